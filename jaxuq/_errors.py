@@ -1,0 +1,67 @@
+"""The exceptions and the warning that jaxuq raises."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class UQError(ValueError):
+    """Bad input to jaxuq. The message names the cause and the remedy."""
+
+
+class ModelError(UQError, TypeError):
+    """The model cannot be called with these inputs, or JAX cannot trace it."""
+
+
+class EvaluationError(UQError, RuntimeError):
+    """The model gave NaN or infinity at some points."""
+
+
+class UQWarning(UserWarning):
+    """A result stands, but something about it needs the user's attention."""
+
+
+def warn(message: str) -> None:
+    """Issue a `UQWarning` that points at the user's own line."""
+    libraries = [sys.modules[name].__file__ for name in ("jaxuq", "equinox") if name in sys.modules]
+    folders = tuple(str(Path(file).parent) for file in libraries if file)
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(folders):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UQWarning, stacklevel=level)
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `choices`, or else all of them."""
+    choices = list(choices)
+    close = difflib.get_close_matches(str(word), choices, n=1)
+    if close:
+        return f"Did you mean {close[0]!r}?"
+    return f"Choose from: {', '.join(choices)}."
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise UQError(f"{name}={value!r} is not known. {suggest(value, choices)}")
+
+
+def check_count(name: str, value: object, limit: int, *, least: int = 1) -> int:
+    """`value` as an int; a whole float such as 1e6 is accepted."""
+    try:
+        count = int(value)  # pyright: ignore[reportArgumentType]
+    except (TypeError, ValueError, OverflowError):
+        count = None
+    if count is None or count != value or count < least or isinstance(value, bool):
+        kind = "a positive integer" if least == 1 else f"an integer of at least {least}"
+        raise UQError(f"{name} must be {kind} that is not traced, but got {value!r}.")
+    if count > limit:
+        raise UQError(f"{name}={count:,} is past the limit of {limit:,}. Use a smaller number.")
+    return count
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise UQError(f"level must lie between 0 and 1, such as 0.95, but got {level!r}.")

@@ -1,0 +1,58 @@
+"""Helpers for code that runs both eagerly and under `jit`, `vmap` or `grad`."""
+
+from functools import partial
+from typing import Any, NoReturn
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from ._errors import UQError
+
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
+
+
+def is_eager() -> bool:
+    """True outside every JAX transformation. Unlike a look at arguments, this sees closures too."""
+    return get_opaque_trace_state() == _EAGER
+
+
+def is_concrete(tree: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def check_key(key: Any) -> None:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == "uint32" and shape is not None and len(shape) == 1):
+        raise UQError(f"key must be one JAX key, such as jax.random.key(0), but got {key!r}.")
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refuse_gradient(message: str, value: Any, witness: Any) -> Any:
+    """`value`, unless `witness` is being differentiated: counting would give a silent zero."""
+    return value
+
+
+@refuse_gradient.defjvp
+def _refuse(message: str, primals: Any, tangents: Any) -> NoReturn:
+    raise UQError(message)
+
+
+def host_or_traced(tree: Any) -> tuple[Any, Any]:
+    """NumPy and a host copy of `tree` if it is concrete, or else jax.numpy and `tree` itself.
+
+    Questions put to a finished result need no compilation on the host, are answered in float64,
+    and sort far faster there.
+    """
+    if is_concrete(tree):
+        return np, jax.tree.map(_to_host, tree)
+    return jnp, jax.tree.map(jnp.asarray, tree)
+
+
+def _to_host(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array

@@ -1,0 +1,42 @@
+"""Distributions of one variable, accurate in both tails and differentiable in their parameters."""
+
+from ._base import Distribution
+from ._bounded import Beta, LogUniform, Triangular, Uniform
+from ._discrete import Bernoulli, Categorical, Empirical, Integer
+from ._extreme import GEV, Gumbel, GumbelMin
+from ._family import Family
+from ._foreign import as_distribution
+from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
+from ._mixture import AbstractMixture, Mixture
+from ._normal import HalfNormal, JohnsonSB, JohnsonSL, JohnsonSU, LogNormal, Normal
+from ._symmetric import Logistic, StudentT
+from ._truncated import Truncated
+from ._uncertain import Block, Uncertain, realize_each
+from ._parameters import Unknown, as_number, describe, is_foreign_distribution, replace_unknowns, unknowns_in
+
+__all__ = ['Unknown', 'FAMILIES', 'AbstractMixture', 'Bernoulli', 'Beta', 'Block', 'Categorical', 'Distribution', 'Empirical', 'Exponential', 'Family', 'GEV', 'Gamma', 'Gumbel', 'GumbelMin', 'HalfNormal', 'Integer', 'JohnsonSB', 'JohnsonSL', 'JohnsonSU', 'LogNormal', 'LogUniform', 'Logistic', 'Mixture', 'Normal', 'Rayleigh', 'StudentT', 'Triangular', 'Truncated', 'Uncertain', 'Uniform', 'Weibull', 'as_distribution', 'as_number', 'describe', 'is_foreign_distribution', 'realize_each', 'replace_unknowns', 'unknowns_in']
+
+FAMILIES: dict[str, type[Family]] = {
+    "normal": Normal,
+    "lognormal": LogNormal,
+    "uniform": Uniform,
+    "loguniform": LogUniform,
+    "triangular": Triangular,
+    "beta": Beta,
+    "gamma": Gamma,
+    "weibull": Weibull,
+    "gumbel": Gumbel,
+    "gumbel_min": GumbelMin,
+    "gev": GEV,
+    "exponential": Exponential,
+    "rayleigh": Rayleigh,
+    "logistic": Logistic,
+    "student_t": StudentT,
+    "half_normal": HalfNormal,
+    "johnson_su": JohnsonSU,
+    "johnson_sb": JohnsonSB,
+    "johnson_sl": JohnsonSL,
+    "bernoulli": Bernoulli,
+    "integer": Integer,
+}
+"""The parametric families, by the names that study files and the command line use."""

@@ -1,0 +1,162 @@
+"""Conversion of SciPy's and NumPyro's distributions, without importing either."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import UQError
+from ._base import Distribution
+from ._bounded import Beta, LogUniform, Triangular, Uniform
+from ._discrete import Bernoulli, Categorical, Integer
+from ._extreme import GEV, Gumbel, GumbelMin
+from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
+from ._mixture import Mixture
+from ._normal import HalfNormal, JohnsonSB, JohnsonSL, JohnsonSU, LogNormal, Normal
+from ._parameters import is_foreign_distribution
+from ._symmetric import Logistic, StudentT
+from ._truncated import Truncated
+
+
+def _lognorm(s: Any, loc: Any, scale: Any) -> Distribution:
+    if np.any(loc):
+        return JohnsonSL(gamma=0, delta=1 / s, loc=loc, scale=scale)
+    return LogNormal(log_mean=np.log(scale), log_sd=s)
+
+
+def _unshifted(name: str, loc: Any) -> None:
+    if np.any(loc):
+        raise UQError(f"scipy.stats.{name} is accepted only with loc=0. Shift it in the model.")
+
+
+def _loguniform(a: Any, b: Any, loc: Any, scale: Any) -> Distribution:
+    _unshifted("loguniform", loc)
+    return LogUniform(a * scale, b * scale)
+
+
+def _bernoulli(p: Any, loc: Any, scale: Any) -> Distribution:
+    _unshifted("bernoulli", loc)
+    return Bernoulli(p)
+
+
+_SCIPY: dict[str, Callable[..., Distribution]] = {
+    "norm": lambda loc, scale: Normal(loc, scale),
+    "lognorm": _lognorm,
+    "uniform": lambda loc, scale: Uniform(loc, loc + scale),
+    "loguniform": _loguniform,
+    "reciprocal": _loguniform,
+    "triang": lambda c, loc, scale: Triangular(loc, loc + c * scale, loc + scale),
+    "beta": lambda a, b, loc, scale: Beta(a, b, low=loc, high=loc + scale),
+    "gamma": lambda a, loc, scale: Gamma(shape=a, scale=scale, loc=loc),
+    "chi2": lambda df, loc, scale: Gamma(shape=df / 2, scale=2 * scale, loc=loc),
+    "weibull_min": lambda c, loc, scale: Weibull(shape=c, scale=scale, loc=loc),
+    "gumbel_r": Gumbel,
+    "gumbel_l": GumbelMin,
+    "genextreme": lambda c, loc, scale: GEV(shape=-c, loc=loc, scale=scale),
+    "expon": Exponential,
+    "rayleigh": Rayleigh,
+    "logistic": Logistic,
+    "t": StudentT,
+    "halfnorm": HalfNormal,
+    "johnsonsu": lambda a, b, **place: JohnsonSU(gamma=a, delta=b, **place),
+    "johnsonsb": lambda a, b, **place: JohnsonSB(gamma=a, delta=b, **place),
+    "truncnorm": lambda a, b, loc, scale: Truncated(
+        Normal(loc, scale), loc + a * scale, loc + b * scale
+    ),
+    "truncexpon": lambda b, loc, scale: Truncated(
+        Exponential(scale=scale, loc=loc), high=loc + b * scale
+    ),
+    "truncweibull_min": lambda c, a, b, loc, scale: Truncated(
+        Weibull(shape=c, scale=scale, loc=loc), loc + a * scale, loc + b * scale
+    ),
+    "bernoulli": _bernoulli,
+    "randint": lambda low, high, loc, scale: Integer(low + loc, high + loc - 1),
+}
+
+
+def _from_scipy(frozen: Any) -> Distribution | None:
+    family = getattr(frozen, "dist", frozen)
+    if hasattr(family, "xk"):
+        shift = [*getattr(frozen, "args", ()), getattr(frozen, "kwds", {}).get("loc", 0)][0]
+        return Categorical(family.pk, values=family.xk + shift)
+    if type(frozen).__name__ in ("Normal", "StandardNormal"):
+        return Normal(frozen.mu, frozen.sigma)
+    if type(frozen).__name__ == "Uniform":
+        return Uniform(frozen.a, frozen.b)
+    if getattr(family, "name", None) not in _SCIPY:
+        return None
+    if family is frozen:
+        raise UQError(f"scipy.stats.{family.name} has no parameters yet. Call it with them.")
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
+    return _SCIPY[family.name](**{name: np.asarray(value, float) for name, value in given.items()})
+
+
+def _expanded(d: Any) -> Distribution:
+    inner = as_distribution(d.base_dist)
+    if not hasattr(inner, "parameters"):
+        raise UQError("An expanded NumPyro distribution must be of a plain family.")
+    return jax.tree.map(lambda leaf: leaf + np.zeros(d.batch_shape), inner)
+
+
+def _same_family(d: Any) -> Distribution:
+    batch = as_distribution(d.component_distribution)
+    spread = jax.tree.map(lambda leaf: leaf + np.zeros(batch.value_shape), batch)
+    parts = [jax.tree.map(lambda leaf, k=k: leaf[..., k], spread) for k in range(d.mixture_size)]
+    return Mixture(parts, d.mixing_distribution.probs)
+
+
+def _cut(d: Any) -> Distribution:
+    return Truncated(d.base_dist, getattr(d, "low", None), getattr(d, "high", None))
+
+
+_NUMPYRO: dict[str, Callable[[Any], Distribution]] = {
+    "Normal": lambda d: Normal(d.loc, d.scale),
+    "LogNormal": lambda d: LogNormal(log_mean=d.loc, log_sd=d.scale),
+    "Uniform": lambda d: Uniform(d.low, d.high),
+    "LogUniform": lambda d: LogUniform(d.low, d.high),
+    "Beta": lambda d: Beta(d.concentration1, d.concentration0),
+    "BetaProportion": lambda d: Beta(d.concentration1, d.concentration0),
+    "Gamma": lambda d: Gamma(shape=d.concentration, rate=d.rate),
+    "Chi2": lambda d: Gamma(shape=d.concentration, rate=d.rate),
+    "Weibull": lambda d: Weibull(shape=d.concentration, scale=d.scale),
+    "Gumbel": lambda d: Gumbel(loc=d.loc, scale=d.scale),
+    "Exponential": lambda d: Exponential(rate=d.rate),
+    "Logistic": lambda d: Logistic(loc=d.loc, scale=d.scale),
+    "StudentT": lambda d: StudentT(d.df, loc=d.loc, scale=d.scale),
+    "Cauchy": lambda d: StudentT(1, loc=d.loc, scale=d.scale),
+    "HalfNormal": lambda d: HalfNormal(d.scale),
+    "BernoulliProbs": lambda d: Bernoulli(d.probs),
+    "BernoulliLogits": lambda d: Bernoulli(d.probs),
+    "CategoricalProbs": lambda d: Categorical(d.probs),
+    "CategoricalLogits": lambda d: Categorical(d.probs),
+    "DiscreteUniform": lambda d: Integer(d.low, d.high),
+    "LeftTruncatedDistribution": _cut,
+    "RightTruncatedDistribution": _cut,
+    "TwoSidedTruncatedDistribution": _cut,
+    "MixtureGeneral": lambda d: Mixture(d.component_distributions, d.mixing_distribution.probs),
+    "MixtureSameFamily": _same_family,
+    "ExpandedDistribution": _expanded,
+    "Independent": lambda d: as_distribution(d.base_dist),
+}
+
+
+def as_distribution(value: Any) -> Distribution:
+    """`value` itself, or the jaxuq equal of a frozen SciPy or a NumPyro distribution."""
+    if isinstance(value, Distribution):
+        return value
+    if not is_foreign_distribution(value):
+        raise UQError(f"Expected a distribution, such as Normal(0, 1), but got {value!r}.")
+    name = type(value).__name__
+    if type(value).__module__.startswith("scipy"):
+        converted = _from_scipy(value)
+        name = getattr(getattr(value, "dist", value), "name", name)
+    else:
+        converted = _NUMPYRO[name](value) if name in _NUMPYRO else None
+    if converted is None:
+        raise UQError(
+            f"jaxuq has no equal of the distribution {name!r}. Use a family from "
+            "jaxuq.distributions, or Empirical with draws from it."
+        )
+    return converted

@@ -1,0 +1,147 @@
+"""Any distribution, cut to a range."""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._errors import UQError
+from .._tracing import is_concrete, is_eager
+from ..numerics import Tails, as_float, epsilon, from_thinner_tail, just_below, log_add, tanh_sinh
+from ._base import Condition, Distribution, Pair
+from ._family import Parameter
+from ._parameters import as_parameter, describe, parameter_shape, unknowns_in
+
+
+class Truncated(Distribution):
+    """`dist`, given that low <= X <= high. Leave out a bound to keep that side open.
+
+    The work is done in logarithms, so the range may lie far out in a tail.
+    """
+
+    dist: Distribution
+    low: Parameter
+    high: Parameter
+
+    def __init__(self, dist: Any, low: Parameter = None, high: Parameter = None) -> None:
+        from ._foreign import as_distribution
+
+        self.dist = as_distribution(dist)
+        self.low = as_parameter(-np.inf if low is None else low, "Truncated's low")
+        self.high = as_parameter(np.inf if high is None else high, "Truncated's high")
+
+    def __check_init__(self) -> None:
+        self._check()
+        if is_eager() and is_concrete(self) and not unknowns_in(self):
+            log_mass = np.asarray(self.dist.log_probability(self.low, self.high))
+            if not np.all(log_mass > -np.inf):
+                raise UQError(f"{self!r} is not valid: no probability lies between low and high.")
+
+    def _conditions(self, read: Callable[[Any], Any]) -> Iterator[Condition]:
+        low, high = read(self.low), read(self.high)
+        yield (low <= high) if self.has_atoms else (low < high), "low must be less than high"
+        yield from self.dist._conditions(read)
+
+    def is_valid(self) -> Array:
+        return super().is_valid() & jnp.all(self.dist.log_mass(*self._support()) > -jnp.inf)
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        bounds = parameter_shape(self.low), parameter_shape(self.high)
+        return np.broadcast_shapes(self.dist.value_shape, *bounds)
+
+    @property
+    def has_atoms(self) -> bool:
+        return self.dist.has_atoms
+
+    @property
+    def is_integer(self) -> bool:
+        return self.dist.is_integer
+
+    def _support(self) -> Pair:
+        low, high = self._overlap(*self.dist._support())
+        return (jnp.ceil(low), jnp.floor(high)) if self.is_integer else (low, high)
+
+    def _overlap(self, low: Array, high: Array) -> Pair:
+        own_low, own_high = as_float(self.low), as_float(self.high)
+        return jnp.where(low > own_low, low, own_low), jnp.where(high < own_high, high, own_high)
+
+    def _interior(self) -> Array:
+        return lax.stop_gradient(self)._quantile(Tails.below(as_float(0.5)))
+
+    def _logpdf(self, x: Array) -> Array:
+        return self.dist.log_density(x) - self.dist.log_mass(*self._support())
+
+    def _log_tails(self, x: Array) -> Pair:
+        low, high = self._support()
+        total = self.dist.log_mass(low, high)
+        after = -just_below(-x) if self.has_atoms else x
+        masses = self.dist.log_mass(low, x), self.dist.log_mass(after, high)
+        return from_thinner_tail(masses[0] - total, masses[1] - total)
+
+    def _quantile(self, position: Tails) -> Array:
+        return _quantile_between(self.dist, *self._support(), position)
+
+    def _moments(self) -> Pair:
+        return restricted_moments(self.dist, *self._support())
+
+    def _restricted_moments(self, low: Array, high: Array) -> Pair:
+        return restricted_moments(self.dist, *self._overlap(low, high))
+
+    def __repr__(self) -> str:
+        return f"Truncated({self.dist!r}, low={describe(self.low)}, high={describe(self.high)})"
+
+
+def _quantile_between(dist: Distribution, low: Array, high: Array, position: Tails) -> Array:
+    total = dist.log_mass(low, high)
+    before, after = dist.log_tails_before(low), dist.log_tails(high)
+    taken, left = position.log_lower + total, position.log_upper + total
+    logs = from_thinner_tail(log_add(before[0], taken), log_add(after[1], left))
+    x = dist.quantile(Tails.from_logs(*logs))
+    if dist.has_atoms:
+        return x
+
+    # Next to a cut, the little mass taken is lost in the sum. Step in from the cut instead.
+    near_low = position.in_lower_half
+    mass = jnp.where(near_low, taken, left)
+    outside = jnp.where(near_low, jnp.minimum(*before), jnp.minimum(*after))
+    cut = jnp.where(near_low, low, high)
+    log_density = dist.log_density(jnp.where(outside > -jnp.inf, (cut + x) / 2, x))
+    is_near = (mass - outside < np.log(epsilon()) / 3) & jnp.isfinite(log_density)
+    step = jnp.exp(jnp.where(is_near, mass - log_density, 0))
+    return jnp.where(is_near, jnp.where(near_low, cut + step, cut - step), x)
+
+
+def restricted_moments(dist: Distribution, low: Array, high: Array) -> Pair:
+    """The mean and sd of `dist` given low <= X <= high, by quadrature of the quantile function."""
+    low, high, _ = jnp.broadcast_arrays(low, high, jnp.zeros(dist.value_shape))
+    special = dist._restricted_moments(low, high)
+    if special is not None:
+        return special
+    first, last = dist._support()
+    low, high = jnp.where(first > low, first, low), jnp.where(last < high, last, high)
+    nodes, weights = jax.tree.map(lambda r: r.reshape(-1, *[1] * low.ndim), tanh_sinh())
+    total = dist.log_mass(low, high)
+    values, shares = [], []
+    for start, end in pairwise([low, *(jnp.clip(k, low, high) for k in dist._kinks()), high]):
+        empty = start >= end
+        start, end = jnp.where(empty, low, start), jnp.where(empty, high, end)
+        values.append(_quantile_between(dist, start, end, nodes))
+        shares.append(weights * jnp.where(empty, 0, jnp.exp(dist.log_mass(start, end) - total)))
+    x, share = jnp.concatenate(values), jnp.concatenate(shares)
+    mean = (share * x).sum(0) / share.sum(0)
+    sd = jnp.sqrt((share * (x - mean) * (x - mean)).sum(0))
+
+    # Quadrature gives a finite number even where a heavy tail that is left open has no moment.
+    full_mean, full_sd = dist._moments()
+    open_above = high == jnp.inf
+    is_open = open_above | (low == -jnp.inf)
+    no_mean = jnp.where(open_above, jnp.where(low == -jnp.inf, full_mean, jnp.inf), -jnp.inf)
+    return (
+        jnp.where(is_open & ~jnp.isfinite(full_mean), no_mean, mean),
+        jnp.where(is_open & ~jnp.isfinite(full_sd), jnp.inf, sd),
+    )

@@ -1,0 +1,109 @@
+"""What every uncertain quantity is: a function of labelled, independent coordinates."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from .._errors import UQError
+from .._tracing import check_key
+from ..numerics import Tails, word_type
+
+Kind = Literal["aleatory", "epistemic"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """Coordinates of the unit cube that share their labels and are never split.
+
+    Attributes:
+        source: where the uncertainty comes from, such as "variability" or "parameters".
+        kind: whether it is variability (aleatory) or lack of knowledge (epistemic).
+        shape: the shape of the block's coordinates at one point.
+        is_interval: the coordinates span a bare interval, and carry no probability.
+        wants_score: the block is read as normal scores, which the engine computes together.
+        picks_draw: the coordinate picks one of finitely many stored draws. The engine then gives
+            each replicate its own stretch of them, so that error bars include their noise.
+        input: the name of the input; `Inputs` fills it in.
+    """
+
+    source: str
+    kind: Kind
+    shape: tuple[int, ...] = ()
+    is_interval: bool = False
+    wants_score: bool = False
+    picks_draw: bool = False
+    input: str = ""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def label(self) -> str:
+        return f"{self.input}.{self.source}"
+
+
+class Uncertain(eqx.Module):
+    """Anything that can be an input, or a parameter of one.
+
+    A subclass lists its coordinates in `blocks` and maps one point of them to a value in
+    `realize`. Analyses need nothing else.
+    """
+
+    @property
+    @abc.abstractmethod
+    def blocks(self) -> tuple[Block, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def value_shape(self) -> tuple[int, ...]: ...
+
+    @abc.abstractmethod
+    def realize(self, point: Sequence[Tails]) -> Array:
+        """The value at one point, given one `Tails` per block. NaN marks invalid parameters."""
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether models receive the value as an integer, so that it can index a table."""
+        return False
+
+    @property
+    def certain_range(self) -> tuple[Array, Array] | None:
+        """Bounds that an analysis will reach, if this is a bare interval."""
+        return None
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Pseudo-random draws, with every source of uncertainty drawn afresh for each."""
+        check_key(key)
+        if any(block.is_interval for block in self.blocks):
+            raise UQError(
+                "An Interval has no distribution to sample. Use pbox, or state a belief such as "
+                "epistemic(Uniform(low, high))."
+            )
+        return _sample(self, key, (shape,) if isinstance(shape, int) else tuple(shape))
+
+
+@eqx.filter_jit
+def _sample(quantity: Uncertain, key: Array, shape: tuple[int, ...]) -> Array:
+    blocks = quantity.blocks
+    points = [
+        Tails.from_words(jax.random.bits(part, (math.prod(shape), *block.shape), word_type()))
+        for block, part in zip(blocks, jax.random.split(key, len(blocks)), strict=True)
+    ]
+    return jax.vmap(quantity.realize)(points).reshape(shape + quantity.value_shape)
+
+
+def realize_each(quantities: Sequence[Uncertain], point: Sequence[Tails]) -> list[Array]:
+    """The values of several quantities whose blocks follow one another in `point`."""
+    values, start = [], 0
+    for quantity in quantities:
+        stop = start + len(quantity.blocks)
+        values.append(quantity.realize(point[start:stop]))
+        start = stop
+    return values

@@ -1,0 +1,84 @@
+"""Counter-based random bits, and keyed permutations built from them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..numerics import word_type
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def seed_of(key: Array, stream: int) -> Array:
+    """Two words that identify one independent stream of `key`."""
+    words = jax.random.key_data(key).reshape(-1, 2)
+    # Longer keys, such as rbg's, are folded two words at a time.
+    seed = jnp.stack([jnp.uint32(stream), jnp.uint32(0)])
+    for pair in words:
+        seed = jnp.stack(threefry(pair, seed[0], seed[1]))
+    return seed
+
+
+def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon et al. 2011), the generator behind JAX's keys.
+
+    JAX runs it as a loop on the CPU. Unrolled here, it fuses with its consumer and vectorizes.
+    """
+    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
+    x, y = jnp.broadcast_arrays(first + keys[0], second + keys[1])
+    for group in range(5):
+        for shift in _ROTATIONS[group % 2]:
+            x = lax.add(x, y)
+            left = lax.shift_left(y, np.uint32(shift))
+            right = lax.shift_right_logical(y, np.uint32(32 - shift))
+            y = lax.bitwise_xor(lax.bitwise_or(left, right), x)
+        x = lax.add(x, keys[(group + 1) % 3])
+        y = lax.add(y, lax.add(keys[(group + 2) % 3], np.uint32(group + 1)))
+    return x, y
+
+
+def random_words(seed: Array, first: Array, second: Array) -> Array:
+    """A word as wide as the default float for each pair of counters.
+
+    The leading 32 bits are the same in both precisions, so both see the same points.
+    """
+    high, low = threefry(seed, first, second)
+    if word_type() == np.uint32:
+        return high
+    return (high.astype(np.uint64) << 32) | low.astype(np.uint64)
+
+
+def _mix(x: Array) -> Array:
+    """The 32-bit finalizer of MurmurHash3."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def permute(index: Array, count: Array, keys: tuple[Array, Array]) -> Array:
+    """The image of `index` under a random permutation of range(count), with no table.
+
+    A Feistel network permutes the next power of two, and is applied again until it lands inside
+    the range. A last random rotation makes each image exactly uniform.
+    """
+    count = jnp.maximum(count, 1)
+    num_bits = 32 - lax.clz(count - 1)
+    low_bits = num_bits >> 1
+    low_mask = (np.uint32(1) << low_bits) - 1
+    high_mask = (np.uint32(1) << (num_bits - low_bits)) - 1
+
+    def shuffle(x: Array) -> Array:
+        high, low = x >> low_bits, x & low_mask
+        for salt in (0x9E3779B9, 0x7F4A7C15):
+            high ^= _mix(low + keys[0] * np.uint32(salt)) & high_mask
+            low ^= _mix(high + (keys[0] ^ np.uint32(salt))) & low_mask
+        return (high << low_bits) | low
+
+    image = lax.while_loop(
+        lambda x: (x >= count).any(),
+        lambda x: jnp.where(x >= count, shuffle(x), x),
+        shuffle(jnp.where(index < count, index, 0)),
+    )
+    turn = keys[1] % count
+    return jnp.where(image >= turn, image - turn, image + (count - turn))

@@ -1,0 +1,31 @@
+"""The direction numbers of the Sobol' sequence: Joe and Kuo (2008), as SciPy ships them."""
+
+import functools
+from importlib.resources import files
+
+import numpy as np
+
+NUM_BITS = 32
+MAX_DIMENSIONS = 21201
+
+
+@functools.cache
+def direction_numbers(num_dimensions: int) -> np.ndarray:
+    """For each dimension, the 32-bit word that each bit of a point's index contributes."""
+    # Read directly, since importing scipy.stats takes longer than a whole analysis.
+    source = files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    with source.open("rb") as stream, np.load(stream) as table:
+        polynomials = table["poly"][:num_dimensions].astype(np.int64)
+        initial = table["vinit"][:num_dimensions].astype(np.int64)
+    degrees = np.frexp(polynomials)[1] - 1
+    rows = np.arange(num_dimensions)
+    odd = np.zeros((num_dimensions, NUM_BITS), np.int64)
+    odd[:, : initial.shape[1]] = initial
+    for bit in range(1, NUM_BITS):
+        following = odd[rows, np.maximum(bit - degrees, 0)]
+        for lag in range(1, min(bit, degrees.max(initial=0)) + 1):
+            used = (lag <= degrees) & ((polynomials >> np.maximum(degrees - lag, 0)) & 1 == 1)
+            following = following ^ np.where(used, odd[:, bit - lag] << lag, 0)
+        odd[:, bit] = np.where(bit >= degrees, following, odd[:, bit])
+    odd[:1] = 1
+    return (odd << np.arange(NUM_BITS - 1, -1, -1)).astype(np.uint32)

@@ -1,0 +1,42 @@
+"""Keeping count of evaluations, and of those that gave NaN or infinity."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._results import Status
+from ..numerics import epsilon
+
+ON_FAILURE = ("raise", "skip")
+
+
+class FirstFailure(eqx.Module):
+    """The step, and the flat index within it, of the first evaluation that failed; or -1."""
+
+    step: Array
+    index: Array
+
+    @classmethod
+    def none(cls) -> "FirstFailure":
+        return cls(jnp.full((), -1, np.int32), jnp.zeros((), np.int32))
+
+    def note(self, step: Array, any_failed: Array, failed: Array) -> "FirstFailure":
+        return lax.cond(
+            any_failed & (self.step < 0),
+            lambda: FirstFailure(step, jnp.argmax(failed.ravel()).astype(np.int32)),
+            lambda: self,
+        )
+
+
+def flag(status: Status, condition: Array) -> Array:
+    return jnp.where(jnp.any(condition), np.int32(status), np.int32(0))
+
+
+def precision_flag(mean: Array, sd: Array) -> Array:
+    """Rounding is suspected when an output's spread is a few units in its last place.
+
+    In float64 an exact constant is taken at its word.
+    """
+    coarse = sd < 8 * epsilon() * jnp.abs(mean)
+    return flag(Status.LOW_PRECISION, coarse & ((sd > 0) | (epsilon() > 1e-10)))

@@ -1,0 +1,77 @@
+"""Placing a sampler's points on the blocks of the cube."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from ..distributions import Block
+from ..numerics import Tails, default_float
+from ._bits import seed_of
+from ._samplers import NUM_REPLICATES, Sampler, grid, make_sampler
+
+
+class Points(eqx.Module):
+    """Points for some blocks of the cube: one `Tails` per block, shaped (*block, *points).
+
+    With `copies`, there are that many independent points at each index, along a first point axis.
+    """
+
+    sampler: Sampler
+    blocks: tuple[Block, ...] = eqx.field(static=True)
+    copies: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def create(
+        cls,
+        blocks: Sequence[Block],
+        sampler: str,
+        key: Array,
+        sizes: Array,
+        *,
+        length: int = 1,
+        stream: int = 0,
+        copies: tuple[int, ...] = (),
+    ) -> "Points":
+        """`sizes` counts the points of each replicate, and `length` those of one chunk."""
+        wants_score = np.repeat([b.wants_score for b in blocks], [b.size for b in blocks] or 0)
+        # Scored coordinates come first, so that one fused loop makes all the normal scores.
+        order = np.argsort(~wants_score.astype(bool), kind="stable")
+        repeats = int(np.prod(copies))
+        coordinates = (order[:, None] * repeats + np.arange(repeats)).ravel()
+        source = make_sampler(sampler, seed_of(key, stream), coordinates, sizes, length)
+        return cls(source, tuple(blocks), copies)
+
+    def at(self, index: Array) -> list[Tails]:
+        replicate, position = index % NUM_REPLICATES, index // NUM_REPLICATES
+        return self.at_position(replicate.astype(np.uint32), position.astype(np.uint32))
+
+    def at_position(self, replicate: Array, position: Array) -> list[Tails]:
+        return self._place(self.sampler.at(replicate, position), replicate)
+
+    def chunk(self, start: Array, length: int) -> list[Tails]:
+        """Points shaped (replicate, position), from position `start` on."""
+        return self._place(self.sampler.chunk(start, length), grid(start, length)[0])
+
+    def _place(self, words: Array, replicate: Array) -> list[Tails]:
+        num_coordinates = sum(block.size for block in self.blocks)
+        words = words.reshape(num_coordinates, *self.copies, *words.shape[1:])
+        num_scored = sum(block.size for block in self.blocks if block.wants_score)
+        scores = Tails.from_words(words[:num_scored]).score if num_scored else words
+        starts = {True: 0, False: num_scored}
+        placed = []
+        for block in self.blocks:
+            rows = slice(starts[block.wants_score], starts[block.wants_score] + block.size)
+            starts[block.wants_score] = rows.stop
+            tails = Tails.from_words(words[rows])
+            if block.wants_score:
+                tails = Tails(tails.lower, tails.upper, scores[rows])
+            elif block.picks_draw:
+                before = replicate.astype(default_float())
+                after = NUM_REPLICATES - 1 - before
+                shifted = tails.lower + before, tails.upper + after
+                tails = Tails(*(tail / NUM_REPLICATES for tail in shifted))
+            placed.append(jax.tree.map(lambda x, b=block: x.reshape(b.shape + x.shape[1:]), tails))
+        return placed

@@ -1,0 +1,225 @@
+"""A model joined to its inputs: one pure function from the cube to a vector of outputs."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+
+from .._errors import ModelError, UQError, check_choice, suggest, warn
+from .._results import Cost, Outputs, Result
+from .._tracing import is_concrete
+from ..distributions import as_number
+from ..inputs import Inputs
+from ..models import Arguments, Model, as_model
+from ..numerics import Tails, as_float, default_float
+from ._split import Skeleton, split
+
+MAX_COORDINATES = 2**20
+MAX_THRESHOLDS = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a model's outputs lie in one flat vector. `names` is None unless it returns a dict."""
+
+    names: tuple[str, ...] | None
+    shapes: tuple[tuple[int, ...], ...]
+    widest: int
+    """The most floats that any value in the model holds for one sample."""
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def results(self, arrays: Any, build: Callable[[int, Any], Result], cost: Cost) -> Any:
+        """`build(k, own)` for each output k, where `own` is its rows of `arrays`, in its shape."""
+        ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
+        built = tuple(
+            build(k, jax.tree.map(functools.partial(_rows, slice(*rows), shape), arrays))
+            for k, (shape, rows) in enumerate(zip(self.shapes, itertools.pairwise(ends), strict=True))
+        )
+        if self.names is None:
+            return built[0]
+        status = functools.reduce(jnp.bitwise_or, (result.status for result in built))
+        return Outputs(status, cost, self.names, built)
+
+    def thresholds(self, given: Any) -> tuple[Any, tuple[int, ...]]:
+        """A table (output element, threshold) padded with infinity, and each output's count."""
+        if isinstance(given, Mapping):
+            for name in given:
+                if name not in (self.names or ()):
+                    hint = suggest(name, self.names) if self.names else "Give a plain list."
+                    raise UQError(f"thresholds: the model has no output {name!r}. {hint}")
+            lists = [given.get(name, ()) for name in self.names or [None]]
+        else:
+            lists = [given] * len(self.shapes)
+        rows = [as_number(entry, "thresholds").reshape(-1) for entry in lists]
+        width = max(row.size for row in rows)
+        if width > MAX_THRESHOLDS:
+            raise UQError(f"{width:,} thresholds are past the limit of {MAX_THRESHOLDS:,}.")
+        xp: Any = np if is_concrete(rows) else jnp
+        if xp is np and any(np.isnan(row).any() for row in rows):
+            raise UQError("thresholds must not be NaN.")
+        padded = [xp.pad(row, (0, width - row.size), constant_values=np.inf) for row in rows]
+        tiles = [xp.tile(r, (math.prod(s), 1)) for r, s in zip(padded, self.shapes, strict=True)]
+        return xp.concatenate(tiles), tuple(row.size for row in rows)
+
+
+def _rows(rows: slice, shape: tuple[int, ...], array: Array) -> Array:
+    return array[rows].reshape(shape + array.shape[1:])
+
+
+class Problem(eqx.Module):
+    model: Model
+    inputs: Inputs
+    layout: Layout = eqx.field(static=True)
+
+    def outputs(self, values: Mapping[str, Array], valid: Array, needed: Array) -> tuple[Array, Array]:
+        """The flat outputs for one sample's values, and whether all is finite and valid."""
+        _, arrays = _call(self.model, values, needed & valid)
+        flat = jnp.concatenate([as_float(array).ravel() for array in arrays])
+        return flat, valid & jnp.isfinite(flat).all()
+
+    def describe(self, point: Sequence[Tails]) -> str:
+        """The inputs at one point, for an error message."""
+        values, valid = self.inputs.realize(point)
+        if not valid:
+            pieces = zip(self.inputs.parts, self.inputs.split(point), strict=True)
+            bad = next(part for part, own in pieces if not part.realize(own)[1])
+            return (
+                f"there, the parameters of input {'+'.join(bad.names)!r} are not valid, as with a "
+                "negative sd. Keep the beliefs about them in range, for example with Truncated"
+            )
+        with np.printoptions(threshold=6, precision=8):
+            return ", ".join(f"{name}={np.asarray(value)}" for name, value in values.items())
+
+
+def over_points(function: Callable[..., Any], num_axes: int) -> Callable[..., Any]:
+    """`function` of one sample, mapped over the last `num_axes` axes of all its arguments."""
+    for _ in range(num_axes):
+        function = jax.vmap(function, in_axes=-1, out_axes=-1)
+    return function
+
+
+def _call(
+    model: Model, values: Mapping[str, Array], needed: Array
+) -> tuple[tuple[str, ...] | None, list[Array]]:
+    arguments = model.arguments
+    wanted = {*arguments.required, *arguments.optional, *model.own_inputs}
+    taken = {name: x for name, x in values.items() if arguments.takes_any or name in wanted}
+    try:
+        output = model.evaluate(taken, needed)
+    except jax.errors.JAXTypeError as error:
+        raise ModelError(_untraceable(error)) from error
+    names = tuple(output) if isinstance(output, Mapping) else None
+    if names is not None and not (names and all(isinstance(name, str) for name in names)):
+        raise ModelError(f"The model's dict must have text keys, but has {list(names)}.")
+    return names, [_as_output(x) for x in (output.values() if names else [output])]
+
+
+def _as_output(value: Any) -> Array:
+    try:
+        array = None if value is None or isinstance(value, str) else jnp.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.size == 0 or jnp.iscomplexobj(array):
+        raise ModelError(
+            "The model must return a real number, an array of them or a flat dict of those, but "
+            f"returned {value!r}."
+        )
+    return array
+
+
+def _untraceable(error: Exception) -> str:
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        cause = "branches on an input with if, while, min or max"
+        remedy = "jax.numpy.where, jax.numpy.minimum or jax.lax.cond"
+    else:
+        cause = "hands an input to NumPy, math or float()"
+        remedy = "the same function from jax.numpy"
+    return f"JAX cannot trace the model, because it {cause}. Use {remedy}."
+
+
+def _check_names(arguments: Arguments, names: Sequence[str]) -> None:
+    known = (*arguments.required, *arguments.optional)
+    missing = [name for name in arguments.required if name not in names]
+    extra = [] if arguments.takes_any else [name for name in names if name not in known]
+    # With a default left unfilled, a stray input is more likely a misspelling of it.
+    if missing or (extra and any(name not in names for name in arguments.optional)):
+        details = [f"No input is named {', '.join(missing)}."] if missing else []
+        details += [f"The model does not take {', '.join(extra)}."] if extra else []
+        raise ModelError(
+            f"The model's arguments are ({', '.join(known)}), but the inputs are "
+            f"({', '.join(names)}). {' '.join(details)} Name them alike."
+        )
+    if extra:
+        warn(f"The model does not take {', '.join(extra)}, which therefore changes nothing.")
+
+
+def _widest(jaxpr: Jaxpr, varying: Sequence[Any]) -> int:
+    """The size of the largest value that depends on the `varying` arguments."""
+    depends, widest = set(varying), 1
+    for equation in jaxpr.eqns:
+        flags = [not isinstance(v, Literal) and v in depends for v in equation.invars]
+        if any(flags):
+            depends.update(equation.outvars)
+            sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
+            inner = [_widest(body, body.invars) for body in jaxprs_in_params(equation.params)]
+            widest = max(widest, *sizes, *inner, 1)
+    return widest
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(skeleton: Skeleton, arrays: tuple[jax.ShapeDtypeStruct, ...], _precision: Any) -> Layout:
+    found = []
+
+    def trace(positions: Array, needed: Array, *arrays: Array) -> list[Array]:
+        model, inputs = skeleton.fill(arrays)
+        point = [Tails.below(jnp.broadcast_to(positions, block.shape)) for block in inputs.blocks]
+        names, outputs = _call(model, inputs.realize(point)[0], needed)
+        found.append((names, tuple(output.shape for output in outputs)))
+        return outputs
+
+    flags = jax.ShapeDtypeStruct((), default_float()), jax.ShapeDtypeStruct((), bool)
+    jaxpr = jax.make_jaxpr(trace)(*flags, *arrays).jaxpr
+    return Layout(*found[0], _widest(jaxpr, jaxpr.invars[:1]))
+
+
+def make_problem(model: Any, inputs: Any, *, intervals: str | None) -> Problem:
+    """Join and check. `intervals` is None to refuse them, "uniform", or "bounds" to keep them."""
+    if callable(inputs) and not callable(model):
+        raise UQError("The model comes first, and then the inputs.")
+    model = as_model(model)
+    inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+    _check_names(model.arguments, inputs.keys())
+    if model.own_inputs:
+        inputs = Inputs(inputs, **model.own_inputs)
+    blocks = inputs.blocks
+    if sum(block.size for block in blocks) > MAX_COORDINATES:
+        raise UQError(f"The inputs have more than {MAX_COORDINATES:,} random elements, the limit.")
+    bare = list(dict.fromkeys(block.input for block in blocks if block.is_interval))
+    if bare and intervals is None:
+        raise UQError(
+            f"This analysis needs distributions, but only bounds are known for {', '.join(bare)}. "
+            'Use pbox, or pass intervals="uniform" to treat each Interval as a uniform belief.'
+        )
+    arrays, skeleton = split((model, inputs))
+    shapes = tuple(
+        jax.ShapeDtypeStruct(a.shape, jax.dtypes.canonicalize_dtype(a.dtype, True)) for a in arrays
+    )
+    return Problem(model, inputs, _layout(skeleton, shapes, default_float()))
+
+
+def check_intervals(intervals: str | None) -> str | None:
+    if intervals is not None:
+        check_choice("intervals", intervals, ["uniform"])
+    return intervals

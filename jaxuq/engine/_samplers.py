@@ -1,0 +1,145 @@
+"""Point sets, made inside the kernel.
+
+Point i belongs to replicate i % 16, at position i // 16. Replicates are randomized independently,
+and their spread gives every error bar. A point depends on the seed, its index and its coordinate
+alone; a Latin hypercube also depends on its count.
+"""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..numerics import word_type
+from ._bits import permute, random_words, threefry
+from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
+
+NUM_REPLICATES = 16
+SAMPLERS = ("sobol", "lhs", "random")
+_TABLES = np.uint32(2**31)
+"""Marks the counters of per-coordinate random tables, apart from those of points."""
+
+
+def replicate_sizes(count: int) -> np.ndarray:
+    """How many of the first `count` points each replicate holds."""
+    return ((count - 1 - np.arange(NUM_REPLICATES)) // NUM_REPLICATES + 1).astype(np.uint32)
+
+
+def grid(start: Array, length: int) -> tuple[Array, Array]:
+    """The replicates (16, 1) and positions (1, length) of one chunk."""
+    replicates = jnp.arange(NUM_REPLICATES, dtype=np.uint32)[:, None]
+    return replicates, start + jnp.arange(length, dtype=np.uint32)[None, :]
+
+
+def _streams(coordinates: Array, replicate: Array) -> Array:
+    return coordinates.reshape((-1,) + (1,) * replicate.ndim) * NUM_REPLICATES + replicate
+
+
+class Sampler(eqx.Module):
+    """Random words, one row per coordinate."""
+
+    @abc.abstractmethod
+    def at(self, replicate: Array, position: Array) -> Array:
+        """The words of any points. Both arguments have the same number of axes."""
+
+    def chunk(self, start: Array, length: int) -> Array:
+        """Every replicate's points from `start`, a multiple of `length`, a power of two."""
+        return self.at(*grid(start, length))
+
+
+class PseudoRandom(Sampler):
+    seed: Array
+    coordinates: Array
+
+    def at(self, replicate: Array, position: Array) -> Array:
+        return random_words(self.seed, position[None], _streams(self.coordinates, replicate))
+
+
+class LatinHypercube(Sampler):
+    """Each replicate is a Latin hypercube of its own."""
+
+    jitter: PseudoRandom
+    sizes: Array
+
+    def at(self, replicate: Array, position: Array) -> Array:
+        streams = _streams(self.jitter.coordinates, replicate) | _TABLES
+        size = jnp.maximum(self.sizes[replicate], 1)[None]
+        keys = threefry(self.jitter.seed, jnp.zeros_like(streams), streams)
+        cell = permute(position[None], size, keys).astype(word_type())
+        # floor((cell 2**bits + jitter) / size), in whole words so that both tails stay exact.
+        size, full = size.astype(word_type()), np.iinfo(word_type()).max
+        width, rest = word_type().type(full) // size, word_type().type(full) % size
+        slack = (cell * (rest / size)).astype(word_type())
+        return cell * width + slack + self.jitter.at(replicate, position) // size
+
+
+def _combine(words: Array, selector: Array) -> Array:
+    """The XOR of those `words` (last axis) whose bit is set in `selector`."""
+    bits = jnp.arange(words.shape[-1], dtype=np.uint32)
+    chosen = jnp.where((selector[..., None] >> bits) & 1 == 1, words, 0)
+    return lax.reduce_xor(chosen, (chosen.ndim - 1,))
+
+
+class ScrambledSobol(Sampler):
+    """Sobol' points under a random linear scramble and a digital shift (Matousek 1998).
+
+    The scramble is linear, so an aligned chunk is the first chunk XOR one word per coordinate.
+    """
+
+    directions: Array
+    shifts: Array
+    first_chunk: Array
+
+    @classmethod
+    def scramble(cls, seed: Array, coordinates: np.ndarray, length: int) -> "ScrambledSobol":
+        num_bits = 8 * word_type().itemsize
+        replicates, counters = grid(jnp.uint32(0), NUM_BITS + 1)
+        streams = _streams(jnp.asarray(coordinates, np.uint32), replicates) | _TABLES
+        noise = random_words(seed, counters[None], streams)
+        # Column k of the matrix, for the digit worth 2**-(32 - k), is 1 there and random below.
+        diagonal = (1 << np.arange(num_bits - NUM_BITS, num_bits, dtype=np.uint64)).astype(noise.dtype)
+        columns = diagonal | (noise[..., :NUM_BITS] & (diagonal - 1))
+        plain = direction_numbers(int(coordinates.max(initial=0)) + 1)[coordinates]
+        directions = _combine(columns[:, :, None, :], jnp.asarray(plain)[:, None, :])
+        first_chunk = jnp.zeros((*directions.shape[:2], length), noise.dtype)
+        positions = jnp.arange(length, dtype=np.uint32)
+        for bit in range(length.bit_length() - 1):
+            first_chunk ^= jnp.where((positions >> bit) & 1 == 1, directions[..., bit, None], 0)
+        return cls(directions, noise[..., NUM_BITS], first_chunk)
+
+    def at(self, replicate: Array, position: Array) -> Array:
+        return _combine(self.directions[:, replicate], position[None]) ^ self.shifts[:, replicate]
+
+    def chunk(self, start: Array, length: int) -> Array:
+        return self.first_chunk ^ (_combine(self.directions, start) ^ self.shifts)[..., None]
+
+
+class Padded(Sampler):
+    """Sobol' points as far as they reach, and pseudo-random ones for the other coordinates."""
+
+    samplers: tuple[Sampler, Sampler]
+    order: Array
+
+    def at(self, replicate: Array, position: Array) -> Array:
+        return jnp.concatenate([s.at(replicate, position) for s in self.samplers])[self.order]
+
+    def chunk(self, start: Array, length: int) -> Array:
+        return jnp.concatenate([s.chunk(start, length) for s in self.samplers])[self.order]
+
+
+def make_sampler(
+    name: str, seed: Array, coordinates: np.ndarray, sizes: Array, length: int
+) -> Sampler:
+    """The sampler for these `coordinates`, with `sizes` points per replicate in chunks of `length`."""
+    if name != "sobol":
+        random = PseudoRandom(seed, jnp.asarray(coordinates, np.uint32))
+        return LatinHypercube(random, sizes) if name == "lhs" else random
+    beyond = coordinates >= MAX_DIMENSIONS
+    sobol = ScrambledSobol.scramble(seed, coordinates[~beyond], length)
+    if not beyond.any():
+        return sobol
+    order = np.argsort(np.argsort(beyond, kind="stable"))
+    random = PseudoRandom(seed, jnp.asarray(coordinates[beyond], np.uint32))
+    return Padded((sobol, random), jnp.asarray(order))

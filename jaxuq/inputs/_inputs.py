@@ -1,0 +1,193 @@
+"""Named inputs, compiled to one labelled cube."""
+
+import dataclasses
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import UQError, suggest, warn
+from .._tracing import is_concrete
+from ..distributions import (
+    Block,
+    Distribution,
+    Gamma,
+    Uncertain,
+    Unknown,
+    as_distribution,
+    as_number,
+    is_foreign_distribution,
+    replace_unknowns,
+    unknowns_in,
+)
+from ..numerics import Tails
+from ._kinds import Fixed
+
+_MAX_CHECKED_INTERVALS = 6
+
+
+class Part(eqx.Module):
+    """One quantity, and the names it gives values to. Parts are independent of each other."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    quantity: Uncertain
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        label = "+".join(self.names)
+        return tuple(
+            block if block.input else dataclasses.replace(block, input=label)
+            for block in self.quantity.blocks
+        )
+
+    def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:
+        """The values at one point, and whether they are valid."""
+        value = self.quantity.realize(point)
+        values = dict(zip(self.names, [value] if len(self.names) == 1 else value, strict=True))
+        valid = jnp.all(jnp.stack([~jnp.isnan(x).any() for x in values.values()]))
+        if self.quantity.is_integer:
+            values = {name: x.astype(int) for name, x in values.items()}
+        return values, valid
+
+
+class Inputs(eqx.Module):
+    """The inputs of a model, by the names of its arguments.
+
+    Each is a distribution (variability), `epistemic(distribution)` (a belief about one value), an
+    `Interval`, a fit, or a plain number or array. Inputs are independent of each other. Dependent
+    ones come from one vector-valued quantity under a tuple of names: `Inputs({("a", "b"): ab})`.
+    """
+
+    parts: tuple[Part, ...]
+
+    def __init__(self, mapping: "Mapping[Any, Any] | Inputs | None" = None, /, **named: Any) -> None:
+        if mapping is not None and not hasattr(mapping, "items"):
+            raise UQError(
+                f"Inputs need names, as in Inputs(load=Normal(10, 1)), but got {mapping!r}."
+            )
+        given = mapping.parts if isinstance(mapping, Inputs) else _parts(mapping or {})
+        self.parts = (*given, *_parts(named))
+        repeated = [name for name, count in Counter(self.keys()).items() if count > 1]
+        if repeated:
+            raise UQError(f"Input {repeated[0]!r} is given twice. To change one, use .replace().")
+
+    def keys(self) -> tuple[str, ...]:
+        return tuple(name for part in self.parts for name in part.names)
+
+    def items(self) -> Iterator[tuple[str | tuple[str, ...], Any]]:
+        for part in self.parts:
+            value = part.quantity.value if isinstance(part.quantity, Fixed) else part.quantity
+            yield (part.names[0] if len(part.names) == 1 else part.names), value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __len__(self) -> int:
+        return len(self.keys())
+
+    def __getitem__(self, name: str | tuple[str, ...]) -> Any:
+        entries = dict(self.items())
+        if name not in entries:
+            raise KeyError(f"There is no input {name!r}. {suggest(name, map(str, entries))}")
+        return entries[name]
+
+    def replace(self, /, **changes: Any) -> "Inputs":
+        """A copy with some inputs changed."""
+        entries = dict(self.items())
+        for name in changes:
+            if name not in entries:
+                raise UQError(f"There is no input {name!r}. {suggest(name, map(str, entries))}")
+        return Inputs({**entries, **changes})
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        """The coordinates of the cube, with their labels."""
+        return tuple(block for part in self.parts for block in part.blocks)
+
+    @property
+    def num_coordinates(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    def split(self, point: Sequence[Any]) -> list[Sequence[Any]]:
+        """Anything that is listed by block, divided among the parts."""
+        ends = list(itertools.accumulate((len(p.quantity.blocks) for p in self.parts), initial=0))
+        return [point[start:stop] for start, stop in itertools.pairwise(ends)]
+
+    def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:
+        """The named values at one point, given as one `Tails` per block, and their validity."""
+        return join([p.realize(own) for p, own in zip(self.parts, self.split(point), strict=True)])
+
+    def __repr__(self) -> str:
+        lines = (f"    {', '.join(part.names)}={part.quantity!r},\n" for part in self.parts)
+        return f"Inputs(\n{''.join(lines)})"
+
+
+def join(pieces: Sequence[tuple[dict[str, Array], Array]]) -> tuple[dict[str, Array], Array]:
+    """The values of several parts together, and whether all are valid."""
+    values, valid = {}, jnp.asarray(True)
+    for own, own_valid in pieces:
+        values, valid = values | own, valid & own_valid
+    return values, valid
+
+
+def _parts(entries: Mapping[Any, Any]) -> Iterator[Part]:
+    for key, value in entries.items():
+        names = key if isinstance(key, tuple) else (key,)
+        if not names or not all(isinstance(name, str) and name for name in names):
+            raise UQError(f"An input's name must be text, but got {key!r}.")
+        try:
+            quantity = _as_quantity(value)
+            _check_ranges(quantity)
+            if len(names) > 1 and quantity.value_shape[:1] != (len(names),):
+                raise UQError(f"{len(names)} names need as many values along the first axis.")
+        except UQError as error:
+            raise UQError(f"Input {key!r}: {error}") from None
+        _warn_if_degenerate(key, quantity)
+        yield Part(names, quantity)
+
+
+def _as_quantity(value: Any) -> Uncertain:
+    if isinstance(value, Uncertain):
+        return value
+    if is_foreign_distribution(value):
+        return as_distribution(value)
+    if isinstance(value, type):
+        raise UQError(f"{value.__name__} has no parameters yet. Call it with them.")
+    if isinstance(value, tuple) and len(value) == 2:
+        raise UQError("a pair is ambiguous. Write Interval(low, high), or a list for a fixed array.")
+    if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_:
+        return Fixed(np.asarray(value) if is_concrete(value) else value)
+    number = as_number(value, "a fixed input")
+    if is_concrete(number) and np.isnan(number).any():
+        raise UQError("a fixed input must not be NaN.")
+    return Fixed(number)
+
+
+def _check_ranges(quantity: Uncertain) -> None:
+    """A p-box visits the ends of interval parameters, so each end must be valid."""
+    if not isinstance(quantity, Distribution) or not is_concrete(quantity):
+        return
+    unknowns = unknowns_in(quantity)
+    choices = [unknown.certain_range or (Unknown(unknown),) for unknown in unknowns]
+    if 0 < sum(len(choice) == 2 for choice in choices) <= _MAX_CHECKED_INTERVALS:
+        for corner in itertools.product(*choices):
+            ends = iter(corner)
+            replace_unknowns(quantity, lambda _, ends=ends: next(ends))._check()
+    for unknown in unknowns:
+        _check_ranges(unknown)
+
+
+def _warn_if_degenerate(name: Any, quantity: Uncertain) -> None:
+    for unknown in unknowns_in(quantity):
+        prior = getattr(unknown, "about", unknown)
+        shape = prior.parameters.get("shape") if isinstance(prior, Gamma) else None
+        if isinstance(shape, np.ndarray) and np.any(shape < 0.01):
+            warn(
+                f"Input {name!r}: without data, {prior!r} is not vague but degenerate, since most "
+                "of its draws are next to zero. State a range with Interval or LogUniform."
+            )

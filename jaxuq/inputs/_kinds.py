@@ -1,0 +1,119 @@
+"""The ways in which an input can be unknown, other than by varying."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import UQError
+from .._tracing import is_concrete
+from ..distributions import Block, Uncertain, as_distribution, as_number, describe
+from ..numerics import Tails, as_float
+
+
+class Interval(Uncertain):
+    """One unknown value between `low` and `high`. Nothing is said about where, not even uniformity.
+
+    With arrays as bounds, each element is an interval of its own.
+    """
+
+    low: Any
+    high: Any
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low = as_number(low, "Interval's low")
+        self.high = as_number(high, "Interval's high")
+        try:
+            _ = self.value_shape
+        except ValueError:
+            raise UQError(f"The bounds of {self!r} have shapes that do not match.") from None
+        if is_concrete((self.low, self.high)):
+            if not (np.isfinite(self.low) & np.isfinite(self.high)).all():
+                raise UQError(f"{self!r} is not valid: both bounds must be finite.")
+            if np.any(self.low > self.high):
+                raise UQError(f"{self!r} is not valid: low must not be greater than high.")
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(np.shape(self.low), np.shape(self.high))
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return (Block("value", "epistemic", self.value_shape, is_interval=True),)
+
+    @property
+    def certain_range(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        low, high = as_float(self.low), as_float(self.high)
+        return jnp.where(low <= high, point[0].between(low, high), jnp.nan)
+
+    def __repr__(self) -> str:
+        return f"Interval({describe(self.low)}, {describe(self.high)})"
+
+
+class Belief(Uncertain):
+    """What `epistemic` returns."""
+
+    about: Uncertain
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.about.value_shape
+
+    @property
+    def is_integer(self) -> bool:
+        return self.about.is_integer
+
+    @property
+    def certain_range(self) -> tuple[Array, Array] | None:
+        return self.about.certain_range
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return tuple(
+            dataclasses.replace(block, kind="epistemic", source="value")
+            if block.kind == "aleatory"
+            else block
+            for block in self.about.blocks
+        )
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        return self.about.realize(point)
+
+    def __repr__(self) -> str:
+        return f"epistemic({self.about!r})"
+
+
+def epistemic(distribution: Any) -> Belief:
+    """One value that is fixed but unknown, with `distribution` as the belief about it.
+
+    A plain distribution says that a quantity varies from one unit or occasion to the next. A
+    belief says that it does not vary, and that more knowledge could pin it down.
+    """
+    is_ready = isinstance(distribution, Uncertain)
+    return Belief(distribution if is_ready else as_distribution(distribution))
+
+
+class Fixed(Uncertain):
+    """A known value, which takes no coordinate."""
+
+    value: Any
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return np.shape(self.value)
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return ()
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        return jnp.asarray(self.value) if self.value.dtype == bool else as_float(self.value)
+
+    def __repr__(self) -> str:
+        return describe(self.value)

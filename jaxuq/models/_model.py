@@ -1,0 +1,91 @@
+"""What a model is."""
+
+import abc
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from .._errors import ModelError
+from ..distributions import Uncertain
+from ._snapshot import Snapshot
+
+
+class Arguments(NamedTuple):
+    """The input names that a model needs, those it can do without, and whether it takes any."""
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+    takes_any: bool = False
+
+
+class Model(eqx.Module):
+    """A function of one sample. Analyses wrap plain functions in one; subclass it to do more."""
+
+    @property
+    @abc.abstractmethod
+    def arguments(self) -> Arguments: ...
+
+    @property
+    def own_inputs(self) -> Mapping[str, Uncertain]:
+        """Uncertainty that the model brings along, such as its own error.
+
+        These join the cube with their labels, and their values come back in `evaluate`.
+        """
+        return {}
+
+    @abc.abstractmethod
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        """The output at one point: a scalar, an array or a dict of them.
+
+        `needed` is false at the points that only pad a chunk. A model that is costly and runs on
+        the host should skip those.
+        """
+
+
+class FunctionModel(Model):
+    """A callable whose arguments are named like the inputs."""
+
+    function: Any
+    signature: Arguments = eqx.field(static=True)
+    positional: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def arguments(self) -> Arguments:
+        return self.signature
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        named = {name: value for name, value in values.items() if name not in self.positional}
+        return self.function(*(values[name] for name in self.positional), **named)
+
+
+def _as_tree(function: Callable[..., Any]) -> Any:
+    """`function` with its arrays in reach of JAX, so that new values compile nothing."""
+    if type(function) is functools.partial:
+        return eqx.Partial(_as_tree(function.func), *function.args, **function.keywords)
+    return Snapshot(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def as_model(model: Any) -> Model:
+    if isinstance(model, Model):
+        return model
+    if not callable(model):
+        raise ModelError(f"A model must be a function of the inputs, but got {model!r}.")
+    try:
+        parameters = inspect.signature(model).parameters.values()
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"The arguments of {model!r} have no names. Wrap it, as in lambda x: f(x)."
+        ) from None
+    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    signature = Arguments(
+        required=tuple(p.name for p in named if p.default is p.empty),
+        optional=tuple(p.name for p in named if p.default is not p.empty),
+        takes_any=any(p.kind is p.VAR_KEYWORD for p in parameters),
+    )
+    positional = tuple(p.name for p in named if p.kind is p.POSITIONAL_ONLY and p.default is p.empty)
+    return FunctionModel(_as_tree(model), signature, positional)

@@ -1,0 +1,87 @@
+"""Reading CDFs from binned counts."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+
+
+class Reading(NamedTuple):
+    """Counts on each side of a value, by column. They are whole where a bin ends at the value."""
+
+    below: Any
+    above: Any
+    doubt: Any
+    """The likely error of interpolating inside a bin, as a count."""
+
+
+def _take(xp: Any, table: Any, index: Any, axis: int) -> Any:
+    table = table.reshape((1,) * (index.ndim - table.ndim) + table.shape)
+    return xp.take_along_axis(table, index, axis)
+
+
+class Curves(eqx.Module):
+    """Empirical CDFs on shared bins, linear inside a bin. Leading axes are the output's.
+
+    Methods take `xp`, which is NumPy or jax.numpy, and arguments that broadcast with the output.
+
+    Attributes:
+        low, high: the ends of each bin, shaped (..., bin).
+        cumulative: counts before each bin and after the last, shaped (..., bin + 1, column).
+        least, greatest: the extremes of each column, shaped (..., column).
+    """
+
+    low: Any
+    high: Any
+    cumulative: Any
+    least: Any
+    greatest: Any
+
+    @property
+    def totals(self) -> Any:
+        return self.cumulative[..., -1, :]
+
+    def pooled(self, xp: Any) -> "Curves":
+        """All columns as one. Its counts are floats, since they may pass 2**32."""
+        cumulative = (self.cumulative * 1.0).sum(-1, keepdims=True)
+        extremes = self.least.min(-1, keepdims=True), self.greatest.max(-1, keepdims=True)
+        return Curves(self.low, self.high, cumulative, *extremes)
+
+    def _bin(self, xp: Any, index: Any) -> tuple[Any, Any, Any, Any]:
+        """The counts before and through bin `index` (..., 1 or column), and its ends by column."""
+        index = xp.minimum(index, self.low.shape[-1] - 1)
+        before, through = (
+            _take(xp, self.cumulative, index[..., None, :] + k, -2)[..., 0, :] for k in (0, 1)
+        )
+        low = xp.maximum(_take(xp, self.low, index, -1), self.least)
+        high = xp.minimum(_take(xp, self.high, index, -1), self.greatest)
+        filled = through > before
+        return before, through, xp.where(filled, low, 0), xp.where(filled, high, 0)
+
+    def read(self, xp: Any, value: Any) -> Reading:
+        value = value[..., None]
+        before, through, low, high = self._bin(xp, (self.high <= value).sum(-1, keepdims=True))
+        ramp = (xp.clip(value, low, high) - low) / xp.where(high > low, high - low, 1)
+        share = xp.where(value >= high, 1, ramp) + xp.where(xp.isnan(value), xp.nan, 0)
+        mass, after = (through - before) * 1.0, (self.totals - through) * 1.0
+        # The density changes across a bin by about the bin's part of the nearer tail.
+        change = 2 * mass / xp.maximum(xp.minimum(before * 1.0, after) + mass, 1)
+        doubt = share * (1 - share) * mass * change / 2
+        return Reading(before + share * mass, after + (1 - share) * mass, doubt)
+
+    def quantile(self, xp: Any, probability: Any) -> Any:
+        """By column; `probability` has a last axis of 1 or of the columns."""
+        rank = probability * self.totals
+        # Eased, so that a rank rounded just past a whole count stays on that count's step.
+        eased = rank * (1 - 4 * xp.finfo(rank.dtype).eps)
+        wanted = xp.clip(xp.ceil(xp.nan_to_num(eased)), 1, xp.maximum(self.totals, 1))
+        wanted = wanted.astype(self.cumulative.dtype)
+        index = xp.zeros(wanted.shape, int)
+        num_bins = self.low.shape[-1]
+        for power in reversed(range(num_bins.bit_length())):
+            trial = xp.minimum(index + 2**power, num_bins)
+            count = _take(xp, self.cumulative, trial[..., None, :], -2)[..., 0, :]
+            index = xp.where(count < wanted, trial, index)
+        before, through, low, high = self._bin(xp, index)
+        share = xp.clip((rank - before) / xp.maximum(through - before, 1), 0, 1)
+        value = xp.where(share == 1, high, low + share * (high - low))
+        return xp.where((self.totals > 0) & (probability >= 0) & (probability <= 1), value, xp.nan)

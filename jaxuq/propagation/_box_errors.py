@@ -1,0 +1,61 @@
+"""The sampling errors of a p-box's bounds."""
+
+from typing import Any
+
+from ..engine import NUM_REPLICATES
+from ..numerics import Curves, proportion_error
+from ._reading import fraction
+
+_NUM_NEIGHBOURS = 8
+
+
+def outer_error(xp: Any, draws: Any, bound: Any, share: float) -> Any:
+    """The standard error of `bound`, the `share` quantile of `draws` along their last axis.
+
+    The replicates give the error of the share below the bound, and the quantiles two such errors
+    to each side turn it into the bound's own (Woodruff 1952).
+    """
+    count = draws.shape[-1]
+    padding = [(0, 0)] * (draws.ndim - 1) + [(0, -count % NUM_REPLICATES)]
+    padded = xp.pad(draws, padding, constant_values=xp.nan)
+    padded = padded.reshape(*draws.shape[:-1], -1, NUM_REPLICATES)
+    below = (padded <= bound[..., None, None]).sum(-2) * 1.0
+    totals = (~xp.isnan(padded)).sum(-2) * 1.0
+    rounding = (min(count, NUM_REPLICATES) / 12) ** 0.5 / count
+    error = xp.maximum(proportion_error(xp, below, totals), rounding)
+    ordered, last = xp.sort(draws, -1), xp.maximum(totals.sum(-1) - 1, 0)
+
+    def quantile(share: Any) -> Any:
+        rank = (xp.clip(share, 0, 1) * last)[..., None]
+        low, high = (
+            xp.take_along_axis(ordered, whole(rank).astype(int), -1) for whole in (xp.floor, xp.ceil)
+        )
+        return (low + (rank - xp.floor(rank)) * (high - low))[..., 0]
+
+    reach = 2 * xp.minimum(error, 1)
+    return xp.where(count > 1, (quantile(share + reach) - quantile(share - reach)) / 4, xp.inf)
+
+
+def inner_error(
+    xp: Any, audited: Curves, value: Any, probability: Any, num_inner: int, *, averaged: bool
+) -> Any:
+    """The standard error of an estimate `probability` of P(Y <= value) from the inner points.
+
+    Only the audited outer points kept their replicates apart. Those nearest in probability show
+    by how much the sampler beats pseudo-random points, and that factor scales the binomial error.
+    A credible bound is set by many outer points, whose shared noise is `averaged`.
+    """
+    below = audited.read(xp, value).below
+    below = below.reshape(*below.shape[:-1], -1, NUM_REPLICATES)
+    totals = (audited.totals * 1.0).reshape(*audited.totals.shape[:-1], -1, NUM_REPLICATES)
+    totals = xp.broadcast_to(totals, below.shape)
+    distance = xp.abs(fraction(xp, below.sum(-1), totals.sum(-1)) - probability[..., None])
+    nearest = xp.argsort(distance, -1)[..., : _NUM_NEIGHBOURS if averaged else 1, None]
+    below, totals = (xp.take_along_axis(x, nearest, -2).mean(-2) for x in (below, totals))
+    share = fraction(xp, below.sum(-1), totals.sum(-1))
+    binomial = share * (1 - share) / num_inner
+    variance = proportion_error(xp, below, totals) ** 2
+    gain = xp.where(binomial > 0, variance / xp.where(binomial > 0, binomial, 1), 1)
+    rounding = min(num_inner, NUM_REPLICATES) / 12 / num_inner**2
+    spread = xp.minimum(gain, 4) * probability * (1 - probability) / num_inner
+    return xp.sqrt(xp.maximum(spread, rounding))

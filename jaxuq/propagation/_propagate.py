@@ -1,0 +1,289 @@
+"""The distribution of a model's output, with all uncertainty pooled."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._errors import UQError, check_choice, check_count
+from .._results import Cost, Status
+from .._tracing import check_key
+from ..engine import (
+    MAX_SAMPLES,
+    NUM_REPLICATES,
+    ON_FAILURE,
+    SAMPLERS,
+    FirstFailure,
+    Points,
+    Sweep,
+    Target,
+    check_intervals,
+    chunk_length,
+    chunk_points,
+    flag,
+    grid,
+    make_problem,
+    over_points,
+    precision_flag,
+    replicate_sizes,
+    run,
+)
+from ..inputs import Inputs
+from ..numerics import (
+    Binning,
+    Curves,
+    Frame,
+    Histogram,
+    RunningSum,
+    Tails,
+    accumulate,
+    as_float,
+    default_float,
+    epsilon,
+    jackknife,
+    safe_sqrt,
+)
+from ._propagation import Propagation
+
+_PILOT_LENGTH = 64
+_MAX_KEPT_BYTES = 2**33
+_MAX_CELLS = 2**24
+
+
+class _State(NamedTuple):
+    frame: Frame
+    histogram: Histogram
+    power_sums: RunningSum
+    least: Array
+    greatest: Array
+    evaluated: Array
+    usable: Array
+    failure: FirstFailure
+    kept: Any
+
+
+class _Moments(NamedTuple):
+    mean: Array
+    mean_error: Array
+    sd: Array
+    sd_error: Array
+
+
+class _Propagate(Sweep):
+    sizes: Array
+    thresholds: Array
+    target: Target | None
+    num_thresholds: tuple[int, ...] = eqx.field(static=True)
+    sampler: str = eqx.field(static=True)
+    length: int = eqx.field(static=True)
+    resolution: int = eqx.field(static=True)
+    num_kept: int = eqx.field(static=True)
+    label: ClassVar[str] = "propagate"
+
+    def start(self) -> tuple[Points, _State]:
+        blocks, size = self.problem.inputs.blocks, self.problem.layout.size
+        points = Points.create(blocks, self.sampler, self.key, self.sizes, length=self.length)
+        shape = (size, NUM_REPLICATES)
+        return points, _State(
+            Frame.identity(size),
+            Histogram.empty(as_float(self.thresholds), self.resolution, NUM_REPLICATES, np.uint32),
+            RunningSum.zeros((2, *shape)),
+            jnp.full(shape, jnp.inf, default_float()),
+            jnp.full(shape, -jnp.inf, default_float()),
+            jnp.zeros(NUM_REPLICATES, np.uint32),
+            jnp.zeros(NUM_REPLICATES, np.uint32),
+            FirstFailure.none(),
+            self._room_for_samples(points) if self.num_kept else None,
+        )
+
+    def _room_for_samples(self, points: Points) -> Any:
+        outputs, _, values, _ = jax.eval_shape(self._evaluate, points, jnp.int32(0))
+        positions = -(-self.num_kept // (NUM_REPLICATES * self.length)) * self.length
+        return jax.tree.map(
+            lambda x: jnp.zeros((*x.shape[:-1], positions), x.dtype), (outputs, values)
+        )
+
+    def _evaluate(self, points: Points, index: Array) -> tuple[Array, Array, Any, Array]:
+        def one(point: list[Tails], needed: Array) -> tuple[Array, Array, Any]:
+            values, valid = self.problem.inputs.realize(point)
+            return *self.problem.outputs(values, valid, needed), values
+
+        start = index.astype(np.uint32) * self.length
+        needed = grid(start, self.length)[1] < self.sizes[:, None]
+        return *over_points(one, 2)(points.chunk(start, self.length), needed), needed
+
+    def _pilot(self, outputs: Array, usable: Array) -> tuple[Frame, Binning]:
+        pilot = outputs[..., :_PILOT_LENGTH].reshape(len(outputs), -1)
+        usable = usable[:, :_PILOT_LENGTH].ravel()
+        binning = Binning.fit(pilot, usable, as_float(self.thresholds), self.resolution)
+        return Frame.around(pilot, usable), binning
+
+    def step(self, tables: Points, state: _State, index: Array) -> _State:
+        outputs, finite, values, needed = self._evaluate(tables, index)
+        usable = needed & finite
+        frozen = lax.stop_gradient(outputs)
+        frame, binning = lax.cond(
+            index == 0,
+            lambda: self._pilot(frozen, usable),
+            lambda: (state.frame, state.histogram.binning),
+        )
+        reduced = jnp.where(usable, frame.reduce(outputs), 0)
+        start = index.astype(np.uint32) * self.length
+        evaluated = jnp.minimum(self.sizes, start + self.length)
+        num_usable = state.usable + usable.sum(-1, dtype=np.uint32)
+        replicates = jnp.arange(NUM_REPLICATES, dtype=np.int32)[:, None]
+        kept = state.kept and jax.tree.map(
+            lambda room, new: lax.dynamic_update_slice_in_dim(room, new, index * self.length, -1),
+            state.kept,
+            (outputs, values),
+        )
+        return _State(
+            frame,
+            state.histogram.with_binning(binning).add(frozen, usable, replicates),
+            state.power_sums.add(jnp.stack([reduced.sum(-1), (reduced * reduced).sum(-1)])),
+            jnp.minimum(state.least, jnp.where(usable, frozen, jnp.inf).min(-1)),
+            jnp.maximum(state.greatest, jnp.where(usable, frozen, -jnp.inf).max(-1)),
+            evaluated,
+            num_usable,
+            state.failure.note(index, (num_usable < evaluated).any(), needed & ~finite),
+            kept,
+        )
+
+    def _moments(self, state: _State) -> _Moments:
+        def statistic(count: Array, first: Array, second: Array) -> tuple[Array, Array]:
+            return first / count, safe_sqrt(second / count - (first / count) ** 2)
+
+        (mean, sd), errors = jackknife(statistic, state.usable, *state.power_sums.value)
+        # Adding the mean's own variance removes the bias of sd**2, for any sampler.
+        sd = jnp.where(jnp.isinf(errors[0]), jnp.nan, safe_sqrt(sd**2 + errors[0] ** 2))
+        unit = state.frame.unit
+        mean = state.frame.origin + unit * mean
+        rounding = epsilon() * lax.stop_gradient(jnp.abs(mean) + unit * sd)
+        mean_error, sd_error = (jnp.maximum(unit * error, rounding) for error in errors)
+        varies = state.greatest.max(-1) > state.least.min(-1)
+        return _Moments(mean, mean_error, jnp.where(varies | jnp.isnan(sd), unit * sd, 0), sd_error)
+
+    @property
+    def may_stop(self) -> bool:
+        return self.target is not None
+
+    def is_precise(self, state: _State) -> Array:
+        if self.target is None:
+            return jnp.asarray(False)
+        moments = self._moments(state)
+        # Equal values so far may only mean that a rare event has not happened yet.
+        return self.target.is_met(moments.mean, moments.mean_error) & (moments.sd > 0).any()
+
+    def point(self, tables: Points, step: Array, index: Array) -> list[Tails]:
+        replicate, offset = jnp.divmod(index.astype(np.uint32), self.length)
+        return tables.at_position(replicate, step.astype(np.uint32) * self.length + offset)
+
+    def finish(self, state: _State) -> Any:
+        cost = Cost(state.evaluated, state.evaluated - state.usable)
+        failed = (cost.failures > 0).any()
+        count = as_float(state.usable).sum()
+        void = (count == 0) | (failed & (not self.skip_failures))
+        status = flag(Status.FAILED_EVALUATIONS, failed)
+        if self.target is not None:
+            status |= flag(Status.TARGET_NOT_REACHED, ~self.is_precise(state))
+        moments = jax.tree.map(lambda x: x * jnp.where(void, jnp.nan, 1), self._moments(state))
+        ranges = state.histogram.ranges(state.least.min(-1), state.greatest.max(-1))
+        counts = accumulate(jnp.where(void, 0, state.histogram.counts))
+        curves = Curves(*ranges, counts, state.least, state.greatest)
+        samples, values = jax.tree.map(self._in_order, state.kept) or (None, None)
+        is_random = bool(self.problem.inputs.blocks)
+
+        def build(k: int, own: tuple[_Moments, Curves, Array, Any]) -> Propagation:
+            (mean, _, sd, _), curves, thresholds, samples = own
+            reach = jnp.maximum(curves.greatest.max(-1) - mean, mean - curves.least.min(-1))
+            heavy = (count >= 1000) & (sd > 0) & (reach > jnp.sqrt(count / 5) * sd)
+            own_status = flag(Status.HEAVY_TAIL, heavy) | precision_flag(mean, sd) * is_random
+            thresholds = thresholds.reshape(mean.size, -1)[0, : self.num_thresholds[k]]
+            kept = None if samples is None else (jnp.moveaxis(samples, -1, 0), input_samples)
+            return Propagation(status | own_status, cost, *own[0], thresholds, curves, kept)
+
+        input_samples = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), values)
+        arrays = moments, curves, as_float(self.thresholds), samples
+        return self.problem.layout.results(arrays, build, cost)
+
+    def _in_order(self, room: Array) -> Array:
+        return room.swapaxes(-1, -2).reshape(*room.shape[:-2], -1)[..., : self.num_kept]
+
+
+def propagate(
+    model: Callable[..., Any] | Any,
+    inputs: Inputs | Mapping[str, Any],
+    *,
+    key: Array,
+    num_samples: int | None = None,
+    sampler: Literal["sobol", "lhs", "random"] = "sobol",
+    thresholds: Any = (),
+    intervals: Literal["uniform"] | None = None,
+    target_error: float | None = None,
+    target_relative_error: float | None = None,
+    keep_samples: bool = False,
+    on_failure: Literal["raise", "skip"] = "raise",
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """The distribution of the model's output, with variability and lack of knowledge pooled.
+
+    Use `pbox` to keep the two apart. Memory is bounded by the chunk, not by `num_samples`.
+
+    Args:
+        model: a function of one sample, whose arguments are named like the inputs.
+        inputs: an `Inputs`, or a dict for one.
+        key: a JAX key. The same key gives the same points.
+        num_samples: 2**16 by default. With a target it is the cap, and 2**28 by default. Powers
+            of two suit Sobol' points best.
+        sampler: scrambled Sobol' points, Latin hypercubes or pseudo-random points.
+        thresholds: values at which `cdf` is an exact count; or a dict of lists, by output.
+        intervals: "uniform" treats each `Interval` as a uniform belief. Otherwise one is refused.
+        target_error: stop once the standard error of every mean is at most this.
+        target_relative_error: the same, as a fraction of the mean.
+        keep_samples: also return `samples` and `input_samples`.
+        on_failure: "skip" leaves out points where the model gives NaN or infinity, and warns.
+        chunk_size: points evaluated at once. It changes no point.
+        progress: show a bar. By default one appears in a terminal after two seconds.
+
+    Returns:
+        A `Propagation`; for a model that returns a dict, one per output, as `result[name]`.
+    """
+    check_key(key)
+    check_choice("sampler", sampler, SAMPLERS)
+    check_choice("on_failure", on_failure, ON_FAILURE)
+    target = Target.of(target_error, target_relative_error, sampler)
+    if num_samples is None:
+        num_samples = 2**16 if target is None else 2**28
+    num_samples = check_count("num_samples", num_samples, MAX_SAMPLES)
+    problem = make_problem(model, inputs, intervals=check_intervals(intervals))
+    layout, num_coordinates = problem.layout, problem.inputs.num_coordinates
+    if keep_samples and target is not None:
+        raise UQError("keep_samples needs a fixed num_samples. Leave out the target error.")
+    if keep_samples and 8 * num_samples * (layout.size + num_coordinates) > _MAX_KEPT_BYTES:
+        raise UQError("The kept samples would pass the limit of 8 GB. Lower num_samples.")
+    table, num_thresholds = layout.thresholds(thresholds)
+    resolution = int(np.clip(_MAX_CELLS // (NUM_REPLICATES * layout.size), 16, 2048))
+    if NUM_REPLICATES * layout.size * Binning.count_bins(resolution, table.shape[1]) > 2**28:
+        raise UQError("There are too many outputs and thresholds to count. Return fewer outputs.")
+    points = chunk_points(layout.widest + layout.size + num_coordinates, chunk_size)
+    length = chunk_length(points, num_samples)
+    sweep = _Propagate(
+        problem=problem,
+        key=key,
+        skip_failures=on_failure == "skip",
+        sizes=replicate_sizes(num_samples),  # pyright: ignore[reportArgumentType]
+        thresholds=table,
+        target=target,
+        num_thresholds=num_thresholds,
+        sampler=sampler,
+        length=length,
+        resolution=resolution,
+        num_kept=num_samples if keep_samples else 0,
+    )
+    num_steps = -(-num_samples // (NUM_REPLICATES * length))
+    return run(sweep, num_steps=num_steps, num_evaluations=num_samples, progress=progress)

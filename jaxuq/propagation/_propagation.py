@@ -1,0 +1,204 @@
+"""The result of `propagate`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from .._errors import UQError, warn
+from .._results import Result, check_probability, exact_total, plain, show, table
+from .._tracing import host_or_traced
+from ..numerics import Curves, binomial_upper_bound, proportion_error, student_factor
+from ._reading import FEW_HITS, fraction, prepare, unwrap, warn_if_coarse
+
+_SHOWN_QUANTILES = (0.025, 0.5, 0.975)
+_Z_95 = 1.959963984540054
+
+
+class Propagation(Result):
+    """The distribution of one output. Arrays have the output's shape.
+
+    Names that end in `_error` are standard errors, and those in `_interval` are 95% intervals.
+    Both come from 16 independently randomized replicates. Arguments broadcast with the output.
+    """
+
+    mean: Array
+    mean_error: Array
+    sd: Array
+    sd_error: Array
+    thresholds: Array
+    curves: Curves
+    kept: tuple[Array, dict[str, Array]] | None
+
+    @property
+    def min(self) -> Array:
+        """The least value seen."""
+        return self.curves.least.min(-1)
+
+    @property
+    def max(self) -> Array:
+        """The greatest value seen."""
+        return self.curves.greatest.max(-1)
+
+    @property
+    def samples(self) -> Array:
+        """The outputs, one row per point. Needs `keep_samples=True`."""
+        return self._kept()[0]
+
+    @property
+    def input_samples(self) -> dict[str, Array]:
+        """The inputs behind `samples`, by name."""
+        return self._kept()[1]
+
+    def _kept(self) -> tuple[Array, dict[str, Array]]:
+        if self.kept is None:
+            raise UQError("The samples were not kept. Pass keep_samples=True to propagate.")
+        return self.kept
+
+    def _around(self, estimate: Any, error: Any) -> tuple[Any, Any]:
+        xp, (estimate, error, totals) = host_or_traced((estimate, error, self.curves.totals))
+        reach = student_factor(xp, totals) * error
+        return unwrap(estimate - reach), unwrap(estimate + reach)
+
+    @property
+    def mean_interval(self) -> tuple[Any, Any]:
+        return self._around(self.mean, self.mean_error)
+
+    @property
+    def sd_interval(self) -> tuple[Any, Any]:
+        return self._around(self.sd, self.sd_error)
+
+    def _probability(self, value: Any, *, below: bool) -> Any:
+        xp, curves, value = prepare(self.curves, self.mean, value, "value")
+        reading = curves.pooled(xp).read(xp, value)
+        total = (reading.below + reading.above)[..., 0]
+        warn_if_coarse(xp, value, fraction(xp, reading.doubt[..., 0], total))
+        return unwrap(fraction(xp, (reading.below if below else reading.above)[..., 0], total))
+
+    def cdf(self, value: Any) -> Any:
+        """P(Y <= value): an exact count at a threshold, and interpolated in a bin elsewhere."""
+        return self._probability(value, below=True)
+
+    def sf(self, value: Any) -> Any:
+        """P(Y > value)."""
+        return self._probability(value, below=False)
+
+    def count(self, threshold: Any) -> Any:
+        """How many samples were at or below one of the `thresholds`."""
+        xp, (curves, known), value = prepare((self.curves, self.thresholds), self.mean, threshold, "value")
+        if xp is np and not np.isin(value, known).all():
+            raise UQError(f"Counts are exact only at the thresholds, which are {show(known)}.")
+        return exact_total(curves.read(xp, value).below)
+
+    def cdf_error(self, value: Any) -> Any:
+        """The standard error of `cdf` and `sf`, interpolation included."""
+        xp, curves, value = prepare(self.curves, self.mean, value, "value")
+        return unwrap(_cdf_error(xp, curves, value))
+
+    def cdf_interval(self, value: Any) -> tuple[Any, Any]:
+        """A 95% interval for `cdf`. With few samples on one side, it is Wilson's."""
+        xp, curves, value = prepare(self.curves, self.mean, value, "value")
+        reading = curves.pooled(xp).read(xp, value)
+        below, above = reading.below[..., 0], reading.above[..., 0]
+        total = below + above
+        reach = student_factor(xp, curves.totals) * _cdf_error(xp, curves, value)
+        few = xp.minimum(below, above) < FEW_HITS
+        wilson = _Z_95 * xp.sqrt(fraction(xp, below * above, total) + _Z_95**2 / 4)
+        centre = xp.where(few, (below + _Z_95**2 / 2) / (total + _Z_95**2), fraction(xp, below, total))
+        reach = xp.where(few, wilson / (total + _Z_95**2), reach)
+        return unwrap(xp.clip(centre - reach, 0, 1)), unwrap(xp.clip(centre + reach, 0, 1))
+
+    def quantile(self, probability: Any) -> Any:
+        """The value with this probability at or below it."""
+        check_probability(probability)
+        xp, curves, p = prepare(self.curves, self.mean, probability, "probability")
+        pooled = curves.pooled(xp)
+        if xp is np and p.ndim == 0 and 0 < min(p, 1 - p) * pooled.totals.min() < FEW_HITS:
+            warn(
+                f"Fewer than {FEW_HITS} samples lie beyond the {p:g} quantile, so it is poorly "
+                f"known. Use num_samples of at least {FEW_HITS / min(p, 1 - p):,.0f}."
+            )
+        return unwrap(pooled.quantile(xp, p[..., None])[..., 0])
+
+    def quantile_interval(self, probability: Any) -> tuple[Any, Any]:
+        """A 95% interval, from inverting that of the CDF (Woodruff 1952).
+
+        An end is infinite when too few samples lie beyond the quantile to bound it.
+        """
+        check_probability(probability)
+        xp, curves, p = prepare(self.curves, self.mean, probability, "probability")
+        pooled = curves.pooled(xp)
+        error = _cdf_error(xp, curves, pooled.quantile(xp, p[..., None])[..., 0])
+        reach = student_factor(xp, curves.totals) * error
+        low, high = (pooled.quantile(xp, xp.clip(q, 0, 1)[..., None]) for q in (p - reach, p + reach))
+        return (
+            unwrap(xp.where(p - reach <= 0, -xp.inf, low[..., 0])),
+            unwrap(xp.where(p + reach >= 1, xp.inf, high[..., 0])),
+        )
+
+    def quantile_error(self, probability: Any) -> Any:
+        low, high = self.quantile_interval(probability)
+        xp, totals = host_or_traced(self.curves.totals)
+        return (high - low) / (2 * student_factor(xp, totals))
+
+    def _own_warnings(self) -> Iterator[str]:
+        yield from super()._own_warnings()
+        if self.thresholds.size == 0 or self.mean.ndim > 0:
+            return
+        _, (curves, thresholds) = host_or_traced((self.curves, self.thresholds))
+        below, above, _ = curves.pooled(np).read(np, thresholds)
+        hits, total = np.minimum(below, above)[:, 0], float(below[0, 0] + above[0, 0])
+        if total > 0 and hits.min() < FEW_HITS:
+            k = hits.argmin()
+            side = "at or below" if below[k, 0] < above[k, 0] else "above"
+            yield (
+                f"Only {hits[k]:.0f} of {total:,.0f} samples lie {side} {thresholds[k]:.6g}. That "
+                f"probability is at most {binomial_upper_bound(hits[k], total):.2g} with 95% "
+                "confidence; raise num_samples to resolve it."
+            )
+
+    def _shown_quantiles(self) -> Iterator[tuple[float, Any, Any]]:
+        for p in _SHOWN_QUANTILES:
+            quietly = np.full((1,) * (self.mean.ndim + 1), p)
+            yield p, self.quantile(quietly)[0], self.quantile_error(quietly)[0]
+
+    def summary(self) -> str:
+        rows = [("mean", self.mean, self.mean_error), ("sd", self.sd, self.sd_error)]
+        rows += [(f"{100 * p:g}% quantile", *rest) for p, *rest in self._shown_quantiles()]
+        rows += [(f"P(Y <= {t:g})", self.cdf(t), self.cdf_error(t)) for t in self.thresholds.tolist()]
+        cells = [(name, show(value, 6), show(error, 2)) for name, value, error in rows]
+        return "\n".join([*table(("", "estimate", "standard error"), cells), *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("mean", "mean_error", "mean_interval", "sd", "sd_error", "min", "max")
+        quantiles = [
+            {"probability": p, "value": value, "error": error}
+            for p, value, error in self._shown_quantiles()
+        ]
+        thresholds = [
+            {
+                "value": t,
+                "count": self.count(t),
+                "probability": self.cdf(t),
+                "error": self.cdf_error(t),
+                "interval": self.cdf_interval(t),
+            }
+            for t in self.thresholds.tolist()
+        ]
+        own = {name: getattr(self, name) for name in names}
+        return plain({**own, "quantiles": quantiles, "thresholds": thresholds, **self._common()})
+
+
+def _cdf_error(xp: Any, curves: Curves, value: Any) -> Any:
+    # Replicates are read with the pooled extremes, so that each interpolates in the same way.
+    pooled = curves.pooled(xp)
+    alike = Curves(curves.low, curves.high, curves.cumulative, pooled.least, pooled.greatest)
+    reading, totals = alike.read(xp, value), curves.totals * 1.0
+    fewer = reading.below.sum(-1, keepdims=True) < reading.above.sum(-1, keepdims=True)
+    sampling = proportion_error(xp, xp.where(fewer, reading.below, reading.above), totals)
+    total = totals.sum(-1)
+    # Replicates that agree to the last count still leave each count's rounding unknown.
+    rounding = fraction(xp, xp.sqrt((totals > 0).sum(-1) / 12), total)
+    doubt = fraction(xp, pooled.read(xp, value).doubt[..., 0], total)
+    return xp.hypot(xp.maximum(sampling, rounding), doubt)

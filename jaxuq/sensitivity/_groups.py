@@ -1,0 +1,57 @@
+"""Which blocks of the cube each Sobol index covers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._errors import UQError, check_choice, suggest
+from ..distributions import Block
+
+_LABELS = {
+    "input": lambda block: block.input,
+    "source": lambda block: block.label,
+    "kind": lambda block: block.kind,
+}
+Groups = tuple[tuple[str, tuple[bool, ...]], ...]
+
+
+def groups_of(blocks: Sequence[Block], by: Any) -> Groups:
+    """For each group, its name and whether each block belongs to it."""
+    if not blocks:
+        raise UQError("Every input is fixed, so the output has no variance to share out.")
+    if isinstance(by, Mapping):
+        if not by:
+            raise UQError('by must name at least one group, as in by={"loads": ["P", "Q"]}.')
+        return tuple((str(name), _members(blocks, name, labels)) for name, labels in by.items())
+    check_choice("by", by, _LABELS)
+    labels = [_LABELS[by](block) for block in blocks]
+    names = ("aleatory", "epistemic") if by == "kind" else dict.fromkeys(labels)
+    return tuple((name, tuple(label == name for label in labels)) for name in names)
+
+
+def _members(blocks: Sequence[Block], group: Any, labels: Any) -> tuple[bool, ...]:
+    labels = [labels] if isinstance(labels, str) else list(labels)
+    inputs = {name for block in blocks for name in block.input.split("+")}
+
+    def covers(label: str, block: Block) -> bool:
+        # An input's name takes precedence over a kind or a source of the same spelling.
+        if label in inputs or label == block.input:
+            return label in (block.input, *block.input.split("+"))
+        return label in (block.label, block.kind, block.source)
+
+    if not labels:
+        raise UQError(f"Group {group!r} is empty. List inputs, sources or kinds in it.")
+    for label in labels:
+        if not any(covers(label, block) for block in blocks):
+            known = dict.fromkeys(x for b in blocks for x in (b.input, b.label, b.kind, b.source))
+            raise UQError(
+                f"Group {group!r}: {label!r} is no uncertain input, source or kind. "
+                f"{suggest(label, known)}"
+            )
+    for block in blocks:
+        tied = set(block.input.split("+"))
+        if tied & set(labels) and not tied <= set(labels):
+            raise UQError(
+                f"Group {group!r} splits the dependent inputs {block.input}. Sobol indices need "
+                "independent groups, so keep them together; Shapley effects would share them out."
+            )
+    return tuple(any(covers(label, block) for label in labels) for block in blocks)
