@@ -1,9 +1,10 @@
 """Point sets, and the chunked runner that every sampling analysis goes through."""
 
+from ._chunk import Chunk, keep, stored
 from ._failures import ON_FAILURE, FirstFailure, flag, precision_flag
 from ._points import Points
 from ._problem import Layout, Problem, check_intervals, make_problem, over_points
 from ._runner import MAX_SAMPLES, Sweep, Target, chunk_length, chunk_points, run
 from ._samplers import NUM_REPLICATES, SAMPLERS, grid, replicate_sizes
 
-__all__ = ['FirstFailure', 'Layout', 'MAX_SAMPLES', 'NUM_REPLICATES', 'ON_FAILURE', 'Points', 'Problem', 'SAMPLERS', 'Sweep', 'Target', 'check_intervals', 'chunk_length', 'chunk_points', 'flag', 'grid', 'make_problem', 'over_points', 'precision_flag', 'replicate_sizes', 'run']
+__all__ = ['Chunk','keep','stored','FirstFailure', 'Layout', 'MAX_SAMPLES', 'NUM_REPLICATES', 'ON_FAILURE', 'Points', 'Problem', 'SAMPLERS', 'Sweep', 'Target', 'check_intervals', 'chunk_length', 'chunk_points', 'flag', 'grid', 'make_problem', 'over_points', 'precision_flag', 'replicate_sizes', 'run']

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._results import Status
 from ..numerics import epsilon
@@ -21,11 +21,11 @@ class FirstFailure(eqx.Module):
     def none(cls) -> "FirstFailure":
         return cls(jnp.full((), -1, np.int32), jnp.zeros((), np.int32))
 
-    def note(self, step: Array, any_failed: Array, failed: Array) -> "FirstFailure":
-        return lax.cond(
-            any_failed & (self.step < 0),
-            lambda: FirstFailure(step, jnp.argmax(failed.ravel()).astype(np.int32)),
-            lambda: self,
+    def note(self, step: Array, failed: Array) -> "FirstFailure":
+        is_first = failed.any() & (self.step < 0)
+        index = jnp.argmax(failed.ravel()).astype(np.int32)
+        return FirstFailure(
+            jnp.where(is_first, step, self.step), jnp.where(is_first, index, self.index)
         )
 
 

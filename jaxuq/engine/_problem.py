@@ -83,11 +83,11 @@ class Problem(eqx.Module):
     inputs: Inputs
     layout: Layout = eqx.field(static=True)
 
-    def outputs(self, values: Mapping[str, Array], valid: Array, needed: Array) -> tuple[Array, Array]:
-        """The flat outputs for one sample's values, and whether all is finite and valid."""
+    def outputs(self, values: Mapping[str, Array], valid: Array, needed: Array) -> Array:
+        """The flat outputs for one sample's values; NaN if those are not valid."""
         _, arrays = _call(self.model, values, needed & valid)
         flat = jnp.concatenate([as_float(array).ravel() for array in arrays])
-        return flat, valid & jnp.isfinite(flat).all()
+        return jnp.where(valid, flat, jnp.nan)
 
     def describe(self, point: Sequence[Tails]) -> str:
         """The inputs at one point, for an error message."""
@@ -105,8 +105,9 @@ class Problem(eqx.Module):
 
 def over_points(function: Callable[..., Any], num_axes: int) -> Callable[..., Any]:
     """`function` of one sample, mapped over the last `num_axes` axes of all its arguments."""
-    for _ in range(num_axes):
-        function = jax.vmap(function, in_axes=-1, out_axes=-1)
+    # The outermost map takes the first of these axes; any other order costs transposes.
+    for axis in range(-1, -num_axes - 1, -1):
+        function = jax.vmap(function, in_axes=axis, out_axes=axis)
     return function
 
 

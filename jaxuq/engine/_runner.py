@@ -3,6 +3,7 @@
 import abc
 import functools
 import time
+import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -123,7 +124,7 @@ def _stages(backend: str) -> tuple[Any, Any, Any]:
     options = {"xla_cpu_prefer_vector_width": 512} if backend == "cpu" else None
     compile_ = functools.partial(jax.jit, static_argnums=0)
     advance = compile_(_advance, donate_argnums=3, compiler_options=options)
-    return compile_(_start), advance, compile_(_finish)
+    return compile_(_start), advance, compile_(_finish, donate_argnums=2)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -162,17 +163,21 @@ def _run_eagerly(sweep: Sweep, num_steps: int, bar: Progress) -> Result:
         pace = (time.perf_counter() - began) / (stop - done)
         done, length = stop, max(1, int(_SEGMENT_SECONDS / max(pace, 1e-6)))
         bar.update(bar.total * done // num_steps)
-    result = finish(skeleton, arrays, state)
+    failure = jax.device_get(state.failure)
+    with warnings.catch_warnings():
+        # Only the large tables of the state find a place in the result.
+        warnings.filterwarnings("ignore", "Some donated buffers were not usable")
+        result = finish(skeleton, arrays, state)
     if int(result.status) & Status.FAILED_EVALUATIONS:
-        _raise_unless_skipping(sweep, tables, state, result)
+        _raise_unless_skipping(sweep, tables, failure, result)
     return result
 
 
-def _raise_unless_skipping(sweep: Sweep, tables: Any, state: Any, result: Result) -> None:
+def _raise_unless_skipping(sweep: Sweep, tables: Any, failure: Any, result: Result) -> None:
     some_worked = result.num_failed < result.num_evaluations
     if sweep.skip_failures and some_worked:
         return
-    where = sweep.problem.describe(sweep.point(tables, state.failure.step, state.failure.index))
+    where = sweep.problem.describe(sweep.point(tables, failure.step, failure.index))
     remedy = ' To go on without them, pass on_failure="skip".' if some_worked else ""
     raise EvaluationError(
         f"The model gave NaN or infinity at {result.num_failed:,} of {result.num_evaluations:,} "

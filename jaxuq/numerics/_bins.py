@@ -64,11 +64,13 @@ class Binning(eqx.Module):
         run_lengths = position - lax.cummax(jnp.where(repeats, 0, position), axis=1)
         run_lengths = jnp.where(jnp.roll(repeats, -1, axis=1), 0, run_lengths)
         lengths, where = lax.top_k(run_lengths.astype(np.float32), _NUM_ATOMS)
-        atoms = jnp.where(lengths > 0, jnp.take_along_axis(ordered, where, axis=1), jnp.inf)
+        atoms = jnp.where(lengths > 1, jnp.take_along_axis(ordered, where, axis=1), jnp.inf)
         cuts = jnp.concatenate([lax.stop_gradient(thresholds), just_below(atoms), atoms], axis=1)
-        return cls(anchors, 1 / widths, cuts, (64 * repeats.sum(1) > count).any(), resolution)
+        # One pair of equal values is common in float32, and says nothing.
+        has_ties = (lengths > 1).any() | (64 * repeats.sum(1) > count).any()
+        return cls(anchors, 1 / widths, cuts, has_ties, resolution)
 
-    def index(self, values: Array) -> Array:
+    def index(self, values: Array, *, with_atoms: bool = True) -> Array:
         """The bin of each finite value, which never falls as the value rises."""
 
         def column(table: Array, k: int) -> Array:
@@ -95,11 +97,12 @@ class Binning(eqx.Module):
             + octaves * (half * _LOGARITHMIC_SHARE / (_OCTAVES << 23))
         )
         index = place.astype(np.int32)
-        if self.cuts.shape[1] > 32:
-            passed = jax.vmap(jnp.searchsorted)(jnp.sort(self.cuts, axis=1), values)
+        cuts = self.cuts if with_atoms else self.cuts[:, : -2 * _NUM_ATOMS]
+        if cuts.shape[1] > 32:
+            passed = jax.vmap(jnp.searchsorted)(jnp.sort(cuts, axis=1), values)
             return index + passed.astype(np.int32)
-        for k in range(self.cuts.shape[1]):
-            index = index + (values > column(self.cuts, k))
+        for k in range(cuts.shape[1]):
+            index = index + (values > column(cuts, k))
         return index
 
     def edges(self, least: Array, greatest: Array) -> tuple[Array, Array]:
@@ -124,6 +127,8 @@ class Binning(eqx.Module):
 class Histogram(eqx.Module):
     """Counts by output, bin and column. A column is a replicate, or one CDF of a p-box.
 
+    Row 0 of the counts stays empty, so that they can be accumulated in place.
+
     When the pilot has ties, each bin also tracks the range of its values. A bin that holds one
     value then gives a step in the CDF, not a ramp.
     """
@@ -140,30 +145,44 @@ class Histogram(eqx.Module):
         binning = Binning.blank(thresholds, resolution)
         shape = (thresholds.shape[0], binning.size)
         least, greatest = (jnp.full(shape, end, default_float()) for end in (jnp.inf, -jnp.inf))
-        return cls(binning, jnp.zeros((*shape, num_columns), count_type), least, greatest)
+        counts = jnp.zeros((shape[0], binning.size + 1, num_columns), count_type)
+        return cls(binning, counts, least, greatest)
 
     def with_binning(self, binning: Binning) -> "Histogram":
         return Histogram(binning, self.counts, self.bin_least, self.bin_greatest)
 
-    def add(self, values: Array, usable: Array, columns: Array) -> "Histogram":
-        """Count `values` (output, *points). `usable` and `columns` broadcast to the points."""
-        values = lax.stop_gradient(values)
-        num_outputs, num_bins, num_columns = self.counts.shape
-        outputs = jnp.arange(num_outputs, dtype=np.int32).reshape((-1,) + (1,) * (values.ndim - 1))
-        bins = outputs * num_bins + self.binning.index(values)
-        cells = jnp.where(usable, bins * num_columns + columns, self.counts.size).ravel()
-        counts = self.counts.ravel().at[cells].add(1, mode="drop", wrap_negative_indices=False)
+    def locate(self, values: Array, usable: Array, columns: Array) -> tuple["Histogram", Array]:
+        """The cell of each of `values` (output, *points), with the bins' ranges brought up to date.
 
-        def track(least: Array, greatest: Array) -> tuple[Array, Array]:
-            bins = cells // num_columns
-            return (
-                least.ravel().at[bins].min(values.ravel(), mode="drop").reshape(least.shape),
-                greatest.ravel().at[bins].max(values.ravel(), mode="drop").reshape(least.shape),
-            )
+        `usable` and `columns` broadcast to the points. A point that is not usable gets no cell.
+        """
+        values = lax.stop_gradient(values)
+        num_outputs, num_rows, num_columns = self.counts.shape
+        outputs = jnp.arange(num_outputs, dtype=np.int32).reshape((-1,) + (1,) * (values.ndim - 1))
+
+        def cells(bins: Array) -> Array:
+            rows = outputs * num_rows + bins + 1
+            return jnp.where(usable, rows * num_columns + columns, self.counts.size)
+
+        def with_ties(least: Array, greatest: Array) -> tuple[Array, Array, Array]:
+            bins = self.binning.index(values)
+            where = outputs, jnp.where(usable, bins, num_rows)
+            ends = least.at[where].min(values, mode="drop")
+            return cells(bins), ends, greatest.at[where].max(values, mode="drop")
+
+        def without_ties(least: Array, greatest: Array) -> tuple[Array, Array, Array]:
+            return cells(self.binning.index(values, with_atoms=False)), least, greatest
 
         ranges = self.bin_least, self.bin_greatest
-        ranges = lax.cond(self.binning.has_ties, track, lambda *same: same, *ranges)
-        return Histogram(self.binning, counts.reshape(self.counts.shape), *ranges)
+        found, *ranges = lax.cond(self.binning.has_ties, with_ties, without_ties, *ranges)
+        return Histogram(self.binning, self.counts, *ranges), found
+
+    def count(self, cells: Array) -> "Histogram":
+        return Histogram(self.binning, tally(self.counts, cells), self.bin_least, self.bin_greatest)
+
+    def add(self, values: Array, usable: Array, columns: Array) -> "Histogram":
+        updated, cells = self.locate(values, usable, columns)
+        return updated.count(cells)
 
     def merge(self, other: "Histogram") -> "Histogram":
         """The counts of both, which must share their binning."""
@@ -183,14 +202,19 @@ class Histogram(eqx.Module):
         return jnp.where(tied, seen_low, low), jnp.where(tied, seen_high, high)
 
 
+def tally(counts: Array, cells: Array) -> Array:
+    """`counts` with one more at each of the flat indices `cells` that lies inside it."""
+    flat = counts.ravel().at[cells.ravel()].add(1, mode="drop", wrap_negative_indices=False)
+    return flat.reshape(counts.shape)
+
+
 def accumulate(counts: Array) -> Array:
-    """Counts (output, bin, column) summed along the bins, after a leading row of zeros."""
+    """Counts (output, row, column) summed along the rows."""
 
-    def add_previous(k: Array, table: Array) -> Array:
-        row = table[:, k - 1] + lax.dynamic_index_in_dim(counts, k - 1, 1, keepdims=False)
-        return lax.dynamic_update_index_in_dim(table, row, k, 1)
+    def add_row(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, total = state
+        total = total + lax.dynamic_index_in_dim(table, k, 1)
+        return lax.dynamic_update_index_in_dim(table, total, k, 1), total
 
-    # Row by row, because XLA's cumulative sum takes several passes on the CPU.
-    num_outputs, num_bins, num_columns = counts.shape
-    table = jnp.zeros((num_outputs, num_bins + 1, num_columns), counts.dtype)
-    return lax.fori_loop(1, num_bins + 1, add_previous, table)
+    # Row by row and in place, because XLA's cumulative sum takes several passes on the CPU.
+    return lax.fori_loop(1, counts.shape[1], add_row, (counts, counts[:, :1]))[0]

@@ -17,6 +17,7 @@ from ..engine import (
     NUM_REPLICATES,
     ON_FAILURE,
     SAMPLERS,
+    Chunk,
     FirstFailure,
     Points,
     Sweep,
@@ -26,9 +27,11 @@ from ..engine import (
     precision_flag,
     replicate_sizes,
     run,
+    keep,
+    stored,
 )
 from ..inputs import Inputs, join
-from ..numerics import Binning, Curves, Histogram, Tails, accumulate, as_float, default_float
+from ..numerics import Binning, Curves, Histogram, Tails, accumulate, as_float, default_float, tally
 from ._box import PBox
 from ._outer import OuterPoints, default_interval_points
 
@@ -37,6 +40,7 @@ _TABLE_BYTES = 2**27
 _MAX_TABLE_BYTES = 2**31
 _NUM_AUDITED = 128
 _PILOT_SIZE = 1024
+_LANES = 16
 
 
 class _Tables(NamedTuple):
@@ -46,6 +50,7 @@ class _Tables(NamedTuple):
 
 class _State(NamedTuple):
     histogram: Histogram
+    audit: Array
     least: Array
     greatest: Array
     witness: Array
@@ -56,7 +61,7 @@ class _State(NamedTuple):
 class _DoubleLoop(Sweep):
     """Works through tiles of (outer, inner) points, with the outer tile changing fastest.
 
-    Each outer point has a column of counts. The first few have one per inner replicate instead,
+    Each outer point has a column of counts. The first few are also counted by inner replicate,
     from which the error of the inner loop is estimated.
     """
 
@@ -88,12 +93,13 @@ class _DoubleLoop(Sweep):
             OuterPoints.create(outer, self.sampler, self.key, self.outer_shape),
             Points.create(inner, self.sampler, self.key, jnp.asarray(replicate_sizes(self.num_inner))),
         )
-        num_columns = self.num_curves + self.num_audited * (NUM_REPLICATES - 1)
         thresholds, count_type = as_float(self.thresholds), _count_type(self.num_inner)
         shape = (self.problem.layout.size, self.num_outer_tiles * self.tile[0])
         shared = jax.eval_shape(self._share, tables, jnp.zeros(self.tile[1], np.int32))
+        histogram = Histogram.empty(thresholds, self.resolution, self.num_curves, count_type)
         return tables, _State(
-            Histogram.empty(thresholds, self.resolution, num_columns, count_type),
+            histogram,
+            jnp.zeros((*histogram.counts.shape[:2], self.num_audited * NUM_REPLICATES), count_type),
             jnp.full(shape, jnp.inf, default_float()),
             jnp.full(shape, -jnp.inf, default_float()),
             jnp.zeros((), default_float()),
@@ -130,72 +136,91 @@ class _DoubleLoop(Sweep):
             pieces.append(own)
         return join(pieces)
 
+    @property
+    def inner_axis(self) -> int:
+        """Outer points run fastest if they can fill a vector: their counts are then neighbours."""
+        return -2 if self.tile[0] >= _LANES else -1
+
+    def _across(self, outer: Array, inner: Array) -> tuple[Array, Array]:
+        """Values by outer and by inner point, shaped to broadcast over a tile."""
+        return jnp.expand_dims(outer, self.inner_axis), jnp.expand_dims(inner, -3 - self.inner_axis)
+
+    def _evaluate(self, point: Any, shared: list[Any], needed: Array) -> Array:
+        def one(point: Any, shared: list[Any], needed: Array) -> Array:
+            return self.problem.outputs(*self._realize(point, shared), needed)
+
+        over_inner, over_outer = (None, -1, 0), (-1, None, 0)
+        slow, fast = (over_inner, over_outer) if self.inner_axis == -2 else (over_outer, over_inner)
+        return jax.vmap(jax.vmap(one, fast, -1), slow, -2)(point, shared, needed)
+
     def step(self, tables: _Tables, state: _State, index: Array) -> _State:
         outer, inner = self._indices(index)
         shared = lax.cond(outer[0] == 0, lambda: self._share(tables, inner), lambda: state.shared)
-        needed = (outer < self.num_curves)[:, None] & (inner < self.num_inner)
-
-        def one(point: Any, shared: list[Any], needed: Array) -> tuple[Array, Array]:
-            return self.problem.outputs(*self._realize(point, shared), needed)
-
-        curve = jax.vmap(one, in_axes=(None, -1, 0), out_axes=-1)
-        tile = jax.vmap(curve, in_axes=(-1, None, 0), out_axes=(1, 0))
-        outputs, finite = tile(tables.outer.at(outer), shared, needed)
-        usable, frozen = needed & finite, lax.stop_gradient(outputs)
+        columns, draws = self._across(outer, inner)
+        needed = (columns < self.num_curves) & (draws < self.num_inner)
+        point = stored(index, lambda: tables.outer.at(outer))
+        chunk = Chunk(stored(index, lambda: self._evaluate(point, shared, needed)), needed)
+        frozen = lax.stop_gradient(chunk.outputs)
         binning = lax.cond(
-            index == 0, lambda: self._pilot(frozen, usable), lambda: state.histogram.binning
+            index == 0, lambda: self._pilot(frozen, chunk.usable), lambda: state.histogram.binning
         )
-        rows = outer[:, None]
-        columns = jnp.where(
-            rows < self.num_audited,
-            rows * NUM_REPLICATES + inner % NUM_REPLICATES,
-            rows + self.num_audited * (NUM_REPLICATES - 1),
-        )
+        histogram, cells = state.histogram.with_binning(binning).locate(frozen, chunk.usable, columns)
+
+        def count_by_replicate(audit: Array) -> Array:
+            place = columns * NUM_REPLICATES + draws % NUM_REPLICATES
+            own = cells // self.num_curves * audit.shape[-1] + place
+            return tally(audit, jnp.where(columns < self.num_audited, own, audit.size))
+
+        def reduction(usable: Array | None) -> tuple[Array, Array, FirstFailure]:
+            return (
+                keep(usable, frozen, jnp.inf).min(self.inner_axis),
+                keep(usable, frozen, -jnp.inf).max(self.inner_axis),
+                state.failure if usable is None else state.failure.note(index, chunk.failed),
+            )
 
         def extend(extremes: Array, better: Any, found: Array) -> Array:
             known = lax.dynamic_slice_in_dim(extremes, outer[0], self.tile[0], axis=1)
             return lax.dynamic_update_slice_in_dim(extremes, better(known, found), outer[0], axis=1)
 
-        failed = needed & ~finite
+        is_full = (outer[-1] < self.num_curves) & (inner[-1] < self.num_inner)
+        least, greatest, failure = chunk.reduce(is_full, reduction)
         return _State(
-            state.histogram.with_binning(binning).add(frozen, usable, columns),
-            extend(state.least, jnp.minimum, jnp.where(usable, frozen, jnp.inf).min(-1)),
-            extend(state.greatest, jnp.maximum, jnp.where(usable, frozen, -jnp.inf).max(-1)),
-            outputs[0, 0, 0],
-            state.failure.note(index, failed.any(), failed),
+            histogram.count(cells),
+            lax.cond(outer[0] < self.num_audited, count_by_replicate, lambda x: x, state.audit),
+            extend(state.least, jnp.minimum, least),
+            extend(state.greatest, jnp.maximum, greatest),
+            chunk.outputs[0, 0, 0],
+            failure,
             shared,
         )
 
     def _pilot(self, outputs: Array, usable: Array) -> Binning:
         """Bins from a diagonal of the first tile, which meets every outer point in it."""
-        size = max(min(_PILOT_SIZE, math.prod(self.tile)), 4)
+        size = max(min(_PILOT_SIZE, usable.size), 4)
         count = np.arange(size)
-        rows = count % self.tile[0]
-        columns = (count + count // math.lcm(*self.tile)) % self.tile[1]
-        usable = usable[rows, columns] & (count < math.prod(self.tile))
-        return Binning.fit(outputs[:, rows, columns], usable, as_float(self.thresholds), self.resolution)
+        rows = count % usable.shape[0]
+        columns = (count + count // math.lcm(*usable.shape)) % usable.shape[1]
+        chosen = usable[rows, columns] & (count < usable.size)
+        return Binning.fit(outputs[:, rows, columns], chosen, as_float(self.thresholds), self.resolution)
 
     def point(self, tables: _Tables, step: Array, index: Array) -> list[Tails]:
-        outer, inner = self._indices(step)
-        beliefs, intervals = map(iter, tables.outer.at(outer[index // self.tile[1]]))
-        sources = {"aleatory": iter(tables.inner.at(inner[index % self.tile[1]])), "epistemic": beliefs}
+        tile = jnp.broadcast_arrays(*self._across(*self._indices(step)))
+        outer, inner = (indices.ravel()[index] for indices in tile)
+        beliefs, intervals = map(iter, tables.outer.at(outer))
+        sources = {"aleatory": iter(tables.inner.at(inner)), "epistemic": beliefs}
         blocks = self.problem.inputs.blocks
         return [next(intervals if block.is_interval else sources[block.kind]) for block in blocks]
 
     def finish(self, state: _State) -> Any:
-        counts = state.histogram.counts
-        split = self.num_audited * NUM_REPLICATES
-        audit = counts[..., :split].reshape(*counts.shape[:2], self.num_audited, NUM_REPLICATES)
-        counts = jnp.concatenate([audit.sum(-1, dtype=counts.dtype), counts[..., split:]], axis=-1)
         failed = state.failure.step >= 0
-        cumulative = accumulate(counts)
+        cumulative = accumulate(state.histogram.counts)
         per_curve = jnp.ones(self.num_curves, np.uint32)
         failures = np.uint32(self.num_inner) - cumulative[0, -1].astype(np.uint32)
         cost = Cost(per_curve, failures, self.num_inner)
         least, greatest = (x[:, : self.num_curves] for x in (state.least, state.greatest))
         ranges = state.histogram.ranges(least.min(-1), greatest.max(-1))
         curves = Curves(*ranges, cumulative, least, greatest)
-        audit = accumulate(audit.reshape(*counts.shape[:2], split))
+        audit = accumulate(state.audit)
         void = failed & (not self.skip_failures)
         blocks = self.problem.inputs.blocks
 
@@ -230,17 +255,17 @@ def _balanced(count: int, most: int) -> int:
 
 
 def _tile(num_curves: int, num_inner: int, points: int) -> tuple[int, int]:
-    """Tall enough for the pilot to see many outer points, and otherwise as wide as possible."""
+    """About square, so that the pilot sees many outer and many inner points."""
     outer = min(num_curves, max(math.isqrt(points // 2), points // num_inner))
     inner = _balanced(num_inner, points // outer)
-    inner = -(-inner // 16) * 16 if inner > 64 else inner
-    return _balanced(num_curves, max(outer, points // inner)), inner
+    outer = _balanced(num_curves, max(outer, points // inner))
+    return (-(-outer // _LANES) * _LANES if outer > 4 * _LANES else outer), inner
 
 
 def _resolution(num_curves: int, num_outputs: int, num_inner: int, num_thresholds: int) -> int:
     columns = num_curves + min(num_curves, _NUM_AUDITED) * NUM_REPLICATES
     bytes_per_bin = columns * num_outputs * np.dtype(_count_type(num_inner)).itemsize
-    wanted = 256 if num_inner <= 1024 else 1024
+    wanted = 128 if num_inner <= 1024 else 1024
     resolution = int(np.clip(_TABLE_BYTES // bytes_per_bin, 16, wanted))
     if bytes_per_bin * Binning.count_bins(resolution, num_thresholds) >= _MAX_TABLE_BYTES:
         raise UQError(
@@ -306,7 +331,7 @@ def pbox(
     if not any(block.kind == "aleatory" for block in blocks):
         num_inner = 1
     table, num_thresholds = layout.thresholds(thresholds)
-    points = chunk_points(layout.widest + layout.size, chunk_size, cpu_points=2**15)
+    points = chunk_points(layout.widest + layout.size, chunk_size, cpu_points=2**17)
     tile = _tile(num_curves, num_inner, points)
     sweep = _DoubleLoop(
         problem=problem,

@@ -17,6 +17,7 @@ from ..engine import (
     NUM_REPLICATES,
     ON_FAILURE,
     SAMPLERS,
+    Chunk,
     FirstFailure,
     Points,
     Sweep,
@@ -31,6 +32,8 @@ from ..engine import (
     precision_flag,
     replicate_sizes,
     run,
+    keep,
+    stored,
 )
 from ..inputs import Inputs
 from ..numerics import (
@@ -101,20 +104,19 @@ class _Propagate(Sweep):
         )
 
     def _room_for_samples(self, points: Points) -> Any:
-        outputs, _, values, _ = jax.eval_shape(self._evaluate, points, jnp.int32(0))
+        chunk, values = jax.eval_shape(self._evaluate, points, jnp.int32(0))
         positions = -(-self.num_kept // (NUM_REPLICATES * self.length)) * self.length
         return jax.tree.map(
-            lambda x: jnp.zeros((*x.shape[:-1], positions), x.dtype), (outputs, values)
+            lambda x: jnp.zeros((*x.shape[:-1], positions), x.dtype), (chunk.outputs, values)
         )
 
-    def _evaluate(self, points: Points, index: Array) -> tuple[Array, Array, Any, Array]:
-        def one(point: list[Tails], needed: Array) -> tuple[Array, Array, Any]:
-            values, valid = self.problem.inputs.realize(point)
-            return *self.problem.outputs(values, valid, needed), values
-
+    def _evaluate(self, points: Points, index: Array) -> tuple[Chunk, Any]:
         start = index.astype(np.uint32) * self.length
         needed = grid(start, self.length)[1] < self.sizes[:, None]
-        return *over_points(one, 2)(points.chunk(start, self.length), needed), needed
+        realize, outputs = (over_points(f, 2) for f in (self.problem.inputs.realize, self.problem.outputs))
+        # Apart, so that one call in the model that cannot vectorize does not slow the inputs too.
+        values, valid = stored(index, lambda: realize(points.chunk(start, self.length)))
+        return Chunk(stored(index, lambda: outputs(values, valid, needed)), needed), values
 
     def _pilot(self, outputs: Array, usable: Array) -> tuple[Frame, Binning]:
         pilot = outputs[..., :_PILOT_LENGTH].reshape(len(outputs), -1)
@@ -123,33 +125,40 @@ class _Propagate(Sweep):
         return Frame.around(pilot, usable), binning
 
     def step(self, tables: Points, state: _State, index: Array) -> _State:
-        outputs, finite, values, needed = self._evaluate(tables, index)
-        usable = needed & finite
-        frozen = lax.stop_gradient(outputs)
+        chunk, values = self._evaluate(tables, index)
+        frozen = lax.stop_gradient(chunk.outputs)
         frame, binning = lax.cond(
             index == 0,
-            lambda: self._pilot(frozen, usable),
+            lambda: self._pilot(frozen, chunk.usable),
             lambda: (state.frame, state.histogram.binning),
         )
-        reduced = jnp.where(usable, frame.reduce(outputs), 0)
-        start = index.astype(np.uint32) * self.length
-        evaluated = jnp.minimum(self.sizes, start + self.length)
-        num_usable = state.usable + usable.sum(-1, dtype=np.uint32)
+
+        def reduction(usable: Array | None) -> tuple[Array, Array, Array, Array, FirstFailure]:
+            reduced = keep(usable, frame.reduce(chunk.outputs), 0)
+            sums = jnp.stack([reduced.sum(-1), (reduced * reduced).sum(-1)])
+            extremes = keep(usable, frozen, jnp.inf).min(-1), keep(usable, frozen, -jnp.inf).max(-1)
+            if usable is None:
+                return sums, *extremes, state.usable + self.length, state.failure
+            count = state.usable + usable.sum(-1, dtype=np.uint32)
+            return sums, *extremes, count, state.failure.note(index, chunk.failed)
+
+        stop = (index.astype(np.uint32) + 1) * self.length
+        sums, least, greatest, count, failure = chunk.reduce(stop <= self.sizes[-1], reduction)
         replicates = jnp.arange(NUM_REPLICATES, dtype=np.int32)[:, None]
         kept = state.kept and jax.tree.map(
             lambda room, new: lax.dynamic_update_slice_in_dim(room, new, index * self.length, -1),
             state.kept,
-            (outputs, values),
+            (chunk.outputs, values),
         )
         return _State(
             frame,
-            state.histogram.with_binning(binning).add(frozen, usable, replicates),
-            state.power_sums.add(jnp.stack([reduced.sum(-1), (reduced * reduced).sum(-1)])),
-            jnp.minimum(state.least, jnp.where(usable, frozen, jnp.inf).min(-1)),
-            jnp.maximum(state.greatest, jnp.where(usable, frozen, -jnp.inf).max(-1)),
-            evaluated,
-            num_usable,
-            state.failure.note(index, (num_usable < evaluated).any(), needed & ~finite),
+            state.histogram.with_binning(binning).add(frozen, chunk.usable, replicates),
+            state.power_sums.add(sums),
+            jnp.minimum(state.least, least),
+            jnp.maximum(state.greatest, greatest),
+            jnp.minimum(self.sizes, stop),
+            count,
+            failure,
             kept,
         )
 

@@ -45,7 +45,7 @@ def fraction(xp: Any, count: Any, total: Any) -> Any:
 
 
 def warn_if_coarse(xp: Any, value: Any, doubt: Any) -> None:
-    if xp is np and value.ndim == 0 and np.any(doubt > _COARSE):
+    if xp is np and value.ndim == 0 and np.max(doubt) > _COARSE:
         warn(
             f"The bins are coarse near {value:.6g}, so the probability there may be off by "
             f"{np.max(doubt):.2g}. Add the value to thresholds for an exact count."

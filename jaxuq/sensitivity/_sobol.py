@@ -1,5 +1,6 @@
 """Sobol indices by picking and freezing groups of coordinates."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -17,6 +18,7 @@ from ..engine import (
     NUM_REPLICATES,
     ON_FAILURE,
     SAMPLERS,
+    Chunk,
     FirstFailure,
     Points,
     Sweep,
@@ -31,6 +33,8 @@ from ..engine import (
     precision_flag,
     replicate_sizes,
     run,
+    keep,
+    stored,
 )
 from ..inputs import Inputs, Part, join
 from ..numerics import Frame, RunningSum, Tails, as_float, epsilon, jackknife, safe_sqrt
@@ -71,6 +75,12 @@ def _pick(options: Array, choices: np.ndarray) -> Array:
     return picked
 
 
+def _mixed_values(part: Part, point: Sequence[Tails], mixes: np.ndarray) -> Any:
+    """A part's values for each row of `mixes`, which says whether each block comes from B."""
+    mixed = [jax.tree.map(lambda x, k=k: _pick(x, mixes[:, k]), t) for k, t in enumerate(point)]
+    return over_points(part.realize, 3)(mixed)
+
+
 class _PickFreeze(Sweep):
     """Each base point has two draws, A and B. It is run at A, at B, and at A with each group of B."""
 
@@ -103,56 +113,73 @@ class _PickFreeze(Sweep):
             FirstFailure.none(),
         )
 
-    def _part_values(self, part: Part, point: Sequence[Tails], sides: np.ndarray, shape: Any) -> Any:
-        """A part's values in every run. It is transformed once for each distinct mix of A and B."""
-        if not point:
-            return jax.tree.map(
-                lambda x: jnp.broadcast_to(x[..., None, None, None], x.shape + shape),
-                part.realize(()),
+    def _evaluate(self, points: Points, index: Array, needed: Array) -> Array:
+        """The outputs, shaped (output, run, replicate, position)."""
+        inputs, shape = self.problem.inputs, (len(self.groups) + 2, *needed.shape)
+        # A part is transformed once for each distinct mix of A and B among its blocks.
+        plans = [
+            np.unique(np.transpose(own), axis=0, return_inverse=True) if len(own) else None
+            for own in inputs.split(self.sides.T)
+        ]
+
+        def transform() -> list[Any]:
+            shares = inputs.split(points.chunk(index.astype(np.uint32) * self.length, self.length))
+            return [
+                _mixed_values(part, point, plan[0]) if plan else part.realize(())
+                for part, point, plan in zip(inputs.parts, shares, plans, strict=True)
+            ]
+
+        def in_every_run(x: Array, plan: Any) -> Array:
+            if plan is None:
+                return jnp.broadcast_to(x[..., None, None, None], x.shape + shape)
+            return _pick(x, plan[1].ravel())
+
+        def evaluate() -> Array:
+            values, valid = join(
+                [
+                    jax.tree.map(functools.partial(in_every_run, plan=plan), own)
+                    for own, plan in zip(distinct, plans, strict=True)
+                ]
             )
-        mixes, choices = np.unique(sides, axis=0, return_inverse=True)
-        mixed = [jax.tree.map(lambda x, k=k: _pick(x, mixes[:, k]), t) for k, t in enumerate(point)]
-        values = over_points(part.realize, 3)(mixed)
-        return jax.tree.map(lambda x: _pick(x, choices.ravel()), values)
+            return over_points(self.problem.outputs, 3)(values, valid, jnp.broadcast_to(needed, shape))
+
+        distinct = stored(index, transform)
+        return stored(index, evaluate)
 
     def step(self, tables: Points, state: _State, index: Array) -> _State:
-        inputs, sides = self.problem.inputs, self.sides
-        start = index.astype(np.uint32) * self.length
-        needed = grid(start, self.length)[1] < self.sizes[:, None]
-        shape = (len(sides), *needed.shape)
-        shares = zip(inputs.split(tables.chunk(start, self.length)), inputs.split(sides.T), strict=True)
-        values, valid = join(
-            [
-                self._part_values(part, point, np.transpose(own), shape)
-                for part, (point, own) in zip(inputs.parts, shares, strict=True)
-            ]
-        )
-        evaluate = over_points(self.problem.outputs, 3)
-        outputs, finite = evaluate(values, valid, jnp.broadcast_to(needed, shape))
-        failed = needed & ~finite
-        failures = failed.sum(-1, dtype=np.uint32)
-        any_failed = (failures > 0).any()
-        usable = lax.cond(any_failed, lambda: needed & finite.all(0), lambda: needed)
-        pilot = lax.stop_gradient(outputs[:, 0])
+        stop = (index.astype(np.uint32) + 1) * self.length
+        needed = grid(stop - self.length, self.length)[1] < self.sizes[:, None]
+        chunk = Chunk(self._evaluate(tables, index, needed), needed)
+        pilot = lax.stop_gradient(chunk.outputs[:, 0])
         frame = lax.cond(
             index == 0,
-            lambda: Frame.around(pilot.reshape(len(pilot), -1), usable.ravel()),
+            lambda: Frame.around(pilot.reshape(len(pilot), -1), chunk.usable.all(0).ravel()),
             lambda: state.frame,
         )
-        reduced = jnp.where(usable, frame.reduce(outputs), 0)
-        at_a, at_b, change = reduced[:, :1], reduced[:, 1:2], reduced[:, 2:] - reduced[:, :1]
-        squares = at_a * at_a + at_b * at_b
-        products = [(at_b * change).sum(-1), change.sum(-1), (change * change).sum(-1)]
-        return _State(
-            frame,
-            state.power_sums.add(jnp.stack([(at_a + at_b).sum(-1), squares.sum(-1)])),
-            state.products.add(jnp.stack(products)),
-            jnp.maximum(state.peak, lax.stop_gradient(squares).max((1, 2, 3))),
-            jnp.minimum(self.sizes, start + self.length),
-            state.usable + usable.sum(-1, dtype=np.uint32),
-            state.failures + failures,
-            state.failure.note(index, any_failed, failed),
-        )
+
+        def reduction(usable: Array | None) -> _State:
+            count, failures, failure = self.length, state.failures, state.failure
+            if usable is not None:
+                usable = usable.all(0)
+                count = usable.sum(-1, dtype=np.uint32)
+                failures += chunk.failed.sum(-1, dtype=np.uint32)
+                failure = failure.note(index, chunk.failed)
+            reduced = keep(usable, frame.reduce(chunk.outputs), 0)
+            at_a, at_b, change = reduced[:, :1], reduced[:, 1:2], reduced[:, 2:] - reduced[:, :1]
+            squares = at_a * at_a + at_b * at_b
+            products = [(at_b * change).sum(-1), change.sum(-1), (change * change).sum(-1)]
+            return _State(
+                frame,
+                state.power_sums.add(jnp.stack([(at_a + at_b).sum(-1), squares.sum(-1)])),
+                state.products.add(jnp.stack(products)),
+                jnp.maximum(state.peak, lax.stop_gradient(squares).max((1, 2, 3))),
+                jnp.minimum(self.sizes, stop),
+                state.usable + count,
+                failures,
+                failure,
+            )
+
+        return chunk.reduce(stop <= self.sizes[-1], reduction)
 
     def _estimates(self, state: _State) -> tuple[_Estimates, _Estimates]:
         """Saltelli's (2010) first-order and Jansen's (1999) total estimator, on centred outputs."""

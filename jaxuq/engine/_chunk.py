@@ -1,0 +1,53 @@
+"""The outputs of one chunk, arranged so that the usual case is cheap to reduce."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def stored(step: Array, compute: Callable[[], T]) -> T:
+    """`compute()`, written to memory once.
+
+    XLA would copy it into every loop that reads it, and many such loops no longer vectorize. On
+    the CPU it drops optimization barriers before it fuses, but it cannot fuse across a branch.
+    """
+    traced_once = jax.jit(compute)
+    shapes = traced_once.eval_shape()
+
+    def never() -> Any:
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+    return lax.cond(step >= 0, traced_once, never)
+
+
+def keep(usable: Array | None, values: Array, fill: float) -> Array:
+    """`values` with `fill` at the points that are not usable. None means that all are."""
+    return values if usable is None else jnp.where(usable, values, fill)
+
+
+class Chunk(NamedTuple):
+    """`outputs` is shaped (output, *points). `needed` is false at points that only pad it."""
+
+    outputs: Array
+    needed: Array
+
+    @property
+    def usable(self) -> Array:
+        return self.needed & jnp.isfinite(self.outputs).all(0)
+
+    @property
+    def failed(self) -> Array:
+        return self.needed & ~jnp.isfinite(self.outputs).all(0)
+
+    def reduce(self, is_full: Array, reduction: Callable[[Array | None], T]) -> T:
+        """`reduction(None)` if no point is padding and none failed, or else `reduction(usable)`.
+
+        Masks would double the passes over the chunk, and few chunks need them.
+        """
+        clean = is_full & jnp.isfinite(lax.stop_gradient(self.outputs).sum())
+        return lax.cond(clean, lambda: reduction(None), lambda: reduction(self.usable))
