@@ -93,7 +93,9 @@ def pbox_numpy_shared():
 def pbox_openturns():
     import openturns as ot
 
-    inner = ot.JointDistribution([ot.Normal(3.5, 0.02), ot.Normal(1.5, 0.01), ot.LogNormal(9, 0.19)])
+    inner = ot.JointDistribution(
+        [ot.Normal(3.5, 0.02), ot.Normal(1.5, 0.01), ot.LogNormal(9, 0.19)]
+    )
     outer = ot.JointDistribution([ot.Normal(15, 0.3), ot.Uniform(147.9, 152.1)])
     full = ot.SymbolicFunction(["b", "h", "S", "L", "P"], ["2*S*b*h^2/(3*P*L)"])
     model = ot.ParametricFunction(full, [3, 4], [15, 150])

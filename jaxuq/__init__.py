@@ -1,6 +1,91 @@
-from ._errors import *
-from .distributions import *
-from .inputs import *
-from .propagation import *
-from .sensitivity import *
-from . import problems
+"""Uncertainty quantification in JAX that keeps variability apart from lack of knowledge."""
+
+from . import io, plot, problems
+from ._errors import EvaluationError, ModelError, UQError, UQWarning
+from ._results import Outputs, Status
+from ._version import __version__
+from .distributions import (
+    GEV,
+    Bernoulli,
+    Beta,
+    Categorical,
+    Distribution,
+    Empirical,
+    Exponential,
+    Gamma,
+    Gumbel,
+    GumbelMin,
+    HalfNormal,
+    Integer,
+    JohnsonSB,
+    JohnsonSL,
+    JohnsonSU,
+    Logistic,
+    LogNormal,
+    LogUniform,
+    Mixture,
+    Normal,
+    Rayleigh,
+    StudentT,
+    Triangular,
+    Truncated,
+    Uniform,
+    Weibull,
+)
+from .fitting import Data, Fit, fit
+from .inference import Posterior
+from .inputs import Inputs, Interval, epistemic
+from .propagation import PBox, Propagation, pbox, propagate
+from .sensitivity import SobolIndices, sobol
+
+__all__ = [
+    "GEV",
+    "Bernoulli",
+    "Beta",
+    "Categorical",
+    "Data",
+    "Distribution",
+    "Empirical",
+    "EvaluationError",
+    "Exponential",
+    "Fit",
+    "Gamma",
+    "Gumbel",
+    "GumbelMin",
+    "HalfNormal",
+    "Inputs",
+    "Integer",
+    "Interval",
+    "JohnsonSB",
+    "JohnsonSL",
+    "JohnsonSU",
+    "LogNormal",
+    "LogUniform",
+    "Logistic",
+    "Mixture",
+    "ModelError",
+    "Normal",
+    "Outputs",
+    "PBox",
+    "Posterior",
+    "Propagation",
+    "Rayleigh",
+    "SobolIndices",
+    "Status",
+    "StudentT",
+    "Triangular",
+    "Truncated",
+    "UQError",
+    "UQWarning",
+    "Uniform",
+    "Weibull",
+    "__version__",
+    "epistemic",
+    "fit",
+    "io",
+    "pbox",
+    "plot",
+    "problems",
+    "propagate",
+    "sobol",
+]

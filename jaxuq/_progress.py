@@ -10,7 +10,9 @@ _PATIENCE_SECONDS = 2.0
 class Progress:
     """Shows a bar at once if `show`, never if not, and for None once a terminal has waited."""
 
-    def __init__(self, label: str, total: int, show: bool | None, unit: str = "evaluations") -> None:
+    def __init__(
+        self, label: str, total: int, show: bool | None, unit: str = "evaluations"
+    ) -> None:
         self.label, self.total, self.unit = label, total, unit
         interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self.enabled = interactive if show is None else show

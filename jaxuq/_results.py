@@ -31,6 +31,8 @@ class Status(enum.IntFlag):
     """One sample makes up much of the variance, so moments and their errors are unreliable."""
     NOT_CONVERGED = 32
     """Markov chains diverged, disagree or mixed too slowly."""
+    PRIOR_MATTERS = 64
+    """The data cannot pin a parameter down, or they contradict its prior."""
 
 
 class Printable(eqx.Module):

@@ -9,12 +9,59 @@ from ._foreign import as_distribution
 from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
 from ._mixture import AbstractMixture, Mixture
 from ._normal import HalfNormal, JohnsonSB, JohnsonSL, JohnsonSU, LogNormal, Normal
+from ._parameters import (
+    Unknown,
+    as_number,
+    describe,
+    is_foreign_distribution,
+    replace_unknowns,
+    unknowns_in,
+)
 from ._symmetric import Logistic, StudentT
 from ._truncated import Truncated
 from ._uncertain import Block, Uncertain, realize_each
-from ._parameters import Unknown, as_number, describe, is_foreign_distribution, replace_unknowns, unknowns_in
 
-__all__ = ['Unknown', 'FAMILIES', 'AbstractMixture', 'Bernoulli', 'Beta', 'Block', 'Categorical', 'Distribution', 'Empirical', 'Exponential', 'Family', 'GEV', 'Gamma', 'Gumbel', 'GumbelMin', 'HalfNormal', 'Integer', 'JohnsonSB', 'JohnsonSL', 'JohnsonSU', 'LogNormal', 'LogUniform', 'Logistic', 'Mixture', 'Normal', 'Rayleigh', 'StudentT', 'Triangular', 'Truncated', 'Uncertain', 'Uniform', 'Weibull', 'as_distribution', 'as_number', 'describe', 'is_foreign_distribution', 'realize_each', 'replace_unknowns', 'unknowns_in']
+__all__ = [
+    "FAMILIES",
+    "GEV",
+    "AbstractMixture",
+    "Bernoulli",
+    "Beta",
+    "Block",
+    "Categorical",
+    "Distribution",
+    "Empirical",
+    "Exponential",
+    "Family",
+    "Gamma",
+    "Gumbel",
+    "GumbelMin",
+    "HalfNormal",
+    "Integer",
+    "JohnsonSB",
+    "JohnsonSL",
+    "JohnsonSU",
+    "LogNormal",
+    "LogUniform",
+    "Logistic",
+    "Mixture",
+    "Normal",
+    "Rayleigh",
+    "StudentT",
+    "Triangular",
+    "Truncated",
+    "Uncertain",
+    "Uniform",
+    "Unknown",
+    "Weibull",
+    "as_distribution",
+    "as_number",
+    "describe",
+    "is_foreign_distribution",
+    "realize_each",
+    "replace_unknowns",
+    "unknowns_in",
+]
 
 FAMILIES: dict[str, type[Family]] = {
     "normal": Normal,

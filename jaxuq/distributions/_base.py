@@ -93,7 +93,9 @@ class Distribution(Uncertain):
         value = self._logpdf(jnp.where(inside, x, lax.stop_gradient(self._interior())))
         return jnp.where(inside, value, jnp.where(jnp.isnan(x), x, -jnp.inf))
 
-    def _everywhere(self, tails: Callable[[Array], Pair], x: Array, none: float, all: float) -> Pair:
+    def _everywhere(
+        self, tails: Callable[[Array], Pair], x: Array, none: float, all: float
+    ) -> Pair:
         low, high = self._support()
         below = ((x < low) | (x == -jnp.inf)) if self.has_atoms else x <= low
         above = x >= high

@@ -104,6 +104,10 @@ class Family(Distribution):
     def standard_parameters(self) -> dict[str, Array]:
         """The family's own parameters, such as the log_mean of a lognormal given by its mean."""
         _ = self.support  # Refuses uncertain parameters.
+        return self.own_values()
+
+    def own_values(self) -> dict[str, Array]:
+        """`standard_parameters` without the check, for use inside kernels."""
         return dict(zip(self._names, self._values(), strict=True))
 
     def _requirements(self, given: Mapping[str, Any]) -> Iterator[Condition]:

@@ -10,7 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import UQError
-from ..numerics import Tails, epsilon, invert_tails, just_below, from_thinner_tail, log_sum, safe_log
+from ..numerics import (
+    Tails,
+    epsilon,
+    from_thinner_tail,
+    invert_tails,
+    just_below,
+    log_sum,
+    safe_log,
+)
 from ._base import Condition, Distribution, Pair
 from ._parameters import describe
 from ._truncated import restricted_moments

@@ -7,4 +7,28 @@ from ._problem import Layout, Problem, check_intervals, make_problem, over_point
 from ._runner import MAX_SAMPLES, Sweep, Target, chunk_length, chunk_points, run
 from ._samplers import NUM_REPLICATES, SAMPLERS, grid, replicate_sizes
 
-__all__ = ['Chunk','keep','stored','FirstFailure', 'Layout', 'MAX_SAMPLES', 'NUM_REPLICATES', 'ON_FAILURE', 'Points', 'Problem', 'SAMPLERS', 'Sweep', 'Target', 'check_intervals', 'chunk_length', 'chunk_points', 'flag', 'grid', 'make_problem', 'over_points', 'precision_flag', 'replicate_sizes', 'run']
+__all__ = [
+    "MAX_SAMPLES",
+    "NUM_REPLICATES",
+    "ON_FAILURE",
+    "SAMPLERS",
+    "Chunk",
+    "FirstFailure",
+    "Layout",
+    "Points",
+    "Problem",
+    "Sweep",
+    "Target",
+    "check_intervals",
+    "chunk_length",
+    "chunk_points",
+    "flag",
+    "grid",
+    "keep",
+    "make_problem",
+    "over_points",
+    "precision_flag",
+    "replicate_sizes",
+    "run",
+    "stored",
+]

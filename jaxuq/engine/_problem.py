@@ -45,7 +45,9 @@ class Layout:
         ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
         built = tuple(
             build(k, jax.tree.map(functools.partial(_rows, slice(*rows), shape), arrays))
-            for k, (shape, rows) in enumerate(zip(self.shapes, itertools.pairwise(ends), strict=True))
+            for k, (shape, rows) in enumerate(
+                zip(self.shapes, itertools.pairwise(ends), strict=True)
+            )
         )
         if self.names is None:
             return built[0]
@@ -180,7 +182,9 @@ def _widest(jaxpr: Jaxpr, varying: Sequence[Any]) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def _layout(skeleton: Skeleton, arrays: tuple[jax.ShapeDtypeStruct, ...], _precision: Any) -> Layout:
+def _layout(
+    skeleton: Skeleton, arrays: tuple[jax.ShapeDtypeStruct, ...], _precision: Any
+) -> Layout:
     found = []
 
     def trace(positions: Array, needed: Array, *arrays: Array) -> list[Array]:

@@ -142,7 +142,9 @@ def _run_traced(skeleton: Skeleton, num_steps: int, arrays: Sequence[Array]) -> 
         at_doubling = index & (index + 1) == 0
         return (state, stopped | (at_doubling & sweep.is_precise(state))), None
 
-    (state, _), _ = lax.scan(step, (state, jnp.asarray(False)), jnp.arange(num_steps, dtype=np.int32))
+    (state, _), _ = lax.scan(
+        step, (state, jnp.asarray(False)), jnp.arange(num_steps, dtype=np.int32)
+    )
     return sweep.finish(state)
 
 

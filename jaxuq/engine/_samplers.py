@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics import word_type
+from ..numerics import NUM_REPLICATES, word_type
 from ._bits import permute, random_words, threefry
 from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
 
-NUM_REPLICATES = 16
 SAMPLERS = ("sobol", "lhs", "random")
 _TABLES = np.uint32(2**31)
 """Marks the counters of per-coordinate random tables, apart from those of points."""
@@ -99,7 +98,9 @@ class ScrambledSobol(Sampler):
         streams = _streams(jnp.asarray(coordinates, np.uint32), replicates) | _TABLES
         noise = random_words(seed, counters[None], streams)
         # Column k of the matrix, for the digit worth 2**-(32 - k), is 1 there and random below.
-        diagonal = (1 << np.arange(num_bits - NUM_BITS, num_bits, dtype=np.uint64)).astype(noise.dtype)
+        diagonal = (1 << np.arange(num_bits - NUM_BITS, num_bits, dtype=np.uint64)).astype(
+            noise.dtype
+        )
         columns = diagonal | (noise[..., :NUM_BITS] & (diagonal - 1))
         plain = direction_numbers(int(coordinates.max(initial=0)) + 1)[coordinates]
         directions = _combine(columns[:, :, None, :], jnp.asarray(plain)[:, None, :])

@@ -3,4 +3,4 @@
 from ._inputs import Inputs, Part, join
 from ._kinds import Belief, Fixed, Interval, epistemic
 
-__all__ = ['Belief', 'Fixed', 'Inputs', 'Interval', 'Part', 'epistemic', 'join']
+__all__ = ["Belief", "Fixed", "Inputs", "Interval", "Part", "epistemic", "join"]

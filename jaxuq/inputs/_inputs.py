@@ -65,7 +65,9 @@ class Inputs(eqx.Module):
 
     parts: tuple[Part, ...]
 
-    def __init__(self, mapping: "Mapping[Any, Any] | Inputs | None" = None, /, **named: Any) -> None:
+    def __init__(
+        self, mapping: "Mapping[Any, Any] | Inputs | None" = None, /, **named: Any
+    ) -> None:
         if mapping is not None and not hasattr(mapping, "items"):
             raise UQError(
                 f"Inputs need names, as in Inputs(load=Normal(10, 1)), but got {mapping!r}."
@@ -159,7 +161,9 @@ def _as_quantity(value: Any) -> Uncertain:
     if isinstance(value, type):
         raise UQError(f"{value.__name__} has no parameters yet. Call it with them.")
     if isinstance(value, tuple) and len(value) == 2:
-        raise UQError("a pair is ambiguous. Write Interval(low, high), or a list for a fixed array.")
+        raise UQError(
+            "a pair is ambiguous. Write Interval(low, high), or a list for a fixed array."
+        )
     if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_:
         return Fixed(np.asarray(value) if is_concrete(value) else value)
     number = as_number(value, "a fixed input")

@@ -2,4 +2,4 @@
 
 from ._model import Arguments, Model, as_model
 
-__all__ = ['Arguments', 'Model', 'as_model']
+__all__ = ["Arguments", "Model", "as_model"]

@@ -87,5 +87,7 @@ def as_model(model: Any) -> Model:
         optional=tuple(p.name for p in named if p.default is not p.empty),
         takes_any=any(p.kind is p.VAR_KEYWORD for p in parameters),
     )
-    positional = tuple(p.name for p in named if p.kind is p.POSITIONAL_ONLY and p.default is p.empty)
+    positional = tuple(
+        p.name for p in named if p.kind is p.POSITIONAL_ONLY and p.default is p.empty
+    )
     return FunctionModel(_as_tree(model), signature, positional)

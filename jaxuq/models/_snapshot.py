@@ -68,7 +68,11 @@ def _names(code: types.CodeType) -> tuple[tuple[str, ...], frozenset[str], bool]
     for nested in code.co_consts:
         if isinstance(nested, types.CodeType):
             more_read, more_written, also_mutates = _names(nested)
-            read, written, mutates = [*read, *more_read], written | more_written, mutates | also_mutates
+            read, written, mutates = (
+                [*read, *more_read],
+                written | more_written,
+                mutates | also_mutates,
+            )
     return tuple(dict.fromkeys(read)), frozenset(written), mutates
 
 

@@ -11,6 +11,9 @@ from jax import Array, lax
 
 from ._elementary import default_float, safe_sqrt
 
+NUM_REPLICATES = 16
+"""Independent randomizations of every point set, whose spread gives the error bars."""
+
 
 class RunningSum(eqx.Module):
     """A sum held in two floats, so that a small term still counts when the total is large."""

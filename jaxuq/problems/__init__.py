@@ -2,4 +2,4 @@
 
 from ._reference import ReferenceProblem, beam, borehole, g_function, ishigami
 
-__all__ = ['ReferenceProblem', 'beam', 'borehole', 'g_function', 'ishigami']
+__all__ = ["ReferenceProblem", "beam", "borehole", "g_function", "ishigami"]

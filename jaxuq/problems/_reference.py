@@ -37,7 +37,9 @@ def ishigami() -> ReferenceProblem:
         "first": {name: part / variance for name, part in alone.items()},
         "total": {name: (part + joint * (name != "x2")) / variance for name, part in alone.items()},
     }
-    return ReferenceProblem(_ishigami, Inputs(dict.fromkeys(alone, Uniform(-math.pi, math.pi))), exact)
+    return ReferenceProblem(
+        _ishigami, Inputs(dict.fromkeys(alone, Uniform(-math.pi, math.pi))), exact
+    )
 
 
 @dataclass(frozen=True)

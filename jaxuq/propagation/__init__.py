@@ -5,4 +5,4 @@ from ._pbox import pbox
 from ._propagate import propagate
 from ._propagation import Propagation
 
-__all__ = ['PBox', 'Propagation', 'pbox', 'propagate']
+__all__ = ["PBox", "Propagation", "pbox", "propagate"]

@@ -48,13 +48,21 @@ class PBox(Result):
     def _prepare(self, argument: Any, what: str) -> tuple[Any, Curves, Any]:
         if what == "probability":
             check_probability(argument)
-        xp, (curves, void), argument = prepare((self.curves, self.void), self.witness, argument, what)
+        xp, (curves, void), argument = prepare(
+            (self.curves, self.void), self.witness, argument, what
+        )
         void = void.reshape(void.shape + (1,) * (curves.low.ndim - 1 - void.ndim))
-        return xp, curves, xp.where(void, xp.nan, argument) if xp is not np or void.any() else argument
+        return (
+            xp,
+            curves,
+            xp.where(void, xp.nan, argument) if xp is not np or void.any() else argument,
+        )
 
     def _vertical(self, xp: Any, curves: Curves, value: Any) -> tuple[Any, Any]:
         reading = curves.read(xp, value)
-        return fraction(xp, reading.below, curves.totals), fraction(xp, reading.doubt, curves.totals)
+        return fraction(xp, reading.below, curves.totals), fraction(
+            xp, reading.doubt, curves.totals
+        )
 
     def _by_outer_point(self, values: Any) -> Any:
         both = self.has_beliefs and self.is_inner_estimate
@@ -113,7 +121,9 @@ class PBox(Result):
             for text in self._few_hits(float(value), float(low), float(high)):
                 warn(text)
         unseen = binomial_upper_bound(0, self.num_inner)
-        return unwrap(xp.where(low == 1, 1 - unseen, low)), unwrap(xp.where(high == 0, unseen, high))
+        return unwrap(xp.where(low == 1, 1 - unseen, low)), unwrap(
+            xp.where(high == 0, unseen, high)
+        )
 
     def probability(self, value: Any, *, level: float | None = None) -> Bounds:
         """The low and the high bound on P(Y <= value).
@@ -151,12 +161,16 @@ class PBox(Result):
         """The first outer points, with a column for each inner replicate."""
         audit = xp.asarray(self.audit)
         count = audit.shape[-1] // NUM_REPLICATES
-        extremes = (xp.repeat(x[..., :count], NUM_REPLICATES, -1) for x in (curves.least, curves.greatest))
+        extremes = (
+            xp.repeat(x[..., :count], NUM_REPLICATES, -1) for x in (curves.least, curves.greatest)
+        )
         return Curves(curves.low, curves.high, audit, *extremes)
 
     def _errors(self, xp: Any, values: Any, level: float | None, inner: Any) -> Bounds:
         tail = self._tail(level)
-        pairs = zip(self._worst(xp, values), self._bounds(xp, values, level), (tail, 1 - tail), strict=True)
+        pairs = zip(
+            self._worst(xp, values), self._bounds(xp, values, level), (tail, 1 - tail), strict=True
+        )
         low, high = (
             xp.hypot(inner(bound, tail > 0), outer_error(xp, draws, bound, share) if tail else 0)
             for draws, bound, share in pairs
@@ -192,7 +206,9 @@ class PBox(Result):
             sampling = inner_error(xp, audited, bound, share, self.num_inner, averaged=averaged)
             doubt = _at_nearest(xp, self._vertical(xp, curves, bound)[1], values, bound)
             reach = 2 * xp.hypot(sampling, doubt)
-            ends = [curves.quantile(xp, xp.clip(p + step, 0, 1)[..., None]) for step in (-reach, reach)]
+            ends = [
+                curves.quantile(xp, xp.clip(p + step, 0, 1)[..., None]) for step in (-reach, reach)
+            ]
             return _at_nearest(xp, (ends[1] - ends[0]) / 4, values, bound)
 
         return self._errors(xp, values, level, inner)

@@ -28,7 +28,8 @@ def outer_error(xp: Any, draws: Any, bound: Any, share: float) -> Any:
     def quantile(share: Any) -> Any:
         rank = (xp.clip(share, 0, 1) * last)[..., None]
         low, high = (
-            xp.take_along_axis(ordered, whole(rank).astype(int), -1) for whole in (xp.floor, xp.ceil)
+            xp.take_along_axis(ordered, whole(rank).astype(int), -1)
+            for whole in (xp.floor, xp.ceil)
         )
         return (low + (rank - xp.floor(rank)) * (high - low))[..., 0]
 

@@ -23,11 +23,11 @@ from ..engine import (
     Sweep,
     chunk_points,
     flag,
+    keep,
     make_problem,
     precision_flag,
     replicate_sizes,
     run,
-    keep,
     stored,
 )
 from ..inputs import Inputs, join
@@ -91,7 +91,9 @@ class _DoubleLoop(Sweep):
         outer, inner = ([b for b in blocks if b.kind == kind] for kind in ("epistemic", "aleatory"))
         tables = _Tables(
             OuterPoints.create(outer, self.sampler, self.key, self.outer_shape),
-            Points.create(inner, self.sampler, self.key, jnp.asarray(replicate_sizes(self.num_inner))),
+            Points.create(
+                inner, self.sampler, self.key, jnp.asarray(replicate_sizes(self.num_inner))
+            ),
         )
         thresholds, count_type = as_float(self.thresholds), _count_type(self.num_inner)
         shape = (self.problem.layout.size, self.num_outer_tiles * self.tile[0])
@@ -164,7 +166,9 @@ class _DoubleLoop(Sweep):
         binning = lax.cond(
             index == 0, lambda: self._pilot(frozen, chunk.usable), lambda: state.histogram.binning
         )
-        histogram, cells = state.histogram.with_binning(binning).locate(frozen, chunk.usable, columns)
+        histogram, cells = state.histogram.with_binning(binning).locate(
+            frozen, chunk.usable, columns
+        )
 
         def count_by_replicate(audit: Array) -> Array:
             place = columns * NUM_REPLICATES + draws % NUM_REPLICATES
@@ -201,7 +205,9 @@ class _DoubleLoop(Sweep):
         rows = count % usable.shape[0]
         columns = (count + count // math.lcm(*usable.shape)) % usable.shape[1]
         chosen = usable[rows, columns] & (count < usable.size)
-        return Binning.fit(outputs[:, rows, columns], chosen, as_float(self.thresholds), self.resolution)
+        return Binning.fit(
+            outputs[:, rows, columns], chosen, as_float(self.thresholds), self.resolution
+        )
 
     def point(self, tables: _Tables, step: Array, index: Array) -> list[Tails]:
         tile = jnp.broadcast_arrays(*self._across(*self._indices(step)))
@@ -327,7 +333,9 @@ def pbox(
         outer_shape = (num_outer, places if num_intervals else 1)
     else:
         outer_shape = (1, (num_interval_points or num_outer) if num_intervals else 1)
-    num_curves = check_count("num_outer times num_interval_points", math.prod(outer_shape), MAX_CURVES)
+    num_curves = check_count(
+        "num_outer times num_interval_points", math.prod(outer_shape), MAX_CURVES
+    )
     if not any(block.kind == "aleatory" for block in blocks):
         num_inner = 1
     table, num_thresholds = layout.thresholds(thresholds)
@@ -346,4 +354,6 @@ def pbox(
         resolution=_resolution(num_curves, layout.size, num_inner, table.shape[1]),
     )
     num_steps = sweep.num_outer_tiles * -(-num_inner // tile[1])
-    return run(sweep, num_steps=num_steps, num_evaluations=num_curves * num_inner, progress=progress)
+    return run(
+        sweep, num_steps=num_steps, num_evaluations=num_curves * num_inner, progress=progress
+    )

@@ -27,12 +27,12 @@ from ..engine import (
     chunk_points,
     flag,
     grid,
+    keep,
     make_problem,
     over_points,
     precision_flag,
     replicate_sizes,
     run,
-    keep,
     stored,
 )
 from ..inputs import Inputs
@@ -113,7 +113,9 @@ class _Propagate(Sweep):
     def _evaluate(self, points: Points, index: Array) -> tuple[Chunk, Any]:
         start = index.astype(np.uint32) * self.length
         needed = grid(start, self.length)[1] < self.sizes[:, None]
-        realize, outputs = (over_points(f, 2) for f in (self.problem.inputs.realize, self.problem.outputs))
+        realize, outputs = (
+            over_points(f, 2) for f in (self.problem.inputs.realize, self.problem.outputs)
+        )
         # Apart, so that one call in the model that cannot vectorize does not slow the inputs too.
         values, valid = stored(index, lambda: realize(points.chunk(start, self.length)))
         return Chunk(stored(index, lambda: outputs(values, valid, needed)), needed), values

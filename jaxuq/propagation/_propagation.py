@@ -86,7 +86,9 @@ class Propagation(Result):
 
     def count(self, threshold: Any) -> Any:
         """How many samples were at or below one of the `thresholds`."""
-        xp, (curves, known), value = prepare((self.curves, self.thresholds), self.mean, threshold, "value")
+        xp, (curves, known), value = prepare(
+            (self.curves, self.thresholds), self.mean, threshold, "value"
+        )
         if xp is np and not np.isin(value, known).all():
             raise UQError(f"Counts are exact only at the thresholds, which are {show(known)}.")
         return exact_total(curves.read(xp, value).below)
@@ -105,7 +107,9 @@ class Propagation(Result):
         reach = student_factor(xp, curves.totals) * _cdf_error(xp, curves, value)
         few = xp.minimum(below, above) < FEW_HITS
         wilson = _Z_95 * xp.sqrt(fraction(xp, below * above, total) + _Z_95**2 / 4)
-        centre = xp.where(few, (below + _Z_95**2 / 2) / (total + _Z_95**2), fraction(xp, below, total))
+        centre = xp.where(
+            few, (below + _Z_95**2 / 2) / (total + _Z_95**2), fraction(xp, below, total)
+        )
         reach = xp.where(few, wilson / (total + _Z_95**2), reach)
         return unwrap(xp.clip(centre - reach, 0, 1)), unwrap(xp.clip(centre + reach, 0, 1))
 
@@ -131,7 +135,9 @@ class Propagation(Result):
         pooled = curves.pooled(xp)
         error = _cdf_error(xp, curves, pooled.quantile(xp, p[..., None])[..., 0])
         reach = student_factor(xp, curves.totals) * error
-        low, high = (pooled.quantile(xp, xp.clip(q, 0, 1)[..., None]) for q in (p - reach, p + reach))
+        low, high = (
+            pooled.quantile(xp, xp.clip(q, 0, 1)[..., None]) for q in (p - reach, p + reach)
+        )
         return (
             unwrap(xp.where(p - reach <= 0, -xp.inf, low[..., 0])),
             unwrap(xp.where(p + reach >= 1, xp.inf, high[..., 0])),
@@ -166,7 +172,9 @@ class Propagation(Result):
     def summary(self) -> str:
         rows = [("mean", self.mean, self.mean_error), ("sd", self.sd, self.sd_error)]
         rows += [(f"{100 * p:g}% quantile", *rest) for p, *rest in self._shown_quantiles()]
-        rows += [(f"P(Y <= {t:g})", self.cdf(t), self.cdf_error(t)) for t in self.thresholds.tolist()]
+        rows += [
+            (f"P(Y <= {t:g})", self.cdf(t), self.cdf_error(t)) for t in self.thresholds.tolist()
+        ]
         cells = [(name, show(value, 6), show(error, 2)) for name, value, error in rows]
         return "\n".join([*table(("", "estimate", "standard error"), cells), *self._footer()])
 

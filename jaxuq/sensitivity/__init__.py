@@ -3,4 +3,4 @@
 from ._indices import SobolIndices
 from ._sobol import sobol
 
-__all__ = ['SobolIndices', 'sobol']
+__all__ = ["SobolIndices", "sobol"]

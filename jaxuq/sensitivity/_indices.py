@@ -82,7 +82,11 @@ class SobolIndices(Result):
         yield from super()._own_warnings()
         if self._has(Status.CONSTANT_OUTPUT):
             constant = np.asarray(self.is_constant)
-            part = f"{constant.sum()} of the output's {constant.size} elements do" if constant.ndim else "The output does"
+            part = (
+                f"{constant.sum()} of the output's {constant.size} elements do"
+                if constant.ndim
+                else "The output does"
+            )
             yield f"{part} not vary, so the indices are NaN there."
         reaches = np.stack([self._reach(self._first_error), self._reach(self._total_error)])
         widest = np.fmax.reduce(reaches, axis=None)
@@ -90,7 +94,11 @@ class SobolIndices(Result):
         if widest > _WIDE or (negative and widest > _WANTED):
             # The pseudo-random rate, which Sobol' points usually beat.
             needed = 2 ** math.ceil(math.log2(self.num_samples * (min(widest, 10) / _WANTED) ** 2))
-            cause = "An index is negative, which is sampling noise: " if negative else "Too few samples: "
+            cause = (
+                "An index is negative, which is sampling noise: "
+                if negative
+                else "Too few samples: "
+            )
             yield (
                 f"{cause}the widest 95% interval is +/-{widest:.2g}. Up to "
                 f"{needed - self.num_samples:,} more samples (num_samples={needed}) are needed for "
@@ -98,13 +106,20 @@ class SobolIndices(Result):
             )
 
     def summary(self) -> str:
-        columns = self._first, self._reach(self._first_error), self._total, self._reach(self._total_error)
+        columns = (
+            self._first,
+            self._reach(self._first_error),
+            self._total,
+            self._reach(self._total_error),
+        )
         cells = [self._by_name(np.round(column, 4) + 0.0) for column in map(np.asarray, columns)]
         rows = [(name, *(show(column[name], 4) for column in cells)) for name in self.names]
         lines = table(("", "first-order", "+/- (95%)", "total", "+/- (95%)"), rows)
         return "\n".join([*lines, *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
-        names = [f"{index}{part}" for index in ("first", "total") for part in ("", "_error", "_interval")]
+        names = [
+            f"{index}{part}" for index in ("first", "total") for part in ("", "_error", "_interval")
+        ]
         own = {name: getattr(self, name) for name in (*names, "mean", "sd", "num_samples")}
         return plain({**own, **self._common()})

@@ -28,12 +28,12 @@ from ..engine import (
     chunk_points,
     flag,
     grid,
+    keep,
     make_problem,
     over_points,
     precision_flag,
     replicate_sizes,
     run,
-    keep,
     stored,
 )
 from ..inputs import Inputs, Part, join
@@ -141,7 +141,9 @@ class _PickFreeze(Sweep):
                     for own, plan in zip(distinct, plans, strict=True)
                 ]
             )
-            return over_points(self.problem.outputs, 3)(values, valid, jnp.broadcast_to(needed, shape))
+            return over_points(self.problem.outputs, 3)(
+                values, valid, jnp.broadcast_to(needed, shape)
+            )
 
         distinct = stored(index, transform)
         return stored(index, evaluate)
@@ -206,7 +208,9 @@ class _PickFreeze(Sweep):
         return self.target.is_met(values.total, worst) & (values.variance > 0).any()
 
     def point(self, tables: Points, step: Array, index: Array) -> list[Tails]:
-        run, replicate, offset = np.unravel_index(index, (len(self.sides), NUM_REPLICATES, self.length))
+        run, replicate, offset = np.unravel_index(
+            index, (len(self.sides), NUM_REPLICATES, self.length)
+        )
         position = jnp.uint32(int(step) * self.length + offset)
         both = tables.at_position(jnp.uint32(replicate), position)
         sides = self.sides[run]
@@ -302,4 +306,6 @@ def sobol(
         length=length,
     )
     num_steps = -(-num_samples // (NUM_REPLICATES * length))
-    return run(sweep, num_steps=num_steps, num_evaluations=num_samples * num_runs, progress=progress)
+    return run(
+        sweep, num_steps=num_steps, num_evaluations=num_samples * num_runs, progress=progress
+    )

@@ -1,0 +1,133 @@
+"""Observations of one quantity, and their likelihood."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import UQError
+from .._results import plain
+from .._tracing import is_concrete
+from ..distributions import Distribution, as_number, describe
+from ..numerics import as_float
+
+
+class Data(eqx.Module):
+    """Independent observations of one quantity.
+
+    Args:
+        points: values that were measured exactly.
+        intervals: pairs (low, high), each holding one value that was not seen exactly. An infinite
+            end is censoring: (500, inf) is a specimen that outlasted 500. Equal ends are a point.
+        counts: how often each point was seen; once by default.
+        interval_counts: the same for the intervals, as in a histogram.
+    """
+
+    points: Any
+    counts: Any
+    intervals: Any
+    interval_counts: Any
+
+    def __init__(
+        self,
+        points: Any = (),
+        *,
+        intervals: Any = (),
+        counts: Any = None,
+        interval_counts: Any = None,
+    ) -> None:
+        if not is_concrete((points, intervals, counts, interval_counts)):
+            raise UQError("Data must be concrete numbers. Build and fit it outside jit and grad.")
+        points, intervals = _points(points), _intervals(intervals)
+        counts = _counts(counts, len(points), "counts", "points")
+        interval_counts = _counts(interval_counts, len(intervals), "interval_counts", "intervals")
+        exact = intervals[:, 0] == intervals[:, 1]
+        self.points = np.concatenate([points, intervals[exact, 0]])
+        self.counts = np.concatenate([counts, interval_counts[exact]])
+        self.intervals, self.interval_counts = intervals[~exact], interval_counts[~exact]
+        if self.num_observations == 0:
+            raise UQError("Data needs at least one observation, as in Data([4.1, 5.6, 3.8]).")
+
+    @property
+    def num_observations(self) -> int:
+        return int(self.counts.sum() + self.interval_counts.sum())
+
+    @property
+    def ranges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The low end, the high end and the count of everything that was seen at least once."""
+        lows, highs = (np.concatenate([self.points, ends]) for ends in self.intervals.T)
+        counts = np.concatenate([self.counts, self.interval_counts])
+        return lows[counts > 0], highs[counts > 0], counts[counts > 0]
+
+    def log_likelihood(self, distribution: Distribution) -> Array:
+        """The log density of the points plus the log probability of the intervals."""
+        total = as_float(0)
+        if self.points.size:
+            total += _weighted(distribution.log_density(as_float(self.points)), self.counts)
+        if self.intervals.size:
+            total += _weighted(
+                distribution.log_mass(*as_float(self.intervals).T), self.interval_counts
+            )
+        return total
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python values. The open end of a censored observation is None."""
+        names = ("points", "counts", "intervals", "interval_counts")
+        return plain({name: getattr(self, name) for name in names})
+
+    def __repr__(self) -> str:
+        intervals = f", intervals={describe(self.intervals)}" if self.intervals.size else ""
+        counts = "".join(
+            f", {name}={describe(values)}"
+            for name, values in (("counts", self.counts), ("interval_counts", self.interval_counts))
+            if not is_concrete(values) or np.any(values != 1)
+        )
+        return f"Data({describe(self.points)}{intervals}{counts})"
+
+
+def _weighted(logs: Array, counts: Any) -> Array:
+    return (jnp.where(counts > 0, logs, 0) * as_float(counts)).sum()
+
+
+def _points(given: Any) -> np.ndarray:
+    if np.ma.is_masked(given):
+        raise UQError("Data's points have masked entries. Pass points.compressed().")
+    points = np.atleast_1d(as_number(given, "Data's points"))
+    if points.ndim == 2 and points.shape[1] == 1:
+        points = points[:, 0]
+    if points.ndim != 1:
+        raise UQError(
+            f"Data's points must be a flat list, but have shape {points.shape}. "
+            "Pairs of bounds go in intervals=."
+        )
+    for index in np.flatnonzero(~np.isfinite(points))[:1]:
+        raise UQError(
+            f"Data's point at index {index} is {points[index]}. Leave out a missing value, and "
+            "give a censored one as an interval with an infinite end."
+        )
+    return points
+
+
+def _intervals(given: Any) -> np.ndarray:
+    intervals = as_number(given, "Data's intervals")
+    if intervals.size and (intervals.ndim != 2 or intervals.shape[1] != 2):
+        raise UQError(f"Data's intervals must be a list of (low, high) pairs, but got {given!r}.")
+    intervals = intervals.reshape(-1, 2)
+    low, high = intervals.T
+    for index in np.flatnonzero(~(low <= high) | (np.isinf(low) & np.isinf(high)))[:1]:
+        raise UQError(
+            f"Data's interval at index {index} is ({low[index]:g}, {high[index]:g}). It needs "
+            "low <= high and at least one finite end."
+        )
+    return intervals
+
+
+def _counts(given: Any, size: int, name: str, counted: str) -> np.ndarray:
+    counts = np.ones(size) if given is None else as_number(given, f"Data's {name}")
+    if counts.shape != (size,):
+        raise UQError(f"Data has {size} {counted}, so {name} must be a list of {size} numbers.")
+    if not np.all(np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts))):
+        raise UQError(f"Data's {name} must be whole numbers that are not negative.")
+    return counts

@@ -1,0 +1,133 @@
+"""Maximum likelihood, with a check that there is a maximum."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._errors import UQError
+from ..distributions import Triangular
+from ._plan import Plan
+from ._roles import Role
+from ._target import Target, make_target
+
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_FARTHEST = 28.0
+"""The bound on a logarithmic coordinate, short of where a float would meet its bound."""
+_LEVEL = 1e-7
+_MAX_MODES = 48
+
+
+class Maximum(NamedTuple):
+    """`unidentified` lists the parameters along which the likelihood never falls."""
+
+    values: dict[str, float]
+    log_likelihood: float
+    unidentified: tuple[str, ...]
+    is_unbounded: bool
+
+
+@eqx.filter_jit
+def _evaluate(target: Target, position: Array) -> tuple[Array, Array, dict[str, Array]]:
+    value, gradient = jax.value_and_grad(target.log_likelihood)(position)
+    return value, gradient, target.parameters(position)[0]
+
+
+def _objective(target: Target) -> Objective:
+    """The negative log likelihood of one observation, on average."""
+    count, on_device = target.data.num_observations, jax.device_put(target)
+
+    def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient, _ = _evaluate(on_device, position)
+        value, gradient = -float(value) / count, -np.asarray(gradient) / count
+        return (np.inf if np.isnan(value) else value), np.nan_to_num(gradient, posinf=0, neginf=0)
+
+    return objective
+
+
+def _descend(
+    objective: Objective, start: np.ndarray, free: np.ndarray, box: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The least value from `start`, moving only the `free` coordinates and only inside `box`."""
+    from scipy.optimize import minimize
+
+    best = [objective(start)[0], start]
+
+    def restricted(part: np.ndarray) -> tuple[float, np.ndarray]:
+        position = start.copy()
+        position[free] = np.clip(part, -box[free], box[free])
+        value, gradient = objective(position)
+        if value < best[0]:
+            best[:] = value, position
+        return value, np.where(np.abs(part) > box[free], 0, gradient[free])
+
+    if free.any():
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            # Line searches complain of every step that leaves the support.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            found = minimize(restricted, start[free], jac=True, method="BFGS", tol=1e-10)
+            if not np.abs(found.jac).max() < 1e-6:
+                simplex = best[1][free] + 0.2 * np.eye(free.sum() + 1, free.sum(), -1)
+                options = {"initial_simplex": simplex, "xatol": 1e-8, "fatol": 1e-13}
+                minimize(
+                    lambda x: restricted(x)[0], simplex[0], method="Nelder-Mead", options=options
+                )
+    return best[0], best[1]
+
+
+def _climb(plan: Plan, guess: dict[str, float]) -> tuple[float, np.ndarray, Target, np.ndarray]:
+    target = make_target(plan, guess, {}, pivot=False)
+    is_bounded = [np.isfinite(target.bounds(axis.name, guess)).any() for axis in target.axes]
+    box = np.where(is_bounded, [_FARTHEST / axis.step for axis in target.axes], 1e6)
+    start = np.zeros(len(box))
+    return *_descend(_objective(target), start, start == 0, box), target, box
+
+
+def _guesses(plan: Plan) -> list[dict[str, float]]:
+    if plan.family is not Triangular or "mode" not in plan.roles:
+        return [plan.guess]
+    # A triangular likelihood has a local maximum with the mode at every point.
+    values = np.unique(plan.rough.values)
+    ranks = np.unique(np.linspace(0, len(values) - 1, _MAX_MODES).round().astype(int))
+    return [{**plan.guess, "mode": mode} for mode in values[ranks]]
+
+
+def maximize(plan: Plan) -> Maximum:
+    """The maximum, after probing the profile likelihood to each side of it in each parameter.
+
+    A profile may stay level only toward a bound that the parameter can reach, as when the low end
+    of a uniform distribution meets the least point. The parameter is then put on that bound.
+    """
+    climbs = (_climb(plan, guess) for guess in _guesses(plan))
+    least, position, target, box = min(climbs, key=lambda climb: climb[0])
+    if least == np.inf:
+        raise UQError(
+            f"No {plan.family.__name__} was found that could give these data. Look for an outlier "
+            "or a wrong unit, free a parameter that is fixed, or choose another family."
+        )
+    found = _evaluate(jax.device_put(target), position)[2]
+    values = {name: float(found[name]) for name in plan.roles}
+    count, objective = plan.data.num_observations, _objective(target)
+    level = _LEVEL / count + 1e-13 * abs(least)
+    unidentified, is_unbounded = [], least == -np.inf
+    for k, axis in enumerate(target.axes):
+        moved = np.arange(len(box)) == k
+        for side, direction in enumerate((-1, 1)):
+            probe = _descend(objective, position + direction * moved, ~moved, box)[0]
+            if probe > least + level:
+                continue
+            rises = not probe > least - 1e-3 / count
+            bound, role = target.bounds(axis.name, values)[side], plan.roles[axis.name]
+            is_reachable = role is Role.PROBABILITY or (
+                role in (Role.LOCATION, Role.LOG_LOCATION) and bound != role.domain[side]
+            )
+            if is_reachable and not rises and position[k] * direction > 0:
+                values[axis.name] = float(bound)
+            elif axis.name not in unidentified:
+                unidentified.append(axis.name)
+            is_unbounded |= rises and abs(position[k]) >= box[k]
+    return Maximum(values, -least * count, tuple(unidentified), bool(is_unbounded))

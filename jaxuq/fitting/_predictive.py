@@ -1,0 +1,110 @@
+"""The distribution of the next observation, averaged over what the parameters may be."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..distributions import AbstractMixture, Bernoulli, Block, Distribution, Family
+from ..numerics import Tails, as_float
+
+_BATCH = 32
+_UNSETTLED = 1e-3
+
+
+def _in_batches(function: Callable[..., Any], *arguments: Any) -> Any:
+    """An elementwise `function`, a few elements at a time, since each meets every member."""
+    shape = jnp.broadcast_shapes(*(jnp.shape(x) for x in jax.tree.leaves(arguments)))
+    if not shape:
+        return function(*arguments)
+    flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), arguments)
+    results = lax.map(lambda own: function(*own), flat, batch_size=_BATCH)
+    return jax.tree.map(lambda x: x.reshape(shape), results)
+
+
+class Predictive(AbstractMixture):
+    """A mixture of many members of one family, weighted by their posterior probability.
+
+    It pools variability with lack of knowledge. As an input, the fit itself keeps them apart.
+
+    Attributes:
+        is_remote: the members at the edge of the posterior. If they make up a noticeable part of
+            a moment, the integral has not settled, and the moment is given as infinite or NaN.
+    """
+
+    family: type[Family] = eqx.field(static=True)
+    members: dict[str, Any]
+    weights: Any
+    is_remote: Any
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def has_atoms(self) -> bool:
+        return self.family is Bernoulli
+
+    @property
+    def is_integer(self) -> bool:
+        return self.has_atoms
+
+    def _conditions(self, read: Callable[[Any], Any]) -> Iterator[tuple[Any, str]]:
+        return iter(())
+
+    def _weights(self) -> Array:
+        return as_float(self.weights)
+
+    def _each(self, function: Callable[[Distribution], Any]) -> Any:
+        members = jax.tree.map(as_float, self.members)
+        return jax.vmap(lambda own: function(self.family.unchecked(own)), out_axes=-1)(members)
+
+    def _interior(self) -> Array:
+        return self._member(jnp.argmax(self._weights()))._interior()
+
+    def _member(self, index: Array) -> Family:
+        return self.family.unchecked({n: as_float(x)[index] for n, x in self.members.items()})
+
+    def _logpdf(self, x: Array) -> Array:
+        return _in_batches(super()._logpdf, x)
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return _in_batches(super()._log_tails, x)
+
+    def log_mass(self, low: Array, high: Array) -> Array:
+        return _in_batches(super().log_mass, low, high)
+
+    def _quantile(self, position: Tails) -> Array:
+        return _in_batches(super()._quantile, position)
+
+    def _moments(self) -> tuple[Array, Array]:
+        mean, sd = super()._moments()
+        means, sds = self._each(lambda member: member._moments())
+        distances = jnp.hypot(means - self._interior(), sds)
+
+        def is_settled(sizes: Array) -> Array:
+            parts = jnp.where(self._weights() > 0, self._weights() * sizes, 0)
+            return jnp.where(self.is_remote, parts, 0).sum() < _UNSETTLED * parts.sum()
+
+        has_mean = is_settled(jnp.where(jnp.isfinite(sds), distances, jnp.abs(means) + 1e-30))
+        no_mean = jnp.where(self._support()[0] > -jnp.inf, jnp.inf, jnp.nan)
+        has_sd = has_mean & is_settled(distances**2)
+        return jnp.where(has_mean, mean, no_mean), jnp.where(has_sd, sd, jnp.inf)
+
+    # Picking a member with a second coordinate is far cheaper than inverting the mixture.
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        own = Block("variability", "aleatory", wants_score=self.family._wants_score)
+        return own, Block("variability", "aleatory")
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        cumulative = jnp.cumsum(self._weights())
+        index = jnp.searchsorted(cumulative, point[1].lower * cumulative[-1])
+        return self._member(index).quantile(point[0])
+
+    def __repr__(self) -> str:
+        return f"Predictive({self.family.__name__})"
