@@ -176,8 +176,8 @@ class Outputs(Result):
     def summary(self) -> str:
         return "\n\n".join(f"[{name}]\n{result.summary()}" for name, result in self.items())
 
-    def to_dict(self) -> dict[str, Any]:
-        outputs = {name: result.to_dict() for name, result in self.items()}
+    def to_dict(self, **options: Any) -> dict[str, Any]:
+        outputs = {name: result.to_dict(**options) for name, result in self.items()}
         return {"outputs": outputs, **self._common()}
 
 

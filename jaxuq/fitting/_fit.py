@@ -116,7 +116,10 @@ def _posterior_density(plan: Plan, maximum: Maximum) -> Target:
             priors[name] = None
     if plan.roles.get("df") and maximum.unidentified:
         centre = {**centre, "df": 20.0}
-    target = make_target(plan, centre, priors, pivot=not maximum.unidentified)
+    # Overlapping intervals, or a free threshold, leave the location loose however small the spread.
+    is_loose = maximum.unidentified and plan.data.intervals.size
+    pivot = not is_loose and not set(plan.recipe.held) & set(plan.roles)
+    target = make_target(plan, centre, priors, pivot=pivot)
     return with_steps(target, 1 / math.sqrt(plan.data.num_observations))
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from .._errors import UQError
 from ..distributions import Triangular
 from ._plan import Plan
-from ._roles import Role
+from ._roles import LOCATIONS, Role
 from ._target import Target, make_target
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -116,18 +116,19 @@ def maximize(plan: Plan) -> Maximum:
     unidentified, is_unbounded = [], least == -np.inf
     for k, axis in enumerate(target.axes):
         moved = np.arange(len(box)) == k
-        for side, direction in enumerate((-1, 1)):
-            probe = _descend(objective, position + direction * moved, ~moved, box)[0]
-            if probe > least + level:
-                continue
-            rises = not probe > least - 1e-3 / count
-            bound, role = target.bounds(axis.name, values)[side], plan.roles[axis.name]
-            is_reachable = role is Role.PROBABILITY or (
-                role in (Role.LOCATION, Role.LOG_LOCATION) and bound != role.domain[side]
-            )
-            if is_reachable and not rises and position[k] * direction > 0:
-                values[axis.name] = float(bound)
-            elif axis.name not in unidentified:
-                unidentified.append(axis.name)
+        role, side = plan.roles[axis.name], int(position[k] > 0)
+        onward, back = (
+            _descend(objective, position + sign * (2 * side - 1) * moved, ~moved, box)[0]
+            for sign in (1, -1)
+        )
+        rises = not onward > least - 1e-3 / count
+        bound = target.bounds(axis.name, values)[side]
+        is_reachable = role is Role.PROBABILITY or (
+            role in LOCATIONS and bound != role.domain[side]
+        )
+        if is_reachable and onward <= least + level and not rises:
+            values[axis.name] = float(bound)
+        elif min(onward, back) <= least + level:
+            unidentified.append(axis.name)
             is_unbounded |= rises and abs(position[k]) >= box[k]
     return Maximum(values, -least * count, tuple(unidentified), bool(is_unbounded))

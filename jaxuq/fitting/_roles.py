@@ -49,6 +49,7 @@ class Role(enum.Enum):
         return Normal(0, 0.5) if self is Role.TAIL_INDEX else Normal(estimate, 5)
 
 
+LOCATIONS = (Role.LOCATION, Role.LOG_LOCATION)
 SPREAD_POWERS = {Role.SPREAD: 1.0, Role.VARIANCE: 0.5, Role.PRECISION: -0.5, Role.SHARPNESS: -1.0}
 """The power of a parameter that is a spread."""
 

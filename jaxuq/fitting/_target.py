@@ -16,9 +16,7 @@ from ..numerics import as_float
 from ._data import Data
 from ._plan import Plan
 from ._recipes import RECIPES
-from ._roles import SPREAD_POWERS, Role
-
-_LOCATIONS = (Role.LOCATION, Role.LOG_LOCATION)
+from ._roles import LOCATIONS, SPREAD_POWERS, Role
 
 
 class Axis(eqx.Module):
@@ -133,7 +131,7 @@ def make_target(
     reach = np.array([highs.min(), lows.max()])
     last = plan.recipe.order
     names = sorted(
-        plan.roles, key=lambda n: (last.index(n) if n in last else -1, plan.roles[n] in _LOCATIONS)
+        plan.roles, key=lambda n: (last.index(n) if n in last else -1, plan.roles[n] in LOCATIONS)
     )
     spread = next((name for name in names if plan.roles[name] in SPREAD_POWERS), None)
     known, axes = dict(plan.fixed), []
@@ -154,7 +152,7 @@ def make_target(
         known[name] = min(max(centre[name], low + margin), high - margin)
         origin, slope = _release(known[name], low, high)
         step = width / slope if math.isinf(low) and math.isinf(high) else min(width / slope, 1)
-        is_free = role in _LOCATIONS and (low, high) == role.domain
+        is_free = role in LOCATIONS and (low, high) == role.domain
         follows = spread if is_free and spread in known else None
         weak = pivot and isinstance(plan.priors[name], str)
         power = SPREAD_POWERS[plan.roles[follows]] if follows and weak else 0.0

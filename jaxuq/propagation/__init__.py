@@ -4,5 +4,6 @@ from ._box import PBox
 from ._pbox import pbox
 from ._propagate import propagate
 from ._propagation import Propagation
+from ._reading import FEW_HITS
 
-__all__ = ["PBox", "Propagation", "pbox", "propagate"]
+__all__ = ["FEW_HITS", "PBox", "Propagation", "pbox", "propagate"]

@@ -1,0 +1,49 @@
+"""What all figures share. Matplotlib is imported only once one is drawn."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import UQError
+from .._results import Outputs
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, SKY, RED, INK = "#0072b2", "#56b4e9", "#d55e00", "#222222"
+
+
+def prepare(ax: "Axes | None", result: Any, kind: type) -> "Axes":
+    if isinstance(result, Outputs):
+        raise UQError(f"Pick one output to draw, as in result[{result.names[0]!r}].")
+    if not isinstance(result, kind):
+        raise UQError(f"This figure draws a {kind.__name__}, but got a {type(result).__name__}.")
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.25, linewidth=0.6)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def element(shape: tuple[int, ...], index: Any) -> tuple[int, ...]:
+    """The index of the one element of an output that is to be drawn."""
+    index = () if index is None else tuple(np.atleast_1d(index).tolist())
+    if len(index) != len(shape) or not all(-n <= k < n for k, n in zip(index, shape, strict=True)):
+        raise UQError(f"The output has shape {shape}. Pick one element of it with index=.")
+    return index
+
+
+def label_probability(ax: "Axes", label: str, floor: float | None) -> None:
+    """Name the axes of a CDF. With a `floor`, probability is on a log scale down to it."""
+    ax.set_xlabel(label, parse_math=False)
+    ax.set_ylabel("probability of this value or less")
+    if floor is None:
+        ax.set_ylim(-0.02, 1.02)
+    else:
+        ax.set_yscale("log")
+        ax.set_ylim(floor, 1.3)
+    ax.legend(frameon=False, loc="lower right", fontsize="small")

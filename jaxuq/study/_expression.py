@@ -1,0 +1,174 @@
+"""Models written as arithmetic. The text is parsed into allowed operations, and never run."""
+
+import ast
+import functools
+import math
+import operator
+import unicodedata
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._errors import UQError, suggest
+from ..models import Arguments, Model
+from ..numerics import as_float
+
+MAX_LENGTH = 10_000
+_MAX_DEPTH = 200
+Term = Callable[[Mapping[str, Array]], Any]
+
+
+def _comparison(compare: Callable[..., Any]) -> Callable[..., Any]:
+    # A comparison with NaN is false, which would hide a failed evaluation.
+    return lambda x, y: jnp.where(jnp.isnan(x) | jnp.isnan(y), jnp.nan, compare(x, y))
+
+
+def _choose(condition: Array, yes: Array, no: Array) -> Array:
+    return jnp.where(jnp.isnan(condition), jnp.nan, jnp.where(condition != 0, yes, no))
+
+
+_CONSTANTS = {"pi": math.pi, "inf": math.inf}
+_UNARY = "abs sqrt cbrt exp expm1 log log1p log2 log10 sin cos tan asin acos atan sinh cosh tanh "
+_UNARY += "floor ceil sign radians degrees sum mean"
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
+    **{name: (getattr(jnp, name), 1) for name in _UNARY.split()},
+    "atan2": (jnp.atan2, 2),
+    "hypot": (jnp.hypot, 2),
+    "where": (_choose, 3),
+    "min": (lambda *x: functools.reduce(jnp.minimum, x) if x[1:] else jnp.min(*x), None),
+    "max": (lambda *x: functools.reduce(jnp.maximum, x) if x[1:] else jnp.max(*x), None),
+}
+
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Not: lambda x: _choose(x, as_float(0), as_float(1)),
+    ast.And: lambda x, y: _choose(x, jnp.abs(jnp.sign(y)), as_float(0)),
+    ast.Or: lambda x, y: _choose(x, as_float(1), jnp.abs(jnp.sign(y))),
+    ast.Lt: _comparison(operator.lt),
+    ast.LtE: _comparison(operator.le),
+    ast.Gt: _comparison(operator.gt),
+    ast.GtE: _comparison(operator.ge),
+    ast.Eq: _comparison(operator.eq),
+    ast.NotEq: _comparison(operator.ne),
+}
+
+
+def _apply(function: Callable[..., Any], *terms: Term) -> Term:
+    return lambda values: as_float(function(*[term(values) for term in terms]))
+
+
+def _element(array: Array, index: int) -> Array:
+    if array.ndim == 0 or not -len(array) <= index < len(array):
+        raise UQError(f"[{index}] is outside a value of shape {array.shape}. Indices start at 0.")
+    return array[index]
+
+
+class _Translator:
+    def __init__(self, inputs: Sequence[str]) -> None:
+        # Python folds look-alike letters in names, such as the two forms of mu.
+        self.inputs = {unicodedata.normalize("NFKC", name): name for name in inputs}
+        self.used: set[str] = set()
+
+    def term(self, node: ast.AST, depth: int = 0) -> Term:
+        if depth > _MAX_DEPTH:
+            raise UQError(f"it nests more than {_MAX_DEPTH} operations. Use a function instead.")
+        inner = functools.partial(self.term, depth=depth + 1)
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return lambda _: as_float(float(number) if abs(number) < 1e308 else math.inf)
+            case ast.Name(id=name):
+                return self._name(name)
+            case ast.BinOp(op=ast.BitXor()):
+                raise UQError("^ is not a power here. Write ** instead.")
+            case ast.BinOp(left, ast.Pow(), ast.Constant(value=int() as power)) if power < 100:
+                return _apply(lambda base: base**power, inner(left))
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return _apply(_OPERATORS[type(op)], inner(left), inner(right))
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return _apply(_OPERATORS[type(op)], inner(operand))
+            case ast.BoolOp(op, operands):
+                return functools.reduce(
+                    functools.partial(_apply, _OPERATORS[type(op)]), map(inner, operands)
+                )
+            case ast.Compare(left, ops, rights) if all(type(op) in _OPERATORS for op in ops):
+                terms = [inner(operand) for operand in (left, *rights)]
+                links = [
+                    _apply(_OPERATORS[type(op)], *terms[k : k + 2]) for k, op in enumerate(ops)
+                ]
+                return functools.reduce(functools.partial(_apply, operator.mul), links)
+            case ast.IfExp(test, yes, no):
+                return _apply(_choose, inner(test), inner(yes), inner(no))
+            case ast.Call(ast.Name(id=name), arguments, []):
+                return _apply(self._function(name, len(arguments)), *map(inner, arguments))
+            case ast.Subscript(array, ast.Constant(value=int() as index)):
+                return _apply(lambda x: _element(x, index), inner(array))
+            case ast.Subscript(array, ast.UnaryOp(ast.USub(), ast.Constant(value=int() as index))):
+                return _apply(lambda x: _element(x, -index), inner(array))
+        raise UQError(
+            f"{ast.unparse(node)[:60]!r} is not allowed. Use numbers, inputs, + - * / **, "
+            "comparisons and plain functions such as sqrt(x)."
+        )
+
+    def _name(self, name: str) -> Term:
+        if name in self.inputs:
+            self.used.add(self.inputs[name])
+            return lambda values: as_float(values[self.inputs[name]])
+        if name in _CONSTANTS:
+            return lambda _: as_float(_CONSTANTS[name])
+        raise UQError(f"{name!r} is not in [inputs]. {suggest(name, self.inputs)}")
+
+    def _function(self, name: str, count: int) -> Callable[..., Any]:
+        if name not in _FUNCTIONS:
+            hint = "Write log." if name == "ln" else suggest(name, _FUNCTIONS)
+            raise UQError(f"there is no function {name!r}. {hint}")
+        function, arity = _FUNCTIONS[name]
+        if count != (arity or max(count, 1)):
+            raise UQError(f"{name} takes {arity or 'one or more'} arguments, but got {count}.")
+        return function
+
+
+@functools.lru_cache(maxsize=256)
+def _translate(text: str, inputs: tuple[str, ...]) -> tuple[Term, frozenset[str]]:
+    if len(text) > MAX_LENGTH:
+        raise UQError(f"it is past the limit of {MAX_LENGTH:,} characters. Use a function instead.")
+    flat = " ".join(word for line in text.splitlines() for word in line.split("#")[0].split())
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(flat, mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        start = max((getattr(error, "offset", 0) or len(flat)) - 10, 0)
+        raise UQError(
+            f"cannot read it near {flat[start : start + 24]!r}. Check the brackets, write every "
+            "* out, and avoid Python's keywords, such as lambda, as names."
+        ) from None
+    translator = _Translator(inputs)
+    return translator.term(tree.body), frozenset(translator.used)
+
+
+class Expression(Model):
+    """One formula, or several by output name, of the `inputs`."""
+
+    formulas: tuple[tuple[str | None, str], ...] = eqx.field(static=True)
+    inputs: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def arguments(self) -> Arguments:
+        used = {name for _, text in self.formulas for name in _translate(text, self.inputs)[1]}
+        return Arguments(tuple(name for name in self.inputs if name in used))
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        outputs = {name: _translate(text, self.inputs)[0](values) for name, text in self.formulas}
+        return outputs.get(None, outputs)

@@ -1,0 +1,128 @@
+"""What a study gave, and the files that hold it."""
+
+import dataclasses
+import json
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from .._errors import UQError
+from .._results import Outputs
+from .._version import __version__
+from ..distributions import describe
+from ..fitting import Fit
+from ..inputs import Inputs
+from ._answer import answer_sentences
+from ._schema import Study
+
+RESULTS_FORMAT_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class StudyResults:
+    """The fits and analyses of one study.
+
+    Attributes:
+        fits: by input.
+        analyses: by table: "pbox", "propagate" and "sobol".
+        digests: the SHA-256 of every file that was read, by its path from the study file.
+    """
+
+    study: Study
+    file_name: str
+    text: str
+    digests: dict[str, str]
+    precision: str
+    inputs: Inputs
+    fits: dict[str, Fit]
+    analyses: dict[str, Any]
+    warnings: list[str]
+
+    @property
+    def level(self) -> float | None:
+        return self.study.pbox.level if self.study.pbox else None
+
+    @property
+    def by_output(self) -> dict[str, dict[str, Any]]:
+        """For each output of the model, its result from each analysis."""
+        first = next(iter(self.analyses.values()))
+        if not isinstance(first, Outputs):
+            return {self.study.model.name: self.analyses}
+        return {output: {n: x[output] for n, x in self.analyses.items()} for output in first}
+
+    @property
+    def answer(self) -> list[str]:
+        """The findings in plain sentences, the main one first."""
+        return [
+            sentence
+            for output, analyses in self.by_output.items()
+            for sentence in answer_sentences(output, analyses, self.study, self.inputs)
+        ]
+
+    @property
+    def described_inputs(self) -> dict[str, str]:
+        return {
+            str(name): f"{self.fits[name].family.__name__} fitted to "
+            f"{self.fits[name].num_observations:,} observations"
+            if name in self.fits
+            else describe(value)
+            for name, value in self.inputs.items()
+        }
+
+    @property
+    def environment(self) -> dict[str, str]:
+        versions = {name: metadata.version(name) for name in ("jax", "numpyro")}
+        machine = {"python": platform.python_version(), "backend": jax.default_backend()}
+        return {"jaxuq": __version__, **versions, **machine, "precision": self.precision}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of results.json."""
+        options = {"pbox": {"level": self.level}}
+        return {
+            "format": "jaxuq.results",
+            "format_version": RESULTS_FORMAT_VERSION,
+            "title": self.study.title,
+            "seed": self.study.seed,
+            "answer": self.answer,
+            "warnings": self.warnings,
+            **{name: x.to_dict(**options.get(name, {})) for name, x in self.analyses.items()},
+            "fits": {name: result.to_dict() for name, result in self.fits.items()},
+            "inputs": self.described_inputs,
+            "study": {"file": self.file_name, "text": self.text, "sha256": self.digests},
+            "environment": self.environment,
+        }
+
+    def write(self, folder: str | os.PathLike[str]) -> Path:
+        """Write results.json and report.html into `folder`, and return the report's path."""
+        from ._report import render_report
+
+        folder = make_folder(folder)
+        content = json.dumps(self.to_dict(), indent=1, ensure_ascii=False, allow_nan=False)
+        _replace(folder / "results.json", content + "\n")
+        _replace(folder / "report.html", render_report(self))
+        return folder / "report.html"
+
+
+def make_folder(folder: str | os.PathLike[str]) -> Path:
+    folder = Path(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UQError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    if not os.access(folder, os.W_OK):
+        raise UQError(f"Cannot write in {folder}. Choose another folder.")
+    return folder
+
+
+def _replace(path: Path, content: str) -> None:
+    """By renaming, so that an interrupted run leaves an earlier file whole."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        partial.write_text(content, encoding="utf-8")
+        partial.replace(path)
+    except OSError as error:
+        raise UQError(f"Cannot write {path}: {error.strerror}.") from None

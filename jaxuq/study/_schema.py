@@ -1,0 +1,145 @@
+"""The tables and keys of a study file, and one-line messages for mistakes in them."""
+
+import contextlib
+import typing
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, TypeVar
+
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from .._errors import UQError, suggest
+
+FORMAT_VERSION = 1
+
+
+class StudyError(UQError):
+    """A mistake in a study file. The message starts with the key."""
+
+
+@contextlib.contextmanager
+def at_key(key: str) -> Iterator[None]:
+    """Name `key` in any error from the API, unless an inner key is named already."""
+    try:
+        yield
+    except StudyError:
+        raise
+    except UQError as error:
+        raise StudyError(f"{key}: {error}") from None
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, int | float) else value
+
+
+Count = Annotated[int, BeforeValidator(_whole), Field(gt=0)]
+Positive = Annotated[float, Field(gt=0)]
+Thresholds = Annotated[
+    list[pydantic.FiniteFloat] | dict[str, list[pydantic.FiniteFloat]], BeforeValidator(_listed)
+]
+
+
+class Table(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", strict=True, defer_build=True)
+
+    def arguments(self, *besides: str) -> dict[str, Any]:
+        """The keys that were given, which are the API's own arguments."""
+        return self.model_dump(exclude_unset=True, exclude=set(besides))
+
+
+class ModelTable(Table):
+    expression: str | dict[str, str] | None = None
+    function: str | None = None
+    name: str = "the output"
+
+
+class Sampling(Table):
+    sampler: Literal["sobol", "lhs", "random"] = "sobol"
+    on_failure: Literal["raise", "skip"] = "raise"
+    chunk_size: Count | None = None
+
+
+class PropagateTable(Sampling):
+    num_samples: Count | None = None
+    thresholds: Thresholds = []
+    intervals: Literal["uniform"] | None = None
+    target_error: Positive | None = None
+    target_relative_error: Positive | None = None
+
+
+class PBoxTable(Sampling):
+    num_outer: Count | None = None
+    num_inner: Count | None = None
+    num_interval_points: Count | None = None
+    thresholds: Thresholds = []
+    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
+
+
+class SobolTable(Sampling):
+    num_samples: Count | None = None
+    by: Literal["input", "source", "kind"] | dict[str, list[str]] = "input"
+    intervals: Literal["uniform"] | None = None
+    target_error: Positive | None = None
+
+
+class FitTable(Table):
+    fit: str
+    data: str | list[float] = []
+    column: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    counts: list[float] | None = None
+    intervals: list[list[float]] = []
+    interval_counts: list[float] | None = None
+    priors: Literal["flat"] | dict[str, Any] | None = None
+    num_draws: Count | None = None
+    num_warmup: Count | None = None
+    num_chains: Count | None = None
+    epistemic: bool = False
+
+
+class Study(Table):
+    format_version: int = FORMAT_VERSION
+    title: str = ""
+    description: str = ""
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    model: ModelTable
+    inputs: dict[str, Any]
+    propagate: PropagateTable | None = None
+    pbox: PBoxTable | None = None
+    sobol: SobolTable | None = None
+
+
+T = TypeVar("T", bound=Table)
+
+
+def validate(kind: type[T], content: Any, prefix: str = "") -> T:
+    try:
+        return kind.model_validate(content)
+    except pydantic.ValidationError as error:
+        # A misspelt key also makes the right one missing, and is the more useful to hear of.
+        problems = sorted(
+            error.errors(), key=lambda p: (p["type"] != "extra_forbidden", -len(p["loc"]))
+        )
+        raise StudyError(_explain(kind, problems[0], prefix)) from None
+
+
+def _explain(kind: type[Table], problem: Any, prefix: str) -> str:
+    first, *rest = problem["loc"]
+    field = kind.model_fields.get(first)
+    options = (field.annotation, *typing.get_args(field.annotation)) if field else ()
+    inner = [x for x in options if type(x) is type(Table) and issubclass(x, Table)]
+    key = f"{prefix}{first}"
+    if inner and rest:
+        return _explain(inner[0], {**problem, "loc": rest}, f"{key}.")
+    if problem["type"] == "extra_forbidden":
+        return f"{key}: this key is not known. {suggest(first, kind.model_fields)}"
+    if problem["type"] == "missing":
+        return f"{key}: this is missing. Add a [{key}] table."
+    is_table = problem["type"] in ("model_type", "dict_type")
+    need = "should be a table" if is_table else problem["msg"].removeprefix("Input ")
+    return f"{key}: {need}, but is {problem['input']!r}."
