@@ -4,8 +4,9 @@ from ._chunk import Chunk, keep, stored
 from ._failures import ON_FAILURE, FirstFailure, flag, precision_flag
 from ._points import Points
 from ._problem import Layout, Problem, check_intervals, make_problem, over_points
-from ._runner import MAX_SAMPLES, Sweep, Target, chunk_length, chunk_points, run
+from ._runner import MAX_SAMPLES, chunk_length, chunk_points, run
 from ._samplers import NUM_REPLICATES, SAMPLERS, grid, replicate_sizes
+from ._sweep import Sweep, Target
 
 __all__ = [
     "MAX_SAMPLES",

@@ -1,6 +1,7 @@
 """Keeping count of evaluations, and of those that gave NaN or infinity."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,6 +28,9 @@ class FirstFailure(eqx.Module):
         return FirstFailure(
             jnp.where(is_first, step, self.step), jnp.where(is_first, index, self.index)
         )
+
+    def merge(self, later: "FirstFailure") -> "FirstFailure":
+        return jax.tree.map(lambda x, y: jnp.where(self.step < 0, y, x), self, later)
 
 
 def flag(status: Status, condition: Array) -> Array:

@@ -35,6 +35,8 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     widest: int
     """The most floats that any value in the model holds for one sample."""
+    calls_host: bool
+    """Whether the model calls back into Python, which may not expect several threads."""
 
     @property
     def size(self) -> int:
@@ -181,6 +183,14 @@ def _widest(jaxpr: Jaxpr, varying: Sequence[Any]) -> int:
     return widest
 
 
+def _calls_host(jaxpr: Jaxpr) -> bool:
+    return any(
+        "callback" in equation.primitive.name
+        or any(map(_calls_host, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
 @functools.lru_cache(maxsize=256)
 def _layout(
     skeleton: Skeleton, arrays: tuple[jax.ShapeDtypeStruct, ...], _precision: Any
@@ -196,7 +206,7 @@ def _layout(
 
     flags = jax.ShapeDtypeStruct((), default_float()), jax.ShapeDtypeStruct((), bool)
     jaxpr = jax.make_jaxpr(trace)(*flags, *arrays).jaxpr
-    return Layout(*found[0], _widest(jaxpr, jaxpr.invars[:1]))
+    return Layout(*found[0], _widest(jaxpr, jaxpr.invars[:1]), _calls_host(jaxpr))
 
 
 def make_problem(model: Any, inputs: Any, *, intervals: str | None) -> Problem:

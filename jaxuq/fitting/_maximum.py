@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from .._compiling import brief_jit
 from .._errors import UQError
 from ..distributions import Triangular
 from ._plan import Plan
@@ -31,7 +31,7 @@ class Maximum(NamedTuple):
     is_unbounded: bool
 
 
-@eqx.filter_jit
+@brief_jit
 def _evaluate(target: Target, position: Array) -> tuple[Array, Array, dict[str, Array]]:
     value, gradient = jax.value_and_grad(target.log_likelihood)(position)
     return value, gradient, target.parameters(position)[0]

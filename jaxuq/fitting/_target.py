@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiling import brief_jit
 from .._errors import UQError
 from ..distributions import Distribution, Family
 from ..numerics import as_float
@@ -171,7 +172,7 @@ def with_steps(target: Target, factor: float) -> Target:
     )
 
 
-@eqx.filter_jit
+@brief_jit
 def parameters_at(target: Target, positions: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     """The parameters at each row of `positions`, in the fitted form and in the family's own."""
 

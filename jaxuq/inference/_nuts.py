@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compiling import brief_jit
 from .._progress import Progress
 
 _SEGMENT = 128
@@ -31,7 +31,7 @@ def _kernels(log_density: Callable[[Array], Array], start: Array, key: Array, wa
     return initialize(start, warmup, **options), step
 
 
-@eqx.filter_jit
+@brief_jit
 def _first_state(
     log_density: Callable[[Array], Array], start: Array, key: Array, warmup: int
 ) -> Any:
@@ -40,7 +40,7 @@ def _first_state(
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), state)
 
 
-@eqx.filter_jit
+@brief_jit
 def _advance(log_density: Callable[[Array], Array], state: Any, warmup: int) -> Any:
     # NumPyro keeps the adaptation in a closure that only initializing fills.
     step = _kernels(log_density, state.z, state.rng_key, warmup)[1]

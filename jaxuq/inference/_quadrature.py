@@ -7,6 +7,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array, lax
 
+from .._compiling import brief_jit
+
 _RULES = {1: (1025, 12.0), 2: (129, 7.0), 3: (49, 4.0), 4: (21, 3.0)}
 """By dimension: the nodes along an axis, and how far they reach before the sinh."""
 
@@ -26,7 +28,7 @@ class Grid(NamedTuple):
     error: float
 
 
-@eqx.filter_jit
+@brief_jit
 def _at_each(log_density: Callable[[Array], Array], batches: Array) -> Array:
     return lax.map(eqx.filter_vmap(log_density), batches)
 

@@ -151,6 +151,11 @@ class Histogram(eqx.Module):
     def with_binning(self, binning: Binning) -> "Histogram":
         return Histogram(binning, self.counts, self.bin_least, self.bin_greatest)
 
+    def emptied(self) -> "Histogram":
+        """The same bins with no counts."""
+        counts = jnp.zeros_like(self.counts)
+        return Histogram(self.binning, counts, self.bin_least, self.bin_greatest)
+
     def locate(self, values: Array, usable: Array, columns: Array) -> tuple["Histogram", Array]:
         """The cell of each of `values` (output, *points), with the bins' ranges brought up to date.
 

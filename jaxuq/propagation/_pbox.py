@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compiling import on_cpu
 from .._errors import UQError, check_choice, check_count
 from .._results import Cost, Status
 from .._tracing import check_key
@@ -56,6 +57,8 @@ class _State(NamedTuple):
     witness: Array
     failure: FirstFailure
     shared: Any
+    shared_from: Array
+    """The first inner point of the tile that `shared` belongs to."""
 
 
 class _DoubleLoop(Sweep):
@@ -107,6 +110,7 @@ class _DoubleLoop(Sweep):
             jnp.zeros((), default_float()),
             FirstFailure.none(),
             jax.tree.map(jnp.zeros_like, shared),
+            jnp.full((), -1, np.int32),
         )
 
     def _indices(self, step: Array) -> tuple[Array, Array]:
@@ -157,7 +161,8 @@ class _DoubleLoop(Sweep):
 
     def step(self, tables: _Tables, state: _State, index: Array) -> _State:
         outer, inner = self._indices(index)
-        shared = lax.cond(outer[0] == 0, lambda: self._share(tables, inner), lambda: state.shared)
+        is_stale = state.shared_from != inner[0]
+        shared = lax.cond(is_stale, lambda: self._share(tables, inner), lambda: state.shared)
         columns, draws = self._across(outer, inner)
         needed = (columns < self.num_curves) & (draws < self.num_inner)
         point = stored(index, lambda: tables.outer.at(outer))
@@ -196,6 +201,23 @@ class _DoubleLoop(Sweep):
             chunk.outputs[0, 0, 0],
             failure,
             shared,
+            inner[0],
+        )
+
+    def fork(self, state: _State) -> _State:
+        return state._replace(
+            histogram=state.histogram.emptied(),
+            audit=jnp.zeros_like(state.audit),
+            failure=FirstFailure.none(),
+        )
+
+    def merge(self, state: _State, later: _State) -> _State:
+        return state._replace(
+            histogram=state.histogram.merge(later.histogram),
+            audit=state.audit + later.audit,
+            least=jnp.minimum(state.least, later.least),
+            greatest=jnp.maximum(state.greatest, later.greatest),
+            failure=state.failure.merge(later.failure),
         )
 
     def _pilot(self, outputs: Array, usable: Array) -> Binning:
@@ -252,7 +274,7 @@ class _DoubleLoop(Sweep):
 
 
 def _count_type(num_inner: int) -> type:
-    return np.uint16 if num_inner < 2**16 and jax.default_backend() == "cpu" else np.uint32
+    return np.uint16 if num_inner < 2**16 and on_cpu() else np.uint32
 
 
 def _balanced(count: int, most: int) -> int:

@@ -164,6 +164,31 @@ class _Propagate(Sweep):
             kept,
         )
 
+    def fork(self, state: _State) -> _State:
+        sums, usable, kept = jax.tree.map(
+            jnp.zeros_like, (state.power_sums, state.usable, state.kept)
+        )
+        return state._replace(
+            histogram=state.histogram.emptied(),
+            power_sums=sums,
+            usable=usable,
+            failure=FirstFailure.none(),
+            kept=kept,
+        )
+
+    def merge(self, state: _State, later: _State) -> _State:
+        return _State(
+            state.frame,
+            state.histogram.merge(later.histogram),
+            state.power_sums.merge(later.power_sums),
+            jnp.minimum(state.least, later.least),
+            jnp.maximum(state.greatest, later.greatest),
+            jnp.maximum(state.evaluated, later.evaluated),
+            state.usable + later.usable,
+            state.failure.merge(later.failure),
+            jax.tree.map(jnp.add, state.kept, later.kept),
+        )
+
     def _moments(self, state: _State) -> _Moments:
         def statistic(count: Array, first: Array, second: Array) -> tuple[Array, Array]:
             return first / count, safe_sqrt(second / count - (first / count) ** 2)

@@ -183,6 +183,22 @@ class _PickFreeze(Sweep):
 
         return chunk.reduce(stop <= self.sizes[-1], reduction)
 
+    def fork(self, state: _State) -> _State:
+        blank = jax.tree.map(jnp.zeros_like, state)
+        return blank._replace(frame=state.frame, failure=FirstFailure.none())
+
+    def merge(self, state: _State, later: _State) -> _State:
+        return _State(
+            state.frame,
+            state.power_sums.merge(later.power_sums),
+            state.products.merge(later.products),
+            jnp.maximum(state.peak, later.peak),
+            jnp.maximum(state.evaluated, later.evaluated),
+            state.usable + later.usable,
+            state.failures + later.failures,
+            state.failure.merge(later.failure),
+        )
+
     def _estimates(self, state: _State) -> tuple[_Estimates, _Estimates]:
         """Saltelli's (2010) first-order and Jansen's (1999) total estimator, on centred outputs."""
 

@@ -1,0 +1,56 @@
+"""Compiler options for the CPU. Only an outermost `jit` may set them, so traced calls go without."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+
+from ._tracing import is_eager
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# XLA's own threads spend more on handing a chunk's small loops around than they save.
+_ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
+_OPTIONS = {
+    "hot": (_ONE_THREAD, ("xla_cpu_prefer_vector_width", 512)),
+    # The older emitters take half the time to compile, and vectorize less.
+    "brief": (_ONE_THREAD, ("xla_cpu_use_fusion_emitters", False)),
+}
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """Options come and go between releases of XLA."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def on_cpu() -> bool:
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def compiler_options(purpose: str) -> dict[str, Any] | None:
+    """For a "hot" loop, or for a "brief" kernel, which takes longer to compile than to run."""
+    return dict(pair for pair in _OPTIONS[purpose] if _is_known(*pair)) if on_cpu() else None
+
+
+def brief_jit(function: Callable[P, T]) -> Callable[P, T]:
+    """`eqx.filter_jit` for a kernel that takes longer to compile than to run."""
+
+    @functools.cache
+    def compiled(with_options: bool) -> Any:
+        options: Any = {"compiler_options": compiler_options("brief")} if with_options else {}
+        return eqx.filter_jit(function, **options)
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **named: P.kwargs) -> T:
+        return compiled(is_eager() and on_cpu())(*arguments, **named)
+
+    return call

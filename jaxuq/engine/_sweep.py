@@ -1,0 +1,78 @@
+"""What an analysis gives the runner."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import UQError
+from .._results import Result
+from .._tracing import is_concrete
+from ..numerics import Tails
+from ._problem import Problem
+
+
+class Target(eqx.Module):
+    """Stop once every standard error is within `absolute`, or within `relative` of its estimate."""
+
+    absolute: Any
+    relative: Any
+
+    @classmethod
+    def of(cls, absolute: Any, relative: Any, sampler: str) -> "Target | None":
+        given = [error for error in (absolute, relative) if error is not None]
+        if not given:
+            return None
+        if is_concrete(given) and not all(np.ndim(x) == 0 and x > 0 for x in given):
+            raise UQError(f"A target error must be a positive number, but got {given}.")
+        if sampler == "lhs":
+            raise UQError('A Latin hypercube cannot stop early. Use sampler="sobol" with a target.')
+        return cls(*(jnp.asarray(0.0 if x is None else x * 1.0) for x in (absolute, relative)))
+
+    def is_met(self, estimate: Array, error: Array) -> Array:
+        return jnp.all(error <= jnp.maximum(self.absolute, self.relative * jnp.abs(estimate)))
+
+
+class Sweep(eqx.Module):
+    """An analysis, as the runner sees it: a state, and how one chunk of points changes it.
+
+    `step` sees only its index, so the same chunks may be taken in any number of calls. Step 0 also
+    serves as the pilot that places bins. The state has a `failure`, a `FirstFailure`.
+    """
+
+    problem: Problem
+    key: Array
+    skip_failures: bool = eqx.field(static=True)
+    label: ClassVar[str]
+
+    @abc.abstractmethod
+    def start(self) -> tuple[Any, Any]:
+        """The tables that no step changes, and the first state."""
+
+    @abc.abstractmethod
+    def step(self, tables: Any, state: Any, index: Array) -> Any: ...
+
+    @abc.abstractmethod
+    def fork(self, state: Any) -> Any:
+        """A state that has seen no point, but keeps what the pilot settled in `state`."""
+
+    @abc.abstractmethod
+    def merge(self, state: Any, later: Any) -> Any:
+        """The state after the steps of both, where `later` began as a fork."""
+
+    @abc.abstractmethod
+    def finish(self, state: Any) -> Result: ...
+
+    @abc.abstractmethod
+    def point(self, tables: Any, step: Array, index: Array) -> list[Tails]:
+        """The point behind one evaluation of a step."""
+
+    @property
+    def may_stop(self) -> bool:
+        return False
+
+    def is_precise(self, state: Any) -> Array:
+        return jnp.asarray(False)
