@@ -7,7 +7,7 @@ import numpy as np
 
 from .sizes import BEAM_INNER, BEAM_OUTER, BOREHOLE_POINTS, G_POINTS, G_WEIGHTS
 
-_UNIFORM_RANGES = [
+UNIFORM_RANGES = [
     (63070, 115600),
     (990, 1110),
     (63.1, 116),
@@ -35,7 +35,7 @@ def propagate_numpy():
         for _ in range(BOREHOLE_POINTS // chunk):
             rw = generator.normal(0.1, 0.0161812, chunk)
             r = np.exp(generator.normal(7.71, 1.0056, chunk))
-            rest = (generator.uniform(low, high, chunk) for low, high in _UNIFORM_RANGES)
+            rest = (generator.uniform(low, high, chunk) for low, high in UNIFORM_RANGES)
             total += borehole(rw, r, *rest).sum()
         return total / BOREHOLE_POINTS
 
@@ -46,7 +46,7 @@ def propagate_openturns():
     import openturns as ot
 
     marginals = [ot.Normal(0.1, 0.0161812), ot.LogNormal(7.71, 1.0056)]
-    inputs = ot.JointDistribution(marginals + [ot.Uniform(*ends) for ends in _UNIFORM_RANGES])
+    inputs = ot.JointDistribution(marginals + [ot.Uniform(*ends) for ends in UNIFORM_RANGES])
     model = ot.SymbolicFunction(["rw", "r", "Tu", "Hu", "Tl", "Hl", "L", "Kw"], [_BOREHOLE])
 
     def run(seed, chunk=2**16):

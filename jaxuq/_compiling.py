@@ -1,4 +1,4 @@
-"""Compiler options for the CPU. Only an outermost `jit` may set them, so traced calls go without."""
+"""Compiler options for the CPU. Only an outermost `jit` may set them."""
 
 import functools
 from collections.abc import Callable

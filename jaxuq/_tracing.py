@@ -26,7 +26,7 @@ def is_concrete(tree: Any) -> bool:
 
 def check_key(key: Any) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if typed else dtype == "uint32" and shape is not None and len(shape) == 1):
         raise UQError(f"key must be one JAX key, such as jax.random.key(0), but got {key!r}.")
 

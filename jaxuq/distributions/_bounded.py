@@ -53,6 +53,8 @@ class _Bounded(Family):
 class Uniform(_Bounded):
     """Every value between `low` and `high` is equally likely. For bounds alone, use `Interval`."""
 
+    __init__ = _Bounded.__init__
+
     @classmethod
     def _convert(cls, given: dict[str, Array]) -> dict[str, Array]:
         reach = math.sqrt(3) * spread_of(given)
@@ -87,6 +89,8 @@ def _log_ratio(larger: Array, smaller: Array) -> Array:
 
 class LogUniform(_Bounded):
     """log X is uniform. `low` and `high` are bounds on X itself."""
+
+    __init__ = _Bounded.__init__
 
     _positive = ("low", "mean")
 

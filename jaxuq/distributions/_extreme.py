@@ -48,6 +48,8 @@ class _GumbelType(LocationScale):
 class Gumbel(_GumbelType):
     """For largest values: P(X <= x) = exp(-exp(-(x - loc) / scale))."""
 
+    __init__ = _GumbelType.__init__
+
     @classmethod
     def _unit_logpdf(cls, z: Array, *shapes: Array) -> Array:
         return -z - jnp.exp(-z)
@@ -68,6 +70,8 @@ class Gumbel(_GumbelType):
 
 class GumbelMin(_GumbelType):
     """For smallest values: P(X > x) = exp(-exp((x - loc) / scale))."""
+
+    __init__ = _GumbelType.__init__
 
     @classmethod
     def _unit_logpdf(cls, z: Array, *shapes: Array) -> Array:

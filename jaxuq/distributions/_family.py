@@ -34,6 +34,8 @@ class Family(Distribution):
 
     They are converted to the family's own form only inside a kernel, because an uncertain mean
     or sd has no value before then.
+
+    A family that inherits `__init__` names it again, or type checkers would make one from fields.
     """
 
     parameters: dict[str, Parameter]

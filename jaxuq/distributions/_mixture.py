@@ -112,9 +112,7 @@ class Mixture(AbstractMixture):
             weights = np.full(len(components), 1 / len(components))
         self.weights = as_weights(weights, "Mixture's weights", sum_to_one=True)
         if weight_count(self.weights) != len(components):
-            raise UQError(
-                f"Mixture has {len(components)} components but {weight_count(self.weights)} weights."
-            )
+            raise UQError(f"Mixture has {len(components)} components, so it needs as many weights.")
 
     def __check_init__(self) -> None:
         self._check()

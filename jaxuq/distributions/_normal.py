@@ -226,6 +226,8 @@ class _Johnson(LocationScale):
 class JohnsonSU(_Johnson):
     """Unbounded: gamma + delta asinh((X - loc) / scale) is standard normal."""
 
+    __init__ = _Johnson.__init__
+
     @staticmethod
     def _link(z: Array) -> Pair:
         return jnp.arcsinh(z), -jnp.log(jnp.hypot(1, z))
@@ -244,6 +246,8 @@ class JohnsonSU(_Johnson):
 
 class JohnsonSB(_Johnson):
     """Bounded by loc and loc + scale: gamma + delta logit((X - loc) / scale) is standard normal."""
+
+    __init__ = _Johnson.__init__
 
     @classmethod
     def _unit_support(cls, *shapes: Array) -> tuple[Any, Any]:
@@ -267,6 +271,8 @@ class JohnsonSB(_Johnson):
 
 class JohnsonSL(_Johnson):
     """A lognormal that starts at loc: gamma + delta log((X - loc) / scale) is standard normal."""
+
+    __init__ = _Johnson.__init__
 
     @classmethod
     def _unit_support(cls, *shapes: Array) -> tuple[Any, Any]:

@@ -49,7 +49,7 @@ def _log_peak(df: Array) -> Array:
 
 
 class StudentT(LocationScale):
-    """Student's t with `df` degrees of freedom. `scale` is not the sd, which you may give instead."""
+    """Student's t with `df` degrees of freedom. `scale` is not the sd, which can replace it."""
 
     _names = ("df", "loc", "scale")
     _forms = ("df loc? scale?", "df mean spread")

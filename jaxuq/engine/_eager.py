@@ -17,7 +17,7 @@ from jax import Array, lax
 from .._compiling import compiler_options, on_cpu
 from .._errors import UQError
 from .._progress import Progress
-from ._split import Skeleton, split
+from ._split import Skeleton, shape_of, split
 from ._sweep import Sweep
 
 _SEGMENT_SECONDS = 0.25
@@ -89,11 +89,11 @@ class EagerRun:
 
     def __init__(self, sweep: Sweep, num_steps: int, bar: Progress) -> None:
         arrays, skeleton = split(sweep)
-        self.arrays = tuple(jax.device_put(arrays))
-        shapes = tuple(
-            jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in self.arrays
-        )
-        names = ("jax_enable_x64", "jax_default_matmul_precision")
+        # A small host array is cheaper to pass in each time than to place on the device.
+        self.arrays = tuple(x if x.size <= 256 else jax.device_put(x) for x in arrays)
+        self.is_double = jax.config.values["jax_enable_x64"]
+        shapes = tuple(map(shape_of, self.arrays))
+        names = ("jax_enable_x64", "jax_default_matmul_precision", "jax_default_device")
         self.stages = _stages(skeleton, shapes, tuple(jax.config.values[name] for name in names))
         self.tables, self.state = self.stages.start(self.arrays)
         self.sweep, self.num_steps, self.bar = sweep, num_steps, bar
@@ -139,9 +139,9 @@ class EagerRun:
                 np.array([first, min(first + self.segment, stop)], np.int32),
                 time.monotonic(),
             )
-            state = jax.block_until_ready(
-                self.stages.advance(self.arrays, state, self.tables, span)
-            )
+            with jax.enable_x64(self.is_double):  # JAX keeps this setting by thread.
+                state = self.stages.advance(self.arrays, state, self.tables, span)
+            state.failure.step.block_until_ready()
             count = int(span[1]) - first
             first += count
             with self.lock:

@@ -72,6 +72,6 @@ class Points(eqx.Module):
                 before = replicate.astype(default_float())
                 after = NUM_REPLICATES - 1 - before
                 shifted = tails.lower + before, tails.upper + after
-                tails = Tails(*(tail / NUM_REPLICATES for tail in shifted))
+                tails = Tails(shifted[0] / NUM_REPLICATES, shifted[1] / NUM_REPLICATES)
             placed.append(jax.tree.map(lambda x, b=block: x.reshape(b.shape + x.shape[1:]), tails))
         return placed

@@ -21,7 +21,8 @@ from ..distributions import as_number
 from ..inputs import Inputs
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, as_float, default_float
-from ._split import Skeleton, split
+from ._rewrite import call_vectorizably
+from ._split import Skeleton, shape_of, split
 
 MAX_COORDINATES = 2**20
 MAX_THRESHOLDS = 10_000
@@ -89,9 +90,12 @@ class Problem(eqx.Module):
 
     def outputs(self, values: Mapping[str, Array], valid: Array, needed: Array) -> Array:
         """The flat outputs for one sample's values; NaN if those are not valid."""
-        _, arrays = _call(self.model, values, needed & valid)
-        flat = jnp.concatenate([as_float(array).ravel() for array in arrays])
-        return jnp.where(valid, flat, jnp.nan)
+
+        def flat(values: Mapping[str, Array], needed: Array) -> Array:
+            arrays = _call(self.model, values, needed)[1]
+            return jnp.concatenate([as_float(array).ravel() for array in arrays])
+
+        return jnp.where(valid, call_vectorizably(flat, values, needed & valid), jnp.nan)
 
     def describe(self, point: Sequence[Tails]) -> str:
         """The inputs at one point, for an error message."""
@@ -206,12 +210,13 @@ def _layout(
 
     flags = jax.ShapeDtypeStruct((), default_float()), jax.ShapeDtypeStruct((), bool)
     jaxpr = jax.make_jaxpr(trace)(*flags, *arrays).jaxpr
-    return Layout(*found[0], _widest(jaxpr, jaxpr.invars[:1]), _calls_host(jaxpr))
+    names, shapes = found[0]
+    return Layout(names, shapes, _widest(jaxpr, jaxpr.invars[:1]), _calls_host(jaxpr))
 
 
 def make_problem(model: Any, inputs: Any, *, intervals: str | None) -> Problem:
     """Join and check. `intervals` is None to refuse them, "uniform", or "bounds" to keep them."""
-    if callable(inputs) and not callable(model):
+    if hasattr(model, "items") and not hasattr(inputs, "items"):
         raise UQError("The model comes first, and then the inputs.")
     model = as_model(model)
     inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
@@ -228,9 +233,7 @@ def make_problem(model: Any, inputs: Any, *, intervals: str | None) -> Problem:
             'Use pbox, or pass intervals="uniform" to treat each Interval as a uniform belief.'
         )
     arrays, skeleton = split((model, inputs))
-    shapes = tuple(
-        jax.ShapeDtypeStruct(a.shape, jax.dtypes.canonicalize_dtype(a.dtype, True)) for a in arrays
-    )
+    shapes = tuple(map(shape_of, arrays))
     return Problem(model, inputs, _layout(skeleton, shapes, default_float()))
 
 

@@ -74,7 +74,7 @@ class LatinHypercube(Sampler):
         return cell * width + slack + self.jitter.at(replicate, position) // size
 
 
-def _combine(words: Array, selector: Array) -> Array:
+def _combine(words: Array | np.ndarray, selector: Array) -> Array:
     """The XOR of those `words` (last axis) whose bit is set in `selector`."""
     bits = jnp.arange(words.shape[-1], dtype=np.uint32)
     chosen = jnp.where((selector[..., None] >> bits) & 1 == 1, words, 0)
@@ -133,7 +133,7 @@ class Padded(Sampler):
 def make_sampler(
     name: str, seed: Array, coordinates: np.ndarray, sizes: Array, length: int
 ) -> Sampler:
-    """The sampler for these `coordinates`, with `sizes` points per replicate in chunks of `length`."""
+    """For these `coordinates`, with `sizes` points per replicate in chunks of `length`."""
     if name != "sobol":
         random = PseudoRandom(seed, jnp.asarray(coordinates, np.uint32))
         return LatinHypercube(random, sizes) if name == "lhs" else random

@@ -35,3 +35,8 @@ class Skeleton:
 def split(tree: Any) -> tuple[list[Any], Skeleton]:
     leaves, structure = jax.tree.flatten(tree)
     return [leaf for leaf in leaves if eqx.is_array(leaf)], Skeleton(structure, leaves)
+
+
+def shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    """What a kernel sees of `array`."""
+    return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype, True))

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -32,7 +32,7 @@ class Maximum(NamedTuple):
 
 
 @brief_jit
-def _evaluate(target: Target, position: Array) -> tuple[Array, Array, dict[str, Array]]:
+def _evaluate(target: Target, position: Any) -> tuple[Array, Array, dict[str, Array]]:
     value, gradient = jax.value_and_grad(target.log_likelihood)(position)
     return value, gradient, target.parameters(position)[0]
 

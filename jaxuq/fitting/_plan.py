@@ -72,7 +72,7 @@ def make_plan(family: Any, data: Any, priors: Any) -> Plan:
     form = _form(family, given)
     chosen = {name: given.get(name, recipe.held.get(name, usual)) for name in form}
     fixed = {name: value for name, value in chosen.items() if isinstance(value, float)}
-    free = {name: value for name, value in chosen.items() if not isinstance(value, float)}
+    free = {name: value for name, value in chosen.items() if isinstance(value, Prior)}
     if not free:
         raise UQError(f"Every parameter is fixed. Use {family.__name__} itself as the input.")
     for name, value in fixed.items():

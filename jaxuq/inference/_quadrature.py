@@ -29,7 +29,7 @@ class Grid(NamedTuple):
 
 
 @brief_jit
-def _at_each(log_density: Callable[[Array], Array], batches: Array) -> Array:
+def _at_each(log_density: Callable[[Array], Array], batches: np.ndarray) -> Array:
     return lax.map(eqx.filter_vmap(log_density), batches)
 
 

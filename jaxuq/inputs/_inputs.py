@@ -49,7 +49,10 @@ class Part(eqx.Module):
         """The values at one point, and whether they are valid."""
         value = self.quantity.realize(point)
         values = dict(zip(self.names, [value] if len(self.names) == 1 else value, strict=True))
-        valid = jnp.all(jnp.stack([~jnp.isnan(x).any() for x in values.values()]))
+        if isinstance(self.quantity, Distribution) and not unknowns_in(self.quantity):
+            valid = self.quantity.is_valid()  # The same at every point, so it costs nothing.
+        else:
+            valid = jnp.all(jnp.stack([~jnp.isnan(x).any() for x in values.values()]))
         if self.quantity.is_integer:
             values = {name: x.astype(int) for name, x in values.items()}
         return values, valid

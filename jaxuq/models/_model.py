@@ -3,7 +3,7 @@
 import abc
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -63,9 +63,9 @@ class FunctionModel(Model):
         return self.function(*(values[name] for name in self.positional), **named)
 
 
-def _as_tree(function: Callable[..., Any]) -> Any:
+def _as_tree(function: Any) -> Any:
     """`function` with its arrays in reach of JAX, so that new values compile nothing."""
-    if type(function) is functools.partial:
+    if isinstance(function, functools.partial) and jax.tree_util.all_leaves([function]):
         return eqx.Partial(_as_tree(function.func), *function.args, **function.keywords)
     return Snapshot(function) if jax.tree_util.all_leaves([function]) else function
 

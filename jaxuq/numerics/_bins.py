@@ -18,6 +18,8 @@ _ANCHORS = np.array([0.0, 0.1, 0.5, 0.9, 1.0])
 _NEIGHBOURS = np.array([[0.03, 0.02, 0.3, 0.75, 0.97], [0.03, 0.25, 0.7, 0.98, 0.97]])
 _LOGARITHMIC_SHARE = 0.2
 _OCTAVES = 24
+_ONE = 127 << 23
+"""The bits of 1.0 in float32."""
 
 
 class Binning(eqx.Module):
@@ -85,10 +87,14 @@ class Binning(eqx.Module):
 
         values = lax.stop_gradient(values)
         distances = [distance(k) for k in range(_ANCHORS.size)]
-        smooth = sum(signed(1 - 1 / (1 + jnp.abs(u)), u) for u in distances)
-        central = distances[_ANCHORS.size // 2]
-        # The bits of a float are a piecewise linear logarithm of it.
-        bits = lax.bitcast_convert_type(1 + jnp.abs(central), np.int32) - (127 << 23)
+        # The bits of a float are a piecewise linear logarithm of it, so negating them gives a
+        # rough reciprocal that is still monotone, at a fraction of the cost of dividing.
+        logs = [lax.bitcast_convert_type(1 + jnp.abs(u), np.int32) - _ONE for u in distances]
+        reciprocals = [
+            lax.bitcast_convert_type(_ONE - jnp.minimum(x, _ONE), np.float32) for x in logs
+        ]
+        smooth = sum(signed(1 - x, u) for x, u in zip(reciprocals, distances, strict=True))
+        central, bits = distances[_ANCHORS.size // 2], logs[_ANCHORS.size // 2]
         octaves = signed(jnp.minimum(bits, _OCTAVES << 23).astype(np.float32), central)
         half = (self.resolution - 0.01) / 2
         place = (

@@ -15,6 +15,9 @@ class Reading(NamedTuple):
 
 
 def _take(xp: Any, table: Any, index: Any, axis: int) -> Any:
+    if axis == -2 and table.ndim == 2:
+        # A flat gather takes half the time, and this is the inner loop of every quantile.
+        return table.ravel()[index * table.shape[1] + xp.arange(table.shape[1])]
     table = table.reshape((1,) * (index.ndim - table.ndim) + table.shape)
     return xp.take_along_axis(table, index, axis)
 

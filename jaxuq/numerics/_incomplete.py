@@ -7,6 +7,7 @@ and that of DiDonato and Morris (1992).
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +57,7 @@ def _steed_step(
     return total + increment, increment, next_ratio
 
 
-def _unsettled(state: tuple[Array, ...]) -> Array:
+def _unsettled(state: Any) -> Array:
     return (jnp.abs(state[1]) > epsilon() * jnp.abs(state[0])).any()
 
 

@@ -88,7 +88,8 @@ class Tails(eqx.Module):
     def mirrored(self) -> "Tails":
         """The same distance from the other end."""
         score = None if self.known_score is None else -self.known_score
-        return Tails(self.upper, self.lower, score, self.known_logs and self.known_logs[::-1])
+        logs = self.known_logs and (self.known_logs[1], self.known_logs[0])
+        return Tails(self.upper, self.lower, score, logs)
 
     def between(self, low: Array, high: Array) -> Array:
         """The point this far along from `low` to `high`, measured from the nearer end."""

@@ -50,7 +50,7 @@ def pbox(
     shape = box.curves.low.shape[:-1]
     chosen = (slice(None), *element(shape, index))
     levels = _probabilities(box.num_inner, log=log) if box.has_variability else np.array([0, 1.0])
-    layers = [(None, "envelope", SKY, 0.3)]
+    layers: list[tuple[float | None, str, str, float]] = [(None, "envelope", SKY, 0.3)]
     if box.has_beliefs and level is not None:
         layers.append((level, f"{100 * level:g}% credible box", BLUE, 0.45))
     for own_level, name, colour, alpha in layers:

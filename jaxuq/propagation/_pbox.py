@@ -1,7 +1,7 @@
 """The double loop: lack of knowledge outside, variability inside."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -100,7 +100,7 @@ class _DoubleLoop(Sweep):
         )
         thresholds, count_type = as_float(self.thresholds), _count_type(self.num_inner)
         shape = (self.problem.layout.size, self.num_outer_tiles * self.tile[0])
-        shared = jax.eval_shape(self._share, tables, jnp.zeros(self.tile[1], np.int32))
+        shared = jax.eval_shape(self._share_inner, tables, jnp.zeros(self.tile[1], np.int32))
         histogram = Histogram.empty(thresholds, self.resolution, self.num_curves, count_type)
         return tables, _State(
             histogram,
@@ -120,26 +120,31 @@ class _DoubleLoop(Sweep):
             inner_tile * self.tile[1] + jnp.arange(self.tile[1], dtype=np.int32),
         )
 
-    def _share(self, tables: _Tables, inner: Array) -> list[Any]:
-        """For each part, its values at the inner points if those suffice, or else the points."""
-        points = iter(tables.inner.at(inner))
+    def _share(self, points: Iterator[Tails], kind: str) -> list[Any]:
+        """For each part, its values at these points of one loop if they suffice, or the points."""
         shared = []
         for part in self.problem.inputs.parts:
-            own = [next(points) for block in part.blocks if block.kind == "aleatory"]
+            own = [next(points) for block in part.blocks if block.kind == kind]
             is_complete = 0 < len(own) == len(part.blocks)
             shared.append(jax.vmap(part.realize, -1, -1)(own) if is_complete else own)
         return shared
 
-    def _realize(self, outer: tuple[list[Tails], list[Tails]], shared: list[Any]) -> Any:
-        beliefs, intervals = map(iter, outer)
+    def _outer_points(self, tables: _Tables, outer: Array) -> Iterator[Tails]:
+        beliefs, intervals = map(iter, tables.outer.at(outer))
+        blocks = (block for block in self.problem.inputs.blocks if block.kind == "epistemic")
+        return (next(intervals if block.is_interval else beliefs) for block in blocks)
+
+    def _share_inner(self, tables: _Tables, inner: Array) -> list[Any]:
+        return self._share(iter(tables.inner.at(inner)), "aleatory")
+
+    def _realize(self, outer: list[Any], inner: list[Any]) -> Any:
         pieces = []
-        for part, own in zip(self.problem.inputs.parts, shared, strict=True):
-            if isinstance(own, list):
-                sources = {"aleatory": iter(own), "epistemic": beliefs}
-                own = part.realize(
-                    [next(intervals if b.is_interval else sources[b.kind]) for b in part.blocks]
-                )
-            pieces.append(own)
+        for part, *both in zip(self.problem.inputs.parts, outer, inner, strict=True):
+            piece = next((own for own in both if not isinstance(own, list)), None)
+            if piece is None:
+                sources = {"epistemic": iter(both[0]), "aleatory": iter(both[1])}
+                piece = part.realize([next(sources[block.kind]) for block in part.blocks])
+            pieces.append(piece)
         return join(pieces)
 
     @property
@@ -153,7 +158,8 @@ class _DoubleLoop(Sweep):
 
     def _evaluate(self, point: Any, shared: list[Any], needed: Array) -> Array:
         def one(point: Any, shared: list[Any], needed: Array) -> Array:
-            return self.problem.outputs(*self._realize(point, shared), needed)
+            values, valid = self._realize(point, shared)
+            return self.problem.outputs(values, valid, needed)
 
         over_inner, over_outer = (None, -1, 0), (-1, None, 0)
         slow, fast = (over_inner, over_outer) if self.inner_axis == -2 else (over_outer, over_inner)
@@ -162,10 +168,10 @@ class _DoubleLoop(Sweep):
     def step(self, tables: _Tables, state: _State, index: Array) -> _State:
         outer, inner = self._indices(index)
         is_stale = state.shared_from != inner[0]
-        shared = lax.cond(is_stale, lambda: self._share(tables, inner), lambda: state.shared)
+        shared = lax.cond(is_stale, lambda: self._share_inner(tables, inner), lambda: state.shared)
         columns, draws = self._across(outer, inner)
         needed = (columns < self.num_curves) & (draws < self.num_inner)
-        point = stored(index, lambda: tables.outer.at(outer))
+        point = stored(index, lambda: self._share(self._outer_points(tables, outer), "epistemic"))
         chunk = Chunk(stored(index, lambda: self._evaluate(point, shared, needed)), needed)
         frozen = lax.stop_gradient(chunk.outputs)
         binning = lax.cond(
@@ -234,10 +240,11 @@ class _DoubleLoop(Sweep):
     def point(self, tables: _Tables, step: Array, index: Array) -> list[Tails]:
         tile = jnp.broadcast_arrays(*self._across(*self._indices(step)))
         outer, inner = (indices.ravel()[index] for indices in tile)
-        beliefs, intervals = map(iter, tables.outer.at(outer))
-        sources = {"aleatory": iter(tables.inner.at(inner)), "epistemic": beliefs}
-        blocks = self.problem.inputs.blocks
-        return [next(intervals if block.is_interval else sources[block.kind]) for block in blocks]
+        sources = {
+            "epistemic": self._outer_points(tables, outer),
+            "aleatory": iter(tables.inner.at(inner)),
+        }
+        return [next(sources[block.kind]) for block in self.problem.inputs.blocks]
 
     def finish(self, state: _State) -> Any:
         failed = state.failure.step >= 0
@@ -361,7 +368,7 @@ def pbox(
     if not any(block.kind == "aleatory" for block in blocks):
         num_inner = 1
     table, num_thresholds = layout.thresholds(thresholds)
-    points = chunk_points(layout.widest + layout.size, chunk_size, cpu_points=2**17)
+    points = chunk_points(layout.widest + layout.size, chunk_size, cpu_points=2**16)
     tile = _tile(num_curves, num_inner, points)
     sweep = _DoubleLoop(
         problem=problem,

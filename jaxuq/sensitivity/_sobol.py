@@ -82,7 +82,7 @@ def _mixed_values(part: Part, point: Sequence[Tails], mixes: np.ndarray) -> Any:
 
 
 class _PickFreeze(Sweep):
-    """Each base point has two draws, A and B. It is run at A, at B, and at A with each group of B."""
+    """A base point is two draws, A and B. It is run at A, at B, and at A with each group of B."""
 
     sizes: Array
     target: Target | None
@@ -119,7 +119,7 @@ class _PickFreeze(Sweep):
         # A part is transformed once for each distinct mix of A and B among its blocks.
         plans = [
             np.unique(np.transpose(own), axis=0, return_inverse=True) if len(own) else None
-            for own in inputs.split(self.sides.T)
+            for own in inputs.split(list(self.sides.T))
         ]
 
         def transform() -> list[Any]:
@@ -257,7 +257,9 @@ class _PickFreeze(Sweep):
             own_status = flag(Status.CONSTANT_OUTPUT, constant & ~void)
             own_status |= flag(Status.HEAVY_TAIL, heavy & ~constant) | precision_flag(mean, sd)
             moments = (jnp.where(void, jnp.nan, x) for x in (mean, sd))
-            return SobolIndices(status | own_status, cost, names, *indices, *moments, constant)
+            return SobolIndices(
+                status | own_status, cost, names, *indices, *moments, is_constant=constant
+            )
 
         return self.problem.layout.results((indices, mean, sd, constant, heavy), build, cost)
 

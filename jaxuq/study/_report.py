@@ -3,6 +3,7 @@
 import base64
 import io
 import itertools
+import math
 import shlex
 import warnings
 from collections.abc import Callable, Iterator
@@ -73,7 +74,7 @@ def _rows(shape: tuple[int, ...], rows: list[tuple[Any, ...]]) -> list[tuple[str
 
 
 def _cost(result: Any, shape: tuple[int, ...], num_rows: int) -> list[str]:
-    is_cut = np.prod(shape) > _MAX_ELEMENTS or num_rows > _MAX_ROWS
+    is_cut = math.prod(shape) > _MAX_ELEMENTS or num_rows > _MAX_ROWS
     return [f"{result.num_evaluations:,} evaluations."] + is_cut * ["results.json has more rows."]
 
 
@@ -184,7 +185,7 @@ def _sections(results: StudyResults) -> Iterator[Section]:
 
 
 def render_report(results: StudyResults) -> str:
-    source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    source = resources.files("jaxuq.study").joinpath("report.html.jinja").read_text("utf-8")
     options: Any = {"undefined": jinja2.StrictUndefined, "trim_blocks": True, "lstrip_blocks": True}
     file = ("./" if results.file_name.startswith("-") else "") + results.file_name
     command = ["jaxuq", "run", file, "--seed", str(results.study.seed), "--out", "results"]

@@ -131,8 +131,8 @@ def validate(kind: type[T], content: Any, prefix: str = "") -> T:
 def _explain(kind: type[Table], problem: Any, prefix: str) -> str:
     first, *rest = problem["loc"]
     field = kind.model_fields.get(first)
-    options = (field.annotation, *typing.get_args(field.annotation)) if field else ()
-    inner = [x for x in options if type(x) is type(Table) and issubclass(x, Table)]
+    options: Any = (field.annotation, *typing.get_args(field.annotation)) if field else ()
+    inner = [x for x in options if isinstance(x, type(Table)) and issubclass(x, Table)]
     key = f"{prefix}{first}"
     if inner and rest:
         return _explain(inner[0], {**problem, "loc": rest}, f"{key}.")
