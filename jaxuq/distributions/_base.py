@@ -227,7 +227,8 @@ class Distribution(Uncertain):
 
 def _concrete_or_missing(parameter: Any) -> Any:
     if unknowns_in(parameter) or not is_concrete(parameter):
-        return np.ma.masked_array(1.0, mask=True)
+        # Not a scalar, because NumPy's masked scalar is a float that & refuses.
+        return np.ma.masked_array([1.0], mask=True)
     return np.asarray(parameter)
 
 

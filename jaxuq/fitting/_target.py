@@ -173,9 +173,7 @@ def with_steps(target: Target, factor: float) -> Target:
 
 
 @brief_jit
-def parameters_at(
-    target: Target, positions: np.ndarray
-) -> tuple[dict[str, Array], dict[str, Array]]:
+def parameters_at(target: Target, positions: Any) -> tuple[dict[str, Array], dict[str, Array]]:
     """The parameters at each row of `positions`, in the fitted form and in the family's own."""
 
     def at(position: Array) -> tuple[dict[str, Array], dict[str, Array]]:

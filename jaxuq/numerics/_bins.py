@@ -15,7 +15,7 @@ from ._elementary import default_float, from_ordinal, just_below, to_ordinal
 
 _NUM_ATOMS = 3
 _ANCHORS = np.array([0.0, 0.1, 0.5, 0.9, 1.0])
-_NEIGHBOURS = np.array([[0.03, 0.02, 0.3, 0.75, 0.97], [0.03, 0.25, 0.7, 0.98, 0.97]])
+_NEIGHBOURS = np.array([[0.01, 0.02, 0.3, 0.75, 0.97], [0.03, 0.25, 0.7, 0.98, 0.99]])
 _LOGARITHMIC_SHARE = 0.2
 _OCTAVES = 24
 _ONE = 127 << 23

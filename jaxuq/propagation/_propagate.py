@@ -199,7 +199,7 @@ class _Propagate(Sweep):
         unit = state.frame.unit
         mean = state.frame.origin + unit * mean
         rounding = epsilon() * lax.stop_gradient(jnp.abs(mean) + unit * sd)
-        mean_error, sd_error = (jnp.maximum(unit * error, rounding) for error in errors)
+        mean_error, sd_error = (jnp.fmax(unit * error, rounding) for error in errors)
         varies = state.greatest.max(-1) > state.least.min(-1)
         return _Moments(mean, mean_error, jnp.where(varies | jnp.isnan(sd), unit * sd, 0), sd_error)
 

@@ -1,0 +1,23 @@
+from pathlib import Path
+
+import jax
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+KEY = jax.random.key(0)
+
+
+def assert_within(estimate, exact, error, *, errors=4.5):
+    """Within so many standard errors. With 16 replicates, 4.5 fails one true claim in 2,400."""
+    distance = np.abs(np.asarray(estimate) - exact)
+    assert np.all(distance <= errors * np.asarray(error)), f"{estimate} != {exact} +/- {error}"
+
+
+def assert_covers(hits, *, least=0.95, most=0.95):
+    """The share of intervals that hold the truth, within 3.5 binomial standard errors."""
+    share, reach = np.mean(hits), 3.5 * np.sqrt(0.95 * 0.05 / len(hits))
+    assert least - reach <= share <= most + reach, f"coverage is {share:.3f}"
+
+
+def identity(x):
+    return x

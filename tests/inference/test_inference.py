@@ -1,0 +1,70 @@
+import re
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import signal, special
+
+import jaxuq as uq
+from jaxuq._progress import Progress
+from jaxuq.inference import Chains, Posterior, integrate, sample_nuts
+from tests.helpers import KEY, assert_within
+
+
+class Student(eqx.Module):
+    """An unnormalized multivariate t with 5 degrees of freedom."""
+
+    precision: np.ndarray
+
+    def __call__(self, x):
+        return -(5 + x.size) / 2 * jnp.log1p(x @ self.precision @ x / 5)
+
+
+def posterior_of(draws, divergences=0):
+    counts = np.full(len(draws), divergences), np.ones(len(draws), int)
+    return Posterior.of({"x": draws}, Chains(draws[..., None], *counts))
+
+
+def test_nuts_on_a_narrow_ridge():
+    covariance = np.array([[100, 0.99], [0.99, 0.01]])
+    sizes = {"num_warmup": 500, "num_draws": 3000, "progress": Progress("", 1, False)}
+    chains = sample_nuts(Student(np.linalg.inv(covariance)), np.zeros((4, 2)), key=KEY, **sizes)
+    inside = (np.abs(chains.positions[..., 0]) < 10) * 1.0
+    posterior = posterior_of(inside)
+    assert_within(posterior.mean["x"], 2 * special.stdtr(5, 1) - 1, posterior.mean_error["x"])
+    assert chains.positions.shape == (4, 3000, 2)
+    assert posterior.ess["x"] > 2000
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3, 4])
+def test_quadrature_is_within_its_own_error(dimension):
+    draws = np.random.default_rng(0).standard_t(5, (500, dimension))
+    grid = integrate(Student(np.eye(dimension)), draws, width=1)
+    exact = special.gammaln(2.5) - special.gammaln(2.5 + dimension / 2)
+    exact += dimension / 2 * np.log(5 * np.pi)
+    assert abs(grid.log_integral - exact) < grid.error + 1e-12 < 0.02
+
+
+def test_the_effective_size_of_an_autoregression():
+    noise = np.random.default_rng(0).normal(size=(4, 20_000))
+    posterior = posterior_of(signal.lfilter([1], [1, -0.8], noise))
+    # Over seeds, the estimate has a relative standard error of 4%.
+    assert_within(posterior.ess["x"], 80_000 / 9, 0.04 * 80_000 / 9)
+    assert posterior.ok
+
+
+@pytest.mark.parametrize(
+    ("change", "divergences", "message"),
+    [
+        (lambda x: x + np.arange(4)[:, None], 0, "disagree.*num_warmup"),
+        (lambda x: x * np.array([[1], [1], [1], [4]]), 0, "disagree"),
+        (lambda x: 0 * x, 0, "disagree"),
+        (lambda x: x[:, :40], 0, "effective draws.*num_draws"),
+        (lambda x: x, 3, "12 of 4,000 draws diverged.*priors"),
+    ],
+)
+def test_poor_chains_are_flagged_with_a_remedy(change, divergences, message):
+    posterior = posterior_of(change(np.random.default_rng(0).normal(size=(4, 1000))), divergences)
+    assert posterior.status == uq.Status.NOT_CONVERGED
+    assert re.search(message, " ".join(posterior.warnings))

@@ -1,0 +1,44 @@
+"""The examples, and the Python in the README and the manual, run as they stand."""
+
+import re
+import runpy
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.usefixtures("float32")
+def test_the_design_loop_finds_the_optimum():
+    area = runpy.run_path(str(ROOT / "examples" / "design_loop.py"))["area"]
+    assert area == pytest.approx(8.5 ** (1 / 3), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_beam(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["beam.py", str(tmp_path)])
+    shares = runpy.run_path(str(ROOT / "examples" / "beam.py"))["shares"]
+    assert shares.first["S.parameters"] > 10 * shares.first["L.value"]
+    assert (tmp_path / "beam.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "page.py").write_text(
+        "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)), "utf-8"
+    )
+    assert "uq" in runpy.run_path("page.py")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([\w./-]+)[)#]", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
