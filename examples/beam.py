@@ -1,4 +1,4 @@
-"""From five strength tests to a p-box of a timber beam's safety factor. The data are synthetic.
+"""From nine strength tests to a p-box of a timber beam's safety factor. The data are synthetic.
 
 Run it with a folder as its argument to save the figure there.
 """
@@ -19,7 +19,7 @@ def safety_factor(b, h, L, S, P):
 
 
 key = jax.random.key(0)
-tests = uq.Data([7270, 9630, 5900, 8330], intervals=[(7000, 8000)])
+tests = uq.Data([7270, 9630, 5900, 8330, 10900, 6770, 8900, 8500], intervals=[(7000, 8000)])
 strength = uq.fit(uq.LogNormal, tests, key=key)
 inputs = uq.Inputs(
     b=uq.Normal(3.5, 0.02),
@@ -30,7 +30,7 @@ inputs = uq.Inputs(
 )
 box = uq.pbox(safety_factor, inputs, key=key, thresholds=[10])
 shares = uq.sobol(
-    safety_factor, inputs, key=key, num_samples=2**20, by="source", intervals="uniform"
+    safety_factor, inputs, key=key, num_samples=2**17, by="source", intervals="uniform"
 )
 print(strength, box, shares, sep="\n\n")
 

@@ -26,6 +26,9 @@ def _across(levels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def _mark(ax: "Axes", thresholds: Any) -> None:
     for k, value in enumerate(np.asarray(thresholds)[:10]):
+        left, right = ax.get_xlim()
+        margin = (right - left) / 20
+        ax.set_xlim(min(left, value - margin), max(right, value + margin))
         ax.axvline(value, color=RED, linestyle="--", linewidth=1, label=None if k else "threshold")
 
 
@@ -59,9 +62,10 @@ def pbox(
         ax.plot(low, levels, high, levels, color=colour, linewidth=1)
         if own_level is not None:
             # One wild outer point must not squeeze the credible box out of sight.
-            reach, (left, right) = (high.max() - low.min()) / 2, ax.get_xlim()
+            first, last = low[0], high[levels <= 0.98][-1]
+            reach, (left, right) = (last - first) / 4, ax.get_xlim()
             if reach > 0:
-                ax.set_xlim(max(left, low.min() - reach), min(right, high.max() + reach))
+                ax.set_xlim(max(left, first - reach), min(right, last + reach))
     _mark(ax, box.thresholds)
     label_probability(ax, label, levels[0] if log and levels[0] > 0 else None)
     return ax

@@ -35,6 +35,7 @@ class SobolIndices(Result):
     mean: Array
     sd: Array
     is_constant: Array
+    _uses_draws: bool = eqx.field(static=True)
 
     def _by_name(self, values: Any) -> dict[str, Any]:
         _, values = host_or_traced(values)
@@ -102,7 +103,7 @@ class SobolIndices(Result):
             yield (
                 f"{cause}the widest 95% interval is +/-{widest:.2g}. Up to "
                 f"{needed - self.num_samples:,} more samples (num_samples={needed}) are needed for "
-                f"+/-{_WANTED}."
+                f"+/-{_WANTED}.{' A fit may need a larger num_draws too.' * self._uses_draws}"
             )
 
     def summary(self) -> str:

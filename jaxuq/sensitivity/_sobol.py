@@ -251,15 +251,15 @@ class _PickFreeze(Sweep):
             (values.first, errors.first, values.total, errors.total),
         )
         names = tuple(name for name, _ in self.groups)
+        uses_draws = any(block.picks_draw for block in self.problem.inputs.blocks)
 
         def build(_: int, own: Any) -> SobolIndices:
             indices, mean, sd, constant, heavy = own
             own_status = flag(Status.CONSTANT_OUTPUT, constant & ~void)
             own_status |= flag(Status.HEAVY_TAIL, heavy & ~constant) | precision_flag(mean, sd)
             moments = (jnp.where(void, jnp.nan, x) for x in (mean, sd))
-            return SobolIndices(
-                status | own_status, cost, names, *indices, *moments, is_constant=constant
-            )
+            fields = (status | own_status, cost, names, *indices, *moments, constant, uses_draws)
+            return SobolIndices(*fields)
 
         return self.problem.layout.results((indices, mean, sd, constant, heavy), build, cost)
 
