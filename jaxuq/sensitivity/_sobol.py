@@ -258,7 +258,15 @@ class _PickFreeze(Sweep):
             own_status = flag(Status.CONSTANT_OUTPUT, constant & ~void)
             own_status |= flag(Status.HEAVY_TAIL, heavy & ~constant) | precision_flag(mean, sd)
             moments = (jnp.where(void, jnp.nan, x) for x in (mean, sd))
-            fields = (status | own_status, cost, names, *indices, *moments, constant, uses_draws)
+            fields: Any = (
+                status | own_status,
+                cost,
+                names,
+                *indices,
+                *moments,
+                constant,
+                uses_draws,
+            )
             return SobolIndices(*fields)
 
         return self.problem.layout.results((indices, mean, sd, constant, heavy), build, cost)
