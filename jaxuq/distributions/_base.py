@@ -62,8 +62,14 @@ class Distribution(Uncertain):
         return False
 
     def _jump_parameters(self) -> Any:
-        """Parameters that move probability between atoms, which a draw cannot follow smoothly."""
+        """Parameters that move probability across a gap, which a draw cannot follow smoothly."""
         return self if self.has_atoms else None
+
+    def _jump_message(self) -> str:
+        return (
+            f"A draw of {type(self).__name__} jumps as its probabilities change, so sampling "
+            "would give a gradient of zero. Sum over its values instead, weighted by pdf."
+        )
 
     def _interior(self) -> Array:
         """A harmless point, which stands in for those outside the support."""
@@ -161,12 +167,8 @@ class Distribution(Uncertain):
         values = iter(realize_each(unknowns_in(self), point[1:]))
         known: Self = replace_unknowns(self, lambda _: next(values))
         x = known.quantile(point[0])
-        if known.has_atoms:
-            message = (
-                f"A draw of {type(self).__name__} jumps as its probabilities change, so sampling "
-                "would give a gradient of zero. Sum over its values instead, weighted by pdf."
-            )
-            x = x + refuse_gradient(message, as_float(0), known._jump_parameters())
+        if jumps := jax.tree.leaves(known._jump_parameters()):
+            x = x + refuse_gradient(known._jump_message(), as_float(0), jumps)
         return jnp.where(known.is_valid(), x, jnp.nan)
 
     # The public methods.

@@ -139,6 +139,17 @@ class Mixture(AbstractMixture):
     def has_atoms(self) -> bool:
         return any(part.has_atoms for part in self.components)
 
+    def _jump_parameters(self) -> Any:
+        own = [self.weights, *(part._jump_parameters() for part in self.components)]
+        return self if self.has_atoms else own
+
+    def _jump_message(self) -> str:
+        return (
+            "A draw of a Mixture jumps between components as their shares change, which sampling "
+            "cannot follow, so the gradient would be wrong. Propagate each component on its own "
+            "and weight the results."
+        )
+
     @property
     def is_integer(self) -> bool:
         return all(part.is_integer for part in self.components)

@@ -62,6 +62,13 @@ class Truncated(Distribution):
     def is_integer(self) -> bool:
         return self.dist.is_integer
 
+    def _jump_parameters(self) -> Any:
+        # Under a cut, the bounds and every parameter change the shares of a mixture's components.
+        return self if self.has_atoms or jax.tree.leaves(self.dist._jump_parameters()) else None
+
+    def _jump_message(self) -> str:
+        return self.dist._jump_message()
+
     def _support(self) -> Pair:
         low, high = self._overlap(*self.dist._support())
         return (jnp.ceil(low), jnp.floor(high)) if self.is_integer else (low, high)

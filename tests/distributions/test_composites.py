@@ -100,3 +100,42 @@ def test_discrete_distributions_match_scipy(own, other):
 def test_an_empirical_quantile_undoes_its_cdf(values):
     distribution = uq.Empirical(values)
     assert_array_equal(distribution.ppf(distribution.cdf(values)), values)
+
+
+def _apart(weight=0.5, centre=20.0):
+    return uq.Mixture([uq.Normal(0, 1), uq.Normal(centre, 1)], [1 - weight, weight])
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        _apart,
+        lambda weight: uq.Truncated(_apart(weight), -1),
+        lambda weight: uq.Mixture([_apart(weight), uq.Normal(5, 1)]),
+        lambda low: uq.Truncated(_apart(), low),
+    ],
+)
+def test_a_draw_refuses_a_gradient_that_moves_mass_between_components(build):
+    with pytest.raises(uq.UQError, match="each component on its own and weight"):
+        jax.eval_shape(jax.grad(lambda x: build(x).sample(KEY, 4).mean()), 0.3)
+
+
+def test_other_gradients_of_a_mixture_stand():
+    slope = jax.grad(lambda weight: _apart(weight).ppf(0.25))(0.5)
+    assert_allclose(slope, 1 / stats.norm.pdf(0), rtol=1e-9)
+    slope = jax.grad(lambda centre: _apart(centre=centre).sample(KEY, 4096).mean())(20.0)
+    assert abs(slope - 0.5) < 4.5 * 0.5 / 64
+
+
+def test_what_is_no_distribution_is_named_in_one_line():
+    class Fitted(uq.Interval):
+        predictive = uq.Normal(0, 1)
+
+    for value, remedy in [
+        (Fitted(0, 1), r"a Fitted\. Pass its \.predictive"),
+        (uq.Interval(0, 1), "an Interval.*Uniform"),
+        (uq.epistemic(uq.Normal(0, 1)), "epistemic outermost"),
+    ]:
+        with pytest.raises(uq.UQError, match=remedy) as caught:
+            uq.Truncated(value, 4)
+        assert "\n" not in str(caught.value)
