@@ -1,5 +1,6 @@
 """The outputs of one chunk, arranged so that the usual case is cheap to reduce."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..numerics import usable_points
+
+_FOLDS = 8
 T = TypeVar("T")
 
 
@@ -38,16 +42,31 @@ class Chunk(NamedTuple):
 
     @property
     def usable(self) -> Array:
-        return self.needed & jnp.isfinite(self.outputs).all(0)
+        return usable_points(self.outputs, self.needed)
 
     @property
     def failed(self) -> Array:
         return self.needed & ~jnp.isfinite(self.outputs).all(0)
 
-    def reduce(self, is_full: Array, reduction: Callable[[Array | None], T]) -> T:
+    def folded(self, axis: int) -> tuple[Array, Array]:
+        """The least and the greatest of a few stretches of `axis` at a time; NaN where any is.
+
+        These loops vectorize better than XLA's reductions, which are left an eighth of the work.
+        """
+        values, size = lax.stop_gradient(self.outputs), self.outputs.shape[axis]
+        length = -(-size // _FOLDS)
+        starts = {min(start, size - length) for start in range(0, size, length)}
+        parts = [lax.slice_in_dim(values, k, k + length, axis=axis) for k in sorted(starts)]
+        return functools.reduce(jnp.minimum, parts), functools.reduce(jnp.maximum, parts)
+
+    def reduce(
+        self, is_full: Array, reduction: Callable[[Array | None], T], *witnesses: Array
+    ) -> T:
         """`reduction(None)` if no point is padding and none failed, or else `reduction(usable)`.
 
-        Masks would double the passes over the chunk, and few chunks need them.
+        Masks would double the passes over the chunk, and few chunks need them. `witnesses` are
+        smaller arrays that are finite only if the outputs are.
         """
-        clean = is_full & jnp.isfinite(lax.stop_gradient(self.outputs).sum())
+        total = sum(witnesses or [lax.stop_gradient(self.outputs)], start=jnp.zeros(())).sum()
+        clean = is_full & jnp.isfinite(total)
         return lax.cond(clean, lambda: reduction(None), lambda: reduction(self.usable))

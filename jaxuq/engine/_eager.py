@@ -64,9 +64,11 @@ def _stages(
         tables, state = stage("start")
         span = jax.ShapeDtypeStruct((2,), np.int32)
         stage("advance", state, tables, span, donate=True, purpose="hot")
-        stage("finish", state, donate=True)
-        stage("fork", state)
-        stage("merge", state, state, donate=True)
+        is_large = sum(x.size for x in jax.tree.leaves(state)) > 2**20
+        purpose = "hot" if is_large else "brief"
+        stage("finish", state, donate=True, purpose=purpose)
+        stage("fork", state, purpose=purpose)
+        stage("merge", state, state, donate=True, purpose=purpose)
         stage("is_precise", state)
     return _Stages(**{name: future.result() for name, future in pending.items()})
 

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from .._errors import ModelError, UQError, check_choice, suggest, warn
 from .._results import Cost, Outputs, Result
@@ -21,6 +20,14 @@ from ..distributions import as_number
 from ..inputs import Inputs
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, as_float, default_float
+from ._probe import (
+    call_model,
+    calls_host,
+    check_repeatable,
+    checked_indices,
+    needed_integers,
+    widest_value,
+)
 from ._rewrite import call_vectorizably
 from ._split import Skeleton, shape_of, split
 
@@ -38,6 +45,8 @@ class Layout:
     """The most floats that any value in the model holds for one sample."""
     calls_host: bool
     """Whether the model calls back into Python, which may not expect several threads."""
+    integers: tuple[str, ...]
+    """The inputs that the model needs as integers."""
 
     @property
     def size(self) -> int:
@@ -92,7 +101,7 @@ class Problem(eqx.Module):
         """The flat outputs for one sample's values; NaN if those are not valid."""
 
         def flat(values: Mapping[str, Array], needed: Array) -> Array:
-            arrays = _call(self.model, values, needed)[1]
+            arrays = call_model(self.model, values, needed, self.layout.integers)[1]
             return jnp.concatenate([as_float(array).ravel() for array in arrays])
 
         return jnp.where(valid, call_vectorizably(flat, values, needed & valid), jnp.nan)
@@ -119,45 +128,6 @@ def over_points(function: Callable[..., Any], num_axes: int) -> Callable[..., An
     return function
 
 
-def _call(
-    model: Model, values: Mapping[str, Array], needed: Array
-) -> tuple[tuple[str, ...] | None, list[Array]]:
-    arguments = model.arguments
-    wanted = {*arguments.required, *arguments.optional, *model.own_inputs}
-    taken = {name: x for name, x in values.items() if arguments.takes_any or name in wanted}
-    try:
-        output = model.evaluate(taken, needed)
-    except jax.errors.JAXTypeError as error:
-        raise ModelError(_untraceable(error)) from error
-    names = tuple(output) if isinstance(output, Mapping) else None
-    if names is not None and not (names and all(isinstance(name, str) for name in names)):
-        raise ModelError(f"The model's dict must have text keys, but has {list(names)}.")
-    return names, [_as_output(x) for x in (output.values() if names else [output])]
-
-
-def _as_output(value: Any) -> Array:
-    try:
-        array = None if value is None or isinstance(value, str) else jnp.asarray(value)
-    except (TypeError, ValueError):
-        array = None
-    if array is None or array.size == 0 or jnp.iscomplexobj(array):
-        raise ModelError(
-            "The model must return a real number, an array of them or a flat dict of those, but "
-            f"returned {value!r}."
-        )
-    return array
-
-
-def _untraceable(error: Exception) -> str:
-    if isinstance(error, jax.errors.TracerBoolConversionError):
-        cause = "branches on an input with if, while, min or max"
-        remedy = "jax.numpy.where, jax.numpy.minimum or jax.lax.cond"
-    else:
-        cause = "hands an input to NumPy, math or float()"
-        remedy = "the same function from jax.numpy"
-    return f"JAX cannot trace the model, because it {cause}. Use {remedy}."
-
-
 def _check_names(arguments: Arguments, names: Sequence[str]) -> None:
     known = (*arguments.required, *arguments.optional)
     missing = [name for name in arguments.required if name not in names]
@@ -174,44 +144,41 @@ def _check_names(arguments: Arguments, names: Sequence[str]) -> None:
         warn(f"The model does not take {', '.join(extra)}, which therefore changes nothing.")
 
 
-def _widest(jaxpr: Jaxpr, varying: Sequence[Any]) -> int:
-    """The size of the largest value that depends on the `varying` arguments."""
-    depends, widest = set(varying), 1
-    for equation in jaxpr.eqns:
-        flags = [not isinstance(v, Literal) and v in depends for v in equation.invars]
-        if any(flags):
-            depends.update(equation.outvars)
-            sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
-            inner = [_widest(body, body.invars) for body in jaxprs_in_params(equation.params)]
-            widest = max(widest, *sizes, *inner, 1)
-    return widest
-
-
-def _calls_host(jaxpr: Jaxpr) -> bool:
-    return any(
-        "callback" in equation.primitive.name
-        or any(map(_calls_host, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
-
-
 @functools.lru_cache(maxsize=256)
 def _layout(
     skeleton: Skeleton, arrays: tuple[jax.ShapeDtypeStruct, ...], _precision: Any
 ) -> Layout:
+    def realize(position: Array, *arrays: Array) -> dict[str, Array]:
+        inputs = skeleton.fill(arrays)[1]
+        point = [Tails.below(jnp.broadcast_to(position, block.shape)) for block in inputs.blocks]
+        return inputs.realize(point)[0]
+
+    position = jax.ShapeDtypeStruct((), default_float())
+    drawing, values = jax.make_jaxpr(realize, return_shape=True)(position, *arrays)
     found = []
 
-    def trace(positions: Array, needed: Array, *arrays: Array) -> list[Array]:
-        model, inputs = skeleton.fill(arrays)
-        point = [Tails.below(jnp.broadcast_to(positions, block.shape)) for block in inputs.blocks]
-        names, outputs = _call(model, inputs.realize(point)[0], needed)
-        found.append((names, tuple(output.shape for output in outputs)))
-        return outputs
+    def trace(integers: tuple[str, ...]) -> Any:
+        def call(values: dict[str, Array], needed: Array, *arrays: Array) -> list[Array]:
+            names, outputs = call_model(skeleton.fill(arrays)[0], values, needed, integers)
+            found.append((names, tuple(output.shape for output in outputs)))
+            return outputs
 
-    flags = jax.ShapeDtypeStruct((), default_float()), jax.ShapeDtypeStruct((), bool)
-    jaxpr = jax.make_jaxpr(trace)(*flags, *arrays).jaxpr
-    names, shapes = found[0]
-    return Layout(names, shapes, _widest(jaxpr, jaxpr.invars[:1]), _calls_host(jaxpr))
+        return jax.make_jaxpr(call)(values, jax.ShapeDtypeStruct((), bool), *arrays)
+
+    integers = needed_integers(trace, values)
+    with checked_indices():
+        traced = trace(integers)
+        check_repeatable(traced, trace(integers))
+    inputs = skeleton.fill(arrays)[1]
+    random = {name for part in inputs.parts if part.blocks for name in part.names}
+    varying = [
+        v for name, v in zip(sorted(values), traced.jaxpr.invars, strict=False) if name in random
+    ]
+    widest = max(
+        widest_value(drawing.jaxpr, drawing.jaxpr.invars[:1]), widest_value(traced.jaxpr, varying)
+    )
+    names, shapes = found[-1]
+    return Layout(names, shapes, widest, calls_host(traced.jaxpr), integers)
 
 
 def make_problem(model: Any, inputs: Any, *, intervals: str | None) -> Problem:

@@ -1,6 +1,6 @@
 """Special functions, roots, quadrature and mergeable reducers."""
 
-from ._bins import Binning, Histogram, accumulate, tally
+from ._bins import Binning, Histogram, accumulate, tally, usable_points
 from ._curves import Curves, Reading
 from ._elementary import (
     LOG_2,
@@ -95,5 +95,6 @@ __all__ = [
     "student_factor",
     "tally",
     "tanh_sinh",
+    "usable_points",
     "word_type",
 ]

@@ -5,6 +5,8 @@ CDF, with a logarithmic part that keeps far tails resolved. Thresholds and the p
 repeated values cut the bins, so that counts there are exact.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,6 +22,14 @@ _LOGARITHMIC_SHARE = 0.2
 _OCTAVES = 24
 _ONE = 127 << 23
 """The bits of 1.0 in float32."""
+
+
+def _bits(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, np.int32)
+
+
+def _from_bits(bits: Array) -> Array:
+    return lax.bitcast_convert_type(bits, np.float32)
 
 
 class Binning(eqx.Module):
@@ -83,18 +93,18 @@ class Binning(eqx.Module):
             return scaled.astype(np.float32)
 
         def signed(magnitude: Array, u: Array) -> Array:
-            return lax.select(u < 0, -magnitude, magnitude)
+            return _from_bits(_bits(magnitude) | (_bits(u) & np.int32(-(2**31))))
 
         values = lax.stop_gradient(values)
         distances = [distance(k) for k in range(_ANCHORS.size)]
         # The bits of a float are a piecewise linear logarithm of it, so negating them gives a
         # rough reciprocal that is still monotone, at a fraction of the cost of dividing.
-        logs = [lax.bitcast_convert_type(1 + jnp.abs(u), np.int32) - _ONE for u in distances]
-        reciprocals = [
-            lax.bitcast_convert_type(_ONE - jnp.minimum(x, _ONE), np.float32) for x in logs
-        ]
-        smooth = sum(signed(1 - x, u) for x, u in zip(reciprocals, distances, strict=True))
-        central, bits = distances[_ANCHORS.size // 2], logs[_ANCHORS.size // 2]
+        logs = [jnp.minimum(_bits(1 + jnp.abs(u)), 2 * _ONE) for u in distances]
+        ramps = (
+            signed(1 - _from_bits(2 * _ONE - x), u) for x, u in zip(logs, distances, strict=True)
+        )
+        smooth = functools.reduce(jnp.add, ramps)
+        central, bits = distances[_ANCHORS.size // 2], logs[_ANCHORS.size // 2] - _ONE
         octaves = signed(jnp.minimum(bits, _OCTAVES << 23).astype(np.float32), central)
         half = (self.resolution - 0.01) / 2
         place = (
@@ -162,10 +172,10 @@ class Histogram(eqx.Module):
         counts = jnp.zeros_like(self.counts)
         return Histogram(self.binning, counts, self.bin_least, self.bin_greatest)
 
-    def locate(self, values: Array, usable: Array, columns: Array) -> tuple["Histogram", Array]:
+    def locate(self, values: Array, needed: Array, columns: Array) -> tuple["Histogram", Array]:
         """The cell of each of `values` (output, *points), with the bins' ranges brought up to date.
 
-        `usable` and `columns` broadcast to the points. A point that is not usable gets no cell.
+        `needed` and `columns` broadcast to the points. A point that is not usable gets no cell.
         """
         values = lax.stop_gradient(values)
         num_outputs, num_rows, num_columns = self.counts.shape
@@ -173,11 +183,13 @@ class Histogram(eqx.Module):
 
         def cells(bins: Array) -> Array:
             rows = outputs * num_rows + bins + 1
-            return jnp.where(usable, rows * num_columns + columns, self.counts.size)
+            return jnp.where(
+                usable_points(values, needed), rows * num_columns + columns, self.counts.size
+            )
 
         def with_ties(least: Array, greatest: Array) -> tuple[Array, Array, Array]:
             bins = self.binning.index(values)
-            where = outputs, jnp.where(usable, bins, num_rows)
+            where = outputs, jnp.where(usable_points(values, needed), bins, num_rows)
             ends = least.at[where].min(values, mode="drop")
             return cells(bins), ends, greatest.at[where].max(values, mode="drop")
 
@@ -191,8 +203,8 @@ class Histogram(eqx.Module):
     def count(self, cells: Array) -> "Histogram":
         return Histogram(self.binning, tally(self.counts, cells), self.bin_least, self.bin_greatest)
 
-    def add(self, values: Array, usable: Array, columns: Array) -> "Histogram":
-        updated, cells = self.locate(values, usable, columns)
+    def add(self, values: Array, needed: Array, columns: Array) -> "Histogram":
+        updated, cells = self.locate(values, needed, columns)
         return updated.count(cells)
 
     def merge(self, other: "Histogram") -> "Histogram":
@@ -211,6 +223,13 @@ class Histogram(eqx.Module):
         seen_low = jnp.minimum(self.bin_least, seen_high)
         tied = self.binning.has_ties
         return jnp.where(tied, seen_low, low), jnp.where(tied, seen_high, high)
+
+
+def usable_points(values: Array, needed: Array) -> Array:
+    """Those of the `needed` points at which all `values` (output, *points) are finite."""
+    finite = jnp.isfinite(values)
+    # Without a reduction, the mask fuses into the loop that reads it.
+    return needed & (finite[0] if len(finite) == 1 else finite.all(0))
 
 
 def tally(counts: Array, cells: Array) -> Array:

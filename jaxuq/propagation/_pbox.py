@@ -177,20 +177,22 @@ class _DoubleLoop(Sweep):
         binning = lax.cond(
             index == 0, lambda: self._pilot(frozen, chunk.usable), lambda: state.histogram.binning
         )
-        histogram, cells = state.histogram.with_binning(binning).locate(
-            frozen, chunk.usable, columns
-        )
+        histogram, cells = state.histogram.with_binning(binning).locate(frozen, needed, columns)
 
         def count_by_replicate(audit: Array) -> Array:
             place = columns * NUM_REPLICATES + draws % NUM_REPLICATES
             own = cells // self.num_curves * audit.shape[-1] + place
             return tally(audit, jnp.where(columns < self.num_audited, own, audit.size))
 
+        lows, highs = chunk.folded(self.inner_axis)
+
         def reduction(usable: Array | None) -> tuple[Array, Array, FirstFailure]:
+            if usable is None:
+                return lows.min(self.inner_axis), highs.max(self.inner_axis), state.failure
             return (
                 keep(usable, frozen, jnp.inf).min(self.inner_axis),
                 keep(usable, frozen, -jnp.inf).max(self.inner_axis),
-                state.failure if usable is None else state.failure.note(index, chunk.failed),
+                state.failure.note(index, chunk.failed),
             )
 
         def extend(extremes: Array, better: Any, found: Array) -> Array:
@@ -198,7 +200,7 @@ class _DoubleLoop(Sweep):
             return lax.dynamic_update_slice_in_dim(extremes, better(known, found), outer[0], axis=1)
 
         is_full = (outer[-1] < self.num_curves) & (inner[-1] < self.num_inner)
-        least, greatest, failure = chunk.reduce(is_full, reduction)
+        least, greatest, failure = chunk.reduce(is_full, reduction, lows, highs)
         return _State(
             histogram.count(cells),
             lax.cond(outer[0] < self.num_audited, count_by_replicate, lambda x: x, state.audit),
@@ -291,7 +293,7 @@ def _balanced(count: int, most: int) -> int:
 
 def _tile(num_curves: int, num_inner: int, points: int) -> tuple[int, int]:
     """About square, so that the pilot sees many outer and many inner points."""
-    outer = min(num_curves, max(math.isqrt(points // 2), points // num_inner))
+    outer = min(num_curves, max(math.isqrt(points // 4), points // num_inner))
     inner = _balanced(num_inner, points // outer)
     outer = _balanced(num_curves, max(outer, points // inner))
     return (-(-outer // _LANES) * _LANES if outer > 4 * _LANES else outer), inner

@@ -154,7 +154,7 @@ class _Propagate(Sweep):
         )
         return _State(
             frame,
-            state.histogram.with_binning(binning).add(frozen, chunk.usable, replicates),
+            state.histogram.with_binning(binning).add(frozen, chunk.needed, replicates),
             state.power_sums.add(sums),
             jnp.minimum(state.least, least),
             jnp.maximum(state.greatest, greatest),

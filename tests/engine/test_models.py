@@ -24,6 +24,9 @@ STIFFNESS = 2.0
         (lambda y: y, r"arguments are \(y\), but the inputs are \(x\)"),
         (lambda x: np.sin(x), "jax.numpy"),
         (lambda x: x if x > 0 else 0.0, "jax.numpy.where"),
+        (lambda x: x + np.random.default_rng().normal(), "noise an input"),
+        (lambda x: x + np.random.default_rng().normal(size=3), "noise an input"),
+        (lambda x: jnp.stack([x, x])[2], "Indices start at 0"),
         (lambda x: None, "must return"),
         (3.0, "must be a function"),
     ],
@@ -49,6 +52,16 @@ def test_a_model_that_cannot_run_is_explained(analysis, model, message):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(uq.UQError, match=message):
         uq.propagate(lambda x: x, X, **{"key": KEY, **options})
+
+
+@pytest.mark.usefixtures("float32")
+def test_whole_numbers_do_not_overflow_and_can_still_index():
+    def model(n, power, row):
+        return jnp.stack([n**3, 10**power, jnp.array([1.0, 5.0])[row]])
+
+    inputs = {"n": uq.Integer(1000, 2000), "power": uq.Integer(-3, -1), "row": uq.Integer(0, 1)}
+    result = uq.propagate(model, inputs, key=KEY)
+    assert_within(result.mean, [np.mean(np.arange(1000.0, 2001) ** 3), 0.037, 3], result.mean_error)
 
 
 def test_a_changed_global_is_noticed(monkeypatch):

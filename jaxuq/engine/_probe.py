@@ -1,0 +1,151 @@
+"""Calling a model, and finding out by tracing it what it needs and what it gets wrong."""
+
+import contextlib
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+
+from .._errors import ModelError
+from .._tracing import is_concrete
+from ..models import Model
+from ..numerics import as_float
+
+
+def _is_integer(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.integer)
+
+
+def call_model(
+    model: Model, values: Mapping[str, Array], needed: Array, integers: Collection[str]
+) -> tuple[tuple[str, ...] | None, list[Array]]:
+    """The names and the values of the outputs. Only the inputs in `integers` stay integers."""
+    arguments = model.arguments
+    wanted = {*arguments.required, *arguments.optional, *model.own_inputs}
+    taken = {
+        name: as_float(x) if _is_integer(x) and name not in integers else x
+        for name, x in values.items()
+        if arguments.takes_any or name in wanted
+    }
+    try:
+        output = model.evaluate(taken, needed)
+    except jax.errors.JAXTypeError as error:
+        raise ModelError(_untraceable(error)) from error
+    names = tuple(output) if isinstance(output, Mapping) else None
+    if names is not None and not (names and all(isinstance(name, str) for name in names)):
+        raise ModelError(f"The model's dict must have text keys, but has {list(names)}.")
+    return names, [_as_output(x) for x in (output.values() if names else [output])]
+
+
+def _as_output(value: Any) -> Array:
+    try:
+        array = None if value is None or isinstance(value, str) else jnp.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.size == 0 or jnp.iscomplexobj(array):
+        raise ModelError(
+            "The model must return a real number, an array of them or a flat dict of those, but "
+            f"returned {value!r}."
+        )
+    return array
+
+
+def _untraceable(error: Exception) -> str:
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        cause = "branches on an input with if, while, min or max"
+        remedy = "jax.numpy.where, jax.numpy.minimum or jax.lax.cond"
+    else:
+        cause = "hands an input to NumPy, math or float()"
+        remedy = "the same function from jax.numpy"
+    return f"JAX cannot trace the model, because it {cause}. Use {remedy}."
+
+
+def widest_value(jaxpr: Jaxpr, varying: Sequence[Any]) -> int:
+    """The size of the largest value that depends on the `varying` arguments."""
+    depends, widest = set(varying), 1
+    for equation in jaxpr.eqns:
+        flags = [not isinstance(v, Literal) and v in depends for v in equation.invars]
+        if any(flags):
+            depends.update(equation.outvars)
+            sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
+            inner = [widest_value(body, body.invars) for body in jaxprs_in_params(equation.params)]
+            widest = max(widest, *sizes, *inner, 1)
+    return widest
+
+
+def calls_host(jaxpr: Jaxpr) -> bool:
+    return any(
+        "callback" in equation.primitive.name
+        or any(map(calls_host, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def needed_integers(
+    trace: Callable[[tuple[str, ...]], Any], values: Mapping[str, Any]
+) -> tuple[str, ...]:
+    """The integer inputs that the model cannot take as floats, because it indexes with them.
+
+    The others arrive as floats, since JAX's integers overflow in silence.
+    """
+    integers = tuple(name for name, x in values.items() if _is_integer(x))
+
+    def works(names: tuple[str, ...]) -> bool:
+        try:
+            trace(names)
+        except (TypeError, ValueError, IndexError):
+            return False
+        return True
+
+    if not integers or works(()):
+        return ()
+    for name in integers:
+        if works(fewer := tuple(other for other in integers if other != name)):
+            integers = fewer
+    return integers
+
+
+@contextlib.contextmanager
+def checked_indices() -> Iterator[None]:
+    """Refuse a constant index past the end of an array, where JAX would take the last one."""
+    before = jax.config.values["jax_check_static_indices"]
+    jax.config.update("jax_check_static_indices", True)
+    try:
+        yield
+    except IndexError as error:
+        raise ModelError(
+            f"The model cannot index an array: {error}. Indices start at 0."
+        ) from error
+    finally:
+        jax.config.update("jax_check_static_indices", before)
+
+
+def _numbers(jaxpr: Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield from (v.val for v in equation.invars if isinstance(v, Literal))
+        for body in jaxprs_in_params(equation.params):
+            yield from _numbers(body)
+    yield from (v.val for v in jaxpr.outvars if isinstance(v, Literal))
+
+
+def check_repeatable(first: Any, second: Any) -> None:
+    """Two traces of one model must hold the same numbers, or one draw would stand for all."""
+    both = [
+        [
+            np.asarray(x).tobytes()
+            for x in (*traced.consts, *_numbers(traced.jaxpr))
+            if is_concrete(x)
+            and not jnp.issubdtype(getattr(x, "dtype", float), jax.dtypes.extended)
+        ]
+        for traced in (first, second)
+    ]
+    if both[0] != both[1]:
+        raise ModelError(
+            "The model gives other numbers each time that it is called, as with numpy.random. JAX "
+            "would freeze one draw for all samples. Make the noise an input, such as Normal(0, 1)."
+        )
