@@ -1,0 +1,141 @@
+"""A density of straight pieces between equally spaced nodes."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...distributions import Distribution
+from ...numerics import Tails, as_float, gauss_legendre, safe_log, safe_sqrt
+
+Pair = tuple[Array, Array]
+
+
+def count_below(table: Array, value: Array) -> Array:
+    """How many entries of a sorted table are less than `value`."""
+    return jnp.searchsorted(table, value, method="compare_all" if table.size <= 16 else "scan")
+
+
+class Polygon(eqx.Module):
+    """Node k lies at origin + k spacing. Nodes past `num_cells` only pad the arrays.
+
+    Attributes:
+        heights: the density at the nodes, per cell.
+        below, above: the probability on either side of each node.
+        odds: below / above at the inner nodes, one search key that is accurate in both tails.
+        ends: the least and the greatest possible value.
+    """
+
+    origin: Any
+    spacing: Any
+    num_cells: Any
+    heights: Any
+    below: Any
+    above: Any
+    odds: Any
+    ends: Any
+
+    @classmethod
+    def through(cls, heights: np.ndarray, first: float, last: float, size: int) -> "Polygon":
+        """From heights on any scale at nodes from `first` to `last`, padded to `size` cells."""
+        num_cells = heights.size - 1
+        heights = heights / np.trapezoid(heights)
+        masses = np.pad((heights[:-1] + heights[1:]) / 2, (0, size - num_cells))
+        below, above = np.r_[0, np.cumsum(masses)], np.r_[np.cumsum(masses[::-1])[::-1], 0]
+        with np.errstate(divide="ignore"):
+            odds = np.where(below > 0, below / above, -1.0)[1:-1]
+        held = np.flatnonzero(masses)
+        ends = np.linspace(first, last, num_cells + 1)[[held[0], held[-1] + 1]]
+        place = (np.asarray(x, float) for x in (first, (last - first) / num_cells, num_cells))
+        return cls(*place, np.pad(heights, (0, size - num_cells)), below, above, odds, ends)
+
+
+class PolygonDensity(Distribution):
+    """Its tails and quantiles have closed forms."""
+
+    polygon: Polygon
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _conditions(self, read: Callable[[Any], Any]) -> Iterator[tuple[Any, str]]:
+        return iter(())
+
+    def _support(self) -> Pair:
+        low, high = as_float(self.polygon.ends)
+        return low, high
+
+    def _locate(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """The cell of x, its distances to that cell's two nodes in cells, and the height at x."""
+        shape = self.polygon
+        (low, high), spacing = self._support(), as_float(shape.spacing)
+        first, last = (jnp.round((end - as_float(shape.origin)) / spacing) for end in (low, high))
+        cell = jnp.clip(first + jnp.floor((x - low) / spacing), first, last - 1)
+        # Each is measured from its own end of the support, to keep that tail accurate.
+        left = (x - low) / spacing - (cell - first)
+        right = (high - x) / spacing - (last - 1 - cell)
+        left, right = (jnp.where(gap < 0, 0, gap) for gap in (left, right))
+        cell, heights = cell.astype(np.int32), as_float(shape.heights)
+        return cell, left, right, heights[cell] * right + heights[cell + 1] * left
+
+    def _logpdf(self, x: Array) -> Array:
+        return safe_log(self._locate(x)[-1]) - jnp.log(as_float(self.polygon.spacing))
+
+    def _tails(self, x: Array) -> Pair:
+        cell, left, right, height = self._locate(x)
+        shape, heights = self.polygon, as_float(self.polygon.heights)
+        lower = as_float(shape.below)[cell] + left * (heights[cell] + height) / 2
+        upper = as_float(shape.above)[cell + 1] + right * (heights[cell + 1] + height) / 2
+        return jnp.where(lower < upper, lower, 1 - upper), jnp.where(
+            lower < upper, 1 - lower, upper
+        )
+
+    def _log_tails(self, x: Array) -> Pair:
+        lower, upper = self._tails(x)
+
+        def log(p: Array, q: Array) -> Array:
+            return jnp.where(p > 0.5, jnp.log1p(-jnp.minimum(q, 0.75)), safe_log(p))
+
+        return log(lower, upper), log(upper, lower)
+
+    def _quantile(self, position: Tails) -> Array:
+        shape, rising = self.polygon, position.in_lower_half
+        cell = count_below(as_float(shape.odds), position.lower / position.upper)
+        cell = jnp.minimum(cell, as_float(shape.num_cells).astype(cell.dtype) - 1)
+        start, end = jnp.where(rising, cell, cell + 1), jnp.where(rising, cell + 1, cell)
+        near, far = as_float(shape.heights)[start], as_float(shape.heights)[end]
+        mass = jnp.where(
+            rising,
+            position.lower - as_float(shape.below)[start],
+            position.upper - as_float(shape.above)[start],
+        )
+        total = near + safe_sqrt(near * near + 2 * (far - near) * mass)
+        step = 2 * mass / jnp.where(total > 0, total, 1)
+        step = jnp.where(step < 0, 0, jnp.where(step > 1, 1, step))
+        offset = start + jnp.where(rising, step, -step)
+        return as_float(shape.origin) + as_float(shape.spacing) * offset
+
+    def _moments(self) -> Pair:
+        return self._restricted_moments(*self._support())
+
+    def _restricted_moments(self, low: Array, high: Array) -> Pair:
+        shape, heights = self.polygon, as_float(self.polygon.heights)
+        origin, spacing = as_float(shape.origin), as_float(shape.spacing)
+        cells = as_float(np.arange(heights.size - 1))[:, None]
+        start, end = (
+            jnp.clip(
+                (jnp.clip(x, *self._support())[..., None, None] - origin) / spacing - cells, 0, 1
+            )
+            for x in (low, high)
+        )
+        nodes, weights = gauss_legendre(2)
+        t = start + (end - start) * nodes
+        mass = (end - start) * weights * (heights[:-1, None] * (1 - t) + heights[1:, None] * t)
+        mass = mass / mass.sum((-2, -1), keepdims=True)
+        mean = (mass * (cells + t)).sum((-2, -1))
+        variance = (mass * (cells + t - mean[..., None, None]) ** 2).sum((-2, -1))
+        return origin + spacing * mean, spacing * jnp.sqrt(variance)

@@ -1,0 +1,101 @@
+"""What the inputs made from data or from judgements share."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+
+from ..._errors import UQError, warn
+from ..._tracing import is_concrete
+from ...distributions import as_number
+from .._data import Data
+
+
+class Reported(eqx.Module):
+    """Prints as its summary, but keeps a short `repr` for the messages that quote an input.
+
+    Subclasses hold numbers and build their texts on demand: stored text would be static, and
+    each new one would compile every kernel again.
+    """
+
+    @abc.abstractmethod
+    def summary(self) -> str:
+        """A table for people to read."""
+
+    @abc.abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python values, ready for JSON. NaN and infinity become None."""
+
+    def _doubts(self) -> Iterator[str]:
+        return iter(())
+
+    @property
+    def warnings(self) -> list[str]:
+        """What needs attention, each with its remedy."""
+        return list(self._doubts())
+
+    def announced(self) -> Self:
+        """Issue the warnings."""
+        for text in self._doubts():
+            warn(text)
+        return self
+
+    def __str__(self) -> str:
+        return self.summary() if is_concrete(self) else f"{type(self).__name__}(traced)"
+
+
+def one_number(value: Any, what: str) -> float:
+    if not is_concrete(value):
+        raise UQError(f"{what} is used on the host. Give it outside jit, vmap and grad.")
+    number = as_number(value, what)
+    if number.ndim or np.isnan(number):
+        raise UQError(f"{what} must be one number, but got {value!r}.")
+    return float(number)
+
+
+def as_data(data: Any) -> Data:
+    return data if isinstance(data, Data) else Data(data)
+
+
+def read_limits(data: Data, low: Any, high: Any) -> tuple[float, float]:
+    """The limits of a quantity, infinite where none is given. No datum may lie beyond them."""
+    first = -np.inf if low is None else one_number(low, "low")
+    last = np.inf if high is None else one_number(high, "high")
+    if not first < last:
+        raise UQError(f"low must be less than high, but got {first:g} and {last:g}.")
+    lows, highs, _ = data.ranges
+    only_touches = (lows < highs) & ((highs == first) | (lows == last))
+    for k in np.flatnonzero((highs < first) | (lows > last) | only_touches)[:1]:
+        seen = f"{lows[k]:g}" if lows[k] == highs[k] else f"({lows[k]:g}, {highs[k]:g})"
+        raise UQError(
+            f"The observation {seen} lies outside low={first:g} and high={last:g}. Widen the "
+            "limits, or check its unit."
+        )
+    return first, last
+
+
+def distinct_ranges(data: Data, first: float, last: float) -> tuple[np.ndarray, ...]:
+    """The low ends, high ends and counts of the distinct observations, cut to the limits."""
+    lows, highs, counts = data.ranges
+    lows, highs = np.maximum(lows, first), np.minimum(highs, last)
+    order = np.lexsort((highs, lows))
+    lows, highs, counts = lows[order], highs[order], counts[order]
+    starts = np.flatnonzero(np.r_[True, (lows[1:] != lows[:-1]) | (highs[1:] != highs[:-1])])
+    return lows[starts], highs[starts], np.add.reduceat(counts, starts)
+
+
+def weighted_quantile(values: np.ndarray, counts: np.ndarray, probability: Any) -> np.ndarray:
+    return np.quantile(values, probability, weights=counts, method="inverted_cdf")
+
+
+def spread_rows(distribution: Any) -> list[list[str]]:
+    """The rows that every summary of a distribution holds."""
+    return [[name, f"{value:.5g}"] for name, value in spread_of(distribution).items()]
+
+
+def spread_of(distribution: Any) -> dict[str, float]:
+    quantiles = np.asarray(distribution.ppf([0.05, 0.5, 0.95]), float)
+    moments = {"mean": float(distribution.mean), "sd": float(distribution.sd)}
+    return {**moments, **dict(zip(("5%", "50%", "95%"), quantiles.tolist(), strict=True))}
