@@ -1,48 +1,174 @@
-"""Observations from a text file."""
+"""Observations from a file or a data frame."""
 
 import os
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, TypeVar
+
+import numpy as np
 
 from .._errors import UQError, check_choice, warn
 from ..fitting import Data
-from ._numbers import MISSING, parse_numbers
-from ._table import find_column
-from ._text import read_text
+from ._grids import Grid, frame_grid, text_grids, workbook_grids
+from ._observations import Columns, Observations, choose_columns, is_missing, numbers, observations
+from ._table import Table, find_table, list_rows
+from ._text import read_bytes, readings
+
+T = TypeVar("T")
+Source = str | os.PathLike[str] | Any
+Heading = str | int | None
+Decimal = Literal[".", ","] | None
+
+
+def _views(raw: bytes, sheet: str | None, encoding: str | None) -> Iterator[list[Grid]]:
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise UQError("this is an old or encrypted workbook. Save it as .xlsx or CSV.")
+    if raw.startswith(b"PK\x03\x04"):
+        yield workbook_grids(raw, sheet)
+    elif sheet is not None:
+        raise UQError("this is no workbook, so it has no sheets. Leave out sheet.")
+    else:
+        yield from map(text_grids, readings(raw, encoding))
+
+
+def _read(
+    source: Source,
+    heading: str | None,
+    interpret: Callable[[Table], T],
+    sheet: str | None,
+    decimal: Decimal,
+    encoding: str | None,
+) -> T:
+    """`interpret` of the first reading of the source in which it finds what it needs."""
+    if decimal is not None:
+        check_choice("decimal", decimal, (".", ","))
+    if isinstance(source, str | os.PathLike):
+        name, views = os.fspath(source), _views(read_bytes(Path(source)), sheet, encoding)
+    elif hasattr(source, "iloc"):
+        name, views = type(source).__name__, iter([[frame_grid(source)]])
+    else:
+        raise UQError(
+            f"Expected a path, a DataFrame or a Series, but got a {type(source).__name__}."
+        )
+    errors = []
+    try:
+        for grids in views:
+            try:
+                table = find_table(grids, heading, decimal)
+                result = interpret(table)
+            except UQError as error:
+                errors.append(str(error))
+                continue
+            for note in table.notes:
+                warn(f"{Path(name).name}: {note}")
+            return result
+    except UQError as error:
+        errors.append(str(error))
+    # A reading that got as far as a row had the right headings.
+    message = next((text for text in errors if text.startswith("row ")), errors[0])
+    raise UQError(f"{name}: {message}")
+
+
+def _columns(*headings: Heading) -> Columns:
+    columns = Columns(*(None if heading is None else str(heading) for heading in headings))
+    if (columns.low is None) != (columns.high is None):
+        raise UQError("Give both low and high, the columns of the two ends, or neither.")
+    return columns
 
 
 def read_data(
-    path: str | os.PathLike[str],
-    column: str | None = None,
+    source: Source,
+    column: Heading = None,
     *,
-    decimal: Literal[".", ","] | None = None,
+    low: Heading = None,
+    high: Heading = None,
+    count: Heading = None,
+    censored: Heading = None,
+    sheet: str | None = None,
+    decimal: Decimal = None,
     encoding: str | None = None,
 ) -> Data:
-    """One column of a CSV or other delimited text file, as points.
+    """Observations from CSV, TSV, text columns, an .xlsx workbook, a DataFrame or a Series.
 
-    The separator, the decimal mark and title rows are detected. Empty cells are skipped with a
-    warning. Anything unreadable or ambiguous is an error that names its line.
+    The encoding, the separator, the decimal mark and title rows are detected. Empty cells are
+    skipped with a warning. Anything unreadable or ambiguous is an error that names its row.
 
     Args:
-        path: the file, of at most 128 MB.
-        column: its heading. A file with one column needs none.
+        source: a path to at most 128 MB, or a pandas object.
+        column: a heading, or a position counted from 1. Its cells are numbers, intervals such as
+            [3.5, 4] or 3.5-4, or bounds such as >63.48. One column of numbers needs no name.
+        low, high: the columns of the two ends of intervals.
+        count: the column that says how often each row was seen.
+        censored: the column that is 1 where the value is only a lower bound.
+        sheet: of a workbook, if more than one has the column.
         decimal: the decimal mark, where the numbers leave it open, as 1,234 does.
-        encoding: needed only to match a heading in a code page other than Windows-1252.
+        encoding: if it is not detected.
     """
-    if decimal is not None:
-        check_choice("decimal", decimal, (".", ","))
-    # Digits are the same in every code page, so a wrong fallback cannot change a number.
-    text = read_text(Path(path), encoding=encoding, fallback="cp1252")
-    try:
-        found = find_column(text, column)
-        cells = [(line, cell) for line, cell in found.cells if cell.casefold() not in MISSING]
-        if not cells:
-            raise UQError("the column holds no numbers.")
-        points = parse_numbers(cells, decimal, prefer_point=found.separator != ";")
-    except UQError as error:
-        raise UQError(f"{path}: {error}") from None
-    skipped = [str(line) for line, cell in found.cells if cell.casefold() in MISSING]
-    if skipped:
-        lines = ", ".join(skipped[:10]) + (", ..." if len(skipped) > 10 else "")
-        warn(f"{Path(path).name}: skipped {len(skipped):,} empty or missing cells (line {lines}).")
-    return Data(points)
+    given = _columns(column, low, high, count, censored)
+
+    def interpret(table: Table) -> Data:
+        return observations(table, choose_columns(table, given), decimal).as_data()
+
+    return _read(source, given.column or given.low, interpret, sheet, decimal, encoding)
+
+
+def read_lots(
+    source: Source,
+    column: Heading = None,
+    *,
+    lot: str | int,
+    low: Heading = None,
+    high: Heading = None,
+    count: Heading = None,
+    censored: Heading = None,
+    sheet: str | None = None,
+    decimal: Decimal = None,
+    encoding: str | None = None,
+) -> dict[str, Data]:
+    """`read_data`, with the rows grouped by their label in the column `lot`."""
+    given = _columns(column, low, high, count, censored)
+    if not (given.column or given.low):
+        raise UQError("Name the column of the observations as well as that of the lots.")
+
+    def interpret(table: Table) -> dict[str, Data]:
+        found = observations(table, choose_columns(table, given), decimal)
+        labels, groups = dict(table.column(str(lot))), {}
+        for k, row in enumerate(found.rows):
+            if not labels[row]:
+                raise UQError(f"row {row} has an observation but no lot. Fill it in.")
+            groups.setdefault(str(labels[row]), []).append(k)
+        return {
+            name: Observations(*(x[own] for x in found)).as_data() for name, own in groups.items()
+        }
+
+    return _read(source, given.column or given.low, interpret, sheet, decimal, encoding)
+
+
+def read_columns(
+    source: Source,
+    columns: Sequence[str | int],
+    *,
+    sheet: str | None = None,
+    decimal: Decimal = None,
+    encoding: str | None = None,
+) -> dict[str, np.ndarray]:
+    """Paired numbers by heading, as `read_data` reads them. A row that lacks one is skipped."""
+    names = [] if isinstance(columns, str) else [str(name) for name in columns]
+    if not names:
+        raise UQError(f"columns must be a list of headings, but got {columns!r}.")
+
+    def interpret(table: Table) -> dict[str, np.ndarray]:
+        by_row = list(zip(*map(table.column, names), strict=True))
+        whole = [row for row in by_row if not any(is_missing(cell) for _, cell in row)]
+        if not whole:
+            raise UQError(f"no row has a number in each of {', '.join(names)}.")
+        values = numbers(table, [cell for row in whole for cell in row], decimal).reshape(
+            len(whole), -1
+        )
+        for k in np.flatnonzero(~np.isfinite(values).all(1))[:1]:
+            raise UQError(f"row {whole[k][0][0]} holds a number that is not finite.")
+        if skipped := sorted({row[0][0] for row in by_row} - {row[0][0] for row in whole}):
+            table.notes.append(f"skipped {len(skipped):,} incomplete rows ({list_rows(skipped)}).")
+        return dict(zip(names, values.T, strict=True))
+
+    return _read(source, names[0], interpret, sheet, decimal, encoding)

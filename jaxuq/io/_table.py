@@ -1,112 +1,209 @@
-"""Finding one column in delimited text."""
+"""Finding the header in rows of cells, and the columns under it."""
 
-import csv
-import io
+import contextlib
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._errors import UQError, suggest
-from ._numbers import is_number
+from ._cells import is_observation
+from ._grids import UNSPLIT, WIDE_GAP, Grid, Row
+from ._numbers import MISSING
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-_UNSPLIT = "\x1f"
 _HEADER_DEPTH = 100
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|avg|median|std|stdev|sd):?", re.I)
-
-Row = tuple[int, list[str]]
-
-
-class Column(NamedTuple):
-    """The cells under one heading, each with its line number."""
-
-    cells: list[tuple[int, str]]
-    separator: str
+_DECORATION = re.compile(r"^[#%] ?| ?[(\[][^()\[\]]*[)\]]$|( /|,| in) [^,;| ]*$")
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|var(iance)?|cov"
+    r"|sd|std?\.? ?(dev\.?)?|standard deviation) ?[:=]?",
+    re.I,
+)
 
 
-def _rows(text: str, separator: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [" ".join(cell.replace("\u200b", "").split()) for cell in row]
-            if any(cells) and not cells[0].startswith(("# ", "sep=")):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise UQError(f"line {reader.line_num}: {error}. Look for a stray quote.") from None
+class Table(NamedTuple):
+    """The rows under a header. Without one, columns are headed 1, 2 and so on."""
+
+    header: list[str]
+    rows: list[Row]
+    separator: str | None
+    notes: list[str]
+
+    def place(self, name: str) -> int:
+        places = _matches(self.header, name)
+        if not places and name.isdecimal() and 0 < int(name) <= len(self.header):
+            return int(name) - 1
+        if not places:
+            raise UQError(
+                f"there is no column {name!r}. {suggest(name, filter(None, self.header))}"
+            )
+        if places[1:]:
+            raise UQError(f"more than one column is named {name!r}. Rename one.")
+        return places[0]
+
+    def has(self, name: str) -> bool:
+        return bool(_matches(self.header, name))
+
+    def column(self, name: str) -> list[tuple[int, str]]:
+        place = self.place(name)
+        return [(row, cells[place] if place < len(cells) else "") for row, cells in self.rows]
 
 
 def _matches(cells: list[str], name: str) -> list[int]:
-    """The positions of `name`; case and a unit in brackets count only if they must."""
+    """The positions of `name`; case, a unit and a leading # count only if they must."""
     name = " ".join(name.split())
-    loose = [re.sub(r" ?[(\[].*[)\]]$", "", cell).casefold() for cell in cells]
     exact = [k for k, cell in enumerate(cells) if cell == name]
-    folded = [k for k, cell in enumerate(cells) if name.casefold() in (cell.casefold(), loose[k])]
-    return exact or folded
+    folded = [k for k, cell in enumerate(cells) if cell.casefold() == name.casefold()]
+    bare = (_DECORATION.sub("", cell) for cell in cells)
+    return (
+        exact or folded or [k for k, cell in enumerate(bare) if cell.casefold() == name.casefold()]
+    )
 
 
-def _header(text: str, name: str) -> tuple[str, int, list[str]] | None:
-    """The separator and the row that name the column, going by the rows that follow."""
-    candidates = []
-    for rank, separator in enumerate((_UNSPLIT, *_SEPARATORS)):
-        rows = list(itertools.islice(_rows(text, separator), 2 * _HEADER_DEPTH))
-        for k, (line, cells) in enumerate(rows[:_HEADER_DEPTH]):
-            if (places := _matches(cells, name)) and (len(cells) > 1 or separator == _UNSPLIT):
-                following = [row[places[0]] for _, row in rows[k + 1 :] if places[0] < len(row)]
-                first = next(filter(None, following), "")
-                # A title may hold the column's name too, but no number follows it.
-                candidates.append((not is_number(first), rank, line, separator, cells))
-    if not candidates:
-        return None
-    _, _, line, separator, cells = min(candidates)
-    return separator, line, cells
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0][:1] in ("#", "%") and cells[0][1:2] in ("", " ", "#") and cells[0] != "#N/A"
 
 
-def _headings(text: str) -> list[str]:
-    """The likeliest header: the last row of words before the first with a number."""
-    options: list[list[str]] = [[]]
-    for separator in (_UNSPLIT, *_SEPARATORS[:-1]):
-        rows = [cells for _, cells in itertools.islice(_rows(text, separator), _HEADER_DEPTH)]
-        first = next((k for k, row in enumerate(rows) if any(map(is_number, row))), None)
-        if first:
-            options.append([cell for cell in rows[first - 1] if cell])
-    return max(options, key=len)
+def _head(grid: Grid) -> list[Row]:
+    with contextlib.suppress(UQError):
+        return list(itertools.islice(grid.rows(), 2 * _HEADER_DEPTH))
+    return []
 
 
-def find_column(text: str, name: str | None) -> Column:
-    """The column with this heading. Without a name, the file must have only one."""
-    if name is None:
-        rows = list(_rows(text, _UNSPLIT))
-        if rows and is_number(rows[0][1][0]):
-            return Column([(line, cells[0]) for line, cells in rows], _UNSPLIT)
-        headings = _headings(text)
-        if len(headings) != 1:
-            listed = f" Choose from: {', '.join(headings)}." if headings else ""
-            raise UQError(f"expected one column of numbers. Name a column.{listed}")
-        name = headings[0]
-    found = _header(text, name)
-    if found is None:
-        headings = _headings(text)
-        hint = suggest(name, headings) if headings else "The file needs a header above its numbers."
-        if not name.isascii():
-            hint += " If the file is not UTF-8, give its encoding."
-        raise UQError(f"there is no column {name!r}. {hint}")
-    separator, start, header = found
-    place, *others = _matches(header, name)
-    if others:
-        raise UQError(f"line {start}: more than one column is named {name!r}. Rename one.")
-    rows = (row for row in _rows(text, separator) if row[0] > start and row[1] != header)
-    return Column([_cell(row, place, len(header), separator) for row in rows], separator)
+def _uncommented(grid: Grid, cells: list[str]) -> list[str]:
+    """NumPy writes "# a b" above its columns, where the mark is no column of its own."""
+    return cells[1:] if grid.separator in (" ", WIDE_GAP) and cells[0] in "#%" else cells
 
 
-def _cell(row: Row, place: int, width: int, separator: str) -> tuple[int, str]:
-    line, cells = row
-    is_short = separator == " " and len(list(filter(None, cells))) < width - 1 + bool(cells[-1])
-    if any(cells[width:]) or is_short:
+class _Candidate(NamedTuple):
+    doubt: tuple[int, ...]
+    """Lower is likelier."""
+    grid: Grid
+    row: int
+    header: list[str]
+
+
+def _fits(grid: Grid, header: list[str], body: list[Row]) -> tuple[int, int]:
+    """How many of the rows have cells beyond the header, and how many fall short of it."""
+    is_text = grid.separator is not None
+    rows = [cells for _, cells in body[:20] if not _is_comment(cells)]
+    longer = sum(any(cells[len(header) :]) for cells in rows)
+    return longer, sum(is_text and len(cells) < len(header) for cells in rows)
+
+
+def _named(grid: Grid, name: str) -> list[_Candidate]:
+    rows, found = _head(grid), []
+    for k, (row, cells) in enumerate(rows[:_HEADER_DEPTH]):
+        cells = _uncommented(grid, cells)
+        places = _matches(cells, name)
+        if places and (len(cells) > 1 or grid.separator in (UNSPLIT, None)):
+            below = [own[places[0]] for _, own in rows[k + 1 :] if places[0] < len(own)]
+            first = [cell for cell in below if cell.casefold() not in MISSING][:2]
+            # A title may hold the column's name too, but no number follows it.
+            wait = next((n for n, cell in enumerate(first) if is_observation(cell)), 2)
+            found.append(
+                _Candidate((wait, sum(_fits(grid, cells, rows[k + 1 :])) > 10), grid, row, cells)
+            )
+    return found
+
+
+def _guessed(grid: Grid) -> list[_Candidate]:
+    """The header is the last row of words above the first row with an observation."""
+    rows = _head(grid)
+    starts = (
+        k for k, (row, cells) in enumerate(rows) if row >= 0 and any(map(is_observation, cells))
+    )
+    first = next((k for k in starts if not _is_comment(rows[k][1])), None)
+    if first is None:
+        return []
+    above = [(row, _uncommented(grid, cells)) for row, cells in rows[:first]]
+    if above[1:] and all(re.fullmatch(r"([(\[].*[)\]]|-)?", cell) for cell in above[-1][1]):
+        above.pop()  # A row of units.
+    width = len(rows[first][1])
+    row, header = above[-1] if above else (rows[first][0] - 1, [str(k + 1) for k in range(width)])
+    misfits = sum(_fits(grid, header, rows[first:])) > 0
+    is_words = grid.separator == " " and bool(above)
+    # Spaces split titles too, so they count for less than any other separator.
+    doubt = rows[first][0], misfits, is_words, -len(header) * bool(above)
+    return [_Candidate(doubt, grid, row, header)]
+
+
+def find_table(grids: Sequence[Grid], name: str | None, decimal: str | None) -> Table:
+    """The table that has a column of this name; without one, the likeliest table."""
+    candidates = [each for grid in grids for each in _named(grid, name)] if name else []
+    if name and name.isdecimal():
+        candidates = [each for each in candidates if each.row < 0 or not _all_numeric(each.header)]
+    guesses = [] if candidates else [each for grid in grids for each in _guessed(grid)]
+    if name and name.isdecimal():
+        guesses = [each for each in guesses if len(each.header) >= int(name)] or guesses
+    if not candidates and not guesses:
+        missing = f"there is no column {name!r}, and " if name else ""
+        raise UQError(f"{missing}no numbers were found.")
+    best = _settle(sorted(candidates or guesses, key=lambda each: each.doubt), decimal)
+    rivals = {each.grid.sheet for each in candidates or guesses}
+    if len(rivals) > 1:
+        listed = ", ".join(sorted(map(repr, rivals)))
+        raise UQError(f"more than one sheet could be meant: {listed}. Name one with sheet=.")
+    return _body(best)
+
+
+def _settle(ranked: list[_Candidate], decimal: str | None) -> _Candidate:
+    """The likeliest, unless a comma would do as well between cells as in a number."""
+    best = ranked[0]
+    split = [
+        x for x in ranked if x.grid.separator == "," and x.doubt == best.doubt and x.header[1:]
+    ]
+    if best.grid.separator != UNSPLIT or not split or decimal == ",":
+        return best
+    if decimal is None:
         raise UQError(
-            f"line {line} has {len(cells)} cells, but the header has {width}. If a cell holds the "
-            "separator, as with a decimal comma, put it in quotes."
+            "its commas are ambiguous: they could divide columns or be decimal marks. Give the "
+            'decimal mark: decimal="." or decimal=",".'
         )
-    if place > 0 and _SUMMARY.fullmatch(cells[0]):
-        raise UQError(f"line {line} starts with {cells[0]!r}, so it is no observation. Remove it.")
-    return line, cells[place] if place < len(cells) else ""
+    return split[0]
+
+
+def _all_numeric(cells: list[str]) -> bool:
+    return all(is_observation(cell) for cell in cells if cell)
+
+
+def _body(found: _Candidate) -> Table:
+    grid, header, notes = found.grid, found.header, []
+    is_headed = not _all_numeric(header)
+    rows = [
+        (row, cells)
+        for row, cells in grid.rows()
+        if row > found.row and not (is_headed and cells == header) and not _is_comment(cells)
+    ]
+    if is_headed and found.row >= 0 and rows[1:] and _is_units(rows[0][1]):
+        row, cells = rows.pop(0)
+        if not all(re.fullmatch(r"([(\[].*[)\]]|-+|=+)?", cell) for cell in cells):
+            notes.append(f"took row {row} ({' '.join(filter(None, cells))}) for units.")
+    short = []
+    for row, cells in rows:
+        is_aligned = grid.separator in (" ", WIDE_GAP)
+        if grid.separator and (
+            any(cells[len(header) :]) or (is_aligned and len(cells) < len(header))
+        ):
+            raise UQError(
+                f"row {row} has {len(cells)} cells, but the header has {len(header)}. If a cell "
+                "holds the separator, as with a decimal comma, put it in quotes."
+            )
+        if label := next(filter(_SUMMARY.fullmatch, cells[:2]), None):
+            raise UQError(f"row {row} is labelled {label!r}, so it is no observation. Remove it.")
+        short += [row] * bool(grid.separator and any(header[len(cells) :]))
+    if short:
+        notes.append(f"took the cells missing from {list_rows(short)} to be the last ones.")
+    return Table(header, rows, grid.separator, notes)
+
+
+def _is_units(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell.casefold() not in MISSING]
+    return bool(filled) and all(
+        re.fullmatch(r"[^\d<>≤≥#][^<>]{0,11}|[-=]+", cell) and not is_observation(cell)
+        for cell in filled
+    )
+
+
+def list_rows(rows: Sequence[int]) -> str:
+    listed = ", ".join(map(str, rows[:10])) + (", ..." if rows[10:] else "")
+    return f"rows {listed}" if rows[1:] else f"row {listed}"

@@ -1,7 +1,9 @@
 """From the bytes of a file to its text."""
 
 import codecs
+import contextlib
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 
 from .._errors import UQError
@@ -15,15 +17,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp932 gb18030 cp949 cp950 mac_roman cp850".split()  # noqa: SIM905
 
 
-def read_text(path: Path, *, encoding: str | None = None, fallback: str | None = None) -> str:
-    """The text of a file, with plain line ends.
-
-    Without an `encoding`, a byte-order mark decides; then UTF-16 if every other byte is zero; then
-    UTF-8; and if that fails, `fallback`.
-    """
+def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -31,26 +28,42 @@ def read_text(path: Path, *, encoding: str | None = None, fallback: str | None =
         raise UQError(f"Cannot read {path}: {error.strerror}.") from None
     if len(raw) > MAX_BYTES:
         raise UQError(f"{path} is past the limit of {MAX_BYTES >> 20} MB.")
-    if raw.startswith(_WORKBOOKS):
-        raise UQError(f"{path} is a workbook or an archive. Save it as text, such as CSV.")
+    return raw
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in UTF-8, UTF-16 or UTF-32, with plain line ends."""
+    raw = read_bytes(path)
     try:
-        text = raw.decode(encoding or _detect(raw))
-    except LookupError:
-        raise UQError(f"encoding={encoding!r} is not known. Try 'cp1252' or 'utf-8'.") from None
-    except UnicodeDecodeError as error:
-        if encoding or not fallback:
-            line = raw.count(b"\n", 0, error.start) + 1
-            raise UQError(
-                f"{path}, line {line}: the text is not {error.encoding}. Save the file as UTF-8."
-            ) from None
-        text = raw.decode(fallback, errors="replace")
-    text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\r\n", "\n")
-    if "\0" in text:
-        raise UQError(f"{path} is not a text file. Save it as UTF-8 text.")
-    return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
+        return _decode(raw, _unicode_form(raw))
+    except UQError as error:
+        raise UQError(f"{path}: {error}") from None
 
 
-def _detect(raw: bytes) -> str:
+def readings(raw: bytes, encoding: str | None) -> Iterator[str]:
+    """What the text may be, the likeliest first.
+
+    A code page cannot be told for sure, so the caller takes the first reading in which it finds
+    its headings. Digits are the same in all of them, so a wrong one cannot change a number.
+    """
+    form = encoding or _unicode_form(raw)
+    try:
+        text = _decode(raw, form)
+    except UQError:
+        if encoding or form != "utf-8" or b"\0" in raw:
+            raise
+    else:
+        yield text
+        return
+    from charset_normalizer import from_bytes
+
+    guesses = [match.encoding for match in from_bytes(raw[: 2**16])][:3]
+    for page in dict.fromkeys(("cp1252", *guesses, *_CODE_PAGES)):
+        with contextlib.suppress(UQError):
+            yield _decode(raw, page)
+
+
+def _unicode_form(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
@@ -59,3 +72,17 @@ def _detect(raw: bytes) -> str:
         if head[start::2].count(0) > len(head) / 4:
             return encoding
     return "utf-8"
+
+
+def _decode(raw: bytes, encoding: str) -> str:
+    try:
+        text = raw.decode(encoding)
+    except LookupError:
+        raise UQError(f"encoding={encoding!r} is not known. Try 'cp1252' or 'utf-8'.") from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise UQError(f"line {line} is not {encoding} text. Save the file as UTF-8.") from None
+    text = text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\r\n", "\n")
+    if "\0" in text:
+        raise UQError("this is not a text file. Save it as UTF-8 text.")
+    return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))

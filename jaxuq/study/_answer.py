@@ -13,6 +13,7 @@ from ..sensitivity import SobolIndices
 from ._schema import Study
 
 _MAX_THRESHOLDS = 3
+_NOISY = 0.1
 
 
 def answer_sentences(
@@ -28,7 +29,12 @@ def answer_sentences(
     # Whichever analysis was asked about a threshold has the main answer.
     box_leads = not (pooled and pooled.thresholds.size) or (box and box.thresholds.size)
     parts = (*from_box, *from_pooled) if box_leads else (*from_pooled, *from_box)
-    return [_sentence(text) for text in (*parts, *from_shares)]
+    sentences = [*parts, *from_shares]
+    worst = max(analyses.values(), key=lambda result: result.num_failed / result.num_evaluations)
+    if worst.num_failed:
+        share = f"{100 * worst.num_failed / worst.num_evaluations:.2g}%"
+        sentences[0] += f", counting only runs where the model worked ({share} failed)"
+    return [_sentence(text) for text in sentences]
 
 
 def _sentence(text: str) -> str:
@@ -68,6 +74,12 @@ def _box(output: str, box: PBox, level: float) -> Iterator[str]:
         low, high = (float(x[0]) for x in box.probability([value], level=level))
         event = f"{sure} probability that {output} is at or below {value:g}"
         yield f"{event} {_range(low, high, box.num_inner)}"
+        error = float(box.probability_error(value, level=level)[1])
+        if high * box.num_inner >= FEW_HITS and _NOISY * high < error < high:
+            yield (
+                f"Sampling leaves that high bound uncertain by about {2 * error:.1g}; raise "
+                f"{'num_outer and ' * box.has_beliefs}num_inner to sharpen it"
+            )
     if not box.thresholds.size:
         lows, highs = box.quantile([0.05, 0.5, 0.95], level=level)
         gap = highs[1] - lows[1]
@@ -137,7 +149,8 @@ def _shares(output: str, indices: SobolIndices, by: Any, inputs: Inputs) -> Iter
     if not unknown or by == "source":
         main = max(first, key=lambda name: total[name])
         subject = "its variance" if unknown else f"the variance of {output}"
+        opening = "The" if isinstance(by, str) else "Of the groups listed, the"
         yield (
-            f"The largest share of {subject} comes from {main}: {_percent(first[main])} alone, "
+            f"{opening} largest share of {subject} comes from {main}: {_percent(first[main])} alone, "
             f"and {_percent(total[main])} with interactions"
         )

@@ -88,6 +88,15 @@ def test_warnings_reach_the_terminal_and_both_files(tmp_path):
         assert "raise num_inner" in text
 
 
+def test_the_answer_states_its_conditions(tmp_path):
+    text = STUDY.replace("a + b", "log(a) + b") + 'on_failure = "skip"\n'
+    text += '[sobol]\nby = { mine = ["b"] }\nintervals = "uniform"\non_failure = "skip"'
+    run(tmp_path, text)
+    answer = results(tmp_path)["answer"]
+    assert answer[0].endswith("counting only runs where the model worked (50% failed).")
+    assert answer[-1].startswith("Of the groups listed")
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -1,0 +1,53 @@
+"""One observation in one cell: a number, an interval or a censored value."""
+
+import re
+
+from .._errors import UQError
+from ._numbers import folded, is_number
+
+_MAX_LENGTH = 120
+_BRACKETED = re.compile(r"[\[(\]] ?(.*?) ?[\])\[]")
+_BOUND = re.compile(r"(>=?|≥|<=?|≤) ?(.*)")
+_INSIDE = re.compile(r" ?; ?|, "), re.compile(r","), re.compile(r" ")
+_BETWEEN = re.compile(r" ?(?:\.{2,3}|to|~) ?| ?(?<![eEdD])-")
+
+
+def _splits(text: str, gap: re.Pattern[str]) -> list[tuple[str, str]]:
+    pairs = ((text[: m.start()].strip(), text[m.end() :].strip()) for m in gap.finditer(text))
+    return [pair for pair in pairs if all(map(is_number, pair))]
+
+
+def _readings(cell: str) -> list[tuple[str, str]]:
+    """Each way to read the cell, as the text of its low and its high end."""
+    cell = folded(cell)
+    if len(cell) > _MAX_LENGTH:
+        return []
+    if is_number(cell):
+        return [(cell, cell)]
+    if (bound := _BOUND.fullmatch(cell)) and is_number(bound[2]):
+        return [(bound[2], "inf") if bound[1][0] in ">≥" else ("-inf", bound[2])]
+    if cell.endswith("+") and is_number(cell[:-1].strip()):
+        return [(cell[:-1].strip(), "inf")]
+    if inside := _BRACKETED.fullmatch(cell):
+        return next(filter(None, (_splits(inside[1], gap) for gap in (*_INSIDE, _BETWEEN))), [])
+    return _splits(cell, _BETWEEN)
+
+
+def is_observation(cell: str) -> bool:
+    return bool(_readings(cell))
+
+
+def ends_of(row: int, cell: str) -> tuple[str, str]:
+    """The text of the low and the high end, which are the same for a point."""
+    readings = _readings(cell)
+    if len(readings) == 1:
+        return readings[0]
+    if readings:
+        cause = "is ambiguous. Put a semicolon between its ends"
+    elif "±" in cell or "+/-" in cell:
+        cause = "could mean bounds or a standard deviation. Write bounds as [low, high]"
+    elif cell.startswith("the date or time"):
+        cause = "is no number. A spreadsheet turns 3-4 into a date, so write [3, 4]"
+    else:
+        cause = "is not a number, an interval such as [3.5, 4], or a bound such as >6. Correct it"
+    raise UQError(f"row {row}: {cell[:_MAX_LENGTH]!r} {cause}.")

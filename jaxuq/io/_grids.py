@@ -1,0 +1,129 @@
+"""Text, workbooks and data frames, all as rows of cells."""
+
+import csv
+import datetime
+import functools
+import io
+import numbers
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+from .._errors import UQError, suggest
+from ._numbers import Exact
+from ._text import MAX_BYTES
+
+UNSPLIT, WIDE_GAP = "\x1f", "  "
+_SEPARATORS = (UNSPLIT, "\t", ";", ",", "|", WIDE_GAP, " ")
+_MAX_CELLS = 2**24
+_OPENS = re.compile(r"[\[(]\s*[-−+]?(\d|\.\d|inf|∞)[^\])]*", re.I)
+
+Row = tuple[int, list[str]]
+
+
+class Grid(NamedTuple):
+    """One way to see a source. `rows()` gives the rows that are not blank, with their numbers."""
+
+    rows: Callable[[], Iterator[Row]]
+    separator: str | None = None
+    sheet: str | None = None
+
+
+def _tidy(cell: str) -> str:
+    return " ".join(cell.replace("\u200b", "").split())
+
+
+def _rejoined(cells: list[str], separator: str) -> list[str]:
+    """Mends an interval such as [3.5, 4] that was written without quotes, and so was cut."""
+    mended: list[str] = []
+    for cell in cells:
+        if mended and _OPENS.fullmatch(mended[-1]):
+            mended[-1] += f"{separator.strip()} {cell}"
+        else:
+            mended.append(cell)
+    return mended
+
+
+def _text_rows(text: str, separator: str) -> Iterator[Row]:
+    lines: Iterable[str] = io.StringIO(text)
+    if separator in (WIDE_GAP, " "):
+        gap = re.compile(r"[ \t]{2,}|\t" if separator == WIDE_GAP else r"[ \t]+")
+        lines = (gap.sub("\t", line.strip(" \t\n")) for line in lines)
+    delimiter = "\t" if separator.strip(" ") == "" else separator
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
+    try:
+        for row in reader:
+            cells = _rejoined([_tidy(cell) for cell in row], separator)
+            if any(cells) and not cells[0].startswith("sep="):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise UQError(f"row {reader.line_num}: {error}. Look for a stray quote.") from None
+
+
+def text_grids(text: str) -> list[Grid]:
+    return [Grid(functools.partial(_text_rows, text, each), each) for each in _SEPARATORS]
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
+        return f"the date or time {value}"
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return Exact(float(value)) if value == value else ""
+    if hasattr(value, "left") and hasattr(value, "right"):
+        value = value.left, value.right
+    if isinstance(value, tuple | list) and len(value) == 2:
+        return f"[{value[0]:+.16e}; {value[1]:+.16e}]" if _are_real(value) else str(value)
+    return "" if value is None or str(value) in ("<NA>", "NaT") else _tidy(str(value))
+
+
+def _are_real(values: Iterable[Any]) -> bool:
+    return all(isinstance(value, numbers.Real) for value in values)
+
+
+def _stored(rows: Iterable[Iterable[Any]], first: int, sheet: str | None = None) -> Grid:
+    kept, count = [], 0
+    for number, row in enumerate(rows, first):
+        cells = [_cell(value) for value in row]
+        count += len(cells) + 1
+        if count > _MAX_CELLS:
+            raise UQError(f"it is past the limit of {_MAX_CELLS:,} cells.")
+        if any(cells):
+            kept.append((number, cells))
+    return Grid(lambda: iter(kept), None, sheet)
+
+
+def frame_grid(frame: Any) -> Grid:
+    """Of a pandas DataFrame or Series. Its rows count from 0, as `iloc` does."""
+    if not hasattr(frame, "columns"):
+        frame = frame.to_frame("value" if frame.name is None else frame.name)
+    header = [_tidy(str(name)) for name in frame.columns]
+    rows = frame.itertuples(index=False, name=None)
+    # A row of nothing but NaN is a missing observation, not a blank line.
+    marked = (row if any(map(_cell, row)) else ["NaN"] * len(row) for row in rows)
+    body = _stored(marked, 0)
+    return Grid(lambda: iter([(-1, header), *body.rows()]))
+
+
+def workbook_grids(raw: bytes, sheet: str | None) -> list[Grid]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > 2 * MAX_BYTES:
+                raise UQError(f"unpacked, it is past the limit of {2 * MAX_BYTES >> 20} MB.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They concern styles, which are not read.
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            sheets: dict[str, Any] = {own.title: own for own in book.worksheets}
+            if sheet is not None and sheet not in sheets:
+                raise UQError(f"there is no sheet {sheet!r}. {suggest(sheet, sheets)}")
+            for own in sheets.values():
+                own.reset_dimensions()  # A wrong stored size would cut rows off.
+            chosen = [name for name in sheets if sheet in (None, name)]
+            return [_stored(sheets[name].iter_rows(values_only=True), 1, name) for name in chosen]
+    except UQError:
+        raise
+    except Exception as error:  # A damaged file can fail in any of three libraries.
+        raise UQError(f"this is no readable .xlsx workbook ({error}). Save it again.") from None

@@ -1,0 +1,144 @@
+"""From the columns of a table to observations."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import UQError
+from ..fitting import Data
+from ._cells import ends_of, is_observation
+from ._numbers import MISSING, folded, parse_numbers
+from ._table import Table, list_rows
+
+_PAIRS = (("low", "high"), ("lower", "upper"), ("min", "max"), ("from", "to"), ("left", "right"))
+_COUNTS = ("count", "counts", "frequency", "freq")
+_FLAGS = {
+    **dict.fromkeys(("1", "true", "yes", "y"), True),
+    **dict.fromkeys(("0", "false", "no", "n", ""), False),
+}
+
+
+class Columns(NamedTuple):
+    """The headings of the columns that hold each part of an observation."""
+
+    column: str | None = None
+    low: str | None = None
+    high: str | None = None
+    count: str | None = None
+    censored: str | None = None
+
+
+class Observations(NamedTuple):
+    """One entry for each row that holds one. A point has equal ends."""
+
+    rows: np.ndarray
+    lows: np.ndarray
+    highs: np.ndarray
+    counts: np.ndarray
+
+    def as_data(self) -> Data:
+        return Data(intervals=np.stack([self.lows, self.highs], 1), interval_counts=self.counts)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in MISSING
+
+
+def choose_columns(table: Table, given: Columns) -> Columns:
+    """Fill in the columns that were not named, where the headings leave no doubt."""
+    count = given.count or next(filter(table.has, _COUNTS), None)
+    censored = given.censored or ("censored" if table.has("censored") else None)
+    if given.column or given.low:
+        used = {table.place(name) for name in given if name}
+        for key, name in (("count", count), ("censored", censored)):
+            if name and table.place(name) not in used:
+                table.notes.append(
+                    f'the column {name!r} was not used. To use it, give {key}="{name}".'
+                )
+        return given
+    low, high = next((pair for pair in _PAIRS if all(map(table.has, pair))), (None, None))
+    used = {table.place(name) for name in (low, high, count, censored) if name}
+    others = [
+        str(k + 1) if not heading or table.header.count(heading) > 1 else heading
+        for k, heading in enumerate(table.header)
+        if k not in used and any(is_observation(c[k]) for _, c in table.rows[:200] if k < len(c))
+    ]
+    if len(others) != (low is None):
+        raise UQError(f"name a column. Choose from: {', '.join(filter(None, table.header))}.")
+    return Columns(others[0] if others else None, low, high, count, censored)
+
+
+def numbers(table: Table, cells: list[tuple[int, str]], decimal: str | None) -> np.ndarray:
+    texts = [(row, folded(cell)) for row, cell in cells]
+    return np.array(parse_numbers(texts, decimal, prefer_point=table.separator != ";"))
+
+
+def observations(table: Table, columns: Columns, decimal: str | None) -> Observations:
+    blank = [(row, "") for row, _ in table.rows]
+    cells = [table.column(name) if name else blank for name in columns]
+    rows, ends, counts, skipped, opened = [], [], [], [], []
+    for (row, value), (_, low), (_, high), (_, count), (_, flag) in zip(*cells, strict=True):
+        if is_missing(value) and is_missing(low) and is_missing(high):
+            skipped.append(row)
+            continue
+        if is_missing(low) != is_missing(high):
+            opened.append(row)
+        rows.append(row)
+        ends.append(_ends(row, value, low, high, flag))
+        if columns.count and is_missing(count):
+            raise UQError(f"row {row} has an observation but no count. Fill it in.")
+        counts.append((row, count or "1"))
+    if not rows:
+        raise UQError("the column holds no numbers.")
+    texts = [(row, end) for row, pair in zip(rows, ends, strict=True) for end in pair]
+    lows, highs = numbers(table, texts, decimal).reshape(-1, 2).T
+    found = Observations(np.array(rows), lows, highs, _counts(table, counts, decimal))
+    for k in np.flatnonzero((lows > highs) | (np.isinf(lows) & np.isinf(highs)))[:1]:
+        cause = "its low end is above its high end" if lows[k] > highs[k] else "it is not finite"
+        raise UQError(
+            f"row {rows[k]}: the observation ({lows[k]:g}, {highs[k]:g}) is not valid: {cause}."
+        )
+    _refuse_unlabelled_summary(table, found)
+    if skipped:
+        table.notes.append(
+            f"skipped {len(skipped):,} empty or missing cells ({list_rows(skipped)})."
+        )
+    if opened:
+        table.notes.append(
+            f"took an empty end for censoring in {list_rows(opened)}. Write inf to confirm it."
+        )
+    return found
+
+
+def _ends(row: int, value: str, low: str, high: str, flag: str) -> tuple[str, str]:
+    if is_missing(value):
+        ends = "-inf" if is_missing(low) else low, "inf" if is_missing(high) else high
+    elif is_missing(low) and is_missing(high):
+        ends = ends_of(row, value)
+    else:
+        raise UQError(f"row {row} has both a value and bounds. Keep one of them.")
+    if flag.casefold() not in _FLAGS:
+        raise UQError(f"row {row}: {flag!r} does not say whether it is censored. Write 1 or 0.")
+    return (ends[0], "inf") if _FLAGS[flag.casefold()] else ends
+
+
+def _counts(table: Table, cells: list[tuple[int, str]], decimal: str | None) -> np.ndarray:
+    counts = numbers(table, cells, decimal)
+    for k in np.flatnonzero(~np.isfinite(counts) | (counts < 0) | (counts != np.floor(counts)))[:1]:
+        raise UQError(
+            f"row {cells[k][0]}: the count {cells[k][1]!r} is no whole number of 0 or more."
+        )
+    return counts
+
+
+def _refuse_unlabelled_summary(table: Table, found: Observations) -> None:
+    """A last row that stands alone in its line, and holds the sum of the others, is a total."""
+    (row, cells), rest = table.rows[-1], found.lows[:-1]
+    is_alone = sum(map(bool, cells)) == 1 and all(
+        sum(map(bool, c)) > 1 for _, c in table.rows[-4:-1]
+    )
+    if is_alone and found.rows[-1] == row and len(rest) > 2 and np.isfinite(found.lows).all():
+        for name, value in (("sum", rest.sum()), ("mean", rest.mean())):
+            if math.isclose(found.lows[-1], value, rel_tol=1e-3):
+                raise UQError(f"row {row} holds only the {name} of the rows above it. Remove it.")
