@@ -1,0 +1,206 @@
+"""Cooke's classical model: weights from how experts did on questions whose answers are known."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+
+from ..._errors import UQError, check_choice, warn
+from ..._results import Printable, note_lines, plain, table
+from ..._tracing import is_concrete
+from ...distributions import as_number
+from ..nonparametric import one_number
+
+_FEW_SEEDS = 5
+
+
+class CookeWeights(Printable):
+    """What `cooke_weights` returns. `linear_pool` and `log_pool` take it as their weights.
+
+    Attributes:
+        scores: the calibration, the information and the weight, by expert.
+        hits: by expert, how many truths fell in each bin between their quantiles.
+        alpha: the calibration below which an expert got no weight.
+        pool_calibration, pool_information: the scores of the weighted pool on the same questions.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    scores: Any
+    hits: Any
+    alpha: float
+    pool_calibration: float
+    pool_information: float
+
+    def _by_expert(self, row: int) -> dict[str, float]:
+        return dict(zip(self.names, np.asarray(self.scores[row]).tolist(), strict=True))
+
+    @property
+    def calibration(self) -> dict[str, float]:
+        """The p-value of the claim that the truths fall between the quantiles as stated."""
+        return self._by_expert(0)
+
+    @property
+    def information(self) -> dict[str, float]:
+        """How narrow the quantiles are: their mean divergence from an even spread, in nats."""
+        return self._by_expert(1)
+
+    @property
+    def weights(self) -> dict[str, float]:
+        return self._by_expert(2)
+
+    @property
+    def num_seeds(self) -> int:
+        return int(self.hits[0].sum())
+
+    @property
+    def warnings(self) -> list[str]:
+        doubts = []
+        if self.num_seeds < _FEW_SEEDS:
+            doubts.append(
+                f"With {self.num_seeds} known answers, calibration cannot tell a good expert from "
+                "a lucky one. Ask ten or so, or use equal weights."
+            )
+        if self.scores[0].max() < 0.05:
+            doubts.append(
+                f"No expert is well calibrated: the best scores {self.scores[0].max():.2g}. The "
+                "pool may be overconfident too; widen it, or train the experts and ask again."
+            )
+        return doubts
+
+    def summary(self) -> str:
+        rows = [
+            [name, *(f"{x:.4g}" for x in scores), " ".join(f"{n:.0f}" for n in hits)]
+            for name, scores, hits in zip(self.names, self.scores.T, self.hits, strict=True)
+        ]
+        rows.append(
+            ["(pool)", f"{self.pool_calibration:.4g}", f"{self.pool_information:.4g}", "", ""]
+        )
+        header = ["expert", "calibration", "information", "weight", "truths by bin"]
+        title = f"Cooke's weights from {self.num_seeds} known answers, alpha = {self.alpha:.4g}"
+        return "\n".join([title, *table(header, rows), *note_lines(self.warnings)])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = "calibration", "information", "weights", "alpha", "num_seeds", "warnings"
+        pool = {"calibration": self.pool_calibration, "information": self.pool_information}
+        hits = dict(zip(self.names, self.hits, strict=True))
+        return plain({**{name: getattr(self, name) for name in names}, "hits": hits, "pool": pool})
+
+
+def expert_names(count: int) -> tuple[str, ...]:
+    return tuple(f"expert {k + 1}" for k in range(count))
+
+
+def _read(
+    quantiles: Any, truths: Any, probabilities: Any
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray, np.ndarray]:
+    if not is_concrete((quantiles, truths, probabilities)):
+        raise UQError("cooke_weights runs on the host. Call it outside jit, vmap and grad.")
+    truths, p = as_number(truths, "truths"), as_number(probabilities, "probabilities")
+    if truths.ndim != 1 or not truths.size or not np.isfinite(truths).all():
+        raise UQError("truths must be a flat list of finite numbers, one for each question.")
+    if p.ndim != 1 or not p.size or not np.all(np.diff(np.r_[0, p, 1]) > 0):
+        raise UQError(
+            f"probabilities must rise from above 0 to below 1, but got {probabilities!r}."
+        )
+    if not hasattr(quantiles, "__len__") or not len(quantiles):
+        raise UQError("quantiles must be a dict or a list with an entry for each expert.")
+    is_named = isinstance(quantiles, Mapping)
+    names = tuple(map(str, quantiles)) if is_named else expert_names(len(quantiles))
+    answers = []
+    for name, given in zip(names, quantiles.values() if is_named else quantiles, strict=True):
+        own = as_number(given, f"The quantiles of {name!r}")
+        if own.shape != (truths.size, p.size):
+            raise UQError(
+                f"{name!r} needs {p.size} quantiles for each of {truths.size} questions, but has "
+                f"shape {own.shape}. For other quantiles, give probabilities=."
+            )
+        for k in np.flatnonzero(~(np.isfinite(own).all(1) & (own[:, 1:] > own[:, :-1]).all(1)))[:1]:
+            raise UQError(
+                f"The quantiles of {name!r} for the question at index {k} are {own[k].tolist()}. "
+                "They must be finite, and rise with the probability."
+            )
+        answers.append(own)
+    return names, np.array(answers), truths, p
+
+
+def _score(edges: np.ndarray, truths: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, ...]:
+    """`edges` is (expert, question, edge): the quantiles between the two ends of the range."""
+    from scipy.special import chdtrc, rel_entr
+
+    bins = (edges[..., 1:-1] < truths[:, None]).sum(-1)
+    hits = (bins[..., None] == np.arange(masses.size)).sum(1)
+    divergence = rel_entr(hits / truths.size, masses).sum(-1)
+    calibration = chdtrc(masses.size - 1, 2 * truths.size * np.maximum(divergence, 0))
+    widths = np.diff(edges) / np.ptp(edges, axis=-1, keepdims=True)
+    return calibration, rel_entr(masses, widths).sum(-1).mean(-1), hits
+
+
+def _pooled(edges: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The edges of the linear pool, with each expert's probability spread evenly in their bins."""
+    pooled = []
+    for question in edges.swapaxes(0, 1):
+        x = np.unique(question)
+        pooled.append(np.interp(levels, weights @ [np.interp(x, e, levels) for e in question], x))
+    return np.array(pooled)[None]
+
+
+def cooke_weights(
+    quantiles: Mapping[str, Any] | Any,
+    truths: Any,
+    *,
+    alpha: float | Literal["best"] = 0.05,
+    probabilities: Any = (0.05, 0.5, 0.95),
+    overshoot: float = 0.1,
+    log: bool = False,
+) -> CookeWeights:
+    """Weights in proportion to calibration times information.
+
+    Args:
+        quantiles: by expert, as a dict or a list, their quantiles for each question.
+        truths: the known answer to each question. One equal to a quantile counts as below it.
+        alpha: experts whose calibration is under this get no weight. "best" picks the value at
+            which the pool itself scores best.
+        probabilities: of the quantiles.
+        overshoot: how far a question's range reaches past all quantiles and the truth, on each
+            side, as a share of their span. Information is measured against that range.
+        log: measure information in logarithms, for answers that span orders of magnitude.
+    """
+    names, answers, truths, p = _read(quantiles, truths, probabilities)
+    if not 0 < one_number(overshoot, "overshoot") < np.inf:
+        raise UQError(f"overshoot must be positive, such as 0.1, but got {overshoot!r}.")
+    if log:
+        if min(answers.min(), truths.min()) <= 0:
+            raise UQError("log=True needs positive quantiles and truths. Leave it out.")
+        answers, truths = np.log(answers), np.log(truths)
+    low, high = np.minimum(answers.min((0, 2)), truths), np.maximum(answers.max((0, 2)), truths)
+    for k in np.flatnonzero(low == high)[:1]:
+        raise UQError(f"The question at index {k} has no range of answers. Leave it out.")
+    edges = np.pad(answers, ((0, 0), (0, 0), (1, 1)))
+    edges[..., 0], edges[..., -1] = low - overshoot * (high - low), high + overshoot * (high - low)
+    levels = np.r_[0, p, 1]
+    calibration, information, hits = _score(edges, truths, np.diff(levels))
+
+    def at(cut: float) -> CookeWeights:
+        merit = calibration * information * (calibration >= cut)
+        if not merit.sum() > 0:
+            raise UQError(
+                f"No expert gets any weight: the best calibration is {calibration.max():.3g}, "
+                f'and alpha is {cut:g}. Lower alpha, use alpha="best", or use equal weights.'
+            )
+        weights = merit / merit.sum()
+        pool = _score(_pooled(edges, weights, levels), truths, np.diff(levels))
+        scores = np.array([calibration, information, weights])
+        return CookeWeights(names, scores, hits, cut, float(pool[0][0]), float(pool[1][0]))
+
+    if isinstance(alpha, str):
+        check_choice("alpha", alpha, ["best"])
+        options = map(at, np.unique(calibration).tolist())
+        result = max(options, key=lambda own: own.pool_calibration * own.pool_information)
+    elif 0 <= one_number(alpha, "alpha") <= 1:
+        result = at(float(alpha))
+    else:
+        raise UQError(f"alpha must lie between 0 and 1, such as 0.05, but got {alpha!r}.")
+    for text in result.warnings:
+        warn(text)
+    return result

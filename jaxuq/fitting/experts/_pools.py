@@ -1,0 +1,212 @@
+"""One distribution from those of several experts."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._errors import UQError
+from ..._results import note_lines, plain, table
+from ..._tracing import is_concrete, is_eager
+from ...distributions import (
+    Distribution,
+    Mixture,
+    Uncertain,
+    as_distribution,
+    as_number,
+    unknowns_in,
+)
+from ...numerics import as_float
+from ..nonparametric import Reported, TabulatedDensity, spread_of, tabulate
+from ._cooke import CookeWeights, expert_names
+
+Experts = Sequence[Any] | Mapping[str, Any]
+Weights = Sequence[float] | Mapping[str, float] | CookeWeights | Array | np.ndarray | None
+
+_BATCH = 512
+_LITTLE_OVERLAP = 0.05
+
+
+class Pool(Reported):
+    """What both pools share."""
+
+    components: eqx.AbstractVar[tuple[Distribution, ...]]
+    weights: eqx.AbstractVar[Any]
+    names: eqx.AbstractVar[tuple[str, ...]]
+    kind: eqx.AbstractClassVar[str]
+
+    @property
+    def experts(self) -> dict[str, Distribution]:
+        return dict(zip(self.names, self.components, strict=True))
+
+    def _rows(self) -> dict[str, dict[str, float]]:
+        shares = zip(self.experts.items(), np.asarray(self.weights).tolist(), strict=True)
+        return {name: {"weight": weight, **spread_of(own)} for (name, own), weight in shares}
+
+    def summary(self) -> str:
+        whole = {"weight": 1.0, **spread_of(self)}
+        entries = [*self._rows().items(), ("(pool)", whole)]
+        rows = [[name, *(f"{x:.5g}" for x in own.values())] for name, own in entries]
+        title = f"{self.kind.capitalize()} pool of {len(self.names)} experts"
+        return "\n".join([title, *table(["", *whole], rows), *note_lines(self.warnings)])
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {"pool": self.kind, "experts": self._rows(), **spread_of(self)}
+        return plain({**own, "warnings": self.warnings})
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, self.components))})"
+
+
+class LinearPool(Pool, Mixture):
+    """What `linear_pool` returns."""
+
+    components: tuple[Distribution, ...]
+    weights: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+    kind = "linear"
+
+    def __init__(self, components: Sequence[Any], weights: Any, names: tuple[str, ...]) -> None:
+        self.components, self.weights, self.names = tuple(components), weights, names
+
+    def _support(self) -> tuple[Array, Array]:
+        low, high = self._each(lambda part: part._support())
+        counts = self._weights() > 0
+        return jnp.where(counts, low, jnp.inf).min(-1), jnp.where(counts, high, -jnp.inf).max(-1)
+
+    def _interior(self) -> Array:
+        return self._each(lambda part: part._interior())[jnp.argmax(self._weights())]
+
+
+class LogPool(Pool, TabulatedDensity):
+    """What `log_pool` returns. Its density is exact, and its CDF comes from a table."""
+
+    components: tuple[Distribution, ...]
+    weights: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+    kind = "logarithmic"
+
+    @property
+    def overlap(self) -> float:
+        """The integral of the weighted product: 1 if the experts agree, and 0 if they exclude."""
+        return float(np.exp(self.table.log_total))
+
+    def _logpdf(self, x: Array) -> Array:
+        total = -as_float(self.table.log_total)
+        for part, weight in zip(self.components, as_float(self.weights), strict=True):
+            own = part.log_density(jnp.where(weight > 0, x, part._interior()))
+            total = total + weight * jnp.where(weight > 0, own, 0)
+        # At an end, one density may be infinite where another is zero.
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    def _doubts(self) -> Iterator[str]:
+        if self.overlap < _LITTLE_OVERLAP:
+            yield (
+                f"The experts hardly overlap ({self.overlap:.2g}, where 1 is full agreement), so "
+                "the logarithmic pool is confident of values that they find unlikely. Use "
+                "linear_pool, which keeps their disagreement."
+            )
+
+
+def _read_experts(given: Any) -> tuple[tuple[str, ...], tuple[Distribution, ...]]:
+    if not isinstance(given, Mapping | list | tuple) or not given:
+        raise UQError(f"A pool needs a list or a dict of distributions, but got {given!r}.")
+    is_named = isinstance(given, Mapping)
+    names = tuple(map(str, given)) if is_named else expert_names(len(given))
+    parts = []
+    for name, entry in zip(names, given.values() if is_named else given, strict=True):
+        if isinstance(entry, Uncertain) and not isinstance(entry, Distribution):
+            raise UQError(
+                f"{name!r} is a {type(entry).__name__}, not a plain distribution. Pool plain ones, "
+                "such as a fit's .predictive, and wrap the pool in epistemic if it is a belief."
+            )
+        part = as_distribution(entry)
+        if part.value_shape or unknowns_in(part):
+            raise UQError(
+                f"{name!r} needs a distribution of one variable with known parameters, but has "
+                f"{part!r}. Use Mixture for others."
+            )
+        parts.append(part)
+    return names, tuple(parts)
+
+
+def _read_weights(given: Any, names: tuple[str, ...]) -> Any:
+    if given is None:
+        return np.full(len(names), 1 / len(names))
+    if isinstance(given, CookeWeights):
+        given = given.weights
+    if isinstance(given, Mapping):
+        by_name = {str(name): weight for name, weight in given.items()}
+        if set(by_name) != set(names):
+            raise UQError(
+                f"The weights are for ({', '.join(by_name)}), but the experts are "
+                f"({', '.join(names)}). Give the distributions as a dict with the same names."
+            )
+        given = [by_name[name] for name in names]
+    weights = as_number(given, "A pool's weights")
+    if weights.shape != (len(names),):
+        raise UQError(f"The pool has {len(names)} experts, so it needs a list of as many weights.")
+    if is_concrete(weights) and not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
+        raise UQError(f"Weights must be finite, not negative and not all zero, but got {given!r}.")
+    return weights / weights.sum()
+
+
+def linear_pool(distributions: Experts, weights: Weights = None) -> LinearPool:
+    """The weighted average of the experts' densities, which keeps their disagreement.
+
+    Args:
+        distributions: a list, or a dict by expert.
+        weights: a list, a dict by expert or the result of `cooke_weights`; equal by default. They
+            are scaled to add up to 1.
+    """
+    names, parts = _read_experts(distributions)
+    return LinearPool(parts, _read_weights(weights, names), names)
+
+
+def _tabulate_product(parts: Sequence[Distribution], weights: np.ndarray) -> Any:
+    from scipy.special import ndtr
+
+    ends = np.array([part.support for part in parts])
+    low, high = ends[:, 0].max(), ends[:, 1].min()
+    if not low < high:
+        raise UQError(
+            f"The experts have no value in common: one rules out everything under {low:g}, and "
+            f"another everything over {high:g}. Use linear_pool."
+        )
+
+    def log_density(x: np.ndarray) -> np.ndarray:
+        # Batches of one size, so that each family compiles once.
+        batches = np.pad(x, (0, -x.size % _BATCH), mode="edge").reshape(-1, _BATCH)
+        logs = [np.concatenate([part.logpdf(batch) for batch in batches]) for part in parts]
+        return (weights @ np.array(logs))[: x.size]
+
+    levels = ndtr(np.linspace(-7, 7, 57))
+    seeds = np.sort(np.concatenate([np.asarray(part.ppf(levels)) for part in parts]))
+    seeds = np.clip(seeds[np.isfinite(seeds)], low, high)
+    return tabulate(log_density, np.r_[seeds, np.linspace(seeds[0], seeds[-1], 17)], low, high)
+
+
+def log_pool(distributions: Experts, weights: Weights = None) -> LogPool:
+    """The weighted geometric mean of the experts' densities, rescaled: what they agree on.
+
+    A value that one expert rules out is ruled out. The pool is built on the host, in float64.
+
+    Args:
+        distributions: a list, or a dict by expert, of any continuous distributions.
+        weights: as for `linear_pool`.
+    """
+    if not is_eager():
+        raise UQError("log_pool runs on the host. Call it outside jit, vmap and grad.")
+    names, parts = _read_experts(distributions)
+    shares = _read_weights(weights, names)
+    for name, part in zip(names, parts, strict=True):
+        if part.has_atoms:
+            raise UQError(f"{name!r} has no density, since {part!r} is discrete. Use linear_pool.")
+    counted = [part for part, share in zip(parts, shares, strict=True) if share > 0]
+    with jax.enable_x64(True):
+        cells = _tabulate_product(counted, shares[shares > 0])
+    return LogPool(table=cells, components=parts, weights=shares, names=names).announced()

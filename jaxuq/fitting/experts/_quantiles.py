@@ -1,0 +1,317 @@
+"""A member of a family, from the quantiles that an expert stated."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._compiling import brief_jit
+from ..._errors import UQError, check_choice, suggest
+from ..._results import note_lines, plain, table
+from ..._tracing import is_eager
+from ...distributions import FAMILIES, Bernoulli, Distribution, Family
+from ...numerics import Tails
+from .._recipes import RECIPES, Rough
+from .._roles import Role
+from ..nonparametric import Reported, one_number, spread_of
+
+Pair = tuple[Array, Array]
+
+_LARGE_MISFIT = 0.03
+_LARGE_TAIL_FACTOR = 2.0
+
+
+class Elicited(Distribution, Reported):
+    """What `fit_quantiles` returns. It acts as `distribution`, and knows how well that fits.
+
+    Attributes:
+        probabilities, values: what was stated.
+        fitted_tails: the fitted probability below and above each value.
+    """
+
+    distribution: Family
+    probabilities: Any
+    values: Any
+    fitted_tails: Any
+
+    @property
+    def _wants_score(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.distribution._wants_score
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _support(self) -> Pair:
+        return self.distribution._support()
+
+    def _interior(self) -> Array:
+        return self.distribution._interior()
+
+    def _kinks(self) -> tuple[Array, ...]:
+        return self.distribution._kinks()
+
+    def _logpdf(self, x: Array) -> Array:
+        return self.distribution._logpdf(x)
+
+    def _log_tails(self, x: Array) -> Pair:
+        return self.distribution._log_tails(x)
+
+    def _quantile(self, position: Tails) -> Array:
+        return self.distribution._quantile(position)
+
+    def _moments(self) -> Pair:
+        return self.distribution._moments()
+
+    def _conditions(self, read: Callable[[Any], Any]) -> Iterator[tuple[Any, str]]:
+        return self.distribution._conditions(read)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {name: float(value) for name, value in self.distribution.parameters.items()}
+
+    @property
+    def misfit(self) -> float:
+        """The largest gap between a stated probability and the fitted one."""
+        return float(np.abs(self.fitted_tails[0] - self.probabilities).max())
+
+    def _doubts(self) -> Iterator[str]:
+        p, (lower, upper) = np.asarray(self.probabilities), np.asarray(self.fitted_tails)
+        factors = np.where(p < 0.5, lower / p, upper / (1 - p))
+        # Least squares hardly sees a thin tail, so that is judged by its ratio.
+        excess = np.maximum(
+            abs(lower - p) / _LARGE_MISFIT,
+            abs(np.log(np.maximum(factors, 1e-300))) / math.log(_LARGE_TAIL_FACTOR),
+        )
+        if excess.max() > 1:
+            k = int(excess.argmax())
+            side, stated, fitted = ("below", p, lower) if p[k] <= 0.5 else ("above", 1 - p, upper)
+            yield (
+                f"A {type(self.distribution).__name__} cannot follow these quantiles: it puts "
+                f"{100 * fitted[k]:.3g}% {side} {float(self.values[k]):g}, where "
+                f"{100 * stated[k]:.3g}% was stated. Try another family, or show the expert the "
+                "fitted quantiles."
+            )
+
+    def summary(self) -> str:
+        fitted = self.distribution.ppf(self.probabilities)
+        columns = self.probabilities, self.values, fitted, self.fitted_tails[0]
+        rows = [[f"{float(x):.5g}" for x in row] for row in zip(*columns, strict=True)]
+        header = ["probability", "stated value", "fitted value", "fitted probability"]
+        arguments = ", ".join(f"{name}={value:.5g}" for name, value in self.parameters.items())
+        title = f"{type(self.distribution).__name__}({arguments}), misfit {self.misfit:.4f}"
+        return "\n".join([title, *table(header, rows), *note_lines(self.warnings)])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = {family: name for name, family in FAMILIES.items()}
+        return plain(
+            {
+                "family": names[type(self.distribution)],
+                "parameters": self.parameters,
+                "probabilities": self.probabilities,
+                "values": self.values,
+                "fitted_probabilities": self.fitted_tails[0],
+                "misfit": self.misfit,
+                **spread_of(self.distribution),
+                "warnings": self.warnings,
+            }
+        )
+
+    def __repr__(self) -> str:
+        return repr(self.distribution)
+
+
+def _read_family(family: Any) -> type[Family]:
+    if isinstance(family, str):
+        check_choice("family", family, FAMILIES)
+        family = FAMILIES[family]
+    if not isinstance(family, type) or family not in RECIPES or family is Bernoulli:
+        raise UQError(
+            f"fit_quantiles needs a continuous family, such as LogNormal, but got {family!r}."
+        )
+    return family
+
+
+def _read_quantiles(quantiles: Any) -> dict[float, float]:
+    if not hasattr(quantiles, "items"):
+        raise UQError(
+            "quantiles must be a dict from probability to value, such as "
+            f"{{0.05: 10, 0.5: 15, 0.95: 20}}, but got {quantiles!r}."
+        )
+    pairs = sorted(
+        (one_number(p, "A probability in quantiles"), one_number(x, "A value in quantiles"))
+        for p, x in quantiles.items()
+    )
+    for k, (p, x) in enumerate(pairs):
+        if not 0 <= p <= 1 or math.isinf(x):
+            raise UQError(
+                f"quantiles maps a probability between 0 and 1 to a finite value, but got {p:g}: "
+                f"{x:g}. Write 5% as 0.05."
+            )
+        if k and x <= pairs[k - 1][1]:
+            raise UQError(
+                f"The quantiles must rise with the probability, but {pairs[k - 1][0]:g} has "
+                f"{pairs[k - 1][1]:g} and {p:g} has {x:g}. Each is P(X <= value); check them with "
+                "the expert."
+            )
+    return dict(pairs)
+
+
+def _settle(
+    family: type[Family], stated: dict[float, float], fixed: Any
+) -> tuple[dict[str, Role], dict[str, float]]:
+    """The free parameters and the fixed ones. The quantiles 0 and 1 are taken out of `stated`."""
+    recipe = RECIPES[family]
+    form = recipe.forms[0]
+    if not isinstance(fixed, Mapping | None):
+        raise UQError(f"fixed must be a dict by parameter, such as {{'loc': 2}}, not {fixed!r}.")
+    given = {name: one_number(x, f"fixed[{name!r}]") for name, x in (fixed or {}).items()}
+    for name, value in given.items():
+        if name not in form and name not in recipe.held:
+            choices = suggest(name, {**form, **recipe.held})
+            raise UQError(f"fixed: this {family.__name__} has no parameter {name!r}. {choices}")
+        low, high = form[name].domain if name in form else (-math.inf, math.inf)
+        if not low < value < high:
+            raise UQError(f"fixed: {name} is {value:g}, outside ({low:g}, {high:g}).")
+    starts_at_loc = recipe.support({"loc": 1.0})[0] == 1
+    for p, name in ((0.0, "loc" if starts_at_loc else "low"), (1.0, "high")):
+        if p in stated:
+            if name not in form and name not in recipe.held:
+                raise UQError(
+                    f"A {family.__name__} has no end to put at the quantile {p:g}. Leave it out, "
+                    "or choose a bounded family such as Beta."
+                )
+            end = stated.pop(p)
+            if given.setdefault(name, end) != end:
+                raise UQError(f"The quantile {p:g} and fixed[{name!r}] differ. Give one of them.")
+    known = {**recipe.held, **given}
+    return {name: role for name, role in form.items() if name not in known}, known
+
+
+@dataclasses.dataclass(frozen=True)
+class _Chart:
+    """Coordinates with no bounds and no units, whose origin is the first guess."""
+
+    roles: dict[str, Role]
+    known: dict[str, float]
+    guess: dict[str, float]
+    spread: float
+
+    def parameters(self, w: np.ndarray) -> dict[str, np.ndarray]:
+        values = {name: np.full(len(w), value) for name, value in self.known.items()}
+        steps = dict(zip(self.roles, w.T, strict=True))
+        for name, role in self.roles.items():
+            unit = self.spread if role is Role.LOCATION and not name.startswith("log_") else 1.0
+            is_positive = role.domain[0] == 0
+            start, step = self.guess[name], steps[name]
+            values[name] = start * np.exp(step) if is_positive else start + unit * step
+        if "mode" in steps:
+            values["mode"] = values["low"] + (values["high"] - values["low"]) * (
+                (1 + np.sin(steps["mode"])) / 2
+            )
+        return values
+
+
+@brief_jit
+def _answers(member: Family, probabilities: Array, values: Array) -> tuple[Array, Array]:
+    """For each member of a batch, its quantiles and its two tails; NaN if it is not valid."""
+
+    def answer(one: Family) -> tuple[Array, Array]:
+        answers = (
+            one.quantile(Tails.below(probabilities)),
+            jnp.exp(jnp.stack(one.log_tails(values))),
+        )
+        return jax.tree.map(lambda x: jnp.where(one.is_valid(), x, jnp.nan), answers)
+
+    return jax.vmap(answer)(member)
+
+
+def _search(
+    family: type[Family], chart: _Chart, p: np.ndarray, x: np.ndarray
+) -> tuple[dict[str, float], np.ndarray]:
+    from scipy.optimize import least_squares
+
+    size, step = len(chart.roles), 1e-6
+    offsets = step * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+
+    def around(w: np.ndarray) -> list[np.ndarray]:
+        member = family.unchecked(chart.parameters(w + offsets))
+        return [np.asarray(answer) for answer in _answers(member, p, x)]  # pyright: ignore
+
+    def descend(misfits: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> Any:
+        def slopes(w: np.ndarray) -> np.ndarray:
+            rows = misfits(w)
+            return (
+                np.nan_to_num(rows[1 : size + 1] - rows[size + 1 :], posinf=0, neginf=0).T
+                / 2
+                / step
+            )
+
+        tolerances: Any = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-15, "max_nfev": 200}
+        return least_squares(lambda w: misfits(w)[0], start, slopes, **tolerances)  # pyright: ignore
+
+    def in_values(w: np.ndarray) -> np.ndarray:
+        return np.arcsinh((around(w)[0] - x) / chart.spread)
+
+    def in_probabilities(w: np.ndarray) -> np.ndarray:
+        return around(w)[1][:, 0] - p
+
+    origin = np.zeros(size)
+    if not np.isfinite(in_values(origin)[0]).all():
+        raise UQError(f"No {family.__name__} has these fixed parameters. Change or free them.")
+    # The CDF is flat far from the answer, so matching the values first gives a second start.
+    ends = [descend(in_probabilities, w) for w in (descend(in_values, origin).x, origin)]
+    best = min(ends, key=lambda end: max(end.cost, 1e-26)).x
+    return {n: float(v[0]) for n, v in chart.parameters(best[None]).items()}, around(best)[1][0]
+
+
+def fit_quantiles(
+    family: type[Family] | str,
+    quantiles: Mapping[float, float],
+    *,
+    fixed: Mapping[str, float] | None = None,
+) -> Elicited:
+    """The member of a family whose CDF is nearest to stated quantiles, by least squares.
+
+    Args:
+        family: a class such as `LogNormal`, or its name in a study file.
+        quantiles: from probability to value, such as {0.05: 10, 0.5: 15, 0.95: 20}. The
+            probabilities 0 and 1 set the ends of a family that has them.
+        fixed: parameters to hold, such as {"df": 5}.
+    """
+    if not is_eager():
+        raise UQError("fit_quantiles runs on the host. Call it outside jit, vmap and grad.")
+    family, stated = _read_family(family), _read_quantiles(quantiles)
+    roles, known = _settle(family, stated, fixed)
+    if not roles:
+        raise UQError(f"Every parameter is fixed. Use {family.__name__} itself.")
+    if len(stated) < len(roles):
+        raise UQError(
+            f"The quantiles cannot identify a {family.__name__}: its {', '.join(roles)} need "
+            f"{len(roles)} between 0 and 1, and there are {len(stated)}. Add some, or hold a "
+            "parameter with fixed=."
+        )
+    p, x = np.array(list(stated)), np.array(list(stated.values()))
+    recipe = RECIPES[family]
+    first, last = recipe.support(known)
+    for value in x[(x <= first) | (x >= last)][:1]:
+        remedy = ", or state its ends as the quantiles 0 and 1" if recipe.held else ""
+        raise UQError(
+            f"This {family.__name__} lies between {first:g} and {last:g}, so no quantile of it "
+            f"is {value:g}. Choose another family{remedy}."
+        )
+    rough = Rough(x, np.zeros_like(x), np.ones_like(x))
+    chart = _Chart(roles, known, dict(recipe.guess(rough, known)), rough.sd)
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        parameters, tails = _search(family, chart, p, x)
+    shown = {
+        name: np.asarray(value)
+        for name, value in parameters.items()
+        if name in roles or value != family._defaults.get(name)
+    }
+    return Elicited(family.unchecked(shown), p, x, tails).announced()

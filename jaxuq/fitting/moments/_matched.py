@@ -1,0 +1,239 @@
+"""A distribution with four stated moments: a shape, moved, scaled and perhaps mirrored."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._errors import UQError
+from ..._results import note_lines, plain, table
+from ..._tracing import is_concrete
+from ...distributions import Distribution, describe, unknowns_in
+from ...distributions._parameters import as_parameter, parameter_shape
+from ...numerics import Tails, as_float
+from ..nonparametric import Reported, one_number
+
+Pair = tuple[Array, Array]
+
+NEAR_NORMAL = 1e-3
+"""Within this of the normal's skewness and kurtosis, the normal itself is returned."""
+NEAR_BOUNDARY = 1e-6
+_MAX_KURTOSIS = 1e4
+_NEAR_TWO_POINTS = 1e-3
+
+
+class Shape(NamedTuple):
+    """A member of a system whose skewness is not negative, on any scale."""
+
+    type: str
+    unit: Distribution
+    mean: float
+    sd: float
+    parameters: dict[str, float]
+
+
+class MomentMatched(Distribution, Reported):
+    """What `johnson_from_moments` and `pearson_from_moments` return.
+
+    Attributes:
+        system: "Johnson" or "Pearson".
+        type: within the system, such as "SU" or "IV".
+        unit: the member of that type, before it is moved, scaled and perhaps mirrored.
+    """
+
+    system: str = eqx.field(static=True)
+    type: str = eqx.field(static=True)
+    is_mirrored: bool = eqx.field(static=True)
+    unit: Distribution
+    stated_mean: Any
+    stated_sd: Any
+    shapes: dict[str, Any]
+    facts: dict[str, Any]
+
+    def __check_init__(self) -> None:
+        self._check()
+
+    @property
+    def _wants_score(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.unit._wants_score
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*map(parameter_shape, (self.stated_mean, self.stated_sd)))
+
+    def _conditions(self, read: Callable[[Any], Any]) -> Iterator[tuple[Any, str]]:
+        sd = read(self.stated_sd)
+        yield abs(read(self.stated_mean)) < np.inf, "mean must be finite"
+        yield (sd > 0) & (sd < np.inf), "sd must be positive and finite"
+
+    def _place(self, read: Callable[[Any], Any] = as_float) -> Pair:
+        """X = loc + scale unit, with a negative scale for a mirror image."""
+        sign = -1 if self.is_mirrored else 1
+        scale = sign * read(self.stated_sd) / read(self.facts["unit_sd"])
+        return read(self.stated_mean) - scale * read(self.facts["unit_mean"]), scale
+
+    def _support(self) -> Pair:
+        loc, scale = self._place()
+        # Keeps an infinite end out of the derivative.
+        low, high = (
+            jnp.where(
+                jnp.isinf(z), z * jnp.sign(scale), loc + scale * jnp.where(jnp.isinf(z), 0, z)
+            )
+            for z in self.unit._support()
+        )
+        return (high, low) if self.is_mirrored else (low, high)
+
+    def _interior(self) -> Array:
+        return as_float(self.stated_mean)
+
+    def _logpdf(self, x: Array) -> Array:
+        loc, scale = self._place()
+        return self.unit.log_density((x - loc) / scale) - jnp.log(jnp.abs(scale))
+
+    def _log_tails(self, x: Array) -> Pair:
+        loc, scale = self._place()
+        lower, upper = self.unit.log_tails((x - loc) / scale)
+        return (upper, lower) if self.is_mirrored else (lower, upper)
+
+    def _quantile(self, position: Tails) -> Array:
+        loc, scale = self._place()
+        return loc + scale * self.unit.quantile(
+            position.mirrored() if self.is_mirrored else position
+        )
+
+    def _moments(self) -> Pair:
+        return as_float(self.stated_mean), as_float(self.stated_sd)
+
+    @property
+    def skewness(self) -> float:
+        return float(self.facts["skewness"])
+
+    @property
+    def kurtosis(self) -> float:
+        """3 for a normal."""
+        return float(self.facts["kurtosis"])
+
+    @property
+    def excess_kurtosis(self) -> float:
+        """0 for a normal."""
+        return self.kurtosis - 3
+
+    @property
+    def _is_known(self) -> bool:
+        return not unknowns_in(self) and is_concrete(self)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The shape parameters of `unit`; with a known mean and sd, X = loc + scale unit."""
+        shapes = {name: float(value) for name, value in self.shapes.items()}
+        if not self._is_known:
+            return shapes
+        loc, scale = self._place(np.asarray)
+        return {**shapes, "loc": loc.tolist(), "scale": scale.tolist()}
+
+    def _doubts(self) -> Iterator[str]:
+        if self.facts["may_be_excess"]:
+            yield (
+                f"kurtosis={self.kurtosis:g} gives a density with two peaks, near its ends. If "
+                "that number is 0 for a normal, as from SciPy, pandas or a spreadsheet, give it "
+                f"as excess_kurtosis=. If two peaks are meant, give "
+                f"excess_kurtosis={self.excess_kurtosis:g}."
+            )
+
+    def summary(self) -> str:
+        values = {
+            "mean": describe(self.stated_mean),
+            "sd": describe(self.stated_sd),
+            "skewness": f"{self.skewness:.5g}",
+            "kurtosis (normal: 3)": f"{self.kurtosis:.5g}",
+            "excess kurtosis (normal: 0)": f"{self.excess_kurtosis:.5g}",
+            **{name: describe(np.asarray(value)) for name, value in self.parameters.items()},
+        }
+        rows = table(["", "value"], list(values.items()))
+        return "\n".join([f"{self.system} type {self.type}", *rows, *note_lines(self.warnings)])
+
+    def to_dict(self) -> dict[str, Any]:
+        place = {"mean": self.stated_mean, "sd": self.stated_sd}
+        place = {name: describe(x) if unknowns_in(x) else x for name, x in place.items()}
+        names = (
+            "system",
+            "type",
+            "skewness",
+            "kurtosis",
+            "excess_kurtosis",
+            "parameters",
+            "warnings",
+        )
+        return plain({**place, **{name: getattr(self, name) for name in names}})
+
+    def __repr__(self) -> str:
+        place = f"mean={describe(self.stated_mean)}, sd={describe(self.stated_sd)}"
+        return f"{self.system}(type={self.type!r}, {place})"
+
+
+def _read_moments(name: str, skewness: Any, unnamed: Any, kurtosis: Any, excess: Any) -> Any:
+    if unnamed or (kurtosis is None) == (excess is None):
+        raise UQError(
+            f"{name}: conventions differ between tools, so name the fourth moment. Write either "
+            "kurtosis=, which is 3 for a normal, or excess_kurtosis=, which is 0 for a normal and "
+            "is what SciPy, pandas and spreadsheets give."
+        )
+    skew = one_number(skewness, "skewness")
+    is_excess = kurtosis is None
+    fourth = (
+        one_number(excess, "excess_kurtosis") + 3 if is_excess else one_number(kurtosis, "kurtosis")
+    )
+    least = skew * skew + 1
+    hint = "" if is_excess else " If it is 0 for a normal, give it as excess_kurtosis=."
+    if not fourth > least:
+        raise UQError(
+            f"No continuous distribution has these moments: with skewness {skew:g} the kurtosis "
+            f"must exceed skewness**2 + 1 = {least:g} (an excess of {least - 3:g}), but it is "
+            f"{fourth:g} (an excess of {fourth - 3:g}).{hint}"
+        )
+    if fourth < least * (1 + _NEAR_TWO_POINTS):
+        raise UQError(
+            f"These moments are within {_NEAR_TWO_POINTS:.1%} of those of two single values. Use "
+            f"Categorical.{hint}"
+        )
+    if fourth > _MAX_KURTOSIS:
+        raise UQError(
+            f"A kurtosis of {fourth:g} is past the limit of {_MAX_KURTOSIS:g}. Describe the "
+            "logarithm of the quantity instead."
+        )
+    return skew, fourth
+
+
+def match(
+    system: str,
+    find: Callable[[float, float], Shape],
+    moments: tuple[Any, Any, Any],
+    fourth: tuple[Any, Any, Any],
+) -> MomentMatched:
+    """`fourth` holds the unnamed arguments, the kurtosis and the excess kurtosis, as given."""
+    mean, sd, skewness = moments
+    skew, kurtosis = _read_moments(f"{system.lower()}_from_moments", skewness, *fourth)
+    shape = find(abs(skew), kurtosis)
+    # Where a beta of these moments rises toward both ends.
+    total = 6 * (kurtosis - skew**2 - 1) / max(6 + 3 * skew**2 - 2 * kurtosis, 1e-300)
+    lean = abs(skew) / math.hypot(skew, 4 * math.sqrt(total + 1) / (total + 2)) if total < 2 else 1
+    facts = {
+        "skewness": skew,
+        "kurtosis": kurtosis,
+        "unit_mean": shape.mean,
+        "unit_sd": shape.sd,
+        "may_be_excess": fourth[1] is not None and total * (1 + lean) / 2 < 1 - NEAR_BOUNDARY,
+    }
+    return MomentMatched(
+        system,
+        shape.type,
+        skew < 0 and shape.type != "normal",
+        shape.unit,
+        as_parameter(mean, "mean"),
+        as_parameter(sd, "sd"),
+        *({n: np.asarray(x, float) for n, x in own.items()} for own in (shape.parameters, facts)),
+    ).announced()

@@ -1,0 +1,193 @@
+"""Kernel densities."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from ..._errors import UQError, check_choice
+from ..._results import note_lines, plain, table
+from .._data import Data
+from ._bandwidth import RULES, binned
+from ._reported import (
+    Reported,
+    as_data,
+    distinct_ranges,
+    one_number,
+    read_limits,
+    spread_of,
+    spread_rows,
+)
+from ._table import TabulatedDensity
+from ._tabulate import LogDensity, tabulate
+
+_NEIGHBOURS = 256
+_BINS_PER_BANDWIDTH = 16
+_MAX_SEEDS = 20_000
+_LEAK = 1e-3
+
+
+class KernelDensity(TabulatedDensity, Reported):
+    """What `fit_kernel_density` returns: one distribution, with no doubt about its own shape."""
+
+    facts: dict[str, Any]
+
+    @property
+    def bandwidth(self) -> float:
+        """The sd of the kernel; with `log`, on the scale of the logarithm."""
+        return float(self.facts["bandwidth"])
+
+    @property
+    def log(self) -> bool:
+        return bool(self.facts["log"])
+
+    @property
+    def num_observations(self) -> int:
+        return int(self.facts["num_observations"])
+
+    def _doubts(self) -> Iterator[str]:
+        if self.facts["leak"] > _LEAK:
+            yield (
+                f"Every observation is positive or zero, but the kernels put "
+                f"{100 * float(self.facts['leak']):.2g}% of the probability below zero. If the "
+                "quantity cannot be negative, give low=0 or log=True; if it can, give low=-inf."
+            )
+
+    def summary(self) -> str:
+        scale = " in the logarithm" if self.log else ""
+        title = (
+            f"Kernel density from {self.num_observations:,} observations: "
+            f"bandwidth {self.bandwidth:.5g}{scale}"
+        )
+        rows = table(["", "value"], spread_rows(self))
+        return "\n".join([title, *rows, *note_lines(self.warnings)])
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("num_observations", "bandwidth", "log")}
+        ends = dict(zip(("low", "high"), self.table.stretch.ends, strict=True))
+        return plain({**own, **ends, **spread_of(self), "warnings": self.warnings})
+
+    def __repr__(self) -> str:
+        return "KernelDensity()"
+
+
+def _kernel_sum(centres: np.ndarray, counts: np.ndarray, width: float) -> LogDensity:
+    """The log of a sum of normal kernels, up to a constant, from the nearest of them."""
+    if centres.size > _NEIGHBOURS:
+        origin, step = centres[centres.size // 2], width / _BINS_PER_BANDWIDTH
+        bins, counts = binned((centres - origin) / step, counts)
+        centres, counts = origin + step * bins[counts > 0], counts[counts > 0]
+        # Sharing a value between two bins has already spread it this much.
+        width = math.sqrt(width**2 - step**2 / 6)
+    size, log_counts = min(centres.size, _NEIGHBOURS), np.log(counts)
+
+    def log_density(x: np.ndarray) -> np.ndarray:
+        first = np.clip(np.searchsorted(centres, x) - size // 2, 0, centres.size - size)
+        near = first[:, None] + np.arange(size)
+        logs = log_counts[near] - 0.5 * ((x[:, None] - centres[near]) / width) ** 2
+        peak = logs.max(1)
+        return peak + np.log(np.exp(logs - peak[:, None]).sum(1))
+
+    return log_density
+
+
+def _reflected(
+    values: np.ndarray, counts: np.ndarray, width: float, low: float, high: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values with their mirror images in the limits, as far as kernels reach back in."""
+    images = [values, *(2 * end - values for end in (low, high) if np.isfinite(end))]
+    if len(images) == 3:
+        turns = math.ceil(4 * width / (high - low))
+        images = [x + 2 * (high - low) * k for x in images[:2] for k in range(-turns, turns + 2)]
+    centres, counts = np.concatenate(images), np.tile(counts, len(images))
+    order = np.argsort(centres)
+    order = order[(centres[order] > low - 10 * width) & (centres[order] < high + 10 * width)]
+    return centres[order], counts[order]
+
+
+def _bandwidth(given: Any, values: np.ndarray, counts: np.ndarray) -> float:
+    if given is not None and not isinstance(given, str):
+        width = one_number(given, "bandwidth")
+        if not 0 < width < np.inf:
+            raise UQError(f"bandwidth must be positive and finite, but got {given!r}.")
+        return width
+    check_choice("bandwidth", given or "plug-in", RULES)
+    if values.size == 1:
+        raise UQError(
+            "The data cannot identify a density: all observations are the same. Use that number "
+            "as a fixed input, or give a bandwidth."
+        )
+    # Kernels narrower than the rounding of the data would show each rounded value as a spike.
+    rounding = float(np.median(np.diff(values))) if counts.sum() >= 2 * values.size else 0.0
+    return max(RULES[given or "plug-in"](values, counts), 0.6 * rounding)
+
+
+def _seeds(values: np.ndarray, width: float) -> np.ndarray:
+    """A value in every kernel's reach, so that the table misses no lone kernel."""
+    cells = np.unique(np.round((values - values[0]) / width))
+    cells = np.unique(cells[:, None] + [-2, 0, 2])
+    if cells.size > _MAX_SEEDS:
+        raise UQError(
+            f"A bandwidth of {width:.3g} leaves thousands of separate spikes. Give a wider one, or "
+            "log=True for a positive quantity with a long tail."
+        )
+    spread = np.quantile(values, np.linspace(0, 1, 65))
+    return np.r_[values[0] + width * cells, spread]
+
+
+def fit_kernel_density(
+    data: Data | Any,
+    *,
+    bandwidth: float | Literal["plug-in", "silverman"] | None = None,
+    low: float | None = None,
+    high: float | None = None,
+    log: bool = False,
+) -> KernelDensity:
+    """A normal kernel on each point. Its tails are the kernel's, and say nothing of the quantity's.
+
+    Args:
+        data: a `Data` of points, which may be counted, or a list of them.
+        bandwidth: the sd of the kernel, or a rule; by default the plug-in rule of Sheather and
+            Jones.
+        low, high: limits of the quantity, in which the kernels are reflected.
+        log: put the kernels on the logarithm, for a positive quantity with a long tail.
+    """
+    from scipy.special import ndtr
+
+    data = as_data(data)
+    first, last = read_limits(data, low, high)
+    values, highs, counts = distinct_ranges(data, first, last)
+    if np.any(values < highs):
+        raise UQError(
+            "A kernel needs a point to stand on, and these data hold intervals. Use fit_density, "
+            "which takes both, or empirical_box."
+        )
+    if log and values[0] <= 0:
+        raise UQError(
+            f"log=True needs positive data, but got {values[0]:g}. Give low= for a limit that "
+            "the data can reach."
+        )
+    first = max(first, 0.0) if log else first
+    limits = [first, last]
+    if log:
+        values, limits = np.log(values), [math.log(x) if x else -math.inf for x in limits]
+    width = _bandwidth(bandwidth, values, counts)
+    if width > 10 * (limits[1] - limits[0]):
+        raise UQError(f"bandwidth={width:g} is far wider than the limits. Use Uniform(low, high).")
+    kernels = _kernel_sum(*_reflected(values, counts, width, *limits), width)
+    seeds = _seeds(values, width)
+    if np.isfinite(limits).all():
+        seeds = np.r_[seeds, np.linspace(limits[0], limits[1], 17)]
+    if log:
+        cells = tabulate(lambda x: kernels(np.log(x)) - np.log(x), np.exp(seeds), first, last)
+    else:
+        cells = tabulate(kernels, seeds, first, last)
+    may_leak = low is None and not log and values[0] >= 0
+    facts = {
+        "bandwidth": width,
+        "log": log,
+        "num_observations": data.num_observations,
+        "leak": np.average(ndtr(-values / width), weights=counts) if may_leak else 0,
+    }
+    return KernelDensity(cells, {n: np.asarray(x, float) for n, x in facts.items()}).announced()
