@@ -5,6 +5,7 @@ from ._bounded import Beta, LogUniform, Triangular, Uniform
 from ._discrete import Bernoulli, Categorical, Empirical, Integer
 from ._extreme import GEV, Gumbel, GumbelMin
 from ._family import Family
+from ._field import RandomField
 from ._foreign import as_distribution
 from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
 from ._mixture import AbstractMixture, Mixture
@@ -46,6 +47,7 @@ __all__ = [
     "Logistic",
     "Mixture",
     "Normal",
+    "RandomField",
     "Rayleigh",
     "StudentT",
     "Triangular",

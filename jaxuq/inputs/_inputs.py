@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from ..distributions import (
     Block,
     Distribution,
     Gamma,
+    RandomField,
     Uncertain,
     Unknown,
     as_distribution,
@@ -26,7 +27,10 @@ from ..distributions import (
     unknowns_in,
 )
 from ..numerics import Tails
+from ._dependent import Dependent, Statement
 from ._kinds import Fixed
+from ._solving import tie
+from ._statements import make_copula, restate
 
 _MAX_CHECKED_INTERVALS = 6
 
@@ -45,6 +49,13 @@ class Part(eqx.Module):
             for block in self.quantity.blocks
         )
 
+    @property
+    def integer_names(self) -> tuple[str, ...]:
+        """The names whose values are whole numbers."""
+        if isinstance(self.quantity, Dependent):
+            return tuple(name for name, own in self.quantity.marginals.items() if own.is_integer)
+        return self.names if self.quantity.is_integer else ()
+
     def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:
         """The values at one point, and whether they are valid."""
         value = self.quantity.realize(point)
@@ -53,20 +64,21 @@ class Part(eqx.Module):
             valid = self.quantity.is_valid()  # The same at every point, so it costs nothing.
         else:
             valid = jnp.all(jnp.stack([~jnp.isnan(x).any() for x in values.values()]))
-        if self.quantity.is_integer:
-            values = {name: x.astype(int) for name, x in values.items()}
-        return values, valid
+        return values | {name: values[name].astype(int) for name in self.integer_names}, valid
 
 
 class Inputs(eqx.Module):
     """The inputs of a model, by the names of its arguments.
 
     Each is a distribution (variability), `epistemic(distribution)` (a belief about one value), an
-    `Interval`, a fit, or a plain number or array. Inputs are independent of each other. Dependent
-    ones come from one vector-valued quantity under a tuple of names: `Inputs({("a", "b"): ab})`.
+    `Interval`, a fit, or a plain number or array. Inputs are independent of each other, unless
+    `correlate` ties them or one vector-valued quantity has several names:
+    `Inputs({("a", "b"): ab})`.
     """
 
     parts: tuple[Part, ...]
+    _names: tuple[str, ...] = eqx.field(static=True)
+    """In the order given, which a dependent group need not follow."""
 
     def __init__(
         self, mapping: "Mapping[Any, Any] | Inputs | None" = None, /, **named: Any
@@ -77,17 +89,37 @@ class Inputs(eqx.Module):
             )
         given = mapping.parts if isinstance(mapping, Inputs) else _parts(mapping or {})
         self.parts = (*given, *_parts(named))
+        first = mapping.keys() if isinstance(mapping, Inputs) else ()
+        self._names = first + tuple(n for part in self.parts for n in part.names)[len(first) :]
         repeated = [name for name, count in Counter(self.keys()).items() if count > 1]
         if repeated:
             raise UQError(f"Input {repeated[0]!r} is given twice. To change one, use .replace().")
 
     def keys(self) -> tuple[str, ...]:
-        return tuple(name for part in self.parts for name in part.names)
+        return self._names
+
+    def _quantities(self) -> dict[Any, Uncertain]:
+        """By name, with a correlated group taken apart into its marginals."""
+        found: dict[tuple[str, ...], Uncertain] = {}
+        for part in self.parts:
+            if isinstance(part.quantity, Dependent):
+                found |= {(name,): own for name, own in part.quantity.marginals.items()}
+            else:
+                found[part.names] = part.quantity
+        place = {name: k for k, name in enumerate(self._names)}
+        ordered = sorted(found, key=lambda names: place[names[0]])
+        return {names[0] if len(names) == 1 else names: found[names] for names in ordered}
 
     def items(self) -> Iterator[tuple[str | tuple[str, ...], Any]]:
-        for part in self.parts:
-            value = part.quantity.value if isinstance(part.quantity, Fixed) else part.quantity
-            yield (part.names[0] if len(part.names) == 1 else part.names), value
+        """Each input as it was given. For a correlated one, that is its marginal alone."""
+        for name, quantity in self._quantities().items():
+            yield name, quantity.value if isinstance(quantity, Fixed) else quantity
+
+    @property
+    def correlations(self) -> tuple[Statement, ...]:
+        """For each correlated group, its `names`, `measure`, `copula.name` and `entries()`."""
+        groups = (part.quantity for part in self.parts)
+        return tuple(group.statement for group in groups if isinstance(group, Dependent))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
@@ -102,12 +134,70 @@ class Inputs(eqx.Module):
         return entries[name]
 
     def replace(self, /, **changes: Any) -> "Inputs":
-        """A copy with some inputs changed."""
-        entries = dict(self.items())
+        """A copy with some inputs changed. Correlations hold as stated for the new marginals."""
+        quantities = self._quantities()
         for name in changes:
-            if name not in entries:
-                raise UQError(f"There is no input {name!r}. {suggest(name, map(str, entries))}")
-        return Inputs({**entries, **changes})
+            if name not in quantities:
+                raise UQError(f"There is no input {name!r}. {suggest(name, map(str, quantities))}")
+        quantities |= {part.names[0]: part.quantity for part in _parts(changes)}
+        touched = [old for old in self.correlations if not changes.keys().isdisjoint(old.names)]
+        return self._rebuilt(quantities, touched, touched)
+
+    def correlate(
+        self,
+        correlations: Any,
+        *,
+        measure: Literal["pearson", "spearman", "kendall", "normal"] | None = None,
+        copula: Literal["gaussian", "student_t", "clayton"] = "gaussian",
+        df: Any = None,
+        names: Sequence[str] | None = None,
+    ) -> "Inputs":
+        """A copy in which some inputs depend on each other, and keep their marginals.
+
+        Connected pairs form one group, also across calls. Within it, a pair that is not named has
+        no correlation. What no joint distribution can have is refused, and never repaired.
+
+        Args:
+            correlations: `{("a", "b"): 0.5}`, where a value may be an `Interval` or a belief; a
+                matrix, with `names` or as a DataFrame; or the result of `fit_correlation`.
+            measure: "pearson" (the default) is the correlation of the values, "spearman" and
+                "kendall" are those of their ranks, and "normal" is the copula's own matrix.
+            copula: "student_t" makes extremes come together, and "clayton" low values alone.
+            df: the degrees of freedom of the Student copula.
+            names: of the rows of a matrix.
+        """
+        quantities = self._quantities()
+        new, old = restate(
+            self.correlations,
+            correlations,
+            self._names,
+            names=names,
+            measure=measure,
+            copula=make_copula(copula, df),
+        )
+        for name in (name for statement in new for name in statement.names):
+            if name not in quantities:
+                raise UQError(
+                    f"Input {name!r} is part of a joint quantity, which has its own dependence. "
+                    "Only separate inputs can be correlated."
+                )
+        return self._rebuilt(quantities, new, old)
+
+    def _rebuilt(
+        self, quantities: dict[Any, Uncertain], new: list[Statement], old: list[Statement]
+    ) -> "Inputs":
+        """With these marginals, and the `new` groups in place of the `old`."""
+        dropped = {statement.names for statement in old}
+        kept = (p for p in self.parts if isinstance(p.quantity, Dependent))
+        groups = [part for part in kept if part.names not in dropped]
+        groups += [Part(statement.names, tie(statement, quantities)) for statement in new]
+        group_of = {name: part for part in groups for name in part.names}
+        parts = (
+            group_of.get(key) or Part(key if isinstance(key, tuple) else (key,), quantity)
+            for key, quantity in quantities.items()
+        )
+        unique = tuple({part.names: part for part in parts}.values())
+        return eqx.tree_at(lambda inputs: inputs.parts, self, unique)
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -128,8 +218,11 @@ class Inputs(eqx.Module):
         return join([p.realize(own) for p, own in zip(self.parts, self.split(point), strict=True)])
 
     def __repr__(self) -> str:
-        lines = (f"    {', '.join(part.names)}={part.quantity!r},\n" for part in self.parts)
-        return f"Inputs(\n{''.join(lines)})"
+        lines = (
+            f"    {key if isinstance(key, str) else ', '.join(key)}={quantity!r},\n"
+            for key, quantity in self._quantities().items()
+        )
+        return f"Inputs(\n{''.join(lines)})" + "".join(f".{own!r}" for own in self.correlations)
 
 
 def join(pieces: Sequence[tuple[dict[str, Array], Array]]) -> tuple[dict[str, Array], Array]:
@@ -177,6 +270,8 @@ def _as_quantity(value: Any) -> Uncertain:
 
 def _check_ranges(quantity: Uncertain) -> None:
     """A p-box visits the ends of interval parameters, so each end must be valid."""
+    if isinstance(quantity, RandomField):
+        _check_ranges(quantity.marginal)
     if not isinstance(quantity, Distribution) or not is_concrete(quantity):
         return
     unknowns = unknowns_in(quantity)

@@ -1,0 +1,78 @@
+"""Any input, seen as an increasing function of one block that a copula or a field can drive."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from .._errors import UQError
+from ..numerics import Tails
+from ._base import Distribution
+from ._parameters import unknowns_in
+from ._uncertain import Block, Uncertain
+
+
+class Marginal(Uncertain):
+    """`quantity`, with the block that sets its position first.
+
+    That is its first aleatory block, or for a belief its first block. The others, such as its
+    parameters and its family, keep their labels.
+    """
+
+    quantity: Uncertain
+    index: int = eqx.field(static=True)
+
+    def __init__(self, quantity: Uncertain) -> None:
+        blocks = quantity.blocks
+        self.quantity = quantity
+        self.index = next((k for k, block in enumerate(blocks) if block.kind == "aleatory"), 0)
+        if not blocks:
+            raise UQError("it is a fixed value. Give it a distribution.")
+        driver = blocks[self.index]
+        if driver.is_interval:
+            raise UQError(
+                "it has bounds but no distribution. State a belief, such as "
+                "epistemic(Uniform(low, high))."
+            )
+        if driver.picks_draw or driver.shape != quantity.value_shape:
+            raise UQError(
+                f"a {type(quantity).__name__} is no distribution of one variable. Give a "
+                "distribution or a fit, or epistemic(Empirical(draws)) for draws of a belief."
+            )
+
+    @property
+    def _shortcut(self) -> Distribution | None:
+        """A distribution that samples from several coordinates, though its quantile needs one."""
+        inner, blocks = getattr(self.quantity, "about", self.quantity), self.quantity.blocks
+        if not isinstance(inner, Distribution) or unknowns_in(inner) or len(blocks) == 1:
+            return None
+        return inner if all(block.kind == "aleatory" for block in inner.blocks) else None
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        blocks = list(self.quantity.blocks)
+        driver = blocks.pop(self.index)
+        return (driver, *blocks) if self._shortcut is None else (driver,)
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.quantity.value_shape
+
+    @property
+    def has_atoms(self) -> bool:
+        inner = getattr(self.quantity, "about", self.quantity)
+        return getattr(inner, "has_atoms", inner.is_integer)
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        if (distribution := self._shortcut) is not None:
+            return Distribution.realize(distribution, point)
+        position, *others = point
+        return self.quantity.realize([*others[: self.index], position, *others[self.index :]])
+
+    def at_scores(self, scores: Array, others: Sequence[Tails]) -> Array:
+        """The values at these normal scores, which all share one point of the other blocks."""
+        if self.value_shape:
+            return self.realize([Tails.from_score(scores), *others])
+        values = jax.vmap(lambda z: self.realize([Tails.from_score(z), *others]))(scores.ravel())
+        return values.reshape(scores.shape)
