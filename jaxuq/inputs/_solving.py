@@ -207,7 +207,9 @@ def _moving(
 
     def error(size: int) -> float:
         rough = Series(copula, nataf.products(terms(size, _NUM_AUDITED), pairs))
-        return max(np.abs(rough.measured(r) - exact.measured(r)).max() for r in trials.swapaxes(0, 1))
+        return max(
+            np.abs(rough.measured(r) - exact.measured(r)).max() for r in trials.swapaxes(0, 1)
+        )
 
     size = nataf.COARSE[0] if error(nataf.COARSE[0]) <= _GOOD_ERROR else nataf.COARSE[1]
     if size == nataf.COARSE[1] and error(size) > _MAX_ERROR:

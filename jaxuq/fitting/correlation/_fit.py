@@ -1,0 +1,226 @@
+"""A posterior over the correlation matrix of paired columns."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from ..._errors import UQError, check_choice, check_count, check_level, warn
+from ..._progress import Progress
+from ..._results import Result, note_lines, plain, show, table
+from ..._tracing import check_key, is_eager
+from ...distributions import Block
+from ...distributions.dependence import CorrelationMatrix, Formula, GaussianCopula, matrix_of
+from ...inference import Chains, Posterior
+from ...numerics import Tails
+from ._gibbs import sample_matrices
+
+MAX_COLUMNS = 32
+MAX_CELLS = 200_000
+_MAX_NUMBERS = 2**24
+_LEAST_ROWS = 3
+
+
+class CorrelationFit(Result, CorrelationMatrix):
+    """What paired data say about a Gaussian copula's matrix. Pass it to `Inputs.correlate`.
+
+    Its one coordinate picks a whole draw of the matrix, and each draw is positive definite.
+
+    Attributes:
+        names: of the columns, in the order of `matrix`.
+        posterior: draws of the correlations of the normal scores, named like "a, b".
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    posterior: Posterior
+    _shared_rows: Any
+    _num_rows: Any
+
+    @property
+    def pairs(self) -> tuple[tuple[str, str], ...]:
+        return tuple(itertools.combinations(self.names, 2))
+
+    @property
+    def num_observations(self) -> int:
+        """The rows with at least one value."""
+        return int(self._num_rows)
+
+    def draws(self, measure: str = "normal") -> dict[tuple[str, str], np.ndarray]:
+        """By pair, shaped (chain, draw). `measure` is "normal", "spearman" or "kendall"."""
+        check_choice("measure", measure, ("normal", "spearman", "kendall"))
+        convert = Formula(GaussianCopula(), measure).measured
+        own = (convert(np.asarray(draws)) for draws in self.posterior.draws.values())
+        return dict(zip(self.pairs, own, strict=True))
+
+    @property
+    def mean(self) -> dict[tuple[str, str], float]:
+        return {pair: draws.mean() for pair, draws in self.draws().items()}
+
+    @property
+    def sd(self) -> dict[tuple[str, str], float]:
+        return {pair: draws.std(ddof=1) for pair, draws in self.draws().items()}
+
+    def interval(self, level: float = 0.95) -> dict[tuple[str, str], tuple[float, float]]:
+        """Central credible intervals."""
+        check_level(level)
+        return dict(zip(self.pairs, self.posterior.interval(level).values(), strict=True))
+
+    def _filled(self, entries: Any) -> Any:
+        pairs = tuple(itertools.combinations(range(len(self.names)), 2))
+        return matrix_of(entries, pairs, len(self.names))
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The posterior mean, which leaves out all doubt."""
+        return self._filled(np.array(list(self.mean.values())))
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return (Block("correlation", "epistemic", picks_draw=True),)
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        return jax.numpy.asarray(self._filled(self.posterior.realize(point).reshape(-1)))
+
+    def _own_warnings(self) -> Iterator[str]:
+        counts = zip(self.pairs, self._shared_rows, strict=True)
+        if scarce := [" and ".join(pair) for pair, count in counts if count < _LEAST_ROWS]:
+            yield (
+                f"Fewer than {_LEAST_ROWS} rows hold both {'; '.join(scarce)}, so that correlation "
+                "rests on the prior and the other pairs. Measure them on the same specimens."
+            )
+        for text in self.posterior._own_warnings():
+            yield text.replace(", or give tighter priors", "")
+
+    def summary(self) -> str:
+        spearman = (show(draws.mean(), 3) for draws in self.draws("spearman").values())
+        rows = [
+            (name, f"{count:,}", rank, *cells)
+            for (name, cells), count, rank in zip(
+                self.posterior.cells().items(), self._shared_rows, spearman, strict=True
+            )
+        ]
+        return "\n".join(
+            [
+                f"Correlations of normal scores, from the ranks of {self.num_observations:,} rows",
+                *table(("", "rows", "Spearman", *Posterior.HEADER), rows),
+                *note_lines(self.warnings),
+            ]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(
+            {
+                "names": self.names,
+                "measure": "normal",
+                "matrix": self.matrix,
+                "num_observations": self.num_observations,
+                "shared_rows": dict(zip(self.posterior.names, self._shared_rows, strict=True)),
+                "posterior": self.posterior.to_dict(),
+                **self._common(),
+            }
+        )
+
+
+def _column(name: Any, given: Any) -> np.ndarray:
+    if not isinstance(name, str) or not name:
+        raise UQError(f"Name each column like its input, with text, but got {name!r}.")
+    try:
+        values = np.ma.filled(np.ma.asarray(given).astype(float), np.nan)
+    except (TypeError, ValueError):
+        values = np.zeros(())
+    if values.ndim != 1:
+        raise UQError(
+            f"Column {name!r} must be a flat list of numbers, with NaN where one is missing. "
+            "Leave out columns of text or intervals."
+        )
+    if np.isinf(values).any():
+        row = np.isinf(values).argmax() + 1
+        raise UQError(f"Column {name!r} is infinite in row {row}. Write NaN for a missing value.")
+    if np.unique(values[~np.isnan(values)]).size < 2:
+        raise UQError(f"Column {name!r} does not vary, so it has no correlation. Leave it out.")
+    return values
+
+
+def _read(columns: Any) -> tuple[tuple[str, ...], np.ndarray]:
+    if not isinstance(columns, Mapping) and not hasattr(columns, "columns"):
+        raise UQError(
+            'fit_correlation takes named columns, as in {"a": [...], "b": [...]}, or a DataFrame, '
+            f"but got a {type(columns).__name__}."
+        )
+    names = tuple(columns if isinstance(columns, Mapping) else columns.columns)
+    if not 2 <= len(names) <= MAX_COLUMNS:
+        raise UQError(f"fit_correlation takes 2 to {MAX_COLUMNS} columns, but got {len(names)}.")
+    arrays = [_column(name, columns[name]) for name in names]
+    if len({len(array) for array in arrays}) > 1:
+        sizes = ", ".join(f"{n} has {len(x):,}" for n, x in zip(names, arrays, strict=True))
+        raise UQError(
+            f"The columns must be paired row by row, but {sizes}. Write NaN for a missing value."
+        )
+    values = np.stack(arrays)
+    values = values[:, ~np.isnan(values).all(0)]
+    if values.shape[1] < _LEAST_ROWS:
+        raise UQError(f"fit_correlation needs {_LEAST_ROWS} rows. With fewer, state an Interval.")
+    if values.size > MAX_CELLS:
+        raise UQError(
+            f"{values.size:,} values are past the limit of {MAX_CELLS:,}. So many leave little "
+            'doubt, so pass their rank correlations to correlate with measure="spearman".'
+        )
+    return names, values
+
+
+def fit_correlation(
+    columns: Any,
+    *,
+    key: Array,
+    num_draws: int = 1024,
+    num_warmup: int = 128,
+    num_chains: int = 4,
+    progress: bool | None = None,
+) -> CorrelationFit:
+    """The dependence of paired observations, with the doubt that their number leaves.
+
+    The model is a Gaussian copula. Only ranks are used, so the marginals may be anything and are
+    fitted apart. Beforehand, each correlation is uniform between -1 and 1.
+
+    Args:
+        columns: a dict of columns of equal length, or a DataFrame, named like the inputs. Ties
+            are allowed, and NaN marks a value that is missing at random.
+        key: a JAX key.
+        num_draws: kept from each chain.
+        num_warmup: draws that each chain first discards.
+        num_chains: independent chains, which R-hat compares.
+        progress: show a bar. By default one appears in a terminal after two seconds.
+    """
+    check_key(key)
+    if not is_eager():
+        raise UQError("fit_correlation runs on the host. Call it outside jit, vmap and grad.")
+    names, values = _read(columns)
+    pairs = list(itertools.combinations(range(len(names)), 2))
+    num_chains = check_count("num_chains", num_chains, 64)
+    most = _MAX_NUMBERS // (num_chains * len(pairs))
+    num_draws = check_count("num_draws", num_draws, most, least=16)
+    num_warmup = check_count("num_warmup", num_warmup, most)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel().tolist())
+    with Progress("fit_correlation", num_warmup + num_draws, progress, "draws") as bar:
+        counts = {"num_chains": num_chains, "num_warmup": num_warmup, "num_draws": num_draws}
+        draws, sweeps = sample_matrices(values, rng, progress=bar, **counts)
+    posterior = Posterior.of(
+        {f"{names[i]}, {names[j]}": draws[..., k] for k, (i, j) in enumerate(pairs)},
+        Chains(draws, np.zeros(num_chains, int), np.full(num_chains, sweeps)),
+    )
+    seen = ~np.isnan(values)
+    result = CorrelationFit(
+        status=posterior.status,
+        cost=posterior.cost,
+        names=names,
+        posterior=posterior,
+        _shared_rows=np.array([(seen[i] & seen[j]).sum() for i, j in pairs]),
+        _num_rows=np.array(values.shape[1]),
+    )
+    for text in result.warnings:
+        warn(text)
+    return result
