@@ -1,9 +1,34 @@
-"""Inputs from data: a family fitted to point, interval, censored and counted observations."""
+"""Inputs from data: families fitted to point, interval, censored and counted observations."""
 
+from ._anova import Anova
+from ._averaged import AkaikeFit, FamilyFit
+from ._blend import fit_mixture
+from ._blend import plan_mixture as check_mixture
+from ._blended import MixtureFit
+from ._candidates import check_fit
 from ._data import Data
-from ._fit import fit
-from ._fitted import Fit
-from ._plan import make_plan as check_fit
+from ._fit import fit, fit_akaike
+from ._fitted import Fit, Fitted
+from ._lot_fit import LotFit
+from ._lots import fit_lots
+from ._lots import plan_lots as check_lots
 from ._predictive import Predictive
 
-__all__ = ["Data", "Fit", "Predictive", "check_fit", "fit"]
+__all__ = [
+    "AkaikeFit",
+    "Anova",
+    "Data",
+    "FamilyFit",
+    "Fit",
+    "Fitted",
+    "LotFit",
+    "MixtureFit",
+    "Predictive",
+    "check_fit",
+    "check_lots",
+    "check_mixture",
+    "fit",
+    "fit_akaike",
+    "fit_lots",
+    "fit_mixture",
+]

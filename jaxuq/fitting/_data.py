@@ -1,5 +1,6 @@
 """Observations of one quantity, and their likelihood."""
 
+import numbers
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +19,7 @@ class Data(eqx.Module):
     """Independent observations of one quantity.
 
     Args:
-        points: values that were measured exactly.
+        points: values that were measured exactly, also as a Series or a one-column DataFrame.
         intervals: pairs (low, high), each holding one value that was not seen exactly. An infinite
             end is censoring: (500, inf) is a specimen that outlasted 500. Equal ends are a point.
         counts: how often each point was seen; once by default.
@@ -61,6 +62,30 @@ class Data(eqx.Module):
         counts = np.concatenate([self.counts, self.interval_counts])
         return lows[counts > 0], highs[counts > 0], counts[counts > 0]
 
+    @property
+    def work(self) -> int:
+        """The cost of the likelihood, in densities of single points."""
+        return len(self.points) + 4 * len(self.intervals)
+
+    @property
+    def degeneracy(self) -> str:
+        """Why one value could explain every observation, as a clause; empty if none could."""
+        lows, highs, counts = self.ranges
+        if lows.max() > highs.min():
+            return ""
+        if counts.sum() == 1:
+            return "there is only one " + ("point" if lows[0] == highs[0] else "interval")
+        if np.array_equal(lows, highs):
+            return "all the points are identical"
+        first, last = lows.max(), highs.min()
+        place = f"at {first:g}" if first == last else f"from {first:g} to {last:g}"
+        return f"the observations have a common overlap, {place}"
+
+    def joined(self, more: Any) -> "Data":
+        """These observations and some more."""
+        more, names = as_data(more), ("points", "intervals", "counts", "interval_counts")
+        return Data(**{n: np.concatenate([getattr(self, n), getattr(more, n)]) for n in names})
+
     def log_likelihood(self, distribution: Distribution) -> Array:
         """The log density of the points plus the log probability of the intervals."""
         total = as_float(0)
@@ -87,6 +112,25 @@ class Data(eqx.Module):
         return f"Data({describe(self.points)}{intervals}{counts})"
 
 
+def as_data(data: Any) -> Data:
+    return data if isinstance(data, Data) else Data(data)
+
+
+def _unwrapped(given: Any, what: str) -> Any:
+    """The numbers of a Series or a DataFrame, with NaN for those that are missing."""
+    if not hasattr(given, "iloc"):
+        return given
+    cells = given.to_numpy(dtype=object, copy=True)
+    cells[np.asarray(given.isna())] = np.nan
+    for cell in cells.flat:
+        if not isinstance(cell, numbers.Real | np.bool_):
+            raise UQError(
+                f"{what} must be numbers, but the table holds {cell!r}. Pick a numeric column, or "
+                "let io.read_data read the text."
+            )
+    return cells.astype(float)
+
+
 def _weighted(logs: Array, counts: Any) -> Array:
     return (jnp.where(counts > 0, logs, 0) * as_float(counts)).sum()
 
@@ -94,7 +138,12 @@ def _weighted(logs: Array, counts: Any) -> Array:
 def _points(given: Any) -> np.ndarray:
     if np.ma.is_masked(given):
         raise UQError("Data's points have masked entries. Pass points.compressed().")
-    points = np.atleast_1d(as_number(given, "Data's points"))
+    if len(getattr(given, "columns", ())) > 1:
+        names = ", ".join(map(str, given.columns))
+        raise UQError(
+            f"The DataFrame has several columns ({names}). Pick one; bounds go in intervals=."
+        )
+    points = np.atleast_1d(as_number(_unwrapped(given, "Data's points"), "Data's points"))
     if points.ndim == 2 and points.shape[1] == 1:
         points = points[:, 0]
     if points.ndim != 1:
@@ -111,7 +160,7 @@ def _points(given: Any) -> np.ndarray:
 
 
 def _intervals(given: Any) -> np.ndarray:
-    intervals = as_number(given, "Data's intervals")
+    intervals = as_number(_unwrapped(given, "Data's intervals"), "Data's intervals")
     if intervals.size and (intervals.ndim != 2 or intervals.shape[1] != 2):
         raise UQError(f"Data's intervals must be a list of (low, high) pairs, but got {given!r}.")
     intervals = intervals.reshape(-1, 2)
@@ -125,6 +174,7 @@ def _intervals(given: Any) -> np.ndarray:
 
 
 def _counts(given: Any, size: int, name: str, counted: str) -> np.ndarray:
+    given = _unwrapped(given, f"Data's {name}")
     counts = np.ones(size) if given is None else as_number(given, f"Data's {name}")
     if counts.shape != (size,):
         raise UQError(f"Data has {size} {counted}, so {name} must be a list of {size} numbers.")

@@ -1,217 +1,166 @@
-"""Fitting one family to data."""
+"""Fitting a family to data, or weighing several."""
 
-import math
-from collections.abc import Mapping
-from typing import Any, Literal
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeVar, overload
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_count, warn
-from .._progress import Progress
-from .._results import Status
-from .._tracing import check_key, is_eager
-from ..distributions import Distribution, Family
-from ..inference import Grid, Posterior, integrate, sample_nuts
+from .._errors import UQError, warn
+from .._results import Result
+from ..distributions import Family
+from ._averaged import AkaikeFit, FamilyFit
+from ._candidates import Candidates, as_families, check_fit, is_list, one_for_each
 from ._data import Data
 from ._fitted import Fit
-from ._maximum import Maximum, maximize
-from ._plan import Plan, make_plan
-from ._predictive import Predictive
-from ._roles import Role
-from ._target import Target, make_target, parameters_at, with_steps
+from ._plan import SupportError, make_plan
+from ._sampling import Method, Settings, check_call
+from ._single import fit_plan
 
-_MAX_DRAWS = 2**22
-_SETTLED_GRID = 2e-3
+R = TypeVar("R", bound=Result)
+Families = list[Any] | tuple[Any, ...]
+Priors = Mapping[Any, Any] | Literal["flat", "default"] | None
 
 
-def fit(
-    family: type[Family] | str,
-    data: Data | Any,
-    *,
-    key: Array,
-    priors: Mapping[str, Any] | Literal["flat"] | None = None,
-    num_draws: int = 4096,
-    num_warmup: int = 512,
-    num_chains: int = 4,
-    progress: bool | None = None,
-) -> Fit:
-    """Fit a family to data, and keep the doubt that so few data leave about its parameters.
-
-    The work is done in float64 whatever JAX's setting, and outside `jit`. The result is an input
-    to any analysis, under any transformation.
-
-    Args:
-        family: a class such as `LogNormal`, or its name in a study file.
-        data: a `Data`, or a list of points.
-        key: a JAX key, for the chains.
-        priors: by parameter, a distribution, a number that fixes it, "flat" or "default". The
-            names choose the form that is fitted, such as `log_var` in place of `log_sd`. Those
-            left out get proper, weak priors scaled to the data. "flat" alone is for all of them.
-        num_draws: kept from each chain of NUTS.
-        num_warmup: draws with which each chain first tunes itself.
-        num_chains: independent chains, which R-hat compares.
-        progress: show a bar. By default one appears in a terminal after two seconds.
-    """
-    check_key(key)
-    if not is_eager():
-        raise UQError("fit runs on the host. Call it outside jit, vmap and grad, and pass it in.")
-    num_chains = check_count("num_chains", num_chains, 1024)
-    num_draws = check_count("num_draws", num_draws, _MAX_DRAWS // num_chains, least=16)
-    num_warmup = check_count("num_warmup", num_warmup, _MAX_DRAWS)
-    with jax.enable_x64(True):
-        plan = make_plan(family, data, priors)
-        maximum = maximize(plan)
-        _check_flat_priors(plan, maximum)
-        target = _posterior_density(plan, maximum)
-        seed = np.asarray(jax.random.key_data(key)).ravel().tolist()
-        starts = np.random.default_rng(seed).uniform(-1, 1, (num_chains, len(target.axes)))
-        on_device = jax.device_put(target)
-        with Progress("fit", num_chains * (num_warmup + num_draws), progress, "draws") as bar:
-            chains = sample_nuts(
-                on_device, starts, key=key, num_warmup=num_warmup, num_draws=num_draws, progress=bar
-            )
-        positions = chains.positions.reshape(-1, len(target.axes))
-        grid = integrate(on_device, positions, width=len(plan.rough.values))
-        fitted, own = jax.device_get(parameters_at(target, positions))
-        sources = _sources(plan, fitted, own)
-        draws = {name: fitted[name] for name in plan.roles}
-        draws |= {name: own[name] for name, source in sources.items() if source not in fitted}
-        shaped = {name: values.reshape(num_chains, num_draws) for name, values in draws.items()}
-        result = _assemble(plan, maximum, target, Posterior.of(shaped, chains), grid, own, sources)
+def announced(result: R) -> R:
     for text in result.warnings:
         warn(text)
     return result
 
 
-def _check_flat_priors(plan: Plan, maximum: Maximum) -> None:
-    flat = [
-        name for name, prior in plan.priors.items() if isinstance(prior, str) and prior == "flat"
-    ]
-    flat = [name for name in flat if plan.roles[name] is not Role.PROBABILITY]
-    lows, highs, counts = plan.data.ranges
-    finite = int(counts[np.isfinite(highs - lows)].sum())
-    needed = len(flat) + (len(flat) > 1 or any(plan.roles[n] is not Role.LOCATION for n in flat))
-    if finite < needed:
-        cause = f"need at least {needed} observations that are not censored, but there are {finite}"
-    elif flat and maximum.is_unbounded:
-        cause = "need a bounded likelihood, and that of these data grows without limit"
-    elif any(plan.roles[name] is Role.DEGREES_OF_FREEDOM for name in flat):
-        cause = "cannot serve for df, because no data rule out an infinite one"
-    else:
-        return
-    raise UQError(f"Flat priors {cause}. Use the default priors, or give your own.")
+@overload
+def fit(family: type[Family] | str, data: Any, *, key: Array, **options: Any) -> Fit: ...
+@overload
+def fit(family: Families, data: Any, *, key: Array, **options: Any) -> FamilyFit: ...
+def fit(  # pyright: ignore[reportInconsistentOverload]
+    family: type[Family] | str | Families,
+    data: Data | Any,
+    *,
+    key: Array,
+    priors: Priors = None,
+    prior_probabilities: Mapping[Any, float] | Sequence[float] | None = None,
+    method: Method = "auto",
+    num_draws: int = 4096,
+    num_warmup: int = 512,
+    num_chains: int = 4,
+    progress: bool | None = None,
+) -> Fit | FamilyFit:
+    """Fit a family to data, and keep the doubt that so few data leave about its parameters.
+
+    Given a list, it also keeps the doubt about which family is the true one. The work is done in
+    float64 whatever JAX's setting, and outside `jit`. The result is an input to any analysis,
+    under any transformation.
+
+    Args:
+        family: a class such as `LogNormal`, its name in a study file, or a list of those.
+        data: a `Data`, or points as a list, an array, a Series or a one-column DataFrame.
+        key: a JAX key, for the draws.
+        priors: by parameter, a distribution, a number that fixes it, "flat" or "default". The
+            names choose the form that is fitted, such as `log_var` in place of `log_sd`. Those
+            left out get proper, weak priors scaled to the data. "flat" alone is for all of them.
+            For a list it is a dict of such dicts by family, and none may be flat.
+        prior_probabilities: of the families in a list, by family or in order. Equal by default.
+        method: of drawing from the posterior: "quadrature", "nuts", "slice" or "smc". "auto" takes
+            the first for up to three parameters if its grid settles, and otherwise the second.
+        num_draws: kept from each chain.
+        num_warmup: draws with which a chain of NUTS or of slices first tunes itself.
+        num_chains: independent chains, which R-hat compares.
+        progress: show a bar. By default one appears in a terminal after two seconds.
+    """
+    check_call(key)
+    settings = Settings.checked(method, num_draws, num_warmup, num_chains)
+    with jax.enable_x64(True):
+        if not is_list(family):
+            if prior_probabilities is not None:
+                raise UQError("prior_probabilities are for a list of families. Leave them out.")
+            return announced(fit_plan(make_plan(family, data, priors), settings, key, progress))
+        candidates = check_fit(family, data, priors)
+        before = _prior_probabilities(prior_probabilities, list(candidates.names))
+        fits = _fit_each(candidates, settings, key, progress, _training_fraction(candidates))
+    return announced(FamilyFit.weighed(candidates, fits, before))
 
 
-def _posterior_density(plan: Plan, maximum: Maximum) -> Target:
-    centre = plan.guess if maximum.unidentified else maximum.values
-    priors: dict[str, Distribution | None] = {}
-    for name, prior in plan.priors.items():
-        if not isinstance(prior, str):
-            priors[name] = prior
-        elif prior == "default":
-            priors[name] = plan.roles[name].default_prior(centre[name], plan.spread(name, centre))
-        else:
-            priors[name] = None
-    if plan.roles.get("df") and maximum.unidentified:
-        centre = {**centre, "df": 20.0}
-    # Overlapping intervals, or a free threshold, leave the location loose however small the spread.
-    is_loose = maximum.unidentified and plan.data.intervals.size
-    pivot = not is_loose and not set(plan.recipe.held) & set(plan.roles)
-    target = make_target(plan, centre, priors, pivot=pivot)
-    return with_steps(target, 1 / math.sqrt(plan.data.num_observations))
+def fit_akaike(
+    families: Families,
+    data: Data | Any,
+    *,
+    key: Array,
+    priors: Priors = None,
+    corrected: bool = False,
+    method: Method = "auto",
+    num_draws: int = 4096,
+    num_warmup: int = 512,
+    num_chains: int = 4,
+    progress: bool | None = None,
+) -> AkaikeFit:
+    """Weigh families by Akaike's criterion, which needs their maximum likelihoods and no priors.
 
+    The weights serve as the probabilities of the families, and each family's parameters come from
+    its own posterior. The other arguments are those of `fit`; here priors may be flat.
 
-def _sources(plan: Plan, fitted: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, str]:
-    """For each of the family's own parameters, the name under which its draws are kept."""
-    is_usual = set(plan.roles) <= set(plan.recipe.forms[0])
-    twins = {
-        name: next((n for n in plan.roles if is_usual and np.array_equal(fitted[n], values)), name)
-        for name, values in own.items()
-    }
-    return {name: name if name in fitted else twin for name, twin in twins.items()}
-
-
-def _predictive(plan: Plan, target: Target, grid: Grid, draws: dict[str, Any]) -> Predictive:
-    """From the grid where that is fine enough, since it reaches tails that no draw does."""
-    if len(plan.roles) > 2 or not grid.error < _SETTLED_GRID:
-        count = len(next(iter(draws.values())))
-        return Predictive(plan.family, draws, np.full(count, 1 / count), np.zeros(count, bool))
-    # Lighter members can have parameters that overflow float32.
-    kept = grid.weights > 1e-25
-    nodes = np.where(kept[:, None], grid.nodes, grid.nodes[grid.weights.argmax()])
-    members = jax.device_get(parameters_at(target, nodes)[1])
-    is_remote = grid.is_outermost | (grid.weights < 1e-20)
-    return Predictive(plan.family, members, np.where(kept, grid.weights, 0), is_remote)
-
-
-def _prior_doubts(
-    plan: Plan, maximum: Maximum, target: Target, posterior: Posterior
-) -> tuple[list[str], list[str]]:
-    """The parameters that a default prior hems in, and those whose given prior the data defy."""
-    limited, conflicting = [], []
-    for name, (low, high) in posterior.interval().items():
-        prior = target.priors.get(name)
-        if prior is None:
-            continue
-        below, above = np.asarray(prior.cdf([low, high])), np.asarray(prior.sf([low, high]))
-        if isinstance(plan.priors[name], str):
-            is_scaled = plan.roles[name] not in _UNSCALED
-            limited += [name] * bool(is_scaled and min(below[0], above[1]) < 0.05)
-        elif not maximum.unidentified:
-            estimate = maximum.values[name]
-            remote = min(float(prior.cdf(estimate)), float(prior.sf(estimate))) < 1e-6
-            outside = max(low - estimate, estimate - high) > high - low
-            conflicting += [name] * bool(
-                remote and outside and _has_lost(maximum, target, posterior)
+    Args:
+        corrected: use AICc, which penalizes parameters more when there are few data.
+    """
+    check_call(key)
+    settings = Settings.checked(method, num_draws, num_warmup, num_chains)
+    with jax.enable_x64(True):
+        candidates = check_fit(list(as_families(families)), data, priors, allow_flat=True)
+        count = candidates.data.num_observations
+        for name, plan in candidates if corrected else ():
+            if count < len(plan.roles) + 2:
+                raise UQError(
+                    f"AICc needs at least {len(plan.roles) + 2} observations for {name}, but there "
+                    f"are {count}. Use fit, which needs no such correction."
+                )
+        fits = _fit_each(candidates, settings, key, progress, 0.0)
+    for name, own in fits.items():
+        if np.isnan(own.max_log_likelihood):
+            raise UQError(
+                f"The data cannot identify the parameters of {name}: "
+                f"{own.data.degeneracy or 'the likelihood never falls'}, so it has no maximum "
+                "likelihood and no AIC. Use fit with the list, which rests on priors instead."
             )
-    return limited, conflicting
+    return announced(AkaikeFit.ranked(candidates, fits, bool(corrected)))
 
 
-_UNSCALED = (Role.PROBABILITY, Role.DEGREES_OF_FREEDOM, Role.TAIL_INDEX)
+def _prior_probabilities(given: Any, names: list[str]) -> np.ndarray:
+    if given is None:
+        return np.full(len(names), 1 / len(names))
+    probabilities = one_for_each("prior_probabilities", given, names)
+    if abs(probabilities.sum() - 1) > 1e-5:
+        raise UQError(
+            f"prior_probabilities must add up to 1, but add up to {probabilities.sum():.6g}."
+        )
+    return probabilities / probabilities.sum()
 
 
-def _has_lost(maximum: Maximum, target: Target, posterior: Posterior) -> bool:
-    """Whether the posterior's centre explains the data far worse than the maximum does."""
-    centre = {name: np.median(posterior.draws[name]) for name in target.priors}
-    member = target.family.unchecked({**target.fixed, **centre})
-    return maximum.log_likelihood - float(jax.jit(Data.log_likelihood)(target.data, member)) > 10
+def _training_fraction(candidates: Candidates) -> float:
+    """The power of the likelihood that gives default priors equal information (O'Hagan 1995).
+
+    Their widths would otherwise decide between the families. It is worth one observation more
+    than the largest family has parameters, and censored ones do not count.
+    """
+    if not any("default" in plan.kinds for _, plan in candidates):
+        return 0.0
+    lows, highs, counts = candidates.data.ranges
+    worth = 1 + max(len(plan.roles) for _, plan in candidates)
+    return worth / max(float(counts[np.isfinite(highs - lows)].sum()), 2 * worth)
 
 
-def _assemble(
-    plan: Plan,
-    maximum: Maximum,
-    target: Target,
-    posterior: Posterior,
-    grid: Grid,
-    own_draws: dict[str, Any],
-    sources: dict[str, str],
-) -> Fit:
-    def flags(names: Any) -> dict[str, np.ndarray]:
-        return {name: np.asarray(name in names) for name in plan.roles}
-
-    mle = dict(maximum.values)
-    if set(posterior.names) - set(mle):
-        mle = plan.family.unchecked({**plan.fixed, **mle}).own_values() | mle
-    blank = np.nan if maximum.unidentified else 0.0
-    limited, conflicting = _prior_doubts(plan, maximum, target, posterior)
-    doubtful = Status.PRIOR_MATTERS * bool(maximum.unidentified or limited or conflicting)
-    return Fit(
-        status=np.asarray(posterior.status | doubtful, np.int32),  # pyright: ignore
-        cost=posterior.cost,
-        family=plan.family,
-        data=plan.data,
-        posterior=posterior,
-        predictive=_predictive(plan, target, grid, own_draws),
-        max_log_likelihood=np.float64(maximum.log_likelihood + blank),
-        log_evidence=np.float64(grid.log_integral),
-        log_evidence_error=np.float64(grid.error),
-        _mle={name: np.asarray(float(mle[name]) + blank) for name in posterior.names},
-        _fixed=target.fixed,
-        _priors=target.priors,
-        _unidentified=flags(maximum.unidentified),
-        _limited=flags(limited),
-        _conflicting=flags(conflicting),
-        _own_names=tuple(sources.items()),
-    )
+def _fit_each(
+    candidates: Candidates, settings: Settings, key: Array, progress: bool | None, fraction: float
+) -> dict[str, Fit]:
+    fits = {}
+    for name, plan in candidates:
+        # By name, so that a family's draws do not depend on the rest of the list.
+        own_key = jax.random.fold_in(key, zlib.crc32(name.encode()) >> 1)
+        try:
+            fits[name] = fit_plan(plan, settings, own_key, progress, fraction)
+        except SupportError as error:
+            candidates.excluded[name] = error.cause
+        except UQError as error:
+            raise UQError(f"{name}: {error}") from None
+    candidates.require(fits)
+    return fits

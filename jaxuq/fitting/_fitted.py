@@ -1,24 +1,74 @@
 """The result of `fit`, which is also an input."""
 
+import abc
+import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiling import brief_jit
 from .._errors import UQError
 from .._results import Result, note_lines, plain, show, table
-from ..distributions import FAMILIES, Block, Distribution, Family, Uncertain
+from ..distributions import Block, Distribution, Family, Uncertain
 from ..inference import Posterior
 from ..numerics import Tails, as_float
+from ._candidates import family_name
 from ._data import Data
+from ._plan import Stated
 from ._predictive import Predictive
+from ._sampling import Settings
+from ._shortcut import gamma_log_ratio
 
 _LOOSE_EVIDENCE = 0.05
 
 
-class Fit(Result, Uncertain):
+class Fitted(Result, Uncertain):
+    """What every parametric fit is: a result, and an input of one value.
+
+    Each also has `predictive`, the distribution of the next observation, and `update`.
+    """
+
+    data: eqx.AbstractVar[Data]
+
+    @property
+    def num_observations(self) -> int:
+        return self.data.num_observations
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @abc.abstractmethod
+    def cdfs(self, x: Any, count: int) -> np.ndarray:
+        """The CDFs at `x` of `count` distributions that could be the true one, a row for each."""
+
+
+def evenly(rows: dict[str, Any], count: int) -> dict[str, np.ndarray]:
+    """`count` of the draws of each parameter, from all over them."""
+    size = len(next(iter(rows.values())))
+    picks = ((np.arange(count) + 0.5) * size / count).astype(int)
+    return {name: np.asarray(values)[picks] for name, values in rows.items()}
+
+
+@brief_jit
+def _cdfs(family: type[Family], members: dict[str, Any], x: Any) -> Array:
+    return jax.vmap(lambda own: jnp.exp(family.unchecked(own).log_tails(x)[0]))(members)
+
+
+def member_cdfs(family: type[Family], members: dict[str, Any], x: Any) -> np.ndarray:
+    """The CDF at `x` of each of many members of a family, in float64."""
+    with jax.enable_x64(True):
+        columns = np.broadcast_arrays(*(np.asarray(own, float) for own in members.values()))
+        members = dict(zip(members, columns, strict=True))
+        return np.asarray(_cdfs(family, members, np.atleast_1d(np.asarray(x, float))))
+
+
+class Fit(Fitted):
     """A family fitted to data. As an input it has two sources, "variability" and "parameters".
 
     Attributes:
@@ -27,8 +77,13 @@ class Fit(Result, Uncertain):
         max_log_likelihood: at `mle`; NaN if the likelihood has no maximum.
         log_evidence: the logarithm of the likelihood integrated over the priors. Under flat
             priors it depends on units, and cannot compare families.
-        log_evidence_error: an estimate, on the high side, of the quadrature's error in that.
+        log_evidence_error: an estimate, on the high side, of the quadrature's error in that;
+            or the standard error of SMC.
+        training_fraction: the power of the likelihood that counts as part of the prior, and not
+            toward the evidence. It is 0 except for a list of families with default priors.
     """
+
+    METHODS: ClassVar[tuple[str, ...]] = ("quadrature", "nuts", "slice", "smc")
 
     family: type[Family] = eqx.field(static=True)
     data: Data
@@ -37,12 +92,17 @@ class Fit(Result, Uncertain):
     max_log_likelihood: Any
     log_evidence: Any
     log_evidence_error: Any
+    training_fraction: Any
+    _method: Any
     _mle: dict[str, Any]
     _fixed: dict[str, Any]
     _priors: dict[str, Distribution | None]
     _unidentified: dict[str, Any]
     _limited: dict[str, Any]
     _conflicting: dict[str, Any]
+    _series: Any
+    _stated: Stated
+    _settings: Settings = eqx.field(static=True)
     _own_names: tuple[tuple[str, str], ...] = eqx.field(static=True)
     """Pairs of one of the family's own parameters and the fitted or fixed one that equals it."""
 
@@ -67,8 +127,9 @@ class Fit(Result, Uncertain):
         return {name: self._priors[name] or "flat" for name in self.names}
 
     @property
-    def num_observations(self) -> int:
-        return self.data.num_observations
+    def method(self) -> str:
+        """How the posterior was drawn."""
+        return self.METHODS[int(self._method)]
 
     @property
     def best(self) -> Family:
@@ -82,9 +143,20 @@ class Fit(Result, Uncertain):
         known = {**self._fixed, **parameters}
         return self.family.unchecked({own: as_float(known[name]) for own, name in self._own_names})
 
-    @property
-    def value_shape(self) -> tuple[int, ...]:
-        return ()
+    def update(self, data: Any, *, key: Array, progress: bool | None = None) -> "Fit":
+        """The same fit on the old and the new data together.
+
+        The priors that were given stay, and default ones are scaled to all the data. The result
+        takes the same coordinates, so after `Inputs.replace` the other inputs keep their draws.
+        """
+        from ._fit import fit
+
+        options = {"priors": self._stated.again(), **dataclasses.asdict(self._settings)}
+        return fit(self.family, self.data.joined(data), key=key, progress=progress, **options)
+
+    def cdfs(self, x: Any, count: int) -> np.ndarray:
+        known = {**self._fixed, **evenly(self.posterior.rows, count)}
+        return member_cdfs(self.family, {own: known[name] for own, name in self._own_names}, x)
 
     @property
     def is_integer(self) -> bool:
@@ -92,20 +164,29 @@ class Fit(Result, Uncertain):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        return self.predictive.blocks[0], Block("parameters", "epistemic", picks_draw=True)
+        wants_score = self.family._wants_score or self._series is not None
+        variability = Block("variability", "aleatory", wants_score=wants_score)
+        return variability, Block("parameters", "epistemic", picks_draw=True)
 
     def realize(self, point: Sequence[Tails]) -> Array:
-        return self.member(self.posterior.row(point[1])).quantile(point[0])
+        member = self.member(self.posterior.row(point[1]))
+        # A position that comes with its logarithms may lie beyond the reach of the series.
+        if self._series is None or point[0].known_logs is not None:
+            return member.quantile(point[0])
+        own = member.own_values()
+        log_ratio = gamma_log_ratio(self._series, self.posterior.index(point[1]), point[0].score)
+        return own["loc"] + own["shape"] * own["scale"] * jnp.exp(log_ratio)
 
     def _own_warnings(self) -> Iterator[str]:
         def flagged(flags: dict[str, Any]) -> str:
             return " and ".join(name for name in self.names if flags[name])
 
         if names := flagged(self._unidentified):
+            cause = self.data.degeneracy or f"nothing in them pins down {names}"
             yield (
-                f"The data cannot identify {names}: the likelihood has no maximum, so mle is NaN "
-                "and the answer rests on the priors. Add data that differ from one another, give "
-                "priors of your own, or choose a family with fewer parameters."
+                f"The data cannot identify the parameters: {cause}. The likelihood has no single "
+                "maximum, so mle is NaN and the answer rests on the priors. Add data that differ "
+                "from one another, give priors of your own, or choose a simpler family."
             )
         elif names := flagged(self._limited):
             yield (
@@ -128,28 +209,31 @@ class Fit(Result, Uncertain):
         rows = [(name, show(self.mle[name]), *row) for name, row in self.posterior.cells().items()]
         stated = [f"{name} ~ {prior}" for name, prior in self.priors.items()]
         stated += [f"{name} = {show(value)}" for name, value in self.fixed.items()]
-        error = show(self.log_evidence_error, 1)
+        error, share = show(self.log_evidence_error, 1), self.training_fraction
+        trained = f" after training on {share:.3g} of the likelihood" * bool(share)
+        diverged = f", {self.posterior.num_divergences} divergences" * (self.method == "nuts")
         return "\n".join(
             [
                 f"{self.family.__name__} fitted to {self.num_observations:,} observations",
                 *table(("", "MLE", *Posterior.HEADER), rows),
                 f"Priors: {'; '.join(stated)}",
-                f"Log evidence {show(self.log_evidence, 6)} (+/- {error}), "
-                f"{self.posterior.num_divergences} divergences",
+                f"Log evidence {show(self.log_evidence, 6)} (+/- {error}){trained}; "
+                f"draws by {self.method}{diverged}",
                 *note_lines(self.warnings),
             ]
         )
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("num_observations", "mle", "max_log_likelihood", "fixed")
+        names = ("num_observations", "mle", "max_log_likelihood", "fixed", "method")
         return plain(
             {
-                "family": next(name for name, family in FAMILIES.items() if family is self.family),
+                "family": family_name(self.family),
                 **{name: getattr(self, name) for name in names},
                 "priors": {name: str(prior) for name, prior in self.priors.items()},
                 "posterior": self.posterior.to_dict(),
                 "log_evidence": self.log_evidence,
                 "log_evidence_error": self.log_evidence_error,
+                "training_fraction": self.training_fraction,
                 **self._common(),
             }
         )

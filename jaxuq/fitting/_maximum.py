@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 
 from .._compiling import brief_jit
-from .._errors import UQError
 from ..distributions import Triangular
-from ._plan import Plan
+from ._plan import Plan, SupportError
 from ._roles import LOCATIONS, Role
 from ._target import Target, make_target
 
@@ -105,9 +104,10 @@ def maximize(plan: Plan) -> Maximum:
     climbs = (_climb(plan, guess) for guess in _guesses(plan))
     least, position, target, box = min(climbs, key=lambda climb: climb[0])
     if least == np.inf:
-        raise UQError(
-            f"No {plan.family.__name__} was found that could give these data. Look for an outlier "
-            "or a wrong unit, free a parameter that is fixed, or choose another family."
+        raise SupportError(
+            f"No {plan.family.__name__} was found that could give these data.",
+            "Look for an outlier or a wrong unit, free a parameter that is fixed, or choose "
+            "another family.",
         )
     found = _evaluate(jax.device_put(target), position)[2]
     values = {name: float(found[name]) for name in plan.roles}
@@ -131,4 +131,8 @@ def maximize(plan: Plan) -> Maximum:
         elif min(onward, back) <= least + level:
             unidentified.append(axis.name)
             is_unbounded |= rises and abs(position[k]) >= box[k]
+    is_whole = len(plan.roles) > 1 and set(plan.fixed) <= set(plan.recipe.held)
+    if is_whole and plan.data.degeneracy and not unidentified:
+        # Any member inside the overlap is a maximum, even where each end stops on a bound.
+        unidentified = list(plan.roles)
     return Maximum(values, -least * count, tuple(unidentified), bool(is_unbounded))

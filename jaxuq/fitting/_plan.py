@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from .._errors import UQError, check_choice, suggest
@@ -19,12 +20,39 @@ from ..distributions import (
     unknowns_in,
 )
 from ..inputs import Belief, Interval
-from ._data import Data
+from ._data import Data, as_data
 from ._recipes import RECIPES, Recipe, Rough
 from ._roles import SPREAD_POWERS, Role
 
 Prior = Distribution | str
 """A distribution, "flat" or "default"."""
+
+
+class SupportError(UQError):
+    """No member that the priors allow can give the data. `cause` leaves out the remedy."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause} {remedy}".strip())
+        self.cause = cause
+
+
+class Stated(eqx.Module):
+    """One family's priors as they were asked for, kept for an update."""
+
+    given: dict[str, Any]
+    words: tuple[tuple[str, str], ...] | str | None = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, priors: Any) -> "Stated":
+        if not isinstance(priors, Mapping):
+            return cls({}, priors)
+        known = {name: as_prior(name, prior) for name, prior in priors.items()}
+        words = {name: prior for name, prior in known.items() if isinstance(prior, str)}
+        given = {n: np.asarray(p) if isinstance(p, float) else p for n, p in known.items()}
+        return cls({n: p for n, p in given.items() if n not in words}, tuple(words.items()))
+
+    def again(self) -> Any:
+        return self.given | dict(self.words) if isinstance(self.words, tuple) else self.words
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +64,12 @@ class Plan:
     priors: dict[str, Prior]
     fixed: dict[str, float]
     rough: Rough
+    stated: Stated
+
+    @property
+    def kinds(self) -> set[str]:
+        """Which of "flat" and "default" are among the priors."""
+        return {prior for prior in self.priors.values() if isinstance(prior, str)}
 
     @property
     def recipe(self) -> Recipe:
@@ -59,16 +93,16 @@ class Plan:
         return self.rough.logs().sd if in_logs else self.rough.sd
 
 
-def make_plan(family: Any, data: Any, priors: Any) -> Plan:
-    family = _family(family)
-    data = data if isinstance(data, Data) else Data(data)
+def make_plan(family: Any, data: Any, priors: Any, *, partly: bool = False) -> Plan:
+    """With `partly`, the plan is for those of the data that the family can give."""
+    family, data = as_family(family), as_data(data)
     recipe = RECIPES[family]
     if isinstance(priors, str):
         check_choice("priors", priors, ("flat", "default"))
     elif priors is not None and not isinstance(priors, Mapping):
         raise UQError(f'priors must be a dict by parameter, or "flat", but got {priors!r}.')
     usual = priors if isinstance(priors, str) else "default"
-    given = {} if isinstance(priors, str | None) else {n: _prior(n, p) for n, p in priors.items()}
+    given = {} if isinstance(priors, str | None) else {n: as_prior(n, p) for n, p in priors.items()}
     form = _form(family, given)
     chosen = {name: given.get(name, recipe.held.get(name, usual)) for name in form}
     fixed = {name: value for name, value in chosen.items() if isinstance(value, float)}
@@ -80,14 +114,18 @@ def make_plan(family: Any, data: Any, priors: Any) -> Plan:
         if not low < value < high:
             raise UQError(f"priors: {name} is fixed at {value:g}, outside ({low:g}, {high:g}).")
     limits = recipe.support({**{n: v for n, v in recipe.held.items() if n not in form}, **fixed})
+    if partly and not (outside := outside_support(family, data, *limits)).all():
+        lows, highs, counts = (column[~outside] for column in data.ranges)
+        data = Data(intervals=np.column_stack([lows, highs]), interval_counts=counts)
     _check_support(family, data, *limits)
     held = {name: value for name, value in recipe.held.items() if name not in form}
     roles = {name: form[name] for name in free}
-    return Plan(family, data, roles, free, fixed | held, _rough(data, *limits))
+    return Plan(family, data, roles, free, fixed | held, _rough(data, *limits), Stated.of(priors))
 
 
-def _family(family: Any) -> type[Family]:
+def as_family(family: Any) -> type[Family]:
     if isinstance(family, str):
+        family = next((name for name, f in FAMILIES.items() if f.__name__ == family), family)
         check_choice("family", family, FAMILIES)
         family = FAMILIES[family]
     if isinstance(family, Family):
@@ -99,7 +137,7 @@ def _family(family: Any) -> type[Family]:
     return family
 
 
-def _prior(name: str, prior: Any) -> Prior | float:
+def as_prior(name: str, prior: Any) -> Prior | float:
     if isinstance(prior, str):
         check_choice(f"priors[{name!r}]", prior, ("flat", "default"))
         return prior
@@ -135,20 +173,26 @@ def _form(family: type[Family], given: Mapping[str, Any]) -> dict[str, Role]:
     raise UQError(f"priors: {', '.join(given)} do not go together. Choose from {options}.")
 
 
-def _check_support(family: type[Family], data: Data, first: float, last: float) -> None:
+def outside_support(family: type[Family], data: Data, first: float, last: float) -> np.ndarray:
     lows, highs, _ = data.ranges
     outside = (highs <= first) | (lows >= last)
     if RECIPES[family].includes_ends:
         outside &= ~((lows == highs) & ((lows == first) | (lows == last)))
+    return outside
+
+
+def _check_support(family: type[Family], data: Data, first: float, last: float) -> None:
+    (lows, highs, _), outside = data.ranges, outside_support(family, data, first, last)
     if family is Bernoulli and np.any((lows != highs) | ((lows != 0) & (lows != 1))):
         raise UQError("A Bernoulli is fitted to points that are 0 or 1.")
     for k in np.flatnonzero(outside)[:1]:
         seen = f"{lows[k]:g}" if lows[k] == highs[k] else f"({lows[k]:g}, {highs[k]:g})"
         movable = " or ".join(RECIPES[family].held)
         remedy = f", or set {movable} in priors" if movable else ""
-        raise UQError(
-            f"This {family.__name__} lies between {first:g} and {last:g}, so it cannot give the "
-            f"observation {seen}. Choose another family{remedy}."
+        raise SupportError(
+            f"The data lie outside the support of {family.__name__}: it runs from {first:g} to "
+            f"{last:g}, so it cannot give the observation {seen}.",
+            f"Choose another family{remedy}.",
         )
 
 

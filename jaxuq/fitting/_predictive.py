@@ -1,5 +1,6 @@
 """The distribution of the next observation, averaged over what the parameters may be."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -108,3 +109,51 @@ class Predictive(AbstractMixture):
 
     def __repr__(self) -> str:
         return f"Predictive({self.family.__name__})"
+
+
+def pick(shares: Sequence[Any], position: Tails) -> Array:
+    """Which of a few `shares`, laid end to end, holds this position."""
+    ends = list(itertools.accumulate(map(as_float, shares)))
+    return sum((position.lower * ends[-1] > end for end in ends[:-1]), jnp.int32(0))
+
+
+class Pooled(AbstractMixture):
+    """Distributions of several families, each with its share. As an input they are predictives."""
+
+    parts: tuple[Any, ...]
+    shares: tuple[Any, ...]
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def has_atoms(self) -> bool:
+        return self.parts[0].has_atoms
+
+    @property
+    def is_integer(self) -> bool:
+        return self.has_atoms
+
+    def _conditions(self, read: Callable[[Any], Any]) -> Iterator[tuple[Any, str]]:
+        return iter(())
+
+    def _weights(self) -> Array:
+        return as_float(self.shares)
+
+    def _each(self, function: Callable[[Distribution], Any]) -> Any:
+        return jax.tree.map(
+            lambda *own: jnp.stack(jnp.broadcast_arrays(*own), -1), *map(function, self.parts)
+        )
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        wants_score = any(part.family._wants_score for part in self.parts)
+        other = Block("variability", "aleatory")
+        return Block("variability", "aleatory", wants_score=wants_score), other, other
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        return jnp.stack([part.realize(point) for part in self.parts])[pick(self.shares, point[2])]
+
+    def __repr__(self) -> str:
+        return f"Predictive({', '.join(part.family.__name__ for part in self.parts)})"

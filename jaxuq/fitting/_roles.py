@@ -48,6 +48,22 @@ class Role(enum.Enum):
             return Beta(0.5, 0.5)
         return Normal(0, 0.5) if self is Role.TAIL_INDEX else Normal(estimate, 5)
 
+    def component_prior(self, estimate: float, spread: float) -> Distribution:
+        """For a component of a mixture, which stays as wide as this if it explains no data.
+
+        It holds about as much as one observation does, so that such a component is still on the
+        scale of the data.
+        """
+        if self in SPREAD_POWERS:
+            return LogUniform(*sorted(estimate * x ** (1 / SPREAD_POWERS[self]) for x in (0.1, 2)))
+        if self is Role.POSITIVE:
+            return LogUniform(estimate / 4, estimate * 4)
+        if self is Role.SKEW:
+            return Normal(estimate, 1)
+        if self is Role.TAIL_INDEX:
+            return Normal(0, 0.1)
+        return self.default_prior(estimate, spread / 10)
+
 
 LOCATIONS = (Role.LOCATION, Role.LOG_LOCATION)
 SPREAD_POWERS = {Role.SPREAD: 1.0, Role.VARIANCE: 0.5, Role.PRECISION: -0.5, Role.SHARPNESS: -1.0}

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from .._compiling import brief_jit
-from .._errors import UQError
 from ..distributions import Distribution, Family
 from ..numerics import as_float
 from ._data import Data
-from ._plan import Plan
+from ._plan import Plan, SupportError
 from ._recipes import RECIPES
 from ._roles import LOCATIONS, SPREAD_POWERS, Role
+
+_BATCH = 4096
 
 
 class Axis(eqx.Module):
@@ -39,7 +40,10 @@ class Axis(eqx.Module):
 
 
 class Target(eqx.Module):
-    """The log posterior density of the coordinates, up to the evidence. A flat prior is None."""
+    """The log posterior density of the coordinates, up to the evidence.
+
+    A flat prior is None. The likelihood is raised to `power`.
+    """
 
     family: type[Family] = eqx.field(static=True)
     data: Data
@@ -47,6 +51,7 @@ class Target(eqx.Module):
     axes: tuple[Axis, ...]
     reach: Any
     priors: dict[str, Distribution | None]
+    power: Any
 
     def parameters(self, position: Array) -> tuple[dict[str, Array], Array]:
         """All parameters at one position, and the log Jacobian of the free ones."""
@@ -55,16 +60,21 @@ class Target(eqx.Module):
             ratio = (known[axis.follows] / axis.reference) ** axis.power if axis.follows else 1.0
             u = axis.pivot + (axis.origin - axis.pivot + axis.step * w) * ratio
             bounds = _bounds(jnp, self.family, axis.name, axis.limits, known, self.reach)
-            known[axis.name], log_slope = _constrain(u, *bounds)
+            known[axis.name], log_slope = constrain(u, *bounds)
             log_jacobian += log_slope + jnp.log(axis.step * ratio)
         return known, log_jacobian
+
+    def describe(self, position: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The parameters in the fitted form, and in the family's own."""
+        parameters = self.parameters(position)[0]
+        return parameters, self.family.unchecked(parameters).own_values()
 
     def log_likelihood(self, position: Array) -> Array:
         return self.data.log_likelihood(self.family.unchecked(self.parameters(position)[0]))
 
     def __call__(self, position: Array) -> Array:
         parameters, total = self.parameters(position)
-        total += self.data.log_likelihood(self.family.unchecked(parameters))
+        total += self.power * self.data.log_likelihood(self.family.unchecked(parameters))
         for name, prior in self.priors.items():
             if prior is not None:
                 total += prior.log_density(parameters[name])
@@ -84,7 +94,7 @@ def _bounds(
     return xp.maximum(low, limits[0]), xp.minimum(high, limits[1])
 
 
-def _constrain(u: Array, low: Array, high: Array) -> tuple[Array, Array]:
+def constrain(u: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """The value in (low, high) for an unbounded u, and the logarithm of its slope."""
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
     both, one = has_low & has_high, has_low ^ has_high
@@ -97,8 +107,8 @@ def _constrain(u: Array, low: Array, high: Array) -> tuple[Array, Array]:
     return jnp.where(both, between, jnp.where(one, beyond, u)), jnp.where(both, log_slope, outward)
 
 
-def _release(value: float, low: float, high: float) -> tuple[float, float]:
-    """The inverse of `_constrain`, and the slope of `_constrain` there."""
+def release(value: float, low: float, high: float) -> tuple[float, float]:
+    """The inverse of `constrain`, and the slope of `constrain` there."""
     gaps = [gap for gap in (value - low, high - value) if gap < math.inf]
     if len(gaps) == 2:
         return math.log(gaps[0] / gaps[1]), gaps[0] * gaps[1] / (high - low)
@@ -144,24 +154,25 @@ def make_target(
             limits = np.array([max(limits[0], first), min(limits[1], final)])
         low, high = map(float, _bounds(np, plan.family, name, limits, known, reach))
         if not low < high:
-            raise UQError(
-                f"No value of {name} suits both the data and the priors. Widen its prior, or "
-                "free a parameter that is fixed."
+            raise SupportError(
+                f"No value of {name} suits both the data and the priors: the data lie outside the "
+                f"support of every {plan.family.__name__} that those allow, if they allow any.",
+                "Widen its prior, or free a parameter that is fixed.",
             )
         width = _width(plan, name, centre)
         margin = min(width / counts.sum(), (high - low) / (counts.sum() + 3)) / 2
         known[name] = min(max(centre[name], low + margin), high - margin)
-        origin, slope = _release(known[name], low, high)
+        origin, slope = release(known[name], low, high)
         step = width / slope if math.isinf(low) and math.isinf(high) else min(width / slope, 1)
         is_free = role in LOCATIONS and (low, high) == role.domain
         follows = spread if is_free and spread in known else None
         weak = pivot and isinstance(plan.priors[name], str)
         power = SPREAD_POWERS[plan.roles[follows]] if follows and weak else 0.0
-        around = _release(plan.guess[name], low, high)[0] if follows else origin
+        around = release(plan.guess[name], low, high)[0] if follows else origin
         numbers = limits, origin, step, around, known[follows] if follows else 1.0, power
         axes.append(Axis(name, follows, *(np.asarray(x, float) for x in numbers)))
     fixed = {name: np.asarray(value) for name, value in plan.fixed.items()}
-    return Target(plan.family, plan.data, fixed, tuple(axes), reach, dict(priors))
+    return Target(plan.family, plan.data, fixed, tuple(axes), reach, dict(priors), np.array(1.0))
 
 
 def with_steps(target: Target, factor: float) -> Target:
@@ -173,11 +184,12 @@ def with_steps(target: Target, factor: float) -> Target:
 
 
 @brief_jit
-def parameters_at(target: Target, positions: Any) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The parameters at each row of `positions`, in the fitted form and in the family's own."""
+def _parameters_at(target: Any, positions: Any) -> Any:
+    return jax.vmap(target.describe)(positions)
 
-    def at(position: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-        parameters = target.parameters(position)[0]
-        return parameters, target.family.unchecked(parameters).own_values()
 
-    return jax.vmap(at)(positions)
+def parameters_at(target: Any, positions: np.ndarray) -> Any:
+    """`target.describe` at each row of `positions`, on the host. One kernel serves any count."""
+    padded = np.resize(positions, (-(-len(positions) // _BATCH), _BATCH, positions.shape[1]))
+    batches = [jax.device_get(_parameters_at(target, batch)) for batch in padded]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(positions)], *batches)

@@ -22,6 +22,12 @@ class Chains(NamedTuple):
     divergences: np.ndarray
     evaluations: np.ndarray
 
+    @classmethod
+    def without_divergences(cls, positions: np.ndarray, evaluations: int) -> "Chains":
+        """For a sampler that cannot diverge, and that counts all its evaluations together."""
+        count = len(positions)
+        return cls(positions, np.zeros(count, int), (evaluations + np.arange(count)) // count)
+
 
 def _kernels(log_density: Callable[[Array], Array], start: Array, key: Array, warmup: int) -> Any:
     from numpyro.infer.hmc import hmc

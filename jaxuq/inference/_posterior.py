@@ -100,9 +100,17 @@ class Posterior(Result, Uncertain):
     def value_shape(self) -> tuple[int, ...]:
         return (len(self.names),) if len(self.names) > 1 else ()
 
+    @property
+    def rows(self) -> dict[str, Any]:
+        """All draws, in the order in which the cube reads them."""
+        return self._by_name(self._rows)
+
+    def index(self, position: Tails) -> Array:
+        return position.cell(self._rows.shape[1])
+
     def row(self, position: Tails) -> dict[str, Array]:
         """The one joint draw at this position of the cube."""
-        index = position.cell(self._rows.shape[1])
+        index = self.index(position)
         return self._by_name(as_float(column).at[index].get(mode="clip") for column in self._rows)
 
     def realize(self, point: Sequence[Tails]) -> Array:

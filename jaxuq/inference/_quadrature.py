@@ -1,24 +1,44 @@
 """Integrating a density of a few unconstrained coordinates on a grid."""
 
-from collections.abc import Callable
+import itertools
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
-from jax import Array, lax
 
-from .._compiling import brief_jit
+from ._batches import Batched, LogDensity, log_total
+from ._frame import Frame, locate
 
-_RULES = {1: (1025, 12.0), 2: (129, 7.0), 3: (49, 4.0), 4: (21, 3.0)}
-"""By dimension: the nodes along an axis, and how far they reach before the sinh."""
+
+class _Rule(NamedTuple):
+    """Nodes along an axis, and how far they reach before the sinh."""
+
+    fewest: int
+    usual: int
+    most: int
+    reach: float
+
+
+_RULES = {
+    1: _Rule(33, 1025, 16385, 12.0),
+    2: _Rule(17, 129, 1025, 7.0),
+    3: _Rule(13, 25, 97, 4.0),
+    4: _Rule(11, 21, 21, 3.0),
+}
+COSTLY_WIDTH = 1024
+"""Past this, evaluations are spared: the grid starts coarse, and leaves out the far tails."""
+_FINE, _ROUGH = 1e-5, 1e-2
+_SPARE_WORK = 2e7
 
 
 class Grid(NamedTuple):
     """Nodes (node, coordinate) with weights that sum to 1, and the density's log integral.
 
     Attributes:
-        error: how far `log_integral` moves with half the nodes on each axis, plus the weight of
-            the outermost nodes. It is large if the density has no finite integral.
+        error: the most that `log_integral` moves with every other node on each axis, plus the
+            weight of the outermost nodes. It is large if the density has no finite integral.
+        steps: the place of each node in `logs`.
+        logs: the log density on the whole lattice; NaN where it is negligible, and was left out.
+        ticks: the lattice along one axis, before the sinh and the `frame`.
     """
 
     nodes: np.ndarray
@@ -26,36 +46,94 @@ class Grid(NamedTuple):
     is_outermost: np.ndarray
     log_integral: float
     error: float
+    steps: np.ndarray
+    logs: np.ndarray
+    ticks: np.ndarray
+    frame: Frame
+
+    def coarser(self) -> "Grid":
+        """With every other node on each axis."""
+        halved = self.logs[(slice(None, None, 2),) * self.logs.ndim]
+        return _summed(halved, self.ticks[::2], self.frame)
 
 
-@brief_jit
-def _at_each(log_density: Callable[[Array], Array], batches: np.ndarray) -> Array:
-    return lax.map(eqx.filter_vmap(log_density), batches)
+def _log_masses(logs: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    widths = np.log(np.cosh(ticks) * (ticks[1] - ticks[0]))
+    return logs + sum(np.ix_(*[widths] * logs.ndim))
 
 
-def integrate(log_density: Callable[[Array], Array], draws: np.ndarray, *, width: int) -> Grid:
+def _summed(logs: np.ndarray, ticks: np.ndarray, frame: Frame) -> Grid:
+    is_known = logs > -np.inf
+    steps, masses = np.argwhere(is_known), _log_masses(logs, ticks)[is_known]
+    total = log_total(masses)
+    weights = np.exp(masses - total)
+    is_outermost = ((steps == 0) | (steps == len(ticks) - 1)).any(1)
+    # At a kink one coarse grid may be right by chance, so all of them are tried.
+    coarse = np.bincount(steps % 2 @ 2 ** np.arange(logs.ndim), weights, 2**logs.ndim)
+    error = np.abs(np.log(np.maximum(coarse * coarse.size, 1e-300))).max()
+    error = float(error + weights[is_outermost].sum())
+    nodes, total = frame.place(np.sinh(ticks[steps])), total + frame.log_volume
+    return Grid(nodes, weights, is_outermost, total, error, steps, logs, ticks, frame)
+
+
+def _with_neighbours(mask: np.ndarray) -> np.ndarray:
+    for axis in range(mask.ndim):
+        before = np.moveaxis(mask, axis, 0)
+        after = before.copy(order="K")
+        after[1:] |= before[:-1]
+        after[:-1] |= before[1:]
+        mask = np.moveaxis(after, 0, axis)
+    return mask
+
+
+def _fill(density: Batched, logs: np.ndarray, ticks: np.ndarray, frame: Frame) -> None:
+    """Evaluate outward from the nodes that matter, until all their neighbours are known."""
+    depth = 16 if density.width > COSTLY_WIDTH else 65
+    volumes = _log_masses(np.zeros(logs.shape), ticks)
+    for number in itertools.count():
+        if number == 0 and np.isnan(logs).all():
+            wanted = np.isnan(logs)
+        else:
+            masses = logs + volumes
+            wanted = _with_neighbours(masses > np.nanmax(masses) - depth) & np.isnan(logs)
+        if not wanted.any():
+            return
+        logs[wanted] = density(frame.place(np.sinh(ticks[np.argwhere(wanted)])))
+
+
+def _refine(density: Batched, frame: Frame) -> Grid:
+    dimension = len(frame.centre)
+    rule = _RULES[dimension]
+    logs = np.full(
+        (rule.fewest if density.width > COSTLY_WIDTH else rule.usual,) * dimension, np.nan
+    )
+    while True:
+        ticks = np.linspace(-rule.reach, rule.reach, len(logs))
+        _fill(density, logs, ticks, frame)
+        grid = _summed(logs, ticks, frame)
+        is_cheap = len(grid.nodes) * 2**dimension * (density.width + 16) < _SPARE_WORK
+        unsettled = grid.error - grid.weights[grid.is_outermost].sum()
+        if len(logs) >= rule.most or unsettled < (_FINE if is_cheap else _ROUGH):
+            return grid
+        logs = np.full((2 * len(logs) - 1,) * dimension, np.nan)
+        logs[(slice(None, None, 2),) * dimension] = grid.logs
+
+
+def integrate(log_density: LogDensity, draws: np.ndarray, *, width: int) -> Grid:
     """The trapezoid rule on sinh-stretched axes, which `draws` (draw, coordinate) place and scale.
 
-    The stretch makes the error fall exponentially even with heavy tails. `width` is the number of
-    floats that one evaluation needs, which sets how many are done at once.
+    The stretch makes the error of a smooth density fall exponentially, even with heavy tails. The
+    step is halved until the integral settles, which also deals with kinks. `width` is the work of
+    one evaluation, counted in densities of single points.
     """
-    from scipy.special import logsumexp
+    frame = Frame(np.median(draws, 0), Frame.of(draws).factor)
+    return _refine(Batched(log_density, width), frame)
 
-    dimension = draws.shape[1]
-    count, reach = _RULES[dimension]
-    steps = np.indices((count,) * dimension).reshape(dimension, -1).T
-    t = (steps / (count - 1) * 2 - 1) * reach
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
-    scales = np.sqrt(np.maximum(variances, 1e-30))
-    nodes = np.median(draws, 0) + (np.sinh(t) * scales) @ axes.T
-    batch = int(np.clip(2**18 // width, 1, 1024))
-    padded = np.pad(nodes, ((0, -len(nodes) % batch), (0, 0)), mode="edge")
-    logs = np.ravel(_at_each(log_density, padded.reshape(-1, batch, dimension)))[: len(nodes)]
-    logs = np.where(logs < np.inf, logs, -np.inf)
-    logs += np.log(np.cosh(t) * scales * 2 * reach / (count - 1)).sum(1)
-    total = float(np.asarray(logsumexp(logs)))
-    weights = np.exp(logs - total)
-    is_outermost = ((steps == 0) | (steps == count - 1)).any(1)
-    coarse = weights[(steps % 2 == 0).all(1)].sum() * 2**dimension
-    error = abs(np.log(max(coarse, 1e-300))) + weights[is_outermost].sum()
-    return Grid(nodes, weights, is_outermost, total, float(error))
+
+def explore(density: Batched, start: np.ndarray) -> Grid:
+    """`integrate` without draws: the grid is placed at the mode that a search from `start` finds."""
+    grid = _refine(density, locate(density, start))
+    if grid.error < _ROUGH or grid.weights.max() > 0.5:
+        return grid
+    # The mode's curvature says little about a density that is far from normal.
+    return min(grid, _refine(density, Frame.of(grid.nodes, grid.weights)), key=lambda g: g.error)

@@ -1,0 +1,166 @@
+"""The result of `fit_mixture`, which is also an input."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._results import note_lines, plain, show, table
+from ..distributions import FAMILIES, Block, Distribution
+from ..inference import Posterior
+from ..numerics import NUM_REPLICATES, Tails, as_float
+from ._candidates import ByFamily
+from ._data import Data
+from ._fitted import Fitted, evenly, member_cdfs
+from ._plan import Stated
+from ._predictive import Pooled, Predictive
+from ._sampling import Settings
+
+
+def arrange(weights: list[np.ndarray], members: list[dict[str, np.ndarray]]) -> Any:
+    """The draws, shaped (replicate, stratum of the weights, place in that stratum).
+
+    Weights and parameters are dependent. One coordinate picks the stratum and another a draw
+    inside it, so the coordinates are independent and the joint posterior is kept.
+    """
+    count = len(weights[0])
+    size = count // NUM_REPLICATES
+    strata = max(k for k in range(1, math.isqrt(size) + 1) if size % k <= size // 64)
+    kept = size - size % strata
+    # Draws at one place in different strata should be alike, so they are sorted by the main part.
+    main = members[int(np.argmax([own.mean() for own in weights]))]
+    guide = main[next(n for n in ("mean", "log_mean", "scale", "high") if n in main)]
+    rows = []
+    for stretch in np.arange(size * NUM_REPLICATES).reshape(NUM_REPLICATES, size)[:, :kept]:
+        order = stretch[weights[0][stretch].argsort()]
+        if len(weights) > 2:
+            strip = np.arange(kept) * math.isqrt(strata) // kept
+            order = order[np.lexsort((weights[1][order] * (-1) ** strip, strip))]
+        order = order.reshape(strata, -1)
+        rows.append(np.take_along_axis(order, guide[order].argsort(1), 1))
+    return jax.tree.map(lambda draws: draws[np.stack(rows)], (weights, members))
+
+
+class MixtureFit(Fitted):
+    """A mixture of families. Its sources are "variability", "parameters" and "family".
+
+    The last is the doubt about the weights, with whatever the parameters do in step with them;
+    "parameters" is the doubt that would remain if the weights were known.
+
+    Attributes:
+        posterior: the joint draws, named like "weibull.weight" and "weibull.shape".
+        log_evidence: the logarithm of the likelihood integrated over the priors.
+        log_evidence_error: its standard error.
+    """
+
+    families: tuple[str, ...] = eqx.field(static=True)
+    data: Data
+    posterior: Posterior
+    log_evidence: Any
+    log_evidence_error: Any
+    _weights: tuple[Any, ...]
+    _members: tuple[dict[str, Any], ...]
+    _priors: tuple[dict[str, Distribution], ...]
+    _stated: tuple[Stated, ...]
+    _settings: Settings = eqx.field(static=True)
+
+    @property
+    def weights(self) -> ByFamily[Any]:
+        """The posterior mean of each family's weight."""
+        return ByFamily((name, self.posterior.mean[f"{name}.weight"]) for name in self.families)
+
+    @property
+    def priors(self) -> ByFamily[dict[str, Distribution]]:
+        """The prior that each parameter had, defaults included."""
+        return ByFamily(zip(self.families, self._priors, strict=True))
+
+    def _parts(self) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
+        return zip(map(FAMILIES.get, self.families), self._weights, self._members, strict=True)
+
+    @property
+    def predictive(self) -> Pooled:
+        """The distribution of the next observation, with all three sources pooled."""
+        parts = []
+        for family, weights, members in self._parts():
+            flat = {name: draws.ravel() for name, draws in members.items()}
+            shares = weights.ravel() / weights.sum()
+            parts.append(Predictive(family, flat, shares, np.zeros(weights.size, bool)))
+        return Pooled(tuple(parts), tuple(weights.mean() for weights in self._weights))
+
+    def update(self, data: Any, *, key: Array, progress: bool | None = None) -> "MixtureFit":
+        """The same fit on the old and the new data together. See `Fit.update`."""
+        from ._blend import fit_mixture
+
+        return fit_mixture(
+            self.families,
+            self.data.joined(data),
+            key=key,
+            priors={n: own.again() for n, own in zip(self.families, self._stated, strict=True)},
+            num_draws=self._settings.num_draws,
+            num_chains=self._settings.num_chains,
+            progress=progress,
+        )
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return (
+            Block("variability", "aleatory"),
+            Block("parameters", "epistemic", picks_draw=True),
+            Block("family", "epistemic"),
+        )
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        replicates, strata, places = self._weights[0].shape
+        cell = point[1].cell(replicates * places)
+        index = cell // places, point[2].cell(strata), cell % places
+        weights, members = jax.tree.map(
+            lambda x: as_float(x)[index], (self._weights, self._members)
+        )
+        parts = (FAMILIES[n].unchecked(own) for n, own in zip(self.families, members, strict=True))
+        return Pooled(tuple(parts), weights).quantile(point[0])
+
+    def cdfs(self, x: Any, count: int) -> np.ndarray:
+        curves = []
+        for family, weights, members in self._parts():
+            own = evenly({n: x.ravel() for n, x in {**members, "weight": weights}.items()}, count)
+            curves.append(own.pop("weight")[:, None] * member_cdfs(family, own, x))
+        return np.sum(curves, 0)
+
+    def _own_warnings(self) -> Iterator[str]:
+        if cause := self.data.degeneracy:
+            yield (
+                f"The data cannot identify the parameters: {cause}. The answer rests on the "
+                "priors. Add data that differ from one another, or give priors of your own."
+            )
+        yield from self.posterior._own_warnings()
+
+    def summary(self) -> str:
+        rows = [(name, *cells) for name, cells in self.posterior.cells().items()]
+        stated = (f"{n}.{k} ~ {p}" for n, own in self.priors.items() for k, p in own.items())
+        return "\n".join(
+            [
+                f"Mixture of {', '.join(self.families)} fitted to {self.num_observations:,} "
+                "observations",
+                *table(("", *Posterior.HEADER), rows),
+                f"Priors: {'; '.join(stated)}",
+                f"Log evidence {show(self.log_evidence, 6)} (+/- {show(self.log_evidence_error, 1)})",
+                *note_lines(self.warnings),
+            ]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("families", "num_observations", "weights", "log_evidence", "log_evidence_error")
+        return plain(
+            {
+                **{name: getattr(self, name) for name in names},
+                "priors": {
+                    n: {k: str(p) for k, p in own.items()} for n, own in self.priors.items()
+                },
+                "posterior": self.posterior.to_dict(),
+                **self._common(),
+            }
+        )

@@ -1,0 +1,69 @@
+"""What the data of a fit leave to its priors."""
+
+import numpy as np
+
+from .._compiling import brief_jit
+from .._errors import UQError
+from ..inference import Posterior
+from ._data import Data
+from ._maximum import Maximum
+from ._plan import Plan
+from ._roles import Role
+from ._target import Target
+
+_UNSCALED = (Role.PROBABILITY, Role.DEGREES_OF_FREEDOM, Role.TAIL_INDEX)
+_log_likelihood = brief_jit(Data.log_likelihood)
+
+
+def check_flat_priors(plan: Plan, maximum: Maximum) -> None:
+    flat = [
+        name for name, prior in plan.priors.items() if isinstance(prior, str) and prior == "flat"
+    ]
+    flat = [name for name in flat if plan.roles[name] is not Role.PROBABILITY]
+    lows, highs, counts = plan.data.ranges
+    finite = int(counts[np.isfinite(highs - lows)].sum())
+    needed = len(flat) + (len(flat) > 1 or any(plan.roles[n] is not Role.LOCATION for n in flat))
+    if finite < needed:
+        cause = f"need at least {needed} observations that are not censored, but there are {finite}"
+    elif flat and maximum.is_unbounded:
+        cause = "need a bounded likelihood, and that of these data grows without limit"
+    elif len(flat) > 1 and maximum.unidentified and plan.data.degeneracy:
+        cause = f"cannot serve when {plan.data.degeneracy}"
+    elif any(plan.roles[name] is Role.DEGREES_OF_FREEDOM for name in flat):
+        cause = "cannot serve for df, because no data rule out an infinite one"
+    else:
+        return
+    raise UQError(
+        f"The data cannot identify the parameters by themselves. Flat priors {cause}. Use the "
+        "default priors, or give your own."
+    )
+
+
+def prior_doubts(
+    plan: Plan, maximum: Maximum, target: Target, posterior: Posterior
+) -> tuple[list[str], list[str]]:
+    """The parameters that a default prior hems in, and those whose given prior the data defy."""
+    limited, conflicting = [], []
+    for name, (low, high) in posterior.interval().items():
+        prior = target.priors.get(name)
+        if prior is None:
+            continue
+        below, above = np.asarray(prior.cdf([low, high])), np.asarray(prior.sf([low, high]))
+        if isinstance(plan.priors[name], str):
+            is_scaled = plan.roles[name] not in _UNSCALED
+            limited += [name] * bool(is_scaled and min(below[0], above[1]) < 0.05)
+        elif not maximum.unidentified:
+            estimate = maximum.values[name]
+            remote = min(float(prior.cdf(estimate)), float(prior.sf(estimate))) < 1e-6
+            outside = max(low - estimate, estimate - high) > high - low
+            conflicting += [name] * bool(
+                remote and outside and _has_lost(maximum, target, posterior)
+            )
+    return limited, conflicting
+
+
+def _has_lost(maximum: Maximum, target: Target, posterior: Posterior) -> bool:
+    """Whether the posterior's centre explains the data far worse than the maximum does."""
+    centre = {name: np.asarray(np.median(posterior.draws[name])) for name in target.priors}
+    member = target.family.unchecked({**target.fixed, **centre})
+    return maximum.log_likelihood - float(_log_likelihood(target.data, member)) > 10

@@ -1,0 +1,129 @@
+"""The result of `fit_lots`, which is also an input."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from .._results import Status, note_lines, plain, show, table
+from ..distributions import Block, Distribution, Family, LogNormal
+from ..inference import Posterior
+from ..numerics import Tails
+from ._anova import Anova
+from ._candidates import family_name
+from ._data import Data
+from ._fitted import Fitted, evenly, member_cdfs
+from ._plan import Stated
+from ._predictive import Predictive
+from ._sampling import Settings
+
+FEW_LOTS = 4
+"""With fewer, the data alone would leave the sd between lots without a mean."""
+
+
+def parameter_names(family: type[Family]) -> tuple[str, ...]:
+    prefix = "log_" * (family is LogNormal)
+    return tuple(prefix + name for name in ("mean", "between_sd", "within_sd", "sd"))
+
+
+class LotFit(Fitted):
+    """A specimen from a new lot. Its sources are "variability" and "parameters".
+
+    Attributes:
+        lots: their names, or their numbers.
+        data: the points of all lots.
+        anova: the analysis of variance; for a lognormal, of the logarithms.
+        posterior: draws of `mean`, `between_sd`, `within_sd` and `sd`, which is that of a specimen
+            from a new lot. For a lognormal, each name starts with `log_`.
+        log_evidence: the logarithm of the likelihood integrated over the priors.
+    """
+
+    family: type[Family] = eqx.field(static=True)
+    lots: tuple[Any, ...] = eqx.field(static=True)
+    data: Data
+    anova: Anova
+    posterior: Posterior
+    log_evidence: Any
+    log_evidence_error: Any
+    _numbers: Any
+    _priors: tuple[Distribution, ...]
+    _stated: Stated
+    _settings: Settings = eqx.field(static=True)
+
+    @property
+    def priors(self) -> dict[str, Distribution]:
+        """The prior that each parameter had, defaults included."""
+        return dict(zip(parameter_names(self.family)[:3], self._priors, strict=True))
+
+    def _own(self, draws: dict[str, Any]) -> dict[str, Any]:
+        return {name: draws[name] for name in self.family._names}
+
+    @property
+    def predictive(self) -> Predictive:
+        """The distribution of a specimen from a new lot, with both sources pooled."""
+        members = self._own(self.posterior.rows)
+        count = len(members[self.family._names[0]])
+        return Predictive(self.family, members, np.full(count, 1 / count), np.zeros(count, bool))
+
+    def update(self, lots: Any, *, key: Array, progress: bool | None = None) -> "LotFit":
+        """The same fit with more lots. Points under the name of an old lot join that lot."""
+        from ._lots import fit_lots, named_lots
+
+        points, counts = np.asarray(self.data.points), np.asarray(self.data.counts)
+        ends = np.flatnonzero(np.diff(self._numbers)) + 1
+        pieces = zip(self.lots, np.split(points, ends), np.split(counts, ends), strict=True)
+        known = {name: Data(own, counts=seen) for name, own, seen in pieces}
+        for name, lot in named_lots(lots, known).items():
+            known[name] = known[name].joined(lot) if name in known else lot
+        options = {"priors": self._stated.again(), **dataclasses.asdict(self._settings)}
+        return fit_lots(self.family, known, key=key, progress=progress, **options)
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        variability = Block("variability", "aleatory", wants_score=True)
+        return variability, Block("parameters", "epistemic", picks_draw=True)
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        return self.family.unchecked(self._own(self.posterior.row(point[1]))).quantile(point[0])
+
+    def cdfs(self, x: Any, count: int) -> np.ndarray:
+        return member_cdfs(self.family, evenly(self._own(self.posterior.rows), count), x)
+
+    def _own_warnings(self) -> Iterator[str]:
+        if self._has(Status.PRIOR_MATTERS):
+            yield (
+                f"{len(self.lots)} lots say so little about {parameter_names(self.family)[1]} that "
+                "the default prior limits it. Add lots, or give a prior of your own."
+            )
+        yield from self.posterior._own_warnings()
+
+    def summary(self) -> str:
+        rows = [(name, *cells) for name, cells in self.posterior.cells().items()]
+        return "\n".join(
+            [
+                f"{self.family.__name__} fitted to {self.num_observations:,} observations in "
+                f"{len(self.lots):,} lots",
+                *table(("", *Posterior.HEADER), rows),
+                f"Priors: {'; '.join(f'{name} ~ {prior}' for name, prior in self.priors.items())}",
+                f"Correlation within a lot {show(self.anova.correlation, 3)}, so the data are "
+                f"worth {show(self.anova.effective_size, 3)} independent observations",
+                *note_lines(self.warnings),
+            ]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("num_observations", "log_evidence", "log_evidence_error")
+        return plain(
+            {
+                "family": family_name(self.family),
+                "lots": [str(name) for name in self.lots],
+                **{name: getattr(self, name) for name in names},
+                "priors": {name: str(prior) for name, prior in self.priors.items()},
+                "anova": self.anova.to_dict(),
+                "posterior": self.posterior.to_dict(),
+                **self._common(),
+            }
+        )

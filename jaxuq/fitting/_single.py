@@ -1,0 +1,141 @@
+"""Fitting one family, once the request has been checked."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._results import Status
+from ..distributions import Distribution, Gamma
+from ..inference import Grid, Posterior
+from ._doubts import check_flat_priors, prior_doubts
+from ._fitted import Fit
+from ._maximum import Maximum, maximize
+from ._plan import Plan
+from ._predictive import Predictive
+from ._priors import log_valid_mass
+from ._sampling import Settings, evidence_of, sample
+from ._shortcut import gamma_series
+from ._target import Target, make_target, parameters_at, with_steps
+
+_SETTLED_GRID = 2e-2
+_NUM_MEMBERS = 129**2
+"""Of a predictive with one or two parameters. It is fixed, so that new data compile nothing."""
+
+
+def fit_plan(
+    plan: Plan, settings: Settings, key: Array, progress: bool | None, fraction: float = 0.0
+) -> Fit:
+    """Call it in float64. With a `fraction`, that power of the likelihood is part of the prior."""
+    maximum = maximize(plan)
+    check_flat_priors(plan, maximum)
+    target = _posterior_density(plan, maximum)
+    dimension, width = len(target.axes), plan.data.work
+    method, chains, evidence = sample(target, dimension, width, settings, key, progress)
+    log_evidence, error = evidence.log_integral, evidence.error
+    if fraction:
+        weak = with_steps(
+            eqx.tree_at(lambda t: t.power, target, np.array(fraction)), fraction**-0.5
+        )
+        trained = evidence_of(weak, dimension, width, jax.random.fold_in(key, 1), progress)
+        log_evidence, error = log_evidence - trained.log_integral, error + trained.error
+    else:
+        log_evidence -= log_valid_mass(plan, target.priors)
+    fitted, own = parameters_at(target, chains.positions.reshape(-1, dimension))
+    sources = _sources(plan, fitted, own)
+    draws = {name: fitted[name] for name in plan.roles}
+    draws |= {name: own[name] for name, source in sources.items() if source not in fitted}
+    shape = chains.positions.shape[:2]
+    posterior = Posterior.of({name: x.reshape(shape) for name, x in draws.items()}, chains)
+
+    def flags(names: Any) -> dict[str, np.ndarray]:
+        return {name: np.asarray(name in names) for name in plan.roles}
+
+    mle = dict(maximum.values)
+    if set(posterior.names) - set(mle):
+        mle = plan.family.unchecked({**plan.fixed, **mle}).own_values() | mle
+    blank = np.nan if maximum.unidentified else 0.0
+    limited, conflicting = prior_doubts(plan, maximum, target, posterior)
+    doubtful = Status.PRIOR_MATTERS * bool(maximum.unidentified or limited or conflicting)
+    series = None
+    if plan.family is Gamma:
+        shapes = posterior.rows.get("shape", np.full(math.prod(shape), own["shape"][0]))
+        series = gamma_series(shapes)
+    return Fit(
+        status=np.asarray(posterior.status | doubtful, np.int32),  # pyright: ignore
+        cost=posterior.cost,
+        family=plan.family,
+        data=plan.data,
+        posterior=posterior,
+        predictive=_predictive(plan, target, evidence.grid, own),
+        max_log_likelihood=np.float64(maximum.log_likelihood + blank),
+        log_evidence=np.float64(log_evidence),
+        log_evidence_error=np.float64(error),
+        training_fraction=np.float64(fraction),
+        _method=np.array(Fit.METHODS.index(method), np.int32),
+        _mle={name: np.asarray(float(mle[name]) + blank) for name in posterior.names},
+        _fixed=target.fixed,
+        _priors=target.priors,
+        _unidentified=flags(maximum.unidentified),
+        _limited=flags(limited),
+        _conflicting=flags(conflicting),
+        _series=series,
+        _own_names=tuple(sources.items()),
+        _stated=plan.stated,
+        _settings=settings,
+    )
+
+
+def _posterior_density(plan: Plan, maximum: Maximum) -> Target:
+    centre = plan.guess if maximum.unidentified else maximum.values
+    priors: dict[str, Distribution | None] = {}
+    for name, prior in plan.priors.items():
+        if not isinstance(prior, str):
+            priors[name] = prior
+        elif prior == "default":
+            priors[name] = plan.roles[name].default_prior(centre[name], plan.spread(name, centre))
+        else:
+            priors[name] = None
+    if plan.roles.get("df") and maximum.unidentified:
+        centre = {**centre, "df": 20.0}
+    # Overlapping intervals, or a free threshold, leave the location loose however small the spread.
+    is_loose = maximum.unidentified and plan.data.intervals.size
+    pivot = not is_loose and not set(plan.recipe.held) & set(plan.roles)
+    target = make_target(plan, centre, priors, pivot=pivot)
+    return with_steps(target, 1 / math.sqrt(plan.data.num_observations))
+
+
+def _sources(plan: Plan, fitted: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, str]:
+    """For each of the family's own parameters, the name under which its draws are kept."""
+    is_usual = set(plan.roles) <= set(plan.recipe.forms[0])
+    twins = {
+        name: next((n for n in plan.roles if is_usual and np.array_equal(fitted[n], values)), name)
+        for name, values in own.items()
+    }
+    return {name: name if name in fitted else twin for name, twin in twins.items()}
+
+
+def _predictive(plan: Plan, target: Target, grid: Grid | None, draws: dict[str, Any]) -> Predictive:
+    """From the grid where that is fine enough, since it reaches tails that no draw does."""
+    # Lighter members can have parameters that overflow float32.
+    lightest = 1e-25
+    is_settled = grid is not None and grid.error < _SETTLED_GRID and len(plan.roles) <= 2
+    while grid is not None and is_settled and (grid.weights > lightest).sum() > _NUM_MEMBERS:
+        grid = grid.coarser()
+        is_settled = grid.error < _SETTLED_GRID
+    if grid is None or not is_settled:
+        count = len(next(iter(draws.values())))
+        size = _NUM_MEMBERS if len(plan.roles) <= 2 else count
+        picks = np.arange(size) * max(count, size) // size
+        members = {name: values[picks % count] for name, values in draws.items()}
+        weights = (picks < count) / (picks < count).sum()
+        return Predictive(plan.family, members, weights, np.zeros(size, bool))
+    kept = np.flatnonzero(grid.weights > lightest)
+    picks = np.append(kept, np.full(_NUM_MEMBERS - len(kept), grid.weights.argmax()))
+    weights = np.where(np.arange(_NUM_MEMBERS) < len(kept), grid.weights[picks], 0)
+    is_remote = grid.is_outermost[picks] | (weights < 1e-20)
+    return Predictive(plan.family, parameters_at(target, grid.nodes[picks])[1], weights, is_remote)

@@ -1,0 +1,56 @@
+"""A log density that methods on the host can call at any number of positions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._compiling import brief_jit
+from .._progress import Progress
+
+LogDensity = Callable[[Array], Array]
+"""A module over unconstrained coordinates. Its arrays are traced, so new ones compile nothing."""
+
+
+@brief_jit
+def _at_each(log_density: LogDensity, positions: Any) -> Array:
+    return jax.vmap(log_density)(positions)
+
+
+class Batched:
+    """Evaluates rows of positions in batches of one size, so that one kernel serves every method.
+
+    Attributes:
+        width: the work of one evaluation, counted in densities of single points.
+        count: the evaluations so far.
+    """
+
+    def __init__(self, log_density: LogDensity, width: int, progress: Progress | None = None):
+        self.log_density, self.width, self.progress = jax.device_put(log_density), width, progress
+        self.size = min(max(2**15 >> int(width).bit_length(), 1), 1024)
+        self.count = 0
+
+    def __call__(self, positions: np.ndarray) -> np.ndarray:
+        """The log density at each row; -inf where it is NaN or infinite."""
+        logs = np.empty(len(positions))
+        for start in range(0, len(positions), self.size):
+            rows = positions[start : start + self.size]
+            padded = rows[np.minimum(np.arange(self.size), len(rows) - 1)]
+            found = np.asarray(_at_each(self.log_density, padded))
+            logs[start : start + self.size] = found[: len(rows)]
+            self.count += len(rows)
+            if self.progress is not None:
+                self.progress.update(self.count)
+        return np.where(logs < np.inf, logs, -np.inf)
+
+
+def generator_of(key: Array) -> np.random.Generator:
+    """Random numbers on the host that depend on the key alone."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel().tolist())
+
+
+def log_total(logs: np.ndarray) -> float:
+    peak = logs.max(initial=-np.inf)
+    return float(peak + np.log(np.exp(logs - peak).sum())) if np.isfinite(peak) else float(peak)
