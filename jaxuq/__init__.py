@@ -25,6 +25,7 @@ from .distributions import (
     LogUniform,
     Mixture,
     Normal,
+    RandomField,
     Rayleigh,
     StudentT,
     Triangular,
@@ -32,7 +33,11 @@ from .distributions import (
     Uniform,
     Weibull,
 )
-from .fitting import Data, Fit, fit
+from .fitting import Data, FamilyFit, Fit, fit, fit_akaike
+from .fitting.correlation import fit_correlation
+from .fitting.experts import cooke_weights, fit_quantiles, linear_pool, log_pool
+from .fitting.moments import johnson_from_moments, pearson_from_moments
+from .fitting.nonparametric import empirical_box, fit_density, fit_kernel_density
 from .inference import Posterior
 from .inputs import Inputs, Interval, epistemic
 from .propagation import PBox, Propagation, pbox, propagate
@@ -48,6 +53,7 @@ __all__ = [
     "Empirical",
     "EvaluationError",
     "Exponential",
+    "FamilyFit",
     "Fit",
     "Gamma",
     "Gumbel",
@@ -69,6 +75,7 @@ __all__ = [
     "PBox",
     "Posterior",
     "Propagation",
+    "RandomField",
     "Rayleigh",
     "SobolIndices",
     "Status",
@@ -80,10 +87,21 @@ __all__ = [
     "Uniform",
     "Weibull",
     "__version__",
+    "cooke_weights",
+    "empirical_box",
     "epistemic",
     "fit",
+    "fit_akaike",
+    "fit_correlation",
+    "fit_density",
+    "fit_kernel_density",
+    "fit_quantiles",
     "io",
+    "johnson_from_moments",
+    "linear_pool",
+    "log_pool",
     "pbox",
+    "pearson_from_moments",
     "plot",
     "problems",
     "propagate",

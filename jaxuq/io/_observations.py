@@ -25,7 +25,7 @@ class Columns(NamedTuple):
     column: str | None = None
     low: str | None = None
     high: str | None = None
-    count: str | None = None
+    counts: str | None = None
     censored: str | None = None
 
 
@@ -47,7 +47,7 @@ def is_missing(cell: str) -> bool:
 
 def choose_columns(table: Table, given: Columns) -> Columns:
     """Fill in the columns that were not named, where the headings leave no doubt."""
-    count = given.count or next(filter(table.has, _COUNTS), None)
+    count = given.counts or next(filter(table.has, _COUNTS), None)
     censored = given.censored or ("censored" if table.has("censored") else None)
     if given.column or given.low:
         used = {table.place(name) for name in given if name}
@@ -86,7 +86,7 @@ def observations(table: Table, columns: Columns, decimal: str | None) -> Observa
             opened.append(row)
         rows.append(row)
         ends.append(_ends(row, value, low, high, flag))
-        if columns.count and is_missing(count):
+        if columns.counts and is_missing(count):
             raise UQError(f"row {row} has an observation but no count. Fill it in.")
         counts.append((row, count or "1"))
     if not rows:
