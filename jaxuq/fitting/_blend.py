@@ -23,6 +23,7 @@ from ._fit import Families, Priors, announced
 from ._plan import Plan, Stated, make_plan, outside_support
 from ._predictive import Pooled
 from ._priors import log_valid_mass
+from ._roles import Role
 from ._sampling import Settings, check_call
 from ._target import parameters_at
 
@@ -97,6 +98,7 @@ def _component(plan: Plan) -> _Component:
     for name, role in plan.roles.items():
         prior = plan.priors[name]
         is_default = isinstance(prior, str)
+        role = Role.SPREAD if name in ("sd", "cov") else role
         priors[name] = (
             role.component_prior(guess[name], plan.spread(name, guess)) if is_default else prior
         )

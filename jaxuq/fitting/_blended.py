@@ -147,7 +147,8 @@ class MixtureFit(Fitted):
                 "observations",
                 *table(("", *Posterior.HEADER), rows),
                 f"Priors: {'; '.join(stated)}",
-                f"Log evidence {show(self.log_evidence, 6)} (+/- {show(self.log_evidence_error, 1)})",
+                f"Log evidence {show(self.log_evidence, 6)} "
+                f"(+/- {show(self.log_evidence_error, 1)})",
                 *note_lines(self.warnings),
             ]
         )

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, TypeVar, overload
 
 import jax
@@ -17,7 +18,7 @@ from ._data import Data
 from ._fitted import Fit
 from ._plan import SupportError, make_plan
 from ._sampling import Method, Settings, check_call
-from ._single import fit_plan
+from ._single import compile_plan, fit_plan
 
 R = TypeVar("R", bound=Result)
 Families = list[Any] | tuple[Any, ...]
@@ -153,14 +154,19 @@ def _fit_each(
     candidates: Candidates, settings: Settings, key: Array, progress: bool | None, fraction: float
 ) -> dict[str, Fit]:
     fits = {}
-    for name, plan in candidates:
-        # By name, so that a family's draws do not depend on the rest of the list.
-        own_key = jax.random.fold_in(key, zlib.crc32(name.encode()) >> 1)
-        try:
-            fits[name] = fit_plan(plan, settings, own_key, progress, fraction)
-        except SupportError as error:
-            candidates.excluded[name] = error.cause
-        except UQError as error:
-            raise UQError(f"{name}: {error}") from None
+    with ThreadPoolExecutor(1) as pool:
+        # Compiling takes most of the time, so the later families' is done on the side.
+        ahead = {name: pool.submit(compile_plan, plan) for name, plan in list(candidates)[:0:-1]}
+        for name, plan in candidates:
+            if name in ahead and not ahead[name].cancel():
+                ahead[name].result()
+            # By name, so that a family's draws do not depend on the rest of the list.
+            own_key = jax.random.fold_in(key, zlib.crc32(name.encode()) >> 1)
+            try:
+                fits[name] = fit_plan(plan, settings, own_key, progress, fraction)
+            except SupportError as error:
+                candidates.excluded[name] = error.cause
+            except UQError as error:
+                raise UQError(f"{name}: {error}") from None
     candidates.require(fits)
     return fits

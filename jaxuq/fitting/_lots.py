@@ -76,7 +76,7 @@ def named_lots(lots: Any, taken: Any = ()) -> dict[Any, Data]:
     """By name. Those of a list are numbered, with numbers that are not `taken`."""
     if hasattr(lots, "ngroups"):
         lots = dict(iter(lots))
-    elif isinstance(lots, list | tuple | np.ndarray) and np.shape(lots[:0]) != ():
+    elif isinstance(lots, list | tuple | np.ndarray):
         free = (k for k in range(len(lots) + len(taken)) if k not in taken)
         lots = dict(zip(free, lots, strict=False))
     if not isinstance(lots, Mapping):
@@ -184,7 +184,7 @@ def fit_lots(
 
     Args:
         family: `Normal`, or `LogNormal` for the same model of the logarithms.
-        lots: the points of each lot, as a list, a dict by name or a grouped Series. Sizes may differ.
+        lots: each lot's points, however many, as a list, a dict by name or a grouped Series.
         priors: distributions for `mean`, `between_sd` and `within_sd`; for a lognormal, each name
             starts with `log_`. By default they are weak and scaled to the data.
     """

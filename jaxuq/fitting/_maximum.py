@@ -86,6 +86,10 @@ def _climb(plan: Plan, guess: dict[str, float]) -> tuple[float, np.ndarray, Targ
     return *_descend(_objective(target), start, start == 0, box), target, box
 
 
+def compile_objective(plan: Plan) -> None:
+    _objective(make_target(plan, plan.guess, {}, pivot=False))(np.zeros(len(plan.roles)))
+
+
 def _guesses(plan: Plan) -> list[dict[str, float]]:
     if plan.family is not Triangular or "mode" not in plan.roles:
         return [plan.guess]

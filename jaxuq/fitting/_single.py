@@ -1,5 +1,6 @@
 """Fitting one family, once the request has been checked."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -9,12 +10,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._errors import UQError
 from .._results import Status
 from ..distributions import Distribution, Gamma
-from ..inference import Grid, Posterior
+from ..inference import Batched, Grid, Posterior
 from ._doubts import check_flat_priors, prior_doubts
 from ._fitted import Fit
-from ._maximum import Maximum, maximize
+from ._maximum import Maximum, compile_objective, maximize
 from ._plan import Plan
 from ._predictive import Predictive
 from ._priors import log_valid_mass
@@ -88,6 +90,17 @@ def fit_plan(
         _stated=plan.stated,
         _settings=settings,
     )
+
+
+def compile_plan(plan: Plan) -> None:
+    """Compile the kernels of `fit_plan`, as another thread can while it works on another plan."""
+    # The fit itself reports whatever is wrong with the plan.
+    with jax.enable_x64(True), contextlib.suppress(UQError):
+        target = _posterior_density(plan, Maximum(plan.guess, 0.0, (), False))
+        origin = np.zeros((1, len(plan.roles)))
+        compile_objective(plan)
+        Batched(target, plan.data.work)(origin)
+        parameters_at(target, origin)
 
 
 def _posterior_density(plan: Plan, maximum: Maximum) -> Target:

@@ -27,7 +27,9 @@ class Batched:
         count: the evaluations so far.
     """
 
-    def __init__(self, log_density: LogDensity, width: int, progress: Progress | None = None):
+    def __init__(
+        self, log_density: LogDensity, width: int, progress: Progress | None = None
+    ) -> None:
         self.log_density, self.width, self.progress = jax.device_put(log_density), width, progress
         self.size = min(max(2**15 >> int(width).bit_length(), 1), 1024)
         self.count = 0

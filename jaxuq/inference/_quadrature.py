@@ -131,7 +131,7 @@ def integrate(log_density: LogDensity, draws: np.ndarray, *, width: int) -> Grid
 
 
 def explore(density: Batched, start: np.ndarray) -> Grid:
-    """`integrate` without draws: the grid is placed at the mode that a search from `start` finds."""
+    """`integrate` without draws: the grid is placed at a mode, which is sought from `start`."""
     grid = _refine(density, locate(density, start))
     if grid.error < _ROUGH or grid.weights.max() > 0.5:
         return grid

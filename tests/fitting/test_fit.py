@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxuq as uq
+from jaxuq.fitting import check_fit, check_lots
+from jaxuq.fitting._priors import log_valid_mass
 from tests.helpers import KEY, assert_covers, assert_within, identity
 
 FIVE = np.array([4.1, 5.6, 3.8, 4.4, 5.0])
@@ -162,7 +164,10 @@ def test_no_failures_in_twenty_trials():
 
 @pytest.mark.parametrize(
     ("counts", "message"),
-    [([3, 0, 0, 0, 0], "cannot identify sd"), ([1, 1, 0, 0, 0], "default prior limits")],
+    [
+        ([3, 0, 0, 0, 0], "cannot identify the parameters: all the points are identical"),
+        ([1, 1, 0, 0, 0], "default prior limits"),
+    ],
 )
 def test_data_that_say_too_little_warn(counts, message):
     with pytest.warns(uq.UQWarning) as caught:
@@ -172,15 +177,95 @@ def test_data_that_say_too_little_warn(counts, message):
     assert np.isnan(fit.mle["sd"]) == ("identify" in message)
 
 
+@pytest.mark.parametrize("family", ["normal", pytest.param("uniform", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("counts", "message"),
+    [([1, 0, 0], "only one interval"), ([1, 1, 1], "common overlap, from 2.5 to 3")],
+)
+def test_intervals_that_cannot_identify_the_parameters_say_why(family, counts, message):
+    data = uq.Data(intervals=[(1, 3), (2, 4), (2.5, 5)], interval_counts=counts)
+    with pytest.warns(uq.UQWarning, match=f"cannot identify the parameters.*{message}"):
+        assert np.isnan(uq.fit(family, data, key=KEY).max_log_likelihood)
+
+
+def test_a_prior_that_reaches_past_a_parameter_s_range_is_renormalized():
+    def evidence(prior):
+        return uq.fit(uq.Normal, FIVE, key=KEY, priors={"mean": 4.5, "sd": prior}).log_evidence
+
+    assert evidence(uq.Uniform(-6, 2)) == pytest.approx(evidence(uq.Uniform(0, 2)), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("family", "priors", "mass"),
+    [
+        ("uniform", {"low": uq.Normal(0, 3), "high": uq.Normal(1, 0.01)}, stats.norm(0, 3).cdf(1)),
+        ("uniform", {"low": 0, "high": uq.Uniform(-3, 9)}, 0.75),
+        ("triangular", dict.fromkeys(["low", "mode", "high"], uq.Uniform(0, 9)), 1 / 6),
+        ("loguniform", dict.fromkeys(["low", "high"], uq.Uniform(-9, 9)), 1 / 8),
+    ],
+)
+def test_ends_must_be_in_order(family, priors, mass):
+    plan = check_fit(family, FIVE, priors)
+    assert np.exp(log_valid_mass(plan, plan.priors)) == pytest.approx(mass, rel=1e-4)
+
+
+def test_an_update_is_a_fit_of_all_the_data_with_the_same_priors():
+    options = {"key": KEY, "priors": {"mean": stats.norm(4, 0.5), "sd": 0.7}, "num_draws": 512}
+    updated = uq.fit(uq.Normal, FIVE[:2], **options).update(FIVE[2:], key=KEY)
+    assert updated.to_dict() == uq.fit(uq.Normal, FIVE, **options).to_dict()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["nuts", "slice", "smc"])
+def test_every_method_finds_the_same_posterior(five, method):
+    fit = uq.fit(uq.Normal, FIVE, key=KEY, method=method, num_chains=16, num_draws=1024)
+    assert (five.method, fit.method) == ("quadrature", method)
+    for name in fit.names:
+        error = np.hypot(fit.posterior.mean_error[name], five.posterior.mean_error[name])
+        assert_within(fit.posterior.mean[name], five.posterior.mean[name], error)
+    assert_within(fit.log_evidence, five.log_evidence, fit.log_evidence_error + 1e-8)
+
+
+@pytest.mark.slow
+def test_many_data_need_no_more_evaluations_and_give_the_exact_posterior():
+    x, counts = np.random.default_rng(0).normal(3, 2, 100_000), []
+    for size in (2_000, 100_000):
+        fit = uq.fit(uq.Normal, x[:size], key=KEY, priors="flat")
+        variance = stats.invgamma(size / 2 - 1, scale=size * x[:size].var() / 2)
+        inside = variance.cdf(fit.posterior.draws["sd"] ** 2)
+        error = (12 * fit.posterior.ess["sd"]) ** -0.5
+        assert_within([inside.mean(), np.abs(2 * inside - 1).mean()], 0.5, error)
+        counts.append(fit.num_evaluations)
+    assert counts[1] < 1.2 * counts[0] < 3000
+
+
+def test_pandas_columns_are_data():
+    pandas = pytest.importorskip("pandas")
+    frame = pandas.DataFrame(
+        {"x": FIVE, "n": pandas.array([1, 2, 1, 1, 1], "Int64")}, index=[*"abcde"]
+    )
+    assert uq.Data(frame[["x"]], counts=frame.n).num_observations == 6
+    assert_allclose(uq.Data(frame.x.astype("Float64")).points, FIVE)
+    assert check_lots("normal", frame.groupby("n").x).names == (1, 2)
+    bad = {
+        "several columns": frame,
+        "holds '4.1'": frame.x.astype(str),
+        "index 0 is nan": frame.n.shift(),
+    }
+    for message, given in bad.items():
+        with pytest.raises(uq.UQError, match=message):
+            uq.Data(given)
+
+
 def test_the_progress_bar(capsys):
     uq.fit(uq.Normal, FIVE, key=KEY, progress=True)
-    assert "draws" in capsys.readouterr().err
+    assert "evaluations" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
     ("family", "data", "priors", "message"),
     [
-        (uq.LogNormal, [1, -2, 3], None, "cannot give the observation -2"),
+        (uq.LogNormal, [1, -2, 3], None, "outside the support.*observation -2"),
         (uq.Weibull, [0, 2, 3], None, "set loc in priors"),
         (uq.Bernoulli, [0, 0.5], None, "0 or 1"),
         (uq.Integer, [1, 2], None, "one of these families"),

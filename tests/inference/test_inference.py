@@ -8,7 +8,18 @@ from scipy import signal, special
 
 import jaxuq as uq
 from jaxuq._progress import Progress
-from jaxuq.inference import Chains, Posterior, integrate, sample_nuts
+from jaxuq.inference import (
+    Batched,
+    Chains,
+    Frame,
+    Posterior,
+    explore,
+    integrate,
+    sample_grid,
+    sample_nuts,
+    sample_slice,
+    sample_smc,
+)
 from tests.helpers import KEY, assert_within
 
 
@@ -26,10 +37,11 @@ def posterior_of(draws, divergences=0):
     return Posterior.of({"x": draws}, Chains(draws[..., None], *counts))
 
 
-def test_nuts_on_a_narrow_ridge():
+@pytest.mark.parametrize("sampler", [sample_nuts, sample_slice])
+def test_chains_on_a_narrow_ridge(sampler):
     covariance = np.array([[100, 0.99], [0.99, 0.01]])
     sizes = {"num_warmup": 500, "num_draws": 3000, "progress": Progress("", 1, False)}
-    chains = sample_nuts(Student(np.linalg.inv(covariance)), np.zeros((4, 2)), key=KEY, **sizes)
+    chains = sampler(Student(np.linalg.inv(covariance)), np.zeros((4, 2)), key=KEY, **sizes)
     inside = (np.abs(chains.positions[..., 0]) < 10) * 1.0
     posterior = posterior_of(inside)
     assert_within(posterior.mean["x"], 2 * special.stdtr(5, 1) - 1, posterior.mean_error["x"])
@@ -44,6 +56,44 @@ def test_quadrature_is_within_its_own_error(dimension):
     exact = special.gammaln(2.5) - special.gammaln(2.5 + dimension / 2)
     exact += dimension / 2 * np.log(5 * np.pi)
     assert abs(grid.log_integral - exact) < grid.error + 1e-12 < 0.02
+
+
+class Kinked(eqx.Module):
+    """A Laplace density along each of two slanted axes, whose integral is 4 / det(matrix)."""
+
+    matrix: np.ndarray
+
+    def __call__(self, x):
+        return -jnp.abs(self.matrix @ (x - 30)).sum()
+
+
+@pytest.mark.parametrize("matrix", [np.eye(2), np.array([[100, 99], [0.1, 0.3]])])
+def test_a_grid_finds_a_kinked_density_and_draws_from_it(matrix):
+    density = Batched(Kinked(matrix), 1)
+    grid = explore(density, np.zeros(2))
+    assert abs(grid.log_integral - np.log(4 / np.linalg.det(matrix))) < grid.error < 1e-3
+    chains = sample_grid(density, grid, key=KEY, num_chains=4, num_draws=4096)
+    posterior = posterior_of(np.abs((chains.positions - 30) @ matrix[0]))
+    assert_within(posterior.mean["x"], 1, posterior.mean_error["x"])
+    assert posterior.ess["x"] > 10_000
+
+
+class TwoModes(eqx.Module):
+    """Normal densities with sd 0.3, at -1 and at 1 in every coordinate, with masses 1 and 3."""
+
+    def __call__(self, x):
+        low, high = (-(((x - at) / 0.3) ** 2).sum() / 2 for at in (-1, 1))
+        return jnp.logaddexp(low, high + np.log(3)) - x.size * np.log(0.3 * np.sqrt(2 * np.pi))
+
+
+def test_tempering_weighs_two_modes_in_six_dimensions():
+    runs = sample_smc(
+        Batched(TwoModes(), 1), Frame.standard(6), key=KEY, num_chains=16, num_draws=512
+    )
+    assert_within(runs.log_integral, np.log(4), runs.error)
+    shares = (runs.chains.positions.sum(2) > 0).mean(1)
+    assert_within(shares.mean(), 0.75, shares.std(ddof=1) / 4)
+    assert runs.error < 0.06
 
 
 def test_the_effective_size_of_an_autoregression():
