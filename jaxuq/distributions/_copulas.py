@@ -71,7 +71,7 @@ class CorrelationMatrix(Uncertain):
 class Copula(eqx.Module):
     """Each pair of members has one parameter: an entry of the matrix, or Kendall's tau."""
 
-    name: eqx.AbstractClassVar[str]
+    name: ClassVar[str]
     least: ClassVar[float] = -1.0
     """The least value of the parameter, and of Kendall's tau. The greatest of both is 1."""
 

@@ -188,7 +188,11 @@ def _length_ranges(length: Any, given: Any) -> tuple[Range, Range]:
     """The lengths that can occur, and those for which the terms are counted."""
     own = None
     if is_concrete(length):
-        own = reach(length.quantity) if isinstance(length, Unknown) else (float(length),) * 2
+        own = (
+            reach(length.quantity)
+            if isinstance(length, Unknown)
+            else (float(length), float(length))
+        )
     if given is not None:
         ends = as_number(given, "length_range")
         if not (is_concrete(ends) and ends.shape == (2,) and 0 < ends[0] < ends[1] < np.inf):
@@ -240,7 +244,7 @@ def _expand(
             "uncertain length that differs by direction, scale the points by the ratios."
         )
     if is_one:
-        if not np.all((length > 0) & (length < np.inf)):
+        if not np.all((np.asarray(length) > 0) & (np.asarray(length) < np.inf)):
             raise UQError(f"RandomField's length must be positive, but is {describe(length)}.")
         scaled = (points - points[0]) / length
         return at_one_length(cdist(scaled, scaled), kernel, share, num_terms)

@@ -7,9 +7,11 @@ import jax
 from jax import Array
 
 from .._errors import UQError
+from .._tracing import is_concrete
 from ..numerics import Tails
 from ._base import Distribution
 from ._parameters import unknowns_in
+from ._spline import QuantileSpline
 from ._uncertain import Block, Uncertain
 
 
@@ -22,6 +24,7 @@ class Marginal(Uncertain):
 
     quantity: Uncertain
     index: int = eqx.field(static=True)
+    spline: QuantileSpline | None
 
     def __init__(self, quantity: Uncertain) -> None:
         blocks = quantity.blocks
@@ -40,6 +43,10 @@ class Marginal(Uncertain):
                 f"a {type(quantity).__name__} is no distribution of one variable. Give a "
                 "distribution or a fit, or epistemic(Empirical(draws)) for draws of a belief."
             )
+        # A predictive would search among thousands of members for every quantile.
+        costly, self.spline = self._shortcut, None
+        if costly is not None and is_concrete(costly) and not (costly.has_atoms or driver.shape):
+            self.spline = QuantileSpline.of(costly)
 
     @property
     def _shortcut(self) -> Distribution | None:
@@ -65,6 +72,8 @@ class Marginal(Uncertain):
         return getattr(inner, "has_atoms", inner.is_integer)
 
     def realize(self, point: Sequence[Tails]) -> Array:
+        if self.spline is not None:
+            return self.spline(point[0].score)
         if (distribution := self._shortcut) is not None:
             return Distribution.realize(distribution, point)
         position, *others = point

@@ -13,7 +13,9 @@ from ..numerics import Tails
 from ._marginal import Marginal
 from ._uncertain import Block, Uncertain
 
-NUM_PROBES = 4096
+NUM_PROBES = 2**14
+"""As many as a fit has draws by default, so that each of them is met."""
+_BATCH = 4096
 THINNEST_TAIL = 2.0**-53
 """As far as a sampler reaches: 8.2 standard deviations of a normal distribution."""
 
@@ -30,7 +32,7 @@ def _values(quantity: Uncertain, points: list[Tails]) -> np.ndarray:
 
 @functools.lru_cache(maxsize=8)
 def _design(size: int) -> np.ndarray:
-    """Each column meets each of `NUM_PROBES` equal cells once, and so every stored draw."""
+    """Each column meets each of `NUM_PROBES` equal cells once."""
     from scipy.stats import qmc
 
     if size > qmc.Sobol.MAXDIM:
@@ -65,8 +67,8 @@ def tabulate(
     from scipy.special import ndtr
 
     total, batches = scores.size * count, []
-    for start in range(0, total, NUM_PROBES):
-        node, probe = np.divmod(np.arange(start, start + NUM_PROBES) % total, count)
+    for start in range(0, total, _BATCH):
+        node, probe = np.divmod(np.arange(start, start + _BATCH) % total, count)
         position = _tails(ndtr(scores[node]), ndtr(-scores[node]))
         rest = jax.tree.map(lambda x, probe=probe: x[probe], list(others))
         batches.append(_values(marginal, [position, *rest]))

@@ -27,7 +27,7 @@ def pair_names(statement: Statement, pair: tuple[int, int]) -> str:
     return " and ".join(statement.names[k] for k in pair)
 
 
-def _span(low: float, high: float, digits: int = 4) -> str:
+def _span(low: float, high: float, *, digits: int = 4) -> str:
     return f"{low:.{digits}g}" if low == high else f"{low:.{digits}g} to {high:.{digits}g}"
 
 
@@ -47,9 +47,9 @@ def attained(statement: Statement, relation: Relation, ends: np.ndarray) -> np.n
         cause += ", over all that their parameters may be," * (limits[0].shape[1] > 1)
         remedy += ', or use measure="spearman", which any marginals can reach'
     raise UQError(
-        f"A {statement.measure} correlation of {_span(*ends[k], 7)} between "
+        f"A {statement.measure} correlation of {_span(*ends[k], digits=7)} between "
         f"{pair_names(statement, statement.pairs[k])} cannot be reached: with {cause} the "
-        f"attainable range is {_span(low[k], high[k], 6)}. {remedy}."
+        f"attainable range is {_span(low[k], high[k], digits=6)}. {remedy}."
     )
 
 

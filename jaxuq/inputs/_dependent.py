@@ -49,7 +49,9 @@ class Statement(eqx.Module):
 
     def entries(self) -> dict[tuple[str, str], Any]:
         """The correlation of each pair that was named: a number, or something uncertain."""
-        values = list(self.values) if self.matrix is None else [self.matrix] * len(self.pairs)
+        values: list[Any] = list(
+            self.values if self.matrix is None else [self.matrix] * len(self.pairs)
+        )
         for slot, unknown in zip(self.slots, self.unknowns, strict=True):
             values[slot] = unknown
         named = ((self.names[i], self.names[j]) for i, j in self.pairs)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from .._errors import UQError, warn
@@ -40,7 +41,7 @@ def tie(statement: Statement, quantities: Mapping[str, Uncertain]) -> Dependent:
             f"cannot be correlated. Make both beliefs or neither, or let {kinds['epistemic']} "
             f"shift {kinds['aleatory']} in the model."
         )
-    copula, size = statement.copula, len(members)
+    copula = statement.copula
     if statement.matrix is not None:
         return Dependent(statement, members, None, Formula(copula, "normal"))
     if copula.name == "clayton":
@@ -59,8 +60,13 @@ def tie(statement: Statement, quantities: Mapping[str, Uncertain]) -> Dependent:
         relation = relation.tabulated() if statement.unknowns else relation
     if statement.unknowns:
         return Dependent(statement, members, None, relation)
-    prepared = copula.prepare(relation.parameters(statement.values), statement.pairs, size)
-    return Dependent(statement, members, prepared, None)
+    prepare = _prepare if is_concrete((statement, relation)) else eqx.filter_jit(_prepare)
+    return Dependent(statement, members, prepare(statement, relation), None)
+
+
+def _prepare(statement: Statement, relation: Relation) -> Any:
+    parameters = relation.parameters(statement.values)
+    return statement.copula.prepare(parameters, statement.pairs, len(statement.names))
 
 
 def _member(name: str, quantity: Uncertain, statement: Statement) -> Marginal:
@@ -112,11 +118,16 @@ def _checked(
     return parameters
 
 
+@eqx.filter_jit
+def _traced_unit(member: Marginal, scores: Any) -> Any:
+    return nataf.standardized(member.at_scores(as_float(scores), ())[:, None])
+
+
 def _unit(name: str, member: Marginal, size: int, others: Sequence[Any], count: int) -> Any:
     """The standardized values at a rule's nodes, shaped (node, probe)."""
     scores = nataf.rule(size).scores
     if not is_concrete(member):
-        return nataf.standardized(member.at_scores(as_float(scores), ())[:, None])
+        return _traced_unit(member, scores)
     unit = nataf.standardized(tabulate(member, scores, others, count if others else 1))
     if np.isnan(unit).any():
         raise UQError(

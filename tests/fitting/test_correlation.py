@@ -1,4 +1,6 @@
 import json
+import runpy
+import sys
 
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from scipy import special
 
 import jaxuq as uq
 from jaxuq.fitting.correlation import fit_correlation
-from tests.helpers import KEY, assert_covers, assert_within
+from tests.helpers import KEY, ROOT, assert_covers, assert_within
 
 MATRIX = np.array([[1, 0.8, -0.5], [0.8, 1, -0.3], [-0.5, -0.3, 1]])
 UNIT = uq.Normal(0, 1)
@@ -84,6 +86,31 @@ def test_fits_keep_their_sources_in_the_outer_loop(fitted):
         a, c = np.asarray(group.sample(KEY, 4096)).T
         spread = sd.mean() if marginal is strength else marginal.sd
         assert_within(np.cov(a, c)[0, 1], 0.7 * spread, np.std(a * (c - c.mean())) / 64)
+    z = np.array([-6, -2.01, 0.3, 5.55])
+    x = group.members[1].spline(z)
+    tails = np.where(z < 0, strength.predictive.cdf(x), strength.predictive.sf(x))
+    assert_allclose(tails, special.ndtr(-abs(z)), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_choice_of_families_keeps_its_label_and_every_draw_is_checked():
+    data = [7270, 9630, 5900, 8330, 10900, 6770, 8900, 8500]
+    strength = uq.fit([uq.LogNormal, uq.Weibull], data, key=KEY)
+    inputs = uq.Inputs(a=strength, b=UNIT).correlate({("a", "b"): 0.5})
+    labels = {block.label for block in inputs.blocks if block.kind == "epistemic"}
+    assert labels == {"a.parameters", "a.family"}
+    assert np.isfinite(inputs.parts[0].quantity.sample(KEY, 4096)).all()
+    with pytest.raises(uq.UQError, match=r"parameters may be.*spearman"):
+        inputs.correlate({("a", "b"): 0.95})
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_the_example(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["dependence.py", str(tmp_path)])
+    found = runpy.run_path(str(ROOT / "examples" / "dependence.py"))
+    assert found["high"] < found["ignored"].cdf(8)
+    assert (tmp_path / "dependence.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import jaxuq as uq
 from jaxuq.numerics import Tails
@@ -110,6 +110,19 @@ def test_each_measure_under_each_copula(measure, copula):
     assert_statistic(STATISTICS[measure], sample, 0.6)
     assert stats.kstest(sample[:, 0], stats.lognorm(0.5).cdf).pvalue > 1e-4
     assert stats.kstest(sample[:, 1], stats.uniform(2, 1).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("value", [-0.6, 0.999])
+def test_a_student_copula_of_its_own_marginals_has_pearsons_matrix(value):
+    inputs = pair(uq.StudentT(4), uq.StudentT(4), value, copula="student_t", df=4)
+    assert_allclose(score_correlation(inputs), value, atol=1e-6)
+
+
+def test_spearman_under_clayton_against_its_cdf():
+    tau = pair(UNIT, UNIT, 0.6, measure="spearman", copula="clayton").parts[0].quantity.prepared
+    theta = 2 * tau / (1 - tau)
+    volume = integrate.dblquad(lambda u, v: (u**-theta + v**-theta - 1) ** (-1 / theta), 0, 1, 0, 1)
+    assert_allclose(12 * volume[0] - 3, 0.6, atol=1e-6)
 
 
 def test_clayton_in_three_dimensions():
@@ -253,7 +266,7 @@ def test_copulas_lower_for_cuda(options):
     text = jax.export.export(run, platforms=["cuda"])(KEY).mlir_module()
     assert "callback" not in text
     assert "xf64>" not in text
-    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+    assert all("HIGHEST" in line for line in text.splitlines() if "hlo.dot_general" in line)
 
 
 def test_calls_chain_and_the_mapping_keeps_working():

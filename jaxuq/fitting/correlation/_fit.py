@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError, check_choice, check_count, check_level, warn
+from ..._errors import UQError, check_choice, check_count, warn
 from ..._progress import Progress
 from ..._results import Result, note_lines, plain, show, table
 from ..._tracing import check_key, is_eager
@@ -58,16 +58,16 @@ class CorrelationFit(Result, CorrelationMatrix):
 
     @property
     def mean(self) -> dict[tuple[str, str], float]:
-        return {pair: draws.mean() for pair, draws in self.draws().items()}
+        return {pair: float(draws.mean()) for pair, draws in self.draws().items()}
 
     @property
     def sd(self) -> dict[tuple[str, str], float]:
-        return {pair: draws.std(ddof=1) for pair, draws in self.draws().items()}
+        return {pair: float(draws.std(ddof=1)) for pair, draws in self.draws().items()}
 
     def interval(self, level: float = 0.95) -> dict[tuple[str, str], tuple[float, float]]:
         """Central credible intervals."""
-        check_level(level)
-        return dict(zip(self.pairs, self.posterior.interval(level).values(), strict=True))
+        ends = ((float(low), float(high)) for low, high in self.posterior.interval(level).values())
+        return dict(zip(self.pairs, ends, strict=True))
 
     def _filled(self, entries: Any) -> Any:
         pairs = tuple(itertools.combinations(range(len(self.names)), 2))

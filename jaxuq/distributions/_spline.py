@@ -1,0 +1,63 @@
+"""A quantile function that is costly to solve for, as a spline in the normal score."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiling import brief_jit
+from ..numerics import Tails, as_float
+from ._base import Distribution
+
+_REACH, _STEPS_PER_UNIT = 12, 8
+_SCORES = np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS_PER_UNIT + 1)
+_CHECKED_REACH = 6.5
+_MAX_ERROR = 1e-3
+"""In the score, of a spline through every other node. The full one is several times closer."""
+
+
+@brief_jit
+def _quantiles(distribution: Distribution, scores: Any) -> tuple[Array, Array]:
+    return distribution.quantile(Tails.from_score(scores)), distribution._support()[0]
+
+
+class QuantileSpline(eqx.Module):
+    """Cubic pieces of asinh((y - centre) / unit), where y is x, or log(x - low) above a bound."""
+
+    pieces: Any
+    centre: Any
+    unit: Any
+    low: Any
+
+    @classmethod
+    def of(cls, distribution: Distribution) -> "QuantileSpline | None":
+        """None where a spline would not be accurate."""
+        from scipy.interpolate import CubicSpline
+
+        with jax.core.eval_context(), jax.enable_x64(True):
+            x, low = map(np.asarray, _quantiles(distribution, _SCORES))
+        with np.errstate(all="ignore"):
+            y = x if np.isinf(low) else np.log(np.clip(x - low, 1e-300, 1e300))
+            centre, above = np.interp([0, 1], _SCORES, y)
+            shape = np.arcsinh((y - centre) / (above - centre))
+            if not np.isfinite(shape).all():
+                return None
+            half = CubicSpline(_SCORES[::2], shape[::2])(_SCORES)
+            errors = np.abs((half - shape) / np.gradient(shape, _SCORES))
+        if not errors[np.abs(_SCORES) <= _CHECKED_REACH].max() <= _MAX_ERROR:
+            return None
+        pieces, bound = CubicSpline(_SCORES, shape).c, None if np.isinf(low) else low
+        return cls(pieces, np.asarray(centre), np.asarray(above - centre), bound)
+
+    def __call__(self, score: Array) -> Array:
+        score = jnp.clip(score, -_REACH, _REACH)
+        step = jnp.minimum(jnp.floor(score * _STEPS_PER_UNIT), _REACH * _STEPS_PER_UNIT - 1)
+        index = step.astype(np.int32) + _REACH * _STEPS_PER_UNIT
+        t = score - step / _STEPS_PER_UNIT
+        a, b, c, d = (as_float(row)[index] for row in self.pieces)
+        y = as_float(self.centre) + as_float(self.unit) * jnp.sinh(((a * t + b) * t + c) * t + d)
+        return y if self.low is None else as_float(self.low) + jnp.exp(y)
