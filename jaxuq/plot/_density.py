@@ -46,7 +46,9 @@ def _reach(item: Drawn) -> tuple[float, float]:
     low, first, last, high = np.asarray(item.ppf([_TAIL, 0.1, 0.9, 1 - _TAIL]), float)
     if item.has_atoms:
         return low, high
-    return max(low, first - 2 * (last - first)), min(high, last + 2 * (last - first))
+    low, high = max(low, first - 2 * (last - first)), min(high, last + 2 * (last - first))
+    stated = item.values if isinstance(item, Elicited) else ()
+    return min([low, *stated]), max([high, *stated])
 
 
 def _draw_steps(
@@ -110,7 +112,7 @@ def _draw_histogram(ax: "Axes", data: Data, x: np.ndarray) -> float:
         return 0.0
     first, last = max(x[0], lows.min()), min(x[-1], highs.max())
     size = min(round(2 * total ** (1 / 3)), 60, max(np.unique([lows, highs]).size - 1, 1))
-    edges = np.linspace(*((first, last) if first < last else x[[0, -1]]), size + 1)
+    edges = np.linspace(first, last, size + 1) if first < last else x[[0, -1]]
     is_point = lows == highs
     masses = np.histogram(lows[is_point], edges, weights=counts[is_point])[0]
     lows, highs, counts = lows[~is_point], highs[~is_point], counts[~is_point]
@@ -128,7 +130,9 @@ def _entries(dist: Any) -> list[tuple[str, Drawn, dict[str, Any]]]:
         named = {str(name): _read(item) for name, item in dist.items()}
     else:
         items = list(map(_read, dist if isinstance(dist, list | tuple) else [dist]))
-        named = {_name(item, f" {k + 1}" * (len(items) > 1)): item for k, item in enumerate(items)}
+        names = list(map(_name, items))
+        names = [f"{n} {k + 1}" if names.count(n) > 1 else n for k, n in enumerate(names)]
+        named = dict(zip(names, items, strict=True))
     if not named:
         raise UQError("There is nothing to draw. Give a distribution, or a dict of them.")
     entries: list[tuple[str, Drawn, dict[str, Any]]] = [
@@ -144,10 +148,8 @@ def _entries(dist: Any) -> list[tuple[str, Drawn, dict[str, Any]]]:
     return entries
 
 
-def _name(item: Drawn, suffix: str) -> str:
-    if isinstance(item, Pool):
-        return f"{item.kind} pool{suffix}"
-    return repr(item).partition("(")[0] + suffix
+def _name(item: Drawn) -> str:
+    return f"{item.kind} pool" if isinstance(item, Pool) else repr(item).partition("(")[0]
 
 
 def distribution(

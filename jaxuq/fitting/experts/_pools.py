@@ -1,7 +1,7 @@
 """One distribution from those of several experts."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -28,7 +28,7 @@ Experts = Sequence[Any] | Mapping[str, Any]
 Weights = Sequence[float] | Mapping[str, float] | CookeWeights | Array | np.ndarray | None
 
 _BATCH = 512
-_LITTLE_OVERLAP = 0.05
+_MUCH_DISSENT = 0.25
 
 
 class Pool(Reported):
@@ -37,7 +37,7 @@ class Pool(Reported):
     components: eqx.AbstractVar[tuple[Distribution, ...]]
     weights: eqx.AbstractVar[Any]
     names: eqx.AbstractVar[tuple[str, ...]]
-    kind: eqx.AbstractClassVar[str]
+    kind: ClassVar[str]
 
     @property
     def experts(self) -> dict[str, Distribution]:
@@ -83,8 +83,13 @@ class LinearPool(Pool, Mixture):
 
 
 class LogPool(Pool, TabulatedDensity):
-    """What `log_pool` returns. Its density is exact, and its CDF comes from a table."""
+    """What `log_pool` returns. Its density is exact, and its CDF comes from a table.
 
+    Attributes:
+        dissent: the weight of the experts whose central 99% does not hold the pool's median.
+    """
+
+    dissent: Any
     components: tuple[Distribution, ...]
     weights: Any
     names: tuple[str, ...] = eqx.field(static=True)
@@ -104,10 +109,10 @@ class LogPool(Pool, TabulatedDensity):
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def _doubts(self) -> Iterator[str]:
-        if self.overlap < _LITTLE_OVERLAP:
+        if self.dissent >= _MUCH_DISSENT:
             yield (
-                f"The experts hardly overlap ({self.overlap:.2g}, where 1 is full agreement), so "
-                "the logarithmic pool is confident of values that they find unlikely. Use "
+                f"The experts hardly overlap: those with {float(self.dissent):.0%} of the weight "
+                "all but rule out the median of the logarithmic pool, which hides that. Use "
                 "linear_pool, which keeps their disagreement."
             )
 
@@ -167,7 +172,7 @@ def linear_pool(distributions: Experts, weights: Weights = None) -> LinearPool:
     return LinearPool(parts, _read_weights(weights, names), names)
 
 
-def _tabulate_product(parts: Sequence[Distribution], weights: np.ndarray) -> Any:
+def _tabulate_product(parts: Sequence[Distribution], weights: np.ndarray) -> tuple[Any, Any]:
     from scipy.special import ndtr
 
     ends = np.array([part.support for part in parts])
@@ -184,10 +189,12 @@ def _tabulate_product(parts: Sequence[Distribution], weights: np.ndarray) -> Any
         logs = [np.concatenate([part.logpdf(batch) for batch in batches]) for part in parts]
         return (weights @ np.array(logs))[: x.size]
 
-    levels = ndtr(np.linspace(-7, 7, 57))
-    seeds = np.sort(np.concatenate([np.asarray(part.ppf(levels)) for part in parts]))
-    seeds = np.clip(seeds[np.isfinite(seeds)], low, high)
-    return tabulate(log_density, np.r_[seeds, np.linspace(seeds[0], seeds[-1], 17)], low, high)
+    levels = np.r_[np.linspace(0.005, 0.995, 100), ndtr(np.linspace(-7, 7, 57))]
+    quantiles = np.array([part.ppf(levels) for part in parts])
+    seeds = np.clip(np.sort(quantiles[np.isfinite(quantiles)]), low, high)
+    cells = tabulate(log_density, np.r_[seeds, np.linspace(seeds[0], seeds[-1], 17)], low, high)
+    median = cells.stretch.centre
+    return cells, np.asarray(weights @ ((median < quantiles[:, 0]) | (median > quantiles[:, 99])))
 
 
 def log_pool(distributions: Experts, weights: Weights = None) -> LogPool:
@@ -208,5 +215,7 @@ def log_pool(distributions: Experts, weights: Weights = None) -> LogPool:
             raise UQError(f"{name!r} has no density, since {part!r} is discrete. Use linear_pool.")
     counted = [part for part, share in zip(parts, shares, strict=True) if share > 0]
     with jax.enable_x64(True):
-        cells = _tabulate_product(counted, shares[shares > 0])
-    return LogPool(table=cells, components=parts, weights=shares, names=names).announced()
+        cells, dissent = _tabulate_product(counted, shares[shares > 0])
+    return LogPool(
+        table=cells, dissent=dissent, components=parts, weights=shares, names=names
+    ).announced()

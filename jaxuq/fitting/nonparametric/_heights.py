@@ -62,6 +62,17 @@ def _design(basis: np.ndarray, seen: Observations) -> tuple[np.ndarray, np.ndarr
     return picks @ np.vstack([basis, areas]), areas[-1] / size
 
 
+def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    # Thousands of small products would wait on BLAS's threads whenever the cores are busy.
+    return np.einsum("ij,j", matrix, vector)
+
+
+def _gram(matrix: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    rows = matrix * scales[:, None]
+    is_small = rows.size * rows.shape[1] < 2**23
+    return np.einsum("ij,ik", rows, rows) if is_small else rows.T @ rows
+
+
 def _reach(values: np.ndarray, changes: np.ndarray) -> float:
     """The longest step, up to 1, that keeps positive values positive."""
     return min(1.0, 0.995 / max(float((-changes / values).max()), 1e-300))
@@ -77,19 +88,18 @@ def _maximize(
     """
     w = np.full(area.size, 1 / area.sum())
     barrier = 0.1 / len(basis)
-    duals = barrier / (basis @ w)
+    duals = barrier / _times(basis, w)
     for _ in range(_MAX_STEPS):
-        fitted, heights = design @ w, basis @ w
-        slope = design.T @ (shares / fitted) - area + basis.T @ (barrier / heights)
-        rows = design * (np.sqrt(shares) / fitted)[:, None]
-        curvature = rows.T @ rows + (basis.T * (duals / heights)) @ basis
+        fitted, heights = _times(design, w), _times(basis, w)
+        slope = _times(design.T, shares / fitted) - area + _times(basis.T, barrier / heights)
+        curvature = _gram(design, np.sqrt(shares) / fitted) + _gram(basis, np.sqrt(duals / heights))
         scale = np.diag(curvature) ** -0.5
         scaled = curvature * scale * scale[:, None] + 1e-15 * np.eye(area.size)
         step = scale * np.linalg.solve(scaled, scale * slope)
-        gain, moved, raised = slope @ step, design @ step, basis @ step
+        gain, moved, raised = slope @ step, _times(design, step), _times(basis, step)
         length = min(_reach(heights, raised), _reach(fitted, moved))
         while length > 1e-10 and gain > 1e-14:
-            rise = shares @ np.log1p(length * moved / fitted) - length * area @ step
+            rise = (shares * np.log1p(length * moved / fitted)).sum() - length * area @ step
             if rise + barrier * np.log1p(length * raised / heights).sum() > 1e-4 * length * gain:
                 break
             length /= 2
@@ -136,7 +146,7 @@ def _merged(seen: Observations) -> Observations:
 def choose_knots(name: str, seen: Observations, most: int) -> int:
     """The count with the best likelihood, less the penalty of Birge and Rozenholc (2006)."""
     seen = _merged(seen)
-    ladder = np.unique(np.round(np.geomspace(2, most, math.ceil(6 * math.log(most)))).astype(int))
+    ladder = np.unique(np.minimum(np.r_[2:14, 14 * 1.16 ** np.arange(16)], most).astype(int))
     scores: list[float] = []
     for count in ladder.tolist():
         penalty = count - 1 + math.log(count) ** 2.5

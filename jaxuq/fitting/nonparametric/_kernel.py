@@ -73,14 +73,17 @@ class KernelDensity(TabulatedDensity, Reported):
 
 
 def _kernel_sum(centres: np.ndarray, counts: np.ndarray, width: float) -> LogDensity:
-    """The log of a sum of normal kernels, up to a constant, from the nearest of them."""
+    """The log of a weighted sum of normal densities, from the nearest of them."""
     if centres.size > _NEIGHBOURS:
         origin, step = centres[centres.size // 2], width / _BINS_PER_BANDWIDTH
         bins, counts = binned((centres - origin) / step, counts)
         centres, counts = origin + step * bins[counts > 0], counts[counts > 0]
         # Sharing a value between two bins has already spread it this much.
         width = math.sqrt(width**2 - step**2 / 6)
-    size, log_counts = min(centres.size, _NEIGHBOURS), np.log(counts)
+    size, log_counts = (
+        min(centres.size, _NEIGHBOURS),
+        np.log(counts / width / math.sqrt(2 * math.pi)),
+    )
 
     def log_density(x: np.ndarray) -> np.ndarray:
         first = np.clip(np.searchsorted(centres, x) - size // 2, 0, centres.size - size)
@@ -183,6 +186,11 @@ def fit_kernel_density(
         cells = tabulate(lambda x: kernels(np.log(x)) - np.log(x), np.exp(seeds), first, last)
     else:
         cells = tabulate(kernels, seeds, first, last)
+    if not abs(cells.log_total - math.log(counts.sum())) < min(0.3 / counts.sum() + 1e-6, 1e-3):
+        raise UQError(
+            f"A bandwidth of {width:.3g} is too narrow for data that spread this far: some kernels "
+            "cannot be resolved. Check for outliers, or give a wider bandwidth or log=True."
+        )
     may_leak = low is None and not log and values[0] >= 0
     facts = {
         "bandwidth": width,

@@ -49,8 +49,9 @@ class Polygon(eqx.Module):
             odds = np.where(below > 0, below / above, -1.0)[1:-1]
         held = np.flatnonzero(masses)
         ends = np.linspace(first, last, num_cells + 1)[[held[0], held[-1] + 1]]
-        place = (np.asarray(x, float) for x in (first, (last - first) / num_cells, num_cells))
-        return cls(*place, np.pad(heights, (0, size - num_cells)), below, above, odds, ends)
+        origin, spacing = np.asarray(first, float), np.asarray((last - first) / num_cells)
+        heights = np.pad(heights, (0, size - num_cells))
+        return cls(origin, spacing, np.asarray(float(num_cells)), heights, below, above, odds, ends)
 
 
 class PolygonDensity(Distribution):
