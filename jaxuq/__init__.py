@@ -33,7 +33,7 @@ from .distributions import (
     Uniform,
     Weibull,
 )
-from .fitting import Data, FamilyFit, Fit, fit, fit_akaike
+from .fitting import Data, FamilyFit, Fit, fit, fit_akaike, fit_lots, fit_mixture
 from .fitting.correlation import fit_correlation
 from .fitting.experts import cooke_weights, fit_quantiles, linear_pool, log_pool
 from .fitting.moments import johnson_from_moments, pearson_from_moments
@@ -95,6 +95,8 @@ __all__ = [
     "fit_correlation",
     "fit_density",
     "fit_kernel_density",
+    "fit_lots",
+    "fit_mixture",
     "fit_quantiles",
     "io",
     "johnson_from_moments",

@@ -95,7 +95,12 @@ def _named(grid: Grid, name: str) -> list[_Candidate]:
     for k, (row, cells) in enumerate(rows[:_HEADER_DEPTH]):
         cells = _uncommented(grid, cells)
         places = _matches(cells, name)
-        if places and (len(cells) > 1 or grid.separator in (UNSPLIT, None)):
+        # Under a row of words, a row with numbers is data, even if a label in it is the name.
+        is_data = any(map(is_observation, cells)) and any(
+            len(list(filter(None, above))) >= len(cells) and not any(map(is_observation, above))
+            for _, above in rows[:k]
+        )
+        if places and not is_data and (len(cells) > 1 or grid.separator in (UNSPLIT, None)):
             below = [own[places[0]] for _, own in rows[k + 1 :] if places[0] < len(own)]
             first = [cell for cell in below if cell.casefold() not in MISSING][:2]
             # A title may hold the column's name too, but no number follows it.

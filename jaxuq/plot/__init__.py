@@ -3,7 +3,20 @@
 from ._curves import cdf, pbox
 from ._density import distribution
 from ._dependence import field, scatter
-from ._fit import fit
+from ._fit import cdfs, fit
+from ._probability import probability
 from ._shares import sobol
+from ._traces import traces
 
-__all__ = ["cdf", "distribution", "field", "fit", "pbox", "scatter", "sobol"]
+__all__ = [
+    "cdf",
+    "cdfs",
+    "distribution",
+    "field",
+    "fit",
+    "pbox",
+    "probability",
+    "scatter",
+    "sobol",
+    "traces",
+]

@@ -10,6 +10,7 @@ from ..inputs import Inputs
 from ..numerics import binomial_upper_bound
 from ..propagation import FEW_HITS, PBox, Propagation
 from ..sensitivity import SobolIndices
+from ._families import FamilyAnswer, readings
 from ._schema import Study
 
 _MAX_THRESHOLDS = 3
@@ -17,7 +18,11 @@ _NOISY = 0.1
 
 
 def answer_sentences(
-    output: str, analyses: Mapping[str, Any], study: Study, inputs: Inputs
+    output: str,
+    analyses: Mapping[str, Any],
+    study: Study,
+    inputs: Inputs,
+    families: Mapping[str, list[FamilyAnswer]],
 ) -> list[str]:
     box, pooled, shares = (analyses.get(name) for name in ("pbox", "propagate", "sobol"))
     shape = box.curves.low.shape[:-1] if box else (pooled or shares).mean.shape  # pyright: ignore
@@ -29,7 +34,9 @@ def answer_sentences(
     # Whichever analysis was asked about a threshold has the main answer.
     box_leads = not (pooled and pooled.thresholds.size) or (box and box.thresholds.size)
     parts = (*from_box, *from_pooled) if box_leads else (*from_pooled, *from_box)
-    sentences = [*parts, *from_shares]
+    level = study.pbox.level if study.pbox else None
+    choices = (_choice(output, name, own, level) for name, own in families.items())
+    sentences = [*parts, *choices, *from_shares]
     worst = max(analyses.values(), key=lambda result: result.num_failed / result.num_evaluations)
     if worst.num_failed:
         share = f"{100 * worst.num_failed / worst.num_evaluations:.2g}%"
@@ -124,6 +131,32 @@ def _pooled(output: str, result: Propagation, inputs: Inputs) -> Iterator[str]:
         yield f"{opening} mean of {output} is {mean}, with a standard deviation of {result.sd:.3g}"
 
 
+def _choice(output: str, name: str, answers: list[FamilyAnswer], level: float | None) -> str:
+    """From `propagate` if it has a threshold, since one number compares best; else from the box."""
+    found = [readings(answer.analyses, level) for answer in answers]
+    table = max(found[0], key=lambda own: (found[0][own][0].is_probability, own == "propagate"))
+    first = [own[table][0] for own in found]
+    if first[0].is_probability:
+        result = answers[0].analyses[table]
+        count = result.num_inner if table == "pbox" else result.num_evaluations
+        words = [
+            _chance(x.high)
+            if x.high * count >= FEW_HITS or count == 1
+            else f"under {_chance(FEW_HITS / count)}"
+            for x in first
+        ]
+        what = f"the {'high bound on the ' * (table == 'pbox')}{first[0].label.lower()}"
+    else:
+        lows = [x.low for x in first]
+        words = _values(*lows, spread=max(lows) - min(lows))
+        what = f"the {'low bound on the ' * (table == 'pbox')}5% quantile of {output}"
+    each = ", ".join(
+        f"{word} if {answer.family} (weight {answer.probability:.2g})"
+        for word, answer in zip(words, answers, strict=True)
+    )
+    return f"Depending on the family of {name}, {what} is {each}"
+
+
 def _percent(share: float) -> str:
     percent = 100 * min(max(share, 0), 1)
     return f"{percent:.0f}%" if percent >= 9.95 else f"{percent:.1f}%"
@@ -151,6 +184,6 @@ def _shares(output: str, indices: SobolIndices, by: Any, inputs: Inputs) -> Iter
         subject = "its variance" if unknown else f"the variance of {output}"
         opening = "The" if isinstance(by, str) else "Of the groups listed, the"
         yield (
-            f"{opening} largest share of {subject} comes from {main}: {_percent(first[main])} alone, "
-            f"and {_percent(total[main])} with interactions"
+            f"{opening} largest share of {subject} comes from {main}: "
+            f"{_percent(first[main])} alone, and {_percent(total[main])} with interactions"
         )

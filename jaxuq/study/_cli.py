@@ -12,10 +12,11 @@ from typing import Annotated, Any
 import jax
 import typer
 
-from .._errors import UQError, UQWarning
+from .. import plot
+from .._errors import UQError, UQWarning, check_choice
 from .._version import __version__
-from ..fitting import fit
-from ..io import read_data
+from ..fitting import fit, fit_akaike, fit_lots, fit_mixture
+from ..io import read_data, read_lots
 from ._results import make_folder
 from ._run import run_study
 
@@ -89,32 +90,78 @@ def _run(
     _say(f"Report: {report}")
 
 
+Heading = Annotated[str | None, typer.Option(help="A column's heading, or its position from 1.")]
+_WEIGHINGS: dict[str, Any] = {"evidence": fit, "akaike": fit_akaike, "mixture": fit_mixture}
+
+
 @app.command("fit")
 def _fit(
-    file: Annotated[Path, typer.Argument(help="A CSV or other delimited text file.")],
-    column: Annotated[str | None, typer.Option(help="The heading of the column.")] = None,
-    family: Annotated[str, typer.Option(help="Such as normal, lognormal or weibull.")] = "normal",
+    file: Annotated[Path, typer.Argument(help="CSV, TSV, text columns or an .xlsx workbook.")],
+    column: Heading = None,
+    family: Annotated[
+        list[str] | None,
+        typer.Option(help="normal by default. Repeat it, or use commas, to weigh several."),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    figure: Annotated[Path | None, typer.Option(help="Save figures as .png, .svg or .pdf.")] = None,
+    weighing: Annotated[str, typer.Option(help="evidence, akaike or mixture.")] = "evidence",
     priors: Annotated[str, typer.Option(help="default or flat.")] = "default",
+    low: Heading = None,
+    high: Heading = None,
+    count: Heading = None,
+    censored: Heading = None,
+    lot: Heading = None,
+    sheet: Annotated[str | None, typer.Option(help="Of a workbook, if ambiguous.")] = None,
     decimal: Annotated[str | None, typer.Option(help="The decimal mark, if ambiguous.")] = None,
     encoding: Annotated[str | None, typer.Option(help="Such as cp1251, if not detected.")] = None,
-    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the chains.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the draws.")] = 0,
     cache: Cache = True,
 ) -> None:
-    """Fit a family to one column of a file."""
+    """Fit a family to the observations in a file, or weigh several."""
     if cache:
         _use_cache()
+    names = [name.strip().lower() for entry in family or ["normal"] for name in entry.split(",")]
+    reading: Any = {"low": low, "high": high, "count": count, "censored": censored}
+    reading |= {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+    options: Any = {"key": jax.random.key(seed), "priors": None if priors == "default" else priors}
     with _one_line_errors(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UQWarning)
-        options: Any = {"decimal": decimal, "encoding": encoding}, {"priors": priors}
-        data = read_data(file, column, **options[0])
-        result = fit(family, data, key=jax.random.key(seed), **options[1])
+        check_choice("--weighing", weighing, _WEIGHINGS)
+        if figure is not None:
+            check_choice("--figure's suffix", figure.suffix.lower(), (".png", ".svg", ".pdf"))
+        if lot is not None and names[1:]:
+            raise UQError("--lot takes one family. Leave out the others.")
+        if lot is not None:
+            result = fit_lots(names[0], read_lots(file, column, lot=lot, **reading), **options)
+        elif names[1:]:
+            result = _WEIGHINGS[weighing](names, read_data(file, column, **reading), **options)
+        else:
+            result = fit(names[0], read_data(file, column, **reading), **options)
     notes = [str(w.message) for w in caught if w.category is UQWarning]
     for text in notes:
         if as_json or text not in result.warnings:
             _say(f"warning: {text}", err=True)
     content = {"format": "jaxuq.fit", "format_version": 1, **result.to_dict(), "warnings": notes}
+    if "fits" in content:
+        content["mle"] = {name: own["mle"] for name, own in content["fits"].items()}
     typer.echo(json.dumps(content, allow_nan=False) if as_json else result.summary())
+    if figure is not None:
+        with _one_line_errors():
+            _save_figure(result, column or "value", figure)
+
+
+def _save_figure(result: Any, label: str, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    for draw, ax in zip(
+        (plot.fit, plot.cdfs, plot.probability), figure.subplots(1, 3), strict=True
+    ):
+        draw(result, ax=ax, label=label)
+    try:
+        figure.savefig(path, dpi=110)
+    except OSError as error:
+        raise UQError(f"Cannot write {path}: {error.strerror}.") from None
 
 
 def main() -> None:

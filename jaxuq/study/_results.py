@@ -14,9 +14,10 @@ from .._errors import UQError
 from .._results import Outputs
 from .._version import __version__
 from ..distributions import describe
-from ..fitting import Fit
 from ..inputs import Inputs
 from ._answer import answer_sentences
+from ._families import FamilyAnswer
+from ._inputs import Made
 from ._schema import Study
 
 RESULTS_FORMAT_VERSION = 1
@@ -27,7 +28,8 @@ class StudyResults:
     """The fits and analyses of one study.
 
     Attributes:
-        fits: by input.
+        made: what was fitted or built, by its key under [inputs].
+        by_family: the analyses again, for each family of a list taken alone.
         analyses: by table: "pbox", "propagate" and "sobol".
         digests: the SHA-256 of every file that was read, by its path from the study file.
     """
@@ -38,9 +40,15 @@ class StudyResults:
     digests: dict[str, str]
     precision: str
     inputs: Inputs
-    fits: dict[str, Fit]
+    made: dict[str, Made]
+    by_family: list[FamilyAnswer]
     analyses: dict[str, Any]
     warnings: list[str]
+
+    @property
+    def fits(self) -> dict[str, Any]:
+        """What was fitted to data or to judgements, by input."""
+        return {key: own.result for key, own in self.made.items() if hasattr(own.result, "to_dict")}
 
     @property
     def level(self) -> float | None:
@@ -54,24 +62,34 @@ class StudyResults:
             return {self.study.model.name: self.analyses}
         return {output: {n: x[output] for n, x in self.analyses.items()} for output in first}
 
+    def families_of(self, output: str) -> dict[str, list[FamilyAnswer]]:
+        """`by_family` for one output, grouped by input."""
+        groups: dict[str, list[FamilyAnswer]] = {}
+        for answer in self.by_family:
+            groups.setdefault(answer.input, []).append(answer.of_output(output))
+        return groups
+
     @property
     def answer(self) -> list[str]:
         """The findings in plain sentences, the main one first."""
         return [
             sentence
             for output, analyses in self.by_output.items()
-            for sentence in answer_sentences(output, analyses, self.study, self.inputs)
+            for sentence in answer_sentences(
+                output, analyses, self.study, self.inputs, self.families_of(output)
+            )
         ]
 
     @property
     def described_inputs(self) -> dict[str, str]:
-        return {
-            str(name): f"{self.fits[name].family.__name__} fitted to "
-            f"{self.fits[name].num_observations:,} observations"
-            if name in self.fits
-            else describe(value)
-            for name, value in self.inputs.items()
-        }
+        """One line for each input, and for each correlated group."""
+        own = {str(name): describe(value) for name, value in self.inputs.items()}
+        own |= {name: fit.summary() for name, fit in self.fits.items() if name in self.study.inputs}
+        own |= {"+".join(group.names): repr(group) for group in self.inputs.correlations}
+        for name, entry in self.study.inputs.items():
+            if name in self.fits and entry.keys() & {"epistemic", "truncate"}:
+                own[name] = own[name].partition("\n")[0] + ", then changed as the study says"
+        return {name: text.partition("\n")[0] for name, text in own.items()}
 
     @property
     def environment(self) -> dict[str, str]:
@@ -91,6 +109,7 @@ class StudyResults:
             "warnings": self.warnings,
             **{name: x.to_dict(**options.get(name, {})) for name, x in self.analyses.items()},
             "fits": {name: result.to_dict() for name, result in self.fits.items()},
+            "by_family": [answer.to_dict(self.level) for answer in self.by_family],
             "inputs": self.described_inputs,
             "study": {"file": self.file_name, "text": self.text, "sha256": self.digests},
             "environment": self.environment,

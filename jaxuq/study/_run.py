@@ -1,28 +1,27 @@
 """Running a study file."""
 
+import functools
 import hashlib
 import os
 import tomllib
 import warnings
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
-from jax import Array
-
 from .._errors import UQError, UQWarning
-from ..distributions import Normal
 from ..engine import make_problem
-from ..fitting import Fit, fit
-from ..inputs import Inputs, epistemic
+from ..inputs import Inputs
 from ..io import read_text
 from ..models import Model
 from ..numerics import default_float
 from ..propagation import pbox, propagate
 from ..sensitivity import sobol
-from ._inputs import PendingFit, build_input
+from ._correlate import correlated
+from ._entries import key_for
+from ._families import compare_families
+from ._files import Files
+from ._inputs import InputBuilder
 from ._model import blame_model, build_model
 from ._results import StudyResults
 from ._schema import FORMAT_VERSION, PBoxTable, Study, StudyError, at_key, validate
@@ -45,37 +44,47 @@ def run_study(
     study = _parse(text, path, seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UQWarning)
-        entries = {n: build_input(f"inputs.{n}", x, path.parent) for n, x in study.inputs.items()}
-        model, sources = build_model(study.model, list(entries), path.parent)
-        pending = {name: x for name, x in entries.items() if isinstance(x, PendingFit)}
+        files = Files(path.parent)
+        builder = InputBuilder(files, study.seed, progress)
+        rehearsed = _build_inputs(study, builder)
+        model, sources = build_model(study.model, list(rehearsed), path.parent)
         with blame_model(sources):
-            _check_early(study, model, entries | dict.fromkeys(pending, Normal(0, 1)))
+            _check_early(study, model, rehearsed)
+        builder.is_rehearsal = False
+        inputs = _build_inputs(study, builder)
         # From here on, each result keeps its own warnings.
         warnings.simplefilter("ignore", UQWarning)
-        fits = {name: _fit(name, own, study.seed, progress) for name, own in pending.items()}
-        inputs = Inputs(
-            entries | {n: epistemic(x) if pending[n].is_epistemic else x for n, x in fits.items()}
-        )
-        analyses = {}
-        for name, analysis in _ANALYSES.items():
-            if (table := getattr(study, name)) is not None:
-                options = {"key": _key(study.seed, name), "progress": progress}
-                with at_key(name), blame_model(sources):
-                    analyses[name] = analysis(model, inputs, **options, **table.arguments("level"))
+
+        def run(name: str, inputs: Inputs) -> Any:
+            options = {"key": key_for(study.seed, name), "progress": progress}
+            with at_key(name), blame_model(sources):
+                return _ANALYSES[name](
+                    model, inputs, **options, **getattr(study, name).arguments("level")
+                )
+
+        runs = {n: functools.partial(run, n) for n in _ANALYSES if getattr(study, n) is not None}
+        analyses = {name: own(inputs) for name, own in runs.items()}
+        again = {
+            name: own for name, own in runs.items() if name != "sobol" and study.compare_families
+        }
+        by_family = list(compare_families(inputs, again))
     for other in (w for w in caught if w.category is not UQWarning):
         warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
-    notes = [str(w.message) for w in caught if w.category is UQWarning]
-    notes += [f"inputs.{name}: {text}" for name, own in fits.items() for text in own.warnings]
-    notes += [f"{name}: {text}" for name, own in analyses.items() for text in own.warnings]
-    files = [path, *sources, *(own.file for own in pending.values() if own.file)]
+    owners = {key: made.result for key, made in builder.made.items()} | analyses
+    owned = [(key, text) for key, own in owners.items() for text in getattr(own, "warnings", ())]
+    issued = (str(w.message) for w in caught if w.category is UQWarning)
+    notes = [text for text in issued if all(text != known for _, known in owned)]
+    notes += [f"{key}: {text}" for key, text in owned]
+    read = [path, *sources, *files.paths]
     return StudyResults(
         study=study,
         file_name=path.name,
         text=text,
-        digests={os.path.relpath(file, path.parent): _digest(file) for file in files},
+        digests={os.path.relpath(file, path.parent): _digest(file) for file in read},
         precision=default_float().name,
         inputs=inputs,
-        fits=fits,
+        made={key.removeprefix("inputs."): made for key, made in builder.made.items()},
+        by_family=by_family,
         analyses=analyses,
         warnings=list(dict.fromkeys(notes)),
     )
@@ -108,15 +117,20 @@ def _quote(text: str, error: Exception) -> str:
     return f": {text.split(chr(10))[int(number) - 1].strip()[:80]}" if number.isdigit() else "."
 
 
-def _check_early(study: Study, model: Model, entries: dict[str, Any]) -> None:
-    """Find what mistakes can be found before anything slow has run."""
+def _build_inputs(study: Study, builder: InputBuilder) -> Inputs:
     inputs = Inputs()
-    for name, entry in entries.items():
+    for name, entry in study.inputs.items():
+        quantity = builder.quantity(f"inputs.{name}", entry)
         try:
-            inputs = Inputs(inputs, **{name: entry})
+            inputs = Inputs(inputs, **{name: quantity})
         except UQError as error:
             cause = str(error).removeprefix(f"Input {name!r}: ")
             raise StudyError(f"inputs.{name}: {cause}") from None
+    return correlated(inputs, study.correlate, builder)
+
+
+def _check_early(study: Study, model: Model, inputs: Inputs) -> None:
+    """Find what mistakes can be found before anything slow has run."""
     with at_key("model.expression" if study.model.function is None else "model.function"):
         layout = make_problem(model, inputs, intervals="bounds").layout
     bare = ", ".join(dict.fromkeys(block.input for block in inputs.blocks if block.is_interval))
@@ -129,18 +143,6 @@ def _check_early(study: Study, model: Model, entries: dict[str, Any]) -> None:
             )
         with at_key(name):
             layout.thresholds(getattr(table, "thresholds", ()))
-
-
-def _key(seed: int, purpose: str) -> Array:
-    """By name, so that adding a table or an input changes the draws of no other."""
-    return jax.random.fold_in(jax.random.key(seed), zlib.crc32(purpose.encode()))
-
-
-def _fit(name: str, pending: PendingFit, seed: int, progress: bool | None) -> Fit:
-    key = f"inputs.{name}"
-    with at_key(key):
-        options = {"key": _key(seed, key), "progress": progress, **pending.options}
-        return fit(pending.family, pending.data, **options)
 
 
 def _digest(path: Path) -> str:

@@ -36,6 +36,10 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, int | float) else value
 
 
+def _tables(value: Any) -> Any:
+    return [value] if isinstance(value, dict) else value
+
+
 Count = Annotated[int, BeforeValidator(_whole), Field(gt=0)]
 Positive = Annotated[float, Field(gt=0)]
 Thresholds = Annotated[
@@ -86,29 +90,15 @@ class SobolTable(Sampling):
     target_error: Positive | None = None
 
 
-class FitTable(Table):
-    fit: str
-    data: str | list[float] = []
-    column: str | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
-    counts: list[float] | None = None
-    intervals: list[list[float]] = []
-    interval_counts: list[float] | None = None
-    priors: Literal["flat"] | dict[str, Any] | None = None
-    num_draws: Count | None = None
-    num_warmup: Count | None = None
-    num_chains: Count | None = None
-    epistemic: bool = False
-
-
 class Study(Table):
     format_version: int = FORMAT_VERSION
     title: str = ""
     description: str = ""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     model: ModelTable
+    compare_families: bool = True
     inputs: dict[str, Any]
+    correlate: Annotated[list[dict[str, Any]], BeforeValidator(_tables)] = []
     propagate: PropagateTable | None = None
     pbox: PBoxTable | None = None
     sobol: SobolTable | None = None

@@ -1,0 +1,77 @@
+"""The data that a study names, from files or written in place."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from .._errors import UQError
+from ..fitting import Data
+from ..io import read_columns, read_data, read_lots
+from ._schema import Table, at_key, validate
+
+
+class FileOptions(Table):
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+
+class DataTable(FileOptions):
+    data: str | list[float] = []  # noqa: RUF012
+    column: str | int | None = None
+    low: str | int | None = None
+    high: str | int | None = None
+    count: str | int | None = None
+    censored: str | int | None = None
+    counts: list[float] | None = None
+    intervals: list[list[float]] = []  # noqa: RUF012
+    interval_counts: list[float] | None = None
+
+
+DATA_KEYS = tuple(DataTable.model_fields)
+_IN_PLACE = ("data", "counts", "intervals", "interval_counts")
+
+
+class Files:
+    """Reads relative to the study's `folder`, and lists the `paths` that it has read."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.paths = folder, []
+        self._read: dict[str, Any] = {}
+
+    def _once(self, key: str, reader: Any, file: str, *arguments: Any, **options: Any) -> Any:
+        if key not in self._read:
+            path = self.folder / file.replace("\\", "/")
+            with at_key(f"{key}.data"):
+                self._read[key] = reader(path, *arguments, **options)
+            self.paths.append(path)
+        return self._read[key]
+
+    def data(self, key: str, entry: dict[str, Any]) -> Data:
+        table = validate(DataTable, entry, f"{key}.")
+        options = table.arguments(*_IN_PLACE)
+        written = {"intervals": table.intervals, "interval_counts": table.interval_counts}
+        if not isinstance(table.data, str):
+            for word in list(options)[:1]:
+                with at_key(f"{key}.{word}"):
+                    raise UQError('this is for a file, as in data = "specimens.csv".')
+            with at_key(key):
+                return Data(table.data, counts=table.counts, **written)
+        found = self._once(key, read_data, table.data, **options)
+        with at_key(key):
+            if table.counts is not None:
+                raise UQError(
+                    'counts is for points in the study. For a file, give count = "heading".'
+                )
+            return found.joined(Data(**written)) if any(written.values()) else found
+
+    def lots(self, key: str, entry: dict[str, Any], lot: Any) -> dict[str, Data]:
+        table = validate(DataTable, entry, f"{key}.")
+        with at_key(key):
+            if not isinstance(table.data, str) or set(entry) & set(_IN_PLACE[1:]) or lot is None:
+                raise UQError(
+                    'give lots = [[...], [...]], or data = "file.csv" with lot = "heading".'
+                )
+        return self._once(key, read_lots, table.data, lot=lot, **table.arguments(*_IN_PLACE))
+
+    def columns(self, key: str, file: str, headings: list[str], options: dict[str, Any]) -> Any:
+        return self._once(key, read_columns, file, headings, **options)
