@@ -11,6 +11,7 @@ from .. import plot
 from .._results import show
 from ..distributions import RandomField, Uncertain, unknowns_in
 from ..fitting import FamilyFit, Fit, Fitted
+from ..fitting.correlation import CorrelationFit
 from ..inference import Posterior
 from ._entries import key_for
 from ._families import FamilyAnswer, Reading, readings
@@ -51,27 +52,24 @@ def _described(name: str, made: Made, seed: int) -> Section:
         )
         kept = f"Its terms hold at least {result.variance_share:.1%} of the variance at each point."
         return Section(f"Field {name}", repr(result), figures, (), [], [kept])
-    explanation, figures, notes = "", [], []
-    if isinstance(result, Fitted):
+    lines = [line for line in result.summary().splitlines() if not line.startswith("Warning: ")]
+    notes = [f"{line}." for line in lines if line.startswith("Priors: ")]
+    text = "\n".join(line for line in lines if not line.startswith("Priors: "))
+    explanation, figures = "", []
+    if isinstance(result, CorrelationFit):
+        heading = f"Correlations fitted to {', '.join(result.names)}"
+    elif isinstance(result, Fitted):
         figures = _fit_figures(name, result)
     elif isinstance(result, Uncertain) and not result.value_shape and not unknowns_in(result):
-        is_matrix = result.blocks[0].source == "correlation"
-        figures = (
-            []
-            if is_matrix
-            else [draw_figure(plot.distribution, result, _WIDE, data=made.data, label=name)]
-        )
-        explanation = (
-            "" if is_matrix else "It is taken as exact, with no doubt about its own shape."
-        )
+        figures = [draw_figure(plot.distribution, result, _WIDE, data=made.data, label=name)]
+        explanation = "The study takes this as it stands, and adds no doubt about its shape."
     if isinstance(result, FamilyFit):
         explanation = "The weights say which of these families is likeliest, not that any is right."
         notes = [
-            f"Priors of {family}: {'; '.join(f'{n} ~ {prior}' for n, prior in own.priors.items())}."
+            f"Priors of {family}: {'; '.join(f'{n} ~ {x}' for n, x in own.priors.items())}."
             for family, own in result.fits.items()
         ]
-    lines = [line for line in result.summary().splitlines() if not line.startswith("Warning: ")]
-    return Section(heading, explanation, figures, (), [], notes, "\n".join(lines))
+    return Section(heading, explanation, figures, (), [], notes, text)
 
 
 def input_sections(results: StudyResults) -> Iterator[Section]:
@@ -141,7 +139,7 @@ def _choice(output: str, name: str, answers: list[FamilyAnswer], results: StudyR
             (family, weight, *(cell(own[table][k], table) for table, k, _ in columns))
             for (family, own), weight in zip(found.items(), weights, strict=True)
         ],
-        ["A low bound of 0 means that no sample fell there."],
+        ["A probability of 0 means that no sample fell there."] * columns[0][2].is_probability,
     )
 
 
