@@ -34,7 +34,7 @@ from .distributions import (
     Weibull,
 )
 from .fitting import Data, FamilyFit, Fit, fit, fit_akaike, fit_lots, fit_mixture
-from .fitting.correlation import fit_correlation
+from .fitting.correlation import CorrelationFit, fit_correlation
 from .fitting.experts import cooke_weights, fit_quantiles, linear_pool, log_pool
 from .fitting.moments import johnson_from_moments, pearson_from_moments
 from .fitting.nonparametric import empirical_box, fit_density, fit_kernel_density
@@ -48,6 +48,7 @@ __all__ = [
     "Bernoulli",
     "Beta",
     "Categorical",
+    "CorrelationFit",
     "Data",
     "Distribution",
     "Empirical",

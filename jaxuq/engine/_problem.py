@@ -112,9 +112,10 @@ class Problem(eqx.Module):
         if not valid:
             pieces = zip(self.inputs.parts, self.inputs.split(point), strict=True)
             bad = next(part for part, own in pieces if not part.realize(own)[1])
+            cause = " or a correlation out of reach" * (len(bad.names) > 1)
             return (
                 f"there, the parameters of input {'+'.join(bad.names)!r} are not valid, as with a "
-                "negative sd. Keep the beliefs about them in range, for example with Truncated"
+                f"negative sd{cause}. Keep the beliefs in range, for example with Truncated"
             )
         with np.printoptions(threshold=6, precision=8):
             return ", ".join(f"{name}={np.asarray(value)}" for name, value in values.items())
