@@ -207,6 +207,7 @@ def test_they_are_priors(name, density):
     fitted = uq.fit(uq.Normal, points, key=KEY, priors={"mean": judgements()[name], "sd": 2})
     joint = density(x) * stats.norm.pdf(points[:, None], x, 2).prod(0)
     assert fitted.log_evidence == pytest.approx(np.log(np.trapezoid(joint, x)), abs=1e-3)
+    assert "weight" not in fitted.summary()
     posterior = fitted.posterior
     assert_within(posterior.mean["mean"], x @ joint / joint.sum(), posterior.mean_error["mean"])
 

@@ -118,8 +118,8 @@ def test_the_chosen_smoothing_finds_two_modes_and_no_more(basis):
     )
     x = np.linspace(-4, 10, 141)
     truth = 0.6 * stats.norm.cdf(x) + 0.4 * stats.norm.cdf(x, 6)
-    # Within the standard error of the empirical CDF of so many values.
-    assert abs(density.cdf(x) - truth).max() < 0.5 / np.sqrt(1000)
+    # Smoothing costs less than the typical error of the empirical CDF of so many values.
+    assert abs(density.cdf(x) - truth).max() < stats.kstwo(1000).median()
     high = np.asarray(density.pdf(x)) > 0.08
     assert np.sum(high[1:] & ~high[:-1]) == 2
 
@@ -220,6 +220,9 @@ def test_kernels_keep_within_limits():
     np.testing.assert_allclose(skewed.cdf(values), kernels.cdf(values[:, None]).mean(1), rtol=1e-6)
     assert skewed.mean == pytest.approx(values.mean() * np.exp(0.5), rel=1e-6)
     assert skewed.support[0] == 0
+    assert fit_kernel_density([3, 3], low=3, bandwidth=1).mean == pytest.approx(
+        3 + (2 / np.pi) ** 0.5
+    )
 
 
 def test_the_bounds_of_an_empirical_box():

@@ -6,7 +6,7 @@ from scipy import stats
 import jaxuq as uq
 from jaxuq.fitting.experts import linear_pool
 from jaxuq.fitting.nonparametric import empirical_box
-from jaxuq.plot._density import distribution
+from jaxuq.plot import distribution
 
 DATA = uq.Data([4.1, 5.6, 3.8], intervals=[(3.5, 4), (3.9, 4.1), (5, 6)])
 

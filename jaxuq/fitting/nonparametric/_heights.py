@@ -1,6 +1,5 @@
 """The most likely heights of a density that is linear in them, on the unit interval."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,8 @@ FINE_CELLS = 1024
 
 _MAX_STEPS = 400
 _MERGE_BINS = 1024
+_PENALTY = 1.5
+"""For each knot. Akaike's 1 too often lets noise in small samples pass for a peak."""
 
 
 class Observations(NamedTuple):
@@ -67,10 +68,14 @@ def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return np.einsum("ij,j", matrix, vector)
 
 
-def _gram(matrix: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    rows = matrix * scales[:, None]
-    is_small = rows.size * rows.shape[1] < 2**23
-    return np.einsum("ij,ik", rows, rows) if is_small else rows.T @ rows
+def _gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted sum of the rows' outer products, in blocks that BLAS keeps on one thread."""
+    width = matrix.shape[1]
+    total, size = np.zeros((width, width)), max(2**18 // width**2, 16)
+    for start in range(0, len(matrix), size):
+        block = matrix[start : start + size]
+        total += (block.T * weights[start : start + size]) @ block
+    return total
 
 
 def _reach(values: np.ndarray, changes: np.ndarray) -> float:
@@ -92,7 +97,7 @@ def _maximize(
     for _ in range(_MAX_STEPS):
         fitted, heights = _times(design, w), _times(basis, w)
         slope = _times(design.T, shares / fitted) - area + _times(basis.T, barrier / heights)
-        curvature = _gram(design, np.sqrt(shares) / fitted) + _gram(basis, np.sqrt(duals / heights))
+        curvature = _gram(design, shares / fitted**2) + _gram(basis, duals / heights)
         scale = np.diag(curvature) ** -0.5
         scaled = curvature * scale * scale[:, None] + 1e-15 * np.eye(area.size)
         step = scale * np.linalg.solve(scaled, scale * slope)
@@ -144,13 +149,12 @@ def _merged(seen: Observations) -> Observations:
 
 
 def choose_knots(name: str, seen: Observations, most: int) -> int:
-    """The count with the best likelihood, less the penalty of Birge and Rozenholc (2006)."""
+    """The count with the best penalized likelihood."""
     seen = _merged(seen)
     ladder = np.unique(np.minimum(np.r_[2:14, 14 * 1.16 ** np.arange(16)], most).astype(int))
     scores: list[float] = []
     for count in ladder.tolist():
-        penalty = count - 1 + math.log(count) ** 2.5
-        scores.append(solve(name, count, seen, precise=False).log_likelihood - penalty)
+        scores.append(solve(name, count, seen, precise=False).log_likelihood - _PENALTY * count)
         if len(scores) - int(np.argmax(scores)) > 8:
             break
     return int(ladder[np.argmax(scores)])

@@ -136,7 +136,7 @@ def _seeds(values: np.ndarray, width: float) -> np.ndarray:
             "log=True for a positive quantity with a long tail."
         )
     spread = np.quantile(values, np.linspace(0, 1, 65))
-    return np.r_[values[0] + width * cells, spread]
+    return np.r_[values[0] + width * np.r_[cells, -1, 1], spread]
 
 
 def fit_kernel_density(

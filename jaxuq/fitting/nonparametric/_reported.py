@@ -45,6 +45,10 @@ class Reported(eqx.Module):
     def __str__(self) -> str:
         return self.summary() if is_concrete(self) else f"{type(self).__name__}(traced)"
 
+    def __format__(self, specification: str) -> str:
+        """Inside a sentence, such as a fit's list of priors, a table would not fit."""
+        return format(repr(self), specification)
+
 
 def one_number(value: Any, what: str) -> float:
     if not is_concrete(value):
