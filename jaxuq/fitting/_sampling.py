@@ -31,7 +31,7 @@ _MAX_GRID_DIMENSION = 3
 _USABLE_GRID = 0.05
 _LEAST_ACCEPTANCE = 0.5
 _HEAVY_TAILS = 4.0
-_EVIDENCE_RUNS = {"num_chains": 8, "num_draws": 1024}
+_NUM_RUNS, _NUM_PARTICLES = 8, 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +81,13 @@ def _on_grid(density: Batched, dimension: int) -> Evidence:
     return Evidence(grid.log_integral, grid.error, grid)
 
 
+def _by_tempering(density: Batched, frame: Frame, key: Array, progress: bool | None) -> Evidence:
+    sizes = {"num_chains": _NUM_RUNS, "num_draws": _NUM_PARTICLES}
+    with Progress("evidence", _NUM_RUNS * _NUM_PARTICLES, progress, "draws") as bar:
+        runs = sample_smc(density, frame, key=key, df=_HEAVY_TAILS, progress=bar, **sizes)
+    return Evidence(runs.log_integral, runs.error)
+
+
 def evidence_of(
     log_density: Callable[[Array], Array],
     dimension: int,
@@ -94,10 +101,7 @@ def evidence_of(
         with _bar(width, progress) as bar:
             return _on_grid(Batched(log_density, width, bar), dimension)
     density = Batched(log_density, width)
-    frame = frame or locate(density, np.zeros(dimension))
-    with Progress("evidence", int(np.prod([*_EVIDENCE_RUNS.values()])), progress, "draws") as bar:
-        runs = sample_smc(density, frame, key=key, df=_HEAVY_TAILS, progress=bar, **_EVIDENCE_RUNS)
-    return Evidence(runs.log_integral, runs.error)
+    return _by_tempering(density, frame or locate(density, np.zeros(dimension)), key, progress)
 
 
 def sample(
@@ -140,11 +144,9 @@ def sample(
         chains = sampler(on_device, starts, key=key, progress=bar, **lengths)
     frame = Frame.of(chains.positions.reshape(-1, dimension))
     evidence = evidence or evidence_of(log_density, dimension, width, key, progress, frame)
-    if evidence.grid is not None and evidence.error > _USABLE_GRID:
-        # A ridge too thin or too bent for the grid.
-        density = Batched(log_density, width)
-        runs = sample_smc(density, frame, key=key, df=_HEAVY_TAILS, **_EVIDENCE_RUNS)
-        is_bounded = evidence.grid.weights[evidence.grid.is_outermost].sum() < _USABLE_GRID
-        if is_bounded and runs.error < evidence.error:
-            evidence = Evidence(runs.log_integral, runs.error)
+    grid = evidence.grid
+    if grid and grid.weights[grid.is_outermost].sum() < _USABLE_GRID < grid.error:
+        # The integral is finite, but lies on a ridge too thin or too bent for the grid.
+        tempered = _by_tempering(Batched(log_density, width), frame, key, progress)
+        evidence = min(evidence, tempered, key=lambda own: own.error)
     return Sampled(method, chains, evidence)

@@ -28,7 +28,7 @@ class _Search(NamedTuple):
     steps_left: Array
     offset: Array
     value: Array
-    count: Array
+    calls: Array
 
 
 def _update(
@@ -41,7 +41,7 @@ def _update(
     leftward = jnp.floor(_MAX_STEPS_OUT * share)
 
     def probe(search: _Search) -> _Search:
-        chance = jax.random.uniform(jax.random.fold_in(key, search.count), (), position.dtype)
+        chance = jax.random.uniform(jax.random.fold_in(key, search.calls), (), position.dtype)
         (left, right), shrinks = search.ends, search.phase == _SHRINK
         offset = jnp.stack([left, right, left + chance * (right - left)])[search.phase]
         found = log_density(position + offset * direction).astype(value.dtype)
@@ -50,16 +50,16 @@ def _update(
         cut = shrinks & (outward * offset > 0)
         phase = search.phase + jnp.where(shrinks, inside, ~grows.any())
         ends = jnp.where(cut, offset, search.ends + outward * grows)
-        return _Search(phase, ends, search.steps_left - grows, offset, found, search.count + 1)
+        return _Search(phase, ends, search.steps_left - grows, offset, found, search.calls + 1)
 
     budget = jnp.stack([leftward, _MAX_STEPS_OUT - 1 - leftward])
     first = _Search(
         jnp.int32(_LEFT), jnp.stack([-shift, 1 - shift]), budget, shift, value, jnp.int32(0)
     )
-    last = lax.while_loop(lambda s: (s.phase < _DONE) & (s.count < _MAX_EVALUATIONS), probe, first)
+    last = lax.while_loop(lambda s: (s.phase < _DONE) & (s.calls < _MAX_EVALUATIONS), probe, first)
     is_done = last.phase == _DONE
     position = jnp.where(is_done, position + last.offset * direction, position)
-    return position, jnp.where(is_done, last.value, value), last.count
+    return position, jnp.where(is_done, last.value, value), last.calls
 
 
 @brief_jit

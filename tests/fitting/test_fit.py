@@ -236,7 +236,7 @@ def test_many_data_need_no_more_evaluations_and_give_the_exact_posterior():
         error = (12 * fit.posterior.ess["sd"]) ** -0.5
         assert_within([inside.mean(), np.abs(2 * inside - 1).mean()], 0.5, error)
         counts.append(fit.num_evaluations)
-    assert counts[1] < 1.2 * counts[0] < 3000
+    assert counts[1] <= counts[0] < fit.posterior.draws["sd"].size / 4
 
 
 def test_pandas_columns_are_data():

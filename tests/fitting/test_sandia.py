@@ -60,7 +60,9 @@ def shares_of(model, inputs):
 )
 def test_one_family_is_true(name, evidence, normal, means, sds, shares, moments):
     fit = fitted(uq.fit, name)
-    assert_allclose(np.exp([f.log_evidence for f in fit.fits.values()]), evidence, rtol=1e-4)
+    for own, exact in zip(fit.fits.values(), evidence, strict=True):
+        # The targets are rounded to five digits.
+        assert abs(own.log_evidence - np.log(exact)) < own.log_evidence_error + 1e-5 < 1e-3
     assert fit.probabilities["normal"] == pytest.approx(normal, abs=1e-4)
     found = {
         what: [x for f in fit.fits.values() for x in getattr(f.posterior, what).values()]

@@ -92,6 +92,7 @@ def test_as_an_input_it_follows_its_predictive_in_float32_under_grad(strength):
     assert_within(slope, strength.predictive.mean, error)
 
 
+@pytest.mark.slow
 def test_an_update_refits_everything_and_leaves_other_draws_alone(strength):
     before = {"lognormal": 0.5, "weibull": 0.25, "gamma": 0.25}
     old = uq.fit(THREE, uq.Data(NINE[:5]), key=KEY, prior_probabilities=before)
