@@ -78,7 +78,8 @@ def _bar(width: int, progress: bool | None) -> Progress:
 
 def _on_grid(density: Batched, dimension: int) -> Evidence:
     grid = explore(density, np.zeros(dimension))
-    return Evidence(grid.log_integral, grid.error, grid)
+    # In the neck of a funnel, halving the step does not quite halve the error.
+    return Evidence(grid.log_integral, 2 * grid.error, grid)
 
 
 def _by_tempering(density: Batched, frame: Frame, key: Array, progress: bool | None) -> Evidence:
@@ -127,7 +128,7 @@ def sample(
             assert evidence.grid is not None
             chains = sample_grid(density, evidence.grid, key=key, **sizes)
         acceptance = np.diff(chains.positions[..., 0]).astype(bool).mean()
-        is_good = evidence.error < _USABLE_GRID and acceptance > _LEAST_ACCEPTANCE
+        is_good = evidence.grid.error < _USABLE_GRID and acceptance > _LEAST_ACCEPTANCE
         if is_good or method == "quadrature":
             return Sampled("quadrature", chains, evidence)
     if method == "smc":

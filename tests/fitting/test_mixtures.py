@@ -79,7 +79,7 @@ def test_the_shares_of_a_mixture_with_independent_beliefs():
 @pytest.mark.slow
 def test_default_priors_suit_a_family_that_gives_only_part_of_the_data():
     data, sizes = stats.norm(2, 1).ppf((np.arange(24) + 0.5) / 24), {"key": KEY, "num_draws": 512}
-    fit = fit_mixture(["exponential", "normal", "gumbel"], data, **sizes)
+    fit = fit_mixture(["gamma", "normal", "gumbel"], data, **sizes)
     assert data.min() < 0
     assert_within(fit.predictive.mean, 2, 24**-0.5, errors=1)
     assert_within(fit.predictive.sd, 1, 48**-0.5, errors=3)
