@@ -56,6 +56,9 @@ CASES = {
     ),
 }
 
+# Cases of jaxuq alone, which show how time and memory grow: the sizes, the answer and its unit.
+GROWTHS = {"scale": (("1e8", "1e9"), BOREHOLE_MEAN, BOREHOLE_MEAN), "fit": (("1e4", "1e5"), 0, 1)}
+
 
 def ask(process, seed):
     with contextlib.suppress(BrokenPipeError):
@@ -130,12 +133,14 @@ def run_accuracy(numpy_row, rounds):
     return {"jaxuq": own, "numpy (extrapolated)": peer}
 
 
-def run_scale():
+def run_growth(name):
+    sizes, answer, unit = GROWTHS[name]
     rows = {}
-    for size in ("1e8", "1e9"):
-        replies = contest({size: (sys.executable, "own", f"scale_jaxuq_{size}")}, 1)[size]
-        row = rows[f"jaxuq, {size}"] = summarize(replies, BOREHOLE_MEAN, BOREHOLE_MEAN)
-        row["nanoseconds"] = 1e9 * row["warm_seconds"] / float(size)
+    for size in sizes:
+        replies = contest({size: (sys.executable, "own", f"{name}_jaxuq_{size}")}, 1)[size]
+        row = rows[f"jaxuq, {size}"] = summarize(replies, answer, unit)
+        if not row["worst_error"] < 1e-6:
+            sys.exit(f"error: {name} at {size} is off by {row['worst_error']:.2g}.")
     return rows
 
 
@@ -173,16 +178,16 @@ def versions(python):
 
 def main():
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    parser.add_argument("--case", action="append", choices=[*CASES, "scale"], help="default: all")
+    parser.add_argument("--case", action="append", choices=[*CASES, *GROWTHS], help="default: all")
     parser.add_argument("--rounds", type=int, default=7, help="turns for each contender")
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--out", type=Path, default=Path("out/bench"))
     options = parser.parse_args()
     results = {}
-    for name in options.case or [*CASES, "scale"]:
+    for name in options.case or [*CASES, *GROWTHS]:
         print(f"Timing {name}", file=sys.stderr)
-        if name == "scale":
-            results[name] = run_scale()
+        if name in GROWTHS:
+            results[name] = run_growth(name)
         else:
             results[name] = run_case(name, options.peer_python, options.rounds)
         if name == "propagate":

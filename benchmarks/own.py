@@ -1,6 +1,7 @@
 """The benchmark problems in jaxuq, through its public API. See `peers` for the convention."""
 
 import jax
+import numpy as np
 
 import jaxuq as uq
 
@@ -33,6 +34,22 @@ def scale_jaxuq_1e8():
 
 def scale_jaxuq_1e9():
     return _borehole(num_samples=10**9)
+
+
+def _fit(count):
+    """Half points and half intervals, mirrored so that the exact estimate of the mean is 0."""
+    values = np.random.default_rng(0).normal(size=(2, count // 4))
+    points, centres = np.concatenate([values, -values], axis=1)
+    data = uq.Data(points, intervals=centres[:, None] + [-0.25, 0.25])
+    return lambda seed: uq.fit(uq.Normal, data, key=jax.random.key(seed)).mle["mean"]
+
+
+def fit_jaxuq_1e4():
+    return _fit(10**4)
+
+
+def fit_jaxuq_1e5():
+    return _fit(10**5)
 
 
 def pbox_jaxuq():

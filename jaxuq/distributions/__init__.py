@@ -13,8 +13,10 @@ from ._normal import HalfNormal, JohnsonSB, JohnsonSL, JohnsonSU, LogNormal, Nor
 from ._parameters import (
     Unknown,
     as_number,
+    as_parameter,
     describe,
     is_foreign_distribution,
+    parameter_shape,
     replace_unknowns,
     unknowns_in,
 )
@@ -58,8 +60,10 @@ __all__ = [
     "Weibull",
     "as_distribution",
     "as_number",
+    "as_parameter",
     "describe",
     "is_foreign_distribution",
+    "parameter_shape",
     "realize_each",
     "replace_unknowns",
     "unknowns_in",

@@ -12,8 +12,7 @@ from jax import Array
 from ..._errors import UQError
 from ..._results import note_lines, plain, table
 from ..._tracing import is_concrete
-from ...distributions import Distribution, describe, unknowns_in
-from ...distributions._parameters import as_parameter, parameter_shape
+from ...distributions import Distribution, as_parameter, describe, parameter_shape, unknowns_in
 from ...numerics import Tails, as_float
 from ..nonparametric import Reported, one_number
 
