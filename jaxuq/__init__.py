@@ -33,7 +33,18 @@ from .distributions import (
     Uniform,
     Weibull,
 )
-from .fitting import Data, FamilyFit, Fit, fit, fit_akaike, fit_lots, fit_mixture
+from .fitting import (
+    AkaikeFit,
+    Data,
+    FamilyFit,
+    Fit,
+    LotFit,
+    MixtureFit,
+    fit,
+    fit_akaike,
+    fit_lots,
+    fit_mixture,
+)
 from .fitting.correlation import CorrelationFit, fit_correlation
 from .fitting.experts import cooke_weights, fit_quantiles, linear_pool, log_pool
 from .fitting.moments import johnson_from_moments, pearson_from_moments
@@ -45,6 +56,7 @@ from .sensitivity import SobolIndices, sobol
 
 __all__ = [
     "GEV",
+    "AkaikeFit",
     "Bernoulli",
     "Beta",
     "Categorical",
@@ -69,7 +81,9 @@ __all__ = [
     "LogNormal",
     "LogUniform",
     "Logistic",
+    "LotFit",
     "Mixture",
+    "MixtureFit",
     "ModelError",
     "Normal",
     "Outputs",

@@ -93,6 +93,15 @@ class FamilyFit(Fitted):
     def most_probable(self) -> str:
         return self.families[int(np.argmax(self._probabilities))]
 
+    def given(self, family: Any) -> "FamilyFit":
+        """This input with one family taken for certain.
+
+        Unlike `fits[family]` it keeps its coordinates, so an analysis reuses its kernel and points.
+        """
+        chosen = self.fits[family]
+        certain = np.array([float(fit is chosen) for fit in self._fits])
+        return eqx.tree_at(lambda own: own._probabilities, self, certain)
+
     @property
     def predictive(self) -> Pooled:
         """The distribution of the next observation, with all three sources pooled."""

@@ -229,7 +229,7 @@ class Fit(Fitted):
             {
                 "family": family_name(self.family),
                 **{name: getattr(self, name) for name in names},
-                "priors": {name: str(prior) for name, prior in self.priors.items()},
+                "priors": {name: f"{prior}" for name, prior in self.priors.items()},
                 "posterior": self.posterior.to_dict(),
                 "log_evidence": self.log_evidence,
                 "log_evidence_error": self.log_evidence_error,

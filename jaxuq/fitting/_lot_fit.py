@@ -121,7 +121,7 @@ class LotFit(Fitted):
                 "family": family_name(self.family),
                 "lots": [str(name) for name in self.lots],
                 **{name: getattr(self, name) for name in names},
-                "priors": {name: str(prior) for name, prior in self.priors.items()},
+                "priors": {name: f"{prior}" for name, prior in self.priors.items()},
                 "anova": self.anova.to_dict(),
                 "posterior": self.posterior.to_dict(),
                 **self._common(),

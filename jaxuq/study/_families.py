@@ -3,9 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import numpy as np
-
 from .._results import Outputs, plain
 from ..fitting import FamilyFit
 from ..inputs import Inputs
@@ -38,15 +35,7 @@ def compare_families(
     for name, value in inputs.items() if analyses else ():
         if isinstance(name, str) and isinstance(value, FamilyFit) and len(value.fits) > 1:
             for family in value.fits:
-                alone = inputs.replace(
-                    **{
-                        name: eqx.tree_at(
-                            lambda x: x._probabilities,
-                            value,
-                            np.array([1.0 * (n == family) for n in value.families]),
-                        )
-                    }
-                )
+                alone = inputs.replace(**{name: value.given(family)})
                 results = {table: run(alone) for table, run in analyses.items()}
                 yield FamilyAnswer(name, family, float(value.probabilities[family]), results)
 
