@@ -158,7 +158,8 @@ def _as_points(points: Any) -> np.ndarray:
     if points.ndim == 0 or points.size == 0 or not np.isfinite(points).all():
         raise UQError("RandomField's points must be finite, and shaped (point,) or (point, axis).")
     points = points[:, None] if points.ndim == 1 else points
-    if points.shape[-1] > max(3, points[..., 0].size):
+    is_unstacked_grid = points.ndim > 2 and len(points) == points.ndim - 1 and points.shape[-1] > 3
+    if is_unstacked_grid or points.shape[-1] > max(3, points[..., 0].size):
         raise UQError(
             f"RandomField's points have shape {points.shape}, but their coordinates must lie along "
             "the last axis. Join them with numpy.stack([x, y], axis=-1)."

@@ -146,6 +146,7 @@ class MixtureFit(Fitted):
                 f"Mixture of {', '.join(self.families)} fitted to {self.num_observations:,} "
                 "observations",
                 *table(("", *Posterior.HEADER), rows),
+                "Alike families can trade places, and these rows then average over both orders",
                 f"Priors: {'; '.join(stated)}",
                 f"Log evidence {show(self.log_evidence, 6)} "
                 f"(+/- {show(self.log_evidence_error, 1)})",
@@ -159,7 +160,7 @@ class MixtureFit(Fitted):
             {
                 **{name: getattr(self, name) for name in names},
                 "priors": {
-                    n: {k: str(p) for k, p in own.items()} for n, own in self.priors.items()
+                    n: {k: f"{p}" for k, p in own.items()} for n, own in self.priors.items()
                 },
                 "posterior": self.posterior.to_dict(),
                 **self._common(),

@@ -1,6 +1,7 @@
 """Observations of one quantity, and their likelihood."""
 
 import numbers
+import os
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
+from .._errors import UQError, warn
 from .._results import plain
 from .._tracing import is_concrete
 from ..distributions import Distribution, as_number, describe
@@ -138,6 +139,13 @@ def _weighted(logs: Array, counts: Any) -> Array:
 def _points(given: Any) -> np.ndarray:
     if np.ma.is_masked(given):
         raise UQError("Data's points have masked entries. Pass points.compressed().")
+    if isinstance(given, str | os.PathLike):
+        raise UQError(f"Data's points must be numbers. To read {given!r}, use io.read_data.")
+    if getattr(given, "name", None) == "count" and hasattr(given, "iloc"):
+        warn(
+            'The values of this Series, named "count", are taken as the observations. If it comes '
+            "from value_counts, write Data(series.index, counts=series); if not, rename it."
+        )
     if len(getattr(given, "columns", ())) > 1:
         names = ", ".join(map(str, given.columns))
         raise UQError(

@@ -160,7 +160,7 @@ def restate(
         if measure not in (None, "normal") or names is not None or copula.name == "clayton":
             raise UQError(
                 "A fitted matrix has its own names and measure, and suits the Gaussian and "
-                "Student copulas. Write correlate(fitted)."
+                "Student copulas. Leave out measure and names, and use one of those."
             )
         _check_names(given.names, known)
         entries = dict.fromkeys(itertools.combinations(given.names, 2), given)

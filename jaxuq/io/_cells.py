@@ -9,6 +9,7 @@ _MAX_LENGTH = 120
 _BRACKETED = re.compile(r"[\[(\]] ?(.*?) ?[\])\[]")
 _BOUND = re.compile(r"(>=?|≥|<=?|≤) ?(.*)")
 _INSIDE = re.compile(r" ?; ?|, "), re.compile(r","), re.compile(r" ")
+_NEARLY = re.compile(r"(?:[~≈(\[]|ca?\. ?)?[-−+]?[.,]?\d[\d.,Ol]* ?\S{0,4}")
 _BETWEEN = re.compile(r" ?(?:\.{2,3}|to|~) ?| ?(?<![eEdD])-")
 
 
@@ -37,6 +38,11 @@ def is_observation(cell: str) -> bool:
     return bool(_readings(cell))
 
 
+def looks_numeric(cell: str) -> bool:
+    """Also of a number with a slip or a unit in it, which must not pass for a heading."""
+    return bool(_NEARLY.fullmatch(cell)) or is_observation(cell)
+
+
 def ends_of(row: int, cell: str) -> tuple[str, str]:
     """The text of the low and the high end, which are the same for a point."""
     readings = _readings(cell)
@@ -48,6 +54,8 @@ def ends_of(row: int, cell: str) -> tuple[str, str]:
         cause = "could mean bounds or a standard deviation. Write bounds as [low, high]"
     elif cell.startswith("the date or time"):
         cause = "is no number. A spreadsheet turns 3-4 into a date, so write [3, 4]"
+    elif is_number(re.sub(r" ?(%|[^\W\d]\D*)$", "", cell)):
+        cause = "is not a number. Move any unit to the heading"
     else:
         cause = "is not a number, an interval such as [3.5, 4], or a bound such as >6. Correct it"
     raise UQError(f"row {row}: {cell[:_MAX_LENGTH]!r} {cause}.")

@@ -97,6 +97,11 @@ def _stored(rows: Iterable[Iterable[Any]], first: int, sheet: str | None = None)
 def frame_grid(frame: Any) -> Grid:
     """Of a pandas DataFrame or Series. Its rows count from 0, as `iloc` does."""
     if not hasattr(frame, "columns"):
+        if frame.name == "count":
+            raise UQError(
+                'it is named "count". If it comes from value_counts, pass series.reset_index(); '
+                "if not, rename it."
+            )
         frame = frame.to_frame("value" if frame.name is None else frame.name)
     header = [_tidy(str(name)) for name in frame.columns]
     rows = frame.itertuples(index=False, name=None)

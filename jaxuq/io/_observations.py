@@ -1,6 +1,5 @@
 """From the columns of a table to observations."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from ._table import Table, list_rows
 
 _PAIRS = (("low", "high"), ("lower", "upper"), ("min", "max"), ("from", "to"), ("left", "right"))
 _COUNTS = ("count", "counts", "frequency", "freq")
+_EVENTS = ("fail", "event", "status", "broke", "dead")
 _FLAGS = {
     **dict.fromkeys(("1", "true", "yes", "y"), True),
     **dict.fromkeys(("0", "false", "no", "n", ""), False),
@@ -56,6 +56,15 @@ def choose_columns(table: Table, given: Columns) -> Columns:
                 table.notes.append(
                     f'the column {name!r} was not used. To use it, give {key}="{name}".'
                 )
+        for low, high in _PAIRS if given.column and not given.low else ():
+            if table.has(low) and table.has(high) and used & {table.place(low), table.place(high)}:
+                table.notes.append(
+                    f'read one end alone. For intervals, give low="{low}", high="{high}".'
+                )
+        if given.censored and given.censored.casefold().startswith(_EVENTS):
+            table.notes.append(
+                f"took 1 under {given.censored!r} for a survivor. If it failed, swap 0 and 1."
+            )
         return given
     low, high = next((pair for pair in _PAIRS if all(map(table.has, pair))), (None, None))
     used = {table.place(name) for name in (low, high, count, censored) if name}
@@ -133,12 +142,21 @@ def _counts(table: Table, cells: list[tuple[int, str]], decimal: str | None) -> 
 
 
 def _refuse_unlabelled_summary(table: Table, found: Observations) -> None:
-    """A last row that stands alone in its line, and holds the sum of the others, is a total."""
-    (row, cells), rest = table.rows[-1], found.lows[:-1]
-    is_alone = sum(map(bool, cells)) == 1 and all(
-        sum(map(bool, c)) > 1 for _, c in table.rows[-4:-1]
-    )
-    if is_alone and found.rows[-1] == row and len(rest) > 2 and np.isfinite(found.lows).all():
-        for name, value in (("sum", rest.sum()), ("mean", rest.mean())):
-            if math.isclose(found.lows[-1], value, rel_tol=1e-3):
-                raise UQError(f"row {row} holds only the {name} of the rows above it. Remove it.")
+    """One of the last rows holds the sum or the mean of those above it, and is set apart."""
+    if not np.isfinite(found.lows).all():
+        return
+    by_row = dict(table.rows[-200:])
+
+    def look(row: int) -> tuple[int, bool]:
+        cells = by_row.get(row, [""])
+        return sum(map(bool, cells)), is_observation(cells[0])
+
+    for k in range(max(len(found.rows) - 4, 3), len(found.rows)):
+        rest, before, row = found.lows[:k], found.rows[k - 3 : k], found.rows[k]
+        follows_gap = row - before[-1] > 1 and before[-1] - before[0] == 2 and row - 1 not in by_row
+        if follows_gap or all(look(row) != look(other) for other in before):
+            for name, value in (("sum", rest.sum()), ("mean", rest.mean())):
+                if abs(found.lows[k] - value) <= rest.std() / 100:
+                    raise UQError(
+                        f"row {row} holds only the {name} of the rows above it. Remove it."
+                    )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._errors import UQError, suggest
-from ._cells import is_observation
+from ._cells import is_observation, looks_numeric
 from ._grids import UNSPLIT, WIDE_GAP, Grid, Row
 from ._numbers import MISSING
 
@@ -15,7 +15,7 @@ _HEADER_DEPTH = 100
 _DECORATION = re.compile(r"^[#%] ?| ?[(\[][^()\[\]]*[)\]]$|( /|,| in) [^,;| ]*$")
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|var(iance)?|cov"
-    r"|sd|std?\.? ?(dev\.?)?|standard deviation) ?[:=]?",
+    r"|sd|std?\.? ?(dev\.?)?|standard deviation)\b\D*",
     re.I,
 )
 
@@ -104,7 +104,7 @@ def _named(grid: Grid, name: str) -> list[_Candidate]:
             below = [own[places[0]] for _, own in rows[k + 1 :] if places[0] < len(own)]
             first = [cell for cell in below if cell.casefold() not in MISSING][:2]
             # A title may hold the column's name too, but no number follows it.
-            wait = next((n for n, cell in enumerate(first) if is_observation(cell)), 2)
+            wait = next((n for n, cell in enumerate(first) if looks_numeric(cell)), 2)
             found.append(
                 _Candidate((wait, sum(_fits(grid, cells, rows[k + 1 :])) > 10), grid, row, cells)
             )
@@ -115,7 +115,7 @@ def _guessed(grid: Grid) -> list[_Candidate]:
     """The header is the last row of words above the first row with an observation."""
     rows = _head(grid)
     starts = (
-        k for k, (row, cells) in enumerate(rows) if row >= 0 and any(map(is_observation, cells))
+        k for k, (row, cells) in enumerate(rows) if row >= 0 and any(map(looks_numeric, cells))
     )
     first = next((k for k in starts if not _is_comment(rows[k][1])), None)
     if first is None:
@@ -204,7 +204,7 @@ def _body(found: _Candidate) -> Table:
 def _is_units(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell.casefold() not in MISSING]
     return bool(filled) and all(
-        re.fullmatch(r"[^\d<>≤≥#][^<>]{0,11}|[-=]+", cell) and not is_observation(cell)
+        re.fullmatch(r"[^\d<>≤≥#][^<>]{0,11}|[-=]+", cell) and not looks_numeric(cell)
         for cell in filled
     )
 

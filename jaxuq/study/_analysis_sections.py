@@ -16,6 +16,7 @@ from ._section import Section, draw_figure
 
 _MAX_ELEMENTS = 12
 _MAX_ROWS = 60
+_FAMILY_NOTE = "A change of family redraws its parameters, so its total holds part of their share."
 _HEADINGS = {
     "pbox": "Probability box",
     "propagate": "Pooled distribution",
@@ -121,7 +122,8 @@ def _shares(heading: str, output: str, indices: SobolIndices, _: Any) -> Section
         [] if shape else [draw_figure(plot.sobol, indices, (7, 1.2 + 0.36 * min(len(names), 20)))],
         ("", "First-order", "± (95%)", "Total", "± (95%)"),
         _rows(shape, rows),
-        _cost(indices, shape, len(rows)),
+        _cost(indices, shape, len(rows))
+        + [_FAMILY_NOTE] * any(n.endswith(".family") for n in names),
     )
 
 

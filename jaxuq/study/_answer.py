@@ -23,7 +23,9 @@ def answer_sentences(
     study: Study,
     inputs: Inputs,
     families: Mapping[str, list[FamilyAnswer]],
+    tailless: Mapping[str, int],
 ) -> list[str]:
+    """`tailless` counts the observations of each input that no family extends beyond its data."""
     box, pooled, shares = (analyses.get(name) for name in ("pbox", "propagate", "sobol"))
     shape = box.curves.low.shape[:-1] if box else (pooled or shares).mean.shape  # pyright: ignore
     if shape:
@@ -41,6 +43,16 @@ def answer_sentences(
     if worst.num_failed:
         share = f"{100 * worst.num_failed / worst.num_evaluations:.2g}%"
         sentences[0] += f", counting only runs where the model worked ({share} failed)"
+    has_thresholds = any(own is not None and own.thresholds.size for own in (box, pooled))
+    for name, own in tailless.items() if has_thresholds else ():
+        sentences.insert(
+            1,
+            (
+                f"This trusts the tails of {name}, which come from no model: a new value falls "
+                f"outside the range of its {own:,} observations about 2 times in {own + 1:,}, "
+                "so smaller probabilities rest on nothing. Fit families to see beyond the data"
+            ),
+        )
     return [_sentence(text) for text in sentences]
 
 
@@ -121,9 +133,10 @@ def _pooled(output: str, result: Propagation, inputs: Inputs) -> Iterator[str]:
     opening = "Averaged over all that is unknown, the" if is_pooled else "The"
     for value in result.thresholds.tolist()[:_MAX_THRESHOLDS]:
         probability = float(result.cdf(value))
-        low, high = map(float, result.cdf_interval(value))
-        hits = min(probability, 1 - probability) * result.num_evaluations
-        bound = f"under {_odds(high)}" if probability < 0.5 else f"over {_chance(low)}"
+        count = result.num_evaluations - result.num_failed
+        hits = min(probability, 1 - probability) * count
+        most = binomial_upper_bound(hits, count)
+        bound = f"under {_odds(most)}" if probability < 0.5 else f"over {_chance(1 - most)}"
         estimate = _odds(probability) if hits >= FEW_HITS else f"{bound}, with too few samples"
         yield f"{opening} probability that {output} is at or below {value:g} is {estimate}"
     if not result.thresholds.size:

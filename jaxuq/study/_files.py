@@ -6,7 +6,7 @@ from typing import Any, Literal
 from .._errors import UQError
 from ..fitting import Data
 from ..io import read_columns, read_data, read_lots
-from ._schema import Table, at_key, validate
+from ._schema import StudyError, Table, at_key, validate
 
 
 class FileOptions(Table):
@@ -47,6 +47,8 @@ class Files:
         return self._read[key]
 
     def data(self, key: str, entry: dict[str, Any]) -> Data:
+        if isinstance(entry.get("data"), list) and any(isinstance(x, list) for x in entry["data"]):
+            raise StudyError(f"{key}.data: this is for points. Pairs go in intervals = [[1, 2]].")
         table = validate(DataTable, entry, f"{key}.")
         options = table.arguments(*_IN_PLACE)
         written = {"intervals": table.intervals, "interval_counts": table.interval_counts}

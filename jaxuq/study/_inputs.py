@@ -158,6 +158,10 @@ class InputBuilder:
     def _sampled(self, key: str, maker: str, family: Any, given: dict[str, Any]) -> Any:
         is_list = isinstance(family, list)
         with at_key(f"{key}.{maker}"):
+            if isinstance(family, str) and "," in family:
+                raise UQError('write several families as a list, such as ["lognormal", "weibull"].')
+            if maker != "fit_lots" and "lot" in given:
+                raise UQError("data in lots need fit_lots in place of this key.")
             for name in family if is_list else [family]:
                 check_choice(maker, name, FAMILIES)
         entry = {word: given.pop(word) for word in DATA_KEYS if word in given}
@@ -186,6 +190,13 @@ class InputBuilder:
     def _nonparametric(self, key: str, maker: str, value: Any, given: dict[str, Any]) -> Any:
         function, argument = _NONPARAMETRIC[maker]
         entry = {word: given.pop(word) for word in DATA_KEYS if word in given}
+        for word in ("low", "high"):
+            if is_numeric(entry.get(word)) and (
+                "column" in entry or not isinstance(entry.get("data"), str)
+            ):
+                raise StudyError(
+                    f"{key}.{word}: this names a column. For limits, write limits = [0, inf]."
+                )
         with at_key(f"{key}.limits"):
             low, high = as_pair(given.pop("limits", [-np.inf, np.inf]))
         filled, others = ("data", "low", "high"), [*DATA_KEYS, "limits"]

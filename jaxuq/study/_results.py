@@ -72,11 +72,12 @@ class StudyResults:
     @property
     def answer(self) -> list[str]:
         """The findings in plain sentences, the main one first."""
+        tailless = {name: own.data.num_observations for name, own in self.made.items() if own.data}
         return [
             sentence
             for output, analyses in self.by_output.items()
             for sentence in answer_sentences(
-                output, analyses, self.study, self.inputs, self.families_of(output)
+                output, analyses, self.study, self.inputs, self.families_of(output), tailless
             )
         ]
 

@@ -177,3 +177,8 @@ def test_bad_fields_are_refused(changes, message):
 def test_a_traced_length_needs_its_range():
     with pytest.raises(uq.UQError, match="length_range"):
         jax.jit(lambda length: RandomField(LINE, UNIT, length=length).sample(KEY))(0.3)
+
+
+def test_a_field_refuses_a_meshgrid_that_is_not_stacked():
+    with pytest.raises(uq.UQError, match=r"numpy\.stack"):
+        uq.RandomField(np.meshgrid(np.arange(20), np.arange(10)), uq.Normal(0, 1), length=3)

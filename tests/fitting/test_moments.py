@@ -119,7 +119,7 @@ def test_every_possible_pair_of_moments_is_met(skewness, log_room):
 @pytest.mark.parametrize("system", [johnson_from_moments, pearson_from_moments])
 def test_the_convention_cannot_be_mistaken(system):
     for unnamed, named in (([3], {}), ([], {}), ([], {"kurtosis": 3, "excess_kurtosis": 0})):
-        with pytest.raises(uq.UQError, match="name the fourth moment"):
+        with pytest.raises(uq.UQError, match="fourth moment is needed"):
             system(0, 1, 0, *unnamed, **named)
     with pytest.raises(uq.UQError, match=r"must exceed skewness\*\*2 \+ 1 = 2.*excess_kurtosis="):
         system(0, 1, 1, kurtosis=0.5)

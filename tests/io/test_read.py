@@ -69,6 +69,9 @@ def test_one_column_needs_no_name(tmp_path, header):
         ("id,strength\n1,18.83\n2,inf\n", "row 3: .*not finite"),
         ("id;strength\n1;18\n2;[1,5,7]\n", "row 3: .*ambiguous"),
         (CLEAN + "\nMax,1500\n", "row 6 is labelled 'Max'"),
+        (CLEAN + "Mean (MPa),499.3\n", "row 5 is labelled"),
+        (CLEAN + "Mittelwert,499.3\n", "row 5 holds only the mean"),
+        ("strength\n1\n2\n6\n\n3\n2.6\n", "row 6 holds only the mean"),
         (CLEAN + ",1498.03\n", "row 5 holds only the sum"),
         (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),
         ("id,strength\n1,10²\n", "not a number"),
@@ -85,6 +88,23 @@ def test_one_column_needs_no_name(tmp_path, header):
 def test_doubtful_files_are_refused_with_the_place(tmp_path, content, message):
     with pytest.raises(uq.UQError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("column", [None, "x"])
+@pytest.mark.parametrize("cell", ["1O.5", "10.5?", "~10", "(5)", "12%", "12 MPa"])
+def test_a_mistyped_first_value_is_no_heading(tmp_path, cell, column):
+    with pytest.raises(uq.UQError, match=r"row 2: .* is not a number"):
+        read(tmp_path, f"x\n{cell}\n11\n12\n", column)
+
+
+def test_counts_of_values_are_not_taken_for_the_values():
+    counts = pd.Series([5, 5, 6]).value_counts()
+    with pytest.raises(uq.UQError, match="reset_index"):
+        uq.io.read_data(counts)
+    assert uq.io.read_data(counts.reset_index()).counts.tolist() == [2, 1]
+    with pytest.warns(uq.UQWarning, match="value_counts"):
+        uq.Data(counts)
+    assert uq.Data(counts.index, counts=counts).num_observations == 3
 
 
 def test_options_settle_what_is_ambiguous(tmp_path):
@@ -160,6 +180,8 @@ def test_intervals_in_two_columns_with_counts(tmp_path, options):
         (HISTOGRAM, {"low": "lower", "high": "upper"}, "'count' was not used"),
         (HISTOGRAM.replace("inf", ""), {}, "empty end for censoring in row 4"),
         ("x,y\nmm,kg\n1,2\n", {"column": "x"}, r"took row 2 \(mm kg\) for units"),
+        ("low,high\n1,2\n", {"column": "low"}, "one end alone"),
+        ("x,failed\n1,1\n", {"column": "x", "censored": "failed"}, "swap 0 and 1"),
         ("x,y,z\n1,2,3\n4,5\n", {"column": "y"}, "missing from row 3"),
     ],
 )

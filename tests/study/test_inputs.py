@@ -118,6 +118,14 @@ def test_lots_mixtures_and_akaike_weights(tmp_path):
     assert report.count("<h2>Fit of") == 3
 
 
+def test_an_input_with_no_tails_qualifies_a_small_probability(tmp_path):
+    text = 'model.expression = "x"\npropagate.thresholds = [3.7]\n'
+    text += 'inputs.x = { empirical_box = true, data = "tests.csv", column = "x" }'
+    results, _ = study(tmp_path, text)
+    assert "under 4.6e-5" in results.answer[0]
+    assert "about 2 times in 6" in results.answer[1]
+
+
 @pytest.mark.parametrize(
     ("entry", "tables", "message"),
     [
@@ -125,6 +133,10 @@ def test_lots_mixtures_and_akaike_weights(tmp_path):
         ('{ fit = ["normal", "gamma"], data = [1, 2], priors = "flat" }', "", "inputs.a: A flat"),
         ('{ fit = "normal", data = [1, 2], truncate = [0, 3] }', "", "inputs.a.truncate: "),
         ('{ fit = "normal", data = [1, 2], column = "x" }', "", "inputs.a.column: .*for a file"),
+        ('{ fit = "normal,gamma", data = [1, 2] }', "", "inputs.a.fit: .*as a list"),
+        ('{ fit = "normal", data = "tests.csv", lot = "board" }', "", "inputs.a.fit: .*fit_lots"),
+        ('{ fit = "normal", data = [[1, 2]] }', "", "inputs.a.data: .*intervals ="),
+        ("{ fit_kernel_density = true, data = [1, 2], low = 0 }", "", "inputs.a.low: .*limits"),
         ('{ fit = "normal", dist = "normal" }', "", "inputs.a: .*exactly one"),
         ('{ fit_lots = "normal", data = "tests.csv", column = "x" }', "", "inputs.a: .*lot ="),
         ('{ fit_density = "cubic", data = [1, 2] }', "", "inputs.a: basis="),

@@ -106,7 +106,7 @@ class CorrelationFit(Result, CorrelationMatrix):
         return "\n".join(
             [
                 f"Correlations of normal scores, from the ranks of {self.num_observations:,} rows",
-                *table(("", "rows", "Spearman", *Posterior.HEADER), rows),
+                *table(("", "rows", "mean as Spearman", *Posterior.HEADER), rows),
                 *note_lines(self.warnings),
             ]
         )

@@ -177,7 +177,7 @@ class MomentMatched(Distribution, Reported):
 def _read_moments(name: str, skewness: Any, unnamed: Any, kurtosis: Any, excess: Any) -> Any:
     if unnamed or (kurtosis is None) == (excess is None):
         raise UQError(
-            f"{name}: conventions differ between tools, so name the fourth moment. Write either "
+            f"{name}: the fourth moment is needed once, by name, since tools differ. Write either "
             "kurtosis=, which is 3 for a normal, or excess_kurtosis=, which is 0 for a normal and "
             "is what SciPy, pandas and spreadsheets give."
         )
