@@ -64,6 +64,7 @@ def test_example_b_with_too_few_inner_samples_warns_and_gives_no_bare_zero():
     assert 0.002 <= high <= unseen == pytest.approx(1 - 0.05 ** (1 / 500))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["sobol", "random"])
 def test_error_bars_of_the_bounds_cover_the_truth(sampler):
     hits, factor = [], stats.t.ppf(0.975, 15)

@@ -32,6 +32,7 @@ def test_the_borehole_against_quadrature():
     assert result.mean_error < 1e-5 * result.mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["sobol", "lhs", "random"])
 def test_intervals_cover_the_truth_95_times_in_100(sampler):
     hits = []
