@@ -33,6 +33,7 @@ from .distributions import (
     Uniform,
     Weibull,
 )
+from .engine import evaluate
 from .fitting import (
     AkaikeFit,
     Data,
@@ -105,6 +106,7 @@ __all__ = [
     "cooke_weights",
     "empirical_box",
     "epistemic",
+    "evaluate",
     "fit",
     "fit_akaike",
     "fit_correlation",
@@ -124,3 +126,15 @@ __all__ = [
     "propagate",
     "sobol",
 ]
+
+
+def _export(*packages: str) -> None:
+    from importlib import import_module, util
+
+    for package in packages:
+        if util.find_spec(f"{__name__}.{package}"):
+            module = import_module(f"{__name__}.{package}")
+            globals().update({name: getattr(module, name) for name in module.__all__})
+
+
+_export("inputs", "propagation", "sensitivity", "surrogates", "reliability", "calibration")

@@ -1,9 +1,10 @@
 """Point sets, and the chunked runner that every sampling analysis goes through."""
 
 from ._chunk import Chunk, keep, stored
+from ._evaluate import as_columns, evaluate
 from ._failures import ON_FAILURE, FirstFailure, flag, precision_flag
 from ._points import Points
-from ._problem import Layout, Problem, check_intervals, make_problem, over_points
+from ._problem import Layout, Problem, check_intervals, default_count, make_problem, over_points
 from ._runner import MAX_SAMPLES, chunk_length, chunk_points, run
 from ._samplers import NUM_REPLICATES, SAMPLERS, grid, replicate_sizes
 from ._sweep import Sweep, Target
@@ -20,9 +21,12 @@ __all__ = [
     "Problem",
     "Sweep",
     "Target",
+    "as_columns",
     "check_intervals",
     "chunk_length",
     "chunk_points",
+    "default_count",
+    "evaluate",
     "flag",
     "grid",
     "keep",

@@ -9,10 +9,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiling import brief_jit
 from .._errors import ModelError, UQError, check_choice, suggest, warn
 from .._results import Cost, Outputs, Result
 from .._tracing import is_concrete
@@ -20,6 +22,7 @@ from ..distributions import as_number
 from ..inputs import Inputs
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, as_float, default_float
+from ._points import Points
 from ._probe import (
     call_model,
     calls_host,
@@ -29,10 +32,12 @@ from ._probe import (
     widest_value,
 )
 from ._rewrite import call_vectorizably
+from ._samplers import replicate_sizes
 from ._split import Skeleton, shape_of, split
 
 MAX_COORDINATES = 2**20
 MAX_THRESHOLDS = 10_000
+_NUM_TYPICAL = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +56,15 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
+
+    def unflatten(self, flat: Any) -> Any:
+        """What the model returned, from flat outputs along the last axis."""
+        ends = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
+        arrays = [
+            flat[..., start:stop].reshape(flat.shape[:-1] + shape)
+            for shape, (start, stop) in zip(self.shapes, ends, strict=True)
+        ]
+        return arrays[0] if self.names is None else dict(zip(self.names, arrays, strict=True))
 
     def results(self, arrays: Any, build: Callable[[int, Any], Result], cost: Cost) -> Any:
         """`build(k, own)` for each output k, where `own` is its rows of `arrays`, in its shape."""
@@ -182,15 +196,31 @@ def _layout(
     return Layout(names, shapes, widest, calls_host(traced.jaxpr), integers)
 
 
-def make_problem(model: Any, inputs: Any, *, intervals: str | None) -> Problem:
-    """Join and check. `intervals` is None to refuse them, "uniform", or "bounds" to keep them."""
+@brief_jit
+def _draw(inputs: Inputs, count: int) -> tuple[dict[str, Array], Array]:
+    sizes: Any = replicate_sizes(count)
+    points = Points.create(inputs.blocks, "random", jax.random.key(0), jnp.asarray(sizes))
+    return jax.vmap(lambda index: inputs.realize(points.at(index)))(jnp.arange(count))
+
+
+def typical_values(inputs: Inputs) -> dict[str, np.ndarray]:
+    """Columns of valid points with all sources pooled, the same at every call."""
+    count = max(16, min(_NUM_TYPICAL, 2**24 // max(inputs.num_coordinates, 1)))
+    values, valid = jax.device_get(_draw(inputs, count))
+    return {name: values[name][valid] for name in inputs}
+
+
+def make_problem(model: Any, inputs: Any, *, intervals: str | None, sample: Any = None) -> Problem:
+    """Join and check. `intervals` is None to refuse them, "uniform", or "bounds" to keep them.
+
+    `sample` holds the columns at which the model will run, where those are known.
+    """
     if hasattr(model, "items") and not hasattr(inputs, "items"):
         raise UQError("The model comes first, and then the inputs.")
     model = as_model(model)
     inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
     _check_names(model.arguments, inputs.keys())
-    if model.own_inputs:
-        inputs = Inputs(inputs, **model.own_inputs)
+    given, inputs = inputs, Inputs(inputs, **model.own_inputs) if model.own_inputs else inputs
     blocks = inputs.blocks
     if sum(block.size for block in blocks) > MAX_COORDINATES:
         raise UQError(f"The inputs have more than {MAX_COORDINATES:,} random elements, the limit.")
@@ -200,9 +230,22 @@ def make_problem(model: Any, inputs: Any, *, intervals: str | None) -> Problem:
             f"This analysis needs distributions, but only bounds are known for {', '.join(bare)}. "
             'Use pbox, or pass intervals="uniform" to treat each Interval as a uniform belief.'
         )
+    if type(model).prepare is not Model.prepare and is_concrete((given, sample)):
+        with jax.core.eval_context():
+            model = model.prepare(sample or typical_values(given))
     arrays, skeleton = split((model, inputs))
     shapes = tuple(map(shape_of, arrays))
     return Problem(model, inputs, _layout(skeleton, shapes, default_float()))
+
+
+def default_count(problem: Problem, name: str, given: Any, default: int) -> Any:
+    """`given`, or else a `default` that suits only a model which costs next to nothing."""
+    if given is None and problem.model.is_costly:
+        raise UQError(
+            f"Each point is a real run of this model, and {name} would be {default:,} by default. "
+            f"Give {name}, or fit a surrogate to the model and analyse that."
+        )
+    return default if given is None else given
 
 
 def check_intervals(intervals: str | None) -> str | None:

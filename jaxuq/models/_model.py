@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 
 from .._errors import ModelError
@@ -37,6 +38,22 @@ class Model(eqx.Module):
         These join the cube with their labels, and their values come back in `evaluate`.
         """
         return {}
+
+    @property
+    def is_differentiable(self) -> bool:
+        return True
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether each point is a real run, so that no count of them may be taken by default."""
+        return False
+
+    def prepare(self, sample: Mapping[str, np.ndarray]) -> "Model":
+        """This model, made ready for inputs like the columns of `sample`. It may warn about them.
+
+        An analysis calls it once, unless the inputs are traced.
+        """
+        return self
 
     @abc.abstractmethod
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:

@@ -20,3 +20,15 @@ __all__ = [
     "sobol",
     "traces",
 ]
+
+
+def _export() -> None:
+    from importlib import import_module
+    from pkgutil import iter_modules
+
+    for entry in iter_modules(__path__):
+        module = import_module(f"{__name__}.{entry.name}")
+        globals().update({name: getattr(module, name) for name in getattr(module, "__all__", ())})
+
+
+_export()

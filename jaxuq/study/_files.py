@@ -16,14 +16,14 @@ class FileOptions(Table):
 
 
 class DataTable(FileOptions):
-    data: str | list[float] = []  # noqa: RUF012
+    data: str | list[float] = []
     column: str | int | None = None
     low: str | int | None = None
     high: str | int | None = None
     count: str | int | None = None
     censored: str | int | None = None
     counts: list[float] | None = None
-    intervals: list[list[float]] = []  # noqa: RUF012
+    intervals: list[list[float]] = []
     interval_counts: list[float] | None = None
 
 

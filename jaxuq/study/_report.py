@@ -1,14 +1,26 @@
 """The report: one HTML file that needs nothing else."""
 
 import shlex
+from collections.abc import Iterator
 from importlib import resources
 from typing import Any
 
 import jinja2
 
-from ._analysis_sections import analysis_sections
 from ._input_sections import family_sections, input_sections
 from ._results import StudyResults
+from ._section import Section
+from .analyses import ANALYSES
+
+
+def _analysis_sections(results: StudyResults) -> Iterator[Section]:
+    findings = results.findings
+    for name in results.analyses:
+        each = [own[name] for own in findings.values() if name in own]
+        for finding in each:
+            suffix = f": {finding.output}" if each[1:] else ""
+            for section in ANALYSES[name].sections(finding):
+                yield section._replace(heading=section.heading + suffix)
 
 
 def render_report(results: StudyResults) -> str:
@@ -18,5 +30,5 @@ def render_report(results: StudyResults) -> str:
     command = ["jaxuq", "run", file, "--seed", str(results.study.seed), "--out", "results"]
     command += ["--float32"] * (results.precision == "float32")
     template = jinja2.Environment(autoescape=True, **options).from_string(source)
-    sections = [*analysis_sections(results), *family_sections(results), *input_sections(results)]
+    sections = [*_analysis_sections(results), *family_sections(results), *input_sections(results)]
     return template.render(results=results, sections=sections, command=shlex.join(command))

@@ -15,10 +15,12 @@ from .._results import Outputs
 from .._version import __version__
 from ..distributions import describe
 from ..inputs import Inputs
+from ._analysis import Finding
 from ._answer import answer_sentences
 from ._families import FamilyAnswer
 from ._inputs import Made
-from ._schema import Study
+from ._study import Study
+from .analyses import ANALYSES
 
 RESULTS_FORMAT_VERSION = 1
 
@@ -30,7 +32,7 @@ class StudyResults:
     Attributes:
         made: what was fitted or built, by its key under [inputs].
         by_family: the analyses again, for each family of a list taken alone.
-        analyses: by table: "pbox", "propagate" and "sobol".
+        analyses: by table, such as "pbox".
         digests: the SHA-256 of every file that was read, by its path from the study file.
     """
 
@@ -52,15 +54,28 @@ class StudyResults:
 
     @property
     def level(self) -> float | None:
-        return self.study.pbox.level if self.study.pbox else None
+        return getattr(self.study.tables.get("pbox"), "level", None)
 
     @property
     def by_output(self) -> dict[str, dict[str, Any]]:
         """For each output of the model, its result from each analysis."""
-        first = next(iter(self.analyses.values()))
-        if not isinstance(first, Outputs):
-            return {self.study.model.name: self.analyses}
-        return {output: {n: x[output] for n, x in self.analyses.items()} for output in first}
+        found: dict[str, dict[str, Any]] = {}
+        for name, result in self.analyses.items():
+            each = (
+                result.items() if isinstance(result, Outputs) else [(self.study.model.name, result)]
+            )
+            for output, own in each:
+                found.setdefault(output, {})[name] = own
+        return found
+
+    @property
+    def findings(self) -> dict[str, dict[str, Finding]]:
+        """`by_output`, with what each analysis needs to report it."""
+        tables = self.study.tables
+        return {
+            output: {n: Finding(output, x, tables[n], self.inputs, own) for n, x in own.items()}
+            for output, own in self.by_output.items()
+        }
 
     def families_of(self, output: str) -> dict[str, list[FamilyAnswer]]:
         """`by_family` for one output, grouped by input."""
@@ -75,10 +90,8 @@ class StudyResults:
         tailless = {name: own.data.num_observations for name, own in self.made.items() if own.data}
         return [
             sentence
-            for output, analyses in self.by_output.items()
-            for sentence in answer_sentences(
-                output, analyses, self.study, self.inputs, self.families_of(output), tailless
-            )
+            for output, findings in self.findings.items()
+            for sentence in answer_sentences(findings, self.families_of(output), tailless)
         ]
 
     @property
@@ -100,7 +113,7 @@ class StudyResults:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json."""
-        options = {"pbox": {"level": self.level}}
+        tables = self.study.tables
         return {
             "format": "jaxuq.results",
             "format_version": RESULTS_FORMAT_VERSION,
@@ -108,7 +121,7 @@ class StudyResults:
             "seed": self.study.seed,
             "answer": self.answer,
             "warnings": self.warnings,
-            **{name: x.to_dict(**options.get(name, {})) for name, x in self.analyses.items()},
+            **{n: ANALYSES[n].to_dict(tables[n], x) for n, x in self.analyses.items()},
             "fits": {name: result.to_dict() for name, result in self.fits.items()},
             "by_family": [answer.to_dict(self.level) for answer in self.by_family],
             "inputs": self.described_inputs,

@@ -5,7 +5,6 @@ import hashlib
 import os
 import tomllib
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +12,8 @@ from .._errors import UQError, UQWarning
 from ..engine import make_problem
 from ..inputs import Inputs
 from ..io import read_text
-from ..models import Model
 from ..numerics import default_float
-from ..propagation import pbox, propagate
-from ..sensitivity import sobol
+from ._analysis import Job
 from ._correlate import correlated
 from ._entries import key_for
 from ._families import compare_families
@@ -24,9 +21,9 @@ from ._files import Files
 from ._inputs import InputBuilder
 from ._model import blame_model, build_model
 from ._results import StudyResults
-from ._schema import FORMAT_VERSION, PBoxTable, Study, StudyError, at_key, validate
-
-_ANALYSES: dict[str, Callable[..., Any]] = {"pbox": pbox, "propagate": propagate, "sobol": sobol}
+from ._schema import FORMAT_VERSION, StudyError, at_key, validate
+from ._study import Study, StudyFile
+from .analyses import ANALYSES
 
 
 def run_study(
@@ -49,24 +46,23 @@ def run_study(
         rehearsed = _build_inputs(study, builder)
         model, sources = build_model(study.model, list(rehearsed), path.parent)
         with blame_model(sources):
-            _check_early(study, model, rehearsed)
+            _check_early(study, Job(model, rehearsed, key_for(study.seed, ""), files, progress, {}))
         builder.is_rehearsal = False
         inputs = _build_inputs(study, builder)
         # From here on, each result keeps its own warnings.
         warnings.simplefilter("ignore", UQWarning)
 
-        def run(name: str, inputs: Inputs) -> Any:
-            options = {"key": key_for(study.seed, name), "progress": progress}
-            with at_key(name), blame_model(sources):
-                return _ANALYSES[name](
-                    model, inputs, **options, **getattr(study, name).arguments("level")
-                )
+        analyses: dict[str, Any] = {}
 
-        runs = {n: functools.partial(run, n) for n in _ANALYSES if getattr(study, n) is not None}
-        analyses = {name: own(inputs) for name, own in runs.items()}
-        again = {
-            name: own for name, own in runs.items() if name != "sobol" and study.compare_families
-        }
+        def run(name: str, inputs: Inputs) -> Any:
+            job = Job(model, inputs, key_for(study.seed, name), files, progress, analyses)
+            with at_key(name), blame_model(sources):
+                return ANALYSES[name].run(study.tables[name], job)
+
+        for name in study.tables:
+            analyses[name] = run(name, inputs)
+        compared = ("pbox", "propagate") if study.compare_families else ()
+        again = {name: functools.partial(run, name) for name in compared if name in analyses}
         by_family = list(compare_families(inputs, again))
     for other in (w for w in caught if w.category is not UQWarning):
         warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
@@ -102,11 +98,11 @@ def _parse(text: str, path: Path, seed: int | None) -> Study:
             f"format_version: this jaxuq reads version {FORMAT_VERSION}, but the file has "
             f"{content['format_version']!r}. Upgrade jaxuq."
         )
-    study = validate(Study, content if seed is None else {**content, "seed": seed})
+    study = validate(StudyFile, content if seed is None else {**content, "seed": seed})
     if not study.inputs:
         raise StudyError("inputs: the table is empty. Give it one entry per input of the model.")
-    if all(getattr(study, name) is None for name in _ANALYSES):
-        study.pbox = PBoxTable()
+    if not study.tables:
+        study = study.model_copy(update={"pbox": ANALYSES["pbox"].table()})
     study.title = study.title or path.stem
     return study
 
@@ -129,13 +125,12 @@ def _build_inputs(study: Study, builder: InputBuilder) -> Inputs:
     return correlated(inputs, study.correlate, builder)
 
 
-def _check_early(study: Study, model: Model, inputs: Inputs) -> None:
+def _check_early(study: Study, job: Job) -> None:
     """Find what mistakes can be found before anything slow has run."""
     with at_key("model.expression" if study.model.function is None else "model.function"):
-        layout = make_problem(model, inputs, intervals="bounds").layout
-    bare = ", ".join(dict.fromkeys(block.input for block in inputs.blocks if block.is_interval))
-    for name in _ANALYSES:
-        table = getattr(study, name)
+        layout = make_problem(job.model, job.inputs, intervals="bounds").layout
+    bare = ", ".join(dict.fromkeys(block.input for block in job.inputs.blocks if block.is_interval))
+    for name, table in study.tables.items():
         if bare and getattr(table, "intervals", "bounds") is None:
             raise StudyError(
                 f"{name}.intervals: [{name}] needs distributions, but only bounds are known for "
@@ -143,6 +138,7 @@ def _check_early(study: Study, model: Model, inputs: Inputs) -> None:
             )
         with at_key(name):
             layout.thresholds(getattr(table, "thresholds", ()))
+            ANALYSES[name].check(table, job)
 
 
 def _digest(path: Path) -> str:

@@ -36,7 +36,7 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, int | float) else value
 
 
-def _tables(value: Any) -> Any:
+def as_tables(value: Any) -> Any:
     return [value] if isinstance(value, dict) else value
 
 
@@ -65,43 +65,6 @@ class Sampling(Table):
     sampler: Literal["sobol", "lhs", "random"] = "sobol"
     on_failure: Literal["raise", "skip"] = "raise"
     chunk_size: Count | None = None
-
-
-class PropagateTable(Sampling):
-    num_samples: Count | None = None
-    thresholds: Thresholds = []
-    intervals: Literal["uniform"] | None = None
-    target_error: Positive | None = None
-    target_relative_error: Positive | None = None
-
-
-class PBoxTable(Sampling):
-    num_outer: Count | None = None
-    num_inner: Count | None = None
-    num_interval_points: Count | None = None
-    thresholds: Thresholds = []
-    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
-
-
-class SobolTable(Sampling):
-    num_samples: Count | None = None
-    by: Literal["input", "source", "kind"] | dict[str, list[str]] = "input"
-    intervals: Literal["uniform"] | None = None
-    target_error: Positive | None = None
-
-
-class Study(Table):
-    format_version: int = FORMAT_VERSION
-    title: str = ""
-    description: str = ""
-    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
-    model: ModelTable
-    compare_families: bool = True
-    inputs: dict[str, Any]
-    correlate: Annotated[list[dict[str, Any]], BeforeValidator(_tables)] = []
-    propagate: PropagateTable | None = None
-    pbox: PBoxTable | None = None
-    sobol: SobolTable | None = None
 
 
 T = TypeVar("T", bound=Table)

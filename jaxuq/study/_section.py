@@ -2,12 +2,20 @@
 
 import base64
 import io
+import itertools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+
+from .._results import show
+
+_MAX_ELEMENTS = 12
+_MAX_ROWS = 60
 
 
 class Section(NamedTuple):
@@ -32,3 +40,27 @@ def draw_figure(
         draw(result, ax=figure.subplots(), **options)
         figure.savefig(picture, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
+
+
+def curve_figures(draw: Callable[..., Any], result: Any, tail: float, **options: Any) -> list[str]:
+    """The CDF, and beside it the lower tail if a threshold lies there."""
+    if tail > 0.05:
+        return [draw_figure(draw, result, (7, 3.8), **options)]
+    return [draw_figure(draw, result, (4.6, 3.7), log=log, **options) for log in (False, True)]
+
+
+def element_rows(shape: tuple[int, ...], rows: list[tuple[Any, ...]]) -> list[tuple[str, ...]]:
+    """Rows of a label and then (value, digits) cells, spread over the elements of an array."""
+    return [
+        (
+            f"{list(index)} {label}" if shape else label,
+            *(show(np.asarray(value, float)[index], digits) for value, digits in cells),
+        )
+        for index in itertools.islice(np.ndindex(shape), _MAX_ELEMENTS)
+        for label, *cells in rows[:_MAX_ROWS]
+    ]
+
+
+def cost_notes(result: Any, shape: tuple[int, ...], num_rows: int) -> list[str]:
+    is_cut = math.prod(shape) > _MAX_ELEMENTS or num_rows > _MAX_ROWS
+    return [f"{result.num_evaluations:,} evaluations."] + is_cut * ["results.json has more rows."]

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 from typer.testing import CliRunner
 
-from jaxuq.study._answer import _range
 from jaxuq.study._cli import app
+from jaxuq.study.analyses.pbox import _range
 from tests.helpers import assert_within
 
 STUDY = """

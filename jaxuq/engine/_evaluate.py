@@ -1,0 +1,95 @@
+"""Running any model at points that the user chose."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiling import brief_jit
+from .._errors import UQError
+from .._tracing import is_concrete, is_eager
+from ..inputs import Inputs
+from ..models import as_model
+from ..numerics import Tails, default_float
+from ._problem import Problem, make_problem
+from ._runner import chunk_points
+
+
+def as_columns(x: Any, what: str = "x") -> dict[str, Any]:
+    """A mapping or DataFrame as arrays of one length. A plain number stands for a whole column."""
+    if not hasattr(x, "items") or not list(x.keys()):
+        raise UQError(f'{what} must map names to columns, as in {{"load": [1, 2]}}.')
+    xp: Any = np if is_concrete(dict(x.items())) else jnp
+    columns = {}
+    for name, column in x.items():
+        try:
+            array = xp.asarray(column)
+        except (TypeError, ValueError):
+            array = None
+        if array is None or array.dtype.kind not in "biuf":
+            raise UQError(f"{what}[{name!r}] must hold real numbers, in rows of one shape.")
+        columns[name] = array
+    lengths = {name: len(array) for name, array in columns.items() if array.ndim}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+        raise UQError(f"The columns of {what} must be equally long, but {listed}.")
+    length = next(iter(lengths.values()), 1)
+    return {name: x if x.ndim else xp.broadcast_to(x, (length,)) for name, x in columns.items()}
+
+
+def _at_rows(problem: Problem, columns: Mapping[str, Array], needed: Array) -> Array:
+    half = jnp.asarray(0.5, default_float())
+    centre = [Tails.below(jnp.broadcast_to(half, block.shape)) for block in problem.inputs.blocks]
+    others = problem.inputs.realize(centre)[0]
+    valid = jnp.asarray(True)
+    return jax.vmap(lambda row, needed: problem.outputs(others | row, valid, needed))(
+        columns, needed
+    )
+
+
+_compiled = brief_jit(_at_rows)
+
+
+def _in_chunks(problem: Problem, columns: Mapping[str, Any], length: int) -> np.ndarray:
+    """Padded to a power of two, so that another count of rows seldom compiles anew."""
+    most = chunk_points(problem.layout.widest + problem.layout.size, None)
+    size = min(most, max(16, 1 << (length - 1).bit_length()))
+    parts = []
+    for start in range(0, length, size):
+        rows = np.arange(start, start + size)
+        chunk = {name: np.take(x, rows, axis=0, mode="clip") for name, x in columns.items()}
+        parts.append(np.asarray(_compiled(problem, chunk, rows < length)))
+    return np.concatenate(parts)[:length]
+
+
+def evaluate(model: Any, x: Any) -> Any:
+    """The model's output at each row of `x`, with NaN where a run failed.
+
+    Uncertainty that the model brings along, such as a surrogate's error, is held at its median.
+
+    Args:
+        model: anything that an analysis accepts.
+        x: a dict of columns, or a DataFrame, named like the model's arguments.
+
+    Returns:
+        An array with the rows along its first axis; or a dict of them, if the model returns one.
+    """
+    columns = as_columns(x)
+    length = len(next(iter(columns.values())))
+    if length == 0:
+        raise UQError("x has no rows. Give it at least one.")
+    model = as_model(model)
+    if is_concrete(columns):
+        for name, column in columns.items():
+            if np.isnan(column).any():
+                raise UQError(f"x[{name!r}] holds NaN. Leave out those rows.")
+    first = Inputs({name: column[0] for name, column in columns.items()})
+    problem = make_problem(model, first, intervals="bounds", sample=columns)
+    if is_eager():
+        flat: Any = _in_chunks(problem, columns, length)
+    else:
+        flat = _at_rows(problem, columns, jnp.ones(length, bool))
+    return problem.layout.unflatten(flat)
