@@ -2,62 +2,31 @@
 
 import argparse
 import contextlib
+import importlib
 import json
 import os
+import pkgutil
 import platform
 import subprocess
 import sys
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from . import exact
-from .sizes import BEAM_INNER, BEAM_OUTER, BOREHOLE_POINTS, G_POINTS, G_WEIGHTS, TARGET_ERROR
+from . import cases
 
-BOREHOLE_MEAN, BOREHOLE_SD = exact.borehole_moments()
 _TURN_SECONDS = 0.4
 
 
-class Case(NamedTuple):
-    """`goals` holds the least ratio that jaxuq must reach over each peer.
-
-    Errors are in units of `unit`. A `tolerance` is five standard errors of pseudo-random points.
-    """
-
-    evaluations: int
-    answer: np.ndarray
-    unit: np.ndarray
-    tolerance: float
-    goals: dict[str, float]
-
-
-CASES = {
-    "propagate": Case(
-        BOREHOLE_POINTS,
-        BOREHOLE_MEAN,
-        BOREHOLE_MEAN,
-        5 * BOREHOLE_SD / BOREHOLE_MEAN / BOREHOLE_POINTS**0.5,
-        {"numpy": 2.5, "openturns": 20},
-    ),
-    "pbox": Case(
-        BEAM_OUTER * BEAM_INNER,
-        exact.beam_median_box(),
-        exact.beam_median_box(),
-        5 * 1.2533 * 0.19 / BEAM_INNER**0.5,
-        {"numpy": 10, "numpy_shared": 1.5, "openturns": 100},
-    ),
-    "sobol": Case(
-        G_POINTS * (len(G_WEIGHTS) + 2),
-        exact.g_first_order(),
-        np.ones(1),
-        5 * 2 / G_POINTS**0.5,
-        {"scipy": 6, "jaxgsa": 15, "salib": 75},
-    ),
-}
-
-# Cases of jaxuq alone, which show how time and memory grow: the sizes, the answer and its unit.
-GROWTHS = {"scale": (("1e8", "1e9"), BOREHOLE_MEAN, BOREHOLE_MEAN), "fit": (("1e4", "1e5"), 0, 1)}
+def find_cases():
+    """By name, each case with the topic that holds it."""
+    topics = (module.name for module in pkgutil.iter_modules(cases.__path__))
+    modules = {topic: importlib.import_module(f"{cases.__name__}.{topic}") for topic in topics}
+    return {
+        name: (topic, case)
+        for topic, module in modules.items()
+        for name, case in module.CASES.items()
+    }
 
 
 def ask(process, seed):
@@ -65,7 +34,7 @@ def ask(process, seed):
         os.write(process.stdin.fileno(), f"{seed}\n".encode())
     line = process.stdout.readline()
     if not line:
-        sys.exit(f"error: {process.args[-1]} crashed.")
+        sys.exit(f"error: {' by '.join(process.args[-2:])} crashed.")
     return json.loads(line)
 
 
@@ -96,7 +65,9 @@ def contest(commands, rounds):
 def summarize(replies, answer, unit):
     errors = np.abs((np.array([reply["answer"] for reply in replies]) - answer) / unit)
     warm = [reply["seconds"] for reply in replies[1:]]
+    rates = [reply["work"] / reply["seconds"] for reply in replies[1:] if "work" in reply]
     return {
+        **({"work_per_second": float(np.median(rates))} if rates else {}),
         "first_seconds": replies[0]["seconds"],
         "warm_seconds": float(np.median(warm)),
         "best_seconds": min(warm),
@@ -107,41 +78,26 @@ def summarize(replies, answer, unit):
     }
 
 
-def run_case(name, peer_python, rounds):
-    case = CASES[name]
-    commands = {"jaxuq": (sys.executable, "own", f"{name}_jaxuq")}
-    commands |= {peer: (peer_python, "peers", f"{name}_{peer}") for peer in case.goals}
-    rows = {n: summarize(x, case.answer, case.unit) for n, x in contest(commands, rounds).items()}
-    for contender, row in rows.items():
-        if not row["worst_error"] < case.tolerance:
-            sys.exit(f"error: {name} by {contender} is off by {row['worst_error']:.2g}.")
-        row["nanoseconds"] = 1e9 * row["warm_seconds"] / case.evaluations
-        if contender != "jaxuq":
-            ratio = row["warm_seconds"] / rows["jaxuq"]["warm_seconds"]
-            row |= {"ratio": ratio, "goal": case.goals[contender]}
-    return rows
+def run_case(name, topic, case, peer_python, rounds):
+    pythons = {"jaxuq": sys.executable}
+    for tool, peer in case.peers.items():
+        pythons[tool] = sys.executable if peer.in_own_environment else peer_python
+    commands = {tool: (python, topic, name, tool) for tool, python in pythons.items()}
+    exact = case.exact()
+    replies = contest(commands, min(rounds, case.max_rounds))
+    rows = {tool: summarize(own, exact.answer, exact.unit) for tool, own in replies.items()}
+    for tool, row in rows.items():
+        if not row["worst_error"] < exact.tolerance:
+            sys.exit(f"error: {name} by {tool} is off by {row['worst_error']:.2g}.")
+        if case.evaluations:
+            row["nanoseconds"] = 1e9 * row["warm_seconds"] / case.evaluations
+        if tool != "jaxuq":
+            row |= {"ratio": cost(row) / cost(rows["jaxuq"]), "goal": case.peers[tool].goal}
+    return case.extend(rows) if case.extend else rows
 
 
-def run_accuracy(numpy_row, rounds):
-    """NumPy's time is extrapolated to the count at which its standard error meets the target."""
-    replies = contest({"jaxuq": (sys.executable, "own", "accuracy_jaxuq")}, rounds)["jaxuq"]
-    own = summarize(replies, BOREHOLE_MEAN, BOREHOLE_MEAN)
-    if not own["rms_error"] < 2 * TARGET_ERROR:
-        sys.exit(f"error: asked for {TARGET_ERROR}, jaxuq is off by {own['rms_error']:.2g}.")
-    seconds = numpy_row["nanoseconds"] * 1e-9 * (BOREHOLE_SD / BOREHOLE_MEAN / TARGET_ERROR) ** 2
-    peer = {"warm_seconds": seconds, "ratio": seconds / own["warm_seconds"], "goal": 100}
-    return {"jaxuq": own, "numpy (extrapolated)": peer}
-
-
-def run_growth(name):
-    sizes, answer, unit = GROWTHS[name]
-    rows = {}
-    for size in sizes:
-        replies = contest({size: (sys.executable, "own", f"{name}_jaxuq_{size}")}, 1)[size]
-        row = rows[f"jaxuq, {size}"] = summarize(replies, answer, unit)
-        if not row["worst_error"] < 1e-6:
-            sys.exit(f"error: {name} at {size} is off by {row['worst_error']:.2g}.")
-    return rows
+def cost(row):
+    return 1 / row["work_per_second"] if "work_per_second" in row else row["warm_seconds"]
 
 
 def render(results):
@@ -166,32 +122,40 @@ def render(results):
             lost = [word for key, word in wins.items() if row.get(key, np.inf) < own.get(key, 0)]
             notes = ["goal missed"] * bool(row.get("ratio", 1) < row.get("goal", 0))
             notes += [f"beats jaxuq on {', '.join(lost)}"] * bool(lost)
+            if "work_per_second" in row:
+                notes.insert(0, f"{row['work_per_second']:,.0f} a second")
             lines.append([name, tool, *cells, "; ".join(notes)])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def versions(python):
     listed = subprocess.check_output([python, "-m", "pip", "freeze"], text=True).split()
-    names = ("jax", "jaxgsa", "numpy", "openturns", "salib", "scipy")
+    names = (
+        "emcee",
+        "jax",
+        "jaxgsa",
+        "numpy",
+        "numpyro",
+        "openturns",
+        "salib",
+        "scikit-learn",
+        "scipy",
+    )
     return [entry for entry in listed if entry.partition("==")[0].lower() in names]
 
 
 def main():
+    found = find_cases()
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    parser.add_argument("--case", action="append", choices=[*CASES, *GROWTHS], help="default: all")
+    parser.add_argument("--case", action="append", choices=list(found), help="default: all")
     parser.add_argument("--rounds", type=int, default=7, help="turns for each contender")
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--out", type=Path, default=Path("out/bench"))
     options = parser.parse_args()
     results = {}
-    for name in options.case or [*CASES, *GROWTHS]:
+    for name in options.case or found:
         print(f"Timing {name}", file=sys.stderr)
-        if name in GROWTHS:
-            results[name] = run_growth(name)
-        else:
-            results[name] = run_case(name, options.peer_python, options.rounds)
-        if name == "propagate":
-            results["time to 1e-5"] = run_accuracy(results[name]["numpy"], options.rounds)
+        results[name] = run_case(name, *found[name], options.peer_python, options.rounds)
     setup = {
         "machine": f"{platform.machine()}, {os.cpu_count()} cores",
         "own": versions(sys.executable),

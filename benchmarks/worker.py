@@ -1,4 +1,4 @@
-"""One contender in a process of its own: `python -m benchmarks.worker MODULE FUNCTION`.
+"""One contender in a process of its own: `python -m benchmarks.worker TOPIC CASE TOOL`.
 
 It answers each seed on standard input with a line of JSON, and is idle in between.
 """
@@ -11,22 +11,35 @@ import time
 
 import numpy as np
 
+from .case import Worked
+
+
+def set_up(topic, name, tool):
+    case = importlib.import_module(f"benchmarks.cases.{topic}").CASES[name]
+    if tool != "jaxuq":
+        return case.peers[tool].setup()
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    return case.own()
+
 
 def main():
-    module, name = sys.argv[1:]
     replies, sys.stdout = sys.stdout, sys.stderr
     try:
-        run = getattr(importlib.import_module(f"benchmarks.{module}"), name)()
+        run = set_up(*sys.argv[1:])
     except ModuleNotFoundError as error:
         print(json.dumps({"missing": error.name}), file=replies, flush=True)
         return
     for line in sys.stdin:
         began = time.perf_counter()
-        answer = np.asarray(run(int(line)), float).tolist()
+        outcome = run(int(line))
+        work = {"work": float(outcome.work)} if isinstance(outcome, Worked) else {}
+        answer = np.asarray(outcome.answer if work else outcome, float).tolist()
         seconds = time.perf_counter() - began
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-        reply = {"seconds": seconds, "megabytes": megabytes, "answer": answer}
+        reply = {"seconds": seconds, "megabytes": megabytes, "answer": answer, **work}
         print(json.dumps(reply), file=replies, flush=True)
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxuq as uq
-from benchmarks.exact import normal_rule
+from benchmarks.rules import normal_rule
 from jaxuq._compiling import brief_jit
 from jaxuq.distributions import as_distribution
 from jaxuq.numerics import Tails

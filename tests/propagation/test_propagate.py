@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxuq as uq
-from benchmarks.exact import borehole_moments
+from benchmarks.cases.propagate import borehole_moments
 from tests.helpers import KEY, assert_covers, assert_within, identity
 
 PRODUCT = stats.lognorm(0.5, 0, np.e)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from benchmarks.exact import normal_rule, uniform_rule
+from benchmarks.rules import normal_rule, uniform_rule
 from tests.helpers import ROOT, assert_within
 
 FOLDER = ROOT / "examples" / "window"

@@ -1,0 +1,94 @@
+"""Sobol indices of the G function."""
+
+import numpy as np
+
+from ..case import Case, Exact, Peer
+
+G_POINTS = 2**17
+G_WEIGHTS = (0, 1, 4.5, 9, 99, 99, 99, 99)
+
+
+def g_function(columns):
+    product = 1.0
+    for x, weight in zip(columns, G_WEIGHTS, strict=True):
+        product = product * (abs(4 * x - 2) + weight) / (1 + weight)
+    return product
+
+
+def g_first_order():
+    parts = 1 / (3 * (1 + np.array(G_WEIGHTS)) ** 2)
+    return parts / (np.prod(1 + parts) - 1)
+
+
+def sobol_jaxuq():
+    import jax
+
+    import jaxuq as uq
+
+    problem = uq.problems.g_function(G_WEIGHTS)
+
+    def run(seed):
+        key = jax.random.key(seed)
+        indices = uq.sobol(problem.model, problem.inputs, key=key, num_samples=G_POINTS)
+        return list(indices.first.values())
+
+    return run
+
+
+def sobol_scipy():
+    from scipy import stats
+
+    marginals = [stats.uniform()] * len(G_WEIGHTS)
+
+    def run(seed):
+        indices = stats.sobol_indices(func=g_function, n=G_POINTS, dists=marginals, rng=seed)
+        return indices.first_order
+
+    return run
+
+
+def sobol_salib():
+    from SALib.analyze import sobol as analyze
+    from SALib.sample import sobol as sample
+
+    count = len(G_WEIGHTS)
+    problem = {"num_vars": count, "names": [f"x{k}" for k in range(count)]}
+    problem["bounds"] = [[0, 1]] * count
+
+    def run(seed):
+        options = {"calc_second_order": False, "seed": seed + 1}
+        points = sample.sample(problem, G_POINTS, **options)
+        # 16 resamples, as jaxuq has 16 replicates; SALib's default is 100.
+        return analyze.analyze(problem, g_function(points.T), num_resamples=16, **options)["S1"]
+
+    return run
+
+
+def sobol_jaxgsa():
+    import jax
+    import jaxgsa
+
+    jax.config.update("jax_enable_x64", True)
+    problem = jaxgsa.Problem.from_dict({f"x{k}": (0.0, 1.0) for k in range(len(G_WEIGHTS))})
+    model = jax.jit(lambda points: g_function(points.T))
+
+    def run(seed):
+        options = {"base_n": G_POINTS, "calc_second_order": False, "seed": seed, "verbose": False}
+        design = jaxgsa.sobol.sample(problem, **options)
+        return np.asarray(jaxgsa.sobol.analyze(design, model(design.samples), verbose=False).S1)
+
+    return run
+
+
+CASES = {
+    "sobol": Case(
+        sobol_jaxuq,
+        lambda: Exact(g_first_order(), 1, 5 * 2 / G_POINTS**0.5),
+        {
+            "scipy": Peer(sobol_scipy, 6),
+            "jaxgsa": Peer(sobol_jaxgsa, 15),
+            "salib": Peer(sobol_salib, 75),
+        },
+        G_POINTS * (len(G_WEIGHTS) + 2),
+    )
+}
