@@ -54,13 +54,16 @@ from .inference import Posterior
 from .inputs import Inputs, Interval, epistemic
 from .propagation import PBox, Propagation, pbox, propagate
 from .sensitivity import SobolIndices, sobol
+from .simulators import BlackBox, Command, Run, Store, UMBridge
 
 __all__ = [
     "GEV",
     "AkaikeFit",
     "Bernoulli",
     "Beta",
+    "BlackBox",
     "Categorical",
+    "Command",
     "CorrelationFit",
     "Data",
     "Distribution",
@@ -93,11 +96,14 @@ __all__ = [
     "Propagation",
     "RandomField",
     "Rayleigh",
+    "Run",
     "SobolIndices",
     "Status",
+    "Store",
     "StudentT",
     "Triangular",
     "Truncated",
+    "UMBridge",
     "UQError",
     "UQWarning",
     "Uniform",

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._compiling import brief_jit
 from .._errors import UQError
+from .._host import host_errors
 from .._tracing import is_concrete, is_eager
 from ..inputs import Inputs
 from ..models import as_model
@@ -89,7 +90,8 @@ def evaluate(model: Any, x: Any) -> Any:
     first = Inputs({name: column[0] for name, column in columns.items()})
     problem = make_problem(model, first, intervals="bounds", sample=columns)
     if is_eager():
-        flat: Any = _in_chunks(problem, columns, length)
+        with host_errors():
+            flat: Any = _in_chunks(problem, columns, length)
     else:
         flat = _at_rows(problem, columns, jnp.ones(length, bool))
     return problem.layout.unflatten(flat)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from .._errors import ModelError
+from .._host import marking_needed
 from .._tracing import is_concrete
 from ..models import Model
 from ..numerics import as_float
@@ -33,7 +34,8 @@ def call_model(
         if arguments.takes_any or name in wanted
     }
     try:
-        output = model.evaluate(taken, needed)
+        with marking_needed(needed):
+            output = model.evaluate(taken, needed)
     except jax.errors.JAXTypeError as error:
         raise ModelError(_untraceable(error)) from error
     names = tuple(output) if isinstance(output, Mapping) else None
@@ -62,7 +64,7 @@ def _untraceable(error: Exception) -> str:
     else:
         cause = "hands an input to NumPy, math or float()"
         remedy = "the same function from jax.numpy"
-    return f"JAX cannot trace the model, because it {cause}. Use {remedy}."
+    return f"JAX cannot trace the model, because it {cause}. Use {remedy}, or wrap it in BlackBox."
 
 
 def widest_value(jaxpr: Jaxpr, varying: Sequence[Any]) -> int:

@@ -239,13 +239,10 @@ def make_problem(model: Any, inputs: Any, *, intervals: str | None, sample: Any 
 
 
 def default_count(problem: Problem, name: str, given: Any, default: int) -> Any:
-    """`given`, or else a `default` that suits only a model which costs next to nothing."""
-    if given is None and problem.model.is_costly:
-        raise UQError(
-            f"Each point is a real run of this model, and {name} would be {default:,} by default. "
-            f"Give {name}, or fit a surrogate to the model and analyse that."
-        )
-    return default if given is None else given
+    """`given`, or else `default`, of which a costly model gets a 64th."""
+    if given is not None:
+        return given
+    return max(default // 64, min(default, 16)) if problem.model.is_costly else default
 
 
 def check_intervals(intervals: str | None) -> str | None:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._compiling import on_cpu
 from .._errors import EvaluationError, UQError, check_count, warn
+from .._host import host_errors
 from .._progress import Progress
 from .._results import Result, Status
 from .._tracing import is_eager
@@ -82,7 +83,7 @@ def _raise_unless_skipping(sweep: Sweep, tables: Any, failure: Any, result: Resu
     remedy = ' To go on without them, pass on_failure="skip".' if some_worked else ""
     raise EvaluationError(
         f"The model gave NaN or infinity at {result.num_failed:,} of {result.num_evaluations:,} "
-        f"points. One of them: {where}.{remedy}"
+        f"points. One of them: {where}.{sweep.problem.model.explain_failure()}{remedy}"
     )
 
 
@@ -93,7 +94,7 @@ def run(sweep: Sweep, *, num_steps: int, num_evaluations: int, progress: bool | 
     if not is_eager():
         arrays, skeleton = split(sweep)
         return _run_traced(skeleton, num_steps, arrays)
-    with Progress(sweep.label, num_evaluations, progress) as bar:
+    with Progress(sweep.label, num_evaluations, progress) as bar, host_errors():
         result = _run_eagerly(sweep, num_steps, bar)
     for text in result.warnings:
         warn(text)

@@ -45,7 +45,7 @@ class Model(eqx.Module):
 
     @property
     def is_costly(self) -> bool:
-        """Whether each point is a real run, so that no count of them may be taken by default."""
+        """Whether each point is a real run, so that analyses take fewer of them by default."""
         return False
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> "Model":
@@ -54,6 +54,10 @@ class Model(eqx.Module):
         An analysis calls it once, unless the inputs are traced.
         """
         return self
+
+    def explain_failure(self) -> str:
+        """Sentences to add to the error when evaluations have failed, each after a space."""
+        return ""
 
     @abc.abstractmethod
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:

@@ -1,0 +1,107 @@
+"""Any Python function as a model."""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from .._errors import UQError
+from ..models import FunctionModel, as_model
+from ._identity import digest, file_digest
+from ._runner import Edition, Runner
+from ._simulator import Simulator, check_timeout
+from ._store import Store
+from .remote.jobs import call_by_position
+
+Paths = Sequence[str | os.PathLike[str]]
+
+
+def as_paths(what: str, given: Any, folder: Path) -> list[Path]:
+    entries = [given] if isinstance(given, str | os.PathLike) else given
+    paths = [Path(os.path.abspath(folder / Path(entry).expanduser())) for entry in entries]
+    for path in paths:
+        if not path.exists():
+            raise UQError(f"{what}: there is no {path}.")
+    return paths
+
+
+class BlackBox(Simulator):
+    """A model from a function that JAX cannot trace. Its arguments are named like the inputs.
+
+    A run fails if the function raises, crashes, or returns NaN or infinity.
+
+    Args:
+        function: of one sample, given as floats and NumPy arrays. It returns a number, an array or
+            a dict of them. Integer inputs, and arguments annotated `int`, arrive as integers.
+        executor: by default, local processes. Any `concurrent.futures` executor, a Dask client or
+            its scheduler's address, or "serial" for this process.
+        store: a SQLite file that keeps each run, so that none is made twice.
+        vectorized: the function takes and returns arrays with a row for each sample.
+        jacobian: "central" or "forward" differences, or a function of one sample that returns the
+            derivatives: a dict by input, a dict of those by output, or a matrix.
+        step: of the differences, as a fraction of each input's spread.
+        shapes: of the output, such as () or {"curve": (50,)}. By default one run finds them.
+        workers: how many local processes. By default, one for each core.
+        timeout: the seconds after which a call is stopped. It needs the local processes.
+        retries: how often a failed run is tried again at once.
+        retry_failed: run again what the store holds as failed.
+        depends_on: files and folders that the function reads. A change to them is a new model.
+        version: any text, to be changed when the model changes in a way that jaxuq cannot see.
+        progress: show a bar. By default one appears in a terminal after two seconds.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        executor: Any = None,
+        store: str | os.PathLike[str] | Store | None = None,
+        vectorized: bool = False,
+        jacobian: Callable[..., Any] | Literal["central", "forward"] | None = None,
+        step: float | None = None,
+        shapes: Any = None,
+        workers: int | None = None,
+        timeout: float | None = None,
+        retries: int = 0,
+        retry_failed: bool = False,
+        depends_on: Paths = (),
+        version: str = "",
+        progress: bool | None = None,
+    ) -> None:
+        plain = as_model(function)
+        if not isinstance(plain, FunctionModel):
+            raise UQError(f"{function!r:.80} is a model already. Use it as it is.")
+        paths = as_paths("depends_on", depends_on, Path())
+        own = jacobian if callable(jacobian) else None
+        by_name = functools.partial(call_by_position, function, plain.positional)
+
+        def look() -> Edition:
+            identity = digest(function, own, vectorized, version, [file_digest(x) for x in paths])
+            return Edition(
+                identity, by_name if plain.positional else function, own, paths, function
+            )
+
+        inner = getattr(function, "func", function)
+        runner = Runner(
+            getattr(inner, "__name__", type(inner).__name__),
+            look,
+            executor=executor,
+            workers=workers,
+            store=store,
+            retries=retries,
+            retry_failed=retry_failed,
+            progress=progress,
+            vectorized=vectorized,
+            kill_after=check_timeout(timeout),
+        )
+        parameters = inspect.signature(function).parameters.values()
+        super().__init__(
+            runner,
+            plain.arguments,
+            jacobian="own" if callable(jacobian) else jacobian,
+            step=step,
+            shapes=shapes,
+            integers=frozenset(p.name for p in parameters if p.annotation in (int, "int")),
+        )

@@ -1,0 +1,99 @@
+"""Numbers in what a program wrote."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .jobs import RunFailed
+
+STDOUT = "stdout.txt"
+MAX_BYTES = 2**28
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
+# Fortran drops the letter of a three-digit exponent.
+_BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.A)
+
+
+def to_number(word: str) -> float | None:
+    if bare := _BARE_EXPONENT.fullmatch(word):
+        return float(f"{bare[1]}e{bare[2]}")
+    return float(word.lower().replace("d", "e")) if _NUMBER.fullmatch(word) else None
+
+
+def read_output(path: Path) -> str:
+    if not path.is_file():
+        raise RunFailed(f"it wrote no {path.name}")
+    if path.stat().st_size > MAX_BYTES:
+        raise RunFailed(f"{path.name} is past the limit of {MAX_BYTES >> 20} MB")
+    raw = path.read_bytes()
+    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+def _numbers(words: list[str], place: str) -> Any:
+    values = [to_number(word) for word in words]
+    if None in values or not values:
+        found = f"{words[values.index(None)]!r:.60}" if values else "nothing"
+        raise RunFailed(f"{place} holds {found} where a number should be")
+    return values
+
+
+def _words(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
+class Field(NamedTuple):
+    """Where one output stands: in the last match of `pattern`, in a `column`, or in all `file`."""
+
+    file: str = STDOUT
+    pattern: str | None = None
+    column: str | int | None = None
+
+    def read(self, folder: Path) -> Any:
+        text = read_output(folder / self.file)
+        if self.column is not None:
+            return self._column(text)
+        if self.pattern is None and text.lstrip().startswith(("{", "[")):
+            try:
+                return json.loads(text)
+            except (ValueError, RecursionError) as error:
+                raise RunFailed(f"{self.file} is not valid JSON: {error}") from None
+        if self.pattern is not None:
+            text = self._last_match(text, self.pattern)
+        if re.fullmatch(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*", text):
+            raise RunFailed(f"{self.file} holds {text.strip()!r}, which may have a decimal comma")
+        values = _numbers(_words(text), self.file)
+        return np.asarray(values if values[1:] else values[0])
+
+    def _last_match(self, text: str, pattern: str) -> str:
+        matches = list(re.finditer(pattern, text, re.M))
+        if not matches or matches[-1][1] is None:
+            raise RunFailed(f"nothing in {self.file} matches {pattern!r}")
+        start, stop = matches[-1].span(1)
+        before, after = text[max(start - 3, 0) : start], text[stop : stop + 3]
+        # A group such as ([\d.]+) would read -1.5e3 as 1.5.
+        is_cut = re.match(r"\d|[.,]\d|[eEdD][+-]?\d", after) or re.search(r"[-\d]$", before)
+        if is_cut:
+            raise RunFailed(
+                f"{pattern!r} takes only {matches[-1][1]!r:.60} out of a longer number in "
+                f"{self.file}. Use (\\S+) for the number"
+            )
+        return matches[-1][1]
+
+    def _column(self, text: str) -> Any:
+        rows = [words for line in text.split("\n") if (words := _words(line.lstrip("#% ")))]
+        first = next((k for k, row in enumerate(rows) if to_number(row[0]) is not None), len(rows))
+        header = [word.strip("\"'") for word in rows[first - 1]] if first else []
+        body = rows[first:]
+        widths = {len(row) for row in body} | (
+            {len(header)} if isinstance(self.column, str) else set()
+        )
+        if len(widths) != 1:
+            raise RunFailed(f"{self.file} is no table with rows of one length under its header")
+        known = [*header, *range(1, widths.pop() + 1)]
+        if self.column not in known:
+            raise RunFailed(f"{self.file} has no column {self.column!r}")
+        place = self.column - 1 if isinstance(self.column, int) else known.index(self.column)
+        return np.asarray(_numbers([row[place] for row in body], self.file))
