@@ -52,6 +52,7 @@ from .fitting.moments import johnson_from_moments, pearson_from_moments
 from .fitting.nonparametric import empirical_box, fit_density, fit_kernel_density
 from .inference import Posterior
 from .inputs import Inputs, Interval, epistemic
+from .io._archive import load, save
 from .propagation import PBox, Propagation, pbox, propagate
 from .sensitivity import SobolIndices, sobol
 from .simulators import BlackBox, Command, Run, Store, UMBridge
@@ -124,12 +125,14 @@ __all__ = [
     "io",
     "johnson_from_moments",
     "linear_pool",
+    "load",
     "log_pool",
     "pbox",
     "pearson_from_moments",
     "plot",
     "problems",
     "propagate",
+    "save",
     "sobol",
 ]
 

@@ -30,7 +30,7 @@ class Status(enum.IntFlag):
     HEAVY_TAIL = 16
     """One sample makes up much of the variance, so moments and their errors are unreliable."""
     NOT_CONVERGED = 32
-    """Markov chains diverged, disagree or mixed too slowly."""
+    """A search did not settle, or Markov chains diverged, disagree or mixed too slowly."""
     PRIOR_MATTERS = 64
     """The data cannot pin a parameter down, or they contradict its prior."""
 

@@ -21,3 +21,14 @@ def assert_covers(hits, *, least=0.95, most=0.95):
 
 def identity(x):
     return x
+
+
+def assert_same(first, second):
+    """The same classes and static fields, and the same leaves to the last bit."""
+    leaves, structures = zip(*map(jax.tree.flatten, (first, second)), strict=True)
+    assert structures[0] == structures[1]
+    for x, y in zip(*leaves, strict=True):
+        assert type(x) is type(y)
+        if jax.dtypes.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key):
+            x, y = jax.random.key_data(x), jax.random.key_data(y)
+        np.testing.assert_array_equal(x, y, strict=True)

@@ -4,11 +4,19 @@ import re
 import runpy
 import sys
 
+import equinox as eqx
+import jax
 import pytest
 
-from tests.helpers import ROOT
+import jaxuq as uq
+from jaxuq.simulators._runner import Runner
+from tests.helpers import ROOT, assert_same
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def holds_code(leaf):
+    return isinstance(leaf, Runner) or (callable(leaf) and not isinstance(leaf, type))
 
 
 @pytest.mark.usefixtures("float32")
@@ -35,7 +43,13 @@ def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path, monkeypatch):
     (tmp_path / "page.py").write_text(
         "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)), "utf-8"
     )
-    assert "uq" in runpy.run_path("page.py")
+    made = runpy.run_path("page.py")
+    assert "uq" in made
+    # Between them, the pages make every kind of input, fit and result.
+    for value in made.values():
+        if isinstance(value, eqx.Module) and not any(map(holds_code, jax.tree.leaves(value))):
+            uq.save(value, "saved.uq")
+            assert_same(uq.load("saved.uq"), value)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

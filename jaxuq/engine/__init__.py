@@ -4,7 +4,15 @@ from ._chunk import Chunk, keep, stored
 from ._evaluate import as_columns, evaluate
 from ._failures import ON_FAILURE, FirstFailure, flag, precision_flag
 from ._points import Points
-from ._problem import Layout, Problem, check_intervals, default_count, make_problem, over_points
+from ._problem import (
+    Layout,
+    Problem,
+    check_intervals,
+    check_names,
+    default_count,
+    make_problem,
+    over_points,
+)
 from ._runner import MAX_SAMPLES, chunk_length, chunk_points, run
 from ._samplers import NUM_REPLICATES, SAMPLERS, grid, replicate_sizes
 from ._sweep import Sweep, Target
@@ -23,6 +31,7 @@ __all__ = [
     "Target",
     "as_columns",
     "check_intervals",
+    "check_names",
     "chunk_length",
     "chunk_points",
     "default_count",

@@ -143,7 +143,7 @@ def over_points(function: Callable[..., Any], num_axes: int) -> Callable[..., An
     return function
 
 
-def _check_names(arguments: Arguments, names: Sequence[str]) -> None:
+def check_names(arguments: Arguments, names: Sequence[str]) -> None:
     known = (*arguments.required, *arguments.optional)
     missing = [name for name in arguments.required if name not in names]
     extra = [] if arguments.takes_any else [name for name in names if name not in known]
@@ -219,7 +219,7 @@ def make_problem(model: Any, inputs: Any, *, intervals: str | None, sample: Any 
         raise UQError("The model comes first, and then the inputs.")
     model = as_model(model)
     inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
-    _check_names(model.arguments, inputs.keys())
+    check_names(model.arguments, inputs.keys())
     given, inputs = inputs, Inputs(inputs, **model.own_inputs) if model.own_inputs else inputs
     blocks = inputs.blocks
     if sum(block.size for block in blocks) > MAX_COORDINATES:

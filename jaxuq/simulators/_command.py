@@ -10,7 +10,7 @@ from typing import Any, Literal
 from .._errors import UQError, check_choice, suggest
 from ..models import Arguments
 from ._black_box import Paths, as_paths
-from ._identity import digest, file_digest
+from ._identity import digest, file_digest, with_local_imports
 from ._runner import Edition, Runner
 from ._simulator import Simulator, as_names, check_timeout
 from ._store import Store
@@ -203,14 +203,15 @@ class Command(Simulator):
             program = plan._replace(arguments=placed, templates=texts)
             if set(_input_names(program)) != set(names):
                 raise UQError("The templates now name other inputs. Make the Command again.")
-            contents = [file_digest(path) for path in (*read, *copied, *others)]
+            watched = [*with_local_imports(read), *copied, *others]
+            contents = [file_digest(path) for path in watched]
             shown = [Path(x).name if k in located else x for k, x in enumerate(words)]
             filled = {name: text for name, (text, _) in texts.items()}
             identity = digest(shown, filled, contents, _plain(reader), plan.env, version)
             gradients = None
             if jacobian == "driver":
                 gradients = program._replace(outputs=reader._replace(wants_gradients=True))
-            return Edition(identity, program, gradients, [*read, *copied, *others], reader)
+            return Edition(identity, program, gradients, watched, reader)
 
         runner = Runner(
             " ".join(Path(x).name if k in located else x for k, x in enumerate(words))[:80],

@@ -31,7 +31,7 @@ def stated_layout(shapes: Any) -> Layout:
         lengths = tuple(entry) if isinstance(entry, list | tuple) else (entry,)
         if not all(isinstance(length, int) and length > 0 for length in lengths):
             raise UQError(
-                f'shapes must be like (), (50,) or {{"stress": (), "curve": (50,)}}, not {shapes!r}.'
+                f'shapes must be like (), (50,) or {{"peak": (), "curve": (50,)}}, not {shapes!r}.'
             )
         return lengths
 

@@ -4,10 +4,11 @@ import dis
 import functools
 import hashlib
 import pickle
+import re
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,19 +35,38 @@ def files_under(path: Path) -> list[Path]:
     return sorted(x for x in path.rglob("*") if x.is_file() and "__pycache__" not in x.parts)
 
 
+def _content(path: Path, *_stamp: int) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+_remembered = functools.lru_cache(maxsize=1024)(_content)
+
+
 def file_digest(path: Path) -> str:
     """Of the content of a file or a folder, wherever it lies."""
     parts = []
     for each in files_under(path):
         try:
-            with each.open("rb") as file:
-                parts += [
-                    each.relative_to(path).parts,
-                    hashlib.file_digest(file, "sha256").digest(),
-                ]
+            state = each.stat()
+            read = _remembered if state.st_size > 2**20 else _content
+            parts += [each.relative_to(path).parts, read(each, state.st_ctime_ns, state.st_size)]
         except OSError as error:
             raise UQError(f"Cannot read {each}: {error.strerror}.") from None
     return digest(parts)
+
+
+def with_local_imports(paths: Sequence[Path]) -> list[Path]:
+    """`paths`, and what the Python scripts among them import from their own folders."""
+    found = list(paths)
+    for script in found:
+        text = script.read_text("utf-8", "replace") if script.suffix == ".py" else ""
+        statements = re.findall(r"^[ \t]*(?:from +(\w+)|import +(.+))", text, re.M)
+        for name in re.findall(r"\w+", " ".join(map(" ".join, statements))):
+            module, package = script.with_name(f"{name}.py"), script.with_name(name)
+            sources = [module] if module.is_file() else sorted(package.rglob("*.py"))
+            found += [source for source in sources if source not in found]
+    return found
 
 
 def is_users(module_name: str | None) -> bool:

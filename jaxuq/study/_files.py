@@ -6,6 +6,7 @@ from typing import Any, Literal
 from .._errors import UQError
 from ..fitting import Data
 from ..io import read_columns, read_data, read_lots
+from ..io._dakota import read_runs
 from ._schema import StudyError, Table, at_key, validate
 
 
@@ -74,6 +75,11 @@ class Files:
                     'give lots = [[...], [...]], or data = "file.csv" with lot = "heading".'
                 )
         return self._once(key, read_lots, table.data, lot=lot, **table.arguments(*_IN_PLACE))
+
+    def read_runs(self, file: str, **options: Any) -> dict[str, Any]:
+        path = self.folder / file.replace("\\", "/")
+        self.paths.append(path)
+        return read_runs(path, **options)
 
     def columns(self, key: str, file: str, headings: list[str], options: dict[str, Any]) -> Any:
         return self._once(key, read_columns, file, headings, **options)

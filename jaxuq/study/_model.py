@@ -6,20 +6,39 @@ import sys
 import traceback
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from .._errors import UQError, suggest
 from ..models import Model, as_model
 from ._expression import Expression
 from ._schema import ModelTable, StudyError, at_key
+from ._simulator import build_simulator, refuse_simulator_keys
+
+
+def kind_of(table: ModelTable) -> str:
+    kinds = ("expression", "function", "black_box", "command", "umbridge")
+    given = [kind for kind in kinds if getattr(table, kind) is not None]
+    if len(given) != 1:
+        raise StudyError(
+            'model: give either expression = "..." or function = "file.py:name"; or, for a '
+            "simulator, one of black_box, command and umbridge."
+        )
+    return given[0]
 
 
 def build_model(table: ModelTable, inputs: Sequence[str], folder: Path) -> tuple[Model, list[Path]]:
     """The model, and the file that it came from, if any."""
-    if (table.expression is None) == (table.function is None):
-        raise StudyError('model: give either expression = "..." or function = "file.py:name".')
-    if table.function is not None:
+    kind = kind_of(table)
+    source, paths = getattr(table, kind), []
+    if kind in ("function", "black_box"):
+        with at_key(f"model.{kind}"):
+            source, paths = _load(source, folder)
+    if kind not in ("function", "expression"):
+        return build_simulator(kind, source, table, inputs, folder), paths
+    refuse_simulator_keys(kind, table)
+    if kind == "function":
         with at_key("model.function"):
-            return _load(table.function, folder)
+            return as_model(source), paths
     formulas = table.expression
     named = [(None, formulas)] if isinstance(formulas, str) else list((formulas or {}).items())
     if not named:
@@ -30,7 +49,7 @@ def build_model(table: ModelTable, inputs: Sequence[str], folder: Path) -> tuple
     return Expression(tuple(named), tuple(inputs)), []
 
 
-def _load(reference: str, folder: Path) -> tuple[Model, list[Path]]:
+def _load(reference: str, folder: Path) -> tuple[Any, list[Path]]:
     file, _, name = reference.rpartition(":")
     path = (folder / file).resolve()
     specification = importlib.util.spec_from_file_location(f"_study_model_{path.stem}", path)
@@ -46,7 +65,7 @@ def _load(reference: str, folder: Path) -> tuple[Model, list[Path]]:
     functions = [n for n, value in vars(module).items() if callable(value) and n[0] != "_"]
     if not hasattr(module, name):
         raise UQError(f"{file} has no function {name!r}. {suggest(name, functions)}")
-    return as_model(getattr(module, name)), [path]
+    return getattr(module, name), [path]
 
 
 @contextlib.contextmanager

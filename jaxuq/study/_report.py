@@ -10,6 +10,7 @@ import jinja2
 from ._input_sections import family_sections, input_sections
 from ._results import StudyResults
 from ._section import Section
+from ._simulator import simulator_sections
 from .analyses import ANALYSES
 
 
@@ -30,5 +31,10 @@ def render_report(results: StudyResults) -> str:
     command = ["jaxuq", "run", file, "--seed", str(results.study.seed), "--out", "results"]
     command += ["--float32"] * (results.precision == "float32")
     template = jinja2.Environment(autoescape=True, **options).from_string(source)
-    sections = [*_analysis_sections(results), *family_sections(results), *input_sections(results)]
+    sections = [
+        *_analysis_sections(results),
+        *family_sections(results),
+        *(simulator_sections(results.simulator) if results.simulator else ()),
+        *input_sections(results),
+    ]
     return template.render(results=results, sections=sections, command=shlex.join(command))

@@ -15,6 +15,8 @@ from .._results import Outputs
 from .._version import __version__
 from ..distributions import describe
 from ..inputs import Inputs
+from ..io._archive import replacing
+from ..simulators import Simulator
 from ._analysis import Finding
 from ._answer import answer_sentences
 from ._families import FamilyAnswer
@@ -42,6 +44,7 @@ class StudyResults:
     digests: dict[str, str]
     precision: str
     inputs: Inputs
+    simulator: Simulator | None
     made: dict[str, Made]
     by_family: list[FamilyAnswer]
     analyses: dict[str, Any]
@@ -122,6 +125,7 @@ class StudyResults:
             "answer": self.answer,
             "warnings": self.warnings,
             **{n: ANALYSES[n].to_dict(tables[n], x) for n, x in self.analyses.items()},
+            **({"simulator": self.simulator.to_dict()} if self.simulator else {}),
             "fits": {name: result.to_dict() for name, result in self.fits.items()},
             "by_family": [answer.to_dict(self.level) for answer in self.by_family],
             "inputs": self.described_inputs,
@@ -152,10 +156,5 @@ def make_folder(folder: str | os.PathLike[str]) -> Path:
 
 
 def _replace(path: Path, content: str) -> None:
-    """By renaming, so that an interrupted run leaves an earlier file whole."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        partial.write_text(content, encoding="utf-8")
-        partial.replace(path)
-    except OSError as error:
-        raise UQError(f"Cannot write {path}: {error.strerror}.") from None
+    with replacing(path) as file:
+        file.write(content.encode())

@@ -9,17 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import UQError, UQWarning
-from ..engine import make_problem
+from ..engine import check_names, make_problem
 from ..inputs import Inputs
 from ..io import read_text
 from ..numerics import default_float
+from ..simulators import Simulator
 from ._analysis import Job
 from ._correlate import correlated
 from ._entries import key_for
 from ._families import compare_families
 from ._files import Files
 from ._inputs import InputBuilder
-from ._model import blame_model, build_model
+from ._model import blame_model, build_model, kind_of
 from ._results import StudyResults
 from ._schema import FORMAT_VERSION, StudyError, at_key, validate
 from ._study import Study, StudyFile
@@ -49,8 +50,6 @@ def run_study(
             _check_early(study, Job(model, rehearsed, key_for(study.seed, ""), files, progress, {}))
         builder.is_rehearsal = False
         inputs = _build_inputs(study, builder)
-        # From here on, each result keeps its own warnings.
-        warnings.simplefilter("ignore", UQWarning)
 
         analyses: dict[str, Any] = {}
 
@@ -63,6 +62,7 @@ def run_study(
             analyses[name] = run(name, inputs)
         compared = ("pbox", "propagate") if study.compare_families else ()
         again = {name: functools.partial(run, name) for name in compared if name in analyses}
+        warnings.simplefilter("ignore", UQWarning)
         by_family = list(compare_families(inputs, again))
     for other in (w for w in caught if w.category is not UQWarning):
         warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
@@ -79,6 +79,7 @@ def run_study(
         digests={os.path.relpath(file, path.parent): _digest(file) for file in read},
         precision=default_float().name,
         inputs=inputs,
+        simulator=model if isinstance(model, Simulator) else None,
         made={key.removeprefix("inputs."): made for key, made in builder.made.items()},
         by_family=by_family,
         analyses=analyses,
@@ -127,8 +128,14 @@ def _build_inputs(study: Study, builder: InputBuilder) -> Inputs:
 
 def _check_early(study: Study, job: Job) -> None:
     """Find what mistakes can be found before anything slow has run."""
-    with at_key("model.expression" if study.model.function is None else "model.function"):
-        layout = make_problem(job.model, job.inputs, intervals="bounds").layout
+    with at_key(f"model.{kind_of(study.model)}"):
+        # A simulator must not be run at the points of stand-in fits.
+        is_simulator = isinstance(job.model, Simulator)
+        layout = (
+            None if is_simulator else make_problem(job.model, job.inputs, intervals="bounds").layout
+        )
+        if is_simulator:
+            check_names(job.model.arguments, job.inputs.keys())
     bare = ", ".join(dict.fromkeys(block.input for block in job.inputs.blocks if block.is_interval))
     for name, table in study.tables.items():
         if bare and getattr(table, "intervals", "bounds") is None:
@@ -137,7 +144,8 @@ def _check_early(study: Study, job: Job) -> None:
                 f'{bare}. Add intervals = "uniform" to treat them as uniform beliefs.'
             )
         with at_key(name):
-            layout.thresholds(getattr(table, "thresholds", ()))
+            if layout is not None:
+                layout.thresholds(getattr(table, "thresholds", ()))
             ANALYSES[name].check(table, job)
 
 

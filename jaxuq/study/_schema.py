@@ -58,7 +58,33 @@ class Table(pydantic.BaseModel):
 class ModelTable(Table):
     expression: str | dict[str, str] | None = None
     function: str | None = None
+    black_box: str | None = None
+    command: list[str] | None = None
+    umbridge: str | None = None
     name: str = "the output"
+    # The rest are the arguments of BlackBox, Command and UMBridge.
+    templates: list[str] | dict[str, str] = []
+    files: list[str] = []
+    depends_on: list[str] = []
+    inputs: list[str] = []
+    outputs: str | list[str] | dict[str, str | dict[str, str | int]] = []
+    shapes: list[int] | dict[str, list[int]] = []
+    protocol: str = ""
+    model: str = ""
+    config: dict[str, Any] = {}
+    env: dict[str, str] = {}
+    vectorized: bool = False
+    jacobian: str = ""
+    step: Positive = 1e-3
+    executor: str = ""
+    workers: Count = 1
+    timeout: Positive = 1
+    retries: Annotated[int, Field(ge=0)] = 0
+    retry_failed: bool = False
+    store: str = ""
+    version: str = ""
+    workdir: str = ""
+    keep: str = ""
 
 
 class Sampling(Table):

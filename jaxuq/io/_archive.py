@@ -1,0 +1,128 @@
+"""Saving and loading: a zip file of one JSON document and NumPy arrays."""
+
+import contextlib
+import functools
+import json
+import math
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .._errors import UQError
+from .._version import __version__
+from ._encoding import Decoder, Encoder
+
+FORMAT = "jaxuq.object"
+FORMAT_VERSION = 1
+_CONTENT = "content.json"
+_MAX_CONTENT_BYTES = 2**28
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole and on the disk."""
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise UQError(f"Cannot write {path}: {error.strerror}.") from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def save(obj: Any, path: str | os.PathLike[str]) -> None:
+    """Write inputs, a fit, a surrogate, a result, or a dict or list of them, to one file.
+
+    The file holds no code. An earlier file of this name stays whole until the new one is.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise UQError("save takes the object first, and then the path.")
+    encoder = Encoder()
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "jaxuq": __version__}
+    try:
+        content = json.dumps({**header, "object": encoder.encode(obj, type(obj).__name__)})
+    except RecursionError:
+        raise UQError("Cannot save an object that holds itself, or nests this deeply.") from None
+    if len(content) > _MAX_CONTENT_BYTES:
+        raise UQError("The lists and dicts are past the limit of 256 MB. Save them as arrays.")
+    with replacing(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_CONTENT), content)
+        for place, array in enumerate(encoder.arrays):
+            with archive.open(zipfile.ZipInfo(f"{place}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _read_array(archive: zipfile.ZipFile, place: int) -> np.ndarray:
+    info = archive.getinfo(f"{place}.npy")
+    with archive.open(info) as member:
+        is_short = np.lib.format.read_magic(member) == (1, 0)
+        read = (
+            np.lib.format.read_array_header_1_0 if is_short else np.lib.format.read_array_header_2_0
+        )
+        shape, _, dtype = read(member)
+        # Checked first, because NumPy sets aside whatever memory the header asks for.
+        size = math.prod(shape) * dtype.itemsize
+        if dtype.kind not in "biufU" or member.tell() + size != info.file_size:
+            raise ValueError(f"{info.filename} is not a whole array of numbers")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _read(archive: zipfile.ZipFile, path: Path) -> Any:
+    # Nothing is compressed, so a small file cannot ask for much memory.
+    if sum(info.file_size for info in archive.infolist()) > path.stat().st_size:
+        raise ValueError("its parts are larger than the file")
+    if archive.getinfo(_CONTENT).file_size > _MAX_CONTENT_BYTES:
+        raise ValueError(f"its {_CONTENT} is past the limit of 256 MB")
+    content = json.loads(archive.read(_CONTENT))
+    if content["format"] != FORMAT:
+        raise ValueError(f"its format is {content['format']!r:.40}")
+    if content["format_version"] != FORMAT_VERSION:
+        raise UQError(
+            f"{path} has format version {content['format_version']!r:.20}, from jaxuq "
+            f"{content['jaxuq']!s:.20}. This jaxuq reads version {FORMAT_VERSION}. Upgrade jaxuq."
+        )
+    return Decoder(functools.cache(functools.partial(_read_array, archive))).decode(
+        content["object"]
+    )
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """What `save` wrote. No code in or named by the file is run."""
+    path = Path(path)
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise UQError(f"Cannot read {path}: {error.strerror}.") from None
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            return _read(archive, path)
+    except UQError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        RuntimeError,
+        SyntaxError,
+        ValueError,
+        LookupError,
+        TypeError,
+    ) as error:
+        raise UQError(
+            f"{path} is cut short, damaged, or was not written by jaxuq.save ({error}). Copy or "
+            "save it again."
+        ) from None

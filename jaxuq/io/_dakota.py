@@ -1,0 +1,66 @@
+"""Runs that exist already: Dakota's tabular files, and any other table."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._errors import UQError
+from ._cells import looks_numeric
+from ._observations import is_missing, numbers
+from ._read import Decimal, Source, _read
+from ._table import Table
+
+_BOOKKEEPING = ("eval_id", "interface")
+
+
+def _is_failure(cell: str) -> bool:
+    return is_missing(cell) or cell.casefold().lstrip("+-") in ("nan", "nan(ind)", "fail", "failed")
+
+
+def _column(table: Table, heading: str, decimal: Decimal) -> np.ndarray:
+    cells = table.column(heading)
+    is_there = np.array([not _is_failure(cell) for _, cell in cells])
+    values = np.full(len(cells), np.nan)
+    if is_there.any():
+        values[is_there] = numbers(table, [x for x in cells if not _is_failure(x[1])], decimal)
+    return values
+
+
+def read_runs(
+    source: Source,
+    columns: Sequence[str] | None = None,
+    *,
+    sheet: str | None = None,
+    decimal: Decimal = None,
+    encoding: str | None = None,
+) -> dict[str, np.ndarray]:
+    """The columns of a table of runs, by heading. A failed or missing value is NaN.
+
+    It reads Dakota's tabular files, and whatever `read_data` reads. Without a header, as in
+    Dakota's freeform files, the columns are headed "1", "2" and so on.
+
+    Args:
+        columns: the headings to read. By default, all that hold numbers, but for Dakota's
+            eval_id and interface.
+    """
+    if isinstance(columns, str):
+        raise UQError(f"columns must be a list of headings, but got {columns!r}.")
+
+    def interpret(table: Table) -> dict[str, np.ndarray]:
+        if not table.rows:
+            raise UQError("it has no runs under its header.")
+        if columns:
+            return {name: _column(table, name, decimal) for name in columns}
+        found = {}
+        for heading in filter(None, table.header):
+            name = heading.removeprefix("%") if heading == table.header[0] else heading
+            cells = [cell for _, cell in table.column(heading)]
+            if name.casefold() in _BOOKKEEPING:
+                continue
+            if any(map(looks_numeric, cells)) or all(map(_is_failure, cells)):
+                found[name] = _column(table, heading, decimal)
+            else:
+                table.notes.append(f"left out the column {name!r}, which holds no numbers.")
+        return found
+
+    return _read(source, columns[0] if columns else None, interpret, sheet, decimal, encoding)

@@ -1,0 +1,142 @@
+"""jaxuq's objects as JSON and plain arrays, and back, without calling any of their code."""
+
+import dataclasses
+import enum
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import UQError
+
+# These hold code or commands, which a file must never be able to start.
+_NEVER_STORED = ("jaxuq.simulators", "jaxuq.study", "jaxuq.io")
+_SEQUENCES = {"list": list, "tuple": tuple, "frozenset": frozenset}
+
+
+def _name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _fields(kind: type) -> tuple[str, ...] | None:
+    if dataclasses.is_dataclass(kind):
+        return tuple(field.name for field in dataclasses.fields(kind))
+    return getattr(kind, "_fields", None) if issubclass(kind, tuple) else None
+
+
+def _known_classes() -> dict[str, type]:
+    """Those of jaxuq's own modules. A file cannot cause an import."""
+    names = [n for n in sys.modules if n.startswith("jaxuq.") and not n.startswith(_NEVER_STORED)]
+    return {
+        _name(kind): kind
+        for name in names
+        for kind in vars(sys.modules[name]).values()
+        if isinstance(kind, type) and kind.__module__ == name
+        if _fields(kind) is not None or issubclass(kind, enum.Enum)
+    }
+
+
+class Encoder:
+    def __init__(self) -> None:
+        self.arrays: list[np.ndarray] = []
+        self._places: dict[int, tuple[int, Any]] = {}
+        self._classes = set(_known_classes().values())
+
+    def _place(self, value: Any) -> int:
+        if id(value) not in self._places:
+            self._places[id(value)] = len(self.arrays), value
+            self.arrays.append(np.asarray(value))
+        return self._places[id(value)][0]
+
+    def encode(self, value: Any, where: str) -> Any:
+        kind = type(value)
+        if kind in (bool, int, str, type(None)):
+            return value
+        if kind is float:
+            return {"float": repr(value)}
+        if isinstance(value, jax.core.Tracer):
+            raise UQError(f"{where} is being traced. Save it outside jit, vmap and grad.")
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            words = self._place(jax.random.key_data(value))
+            return {"key": words, "generator": str(jax.random.key_impl(value))}
+        if isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind in "biufU":
+            tag = "device" if isinstance(value, jax.Array) else "array"
+            return {"scalar" if isinstance(value, np.generic) else tag: self._place(value)}
+        if kind in _SEQUENCES.values():
+            return {kind.__name__: [self.encode(x, f"{where}[{k}]") for k, x in enumerate(value)]}
+        if kind is dict:
+            pairs = [
+                [self.encode(x, f"{where}[{pair[0]!r}]") for x in pair] for pair in value.items()
+            ]
+            return {"dict": pairs}
+        if isinstance(value, type) and value in self._classes:
+            return {"class": _name(value)}
+        if kind not in self._classes:
+            raise UQError(
+                f"Cannot save {where}, which is a {kind.__name__}. A file holds jaxuq's inputs, "
+                "fits, surrogates and results, with numbers and text, but no code."
+            )
+        if isinstance(value, enum.Enum):
+            return {"enum": _name(kind), "value": self.encode(value.value, where)}
+        own = {
+            name: self.encode(getattr(value, name), f"{where}.{name}")
+            for name in _fields(kind) or ()
+        }
+        return {"object": _name(kind), "fields": own}
+
+
+class Decoder:
+    """Raises `ValueError`, `KeyError` or `TypeError` at anything that `Encoder` would not write."""
+
+    def __init__(self, read_array: Callable[[int], np.ndarray]) -> None:
+        self._read, self._classes = read_array, _known_classes()
+
+    def decode(self, entry: Any) -> Any:
+        match entry:
+            case bool() | int() | str() | None:
+                return entry
+            case {"float": str(text)}:
+                return float(text)
+            case {"array": int(place)}:
+                return self._read(place)
+            case {"scalar": int(place)}:
+                return self._read(place)[()]
+            case {"device": int(place)}:
+                array = self._read(place)
+                # While float64 is off, JAX would round it.
+                is_whole = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+                return jax.device_put(array) if is_whole else array
+            case {"key": int(place), "generator": str(generator)}:
+                return jax.random.wrap_key_data(self._read(place), impl=generator)
+            case {"dict": list(pairs)}:
+                return {self.decode(key): self.decode(value) for key, value in pairs}
+            case {"class": str(name)}:
+                return self._class(name)
+            case {"enum": str(name), "value": value} if issubclass(self._class(name), enum.Enum):
+                return self._class(name)(self.decode(value))
+            case {"object": str(name), "fields": dict(fields)}:
+                return self._build(self._class(name), fields)
+            case dict() if len(entry) == 1 and (tag := next(iter(entry))) in _SEQUENCES:
+                return _SEQUENCES[tag](map(self.decode, entry[tag]))
+        raise ValueError(f"it holds {entry!r:.60}")
+
+    def _class(self, name: str) -> Any:
+        if name not in self._classes:
+            raise ValueError(f"it holds a {name!r:.80}, which is not one of jaxuq's")
+        return self._classes[name]
+
+    def _build(self, kind: Any, fields: dict[str, Any]) -> Any:
+        names = _fields(kind)
+        if names is None or set(names) != set(fields):
+            raise ValueError(f"its {kind.__name__} has other fields than jaxuq's")
+        values = [self.decode(fields[name]) for name in names]
+        if issubclass(kind, tuple):
+            return tuple.__new__(kind, values)
+        built = object.__new__(kind)
+        for name, value in zip(names, values, strict=True):
+            object.__setattr__(built, name, value)
+        return built
