@@ -41,7 +41,7 @@ def as_columns(x: Any, what: str = "x") -> dict[str, Any]:
     return {name: x if x.ndim else xp.broadcast_to(x, (length,)) for name, x in columns.items()}
 
 
-def _at_rows(problem: Problem, columns: Mapping[str, Array], needed: Array) -> Array:
+def _at_rows(problem: Problem, columns: Mapping[str, Any], needed: Any) -> Array:
     half = jnp.asarray(0.5, default_float())
     centre = [Tails.below(jnp.broadcast_to(half, block.shape)) for block in problem.inputs.blocks]
     others = problem.inputs.realize(centre)[0]

@@ -66,6 +66,10 @@ class Encoder:
         if isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind in "biufU":
             tag = "device" if isinstance(value, jax.Array) else "array"
             return {"scalar" if isinstance(value, np.generic) else tag: self._place(value)}
+        return self._composite(value, where)
+
+    def _composite(self, value: Any, where: str) -> Any:
+        kind = type(value)
         if kind in _SEQUENCES.values():
             return {kind.__name__: [self.encode(x, f"{where}[{k}]") for k, x in enumerate(value)]}
         if kind is dict:
@@ -111,7 +115,7 @@ class Decoder:
                 is_whole = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
                 return jax.device_put(array) if is_whole else array
             case {"key": int(place), "generator": str(generator)}:
-                return jax.random.wrap_key_data(self._read(place), impl=generator)
+                return jax.random.wrap_key_data(jnp.asarray(self._read(place)), impl=generator)
             case {"dict": list(pairs)}:
                 return {self.decode(key): self.decode(value) for key, value in pairs}
             case {"class": str(name)}:

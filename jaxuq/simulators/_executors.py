@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, cast
 
 from .._errors import UQError
 from . import remote
@@ -97,11 +97,11 @@ def as_executor(executor: Any) -> Executor | None:
     if executor == "serial":
         return Serial()
     if isinstance(executor, str) and "://" in executor:
-        executor = _dask_client(executor)
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
-    if callable(getattr(executor, "submit", None)):
-        return executor
+        return as_executor(_dask_client(executor))
+    if of_client := getattr(executor, "get_executor", None):
+        return of_client(pure=False)
+    if hasattr(executor, "submit"):
+        return cast(Executor, executor)
     raise UQError(
         "executor must be a concurrent.futures executor, a Dask client, its scheduler's address "
         f'or "serial", but got {executor!r}.'

@@ -13,7 +13,7 @@ from ..engine import Layout
 
 def _layout(shapes: Any) -> Layout:
     names = tuple(shapes) if isinstance(shapes, Mapping) else None
-    own = tuple(shapes.values()) if names else (shapes,)
+    own: Any = tuple(shapes.values()) if names else (shapes,)
     return Layout(names, own, widest=1, calls_host=True, integers=())
 
 

@@ -165,7 +165,9 @@ class _Walk:
 
 
 def _named(entries: Any, scratch: frozenset[Any]) -> list[Any]:
-    return [x for pair in entries.items() if not _is_scratch(*pair, scratch) for x in pair]
+    return [
+        x for pair in entries.items() if not _is_scratch(pair[0], pair[1], scratch) for x in pair
+    ]
 
 
 def _version(module_name: str | None) -> str:

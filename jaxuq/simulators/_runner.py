@@ -103,6 +103,8 @@ class Runner:
         window = _REMOTE_WINDOW if self.given else 2 * self.workers
         self.jobs = {}
         for kind, function in (("value", edition.function), ("jacobian", edition.jacobian)):
+            if function is None:
+                continue
             whole = self.vectorized and kind == "value"
             job = functools.partial(run_whole if whole else run_rows, function)
             alone = self.kill_after is not None and not whole
