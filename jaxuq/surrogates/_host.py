@@ -1,0 +1,68 @@
+"""Driving jitted kernels from the host: in float64 for fitting, and in chunks for prediction."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._compiling import brief_jit, compiler_options, on_cpu
+from .._progress import Progress
+from .._tracing import is_eager
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def to_host(tree: T) -> T:
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def in_double(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` jitted and run in float64 whatever the default, with NumPy arrays as results."""
+    compiled = brief_jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **named: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return to_host(compiled(*arguments, **named))
+
+    return call
+
+
+@functools.cache
+def _hot(function: Callable[..., Any], with_options: bool) -> Any:
+    options: Any = {"compiler_options": compiler_options("hot")} if with_options else {}
+    return eqx.filter_jit(function, **options)
+
+
+def _blocks(function: Callable[..., Any], subject: Any, x: Any) -> Any:
+    return lax.map(lambda block: function(subject, block), x)
+
+
+def over_rows(
+    function: Callable[[Any, Any], Any], subject: Any, x: Any, progress: bool | None = False
+) -> Any:
+    """`function(subject, x)`, whose results have a row for each row of `x`, in bounded memory."""
+    count, most = len(x), 256 if on_cpu() else 2**14
+    if not is_eager() and count <= most:
+        return function(subject, jnp.asarray(x))
+    if not is_eager():
+        padded = jnp.pad(x, ((0, -count % most), (0, 0)), mode="edge")
+        blocks = _blocks(jax.checkpoint(function), subject, padded.reshape(-1, most, x.shape[1]))
+        return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], blocks)
+    # Two shapes serve every count: one block, and a batch of them for each call.
+    batch = most * (32 if on_cpu() and count > 16 * most else 1)
+    subject = jax.tree.map(lambda v: jnp.asarray(v) if eqx.is_array(v) else v, subject)
+    compiled, parts = _hot(_blocks, on_cpu()), []
+    with Progress("predict", count, progress, "points") as bar:
+        for start in range(0, max(count, 1), batch):
+            rows = np.zeros((batch, x.shape[1]))
+            rows[: count - start] = x[start : start + batch]
+            parts.append(to_host(compiled(function, subject, rows.reshape(-1, most, x.shape[1]))))
+            bar.update(start + batch)
+    return jax.tree.map(lambda *y: np.concatenate(y).reshape(-1, *y[0].shape[2:])[:count], *parts)

@@ -1,0 +1,381 @@
+"""What all surrogates share: prediction, validation, and being a model with an error of its own."""
+
+import abc
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import UQError, check_count, suggest, warn
+from .._results import Printable, note_lines, plain
+from .._tracing import check_key, is_concrete
+from ..distributions import Block, Uncertain
+from ..models import Arguments, Model
+from ..numerics import Tails, default_float
+from ._columns import Columns
+from ._draws import Latent
+from ._host import over_rows
+from ._kernels import inner_products
+from ._runs import Response, read_runs
+from ._validation import Validation, critical_value
+
+
+class SurrogateError(Uncertain):
+    """The normal scores that pick one function from those that a surrogate cannot rule out."""
+
+    size: int = eqx.field(static=True)
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return (Block("surrogate", "epistemic", self.value_shape, wants_score=True),)
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        return point[0].score
+
+
+class Output(eqx.Module):
+    """One output of a surrogate. Methods take standardized points (m, d), and give (m, size)."""
+
+    response: Response
+    latents: tuple[Latent, ...]
+    noise: Any
+    """For each component, the variance of a typical run's noise."""
+
+    @property
+    def num_scores(self) -> int:
+        return sum(latent.num_scores for latent in self.latents) + bool(self.response.shape)
+
+    def _combine(self, components: Sequence[Array]) -> Array:
+        response = self.response
+        if len(components) == 1:
+            return response.centre[None] + components[0][:, None] * response.loadings
+        return response.centre[None] + inner_products(jnp.stack(components, 1), response.loadings.T)
+
+    def mean(self, x: Array) -> Array:
+        return self._combine([latent.mean(x) for latent in self.latents])
+
+    def moments(self, x: Array, noise: Any) -> tuple[Array, Array]:
+        means, variances = zip(*(latent.moments(x) for latent in self.latents), strict=True)
+        total = jnp.stack(variances, 1) + noise * self.noise[None]
+        return self._combine(means), self.response.spread(jnp, total)
+
+    def draw(self, x: Array, scores: Array) -> Array:
+        components, used = [], 0
+        for latent in self.latents:
+            mean, modes = latent.expansion(x)
+            own, used = scores[used : used + latent.num_scores], used + latent.num_scores
+            components.append(mean + inner_products(modes, own[None])[:, 0])
+        values = self._combine(components)
+        return values + scores[-1] * self.response.leftover[None] if self.response.shape else values
+
+    def joint(self, x: Array) -> tuple[Array, Array]:
+        """The mean (m, size) and the covariance (m, size, m, size)."""
+        means, covariances = zip(*(latent.joint(x) for latent in self.latents), strict=True)
+        rows = jnp.concatenate([self.response.loadings, self.response.leftover[None]])
+        stacked = jnp.stack([*covariances, jnp.ones_like(covariances[0])])
+        return self._combine(means), jnp.einsum("kab,ki,kj->aibj", stacked, rows, rows)
+
+
+def _moments(subject: tuple[tuple[Output, ...], Array], x: Array) -> list[tuple[Array, Array]]:
+    return [output.moments(x, subject[1]) for output in subject[0]]
+
+
+def _means(outputs: tuple[Output, ...], x: Array) -> list[Array]:
+    return [output.mean(x) for output in outputs]
+
+
+def _draw(outputs: tuple[Output, ...], x: Array, scores: Array) -> list[Array]:
+    ends = np.cumsum([output.num_scores for output in outputs])
+    parts = zip(outputs, ends, strict=True)
+    return [output.draw(x, scores[end - output.num_scores : end]) for output, end in parts]
+
+
+def _draws(subject: tuple[tuple[Output, ...], Array], x: Array) -> list[Array]:
+    return jax.vmap(lambda scores: _draw(subject[0], x, scores), out_axes=1)(subject[1])
+
+
+class Record(eqx.Module):
+    """What a surrogate was fitted to."""
+
+    x: Any
+    """The inputs of the runs in use, as rows."""
+    validations: tuple[Validation, ...]
+    num_runs: Any
+    num_failed: Any
+    history: Any = None
+    """For an adaptive design, its `Convergence`."""
+
+
+class Surrogate(Model, Printable):
+    """A fast, differentiable stand-in for a model, which knows its own error.
+
+    In an analysis that error is one more epistemic source, labelled "<name>.surrogate". Where the
+    runs' outputs were a dict, every method gives a dict of what it says.
+    """
+
+    columns: Columns
+    outputs: tuple[Output, ...]
+    record: Record
+    output_names: tuple[str, ...] | None = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    needs_float64: bool = eqx.field(static=True)
+    title: ClassVar[str]
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise UQError(f"A surrogate's name must be text, but got {self.name!r}.")
+
+    @abc.abstractmethod
+    def _details(self, index: int) -> dict[str, Any]:
+        """What was fitted for one output: plain values, with a line of text as "description"."""
+
+    def _dof(self, index: int) -> Any:
+        return np.inf
+
+    def _usable(self) -> tuple[Output, ...]:
+        if self.needs_float64 and default_float() != np.float64:
+            raise UQError(
+                "This surrogate was fitted for float64, and float32 would round its predictions "
+                'away. Call jax.config.update("jax_enable_x64", True), or fit it again in float32.'
+            )
+        return self.outputs
+
+    def _by_output(self, values: Sequence[Any]) -> Any:
+        names = self.output_names
+        return values[0] if names is None else dict(zip(names, values, strict=True))
+
+    def _shaped(self, values: Sequence[Any], batch: tuple[int, ...]) -> Any:
+        pairs = zip(values, self.outputs, strict=True)
+        return self._by_output([v.reshape(batch + output.response.shape) for v, output in pairs])
+
+    def _points(self, x: Any, *, check: bool = True) -> tuple[Any, tuple[int, ...]]:
+        rows, batch = self.columns.rows(x)
+        if check and is_concrete((rows, self.columns)):
+            if text := self.columns.extrapolation(rows, "these points"):
+                warn(text)
+        return self.columns.standardize(rows), batch
+
+    # As a model.
+
+    @property
+    def arguments(self) -> Arguments:
+        return Arguments(self.columns.names)
+
+    @property
+    def error(self) -> SurrogateError:
+        return SurrogateError(sum(output.num_scores for output in self.outputs))
+
+    @property
+    def _error_name(self) -> str:
+        return f"{self.name}_error" if self.name in self.columns.names else self.name
+
+    @property
+    def own_inputs(self) -> Mapping[str, Uncertain]:
+        return {self._error_name: self.error}
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        x, batch = self._points(values, check=False)
+        return self._shaped(_draw(self._usable(), jnp.asarray(x), values[self._error_name]), batch)
+
+    def prepare(self, sample: Mapping[str, np.ndarray]) -> Self:
+        try:
+            rows = self.columns.rows(sample)[0]
+        except UQError:  # The analysis says what is wrong with the inputs.
+            return self
+        if text := self.columns.extrapolation(rows, "the inputs' values"):
+            warn(text)
+        return self
+
+    @property
+    def mean_model(self) -> "MeanModel":
+        """The mean alone, as a model without error. It can also be called like a function."""
+        return MeanModel(self)
+
+    def named(self, name: str) -> Self:
+        """A copy whose error has another name."""
+        renamed = copy.copy(self)
+        object.__setattr__(renamed, "name", name)
+        renamed.__check_init__()
+        return renamed
+
+    # Prediction.
+
+    def predict(
+        self, x: Any, *, noise: bool = False, progress: bool | None = None
+    ) -> tuple[Any, Any]:
+        """The mean and the sd at `x`, which maps names to numbers or to columns.
+
+        The sd is the surrogate's own error; with `noise`, it is that of a new run. Memory is
+        bounded, and `jit`, `vmap` and `grad` work.
+        """
+        points, batch = self._points(x)
+        both = over_rows(_moments, (self._usable(), np.asarray(float(noise))), points, progress)
+        means, sds = zip(*both, strict=True)
+        return self._shaped(means, batch), self._shaped(sds, batch)
+
+    def band(self, x: Any, *, level: float = 0.95, noise: bool = False) -> tuple[Any, Any]:
+        """(low, high) at each point. A chaos uses Student's t, which matters for few runs."""
+        mean, sd = self.predict(x, noise=noise)
+        factors = [critical_value(level, self._dof(k)) for k in range(len(self.outputs))]
+        half = jax.tree.map(lambda s, factor: s * float(factor), sd, self._by_output(factors))
+        return jax.tree.map(lambda m, h: m - h, mean, half), jax.tree.map(
+            lambda m, h: m + h, mean, half
+        )
+
+    def predict_jointly(self, x: Any) -> tuple[Any, Any]:
+        """The mean, and the covariance between all its entries, whose shape is the mean's twice."""
+        points, batch = self._points(x)
+        both = [output.joint(jnp.asarray(points)) for output in self._usable()]
+        shapes = [2 * (batch + output.response.shape) for output in self.outputs]
+        covariances = [c.reshape(shape) for (_, c), shape in zip(both, shapes, strict=True)]
+        return self._shaped([mean for mean, _ in both], batch), self._by_output(covariances)
+
+    def sample(self, x: Any, *, key: Array, num_draws: int = 1) -> Any:
+        """Whole functions at `x`, along a first axis. One key gives the same ones at any `x`."""
+        check_key(key)
+        count = check_count("num_draws", num_draws, 2**16)
+        points, batch = self._points(x)
+        scores = jax.random.normal(key, (count, self.error.size))
+        draws = over_rows(_draws, (self._usable(), scores), points)
+        return self._shaped([values.swapaxes(0, 1) for values in draws], (count, *batch))
+
+    def extrapolates(self, x: Any) -> np.ndarray:
+        """Whether each point lies well outside the runs."""
+        rows, batch = self.columns.rows(x)
+        return self.columns.outside(rows).reshape(batch)
+
+    # Validation.
+
+    @property
+    def validation(self) -> Any:
+        """The runs, each predicted without itself."""
+        return self._by_output(self.record.validations)
+
+    def validate(self, x: Any, y: Any) -> Any:
+        """A `Validation` on other runs."""
+        runs = read_runs(x, y, "raise", least=1)
+        shapes = {n: v.shape[1:] for n, v in zip(runs.names or [None], runs.y, strict=True)}
+        names = self.output_names or [None]
+        wanted = {n: own.response.shape for n, own in zip(names, self.outputs, strict=True)}
+        if any(shapes.get(name) != shape for name, shape in wanted.items()):
+            raise UQError("y must have the names and the shapes that the surrogate was fitted to.")
+        mean, sd = self.predict(runs.x, noise=True)
+        if runs.names is None:
+            return Validation("held-out", runs.y[0], mean, sd)
+        observed = dict(zip(runs.names, runs.y, strict=True))
+        return {n: Validation("held-out", observed[n], mean[n], sd[n]) for n in mean}
+
+    def __getitem__(self, name: str) -> Self:
+        """The surrogate of one output of a dict, with its error named after it."""
+        if name not in (self.output_names or ()):
+            hint = suggest(name, self.output_names) if self.output_names else "It has only one."
+            raise KeyError(f"The surrogate has no output {name!r}. {hint}")
+        k = list(self.output_names or ()).index(name)
+        parts = (self.outputs[k : k + 1], self.record.validations[k : k + 1])
+        own = eqx.tree_at(lambda s: (s.outputs, s.record.validations), self.named(name), parts)
+        object.__setattr__(own, "output_names", None)
+        return own
+
+    # The record.
+
+    @property
+    def runs(self) -> tuple[dict[str, np.ndarray], Any]:
+        """The x and the y that were fitted, without failed runs and exact copies."""
+        observed = [validation.observed for validation in self.record.validations]
+        return self.columns.split(self.record.x), self._by_output(observed)
+
+    @property
+    def num_runs(self) -> int:
+        """All runs, with those that failed."""
+        return int(self.record.num_runs)
+
+    @property
+    def num_failed(self) -> int:
+        return int(self.record.num_failed)
+
+    @property
+    def history(self) -> Any:
+        """The `Convergence` of an adaptive design, or None."""
+        return self.record.history
+
+    def _warnings(self) -> Iterator[str]:
+        if self.num_failed:
+            yield (
+                f"{self.num_failed:,} of {self.num_runs:,} runs failed and were left out. The "
+                "surrogate gives numbers where the model does not, and no run supports those."
+            )
+        if self.history is not None:
+            yield from self.history.doubts()
+        for name, own in zip(self.output_names or [""], self.record.validations, strict=True):
+            yield from (f"{name}: {text}" if name else text for text in own.doubts())
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._warnings())
+
+    def announce(self) -> Self:
+        """Issue the warnings."""
+        for text in self.warnings:
+            warn(text)
+        return self
+
+    def summary(self) -> str:
+        failed = f", {self.num_failed:,} failed" if self.num_failed else ""
+        lines = [f"{self.title} of {', '.join(self.columns.names)}: {self.num_runs:,} runs{failed}"]
+        lines += [] if self.history is None else [self.history.summary()]
+        for k, name in enumerate(self.output_names or [""]):
+            lines += [f"[{name}]"] if name else []
+            lines += [self._details(k)["description"], self.record.validations[k].summary()]
+        return "\n".join([*lines, *note_lines(self.warnings)])
+
+    def to_dict(self) -> dict[str, Any]:
+        each = [
+            self._details(k) | {"validation": validation.to_dict()}
+            for k, validation in enumerate(self.record.validations)
+        ]
+        found = {"method": self.title, "inputs": self.columns.names}
+        found |= each[0] if self.output_names is None else {"outputs": self._by_output(each)}
+        found |= {} if self.history is None else {"history": self.history.to_dict()}
+        counts = {"num_runs": self.num_runs, "num_failed": self.num_failed}
+        return plain(found | counts | {"warnings": self.warnings})
+
+
+class MeanModel(Model):
+    """A surrogate's mean, without its error."""
+
+    surrogate: Surrogate
+
+    @property
+    def arguments(self) -> Arguments:
+        return self.surrogate.arguments
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        x, batch = self.surrogate._points(values, check=False)
+        return self.surrogate._shaped(_means(self.surrogate._usable(), jnp.asarray(x)), batch)
+
+    def prepare(self, sample: Mapping[str, np.ndarray]) -> Self:
+        self.surrogate.prepare(sample)
+        return self
+
+    def __call__(self, /, **values: Any) -> Any:
+        x, batch = self.surrogate._points(values)
+        return self.surrogate._shaped(over_rows(_means, self.surrogate._usable(), x), batch)
+
+
+def validation_of(
+    method: str, response: Response, y: np.ndarray, residuals: Any, variances: Any
+) -> Validation:
+    """From each component's residuals and variances, shaped (component, run)."""
+    components = response.components(y) - np.asarray(residuals)
+    predicted = response.centre + components.T @ response.loadings
+    sd = response.spread(np, np.asarray(variances).T)
+    return Validation(method, y, predicted.reshape(y.shape), sd.reshape(y.shape))

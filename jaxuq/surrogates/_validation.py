@@ -1,0 +1,86 @@
+"""How well a surrogate predicts runs that it has not seen, and whether it knows how well."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._errors import check_level
+from .._results import Printable, plain, show
+
+_LEAST_RUNS = 10
+
+
+def critical_value(level: float, dof: Any = np.inf) -> Any:
+    """The half-width of a band at `level`, in sds."""
+    from scipy.special import stdtrit
+
+    check_level(level)
+    return -stdtrit(dof, (1 - level) / 2)
+
+
+class Validation(Printable):
+    """Predictions of runs, each made without that run. The sd includes any noise."""
+
+    method: str = eqx.field(static=True)
+    observed: Any
+    predicted: Any
+    sd: Any
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.asarray(self.observed) - np.asarray(self.predicted)
+
+    @property
+    def scores(self) -> np.ndarray:
+        """Each error over its sd: standard normal if the surrogate is calibrated."""
+        return self.errors / np.where(np.asarray(self.sd) > 0, self.sd, np.inf)
+
+    @property
+    def rms_error(self) -> float:
+        return float(np.sqrt(np.mean(self.errors**2)))
+
+    @property
+    def relative_error(self) -> float:
+        """The rms error over the sd of the runs. An array's elements count alike."""
+        spread = np.std(self.observed, axis=0)
+        varies = spread > 4 * np.finfo(float).eps * np.abs(self.observed).max(0)
+        ratios = self.errors / np.where(varies, spread, np.inf)
+        return float(np.sqrt(np.mean(ratios**2, axis=0).sum() / max(np.sum(varies), 1)))
+
+    @property
+    def q2(self) -> float:
+        """The share of the variance that is predicted: 1 is perfect, and 0 the plain average."""
+        return 1 - self.relative_error**2
+
+    def coverage(self, level: float = 0.95) -> float:
+        """The share of the runs inside their bands at `level`."""
+        return float(np.mean(np.abs(self.scores) <= critical_value(level)))
+
+    def doubts(self) -> Iterator[str]:
+        count = len(self.observed)
+        if count < _LEAST_RUNS:
+            return
+        if self.q2 < 0.5:
+            yield (
+                f"The surrogate predicts only {max(self.q2, 0):.0%} of the variance of runs that it "
+                "has not seen. Add runs, or fit a smoother quantity such as a logarithm."
+            )
+        if self.coverage() < min(0.85, 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / count)):
+            yield (
+                f"The 95% bands hold only {self.coverage():.0%} of the runs that the surrogate has "
+                "not seen, so it understates its error. Add runs, or try another kernel or degree."
+            )
+
+    def summary(self) -> str:
+        return (
+            f"{self.method} error {show(self.rms_error, 3)} "
+            f"({100 * self.relative_error:.3g}% of the sd); "
+            f"95% bands hold {self.coverage():.0%} of {len(self.observed):,} runs"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("method", "rms_error", "relative_error", "q2")
+        found = {name: getattr(self, name) for name in names}
+        return plain(found | {"coverage": self.coverage(), "num_runs": len(self.observed)})
