@@ -1,8 +1,42 @@
-"""Fast stand-ins for costly models, which carry their own error into every analysis."""
+"""Fast stand-ins for costly models, which carry their own error into every analysis.
 
+`__all__` is for users. The other names here are for the analyses that build on Gaussian processes.
+"""
+
+from ._adaptive import Convergence as Convergence
+from ._adaptive import fit_adaptive
+from ._chaos import PolynomialChaos
+from ._cokriging import CoKriging, fit_cokriging
+from ._compose import compose
+from ._designs import space_filling
+from ._draws import GaussianLatent as GaussianLatent
 from ._gp import GaussianProcess, fit_gp
+from ._growing import GrowingProcess as GrowingProcess
+from ._growing import Predictor as Predictor
+from ._kernels import Kernel as Kernel
 from ._kernels import Matern, SquaredExponential
+from ._pce import fit_pce
+from ._process import Observed as Observed
+from ._process import Process as Process
+from ._process import Trend as Trend
+from ._process import condition as condition
+from ._process import default_jitter as default_jitter
+from ._process import log_likelihood as log_likelihood
 from ._surrogate import Surrogate
 from ._validation import Validation
 
-__all__ = ["GaussianProcess", "Matern", "SquaredExponential", "Surrogate", "Validation", "fit_gp"]
+__all__ = [
+    "CoKriging",
+    "GaussianProcess",
+    "Matern",
+    "PolynomialChaos",
+    "SquaredExponential",
+    "Surrogate",
+    "Validation",
+    "compose",
+    "fit_adaptive",
+    "fit_cokriging",
+    "fit_gp",
+    "fit_pce",
+    "space_filling",
+]

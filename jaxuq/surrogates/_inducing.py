@@ -1,7 +1,7 @@
 """A Gaussian process for many runs, through inducing points (Snelson and Ghahramani 2006)."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,6 @@ def condition_sparsely(
     num_inducing: int,
     jitter: float,
     rng: np.random.Generator,
-    tick: Callable[[], None],
 ) -> Conditioned:
     """The process given points, values and noise variances, in time linear in their number.
 
@@ -50,7 +49,9 @@ def condition_sparsely(
     from scipy.linalg import cholesky, qr, solve_triangular
 
     x, y, noise = data
-    candidates = x[rng.permutation(len(x))[: max(min(6 * num_inducing, _MAX_CANDIDATES), num_inducing)]]
+    candidates = x[
+        rng.permutation(len(x))[: max(min(6 * num_inducing, _MAX_CANDIDATES), num_inducing)]
+    ]
     points = _choose(kernel, trend, candidates, num_inducing, jitter)
     own, terms, _ = _across(kernel, trend, points, points)
     identity, split = np.eye(len(points)), terms.shape[1]
@@ -65,12 +66,14 @@ def condition_sparsely(
             across, terms, prior = (part[: len(rows)] for part in padded)
             explained = across @ whitener.T
             variance = np.maximum(prior - (explained**2).sum(1), 0) + noise[rows] + floor
-            yield np.column_stack([terms, explained, y[rows]]) / np.sqrt(variance)[:, None], variance
+            yield (
+                np.column_stack([terms, explained, y[rows]]) / np.sqrt(variance)[:, None],
+                variance,
+            )
 
     r = np.diag(np.concatenate([np.full(split, TREND_PRECISION), np.ones(len(points)), [0]]))
     for rows, _ in chunks():
         r = np.asarray(qr(np.vstack([r, rows]), mode="r", check_finite=False)[0])[: len(r)]
-    tick()
     root = solve_triangular(r[:-1, :-1], np.eye(len(r) - 1))
     solution = solve_triangular(r[:-1, :-1], r[:-1, -1])
     residuals, variances, log_volume = [], [], 0.0

@@ -50,8 +50,10 @@ class Kernel(eqx.Module):
         """The variance at each of these points."""
         return jnp.broadcast_to(self.variance, x.shape[:1])
 
-    def map_terms(self, change: "Callable[[Matern, bool], Kernel]", scaled: bool = True) -> "Kernel":
-        """With `change(term, scaled)` for each term. Only a `scaled` term has the output's units."""
+    def map_terms(
+        self, change: "Callable[[Matern, bool], Kernel]", scaled: bool = True
+    ) -> "Kernel":
+        """With `change(term, scaled)` for each term. A `scaled` one has the output's units."""
         return self
 
     def __add__(self, other: "Kernel") -> "Kernel":

@@ -3,6 +3,7 @@
 Rows that `mask` leaves out change nothing, so one compilation serves a growing set of runs.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -108,7 +109,7 @@ class Process(eqx.Module):
         # The whitener is triangular, so a few blocks skip up to half of the products.
         size = len(self.points)
         ends = np.linspace(0, size, min(max(size // _BLOCK, 1), 4) + 1).astype(int)
-        blocks = zip(ends[:-1], ends[1:], strict=True)
+        blocks = itertools.pairwise(ends)
         explained = jnp.concatenate(
             [inner_products(across[:, :b], self.whitener[a:b, :b]) for a, b in blocks], axis=1
         )

@@ -40,12 +40,14 @@ class Runs(NamedTuple):
         x = {name: values[rows] for name, values in self.x.items()}
         return self._replace(x=x, y=[values[rows] for values in self.y], kept=self.kept[rows])
 
-    def distinct(self) -> "Runs":
+    def distinct(self, least: int = 2) -> "Runs":
         """Without exact copies, which tell nothing new and would flatter the validation."""
         rows = np.hstack([side_by_side(self.x), *(v.reshape(len(v), -1) for v in self.y)])
         runs = self.take(np.sort(np.unique(rows, axis=0, return_index=True)[1]))
-        if len(runs.kept) < 2:
-            raise UQError("All runs are at one point. A surrogate needs runs that differ.")
+        if len(runs.kept) < least:
+            raise UQError(
+                f"At least {least} runs that differ are needed, but got {len(runs.kept)}."
+            )
         return runs
 
 
@@ -66,9 +68,13 @@ def read_runs(x: Any, y: Any, on_failure: str, *, least: int = 2) -> Runs:
     for name, values in columns.items():
         bad = np.flatnonzero(~np.isfinite(values.reshape(count, -1)).all(1))
         if len(bad):
-            raise UQError(f"x[{name!r}] is NaN or infinite in row {bad[0]}. Fix or remove that run.")
+            raise UQError(
+                f"x[{name!r}] is NaN or infinite in row {bad[0]}. Fix or remove that run."
+            )
     if sum(values[0].size for values in columns.values()) > MAX_COLUMNS:
-        raise UQError(f"x has more than {MAX_COLUMNS} numbers per run, the limit. Reduce them first.")
+        raise UQError(
+            f"x has more than {MAX_COLUMNS} numbers per run, the limit. Reduce them first."
+        )
     worked = np.all([np.isfinite(v.reshape(count, -1)).all(1) for v in outputs], axis=0)
     num_failed = count - int(worked.sum())
     if num_failed and (on_failure == "raise" or count - num_failed < least):

@@ -2,7 +2,9 @@
 
 import abc
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -12,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, check_count, suggest, warn
+from .._progress import Progress
 from .._results import Printable, note_lines, plain
 from .._tracing import check_key, is_concrete
 from ..distributions import Block, Uncertain
@@ -138,6 +141,9 @@ class Surrogate(Model, Printable):
     def _details(self, index: int) -> dict[str, Any]:
         """What was fitted for one output: plain values, with a line of text as "description"."""
 
+    def _table(self, details: dict[str, Any]) -> list[str]:
+        return []
+
     def _dof(self, index: int) -> Any:
         return np.inf
 
@@ -160,9 +166,15 @@ class Surrogate(Model, Printable):
     def _points(self, x: Any, *, check: bool = True) -> tuple[Any, tuple[int, ...]]:
         rows, batch = self.columns.rows(x)
         if check and is_concrete((rows, self.columns)):
-            if text := self.columns.extrapolation(rows, "these points"):
-                warn(text)
-        return self.columns.standardize(rows), batch
+            self._warn_if_outside(rows, "these points")
+        return self._standardize(rows), batch
+
+    def _standardize(self, rows: Any) -> Any:
+        return self.columns.standardize(rows)
+
+    def _warn_if_outside(self, rows: np.ndarray, what: str) -> None:
+        if text := self.columns.extrapolation(rows, what):
+            warn(text)
 
     # As a model.
 
@@ -191,8 +203,8 @@ class Surrogate(Model, Printable):
             rows = self.columns.rows(sample)[0]
         except UQError:  # The analysis says what is wrong with the inputs.
             return self
-        if text := self.columns.extrapolation(rows, "the inputs' values"):
-            warn(text)
+        if is_concrete(self.columns):
+            self._warn_if_outside(rows, "the inputs' values")
         return self
 
     @property
@@ -217,7 +229,15 @@ class Surrogate(Model, Printable):
         The sd is the surrogate's own error; with `noise`, it is that of a new run. Memory is
         bounded, and `jit`, `vmap` and `grad` work.
         """
-        points, batch = self._points(x)
+        return self._predict(*self._points(x), noise, progress)
+
+    def moments_at(self, x: Any, *, noise: bool = False) -> tuple[Any, Any]:
+        """`predict` without its warning, for code that goes outside the runs on purpose."""
+        return self._predict(*self._points(x, check=False), noise, False)
+
+    def _predict(
+        self, points: Any, batch: tuple[int, ...], noise: bool, progress: bool | None
+    ) -> tuple[Any, Any]:
         both = over_rows(_moments, (self._usable(), np.asarray(float(noise))), points, progress)
         means, sds = zip(*both, strict=True)
         return self._shaped(means, batch), self._shaped(sds, batch)
@@ -227,9 +247,7 @@ class Surrogate(Model, Printable):
         mean, sd = self.predict(x, noise=noise)
         factors = [critical_value(level, self._dof(k)) for k in range(len(self.outputs))]
         half = jax.tree.map(lambda s, factor: s * float(factor), sd, self._by_output(factors))
-        return jax.tree.map(lambda m, h: m - h, mean, half), jax.tree.map(
-            lambda m, h: m + h, mean, half
-        )
+        return jax.tree.map(operator.sub, mean, half), jax.tree.map(operator.add, mean, half)
 
     def predict_jointly(self, x: Any) -> tuple[Any, Any]:
         """The mean, and the covariance between all its entries, whose shape is the mean's twice."""
@@ -334,7 +352,9 @@ class Surrogate(Model, Printable):
         lines += [] if self.history is None else [self.history.summary()]
         for k, name in enumerate(self.output_names or [""]):
             lines += [f"[{name}]"] if name else []
-            lines += [self._details(k)["description"], self.record.validations[k].summary()]
+            details = self._details(k)
+            lines += [details["description"], self.record.validations[k].summary()]
+            lines += self._table(details)
         return "\n".join([*lines, *note_lines(self.warnings)])
 
     def to_dict(self) -> dict[str, Any]:
@@ -369,6 +389,12 @@ class MeanModel(Model):
     def __call__(self, /, **values: Any) -> Any:
         x, batch = self.surrogate._points(values)
         return self.surrogate._shaped(over_rows(_means, self.surrogate._usable(), x), batch)
+
+
+def ticker(bar: Progress) -> Callable[[], None]:
+    steps = itertools.count(1)
+    bar.update(0)
+    return lambda: bar.update(next(steps))
 
 
 def validation_of(

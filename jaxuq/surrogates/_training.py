@@ -23,6 +23,9 @@ _MAX_STEPS = 200
 _TOLERANCE = 0.01
 """A gain in log likelihood that no prediction would notice."""
 _EVIDENCE_FOR_SCATTER = 4.0
+_NUM_FOLDS = 8
+_RUNS_PER_NUMBER = 25
+"""With more runs than this for each fitted number, no one run sways the fit."""
 
 
 class Search(eqx.Module):
@@ -48,6 +51,13 @@ class Search(eqx.Module):
     def with_noise(self) -> "Search":
         return Search(self.kernel, self.logs, np.append(self.free[:-1], True), np.asarray(True))
 
+    @property
+    def amplitudes(self) -> np.ndarray:
+        """Which numbers are the sds that carry the output's units."""
+        marks = []
+        self.kernel.map_terms(lambda k, scaled: marks.extend([*(k.length < 0), scaled]) or k)
+        return np.append(marks, False)
+
     def at(self, logs: Any) -> tuple[Kernel, Any]:
         """The kernel and the variance of the noise."""
         xp: Any = np if isinstance(logs, np.ndarray) else jnp
@@ -66,6 +76,11 @@ class Trial(NamedTuple):
     loss: float
     logs: np.ndarray
     search: Search
+
+    @property
+    def noise(self) -> float:
+        """Its variance."""
+        return float(self.search.at(self.logs)[1])
 
 
 @in_double
@@ -156,6 +171,24 @@ class Trainer(NamedTuple):
         start[-1] = np.log(max(residuals.std() / 2, 1e-7))
         return self.improve(search, start)
 
+    def cross_fit(self, trial: Trial, is_scatter: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Each run's leave-one-out residual and variance, under numbers fitted without that run.
+
+        Numbers that were fitted to a few runs flatter them, by a factor of two or more.
+        """
+        mask = self.data.mask
+        count, residuals, variances = int(mask.sum()), np.zeros(len(mask)), np.ones(len(mask))
+        is_few = 4 <= count < _RUNS_PER_NUMBER * trial.search.free.sum()
+        num_folds = min(_NUM_FOLDS, count) if is_few else 1
+        for fold in range(num_folds):
+            held, own = np.arange(len(mask)) % num_folds == fold, trial
+            if is_few:
+                others = self._replace(data=eqx.tree_at(lambda d: d.mask, self.data, mask & ~held))
+                own = others.improve(trial.search, trial.logs)
+            fit = self.condition(own, is_scatter)
+            residuals[held], variances[held] = fit.residuals[held], fit.variances[held]
+        return residuals[mask], variances[mask]
+
     def condition(self, trial: Trial, is_scatter: bool) -> Conditioned:
         """Noise that `is_scatter` counts as the surrogate's error; otherwise it is the runs'."""
         kernel, noise = trial.search.at(trial.logs)
@@ -168,6 +201,17 @@ class Trainer(NamedTuple):
                 'fitted, or pass noise="fit".'
             )
         return conditioned
+
+
+def widened(trial: Trial, scores: np.ndarray, is_scatter: bool) -> tuple[Trial, float]:
+    """With the sd raised until `scores` look standard normal, and the factor. It never narrows."""
+    search = trial.search
+    if not search.free[search.amplitudes].all():
+        return trial, 1.0
+    tail = np.quantile(np.abs(scores), 0.95, method="weibull") / 1.96
+    factor = float(max(1, np.sqrt(np.mean(scores**2)), tail))
+    moves = np.append(search.amplitudes[:-1], is_scatter)
+    return trial._replace(logs=trial.logs + math.log(factor) * moves), factor
 
 
 def _loss(trial: Trial) -> float:

@@ -64,8 +64,8 @@ class Validation(Printable):
             return
         if self.q2 < 0.5:
             yield (
-                f"The surrogate predicts only {max(self.q2, 0):.0%} of the variance of runs that it "
-                "has not seen. Add runs, or fit a smoother quantity such as a logarithm."
+                f"The surrogate predicts only {max(self.q2, 0):.0%} of the variance of runs that "
+                "it has not seen. Add runs, or fit a smoother quantity such as a logarithm."
             )
         if self.coverage() < min(0.85, 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / count)):
             yield (

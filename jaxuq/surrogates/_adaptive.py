@@ -1,0 +1,267 @@
+"""Adaptive design: running a model where its surrogate gains most, until that is accurate enough."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._errors import EvaluationError, UQError, check_choice, check_count, warn
+from .._progress import Progress
+from .._results import Printable, plain
+from .._tracing import check_key, is_eager
+from ..engine import evaluate
+from ..inputs import Inputs
+from ..models import as_model
+from ._columns import Columns, side_by_side
+from ._designs import check_spread, design_points
+from ._fitter import Fitter
+from ._gp import GaussianProcess, fit_runs
+from ._host import in_double
+from ._process import TRENDS, Process, Trend
+from ._runs import Runs, outputs_of, read_runs
+from ._training import generator
+from ._units import kernels_to_try, search_for
+
+MAX_RUNS = 1024
+_NUM_CANDIDATES = 1024
+_NUM_REFERENCE = 1024
+_CAPACITY_STEP = 128
+
+
+class Convergence(Printable):
+    """After each batch of an adaptive design, the runs so far and the estimated relative error."""
+
+    num_runs: Any
+    errors: Any
+    target: Any
+
+    @property
+    def reached(self) -> bool:
+        return bool(self.errors[-1] <= self.target)
+
+    def doubts(self) -> Iterator[str]:
+        if not self.reached:
+            yield (
+                f"After {int(self.num_runs[-1]):,} runs the surrogate's error is "
+                f"{self.errors[-1]:.2g} of the output's sd, above the target of "
+                f"{float(self.target):.2g}. Analyses carry that error. To shrink it, raise max_runs."
+            )
+
+    def summary(self) -> str:
+        return (
+            f"adaptive design of {len(self.errors)} batches: estimated error "
+            f"{self.errors[-1]:.2g} of the sd, for a target of {float(self.target):.2g}"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("num_runs", "errors", "target", "reached")
+        return plain({name: getattr(self, name) for name in names})
+
+
+_joint = in_double(Process.joint)
+
+
+class _Outlook:
+    """One component's covariance at (reference points, candidates, failed runs), as runs are added.
+
+    A variance does not depend on the values of the runs, so a batch can be planned without them.
+    """
+
+    def __init__(self, process: Process, noise: float, points: np.ndarray) -> None:
+        self.mean, covariance = _joint(process, points)
+        self.floor, self.noise = float(process.floor), noise
+        self.covariance = covariance - self.floor * np.eye(len(points))
+
+    def observe(self, index: int) -> None:
+        column = self.covariance[index].copy()
+        self.covariance -= np.outer(column, column / (max(column[index], 0) + self.obscured))
+
+    @property
+    def obscured(self) -> float:
+        return self.floor + self.noise
+
+    @property
+    def variance(self) -> float:
+        """The average over the reference points."""
+        return np.maximum(self.covariance.diagonal()[:_NUM_REFERENCE], 0).mean() + self.floor
+
+    def gains(self, criterion: str) -> np.ndarray:
+        own = slice(_NUM_REFERENCE, _NUM_REFERENCE + _NUM_CANDIDATES)
+        variances = np.maximum(self.covariance.diagonal()[own], 0)
+        if criterion == "variance":
+            return variances
+        across = self.covariance[own, :_NUM_REFERENCE]
+        return np.einsum("ij,ij->i", across, across) / (variances + self.obscured)
+
+
+class _Planner:
+    """The error of a surrogate over the inputs, and the candidates that would shrink it most."""
+
+    def __init__(self, gp: GaussianProcess, points: np.ndarray, failed: np.ndarray) -> None:
+        padding = np.zeros((_capacity(len(failed)) - len(failed), points.shape[1]))
+        rows = np.vstack([points, failed, padding])
+        self.outlooks: list[tuple[float, _Outlook]] = []
+        self.errors = []
+        for output in gp.outputs:
+            latents: Any = output.latents
+            own = [
+                _Outlook(latent.process, float(noise), gp.columns.standardize(rows))
+                for latent, noise in zip(latents, output.noise, strict=True)
+            ]
+            # A failed run counts as known, or the design would keep returning to it.
+            for outlook in own:
+                for index in range(len(failed)):
+                    outlook.observe(len(points) + index)
+            response = output.response
+            means = np.stack([outlook.mean[:_NUM_REFERENCE] for outlook in own], axis=1)
+            spread = (means @ response.loadings).std(0)
+            scale = (
+                (spread > 0) / np.where(spread > 0, spread, 1) / max(np.sum(spread > 0), 1) ** 0.5
+            )
+            weights = np.sum((response.loadings * scale) ** 2, axis=1)
+            missed = np.sum((response.leftover * scale) ** 2)
+            self.errors.append(np.sqrt(weights @ [outlook.variance for outlook in own] + missed))
+            # An output that has not yet varied still spreads the runs out.
+            self.outlooks += zip(weights + 1e-30, own, strict=True)
+
+    def choose(self, count: int, criterion: str) -> list[int]:
+        chosen: list[int] = []
+        for _ in range(count):
+            gains = np.sum([weight * own.gains(criterion) for weight, own in self.outlooks], axis=0)
+            gains[chosen] = -1
+            chosen.append(int(gains.argmax()))
+            for _, outlook in self.outlooks:
+                outlook.observe(_NUM_REFERENCE + chosen[-1])
+        return chosen
+
+
+def _capacity(count: int) -> int:
+    """It depends on the runs so far alone, so that a larger budget repeats a smaller one's runs."""
+    return _CAPACITY_STEP * max(-(-count // _CAPACITY_STEP), 1)
+
+
+def _surprise(gp: GaussianProcess, x: Mapping[str, np.ndarray], y: Any) -> float:
+    """The size of the errors at new runs, in the sds predicted for them; the worst output's."""
+    mean, sd = (outputs_of("y", part)[1] for part in gp.moments_at(x, noise=True))
+    worst = 0.0
+    for observed, predicted, spread in zip(outputs_of("y", y)[1], mean, sd, strict=True):
+        known = np.isfinite(observed) & (spread > 0)
+        if known.any():
+            scores = (observed - predicted)[known] / spread[known]
+            worst = max(worst, float(np.sqrt(np.mean(scores**2))))
+    return worst
+
+
+def _usable(x: Any, y: Any) -> Runs:
+    try:
+        return read_runs(x, y, "skip")
+    except EvaluationError as error:
+        raise EvaluationError(
+            f"The first design did not work: {error} Check the model at one point with evaluate."
+        ) from None
+
+
+def _joined(first: Any, second: Any) -> Any:
+    if isinstance(first, Mapping):
+        return {name: _joined(values, second[name]) for name, values in first.items()}
+    return np.concatenate([first, second])
+
+
+def fit_adaptive(
+    model: Any,
+    inputs: Inputs | Mapping[str, Any],
+    *,
+    key: Array,
+    target_error: float = 0.01,
+    max_runs: int = 200,
+    num_initial: int | None = None,
+    batch_size: int = 8,
+    criterion: Literal["integrated", "variance"] = "integrated",
+    spread: float = 1.5,
+    kernel: Any = None,
+    trend: Literal["none", "constant", "linear", "quadratic"] = "constant",
+    noise: Any = "auto",
+    num_components: int | None = None,
+    name: str = "gp",
+    progress: bool | None = None,
+) -> GaussianProcess:
+    """A Gaussian process of `model`, from as few runs as reach `target_error`.
+
+    Failed runs are counted, warned about and steered away from. With the same key the same points
+    are asked for again, also under a larger `max_runs` or a smaller target, so a store resumes it.
+
+    Args:
+        model: anything that an analysis accepts, such as a `BlackBox` or a `Command`.
+        inputs: where the surrogate must be accurate. All sources are pooled.
+        key: a JAX key.
+        target_error: the rms error over the inputs, as a share of the sd of the output; for a
+            dict, of each output. The estimate is raised if the last batch missed its predictions.
+        max_runs: the budget, failed runs included. If it ends the design, there is a warning.
+        num_initial: the runs of the first design; by default 6 for each input that varies, plus 4.
+        batch_size: the runs between fits, which can go in parallel.
+        criterion: add the point that most lowers the average variance, or the one whose own
+            variance is largest, which favours the edges.
+        spread: how far the runs reach into the tails: see `space_filling`.
+        kernel: it and the remaining arguments are those of `fit_gp`.
+    """
+    check_key(key)
+    check_choice("criterion", criterion, ["integrated", "variance"])
+    check_choice("trend", trend, TRENDS)
+    check_spread(spread)
+    if not isinstance(target_error, int | float) or not 0 < target_error < 1:
+        raise UQError(f"target_error is a share of the sd, such as 0.01, but got {target_error!r}.")
+    if isinstance(noise, str):
+        check_choice("noise", noise, ["auto", "fit"])
+    elif np.ndim(noise) > 0:
+        raise UQError("The runs are not known yet, so noise must be one sd for all of them.")
+    if not is_eager():
+        raise UQError("An adaptive design runs on the host. Call it outside jit, vmap and grad.")
+    max_runs = check_count("max_runs", max_runs, MAX_RUNS, least=3)
+    batch_size = check_count("batch_size", batch_size, _NUM_CANDIDATES // 4)
+    model, kernels = as_model(model), kernels_to_try(kernel)
+    inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+    if not inputs.blocks:
+        raise UQError("Every input is fixed, so there is no space to fill.")
+    if model.own_inputs:
+        warn(f"The model's own uncertainty ({', '.join(model.own_inputs)}) is held at its median.")
+
+    reference = design_points(inputs, "sobol", jax.random.fold_in(key, 1), 0, _NUM_REFERENCE, 1)
+    columns = Columns.of({name: values.astype(float) for name, values in reference.items()})
+    size = int(np.sum(columns.reach > 0))
+    least = Trend(TRENDS[trend]).size(size) + 2
+    default = min(max(6 * size + 4, 2 * least), max_runs)
+    count = check_count("num_initial", num_initial or default, max_runs, least=least)
+    # Mistakes in the kernel are better found before the runs than after them.
+    for own in kernels:
+        search_for(own, columns, 1.0, False)
+
+    counts, errors, surprise = [], [], None
+    with Progress("fit_adaptive", max_runs, progress, "runs") as bar:
+        bar.update(0)
+        x = design_points(inputs, "sobol", key, 0, count, spread)
+        y = evaluate(model, x)
+        while True:
+            bar.update(count)
+            runs = _usable(x, y)
+            fitter = Fitter(kernels, Columns.of(runs.x), generator(key), capacity=_capacity(count))
+            gp = fit_runs(runs, fitter, trend, noise, num_components, name, False)
+            start = (len(counts) + 1) * _NUM_CANDIDATES
+            candidates = design_points(inputs, "sobol", key, start, start + _NUM_CANDIDATES, spread)
+            failed = np.delete(side_by_side(x), runs.kept, axis=0)
+            planner = _Planner(gp, side_by_side(_joined(reference, candidates)), failed)
+            counts.append(count)
+            errors.append(max(planner.errors) * max(surprise or 1, 1))
+            # A first design cannot be trusted to judge itself, so one batch always checks it.
+            if count == max_runs or (errors[-1] <= target_error and surprise is not None):
+                break
+            chosen = planner.choose(min(batch_size, max_runs - count), criterion)
+            new = {name: values[chosen] for name, values in candidates.items()}
+            found = evaluate(model, new)
+            surprise = _surprise(gp, new, found)
+            x, y, count = _joined(x, new), _joined(y, found), count + len(chosen)
+    history = Convergence(np.array(counts), np.array(errors), np.asarray(float(target_error)))
+    finished = eqx.tree_at(lambda g: g.record.history, gp, history, is_leaf=lambda v: v is None)
+    return finished.announce()

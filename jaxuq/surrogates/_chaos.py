@@ -1,0 +1,240 @@
+"""A fitted polynomial chaos, and the moments and Sobol indices that its coefficients hold."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import UQError, suggest
+from .._results import show, table
+from ._draws import Latent, Waves
+from ._kernels import inner_products
+from ._polynomials import Basis, tabulate
+from ._surrogate import Surrogate
+
+_NUM_DRAWS = 400
+
+
+class Expansion(Latent):
+    """A least-squares polynomial. Its error is that of the coefficients, plus what it leaves out."""
+
+    a: Any
+    b: Any
+    terms: Any
+    """The degree of each column, for each term. The constant comes first."""
+    factors: Any
+    """Where each term's factors are in the flat table of polynomials."""
+    coefficients: Any
+    root: Any
+    """Its product with its transpose is the covariance of the coefficients."""
+    residual_sd: Any
+    dof: Any
+    waves: Waves
+
+    @property
+    def num_scores(self) -> int:
+        return len(self.coefficients) + len(self.waves.phases)
+
+    def _values(self, x: Array) -> Array:
+        flat = tabulate(jnp, x, self.a, self.b).reshape(len(x), -1)
+        values = jnp.take(flat, self.factors[0], axis=1, mode="clip")
+        for places in self.factors[1:]:
+            values *= jnp.take(flat, places, axis=1, mode="clip")
+        return values
+
+    def _parts(self, x: Array) -> tuple[Array, Array]:
+        values = self._values(x)
+        mean = inner_products(values, self.coefficients[None])[:, 0]
+        return mean, inner_products(values, self.root.T)
+
+    def mean(self, x: Array) -> Array:
+        return self._parts(x)[0]
+
+    def moments(self, x: Array) -> tuple[Array, Array]:
+        mean, modes = self._parts(x)
+        return mean, jnp.square(modes).sum(1) + self.residual_sd**2
+
+    def expansion(self, x: Array) -> tuple[Array, Array]:
+        mean, modes = self._parts(x)
+        return mean, jnp.concatenate([modes, self.residual_sd * self.waves(x)], axis=1)
+
+    def joint(self, x: Array) -> tuple[Array, Array]:
+        mean, modes = self.expansion(x)
+        return mean, inner_products(modes, modes)
+
+
+class _Spectrum:
+    """One output's coefficients (term, element) over the terms of all its components."""
+
+    def __init__(self, output: Any) -> None:
+        self.latents, self.response = output.latents, output.response
+        stacked = np.concatenate([latent.terms for latent in self.latents])
+        _, first, places = np.unique(stacked, axis=0, return_index=True, return_inverse=True)
+        self.terms = stacked[np.sort(first)]
+        ends = np.cumsum([len(latent.terms) for latent in self.latents])[:-1]
+        self.places = np.split(first.argsort().argsort()[places.ravel()], ends)
+        self.coefficients = self._gather([latent.coefficients for latent in self.latents])
+        residuals = np.array([[latent.residual_sd**2 for latent in self.latents]])
+        self.unexplained = self.response.spread(np, residuals)[0] ** 2
+
+    def _gather(self, components: list[np.ndarray]) -> np.ndarray:
+        table = np.zeros((len(self.terms), len(components)))
+        for k, (places, values) in enumerate(zip(self.places, components, strict=True)):
+            table[places, k] = values
+        coefficients = table @ np.asarray(self.response.loadings)
+        coefficients[0] += self.response.centre
+        return coefficients
+
+    def shaped(self, values: np.ndarray) -> Any:
+        return values.reshape(self.response.shape)[()]
+
+    def shares(self, members: np.ndarray, coefficients: np.ndarray | None = None) -> np.ndarray:
+        """(group, element), for `members` (group, term). NaN where the output is constant."""
+        squares = (self.coefficients if coefficients is None else coefficients)[1:] ** 2
+        variance = squares.sum(0)
+        return members[:, 1:] @ squares / np.where(variance > 0, variance, np.nan)
+
+    def bounds(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """95% over the coefficients, and wider by the variance that no term explains."""
+        rng = np.random.default_rng(0)
+
+        def draw() -> np.ndarray:
+            changes = (own.root @ rng.standard_normal(len(own.root)) for own in self.latents)
+            pairs = zip(self.latents, changes, strict=True)
+            return self.shares(members, self._gather([own.coefficients + c for own, c in pairs]))
+
+        low, high = np.quantile([draw() for _ in range(_NUM_DRAWS)], [0.025, 0.975], axis=0)
+        total = np.sum(self.coefficients[1:] ** 2, axis=0) + self.unexplained
+        missing = self.unexplained / np.where(total > 0, total, np.nan)
+        return low * (1 - missing), high * (1 - missing) + missing
+
+
+class PolynomialChaos(Surrogate):
+    """What `fit_pce` returns. Moments and indices are exact for the polynomial itself."""
+
+    basis: Basis
+    title: ClassVar[str] = "Polynomial chaos"
+
+    def _standardize(self, rows: Any) -> Any:
+        return self.basis.standardize(self.columns, rows)
+
+    def _dof(self, index: int) -> Any:
+        latents: Any = self.outputs[index].latents
+        return min(int(latent.dof) for latent in latents)
+
+    def _read(self, read: Callable[[_Spectrum], Any], *, is_statistic: bool = True) -> Any:
+        if is_statistic and self.basis.doubt:
+            raise UQError(
+                "Coefficients hold moments and indices only for independent distributions, but "
+                f"{self.basis.doubt}. Pass this surrogate to propagate or sobol instead."
+            )
+        return self._by_output([read(_Spectrum(output)) for output in self.outputs])
+
+    @property
+    def terms(self) -> Any:
+        """A row for each term, with the degree of each column of the inputs."""
+        return self._read(lambda own: own.terms.astype(int), is_statistic=False)
+
+    @property
+    def coefficients(self) -> Any:
+        """One for each row of `terms`, on orthonormal polynomials."""
+        return self._read(
+            lambda own: own.coefficients.reshape(-1, *own.response.shape), is_statistic=False
+        )
+
+    @property
+    def degree(self) -> Any:
+        return self._read(lambda own: int(own.terms.sum(1).max()), is_statistic=False)
+
+    @property
+    def residual_sd(self) -> Any:
+        """The size of what the polynomial leaves out, noise included."""
+        return self._read(lambda own: own.shaped(np.sqrt(own.unexplained)), is_statistic=False)
+
+    @property
+    def mean(self) -> Any:
+        """Of the output, over the inputs."""
+        return self._read(lambda own: own.shaped(own.coefficients[0]))
+
+    @property
+    def mean_error(self) -> Any:
+        """The standard error of `mean`."""
+
+        def read(own: _Spectrum) -> Any:
+            variances = np.array([[np.sum(latent.root[0] ** 2) for latent in own.latents]])
+            return own.shaped(own.response.spread(np, variances))
+
+        return self._read(read)
+
+    @property
+    def sd(self) -> Any:
+        """Of the output, over the inputs."""
+        return self._read(lambda own: own.shaped(np.linalg.norm(own.coefficients[1:], axis=0)))
+
+    def _involved(self, own: _Spectrum) -> np.ndarray:
+        """Whether each input (row) is in each term."""
+        return np.array([own.terms[:, k].any(1) for k in self.columns.slices.values()])
+
+    def _indices(self, own: _Spectrum, *, alone: bool, interval: bool = False) -> dict[str, Any]:
+        members = self._involved(own)
+        members = members & (members.sum(0) == 1) if alone else members
+        if interval:
+            values = [
+                tuple(map(own.shaped, ends)) for ends in zip(*own.bounds(members), strict=True)
+            ]
+        else:
+            values = list(map(own.shaped, own.shares(members)))
+        return dict(zip(self.columns.names, values, strict=True))
+
+    @property
+    def first(self) -> Any:
+        """First-order Sobol indices, by input."""
+        return self._read(lambda own: self._indices(own, alone=True))
+
+    @property
+    def total(self) -> Any:
+        """Total Sobol indices, by input."""
+        return self._read(lambda own: self._indices(own, alone=False))
+
+    @property
+    def first_interval(self) -> Any:
+        """95% intervals, which allow for the coefficients' error and for what is left out."""
+        return self._read(lambda own: self._indices(own, alone=True, interval=True))
+
+    @property
+    def total_interval(self) -> Any:
+        return self._read(lambda own: self._indices(own, alone=False, interval=True))
+
+    def interaction(self, *names: str) -> Any:
+        """The share of the variance that needs all of these inputs, and no other."""
+        known = self.columns.names
+        for name in names:
+            if name not in known:
+                raise UQError(f"There is no input {name!r}. {suggest(name, known)}")
+        wanted = np.array([name in names for name in known])[:, None]
+        return self._read(
+            lambda own: own.shaped(own.shares((self._involved(own) == wanted).all(0)[None]))
+        )
+
+    def _details(self, index: int) -> dict[str, Any]:
+        own = _Spectrum(self.outputs[index])
+        found: dict[str, Any] = {"num_terms": len(own.terms), "degree": own.terms.sum(1).max()}
+        text = f"{found['num_terms']} terms up to degree {found['degree']}"
+        if not self.basis.doubt:
+            found |= {
+                "mean": own.shaped(own.coefficients[0]),
+                "sd": own.shaped(np.linalg.norm(own.coefficients[1:], axis=0)),
+                "first": self._indices(own, alone=True),
+                "total": self._indices(own, alone=False),
+            }
+            text += f"; mean {show(found['mean'])}, sd {show(found['sd'])}"
+        return found | {"description": text}
+
+    def _table(self, details: dict[str, Any]) -> list[str]:
+        rows = [
+            [name, show(np.round(share, 4)), show(np.round(details["total"][name], 4))]
+            for name, share in details.get("first", {}).items()
+        ]
+        return table(["input", "first", "total"], rows) if rows else []

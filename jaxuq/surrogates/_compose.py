@@ -1,0 +1,97 @@
+"""Using surrogates, or any models, inside a larger model without losing their errors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from .._errors import ModelError
+from ..distributions import Uncertain
+from ..engine import evaluate
+from ..models import Arguments, Model, as_model
+
+
+def _taken(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
+    required, optional, takes_any = model.arguments
+    return {name: x for name, x in values.items() if takes_any or name in (*required, *optional)}
+
+
+class Composed(Model):
+    """Models in a row. Each may take the results of those before it, and the last is the output."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    models: tuple[Model, ...]
+
+    @property
+    def arguments(self) -> Arguments:
+        each = [model.arguments for model in self.models]
+        required = dict.fromkeys(n for own in each for n in own.required if n not in self.names)
+        optional = dict.fromkeys(n for own in each for n in own.optional if n not in self.names)
+        others = tuple(name for name in optional if name not in required)
+        return Arguments(tuple(required), others, any(own.takes_any for own in each))
+
+    def _labels(self, index: int) -> dict[str, str]:
+        """What one model calls its own inputs, and what they are called here."""
+        own = self.models[index].own_inputs
+        if index == len(self.names):
+            return {key: f"output.{key}" if key in self.names else key for key in own}
+        return {key: self.names[index] + f".{key}" * (len(own) > 1) for key in own}
+
+    @property
+    def own_inputs(self) -> Mapping[str, Uncertain]:
+        return {
+            label: model.own_inputs[key]
+            for index, model in enumerate(self.models)
+            for key, label in self._labels(index).items()
+        }
+
+    @property
+    def is_differentiable(self) -> bool:
+        return all(model.is_differentiable for model in self.models)
+
+    @property
+    def is_costly(self) -> bool:
+        return any(model.is_costly for model in self.models)
+
+    def prepare(self, sample: Mapping[str, np.ndarray]) -> Model:
+        known, prepared = dict(sample), []
+        for index, model in enumerate(self.models):
+            can_run = set(model.arguments.required) <= set(known)
+            prepared.append(model.prepare(_taken(model, known)) if can_run else model)
+            later = [m for m in self.models[index + 1 :] if type(m).prepare is not Model.prepare]
+            if can_run and any(_taken(m, {self.names[index]: None}) for m in later):
+                # One real run is all that a costly model may spend on this.
+                rows = slice(1 if model.is_costly else None)
+                known = {name: values[rows] for name, values in known.items()}
+                known[self.names[index]] = evaluate(prepared[-1], _taken(model, known))
+        return Composed(self.names, tuple(prepared))
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        known = {name: x for name, x in values.items() if name not in self.own_inputs}
+        output = None
+        for index, model in enumerate(self.models):
+            own = {key: values[label] for key, label in self._labels(index).items()}
+            output = model.evaluate(_taken(model, known) | own, needed)
+            known |= dict.fromkeys(self.names[index : index + 1], output)
+        return output
+
+
+def compose(model: Any, /, **parts: Any) -> Model:
+    """`model`, with some of its arguments computed by other models, such as surrogates.
+
+    In `compose(lambda stress, strength: strength - stress, stress=gp)`, the error of `gp` becomes
+    the source "stress.surrogate". A part may take the results of the parts before it.
+    """
+    composed = Composed(tuple(parts), tuple(map(as_model, (*parts.values(), model))))
+    for index, name in enumerate(parts):
+        if any(name in own.arguments.required for own in composed.models[: index + 1]):
+            raise ModelError(
+                f"{name!r} is needed before it is computed. Reorder or rename the parts."
+            )
+        if not any(_taken(own, {name: None}) for own in composed.models[index + 1 :]):
+            raise ModelError(
+                f"Nothing takes {name!r}. Name each part like an argument of the model."
+            )
+    return composed

@@ -1,0 +1,129 @@
+"""A Gaussian process of fixed capacity, for active learning with criteria of one's own."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import UQError
+from ._columns import Columns
+from ._draws import GaussianLatent
+from ._fitter import Fitter
+from ._gp import trend_for
+from ._host import over_rows
+from ._kernels import inner_products
+from ._noise import component_noise, read_noise
+from ._process import Process, default_jitter
+from ._runs import Response, read_runs
+from ._training import Trial, generator
+from ._units import kernels_to_try
+
+
+class Predictor(eqx.Module):
+    """The arrays of a `GrowingProcess`, to pass into jitted code. Their shapes never change.
+
+    Methods take points (m, d) and give values, both in the units of the runs.
+    """
+
+    columns: Columns
+    process: Process
+    centre: Any
+    unit: Any
+
+    def mean(self, x: Array) -> Array:
+        return self.centre + self.unit * self.process.mean(self.columns.standardize(x))
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        """The mean and the sd."""
+        mean, variance = self.process.moments(self.columns.standardize(x))
+        return self.centre + self.unit * mean, self.unit * jnp.sqrt(variance)
+
+    def covariance(self, a: Array, b: Array) -> Array:
+        """Between two sets of points, as a batch needs it to keep its points apart."""
+        process, a, b = self.process, self.columns.standardize(a), self.columns.standardize(b)
+        return self.unit**2 * process.between(a, process.features(a), b, process.features(b))
+
+
+def _draws(subject: tuple[Predictor, GaussianLatent, Array], x: Array) -> Array:
+    predictor, latent, scores = subject
+    mean, modes = latent.expansion(predictor.columns.standardize(x))
+    return predictor.centre + predictor.unit * (mean[:, None] + inner_products(modes, scores))
+
+
+class GrowingProcess(NamedTuple):
+    """Runs x (n, d) with values y (n,), and their fit. Up to `capacity`, adding compiles nothing."""
+
+    x: np.ndarray
+    y: np.ndarray
+    predictor: Predictor
+    trial: Trial
+    key: Array
+    capacity: int
+    options: dict[str, Any]
+
+    @classmethod
+    def start(
+        cls,
+        x: Any,
+        y: Any,
+        *,
+        key: Array,
+        capacity: int,
+        kernel: Any = None,
+        trend: str = "constant",
+        noise: Any = "auto",
+        widen: bool = True,
+        previous: Trial | None = None,
+    ) -> "GrowingProcess":
+        """The options are those of `fit_gp`. Failed runs are the caller's to count and leave out."""
+        x, y = np.asarray(x, float), np.asarray(y, float)
+        if x.ndim != 2 or y.ndim != 1 or len(y) > capacity:
+            raise UQError(
+                f"At most {capacity} runs fit, as x (n, d) and y (n,), but got {x.shape}, {y.shape}."
+            )
+        runs, (own,) = read_noise(noise, read_runs({"x": x}, y, "raise"))
+        columns, response = Columns.of(runs.x), Response.of(runs.y[0], centred=trend != "none")
+        rng, kernels = generator(key), kernels_to_try(kernel)
+        fitter = Fitter(
+            kernels, columns, rng, widen=widen, num_inducing=capacity, capacity=capacity
+        )
+        component = fitter.fit(
+            fitter.searches(response, own),
+            trend_for(trend, columns, len(runs.kept)),
+            columns.standardize(runs.x["x"]),
+            response.components(runs.y[0])[0],
+            component_noise(response, own)[0],
+            previous,
+        )
+        scale = np.asarray(response.centre[0]), np.asarray(response.loadings[0, 0])
+        predictor = Predictor(columns, component.conditioned.process, *scale)
+        options = {"kernel": kernel, "trend": trend, "noise": noise, "widen": widen}
+        return cls(x, y, predictor, component.trial, key, capacity, options)
+
+    def add(self, x: Any, y: Any, *, search: bool = False) -> "GrowingProcess":
+        """With more runs. The fit goes on from the last one, or with `search` starts afresh."""
+        # Given numbers, and a column that starts to vary, depend on the new scaling of the runs.
+        x, y = np.vstack([self.x, x]), np.append(self.y, y)
+        free = self.trial.search.free
+        previous = None if search or not free[:-1].all() or not self.predictor.unit else self.trial
+        return self.start(
+            x, y, key=self.key, capacity=self.capacity, previous=previous, **self.options
+        )
+
+    def predict(self, x: Any) -> tuple[Any, Any]:
+        """The mean and the sd at any number of points (m, d), in bounded memory."""
+        return over_rows(Predictor.predict, self.predictor, x)
+
+    def latent(self) -> GaussianLatent:
+        """For draws inside jitted code: see `Latent.expansion`. It works in standardized units."""
+        points = self.predictor.columns.standardize(self.x)
+        return GaussianLatent.create(self.predictor.process, points, default_jitter())
+
+    def sample(self, x: Any, *, key: Array, num_draws: int) -> Any:
+        """Correlated draws (m, num_draws), in time linear in m. A key fixes the functions."""
+        latent = self.latent()
+        scores = jax.random.normal(key, (num_draws, latent.num_scores))
+        return over_rows(_draws, (self.predictor, latent, scores), x)

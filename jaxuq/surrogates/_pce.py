@@ -1,0 +1,163 @@
+"""Fitting a polynomial chaos to runs."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from .._errors import UQError, check_count
+from .._progress import Progress
+from ..engine import check_intervals
+from ..inputs import Inputs
+from ..numerics import epsilon
+from ._chaos import Expansion, PolynomialChaos
+from ._columns import Columns, side_by_side
+from ._draws import Waves
+from ._polynomials import MAX_DEGREE, Basis, tabulate
+from ._runs import Response, read_runs
+from ._selection import MAX_TERMS, LeastSquares, design_matrix, select, total_degree
+from ._surrogate import Output, Record, ticker, validation_of
+
+_NUM_FOLDS = 8
+_DEFAULT_MAX_DEGREE = 20
+Chooser = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def _solve(table: np.ndarray, y: np.ndarray, terms: np.ndarray) -> LeastSquares:
+    fit = LeastSquares.solve(design_matrix(table, terms), y) if len(terms) < len(y) else None
+    if fit is None:
+        raise UQError(
+            f"{len(y)} runs at these points cannot determine {len(terms)} terms and their error. "
+            "Add runs, lower the degree, or pass sparse=True."
+        )
+    return fit
+
+
+def _lowest_error(table: np.ndarray, y: np.ndarray, limits: np.ndarray, most: int) -> np.ndarray:
+    """All terms of the degree whose leave-one-out error is least."""
+    found = []
+    for degree in range(most + 1):
+        terms = total_degree(limits, degree, min(max(2 * len(y) // 3, 1), MAX_TERMS))
+        fit = None if terms is None else LeastSquares.solve(design_matrix(table, terms), y)
+        if fit is None:
+            break
+        found.append((max(np.mean(fit.left_out**2), 1e-24), degree, terms))
+    return min(found)[2]
+
+
+def _cross_validate(
+    table: np.ndarray, y: np.ndarray, choose: Chooser
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's residual and leverage under terms that were chosen and fitted without it."""
+    residuals, leverages = np.zeros(len(y)), np.zeros(len(y))
+    folds = np.random.default_rng(0).permutation(len(y)) % _NUM_FOLDS
+    for fold in np.unique(folds):
+        held = folds == fold
+        terms = choose(table[..., ~held], y[~held])
+        fit = _solve(table[..., ~held], y[~held], terms)
+        values = design_matrix(table[..., held], terms).T
+        residuals[held] = y[held] - values @ fit.coefficients
+        leverages[held] = np.sum((values @ fit.root) ** 2, axis=1)
+    return residuals, leverages
+
+
+def _expand(
+    table: np.ndarray, y: np.ndarray, basis: Basis, choose: Chooser, is_sparse: bool
+) -> tuple[Expansion, np.ndarray, np.ndarray]:
+    """The expansion, and each run's residual and variance when it is left out."""
+    terms = choose(table, y)
+    fit, dof = _solve(table, y, terms), len(y) - len(terms)
+    variance = fit.residuals @ fit.residuals / dof
+    residuals, stretch = fit.left_out, 1 / np.maximum(1 - fit.leverages, 1e-12)
+    if is_sparse:
+        # Terms that were picked to fit the runs flatter them, even one run at a time.
+        residuals, leverages = _cross_validate(table, y, choose)
+        stretch = 1 + leverages
+        variance = max(variance, np.mean(residuals**2 / stretch))
+    sd = np.sqrt(variance + (4 * epsilon()) ** 2 * np.sum(fit.coefficients**2) * len(terms))
+    size, top = terms.shape[1], int(terms.max()) + 1
+    order = np.argsort(terms == 0, axis=1, kind="stable")[:, : max((terms > 0).sum(1).max(), 1)]
+    factors = np.take_along_axis(terms, order, axis=1).astype(np.int32) * size + order
+    # What is left out begins one degree above what is kept.
+    waves = Waves.create((terms.max(0) + 1) * (basis.factor > 0) / np.sqrt(size))
+    parts = terms, factors.T.astype(np.int32), fit.coefficients, sd * fit.root
+    expansion = Expansion(
+        basis.a[:top], basis.b[:top], *parts, np.asarray(sd), np.asarray(dof), waves
+    )
+    return expansion, residuals, sd**2 * stretch
+
+
+def fit_pce(
+    x: Any,
+    y: Any,
+    inputs: Inputs | Mapping[str, Any],
+    *,
+    degree: int | None = None,
+    sparse: bool | None = None,
+    intervals: Literal["uniform"] | None = None,
+    num_components: int | None = None,
+    name: str = "pce",
+    on_failure: Literal["raise", "skip"] = "raise",
+    progress: bool | None = None,
+) -> PolynomialChaos:
+    """A polynomial chaos through runs of a model, by least squares.
+
+    It suits smooth models, also with dozens of inputs, and gives moments and Sobol indices at no
+    cost. For kinks, or an error that shrinks near each run, see `fit_gp`.
+
+    Args:
+        x: maps each input's name to a column with a row per run; a dict or a DataFrame.
+        y: a row per run: numbers, arrays (reduced to principal components), or a dict of those.
+        inputs: an `Inputs`, or a dict for one. The polynomials are orthonormal under them.
+        degree: the highest total degree. By default the leave-one-out error chooses it, up to 20.
+        sparse: keep only the terms that earn their place. That is the default, unless `degree` is
+            given and there are two runs for each of its terms.
+        intervals: "uniform" lets moments and indices treat each `Interval` as uniform.
+        num_components: of an array, as for `fit_gp`.
+        name: of the surrogate's error in an analysis.
+        on_failure: "skip" leaves out runs whose output is NaN or infinite, and warns.
+        progress: show a bar. By default one appears in a terminal after two seconds.
+    """
+    most = _DEFAULT_MAX_DEGREE if degree is None else check_count("degree", degree, MAX_DEGREE)
+    inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+    runs = read_runs(x, y, on_failure, least=3).distinct(least=3)
+    columns, rows = Columns.of(runs.x), side_by_side(runs.x)
+    basis = Basis.matched(inputs, columns, check_intervals(intervals))
+    points = basis.standardize(columns, rows)
+    for row, column in np.argwhere(~np.isfinite(points))[:1]:
+        raise UQError(
+            f"In run {runs.kept[row]}, {columns.labels[column]} is {rows[row, column]:g}, which "
+            "its distribution rules out. Fix the run or the input."
+        )
+    table = tabulate(np, points, basis.a[: most + 1], basis.b[: most + 1]).transpose(2, 1, 0).copy()
+    limits = np.minimum(basis.limits, [len(np.unique(column)) - 1 for column in rows.T])
+    full = None if degree is None else total_degree(basis.limits, most, MAX_TERMS)
+    is_sparse = (full is None or 2 * len(full) > len(rows)) if sparse is None else sparse
+    if degree is not None and full is None and not is_sparse:
+        raise UQError(f"Degree {most} has more than {MAX_TERMS:,} terms here. Pass sparse=True.")
+    responses = [Response.of(own, num_components) for own in runs.y]
+    num_steps = sum(len(response.loadings) for response in responses) * (1 + _NUM_FOLDS * is_sparse)
+    outputs, validations = [], []
+    with Progress("fit_pce", num_steps, progress, "steps") as bar:
+        tick = ticker(bar)
+
+        def choose(table: np.ndarray, y: np.ndarray) -> np.ndarray:
+            tick()
+            if is_sparse:
+                return select(table, y, limits, most)
+            return _lowest_error(table, y, limits, most) if full is None else full
+
+        for response, values in zip(responses, runs.y, strict=True):
+            fits = [
+                _expand(table, own, basis, choose, is_sparse) for own in response.components(values)
+            ]
+            latents, *checks = zip(*fits, strict=True)
+            method = "cross-validated" if is_sparse else "leave-one-out"
+            outputs.append(Output(response, latents, np.zeros(len(latents))))
+            validations.append(validation_of(method, response, values, *checks))
+    record = Record(
+        rows, tuple(validations), np.asarray(runs.num_given), np.asarray(runs.num_failed)
+    )
+    return PolynomialChaos(
+        columns, tuple(outputs), record, runs.names, name, False, basis
+    ).announce()
