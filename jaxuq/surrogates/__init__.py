@@ -15,6 +15,7 @@ from ._growing import GrowingProcess as GrowingProcess
 from ._growing import Predictor as Predictor
 from ._kernels import Kernel as Kernel
 from ._kernels import Matern, SquaredExponential
+from ._output import SurrogateError as SurrogateError
 from ._pce import fit_pce
 from ._process import Observed as Observed
 from ._process import Process as Process
@@ -23,7 +24,7 @@ from ._process import condition as condition
 from ._process import default_jitter as default_jitter
 from ._process import log_likelihood as log_likelihood
 from ._surrogate import Surrogate
-from ._validation import Validation
+from ._validation import SurrogateValidation
 
 __all__ = [
     "CoKriging",
@@ -32,7 +33,7 @@ __all__ = [
     "PolynomialChaos",
     "SquaredExponential",
     "Surrogate",
-    "Validation",
+    "SurrogateValidation",
     "compose",
     "fit_adaptive",
     "fit_cokriging",

@@ -1,4 +1,4 @@
-"""Adaptive design: running a model where its surrogate gains most, until that is accurate enough."""
+"""Adaptive design: running a model where its surrogate gains most, until that is accurate."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
@@ -14,7 +14,7 @@ from .._results import Printable, plain
 from .._tracing import check_key, is_eager
 from ..engine import evaluate
 from ..inputs import Inputs
-from ..models import as_model
+from ..models import Model, as_model
 from ._columns import Columns, side_by_side
 from ._designs import check_spread, design_points
 from ._fitter import Fitter
@@ -47,7 +47,7 @@ class Convergence(Printable):
             yield (
                 f"After {int(self.num_runs[-1]):,} runs the surrogate's error is "
                 f"{self.errors[-1]:.2g} of the output's sd, above the target of "
-                f"{float(self.target):.2g}. Analyses carry that error. To shrink it, raise max_runs."
+                f"{float(self.target):.2g}. Analyses carry that error. To cut it, raise max_runs."
             )
 
     def summary(self) -> str:
@@ -155,13 +155,12 @@ def _surprise(gp: GaussianProcess, x: Mapping[str, np.ndarray], y: Any) -> float
     return worst
 
 
-def _usable(x: Any, y: Any) -> Runs:
+def _usable(model: Model, x: Any, y: Any) -> Runs:
     try:
         return read_runs(x, y, "skip")
     except EvaluationError as error:
-        raise EvaluationError(
-            f"The first design did not work: {error} Check the model at one point with evaluate."
-        ) from None
+        hint = model.explain_failure() or " Check the model at one point with evaluate."
+        raise EvaluationError(f"The first design did not work: {error}{hint}") from None
 
 
 def _joined(first: Any, second: Any) -> Any:
@@ -245,7 +244,7 @@ def fit_adaptive(
         y = evaluate(model, x)
         while True:
             bar.update(count)
-            runs = _usable(x, y)
+            runs = _usable(model, x, y)
             fitter = Fitter(kernels, Columns.of(runs.x), generator(key), capacity=_capacity(count))
             gp = fit_runs(runs, fitter, trend, noise, num_components, name, False)
             start = (len(counts) + 1) * _NUM_CANDIDATES

@@ -18,7 +18,7 @@ _NUM_DRAWS = 400
 
 
 class Expansion(Latent):
-    """A least-squares polynomial. Its error is that of the coefficients, plus what it leaves out."""
+    """A least-squares polynomial. Its error is that of its coefficients and what it leaves out."""
 
     a: Any
     b: Any

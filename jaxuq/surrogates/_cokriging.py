@@ -57,7 +57,7 @@ class TwoLevelOutput(GaussianOutput):
 
 
 class CoKriging(GaussianProcess):
-    """What `fit_cokriging` returns. `kernel` is that of the correction, and `runs` the costly ones."""
+    """What `fit_cokriging` returns. `kernel` is the correction's, and `runs` the costly ones."""
 
     num_low_runs: Any
     num_low_failed: Any

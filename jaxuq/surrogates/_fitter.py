@@ -53,7 +53,7 @@ class Fitter(NamedTuple):
         noise: Any,
         start: Trial | None = None,
     ) -> Component:
-        """`noise` is "auto", "fit" or each run's variance. A `start` takes the place of a search."""
+        """`noise` is "auto", "fit" or each run's variance. A `start` replaces the search."""
         mode, jitter = noise if isinstance(noise, str) else "given", default_jitter()
         given = np.broadcast_to(noise if mode == "given" else 0.0, y.shape)
         some, is_scatter = np.sort(self.rng.permutation(len(y))[:_MAX_SEARCHED]), mode == "auto"

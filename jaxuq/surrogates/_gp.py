@@ -16,12 +16,13 @@ from ._draws import GaussianLatent
 from ._fitter import Component, Fitter
 from ._kernels import Kernel
 from ._noise import component_noise, read_noise
+from ._output import Output, validation_of
 from ._process import TRENDS, Trend, default_jitter
 from ._runs import Response, Runs, read_runs
-from ._surrogate import Output, Record, Surrogate, ticker, validation_of
+from ._surrogate import Record, Surrogate, ticker
 from ._training import generator
 from ._units import in_units, kernels_to_try
-from ._validation import Validation
+from ._validation import SurrogateValidation
 
 _MAX_INDUCING = 8192
 
@@ -77,7 +78,7 @@ def _noise(output: Output) -> np.ndarray:
 
 def assemble(
     response: Response, components: Sequence[Component], x: np.ndarray, y: np.ndarray
-) -> tuple[GaussianOutput, Validation]:
+) -> tuple[GaussianOutput, SurrogateValidation]:
     """One output from its components, fitted at the standardized points `x`."""
     fits = [component.conditioned for component in components]
     latents = tuple(GaussianLatent.create(fit.process, x, default_jitter()) for fit in fits)

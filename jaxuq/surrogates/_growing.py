@@ -54,7 +54,7 @@ def _draws(subject: tuple[Predictor, GaussianLatent, Array], x: Array) -> Array:
 
 
 class GrowingProcess(NamedTuple):
-    """Runs x (n, d) with values y (n,), and their fit. Up to `capacity`, adding compiles nothing."""
+    """Runs x (n, d) with values y (n,), fitted. Up to `capacity`, adding compiles nothing."""
 
     x: np.ndarray
     y: np.ndarray
@@ -78,11 +78,11 @@ class GrowingProcess(NamedTuple):
         widen: bool = True,
         previous: Trial | None = None,
     ) -> "GrowingProcess":
-        """The options are those of `fit_gp`. Failed runs are the caller's to count and leave out."""
+        """The options are those of `fit_gp`. Failed runs are the caller's to leave out."""
         x, y = np.asarray(x, float), np.asarray(y, float)
         if x.ndim != 2 or y.ndim != 1 or len(y) > capacity:
             raise UQError(
-                f"At most {capacity} runs fit, as x (n, d) and y (n,), but got {x.shape}, {y.shape}."
+                f"Up to {capacity} runs fit, as x (n, d) and y (n,), not {x.shape}, {y.shape}."
             )
         runs, (own,) = read_noise(noise, read_runs({"x": x}, y, "raise"))
         columns, response = Columns.of(runs.x), Response.of(runs.y[0], centred=trend != "none")

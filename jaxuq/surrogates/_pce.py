@@ -13,10 +13,11 @@ from ..numerics import epsilon
 from ._chaos import Expansion, PolynomialChaos
 from ._columns import Columns, side_by_side
 from ._draws import Waves
+from ._output import Output, validation_of
 from ._polynomials import MAX_DEGREE, Basis, tabulate
 from ._runs import Response, read_runs
 from ._selection import MAX_TERMS, LeastSquares, design_matrix, select, total_degree
-from ._surrogate import Output, Record, ticker, validation_of
+from ._surrogate import Record, ticker
 
 _NUM_FOLDS = 8
 _DEFAULT_MAX_DEGREE = 20

@@ -17,93 +17,14 @@ from .._errors import UQError, check_count, suggest, warn
 from .._progress import Progress
 from .._results import Printable, note_lines, plain
 from .._tracing import check_key, is_concrete
-from ..distributions import Block, Uncertain
+from ..distributions import Uncertain
 from ..models import Arguments, Model
-from ..numerics import Tails, default_float
+from ..numerics import default_float
 from ._columns import Columns
-from ._draws import Latent
 from ._host import over_rows
-from ._kernels import inner_products
-from ._runs import Response, read_runs
-from ._validation import Validation, critical_value
-
-
-class SurrogateError(Uncertain):
-    """The normal scores that pick one function from those that a surrogate cannot rule out."""
-
-    size: int = eqx.field(static=True)
-
-    @property
-    def value_shape(self) -> tuple[int, ...]:
-        return (self.size,)
-
-    @property
-    def blocks(self) -> tuple[Block, ...]:
-        return (Block("surrogate", "epistemic", self.value_shape, wants_score=True),)
-
-    def realize(self, point: Sequence[Tails]) -> Array:
-        return point[0].score
-
-
-class Output(eqx.Module):
-    """One output of a surrogate. Methods take standardized points (m, d), and give (m, size)."""
-
-    response: Response
-    latents: tuple[Latent, ...]
-    noise: Any
-    """For each component, the variance of a typical run's noise."""
-
-    @property
-    def num_scores(self) -> int:
-        return sum(latent.num_scores for latent in self.latents) + bool(self.response.shape)
-
-    def _combine(self, components: Sequence[Array]) -> Array:
-        response = self.response
-        if len(components) == 1:
-            return response.centre[None] + components[0][:, None] * response.loadings
-        return response.centre[None] + inner_products(jnp.stack(components, 1), response.loadings.T)
-
-    def mean(self, x: Array) -> Array:
-        return self._combine([latent.mean(x) for latent in self.latents])
-
-    def moments(self, x: Array, noise: Any) -> tuple[Array, Array]:
-        means, variances = zip(*(latent.moments(x) for latent in self.latents), strict=True)
-        total = jnp.stack(variances, 1) + noise * self.noise[None]
-        return self._combine(means), self.response.spread(jnp, total)
-
-    def draw(self, x: Array, scores: Array) -> Array:
-        components, used = [], 0
-        for latent in self.latents:
-            mean, modes = latent.expansion(x)
-            own, used = scores[used : used + latent.num_scores], used + latent.num_scores
-            components.append(mean + inner_products(modes, own[None])[:, 0])
-        values = self._combine(components)
-        return values + scores[-1] * self.response.leftover[None] if self.response.shape else values
-
-    def joint(self, x: Array) -> tuple[Array, Array]:
-        """The mean (m, size) and the covariance (m, size, m, size)."""
-        means, covariances = zip(*(latent.joint(x) for latent in self.latents), strict=True)
-        rows = jnp.concatenate([self.response.loadings, self.response.leftover[None]])
-        stacked = jnp.stack([*covariances, jnp.ones_like(covariances[0])])
-        return self._combine(means), jnp.einsum("kab,ki,kj->aibj", stacked, rows, rows)
-
-
-def _moments(subject: tuple[tuple[Output, ...], Array], x: Array) -> list[tuple[Array, Array]]:
-    return [output.moments(x, subject[1]) for output in subject[0]]
-
-
-def _means(outputs: tuple[Output, ...], x: Array) -> list[Array]:
-    return [output.mean(x) for output in outputs]
-
-
-def _draw(outputs: tuple[Output, ...], x: Array, scores: Array) -> list[Array]:
-    ends = np.cumsum([output.num_scores for output in outputs])
-    parts = zip(outputs, ends, strict=True)
-    return [output.draw(x, scores[end - output.num_scores : end]) for output, end in parts]
-
-
-def _draws(subject: tuple[tuple[Output, ...], Array], x: Array) -> list[Array]:
-    return jax.vmap(lambda scores: _draw(subject[0], x, scores), out_axes=1)(subject[1])
+from ._output import Output, SurrogateError, draw_of, draws_of, means_of, moments_of
+from ._runs import read_runs
+from ._validation import SurrogateValidation, critical_value
 
 
 class Record(eqx.Module):
@@ -111,7 +32,7 @@ class Record(eqx.Module):
 
     x: Any
     """The inputs of the runs in use, as rows."""
-    validations: tuple[Validation, ...]
+    validations: tuple[SurrogateValidation, ...]
     num_runs: Any
     num_failed: Any
     history: Any = None
@@ -196,7 +117,9 @@ class Surrogate(Model, Printable):
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         x, batch = self._points(values, check=False)
-        return self._shaped(_draw(self._usable(), jnp.asarray(x), values[self._error_name]), batch)
+        return self._shaped(
+            draw_of(self._usable(), jnp.asarray(x), values[self._error_name]), batch
+        )
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Self:
         try:
@@ -238,7 +161,7 @@ class Surrogate(Model, Printable):
     def _predict(
         self, points: Any, batch: tuple[int, ...], noise: bool, progress: bool | None
     ) -> tuple[Any, Any]:
-        both = over_rows(_moments, (self._usable(), np.asarray(float(noise))), points, progress)
+        both = over_rows(moments_of, (self._usable(), np.asarray(float(noise))), points, progress)
         means, sds = zip(*both, strict=True)
         return self._shaped(means, batch), self._shaped(sds, batch)
 
@@ -263,7 +186,7 @@ class Surrogate(Model, Printable):
         count = check_count("num_draws", num_draws, 2**16)
         points, batch = self._points(x)
         scores = jax.random.normal(key, (count, self.error.size))
-        draws = over_rows(_draws, (self._usable(), scores), points)
+        draws = over_rows(draws_of, (self._usable(), scores), points)
         return self._shaped([values.swapaxes(0, 1) for values in draws], (count, *batch))
 
     def extrapolates(self, x: Any) -> np.ndarray:
@@ -279,7 +202,7 @@ class Surrogate(Model, Printable):
         return self._by_output(self.record.validations)
 
     def validate(self, x: Any, y: Any) -> Any:
-        """A `Validation` on other runs."""
+        """A `SurrogateValidation` on other runs."""
         runs = read_runs(x, y, "raise", least=1)
         shapes = {n: v.shape[1:] for n, v in zip(runs.names or [None], runs.y, strict=True)}
         names = self.output_names or [None]
@@ -288,9 +211,9 @@ class Surrogate(Model, Printable):
             raise UQError("y must have the names and the shapes that the surrogate was fitted to.")
         mean, sd = self.predict(runs.x, noise=True)
         if runs.names is None:
-            return Validation("held-out", runs.y[0], mean, sd)
+            return SurrogateValidation("held-out", runs.y[0], mean, sd)
         observed = dict(zip(runs.names, runs.y, strict=True))
-        return {n: Validation("held-out", observed[n], mean[n], sd[n]) for n in mean}
+        return {n: SurrogateValidation("held-out", observed[n], mean[n], sd[n]) for n in mean}
 
     def __getitem__(self, name: str) -> Self:
         """The surrogate of one output of a dict, with its error named after it."""
@@ -380,7 +303,7 @@ class MeanModel(Model):
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         x, batch = self.surrogate._points(values, check=False)
-        return self.surrogate._shaped(_means(self.surrogate._usable(), jnp.asarray(x)), batch)
+        return self.surrogate._shaped(means_of(self.surrogate._usable(), jnp.asarray(x)), batch)
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Self:
         self.surrogate.prepare(sample)
@@ -388,20 +311,10 @@ class MeanModel(Model):
 
     def __call__(self, /, **values: Any) -> Any:
         x, batch = self.surrogate._points(values)
-        return self.surrogate._shaped(over_rows(_means, self.surrogate._usable(), x), batch)
+        return self.surrogate._shaped(over_rows(means_of, self.surrogate._usable(), x), batch)
 
 
 def ticker(bar: Progress) -> Callable[[], None]:
     steps = itertools.count(1)
     bar.update(0)
     return lambda: bar.update(next(steps))
-
-
-def validation_of(
-    method: str, response: Response, y: np.ndarray, residuals: Any, variances: Any
-) -> Validation:
-    """From each component's residuals and variances, shaped (component, run)."""
-    components = response.components(y) - np.asarray(residuals)
-    predicted = response.centre + components.T @ response.loadings
-    sd = response.spread(np, np.asarray(variances).T)
-    return Validation(method, y, predicted.reshape(y.shape), sd.reshape(y.shape))

@@ -20,7 +20,7 @@ def critical_value(level: float, dof: Any = np.inf) -> Any:
     return -stdtrit(dof, (1 - level) / 2)
 
 
-class Validation(Printable):
+class SurrogateValidation(Printable):
     """Predictions of runs, each made without that run. The sd includes any noise."""
 
     method: str = eqx.field(static=True)
