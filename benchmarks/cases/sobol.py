@@ -1,4 +1,4 @@
-"""Sobol indices of the G function."""
+"""Sobol indices of the G function, with one output and with a thousand."""
 
 import numpy as np
 
@@ -6,6 +6,9 @@ from ..case import Case, Exact, Peer
 
 G_POINTS = 2**17
 G_WEIGHTS = (0, 1, 4.5, 9, 99, 99, 99, 99)
+WIDE_POINTS = 2**11
+# Along the outputs, the inputs trade places: the weights run from G_WEIGHTS to their reverse.
+WIDE_GAINS = 1 / (1 + np.linspace(G_WEIGHTS, G_WEIGHTS[::-1], 1000).T)
 
 
 def g_function(columns):
@@ -80,6 +83,74 @@ def sobol_jaxgsa():
     return run
 
 
+def wide_g_function(columns):
+    """Takes one sample, or columns shaped (point, 1)."""
+    product = 1.0
+    for x, gains in zip(columns, WIDE_GAINS, strict=True):
+        product = product * (1 + (abs(4 * x - 2) - 1) * gains)
+    return product
+
+
+def wide_exact():
+    parts = WIDE_GAINS**2 / 3
+    return Exact(parts / (np.prod(1 + parts, 0) - 1), 1, 5 * 2 / WIDE_POINTS**0.5)
+
+
+def wide_jaxuq():
+    import warnings
+
+    import jax
+
+    import jaxuq as uq
+
+    inputs = uq.problems.g_function(G_WEIGHTS).inputs
+    warnings.filterwarnings("ignore", ".*more samples")
+
+    def model(**x):
+        return wide_g_function([x[name] for name in inputs])
+
+    def run(seed):
+        indices = uq.sobol(model, inputs, key=jax.random.key(seed), num_samples=WIDE_POINTS)
+        return list(indices.first.values())
+
+    return run
+
+
+def wide_salib():
+    from SALib.analyze import sobol as analyze
+    from SALib.sample import sobol as sample
+
+    count = len(G_WEIGHTS)
+    problem = {"num_vars": count, "names": [f"x{k}" for k in range(count)]}
+    problem["bounds"] = [[0, 1]] * count
+
+    def run(seed):
+        options = {"calc_second_order": False, "seed": seed + 1}
+        outputs = wide_g_function(sample.sample(problem, WIDE_POINTS, **options).T[..., None])
+        each = np.ascontiguousarray(outputs.T)
+        return np.transpose(
+            [analyze.analyze(problem, y, num_resamples=16, **options)["S1"] for y in each]
+        )
+
+    return run
+
+
+def wide_jaxgsa():
+    import jax
+    import jaxgsa
+
+    jax.config.update("jax_enable_x64", True)
+    problem = jaxgsa.Problem.from_dict({f"x{k}": (0.0, 1.0) for k in range(len(G_WEIGHTS))})
+    model = jax.jit(jax.vmap(wide_g_function))
+
+    def run(seed):
+        options = {"calc_second_order": False, "seed": seed, "verbose": False}
+        design = jaxgsa.sobol.sample(problem, base_n=WIDE_POINTS, **options)
+        return np.asarray(jaxgsa.sobol.analyze(design, model(design.samples), verbose=False).S1).T
+
+    return run
+
+
 CASES = {
     "sobol": Case(
         sobol_jaxuq,
@@ -90,5 +161,12 @@ CASES = {
             "salib": Peer(sobol_salib, 75),
         },
         G_POINTS * (len(G_WEIGHTS) + 2),
-    )
+    ),
+    "sobol_1000_outputs": Case(
+        wide_jaxuq,
+        wide_exact,
+        {"jaxgsa": Peer(wide_jaxgsa, 1), "salib": Peer(wide_salib, 1)},
+        WIDE_POINTS * (len(G_WEIGHTS) + 2),
+        max_rounds=2,
+    ),
 }

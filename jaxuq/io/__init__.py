@@ -1,6 +1,19 @@
-"""Reading users' files."""
+"""Reading users' files, and writing designs for models that run elsewhere."""
 
+from ._design import read_design, write_design
+from ._outputs import read_outputs
 from ._read import read_columns, read_data, read_lots
+from ._salib import SALibProblem, read_salib
 from ._text import read_text
 
-__all__ = ["read_columns", "read_data", "read_lots", "read_text"]
+__all__ = [
+    "SALibProblem",
+    "read_columns",
+    "read_data",
+    "read_design",
+    "read_lots",
+    "read_outputs",
+    "read_salib",
+    "read_text",
+    "write_design",
+]

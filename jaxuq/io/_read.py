@@ -11,7 +11,7 @@ from .._errors import UQError, check_choice, warn
 from ..fitting import Data
 from ._grids import Grid, frame_grid, text_grids, workbook_grids
 from ._observations import Columns, Observations, choose_columns, is_missing, numbers, observations
-from ._table import Table, find_table, list_rows
+from ._table import Table, find_keyed_table, find_table, list_rows
 from ._text import read_bytes, readings
 
 T = TypeVar("T")
@@ -31,13 +31,15 @@ def _views(raw: bytes, sheet: str | None, encoding: str | None) -> Iterator[list
         yield from map(text_grids, readings(raw, encoding))
 
 
-def _read(
+def read_table(
     source: Source,
     heading: str | None,
     interpret: Callable[[Table], T],
     sheet: str | None,
     decimal: Decimal,
     encoding: str | None,
+    *,
+    is_keyed: bool = False,
 ) -> T:
     """`interpret` of the first reading of the source in which it finds what it needs."""
     if decimal is not None:
@@ -54,7 +56,11 @@ def _read(
     try:
         for grids in views:
             try:
-                table = find_table(grids, heading, decimal)
+                table = (
+                    find_keyed_table(grids, str(heading))
+                    if is_keyed
+                    else find_table(grids, heading, decimal)
+                )
                 result = interpret(table)
             except UQError as error:
                 errors.append(str(error))
@@ -109,7 +115,7 @@ def read_data(
     def interpret(table: Table) -> Data:
         return observations(table, choose_columns(table, given), decimal).as_data()
 
-    return _read(source, given.column or given.low, interpret, sheet, decimal, encoding)
+    return read_table(source, given.column or given.low, interpret, sheet, decimal, encoding)
 
 
 def read_lots(
@@ -141,7 +147,7 @@ def read_lots(
             name: Observations(*(x[own] for x in found)).as_data() for name, own in groups.items()
         }
 
-    return _read(source, given.column or given.low, interpret, sheet, decimal, encoding)
+    return read_table(source, given.column or given.low, interpret, sheet, decimal, encoding)
 
 
 def read_columns(
@@ -171,4 +177,4 @@ def read_columns(
             table.notes.append(f"skipped {len(skipped):,} incomplete rows ({list_rows(skipped)}).")
         return dict(zip(names, values.T, strict=True))
 
-    return _read(source, names[0], interpret, sheet, decimal, encoding)
+    return read_table(source, names[0], interpret, sheet, decimal, encoding)

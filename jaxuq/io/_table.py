@@ -151,6 +151,29 @@ def find_table(grids: Sequence[Grid], name: str | None, decimal: str | None) -> 
     return _body(best)
 
 
+def find_keyed_table(grids: Sequence[Grid], key: str) -> Table:
+    """The table with a column headed `key`, whose cells are labels and not numbers."""
+    found = [
+        _Candidate((), grid, row, own)
+        for grid in grids
+        for row, cells in _head(grid)[:_HEADER_DEPTH]
+        for own in [_uncommented(grid, cells)]
+        if own[1:] and key in (cell.lstrip("#% ").casefold() for cell in own)
+    ]
+    if not found:
+        raise UQError(f"there is no column {key!r}. Copy it from the design, beside the others.")
+    if len(rivals := {each.grid.sheet for each in found}) > 1:
+        listed = ", ".join(sorted(map(repr, rivals)))
+        raise UQError(f"more than one sheet could be meant: {listed}. Name one with sheet=.")
+
+    # A title may hold the word too, but a label of that kind does not follow it.
+    def is_followed(each: _Candidate) -> bool:
+        below = (cells for row, cells in _head(each.grid) if row > each.row)
+        return any(cell.casefold().startswith(f"{key}-") for cell in next(below, ()))
+
+    return _body(next(filter(is_followed, found), found[0]))
+
+
 def _settle(ranked: list[_Candidate], decimal: str | None) -> _Candidate:
     """The likeliest, unless a comma would do as well between cells as in a number."""
     best = ranked[0]

@@ -1,14 +1,89 @@
-"""Bars of Sobol indices."""
+"""Bars of sensitivity measures."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..sensitivity import SobolIndices
-from ._axes import BLUE, INK, SKY, element, prepare
+from .._errors import UQError, check_choice, check_count
+from ..sensitivity import MorrisEffects, SobolIndices
+from ..sensitivity._measures import Measures, name_text
+from ._axes import BLUE, INK, RED, SKY, element, prepare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+__all__ = ["morris", "sensitivity", "sobol", "sources"]
+
+COLOURS = (BLUE, RED, "#009e73", "#e69f00", "#cc79a7", SKY, "#8c6d31", "#777777")
+_MEANINGS = {"first": "first-order: alone", "total": "total: with interactions"}
+
+
+def estimates(result: Measures, measure: str, chosen: Any) -> dict[str, tuple[Any, Any]]:
+    """By name, a measure and half its 95% interval."""
+    check_choice("measure", measure, result.measures)
+    values, ends = getattr(result, measure), getattr(result, f"{measure}_interval")
+    return {
+        name_text(name): (np.asarray(x)[chosen], np.asarray(ends[name][1] - x)[chosen])
+        for name, x in values.items()
+    }
+
+
+def largest(sizes: dict[str, Any], most: int) -> tuple[list[str], str]:
+    """The names to draw, and a remark for the axis if there are others."""
+    most = check_count("most", most, 10**4)
+    names = sorted(sizes, key=lambda name: -abs(np.nan_to_num(sizes[name])))[:most]
+    return names, f" (largest {most} of {len(sizes)})" * (len(sizes) > most)
+
+
+def _name_rows(ax: "Axes", names: list[str], label: str) -> None:
+    ax.set_yticks(range(len(names)), names, parse_math=False)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.grid(False, axis="y")
+    ax.set_xlabel(label)
+
+
+def sensitivity(
+    result: Any,
+    measures: str | Sequence[str] | None = None,
+    *,
+    ax: "Axes | None" = None,
+    most: int = 20,
+    index: Any = None,
+) -> "Axes":
+    """Bars with 95% intervals for the result of any sensitivity analysis, the largest on top.
+
+    Args:
+        measures: such as "kl", "second" or ["delta", "pawn"]; by default the result's first.
+        most: the number of groups to show.
+        index: the element to draw, if the output is an array.
+    """
+    ax = prepare(ax, result, Measures)
+    chosen = element(result.mean.shape, index)
+    measures = [measures] if isinstance(measures, str) else list(measures or result.measures[:1])
+    found = [estimates(result, measure, chosen) for measure in measures]
+    if any(own.keys() != found[0].keys() for own in found):
+        raise UQError(f"{' and '.join(measures)} have different rows. Draw them one at a time.")
+    sizes = {name: np.fmax.reduce([abs(own[name][0]) for own in found]) for name in found[0]}
+    (names, remark), height = largest(sizes, most), 0.8 / len(measures)
+    for k, (measure, own) in enumerate(zip(measures, found, strict=True)):
+        values, reaches = np.array([own[name] for name in names]).T
+        ax.barh(
+            np.arange(len(names)) + (k + 0.5) * height - 0.4,
+            values,
+            0.95 * height,
+            xerr=reaches,
+            color=(BLUE, SKY, *COLOURS[1:])[k],
+            label=_MEANINGS.get(measure) if "total" in measures else result.titles[measure],
+            error_kw={"ecolor": INK, "linewidth": 1},
+        )
+    if len(measures) > 1:
+        ax.legend(frameon=False, loc="lower right", fontsize="small")
+    label = result.titles[measures[0]] if len(measures) == 1 else "sensitivity"
+    if set(measures) <= set(result.shares):
+        label = "share of the variance" + f" ({label})" * (len(measures) == 1 and label != "share")
+    _name_rows(ax, names, label + remark)
+    return ax
 
 
 def sobol(
@@ -21,22 +96,59 @@ def sobol(
         index: the element to draw, if the output is an array.
     """
     ax = prepare(ax, indices, SobolIndices)
-    chosen = element(indices.mean.shape, index)
-    totals = {name: np.asarray(value)[chosen] for name, value in indices.total.items()}
-    names = sorted(totals, key=lambda name: -np.nan_to_num(totals[name]))[:most]
-    rows = np.arange(len(names))
-    bars = (
-        (indices.first_interval, -0.2, BLUE, "first-order: alone"),
-        (indices.total_interval, 0.2, SKY, "total: with interactions"),
-    )
-    for intervals, shift, colour, label in bars:
-        low, high = np.array([[np.asarray(x)[chosen] for x in intervals[n]] for n in names]).T
-        style = {"color": colour, "label": label, "error_kw": {"ecolor": INK, "linewidth": 1}}
-        ax.barh(rows + shift, (low + high) / 2, 0.38, xerr=(high - low) / 2, **style)
-    ax.set_yticks(rows, names, parse_math=False)
-    ax.set_ylim(len(names) - 0.4, -0.6)
-    ax.grid(False, axis="y")
-    shown = f" (largest {most} of {len(totals)})" if len(totals) > most else ""
-    ax.set_xlabel(f"share of the variance{shown}")
+    return sensitivity(indices, ["first", "total"], ax=ax, most=most, index=index)
+
+
+def sources(result: Any, *, ax: "Axes | None" = None, most: int = 20, index: Any = None) -> "Axes":
+    """One bar for each input, stacked by source: of first-order indices or Shapley effects.
+
+    The result must come from `by="source"`. Variability is blue, and all that knowledge could
+    remove has other colours. Whiskers are the 95% intervals of the single pieces.
+    """
+    ax = prepare(ax, result, Measures)
+    if not result.shares or not all("." in name for name in result.names):
+        raise UQError('This figure draws shares of the variance that were found with by="source".')
+    measure = result.shares[0]
+    pieces: dict[str, dict[str, Any]] = {}
+    for label, own in estimates(result, measure, element(result.mean.shape, index)).items():
+        name, _, source = label.rpartition(".")
+        pieces.setdefault(name, {})[source] = (np.maximum(own[0], 0), own[1])
+    names, remark = largest({n: sum(x for x, _ in own.values()) for n, own in pieces.items()}, most)
+    others = dict.fromkeys(x for name in names for x in pieces[name] if x != "variability")
+    left = np.zeros(len(names))
+    for k, source in enumerate(["variability", *others]):
+        rows = [row for row, name in enumerate(names) if source in pieces[name]]
+        if rows:
+            widths, reaches = np.array([pieces[names[row]][source] for row in rows]).T
+            style: Any = {"color": COLOURS[k and 1 + (k - 1) % 7], "label": source}
+            ax.barh(rows, widths, 0.7, left[rows], xerr=reaches, ecolor=INK, **style)
+            left[rows] += widths
     ax.legend(frameon=False, loc="lower right", fontsize="small")
+    _name_rows(ax, names, f"share of the variance ({result.titles[measure]}){remark}")
+    return ax
+
+
+def morris(
+    effects: MorrisEffects, *, ax: "Axes | None" = None, most: int = 10, index: Any = None
+) -> "Axes":
+    """sigma against mu*, with 95% intervals. High points act nonlinearly or with others.
+
+    The `most` largest are named. If some group has no sigma, this draws bars of mu* instead.
+    """
+    ax = prepare(ax, effects, MorrisEffects)
+    chosen = element(effects.mean.shape, index)
+    sizes, spreads = (estimates(effects, measure, chosen) for measure in ("mu_star", "sigma"))
+    (x, x_reach), (y, y_reach) = (np.array(list(own.values())).T for own in (sizes, spreads))
+    if np.isnan(y).any():
+        return sensitivity(effects, ax=ax, most=most, index=index)
+    ax.errorbar(x, y, y_reach, x_reach, "o", color=BLUE, ecolor=SKY, elinewidth=1, clip_on=False)
+    for name in largest({name: own[0] for name, own in sizes.items()}, most)[0]:
+        place = sizes[name][0], spreads[name][0]
+        if max(place) > 0.03 * x.max():  # The names of the others would cover each other.
+            ax.annotate(name, place, (5, 5), textcoords="offset points", parse_math=False)
+    ax.axline((0, 0), slope=1, color=INK, linewidth=0.6, linestyle=":")
+    ax.set_xlim(0, 1.1 * np.nanmax([*x, *(x + x_reach)[np.isfinite(x_reach)]]) or 1)
+    ax.set_ylim(0, max(ax.get_ylim()[1], 0.2 * x.max()))
+    ax.set_xlabel("mu*: mean size of the effects")
+    ax.set_ylabel("sigma: sd of the effects")
     return ax

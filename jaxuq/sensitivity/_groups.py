@@ -1,5 +1,6 @@
-"""Which blocks of the cube each Sobol index covers."""
+"""Which blocks of the cube each sensitivity measure covers."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -28,6 +29,12 @@ def groups_of(blocks: Sequence[Block], by: Any) -> Groups:
     return tuple((name, tuple(label == name for label in labels)) for name in names)
 
 
+def check_disjoint(groups: Groups, what: str) -> None:
+    for (first, one), (second, other) in itertools.combinations(groups, 2):
+        if any(x and y for x, y in zip(one, other, strict=True)):
+            raise UQError(f"{what} need separate groups, but {first!r} and {second!r} overlap.")
+
+
 def _owners(blocks: Sequence[Block]) -> list[str]:
     """The input of each block, or the dependent group of that input, such as "a+b"."""
     groups = {name: b.input for b in blocks if "+" in b.input for name in b.input.split("+")}
@@ -36,8 +43,8 @@ def _owners(blocks: Sequence[Block]) -> list[str]:
 
 def _split_error(group: Any, tied: str) -> UQError:
     return UQError(
-        f"Group {group!r} splits the dependent inputs {tied}. Sobol indices need independent "
-        "groups, so keep them together; Shapley effects would share them out."
+        f"Group {group!r} splits the dependent inputs {tied}. Keep them together. Shapley "
+        "effects (shapley) can share out inputs that correlate ties with a fixed copula."
     )
 
 

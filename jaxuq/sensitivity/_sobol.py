@@ -1,275 +1,106 @@
 """Sobol indices by picking and freezing groups of coordinates."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._errors import check_choice, check_count
-from .._results import Cost, Status
-from .._tracing import check_key
-from ..engine import (
-    MAX_SAMPLES,
-    NUM_REPLICATES,
-    ON_FAILURE,
-    SAMPLERS,
-    Chunk,
-    FirstFailure,
-    Points,
-    Sweep,
-    Target,
-    check_intervals,
-    chunk_length,
-    chunk_points,
-    flag,
-    grid,
-    keep,
-    make_problem,
-    over_points,
-    precision_flag,
-    replicate_sizes,
-    run,
-    stored,
-)
-from ..inputs import Inputs, Part, join
-from ..numerics import Frame, RunningSum, Tails, as_float, epsilon, jackknife, safe_sqrt
-from ._groups import Groups, groups_of
-from ._indices import SobolIndices
+from .._errors import UQError
+from ..engine import Target, check_intervals, default_count, make_problem
+from ..inputs import Inputs
+from ._estimator import Estimator, positive
+from ._groups import Groups, check_disjoint, groups_of
+from ._measures import Labels, Measures, measure
+from ._mixing import MixSweep
+from ._sweep import By, OnFailure, Options, Sampler
 
 
-class _State(NamedTuple):
-    frame: Frame
-    power_sums: RunningSum
-    products: RunningSum
-    peak: Array
-    evaluated: Array
-    usable: Array
-    failures: Array
-    failure: FirstFailure
+class SobolIndices(Measures):
+    """Shares of one output's variance, by group: `first[name]`, `total[name]`, `second[a, b]`.
+
+    Each has the output's shape, a standard error (`first_error`) and a 95% interval
+    (`first_interval`). Estimates are not clipped, so noise can take one below 0 or above 1.
+    """
+
+    titles: ClassVar = {"first": "first-order", "total": "total", "second": "second-order"}
+    shares: ClassVar = ("first", "total", "second")
+    first, first_error, first_interval = measure("first")
+    total, total_error, total_interval = measure("total")
+    second, second_error, second_interval = measure("second")
+
+    def _own_warnings(self) -> Iterator[str]:
+        yield from super()._own_warnings()
+        yield from self._too_few()
 
 
-class _Estimates(NamedTuple):
-    first: Array
-    total: Array
-    mean: Array
-    variance: Array
+class SobolEstimator(Estimator):
+    """Saltelli's (2010) first-order and Jansen's (1999) total estimator, on centred outputs.
+
+    The runs are A, B, A with each group of B, and for second order B with each group of A.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    second_order: bool = eqx.field(static=True)
+    result: ClassVar = SobolIndices
+    num_draws: ClassVar = 2
+
+    @classmethod
+    def of(cls, groups: Groups, second_order: bool) -> "SobolEstimator":
+        if second_order:
+            if len(groups) < 2:
+                raise UQError("Second-order indices need at least two groups.")
+            check_disjoint(groups, "Second-order indices")
+        return cls(tuple(name for name, _ in groups), bool(second_order))
+
+    @property
+    def num_runs(self) -> int:
+        return 2 + len(self.names) * (1 + self.second_order)
+
+    @property
+    def labels(self) -> Labels:
+        pairs = [("second", tuple(itertools.combinations(self.names, 2)))] * self.second_order
+        return (("first", self.names), ("total", self.names), *pairs)
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return (len(self.names), *(len(names) for _, names in self.labels))
+
+    def sides(self, groups: Groups) -> np.ndarray:
+        members = np.array([row for _, row in groups], int)
+        mirrored = [1 - members] * self.second_order
+        return np.concatenate([0 * members[:1], 0 * members[:1] + 1, members, *mirrored])
+
+    def terms(self, y: Array, extra: Any) -> Sequence[Array]:
+        count = len(self.names)
+        at_b, change = y[:, 1:2], y[:, 2 : 2 + count] - y[:, :1]
+        terms = [(at_b * change).sum(-1), change.sum(-1), (change * change).sum(-1)]
+        if not self.second_order:
+            return terms
+        # The changes that two groups make from opposite ends share only their interaction.
+        both = jnp.einsum("ojrp,okrp->ojkr", change, y[:, 2 + count :] - at_b, precision="highest")
+        rows, columns = np.triu_indices(count, 1)
+        return [*terms, (both[:, rows, columns] + both[:, columns, rows]) / 2]
+
+    def measures(self, count: Array, mean: Array, variance: Array, *means: Array) -> Any:
+        product, change, squared_change, *pairs = means
+        parts = [product - mean * change, squared_change / 2, *pairs]
+        return {n: x / positive(variance) for (n, _), x in zip(self.labels, parts, strict=True)}
 
 
-def _pick(options: Array, choices: np.ndarray) -> Array:
-    """`options` (..., option, replicate, position), rearranged along the option axis."""
-    if np.array_equal(choices, np.arange(options.shape[-3])):
-        return options
-    if options.shape[-3] > 4:
-        return jnp.take(options, choices, axis=-3, mode="clip")
-    # Selects fuse into the model's loop and vectorize there, which a gather does not.
-    picked = jnp.broadcast_to(
-        options[..., :1, :, :], (*options.shape[:-3], len(choices), *options.shape[-2:])
-    )
-    for k in range(1, options.shape[-3]):
-        picked = jnp.where((choices == k)[:, None, None], options[..., k : k + 1, :, :], picked)
-    return picked
+class _PickFreeze(MixSweep):
+    """A and B are two independent draws."""
 
-
-def _mixed_values(part: Part, point: Sequence[Tails], mixes: np.ndarray) -> Any:
-    """A part's values for each row of `mixes`, which says whether each block comes from B."""
-    mixed = [jax.tree.map(lambda x, k=k: _pick(x, mixes[:, k]), t) for k, t in enumerate(point)]
-    return over_points(part.realize, 3)(mixed)
-
-
-class _PickFreeze(Sweep):
-    """A base point is two draws, A and B. It is run at A, at B, and at A with each group of B."""
-
-    sizes: Array
-    target: Target | None
-    groups: Groups = eqx.field(static=True)
-    sampler: str = eqx.field(static=True)
-    length: int = eqx.field(static=True)
-    label: ClassVar[str] = "sobol"
+    estimator: SobolEstimator  # pyright: ignore[reportIncompatibleVariableOverride]
+    label: ClassVar = "sobol"
+    num_copies: ClassVar = 2
 
     @property
     def sides(self) -> np.ndarray:
-        """Whether each run (row) takes each block (column) from B."""
-        members = np.array([row for _, row in self.groups], int)
-        return np.concatenate([0 * members[:1], 0 * members[:1] + 1, members])
-
-    def start(self) -> tuple[Points, _State]:
-        blocks, size = self.problem.inputs.blocks, self.problem.layout.size
-        points = Points.create(
-            blocks, self.sampler, self.key, self.sizes, length=self.length, copies=(2,)
-        )
-        return points, _State(
-            Frame.identity(size),
-            RunningSum.zeros((2, size, 1, NUM_REPLICATES)),
-            RunningSum.zeros((3, size, len(self.groups), NUM_REPLICATES)),
-            as_float(np.zeros(size)),
-            jnp.zeros(NUM_REPLICATES, np.uint32),
-            jnp.zeros(NUM_REPLICATES, np.uint32),
-            jnp.zeros((len(self.groups) + 2, NUM_REPLICATES), np.uint32),
-            FirstFailure.none(),
-        )
-
-    def _evaluate(self, points: Points, index: Array, needed: Array) -> Array:
-        """The outputs, shaped (output, run, replicate, position)."""
-        inputs, shape = self.problem.inputs, (len(self.groups) + 2, *needed.shape)
-        # A part is transformed once for each distinct mix of A and B among its blocks.
-        plans = [
-            np.unique(np.transpose(own), axis=0, return_inverse=True) if len(own) else None
-            for own in inputs.split(list(self.sides.T))
-        ]
-
-        def transform() -> list[Any]:
-            shares = inputs.split(points.chunk(index.astype(np.uint32) * self.length, self.length))
-            return [
-                _mixed_values(part, point, plan[0]) if plan else part.realize(())
-                for part, point, plan in zip(inputs.parts, shares, plans, strict=True)
-            ]
-
-        def in_every_run(x: Array, plan: Any) -> Array:
-            if plan is None:
-                return jnp.broadcast_to(x[..., None, None, None], x.shape + shape)
-            return _pick(x, plan[1].ravel())
-
-        def evaluate() -> Array:
-            values, valid = join(
-                [
-                    jax.tree.map(functools.partial(in_every_run, plan=plan), own)
-                    for own, plan in zip(distinct, plans, strict=True)
-                ]
-            )
-            return over_points(self.problem.outputs, 3)(
-                values, valid, jnp.broadcast_to(needed, shape)
-            )
-
-        distinct = stored(index, transform)
-        return stored(index, evaluate)
-
-    def step(self, tables: Points, state: _State, index: Array) -> _State:
-        stop = (index.astype(np.uint32) + 1) * self.length
-        needed = grid(stop - self.length, self.length)[1] < self.sizes[:, None]
-        chunk = Chunk(self._evaluate(tables, index, needed), needed)
-        pilot = lax.stop_gradient(chunk.outputs[:, 0])
-        frame = lax.cond(
-            index == 0,
-            lambda: Frame.around(pilot.reshape(len(pilot), -1), chunk.usable.all(0).ravel()),
-            lambda: state.frame,
-        )
-
-        def reduction(usable: Array | None) -> _State:
-            count, failures, failure = self.length, state.failures, state.failure
-            if usable is not None:
-                usable = usable.all(0)
-                count = usable.sum(-1, dtype=np.uint32)
-                failures += chunk.failed.sum(-1, dtype=np.uint32)
-                failure = failure.note(index, chunk.failed)
-            reduced = keep(usable, frame.reduce(chunk.outputs), 0)
-            at_a, at_b, change = reduced[:, :1], reduced[:, 1:2], reduced[:, 2:] - reduced[:, :1]
-            squares = at_a * at_a + at_b * at_b
-            products = [(at_b * change).sum(-1), change.sum(-1), (change * change).sum(-1)]
-            return _State(
-                frame,
-                state.power_sums.add(jnp.stack([(at_a + at_b).sum(-1), squares.sum(-1)])),
-                state.products.add(jnp.stack(products)),
-                jnp.maximum(state.peak, lax.stop_gradient(squares).max((1, 2, 3))),
-                jnp.minimum(self.sizes, stop),
-                state.usable + count,
-                failures,
-                failure,
-            )
-
-        return chunk.reduce(stop <= self.sizes[-1], reduction)
-
-    def fork(self, state: _State) -> _State:
-        blank = jax.tree.map(jnp.zeros_like, state)
-        return blank._replace(frame=state.frame, failure=FirstFailure.none())
-
-    def merge(self, state: _State, later: _State) -> _State:
-        return _State(
-            state.frame,
-            state.power_sums.merge(later.power_sums),
-            state.products.merge(later.products),
-            jnp.maximum(state.peak, later.peak),
-            jnp.maximum(state.evaluated, later.evaluated),
-            state.usable + later.usable,
-            state.failures + later.failures,
-            state.failure.merge(later.failure),
-        )
-
-    def _estimates(self, state: _State) -> tuple[_Estimates, _Estimates]:
-        """Saltelli's (2010) first-order and Jansen's (1999) total estimator, on centred outputs."""
-
-        def statistic(count: Array, *sums: Array) -> _Estimates:
-            both, squares, product, change, squared_change = (x / count for x in sums)
-            mean = both / 2
-            variance = squares / 2 - mean**2
-            divisor = jnp.where(variance > 0, variance, 1)
-            first, total = (product - mean * change) / divisor, squared_change / (2 * divisor)
-            return _Estimates(first, total, mean[:, 0], variance[:, 0])
-
-        return jackknife(statistic, state.usable, *state.power_sums.value, *state.products.value)
-
-    @property
-    def may_stop(self) -> bool:
-        return self.target is not None
-
-    def is_precise(self, state: _State) -> Array:
-        if self.target is None:
-            return jnp.asarray(False)
-        values, errors = self._estimates(state)
-        worst = jnp.maximum(errors.first, errors.total)
-        return self.target.is_met(values.total, worst) & (values.variance > 0).any()
-
-    def point(self, tables: Points, step: Array, index: Array) -> list[Tails]:
-        run, replicate, offset = np.unravel_index(
-            index, (len(self.sides), NUM_REPLICATES, self.length)
-        )
-        position = jnp.uint32(int(step) * self.length + offset)
-        both = tables.at_position(jnp.uint32(replicate), position)
-        sides = self.sides[run]
-        return [jax.tree.map(lambda x, k=k: x[..., sides[k]], t) for k, t in enumerate(both)]
-
-    def finish(self, state: _State) -> Any:
-        cost = Cost(state.evaluated, state.failures.ravel(), len(self.groups) + 2)
-        failed = state.failure.step >= 0
-        count = as_float(state.usable).sum()
-        void = (count == 0) | (failed & (not self.skip_failures))
-        status = flag(Status.FAILED_EVALUATIONS, failed)
-        if self.target is not None:
-            status |= flag(Status.TARGET_NOT_REACHED, ~self.is_precise(state))
-        values, errors = self._estimates(state)
-        mean = state.frame.origin + state.frame.unit * values.mean
-        sd = state.frame.unit * safe_sqrt(values.variance)
-        heavy = (count >= 500) & (state.peak > 2 * count * values.variance / 5) & (sd > 0)
-        # A spread of one unit in the last place is rounding, and has no meaningful shares.
-        constant = sd <= epsilon() * jnp.abs(mean)
-        indices = jax.tree.map(
-            lambda x: jnp.where(void | constant[:, None], jnp.nan, x),
-            (values.first, errors.first, values.total, errors.total),
-        )
-        names = tuple(name for name, _ in self.groups)
-        uses_draws = any(block.picks_draw for block in self.problem.inputs.blocks)
-
-        def build(_: int, own: Any) -> SobolIndices:
-            indices, mean, sd, constant, heavy = own
-            own_status = flag(Status.CONSTANT_OUTPUT, constant & ~void)
-            own_status |= flag(Status.HEAVY_TAIL, heavy & ~constant) | precision_flag(mean, sd)
-            moments = (jnp.where(void, jnp.nan, x) for x in (mean, sd))
-            fields: Any = (
-                status | own_status,
-                cost,
-                names,
-                *indices,
-                *moments,
-                constant,
-                uses_draws,
-            )
-            return SobolIndices(*fields)
-
-        return self.problem.layout.results((indices, mean, sd, constant, heavy), build, cost)
+        return self.estimator.sides(self.groups)
 
 
 def sobol(
@@ -278,11 +109,13 @@ def sobol(
     *,
     key: Array,
     num_samples: int | None = None,
-    by: Literal["input", "source", "kind"] | Mapping[str, Sequence[str]] = "input",
+    by: By = "input",
+    second_order: bool = False,
+    convergence: bool = False,
     intervals: Literal["uniform"] | None = None,
-    sampler: Literal["sobol", "lhs", "random"] = "sobol",
+    sampler: Sampler = "sobol",
     target_error: float | None = None,
-    on_failure: Literal["raise", "skip"] = "raise",
+    on_failure: OnFailure = "raise",
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Any:
@@ -290,7 +123,7 @@ def sobol(
 
     The first-order index of a group is what learning all of it would remove, on average. Its
     total index is what would remain if everything else were learned. The cost is `num_samples`
-    times (groups + 2) evaluations.
+    times (groups + 2) evaluations, or (2 groups + 2) with `second_order`.
 
     Args:
         model: a function of one sample, whose arguments are named like the inputs.
@@ -299,6 +132,8 @@ def sobol(
         num_samples: base points, 2**14 by default. With a target it is the cap, 2**24 by default.
         by: "input"; "source", such as "S.variability" and "S.parameters"; "kind", which is
             "aleatory" and "epistemic"; or a dict from names to lists of any of those labels.
+        second_order: also find the share of each pair's interaction, as `second["a", "b"]`.
+        convergence: keep the indices after each doubling of the points, as `convergence`.
         intervals: "uniform" treats each `Interval` as a uniform belief. Otherwise one is refused.
         sampler: scrambled Sobol' points, Latin hypercubes or pseudo-random points.
         target_error: stop once the standard error of every index is at most this.
@@ -309,29 +144,17 @@ def sobol(
     Returns:
         A `SobolIndices`; for a model that returns a dict, one per output, as `result[name]`.
     """
-    check_key(key)
-    check_choice("sampler", sampler, SAMPLERS)
-    check_choice("on_failure", on_failure, ON_FAILURE)
+    options = Options(key, sampler, on_failure, chunk_size, progress)
     target = Target.of(target_error, None, sampler)
-    if num_samples is None:
-        num_samples = 2**14 if target is None else 2**24
-    num_samples = check_count("num_samples", num_samples, MAX_SAMPLES)
     problem = make_problem(model, inputs, intervals=check_intervals(intervals))
+    count = default_count(problem, "num_samples", num_samples, 2**14 if target is None else 2**24)
     groups = groups_of(problem.inputs.blocks, by)
-    num_runs, layout = len(groups) + 2, problem.layout
-    width = num_runs * (layout.widest + layout.size) + 2 * problem.inputs.num_coordinates
-    length = chunk_length(chunk_points(width, chunk_size, cpu_points=2**12), num_samples)
-    sweep = _PickFreeze(
-        problem=problem,
-        key=key,
-        skip_failures=on_failure == "skip",
-        sizes=replicate_sizes(num_samples),  # pyright: ignore[reportArgumentType]
+    return options.run(
+        _PickFreeze,
+        problem,
+        SobolEstimator.of(groups, second_order),
+        count,
         target=target,
+        convergence=convergence,
         groups=groups,
-        sampler=sampler,
-        length=length,
-    )
-    num_steps = -(-num_samples // (NUM_REPLICATES * length))
-    return run(
-        sweep, num_steps=num_steps, num_evaluations=num_samples * num_runs, progress=progress
     )

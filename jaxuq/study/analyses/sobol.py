@@ -1,7 +1,7 @@
 """The [sobol] table."""
 
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -9,17 +9,17 @@ from ... import plot
 from ...inputs import Inputs
 from ...sensitivity import SobolIndices, sobol
 from .._analysis import Analysis, Finding, Job
-from .._schema import Count, Positive, Sampling
-from .._section import Section, cost_notes, draw_figure, element_rows
+from .._schema import Positive
+from .._section import Section
+from .._share_sections import GroupTable, bars, common_figures, share_sections
 from .._words import percent
 
 _FAMILY_NOTE = "A change of family redraws its parameters, so its total holds part of their share."
 
 
-class SobolTable(Sampling):
-    num_samples: Count | None = None
-    by: Literal["input", "source", "kind"] | dict[str, list[str]] = "input"
-    intervals: Literal["uniform"] | None = None
+class SobolTable(GroupTable):
+    second_order: bool = False
+    convergence: bool = False
     target_error: Positive | None = None
 
 
@@ -30,11 +30,14 @@ class SobolAnalysis(Analysis):
         return job.call(sobol, **table.arguments())
 
     def sentences(self, finding: Finding) -> Iterator[str]:
-        if finding.result.mean.ndim == 0:
-            yield from _sentences(finding.output, finding.result, finding.table.by, finding.inputs)
+        output = finding.output + " (over all its elements)" * bool(finding.result.mean.ndim)
+        whole = finding.result.aggregated
+        yield from _sentences(output, whole, finding.table.by, finding.inputs)
+        if finding.table.second_order:
+            yield from _pair_sentence(whole)
 
     def sections(self, finding: Finding) -> Iterator[Section]:
-        yield _section(finding.result)
+        return _sections(finding.result, finding.table)
 
 
 def _sentences(output: str, indices: SobolIndices, by: Any, inputs: Inputs) -> Iterator[str]:
@@ -64,23 +67,29 @@ def _sentences(output: str, indices: SobolIndices, by: Any, inputs: Inputs) -> I
         )
 
 
-def _section(indices: SobolIndices) -> Section:
-    def cells(estimate: Any, interval: tuple[Any, Any]) -> tuple[Any, Any]:
-        return (np.round(estimate, 4) + 0.0, 4), (np.round(interval[1] - estimate, 4), 2)
-
-    first, total, shape = indices.first, indices.total, indices.mean.shape
-    intervals = indices.first_interval, indices.total_interval
-    names = sorted(first, key=lambda name: -np.nan_to_num(total[name]).sum())
-    rows = [
-        (n, *cells(first[n], intervals[0][n]), *cells(total[n], intervals[1][n])) for n in names
-    ]
-    return Section(
+def _sections(indices: SobolIndices, table: SobolTable) -> Iterator[Section]:
+    yield from share_sections(
+        indices,
         "Variance shares",
         "A first-order index is the share of the variance that would go, on average, if that "
         "source were known exactly. A total index adds its interactions with the others.",
-        [] if shape else [draw_figure(plot.sobol, indices, (7, 1.2 + 0.36 * min(len(names), 20)))],
-        ("", "First-order", "± (95%)", "Total", "± (95%)"),
-        element_rows(shape, rows),
-        cost_notes(indices, shape, len(rows))
-        + [_FAMILY_NOTE] * any(n.endswith(".family") for n in names),
+        ["first", "total"],
+        lambda own: [bars(plot.sobol, own, len(own.names)), *common_figures(own, table)],
+        [_FAMILY_NOTE] * any(name.endswith(".family") for name in indices.names),
     )
+    if table.second_order:
+        yield from share_sections(
+            indices,
+            "Interactions",
+            "A second-order index is the share of the variance that a pair explains beyond what "
+            "its members do alone.",
+            ["second"],
+            lambda own: [bars(plot.sensitivity, own, len(own.second), measures="second")],
+        )
+
+
+def _pair_sentence(indices: SobolIndices) -> Iterator[str]:
+    pair = indices.ranking("second")[0]
+    if indices.second_interval[pair][0] > 0.005:
+        share = percent(indices.second[pair])
+        yield f"The strongest interaction is that of {pair[0]} and {pair[1]}, with {share}"

@@ -1,0 +1,258 @@
+"""Derivative-based measures, by automatic differentiation."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import ModelError, UQError
+from ..engine import (
+    Chunk,
+    Points,
+    check_intervals,
+    default_count,
+    keep,
+    make_problem,
+    over_points,
+    stored,
+)
+from ..inputs import Inputs, Part
+from ..numerics import Tails, as_float, safe_sqrt
+from ._estimator import Estimator, positive
+from ._groups import Groups, groups_of
+from ._measures import Labels, Measures, measure
+from ._sweep import By, OnFailure, Options, RunSweep, Sampler, State
+
+_FLAT_SHARE = 0.01
+"""A block that leaves its input unmoved at more of the points than this moves it in jumps."""
+
+
+class DerivativeMeasures(Measures):
+    """`bound[group]` is an upper bound on the total Sobol index, or NaN if the group has jumps.
+
+    `slope[input]` is the mean derivative and `rms[input]` its root mean square, both in the
+    output's unit over the input's. For an array input they are those of the sum of the
+    derivatives, and of the gradient's length.
+    """
+
+    titles: ClassVar = {"bound": "bound on total", "slope": "mean slope", "rms": "rms slope"}
+    shares: ClassVar = ("bound",)
+    bound, bound_error, bound_interval = measure("bound")
+    slope, slope_error, slope_interval = measure("slope")
+    rms, rms_error, rms_interval = measure("rms")
+
+    @property
+    def has_unseen_jumps(self) -> bool:
+        """The bounds of all sources add up to less than 1, which proves that the model jumps."""
+        if "all" not in self._values:
+            return False
+        return bool((np.asarray(self._values["all"]) + 2 * self._reaches()["all"] < 0.99).any())
+
+    def _own_warnings(self) -> Iterator[str]:
+        yield from super()._own_warnings()
+        bounds = np.asarray(self._values["bound"])[~np.asarray(self.is_constant)]
+        if (unknown := np.isnan(bounds).any(0)).any() and np.isfinite(self.mean).all():
+            names = ", ".join(np.array(self.names)[unknown])
+            yield (
+                f"Derivatives cannot bound the share of {names}, which moves in jumps, as a "
+                'discrete input or the draws of a fit do. Use sobol, or by="source" for a fit.'
+            )
+        if self.has_unseen_jumps:
+            yield (
+                "The derivatives account for less than the whole variance, so the model has "
+                "jumps that they cannot see, and the bounds do not hold. Use sobol or morris."
+            )
+
+
+def _has_steps(part: Part) -> bool:
+    members = getattr(part.quantity, "marginals", {"": part.quantity}).values()
+    inner = (getattr(member, "about", member) for member in members)
+    return bool(part.integer_names) or any(getattr(x, "has_atoms", False) for x in inner)
+
+
+def _continuous(inputs: Inputs) -> tuple[str, ...]:
+    """The uncertain inputs that the model can be differentiated in."""
+    whole = {name for part in inputs.parts for name in part.integer_names}
+    return tuple(n for part in inputs.parts if part.blocks for n in part.names if n not in whole)
+
+
+def _spans(inputs: Inputs) -> Array:
+    """A length for each continuous input, which keeps squared derivatives within range."""
+
+    def at(score: Array) -> dict[str, Array]:
+        point = [Tails.from_score(jnp.broadcast_to(score, block.shape)) for block in inputs.blocks]
+        return inputs.realize(point)[0]
+
+    ends = jax.vmap(at)(as_float(np.array([-1.0, 1.0])))
+    spans = jnp.stack([jnp.ptp(ends[name], axis=0).max() for name in _continuous(inputs)])
+    return jax.lax.stop_gradient(positive(spans))
+
+
+class _Gradients(Estimator):
+    """Poincare's inequality bounds a total effect by the derivatives in normal scores."""
+
+    inputs: Inputs
+    groups: Groups = eqx.field(static=True)
+    result: ClassVar = DerivativeMeasures
+
+    @property
+    def num_runs(self) -> int:
+        return 1
+
+    @property
+    def labels(self) -> Labels:
+        names = _continuous(self.inputs)
+        return ("bound", tuple(name for name, _ in self.groups)), ("slope", names), ("rms", names)
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return (len(self.inputs.blocks),) * 2 + (len(_continuous(self.inputs)),) * 2
+
+    def units(self, unit: Array) -> dict[str, Array]:
+        return dict.fromkeys(("slope", "rms"), unit / _spans(self.inputs))
+
+    def terms(self, y: Array, extra: Any) -> Sequence[Array]:
+        by_score, is_flat, total, length = extra
+        flat = jnp.broadcast_to(is_flat.sum(-1), by_score.shape[:-1])
+        return [(by_score**2).sum(-1), flat, total.sum(-1), (length**2).sum(-1)]
+
+    def measures(self, count: Array, mean: Array, variance: Array, *means: Array) -> Any:
+        by_score, flat, slope, square = means
+        bounds = jnp.where(flat[..., :1] > _FLAT_SHARE, jnp.nan, by_score / positive(variance))
+        by_group = [bounds[:, np.flatnonzero(row)].sum(1) for _, row in self.groups]
+        return {
+            "bound": jnp.stack(by_group, axis=1),
+            "all": bounds.sum(1, keepdims=True),
+            "slope": slope,
+            "rms": safe_sqrt(square),
+        }
+
+
+def _length(array: Array) -> Array:
+    """The norm over all axes but the first, without overflow."""
+    rows = jnp.abs(array.reshape(len(array), -1))
+    if rows.shape[1] == 1:
+        return rows[:, 0]
+    top = rows.max(1)
+    return top * safe_sqrt(((rows / positive(top)[:, None]) ** 2).sum(1))
+
+
+def _jacobian(function: Callable[[Any], Array], values: Any, num_outputs: int) -> tuple[Any, Array]:
+    """In the cheaper mode, unless the model allows only the other, as a while loop does."""
+    modes = [jax.jacfwd, jax.jacrev]
+    if num_outputs < sum(x.size for x in values.values()):
+        modes.reverse()
+    try:
+        return modes[0](lambda x: (function(x),) * 2, has_aux=True)(values)
+    except (TypeError, ValueError, NotImplementedError):
+        try:
+            return modes[1](lambda x: (function(x),) * 2, has_aux=True)(values)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise ModelError(f"JAX cannot differentiate the model: {error} Use morris.") from error
+
+
+class _Slopes(RunSweep):
+    label: ClassVar = "derivatives"
+
+    def _through(
+        self, part: Part, point: Sequence[Tails], slopes: Any
+    ) -> list[tuple[Array, Array]]:
+        """For each block, the gradient's length in its scores, and whether it moves nothing."""
+        blank = as_float(np.zeros(self.problem.layout.size))
+        if _has_steps(part) or not point:
+            return [(blank, as_float(1))] * len(point)
+        values, pull = jax.vjp(
+            lambda scores: part.realize([Tails.from_score(z) for z in scores])[0],
+            [x.score for x in point],
+        )
+        # One more row, of unequal weights, shows which coordinates move the values at all.
+        rows = {
+            name: jnp.concatenate(
+                [slopes[name], as_float(np.cos(k + np.arange(x.size))).reshape(1, *x.shape)]
+            )
+            for k, (name, x) in enumerate(values.items())
+        }
+        lengths = [_length(x) for x in jax.vmap(pull)(rows)[0]]
+        return [
+            (jnp.where(block.picks_draw, 0, x[:-1]), as_float((x[-1] == 0) | block.picks_draw))
+            for block, x in zip(part.blocks, lengths, strict=True)
+        ]
+
+    def _at(self, point: list[Tails], needed: Array, spans: Array) -> tuple[Array, Any]:
+        inputs, names = self.problem.inputs, _continuous(self.problem.inputs)
+        values, valid = inputs.realize(point)
+        slopes, outputs = _jacobian(
+            lambda moved: self.problem.outputs(values | moved, valid, needed),
+            {name: values[name] for name in names},
+            self.problem.layout.size,
+        )
+        pieces = zip(inputs.parts, inputs.split(point), strict=True)
+        by_score, is_flat = zip(
+            *(x for p in pieces for x in self._through(*p, slopes)), strict=True
+        )
+        total = jnp.stack([slopes[n].reshape(len(outputs), -1).sum(1) for n in names], 1) * spans
+        length = jnp.stack([_length(slopes[name]) for name in names], 1) * spans
+        by_score = jnp.stack(by_score, 1)
+        is_finite = jnp.isfinite(by_score.sum(1) + length.sum(1))
+        extra = by_score, jnp.stack(is_flat), total, length
+        return jnp.where(is_finite, outputs, jnp.nan), extra
+
+    def evaluate(self, points: Points, index: Array, needed: Array) -> tuple[Array, Any]:
+        def compute() -> tuple[Array, Any]:
+            spans = _spans(self.problem.inputs)
+            return over_points(lambda *own: self._at(*own, spans), 2)(drawn, needed)
+
+        drawn = stored(index, lambda: self.place(self.drawn(points, index), 0))
+        outputs, extra = stored(index, compute)
+        return outputs[:, None], extra
+
+    def extend(self, extra: Any, chunk: Chunk, usable: Array | None, state: State) -> Any:
+        by_score, is_flat, total, length = (keep(usable, x, 0) for x in extra)
+        unit = state.frame.unit[:, None, None, None]
+        return by_score / unit, is_flat, total / unit, length / unit
+
+    def place(self, drawn: list[Tails], run: int) -> list[Tails]:
+        return jax.tree.map(lambda x: x[..., 0, :, :], drawn)
+
+
+def derivative_measures(
+    model: Callable[..., Any] | Any,
+    inputs: Inputs | Mapping[str, Any],
+    *,
+    key: Array,
+    num_samples: int | None = None,
+    by: By = "input",
+    intervals: Literal["uniform"] | None = None,
+    sampler: Sampler = "sobol",
+    on_failure: OnFailure = "raise",
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Mean derivatives, and upper bounds on the total Sobol indices of a continuous model.
+
+    It costs one gradient for each of `num_samples` points (4096 by default), however many inputs
+    there are. A point whose derivative is not finite counts as failed. The arguments are those of
+    `sobol`.
+
+    Returns:
+        A `DerivativeMeasures`; for a model that returns a dict, one per output.
+    """
+    options = Options(key, sampler, on_failure, chunk_size, progress)
+    problem = make_problem(model, inputs, intervals=check_intervals(intervals))
+    if not problem.model.is_differentiable:
+        raise ModelError("This model has no derivatives. Give it a Jacobian, or use morris.")
+    count = default_count(problem, "num_samples", num_samples, 2**12)
+    groups = groups_of(problem.inputs.blocks, by)
+    if not _continuous(problem.inputs):
+        raise UQError("Every uncertain input is a whole number, so use sobol or morris.")
+    layout = problem.layout
+    num_values = sum(math.prod(part.quantity.value_shape) for part in problem.inputs.parts)
+    scratch = layout.widest * min(num_values, layout.size)
+    scratch += 3 * layout.size * max(num_values, problem.inputs.num_coordinates)
+    estimator = _Gradients(problem.inputs, groups)
+    return options.run(_Slopes, problem, estimator, count, scratch=scratch)

@@ -1,0 +1,192 @@
+"""What the results of all sensitivity analyses share: measures by name, with their errors."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._errors import UQError, check_choice
+from .._results import Result, Status, exact_total, plain, show, table
+from .._tracing import host_or_traced
+from ..numerics import student_factor
+
+_WIDE = 0.05
+_NEGATIVE = -0.005
+_WANTED = 0.01
+Labels = tuple[tuple[str, tuple[Any, ...]], ...]
+"""Each measure, with the names of its entries."""
+
+
+class _ByPair(dict[tuple[str, str], Any]):
+    """Takes a pair in either order."""
+
+    def __missing__(self, pair: tuple[str, str]) -> Any:
+        if pair[::-1] not in self:
+            raise KeyError(pair)
+        return self[pair[::-1]]
+
+
+def measure(name: str) -> tuple[Any, Any, Any]:
+    """The properties that give a measure, its standard error and its 95% interval."""
+    return (
+        property(lambda self: self._by_name(name, self._values)),
+        property(lambda self: self._by_name(name, self._errors)),
+        property(lambda self: self._intervals(name)),
+    )
+
+
+class Measures(Result):
+    """Measures of one output's sensitivity. Each is a dict whose entries have the output's shape.
+
+    A measure `m` has a standard error `m_error` and a 95% interval `m_interval`.
+
+    Attributes:
+        is_constant: where the output does not vary. Shares of its variance are NaN there.
+    """
+
+    _labels: Labels = eqx.field(static=True)
+    _values: dict[str, Array]
+    _errors: dict[str, Array]
+    mean: Array
+    sd: Array
+    is_constant: Array
+    _uses_draws: bool = eqx.field(static=True, default=False)
+    _aggregated: Any = None
+    _history: Any = None
+    titles: ClassVar[dict[str, str]]
+    shares: ClassVar[tuple[str, ...]] = ()
+    """The measures that are parts of the variance, and so add up over the elements of an array."""
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self._labels)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._labels[0][1]
+
+    @property
+    def num_samples(self) -> int:
+        """The base points used."""
+        return exact_total(self.cost.points)
+
+    @property
+    def aggregated(self) -> Self:
+        """Shares of the variance summed over the elements of an array, which need one unit."""
+        if self._aggregated is None and np.ndim(self.mean) > np.ndim(self.status):
+            raise UQError(f"A {type(self).__name__} holds no shares that add up over elements.")
+        return self if self._aggregated is None else self._aggregated
+
+    @property
+    def convergence(self) -> dict[int, Self]:
+        """The result after each doubling of the base points, by their count."""
+        if self._history is None:
+            raise UQError("This result kept no history. Run it with convergence=True.")
+        history = jax.device_get(self._history)
+        stages = (jax.tree.map(lambda x, k=k: x[k], history) for k in range(len(history.status)))
+        return {stage.num_samples: stage for stage in stages}
+
+    def ranking(self, measure: str | None = None, *, index: Any = ()) -> list[Any]:
+        """The names, from the largest value of a measure down, at one `index` of an array."""
+        measure = measure or self.measures[0]
+        check_choice("measure", measure, self.measures)
+        values = {name: x[index] for name, x in self._by_name(measure, self._values).items()}
+        if any(np.ndim(x) for x in values.values()):
+            raise UQError(f"The output has shape {self.mean.shape}. Pick an element with index=.")
+        return sorted(values, key=lambda name: -np.nan_to_num(values[name], nan=-np.inf))
+
+    def _by_name(self, measure: str, arrays: dict[str, Any]) -> dict[Any, Any]:
+        if measure not in self.measures:
+            remedy = " Run it with second_order=True." * (measure == "second")
+            raise UQError(f"This result does not hold {measure!r}.{remedy}")
+        _, values = host_or_traced(arrays[measure])
+        names = dict(self._labels)[measure]
+        entries = {name: values[..., k][()] for k, name in enumerate(names)}
+        return _ByPair(entries) if names and isinstance(names[0], tuple) else entries
+
+    def _reaches(self) -> dict[str, Any]:
+        xp, (errors, counts) = host_or_traced((self._errors, self.cost.points))
+        factor = student_factor(xp, counts)
+        return {
+            name: x * factor.reshape(factor.shape + (1,) * (x.ndim - factor.ndim))
+            for name, x in errors.items()
+        }
+
+    def _intervals(self, measure: str) -> dict[Any, tuple[Any, Any]]:
+        centres, reaches = (self._by_name(measure, x) for x in (self._values, self._reaches()))
+        return type(centres)({n: (x - reaches[n], x + reaches[n]) for n, x in centres.items()})
+
+    def _own_warnings(self) -> Iterator[str]:
+        yield from super()._own_warnings()
+        if self._has(Status.CONSTANT_OUTPUT):
+            constant = np.asarray(self.is_constant)
+            part = (
+                f"{constant.sum()} of the output's {constant.size} elements do"
+                if constant.ndim
+                else "The output does"
+            )
+            yield f"{part} not vary, so the indices are NaN there."
+
+    def _too_few(self) -> Iterator[str]:
+        """For shares that cannot be negative: how many samples would make them precise."""
+        reaches = np.concatenate([x.ravel() for x in self._reaches().values()])
+        widest = np.fmax.reduce(reaches)
+        negative = np.fmin.reduce(np.asarray(self._values[self.shares[0]]), axis=None) < _NEGATIVE
+        if widest > _WIDE or (negative and widest > _WANTED):
+            # The pseudo-random rate, which Sobol' points usually beat.
+            needed = 2 ** math.ceil(math.log2(self.num_samples * (min(widest, 10) / _WANTED) ** 2))
+            cause = (
+                "An index is negative, which is sampling noise: "
+                if negative
+                else "Too few samples: "
+            )
+            yield (
+                f"{cause}the widest 95% interval is +/-{widest:.2g}. Up to "
+                f"{needed - self.num_samples:,} more samples (num_samples={needed}) are needed for "
+                f"+/-{_WANTED}.{' A fit may need a larger num_draws too.' * self._uses_draws}"
+            )
+
+    def _cells(self, measure: str, arrays: dict[str, Any], digits: int) -> list[str]:
+        values = self._by_name(measure, arrays).values()
+        if measure in self.shares and arrays is self._values:
+            return [show(np.round(x, 4) + 0.0, 4) for x in values]
+        return [show(x, digits) for x in values]
+
+    def _tables(self) -> Iterator[str]:
+        """One for each set of names."""
+        reaches = self._reaches()
+        for names in dict.fromkeys(names for _, names in self._labels if names):
+            header, columns = [""], [list(map(name_text, names))]
+            for own in (measure for measure, others in self._labels if others == names):
+                header += [self.titles[own], "+/- (95%)"]
+                columns += [self._cells(own, self._values, 4), self._cells(own, reaches, 2)]
+            yield from table(header, list(zip(*columns, strict=True)))
+
+    def summary(self) -> str:
+        lines = list(self._tables())
+        if self._aggregated is not None:
+            lines += [f"Over all {self.mean.size:,} elements:", *self._aggregated._tables()]
+        return "\n".join([*lines, *self._footer()])
+
+    def _numbers(self) -> dict[str, Any]:
+        fields = (name + part for name in self.measures for part in ("", "_error", "_interval"))
+        return {
+            field: {name_text(name): x for name, x in getattr(self, field).items()}
+            for field in fields
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        own = self._numbers() | {"mean": self.mean, "sd": self.sd, "num_samples": self.num_samples}
+        if self._aggregated is not None:
+            own["aggregated"] = self._aggregated._numbers()
+        if self._history is not None:
+            own["convergence"] = {n: stage._numbers() for n, stage in self.convergence.items()}
+        return plain({**own, **self._common()})
+
+
+def name_text(name: str | tuple[str, ...]) -> str:
+    return name if isinstance(name, str) else " & ".join(name)

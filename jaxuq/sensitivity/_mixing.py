@@ -1,0 +1,117 @@
+"""Runs that take each block of the cube from one of two points, A and B."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..engine import Points, over_points, stored
+from ..inputs import Inputs, Part, join
+from ..numerics import Tails
+from ._groups import Groups
+from ._sweep import RunSweep
+
+
+def _pick(options: Array, choices: np.ndarray) -> Array:
+    """`options` (..., option, replicate, position), rearranged along the option axis."""
+    if np.array_equal(choices, np.arange(options.shape[-3])):
+        return options
+    if options.shape[-3] > 4:
+        return jnp.take(options, choices, axis=-3, mode="clip")
+    # Selects fuse into the model's loop and vectorize there, which a gather does not.
+    picked = jnp.broadcast_to(
+        options[..., :1, :, :], (*options.shape[:-3], len(choices), *options.shape[-2:])
+    )
+    for k in range(1, options.shape[-3]):
+        picked = jnp.where((choices == k)[:, None, None], options[..., k : k + 1, :, :], picked)
+    return picked
+
+
+def _mixed_values(part: Part, point: Sequence[Tails], mixes: np.ndarray) -> Any:
+    """A part's values for each row of `mixes`, which says whether each block comes from B."""
+    mixed = [jax.tree.map(lambda x, k=k: _pick(x, mixes[:, k]), t) for k, t in enumerate(point)]
+    return over_points(part.realize, 3)(mixed)
+
+
+class Mixing:
+    """`sides` says whether each run (row) takes each block (column) from B.
+
+    A part is transformed once for each distinct mix of A and B among its blocks.
+    """
+
+    def __init__(self, inputs: Inputs, sides: np.ndarray) -> None:
+        self.inputs, self.num_runs = inputs, len(sides)
+        self.plans = [
+            np.unique(np.transpose(own), axis=0, return_inverse=True) if len(own) else None
+            for own in inputs.split(list(sides.T))
+        ]
+
+    def transform(self, pair: Sequence[Tails]) -> list[Any]:
+        """From points shaped (*block, side, replicate, position)."""
+        pieces = zip(self.inputs.parts, self.inputs.split(pair), self.plans, strict=True)
+        return [
+            _mixed_values(part, point, plan[0]) if plan else part.realize(())
+            for part, point, plan in pieces
+        ]
+
+    def spread(self, distinct: list[Any], shape: tuple[int, ...]) -> tuple[dict[str, Array], Array]:
+        """The values and their validity, shaped (..., run, replicate, position)."""
+
+        def in_every_run(x: Array, plan: Any) -> Array:
+            if plan is None:
+                return jnp.broadcast_to(x[..., None, None, None], (*x.shape, self.num_runs, *shape))
+            return _pick(x, plan[1].ravel())
+
+        return join(
+            [
+                jax.tree.map(functools.partial(in_every_run, plan=plan), own)
+                for own, plan in zip(distinct, self.plans, strict=True)
+            ]
+        )
+
+
+class MixSweep(RunSweep):
+    """A base point is run at A, and at A with each group of B. A subclass says what B is."""
+
+    groups: Groups = eqx.field(static=True)
+
+    @property
+    def sides(self) -> np.ndarray:
+        members = np.array([row for _, row in self.groups], int)
+        return np.concatenate([0 * members[:1], members])
+
+    def pair(self, drawn: list[Tails]) -> tuple[list[Tails], Any]:
+        """A and B along the copy axis, and what the estimator must know about them."""
+        return drawn, None
+
+    def adjust(self, values: dict[str, Array]) -> dict[str, Array]:
+        return values
+
+    def evaluate(self, points: Points, index: Array, needed: Array) -> tuple[Array, Any]:
+        mixing = Mixing(self.problem.inputs, self.sides)
+
+        def transform() -> tuple[list[Any], Any]:
+            pair, extra = self.pair(self.drawn(points, index))
+            return mixing.transform(pair), extra
+
+        def evaluate() -> Array:
+            values, valid = mixing.spread(distinct, needed.shape)
+            return self.outputs(self.adjust(values), valid, needed)
+
+        distinct, extra = stored(index, transform)
+        return stored(index, evaluate), extra
+
+    def place(self, drawn: list[Tails], run: int) -> list[Tails]:
+        sides = zip(self.pair(drawn)[0], self.sides[run], strict=True)
+        return [jax.tree.map(lambda x, k=side: x[..., k, :, :], own) for own, side in sides]
+
+
+def side_by_side(first: Tails, second: Tails) -> Tails:
+    """A and B, from two sets of points with a copy axis of one."""
+    pairs = ((first.lower, second.lower), (first.upper, second.upper))
+    return Tails(*(jnp.concatenate(jnp.broadcast_arrays(*pair), axis=-3) for pair in pairs))

@@ -1,0 +1,291 @@
+"""The sweep behind every sampled sensitivity measure: a few related runs for each base point."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._errors import UQError, check_choice, check_count
+from .._results import Cost, Outputs, Status
+from .._tracing import check_key
+from ..distributions import Block
+from ..engine import (
+    MAX_SAMPLES,
+    NUM_REPLICATES,
+    ON_FAILURE,
+    SAMPLERS,
+    Chunk,
+    FirstFailure,
+    Points,
+    Problem,
+    Sweep,
+    Target,
+    chunk_length,
+    chunk_points,
+    flag,
+    grid,
+    keep,
+    over_points,
+    replicate_sizes,
+    run,
+)
+from ..numerics import Frame, RunningSum, Tails, as_float
+from ._estimator import Estimator, Totals
+
+By = Literal["input", "source", "kind"] | Mapping[str, Sequence[str]]
+Sampler = Literal["sobol", "lhs", "random"]
+OnFailure = Literal["raise", "skip"]
+_MAX_SUMS = 2**26
+
+
+class State(NamedTuple):
+    """The sums and counts have a first axis with one stage for each doubling that is kept."""
+
+    frame: Frame
+    pilot: Any
+    sums: tuple[RunningSum, ...]
+    usable: Array
+    failures: Array
+    peak: Array
+    evaluated: Array
+    failure: FirstFailure
+
+
+class RunSweep(Sweep):
+    """A subclass places the runs of a base point, and its estimator reduces their outputs."""
+
+    estimator: Estimator
+    sizes: Array
+    target: Target | None
+    sampler: str = eqx.field(static=True)
+    length: int = eqx.field(static=True)
+    num_stages: int = eqx.field(static=True)
+    num_copies: ClassVar[int] = 1
+    """The independent draws in a base point."""
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        """Those of the inputs, and then any that the method needs for itself."""
+        return self.problem.inputs.blocks
+
+    @abc.abstractmethod
+    def evaluate(self, points: Points, index: Array, needed: Array) -> tuple[Array, Any]:
+        """The outputs (output, run, replicate, position), and what else the estimator needs."""
+
+    @abc.abstractmethod
+    def place(self, drawn: list[Tails], run: int) -> list[Tails]:
+        """One run's points, from draws shaped (*block, copy, replicate, position)."""
+
+    def settle(self, outputs: Array | None, usable: Array | None) -> Any:
+        """What the pilot fixes besides the frame; with None, a blank of that shape."""
+        return None
+
+    def extend(self, extra: Any, chunk: Chunk, usable: Array | None, state: State) -> Any:
+        """`extra` as the estimator gets it."""
+        return extra
+
+    def drawn(self, points: Points, index: Array) -> list[Tails]:
+        return points.chunk(index.astype(np.uint32) * self.length, self.length)
+
+    def outputs(self, values: Mapping[str, Array], valid: Array, needed: Array) -> Array:
+        shape = (self.estimator.num_runs, *needed.shape)
+        masks = (jnp.broadcast_to(x, shape) for x in (valid, needed))
+        return over_points(self.problem.outputs, 3)(values, *masks)
+
+    def start(self) -> tuple[Points, State]:
+        options: Any = {"length": self.length, "copies": (self.num_copies,)}
+        points = Points.create(self.blocks, self.sampler, self.key, self.sizes, **options)
+        size, widths = self.problem.layout.size, (1, 1, *self.estimator.widths)
+        return points, State(
+            Frame.identity(size),
+            self.settle(None, None),
+            tuple(RunningSum.zeros((self.num_stages, size, n, NUM_REPLICATES)) for n in widths),
+            jnp.zeros((self.num_stages, NUM_REPLICATES), np.uint32),
+            jnp.zeros((self.num_stages, self.estimator.num_runs, NUM_REPLICATES), np.uint32),
+            as_float(np.zeros(size)),
+            jnp.zeros(NUM_REPLICATES, np.uint32),
+            FirstFailure.none(),
+        )
+
+    def _staged(self, index: Array, term: Array) -> Array:
+        """`term`, in each stage that includes this step. Stage k ends after 2**k steps."""
+        if self.num_stages == 1:
+            return term[None]
+        included = index >> np.arange(self.num_stages, dtype=np.int32) == 0
+        return jnp.where(included.reshape((-1,) + (1,) * term.ndim), term, 0)
+
+    def step(self, tables: Points, state: State, index: Array) -> State:
+        stop = (index.astype(np.uint32) + 1) * self.length
+        needed = grid(stop - self.length, self.length)[1] < self.sizes[:, None]
+        outputs, extra = self.evaluate(tables, index, needed)
+        chunk = Chunk(outputs, needed)
+
+        def from_pilot() -> tuple[Frame, Any]:
+            first = lax.stop_gradient(outputs[:, 0]).reshape(len(outputs), -1)
+            usable = chunk.usable.all(0).ravel()
+            return Frame.around(first, usable), self.settle(first, usable)
+
+        frame, pilot = lax.cond(index == 0, from_pilot, lambda: (state.frame, state.pilot))
+        state = state._replace(frame=frame, pilot=pilot)
+
+        def reduction(usable: Array | None) -> State:
+            count = jnp.full(NUM_REPLICATES, self.length, np.uint32)
+            failures, failure = state.failures, state.failure
+            if usable is not None:
+                usable = usable.all(0)
+                count = usable.sum(-1, dtype=np.uint32)
+                failures += self._staged(index, chunk.failed.sum(-1, dtype=np.uint32))
+                failure = failure.note(index, chunk.failed)
+            terms, peak = self.estimator.reduce(
+                keep(usable, frame.reduce(outputs), 0), self.extend(extra, chunk, usable, state)
+            )
+            sums = (x.add(self._staged(index, t)) for x, t in zip(state.sums, terms, strict=True))
+            return state._replace(
+                sums=tuple(sums),
+                usable=state.usable + self._staged(index, count),
+                failures=failures,
+                peak=jnp.maximum(state.peak, peak),
+                evaluated=jnp.minimum(self.sizes, stop),
+                failure=failure,
+            )
+
+        return chunk.reduce(stop <= self.sizes[-1], reduction)
+
+    def fork(self, state: State) -> State:
+        blank = jax.tree.map(jnp.zeros_like, state)
+        return blank._replace(frame=state.frame, pilot=state.pilot, failure=FirstFailure.none())
+
+    def merge(self, state: State, later: State) -> State:
+        return state._replace(
+            sums=tuple(x.merge(y) for x, y in zip(state.sums, later.sums, strict=True)),
+            usable=state.usable + later.usable,
+            failures=state.failures + later.failures,
+            peak=jnp.maximum(state.peak, later.peak),
+            evaluated=jnp.maximum(state.evaluated, later.evaluated),
+            failure=state.failure.merge(later.failure),
+        )
+
+    def _totals(self, state: State, stage: Any) -> Totals:
+        evaluated = state.evaluated
+        if self.num_stages > 1:
+            ends = np.minimum(self.length << np.arange(self.num_stages, dtype=np.int64), 2**32 - 1)
+            evaluated = jnp.minimum(evaluated, jnp.asarray(ends.astype(np.uint32))[stage])
+        cost = Cost(evaluated, state.failures[stage].ravel(), self.estimator.num_runs)
+        sums = tuple(x.value[stage] for x in state.sums)
+        return Totals(state.frame, sums, state.peak, state.usable[stage], cost)
+
+    @property
+    def may_stop(self) -> bool:
+        return self.target is not None
+
+    def is_precise(self, state: State) -> Array:
+        if self.target is None:
+            return jnp.asarray(False)
+        values, errors = self.estimator.estimates(self._totals(state, -1), self.problem.layout)
+        worst = jnp.stack([x.max() for x in errors.measures.values()]).max()
+        return self.target.is_met(worst, worst) & (values.variance > 0).any()
+
+    def point(self, tables: Points, step: Array, index: Array) -> list[Tails]:
+        shape = (self.estimator.num_runs, NUM_REPLICATES, self.length)
+        run, replicate, offset = np.unravel_index(index, shape)
+        where = (replicate, int(step) * self.length + offset)
+        drawn = tables.at_position(*(jnp.full((1, 1), x, np.uint32) for x in where))
+        return jax.tree.map(lambda x: x[..., 0, 0], self.place(drawn, int(run)))
+
+    def finish(self, state: State) -> Any:
+        failed = state.failure.step >= 0
+        status = flag(Status.FAILED_EVALUATIONS, failed)
+        if self.target is not None:
+            status |= flag(Status.TARGET_NOT_REACHED, ~self.is_precise(state))
+
+        def at(stage: Any) -> Any:
+            return self.estimator.conclude(
+                self._totals(state, stage),
+                self.problem.layout,
+                status=status,
+                void=failed & (not self.skip_failures),
+                uses_draws=any(block.picks_draw for block in self.blocks),
+            )
+
+        if self.num_stages == 1:
+            return at(0)
+        history = jax.vmap(at)(jnp.arange(self.num_stages))
+        if not isinstance(history, Outputs):
+            return _with_history(history)
+        results = tuple(map(_with_history, history.results))
+        return dataclasses.replace(_last(history), results=results)
+
+
+def _last(history: Any) -> Any:
+    return jax.tree.map(lambda x: x[-1], history)
+
+
+def _with_history(history: Any) -> Any:
+    whole = history._aggregated and _with_history(history._aggregated)
+    return dataclasses.replace(_last(history), _history=history, _aggregated=whole)
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The arguments that all sampled measures take."""
+
+    key: Array
+    sampler: str
+    on_failure: str
+    chunk_size: int | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        check_key(self.key)
+        check_choice("sampler", self.sampler, SAMPLERS)
+        check_choice("on_failure", self.on_failure, ON_FAILURE)
+
+    def run(
+        self,
+        kind: type[RunSweep],
+        problem: Problem,
+        estimator: Estimator,
+        num_samples: int,
+        *,
+        target: Target | None = None,
+        convergence: bool = False,
+        scratch: int = 0,
+        **fields: Any,
+    ) -> Any:
+        """`scratch` counts the floats that a base point needs besides its runs."""
+        num_samples = check_count("num_samples", num_samples, MAX_SAMPLES)
+        layout, num_runs = problem.layout, estimator.num_runs
+        width = num_runs * (layout.widest + layout.size) + 2 * problem.inputs.num_coordinates
+        points = chunk_points(width + scratch, self.chunk_size, cpu_points=2**12)
+        length = chunk_length(points, num_samples)
+        if convergence:
+            # The first stage is one chunk, so that must be a small part of the run.
+            length = min(length, 1 << max(num_samples.bit_length() - 12, 1))
+        num_steps = -(-num_samples // (NUM_REPLICATES * length))
+        num_stages = max(2, (num_steps - 1).bit_length() + 1) if convergence else 1
+        num_sums = num_stages * layout.size * sum(estimator.widths) * NUM_REPLICATES
+        if num_sums > _MAX_SUMS:
+            raise UQError(
+                f"{layout.size:,} outputs would need {num_sums:,} running sums, which is past the "
+                f"limit of {_MAX_SUMS:,}. Return fewer outputs at a time, or form groups with by=."
+            )
+        sweep = kind(
+            problem=problem,
+            key=self.key,
+            skip_failures=self.on_failure == "skip",
+            estimator=estimator,
+            sizes=replicate_sizes(num_samples),  # pyright: ignore[reportArgumentType]
+            target=target,
+            sampler=self.sampler,
+            length=length,
+            num_stages=num_stages,
+            **fields,
+        )
+        total = num_samples * num_runs
+        return run(sweep, num_steps=num_steps, num_evaluations=total, progress=self.progress)
