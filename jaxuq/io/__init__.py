@@ -1,5 +1,6 @@
 """Reading users' files, and writing designs for models that run elsewhere."""
 
+from ._dakota import read_runs
 from ._design import read_design, write_design
 from ._outputs import read_outputs
 from ._read import read_columns, read_data, read_lots
@@ -13,6 +14,7 @@ __all__ = [
     "read_design",
     "read_lots",
     "read_outputs",
+    "read_runs",
     "read_salib",
     "read_text",
     "write_design",

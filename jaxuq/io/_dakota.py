@@ -1,5 +1,6 @@
 """Runs that exist already: Dakota's tabular files, and any other table."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,18 +8,19 @@ import numpy as np
 from .._errors import UQError
 from ._cells import looks_numeric
 from ._observations import is_missing, numbers
-from ._read import Decimal, Source, _read
+from ._read import Decimal, Source, read_table
 from ._table import Table
 
 _BOOKKEEPING = ("eval_id", "interface")
+_FAILED = re.compile(r"#\S+|[+-]?nan\S*|fail(ed|ure)?|err(or)?(:\d+)?|crash(ed)?|\*+", re.I)
 
 
 def _is_failure(cell: str) -> bool:
-    return is_missing(cell) or cell.casefold().lstrip("+-") in ("nan", "nan(ind)", "fail", "failed")
+    return is_missing(cell) or bool(_FAILED.fullmatch(cell))
 
 
-def _column(table: Table, heading: str, decimal: Decimal) -> np.ndarray:
-    cells = table.column(heading)
+def run_values(table: Table, cells: list[tuple[int, str]], decimal: Decimal) -> np.ndarray:
+    """With NaN where a cell is empty, or says that its run failed."""
     is_there = np.array([not _is_failure(cell) for _, cell in cells])
     values = np.full(len(cells), np.nan)
     if is_there.any():
@@ -50,7 +52,7 @@ def read_runs(
         if not table.rows:
             raise UQError("it has no runs under its header.")
         if columns:
-            return {name: _column(table, name, decimal) for name in columns}
+            return {name: run_values(table, table.column(name), decimal) for name in columns}
         found = {}
         for heading in filter(None, table.header):
             name = heading.removeprefix("%") if heading == table.header[0] else heading
@@ -58,9 +60,9 @@ def read_runs(
             if name.casefold() in _BOOKKEEPING:
                 continue
             if any(map(looks_numeric, cells)) or all(map(_is_failure, cells)):
-                found[name] = _column(table, heading, decimal)
+                found[name] = run_values(table, table.column(heading), decimal)
             else:
                 table.notes.append(f"left out the column {name!r}, which holds no numbers.")
         return found
 
-    return _read(source, columns[0] if columns else None, interpret, sheet, decimal, encoding)
+    return read_table(source, columns[0] if columns else None, interpret, sheet, decimal, encoding)

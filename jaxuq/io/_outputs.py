@@ -9,6 +9,7 @@ from .._errors import UQError, suggest
 from ..sensitivity import SobolDesign
 from ..sensitivity._columns import gathered_columns
 from ._cells import looks_numeric
+from ._dakota import run_values
 from ._design import (
     OWN_HEADINGS,
     column_at,
@@ -19,17 +20,11 @@ from ._design import (
     run_numbers,
     stamp_of,
 )
-from ._observations import is_missing, numbers
 from ._read import Decimal, Source, read_table
 from ._table import Table
 
-_FAILED = re.compile(r"#\S+|[+-]?nan\S*|fail(ed|ure)?|err(or)?(:\d+)?|crash(ed)?|\*+", re.I)
 _ROUNDING = 0.01
 """Of an input's sd. A change this small moves an index by about its square."""
-
-
-def _has_failed(cell: str) -> bool:
-    return is_missing(cell) or bool(_FAILED.fullmatch(cell))
 
 
 def _check_inputs(table: Table, design: SobolDesign, runs: np.ndarray, decimal: Decimal) -> None:
@@ -79,10 +74,7 @@ def _output_places(table: Table, design: SobolDesign, wanted: Sequence[str] | No
 def _values(table: Table, places: list[int], decimal: Decimal) -> np.ndarray:
     """Shaped (row, column), with NaN for a run that failed."""
     cells = [cell for place in places for cell in column_at(table, place)]
-    works = np.array([not _has_failed(cell) for _, cell in cells])
-    values = np.full(len(cells), np.nan)
-    values[works] = numbers(table, [x for x, ok in zip(cells, works, strict=True) if ok], decimal)
-    return values.reshape(len(places), -1).T
+    return run_values(table, cells, decimal).reshape(len(places), -1).T
 
 
 def read_outputs(

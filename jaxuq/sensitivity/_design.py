@@ -173,7 +173,7 @@ def sobol_design(
         raise UQError("A design is made on the host, so call sobol_design outside jit and vmap.")
     inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
     bare = dict.fromkeys(block.input for block in inputs.blocks if block.is_interval)
-    if bare and check_intervals(intervals) is None:
+    if check_intervals(intervals) is None and bare:
         raise UQError(
             f"Sobol indices need distributions, but only bounds are known for {', '.join(bare)}. "
             'Pass intervals="uniform" to treat each Interval as a uniform belief.'

@@ -129,7 +129,8 @@ class Measures(Result):
                 if constant.ndim
                 else "The output does"
             )
-            yield f"{part} not vary, so the indices are NaN there."
+            effect = ", so the indices are NaN there" if self.shares else " over the base points"
+            yield f"{part} not vary{effect}."
 
     def _too_few(self) -> Iterator[str]:
         """For shares that cannot be negative: how many samples would make them precise."""

@@ -54,7 +54,8 @@ class _Effects(Estimator):
         return dict.fromkeys(self.result.titles, unit)
 
     def terms(self, y: Array, extra: Any) -> Sequence[Array]:
-        effects = (y[:, 1:] - y[:, :1]) / extra
+        # A fused multiply-add would leave a trace of rounding where nothing has changed.
+        effects = jnp.where(y[:, 1:] == y[:, :1], 0, y[:, 1:] - y[:, :1]) / extra
         return [x.sum(-1) for x in (jnp.abs(effects), effects, effects**2)]
 
     def measures(self, count: Array, mean: Array, variance: Array, *means: Array) -> Any:

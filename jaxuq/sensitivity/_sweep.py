@@ -42,6 +42,7 @@ By = Literal["input", "source", "kind"] | Mapping[str, Sequence[str]]
 Sampler = Literal["sobol", "lhs", "random"]
 OnFailure = Literal["raise", "skip"]
 _MAX_SUMS = 2**26
+_COSTLY_LENGTH = 16
 
 
 class State(NamedTuple):
@@ -264,6 +265,9 @@ class Options:
         width = num_runs * (layout.widest + layout.size) + 2 * problem.inputs.num_coordinates
         points = chunk_points(width + scratch, self.chunk_size, cpu_points=2**12)
         length = chunk_length(points, num_samples)
+        if target is not None and problem.model.is_costly and self.chunk_size is None:
+            # The error is first checked after one chunk, which must not cost more than needed.
+            length = min(length, _COSTLY_LENGTH)
         if convergence:
             # The first stage is one chunk, so that must be a small part of the run.
             length = min(length, 1 << max(num_samples.bit_length() - 12, 1))

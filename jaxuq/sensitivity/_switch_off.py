@@ -82,7 +82,8 @@ class _Changes(Estimator):
         change = squares - drop * (2 * mean - drop)
         bins = bins.reshape(len(bins), self.num_runs, -1, bins.shape[-1])
         off, on = bins[:, 1:], jnp.maximum(bins[:, :1], 0.5 / count)
-        kl = (off * safe_log(jnp.where(off > 0.5 / count, off / on, 1))).sum(2)
+        differs = (off > 0.5 / count) & (jnp.abs(off - on) > 0.25 / count)
+        kl = (off * safe_log(jnp.where(differs, off / on, 1))).sum(2)
         # Noise in the counts raises a divergence. The jackknife's subsamples show by how much.
         bias = (NUM_REPLICATES - 1) * (kl[..., 1:] - kl[..., :1]).mean(-1, keepdims=True)
         return {"variance_change": change, "share": change / positive(variance), "kl": kl - bias}

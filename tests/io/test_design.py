@@ -28,7 +28,7 @@ def path(design, tmp_path):
 
 @pytest.fixture
 def frame(path, y):
-    return pd.read_csv(path, float_precision="round_trip").assign(y=y)
+    return pd.read_csv(path).assign(y=y)
 
 
 def test_the_file_holds_the_design_exactly_and_is_not_overwritten(design, path):

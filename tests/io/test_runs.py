@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxuq as uq
-from jaxuq.io._dakota import read_runs
+from jaxuq.io import read_runs
 
 ROWS = ["0.9 1.1 2e-04", "-2 1.5 -nan", "0.5 -2 508.5"]
 

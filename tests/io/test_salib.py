@@ -50,7 +50,7 @@ def test_parameter_files(tmp_path, text):
 def test_a_file_reads_as_it_does_in_salib(tmp_path):
     from SALib.util import read_param_file
 
-    (tmp_path / "params.txt").write_text(LINES)
+    (tmp_path / "params.txt").write_text(LINES.partition("\n")[2])
     ours, theirs = map(
         uq.io.read_salib, (tmp_path / "params.txt", read_param_file(tmp_path / "params.txt"))
     )

@@ -114,14 +114,14 @@ def test_failed_runs_and_refusals():
 
 @pytest.mark.slow
 def test_intervals_cover_the_truth():
-    hits = []
+    hits, delta = [], gaussian_delta(0.5)
     for seed in range(200):
         x = normals(2000, seed)
-        found = uq.sensitivity_from_runs(x, x["a"] + x["b"], key=KEY)
+        found = uq.sensitivity_from_runs(x, x["a"] + x.pop("b"), key=KEY)
         cases = (
             (found.first_interval["a"], 0.5),
             (found.first_interval["c"], 0),
-            (found.delta_interval["a"], gaussian_delta(0.5)),
+            (found.delta_interval["a"], delta),
             (found.delta_interval["c"], 0),
         )
         hits.append([low <= truth <= high for (low, high), truth in cases])

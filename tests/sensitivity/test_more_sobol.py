@@ -47,6 +47,7 @@ def test_aggregated_indices_weigh_elements_by_their_variance(indices):
     assert_allclose(whole.total["b"], np.average(indices.total["b"], weights=indices.sd**2))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxuq.UQWarning")
 def test_each_stage_of_convergence_is_a_shorter_run(indices):
     stages = indices.convergence

@@ -39,6 +39,7 @@ def test_elementary_effects_in_closed_form():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The output does not vary over the base points")
 def test_morris_agrees_with_salib_on_the_same_runs():
     from SALib.analyze import morris
 
@@ -88,6 +89,7 @@ def slopes():
         return uq.derivative_measures(model, ISHIGAMI.inputs, key=KEY)["smooth"]
 
 
+@pytest.mark.slow
 def test_derivatives_in_closed_form(slopes):
     pi = np.pi
     squares = [(1 + pi**4 / 25 + pi**8 / 900) / 2, 24.5, 0.08 * pi**6 / 7]

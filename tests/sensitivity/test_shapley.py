@@ -14,7 +14,7 @@ from jaxuq.sensitivity._conditional import redrawn
 from tests.helpers import KEY, assert_covers, assert_within
 
 SDS = {"a": 1.0, "b": 2.0, "c": 0.5, "d": 1.5}
-WEIGHTS = np.array([[1, 1, 1, 1], [1, -0.5, 0, 0]])
+WEIGHTS = np.array([[1, 1, 1, 1], [1, -1, 0, 0]])
 
 
 def linear(a, b, c, d):
@@ -70,11 +70,13 @@ def test_groups_may_part_correlated_inputs_and_leave_a_rest():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*more samples:jaxuq.UQWarning")
 def test_intervals_cover_the_truth():
     inputs, covariance = correlated(0.5, -0.6, 0.1)
     truth, hits = exact(WEIGHTS[0], covariance, [[0], [1], [2], [3]])[2], []
     for seed in range(200):
-        low, high = uq.shapley(linear, inputs, key=jax.random.key(seed)).share_interval["c"]
+        effects = uq.shapley(linear, inputs, key=jax.random.key(seed), num_samples=2**12)
+        low, high = effects.share_interval["c"]
         hits.append(low[0] <= truth <= high[0])
     assert_covers(hits)
 

@@ -116,6 +116,18 @@ def test_too_few_samples_say_how_many_more():
     assert "num_samples=" in repr(indices)
 
 
+@pytest.mark.filterwarnings("ignore::jaxuq.UQWarning")
+def test_a_negative_index_is_called_noise():
+    options = ({"key": jax.random.key(seed), "num_samples": 50} for seed in range(20))
+    runs = [uq.sobol(ISHIGAMI.model, ISHIGAMI.inputs, **own) for own in options]
+    negative = [own for own in runs if own.first["x3"] < -0.005]
+    assert negative
+    for indices in negative:
+        assert "An index is negative" in repr(indices)
+        assert "more samples" in repr(indices)
+        assert_within(indices.first["x3"], 0, indices.first_error["x3"])
+
+
 def test_it_stops_at_a_requested_error():
     indices = uq.sobol(ISHIGAMI.model, ISHIGAMI.inputs, key=KEY, target_error=5e-4)
     assert max(*indices.first_error.values(), *indices.total_error.values()) <= 5e-4

@@ -13,6 +13,8 @@ from .._section import Section
 from .._share_sections import bars, leader, share_sections
 from .._words import percent
 
+_OPTIONS = ("by", "num_bins", "on_failure")
+
 
 class RunsTable(FileOptions):
     data: str
@@ -20,6 +22,7 @@ class RunsTable(FileOptions):
     x: list[str] | None = None
     by: Literal["input"] | dict[str, list[str]] = "input"
     num_bins: Count | None = None
+    on_failure: Literal["raise", "skip"] = "raise"
 
 
 class RunsAnalysis(Analysis):
@@ -30,15 +33,17 @@ class RunsAnalysis(Analysis):
         names = table.x or [name for part in job.inputs.parts if part.blocks for name in part.names]
         if both := set(names) & set(outputs):
             raise UQError(f"{both.pop()!r} is both in x and in y. Leave it out of one.")
-        options = table.arguments("data", "y", "x", "by", "num_bins")
-        columns = job.files.columns(self.name, table.data, [*names, *outputs], options)
+        options = table.arguments("data", "y", "x", *_OPTIONS)
+        columns = job.files.read_runs(table.data, columns=[*names, *outputs], **options)
         return {name: columns[name] for name in names}, {name: columns[name] for name in outputs}
 
     def check(self, table: RunsTable, job: Job) -> None:
         self._columns(table, job)
 
     def run(self, table: RunsTable, job: Job) -> Any:
-        options: Any = {"by": table.by, "num_bins": table.num_bins, "progress": job.progress}
+        options: Any = {name: getattr(table, name) for name in _OPTIONS} | {
+            "progress": job.progress
+        }
         return sensitivity_from_runs(*self._columns(table, job), key=job.key, **options)
 
     def sentences(self, finding: Finding) -> Iterator[str]:

@@ -1,0 +1,57 @@
+"""What all commands share."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import typer
+from matplotlib.figure import Figure
+
+from .._errors import UQError, check_choice
+from ._results import make_folder
+
+Cache = Annotated[bool, typer.Option(help="Keep compiled kernels on disk for the next run.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Sheet = Annotated[str | None, typer.Option(help="Of a workbook, if ambiguous.")]
+DecimalMark = Annotated[str | None, typer.Option(help="The decimal mark, if ambiguous.")]
+Encoding = Annotated[str | None, typer.Option(help="Such as cp1251, if not detected.")]
+
+
+def say(text: str, *, err: bool = False) -> None:
+    """One line, without the control characters by which a file's text could steer a terminal."""
+    typer.echo("".join(c if c.isprintable() else " " for c in text), err=err)
+
+
+@contextlib.contextmanager
+def one_line_errors() -> Iterator[None]:
+    try:
+        yield
+    except UQError as error:
+        say(f"error: {error}", err=True)
+        raise typer.Exit(1) from None
+
+
+def use_cache() -> None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        try:
+            base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+            folder = make_folder(Path(base) / "jaxuq")
+        except (UQError, RuntimeError):
+            return  # A cache only saves time, so a home that is read-only or missing is no error.
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def check_figure(path: Path | None) -> None:
+    if path is not None:
+        check_choice("--figure's suffix", path.suffix.lower(), (".png", ".svg", ".pdf"))
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    try:
+        figure.savefig(path, dpi=110)
+    except OSError as error:
+        raise UQError(f"Cannot write {path}: {error.strerror}.") from None
