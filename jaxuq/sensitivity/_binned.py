@@ -74,7 +74,7 @@ def first_order(bins: Bins, y: np.ndarray) -> dict[str, tuple[float, float]]:
 
 
 class Ranked(NamedTuple):
-    """The runs in the order of one output, with the level of each, and its cell of normal scores."""
+    """The runs in the order of one output, with the level of each and its cell of normal scores."""
 
     order: np.ndarray
     levels: np.ndarray

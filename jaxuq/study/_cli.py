@@ -28,9 +28,9 @@ from ._console import (
     say,
     use_cache,
 )
-from ._sensitivity_commands import COMMANDS
 from ._results import make_folder
 from ._run import run_study
+from ._sensitivity_commands import COMMANDS
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 

@@ -31,12 +31,11 @@ def share_sections(
 ) -> Iterator[Section]:
     """A table of `measures`. `figures` draws a scalar result, and an array gets curves."""
     shape = result.mean.shape
-    if shape and result._aggregated is not None:
-        if shares := [name for name in measures if name in result.shares]:
-            text = f"{explanation} Here the variances of all elements are added up."
-            whole = result.aggregated
-            drawn = [bars(plot.sensitivity, whole, len(whole.names), measures=shares)]
-            yield _section(whole, f"{heading}, over all elements", text, shares, drawn, notes)
+    shares = [name for name in measures if name in result.shares]
+    if shares and (whole := result._aggregated) is not None:
+        text = f"{explanation} Here the variances of all elements are added up."
+        drawn = [bars(plot.sensitivity, whole, len(getattr(whole, shares[0])), measures=shares)]
+        yield _section(whole, f"{heading}, over all elements", text, shares, drawn, notes)
     drawn = [] if shape else figures(result)
     if len(shape) == 1:
         drawn = [draw_figure(plot.sensitivity_over_time, result, (7, 3.6), measure=measures[0])]

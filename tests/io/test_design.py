@@ -118,7 +118,7 @@ def test_an_edited_design_is_refused(frame, change, message):
 def test_failed_runs_cost_their_base_point_and_may_be_repeated(design, y, frame):
     crashed = edited(frame, "y", "#DIV/0!").drop(index=799)
     outputs = uq.io.read_outputs(crashed, design, allow_missing=True)["y"]
-    with pytest.raises(uq.EvaluationError, match="2 of 800 runs .* first is run 21: E="):
+    with pytest.raises(uq.EvaluationError, match=r"2 of 800 runs .* first is run 21: E="):
         design.analyze(outputs)
     with pytest.warns(uq.UQWarning, match="2 of 800 evaluations"):
         indices = design.analyze(outputs, on_failure="skip")
