@@ -26,6 +26,7 @@ class Block:
         kind: whether it is variability (aleatory) or lack of knowledge (epistemic).
         shape: the shape of the block's coordinates at one point.
         is_interval: the coordinates span a bare interval, and carry no probability.
+        is_free: an interval whose place may differ from one draw of the variability to the next.
         wants_score: the block is read as normal scores, which the engine computes together.
         picks_draw: the coordinate picks one of finitely many stored draws. The engine then gives
             each replicate its own stretch of them, so that error bars include their noise.
@@ -36,6 +37,7 @@ class Block:
     kind: Kind
     shape: tuple[int, ...] = ()
     is_interval: bool = False
+    is_free: bool = False
     wants_score: bool = False
     picks_draw: bool = False
     input: str = ""

@@ -1,6 +1,13 @@
 """The inputs of a model, as one labelled cube."""
 
-from ._inputs import Inputs, Part, join
-from ._kinds import Belief, Fixed, Interval, epistemic
+from ._imprecise import DempsterShafer, DistributionFree
+from ._imprecise import FocalElements as FocalElements
+from ._inputs import Inputs
+from ._inputs import Part as Part
+from ._inputs import join as join
+from ._kinds import Belief as Belief
+from ._kinds import Fixed as Fixed
+from ._kinds import Interval, epistemic, membership
+from ._named import named_intervals as named_intervals
 
-__all__ = ["Belief", "Fixed", "Inputs", "Interval", "Part", "epistemic", "join"]
+__all__ = ["DempsterShafer", "DistributionFree", "Inputs", "Interval", "epistemic", "membership"]

@@ -28,7 +28,7 @@ from ..distributions import (
 )
 from ..numerics import Tails
 from ._dependent import Dependent, Statement
-from ._kinds import Fixed
+from ._kinds import Fixed, Membership
 from ._solving import tie
 from ._statements import make_copula, restate
 
@@ -190,6 +190,12 @@ class Inputs(eqx.Module):
         dropped = {statement.names for statement in old}
         kept = (p for p in self.parts if isinstance(p.quantity, Dependent))
         groups = [part for part in kept if part.names not in dropped]
+        for name in (name for statement in new for name in statement.names):
+            if isinstance(quantities[name], Membership):
+                raise UQError(
+                    f"Input {name!r} may be of either kind, but correlated inputs share one. Give "
+                    "it one kind, and compare with swap_kinds."
+                )
         groups += [Part(statement.names, tie(statement, quantities)) for statement in new]
         group_of = {name: part for part in groups for name in part.names}
         parts = (

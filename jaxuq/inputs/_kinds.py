@@ -78,7 +78,7 @@ class Belief(Uncertain):
         return tuple(
             dataclasses.replace(block, kind="epistemic", source="value")
             if block.kind == "aleatory"
-            else block
+            else dataclasses.replace(block, is_free=False)
             for block in self.about.blocks
         )
 
@@ -97,6 +97,65 @@ def epistemic(distribution: Any) -> Belief:
     """
     is_ready = isinstance(distribution, Uncertain)
     return Belief(distribution if is_ready else as_distribution(distribution))
+
+
+class Membership(Uncertain):
+    """What `membership` returns."""
+
+    about: Uncertain
+    aleatory: Any
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.about.value_shape
+
+    @property
+    def is_integer(self) -> bool:
+        return self.about.is_integer
+
+    @property
+    def certain_range(self) -> tuple[Array, Array] | None:
+        return self.about.certain_range
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        own = self.about.blocks
+        pairs = zip(own, Belief(self.about).blocks, strict=True)
+        twins = (twin for block, twin in pairs if block.kind == "aleatory")
+        return (*own, *twins, Block("kind", "epistemic"))
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        blocks = self.about.blocks
+        own, twins = point[: len(blocks)], iter(point[len(blocks) : -1])
+        fixed = [
+            next(twins) if b.kind == "aleatory" else x for b, x in zip(blocks, own, strict=True)
+        ]
+        weight = as_float(self.aleatory)
+        varies = (point[-1].lower < weight) | (weight == 1)
+        value = jnp.where(varies, self.about.realize(own), self.about.realize(fixed))
+        return jnp.where((weight >= 0) & (weight <= 1), value, jnp.nan)
+
+    def __repr__(self) -> str:
+        return f"membership({self.about!r}, aleatory={describe(self.aleatory)})"
+
+
+def membership(distribution: Any, *, aleatory: Any) -> Membership:
+    """An input that is variability with the weight `aleatory`, and otherwise one unknown value.
+
+    This is the third loop of Isaac (2020): each outer point of a `pbox` draws the input's kind.
+    Read such a box at a level, since the envelope ignores the weights.
+    """
+    about = distribution if isinstance(distribution, Uncertain) else as_distribution(distribution)
+    if not any(block.kind == "aleatory" for block in about.blocks):
+        raise UQError(f"membership needs a plain distribution, but {about!r} does not vary.")
+    if any(block.is_free for block in about.blocks):
+        raise UQError(
+            "membership needs a distribution, not bounds on one. Run each kind by itself."
+        )
+    weight = as_number(aleatory, "aleatory")
+    if weight.shape or (is_concrete(weight) and not 0 <= weight <= 1):
+        raise UQError(f"aleatory must be one weight from 0 to 1, but got {describe(weight)}.")
+    return Membership(about, weight)
 
 
 class Fixed(Uncertain):

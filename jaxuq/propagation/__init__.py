@@ -1,9 +1,26 @@
 """The distribution of a model's output: pooled, or as a probability box."""
 
+from ._area_metric import AreaMetric, area_metric
 from ._box import PBox
+from ._kinds import KindSwaps, swap_kinds
 from ._pbox import pbox
+from ._pinch import Pinching, pinch
 from ._propagate import propagate
 from ._propagation import Propagation
-from ._reading import FEW_HITS
+from ._reading import FEW_HITS as FEW_HITS
+from ._refine import Refinement, refine
 
-__all__ = ["FEW_HITS", "PBox", "Propagation", "pbox", "propagate"]
+__all__ = [
+    "AreaMetric",
+    "KindSwaps",
+    "PBox",
+    "Pinching",
+    "Propagation",
+    "Refinement",
+    "area_metric",
+    "pbox",
+    "pinch",
+    "propagate",
+    "refine",
+    "swap_kinds",
+]

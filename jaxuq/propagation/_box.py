@@ -1,25 +1,29 @@
 """The result of `pbox`."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jax import Array
 
-from .._errors import UQError, check_level, warn
-from .._results import Result, check_probability, plain, show, table
-from .._tracing import host_or_traced
-from ..engine import NUM_REPLICATES
+from .._errors import UQError, warn
+from .._results import Status, plain, show, table
+from .._tracing import host_or_traced, is_concrete
+from ..distributions import as_number
 from ..numerics import Curves, binomial_upper_bound
-from ._box_errors import inner_error, outer_error
-from ._reading import FEW_HITS, fraction, prepare, unwrap, warn_if_coarse
+from ._box_errors import inner_error, moment_errors
+from ._ensemble import Bounds, Ensemble, at_nearest
+from ._reading import FEW_HITS, fraction, unwrap, warn_if_coarse
 
-Bounds = tuple[Any, Any]
 _SHOWN_QUANTILES = (0.05, 0.5, 0.95)
+UNSETTLED = (
+    "The search over the intervals was still improving when it stopped, or found only NaN for a "
+    "gradient, so the bounds may be too narrow. Raise num_interval_points for better starts, or "
+    'pass search="derivative_free".'
+)
 
 
-class PBox(Result):
+class PBox(Ensemble):
     """A family of CDFs of one output, one for each outer point.
 
     Without a `level`, bounds are the envelope of all of them. With one, they hold that share of
@@ -27,80 +31,10 @@ class PBox(Result):
     output's shape.
 
     Attributes:
-        is_inner_estimate: whether intervals were sampled, so that the true bounds may be wider.
+        is_inner_estimate: whether there are intervals. Their bounds are values that were reached,
+            and no search can prove that none lie further out.
         outer_shape: the number of belief draws, and of interval points for each.
     """
-
-    thresholds: Array
-    curves: Curves
-    audit: Array
-    void: Array
-    witness: Array
-    outer_shape: tuple[int, int] = eqx.field(static=True)
-    has_beliefs: bool = eqx.field(static=True)
-    has_variability: bool = eqx.field(static=True)
-    is_inner_estimate: bool = eqx.field(static=True)
-
-    @property
-    def num_inner(self) -> int:
-        return self.cost.runs_per_point
-
-    def _prepare(self, argument: Any, what: str) -> tuple[Any, Curves, Any]:
-        if what == "probability":
-            check_probability(argument)
-        xp, (curves, void), argument = prepare(
-            (self.curves, self.void), self.witness, argument, what
-        )
-        void = void.reshape(void.shape + (1,) * (curves.low.ndim - 1 - void.ndim))
-        return (
-            xp,
-            curves,
-            xp.where(void, xp.nan, argument) if xp is not np or void.any() else argument,
-        )
-
-    def _vertical(self, xp: Any, curves: Curves, value: Any) -> tuple[Any, Any]:
-        reading = curves.read(xp, value)
-        return fraction(xp, reading.below, curves.totals), fraction(
-            xp, reading.doubt, curves.totals
-        )
-
-    def _by_outer_point(self, values: Any) -> Any:
-        both = self.has_beliefs and self.is_inner_estimate
-        return values.reshape(values.shape[:-1] + self.outer_shape) if both else values
-
-    def probability_slice(self, value: Any) -> Any:
-        """The vertical slice: P(Y <= value) at each outer point, along the last axis.
-
-        With both beliefs and intervals, the last two axes are `outer_shape`.
-        """
-        return self._by_outer_point(self._vertical(*self._prepare(value, "value"))[0])
-
-    def quantile_slice(self, probability: Any) -> Any:
-        """The horizontal slice: this quantile at each outer point, shaped like the vertical one."""
-        xp, curves, p = self._prepare(probability, "probability")
-        return self._by_outer_point(curves.quantile(xp, p[..., None]))
-
-    def _worst(self, xp: Any, values: Any) -> Bounds:
-        """The least and the greatest over the intervals, for each draw of the beliefs."""
-        values = values.reshape(values.shape[:-1] + self.outer_shape)
-        # fmin passes over an outer point at which every evaluation failed and was skipped.
-        if xp is np:
-            return np.fmin.reduce(values, -1), np.fmax.reduce(values, -1)
-        return xp.nanmin(values, -1), xp.nanmax(values, -1)
-
-    def _tail(self, level: float | None) -> float:
-        """The share of the beliefs that lies beyond each bound."""
-        if level is None:
-            return 0.0
-        check_level(level)
-        return (1 - level) / 2 if self.has_beliefs else 0.0
-
-    def _bounds(self, xp: Any, values: Any, level: float | None) -> Bounds:
-        tail, (lows, highs) = self._tail(level), self._worst(xp, values)
-        if xp is np and np.isnan(lows).all():
-            return lows[..., 0], highs[..., 0]
-        quantile = np.quantile if xp is np and not np.isnan(lows).any() else xp.nanquantile
-        return quantile(lows, tail, axis=-1), quantile(highs, 1 - tail, axis=-1)
 
     def _warn_if_few_draws(self, level: float | None) -> None:
         if 0 < self._tail(level) * self.outer_shape[0] < 2:
@@ -110,14 +44,17 @@ class PBox(Result):
             )
 
     def _probability(self, value: Any, level: float | None, *, quietly: bool) -> Bounds:
-        xp, curves, value = self._prepare(value, "value")
-        values, doubts = self._vertical(xp, curves, value)
-        low, high = self._bounds(xp, values, level)
+        readings = []
+        for xp, curves, own in self._sides(value):
+            values, doubts = self._vertical(xp, curves, own)
+            readings.append((xp, own, values, doubts, self._bounds(xp, values, level)))
+        xp, low, high = readings[0][0], readings[0][-1][0], readings[-1][-1][1]
         if not self.has_variability:
             return unwrap(low), unwrap(high)
         if xp is np and low.ndim == 0 and not quietly:
             self._warn_if_few_draws(level)
-            warn_if_coarse(xp, value, [_at_nearest(xp, doubts, values, b) for b in (low, high)])
+            for _, own, values, doubts, bounds in readings:
+                warn_if_coarse(xp, own, [at_nearest(xp, doubts, values, b) for b in bounds])
             for text in self._few_hits(float(value), float(low), float(high)):
                 warn(text)
         unseen = binomial_upper_bound(0, self.num_inner)
@@ -143,46 +80,108 @@ class PBox(Result):
                     f"Fewer than {FEW_HITS} inner samples lie beyond the {p:g} quantile, so it is "
                     f"poorly known. Use num_inner of at least {FEW_HITS / min(p, 1 - p):,.0f}."
                 )
-        low, high = self._bounds(xp, curves.quantile(xp, p[..., None]), level)
-        return unwrap(low), unwrap(high)
+        return self._widened(*self._bounds(xp, curves.quantile(xp, p[..., None]), level))
+
+    def _moment(self, k: int) -> tuple[Any, Any]:
+        if k and self.frees:
+            raise UQError(
+                "Bounds on a distribution give no bounds on its sd here: the extremes of the sd "
+                "are not at the edges of the box. Use quantiles, or pass search=False for values "
+                "that are reached but may be too narrow."
+            )
+        xp, moments = host_or_traced(self.moments)
+        return xp, moments[..., k, :]
+
+    def mean(self, *, level: float | None = None) -> Bounds:
+        """The low and the high bound on the mean over the variability."""
+        self._warn_if_few_draws(level)
+        return self._widened(*self._bounds(*self._moment(0), level))
+
+    def sd(self, *, level: float | None = None) -> Bounds:
+        """The low and the high bound on the standard deviation over the variability."""
+        self._warn_if_few_draws(level)
+        return self._sd(level)
+
+    def _sd(self, level: float | None) -> Bounds:
+        xp, values = self._moment(1)
+        low, high = self._bounds(xp, values, level)
+        low, high = self._widened(low, high) if self.has_variability else (low, high)
+        return unwrap(xp.maximum(low, 0)), unwrap(high)
+
+    def area(self, *, level: float | None = None) -> Any:
+        """The area between the two bounding CDFs, in the output's units: the box's mean width."""
+        self._warn_if_few_draws(level)
+        count = int(np.clip(2**20 // self.curves.least.size, 48, 4096))
+        edges = (1 - np.cos(np.linspace(0, np.pi, 2 * count * self.has_variability + 3))) / 2
+        across = (-1,) + (1,) * (self.curves.low.ndim - 1)
+        low, high = self.quantile(edges[1::2].reshape(across), level=level)
+        return unwrap(((high - low) * np.diff(edges[::2]).reshape(across)).sum(0))
+
+    def widen(self, numerical: Any = 0.0, model_form: Any = 0.0) -> "PBox":
+        """This box, with each bound moved outward by the sum of two errors in the output's units.
+
+        Args:
+            numerical: the half-width of the discretization, iteration and round-off errors.
+            model_form: an area metric, as a number or as the result of `area_metric`.
+        """
+        margin, shape = 0.0 if self.margin is None else self.margin, self.curves.low.shape[:-1]
+        model_form = getattr(model_form, "value", model_form)
+        for name, given in (("numerical", numerical), ("model_form", model_form)):
+            error = as_number(given, name)
+            if error.shape not in ((), shape):
+                raise UQError(f"{name} must be one number, or have the output's shape {shape}.")
+            if is_concrete(error) and not np.all((error >= 0) & np.isfinite(error)):
+                raise UQError(f"{name} is a distance, finite and not negative, but got {given!r}.")
+            margin = margin + error
+        return dataclasses.replace(self, margin=as_number(margin, "the margin"))
+
+    def where_probability(self, value: Any, *, level: float | None = None) -> Bounds:
+        """The values of the intervals, by name, at the low and at the high bound.
+
+        With a level, they are the worst for the draw of the beliefs that is nearest to the bound.
+        """
+        sides = self._sides(value)
+        values = [self._vertical(*side)[0] for side in sides]
+        return self._where(sides[0][0], (values[0], values[-1]), level)
+
+    def where_quantile(self, probability: Any, *, level: float | None = None) -> Bounds:
+        """See `where_probability`."""
+        xp, curves, p = self._prepare(probability, "probability")
+        values = curves.quantile(xp, p[..., None])
+        return self._where(xp, (values, values), level)
+
+    def where_mean(self, *, level: float | None = None) -> Bounds:
+        """See `where_probability`."""
+        xp, values = self._moment(0)
+        return self._where(xp, (values, values), level)
+
+    def where_sd(self, *, level: float | None = None) -> Bounds:
+        """See `where_probability`."""
+        xp, values = self._moment(1)
+        return self._where(xp, (values, values), level)
 
     def mean_probability(self, value: Any) -> Any:
         """P(Y <= value) averaged over the beliefs, which is what `propagate` estimates."""
-        if self.is_inner_estimate:
+        if self.is_inner_estimate or self.margin is not None:
             raise UQError(
-                "An Interval carries no probability to average over. Use probability(), or "
-                'propagate(..., intervals="uniform").'
+                "An Interval or a margin carries no probability to average over. Use "
+                'probability(), or propagate(..., intervals="uniform").'
             )
         xp, curves, value = self._prepare(value, "value")
         below = curves.read(xp, value).below.sum(-1)
         return unwrap(fraction(xp, below, (curves.totals * 1.0).sum(-1)))
 
-    def _audited(self, xp: Any, curves: Curves) -> Curves:
-        """The first outer points, with a column for each inner replicate."""
-        audit = xp.asarray(self.audit)
-        count = audit.shape[-1] // NUM_REPLICATES
-        extremes = (
-            xp.repeat(x[..., :count], NUM_REPLICATES, -1) for x in (curves.least, curves.greatest)
-        )
-        return Curves(curves.low, curves.high, audit, *extremes)
-
-    def _errors(self, xp: Any, values: Any, level: float | None, inner: Any) -> Bounds:
-        tail = self._tail(level)
-        pairs = zip(
-            self._worst(xp, values), self._bounds(xp, values, level), (tail, 1 - tail), strict=True
-        )
-        low, high = (
-            xp.hypot(inner(bound, tail > 0), outer_error(xp, draws, bound, share) if tail else 0)
-            for draws, bound, share in pairs
-        )
-        return unwrap(low), unwrap(high)
-
     def probability_error(self, value: Any, *, level: float | None = None) -> Bounds:
         """The standard errors of the two bounds, from both loops and from interpolation.
 
-        They do not cover what sampling may miss of the intervals, or of a belief's envelope.
+        They do not cover what the search may miss of the intervals, or a belief's envelope.
         """
-        xp, curves, value = self._prepare(value, "value")
+        errors = [self._probability_error(*side, level) for side in self._sides(value)]
+        return errors[0][0], errors[-1][1]
+
+    def _probability_error(
+        self, xp: Any, curves: Curves, value: Any, level: float | None
+    ) -> Bounds:
         values, doubts = self._vertical(xp, curves, value)
 
         def inner(bound: Any, averaged: bool) -> Any:
@@ -190,7 +189,7 @@ class PBox(Result):
                 return xp.zeros_like(bound)
             audited = self._audited(xp, curves)
             sampling = inner_error(xp, audited, value, bound, self.num_inner, averaged=averaged)
-            return xp.hypot(sampling, _at_nearest(xp, doubts, values, bound))
+            return xp.hypot(sampling, at_nearest(xp, doubts, values, bound))
 
         return self._errors(xp, values, level, inner)
 
@@ -204,14 +203,36 @@ class PBox(Result):
                 return xp.zeros_like(bound)
             audited, share = self._audited(xp, curves), p + xp.zeros_like(bound)
             sampling = inner_error(xp, audited, bound, share, self.num_inner, averaged=averaged)
-            doubt = _at_nearest(xp, self._vertical(xp, curves, bound)[1], values, bound)
+            doubt = at_nearest(xp, self._vertical(xp, curves, bound)[1], values, bound)
             reach = 2 * xp.hypot(sampling, doubt)
             ends = [
                 curves.quantile(xp, xp.clip(p + step, 0, 1)[..., None]) for step in (-reach, reach)
             ]
-            return _at_nearest(xp, (ends[1] - ends[0]) / 4, values, bound)
+            return at_nearest(xp, (ends[1] - ends[0]) / 4, values, bound)
 
         return self._errors(xp, values, level, inner)
+
+    def _moment_error(self, k: int, level: float | None) -> Bounds:
+        self._moment(k)
+        xp, (curves, moments) = host_or_traced((self.curves, self.moments))
+        values, sds = moments[..., k, :], moments[..., 1, :]
+
+        def inner(bound: Any, _averaged: bool) -> Any:
+            if not self.has_variability:
+                return xp.zeros_like(bound)
+            shares = moment_errors(xp, self._audited(xp, curves), self.num_inner)[k]
+            share = at_nearest(xp, shares, values[..., : shares.shape[-1]], bound)
+            return share * at_nearest(xp, sds, values, bound)
+
+        return self._errors(xp, values, level, inner)
+
+    def mean_error(self, *, level: float | None = None) -> Bounds:
+        """The standard errors of the two bounds; see `probability_error`."""
+        return self._moment_error(0, level)
+
+    def sd_error(self, *, level: float | None = None) -> Bounds:
+        """The standard errors of the two bounds; see `probability_error`."""
+        return self._moment_error(1, level)
 
     def _few_hits(self, value: float, low: float, high: float) -> Iterator[str]:
         side, share = ("at or below", high) if high < 1 - low else ("above", 1 - low)
@@ -225,60 +246,84 @@ class PBox(Result):
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
+        if self._has(Status.NOT_CONVERGED):
+            yield UNSETTLED
         if self.has_variability and self.curves.low.ndim == 1:
             _, thresholds = host_or_traced(self.thresholds)
             for value in thresholds:
                 values = self._vertical(*self._prepare(value, "value"))[0]
                 yield from self._few_hits(value, np.fmin.reduce(values), np.fmax.reduce(values))
 
-    def _rows(self, level: float | None) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    def _rows(self, level: float | None) -> dict[str, Any]:
         quietly = (1,) * self.curves.low.ndim
-        probabilities = [
-            {
-                "value": t,
-                "bounds": self._probability(t, level, quietly=True),
-                "errors": self.probability_error(t, level=level),
-            }
-            for t in self.thresholds.tolist()
-        ]
-        quantiles = [
-            {
-                "probability": p,
-                "bounds": tuple(x[0] for x in self.quantile(np.full(quietly, p), level=level)),
-                "errors": self.quantile_error(p, level=level),
-            }
-            for p in _SHOWN_QUANTILES
-        ]
-        return probabilities, quantiles
+        has_places = self.whereabouts is not None and bool(self.whereabouts.names)
+
+        def row(bounds: Bounds, errors: Bounds, where: Any, *arguments: Any) -> dict[str, Any]:
+            places = where(*arguments, level=level) if has_places else None
+            return {"bounds": bounds, "errors": errors, "where": places}
+
+        probabilities, quantiles = [], []
+        for t in self.thresholds.tolist():
+            bounds = self._probability(t, level, quietly=True)
+            errors = self.probability_error(t, level=level)
+            probabilities.append({"value": t, **row(bounds, errors, self.where_probability, t)})
+        for p in _SHOWN_QUANTILES:
+            low, high = self.quantile(np.full(quietly, p), level=level)
+            own = row(
+                (low[0], high[0]), self.quantile_error(p, level=level), self.where_quantile, p
+            )
+            quantiles.append({"probability": p, **own})
+        mean = self._widened(*self._bounds(*self._moment(0), level))
+        return {
+            "level": level,
+            "thresholds": probabilities,
+            "quantiles": quantiles,
+            "mean": row(mean, self.mean_error(level=level), self.where_mean),
+            "sd": None
+            if self.frees
+            else row(self._sd(level), self.sd_error(level=level), self.where_sd),
+        }
+
+    @property
+    def notes(self) -> list[str]:
+        """How the intervals were treated, and by how much the box was widened."""
+        notes, where = [], self.whereabouts
+        if where is not None and where.names:
+            tried = (
+                f"Intervals were tried at {where.places.sampled.shape[-1]:,} points, corners first"
+            )
+            notes.append(
+                f"{tried}, and searched from the best. The bounds are inner estimates only in that "
+                "a narrow peak can escape any search."
+                if where.places.found.shape[-1]
+                else f"{tried}, with no search, so these are inner estimates of the bounds."
+            )
+        if self.frees:
+            notes.append("Each sample was taken at its worst within the bounds on a distribution.")
+        if self.margin is not None:
+            notes.append(f"Widened by {show(self.margin)} to each side.")
+        return notes
 
     def summary(self, *, level: float | None = 0.95) -> str:
-        probabilities, quantiles = self._rows(level)
-        rows = [(f"P(Y <= {row['value']:g})", row) for row in probabilities]
-        rows += [(f"{100 * row['probability']:g}% quantile", row) for row in quantiles]
+        own = self._rows(level)
+        rows = [(f"P(Y <= {row['value']:g})", row) for row in own["thresholds"]]
+        rows += [(f"{100 * row['probability']:g}% quantile", row) for row in own["quantiles"]]
+        rows += [(name, own[name]) for name in ("mean", "sd") if own[name]]
         cells = [
             (name, *map(show, row["bounds"]), ", ".join(show(e, 2) for e in row["errors"]))
             for name, row in rows
         ]
         title = f"{100 * level:g}% box" if level and self.has_beliefs else "envelope"
         lines = table((title, "low", "high", "standard errors"), cells)
-        if self.is_inner_estimate:
-            lines.append(
-                f"Intervals were tried at {self.outer_shape[1]:,} points, corners first, so these "
-                "are inner estimates of the bounds."
-            )
-        return "\n".join([*lines, *self._footer()])
+        return "\n".join([*lines, *self.notes, *self._footer()])
 
     def to_dict(self, *, level: float | None = 0.95) -> dict[str, Any]:
         """`credible` holds the bounds at `level`; it is None if there are no beliefs."""
-
-        def section(level: float | None) -> dict[str, Any]:
-            probabilities, quantiles = self._rows(level)
-            return {"level": level, "thresholds": probabilities, "quantiles": quantiles}
-
         return plain(
             {
-                "envelope": section(None),
-                "credible": section(level) if self.has_beliefs and level else None,
+                "envelope": self._rows(None),
+                "credible": self._rows(level) if self.has_beliefs and level else None,
+                "widened_by": self.margin,
                 "is_inner_estimate": self.is_inner_estimate,
                 "num_belief_draws": self.outer_shape[0],
                 "num_interval_points": self.outer_shape[1],
@@ -286,9 +331,3 @@ class PBox(Result):
                 **self._common(),
             }
         )
-
-
-def _at_nearest(xp: Any, wanted: Any, values: Any, bound: Any) -> Any:
-    """`wanted` at the outer point whose value is nearest to `bound`."""
-    distance = xp.nan_to_num(xp.abs(values - bound[..., None]), nan=xp.inf)
-    return xp.take_along_axis(wanted, distance.argmin(-1)[..., None], -1)[..., 0]

@@ -60,3 +60,34 @@ def inner_error(
     rounding = min(num_inner, NUM_REPLICATES) / 12 / num_inner**2
     spread = xp.minimum(gain, 4) * probability * (1 - probability) / num_inner
     return xp.sqrt(xp.maximum(spread, rounding))
+
+
+def moment_errors(xp: Any, audited: Curves, num_inner: int) -> tuple[Any, Any]:
+    """The standard errors of each audited outer point's mean and sd, as shares of its sd.
+
+    The bins are fine enough for an error bar. Where they are not, it is that of random points.
+    """
+    counts = xp.diff(audited.cumulative * 1.0, axis=-2)
+    counts = counts.reshape(*counts.shape[:-1], -1, NUM_REPLICATES)
+    least, greatest = (
+        xp.where(xp.isfinite(x), x, 0)[..., None, ::NUM_REPLICATES]
+        for x in (audited.least, audited.greatest)
+    )
+    low, high = (xp.clip(x[..., None], least, greatest) for x in (audited.low, audited.high))
+    values = ((low + high) / 2 - least) / xp.where(greatest > least, greatest - least, 1)
+    values = xp.nan_to_num(values)[..., None]
+    totals = counts.sum(-3)
+
+    def average(terms: Any) -> tuple[Any, Any]:
+        sums = (terms * counts).sum(-3)
+        return sums.sum(-1) / xp.maximum(totals.sum(-1), 1), proportion_error(xp, sums, totals)
+
+    mean, mean_error = average(values)
+    variance, variance_error = average((values - mean[..., None, :, None]) ** 2)
+    is_resolved = (counts.sum(-1) > 0).sum(-2) > 1
+    variance = xp.where(is_resolved, variance, 1)
+    shares = mean_error / xp.sqrt(variance), variance_error / (2 * variance)
+    low, high = (
+        xp.where(is_resolved, xp.maximum(x, 1 / num_inner), num_inner**-0.5) for x in shares
+    )
+    return low, high

@@ -1,20 +1,17 @@
-"""The outer points of a p-box: each draw of the beliefs, at each point of the intervals."""
+"""The outer points of a p-box: each draw of the beliefs, at each place in the intervals."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiling import brief_jit
 from ..distributions import Block
 from ..engine import Points, replicate_sizes
-from ..numerics import Tails
-
-
-def num_corners(num_intervals: int, num_points: int) -> int:
-    """How many of the interval points are corners: all, if that takes at most half of them."""
-    return min(2 ** min(num_intervals, 30), max(num_points // 2, min(num_points, 2)))
+from ..numerics import Tails, default_float
 
 
 def default_interval_points(num_intervals: int) -> int:
@@ -22,55 +19,85 @@ def default_interval_points(num_intervals: int) -> int:
     return min(4 * 2 ** min(num_intervals, 30), 64)
 
 
-class OuterPoints(eqx.Module):
-    """Outer point i is belief draw i // K at interval point i % K.
+def interval_rows(blocks: Sequence[Block], *, frees: bool) -> tuple[list[slice], int]:
+    """Where each interval block lies among the coordinates of a place, and how many those are.
 
-    The interval points are the corners, where monotone models have their extremes, then the
-    centre, and then a space-filling sample.
+    If it `frees` them, the free blocks share the last one, which says which extreme they take.
+    """
+    intervals = [block for block in blocks if block.is_interval]
+    count = sum(block.size for block in intervals if not (frees and block.is_free))
+    rows, first = [], 0
+    for block in intervals:
+        if frees and block.is_free:
+            rows.append(slice(count, count + 1))
+        else:
+            rows.append(slice(first, first + block.size))
+            first += block.size
+    return rows, count + frees
+
+
+def one_net(blocks: Sequence[Block], key: Array, count: int, *, stream: int) -> list[Tails]:
+    """A single well-balanced replicate, which serves best where no error bar is taken."""
+    points = Points.create(blocks, "sobol", key, jnp.asarray(replicate_sizes(count)), stream=stream)
+    position = jnp.arange(count, dtype=np.uint32)
+    return points.at_position(jnp.zeros_like(position), position)
+
+
+@brief_jit
+def sampled_places(key: Array, size: int, count: int) -> Array:
+    """Places in the unit cube, shaped (coordinate, place).
+
+    First come corners, where monotone models have their extremes: all of them, if that takes at
+    most half of the places. Then come the centre and a space-filling sample.
+    """
+    corners = min(2 ** min(size, 30), max(count // 2, min(count, 2)))
+    place = jnp.arange(count)
+    inside = one_net([Block("value", "epistemic", (size,))], key, count, stream=2)[0].lower
+    if corners == 2**size:
+        is_high = (place >> np.arange(size)[:, None]) & 1 == 1
+    else:
+        is_high = jnp.where(place < 2, place == 1, inside > 0.5)
+    inside = jnp.where(place == corners, 0.5, jnp.roll(inside, corners + 1, axis=1))
+    return jnp.where(place < corners, is_high, inside).astype(default_float())
+
+
+class Places(eqx.Module):
+    """Outer point i is belief draw i // K at place i % K. The places that were found come first.
+
+    Attributes:
+        sampled: shaped (coordinate, place), the same for every draw.
+        found: by the search, shaped (coordinate, draw, place).
     """
 
-    beliefs: Points
-    intervals: Points
-    num_interval_points: int = eqx.field(static=True)
+    sampled: Any
+    found: Any
 
-    @classmethod
-    def create(
-        cls, blocks: Sequence[Block], sampler: str, key: Array, shape: tuple[int, int]
-    ) -> "OuterPoints":
-        beliefs = [block for block in blocks if not block.is_interval]
-        intervals = [block for block in blocks if block.is_interval]
-        sizes = [jnp.asarray(replicate_sizes(count)) for count in shape]
-        return cls(
-            Points.create(beliefs, sampler, key, sizes[0], stream=1),
-            Points.create(intervals, "sobol", key, sizes[1], stream=2),
-            shape[1],
-        )
+    @property
+    def count(self) -> int:
+        return self.found.shape[-1] + self.sampled.shape[-1]
 
-    def at(self, index: Array) -> tuple[list[Tails], list[Tails]]:
-        """The belief blocks and the interval blocks of these outer points."""
-        draw, place = jnp.divmod(index, self.num_interval_points)
-        return self.beliefs.at(draw), self._interval_points(place)
+    def at(self, xp: Any, index: Any) -> Any:
+        """The places of these outer points, with the coordinate as a first axis."""
+        (draw, place), num_found = xp.divmod(index, self.count), self.found.shape[-1]
+        sampled = self.sampled[:, xp.maximum(place - num_found, 0)]
+        if not num_found:
+            return sampled
+        found = self.found[:, draw, xp.minimum(place, num_found - 1)]
+        return xp.where(place < num_found, found, sampled)
 
-    def _interval_points(self, place: Array) -> list[Tails]:
-        blocks = self.intervals.blocks
-        if not blocks:
-            return []
-        count = sum(block.size for block in blocks)
-        corners = num_corners(count, self.num_interval_points)
-        # No error bar is taken over intervals, so one well-balanced replicate serves best.
-        position = jnp.where(place > corners, place - corners - 1, place).astype(np.uint32)
-        sampled = self.intervals.at_position(jnp.zeros_like(position), position)
-        placed, first = [], 0
-        for block, inside in zip(blocks, sampled, strict=True):
-            if corners == 2**count:
-                bits = np.arange(first, first + block.size).reshape(block.shape + (1,) * place.ndim)
-                is_high = (place >> bits) & 1 == 1
-            else:
-                is_high = jnp.where(place < 2, place == 1, inside.lower > 0.5)
-            first += block.size
 
-            def choose(at_corner: Array, tail: Array) -> Array:
-                return jnp.where(place < corners, at_corner, jnp.where(place == corners, 0.5, tail))
+class Whereabouts(eqx.Module):
+    """What turns an outer point into the values of the intervals, by name."""
 
-            placed.append(Tails(choose(is_high, inside.lower), choose(~is_high, inside.upper)))
-        return placed
+    places: Places
+    ends: tuple[tuple[Any, Any], ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+    starts: tuple[int, ...] = eqx.field(static=True)
+
+    def at(self, xp: Any, index: Any) -> dict[str, Any]:
+        place, values = xp.moveaxis(self.places.at(xp, index), 0, -1), {}
+        for name, start, ends in zip(self.names, self.starts, self.ends, strict=True):
+            low, high = xp.broadcast_arrays(*ends)
+            share = place[..., start : start + low.size].reshape(index.shape + low.shape)
+            values[name] = (low * (1 - share) + high * share)[()]
+        return values

@@ -1,0 +1,55 @@
+"""Names for the bare intervals within some inputs, such as "P" and "h.mean"."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..distributions import RandomField
+from ._dependent import Dependent
+from ._imprecise import DistributionFree, FocalElements
+from ._inputs import Inputs
+from ._kinds import Interval
+
+Named = tuple[str, Interval | None]
+_SPECIAL = (Interval, FocalElements, DistributionFree, RandomField)
+_WRAPPERS = ("parameters", "quantity", "about", "distribution")
+
+
+def _within(name: str, node: Any) -> Iterator[Named]:
+    """In the order of the blocks. None stands for an interval with no values of its own."""
+    if isinstance(node, Interval):
+        yield name, node
+    elif isinstance(node, FocalElements | DistributionFree):
+        yield from ((f"{name}.{block.source}", None) for block in node.blocks if block.is_interval)
+    elif isinstance(node, RandomField):
+        yield from _within(name, node.marginal)
+        yield from _within(f"{name}.length", node.length)
+    elif isinstance(node, Dependent):
+        for member, marginal in node.marginals.items():
+            yield from _within(member, marginal)
+        for pair, value in node.statement.entries().items():
+            yield from _within(f"{'+'.join(pair)}.correlation", value)
+    else:
+        for path, leaf in jax.tree.leaves_with_path(node, lambda x: isinstance(x, _SPECIAL)):
+            if isinstance(leaf, _SPECIAL):
+                words = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
+                kept = [word for word in words if word not in _WRAPPERS]
+                yield from _within(".".join([name, *kept]), leaf)
+
+
+def named_intervals(inputs: Inputs) -> list[tuple[str, Interval]]:
+    """One for each interval block. Where values mean nothing, it spans the places 0 to 1."""
+    found, seen = [], Counter()
+    for part in inputs.parts:
+        blocks = [block for block in part.blocks if block.is_interval]
+        named = list(_within("+".join(part.names), part.quantity)) if blocks else []
+        if len(named) != len(blocks):
+            named = [(block.label, None) for block in blocks]
+        for block, (name, interval) in zip(blocks, named, strict=True):
+            seen[name] += 1
+            unique = name if seen[name] == 1 else f"{name}.{seen[name]}"
+            found.append((unique, interval or Interval(np.zeros(block.shape), 1)))
+    return found

@@ -1,0 +1,191 @@
+"""The area between a predicted CDF and that of observations (Ferson, Oberkampf and Ginzburg 2008).
+
+It is integrated across probability, where the observations are steps with known ends. Between
+those and the prediction's own steps, samples and discrete predictions are integrated exactly.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import UQError
+from .._results import Cost, Outputs, Result, plain, show, table
+from .._tracing import host_or_traced, is_concrete
+from ..distributions import (
+    Distribution,
+    Uncertain,
+    as_distribution,
+    as_number,
+    is_foreign_distribution,
+    unknowns_in,
+)
+from ..inputs import DistributionFree, FocalElements
+from ._box import PBox
+from ._propagation import Propagation
+from ._reading import unwrap
+
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+
+
+class AreaMetric(Result):
+    """The mismatch between a prediction and observations, in the output's units.
+
+    Attributes:
+        value: the area between the two CDFs. For a box, only what lies outside it.
+        under, over: its parts, where the prediction is too low and where it is too high.
+        error: a cautious standard error from the prediction's own samples; 0 if it is exact. The
+            scatter of the observations is part of the metric, and not in here.
+    """
+
+    value: Any
+    under: Any
+    over: Any
+    error: Any
+    num_observations: int = eqx.field(static=True)
+
+    def summary(self) -> str:
+        names = ("area metric", "prediction too low", "prediction too high", "standard error")
+        values = map(show, (self.value, self.under, self.over, self.error))
+        header = (f"{self.num_observations:,} observations", "")
+        return "\n".join(table(header, list(zip(names, values, strict=True))))
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("value", "under", "over", "error", "num_observations")
+        return plain({**{name: getattr(self, name) for name in names}, **self._common()})
+
+
+class _Curve(NamedTuple):
+    """The (low, high) quantiles at some probabilities, and the probabilities where they jump."""
+
+    quantiles: Callable[[Any], tuple[Any, Any]]
+    steps: Any
+    num_samples: float = np.inf
+
+
+def _grid(count: int, thinnest: float) -> np.ndarray:
+    tail = np.geomspace(thinnest, 0.05, count // 2)
+    return np.concatenate([np.linspace(0, 1, count + 1), tail, 1 - tail])
+
+
+def _of_intervals(lows: Any, highs: Any, counts: Any) -> _Curve:
+    xp, (lows, highs, counts) = host_or_traced((lows, highs, counts))
+    sides = [(xp.sort(x), xp.cumsum(counts[xp.argsort(x)]) / counts.sum()) for x in (lows, highs)]
+
+    def quantiles(p: Any) -> tuple[Any, Any]:
+        own: Any = xp if is_concrete(p) else jnp
+        low, high = (
+            own.asarray(ends)[own.minimum(own.searchsorted(shares, p), ends.size - 1)]
+            for ends, shares in sides
+        )
+        return low, high
+
+    return _Curve(quantiles, xp.concatenate([shares for _, shares in sides]))
+
+
+def _of_sample(sample: Any, what: str) -> _Curve:
+    """Numbers, or a `Data`."""
+    if hasattr(sample, "ranges"):
+        lows, highs, counts = sample.ranges
+        return _of_intervals(lows, highs, counts)._replace(num_samples=int(np.sum(counts)))
+    values = as_number(sample, what)
+    if values.ndim > 1 or not values.size:
+        raise UQError(f"{what} must be a list of one number or more, but has shape {values.shape}.")
+    if is_concrete(values) and not np.isfinite(values).all():
+        raise UQError(f"{what} must be finite. Leave out NaN, and give censored values as a Data.")
+    values = values.ravel()
+    return _of_intervals(values, values, np.ones(values.size))._replace(num_samples=values.size)
+
+
+def _of_distribution(given: Distribution, observed: Any) -> _Curve:
+    if unknowns_in(given):
+        raise UQError(
+            f"{given!r} has uncertain parameters. Pass its box, from pbox(lambda x: x, ...)."
+        )
+    if is_concrete(given) and not np.isfinite(given.mean):
+        raise UQError(
+            f"{given!r} has no finite mean, so its area from any data is infinite."
+        )
+
+    def quantiles(p: Any) -> tuple[Any, Any]:
+        xp, (p, lower, upper) = host_or_traced((p, given.ppf(p), given.isf(1 - p)))
+        return (xp.where(p < 0.5, lower, upper),) * 2
+
+    grid = _grid(2048, 1e-13 if is_concrete(given) else 1e-6)
+    crossed = [observed, *([given.ppf(grid[1:])] if given.has_atoms else [])]
+    xp, steps = host_or_traced([grid, *map(given.cdf, crossed)])
+    return _Curve(quantiles, xp.concatenate(steps))
+
+
+def _of_prediction(prediction: Any, level: float | None, observed: Any) -> _Curve:
+    if isinstance(prediction, Outputs):
+        raise UQError(f"Pick one output, as in result[{prediction.names[0]!r}].")
+    if is_foreign_distribution(prediction):
+        prediction = as_distribution(prediction)
+    is_result = isinstance(prediction, PBox | Propagation)
+    shape = (
+        prediction.curves.low.shape[:-1] if is_result else getattr(prediction, "value_shape", ())
+    )
+    if shape:
+        raise UQError(f"The prediction has shape {shape}, but must be of one number.")
+    if isinstance(prediction, PBox):
+        count = int(np.clip(2**19 // prediction.curves.least.size, 32, 2048))
+        size = prediction.num_inner if prediction.has_variability else np.inf
+        grid = _grid(count, min(1 / prediction.num_inner, 0.01))
+        return _Curve(lambda p: prediction.quantile(p, level=level), grid, size)
+    if level is not None:
+        raise UQError("level applies to a PBox alone. Leave it out.")
+    if isinstance(prediction, Propagation):
+        size = prediction.num_evaluations - prediction.num_failed
+        return _Curve(lambda p: (prediction.quantile(p),) * 2, _grid(4096, 1e-6), size)
+    if isinstance(prediction, FocalElements):
+        return _of_intervals(prediction.lows, prediction.highs, prediction.counts)
+    if isinstance(prediction, DistributionFree):
+        return _Curve(prediction.quantile, _grid(4096, 1e-6))
+    if isinstance(prediction, Distribution):
+        return _of_distribution(prediction, observed)
+    if isinstance(prediction, Uncertain):
+        raise UQError(
+            f"A {type(prediction).__name__} is no single distribution. Pass a fit's .predictive, "
+            "or the box from pbox(lambda x: x, {'x': ...})."
+        )
+    return _of_sample(prediction, "prediction")
+
+
+def area_metric(prediction: Any, observations: Any, *, level: float | None = None) -> AreaMetric:
+    """The area between the predicted CDF and the observed one: an estimate of model form error.
+
+    Against a box, only the part of the observations' CDF that lies outside it counts.
+
+    Args:
+        prediction: samples, a distribution, a `Propagation`, a `PBox`, a `DistributionFree` or a
+            `DempsterShafer`.
+        observations: numbers, or a `Data`. Its intervals count by their least distance.
+        level: for a `PBox` with beliefs, the credible box to use in place of the envelope.
+    """
+    seen = _of_sample(observations, "observations")
+    predicted = _of_prediction(prediction, level, seen.quantiles(seen.steps)[0])
+    xp, steps = host_or_traced([np.array([0.0, 1.0]), seen.steps, predicted.steps])
+    edges = xp.clip(xp.nan_to_num(xp.concatenate(steps)), 0, 1)
+    edges = np.unique(edges) if xp is np else jnp.sort(edges)
+    widths = xp.repeat(xp.diff(edges), 2) / 2
+    nodes = (edges[:-1, None] + xp.diff(edges)[:, None] * _GAUSS).ravel()
+    nodes = xp.clip(nodes, 1e-30, 1 - xp.finfo(nodes.dtype).eps)
+    pieces = [predicted.quantiles(nodes[k : k + 4096]) for k in range(0, nodes.size, 4096)]
+    xp, (pieces, (least, most)) = host_or_traced((pieces, seen.quantiles(nodes)))
+    low, high = (xp.concatenate(side) for side in zip(*pieces, strict=True))
+    under, over = ((xp.maximum(gap, 0) * widths).sum() for gap in (least - high, low - most))
+    # The integral of a binomial standard error over the output, by parts.
+    middles = (nodes[1:] + nodes[:-1]) / 2
+    noise = xp.sqrt(middles * (1 - middles) / predicted.num_samples)
+    rises = xp.nan_to_num(xp.diff(low) + xp.diff(high), posinf=0) / 2
+    is_result = isinstance(prediction, Result)
+    none: Any = np.zeros(1, np.uint32)
+    return AreaMetric(
+        prediction.status if is_result else none[0].astype(np.int32),
+        prediction.cost if is_result else Cost(none, none),
+        *map(unwrap, (under + over, under, over, (noise * rises).sum())),
+        num_observations=int(seen.num_samples),
+    )

@@ -1,0 +1,157 @@
+"""The CDFs behind a p-box, one for each outer point, and how bounds are taken over them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._errors import UQError, check_level
+from .._results import Result, check_probability
+from .._tracing import host_or_traced
+from ..distributions import as_number
+from ..engine import NUM_REPLICATES
+from ..numerics import Curves
+from ._box_errors import outer_error
+from ._outer import Whereabouts
+from ._reading import fraction, prepare, unwrap
+
+Bounds = tuple[Any, Any]
+
+
+class Ensemble(Result):
+    """What a `PBox` holds.
+
+    Attributes:
+        audit: the counts of the first outer points, by inner replicate.
+        moments: the mean and the sd, shaped (*output, 2, outer point).
+        margin: by how much the box was widened to each side, if it was.
+        frees: whether each sample was taken at its own extreme within some random intervals.
+    """
+
+    thresholds: Array
+    curves: Curves
+    audit: Array
+    moments: Array
+    margin: Any
+    whereabouts: Whereabouts | None
+    void: Array
+    witness: Array
+    outer_shape: tuple[int, int] = eqx.field(static=True)
+    num_inner: int = eqx.field(static=True)
+    frees: bool = eqx.field(static=True)
+    has_beliefs: bool = eqx.field(static=True)
+    has_variability: bool = eqx.field(static=True)
+    is_inner_estimate: bool = eqx.field(static=True)
+
+    def _prepare(self, argument: Any, what: str) -> tuple[Any, Curves, Any]:
+        if what == "probability":
+            check_probability(argument)
+        xp, (curves, void), argument = prepare(
+            (self.curves, self.void), self.witness, argument, what
+        )
+        void = void.reshape(void.shape + (1,) * (curves.low.ndim - 1 - void.ndim))
+        return (
+            xp,
+            curves,
+            xp.where(void, xp.nan, argument) if xp is not np or void.any() else argument,
+        )
+
+    def _vertical(self, xp: Any, curves: Curves, value: Any) -> tuple[Any, Any]:
+        reading = curves.read(xp, value)
+        return fraction(xp, reading.below, curves.totals), fraction(
+            xp, reading.doubt, curves.totals
+        )
+
+    def _sides(self, value: Any) -> list[tuple[Any, Curves, Any]]:
+        """Where the low and the high bound on a probability are read: once, unless widened."""
+        if self.margin is None:
+            return [self._prepare(value, "value")]
+        value = as_number(value, "value")
+        return [self._prepare(value + sign * self.margin, "value") for sign in (-1, 1)]
+
+    def _widened(self, low: Any, high: Any) -> Bounds:
+        margin = 0 if self.margin is None else self.margin
+        return unwrap(low - margin), unwrap(high + margin)
+
+    def _by_outer_point(self, values: Any) -> Any:
+        both = self.has_beliefs and self.is_inner_estimate
+        return values.reshape(values.shape[:-1] + self.outer_shape) if both else values
+
+    def probability_slice(self, value: Any) -> Any:
+        """The vertical slice: P(Y <= value) at each outer point, along the last axis.
+
+        With both beliefs and intervals, the last two axes are `outer_shape`.
+        """
+        return self._by_outer_point(self._vertical(*self._prepare(value, "value"))[0])
+
+    def quantile_slice(self, probability: Any) -> Any:
+        """The horizontal slice: this quantile at each outer point, shaped like the vertical one."""
+        xp, curves, p = self._prepare(probability, "probability")
+        return self._by_outer_point(curves.quantile(xp, p[..., None]))
+
+    def _worst(self, xp: Any, values: Any) -> Bounds:
+        """The least and the greatest over the intervals, for each draw of the beliefs."""
+        values = values.reshape(values.shape[:-1] + self.outer_shape)
+        # fmin passes over an outer point at which every evaluation failed and was skipped.
+        if xp is np:
+            return np.fmin.reduce(values, -1), np.fmax.reduce(values, -1)
+        return xp.nanmin(values, -1), xp.nanmax(values, -1)
+
+    def _tail(self, level: float | None) -> float:
+        """The share of the beliefs that lies beyond each bound."""
+        if level is None:
+            return 0.0
+        check_level(level)
+        return (1 - level) / 2 if self.has_beliefs else 0.0
+
+    def _bounds(self, xp: Any, values: Any, level: float | None) -> Bounds:
+        tail, (lows, highs) = self._tail(level), self._worst(xp, values)
+        if xp is np and np.isnan(lows).all():
+            return lows[..., 0], highs[..., 0]
+        quantile = np.quantile if xp is np and not np.isnan(lows).any() else xp.nanquantile
+        return quantile(lows, tail, axis=-1), quantile(highs, 1 - tail, axis=-1)
+
+    def _audited(self, xp: Any, curves: Curves) -> Curves:
+        """The first outer points, with a column for each inner replicate."""
+        audit = xp.asarray(self.audit)
+        count = audit.shape[-1] // NUM_REPLICATES
+        extremes = (
+            xp.repeat(x[..., :count], NUM_REPLICATES, -1) for x in (curves.least, curves.greatest)
+        )
+        return Curves(curves.low, curves.high, audit, *extremes)
+
+    def _errors(self, xp: Any, values: Any, level: float | None, inner: Any) -> Bounds:
+        tail = self._tail(level)
+        pairs = zip(
+            self._worst(xp, values), self._bounds(xp, values, level), (tail, 1 - tail), strict=True
+        )
+        low, high = (
+            xp.hypot(inner(bound, tail > 0), outer_error(xp, draws, bound, share) if tail else 0)
+            for draws, bound, share in pairs
+        )
+        return unwrap(low), unwrap(high)
+
+    def _where(self, xp: Any, sides: Bounds, level: float | None) -> Bounds:
+        """The intervals at the outer points that set the low and the high bound."""
+        if self.whereabouts is None or not self.whereabouts.names:
+            raise UQError("This box has no Interval, so its bounds are not reached at any place.")
+        whereabouts = host_or_traced(self.whereabouts)[1]
+        whereabouts = whereabouts if xp is np else jax.tree.map(xp.asarray, whereabouts)
+        found = []
+        for side, (values, sign) in enumerate(zip(sides, (1, -1), strict=True)):
+            by_draw = sign * values.reshape(values.shape[:-1] + self.outer_shape)
+            place = xp.where(xp.isnan(by_draw), xp.inf, by_draw).argmin(-1)
+            index = place + xp.arange(self.outer_shape[0]) * self.outer_shape[1]
+            bound = self._bounds(xp, values, level)[side]
+            found.append(
+                whereabouts.at(xp, at_nearest(xp, index, self._worst(xp, values)[side], bound))
+            )
+        return found[0], found[1]
+
+
+def at_nearest(xp: Any, wanted: Any, values: Any, bound: Any) -> Any:
+    """`wanted` at the outer point whose value is nearest to `bound`."""
+    distance = xp.nan_to_num(xp.abs(values - bound[..., None]), nan=xp.inf)
+    return xp.take_along_axis(wanted, distance.argmin(-1)[..., None], -1)[..., 0]

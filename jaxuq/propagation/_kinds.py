@@ -1,0 +1,154 @@
+"""How a p-box depends on which inputs are called variability, and which lack of knowledge."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from .._errors import UQError, check_level, suggest
+from .._progress import Progress
+from .._results import Cost, Result, plain, show, table
+from .._tracing import is_eager
+from ..distributions import Block, Uncertain
+from ..inputs import Belief, Inputs, Part
+from ..numerics import Tails
+from ._box import PBox
+from ._pbox import Plan
+from ._several import by_output
+
+AS_GIVEN = "as given"
+
+
+class Varying(Uncertain):
+    """`about`, drawn afresh for each sample. An interval is drawn uniformly."""
+
+    about: Uncertain
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.about.value_shape
+
+    @property
+    def is_integer(self) -> bool:
+        return self.about.is_integer
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        changes = {"kind": "aleatory", "is_interval": False, "is_free": False}
+        return tuple(dataclasses.replace(block, **changes) for block in self.about.blocks)
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        return self.about.realize(point)
+
+
+class KindSwaps(Result):
+    """The box as given, and with each input's kind swapped in turn.
+
+    Attributes:
+        kinds: what each input was made: "epistemic" or "aleatory".
+    """
+
+    given: PBox
+    swapped: tuple[PBox, ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+    kinds: tuple[str, ...] = eqx.field(static=True)
+    level: float | None = eqx.field(static=True)
+
+    def box(self, name: str) -> PBox:
+        """The box with this input's kind swapped."""
+        if name not in self.names:
+            raise UQError(f"No input {name!r} was swapped. {suggest(name, self.names)}")
+        return self.swapped[self.names.index(name)]
+
+    @property
+    def boxes(self) -> dict[str, PBox]:
+        """By a label such as "load epistemic", starting with "as given"."""
+        labels = map(" ".join, zip(self.names, self.kinds, strict=True))
+        return {AS_GIVEN: self.given, **dict(zip(labels, self.swapped, strict=True))}
+
+    def _rows(self) -> dict[str, dict[str, Any]]:
+        level = self.level
+        return {
+            label: {
+                "area": box.area(level=level),
+                "median": box.quantile(0.5, level=level),
+                "thresholds": [
+                    {"value": t, "bounds": box._probability(t, level, quietly=True)}
+                    for t in box.thresholds.tolist()
+                ],
+            }
+            for label, box in self.boxes.items()
+        }
+
+    def summary(self) -> str:
+        def span(bounds: Any) -> str:
+            return " to ".join(show(x, 4) for x in bounds)
+
+        cells = [
+            (
+                label,
+                show(row["area"], 4),
+                span(row["median"]),
+                *(span(t["bounds"]) for t in row["thresholds"][:3]),
+            )
+            for label, row in self._rows().items()
+        ]
+        events = (f"P(Y <= {t:g})" for t in self.given.thresholds.tolist()[:3])
+        title = f"{100 * self.level:g}% box" if self.level else "envelope"
+        return "\n".join([*table((title, "area", "median", *events), cells), *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain({"level": self.level, "boxes": self._rows(), **self._common()})
+
+
+def swap_kinds(
+    model: Callable[..., Any] | Any,
+    inputs: Inputs | Mapping[str, Any],
+    *,
+    key: Array,
+    level: float | None = 0.95,
+    names: Sequence[str] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Any:
+    """A `pbox` as given, and one more for each input with its kind swapped.
+
+    An input that varies becomes one unknown value, and one that does not becomes variability,
+    with the same distribution. An interval becomes uniform. Correlated inputs swap together.
+
+    Args:
+        level: of the boxes in the summary.
+        names: the inputs to swap, if not all. A correlated group is named like "a+b".
+        options: as for `pbox`, like the other arguments.
+
+    Returns:
+        A `KindSwaps`; for a model that returns a dict, one per output, as `result[name]`.
+    """
+    if level is not None:
+        check_level(level)
+    given = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+    parts = {"+".join(part.names): part for part in given.parts if part.blocks}
+    chosen = tuple(parts if names is None else [names] if isinstance(names, str) else names)
+    for name in chosen:
+        if name not in parts:
+            raise UQError(f"There is no uncertain input {name!r}. {suggest(name, parts)}")
+    variants, kinds = [given], []
+    for old in (parts[name] for name in chosen):
+        varies = any(block.kind == "aleatory" for block in old.blocks)
+        new = Part(old.names, (Belief if varies else Varying)(old.quantity))
+        changed = tuple(new if part is old else part for part in given.parts)
+        variants.append(eqx.tree_at(lambda own: own.parts, given, changed))
+        kinds.append("epistemic" if varies else "aleatory")
+    plans = [Plan.of(model, own, key=key, progress=False, **options) for own in variants]
+    results = []
+    with Progress("swap_kinds", len(plans), progress if is_eager() else False, "boxes") as bar:
+        for plan in plans:
+            results.append(plan.run())
+            bar.update(len(results))
+
+    def build(status: Any, cost: Cost, boxes: Sequence[PBox]) -> KindSwaps:
+        return KindSwaps(status, cost, boxes[0], tuple(boxes[1:]), chosen, tuple(kinds), level)
+
+    return by_output(results, build)

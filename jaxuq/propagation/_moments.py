@@ -1,0 +1,52 @@
+"""The mean and the standard deviation of each outer point, gathered tile by tile."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..engine import keep
+from ..numerics import default_float
+
+
+class Moments(NamedTuple):
+    """Shaped (output, column). The variance is in a unit near the output's range."""
+
+    count: Array
+    mean: Array
+    variance: Array
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> "Moments":
+        return cls(*(jnp.zeros(shape, default_float()) for _ in range(3)))
+
+    @classmethod
+    def of(
+        cls, outputs: Array, usable: Array | None, axis: int, least: Array, unit: Array
+    ) -> "Moments":
+        """Along `axis`. Sums start from the `least` value, so that they do not cancel."""
+        origin = jnp.where(jnp.isfinite(least), least, 0)
+        rises = keep(usable, (outputs - jnp.expand_dims(origin, axis)) * (1 / unit)[..., None], 0)
+        count = jnp.zeros_like(origin) + (
+            outputs.shape[axis] if usable is None else usable.sum(axis)
+        )
+        first, second = (x.sum(axis) / jnp.maximum(count, 1) for x in (rises, rises * rises))
+        return cls(count, origin + unit * first, second - first**2)
+
+    def merge(self, later: "Moments", unit: Array) -> "Moments":
+        """After Chan, Golub and LeVeque (1979)."""
+        count = self.count + later.count
+        share, shift = later.count / jnp.maximum(count, 1), later.mean - self.mean
+        between = jnp.where((share > 0) & (share < 1), shift / unit, 0) ** 2
+        variance = self.variance + share * (later.variance - self.variance + (1 - share) * between)
+        return Moments(count, self.mean + share * shift, variance)
+
+    def add(self, tile: "Moments", first: Array, unit: Array) -> "Moments":
+        """With a `tile` merged into the columns from `first` on."""
+        width = tile.count.shape[1]
+        known = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, width, 1), self)
+        merged = known.merge(tile, unit)
+        return jax.tree.map(
+            lambda x, y: lax.dynamic_update_slice_in_dim(x, y, first, 1), self, merged
+        )

@@ -1,0 +1,133 @@
+"""Pinching: how much of a p-box would go if one unknown were known (Ferson and Tucker 2006)."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from .._errors import UQError, check_choice, check_count, check_level
+from .._progress import Progress
+from .._results import Cost, Result, plain, show, table
+from .._tracing import host_or_traced, is_eager
+from ..inputs import Inputs
+from ._box import PBox
+from ._pbox import Plan
+from ._reading import unwrap
+from ._several import by_output
+
+
+class Pinching(Result):
+    """By what share of its area knowing each unknown would narrow the box.
+
+    Attributes:
+        area: of the box as it is.
+        areas: with one unknown known, shaped (name, value that it was given, *output).
+    """
+
+    area: Any
+    areas: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+    level: float | None = eqx.field(static=True)
+
+    def _shares(self) -> dict[str, Any]:
+        xp, (area, areas) = host_or_traced((self.area, self.areas))
+        shares = xp.where(area == 0, 0, 1 - areas / xp.where(area == 0, 1, area))
+        return dict(zip(self.names, shares, strict=True))
+
+    @property
+    def reduction(self) -> dict[str, Any]:
+        """By name, averaged over the values tried. Shares need not add up to 1."""
+        return {name: unwrap(own.mean(0)) for name, own in self._shares().items()}
+
+    @property
+    def reduction_range(self) -> dict[str, tuple[Any, Any]]:
+        """The least and the greatest reduction, since it depends on what the value proves to be."""
+        return {name: (own.min(0), own.max(0)) for name, own in self._shares().items()}
+
+    @property
+    def ranking(self) -> list[str]:
+        """The names, from the most worth knowing down."""
+        reduction = self.reduction
+        return sorted(self.names, key=lambda name: -np.mean(reduction[name]))
+
+    def summary(self) -> str:
+        reduction, ranges = self.reduction, self.reduction_range
+        rows = [
+            (name, *(show(x, 3) for x in (reduction[name], *ranges[name]))) for name in self.ranking
+        ]
+        box = f"{100 * self.level:g}% box" if self.level else "envelope"
+        lines = table(("if known", "share of area removed", "least", "most"), rows)
+        return "\n".join([*lines, f"The {box} has an area of {show(self.area)}.", *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("area", "level", "ranking", "reduction", "reduction_range")
+        return plain({**{name: getattr(self, name) for name in names}, **self._common()})
+
+
+def pinch(
+    model: Callable[..., Any] | Any,
+    inputs: Inputs | Mapping[str, Any],
+    *,
+    key: Array,
+    level: float | None = 0.95,
+    by: Literal["input", "source"] = "input",
+    num_values: int = 3,
+    progress: bool | None = None,
+    **options: Any,
+) -> Any:
+    """Rank the unknowns by how much knowing each would narrow the p-box.
+
+    Each in turn is fixed, while its input keeps its variability. All runs share their points.
+
+    Args:
+        level: of the box whose area is compared. It matters only with beliefs.
+        by: "source" keeps an input's parameters, family and imprecision apart.
+        num_values: how many values of each unknown to try, spread evenly over its belief or its
+            interval. With 1, that is its median or its midpoint.
+        options: as for `pbox`, like the other arguments.
+
+    Returns:
+        A `Pinching`; for a model that returns a dict, one per output, as `result[name]`.
+    """
+    check_choice("by", by, ("input", "source"))
+    num_values = check_count("num_values", num_values, 1024)
+    if level is not None:
+        check_level(level)
+    plan = Plan.of(model, inputs, key=key, progress=False, **options)
+    blocks = plan.loops.blocks("epistemic")
+    labels = [block.input if by == "input" else block.label for block in blocks]
+    names = tuple(dict.fromkeys(labels))
+    if not names:
+        raise UQError(
+            "Nothing is unknown here, so the box has no width. Use sobol for variability."
+        )
+    level = level if any(not block.is_interval for block in blocks) else None
+
+    def areas(name: str | None, number: int) -> Any:
+        """Coordinates take the values in different orders, so that they do not move as one."""
+        held, first = [], number
+        for block, label in zip(blocks, labels, strict=True):
+            cells = (first + np.arange(block.size)).reshape(block.shape) % num_values
+            held.append(np.where(label == name, (cells + 0.5) / num_values, np.nan))
+            first += block.size * (label == name)
+        loops = dataclasses.replace(plan.loops, held=tuple(held))
+        result = dataclasses.replace(plan, loops=loops).run()
+        return by_output([result], lambda status, cost, boxes: one(status, cost, boxes[0]))
+
+    def one(status: Any, cost: Cost, box: PBox) -> Pinching:
+        return Pinching(status, cost, box.area(level=level), None, (), level)
+
+    def build(status: Any, cost: Cost, runs: Sequence[Pinching]) -> Pinching:
+        xp, (area, *others) = host_or_traced([run.area for run in runs])
+        stacked = xp.stack(others).reshape(len(names), num_values, *area.shape)
+        return Pinching(status, cost, unwrap(area), stacked, names, level)
+
+    cases, runs = [(None, 0), *((name, k) for name in names for k in range(num_values))], []
+    with Progress("pinch", len(cases), progress if is_eager() else False, "boxes") as bar:
+        for case in cases:
+            runs.append(areas(*case))
+            bar.update(len(runs))
+    return by_output(runs, build)
