@@ -20,6 +20,17 @@ def _probabilities(count: int, *, log: bool) -> np.ndarray:
     return np.unique([*edge, *np.linspace(0.1, 0.9, 41), *(1 - edge)])
 
 
+def box_levels(box: PBox, *, log: bool) -> np.ndarray:
+    return _probabilities(box.num_inner, log=log) if box.has_variability else np.array([0, 1.0])
+
+
+def box_edges(box: PBox, levels: np.ndarray, level: float | None, index: Any) -> list[np.ndarray]:
+    """The low and the high quantiles of one element of the output."""
+    shape = box.curves.low.shape[:-1]
+    chosen = (slice(None), *element(shape, index))
+    return [x[chosen] for x in box.quantile(_across(levels, shape), level=level)]
+
+
 def _across(levels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return levels.reshape(-1, *[1] * len(shape))
 
@@ -50,14 +61,12 @@ def pbox(
         index: the element to draw, if the output is an array.
     """
     ax = prepare(ax, box, PBox)
-    shape = box.curves.low.shape[:-1]
-    chosen = (slice(None), *element(shape, index))
-    levels = _probabilities(box.num_inner, log=log) if box.has_variability else np.array([0, 1.0])
+    levels = box_levels(box, log=log)
     layers: list[tuple[float | None, str, str, float]] = [(None, "envelope", SKY, 0.3)]
     if box.has_beliefs and level is not None:
         layers.append((level, f"{100 * level:g}% credible box", BLUE, 0.45))
     for own_level, name, colour, alpha in layers:
-        low, high = (x[chosen] for x in box.quantile(_across(levels, shape), level=own_level))
+        low, high = box_edges(box, levels, own_level, index)
         ax.fill_betweenx(levels, low, high, color=colour, alpha=alpha, linewidth=0, label=name)
         ax.plot(low, levels, high, levels, color=colour, linewidth=1)
         if own_level is not None:

@@ -105,9 +105,7 @@ def _of_distribution(given: Distribution, observed: Any) -> _Curve:
             f"{given!r} has uncertain parameters. Pass its box, from pbox(lambda x: x, ...)."
         )
     if is_concrete(given) and not np.isfinite(given.mean):
-        raise UQError(
-            f"{given!r} has no finite mean, so its area from any data is infinite."
-        )
+        raise UQError(f"{given!r} has no finite mean, so its area from any data is infinite.")
 
     def quantiles(p: Any) -> tuple[Any, Any]:
         xp, (p, lower, upper) = host_or_traced((p, given.ppf(p), given.isf(1 - p)))

@@ -16,6 +16,7 @@ from ._ensemble import Bounds, Ensemble, at_nearest
 from ._reading import FEW_HITS, fraction, unwrap, warn_if_coarse
 
 _SHOWN_QUANTILES = (0.05, 0.5, 0.95)
+_COARSE = 0.01
 UNSETTLED = (
     "The search over the intervals was still improving when it stopped, or found only NaN for a "
     "gradient, so the bounds may be too narrow. Raise num_interval_points for better starts, or "
@@ -82,28 +83,33 @@ class PBox(Ensemble):
                 )
         return self._widened(*self._bounds(xp, curves.quantile(xp, p[..., None]), level))
 
-    def _moment(self, k: int) -> tuple[Any, Any]:
+    def _moment(self, k: int, *, quietly: bool = True) -> tuple[Any, Any]:
         if k and self.frees:
             raise UQError(
                 "Bounds on a distribution give no bounds on its sd here: the extremes of the sd "
                 "are not at the edges of the box. Use quantiles, or pass search=False for values "
                 "that are reached but may be too narrow."
             )
-        xp, moments = host_or_traced(self.moments)
-        return xp, moments[..., k, :]
+        xp, *moments, doubts = self._moments()
+        if xp is np and not quietly and np.mean(doubts > _COARSE * moments[1]) > 0.01:
+            warn(
+                "The bins are too coarse to give the mean and the sd to 1% of the sd. Pass "
+                "moments=True to pbox."
+            )
+        return xp, moments[k]
 
     def mean(self, *, level: float | None = None) -> Bounds:
         """The low and the high bound on the mean over the variability."""
         self._warn_if_few_draws(level)
-        return self._widened(*self._bounds(*self._moment(0), level))
+        return self._widened(*self._bounds(*self._moment(0, quietly=False), level))
 
     def sd(self, *, level: float | None = None) -> Bounds:
         """The low and the high bound on the standard deviation over the variability."""
         self._warn_if_few_draws(level)
-        return self._sd(level)
+        return self._sd(level, quietly=False)
 
-    def _sd(self, level: float | None) -> Bounds:
-        xp, values = self._moment(1)
+    def _sd(self, level: float | None, *, quietly: bool = True) -> Bounds:
+        xp, values = self._moment(1, quietly=quietly)
         low, high = self._bounds(xp, values, level)
         low, high = self._widened(low, high) if self.has_variability else (low, high)
         return unwrap(xp.maximum(low, 0)), unwrap(high)
@@ -213,16 +219,15 @@ class PBox(Ensemble):
         return self._errors(xp, values, level, inner)
 
     def _moment_error(self, k: int, level: float | None) -> Bounds:
-        self._moment(k)
-        xp, (curves, moments) = host_or_traced((self.curves, self.moments))
-        values, sds = moments[..., k, :], moments[..., 1, :]
+        xp, values = self._moment(k)
+        (sds, doubts), curves = self._moments()[2:], self._prepare(0.0, "value")[1]
 
         def inner(bound: Any, _averaged: bool) -> Any:
             if not self.has_variability:
                 return xp.zeros_like(bound)
             shares = moment_errors(xp, self._audited(xp, curves), self.num_inner)[k]
             share = at_nearest(xp, shares, values[..., : shares.shape[-1]], bound)
-            return share * at_nearest(xp, sds, values, bound)
+            return at_nearest(xp, xp.hypot(share[..., None] * sds, doubts), values, bound)
 
         return self._errors(xp, values, level, inner)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from ..engine import NUM_REPLICATES
 from ..numerics import Curves, proportion_error
+from ._moments import bin_spans
 from ._reading import fraction
 
 _NUM_NEIGHBOURS = 8
@@ -69,13 +70,8 @@ def moment_errors(xp: Any, audited: Curves, num_inner: int) -> tuple[Any, Any]:
     """
     counts = xp.diff(audited.cumulative * 1.0, axis=-2)
     counts = counts.reshape(*counts.shape[:-1], -1, NUM_REPLICATES)
-    least, greatest = (
-        xp.where(xp.isfinite(x), x, 0)[..., None, ::NUM_REPLICATES]
-        for x in (audited.least, audited.greatest)
-    )
-    low, high = (xp.clip(x[..., None], least, greatest) for x in (audited.low, audited.high))
-    values = ((low + high) / 2 - least) / xp.where(greatest > least, greatest - least, 1)
-    values = xp.nan_to_num(values)[..., None]
+    first = (x[..., ::NUM_REPLICATES] for x in (audited.least, audited.greatest))
+    values = bin_spans(xp, Curves(audited.low, audited.high, None, *first))[2][..., None]
     totals = counts.sum(-3)
 
     def average(terms: Any) -> tuple[Any, Any]:

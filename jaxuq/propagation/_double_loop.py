@@ -59,7 +59,7 @@ class _State(NamedTuple):
     audit: Array
     least: Array
     greatest: Array
-    moments: Moments
+    moments: Moments | None
     witness: Array
     failure: FirstFailure
     shared: Any
@@ -80,6 +80,7 @@ class _DoubleLoop(Sweep):
     """The outer points to run, if not all."""
     thresholds: Array
     frees: bool = eqx.field(static=True)
+    sums_moments: bool = eqx.field(static=True)
     num_thresholds: tuple[int, ...] = eqx.field(static=True)
     sampler: str = eqx.field(static=True)
     outer_shape: tuple[int, int] = eqx.field(static=True)
@@ -119,7 +120,7 @@ class _DoubleLoop(Sweep):
             jnp.zeros((*histogram.counts.shape[:2], self.num_audited * NUM_REPLICATES), count_type),
             jnp.full(shape, jnp.inf, default_float()),
             jnp.full(shape, -jnp.inf, default_float()),
-            Moments.none(shape),
+            Moments.none(shape) if self.sums_moments else None,
             jnp.zeros((), default_float()),
             FirstFailure.none(),
             jax.tree.map(jnp.zeros_like, shared),
@@ -180,14 +181,15 @@ class _DoubleLoop(Sweep):
 
         axis, unit = self.inner_axis, _unit(binning)
 
-        def reduction(usable: Array | None) -> tuple[Array, Array, Moments, FirstFailure]:
+        def reduction(usable: Array | None) -> tuple[Array, Array, Any, FirstFailure]:
             if usable is None:
                 least, greatest, failure = lows.min(axis), highs.max(axis), state.failure
             else:
                 least = keep(usable, frozen, jnp.inf).min(axis)
                 greatest = keep(usable, frozen, -jnp.inf).max(axis)
                 failure = state.failure.note(index, chunk.failed)
-            return least, greatest, Moments.of(chunk.outputs, usable, axis, least, unit), failure
+            moments = state.moments and Moments.of(chunk.outputs, usable, axis, least, unit)
+            return least, greatest, moments, failure
 
         def extend(extremes: Array, better: Any, found: Array) -> Array:
             known = lax.dynamic_slice_in_dim(extremes, outer[0], self.tile[0], axis=1)
@@ -200,7 +202,7 @@ class _DoubleLoop(Sweep):
             lax.cond(outer[0] < self.num_audited, count_by_replicate, lambda x: x, state.audit),
             extend(state.least, jnp.minimum, least),
             extend(state.greatest, jnp.maximum, greatest),
-            state.moments.add(moments, outer[0], unit),
+            state.moments and state.moments.add(moments, outer[0], unit),
             chunk.outputs[0, 0, 0],
             failure,
             shared,
@@ -211,7 +213,7 @@ class _DoubleLoop(Sweep):
         return state._replace(
             histogram=state.histogram.emptied(),
             audit=jnp.zeros_like(state.audit),
-            moments=Moments.none(state.least.shape),
+            moments=state.moments and Moments.none(state.least.shape),
             failure=FirstFailure.none(),
         )
 
@@ -221,7 +223,9 @@ class _DoubleLoop(Sweep):
             audit=state.audit + later.audit,
             least=jnp.minimum(state.least, later.least),
             greatest=jnp.maximum(state.greatest, later.greatest),
-            moments=state.moments.merge(later.moments, _unit(state.histogram.binning)),
+            moments=state.moments
+            and later.moments
+            and state.moments.merge(later.moments, _unit(state.histogram.binning)),
             failure=state.failure.merge(later.failure),
         )
 
@@ -259,9 +263,12 @@ class _DoubleLoop(Sweep):
         void = failed & (not self.skip_failures)
         blocks = self.problem.inputs.blocks
 
-        count, mean, variance = (x[:, : self.num_curves] for x in state.moments)
-        sd = jnp.where(greatest > least, _unit(state.histogram.binning) * safe_sqrt(variance), 0)
-        moments = jnp.where(void | (count == 0), jnp.nan, jnp.stack([mean, sd]))
+        moments = None
+        if state.moments is not None:
+            count, mean, variance = (x[:, : self.num_curves] for x in state.moments)
+            sd = _unit(state.histogram.binning) * safe_sqrt(variance)
+            moments = jnp.stack([mean, jnp.where(greatest > least, sd, 0)], 1)
+            moments = jnp.where(void | (count[:, None] == 0), jnp.nan, moments)
 
         def build(k: int, own: tuple[Curves, Array, Array, Array]) -> PBox:
             curves, audit, moments, thresholds = own
@@ -286,7 +293,7 @@ class _DoubleLoop(Sweep):
                 is_inner_estimate=any(block.is_interval for block in blocks),
             )
 
-        arrays = curves, audit, moments.swapaxes(0, 1), as_float(self.thresholds)
+        arrays = curves, audit, moments, as_float(self.thresholds)
         return self.problem.layout.results(arrays, build, cost)
 
 
@@ -334,6 +341,7 @@ def double_loop(
     sampler: str,
     num_inner: int,
     thresholds: tuple[Any, tuple[int, ...]],
+    sums_moments: bool,
     skip_failures: bool,
     chunk_size: int | None,
     progress: bool | None,
@@ -354,6 +362,7 @@ def double_loop(
         chosen=chosen,
         thresholds=table,
         frees=loops.frees,
+        sums_moments=sums_moments,
         num_thresholds=num_thresholds,
         sampler=sampler,
         outer_shape=shape,

@@ -14,6 +14,7 @@ from ..distributions import as_number
 from ..engine import NUM_REPLICATES
 from ..numerics import Curves
 from ._box_errors import outer_error
+from ._moments import binned_moments
 from ._outer import Whereabouts
 from ._reading import fraction, prepare, unwrap
 
@@ -25,7 +26,7 @@ class Ensemble(Result):
 
     Attributes:
         audit: the counts of the first outer points, by inner replicate.
-        moments: the mean and the sd, shaped (*output, 2, outer point).
+        moments: the mean and the sd, shaped (*output, 2, outer point), if they were summed.
         margin: by how much the box was widened to each side, if it was.
         frees: whether each sample was taken at its own extreme within some random intervals.
     """
@@ -33,7 +34,7 @@ class Ensemble(Result):
     thresholds: Array
     curves: Curves
     audit: Array
-    moments: Array
+    moments: Array | None
     margin: Any
     whereabouts: Whereabouts | None
     void: Array
@@ -74,6 +75,15 @@ class Ensemble(Result):
     def _widened(self, low: Any, high: Any) -> Bounds:
         margin = 0 if self.margin is None else self.margin
         return unwrap(low - margin), unwrap(high + margin)
+
+    def _moments(self) -> tuple[Any, Any, Any, Any]:
+        """The array library, and each outer point's mean, sd and their likely error from bins."""
+        if self.moments is not None:
+            xp, moments = host_or_traced(self.moments)
+            return xp, moments[..., 0, :], moments[..., 1, :], xp.zeros_like(moments[..., 0, :])
+        xp, curves, zero = self._prepare(0.0, "value")
+        mean, sd, doubt = binned_moments(xp, curves)
+        return xp, mean + zero[..., None], sd + zero[..., None], doubt
 
     def _by_outer_point(self, values: Any) -> Any:
         both = self.has_beliefs and self.is_inner_estimate

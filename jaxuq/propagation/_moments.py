@@ -1,13 +1,13 @@
-"""The mean and the standard deviation of each outer point, gathered tile by tile."""
+"""The mean and the standard deviation of each outer point: summed, or read from its bins."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..engine import keep
-from ..numerics import default_float
+from ..numerics import Curves, default_float
 
 
 class Moments(NamedTuple):
@@ -50,3 +50,29 @@ class Moments(NamedTuple):
         return jax.tree.map(
             lambda x, y: lax.dynamic_update_slice_in_dim(x, y, first, 1), self, merged
         )
+
+
+def bin_spans(xp: Any, curves: Curves) -> tuple[Any, Any, Any, Any]:
+    """Each column's least value and range, and its bins' middles and widths as shares of that."""
+    least, greatest = (
+        xp.where(xp.isfinite(x), x, 0)[..., None, :] for x in (curves.least, curves.greatest)
+    )
+    unit = xp.where(greatest > least, greatest - least, 1)
+    low, high = (
+        xp.nan_to_num((xp.clip(x[..., None], least, greatest) - least) / unit)
+        for x in (curves.low, curves.high)
+    )
+    return least[..., 0, :], unit[..., 0, :], (low + high) / 2, high - low
+
+
+def binned_moments(xp: Any, curves: Curves) -> tuple[Any, Any, Any]:
+    """The mean and the sd of each column, and by about how much its bins may have moved them."""
+    least, unit, middles, widths = bin_spans(xp, curves)
+    totals = curves.totals[..., None, :]
+    masses = xp.diff(curves.cumulative, axis=-2) / xp.where(totals > 0, totals, xp.nan)
+    mean = (masses * middles).sum(-2)
+    variance = (masses * (middles - mean[..., None, :]) ** 2).sum(-2)
+    hidden = (masses * widths**2).sum(-2) / 12
+    spread = xp.sqrt(variance + hidden)
+    doubt = hidden / xp.where(spread > 0, spread, 1)
+    return least + unit * mean, unit * xp.sqrt(variance), unit * doubt

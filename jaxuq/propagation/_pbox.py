@@ -36,6 +36,7 @@ class Plan:
     thresholds: tuple[Any, tuple[int, ...]]
     quantiles: tuple[float, ...]
     search: Search
+    moments: bool
     chunk_size: int | None
     common: dict[str, Any]
 
@@ -52,6 +53,7 @@ class Plan:
         quantiles: Any = (),
         num_interval_points: int | None = None,
         search: Search = True,
+        moments: bool | None = None,
         sampler: str = "sobol",
         on_failure: str = "raise",
         chunk_size: int | None = None,
@@ -101,6 +103,7 @@ class Plan:
             problem.layout.thresholds(thresholds),
             quantiles,
             search,
+            size > 0 if moments is None else bool(moments),
             chunk_size,
             common | {"progress": progress},
         )
@@ -132,6 +135,7 @@ class Plan:
             num_inner=self.num_inner,
             thresholds=self.thresholds,
             chunk_size=self.chunk_size,
+            sums_moments=self.moments and chosen is None,
             chosen=chosen,
             **self.common,
         )
@@ -186,6 +190,7 @@ def pbox(
     quantiles: Any = (),
     num_interval_points: int | None = None,
     search: Search = True,
+    moments: bool | None = None,
     sampler: Literal["sobol", "lhs", "random"] = "sobol",
     on_failure: Literal["raise", "skip"] = "raise",
     chunk_size: int | None = None,
@@ -210,6 +215,8 @@ def pbox(
             three and 64 for more. It multiplies the cost.
         search: False only samples the intervals. "derivative_free" uses differences where True
             would use a gradient.
+        moments: sum each mean and sd from the samples, which takes longer than reading them from
+            the bins. By default that is done if there are intervals.
         sampler: scrambled Sobol' points, Latin hypercubes or pseudo-random points.
         on_failure: "skip" leaves out points where the model gives NaN or infinity, and warns.
         chunk_size: points evaluated at once. It changes no point.
@@ -228,6 +235,7 @@ def pbox(
         quantiles=quantiles,
         num_interval_points=num_interval_points,
         search=search,
+        moments=moments,
         sampler=sampler,
         on_failure=on_failure,
         chunk_size=chunk_size,

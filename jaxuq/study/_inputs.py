@@ -28,7 +28,7 @@ from ..fitting import (
 from ..fitting.experts import cooke_weights, fit_quantiles, linear_pool, log_pool
 from ..fitting.moments import johnson_from_moments, pearson_from_moments
 from ..fitting.nonparametric import empirical_box, fit_density, fit_kernel_density
-from ..inputs import Interval, epistemic
+from ..inputs import DempsterShafer, DistributionFree, Interval, epistemic, membership
 from ._entries import as_pair, check_keys, is_numeric, key_for
 from ._files import DATA_KEYS, Files
 from ._schema import StudyError, at_key
@@ -38,6 +38,8 @@ _DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
     "categorical": Categorical,
     "empirical": Empirical,
     "mixture": Mixture,
+    "dempster_shafer": DempsterShafer,
+    "distribution_free": DistributionFree,
     "johnson": johnson_from_moments,
     "pearson": pearson_from_moments,
 }
@@ -103,6 +105,9 @@ class InputBuilder:
         )
         if not isinstance(is_belief, bool):
             raise StudyError(f"{key}.epistemic: should be true or false, but is {is_belief!r}.")
+        weight = given.pop("aleatory", None)
+        if weight is not None and is_belief:
+            raise StudyError(f"{key}.aleatory: this weighs both kinds, so leave out epistemic.")
         if cut is not None and maker in _SAMPLED:
             raise StudyError(f"{key}.truncate: a fit cannot be truncated. Fit a bounded family.")
         with at_key(key):
@@ -110,6 +115,9 @@ class InputBuilder:
         if cut is not None:
             with at_key(f"{key}.truncate"):
                 built = Truncated(built, *as_pair(cut))
+        if weight is not None:
+            with at_key(f"{key}.aleatory"):
+                return membership(built, aleatory=weight)
         return epistemic(built) if is_belief and maker != "interval" else built
 
     def _make(self, key: str, maker: str, value: Any, given: dict[str, Any]) -> Any:

@@ -1,41 +1,91 @@
 """The [pbox] table."""
 
+import dataclasses
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from ... import plot
+from ..._errors import UQError
+from ..._results import Outputs, show
 from ...numerics import binomial_upper_bound
-from ...propagation import FEW_HITS, PBox, pbox
+from ...propagation import FEW_HITS, PBox, area_metric, pbox
 from .._analysis import Analysis, Finding, Job
-from .._schema import Count, Sampling, Thresholds
-from .._section import Section, cost_notes, curve_figures, element_rows
+from .._schema import Count, Sampling, Table, Thresholds
+from .._section import Section, cost_notes, curve_figures, draw_figure, element_rows
 from .._words import MAX_SPOKEN_THRESHOLDS, chance, numbers, odds
 
 _NOISY = 0.1
+_MAX_PLACES = 12
 
 
-class PBoxTable(Sampling):
+Level = Annotated[float, Field(gt=0, lt=1)]
+Distance = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+
+class DoubleLoop(Sampling):
+    """The keys of every table that runs p-boxes."""
+
     num_outer: Count | None = None
     num_inner: Count | None = None
     num_interval_points: Count | None = None
+    search: bool | Literal["derivative_free"] = True
+    level: Level = 0.95
+
+
+class Widening(Table):
+    output: str | None = None
+    numerical: Distance = 0
+    model_form: Distance = 0
+    observations: dict[str, Any] | None = None
+
+
+class PBoxTable(DoubleLoop):
     thresholds: Thresholds = []
-    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
+    quantiles: list[Level] = []
+    moments: bool | None = None
+    widen: Widening | None = None
 
 
 class PBoxAnalysis(Analysis):
     name, table, order = "pbox", PBoxTable, 20
 
+    def check(self, table: PBoxTable, job: Job) -> None:
+        if table.widen is not None and table.widen.observations is not None:
+            job.files.data("pbox.widen.observations", table.widen.observations)
+
     def run(self, table: PBoxTable, job: Job) -> Any:
-        return job.call(pbox, **table.arguments("level"))
+        result, widening = job.call(pbox, **table.arguments("level", "widen")), table.widen
+        if widening is None:
+            return result
+
+        def widened(box: PBox) -> PBox:
+            box_then = box.widen(widening.numerical, widening.model_form)
+            if widening.observations is None:
+                return box_then
+            data = job.files.data("pbox.widen.observations", widening.observations)
+            return box_then.widen(model_form=area_metric(box, data, level=table.level))
+
+        if not isinstance(result, Outputs):
+            return widened(result)
+        if widening.output not in result.names:
+            raise UQError(f"widen needs output = one of {', '.join(result.names)}.")
+        boxes = (widened(box) if name == widening.output else box for name, box in result.items())
+        return dataclasses.replace(result, results=tuple(boxes))
 
     def sentences(self, finding: Finding) -> Iterator[str]:
         if finding.result.curves.low.ndim == 1:
             yield from _sentences(finding.output, finding.result, finding.table.level)
+            if finding.result.margin is not None:
+                margin = show(finding.result.margin, 3)
+                yield f"Those bounds allow for an error of {margin} in the model, to each side"
 
     def sections(self, finding: Finding) -> Iterator[Section]:
-        yield _section(finding.output, finding.result, finding.table.level)
+        content = finding.result.to_dict(level=finding.table.level)
+        yield _section(finding.output, finding.result, content, finding.table.level)
+        yield from _places(finding.result, content["credible"] or content["envelope"])
 
     def to_dict(self, table: PBoxTable, result: Any) -> dict[str, Any]:
         return result.to_dict(level=table.level)
@@ -51,7 +101,7 @@ def _sentences(output: str, box: PBox, level: float) -> Iterator[str]:
     for value in box.thresholds.tolist()[:MAX_SPOKEN_THRESHOLDS]:
         low, high = (float(x[0]) for x in box.probability([value], level=level))
         event = f"{sure} probability that {output} is at or below {value:g}"
-        yield f"{event} {_range(low, high, box.num_inner)}"
+        yield f"{event} {range_in_words(low, high, box.num_inner)}"
         error = float(box.probability_error(value, level=level)[1])
         if high * box.num_inner >= FEW_HITS and _NOISY * high < error < high:
             yield (
@@ -69,7 +119,7 @@ def _sentences(output: str, box: PBox, level: float) -> Iterator[str]:
         yield f"Its 5% quantile is at least {least}, and its 95% quantile at most {most}"
 
 
-def _range(low: float, high: float, count: int) -> str:
+def range_in_words(low: float, high: float, count: int) -> str:
     resolved = FEW_HITS / count
     blind = f"{count:,} inner samples cannot resolve"
     if high < resolved:
@@ -87,12 +137,37 @@ def _range(low: float, high: float, count: int) -> str:
     return f"lies between {odds(low)} and {odds(high)}"
 
 
-def _section(output: str, box: PBox, level: float | None) -> Section:
-    content, shape = box.to_dict(level=level), box.curves.low.shape[:-1]
+def _labelled(part: dict[str, Any]) -> dict[str, Any]:
+    rows = {
+        f"Probability of {row['value']} or less".replace(".0 ", " "): row
+        for row in part["thresholds"]
+    }
+    rows |= {f"{100 * row['probability']:g}% quantile": row for row in part["quantiles"]}
+    moments = {"Mean": part["mean"], "Standard deviation": part["sd"]}
+    return rows | {label: row for label, row in moments.items() if row}
+
+
+def _places(box: PBox, part: dict[str, Any]) -> Iterator[Section]:
+    labelled, names = _labelled(part), tuple((part["mean"]["where"] or [()])[0])
+    if not names or box.curves.low.ndim > 1:
+        return
+    shown = (
+        list(labelled.items())[:_MAX_PLACES] if box.has_variability else [("Value", part["mean"])]
+    )
+    rows = [
+        (f"{label}, {side}", ", ".join(f"{n} = {show(np.asarray(x), 4)}" for n, x in place.items()))
+        for label, row in shown
+        for side, place in zip(("low", "high"), row["where"], strict=True)
+    ]
+    explanation = "The values within the intervals at which each bound is reached."
+    yield Section("Worst cases", explanation, [], ("Bound", "Reached at"), rows, [])
+
+
+def _section(output: str, box: PBox, content: dict[str, Any], level: float | None) -> Section:
+    shape = box.curves.low.shape[:-1]
     main, envelope = content["credible"] or content["envelope"], content["envelope"]
-    labels = [f"Probability of {row['value']:g} or less" for row in main["thresholds"]]
-    labels += [f"{100 * row['probability']:g}% quantile" for row in main["quantiles"]]
-    own, outer = ([*part["thresholds"], *part["quantiles"]] for part in (main, envelope))
+    labels = list(_labelled(main))
+    own, outer = (_labelled(part).values() for part in (main, envelope))
     rows = [
         (label, *((x, 5) for x in row["bounds"]), *((x, 2) for x in row["errors"]))
         + tuple((x, 5) for x in wide["bounds"]) * box.has_beliefs
@@ -102,17 +177,20 @@ def _section(output: str, box: PBox, level: float | None) -> Section:
     header = ("", f"{title}, low", "high", "Standard error, low", "high")
     notes = cost_notes(box, shape, len(rows))
     notes.append(f"Probabilities come in steps of 1 in {box.num_inner:,}.")
-    if box.is_inner_estimate:
-        notes.append(
-            f"Intervals were tried at {box.outer_shape[1]:,} points, corners first, so the true "
-            "bounds may be wider if an extreme lies inside them."
-        )
+    notes += box.notes
     tail = 1 if shape else min((row["bounds"][1] for row in main["thresholds"]), default=1)
+    figures = [] if shape else curve_figures(plot.pbox, box, tail, level=level, label=output)
+    if not shape and box.has_beliefs and box.has_variability:
+        options = {"level": level, "label": output}
+        figures += [
+            draw_figure(plot.probability_slice, box, (7, 3.4), value=value, **options)
+            for value in box.thresholds.tolist()[:1]
+        ]
     return Section(
         "Probability box",
         "Each thing that the unknowns might be gives one CDF. The slope of the box is variability, "
         "which stays. Its width is lack of knowledge, which data can narrow.",
-        [] if shape else curve_figures(plot.pbox, box, tail, level=level, label=output),
+        figures,
         header + ("Envelope, low", "high") * box.has_beliefs,
         element_rows(shape, rows),
         notes,
