@@ -36,7 +36,7 @@ mismatch = uq.area_metric(box, measured, level=0.95)
 wider = box.widen(numerical=0.05, model_form=mismatch)
 print(mismatch, wider.probability(4, level=0.95), sep="\n")
 
-worth = uq.pinch(amplitude, inputs, key=key, num_outer=64, num_inner=256)
+worth = uq.pinch(amplitude, inputs, key=key, search=False, **sizes)
 print(worth)
 
 figure, axes = pyplot.subplots(2, 2, figsize=(13, 8), layout="constrained")

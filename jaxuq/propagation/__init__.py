@@ -3,6 +3,9 @@
 from ._area_metric import AreaMetric, area_metric
 from ._box import PBox
 from ._kinds import KindSwaps, swap_kinds
+from ._kinds import swapped_parts as swapped_parts
+from ._minimize import Effort as Effort
+from ._minimize import minimize_on_cube as minimize_on_cube
 from ._pbox import pbox
 from ._pinch import Pinching, pinch
 from ._propagate import propagate

@@ -3,6 +3,7 @@
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -52,6 +53,7 @@ def _lowest(shares: Array, usable: Array, rank: Array) -> tuple[Array, Array]:
     return jnp.where(below, 1, tied * part), as_float(lax.bitcast_convert_type(high, np.float32))
 
 
+@jax.jit
 def score(outputs: Array, goal: Goal) -> tuple[Array, Array]:
     """The goal's value for `outputs` (output, point), and weights that give its slope in them.
 
@@ -74,9 +76,8 @@ def score(outputs: Array, goal: Goal) -> tuple[Array, Array]:
     hits = usable & (values <= goal.argument)
     rank = jnp.where(is_count, hits.sum(), jnp.clip(goal.argument, 0, 1) * count)
     reach = jnp.maximum(_WINDOW * jnp.sqrt(rank * (count - rank) / count), 1)
-    (before, first), (through, last) = (
-        _lowest(shares, usable, jnp.clip(rank + step, 0, count)) for step in (-reach, reach)
-    )
+    ranks = jnp.clip(rank + jnp.stack([-reach, reach]), 0, count)
+    (before, through), (first, last) = jax.vmap(_lowest, (None, None, 0))(shares, usable, ranks)
     window = (through - before) / (through - before).sum()
     level = (window * shares).sum()
 

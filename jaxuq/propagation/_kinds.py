@@ -103,6 +103,15 @@ class KindSwaps(Result):
         return plain({"level": self.level, "boxes": self._rows(), **self._common()})
 
 
+def swapped_parts(inputs: Inputs, names: Sequence[str] | None) -> dict[str, Part]:
+    parts = {"+".join(part.names): part for part in inputs.parts if part.blocks}
+    chosen = parts if names is None else [names] if isinstance(names, str) else names
+    for name in chosen:
+        if name not in parts:
+            raise UQError(f"There is no uncertain input {name!r}. {suggest(name, parts)}")
+    return {name: parts[name] for name in chosen}
+
+
 def swap_kinds(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],
@@ -129,13 +138,9 @@ def swap_kinds(
     if level is not None:
         check_level(level)
     given = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
-    parts = {"+".join(part.names): part for part in given.parts if part.blocks}
-    chosen = tuple(parts if names is None else [names] if isinstance(names, str) else names)
-    for name in chosen:
-        if name not in parts:
-            raise UQError(f"There is no uncertain input {name!r}. {suggest(name, parts)}")
-    variants, kinds = [given], []
-    for old in (parts[name] for name in chosen):
+    parts = swapped_parts(given, names)
+    chosen, variants, kinds = tuple(parts), [given], []
+    for old in parts.values():
         varies = any(block.kind == "aleatory" for block in old.blocks)
         new = Part(old.names, (Belief if varies else Varying)(old.quantity))
         changed = tuple(new if part is old else part for part in given.parts)

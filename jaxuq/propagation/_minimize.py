@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..numerics import as_float
+from ._outer import sampled_places
 
 Value = Callable[[Array, Array], Array]
 """Of a place and whether it is needed."""
@@ -178,3 +179,25 @@ class Minimizer:
         best = Minimum(starts[0], as_float(np.inf), jnp.int32(0), jnp.asarray(True))
         first = jnp.int32(0), needed, best, starts, steps
         return lax.while_loop(lambda state: state[1], one_round, first)[2]
+
+
+def minimize_on_cube(
+    value: Value,
+    size: int,
+    *,
+    key: Array,
+    num_places: int = 64,
+    is_differentiable: bool = True,
+    effort: Effort | None = None,
+) -> Minimum:
+    """The least of `value` on [0, 1]^size: corners and spread places, then a search from the best.
+
+    It works under `jit` and `vmap`. For the gradient of a minimum, stop the gradients of what
+    `value` closes over, and evaluate it again at the place found.
+    """
+    effort = effort or Effort(4, 200, 1e-5, 9 if size > 1 else 0, 16)
+    places = sampled_places(key, size, num_places)
+    values = in_batches(lambda k, is_real: value(places[:, k], is_real), num_places, effort.batch)
+    minimize = Minimizer(value, jax.value_and_grad(value) if is_differentiable else None, effort)
+    found = minimize(places, values, jnp.asarray(True))
+    return found._replace(calls=found.calls + num_places)

@@ -1,6 +1,7 @@
 """Probability boxes: sample the intervals, search them, and count at every place."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, check_count, warn
+from .._errors import UQError, check_choice, check_count, suggest, warn
 from .._results import Cost, Outputs, check_probability
 from .._tracing import check_key, is_concrete, is_eager
 from ..distributions import as_number
@@ -58,7 +59,11 @@ class Plan:
         on_failure: str = "raise",
         chunk_size: int | None = None,
         progress: bool | None = None,
+        **unknown: Any,
     ) -> "Plan":
+        for name in unknown:
+            known = inspect.signature(pbox).parameters
+            raise UQError(f"There is no option {name!r}. {suggest(name, known)}")
         check_key(key)
         check_choice("sampler", sampler, SAMPLERS)
         check_choice("on_failure", on_failure, ON_FAILURE)

@@ -25,6 +25,7 @@ from ..engine import (
     check_intervals,
     chunk_length,
     chunk_points,
+    default_count,
     flag,
     grid,
     keep,
@@ -53,6 +54,8 @@ from ..numerics import (
 from ._propagation import Propagation
 
 _PILOT_LENGTH = 64
+_COSTLY_CHUNK = 256
+"""The runs before the first look at a target."""
 _MAX_KEPT_BYTES = 2**33
 _MAX_CELLS = 2**24
 
@@ -275,7 +278,7 @@ def propagate(
         inputs: an `Inputs`, or a dict for one.
         key: a JAX key. The same key gives the same points.
         num_samples: 2**16 by default. With a target it is the cap, and 2**28 by default. Powers
-            of two suit Sobol' points best.
+            of two suit Sobol' points best. A costly model gets a 64th of each default.
         sampler: scrambled Sobol' points, Latin hypercubes or pseudo-random points.
         thresholds: values at which `cdf` is an exact count; or a dict of lists, by output.
         intervals: "uniform" treats each `Interval` as a uniform belief. Otherwise one is refused.
@@ -293,10 +296,13 @@ def propagate(
     check_choice("sampler", sampler, SAMPLERS)
     check_choice("on_failure", on_failure, ON_FAILURE)
     target = Target.of(target_error, target_relative_error, sampler)
-    if num_samples is None:
-        num_samples = 2**16 if target is None else 2**28
-    num_samples = check_count("num_samples", num_samples, MAX_SAMPLES)
+    if num_samples is not None:
+        num_samples = check_count("num_samples", num_samples, MAX_SAMPLES)
     problem = make_problem(model, inputs, intervals=check_intervals(intervals))
+    usual = 2**16 if target is None else 2**28
+    num_samples = int(default_count(problem, "num_samples", num_samples, usual))
+    if target is not None and chunk_size is None and problem.model.is_costly:
+        chunk_size = _COSTLY_CHUNK
     layout, num_coordinates = problem.layout, problem.inputs.num_coordinates
     if keep_samples and target is not None:
         raise UQError("keep_samples needs a fixed num_samples. Leave out the target error.")

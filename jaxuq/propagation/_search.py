@@ -107,6 +107,7 @@ class _Search(Sweep):
     def _one_draw(self, beliefs: Any, inner: Any, goals: Goal, wanted: Array) -> Any:
         few, many = self.num_points
 
+        @jax.jit
         def outputs(place: Array, needed: Array) -> Array:
             return self._outputs(beliefs, inner, many, place, needed)
 
@@ -115,6 +116,7 @@ class _Search(Sweep):
             return jax.vmap(lambda goal: self._score(own, goal)[0])(goals)
 
         def one_goal(goal: Goal, values: Array, needed: Array) -> Any:
+            @jax.jit
             def with_slope(place: Array, needed: Array) -> tuple[Array, Array]:
                 own, pull_back = jax.vjp(lambda x: outputs(x, needed), place)
                 value, weights = self._score(own, goal)

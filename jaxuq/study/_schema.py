@@ -118,7 +118,7 @@ def _explain(kind: type[Table], problem: Any, prefix: str) -> str:
     if problem["type"] == "extra_forbidden":
         return f"{key}: this key is not known. {suggest(first, kind.model_fields)}"
     if problem["type"] == "missing":
-        return f"{key}: this is missing. Add a [{key}] table."
+        return f"{key}: this is missing. Add {'it' if prefix else f'a [{key}] table'}."
     is_table = problem["type"] in ("model_type", "dict_type")
     need = "should be a table" if is_table else problem["msg"].removeprefix("Input ")
     return f"{key}: {need}, but is {problem['input']!r}."

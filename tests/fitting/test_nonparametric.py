@@ -261,12 +261,12 @@ def test_the_box_of_a_monotone_model_is_exact():
 
 
 @pytest.mark.slow
-def test_separate_places_reach_what_a_shared_one_misses():
+def test_each_observation_goes_its_own_way():
     data = uq.Data(intervals=[(-3, -1), (1, 3)])
-    for separate, least in ((False, 0.5), (True, 0)):
+    for separate in (False, True):
         inputs = {"x": empirical_box(data, separate=separate)}
-        box = uq.pbox(lambda x: abs(x), inputs, key=KEY, num_outer=16, thresholds=[2.5])
-        assert box.probability(2.5) == (least, 1)
+        options = {"num_outer": 16, "thresholds": [2.5], "search": not separate}
+        assert uq.pbox(lambda x: abs(x), inputs, key=KEY, **options).probability(2.5) == (0, 1)
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxuq as uq
 from tests.helpers import KEY, assert_covers, assert_within, identity
+from tests.propagation.test_search import square
 
 SHIFTED = {"x": uq.Normal(uq.epistemic(uq.Normal(0, 0.5)), 1)}
 SHIFTS = 0.5 * stats.norm.ppf([0.025, 0.975])
@@ -106,16 +107,16 @@ def test_chunks_and_threads_change_no_count(monkeypatch):
 
 def test_intervals_are_taken_at_their_worst_for_each_belief():
     inputs = {**SHIFTED, "gap": uq.Interval(-1, 2)}
-    box = uq.pbox(lambda x, gap: x + gap, inputs, key=KEY)
+    box = uq.pbox(lambda x, gap: x + gap, inputs, key=KEY, num_outer=256, num_inner=1024)
     expected = SHIFTS + np.array([-1, 2])
     assert_within(box.quantile(0.5, level=0.95), expected, box.quantile_error(0.5, level=0.95))
-    assert box.quantile_slice(0.5).shape == (1024, 8)
+    assert box.quantile_slice(0.5).shape == box.outer_shape
+    assert box.where_quantile(0.5, level=0.95) == ({"gap": -1}, {"gap": 2})
 
 
 def test_an_extreme_inside_an_interval():
-    box = uq.pbox(lambda x: x**2, {"x": uq.Interval(-1, 2)}, key=KEY)
-    # 1021 spread points leave a gap of at most 3 / 512 around zero.
-    assert_allclose(box.quantile(0.5), [0, 4], atol=(3 / 512) ** 2)
+    box = uq.pbox(square, {"x": uq.Interval(-1, 2)}, key=KEY)
+    assert_allclose(box.quantile(0.5), [0, 4], atol=1e-10)
     assert box.is_inner_estimate
     assert "inner estimates" in repr(box)
 

@@ -7,7 +7,7 @@ from scipy import stats
 from typer.testing import CliRunner
 
 from jaxuq.study._cli import app
-from jaxuq.study.analyses.pbox import _range
+from jaxuq.study.analyses.pbox import range_in_words
 from tests.helpers import assert_within
 
 STUDY = """
@@ -163,4 +163,4 @@ def test_fit_prints_one_json_object(tmp_path):
     ],
 )
 def test_the_answer_claims_only_what_1000_samples_resolve(low, high, words):
-    assert _range(low, high, 1000).startswith(words)
+    assert range_in_words(low, high, 1000).startswith(words)

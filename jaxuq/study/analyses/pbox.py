@@ -8,18 +8,18 @@ import numpy as np
 from pydantic import Field
 
 from ... import plot
-from ..._errors import UQError
 from ..._results import Outputs, show
+from ...engine import make_problem
 from ...numerics import binomial_upper_bound
 from ...propagation import FEW_HITS, PBox, area_metric, pbox
+from ...simulators import Simulator
 from .._analysis import Analysis, Finding, Job
-from .._schema import Count, Sampling, Table, Thresholds
+from .._schema import Count, Sampling, StudyError, Table, Thresholds
 from .._section import Section, cost_notes, curve_figures, draw_figure, element_rows
 from .._words import MAX_SPOKEN_THRESHOLDS, chance, numbers, odds
 
 _NOISY = 0.1
 _MAX_PLACES = 12
-
 
 Level = Annotated[float, Field(gt=0, lt=1)]
 Distance = Annotated[float, Field(ge=0, allow_inf_nan=False)]
@@ -49,12 +49,27 @@ class PBoxTable(DoubleLoop):
     widen: Widening | None = None
 
 
+def _check_name(key: str, output: str | None, names: tuple[str, ...] | None) -> None:
+    if output not in (names or [None]):
+        remedy = f"Name one of {', '.join(names)}." if names else "Leave it out."
+        raise StudyError(f"{key}: this picks one of a model's several outputs. {remedy}")
+
+
+def check_output(key: str, output: str | None, job: Job) -> None:
+    """A simulator's outputs are not known until it has run."""
+    if not isinstance(job.model, Simulator):
+        layout = make_problem(job.model, job.inputs, intervals="bounds").layout
+        _check_name(key, output, layout.names)
+
+
 class PBoxAnalysis(Analysis):
     name, table, order = "pbox", PBoxTable, 20
 
     def check(self, table: PBoxTable, job: Job) -> None:
-        if table.widen is not None and table.widen.observations is not None:
-            job.files.data("pbox.widen.observations", table.widen.observations)
+        if table.widen is not None:
+            check_output("pbox.widen.output", table.widen.output, job)
+            if table.widen.observations is not None:
+                job.files.data("pbox.widen.observations", table.widen.observations)
 
     def run(self, table: PBoxTable, job: Job) -> Any:
         result, widening = job.call(pbox, **table.arguments("level", "widen")), table.widen
@@ -62,16 +77,15 @@ class PBoxAnalysis(Analysis):
             return result
 
         def widened(box: PBox) -> PBox:
-            box_then = box.widen(widening.numerical, widening.model_form)
+            wider = box.widen(widening.numerical, widening.model_form)
             if widening.observations is None:
-                return box_then
+                return wider
             data = job.files.data("pbox.widen.observations", widening.observations)
-            return box_then.widen(model_form=area_metric(box, data, level=table.level))
+            return wider.widen(model_form=area_metric(box, data, level=table.level))
 
         if not isinstance(result, Outputs):
             return widened(result)
-        if widening.output not in result.names:
-            raise UQError(f"widen needs output = one of {', '.join(result.names)}.")
+        _check_name("pbox.widen.output", widening.output, result.names)
         boxes = (widened(box) if name == widening.output else box for name, box in result.items())
         return dataclasses.replace(result, results=tuple(boxes))
 

@@ -8,12 +8,12 @@ from pydantic import FiniteFloat
 
 from ... import plot
 from ..._results import Outputs
-from ...propagation import pinch, refine, swap_kinds
+from ...propagation import pinch, refine, swap_kinds, swapped_parts
 from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Thresholds
 from .._section import Section, cost_notes, draw_figure, element_rows
 from .._words import percent
-from .pbox import DoubleLoop, range_in_words
+from .pbox import DoubleLoop, check_output, range_in_words
 
 
 def _options(table: DoubleLoop) -> dict[str, Any]:
@@ -28,6 +28,9 @@ class RefineTable(DoubleLoop):
 
 class RefineAnalysis(Analysis):
     name, table, order = "refine", RefineTable, 22
+
+    def check(self, table: RefineTable, job: Job) -> None:
+        check_output("refine.output", table.output, job)
 
     def run(self, table: RefineTable, job: Job) -> Any:
         result = job.call(refine, **_options(table))
@@ -98,6 +101,9 @@ class SwapTable(DoubleLoop):
 
 class SwapAnalysis(Analysis):
     name, table, order = "swap_kinds", SwapTable, 26
+
+    def check(self, table: SwapTable, job: Job) -> None:
+        swapped_parts(job.inputs, table.names)
 
     def run(self, table: SwapTable, job: Job) -> Any:
         return job.call(swap_kinds, **_options(table))
