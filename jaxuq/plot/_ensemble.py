@@ -82,8 +82,8 @@ def ensemble(
     else:
         rows, columns = np.nonzero(counts)
         x, y = ((ends[1:] + ends[:-1]) / 2 for ends in (edges, heights))
-        extent = (edges[0], edges[-1], 0, 1)
-        drawn = ax.hexbin(x[columns], y[rows], counts[rows, columns], 48, extent=extent, **style)
+        style |= {"gridsize": 48, "extent": (edges[0], edges[-1], 0, 1)}
+        drawn = ax.hexbin(x[columns], y[rows], counts[rows, columns], **style)
     ticks = ticker.LogLocator(base=2) if scale == "log2" else None
     text = ticker.StrMethodFormatter("{x:,g}")
     ax.figure.colorbar(drawn, ax=ax, label="CDFs passing through", ticks=ticks, format=text)

@@ -42,7 +42,9 @@ def test_between_samples_it_is_the_wasserstein_distance(predicted, observed):
     assert uq.area_metric(predicted, observed).value == pytest.approx(exact, abs=1e-10)
 
 
-@pytest.mark.parametrize("frozen", [stats.lognorm(1.5), stats.t(1.5), stats.uniform(0, 11)])
+@pytest.mark.parametrize(
+    "frozen", [stats.lognorm(1.5), stats.genextreme(-0.6), stats.uniform(0, 11)]
+)
 def test_long_and_short_tails(frozen):
     ends = [-np.inf, 0, *sorted([*OBSERVED, 11]), np.inf]
 

@@ -105,6 +105,7 @@ def test_chunks_and_threads_change_no_count(monkeypatch):
     assert_allclose(counts("1"), counts("3", chunk_size=3000), rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_intervals_are_taken_at_their_worst_for_each_belief():
     inputs = {**SHIFTED, "gap": uq.Interval(-1, 2)}
     box = uq.pbox(lambda x, gap: x + gap, inputs, key=KEY, num_outer=256, num_inner=1024)
