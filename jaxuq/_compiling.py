@@ -41,12 +41,10 @@ def compiler_options(purpose: str) -> dict[str, Any] | None:
     return dict(pair for pair in _OPTIONS[purpose] if _is_known(*pair)) if on_cpu() else None
 
 
-def brief_jit(function: Callable[P, T]) -> Callable[P, T]:
-    """`eqx.filter_jit` for a kernel that takes longer to compile than to run."""
-
+def _jit(purpose: str, function: Callable[P, T]) -> Callable[P, T]:
     @functools.cache
     def compiled(with_options: bool) -> Any:
-        options: Any = {"compiler_options": compiler_options("brief")} if with_options else {}
+        options: Any = {"compiler_options": compiler_options(purpose)} if with_options else {}
         return eqx.filter_jit(function, **options)
 
     @functools.wraps(function)
@@ -54,3 +52,13 @@ def brief_jit(function: Callable[P, T]) -> Callable[P, T]:
         return compiled(is_eager() and on_cpu())(*arguments, **named)
 
     return call
+
+
+def brief_jit(function: Callable[P, T]) -> Callable[P, T]:
+    """`eqx.filter_jit` for a kernel that takes longer to compile than to run."""
+    return _jit("brief", function)
+
+
+def hot_jit(function: Callable[P, T]) -> Callable[P, T]:
+    """`eqx.filter_jit` for a kernel whose speed matters."""
+    return _jit("hot", function)

@@ -33,6 +33,12 @@ class Status(enum.IntFlag):
     """A search did not settle, or Markov chains diverged, disagree or mixed too slowly."""
     PRIOR_MATTERS = 64
     """The data cannot pin a parameter down, or they contradict its prior."""
+    FEW_FAILURES = 128
+    """Too few samples failed, or none, for a firm probability. Its interval still holds."""
+    SEVERAL_DESIGN_POINTS = 256
+    """A limit state has more than one design point that matters."""
+    POOR_APPROXIMATION = 512
+    """Samples of the model disagree with an approximation of it."""
 
 
 class Printable(eqx.Module):

@@ -4,8 +4,14 @@ from ._area_metric import AreaMetric, area_metric
 from ._box import PBox
 from ._kinds import KindSwaps, swap_kinds
 from ._kinds import swapped_parts as swapped_parts
+from ._loops import Loops as Loops
 from ._minimize import Effort as Effort
 from ._minimize import minimize_on_cube as minimize_on_cube
+from ._outer import Places as Places
+from ._outer import Whereabouts as Whereabouts
+from ._outer import interval_rows as interval_rows
+from ._outer import one_net as one_net
+from ._outer import sampled_places as sampled_places
 from ._pbox import pbox
 from ._pinch import Pinching, pinch
 from ._propagate import propagate

@@ -11,6 +11,7 @@ from jax import Array
 from .._compiling import brief_jit
 from ..distributions import Block
 from ..engine import Points, replicate_sizes
+from ..inputs import Inputs, named_intervals
 from ..numerics import Tails, default_float
 
 
@@ -93,6 +94,20 @@ class Whereabouts(eqx.Module):
     ends: tuple[tuple[Any, Any], ...]
     names: tuple[str, ...] = eqx.field(static=True)
     starts: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, inputs: Inputs, places: Places, *, frees: bool) -> "Whereabouts":
+        blocks = [block for block in inputs.blocks if block.is_interval]
+        entries = zip(
+            blocks, named_intervals(inputs), interval_rows(blocks, frees=frees)[0], strict=True
+        )
+        kept = [(*named, rows) for block, named, rows in entries if not (frees and block.is_free)]
+        return cls(
+            places,
+            tuple((interval.low, interval.high) for _, interval, _ in kept),
+            tuple(name for name, _, _ in kept),
+            tuple(rows.start for _, _, rows in kept),
+        )
 
     def at(self, xp: Any, index: Any) -> dict[str, Any]:
         place, values = xp.moveaxis(self.places.at(xp, index), 0, -1), {}

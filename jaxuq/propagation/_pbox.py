@@ -14,7 +14,7 @@ from .._results import Cost, Outputs, check_probability
 from .._tracing import check_key, is_concrete, is_eager
 from ..distributions import as_number
 from ..engine import ON_FAILURE, SAMPLERS, default_count, make_problem
-from ..inputs import Inputs, named_intervals
+from ..inputs import Inputs
 from ._box import UNSETTLED
 from ._double_loop import double_loop
 from ._loops import Loops
@@ -148,18 +148,7 @@ class Plan:
         return _changed(result, 0, Cost(result.cost.points, result.cost.failures, runs))
 
     def _whereabouts(self, places: Places) -> Whereabouts:
-        inputs, frees = self.loops.problem.inputs, self.loops.frees
-        blocks = [block for block in inputs.blocks if block.is_interval]
-        entries = zip(
-            blocks, named_intervals(inputs), interval_rows(blocks, frees=frees)[0], strict=True
-        )
-        kept = [(*named, rows) for block, named, rows in entries if not (frees and block.is_free)]
-        return Whereabouts(
-            places,
-            tuple((interval.low, interval.high) for _, interval, _ in kept),
-            tuple(name for name, _, _ in kept),
-            tuple(rows.start for _, _, rows in kept),
-        )
+        return Whereabouts.of(self.loops.problem.inputs, places, frees=self.loops.frees)
 
     def run(self) -> Any:
         places, found = self._search()
