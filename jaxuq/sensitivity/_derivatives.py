@@ -40,7 +40,7 @@ class DerivativeMeasures(Measures):
     derivatives, and of the gradient's length.
     """
 
-    titles: ClassVar = {"bound": "bound on total", "slope": "mean slope", "rms": "rms slope"}
+    titles: ClassVar = {"bound": "bound on total", "slope": "mean slope", "rms": "RMS slope"}
     shares: ClassVar = ("bound",)
     bound, bound_error, bound_interval = measure("bound")
     slope, slope_error, slope_interval = measure("slope")

@@ -41,6 +41,8 @@ class Estimator(eqx.Module):
     result: ClassVar[type[Measures]]
     num_draws: ClassVar[int] = 1
     """The leading runs of a base point that are plain, independent draws of all inputs."""
+    takes_outputs_last: ClassVar[bool] = False
+    """Whether `terms` also works on a `y` shaped (1, run, replicate, position, output)."""
 
     @property
     @abc.abstractmethod
@@ -73,7 +75,7 @@ class Estimator(eqx.Module):
         """The power sums and the terms of a chunk, and the largest square of each output."""
         draws = [y[:, k : k + 1] for k in range(self.num_draws)]
         total, squares = sum(draws[1:], draws[0]), sum((x * x for x in draws[1:]), draws[0] ** 2)
-        sums = (total.sum(-1), squares.sum(-1), *self.terms(y, extra))
+        sums = (total.sum(3), squares.sum(3), *self.terms(y, extra))
         return sums, lax.stop_gradient(squares).max((1, 2, 3))
 
     def estimates(self, totals: Totals, layout: Layout) -> tuple[_Estimates, _Estimates]:

@@ -153,8 +153,8 @@ class Measures(Result):
 
     def _cells(self, measure: str, arrays: dict[str, Any], digits: int) -> list[str]:
         values = self._by_name(measure, arrays).values()
-        if measure in self.shares and arrays is self._values:
-            return [show(np.round(x, 4) + 0.0, 4) for x in values]
+        if measure in self.shares:
+            values = map(rounded_share if arrays is self._values else rounded_reach, values)
         return [show(x, digits) for x in values]
 
     def _tables(self) -> Iterator[str]:
@@ -187,6 +187,15 @@ class Measures(Result):
         if self._history is not None:
             own["convergence"] = {n: stage._numbers() for n, stage in self.convergence.items()}
         return plain({**own, **self._common()})
+
+
+def rounded_share(share: Any) -> Any:
+    return np.round(share, 4) + 0.0
+
+
+def rounded_reach(reach: Any) -> Any:
+    """Half an interval, made wide enough to cover the rounding of its share."""
+    return np.where(reach > 0, np.maximum(reach, 5e-5), reach)
 
 
 def name_text(name: str | tuple[str, ...]) -> str:

@@ -104,6 +104,9 @@ class MixSweep(RunSweep):
             return self.outputs(self.adjust(values), valid, needed)
 
         distinct, extra = stored(index, transform)
+        if self.is_wide:
+            rows = stored(index, lambda: jnp.moveaxis(evaluate(), 0, -1))
+            return jnp.moveaxis(rows, -1, 0), extra
         return stored(index, evaluate), extra
 
     def place(self, drawn: list[Tails], run: int) -> list[Tails]:

@@ -47,6 +47,7 @@ class SobolEstimator(Estimator):
     second_order: bool = eqx.field(static=True)
     result: ClassVar = SobolIndices
     num_draws: ClassVar = 2
+    takes_outputs_last: ClassVar = True
 
     @classmethod
     def of(cls, groups: Groups, second_order: bool) -> "SobolEstimator":
@@ -77,11 +78,12 @@ class SobolEstimator(Estimator):
     def terms(self, y: Array, extra: Any) -> Sequence[Array]:
         count = len(self.names)
         at_b, change = y[:, 1:2], y[:, 2 : 2 + count] - y[:, :1]
-        terms = [(at_b * change).sum(-1), change.sum(-1), (change * change).sum(-1)]
+        terms = [(at_b * change).sum(3), change.sum(3), (change * change).sum(3)]
         if not self.second_order:
             return terms
         # The changes that two groups make from opposite ends share only their interaction.
-        both = jnp.einsum("ojrp,okrp->ojkr", change, y[:, 2 + count :] - at_b, precision="highest")
+        mirrored = y[:, 2 + count :] - at_b
+        both = jnp.einsum("ojrp...,okrp...->ojkr...", change, mirrored, precision="highest")
         rows, columns = np.triu_indices(count, 1)
         return [*terms, (both[:, rows, columns] + both[:, columns, rows]) / 2]
 

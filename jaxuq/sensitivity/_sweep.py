@@ -22,6 +22,7 @@ from ..engine import (
     SAMPLERS,
     Chunk,
     FirstFailure,
+    Layout,
     Points,
     Problem,
     Sweep,
@@ -43,6 +44,8 @@ Sampler = Literal["sobol", "lhs", "random"]
 OnFailure = Literal["raise", "skip"]
 _MAX_SUMS = 2**26
 _COSTLY_LENGTH = 16
+_WIDE = 32
+_WIDE_CHUNK = 2**21
 
 
 class State(NamedTuple):
@@ -56,6 +59,19 @@ class State(NamedTuple):
     peak: Array
     evaluated: Array
     failure: FirstFailure
+
+
+class _Rows(Chunk):
+    """Holds the outputs along its last axis, and transposes them only in a branch that asks."""
+
+    @property
+    def outputs(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return jnp.moveaxis(self[0], -1, 0)
+
+
+def _is_wide(estimator: Estimator, layout: Layout) -> bool:
+    """A model writes many outputs side by side, and transposing them costs more than their sums."""
+    return estimator.takes_outputs_last and layout.size >= _WIDE
 
 
 class RunSweep(Sweep):
@@ -74,6 +90,10 @@ class RunSweep(Sweep):
     def blocks(self) -> tuple[Block, ...]:
         """Those of the inputs, and then any that the method needs for itself."""
         return self.problem.inputs.blocks
+
+    @property
+    def is_wide(self) -> bool:
+        return _is_wide(self.estimator, self.problem.layout)
 
     @abc.abstractmethod
     def evaluate(self, points: Points, index: Array, needed: Array) -> tuple[Array, Any]:
@@ -125,10 +145,11 @@ class RunSweep(Sweep):
         stop = (index.astype(np.uint32) + 1) * self.length
         needed = grid(stop - self.length, self.length)[1] < self.sizes[:, None]
         outputs, extra = self.evaluate(tables, index, needed)
-        chunk = Chunk(outputs, needed)
+        rows = jnp.moveaxis(outputs, 0, -1)
+        chunk = _Rows(rows, needed) if self.is_wide else Chunk(outputs, needed)
 
         def from_pilot() -> tuple[Frame, Any]:
-            first = lax.stop_gradient(outputs[:, 0]).reshape(len(outputs), -1)
+            first = lax.stop_gradient(chunk.outputs[:, 0]).reshape(len(outputs), -1)
             usable = chunk.usable.all(0).ravel()
             return Frame.around(first, usable), self.settle(first, usable)
 
@@ -143,9 +164,12 @@ class RunSweep(Sweep):
                 count = usable.sum(-1, dtype=np.uint32)
                 failures += self._staged(index, chunk.failed.sum(-1, dtype=np.uint32))
                 failure = failure.note(index, chunk.failed)
-            terms, peak = self.estimator.reduce(
-                keep(usable, frame.reduce(outputs), 0), self.extend(extra, chunk, usable, state)
-            )
+            if self.is_wide and usable is None:
+                found = self.estimator.reduce((rows[None] - frame.origin) * (1 / frame.unit), None)
+                terms, peak = jax.tree.map(lambda x: jnp.moveaxis(x[0], -1, 0), found)
+            else:
+                y = keep(usable, frame.reduce(chunk.outputs), 0)
+                terms, peak = self.estimator.reduce(y, self.extend(extra, chunk, usable, state))
             sums = (x.add(self._staged(index, t)) for x, t in zip(state.sums, terms, strict=True))
             return state._replace(
                 sums=tuple(sums),
@@ -156,7 +180,8 @@ class RunSweep(Sweep):
                 failure=failure,
             )
 
-        return chunk.reduce(stop <= self.sizes[-1], reduction)
+        witnesses = [lax.stop_gradient(rows)] if self.is_wide else []
+        return chunk.reduce(stop <= self.sizes[-1], reduction, *witnesses)
 
     def fork(self, state: State) -> State:
         blank = jax.tree.map(jnp.zeros_like, state)
@@ -263,7 +288,10 @@ class Options:
         num_samples = check_count("num_samples", num_samples, MAX_SAMPLES)
         layout, num_runs = problem.layout, estimator.num_runs
         width = num_runs * (layout.widest + layout.size) + 2 * problem.inputs.num_coordinates
-        points = chunk_points(width + scratch, self.chunk_size, cpu_points=2**12)
+        most = 2**12
+        if _is_wide(estimator, layout):
+            most = min(most, max(_WIDE_CHUNK // (num_runs * layout.size), 64))
+        points = chunk_points(width + scratch, self.chunk_size, cpu_points=most)
         length = chunk_length(points, num_samples)
         if target is not None and problem.model.is_costly and self.chunk_size is None:
             # The error is first checked after one chunk, which must not cost more than needed.

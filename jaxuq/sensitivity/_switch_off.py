@@ -1,7 +1,7 @@
 """What changes when one source at a time is held at its nominal value."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
@@ -30,6 +30,9 @@ from ._mixing import MixSweep, side_by_side
 from ._nominal import nominal
 from ._sweep import By, OnFailure, Options, Sampler, State
 
+_CROWDED = 0.4
+"""One bin that gains this share of the runs hides the shape of their distribution."""
+
 
 class SwitchOffEffects(Measures):
     """What switching each group off does to one output.
@@ -44,6 +47,15 @@ class SwitchOffEffects(Measures):
     variance_change, variance_change_error, variance_change_interval = measure("variance_change")
     share, share_error, share_interval = measure("share")
     kl, kl_error, kl_interval = measure("kl")
+
+    def _own_warnings(self) -> Iterator[str]:
+        yield from super()._own_warnings()
+        crowding = np.asarray(self._values.get("crowding", np.zeros(len(self.names))))
+        if (is_narrow := (crowding > _CROWDED).reshape(-1, len(self.names)).any(0)).any():
+            yield (
+                f"With {' or '.join(np.array(self.names)[is_narrow])} off, the output is narrower "
+                "than the bins, so kl is only a lower bound there. Raise num_bins if it matters."
+            )
 
 
 class _Changes(Estimator):
@@ -86,7 +98,12 @@ class _Changes(Estimator):
         kl = (off * safe_log(jnp.where(differs, off / on, 1))).sum(2)
         # Noise in the counts raises a divergence. The jackknife's subsamples show by how much.
         bias = (NUM_REPLICATES - 1) * (kl[..., 1:] - kl[..., :1]).mean(-1, keepdims=True)
-        return {"variance_change": change, "share": change / positive(variance), "kl": kl - bias}
+        return {
+            "variance_change": change,
+            "share": change / positive(variance),
+            "kl": kl - bias,
+            "crowding": (off - on).max(2),
+        }
 
 
 class _Switches(MixSweep):

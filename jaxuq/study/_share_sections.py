@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .. import plot
-from ..sensitivity._measures import Measures, name_text
+from ..sensitivity._measures import Measures, name_text, rounded_reach, rounded_share
 from ._schema import Count, Sampling
 from ._section import Section, cost_notes, draw_figure, element_rows
 
@@ -56,9 +56,10 @@ def _section(
         title = result.titles[measure]
         header += [title if title.startswith(("mu", "sigma")) else title[0].upper() + title[1:]]
         header += ["± (95%)"]
-        shown = (lambda x: np.round(x, 4) + 0.0) if measure in result.shares else np.asarray
+        is_share = measure in result.shares
+        shown, reach = (rounded_share, rounded_reach) if is_share else (np.asarray, np.asarray)
         columns += [{name: (shown(x), 4) for name, x in values.items()}]
-        columns += [{name: (ends[name][1] - x, 2) for name, x in values.items()}]
+        columns += [{name: (reach(ends[name][1] - x), 2) for name, x in values.items()}]
     leading = getattr(result, "total" if "total" in measures else measures[0])
     names = sorted(leading, key=lambda name: -np.abs(np.nan_to_num(leading[name])).sum())
     rows = [(name_text(name), *(column[name] for column in columns)) for name in names]

@@ -98,13 +98,22 @@ def test_intervals_of_pairs_and_aggregates_cover_the_truth():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*more samples:jaxuq.UQWarning")
 def test_a_thousand_outputs_need_the_same_memory_at_any_count():
     times = np.linspace(0, 2, 1000)
 
+    def model(a, b, c):
+        return a + times * b * c
+
     def first(key, count):
-        return uq.sobol(lambda a, b, c: a + times * b + 0 * c, INPUTS, key=key, num_samples=count)
+        return uq.sobol(model, INPUTS, key=key, num_samples=count, second_order=True)
 
     compiled = jax.jit(first, static_argnums=1).lower(KEY, 2**30).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 2**28
-    indices = first(KEY, 2**12)
-    assert_within(indices.first["a"], 1 / (1 + times**2), indices.first_error["a"] + 1e-12)
+    # The last chunk is not full, so that it is summed the other way.
+    indices, alone = first(KEY, 2**14 + 100), 1 / (1 + times**2)
+    assert_within(indices.first["a"], alone, indices.first_error["a"] + 1e-12)
+    assert_within(indices.second["b", "c"], 1 - alone, indices.second_error["b", "c"] + 1e-12)
+    design = uq.sobol_design(INPUTS, key=KEY, num_samples=2**14 + 100, second_order=True)
+    last = design.analyze(design.x["a"] + 2 * design.x["b"] * design.x["c"])
+    assert indices.second["b", "c"][-1] == pytest.approx(last.second["b", "c"], rel=1e-10)

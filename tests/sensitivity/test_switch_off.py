@@ -52,7 +52,8 @@ def test_off_is_the_mean_of_an_input_and_the_median_of_a_source():
         "b": uq.Normal(0, 1),
         "c": uq.Exponential(mean=1),
     }
-    off = uq.switch_off(model, inputs, key=KEY, by="source")
+    with pytest.warns(uq.UQWarning, match="product: With b.variability off, the output is narrow"):
+        off = uq.switch_off(model, inputs, key=KEY, by="source")
     total, product, name = off["sum"], off["product"], "a.parameters"
     assert_within(total.variance_change[name], 1e-6, total.variance_change_error[name])
     assert_within(total.kl[name], (2 / 3 - 1 - np.log(2 / 3)) / 2, total.kl_error[name])

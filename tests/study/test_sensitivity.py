@@ -67,6 +67,7 @@ def test_every_table_has_its_numbers_its_sentence_and_its_section(tmp_path):
         "runs on file, a explains",
     ):
         assert words in outcome.stdout
+    assert "With a off, the output is narrower than the bins" in outcome.stderr
     assert "1 of 2,000 evaluations" in outcome.stderr
     assert (tmp_path / "out" / "report.html").read_text("utf-8").count("<img") >= 8
 
