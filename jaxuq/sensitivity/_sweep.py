@@ -53,7 +53,7 @@ class State(NamedTuple):
 
     frame: Frame
     pilot: Any
-    sums: tuple[RunningSum, ...]
+    sums: RunningSum
     usable: Array
     failures: Array
     peak: Array
@@ -122,11 +122,11 @@ class RunSweep(Sweep):
     def start(self) -> tuple[Points, State]:
         options: Any = {"length": self.length, "copies": (self.num_copies,)}
         points = Points.create(self.blocks, self.sampler, self.key, self.sizes, **options)
-        size, widths = self.problem.layout.size, (1, 1, *self.estimator.widths)
+        size, width = self.problem.layout.size, 2 + sum(self.estimator.widths)
         return points, State(
             Frame.identity(size),
             self.settle(None, None),
-            tuple(RunningSum.zeros((self.num_stages, size, n, NUM_REPLICATES)) for n in widths),
+            RunningSum.zeros((self.num_stages, size, width, NUM_REPLICATES)),
             jnp.zeros((self.num_stages, NUM_REPLICATES), np.uint32),
             jnp.zeros((self.num_stages, self.estimator.num_runs, NUM_REPLICATES), np.uint32),
             as_float(np.zeros(size)),
@@ -170,9 +170,8 @@ class RunSweep(Sweep):
             else:
                 y = keep(usable, frame.reduce(chunk.outputs), 0)
                 terms, peak = self.estimator.reduce(y, self.extend(extra, chunk, usable, state))
-            sums = (x.add(self._staged(index, t)) for x, t in zip(state.sums, terms, strict=True))
             return state._replace(
-                sums=tuple(sums),
+                sums=state.sums.add(self._staged(index, jnp.concatenate(terms, 1))),
                 usable=state.usable + self._staged(index, count),
                 failures=failures,
                 peak=jnp.maximum(state.peak, peak),
@@ -189,7 +188,7 @@ class RunSweep(Sweep):
 
     def merge(self, state: State, later: State) -> State:
         return state._replace(
-            sums=tuple(x.merge(y) for x, y in zip(state.sums, later.sums, strict=True)),
+            sums=state.sums.merge(later.sums),
             usable=state.usable + later.usable,
             failures=state.failures + later.failures,
             peak=jnp.maximum(state.peak, later.peak),
@@ -203,7 +202,8 @@ class RunSweep(Sweep):
             ends = np.minimum(self.length << np.arange(self.num_stages, dtype=np.int64), 2**32 - 1)
             evaluated = jnp.minimum(evaluated, jnp.asarray(ends.astype(np.uint32))[stage])
         cost = Cost(evaluated, state.failures[stage].ravel(), self.estimator.num_runs)
-        sums = tuple(x.value[stage] for x in state.sums)
+        ends = np.cumsum([1, 1, *self.estimator.widths[:-1]]).tolist()
+        sums = tuple(jnp.split(state.sums.value[stage], ends, 1))
         return Totals(state.frame, sums, state.peak, state.usable[stage], cost)
 
     @property
