@@ -200,6 +200,8 @@ def read_design(
         for (row, role), run in zip(cells, runs, strict=True):
             if role != roles[run % num_roles]:
                 raise UQError(f"row {row}: the role does not fit the run. Was one column sorted?")
+        if max(map(table.place, OWN_HEADINGS)) != table.place("role"):
+            raise UQError("its columns were moved. Keep run, design and role before the inputs.")
         places = list(range(table.place("role") + 1, len(table.header)))[:num_columns]
         if len(places) < max(num_columns, 1) or num_roles < 3:
             raise UQError(f"the design has {num_columns} columns of inputs, but some are gone.")

@@ -2,11 +2,12 @@
 
 import math
 import os
+import unicodedata
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from .._errors import UQError, check_choice, suggest
+from .._errors import UQError, check_choice, suggest, warn
 from ..distributions import LogNormal, LogUniform, Normal, Triangular, Truncated, Uniform, Weibull
 from ..inputs import Inputs
 from ._grids import UNSPLIT, Row, text_grids
@@ -77,6 +78,11 @@ def _from_dict(problem: Mapping[str, Any]) -> SALibProblem:
     groups: dict[str, list[str]] = {}
     for name, group in zip(names, lists["groups"], strict=True):
         groups.setdefault(str(group), []).append(name)
+    spellings: dict[str, str] = {}
+    for group in (group for group in groups if group not in names):
+        bare = unicodedata.normalize("NFKC", group).casefold().strip(". ")
+        if spellings.setdefault(bare, group) != group:
+            warn(f"{spellings[bare]!r} and {group!r} are two groups. Respell one to join them.")
     # SALib takes one group of everything for no grouping.
     return SALibProblem(inputs, "input" if list(groups) == names or len(groups) == 1 else groups)
 

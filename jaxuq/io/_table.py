@@ -225,6 +225,8 @@ def _body(found: _Candidate) -> Table:
 
 
 def _is_units(cells: list[str]) -> bool:
+    if cells[1:] and not "".join(cells).strip("-"):
+        return True
     filled = [cell for cell in cells if cell.casefold() not in MISSING]
     return bool(filled) and all(
         re.fullmatch(r"[^\d<>≤≥#][^<>]{0,11}|[-=]+", cell) and not looks_numeric(cell)

@@ -107,6 +107,7 @@ def test_outputs_are_checked_against_the_design(design, frame, change, message):
         (lambda f: edited(f, "E", 2e11), "E was changed in one of runs 17 to 24"),
         (lambda f: f.assign(E=np.sort(f["E"])), "a whole column was changed"),
         (lambda f: f.drop(columns="n"), "edited"),
+        (lambda f: f[f.columns[::-1]], "columns were moved"),
         (lambda f: f.assign(design=f["design"].str.replace("-v1", "-v2")), "Upgrade jaxuq"),
     ],
 )

@@ -31,3 +31,8 @@ def test_a_row_cut_short_is_refused(tmp_path):
     (tmp_path / "t.dat").write_text("%eval_id interface x y\n1 NO_ID 1 2\n2 NO_ID 3\n")
     with pytest.raises(uq.UQError, match="row 3"):
         read_runs(tmp_path / "t.dat")
+
+
+def test_dashes_under_the_header_are_no_run_and_a_spreadsheet_error_is_a_failure(tmp_path):
+    (tmp_path / "runs.csv").write_text("x,y\n-,-\n1,#DIV/0!\n2,3\n")
+    np.testing.assert_equal(read_runs(tmp_path / "runs.csv"), {"x": [1, 2], "y": [np.nan, 3]})

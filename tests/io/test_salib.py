@@ -76,6 +76,12 @@ def test_refusals(tmp_path, text, message):
         uq.io.read_salib(tmp_path / "params.txt")
 
 
+def test_groups_that_are_spelt_nearly_alike_get_a_warning():
+    problem = {"names": ["a", "b"], "bounds": [[0, 1]] * 2, "groups": ["loads", "Loads"]}
+    with pytest.warns(uq.UQWarning, match="'loads' and 'Loads' are two groups"):
+        uq.io.read_salib(problem)
+
+
 def test_lists_of_a_problem_must_be_equally_long():
     with pytest.raises(uq.UQError, match="2 names, but bounds counts 1"):
         uq.io.read_salib({"names": ["a", "b"], "bounds": [[0, 1]]})

@@ -65,6 +65,9 @@ def _sentences(output: str, indices: SobolIndices, by: Any, inputs: Inputs) -> I
             f"{opening} largest share of {subject} comes from {main}: "
             f"{percent(first[main])} alone, and {percent(total[main])} with interactions"
         )
+    # Such an error changes sign from place to place, which a first-order index averages away.
+    for name in (name for name in total if name.endswith(".surrogate")):
+        yield f"The surrogate's error ({name}) has a total share of {percent(total[name])}"
 
 
 def _sections(indices: SobolIndices, table: SobolTable) -> Iterator[Section]:
