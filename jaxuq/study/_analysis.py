@@ -16,7 +16,7 @@ from ._section import Section
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """What an analysis runs on. `earlier` holds the results of those before it, by table."""
+    """What an analysis runs on. `earlier` holds the results of all before it, by table."""
 
     model: Model
     inputs: Inputs

@@ -26,7 +26,7 @@ def answer_sentences(
     names = sorted(findings, key=lambda name: name not in asked)
     spoken = {name: list(ANALYSES[name].sentences(findings[name])) for name in names}
     if not any(spoken.values()):
-        return [_sentence(f"{output} is an array; the tables list its elements")]
+        return [as_sentence(f"{output} is an array; the tables list its elements")]
     level = findings["pbox"].table.level if "pbox" in findings else None
     if compared := [name for name in ("pbox", "propagate") if spoken.get(name)]:
         last = max(compared, key=names.index)
@@ -47,10 +47,10 @@ def answer_sentences(
                 "so smaller probabilities rest on nothing. Fit families to see beyond the data"
             ),
         )
-    return [_sentence(text) for text in sentences]
+    return [as_sentence(text) for text in sentences]
 
 
-def _sentence(text: str) -> str:
+def as_sentence(text: str) -> str:
     return f"{'T' + text[1:] if text.startswith('the ') else text}."
 
 

@@ -77,9 +77,11 @@ class Files:
         return self._once(key, read_lots, table.data, lot=lot, **table.arguments(*_IN_PLACE))
 
     def read_runs(self, file: str, **options: Any) -> dict[str, Any]:
-        path = self.folder / file.replace("\\", "/")
-        self.paths.append(path)
-        return read_runs(path, **options)
+        path, key = self.folder / file.replace("\\", "/"), f"runs {file} {options}"
+        if key not in self._read:
+            self._read[key] = read_runs(path, **options)
+            self.paths.append(path)
+        return self._read[key]
 
     def columns(self, key: str, file: str, headings: list[str], options: dict[str, Any]) -> Any:
         return self._once(key, read_columns, file, headings, **options)

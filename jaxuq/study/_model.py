@@ -18,6 +18,10 @@ from ._simulator import build_simulator, refuse_simulator_keys
 def kind_of(table: ModelTable) -> str:
     kinds = ("expression", "function", "black_box", "command", "umbridge")
     given = [kind for kind in kinds if getattr(table, kind) is not None]
+    if not table.model_fields_set:
+        raise StudyError(
+            'model: this is missing. Add a [model] table, or [surrogate] with data = "runs.csv".'
+        )
     if len(given) != 1:
         raise StudyError(
             'model: give either expression = "..." or function = "file.py:name"; or, for a '

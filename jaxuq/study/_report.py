@@ -11,6 +11,7 @@ from ._input_sections import family_sections, input_sections
 from ._results import StudyResults
 from ._section import Section
 from ._simulator import simulator_sections
+from ._study import STEPS
 from .analyses import ANALYSES
 
 
@@ -24,6 +25,12 @@ def _analysis_sections(results: StudyResults) -> Iterator[Section]:
                 yield section._replace(heading=section.heading + suffix)
 
 
+def _step_sections(results: StudyResults) -> Iterator[Section]:
+    study = results.study
+    for name, result in results.steps.items():
+        yield from STEPS[name].sections(study.steps[name], result, study.model.name)
+
+
 def render_report(results: StudyResults) -> str:
     source = resources.files("jaxuq.study").joinpath("report.html.jinja").read_text("utf-8")
     options: Any = {"undefined": jinja2.StrictUndefined, "trim_blocks": True, "lstrip_blocks": True}
@@ -34,6 +41,7 @@ def render_report(results: StudyResults) -> str:
     sections = [
         *_analysis_sections(results),
         *family_sections(results),
+        *_step_sections(results),
         *(simulator_sections(results.simulator) if results.simulator else ()),
         *input_sections(results),
     ]

@@ -18,10 +18,10 @@ from ..inputs import Inputs
 from ..io._archive import replacing
 from ..simulators import Simulator
 from ._analysis import Finding
-from ._answer import answer_sentences
+from ._answer import answer_sentences, as_sentence
 from ._families import FamilyAnswer
 from ._inputs import Made
-from ._study import Study
+from ._study import STEPS, Study
 from .analyses import ANALYSES
 
 RESULTS_FORMAT_VERSION = 1
@@ -32,8 +32,10 @@ class StudyResults:
     """The fits and analyses of one study.
 
     Attributes:
+        analysed: the inputs that the steps left for the analyses, with the model's own.
         made: what was fitted or built, by its key under [inputs].
         by_family: the analyses again, for each family of a list taken alone.
+        steps: by table, such as "surrogate".
         analyses: by table, such as "pbox".
         digests: the SHA-256 of every file that was read, by its path from the study file.
     """
@@ -44,9 +46,11 @@ class StudyResults:
     digests: dict[str, str]
     precision: str
     inputs: Inputs
+    analysed: Inputs
     simulator: Simulator | None
     made: dict[str, Made]
     by_family: list[FamilyAnswer]
+    steps: dict[str, Any]
     analyses: dict[str, Any]
     warnings: list[str]
 
@@ -76,7 +80,7 @@ class StudyResults:
         """`by_output`, with what each analysis needs to report it."""
         tables = self.study.tables
         return {
-            output: {n: Finding(output, x, tables[n], self.inputs, own) for n, x in own.items()}
+            output: {n: Finding(output, x, tables[n], self.analysed, own) for n, x in own.items()}
             for output, own in self.by_output.items()
         }
 
@@ -91,10 +95,16 @@ class StudyResults:
     def answer(self) -> list[str]:
         """The findings in plain sentences, the main one first."""
         tailless = {name: own.data.num_observations for name, own in self.made.items() if own.data}
-        return [
+        found = [
             sentence
             for output, findings in self.findings.items()
             for sentence in answer_sentences(findings, self.families_of(output), tailless)
+        ]
+        tables, output = self.study.steps, self.study.model.name
+        return found + [
+            as_sentence(text)
+            for name, result in self.steps.items()
+            for text in STEPS[name].sentences(tables[name], result, output)
         ]
 
     @property
@@ -125,6 +135,7 @@ class StudyResults:
             "answer": self.answer,
             "warnings": self.warnings,
             **{n: ANALYSES[n].to_dict(tables[n], x) for n, x in self.analyses.items()},
+            **{n: STEPS[n].to_dict(self.study.steps[n], x) for n, x in self.steps.items()},
             **({"simulator": self.simulator.to_dict()} if self.simulator else {}),
             "fits": {name: result.to_dict() for name, result in self.fits.items()},
             "by_family": [answer.to_dict(self.level) for answer in self.by_family],

@@ -1,12 +1,13 @@
 """Running a study file."""
 
+import dataclasses
 import functools
 import hashlib
 import os
 import tomllib
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from .._errors import UQError, UQWarning
 from ..engine import check_names, make_problem
@@ -23,7 +24,7 @@ from ._inputs import InputBuilder
 from ._model import blame_model, build_model, kind_of
 from ._results import StudyResults
 from ._schema import FORMAT_VERSION, StudyError, at_key, validate
-from ._study import Study, StudyFile
+from ._study import STEPS, Study, StudyFile
 from .analyses import ANALYSES
 
 
@@ -45,28 +46,31 @@ def run_study(
         files = Files(path.parent)
         builder = InputBuilder(files, study.seed, progress)
         rehearsed = _build_inputs(study, builder)
-        model, sources = build_model(study.model, list(rehearsed), path.parent)
+        model, sources = _build_model(study, list(rehearsed), path.parent)
+        first = Job(model, rehearsed, key_for(study.seed, ""), files, progress, {})
         with blame_model(sources):
-            _check_early(study, Job(model, rehearsed, key_for(study.seed, ""), files, progress, {}))
+            _check_early(study, first)
         builder.is_rehearsal = False
         inputs = _build_inputs(study, builder)
-
-        analyses: dict[str, Any] = {}
+        with blame_model(sources):
+            last = _take_steps(study, dataclasses.replace(first, inputs=inputs), "run")
+        steps, analyses = dict(last.earlier), {}
 
         def run(name: str, inputs: Inputs) -> Any:
-            job = Job(model, inputs, key_for(study.seed, name), files, progress, analyses)
+            key = key_for(study.seed, name)
+            job = Job(last.model, inputs, key, files, progress, steps | analyses)
             with at_key(name), blame_model(sources):
                 return ANALYSES[name].run(study.tables[name], job)
 
         for name in study.tables:
-            analyses[name] = run(name, inputs)
+            analyses[name] = run(name, last.inputs)
         compared = ("pbox", "propagate") if study.compare_families else ()
         again = {name: functools.partial(run, name) for name in compared if name in analyses}
         warnings.simplefilter("ignore", UQWarning)
-        by_family = list(compare_families(inputs, again))
+        by_family = list(compare_families(last.inputs, again))
     for other in (w for w in caught if w.category is not UQWarning):
         warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
-    owners = {key: made.result for key, made in builder.made.items()} | analyses
+    owners = {key: made.result for key, made in builder.made.items()} | steps | analyses
     owned = [(key, text) for key, own in owners.items() for text in getattr(own, "warnings", ())]
     issued = (str(w.message) for w in caught if w.category is UQWarning)
     notes = [text for text in issued if all(text != known for _, known in owned)]
@@ -79,9 +83,11 @@ def run_study(
         digests={os.path.relpath(file, path.parent): _digest(file) for file in read},
         precision=default_float().name,
         inputs=inputs,
+        analysed=_all_inputs(last),
         simulator=model if isinstance(model, Simulator) else None,
         made={key.removeprefix("inputs."): made for key, made in builder.made.items()},
         by_family=by_family,
+        steps=steps,
         analyses=analyses,
         warnings=list(dict.fromkeys(notes)),
     )
@@ -126,16 +132,43 @@ def _build_inputs(study: Study, builder: InputBuilder) -> Inputs:
     return correlated(inputs, study.correlate, builder)
 
 
-def _check_early(study: Study, job: Job) -> None:
+def _supplied(study: Study) -> list[str]:
+    return [name for step, table in study.steps.items() for name in STEPS[step].supplies(table)]
+
+
+def _build_model(study: Study, inputs: list[str], folder: Path) -> tuple[Any, list[Path]]:
+    """None if the study has no model, and a step makes one."""
+    supplied = _supplied(study)
+    if supplied and not study.model.arguments("name"):
+        return None, []
+    return build_model(study.model, inputs + supplied, folder)
+
+
+def _take_steps(study: Study, job: Job, action: Literal["rehearse", "run"]) -> Job:
+    """The job that the steps leave for the analyses, with their results as `earlier`."""
+    for name, table in study.steps.items():
+        with at_key(name):
+            own = dataclasses.replace(job, key=key_for(study.seed, name))
+            result, model, inputs = getattr(STEPS[name], action)(table, own)
+        earlier = {**job.earlier, name: result}
+        job = dataclasses.replace(job, model=model, inputs=inputs, earlier=earlier)
+    return job
+
+
+def _all_inputs(job: Job) -> Inputs:
+    own = job.model.own_inputs
+    return Inputs(job.inputs, **own) if own else job.inputs
+
+
+def _check_early(study: Study, first: Job) -> None:
     """Find what mistakes can be found before anything slow has run."""
-    with at_key(f"model.{kind_of(study.model)}"):
+    job, layout = _take_steps(study, first, "rehearse"), None
+    with at_key("inputs" if first.model is None else f"model.{kind_of(study.model)}"):
         # A simulator must not be run at the points of stand-in fits.
-        is_simulator = isinstance(job.model, Simulator)
-        layout = (
-            None if is_simulator else make_problem(job.model, job.inputs, intervals="bounds").layout
-        )
-        if is_simulator:
-            check_names(job.model.arguments, job.inputs.keys())
+        if isinstance(first.model, Simulator):
+            check_names(first.model.arguments, [*first.inputs, *_supplied(study)])
+        else:
+            layout = make_problem(job.model, job.inputs, intervals="bounds").layout
     bare = ", ".join(dict.fromkeys(block.input for block in job.inputs.blocks if block.is_interval))
     for name, table in study.tables.items():
         if bare and getattr(table, "intervals", "bounds") is None:

@@ -1,4 +1,4 @@
-"""A whole study file: what every study has, and a table for each analysis."""
+"""A whole study file: what every study has, and a table for each step and analysis."""
 
 from typing import Annotated, Any
 
@@ -6,7 +6,12 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from ._schema import FORMAT_VERSION, ModelTable, Table, as_tables
+from ._step import Step
+from ._surrogate import SurrogateStep
 from .analyses import ANALYSES
+
+STEPS: dict[str, Step] = {step.name: step for step in (SurrogateStep(),)}
+"""In the order in which they run."""
 
 
 class Study(Table):
@@ -14,7 +19,7 @@ class Study(Table):
     title: str = ""
     description: str = ""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
-    model: ModelTable
+    model: ModelTable = Field(default_factory=ModelTable)
     compare_families: bool = True
     inputs: dict[str, Any]
     correlate: Annotated[list[dict[str, Any]], BeforeValidator(as_tables)] = []
@@ -24,6 +29,11 @@ class Study(Table):
         """The analyses that the file asks for, in the order in which they run."""
         return {name: own for name in ANALYSES if (own := getattr(self, name)) is not None}
 
+    @property
+    def steps(self) -> dict[str, Any]:
+        """Likewise for the tables that run before the analyses."""
+        return {name: own for name in STEPS if (own := getattr(self, name)) is not None}
 
-_TABLES: Any = {name: (analysis.table | None, None) for name, analysis in ANALYSES.items()}
+
+_TABLES: Any = {name: (own.table | None, None) for name, own in (STEPS | ANALYSES).items()}
 StudyFile = pydantic.create_model("StudyFile", __base__=Study, **_TABLES)

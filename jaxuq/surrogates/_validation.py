@@ -54,9 +54,13 @@ class SurrogateValidation(Printable):
         """The share of the variance that is predicted: 1 is perfect, and 0 the plain average."""
         return 1 - self.relative_error**2
 
+    def inside(self, level: float = 0.95) -> np.ndarray:
+        """Whether each run lies inside its normal band at `level`."""
+        return np.abs(self.scores) <= critical_value(level)
+
     def coverage(self, level: float = 0.95) -> float:
         """The share of the runs inside their bands at `level`."""
-        return float(np.mean(np.abs(self.scores) <= critical_value(level)))
+        return float(np.mean(self.inside(level)))
 
     def doubts(self) -> Iterator[str]:
         count = len(self.observed)
