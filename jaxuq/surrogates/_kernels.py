@@ -6,9 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from .._errors import UQError
 from .._results import show
@@ -16,8 +18,8 @@ from .._tracing import is_concrete
 from ..numerics import safe_sqrt
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
-# With s = a r, every correlation is (1 + b s + c s^2) exp(-s - g r^2). Rows hold (a, b, c, g).
-_FORMS = np.array([[1, 0, 0, 0], [3**0.5, 1, 0, 0], [5**0.5, 1, 1 / 3, 0], [0, 0, 0, 0.5]])
+# With s = a r, a finite smoothness has the correlation (1 + b s + c s^2) exp(-s). Rows: (a, b, c).
+_FORMS = np.array([[1, 0, 0], [3**0.5, 1, 0], [5**0.5, 1, 1 / 3]])
 _MAX_UNROLLED = 64
 
 
@@ -27,11 +29,53 @@ def inner_products(a: Any, b: Any) -> Array:
 
 
 def _squared_distances(a: Array, b: Array) -> Array:
-    if a.shape[1] > _MAX_UNROLLED:
-        return jnp.square(a[:, None, :] - b[None, :, :]).sum(-1)
+    """Between the columns of `a` and those of `b`."""
+    if len(a) > _MAX_UNROLLED:
+        return jnp.square(a[:, :, None] - b[:, None, :]).sum(0)
     # One fused loop, and none of the cancellation of |a|^2 + |b|^2 - 2 a.b.
-    terms = (jnp.square(u[:, None] - v[None, :]) for u, v in zip(a.T, b.T, strict=True))
+    terms = (jnp.square(u[:, None] - v[None, :]) for u, v in zip(a, b, strict=True))
     return sum(terms, start=jnp.zeros((), a.dtype))
+
+
+def _profile(form: Array, a: Array, b: Array, count: int) -> tuple[Array, ...]:
+    """The correlations and, if `count` is 2, their slopes in the squared distance."""
+
+    def smooth(a: Array, b: Array) -> tuple[Array, ...]:
+        value = jnp.exp(-_squared_distances(a, b) / 2)
+        return (value, -value / 2)[:count]
+
+    def rough(a: Array, b: Array) -> tuple[Array, ...]:
+        rate, linear, quadratic = jnp.asarray(_FORMS, a.dtype)[jnp.minimum(form, len(_FORMS) - 1)]
+        s = rate * safe_sqrt(_squared_distances(a, b))
+        kink, decay = jnp.where(s > 0, (linear - 1) / jnp.where(s > 0, s, 1), 0), jnp.exp(-s)
+        slope = rate**2 / 2 * (kink + 2 * quadratic - linear - quadratic * s)
+        return ((1 + s * (linear + quadratic * s)) * decay, slope * decay)[:count]
+
+    # The branch also keeps XLA from computing the matrix again in each loop that reads it.
+    return lax.cond(form == len(_FORMS), smooth, rough, a.T, b.T)
+
+
+@jax.custom_jvp
+def _correlation(form: Array, a: Array, b: Array) -> Array:
+    """Between points (m, d) and (n, d), in units of the lengths."""
+    return _profile(form, a, b, 1)[0]
+
+
+def _correlation_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """As matrix products, which transpose to a gradient several times faster than d sums."""
+    (form, a, b), (_, da, db) = primals, tangents
+    value, slope = _profile(form, a, b, 2)
+
+    def change(moved: Array, by: Array, other: Array) -> Array:
+        own = jnp.concatenate([(moved * by).sum(1, keepdims=True), -by], axis=1)
+        return 2 * inner_products(own, jnp.concatenate([jnp.ones_like(other[:, :1]), other], 1))
+
+    changes = [] if isinstance(da, SymbolicZero) else [change(a, da, b)]
+    changes += [] if isinstance(db, SymbolicZero) else [change(b, db, a).T]
+    return value, slope * sum(changes[1:], start=changes[0]) if changes else jnp.zeros_like(value)
+
+
+_correlation.defjvp(_correlation_jvp, symbolic_zeros=True)
 
 
 class Kernel(eqx.Module):
@@ -122,10 +166,7 @@ class Matern(Kernel):
         if self.length is None or self.sd is None or isinstance(self.length, dict) or self.inputs:
             raise UQError("To be called, a kernel needs an sd, and its lengths by column.")
         first, second = (jnp.asarray(x) / jnp.reshape(self.length, (1, -1)) for x in (a, b))
-        squared = _squared_distances(first, second)
-        rate, linear, quadratic, gaussian = jnp.asarray(_FORMS, squared.dtype)[self.form]
-        s = rate * safe_sqrt(squared)
-        return self.variance * (1 + s * (linear + quadratic * s)) * jnp.exp(-s - gaussian * squared)
+        return self.variance * _correlation(jnp.asarray(self.form), first, second)
 
     def map_terms(self, change: "Callable[[Matern, bool], Kernel]", scaled: bool = True) -> Kernel:
         return change(self, scaled)
