@@ -1,17 +1,20 @@
 """Compiler options for the CPU. Only an outermost `jit` may set them."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 
+from ._errors import UQError
 from ._tracing import is_eager
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_MAX_THREADS = 32
 # XLA's own threads spend more on handing a chunk's small loops around than they save.
 _ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 _OPTIONS = {
@@ -34,6 +37,15 @@ def _is_known(name: str, value: Any) -> bool:
 def on_cpu() -> bool:
     device = jax.config.values["jax_default_device"] or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"
+
+
+def num_threads() -> int:
+    """How many kernels may run side by side on the CPU."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    wanted = os.environ.get("JAXUQ_NUM_THREADS") or str(min(cores or 1, _MAX_THREADS))
+    if not wanted.isdecimal() or int(wanted) == 0:
+        raise UQError(f"JAXUQ_NUM_THREADS must be a positive integer, but is {wanted!r}.")
+    return int(wanted)
 
 
 def compiler_options(purpose: str) -> dict[str, Any] | None:

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import os
 import threading
 import time
 import warnings
@@ -14,15 +13,13 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import compiler_options, on_cpu
-from .._errors import UQError
+from .._compiling import compiler_options, num_threads, on_cpu
 from .._progress import Progress
 from ._split import Skeleton, shape_of, split
 from ._sweep import Sweep
 
 _SEGMENT_SECONDS = 0.25
 _FORKED_BYTES = 2**28
-_MAX_THREADS = 32
 
 
 class _Stages(NamedTuple):
@@ -76,11 +73,7 @@ def _stages(
 def _num_threads(sweep: Sweep, state: Any) -> int:
     if not on_cpu() or sweep.problem.layout.calls_host:
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    wanted = os.environ.get("JAXUQ_NUM_THREADS") or str(min(cores or 1, _MAX_THREADS))
-    if not wanted.isdecimal() or int(wanted) == 0:
-        raise UQError(f"JAXUQ_NUM_THREADS must be a positive integer, but is {wanted!r}.")
-    return min(int(wanted), 1 + _FORKED_BYTES // sum(x.nbytes for x in jax.tree.leaves(state)))
+    return min(num_threads(), 1 + _FORKED_BYTES // sum(x.nbytes for x in jax.tree.leaves(state)))
 
 
 class EagerRun:
@@ -119,10 +112,10 @@ class EagerRun:
     def finish(self) -> Any:
         return self.stages.finish(self.arrays, self.state)
 
-    def _share(self, first: int, stop: int, num_threads: int) -> None:
-        ends = [first + (stop - first) * k // num_threads for k in range(num_threads + 1)]
+    def _share(self, first: int, stop: int, count: int) -> None:
+        ends = [first + (stop - first) * k // count for k in range(count + 1)]
         own, *others = itertools.pairwise(ends)
-        with ThreadPoolExecutor(num_threads) as pool:
+        with ThreadPoolExecutor(count) as pool:
             try:
                 forks = [self.stages.fork(self.arrays, self.state) for _ in others]
                 futures = [

@@ -140,7 +140,7 @@ class _Planner:
 
 def _capacity(count: int) -> int:
     """It depends on the runs so far alone, so that a larger budget repeats a smaller one's runs."""
-    return _CAPACITY_STEP * max(-(-count // _CAPACITY_STEP), 1)
+    return 64 if count <= 64 else _CAPACITY_STEP * -(-count // _CAPACITY_STEP)
 
 
 def _surprise(gp: GaussianProcess, x: Mapping[str, np.ndarray], y: Any) -> float:

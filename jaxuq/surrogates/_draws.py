@@ -13,6 +13,7 @@ from ._kernels import inner_products
 from ._process import Features, Process
 
 NUM_ANCHORS = 128
+NUM_MODES = 48
 NUM_WAVES = 32
 _NUM_PROBES = 32
 _STEP = 0.02
@@ -67,16 +68,18 @@ class Waves(eqx.Module):
 
 
 class GaussianLatent(Latent):
-    """A `Process` whose draws are exact at some anchors, and conditioned on them elsewhere.
+    """A `Process` whose draws follow the leading eigenvectors of its covariance at some anchors.
 
-    What the anchors leave of the variance goes to waves as rough as that remainder. So the
+    What those modes leave of the variance goes to waves as rough as that remainder. So the
     variance is exact at every point, and the correlation approximate.
     """
 
     process: Process
     anchors: Any
-    at_anchors: Features
     whitener: Any
+    """Maps the covariances with the anchors to the modes."""
+    projected: Any
+    """The anchors' explained and added features, mapped likewise."""
     waves: Waves
 
     @classmethod
@@ -88,7 +91,7 @@ class GaussianLatent(Latent):
 
     @property
     def num_scores(self) -> int:
-        return len(self.anchors) + len(self.waves.phases)
+        return len(self.whitener) + len(self.waves.phases)
 
     def mean(self, x: Array) -> Array:
         return self.process.mean(x)
@@ -102,8 +105,9 @@ class GaussianLatent(Latent):
     def expansion(self, x: Array) -> tuple[Array, Array]:
         process = self.process
         features = process.features(x)
-        across = process.between(x, features, self.anchors, self.at_anchors)
-        modes = inner_products(across, self.whitener)
+        modes = inner_products(process.kernel(x, self.anchors), self.whitener)
+        modes -= inner_products(features.explained, self.projected[0])
+        modes += inner_products(features.added, self.projected[1])
         variance, held = process.variance(x, features) + process.floor, jnp.square(modes).sum(1)
         # Rounding may leave the anchors more than there is, which the last factor takes back.
         rest = jnp.maximum(variance - held, process.floor / 4)
@@ -123,7 +127,7 @@ def _spread_like(runs: np.ndarray, count: int) -> np.ndarray:
 @in_double
 def _anchor(
     process: Process, anchors: Array, probes: Array, jitter: Array
-) -> tuple[Features, Array, Array]:
+) -> tuple[Array, tuple[Array, ...], Array]:
     size = anchors.shape[1]
     steps = jnp.concatenate([jnp.zeros((1, size)), _STEP * jnp.eye(size)])
     points = jnp.concatenate([anchors, (probes[None] + steps[:, None]).reshape(-1, size)])
@@ -135,12 +139,12 @@ def _anchor(
     own, across = covariance[: len(anchors), : len(anchors)], covariance[len(anchors) :]
     values, vectors = jnp.linalg.eigh(own + damping)
     # The largest modes come first, where Sobol' points are at their best.
-    whitener = (vectors / jnp.sqrt(jnp.maximum(values, damping[0, 0]))[None]).T[::-1]
+    whitener = (vectors / jnp.sqrt(jnp.maximum(values, damping[0, 0]))[None]).T[::-1][:NUM_MODES]
     modes = (across[:, : len(anchors)] @ whitener.T).reshape(size + 1, len(probes), -1)
     rest = process.variance(points, features)[len(anchors) :].reshape(size + 1, -1)
     rest = (rest - jnp.square(modes).sum(-1)).sum(1) + len(probes) * process.floor
     shared = jnp.trace(across[:, len(anchors) :].reshape(size + 1, len(probes), -1), 0, 1, 2)
     shared -= (modes * modes[:1]).sum((1, 2))
     correlation = jnp.clip(jnp.nan_to_num(shared[1:] / jnp.sqrt(rest[1:] * rest[0])), 0.6, 1)
-    at_anchors = Features(*(part[: len(anchors)] for part in features))
-    return at_anchors, whitener, jnp.sqrt(-2 * jnp.log(correlation)) / _STEP
+    projected = tuple(whitener @ part[: len(anchors)] for part in features[1:])
+    return whitener, projected, jnp.sqrt(-2 * jnp.log(correlation)) / _STEP

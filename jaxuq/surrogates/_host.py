@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._compiling import brief_jit, compiler_options, on_cpu
+from .._compiling import brief_jit, compiler_options, num_threads, on_cpu
 from .._progress import Progress
 from .._tracing import is_eager
 
@@ -22,12 +23,13 @@ def to_host(tree: T) -> T:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
-def in_double(function: Callable[P, T]) -> Callable[P, T]:
+def in_double(function: Callable[P, T], *, hot: bool = False) -> Callable[P, T]:
     """`function` jitted and run in float64 whatever the default, with NumPy arrays as results."""
-    compiled = brief_jit(function)
+    brief = brief_jit(function)
 
     @functools.wraps(function)
     def call(*arguments: P.args, **named: P.kwargs) -> T:
+        compiled = _hot(function, on_cpu()) if hot else brief
         with jax.enable_x64(True):
             return to_host(compiled(*arguments, **named))
 
@@ -56,13 +58,23 @@ def over_rows(
         blocks = _blocks(jax.checkpoint(function), subject, padded.reshape(-1, most, x.shape[1]))
         return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], blocks)
     # Two shapes serve every count: one block, and a batch of them for each call.
-    batch = most * (32 if on_cpu() and count > 16 * most else 1)
+    batch = most * (8 if on_cpu() and count > 8 * most else 1)
     subject = jax.tree.map(lambda v: jnp.asarray(v) if eqx.is_array(v) else v, subject)
-    compiled, parts = _hot(_blocks, on_cpu()), []
-    with Progress("predict", count, progress, "points") as bar:
-        for start in range(0, max(count, 1), batch):
-            rows = np.zeros((batch, x.shape[1]))
-            rows[: count - start] = x[start : start + batch]
-            parts.append(to_host(compiled(function, subject, rows.reshape(-1, most, x.shape[1]))))
-            bar.update(start + batch)
+    compiled = _hot(_blocks, on_cpu())
+    is_double, starts = jax.config.values["jax_enable_x64"], range(0, max(count, 1), batch)
+
+    def at(start: int) -> Any:
+        rows = np.zeros((batch, x.shape[1]))
+        rows[: count - start] = x[start : start + batch]
+        with jax.enable_x64(is_double):  # JAX keeps this setting by thread.
+            return to_host(compiled(function, subject, rows.reshape(-1, most, x.shape[1])))
+
+    parts, pool = [at(0)], ThreadPoolExecutor(num_threads())
+    try:
+        with Progress("predict", count, progress, "points") as bar:
+            for part in pool.map(at, starts[1:]) if on_cpu() else map(at, starts[1:]):
+                parts.append(part)
+                bar.update(len(parts) * batch)
+    finally:
+        pool.shutdown(cancel_futures=True)
     return jax.tree.map(lambda *y: np.concatenate(y).reshape(-1, *y[0].shape[2:])[:count], *parts)

@@ -104,29 +104,33 @@ class Process(eqx.Module):
     def mean(self, x: Array) -> Array:
         return self._mean(self.kernel(x, self.points), self.trend(x))
 
-    def features(self, x: Array) -> Features:
+    def _in_blocks(self, x: Array) -> tuple[Array, list[Array], Array]:
         across, terms = self.kernel(x, self.points), self.trend(x)
+        size, split = len(self.points), terms.shape[1]
         # The whitener is triangular, so a few blocks skip up to half of the products.
-        size = len(self.points)
         ends = np.linspace(0, size, min(max(size // _BLOCK, 1), 4) + 1).astype(int)
-        blocks = itertools.pairwise(ends)
-        explained = jnp.concatenate(
-            [inner_products(across[:, :b], self.whitener[a:b, :b]) for a, b in blocks], axis=1
-        )
-        split = terms.shape[1]
-        added = inner_products(terms, self.spread[:, :split])
-        added += inner_products(explained, self.spread[:, split:])
-        return Features(self._mean(across, terms), explained, added)
+        blocks, added = [], inner_products(terms, self.spread[:, :split])
+        for a, b in itertools.pairwise(ends):
+            blocks.append(inner_products(across[:, :b], self.whitener[a:b, :b]))
+            added += inner_products(blocks[-1], self.spread[:, split + a : split + b])
+        return self._mean(across, terms), blocks, added
+
+    def features(self, x: Array) -> Features:
+        mean, blocks, added = self._in_blocks(x)
+        return Features(mean, jnp.concatenate(blocks, axis=1), added)
+
+    def _variance(self, x: Array, blocks: list[Array], added: Array) -> Array:
+        left = self.kernel.diagonal(x) - sum(jnp.square(block).sum(1) for block in blocks)
+        return jnp.maximum(left + jnp.square(added).sum(1), 0)
 
     def variance(self, x: Array, features: Features) -> Array:
         """Without the floor."""
-        left = self.kernel.diagonal(x) - jnp.square(features.explained).sum(1)
-        return jnp.maximum(left + jnp.square(features.added).sum(1), 0)
+        return self._variance(x, [features.explained], features.added)
 
     def moments(self, x: Array) -> tuple[Array, Array]:
         """The mean and the variance at each point."""
-        features = self.features(x)
-        return features.mean, self.variance(x, features) + self.floor
+        mean, blocks, added = self._in_blocks(x)
+        return mean, self._variance(x, blocks, added) + self.floor
 
     def between(self, a: Array, at_a: Features, b: Array, at_b: Features) -> Array:
         """The covariance of two sets of points, without the floor."""

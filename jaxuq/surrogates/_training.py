@@ -1,5 +1,6 @@
 """Fitting a kernel's numbers and the noise: L-BFGS on the likelihood, from several starts."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -83,7 +84,7 @@ class Trial(NamedTuple):
         return float(self.search.at(self.logs)[1])
 
 
-@in_double
+@functools.partial(in_double, hot=True)
 def _descend(
     search: Search, trend: Any, data: Observed, jitter: Array, start: Array, num_steps: Array
 ) -> tuple[Array, Array]:

@@ -35,7 +35,10 @@ class SurrogateValidation(Printable):
     @property
     def scores(self) -> np.ndarray:
         """Each error over its sd: standard normal if the surrogate is calibrated."""
-        return self.errors / np.where(np.asarray(self.sd) > 0, self.sd, np.inf)
+        rounding = np.finfo(np.asarray(self.predicted).dtype).eps * np.abs(self.predicted)
+        sd = np.hypot(self.sd, rounding)
+        with np.errstate(divide="ignore"):
+            return self.errors / np.where(self.errors == 0, 1, sd)
 
     @property
     def rms_error(self) -> float:
