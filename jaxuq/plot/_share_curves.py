@@ -49,7 +49,7 @@ def sensitivity_over_time(
         label: of the horizontal axis.
     """
     ax = prepare(ax, result, Measures)
-    shape, measure = result.mean.shape, measure or result.measures[0]
+    shape, measure = result.mean.shape, str(measure or result.measures[0])
     if len(shape) != 1:
         raise UQError(f"This figure needs an output with one axis, but its shape is {shape}.")
     if times is not None and np.shape(times) != shape:
@@ -70,7 +70,7 @@ def sensitivity_convergence(
 ) -> "Axes":
     """A measure against the number of base points, for a run with `convergence=True`."""
     ax = prepare(ax, result, Measures)
-    chosen, measure = element(result.mean.shape, index), measure or result.measures[0]
+    chosen, measure = element(result.mean.shape, index), str(measure or result.measures[0])
     stages = {count: estimates(own, measure, chosen) for count, own in result.convergence.items()}
     names = next(iter(stages.values()))
     curves = {name: np.array([own[name] for own in stages.values()]).T for name in names}

@@ -37,8 +37,9 @@ def redrawn(copula: Copula, prepared: Array, old: Tails, new: Tails, kept: Array
         return Tails.from_score(jnp.where(kept, scores[0], given + scores[1] - explained))
     df = as_float(copula.df)
     chi = Gamma.unchecked({"shape": df / 2, "scale": as_float(2)})
-    ends = Tails(*(jnp.stack([getattr(x, n)[-1] for x in (old, new)]) for n in ("lower", "upper")))
-    squares = chi.quantile(ends)
+    lower = jnp.stack([old.lower[-1], new.lower[-1]])
+    upper = jnp.stack([old.upper[-1], new.upper[-1]])
+    squares = chi.quantile(Tails(lower, upper))
     t = scores[0] * jnp.sqrt(df / squares[0])
     (given, explained), distances = _regress(prepared, jnp.stack([t, scores[1]]), kept)
     # The new scores of the kept members are spare, and raise the degrees of freedom as needed.

@@ -1,5 +1,6 @@
 """Derivative-based measures, by automatic differentiation."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal
@@ -205,7 +206,7 @@ class _Slopes(RunSweep):
     def evaluate(self, points: Points, index: Array, needed: Array) -> tuple[Array, Any]:
         def compute() -> tuple[Array, Any]:
             spans = _spans(self.problem.inputs)
-            return over_points(lambda *own: self._at(*own, spans), 2)(drawn, needed)
+            return over_points(functools.partial(self._at, spans=spans), 2)(drawn, needed)
 
         drawn = stored(index, lambda: self.place(self.drawn(points, index), 0))
         outputs, extra = stored(index, compute)

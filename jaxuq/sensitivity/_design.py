@@ -74,7 +74,7 @@ class SobolDesign(Printable):
         check_choice("on_failure", on_failure, ON_FAILURE)
         layout, outputs = output_columns(y, self.num_runs)
         failed = ~np.isfinite(outputs).all(1)
-        usable = ~failed.reshape(self.num_samples, -1).any(1)
+        usable = np.asarray(~failed.reshape(self.num_samples, -1).any(1))
         if failed.any() and (on_failure == "raise" or usable.sum() < 2):
             first = failed.argmax()
             where = ", ".join(f"{name}={x[first]}" for name, x in self.x.items())
@@ -132,7 +132,7 @@ def _conclude(
     estimator: SobolEstimator, layout: Layout, reduced: Any, frame: Any, counts: Any, cost: Any
 ) -> Any:
     sums, peak = estimator.reduce(reduced, None)
-    totals = Totals(Frame(*frame), sums, peak, counts, Cost(*cost, estimator.num_runs))
+    totals = Totals(Frame(*frame), sums, peak, counts, Cost(cost[0], cost[1], estimator.num_runs))
     status = jnp.where(cost[1].any(), np.int32(Status.FAILED_EVALUATIONS), 0)
     return estimator.conclude(
         totals, layout, status=status, void=jnp.asarray(False), uses_draws=False

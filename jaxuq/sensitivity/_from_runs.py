@@ -156,7 +156,7 @@ def sensitivity_from_runs(
             for j, own in enumerate(bins):
                 found[k, j] = list(_measure(own, centred[k], ranked, seed))
                 bar.update(k * len(bins) + j + 1)
-    cost = Cost(*jax.device_put((replicate_sizes(num_runs), np.uint32([(~works).sum()]))))
+    cost = Cost(*jax.device_put((replicate_sizes(num_runs), np.array([(~works).sum()], np.uint32))))
     labels = tuple((name, tuple(groups)) for name in RunSensitivity.titles)
 
     def build(_: int, own: Any) -> RunSensitivity:

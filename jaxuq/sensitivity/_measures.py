@@ -21,10 +21,10 @@ Labels = tuple[tuple[str, tuple[Any, ...]], ...]
 """Each measure, with the names of its entries."""
 
 
-class _ByPair(dict[tuple[str, str], Any]):
+class _ByPair(dict[tuple[str, ...], Any]):
     """Takes a pair in either order."""
 
-    def __missing__(self, pair: tuple[str, str]) -> Any:
+    def __missing__(self, pair: tuple[str, ...]) -> Any:
         if pair[::-1] not in self:
             raise KeyError(pair)
         return self[pair[::-1]]

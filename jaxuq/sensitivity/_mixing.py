@@ -117,4 +117,5 @@ class MixSweep(RunSweep):
 def side_by_side(first: Tails, second: Tails) -> Tails:
     """A and B, from two sets of points with a copy axis of one."""
     pairs = ((first.lower, second.lower), (first.upper, second.upper))
-    return Tails(*(jnp.concatenate(jnp.broadcast_arrays(*pair), axis=-3) for pair in pairs))
+    lower, upper = (jnp.concatenate(jnp.broadcast_arrays(*pair), axis=-3) for pair in pairs)
+    return Tails(lower, upper)

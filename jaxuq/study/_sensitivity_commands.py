@@ -94,6 +94,7 @@ def _design(
 ) -> None:
     """Write the runs that Sobol indices need, for a model that runs elsewhere."""
     reading: Any = {"decimal": decimal, "encoding": encoding}
+    options: dict[str, Any]
     with _command(cache):
         if source.suffix.lower() == ".toml":
             study, inputs = _study_inputs(source, seed)
