@@ -52,8 +52,9 @@ class Part(eqx.Module):
     @property
     def integer_names(self) -> tuple[str, ...]:
         """The names whose values are whole numbers."""
-        if isinstance(self.quantity, Dependent):
-            return tuple(name for name, own in self.quantity.marginals.items() if own.is_integer)
+        group = getattr(self.quantity, "about", self.quantity)
+        if isinstance(group, Dependent):
+            return tuple(name for name, own in group.marginals.items() if own.is_integer)
         return self.names if self.quantity.is_integer else ()
 
     def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:

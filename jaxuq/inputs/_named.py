@@ -14,7 +14,7 @@ from ._inputs import Inputs
 from ._kinds import Interval
 
 Named = tuple[str, Interval | None]
-_SPECIAL = (Interval, FocalElements, DistributionFree, RandomField)
+_SPECIAL = (Interval, FocalElements, DistributionFree, RandomField, Dependent)
 _WRAPPERS = ("parameters", "quantity", "about", "distribution")
 
 
@@ -30,8 +30,9 @@ def _within(name: str, node: Any) -> Iterator[Named]:
     elif isinstance(node, Dependent):
         for member, marginal in node.marginals.items():
             yield from _within(member, marginal)
-        for pair, value in node.statement.entries().items():
-            yield from _within(f"{'+'.join(pair)}.correlation", value)
+        pairs = list(node.statement.entries())
+        for slot, value in zip(node.statement.slots, node.statement.unknowns, strict=True):
+            yield from _within(f"{'+'.join(pairs[slot])}.correlation", value)
     else:
         for path, leaf in jax.tree.leaves_with_path(node, lambda x: isinstance(x, _SPECIAL)):
             if isinstance(leaf, _SPECIAL):

@@ -99,6 +99,18 @@ def ensemble(
     return ax
 
 
+def _beside(ax: "Axes") -> "Axes":
+    """New axes in the right third of the room that `ax` had."""
+    room, figure = ax.get_subplotspec(), ax.figure
+    if room is None:
+        left, bottom, width, height = ax.get_position().bounds
+        ax.set_position((left, bottom, 0.58 * width, height))
+        return figure.add_axes((left + 0.7 * width, bottom, 0.3 * width, height))
+    grid = room.subgridspec(1, 2, width_ratios=(2, 1))
+    ax.set_subplotspec(grid[0])
+    return figure.add_subplot(grid[1])
+
+
 def probability_slice(
     box: PBox,
     value: float,
@@ -110,8 +122,8 @@ def probability_slice(
 ) -> "Axes":
     """The box cut at `value`, beside a histogram of P(Y <= value) over its outer points.
 
-    The ends of the interval are marked on both. The histogram is in `ax.child_axes[0]`. With both
-    beliefs and intervals, it shows each draw of the beliefs at its lowest and at its highest.
+    The ends of the interval are marked on both. The histogram is the figure's last axes. With
+    both beliefs and intervals, it shows each draw of the beliefs at its lowest and at its highest.
     """
     if as_number(value, "value").shape:
         raise UQError("A slice is at one value. Draw a figure for each.")
@@ -133,12 +145,9 @@ def probability_slice(
     step = 1 / box.num_inner
     least, most = np.nanmin(heights), np.nanmax(heights)
     width = step * max(1, np.ceil((most - least) / step / 40))
-    bins = (
-        np.arange(least - step / 2, most + width, width)
-        if box.has_variability
-        else [-0.1, 0.1, 0.9, 1.1]
-    )
-    side = ax.inset_axes((1.2, 0, 0.5, 1))
+    bins = np.minimum(np.arange(least - step / 2, most + width, width), most + step / 2)
+    bins = bins if box.has_variability else [-0.1, 0.1, 0.9, 1.1]
+    side = _beside(ax)
     for (name, own), colour in zip(groups.items(), (SKY, INK), strict=False):
         counts = np.histogram(own[np.isfinite(own)], bins)[0]
         side.stairs(

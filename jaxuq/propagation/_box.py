@@ -145,9 +145,10 @@ class PBox(Ensemble):
         """The values of the intervals, by name, at the low and at the high bound.
 
         With a level, they are the worst for the draw of the beliefs that is nearest to the bound.
+        Among places with a probability of 0 or 1, it is the distance from `value` that counts.
         """
         sides = self._sides(value)
-        values = [self._vertical(*side)[0] for side in sides]
+        values = [self._nearness(*side) for side in sides]
         return self._where(sides[0][0], (values[0], values[-1]), level)
 
     def where_quantile(self, probability: Any, *, level: float | None = None) -> Bounds:
@@ -256,8 +257,10 @@ class PBox(Ensemble):
         if self.has_variability and self.curves.low.ndim == 1:
             _, thresholds = host_or_traced(self.thresholds)
             for value in thresholds:
-                values = self._vertical(*self._prepare(value, "value"))[0]
-                yield from self._few_hits(value, np.fmin.reduce(values), np.fmax.reduce(values))
+                sides = [self._vertical(*side)[0] for side in self._sides(value)]
+                yield from self._few_hits(
+                    value, np.fmin.reduce(sides[0]), np.fmax.reduce(sides[-1])
+                )
 
     def _rows(self, level: float | None) -> dict[str, Any]:
         quietly = (1,) * self.curves.low.ndim

@@ -319,11 +319,13 @@ def _tile(num_curves: int, num_inner: int, points: int) -> tuple[int, int]:
     return (-(-outer // _LANES) * _LANES if outer > 4 * _LANES else outer), inner
 
 
-def _resolution(num_curves: int, num_outputs: int, num_inner: int, num_thresholds: int) -> int:
+def resolution_for(num_curves: int, num_outputs: int, num_inner: int, num_thresholds: int) -> int:
+    """The count of bins: many while they are cheap, and few only where memory demands it."""
     columns = num_curves + min(num_curves, _NUM_AUDITED) * NUM_REPLICATES
     bytes_per_bin = columns * num_outputs * np.dtype(_count_type(num_inner)).itemsize
     wanted = 128 if num_inner <= 1024 else 1024
-    resolution = int(np.clip(_TABLE_BYTES // bytes_per_bin, 16, wanted))
+    least = np.clip(4 * _TABLE_BYTES // bytes_per_bin, 16, 128)
+    resolution = int(np.clip(_TABLE_BYTES // bytes_per_bin, least, wanted))
     if bytes_per_bin * Binning.count_bins(resolution, num_thresholds) >= _MAX_TABLE_BYTES:
         raise UQError(
             f"The counts for {num_curves:,} outer points and {num_outputs:,} outputs would pass "
@@ -368,7 +370,7 @@ def double_loop(
         outer_shape=shape,
         num_inner=num_inner,
         tile=tile,
-        resolution=_resolution(num_curves, layout.size, num_inner, table.shape[1]),
+        resolution=resolution_for(num_curves, layout.size, num_inner, table.shape[1]),
     )
     num_steps = sweep.num_outer_tiles * -(-num_inner // tile[1])
     return run(

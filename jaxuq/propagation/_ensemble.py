@@ -9,7 +9,7 @@ from jax import Array
 
 from .._errors import UQError, check_level
 from .._results import Result, check_probability
-from .._tracing import host_or_traced
+from .._tracing import host_or_traced, is_concrete, refuse_gradient
 from ..distributions import as_number
 from ..engine import NUM_REPLICATES
 from ..numerics import Curves
@@ -19,6 +19,10 @@ from ._outer import Whereabouts
 from ._reading import fraction, prepare, unwrap
 
 Bounds = tuple[Any, Any]
+_BINNED = (
+    "This mean and sd are read from counts, so their gradient would be a silent zero. Pass "
+    "moments=True to pbox."
+)
 
 
 class Ensemble(Result):
@@ -65,6 +69,14 @@ class Ensemble(Result):
             xp, reading.doubt, curves.totals
         )
 
+    def _nearness(self, xp: Any, curves: Curves, value: Any) -> Any:
+        """The probability, carried on below 0 and above 1 by the distance to the nearest sample."""
+        least, greatest = curves.least, curves.greatest
+        beyond = value[..., None] - xp.clip(value[..., None], least, greatest)
+        span = greatest.max(-1, keepdims=True) - least.min(-1, keepdims=True)
+        shift = xp.where(xp.isfinite(beyond), beyond, 0) / xp.where(span > 0, span, 1)
+        return self._vertical(xp, curves, value)[0] + shift
+
     def _sides(self, value: Any) -> list[tuple[Any, Curves, Any]]:
         """Where the low and the high bound on a probability are read: once, unless widened."""
         if self.margin is None:
@@ -81,7 +93,8 @@ class Ensemble(Result):
         if self.moments is not None:
             xp, moments = host_or_traced(self.moments)
             return xp, moments[..., 0, :], moments[..., 1, :], xp.zeros_like(moments[..., 0, :])
-        xp, curves, zero = self._prepare(0.0, "value")
+        zero = 0.0 if is_concrete(self.witness) else refuse_gradient(_BINNED, 0.0, self.witness)
+        xp, curves, zero = self._prepare(zero, "value")
         mean, sd, doubt = binned_moments(xp, curves)
         return xp, mean + zero[..., None], sd + zero[..., None], doubt
 

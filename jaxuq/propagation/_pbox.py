@@ -16,10 +16,10 @@ from ..distributions import as_number
 from ..engine import ON_FAILURE, SAMPLERS, default_count, make_problem
 from ..inputs import Inputs
 from ._box import UNSETTLED
-from ._double_loop import double_loop
+from ._double_loop import double_loop, resolution_for
 from ._loops import Loops
 from ._outer import Places, Whereabouts, default_interval_points, interval_rows, sampled_places
-from ._search import Found, search_intervals
+from ._search import Found, goals_for, search_intervals
 
 MAX_CURVES = 2**22
 _MAX_SAMPLED = 2**28
@@ -121,13 +121,16 @@ class Plan:
             sampled = sampled_places(self.common["key"], size, self.num_sampled)
         if size == self.loops.frees or not self.search:
             return Places(sampled, np.zeros((size, self.num_draws, 0))), None
+        goals = goals_for(self.loops, self.num_draws, *self.thresholds, self.quantiles)
+        # Counts that would not fit are refused before the search, not after it.
+        num_curves = self.num_draws * (self.num_sampled + len(goals.sign))
+        resolution_for(num_curves, len(self.thresholds[0]), self.num_inner, max(self.thresholds[1]))
         found = search_intervals(
             self.loops,
             sampled,
+            goals,
             num_draws=self.num_draws,
             num_inner=self.num_inner,
-            thresholds=self.thresholds,
-            quantiles=self.quantiles,
             may_differentiate=self.search is True,
             **self.common,
         )

@@ -181,9 +181,10 @@ def _traces(function: Any, *arguments: Any) -> bool:
     return True
 
 
-def _goals(
+def goals_for(
     loops: Loops, num_draws: int, thresholds: Any, counts: Sequence[int], quantiles: Sequence[float]
 ) -> Goal:
+    """The fewer for each output, the more outputs and draws there are."""
     layout = loops.problem.layout
     own = [(Statistic.MEAN, 0.0)]
     counted = np.repeat(counts, [int(np.prod(shape)) for shape in layout.shapes])
@@ -231,20 +232,18 @@ def _effort(loops: Loops, size: int, num_draws: int, num_inner: int) -> tuple[Ef
 def search_intervals(
     loops: Loops,
     sampled: Array,
+    goals: Goal,
     *,
     key: Array,
     sampler: str,
     num_draws: int,
     num_inner: int,
-    thresholds: tuple[Any, tuple[int, ...]],
-    quantiles: Sequence[float],
     may_differentiate: bool,
     skip_failures: bool,
     progress: bool | None,
 ) -> Found:
     """For each draw of the beliefs, the places where each goal is least and greatest."""
-    goals, layout = _goals(loops, num_draws, *thresholds, quantiles), loops.problem.layout
-    size, num_goals = len(sampled), len(goals.sign)
+    layout, size, num_goals = loops.problem.layout, len(sampled), len(goals.sign)
     if num_draws * num_goals > 2**22 or size * num_draws * num_goals > _MAX_FOUND:
         raise UQError(
             f"Searching {num_goals:,} bounds for each of {num_draws:,} draws is past the limit. "

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxuq as uq
+from jaxuq.inputs import named_intervals
 from tests.helpers import KEY, assert_within
 
 ELEMENTS = st.tuples(st.integers(-9, 9), st.integers(0, 5), st.integers(1, 9))
@@ -30,6 +31,19 @@ def test_any_distribution_with_the_stated_moments_lies_in_the_box(values, x):
     box = uq.DistributionFree(mean=np.mean(values), sd=np.std(values), low=0, high=20)
     low, high = box.probability(x)
     assert low - 1e-12 <= np.mean(np.array(values) <= x) <= high + 1e-12
+
+
+def test_intervals_are_named_in_the_order_of_their_coordinates():
+    ends = [uq.Interval(k + 1, k + 1.5) for k in range(3)] + [uq.Interval(0, 0.5)]
+    inputs = uq.Inputs(
+        w=uq.Weibull(shape=ends[1], scale=ends[0]), a=uq.Normal(ends[2], 1), b=uq.Normal(0, 1)
+    ).correlate({("a", "b"): ends[3]}, measure="normal")
+    names, intervals = zip(*named_intervals(inputs), strict=True)
+    assert names == ("w.scale", "w.shape", "a.mean", "a+b.correlation")
+    assert [x.low for x in intervals] == [x.low for x in ends]
+    assert [b.label for b in inputs.blocks if b.is_interval][2:] == ["a.parameters", names[3]]
+    wrapped = named_intervals(uq.Inputs({("a", "b"): uq.epistemic(inputs.parts[1].quantity)}))
+    assert tuple(name for name, _ in wrapped) == names[2:]
 
 
 def test_cantelli_and_markov():

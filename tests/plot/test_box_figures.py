@@ -50,7 +50,7 @@ def test_hexagons_take_each_colour_scale(ax, box, scale):
 
 
 def test_the_slice_marks_its_ends_on_a_histogram_of_every_cdf(ax, box):
-    (side,) = uq.plot.probability_slice(box, 0.5, ax=ax).child_axes
+    side = uq.plot.probability_slice(box, 0.5, ax=ax).figure.axes[-1]
     assert side.patches[0].get_data().values.sum() == 1024
     assert_allclose([line.get_ydata()[0] for line in side.lines], box.probability(0.5, level=0.95))
 

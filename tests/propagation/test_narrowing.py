@@ -1,5 +1,6 @@
 """Moments of a box, pinching, and refinement at one threshold."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,6 +19,14 @@ def test_moments_and_area_read_from_the_bins():
     assert_within(box.mean(level=0.95), SHIFTS, box.mean_error(level=0.95))
     assert_within(box.sd(level=0.95), 1, box.sd_error(level=0.95))
     assert_within(box.area(level=0.95), np.ptp(SHIFTS), np.hypot(*box.mean_error(level=0.95)))
+
+
+def test_a_mean_from_the_bins_refuses_a_gradient():
+    def worst(scale):
+        return uq.pbox(lambda x: scale * x, SHIFTED, key=KEY).mean()[1]
+
+    with pytest.raises(uq.UQError, match="moments=True"):
+        jax.eval_shape(jax.grad(worst), 1.0)
 
 
 @pytest.mark.slow

@@ -105,13 +105,12 @@ def test_chunks_and_threads_change_no_count(monkeypatch):
     assert_allclose(counts("1"), counts("3", chunk_size=3000), rtol=1e-14)
 
 
-@pytest.mark.slow
 def test_intervals_are_taken_at_their_worst_for_each_belief():
     inputs = {**SHIFTED, "gap": uq.Interval(-1, 2)}
-    box = uq.pbox(lambda x, gap: x + gap, inputs, key=KEY, num_outer=256, num_inner=1024)
+    box = uq.pbox(lambda x, gap: x + gap, inputs, key=KEY, search=False)
     expected = SHIFTS + np.array([-1, 2])
     assert_within(box.quantile(0.5, level=0.95), expected, box.quantile_error(0.5, level=0.95))
-    assert box.quantile_slice(0.5).shape == box.outer_shape
+    assert box.quantile_slice(0.5).shape == (1024, 8)
     assert box.where_quantile(0.5, level=0.95) == ({"gap": -1}, {"gap": 2})
 
 

@@ -36,14 +36,14 @@ def test_a_square_has_its_true_range_in_any_units(start, width, unit):
     least, greatest = (place["x"] for place in box.where_quantile(0.5))
     assert least == pytest.approx(np.clip(0, low, high), abs=1e-5 * width * unit)
     assert greatest**2 == pytest.approx(exact[1])
+    assert box.where_probability(-(unit**2))[0]["x"] ** 2 == pytest.approx(exact[1])
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("float32")
-@pytest.mark.parametrize("search", [True, "derivative_free"])
-def test_twenty_intervals_with_an_extreme_inside(search):
+def test_twenty_intervals_with_an_extreme_inside():
     inputs = {"x": uq.Interval(-np.ones(20), 1), "z": UNIT}
-    box = uq.pbox(bowl, inputs, key=KEY, thresholds=[1, FARTHEST], search=search)
+    box = uq.pbox(bowl, inputs, key=KEY, thresholds=[1, FARTHEST])
     assert box.ok
     assert_within(box.mean(), [0, FARTHEST], box.mean_error())
     assert_within(box.quantile(0.7), stats.norm.ppf(0.7, [0, FARTHEST]), box.quantile_error(0.7))
@@ -135,11 +135,11 @@ def test_a_black_box_is_sampled_and_then_searched():
 @pytest.mark.slow
 def test_a_model_with_no_reverse_gradient_is_searched_by_differences():
     def root(x):
-        step = lambda y: (y + (1 + x**2) / y) / 2  # noqa: E731
-        return jax.lax.while_loop(lambda y: jnp.abs(y - step(y)) > 1e-13, step, 1 + x**2)
+        area = bowl(x, 1)
+        return jax.lax.while_loop(lambda y: y * y - area > 1e-12, lambda y: (y + area / y) / 2, area)
 
-    box = uq.pbox(root, {"x": uq.Interval(-1, 2)}, key=KEY, num_outer=4)
-    assert_allclose(box.mean(), [1, 5**0.5], rtol=1e-9)
+    box = uq.pbox(root, {"x": uq.Interval(-np.ones(20), 1)}, key=KEY)
+    assert_allclose(box.mean(), np.sqrt([1, 1 + FARTHEST]), rtol=1e-9)
 
 
 def test_a_place_where_the_model_fails_is_named():
@@ -168,6 +168,13 @@ def test_the_search_serves_any_function_of_the_cube():
     found = jax.jit(jax.vmap(least))(centres)
     assert_allclose(found.place, np.clip(centres, 0, 1), atol=1e-4)
     assert found.is_settled.all()
+
+
+def test_too_many_outputs_are_refused_before_the_search(compilations):
+    inputs = {"x": uq.Interval(0, 1), "z": uq.Normal(uq.epistemic(UNIT), 1)}
+    with pytest.raises(uq.UQError, match="search=False"):
+        uq.pbox(lambda x, z: x + z * np.arange(100), inputs, key=KEY)
+    assert not any("advance" in name for name in compilations)
 
 
 @pytest.mark.parametrize(

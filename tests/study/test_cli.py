@@ -18,6 +18,7 @@ expression = "a + b"
 a = { dist = "normal", mean = 0, sd = 1 }
 b = { interval = [0, 1] }
 [pbox]
+search = false
 thresholds = [0]
 """
 NORMAL = '{ dist = "normal", mean = 0, sd = 1 }'
