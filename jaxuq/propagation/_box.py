@@ -221,7 +221,8 @@ class PBox(Ensemble):
 
     def _moment_error(self, k: int, level: float | None) -> Bounds:
         xp, values = self._moment(k)
-        (sds, doubts), curves = self._moments()[2:], self._prepare(0.0, "value")[1]
+        (means, sds, doubts), curves = self._moments()[1:], self._prepare(0.0, "value")[1]
+        doubts = xp.maximum(doubts, np.finfo(self.witness.dtype).eps * (xp.abs(means) + sds))
 
         def inner(bound: Any, _averaged: bool) -> Any:
             if not self.has_variability:

@@ -8,6 +8,7 @@ from ._moments import bin_spans
 from ._reading import fraction
 
 _NUM_NEIGHBOURS = 8
+_MIN_FILLED_BINS = 24
 
 
 def outer_error(xp: Any, draws: Any, bound: Any, share: float) -> Any:
@@ -66,7 +67,8 @@ def inner_error(
 def moment_errors(xp: Any, audited: Curves, num_inner: int) -> tuple[Any, Any]:
     """The standard errors of each audited outer point's mean and sd, as shares of its sd.
 
-    The bins are fine enough for an error bar. Where they are not, it is that of random points.
+    They come from the bins. Few bins would hide the noise, so the error is then that of random
+    points.
     """
     counts = xp.diff(audited.cumulative * 1.0, axis=-2)
     counts = counts.reshape(*counts.shape[:-1], -1, NUM_REPLICATES)
@@ -80,7 +82,7 @@ def moment_errors(xp: Any, audited: Curves, num_inner: int) -> tuple[Any, Any]:
 
     mean, mean_error = average(values)
     variance, variance_error = average((values - mean[..., None, :, None]) ** 2)
-    is_resolved = (counts.sum(-1) > 0).sum(-2) > 1
+    is_resolved = (counts.sum(-1) > 0).sum(-2) >= _MIN_FILLED_BINS
     variance = xp.where(is_resolved, variance, 1)
     shares = mean_error / xp.sqrt(variance), variance_error / (2 * variance)
     low, high = (

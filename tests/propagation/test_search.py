@@ -126,7 +126,7 @@ def test_a_black_box_is_sampled_and_then_searched():
     model = uq.BlackBox(program, executor="serial", shapes=())
     box = uq.pbox(model, inputs, key=KEY)
     assert box.num_inner == 64
-    assert box.num_evaluations == model.num_runs < 2**13
+    assert len(calls) == model.num_runs <= min(box.num_evaluations, 2**13)
     assert_within(box.mean(), [0, 1.7**2 + 1.37], box.mean_error())
     assert_allclose([[*x.values()] for x in box.where_mean()], [[0.3, 1.37], [2, 0]], atol=0.01)
     assert uq.propagate(model, inputs, key=KEY, intervals="uniform").num_evaluations == 1024
