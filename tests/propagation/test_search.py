@@ -136,7 +136,9 @@ def test_a_black_box_is_sampled_and_then_searched():
 def test_a_model_with_no_reverse_gradient_is_searched_by_differences():
     def root(x):
         area = bowl(x, 1)
-        return jax.lax.while_loop(lambda y: y * y - area > 1e-12, lambda y: (y + area / y) / 2, area)
+        return jax.lax.while_loop(
+            lambda y: y * y - area > 1e-12, lambda y: (y + area / y) / 2, area
+        )
 
     box = uq.pbox(root, {"x": uq.Interval(-np.ones(20), 1)}, key=KEY)
     assert_allclose(box.mean(), np.sqrt([1, 1 + FARTHEST]), rtol=1e-9)
