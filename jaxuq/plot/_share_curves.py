@@ -56,6 +56,8 @@ def sensitivity_over_time(
         raise UQError(f"times must have the output's shape {shape}, but has {np.shape(times)}.")
     x = np.arange(shape[0]) if times is None else np.asarray(times)
     _curves(ax, x, estimates(result, measure, ()), result.titles[measure], most)
+    if times is None:
+        ax.locator_params("x", integer=True)
     ax.set_xlabel(label or ("element" if times is None else "time"), parse_math=False)
     return ax
 

@@ -34,7 +34,10 @@ def share_sections(
     shares = [name for name in measures if name in result.shares]
     if shares and (whole := result._aggregated) is not None:
         text = f"{explanation} Here the variances of all elements are added up."
-        drawn = [bars(plot.sensitivity, whole, len(getattr(whole, shares[0])), measures=shares)]
+        if shares == list(measures):
+            drawn = figures(whole)
+        else:
+            drawn = [bars(plot.sensitivity, whole, len(whole.names), measures=shares)]
         yield _section(whole, f"{heading}, over all elements", text, shares, drawn, notes)
     drawn = [] if shape else figures(result)
     if len(shape) == 1:
