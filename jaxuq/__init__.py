@@ -146,4 +146,4 @@ def _export(*packages: str) -> None:
             globals().update({name: getattr(module, name) for name in module.__all__})
 
 
-_export("inputs", "propagation", "sensitivity", "surrogates", "reliability", "calibration")
+_export("inputs", "propagation", "sensitivity", "surrogates", "failure", "calibration")

@@ -1,5 +1,14 @@
 """Reference problems, for trying methods and for benchmarks."""
 
+from ._failure import failure_suite, four_branch
 from ._reference import ReferenceProblem, beam, borehole, g_function, ishigami
 
-__all__ = ["ReferenceProblem", "beam", "borehole", "g_function", "ishigami"]
+__all__ = [
+    "ReferenceProblem",
+    "beam",
+    "borehole",
+    "failure_suite",
+    "four_branch",
+    "g_function",
+    "ishigami",
+]

@@ -1,0 +1,29 @@
+"""Reliability: small probabilities of failure, with the uncertainty of the estimate."""
+
+from ._counting import MonteCarlo
+from ._form import FORM, SORM
+from ._importance import ImportanceSampling
+from ._inverse import InverseFORM, inverse_form
+from ._learning import ActiveLearning
+from ._reliability import reliability
+from ._result import Reliability
+from ._spread import Spread
+from ._subset import SubsetSimulation
+from ._systems import System, parallel, series
+
+__all__ = [
+    "FORM",
+    "SORM",
+    "ActiveLearning",
+    "ImportanceSampling",
+    "InverseFORM",
+    "MonteCarlo",
+    "Reliability",
+    "Spread",
+    "SubsetSimulation",
+    "System",
+    "inverse_form",
+    "parallel",
+    "reliability",
+    "series",
+]

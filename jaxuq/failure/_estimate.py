@@ -1,0 +1,222 @@
+"""What every method is, and what it gives for one event."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._tracing import is_eager
+from ..numerics import NUM_REPLICATES, as_float, default_float, normal_quantile
+from ._limit import Limit
+
+Z_95 = 1.959963984540054
+NUM_SHOWN = 1024
+"""The samples that a result keeps for its figure."""
+MAX_SHOWN_COORDINATES = 4096
+
+
+def wilson(share: Any, count: Any, score: Any) -> Array:
+    """The Wilson bound on a probability at a normal score. Over all scores, a law for it."""
+    spread = jnp.sqrt(share * (1 - share) / count + (score / (2 * count)) ** 2)
+    # For the lower bound, this form of the root does not cancel when the share is small.
+    centre, shrink = share + score**2 / (2 * count), 1 + score**2 / count
+    above = centre + jnp.abs(score) * spread
+    bound = jnp.where(score < 0, share**2 / jnp.where(above > 0, above, 1), above / shrink)
+    return jnp.clip(bound, 0, 1)
+
+
+def index_of(probability: Array) -> Array:
+    """The reliability index."""
+    return -normal_quantile(probability, 1 - probability)
+
+
+class Tally(NamedTuple):
+    """Evaluations and crashes, split so that neither overflows, and one point that crashed.
+
+    Only a crash that bears on the answer leaves a culprit. That of a far probe does not.
+    """
+
+    evaluations: Array
+    crashes: Array
+    culprit: Array
+
+    @classmethod
+    def empty(cls, size: int) -> "Tally":
+        zeros = jnp.zeros(NUM_REPLICATES, np.uint32)
+        return cls(zeros, zeros, jnp.full(size, jnp.nan, default_float()))
+
+    def add(self, z: Array, needed: Any, crashed: Array) -> "Tally":
+        """Of points shaped (coordinate, point)."""
+        rows = NUM_REPLICATES if crashed.size % NUM_REPLICATES == 0 else 1
+        both = jnp.stack([jnp.broadcast_to(needed, crashed.shape), crashed]).reshape(2, rows, -1)
+        counts = jnp.pad(both.sum(-1, dtype=np.uint32), ((0, 0), (0, NUM_REPLICATES - rows)))
+        culprit = lax.cond(
+            counts[1].any(), lambda: z[:, jnp.argmax(crashed)], lambda: z[:, 0] * jnp.nan
+        )
+        return self.merge(Tally(counts[0], counts[1], lax.stop_gradient(culprit)))
+
+    def plus(self, evaluations: Any, crashes: Any = 0) -> "Tally":
+        return self._replace(
+            evaluations=self.evaluations.at[0].add(jnp.asarray(evaluations).astype(np.uint32)),
+            crashes=self.crashes.at[0].add(jnp.asarray(crashes).astype(np.uint32)),
+        )
+
+    def merge(self, later: "Tally") -> "Tally":
+        culprit = jnp.where(jnp.isnan(self.culprit).any(), later.culprit, self.culprit)
+        return Tally(self.evaluations + later.evaluations, self.crashes + later.crashes, culprit)
+
+
+class Convergence(NamedTuple):
+    """The estimate and its 95% interval as the evaluations grew. Unused places are NaN."""
+
+    num_evaluations: Any
+    probability: Any
+    low: Any
+    high: Any
+
+
+class DesignPoints(NamedTuple):
+    """Distinct design points (point, coordinate), the nearest first, and their indices or NaN."""
+
+    z: Array
+    betas: Array
+
+
+class Estimate(NamedTuple):
+    """For one event.
+
+    Attributes:
+        importance: the share of each coordinate.
+        passage: the probability of failure by each time, and its standard error.
+        shown: some points (coordinate, point), and whether each failed.
+        with_crashes: the probability and its upper bound if crashes fail, where that came free.
+    """
+
+    probability: Array
+    beta: Array
+    error: Array
+    low: Array
+    high: Array
+    status: Array
+    tally: Tally
+    importance: Array
+    passage: tuple[Array, Array]
+    convergence: Convergence
+    shown: tuple[Array, Array]
+    design: DesignPoints | None = None
+    with_crashes: tuple[Array, Array] | None = None
+    curvatures: Array | None = None
+
+
+def shares_of_shift(squares: Array) -> Array:
+    """Importance factors from the mean squares of the coordinates among the failures.
+
+    For a linear limit state these are FORM's, and several failure regions do not cancel.
+    """
+    excess = squares - 1
+    return excess / excess.sum()
+
+
+def num_shown(limit: Limit) -> int:
+    return NUM_SHOWN if limit.size <= MAX_SHOWN_COORDINATES else NUM_REPLICATES
+
+
+class Method(eqx.Module):
+    """A way to estimate the probability that a limit state is at or below zero."""
+
+    name: ClassVar[str]
+    needs_key: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def estimate(self, limit: Limit, event: Any, key: Array, progress: bool | None) -> Estimate:
+        """For the event of this index, which may be traced."""
+
+    def estimates(self, limit: Limit, key: Array, progress: bool | None) -> Estimate:
+        """For all events, along a first axis."""
+
+        def one(event: Any) -> Estimate:
+            return self.estimate(limit, event, key, progress)
+
+        return for_each(one, len(limit.events.events))
+
+    @abc.abstractmethod
+    def lighter(self) -> Self:
+        """The settings for each of the many runs of an outer loop."""
+
+    def ready(self, problem: Any) -> Any:
+        """The problem in the form that this method can solve. It refuses what it cannot."""
+        return problem
+
+
+def row_of(tree: Any, index: Any) -> Any:
+    """Along the first axis of every array. On the host that compiles nothing."""
+    return jax.tree.map(lambda x: x[index, ...], jax.device_get(tree) if is_eager() else tree)
+
+
+def for_each(function: Callable[[Any], Any], count: int) -> Any:
+    """The results for indices 0 to `count`, stacked, from one compilation."""
+    if not is_eager():
+        if count == 1:
+            return jax.tree.map(lambda x: jnp.asarray(x)[None], function(np.zeros((), np.int32)))
+        return lax.map(function, jnp.arange(count, dtype=np.int32))
+    results = jax.device_get([function(np.asarray(k, np.int32)) for k in range(count)])
+    return jax.tree.map(lambda *rows: np.stack(rows), *results)
+
+
+def bandwidth(margins: Array, weights: Array) -> Array:
+    """For the slope of a probability: 0.7 of the typical depth on the shallower side of zero.
+
+    Where few points lie beyond zero, the depth of the outermost 32 stands in, since an
+    exponential tail has the same depth everywhere.
+    """
+    known = jnp.isfinite(margins) & (weights > 0)
+    count = min(32, margins.size // 2)
+
+    def depth(values: Array) -> Array:
+        outermost = lax.top_k(jnp.where(known, -values, -jnp.inf).astype(np.float32), count)[0]
+        edge = jnp.maximum(-as_float(outermost[-1]), 0)
+        beyond = jnp.where(known & (values < edge), weights, 0)
+        return (beyond * jnp.where(beyond > 0, edge - values, 0)).sum() / beyond.sum()
+
+    width = 0.7 * jnp.nanmin(jax.vmap(depth)(jnp.stack([margins, -margins])))
+    return lax.stop_gradient(jnp.where(width > 0, width, 1))
+
+
+def kernel(margins: Array, width: Array) -> Array:
+    """A fourth-order kernel, whose bias on an exponential tail of this width is under 0.1%."""
+    u = jnp.square(jnp.clip(margins / width, -1, 1))
+    return 15 / 32 * (3 - 7 * u) * (1 - u) / width
+
+
+@eqx.filter_custom_jvp
+def _zeros(limit: Limit, constants: Any, *, function: Any, shape: tuple[int, ...]) -> Array:
+    return jnp.zeros(shape, default_float())
+
+
+@_zeros.def_jvp
+def _slope(primals: Any, tangents: Any, *, function: Any, shape: tuple[int, ...]) -> Any:
+    limit, constants = primals
+    slope = eqx.filter_jvp(lambda own: function(own, *constants), (limit,), tangents[:1])[1]
+    zeros = jnp.zeros(shape, default_float())
+    return zeros, zeros if slope is None else slope
+
+
+def slope_of(function: Callable[..., Array], like: Array, limit: Limit, *constants: Any) -> Array:
+    """Zeros with the derivative of `function(limit, *constants)`, which runs only for that."""
+    return _zeros(limit, lax.stop_gradient(constants), function=function, shape=like.shape)
+
+
+@jax.custom_jvp
+def has_failed(margins: Array, width: Array) -> Array:
+    """One at or below zero. Its slope is that of a smooth step, since counting has none."""
+    return (margins <= 0).astype(margins.dtype)
+
+
+@has_failed.defjvp
+def _smooth_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    return has_failed(*primals), -kernel(*primals) * tangents[0]

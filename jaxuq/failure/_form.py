@@ -1,0 +1,249 @@
+"""First- and second-order reliability methods."""
+
+import math
+from typing import Any, ClassVar, Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._compiling import brief_jit
+from .._errors import UQError, check_choice, check_count
+from .._results import Status
+from ..engine import Problem, flag
+from ..numerics import as_float, normal_cdf
+from ._curvature import FORMULAS
+from ._design_points import NUM_TRACED, Search, Slopes
+from ._estimate import Convergence, Estimate, Method, Tally, for_each, row_of
+from ._importance import ImportanceSampling, adapt
+from ._limit import Limit
+from ._mixture import Proposal
+from ._planes import Linearized, Plane, find_planes, used_rows
+from ._systems import System
+
+_NUM_CHECKS = 1024
+_TOLERATED = 1.5
+"""The factor by which sampling may differ from the approximation before that is flagged."""
+
+
+def smoothed(problem: Problem) -> Problem:
+    """With each fit's pooled distribution in place of its draws. It refuses what still jumps."""
+    inputs = problem.inputs
+    tied = {name for group in inputs.correlations for name in group.names}
+    fits = {
+        name: own.predictive
+        for name, own in inputs.items()
+        if isinstance(name, str) and name not in tied and hasattr(own, "predictive")
+    }
+    inputs = inputs.replace(**fits) if fits else inputs
+    jumping = [block.input for block in inputs.blocks if block.picks_draw]
+    for name, own in inputs.items():
+        if getattr(own, "is_integer", False) or getattr(own, "has_atoms", False):
+            jumping.append(name)
+    if jumping:
+        raise UQError(
+            f"A design point needs smooth inputs, but {jumping[0]} takes separate values or is "
+            "made of draws. Use ImportanceSampling or SubsetSimulation."
+        )
+    return Problem(problem.model, inputs, problem.layout)
+
+
+def check_positive(name: str, value: Any) -> None:
+    if value is not None and not (isinstance(value, float) and 0 < value < 1):
+        raise UQError(f"{name} is in standard deviations, such as 1e-3, but got {value!r}.")
+
+
+class FORM(Method):
+    """The probability beyond the plane that touches the limit state at its most likely point.
+
+    In a system or an array, each element gets a plane of its own. The interval comes from a small
+    sample of the real model around the design points, which also shows a poor approximation.
+
+    Args:
+        num_starts: the origin, and then pairs of opposite points; 9, or 3 for a costly model.
+        num_checks: the size of that sample; 1024, or 0 for a costly model. With 0 the interval
+            is NaN.
+        max_steps: of each search.
+        tolerance: on the design point, in standard deviations.
+        step: take finite differences of this many standard deviations. By default they are
+            taken only where there are no derivatives.
+    """
+
+    num_starts: int | None = eqx.field(static=True)
+    num_checks: int | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    tolerance: float | None = eqx.field(static=True)
+    step: float | None = eqx.field(static=True)
+    formula: str | None = eqx.field(static=True)
+    name: ClassVar[str] = "FORM"
+    needs_key: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        *,
+        num_starts: int | None = None,
+        num_checks: int | None = None,
+        max_steps: int = 100,
+        tolerance: float | None = None,
+        step: float | None = None,
+    ) -> None:
+        check_positive("tolerance", tolerance)
+        check_positive("step", step)
+        self.num_starts = None if num_starts is None else check_count("num_starts", num_starts, 256)
+        self.num_checks = num_checks and check_count("num_checks", num_checks, 2**24, least=64)
+        self.max_steps = check_count("max_steps", max_steps, 10_000)
+        self.tolerance, self.step, self.formula = tolerance, step, None
+
+    def ready(self, problem: Problem) -> Problem:
+        return smoothed(problem)
+
+    def search(self, limit: Limit) -> tuple[Search, int]:
+        """And the number of starts."""
+        slopes = Slopes.of(limit.frozen(), self.step)
+        is_dear = limit.problem.model.is_costly or limit.problem.layout.size > 16
+        search = Search(slopes, self.max_steps, self.tolerance or slopes.tolerance)
+        return search, self.num_starts or (3 if is_dear else 9)
+
+    def estimates(self, limit: Limit, key: Array, progress: bool | None) -> Estimate:
+        return _estimates(self, limit, key)
+
+    def estimate(self, limit: Limit, event: Any, key: Array, progress: bool | None) -> Estimate:
+        return row_of(_estimates(self, limit, key), event)
+
+    def typical_cost(self, limit: Limit) -> int:
+        search, num_starts = self.search(limit)
+        return 8 * num_starts * search.slopes.cost(limit.size) * len(used_rows(limit))
+
+    def lighter(self) -> Self:
+        names = "max_steps", "tolerance", "step", *["formula"] * (self.formula is not None)
+        options = {name: getattr(self, name) for name in names}
+        return type(self)(num_starts=min(self.num_starts or 3, 3), num_checks=0, **options)
+
+
+class SORM(FORM):
+    """FORM, corrected for the curvatures at the design point. It takes FORM's arguments too.
+
+    Args:
+        formula: "paraboloid" is the exact probability beyond the fitted paraboloid (Tvedt 1990).
+            "hohenbichler" and "breitung" are asymptotic, and blow up as the surface bends toward
+            the origin.
+    """
+
+    name: ClassVar[str] = "SORM"
+
+    def __init__(
+        self,
+        *,
+        formula: Literal["paraboloid", "hohenbichler", "breitung"] = "paraboloid",
+        **options: Any,
+    ) -> None:
+        check_choice("formula", formula, FORMULAS)
+        super().__init__(**options)
+        self.formula = formula
+
+
+def _rows_of(limit: Limit, event: str | System) -> np.ndarray:
+    """Which of the planes an event is made of."""
+    events, names = limit.events, {event} if isinstance(event, str) else set(event.names())
+    sizes = [math.prod(s) * used for s, used in zip(events.shapes, events.used, strict=True)]
+    return np.repeat([name in names for name in events.names], sizes)
+
+
+def _of_plane(limit: Limit, plane: Plane, per_step: int) -> tuple[Estimate, Proposal]:
+    beta = jnp.where(
+        plane.is_out_of_reach, plane.index + jnp.sign(plane.index) * jnp.inf, plane.index
+    )
+    probability, unknown = normal_cdf(-beta), as_float(np.nan)
+    steps = jnp.where(
+        jnp.arange(NUM_TRACED) < plane.num_steps, jnp.arange(1, NUM_TRACED + 1), jnp.nan
+    )
+    passed = normal_cdf(-jnp.sign(plane.index) * plane.distances) + 0 * steps
+    times = jnp.ones(limit.events.num_times, probability.dtype)
+    estimate = Estimate(
+        probability=probability,
+        beta=beta,
+        error=unknown,
+        low=unknown,
+        high=unknown,
+        status=plane.status | flag(Status.FEW_FAILURES, plane.is_out_of_reach),
+        tally=Tally.empty(limit.size),
+        importance=jnp.square(plane.direction) / jnp.square(plane.direction).sum(),
+        passage=(probability * times, unknown * times),
+        convergence=Convergence(as_float(steps * per_step), passed, *[unknown * passed] * 2),
+        shown=(jnp.zeros((limit.size, 0)), jnp.zeros(0, bool)),
+        design=plane.design,
+        curvatures=plane.curvatures,
+    )
+    z, betas = lax.stop_gradient(plane.design)
+    shares = jnp.nan_to_num(normal_cdf(-betas))
+    shares = jnp.where(shares > 0, shares / shares.max() + 0.05, 0)
+    guess = lax.stop_gradient(jnp.maximum(probability, 1e-30))
+    return estimate, Proposal.around(z, shares, guess).or_plain(~((guess < 0.2) & shares.any()))
+
+
+def _checked(estimate: Estimate, check: Estimate) -> Estimate:
+    value = lax.stop_gradient(estimate.probability)
+    is_off = (check.low > _TOLERATED * value) | (_TOLERATED * check.high < value)
+    return estimate._replace(
+        error=jnp.hypot(check.error, value - check.probability),
+        low=jnp.fmin(check.low, value) + 0 * value,
+        high=jnp.fmax(check.high, value) + 0 * value,
+        status=estimate.status | flag(Status.POOR_APPROXIMATION, is_off),
+        tally=check.tally,
+        shown=check.shown,
+    )
+
+
+@brief_jit
+def _estimates(method: FORM, limit: Limit, key: Array) -> Estimate:
+    search, num_starts = method.search(limit)
+    planes = find_planes(limit, search, num_starts, method.formula, key)
+    events = limit.events.events
+    members = np.stack([_rows_of(limit, event) for event in events])
+    num_checks = method.num_checks
+    if num_checks is None:
+        num_checks = 0 if limit.problem.model.is_costly else _NUM_CHECKS
+
+    def checked(estimate: Estimate, proposal: Proposal, event: Array) -> Estimate:
+        if not num_checks:
+            return estimate
+        check = ImportanceSampling(num_checks).count(limit.frozen(), proposal, event, key, False)
+        return _checked(estimate, row_of(check, 0))
+
+    def critical(event: Array) -> tuple[Estimate, Proposal]:
+        """Of the event's plane that fails most easily."""
+        indices = jnp.where(jnp.asarray(members)[event], planes.index, jnp.inf)
+        plane = jax.tree.map(lambda x: x[jnp.argmin(lax.stop_gradient(indices))], planes)
+        return _of_plane(limit, plane, search.slopes.cost(limit.size))
+
+    def single(event: Array) -> Estimate:
+        return checked(*critical(event), event)
+
+    def compound(event: Array) -> Estimate:
+        linear = Linearized(limit.problem, limit.events, False, planes.index, planes.direction)
+        sampler = ImportanceSampling(2**15 if method.num_checks != 0 else 2**12)
+        proposal = adapt(linear, event, key, 2000, False).proposal
+        counted = row_of(sampler.count(linear, proposal, event, key, False), 0)
+        own = jnp.asarray(members)[event]
+        status = lax.reduce_or(jnp.where(own, planes.status, 0), (0,)) | counted.status
+        void = jnp.where(jnp.isnan(planes.index).any(), jnp.nan, 1)
+        estimate = critical(event)[0]._replace(
+            probability=counted.probability * void,
+            beta=counted.beta * void,
+            status=status | flag(Status.NOT_CONVERGED, jnp.isnan(void)),
+            importance=counted.importance,
+            passage=(counted.passage[0] * void, counted.passage[1] * jnp.nan),
+        )
+        return checked(estimate, proposal, event)
+
+    parts, order = [], []
+    for solve, chosen in ((single, members.sum(1) == 1), (compound, members.sum(1) > 1)):
+        if (which := np.flatnonzero(chosen).astype(np.int32)).size:
+            parts.append(for_each(lambda k, s=solve, w=which: s(jnp.asarray(w)[k]), which.size))
+            order += which.tolist()
+    estimates = jax.tree.map(lambda *x: jnp.concatenate(x)[np.argsort(order)], *parts)
+    spent = jnp.stack([planes.evaluations.sum(), planes.crashes.sum()]).astype(np.uint32)
+    counts = (x.at[0, 0].add(own) for x, own in zip(estimates.tally[:2], spent, strict=True))
+    return estimates._replace(tally=Tally(*counts, estimates.tally.culprit))

@@ -1,0 +1,108 @@
+"""Where failure lies, in the inputs' own names and units."""
+
+import itertools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._results import Result, show, table
+from .._tracing import host_or_traced, refuse_gradient
+from ._limit import ModelLimit
+
+_MAX_ROWS = 12
+NO_GRADIENT = (
+    "Only the probability and beta have gradients here. Wrap anything else in "
+    "jax.lax.stop_gradient before you use it, or return it as an auxiliary value."
+)
+
+
+class Location(eqx.Module):
+    """Shares by block, and design points by input with the point as a first axis."""
+
+    labels: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    shares: Array
+    names: tuple[str, ...] = eqx.field(static=True)
+    points: tuple[Array, ...] | None
+    betas: Array | None
+
+
+def locate(limit: ModelLimit, shares: Array, z: Array | None, betas: Array | None) -> Location:
+    ends = itertools.pairwise(itertools.accumulate(limit.sizes, initial=0))
+    by_block = jnp.maximum(jnp.stack([shares[start:stop].sum() for start, stop in ends]), 0)
+    names, points = limit.problem.inputs.keys(), None
+    if z is not None and betas is not None:
+        values = jax.vmap(limit.values)(z)
+        blank = jnp.where(jnp.isnan(betas), jnp.nan, 1)
+        points = tuple((values[name].T * blank).T for name in names)
+    labels = tuple((block.input, block.source) for block in limit.blocks)
+    return lax.stop_gradient(Location(labels, by_block / by_block.sum(), names, points, betas))
+
+
+class Located(Result):
+    """A result with importance factors, and perhaps design points."""
+
+    location: Location
+
+    def _counted(self, value: Any) -> Any:
+        """A quantity whose gradient would be a silent zero."""
+        witness = getattr(self, "value", getattr(self, "probability", None))
+        if not isinstance(witness, jax.core.Tracer):
+            return value
+        return refuse_gradient(NO_GRADIENT, value, witness)
+
+    def _summed(self, by_source: bool) -> dict[str, Any]:
+        sums: dict[str, Any] = {}
+        shares = host_or_traced(self.location.shares)[1]
+        for k, (name, source) in enumerate(self.location.labels):
+            label = f"{name}.{source}" if by_source else name
+            sums[label] = sums.get(label, 0) + shares[..., k]
+        return self._counted(sums)
+
+    @property
+    def importance(self) -> dict[str, Any]:
+        """Each input's share in bringing failure about. Correlated inputs share an entry, "a+b"."""
+        return self._summed(False)
+
+    @property
+    def importance_by_source(self) -> dict[str, Any]:
+        return self._summed(True)
+
+    @property
+    def design_point(self) -> dict[str, Any] | None:
+        """The most likely values at failure, from FORM or SORM."""
+        location = self.location
+        if location.points is None:
+            return None
+        axis = np.ndim(self.status)
+        xp, points = host_or_traced(location.points)
+        return self._counted(
+            {n: xp.take(x, 0, axis) for n, x in zip(location.names, points, strict=True)}
+        )
+
+    @property
+    def design_points(self) -> list[tuple[float, dict[str, Any]]]:
+        """Each distinct design point that was found, with its distance; the nearest first."""
+        location = jax.device_get(self.location)
+        pairs = list(zip(location.names, location.points or (), strict=False))
+        betas = () if location.betas is None else location.betas
+        return [
+            (float(beta), {name: x[k] for name, x in pairs})
+            for k, beta in enumerate(betas)
+            if not np.isnan(beta)
+        ]
+
+    def _input_table(self) -> list[str]:
+        shares, point = self.importance, self.design_point
+        if any(np.isnan(share) for share in shares.values()):
+            return []
+        rows = []
+        for label in sorted(shares, key=lambda label: -shares[label])[:_MAX_ROWS]:
+            names = [label] if point and label in point else label.split("+")
+            values = [", ".join(show(point[n]) for n in names if n in point)] if point else []
+            rows.append([label, f"{shares[label]:.3f}", *values])
+        more = [f"and {len(shares) - _MAX_ROWS} more"] * (len(shares) > _MAX_ROWS)
+        return table(["input", "importance", *["design point"] * bool(point)], rows) + more

@@ -1,0 +1,196 @@
+"""The probability of failure, with what is known of its error."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from scipy.special import ndtr
+
+from .._errors import UQError, suggest
+from .._results import Status, plain, show, table
+from .._tracing import host_or_traced
+from ._estimate import Convergence
+from ._located import Located
+from ._spread import Spread
+
+_MAX_ROWS = 20
+_MOST_DOUBTFUL = 0.02
+
+
+class Shown(eqx.Module):
+    """Some of the points that were evaluated: the scalar inputs by name, and which points failed."""
+
+    values: dict[str, Array]
+    failed: Array
+
+
+class Reliability(Located):
+    """The probability that a limit state is at or below zero.
+
+    With lack of knowledge among the inputs it is the average over that, and `spread` keeps the two
+    apart. Bare intervals are taken at their worst.
+
+    Attributes:
+        beta: the reliability index, which is minus the normal quantile of the probability.
+        method: the name of the method that was used.
+        event: what counts as failure, in words.
+        convergence: the estimate and its interval as the evaluations grew.
+        curvatures: of the limit state at the design point, from SORM.
+        crash_bounds: with `on_failure="skip"`, the probability if all runs that crashed are safe,
+            and if all are failures. `probability` is the second.
+        surrogate_draws: from active learning, the probability under each coherent draw of the
+            Gaussian processes.
+        draws: the same with the sampling error added, from which the interval is read.
+    """
+
+    probability: Array
+    beta: Array
+    errors: tuple[Array, Array, Array]
+    """The standard error, and the ends of the 95% interval."""
+    method: str = eqx.field(static=True)
+    is_chosen: bool = eqx.field(static=True)
+    event: str = eqx.field(static=True)
+    passage: tuple[Array, Array] | None
+    convergence: Convergence | None
+    samples: Shown
+    curvatures: Array | None
+    crash_bounds: tuple[Array, Array] | None
+    surrogate_draws: Array | None = None
+    draws: Array | None = None
+    outer: Spread | None = None
+    names: tuple[str, ...] = eqx.field(static=True, default=())
+    members: "tuple[Reliability, ...]" = ()
+
+    @property
+    def error(self) -> Array:
+        """The standard error. For FORM and SORM it includes their distance from a sampled check."""
+        return self._counted(self.errors[0])
+
+    @property
+    def interval(self) -> tuple[Array, Array]:
+        """A 95% confidence interval for the probability."""
+        return self._counted(self.errors[1:])
+
+    @property
+    def first_passage(self) -> Array | None:
+        """For an array output, the probability of having failed by each index of its first axis."""
+        return self.passage and self._counted(self.passage[0])
+
+    @property
+    def first_passage_error(self) -> Array | None:
+        return self.passage and self._counted(self.passage[1])
+
+    @property
+    def components(self) -> "dict[str, Reliability]":
+        """Of a system, by name."""
+        return dict(zip(self.names, self.members, strict=True))
+
+    def __getitem__(self, name: str) -> "Reliability":
+        if name not in self.names:
+            hint = suggest(name, self.names) if self.names else "This is not a system."
+            raise KeyError(f"There is no component {name!r}. {hint}")
+        return self.components[name]
+
+    @property
+    def spread(self) -> Spread | None:
+        """How lack of knowledge moves the probability; None if there was no outer loop."""
+        return self.outer and self._counted(self.outer)
+
+    def bounds(self, level: float | None = None) -> tuple[Any, Any]:
+        """(low, high) of the probability over what is not known: see `Spread.bounds`."""
+        if self.spread is None:
+            raise UQError(
+                "This result has no outer loop. One needs inputs of both kinds, and for a costly "
+                "model or inside a JAX transformation it needs num_outer, such as 256."
+            )
+        return self.spread.bounds(level)
+
+    def _run_warnings(self) -> Iterator[str]:
+        if self._has(Status.FAILED_EVALUATIONS) and self.crash_bounds is not None:
+            low, high = (show(x, 3) for x in self.crash_bounds)
+            yield (
+                f"{self.num_failed:,} of {self.num_evaluations:,} evaluations gave NaN or "
+                f"infinity. The probability counts them as failures: it is {high}, and would be "
+                f"{low} if they were all safe."
+            )
+
+    def _own_warnings(self) -> Iterator[str]:
+        is_search = self.method in ("FORM", "SORM")
+        sampling = "ImportanceSampling"
+        if self._has(Status.TARGET_NOT_REACHED):
+            cap = "max_runs" if self.draws is not None else "num_samples"
+            yield f"The requested error was not reached. Raise {cap}, which caps the run."
+        if self._has(Status.NOT_CONVERGED) and is_search:
+            yield (
+                f"{self.method} did not converge to a nearest point of the limit state, as at a "
+                f"corner, a jump or a saddle. Use {sampling}; for a noisy model, try a larger step."
+            )
+        elif self._has(Status.NOT_CONVERGED):
+            yield (
+                "The count found far less than the search before it, so it missed a failure "
+                "region. Raise num_search, or use SubsetSimulation."
+            )
+        if self._has(Status.SEVERAL_DESIGN_POINTS):
+            betas = [beta for beta, _ in self.design_points]
+            found = "An element has several design points"
+            if len(betas) > 1 and self.passage is None:
+                together = show(ndtr(-np.abs(betas)).sum(), 3)
+                found = (
+                    f"There are {len(betas)} design points, which together give about {together}"
+                )
+            yield f"{found}, and {self.method} counts only the nearest. Use {sampling}."
+        elif self._has(Status.POOR_APPROXIMATION):
+            low, high = (show(x, 2) for x in self.interval)
+            yield (
+                f"Samples of the model disagree with {self.method}: the probability may be "
+                f"anywhere from {low} to {high}. Use {sampling}."
+            )
+        if self._has(Status.FEW_FAILURES):
+            yield self._few_failures(is_search)
+        if self.outer is not None and self.outer.num_doubtful > _MOST_DOUBTFUL * len(
+            self.outer.low
+        ):
+            yield (
+                f"At {int(self.outer.num_doubtful)} of {len(self.outer.low)} outer points the "
+                f"method did not converge or missed a design point, so the spread is in doubt."
+            )
+
+    def _few_failures(self, is_search: bool) -> str:
+        if is_search:
+            return f"{self.method} found no limit state within reach. Confirm that by sampling."
+        remedy = "Use more samples" + ", or ImportanceSampling" * (self.method == "Monte Carlo")
+        if self.probability > 0:
+            return f"Too few independent samples failed for a firm estimate. {remedy}."
+        remedy = f" {remedy}." * (self.method == "Monte Carlo")
+        return f"No sample failed. Report the upper bound, {show(self.interval[1], 2)}, not zero.{remedy}"
+
+    def _range(self) -> str:
+        low, high = self.interval
+        return "no interval" if np.isnan(low) else f"{show(low, 3)} to {show(high, 3)}"
+
+    def summary(self) -> str:
+        how = self.method + " (chosen by default)" * self.is_chosen
+        sure = "" if np.isnan(self.interval[0]) else "95%: "
+        lines = [
+            f"Probability that {self.event}, by {how}",
+            f"{show(self.probability, 4)} ({sure}{self._range()}), beta = {show(self.beta, 4)}",
+        ]
+        if self.members:
+            rows = [[n, show(c.probability, 4), c._range()] for n, c in self.components.items()]
+            lines += table(["component", "probability", "95% interval"], rows[:_MAX_ROWS])
+        lines += self._input_table()
+        lines += [] if self.outer is None else [self.outer.summary()]
+        return "\n".join([*lines, *self._footer()])
+
+    def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
+        names = (
+            *("method", "event", "probability", "beta", "error", "interval", "importance"),
+            *("importance_by_source", "design_point", "curvatures", "crash_bounds"),
+            *("first_passage", "first_passage_error"),
+        )
+        content = plain({name: getattr(host_or_traced(self)[1], name) for name in names})
+        content["spread"] = self.outer and self.outer.to_dict(level=level)
+        content["components"] = {name: own.to_dict() for name, own in self.components.items()}
+        return content | self._common()

@@ -1,0 +1,167 @@
+"""How far lack of knowledge moves the probability of failure, and which source moves it most."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiling import brief_jit
+from .._errors import check_level
+from .._results import Printable, Status, plain, show, table
+from .._tracing import host_or_traced
+from ..propagation import Places, Whereabouts
+from ._limit import ModelLimit
+from ._outer import LARGEST_INDEX, Conditional, Rows, beliefs_of, sources_of
+
+_DOUBTFUL = Status.NOT_CONVERGED | Status.SEVERAL_DESIGN_POINTS
+_MAX_ROWS = 12
+
+
+class Spread(Printable):
+    """The probability of failure from variability alone, for each thing the unknowns might be.
+
+    Attributes:
+        low: for each draw of the beliefs, the least probability over the intervals.
+        high: the greatest. Where no sample failed it is an upper bound, and not zero.
+        where_least: the inputs at which the averaged probability is least, for each bare interval.
+        where_greatest: the same for the greatest.
+        num_doubtful: the draws whose searches did not converge or found several design points.
+    """
+
+    low: Array
+    high: Array
+    labels: tuple[str, ...] = eqx.field(static=True)
+    effects: Array
+    """Shares and their standard errors, shaped (2, source)."""
+    where_least: dict[str, Array]
+    where_greatest: dict[str, Array]
+    num_doubtful: Array
+    has_beliefs: bool = eqx.field(static=True)
+    has_intervals: bool = eqx.field(static=True)
+
+    def bounds(self, level: float | None = None) -> tuple[Any, Any]:
+        """The central range of the beliefs at `level`, with intervals at their worst.
+
+        Without a level it is the envelope of the draws, which widens with their number.
+        """
+        xp, (low, high) = host_or_traced((self.low, self.high))
+        if level is None:
+            return low.min(-1), high.max(-1)
+        check_level(level)
+        tail = (1 - level) / 2
+        # Interpolating between probabilities that differ by decades would favour the larger.
+        return tuple(  # pyright: ignore[reportReturnType]
+            xp.where(q > -80, xp.exp(q), 0)[()]
+            for q in (
+                xp.quantile(
+                    xp.log(xp.maximum(x, 1e-37)),
+                    p,
+                    axis=-1,
+                    method="median_unbiased" if xp is np else "linear",
+                )
+                for x, p in ((low, tail), (high, 1 - tail))
+            )
+        )
+
+    def confidence(self, target: Any) -> Any:
+        """The share of the beliefs under which the probability is at most `target`, at worst."""
+        xp, high = host_or_traced(self.high)
+        return xp.mean(high <= target, axis=-1)
+
+    def _named(self, row: int) -> dict[str, Any]:
+        effects = host_or_traced(self.effects)[1]
+        return {label: effects[..., row, k] for k, label in enumerate(self.labels)}
+
+    @property
+    def shares(self) -> dict[str, Any]:
+        """Each source's total effect on beta, scaled to sum to one. Intervals count as uniform."""
+        return self._named(0)
+
+    @property
+    def share_errors(self) -> dict[str, Any]:
+        return self._named(1)
+
+    @property
+    def driver(self) -> str | None:
+        """The source with the largest share, or None if none has any effect."""
+        shares = self.shares
+        best = max(shares, key=lambda label: np.nan_to_num(shares[label]))
+        return best if shares[best] > 0 else None
+
+    def summary(self) -> str:
+        low, high = self.bounds(0.95 if self.has_beliefs else None)
+        over = ["95% of the beliefs"] * self.has_beliefs + ["the intervals"] * self.has_intervals
+        lines = [f"Over {' and '.join(over)}, it runs from {show(low, 3)} to {show(high, 3)}"]
+        if self.driver is None:
+            return lines[0]
+        shares, errors = self.shares, self.share_errors
+        ranked = sorted(shares, key=lambda label: -shares[label])[:_MAX_ROWS]
+        rows = [[label, f"{shares[label]:.2f}", f"{errors[label]:.2f}"] for label in ranked]
+        return "\n".join(lines + table(["source", "share of that spread", "error"], rows))
+
+    def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
+        names = "driver", "shares", "share_errors", "where_least", "where_greatest", "num_doubtful"
+        bounds = {"level": level, "bounds": self.bounds(level), "envelope": self.bounds()}
+        return plain(bounds | {"num_draws": len(self.low)} | {n: getattr(self, n) for n in names})
+
+
+def _effects(betas: Array) -> Array:
+    """Jansen's total effects, from betas (1 + source, draw) of which each row redraws one source."""
+    betas = jnp.clip(betas, -LARGEST_INDEX, LARGEST_INDEX)
+    squares = jnp.nan_to_num(jnp.square(betas[1:] - betas[0]))
+    total = squares.sum(0)
+    shares = squares.mean(1) / total.mean()
+    residuals = (squares - shares[:, None] * total) / total.mean()
+    return jnp.stack([shares, residuals.std(1, ddof=1) / np.sqrt(total.size)])
+
+
+def _interval_values(limit: ModelLimit, place: Array) -> dict[str, Array]:
+    tried = Places(place[:, None], jnp.zeros((len(place), 1, 0)))
+    return Whereabouts.of(limit.problem.inputs, tried, frees=limit.frees).at(jnp, jnp.int32(0))
+
+
+@brief_jit
+def make_spread(
+    limit: ModelLimit,
+    rows: Rows,
+    safe: Conditional | None,
+    failing: Conditional | None,
+    places: Array | None,
+    ends: tuple[Array, Array, Array] | None,
+) -> Spread:
+    """From the rows with crashes as `safe` and as `failing`, or with no beliefs from `ends`.
+
+    Those are the probabilities at the two `places`, and the upper bound on the second.
+    """
+    count, labels = rows.num_draws * rows.num_places, tuple(sources_of(limit))
+    num_doubtful = jnp.int32(0)
+    if count and safe is not None and failing is not None:
+        low = jnp.nan_to_num(safe.probability, nan=0)
+        high = jnp.where(
+            failing.probability == 0, jnp.nan_to_num(failing.high), failing.probability
+        )
+        low, high, status = (
+            x[:count].reshape(rows.num_draws, -1)
+            for x in (low, jnp.nan_to_num(high, nan=1), failing.status)
+        )
+        low, high = low.min(1), high.max(1)
+        num_doubtful = (status & np.int32(_DOUBTFUL) > 0).any(1).sum(dtype=np.int32)
+    else:
+        assert ends is not None
+        least, most, bound = ends
+        low = jnp.minimum(least, most)[None]
+        high = jnp.where(most == 0, jnp.nan_to_num(bound), jnp.maximum(least, most))[None]
+    effects = jnp.array([[1.0], [0.0]], low.dtype)
+    if rows.num_ranked and failing is not None:
+        effects = _effects(failing.beta[count:].reshape(-1, rows.num_ranked))
+    where = (
+        ({}, {}) if places is None else tuple(_interval_values(limit, place) for place in places)
+    )
+    has_beliefs = bool(beliefs_of(limit)) or places is None
+    spread = Spread(
+        low, high, labels, effects, *where, num_doubtful, has_beliefs, places is not None
+    )
+    return jax.lax.stop_gradient(spread)
