@@ -125,7 +125,6 @@ def _judged(levels: Levels, plan: Plan) -> Levels:
     )
 
 
-@hot_jit
 def _first_level(limit: Limit, event: Array, key: Array, plan: Plan) -> Levels:
     points = stored(event, lambda: normal_points(key, 1, limit.size, 0, plan.count))
     assessed, one, zero = (
@@ -148,12 +147,10 @@ def _first_level(limit: Limit, event: Array, key: Array, plan: Plan) -> Levels:
     return _judged(levels, plan)
 
 
-@hot_jit
 def _next_level(limit: Limit, event: Array, key: Array, plan: Plan, levels: Levels) -> Levels:
     threshold, needed = levels.following, ~levels.is_done
     ranks = jnp.cumsum(levels.current.margins <= threshold, dtype=np.int32)
-    offset = normal_points(key, 2, 1, levels.level, 1).lower[0, 0]
-    wanted = (jnp.arange(plan.num_chains) + offset) * (as_float(ranks[-1]) / plan.num_chains)
+    wanted = (jnp.arange(plan.num_chains) + 0.5) * (as_float(ranks[-1]) / plan.num_chains)
     chosen = jnp.searchsorted(ranks, jnp.minimum(wanted.astype(np.int32) + 1, ranks[-1]))
     seeds = jax.tree.map(lambda x: x[..., chosen], levels.current)
 
@@ -198,22 +195,27 @@ def _next_level(limit: Limit, event: Array, key: Array, plan: Plan, levels: Leve
     return _judged(deeper, plan)
 
 
+_BRIEF = brief_jit(_first_level), brief_jit(_next_level)
+_HOT = hot_jit(_first_level), hot_jit(_next_level)
+
+
 def descend(limit: Limit, event: Any, key: Array, plan: Plan, progress: bool | None) -> Levels:
     """Level by level, until failures are common, the margins tie, or the levels run out."""
     if (limit.size + limit.width) * plan.count > _MAX_FLOATS:
         raise UQError(f"{plan.count:,} samples a level would not fit in memory. Use fewer.")
+    first_level, next_level = _HOT if plan.count * limit.width > 2**17 else _BRIEF
     if not is_eager():
         limit = limit.frozen()
         return lax.while_loop(
             lambda levels: ~levels.is_done,
-            lambda levels: _next_level(limit, event, key, plan, levels),
-            _first_level(limit, event, key, plan),
+            lambda levels: next_level(limit, event, key, plan, levels),
+            first_level(limit, event, key, plan),
         )
     with Progress("subset levels", plan.max_levels, progress, "levels") as bar:
-        levels = _first_level(limit, event, key, plan)
+        levels = first_level(limit, event, key, plan)
         while not levels.is_done:
             bar.update(int(levels.level) + 1)
-            levels = _next_level(limit, event, key, plan, levels)
+            levels = next_level(limit, event, key, plan, levels)
     return levels
 
 
