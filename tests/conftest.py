@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxuq import _compiling
+
 CACHE = Path(__file__).parent.parent / ".cache" / "jax"
 
 # Through the environment, so that the programs which tests start share these too.
@@ -15,6 +17,21 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+# Compiling is most of the suite's time, and takes a third as long without optimization. Tests
+# marked `optimized` get the code that users get, for its rounding or for its speed.
+EMITTERS = "xla_cpu_use_fusion_emitters"
+HOT = _compiling._OPTIONS["hot"]
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", f"--{EMITTERS}=false")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    is_optimized = item.get_closest_marker("optimized") is not None
+    jax.config.update("jax_disable_most_optimizations", not is_optimized)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not is_optimized)
+    _compiling._OPTIONS["hot"] = (*HOT, (EMITTERS, is_optimized))
 
 
 @pytest.fixture
