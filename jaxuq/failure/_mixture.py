@@ -13,8 +13,9 @@ from jax import Array, lax
 from ..numerics import as_float, fast_log
 
 NUM_MEMBERS = 8
-_NUM_STEPS = 6
-_LEAST_SHRUNK = 8
+_NUM_STEPS = 5
+_MANY = 8
+_NARROWEST = 0.7
 _NEGLIGIBLE = 1e-4
 
 
@@ -26,7 +27,7 @@ def _inner(a: Array, b: Array) -> Array:
 
 
 class Proposal(eqx.Module):
-    """No member is narrower than the standard normal, so the weights have a finite variance.
+    """Every member's variance is well above a half, so that of the weights is finite.
 
     Attributes:
         means: shaped (member, coordinate).
@@ -51,7 +52,7 @@ class Proposal(eqx.Module):
         return jax.tree.map(lambda x, y: jnp.where(is_plain, x, y), plain, self)
 
     def place(self, scores: Array, position: Array) -> Array:
-        """Points (coordinate, point), from standard normal ones and a uniform that picks a member."""
+        """Points (coordinate, point), from standard normal ones and a uniform that picks members."""
         ends = jnp.cumsum(self.shares)[:-1]
         member = (position >= ends[:, None]).sum(0, dtype=np.int32)
         return self.means.T[:, member] + self.scales[member] * scores
@@ -87,7 +88,7 @@ class Proposal(eqx.Module):
 
 
 def _seeds(z: Array, weights: Array, failed: Array) -> Array:
-    """For each point, its nearest seed. Each seed is as far in direction as can be from the rest."""
+    """For each point, its nearest seed. Seeds differ in direction as much as they can."""
     directions = z / jnp.sqrt(jnp.square(z).sum(0))
 
     def add(member: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -102,16 +103,26 @@ def _seeds(z: Array, weights: Array, failed: Array) -> Array:
 
 def _shrunk(means: Array, counts: Array, sizes: Sequence[int]) -> Array:
     """James and Stein's rule for each large group of coordinates, whose noise would add up."""
-    if max(sizes) < _LEAST_SHRUNK:
+    if max(sizes) < _MANY:
         return means
     parts = []
     for start, stop in itertools.pairwise(itertools.accumulate(sizes, initial=0)):
         part = means[:, start:stop]
-        if stop - start >= _LEAST_SHRUNK:
+        if stop - start >= _MANY:
             noise = (stop - start - 2) / counts
             part = part * jnp.maximum(1 - noise / (jnp.square(part).sum(1) + 1e-30), 0)[:, None]
         parts.append(part)
     return jnp.concatenate(parts, axis=1)
+
+
+def _alike(means: Array, counts: Array) -> Array:
+    """Which members differ by no more than noise. With many coordinates, that noise is costly."""
+    products = jnp.matmul(means, means.T, precision=lax.Precision.HIGHEST)
+    squares = jnp.diag(products)
+    cosines = products / jnp.sqrt(squares[:, None] * squares + 1e-30)
+    noise = means.shape[1] * (1 / counts[:, None] + 1 / counts)
+    is_noise = (cosines > 0.3) & (squares[:, None] + squares - 2 * products < 4 * noise)
+    return is_noise | (cosines > 0.85) | np.eye(len(means), dtype=bool)
 
 
 def fit_proposal(
@@ -119,24 +130,27 @@ def fit_proposal(
 ) -> Proposal:
     """By weighted expectation maximization on the failed points among `z`."""
     weights = jnp.where(failed, weights / weights.max() + 1e-20, 0)
-    squares = jnp.square(z).sum(0)
+    squares, is_wide = jnp.square(z).sum(0), len(z) >= _MANY
 
     def maximize(memberships: Array) -> tuple[Proposal, Array]:
         own = memberships * weights
         mass = own.sum(1)
         own = own / jnp.maximum(mass, 1e-30)[:, None]
-        means = jnp.matmul(own, z.T, precision=lax.Precision.HIGHEST)
-        variance = ((own * squares).sum(1) - jnp.square(means).sum(1)) / len(z)
-        scales, shares = jnp.sqrt(jnp.maximum(variance, 1)), mass / mass.sum()
         counts = 1 / jnp.maximum(jnp.square(own).sum(1), 1e-30)
-        return Proposal(means, scales, shares, guess, jnp.asarray(False)), counts
+        means = jnp.matmul(own, z.T, precision=lax.Precision.HIGHEST)
+        variance = ((own * squares).sum(1) - jnp.square(means).sum(1) + is_wide) / len(z)
+        least = jnp.where(is_wide & (counts > 50) & (mass > 0), _NARROWEST, 1)
+        scales = jnp.sqrt(jnp.maximum(variance, least))
+        return Proposal(means, scales, mass / mass.sum(), guess, jnp.asarray(False)), counts
 
-    def step(memberships: Array, _: None) -> tuple[Array, tuple[Proposal, Array]]:
-        proposal, counts = maximize(memberships)
-        return jax.nn.softmax(proposal.log_ratios(z), axis=0), (proposal, counts)
+    def improve(_: Array, memberships: Array) -> Array:
+        return jax.nn.softmax(maximize(memberships)[0].log_ratios(z), axis=0)
 
     first = jax.nn.one_hot(_seeds(z, weights, failed), NUM_MEMBERS, axis=0, dtype=z.dtype)
-    steps = lax.scan(step, first, length=_NUM_STEPS)[1]
-    proposal, counts = jax.tree.map(lambda x: x[-1], steps)
-    proposal = eqx.tree_at(lambda p: p.means, proposal, _shrunk(proposal.means, counts, sizes))
+    memberships = lax.fori_loop(0, _NUM_STEPS, improve, first)
+    proposal, counts = maximize(memberships)
+    if is_wide:
+        pooled, counts = maximize(as_float(_alike(proposal.means, counts)) @ memberships)
+        means = _shrunk(pooled.means, counts, sizes)
+        proposal = Proposal(means, pooled.scales, proposal.shares, guess, pooled.is_plain)
     return proposal.or_plain(~failed.any())
