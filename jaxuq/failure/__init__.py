@@ -5,10 +5,12 @@ from ._form import FORM, SORM
 from ._importance import ImportanceSampling
 from ._inverse import InverseFORM, inverse_form
 from ._learning import ActiveLearning
+from ._located import Located as Located
 from ._reliability import reliability
 from ._result import Reliability
 from ._spread import Spread
 from ._subset import SubsetSimulation
+from ._systems import Events as Events
 from ._systems import System, parallel, series
 
 __all__ = [

@@ -95,14 +95,19 @@ class Located(Result):
             if not np.isnan(beta)
         ]
 
+    def _at_failure(self, label: str) -> str:
+        """The design point of one entry of `importance`, as text."""
+        point = self.design_point or {}
+        names = [label] if label in point else label.split("+")
+        return ", ".join(show(point[name]) for name in names if name in point)
+
     def _input_table(self) -> list[str]:
-        shares, point = self.importance, self.design_point
+        shares, has_point = self.importance, self.location.points is not None
         if any(np.isnan(share) for share in shares.values()):
             return []
-        rows = []
-        for label in sorted(shares, key=lambda label: -shares[label])[:_MAX_ROWS]:
-            names = [label] if point and label in point else label.split("+")
-            values = [", ".join(show(point[n]) for n in names if n in point)] if point else []
-            rows.append([label, f"{shares[label]:.3f}", *values])
+        rows = [
+            [label, f"{shares[label]:.3f}", *[self._at_failure(label)] * has_point]
+            for label in sorted(shares, key=lambda label: -shares[label])[:_MAX_ROWS]
+        ]
         more = [f"and {len(shares) - _MAX_ROWS} more"] * (len(shares) > _MAX_ROWS)
-        return table(["input", "importance", *["design point"] * bool(point)], rows) + more
+        return table(["input", "importance", *["design point"] * has_point], rows) + more

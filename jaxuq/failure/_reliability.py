@@ -162,7 +162,7 @@ class _Job:
 def _in_words(events: Events, event: int) -> str:
     own, shape = events.events[event], events.shape_of(event)
     if isinstance(own, System):
-        return f"{own!r} fails"
+        return own.in_words() if len(events.events) <= 7 else f"the {own.kind} system fails"
     if not shape:
         return f"{own} <= 0"
     return (

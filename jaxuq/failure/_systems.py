@@ -34,6 +34,10 @@ class System:
         for member in self.members:
             yield from [member] if isinstance(member, str) else member.names()
 
+    def in_words(self) -> str:
+        parts = (f"{x} <= 0" if isinstance(x, str) else f"({x.in_words()})" for x in self.members)
+        return (" or " if self.kind == "series" else " and ").join(parts)
+
     def __repr__(self) -> str:
         return f"{self.kind}({', '.join(map(repr, self.members))})"
 

@@ -1,0 +1,77 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import ndtr, ndtri
+
+import jaxuq as uq
+from tests.helpers import KEY, assert_same, assert_within
+
+pytestmark = pytest.mark.slow
+SEARCH = uq.FORM(num_starts=1, num_checks=0)
+
+
+def margin(capacity, demand):
+    return capacity - demand
+
+
+def test_both_answers_down_to_one_in_a_billion(tmp_path):
+    inputs = uq.Inputs(
+        capacity=uq.epistemic(uq.Normal(6, 0.3)),
+        demand=uq.Normal(uq.epistemic(uq.Normal(0, 0.1)), 1),
+    )
+    result = uq.reliability(margin, inputs, key=KEY, num_outer=128)
+    assert_within(result.probability, ndtr(-6 / np.sqrt(1.1)), result.error)
+    # Beta is normal over the beliefs. This is the error of a quantile of 128 independent draws.
+    sd, spread = np.sqrt(0.1), result.spread
+    error = sd * np.sqrt(0.05 * 0.95 / 128) / stats.norm.pdf(1.645)
+    assert_within(-ndtri(result.bounds(0.9)), [6 + 1.645 * sd, 6 - 1.645 * sd], error, errors=3)
+    assert_within(spread.confidence(ndtr(-6)), 0.5, 0.5 / np.sqrt(128), errors=3)
+    assert spread.driver == "capacity.value"
+    assert_within(spread.shares["capacity.value"], 0.9, spread.share_errors["capacity.value"])
+    assert uq.plot.failure_distribution(result).get_xscale() == "log"
+    uq.save(result, tmp_path / "result.uq")
+    assert_same(uq.load(tmp_path / "result.uq"), result)
+
+
+def bumpy(a, b, x):
+    return 4 + (a - 0.3) ** 2 + b - x
+
+
+INTERVALS = uq.Inputs(a=uq.Interval(-1, 1), b=uq.Interval(0, 0.2), x=uq.Normal(0, 1))
+
+
+@pytest.mark.parametrize("method", [SEARCH, uq.ImportanceSampling(2**13)], ids=lambda m: m.name)
+def test_the_worst_case_lies_inside_an_interval(method):
+    result = uq.reliability(bumpy, INTERVALS, key=KEY, method=method, intervals="bounds")
+    # A search to 0.1 of the interval leaves beta within 0.01, and sampling adds less.
+    np.testing.assert_allclose(-ndtri(result.bounds()), [4 + 1.69 + 0.2, 4], atol=0.02)
+    assert result.probability == pytest.approx(result.bounds()[1])
+    assert result.spread.where_greatest == pytest.approx({"a": 0.3, "b": 0}, abs=0.1)
+    assert result.spread.driver == "a.value"
+
+
+def test_beliefs_with_a_distribution_free_input():
+    inputs = uq.Inputs(
+        capacity=uq.epistemic(uq.Normal(3, 0.2)),
+        demand=uq.DistributionFree(uq.Normal(-0.5, 1), uq.Normal(0, 1)),
+    )
+    method = uq.MonteCarlo(2**16)
+    result = uq.reliability(
+        margin, inputs, key=KEY, method=method, intervals="bounds", num_outer=32
+    )
+    assert_within(result.probability, ndtr(-3 / np.sqrt(1.04)), result.error)
+    for draws, shift in ((result.spread.low, 0.5), (result.spread.high, 0)):
+        assert_within(draws.mean(), ndtr(-(3 + shift) / np.sqrt(1.04)), stats.sem(draws) + 1 / 4096)
+
+
+def test_form_pools_a_fit_and_spreads_over_its_draws():
+    data = 10 + stats.norm.ppf((np.arange(12) + 0.5) / 12)
+    fitted = uq.fit(uq.Normal, data, key=KEY)
+    result = uq.reliability(lambda s: s - 6.5, {"s": fitted}, method=SEARCH, num_outer=64)
+    assert result.probability == pytest.approx(fitted.predictive.cdf(6.5), rel=1e-3)
+    assert result.spread.driver == "s.parameters"
+    draws = fitted.posterior.draws
+    median = np.median((draws["mean"] - 6.5) / draws["sd"])
+    assert_within(np.mean(-ndtri(result.spread.high) < median), 0.5, 0.5 / 8)
+    assert jnp.isfinite(result.design_point["s"])
