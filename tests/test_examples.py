@@ -26,6 +26,13 @@ def test_the_design_loop_finds_the_optimum():
 
 
 @pytest.mark.slow
+def test_the_surrogates(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["surrogates.py", str(tmp_path)])
+    assert runpy.run_path(str(ROOT / "examples" / "surrogates.py"))["check"].q2 > 0.999
+    assert (tmp_path / "surrogates.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
 def test_the_beam(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["beam.py", str(tmp_path)])
     shares = runpy.run_path(str(ROOT / "examples" / "beam.py"))["shares"]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._compiling import brief_jit, compiler_options, num_threads, on_cpu
+from .._compiling import brief_jit, hot_jit, num_threads, on_cpu
 from .._progress import Progress
 from .._tracing import is_eager
 
@@ -25,25 +25,21 @@ def to_host(tree: T) -> T:
 
 def in_double(function: Callable[P, T], *, hot: bool = False) -> Callable[P, T]:
     """`function` jitted and run in float64 whatever the default, with NumPy arrays as results."""
-    brief = brief_jit(function)
+    compiled = (hot_jit if hot else brief_jit)(function)
 
     @functools.wraps(function)
     def call(*arguments: P.args, **named: P.kwargs) -> T:
-        compiled = _hot(function, on_cpu()) if hot else brief
         with jax.enable_x64(True):
             return to_host(compiled(*arguments, **named))
 
     return call
 
 
-@functools.cache
-def _hot(function: Callable[..., Any], with_options: bool) -> Any:
-    options: Any = {"compiler_options": compiler_options("hot")} if with_options else {}
-    return eqx.filter_jit(function, **options)
-
-
 def _blocks(function: Callable[..., Any], subject: Any, x: Any) -> Any:
     return lax.map(lambda block: function(subject, block), x)
+
+
+_compiled = hot_jit(_blocks)
 
 
 def over_rows(
@@ -60,14 +56,13 @@ def over_rows(
     # Two shapes serve every count: one block, and a batch of them for each call.
     batch = most * (8 if on_cpu() and count > 8 * most else 1)
     subject = jax.tree.map(lambda v: jnp.asarray(v) if eqx.is_array(v) else v, subject)
-    compiled = _hot(_blocks, on_cpu())
     is_double, starts = jax.config.values["jax_enable_x64"], range(0, max(count, 1), batch)
 
     def at(start: int) -> Any:
         rows = np.zeros((batch, x.shape[1]))
         rows[: count - start] = x[start : start + batch]
         with jax.enable_x64(is_double):  # JAX keeps this setting by thread.
-            return to_host(compiled(function, subject, rows.reshape(-1, most, x.shape[1])))
+            return to_host(_compiled(function, subject, rows.reshape(-1, most, x.shape[1])))
 
     parts, pool = [at(0)], ThreadPoolExecutor(num_threads())
     try:
