@@ -1,5 +1,7 @@
 """The report: one HTML file that needs nothing else."""
 
+import itertools
+import re
 import shlex
 from collections.abc import Iterator
 from importlib import resources
@@ -13,6 +15,8 @@ from ._section import Section
 from ._simulator import simulator_sections
 from ._study import STEPS
 from .analyses import ANALYSES
+
+_WORDS = re.compile(r"(?!(nan|inf)\b)[^\W\d]")
 
 
 def _analysis_sections(results: StudyResults) -> Iterator[Section]:
@@ -31,6 +35,16 @@ def _step_sections(results: StudyResults) -> Iterator[Section]:
         yield from STEPS[name].sections(study.steps[name], result, study.model.name)
 
 
+def _text_columns(section: Section) -> set[int]:
+    """Words are set flush left, and numbers flush right."""
+    columns = itertools.zip_longest(*section.rows, fillvalue="")
+    return {
+        place
+        for place, cells in enumerate(columns)
+        if any(cells) and all(not cell or _WORDS.match(cell) for cell in cells)
+    }
+
+
 def render_report(results: StudyResults) -> str:
     source = resources.files("jaxuq.study").joinpath("report.html.jinja").read_text("utf-8")
     options: Any = {"undefined": jinja2.StrictUndefined, "trim_blocks": True, "lstrip_blocks": True}
@@ -45,4 +59,6 @@ def render_report(results: StudyResults) -> str:
         *(simulator_sections(results.simulator) if results.simulator else ()),
         *input_sections(results),
     ]
-    return template.render(results=results, sections=sections, command=shlex.join(command))
+    return template.render(
+        results=results, sections=sections, command=shlex.join(command), text_columns=_text_columns
+    )

@@ -54,10 +54,12 @@ def simulator_sections(model: Simulator) -> Iterator[Section]:
         )
         for run in model.failures[:_MAX_LISTED]
     ]
+    total = model.num_runs + model.num_reused
+    reused = f", of which {model.num_reused:,} came from the store" * bool(model.num_reused)
     yield Section(
         "Simulator runs",
-        f"{facts['name']} was run {model.num_runs:,} times, and {model.num_reused:,} runs came "
-        f"from the store. Of them all, {model.num_failed:,} failed.",
+        f"The study used {total:,} run{'s' * (total != 1)} of {facts['name']}{reused}. "
+        f"{f'{model.num_failed:,}' if model.num_failed else 'None'} failed.",
         [],
         ("Failed at", "Cause", "Last line of stderr"),
         rows,

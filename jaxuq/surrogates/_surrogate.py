@@ -58,6 +58,10 @@ class Surrogate(Model, Printable):
         if not isinstance(self.name, str) or not self.name:
             raise UQError(f"A surrogate's name must be text, but got {self.name!r}.")
 
+    def __hash__(self) -> int:
+        """Arrays have no hash, and `jax.jit(surrogate.predict)` needs one."""
+        return id(self)
+
     @abc.abstractmethod
     def _details(self, index: int) -> dict[str, Any]:
         """What was fitted for one output: plain values, with a line of text as "description"."""
