@@ -58,7 +58,7 @@ def simulator_sections(model: Simulator) -> Iterator[Section]:
     reused = f", of which {model.num_reused:,} came from the store" * bool(model.num_reused)
     yield Section(
         "Simulator runs",
-        f"The study used {total:,} run{'s' * (total != 1)} of {facts['name']}{reused}. "
+        f"The study used {total:,} run{'s' * (total != 1)} of “{facts['name']}”{reused}. "
         f"{f'{model.num_failed:,}' if model.num_failed else 'None'} failed.",
         [],
         ("Failed at", "Cause", "Last line of stderr"),

@@ -51,7 +51,7 @@ def surrogate_sections(surrogate: Surrogate, output: str, file: str | None) -> I
         draw_figure(parity, own, size, label=name, errors=own.validation.relative_error < 0.05)
         for name, own in shown
     ]
-    notes = [f"{name}: {own['description']}." for name, own in details.items()]
+    notes = [f"For {name}: {own['description']}." for name, own in details.items()]
     if (history := surrogate.history) is not None:
         figures.append(draw_figure(learning_curve, surrogate, size))
         notes.insert(0, f"An {history.summary()}.")

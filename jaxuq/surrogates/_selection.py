@@ -66,6 +66,7 @@ def _pursue(table: np.ndarray, y: np.ndarray, pool: np.ndarray) -> Selection:
 
     The score is the log of the leave-one-out error, plus a price for having picked that many terms
     from the pool (Chen and Chen 2008). Without it, a large pool always has a term that fits noise.
+    Terms are priced within their degree, so the few low ones need less evidence than the many high.
     """
     matrix, count = design_matrix(table, pool), len(y)
     most = min(len(pool), max(2 * count // 3, 1), _MAX_SELECTED)
@@ -73,6 +74,8 @@ def _pursue(table: np.ndarray, y: np.ndarray, pool: np.ndarray) -> Selection:
     left, basis = sizes.copy(), np.zeros((most, count))
     residual, leverages, pull = y.copy(), np.zeros(count), matrix @ y
     order, gains, scores, pick, price = [], [], [], 0, 0.0
+    degrees = pool.sum(1)
+    offered, picked = np.bincount(degrees), np.zeros(degrees.max() + 1)
     for k in range(most):
         q = matrix[pick] - (basis[:k] @ matrix[pick]) @ basis[:k]
         q -= (basis[:k] @ q) @ basis[:k]
@@ -84,11 +87,16 @@ def _pursue(table: np.ndarray, y: np.ndarray, pool: np.ndarray) -> Selection:
         order.append(pick)
         gains.append(abs(gain))
         scores.append(count * math.log(error + _ROUNDING) + price)
-        price += 2 * math.log(max(len(pool) / (k + 1), 2))
+        picked[degrees[pick]] += 1
         is_new = left > 1e-8 * sizes
         if not is_new.any() or error < _ROUNDING or k - np.argmin(scores) > 20 + k // 4:
             break
-        pick = int(np.argmax(np.where(is_new, pull**2 / np.where(is_new, left, 1), -1)))
+        prices = 2 * np.log(np.maximum(offered / (picked + 1), 1) * (1 + np.arange(len(offered))))
+        shares = pull**2 / np.where(is_new, left, np.inf) / (residual @ residual)
+        worth = -count * np.log(np.maximum(1 - shares, 1e-12)) - prices[degrees]
+        pick = int(np.argmax(np.where(is_new, worth, -np.inf)))
+        # The fewer degrees of freedom are left, the larger the share that a lucky term removes.
+        price += prices[degrees[pick]] * count / max(count - k - 2, 1)
     size = int(np.argmin(scores)) + 1
     return Selection(scores[size - 1], pool[order[:size]], np.array(gains[:size]))
 

@@ -93,7 +93,7 @@ def test_the_fin_goes_from_a_program_to_a_box(tmp_path):
     results = run_study(folder / "study.toml")
     gp, box = results.steps["surrogate"], results.analyses["pbox"]
     assert gp.history.reached
-    assert results.simulator.num_runs == gp.num_runs + 1
+    assert results.simulator.num_runs == gp.num_runs
     assert results.warnings == []
     assert "Simulator runs" in results.write(tmp_path / "out").read_text("utf-8")
 
@@ -118,5 +118,5 @@ def test_the_fin_goes_from_a_program_to_a_box(tmp_path):
         for row in zip(*x.values(), strict=True)
     ]
     spread = np.std(margins)
-    assert np.std(gp.moments_at(x | fixed)[0] - margins) < 2 * 0.003 * spread
+    assert np.std(gp.moments_at(x | fixed)[0] - margins) < 2 * 0.002 * spread
     assert_within(box.quantile(0.5, level=0.01)[0], np.median(margins), 1.25 * spread / 20)
