@@ -18,6 +18,9 @@ from .._tracing import is_eager
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_CPU_BLOCK = 64
+"""The covariances of this many points with a few hundred runs stay in the cache."""
+
 
 def to_host(tree: T) -> T:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
@@ -46,15 +49,15 @@ def over_rows(
     function: Callable[[Any, Any], Any], subject: Any, x: Any, progress: bool | None = False
 ) -> Any:
     """`function(subject, x)`, whose results have a row for each row of `x`, in bounded memory."""
-    count, most = len(x), 256 if on_cpu() else 2**14
+    count, most = len(x), _CPU_BLOCK if on_cpu() else 2**14
     if not is_eager() and count <= most:
         return function(subject, jnp.asarray(x))
     if not is_eager():
         padded = jnp.pad(x, ((0, -count % most), (0, 0)), mode="edge")
         blocks = _blocks(jax.checkpoint(function), subject, padded.reshape(-1, most, x.shape[1]))
         return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], blocks)
-    # Two shapes serve every count: one block, and a batch of them for each call.
-    batch = most * (8 if on_cpu() and count > 8 * most else 1)
+    # Two shapes serve every count: a few blocks for each call, or many.
+    batch = most * ((64 if count > 64 * most else 4) if on_cpu() else 1)
     subject = jax.tree.map(lambda v: jnp.asarray(v) if eqx.is_array(v) else v, subject)
     is_double, starts = jax.config.values["jax_enable_x64"], range(0, max(count, 1), batch)
 
