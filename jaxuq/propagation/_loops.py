@@ -100,7 +100,8 @@ class Loops(eqx.Module):
 
     def outputs(self, outer: Outer, inner: list[Any], needed: Array) -> Array:
         def at(free: Array | None) -> Array:
-            return self.problem.outputs(*self._realize(outer[0], inner, free), needed)
+            values, valid = self._realize(outer[0], inner, free)
+            return self.problem.outputs(values, valid, needed)
 
         if outer[1] is None:
             return at(None)

@@ -57,7 +57,7 @@ class _Descent(NamedTuple):
     heading: Array
     best: Minimum
     is_moving: Array
-    count: Array
+    taken: Array
     earlier: Array
     """The best value after three quarters of the steps."""
 
@@ -102,7 +102,7 @@ class Minimizer:
             turn = heading * state.heading
             factor = jnp.where(turn > 0, 1.25, jnp.where(turn < 0, 0.5, 1))
             step = jnp.clip(state.step * factor, effort.tolerance / 4, 2 * _LONGEST_STEP)
-            count = state.count + 1
+            count = state.taken + 1
             return _Descent(
                 jnp.clip(place + heading * step, 0, 1),
                 step,
@@ -118,7 +118,7 @@ class Minimizer:
         first = _Descent(start, step + 0 * start, 0 * start, best, needed, zero, unknown)
         last = lax.while_loop(lambda state: state.is_moving, advance, first)
         is_gaining = last.earlier - last.best.value > _MATERIAL * scale
-        is_cut_short = is_gaining & (last.count == effort.max_steps)
+        is_cut_short = is_gaining & (last.taken == effort.max_steps)
         return last.best._replace(is_settled=last.best.is_settled & ~is_cut_short)
 
     def _scan(self, best: Minimum, needed: Array) -> tuple[Minimum, Array]:

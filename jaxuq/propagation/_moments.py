@@ -13,7 +13,7 @@ from ..numerics import Curves, default_float
 class Moments(NamedTuple):
     """Shaped (output, column). The variance is in a unit near the output's range."""
 
-    count: Array
+    size: Array
     mean: Array
     variance: Array
 
@@ -36,15 +36,15 @@ class Moments(NamedTuple):
 
     def merge(self, later: "Moments", unit: Array) -> "Moments":
         """After Chan, Golub and LeVeque (1979)."""
-        count = self.count + later.count
-        share, shift = later.count / jnp.maximum(count, 1), later.mean - self.mean
+        count = self.size + later.size
+        share, shift = later.size / jnp.maximum(count, 1), later.mean - self.mean
         between = jnp.where((share > 0) & (share < 1), shift / unit, 0) ** 2
         variance = self.variance + share * (later.variance - self.variance + (1 - share) * between)
         return Moments(count, self.mean + share * shift, variance)
 
     def add(self, tile: "Moments", first: Array, unit: Array) -> "Moments":
         """With a `tile` merged into the columns from `first` on."""
-        width = tile.count.shape[1]
+        width = tile.size.shape[1]
         known = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, width, 1), self)
         merged = known.merge(tile, unit)
         return jax.tree.map(

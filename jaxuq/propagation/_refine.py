@@ -175,10 +175,10 @@ def refine(
         first = kept(dataclasses.replace(plan, num_inner=min(few, many)).run())
         whereabouts, again = first.whereabouts, dataclasses.replace(plan, num_inner=many)
         assert whereabouts is not None
-        tail = first._tail(level)
+        places, tail = whereabouts.places, first._tail(level)
         sides = [
             _one_bound(
-                lambda chosen: kept(again.count(whereabouts.places, chosen)),
+                lambda chosen: kept(again.count(places, chosen)),
                 _candidates(first, threshold, level, side),
                 share,
                 threshold,

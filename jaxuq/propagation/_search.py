@@ -156,10 +156,12 @@ class _Search(Sweep):
         )
 
     def fork(self, state: _State) -> _State:
-        return _State(*(jnp.zeros_like(x) for x in state[:3]), state.failure)
+        places, calls, unsettled = map(jnp.zeros_like, state[:3])
+        return _State(places, calls, unsettled, state.failure)
 
     def merge(self, state: _State, later: _State) -> _State:
-        return _State(*(x + y for x, y in zip(state[:3], later[:3], strict=True)), state.failure)
+        places, calls, unsettled = map(jnp.add, state[:3], later[:3])
+        return _State(places, calls, unsettled, state.failure)
 
     def finish(self, state: _State) -> Found:
         places = state.places[: self.num_draws, : len(self.goals.sign)]

@@ -42,7 +42,8 @@ class RefineAnalysis(Analysis):
         result = finding.result
         sure = f"With {100 * result.level:g}% credibility, the" if result.level else "The"
         event = f"{sure} refined probability that {finding.output} is at or below"
-        bounds = range_in_words(*result.probability, result.num_inner)
+        low, high = result.probability
+        bounds = range_in_words(low, high, result.num_inner)
         yield f"{event} {result.threshold:g} {bounds}"
 
     def sections(self, finding: Finding) -> Iterator[Section]:
