@@ -23,6 +23,8 @@ from ._subset import Levels, Plan, descend, summarize
 _NUM_TRIALS = 2
 _COMMON = 0.2
 """Above this probability, weights cost more than they gain."""
+_CHAIN_WORTH = 0.03
+"""Of a point of the last level, beside an independent one."""
 _FAR = 6.0
 _NEGLIGIBLE = 1e-3
 
@@ -44,11 +46,12 @@ def _adapt(limit: Limit, event: Array, key: Array, plan: Plan, levels: Levels) -
         top = jnp.where(failed, log_weights, -jnp.inf).max()
         weights = jnp.where(failed, jnp.exp(log_weights - top), 0)
         tried = jnp.where(failed.any(), jnp.exp(top) * weights.mean(), 0)
-        # Each set counts by its effective size, and a chain for about two points.
+        # Each set counts by its effective size.
         weights *= weights.sum() / jnp.maximum(jnp.square(weights).sum(), 1)
         return fit_proposal(
             jnp.concatenate([found, z], axis=1),
-            jnp.concatenate([levels.failed * as_float(2 / plan.length), weights]),
+            jnp.concatenate([levels.failed * as_float(_CHAIN_WORTH), weights]),
+            np.repeat([_CHAIN_WORTH, 1], plan.count),
             jnp.concatenate([levels.failed, failed]),
             limit.sizes,
             jnp.clip(jnp.maximum(levels.probability, tried), 1e-30, 1),

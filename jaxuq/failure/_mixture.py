@@ -126,9 +126,12 @@ def _alike(means: Array, counts: Array) -> Array:
 
 
 def fit_proposal(
-    z: Array, weights: Array, failed: Array, sizes: Sequence[int], guess: Array
+    z: Array, weights: Array, worth: Any, failed: Array, sizes: Sequence[int], guess: Array
 ) -> Proposal:
-    """By weighted expectation maximization on the failed points among `z`."""
+    """By weighted expectation maximization on the failed points among `z`.
+
+    `worth` is what each point counts for beside an independent one.
+    """
     weights = jnp.where(failed, weights / weights.max() + 1e-20, 0)
     squares, is_wide = jnp.square(z).sum(0), len(z) >= _MANY
 
@@ -136,10 +139,11 @@ def fit_proposal(
         own = memberships * weights
         mass = own.sum(1)
         own = own / jnp.maximum(mass, 1e-30)[:, None]
-        counts = 1 / jnp.maximum(jnp.square(own).sum(1), 1e-30)
+        counts = 1 / jnp.maximum((jnp.square(own) / worth).sum(1), 1e-30)
         means = jnp.matmul(own, z.T, precision=lax.Precision.HIGHEST)
         variance = ((own * squares).sum(1) - jnp.square(means).sum(1) + is_wide) / len(z)
-        least = jnp.where(is_wide & (counts > 50) & (mass > 0), _NARROWEST, 1)
+        is_narrow = is_wide & (counts > 20) & (mass > 0) & (variance < 0.88)
+        least = jnp.where(is_narrow, _NARROWEST, 1)
         scales = jnp.sqrt(jnp.maximum(variance, least))
         return Proposal(means, scales, mass / mass.sum(), guess, jnp.asarray(False)), counts
 

@@ -81,7 +81,7 @@ class TestOnTwoInputs:
 
         def run():
             program = uq.Command(
-                [sys.executable, "-S", "-c", code, "{x1}", "{x2}"],
+                [sys.executable, "-S", "-c", code, "{{x1}}", "{{x2}}"],
                 store=tmp_path / "runs.db",
                 shapes=(),
             )

@@ -54,7 +54,7 @@ def test_the_worst_case_lies_inside_an_interval(method):
 def test_beliefs_with_a_distribution_free_input():
     inputs = uq.Inputs(
         capacity=uq.epistemic(uq.Normal(3, 0.2)),
-        demand=uq.DistributionFree(uq.Normal(-0.5, 1), uq.Normal(0, 1)),
+        demand=uq.DistributionFree([uq.Normal(-0.5, 1), uq.Normal(0, 1)]),
     )
     method = uq.MonteCarlo(2**16)
     result = uq.reliability(
