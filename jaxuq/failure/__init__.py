@@ -1,6 +1,7 @@
 """Reliability: small probabilities of failure, with the uncertainty of the estimate."""
 
 from ._counting import MonteCarlo
+from ._estimate import Method as Method
 from ._form import FORM, SORM
 from ._importance import ImportanceSampling
 from ._inverse import InverseFORM, inverse_form

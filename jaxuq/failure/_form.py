@@ -180,7 +180,7 @@ def _of_plane(limit: Limit, plane: Plane, per_step: int) -> tuple[Estimate, Prop
     shares = jnp.nan_to_num(normal_cdf(-betas))
     shares = jnp.where(shares > 0, shares / shares.max() + 0.05, 0)
     guess = lax.stop_gradient(jnp.maximum(probability, 1e-30))
-    return estimate, Proposal.around(z, shares, guess).or_plain(~((guess < 0.2) & shares.any()))
+    return estimate, Proposal.around(z, shares, guess).or_plain(~((betas[0] > 1) & shares.any()))
 
 
 def _checked(estimate: Estimate, check: Estimate) -> Estimate:

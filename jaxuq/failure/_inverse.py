@@ -64,7 +64,7 @@ def _margin(limit: Limit, event: Array) -> Function:
 
 
 def _on_sphere(method: FORM, limit: Limit, event: Array, beta: Array) -> tuple[End, Array]:
-    """The least margin at the distance `beta`, or the greatest if that is negative. And the cost."""
+    """The least margin at the distance `beta`, or the greatest if that is negative; the cost."""
     search, num_starts = method.search(limit)
     key, sign, radius = (
         jax.random.key(0),

@@ -1,4 +1,4 @@
-"""Gaussian processes in the place of a costly limit state, and the runs that would teach them most."""
+"""Gaussian processes in place of a costly limit state, and the runs that would teach them most."""
 
 import dataclasses
 from collections.abc import Mapping

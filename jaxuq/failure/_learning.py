@@ -77,7 +77,7 @@ class Runs(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """What was learned. `history` has a row (runs, low, estimate, high) for each round and event."""
+    """What was learned. `history` holds (runs, low, estimate, high) for each round and event."""
 
     model: Learned | None
     runs: Runs

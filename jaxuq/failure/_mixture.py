@@ -52,7 +52,7 @@ class Proposal(eqx.Module):
         return jax.tree.map(lambda x, y: jnp.where(is_plain, x, y), plain, self)
 
     def place(self, scores: Array, position: Array) -> Array:
-        """Points (coordinate, point), from standard normal ones and a uniform that picks members."""
+        """Points (coordinate, point), from normal ones and a uniform that picks the members."""
         ends = jnp.cumsum(self.shares)[:-1]
         member = (position >= ends[:, None]).sum(0, dtype=np.int32)
         return self.means.T[:, member] + self.scales[member] * scores

@@ -20,7 +20,7 @@ _MOST_DOUBTFUL = 0.02
 
 
 class Shown(eqx.Module):
-    """Some of the points that were evaluated: the scalar inputs by name, and which points failed."""
+    """Some of the evaluated points: the scalar inputs by name, and which points failed."""
 
     values: dict[str, Array]
     failed: Array
@@ -164,7 +164,8 @@ class Reliability(Located):
         if self.probability > 0:
             return f"Too few independent samples failed for a firm estimate. {remedy}."
         remedy = f" {remedy}." * (self.method == "Monte Carlo")
-        return f"No sample failed. Report the upper bound, {show(self.interval[1], 2)}, not zero.{remedy}"
+        bound = show(self.interval[1], 2)
+        return f"No sample failed. Report the upper bound, {bound}, not zero.{remedy}"
 
     def _range(self) -> str:
         low, high = self.interval

@@ -109,7 +109,7 @@ class Spread(Printable):
 
 
 def _effects(betas: Array) -> Array:
-    """Jansen's total effects, from betas (1 + source, draw) of which each row redraws one source."""
+    """Jansen's total effects, from betas (1 + source, draw). Each row redraws one source."""
     betas = jnp.clip(betas, -LARGEST_INDEX, LARGEST_INDEX)
     squares = jnp.nan_to_num(jnp.square(betas[1:] - betas[0]))
     total = squares.sum(0)

@@ -1,4 +1,4 @@
-"""Subset simulation (Au and Beck 2001), with the conditional sampling of Papaioannou et al. (2015)."""
+"""Subset simulation (Au and Beck 2001), with the chains of Papaioannou et al. (2015)."""
 
 import math
 from typing import Any, ClassVar, NamedTuple, Self

@@ -1,23 +1,52 @@
 """Figures of results. Each takes a Matplotlib `ax`, or makes one, and returns it."""
 
+from ._boxes import boxes, pinch
 from ._curves import cdf, pbox
 from ._density import distribution
 from ._dependence import field, scatter
+from ._ensemble import ensemble, probability_slice
+from ._failure import (
+    failure_convergence,
+    failure_distribution,
+    first_passage,
+    importance,
+    limit_state,
+)
 from ._fit import cdfs, fit
 from ._probability import probability
-from ._shares import sobol
+from ._share_curves import conditional_means, sensitivity_convergence, sensitivity_over_time
+from ._shares import morris, sensitivity, sobol, sources
+from ._surrogate import learning_curve, parity, surrogate
 from ._traces import traces
 
 __all__ = [
+    "boxes",
     "cdf",
     "cdfs",
+    "conditional_means",
     "distribution",
+    "ensemble",
+    "failure_convergence",
+    "failure_distribution",
     "field",
+    "first_passage",
     "fit",
+    "importance",
+    "learning_curve",
+    "limit_state",
+    "morris",
+    "parity",
     "pbox",
+    "pinch",
     "probability",
+    "probability_slice",
     "scatter",
+    "sensitivity",
+    "sensitivity_convergence",
+    "sensitivity_over_time",
     "sobol",
+    "sources",
+    "surrogate",
     "traces",
 ]
 

@@ -40,7 +40,8 @@ def test_mistakes_in_a_table_are_named(tmp_path, tables, message):
 
 @pytest.mark.slow
 def test_form_and_its_inverse_in_a_study(tmp_path):
-    tables = '[reliability]\nmethod = "form"\nnum_checks = 0\n[inverse_form]\nbeta = 3.8829\nsolve_for = "area"'
+    tables = '[reliability]\nmethod = "form"\nnum_checks = 0\n'
+    tables += '[inverse_form]\nbeta = 3.8829\nsolve_for = "area"'
     results = run(tmp_path, tables)
     assert "at or below 0 is about 5.2e-5 (1 in 19,000), by FORM, unchecked" in results.answer[0]
     assert results.answer[1].endswith("when area is 5.")

@@ -261,7 +261,8 @@ class InverseAnalysis(Analysis):
         if not result.ok:
             yield f"Inverse FORM did not converge for {finding.output}"
         elif result.solve_for:
-            yield f"To first order, {finding.output} fails with {target} when {result.solve_for} is {value}"
+            design = f"{result.solve_for} is {value}"
+            yield f"To first order, {finding.output} fails with {target} when {design}"
         else:
             yield f"To first order, {finding.output} falls below {value} with {target}"
 

@@ -1,0 +1,162 @@
+"""Running a method for every event, with the rule for crashes and the outer loop."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiling import brief_jit
+from .._errors import EvaluationError
+from .._results import Status
+from .._tracing import is_eager
+from ._estimate import Estimate, Method, Tally, index_of, row_of
+from ._limit import ModelLimit
+from ._outer import beliefs_of, conditional, extreme_places, held_at, outer_rows
+from ._spread import Spread, make_spread
+
+
+def raise_on_crash(limit: ModelLimit, tally: Tally) -> None:
+    """For a tally of any shape."""
+    evaluations, crashes, culprits = (np.asarray(x) for x in tally)
+    culprits = culprits.reshape(-1, culprits.shape[-1])
+    for culprit in culprits[~np.isnan(culprits).any(1)][:1]:
+        problem = limit.problem
+        where = problem.describe(limit.point(jnp.asarray(culprit)))
+        raise EvaluationError(
+            f"The model gave NaN or infinity at {crashes.sum(dtype=int):,} of "
+            f"{evaluations.sum(dtype=int):,} points. One of them: "
+            f"{where}.{problem.model.explain_failure()} "
+            'For bounds that count them as safe and as failed, pass on_failure="skip".'
+        )
+
+
+def _has_crashed(tally: Tally) -> bool:
+    return not is_eager() or not np.isnan(np.asarray(tally.culprit)).all()
+
+
+@brief_jit
+def _with_crashes(safe: Estimate, failing: Estimate | None) -> Estimate:
+    """With crashes as failures, and an interval that reaches down to their being safe."""
+    if failing is None:
+        assert safe.with_crashes is not None
+        most, high = safe.with_crashes
+        probability = safe.probability + jax.lax.stop_gradient(most - safe.probability)
+        status = jnp.where(
+            most > safe.probability, safe.status & ~np.int32(Status.FEW_FAILURES), safe.status
+        )
+        return safe._replace(
+            probability=probability, beta=index_of(probability), high=high, status=status
+        )
+    return failing._replace(
+        low=jnp.minimum(safe.low, failing.low), tally=safe.tally.merge(failing.tally)
+    )
+
+
+class Found(NamedTuple):
+    """For one event. `safe` is the probability with crashes as safe, if they are skipped."""
+
+    limit: ModelLimit
+    estimate: Estimate
+    safe: Array | None
+    draws: tuple[Any, Any] = (None, None)
+
+
+@dataclasses.dataclass
+class Job:
+    """Runs a method, with the rule for crashes, and keeps count of the evaluations."""
+
+    method: Method
+    key: Array
+    skips: bool
+    progress: bool | None
+    costs: list[Any] = dataclasses.field(default_factory=list)
+
+    def both_ways(self, limit: ModelLimit, solve: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """With crashes as safe, and as failures if that is wanted and needs a run of its own."""
+        safe, failing = solve(limit), None
+        is_free = getattr(safe, "with_crashes", None) is not None
+        if self.skips and _has_crashed(safe.tally) and not is_free:
+            failing = solve(limit.with_crashes_failing())
+        self.costs += [own.tally for own in (safe, failing) if own is not None]
+        return safe, failing
+
+    def _found(self, limit: ModelLimit, safe: Estimate, failing: Estimate | None) -> Found:
+        if not self.skips:
+            if is_eager():
+                raise_on_crash(limit, safe.tally)
+            return Found(limit, safe, None)
+        has_both = failing is not None or safe.with_crashes is not None
+        return Found(limit, _with_crashes(safe, failing) if has_both else safe, safe.probability)
+
+    def every_event(self, limit: ModelLimit) -> list[Found]:
+        limit = dataclasses.replace(limit, problem=self.method.ready(limit.problem))
+        both = self.both_ways(
+            limit, lambda own: self.method.estimates(own, self.key, self.progress)
+        )
+        if is_eager() and not self.skips:
+            raise_on_crash(limit, both[0].tally)
+        return [self._found(limit, *row_of(both, k)) for k in range(len(limit.events.events))]
+
+    def at_place(self, limit: ModelLimit, event: int, place: Array) -> Found:
+        limit = dataclasses.replace(limit, problem=self.method.ready(limit.problem), place=place)
+        index = np.asarray(event, np.int32)
+        both = self.both_ways(
+            limit, lambda own: self.method.estimate(own, index, self.key, self.progress)
+        )
+        return self._found(limit, *both)
+
+    def places(self, limit: ModelLimit, event: int) -> Array:
+        limit = dataclasses.replace(
+            limit, problem=self.method.ready(limit.problem), events=limit.events.main()
+        )
+        key = jax.random.fold_in(self.key, 1)
+        places, spent = extreme_places(limit, self.method, np.asarray(event, np.int32), key)  # pyright: ignore
+        self.costs.append(spent)
+        return np.asarray(places) if is_eager() else places  # pyright: ignore[reportReturnType]
+
+    def spread(
+        self, limit: ModelLimit, event: int, num_outer: int, places: Any, ends: Any
+    ) -> Spread:
+        main = dataclasses.replace(limit, events=limit.events.main())
+        limit = main if is_eager() else main.frozen()  # pyright: ignore[reportAssignmentType]
+        key, index = jax.random.fold_in(self.key, 2), np.asarray(event, np.int32)
+        rows, safe, failing = outer_rows(limit, places, num_outer, key), None, None
+        if len(rows.points.lower):
+            lighter = self.method.lighter()
+            safe, failing = self.both_ways(
+                limit, lambda own: conditional(own, lighter, index, rows.points, key, self.progress)
+            )
+            if is_eager() and not self.skips and _has_crashed(safe.tally):
+                row = int(np.isnan(np.asarray(safe.tally.culprit)).any(1).argmin())
+                raise_on_crash(held_at(limit, row_of(rows.points, row)), safe.tally)
+        return make_spread(limit, rows, safe, failing or safe, places, ends)
+
+
+def solve(
+    job: Job, limit: ModelLimit, is_bounded: bool, num_outer: int
+) -> tuple[list[Found], list[Any]]:
+    """For every event its estimate, and for each main one its spread."""
+    events, main = limit.events, range(limit.events.num_main)
+    if not is_bounded:
+        found = job.every_event(limit)
+        return found, [
+            job.spread(limit, k, num_outer, None, None) if num_outer else None for k in main
+        ]
+    limit = dataclasses.replace(limit, frees=any(b.is_free for b in limit.problem.inputs.blocks))
+    places = [job.places(limit, k) for k in main]
+    found = [job.at_place(limit, k, places[min(k, main[-1])][1]) for k in range(len(events.events))]
+    if not num_outer:
+        return found, [None] * len(main)
+    spreads = []
+    for k in main:
+        ends = None
+        if not beliefs_of(limit):
+            best = job.at_place(limit, k, places[k][0])
+            least = best.estimate.probability if best.safe is None else best.safe
+            ends = least, found[k].estimate.probability, found[k].estimate.high
+        spreads.append(job.spread(limit, k, num_outer, places[k], ends))
+    return found, spreads
