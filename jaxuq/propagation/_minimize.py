@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics import as_float
+from ..numerics import as_float, epsilon
 from ._outer import sampled_places
 
 Value = Callable[[Array, Array], Array]
@@ -147,6 +147,8 @@ class Minimizer:
         effort, (size, count) = self.effort, places.shape
         finite = jnp.isfinite(values)
         scale = jnp.where(finite, values, -jnp.inf).max() - jnp.where(finite, values, jnp.inf).min()
+        rounding = 16 * epsilon() * jnp.where(finite, jnp.abs(values), 0).max()
+        scale = jnp.maximum(scale, rounding / _MATERIAL)
         order = lax.top_k(
             -jnp.where(jnp.isnan(values), jnp.inf, values), min(effort.num_starts, count)
         )[1]
@@ -162,11 +164,14 @@ class Minimizer:
             ends = jax.vmap(self._descend, (0, 0, 0, None))(starts, steps, wanted, scale)
             found = jax.tree.map(lambda x: x[ends.value.argmin()], ends)
             is_tied = ends.value <= found.value + _MATERIAL * scale
-            found = found._replace(is_settled=(ends.is_settled & is_tied).any())
             found = jax.tree.map(
                 lambda x, y: jnp.where(found.value <= best.value, x, y), found, best
             )
-            found = found._replace(calls=best.calls + ends.calls.sum(dtype=np.int32))
+            # A descent that only confirms the scan's place may differ from it by rounding.
+            found = found._replace(
+                calls=best.calls + ends.calls.sum(dtype=np.int32),
+                is_settled=(ends.is_settled & is_tied).any(),
+            )
             if not effort.num_grid:
                 return number + 1, jnp.asarray(False), found, starts, steps
             best, joint = self._scan(found, is_open)
