@@ -191,4 +191,4 @@ def fit_cokriging(
             parts = costly, output.latents, output.noise, output.log_likelihood
             built.append((TwoLevelOutput(*parts, factor), validation))
     counts = np.asarray(low.num_given), np.asarray(low.num_failed)
-    return CoKriging(*fields(columns, high, built, name), *counts).announce()
+    return CoKriging(*(fields(columns, high, built, name) + counts)).announce()

@@ -21,7 +21,7 @@ _MAX_POINTS = 2**22
 
 @brief_jit
 def _block(
-    inputs: Inputs, sampler: str, key: Array, count: Array, start: Array, spread: Array
+    inputs: Inputs, sampler: str, key: Array, count: Any, start: Any, spread: Any
 ) -> tuple[dict[str, Array], Array]:
     points = Points.create(inputs.blocks, sampler, key, jnp.full(NUM_REPLICATES, count), stream=3)
 

@@ -86,8 +86,8 @@ class GaussianLatent(Latent):
     def create(cls, process: Process, runs: np.ndarray, jitter: float) -> "GaussianLatent":
         """`runs` are the standardized points of the runs, among which the anchors are spread."""
         anchors, probes = np.split(_spread_like(runs, NUM_ANCHORS + _NUM_PROBES), [NUM_ANCHORS])
-        *parts, rates = _anchor(process, anchors, probes, np.asarray(jitter))
-        return cls(process, anchors, *parts, Waves.create(rates))
+        whitener, projected, rates = _anchor(process, anchors, probes, np.asarray(jitter))
+        return cls(process, anchors, whitener, projected, Waves.create(rates))
 
     @property
     def num_scores(self) -> int:

@@ -87,7 +87,8 @@ def assemble(
     if not response.shape:
         lost = np.sum(fits[0].process.coefficients != 0)
         total -= (len(y) - lost) * np.log(response.unit)
-    residuals, variances = ([fit[k][: len(y)] for fit in fits] for k in (2, 3))
+    residuals = [fit.residuals[: len(y)] for fit in fits]
+    variances = [fit.variances[: len(y)] for fit in fits]
     validation = validation_of("leave-one-out", response, y, residuals, variances)
     return GaussianOutput(response, latents, noise, np.asarray(total)), validation
 

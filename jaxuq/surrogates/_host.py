@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,6 @@ from .._compiling import brief_jit, hot_jit, num_threads, on_cpu
 from .._progress import Progress
 from .._tracing import is_eager
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 _CPU_BLOCK = 64
@@ -26,12 +25,12 @@ def to_host(tree: T) -> T:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 
-def in_double(function: Callable[P, T], *, hot: bool = False) -> Callable[P, T]:
+def in_double(function: Callable[..., Any], *, hot: bool = False) -> Callable[..., Any]:
     """`function` jitted and run in float64 whatever the default, with NumPy arrays as results."""
     compiled = (hot_jit if hot else brief_jit)(function)
 
     @functools.wraps(function)
-    def call(*arguments: P.args, **named: P.kwargs) -> T:
+    def call(*arguments: Any, **named: Any) -> Any:
         with jax.enable_x64(True):
             return to_host(compiled(*arguments, **named))
 

@@ -14,8 +14,8 @@ def read_noise(noise: Any, runs: Runs) -> tuple[Runs, list[Any]]:
     """The runs to use, and for each output "auto", "fit" or the sd of each of its values."""
     if isinstance(noise, Mapping) and set(noise) != set(runs.names or ()):
         raise UQError(f"A dict for noise needs the names of y, but has {list(noise)}.")
-    each = [noise[name] for name in runs.names or ()] if isinstance(noise, Mapping) else None
-    each = [0.0 if own is None else own for own in each or [noise] * len(runs.y)]
+    named = [noise[name] for name in runs.names or ()] if isinstance(noise, Mapping) else None
+    each: list[Any] = [0.0 if own is None else own for own in named or [noise] * len(runs.y)]
     for k, own in enumerate(each):
         if isinstance(own, str):
             check_choice("noise", own, ["auto", "fit"])

@@ -40,7 +40,7 @@ def _lengths(term: Matern, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
     try:
         for name, length in by_name.items():
             given[slices[name]] = np.ravel(length)
-        if not by_name and term.length is not None:
+        if not isinstance(term.length, dict) and term.length is not None:
             order = np.r_[tuple(slices[name] for name in term.inputs or slices)]
             given[order] = np.ravel(term.length)
     except (TypeError, ValueError):
