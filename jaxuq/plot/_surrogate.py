@@ -108,7 +108,7 @@ def parity(
             ax.errorbar(observed[own], heights[own], halves[own], fmt=mark, **style)
     ax.set_xlabel(f"{label}, from the runs", parse_math=False)
     ax.set_ylabel(f"{check.method} {'error' if errors else 'prediction'}")
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
 
 

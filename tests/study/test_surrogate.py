@@ -86,6 +86,7 @@ def test_mistakes_name_their_key(tmp_path, text, message):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_the_fin_goes_from_a_program_to_a_box(tmp_path):
     folder = shutil.copytree(
         ROOT / "examples" / "fin", tmp_path / "fin", ignore=shutil.ignore_patterns("*.sqlite*")
@@ -120,3 +121,24 @@ def test_the_fin_goes_from_a_program_to_a_box(tmp_path):
     spread = np.std(margins)
     assert np.std(gp.moments_at(x | fixed)[0] - margins) < 2 * 0.002 * spread
     assert_within(box.quantile(0.5, level=0.01)[0], np.median(margins), 1.25 * spread / 20)
+
+
+@pytest.mark.slow
+def test_cheap_runs_in_a_file_help_a_few_of_the_model(tmp_path):
+    cheap = np.linspace(0, 1, 11)
+    lines = [f"{x};{(6 * x - 2) ** 2 * np.sin(12 * x - 4) / 2 + 10 * x}" for x in cheap]
+    (tmp_path / "coarse.csv").write_text("\n".join(["Place (m);y", *lines]))
+    text = """
+        model = { expression = "(6*x - 2)**2 * sin(12*x - 4)" }
+        inputs = { x = { dist = "uniform", low = 0, high = 1 } }
+        propagate = { num_samples = 1024 }
+        [surrogate]
+        method = "cokriging"
+        num_points = 8
+        data_low = "coarse.csv"
+        columns = { x = "Place (m)" }
+        outputs = "y"
+    """
+    results = run(tmp_path, text)
+    assert results.steps["surrogate"].factor == pytest.approx(2, abs=0.05)
+    assert "a co-kriging model fitted to 8 runs" in results.answer[-2]

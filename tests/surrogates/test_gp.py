@@ -189,6 +189,7 @@ def test_a_matern_surrogate_has_derivatives_at_its_runs():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_a_million_predictions_hold_no_matrix_of_them():
     many = {"a": np.tile(NEW["a"], 5000), "b": np.tile(NEW["b"], 5000)}
     found = np.reshape(fitted().predict(many), (2, 5000, 200))
