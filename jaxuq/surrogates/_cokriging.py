@@ -190,5 +190,8 @@ def fit_cokriging(
             factor = np.asarray(factors if costly.shape else factors[0] * costly.unit / cheap.unit)
             parts = costly, output.latents, output.noise, output.log_likelihood
             built.append((TwoLevelOutput(*parts, factor), validation))
-    counts = np.asarray(low.num_given), np.asarray(low.num_failed)
-    return CoKriging(*(fields(columns, high, built, name) + counts)).announce()
+    return CoKriging(
+        *fields(columns, high, built, name),
+        num_low_runs=np.asarray(low.num_given),
+        num_low_failed=np.asarray(low.num_failed),
+    ).announce()
