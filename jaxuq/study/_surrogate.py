@@ -236,13 +236,15 @@ class SurrogateStep(Step):
     def rehearse(self, table: SurrogateTable, job: Job) -> Outcome:
         for name in set(by_name(table.outputs)) & set(job.inputs):
             raise StudyError(f"surrogate.outputs: {name!r} is also an input. Rename one.")
-        names = job.inputs.keys()
-        outputs: Any = np.zeros(()) if isinstance(job.model, Simulator) else job.model
+        names, outputs = job.inputs.keys(), job.model
         if table.data_low is not None:
             _read(table, job, "data_low")
         if table.design == "file":
             x, y = _read(table, job, "data")
             names, outputs = tuple(x), jax.tree.map(lambda values: np.zeros(values.shape[1:]), y)
+        elif isinstance(job.model, Simulator):
+            # Its outputs are unknown until it has run, which the checks of a simulator allow for.
+            return Outcome(None, job.model, job.inputs)
         label = table.name or ("pce" if table.method == "pce" else "gp")
         return Outcome(None, _handed_on(table, job, _StandIn(names, label, outputs)), job.inputs)
 

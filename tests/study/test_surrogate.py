@@ -142,3 +142,11 @@ def test_cheap_runs_in_a_file_help_a_few_of_the_model(tmp_path):
     results = run(tmp_path, text)
     assert results.steps["surrogate"].factor == pytest.approx(2, abs=0.05)
     assert "a co-kriging model fitted to 8 runs" in results.answer[-2]
+
+
+def test_a_simulators_outputs_are_not_guessed_before_it_runs(tmp_path):
+    (tmp_path / "model.py").write_text("def f(a, b):\n    raise OSError('no licence')\n")
+    model = '[model]\nblack_box = "model.py:f"\nexecutor = "serial"\n'
+    analysis = '[pbox]\nwiden = { output = "stress", numerical = 1 }'
+    with pytest.raises(uq.UQError, match=r"^surrogate: .*no licence"):
+        run(tmp_path, model + INPUTS + "[surrogate]\n" + analysis)
