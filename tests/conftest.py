@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 from jaxuq import _compiling
+from jaxuq.engine import _runner
 
 CACHE = Path(__file__).parent.parent / ".cache" / "jax"
 
@@ -18,20 +19,35 @@ jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
-# Compiling is most of the suite's time, and takes a third as long without optimization. Tests
-# marked `optimized` get the code that users get, for its rounding or for its speed.
-EMITTERS = "xla_cpu_use_fusion_emitters"
-HOT = _compiling._OPTIONS["hot"]
+# Compiling is most of the suite's time, and takes a third as long without optimization. Long
+# sweeps and tests marked `optimized` get the code that users get, for its speed or its rounding.
+EMITTERS, PLAIN = "xla_cpu_use_fusion_emitters", "jax_disable_most_optimizations"
+HOT, LONG, run_eagerly = _compiling._OPTIONS["hot"], 2**22, _runner._run_eagerly
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", f"--{EMITTERS}=false")
 
 
+def optimize(is_on):
+    jax.config.update(PLAIN, not is_on)
+    os.environ[PLAIN.upper()] = str(not is_on)
+    _compiling._OPTIONS["hot"] = (*HOT, (EMITTERS, is_on))
+
+
+def run_long_sweeps_optimized(sweep, num_steps, bar):
+    was_on = not jax.config.values[PLAIN]
+    optimize(was_on or bar.total >= LONG)
+    try:
+        return run_eagerly(sweep, num_steps, bar)
+    finally:
+        optimize(was_on)
+
+
+_runner._run_eagerly = run_long_sweeps_optimized
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    is_optimized = item.get_closest_marker("optimized") is not None
-    jax.config.update("jax_disable_most_optimizations", not is_optimized)
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not is_optimized)
-    _compiling._OPTIONS["hot"] = (*HOT, (EMITTERS, is_optimized))
+    optimize(item.get_closest_marker("optimized") is not None)
 
 
 @pytest.fixture
