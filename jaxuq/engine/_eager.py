@@ -20,6 +20,12 @@ from ._sweep import Sweep
 
 _SEGMENT_SECONDS = 0.25
 _FORKED_BYTES = 2**28
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_default_device",
+    "jax_disable_most_optimizations",
+)
 
 
 class _Stages(NamedTuple):
@@ -88,8 +94,8 @@ class EagerRun:
         self.arrays = tuple(x if x.size <= 256 else jax.device_put(x) for x in arrays)
         self.is_double = jax.config.values["jax_enable_x64"]
         shapes = tuple(map(shape_of, self.arrays))
-        names = ("jax_enable_x64", "jax_default_matmul_precision", "jax_default_device")
-        self.stages = _stages(skeleton, shapes, tuple(jax.config.values[name] for name in names))
+        settings = tuple(jax.config.values[name] for name in _SETTINGS)
+        self.stages = _stages(skeleton, shapes, settings)
         self.tables, self.state = self.stages.start(self.arrays)
         self.sweep, self.num_steps, self.bar = sweep, num_steps, bar
         self.segment, self.taken = 1, 0
