@@ -80,7 +80,8 @@ def _plane(
     ends = jax.vmap(lambda start: search(function, start))(starts)
     best, design = _distinct(ends)
     is_saddle, num_probes = has_lower_neighbour(function, best, jnp.sign(ends.first[0]), key)
-    has_left = (jnp.square(ends.z).sum(1) > _OUT_OF_REACH**2) | (ends.slope == 0).all(1)
+    is_constant = (ends.slope == 0).all() & (ends.first == ends.first[0]).all()
+    has_left = (jnp.square(ends.z).sum(1) > _OUT_OF_REACH**2) | is_constant
     is_one_sided = ~ends.has_crossed.any() & (ends.first * jnp.sign(ends.first[0]) > 0).all()
     is_out_of_reach = ~best.is_converged & is_one_sided & has_left.any()
     tails = jnp.nan_to_num(normal_cdf(-jnp.abs(design.betas)))

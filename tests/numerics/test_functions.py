@@ -10,6 +10,8 @@ from scipy import special
 
 from jaxuq import numerics
 
+pytestmark = pytest.mark.optimized
+
 
 def test_log_is_within_a_few_ulp():
     x = np.concatenate([np.geomspace(1e-300, 1e300, 2001), 1 + np.linspace(-0.4, 0.5, 2001)])
