@@ -8,6 +8,7 @@ from ._family import Family
 from ._field import RandomField
 from ._foreign import as_distribution
 from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
+from ._marginal import Marginal as Marginal
 from ._mixture import AbstractMixture, Mixture
 from ._normal import HalfNormal, JohnsonSB, JohnsonSL, JohnsonSU, LogNormal, Normal
 from ._parameters import (

@@ -335,6 +335,9 @@ class MonteCarlo(Counting):
     def estimate(self, limit: Limit, event: Any, key: Array, progress: bool | None) -> Estimate:
         return row_of(self.count(limit, None, event, key, progress), 0)
 
+    def typical_cost(self, limit: Limit) -> int:
+        return self.num_samples or self.default_samples
+
     def lighter(self) -> Self:
         count = self.num_samples or self.default_samples
         return type(self)(max(count // 16, min(count, 4096)))

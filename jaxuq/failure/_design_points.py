@@ -217,6 +217,17 @@ def has_lower_neighbour(function: Function, end: End, sign: Any, key: Array) -> 
     return is_lower.any() & (radius > 0), count
 
 
+def hides_a_jump(function: Function, slopes: Slopes, end: End) -> tuple[Array, Array]:
+    """Whether coordinates with no slope change the value all the same. And the cost."""
+    is_flat = end.slope == 0
+    needed = end.is_converged & is_flat.any()
+    probes = end.z + as_float(np.array([[-2.0], [2.0]])) * is_flat
+    values, there = jax.vmap(lambda z: slopes(function, z, needed))(probes)
+    has_moved = jnp.abs(values - end.value) > 1e-2 * _norm(end.slope)
+    is_still_flat = ((there == 0) | ~is_flat).all(1)
+    return needed & (has_moved & is_still_flat).any(), needed * 2 * slopes.cost(end.z.size)
+
+
 def distance_slope(function: Function, end: End) -> Array:
     """Has the derivative of the signed distance, in whatever `function` closes over."""
     value = function(end.z, end.is_converged)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -145,11 +145,15 @@ class Method(eqx.Module):
         return for_each(one, len(limit.events.events))
 
     @abc.abstractmethod
-    def lighter(self) -> Self:
+    def lighter(self) -> "Method":
         """The settings for each of the many runs of an outer loop."""
 
-    def ready(self, problem: Any) -> Any:
-        """The problem in the form that this method can solve. It refuses what it cannot."""
+    @abc.abstractmethod
+    def typical_cost(self, limit: Limit) -> int:
+        """About how many evaluations one estimate takes."""
+
+    def ready(self, problem: Any, pools: bool = True) -> Any:
+        """The problem as this method needs it: for a loop that `pools` the kinds, or not."""
         return problem
 
 

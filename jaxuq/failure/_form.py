@@ -12,6 +12,7 @@ from jax import Array, lax
 from .._compiling import brief_jit
 from .._errors import UQError, check_choice, check_count
 from .._results import Status
+from ..distributions import Distribution, Marginal, unknowns_in
 from ..engine import Problem, flag
 from ..numerics import as_float, normal_cdf
 from ._curvature import FORMULAS
@@ -28,21 +29,28 @@ _TOLERATED = 1.5
 """The factor by which sampling may differ from the approximation before that is flagged."""
 
 
-def smoothed(problem: Problem) -> Problem:
-    """With each fit's pooled distribution in place of its draws. It refuses what still jumps."""
+def _smooth(quantity: Any, pools: bool) -> Any:
+    """A pooled distribution is sampled by picking a member, but its quantile is smooth."""
+    pooled = getattr(quantity, "predictive", quantity) if pools else quantity
+    is_picked = isinstance(pooled, Distribution) and not unknowns_in(pooled)
+    return Marginal(pooled) if is_picked and len(pooled.blocks) > 1 else pooled
+
+
+def smoothed(problem: Problem, pools: bool = True) -> Problem:
+    """If it `pools`, each fit becomes its predictive, and inputs that still jump are refused."""
     inputs = problem.inputs
     tied = {name for group in inputs.correlations for name in group.names}
-    fits = {
-        name: own.predictive
+    changes = {
+        name: new
         for name, own in inputs.items()
-        if isinstance(name, str) and name not in tied and hasattr(own, "predictive")
+        if isinstance(name, str) and name not in tied and (new := _smooth(own, pools)) is not own
     }
-    inputs = inputs.replace(**fits) if fits else inputs
+    inputs = inputs.replace(**changes) if changes else inputs
     jumping = [block.input for block in inputs.blocks if block.picks_draw]
     for name, own in inputs.items():
         if getattr(own, "is_integer", False) or getattr(own, "has_atoms", False):
             jumping.append(name)
-    if jumping:
+    if jumping and pools:
         raise UQError(
             f"A design point needs smooth inputs, but {jumping[0]} takes separate values or is "
             "made of draws. Use ImportanceSampling or SubsetSimulation."
@@ -96,8 +104,8 @@ class FORM(Method):
         self.max_steps = check_count("max_steps", max_steps, 10_000)
         self.tolerance, self.step, self.formula = tolerance, step, None
 
-    def ready(self, problem: Problem) -> Problem:
-        return smoothed(problem)
+    def ready(self, problem: Problem, pools: bool = True) -> Problem:
+        return smoothed(problem, pools)
 
     def search(self, limit: Limit) -> tuple[Search, int]:
         """And the number of starts."""

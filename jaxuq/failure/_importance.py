@@ -1,6 +1,6 @@
 """Importance sampling from a mixture that adapts to the failure regions."""
 
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -125,6 +125,7 @@ class ImportanceSampling(Counting):
     num_search: int | None = eqx.field(static=True)
     name: ClassVar[str] = "importance sampling"
     default_samples: ClassVar[int] = 2**15
+    least_search: ClassVar[int] = 2000
 
     def __init__(
         self,
@@ -138,7 +139,7 @@ class ImportanceSampling(Counting):
         self.num_search = num_search and check_count("num_search", num_search, 2**24, least=100)
 
     def search_count(self, limit: Limit) -> int:
-        least = 300 if limit.problem.model.is_costly else 2000
+        least = 300 if limit.problem.model.is_costly else self.least_search
         return self.num_search or min(max(least, 40 * limit.size), 20_000)
 
     def estimate(self, limit: Limit, event: Any, key: Array, progress: bool | None) -> Estimate:
@@ -150,6 +151,10 @@ class ImportanceSampling(Counting):
     def typical_cost(self, limit: Limit) -> int:
         return 6 * self.search_count(limit) + (self.num_samples or self.default_samples)
 
-    def lighter(self) -> Self:
+    def lighter(self) -> "ImportanceSampling":
         count = self.num_samples or self.default_samples
-        return type(self)(max(count // 16, min(count, 2048)), num_search=self.num_search)
+        return _Light(max(count // 16, min(count, 2048)), num_search=self.num_search)
+
+
+class _Light(ImportanceSampling):
+    least_search: ClassVar[int] = 600

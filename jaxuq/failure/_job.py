@@ -121,7 +121,8 @@ class Job:
     def spread(
         self, limit: ModelLimit, event: int, num_outer: int, places: Any, ends: Any
     ) -> Spread:
-        main = dataclasses.replace(limit, events=limit.events.main())
+        problem = self.method.ready(limit.problem, pools=False)
+        main = dataclasses.replace(limit, problem=problem, events=limit.events.main())
         limit = main if is_eager() else main.frozen()  # pyright: ignore[reportAssignmentType]
         key, index = jax.random.fold_in(self.key, 2), np.asarray(event, np.int32)
         rows, safe, failing = outer_rows(limit, places, num_outer, key), None, None

@@ -13,7 +13,7 @@ from jax import Array, lax
 from ..numerics import as_float, fast_log
 
 NUM_MEMBERS = 8
-_NUM_STEPS = 5
+_NUM_STEPS = 3
 _MANY = 8
 _NARROWEST = 0.7
 _NEGLIGIBLE = 1e-4

@@ -117,7 +117,7 @@ class Rows(NamedTuple):
 
 def _num_ranked(limit: ModelLimit, num_draws: int) -> int:
     count = len(sources_of(limit))
-    return 0 if count == 1 else max(min(1024 // count, 128, num_draws), 32)
+    return 0 if count == 1 else max(min(1024 // count, num_draws // 2), 32)
 
 
 @brief_jit
@@ -230,4 +230,5 @@ def conditional(
         count, 64 if is_small else 1 if on_cpu() else max(1, min(256, 2**12 // limit.width))
     )
     sweep = _Outer(limit.problem, key, True, limit, method, event, points, lanes)
-    return run(sweep, num_steps=-(-count // lanes), num_evaluations=count, progress=progress).rows
+    total = count * method.typical_cost(limit)
+    return run(sweep, num_steps=-(-count // lanes), num_evaluations=total, progress=progress).rows

@@ -19,6 +19,7 @@ from ._design_points import (
     Search,
     distance_slope,
     has_lower_neighbour,
+    hides_a_jump,
     moving_point,
     starting_points,
     unit,
@@ -86,8 +87,11 @@ def _plane(
     is_out_of_reach = ~best.is_converged & is_one_sided & has_left.any()
     tails = jnp.nan_to_num(normal_cdf(-jnp.abs(design.betas)))
     status = flag(Status.NOT_CONVERGED, ~(best.is_converged | is_out_of_reach) | is_saddle)
+    has_jump, num_tried = hides_a_jump(function, slopes, best)
+    status |= flag(Status.NOT_CONVERGED, has_jump)
     status |= flag(Status.SEVERAL_DESIGN_POINTS, tails[1:].sum() > _MATERIAL * tails[0])
     evaluations = ends.calls.sum() * slopes.cost(limit.size) + num_probes * best.is_converged
+    evaluations += num_tried
 
     def direction_at(limit: Limit, row: Array, best: End) -> Array:
         z = moving_point(_row(limit, row), slopes, best)

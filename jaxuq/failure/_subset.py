@@ -329,6 +329,9 @@ class SubsetSimulation(Method):
         probability += slope_of(_crossing, probability, limit, jnp.asarray(event), levels)
         return estimate._replace(probability=probability, beta=index_of(probability))
 
+    def typical_cost(self, limit: Limit) -> int:
+        return 5 * (self.num_samples or 20_000)
+
     def lighter(self) -> Self:
         count = self.num_samples or 20_000
         return type(self)(

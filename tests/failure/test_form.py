@@ -57,6 +57,7 @@ def test_a_wavy_limit_state_agrees_with_scipy():
     [
         ("RP25", "did not converge"),
         ("steps", "did not converge"),
+        ("hidden jump", "a jump"),
         ("constant", "no limit state within reach"),
         ("RP31", "Samples of the model disagree with FORM"),
     ],
@@ -133,7 +134,7 @@ def test_inverse_form_gives_the_quantile_and_the_design():
     value, slopes = jax.jit(jax.value_and_grad(area, (0, 1)))(300.0, 4.5)
     assert bar_beta(value) == pytest.approx(4.5, rel=1e-6)
     by_area, by_mean = jax.grad(bar_beta, (0, 1))(value, 300.0)
-    assert slopes == pytest.approx((-by_mean / by_area, 1 / by_area), rel=1e-4)
+    np.testing.assert_allclose(slopes, (-by_mean / by_area, 1 / by_area), rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -142,7 +143,7 @@ def test_a_black_box_gets_differences_and_every_run_is_counted():
         lambda strength, load, area: np.log(area * strength / load), vectorized=True, shapes=()
     )
     result = uq.reliability(box, bar_inputs(), method=uq.SORM(num_starts=3, num_checks=0))
-    assert result.beta == pytest.approx(bar_beta(), abs=1e-3)
+    assert result.beta == pytest.approx(float(bar_beta()), abs=1e-3)
     assert result.num_evaluations == box.num_runs
 
 

@@ -8,10 +8,8 @@ from scipy.special import ndtr
 
 import jaxuq as uq
 from jaxuq.failure._criteria import changes_by_draw, expected_feasibility, with_sampling_error
-from tests.failure.cases import SUITE, solve
+from tests.failure.cases import SUITE, inputs_of, solve
 from tests.helpers import KEY, assert_within
-
-NORMALS = {"x1": uq.Normal(0, 1), "x2": uq.Normal(0, 1)}
 
 
 def test_expected_feasibility():
@@ -77,15 +75,15 @@ class TestOnTwoInputs:
         assert result.interval[1] > 1.5 * result.interval[0]
 
     def test_a_program_is_learned_by_default_and_resumes_from_its_store(self, tmp_path):
-        code = "import sys; a, b = map(float, sys.argv[1:]); print(3 - a - 0.1 * b * b)"
+        code = "import sys; a, b, _ = map(float, sys.argv[1:]); print(3 - a - 0.1 * b * b)"
 
         def run():
             program = uq.Command(
-                [sys.executable, "-S", "-c", code, "{{x1}}", "{{x2}}"],
+                [sys.executable, "-S", "-c", code, "{{x1}}", "{{x2}}", "{{which}}"],
                 store=tmp_path / "runs.db",
                 shapes=(),
             )
-            return program, uq.reliability(program, NORMALS, key=KEY)
+            return program, uq.reliability(program, inputs_of("linear"), key=KEY)
 
         program, result = run()
         exact = stats.norm.expect(lambda b: ndtr(0.1 * b * b - 3))

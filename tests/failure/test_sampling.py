@@ -83,7 +83,9 @@ def test_importance_sampling_meets_each_planar_problem(name):
 def test_one_in_a_billion_in_any_units(method):
     result = solve("remote", method)
     assert_within(np.log(result.probability), np.log(ndtr(-6)), result.error / result.probability)
-    assert result.importance["x2"] == pytest.approx(0.64, abs=0.05)
+    # The share moves by 0.16 for each sd that the failures lie off their true centre, and they
+    # know that centre about as well as their own weight.
+    assert_within(result.importance["x2"], 0.64, 0.16 * result.error / result.probability)
 
 
 @ALL
