@@ -22,6 +22,7 @@ def answer_sentences(
     asked = [
         n for n in ("pbox", "propagate") if n in findings and findings[n].result.thresholds.size
     ]
+    asked += ["reliability"] * ("reliability" in findings)
     # Whichever analysis was asked about a threshold has the main answer.
     names = sorted(findings, key=lambda name: name not in asked)
     spoken = {name: list(ANALYSES[name].sentences(findings[name])) for name in names}
@@ -32,12 +33,18 @@ def answer_sentences(
         last = max(compared, key=names.index)
         spoken[last] += [_choice(output, name, own, level) for name, own in families.items()]
     sentences = [sentence for own in spoken.values() for sentence in own]
-    failed = max(
-        getattr(own.result, "num_failed", 0) / max(getattr(own.result, "num_evaluations", 1), 1)
-        for own in findings.values()
+    results = [own.result for name, own in findings.items() if name != "reliability"]
+    shares = (
+        getattr(x, "num_failed", 0) / max(getattr(x, "num_evaluations", 1), 1) for x in results
     )
+    failed = max(shares, default=0)
+    # Reliability counts such runs both ways, and says so itself.
     if failed:
-        sentences[0] += f", counting only runs where the model worked ({100 * failed:.2g}% failed)"
+        first = len(spoken["reliability"]) if names[0] == "reliability" else 0
+        first = min(first, len(sentences) - 1)
+        sentences[first] += (
+            f", counting only runs where the model worked ({100 * failed:.2g}% failed)"
+        )
     for name, own in tailless.items() if asked else ():
         sentences.insert(
             1,

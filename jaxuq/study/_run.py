@@ -174,7 +174,9 @@ def _check_early(study: Study, first: Job) -> None:
         if bare and getattr(table, "intervals", "bounds") is None:
             raise StudyError(
                 f"{name}.intervals: [{name}] needs distributions, but only bounds are known for "
-                f'{bare}. Add intervals = "uniform" to treat them as uniform beliefs.'
+                f'{bare}. Add intervals = "uniform" to treat them as uniform beliefs'
+                + ', or "bounds" for the worst case' * (name == "reliability")
+                + "."
             )
         with at_key(name):
             if layout is not None:
