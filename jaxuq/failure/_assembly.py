@@ -55,7 +55,11 @@ def assemble(
     def build(event: int, **fields: Any) -> Reliability:
         (limit, estimate, safe, draws), shape = found[event], events.shape_of(event)
         location, shown = _described(limit, estimate._replace(convergence=None), shape is not None)
-        numbers = estimate.probability, estimate.beta, (estimate.error, estimate.low, estimate.high)
+        numbers: Any = (
+            estimate.probability,
+            estimate.beta,
+            (estimate.error, estimate.low, estimate.high),
+        )
         if safe is None and not is_eager():
             numbers = jax.tree.map(lambda x: x * jnp.where(crashed, jnp.nan, 1), numbers)
         has_curvatures = named["method"] == "SORM" and shape is not None

@@ -256,8 +256,9 @@ class _Count(Sweep):
         estimates = self._estimates(state)
         # The events share their runs, which count once.
         is_first = (np.arange(len(estimates.status)) == 0).astype(np.uint32)[:, None]
-        counts = (x * is_first for x in estimates.tally[:2])
-        estimates = estimates._replace(tally=Tally(*counts, estimates.tally.culprit))
+        evaluations, crashes, culprit = estimates.tally
+        tally = Tally(evaluations * is_first, crashes * is_first, culprit)
+        estimates = estimates._replace(tally=tally)
         return _Counts(jnp.int32(0), Cost(*state.tally[:2]), estimates)
 
     def point(self, tables: Any, step: Array, index: Array) -> list[Tails]:

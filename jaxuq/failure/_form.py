@@ -49,7 +49,7 @@ def smoothed(problem: Problem, pools: bool = True) -> Problem:
     jumping = [block.input for block in inputs.blocks if block.picks_draw]
     for name, own in inputs.items():
         if getattr(own, "is_integer", False) or getattr(own, "has_atoms", False):
-            jumping.append(name)
+            jumping.append(str(name))
     if jumping and pools:
         raise UQError(
             f"A design point needs smooth inputs, but {jumping[0]} takes separate values or is "
@@ -160,14 +160,12 @@ def _rows_of(limit: Limit, event: str | System) -> np.ndarray:
 
 
 def _of_plane(limit: Limit, plane: Plane, per_step: int) -> tuple[Estimate, Proposal]:
-    beta = jnp.where(
-        plane.is_out_of_reach, plane.index + jnp.sign(plane.index) * jnp.inf, plane.index
-    )
+    beta = jnp.where(plane.is_out_of_reach, plane.beta + jnp.sign(plane.beta) * jnp.inf, plane.beta)
     probability, unknown = normal_cdf(-beta), as_float(np.nan)
     steps = jnp.where(
         jnp.arange(NUM_TRACED) < plane.num_steps, jnp.arange(1, NUM_TRACED + 1), jnp.nan
     )
-    passed = normal_cdf(-jnp.sign(plane.index) * plane.distances) + 0 * steps
+    passed = normal_cdf(-jnp.sign(plane.beta) * plane.distances) + 0 * steps
     times = jnp.ones(limit.events.num_times, probability.dtype)
     estimate = Estimate(
         probability=probability,
@@ -222,7 +220,7 @@ def _estimates(method: FORM, limit: Limit, key: Array) -> Estimate:
 
     def critical(event: Array) -> tuple[Estimate, Proposal]:
         """Of the event's plane that fails most easily."""
-        indices = jnp.where(jnp.asarray(members)[event], planes.index, jnp.inf)
+        indices = jnp.where(jnp.asarray(members)[event], planes.beta, jnp.inf)
         plane = jax.tree.map(lambda x: x[jnp.argmin(lax.stop_gradient(indices))], planes)
         return _of_plane(limit, plane, search.slopes.cost(limit.size))
 
@@ -230,13 +228,13 @@ def _estimates(method: FORM, limit: Limit, key: Array) -> Estimate:
         return checked(*critical(event), event)
 
     def compound(event: Array) -> Estimate:
-        linear = Linearized(limit.problem, limit.events, False, planes.index, planes.direction)
+        linear = Linearized(limit.problem, limit.events, False, planes.beta, planes.direction)
         sampler = ImportanceSampling(2**15 if method.num_checks != 0 else 2**12)
         proposal = adapt(linear, event, key, 2000, False).proposal
         counted = row_of(sampler.count(linear, proposal, event, key, False), 0)
         own = jnp.asarray(members)[event]
         status = lax.reduce_or(jnp.where(own, planes.status, 0), (0,)) | counted.status
-        void = jnp.where(jnp.isnan(planes.index).any(), jnp.nan, 1)
+        void = jnp.where(jnp.isnan(planes.beta).any(), jnp.nan, 1)
         estimate = critical(event)[0]._replace(
             probability=counted.probability * void,
             beta=counted.beta * void,
@@ -253,5 +251,7 @@ def _estimates(method: FORM, limit: Limit, key: Array) -> Estimate:
             order += which.tolist()
     estimates = jax.tree.map(lambda *x: jnp.concatenate(x)[np.argsort(order)], *parts)
     spent = jnp.stack([planes.evaluations.sum(), planes.crashes.sum()]).astype(np.uint32)
-    counts = (x.at[0, 0].add(own) for x, own in zip(estimates.tally[:2], spent, strict=True))
-    return estimates._replace(tally=Tally(*counts, estimates.tally.culprit))
+    evaluations, crashes = (
+        x.at[0, 0].add(own) for x, own in zip(estimates.tally[:2], spent, strict=True)
+    )
+    return estimates._replace(tally=Tally(evaluations, crashes, estimates.tally.culprit))

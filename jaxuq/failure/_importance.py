@@ -51,7 +51,7 @@ def _adapt(limit: Limit, event: Array, key: Array, plan: Plan, levels: Levels) -
         return fit_proposal(
             jnp.concatenate([found, z], axis=1),
             jnp.concatenate([levels.failed * as_float(_CHAIN_WORTH), weights]),
-            np.repeat([_CHAIN_WORTH, 1], plan.count),
+            np.repeat([_CHAIN_WORTH, 1], plan.num_points),
             jnp.concatenate([levels.failed, failed]),
             limit.sizes,
             jnp.clip(jnp.maximum(levels.probability, tried), 1e-30, 1),
@@ -60,14 +60,14 @@ def _adapt(limit: Limit, event: Array, key: Array, plan: Plan, levels: Levels) -
     def trial(proposal: Proposal, tally: Tally, number: Array) -> Any:
         reach = jnp.sqrt(-2 * jnp.log(proposal.guess))
         wide = proposal.searching(jnp.where(proposal.is_plain, _FAR, jnp.minimum(reach, _FAR)))
-        points = normal_points(key, 4, limit.size + 1, number * plan.count, plan.count)
+        points = normal_points(key, 4, limit.size + 1, number * plan.num_points, plan.num_points)
         z = stored(number, lambda: wide.place(points.score[1:], points.lower[0]))
         assessed = stored(number, lambda: limit.assess(z, ~is_common))
         log_weights = wide.log_weight(z)
         failed = (limit.margin(assessed, levels.scales, event) <= 0) & ~is_common
         # Far out, a model may crash where that cannot change the answer.
         least = jnp.log(
-            _NEGLIGIBLE * jnp.where(proposal.is_plain, 1e-9, proposal.guess) * plan.count
+            _NEGLIGIBLE * jnp.where(proposal.is_plain, 1e-9, proposal.guess) * plan.num_points
         )
         matters = assessed.crashed & (log_weights > least)
         tally = tally.add(z, ~is_common, matters).plus(0, (assessed.crashed & ~matters).sum())
@@ -153,7 +153,8 @@ class ImportanceSampling(Counting):
 
     def lighter(self) -> "ImportanceSampling":
         count = self.num_samples or self.default_samples
-        return _Light(max(count // 16, min(count, 2048)), num_search=self.num_search)
+        light: Any = _Light
+        return light(max(count // 16, min(count, 2048)), num_search=self.num_search)
 
 
 class _Light(ImportanceSampling):

@@ -90,7 +90,7 @@ class Pool(NamedTuple):
 
 
 @hot_jit
-def draw_pool(limit: ModelLimit, proposal: Proposal, key: Array, first: Array, count: int) -> Pool:
+def draw_pool(limit: ModelLimit, proposal: Proposal, key: Array, first: Any, count: int) -> Pool:
     model: Any = limit.problem.model
     wide = proposal.searching(as_float(_FAR))
 

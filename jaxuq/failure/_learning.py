@@ -73,7 +73,7 @@ class Runs(NamedTuple):
         counts = np.zeros((2, NUM_REPLICATES), np.uint32)
         counts[:, 0] = len(self.z), self.crashed.sum()
         culprit = self.z[self.crashed.argmax()] * (1 if self.crashed.any() else np.nan)
-        return Tally(*counts, culprit)  # pyright: ignore[reportArgumentType]
+        return Tally(counts[0], counts[1], culprit)  # pyright: ignore[reportArgumentType]
 
 
 class Lesson(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._results import Result, show, table
-from .._tracing import host_or_traced, refuse_gradient
+from .._tracing import host_or_traced, is_concrete, refuse_gradient
 from ._limit import ModelLimit
 
 _MAX_ROWS = 12
@@ -50,7 +50,7 @@ class Located(Result):
     def _counted(self, value: Any) -> Any:
         """A quantity whose gradient would be a silent zero."""
         witness = getattr(self, "value", getattr(self, "probability", None))
-        if not isinstance(witness, jax.core.Tracer):
+        if is_concrete(witness):
             return value
         return refuse_gradient(NO_GRADIENT, value, witness)
 

@@ -189,7 +189,8 @@ class _Outer(Sweep):
     def start(self) -> tuple[None, _State]:
         size = held_at(self.limit, jax.tree.map(lambda x: x[0], self.points)).size
         count = -(-len(self.points.lower) // self.lanes) * self.lanes
-        one = Conditional(*[as_float(0.0)] * 3, jnp.int32(0), Tally.empty(size))
+        zero = as_float(0.0)
+        one = Conditional(zero, zero, zero, jnp.int32(0), Tally.empty(size))
         return None, _State(
             jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), one), FirstFailure.none()
         )

@@ -34,14 +34,14 @@ _MATERIAL = 0.01
 
 
 class Plane(NamedTuple):
-    """The margin is `index - direction . z`, where the index includes any curvature.
+    """The margin is `beta - direction . z`, where beta includes any curvature.
 
     Attributes:
         is_out_of_reach: no search met the surface, so the sign at the origin holds throughout.
         distances: of the best search, at each of its first steps.
     """
 
-    index: Array
+    beta: Array
     direction: Array
     design: DesignPoints
     curvatures: Array

@@ -157,11 +157,19 @@ def make_spread(
     effects = jnp.array([[1.0], [0.0]], low.dtype)
     if rows.num_ranked and failing is not None:
         effects = _effects(failing.beta[count:].reshape(-1, rows.num_ranked))
-    where = (
+    least_at, greatest_at = (
         ({}, {}) if places is None else tuple(_interval_values(limit, place) for place in places)
     )
     has_beliefs = bool(beliefs_of(limit)) or places is None
     spread = Spread(
-        low, high, labels, effects, *where, num_doubtful, has_beliefs, places is not None
+        low,
+        high,
+        labels,
+        effects,
+        least_at,
+        greatest_at,
+        num_doubtful,
+        has_beliefs,
+        places is not None,
     )
     return jax.lax.stop_gradient(spread)

@@ -80,7 +80,7 @@ class Plan(NamedTuple):
     length: int
 
     @property
-    def count(self) -> int:
+    def num_points(self) -> int:
         return self.num_chains * self.length
 
     @property
@@ -126,7 +126,7 @@ def _judged(levels: Levels, plan: Plan) -> Levels:
 
 
 def _first_level(limit: Limit, event: Array, key: Array, plan: Plan) -> Levels:
-    points = stored(event, lambda: normal_points(key, 1, limit.size, 0, plan.count))
+    points = stored(event, lambda: normal_points(key, 1, limit.size, 0, plan.num_points))
     assessed, one, zero = (
         stored(event, lambda: limit.assess(points, True)),
         as_float(1.0),
@@ -137,7 +137,7 @@ def _first_level(limit: Limit, event: Array, key: Array, plan: Plan) -> Levels:
         points.score,
         limit.margin(assessed, scales, event),
         limit.events.combine(assessed.onsets, event),
-        jnp.arange(plan.count, dtype=np.int32),
+        jnp.arange(plan.num_points, dtype=np.int32),
     )
     tally = Tally.empty(limit.size).add(first.z, True, assessed.crashed)
     masses, top = jnp.full(plan.max_levels + 1, jnp.nan, one.dtype), one * jnp.inf
@@ -185,7 +185,7 @@ def _next_level(limit: Limit, event: Array, key: Array, plan: Plan, levels: Leve
     deeper = levels._replace(
         current=joined,
         previous=levels.current,
-        mass=levels.mass * ranks[-1] / plan.count,
+        mass=levels.mass * ranks[-1] / plan.num_points,
         previous_mass=levels.mass,
         threshold=threshold,
         level=levels.level + 1,
@@ -201,9 +201,9 @@ _HOT = hot_jit(_first_level), hot_jit(_next_level)
 
 def descend(limit: Limit, event: Any, key: Array, plan: Plan, progress: bool | None) -> Levels:
     """Level by level, until failures are common, the margins tie, or the levels run out."""
-    if (limit.size + limit.width) * plan.count > _MAX_FLOATS:
-        raise UQError(f"{plan.count:,} samples a level would not fit in memory. Use fewer.")
-    first_level, next_level = _HOT if plan.count * limit.width > 2**17 else _BRIEF
+    if (limit.size + limit.width) * plan.num_points > _MAX_FLOATS:
+        raise UQError(f"{plan.num_points:,} samples a level would not fit in memory. Use fewer.")
+    first_level, next_level = _HOT if plan.num_points * limit.width > 2**17 else _BRIEF
     if not is_eager():
         limit = limit.frozen()
         return lax.while_loop(
@@ -257,26 +257,28 @@ def summarize(limit: Limit, levels: Levels, plan: Plan) -> Estimate:
     # With no failure, the chains stand for as many independent trials.
     unseen = _log_interval(levels.mass, variance, freedom)[1] * wilson(0.0, plan.num_chains, Z_95)
     low, high = _log_interval(probability, variance, freedom)
-    low = jnp.where(is_first, wilson(probability, plan.count, -Z_95), low)
+    low = jnp.where(is_first, wilson(probability, plan.num_points, -Z_95), low)
     high = jnp.where(hits > 0, high, unseen)
-    high = jnp.where(is_first, wilson(probability, plan.count, Z_95), high)
+    high = jnp.where(is_first, wilson(probability, plan.num_points, Z_95), high)
     error = probability * jnp.sqrt(variance)
     onsets = (
         jnp.zeros(limit.events.num_times, failed.dtype).at[last.onsets].add(failed, mode="drop")
     )
     passed = jnp.cumsum(onsets)
-    passage = levels.mass * passed / plan.count
+    passage = levels.mass * passed / plan.num_points
     # An earlier time has fewer of the failures, which come from correlated chains.
     extra = (1 / jnp.maximum(passed, 1) - 1 / jnp.maximum(hits, 1)) * jnp.where(
         is_first, 1, plan.length
     )
     places = jnp.arange(plan.max_levels + 2)
     is_end, masses = places == levels.level + 1, jnp.append(levels.masses, jnp.nan)
-    spent = plan.count + jnp.minimum(places - 1, levels.level) * (plan.count - plan.num_chains)
+    spent = plan.num_points + jnp.minimum(places - 1, levels.level) * (
+        plan.num_points - plan.num_chains
+    )
     history = (
         jnp.where(is_end, x, y) for x, y in ((probability, masses), (low, jnp.nan), (high, jnp.nan))
     )
-    some = np.linspace(0, plan.count - 1, min(num_shown(limit), plan.count)).astype(int)
+    some = np.linspace(0, plan.num_points - 1, min(num_shown(limit), plan.num_points)).astype(int)
     is_narrow = (hits > 0) & ~is_first & (variance > 1 / _LEAST_ANCESTORS)
     return Estimate(
         probability=probability,

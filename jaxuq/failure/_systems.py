@@ -131,7 +131,7 @@ class Events:
             yield flat[start : start + size].reshape(*(shape or (1,))[:1], -1, *flat.shape[1:])
             start += size
 
-    def components(self, flat: Array) -> Array:
+    def components(self, flat: Any) -> Array:
         """The margin of each component, which is NaN where the run crashed."""
         rows = list(self._rows(flat))
         margins = jnp.stack([x.max((0, 1)) if self.needs_all else x.min((0, 1)) for x in rows])

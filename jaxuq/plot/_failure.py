@@ -30,14 +30,14 @@ def _positive(values: Any) -> np.ndarray:
     return np.where(values > 0, values, np.nan)
 
 
-def _probability_scale(ax: "Axes", axis: str, *values: Any) -> None:
+def _probability_scale(ax: "Axes", axis: Any, *values: Any) -> None:
     """Logarithmic, unless the values lie within one decade."""
     known = np.concatenate([_positive(x).ravel() for x in values])
     known = known[np.isfinite(known)]
     if known.size and known.max() > 10 * known.min():
         ax.set(**{f"{axis}scale": "log"})
     else:
-        ax.ticklabel_format(axis=axis, scilimits=(-2, 3), useOffset=False, useMathText=True)  # pyright: ignore
+        ax.ticklabel_format(axis=axis, scilimits=(-2, 3), useOffset=False, useMathText=True)
         ax.locator_params(axis=axis, nbins=6)
 
 

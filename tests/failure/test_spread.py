@@ -69,7 +69,7 @@ def test_form_pools_a_fit_and_spreads_over_its_draws():
     data = 10 + stats.norm.ppf((np.arange(12) + 0.5) / 12)
     fitted = uq.fit(uq.Normal, data, key=KEY)
     result = uq.reliability(lambda s: s - 6.5, {"s": fitted}, method=SEARCH, num_outer=64)
-    assert result.probability == pytest.approx(fitted.predictive.cdf(6.5), rel=1e-3)
+    assert result.probability == pytest.approx(float(fitted.predictive.cdf(6.5)), rel=1e-3)
     assert result.spread.driver == "s.parameters"
     draws = fitted.posterior.draws
     median = np.median((draws["mean"] - 6.5) / draws["sd"])
