@@ -66,7 +66,8 @@ def _distinct(ends: End) -> tuple[End, DesignPoints]:
     """The nearest end, and all design points. The far side of a failure region holds none."""
     betas = -(ends.z * jax.vmap(unit)(ends.slope)).sum(1)
     is_found = ends.is_converged & ~(betas * jnp.sign(ends.first[0]) < -1e-3)
-    order = jnp.argsort(jnp.where(is_found, jnp.abs(betas), jnp.inf))
+    # Of the searches that met at one point, the quickest stands for it.
+    order = jnp.argsort(jnp.where(is_found, jnp.abs(betas) + 1e-7 * ends.calls, jnp.inf))
     z, betas, is_found = ends.z[order], betas[order], is_found[order]
     is_near = jnp.square(z[:, None] - z).sum(-1) < 0.01 * jnp.maximum(betas**2, 1)
     is_new = is_found & ~jnp.tril(is_near, -1).any(1)

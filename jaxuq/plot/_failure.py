@@ -195,7 +195,10 @@ def failure_distribution(
         both = {"intervals at their best": spread.low, "intervals at their worst": spread.high}
         choices["knowledge"] = both if spread.has_intervals else {"over the beliefs": spread.high}
     if result.draws is not None:
-        choices["estimate"] = {"surrogate": result.surrogate_draws, "and sampling": result.draws}
+        choices["estimate"] = {
+            "surrogate alone": result.surrogate_draws,
+            "with sampling": result.draws,
+        }
     if (of := of or next(iter(choices), None)) not in choices:
         raise UQError(
             'of="knowledge" needs a result with an outer loop, and of="estimate" one from active '

@@ -127,11 +127,12 @@ class ReliabilityAnalysis(Analysis):
             )
         if spread is not None:
             low, high = map(float, spread.bounds(level if spread.has_beliefs else None))
-            sure = f"With {100 * level:g}% credibility it" if spread.has_beliefs else "It"
-            yield f"{sure} lies between {chance(low)} and {odds(high)}"
+            sure = f", with {100 * level:g}% credibility" * spread.has_beliefs
+            ends = f"{chance(low)} and {odds(high)}"
+            yield f"Depending on what the unknowns really are, it lies between {ends}{sure}"
             if spread.driver is not None and len(spread.shares) > 1:
                 share = percent(spread.shares[spread.driver])
-                yield f"{spread.driver} accounts for the most of that range, about {share}"
+                yield f"{spread.driver} is the largest source of that range, with about {share}"
 
     def sections(self, finding: Finding) -> Iterator[Section]:
         yield _main_section(finding)
@@ -157,8 +158,8 @@ def _amount(result: Reliability) -> str:
         return f"is under {odds(high)}; no failure was seen" if high > 0 else "seems negligible"
     if np.isnan(low):
         return f"is about {odds(value)}, by {result.method}, unchecked"
-    if chance(low) == chance(high):
-        return f"is {odds(value)}"
+    if (reach := max(high / value - 1, 1 - low / value)) < 0.1:
+        return f"is {odds(value)}, computed to within {max(100 * reach, 1):.0f}%"
     return f"is {odds(value)}, which {result.method} puts between {chance(low)} and {chance(high)}"
 
 
