@@ -39,6 +39,8 @@ class Status(enum.IntFlag):
     """A limit state has more than one design point that matters."""
     POOR_APPROXIMATION = 512
     """Samples of the model disagree with an approximation of it."""
+    NOT_A_MARGIN = 2**14
+    """A limit state took only the values 0 and 1, as a comparison does."""
 
 
 class Printable(eqx.Module):

@@ -52,6 +52,8 @@ class Layout:
     """Whether the model calls back into Python, which may not expect several threads."""
     integers: tuple[str, ...]
     """The inputs that the model needs as integers."""
+    booleans: tuple[int, ...] = ()
+    """The outputs that are true or false, by their place."""
 
     @property
     def size(self) -> int:
@@ -175,7 +177,8 @@ def _layout(
     def trace(integers: tuple[str, ...]) -> Any:
         def call(values: dict[str, Array], needed: Array, *arrays: Array) -> list[Array]:
             names, outputs = call_model(skeleton.fill(arrays)[0], values, needed, integers)
-            found.append((names, tuple(output.shape for output in outputs)))
+            booleans = tuple(k for k, output in enumerate(outputs) if output.dtype == bool)
+            found.append((names, tuple(output.shape for output in outputs), booleans))
             return outputs
 
         return jax.make_jaxpr(call)(values, jax.ShapeDtypeStruct((), bool), *arrays)
@@ -192,8 +195,8 @@ def _layout(
     widest = max(
         widest_value(drawing.jaxpr, drawing.jaxpr.invars[:1]), widest_value(traced.jaxpr, varying)
     )
-    names, shapes = found[-1]
-    return Layout(names, shapes, widest, calls_host(traced.jaxpr), integers)
+    names, shapes, booleans = found[-1]
+    return Layout(names, shapes, widest, calls_host(traced.jaxpr), integers, booleans)
 
 
 @brief_jit

@@ -38,6 +38,7 @@ from ._estimate import (
     Method,
     Tally,
     bandwidth,
+    comparison_flag,
     has_failed,
     index_of,
     num_shown,
@@ -69,6 +70,7 @@ class _Sums(NamedTuple):
 class _State(NamedTuple):
     scales: Array
     widths: Array
+    status: Array
     sums: _Sums
     tally: Tally
     shown: tuple[Array, Array]
@@ -124,6 +126,7 @@ class _Count(Sweep):
         return points, _State(
             jnp.ones(len(limit.events.names), default_float()),
             jnp.ones(count, default_float()),
+            jnp.int32(0),
             _Sums(*(RunningSum.zeros((count, *shape)) for shape in shapes)),
             Tally.empty(limit.size),
             (jnp.zeros((limit.size, shown), default_float()), jnp.zeros((count, shown), bool)),
@@ -152,7 +155,7 @@ class _Count(Sweep):
         assessed = stored(index, lambda: limit.assess(drawn, needed))
         weights = jnp.where(needed, weights, 0)
 
-        def pilot() -> tuple[Array, Array, tuple[Array, Array]]:
+        def pilot() -> Any:
             components = jnp.where(needed, lax.stop_gradient(assessed.components), jnp.inf)
             scales = scales_of(components)
             margins = self._of_events(components / scales[:, None])
@@ -161,10 +164,12 @@ class _Count(Sweep):
                 x.reshape(len(x), NUM_REPLICATES, -1)[..., :count].reshape(len(x), -1)
                 for x in (jnp.where(needed, z, jnp.nan), margins <= 0)
             )
-            return scales, jax.vmap(bandwidth, (0, None))(margins, weights), tuple(shown)  # pyright: ignore
+            widths = jax.vmap(bandwidth, (0, None))(margins, weights)
+            status = comparison_flag(components[np.flatnonzero(limit.events.used)])
+            return scales, widths, status, tuple(shown)
 
-        scales, widths, shown = lax.cond(
-            index == 0, pilot, lambda: (state.scales, state.widths, state.shown)
+        scales, widths, status, shown = lax.cond(
+            index == 0, pilot, lambda: (state.scales, state.widths, state.status, state.shown)
         )
         margins = self._of_events(assessed.components * (1 / scales)[:, None])
         hits = has_failed(margins, widths[:, None]) * weights
@@ -179,7 +184,7 @@ class _Count(Sweep):
         )
         total = jax.tree.map(RunningSum.add, state.sums, sums, is_leaf=_is_sum)
         tally = state.tally.add(z, needed, assessed.crashed)
-        return _State(scales, widths, total, tally, shown, state.failure)
+        return _State(scales, widths, status, total, tally, shown, state.failure)
 
     def _by_onset(self, hits: Array, onsets: Array) -> Array:
         empty = jnp.zeros(self.limit.events.num_times, hits.dtype)
@@ -227,7 +232,7 @@ class _Count(Sweep):
             error=error,
             low=lows[-1],
             high=highs[-1],
-            status=status,
+            status=status | state.status,
             tally=state.tally,
             importance=shares_of_shift(sums.shifts / hits.sum()),
             passage=(

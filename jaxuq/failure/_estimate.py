@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._results import Status
 from .._tracing import is_eager
+from ..engine import flag
 from ..numerics import NUM_REPLICATES, as_float, default_float, normal_quantile
 from ._limit import Limit
 
@@ -120,6 +122,12 @@ def shares_of_shift(squares: Array) -> Array:
     """
     excess = squares - 1
     return excess / excess.sum()
+
+
+def comparison_flag(components: Array) -> Array:
+    """A comparison is 0 where it is false, so it would give the complement in silence."""
+    is_binary = ((components == 0) | (components == 1) | jnp.isinf(components)).all(-1)
+    return flag(Status.NOT_A_MARGIN, is_binary & (components == 0).any(-1))
 
 
 def num_shown(limit: Limit) -> int:

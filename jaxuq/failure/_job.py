@@ -158,6 +158,7 @@ def solve(
         if not beliefs_of(limit):
             best = job.at_place(limit, k, places[k][0])
             least = best.estimate.probability if best.safe is None else best.safe
-            ends = least, found[k].estimate.probability, found[k].estimate.high
+            worst = found[k].estimate
+            ends = least, worst.probability, worst.high, worst.error
         spreads.append(job.spread(limit, k, num_outer, places[k], ends))
     return found, spreads

@@ -151,6 +151,7 @@ class Conditional(NamedTuple):
     probability: Array
     beta: Array
     high: Array
+    error: Array
     status: Array
     tally: Tally
 
@@ -184,13 +185,13 @@ class _Outer(Sweep):
         own = self.method.estimate(
             held_at(self.limit, row, index < count), self.event, self.key, False
         )
-        return Conditional(own.probability, own.beta, own.high, own.status, own.tally)
+        return Conditional(own.probability, own.beta, own.high, own.error, own.status, own.tally)
 
     def start(self) -> tuple[None, _State]:
         size = held_at(self.limit, jax.tree.map(lambda x: x[0], self.points)).size
         count = -(-len(self.points.lower) // self.lanes) * self.lanes
         zero = as_float(0.0)
-        one = Conditional(zero, zero, zero, jnp.int32(0), Tally.empty(size))
+        one = Conditional(zero, zero, zero, zero, jnp.int32(0), Tally.empty(size))
         return None, _State(
             jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), one), FirstFailure.none()
         )

@@ -14,6 +14,7 @@ from .._tracing import host_or_traced
 from ._estimate import Convergence
 from ._located import Located
 from ._spread import Spread
+from ._systems import NEEDS_A_MARGIN
 
 _MAX_ROWS = 20
 _MOST_DOUBTFUL = 0.02
@@ -119,6 +120,8 @@ class Reliability(Located):
     def _own_warnings(self) -> Iterator[str]:
         is_search = self.method in ("FORM", "SORM")
         sampling = "ImportanceSampling"
+        if self._has(Status.NOT_A_MARGIN):
+            yield f"The model gave only 0 and 1, and 0 counts as failure. {NEEDS_A_MARGIN}"
         if self._has(Status.TARGET_NOT_REACHED):
             cap = "max_runs" if self.draws is not None else "num_samples"
             yield f"The requested error was not reached. Raise {cap}, which caps the run."

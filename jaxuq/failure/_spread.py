@@ -33,6 +33,8 @@ class Spread(Printable):
 
     low: Array
     high: Array
+    noise: Array
+    """The typical relative error of one of those probabilities. They share their samples."""
     labels: tuple[str, ...] = eqx.field(static=True)
     effects: Array
     """Shares and their standard errors, shaped (2, source)."""
@@ -42,29 +44,37 @@ class Spread(Printable):
     has_beliefs: bool = eqx.field(static=True)
     has_intervals: bool = eqx.field(static=True)
 
+    def _quantiles(self, low_level: Any, high_level: Any) -> tuple[Any, Any]:
+        xp, ends = host_or_traced((self.low, self.high))
+        count, found = self.low.shape[-1], []
+        for draws, level in zip(ends, (low_level, high_level), strict=True):
+            # Sobol' draws lie about the middles of their cells, and these span decades.
+            place = np.clip((level * count - 0.5) / max(count - 1, 1), 0, 1)
+            log = xp.quantile(xp.log(xp.maximum(draws, 1e-37)), place, axis=-1)
+            found.append(xp.where(log > -80, xp.exp(log), 0)[()])
+        return found[0], found[1]
+
     def bounds(self, level: float | None = None) -> tuple[Any, Any]:
         """The central range of the beliefs at `level`, with intervals at their worst.
 
         Without a level it is the envelope of the draws, which widens with their number.
         """
-        xp, (low, high) = host_or_traced((self.low, self.high))
         if level is None:
-            return low.min(-1), high.max(-1)
+            return self._quantiles(0, 1)
         check_level(level)
-        tail = (1 - level) / 2
-        # Interpolating between probabilities that differ by decades would favour the larger.
-        return tuple(  # pyright: ignore[reportReturnType]
-            xp.where(q > -80, xp.exp(q), 0)[()]
-            for q in (
-                xp.quantile(
-                    xp.log(xp.maximum(x, 1e-37)),
-                    p,
-                    axis=-1,
-                    method="median_unbiased" if xp is np else "linear",
-                )
-                for x, p in ((low, tail), (high, 1 - tail))
-            )
+        return self._quantiles((1 - level) / 2, (1 + level) / 2)
+
+    def bounds_error(self, level: float | None = None) -> tuple[Any, Any]:
+        """Standard errors of `bounds`, from both loops. The outer part errs on the high side."""
+        bounds, tail = self.bounds(level), 0 if level is None else (1 - level) / 2
+        step = (tail * (1 - tail) / self.low.shape[-1]) ** 0.5
+        below, above = (self._quantiles(tail + own, 1 - tail + own) for own in (-step, step))
+        xp, noise = host_or_traced(self.noise)
+        low, high = (
+            xp.hypot((upper - lower) / 2, noise * bound)
+            for bound, lower, upper in zip(bounds, below, above, strict=True)
         )
+        return low, high
 
     def confidence(self, target: Any) -> Any:
         """The share of the beliefs under which the probability is at most `target`, at worst."""
@@ -92,9 +102,11 @@ class Spread(Printable):
         return best if shares[best] > 0 else None
 
     def summary(self) -> str:
-        low, high = self.bounds(0.95 if self.has_beliefs else None)
+        level = 0.95 if self.has_beliefs else None
+        (low, high), errors = self.bounds(level), self.bounds_error(level)
         over = ["95% of the beliefs"] * self.has_beliefs + ["the intervals"] * self.has_intervals
         lines = [f"Over {' and '.join(over)}, it runs from {show(low, 3)} to {show(high, 3)}"]
+        lines[0] += f" (standard errors {show(errors[0], 1)} and {show(errors[1], 1)})"
         if self.driver is None:
             return lines[0]
         shares, errors = self.shares, self.share_errors
@@ -105,6 +117,7 @@ class Spread(Printable):
     def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
         names = "driver", "shares", "share_errors", "where_least", "where_greatest", "num_doubtful"
         bounds = {"level": level, "bounds": self.bounds(level), "envelope": self.bounds()}
+        bounds["bounds_error"] = self.bounds_error(level)
         return plain(bounds | {"num_draws": len(self.low)} | {n: getattr(self, n) for n in names})
 
 
@@ -130,11 +143,11 @@ def make_spread(
     safe: Conditional | None,
     failing: Conditional | None,
     places: Array | None,
-    ends: tuple[Array, Array, Array] | None,
+    ends: tuple[Array, ...] | None,
 ) -> Spread:
     """From the rows with crashes as `safe` and as `failing`, or with no beliefs from `ends`.
 
-    Those are the probabilities at the two `places`, and the upper bound on the second.
+    Those are the probabilities at the two `places`, and the upper bound and the error of the second.
     """
     count, labels = rows.num_draws * rows.num_places, tuple(sources_of(limit))
     num_doubtful = jnp.int32(0)
@@ -148,10 +161,12 @@ def make_spread(
             for x in (low, jnp.nan_to_num(high, nan=1), failing.status)
         )
         low, high = low.min(1), high.max(1)
+        noise = jnp.nanmedian(failing.error[:count] / failing.probability[:count])
         num_doubtful = (status & np.int32(_DOUBTFUL) > 0).any(1).sum(dtype=np.int32)
     else:
         assert ends is not None
-        least, most, bound = ends
+        least, most, bound, error = ends
+        noise = error / most
         low = jnp.minimum(least, most)[None]
         high = jnp.where(most == 0, jnp.nan_to_num(bound), jnp.maximum(least, most))[None]
     effects = jnp.array([[1.0], [0.0]], low.dtype)
@@ -164,6 +179,7 @@ def make_spread(
     spread = Spread(
         low,
         high,
+        jnp.nan_to_num(noise),
         labels,
         effects,
         least_at,

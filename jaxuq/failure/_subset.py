@@ -24,6 +24,7 @@ from ._estimate import (
     Method,
     Tally,
     bandwidth,
+    comparison_flag,
     index_of,
     kernel,
     num_shown,
@@ -65,6 +66,7 @@ class Levels(NamedTuple):
     tally: Tally
     masses: Array
     is_done: Array
+    status: Array
 
     @property
     def failed(self) -> Array:
@@ -141,8 +143,21 @@ def _first_level(limit: Limit, event: Array, key: Array, plan: Plan) -> Levels:
     )
     tally = Tally.empty(limit.size).add(first.z, True, assessed.crashed)
     masses, top = jnp.full(plan.max_levels + 1, jnp.nan, one.dtype), one * jnp.inf
+    status = comparison_flag(assessed.components[np.flatnonzero(limit.events.used)])
     levels = Levels(
-        first, first, one, 0 * one, top, top, zero, 0.6 * one, scales, tally, masses, zero > 0
+        first,
+        first,
+        one,
+        0 * one,
+        top,
+        top,
+        zero,
+        0.6 * one,
+        scales,
+        tally,
+        masses,
+        zero > 0,
+        status,
     )
     return _judged(levels, plan)
 
@@ -286,7 +301,7 @@ def summarize(limit: Limit, levels: Levels, plan: Plan) -> Estimate:
         error=error,
         low=low,
         high=high,
-        status=flag(Status.FEW_FAILURES, (hits < FEW_HITS) | is_narrow),
+        status=levels.status | flag(Status.FEW_FAILURES, (hits < FEW_HITS) | is_narrow),
         tally=levels.tally,
         importance=shares_of_shift((jnp.square(last.z) * failed).sum(1) / hits),
         passage=(passage, passage * jnp.sqrt(variance + extra)),

@@ -14,6 +14,10 @@ from ..engine import Layout
 
 Kind = Literal["series", "parallel"]
 MAX_COMPONENTS = 256
+NEEDS_A_MARGIN = (
+    "Return a margin that is at or below zero at failure, such as strength - stress, and not a "
+    "comparison."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +75,13 @@ class Events:
 
     @classmethod
     def of(cls, layout: Layout, system: Any) -> "Events":
+        events = cls._of(layout, system)
+        for name in (events.names[k] for k in layout.booleans if events.used[k]):
+            raise UQError(f"{name} is true or false. {NEEDS_A_MARGIN}")
+        return events
+
+    @classmethod
+    def _of(cls, layout: Layout, system: Any) -> "Events":
         if isinstance(system, str):
             check_choice("system", system, ["series", "parallel"])
         elif not isinstance(system, System | None):

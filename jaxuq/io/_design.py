@@ -116,7 +116,7 @@ def write_design(
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise UQError("A design is written as CSV. Name it .csv, and open that in a spreadsheet.")
     if path.exists() and not overwrite:
-        raise UQError(f"{path} exists already. Choose another name, or ask to overwrite it.")
+        raise UQError(f"{path} exists already. Rename it, or pass overwrite=True (--overwrite).")
     headings, values = design_table(design)
     for heading in (x for x in headings if x.casefold() in OWN_HEADINGS):
         raise UQError(f"The file has a column {heading!r} of its own. Rename that input.")

@@ -80,8 +80,9 @@ class Encoder:
         if isinstance(value, type) and value in self._classes:
             return {"class": _name(value)}
         if kind not in self._classes:
+            what = f", which is a {kind.__name__}" * (where != kind.__name__)
             raise UQError(
-                f"Cannot save {where}, which is a {kind.__name__}. A file holds jaxuq's inputs, "
+                f"Cannot save {where}{what}. A file holds jaxuq's inputs, "
                 "fits, surrogates and results, with numbers and text, but no code."
             )
         if isinstance(value, enum.Enum):

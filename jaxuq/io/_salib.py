@@ -1,5 +1,6 @@
 """SALib's problem dicts and parameter files, as inputs and groups."""
 
+import difflib
 import math
 import os
 import unicodedata
@@ -59,7 +60,13 @@ def _distribution(name: str, kind: Any, bounds: Any) -> Any:
         raise UQError(f"{name}: {error}") from None
 
 
+_KEYS = ("num_vars", "names", "bounds", "dists", "groups", "outputs", "sample_scaled")
+
+
 def _from_dict(problem: Mapping[str, Any]) -> SALibProblem:
+    for key in (key for key in problem if key not in _KEYS):
+        if meant := difflib.get_close_matches(str(key).lower(), _KEYS, n=1, cutoff=0.75):
+            raise UQError(f"A SALib problem has no key {key!r}. Did you mean {meant[0]!r}?")
     for key in (key for key in ("names", "bounds") if problem.get(key) is None):
         raise UQError(f"A SALib problem needs {key!r}.")
     names = [str(name) for name in problem["names"]]

@@ -153,6 +153,8 @@ def limit_state(
 ) -> "Axes":
     """Some of the samples in the plane of two inputs, by default the most important.
 
+    Only Monte Carlo draws them from the inputs. The other methods crowd them toward failure.
+
     With the `g`, `inputs` and `system` of the analysis, the limit state is drawn too, from 9,216
     evaluations. The other inputs are then held at the design point, or at the failures' median.
     """
@@ -201,8 +203,8 @@ def failure_distribution(
         }
     if (of := of or next(iter(choices), None)) not in choices:
         raise UQError(
-            'of="knowledge" needs a result with an outer loop, and of="estimate" one from active '
-            f"learning. This one has {' and '.join(choices) or 'neither'}."
+            'The probability has a distribution from an outer loop (of="knowledge") or from active '
+            f'learning (of="estimate"). This result has {" and ".join(choices) or "neither"}.'
         )
     curves = {label: np.sort(np.asarray(x, float)) for label, x in choices[of].items()}
     top = max(values[-1] for values in curves.values())

@@ -119,12 +119,15 @@ class Simulator(Model):
         return self._runner.identity
 
     def stored_runs(self) -> tuple[dict[str, np.ndarray], Any]:
-        """(x, y) of the stored runs of this model that worked, as `fit_gp` takes them."""
-        runs = self.store.runs(self.identity, failed=False) if self.store else []
-        if not runs:
+        """(x, y) of this model's stored runs, as `fit_gp` takes them. A failed one has NaN."""
+        runs = self.store.runs(self.identity) if self.store else []
+        worked = [run.output for run in runs if run.error is None]
+        if not worked:
             raise UQError(f"No run of {self._runner.name} is stored. Give it a store, and run it.")
+        blank = jax.tree.map(lambda y: np.full(np.shape(y), np.nan), worked[0])
+        pairs = ((run.inputs, run.output if run.error is None else blank) for run in runs)
         try:
-            return jax.tree.map(lambda *rows: np.stack(rows), *(run[:2] for run in runs))
+            return jax.tree.map(lambda *rows: np.stack(rows), *pairs)
         except ValueError:
             raise UQError(
                 "The stored runs differ in their inputs. Read them from store.runs."
@@ -205,7 +208,11 @@ class Simulator(Model):
         values = dict(zip(known, arguments, strict=False)) | named
         is_whole = len(values) == len(arguments) + len(named) == len(self._taken(values))
         if not is_whole or not values.keys() >= set(self._arguments.required):
-            raise ModelError(f"{self._runner.name} takes ({', '.join(known)}), each once.")
+            extra = ["one more"] * (len(arguments) - len(known))
+            raise ModelError(
+                f"{self._runner.name} takes ({', '.join(known)}), each once, but got "
+                f"({', '.join([*known[: len(arguments)], *extra, *named])})."
+            )
         if not is_concrete(values):
             return self.evaluate(values, is_needed())
         self._runner.refresh()

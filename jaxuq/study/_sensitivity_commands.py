@@ -166,6 +166,9 @@ def _from_runs(
             for name, column in inputs.items()
             if x or not any(np.array_equal(column, own, equal_nan=True) for own in outputs.values())
         }
+        for name in [name for name in inputs if not x and name.casefold() in ("run", "id")]:
+            del inputs[name]
+            notes.append(f"Left out the column {name!r}, as a label. Name it with --x to keep it.")
         if not inputs:
             raise UQError(f"{runs} has no columns of numbers besides the outputs.")
         key = key_for(seed or 0, "sensitivity_from_runs")

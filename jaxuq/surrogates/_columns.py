@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import UQError, suggest
+from .._errors import UQError
 from .._tracing import is_concrete
 from ..numerics import as_float, default_float, epsilon
 
@@ -102,8 +102,8 @@ class Columns(eqx.Module):
         values, batches = [], []
         for name, shape in zip(self.names, self.shapes, strict=True):
             if name not in list(x.keys()):
-                hint = suggest(name, map(str, x.keys()))
-                raise UQError(f"The surrogate needs {name!r}, which x lacks. {hint}")
+                given = ", ".join(map(str, x.keys()))
+                raise UQError(f"The surrogate needs {name!r}, which x lacks. It has: {given}.")
             value = numbers(f"x[{name!r}]", x[name])
             cut = value.ndim - len(shape)
             if cut < 0 or value.shape[cut:] != shape:

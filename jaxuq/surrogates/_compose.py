@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
@@ -73,7 +74,17 @@ class Composed(Model):
         output = None
         for index, model in enumerate(self.models):
             own = {key: values[label] for key, label in self._labels(index).items()}
-            output = model.evaluate(_taken(model, known) | own, needed)
+            taken = _taken(model, known)
+            try:
+                output = model.evaluate(taken | own, needed)
+            except TypeError as error:
+                name = next((name for name, x in taken.items() if isinstance(x, dict)), None)
+                if name is None or isinstance(error, jax.errors.JAXTypeError | ModelError):
+                    raise
+                raise ModelError(
+                    f"{error}. {name} is a dict of outputs. Pick one, as in "
+                    f"{name}[{next(iter(taken[name]))!r}], there or when you compose."
+                ) from error
             known |= dict.fromkeys(self.names[index : index + 1], output)
         return output
 

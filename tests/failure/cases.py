@@ -17,6 +17,7 @@ ODD = {
     "constant": lambda x1, x2: 1 + 0 * x1,
     "steps": lambda x1, x2: jnp.ceil(4 - x1),
     "hidden jump": lambda x1, x2: jnp.where(x2 > 1, 2.9, 3.0) - x1,
+    "comparison": lambda x1, x2: 1.0 * (x1 > 3),
     "two sides": lambda x1, x2: 3 - jnp.abs(x1 - 0.05),
     "saddle": lambda x1, x2: 3 - x2 - 0.5 * x1**2,
     "crashing": lambda x1, x2: jnp.where(x2 > 3.2, jnp.nan, 3 - x1),

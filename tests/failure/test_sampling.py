@@ -100,6 +100,14 @@ def test_an_impossible_failure_gets_an_upper_bound(method):
 
 
 @ALL
+def test_a_comparison_is_not_taken_for_a_margin(method):
+    with pytest.warns(uq.UQWarning, match="only 0 and 1"):
+        solve("comparison", method)
+    with pytest.raises(uq.UQError, match="true or false"):
+        uq.reliability(lambda x: x > 3, {"x": uq.Normal(0, 1)}, key=KEY, method=method)
+
+
+@ALL
 def test_a_certain_failure(method):
     result = solve("certain", method)
     assert result.probability == 1

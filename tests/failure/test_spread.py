@@ -26,6 +26,8 @@ def test_both_answers_down_to_one_in_a_billion(tmp_path):
     sd, spread = np.sqrt(0.1), result.spread
     error = sd * np.sqrt(0.05 * 0.95 / 128) / stats.norm.pdf(1.645)
     assert_within(-ndtri(result.bounds(0.9)), [6 + 1.645 * sd, 6 - 1.645 * sd], error, errors=3)
+    exact = ndtr([-6 - 1.645 * sd, -6 + 1.645 * sd])
+    assert_within(result.bounds(0.9), exact, spread.bounds_error(0.9), errors=3)
     assert_within(spread.confidence(ndtr(-6)), 0.5, 0.5 / np.sqrt(128), errors=3)
     assert spread.driver == "capacity.value"
     assert_within(spread.shares["capacity.value"], 0.9, spread.share_errors["capacity.value"])

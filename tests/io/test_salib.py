@@ -85,3 +85,8 @@ def test_groups_that_are_spelt_nearly_alike_get_a_warning():
 def test_lists_of_a_problem_must_be_equally_long():
     with pytest.raises(uq.UQError, match="2 names, but bounds counts 1"):
         uq.io.read_salib({"names": ["a", "b"], "bounds": [[0, 1]]})
+
+
+def test_a_misspelt_key_is_not_ignored():
+    with pytest.raises(uq.UQError, match="Did you mean 'dists'"):
+        uq.io.read_salib({"names": ["a"], "bounds": [[1, 5]], "dist": ["norm"]})

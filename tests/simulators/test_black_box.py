@@ -121,6 +121,14 @@ def test_a_model_that_never_works_is_given_up_early():
     assert model.num_runs < 100
 
 
+def test_stored_runs_keep_the_failed_ones(tmp_path):
+    model = serial(lambda a, b: 1 / int(a - 2), store=tmp_path / "runs.sqlite")
+    outputs = uq.evaluate(model, ROWS)
+    x, y = model.stored_runs()
+    np.testing.assert_array_equal(y[np.argsort(x["a"])], outputs)
+    assert np.isnan(y).sum() == 1
+
+
 def test_ctrl_c_comes_through_and_keeps_the_finished_runs(tmp_path):
     def interrupted(a, b):
         time.sleep(0.06)

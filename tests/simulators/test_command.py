@@ -116,6 +116,7 @@ def test_the_parameters_file_has_dakotas_layout(tmp_path):
     [
         ("y = 1.25-105", {"pattern": r"y = (\S+)"}, 1.25e-105),
         ("\ufeff1, 2\r\n3\r\n", {}, [1, 2, 3]),
+        ('"t";"y"\n"0";"5"\n"1";"6"\n', {"column": "y"}, [5, 6]),
         ("# t y\n0 5\n1 6\n", {"column": 2}, [5, 6]),
         ("y = 1.5e3", {"pattern": r"y = ([\d.]+)"}, "longer number"),
         ("y = -1.5", {"pattern": r"([\d.]+)$"}, "longer number"),

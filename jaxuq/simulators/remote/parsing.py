@@ -83,9 +83,12 @@ class Field(NamedTuple):
         return matches[-1][1]
 
     def _column(self, text: str) -> Any:
-        rows = [words for line in text.split("\n") if (words := _words(line.lstrip("#% ")))]
+        lines = (line.lstrip("#% ") for line in text.split("\n"))
+        # Beside semicolons a comma is a decimal mark, and must not split a number in two.
+        cells = (line.split(";") if ";" in line else _words(line) for line in lines)
+        rows = [words for row in cells if any(words := [x.strip("\"' \t") for x in row])]
         first = next((k for k, row in enumerate(rows) if to_number(row[0]) is not None), len(rows))
-        header = [word.strip("\"'") for word in rows[first - 1]] if first else []
+        header = rows[first - 1] if first else []
         body = rows[first:]
         widths = {len(row) for row in body} | (
             {len(header)} if isinstance(self.column, str) else set()
@@ -94,6 +97,7 @@ class Field(NamedTuple):
             raise RunFailed(f"{self.file} is no table with rows of one length under its header")
         known = [*header, *range(1, widths.pop() + 1)]
         if self.column not in known:
-            raise RunFailed(f"{self.file} has no column {self.column!r}")
+            found = ", ".join(header)[:200] or "nothing"
+            raise RunFailed(f"{self.file} has no column {self.column!r}; its header is {found}")
         place = self.column - 1 if isinstance(self.column, int) else known.index(self.column)
         return np.asarray(_numbers([row[place] for row in body], self.file))

@@ -128,7 +128,7 @@ class ReliabilityAnalysis(Analysis):
         if spread is not None:
             low, high = map(float, spread.bounds(level if spread.has_beliefs else None))
             sure = f", with {100 * level:g}% credibility" * spread.has_beliefs
-            ends = f"{chance(low)} and {odds(high)}"
+            ends = f"{chance(low)} and {chance(high)}"
             yield f"Depending on what the unknowns really are, it lies between {ends}{sure}"
             if spread.driver is not None and len(spread.shares) > 1:
                 share = percent(spread.shares[spread.driver])
@@ -215,7 +215,8 @@ def _spread_section(result: Reliability, level: float) -> Section:
     over = (
         f"{100 * level:g}% of {len(spread.low):,} draws" if spread.has_beliefs else "The intervals"
     )
-    notes = [f"{over} give a probability from {low} to {high}."]
+    errors = (show(x, 1) for x in spread.bounds_error(level if spread.has_beliefs else None))
+    notes = [f"{over} give {low} to {high}, with standard errors of {' and '.join(errors)}."]
     if worst := ", ".join(f"{name} = {show(x)}" for name, x in spread.where_greatest.items()):
         notes.append(f"The worst case is at {worst}. It was found by a search, so it may be worse.")
     return Section(
