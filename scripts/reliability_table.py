@@ -33,7 +33,8 @@ def cell(problem, method):
         model, inputs = any_planar, uq.Inputs(inputs, which=PLANAR.index(model))
     result = uq.reliability(model, inputs, key=jax.random.key(0), method=method)
     ratio, calls = float(result.probability) / problem.exact["probability"], result.num_evaluations
-    error = "none" if np.isnan(ratio) else f"×{ratio:.2g}" if ratio > 3 else f"{ratio - 1:+.1%}"
+    error = "0.0%" if abs(ratio - 1) < 5e-4 else f"{ratio - 1:+.1%}"
+    error = "none" if np.isnan(ratio) else f"×{float(f'{ratio:.2g}'):,g}" if ratio > 3 else error
     count = f"{calls / 1000:,.0f}k" if calls >= 10_000 else f"{calls:,}"
     return f"{error}{'' if result.ok else ' !'} ({count})"
 

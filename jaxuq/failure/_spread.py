@@ -147,7 +147,7 @@ def make_spread(
 ) -> Spread:
     """From the rows with crashes as `safe` and as `failing`, or with no beliefs from `ends`.
 
-    Those are the probabilities at the two `places`, and the upper bound and the error of the second.
+    Those are the probabilities at the two `places`, and the second's upper bound and error.
     """
     count, labels = rows.num_draws * rows.num_places, tuple(sources_of(limit))
     num_doubtful = jnp.int32(0)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._errors import EvaluationError, ModelError, UQError, check_choice
@@ -17,7 +17,7 @@ from .._host import inside_callback, is_needed
 from .._tracing import is_concrete
 from ..engine import Layout
 from ..models import Arguments, Model
-from ..numerics import as_float, default_float
+from ..numerics import default_float
 from ._differences import STEPS, finite_differences
 from ._form import Form, stated_layout
 from ._runner import Runner
@@ -197,7 +197,8 @@ class Simulator(Model):
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         taken = self._taken(values)
         form = self._form_for(taken)
-        arrays = [x if jnp.result_type(x) == jnp.bool_ else as_float(x) for x in taken.values()]
+        arrays = [jnp.asarray(x) for x in taken.values()]
+        arrays = [x if x.dtype == bool else x.astype(default_float()) for x in arrays]
         return form.layout.unflatten(
             _flat_outputs(_Bridge(self, form), jnp.asarray(needed), *arrays)
         )
@@ -235,8 +236,21 @@ class _Bridge:
         self, work: Callable[..., np.ndarray], shape: tuple[int, ...], *arrays: Array
     ) -> Array:
         result = jax.ShapeDtypeStruct(shape, default_float())
-        on_host = functools.partial(self._on_host, work, result)
-        return jax.pure_callback(on_host, result, *arrays, vmap_method="expand_dims")
+        if result.dtype == np.float32:
+            on_host = functools.partial(self._on_host, work, result)
+            return jax.pure_callback(on_host, result, *arrays, vmap_method="expand_dims")
+
+        # Doubles cross as pairs of words. A callback may run on a thread of its own, which
+        # `with jax.enable_x64` does not reach, and there JAX would round them to float32.
+        def in_words(*arguments: Any) -> np.ndarray:
+            own = [np.ascontiguousarray(x).reshape(x.shape) for x in arguments]
+            own = [x if x.dtype == bool else x.view(np.float64)[..., 0] for x in own]
+            return self._on_host(work, result, *own)[..., None].view(np.uint32)
+
+        words = (x if x.dtype == bool else lax.bitcast_convert_type(x, np.uint32) for x in arrays)
+        pairs = jax.ShapeDtypeStruct((*shape, 2), np.uint32)
+        found = jax.pure_callback(in_words, pairs, *words, vmap_method="expand_dims")
+        return lax.bitcast_convert_type(found, np.float64)
 
     def _on_host(self, work: Callable[..., np.ndarray], result: Any, *arguments: Any) -> np.ndarray:
         with inside_callback():

@@ -122,6 +122,7 @@ def test_the_parameters_file_has_dakotas_layout(tmp_path):
         ("y = -1.5", {"pattern": r"([\d.]+)$"}, "longer number"),
         ("y = 1,5", {"pattern": r"y = (\S+)"}, "decimal comma"),
         ("y = ******", {"pattern": r"y = (\S+)"}, "where a number should be"),
+        ("n/a 5\n1 6\n", {"column": 2}, "holds 'n/a'"),
         ("t y\n0 5\n1\n", {"column": "y"}, "rows of one length"),
     ],
 )

@@ -90,6 +90,9 @@ class Field(NamedTuple):
         first = next((k for k, row in enumerate(rows) if to_number(row[0]) is not None), len(rows))
         header = rows[first - 1] if first else []
         body = rows[first:]
+        is_data = all(to_number(word.replace(",", ".")) is not None for word in header[1:])
+        if is_data and body and len(header) == len(body[0]) > 1:
+            raise RunFailed(f"{self.file} holds {header[0]!r:.60} where a number should be")
         widths = {len(row) for row in body} | (
             {len(header)} if isinstance(self.column, str) else set()
         )
