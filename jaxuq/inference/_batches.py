@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -12,6 +13,12 @@ from .._progress import Progress
 
 LogDensity = Callable[[Array], Array]
 """A module over unconstrained coordinates. Its arrays are traced, so new ones compile nothing."""
+
+
+def on_device(log_density: Any) -> Any:
+    """So that its arrays are not copied at every call. It may also hold functions."""
+    arrays, rest = eqx.partition(log_density, eqx.is_array_like)
+    return eqx.combine(jax.device_put(arrays), rest)
 
 
 @brief_jit
@@ -25,14 +32,20 @@ class Batched:
     Attributes:
         width: the work of one evaluation, counted in densities of single points.
         count: the evaluations so far.
+        skips_nan: the density runs on the host and skips NaN, which therefore pads a batch.
     """
 
     def __init__(
-        self, log_density: LogDensity, width: int, progress: Progress | None = None
+        self,
+        log_density: LogDensity,
+        width: int,
+        progress: Progress | None = None,
+        *,
+        skips_nan: bool = False,
     ) -> None:
-        self.log_density, self.width, self.progress = jax.device_put(log_density), width, progress
+        self.log_density, self.width, self.progress = on_device(log_density), width, progress
         self.size = min(max(2**15 >> int(width).bit_length(), 1), 1024)
-        self.count = 0
+        self.count, self.skips_nan = 0, skips_nan
 
     def __call__(self, positions: np.ndarray) -> np.ndarray:
         """The log density at each row; -inf where it is NaN or infinite."""
@@ -40,6 +53,8 @@ class Batched:
         for start in range(0, len(positions), self.size):
             rows = positions[start : start + self.size]
             padded = rows[np.minimum(np.arange(self.size), len(rows) - 1)]
+            if self.skips_nan:
+                padded[len(rows) :] = np.nan
             found = np.asarray(_at_each(self.log_density, padded))
             logs[start : start + self.size] = found[: len(rows)]
             self.count += len(rows)

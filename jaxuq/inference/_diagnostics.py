@@ -1,34 +1,63 @@
 """Whether Markov chains have mixed, judged on ranks so that heavy tails do no harm.
 
-The method is that of Vehtari et al. (2021). Draws are shaped (chain, draw).
+The method is that of Vehtari et al. (2021). Draws are shaped (chain, draw), and may be traced.
 """
+
+import functools
+import math
+from typing import Any
 
 import numpy as np
 
-
-def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    from scipy import special, stats
-
-    ranks = stats.rankdata(draws).reshape(draws.shape)
-    return special.ndtri((ranks - 0.375) / (draws.size + 0.25))
+from .._tracing import host_or_traced
 
 
-def r_hat(draws: np.ndarray) -> float:
+@functools.lru_cache(maxsize=8)
+def _scores_by_rank(count: int) -> np.ndarray:
+    """In steps of half a rank, since ties share their mean rank."""
+    from scipy.special import ndtri
+
+    return ndtri((np.arange(2 * count) / 2 + 0.625) / (count + 0.25))
+
+
+def normal_scores(draws: Any) -> Any:
+    xp, draws = host_or_traced(draws)
+    order = xp.argsort(draws.ravel())
+    ranked = draws.ravel()[order]
+    doubled = sum(xp.searchsorted(ranked, ranked, side=side) for side in ("left", "right")) - 1
+    return xp.asarray(_scores_by_rank(draws.size))[doubled][xp.argsort(order)].reshape(draws.shape)
+
+
+def _variances(chains: Any) -> tuple[Any, Any]:
+    """Within the chains, and the estimate of the whole that also counts their disagreement."""
+    within = chains.var(1, ddof=1).mean()
+    pooled = within * (1 - 1 / chains.shape[1])
+    return (within, pooled + chains.mean(1).var(ddof=1)) if len(chains) > 1 else (pooled, pooled)
+
+
+def r_hat(draws: Any) -> Any:
     """The worse of the split R-hats for location and for spread; infinite for stuck chains."""
-    from numpyro.diagnostics import split_gelman_rubin
-
-    folded = np.abs(draws - np.median(draws))
+    (xp, draws), half, ratios = host_or_traced(draws), draws.shape[1] // 2, []
     with np.errstate(all="ignore"):
-        worst = np.max([split_gelman_rubin(_normal_scores(x)) for x in (draws, folded)])
-    return float(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
+        for scores in map(normal_scores, (draws, xp.abs(draws - xp.median(draws)))):
+            within, pooled = _variances(xp.concatenate([scores[:, :half], scores[:, -half:]]))
+            ratios.append(xp.sqrt(pooled / within))
+    return xp.nan_to_num(xp.maximum(*ratios), nan=np.inf, posinf=np.inf)
 
 
-def effective_size(draws: np.ndarray) -> float:
+def effective_size(draws: Any) -> Any:
     """The number of independent draws that would locate the bulk as well."""
-    from numpyro.diagnostics import effective_sample_size
-
+    xp, scores = host_or_traced(normal_scores(draws))
+    length = scores.shape[1]
+    spectrum = xp.fft.rfft(scores - scores.mean(1, keepdims=True), 2 * length)
+    covariances = xp.fft.irfft(xp.abs(spectrum) ** 2)[:, 1:length].mean(0) / length
     with np.errstate(all="ignore"):
-        size = float(np.nan_to_num(effective_sample_size(_normal_scores(draws))))
+        within, pooled = _variances(scores)
+        correlations = xp.concatenate([xp.ones(1), 1 - (within - covariances) / pooled])
+        # Geyer's initial monotone sequence.
+        pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(1)
+        time = 2 * (pairs[0] + xp.minimum.accumulate(xp.maximum(pairs[1:], 0)).sum()) - 1
+        size = xp.nan_to_num(scores.size / time)
     # Antithetic chains can make the estimate huge, or even negative.
-    cap = draws.size * float(np.log10(draws.size))
-    return cap if size < 0 else min(size, cap)
+    cap = scores.size * math.log10(scores.size)
+    return xp.where(size < 0, cap, xp.minimum(size, cap))[()]

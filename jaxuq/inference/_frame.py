@@ -1,12 +1,14 @@
 """Where a density lies, and how wide it is."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
+from jax import Array
 
 from .._errors import UQError
-from ._batches import Batched
+from ._batches import Batched, LogDensity
 
 _MAX_ROUNDS = 30
 
@@ -37,6 +39,16 @@ class Frame(NamedTuple):
 
     def standardize(self, positions: np.ndarray) -> np.ndarray:
         return (positions - self.centre) @ np.linalg.inv(self.factor).T
+
+
+class Framed(eqx.Module):
+    """A log density over the standard coordinates of a frame, up to a constant."""
+
+    log_density: LogDensity
+    frame: Any
+
+    def __call__(self, standard: Array) -> Array:
+        return self.log_density(self.frame.centre + (self.frame.factor * standard).sum(1))
 
 
 def _mode(density: Batched, start: np.ndarray, factor: np.ndarray) -> np.ndarray:

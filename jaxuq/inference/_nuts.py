@@ -1,6 +1,7 @@
 """NumPyro's No-U-Turn sampler, compiled once for all densities of one structure."""
 
-from collections.abc import Callable
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,10 @@ from jax import Array, lax
 
 from .._compiling import brief_jit
 from .._progress import Progress
+from .._tracing import is_eager
+from ._batches import LogDensity
 
 _SEGMENT = 128
-_TARGET_ACCEPTANCE = 0.9
 
 
 class Chains(NamedTuple):
@@ -29,59 +31,93 @@ class Chains(NamedTuple):
         return cls(positions, np.zeros(count, int), (evaluations + np.arange(count)) // count)
 
 
-def _kernels(log_density: Callable[[Array], Array], start: Array, key: Array, warmup: int) -> Any:
+class _Tuning(NamedTuple):
+    num_warmup: int
+    is_dense: bool
+    target_acceptance: float
+
+
+def _kernels(log_density: LogDensity, start: Any, key: Array, tuning: _Tuning) -> Any:
     from numpyro.infer.hmc import hmc
 
     initialize, step = hmc(lambda position: -log_density(position), algo="NUTS")
-    options = {"dense_mass": True, "target_accept_prob": _TARGET_ACCEPTANCE, "rng_key": key}
-    return initialize(start, warmup, **options), step
+    options = {"dense_mass": tuning.is_dense, "target_accept_prob": tuning.target_acceptance}
+    return initialize(start, tuning.num_warmup, rng_key=key, **options), step
 
 
 @brief_jit
-def _first_state(
-    log_density: Callable[[Array], Array], start: Array, key: Array, warmup: int
-) -> Any:
-    state = _kernels(log_density, start, key, warmup)[0]
+def _first_state(log_density: LogDensity, start: Array, key: Array, tuning: _Tuning) -> Any:
+    state = _kernels(log_density, start, key, tuning)[0]
     # Weakly typed leaves would have the second segment compile again.
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), state)
 
 
 @brief_jit
-def _advance(log_density: Callable[[Array], Array], state: Any, warmup: int) -> Any:
+def _advance(log_density: LogDensity, state: Any, tuning: _Tuning, length: int) -> Any:
+    from numpyro.infer.util import ParamInfo
+
     # NumPyro keeps the adaptation in a closure that only initializing fills.
-    step = _kernels(log_density, state.z, state.rng_key, warmup)[1]
+    here = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    step = _kernels(log_density, here, state.rng_key, tuning)[1]
 
     def draw(state: Any, _: None) -> Any:
         state = step(state)
         return state, (state.z, state.diverging, state.num_steps)
 
-    return lax.scan(draw, state, length=_SEGMENT)
+    return lax.scan(draw, state, length=length)
 
 
 def sample_nuts(
-    log_density: Callable[[Array], Array],
-    starts: np.ndarray,
+    log_density: LogDensity,
+    starts: Any,
     *,
     key: Array,
     num_warmup: int,
     num_draws: int,
     progress: Progress,
+    is_dense: bool = True,
+    target_acceptance: float = 0.9,
+    num_threads: int = 1,
 ) -> Chains:
-    """One chain from each row of `starts`, with a dense mass matrix (Hoffman and Gelman 2014).
+    """One chain from each row of `starts` (Hoffman and Gelman 2014).
 
     `log_density` is a module over unconstrained coordinates. Its arrays are traced, so new data
-    of the same shape compile nothing. Chains run in turn, since vectorized ones wait for the
-    longest tree, and in segments, so that the bar moves and Ctrl-C is heard.
+    of the same shape compile nothing. Eager chains run apart, since vectorized ones wait for the
+    longest tree, and in segments, so that the bar moves and Ctrl-C is heard. Under a JAX
+    transformation they are vectorized.
     """
-    length, chains = num_warmup + num_draws, []
-    for number, start in enumerate(starts):
-        state = _first_state(log_density, start, jax.random.fold_in(key, number), num_warmup)
-        segments = []
-        for done in range(0, length, _SEGMENT):
-            state, segment = _advance(log_density, state, num_warmup)
-            segments.append(jax.device_get(segment))
-            progress.update(number * length + min(done + _SEGMENT, length))
-        positions, diverged, steps = (np.concatenate(x) for x in zip(*segments, strict=True))
-        kept = slice(num_warmup, length)
-        chains.append((positions[kept], diverged[kept].sum(), steps.sum()))
-    return Chains(*(np.stack(x) for x in zip(*chains, strict=True)))
+    tuning, length = _Tuning(num_warmup, is_dense, target_acceptance), num_warmup + num_draws
+    keys, kept = [jax.random.fold_in(key, k) for k in range(len(starts))], slice(num_warmup, length)
+    if not is_eager():
+
+        def whole(start: Array, key: Array) -> Any:
+            state = _first_state(log_density, start, key, tuning)
+            return _advance(log_density, state, tuning, length)[1]
+
+        positions, diverged, steps = jax.vmap(whole)(starts, jnp.stack(keys))
+        return Chains(positions[:, kept], diverged[:, kept].sum(1), steps.sum(1))
+
+    states = [_first_state(log_density, *own, tuning) for own in zip(starts, keys, strict=True)]
+    segments: list[list[Any]] = [[] for _ in states]
+    is_double, lock, stop = jax.config.values["jax_enable_x64"], threading.Lock(), threading.Event()
+
+    def extend(number: int, wanted: int) -> None:
+        while len(segments[number]) * _SEGMENT < wanted and not stop.is_set():
+            with jax.enable_x64(is_double):  # JAX keeps this setting by thread.
+                states[number], segment = _advance(log_density, states[number], tuning, _SEGMENT)
+            segments[number].append(jax.device_get(segment))
+            with lock:
+                progress.update(sum(min(len(own) * _SEGMENT, length) for own in segments))
+
+    extend(0, 1)  # So that only one thread compiles.
+    with ThreadPoolExecutor(num_threads) as pool:
+        try:
+            each = map if num_threads == 1 else pool.map
+            list(each(extend, range(len(states)), [length] * len(states)))
+        finally:
+            stop.set()
+    positions, diverged, steps = (
+        np.stack([np.concatenate([segment[k] for segment in own]) for own in segments])
+        for k in range(3)
+    )
+    return Chains(positions[:, kept], diverged[:, kept].sum(1), steps.sum(1))

@@ -1,16 +1,17 @@
 """Draws from a posterior, with their diagnostics."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._errors import check_level
-from .._results import Cost, Result, Status, plain, show, table
-from .._tracing import host_or_traced
+from .._errors import UQError, check_choice, check_level
+from .._results import Cost, Result, Status, exact_total, plain, show, table
+from .._tracing import host_or_traced, is_concrete
 from ..distributions import Block, Uncertain
 from ..numerics import NUM_REPLICATES, Tails, as_float
 from ._diagnostics import effective_size, r_hat
@@ -18,15 +19,35 @@ from ._nuts import Chains
 
 _MAX_R_HAT = 1.01
 _MIN_ESS = 400
+Shapes = tuple[tuple[int, ...], ...]
+
+
+def labels_of(names: Sequence[str], shapes: Shapes) -> tuple[str, ...]:
+    """One for each number, such as "k" or "w[2]"."""
+    return tuple(
+        name + (str(list(index)) if shape else "")
+        for name, shape in zip(names, shapes, strict=True)
+        for index in np.ndindex(shape)
+    )
+
+
+def by_name(names: Sequence[str], shapes: Shapes, flat: Any) -> dict[str, Any]:
+    """The last axis of `flat`, taken apart into the parameters."""
+    ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
+    return {
+        name: flat[..., start:stop].reshape(flat.shape[:-1] + shape)[()]
+        for name, shape, (start, stop) in zip(names, shapes, ends, strict=True)
+    }
 
 
 class Posterior(Result, Uncertain):
     """What is believed about some parameters, given data. Attributes are dicts by name.
 
-    As an input it is one joint belief: `Inputs({posterior.names: posterior})`.
+    As an input it is one joint belief: `Inputs(posterior, load=...)`.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
+    shapes: Shapes = eqx.field(static=True)
     _draws: Any
     _rows: Any
     _r_hat: Any
@@ -34,42 +55,61 @@ class Posterior(Result, Uncertain):
     _divergences: Any
 
     @classmethod
-    def of(cls, draws: Mapping[str, np.ndarray], chains: Chains) -> "Posterior":
-        """From draws shaped (chain, draw), by name, and the chains that they came from."""
-        stacked = np.stack(list(draws.values()))
-        r_hats, sizes = (np.array([f(x) for x in stacked]) for f in (r_hat, effective_size))
-        poor = chains.divergences.any() or r_hats.max() > _MAX_R_HAT or sizes.min() < _MIN_ESS
+    def of(cls, draws: Mapping[str, Any], chains: Chains, **more: Any) -> Self:
+        """From draws shaped (chain, draw, ...), by name, and the chains that they came from."""
+        xp, (arrays, divergences) = host_or_traced((list(draws.values()), chains.divergences))
+        stacked = xp.concatenate([x.reshape(*x.shape[:2], -1).transpose(2, 0, 1) for x in arrays])
+        r_hats, sizes = (xp.stack([f(x) for x in stacked]) for f in (r_hat, effective_size))
+        poor = divergences.any() | (r_hats.max() > _MAX_R_HAT) | (sizes.min() < _MIN_ESS)
+        rows = stacked.reshape(len(stacked), -1)
         return cls(
-            status=np.array(Status.NOT_CONVERGED * bool(poor), np.int32),  # pyright: ignore
+            status=xp.asarray(poor * int(Status.NOT_CONVERGED), np.int32),
             cost=Cost(chains.evaluations, 0 * chains.evaluations),  # pyright: ignore
             names=tuple(draws),
+            shapes=tuple(x.shape[2:] for x in arrays),
             _draws=stacked,
-            _rows=_arranged(stacked.reshape(len(stacked), -1)),
+            _rows=rows[:, arrangement(rows)],
             _r_hat=r_hats,
             _ess=sizes,
-            _divergences=chains.divergences,
+            _divergences=divergences,
+            **more,
         )
 
-    def _by_name(self, values: Any) -> dict[str, Any]:
-        return dict(zip(self.names, values, strict=True))
+    def _by_name(self, flat: Any) -> dict[str, Any]:
+        return by_name(self.names, self.shapes, flat)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """`names`, with a vector spelt out as "w[0]", "w[1]" and so on."""
+        return labels_of(self.names, self.shapes)
 
     @property
     def draws(self) -> dict[str, Any]:
-        """Shaped (chain, draw)."""
-        return self._by_name(self._draws)
+        """Shaped (chain, draw), and then like the parameter."""
+        return self._by_name(self._draws.swapaxes(-3, -2).swapaxes(-2, -1))
+
+    def _moments(self) -> tuple[Any, Any]:
+        return self._draws.mean((-2, -1)), self._draws.std((-2, -1), ddof=1)
 
     @property
     def mean(self) -> dict[str, Any]:
-        return self._by_name(self._draws.mean((1, 2)))
+        return self._by_name(self._moments()[0])
 
     @property
     def sd(self) -> dict[str, Any]:
-        return self._by_name(self._draws.std((1, 2), ddof=1))
+        return self._by_name(self._moments()[1])
 
     @property
     def mean_error(self) -> dict[str, Any]:
-        """The standard error that finite chains leave in `mean`."""
-        return self._by_name(self._draws.std((1, 2), ddof=1) / (self._ess + 1e-30) ** 0.5)
+        """The standard error that finite chains leave in the mean of the draws."""
+        return self._by_name(self._moments()[1] / (self._ess + 1e-30) ** 0.5)
+
+    @property
+    def correlation(self) -> Any:
+        """The matrix, in the order of `labels`."""
+        centred = self._rows - self._rows.mean(-1, keepdims=True)
+        unit = centred / (centred**2).sum(-1, keepdims=True) ** 0.5
+        return unit @ unit.swapaxes(-1, -2)
 
     @property
     def r_hat(self) -> dict[str, Any]:
@@ -83,14 +123,43 @@ class Posterior(Result, Uncertain):
 
     @property
     def num_divergences(self) -> int:
-        return int(self._divergences.sum())
+        return exact_total(self._divergences)
+
+    def _ends(self, level: float) -> Any:
+        check_level(level)
+        xp, rows = host_or_traced(self._rows)
+        return xp.quantile(rows, xp.array([1 - level, 1 + level]) / 2, axis=-1)
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """Central credible intervals."""
-        check_level(level)
-        xp, draws = host_or_traced(self._draws)
-        low, high = xp.quantile(draws, xp.array([1 - level, 1 + level]) / 2, axis=(1, 2))
-        return self._by_name(zip(low, high, strict=True))
+        low, high = map(self._by_name, self._ends(level))
+        return {name: (low[name], high[name]) for name in self.names}
+
+    def select(self, *names: str) -> "Posterior":
+        """The joint posterior of some of the parameters."""
+        for name in names or [None]:
+            check_choice("name", name, self.names)
+        places = self._by_name(np.arange(len(self.labels)))
+        own = np.concatenate([np.ravel(places[name]) for name in names])
+        arrays = self._draws[own], self._rows[own], self._r_hat[own], self._ess[own]
+        status, shapes = self.status & int(Status.NOT_CONVERGED), (places[n].shape for n in names)
+        return Posterior(status, self.cost, names, tuple(shapes), *arrays, self._divergences)
+
+    def to_arviz(self) -> Any:
+        """The draws, for ArviZ's own diagnostics and figures."""
+        try:
+            import arviz  # pyright: ignore[reportMissingImports]
+        except ImportError:
+            raise UQError("to_arviz needs ArviZ. Install jaxuq[arviz].") from None
+        groups: Any = {"posterior": {name: np.asarray(x) for name, x in self.draws.items()}}
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+
+    # As an input.
+
+    def items(self) -> Iterator[tuple[tuple[str, ...], Any]]:
+        """The entries that `Inputs` takes from this."""
+        yield self.names, self
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -98,12 +167,12 @@ class Posterior(Result, Uncertain):
 
     @property
     def value_shape(self) -> tuple[int, ...]:
-        return (len(self.names),) if len(self.names) > 1 else ()
+        return (len(self.names),) if len(self.names) > 1 else self.shapes[0]
 
     @property
     def rows(self) -> dict[str, Any]:
         """All draws, in the order in which the cube reads them."""
-        return self._by_name(self._rows)
+        return self._by_name(self._rows.swapaxes(-1, -2))
 
     def index(self, position: Tails) -> Array:
         return position.cell(self._rows.shape[1])
@@ -111,10 +180,13 @@ class Posterior(Result, Uncertain):
     def row(self, position: Tails) -> dict[str, Array]:
         """The one joint draw at this position of the cube."""
         index = self.index(position)
-        return self._by_name(as_float(column).at[index].get(mode="clip") for column in self._rows)
+        return {name: as_float(x).at[index].get(mode="clip") for name, x in self.rows.items()}
 
-    def realize(self, point: Sequence[Tails]) -> Array:
-        return as_float(list(self.row(point[0]).values())).reshape(self.value_shape)
+    def realize(self, point: Sequence[Tails]) -> Any:
+        values = list(self.row(point[0]).values())
+        if len(values) == 1:
+            return values[0]
+        return values if any(self.shapes) else as_float(values)
 
     def _own_warnings(self) -> Iterator[str]:
         if self.num_divergences:
@@ -125,22 +197,21 @@ class Posterior(Result, Uncertain):
         worst, fewest = np.argmax(self._r_hat), np.argmin(self._ess)
         if self._r_hat[worst] > _MAX_R_HAT:
             yield (
-                f"The chains disagree about {self.names[worst]} (R-hat {self._r_hat[worst]:.3f}). "
+                f"The chains disagree about {self.labels[worst]} (R-hat {self._r_hat[worst]:.3f}). "
                 "Raise num_warmup and num_draws, or give tighter priors."
             )
         if self._ess[fewest] < _MIN_ESS:
             yield (
                 f"The chains hold only {self._ess[fewest]:.0f} effective draws of "
-                f"{self.names[fewest]}, and {_MIN_ESS} are needed. Raise num_draws."
+                f"{self.labels[fewest]}, and {_MIN_ESS} are needed. Raise num_draws."
             )
 
     def cells(self) -> dict[str, list[str]]:
         """The printed row of each parameter, under `HEADER`."""
-        columns = self.mean, self.sd, self.interval(), self.r_hat, self.ess
+        columns = self.labels, *self._moments(), self._ends(0.95).T, self._r_hat, self._ess
         return {
             name: [show(mean), show(sd, 3), *map(show, ends), f"{ratio:.3f}", f"{size:.0f}"]
-            for name in self.names
-            for mean, sd, ends, ratio, size in [[column[name] for column in columns]]
+            for name, mean, sd, ends, ratio, size in zip(*columns, strict=True)
         }
 
     HEADER = ("mean", "sd", "2.5%", "97.5%", "R-hat", "ESS")
@@ -157,15 +228,20 @@ class Posterior(Result, Uncertain):
         return plain({**own, "interval": self.interval(), **sizes, **self._common()})
 
 
-def _arranged(draws: np.ndarray) -> np.ndarray:
-    """Draws (parameter, draw), sorted into strips inside each replicate's stretch of the chains.
+def arrangement(draws: Any) -> np.ndarray:
+    """An order of draws (parameter, draw): in strips inside each replicate's stretch of the chains.
 
     Neighbouring rows are then alike, so that evenly spread points pick an even sample of them.
+    Traced draws keep their order.
     """
+    order = np.arange(draws.shape[1])
+    if not is_concrete(draws):
+        return order
     stretches = []
-    for stretch in np.array_split(draws, NUM_REPLICATES, axis=1):
+    for places in np.array_split(order, NUM_REPLICATES):
+        stretch = draws[:, places]
         rank = stretch[0].argsort().argsort()
         strip = rank // max(4 * math.isqrt(rank.size), 1)
         within = stretch[min(1, len(stretch) - 1)] * (-1) ** strip
-        stretches.append(stretch[:, np.lexsort((within, strip))])
-    return np.concatenate(stretches, axis=1)
+        stretches.append(places[np.lexsort((within, strip))])
+    return np.concatenate(stretches)

@@ -23,7 +23,9 @@ _RULES = {
     2: _Rule(17, 129, 1025, 7.0),
     3: _Rule(13, 25, 97, 4.0),
     4: _Rule(11, 21, 21, 3.0),
+    5: _Rule(9, 17, 17, 2.8),
 }
+MAX_GRID_DIMENSION = max(_RULES)
 COSTLY_WIDTH = 1024
 """Past this, evaluations are spared: the grid starts coarse, and leaves out the far tails."""
 _FINE, _ROUGH = 1e-5, 1e-2

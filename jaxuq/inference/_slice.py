@@ -1,5 +1,6 @@
 """Slice sampling by stepping out and shrinking (Neal 2003). It needs no gradient."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from ._batches import LogDensity
 from ._frame import Frame
 from ._nuts import Chains
 
-_SEGMENT = 64
+SEGMENT = 64
 _WIDTH = 3.0
 """Of the first bracket, in standard deviations."""
 _MAX_STEPS_OUT = 64
@@ -63,18 +64,27 @@ def _update(
 
 
 @brief_jit
-def _advance(log_density: LogDensity, position: Any, directions: Any, key: Array) -> Any:
+def _advance(log_density: LogDensity, position: Any, axes: Any, key: Array) -> Any:
     def move(state: Any, step: Any) -> Any:
         position, value, count = _update(log_density, *state, *step)
         return (position, value), (position, count)
 
-    size, value = len(directions), log_density(position)
-    steps = jnp.tile(directions, (_SEGMENT, 1)), jax.random.split(key, _SEGMENT * size)
+    size, value = len(axes), log_density(position)
+    steps = jnp.tile(_WIDTH * axes, (SEGMENT, 1)), jax.random.split(key, SEGMENT * size)
     positions, counts = lax.scan(move, (position, value), steps)[1]
     return positions[size - 1 :: size], counts.sum(), value
 
 
-def sample_slice(
+def sample_slice(log_density: LogDensity, starts: np.ndarray, **options: Any) -> Chains:
+    """One chain from each row of `starts`, with the arguments of `sample_in_segments`.
+
+    A draw is one move along each axis of the covariance.
+    """
+    return sample_in_segments(_advance, log_density, starts, **options)
+
+
+def sample_in_segments(
+    advance: Callable[..., Any],
     log_density: LogDensity,
     starts: np.ndarray,
     *,
@@ -83,18 +93,15 @@ def sample_slice(
     num_draws: int,
     progress: Progress,
 ) -> Chains:
-    """One chain from each row of `starts`, with the arguments of `sample_nuts`.
-
-    A draw is one move along each axis of the covariance, which the chain learns as it warms up.
-    """
-    warm = -(-num_warmup // _SEGMENT)
-    segments, length = warm + -(-num_draws // _SEGMENT), num_warmup + num_draws
+    """Chains that `advance` along the axes of a covariance, which they learn as they warm up."""
+    warm = -(-num_warmup // SEGMENT)
+    segments, length = warm + -(-num_draws // SEGMENT), num_warmup + num_draws
     chains, evaluations = [], np.zeros(len(starts), int)
     for number, position in enumerate(np.asarray(starts, float)):
         factor, history = np.eye(len(position)), []
         for segment in range(segments):
             own_key = jax.random.fold_in(key, number * segments + segment)
-            found = _advance(log_density, position, _WIDTH * factor.T, own_key)
+            found = advance(log_density, position, factor.T, own_key)
             positions, count, first_value = jax.device_get(found)
             if not np.isfinite(first_value):
                 raise UQError(f"The density is {first_value} where chain {number} starts. Move it.")

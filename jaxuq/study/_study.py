@@ -5,12 +5,13 @@ from typing import Annotated, Any
 import pydantic
 from pydantic import BeforeValidator, Field
 
+from ._calibrate import CalibrateStep
 from ._schema import FORMAT_VERSION, ModelTable, Table, as_tables
 from ._step import Step
 from ._surrogate import SurrogateStep
 from .analyses import ANALYSES
 
-STEPS: dict[str, Step] = {step.name: step for step in (SurrogateStep(),)}
+STEPS: dict[str, Step] = {step.name: step for step in (SurrogateStep(), CalibrateStep())}
 """In the order in which they run."""
 
 

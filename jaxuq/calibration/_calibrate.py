@@ -1,0 +1,198 @@
+"""Bayesian calibration of a model's parameters on test data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.core
+from jax import Array
+
+from .._errors import UQError, warn
+from .._host import host_errors
+from .._tracing import check_key, is_eager, refuse_gradient
+from ._assemble import NODE_TOLERANCE, assemble, probe
+from ._density import LogPosterior
+from ._discrepancy import Discrepancy
+from ._modular import held_values
+from ._observations import Experiment
+from ._parameters import Parameters
+from ._plan import Plan
+from ._result import Calibration
+from ._sampling import Method, Settings, sample, with_evidence
+from ._terms import listed
+
+_MAX_GROWN_RUNS = 2**17
+
+
+def inferred(plan: Plan) -> Parameters:
+    parameters = plan.parameters()
+    if not parameters.inferred:
+        raise UQError(
+            "Nothing is left to infer: a plain number is fixed. Give a prior, such as Normal(5, 1)."
+        )
+    return parameters
+
+
+def log_posterior(
+    model: Any,
+    priors: Any,
+    *,
+    x: Any = None,
+    y: Any = None,
+    noise: Any = None,
+    num_nodes: int | None = None,
+    **data: Any,
+) -> LogPosterior:
+    """The density that `calibrate` samples, for a sampler or a NumPyro model of your own.
+
+    `data` are `discrepancy`, `specimen`, `times` and `experiments`.
+    """
+    plan = Plan(model, priors, x=x, y=y, noise=noise, **data)
+    return plan.density(inferred(plan), num_nodes)
+
+
+def without_gradient(density: LogPosterior) -> LogPosterior:
+    message = (
+        "Markov chains have no gradient in the data or the priors. Differentiate least_squares or "
+        "log_posterior instead."
+    )
+    return jax.tree.map(
+        lambda x: (
+            refuse_gradient(message, x, x)
+            if isinstance(x, jax.core.Tracer) and x.dtype.kind == "f"
+            else x
+        ),
+        density,
+    )
+
+
+def run(
+    plan: Plan,
+    settings: Settings,
+    key: Array,
+    *,
+    modular: bool,
+    evidence: bool,
+    num_nodes: int | None,
+) -> Calibration:
+    """`calibrate`, without issuing the warnings."""
+    check_key(key)
+    parameters, held = inferred(plan), {}
+    if modular:
+        held = held_values(plan, plan.density(parameters, num_nodes), key)
+        plan.priors.entries |= held
+        parameters = inferred(plan)
+    growth = 1
+    while True:
+        density = without_gradient(plan.density(parameters, num_nodes, growth=growth))
+        depth = max(bool(t.outer.positions) + bool(t.inner.positions) for t in density.trials)
+        moved = plan.density(parameters, num_nodes, growth=growth, is_moved=True) if depth else None
+        sampled = sample(plan, density, settings, key)
+        probed = probe(plan, density, moved, sampled)
+        can_grow = num_nodes is None and is_eager() and not plan.is_costly and growth < 64
+        can_grow = can_grow and density.num_runs * 4**depth <= _MAX_GROWN_RUNS
+        if not (can_grow and probed.node_error > NODE_TOLERANCE):
+            break
+        growth *= 4
+    if evidence:
+        sampled = with_evidence(plan, density, sampled, key, settings.progress)
+    return assemble(plan, density, sampled, probed, held, key, settings.progress)
+
+
+def calibrate(
+    model: Any,
+    priors: Any,
+    *,
+    x: Any = None,
+    y: Any = None,
+    noise: Any = None,
+    key: Array,
+    discrepancy: Any = None,
+    specimen: Any = None,
+    times: Any = None,
+    experiments: Sequence[Experiment] = (),
+    method: Method = "auto",
+    modular: bool = False,
+    evidence: bool = False,
+    num_draws: int = 1024,
+    num_warmup: int = 384,
+    num_chains: int = 4,
+    num_nodes: int | None = None,
+    target_acceptance: float = 0.85,
+    progress: bool | None = None,
+) -> Calibration:
+    """The posterior of a model's parameters, given tests: y = model(x) + discrepancy(x) + noise.
+
+    Where the model gives NaN, the likelihood is zero. A surrogate's error enters the likelihood.
+    With NUTS this works under `jit` and `vmap`, and new data of one shape compile nothing.
+
+    Args:
+        priors: a distribution for each parameter, a number for a fixed one, and `per_test`,
+            `per_specimen` or `shared` for an input that was not measured. Also `Inputs`, an
+            earlier posterior, or a list of all those.
+        x: columns by argument, with a row for each test. An entry may be a tuple (low, high), and
+            a column `Bounds`; or a distribution or `Data`, from which each test draws its own.
+        y: a column, or a dict of them by output. An entry may be a tuple (low, high) with an
+            infinite end for censoring, or None if it is missing; a column may be `Bounds`.
+        noise: the sd of a measurement, a prior on it, "infer" for the prior 1/sd, or a `Noise`;
+            also a dict of those by output.
+        discrepancy: a `Discrepancy` or the name of its form, a list of them, or a dict by output.
+        specimen: a label for each test. Without it, all tests are of one specimen.
+        times: of the elements of an output that is an array; by default 0, 1, 2 and so on.
+        experiments: more tests, each set with its own inputs, noise or model.
+        method: "auto" is NUTS. It is "smc" without derivatives or with several modes, and
+            "quadrature" for one or two unknowns of a costly likelihood.
+        modular: estimate the sds and lengths of the discrepancy first, and hold them there.
+        evidence: also find `log_evidence`, which "smc" and "quadrature" always give.
+        num_draws, num_warmup: of each chain.
+        num_nodes: of each average over unmeasured inputs. By default it grows until it suffices.
+        target_acceptance: of NUTS. Raise it towards 1 against divergences.
+        progress: show a bar. By default one appears in a terminal after two seconds.
+    """
+    settings = Settings(method, num_draws, num_warmup, num_chains, target_acceptance, progress)
+    data = {"specimen": specimen, "times": times, "experiments": experiments}
+    with host_errors():
+        plan = Plan(model, priors, x=x, y=y, noise=noise, discrepancy=discrepancy, **data)
+        result = run(plan, settings, key, modular=modular, evidence=evidence, num_nodes=num_nodes)
+    for text in result.warnings if is_eager() else ():
+        warn(text)
+    return result
+
+
+def calibrate_multifidelity(
+    model: Any,
+    priors: Any,
+    *,
+    x_high: Any,
+    y_high: Any,
+    noise_high: Any = 0.0,
+    correction: Any = "gp",
+    discrepancy: Any = None,
+    experiments: Sequence[Experiment] = (),
+    **options: Any,
+) -> Calibration:
+    """Calibrate a cheap model on a few runs of a faithful one and on tests, in one likelihood.
+
+    The runs see the model plus `correction`, and the tests see that plus `discrepancy`. The other
+    arguments are those of `calibrate`; without `x` and `y`, only the runs are used.
+
+    Args:
+        x_high, y_high: the faithful runs. A parameter that is a column here is known in them.
+        noise_high: the sd of their scatter, such as from a mesh.
+        correction: a `Discrepancy` or the name of its form. It is named "correction".
+    """
+    if len(found := listed(correction)) != 1:
+        raise UQError('correction must be one Discrepancy, or a form such as "gp".')
+    words = ("sd", "length", "mean", "smoothness", "inputs", "embedded")
+    stated = {word: getattr(found[0], word) for word in words}
+    own = Discrepancy(found[0].form, name="correction", **stated)
+    runs = Experiment(
+        x=x_high,
+        y=y_high,
+        noise=noise_high,
+        discrepancy=own,
+        times=options.get("times"),
+        name="high",
+    )
+    both = [own, *listed(discrepancy)]
+    return calibrate(model, priors, discrepancy=both, experiments=[*experiments, runs], **options)

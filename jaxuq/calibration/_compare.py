@@ -1,0 +1,116 @@
+"""Comparing forms of the discrepancy by their evidence."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from .._errors import UQError, UQWarning, suggest, warn
+from .._results import Cost, Result, plain, show, table
+from ._calibrate import calibrate
+from ._discrepancy import FORMS
+from ._result import Calibration
+
+
+class DiscrepancyComparison(Result):
+    """One calibration for each form: `comparison["gp"]`. Attributes are dicts by form."""
+
+    forms: tuple[str, ...] = eqx.field(static=True)
+    calibrations: tuple[Calibration, ...]
+
+    def __getitem__(self, form: str) -> Calibration:
+        if form not in self.forms:
+            raise KeyError(f"The form {form!r} was not compared. {suggest(form, self.forms)}")
+        return self.calibrations[self.forms.index(form)]
+
+    @property
+    def log_evidence(self) -> dict[str, float]:
+        return {form: float(self[form].log_evidence) for form in self.forms}
+
+    @property
+    def probabilities(self) -> dict[str, float]:
+        """Given the data, if the forms were equally likely before. They depend on the priors."""
+        logs = np.array(list(self.log_evidence.values()))
+        weights = np.exp(logs - logs.max())
+        return dict(zip(self.forms, (weights / weights.sum()).tolist(), strict=True))
+
+    @property
+    def most_probable(self) -> str:
+        return max(self.forms, key=self.log_evidence.__getitem__)
+
+    def _run_warnings(self) -> Iterator[str]:
+        yield from ()
+
+    def _own_warnings(self) -> Iterator[str]:
+        """A form that the data reject is expected to fit badly."""
+        for form, probability in self.probabilities.items():
+            yield from (f"{form}: {text}" for text in self[form].warnings if probability > 0.01)
+
+    def cells(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+        """The header and the rows of the printed table."""
+        first = self.calibrations[0]
+        shown = [label for label in first.labels if label.split("[")[0] in first.parameter_names][
+            :6
+        ]
+        rows = []
+        for form, probability in self.probabilities.items():
+            own = self[form]
+            cells = own.cells()
+            evidence = f"{own.log_evidence:.3f} ± {show(own.log_evidence_error, 1)}"
+            moments = (" ± ".join(cells[label][:2]) for label in shown)
+            rows.append((form, f"{probability:.3f}", evidence, *moments))
+        return ("form", "probability", "log evidence", *shown), rows
+
+    def summary(self) -> str:
+        return "\n".join([*table(*self.cells()), *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {
+            name: getattr(self, name) for name in ("probabilities", "log_evidence", "most_probable")
+        }
+        each = {form: self[form].to_dict() for form in self.forms}
+        return plain(own) | {"calibrations": each} | self._common()
+
+
+def compare_discrepancies(
+    model: Any, priors: Any, *, key: Array, forms: Any = ("none", *FORMS), **options: Any
+) -> DiscrepancyComparison:
+    """Calibrate once with each form of the discrepancy, and weigh them by their evidence.
+
+    The parameters and the discrepancy are confounded, so the table also shows how far each
+    parameter depends on the form. The other arguments are those of `calibrate`.
+
+    Args:
+        forms: names of forms, where "none" is the plain model; or a dict from any names to what
+            `discrepancy` takes.
+    """
+    if isinstance(forms, list | tuple) and all(isinstance(form, str) for form in forms):
+        forms = {form: None if form == "none" else form for form in forms}
+    if not isinstance(forms, Mapping) or len(forms) < 2 or "discrepancy" in options:
+        raise UQError(
+            'In place of discrepancy, give at least two forms, as in forms=["none", "gp"], or a '
+            "dict of named Discrepancy."
+        )
+    found, is_modular = [], options.pop("modular", False)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UQWarning)
+        for own in forms.values():
+            extra = {"evidence": True, "modular": is_modular and own is not None}
+            found.append(calibrate(model, priors, key=key, discrepancy=own, **options | extra))
+    counts = [
+        np.array([getattr(own, name) for own in found])
+        for name in ("num_evaluations", "num_failed")
+    ]
+    result = DiscrepancyComparison(np.int32(0), Cost(*counts), tuple(forms), tuple(found))  # pyright: ignore
+    plausible = [result[form].status for form, p in result.probabilities.items() if p > 0.01]
+    result = eqx.tree_at(lambda own: own.status, result, np.bitwise_or.reduce(plausible))
+    owned = {text for own in found for text in own.warnings}
+    for text in dict.fromkeys(
+        [*(str(w.message) for w in caught if w.category is UQWarning), *result.warnings]
+    ):
+        if text not in owned:
+            warn(text)
+    return result

@@ -1,0 +1,286 @@
+"""Choosing how a calibration is sampled, and finding where its posterior lies first."""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._compiling import brief_jit, num_threads, on_cpu
+from .._errors import EvaluationError, UQError, check_choice, check_count
+from .._progress import Progress
+from .._tracing import is_eager
+from ..distributions import describe
+from ..fitting._sampling import evidence_of
+from ..fitting._target import parameters_at
+from ..inference import (
+    COSTLY_WIDTH,
+    MAX_GRID_DIMENSION,
+    Batched,
+    Chains,
+    Frame,
+    Framed,
+    Grid,
+    Minimum,
+    descend,
+    explore,
+    generator_of,
+    local_shape,
+    locate,
+    on_device,
+    sample_grid,
+    sample_metropolis,
+    sample_nuts,
+    sample_slice,
+    sample_smc,
+)
+from ..numerics import as_float
+from ._density import LogPosterior
+from ._plan import Plan
+
+Method = Literal["auto", "nuts", "smc", "quadrature", "metropolis", "slice"]
+METHODS = ("auto", "nuts", "smc", "quadrature", "metropolis", "slice")
+_MAX_DRAWS = 2**22
+_MAX_DENSE_MASS = 24
+_MAX_TEMPERED = 16
+_NUM_SCANNED = 64
+
+
+@dataclasses.dataclass
+class Settings:
+    method: str
+    num_draws: int
+    num_warmup: int
+    num_chains: int
+    target_acceptance: float
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        self.num_chains = check_count("num_chains", self.num_chains, 1024)
+        most = _MAX_DRAWS // self.num_chains
+        self.num_draws = check_count("num_draws", self.num_draws, most, least=16)
+        self.num_warmup = check_count("num_warmup", self.num_warmup, _MAX_DRAWS)
+        if not (isinstance(self.target_acceptance, float) and 0 < self.target_acceptance < 1):
+            raise UQError(
+                f"target_acceptance must lie between 0 and 1, but is {self.target_acceptance!r}."
+            )
+
+
+class Sampled(NamedTuple):
+    """`has_rival` says that NUTS kept to one of several modes, and `is_lost` that it found none."""
+
+    method: str
+    chains: Chains
+    evidence: tuple[Any, Any] | None = None
+    grid: Grid | None = None
+    has_rival: Any = False
+    is_lost: Any = False
+
+
+class Survey(NamedTuple):
+    frame: Frame
+    is_lost: Array
+    has_rival: Array
+    num_evaluations: Array
+
+
+def climb(
+    objective: Any, candidates: Array, *, is_differentiable: bool, is_costly: bool, tolerance: float
+) -> Minimum:
+    """The minima that are reached from the lowest of the `candidates`, along a first axis."""
+    values = jnp.nan_to_num(jax.vmap(objective)(candidates), nan=jnp.inf, posinf=jnp.inf)
+    count = 1 if is_costly else 8 if candidates.shape[1] <= _MAX_TEMPERED else 2
+    local = local_shape(objective, is_differentiable)
+    starts = candidates[lax.top_k(-values, count)[1]]
+    return jax.vmap(lambda z: descend(local, z, max_steps=200, absolute=tolerance, least_scale=1))(
+        starts
+    )
+
+
+def candidates_for(density: LogPosterior, key: Array, is_costly: bool) -> Array:
+    """The median of the priors, and draws from them."""
+    count = _NUM_SCANNED // (4 if is_costly else 1)
+    scores = jax.random.normal(key, (count, density.size))
+    visible = np.arange(density.size) < density.parameters.num_visible
+    return (
+        scores
+        * (np.arange(count) > 0)[:, None]
+        * np.where(visible, 1, 0.1).astype(np.float32)[None]
+    )
+
+
+@brief_jit
+def _survey(density: LogPosterior, key: Array, is_costly: bool) -> Survey:
+    candidates = candidates_for(density, key, is_costly)
+    options: Any = {"is_differentiable": True, "is_costly": is_costly, "tolerance": 1e-2}
+    found = climb(lambda z: -density(z), candidates, **options)
+    factors = jax.vmap(lambda own: own.factor(0.1))(found)
+    masses = jnp.log(jnp.abs(jnp.diagonal(factors, axis1=1, axis2=2))).sum(1) - found.value
+    best = jnp.argmin(found.value)
+    gaps = found.position - found.position[best][None]
+    distances = jnp.einsum("ki,kij,kj->k", gaps, found.curvature, gaps)
+    distances = jnp.minimum(distances, jnp.einsum("ki,ij,kj->k", gaps, found.curvature[best], gaps))
+    rivals = (distances > 36) & (found.remaining < 0.1) & (masses > masses[best] - 6)
+    count = len(candidates) + found.num_steps.sum() * (density.size + 1)
+    frame = Frame(found.position[best], factors[best])  # pyright: ignore[reportArgumentType]
+    return Survey(frame, ~jnp.isfinite(found.value[best]), rivals.any(), count)
+
+
+def refuse_lost(plan: Plan, density: LogPosterior) -> None:
+    values = parameters_at(density.parameters, np.zeros((1, density.size)))
+    point = ", ".join(f"{name}={describe(x[0])}" for name, x in values.items())
+    raise EvaluationError(
+        f"The likelihood or its gradient is NaN, infinite or zero at every point tried, as at "
+        f"{point}. Check that the model works there for every test, and move the priors."
+        + "".join(draft.problem.model.explain_failure() for draft in plan.drafts)
+    )
+
+
+def width_of(plan: Plan, density: LogPosterior) -> int:
+    """The work of one evaluation, as `Batched` counts it."""
+    records = [(trial, record) for trial in density.trials for record in trial.records]
+    work = sum(t.size * r.low.size // len(r.low) * (1 if r.high is None else 4) for t, r in records)
+    dense = sum(record.low.size for _, record in records if record.is_dense)
+    return max(work + dense**2 // 4, plan.is_costly * (COSTLY_WIDTH + 1))
+
+
+def batched(plan: Plan, density: LogPosterior, bar: Progress | None = None) -> Batched:
+    return Batched(density, width_of(plan, density), bar, skips_nan=plan.is_costly)
+
+
+def best_start(plan: Plan, density: LogPosterior, logs_at: Batched, key: Array) -> np.ndarray:
+    count = 16 if plan.is_costly else _NUM_SCANNED
+    candidates = density.parameters.sample(generator_of(key), count)
+    candidates[0] *= bool(density.parameters.carried)
+    logs = logs_at(candidates)
+    if not np.isfinite(logs).any():
+        refuse_lost(plan, density)
+    return candidates[logs.argmax()]
+
+
+def has_smooth_priors(density: LogPosterior) -> bool:
+    """Whether the priors are, as functions of their scores."""
+    priors = density.parameters.priors
+    quantities = (getattr(part.quantity, "about", part.quantity) for part in priors.parts)
+    return not (
+        any(block.picks_draw for block in priors.blocks)
+        or any(part.integer_names for part in priors.parts)
+        or any(getattr(own, "has_atoms", False) for own in quantities)
+    )
+
+
+def _choose(plan: Plan, density: LogPosterior, method: str) -> str:
+    has_gradient = plan.is_differentiable and has_smooth_priors(density)
+    if method == "quadrature" and density.size > MAX_GRID_DIMENSION:
+        raise UQError(
+            f'method="quadrature" serves up to {MAX_GRID_DIMENSION} unknown values, but there are '
+            f'{density.size}. Fix some, or use method="auto".'
+        )
+    if method == "nuts" and not has_gradient:
+        raise UQError(
+            'NUTS needs derivatives, which this model or these priors lack. Use method="smc", or '
+            "fit a surrogate."
+        )
+    if not is_eager():
+        if method not in ("auto", "nuts") or not has_gradient:
+            raise UQError(
+                "Under jit and vmap only NUTS runs, which needs derivatives. The other methods run "
+                "on the host, so call them in a plain loop."
+            )
+        return "nuts"
+    if method != "auto":
+        return method
+    is_heavy = plan.is_costly or (
+        density.num_runs > COSTLY_WIDTH and any(trial.has_nodes for trial in density.trials)
+    )
+    if is_heavy and density.size <= 2 and has_smooth_priors(density):
+        return "quadrature"
+    return "nuts" if has_gradient else "smc"
+
+
+def _by_nuts(plan: Plan, density: LogPosterior, settings: Settings, key: Array) -> Sampled | None:
+    """None if the posterior has several modes, and the choice of method is free."""
+    keys, eager = jax.random.split(key), is_eager()
+    density = on_device(density) if eager and not on_cpu() else density
+    survey = _survey(density, keys[0], plan.is_costly)
+    if eager:
+        survey = jax.device_get(survey)
+        if survey.is_lost:
+            refuse_lost(plan, density)
+        if survey.has_rival and settings.method == "auto" and density.size <= _MAX_TEMPERED:
+            return None
+    lengths = {"num_warmup": settings.num_warmup, "num_draws": settings.num_draws}
+    total = settings.num_chains * sum(lengths.values())
+    with Progress("calibrate", total, settings.progress, "draws") as bar:
+        chains = sample_nuts(
+            Framed(density, survey.frame),
+            np.zeros((settings.num_chains, density.size)),
+            key=keys[1],
+            progress=bar,
+            is_dense=density.size <= _MAX_DENSE_MASS,
+            target_acceptance=settings.target_acceptance,
+            num_threads=num_threads() if on_cpu() and not plan.calls_host else 1,
+            **lengths,
+        )
+    frame = survey.frame if eager else Frame(*map(as_float, survey.frame))  # pyright: ignore
+    chains = chains._replace(
+        positions=frame.centre[None, None] + chains.positions @ frame.factor.T,
+        evaluations=chains.evaluations + survey.num_evaluations // settings.num_chains,
+    )
+    return Sampled("nuts", chains, has_rival=survey.has_rival, is_lost=survey.is_lost)
+
+
+def _without_gradients(
+    plan: Plan, density: LogPosterior, method: str, settings: Settings, key: Array
+) -> Sampled:
+    sizes = {"num_chains": settings.num_chains, "num_draws": settings.num_draws}
+    if method == "quadrature":
+        total = 2_000 if width_of(plan, density) > COSTLY_WIDTH else 40_000
+        with Progress("calibrate", total, settings.progress) as bar:
+            logs_at = batched(plan, density, bar)
+            grid = explore(logs_at, best_start(plan, density, logs_at, key))
+            chains = sample_grid(logs_at, grid, key=key, **sizes)
+        return Sampled(method, chains, (grid.log_integral, grid.error), grid)
+    logs_at = batched(plan, density)
+    start = best_start(plan, density, logs_at, key)
+    if method == "smc":
+        total = settings.num_chains * settings.num_draws
+        with Progress("calibrate", total, settings.progress, "draws") as bar:
+            runs = sample_smc(logs_at, Frame.standard(density.size), key=key, progress=bar, **sizes)
+        return Sampled(method, runs.chains, (runs.log_integral, runs.error))
+    frame, sampler = (
+        locate(logs_at, start),
+        sample_slice if method == "slice" else sample_metropolis,
+    )
+    lengths = {"num_warmup": settings.num_warmup, "num_draws": settings.num_draws}
+    starts = generator_of(key).normal(size=(settings.num_chains, density.size))
+    starts *= np.isfinite(logs_at(frame.place(starts)))[:, None]
+    total = settings.num_chains * sum(lengths.values())
+    with Progress("calibrate", total, settings.progress, "draws") as bar:
+        chains = sampler(Framed(density, frame), starts, key=key, progress=bar, **lengths)
+    evaluations = chains.evaluations + logs_at.count // settings.num_chains
+    return Sampled(method, Chains(frame.place(chains.positions), chains.divergences, evaluations))
+
+
+def sample(plan: Plan, density: LogPosterior, settings: Settings, key: Array) -> Sampled:
+    method = _choose(plan, density, settings.method)
+    found = _by_nuts(plan, density, settings, key) if method == "nuts" else None
+    method = "smc" if method == "nuts" else method
+    return found or _without_gradients(plan, density, method, settings, key)
+
+
+def with_evidence(
+    plan: Plan, density: LogPosterior, sampled: Sampled, key: Array, progress: bool | None
+) -> Sampled:
+    """By quadrature for few coordinates, and beyond by tempering from a fit to the draws."""
+    if not is_eager():
+        raise UQError("The evidence is found on the host. Ask for it outside jit and vmap.")
+    if sampled.evidence is not None:
+        return sampled
+    frame = Frame.of(sampled.chains.positions.reshape(-1, density.size).astype(float))
+    arguments = density.size, width_of(plan, density), key, progress, Frame.standard(density.size)
+    found = evidence_of(Framed(density, frame), *arguments)
+    return sampled._replace(evidence=(found.log_integral + frame.log_volume, found.error))

@@ -1,0 +1,188 @@
+"""One experiment, ready for a likelihood: its tests at every node, and the model's outputs there.
+
+Arrays run along one flat axis of (specimen's node, test's node, test).
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..engine import Problem
+from ..numerics import Tails, as_float, normal_logpdf
+from ._discrepancy import Term, Values
+from ._noise import NoiseTerm, log_observed
+from ._variables import Nodes, Variable
+
+IMPOSSIBLE = -1e30
+"""A log likelihood of zero probability that, unlike -inf, leaves the other nodes a gradient."""
+
+
+class Series(NamedTuple):
+    """For each observation: its series, its time, the one before it, and the gap to that one."""
+
+    label: Any
+    clock: Any
+    previous: Any
+    gap: Any
+
+
+class Record(eqx.Module):
+    """The observations of one output, shaped (test, ...). `high` is None if all are points.
+
+    Attributes:
+        start: of this output among the model's flat outputs.
+        terms: the places of its additive discrepancies.
+        is_dense: it joins the one multivariate normal of all correlated observations.
+        times: of each element, if the output is an array.
+    """
+
+    name: str = eqx.field(static=True)
+    start: int = eqx.field(static=True)
+    terms: tuple[int, ...] = eqx.field(static=True)
+    is_dense: bool = eqx.field(static=True)
+    noise: NoiseTerm
+    low: Any
+    high: Any
+    times: Any
+    series: Series | None
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.low.shape[1:]))
+
+    def log_terms(self, values: Values, mean: Array, sd: Array) -> tuple[Array, Array]:
+        """Each observation's log likelihood and standard residual, shaped (node, test, ...)."""
+        low = as_float(self.low)[None]
+        if self.high is not None:
+            high = as_float(self.high)[None]
+            residuals = jnp.where(low == high, (low - mean) / sd, jnp.nan)
+            return log_observed(low, high, mean, sd), residuals
+        residuals = (low - mean) / sd
+        if self.series is not None:
+            # Exponential correlation is Markov: each residual depends only on the one before.
+            flat, is_first = residuals.reshape(len(mean), -1), self.series.gap == 0
+            rate = jnp.where(is_first, 1, self.series.gap) / values[str(self.noise.length)]
+            kept = jnp.where(is_first, 0, jnp.exp(-rate))
+            fresh = jnp.where(is_first, 1, jnp.sqrt(-jnp.expm1(-2 * rate)))
+            residuals = ((flat - kept * flat[:, self.series.previous]) / fresh).reshape(mean.shape)
+            sd = sd * fresh.reshape(low.shape)
+        return normal_logpdf(residuals) - jnp.log(sd), residuals
+
+
+@jax.custom_vjp
+def _finite_slope(x: Array) -> Array:
+    """A node where the model fails has no weight, and its NaN must not reach the gradient."""
+    return x
+
+
+_finite_slope.defvjp(lambda x: (x, None), lambda _, g: (jnp.where(jnp.isfinite(g), g, 0),))
+
+
+class Trial(eqx.Module):
+    """An `Experiment`, checked and with its names resolved.
+
+    Attributes:
+        takes: the parameters that the model is given.
+        owner: starts the names of the scores of the model's own error.
+        terms: the places of its embedded discrepancies.
+        specimen: the number of each test's specimen.
+        outer, inner: the nodes of a specimen and those of a test.
+    """
+
+    label: str = eqx.field(static=True)
+    owner: str = eqx.field(static=True)
+    takes: tuple[str, ...] = eqx.field(static=True)
+    terms: tuple[int, ...] = eqx.field(static=True)
+    num_specimens: int = eqx.field(static=True)
+    problem: Problem
+    columns: dict[str, Any]
+    variables: tuple[Variable, ...]
+    records: tuple[Record, ...]
+    specimen: Any
+    outer: Nodes
+    inner: Nodes
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.outer.size, self.inner.size, len(self.specimen)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def has_nodes(self) -> bool:
+        return bool(self.outer.positions or self.inner.positions)
+
+    def scores_name(self, variable: Variable) -> str:
+        return f"{self.label}{variable.name}.scores"
+
+    def _position(self, variable: Variable, values: Values) -> Tails:
+        for nodes, shape in ((self.outer, (-1, 1, 1)), (self.inner, (1, -1, 1))):
+            if variable.name in nodes.positions:
+                own = nodes.positions[variable.name]
+                return jax.tree.map(lambda x, shape=shape: as_float(x).reshape(shape), own)
+        scores = values[self.scores_name(variable)]
+        return Tails.from_score(scores[self.specimen] if variable.level == "specimen" else scores)
+
+    def settings(self, values: Values) -> dict[str, Array]:
+        """The inputs that differ between tests or nodes."""
+        found = {
+            name: jnp.broadcast_to(x, self.shape[:2] + x.shape).reshape(-1, *x.shape[1:])
+            for name, x in self.columns.items()
+        }
+        for own in self.variables:
+            value = own.at(values, self._position(own, values))
+            found[own.name] = jnp.broadcast_to(value, self.shape).ravel()
+        return found
+
+    def outputs(
+        self,
+        values: Values,
+        settings: Values,
+        terms: Sequence[Term],
+        errors: Mapping[str, Array],
+        *,
+        spares_gradient: bool = False,
+    ) -> Array:
+        """The model's flat outputs, given the scores of its own `errors`."""
+        arguments = self.problem.model.arguments
+        named = {*arguments.required, *arguments.optional}
+        varied = {
+            name: x
+            for name, x in settings.items()
+            if name in named or (arguments.takes_any and "." not in name)
+        }
+        common = {name: values[name] for name in self.takes}
+        for term in (terms[k] for k in self.terms):
+            points = term.points(settings, self.size)
+            shift = term.effect(values, points)[0]
+            if term.is_independent:
+                shift += term.sd(values, points) * settings[f"{term.name}.score"]
+            varied[term.target] = (varied | common)[term.target] + shift
+            common.pop(term.target, None)
+        for name, quantity in self.problem.model.own_inputs.items():
+            common[name] = quantity.realize([Tails.from_score(errors[self.owner + name])])
+        if spares_gradient:
+            varied |= {n: jnp.broadcast_to(x, (self.size, *x.shape)) for n, x in common.items()}
+            varied = {n: _finite_slope(x) if x.dtype.kind == "f" else x for n, x in varied.items()}
+        yes = jnp.asarray(True)
+        each = jax.vmap(
+            lambda own: self.problem.outputs(common | own, yes, yes), axis_size=self.size
+        )
+        return each(varied)
+
+    def total(self, logs: Array) -> Array:
+        """The log likelihood, from that of each test at each node."""
+        logs = logs.reshape(self.shape)
+        if self.inner.positions:
+            logs = jax.nn.logsumexp(logs + self.inner.log_weights[None, :, None], 1, keepdims=True)
+        if not self.outer.positions:
+            return logs.sum()
+        by_specimen = jax.ops.segment_sum(logs[:, 0].T, self.specimen, self.num_specimens)
+        return jax.nn.logsumexp(by_specimen + self.outer.log_weights[None], 1).sum()
