@@ -19,6 +19,7 @@ _MAX_THREADS = 32
 _ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 _OPTIONS = {
     "hot": (_ONE_THREAD, ("xla_cpu_prefer_vector_width", 512)),
+    "large": (("xla_cpu_prefer_vector_width", 512),),
     # The older emitters take half the time to compile, and vectorize less.
     "brief": (_ONE_THREAD, ("xla_cpu_use_fusion_emitters", False)),
 }
@@ -57,7 +58,8 @@ def _jit(purpose: str, function: Callable[P, T]) -> Callable[P, T]:
     @functools.cache
     def compiled(with_options: bool) -> Any:
         options: Any = {"compiler_options": compiler_options(purpose)} if with_options else {}
-        return eqx.filter_jit(function, **options)
+        donate = "all-except-first" if purpose == "large" else "none"
+        return eqx.filter_jit(function, donate=donate, **options)
 
     @functools.wraps(function)
     def call(*arguments: P.args, **named: P.kwargs) -> T:
@@ -74,3 +76,8 @@ def brief_jit(function: Callable[P, T]) -> Callable[P, T]:
 def hot_jit(function: Callable[P, T]) -> Callable[P, T]:
     """`eqx.filter_jit` for a kernel whose speed matters."""
     return _jit("hot", function)
+
+
+def large_jit(function: Callable[P, T]) -> Callable[P, T]:
+    """For arrays so large that XLA's own threads pay. It uses up all arguments but the first."""
+    return _jit("large", function)

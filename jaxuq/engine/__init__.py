@@ -3,7 +3,7 @@
 from ._chunk import Chunk, keep, stored
 from ._evaluate import as_columns, evaluate
 from ._failures import ON_FAILURE, FirstFailure, flag, precision_flag
-from ._points import Points
+from ._points import Points, quick_normals
 from ._problem import (
     Layout,
     Problem,
@@ -42,6 +42,7 @@ __all__ = [
     "make_problem",
     "over_points",
     "precision_flag",
+    "quick_normals",
     "replicate_sizes",
     "run",
     "stored",

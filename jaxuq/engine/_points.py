@@ -1,15 +1,17 @@
 """Placing a sampler's points on the blocks of the cube."""
 
+import math
 from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..distributions import Block
 from ..numerics import Tails, default_float
-from ._bits import seed_of
+from ._bits import seed_of, threefry
+from ._chunk import stored
 from ._samplers import NUM_REPLICATES, Sampler, grid, make_sampler
 
 
@@ -75,3 +77,13 @@ class Points(eqx.Module):
                 tails = Tails(shifted[0] / NUM_REPLICATES, shifted[1] / NUM_REPLICATES)
             placed.append(jax.tree.map(lambda x, b=block: x.reshape(b.shape + x.shape[1:]), tails))
         return placed
+
+
+def quick_normals(key: Array, stream: int, number: Array, shape: tuple[int, ...]) -> Array:
+    """Pseudo-random normals in float32, for moves and trials, at a third of the usual cost.
+
+    Each `number` gives other ones. Unlike points, they depend on their shape.
+    """
+    seed, size, counter = seed_of(key, stream), math.prod(shape), number.astype(np.uint32)
+    words = stored(number, lambda: threefry(seed, lax.iota(np.uint32, size), counter)[0])
+    return stored(number, lambda: Tails.from_words(words).score).reshape(shape)

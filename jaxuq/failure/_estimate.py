@@ -60,7 +60,9 @@ class Tally(NamedTuple):
         culprit = lax.cond(
             counts[1].any(), lambda: z[:, jnp.argmax(crashed)], lambda: z[:, 0] * jnp.nan
         )
-        return self.merge(Tally(counts[0], counts[1], lax.stop_gradient(culprit)))
+        return self.merge(
+            Tally(counts[0], counts[1], lax.stop_gradient(culprit).astype(self.culprit.dtype))
+        )
 
     def plus(self, evaluations: Any, crashes: Any = 0) -> "Tally":
         return self._replace(

@@ -13,12 +13,13 @@ from .._errors import check_count
 from .._results import Status
 from .._tracing import is_eager
 from ..engine import flag, stored
-from ..numerics import as_float
+from ..numerics import as_float, default_float
 from ._counting import Counting
 from ._estimate import Estimate, Tally, row_of
-from ._limit import Limit, normal_points
+from ._levels import Levels, Plan, descend
+from ._limit import Limit
 from ._mixture import Proposal, fit_proposal
-from ._subset import Levels, Plan, descend, summarize
+from ._subset import summarize
 
 _NUM_TRIALS = 2
 _COMMON = 0.2
@@ -40,7 +41,7 @@ class Adapted(NamedTuple):
 @brief_jit
 def _adapt(limit: Limit, event: Array, key: Array, plan: Plan, levels: Levels) -> Adapted:
     """Fit the failures of the levels, and then twice more with trials that also look far afield."""
-    found, is_common = levels.current.z, levels.probability > _COMMON
+    found, is_common = levels.current.z.astype(default_float()), levels.probability > _COMMON
 
     def fit(z: Array, log_weights: Array, failed: Array) -> Proposal:
         top = jnp.where(failed, log_weights, -jnp.inf).max()
@@ -60,8 +61,7 @@ def _adapt(limit: Limit, event: Array, key: Array, plan: Plan, levels: Levels) -
     def trial(proposal: Proposal, tally: Tally, number: Array) -> Any:
         reach = jnp.sqrt(-2 * jnp.log(proposal.guess))
         wide = proposal.searching(jnp.where(proposal.is_plain, _FAR, jnp.minimum(reach, _FAR)))
-        points = normal_points(key, 4, limit.size + 1, number * plan.num_points, plan.num_points)
-        z = stored(number, lambda: wide.place(points.score[1:], points.lower[0]))
+        z = wide.draw(key, 4, number, plan.num_points)
         assessed = stored(number, lambda: limit.assess(z, ~is_common))
         log_weights = wide.log_weight(z)
         failed = (limit.margin(assessed, levels.scales, event) <= 0) & ~is_common

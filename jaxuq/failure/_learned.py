@@ -16,7 +16,7 @@ from ..models import Arguments, Model
 from ..numerics import as_float
 from ..surrogates import Predictor
 from ._criteria import log_worth
-from ._limit import ModelLimit, normal_points
+from ._limit import ModelLimit
 from ._mixture import Proposal
 from ._systems import Events
 
@@ -95,8 +95,7 @@ def draw_pool(limit: ModelLimit, proposal: Proposal, key: Array, first: Any, cou
     wide = proposal.searching(as_float(_FAR))
 
     def some(start: Array) -> Pool:
-        points = normal_points(key, 7, limit.size + 1, start, _NUM_CANDIDATES)
-        z = wide.place(points.score[1:], points.lower[0])
+        z = wide.draw(key, 7, start.astype(np.int32), _NUM_CANDIDATES)
         x = jax.vmap(lambda z: flatten(limit.values(z), model.columns), 1)(z)
         works = jnp.isfinite(x).all(1)
         x = jnp.where(works[:, None], x, 0)

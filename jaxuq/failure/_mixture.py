@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics import as_float, fast_log
+from ..engine import quick_normals, stored
+from ..numerics import as_float, fast_log, normal_cdf
 
 NUM_MEMBERS = 8
 _NUM_STEPS = 3
@@ -56,6 +57,13 @@ class Proposal(eqx.Module):
         ends = jnp.cumsum(self.shares)[:-1]
         member = (position >= ends[:, None]).sum(0, dtype=np.int32)
         return self.means.T[:, member] + self.scales[member] * scores
+
+    def draw(self, key: Array, stream: int, number: Array, count: int) -> Array:
+        """Pseudo-random points, of which each member has its share."""
+        scores = quick_normals(key, stream, number, (self.means.shape[1], count))
+        offset = normal_cdf(quick_normals(key, stream + 16, number, (1,)))
+        position = (jnp.arange(count) + offset) / count
+        return stored(number, lambda: self.place(scores.astype(self.means.dtype), position))
 
     def log_ratios(self, z: Array) -> Array:
         """For each member, the log of its share and its density over the standard normal one."""

@@ -1,30 +1,26 @@
-"""Subset simulation (Au and Beck 2001), with the chains of Papaioannou et al. (2015)."""
+"""Subset simulation (Au and Beck 2001)."""
 
-import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._compiling import brief_jit, hot_jit
+from .._compiling import brief_jit
 from .._errors import UQError, check_count
-from .._progress import Progress
 from .._results import Status
 from .._tracing import is_eager
-from ..engine import default_count, flag, stored
-from ..numerics import as_float, default_float, word_type
+from ..engine import default_count, flag
+from ..numerics import as_float, default_float
 from ..propagation import FEW_HITS
 from ._estimate import (
     Z_95,
     Convergence,
     Estimate,
     Method,
-    Tally,
     bandwidth,
-    comparison_flag,
     index_of,
     kernel,
     num_shown,
@@ -32,216 +28,24 @@ from ._estimate import (
     slope_of,
     wilson,
 )
-from ._limit import Limit, normal_points, scales_of
+from ._levels import Levels, Plan, descend
+from ._limit import Limit
 
-SMALLEST_PROBABILITY = 1e-16
-_ACCEPTANCE = 0.38
-_MAX_FLOATS = 2**28
 _LEAST_ANCESTORS = 4
-
-
-class Population(NamedTuple):
-    """Points along the last axis, with the first-level sample from which each descends."""
-
-    z: Array
-    margins: Array
-    onsets: Array
-    ancestors: Array
-
-
-class Levels(NamedTuple):
-    """`current` is drawn given an event of probability `mass`, and so is `previous` for its own."""
-
-    current: Population
-    previous: Population
-    mass: Array
-    previous_mass: Array
-    threshold: Array
-    """Of the current level."""
-    following: Array
-    """Of the next."""
-    level: Array
-    stride: Array
-    scales: Array
-    tally: Tally
-    masses: Array
-    is_done: Array
-    status: Array
-
-    @property
-    def failed(self) -> Array:
-        return self.current.margins <= 0
-
-    @property
-    def probability(self) -> Array:
-        return self.mass * self.failed.mean(dtype=default_float())
-
-
-class Plan(NamedTuple):
-    num_chains: int
-    length: int
-
-    @property
-    def num_points(self) -> int:
-        return self.num_chains * self.length
-
-    @property
-    def max_levels(self) -> int:
-        return math.ceil(math.log(SMALLEST_PROBABILITY) / -math.log(self.length))
-
-
-def _threshold(margins: Array, count: int) -> Array:
-    """A value with `count` margins at or below it, or a few more; zero if so many have failed.
-
-    It bisects on the bits, which is many times faster on a CPU than sorting.
-    """
-    bits = lax.bitcast_convert_type(jnp.where(margins > 0, margins, 0), word_type())
-
-    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, inside = state
-        middle = low + (high - low) // 2
-        own = (bits <= middle).sum(dtype=np.int32)
-        is_enough = own >= count
-        low, high = jnp.where(is_enough, low, middle + 1), jnp.where(is_enough, middle, high)
-        return low, high, jnp.where(is_enough, own, inside)
-
-    start = jnp.zeros((), word_type()), bits.max(), jnp.int32(margins.size)
-    _, high, inside = lax.while_loop(lambda s: (s[0] < s[1]) & (s[2] > count * 1.02), halve, start)
-    # Where most margins tie, the next level lies strictly below them.
-    below = (bits < high).sum(dtype=np.int32)
-    high = jnp.where(
-        (2 * inside > margins.size) & (below > 0) & (inside > 2 * count), high - 1, high
-    )
-    return lax.bitcast_convert_type(high, margins.dtype)
-
-
-def _judged(levels: Levels, plan: Plan) -> Levels:
-    margins = levels.current.margins
-    following = _threshold(margins, plan.num_chains)
-    is_flat = (margins <= following).all()
-    has_arrived = levels.failed.sum() >= plan.num_chains
-    return levels._replace(
-        following=following,
-        masses=levels.masses.at[levels.level].set(levels.mass),
-        is_done=has_arrived | is_flat | (levels.level >= plan.max_levels),
-    )
-
-
-def _first_level(limit: Limit, event: Array, key: Array, plan: Plan) -> Levels:
-    points = stored(event, lambda: normal_points(key, 1, limit.size, 0, plan.num_points))
-    assessed, one, zero = (
-        stored(event, lambda: limit.assess(points, True)),
-        as_float(1.0),
-        jnp.int32(0),
-    )
-    scales = scales_of(assessed.components)
-    first = Population(
-        points.score,
-        limit.margin(assessed, scales, event),
-        limit.events.combine(assessed.onsets, event),
-        jnp.arange(plan.num_points, dtype=np.int32),
-    )
-    tally = Tally.empty(limit.size).add(first.z, True, assessed.crashed)
-    masses, top = jnp.full(plan.max_levels + 1, jnp.nan, one.dtype), one * jnp.inf
-    status = comparison_flag(assessed.components[np.flatnonzero(limit.events.used)])
-    levels = Levels(
-        first,
-        first,
-        one,
-        0 * one,
-        top,
-        top,
-        zero,
-        0.6 * one,
-        scales,
-        tally,
-        masses,
-        zero > 0,
-        status,
-    )
-    return _judged(levels, plan)
-
-
-def _next_level(limit: Limit, event: Array, key: Array, plan: Plan, levels: Levels) -> Levels:
-    threshold, needed = levels.following, ~levels.is_done
-    ranks = jnp.cumsum(levels.current.margins <= threshold, dtype=np.int32)
-    wanted = (jnp.arange(plan.num_chains) + 0.5) * (as_float(ranks[-1]) / plan.num_chains)
-    chosen = jnp.searchsorted(ranks, jnp.minimum(wanted.astype(np.int32) + 1, ranks[-1]))
-    seeds = jax.tree.map(lambda x: x[..., chosen], levels.current)
-
-    def move(state: tuple[Population, Array, Tally], step: Array) -> Any:
-        chains, stride, tally = state
-        first = (levels.level * plan.length + step).astype(np.uint32) * np.uint32(plan.num_chains)
-
-        def propose() -> Array:
-            noise = normal_points(key, 3, limit.size, first, plan.num_chains).score
-            return jnp.sqrt(1 - stride**2) * chains.z + stride * noise
-
-        z = stored(step, propose)
-        assessed = stored(step, lambda: limit.assess(z, needed))
-        margins = limit.margin(assessed, levels.scales, event)
-        trial = Population(
-            z, margins, limit.events.combine(assessed.onsets, event), chains.ancestors
-        )
-        is_taken = margins <= threshold
-        chains = jax.tree.map(lambda new, old: jnp.where(is_taken, new, old), trial, chains)
-        stride = jnp.clip(stride * jnp.exp(is_taken.mean(dtype=z.dtype) - _ACCEPTANCE), 1e-4, 1)
-        return (chains, stride, tally.add(z, needed, assessed.crashed)), chains
-
-    steps = jnp.arange(plan.length - 1, dtype=np.int32)
-    (_, stride, tally), moved = lax.scan(move, (seeds, levels.stride, levels.tally), steps)
-    joined = jax.tree.map(
-        lambda seed, rest: jnp.concatenate(
-            [seed, jnp.moveaxis(rest, 0, -2).reshape(*seed.shape[:-1], -1)], -1
-        ),
-        seeds,
-        moved,
-    )
-    deeper = levels._replace(
-        current=joined,
-        previous=levels.current,
-        mass=levels.mass * ranks[-1] / plan.num_points,
-        previous_mass=levels.mass,
-        threshold=threshold,
-        level=levels.level + 1,
-        stride=stride,
-        tally=tally,
-    )
-    return _judged(deeper, plan)
-
-
-_BRIEF = brief_jit(_first_level), brief_jit(_next_level)
-_HOT = hot_jit(_first_level), hot_jit(_next_level)
-
-
-def descend(limit: Limit, event: Any, key: Array, plan: Plan, progress: bool | None) -> Levels:
-    """Level by level, until failures are common, the margins tie, or the levels run out."""
-    if (limit.size + limit.width) * plan.num_points > _MAX_FLOATS:
-        raise UQError(f"{plan.num_points:,} samples a level would not fit in memory. Use fewer.")
-    first_level, next_level = _HOT if plan.num_points * limit.width > 2**17 else _BRIEF
-    if not is_eager():
-        limit = limit.frozen()
-        return lax.while_loop(
-            lambda levels: ~levels.is_done,
-            lambda levels: next_level(limit, event, key, plan, levels),
-            first_level(limit, event, key, plan),
-        )
-    with Progress("subset levels", plan.max_levels, progress, "levels") as bar:
-        levels = first_level(limit, event, key, plan)
-        while not levels.is_done:
-            bar.update(int(levels.level) + 1)
-            levels = next_level(limit, event, key, plan, levels)
-    return levels
+_ENOUGH_FOR_SHARES = 20_000
 
 
 def _crossing(limit: Limit, event: Array, levels: Levels) -> Array:
     """Has the derivative of the probability: the flow of the points across the limit state."""
+    assert levels.previous is not None
     # The last level holds what lies below its threshold, and the one before it the rest.
     both = jax.tree.map(lambda x, y: jnp.concatenate([x, y], -1), levels.current, levels.previous)
     rest = (levels.previous.margins > levels.threshold) * (levels.previous_mass / levels.mass)
     weights = jnp.concatenate([jnp.ones_like(rest), rest]) / rest.size
     weights *= kernel(both.margins, bandwidth(both.margins, weights))
-    margins = limit.margin(limit.assess(both.z, weights != 0), levels.scales, event)
+    margins = limit.margin(
+        limit.assess(both.z.astype(default_float()), weights != 0), levels.scales, event
+    )
     return -levels.mass * jnp.where(weights != 0, weights * margins, 0).sum()
 
 
@@ -294,6 +98,7 @@ def summarize(limit: Limit, levels: Levels, plan: Plan) -> Estimate:
         jnp.where(is_end, x, y) for x, y in ((probability, masses), (low, jnp.nan), (high, jnp.nan))
     )
     some = np.linspace(0, plan.num_points - 1, min(num_shown(limit), plan.num_points)).astype(int)
+    late = slice(-max(_ENOUGH_FOR_SHARES, plan.num_chains), None)
     is_narrow = (hits > 0) & ~is_first & (variance > 1 / _LEAST_ANCESTORS)
     return Estimate(
         probability=probability,
@@ -303,10 +108,12 @@ def summarize(limit: Limit, levels: Levels, plan: Plan) -> Estimate:
         high=high,
         status=levels.status | flag(Status.FEW_FAILURES, (hits < FEW_HITS) | is_narrow),
         tally=levels.tally,
-        importance=shares_of_shift((jnp.square(last.z) * failed).sum(1) / hits),
+        importance=shares_of_shift(
+            (jnp.square(last.z[:, late]) * failed[late]).sum(1) / failed[late].sum()
+        ),
         passage=(passage, passage * jnp.sqrt(variance + extra)),
         convergence=Convergence(as_float(jnp.where(places > 0, spent, 0)), *history),
-        shown=(last.z[:, some], levels.failed[some]),
+        shown=(last.z[:, some].astype(default_float()), levels.failed[some]),
     )
 
 
@@ -329,7 +136,7 @@ class SubsetSimulation(Method):
             raise UQError(f"level_probability must be from 0.01 to 0.5, not {level_probability!r}.")
         if num_samples is not None:
             least = 10 * round(1 / level_probability)
-            num_samples = check_count("num_samples", num_samples, 2**25, least=least)
+            num_samples = check_count("num_samples", num_samples, 2**22, least=least)
         self.num_samples, self.level_probability = num_samples, level_probability
 
     def estimate(self, limit: Limit, event: Any, key: Array, progress: bool | None) -> Estimate:

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.special import ndtr
 
 import jaxuq as uq
 from jaxuq.failure._estimate import wilson
-from jaxuq.failure._subset import _threshold
+from jaxuq.failure._levels import Plan, _seeds, _threshold
 from tests.failure.cases import PLANAR, SUITE, inputs_of, planar, repeat, solve
 from tests.helpers import KEY, assert_covers, assert_same, assert_within
 
@@ -59,6 +60,15 @@ def test_a_level_keeps_its_share_or_steps_below_a_tie(values):
     fourth = np.sort(margins)[3]
     assert inside in (np.sum(margins <= fourth), np.sum(margins < fourth))
     assert inside > 0
+
+
+@given(st.lists(st.booleans(), min_size=35, max_size=35).filter(any))
+def test_the_points_inside_a_level_seed_the_chains_evenly(inside):
+    chosen, count = eqx.filter_jit(_seeds)(np.array(inside), Plan(7, 5))
+    uses = np.bincount(chosen, minlength=35)
+    assert count == sum(inside)
+    assert not uses[~np.array(inside)].any()
+    assert np.ptp(uses[inside]) <= 1
 
 
 def test_monte_carlo_counts_and_gives_wilsons_interval():
