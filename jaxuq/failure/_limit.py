@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..distributions import Block
 from ..engine import Points, Problem, replicate_sizes
-from ..numerics import Tails, as_float
+from ..numerics import Tails, as_float, normal_cdf
 from ..propagation import Loops
 from ._systems import Events
 
@@ -24,6 +24,12 @@ class Assessed(NamedTuple):
     components: Array
     onsets: Array
     crashed: Array
+
+
+def _drawn_tails(z: Array) -> Tails:
+    """`Tails.from_score` at a fraction of the cost, for points that need no slope in `z`."""
+    tail = jnp.maximum(normal_cdf(-jnp.abs(z)), jnp.finfo(z.dtype).tiny)
+    return Tails(jnp.where(z > 0, 1 - tail, tail), jnp.where(z > 0, tail, 1 - tail), z)
 
 
 class Limit(eqx.Module):
@@ -60,7 +66,7 @@ class Limit(eqx.Module):
 
     def assess(self, points: Tails | Array, needed: Any) -> Assessed:
         """At points shaped (coordinate, point)."""
-        tails = points if isinstance(points, Tails) else Tails.from_score(points)
+        tails = points if isinstance(points, Tails) else _drawn_tails(points)
         needed = jnp.broadcast_to(needed, tails.lower.shape[1:])
         flat = jax.vmap(self.outputs, -1, -1)(tails, needed)
         margins = self.events.components(flat)
