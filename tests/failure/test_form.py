@@ -150,7 +150,7 @@ def test_a_black_box_gets_differences_and_every_run_is_counted():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
-    [BARE, uq.MonteCarlo(2**16), uq.ImportanceSampling(2**13), uq.SubsetSimulation(4000)],
+    [BARE, uq.MonteCarlo(2**16), uq.ImportanceSampling(2**13), uq.SubsetSimulation(10_000)],
     ids=lambda method: method.name,
 )
 def test_designs_map_and_differentiate(method):
