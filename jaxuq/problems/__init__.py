@@ -1,5 +1,6 @@
 """Reference problems, for trying methods and for benchmarks."""
 
+from ._coupled import firesat, two_disciplines
 from ._failure import failure_suite, four_branch
 from ._reference import ReferenceProblem, beam, borehole, g_function, ishigami
 
@@ -8,7 +9,9 @@ __all__ = [
     "beam",
     "borehole",
     "failure_suite",
+    "firesat",
     "four_branch",
     "g_function",
     "ishigami",
+    "two_disciplines",
 ]

@@ -1,0 +1,31 @@
+"""Systems of disciplines with feedback, solved for each sample or approximated with fewer calls."""
+
+from ._comparison import CoupledComparison, compare_coupled
+from ._conditioned import Conditioned, ConditionedModel
+from ._first_order import FirstOrder, decoupled, first_order
+from ._joint import JointSurrogate
+from ._likelihood import CouplingLikelihood, coupling_likelihood
+from ._one_pass import PassTable, one_pass
+from ._result import CoupledResult, CoupledSamples
+from ._sampling import SolvedSamples, solve_coupled
+from ._system import Coupled
+
+__all__ = [
+    "Conditioned",
+    "ConditionedModel",
+    "Coupled",
+    "CoupledComparison",
+    "CoupledResult",
+    "CoupledSamples",
+    "CouplingLikelihood",
+    "FirstOrder",
+    "JointSurrogate",
+    "PassTable",
+    "SolvedSamples",
+    "compare_coupled",
+    "coupling_likelihood",
+    "decoupled",
+    "first_order",
+    "one_pass",
+    "solve_coupled",
+]

@@ -1,0 +1,324 @@
+"""A joint surrogate, given that the disciplines agree and that some variables have set values."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._compiling import brief_jit
+from .._errors import UQError, check_count, warn
+from .._results import Status, check_probability, plain
+from .._tracing import check_key, host_or_traced, is_concrete
+from ..distributions import Normal, Uncertain, as_number
+from ..models import Arguments, Model
+from ..numerics import Tails, as_float, invert_tails, log_sum, normal_logcdf, normal_logpdf
+from ._basis import Basis, Marginals
+from ._first_order import normal_cdf_with
+from ._result import Calls, CoupledResult
+
+TITLES = {"gaussian": "Gaussian", "copula": "Gaussian copula", "mixture": "Gaussian mixture"}
+_SCATTER = "scatter"
+_NODES = np.linspace(-8, 8, 257)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+_DEGREES = np.arange(1, 17)
+_HERMITE = np.polynomial.hermite_e.hermevander(_NODES, 16)[:, 1:] / np.sqrt(
+    np.cumprod(_DEGREES * 1.0)
+)
+
+
+class Reading(eqx.Module):
+    """Some variables of a joint law, and the way between their values and its coordinates."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    bases: tuple[Basis, ...]
+    marginals: Marginals | None
+    ranges: Any
+
+    def place(self, name: str) -> tuple[Basis, slice]:
+        ends = list(itertools.accumulate((own.count for own in self.bases), initial=0))
+        k = self.names.index(name)
+        return self.bases[k], slice(ends[k], ends[k + 1])
+
+    def components(self, xp: Any, values: Mapping[str, Any]) -> Any:
+        """Variables without a value are zero."""
+        each = [xp.zeros(0)]
+        for name, basis in zip(self.names, self.bases, strict=True):
+            value = values.get(name, xp.zeros(basis.shape))
+            if value.shape != basis.shape:
+                raise UQError(f"{name!r} needs shape {basis.shape}, but has {value.shape}.")
+            each.append(basis.components(value))
+        return xp.concatenate(each)
+
+    def values(self, coordinates: Array) -> dict[str, Array]:
+        own = self.marginals.from_scores(jnp, coordinates) if self.marginals else coordinates
+        places = (self.place(name) for name in self.names)
+        return {
+            n: basis.values(own[rows]) for n, (basis, rows) in zip(self.names, places, strict=True)
+        }
+
+    def is_outside(self, low: Any, high: Any) -> dict[str, Any]:
+        """By variable, whether components from `low` to `high` pass those of the table."""
+        slack = 0.02 * (self.ranges[1] - self.ranges[0])
+        beyond = ~((low >= self.ranges[0] - slack) & (high <= self.ranges[1] + slack))
+        return {name: beyond[self.place(name)[1]].any() for name in self.names}
+
+
+def _quantile(log_weights: Array, means: Array, sds: Array, score: Array) -> Array:
+    """Of a mixture of normals, at the probability of a normal score."""
+    each = means + sds * score
+    if len(each) == 1:
+        return each[0]
+
+    def tails(x: Array) -> tuple[Array, Array, Array]:
+        z = (x - means) / sds
+        logs = normal_logcdf(z), normal_logcdf(-z), normal_logpdf(z) - jnp.log(sds)
+        lower, upper, density = (log_sum(log_weights + own) for own in logs)
+        return lower, upper, density
+
+    start = (jnp.exp(log_weights) * each).sum()
+    return invert_tails(tails, Tails.from_score(score), each.min(), each.max(), start, smooth=True)
+
+
+def _draw(found: Reading, log_weights: Any, means: Any, factors: Any, scores: Array) -> Any:
+    """One coordinate at a time, each by its conditional quantile (Rosenblatt's transform).
+
+    Picking a component instead would make draws jump as its weight moves, and hide that from grad.
+    """
+    log_weights, means, factors = map(as_float, (log_weights, means, factors))
+    if len(log_weights) == 1:
+        return found.values(means[0] + (factors[0] * scores[None]).sum(1))
+
+    def step(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        log_weights, means = state
+        sds = factors[:, k, k]
+        x = _quantile(log_weights, means[:, k], sds, scores[k])
+        z = (x - means[:, k]) / sds
+        log_weights = jax.nn.log_softmax(log_weights - z**2 / 2 - jnp.log(sds))
+        return (log_weights, means + factors[:, :, k] * z[:, None]), x
+
+    return found.values(lax.scan(step, (log_weights, means), jnp.arange(len(scores)))[1])
+
+
+class ConditionedModel(Model):
+    """From the given variables to draws of the others. `JointSurrogate.model` makes one.
+
+    Draws are smooth in the given values, so gradients of moments and quantiles are right.
+    `condition` has the same law in closed form.
+    """
+
+    kind: str = eqx.field(static=True)
+    given: tuple[str, ...] = eqx.field(static=True)
+    cut: tuple[str, ...] = eqx.field(static=True)
+    known: Reading
+    found: Reading
+    log_weights: Any
+    known_means: Any
+    found_means: Any
+    whitening: Any
+    gains: Any
+    factors: Any
+    table_calls: Calls
+
+    def __repr__(self) -> str:
+        return f"ConditionedModel({', '.join(self.given)} -> {', '.join(self.found.names)})"
+
+    @property
+    def arguments(self) -> Arguments:
+        return Arguments(self.given)
+
+    @property
+    def own_inputs(self) -> Mapping[str, Uncertain]:
+        return {_SCATTER: Normal(np.zeros(self.factors.shape[-1]), 1)}
+
+    def prepare(self, sample: Mapping[str, np.ndarray]) -> Model:
+        if is_concrete(self) and self.given and set(self.given) <= set(sample):
+            rows = zip(*(sample[name] for name in self.given), strict=True)
+            each = [
+                self.known.components(np, dict(zip(self.given, x, strict=True)))
+                for x in itertools.islice(rows, 128)
+            ]
+            outside = self.known.is_outside(*np.quantile(each, [0.02, 0.98], axis=0))
+            for name in (name for name, is_outside in outside.items() if is_outside):
+                warn(_outside_message(name, name in self.given))
+        return self
+
+    def _law(self, xp: Any, components: Any) -> tuple[Any, Any]:
+        """The log weights and the means of the mixture's components. Their factors are fixed."""
+        marginals = self.known.marginals
+        coordinates = marginals.to_scores(xp, components) if marginals else components
+        white = (self.whitening * (coordinates[None] - self.known_means)[:, None]).sum(-1)
+        logs = self.log_weights - (white**2).sum(-1) / 2
+        logs = logs - logs.max()
+        return logs - xp.log(xp.exp(logs).sum()), self.found_means + (
+            self.gains * white[:, None]
+        ).sum(-1)
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        law = self._law(jnp, self.known.components(jnp, {n: values[n] for n in self.given}))
+        return _draw(self.found, *law, self.factors, values[_SCATTER])
+
+    def condition(self, given: Mapping[str, Any] | None = None, /, **named: Any) -> "Conditioned":
+        """As `JointSurrogate.condition`, but it only sets the status where that would warn."""
+        values = {n: as_number(x, repr(n)) for n, x in {**(given or {}), **named}.items()}
+        if set(values) != set(self.given):
+            raise UQError(f"Give values for ({', '.join(self.given)}), not ({', '.join(values)}).")
+        xp, (model, values) = host_or_traced((self, values))
+        if xp is np and not all(np.isfinite(x).all() for x in values.values()):
+            raise UQError("The given values must be finite.")
+        components, found = model.known.components(xp, values), model.found
+        log_weights, means = model._law(xp, components)
+        centre, matrix = _moments(xp, found.marginals, xp.exp(log_weights), means, model.factors)
+        mean, sd = {}, {}
+        for name in found.names:
+            basis, rows = found.place(name)
+            unit = xp.abs(basis.loadings).max(0, initial=0)
+            shares = basis.loadings / xp.where(unit > 0, unit, 1)[None]
+            variance = (shares * (matrix[rows, rows] @ shares)).sum(0)
+            mean[name] = basis.values(centre[rows])[()]
+            sd[name] = (unit * xp.sqrt(variance + (unit == 0))).reshape(basis.shape)[()]
+        reach = 2 * xp.sqrt(matrix.diagonal())
+        beyond = found.is_outside(centre - reach, centre + reach)
+        outside = model.known.is_outside(components, components)
+        outside |= {name: beyond[name] for name in self.cut if name in beyond}
+        is_poor = xp.any(xp.asarray([False, *outside.values()]))
+        return Conditioned(
+            status=xp.where(is_poor, np.int32(Status.POOR_APPROXIMATION), np.int32(0)),
+            cost=self.table_calls.cost(),
+            method=f"One pass, {TITLES[self.kind]}" + f" of {len(means)}" * (len(means) > 1),
+            names=found.names,
+            mean=mean,
+            sd=sd,
+            mean_error={},
+            sd_error={},
+            _calls=self.table_calls,
+            _notes=(),
+            given=values,
+            _found=found,
+            _log_weights=log_weights,
+            _means=means,
+            _factors=model.factors,
+            _matrix=matrix,
+            _outside=outside,
+        )
+
+
+def _moments(xp: Any, marginals: Marginals | None, weights: Any, means: Any, factors: Any) -> Any:
+    """The mean and the covariance of the components of the variables."""
+    matrices = factors @ xp.swapaxes(factors, 1, 2)
+    if marginals is None:
+        centre = weights @ means
+        offsets = means - centre[None]
+        each = matrices + offsets[:, :, None] * offsets[:, None]
+        return centre, (weights[:, None, None] * each).sum(0)
+    sds = xp.sqrt(matrices[0].diagonal())
+    values = marginals.from_scores(xp, means + sds[None] * _NODES[:, None])
+    centre = _WEIGHTS @ values
+    spread = xp.sqrt(_WEIGHTS @ (values - centre[None]) ** 2)
+    # Mehler's formula gives the correlation of two functions of correlated normals.
+    terms = (values - centre[None]).T @ (_HERMITE * _WEIGHTS[:, None])
+    terms = terms / xp.sqrt((terms**2).sum(1, keepdims=True) + 1e-30)
+    correlation = matrices[0] / xp.outer(sds, sds)
+    series = sum(
+        xp.outer(terms[:, k - 1], terms[:, k - 1]) * correlation**k for k in _DEGREES.tolist()
+    )
+    return centre, series * xp.outer(spread, spread)
+
+
+def _outside_message(name: str, is_given: bool) -> str:
+    if is_given:
+        return f"{name} is given a value outside the table, where the surrogate only guesses."
+    return (
+        f"The disciplines agree at the edge of the table or beyond it, judging by {name}, so the "
+        "results are biased. Make the table again with wider ranges for the cut."
+    )
+
+
+@brief_jit
+def _draws(found: Reading, law: Any, key: Array, count: int) -> dict[str, Array]:
+    scores = jax.random.normal(key, (count, law[1].shape[1]))
+    return jax.vmap(lambda own: _draw(found, *law, own))(scores)
+
+
+_quantiles = brief_jit(jnp.vectorize(_quantile, signature="(k),(k),(k),()->()"))
+
+
+class Conditioned(CoupledResult):
+    """The law of a joint surrogate's other variables. Everything but `sample` is in closed form.
+
+    Attributes:
+        given: the values that it is conditioned on.
+        weights: of the mixture's components, given those.
+    """
+
+    given: dict[str, Any]
+    _found: Reading
+    _log_weights: Any
+    _means: Any
+    _factors: Any
+    _matrix: Any
+    _outside: dict[str, Any]
+
+    @property
+    def weights(self) -> Any:
+        xp, logs = host_or_traced(self._log_weights)
+        return xp.exp(logs)
+
+    def _covariance(self, first: str, second: str) -> Any:
+        (one, rows), (other, columns) = self._found.place(first), self._found.place(second)
+        return one.loadings.T @ self._matrix[rows, columns] @ other.loadings
+
+    def _normals(self, xp: Any, name: str) -> tuple[Any, Any, Basis, Marginals | None]:
+        """Means and sds (*element, component): of the variable, or for a copula of its score."""
+        (basis, rows), marginals = self._found.place(self._known(name)), self._found.marginals
+        if not basis.count or (marginals and basis.shape):
+            raise UQError(f"{name!r} is constant, or an array under a copula. Use sample instead.")
+        loadings = xp.ones((1, 1)) if marginals else basis.loadings
+        means = (self._means[:, rows] @ loadings + (0 if marginals else basis.centre[None])).T
+        unit = xp.abs(loadings).max()
+        variances = ((xp.swapaxes(self._factors[:, rows], 1, 2) @ (loadings / unit)) ** 2).sum(1).T
+        shape = (*basis.shape, len(self._means))
+        own = marginals and marginals.part([rows.start])
+        return means.reshape(shape), unit * xp.sqrt(variances + 1e-30).reshape(shape), basis, own
+
+    def _tail(self, name: str, value: Any, sign: int) -> Any:
+        xp, (value, _) = host_or_traced((as_number(value, "value"), self._means))
+        means, sds, basis, marginals = self._normals(xp, name)
+        value = value[..., None]
+        if marginals:
+            component, known = (
+                (value - basis.centre[0]) * basis.projection[0, 0],
+                marginals.values[0],
+            )
+            value = xp.interp(component, known, marginals.scores, left=-1e3, right=1e3)
+        return (self.weights * normal_cdf_with(xp, sign * (value - means) / sds)).sum(-1)
+
+    def quantile(self, name: str, probability: Any) -> Array:
+        check_probability(probability)
+        means, sds, basis, marginals = self._normals(host_or_traced(self._means)[0], name)
+        score = Normal(0, 1).ppf(probability)
+        x = _quantiles(*map(as_float, (self._log_weights, means, sds)), score)
+        x = jnp.where(jnp.isinf(score), score, x)
+        return basis.values(marginals.from_scores(jnp, x[..., None])) if marginals else x
+
+    def sample(self, key: Array, num_samples: int) -> dict[str, Array]:
+        """A column of joint draws for each variable."""
+        check_key(key)
+        count = check_count("num_samples", num_samples, 2**24)
+        return _draws(self._found, (self._log_weights, self._means, self._factors), key, count)
+
+    def _own_warnings(self) -> Iterator[str]:
+        for name, is_outside in self._outside.items():
+            if is_outside:
+                yield _outside_message(name, name in self.given)
+
+    def _details(self) -> list[str]:
+        stated = [f"{n} = {x:g}" if not np.ndim(x) else n for n, x in self.given.items()]
+        return [f"Given {', '.join(stated)}."] * bool(stated)
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | plain({"given": self.given, "weights": self.weights})

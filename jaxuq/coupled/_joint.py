@@ -1,0 +1,202 @@
+"""One joint law for the columns of a one-pass table."""
+
+import itertools
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._errors import UQError, suggest
+from .._results import Printable, plain, table
+from .._tracing import is_concrete
+from ..distributions import Distribution, as_distribution, as_number
+from ..numerics import Tails, as_float
+from ._basis import Basis, Marginals
+from ._conditioned import TITLES, Conditioned, ConditionedModel, Reading
+from ._result import Calls, announced
+
+_SCORES = np.linspace(-8, 8, 4097)
+
+
+def _check_matrices(matrices: np.ndarray, shape: tuple[int, ...], what: str) -> None:
+    try:
+        if matrices.shape != shape or not np.allclose(matrices, matrices.mT, 1e-9, 0):
+            raise np.linalg.LinAlgError
+        if np.isfinite(np.linalg.cholesky(matrices)).all():
+            return
+    except np.linalg.LinAlgError:
+        pass
+    raise UQError(f"{what} must be symmetric and positive definite, with shape {shape}.")
+
+
+class JointSurrogate(Printable):
+    """A Gaussian, a Gaussian copula or a Gaussian mixture over named variables.
+
+    `PassTable.fit` makes one. `mixture` and `copula` make one from its parameters.
+
+    Attributes:
+        names: of the variables. Those of the cut stand for their values before the pass.
+        differences: the names of the variables that are zero where the disciplines agree.
+        num_components: of the mixture.
+        bic: by number of components, least for the best. NaN marks a degenerate fit.
+        calls: by discipline, for the table.
+    """
+
+    kind: str = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    differences: tuple[str, ...] = eqx.field(static=True)
+    bic: dict[int, Any]
+    _bases: tuple[Basis, ...]
+    _marginals: Marginals | None
+    _weights: Any
+    _means: Any
+    _covariances: Any
+    _ranges: Any
+    """The least and the greatest of each component in the table."""
+    _cut: tuple[str, ...] = eqx.field(static=True)
+    _calls: Calls
+
+    @classmethod
+    def mixture(
+        cls,
+        names: Sequence[str],
+        weights: Any,
+        means: Any,
+        covariances: Any,
+        *,
+        differences: Collection[str] = (),
+    ) -> "JointSurrogate":
+        """From weights (component), means (component, name) and a matrix for each component."""
+        weights, means = as_number(weights, "weights"), as_number(means, "means")
+        covariances, shape = as_number(covariances, "covariances"), (weights.size, len(names))
+        if weights.ndim != 1 or not (weights > 0).all() or abs(weights.sum() - 1) > 1e-6:
+            raise UQError("weights must be a list of positive numbers that add up to 1.")
+        if means.shape != shape or not np.isfinite(means).all():
+            raise UQError(f"means must be finite, with a row for each component: shape {shape}.")
+        _check_matrices(covariances, (*shape, len(names)), "covariances")
+        centre, scale = weights @ means, np.sqrt(weights @ covariances.diagonal(0, 1, 2))
+        bases = tuple(map(Basis.scaled, centre, scale))
+        law = weights, (means - centre) / scale, covariances / np.outer(scale, scale)
+        return cls._stated(
+            "mixture" if len(weights) > 1 else "gaussian", names, differences, bases, None, law
+        )
+
+    @classmethod
+    def copula(
+        cls, marginals: Mapping[str, Any], correlation: Any, *, differences: Collection[str] = ()
+    ) -> "JointSurrogate":
+        """From a distribution for each name, and the correlation matrix of their normal scores."""
+        matrix, count = as_number(correlation, "correlation"), len(marginals)
+        _check_matrices(matrix, (count, count), "correlation")
+        laws: list[Distribution] = [as_distribution(own) for own in marginals.values()]
+        if not np.allclose(matrix.diagonal(), 1) or any(own.value_shape for own in laws):
+            raise UQError("A copula needs ones on its diagonal, and marginals of one number each.")
+        tails = Tails.from_score(as_float(_SCORES[: len(_SCORES) // 2])).lower
+        values = np.array(
+            [
+                [*own.ppf(tails).tolist(), float(own.ppf(0.5)), *own.isf(tails).tolist()[::-1]]
+                for own in laws
+            ]
+        )
+        law = np.ones(1), np.zeros((1, count)), matrix[None]
+        bases = (Basis.scaled(0, 1),) * count
+        return cls._stated(
+            "copula", list(marginals), differences, bases, Marginals(_SCORES, values), law
+        )
+
+    @classmethod
+    def _stated(
+        cls, kind: str, names: Any, differences: Any, bases: Any, marginals: Any, law: Any
+    ) -> "JointSurrogate":
+        if len(set(names)) < len(names) or not set(differences) <= set(names):
+            raise UQError("names must be distinct, and differences must be among them.")
+        ranges, calls = np.tile([[-np.inf], [np.inf]], len(names)), Calls((), np.zeros(0, int))
+        return cls(
+            kind, tuple(names), tuple(differences), {}, bases, marginals, *law, ranges, (), calls
+        )
+
+    @property
+    def num_components(self) -> int:
+        return len(self._weights)
+
+    @property
+    def calls(self) -> dict[str, int]:
+        return self._calls.by_name()
+
+    def _reading(self, names: Sequence[str]) -> tuple[Reading, np.ndarray]:
+        """With the places of their components."""
+        ends = list(itertools.accumulate((own.count for own in self._bases), initial=0))
+        picked = [self.names.index(name) for name in names]
+        places = np.array([j for k in picked for j in range(ends[k], ends[k + 1])], int)
+        marginals = self._marginals and self._marginals.part(places)
+        bases = tuple(self._bases[k] for k in picked)
+        return Reading(tuple(names), bases, marginals, self._ranges[:, places]), places
+
+    def model(self, *given: str, outputs: Sequence[str] | None = None) -> ConditionedModel:
+        """A differentiable model from the `given` variables to the others, where disciplines agree.
+
+        It brings along the scatter of the others as an aleatory input named "scatter".
+
+        Args:
+            *given: design variables, for a forward model; or outputs, for an inverse one.
+            outputs: the variables that it returns. By default, all others.
+        """
+        if not is_concrete(self):
+            raise UQError("Make the model outside jit, vmap and grad, and pass it in.")
+        free = [name for name in self.names if name not in self.differences]
+        others = [name for name in free if name not in given]
+        rest = (
+            others if outputs is None else [outputs] if isinstance(outputs, str) else list(outputs)
+        )
+        for name, choices in [*((n, free) for n in given), *((n, others) for n in rest)]:
+            if name not in choices:
+                raise UQError(
+                    f"The surrogate has no free variable {name!r}. {suggest(name, choices)}"
+                )
+        (known, o), (found, r) = self._reading([*given, *self.differences]), self._reading(rest)
+        if not len(r) or len(set(given)) < len(given):
+            raise UQError("Name each given variable once, and leave one that varies.")
+        for name, basis in zip(given, known.bases, strict=False):
+            if not basis.count:
+                raise UQError(f"{name!r} is the same in every row, so it cannot be given a value.")
+        order, means = np.r_[o, r], np.asarray(self._means, float)
+        factors = np.linalg.cholesky(np.asarray(self._covariances, float)[:, order][:, :, order])
+        first = factors[:, : len(o), : len(o)]
+        return ConditionedModel(
+            kind=self.kind,
+            given=given,
+            cut=self._cut,
+            known=known,
+            found=found,
+            log_weights=np.log(self._weights) - np.log(first.diagonal(0, 1, 2)).sum(1),
+            known_means=means[:, o],
+            found_means=means[:, r],
+            whitening=np.linalg.inv(first),
+            gains=factors[:, len(o) :, : len(o)],
+            factors=factors[:, len(o) :, len(o) :],
+            table_calls=self._calls,
+        )
+
+    def condition(self, given: Mapping[str, Any] | None = None, /, **values: Any) -> Conditioned:
+        """The law of the other variables, where the disciplines agree and these have these values.
+
+        Give design variables to look forward, or outputs to ask which designs lead to them. It
+        works under `jit`, `vmap` and `grad` in the values.
+        """
+        values = {**(given or {}), **values}
+        return announced(self.model(*values).condition(values))
+
+    def summary(self) -> str:
+        lines = [f"{TITLES[self.kind]} over {', '.join(self.names)}"]
+        if len(self.bic) > 1:
+            rows = [
+                (f"{count}" + " (chosen)" * (count == self.num_components), f"{value:.1f}")
+                for count, value in self.bic.items()
+            ]
+            lines += table(("Components", "BIC"), rows)
+        return "\n".join(lines + [self._calls.line()] * bool(self.calls))
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = ("kind", "names", "differences", "num_components", "bic", "calls")
+        return plain({name: getattr(self, name) for name in fields})

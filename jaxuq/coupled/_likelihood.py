@@ -1,0 +1,333 @@
+"""The likelihood approach: the density of the cut, with no solve for any sample."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._errors import EvaluationError, UQError, check_choice, check_count
+from .._host import host_errors
+from .._progress import Progress
+from .._results import Status, plain
+from ..distributions import Distribution, Normal, Uniform
+from ..fitting.nonparametric._polygon import Polygon, PolygonDensity
+from ..inputs import Inputs
+from ..surrogates import space_filling
+from ._first_order import linearized, principal_axes
+from ._nodes import Surface, Weighed, weigh_nodes
+from ._result import CoupledSamples, announced, sample_fields
+from ._setting import Setting
+from ._system import Coupled, unflatten
+
+FORMS = ("exact", "source", "difference")
+_REACH = 6.0
+_NEGLIGIBLE = 1e-4
+_MAX_EXTENSIONS = 6
+_WIDENING = 1.3
+_MAX_CROSSINGS = 2**22
+
+
+class CouplingLikelihood(CoupledSamples):
+    """The density of the cut, and draws of all variables that follow from it.
+
+    Attributes:
+        cut: the variables whose density was found.
+        nodes: where it was, shaped (node, element of the cut).
+        density: at the nodes, normalized.
+        integral: before that. In the exact form it should be 1, which checks the approximation.
+    """
+
+    form: str = eqx.field(static=True)
+    cut: tuple[str, ...] = eqx.field(static=True)
+    nodes: Any
+    density: Any
+    integral: Any
+    _distribution: PolygonDensity | None
+    _matrix: Any
+    """The covariance of the cut, in which `_rows_of` places each of its variables."""
+    _rows_of: dict[str, Any]
+
+    @property
+    def distribution(self) -> Distribution:
+        """Of a cut that is one number. It can be the input of another analysis."""
+        if self._distribution is None:
+            raise UQError("The cut holds several numbers. Read nodes and density, or samples.")
+        return self._distribution
+
+    def _tail(self, name: str, value: Any, sign: int) -> Any:
+        if self._distribution is None or name not in self.cut:
+            return super()._tail(name, value, sign)
+        return np.asarray((self.distribution.cdf if sign > 0 else self.distribution.sf)(value))[()]
+
+    def _covariance(self, first: str, second: str) -> Any:
+        if not self._rows_of.keys() >= {first, second}:
+            # The samples give the correlation, and the sds may be known better.
+            ratios = [
+                np.ravel(self.sd[n]) / np.maximum(self._rows(n).std(0, ddof=1).ravel(), 1e-300)
+                for n in (first, second)
+            ]
+            return super()._covariance(first, second) * np.outer(*ratios)
+        return self._matrix[np.ix_(*(np.ravel(self._rows_of[name]) for name in (first, second)))]
+
+    def _details(self) -> list[str]:
+        return [f"At {len(self.nodes):,} nodes, with an integral of {self.integral:.4g}."]
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {n: getattr(self, n) for n in ("form", "cut", "nodes", "density", "integral")}
+        return super().to_dict() | plain(own)
+
+
+class _Nodes:
+    """Weighs nodes in batches of one size, and keeps count of the passes."""
+
+    def __init__(self, surface: Surface, lines: Any, batch: int, bar: Progress) -> None:
+        self.surface, self.lines, self.batch, self.bar = surface, lines, batch, bar
+        self.passes, self.done = np.zeros(2, int), 0
+
+    def weigh(self, nodes: np.ndarray) -> Weighed:
+        parts = []
+        for start in range(0, len(nodes), self.batch):
+            rows = np.arange(start, start + self.batch)
+            own = np.take(nodes, rows, axis=0, mode="clip")
+            with host_errors():
+                parts.append(
+                    jax.device_get(weigh_nodes(self.surface, own, rows < len(nodes), self.lines))
+                )
+            self.done += self.batch
+            self.bar.update(self.done)
+        found = jax.tree.map(lambda *x: np.concatenate(x)[: len(nodes)], *parts)
+        self.passes += found.passes.sum(0)
+        return found
+
+    def on_grid(self, size: int, count: int) -> tuple[list[np.ndarray], Weighed, bool]:
+        """A grid that grows at each side until the density there is negligible; and if it is."""
+        spacing, known = 2 * _REACH / (count - 1), {}
+        ends = np.tile([0, count], (size, 1))
+        tries_left = _MAX_EXTENSIONS
+        while True:
+            places = list(itertools.product(*(range(*own) for own in ends)))
+            new = [place for place in places if place not in known]
+            found = self.weigh(spacing * np.array(new, float) - _REACH)
+            known |= {place: [own[k] for own in found] for k, place in enumerate(new)}
+            found = Weighed(*map(np.stack, zip(*(known[place] for place in places), strict=True)))
+            heights = _weights(found).mean(1).reshape(np.diff(ends).ravel())
+            edges = [[heights.take(end, axis).max() for end in (0, -1)] for axis in range(size)]
+            is_open = np.array(edges) > _NEGLIGIBLE * heights.max()
+            if not is_open.any() or not tries_left:
+                return (
+                    [spacing * np.arange(*own) - _REACH for own in ends],
+                    found,
+                    not is_open.any(),
+                )
+            ends += is_open * np.array([-1, 1]) * (count // 3)
+            tries_left -= 1
+
+
+def _weights(found: Weighed) -> np.ndarray:
+    """Shaped (node, line)."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        weights = np.exp(found.log_likelihood.astype(float) + found.log_factor)
+    return np.where(np.isfinite(weights), weights, 0)
+
+
+def _refined(lines: list[np.ndarray], heights: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """On a finer grid. The logarithm is interpolated, which is exact for a normal density."""
+    from scipy.interpolate import Akima1DInterpolator
+
+    fine = [np.linspace(own[0], own[-1], 4097 if len(lines) == 1 else 257) for own in lines]
+    logs = np.log(np.maximum(heights / heights.max(), 1e-30)).reshape([len(x) for x in lines])
+    for axis, (coarse, own) in enumerate(zip(lines, fine, strict=True)):
+        logs = Akima1DInterpolator(coarse, logs, axis=axis)(own)
+    return fine, np.exp(np.minimum(logs, 1))
+
+
+def _points(lines: list[np.ndarray]) -> np.ndarray:
+    return np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))
+
+
+def _moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    weights = weights.ravel() / max(weights.sum(), 1e-300)
+    mean = weights @ values
+    return np.stack([mean, np.sqrt(weights @ (values - mean) ** 2)])
+
+
+def _picked(weights: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    ends = np.cumsum(weights.ravel())
+    return np.minimum(np.searchsorted(ends, positions * ends[-1]), len(ends) - 1)
+
+
+def _surface(setting: Setting, form: str, num_lines: int) -> tuple[Surface, Any]:
+    """With the calls that placing it took."""
+    cut = setting.system.cut
+    if not cut:
+        raise UQError("The system has no loop, so there is nothing to approximate. Use propagate.")
+    for part in setting.inputs.parts:
+        has_atoms = getattr(getattr(part.quantity, "about", part.quantity), "has_atoms", False)
+        if (part.integer_names or has_atoms) and not num_lines:
+            raise UQError(
+                f"{part.names[0]!r} is discrete, which a search cannot see. Set num_lines."
+            )
+    linear = linearized(setting)
+    factor = np.concatenate([np.asarray(linear._factors[name], float) for name in cut])
+    axes, size = principal_axes(factor), len(factor)
+    if axes.shape[1] < size or not axes.any():
+        raise UQError(
+            f"The {size} numbers of {', '.join(cut)} do not vary independently at the mean of the "
+            "inputs, so they have no density. Cut elsewhere, or use one_pass."
+        )
+    if form == "difference" and (size > 1 or num_lines):
+        raise UQError('form="difference" needs a cut of one number, and no lines. Use "source".')
+    axes = np.abs(axes) if size == 1 else axes
+    centre = np.concatenate([np.asarray(linear.mean[name], float).ravel() for name in cut])
+    kind = np.asarray(form == "exact"), form == "difference"
+    surface = Surface(setting, centre, axes, np.linalg.inv(axes), *kind)
+    return surface, np.asarray(linear._calls.counts)
+
+
+def coupling_likelihood(
+    system: Coupled,
+    inputs: Inputs | Mapping[str, Any],
+    *,
+    key: Array,
+    form: Literal["exact", "source", "difference"] = "exact",
+    num_nodes: int | None = None,
+    num_lines: int = 0,
+    num_samples: int | None = None,
+    intervals: Literal["uniform"] | None = None,
+    on_failure: Literal["raise", "skip"] = "raise",
+    progress: bool | None = None,
+) -> CouplingLikelihood:
+    """The density of the cut, from the likelihood L(u) that one pass returns the u it was given.
+
+    The other variables come from passes with the cut drawn independently of the inputs, so their
+    spreads and correlations are biased. Only the exact form with lines keeps that dependence.
+
+    Args:
+        form: "source" takes the density to be L(u), as Sankararaman (2012) does, which is biased
+            unless the feedback is the same in every sample. "exact" multiplies by |det(I - G_u)|.
+            "difference" is "source" with L from two FORM runs, 0.001 u apart.
+        num_nodes: along each axis of the grid, over six first-order sds each way: 33 for one
+            number and 15 for two. The grid grows where it must. More numbers get 512 scattered nodes.
+        num_lines: 0 takes L to first order, at the likeliest inputs. More integrate it exactly,
+            to within sampling error, at that many times the cost.
+        num_samples: draws of the other variables: 1,024 by default, or 16 with a costly discipline.
+
+    The other arguments are those of `solve_coupled`.
+    """
+    check_choice("form", form, FORMS)
+    num_lines = check_count("num_lines", num_lines, 2**16, least=0)
+    setting = Setting.on_host(system, inputs, intervals, key, on_failure)
+    count, system = setting.count(num_samples, 2**10), setting.system
+    size = sum(system.start[name].size for name in system.cut)
+    usual = {1: 33, 2: 15}.get(size, 512)
+    num_nodes = check_count("num_nodes", usual if num_nodes is None else num_nodes, 2**16, least=7)
+    total = num_nodes ** (2 if size == 2 else 1)
+    if total * max(num_lines, 1) > _MAX_CROSSINGS:
+        raise UQError(f"Nodes times lines are past the limit of {_MAX_CROSSINGS:,}. Use fewer.")
+    surface, calls = _surface(setting, form, num_lines)
+
+    def scores(stream: int, length: int, width: int) -> np.ndarray:
+        normal, own = {"z": Normal(np.zeros(width), 1)}, jax.random.fold_in(key, stream)
+        return space_filling(normal, key=own, num_points=length)["z"]
+
+    lines = scores(1, num_lines, setting.inputs.num_coordinates) if num_lines else None
+    with Progress("Likelihood", total, progress, "nodes") as bar:
+        weigher = _Nodes(surface, lines, max(1, min(64, 2**13 // max(num_lines, 1))), bar)
+        if size <= 2:
+            grid, found, is_closed = weigher.on_grid(size, num_nodes)
+            nodes = _points(grid)
+            volumes = np.full(len(nodes), (grid[0][1] - grid[0][0]) ** size)
+        else:
+            grid, is_closed, drawn = None, True, scores(2, num_nodes, size).astype(float)
+            nodes, found = _WIDENING * drawn, weigher.weigh(_WIDENING * drawn)
+            volumes = (_WIDENING * math.sqrt(2 * math.pi)) ** size / num_nodes
+            volumes = volumes * np.exp((drawn**2).sum(1) / 2)
+    heights = _weights(found).mean(1)
+    if not heights.any():
+        raise EvaluationError(
+            f"No node has inputs at which a pass returns it.{system.explain_failure()}"
+        )
+    is_feeding = np.isin(np.arange(len(calls)), list(system.wiring.feeding(system.cut)))
+    calls = calls + weigher.passes[0] * is_feeding + weigher.passes[1]
+    masses, values = heights * volumes, surface.centre + nodes @ surface.axes.T
+    notes = _doubts(form, found, nodes, masses, is_closed)
+
+    x, extra = setting.draw(key, count, place=Uniform(np.zeros(3), 1))
+    place, distribution = extra["place"].astype(float), None
+    shapes = {name: system.start[name].shape for name in system.cut}
+    if grid is None:
+        drawn = values[_picked(masses, place[:, 0])]
+    else:
+        fine, smooth = _refined(grid, heights)
+        cells = (place[:, 1 : size + 1] - 0.5) * [own[1] - own[0] for own in fine]
+        drawn = (
+            surface.centre + (_points(fine)[_picked(smooth, place[:, 0])] + cells) @ surface.axes.T
+        )
+        if size == 1:
+            ends = values[0, 0], values[-1, 0]
+            distribution = PolygonDensity(Polygon.through(smooth, *ends, len(smooth) - 1))
+    held, weights, integrated = unflatten(drawn, shapes), masses[:, None], values
+    if num_lines and form == "exact":
+        weights = _weights(found) * volumes[:, None]
+        integrated = found.variables.reshape(weights.size, -1).astype(float)
+        shapes = setting.shapes()
+        columns = unflatten(integrated[_picked(weights, place[:, 0])], shapes)
+    else:
+        passed, calls = setting.run_pass(x, held, progress) | held, calls + count
+        columns = {name: passed[name] for name in system.reported}
+    remedy = "The cut is drawn apart from the inputs, so the two may not fit together."
+    works = setting.working(x | held, columns, on_failure, remedy)
+    method = f"Likelihood approach, {form} form" + f", {num_lines:,} lines" * bool(num_lines)
+    fields = sample_fields(method, columns, works, setting.calls(calls), notes)
+    # Halving the nodes, and then the lines, shows the error of the quadrature.
+    moments, halves = _moments(integrated, weights), [np.arange(len(weights))[:, None] % 2]
+    halves += [np.arange(weights.shape[1])[None] < weights.shape[1] / 2] * (weights.shape[1] > 1)
+    errors = sum(np.abs(_moments(integrated, weights * half) - moments) for half in halves)
+    for field, flat in zip(
+        ("mean", "sd", "mean_error", "sd_error"), (*moments, *errors), strict=True
+    ):  # pyright: ignore
+        fields[field] |= {name: own[()] for name, own in unflatten(flat, shapes).items()}
+    return announced(
+        CouplingLikelihood(
+            **fields,
+            form=form,
+            cut=system.cut,
+            nodes=values,
+            density=heights / masses.sum() / abs(np.linalg.det(surface.axes)),
+            integral=masses.sum(),
+            _distribution=distribution,
+            _matrix=np.cov(values.T, aweights=masses, ddof=0).reshape(size, size),
+            _rows_of=unflatten(np.arange(size), {n: shapes[n] for n in system.cut}),
+        )
+    )
+
+
+def _doubts(
+    form: str, found: Weighed, nodes: np.ndarray, masses: np.ndarray, is_closed: bool
+) -> list[tuple[Status, str]]:
+    notes, shares = [], masses / masses.sum()
+    lost, weighty = nodes[found.is_lost], nodes[shares > 0.01 * shares.max()]
+    if len(lost) and any(np.abs(weighty - node).max(1).min() < 1 for node in lost):
+        text = (
+            "The search failed at nodes beside likely ones, which were given no density. Unless the "
+            "cut is bounded there, use solve_coupled."
+        )
+        notes.append((Status.NOT_CONVERGED, text))
+    if not is_closed:
+        text = "The density has a long tail, which is cut off. Use solve_coupled."
+        notes.append((Status.HEAVY_TAIL, text))
+    if (effective := 1 / (shares**2).sum()) < (3 if nodes.shape[1] <= 2 else len(nodes) / 50):
+        text = f"About {effective:.0f} nodes carry all the weight. Raise num_nodes."
+        notes.append((Status.TARGET_NOT_REACHED, text))
+    if form == "exact" and abs(masses.sum() - 1) > 0.05:
+        text = (
+            f"The density integrates to {masses.sum():.3g} where it should to 1. Raise num_nodes or "
+            "num_lines. If that does not help, some inputs have no solution or several."
+        )
+        notes.append((Status.POOR_APPROXIMATION, text))
+    return notes

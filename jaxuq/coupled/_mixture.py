@@ -1,0 +1,87 @@
+"""Gaussian mixtures with full covariances, by expectation maximization on the host."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+RIDGE = 1e-6
+"""Added to the variances of standardized columns, some of which may follow from others."""
+_NUM_STARTS = 4
+_TRIAL_STEPS = 15
+_TRIAL_ROWS = 4096
+_MAX_STEPS = 300
+_TOLERANCE = 2e-5
+
+
+class Fitted(NamedTuple):
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+    log_likelihood: float
+
+    def bic(self, num_rows: int) -> float:
+        """-2 ln L + k ln n, least for the best. NaN if a component rests on too few rows."""
+        count, width = self.means.shape
+        if count > 1 and self.weights.min() * num_rows < width + 2:
+            return math.nan
+        num_parameters = count * (width + width * (width + 1) // 2 + 1) - 1
+        return -2 * self.log_likelihood + num_parameters * math.log(num_rows)
+
+
+def _improved(columns: np.ndarray, shares: np.ndarray, num_steps: int) -> tuple[Fitted, np.ndarray]:
+    """From each component's share (component, row) of the rows of `columns` (column, row)."""
+    (width, num_rows), before = columns.shape, -math.inf
+    while True:
+        masses = shares.sum(1) + 1e-12
+        means = shares @ columns.T / masses[:, None]
+        covariances, logs = np.empty((len(masses), width, width)), np.empty_like(shares)
+        for k, mass in enumerate(masses):
+            centred = columns - means[k, :, None]
+            covariances[k] = (centred * shares[k]) @ centred.T / mass + RIDGE * np.eye(width)
+            factor = np.linalg.cholesky(covariances[k])
+            white = np.linalg.inv(factor) @ centred
+            own = math.log(mass / num_rows) - np.log(factor.diagonal()).sum()
+            logs[k] = (
+                own - (np.einsum("ij,ij->j", white, white) + width * math.log(2 * math.pi)) / 2
+            )
+        top = logs.max(0)
+        shares = np.exp(np.maximum(logs - top, -100))
+        totals = shares.sum(0)
+        shares /= totals
+        fitted = Fitted(masses / masses.sum(), means, covariances, (top + np.log(totals)).sum())
+        num_steps -= 1
+        if not num_steps or fitted.log_likelihood - before < _TOLERANCE * num_rows:
+            return fitted, shares
+        before = fitted.log_likelihood
+
+
+def _seeded(columns: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Each row belongs to the nearest of seeds that are drawn far from each other."""
+    distances, chances = [], np.ones(columns.shape[1])
+    for _ in range(count):
+        seed = generator.choice(len(chances), p=chances / chances.sum())
+        distances.append(((columns - columns[:, seed, None]) ** 2).sum(0))
+        chances = np.min(distances, axis=0) + 1e-12
+    return (np.argmin(distances, axis=0) == np.arange(count)[:, None]) * 1.0
+
+
+def _shares(fitted: Fitted, columns: np.ndarray) -> np.ndarray:
+    factors = np.linalg.cholesky(fitted.covariances)
+    white = np.linalg.inv(factors) @ (columns - fitted.means[..., None])
+    own = np.log(fitted.weights) - np.log(factors.diagonal(0, 1, 2)).sum(1)
+    logs = own[:, None] - (white**2).sum(1) / 2
+    shares = np.exp(np.maximum(logs - logs.max(0), -100))
+    return shares / shares.sum(0)
+
+
+def fit_mixture(rows: np.ndarray, count: int, generator: np.random.Generator) -> Fitted:
+    """The best of a few short trials on the first rows, carried on to its end on all."""
+    columns = np.ascontiguousarray(rows.T)
+    if count == 1:
+        return _improved(columns, np.ones((1, len(rows))), 1)[0]
+    few = columns[:, :_TRIAL_ROWS]
+    starts = (_seeded(few, count, generator) for _ in range(_NUM_STARTS))
+    trials = [_improved(few, shares, _TRIAL_STEPS)[0] for shares in starts]
+    best = min(trials, key=lambda own: np.nan_to_num(own.bic(few.shape[1]), nan=np.inf))
+    return _improved(columns, _shares(best, columns), _MAX_STEPS)[0]

@@ -1,0 +1,93 @@
+"""Sampling around a solve: the method without bias, against which the others are judged."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from jax import Array
+
+from .._results import plain
+from ..inputs import Inputs
+from ._result import CoupledSamples, announced, sample_fields
+from ._setting import CALLS, CONVERGED, RESIDUAL, Setting
+from ._system import Coupled
+
+
+class SolvedSamples(CoupledSamples):
+    """Draws of a system that was solved for each, with how each solve went.
+
+    Attributes:
+        input_samples: a column for each input.
+        converged: whether every loop did, by row.
+        residuals: the largest relative change in one pass, by row. NaN if no pass worked.
+        passes: the calls of the busiest discipline, by row.
+    """
+
+    input_samples: dict[str, Any]
+    converged: Any
+    residuals: Any
+    passes: Any
+
+    def _details(self) -> list[str]:
+        return [
+            f"{np.sum(self.converged):,} of {len(self.converged):,} samples converged, in "
+            f"{np.mean(self.passes):.3g} passes on average and {np.max(self.passes)} at most."
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {
+            "num_samples": len(self.converged),
+            "num_converged": np.sum(self.converged),
+            "most_passes": np.max(self.passes),
+            "largest_residual": np.nanmax(self.residuals),
+        }
+        return super().to_dict() | plain(own)
+
+
+def solve_coupled(
+    system: Coupled,
+    inputs: Inputs | Mapping[str, Any],
+    *,
+    key: Array,
+    num_samples: int | None = None,
+    intervals: Literal["uniform"] | None = None,
+    on_failure: Literal["raise", "skip"] = "raise",
+    progress: bool | None = None,
+) -> SolvedSamples:
+    """Solve the system at Sobol' points, and keep each solution, its residual and its calls.
+
+    `propagate` is faster, needs no memory for its samples and works under `jit`. This shows the
+    solver's work, and gives a reference for `compare_coupled`.
+
+    Args:
+        system: a `Coupled`.
+        inputs: an `Inputs`, or a dict for one. Variability and lack of knowledge are pooled.
+        key: a JAX key.
+        num_samples: 4,096 by default, or 64 with a costly discipline.
+        intervals: "uniform" treats each `Interval` as a uniform belief. Otherwise one is refused.
+        on_failure: "skip" leaves out samples that fail or do not converge, and warns.
+        progress: show a bar. By default one appears in a terminal after two seconds.
+    """
+    setting = Setting.on_host(system, inputs, intervals, key, on_failure)
+    x = setting.draw(key, setting.count(num_samples, 2**12))[0]
+    found = setting.solve(x, progress)
+    columns = {name: found[name] for name in setting.system.reported}
+    converged, calls = found[CONVERGED] > 0, found[CALLS].astype(int)
+    remedy = "A discipline gave NaN or infinity."
+    if (stuck := found[RESIDUAL][~converged & np.isfinite(found[RESIDUAL])]).size:
+        remedy = (
+            f"{len(stuck):,} did not converge, with relative residuals of {stuck.min():.2g} to "
+            f"{stuck.max():.2g}. Try another start, solver, tolerance or max_passes."
+        )
+    works = setting.working(x, columns, on_failure, remedy)
+    fields = sample_fields("Solved for each sample", columns, works, setting.calls(calls.sum(0)))
+    given = {name: own for name, own in x.items() if name not in setting.system.own_inputs}
+    return announced(
+        SolvedSamples(
+            **fields,
+            input_samples=given,
+            converged=converged,
+            residuals=found[RESIDUAL],
+            passes=calls.max(1),
+        )
+    )

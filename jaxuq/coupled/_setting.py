@@ -1,0 +1,163 @@
+"""A system joined to its inputs, and run at rows of them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import EvaluationError, UQError, check_choice, check_count
+from .._progress import Progress
+from .._results import show
+from .._tracing import check_key, is_eager
+from ..engine import ON_FAILURE, Problem, check_intervals, default_count, evaluate, make_problem
+from ..inputs import Inputs
+from ..models import Arguments, Model
+from ..numerics import Tails, as_float
+from ..surrogates import space_filling
+from ._result import Calls
+from ._system import Coupled
+
+Columns = dict[str, np.ndarray]
+_HELD = "held: "
+_STRETCH = 2**14
+_MAX_ROWS = 2**22
+CALLS, CONVERGED, RESIDUAL = "(calls)", "(converged)", "(residual)"
+
+
+def medians(inputs: Inputs) -> dict[str, Array]:
+    half = [Tails.below(as_float(np.full(block.shape, 0.5))) for block in inputs.blocks]
+    return inputs.realize(half)[0]
+
+
+class Setting(eqx.Module):
+    """`inputs` includes what the disciplines bring along."""
+
+    system: Coupled
+    problem: Problem
+
+    @classmethod
+    def of(cls, system: Any, inputs: Any, intervals: str | None) -> "Setting":
+        if not isinstance(system, Coupled):
+            raise UQError(
+                f"This method needs a Coupled system, but got a {type(system).__name__}. Any other "
+                "model goes to propagate."
+            )
+        problem = make_problem(system, inputs, intervals=check_intervals(intervals))
+        prepared: Any = problem.model
+        if prepared._wiring is None:
+            prepared = prepared._traced(medians(problem.inputs))
+        if not problem.inputs.blocks:
+            raise UQError("Every input is fixed. Call the system itself, as in system(load=1.0).")
+        return cls(prepared, problem)
+
+    @classmethod
+    def on_host(
+        cls, system: Any, inputs: Any, intervals: str | None, key: Any, on_failure: str
+    ) -> "Setting":
+        check_key(key)
+        check_choice("on_failure", on_failure, ON_FAILURE)
+        if not is_eager():
+            raise UQError(
+                "This method runs on the host, so call it outside jit, vmap and grad. Inside them, "
+                "pass the system to propagate or first_order."
+            )
+        return cls.of(system, inputs, intervals)
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.problem.inputs
+
+    def typed(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """As the disciplines take them: floats, unless they are truth values or index an array."""
+        integers = self.problem.layout.integers
+        return {
+            n: x if x.dtype == bool else jnp.round(x).astype(int) if n in integers else as_float(x)
+            for n, x in values.items()
+        }
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the variables that are reported."""
+
+        def run() -> dict[str, Array]:
+            held = {name: as_float(self.system.start[name]) for name in self.system.cut}
+            return self.system.run_pass(self.typed(medians(self.inputs)), held, jnp.asarray(True))
+
+        made = jax.eval_shape(run)
+        return {name: made[name].shape for name in self.system.reported}
+
+    def count(self, given: Any, default: int, name: str = "num_samples", least: int = 2) -> int:
+        return check_count(
+            name, default_count(self.problem, name, given, default), _MAX_ROWS, least=least
+        )
+
+    def calls(self, counts: Any) -> Calls:
+        names = self.system.wiring.names
+        return Calls(names, counts + np.zeros(len(names), np.int32))
+
+    def draw(self, key: Array, count: int, **extra: Any) -> tuple[Columns, Columns]:
+        """Columns of the inputs, and of `extra` quantities that are independent of them."""
+        inputs = Inputs(self.inputs, **{_HELD + name: own for name, own in extra.items()})
+        drawn = space_filling(inputs, key=key, num_points=count)
+        return {n: drawn[n] for n in self.inputs}, {n: drawn[_HELD + n] for n in extra}
+
+    def solve(self, x: Columns, progress: bool | None) -> Columns:
+        """Every variable, and for each row its `CALLS`, whether it `CONVERGED` and its `RESIDUAL`."""
+        return self._in_stretches(_Rows(self, None), x, "Solving", progress)
+
+    def run_pass(self, x: Columns, held: Columns, progress: bool | None) -> Columns:
+        columns = x | {_HELD + name: column for name, column in held.items()}
+        return self._in_stretches(_Rows(self, tuple(held)), columns, "One pass", progress)
+
+    def _in_stretches(self, model: Model, x: Columns, label: str, progress: bool | None) -> Columns:
+        length, parts = len(next(iter(x.values()))), []
+        # A simulator shows a bar of its own.
+        with Progress(
+            label, length, False if self.system.is_costly else progress, "samples"
+        ) as bar:
+            for start in range(0, length, _STRETCH):
+                parts.append(
+                    evaluate(model, {n: own[start : start + _STRETCH] for n, own in x.items()})
+                )
+                bar.update(start + _STRETCH)
+        return {
+            name: np.concatenate([own[name] for own in parts]).astype(float) for name in parts[0]
+        }
+
+    def working(self, x: Columns, y: Columns, on_failure: str, remedy: str) -> np.ndarray:
+        """Which rows of `y` are finite. Unless they are to be skipped, any others are refused."""
+        finite = [np.isfinite(own).reshape(len(own), -1).all(1) for own in y.values()]
+        works = np.all(finite, axis=0)
+        if works.all() or (on_failure == "skip" and works.sum() > 1):
+            return works
+        own = self.system.own_inputs
+        where = ", ".join(f"{n}={show(c[works.argmin()], 8)}" for n, c in x.items() if n not in own)
+        causes = "".join(d.model.explain_failure() for d in self.system.disciplines)
+        skip = ' To go on without them, pass on_failure="skip".' * bool(works.sum() > 1)
+        raise EvaluationError(
+            f"The system failed at {(~works).sum():,} of {len(works):,} points. One of them: "
+            f"{where}.{causes} {remedy}{skip}"
+        )
+
+
+class _Rows(Model):
+    """A solve, or one pass with `cut` held. What the disciplines bring along is an input here."""
+
+    setting: Setting
+    cut: tuple[str, ...] | None = eqx.field(static=True)
+
+    @property
+    def arguments(self) -> Arguments:
+        return Arguments((), takes_any=True)
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        system = self.setting.system
+        inputs = self.setting.typed({name: values[name] for name in self.setting.inputs})
+        if self.cut is not None:
+            return system.run_pass(inputs, {n: values[_HELD + n] for n in self.cut}, needed)
+        variables, is_converged, residual, calls = system.solve(inputs, needed)
+        found = jax.tree.map(lambda x: jnp.where(is_converged, x, jnp.nan), variables)
+        return found | {CALLS: calls, CONVERGED: is_converged, RESIDUAL: residual}
