@@ -194,7 +194,7 @@ def first_order(
 ) -> FirstOrder:
     """Means and covariances from one solve at the mean of the inputs, and the slopes there.
 
-    It is exact for a linear system, and blind to curvature. It works under `jit`, `vmap` and `grad`.
+    It is exact for a linear system and blind to curvature, and works under JAX's transformations.
 
     Args:
         system: a `Coupled`.

@@ -146,6 +146,18 @@ def _refined(lines: list[np.ndarray], heights: np.ndarray) -> tuple[list[np.ndar
     return fine, np.exp(np.minimum(logs, 1))
 
 
+def _from_distances(nodes: np.ndarray, distances: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """For one number, P(u* <= u) = P(G(u, X) <= u), which FORM gives at each node by itself.
+
+    So a node whose search failed costs the others no accuracy.
+    """
+    from scipy.interpolate import Akima1DInterpolator
+
+    curve, inside = Akima1DInterpolator(nodes, distances), np.clip(fine, nodes[0], nodes[-1])
+    slopes = curve(inside, 1)
+    return np.abs(slopes) * np.exp(-((curve(inside) + slopes * (fine - inside)) ** 2) / 2)
+
+
 def _points(lines: list[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, len(lines))
 
@@ -212,7 +224,7 @@ def coupling_likelihood(
             unless the feedback is the same in every sample. "exact" multiplies by |det(I - G_u)|.
             "difference" is "source" with L from two FORM runs, 0.001 u apart.
         num_nodes: along each axis of the grid, over six first-order sds each way: 33 for one
-            number and 15 for two. The grid grows where it must. More numbers get 512 scattered nodes.
+            number and 15 for two. The grid grows where it must. More get 512 scattered nodes.
         num_lines: 0 takes L to first order, at the likeliest inputs. More integrate it exactly,
             to within sampling error, at that many times the cost.
         num_samples: draws of the other variables: 1,024 by default, or 16 with a costly discipline.
@@ -263,7 +275,9 @@ def coupling_likelihood(
     if grid is None:
         drawn = values[_picked(masses, place[:, 0])]
     else:
-        fine, smooth = _refined(grid, heights)
+        (fine, smooth), has = _refined(grid, heights), heights > 0
+        if size == 1 and form == "exact" and not num_lines and has.sum() > 2:
+            smooth = _from_distances(grid[0][has], found.distance[has].astype(float), fine[0])
         cells = (place[:, 1 : size + 1] - 0.5) * [own[1] - own[0] for own in fine]
         drawn = (
             surface.centre + (_points(fine)[_picked(smooth, place[:, 0])] + cells) @ surface.axes.T
@@ -311,11 +325,16 @@ def _doubts(
     form: str, found: Weighed, nodes: np.ndarray, masses: np.ndarray, is_closed: bool
 ) -> list[tuple[Status, str]]:
     notes, shares = [], masses / masses.sum()
-    lost, weighty = nodes[found.is_lost], nodes[shares > 0.01 * shares.max()]
-    if len(lost) and any(np.abs(weighty - node).max(1).min() < 1 for node in lost):
+    # What a lost node would have held is judged by its neighbours.
+    reach, is_beside = 1.0, np.zeros(len(nodes), bool)
+    if nodes.shape[1] <= 2:
+        reach = 1.01 * np.abs(nodes[1] - nodes[0]).max()
+    for node in nodes[found.is_lost]:
+        is_beside |= np.abs(nodes - node).max(1) < reach
+    if shares[is_beside].sum() > 0.01:
         text = (
-            "The search failed at nodes beside likely ones, which were given no density. Unless the "
-            "cut is bounded there, use solve_coupled."
+            "The search failed at nodes beside likely ones, which were given no density. Unless "
+            "the cut is bounded there, use solve_coupled."
         )
         notes.append((Status.NOT_CONVERGED, text))
     if not is_closed:
@@ -326,8 +345,8 @@ def _doubts(
         notes.append((Status.TARGET_NOT_REACHED, text))
     if form == "exact" and abs(masses.sum() - 1) > 0.05:
         text = (
-            f"The density integrates to {masses.sum():.3g} where it should to 1. Raise num_nodes or "
-            "num_lines. If that does not help, some inputs have no solution or several."
+            f"The density integrates to {masses.sum():.3g} where it should to 1. Raise num_nodes "
+            "or num_lines. If that does not help, some inputs have no solution or several."
         )
         notes.append((Status.POOR_APPROXIMATION, text))
     return notes

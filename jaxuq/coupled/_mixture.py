@@ -78,10 +78,13 @@ def _shares(fitted: Fitted, columns: np.ndarray) -> np.ndarray:
 def fit_mixture(rows: np.ndarray, count: int, generator: np.random.Generator) -> Fitted:
     """The best of a few short trials on the first rows, carried on to its end on all."""
     columns = np.ascontiguousarray(rows.T)
+    single = _improved(columns, np.ones((1, len(rows))), 1)[0]
     if count == 1:
-        return _improved(columns, np.ones((1, len(rows))), 1)[0]
+        return single
     few = columns[:, :_TRIAL_ROWS]
-    starts = (_seeded(few, count, generator) for _ in range(_NUM_STARTS))
+    # Unwhitened, the seeds would all line up along the range of the cut, which is drawn wide.
+    white = np.linalg.solve(np.linalg.cholesky(single.covariances[0]), few)
+    starts = (_seeded(white, count, generator) for _ in range(_NUM_STARTS))
     trials = [_improved(few, shares, _TRIAL_STEPS)[0] for shares in starts]
     best = min(trials, key=lambda own: np.nan_to_num(own.bic(few.shape[1]), nan=np.inf))
     return _improved(columns, _shares(best, columns), _MAX_STEPS)[0]

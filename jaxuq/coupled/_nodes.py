@@ -31,6 +31,7 @@ class Weighed(NamedTuple):
         log_likelihood: of G(u, X) at u, in the node's units. Minus infinity without a crossing.
         log_factor: of |det(I - G_u)|.
         variables: where the line crosses, side by side. Only the exact form needs them.
+        distance: from the origin to the nearest point, signed by the first normal there.
         is_lost: whether the search failed.
         passes: of the disciplines that feed the cut; and of all.
     """
@@ -38,6 +39,7 @@ class Weighed(NamedTuple):
     log_likelihood: Array
     log_factor: Array
     variables: Array
+    distance: Array
     is_lost: Array
     passes: Array
 
@@ -101,26 +103,22 @@ class Surface(eqx.Module):
         origin = jnp.zeros(self.setting.inputs.num_coordinates)
         solved, passes = self.nearest(node, 0, origin, needed)
         (z, normals), found = solved.rest, solved.is_converged
-        is_lost = needed & ~found
+        is_lost, distance = needed & ~found, _signed_distance(z, normals)
         if lines is not None:
             # Any direction that crosses the surface will do, so the search need not have settled.
             is_usable = needed & jnp.isfinite(normals).all()
             axes = jnp.linalg.qr(normals.T)[0]
             each = jax.vmap(functools.partial(self._cross, node, axes, solved.u, is_usable))(lines)
             counts = each.passes.sum(0) + jnp.stack([passes, 0 * passes])
-            return each._replace(is_lost=needed & ~is_usable, passes=counts)
+            return each._replace(distance=distance, is_lost=needed & ~is_usable, passes=counts)
         gram = jnp.matmul(normals, normals.T, precision="highest")
         log_likelihood = -(jnp.square(z).sum() + _log_determinant(2 * np.pi * gram)) / 2
         if self.by_difference:
             # The source's step of 0.001 u vanishes at u = 0, so it is kept to 0.001 sd or more.
             step = 1e-3 * jnp.maximum(jnp.abs(self.centre / self.axes[0] + node), 1)
             other, more = self.nearest(node, step, z, found)
-            first, second = (
-                jnp.sign((slopes[0] * point).sum()) * jnp.sqrt(jnp.square(point).sum())
-                for point, slopes in (solved.rest, other.rest)
-            )
-            side = jnp.where(first > 0, -1, 1)
-            mass = side * (normal_cdf(side * second) - normal_cdf(side * first))
+            side, further = jnp.where(distance > 0, -1, 1), _signed_distance(*other.rest)
+            mass = side * (normal_cdf(side * further) - normal_cdf(side * distance))
             log_likelihood, passes = jnp.log(mass / step[0]), passes + more
             found &= other.is_converged & (mass > 0)
         gap = (normals * (solved.u - z)[None]).sum(1)
@@ -129,6 +127,7 @@ class Surface(eqx.Module):
             jnp.where(found, log_likelihood, -jnp.inf)[None],
             log_factor[None],
             jnp.zeros((1, 0)),
+            distance,
             is_lost,
             jnp.stack([passes + more, 0 * passes]),
         )
@@ -155,9 +154,14 @@ class Surface(eqx.Module):
             jnp.where(found, log_likelihood, -jnp.inf),
             log_factor,
             jnp.where(found, variables, 0),
+            along[0],
             ~found,
             jnp.stack([solved.passes + more, found & self.is_exact]),
         )
+
+
+def _signed_distance(z: Array, normals: Array) -> Array:
+    return jnp.sign((normals[0] * z).sum()) * jnp.sqrt(jnp.square(z).sum())
 
 
 def _log_determinant(matrix: Array) -> Array:

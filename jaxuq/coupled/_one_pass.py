@@ -95,8 +95,8 @@ class PassTable(Result):
         (length, width), ranges = rows.shape, np.stack([rows.min(0), rows.max(0)])
         if length < 2 * width + 2:
             raise UQError(
-                f"{length:,} rows are too few for {width} columns. Take more samples, or name fewer "
-                "variables in columns."
+                f"{length:,} rows are too few for {width} columns. Take more samples, or name "
+                "fewer variables in columns."
             )
         counts, generator, marginals = [1], np.random.default_rng(0), None
         if kind == "mixture":

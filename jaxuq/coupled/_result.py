@@ -121,7 +121,7 @@ def announced(result: R) -> R:
 
 
 class CoupledSamples(CoupledResult):
-    """A result from draws. `samples` has a column for each variable, with NaN where a run failed."""
+    """A result from draws. `samples` has a column for each variable, with NaN where one failed."""
 
     samples: dict[str, Any]
 

@@ -23,7 +23,7 @@ from ._system import Coupled
 
 Columns = dict[str, np.ndarray]
 _HELD = "held: "
-_STRETCH = 2**14
+_STRETCH = 2**10
 _MAX_ROWS = 2**22
 CALLS, CONVERGED, RESIDUAL = "(calls)", "(converged)", "(residual)"
 
@@ -105,7 +105,7 @@ class Setting(eqx.Module):
         return {n: drawn[n] for n in self.inputs}, {n: drawn[_HELD + n] for n in extra}
 
     def solve(self, x: Columns, progress: bool | None) -> Columns:
-        """Every variable, and for each row its `CALLS`, whether it `CONVERGED` and its `RESIDUAL`."""
+        """Every variable, with the columns `CALLS`, `CONVERGED` and `RESIDUAL`."""
         return self._in_stretches(_Rows(self, None), x, "Solving", progress)
 
     def run_pass(self, x: Columns, held: Columns, progress: bool | None) -> Columns:

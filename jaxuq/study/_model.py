@@ -10,13 +10,14 @@ from typing import Any
 
 from .._errors import UQError, suggest
 from ..models import Model, as_model
+from ._coupled import OPTIONS, build_coupled
 from ._expression import Expression
 from ._schema import ModelTable, StudyError, at_key
 from ._simulator import build_simulator, refuse_simulator_keys
 
 
 def kind_of(table: ModelTable) -> str:
-    kinds = ("expression", "function", "black_box", "command", "umbridge")
+    kinds = ("expression", "function", "black_box", "command", "umbridge", "disciplines")
     given = [kind for kind in kinds if getattr(table, kind) is not None]
     if not table.model_fields_set:
         raise StudyError(
@@ -25,7 +26,8 @@ def kind_of(table: ModelTable) -> str:
     if len(given) != 1:
         raise StudyError(
             'model: give either expression = "..." or function = "file.py:name"; or, for a '
-            "simulator, one of black_box, command and umbridge."
+            "simulator, one of black_box, command and umbridge; or, for a coupled system, "
+            "disciplines."
         )
     return given[0]
 
@@ -33,6 +35,10 @@ def kind_of(table: ModelTable) -> str:
 def build_model(table: ModelTable, inputs: Sequence[str], folder: Path) -> tuple[Model, list[Path]]:
     """The model, and the file that it came from, if any."""
     kind = kind_of(table)
+    if kind == "disciplines":
+        return build_coupled(table, inputs, folder, build_model)
+    for word in table.model_fields_set & set(OPTIONS) - {"outputs"}:
+        raise StudyError(f"model.{word}: this is for a coupled system, with disciplines.")
     source, paths = getattr(table, kind), []
     if kind in ("function", "black_box"):
         with at_key(f"model.{kind}"):

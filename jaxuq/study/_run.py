@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from .._errors import UQError, UQWarning
+from ..coupled import Coupled
 from ..engine import check_names, make_problem
 from ..inputs import Inputs
 from ..io import read_text
@@ -165,7 +166,8 @@ def _check_early(study: Study, first: Job) -> None:
     job, layout = _take_steps(study, first, "rehearse"), None
     with at_key("inputs" if first.model is None else f"model.{kind_of(study.model)}"):
         # A simulator must not be run at the points of stand-in fits.
-        if isinstance(first.model, Simulator):
+        is_costly_system = isinstance(first.model, Coupled) and first.model.by_differences
+        if isinstance(first.model, Simulator) or is_costly_system:
             check_names(first.model.arguments, [*first.inputs, *_supplied(study)])
         else:
             layout = make_problem(job.model, job.inputs, intervals="bounds").layout

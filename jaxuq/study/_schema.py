@@ -61,7 +61,14 @@ class ModelTable(Table):
     black_box: str | None = None
     command: list[str] | None = None
     umbridge: str | None = None
+    disciplines: dict[str, str | dict[str, Any]] | None = None
     name: str = "the output"
+    # These are arguments of Coupled, as is outputs.
+    start: dict[str, Any] = {}
+    solver: str = ""
+    tolerance: Positive = 1e-10
+    max_passes: Count = 100
+    relaxation: Positive = 1
     # The rest are the arguments of BlackBox, Command and UMBridge.
     templates: list[str] | dict[str, str] = []
     files: list[str] = []
