@@ -241,7 +241,7 @@ def _outside_message(name: str, is_given: bool) -> str:
 @brief_jit
 def _draws(found: Reading, law: Any, key: Array, count: int) -> dict[str, Array]:
     scores = jax.random.normal(key, (count, law[1].shape[1]))
-    return jax.vmap(lambda own: _draw(found, *law, own))(scores)
+    return jax.vmap(lambda own: _draw(found, law[0], law[1], law[2], own))(scores)
 
 
 _quantiles = brief_jit(jnp.vectorize(_quantile, signature="(k),(k),(k),()->()"))

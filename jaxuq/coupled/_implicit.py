@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 
+from ..engine._probe import calls_host
 from ._solvers import Point, Solved, Solver, solve_linear
 
 _MAX_DENSE = 32
@@ -42,6 +43,9 @@ def solve_loop(
     # Tracing lays bare the arrays that the disciplines close over, which may be differentiated.
     closed = jax.make_jaxpr(run)(inputs, start, needed)
     loop = _Loop(closed.jaxpr, solver)
+    if not calls_host(closed.jaxpr):
+        # Padding costs nothing here, and a slope at an unsolved start might not be finite.
+        needed = jnp.asarray(True)
     return _solved(loop, lax.stop_gradient(start), needed, [*closed.consts, *inputs])
 
 

@@ -112,9 +112,8 @@ class JointSurrogate(Printable):
         if len(set(names)) < len(names) or not set(differences) <= set(names):
             raise UQError("names must be distinct, and differences must be among them.")
         ranges, calls = np.tile([[-np.inf], [np.inf]], len(names)), Calls((), np.zeros(0, int))
-        return cls(
-            kind, tuple(names), tuple(differences), {}, bases, marginals, *law, ranges, (), calls
-        )
+        named, (weights, means, matrices) = (kind, tuple(names), tuple(differences)), law
+        return cls(*named, {}, bases, marginals, weights, means, matrices, ranges, (), calls)
 
     @property
     def num_components(self) -> int:

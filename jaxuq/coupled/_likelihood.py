@@ -301,10 +301,10 @@ def coupling_likelihood(
     # Halving the nodes, and then the lines, shows the error of the quadrature.
     moments, halves = _moments(integrated, weights), [np.arange(len(weights))[:, None] % 2]
     halves += [np.arange(weights.shape[1])[None] < weights.shape[1] / 2] * (weights.shape[1] > 1)
-    errors = sum(np.abs(_moments(integrated, weights * half) - moments) for half in halves)
+    errors = np.sum([np.abs(_moments(integrated, weights * half) - moments) for half in halves], 0)
     for field, flat in zip(
         ("mean", "sd", "mean_error", "sd_error"), (*moments, *errors), strict=True
-    ):  # pyright: ignore
+    ):
         fields[field] |= {name: own[()] for name, own in unflatten(flat, shapes).items()}
     return announced(
         CouplingLikelihood(

@@ -36,12 +36,12 @@ class Weighed(NamedTuple):
         passes: of the disciplines that feed the cut; and of all.
     """
 
-    log_likelihood: Array
-    log_factor: Array
-    variables: Array
-    distance: Array
-    is_lost: Array
-    passes: Array
+    log_likelihood: Any
+    log_factor: Any
+    variables: Any
+    distance: Any
+    is_lost: Any
+    passes: Any
 
 
 class Surface(eqx.Module):
@@ -169,5 +169,5 @@ def _log_determinant(matrix: Array) -> Array:
 
 
 @brief_jit
-def weigh_nodes(surface: Surface, nodes: Array, needed: Array, lines: Array | None) -> Weighed:
+def weigh_nodes(surface: Surface, nodes: Any, needed: Any, lines: Array | None) -> Weighed:
     return jax.vmap(surface.weigh, (0, 0, None))(nodes, needed, lines)

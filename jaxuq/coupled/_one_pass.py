@@ -124,7 +124,7 @@ class PassTable(Result):
                 f"{length:,} rows are too few for {best} components. Leave their number to BIC."
             )
         differences, bic = tuple(map(_difference, self.cut)), bic if kind == "mixture" else {}
-        law = fits[best][:3]
+        weights, means, covariances, _ = fits[best]
         return JointSurrogate(
             kind,
             self.names,
@@ -132,7 +132,9 @@ class PassTable(Result):
             bic,
             self._bases,
             marginals,
-            *law,
+            weights,
+            means,
+            covariances,
             ranges,
             self.cut,
             self._calls,
@@ -191,11 +193,10 @@ class _Designs:
         x, drawn = setting.draw(key, count, **extra, **means)
         design = {name: drawn.pop(f"mean of {name}", x[name]) for name in self.laws}
         for name in self.shifted:
-            law = dict(self.inputs.items()).get(name)
-            is_plain = isinstance(law, Distribution) and not unknowns_in(law)
-            x[name] = (
-                x[name] - (np.asarray(law.mean) if is_plain else x[name].mean(0)) + design[name]
-            )  # pyright: ignore
+            law, mean = dict(self.inputs.items()).get(name), x[name].mean(0)
+            if isinstance(law, Distribution) and not unknowns_in(law):
+                mean = np.asarray(law.mean)
+            x[name] = x[name] - mean + design[name]
         return x, design, drawn
 
 

@@ -90,7 +90,7 @@ class Wiring:
     def thinned(self, cut: Iterable[str], sizes: Mapping[str, int]) -> tuple[str, ...]:
         """`cut` without what it can spare: the largest variables go first, and then the last."""
         kept = list(cut)
-        for name in sorted(kept[::-1], key=lambda name: -sizes.get(name, 1)):
+        for name in sorted(kept, key=lambda name: sizes.get(name, 1))[::-1]:
             if self.opens(fewer := [other for other in kept if other != name]):
                 kept = fewer
         return tuple(kept)

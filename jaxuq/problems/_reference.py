@@ -17,7 +17,7 @@ from ..inputs import Inputs, epistemic
 class ReferenceProblem:
     """A model and its inputs, with those answers that are known in closed form."""
 
-    model: Callable[..., Array]
+    model: Callable[..., Any]
     inputs: Inputs
     exact: Mapping[str, Any] = field(default_factory=dict)
 

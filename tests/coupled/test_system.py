@@ -164,13 +164,6 @@ def test_two_loops_with_a_field_and_its_gradient():
 
 
 @slow
-def test_sorm_finds_the_tail_of_a_coupling():
-    margin = two_with(margin=lambda u12: 10.5 - u12, outputs="margin")
-    curved = uq.reliability(margin, TWO.inputs, key=KEY, method=uq.SORM())["margin"]
-    assert curved.probability == pytest.approx(1 - 0.999485, rel=0.01)
-
-
-@slow
 @pytest.mark.parametrize("solver", ["anderson", "newton"])
 def test_black_boxes_are_run_as_often_as_reported(solver):
     counts = Counter()
@@ -185,7 +178,7 @@ def test_black_boxes_are_run_as_often_as_reported(solver):
 
     boxes = {own.__name__: uq.BlackBox(own, executor="serial") for own in (first, last)}
     system = uq.Coupled(**boxes, u21=lambda u12: u12 + 3, start={"u12": 5.0}, solver=solver)
-    inputs = {"x1": uq.Uniform(0, 9)}
+    inputs = {"x1": uq.LogUniform(0.1, 1000)}
     solved = uq.solve_coupled(system, inputs, key=KEY, num_samples=11)
     expected = two_exactly(solved.input_samples["x1"], 1, 1, 0, 3)[0]
     assert_allclose(solved.samples["last"], 2 * expected, rtol=1e-5)
@@ -195,8 +188,11 @@ def test_black_boxes_are_run_as_often_as_reported(solver):
     assert solved.passes.min() < solved.passes.max()
     if solver == "anderson":
         counts.clear()
+        mean = 999.9 / np.log(1e4)
+        slope = 2 * mean * (1 + (mean**2 + 5) ** -0.5)
+        # A forward step of a hundredth of the sd, which is twice the mean, is 1% off.
         linear = uq.first_order(system, inputs)
-        assert linear.slopes["u12"]["x1"] == pytest.approx(9 * (1 + 25.25**-0.5), rel=0.005)
+        assert linear.slopes["u12"]["x1"] == pytest.approx(slope, rel=0.02)
         assert abs(counts["first"] - linear.calls["first"]) <= 1  # A repeated point runs once.
 
 

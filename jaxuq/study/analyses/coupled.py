@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from pydantic import Field, FiniteFloat
 
-from ... import coupled, plot
+from ... import coupled
 from ..._errors import UQError
 from ..._results import show
 from ...coupled import Conditioned, Coupled, CoupledResult, JointSurrogate, PassTable
+from ...plot._coupled import coupling, passes, wiring
 from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Table
 from .._section import Section, draw_figure
@@ -108,12 +109,10 @@ class _Method:
             for name in law.names
         ]
         varying = [name for name in law.names if np.any(law.sd[name])]
-        figures = [draw_figure(plot.wiring, found.system, (4.6, 3.7))] if found.system else []
-        figures += [draw_figure(plot.passes, found.table, (4.6, 3.7))] if found.table else []
+        figures = [draw_figure(wiring, found.system, (4.6, 3.7))] if found.system else []
+        figures += [draw_figure(passes, found.table, (4.6, 3.7))] if found.table else []
         figures += [
-            draw_figure(
-                plot.coupling, [reference, law] if reference else law, (4.6, 3.7), name=name
-            )
+            draw_figure(coupling, [reference, law] if reference else law, (4.6, 3.7), name=name)
             for name in varying[: _MAX_SHOWN - len(figures)]
         ]
         header = ("", "Mean", "Standard deviation", *["Against the solved sd"] * bool(errors))
@@ -178,8 +177,8 @@ class OnePassAnalysis(_Method, Analysis):
 
     def run(self, table: OnePassTable, job: Job) -> Found:
         fitting = ("kind", "num_components", "max_components")
-        passes: PassTable = job.call(coupled.one_pass, **table.arguments(*fitting, "given"))
+        made: PassTable = job.call(coupled.one_pass, **table.arguments(*fitting, "given"))
         options = {name: getattr(table, name) for name in fitting}
-        surrogate = passes.fit(key=jax.random.fold_in(job.key, 2), progress=job.progress, **options)
+        surrogate = made.fit(key=jax.random.fold_in(job.key, 2), progress=job.progress, **options)
         law: Conditioned = surrogate.condition(table.given)
-        return Found(law, None, passes, surrogate)
+        return Found(law, None, made, surrogate)
