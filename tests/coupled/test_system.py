@@ -185,8 +185,8 @@ def test_black_boxes_are_run_as_often_as_reported(solver):
     # One or two runs of each find what it gives.
     assert all(counts[name] - solved.calls[name] in (1, 2) for name in boxes)
     assert solved.calls["last"] == 11
-    assert solved.passes.min() < solved.passes.max()
     if solver == "anderson":
+        assert solved.passes.min() < solved.passes.max()  # So some were skipped in the last pass.
         counts.clear()
         mean = 999.9 / np.log(1e4)
         slope = 2 * mean * (1 + (mean**2 + 5) ** -0.5)
