@@ -25,7 +25,7 @@ def swing(release, length, damping):
     """The angle at TIMES, of a pendulum that is let go at the angle `release`."""
     return diffrax.diffeqsolve(
         diffrax.ODETerm(slope),
-        diffrax.Tsit5(),
+        diffrax.Bosh3(),
         t0=0,
         t1=6,
         dt0=None,
@@ -34,7 +34,7 @@ def swing(release, length, damping):
         saveat=diffrax.SaveAt(steps=True),
         stepsize_controller=diffrax.StepTo(np.append(0, TIMES)),
         max_steps=len(TIMES),
-        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=len(TIMES)),
+        adjoint=diffrax.ForwardMode(),  # The fastest for few parameters. The default works too.
         throw=False,  # A failed solve then gives infinity, which counts as impossible.
     ).ys[:, 0]
 

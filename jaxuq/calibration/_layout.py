@@ -168,7 +168,7 @@ def _joined(
     takes = tuple(
         n for n in first if n not in columns and n not in priors.unmeasured and n not in variables
     )
-    return Problem(problem.model, Inputs(), problem.layout), takes
+    return problem, takes
 
 
 def _match(outputs: dict[str, Any], problem: Problem) -> dict[str, tuple[int, tuple[int, ...]]]:

@@ -11,6 +11,8 @@ import numpy as np
 from .._errors import ModelError, UQError, check_count, suggest, warn
 from .._tracing import is_concrete
 from ..distributions import Normal
+from ..engine import Problem
+from ..inputs import Inputs
 from ..models import as_model
 from ._density import INTERVAL_SCORES, LogPosterior
 from ._discrepancy import Discrepancy, Term
@@ -21,6 +23,7 @@ from ._observations import Bounds, Experiment, low_end
 from ._parameters import Parameters
 from ._priors import Priors
 from ._result import Tests
+from ._slopes import needs_forward
 from ._terms import Use, for_output, listed, make_term, noise_term, with_anchors
 from ._trial import Record, Trial
 from ._variables import Variable, default_nodes, nodes_for
@@ -304,7 +307,8 @@ class Plan:
             takes=draft.takes + shared,
             terms=self._terms_of(draft, _EMBEDDED),
             num_specimens=int(draft.specimen.max()) + 1,
-            problem=draft.problem,
+            is_forward=draft.problem.model.is_differentiable and needs_forward(draft.problem),
+            problem=Problem(draft.problem.model, Inputs(), draft.problem.layout),
             columns=draft.columns,
             variables=(*integrated, *sampled),
             records=self.records[draft.label],

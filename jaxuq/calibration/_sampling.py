@@ -201,6 +201,11 @@ def _choose(plan: Plan, density: LogPosterior, method: str) -> str:
     return "nuts" if has_gradient else "smc"
 
 
+def _fast_key(key: Array) -> Array:
+    """On a CPU the default generator is a loop, which takes a quarter of a small model's time."""
+    return jax.random.key(jax.random.bits(key, (), np.uint32), impl="philox4x32")
+
+
 def _by_nuts(plan: Plan, density: LogPosterior, settings: Settings, key: Array) -> Sampled | None:
     """None if the posterior has several modes, and the choice of method is free."""
     keys, eager = jax.random.split(key), is_eager()
@@ -218,7 +223,7 @@ def _by_nuts(plan: Plan, density: LogPosterior, settings: Settings, key: Array) 
         chains = sample_nuts(
             Framed(density, survey.frame),
             np.zeros((settings.num_chains, density.size)),
-            key=keys[1],
+            key=_fast_key(keys[1]),
             progress=bar,
             is_dense=density.size <= _MAX_DENSE_MASS,
             target_acceptance=settings.target_acceptance,

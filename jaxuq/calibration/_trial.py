@@ -16,6 +16,7 @@ from ..engine import Problem
 from ..numerics import Tails, as_float, normal_logpdf
 from ._discrepancy import Term, Values
 from ._noise import NoiseTerm, log_observed
+from ._slopes import finite_slope, run_forward, run_model
 from ._variables import Nodes, Variable
 
 IMPOSSIBLE = -1e30
@@ -74,15 +75,6 @@ class Record(eqx.Module):
         return normal_logpdf(residuals) - jnp.log(sd), residuals
 
 
-@jax.custom_vjp
-def _finite_slope(x: Array) -> Array:
-    """A node where the model fails has no weight, and its NaN must not reach the gradient."""
-    return x
-
-
-_finite_slope.defvjp(lambda x: (x, None), lambda _, g: (jnp.where(jnp.isfinite(g), g, 0),))
-
-
 class Trial(eqx.Module):
     """An `Experiment`, checked and with its names resolved.
 
@@ -90,6 +82,7 @@ class Trial(eqx.Module):
         takes: the parameters that the model is given.
         owner: starts the names of the scores of the model's own error.
         terms: the places of its embedded discrepancies.
+        is_forward: the model can be differentiated only in forward mode.
         specimen: the number of each test's specimen.
         outer, inner: the nodes of a specimen and those of a test.
     """
@@ -99,6 +92,7 @@ class Trial(eqx.Module):
     takes: tuple[str, ...] = eqx.field(static=True)
     terms: tuple[int, ...] = eqx.field(static=True)
     num_specimens: int = eqx.field(static=True)
+    is_forward: bool = eqx.field(static=True)
     problem: Problem
     columns: dict[str, Any]
     variables: tuple[Variable, ...]
@@ -170,12 +164,9 @@ class Trial(eqx.Module):
             common[name] = quantity.realize([Tails.from_score(errors[self.owner + name])])
         if spares_gradient:
             varied |= {n: jnp.broadcast_to(x, (self.size, *x.shape)) for n, x in common.items()}
-            varied = {n: _finite_slope(x) if x.dtype.kind == "f" else x for n, x in varied.items()}
-        yes = jnp.asarray(True)
-        each = jax.vmap(
-            lambda own: self.problem.outputs(common | own, yes, yes), axis_size=self.size
-        )
-        return each(varied)
+            varied = {n: finite_slope(x) if x.dtype.kind == "f" else x for n, x in varied.items()}
+        run = run_forward if self.is_forward else run_model
+        return jax.vmap(lambda own: run(common | own, self.problem), axis_size=self.size)(varied)
 
     def total(self, logs: Array) -> Array:
         """The log likelihood, from that of each test at each node."""

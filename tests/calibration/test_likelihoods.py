@@ -213,3 +213,19 @@ def test_the_density_fits_into_a_numpyro_model():
     value = jax.jit(lambda: log_density(model, (), {}, {"theta": 2.1})[0])()
     assert value == pytest.approx(eqx.filter_jit(found)(np.array([0.2])) - np.log(0.5))
     assert found.values([0.2]) == pytest.approx({"theta": 2.1})
+
+
+@slow
+def test_gradients_pass_a_while_loop_and_nodes_where_the_model_fails():
+    def root(x, theta, alpha):
+        def step(y):
+            return (y + (theta * x + alpha) / y) / 2
+
+        return jax.lax.while_loop(lambda y: jnp.abs(step(y) - y) > 1e-13, step, theta * x) ** 2
+
+    def failing(x, theta, alpha):
+        return root(x, theta, 0 * jnp.sqrt(theta + alpha) + jnp.maximum(alpha, -1.9))
+
+    found = density({**PRIOR, "alpha": uq.per_test(uq.Normal(0, 0.4))}, failing)
+    slope = jax.jit(jax.grad(lambda theta: found.log_likelihood({"theta": theta})))(2.1)
+    assert slope == pytest.approx((Y - 2.1 * X) @ X / 0.25, rel=1e-6)

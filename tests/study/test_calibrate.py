@@ -41,7 +41,7 @@ def test_the_analyses_get_the_calibrated_model(tmp_path):
     results = study(tmp_path, LINE + FILE + gap + 'compare = ["none"]\nmethod = "quadrature"')
     predicted = results.analyses["propagate"]
     assert_within([predicted.mean, predicted.sd], [11.01970, 0.47045], 0.47045 / 64, errors=4)
-    assert "calibration on 4 tests: theta is 2.18 (95% between" in " ".join(results.answer)
+    assert "calibration on 4 tests: theta is 2.181 (95% between" in " ".join(results.answer)
     report = results.write(tmp_path / "out").read_text()
     assert "Forms of the discrepancy" in report
     assert report.count("data:image/svg") == 4

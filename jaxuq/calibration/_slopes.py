@@ -1,0 +1,64 @@
+"""Reverse-mode derivatives of models that fail at some points, or that loop until they converge."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+from ..engine import Problem
+from ..numerics import Tails
+
+
+@jax.custom_vjp
+def finite_slope(x: Array) -> Array:
+    """A node where the model fails has no weight, and its NaN must not reach the gradient."""
+    return x
+
+
+finite_slope.defvjp(lambda x: (x, None), lambda _, g: (jnp.where(jnp.isfinite(g), g, 0),))
+
+
+def run_model(values: dict[str, Array], problem: Problem) -> Array:
+    return problem.outputs(values, jnp.asarray(True), jnp.asarray(True))
+
+
+run_forward = eqx.filter_custom_jvp(run_model)
+"""`run_model` through its forward-mode Jacobian, which JAX can transpose where a loop it cannot."""
+
+
+@run_forward.def_jvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (values, problem), moving = primals, {n: x for n, x in tangents[0].items() if x is not None}
+
+    def twice(own: dict[str, Array]) -> tuple[Array, Array]:
+        flat = run_model(values | own, problem)
+        return flat, flat
+
+    slopes, flat = jax.jacfwd(twice, has_aux=True)({name: values[name] for name in moving})
+    parts = (slopes[name].reshape(len(flat), -1) @ x.ravel() for name, x in moving.items())
+    return flat, sum(parts, start=jnp.zeros_like(flat))
+
+
+def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
+    """Those that differentiation meets. A custom rule hides what is inside it."""
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        if not equation.primitive.name.startswith("custom_"):
+            for body in jaxprs_in_params(equation.params):
+                yield from _primitives(body)
+
+
+@eqx.filter_jit
+def needs_forward(problem: Problem) -> bool:
+    """Whether the model has a `while_loop`. The `jit` only caches the answer."""
+
+    def run(half: Array) -> Array:
+        point = [Tails.below(jnp.broadcast_to(half, own.shape)) for own in problem.inputs.blocks]
+        return run_model(problem.inputs.realize(point)[0], problem)
+
+    used = set(_primitives(jax.make_jaxpr(run)(0.5).jaxpr))
+    return "while" in used and not any(name.startswith("custom_vjp") for name in used)
