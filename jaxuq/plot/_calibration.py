@@ -91,7 +91,7 @@ def pairs(posterior: Posterior, *, ax: "Axes | None" = None, names: Any = None) 
     """The draws of each two parameters. A thin ridge shows what the data cannot tell apart."""
     is_new, ax = ax is None, prepare(ax, posterior, Posterior)
     places = _places(posterior, names, _MAX_PAIRED)
-    labels, count = list(places), len(places)
+    labels, count = [label.replace(".", ".\n", 1) for label in places], len(places)
     draws = np.asarray(posterior._rows)[list(places.values())]
     edges, some = (
         [_edges(own, 0.1) for own in draws],

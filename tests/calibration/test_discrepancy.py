@@ -161,7 +161,8 @@ def test_active_learning_on_a_calibrated_black_box():
     assert found == pytest.approx((2.18083, 0.11534), abs=2e-3)
     model, before = uq.calibrated(box, posterior, discrepancy="score"), box.num_runs
     inputs = {"x": uq.Normal(5, 0.1)}
-    result = uq.reliability(model, inputs, key=KEY, method=uq.ActiveLearning())
+    method = uq.ActiveLearning(batch_size=4, tolerance=0.1, kernel="squared_exponential")
+    result = uq.reliability(model, inputs, key=KEY, method=method, num_outer=0)
     x, weights = np.polynomial.hermite_e.hermegauss(9)
     means, sds = uq.discrepancy_at(posterior, {"x": 5 + 0.1 * x})
     means = means + np.outer(posterior.predictive_draws["theta"], 5 + 0.1 * x) - 10

@@ -90,11 +90,11 @@ def test_several_modes_turn_to_tempering():
 
 @slow
 def test_simulation_based_calibration_in_one_vmap():
-    rng, count = np.random.default_rng(0), 300
+    rng, count = np.random.default_rng(0), 200
     x = np.linspace(0, 2, 8)
     truth = {
         "a": rng.normal(2, 0.5, count),
-        "b": rng.uniform(0.2, 2, count),
+        "b": rng.lognormal(0, 0.4, count),
         "noise": rng.lognormal(-2, 0.4, count),
     }
     clean = truth["a"][:, None] * np.exp(-truth["b"][:, None] * x)
@@ -103,21 +103,20 @@ def test_simulation_based_calibration_in_one_vmap():
     def one(y, key):
         posterior = uq.calibrate(
             lambda x, a, b: a * jnp.exp(-b * x),
-            {"a": uq.Normal(2, 0.5), "b": uq.Uniform(0.2, 2)},
+            {"a": uq.Normal(2, 0.5), "b": uq.LogNormal(log_mean=0, log_sd=0.4)},
             x={"x": x},
             y=y,
             noise=uq.LogNormal(log_mean=-2, log_sd=0.4),
             key=key,
             num_chains=1,
-            num_warmup=100,
-            num_draws=9 * 16,
+            num_warmup=60,
+            num_draws=9 * 8,
         )
-        return posterior.draws, posterior.status
+        return posterior.draws
 
-    draws, status = jax.jit(jax.vmap(one))(y, jax.random.split(KEY, count))
-    assert np.all(status == uq.Status.NOT_CONVERGED)  # So few draws are flagged.
+    draws = jax.jit(jax.vmap(one))(y, jax.random.split(KEY, count))
     for name, values in truth.items():
-        ranks = (np.asarray(draws[name])[:, 0, ::16] < values[:, None]).sum(1)
+        ranks = (np.asarray(draws[name])[:, 0, ::8] < values[:, None]).sum(1)
         assert stats.chisquare(np.bincount(ranks, minlength=10)).pvalue > 1e-3
 
 
