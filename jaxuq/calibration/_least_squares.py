@@ -36,7 +36,6 @@ class Residuals(eqx.Module):
     """A function of the parameters in `units`, divided by `size` so that nothing underflows."""
 
     density: LogPosterior
-    settings: list[dict[str, Array]]
     names: tuple[str, ...] = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     is_differentiable: bool = eqx.field(static=True)
@@ -47,10 +46,10 @@ class Residuals(eqx.Module):
         density, parts = self.density, []
         values = density.parameters.values(jnp.zeros(density.size))
         values |= by_name(self.names, self.shapes, position * self.units)
-        for trial, settings in zip(density.trials, self.settings, strict=True):
+        for trial in density.trials:
             own = trial.problem.model.own_inputs.items()
             errors = {trial.owner + name: jnp.zeros(error.blocks[0].shape) for name, error in own}
-            flat = trial.outputs(values, settings, (), errors)
+            flat = trial.outputs(values, trial.settings(values), (), errors)
             weights = jnp.exp(as_float(trial.inner.log_weights))[:, None, None]
             expected = (weights * flat.reshape(*trial.shape[1:], -1)).sum(0)
             for record in trial.records:
@@ -69,12 +68,6 @@ class Residuals(eqx.Module):
 
     def slope(self, position: Array) -> Array:
         return self(position) @ self.jacobian(position)
-
-
-@brief_jit
-def _settings(density: LogPosterior) -> list[dict[str, Array]]:
-    """No parameter moves the nodes, so they are placed once."""
-    return [trial.settings({}) for trial in density.trials]
 
 
 @brief_jit
@@ -203,7 +196,7 @@ def _residuals(plan: Plan, guesses: dict[str, Any], num_nodes: int | None) -> tu
     if not is_eager():
         first, units, size = lax.stop_gradient((first, units, size))
     fields = tuple(guesses), shapes, plan.is_differentiable, units, size
-    return Residuals(density, _settings(density), *fields), first / units
+    return Residuals(density, *fields), first / units
 
 
 def _with_gradient(

@@ -116,13 +116,14 @@ class Trial(eqx.Module):
     def scores_name(self, variable: Variable) -> str:
         return f"{self.label}{variable.name}.scores"
 
-    def _position(self, variable: Variable, values: Values) -> Tails:
-        for nodes, shape in ((self.outer, (-1, 1, 1)), (self.inner, (1, -1, 1))):
-            if variable.name in nodes.positions:
-                own = nodes.positions[variable.name]
-                return jax.tree.map(lambda x, shape=shape: as_float(x).reshape(shape), own)
+    def _value(self, variable: Variable, values: Values) -> Array:
+        for nodes, axis in ((self.outer, 1), (self.inner, 0)):
+            if (own := nodes.positions.get(variable.name)) is not None:
+                own = variable.at(values, own) if isinstance(own, Tails) else as_float(own)
+                return jnp.expand_dims(own, axis)
         scores = values[self.scores_name(variable)]
-        return Tails.from_score(scores[self.specimen] if variable.level == "specimen" else scores)
+        scores = scores[self.specimen] if variable.level == "specimen" else scores
+        return variable.at(values, Tails.from_score(scores))
 
     def settings(self, values: Values) -> dict[str, Array]:
         """The inputs that differ between tests or nodes."""
@@ -131,8 +132,7 @@ class Trial(eqx.Module):
             for name, x in self.columns.items()
         }
         for own in self.variables:
-            value = own.at(values, self._position(own, values))
-            found[own.name] = jnp.broadcast_to(value, self.shape).ravel()
+            found[own.name] = jnp.broadcast_to(self._value(own, values), self.shape).ravel()
         return found
 
     def outputs(

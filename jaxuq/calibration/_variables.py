@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiling import brief_jit
 from .._errors import UQError
 from ..distributions import (
     Distribution,
@@ -129,9 +130,12 @@ def unknowns_by_name(name: str, source: Any) -> dict[str, Any]:
 
 
 class Nodes(NamedTuple):
-    """A position of each variable at every node. With no variable there is one node."""
+    """A position of each variable at every node. With no variable there is one node.
 
-    positions: dict[str, Tails]
+    Where no parameter moves a variable, its values (node, test or 1) stand in place of that.
+    """
+
+    positions: dict[str, Any]
     log_weights: Any
 
     @property
@@ -196,9 +200,17 @@ def node_scores(
     return np.reshape(scores, (len(sources), -1)), np.log(product / product.sum())
 
 
+@brief_jit
+def _placed(source: Any, position: Tails) -> Array:
+    return Variable("", source, "test").at({}, position)
+
+
 def nodes_for(variables: Sequence[Variable], count: int, is_moved: bool) -> Nodes:
     from scipy.special import ndtr
 
     scores, log_weights = node_scores([own.source for own in variables], count, is_moved)
-    pairs = zip(variables, scores, strict=True)
-    return Nodes({own.name: Tails(ndtr(z), ndtr(-z), z) for own, z in pairs}, log_weights)
+    positions = {}
+    for own, z in zip(variables, scores[..., None], strict=True):
+        position = Tails(ndtr(z), ndtr(-z), z)
+        positions[own.name] = position if own.parameters else _placed(own.source, position)
+    return Nodes(positions, log_weights)

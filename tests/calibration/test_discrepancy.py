@@ -177,7 +177,6 @@ def test_active_learning_on_a_calibrated_black_box():
     assert_within(exact, closed, np.sqrt(closed / len(means)))
 
 
-@slow
 def test_an_embedded_discrepancy_carries_over_to_another_model():
     gap = uq.Discrepancy("constant", sd=0.2, embedded="theta")
     posterior = calibrate(discrepancy=gap)
@@ -207,7 +206,6 @@ def corrected(x, theta, b, c=0.0):
     return theta * x + b * x**2 + c
 
 
-@slow
 def test_multifidelity_in_one_likelihood():
     posterior = uq.calibrate_multifidelity(
         line,

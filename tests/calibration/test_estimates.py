@@ -72,7 +72,6 @@ def test_the_region_is_profiled():
     assert np.inf in (flat.region["top"][1], flat.region["rate"][1])
 
 
-@slow
 def test_a_hard_problem_from_a_far_start():
     """Meyer's thermistor (MGH10 of the NIST Statistical Reference Datasets), with its results."""
     y = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744, 8261, 7030, 6005, 5147, 4427, 3820]
@@ -86,7 +85,6 @@ def test_a_hard_problem_from_a_far_start():
     assert fit.sd["b"] == pytest.approx([1.5687892471e-4, 23.309021107, 0.78486103508], 1e-5)
 
 
-@slow
 def test_least_squares_under_vmap_and_grad():
     def rate(y):
         return uq.least_squares(rise, {"top": 1, "rate": 1}, x={"t": TIMES}, y=y).estimate["rate"]
@@ -99,7 +97,6 @@ def test_least_squares_under_vmap_and_grad():
     )
 
 
-@slow
 def test_a_black_box_and_parameters_that_cannot_be_told_apart():
     box = uq.BlackBox(on_host, vectorized=True, executor="serial")
     fit = uq.least_squares(box, {"top": 3, "rate": 1}, x={"t": TIMES}, y=READINGS, region=False)
