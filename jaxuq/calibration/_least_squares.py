@@ -102,9 +102,9 @@ def _best(residuals: Residuals, starts: Any, max_rounds: int) -> tuple[Any, Any,
 
 def _region(
     residuals: Residuals,
-    centre: np.ndarray,
+    centre: Any,
     covariance: np.ndarray,
-    sums: tuple[float, float],
+    sums: tuple[Any, Any],
     lanes: int,
     bar: Progress,
 ) -> tuple[np.ndarray, int]:

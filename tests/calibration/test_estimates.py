@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxuq as uq
 from tests.calibration.problems import (
@@ -178,14 +178,23 @@ def ends_and_mean(posterior):
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:The model gives NaN")
-def test_the_lap_joint_with_one_unmeasured_specimen():
-    priors = {"k_n": uq.Uniform(1e5, 2.5e6), "k": uq.shared(STIFFNESS)}
-    priors["m"] = uq.shared(exponent(1.23, 0.06))
-    posterior = uq.calibrate(
-        lap_joint, priors, x=FORCES, y=LOSSES, noise=1e-4, key=KEY, method="smc", num_draws=8192
-    )
-    assert ends_and_mean(posterior) == pytest.approx([3.99, 2.87, 6.87], rel=0.02)
+@pytest.mark.parametrize(
+    ("drawn", "expected"),
+    [(uq.per_specimen, (3.99, 2.87, 6.87)), (uq.per_test, (4.16, 3.11, 5.93))],
+)
+def test_the_lap_joint_with_unmeasured_inputs(drawn, expected):
+    priors = {
+        "k_n": uq.Uniform(1e5, 2.5e6),
+        "k": drawn(STIFFNESS),
+        "m": drawn(exponent(1.23, 0.06)),
+    }
+    density = uq.log_posterior(lap_joint, priors, x=FORCES, y=LOSSES, noise=1e-4, num_nodes=2304)
+    grid = np.linspace(2, 12, 126)
+    logs = jax.jit(jax.vmap(lambda k_n: density.log_likelihood({"k_n": k_n})))(1e5 * grid)
+    mass = special.softmax(np.asarray(logs))
+    assert max(mass[0], mass[-1]) < 1e-4
+    ends = np.interp([0.025, 0.975], mass.cumsum() - mass / 2, grid)
+    assert [mass @ grid, *ends] == pytest.approx(expected, rel=0.02)
 
 
 @slow

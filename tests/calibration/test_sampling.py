@@ -80,6 +80,8 @@ def test_several_modes_turn_to_tempering():
 
     grid = np.linspace(-2, 2, 4001)
     mass = stats.norm.pdf(grid, 0.3) * stats.norm.pdf(Y, np.outer(grid**2, X), 0.3).prod(1)
+    with pytest.warns(uq.UQWarning, match="several modes"):
+        calibrate({"theta": uq.Normal(0.3, 1)}, squared, method="nuts")
     posterior = calibrate({"theta": uq.Normal(0.3, 1)}, squared, method="auto")
     assert posterior.method == "smc"
     share = mass[grid > 0].sum() / mass.sum()
@@ -126,7 +128,7 @@ def test_a_vector_parameter_and_inferred_noise_in_float32():
     y = 1e6 * (x @ [1.0, -2] + rng.normal(0, 0.1, 40))
     priors = {"w": uq.Normal(np.zeros(2), 1e8), "scale": 1.0}
     posterior = calibrate(
-        priors, lambda x, w, scale: scale * x @ w, x={"x": x}, y=y, noise="infer", method="smc"
+        priors, lambda x, w, scale: scale * x @ w, x={"x": x}, y=y, noise="infer", method="auto"
     )
     best, (squares,), *_ = np.linalg.lstsq(x, y)
     sd = np.sqrt(np.diag(np.linalg.inv(x.T @ x)) * squares / 36)
