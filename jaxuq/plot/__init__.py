@@ -1,6 +1,8 @@
 """Figures of results. Each takes a Matplotlib `ax`, or makes one, and returns it."""
 
 from ._boxes import boxes, pinch
+from ._calibration import bands, discrepancy, pairs, prior_posterior
+from ._coupled import accuracy, coupling, passes, wiring
 from ._curves import cdf, pbox
 from ._density import distribution
 from ._dependence import field, scatter
@@ -20,10 +22,14 @@ from ._surrogate import learning_curve, parity, surrogate
 from ._traces import traces
 
 __all__ = [
+    "accuracy",
+    "bands",
     "boxes",
     "cdf",
     "cdfs",
     "conditional_means",
+    "coupling",
+    "discrepancy",
     "distribution",
     "ensemble",
     "failure_convergence",
@@ -35,9 +41,12 @@ __all__ = [
     "learning_curve",
     "limit_state",
     "morris",
+    "pairs",
     "parity",
+    "passes",
     "pbox",
     "pinch",
+    "prior_posterior",
     "probability",
     "probability_slice",
     "scatter",
@@ -48,6 +57,7 @@ __all__ = [
     "sources",
     "surrogate",
     "traces",
+    "wiring",
 ]
 
 
