@@ -22,7 +22,7 @@ from ._parameters import (
     unknowns_in,
 )
 from ._symmetric import Logistic, StudentT
-from ._truncated import Truncated
+from ._truncated import Truncated, settle_truncations
 from ._uncertain import Block, Uncertain, realize_each
 
 __all__ = [
@@ -67,6 +67,7 @@ __all__ = [
     "parameter_shape",
     "realize_each",
     "replace_unknowns",
+    "settle_truncations",
     "unknowns_in",
 ]
 

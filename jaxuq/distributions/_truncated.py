@@ -2,19 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compiling import brief_jit
 from .._errors import UQError
 from .._tracing import is_concrete, is_eager
 from ..numerics import Tails, as_float, epsilon, from_thinner_tail, just_below, log_add, tanh_sinh
 from ._base import Condition, Distribution, Pair
 from ._family import Parameter
 from ._parameters import as_parameter, describe, parameter_shape, unknowns_in
+
+T = TypeVar("T")
+_LEAST_PLAIN_MASS = 1e-9
 
 
 class Truncated(Distribution):
@@ -36,6 +41,9 @@ class Truncated(Distribution):
 
     def __check_init__(self) -> None:
         self._check()
+        self._check_mass()
+
+    def _check_mass(self) -> None:
         if is_eager() and is_concrete(self) and not unknowns_in(self):
             log_mass = np.asarray(self.dist.log_probability(self.low, self.high))
             if not np.all(log_mass > -np.inf):
@@ -91,7 +99,7 @@ class Truncated(Distribution):
         return from_thinner_tail(masses[0] - total, masses[1] - total)
 
     def _quantile(self, position: Tails) -> Array:
-        return _quantile_between(self.dist, *self._support(), position)
+        return _quantile_between(self.dist, _Cuts.of(self.dist, *self._support()), position)
 
     def _moments(self) -> Pair:
         return restricted_moments(self.dist, *self._support())
@@ -103,9 +111,80 @@ class Truncated(Distribution):
         return f"Truncated({self.dist!r}, low={describe(self.low)}, high={describe(self.high)})"
 
 
-def _quantile_between(dist: Distribution, low: Array, high: Array, position: Tails) -> Array:
-    total = dist.log_mass(low, high)
-    before, after = dist.log_tails_before(low), dist.log_tails(high)
+class _Cuts(NamedTuple):
+    """Two ends, and the logarithms of the mass between them and of both tails at each."""
+
+    low: Array
+    high: Array
+    total: Array
+    before: Pair
+    after: Pair
+
+    @classmethod
+    def of(cls, dist: Distribution, low: Array, high: Array) -> "_Cuts":
+        tails = dist.log_tails_before(low), dist.log_tails(high)
+        return cls(low, high, dist.log_mass(low, high), *tails)
+
+
+class _Settled(Truncated):
+    """A truncation whose cuts are worked out, which is most of what it costs to compile."""
+
+    cuts: _Cuts
+
+    def __init__(self, whole: Truncated, cuts: _Cuts) -> None:
+        self.dist, self.low, self.high, self.cuts = whole.dist, whole.low, whole.high, cuts
+
+    def _check_mass(self) -> None:
+        """Checked already, when `whole` was made."""
+
+    def is_valid(self) -> Array:
+        return jnp.asarray(True)
+
+    def _quantile(self, position: Tails) -> Array:
+        if position.known_logs is not None:
+            return _quantile_between(self.dist, self.cuts, position)
+        cuts, near_low = self.cuts, position.in_lower_half
+        taken, left = position.lower * jnp.exp(cuts.total), position.upper * jnp.exp(cuts.total)
+        x = self.dist.quantile(
+            Tails(jnp.exp(cuts.before[0]) + taken, jnp.exp(cuts.after[1]) + left)
+        )
+        mass = jnp.where(near_low, taken, left)
+        outside = jnp.where(
+            near_low, *(jnp.exp(jnp.minimum(*t)) for t in (cuts.before, cuts.after))
+        )
+        cut = jnp.where(near_low, cuts.low, cuts.high)
+        density = jnp.exp(self.dist.log_density(jnp.where(outside > 0, (cut + x) / 2, x)))
+        is_near = (mass < outside * epsilon() ** (1 / 3)) & (density > 0) & jnp.isfinite(density)
+        step = mass / jnp.where(is_near, density, 1)
+        return jnp.where(is_near, jnp.where(near_low, cut + step, cut - step), x)
+
+
+@brief_jit
+def _work_out(whole: Truncated) -> tuple[_Cuts, Array]:
+    cuts = _Cuts.of(whole.dist, *whole._support())
+    return cuts, whole.is_valid() & jnp.all(cuts.total > np.log(_LEAST_PLAIN_MASS))
+
+
+def settle_truncations(tree: T) -> T:
+    """`tree` for sampling, with the cuts of its known truncations found once and for all.
+
+    Only those of concrete numbers are settled, so no gradient is lost.
+    """
+
+    def settle(node: Any) -> Any:
+        if type(node) is not Truncated or node.has_atoms or unknowns_in(node):
+            return node
+        if not is_concrete(node):
+            return node
+        with jax.core.eval_context():
+            cuts, is_plain = jax.device_get(_work_out(node))
+        return _Settled(node, cuts) if is_plain else node
+
+    return jax.tree.map(settle, tree, is_leaf=lambda node: isinstance(node, Truncated))
+
+
+def _quantile_between(dist: Distribution, cuts: _Cuts, position: Tails) -> Array:
+    low, high, total, before, after = cuts
     taken, left = position.log_lower + total, position.log_upper + total
     logs = from_thinner_tail(log_add(before[0], taken), log_add(after[1], left))
     x = dist.quantile(Tails.from_logs(*logs))
@@ -137,7 +216,7 @@ def restricted_moments(dist: Distribution, low: Array, high: Array) -> Pair:
     for start, end in pairwise([low, *(jnp.clip(k, low, high) for k in dist._kinks()), high]):
         empty = start >= end
         start, end = jnp.where(empty, low, start), jnp.where(empty, high, end)
-        values.append(_quantile_between(dist, start, end, nodes))
+        values.append(_quantile_between(dist, _Cuts.of(dist, start, end), nodes))
         shares.append(weights * jnp.where(empty, 0, jnp.exp(dist.log_mass(start, end) - total)))
     x, share = jnp.concatenate(values), jnp.concatenate(shares)
     mean = (share * x).sum(0) / share.sum(0)

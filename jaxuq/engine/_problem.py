@@ -18,7 +18,7 @@ from .._compiling import brief_jit
 from .._errors import ModelError, UQError, check_choice, suggest, warn
 from .._results import Cost, Outputs, Result
 from .._tracing import is_concrete
-from ..distributions import as_number
+from ..distributions import as_number, settle_truncations
 from ..inputs import Inputs
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, as_float, default_float
@@ -236,6 +236,7 @@ def make_problem(model: Any, inputs: Any, *, intervals: str | None, sample: Any 
     if type(model).prepare is not Model.prepare and is_concrete((given, sample)):
         with jax.core.eval_context():
             model = model.prepare(sample or typical_values(given))
+    inputs = settle_truncations(inputs)
     arrays, skeleton = split((model, inputs))
     shapes = tuple(map(shape_of, arrays))
     return Problem(model, inputs, _layout(skeleton, shapes, default_float()))
