@@ -1,6 +1,7 @@
 """Uncertainty quantification in JAX that keeps variability apart from lack of knowledge."""
 
 from . import io, plot, problems
+from ._devices import use_devices
 from ._errors import EvaluationError, ModelError, UQError, UQWarning
 from ._results import Outputs, Status
 from ._version import __version__
@@ -76,7 +77,7 @@ from .distributions import (
     Uniform,
     Weibull,
 )
-from .engine import evaluate
+from .engine import evaluate, use_checkpoints
 from .failure import (
     FORM,
     SORM,
@@ -325,6 +326,8 @@ __all__ = [
     "space_filling",
     "swap_kinds",
     "switch_off",
+    "use_checkpoints",
+    "use_devices",
 ]
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit, num_threads, on_cpu
+from .._compiling import brief_jit, on_cpu
 from .._errors import EvaluationError, UQError, check_choice, check_count
 from .._progress import Progress
 from .._tracing import is_eager
@@ -227,7 +227,7 @@ def _by_nuts(plan: Plan, density: LogPosterior, settings: Settings, key: Array) 
             progress=bar,
             is_dense=density.size <= _MAX_DENSE_MASS,
             target_acceptance=settings.target_acceptance,
-            num_threads=num_threads() if on_cpu() and not plan.calls_host else 1,
+            calls_host=plan.calls_host,
             **lengths,
         )
     frame = survey.frame if eager else Frame(*map(as_float, survey.frame))  # pyright: ignore

@@ -1,5 +1,6 @@
 """Point sets, and the chunked runner that every sampling analysis goes through."""
 
+from ._checkpoint import use_checkpoints
 from ._chunk import Chunk, keep, stored
 from ._evaluate import as_columns, evaluate
 from ._failures import ON_FAILURE, FirstFailure, flag, precision_flag
@@ -46,4 +47,5 @@ __all__ = [
     "replicate_sizes",
     "run",
     "stored",
+    "use_checkpoints",
 ]

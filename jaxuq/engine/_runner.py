@@ -1,13 +1,8 @@
 """The one loop behind every sampling analysis: make a chunk of points, evaluate it, reduce it."""
 
-import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
 
 from .._compiling import on_cpu
 from .._errors import EvaluationError, UQError, check_count, warn
@@ -17,8 +12,9 @@ from .._results import Result, Status
 from .._tracing import is_eager
 from ._eager import EagerRun
 from ._samplers import NUM_REPLICATES
-from ._split import Skeleton, split
+from ._split import split
 from ._sweep import Sweep
+from ._traced import run_traced
 
 MAX_SAMPLES = NUM_REPLICATES * (2**32 - 2**24)
 _MAX_STEPS = 2**31 - 1
@@ -42,27 +38,6 @@ def chunk_length(points: int, num_samples: int) -> int:
     """The positions per replicate in a chunk of at most `points`."""
     needed = 1 << (-(-num_samples // NUM_REPLICATES) - 1).bit_length()
     return min(points // NUM_REPLICATES, max(needed, 64))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _run_traced(skeleton: Skeleton, num_steps: int, arrays: Sequence[Array]) -> Result:
-    sweep = skeleton.fill(arrays)
-    tables, state = sweep.start()
-
-    # Recomputing a chunk in reverse mode keeps memory independent of its intermediates.
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step(carry: tuple[Any, Array], index: Array) -> tuple[tuple[Any, Array], None]:
-        state, stopped = carry
-        if not sweep.may_stop:
-            return (sweep.step(tables, state, index), stopped), None
-        state = lax.cond(stopped, lambda s: s, lambda s: sweep.step(tables, s, index), state)
-        at_doubling = index & (index + 1) == 0
-        return (state, stopped | (at_doubling & sweep.is_precise(state))), None
-
-    (state, _), _ = lax.scan(
-        step, (state, jnp.asarray(False)), jnp.arange(num_steps, dtype=np.int32)
-    )
-    return sweep.finish(state)
 
 
 def _run_eagerly(sweep: Sweep, num_steps: int, bar: Progress) -> Result:
@@ -93,7 +68,7 @@ def run(sweep: Sweep, *, num_steps: int, num_evaluations: int, progress: bool | 
         raise UQError(f"{num_evaluations:,} evaluations need too many chunks. Raise chunk_size.")
     if not is_eager():
         arrays, skeleton = split(sweep)
-        return _run_traced(skeleton, num_steps, arrays)
+        return run_traced(skeleton, num_steps, arrays)
     with Progress(sweep.label, num_evaluations, progress) as bar, host_errors():
         result = _run_eagerly(sweep, num_steps, bar)
     for text in result.warnings:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._compiling import brief_jit, large_jit
+from .._devices import spread
 from .._errors import UQError
 from .._progress import Progress
 from .._tracing import is_eager
@@ -132,10 +133,15 @@ class _Run(NamedTuple):
     keeps_previous: bool
 
 
+def _assess(limit: Limit, z: Array, needed: Any) -> Any:
+    shared = z if limit.problem.layout.calls_host else spread(z, -1)
+    return limit.assess(shared.astype(default_float()), needed)
+
+
 def _first_level(run: _Run) -> Levels:
     limit, event, key, plan, keeps_previous = run
     z = quick_normals(key, 1, jnp.int32(0) * event, (limit.size, plan.num_points))
-    assessed = stored(event, lambda: limit.assess(z.astype(default_float()), True))
+    assessed = stored(event, lambda: _assess(limit, z, True))
     scales, one = scales_of(assessed.components), as_float(1.0)
     first = Population(
         z,
@@ -195,7 +201,7 @@ def _next_level(run: _Run, levels: Levels) -> Levels:
         )
         noise, span = jnp.concatenate([noise, -noise], 1)[:, :count], stride.astype(np.float32)
         z = stored(step, lambda: jnp.sqrt(1 - span**2) * chains.z + span * noise)
-        assessed = stored(step, lambda: limit.assess(z.astype(default_float()), needed))
+        assessed = stored(step, lambda: _assess(limit, z, needed))
         margins = limit.margin(assessed, levels.scales, event)
         onsets = limit.events.combine(assessed.onsets, event)
         is_taken = stored(step, lambda: margins <= threshold)
@@ -220,7 +226,7 @@ def _next_level(run: _Run, levels: Levels) -> Levels:
     return _judged(deeper, plan)
 
 
-def _advance(run: _Run, levels: Levels, last: Array) -> Levels:
+def _advance(run: _Run, levels: Levels, last: Any) -> Levels:
     return lax.while_loop(
         lambda own: ~own.is_done & (own.level < last), functools.partial(_next_level, run), levels
     )

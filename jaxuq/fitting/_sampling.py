@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -139,7 +139,7 @@ def sample(
         return Sampled(method, runs.chains, Evidence(runs.log_integral, runs.error))
     method, sampler = ("slice", sample_slice) if method == "slice" else ("nuts", sample_nuts)
     starts = generator_of(key).uniform(-1, 1, (settings.num_chains, dimension))
-    lengths = {"num_warmup": settings.num_warmup, "num_draws": settings.num_draws}
+    lengths: Any = {"num_warmup": settings.num_warmup, "num_draws": settings.num_draws}
     with Progress("fit", settings.num_chains * sum(lengths.values()), progress, "draws") as bar:
         on_device = Batched(log_density, width).log_density
         chains = sampler(on_device, starts, key=key, progress=bar, **lengths)

@@ -1,5 +1,6 @@
 """A log density that methods on the host can call at any number of positions."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._compiling import brief_jit
+from .._devices import local_devices, one_device, spread
 from .._progress import Progress
 
 LogDensity = Callable[[Array], Array]
@@ -23,7 +25,7 @@ def on_device(log_density: Any) -> Any:
 
 @brief_jit
 def _at_each(log_density: LogDensity, positions: Any) -> Array:
-    return jax.vmap(log_density)(positions)
+    return jax.vmap(log_density)(spread(positions))
 
 
 class Batched:
@@ -45,6 +47,8 @@ class Batched:
     ) -> None:
         self.log_density, self.width, self.progress = on_device(log_density), width, progress
         self.size = min(max(2**15 >> int(width).bit_length(), 1), 1024)
+        if not skips_nan:
+            self.size *= max(min(len(local_devices()), 1024 // self.size), 1)
         self.count, self.skips_nan = 0, skips_nan
 
     def __call__(self, positions: np.ndarray) -> np.ndarray:
@@ -55,7 +59,8 @@ class Batched:
             padded = rows[np.minimum(np.arange(self.size), len(rows) - 1)]
             if self.skips_nan:
                 padded[len(rows) :] = np.nan
-            found = np.asarray(_at_each(self.log_density, padded))
+            with one_device() if self.skips_nan else contextlib.nullcontext():
+                found = np.asarray(_at_each(self.log_density, padded))
             logs[start : start + self.size] = found[: len(rows)]
             self.count += len(rows)
             if self.progress is not None:

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit
+from .._compiling import brief_jit, num_threads, on_cpu
+from .._devices import carry_settings, from_every_process, local_devices, own_share
 from .._progress import Progress
 from .._tracing import is_eager
+from ..numerics import default_float
 from ._batches import LogDensity
 
 _SEGMENT = 128
@@ -77,14 +79,14 @@ def sample_nuts(
     progress: Progress,
     is_dense: bool = True,
     target_acceptance: float = 0.9,
-    num_threads: int = 1,
+    calls_host: bool = False,
 ) -> Chains:
     """One chain from each row of `starts` (Hoffman and Gelman 2014).
 
     `log_density` is a module over unconstrained coordinates. Its arrays are traced, so new data
-    of the same shape compile nothing. Eager chains run apart, since vectorized ones wait for the
-    longest tree, and in segments, so that the bar moves and Ctrl-C is heard. Under a JAX
-    transformation they are vectorized.
+    of the same shape compile nothing. Eager chains run apart, on cores, devices and processes of
+    their own, since vectorized ones wait for the longest tree; and in segments, so that the bar
+    moves and Ctrl-C is heard. Under a JAX transformation they are vectorized.
     """
     tuning, length = _Tuning(num_warmup, is_dense, target_acceptance), num_warmup + num_draws
     keys, kept = [jax.random.fold_in(key, k) for k in range(len(starts))], slice(num_warmup, length)
@@ -97,27 +99,36 @@ def sample_nuts(
         positions, diverged, steps = jax.vmap(whole)(starts, jnp.stack(keys))
         return Chains(positions[:, kept], diverged[:, kept].sum(1), steps.sum(1))
 
-    states = [_first_state(log_density, *own, tuning) for own in zip(starts, keys, strict=True)]
-    segments: list[list[Any]] = [[] for _ in states]
-    is_double, lock, stop = jax.config.values["jax_enable_x64"], threading.Lock(), threading.Event()
+    first, stop = own_share(0, len(starts))
+    records = [np.zeros((*np.shape(starts)[:1], length, *np.shape(starts)[1:]), default_float())]
+    records += [np.zeros((len(starts), length), kind) for kind in (np.int32, np.int32)]
+    devices, settings = local_devices(), carry_settings()
+    done, lock, cancelled = np.zeros(len(starts), int), threading.Lock(), threading.Event()
+    states: dict[int, Any] = {}
 
-    def extend(number: int, wanted: int) -> None:
-        while len(segments[number]) * _SEGMENT < wanted and not stop.is_set():
-            with jax.enable_x64(is_double):  # JAX keeps this setting by thread.
+    def extend(number: int, wanted: int = length) -> None:
+        with settings(devices[(number - first) % len(devices)] if devices else None):
+            if number not in states:
+                states[number] = _first_state(log_density, starts[number], keys[number], tuning)
+            while done[number] < wanted and not cancelled.is_set():
                 states[number], segment = _advance(log_density, states[number], tuning, _SEGMENT)
-            segments[number].append(jax.device_get(segment))
-            with lock:
-                progress.update(sum(min(len(own) * _SEGMENT, length) for own in segments))
+                span = slice(done[number], min(done[number] + _SEGMENT, length))
+                for record, new in zip(records, jax.device_get(segment), strict=True):
+                    record[number, span] = new[: span.stop - span.start]
+                with lock:
+                    done[number] = span.stop
+                    progress.update(int(done.sum()) * len(starts) // (stop - first))
 
-    extend(0, 1)  # So that only one thread compiles.
-    with ThreadPoolExecutor(num_threads) as pool:
+    if devices:
+        # Arrays that are tied to one device would draw every chain to it.
+        log_density, starts = jax.device_get((log_density, starts))
+    count = 1 if calls_host else len(devices) if devices[1:] else num_threads() if on_cpu() else 1
+    if first < stop:
+        extend(first, 1)  # So that only one thread compiles.
+    with ThreadPoolExecutor(count) as pool:
         try:
-            each = map if num_threads == 1 else pool.map
-            list(each(extend, range(len(states)), [length] * len(states)))
+            list((map if count == 1 else pool.map)(extend, range(first, stop)))
         finally:
-            stop.set()
-    positions, diverged, steps = (
-        np.stack([np.concatenate([segment[k] for segment in own]) for own in segments])
-        for k in range(3)
-    )
+            cancelled.set()
+    positions, diverged, steps = map(sum, zip(*from_every_process(records), strict=True))
     return Chains(positions[:, kept], diverged[:, kept].sum(1), steps.sum(1))

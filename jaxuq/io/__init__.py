@@ -1,7 +1,6 @@
 """Reading users' files, and writing designs for models that run elsewhere."""
 
 from ._archive import load as load
-from ._archive import replacing as replacing
 from ._archive import save as save
 from ._dakota import read_runs
 from ._design import read_design, write_design

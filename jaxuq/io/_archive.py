@@ -1,20 +1,18 @@
 """Saving and loading: a zip file of one JSON document and NumPy arrays."""
 
-import contextlib
 import functools
 import json
 import math
 import os
-import secrets
 import zipfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from .._errors import UQError
+from .._files import replacing
 from .._version import __version__
 from ._encoding import Decoder, Encoder
 
@@ -22,24 +20,6 @@ FORMAT = "jaxuq.object"
 FORMAT_VERSION = 1
 _CONTENT = "content.json"
 _MAX_CONTENT_BYTES = 2**28
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is whole and on the disk."""
-    target = Path(os.path.realpath(path))
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
-    try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        raise UQError(f"Cannot write {path}: {error.strerror}.") from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def save(obj: Any, path: str | os.PathLike[str]) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from .._devices import spans_processes
 from .._errors import EvaluationError, ModelError, UQError, check_choice
 from .._host import inside_callback, is_needed
 from .._tracing import is_concrete
@@ -195,6 +196,11 @@ class Simulator(Model):
         return Form(inputs, self._integers, layout)
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        if spans_processes():
+            raise UQError(
+                "Every process would repeat this simulator's runs. Use one process, and give the "
+                "simulator a cluster's executor."
+            )
         taken = self._taken(values)
         form = self._form_for(taken)
         arrays = [jnp.asarray(x) for x in taken.values()]

@@ -1,7 +1,7 @@
 """The command line."""
 
+import contextlib
 import json
-import os
 import sys
 import warnings
 from pathlib import Path
@@ -12,8 +12,11 @@ import typer
 from matplotlib.figure import Figure
 
 from .. import plot
+from .._devices import use_devices
 from .._errors import UQError, UQWarning, check_choice
+from .._files import make_folder
 from .._version import __version__
+from ..engine import use_checkpoints
 from ..fitting import fit, fit_akaike, fit_lots, fit_mixture
 from ..io import read_data, read_lots
 from ._console import (
@@ -28,7 +31,8 @@ from ._console import (
     say,
     use_cache,
 )
-from ._results import make_folder
+from ._machine import chosen_devices, describe_machine, join_cluster, wants_float32
+from ._results import StudyResults
 from ._run import run_study
 from ._sensitivity_commands import COMMANDS
 
@@ -57,23 +61,76 @@ def _run(
     seed: Annotated[int | None, typer.Option(help="Replaces the study's seed.")] = None,
     float32: Annotated[bool, typer.Option("--float32", help="Sample in single precision.")] = False,
     cache: Cache = True,
+    devices: Annotated[
+        str | None, typer.Option(help='How many devices share the work, or "all". One by default.')
+    ] = None,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Join the other processes of a cluster job.")
+    ] = False,
+    coordinator: Annotated[str | None, typer.Option(help="HOST:PORT of process 0.")] = None,
+    num_processes: Annotated[int | None, typer.Option(help="With --coordinator.")] = None,
+    process_id: Annotated[int | None, typer.Option(help="With --coordinator; from 0.")] = None,
+    checkpoint_every: Annotated[
+        float, typer.Option(min=0, help="The seconds between checkpoints of a long run.")
+    ] = 60,
 ) -> None:
-    """Run a study, and write results.json and report.html."""
-    turned_off = os.environ.get("JAX_ENABLE_X64", "").lower() in ("0", "false")
+    """Run a study, and write results.json and report.html. An interrupted one goes on."""
     if cache:
         use_cache()
-    with one_line_errors(), jax.enable_x64(not (float32 or turned_off)):
-        is_new = not out.exists()
-        make_folder(out)  # Now, so that a long run cannot end with nowhere to go.
-        if is_new:
-            out.rmdir()
-        results = run_study(study, seed=seed)
+    with one_line_errors(), contextlib.ExitStack() as stack:
+        cluster = coordinator, num_processes, process_id
+        if distributed or cluster != (None, None, None):
+            if devices not in (None, "all"):
+                raise UQError("Several processes use all their devices. Leave out --devices.")
+            join_cluster(*cluster)
+            devices = "all"
+        if devices is not None:
+            stack.enter_context(use_devices(chosen_devices(devices)))
+        stack.enter_context(jax.enable_x64(not (float32 or wants_float32())))
+        results = _run_resumably(study, seed, out, checkpoint_every)
+        if jax.process_index() > 0:
+            return
         report = results.write(out)
         for sentence in results.answer:
             say(sentence)
     for text in results.warnings:
         say(f"warning: {text}", err=True)
     say(f"Report: {report}")
+
+
+def _run_resumably(study: Path, seed: int | None, out: Path, every: float) -> StudyResults:
+    is_new, checkpoints = not out.exists(), out / "checkpoints"
+    make_folder(out)  # Now, so that a long run cannot end with nowhere to go.
+    try:
+        with use_checkpoints(checkpoints, every=every):
+            return run_study(study, seed=seed)
+    except BaseException as error:
+        if isinstance(error, KeyboardInterrupt) and checkpoints.exists():
+            say("Interrupted. The same command goes on from the last checkpoint.", err=True)
+        if is_new:
+            with contextlib.suppress(OSError):
+                out.rmdir()  # Only if it is empty.
+        raise
+
+
+@app.command("info")
+def _info(as_json: AsJson = False) -> None:
+    """Show the devices, the precision and the versions in use."""
+    with one_line_errors():
+        found = describe_machine()
+    if as_json:
+        typer.echo(json.dumps({"format": "jaxuq.info", "format_version": 1, **found}))
+        return
+    say(", ".join(f"{name} {version}" for name, version in found["versions"].items()))
+    for number, device in enumerate(found["devices"]):
+        detail = (
+            f"{found['cpu_threads']} threads" if device["platform"] == "cpu" else device["kind"]
+        )
+        say(f"Device {number}: {device['platform']}, {detail}")
+    precision = found["precision"]
+    say(f"Precision: {precision['command_line']} here, {precision['python']} by default in Python")
+    if found["warning"]:
+        say(f"warning: {found['warning']}", err=True)
 
 
 Heading = Annotated[str | None, typer.Option(help="A column's heading, or its position from 1.")]

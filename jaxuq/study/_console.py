@@ -11,7 +11,7 @@ import typer
 from matplotlib.figure import Figure
 
 from .._errors import UQError, check_choice
-from ._results import make_folder
+from .._files import make_folder
 
 Cache = Annotated[bool, typer.Option(help="Keep compiled kernels on disk for the next run.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]

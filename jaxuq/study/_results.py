@@ -10,12 +10,11 @@ from typing import Any
 
 import jax
 
-from .._errors import UQError
+from .._files import make_folder, replacing
 from .._results import Outputs
 from .._version import __version__
 from ..distributions import describe
 from ..inputs import Inputs
-from ..io._archive import replacing
 from ..simulators import Simulator
 from ._analysis import Finding
 from ._answer import answer_sentences, as_sentence
@@ -153,17 +152,6 @@ class StudyResults:
         _replace(folder / "results.json", content + "\n")
         _replace(folder / "report.html", render_report(self))
         return folder / "report.html"
-
-
-def make_folder(folder: str | os.PathLike[str]) -> Path:
-    folder = Path(folder)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UQError(f"Cannot make the folder {folder}: {error.strerror}.") from None
-    if not os.access(folder, os.W_OK):
-        raise UQError(f"Cannot write in {folder}. Choose another folder.")
-    return folder
 
 
 def _replace(path: Path, content: str) -> None:

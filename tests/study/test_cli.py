@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 from typer.testing import CliRunner
 
+from jaxuq.study import _machine
 from jaxuq.study._cli import app
 from jaxuq.study.analyses.pbox import range_in_words
 from tests.helpers import assert_within
@@ -165,3 +166,43 @@ def test_fit_prints_one_json_object(tmp_path):
 )
 def test_the_answer_claims_only_what_1000_samples_resolve(low, high, words):
     assert range_in_words(low, high, 1000).startswith(words)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--devices", "99"], "from 1 to the 1 that JAX sees"),
+        (["--process-id", "0"], "together"),
+        (["--distributed", "--devices", "1"], "Leave out --devices"),
+    ],
+)
+def test_devices_that_cannot_be_had_are_refused(tmp_path, options, message):
+    outcome = run(tmp_path, STUDY, *options)
+    assert outcome.exit_code == 1
+    assert message in outcome.stderr
+
+
+@pytest.mark.parametrize(
+    ("smi", "platforms", "message"),
+    [
+        ("echo Mock A100", "cpu", r"\(Mock A100\), but JAX cannot use it: JAX_PLATFORMS"),
+        ("echo Mock A100", "", "CUDA plugin"),
+        ("exit 9", "", "Install NVIDIA's driver"),
+    ],
+)
+def test_info_says_why_a_card_is_unused(tmp_path, monkeypatch, smi, platforms, message):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(_machine, "_PCI_DEVICES", tmp_path / "bus")
+    found = json.loads(CliRunner().invoke(app, ["info", "--json"]).stdout)
+    assert (found["versions"]["numpy"], found["warning"]) == (np.__version__, None)
+
+    (tmp_path / "bus" / "slot").mkdir(parents=True)
+    (tmp_path / "bus" / "slot" / "vendor").write_text("0x10de\n")
+    (tmp_path / "bus" / "slot" / "class").write_text("0x030200\n")
+    (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\n{smi}\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("JAX_PLATFORMS", platforms)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    outcome = CliRunner().invoke(app, ["info"])
+    assert "Device 0: cpu" in outcome.stdout
+    assert re.search(message, outcome.stderr)

@@ -1,0 +1,128 @@
+"""Spreading work over several devices, and over the processes of `jax.distributed`."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from ._errors import UQError
+
+T = TypeVar("T")
+AXIS = "jaxuq"
+# Part of the key of every jit, so a kernel that was traced for other devices is not reused.
+_chosen: Any = jax.make_user_context(())
+
+
+def _listed(devices: Any) -> tuple[Any, ...]:
+    if devices is None:
+        return tuple(jax.devices())
+    found = list(devices.devices.flat) if isinstance(devices, Mesh) else devices
+    is_list = isinstance(found, Sequence) and all(isinstance(own, jax.Device) for own in found)
+    if not is_list or not found or len(set(found)) < len(found):
+        raise UQError(f"Give a Mesh, or a list of distinct devices from jax.devices(): {devices!r}")
+    if len({own.platform for own in found}) > 1:
+        raise UQError("The devices must be of one kind: all CPUs or all GPUs.")
+    owners = {own.process_index for own in found}
+    if owners != {jax.process_index()} and len(owners) != jax.process_count():
+        raise UQError("The devices must all be this process's own, or include some of every one.")
+    return tuple(found)
+
+
+@contextlib.contextmanager
+def use_devices(devices: Mesh | Sequence[Any] | None = None) -> Iterator[None]:
+    """Share the work of every analysis in the block among `devices`; by default all of JAX's.
+
+    The answer is that of one device, up to rounding. If the devices belong to several processes,
+    each must run the same analyses in the same order, and each gets the whole result.
+    """
+    with _chosen(_listed(devices)), jax.default_device(local_devices()[0]):
+        yield
+
+
+def one_device() -> contextlib.AbstractContextManager[None]:
+    """For a kernel that is itself one device's share of the work."""
+    return _chosen(())
+
+
+def local_devices() -> tuple[Any, ...]:
+    """This process's part of the chosen devices; empty outside `use_devices`."""
+    return tuple(own for own in _chosen.value if own.process_index == jax.process_index())
+
+
+def spans_processes() -> bool:
+    return len(local_devices()) < len(_chosen.value)
+
+
+def own_share(first: int, stop: int) -> tuple[int, int]:
+    """This process's stretch of a range, in proportion to its devices."""
+    if not spans_processes():
+        return first, stop
+    owners, rank = [own.process_index for own in _chosen.value], jax.process_index()
+    counts = sum(k < rank for k in owners), sum(k <= rank for k in owners)
+    start, end = (first + (stop - first) * count // len(owners) for count in counts)
+    return start, end
+
+
+def stretches(first: int, stop: int, count: int) -> list[tuple[int, int]]:
+    return list(itertools.pairwise(first + (stop - first) * k // count for k in range(count + 1)))
+
+
+def from_every_process(tree: T) -> list[T]:
+    """Each process's `tree` on the host, in order. All must call this together."""
+    if not spans_processes():
+        return [tree]
+    from jax.experimental.multihost_utils import process_allgather
+
+    leaves, structure = jax.tree.flatten(jax.device_get(tree))
+    leaves = [np.asarray(leaf) for leaf in leaves]
+    # As bytes, so that one exchange serves all and JAX's precision changes nothing.
+    rows = process_allgather(np.frombuffer(b"".join(x.tobytes() for x in leaves), np.uint8))
+    ends = np.cumsum([leaf.nbytes for leaf in leaves])[:-1]
+
+    def unpack(row: np.ndarray) -> T:
+        pairs = zip(np.split(row, ends), leaves, strict=True)
+        return structure.unflatten([raw.copy().view(x.dtype).reshape(x.shape) for raw, x in pairs])
+
+    return [unpack(row) for row in np.asarray(rows)]
+
+
+def local_mesh() -> Mesh | None:
+    """None unless this process has several of the chosen devices."""
+    devices = local_devices()
+    return Mesh(np.array(devices), (AXIS,), (AxisType.Auto,)) if len(devices) > 1 else None
+
+
+def spread(tree: T, axis: int = 0) -> T:
+    """Inside a kernel: have the local devices share `axis` of each array, and the work on it."""
+    mesh = local_mesh()
+    if mesh is None:
+        return tree
+
+    def place(array: jax.Array) -> jax.Array:
+        spec = PartitionSpec(*[None] * (axis % array.ndim), AXIS)
+        return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec))
+
+    return jax.tree.map(place, tree)
+
+
+def carry_settings() -> Callable[..., contextlib.AbstractContextManager[None]]:
+    """A context for other threads, on a device of their own: JAX keeps its settings by thread."""
+    values = jax.config.values
+    is_double, precision = values["jax_enable_x64"], values["jax_default_matmul_precision"]
+    default = values["jax_default_device"]
+
+    @contextlib.contextmanager
+    def enter(device: Any = None) -> Iterator[None]:
+        with (
+            jax.enable_x64(is_double),
+            jax.default_matmul_precision(precision),
+            jax.default_device(device or default),
+            one_device(),
+        ):
+            yield
+
+    return enter

@@ -1,0 +1,145 @@
+"""Keeping the states of a long run on disk, so that it can go on after an interruption."""
+
+import contextlib
+import contextvars
+import dataclasses
+import os
+import threading
+import time
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import UQError, warn
+from .._files import make_folder, replacing
+
+FORMAT_VERSION = 1
+_WORTH_KEEPING_SECONDS = 1.0
+
+
+@dataclasses.dataclass
+class Lane:
+    """A stretch of steps that one thread takes, and its state before the step `first`."""
+
+    first: int
+    stop: int
+    state: Any
+
+
+@dataclasses.dataclass
+class _Shelf:
+    folder: Path
+    every: float
+    used: set[Path] = dataclasses.field(default_factory=set)
+
+
+_shelf: contextvars.ContextVar[_Shelf | None] = contextvars.ContextVar("shelf", default=None)
+
+
+@contextlib.contextmanager
+def use_checkpoints(folder: str | os.PathLike[str], *, every: float = 60.0) -> Iterator[None]:
+    """Save the progress of the sampling in the block, and take up any that was saved before.
+
+    A checkpoint is used only by a run with the same model, numbers, key and precision. Those of
+    the block are deleted once it ends without an error.
+
+    Args:
+        folder: holds the checkpoints. It is made if need be.
+        every: the seconds between checkpoints. Ctrl-C writes one too.
+    """
+    if isinstance(every, bool) or not isinstance(every, int | float) or not every >= 0:
+        raise UQError(f"every must be a number of seconds, but is {every!r}.")
+    shelf = _Shelf(make_folder(folder), every)
+    token = _shelf.set(shelf)
+    try:
+        yield
+        for path in shelf.used:
+            path.unlink(missing_ok=True)
+    finally:
+        _shelf.reset(token)
+        with contextlib.suppress(OSError):
+            shelf.folder.rmdir()  # Only if it is empty.
+
+
+class Checkpoint:
+    """The file of one range of steps of one run. `name` is costly, and called only if needed."""
+
+    def __init__(self, shelf: _Shelf, name: Callable[[], str]) -> None:
+        self.shelf, self.name = shelf, name
+        self.began, self.lock = time.monotonic(), threading.Lock()
+        self.copies: list[Lane] = []
+        self.times: list[float] = []
+        self.trouble: UQError | None = None
+
+    @classmethod
+    def open(cls, name: Callable[[], str]) -> "Checkpoint | None":
+        shelf = _shelf.get()
+        return shelf and cls(shelf, name)
+
+    @property
+    def path(self) -> Path:
+        return self.shelf.folder / f"{self.name()}.npz"
+
+    def resume(self, fresh: list[Lane]) -> list[Lane]:
+        """The saved lanes, however many they are, or else `fresh`."""
+        lanes = fresh
+        path = self.path if any(self.shelf.folder.glob("*.npz*")) else None
+        if path is not None:
+            self.shelf.used.update(path.parent.glob(f".{path.name}.*"))  # Half written, at a kill.
+        if path is not None and path.exists():
+            self.shelf.used.add(self.path)
+            try:
+                lanes = _read(self.path, fresh[0].state)
+            except (zipfile.BadZipFile, OSError, EOFError, ValueError, LookupError) as error:
+                warn(f"The checkpoint {self.path} is damaged ({error}), so its run starts again.")
+        self.copies, self.times = [_copy(lane) for lane in lanes], [self.began] * len(lanes)
+        return lanes
+
+    def note(self, number: int, lane: Lane, *, is_last: bool) -> None:
+        """Called by a lane's own thread between segments, while its state is whole."""
+        now = time.monotonic()
+        is_worth = is_last and now - self.began >= min(_WORTH_KEEPING_SECONDS, self.shelf.every)
+        is_due = is_worth or now - self.times[number] >= self.shelf.every
+        if is_last or is_due:
+            self.copies[number], self.times[number] = _copy(lane), now
+        if is_due:
+            with self.lock:
+                try:
+                    _write(make_folder(self.shelf.folder) / self.path.name, list(self.copies))
+                    self.shelf.used.add(self.path)
+                except UQError as error:
+                    self.trouble = error  # A full disk should not end a run that needs no disk.
+
+    def close(self) -> None:
+        if self.trouble is not None:
+            warn(f"A checkpoint was not saved. {self.trouble}")
+
+
+def _copy(lane: Lane) -> Lane:
+    return Lane(lane.first, lane.stop, jax.tree.map(np.array, lane.state))
+
+
+def _write(path: Path, lanes: Sequence[Lane]) -> None:
+    by_leaf = zip(*(jax.tree.leaves(lane.state) for lane in lanes), strict=True)
+    arrays: Any = {f"leaf_{k}": np.stack(own) for k, own in enumerate(by_leaf)}
+    spans = np.array([(lane.first, lane.stop) for lane in lanes])
+    with replacing(path) as file:
+        np.savez(file, format_version=FORMAT_VERSION, spans=spans, **arrays)
+
+
+def _read(path: Path, like: Any) -> list[Lane]:
+    leaves, structure = jax.tree.flatten(like)
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+        version, spans = saved["format_version"], saved["spans"]
+        stacks = [saved[f"leaf_{k}"] for k in range(len(leaves))]
+    wanted = [((len(spans), *x.shape), x.dtype) for x in leaves]
+    if version != FORMAT_VERSION or [(x.shape, x.dtype) for x in stacks] != wanted:
+        raise ValueError("its arrays are not those of this run")
+    return [
+        Lane(int(first), int(stop), structure.unflatten([np.array(x[k]) for x in stacks]))
+        for k, (first, stop) in enumerate(spans)
+    ]

@@ -1,0 +1,101 @@
+"""The compiled parts of a sweep that the host drives."""
+
+import functools
+import hashlib
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import SingleDeviceSharding
+
+from .._compiling import compiler_options
+from .._devices import local_devices, one_device
+from ._split import Skeleton, shape_of
+from ._sweep import Sweep
+
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_default_device",
+    "jax_disable_most_optimizations",
+)
+
+
+class Stages(NamedTuple):
+    """Compiled functions, each of which takes the sweep's arrays first."""
+
+    start: Callable[..., Any]
+    finish: Callable[..., Any]
+    fork: Callable[..., Any]
+    merge: Callable[..., Any]
+    is_precise: Callable[..., Any]
+    advance: Sequence[Callable[..., Any]]
+    """One for each device."""
+    digest: Callable[[], bytes]
+    """Of the code that makes and advances the state, the model's included."""
+
+
+def _advance(sweep: Sweep, state: Any, tables: Any, span: Array) -> Any:
+    return lax.fori_loop(span[0], span[1], lambda i, s: sweep.step(tables, s, i), state)
+
+
+def _stage(skeleton: Skeleton, name: str, *, donate: bool) -> Any:
+    def function(arrays: Sequence[Array], *arguments: Any) -> Any:
+        sweep = skeleton.fill(arrays)
+        method = functools.partial(_advance, sweep) if name == "advance" else getattr(sweep, name)
+        return method(*arguments)
+
+    function.__name__ = name
+    return jax.jit(function, donate_argnums=(1,) * donate)
+
+
+def _placed(shapes: Any, device: Any) -> Any:
+    def place(x: Any) -> jax.ShapeDtypeStruct:
+        own = SingleDeviceSharding(device)
+        return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type, sharding=own)
+
+    return jax.tree.map(place, shapes)
+
+
+@functools.lru_cache(maxsize=256)
+def _compile(
+    skeleton: Skeleton, arrays: tuple[Any, ...], others: tuple[Any, ...], _settings: Any
+) -> Stages:
+    """Each stage compiles in the background while the next is traced."""
+    with ThreadPoolExecutor(6 + len(others)) as pool, warnings.catch_warnings(), one_device():
+        # Only the large tables of a state find a place in what is made from it.
+        warnings.filterwarnings("ignore", "Some donated buffers were not usable")
+
+        def begin(lowered: Any, purpose: str = "brief") -> Any:
+            return pool.submit(lowered.compile, compiler_options(purpose))
+
+        start = _stage(skeleton, "start", donate=False).lower(arrays)
+        pending, (tables, state) = [begin(start)], start.out_info
+        shapes = arrays, state, tables, jax.ShapeDtypeStruct((2,), np.int32)
+        stepping = _stage(skeleton, "advance", donate=True)
+        advance = stepping.lower(*shapes)
+        advancing = [begin(advance, "hot")]
+        advancing += [begin(stepping.lower(*_placed(shapes, own)), "hot") for own in others]
+        purpose = "hot" if sum(x.size for x in jax.tree.leaves(state)) > 2**20 else "brief"
+        pending += [
+            begin(_stage(skeleton, "finish", donate=True).lower(arrays, state), purpose),
+            begin(_stage(skeleton, "fork", donate=False).lower(arrays, state), purpose),
+            begin(_stage(skeleton, "merge", donate=True).lower(arrays, state, state), purpose),
+            begin(_stage(skeleton, "is_precise", donate=False).lower(arrays, state)),
+        ]
+
+    @functools.cache
+    def digest() -> bytes:
+        return hashlib.sha256((start.as_text() + advance.as_text()).encode()).digest()
+
+    brief: Any = [own.result() for own in pending]
+    return Stages(*brief, advance=[own.result() for own in advancing], digest=digest)
+
+
+def stages_of(skeleton: Skeleton, arrays: Sequence[Any]) -> Stages:
+    settings = tuple(jax.config.values[name] for name in _SETTINGS)
+    return _compile(skeleton, tuple(map(shape_of, arrays)), local_devices()[1:], settings)

@@ -1,0 +1,62 @@
+"""Running a sweep inside `jit`, `vmap` or `grad`: as one loop, or as one for each device."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from .._devices import AXIS, local_mesh, one_device
+from .._results import Result
+from ._split import Skeleton
+from ._sweep import Sweep
+
+
+def _in_turn(sweep: Sweep, tables: Any, state: Any, num_steps: int) -> Any:
+    # Recomputing a chunk in reverse mode keeps memory independent of its intermediates.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def step(carry: tuple[Any, Array], index: Array) -> tuple[tuple[Any, Array], None]:
+        state, stopped = carry
+        if not sweep.may_stop:
+            return (sweep.step(tables, state, index), stopped), None
+        state = lax.cond(stopped, lambda s: s, lambda s: sweep.step(tables, s, index), state)
+        at_doubling = index & (index + 1) == 0
+        return (state, stopped | (at_doubling & sweep.is_precise(state))), None
+
+    indices = jnp.arange(num_steps, dtype=np.int32)
+    return lax.scan(step, (state, jnp.asarray(False)), indices)[0][0]
+
+
+def _side_by_side(sweep: Sweep, tables: Any, state: Any, num_steps: int, mesh: Mesh) -> Any:
+    """After the pilot, each device takes a stretch of the steps."""
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def step(state: Any, index: Array) -> tuple[Any, None]:
+        take = functools.partial(sweep.step, tables, index=index)
+        return lax.cond(index < num_steps, take, lambda s: s, state), None
+
+    def stretch(fork: Any, indices: Array) -> Any:
+        return jax.tree.map(lambda x: x[None], lax.scan(step, fork, indices)[0])
+
+    state = _in_turn(sweep, tables, state, 1)
+    indices = 1 + jnp.arange(-(-(num_steps - 1) // mesh.size) * mesh.size, dtype=np.int32)
+    specs: Any = {
+        "in_specs": (PartitionSpec(), PartitionSpec(AXIS)),
+        "out_specs": PartitionSpec(AXIS),
+    }
+    parts = jax.shard_map(stretch, mesh=mesh, check_vma=False, **specs)(sweep.fork(state), indices)
+    return lax.scan(lambda own, later: (sweep.merge(own, later), None), state, parts)[0]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def run_traced(skeleton: Skeleton, num_steps: int, arrays: Sequence[Array]) -> Result:
+    sweep, mesh = skeleton.fill(arrays), local_mesh()
+    with one_device():
+        tables, state = sweep.start()
+        if mesh is None or num_steps < 3 or sweep.may_stop or sweep.problem.layout.calls_host:
+            return sweep.finish(_in_turn(sweep, tables, state, num_steps))
+        return sweep.finish(_side_by_side(sweep, tables, state, num_steps, mesh))
