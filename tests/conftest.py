@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 from jaxuq import _compiling
-from jaxuq.engine import _runner
+from jaxuq.engine import _runner, _stages
 
 CACHE = Path(__file__).parent.parent / ".cache" / "jax"
 
@@ -48,6 +48,12 @@ _runner._run_eagerly = run_long_sweeps_optimized
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     optimize(item.get_closest_marker("optimized") is not None)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_kernels():
+    """Made between files, so that no test which counts compilations meets it."""
+    _stages.make_room(0.55)
 
 
 @pytest.fixture

@@ -1,10 +1,12 @@
 """The compiled parts of a sweep that the host drives."""
 
 import functools
+import gc
 import hashlib
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -61,11 +63,28 @@ def _placed(shapes: Any, device: Any) -> Any:
     return jax.tree.map(place, shapes)
 
 
+def make_room(share: float = 0.85) -> None:
+    """Drop all compiled kernels once the process has this share of its memory maps.
+
+    Each kernel takes hundreds of the 65,530 that Linux allows, and XLA crashes when none is left.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        count = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return
+    if count > share * limit:
+        _compile.cache_clear()
+        jax.clear_caches()
+        gc.collect()
+
+
 @functools.lru_cache(maxsize=256)
 def _compile(
     skeleton: Skeleton, arrays: tuple[Any, ...], others: tuple[Any, ...], _settings: Any
 ) -> Stages:
     """Each stage compiles in the background while the next is traced."""
+    make_room()
     with ThreadPoolExecutor(6 + len(others)) as pool, warnings.catch_warnings(), one_device():
         # Only the large tables of a state find a place in what is made from it.
         warnings.filterwarnings("ignore", "Some donated buffers were not usable")

@@ -130,5 +130,7 @@ def sample_nuts(
             list((map if count == 1 else pool.map)(extend, range(first, stop)))
         finally:
             cancelled.set()
-    positions, diverged, steps = map(sum, zip(*from_every_process(records), strict=True))
+    positions, diverged, steps = (
+        np.sum(own, 0) for own in zip(*from_every_process(records), strict=True)
+    )
     return Chains(positions[:, kept], diverged[:, kept].sum(1), steps.sum(1))

@@ -204,3 +204,21 @@ def test_a_damaged_checkpoint_is_named_and_left_out(steps, tmp_path):
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.warns(uq.UQWarning, match="damaged"):
         assert_same(steps.run(tmp_path), whole)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits the memory maps.")
+def test_kernels_give_back_their_memory_maps():
+    program = """
+import jax, jaxuq as uq
+from jaxuq.engine._stages import make_room
+count = lambda: len(open("/proc/self/maps").readlines())
+uq.propagate(lambda x: x, {"x": uq.Uniform(0, 1)}, key=jax.random.key(0))
+full = count()
+make_room()
+kept = count()
+make_room(0)
+print(full - kept, full - count())
+"""
+    kept, freed = map(int, subprocess.check_output([sys.executable, "-c", program]).split())
+    assert kept < 20 < 60 < freed
