@@ -1,5 +1,6 @@
 """Compiler options for the CPU. Only an outermost `jit` may set them."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -15,6 +16,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _MAX_THREADS = 32
+_feigns_gpu: Any = jax.make_user_context(False)
 # XLA's own threads spend more on handing a chunk's small loops around than they save.
 _ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 _OPTIONS = {
@@ -35,9 +37,21 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
+def as_for_gpu() -> contextlib.AbstractContextManager[None]:
+    """Trace the kernels that a GPU would get, to check them on a machine that has none."""
+    return _feigns_gpu(True)
+
+
 def on_cpu() -> bool:
     device = jax.config.values["jax_default_device"] or jax.default_backend()
-    return getattr(device, "platform", device) == "cpu"
+    return getattr(device, "platform", device) == "cpu" and not _feigns_gpu.value
+
+
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """A GPU keeps three digits in a float32 matrix product. Keep all, unless the user chose."""
+    if on_cpu() or jax.config.values["jax_default_matmul_precision"] is not None:
+        return contextlib.nullcontext()
+    return jax.default_matmul_precision("highest")
 
 
 def num_threads() -> int:
@@ -63,7 +77,8 @@ def _jit(purpose: str, function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*arguments: P.args, **named: P.kwargs) -> T:
-        return compiled(is_eager() and on_cpu())(*arguments, **named)
+        with full_precision():
+            return compiled(is_eager() and on_cpu())(*arguments, **named)
 
     return call
 

@@ -6,8 +6,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.special
-import scipy.stats
+import scipy
 from jax import Array
 
 from .._errors import UQError, check_choice, check_count, suggest

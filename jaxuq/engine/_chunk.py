@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._compiling import on_cpu
 from ..numerics import usable_points
 
 _FOLDS = 8
@@ -19,7 +20,10 @@ def stored(step: Array, compute: Callable[[], T]) -> T:
 
     XLA would copy it into every loop that reads it, and many such loops no longer vectorize. On
     the CPU it drops optimization barriers before it fuses, but it cannot fuse across a branch.
+    On a GPU a branch would wait for the host, and arithmetic is cheaper than memory.
     """
+    if not on_cpu():
+        return compute()
     traced_once = jax.jit(compute)
     shapes = traced_once.eval_shape()
 
@@ -65,8 +69,10 @@ class Chunk(NamedTuple):
         """`reduction(None)` if no point is padding and none failed, or else `reduction(usable)`.
 
         Masks would double the passes over the chunk, and few chunks need them. `witnesses` are
-        smaller arrays that are finite only if the outputs are.
+        smaller arrays that are finite only if the outputs are. A GPU would lose more on the branch.
         """
+        if not on_cpu():
+            return reduction(self.usable)
         total = sum(witnesses or [lax.stop_gradient(self.outputs)], start=jnp.zeros(())).sum()
         clean = is_full & jnp.isfinite(total)
         return lax.cond(clean, lambda: reduction(None), lambda: reduction(self.usable))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import SingleDeviceSharding
 
-from .._compiling import compiler_options
+from .._compiling import compiler_options, full_precision, on_cpu
 from .._devices import local_devices, one_device
 from ._split import Skeleton, shape_of
 from ._sweep import Sweep
@@ -49,7 +49,8 @@ def _stage(skeleton: Skeleton, name: str, *, donate: bool) -> Any:
     def function(arrays: Sequence[Array], *arguments: Any) -> Any:
         sweep = skeleton.fill(arrays)
         method = functools.partial(_advance, sweep) if name == "advance" else getattr(sweep, name)
-        return method(*arguments)
+        with full_precision():
+            return method(*arguments)
 
     function.__name__ = name
     return jax.jit(function, donate_argnums=(1,) * donate)
@@ -116,5 +117,5 @@ def _compile(
 
 
 def stages_of(skeleton: Skeleton, arrays: Sequence[Any]) -> Stages:
-    settings = tuple(jax.config.values[name] for name in _SETTINGS)
+    settings = on_cpu(), *(jax.config.values[name] for name in _SETTINGS)
     return _compile(skeleton, tuple(map(shape_of, arrays)), local_devices()[1:], settings)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from .._compiling import full_precision
 from .._devices import AXIS, local_mesh, one_device
 from .._results import Result
 from ._split import Skeleton
@@ -55,7 +56,7 @@ def _side_by_side(sweep: Sweep, tables: Any, state: Any, num_steps: int, mesh: M
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def run_traced(skeleton: Skeleton, num_steps: int, arrays: Sequence[Array]) -> Result:
     sweep, mesh = skeleton.fill(arrays), local_mesh()
-    with one_device():
+    with one_device(), full_precision():
         tables, state = sweep.start()
         if mesh is None or num_steps < 3 or sweep.may_stop or sweep.problem.layout.calls_host:
             return sweep.finish(_in_turn(sweep, tables, state, num_steps))

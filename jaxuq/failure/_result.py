@@ -5,8 +5,8 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import ndtr
 
 from .._errors import UQError, suggest
 from .._results import Status, plain, show, table
@@ -139,7 +139,7 @@ class Reliability(Located):
             betas = [beta for beta, _ in self.design_points]
             found = "An element has several design points"
             if len(betas) > 1 and self.passage is None:
-                together = show(ndtr(-np.abs(betas)).sum(), 3)
+                together = show(scipy.special.ndtr(-np.abs(betas)).sum(), 3)
                 found = (
                     f"There are {len(betas)} design points, which together give about {together}"
                 )
