@@ -1,4 +1,4 @@
-"""Times every contender, checks their answers, and writes JSON and a table."""
+"""Times every contender, checks their answers, and writes JSON, a table and a figure."""
 
 import argparse
 import contextlib
@@ -14,6 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from . import cases
+from .report import draw, publish, table
+from .startup import time_startup
 
 _TURN_SECONDS = 0.4
 
@@ -42,12 +44,14 @@ def contest(commands, rounds):
     """The replies of each contender. They take turns, so that a slow spell falls on all alike."""
     # Without a compilation cache, so that the first call is a true one.
     environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": environment}
+    environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # Several of them share one GPU.
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with contextlib.ExitStack() as stack:
         processes, replies = {}, {}
-        for name, (python, *target) in commands.items():
+        for name, (backend, python, *target) in commands.items():
             command = [python, "-m", "benchmarks.worker", *target]
-            process = stack.enter_context(subprocess.Popen(command, **pipes))
+            own = {**environment, "JAX_PLATFORMS": backend}
+            process = stack.enter_context(subprocess.Popen(command, env=own, **pipes))
             first = ask(process, 0)
             if "missing" in first:
                 print(f"Left out {name}: {first['missing']} is not installed.", file=sys.stderr)
@@ -78,54 +82,45 @@ def summarize(replies, answer, unit):
     }
 
 
-def run_case(name, topic, case, peer_python, rounds):
-    pythons = {"jaxuq": sys.executable}
+def run_case(name, topic, case, options):
+    own = ["jaxuq"] + ["jaxuq_float32"] * case.in_float32 + ["bare_model"] * bool(case.bare)
+    backend = {"cpu": "cpu", "gpu": "cuda,cpu"}[options.device]
+    hosts = dict.fromkeys(own, (backend, sys.executable))
     for tool, peer in case.peers.items():
-        pythons[tool] = sys.executable if peer.in_own_environment else peer_python
-    commands = {tool: (python, topic, name, tool) for tool, python in pythons.items()}
+        hosts[tool] = "cpu", sys.executable if peer.in_own_environment else options.peer_python
+    commands = {tool: (*host, topic, name, tool) for tool, host in hosts.items()}
     exact = case.exact()
-    replies = contest(commands, min(rounds, case.max_rounds))
-    rows = {tool: summarize(own, exact.answer, exact.unit) for tool, own in replies.items()}
+    replies = contest(commands, min(options.rounds, case.max_rounds))
+    rows = {
+        tool: summarize(own, *((0, 1) if tool == "bare_model" else exact[:2]))
+        for tool, own in replies.items()
+    }
     for tool, row in rows.items():
-        if not row["worst_error"] < exact.tolerance:
-            sys.exit(f"error: {name} by {tool} is off by {row['worst_error']:.2g}.")
         if case.evaluations:
             row["nanoseconds"] = 1e9 * row["warm_seconds"] / case.evaluations
-        if tool != "jaxuq":
-            row |= {"ratio": cost(row) / cost(rows["jaxuq"]), "goal": case.peers[tool].goal}
+        if tool == "bare_model":
+            distance = row["warm_seconds"], rows["jaxuq"]["warm_seconds"]
+            rows[tool] = {"warm_seconds": distance[0], "nanoseconds": row["nanoseconds"]}
+            rows[tool]["distance"] = distance[1] / distance[0]
+        elif not row["worst_error"] < exact.tolerance:
+            sys.exit(f"error: {name} by {tool} is off by {row['worst_error']:.2g}.")
+        if peer := case.peers.get(tool):
+            row |= {"ratio": cost(row) / cost(rows["jaxuq"]), "goal": peer.goal}
+            row |= {"aim": peer.aim} if peer.aim else {}
+            if row["ratio"] > 1 and "work_per_second" not in row:
+                row |= break_even(rows["jaxuq"], row, case.evaluations)
     return case.extend(rows) if case.extend else rows
+
+
+def break_even(own, peer, evaluations):
+    """The job at which jaxuq overtakes the peer, with the first call of each counted."""
+    lead = [row["first_seconds"] - row["warm_seconds"] for row in (own, peer)]
+    calls = max(lead[0] - max(lead[1], 0), 0) / (peer["warm_seconds"] - own["warm_seconds"])
+    return {"even_evaluations": calls * evaluations} if evaluations else {"even_calls": calls}
 
 
 def cost(row):
     return 1 / row["work_per_second"] if "work_per_second" in row else row["warm_seconds"]
-
-
-def render(results):
-    columns = {
-        "warm_seconds": ("Warm, s", ".3g"),
-        "nanoseconds": ("ns per evaluation", ".3g"),
-        "first_seconds": ("First call, s", ".3g"),
-        "peak_megabytes": ("Peak MB", ".0f"),
-        "rms_error": ("RMS error", ".1e"),
-        "ratio": ("Ratio", ",.1f"),
-        "goal": ("Goal", "g"),
-    }
-    lines = [["Case", "Tool", *(title for title, _ in columns.values()), "Notes"]]
-    lines.append(["---"] * len(lines[0]))
-    for name, rows in results.items():
-        own = rows.get("jaxuq", {})
-        for tool, row in rows.items():
-            cells = [
-                format(row[key], form) if key in row else "" for key, (_, form) in columns.items()
-            ]
-            wins = {"first_seconds": "first call", "peak_megabytes": "memory", "rms_error": "error"}
-            lost = [word for key, word in wins.items() if row.get(key, np.inf) < own.get(key, 0)]
-            notes = ["goal missed"] * bool(row.get("ratio", 1) < row.get("goal", 0))
-            notes += [f"beats jaxuq on {', '.join(lost)}"] * bool(lost)
-            if "work_per_second" in row:
-                notes.insert(0, f"{row['work_per_second']:,.0f} a second")
-            lines.append([name, tool, *cells, "; ".join(notes)])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def versions(python):
@@ -144,28 +139,52 @@ def versions(python):
     return [entry for entry in listed if entry.partition("==")[0].lower() in names]
 
 
+def machine(device):
+    """Also refuses a GPU that JAX cannot use, before anything is timed on the CPU in its place."""
+    info = subprocess.check_output([sys.executable, "-m", "jaxuq", "info", "--json"])
+    found = json.loads(info)
+    if device == "gpu" and found["devices"][0]["platform"] != "gpu":
+        sys.exit(f"error: JAX sees no GPU. {found['warning'] or 'No NVIDIA card is present.'}")
+    cores = f"{platform.machine()}, {os.cpu_count()} cores"
+    return f"{found['devices'][0]['kind']}; the peers on {cores}" if device == "gpu" else cores
+
+
 def main():
     found = find_cases()
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    parser.add_argument("--case", action="append", choices=list(found), help="default: all")
+    names = [*found, "startup"]
+    parser.add_argument("--case", action="append", choices=names, help="default: all")
+    parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for jaxuq")
     parser.add_argument("--rounds", type=int, default=7, help="turns for each contender")
     parser.add_argument("--peer-python", default=sys.executable)
-    parser.add_argument("--out", type=Path, default=Path("out/bench"))
+    parser.add_argument("--out", type=Path, help="default: out/bench/DEVICE")
+    parser.add_argument("--publish", action="store_true", help="rewrite the manual's table too")
     options = parser.parse_args()
-    results = {}
-    for name in options.case or found:
-        print(f"Timing {name}", file=sys.stderr)
-        results[name] = run_case(name, *found[name], options.peer_python, options.rounds)
+    if options.publish and options.device == "gpu":
+        parser.error("the manual's table is that of a CPU")
     setup = {
-        "machine": f"{platform.machine()}, {os.cpu_count()} cores",
+        "machine": machine(options.device),
         "own": versions(sys.executable),
         "peers": versions(options.peer_python),
     }
-    options.out.mkdir(parents=True, exist_ok=True)
-    content = {"format": "jaxuq.bench", "format_version": 1, "setup": setup, "results": results}
-    (options.out / "bench.json").write_text(json.dumps(content, indent=1) + "\n")
-    (options.out / "bench.md").write_text(render(results) + "\n")
-    print(render(results))
+    out = options.out or Path("out/bench") / options.device
+    out.mkdir(parents=True, exist_ok=True)
+    # A case that is timed again replaces its rows, and the others stay.
+    stored = json.loads((out / "bench.json").read_text()) if (out / "bench.json").exists() else {}
+    results = stored["results"] if options.case and stored.get("setup") == setup else {}
+    for name in options.case or names:
+        print(f"Timing {name}", file=sys.stderr)
+        results[name] = (
+            time_startup() if name == "startup" else run_case(name, *found[name], options)
+        )
+        content = {"format": "jaxuq.bench", "format_version": 1, "setup": setup, "results": results}
+        (out / "bench.json").write_text(json.dumps(content, indent=1) + "\n")
+    results = {name: results[name] for name in names if name in results}
+    (out / "bench.md").write_text(table(results) + "\n")
+    draw(results, out / "bench.png")
+    if options.publish:
+        publish(results, Path("docs/performance.md"))
+    print(table({name: results[name] for name in options.case or names}))
 
 
 if __name__ == "__main__":

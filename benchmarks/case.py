@@ -26,10 +26,11 @@ class Worked(NamedTuple):
 
 
 class Peer(NamedTuple):
-    """`goal` is the least ratio that jaxuq must reach. A peer may run in jaxuq's environment."""
+    """jaxuq must reach the ratio `goal`, and tries for `aim`. A peer may run in its environment."""
 
     setup: Setup
     goal: float
+    aim: float | None = None
     in_own_environment: bool = False
 
 
@@ -54,6 +55,8 @@ class Case:
         evaluations: of the model in one call, if all tools use the same count.
         max_rounds: caps the turns of a case whose calls are long.
         extend: adds rows that follow from the measured ones.
+        in_float32: time jaxuq in single precision too.
+        bare: the model alone on points in the cache, which no analysis can beat.
     """
 
     own: Setup
@@ -62,3 +65,5 @@ class Case:
     evaluations: int | None = None
     max_rounds: float = np.inf
     extend: Callable[[Rows], Rows] | None = None
+    in_float32: bool = False
+    bare: Setup | None = None

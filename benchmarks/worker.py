@@ -16,12 +16,12 @@ from .case import Worked
 
 def set_up(topic, name, tool):
     case = importlib.import_module(f"benchmarks.cases.{topic}").CASES[name]
-    if tool != "jaxuq":
+    if tool in case.peers:
         return case.peers[tool].setup()
     import jax
 
-    jax.config.update("jax_enable_x64", True)
-    return case.own()
+    jax.config.update("jax_enable_x64", tool != "jaxuq_float32")
+    return case.bare() if tool == "bare_model" else case.own()
 
 
 def main():

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -47,11 +47,14 @@ def on_cpu() -> bool:
     return getattr(device, "platform", device) == "cpu" and not _feigns_gpu.value
 
 
-def full_precision() -> contextlib.AbstractContextManager[None]:
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
     """A GPU keeps three digits in a float32 matrix product. Keep all, unless the user chose."""
     if on_cpu() or jax.config.values["jax_default_matmul_precision"] is not None:
-        return contextlib.nullcontext()
-    return jax.default_matmul_precision("highest")
+        yield
+    else:
+        with jax.default_matmul_precision("highest"):
+            yield
 
 
 def num_threads() -> int:

@@ -79,4 +79,4 @@ def exact():
     return Exact(outputs.mean(1), outputs.std(1), 5 / PEER_SAMPLES**0.5)
 
 
-CASES = {"firesat": Case(own, exact, {"openturns": Peer(openturns, 100)})}
+CASES = {"firesat": Case(own, exact, {"openturns": Peer(openturns, 1, 100)}, in_float32=True)}

@@ -86,12 +86,12 @@ CASES = {
     "gp_fit": Case(
         partial(fitting, fit_jaxuq),
         partial(exact, NUM_CHECKS),
-        {"sklearn": Peer(partial(fitting, fit_sklearn), 1.5)},
+        {"sklearn": Peer(partial(fitting, fit_sklearn), 1.5, 4)},
     ),
     "gp_predict": Case(
         partial(predicting, fit_jaxuq),
         partial(exact, NUM_PREDICTIONS),
-        {"sklearn": Peer(partial(predicting, fit_sklearn), 1.5)},
+        {"sklearn": Peer(partial(predicting, fit_sklearn), 1.5, 4)},
         NUM_PREDICTIONS,
     ),
 }

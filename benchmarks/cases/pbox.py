@@ -1,7 +1,10 @@
-"""The 95% box of the median of a beam's safety factor."""
+"""The 95% box of the median of a beam's safety factor, beside the peers and at scale."""
+
+from functools import partial
 
 import numpy as np
 
+from ..bare import bare_model
 from ..case import Case, Exact, Peer
 from ..rules import normal_rule, uniform_rule
 
@@ -27,7 +30,7 @@ def beam_median_box():
     return np.exp(median) / np.array([demand(0.975), demand(0.025)])
 
 
-def pbox_jaxuq():
+def pbox_jaxuq(num_outer=BEAM_OUTER, num_inner=BEAM_INNER):
     import jax
 
     import jaxuq as uq
@@ -35,7 +38,7 @@ def pbox_jaxuq():
     problem = uq.problems.beam()
 
     def run(seed):
-        sizes = {"num_outer": BEAM_OUTER, "num_inner": BEAM_INNER}
+        sizes = {"num_outer": num_outer, "num_inner": num_inner}
         box = uq.pbox(problem.model, problem.inputs, key=jax.random.key(seed), **sizes)
         return box.quantile(0.5, level=0.95)
 
@@ -96,9 +99,9 @@ def pbox_openturns():
     return run
 
 
-def exact():
+def exact(num_inner=BEAM_INNER):
     box = beam_median_box()
-    return Exact(box, box, 5 * 1.2533 * 0.19 / BEAM_INNER**0.5)
+    return Exact(box, box, 5 * 1.2533 * 0.19 / num_inner**0.5)
 
 
 CASES = {
@@ -106,10 +109,21 @@ CASES = {
         pbox_jaxuq,
         exact,
         {
-            "numpy": Peer(pbox_numpy, 10),
-            "numpy_shared": Peer(pbox_numpy_shared, 1.5),
-            "openturns": Peer(pbox_openturns, 100),
+            "numpy": Peer(pbox_numpy, 10, 30),
+            "numpy_shared": Peer(pbox_numpy_shared, 1.5, 5),
+            "openturns": Peer(pbox_openturns, 100, 300),
         },
         BEAM_OUTER * BEAM_INNER,
-    )
+        in_float32=True,
+        bare=partial(bare_model, "beam", BEAM_OUTER * BEAM_INNER),
+    ),
+    **{
+        f"pbox_1e{power}": Case(
+            partial(pbox_jaxuq, 10**4, 10 ** (power - 4)),
+            partial(exact, 10 ** (power - 4)),
+            evaluations=10**power,
+            max_rounds=1,
+        )
+        for power in (7, 8, 9, 10)
+    },
 }

@@ -1,9 +1,10 @@
-"""The mean of the borehole function: at a fixed count, to a fixed error, and at scale."""
+"""The mean of the borehole function: at a fixed count, and to a fixed error."""
 
 from functools import partial
 
 import numpy as np
 
+from ..bare import bare_model
 from ..case import Case, Exact, Peer
 from ..rules import normal_rule, uniform_rule
 
@@ -83,9 +84,9 @@ def propagate_openturns():
     return run
 
 
-def exact(count=None, tolerance=None):
+def exact(count):
     mean, sd = borehole_moments()
-    return Exact(mean, mean, tolerance or 5 * sd / mean / count**0.5)
+    return Exact(mean, mean, 5 * sd / mean / count**0.5)
 
 
 def extrapolate_numpy(rows):
@@ -94,7 +95,8 @@ def extrapolate_numpy(rows):
         raise SystemExit(f"error: jaxuq is off by {rows['jaxuq']['rms_error']:.2g}.")
     mean, sd = borehole_moments()
     seconds = rows["numpy"]["warm_seconds"] / BOREHOLE_POINTS * (sd / mean / TARGET_ERROR) ** 2
-    peer = {"warm_seconds": seconds, "ratio": seconds / rows["jaxuq"]["warm_seconds"], "goal": 100}
+    peer = {"warm_seconds": seconds, "ratio": seconds / rows["jaxuq"]["warm_seconds"]}
+    peer |= {"goal": 100, "aim": 1000}
     return {"jaxuq": rows["jaxuq"], "numpy (extrapolated)": peer}
 
 
@@ -102,8 +104,10 @@ CASES = {
     "propagate": Case(
         partial(_borehole, num_samples=BOREHOLE_POINTS),
         partial(exact, BOREHOLE_POINTS),
-        {"numpy": Peer(propagate_numpy, 2.5), "openturns": Peer(propagate_openturns, 20)},
+        {"numpy": Peer(propagate_numpy, 2.5, 6), "openturns": Peer(propagate_openturns, 20, 50)},
         BOREHOLE_POINTS,
+        in_float32=True,
+        bare=partial(bare_model, "borehole", BOREHOLE_POINTS),
     ),
     "time_to_1e-5": Case(
         partial(_borehole, target_relative_error=TARGET_ERROR),
@@ -111,13 +115,4 @@ CASES = {
         {"numpy": Peer(propagate_numpy, 100)},
         extend=extrapolate_numpy,
     ),
-    **{
-        f"scale_1e{power}": Case(
-            partial(_borehole, num_samples=10**power),
-            partial(exact, tolerance=1e-6),
-            evaluations=10**power,
-            max_rounds=1,
-        )
-        for power in (8, 9)
-    },
 }

@@ -151,9 +151,12 @@ CASES = {
         name: Case(
             partial(subset_jaxuq, is_bar),
             partial(exact_probability, is_bar),
-            {"openturns": Peer(partial(subset_openturns, is_bar), 10)},
+            {"openturns": Peer(partial(subset_openturns, is_bar), 10, 100)},
+            in_float32=True,
         )
         for name, is_bar in (("subset", True), ("subset_10_normals", False))
     },
-    "form_1000": Case(form_jaxuq, exact_betas, {"openturns": Peer(form_openturns, 10)}),
+    "form_1000": Case(
+        form_jaxuq, exact_betas, {"openturns": Peer(form_openturns, 10, 100)}, in_float32=True
+    ),
 }

@@ -1,7 +1,10 @@
 """Sobol indices of the G function, with one output and with a thousand."""
 
+from functools import partial
+
 import numpy as np
 
+from ..bare import bare_model
 from ..case import Case, Exact, Peer
 
 G_POINTS = 2**17
@@ -156,11 +159,13 @@ CASES = {
         sobol_jaxuq,
         lambda: Exact(g_first_order(), 1, 5 * 2 / G_POINTS**0.5),
         {
-            "scipy": Peer(sobol_scipy, 6),
-            "jaxgsa": Peer(sobol_jaxgsa, 15),
-            "salib": Peer(sobol_salib, 75),
+            "scipy": Peer(sobol_scipy, 6, 20),
+            "jaxgsa": Peer(sobol_jaxgsa, 15, 50),
+            "salib": Peer(sobol_salib, 75, 250),
         },
         G_POINTS * (len(G_WEIGHTS) + 2),
+        in_float32=True,
+        bare=partial(bare_model, "g_function", G_POINTS * (len(G_WEIGHTS) + 2)),
     ),
     "sobol_1000_outputs": Case(
         wide_jaxuq,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit, on_cpu
+from .._compiling import brief_jit, full_precision, on_cpu
 from .._errors import EvaluationError, UQError, check_choice, check_count
 from .._progress import Progress
 from .._tracing import is_eager
@@ -206,6 +206,7 @@ def _fast_key(key: Array) -> Array:
     return jax.random.key(jax.random.bits(key, (), np.uint32), impl="philox4x32")
 
 
+@full_precision()
 def _by_nuts(plan: Plan, density: LogPosterior, settings: Settings, key: Array) -> Sampled | None:
     """None if the posterior has several modes, and the choice of method is free."""
     keys, eager = jax.random.split(key), is_eager()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit
+from .._compiling import brief_jit, full_precision
 from .._errors import UQError, check_count, warn
 from .._results import Status, check_probability, plain
 from .._tracing import check_key, host_or_traced, is_concrete
@@ -162,6 +162,7 @@ class ConditionedModel(Model):
         law = self._law(jnp, self.known.components(jnp, {n: values[n] for n in self.given}))
         return _draw(self.found, *law, self.factors, values[_SCATTER])
 
+    @full_precision()
     def condition(self, given: Mapping[str, Any] | None = None, /, **named: Any) -> "Conditioned":
         """As `JointSurrogate.condition`, but it only sets the status where that would warn."""
         values = {n: as_number(x, repr(n)) for n, x in {**(given or {}), **named}.items()}
@@ -268,10 +269,12 @@ class Conditioned(CoupledResult):
         xp, logs = host_or_traced(self._log_weights)
         return xp.exp(logs)
 
+    @full_precision()
     def _covariance(self, first: str, second: str) -> Any:
         (one, rows), (other, columns) = self._found.place(first), self._found.place(second)
         return one.loadings.T @ self._matrix[rows, columns] @ other.loadings
 
+    @full_precision()
     def _normals(self, xp: Any, name: str) -> tuple[Any, Any, Basis, Marginals | None]:
         """Means and sds (*element, component): of the variable, or for a copula of its score."""
         (basis, rows), marginals = self._found.place(self._known(name)), self._found.marginals

@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from .._compiling import full_precision
 from .._errors import UQError, check_choice, check_level
 from .._results import Cost, Result, Status, exact_total, plain, show, table
 from .._tracing import host_or_traced, is_concrete
@@ -105,6 +106,7 @@ class Posterior(Result, Uncertain):
         return self._by_name(self._moments()[1] / (self._ess + 1e-30) ** 0.5)
 
     @property
+    @full_precision()
     def correlation(self) -> Any:
         """The matrix, in the order of `labels`."""
         centred = self._rows - self._rows.mean(-1, keepdims=True)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiling import full_precision
 from .._errors import UQError, check_count, suggest, warn
 from .._progress import Progress
 from .._results import Printable, note_lines, plain
@@ -162,6 +163,7 @@ class Surrogate(Model, Printable):
         """`predict` without its warning, for code that goes outside the runs on purpose."""
         return self._predict(*self._points(x, check=False), noise, False)
 
+    @full_precision()
     def _predict(
         self, points: Any, batch: tuple[int, ...], noise: bool, progress: bool | None
     ) -> tuple[Any, Any]:
@@ -176,6 +178,7 @@ class Surrogate(Model, Printable):
         half = jax.tree.map(lambda s, factor: s * float(factor), sd, self._by_output(factors))
         return jax.tree.map(operator.sub, mean, half), jax.tree.map(operator.add, mean, half)
 
+    @full_precision()
     def predict_jointly(self, x: Any) -> tuple[Any, Any]:
         """The mean, and the covariance between all its entries, whose shape is the mean's twice."""
         points, batch = self._points(x)
@@ -184,6 +187,7 @@ class Surrogate(Model, Printable):
         covariances = [c.reshape(shape) for (_, c), shape in zip(both, shapes, strict=True)]
         return self._shaped([mean for mean, _ in both], batch), self._by_output(covariances)
 
+    @full_precision()
     def sample(self, x: Any, *, key: Array, num_draws: int = 1) -> Any:
         """Whole functions at `x`, along a first axis. One key gives the same ones at any `x`."""
         check_key(key)
