@@ -13,6 +13,7 @@ from ._problem import (
     default_count,
     make_problem,
     over_points,
+    typical_values,
 )
 from ._runner import MAX_SAMPLES, chunk_length, chunk_points, run
 from ._samplers import NUM_REPLICATES, SAMPLERS, grid, replicate_sizes
@@ -47,5 +48,6 @@ __all__ = [
     "replicate_sizes",
     "run",
     "stored",
+    "typical_values",
     "use_checkpoints",
 ]

@@ -203,10 +203,6 @@ class Histogram(eqx.Module):
     def count(self, cells: Array) -> "Histogram":
         return Histogram(self.binning, tally(self.counts, cells), self.bin_least, self.bin_greatest)
 
-    def add(self, values: Array, needed: Array, columns: Array) -> "Histogram":
-        updated, cells = self.locate(values, needed, columns)
-        return updated.count(cells)
-
     def merge(self, other: "Histogram") -> "Histogram":
         """The counts of both, which must share their binning."""
         return Histogram(

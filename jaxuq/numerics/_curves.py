@@ -88,3 +88,27 @@ class Curves(eqx.Module):
         share = xp.clip((rank - before) / xp.maximum(through - before, 1), 0, 1)
         value = xp.where(share == 1, high, low + share * (high - low))
         return xp.where((self.totals > 0) & (probability >= 0) & (probability <= 1), value, xp.nan)
+
+    def excess(self, xp: Any, edge: Any, *, upper: bool) -> tuple[Any, Any]:
+        """By column, the summed distances of the values beyond `edge`, and their likely error.
+
+        `edge` has a last axis of 1 or of the columns. Values count as even within their bin.
+        """
+        mass, sign = xp.diff(self.cumulative, axis=-2) * 1.0, 1 if upper else -1
+        limits = self.least[..., None, :], self.greatest[..., None, :]
+        low, high = (
+            xp.where(mass > 0, xp.clip(x[..., None], *limits), 0) for x in (self.low, self.high)
+        )
+        far = xp.maximum(sign * ((high if upper else low) - edge[..., None, :]), 0)
+        inside = xp.minimum(far, high - low)
+        mass = mass * xp.where(high > low, inside / xp.where(high > low, high - low, 1), far > 0)
+        total = (mass * (far - inside / 2)).sum(-2)
+        # A tail's density falls across a bin by about the bin's width over the tail's depth.
+        per_depth = mass.sum(-2) / xp.where(total > 0, total, xp.inf)
+        return total, (mass * inside * (inside * per_depth[..., None, :])).sum(-2) / 12
+
+    def tail_mean(self, xp: Any, probability: Any, *, upper: bool) -> Any:
+        """By column, the mean beyond a quantile (Rockafellar and Uryasev 2000)."""
+        edge = self.quantile(xp, probability)
+        size = xp.maximum((1 - probability if upper else probability) * self.totals, 1)
+        return edge + (1 if upper else -1) * self.excess(xp, edge, upper=upper)[0] / size

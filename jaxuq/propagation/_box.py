@@ -2,21 +2,35 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from .._errors import UQError, warn
 from .._results import Status, plain, show, table
-from .._tracing import host_or_traced, is_concrete
+from .._tracing import host_or_traced, is_concrete, refuse_gradient
 from ..distributions import as_number
-from ..numerics import Curves, binomial_upper_bound
+from ..numerics import NUM_REPLICATES, Curves, binomial_upper_bound
 from ._box_errors import inner_error, moment_errors
 from ._ensemble import Bounds, Ensemble, at_nearest
-from ._reading import FEW_HITS, fraction, unwrap, warn_if_coarse
+from ._gradients import steer_bound, steer_columns
+from ._reading import (
+    FEW_HITS,
+    fraction,
+    held,
+    is_upper,
+    tail_mean_error,
+    unwrap,
+    warn_if_coarse,
+    warn_if_few_beyond,
+)
 
 _SHOWN_QUANTILES = (0.05, 0.5, 0.95)
 _COARSE = 0.01
+_A_STEP = (
+    "Nothing varies here, so a probability is 0 or 1 and its gradient would be a silent zero. "
+    "Differentiate quantile or mean."
+)
 UNSETTLED = (
     "The search over the intervals was still improving when it stopped, or found only NaN for a "
     "gradient, so the bounds may be too narrow. Raise num_interval_points for better starts, or "
@@ -45,23 +59,30 @@ class PBox(Ensemble):
             )
 
     def _probability(self, value: Any, level: float | None, *, quietly: bool) -> Bounds:
-        readings = []
-        for xp, curves, own in self._sides(value):
-            values, doubts = self._vertical(xp, curves, own)
+        readings, sides = [], self._sides(value, steers=True)
+        for xp, curves, own in sides:
+            values, doubts = self._vertical(xp, curves, held(xp, own))
             readings.append((xp, own, values, doubts, self._bounds(xp, values, level)))
         xp, low, high = readings[0][0], readings[0][-1][0], readings[-1][-1][1]
-        if not self.has_variability:
-            return unwrap(low), unwrap(high)
-        if xp is np and low.ndim == 0 and not quietly:
+        if self.has_variability and xp is np and low.ndim == 0 and not quietly:
             self._warn_if_few_draws(level)
             for _, own, values, doubts, bounds in readings:
                 warn_if_coarse(xp, own, [at_nearest(xp, doubts, values, b) for b in bounds])
             for text in self._few_hits(float(value), float(low), float(high)):
                 warn(text)
-        unseen = binomial_upper_bound(0, self.num_inner)
-        return unwrap(xp.where(low == 1, 1 - unseen, low)), unwrap(
-            xp.where(high == 0, unseen, high)
-        )
+        if self.has_variability:
+            unseen = binomial_upper_bound(0, self.num_inner)
+            low, high = xp.where(low == 1, 1 - unseen, low), xp.where(high == 0, unseen, high)
+        if xp is np:
+            return unwrap(low), unwrap(high)
+
+        def steered(bound: Any, sign: int, curves: Curves, own: Any) -> Any:
+            if not self.has_variability:
+                return refuse_gradient(_A_STEP, bound, (self.witness, own))
+            keys = sign * self._nearness(xp, curves, held(xp, own))
+            return steer_bound("cdf", bound, keys, self._outer(level), curves, self.drift, own)
+
+        return steered(low, 1, *sides[0][1:]), steered(high, -1, *sides[-1][1:])
 
     def probability(self, value: Any, *, level: float | None = None) -> Bounds:
         """The low and the high bound on P(Y <= value).
@@ -71,17 +92,31 @@ class PBox(Ensemble):
         """
         return self._probability(value, level, quietly=False)
 
-    def quantile(self, probability: Any, *, level: float | None = None) -> Bounds:
-        """The low and the high bound on the value with this probability at or below it."""
-        xp, curves, p = self._prepare(probability, "probability")
+    def _at_probability(self, probability: Any, level: float | None) -> tuple[Any, Curves, Any]:
+        xp, curves, p = self._prepare(probability, "probability", steers=True)
         if xp is np and p.ndim == 0:
             self._warn_if_few_draws(level)
-            if self.has_variability and 0 < min(p, 1 - p) * self.num_inner < FEW_HITS:
-                warn(
-                    f"Fewer than {FEW_HITS} inner samples lie beyond the {p:g} quantile, so it is "
-                    f"poorly known. Use num_inner of at least {FEW_HITS / min(p, 1 - p):,.0f}."
-                )
-        return self._widened(*self._bounds(xp, curves.quantile(xp, p[..., None]), level))
+            if self.has_variability:
+                warn_if_few_beyond(p, self.num_inner, "inner samples", "num_inner")
+        return xp, curves, p
+
+    def quantile(self, probability: Any, *, level: float | None = None) -> Bounds:
+        """The low and the high bound on the value with this probability at or below it."""
+        xp, curves, p = self._at_probability(probability, level)
+        values = curves.quantile(xp, held(xp, p)[..., None])
+        return self._horizontal_bounds(xp, "quantile", values, curves, p, level)
+
+    def cvar(
+        self,
+        probability: Any,
+        *,
+        tail: Literal["upper", "lower"] = "upper",
+        level: float | None = None,
+    ) -> Bounds:
+        """The low and the high bound on the mean above this quantile, or in the `tail` below it."""
+        xp, curves, p = self._at_probability(probability, level)
+        values = curves.tail_mean(xp, held(xp, p)[..., None], upper=is_upper(tail))
+        return self._horizontal_bounds(xp, tail, values, curves, p, level)
 
     def _moment(self, k: int, *, quietly: bool = True) -> tuple[Any, Any]:
         if k and self.frees:
@@ -101,7 +136,7 @@ class PBox(Ensemble):
     def mean(self, *, level: float | None = None) -> Bounds:
         """The low and the high bound on the mean over the variability."""
         self._warn_if_few_draws(level)
-        return self._widened(*self._bounds(*self._moment(0, quietly=False), level))
+        return self._widened(*self._moment_bounds(*self._moment(0, quietly=False), level))
 
     def sd(self, *, level: float | None = None) -> Bounds:
         """The low and the high bound on the standard deviation over the variability."""
@@ -110,7 +145,7 @@ class PBox(Ensemble):
 
     def _sd(self, level: float | None, *, quietly: bool = True) -> Bounds:
         xp, values = self._moment(1, quietly=quietly)
-        low, high = self._bounds(xp, values, level)
+        low, high = self._moment_bounds(xp, values, level)
         low, high = self._widened(low, high) if self.has_variability else (low, high)
         return unwrap(xp.maximum(low, 0)), unwrap(high)
 
@@ -174,9 +209,13 @@ class PBox(Ensemble):
                 "An Interval or a margin carries no probability to average over. Use "
                 'probability(), or propagate(..., intervals="uniform").'
             )
-        xp, curves, value = self._prepare(value, "value")
-        below = curves.read(xp, value).below.sum(-1)
-        return unwrap(fraction(xp, below, (curves.totals * 1.0).sum(-1)))
+        xp, curves, value = self._prepare(value, "value", steers=True)
+        below = curves.read(xp, held(xp, value)).below.sum(-1)
+        share = fraction(xp, below, (curves.totals * 1.0).sum(-1))
+        if xp is np:
+            return unwrap(share)
+        drift = None if self.drift is None else self.drift.sum(-1, keepdims=True)
+        return steer_columns("cdf", share[..., None], curves.pooled(xp), drift, value)[..., 0]
 
     def probability_error(self, value: Any, *, level: float | None = None) -> Bounds:
         """The standard errors of the two bounds, from both loops and from interpolation.
@@ -216,6 +255,28 @@ class PBox(Ensemble):
                 curves.quantile(xp, xp.clip(p + step, 0, 1)[..., None]) for step in (-reach, reach)
             ]
             return at_nearest(xp, (ends[1] - ends[0]) / 4, values, bound)
+
+        return self._errors(xp, values, level, inner)
+
+    def cvar_error(
+        self,
+        probability: Any,
+        *,
+        tail: Literal["upper", "lower"] = "upper",
+        level: float | None = None,
+    ) -> Bounds:
+        """The standard errors of the two bounds; see `probability_error`."""
+        (xp, curves, p), upper = self._prepare(probability, "probability"), is_upper(tail)
+        values = curves.tail_mean(xp, p[..., None], upper=upper)
+
+        def inner(bound: Any, _averaged: bool) -> Any:
+            if not self.has_variability:
+                return xp.zeros_like(bound)
+            audited = self._audited(xp, curves)
+            count = audited.least.shape[-1] // NUM_REPLICATES
+            edges = xp.repeat(curves.quantile(xp, p[..., None])[..., :count], NUM_REPLICATES, -1)
+            errors = tail_mean_error(xp, audited, edges, 1 - p if upper else p, upper)
+            return at_nearest(xp, errors, values[..., :count], bound)
 
         return self._errors(xp, values, level, inner)
 

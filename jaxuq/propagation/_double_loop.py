@@ -12,6 +12,7 @@ from jax import Array, lax
 from .._compiling import on_cpu
 from .._errors import UQError
 from .._results import Cost, Status
+from .._tracing import is_eager
 from ..engine import (
     NUM_REPLICATES,
     Chunk,
@@ -32,12 +33,14 @@ from ..numerics import (
     Histogram,
     Tails,
     accumulate,
+    add_drift,
     as_float,
     default_float,
     safe_sqrt,
     tally,
 )
 from ._box import PBox
+from ._gradients import guard_comparison
 from ._loops import Loops
 from ._moments import Moments
 from ._outer import Places
@@ -65,6 +68,7 @@ class _State(NamedTuple):
     shared: Any
     shared_from: Array
     """The first inner point of the tile that `shared` belongs to."""
+    drift: Array | None
 
 
 class _DoubleLoop(Sweep):
@@ -87,6 +91,7 @@ class _DoubleLoop(Sweep):
     num_inner: int = eqx.field(static=True)
     tile: tuple[int, int] = eqx.field(static=True)
     resolution: int = eqx.field(static=True)
+    is_traced: bool = eqx.field(static=True)
     label: ClassVar[str] = "pbox"
 
     @property
@@ -125,6 +130,7 @@ class _DoubleLoop(Sweep):
             FirstFailure.none(),
             jax.tree.map(jnp.zeros_like, shared),
             jnp.full((), -1, np.int32),
+            jnp.zeros(histogram.counts.shape, default_float()) if self.is_traced else None,
         )
 
     def _indices(self, step: Array) -> tuple[Array, Array]:
@@ -207,6 +213,7 @@ class _DoubleLoop(Sweep):
             failure,
             shared,
             inner[0],
+            None if state.drift is None else add_drift(state.drift, cells, chunk.outputs),
         )
 
     def fork(self, state: _State) -> _State:
@@ -215,6 +222,7 @@ class _DoubleLoop(Sweep):
             audit=jnp.zeros_like(state.audit),
             moments=state.moments and Moments.none(state.least.shape),
             failure=FirstFailure.none(),
+            drift=jax.tree.map(jnp.zeros_like, state.drift),
         )
 
     def merge(self, state: _State, later: _State) -> _State:
@@ -227,6 +235,7 @@ class _DoubleLoop(Sweep):
             and later.moments
             and state.moments.merge(later.moments, _unit(state.histogram.binning)),
             failure=state.failure.merge(later.failure),
+            drift=jax.tree.map(jnp.add, state.drift, later.drift),
         )
 
     def _pilot(self, outputs: Array, usable: Array) -> Binning:
@@ -270,8 +279,8 @@ class _DoubleLoop(Sweep):
             moments = jnp.stack([mean, jnp.where(greatest > least, sd, 0)], 1)
             moments = jnp.where(void | (count[:, None] == 0), jnp.nan, moments)
 
-        def build(k: int, own: tuple[Curves, Array, Array, Array]) -> PBox:
-            curves, audit, moments, thresholds = own
+        def build(k: int, own: tuple[Curves, Array, Array, Array, Any]) -> PBox:
+            curves, audit, moments, thresholds, drift = own
             low, high = curves.least.min(-1), curves.greatest.max(-1)
             rounded = precision_flag(high, (high - low) / 4) * bool(blocks)
             return PBox(
@@ -280,11 +289,12 @@ class _DoubleLoop(Sweep):
                 thresholds=thresholds.reshape(low.size, -1)[0, : self.num_thresholds[k]],
                 curves=curves,
                 audit=audit,
-                moments=moments,
+                moments=guard_comparison(self.problem, k, moments),
                 margin=None,
                 whereabouts=None,
                 void=void,
-                witness=state.witness,
+                witness=guard_comparison(self.problem, k, state.witness),
+                drift=drift,
                 outer_shape=self.outer_shape,
                 num_inner=self.num_inner,
                 frees=self.frees,
@@ -293,7 +303,7 @@ class _DoubleLoop(Sweep):
                 is_inner_estimate=any(block.is_interval for block in blocks),
             )
 
-        arrays = curves, audit, moments, as_float(self.thresholds)
+        arrays = curves, audit, moments, as_float(self.thresholds), state.drift
         return self.problem.layout.results(arrays, build, cost)
 
 
@@ -371,6 +381,7 @@ def double_loop(
         num_inner=num_inner,
         tile=tile,
         resolution=resolution_for(num_curves, layout.size, num_inner, table.shape[1]),
+        is_traced=not is_eager(),
     )
     num_steps = sweep.num_outer_tiles * -(-num_inner // tile[1])
     return run(

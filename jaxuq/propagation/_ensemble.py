@@ -14,9 +14,10 @@ from ..distributions import as_number
 from ..engine import NUM_REPLICATES
 from ..numerics import Curves
 from ._box_errors import outer_error
+from ._gradients import steer_bound, steer_columns, steer_summed
 from ._moments import binned_moments
 from ._outer import Whereabouts
-from ._reading import fraction, prepare, unwrap
+from ._reading import fraction, held, prepare, unwrap
 
 Bounds = tuple[Any, Any]
 _BINNED = (
@@ -33,6 +34,7 @@ class Ensemble(Result):
         moments: the mean and the sd, shaped (*output, 2, outer point), if they were summed.
         margin: by how much the box was widened to each side, if it was.
         frees: whether each sample was taken at its own extreme within some random intervals.
+        drift: under a transformation, what carries the derivatives of the counted values.
     """
 
     thresholds: Array
@@ -43,6 +45,7 @@ class Ensemble(Result):
     whereabouts: Whereabouts | None
     void: Array
     witness: Array
+    drift: Array | None
     outer_shape: tuple[int, int] = eqx.field(static=True)
     num_inner: int = eqx.field(static=True)
     frees: bool = eqx.field(static=True)
@@ -50,11 +53,13 @@ class Ensemble(Result):
     has_variability: bool = eqx.field(static=True)
     is_inner_estimate: bool = eqx.field(static=True)
 
-    def _prepare(self, argument: Any, what: str) -> tuple[Any, Curves, Any]:
+    def _prepare(
+        self, argument: Any, what: str, *, steers: bool = False
+    ) -> tuple[Any, Curves, Any]:
         if what == "probability":
             check_probability(argument)
         xp, (curves, void), argument = prepare(
-            (self.curves, self.void), self.witness, argument, what
+            (self.curves, self.void), self.witness, argument, what, steers=steers
         )
         void = void.reshape(void.shape + (1,) * (curves.low.ndim - 1 - void.ndim))
         return (
@@ -77,12 +82,14 @@ class Ensemble(Result):
         shift = xp.where(xp.isfinite(beyond), beyond, 0) / xp.where(span > 0, span, 1)
         return self._vertical(xp, curves, value)[0] + shift
 
-    def _sides(self, value: Any) -> list[tuple[Any, Curves, Any]]:
+    def _sides(self, value: Any, *, steers: bool = False) -> list[tuple[Any, Curves, Any]]:
         """Where the low and the high bound on a probability are read: once, unless widened."""
         if self.margin is None:
-            return [self._prepare(value, "value")]
+            return [self._prepare(value, "value", steers=steers)]
         value = as_number(value, "value")
-        return [self._prepare(value + sign * self.margin, "value") for sign in (-1, 1)]
+        return [
+            self._prepare(value + sign * self.margin, "value", steers=steers) for sign in (-1, 1)
+        ]
 
     def _widened(self, low: Any, high: Any) -> Bounds:
         margin = 0 if self.margin is None else self.margin
@@ -107,12 +114,40 @@ class Ensemble(Result):
 
         With both beliefs and intervals, the last two axes are `outer_shape`.
         """
-        return self._by_outer_point(self._vertical(*self._prepare(value, "value"))[0])
+        xp, curves, value = self._prepare(value, "value", steers=True)
+        values = self._vertical(xp, curves, held(xp, value))[0]
+        return self._by_outer_point(self._steered(xp, "cdf", values, curves, value))
 
     def quantile_slice(self, probability: Any) -> Any:
         """The horizontal slice: this quantile at each outer point, shaped like the vertical one."""
-        xp, curves, p = self._prepare(probability, "probability")
-        return self._by_outer_point(curves.quantile(xp, p[..., None]))
+        xp, curves, p = self._prepare(probability, "probability", steers=True)
+        values = curves.quantile(xp, held(xp, p)[..., None])
+        return self._by_outer_point(self._steered(xp, "quantile", values, curves, p))
+
+    def _steered(self, xp: Any, rule: str, values: Any, curves: Curves, argument: Any) -> Any:
+        return values if xp is np else steer_columns(rule, values, curves, self.drift, argument)
+
+    def _outer(self, level: float | None) -> tuple[tuple[int, int], float]:
+        return self.outer_shape, self._tail(level)
+
+    def _horizontal_bounds(
+        self, xp: Any, rule: str, values: Any, curves: Curves, p: Any, level: float | None
+    ) -> Bounds:
+        """Of `values` in the output's units, which `rule` read at the probability `p`."""
+        low, high = self._bounds(xp, values, level)
+        if xp is not np:
+            low, high = (
+                steer_bound(rule, x, sign * values, self._outer(level), curves, self.drift, p)
+                for x, sign in ((low, 1), (high, -1))
+            )
+        return self._widened(low, high)
+
+    def _moment_bounds(self, xp: Any, values: Any, level: float | None) -> Bounds:
+        low, high = self._bounds(xp, held(xp, values), level)
+        if xp is np:
+            return low, high
+        outer = self._outer(level)
+        return steer_summed(low, values, 1, outer), steer_summed(high, values, -1, outer)
 
     def _worst(self, xp: Any, values: Any) -> Bounds:
         """The least and the greatest over the intervals, for each draw of the beliefs."""

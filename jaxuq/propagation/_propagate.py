@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._errors import UQError, check_choice, check_count
 from .._results import Cost, Status
-from .._tracing import check_key
+from .._tracing import check_key, is_eager
 from ..engine import (
     MAX_SAMPLES,
     NUM_REPLICATES,
@@ -45,12 +45,14 @@ from ..numerics import (
     RunningSum,
     Tails,
     accumulate,
+    add_drift,
     as_float,
     default_float,
     epsilon,
     jackknife,
     safe_sqrt,
 )
+from ._gradients import guard_comparison
 from ._propagation import Propagation
 
 _PILOT_LENGTH = 64
@@ -70,6 +72,7 @@ class _State(NamedTuple):
     usable: Array
     failure: FirstFailure
     kept: Any
+    drift: Array | None
 
 
 class _Moments(NamedTuple):
@@ -88,15 +91,19 @@ class _Propagate(Sweep):
     length: int = eqx.field(static=True)
     resolution: int = eqx.field(static=True)
     num_kept: int = eqx.field(static=True)
+    is_traced: bool = eqx.field(static=True)
     label: ClassVar[str] = "propagate"
 
     def start(self) -> tuple[Points, _State]:
         blocks, size = self.problem.inputs.blocks, self.problem.layout.size
         points = Points.create(blocks, self.sampler, self.key, self.sizes, length=self.length)
         shape = (size, NUM_REPLICATES)
+        histogram = Histogram.empty(
+            as_float(self.thresholds), self.resolution, NUM_REPLICATES, np.uint32
+        )
         return points, _State(
             Frame.identity(size),
-            Histogram.empty(as_float(self.thresholds), self.resolution, NUM_REPLICATES, np.uint32),
+            histogram,
             RunningSum.zeros((2, *shape)),
             jnp.full(shape, jnp.inf, default_float()),
             jnp.full(shape, -jnp.inf, default_float()),
@@ -104,6 +111,7 @@ class _Propagate(Sweep):
             jnp.zeros(NUM_REPLICATES, np.uint32),
             FirstFailure.none(),
             self._room_for_samples(points) if self.num_kept else None,
+            as_float(np.zeros((*histogram.counts.shape[:2], 1))) if self.is_traced else None,
         )
 
     def _room_for_samples(self, points: Points) -> Any:
@@ -155,9 +163,15 @@ class _Propagate(Sweep):
             state.kept,
             (chunk.outputs, values),
         )
+        histogram, cells = state.histogram.with_binning(binning).locate(
+            frozen, chunk.needed, replicates
+        )
+        drift = state.drift
+        if drift is not None:
+            drift = add_drift(drift, cells // NUM_REPLICATES, chunk.outputs)
         return _State(
             frame,
-            state.histogram.with_binning(binning).add(frozen, chunk.needed, replicates),
+            histogram.count(cells),
             state.power_sums.add(sums),
             jnp.minimum(state.least, least),
             jnp.maximum(state.greatest, greatest),
@@ -165,11 +179,12 @@ class _Propagate(Sweep):
             count,
             failure,
             kept,
+            drift,
         )
 
     def fork(self, state: _State) -> _State:
-        sums, usable, kept = jax.tree.map(
-            jnp.zeros_like, (state.power_sums, state.usable, state.kept)
+        sums, usable, kept, drift = jax.tree.map(
+            jnp.zeros_like, (state.power_sums, state.usable, state.kept, state.drift)
         )
         return state._replace(
             histogram=state.histogram.emptied(),
@@ -177,6 +192,7 @@ class _Propagate(Sweep):
             usable=usable,
             failure=FirstFailure.none(),
             kept=kept,
+            drift=drift,
         )
 
     def merge(self, state: _State, later: _State) -> _State:
@@ -190,6 +206,7 @@ class _Propagate(Sweep):
             state.usable + later.usable,
             state.failure.merge(later.failure),
             jax.tree.map(jnp.add, state.kept, later.kept),
+            jax.tree.map(jnp.add, state.drift, later.drift),
         )
 
     def _moments(self, state: _State) -> _Moments:
@@ -236,17 +253,18 @@ class _Propagate(Sweep):
         samples, values = jax.tree.map(self._in_order, state.kept) or (None, None)
         is_random = bool(self.problem.inputs.blocks)
 
-        def build(k: int, own: tuple[_Moments, Curves, Array, Any]) -> Propagation:
-            (mean, _, sd, _), curves, thresholds, samples = own
+        def build(k: int, own: tuple[_Moments, Curves, Array, Any, Any]) -> Propagation:
+            (mean, _, sd, _), curves, thresholds, samples, drift = own
             reach = jnp.maximum(curves.greatest.max(-1) - mean, mean - curves.least.min(-1))
             heavy = (count >= 1000) & (sd > 0) & (reach > jnp.sqrt(count / 5) * sd)
             own_status = flag(Status.HEAVY_TAIL, heavy) | precision_flag(mean, sd) * is_random
             thresholds = thresholds.reshape(mean.size, -1)[0, : self.num_thresholds[k]]
             kept = None if samples is None else (jnp.moveaxis(samples, -1, 0), input_samples)
-            return Propagation(status | own_status, cost, *own[0], thresholds, curves, kept)
+            moments = guard_comparison(self.problem, k, own[0])
+            return Propagation(status | own_status, cost, *moments, thresholds, curves, kept, drift)
 
         input_samples = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), values)
-        arrays = moments, curves, as_float(self.thresholds), samples
+        arrays = moments, curves, as_float(self.thresholds), samples, state.drift
         return self.problem.layout.results(arrays, build, cost)
 
     def _in_order(self, room: Array) -> Array:
@@ -326,6 +344,7 @@ def propagate(
         length=length,
         resolution=resolution,
         num_kept=num_samples if keep_samples else 0,
+        is_traced=not is_eager(),
     )
     num_steps = -(-num_samples // (NUM_REPLICATES * length))
     return run(sweep, num_steps=num_steps, num_evaluations=num_samples, progress=progress)

@@ -1,16 +1,28 @@
 """The result of `propagate`."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, warn
+from .._errors import UQError
 from .._results import Result, check_probability, exact_total, plain, show, table
-from .._tracing import host_or_traced
+from .._tracing import host_or_traced, is_concrete, refuse_gradient
 from ..numerics import Curves, binomial_upper_bound, proportion_error, student_factor
-from ._reading import FEW_HITS, fraction, prepare, unwrap, warn_if_coarse
+from ._gradients import steer_columns
+from ._reading import (
+    FEW_HITS,
+    NO_GRADIENT,
+    fraction,
+    held,
+    is_upper,
+    prepare,
+    tail_mean_error,
+    unwrap,
+    warn_if_coarse,
+    warn_if_few_beyond,
+)
 
 _SHOWN_QUANTILES = (0.025, 0.5, 0.975)
 _Z_95 = 1.959963984540054
@@ -30,16 +42,23 @@ class Propagation(Result):
     thresholds: Array
     curves: Curves
     kept: tuple[Array, dict[str, Array]] | None
+    drift: Array | None = None
+    """Under a transformation, what carries the derivatives of the counted values."""
+
+    def _seen(self, extreme: Array) -> Array:
+        return (
+            extreme if is_concrete(self.mean) else refuse_gradient(NO_GRADIENT, extreme, self.mean)
+        )
 
     @property
     def min(self) -> Array:
         """The least value seen."""
-        return self.curves.least.min(-1)
+        return self._seen(self.curves.least.min(-1))
 
     @property
     def max(self) -> Array:
         """The greatest value seen."""
-        return self.curves.greatest.max(-1)
+        return self._seen(self.curves.greatest.max(-1))
 
     @property
     def samples(self) -> Array:
@@ -69,12 +88,19 @@ class Propagation(Result):
     def sd_interval(self) -> tuple[Any, Any]:
         return self._around(self.sd, self.sd_error)
 
+    def _steered(self, xp: Any, rule: str, values: Any, pooled: Curves, argument: Any) -> Any:
+        if xp is not np:
+            values = steer_columns(rule, values, pooled, self.drift, argument)
+        return unwrap(values[..., 0])
+
     def _probability(self, value: Any, *, below: bool) -> Any:
-        xp, curves, value = prepare(self.curves, self.mean, value, "value")
-        reading = curves.pooled(xp).read(xp, value)
+        xp, curves, value = prepare(self.curves, self.mean, value, "value", steers=True)
+        pooled = curves.pooled(xp)
+        reading = pooled.read(xp, held(xp, value))
         total = (reading.below + reading.above)[..., 0]
         warn_if_coarse(xp, value, fraction(xp, reading.doubt[..., 0], total))
-        return unwrap(fraction(xp, (reading.below if below else reading.above)[..., 0], total))
+        share = fraction(xp, reading.below if below else reading.above, total[..., None])
+        return self._steered(xp, "cdf" if below else "sf", share, pooled, value)
 
     def cdf(self, value: Any) -> Any:
         """P(Y <= value): an exact count at a threshold, and interpolated in a bin elsewhere."""
@@ -113,17 +139,35 @@ class Propagation(Result):
         reach = xp.where(few, wilson / (total + _Z_95**2), reach)
         return unwrap(xp.clip(centre - reach, 0, 1)), unwrap(xp.clip(centre + reach, 0, 1))
 
+    def _at_probability(self, probability: Any) -> tuple[Any, Curves, Any]:
+        check_probability(probability)
+        xp, curves, p = prepare(self.curves, self.mean, probability, "probability", steers=True)
+        pooled = curves.pooled(xp)
+        warn_if_few_beyond(p, pooled.totals.min(), "samples", "num_samples")
+        return xp, pooled, p
+
     def quantile(self, probability: Any) -> Any:
         """The value with this probability at or below it."""
+        xp, pooled, p = self._at_probability(probability)
+        return self._steered(xp, "quantile", pooled.quantile(xp, held(xp, p)[..., None]), pooled, p)
+
+    def cvar(self, probability: Any, *, tail: Literal["upper", "lower"] = "upper") -> Any:
+        """The conditional value at risk: the mean above this quantile, or in the `tail` below it.
+
+        `cvar(0.99)` is the mean of the greatest 1%, and `cvar(0.01, tail="lower")` of the least.
+        """
+        xp, pooled, p = self._at_probability(probability)
+        values = pooled.tail_mean(xp, held(xp, p)[..., None], upper=is_upper(tail))
+        return self._steered(xp, tail, values, pooled, p)
+
+    def cvar_error(self, probability: Any, *, tail: Literal["upper", "lower"] = "upper") -> Any:
+        """The standard error of `cvar`, that of the bins included."""
         check_probability(probability)
         xp, curves, p = prepare(self.curves, self.mean, probability, "probability")
-        pooled = curves.pooled(xp)
-        if xp is np and p.ndim == 0 and 0 < min(p, 1 - p) * pooled.totals.min() < FEW_HITS:
-            warn(
-                f"Fewer than {FEW_HITS} samples lie beyond the {p:g} quantile, so it is poorly "
-                f"known. Use num_samples of at least {FEW_HITS / min(p, 1 - p):,.0f}."
-            )
-        return unwrap(pooled.quantile(xp, p[..., None])[..., 0])
+        pooled, upper = curves.pooled(xp), is_upper(tail)
+        alike = Curves(curves.low, curves.high, curves.cumulative, pooled.least, pooled.greatest)
+        edge = pooled.quantile(xp, p[..., None])
+        return unwrap(tail_mean_error(xp, alike, edge, 1 - p if upper else p, upper)[..., 0])
 
     def quantile_interval(self, probability: Any) -> tuple[Any, Any]:
         """A 95% interval, from inverting that of the CDF (Woodruff 1952).

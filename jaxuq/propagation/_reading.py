@@ -2,37 +2,78 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from .._errors import warn
+from .._errors import check_choice, warn
 from .._tracing import host_or_traced, is_concrete, refuse_gradient
 from ..distributions import as_number
-from ..numerics import as_float
+from ..numerics import NUM_REPLICATES, Curves, as_float, proportion_error
 
 FEW_HITS = 10
 _COARSE = 0.01
-_NO_GRADIENT = (
-    "Probabilities and quantiles come from counting samples, so their gradient would be a silent "
-    "zero. Differentiate the mean of a smooth function of the output instead, or ask for them "
-    "from jax.lax.stop_gradient(result)."
+NO_GRADIENT = (
+    "Errors, intervals, counts, extremes and places have no gradient, and it would be a silent "
+    "zero. Ask for them from jax.lax.stop_gradient(result)."
 )
 
 
-def prepare(tables: Any, witness: Any, argument: Any, what: str) -> tuple[Any, Any, Any]:
+def prepare(
+    tables: Any, witness: Any, argument: Any, what: str, *, steers: bool = False
+) -> tuple[Any, Any, Any]:
     """The array library to use, with `tables` and `argument` made ready for it.
 
-    `witness` carries a gradient whenever the model's outputs did.
+    `witness` carries a gradient whenever the model's outputs did. That is refused, unless the
+    caller `steers` what it reads.
     """
     argument = as_number(argument, what)
     if not is_concrete((witness, argument)):
-        argument = refuse_gradient(_NO_GRADIENT, as_float(argument), (witness, as_float(argument)))
-    elif jnp.asarray(witness).dtype == np.float32:
+        argument = as_float(argument)
+        if not steers:
+            argument = refuse_gradient(NO_GRADIENT, argument, (witness, argument))
+        # Under grad alone the counts are concrete, but what is read from them is not.
+        return jnp, jax.tree.map(jnp.asarray, tables), argument
+    if jnp.asarray(witness).dtype == np.float32:
         # Thresholds and outputs were rounded, so a value must be too if it is to equal one.
         with np.errstate(over="ignore"):
             argument = argument.astype(np.float32) if what == "value" else argument
     xp, (tables, argument) = host_or_traced((tables, argument))
     return xp, tables, argument
+
+
+def held(xp: Any, argument: Any) -> Any:
+    """The argument for a reading whose derivative is supplied apart."""
+    return argument if xp is np else lax.stop_gradient(argument)
+
+
+def warn_if_few_beyond(p: Any, count: Any, samples: str, option: str) -> None:
+    if is_concrete((p, count)) and p.ndim == 0 and 0 < min(p, 1 - p) * count < FEW_HITS:
+        warn(
+            f"Fewer than {FEW_HITS} {samples} lie beyond the {p:g} quantile, so it is poorly "
+            f"known. Use {option} of at least {FEW_HITS / min(p, 1 - p):,.0f}."
+        )
+
+
+def is_upper(tail: str) -> bool:
+    check_choice("tail", tail, ["upper", "lower"])
+    return tail == "upper"
+
+
+def tail_mean_error(xp: Any, replicates: Curves, edge: Any, share: Any, upper: bool) -> Any:
+    """Of the mean of the `share` beyond `edge`, from its 16 `replicates` in each group of columns.
+
+    To first order the noise of the edge cancels.
+    """
+    sums, doubts = replicates.excess(xp, edge, upper=upper)
+    totals = xp.broadcast_to(replicates.totals * 1.0, sums.shape)
+    sums, doubts, totals = (
+        x.reshape(*x.shape[:-1], -1, NUM_REPLICATES) for x in (sums, doubts, totals)
+    )
+    count = totals.sum(-1)
+    error = xp.hypot(proportion_error(xp, sums, totals), fraction(xp, doubts.sum(-1), count))
+    return error / xp.maximum(share[..., None], 1 / xp.maximum(count, 1))
 
 
 def unwrap(value: Any) -> Any:

@@ -66,14 +66,6 @@ def test_new_numbers_and_counts_compile_nothing_eagerly(compilations):
         assert not compilations
 
 
-def test_a_counted_probability_refuses_a_gradient():
-    def probability(design):
-        return uq.propagate(model, inputs(design), key=KEY, thresholds=[1.0]).cdf(1.0)
-
-    with pytest.raises(uq.UQError, match="silent zero"):
-        jax.eval_shape(jax.grad(probability), np.array([1.0, 0.8]))
-
-
 def test_a_discrete_probability_refuses_a_gradient():
     def average(p):
         return uq.propagate(lambda x: x * 1.0, {"x": uq.Bernoulli(p)}, key=KEY).mean
