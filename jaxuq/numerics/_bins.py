@@ -13,13 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compiling import on_cpu
 from ._elementary import default_float, from_ordinal, just_below, to_ordinal
 
 _NUM_ATOMS = 3
 _ANCHORS = np.array([0.0, 0.1, 0.5, 0.9, 1.0])
+_CENTRE = _ANCHORS.size // 2
+_THRESHOLDS, _ATOMS = slice(-2 * _NUM_ATOMS), slice(-2 * _NUM_ATOMS, None)
 _NEIGHBOURS = np.array([[0.01, 0.02, 0.3, 0.75, 0.97], [0.03, 0.25, 0.7, 0.98, 0.99]])
 _LOGARITHMIC_SHARE = 0.2
 _OCTAVES = 24
+_FAR = 1e30
+_CROWDED = 16
+"""Values for each counter, from which a GPU sorts tied ones before it counts them."""
 _ONE = 127 << 23
 """The bits of 1.0 in float32."""
 
@@ -30,6 +36,10 @@ def _bits(x: Array) -> Array:
 
 def _from_bits(bits: Array) -> Array:
     return lax.bitcast_convert_type(bits, np.float32)
+
+
+def _column(table: Array, k: int, like: Array) -> Array:
+    return table[:, k].reshape((-1,) + (1,) * (like.ndim - 1))
 
 
 class Binning(eqx.Module):
@@ -82,20 +92,37 @@ class Binning(eqx.Module):
         has_ties = (lengths > 1).any() | (64 * repeats.sum(1) > count).any()
         return cls(anchors, 1 / widths, cuts, has_ties, resolution)
 
-    def index(self, values: Array, *, with_atoms: bool = True) -> Array:
-        """The bin of each finite value, which never falls as the value rises."""
+    def offsets(self, values: Array) -> Array:
+        """`values` (output, *points) in float32, which fits twice as many into a vector.
 
-        def column(table: Array, k: int) -> Array:
-            return table[:, k].reshape((-1,) + (1,) * (values.ndim - 1))
+        They are measured from the sharpest anchor, where the bins need the most digits.
+        """
+        sharpest = self.inverse_widths.argmax(1)[:, None]
+        origin = _column(jnp.take_along_axis(self.anchors, sharpest, 1), 0, values)
+        unit = _column(self.inverse_widths, _CENTRE, values)
+        return ((lax.stop_gradient(values) - origin) * unit).astype(np.float32)
+
+    def cuts_below(self, values: Array, cuts: slice) -> Array | int:
+        own, values = self.cuts[:, cuts], lax.stop_gradient(values)
+        if own.shape[1] > 32:
+            return jax.vmap(jnp.searchsorted)(jnp.sort(own, axis=1), values).astype(np.int32)
+        return sum((values > _column(own, k, values)).astype(np.int32) for k in range(own.shape[1]))
+
+    def index(self, values: Array) -> Array:
+        """The bin of each finite value, which never falls as the value rises."""
+        return self.uncut_index(self.offsets(values)) + self.cuts_below(values, slice(None))
+
+    def uncut_index(self, offsets: Array) -> Array:
+        centres = jnp.clip(self.offsets(self.anchors), -_FAR, _FAR)
+        ratios = self.inverse_widths / self.inverse_widths[:, _CENTRE, None]
+        ratios = jnp.clip(ratios, 1 / _FAR, _FAR).astype(np.float32)
 
         def distance(k: int) -> Array:
-            scaled = (values - column(self.anchors, k)) * column(self.inverse_widths, k)
-            return scaled.astype(np.float32)
+            return (offsets - _column(centres, k, offsets)) * _column(ratios, k, offsets)
 
         def signed(magnitude: Array, u: Array) -> Array:
             return _from_bits(_bits(magnitude) | (_bits(u) & np.int32(-(2**31))))
 
-        values = lax.stop_gradient(values)
         distances = [distance(k) for k in range(_ANCHORS.size)]
         # The bits of a float are a piecewise linear logarithm of it, so negating them gives a
         # rough reciprocal that is still monotone, at a fraction of the cost of dividing.
@@ -104,7 +131,7 @@ class Binning(eqx.Module):
             signed(1 - _from_bits(2 * _ONE - x), u) for x, u in zip(logs, distances, strict=True)
         )
         smooth = functools.reduce(jnp.add, ramps)
-        central, bits = distances[_ANCHORS.size // 2], logs[_ANCHORS.size // 2] - _ONE
+        central, bits = distances[_CENTRE], logs[_CENTRE] - _ONE
         octaves = signed(jnp.minimum(bits, _OCTAVES << 23).astype(np.float32), central)
         half = (self.resolution - 0.01) / 2
         place = (
@@ -112,14 +139,7 @@ class Binning(eqx.Module):
             + smooth * (half * (1 - _LOGARITHMIC_SHARE) / _ANCHORS.size)
             + octaves * (half * _LOGARITHMIC_SHARE / (_OCTAVES << 23))
         )
-        index = place.astype(np.int32)
-        cuts = self.cuts if with_atoms else self.cuts[:, : -2 * _NUM_ATOMS]
-        if cuts.shape[1] > 32:
-            passed = jax.vmap(jnp.searchsorted)(jnp.sort(cuts, axis=1), values)
-            return index + passed.astype(np.int32)
-        for k in range(cuts.shape[1]):
-            index = index + (values > column(cuts, k))
-        return index
+        return place.astype(np.int32)
 
     def edges(self, least: Array, greatest: Array) -> tuple[Array, Array]:
         """The first and the last float of each bin, within the range of the data."""
@@ -181,27 +201,37 @@ class Histogram(eqx.Module):
         num_outputs, num_rows, num_columns = self.counts.shape
         outputs = jnp.arange(num_outputs, dtype=np.int32).reshape((-1,) + (1,) * (values.ndim - 1))
 
-        def cells(bins: Array) -> Array:
+        # The branch below has these written out, so that its loop is all in 32 bits.
+        offsets = jnp.where(usable_points(values, needed), self.binning.offsets(values), jnp.nan)
+        passed = self.binning.cuts_below(values, _THRESHOLDS)
+
+        def cells(with_atoms: bool) -> Array:
+            bins = self.binning.uncut_index(offsets) + passed
+            bins += self.binning.cuts_below(values, _ATOMS) if with_atoms else 0
             rows = outputs * num_rows + bins + 1
-            return jnp.where(
-                usable_points(values, needed), rows * num_columns + columns, self.counts.size
-            )
+            return jnp.where(jnp.isnan(offsets), self.counts.size, rows * num_columns + columns)
 
-        def with_ties(least: Array, greatest: Array) -> tuple[Array, Array, Array]:
-            bins = self.binning.index(values)
-            where = outputs, jnp.where(usable_points(values, needed), bins, num_rows)
-            ends = least.at[where].min(values, mode="drop")
-            return cells(bins), ends, greatest.at[where].max(values, mode="drop")
+        # From the cells: computed a second time, a bin may round otherwise and lose its ties.
+        def widened(least: Array, greatest: Array) -> tuple[Array, Array]:
+            rows = lax.div(found, np.asarray(num_columns, found.dtype)) - outputs * num_rows
+            bins = jnp.where(found < self.counts.size, rows - 1, num_rows)
+            if not on_cpu():
+                low, high = _sorted_ranges(values, bins, self.binning.size)
+                return jnp.minimum(least, low), jnp.maximum(greatest, high)
+            ends = least.at[outputs, bins].min(values, mode="drop")
+            return ends, greatest.at[outputs, bins].max(values, mode="drop")
 
-        def without_ties(least: Array, greatest: Array) -> tuple[Array, Array, Array]:
-            return cells(self.binning.index(values, with_atoms=False)), least, greatest
-
-        ranges = self.bin_least, self.bin_greatest
-        found, *ranges = lax.cond(self.binning.has_ties, with_ties, without_ties, *ranges)
+        tied = self.binning.has_ties
+        found = lax.cond(tied, lambda: cells(True), lambda: cells(False))
+        ranges = lax.cond(tied, widened, lambda *own: own, self.bin_least, self.bin_greatest)
         return Histogram(self.binning, self.counts, *ranges), found
 
     def count(self, cells: Array) -> "Histogram":
-        return Histogram(self.binning, tally(self.counts, cells), self.bin_least, self.bin_greatest)
+        if on_cpu() or cells.size < _CROWDED * self.counts.size:
+            counts = tally(self.counts, cells)
+        else:
+            counts = lax.cond(self.binning.has_ties, _tally_sorted, tally, self.counts, cells)
+        return Histogram(self.binning, counts, self.bin_least, self.bin_greatest)
 
     def merge(self, other: "Histogram") -> "Histogram":
         """The counts of both, which must share their binning."""
@@ -234,6 +264,28 @@ def tally(counts: Array, cells: Array) -> Array:
     return flat.reshape(counts.shape)
 
 
+def _starts(ordered: Array, count: int) -> Array:
+    """Where each whole number up to `count` begins in `ordered`."""
+    return jnp.searchsorted(ordered, jnp.arange(count + 1, dtype=np.int32), method="scan_unrolled")
+
+
+def _sorted_ranges(values: Array, bins: Array, count: int) -> tuple[Array, Array]:
+    """Each bin's extremes. On a GPU, tied values would queue to update the same one."""
+    keys = to_ordinal(jnp.where(bins < count, values, jnp.inf))
+    keys, bins = lax.sort_key_val(*(x.reshape(len(x), -1) for x in (keys, bins)), is_stable=False)
+    starts = jax.vmap(_starts, (0, None))(bins, count)
+    low, high = (
+        from_ordinal(jnp.take_along_axis(keys, k, 1)) for k in (starts[:, :-1], starts[:, 1:] - 1)
+    )
+    is_filled = jnp.diff(starts) > 0
+    return jnp.where(is_filled, low, jnp.inf), jnp.where(is_filled, high, -jnp.inf)
+
+
+def _tally_sorted(counts: Array, cells: Array) -> Array:
+    added = jnp.diff(_starts(lax.sort(cells.ravel().astype(np.int32)), counts.size))
+    return counts + added.reshape(counts.shape).astype(counts.dtype)
+
+
 def accumulate(counts: Array) -> Array:
     """Counts (output, row, column) summed along the rows."""
 
@@ -242,5 +294,7 @@ def accumulate(counts: Array) -> Array:
         total = total + lax.dynamic_index_in_dim(table, k, 1)
         return lax.dynamic_update_index_in_dim(table, total, k, 1), total
 
+    if not on_cpu():
+        return jnp.cumsum(counts, 1, counts.dtype)
     # Row by row and in place, because XLA's cumulative sum takes several passes on the CPU.
     return lax.fori_loop(1, counts.shape[1], add_row, (counts, counts[:, :1]))[0]

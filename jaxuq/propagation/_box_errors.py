@@ -73,15 +73,15 @@ def moment_errors(xp: Any, audited: Curves, num_inner: int) -> tuple[Any, Any]:
     counts = xp.diff(audited.cumulative * 1.0, axis=-2)
     counts = counts.reshape(*counts.shape[:-1], -1, NUM_REPLICATES)
     first = (x[..., ::NUM_REPLICATES] for x in (audited.least, audited.greatest))
-    values = bin_spans(xp, Curves(audited.low, audited.high, None, *first))[2][..., None]
+    values = bin_spans(xp, Curves(audited.low, audited.high, None, *first))[2]
     totals = counts.sum(-3)
 
     def average(terms: Any) -> tuple[Any, Any]:
-        sums = (terms * counts).sum(-3)
+        sums = xp.einsum("...bo,...bor->...or", terms, counts)
         return sums.sum(-1) / xp.maximum(totals.sum(-1), 1), proportion_error(xp, sums, totals)
 
     mean, mean_error = average(values)
-    variance, variance_error = average((values - mean[..., None, :, None]) ** 2)
+    variance, variance_error = average((values - mean[..., None, :]) ** 2)
     is_resolved = (counts.sum(-1) > 0).sum(-2) >= _MIN_FILLED_BINS
     variance = xp.where(is_resolved, variance, 1)
     shares = mean_error / xp.sqrt(variance), variance_error / (2 * variance)

@@ -1,8 +1,13 @@
 """The kernels that a GPU gets: lowered for CUDA, run on the CPU, and run on any GPU."""
 
+import contextlib
+
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
+import jaxuq as uq
 from benchmarks.cuda import faults_of, main_loop
 from benchmarks.kernels import KERNELS
 from jaxuq._compiling import as_for_gpu
@@ -49,3 +54,24 @@ def test_a_gpu_agrees_with_the_cpu(name, is_double):
         allowed = 5 * 2**0.5 * error + 1e-5 * abs(expected) * (not is_double)
         for found in (run(KEY)[0], jax.jit(run)(KEY)[0]):
             assert abs(found - expected) <= allowed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [as_for_gpu, contextlib.nullcontext], ids=["gpu", "cpu"])
+def test_each_form_of_the_sampling_counts_exactly_what_it_drew(form):
+    def model(x, y):
+        return jnp.where(x > -3, jnp.maximum(jnp.round(x), y), jnp.nan)
+
+    inputs = {"x": uq.Normal(0, 1), "y": uq.Uniform(0, 1)}
+    options = {"on_failure": "skip", "thresholds": [0.5], "chunk_size": 2**20, "keep_samples": True}
+    with form(), pytest.warns(uq.UQWarning):
+        found = uq.propagate(model, inputs, key=KEY, num_samples=2**20 - 5, **options)
+    drawn, curves = np.asarray(found.samples), jax.device_get(found.curves)
+    values = np.sort(drawn[np.isfinite(drawn)])
+    assert found.num_failed == drawn.size - values.size > 1000
+    assert found.mean == pytest.approx(values.mean(), rel=1e-12)
+    counts = curves.cumulative.sum(-1).astype(int)
+    filled = np.flatnonzero(np.diff(counts))
+    assert counts[-1] == values.size
+    assert np.array_equal(curves.low[filled], values[counts[filled]])
+    assert np.array_equal(curves.high[filled], values[counts[filled + 1] - 1])
