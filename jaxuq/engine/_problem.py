@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -145,10 +145,10 @@ def over_points(function: Callable[..., Any], num_axes: int) -> Callable[..., An
     return function
 
 
-def check_names(arguments: Arguments, names: Sequence[str]) -> None:
+def check_names(arguments: Arguments, names: Sequence[str], spare: Collection[str] = ()) -> None:
     known = (*arguments.required, *arguments.optional)
     missing = [name for name in arguments.required if name not in names]
-    extra = [] if arguments.takes_any else [name for name in names if name not in known]
+    extra = [] if arguments.takes_any else [n for n in names if n not in known and n not in spare]
     # With a default left unfilled, a stray input is more likely a misspelling of it.
     if missing or (extra and any(name not in names for name in arguments.optional)):
         details = [f"No input is named {', '.join(missing)}."] if missing else []
@@ -196,7 +196,8 @@ def _layout(
         widest_value(drawing.jaxpr, drawing.jaxpr.invars[:1]), widest_value(traced.jaxpr, varying)
     )
     names, shapes, booleans = found[-1]
-    return Layout(names, shapes, widest, calls_host(traced.jaxpr), integers, booleans)
+    on_host = calls_host(traced.jaxpr) or calls_host(drawing.jaxpr)
+    return Layout(names, shapes, widest, on_host, integers, booleans)
 
 
 @brief_jit
@@ -222,7 +223,7 @@ def make_problem(model: Any, inputs: Any, *, intervals: str | None, sample: Any 
         raise UQError("The model comes first, and then the inputs.")
     model = as_model(model)
     inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
-    check_names(model.arguments, inputs.keys())
+    check_names(model.arguments, inputs.keys(), inputs.spare_names)
     given, inputs = inputs, Inputs(inputs, **model.own_inputs) if model.own_inputs else inputs
     blocks = inputs.blocks
     if sum(block.size for block in blocks) > MAX_COORDINATES:
@@ -246,7 +247,8 @@ def default_count(problem: Problem, name: str, given: Any, default: int) -> Any:
     """`given`, or else `default`, of which a costly model gets a 64th."""
     if given is not None:
         return given
-    return max(default // 64, min(default, 16)) if problem.model.is_costly else default
+    is_costly = problem.model.is_costly or problem.inputs.is_costly
+    return max(default // 64, min(default, 16)) if is_costly else default
 
 
 def check_intervals(intervals: str | None) -> str | None:

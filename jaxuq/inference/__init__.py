@@ -1,7 +1,7 @@
 """Sampling and integrating a density: quadrature, Markov chains, tempered SMC and diagnostics."""
 
 from ._batches import Batched, generator_of, log_total, on_device
-from ._diagnostics import normal_scores
+from ._diagnostics import effective_size, normal_scores, r_hat
 from ._frame import Frame, Framed, locate
 from ._independent import sample_grid
 from ._metropolis import sample_metropolis
@@ -27,6 +27,7 @@ __all__ = [
     "by_name",
     "descend",
     "differences",
+    "effective_size",
     "explore",
     "generator_of",
     "integrate",
@@ -36,6 +37,7 @@ __all__ = [
     "log_total",
     "normal_scores",
     "on_device",
+    "r_hat",
     "sample_grid",
     "sample_metropolis",
     "sample_nuts",

@@ -34,6 +34,7 @@ class Batched:
     Attributes:
         width: the work of one evaluation, counted in densities of single points.
         count: the evaluations so far.
+        num_failed: those of them that gave NaN.
         skips_nan: the density runs on the host and skips NaN, which therefore pads a batch.
     """
 
@@ -49,7 +50,7 @@ class Batched:
         self.size = min(max(2**15 >> int(width).bit_length(), 1), 1024)
         if not skips_nan:
             self.size *= max(min(len(local_devices()), 1024 // self.size), 1)
-        self.count, self.skips_nan = 0, skips_nan
+        self.count, self.num_failed, self.skips_nan = 0, 0, skips_nan
 
     def __call__(self, positions: np.ndarray) -> np.ndarray:
         """The log density at each row; -inf where it is NaN or infinite."""
@@ -65,6 +66,7 @@ class Batched:
             self.count += len(rows)
             if self.progress is not None:
                 self.progress.update(self.count)
+        self.num_failed += int(np.isnan(logs).sum())
         return np.where(logs < np.inf, logs, -np.inf)
 
 

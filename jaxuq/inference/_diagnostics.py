@@ -42,7 +42,8 @@ def r_hat(draws: Any) -> Any:
         for scores in map(normal_scores, (draws, xp.abs(draws - xp.median(draws)))):
             within, pooled = _variances(xp.concatenate([scores[:, :half], scores[:, -half:]]))
             ratios.append(xp.sqrt(pooled / within))
-    return xp.nan_to_num(xp.maximum(*ratios), nan=np.inf, posinf=np.inf)
+    # Two equally frequent values have no spread about their median, and so no second ratio.
+    return xp.nan_to_num(xp.fmax(*ratios), nan=np.inf, posinf=np.inf)
 
 
 def effective_size(draws: Any) -> Any:

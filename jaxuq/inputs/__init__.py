@@ -5,6 +5,7 @@ from ._imprecise import FocalElements as FocalElements
 from ._inputs import Inputs
 from ._inputs import Part as Part
 from ._inputs import join as join
+from ._joint import Joint as Joint
 from ._kinds import Belief as Belief
 from ._kinds import Fixed as Fixed
 from ._kinds import Interval, epistemic, membership

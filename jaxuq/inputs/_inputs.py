@@ -28,6 +28,7 @@ from ..distributions import (
 )
 from ..numerics import Tails
 from ._dependent import Dependent, Statement
+from ._joint import Joint
 from ._kinds import Fixed, Membership
 from ._solving import tie
 from ._statements import make_copula, restate
@@ -55,6 +56,8 @@ class Part(eqx.Module):
         group = getattr(self.quantity, "about", self.quantity)
         if isinstance(group, Dependent):
             return tuple(name for name, own in group.marginals.items() if own.is_integer)
+        if isinstance(group, Joint):
+            return tuple(itertools.compress(self.names, group.integer_flags))
         return self.names if self.quantity.is_integer else ()
 
     def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:
@@ -98,6 +101,16 @@ class Inputs(eqx.Module):
 
     def keys(self) -> tuple[str, ...]:
         return self._names
+
+    @property
+    def spare_names(self) -> frozenset[str]:
+        """Those that a model may leave out without remark, such as the nodes of a network."""
+        return frozenset(n for p in self.parts if isinstance(p.quantity, Joint) for n in p.names)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether drawing a point runs a simulator."""
+        return any(isinstance(p.quantity, Joint) and p.quantity.is_costly for p in self.parts)
 
     def _quantities(self) -> dict[Any, Uncertain]:
         """By name, with a correlated group taken apart into its marginals."""
@@ -248,6 +261,8 @@ def _parts(entries: Mapping[Any, Any]) -> Iterator[Part]:
         try:
             quantity = _as_quantity(value)
             _check_ranges(quantity)
+            if isinstance(quantity, Joint) and len(quantity.integer_flags) > len(names):
+                raise UQError("it has names of its own. Give it first, as in Inputs(network, x=1).")
             if len(names) > 1 and quantity.value_shape[:1] != (len(names),):
                 raise UQError(f"{len(names)} names need as many values along the first axis.")
         except UQError as error:

@@ -1,0 +1,104 @@
+"""Draws of a network's nodes, and networks made ready for a kernel."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiling import brief_jit
+from .._errors import EvaluationError, UQError
+from .._host import host_errors
+from .._tracing import is_concrete, is_eager
+from ..engine import Points, replicate_sizes
+from ..models import Model
+from ..models._snapshot import Snapshot
+from ._vertex import Spec, Values, Vertex, forward, lineage
+
+T = TypeVar("T")
+_CHUNK = 2**16
+
+
+def refreshed(tree: T) -> T:
+    """With a new note of the outside numbers that its functions read, so no kernel is stale."""
+    return jax.tree.map(lambda x: Snapshot(x.function) if isinstance(x, Snapshot) else x, tree)
+
+
+def is_costly(vertices: Sequence[Vertex]) -> bool:
+    return any(isinstance(v.source, Model) and v.source.is_costly for v in vertices)
+
+
+def refuse_intervals(vertices: Sequence[Vertex], what: str) -> None:
+    for block in (b for vertex in vertices for b in vertex.form.blocks if b.is_interval):
+        raise UQError(
+            f"{what} needs distributions, but only bounds are known for {block.input}. State a "
+            "belief, such as epistemic(Uniform(low, high))."
+        )
+
+
+@brief_jit
+def _rows(
+    vertices: Sequence[Vertex], sampler: str, key: Array, sizes: Any, rows: Any, given: Values
+) -> Values:
+    blocks = [block for vertex in vertices for block in vertex.form.blocks]
+    points = Points.create(blocks, sampler, key, sizes) if blocks else None
+    return jax.vmap(lambda k, own: forward(vertices, points.at(k) if points else [], own))(
+        rows, given
+    )
+
+
+def draw(
+    vertices: Sequence[Vertex], key: Array, count: int, given: Any = None, sampler: str = "random"
+) -> dict[str, Any]:
+    """Columns of floats. Nodes that are `given`, as columns, keep those values."""
+    sizes, given = np.asarray(replicate_sizes(count)), given or {}
+    if not is_eager():
+        return _rows(vertices, sampler, key, sizes, jnp.arange(count), given)
+    size, parts = min(count, _CHUNK), []
+    with host_errors():
+        for start in range(0, count, size):
+            rows = np.minimum(np.arange(start, start + size), count - 1)
+            own = {name: x[rows] for name, x in given.items()}
+            parts.append(jax.device_get(_rows(vertices, sampler, key, sizes, rows, own)))
+    return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+
+
+def check_valid(vertices: Sequence[Vertex], values: dict[str, Any]) -> None:
+    """Name the first node that has no value at some draw."""
+    for vertex in vertices:
+        for name in (name for name in vertex.names if name in values):
+            bad = np.isnan(values[name]).reshape(len(values[name]), -1).any(1)
+            if bad.any():
+                shown = (n for n in vertex.parent_names if n in values)
+                where = ", ".join(f"{n}={values[n][bad.argmax()]}" for n in shown)
+                raise EvaluationError(
+                    f"Node {name!r} is NaN at {bad.sum():,} of {bad.size:,} draws"
+                    + f", such as at {where}" * bool(where)
+                    + ". Its function fails there, or gives invalid parameters such as a negative "
+                    "sd. Keep its parents in range."
+                )
+
+
+def typed(vertices: Sequence[Vertex], values: dict[str, Any]) -> dict[str, Any]:
+    """In the nodes' order, with whole numbers as integers and truths as booleans."""
+    kinds = {n: kind for v in vertices for n, kind in zip(v.names, v.form.types, strict=True)}
+    return {
+        name: values[name] if kind == "f" else values[name].astype(int if kind == "i" else bool)
+        for name, kind in kinds.items()
+        if name in values
+    }
+
+
+def typical_arguments(vertices: Sequence[Vertex], spec: Spec) -> dict[str, np.ndarray] | None:
+    """Columns of a model's arguments. None if they are traced, or would take real runs."""
+    needed = lineage(vertices, (name for _, name in spec.parents))
+    if not needed or not is_concrete(needed):
+        return None
+    with jax.core.eval_context():
+        values = draw(needed, jax.random.key(0), 4 if is_costly(needed) else 256)
+    check_valid(needed, values)
+    values = typed(needed, values)
+    return {argument: values[name] for argument, name in spec.parents}

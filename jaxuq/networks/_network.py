@@ -1,0 +1,286 @@
+"""Bayesian networks, as inputs on the labelled cube."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._errors import UQError, check_count
+from .._results import Printable, plain, table
+from .._tracing import check_key, is_concrete
+from ..distributions import Block
+from ..inputs import Inputs, Joint
+from ..models import Model
+from ..numerics import Tails
+from ._drawing import (
+    check_valid,
+    draw,
+    is_costly,
+    refreshed,
+    refuse_intervals,
+    typed,
+    typical_arguments,
+)
+from ._vertex import Spec, Vertex, forward, lineage, names_of
+from ._wiring import build, check_node, specs_from
+from .updating import NetworkPosterior, infer
+
+if TYPE_CHECKING:
+    from ._reduce import Reduction
+
+_MAX_DRAWS = 2**27
+
+
+class Network(Joint, Printable):
+    """Quantities that depend on each other along the arcs of a graph without cycles.
+
+    A node is anything that can be an input; or a function, model or surrogate whose arguments are
+    named like its parents, and which returns a distribution or a value; or another network.
+    Nodes may come in any order. The first argument may be `Inputs`, a posterior, a network to
+    extend, or a mapping.
+
+    A network serves as the inputs of any analysis, whose model takes the nodes it needs. Each
+    random node has its own coordinate of the cube, labelled with its name.
+    """
+
+    vertices: tuple[Vertex, ...]
+
+    def __init__(self, nodes: Any = None, /, **named: Any) -> None:
+        self.vertices = build(specs_from(nodes, named), typical_arguments)
+
+    # The graph.
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """All nodes, parents first."""
+        return names_of(self.vertices)
+
+    @property
+    def parents(self) -> dict[str, tuple[str, ...]]:
+        return {name: vertex.parent_names for vertex in self.vertices for name in vertex.names}
+
+    @property
+    def arcs(self) -> tuple[tuple[str, str], ...]:
+        """Pairs of a parent and its child."""
+        return tuple((parent, name) for name, own in self.parents.items() for parent in own)
+
+    @property
+    def roots(self) -> tuple[str, ...]:
+        return tuple(name for name, own in self.parents.items() if not own)
+
+    @property
+    def leaves(self) -> tuple[str, ...]:
+        taken = {parent for parent, _ in self.arcs}
+        return tuple(name for name in self.names if name not in taken)
+
+    @property
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        """For each node whose states have names, those names. Its values are their positions."""
+        return {vertex.name: vertex.labels for vertex in self.vertices if vertex.labels}
+
+    def to_networkx(self) -> Any:
+        """A `networkx.DiGraph`, in which each node has its "kind"."""
+        import networkx as nx
+
+        graph = nx.DiGraph()
+        graph.add_nodes_from((n, {"kind": v.kind}) for v in self.vertices for n in v.names)
+        graph.add_edges_from(self.arcs)
+        return graph
+
+    def __getitem__(self, name: str) -> Any:
+        """The distribution of a root, or the model of any other node."""
+        try:
+            return check_node(name, self.vertices, "Network").source
+        except UQError as error:
+            raise KeyError(str(error)) from None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def select(self, *names: str) -> "Network":
+        """These nodes and their ancestors alone."""
+        for name in names or [None]:
+            check_node(name, self.vertices, "select")
+        return network_of(lineage(self.vertices, names))
+
+    def replace(self, nodes: Any = None, /, **named: Any) -> "Network":
+        """A copy with some nodes defined anew. A posterior replaces its nodes as one joint belief.
+
+        A number fixes a node and cuts it from its parents, which is an intervention, not evidence.
+        """
+        new = specs_from(nodes, named, self.names)
+        changed = {name for spec in new for name in spec.names}
+        for name in sorted(name for name in changed if "." not in name):
+            check_node(name, self.vertices, "replace")
+        kept = [vertex for vertex in self.vertices if changed.isdisjoint(vertex.names)]
+        for vertex in self.vertices:
+            if not changed.isdisjoint(vertex.names) and not changed.issuperset(vertex.names):
+                raise UQError(f"{', '.join(vertex.names)} are defined together. Replace them all.")
+        place = {name: k for k, name in enumerate(self.names)}
+        specs = [*(vertex.spec for vertex in kept), *new]
+        return network_from(sorted(specs, key=lambda spec: place.get(spec.names[0], -1)))
+
+    # As inputs.
+
+    def items(self) -> Iterator[tuple[tuple[str, ...], Any]]:
+        """The entries that `Inputs` takes from this."""
+        yield self.names, refreshed(self)
+
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(self)  # pyright: ignore[reportArgumentType]
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return tuple(block for vertex in self.vertices for block in vertex.form.blocks)
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(shape for vertex in self.vertices for shape in vertex.form.shapes)
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return (len(self.names),) if len(self.names) > 1 else self.shapes[0]
+
+    @property
+    def integer_flags(self) -> tuple[bool, ...]:
+        return tuple(kind == "i" for vertex in self.vertices for kind in vertex.form.types)
+
+    @property
+    def has_atoms(self) -> bool:
+        return any(vertex.form.has_atoms for vertex in self.vertices)
+
+    @property
+    def is_costly(self) -> bool:
+        return is_costly(self.vertices)
+
+    def realize(self, point: Sequence[Tails]) -> Any:
+        values = forward(self.vertices, point, {})
+        kinds = "".join(vertex.form.types for vertex in self.vertices)
+        pairs = zip(self.names, kinds, strict=True)
+        found = [values[name] == 1 if kind == "b" else values[name] for name, kind in pairs]
+        return found if len(found) > 1 else jnp.asarray(found[0])
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> dict[str, Any]:  # pyright: ignore
+        """Pseudo-random draws of every node, by name."""
+        check_key(key)
+        refuse_intervals(self.vertices, "Sampling")
+        shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+        shape = tuple(check_count("shape", size, _MAX_DRAWS) for size in shape)
+        count = check_count("The number of draws", math.prod(shape), _MAX_DRAWS)
+        values = draw(refreshed(self.vertices), key, count)
+        if is_concrete(values):
+            check_valid(self.vertices, values)
+        return {n: x.reshape(shape + x.shape[1:]) for n, x in typed(self.vertices, values).items()}
+
+    # Questions.
+
+    def infer(
+        self,
+        evidence: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+        *,
+        key: Array,
+        noise: Mapping[str, Any] | None = None,
+        shared: Sequence[str] = (),
+        after: NetworkPosterior | None = None,
+        method: Literal["auto", "exact", "smc", "nuts"] = "auto",
+        num_draws: int = 2000,
+        num_chains: int = 4,
+        num_warmup: int = 500,
+        progress: bool | None = None,
+    ) -> NetworkPosterior:
+        """The joint posterior of the nodes that are not known. It runs on the host.
+
+        Args:
+            evidence: by node, its value; an `Interval` that holds it, or one bound as in
+                `{"low": 3}`; or a list or `Data` of repeated draws with the same parents. A list
+                of such mappings, or a DataFrame, holds separate cases, such as specimens, and
+                then the posterior is that of what they share.
+            key: a JAX key.
+            noise: by node, the sd of the error with which its one value is read.
+            shared: nodes that are the same in every case, besides the `epistemic` ones.
+            after: an earlier posterior, also of a subsystem, whose evidence counts too.
+            method: "auto" is exact for a discrete or a linear-Gaussian network. Otherwise it is
+                SMC, or NUTS for a smooth network of more than 12 coordinates.
+            num_draws: of each chain.
+            num_chains: independent runs, which the diagnostics compare.
+            num_warmup: of each chain of NUTS.
+            progress: show a bar. By default one appears in a terminal after two seconds.
+        """
+        sizes = num_chains, num_draws, num_warmup
+        vertices = refreshed(self.vertices)
+        return infer(vertices, evidence, key, noise or {}, shared, after, method, sizes, progress)
+
+    def reduce(
+        self,
+        output: str,
+        *,
+        key: Array,
+        threshold: float = 0.01,
+        measure: Literal["total", "first"] = "total",
+        num_samples: int = 2**15,
+        progress: bool | None = None,
+    ) -> "Reduction":
+        """Fix the nodes that hardly matter to `output`, top down, and drop their ancestors.
+
+        Args:
+            output: the node at the top.
+            key: a JAX key.
+            threshold: a node is fixed if its share of the variance is below this.
+            measure: "first" judges by the first-order index alone, as Nannapaneni (2017) does,
+                and so misses interactions. "total" also asks that fixing change little.
+            num_samples: for each node that is tried, rounded up to a power of two.
+            progress: show a bar. By default one appears in a terminal after two seconds.
+        """
+        from ._reduce import reduce
+
+        return reduce(
+            refreshed(self.select(output)), output, key, threshold, measure, num_samples, progress
+        )
+
+    # For people.
+
+    HEADER = ("", "kind", "parents", "definition")
+
+    def cells(self) -> list[tuple[str, ...]]:
+        """The printed row of each node, under `HEADER`."""
+        return [
+            (", ".join(v.names), v.kind, ", ".join(v.parent_names), _described(v))
+            for v in self.vertices
+        ]
+
+    def summary(self) -> str:
+        rows = [self.HEADER, *self.cells()]
+        widths = [max(len(row[k]) for row in rows) for k in range(len(self.HEADER))]
+        header, *rows = ([x.ljust(n) for x, n in zip(row, widths, strict=True)] for row in rows)
+        title = f"Network of {len(self.names)} nodes and {len(self.arcs)} arcs"
+        return "\n".join([title, *table(header, rows)])
+
+    def to_dict(self) -> dict[str, Any]:
+        nodes = {
+            name: {"kind": v.kind, "parents": v.parent_names, "definition": _described(v)}
+            for v in self.vertices
+            for name in v.names
+        }
+        return plain({"nodes": nodes, "arcs": self.arcs, "labels": self.labels})
+
+
+def _described(vertex: Vertex) -> str:
+    source = vertex.source
+    if not isinstance(source, Model):
+        return repr(source).partition("\n")[0][:60] or type(source).__name__
+    plain_words = "function" if hasattr(source, "function") else type(source).__name__
+    return str(getattr(source, "title", plain_words))
+
+
+def network_of(vertices: Sequence[Vertex]) -> Network:
+    """From nodes that are traced and in order already."""
+    network = object.__new__(Network)
+    object.__setattr__(network, "vertices", tuple(vertices))
+    return network
+
+
+def network_from(specs: Sequence[Spec]) -> Network:
+    return network_of(build(specs, typical_arguments))

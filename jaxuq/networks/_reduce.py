@@ -1,0 +1,250 @@
+"""Making a network smaller from the top down, by sensitivity."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiling import brief_jit
+from .._errors import UQError, check_choice, check_count, warn
+from .._host import host_errors
+from .._progress import Progress
+from .._results import Cost, Result, Status, plain, show, table
+from .._tracing import check_key
+from ..distributions import Block
+from ..engine import NUM_REPLICATES, Points, replicate_sizes
+from ..inputs import Fixed
+from ..models import Arguments, Model
+from ..numerics import Tails
+from ..sensitivity._binned import first_order, make_bins
+from ._drawing import check_valid, refuse_intervals
+from ._network import Network, network_from
+from ._vertex import Spec, Values, Vertex, lineage, split_point
+
+_MAX_LOSS = 0.1
+_AUXILIARY = ".noise"
+
+
+class Median(Model):
+    """A node with its own coordinates held at their medians."""
+
+    vertex: Vertex
+
+    @property
+    def title(self) -> str:
+        return "its median, given its parents"
+
+    @property
+    def arguments(self) -> Arguments:
+        return Arguments(self.vertex.parent_names)
+
+    def evaluate(self, values: Any, needed: Array) -> Array:
+        point = [Tails.below(jnp.full(block.shape, 0.5)) for block in self.vertex.form.blocks]
+        value = self.vertex.realize(values, point)[self.vertex.name]
+        return value.astype(int) if self.vertex.form.types == "i" else value
+
+
+class Reduction(Result):
+    """What `Network.reduce` gives. Dicts hold every node that was tried, from the top down.
+
+    A random node's own scatter about its parents is tried under the name "<node>.noise".
+
+    Attributes:
+        network: the smaller network.
+        first: the first-order index of a node's value, which counts what it is correlated with.
+        change: the mean squared change of the output if this alone is fixed, over its variance.
+        fixed: the value at which each weak node is held.
+        dropped: the nodes that are no longer needed.
+        loss: `change` for all that was fixed together.
+    """
+
+    network: Network
+    output: str = eqx.field(static=True)
+    tried: tuple[str, ...] = eqx.field(static=True)
+    dropped: tuple[str, ...] = eqx.field(static=True)
+    _measures: Any
+    fixed: dict[str, Any]
+    loss: Any
+    loss_error: Any
+
+    def _column(self, k: int) -> dict[str, Any]:
+        return dict(zip(self.tried, self._measures[:, k], strict=True))
+
+    @property
+    def first(self) -> dict[str, Any]:
+        return self._column(0)
+
+    @property
+    def first_error(self) -> dict[str, Any]:
+        return self._column(1)
+
+    @property
+    def change(self) -> dict[str, Any]:
+        return self._column(2)
+
+    def _own_warnings(self) -> Iterator[str]:
+        if self._has(Status.POOR_APPROXIMATION):
+            yield (
+                f"Fixing these nodes together changes {self.output} by {self.loss:.0%} of its "
+                'variance. Lower the threshold, and use measure="total".'
+            )
+
+    HEADER = ("", "first order", "error", "change if fixed", "fixed at")
+
+    def cells(self) -> list[tuple[str, ...]]:
+        held = {n: "median" if n.endswith(_AUXILIARY) else show(x) for n, x in self.fixed.items()}
+        return [
+            (name, *(f"{x:.4f}" for x in row), held.get(name, ""))
+            for name, row in zip(self.tried, self._measures, strict=True)
+        ]
+
+    def summary(self) -> str:
+        notes = [f"dropped {', '.join(self.dropped)}"] * bool(self.dropped)
+        notes += [f"loss {self.loss:.4f} ± {self.loss_error:.1g} of the variance of {self.output}"]
+        return "\n".join([*table(self.HEADER, self.cells()), *notes, *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = "output", "first", "first_error", "change", "fixed", "dropped", "loss", "loss_error"
+        return plain({name: getattr(self, name) for name in names} | self._common())
+
+
+@brief_jit
+def _points(blocks: tuple[Block, ...], key: Array, length: int) -> list[Tails]:
+    sizes = jnp.asarray(replicate_sizes(NUM_REPLICATES * length))
+    points = Points.create(blocks, "sobol", key, sizes, length=length).chunk(jnp.uint32(0), length)
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1), points)
+
+
+@brief_jit
+def _run(vertices: Sequence[Vertex], points: list[Tails], held: Any, calm: Any) -> Values:
+    """All values, and each node's own position. `held` is NaN for a node that is not fixed."""
+
+    def one(point: list[Tails]) -> Values:
+        values = {}
+        for k, own in enumerate(split_point(vertices, point)):
+            own = [Tails(*(jnp.where(calm[k], 0.5, p) for p in (x.lower, x.upper))) for x in own]
+            for name, x in vertices[k].realize(values, own).items():
+                values[name] = jnp.where(jnp.isnan(held[name]), x, held[name])
+            if len(own) == 1 and not own[0].lower.shape:
+                values[vertices[k].name + _AUXILIARY] = own[0].lower
+        return values
+
+    return jax.vmap(one, -1)(points)
+
+
+def _centre(vertex: Vertex, column: np.ndarray) -> np.ndarray:
+    """The mean, or the most frequent value of a node that takes few."""
+    values, counts = np.unique(column, axis=0, return_counts=True)
+    is_discrete = vertex.is_discrete or len(values) <= 16
+    return np.asarray(values[counts.argmax()] if is_discrete else column.mean(0))
+
+
+def _smaller(network: Network, output: str, fixed: dict[str, Any]) -> Network:
+    specs = []
+    for vertex in lineage(network.vertices, [output], stop=fixed):
+        if vertex.name in fixed:
+            value = fixed[vertex.name]
+            kind = vertex.form.types
+            source = _Whole(value) if kind == "i" else Fixed(value == 1 if kind == "b" else value)
+            specs.append(Spec(vertex.names, source))
+        elif vertex.name + _AUXILIARY in fixed:
+            parents = tuple((name, name) for name in vertex.parent_names)
+            specs.append(Spec(vertex.names, Median(vertex), parents))
+        else:
+            specs.append(vertex.spec)
+    return network_from(specs)
+
+
+class _Whole(Fixed):
+    """A fixed state, which its children may still index with."""
+
+    @property
+    def is_integer(self) -> bool:
+        return True
+
+    __repr__ = Fixed.__repr__
+
+
+def reduce(
+    network: Network,
+    output: str,
+    key: Array,
+    threshold: float,
+    measure: str,
+    num_samples: int,
+    progress: bool | None,
+) -> Reduction:
+    check_key(key)
+    check_choice("measure", measure, ("total", "first"))
+    count, vertices = check_count("num_samples", num_samples, 2**22, least=256), network.vertices
+    if not isinstance(threshold, float | int) or not 0 < threshold < 1:
+        raise UQError(f"threshold must lie between 0 and 1, such as 0.01, but got {threshold!r}.")
+    refuse_intervals(vertices, "A reduction")
+    shapes = dict(zip(network.names, network.shapes, strict=True))
+    if shapes[output] or not network.blocks:
+        raise UQError(f"{output} must be one number that varies. Add a node that sums it up.")
+    length = 1 << (-(-count // NUM_REPLICATES) - 1).bit_length()
+    points, count, runs = _points(network.blocks, key, length), NUM_REPLICATES * length, []
+
+    def run(fixed: dict[str, Any]) -> dict[str, np.ndarray]:
+        held = {n: np.full(shape, fixed.get(n, np.nan), float) for n, shape in shapes.items()}
+        calm = np.array([vertex.name + _AUXILIARY in fixed for vertex in vertices])
+        runs.append(count)
+        with host_errors():
+            found = {n: np.asarray(x, float) for n, x in _run(vertices, points, held, calm).items()}
+        return found
+
+    base = run({})
+    check_valid(vertices, base)
+    if not (variance := base[output].var()) > 0:
+        raise UQError(f"{output} does not vary, so its variance has no shares.")
+
+    def squares(fixed: dict[str, Any]) -> np.ndarray:
+        return (run(fixed)[output] - base[output]) ** 2 / variance
+
+    fixed, measures, needed = {}, {}, {output}
+
+    def is_weak(name: str, value: Any) -> bool:
+        change = squares({name: value}).mean()
+        first, error = change, np.nan  # An array, or several coordinates, cannot be binned.
+        if name in base and base[name].ndim == 1:
+            bins = make_bins(base[name][None], min(round(count ** (1 / 3)), 48))
+            first, error = first_order(bins, base[output] - base[output].mean())["first"]
+        measures[name] = first, error, change
+        if first < threshold and (measure == "first" or change < threshold):
+            fixed[name] = value
+        return name in fixed
+
+    with Progress("reduce", len(vertices), progress, "nodes") as bar:
+        for done, vertex in enumerate(reversed(vertices)):
+            name = vertex.name
+            if needed.isdisjoint(vertex.names):
+                continue
+            is_free = len(vertex.names) == 1 and np.ptp(base[name], axis=0).any()
+            if is_free and name != output and is_weak(name, _centre(vertex, base[name])):
+                continue
+            if is_free and vertex.parents and vertex.form.blocks:
+                is_weak(name + _AUXILIARY, np.asarray(0.5))
+            needed.update(vertex.parent_names)
+            bar.update(done + 1)
+    lost, smaller = squares(fixed), _smaller(network, output, fixed)
+    is_poor = not lost.mean() <= max(_MAX_LOSS, threshold)
+    result = Reduction(
+        np.asarray(is_poor * int(Status.POOR_APPROXIMATION), np.int32),  # pyright: ignore
+        Cost(np.array(runs), np.zeros(1, int)),  # pyright: ignore
+        smaller,
+        output,
+        tuple(measures),
+        tuple(name for name in network.names if name not in smaller.names),
+        np.array(list(measures.values()), float).reshape(-1, 3),
+        fixed,
+        lost.mean(),
+        lost.std() / np.sqrt(count),
+    )
+    for text in result.warnings:
+        warn(text)
+    return result

@@ -1,0 +1,312 @@
+"""One node of a network: what defines it, and what tracing it once has shown."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import ModelError, UQError, suggest
+from .._tracing import is_concrete
+from ..distributions import (
+    Bernoulli,
+    Block,
+    Categorical,
+    Distribution,
+    Empirical,
+    Integer,
+    Normal,
+    Uncertain,
+    realize_each,
+    replace_unknowns,
+    unknowns_in,
+)
+from ..engine._probe import _untraceable, needed_integers
+from ..inputs import Belief, Fixed, Part
+from ..models import Model
+from ..numerics import Tails, as_float, default_float
+
+MAX_STATES = 4096
+Values = dict[str, Array]
+
+
+class Spec(NamedTuple):
+    """A definition. `parents` pairs each argument of a model with the node that it takes."""
+
+    names: tuple[str, ...]
+    source: Any
+    parents: tuple[tuple[str, str], ...] = ()
+    keys: tuple[str, ...] = ()
+    """The entries to take, if the model returns a dict; or a quantity's own names."""
+
+    def renamed(self, new: Mapping[str, str]) -> "Spec":
+        parents = tuple((argument, new.get(name, name)) for argument, name in self.parents)
+        names = tuple(new.get(name, name) for name in self.names)
+        return Spec(names, self.source, parents, self.keys or self.names)
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """What is the same about a node at every point.
+
+    Attributes:
+        blocks: those of its distribution, and then those that its model brings along.
+        num_drawn: how many of the blocks are of the first sort.
+        types: of each value: "f" for a float, "i" for a whole number, "b" for true or false.
+        casts: likewise, for each argument as the model receives it.
+        states: all possible values, if they are few and known.
+    """
+
+    blocks: tuple[Block, ...]
+    num_drawn: int
+    shapes: tuple[tuple[int, ...], ...]
+    types: str
+    casts: str
+    has_density: bool
+    has_atoms: bool
+    is_normal: bool
+    states: tuple[float, ...] | None
+
+
+def _unwrapped(quantity: Any) -> Any:
+    while isinstance(quantity, Belief):
+        quantity = quantity.about
+    return quantity
+
+
+def _cast(value: Array, kind: str) -> Array:
+    return value if kind == "f" else value.astype(int) if kind == "i" else value == 1
+
+
+class Vertex(eqx.Module):
+    """Values travel between nodes as floats, so that NaN can mark an invalid one."""
+
+    source: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+    parents: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    keys: tuple[str, ...] = eqx.field(static=True)
+    form: Form = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return self.names[0]
+
+    @property
+    def spec(self) -> Spec:
+        return Spec(self.names, self.source, self.parents, self.keys)
+
+    @property
+    def parent_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for _, name in self.parents))
+
+    @property
+    def is_random(self) -> bool:
+        """Whether it has a distribution, and is not just computed."""
+        return self.form.num_drawn > 0
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.form.has_atoms or self.form.types.strip("f") != ""
+
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        """The names of its states, if they have any."""
+        return getattr(self.source, "labels", None) if isinstance(self.source, Model) else None
+
+    @property
+    def kind(self) -> str:
+        if not self.is_random:
+            return "deterministic" if self.parents else "fixed"
+        return "discrete" if self.form.has_atoms else "continuous"
+
+    def quantity(self, values: Mapping[str, Array], point: Sequence[Tails]) -> Any:
+        """The distribution or the value, given the parents."""
+        own = point[self.form.num_drawn :]
+        return _call(self.spec, self.form.casts, values, own)
+
+    def law(self, values: Mapping[str, Array], point: Sequence[Tails]) -> Distribution:
+        """For a node with a density: its distribution, given its parents and its parameters."""
+        quantity = _unwrapped(self.quantity(values, point))
+        found = iter(realize_each(unknowns_in(quantity), point[1 : self.form.num_drawn]))
+        return replace_unknowns(quantity, lambda _: next(found))
+
+    def realize(self, values: Mapping[str, Array], point: Sequence[Tails]) -> Values:
+        if self.form.is_normal:
+            return {self.name: draw_normal(self.law(values, point), point[0].score)}
+        found = self.quantity(values, point)
+        if isinstance(found, Uncertain):
+            found = found.realize(point[: self.form.num_drawn])
+            found = [found] if len(self.names) == 1 else found
+        return {name: as_float(x) for name, x in zip(self.names, found, strict=True)}
+
+
+def normal_parameters(law: Any) -> tuple[Array, Array]:
+    """The mean, and the sd or NaN. Unlike a quantile, these are visibly affine in the parents."""
+    mean, sd = law.own_values().values()
+    return mean, jnp.where(sd > 0, sd, jnp.nan)
+
+
+def draw_normal(law: Any, score: Array) -> Array:
+    mean, sd = normal_parameters(law)
+    return mean + sd * score
+
+
+def _call(spec: Spec, casts: str, values: Mapping[str, Array], own: Sequence[Tails]) -> Any:
+    """Something uncertain, or a list with a value for each name."""
+    model = spec.source
+    if not isinstance(model, Model):
+        return model
+    pairs = zip(spec.parents, casts, strict=True)
+    taken = {argument: _cast(values[name], kind) for (argument, name), kind in pairs}
+    extra = model.own_inputs
+    taken |= dict(zip(extra, realize_each(list(extra.values()), own), strict=True))
+    output = model.evaluate(taken, jnp.asarray(True))
+    if isinstance(output, Mapping):
+        wanted = spec.keys or spec.names
+        for key in wanted:
+            if key not in output and len(output) + len(wanted) > 2:
+                raise UQError(
+                    f"its dict has no entry {key!r}. {suggest(key, output)} Name the node after "
+                    'an entry, or after several, as in Network({("u", "v"): model}).'
+                )
+        found = [output[key] for key in wanted] if len(output) > 1 else list(output.values())
+    else:
+        found = [output]
+    if len(found) == 1 and isinstance(found[0], Uncertain):
+        return found[0]
+    try:
+        arrays = [jnp.asarray(x) for x in found]
+    except (TypeError, ValueError):
+        arrays = []
+    if len(arrays) != len(spec.names):
+        raise UQError(
+            "it must return a jaxuq distribution, a number, an array or a dict of numbers, but "
+            f"returned {output!r:.80}."
+        )
+    return arrays
+
+
+def _states(law: Any) -> tuple[float, ...] | None:
+    if not isinstance(law, Distribution) or law.value_shape:
+        return None
+    found: Any = None
+    if isinstance(law, Bernoulli):
+        found = [0, 1]
+    elif isinstance(law, Categorical | Empirical) and is_concrete(law.values):
+        found = np.unique(law.values)
+    elif isinstance(law, Integer) and is_concrete(law) and not unknowns_in(law):
+        found = range(int(law.parameters["low"]), int(law.parameters["high"]) + 1)
+    return tuple(map(float, found)) if found is not None and len(found) <= MAX_STATES else None
+
+
+def _form(spec: Spec, found: Any, casts: str, own: tuple[Block, ...]) -> Form:
+    label = "+".join(spec.names)
+    own = tuple(dataclasses.replace(block, input=label) for block in own)
+    if not isinstance(found, Uncertain):
+        kinds = (x.dtype.kind.replace("u", "i") for x in found)
+        shapes = tuple(x.shape for x in found)
+        return Form(own, 0, shapes, "".join(kinds), casts, False, False, False, None)
+    new = dict(zip(spec.keys or spec.names, spec.names, strict=True))
+    part, law, several = Part(tuple(new), found), _unwrapped(found), len(spec.names) > 1
+    drawn = tuple(
+        dataclasses.replace(b, input="+".join(new.get(n, n) for n in b.input.split("+")))
+        for b in part.blocks
+    )
+    types = "".join("i" if name in part.integer_names else "f" for name in new)
+    if isinstance(found, Fixed) and found.value.dtype == bool:
+        types = "b"
+    shapes = getattr(law, "shapes", None) if several else None
+    shapes = shapes or (found.value_shape[several:],) * len(new)
+    has_density = isinstance(law, Distribution) and not several
+    has_atoms = bool(getattr(law, "has_atoms", False)) or "i" in types
+    flags = has_density, has_atoms, has_density and type(law) is Normal
+    return Form(drawn + own, len(drawn), shapes, types, casts, *flags, _states(law))
+
+
+def make_vertex(spec: Spec, earlier: Iterable[Vertex]) -> Vertex:
+    """Trace the definition, given the nodes that come before it."""
+    if not isinstance(spec.source, Model):
+        form = _form(spec, spec.source, "", ())
+        return Vertex(spec.source, spec.names, (), spec.keys, form)
+    known = {
+        name: (shape, kind)
+        for vertex in earlier
+        for name, shape, kind in zip(
+            vertex.names, vertex.form.shapes, vertex.form.types, strict=True
+        )
+    }
+    own = tuple(block for extra in spec.source.own_inputs.values() for block in extra.blocks)
+    shapes = {
+        name: jax.ShapeDtypeStruct(known[name][0], default_float()) for _, name in spec.parents
+    }
+    forms = []
+
+    def trace(integers: tuple[str, ...]) -> None:
+        casts = "".join(
+            "b" if known[name][1] == "b" else "i" if argument in integers else "f"
+            for argument, name in spec.parents
+        )
+
+        def call(values: Values) -> None:
+            point = [Tails.below(jnp.full(block.shape, 0.5)) for block in own]
+            forms.append(_form(spec, _call(spec, casts, values, point), casts, own))
+
+        jax.eval_shape(call, shapes)
+
+    whole = {a: np.zeros((), int) for a, name in spec.parents if known[name][1] == "i"}
+    try:
+        trace(needed_integers(trace, whole))
+    except jax.errors.JAXTypeError as error:
+        remedy = " To look a value up, index a jax.numpy array." * bool(whole)
+        raise ModelError(f"Node {spec.names[0]!r}: {_untraceable(error)}{remedy}") from error
+    except UQError as error:
+        raise type(error)(f"Node {spec.names[0]!r}: {error}") from None
+    return Vertex(spec.source, spec.names, spec.parents, spec.keys, forms[-1])
+
+
+def lineage(
+    vertices: Sequence[Vertex], names: Iterable[str], *, stop: Iterable[str] = ()
+) -> list[Vertex]:
+    """These nodes and their ancestors, in order. Nothing is followed upward from `stop`."""
+    wanted, stop, found = set(names), set(stop), []
+    for vertex in reversed(vertices):
+        if not wanted.isdisjoint(vertex.names):
+            found.append(vertex)
+            wanted.update(() if stop.issuperset(vertex.names) else vertex.parent_names)
+    return found[::-1]
+
+
+def offspring(vertices: Sequence[Vertex], names: Iterable[str]) -> set[str]:
+    """These nodes and their descendants."""
+    found = set(names)
+    for vertex in vertices:
+        if not found.isdisjoint((*vertex.names, *vertex.parent_names)):
+            found.update(vertex.names)
+    return found
+
+
+def names_of(vertices: Iterable[Vertex]) -> tuple[str, ...]:
+    return tuple(name for vertex in vertices for name in vertex.names)
+
+
+def shapes_of(vertices: Iterable[Vertex]) -> dict[str, tuple[int, ...]]:
+    return {n: shape for v in vertices for n, shape in zip(v.names, v.form.shapes, strict=True)}
+
+
+def split_point(vertices: Sequence[Vertex], point: Sequence[Any]) -> list[Sequence[Any]]:
+    ends = itertools.accumulate((len(vertex.form.blocks) for vertex in vertices), initial=0)
+    return [point[start:stop] for start, stop in itertools.pairwise(ends)]
+
+
+def forward(vertices: Sequence[Vertex], point: Sequence[Tails], given: Values) -> Values:
+    """Every node's value at one point of the cube. Those that are `given` keep theirs."""
+    values = dict(given)
+    for vertex, own in zip(vertices, split_point(vertices, point), strict=True):
+        if not all(name in given for name in vertex.names):
+            values = vertex.realize(values, own) | values
+    return values

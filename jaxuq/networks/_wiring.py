@@ -1,0 +1,166 @@
+"""From definitions by name to nodes in order: parents, cycles, and networks inside networks."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+from .._errors import UQError, suggest
+from ..distributions import Uncertain, is_foreign_distribution
+from ..inputs import Inputs
+from ..models import Model, as_model
+from ._vertex import Spec, Vertex, make_vertex, names_of
+
+
+class Node:
+    """A function, model or network as a node, with its arguments tied to nodes of other names.
+
+    `Node(surrogate, x="load")` passes the node "load" as the surrogate's `x`. For a network, the
+    keywords name its roots, and `output` is the inner node whose value the new node takes. For a
+    model that returns a dict, `output` is the entry.
+    """
+
+    def __init__(self, definition: Any, /, *, output: str | None = None, **parents: str) -> None:
+        for argument, name in parents.items():
+            if not isinstance(name, str):
+                raise UQError(f"Node's {argument} must be the name of a node, but got {name!r}.")
+        self.definition, self.output, self.parents = definition, output, parents
+
+
+def _inner_specs(name: str, node: Node, outer: Collection[str]) -> Iterator[Spec]:
+    """A root that has an outer node's name is that node. The rest become "name.inner"."""
+    inner = node.definition
+    output = node.output or (name if name in inner.names else None)
+    if output is None and len(inner.leaves) != 1:
+        raise UQError(
+            f"its network ends in {', '.join(inner.leaves)}. Say which gives the value, as in "
+            f"Node(network, output={inner.leaves[0]!r})."
+        )
+    output = output or inner.leaves[0]
+    for word, choices, what in [(output, inner.names, "node")] + [
+        (root, inner.roots, "root") for root in node.parents
+    ]:
+        if word not in choices:
+            raise UQError(f"its network has no {what} {word!r}. {suggest(word, choices)}")
+    tied = {root: root for root in inner.roots if root in outer and root not in (name, output)}
+    tied |= node.parents
+    new = {own: f"{name}.{own}" for own in inner.names} | {output: name} | tied
+    for vertex in inner.vertices:
+        shared = [own for own in vertex.names if own in tied]
+        if shared and len(shared) < len(vertex.names):
+            raise UQError(f"{', '.join(vertex.names)} depend on each other, so share all or none.")
+        if not shared:
+            yield vertex.spec.renamed(new)
+
+
+def _model_spec(names: tuple[str, ...], node: Node, known: Collection[str]) -> Spec:
+    model = as_model(node.definition)
+    required, optional, takes_any = model.arguments
+    for argument in node.parents:
+        if argument not in (*required, *optional) and not takes_any:
+            hint = suggest(argument, (*required, *optional))
+            raise UQError(f"it takes no argument {argument!r}. {hint}")
+    if takes_any and not required and not node.parents:
+        raise UQError('its arguments have no names. Name them, as in Node(function, x="x").')
+    taken = (*required, *(name for name in optional if name in known and name not in names))
+    parents = {name: name for name in taken} | node.parents
+    return Spec(names, model, tuple(parents.items()), (node.output,) if node.output else ())
+
+
+def read_specs(entries: Mapping[Any, Any], others: Collection[str] = ()) -> list[Spec]:
+    """`others` are further nodes that the entries may take."""
+    keys = [key if isinstance(key, tuple) else (key,) for key in entries]
+    for names in keys:
+        if not names or not all(isinstance(n, str) and n and "+" not in n for n in names):
+            raise UQError(f"A node's name must be text without a +, but got {names!r}.")
+    known, specs = {name for names in keys for name in names} | set(others), []
+    for names, entry in zip(keys, entries.values(), strict=True):
+        node = entry if isinstance(entry, Node) else Node(entry)
+        own = node.definition
+        is_quantity = isinstance(own, Uncertain | type) or is_foreign_distribution(own)
+        try:
+            if hasattr(own, "vertices"):
+                specs += _inner_specs(names[0], node, known)
+            elif isinstance(own, Model) or (callable(own) and not is_quantity):
+                specs.append(_model_spec(names, node, known))
+            elif node.parents or node.output:
+                raise UQError("only a function, a model or a network has parents to tie.")
+            else:
+                specs.append(Spec(names, Inputs({names: own}).parts[0].quantity))
+        except UQError as error:
+            cause = str(error).removeprefix(f"Input {names!r}: ")
+            raise type(error)(f"Node {'+'.join(names)!r}: {cause}") from None
+    return specs
+
+
+def specs_from(first: Any, named: Mapping[str, Any], others: Collection[str] = ()) -> list[Spec]:
+    """From the arguments of `Network`, the first of which may be a network, inputs or a mapping."""
+    if hasattr(first, "vertices"):
+        ready = [vertex.spec for vertex in first.vertices]
+    elif isinstance(first, Inputs | Uncertain) and hasattr(first, "items"):
+        ready = [Spec(part.names, part.quantity) for part in Inputs(first).parts]  # pyright: ignore
+    elif first is None or isinstance(first, Mapping):
+        for name in named.keys() & (first or {}).keys():
+            raise UQError(f"Node {name!r} is given twice. To change one, use .replace().")
+        ready, named = [], {**(first or {}), **named}
+    else:
+        raise UQError(f"Nodes need names, as in Network(a=Normal(0, 1)), but got {first!r}.")
+    return ready + read_specs(named, {*others, *(name for spec in ready for name in spec.names)})
+
+
+def in_order(specs: Sequence[Spec]) -> list[Spec]:
+    """Parents first, and otherwise as given."""
+    counts = Counter(name for spec in specs for name in spec.names)
+    for name in (name for name, count in counts.items() if count > 1):
+        raise UQError(f"Node {name!r} is given twice. To change one, use .replace().")
+    place = {name: k for k, spec in enumerate(specs) for name in spec.names}
+    for spec in specs:
+        for name in (name for _, name in spec.parents if name not in place):
+            raise UQError(
+                f"Node {spec.names[0]!r} needs the parent {name!r}, but there is no such node. "
+                f"{suggest(name, place)}"
+            )
+    arcs = [(place[name], k) for k, spec in enumerate(specs) for _, name in spec.parents]
+    if all(parent < child for parent, child in arcs):
+        return list(specs)
+    import networkx as nx
+
+    graph = nx.DiGraph(arcs)
+    graph.add_nodes_from(range(len(specs)))
+    if not nx.is_directed_acyclic_graph(graph):
+        ring = [specs[arc[0]].names[0] for arc in nx.find_cycle(graph)]
+        ring = ring[ring.index(min(ring)) :] + ring[: ring.index(min(ring))]
+        raise UQError(
+            f"The network has a cycle: {' -> '.join([*ring, ring[0]])}. Remove one of these arcs. "
+            "For feedback use Coupled, and for change over time use DynamicNetwork."
+        )
+    return [specs[k] for k in nx.lexicographical_topological_sort(graph)]
+
+
+def build(
+    specs: Sequence[Spec], typical: Callable[[Sequence[Vertex], Spec], Any] | None = None
+) -> tuple[Vertex, ...]:
+    """`typical` gives columns of a node's arguments, for a model that wants to see them first."""
+    if not specs:
+        raise UQError("A network needs at least one node, as in Network(a=Normal(0, 1)).")
+    vertices: list[Vertex] = []
+    for spec in in_order(specs):
+        model = spec.source
+        if typical and isinstance(model, Model) and type(model).prepare is not Model.prepare:
+            sample = typical(vertices, spec)
+            spec = spec._replace(source=model.prepare(sample)) if sample else spec
+        vertices.append(make_vertex(spec, vertices))
+    return tuple(vertices)
+
+
+def check_node(name: Any, vertices: Sequence[Vertex], what: str) -> Vertex:
+    for vertex in vertices:
+        if name in vertex.names:
+            return vertex
+    raise UQError(f"{what}: there is no node {name!r}. {suggest(name, names_of(vertices))}")
+
+
+def as_names(names: Any, what: str) -> tuple[str, ...]:
+    found = (names,) if isinstance(names, str) else names
+    if not isinstance(found, Collection) or not all(isinstance(name, str) for name in found):
+        raise UQError(f"{what} must be a list of names, but got {names!r}.")
+    return tuple(dict.fromkeys(found))

@@ -1,0 +1,114 @@
+"""The exact posterior where the evidence is linear in normal coordinates."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._compiling import brief_jit
+from ..._errors import UQError
+from ...numerics import as_float, epsilon
+from .._affine import AFFINE, degrees
+from .._vertex import lineage
+from ._posterior import Found
+from ._target import Target
+from ._terms import Terms, walk
+
+MAX_COORDINATES = 2048
+IMPOSSIBLE = "The evidence is impossible in this network. Check it, and the nodes that lead to it."
+
+
+def _parts(target: Target, names: tuple[str, ...], flat: Array) -> tuple[list[Terms], Any]:
+    """The terms of the top and of each group, and these nodes' values. `flat` ends with the rest."""
+    scores = target.layout.unpack(flat) | target.rest.unpack(flat[target.size :])
+    needed = lineage(target.vertices, (*target.above, *names))
+    values, top = walk(needed, {}, scores, target.case, {})
+    terms = [top]
+    for group, rows in zip(target.groups, target.locals(flat), strict=True):
+
+        def one(row: Array, case: Any, group: Any = group) -> Terms:
+            return target.case_terms(group, values, scores, row, case, {})
+
+        terms.append(jax.vmap(one)(rows, group.case))
+    return terms, {name: values[name] for name in names}
+
+
+def affine_nodes(target: Target, names: tuple[str, ...]) -> tuple[str, ...] | None:
+    """Those of `names` that are normal given the evidence; None if the posterior is not normal."""
+    size = target.size + target.rest.size
+    if size > MAX_COORDINATES or any(own.summed.names for own in (target, *target.groups)):
+        return None
+
+    def parts(active: Array, rest: Array) -> Any:
+        return _parts(target, names, jnp.concatenate([active, rest]))
+
+    shapes = (
+        jax.ShapeDtypeStruct((n,), as_float(0).dtype) for n in (target.size, target.rest.size)
+    )
+    terms, values = degrees(lambda both: parts(*both), tuple(shapes))
+    for own in terms:
+        linear = [*(gap.residual for gap in own.gaps), *own.misses.values()]
+        constant = [*(gap.sd for gap in own.gaps), *own.logs]
+        if own.excesses or any(constant) or max(linear, default=0) > AFFINE:
+            return None
+    return tuple(name for name in names if values[name] <= AFFINE)
+
+
+def _joined(arrays: Any) -> Array:
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(x) for x in arrays)])
+
+
+@brief_jit
+def _linearized(target: Target, names: tuple[str, ...]) -> Any:
+    def flat(position: Array) -> Any:
+        terms, values = _parts(target, names, position)
+        gaps = [gap for own in terms for gap in own.gaps]
+        cases = [target.case, *(group.case for group in target.groups)]
+        pairs = zip(terms, cases, strict=True)
+        exact = [x * case[name].scale for own, case in pairs for name, x in own.misses.items()]
+        linear = (
+            _joined([*(gap.residual for gap in gaps), *exact]),
+            _joined(values[n] for n in names),
+        )
+        logs = _joined(log for own in terms for log in own.logs)
+        return linear, (linear, _joined(g.sd for g in gaps), _joined(g.counts for g in gaps), logs)
+
+    return jax.jacfwd(flat, has_aux=True)(jnp.zeros(target.size + target.rest.size))
+
+
+def solve_gaussian(
+    target: Target, names: tuple[str, ...], generator: np.random.Generator, count: int
+) -> tuple[np.ndarray, Found]:
+    """Draws of all coordinates, and the exact moments of the nodes in `names`.
+
+    Readings are taken one at a time, on a square root of the covariance (Potter's form), so that
+    one with no noise at all needs no special case.
+    """
+    found = jax.tree.map(lambda x: np.asarray(x, float), _linearized(target, names))
+    (slopes, loadings), ((residuals, centres), sds, counts, logs) = found
+    log_evidence = logs.sum()
+    if not np.isfinite(slopes.sum() + residuals.sum() + sds.sum() + log_evidence):
+        raise UQError(IMPOSSIBLE)
+    # Equal readings count as one that is more precise.
+    log_evidence += ((1 - counts) * np.log(2 * math.pi * sds**2) - np.log(counts)).sum() / 2
+    noises = np.pad(sds / np.sqrt(counts), (0, len(residuals) - len(sds)))
+    mean, factor = np.zeros(target.size), np.eye(target.size)
+    for slope, residual, noise in zip(slopes[:, : target.size], residuals, noises, strict=True):
+        row, surprise, reach = slope @ factor, -(residual + slope @ mean), np.linalg.norm(slope)
+        spread = math.hypot(np.linalg.norm(row), noise)
+        if noise == 0 and spread <= 100 * epsilon() * reach:
+            if abs(surprise) > 1000 * epsilon() * (reach + abs(residual)):
+                raise UQError(IMPOSSIBLE)
+            continue
+        gain = factor @ row / spread
+        mean = mean + gain * surprise / spread
+        factor = factor - np.outer(gain, row / (spread + noise))
+        log_evidence -= (surprise / spread) ** 2 / 2 + math.log(spread * math.sqrt(2 * math.pi))
+    active, rest = loadings[:, : target.size], loadings[:, target.size :]
+    draws = generator.normal(size=(count, slopes.shape[1]))
+    draws[:, : target.size] = mean + draws[:, : target.size] @ factor.T
+    normal = names, centres + active @ mean, np.hstack([active @ factor, rest])
+    return draws, Found("exact", {}, (log_evidence, 0.0), 1, normal=normal)

@@ -1,0 +1,121 @@
+"""Choosing a method for a network and its evidence, and running it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jax import Array
+
+from ..._errors import UQError, check_choice, check_count, warn
+from ..._host import host_errors
+from ..._tracing import check_key, is_eager
+from ...inference import generator_of
+from ...models import Model
+from .._drawing import check_valid, refuse_intervals
+from .._vertex import Vertex, lineage
+from ._discrete import solve_discrete
+from ._evidence import read_evidence, sort_evidence
+from ._gaussian import affine_nodes, solve_gaussian
+from ._pins import pinned, with_scales
+from ._posterior import Found, NetworkPosterior, assemble
+from ._sampling import Sizes, by_nuts, by_smc, report
+from ._target import Target, make_target
+
+_MAX_SMC_COORDINATES = 12
+
+
+def _roughness(target: Target, has_constraints: bool) -> str:
+    """Why a gradient cannot guide the sampler, as a clause; empty if it can."""
+    if has_constraints:
+        return "a computed node has an exact value or an interval"
+    layouts = target.layout, *(group.layout for group in target.groups)
+    slots = {slot for layout in layouts for slot in layout.slots}
+    leading = (*target.above, *(name for group in target.groups for name in group.names))
+    for vertex in target.some(leading):
+        if isinstance(vertex.source, Model) and not vertex.source.is_differentiable:
+            return f"{vertex.name} has no derivative"
+        for k, block in enumerate(vertex.form.blocks):
+            jumps = block.picks_draw or block.source == "family" or vertex.form.has_atoms
+            if (vertex.name, k) in slots and jumps:
+                return f"{vertex.name} takes too many separate values to sum over"
+    return ""
+
+
+def _solve(
+    vertices: Sequence[Vertex],
+    evidence: Any,
+    names: tuple[str, ...],
+    key: Array,
+    method: str,
+    sizes: Sizes,
+    progress: bool | None,
+) -> Found:
+    count, generator = sizes[0] * sizes[1], generator_of(key)
+    if method in ("auto", "exact"):
+        found = solve_discrete(vertices, evidence, key, generator, count)
+        if found is not None and (found.tables or {}).keys() & set(names):
+            return found
+        target = make_target(vertices, evidence)
+        if (normal := affine_nodes(target, names)) is not None:
+            draws, found = solve_gaussian(target, normal, generator, count)
+            values = report(target, draws[:, : target.size], generator, draws[:, target.size :])[0]
+            return found._replace(values=values)
+        if found is not None:
+            return found
+        if method == "exact":
+            raise UQError(
+                "There is no exact method here: the nodes that lead to the evidence are neither "
+                "all discrete with tables of modest size, nor linear and normal. Use "
+                'method="auto".'
+            )
+    scaled, thin = with_scales(vertices, evidence)
+    target = make_target(vertices, scaled)
+    target = pinned(target, thin) if thin else target
+    roughness = _roughness(target, scaled is not evidence)
+    if method == "nuts" and roughness:
+        raise UQError(f'NUTS needs a smooth posterior, but {roughness}. Use method="smc".')
+    if method == "auto":
+        method = "smc" if roughness or target.size <= _MAX_SMC_COORDINATES else "nuts"
+    return (by_smc if method == "smc" else by_nuts)(target, key, sizes, progress)
+
+
+def infer(
+    vertices: Sequence[Vertex],
+    given: Any,
+    key: Array,
+    noise: Mapping[str, Any],
+    shared: Sequence[str],
+    after: NetworkPosterior | None,
+    method: str,
+    sizes: Sizes,
+    progress: bool | None,
+) -> NetworkPosterior:
+    check_key(key)
+    check_choice("method", method, ("auto", "exact", "smc", "nuts"))
+    if not is_eager():
+        raise UQError("infer runs on the host. Call it outside jit, vmap and grad.")
+    if after is not None and not isinstance(after, NetworkPosterior):
+        raise UQError(f"after must be what infer gave, but got a {type(after).__name__}.")
+    counts = (
+        check_count("num_chains", sizes[0], 1024),
+        check_count("num_draws", sizes[1], 2**22, least=16),
+        check_count("num_warmup", sizes[2], 2**22),
+    )
+    stated = read_evidence(
+        vertices, given, noise, shared, after.evidence if after is not None else None
+    )
+    evidence = sort_evidence(vertices, stated)
+    seen = {name for case in (evidence.top, *evidence.cases) for name in case}
+    vertices = lineage(vertices, (*evidence.common, *seen))
+    refuse_intervals(vertices, "Inference")
+    fixed = {name for v in vertices if v.kind == "fixed" and not v.form.blocks for name in v.names}
+    known = fixed | {name for name, own in evidence.top.items() if own.kind == "value"}
+    names = tuple(name for name in evidence.common if name not in known)
+    if not names:
+        raise UQError("Every node is known already, so there is nothing to infer.")
+    with host_errors():
+        found = _solve(vertices, evidence, names, key, method, counts, progress)
+    check_valid(vertices, found.values)
+    posterior = assemble(vertices, names, found, stated, counts[0])
+    for text in posterior.warnings:
+        warn(text)
+    return posterior

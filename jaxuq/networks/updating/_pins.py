@@ -1,0 +1,118 @@
+"""Evidence that a computed node has exactly some value, or lies in an interval.
+
+An exact value of a continuous function leaves a surface of no volume. One coordinate in which the
+function is monotone is therefore solved for, and the others are sampled.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._compiling import brief_jit
+from ..._errors import UQError
+from .._drawing import draw, is_costly
+from .._vertex import Vertex, lineage
+from ._evidence import Case, Sorted
+from ._target import REACH, Layout, Target
+
+_NUM_PROBES = 48
+_GRID = np.linspace(-REACH, REACH, 65)
+
+
+def _is_hard(vertex: Vertex, kind: str) -> bool:
+    return not vertex.form.has_density and (
+        kind == "within" or (kind == "value" and not vertex.is_random)
+    )
+
+
+def with_scales(vertices: Sequence[Vertex], evidence: Sorted) -> tuple[Sorted, set[str]]:
+    """Each constraint with its node's spread; and the nodes whose known value has no probability."""
+    owners = {name: vertex for vertex in vertices for name in vertex.names}
+    cases = evidence.top, *evidence.cases
+    hard = {n for case in cases for n, own in case.items() if _is_hard(owners[n], own.kind)}
+    if not hard:
+        return evidence, set()
+    needed = lineage(vertices, hard)
+    probes = draw(needed, jax.random.key(0), 16 if is_costly(needed) else 1024)
+    thin = set()
+
+    def scaled(case: Case) -> Case:
+        found = dict(case)
+        for name in (name for name, own in case.items() if _is_hard(owners[name], own.kind)):
+            column, own = probes[name].astype(float), case[name]
+            column = np.where(np.isfinite(column), column, np.nan)
+            spread = np.nanstd(column, 0)
+            found[name] = eqx.tree_at(lambda x: x.scale, own, np.where(spread > 0, spread, 1.0))
+            if own.kind == "value" and not owners[name].is_discrete:
+                is_hit = probes[name] == own.points[0].astype(probes[name].dtype)
+                is_atom = is_hit.reshape(len(column), -1).all(1).sum() > len(column) / 200
+                if not is_atom and len(np.unique(column, axis=0)) > len(column) / 8:
+                    thin.add(name)
+        return found
+
+    return Sorted(evidence.common, scaled(evidence.top), tuple(map(scaled, evidence.cases))), thin
+
+
+@brief_jit
+def _along(target: Target, name: str, positions: Any, rows: Any, places: Any) -> Array:
+    """The miss, shaped (coordinate, probe, grid), as each coordinate in turn runs over the grid."""
+
+    def at(place: Array, position: Array, row: Array, t: Array) -> Array:
+        scores = target.layout.unpack(position.at[place].set(t))
+        return target.miss(name, scores, target.summed.forced(row))
+
+    over_grid = jax.vmap(at, (None, None, None, 0))
+    over_probes = jax.vmap(over_grid, (None, 0, 0, None))
+    return jax.vmap(over_probes, (0, None, None, None))(places, positions, rows, jnp.asarray(_GRID))
+
+
+def _refusal(name: str, cause: str) -> UQError:
+    return UQError(
+        f"Evidence on {name!r}: an exact value of a computed node can be used only {cause}. Give "
+        f"the sd of the reading, as in noise={{{name!r}: 0.1}}, or an Interval."
+    )
+
+
+def pinned(target: Target, names: set[str]) -> Target:
+    """With a coordinate to solve for each of these nodes, which no earlier one depends on."""
+    generator, layout, used, pins = np.random.default_rng(0), target.layout, set(), []
+    starts = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in layout.shapes)])
+    blocks = {(v.name, k): (v, b) for v in target.vertices for k, b in enumerate(v.form.blocks)}
+    for name in (name for vertex in target.vertices for name in vertex.names if name in names):
+        ancestors = lineage(target.vertices, [name])
+        if name not in target.case or target.case[name].points.ndim > 1 or is_costly(ancestors):
+            raise _refusal(name, "for one number that all cases share and that takes no simulator")
+        # A jump downstream of the coordinate would hide from the slope.
+        jumpy = [v.name for v in ancestors if v.is_discrete and v.name not in target.summed.names]
+        barred = used | {v.name for v in lineage(ancestors, set(jumpy) - set(target.case))}
+        free = [
+            k
+            for k, slot in enumerate(layout.slots)
+            if slot[0] in {v.name for v in ancestors} - barred
+            if not layout.shapes[k] and not blocks[slot][1].picks_draw
+        ]
+        if not free:
+            raise _refusal(name, "if it has a continuous ancestor of its own")
+        positions = generator.normal(size=(_NUM_PROBES, layout.size))
+        rows = target.summed.rows[generator.integers(len(target.summed.rows), size=_NUM_PROBES)]
+        misses = np.asarray(_along(target, name, positions, rows, starts[free]), float)
+        with np.errstate(invalid="ignore"):
+            rises = np.diff(misses) / (1 + np.abs(misses[..., 1:]))
+        is_monotone = ((rises >= -1e-5).all(-1) | (rises <= 1e-5).all(-1)).all(-1)
+        # The coordinate that needs the least move leaves the smoothest density for the others.
+        crosses = misses[..., 1:] * misses[..., :-1] <= 0
+        moves = np.where(crosses, np.abs(_GRID[1:]), 2 * REACH).min(-1).mean(-1)
+        moves -= 1e-3 * np.tanh(np.abs(rises[..., len(_GRID) // 2]).mean(-1))
+        is_monotone &= (rises != 0).any((-2, -1))
+        if not is_monotone.any():
+            raise _refusal(name, "if it rises or falls steadily with one of its ancestors")
+        pins.append((name, layout.slots[free[np.argmin(np.where(is_monotone, moves, np.inf))]]))
+        used |= {vertex.name for vertex in ancestors}
+    kept = Layout.of(target.vertices, set(layout.slots) - {slot for _, slot in pins})
+    return dataclasses.replace(target, layout=kept, pins=tuple(pins))

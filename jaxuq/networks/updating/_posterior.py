@@ -1,0 +1,251 @@
+"""The posterior of a network."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from ..._errors import UQError, check_choice, check_level
+from ..._results import Cost, Status, plain, show, table
+from ...inference import Posterior, arrangement, by_name, effective_size, r_hat
+from ...inference._posterior import _MAX_R_HAT, _MIN_ESS
+from ...inputs import Joint
+from .._vertex import Vertex, shapes_of
+from ._evidence import Evidence
+
+_MAX_LISTED = 64
+
+
+class Found(NamedTuple):
+    """What a method gives.
+
+    Attributes:
+        values: columns of draws, chain after chain.
+        tables: the states and their probabilities, where those are better known than by counting.
+        normal: names, and the mean and a square root of the covariance of their values.
+        doubts: the variance of each mean that the draws do not show.
+    """
+
+    method: str
+    values: dict[str, Any]
+    log_evidence: tuple[float, float] | None
+    num_evaluations: int
+    divergences: Any = 0
+    tables: dict[str, tuple[np.ndarray, np.ndarray]] | None = None
+    normal: tuple[tuple[str, ...], np.ndarray, np.ndarray] | None = None
+    num_failed: int = 0
+    doubts: dict[str, Any] | None = None
+
+
+class NetworkPosterior(Posterior, Joint):
+    """What `Network.infer` gives. With an exact method, its draws are independent.
+
+    Attributes:
+        method: "exact", "smc" or "nuts".
+        evidence: all that it rests on, which `infer(..., after=)` takes up.
+    """
+
+    method: str = eqx.field(static=True)
+    evidence: Evidence
+    _is_whole: tuple[bool, ...] = eqx.field(static=True)
+    _state_names: tuple[tuple[str, ...] | None, ...] = eqx.field(static=True)
+    _tables: dict[str, Any]
+    _exact: Any
+    """The mean and the sd of each number; NaN where only the draws give them."""
+    _factor: Any
+    """A square root of the covariance, with a row of NaN for each number that is not normal."""
+    _log_evidence: Any
+
+    @property
+    def integer_flags(self) -> tuple[bool, ...]:
+        return self._is_whole
+
+    def _moments(self) -> tuple[Any, Any]:
+        mean, sd = np.where(np.isnan(self._exact), super()._moments(), self._exact)
+        return mean, sd
+
+    @property
+    def mean_error(self) -> dict[str, Any]:
+        """The standard error that finite chains leave in the mean; 0 where that is exact."""
+        errors = self._moments()[1] / np.sqrt(self._ess)
+        return self._by_name(
+            np.where(np.isnan(self._exact[0]) | (self.method != "exact"), errors, 0)
+        )
+
+    @property
+    def correlation(self) -> Any:
+        """The matrix, in the order of `labels`. It is NaN for a node that does not vary."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            unit = self._factor / np.linalg.norm(self._factor, axis=1, keepdims=True)
+            return np.where(np.isnan(unit @ unit.T), super().correlation, unit @ unit.T)
+
+    def _ends(self, level: float) -> Any:
+        from scipy.special import ndtri
+
+        check_level(level)
+        exact = self._exact[0] + ndtri([[0.5 - level / 2], [0.5 + level / 2]]) * self._exact[1]
+        return np.where(np.isnan(self._factor[:, 0]), super()._ends(level), exact)
+
+    @property
+    def probabilities(self) -> dict[str, dict[Any, float]]:
+        """For each discrete node, the probability of each state, by its value or its name."""
+        found = {}
+        for name, labels in zip(self.names, self._state_names, strict=True):
+            if name in self._tables:
+                states, shares = (x.tolist() for x in self._tables[name])
+                states = [int(x) if x.is_integer() else x for x in states]
+                keys = [labels[x] for x in states] if labels else states
+                found[name] = dict(zip(keys, shares, strict=True))
+        return found
+
+    def _evidence_part(self, index: int) -> float:
+        if self._log_evidence is None:
+            raise UQError('NUTS does not give the probability of the evidence. Use method="smc".')
+        return float(self._log_evidence[index])
+
+    @property
+    def log_evidence(self) -> float:
+        """The log probability, or density, of all the evidence."""
+        return self._evidence_part(0)
+
+    @property
+    def log_evidence_error(self) -> float:
+        return self._evidence_part(1)
+
+    def select(self, *names: str) -> "NetworkPosterior":
+        """The joint posterior of some of the nodes."""
+        for name in names or [None]:
+            check_choice("name", name, self.names)
+        places = self._by_name(np.arange(len(self.labels)))
+        own = np.concatenate([np.ravel(places[name]) for name in names])
+        which = [self.names.index(name) for name in names]
+        rows = self._draws[own].reshape(len(own), -1)
+        return NetworkPosterior(
+            self.status,
+            self.cost,
+            names,
+            tuple(self.shapes[k] for k in which),
+            self._draws[own],
+            rows[:, arrangement(rows)],
+            self._r_hat[own],
+            self._ess[own],
+            self._divergences,
+            self.method,
+            self.evidence,
+            tuple(self._is_whole[k] for k in which),
+            tuple(self._state_names[k] for k in which),
+            {name: own for name, own in self._tables.items() if name in names},
+            self._exact[:, own],
+            self._factor[own],
+            self._log_evidence,
+        )
+
+    def _own_warnings(self) -> Iterator[str]:
+        if self.method != "exact":
+            yield from super()._own_warnings()
+
+    def _run_warnings(self) -> Iterator[str]:
+        if self._has(Status.FAILED_EVALUATIONS):
+            yield (
+                "A node above the evidence is NaN for some values of its parents, which therefore "
+                "count as impossible. If they are not, mend that node."
+            )
+
+    def state_lines(self) -> list[str]:
+        return [
+            f"{name}: " + ", ".join(f"P({state}) = {show(p, 4)}" for state, p in own.items())
+            for name, own in self.probabilities.items()
+            if len(own) <= 8
+        ]
+
+    def summary(self) -> str:
+        width = 4 if self.method == "exact" else len(self.HEADER)
+        rows = [(name, *cells[:width]) for name, cells in self.cells().items()]
+        notes = self.state_lines()
+        if self._log_evidence is not None:
+            error = f" ± {self.log_evidence_error:.2g}" * (self.method != "exact")
+            notes.append(f"log evidence {self.log_evidence:.4f}{error}")
+        first, *others = self._footer()
+        last = self.method + f", {first}" * (self.method != "exact")
+        return "\n".join([*table(("", *self.HEADER[:width]), rows), *notes, last, *others])
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {"method": self.method, "labels": self.labels, "correlation": self.correlation}
+        own["probabilities"] = self.probabilities
+        if self._log_evidence is not None:
+            own["log_evidence"], own["log_evidence_error"] = self._log_evidence
+        return plain(own) | super().to_dict()
+
+
+def _tables(vertices: Sequence[Vertex], names: Sequence[str], found: Found) -> dict[str, Any]:
+    tables = {n: own for n, own in (found.tables or {}).items() if n in names and own[0].ndim == 1}
+    for vertex in (vertex for vertex in vertices if vertex.is_discrete):
+        for name, kind in zip(vertex.names, vertex.form.types, strict=True):
+            is_listed = (
+                name in names and name not in tables and (kind != "f" or not vertex.names[1:])
+            )
+            if is_listed and (column := found.values[name]).ndim == 1:
+                states = np.array(
+                    vertex.form.states or ([0, 1] if kind == "b" else np.unique(column)), float
+                )
+                if len(states) <= _MAX_LISTED:
+                    nearest = np.abs(column[:, None] - states).argmin(1)
+                    tables[name] = states, np.bincount(nearest, minlength=len(states)) / len(column)
+    return tables
+
+
+def assemble(
+    vertices: Sequence[Vertex],
+    names: tuple[str, ...],
+    found: Found,
+    evidence: Evidence,
+    num_chains: int,
+) -> NetworkPosterior:
+    shapes = tuple(shapes_of(vertices)[name] for name in names)
+    columns = [np.asarray(found.values[name], float) for name in names]
+    rows = np.concatenate([x.reshape(len(x), -1).T for x in columns])
+    draws, places = (
+        rows.reshape(len(rows), num_chains, -1),
+        by_name(names, shapes, np.arange(len(rows))),
+    )
+    ratios, sizes = np.ones(len(rows)), np.full(len(rows), float(rows.shape[1]))
+    for k in np.flatnonzero((rows != rows[:, :1]).any(1) & (found.method != "exact")):
+        ratios[k], sizes[k] = r_hat(draws[k]), effective_size(draws[k])
+        if found.doubts:
+            doubt = np.concatenate([np.ravel(found.doubts[name]) for name in names])[k]
+            sizes[k] /= 1 + sizes[k] * doubt / rows[k].var()
+    exact, factor = np.full((2, len(rows)), np.nan), np.full((len(rows), 1), np.nan)
+    for name, (states, shares) in (found.tables or {}).items():
+        if name in names:
+            mean = np.tensordot(shares, states, 1)
+            exact[:, places[name]] = mean, np.sqrt(np.tensordot(shares, (states - mean) ** 2, 1))
+    if found.normal is not None and found.normal[0]:
+        own = np.concatenate([np.ravel(places[name]) for name in found.normal[0]])
+        root = np.linalg.qr(np.pad(found.normal[2], ((0, 0), (0, 1))).T, mode="r").T
+        factor = np.full((len(rows), root.shape[1]), np.nan)
+        exact[:, own], factor[own] = (found.normal[1], np.linalg.norm(root, axis=1)), root
+    is_poor = np.any(found.divergences) or ratios.max() > _MAX_R_HAT or sizes.min() < _MIN_ESS
+    status = Status.NOT_CONVERGED * bool(is_poor and found.method != "exact")
+    status |= Status.FAILED_EVALUATIONS * (found.num_failed > 0)
+    kinds = {n: kind for v in vertices for n, kind in zip(v.names, v.form.types, strict=True)}
+    labels = {vertex.name: vertex.labels for vertex in vertices}
+    return NetworkPosterior(
+        np.asarray(int(status), np.int32),  # pyright: ignore[reportArgumentType]
+        Cost(np.array([found.num_evaluations]), np.array([found.num_failed])),  # pyright: ignore
+        names,
+        shapes,
+        draws,
+        rows[:, arrangement(rows)],
+        ratios,
+        sizes,
+        np.atleast_1d(found.divergences),
+        found.method,
+        evidence,
+        tuple(kinds[name] != "f" for name in names),
+        tuple(labels.get(name) for name in names),
+        _tables(vertices, names, found),
+        exact,
+        factor,
+        None if found.log_evidence is None else np.array(found.log_evidence, float),
+    )

@@ -1,0 +1,152 @@
+"""Sampling the posterior of a network by SMC or NUTS, and reading its nodes off the draws."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from ..._compiling import brief_jit, num_threads
+from ..._errors import UQError
+from ..._progress import Progress
+from ...inference import (
+    Batched,
+    Frame,
+    Tempered,
+    generator_of,
+    log_total,
+    on_device,
+    sample_nuts,
+    sample_smc,
+)
+from .._drawing import is_costly
+from ._posterior import Found
+from ._target import Target
+
+Sizes = tuple[int, int, int]
+"""The number of chains, and the draws and the warm-up of each."""
+
+_MAX_STRATA = 16
+_NUM_TRIALS = 256
+_UNREACHED = (
+    "The evidence is impossible in this network, or too rare for sampling to find. Check it and "
+    "the nodes that lead to it, or give noise= for its readings."
+)
+
+
+@brief_jit
+def _reports(target: Target, positions: Any, rests: Any, uniforms: Any) -> Any:
+    return jax.vmap(target.report)(positions, rests, uniforms)
+
+
+def _width(target: Target) -> int:
+    """The work of one evaluation, roughly in densities of single points."""
+
+    def readings(case: Any) -> int:
+        return sum(np.size(own.points) + np.size(own.low) for own in case.values())
+
+    each = (len(g.summed.rows) * (readings(g.case) + g.count * len(g.names)) for g in target.groups)
+    return len(target.summed.rows) * (len(target.above) + readings(target.case) + sum(each))
+
+
+def report(target: Target, positions: np.ndarray, generator: Any, rests: Any = None) -> Any:
+    """The nodes at each position, and the probabilities of the combinations of states."""
+    count = len(positions)
+    rests = generator.normal(size=(count, target.rest.size)) if rests is None else rests
+    size = min(count, max(2**24 // max(_width(target), 1), 1))
+    arrays, parts = (positions, rests, 1 - generator.uniform(size=count)), []
+    for start in range(0, count, size):
+        rows = np.minimum(np.arange(start, start + size), count - 1)
+        parts.append(jax.device_get(_reports(target, *(x[rows] for x in arrays))))
+    return jax.tree.map(lambda *own: np.concatenate(own)[:count].astype(float), *parts)
+
+
+def _tables(target: Target, shares: np.ndarray) -> dict[str, Any]:
+    tables = {}
+    for name, column in zip(target.summed.names, target.summed.rows.T, strict=True):
+        states, which = np.unique(column, return_inverse=True)
+        tables[name] = states, np.bincount(which, shares)
+    return tables
+
+
+def _tempered(density: Batched, size: int, key: Array, sizes: Sizes, bar: Any) -> Tempered | None:
+    """None if no run finds a position that agrees with the evidence."""
+    options: Any = {"num_chains": sizes[0], "num_draws": sizes[1], "progress": bar}
+    try:
+        found = sample_smc(density, Frame.standard(size), key=key, **options)
+    except UQError as error:
+        if type(error) is not UQError:
+            raise
+        return None
+    target: Any = density.log_density
+    if not is_costly(target.vertices):
+        # A draw that breaks a constraint is one whose density depends on the price of that.
+        harsher = Batched(dataclasses.replace(target, jump=np.asarray(1e30)), density.width)
+        if np.any(harsher(found.chains.positions.reshape(-1, size)) < -1e29):
+            return None
+    return found
+
+
+def by_smc(target: Target, key: Array, sizes: Sizes, progress: bool | None) -> Found:
+    """Each of a few combinations of states gets runs of its own, so that none can be missed."""
+    rows, generator = target.summed.rows, generator_of(key)
+    strata = np.split(rows, len(rows)) if len(rows) <= _MAX_STRATA else [rows]
+    # With nothing left to sample, one idle coordinate keeps the samplers general.
+    size, count = max(target.size, 1), sizes[0] * sizes[1]
+    logs, errors, parts = np.full(len(strata), -np.inf), np.zeros(len(strata)), {}
+    num_evaluations = num_failed = 0
+    for k, own in enumerate(strata):
+        one = eqx.tree_at(lambda t: t.summed.rows, target, own)
+        density, label = Batched(one, _width(one)), f"infer {k + 1}/{len(strata)}"
+        with Progress(label, count, progress, "draws") as bar:
+            found = _tempered(density, size, jax.random.fold_in(key, k), sizes, bar)
+        num_evaluations, num_failed = (
+            num_evaluations + density.count,
+            num_failed + density.num_failed,
+        )
+        if found is not None:
+            logs[k], errors[k] = found.log_integral, found.error
+            parts[k] = report(one, found.chains.positions.reshape(-1, size), generator)
+    if not parts:
+        raise UQError(_UNREACHED)
+    weights = np.exp(logs - log_total(logs))
+    weights /= weights.sum()
+    picks = generator.choice(len(strata), count, p=weights)
+    values, doubts = {}, {}
+    for name, first in next(iter(parts.values()))[0].items():
+        columns = np.stack(
+            [parts[k][0][name] if k in parts else 0 * first for k in range(len(strata))]
+        )
+        values[name], means = columns[picks, np.arange(count)], columns.mean(1)
+        gaps = means - np.tensordot(weights, means, 1)
+        doubts[name] = np.tensordot(np.nan_to_num(weights * errors) ** 2, gaps**2, 1)
+    shares = weights if len(strata) > 1 else parts[0][1].mean(0)
+    evidence = log_total(logs), float(np.linalg.norm(weights * errors))
+    tables = _tables(target, shares)
+    return Found("smc", values, evidence, num_evaluations, 0, tables, None, num_failed, doubts)
+
+
+def by_nuts(target: Target, key: Array, sizes: Sizes, progress: bool | None) -> Found:
+    """Each chain starts at the best of its own draws from the prior."""
+    (num_chains, num_draws, num_warmup), generator = sizes, generator_of(key)
+    size, density = max(target.size, 1), Batched(target, _width(target))
+    trials = generator.normal(size=(num_chains, _NUM_TRIALS, size))
+    logs = density(trials.reshape(-1, size)).reshape(num_chains, -1)
+    if not np.isfinite(logs.max(1)).all():
+        raise UQError(_UNREACHED)
+    with Progress("infer", num_chains * (num_warmup + num_draws), progress, "draws") as bar:
+        chains = sample_nuts(
+            on_device(target),
+            trials[np.arange(num_chains), logs.argmax(1)],
+            key=key,
+            num_warmup=num_warmup,
+            num_draws=num_draws,
+            progress=bar,
+            is_dense=size <= 50,
+            num_threads=1 if is_costly(target.vertices) else num_threads(),
+        )
+    values, shares = report(target, chains.positions.reshape(-1, size), generator)
+    count, tables = int(chains.evaluations.sum()), _tables(target, shares.mean(0))
+    return Found("nuts", values, None, count, chains.divergences, tables, None, density.num_failed)

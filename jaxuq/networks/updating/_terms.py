@@ -1,0 +1,131 @@
+"""One pass down a network, which gives its values and the likelihood of the evidence."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...distributions import Distribution, Normal
+from ...numerics import Tails, as_float, log_add, normal_logpdf
+from .._vertex import Values, Vertex, normal_parameters
+from ._evidence import Case, Finding
+
+Slot = tuple[str, int]
+"""One block of coordinates: the first name of its node, and its place there."""
+Scores = dict[Slot, Array]
+
+
+class Gap(NamedTuple):
+    """Normal readings less their mean, with their sd and how often each was seen."""
+
+    residual: Array
+    sd: Array
+    counts: Array
+
+    @property
+    def log(self) -> Array:
+        return (self.counts * (normal_logpdf(self.residual / self.sd) - jnp.log(self.sd))).sum()
+
+
+class Terms(NamedTuple):
+    """The parts of a likelihood.
+
+    Attributes:
+        logs: of densities and probabilities.
+        misses: by node, how far a computed value is from the one it must have, in its spreads.
+        excesses: likewise, how far values lie outside the intervals that must hold them.
+    """
+
+    gaps: list[Gap]
+    logs: list[Array]
+    misses: dict[str, Array]
+    excesses: list[Array]
+
+    def total(self, jump: Any, solved: Sequence[str] = ()) -> Array:
+        """A broken constraint costs `jump` and more, on a slope that leads tempering inside."""
+        total = sum((gap.log for gap in self.gaps), start=sum(self.logs, as_float(0)))
+        misses = (jnp.abs(miss) for name, miss in self.misses.items() if name not in solved)
+        for distance in (*misses, *self.excesses):
+            total -= jnp.where(distance == 0, 0, jump + 1e6 * distance).sum()
+        return total
+
+
+def point_of(vertex: Vertex, scores: Mapping[Slot, Array]) -> list[Tails]:
+    """Blocks that have no score stand at their median."""
+    return [
+        Tails.from_score(scores[vertex.name, k])
+        if (vertex.name, k) in scores
+        else Tails(*(jnp.full(block.shape, x) for x in (0.5, 0.5, 0.0)))
+        for k, block in enumerate(vertex.form.blocks)
+    ]
+
+
+def _counted(counts: Any, like: Array) -> Array:
+    return jnp.broadcast_to(as_float(counts).reshape(-1, *[1] * (like.ndim - 1)), like.shape)
+
+
+def _add_readings(terms: Terms, law: Distribution, found: Finding) -> None:
+    points = as_float(found.points)
+    if len(points) and type(law) is Normal:
+        mean, sd = normal_parameters(law)
+        sd = jnp.broadcast_to(sd, points.shape)
+        terms.gaps.append(Gap(mean - points, sd, _counted(found.counts, points)))
+    elif len(points):
+        logs = _counted(found.counts, points) * law.log_density(points)
+        terms.logs.append(jnp.where(law.is_valid(), logs.sum(), jnp.nan))
+    if len(found.low):
+        masses = law.log_mass(as_float(found.low), as_float(found.high))
+        logs = _counted(found.interval_counts, masses) * masses
+        terms.logs.append(jnp.where(law.is_valid(), logs.sum(), jnp.nan))
+
+
+def _within(law: Distribution, low: Array, high: Array, position: Tails) -> Array:
+    """The quantile of `law` cut to an interval, accurate also far in a tail."""
+    mass = law.log_mass(low, high)
+    is_possible = mass > -jnp.inf
+    mass = jnp.where(is_possible, mass, 0)
+    below = log_add(law.log_tails_before(low)[0], position.log_lower + mass)
+    above = log_add(law.log_tails(high)[1], position.log_upper + mass)
+    safe = (jnp.where(is_possible, own, jnp.log(0.5)) for own in (below, above))
+    return jnp.clip(law.quantile(Tails.from_logs(*safe)), low, high)
+
+
+def _observe(
+    vertex: Vertex, values: Values, point: list[Tails], found: Finding, terms: Terms
+) -> Any:
+    """For a node with a density. Gives its value, or None if that is still to be drawn."""
+    law = vertex.law(values, point)
+    _add_readings(terms, law, found)
+    if found.kind == "within":
+        return _within(law, as_float(found.low[0]), as_float(found.high[0]), point[0])
+    return as_float(found.points[0]) if found.kind == "value" else None
+
+
+def walk(
+    vertices: Sequence[Vertex], start: Values, scores: Scores, case: Case, forced: Values
+) -> tuple[Values, Terms]:
+    """Nodes in `forced` take those states, and their probabilities join the likelihood."""
+    values, terms = dict(start), Terms([], [], {}, [])
+    for vertex in vertices:
+        point, found, value = point_of(vertex, scores), case.get(vertex.name), None
+        is_direct = found is not None and found.kind != "noisy" and vertex.form.has_density
+        if vertex.name in forced:
+            law, value = vertex.law(values, point), forced[vertex.name]
+            terms.logs.append(jnp.where(law.is_valid(), law.log_density(value), jnp.nan))
+        elif found is not None and is_direct:
+            value = _observe(vertex, values, point, found, terms)
+        elif found is not None and found.kind == "value" and vertex.is_random:
+            value, is_direct = as_float(found.points[0]), True  # A root, such as a fit.
+        values |= vertex.realize(values, point) if value is None else {vertex.name: value}
+        for name in (name for name in vertex.names if name in case and not is_direct):
+            own, x = case[name], values[name]
+            if own.kind == "noisy":
+                _add_readings(terms, Normal.unchecked({"mean": x, "sd": own.scale}), own)
+            elif own.kind == "value":
+                terms.misses[name] = (x - as_float(own.points[0])) / own.scale
+                values[name] = as_float(own.points[0])
+            else:
+                outside = jnp.maximum(as_float(own.low[0]) - x, x - as_float(own.high[0]))
+                terms.excesses.append(jnp.maximum(outside, 0) / own.scale)
+    return values, terms
