@@ -4,6 +4,17 @@ from ._network import Network
 from ._reduce import Reduction
 from ._tables import ConditionalTable
 from ._wiring import Node
+from .dynamic import (
+    ClosedLoop,
+    DynamicNetwork,
+    Filtered,
+    FilterState,
+    Histories,
+    Link,
+    RemainingLife,
+    Track,
+    learn_dynamic_network,
+)
 from .learning import (
     IndependenceTest,
     LearnedNetwork,
@@ -14,14 +25,23 @@ from .learning import (
 from .updating import NetworkPosterior
 
 __all__ = [
+    "ClosedLoop",
     "ConditionalTable",
+    "DynamicNetwork",
+    "FilterState",
+    "Filtered",
+    "Histories",
     "IndependenceTest",
     "LearnedNetwork",
+    "Link",
     "Network",
     "NetworkPosterior",
     "Node",
     "Reduction",
+    "RemainingLife",
+    "Track",
     "independence_test",
     "join_networks",
+    "learn_dynamic_network",
     "learn_network",
 ]

@@ -17,13 +17,12 @@ from .._results import Cost, Result, Status, plain, show, table
 from .._tracing import check_key
 from ..distributions import Block
 from ..engine import NUM_REPLICATES, Points, replicate_sizes
-from ..inputs import Fixed
 from ..models import Arguments, Model
 from ..numerics import Tails
 from ..sensitivity._binned import first_order, make_bins
 from ._drawing import check_valid, refuse_intervals
 from ._network import Network, network_from
-from ._vertex import Spec, Values, Vertex, lineage, split_point
+from ._vertex import Spec, Values, Vertex, constant, lineage, split_point
 
 _MAX_LOSS = 0.1
 _AUXILIARY = ".noise"
@@ -147,26 +146,13 @@ def _smaller(network: Network, output: str, fixed: dict[str, Any]) -> Network:
     specs = []
     for vertex in lineage(network.vertices, [output], stop=fixed):
         if vertex.name in fixed:
-            value = fixed[vertex.name]
-            kind = vertex.form.types
-            source = _Whole(value) if kind == "i" else Fixed(value == 1 if kind == "b" else value)
-            specs.append(Spec(vertex.names, source))
+            specs.append(Spec(vertex.names, constant(fixed[vertex.name], vertex.form.types)))
         elif vertex.name + _AUXILIARY in fixed:
             parents = tuple((name, name) for name in vertex.parent_names)
             specs.append(Spec(vertex.names, Median(vertex), parents))
         else:
             specs.append(vertex.spec)
     return network_from(specs)
-
-
-class _Whole(Fixed):
-    """A fixed state, which its children may still index with."""
-
-    @property
-    def is_integer(self) -> bool:
-        return True
-
-    __repr__ = Fixed.__repr__
 
 
 def reduce(
@@ -195,8 +181,8 @@ def reduce(
         calm = np.array([vertex.name + _AUXILIARY in fixed for vertex in vertices])
         runs.append(count)
         with host_errors():
-            found = {n: np.asarray(x, float) for n, x in _run(vertices, points, held, calm).items()}
-        return found
+            found = _run(vertices, points, held, calm)
+            return {name: np.asarray(x, float) for name, x in found.items()}
 
     base = run({})
     check_valid(vertices, base)

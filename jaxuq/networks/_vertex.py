@@ -73,6 +73,21 @@ class Form:
     states: tuple[float, ...] | None
 
 
+class Whole(Fixed):
+    """A fixed state, which its children may index with."""
+
+    @property
+    def is_integer(self) -> bool:
+        return True
+
+    __repr__ = Fixed.__repr__
+
+
+def constant(value: np.ndarray, kind: str) -> Fixed:
+    """A fixed value of one of the `types` of a `Form`."""
+    return Whole(value) if kind == "i" else Fixed(np.asarray(value == 1) if kind == "b" else value)
+
+
 def _unwrapped(quantity: Any) -> Any:
     while isinstance(quantity, Belief):
         quantity = quantity.about

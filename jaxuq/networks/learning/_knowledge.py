@@ -67,7 +67,7 @@ def read_knowledge(
         barred |= {(late, early) for late in tier for before in tiers[:k] for early in before}
     for parent, child in sorted(needed & barred):
         raise UQError(
-            f"The arc {parent} -> {child} is required, but forbidden, allowed or order rules it out."
+            f"The arc {parent} -> {child} is required, but another argument rules it out."
         )
     must = {child: frozenset(p for p, c in needed if c == child) for child in columns}
     if not nx.is_directed_acyclic_graph(graph := graph_of(must)):

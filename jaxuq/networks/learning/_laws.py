@@ -1,4 +1,4 @@
-"""Learned distributions of a node given its parents. They hold numbers alone, so they can be saved."""
+"""Learned distributions of a node given its parents. They hold no code, so they can be saved."""
 
 from collections.abc import Mapping
 from typing import Any

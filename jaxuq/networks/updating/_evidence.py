@@ -119,12 +119,12 @@ def _finding(vertex: Vertex, shape: tuple[int, ...], given: Any, noise: Any) -> 
             "repeated readings need a distribution to scatter by. Give their sd, as in "
             f"noise={{{vertex.name!r}: 0.1}}, or give one value."
         )
-    elif kind == "value" and vertex.is_random and not vertex.form.has_density:
-        if vertex.parents or vertex.names[1:]:
-            raise UQError(
-                "it has no density of its own. Give the sd of the reading, as in "
-                f"noise={{{vertex.name!r}: 0.1}}."
-            )
+    is_bare_root = not vertex.parents and not vertex.names[1:]
+    if kind == "value" and vertex.is_random and not (vertex.form.has_density or is_bare_root):
+        raise UQError(
+            "it has no density of its own. Give the sd of the reading, as in "
+            f"noise={{{vertex.name!r}: 0.1}}."
+        )
     return Finding(kind, points, counts, low, high, weights, scale)
 
 
@@ -205,7 +205,7 @@ def sort_evidence(vertices: Sequence[Vertex], evidence: Evidence) -> Sorted:
         for name in (name for name, own in case.items() if own.kind == "draws"):
             for other in sorted((offspring(vertices, [name]) - {name}) & set(case)):
                 raise UQError(
-                    f"{name!r} has several values, so it is unclear which of them led to {other!r}. "
+                    f"{name!r} has several values, so it is unclear which one led to {other!r}. "
                     f"Give a list of cases, as in [{{{name!r}: 1, {other!r}: 2}}, ...], or give "
                     "noise= if they are readings of one value."
                 )

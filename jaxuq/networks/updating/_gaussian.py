@@ -22,7 +22,7 @@ IMPOSSIBLE = "The evidence is impossible in this network. Check it, and the node
 
 
 def _parts(target: Target, names: tuple[str, ...], flat: Array) -> tuple[list[Terms], Any]:
-    """The terms of the top and of each group, and these nodes' values. `flat` ends with the rest."""
+    """The terms of the top and each group, and these nodes' values. `flat` ends with the rest."""
     scores = target.layout.unpack(flat) | target.rest.unpack(flat[target.size :])
     needed = lineage(target.vertices, (*target.above, *names))
     values, top = walk(needed, {}, scores, target.case, {})

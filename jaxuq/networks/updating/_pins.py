@@ -32,7 +32,7 @@ def _is_hard(vertex: Vertex, kind: str) -> bool:
 
 
 def with_scales(vertices: Sequence[Vertex], evidence: Sorted) -> tuple[Sorted, set[str]]:
-    """Each constraint with its node's spread; and the nodes whose known value has no probability."""
+    """Each constraint with its node's spread; and the nodes whose value has no probability."""
     owners = {name: vertex for vertex in vertices for name in vertex.names}
     cases = evidence.top, *evidence.cases
     hard = {n for case in cases for n, own in case.items() if _is_hard(owners[n], own.kind)}

@@ -1,0 +1,327 @@
+"""Dynamic Bayesian networks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..._errors import UQError, check_count, warn
+from ..._progress import Progress
+from ..._results import Cost, Printable, Result, Status
+from ..._tracing import check_key, host_or_traced, is_concrete
+from .._drawing import refreshed
+from .._network import Network, network_of
+from .._vertex import shapes_of
+from .._wiring import as_names
+from ..learning._columns import read_columns
+from ..learning._knowledge import read_knowledge
+from ..learning._learn import _learned
+from ._filtering import filter_step, first_state
+from ._life import RemainingLife, first_paths, forecast_step, life_step, read_limit, shown_names
+from ._planning import check_readable, make_plan
+from ._slices import PREVIOUS, Slices, make_slices
+from ._state import MAX_PARTICLES, NUM_FAMILIES, FilterState
+from ._stepping import MAX_STEPS, read_controls, read_readings, stepwise
+from ._track import Filtered, Track
+
+Method = Literal["auto", "kalman", "extended", "unscented", "sis", "sir", "rao_blackwell"]
+
+
+def announce(result: Result, known: Any = 0) -> None:
+    """Issue the warnings of an eager call, unless its status is `known` already."""
+    if is_concrete(result) and int(result.status) != int(known):
+        for text in result.warnings:
+            warn(text)
+
+
+class DynamicNetwork(Printable):
+    """A network that repeats at each step.
+
+    Args:
+        initial: a `Network`, `Inputs` or a mapping of nodes, for step 0. Those of its nodes that
+            the transition does not define again are static.
+        transition: a mapping of nodes, or a network, for every later step. Besides each other,
+            its functions may take `previous_x` for the last value of `x`, the static nodes, the
+            controls, and `step`, which counts from 1. A belief in it, such as a surrogate's
+            error, keeps one value at all steps.
+        controls: the names of known values that change from step to step; or a mapping from those
+            to default values, which also give their shapes.
+    """
+
+    slices: Slices
+
+    def __init__(
+        self, initial: Any, transition: Any, *, controls: Sequence[str] | Mapping[str, Any] = ()
+    ) -> None:
+        first = initial if isinstance(initial, Network) else Network(initial)
+        self.slices = make_slices(first.vertices, transition, controls)
+
+    @property
+    def initial(self) -> Network:
+        return network_of([v for v in self.slices.first if v.name not in self.slices.hidden])
+
+    @property
+    def parents(self) -> dict[str, tuple[str, ...]]:
+        """Of each node of the transition."""
+        return {name: v.parent_names for v in self.slices.later for name in v.names}
+
+    def start(
+        self,
+        *,
+        key: Array | None = None,
+        method: Method = "auto",
+        num_particles: int = 10_000,
+        linear: Sequence[str] = (),
+        resample_below: float = 0.5,
+        jitter: float | None = None,
+    ) -> FilterState:
+        """The belief at step 0, before any reading.
+
+        Args:
+            key: a JAX key, which only particles need.
+            method: "auto" is "kalman" if the network is linear and normal, and otherwise "sir".
+            num_particles: of "sis", "sir" and "rao_blackwell".
+            linear: for "rao_blackwell", nodes that are linear and normal given the other ones.
+            resample_below: the effective share of the particles at which they are resampled.
+            jitter: the width of the move after resampling, in sds, which keeps static nodes from
+                collapsing. By default it falls as the particles grow in number. 0 turns it off.
+        """
+        slices = refreshed(self.slices)
+        plan = make_plan(slices, method, num_particles, linear, resample_below, jitter)
+        key = jax.random.key(0) if key is None and not plan.has_particles else key
+        check_key(key)
+        return first_state(slices, plan, key, np.zeros((), np.int32))  # pyright: ignore
+
+    def _check(self, state: Any) -> None:
+        if not isinstance(state, FilterState):
+            hint = "Pass its .state." if isinstance(state, Filtered) else "Get one from start."
+            raise UQError(f"Expected a FilterState, but got a {type(state).__name__}. {hint}")
+        shapes = shapes_of(self.slices.first)
+        if state.plan.names != self.slices.state or state.plan.shapes != tuple(
+            shapes[n] for n in state.plan.names
+        ):
+            raise UQError(
+                f"The state holds {', '.join(state.plan.names)}, which do not fit this network's "
+                f"{', '.join(self.slices.state)}. Use the network that made it."
+            )
+
+    def _run(
+        self, state: FilterState, readings: Any, controls: Any, count: int, progress: Any
+    ) -> Any:
+        self._check(state)
+        check_readable(self.slices, state.plan, readings)
+        rows = readings, read_controls(self.slices.defaults, controls, count)
+        bar = Progress("filter", count, progress, "steps")
+        last, records = stepwise(filter_step, refreshed(self.slices), state, rows, count, bar)
+        if is_concrete(records) and not np.isfinite(records.log_likelihood).all():
+            step = int(state.step) + 1 + np.isfinite(records.log_likelihood).argmin()
+            raise UQError(
+                f"At step {step} the network gives NaN, or cannot give the readings at all. Check "
+                "those readings, mark bad ones with NaN, or widen the sensor's distribution."
+            )
+        announce(last, state.status if is_concrete(state) else 0)
+        return last, records
+
+    def update(
+        self,
+        state: FilterState,
+        readings: Mapping[str, Any],
+        *,
+        controls: Mapping[str, Any] | None = None,
+    ) -> FilterState:
+        """The belief one step later, given that step's readings. None or NaN is a lost one."""
+        return self._run(
+            state, read_readings(self.slices, readings, is_one=True), controls, 1, False
+        )[0]
+
+    def filter(
+        self,
+        readings: Mapping[str, Any],
+        *,
+        controls: Mapping[str, Any] | None = None,
+        state: FilterState | None = None,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> Filtered:
+        """Track the nodes through a series of readings. It works under `jit` and `vmap`.
+
+        Args:
+            readings: by node, a value for each step from 1 on. None or NaN is a lost one.
+            controls: by name, one value, or one for each step.
+            state: an earlier belief to go on from.
+            progress: show a bar. By default one appears in a terminal after two seconds.
+            options: those of `start`, such as `key`, `method` and `num_particles`.
+        """
+        if state is not None and options:
+            raise UQError(f"The state has its own settings, so leave out {', '.join(options)}.")
+        found = read_readings(self.slices, readings, is_one=False)
+        count = check_count("The number of steps", len(next(iter(found.values()))), MAX_STEPS)
+        first = self.start(**options) if state is None else state
+        last, own = self._run(first, found, controls, count, progress)
+        names = tuple(name for name in shown_names(self.slices) if name in own.mean)
+        track = names, _steps(first, count), own.mean, own.sd, own.kept, own.weights
+        return Filtered(last.status, last.cost, *track, last, found, own.ess, own.log_likelihood)
+
+    def _paths(self, state: Any, limit: Any, key: Array, num_samples: int) -> Any:
+        self._check(state)
+        check_key(key)
+        count = check_count("num_samples", num_samples, MAX_PARTICLES)
+        return first_paths(refreshed(self.slices), state, limit, key, count)
+
+    def forecast(
+        self,
+        state: FilterState,
+        *,
+        key: Array,
+        num_steps: int,
+        controls: Mapping[str, Any] | None = None,
+        num_samples: int = 10_000,
+        progress: bool | None = None,
+    ) -> Track:
+        """Every node over the next steps, without further readings."""
+        count, paths = (
+            check_count("num_steps", num_steps, MAX_STEPS),
+            self._paths(state, None, key, num_samples),
+        )
+        rows, bar = (
+            read_controls(self.slices.defaults, controls, count),
+            Progress("forecast", count, progress, "steps"),
+        )
+        paths, (both, kept) = stepwise(
+            forecast_step, refreshed(self.slices), paths, rows, count, bar
+        )
+        means, sds = ({name: own[k] for name, own in both.items()} for k in (0, 1))
+        weights = np.ones((1, next(iter(kept.values())).shape[1]))
+        names, steps = shown_names(self.slices), _steps(state, count)
+        track = Track(*_outcome(paths, 0), names, steps, means, sds, kept, weights)
+        announce(track)
+        return track
+
+    def remaining_life(
+        self,
+        state: FilterState,
+        limit: Any,
+        *,
+        key: Array,
+        max_steps: int = 1000,
+        controls: Mapping[str, Any] | None = None,
+        num_samples: int = 10_000,
+        progress: bool | None = None,
+    ) -> RemainingLife:
+        """The steps until `limit`, a function of nodes by name, is first 0 or less.
+
+        It pools what is unknown about the present state with the variability of future steps.
+        """
+        model, count = (
+            read_limit(self.slices, limit),
+            check_count("max_steps", max_steps, MAX_STEPS),
+        )
+        paths = self._paths(state, model, key, num_samples)
+        rows, bar = (
+            read_controls(self.slices.defaults, controls, count),
+            Progress("remaining_life", count, progress, "steps"),
+        )
+        fixed = refreshed(self.slices), model
+        paths = stepwise(life_step, fixed, paths, rows, count, bar, lambda alive: not alive[-1])[0]
+        xp, (ended, logs, ends) = host_or_traced((paths.ended, state._log_weights, state._families))
+        edges = xp.concatenate([xp.zeros(1), xp.exp(logs).cumsum()])[ends[1:-1]]
+        places = (np.arange(len(ended)) + 0.5) / len(ended)
+        groups = (
+            xp.searchsorted(edges, places)
+            if state.plan.has_particles
+            else (places * NUM_FAMILIES).astype(int)
+        )
+        outcome = _outcome(paths, state.status & int(Status.NOT_CONVERGED))
+        life = RemainingLife(
+            *outcome, xp.where(ended < 0, np.inf, ended), state.step, count, groups
+        )
+        announce(life)
+        return life
+
+    def simulate(
+        self, *, key: Array, num_steps: int, controls: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """One synthetic history: each node at the steps from 1 on."""
+        check_key(key)
+        first, second = jax.random.split(key)
+        state = self.start(key=first, method="sis", num_particles=2)
+        options: Any = {"num_steps": num_steps, "controls": controls, "num_samples": 1}
+        track = self.forecast(state, key=second, **options)
+        return {name: track.mean[name] for name in track.names}
+
+    def summary(self) -> str:
+        later = network_of(self.slices.later).summary().partition("\n")[2]
+        return "\n".join(
+            ["At step 0", self.initial.summary().partition("\n")[2], "At each step", later]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "initial": self.initial.to_dict(),
+            "transition": network_of(self.slices.later).to_dict(),
+            "controls": list(self.slices.defaults),
+        }
+
+
+def _steps(state: FilterState, count: int) -> Any:
+    return host_or_traced(state.step)[1] + 1 + np.arange(count)
+
+
+def _outcome(paths: Any, status: Any) -> tuple[Any, Cost]:
+    xp, (is_broken, taken, status) = host_or_traced((paths.is_broken, paths.taken, status))
+    status = xp.asarray(status | is_broken.any() * int(Status.FAILED_EVALUATIONS), np.int32)
+    return status, Cost(taken[None], is_broken.sum(keepdims=True), len(is_broken))
+
+
+def learn_dynamic_network(
+    histories: Any,
+    *,
+    initial: Any = None,
+    controls: Sequence[str] = (),
+    required: Sequence[tuple[str, str]] = (),
+    forbidden: Sequence[tuple[str, str]] = (),
+    max_parents: int | None = None,
+    discrete: Sequence[str] | None = None,
+    **options: Any,
+) -> DynamicNetwork:
+    """The transition, learned from each pair of successive rows.
+
+    Args:
+        histories: a table with a row for each step, or a list of such tables.
+        initial: the network of step 0. By default it is learned from the first rows if there are
+            30 histories or more, and otherwise from all rows, as suits a stationary process.
+        controls: columns that are known beforehand, and have no parents.
+        options: as for `learn_network`, like the other arguments. Arcs may start at `previous_x`.
+    """
+    tables = histories if isinstance(histories, list | tuple) else [histories]
+    if not tables or not all(hasattr(own, "keys") and set(own) == set(tables[0]) for own in tables):
+        raise UQError("histories must be a table, or a list of tables with the same columns.")
+    controls = as_names(controls, "controls")
+    names = [name for name in tables[0] if name not in controls]
+
+    def joined(name: str, rows: slice) -> list[Any]:
+        return [x for own in tables for x in list(own[name])[rows]]
+
+    everything = read_columns({name: joined(name, slice(None)) for name in tables[0]}, discrete)
+    for name in controls:
+        everything.check(name, "controls")
+    states = [name for name, own in everything.items() if own.states]
+    labels = {p + name: own.labels for name, own in everything.items() for p in ("", PREVIOUS)}
+    data = {PREVIOUS + name: joined(name, slice(-1)) for name in names}
+    data |= {name: joined(name, slice(1, None)) for name in (*controls, *names)}
+    columns = read_columns(data, [n for n in data if n.removeprefix(PREVIOUS) in states], labels)
+    roots = {name: [] for name in data if name not in names}
+    knowledge = read_knowledge(columns, required, forbidden, roots, None, max_parents)
+    transition = _learned(columns, knowledge, (), **options)
+    if initial is None:
+        rows = slice(1) if len(tables) >= 30 else slice(None)
+        first = {name: joined(name, rows) for name in names}
+        same = {name: own[0] for name, own in first.items() if len(set(own)) == 1}
+        initial = {n: (labels[n] or ()).index(x) if labels[n] else x for n, x in same.items()}
+        if varying := {name: own for name, own in first.items() if name not in same}:
+            found = read_columns(varying, [name for name in varying if name in states], labels)
+            free = read_knowledge(found, (), (), None, None, max_parents)
+            initial = Network(_learned(found, free, (), **options), **initial)
+    return DynamicNetwork(initial, transition, controls=controls)

@@ -1,0 +1,296 @@
+"""One step of every filter: sampled nodes by particles, and normal ones by Kalman's update."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._compiling import brief_jit
+from ..._devices import spread
+from ..._results import Cost, Status
+from ...engine import stored
+from ...inference import by_name
+from ...numerics import Tails, as_float
+from .._vertex import Values, Vertex, lineage, names_of, offspring, shapes_of
+from ..updating._target import Layout
+from ._kalman import condition, square, times, transform
+from ._resampling import bandwidth, moments, shake, systematic
+from ._slices import STEP, Noise, Slices, belief_name, noise_for, slots_of, words
+from ._state import LEAST_ESS, NUM_FAMILIES, FilterState, Plan, flat, size_of
+from ._stepping import vectorizably
+
+NUM_KEPT = 2048
+_MAX_MOVED = 32
+_LATER, _OFFSET, _MOVES = 2**16, 2**17, 2**17 + 1
+
+
+class Record(NamedTuple):
+    """Of one step. `kept` is a thinned sample for quantiles, with its `weights`."""
+
+    mean: Values
+    sd: Values
+    kept: Values
+    weights: Array
+    ess: Array
+    log_likelihood: Array
+
+
+def split_first(slices: Slices, plan: Plan) -> tuple[list[Vertex], list[Vertex]]:
+    """The nodes of the first slice that are sampled, and those that stay normal."""
+    normal = offspring(slices.first, plan.linear) if plan.has_particles else names_of(slices.first)
+    return [v for v in slices.first if v.name not in normal], [
+        v for v in slices.first if v.name in normal
+    ]
+
+
+def split_later(slices: Slices, plan: Plan) -> tuple[list[Vertex], list[Vertex]]:
+    normal = slices.influenced(plan.linear) if plan.has_particles else names_of(slices.later)
+    return [v for v in slices.later if v.name not in normal], [
+        v for v in slices.later if v.name in normal
+    ]
+
+
+def _tails(scores: Any) -> Noise:
+    return {slot: Tails.from_score(z) for slot, z in scores.items()}
+
+
+def first_map(slices: Slices, plan: Plan, sampled: Values) -> tuple[Callable[[Array], Values], int]:
+    """The linear nodes at the start as a function of standard coordinates, and their number."""
+    vertices = split_first(slices, plan)[1]
+    layout = Layout.of(vertices, slots_of(vertices))
+
+    def function(u: Array) -> Values:
+        values = slices.start(_tails(layout.unpack(u)), sampled, vertices)
+        return {name: values[name] for name in plan.linear}
+
+    return function, layout.size
+
+
+def later_map(
+    slices: Slices, plan: Plan, state: Values, factor: Array, sampled: Values
+) -> tuple[Callable[[Array], Values], int]:
+    """Likewise for the normal nodes of a later step. The state's coordinates come first."""
+    vertices = split_later(slices, plan)[1]
+    layout, size = Layout.of(vertices, slots_of(vertices, "aleatory")), len(factor)
+
+    def function(u: Array) -> Values:
+        moved = {n: state[n] + x for n, x in plan.unpack(times(factor, u[:size])).items()}
+        context = sampled | slices.context(moved, {})
+        values = slices.advance(vertices, context, _tails(layout.unpack(u[size:])), {})[0]
+        return {name: values[name] for name in (*plan.linear, *names_of(vertices))}
+
+    return function, size + layout.size
+
+
+class _Moved(NamedTuple):
+    """What a move changes: `slots` of the first slice, and nodes by their `values`."""
+
+    vertices: list[Vertex]
+    slots: list[Any]
+    values: list[str]
+
+
+def _moved(slices: Slices, plan: Plan) -> _Moved:
+    static = [name for name in slices.static if name not in plan.linear]
+    if plan.jitter == 0 or not plan.resample_below or not static:
+        return _Moved([], [], [])
+    unordered = {
+        belief_name(vertex, k)
+        for vertex in slices.later
+        for k, block in enumerate(vertex.form.blocks)
+        if block.picks_draw or block.source == "family" or (k == 0 and vertex.form.has_atoms)
+    }
+    vertices, slots, values, moving = lineage(slices.first, static), [], [], []
+    for vertex in vertices:
+        blocks = vertex.form.blocks
+        if not blocks or vertex.name in unordered or size_of(vertex.form.shapes) > _MAX_MOVED:
+            continue
+        if any(block.picks_draw or block.source == "family" for block in blocks):
+            pairs = zip(vertex.names, vertex.form.types, strict=True)
+            values += [name for name, kind in pairs if kind == "f" and name in static]
+        elif not vertex.form.has_atoms and size_of(block.shape for block in blocks) <= _MAX_MOVED:
+            slots += slots_of([vertex])
+            moving += vertex.names
+    moving = offspring(slices.first, moving + values) & set(slices.state)
+    following = slices.influenced(moving) - {
+        n for v in slices.later if v.is_discrete for n in v.names
+    }
+    values += [
+        name
+        for name in (*slices.carried, *set(plan.linear) & set(slices.static))
+        if name in following
+    ]
+    values = [name for name in slices.state if name in values]
+    return _Moved(vertices, slots, values) if moving else _Moved([], [], [])
+
+
+@brief_jit
+def first_state(slices: Slices, plan: Plan, key: Array, step: Array) -> FilterState:
+    count, vertices = plan.count, split_first(slices, plan)[0]
+    noise = noise_for(slots_of(vertices), key, step, count, 0)
+
+    def one(noise: Noise, _: Array) -> tuple[Values, Array]:
+        values, factor = slices.start(noise, {}, vertices), jnp.zeros((0, 0))
+        if plan.linear:
+            function, size = first_map(slices, plan, values)
+            mean, factor = transform(
+                lambda u: flat(function(u), plan.linear), size, plan.method == "unscented"
+            )
+            values, factor = values | plan.unpack(mean), square(factor)
+        return {name: values[name] for name in plan.names}, factor
+
+    values, factor = jax.vmap(one)(noise, jnp.arange(count))
+    return FilterState(
+        jnp.int32(0),
+        Cost(jnp.zeros(1, np.int32), jnp.zeros(1, np.int32), count),
+        plan,
+        step,
+        as_float(0),
+        key,
+        values,
+        factor,
+        {slot: noise[slot].score for slot in slots_of(_moved(slices, plan).vertices)},
+        jnp.full(count, as_float(-math.log(count))),
+        jnp.asarray(np.arange(NUM_FAMILIES + 1) * count // NUM_FAMILIES, np.int32),
+        as_float(count),
+    )
+
+
+def _move(slices: Slices, state: FilterState) -> FilterState:
+    plan, moved = state.plan, _moved(slices, state.plan)
+    if not moved.vertices:
+        return state
+    arrays = [state._scores[slot] for slot in moved.slots], [state._values[n] for n in moved.values]
+    rows = [
+        jnp.concatenate([jnp.zeros((0, plan.count)), *(x.reshape(plan.count, -1).T for x in own)])
+        for own in arrays
+    ]
+    size = sum(map(len, rows))
+    bits = stored(state.step, lambda: words(state._key, _MOVES, state.step, (size, plan.count)))
+    normals = as_float(stored(state.step, lambda: Tails.from_words(bits).score))
+    width = bandwidth(plan.count, size) if plan.jitter is None else plan.jitter
+    shaken = zip(
+        (moved.slots, moved.values), arrays, shake(rows[0], rows[1], normals, width), strict=True
+    )
+    scores, values = (by_name(n, tuple(x.shape[1:] for x in own), new.T) for n, own, new in shaken)
+    scores = state._scores | scores
+    given = {name: x for name, x in values.items() if name in slices.static}
+    again = jax.vmap(lambda z, own: slices.start(_tails(z), own, moved.vertices))(scores, given)
+    values |= {name: again[name] for name in slices.static if name not in plan.linear}
+    return dataclasses.replace(state, _scores=scores, _values=state._values | values)
+
+
+def _resampled(slices: Slices, state: FilterState, weights: Array) -> tuple[FilterState, Array]:
+    count = state.plan.count
+    offset = as_float(words(state._key, _OFFSET, state.step, ()) >> 9) * 2.0**-23
+    picks, ends = systematic(weights, offset, count)
+    values, factor, scores = jax.tree.map(
+        lambda x: x.at[picks].get(mode="promise_in_bounds", indices_are_sorted=True),
+        (state._values, state._factor, state._scores),
+    )
+    families = jnp.where(state._families > 0, ends[state._families - 1], 0)
+    even = jnp.full(count, as_float(-math.log(count)))
+    changes = {"_values": values, "_factor": factor, "_scores": scores, "_families": families}
+    return _move(slices, dataclasses.replace(state, _log_weights=even, **changes)), picks
+
+
+def _normal_part(
+    slices: Slices, plan: Plan, state: Values, factor: Array, sampled: Values, readings: Values
+) -> tuple[Values, Values, Array, Array]:
+    """Means, variances, the next factor, and the log likelihood."""
+    vertices = split_later(slices, plan)[1]
+    shapes = dict(zip(plan.names, plan.shapes, strict=True)) | shapes_of(vertices)
+    names = tuple(dict.fromkeys((*plan.linear, *names_of(vertices))))
+    own = tuple(shapes[name] for name in names)
+    function, size = later_map(slices, plan, state, factor, sampled)
+    mean, wide = transform(lambda u: flat(function(u), names), size, plan.method == "unscented")
+    seen, log = [name for name in names if name in readings], as_float(0)
+    if seen:
+        places = by_name(names, own, np.arange(len(mean)))
+        rows = np.concatenate([np.ravel(places[name]) for name in seen])
+        mean, wide, log = condition(mean, wide, rows, flat(readings, seen))
+    variances = by_name(names, own, (wide**2).sum(1))
+    return by_name(names, own, mean), variances, square(wide[: len(factor)]), log
+
+
+def _shown(slices: Slices, plan: Plan, readings: Sequence[str]) -> list[str]:
+    """A node that is read and that nothing follows from is not worth drawing."""
+    others = (name for name in names_of(slices.later) if name not in readings)
+    return list(dict.fromkeys((*plan.shown, *others)))
+
+
+def filter_step(
+    slices: Slices, state: FilterState, row: tuple[Values, Values]
+) -> tuple[FilterState, Record]:
+    (readings, controls), plan, step = row, state.plan, state.step + 1
+    given, shown = controls | {STEP: as_float(step)}, _shown(slices, plan, list(readings))
+    sampled, normal = split_later(slices, plan)
+    noise = noise_for(slots_of(sampled, "aleatory"), state._key, step, plan.count, _LATER)
+
+    def one(own: Values, factor: Array, noise: Noise) -> tuple[Values, Values, Array, Array]:
+        values, log = slices.advance(sampled, slices.context(own, given), noise, readings)
+        variances = {}
+        if normal or plan.linear:
+            means, variances, factor, more = _normal_part(
+                slices, plan, own, factor, values, readings
+            )
+            values, log = values | means, log + more
+        for name in plan.names:
+            log = jnp.where(jnp.isnan(values[name]).any(), jnp.nan, log)
+        return {name: values[name] for name in (*plan.names, *shown)}, variances, factor, log
+
+    own = state._values, state._factor, noise
+    values, variances, factor, logs = stored(
+        step, lambda: vectorizably(jax.vmap(one), *(spread(own) if plan.has_particles else own))
+    )
+    logs = jnp.where(state._log_weights > -jnp.inf, logs, 0) + state._log_weights
+    num_failed = jnp.isnan(logs).sum(dtype=np.int32)
+    logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+    peak = lax.stop_gradient(logs.max())
+    weights = stored(step, lambda: jnp.exp(logs - peak))
+    total = weights.sum()
+    gain, weights = peak + jnp.log(total), weights / total
+    ess = 1 / (weights**2).sum()
+    is_thin = plan.has_particles & ~(ess >= min(LEAST_ESS, plan.count / 10))
+    status = (
+        state.status
+        | is_thin * int(Status.NOT_CONVERGED)
+        | (num_failed > 0) * int(Status.FAILED_EVALUATIONS)
+    )
+    state = dataclasses.replace(
+        state,
+        status=status.astype(np.int32),
+        cost=Cost(state.cost.points + 1, state.cost.failures + num_failed, plan.count),
+        step=step,
+        log_likelihood=state.log_likelihood + gain,
+        _values={name: values[name] for name in plan.names},
+        _factor=factor,
+        _log_weights=logs - gain,
+        _least_ess=jnp.minimum(state._least_ess, ess),
+    )
+    both = {name: moments(weights, values[name], variances.get(name, 0.0)) for name in shown}
+    stride = -(-plan.count // NUM_KEPT)
+    places = jnp.arange(stride // 2, plan.count, stride, np.int32)
+    picks = places
+    if plan.resample_below:
+
+        def resample() -> tuple[FilterState, Array]:
+            new, parents = _resampled(slices, state, weights)
+            return new, parents[places]
+
+        state, picks = lax.cond(
+            ess < plan.resample_below * plan.count, resample, lambda: (state, places)
+        )
+    kept = {name: values[name][picks] for name in shown if plan.has_particles}
+    for stream, name in enumerate(n for n in kept if n in variances):
+        scores = Tails.from_words(
+            words(state._key, _MOVES + 1 + stream, step, kept[name].shape)
+        ).score
+        kept[name] += jnp.sqrt(variances[name][picks]) * scores
+    means, sds = ({name: own[k] for name, own in both.items()} for k in (0, 1))
+    return state, Record(means, sds, kept, jnp.exp(state._log_weights[places]), ess, gain)

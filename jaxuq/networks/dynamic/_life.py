@@ -1,0 +1,215 @@
+"""Running a belief forward: forecasts, and the steps that remain until a limit is reached."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._compiling import brief_jit
+from ..._errors import UQError, check_level
+from ..._results import Result, Status, check_probability, plain, show, table
+from ..._tracing import host_or_traced
+from ...engine import check_names, stored
+from ...models import Model, as_model
+from ...numerics import as_float
+from .._vertex import Values, names_of
+from ._filtering import NUM_KEPT
+from ._resampling import moments
+from ._slices import STEP, Slices
+from ._state import NUM_FAMILIES, FilterState
+from ._stepping import vectorizably
+
+
+class Paths(NamedTuple):
+    """`ended` is the step, counted from the start, at which each path failed; -1 until then."""
+
+    values: Values
+    key: Array
+    step: Array
+    taken: Array
+    ended: Array
+    is_broken: Array
+
+
+def read_limit(slices: Slices, limit: Any) -> Model:
+    model = as_model(limit)
+    names = (*names_of(slices.first), *names_of(slices.later), *slices.defaults, STEP)
+    check_names(model.arguments, tuple(dict.fromkeys(names)), names)
+    if model.own_inputs:
+        raise UQError("A limit has no error of its own. Make the surrogate a node, and use that.")
+    return model
+
+
+def margins(limit: Model, values: Values) -> Array:
+    """The least margin of each path."""
+    required, optional, takes_any = limit.arguments
+
+    def one(own: Values) -> Array:
+        taken = {name: x for name, x in own.items() if takes_any or name in (*required, *optional)}
+        margin = jnp.asarray(limit.evaluate(taken, jnp.asarray(True)))
+        if margin.dtype == bool:
+            raise UQError(
+                "The limit must give a margin, which is 0 or less on failure, and not true or "
+                "false. Write lambda a: 20 - a."
+            )
+        return as_float(margin).min()
+
+    return jax.vmap(one)(values)
+
+
+@brief_jit
+def first_paths(
+    slices: Slices, state: FilterState, limit: Model | None, key: Array, count: int
+) -> Paths:
+    first, second = jax.random.split(key)
+    values, ended = state.draw(first, count), jnp.full(count, -1, np.int32)
+    now = {n: jnp.broadcast_to(x, (count, *x.shape)) for n, x in slices.constant_values().items()}
+    if limit is not None and set(limit.arguments.required) <= {*values, *now}:
+        ended = jnp.where(margins(limit, now | values) <= 0, 0, ended)
+    return Paths(values, second, state.step, jnp.int32(0), ended, jnp.zeros(count, bool))
+
+
+def _stepped(slices: Slices, paths: Paths, controls: Values) -> tuple[Paths, Values]:
+    step = paths.step + 1
+    given = controls | {STEP: as_float(step)}
+    values = stored(
+        step,
+        lambda: vectorizably(
+            lambda own: slices.simulate(own, given, paths.key, step), paths.values
+        ),
+    )
+    state = {name: values[name] for name in paths.values}
+    return paths._replace(values=state, step=step, taken=paths.taken + 1), values
+
+
+def shown_names(slices: Slices) -> tuple[str, ...]:
+    names = dict.fromkeys((*slices.state, *names_of(slices.later)))
+    return tuple(name for name in names if name not in slices.hidden)
+
+
+def any_nan(values: Values, names: Sequence[str]) -> Array:
+    return jnp.stack([jnp.isnan(values[n]).reshape(len(values[n]), -1).any(1) for n in names]).any(
+        0
+    )
+
+
+def forecast_step(slices: Slices, paths: Paths, controls: Values) -> tuple[Paths, Any]:
+    (paths, values), count, names = (
+        _stepped(slices, paths, controls),
+        len(paths.ended),
+        shown_names(slices),
+    )
+    stride = -(-count // NUM_KEPT)
+    both = {name: moments(jnp.full(count, 1 / count), values[name]) for name in names}
+    kept = {name: values[name][stride // 2 :: stride] for name in names}
+    return paths._replace(is_broken=paths.is_broken | any_nan(values, names)), (both, kept)
+
+
+def life_step(fixed: tuple[Slices, Model], paths: Paths, controls: Values) -> tuple[Paths, Array]:
+    paths, values = _stepped(fixed[0], paths, controls)
+    margin, is_alive = margins(fixed[1], values), paths.ended < 0
+    ended = jnp.where(is_alive & ~(margin > 0), paths.taken, paths.ended)
+    is_broken = paths.is_broken | (is_alive & jnp.isnan(margin))
+    return paths._replace(ended=ended, is_broken=is_broken), (ended < 0).any()
+
+
+class RemainingLife(Result):
+    """The number of further steps until the limit is reached: 1 means during the next step.
+
+    Attributes:
+        samples: the life of each path; infinite if it outlasts `max_steps`.
+        start: the step that it is counted from.
+    """
+
+    samples: Any
+    start: Any
+    max_steps: int = eqx.field(static=True)
+    _groups: Any
+    """The family of first particles that each path descends from."""
+
+    def _error(self, terms: Any) -> Any:
+        """Of a mean over the paths. Those of one family are not independent."""
+        xp, (terms, groups) = host_or_traced((terms, self._groups))
+        gaps = (terms - terms.mean()) / terms.size
+        sums = (
+            xp.bincount(groups, gaps)
+            if xp is np
+            else jnp.bincount(groups, gaps, length=NUM_FAMILIES)
+        )
+        return xp.sqrt(xp.maximum((sums**2).sum(), (gaps**2).sum()))
+
+    def cdf(self, steps: Any) -> Any:
+        """The probability of failure within so many steps; NaN past `max_steps`, if any survive."""
+        xp, (samples, steps) = host_or_traced((self.samples, np.asarray(steps, float)))
+        found = xp.searchsorted(xp.sort(samples), steps, side="right") / samples.size
+        return xp.where((steps >= self.max_steps + 1) & (self.survival > 0), np.nan, found)[()]
+
+    def cdf_error(self, steps: float) -> Any:
+        return self._error((self.samples <= steps) * 1.0)
+
+    def quantile(self, probability: Any) -> Any:
+        """The fewest steps within which failure is so likely; infinite past `max_steps`."""
+        check_probability(probability)
+        xp, samples = host_or_traced(self.samples)
+        places = xp.ceil(xp.asarray(probability) * samples.size).astype(int) - 1
+        return xp.sort(samples)[xp.maximum(places, 0)]
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        check_level(level)
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    @property
+    def survival(self) -> Any:
+        """The share of the paths that outlast `max_steps`."""
+        xp, samples = host_or_traced(self.samples)
+        return xp.isinf(samples).mean()
+
+    def _known(self) -> Any:
+        xp, samples = host_or_traced(self.samples)
+        return xp.where(xp.isinf(samples), np.nan, samples)
+
+    @property
+    def mean(self) -> Any:
+        """NaN if any path outlasts `max_steps`."""
+        return self._known().mean()
+
+    @property
+    def mean_error(self) -> Any:
+        return self._error(self._known())
+
+    def _run_warnings(self) -> Iterator[str]:
+        if self._has(Status.FAILED_EVALUATIONS):
+            yield (
+                f"{self.num_failed:,} paths reached NaN before the limit, and count as failing "
+                "there. If they do not, mend the node that gives it."
+            )
+        if self._has(Status.NOT_CONVERGED):
+            yield "The filter had too few effective particles at one step. Raise num_particles."
+
+    HEADER = ("probability of failure", "within steps")
+
+    def cells(self) -> list[tuple[str, ...]]:
+        shares = (0.01, 0.05, 0.5, 0.95)
+        return [
+            (f"{p:.0%}", f"{x:,.0f}" if np.isfinite(x) else f"over {self.max_steps:,}")
+            for p, x in zip(shares, self.quantile(shares), strict=True)
+        ]
+
+    def summary(self) -> str:
+        note = f"mean {show(self.mean, 4)} ± {self.mean_error:.2g} steps"
+        if self.survival > 0:
+            note = (
+                f"{100 * self.survival:.3g}% outlast {self.max_steps:,} steps, so there is no mean"
+            )
+        title = f"Remaining life after step {int(self.start):,}"
+        return "\n".join([title, *table(self.HEADER, self.cells()), note, *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = "start", "max_steps", "mean", "mean_error", "survival"
+        quantiles = {p: self.quantile(p) for p in (0.01, 0.05, 0.5, 0.95)}
+        own = {name: getattr(self, name) for name in names}
+        return plain(own | {"quantiles": quantiles} | self._common())

@@ -1,0 +1,348 @@
+"""A plant, a filter and a controller that talk over links which lose messages."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._compiling import hot_jit
+from ..._errors import UQError, check_choice, check_count
+from ..._host import host_errors
+from ..._progress import Progress
+from ..._results import Cost, Status, plain
+from ..._tracing import check_key, host_or_traced, is_eager
+from ...distributions import as_number
+from ...engine import check_names
+from ...models import Model, as_model
+from ...numerics import Tails, as_float
+from .._drawing import refreshed
+from .._vertex import Values, names_of, shapes_of
+from .._wiring import as_names, check_node
+from ._dynamic import DynamicNetwork, announce
+from ._filtering import filter_step, first_state
+from ._life import margins, read_limit, shown_names
+from ._links import Link, as_chance
+from ._planning import check_readable, make_plan
+from ._slices import STEP, Slices, noise_for, slots_of, words
+from ._state import Plan
+from ._stepping import MAX_STEPS, read_controls
+from ._track import Track
+
+_MAX_CELLS = 2**28
+_CHUNK = 2**15
+_FLAGS = ("sensed", "actuated")
+
+
+class Channel(eqx.Module):
+    """Works with the probability `chance`, provided that these `nodes` of the plant are not 0."""
+
+    chance: Any
+    nodes: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, plant: Slices, given: Any, what: str) -> "Channel":
+        parts = list(given) if isinstance(given, list | tuple) else [given]
+        nodes = tuple(part for part in parts if isinstance(part, str))
+        for name in nodes:
+            check_choice(what, name, shown_names(plant))
+        chances = (
+            x.probability if isinstance(x, Link) else as_chance(x, what)
+            for x in parts
+            if not isinstance(x, str)
+        )
+        return cls(math.prod(chances, start=np.ones(())), nodes)
+
+    def works(self, values: Values, position: Tails) -> Array:
+        found = position.upper > 1 - as_float(self.chance)
+        for name in self.nodes:
+            found &= jnp.all(values[name] != 0)
+        return found & (self.chance > 0)
+
+
+class Histories(Track):
+    """What `ClosedLoop.simulate` gives.
+
+    Attributes:
+        values: shaped (history, step, ...): each node, the action in force during the step, and
+            whether the messages after it were "sensed" and "actuated".
+    """
+
+    _holds: Any
+    _num_thin: Any
+
+    @property
+    def values(self) -> dict[str, Any]:
+        return {name: self._kept[name].swapaxes(0, 1) for name in self.names}
+
+    def _mean_over_histories(self, whole: bool) -> tuple[Any, Any]:
+        if self._holds is None:
+            raise UQError("This needs a limit. Simulate with limit=, a margin of the nodes.")
+        each = self._holds.all(1) if whole else self._holds.mean(1)
+        return each.mean(), each.std() / math.sqrt(max(len(each) - 1, 1))
+
+    @property
+    def reliability(self) -> Any:
+        """The share of the histories whose limit is above 0 at every step."""
+        return self._mean_over_histories(True)[0]
+
+    @property
+    def reliability_error(self) -> Any:
+        """Its standard error, which is never below that of one history more."""
+        xp, error = host_or_traced(self._mean_over_histories(True)[1])
+        return xp.maximum(error, 1 / len(self._holds))
+
+    @property
+    def availability(self) -> Any:
+        """The share of all steps at which the limit is above 0."""
+        return self._mean_over_histories(False)[0]
+
+    @property
+    def availability_error(self) -> Any:
+        return self._mean_over_histories(False)[1]
+
+    def _run_warnings(self) -> Iterator[str]:
+        if self._has(Status.FAILED_EVALUATIONS):
+            yield (
+                f"{self.num_failed:,} histories reached NaN, and count as failing there. Mend the "
+                "plant, the estimator or the controller."
+            )
+        if self._has(Status.NOT_CONVERGED):
+            yield (
+                f"The estimator's particles collapsed in {int(self._num_thin):,} histories, which "
+                "count as they ran. Raise num_particles, or widen the estimator's noise."
+            )
+
+    def _shares(self) -> dict[str, Any]:
+        names = () if self._holds is None else ("reliability", "availability")
+        return {n + end: getattr(self, n + end) for n in names for end in ("", "_error")}
+
+    def summary(self) -> str:
+        shares = self._shares()
+        notes = [f"{n} {x:.4f} ± {shares[n + '_error']:.2g}" for n, x in list(shares.items())[::2]]
+        return "\n".join([*self._lines(), *notes, *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(self._shares()) | super().to_dict()
+
+
+class ClosedLoop(eqx.Module):
+    """After each step of the plant: sense, filter, decide and actuate.
+
+    If either message is lost, the last action stays in force.
+
+    Args:
+        plant: the true system, among whose controls are the actions.
+        controller: a function that returns a dict of the next actions. By name it may take the
+            readings, the actions in force, the other controls and the `step` that are to come,
+            and `belief`, the estimator's `FilterState`.
+        start: each action during the first step.
+        readings: the nodes of the plant that the sensors send.
+        sensing: what the readings need to arrive: a `Link`, a probability such as that of a
+            resource, or the name of a node of the plant that is 0 on failure. A list needs all.
+        actuation: likewise for the action.
+        estimator: the network that filters the readings. It need not be the plant's.
+        options: of the estimator's filter, as in `DynamicNetwork.start`.
+    """
+
+    plant: Slices
+    controller: Model
+    start: dict[str, Any]
+    sensing: Channel
+    actuation: Channel
+    estimator: Slices | None
+    readings: tuple[str, ...] = eqx.field(static=True)
+    plan: Plan | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        plant: DynamicNetwork,
+        controller: Any,
+        *,
+        start: Mapping[str, Any],
+        readings: Sequence[str],
+        sensing: Any = (),
+        actuation: Any = (),
+        estimator: DynamicNetwork | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(plant, DynamicNetwork) or not isinstance(
+            estimator, DynamicNetwork | None
+        ):
+            raise UQError("The plant, and the estimator if there is one, must be DynamicNetworks.")
+        if options and estimator is None:
+            raise UQError(f"Only an estimator takes {', '.join(options)}. Give estimator= too.")
+        own = self.plant = plant.slices
+        if not isinstance(start, Mapping) or not start:
+            raise UQError('start must give the first actions, as in {"valve": 0}.')
+        read_controls({n: x for n, x in own.defaults.items() if n in start}, start, 0)
+        self.start = {name: as_number(x, name) for name, x in start.items()}
+        self.readings, self.controller = as_names(readings, "readings"), as_model(controller)
+        self.sensing, self.actuation = (
+            Channel.of(own, sensing, "sensing"),
+            Channel.of(own, actuation, "actuation"),
+        )
+        for name in self.readings:
+            check_node(name, own.later, "readings")
+        for name in sorted({*names_of(own.first + own.later), *own.defaults} & {*_FLAGS, "belief"}):
+            raise UQError(f"A closed loop has its own {name!r}. Rename that node or control.")
+        offered = (*self.readings, *own.defaults, STEP, *["belief"] * (estimator is not None))
+        check_names(self.controller.arguments, offered, offered)
+        self.estimator = None if estimator is None else estimator.slices
+        self.plan = (
+            None
+            if estimator is None
+            else make_plan(estimator.slices, **{"num_particles": 1000, **options})
+        )
+        if self.estimator is not None and self.plan is not None:
+            shapes = shapes_of(self.estimator.later)
+            for name in (n for n in self.readings if shapes.get(n) != shapes_of(own.later)[n]):
+                raise UQError(
+                    f"The estimator needs a node {name!r} of the same shape as the plant's."
+                )
+            check_readable(self.estimator, self.plan, self.readings)
+            read_controls(
+                {n: x for n, x in self.estimator.defaults.items() if n not in own.defaults}, {}, 1
+            )
+
+    def _decide(self, offered: dict[str, Any], actions: Values) -> Values:
+        required, optional, takes_any = self.controller.arguments
+        taken = {n: x for n, x in offered.items() if takes_any or n in (*required, *optional)}
+        found = self.controller.evaluate(taken, jnp.asarray(True))
+        found = (
+            found
+            if isinstance(found, Mapping) or len(actions) > 1
+            else dict.fromkeys(actions, found)
+        )
+        wanted = {name: x.shape for name, x in actions.items()}
+        if not isinstance(found, Mapping) or {n: jnp.shape(x) for n, x in found.items()} != wanted:
+            raise UQError(f"The controller must return a dict with these shapes: {wanted}.")
+        return {name: as_float(found[name]) for name in actions}
+
+    def _history(self, key: Array, controls: Values, count: int) -> tuple[Values, Array]:
+        (plant_key, link_key, filter_key), plant, zero = (
+            jax.random.split(key, 3),
+            self.plant,
+            jnp.int32(0),
+        )
+        noise = noise_for(slots_of(plant.first), plant_key, zero, 1, 0)
+        first = jax.vmap(lambda own, _: plant.start(own, {}))(noise, jnp.zeros(1))
+        belief = None
+        if self.estimator is not None and self.plan is not None:
+            belief = first_state(self.estimator, self.plan, filter_key, zero)
+
+        def one(carry: Any, step: Array) -> Any:
+            state, actions, belief = carry
+            now, coming = (
+                {n: x[k] for n, x in controls.items()}
+                for k in (step - 1, jnp.minimum(step, count - 1))
+            )
+            after = plant.simulate(state, now | actions | {STEP: as_float(step)}, plant_key, step)
+            values = {name: x[0] for name, x in after.items()}
+            there, back = map(Tails.from_words, words(link_key, 0, step, (2,)))
+            sensed = self.sensing.works(values, there)
+            actuated = sensed & self.actuation.works(values, back)
+            readings = {name: values[name] for name in self.readings}
+            offered = readings | coming | actions | {STEP: as_float(step + 1)}
+            if self.estimator is not None:
+                seen = {name: jnp.where(sensed, x, jnp.nan) for name, x in readings.items()}
+                known = {
+                    n: as_float((now | actions).get(n, x))
+                    for n, x in self.estimator.defaults.items()
+                }
+                belief = offered["belief"] = filter_step(self.estimator, belief, (seen, known))[0]
+            chosen = self._decide(offered, actions)
+            chosen = {name: jnp.where(actuated, chosen[name], x) for name, x in actions.items()}
+            flags = dict(zip(_FLAGS, map(as_float, (sensed, actuated)), strict=True))
+            return ({name: after[name] for name in state}, chosen, belief), values | flags
+
+        carry = {n: first[n] for n in plant.state}, jax.tree.map(as_float, self.start), belief
+        (*_, belief), values = lax.scan(one, carry, jnp.arange(1, count + 1, dtype=np.int32))
+        return values, zero if belief is None else belief.status
+
+    def simulate(
+        self,
+        *,
+        key: Array,
+        num_steps: int,
+        num_histories: int = 1000,
+        controls: Mapping[str, Any] | None = None,
+        limit: Any = None,
+        progress: bool | None = None,
+    ) -> Histories:
+        """Independent histories, side by side. Each draws its own plant, beliefs included.
+
+        Args:
+            key: a JAX key.
+            num_steps: of each history.
+            num_histories: how many.
+            controls: those that are not actions: one value, or one for each step.
+            limit: a function of the nodes by name, which is 0 or less at a step that fails.
+            progress: show a bar. By default one appears in a terminal after two seconds.
+        """
+        check_key(key)
+        length, count = (
+            check_count("num_steps", num_steps, MAX_STEPS),
+            check_count("num_histories", num_histories, 2**24),
+        )
+        names = (*shown_names(self.plant), *self.start, *_FLAGS)
+        width = sum(map(math.prod, shapes_of(self.plant.first + self.plant.later).values()))
+        check_count("The number of values in all histories", length * count * width, _MAX_CELLS)
+        others = {name: x for name, x in self.plant.defaults.items() if name not in self.start}
+        model = None if limit is None else read_limit(self.plant, limit)
+        fixed = refreshed(self), model, key, read_controls(others, controls, length), length, names
+        if is_eager():
+            size = min(count, max(_CHUNK // (self.plan.count if self.plan else 8), 1))
+            with Progress("simulate", count, progress, "histories") as bar, host_errors():
+                parts = []
+                for start in range(0, count, size):
+                    parts.append(jax.device_get(_histories(*fixed, np.arange(start, start + size))))
+                    bar.update(start + size)
+            found = jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
+        else:
+            found = _histories(*fixed, jnp.arange(count))
+        xp, (values, holds, statuses) = host_or_traced(found)
+        is_broken = xp.stack([xp.isnan(x).reshape(count, -1).any(1) for x in values.values()]).any(
+            0
+        )
+        num_thin = (statuses & int(Status.NOT_CONVERGED) > 0).sum()
+        status = is_broken.any() * int(Status.FAILED_EVALUATIONS) | (num_thin > count / 100) * int(
+            Status.NOT_CONVERGED
+        )
+        result = Histories(
+            xp.asarray(status, np.int32),
+            Cost(xp.array([count]), is_broken.sum(keepdims=True), length),
+            names,
+            np.arange(1, length + 1),
+            {name: x.mean(0) for name, x in values.items()},
+            {name: x.std(0) for name, x in values.items()},
+            {name: x.swapaxes(0, 1) for name, x in values.items()},
+            np.ones((1, count)),
+            holds,
+            num_thin,
+        )
+        announce(result)
+        return result
+
+
+@hot_jit
+def _histories(
+    loop: ClosedLoop,
+    limit: Model | None,
+    key: Array,
+    controls: Any,
+    length: int,
+    names: Any,
+    numbers: Any,
+) -> Any:
+    def one(number: Array) -> Any:
+        own = jax.tree.map(as_float, controls)
+        values, status = loop._history(jax.random.fold_in(key, number), own, length)
+        holds = None if limit is None else margins(limit, values) > 0
+        return {name: values[name] for name in names}, holds, status
+
+    return jax.vmap(one)(numbers)

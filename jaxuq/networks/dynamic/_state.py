@@ -1,0 +1,244 @@
+"""What a filter believes at one step."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._compiling import brief_jit
+from ..._errors import UQError, check_count
+from ..._results import Result, Status, plain, show, table
+from ..._tracing import check_key, host_or_traced
+from ...engine import check_names
+from ...inference import Posterior, arrangement, by_name, labels_of
+from ...models import as_model
+from ...numerics import as_float
+from .._vertex import Values
+from ._kalman import sigma_points, times
+from ._resampling import along, moments, systematic
+
+NUM_FAMILIES = 32
+LEAST_ESS = 30
+MAX_PARTICLES = 2**22
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A filter's settings. A Kalman filter is one particle, all of whose state is `linear`."""
+
+    method: str
+    count: int
+    resample_below: float
+    jitter: float | None
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    linear: tuple[str, ...]
+    hidden: tuple[str, ...]
+
+    @property
+    def has_particles(self) -> bool:
+        return self.method in ("sis", "sir", "rao_blackwell")
+
+    @property
+    def shown(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names if name not in self.hidden)
+
+    def unpack(self, flat: Any) -> dict[str, Any]:
+        """The last axis, taken apart into the linear nodes."""
+        shapes = tuple(self.shapes[self.names.index(name)] for name in self.linear)
+        return by_name(self.linear, shapes, flat)
+
+
+class FilterState(Result):
+    """The belief about the state and the static nodes after `step` steps. Attributes go by name.
+
+    It holds no code, so it can be saved between readings.
+
+    Attributes:
+        log_likelihood: of all readings so far.
+    """
+
+    plan: Plan = eqx.field(static=True)
+    step: Array
+    log_likelihood: Array
+    _key: Array
+    _values: dict[str, Array]
+    """By particle; for a linear node, its mean."""
+    _factor: Array
+    _scores: dict[Any, Array]
+    """The coordinates from which the static nodes were drawn."""
+    _log_weights: Array
+    _families: Array
+    """Where the descendants of each group of first particles end."""
+    _least_ess: Array
+
+    @property
+    def method(self) -> str:
+        return self.plan.method
+
+    def _moments(self) -> dict[str, Any]:
+        xp, (logs, values, factor) = host_or_traced((self._log_weights, self._values, self._factor))
+        weights, variances = xp.exp(logs), self.plan.unpack((factor**2).sum(-1))
+        weights = weights / weights.sum()
+        return {n: moments(weights, values[n], variances.get(n, 0.0), xp) for n in self.plan.shown}
+
+    @property
+    def mean(self) -> dict[str, Any]:
+        return {name: own[0][()] for name, own in self._moments().items()}
+
+    @property
+    def sd(self) -> dict[str, Any]:
+        return {name: own[1][()] for name, own in self._moments().items()}
+
+    @property
+    def ess(self) -> Any:
+        """The effective number of particles."""
+        xp, logs = host_or_traced(self._log_weights)
+        return 1 / xp.exp(2 * logs).sum()
+
+    def _between_families(self, terms: Any) -> Any:
+        """The standard error of a sum that should be 0, from its parts (Chan and Lai 2013)."""
+        xp, (terms, ends) = host_or_traced((terms, self._families))
+        totals = xp.concatenate([0 * terms[:1], terms.cumsum(0)])[ends]
+        return xp.sqrt(((totals[1:] - totals[:-1]) ** 2).sum(0) * NUM_FAMILIES / (NUM_FAMILIES - 1))
+
+    @property
+    def mean_error(self) -> dict[str, Any]:
+        """The sampling error of `mean`, from how the particles' lineages differ.
+
+        It leaves out the bias of moves and of linearization, and is too small after a collapse.
+        """
+        xp, (logs, values) = host_or_traced((self._log_weights, self._values))
+        found = {}
+        for name, mean in self.mean.items():
+            weights = along(xp.exp(logs), values[name])
+            terms = weights * (xp.where(weights > 0, values[name], mean) - mean)
+            found[name] = self._between_families(terms)[()]
+        return found
+
+    @property
+    def log_likelihood_error(self) -> Any:
+        xp, (logs, ends) = host_or_traced((self._log_weights, self._families))
+        shares = xp.diff(xp.concatenate([xp.zeros(1), xp.exp(logs).cumsum()])[ends])
+        first = np.diff(np.arange(NUM_FAMILIES + 1) * self.plan.count // NUM_FAMILIES)
+        return xp.sqrt(((shares - first / self.plan.count) ** 2).sum())
+
+    def expect(self, function: Callable[..., Any]) -> Any:
+        """The mean of a function of the nodes, by name, as a controller needs it.
+
+        Normal parts of the belief are taken at their sigma points, which suits smooth functions.
+        """
+        model = as_model(function)
+        check_names(model.arguments, self.plan.shown, self.plan.shown)
+        required, optional, takes_any = model.arguments
+        names = [n for n in self.plan.shown if takes_any or n in (*required, *optional)]
+        points, shares = map(as_float, sigma_points(self._factor.shape[-1]))
+
+        def one(values: Values, factor: Array) -> Any:
+            def at(point: Array) -> Any:
+                shifts = self.plan.unpack(times(factor, point))
+                own = {name: values[name] + shifts.get(name, 0) for name in names}
+                return jax.tree.map(as_float, model.evaluate(own, jnp.asarray(True)))
+
+            return jax.tree.map(lambda x: (along(shares, x) * x).sum(0), jax.vmap(at)(points))
+
+        weights = jnp.exp(self._log_weights)
+        return jax.tree.map(
+            lambda x: moments(weights, x)[0], jax.vmap(one)(self._values, self._factor)
+        )
+
+    def draw(self, key: Array, count: int) -> Values:
+        """Equally weighted states, hidden nodes included, in the order of their particles."""
+        first, second = jax.random.split(key)
+        picks = systematic(jnp.exp(self._log_weights), jax.random.uniform(first), count)[0]
+        values = {name: as_float(x)[picks] for name, x in self._values.items()}
+        if self.plan.linear:
+            normals = jax.random.normal(second, (count, 1, self._factor.shape[-1]))
+            shifts = self.plan.unpack(times(as_float(self._factor)[picks], normals))
+            values |= {name: values[name] + x for name, x in shifts.items()}
+        return values
+
+    def posterior(self, *, key: Array, num_draws: int = 8192) -> Posterior:
+        """Draws of the belief, as one joint epistemic input for any analysis."""
+        check_key(key)
+        count, names = check_count("num_draws", num_draws, MAX_PARTICLES, least=16), self.plan.shown
+        if not names:
+            raise UQError("The state has no named node. Give the initial network one.")
+        values = _draw(self, key, count)
+        rows = np.concatenate([np.asarray(values[n], float).reshape(count, -1).T for n in names])
+        errors, sds = (
+            np.concatenate([np.ravel(own[n]) for n in names]) for own in (self.mean_error, self.sd)
+        )
+        sizes = 1 / (1 / count + (errors / np.where(sds > 0, sds, 1)) ** 2)
+        shapes = tuple(values[name].shape[1:] for name in names)
+        arrays = (
+            rows[:, None],
+            rows[:, arrangement(rows)],
+            np.ones(len(rows)),
+            sizes,
+            np.zeros(1, int),
+        )
+        return Posterior(self.status, self.cost, names, shapes, *arrays)
+
+    def _run_warnings(self) -> Iterator[str]:
+        if self._has(Status.FAILED_EVALUATIONS):
+            yield (
+                f"The network gave NaN {self.num_failed:,} times in {self.num_evaluations:,}. The "
+                "particles were dropped as impossible. If they are not, mend the node that fails."
+            )
+
+    def _own_warnings(self) -> Iterator[str]:
+        if self._has(Status.NOT_CONVERGED):
+            remedy = 'Use method="sir"' if self.method == "sis" else "Raise num_particles"
+            yield (
+                f"At one step the weights left only {float(self._least_ess):.1f} effective "
+                f"particles, so the belief may be too narrow and misplaced. {remedy}, and check "
+                "that the readings and their noise fit the network."
+            )
+
+    HEADER = ("", "mean", "sd", "error of mean")
+
+    def cells(self) -> list[tuple[str, ...]]:
+        names, columns = self.plan.shown, (self.mean, self.sd, self.mean_error)
+        labels = labels_of(names, tuple(np.shape(columns[0][name]) for name in names))
+        flat = (
+            np.concatenate([np.zeros(0), *(np.ravel(own[n]) for n in names)]) for own in columns
+        )
+        rows = zip(labels, *flat, strict=True)
+        return [(name, show(mean), show(sd, 3), show(error, 2)) for name, mean, sd, error in rows]
+
+    def summary(self) -> str:
+        width = 3 + self.plan.has_particles
+        title = f"{self.method} filter" + f" of {self.plan.count:,} particles" * (width > 3)
+        error = f" ± {self.log_likelihood_error:.2g}" * (width > 3)
+        return "\n".join(
+            [
+                f"{title}, after {int(self.step):,} steps",
+                *table(self.HEADER[:width], [row[:width] for row in self.cells()]),
+                f"log likelihood {float(self.log_likelihood):.4f}{error}",
+                *self._footer(),
+            ]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        names = "method step mean sd mean_error log_likelihood log_likelihood_error"
+        return plain({name: getattr(self, name) for name in names.split()} | self._common())
+
+
+@brief_jit
+def _draw(state: FilterState, key: Array, count: int) -> Values:
+    return state.draw(key, count)
+
+
+def flat(values: Values, names: Any) -> Array:
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(values[name]) for name in names)])
+
+
+def size_of(shapes: Any) -> int:
+    return sum(map(math.prod, shapes))

@@ -1,0 +1,107 @@
+"""Nodes over time, with their bands."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..._errors import check_choice, check_level
+from ..._results import Result, Status, plain, show, table
+from ._state import FilterState
+
+
+class Track(Result):
+    """The distribution of each node at each of `steps`. Arrays have the steps on their first axis.
+
+    Attributes:
+        mean: by node.
+        sd: by node.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    steps: Any
+    mean: dict[str, Any]
+    sd: dict[str, Any]
+    _kept: dict[str, Any]
+    """A sample for quantiles, shaped (step, draw, ...). Without one, the node is normal."""
+    _weights: Any
+
+    def quantile(self, name: str, probability: float) -> np.ndarray:
+        """At each step. For particles it is read from at most 2,048 of them."""
+        from scipy.special import ndtri
+
+        check_choice("name", name, self.names)
+        check_level(probability)
+        if name not in self._kept:
+            return np.asarray(self.mean[name]) + ndtri(probability) * np.asarray(self.sd[name])
+        values = np.asarray(self._kept[name], float)
+        order = values.argsort(1)
+        weights = np.asarray(self._weights, float)
+        weights = weights.reshape(weights.shape + (1,) * (values.ndim - 2))
+        totals = np.take_along_axis(np.broadcast_to(weights, values.shape), order, 1).cumsum(1)
+        places = (totals < probability * totals[:, -1:]).sum(1, keepdims=True)
+        found = np.take_along_axis(values, np.take_along_axis(order, places, 1), 1)[:, 0]
+        return np.where(totals[:, -1] > 0, found, np.nan)
+
+    def band(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The central interval (low, high) at each step."""
+        check_level(level)
+        return self.quantile(name, (1 - level) / 2), self.quantile(name, (1 + level) / 2)
+
+    def _run_warnings(self) -> Iterator[str]:
+        if self._has(Status.FAILED_EVALUATIONS):
+            yield (
+                f"{self.num_failed:,} paths reached NaN, so means are NaN from there on, and bands "
+                "count those paths as the highest. Mend the node that fails, or take fewer steps."
+            )
+
+    def _lines(self) -> list[str]:
+        rows = [
+            (
+                name,
+                show(self.mean[name][-1]),
+                show(self.sd[name][-1], 3),
+                *(show(x[-1]) for x in self.band(name)),
+            )
+            for name in self.names
+        ]
+        return table((f"at step {self.steps[-1]}", "mean", "sd", "2.5%", "97.5%"), rows)
+
+    def summary(self) -> str:
+        return "\n".join([*self._lines(), *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        bands = {name: self.band(name) for name in self.names}
+        own = {"steps": self.steps, "mean": self.mean, "sd": self.sd, "band": bands}
+        return plain(own | self._common())
+
+
+class Filtered(Track):
+    """What `DynamicNetwork.filter` gives: each step's belief, given the readings up to it.
+
+    Attributes:
+        state: the last belief, from which to update or to predict.
+        ess: at each step, the effective number of particles before resampling.
+        log_likelihoods: of each step's readings, given the earlier ones. A low one is a surprise.
+    """
+
+    state: FilterState
+    readings: dict[str, Any]
+    ess: Any
+    log_likelihoods: Any
+
+    @property
+    def log_likelihood(self) -> Any:
+        """Of all readings, with those that an earlier state had seen."""
+        return self.state.log_likelihood
+
+    def _run_warnings(self) -> Iterator[str]:
+        yield from self.state.warnings
+
+    def summary(self) -> str:
+        return self.state.summary()
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {"state": self.state.to_dict(), "log_likelihoods": self.log_likelihoods}
+        return super().to_dict() | plain(own | {"ess": self.ess} if self._kept else own)
