@@ -21,6 +21,7 @@ from ..learning._learn import _learned
 from ._filtering import filter_step, first_state
 from ._life import RemainingLife, first_paths, forecast_step, life_step, read_limit, shown_names
 from ._planning import check_readable, make_plan
+from ._resampling import in_line
 from ._slices import PREVIOUS, Slices, make_slices
 from ._state import MAX_PARTICLES, NUM_FAMILIES, FilterState
 from ._stepping import MAX_STEPS, read_controls, read_readings, stepwise
@@ -226,7 +227,7 @@ class DynamicNetwork(Printable):
         fixed = refreshed(self.slices), model
         paths = stepwise(life_step, fixed, paths, rows, count, bar, lambda alive: not alive[-1])[0]
         xp, (ended, logs, ends) = host_or_traced((paths.ended, state._log_weights, state._families))
-        edges = xp.concatenate([xp.zeros(1), xp.exp(logs).cumsum()])[ends[1:-1]]
+        edges = xp.concatenate([xp.zeros(1), in_line(xp.exp(logs)).cumsum()])[ends[1:-1]]
         places = (np.arange(len(ended)) + 0.5) / len(ended)
         groups = (
             xp.searchsorted(edges, places)

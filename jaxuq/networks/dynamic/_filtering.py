@@ -19,7 +19,7 @@ from ...numerics import Tails, as_float
 from .._vertex import Values, Vertex, lineage, names_of, offspring, shapes_of
 from ..updating._target import Layout
 from ._kalman import condition, square, times, transform
-from ._resampling import bandwidth, moments, shake, systematic
+from ._resampling import bandwidth, folded, moments, place_of, shake, systematic
 from ._slices import STEP, Noise, Slices, belief_name, noise_for, slots_of, words
 from ._state import LEAST_ESS, NUM_FAMILIES, FilterState, Plan, flat, size_of
 from ._stepping import vectorizably
@@ -171,7 +171,7 @@ def _move(slices: Slices, state: FilterState) -> FilterState:
         for own in arrays
     ]
     size = sum(map(len, rows))
-    bits = stored(state.step, lambda: words(state._key, _MOVES, state.step, (size, plan.count)))
+    bits = words(state._key, _MOVES, state.step, (size, plan.count))
     normals = as_float(stored(state.step, lambda: Tails.from_words(bits).score))
     width = bandwidth(plan.count, size) if plan.jitter is None else plan.jitter
     shaken = zip(
@@ -188,12 +188,12 @@ def _move(slices: Slices, state: FilterState) -> FilterState:
 def _resampled(slices: Slices, state: FilterState, weights: Array) -> tuple[FilterState, Array]:
     count = state.plan.count
     offset = as_float(words(state._key, _OFFSET, state.step, ()) >> 9) * 2.0**-23
-    picks, ends = systematic(weights, offset, count)
+    picks, ends = systematic(weights, offset, count, state.step)
     values, factor, scores = jax.tree.map(
-        lambda x: x.at[picks].get(mode="promise_in_bounds", indices_are_sorted=True),
+        lambda x: x.at[picks].get(mode="promise_in_bounds", wrap_negative_indices=False),
         (state._values, state._factor, state._scores),
     )
-    families = jnp.where(state._families > 0, ends[state._families - 1], 0)
+    families = jnp.where(state._families > 0, ends[place_of(state._families - 1, count)], 0)
     even = jnp.full(count, as_float(-math.log(count)))
     changes = {"_values": values, "_factor": factor, "_scores": scores, "_families": families}
     return _move(slices, dataclasses.replace(state, _log_weights=even, **changes)), picks
@@ -244,18 +244,28 @@ def filter_step(
             log = jnp.where(jnp.isnan(values[name]).any(), jnp.nan, log)
         return {name: values[name] for name in (*plan.names, *shown)}, variances, factor, log
 
-    own = state._values, state._factor, noise
-    values, variances, factor, logs = stored(
-        step, lambda: vectorizably(jax.vmap(one), *(spread(own) if plan.has_particles else own))
+    def propagate() -> Any:
+        own = state._values, state._factor, noise
+        *found, logs = vectorizably(jax.vmap(one), *(spread(own) if plan.has_particles else own))
+        logs = jnp.where(state._log_weights > -jnp.inf, logs + state._log_weights, -jnp.inf)
+        return *found, logs
+
+    values, variances, factor, logs = stored(step, propagate)
+    peaks = lax.stop_gradient(folded(step, lambda x: x, logs, join=jnp.maximum))
+    peak, num_failed = lax.cond(
+        jnp.isnan(peaks).any(),
+        lambda: (jnp.nanmax(lax.stop_gradient(logs)), jnp.isnan(logs).sum(dtype=np.int32)),
+        lambda: (peaks.max(), jnp.int32(0)),
     )
-    logs = jnp.where(state._log_weights > -jnp.inf, logs, 0) + state._log_weights
-    num_failed = jnp.isnan(logs).sum(dtype=np.int32)
-    logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
-    peak = lax.stop_gradient(logs.max())
-    weights = stored(step, lambda: jnp.exp(logs - peak))
-    total = weights.sum()
-    gain, weights = peak + jnp.log(total), weights / total
-    ess = 1 / (weights**2).sum()
+    raw, logs = logs, jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+
+    def weigh() -> Array:
+        # Weights need no more digits than this, and their exponentials cost a third as much.
+        return jnp.exp(jnp.where(jnp.isnan(raw), -jnp.inf, raw - peak).astype(np.float32))
+
+    weights = as_float(stored(step, weigh))
+    mass = folded(step, lambda w: w, weights).sum()
+    gain, ess = peak + jnp.log(mass), mass**2 / folded(step, jnp.square, weights).sum()
     is_thin = plan.has_particles & ~(ess >= min(LEAST_ESS, plan.count / 10))
     status = (
         state.status
@@ -273,14 +283,14 @@ def filter_step(
         _log_weights=logs - gain,
         _least_ess=jnp.minimum(state._least_ess, ess),
     )
-    both = {name: moments(weights, values[name], variances.get(name, 0.0)) for name in shown}
+    both = {name: moments(weights, values[name], variances.get(name), step) for name in shown}
     stride = -(-plan.count // NUM_KEPT)
     places = jnp.arange(stride // 2, plan.count, stride, np.int32)
     picks = places
     if plan.resample_below:
 
         def resample() -> tuple[FilterState, Array]:
-            new, parents = _resampled(slices, state, weights)
+            new, parents = _resampled(slices, state, weights / mass)
             return new, parents[places]
 
         state, picks = lax.cond(

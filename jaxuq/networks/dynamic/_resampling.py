@@ -1,5 +1,6 @@
 """Weights, systematic resampling, and the moves that keep static parameters from collapsing."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,48 +8,110 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._compiling import on_cpu
+from ...engine import stored
 from ...numerics import as_float, epsilon
 
 _WHOLE = 2**30
+_MANY, _FOLDS = 4096, 8
 
 
 def along(weights: Array, x: Array) -> Array:
     return weights.reshape(-1, *[1] * (x.ndim - 1))
 
 
-def moments(weights: Any, x: Any, variances: Any = 0.0, xp: Any = jnp) -> tuple[Any, Any]:
-    """The mean and the sd of particles that each have a variance of their own."""
-    weights = along(weights, x)
-    x = xp.where(weights > 0, x, 0)
-    mean = (weights * x).sum(0)
-    squares = xp.where(weights > 0, weights * ((x - mean) ** 2 + variances), 0).sum(0)
+def folded(step: Array, function: Any, *arrays: Any, join: Any = jnp.add) -> Array:
+    """`function` of arrays over particles, with stretches joined so that few rows are left.
+
+    That loop fuses and vectorizes, which XLA's reductions on a CPU do not.
+    """
+    count = len(arrays[0])
+    if count < _MANY or count % _FOLDS or not on_cpu():
+        return function(*arrays)
+
+    def compute() -> Array:
+        stretches = zip(*(jnp.split(x, _FOLDS) for x in arrays), strict=True)
+        return functools.reduce(join, (function(*own) for own in stretches))
+
+    return stored(step, compute)
+
+
+def moments(weights: Any, x: Any, variances: Any = None, step: Any = None) -> tuple[Any, Any]:
+    """The mean and the sd of particles that may each have a variance."""
+    xp: Any = np if isinstance(x, np.ndarray) else jnp
+
+    def total(function: Any, *arrays: Any) -> Any:
+        def weighted(w: Any, *own: Any) -> Any:
+            return xp.where(w > 0, w * function(*own), 0)
+
+        arrays = along(weights, x), *arrays
+        return (weighted(*arrays) if step is None else folded(step, weighted, *arrays)).sum(0)
+
+    mass = total(lambda: 1)
+    mean = total(lambda x: x, x) / mass
+    squares = total(lambda x: (x - mean) ** 2, x)
+    squares += 0 if variances is None else total(lambda v: v, variances)
+    squares /= mass
     return mean, xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
 
 
-def _running_total(x: Array) -> Array:
-    return jnp.cumsum(x, dtype=x.dtype)
+def _depth(count: int) -> int:
+    """Particles are resampled in the order of the columns of a table with so many rows.
+
+    Running totals then add whole rows, which is several times faster than adding single numbers.
+    """
+    return math.gcd(count, 32) if count >= _MANY else 1
 
 
-def systematic(weights: Array, offset: Array, count: int) -> tuple[Array, Array]:
-    """The parent of each of `count` children, and how many children come before each next parent.
+def in_line(x: Any) -> Any:
+    """Particles in the order in which they are resampled, where relatives are neighbours."""
+    return x.reshape(_depth(len(x)), -1, *x.shape[1:]).swapaxes(0, 1).reshape(x.shape)
+
+
+def place_of(rank: Array, count: int) -> Array:
+    """Where the particle lies that has this rank in line."""
+    shift = _depth(count).bit_length() - 1
+    return (rank & (_depth(count) - 1)) * (count >> shift) + (rank >> shift)
+
+
+def _running_total(rows: Array, step: Array) -> Array:
+    if len(rows) == 1 or not on_cpu():
+        sums, within = rows.sum(0, dtype=rows.dtype), jnp.cumsum(rows, 0, rows.dtype)
+    else:
+        sums, within = lax.scan(lambda sums, row: (sums + row,) * 2, 0 * rows[0], rows)
+    return within + stored(step, lambda: jnp.cumsum(sums, dtype=rows.dtype) - sums)
+
+
+def systematic(weights: Array, offset: Array, count: int, step: Array) -> tuple[Array, Array]:
+    """The parent of each of `count` children; and the rank at which each parent's children end.
 
     Weights are summed as integers, so that rounding never picks one that is zero. Children are
     counted, not searched for.
     """
-    totals = _running_total((lax.stop_gradient(weights) * _WHOLE + 0.5).astype(np.int32))
-    scaled = as_float(totals) * (count / as_float(totals[-1])) + offset
-    ends = jnp.where(totals == totals[-1], count, jnp.minimum(scaled.astype(np.int32), count))
-    marks = (
-        jnp.zeros(count + 1, np.int32)
-        .at[ends]
-        .add(1, mode="promise_in_bounds", indices_are_sorted=True)
-    )
-    return _running_total(marks[:count]), ends
+    shares = lax.stop_gradient(weights).reshape(_depth(len(weights)), -1)
+    totals = stored(step, lambda: _running_total(_whole(shares * _WHOLE + 0.5), step))
+
+    def ends_of() -> Array:
+        scaled = as_float(totals) * (count / as_float(totals[-1, -1])) + offset
+        return jnp.where(totals == totals[-1, -1], count, jnp.minimum(_whole(scaled), count))
+
+    ends = stored(step, ends_of).ravel()
+    places = stored(step, lambda: jnp.where(ends < count, place_of(ends, count), count))
+    marks = jnp.zeros(count, np.int32).at[places].add(1, mode="drop", wrap_negative_indices=False)
+    marks = marks.reshape(_depth(count), -1)
+    return stored(step, lambda: place_of(_running_total(marks, step), len(weights))).ravel(), ends
+
+
+def _whole(x: Array) -> Array:
+    """Rounded down, from 0 up. In float64 the bits give it faster than a conversion."""
+    if x.dtype != np.float64:
+        return x.astype(np.int32)
+    return lax.bitcast_convert_type(jnp.floor(x) + 2.0**52, np.int64).astype(np.int32)
 
 
 def bandwidth(count: int, size: int) -> float:
-    """Silverman's, which falls with the count, so that the bias of the moves does too."""
-    return min((4 / (count * (size + 2))) ** (1 / (size + 4)), 0.5)
+    """Half of Silverman's, since each move rounds the belief off towards a normal one."""
+    return (4 / (count * (size + 2))) ** (1 / (size + 4)) / 2
 
 
 def shake(scores: Array, values: Array, normals: Array, width: float) -> tuple[Array, Array]:

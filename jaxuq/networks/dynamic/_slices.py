@@ -52,10 +52,10 @@ def slots_of(vertices: Sequence[Vertex], kind: str | None = None) -> dict[Slot, 
 def words(key: Array, stream: int, step: Array, shape: tuple[int, ...]) -> Array:
     """Random words that depend on the key, the stream and the step alone."""
     size = math.prod(shape)
-    pairs = threefry(
-        seed_of(key, stream), lax.iota(np.uint32, -(-size // 2)), step.astype(np.uint32)
+    seed, counters = seed_of(key, stream), step.astype(np.uint32)
+    return stored(step, lambda: threefry(seed, lax.iota(np.uint32, size), counters)[0]).reshape(
+        shape
     )
-    return jnp.concatenate(pairs)[:size].reshape(shape)
 
 
 def noise_for(
@@ -67,9 +67,7 @@ def noise_for(
     """
     found = {}
     for stream, (slot, block) in enumerate(slots.items(), first):
-        shape = (count, *block.shape)
-        bits = stored(step, lambda stream=stream, shape=shape: words(key, stream, step, shape))
-        tails = Tails.from_words(bits)
+        tails = Tails.from_words(words(key, stream, step, (count, *block.shape)))
         score = stored(step, lambda t=tails: t.score) if block.wants_score else tails.score
         found[slot] = Tails(as_float(tails.lower), as_float(tails.upper), as_float(score))
     return found

@@ -21,7 +21,7 @@ from ...models import as_model
 from ...numerics import as_float
 from .._vertex import Values
 from ._kalman import sigma_points, times
-from ._resampling import along, moments, systematic
+from ._resampling import along, in_line, moments, systematic
 
 NUM_FAMILIES = 32
 LEAST_ESS = 30
@@ -85,8 +85,7 @@ class FilterState(Result):
     def _moments(self) -> dict[str, Any]:
         xp, (logs, values, factor) = host_or_traced((self._log_weights, self._values, self._factor))
         weights, variances = xp.exp(logs), self.plan.unpack((factor**2).sum(-1))
-        weights = weights / weights.sum()
-        return {n: moments(weights, values[n], variances.get(n, 0.0), xp) for n in self.plan.shown}
+        return {n: moments(weights, values[n], variances.get(n)) for n in self.plan.shown}
 
     @property
     def mean(self) -> dict[str, Any]:
@@ -105,14 +104,15 @@ class FilterState(Result):
     def _between_families(self, terms: Any) -> Any:
         """The standard error of a sum that should be 0, from its parts (Chan and Lai 2013)."""
         xp, (terms, ends) = host_or_traced((terms, self._families))
-        totals = xp.concatenate([0 * terms[:1], terms.cumsum(0)])[ends]
+        totals = xp.concatenate([0 * terms[:1], in_line(terms).cumsum(0)])[ends]
         return xp.sqrt(((totals[1:] - totals[:-1]) ** 2).sum(0) * NUM_FAMILIES / (NUM_FAMILIES - 1))
 
     @property
     def mean_error(self) -> dict[str, Any]:
         """The sampling error of `mean`, from how the particles' lineages differ.
 
-        It leaves out the bias of moves and of linearization, and is too small after a collapse.
+        It leaves out the bias of moves and of linearization. Moves make it somewhat too small,
+        and a collapse far too small.
         """
         xp, (logs, values) = host_or_traced((self._log_weights, self._values))
         found = {}
@@ -125,7 +125,7 @@ class FilterState(Result):
     @property
     def log_likelihood_error(self) -> Any:
         xp, (logs, ends) = host_or_traced((self._log_weights, self._families))
-        shares = xp.diff(xp.concatenate([xp.zeros(1), xp.exp(logs).cumsum()])[ends])
+        shares = xp.diff(xp.concatenate([xp.zeros(1), in_line(xp.exp(logs)).cumsum()])[ends])
         first = np.diff(np.arange(NUM_FAMILIES + 1) * self.plan.count // NUM_FAMILIES)
         return xp.sqrt(((shares - first / self.plan.count) ** 2).sum())
 
@@ -156,7 +156,9 @@ class FilterState(Result):
     def draw(self, key: Array, count: int) -> Values:
         """Equally weighted states, hidden nodes included, in the order of their particles."""
         first, second = jax.random.split(key)
-        picks = systematic(jnp.exp(self._log_weights), jax.random.uniform(first), count)[0]
+        picks = in_line(
+            systematic(jnp.exp(self._log_weights), jax.random.uniform(first), count, self.step)[0]
+        )
         values = {name: as_float(x)[picks] for name, x in self._values.items()}
         if self.plan.linear:
             normals = jax.random.normal(second, (count, 1, self._factor.shape[-1]))
