@@ -23,9 +23,10 @@ from ._drawing import (
     typed,
     typical_arguments,
 )
-from ._vertex import Spec, Vertex, forward, lineage, names_of
+from ._vertex import Spec, Vertex, constant, forward, lineage, names_of
 from ._wiring import build, check_node, specs_from
 from .updating import NetworkPosterior, infer
+from .updating._evidence import sort_evidence
 
 if TYPE_CHECKING:
     from ._reduce import Reduction
@@ -121,6 +122,27 @@ class Network(Joint, Printable):
         place = {name: k for k, name in enumerate(self.names)}
         specs = [*(vertex.spec for vertex in kept), *new]
         return network_from(sorted(specs, key=lambda spec: place.get(spec.names[0], -1)))
+
+    def updated(self, posterior: NetworkPosterior) -> "Network":
+        """The network for predictions after `infer`, which keeps variability apart.
+
+        The nodes that the evidence bears on become one joint belief, or their known values. All
+        others keep their definitions, and their own coordinates.
+        """
+        if not isinstance(posterior, NetworkPosterior):
+            raise UQError(f"updated takes what infer gave, but got a {type(posterior).__name__}.")
+        changes, seen = {}, set()
+        for name, found in (pair for case in posterior.evidence.cases for pair in case.items()):
+            vertex = check_node(name, self.vertices, "updated")
+            seen.update(vertex.parent_names if found.kind == "draws" else [name])
+        for name, found in sort_evidence(self.vertices, posterior.evidence).top.items():
+            if found.kind == "value":
+                kind = check_node(name, self.vertices, "updated").form.types[0]
+                changes[name] = constant(found.points[0, ...], kind)
+        above = names_of(v for v in lineage(self.vertices, seen) if v.form.blocks)
+        if learned := tuple(name for name in above if name in posterior.names):
+            changes[learned] = posterior.select(*learned)
+        return self.replace(changes)
 
     # As inputs.
 

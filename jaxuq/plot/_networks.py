@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 __all__ = ["network", "remaining_life", "track"]
 
 _MAX_NODES = 150
+_PADDING = 4
 _STYLES = {
     "continuous": ("round,pad=0.45,rounding_size=0.9", BLUE, "white"),
     "discrete": ("square,pad=0.45", "#009e73", "white"),
@@ -45,7 +46,8 @@ def _places(graph: Any) -> dict[str, tuple[float, float]]:
     for layer in (*layers, *layers[::-1], *layers):
         pulls = {n: np.mean([across[m] for m in (n, *nx.all_neighbors(graph, n))]) for n in layer}
         layer.sort(key=pulls.__getitem__)
-        across |= {name: (k + 0.5) / len(layer) for k, name in enumerate(layer)}
+        widths = np.array([len(name) + _PADDING for name in layer])
+        across |= dict(zip(layer, (widths.cumsum() - widths / 2) / widths.sum(), strict=True))
     return {name: (across[name], height) for height, layer in enumerate(layers) for name in layer}
 
 
@@ -61,7 +63,8 @@ def network(network: Network | DynamicNetwork, *, ax: "Axes | None" = None) -> "
         raise UQError(f"{len(graph):,} nodes are too many to draw. Pick some with .select().")
     places, boxes = _places(graph), {}
     heights = [height for _, height in places.values()]
-    size = np.clip(70 / np.bincount(np.array(heights, int)).max(), 5, 10)
+    widest = np.bincount(np.array(heights, int), [len(name) + _PADDING for name in places]).max()
+    size = np.clip(ax.bbox.width * 72 / ax.figure.dpi / (0.55 * widest), 4, 10)
     for name, kind in graph.nodes(data="kind"):
         shape, fill, ink = _STYLES[kind]
         box = {"boxstyle": shape, "facecolor": fill, "edgecolor": INK if fill == "white" else fill}

@@ -6,12 +6,16 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from ._calibrate import CalibrateStep
+from ._filter import FilterStep
+from ._network import NetworkStep
 from ._schema import FORMAT_VERSION, ModelTable, Table, as_tables
 from ._step import Step
 from ._surrogate import SurrogateStep
 from .analyses import ANALYSES
 
-STEPS: dict[str, Step] = {step.name: step for step in (SurrogateStep(), CalibrateStep())}
+STEPS: dict[str, Step] = {
+    step.name: step for step in (NetworkStep(), FilterStep(), SurrogateStep(), CalibrateStep())
+}
 """In the order in which they run."""
 
 

@@ -107,8 +107,15 @@ def test_segmented_calibration_carries_the_joint_posterior():
         sd = list(found.sd.values())
         np.testing.assert_allclose(list(found.mean.values()), mean, atol=1e-4)
         np.testing.assert_allclose(found.correlation * np.outer(sd, sd), covariance, atol=1e-4)
-    kinds = [block.kind for block in SEGMENTS.replace(unpaired).blocks]
+    kinds = [block.kind for block in SEGMENTS.updated(unpaired).blocks]
     assert kinds == ["epistemic", "aleatory", "aleatory"]
+    one = SEGMENTS.updated(SEGMENTS.infer({"S1": 1.0}, key=KEY))
+    assert [block.label for block in one.blocks] == [
+        "theta1.value",
+        "theta2.value",
+        "S.variability",
+    ]
+    assert one.roots == ("theta1", "theta2", "S1")
 
 
 @pytest.mark.parametrize(

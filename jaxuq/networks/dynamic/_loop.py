@@ -310,7 +310,7 @@ class ClosedLoop(eqx.Module):
             0
         )
         num_thin = (statuses & int(Status.NOT_CONVERGED) > 0).sum()
-        status = is_broken.any() * int(Status.FAILED_EVALUATIONS) | (num_thin > count / 100) * int(
+        status = is_broken.any() * int(Status.FAILED_EVALUATIONS) | (num_thin > count / 20) * int(
             Status.NOT_CONVERGED
         )
         result = Histories(

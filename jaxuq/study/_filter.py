@@ -1,0 +1,158 @@
+"""The [filter] table: the inputs are a first state, which readings bring up to date."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import plot
+from .._errors import UQError
+from ..inputs import Inputs
+from ..networks import DynamicNetwork, Filtered, Network, RemainingLife, Track
+from ..networks.dynamic._slices import PREVIOUS, STEP
+from ..networks.dynamic._stepping import read_controls, read_readings
+from ._analysis import Job
+from ._files import FileOptions
+from ._network import graph_figures
+from ._nodes import formula, passing_on, read_nodes
+from ._schema import Count, Positive, at_key
+from ._section import Section, draw_figure
+from ._step import Outcome, Step
+from ._words import numbers
+
+_MAX_FIGURES = 6
+_OPTIONS = ("method", "num_particles", "linear", "resample_below", "jitter")
+
+
+class FilterTable(FileOptions):
+    transition: dict[str, Any]
+    readings: dict[str, list[Any]] = {}
+    data: str | None = None
+    columns: list[str] = []
+    controls: dict[str, float] = {}
+    method: str = "auto"
+    num_particles: Count = 1
+    linear: list[str] = []
+    resample_below: Positive = 0.5
+    jitter: float = 0
+    num_steps: Count | None = None
+    limit: str | None = None
+    max_steps: Count = 1000
+    num_samples: Count = 10_000
+
+
+class Tracked(NamedTuple):
+    network: DynamicNetwork
+    filtered: Filtered
+    forecast: Track | None
+    remaining_life: RemainingLife | None
+
+    @property
+    def warnings(self) -> list[str]:
+        return [text for own in self[1:] if own is not None for text in own.warnings]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: own.to_dict() for name, own in self._asdict().items() if own is not None}
+
+
+def _read(table: FilterTable, job: Job) -> tuple[DynamicNetwork, Any, Any, Any]:
+    """The network, its readings, its controls and its limit."""
+    present = [*job.inputs, *table.transition, *table.controls, STEP]
+    names = list(dict.fromkeys([*present, *(PREVIOUS + name for name in present)]))
+    nodes = read_nodes("filter.transition", table.transition, names, job)
+    network = DynamicNetwork(Network(job.inputs), nodes, controls=table.controls)
+    series = dict(table.readings)
+    if table.data is not None:
+        options = {w: x for w, x in table.arguments().items() if w in FileOptions.model_fields}
+        with at_key("filter.data"):
+            if not table.columns:
+                raise UQError('name the nodes and controls that it holds, as in columns = ["y"].')
+            series |= job.files.read_runs(table.data, columns=table.columns, **options)
+    controls = {name: series.pop(name) for name in table.controls if name in series}
+    with at_key("filter.readings" if table.data is None else "filter.columns"):
+        readings = read_readings(network.slices, series, is_one=False)
+        read_controls(network.slices.defaults, controls, len(next(iter(readings.values()))))
+    with at_key("filter.limit"):
+        limit = None if table.limit is None else formula(table.limit, list(dict.fromkeys(present)))
+    return network, readings, controls, limit
+
+
+def _model(job: Job, network: DynamicNetwork) -> Any:
+    names = network.slices.carried or [n for n in network.slices.static if n in job.inputs]
+    return passing_on(names) if job.model is None else job.model
+
+
+class FilterStep(Step):
+    name, table = "filter", FilterTable
+
+    def supplies(self, table: FilterTable) -> tuple[str, ...]:
+        return tuple(table.transition)
+
+    def rehearse(self, table: FilterTable, job: Job) -> Outcome:
+        return Outcome(None, _model(job, _read(table, job)[0]), job.inputs)
+
+    def run(self, table: FilterTable, job: Job) -> Outcome:
+        (network, readings, controls, limit), keys = _read(table, job), jax.random.split(job.key, 3)
+        options = {word: x for word, x in table.arguments().items() if word in _OPTIONS}
+        found = network.filter(
+            readings, controls=controls, key=keys[0], progress=job.progress, **options
+        )
+        state, ahead, life = found.state, None, None
+        common = {"key": keys[1], "num_samples": table.num_samples, "progress": job.progress}
+        if table.num_steps is not None:
+            ahead = network.forecast(state, num_steps=table.num_steps, **common)
+        if limit is not None:
+            life = network.remaining_life(state, limit, max_steps=table.max_steps, **common)
+        belief: Any = state.posterior(key=keys[2])
+        inputs = Inputs(belief, **network.slices.constant_values())
+        return Outcome(Tracked(network, found, ahead, life), _model(job, network), inputs)
+
+    def sentences(self, table: FilterTable, result: Tracked, output: str) -> Iterator[str]:
+        found, life = result.filtered, result.remaining_life
+        for name in [n for n in result.network.slices.carried if not np.ndim(found.mean[n][-1])][
+            :2
+        ]:
+            low, high = numbers(*(end[-1] for end in found.band(name)), spread=found.sd[name][-1])
+            yield f"At step {found.steps[-1]}, {name} is between {low} and {high} with 95% belief"
+        if life is not None:
+            early, middle = (row[1] for row in life.cells()[1:3])
+            yield (
+                f"The further steps until the limit is reached have a median of {middle}, and a 5% "
+                f"quantile of {early}"
+            )
+
+    def sections(self, table: FilterTable, result: Tracked, output: str) -> Iterator[Section]:
+        network, found, ahead, life = result
+
+        def draw(name: str, ax: Any) -> None:
+            own = (
+                n for n, x in found.readings.items() if name in network.parents[n] and x.ndim == 1
+            )
+            plot.track(found, name, readings=next(own, None), ax=ax)
+            if ahead is not None and name in network.slices.carried:
+                plot.track(ahead, name, ax=ax)
+
+        names = [n for n in found.state.mean if found.mean[n].ndim == 1][:_MAX_FIGURES]
+        yield Section(
+            "Filter",
+            "The belief at each step, given the readings up to it. The table is for the last step, "
+            "which is also what the analyses take as their inputs.",
+            [draw_figure(draw, name, (4.6, 3.3)) for name in names],
+            found.state.HEADER,
+            found.state.cells(),
+            [f"Method: {found.state.method}.", f"Log likelihood {found.log_likelihood:.2f}."],
+        )
+        if life is not None:
+            yield Section(
+                "Remaining life",
+                f"The further steps until {table.limit} is 0 or less. This pools what is unknown "
+                "about the present state with the variability of the steps to come.",
+                [draw_figure(plot.remaining_life, life, (7, 3.4))],
+                life.HEADER,
+                life.cells(),
+                [f"{life.num_evaluations:,} evaluations."],
+            )
+        yield Section(
+            "One step of the network", "", graph_figures(network), (), [], [], network.summary()
+        )
