@@ -1,6 +1,7 @@
 """Making a network smaller from the top down, by sensitivity."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -125,7 +126,9 @@ def _run(vertices: Sequence[Vertex], points: list[Tails], held: Any, calm: Any) 
     def one(point: list[Tails]) -> Values:
         values = {}
         for k, own in enumerate(split_point(vertices, point)):
-            own = [Tails(*(jnp.where(calm[k], 0.5, p) for p in (x.lower, x.upper))) for x in own]
+            own = [
+                jax.tree.map(partial(jnp.where, calm[k], 0.5), Tails(x.lower, x.upper)) for x in own
+            ]
             for name, x in vertices[k].realize(values, own).items():
                 values[name] = jnp.where(jnp.isnan(held[name]), x, held[name])
             if len(own) == 1 and not own[0].lower.shape:

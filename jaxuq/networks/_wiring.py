@@ -97,7 +97,11 @@ def specs_from(first: Any, named: Mapping[str, Any], others: Collection[str] = (
     if hasattr(first, "vertices"):
         ready = [vertex.spec for vertex in first.vertices]
     elif isinstance(first, Inputs | Uncertain) and hasattr(first, "items"):
-        ready = [Spec(part.names, part.quantity) for part in Inputs(first).parts]  # pyright: ignore
+        ready = []
+        for part in Inputs(first).parts:  # pyright: ignore[reportArgumentType]
+            inner = getattr(part.quantity, "vertices", ())
+            is_network = names_of(inner) == part.names
+            ready += [v.spec for v in inner] if is_network else [Spec(part.names, part.quantity)]
     elif first is None or isinstance(first, Mapping):
         for name in named.keys() & (first or {}).keys():
             raise UQError(f"Node {name!r} is given twice. To change one, use .replace().")

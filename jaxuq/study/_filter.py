@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import plot
 from .._errors import UQError
-from ..inputs import Inputs
 from ..networks import DynamicNetwork, Filtered, Network, RemainingLife, Track
 from ..networks.dynamic._slices import PREVIOUS, STEP
 from ..networks.dynamic._stepping import read_controls, read_readings
+from ..plot import _networks as plot
 from ._analysis import Job
 from ._files import FileOptions
 from ._network import graph_figures
-from ._nodes import formula, passing_on, read_nodes
+from ._nodes import PassingOn, formula, passing_on, read_nodes
 from ._schema import Count, Positive, at_key
 from ._section import Section, draw_figure
 from ._step import Outcome, Step
@@ -80,7 +79,7 @@ def _read(table: FilterTable, job: Job) -> tuple[DynamicNetwork, Any, Any, Any]:
 
 def _model(job: Job, network: DynamicNetwork) -> Any:
     names = network.slices.carried or [n for n in network.slices.static if n in job.inputs]
-    return passing_on(names) if job.model is None else job.model
+    return passing_on(names) if isinstance(job.model, PassingOn | None) else job.model
 
 
 class FilterStep(Step):
@@ -104,8 +103,8 @@ class FilterStep(Step):
             ahead = network.forecast(state, num_steps=table.num_steps, **common)
         if limit is not None:
             life = network.remaining_life(state, limit, max_steps=table.max_steps, **common)
-        belief: Any = state.posterior(key=keys[2])
-        inputs = Inputs(belief, **network.slices.constant_values())
+        now = Network(state.posterior(key=keys[2]), **network.slices.constant_values())
+        inputs = now.inputs
         return Outcome(Tracked(network, found, ahead, life), _model(job, network), inputs)
 
     def sentences(self, table: FilterTable, result: Tracked, output: str) -> Iterator[str]:

@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import plot
 from .._errors import check_choice
 from ..distributions import Normal
-from ..inputs import Inputs
 from ..networks import (
     LearnedNetwork,
     Network,
@@ -18,6 +16,7 @@ from ..networks import (
     learn_network,
 )
 from ..networks.updating._evidence import read_evidence
+from ..plot import _networks as plot
 from ._analysis import Job
 from ._files import FileOptions
 from ._nodes import passing_on, read_nodes
@@ -111,7 +110,7 @@ def _outcome(
     for name in table.outputs:
         check_choice("outputs", name, network.names)
     model = passing_on(table.outputs or leaves) if job.model is None else job.model
-    return Outcome(built, model, Inputs(network))  # pyright: ignore[reportArgumentType]
+    return Outcome(built, model, network.inputs)
 
 
 class NetworkStep(Step):
@@ -153,11 +152,9 @@ class NetworkStep(Step):
                 + f", of which {count} could point either way" * bool(count)
             )
         if (posterior := result.posterior) is not None:
-            roots = [
-                n
-                for n in posterior.names
-                if n in result.network.roots and not np.ndim(posterior.mean[n])
-            ]
+            seen = {name for case in posterior.evidence.cases for name in case}
+            above = result.network.select(*seen).names if seen else ()
+            roots = [n for n in posterior.names if n in above and not np.ndim(posterior.mean[n])]
             for name in roots[:_MAX_SPOKEN]:
                 if shares := posterior.probabilities.get(name):
                     state = max(shares, key=shares.__getitem__)

@@ -52,9 +52,12 @@ def formula(text: str, names: Sequence[str]) -> Formula:
     return found
 
 
-def passing_on(names: Sequence[str]) -> Expression:
-    """The model of a study that has none: these nodes themselves."""
-    return Expression(tuple((name, name) for name in names), tuple(names))
+class PassingOn(Expression):
+    """The model of a study that has none: some nodes themselves."""
+
+
+def passing_on(names: Sequence[str]) -> PassingOn:
+    return PassingOn(tuple((name, name) for name in names), tuple(names))
 
 
 def _conditional(key: str, given: dict[str, Any], names: Sequence[str]) -> Conditional:

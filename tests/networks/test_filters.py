@@ -9,6 +9,9 @@ import pytest
 from scipy import special, stats
 
 import jaxuq as uq
+from benchmarks.cuda import faults_of
+from jaxuq._compiling import as_for_gpu
+from jaxuq.networks.dynamic._resampling import systematic
 from tests.helpers import KEY, assert_same, assert_within
 
 YS = np.array([0.5, 1.2, 0.3, -0.4, 0.9])
@@ -211,3 +214,23 @@ def test_a_learned_transition_filters_like_the_true_one(tmp_path):
     state = uq.load(tmp_path / "learned.uq").filter({"y": YS}).state
     assert state.method == "kalman"
     assert_within(summary(state)[:2], batch(YS)[:2], 0.5 / np.sqrt(4000))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+def test_a_particle_filter_lowers_for_cuda():
+    network = autoregression(uq.Uniform(0, 1))
+    run = jax.jit(lambda key: network.filter({"y": GAPPY}, key=key).mean)
+    with as_for_gpu():
+        module = jax.export.export(run, platforms=["cuda"])(KEY).mlir_module()
+    assert not any(faults_of(module, False).values())
+
+
+@pytest.mark.parametrize("count", [7, 4096])
+def test_resampling_gives_each_particle_its_share(count):
+    weights = np.random.default_rng(0).exponential(size=count) ** 3 * (np.arange(count) % 3 > 0)
+    weights /= weights.sum()
+    picks = jax.jit(systematic, static_argnums=2)(weights, 0.3, count, 0)[0]
+    children = np.bincount(picks, minlength=count)
+    assert np.abs(children - count * weights).max() < 1
+    assert not children[weights == 0].any()

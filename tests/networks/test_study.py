@@ -75,6 +75,8 @@ def test_the_pump(tmp_path):
     assert_within(
         posterior.probabilities["grade"]["poor"], odds / (1 + odds), posterior.mean_error["grade"]
     )
+    assert results.warnings == []
+    assert list(results.analyses["propagate"]) == ["wear"]
     assert "Remaining life" in results.write(tmp_path).read_text("utf-8")
     stored = json.loads((tmp_path / "results.json").read_text("utf-8"))["filter"]
     state = stored["filtered"]["state"]

@@ -42,8 +42,10 @@ def test_injection_molding(example):
     slopes = {"T_inj": 2333.2, "T_pol": -2333.2, "rho": 641.88, "C_p": 167.03, "V_shot": 2.968e8}
     assert_near(learned["E_melt"].slopes, slopes, rel=0.005)
     assert learned["E_melt"].intercept == pytest.approx(-1384133, rel=0.005)
-    # The residuals are products of inputs, with a kurtosis of about 5.
-    assert_within(learned["E_melt"].sd, 115.7, 115.7 / np.sqrt(5000))
+    # Without scatter in V_shot. The residuals are products of inputs, with a kurtosis of about 5.
+    exact = made["melting"].sample(KEY, 5000)
+    line = uq.learn_network(exact, arcs=[(name, "E_melt") for name in slopes], forms=["linear"])
+    assert_within(line["E_melt"].sd, 115.7, 115.7 / np.sqrt(5000))
     assert_within(learned["V_shot"].slopes["shrinkage"], 0.002048, 2e-5 / 0.000866 / np.sqrt(5000))
     assert_within(learned["V_shot"].sd, 2e-5, 2e-5 / np.sqrt(10_000))
     melt = {"shrinkage": 0.0018, "T_pol": 0.137, "T_inj": 0.643, "C_p": 0.0234, "rho": 0.195}
@@ -73,7 +75,6 @@ def test_injection_molding(example):
 
 
 @pytest.mark.optimized
-@pytest.mark.usefixtures("float32")
 def test_smart_heating(example):
     made = example("smart_heating")
     after = made["warmed"](made["MODE"], np.array([1, 0, 0, 1]), 50)
@@ -92,10 +93,9 @@ def test_smart_heating(example):
         low, high = (norm.cdf(made[end], T, sensor_sd) for end in ("LOW", "HIGH"))
         return made["choose"](T, jnp.log((high - low).prod(1)))
 
-    with jax.enable_x64(True):
-        for sd, chance, share in (0.1, 0.790583, 0.68), (0.15, 0.799104, 0.80):
-            found = made["day"](sd, chance, [], rounding, 2000)
-            assert found.availability == pytest.approx(share, abs=0.03)
+    for sd, chance, share in (0.1, 0.790583, 0.68), (0.15, 0.799104, 0.80):
+        found = made["day"](sd, chance, [], rounding, 2000)
+        assert found.availability == pytest.approx(share, abs=0.03)
 
 
 @pytest.mark.optimized

@@ -213,7 +213,9 @@ def _normal_part(
     if seen:
         places = by_name(names, own, np.arange(len(mean)))
         rows = np.concatenate([np.ravel(places[name]) for name in seen])
-        mean, wide, log = condition(mean, wide, rows, flat(readings, seen))
+        computed = names_of(vertex for vertex in vertices if not vertex.is_random)
+        is_exact = np.repeat([n in computed for n in seen], [np.size(places[n]) for n in seen])
+        mean, wide, log = condition(mean, wide, rows, flat(readings, seen), is_exact)
     variances = by_name(names, own, (wide**2).sum(1))
     return by_name(names, own, mean), variances, square(wide[: len(factor)]), log
 

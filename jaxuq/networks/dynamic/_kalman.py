@@ -4,13 +4,14 @@ Beliefs hold a square root of their covariance, which stays valid in float32 and
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...numerics import as_float, normal_logpdf, safe_sqrt
+from ...numerics import as_float, epsilon, normal_logpdf, safe_sqrt
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -47,21 +48,23 @@ def _direction(row: Array) -> tuple[Array, Array]:
 
 
 def condition(
-    mean: Array, factor: Array, rows: np.ndarray, seen: Array
+    mean: Array, factor: Array, rows: np.ndarray, seen: Array, is_exact: np.ndarray
 ) -> tuple[Array, Array, Array]:
     """Given these values of these rows, one at a time; and their log density. NaN is lost."""
 
-    def one(belief: tuple[Array, Array], reading: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (mean, factor), (row, y) = belief, reading
+    def one(belief: tuple[Array, Array], reading: Any) -> tuple[tuple[Array, Array], Array]:
+        (mean, factor), (row, y, before) = belief, reading
         unit, sd = _direction(factor[row])
-        is_new = ~jnp.isnan(y) & (sd != 0)
+        # A row without noise that earlier readings have settled is left with only rounding.
+        is_new = ~jnp.isnan(y) & ~(sd <= 8 * epsilon() * before)
         sd = jnp.where(is_new, sd, 1)
         surprise = (jnp.where(is_new, y, mean[row]) - mean[row]) / sd
         gain = jnp.where(is_new, times(factor, unit), 0)
         log = jnp.where(is_new, normal_logpdf(surprise) - jnp.log(sd), 0)
         return (mean + gain * surprise, factor - gain[:, None] * unit), log
 
-    (mean, factor), logs = lax.scan(one, (mean, factor), (rows, seen), unroll=len(rows) <= 2)
+    readings: Any = rows, seen, is_exact * jnp.abs(factor[rows]).max(1, initial=0)
+    (mean, factor), logs = lax.scan(one, (mean, factor), readings, unroll=len(rows) <= 2)
     return mean, factor, logs.sum()
 
 
@@ -73,4 +76,4 @@ def square(factor: Array) -> Array:
         column = times(rest, unit)
         return rest - column[:, None] * unit, column
 
-    return lax.scan(one, factor, np.arange(len(factor)), unroll=len(factor) <= 2)[1].T
+    return lax.scan(one, factor, jnp.arange(len(factor)), unroll=len(factor) <= 2)[1].T

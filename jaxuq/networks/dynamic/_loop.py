@@ -212,7 +212,7 @@ class ClosedLoop(eqx.Module):
     def _decide(self, offered: dict[str, Any], actions: Values) -> Values:
         required, optional, takes_any = self.controller.arguments
         taken = {n: x for n, x in offered.items() if takes_any or n in (*required, *optional)}
-        found = self.controller.evaluate(taken, jnp.asarray(True))
+        found: Any = self.controller.evaluate(taken, jnp.asarray(True))
         found = (
             found
             if isinstance(found, Mapping) or len(actions) > 1

@@ -16,7 +16,7 @@ _WHOLE = 2**30
 _MANY, _FOLDS = 4096, 8
 
 
-def along(weights: Array, x: Array) -> Array:
+def along(weights: Any, x: Any) -> Array:
     return weights.reshape(-1, *[1] * (x.ndim - 1))
 
 
@@ -78,7 +78,7 @@ def _running_total(rows: Array, step: Array) -> Array:
     if len(rows) == 1 or not on_cpu():
         sums, within = rows.sum(0, dtype=rows.dtype), jnp.cumsum(rows, 0, rows.dtype)
     else:
-        sums, within = lax.scan(lambda sums, row: (sums + row,) * 2, 0 * rows[0], rows)
+        sums, within = lax.scan(lambda sums, row: (sums + row, sums + row), 0 * rows[0], rows)
     return within + stored(step, lambda: jnp.cumsum(sums, dtype=rows.dtype) - sums)
 
 
@@ -130,7 +130,9 @@ def shake(scores: Array, values: Array, normals: Array, width: float) -> tuple[A
     unit = (rows - centre) / jnp.where(sd > 0, sd, 1)
     products = jnp.matmul(unit, unit.T, precision="highest") / unit.shape[1]
     root = jnp.linalg.cholesky(products + 100 * epsilon() * len(rows) * jnp.eye(len(rows)))
-    moved = centre + sd * (math.sqrt(1 - width**2) * unit + width * root @ normals)
+    moved = centre + sd * (
+        math.sqrt(1 - width**2) * unit + width * jnp.matmul(root, normals, precision="highest")
+    )
     new = moved[len(scores) :]
     new = jnp.where(is_held, values, jnp.where(is_positive, high * jnp.exp(new), new))
     inside = (new > low) & (new < high) & (values > low) & (values < high)

@@ -90,7 +90,7 @@ def vectorizably(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @hot_jit
-def _segment(fixed: Any, step: Step, carry: Any, rows: Any, length: Array) -> Any:
+def _segment(fixed: Any, step: Step, carry: Any, rows: Any, length: Any) -> Any:
     """Only the first `length` rows are taken, so that one kernel serves series of any length."""
     once = jax.jit(lambda carry, row: step(fixed, carry, row))
     shapes = once.eval_shape(carry, jax.tree.map(lambda x: x[0], rows))[1]

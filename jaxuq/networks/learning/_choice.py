@@ -28,7 +28,7 @@ class Choice(NamedTuple):
     fit: Fit
 
 
-def _common(columns: Columns, parents: Sequence[str]) -> tuple[Any, ...]:
+def _common(columns: Columns, parents: Sequence[str]) -> tuple[Any, Any, Any]:
     discrete, continuous = columns.split(parents)
     return tuple(discrete), tuple(columns[name].states for name in discrete), tuple(continuous)
 

@@ -41,7 +41,7 @@ def _is_tabular(vertex: Vertex, case: Case, states: Any) -> bool:
 
 
 @brief_jit
-def _over_rows(vertex: Vertex, rows: Values, numbers: Any, case: Case) -> Array:
+def _over_rows(vertex: Vertex, rows: Any, numbers: Any, case: Any) -> Array:
     """For each row of parents: the log probabilities of its states, its value, or a likelihood."""
 
     def one(values: Values, _: Array) -> Array:
@@ -74,7 +74,7 @@ def _looked_up(vertex: Vertex, rows: States, count: int) -> np.ndarray:
         return np.where(is_known[:, None], np.log(found), np.nan)
 
 
-def _matching(states: np.ndarray, found: Finding) -> tuple[np.ndarray, np.ndarray]:
+def _matching(states: np.ndarray, found: Finding) -> tuple[Any, np.ndarray]:
     """Shaped (reading, state): which states each point or interval allows; and their counts."""
     low, high = (np.concatenate([found.points, end])[:, None] for end in (found.low, found.high))
     slack = 4 * epsilon() * np.abs(states)

@@ -222,7 +222,7 @@ def assemble(
             exact[:, places[name]] = mean, np.sqrt(np.tensordot(shares, (states - mean) ** 2, 1))
     if found.normal is not None and found.normal[0]:
         own = np.concatenate([np.ravel(places[name]) for name in found.normal[0]])
-        root = np.linalg.qr(np.pad(found.normal[2], ((0, 0), (0, 1))).T, mode="r").T
+        root = np.linalg.qr(np.pad(found.normal[2], ((0, 0), (0, 1))).T).R.T
         factor = np.full((len(rows), root.shape[1]), np.nan)
         exact[:, own], factor[own] = (found.normal[1], np.linalg.norm(root, axis=1)), root
     is_poor = np.any(found.divergences) or ratios.max() > _MAX_R_HAT or sizes.min() < _MIN_ESS

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._compiling import brief_jit, num_threads
+from ..._compiling import brief_jit
 from ..._errors import UQError
 from ..._progress import Progress
 from ...inference import (
@@ -145,7 +145,7 @@ def by_nuts(target: Target, key: Array, sizes: Sizes, progress: bool | None) -> 
             num_draws=num_draws,
             progress=bar,
             is_dense=size <= 50,
-            num_threads=1 if is_costly(target.vertices) else num_threads(),
+            calls_host=is_costly(target.vertices),
         )
     values, shares = report(target, chains.positions.reshape(-1, size), generator)
     count, tables = int(chains.evaluations.sum()), _tables(target, shares.mean(0))

@@ -56,7 +56,7 @@ def point_of(vertex: Vertex, scores: Mapping[Slot, Array]) -> list[Tails]:
     return [
         Tails.from_score(scores[vertex.name, k])
         if (vertex.name, k) in scores
-        else Tails(*(jnp.full(block.shape, x) for x in (0.5, 0.5, 0.0)))
+        else Tails(half := jnp.full(block.shape, 0.5), half, 0 * half)
         for k, block in enumerate(vertex.form.blocks)
     ]
 
