@@ -18,6 +18,7 @@ from ._problem import (
 from ._runner import MAX_SAMPLES, chunk_length, chunk_points, run
 from ._samplers import NUM_REPLICATES, SAMPLERS, grid, replicate_sizes
 from ._sweep import Sweep, Target
+from ._traced import saved
 
 __all__ = [
     "MAX_SAMPLES",
@@ -47,6 +48,7 @@ __all__ = [
     "quick_normals",
     "replicate_sizes",
     "run",
+    "saved",
     "stored",
     "typical_values",
     "use_checkpoints",

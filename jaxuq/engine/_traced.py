@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh, PartitionSpec
 
 from .._compiling import full_precision
@@ -16,10 +17,20 @@ from .._results import Result
 from ._split import Skeleton
 from ._sweep import Sweep
 
+_SAVED = "saved"
+# Recomputing a chunk in reverse mode keeps memory independent of its intermediates.
+_recomputed = functools.partial(
+    jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(_SAVED)
+)
+
+
+def saved(tree: Any) -> Any:
+    """Small arrays of a step that reverse mode keeps, so that it need not compute them again."""
+    return jax.tree.map(lambda x: checkpoint_name(x, _SAVED), tree)
+
 
 def _in_turn(sweep: Sweep, tables: Any, state: Any, num_steps: int) -> Any:
-    # Recomputing a chunk in reverse mode keeps memory independent of its intermediates.
-    @functools.partial(jax.checkpoint, prevent_cse=False)
+    @_recomputed
     def step(carry: tuple[Any, Array], index: Array) -> tuple[tuple[Any, Array], None]:
         state, stopped = carry
         if not sweep.may_stop:
@@ -35,7 +46,7 @@ def _in_turn(sweep: Sweep, tables: Any, state: Any, num_steps: int) -> Any:
 def _side_by_side(sweep: Sweep, tables: Any, state: Any, num_steps: int, mesh: Mesh) -> Any:
     """After the pilot, each device takes a stretch of the steps."""
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
+    @_recomputed
     def step(state: Any, index: Array) -> tuple[Any, None]:
         take = functools.partial(sweep.step, tables, index=index)
         return lax.cond(index < num_steps, take, lambda s: s, state), None

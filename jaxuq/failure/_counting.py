@@ -27,6 +27,7 @@ from ..engine import (
     grid,
     replicate_sizes,
     run,
+    saved,
     stored,
 )
 from ..numerics import RunningSum, Tails, as_float, default_float, proportion_error, student_factor
@@ -44,12 +45,15 @@ from ._estimate import (
     num_shown,
     row_of,
     shares_of_shift,
+    slope_of,
     wilson,
 )
 from ._limit import Limit, normal_block, scales_of
 from ._mixture import Proposal
 
 _LEAST_EFFECTIVE = 30
+_NUM_NEAR = 64
+"""While no more points of a chunk lie near the limit state, only those are differentiated."""
 
 
 class _Sums(NamedTuple):
@@ -92,6 +96,38 @@ class _Counts(Result):
 
 def _is_sum(node: Any) -> bool:
     return isinstance(node, RunningSum)
+
+
+def _crossing(
+    limit: Limit, event: Any, points: Points, start: Array, needed: Array, *counted: Array
+) -> Array:
+    """Has the derivative of a chunk's plain counts (event, replicate), given their margins.
+
+    It comes from the points near the limit state alone, and for a small probability they are few.
+    """
+    margins, scales, widths = counted
+    is_near, length = (
+        needed & (jnp.abs(margins) < widths[:, None]).any(0),
+        needed.size // NUM_REPLICATES,
+    )
+    near = jnp.nonzero(is_near, size=_NUM_NEAR)[0].astype(np.uint32)
+    near, count, scales, widths = saved((near, is_near.sum(), scales, widths))
+    arrays, rest = eqx.partition(limit, eqx.is_array)
+
+    @jax.checkpoint  # Or else the branch that is not taken would still write its intermediates.
+    def flow(arrays: Limit, indices: Array, used: Array) -> Array:
+        limit = eqx.combine(arrays, rest)
+        position = points.at_position(indices // length, start + indices % length)[0]
+        own = limit.margin(limit.assess(position, used), scales, event)
+        own = own if event is None else own[None]
+        return jnp.where(used, has_failed(own, widths[:, None]), 0).sum(-1)
+
+    total = lax.cond(
+        count <= _NUM_NEAR,
+        lambda: flow(arrays, near, jnp.arange(_NUM_NEAR) < count),
+        lambda: flow(arrays, jnp.arange(needed.size, dtype=np.uint32), needed),
+    )
+    return total[:, None] * (np.arange(NUM_REPLICATES) == 0)
 
 
 class _Count(Sweep):
@@ -152,7 +188,10 @@ class _Count(Sweep):
         needed = (grid(start, self.length)[1] < self.sizes[:, None]).ravel()
         drawn, weights = stored(index, lambda: self._draw(tables, index))
         z = drawn.score if isinstance(drawn, Tails) else drawn
-        assessed = stored(index, lambda: limit.assess(drawn, needed))
+        is_plain = self.proposal is None
+        assessed = stored(
+            index, lambda: (limit.frozen() if is_plain else limit).assess(drawn, needed)
+        )
         weights = jnp.where(needed, weights, 0)
 
         def pilot() -> Any:
@@ -175,8 +214,12 @@ class _Count(Sweep):
         hits = has_failed(margins, widths[:, None]) * weights
         counted = lax.stop_gradient(hits)
         by_replicate = (len(hits), NUM_REPLICATES, self.length)
+        totals = hits.reshape(by_replicate).sum(-1)
+        if is_plain:
+            constants = self.event, tables, start, needed, margins, scales, widths
+            totals += slope_of(_crossing, totals, limit, *constants)
         sums = _Sums(
-            hits.reshape(by_replicate).sum(-1),
+            totals,
             jnp.square(counted).sum(-1),
             (counted[:, None] * jnp.square(z)).sum(-1),
             self._by_onset(counted.reshape(by_replicate), assessed.onsets),
