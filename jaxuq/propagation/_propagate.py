@@ -260,7 +260,7 @@ class _Propagate(Sweep):
             own_status = flag(Status.HEAVY_TAIL, heavy) | precision_flag(mean, sd) * is_random
             thresholds = thresholds.reshape(mean.size, -1)[0, : self.num_thresholds[k]]
             kept = None if samples is None else (jnp.moveaxis(samples, -1, 0), input_samples)
-            moments = guard_comparison(self.problem, k, own[0])
+            moments: _Moments = guard_comparison(self.problem, k, own[0])
             return Propagation(status | own_status, cost, *moments, thresholds, curves, kept, drift)
 
         input_samples = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), values)

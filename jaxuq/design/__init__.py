@@ -1,0 +1,37 @@
+"""Decisions: design under uncertainty, which tests to buy, and what a calibration rests on."""
+
+from ._allocation import Allocation
+from ._campaign import PlannedTest
+from ._gradient_check import GradientCheck, check_gradient
+from ._inverse import bayes_marginals, cut_posterior, data_sensitivity, inverse_sobol
+from ._marginals import DataSensitivity, InverseSobol, MarginalPosterior
+from ._optimize import optimize, pareto
+from ._optimum import Optimum, ParetoFront
+from ._plan_tests import plan_tests
+from ._statistics import Constraint, Statistic, cvar_of, mean_of, probability_of, quantile_of, sd_of
+
+__all__ = [
+    "Allocation",
+    "Constraint",
+    "DataSensitivity",
+    "GradientCheck",
+    "InverseSobol",
+    "MarginalPosterior",
+    "Optimum",
+    "ParetoFront",
+    "PlannedTest",
+    "Statistic",
+    "bayes_marginals",
+    "check_gradient",
+    "cut_posterior",
+    "cvar_of",
+    "data_sensitivity",
+    "inverse_sobol",
+    "mean_of",
+    "optimize",
+    "pareto",
+    "plan_tests",
+    "probability_of",
+    "quantile_of",
+    "sd_of",
+]

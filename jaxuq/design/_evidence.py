@@ -1,0 +1,191 @@
+"""Test data as one log likelihood for each row, so that resampling is a matter of counts."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import UQError, suggest
+from ..calibration import Bounds, Experiment, Noise
+from ..calibration._noise import log_observed
+from ..calibration._observations import low_end, read_outputs
+from ..calibration._terms import for_output
+from ..calibration._variables import Unmeasured
+from ..distributions import Uncertain, as_number, is_foreign_distribution
+from ..engine import as_columns, make_problem
+from ..inputs import Inputs
+from ..models import Model, as_model
+from ..numerics import as_float
+from ._views import View, only, taken, takes
+
+IMPOSSIBLE = -1e30
+_USE_CALIBRATE = (
+    "The rows must be independent given one value of each prior. For that, use calibrate."
+)
+
+
+class Record(eqx.Module):
+    """One output's observations. `sd` and `relative` are arrays like them, or name a prior."""
+
+    output: str = eqx.field(static=True)
+    observed: Any
+    sd: Any
+    relative: Any
+
+    def spread(self, values: Mapping[str, Array], mean: Array) -> Array:
+        sd, share = (values[x] if isinstance(x, str) else x for x in (self.sd, self.relative))
+        return as_float(sd) if share is None else jnp.hypot(as_float(sd), share * mean)
+
+    def log_terms(self, values: Mapping[str, Array], mean: Array) -> Array:
+        sd, seen = self.spread(values, mean), self.observed
+        if isinstance(seen, Bounds):
+            logs = log_observed(
+                *jnp.broadcast_arrays(as_float(seen.low), as_float(seen.high), mean, sd)
+            )
+        else:
+            logs = -(((as_float(seen) - mean) * (1 / sd)) ** 2) / 2 - jnp.log(sd)
+        return logs.reshape(len(logs), -1).sum(1)
+
+
+class Series(eqx.Module):
+    """One experiment. Row k was run at the setting `which[k]` of `x`, or at setting k."""
+
+    name: str = eqx.field(static=True)
+    prefix: str = eqx.field(static=True)
+    """Of the model's own inputs among the priors."""
+    model: Model
+    x: dict[str, Any]
+    records: tuple[Record, ...]
+    which: Any = None
+
+    @property
+    def size(self) -> int:
+        return len(low_end(self.records[0].observed))
+
+    def means(self, values: Mapping[str, Array]) -> list[Array]:
+        """For each record, with a first axis of the rows or, if they are all alike, of one."""
+        values = {**values, **{n: values[self.prefix + n] for n in self.model.own_inputs}}
+
+        def at(setting: dict[str, Array]) -> list[Array]:
+            found = self.model.evaluate(taken(self.model, values | setting), jnp.asarray(True))
+            return [as_float(found[own.output] if own.output else found) for own in self.records]
+
+        if not self.x:
+            return [mean[None] for mean in at({})]
+        means = jax.vmap(at)(self.x)
+        return means if self.which is None else [mean[self.which] for mean in means]
+
+    def log_terms(self, values: Mapping[str, Array]) -> Array:
+        """Where the model fails, the values are impossible."""
+        pairs = zip(self.records, self.means(values), strict=True)
+        logs = sum((record.log_terms(values, mean) for record, mean in pairs), as_float(0))
+        return jnp.where(logs > IMPOSSIBLE, logs, IMPOSSIBLE)
+
+    def at_rows(self, rows: Any) -> "Series":
+        records = jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, self.records)
+        return dataclasses.replace(self, records=records, which=rows)
+
+
+def _priors(priors: Any) -> Inputs:
+    if isinstance(priors, Inputs):
+        return priors
+    if not isinstance(priors, Mapping):
+        raise UQError(
+            f'priors must be by name, as in {{"k": Normal(5, 1)}}, but got {priors!r:.80}.'
+        )
+    for name, own in priors.items():
+        if isinstance(own, Unmeasured) and own.level != "shared":
+            raise UQError(f"{name!r} is drawn for each {own.level}. {_USE_CALIBRATE}")
+    return Inputs(
+        {n: x.distribution if isinstance(x, Unmeasured) else x for n, x in priors.items()}
+    )
+
+
+def _noise(given: Any, label: str, shape: tuple[int, ...], extra: dict[str, Any]) -> list[Any]:
+    noise = given if isinstance(given, Noise) or given is None else Noise(given)
+    if noise is None or isinstance(noise.sd, str) or isinstance(noise.relative, str):
+        raise UQError(f"{label} needs an sd, or a proper prior on it: the cut draws from that.")
+    if noise.length is not None:
+        raise UQError(f"{label} is correlated. {_USE_CALIBRATE}")
+    found = []
+    for name, value in ((label, noise.sd), (f"{label}.relative", noise.relative)):
+        if isinstance(value, Uncertain) or is_foreign_distribution(value):
+            extra[name], value = value, name
+        elif value is not None:
+            value = as_number(value, name)
+            fits = value.ndim <= len(shape) and all(
+                a in (1, b) for a, b in zip(value.shape[::-1], shape[::-1], strict=False)
+            )
+            if not (fits and np.all((value > 0) & (value < np.inf))):
+                raise UQError(f"{name} must be positive: one number, or an array like y.")
+            value = np.broadcast_to(value, shape).copy() if value.ndim else value
+        found.append(value)
+    return [np.zeros(()) if found[0] is None else found[0], found[1]]
+
+
+def _series(
+    name: str, prefix: str, model: Model, own: Experiment, noise: Any, inputs: Inputs, extra: Any
+) -> Series:
+    if own.discrepancy or own.specimen is not None:
+        raise UQError(f"{name} has a discrepancy or specimens. {_USE_CALIBRATE}")
+    if model.is_costly:
+        raise UQError("This takes millions of runs of the model. Fit a surrogate to it first.")
+    outputs, x = read_outputs(own.y), as_columns(own.x) if own.x else {}
+    count = len(np.atleast_1d(low_end(next(iter(outputs.values())))))
+    x = {n: np.repeat(c, count, 0) if len(c) == 1 else c for n, c in x.items()}
+    for column, values in x.items():
+        if not takes(model, column) or column in inputs.keys():  # noqa: SIM118
+            raise UQError(f"x[{column!r}] must be an argument of the model that has no prior.")
+        if len(values) != count or not np.isfinite(values).all():
+            raise UQError(f"x[{column!r}] needs {count} finite values, one for each row of y.")
+    first = Inputs(only(inputs, lambda n: takes(model, n)), **{n: c[0] for n, c in x.items()})
+    problem = make_problem(View(model), first, intervals="bounds")
+    shapes, records = (
+        dict(zip(problem.layout.names or [""], problem.layout.shapes, strict=True)),
+        [],
+    )
+    for output, observed in outputs.items():
+        if output not in shapes:
+            hint = suggest(output, shapes) if all(shapes) else "It returns no dict."
+            raise UQError(f"y must name outputs of the model, but has {output!r}. {hint}")
+        if low_end(observed).shape != (count, *shapes[output]) or not count:
+            raise UQError(f"y needs one row for each test, of the output's shape {shapes[output]}.")
+        label = "noise" if own.noise is None else f"{name}.noise"
+        label += f".{output}" * isinstance(noise, Mapping)
+        given = for_output(noise, output, "noise", list(outputs))
+        records.append(
+            Record(output, observed, *_noise(given, label, low_end(observed).shape, extra))
+        )
+    extra |= {prefix + n: quantity for n, quantity in model.own_inputs.items()}
+    prepared: Any = problem.model
+    return Series(name, prefix, prepared.model, {n: c * 1.0 for n, c in x.items()}, tuple(records))
+
+
+def evidence(
+    model: Any, priors: Any, x: Any, y: Any, noise: Any, experiments: Sequence[Experiment]
+) -> tuple[tuple[Series, ...], Inputs]:
+    """The experiments, and the priors with those of the noise and of the models' own errors."""
+    listed = [*([] if y is None else [Experiment(x=x, y=y, name="tests")]), *experiments]
+    if not listed or not all(isinstance(own, Experiment) for own in listed):
+        raise UQError("Give the data as x and y, or as experiments=[Experiment(...), ...].")
+    inputs, extra, found = _priors(priors), {}, []
+    for k, own in enumerate(listed):
+        name, is_main = own.name or f"experiment {k + 1}", own.model is None or own.model is model
+        if name in (series.name for series in found):
+            raise UQError(f"Two experiments are named {name!r}. Rename one.")
+        given = (
+            as_model(model if is_main else own.model),
+            own,
+            noise if own.noise is None else own.noise,
+        )
+        found.append(_series(name, "" if is_main else f"{name}.", *given, inputs, extra))
+    for name in inputs:
+        if not any(takes(own.model, name) for own in found):
+            known = [n for own in found for names in own.model.arguments[:2] for n in names]
+            raise UQError(f"priors: no model takes {name!r}. {suggest(name, known)}")
+    return tuple(found), Inputs(inputs, **extra)

@@ -1,0 +1,141 @@
+"""The sampling error of a gradient, and a test of it against differences."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .._errors import UQError, check_count, warn
+from .._progress import Progress
+from .._results import Printable, Status, note_lines, plain, show, table
+from .._tracing import check_key, is_eager
+from ..numerics import as_float
+from ._statistics import number
+
+_MAX_DIRECTIONS = 8
+_SIGNIFICANT = 4.5
+_TOLERATED = 0.02
+
+
+class GradientCheck(Printable):
+    """A gradient, averaged over keys.
+
+    Attributes:
+        gradient: shaped like the design.
+        scatter: the sd of one key's gradient, which is the error that a design loop sees.
+        error: the standard error of `gradient`.
+        directions: the flat moves that were tried: each element, or some mixes of many.
+        slopes, differences, difference_errors: along each of them, the change by the gradient and
+            by central differences, and the standard error of the gap.
+    """
+
+    status: Any
+    gradient: Any
+    scatter: Any
+    error: Any
+    directions: Any
+    slopes: Any
+    differences: Any
+    difference_errors: Any
+
+    @property
+    def ok(self) -> bool:
+        return int(self.status) == 0
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._warnings())
+
+    def _warnings(self) -> Iterator[str]:
+        if not self.ok:
+            yield (
+                "The gradient disagrees with differences of the values, or is NaN. If the model "
+                "jumps, smooth it, or return the quantity and differentiate its probability. If it "
+                "only curves, take a smaller step."
+            )
+
+    def summary(self) -> str:
+        trees = (self.gradient, self.error, self.scatter)
+        rows = [
+            (jax.tree_util.keystr(path) or "design", show(x), show(error, 2), show(scatter, 2))
+            for (path, x), error, scatter in zip(
+                jax.tree.leaves_with_path(trees[0]), *map(jax.tree.leaves, trees[1:]), strict=True
+            )
+        ]
+        lines = table(("", "gradient", "standard error", "sd for one key"), rows)
+        verdict = ["Differences of the values agree."] * self.ok
+        return "\n".join([*lines, *verdict, *note_lines(self.warnings)])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = "slopes", "differences", "difference_errors", "ok", "warnings"
+        flat = {n: jax.tree.leaves(getattr(self, n)) for n in ("gradient", "error", "scatter")}
+        return plain(flat | {name: getattr(self, name) for name in names})
+
+
+def check_gradient(
+    function: Callable[[Any, Array], Any],
+    design: Any,
+    *,
+    key: Array,
+    num_keys: int = 16,
+    step: float = 0.01,
+    progress: bool | None = None,
+) -> GradientCheck:
+    """The gradient of `function(design, key)` with its error, and a warning if it is biased.
+
+    A gradient follows each sample, so it misses a jump in the model. Differences do not.
+
+    Args:
+        function: returns one number, such as a mean or a failure probability.
+        design: a number, an array or a tree of them.
+        step: of the differences, as a share of each element; or of 1, where that is zero.
+    """
+    if not is_eager():
+        raise UQError("check_gradient runs on the host. Call it outside jit, vmap and grad.")
+    check_key(key)
+    num_keys = check_count("num_keys", num_keys, 2**16, least=8)
+    if not 0 < number(step, "step") < 1:
+        raise UQError(f"step is a share of each element, such as 0.01, but got {step!r}.")
+    flat, unravel = ravel_pytree(jax.tree.map(as_float, design))
+    place, size = np.asarray(flat), flat.size
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_MAX_DIRECTIONS - 1, size))
+    moves = np.eye(size) if size <= _MAX_DIRECTIONS else np.vstack([np.ones(size), signs])
+    moves = (moves * step * np.where(place != 0, np.abs(place), 1)).astype(place.dtype)
+    both = jax.jit(jax.value_and_grad(lambda x, key: jnp.reshape(function(unravel(x), key), ())))
+    gradients, slopes, differences, rounding = [], [], [], 0.0
+    with Progress("check_gradient", num_keys, progress, "keys") as bar:
+        for k, own in enumerate(jax.random.split(key, num_keys)):
+            middle = np.asarray(both(place, own)[1], float)
+            ends = [
+                jax.device_get([both(place + s * move, own) for move in moves]) for s in (-1, 1)
+            ]
+            values, outer = (np.array([[x[n] for x in end] for end in ends], float) for n in (0, 1))
+            gradients.append(middle)
+            # By Simpson's rule, so that curvature does not pass for bias.
+            slopes.append(((outer.sum(0) + 4 * middle) / 6 * moves).sum(1))
+            differences.append((values[1] - values[0]) / 2)
+            rounding = 8 * np.finfo(place.dtype).eps * np.abs(values).max()
+            bar.update(k + 1)
+    gaps, scatter = np.array(slopes) - differences, np.std(gradients, axis=0, ddof=1)
+    errors, found = gaps.std(0, ddof=1) / num_keys**0.5, np.mean(differences, axis=0)
+    reach = _SIGNIFICANT * errors + _TOLERATED * np.abs(found) + rounding
+    status = Status.OK if np.all(np.abs(gaps.mean(0)) <= reach) else Status.POOR_APPROXIMATION
+    trees = (np.mean(gradients, axis=0), scatter, scatter / num_keys**0.5)
+    gradient, spread, error = (jax.device_get(unravel(x.astype(place.dtype))) for x in trees)
+    result = GradientCheck(
+        np.asarray(status, np.int32),
+        gradient,
+        spread,
+        error,
+        moves,
+        np.mean(slopes, axis=0),
+        found,
+        errors,
+    )
+    for text in result.warnings:
+        warn(text)
+    return result

@@ -1,0 +1,170 @@
+"""The results of inverse sensitivity analysis."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._errors import UQError, suggest
+from .._results import Outputs, Result, Status, check_probability, plain, show, table
+
+KINDS = {"cut": "Cut posterior", "bayes": "Bayes posterior"}
+LEAST_EFFECTIVE = 100
+_UNRESOLVED = (
+    "The grid does not resolve a conditional posterior, or the data push it over 12 sd from its "
+    "prior. Raise num_nodes; or check the units, and widen the prior."
+)
+
+
+class _Averaged(Result):
+    def _own_warnings(self) -> Iterator[str]:
+        if self._has(Status.NOT_CONVERGED):
+            yield _UNRESOLVED
+        if self._has(Status.HEAVY_TAIL):
+            yield (
+                f"Fewer than {LEAST_EFFECTIVE} draws of the other inputs carry the weight, so "
+                "the Bayes posterior and its errors are unreliable. Raise num_samples, or use "
+                "calibrate."
+            )
+
+
+class MarginalPosterior(_Averaged):
+    """Of each parameter by itself. It says nothing of how they depend on each other.
+
+    Attributes:
+        kind: "cut" or "bayes".
+        mean, variance: by name, by quadrature; with `mean_error` and `variance_error`.
+        samples, weights: by name. The weights are equal for the cut, and add up to 1.
+        prior_variance: by name.
+    """
+
+    kind: str = eqx.field(static=True)
+    mean: dict[str, Any]
+    mean_error: dict[str, Any]
+    variance: dict[str, Any]
+    variance_error: dict[str, Any]
+    prior_variance: dict[str, Any]
+    samples: dict[str, Any]
+    weights: dict[str, Any]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.mean)
+
+    @property
+    def sd(self) -> dict[str, Any]:
+        return {name: np.sqrt(own) for name, own in self.variance.items()}
+
+    @property
+    def ess(self) -> dict[str, float]:
+        return {name: float(1 / np.sum(own**2)) for name, own in self.weights.items()}
+
+    def quantile(self, name: str, probability: Any) -> Any:
+        if name not in self.mean:
+            raise UQError(f"There is no parameter {name!r}. {suggest(name, self.names)}")
+        check_probability(probability)
+        own: Any = {"weights": self.weights[name], "method": "inverted_cdf"}
+        return np.quantile(self.samples[name], probability, **own)
+
+    def rows(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+        header = "", "mean", "standard error", "sd", "2.5%", "97.5%", "variance over prior's"
+        rows = [
+            (
+                name,
+                show(self.mean[name], 6),
+                show(self.mean_error[name], 2),
+                *map(show, (self.sd[name], *self.quantile(name, [0.025, 0.975]))),
+                show(self.variance[name] / self.prior_variance[name], 3),
+            )
+            for name in self.names
+        ]
+        return header, rows
+
+    def summary(self) -> str:
+        return "\n".join([KINDS[self.kind], *table(*self.rows()), *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = "kind", "mean", "mean_error", "sd", "variance", "variance_error", "prior_variance"
+        return plain({name: getattr(self, name) for name in (*names, "ess")}) | self._common()
+
+
+class InverseSobol(Outputs):
+    """A `SobolIndices` for each parameter: `result["k"].first["load"]`."""
+
+    def _own_warnings(self) -> Iterator[str]:
+        yield from super()._own_warnings()
+        if self._has(Status.NOT_CONVERGED):
+            yield _UNRESOLVED
+
+    def summary(self) -> str:
+        return super().summary() + f"\nWarning: {_UNRESOLVED}" * self._has(Status.NOT_CONVERGED)
+
+
+class DataSensitivity(_Averaged):
+    """How one parameter's posterior variance depends on the data. Dicts are by experiment.
+
+    Attributes:
+        variance: with the data as they are; and `variance_error`.
+        added: the variance after 1, 2, ... more points, as a share of that; and `added_error`.
+        resampled: the variance for each bootstrap resample of that experiment.
+    """
+
+    parameter: str = eqx.field(static=True)
+    kind: str = eqx.field(static=True)
+    new_points: str = eqx.field(static=True)
+    variance: Any
+    variance_error: Any
+    sizes: dict[str, Any]
+    added: dict[str, Any]
+    added_error: dict[str, Any]
+    resampled: dict[str, Any]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.added)
+
+    @property
+    def location_mean(self) -> dict[str, Any]:
+        return {name: own.mean() for name, own in self.resampled.items()}
+
+    @property
+    def location_sd(self) -> dict[str, Any]:
+        return {name: own.std(ddof=1) for name, own in self.resampled.items()}
+
+    @property
+    def title(self) -> str:
+        return (
+            f"{KINDS[self.kind]} of {self.parameter}: variance {self.variance:.4g} ± "
+            f"{self.variance_error:.2g}. New points are {self.new_points}."
+        )
+
+    def rows(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+        count = len(self.added[self.names[0]])
+        shown = np.unique(np.linspace(0, count - 1, 4).round().astype(int))
+        header = (
+            "",
+            "points",
+            *(f"with {k + 1} more" for k in shown),
+            "bootstrap mean",
+            "bootstrap sd",
+        )
+        rows = [
+            (
+                name,
+                str(self.sizes[name]),
+                *(f"{100 * own[k]:.2f} ± {100 * self.added_error[name][k]:.2f}%" for k in shown),
+                show(self.location_mean[name], 4),
+                show(self.location_sd[name], 2),
+            )
+            for name, own in self.added.items()
+        ]
+        return header, rows
+
+    def summary(self) -> str:
+        return "\n".join([self.title, *table(*self.rows()), *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = "parameter", "kind", "new_points", "variance", "variance_error", "sizes", "added"
+        names += ("added_error", "location_mean", "location_sd")
+        return plain({name: getattr(self, name) for name in names}) | self._common()

@@ -1,0 +1,257 @@
+"""The results of `optimize` and `pareto`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._results import Result, Status, plain, show, table
+
+SIGNIFICANT = 3.5
+"""Standard errors past which a check contradicts the search."""
+_NOTABLE = 0.02
+_MAX_ROWS = 30
+
+
+class Checked(eqx.Module):
+    """A statistic at the chosen design.
+
+    Attributes:
+        value, error: from the fresh samples of the check.
+        searched, searched_error: from the samples that the search saw.
+        limit, sign: of a constraint; 1 is "at most" and -1 "at least". None and 0 for an objective.
+        is_active: whether the constraint holds the design back.
+    """
+
+    name: str = eqx.field(static=True)
+    value: Any
+    error: Any
+    searched: Any
+    searched_error: Any
+    limit: float | None = eqx.field(static=True)
+    sign: int = eqx.field(static=True)
+    is_active: Any
+
+    @property
+    def _reach(self) -> Any:
+        rounding = 1e-5 * np.abs(self.value)
+        return SIGNIFICANT * np.hypot(self.error, self.searched_error) + rounding
+
+    @property
+    def is_met(self) -> bool:
+        """False if the check passes the limit by more than both samples' noise explains."""
+        if self.limit is None:
+            return True
+        return bool(np.all(self.sign * (self.value - self.limit) <= self._reach))
+
+    @property
+    def agrees(self) -> bool:
+        gap = np.abs(self.value - self.searched)
+        return bool(np.all(gap <= np.maximum(self._reach, _NOTABLE * np.abs(self.value))))
+
+    @property
+    def worst(self) -> tuple[float, float, float]:
+        """The searched value, the checked one and its error, at the element nearest the limit."""
+        k = np.argmax(self.sign * np.ravel(self.value))
+        searched, value, error = (
+            float(np.ravel(x)[k]) for x in (self.searched, self.value, self.error)
+        )
+        return searched, value, error
+
+    @property
+    def verdict(self) -> str:
+        if self.limit is None:
+            return "minimized"
+        return "VIOLATED" if not self.is_met else "active" if np.any(self.is_active) else "slack"
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("name", "value", "error", "searched", "searched_error")
+        names += ("limit", "is_active", "is_met") * (self.limit is not None)
+        return plain({name: getattr(self, name) for name in names})
+
+
+class Optimum(Result):
+    """The best design that was found, and its check on fresh samples.
+
+    Attributes:
+        design: the value of each design variable.
+        objectives, constraints: each as `Checked`.
+        at_bounds: the variables with an element on one of its bounds.
+        starts: the design that each start led to, the best first; and `start_objectives`, which is
+            NaN where that was not feasible.
+        histories: for each start, the objective and the distance from feasibility at each step.
+        num_designs: that were evaluated, each with `num_samples`.
+    """
+
+    design: dict[str, Any]
+    objectives: tuple[Checked, ...]
+    constraints: tuple[Checked, ...]
+    at_bounds: tuple[str, ...] = eqx.field(static=True)
+    starts: tuple[dict[str, Any], ...]
+    start_objectives: Any
+    histories: tuple[Any, ...]
+    num_designs: int = eqx.field(static=True)
+    basis: str = eqx.field(static=True)
+    """How lack of knowledge was treated, and what the check ran on."""
+    _notes: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def objective(self) -> Any:
+        """From the fresh samples, so that the search has not flattered it."""
+        return self.objectives[0].value
+
+    @property
+    def objective_error(self) -> Any:
+        return self.objectives[0].error
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether the search met the constraints, and the check does not contradict that."""
+        found = not self._has(Status.TARGET_NOT_REACHED)
+        return found and all(own.is_met for own in self.constraints)
+
+    def _run_warnings(self) -> Iterator[str]:
+        if self._has(Status.FAILED_EVALUATIONS):
+            yield (
+                "The model gave NaN or infinity at some designs, which the search avoided. If "
+                "better ones lie among those, mend the model; otherwise narrow the bounds."
+            )
+
+    def _own_warnings(self) -> Iterator[str]:
+        yield from self._notes
+        if self._has(Status.NOT_CONVERGED):
+            yield "The search was still moving when it stopped. Raise max_steps or num_samples."
+        if self._has(Status.TARGET_NOT_REACHED):
+            yield (
+                "No design was found that meets the constraints, and this one comes nearest. Widen "
+                "the bounds, relax a constraint, or raise num_starts."
+            )
+            return
+        remedy = "Improve the surrogate or the method there, or raise num_samples."
+        for own in self.constraints:
+            if not own.is_met:
+                _, value, error = own.worst
+                yield f"The check violates {own.name}: it gives {value:.4g} ± {error:.2g}. {remedy}"
+        for own in self.objectives:
+            if not own.agrees:
+                searched, value, _ = own.worst
+                yield (
+                    f"The search saw {searched:.4g} for {own.name}, but the check gives "
+                    f"{value:.4g}. {remedy}"
+                )
+
+    def design_rows(self) -> list[tuple[str, str, str]]:
+        return [
+            (name, show(value, 6), "at a bound" * (name in self.at_bounds))
+            for name, value in self.design.items()
+        ]
+
+    def check_rows(self) -> list[tuple[str, ...]]:
+        return [
+            (
+                own.name,
+                *(show(x, n) for x, n in zip(own.worst, (6, 6, 2), strict=True)),
+                own.verdict,
+            )
+            for own in (*self.objectives, *self.constraints)
+        ]
+
+    def summary(self) -> str:
+        lines = table(("design", "value", ""), self.design_rows())
+        lines += table(("", "search", "check", "standard error", ""), self.check_rows())
+        note = f"{self.basis} {len(self.starts)} starts took {self.num_designs:,} designs."
+        return "\n".join([*lines, note, *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = "design", "is_feasible", "at_bounds", "starts", "start_objectives", "num_designs"
+        own = plain({name: getattr(self, name) for name in (*names, "basis")})
+        own["objectives"] = [x.to_dict() for x in self.objectives]
+        own["constraints"] = [x.to_dict() for x in self.constraints]
+        return own | self._common()
+
+
+class ParetoFront(Result):
+    """Designs that trade the objectives against each other. `front[k]` is one `Optimum`.
+
+    Attributes:
+        settings: for each point, its weights; or its limits on the objectives after the first.
+    """
+
+    points: tuple[Optimum, ...]
+    method: str = eqx.field(static=True)
+    settings: Any
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, index: int) -> Optimum:
+        return self.points[index]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(own.name for own in self.points[0].objectives)
+
+    def _table(self, field: str) -> np.ndarray:
+        return np.array([[getattr(x, field) for x in point.objectives] for point in self.points])
+
+    @property
+    def objectives(self) -> np.ndarray:
+        """From the check, shaped (point, objective)."""
+        return self._table("value")
+
+    @property
+    def objective_errors(self) -> np.ndarray:
+        return self._table("error")
+
+    @property
+    def designs(self) -> dict[str, np.ndarray]:
+        """By name, with the points along a first axis."""
+        return {n: np.array([x.design[n] for x in self.points]) for n in self.points[0].design}
+
+    @property
+    def is_efficient(self) -> np.ndarray:
+        """Feasible, and not beaten in every objective by another feasible point."""
+        values, is_feasible = (
+            self._table("searched"),
+            np.array([x.is_feasible for x in self.points]),
+        )
+        gains = (values[:, None] - values[None]) / (1e-3 * np.ptp(values, axis=0) + 1e-300)
+        is_beaten = (gains > -1e-3).all(-1) & (gains > 1).any(-1) & is_feasible[None]
+        return is_feasible & ~is_beaten.any(1)
+
+    def _run_warnings(self) -> Iterator[str]:
+        return self.points[-1]._run_warnings()
+
+    def _own_warnings(self) -> Iterator[str]:
+        kinds: dict[str, list[tuple[int, str]]] = {}
+        for k, point in enumerate(self.points):
+            for text in point._own_warnings():
+                kinds.setdefault(text[:15], []).append((k, text))
+        for (k, text), *others in kinds.values():
+            yield f"At point {k}{f', and {len(others)} more' * bool(others)}: {text}"
+
+    def rows(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+        """A header, and a row for each point."""
+        rows = [
+            (
+                str(k),
+                *(show(x) for x in (*point.design.values(), *self.objectives[k])),
+                "" if is_efficient else "dominated" if point.is_feasible else "infeasible",
+            )
+            for k, (point, is_efficient) in enumerate(
+                zip(self.points, self.is_efficient, strict=True)
+            )
+        ]
+        return ("point", *self.points[0].design, *self.names, ""), rows
+
+    def summary(self) -> str:
+        header, rows = self.rows()
+        lines = table(header, rows[:: -(-len(rows) // _MAX_ROWS)])
+        return "\n".join([*lines, self.points[0].basis, *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = "method", "names", "settings", "designs", "objectives", "objective_errors"
+        own = plain({name: getattr(self, name) for name in (*names, "is_efficient")})
+        own["constraints"] = [[x.to_dict() for x in point.constraints] for point in self.points]
+        return own | self._common()

@@ -1,0 +1,127 @@
+"""A model seen from outside: some of its outputs, with the inputs that it does not take ignored."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import UQError, suggest
+from .._results import Cost
+from ..distributions import Uncertain
+from ..engine import Layout
+from ..inputs import Inputs
+from ..models import Arguments, Model
+from ..numerics import as_float
+
+SHIFT = "shift of "
+"""Starts the name of a fixed input that is added to another."""
+_PIECE = 2**31
+
+
+def cost_of(evaluations: int, failures: int = 0) -> Cost:
+    def pieces(count: int) -> Any:
+        whole, rest = divmod(int(count), _PIECE)
+        return np.array([_PIECE] * whole + [rest], np.uint32)
+
+    return Cost(pieces(evaluations), pieces(failures))
+
+
+def as_inputs(inputs: Any) -> Inputs:
+    return inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+
+
+def takes(model: Model, name: str) -> bool:
+    required, optional, takes_any = model.arguments
+    return takes_any or name in (*required, *optional)
+
+
+def taken(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
+    return {n: x for n, x in values.items() if takes(model, n) or n in model.own_inputs}
+
+
+def only(inputs: Inputs, wanted: Any) -> Inputs:
+    """The parts of `inputs` that give a value to a `wanted` name."""
+    parts = (part for part in inputs.parts if any(map(wanted, part.names)))
+    return Inputs({p.names if p.names[1:] else p.names[0]: p.quantity for p in parts})
+
+
+class Pick(NamedTuple):
+    """`sign` times (an output, or an input, less `offset`), folded over its elements if asked."""
+
+    name: str | None
+    is_input: bool = False
+    fold: str | None = None
+    sign: float = 1.0
+    offset: float = 0.0
+
+
+def find(
+    name: str | None, layout: Layout, inputs: Inputs, what: str
+) -> tuple[Pick, tuple[int, ...]]:
+    """The output of this name, or else the input, and its shape. None is the only output."""
+    outputs = list(layout.names or ())
+    if name in outputs or (name is None and len(layout.shapes) == 1):
+        k = outputs.index(name) if name else 0
+        return Pick(outputs[k] if outputs else None), layout.shapes[k]
+    if name is None:
+        raise UQError(f"The model returns a dict, so {what} needs a name, such as {outputs[0]!r}.")
+    for part in inputs.parts:
+        if name in part.names:
+            return Pick(name, True), part.quantity.value_shape[len(part.names) > 1 :]
+    hint = suggest(name, [*outputs, *inputs]) if outputs else "For the only output, give no name."
+    raise UQError(f"{what}: {name!r} is no output or input. {hint}")
+
+
+class View(Model):
+    """Returns its `picks`: as a dict by their labels, or bare if the one label is None."""
+
+    model: Model
+    picks: tuple[tuple[str | None, Pick], ...] | None = eqx.field(static=True, default=None)
+
+    @property
+    def arguments(self) -> Arguments:
+        return Arguments(self.model.arguments.required * self._runs, (), True)
+
+    @property
+    def _runs(self) -> bool:
+        return self.picks is None or not all(pick.is_input for _, pick in self.picks)
+
+    @property
+    def own_inputs(self) -> Mapping[str, Uncertain]:
+        return self.model.own_inputs if self._runs else {}
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self.model.is_differentiable
+
+    @property
+    def is_costly(self) -> bool:
+        return self.model.is_costly
+
+    def _moved(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        own = {n: x for n, x in values.items() if not n.startswith(SHIFT)}
+        return own | {n: x + values[SHIFT + n] for n, x in own.items() if SHIFT + n in values}
+
+    def prepare(self, sample: Mapping[str, np.ndarray]) -> "View":
+        if not self._runs:
+            return self
+        return View(self.model.prepare(taken(self.model, self._moved(sample))), self.picks)
+
+    def explain_failure(self) -> str:
+        return self.model.explain_failure()
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        values = self._moved(values)
+        outputs: Any = (
+            self.model.evaluate(taken(self.model, values), needed) if self._runs else None
+        )
+        if self.picks is None:
+            return outputs
+        picked = {}
+        for label, (name, is_input, fold, sign, offset) in self.picks:
+            x = as_float(values[str(name)] if is_input else outputs[name] if name else outputs)
+            picked[label] = sign * ((getattr(jnp, fold)(x) if fold else x) - offset)
+        return picked.get(None, picked)
