@@ -16,7 +16,12 @@ from ._section import Section
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """What an analysis runs on. `earlier` holds the results of all before it, by table."""
+    """What an analysis runs on.
+
+    Attributes:
+        earlier: the results of all before it, by table.
+        written: the model of the [model] table, if any, before a step replaced it.
+    """
 
     model: Model
     inputs: Inputs
@@ -24,6 +29,7 @@ class Job:
     files: Files
     progress: bool | None
     earlier: Mapping[str, Any]
+    written: Model | None = None
 
     def call(self, function: Callable[..., Any], **options: Any) -> Any:
         return function(self.model, self.inputs, key=self.key, progress=self.progress, **options)

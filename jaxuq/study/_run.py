@@ -59,7 +59,7 @@ def run_study(
 
         def run(name: str, inputs: Inputs) -> Any:
             key = key_for(study.seed, name)
-            job = Job(last.model, inputs, key, files, progress, steps | analyses)
+            job = Job(last.model, inputs, key, files, progress, steps | analyses, model)
             with at_key(name), blame_model(sources):
                 return ANALYSES[name].run(study.tables[name], job)
 

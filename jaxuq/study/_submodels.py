@@ -1,0 +1,33 @@
+"""Models of tests, which a table may name beside the study's own."""
+
+from collections.abc import Sequence
+
+from ..models import Model
+from ._analysis import Job
+from ._model import blame_model, build_model
+from ._schema import ModelTable, StudyError, Table
+
+
+class OwnModel(Table):
+    expression: str | dict[str, str] | None = None
+    function: str | None = None
+
+
+def own_model(key: str, table: OwnModel, names: Sequence[str], job: Job) -> Model | None:
+    """None if the table names none."""
+    given = {
+        word: own for word in OwnModel.model_fields if (own := getattr(table, word)) is not None
+    }
+    if len(given) > 1:
+        raise StudyError(f"{key}: give either expression or function.")
+    if not given:
+        return None
+    try:
+        with blame_model([]):
+            model, paths = build_model(
+                ModelTable(**given), list(dict.fromkeys(names)), job.files.folder
+            )
+    except StudyError as error:
+        raise StudyError(key + str(error).removeprefix("model")) from None
+    job.files.paths.extend(paths)
+    return model
