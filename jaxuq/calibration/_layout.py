@@ -165,6 +165,11 @@ def _joined(
                 f"The model brings the uncertainty {name!r}, which is not a normal error. To go on "
                 "from a calibration, pass the plain model, with the posterior as priors."
             )
+        if own.blocks[0].kind == "aleatory":
+            raise UQError(
+                f"The model's error {name!r} varies from run to run, but a calibration would share "
+                "it among the tests. State it as noise, as a column of x, or with per_test."
+            )
     takes = tuple(
         n for n in first if n not in columns and n not in priors.unmeasured and n not in variables
     )

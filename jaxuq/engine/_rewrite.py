@@ -17,7 +17,7 @@ from ..numerics import fast_log
 
 
 def _swapped(equation: JaxprEqn) -> JaxprEqn:
-    if equation.primitive.name == "jit":
+    if equation.primitive.name in ("jit", "scan"):
         inner = _with_fast_logs(equation.params["jaxpr"])
         is_same = inner is equation.params["jaxpr"]
         return equation if is_same else equation.replace(params={**equation.params, "jaxpr": inner})

@@ -1,5 +1,6 @@
 """Reference problems, for trying methods and for benchmarks."""
 
+from . import fatigue
 from ._coupled import firesat, two_disciplines
 from ._failure import failure_suite, four_branch
 from ._reference import ReferenceProblem, beam, borehole, g_function, ishigami
@@ -9,6 +10,7 @@ __all__ = [
     "beam",
     "borehole",
     "failure_suite",
+    "fatigue",
     "firesat",
     "four_branch",
     "g_function",

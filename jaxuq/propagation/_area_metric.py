@@ -152,7 +152,72 @@ def _of_prediction(prediction: Any, level: float | None, observed: Any) -> _Curv
     return _of_sample(prediction, "prediction")
 
 
-def area_metric(prediction: Any, observations: Any, *, level: float | None = None) -> AreaMetric:
+def _u_values(prediction: Any, values: Any, level: float | None) -> tuple[Any, Any]:
+    """The (low, high) probability of each of `values` under its own prediction."""
+    is_listed = isinstance(prediction, list | tuple) and not np.isscalar(next(iter(prediction), 0))
+    if is_listed and len(prediction) == len(values):
+        each = [_u_values(own, values[k : k + 1], level) for k, own in enumerate(prediction)]
+        return tuple(np.concatenate(side) for side in zip(*each, strict=True))  # pyright: ignore
+    prediction = as_distribution(prediction) if is_foreign_distribution(prediction) else prediction
+    if isinstance(prediction, PBox | Propagation):
+        shape = prediction.curves.low.shape[:-1]
+    elif isinstance(prediction, Distribution):
+        shape = prediction.value_shape
+    elif is_listed:
+        shape = None
+    else:
+        prediction = as_number(
+            prediction, "A pooled prediction, unless a distribution or a result,"
+        )
+        shape = prediction.shape[1:] if prediction.size > 1 else None
+    if shape not in ((), values.shape):
+        raise UQError(
+            f"To pool {len(values):,} observations, give as many predictions: a list, or one with "
+            "an element for each, such as samples shaped (draw, observation)."
+        )
+    if isinstance(prediction, PBox):
+        return prediction.probability(values, level=level)
+    if isinstance(prediction, np.ndarray):
+        draws = prediction.reshape(len(prediction), -1)
+        return (draws < values).mean(0), (draws <= values).mean(0)
+    high = np.asarray(prediction.cdf(values), float)
+    is_discrete = isinstance(prediction, Distribution) and prediction.has_atoms
+    return np.maximum(high - prediction.pdf(values), 0) if is_discrete else high, high  # pyright: ignore
+
+
+def pooled_area(lows: Any, highs: Any) -> AreaMetric:
+    """Of u-values, each known to lie from `lows` to `highs`, from the uniform distribution."""
+    lows, highs = np.asarray(lows, float), np.asarray(highs, float)
+    seen = _of_intervals(lows, highs, np.ones(len(lows)))._replace(num_samples=len(lows))
+    return _between(_Curve(lambda p: (p, p), np.concatenate([lows, highs])), seen, None)
+
+
+def _pooled(prediction: Any, observations: Any, level: float | None, reference: Any) -> AreaMetric:
+    if not is_concrete((prediction, observations)) or hasattr(observations, "ranges"):
+        raise UQError("Pooling takes plain numbers, outside jit. For intervals, use validate.")
+    _of_sample(observations, "observations")
+    lows, highs = _u_values(prediction, as_number(observations, "observations").ravel(), level)
+    if reference is None:
+        return pooled_area(lows, highs)
+    if not (np.all(highs > 0) and np.all(lows < 1)):
+        raise UQError(
+            "An observation lies beyond all of its prediction, so it has no place under the "
+            "reference. Leave out reference, or add the noise of a measurement."
+        )
+    quantiles = _of_prediction(reference, None, np.zeros(0)).quantiles
+    ends = (quantiles(np.clip(lows, 1e-30, 1))[0], quantiles(np.clip(highs, 0, 1 - 1e-16))[1])
+    seen = _of_intervals(*ends, np.ones(len(lows)))._replace(num_samples=len(lows))
+    return _between(_of_prediction(reference, None, np.concatenate(ends)), seen, reference)
+
+
+def area_metric(
+    prediction: Any,
+    observations: Any,
+    *,
+    level: float | None = None,
+    pooled: bool = False,
+    reference: Any = None,
+) -> AreaMetric:
     """The area between the predicted CDF and the observed one: an estimate of model form error.
 
     Against a box, only the part of the observations' CDF that lies outside it counts.
@@ -162,9 +227,21 @@ def area_metric(prediction: Any, observations: Any, *, level: float | None = Non
             `DempsterShafer`.
         observations: numbers, or a `Data`. Its intervals count by their least distance.
         level: for a `PBox` with beliefs, the credible box to use in place of the envelope.
+        pooled: each observation has its own prediction, in a list or as an element of one. It is
+            replaced by its probability under that, and those are compared with the uniform
+            distribution (u-pooling). The area then has no units, and is at most 0.5.
+        reference: a prediction whose quantiles take the pooled probabilities back to its units.
     """
+    if pooled:
+        return _pooled(prediction, observations, level, reference)
+    if reference is not None:
+        raise UQError("reference is for pooled=True. Leave it out, or pool.")
     seen = _of_sample(observations, "observations")
     predicted = _of_prediction(prediction, level, seen.quantiles(seen.steps)[0])
+    return _between(predicted, seen, prediction)
+
+
+def _between(predicted: _Curve, seen: _Curve, prediction: Any) -> AreaMetric:
     xp, steps = host_or_traced([np.array([0.0, 1.0]), seen.steps, predicted.steps])
     edges = xp.clip(xp.nan_to_num(xp.concatenate(steps)), 0, 1)
     edges = np.unique(edges) if xp is np else jnp.sort(edges)

@@ -22,7 +22,7 @@ from ..engine import (
     make_problem,
 )
 from ..inputs import Inputs
-from ..numerics import Binning, Tails, as_float, default_float, safe_log
+from ..numerics import Binning, Tails, as_float, default_float, safe_log, safe_sqrt
 from ._estimator import Estimator, positive
 from ._groups import Groups, groups_of
 from ._measures import Labels, Measures, measure
@@ -74,10 +74,10 @@ class _Changes(Estimator):
     @property
     def widths(self) -> tuple[int, ...]:
         num_bins = Binning.count_bins(self.resolution, 0)
-        return len(self.names), len(self.names), self.num_runs * num_bins
+        return *[len(self.names)] * 3, self.num_runs * num_bins
 
     def units(self, unit: Array) -> dict[str, Array]:
-        return {"variance_change": unit**2}
+        return {"variance_change": unit**2, "shift": unit, "effect": unit}
 
     def terms(self, y: Array, extra: Any) -> Sequence[Array]:
         bins, weights = extra
@@ -87,10 +87,11 @@ class _Changes(Estimator):
         # Differences first, so that a small change is not lost between two large sums.
         drop = y[:, :1] - y[:, 1:]
         squares = (drop * (y[:, :1] + y[:, 1:])).sum(-1)
-        return [drop.sum(-1), squares, counts.reshape(len(y), -1, NUM_REPLICATES)]
+        counts = counts.reshape(len(y), -1, NUM_REPLICATES)
+        return [drop.sum(-1), (drop * drop).sum(-1), squares, counts]
 
     def measures(self, count: Array, mean: Array, variance: Array, *means: Array) -> Any:
-        drop, squares, bins = means
+        drop, squared_drop, squares, bins = means
         change = squares - drop * (2 * mean - drop)
         bins = bins.reshape(len(bins), self.num_runs, -1, bins.shape[-1])
         off, on = bins[:, 1:], jnp.maximum(bins[:, :1], 0.5 / count)
@@ -103,6 +104,10 @@ class _Changes(Estimator):
             "share": change / positive(variance),
             "kl": kl - bias,
             "crowding": (off - on).max(2),
+            # An error budget reads these: the mean, size and variance of what a source adds.
+            "shift": drop,
+            "effect": safe_sqrt(squared_drop),
+            "effect_share": (squared_drop - drop**2) / positive(variance),
         }
 
 

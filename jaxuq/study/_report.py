@@ -9,6 +9,7 @@ from typing import Any
 
 import jinja2
 
+from ._assessment import assessment_section, headline, is_assessment
 from ._input_sections import family_sections, input_sections
 from ._results import StudyResults
 from ._section import Section
@@ -52,13 +53,22 @@ def render_report(results: StudyResults) -> str:
     command = ["jaxuq", "run", file, "--seed", str(results.study.seed), "--out", "results"]
     command += ["--float32"] * (results.precision == "float32")
     template = jinja2.Environment(autoescape=True, **options).from_string(source)
+    found = [*_analysis_sections(results), *family_sections(results)]
+    steps = list(_step_sections(results))
     sections = [
-        *_analysis_sections(results),
-        *family_sections(results),
-        *_step_sections(results),
+        # A reviewer follows the evidence to the prediction. Other readers want that first.
+        *(
+            [assessment_section(results), *steps, *found]
+            if is_assessment(results)
+            else found + steps
+        ),
         *(simulator_sections(results.simulator) if results.simulator else ()),
         *input_sections(results),
     ]
     return template.render(
-        results=results, sections=sections, command=shlex.join(command), text_columns=_text_columns
+        answer=headline(results) if is_assessment(results) else results.answer,
+        results=results,
+        sections=sections,
+        command=shlex.join(command),
+        text_columns=_text_columns,
     )

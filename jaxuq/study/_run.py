@@ -57,9 +57,9 @@ def run_study(
             last = _take_steps(study, dataclasses.replace(first, inputs=inputs), "run")
         steps, analyses = dict(last.earlier), {}
 
-        def run(name: str, inputs: Inputs) -> Any:
+        def run(name: str, inputs: Inputs, analysed: Any = last.model) -> Any:
             key = key_for(study.seed, name)
-            job = Job(last.model, inputs, key, files, progress, steps | analyses, model)
+            job = Job(analysed, inputs, key, files, progress, steps | analyses, model)
             with at_key(name), blame_model(sources):
                 return ANALYSES[name].run(study.tables[name], job)
 
@@ -69,6 +69,10 @@ def run_study(
         again = {name: functools.partial(run, name) for name in compared if name in analyses}
         warnings.simplefilter("ignore", UQWarning)
         by_family = list(compare_families(last.inputs, again))
+        trusted = getattr(steps.get("roll_up"), "trusted", None)
+        if trusted is not None and "propagate" in analyses and not trusted.is_costly:
+            both = run("propagate", last.inputs, trusted), analyses["propagate"]
+            steps["roll_up"] = dataclasses.replace(steps["roll_up"], compared=both)
     for other in (w for w in caught if w.category is not UQWarning):
         warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
     owners = {key: made.result for key, made in builder.made.items()} | steps | analyses

@@ -1,5 +1,6 @@
 """A whole study file: what every study has, and a table for each step and analysis."""
 
+import warnings
 from typing import Annotated, Any
 
 import pydantic
@@ -7,15 +8,27 @@ from pydantic import BeforeValidator, Field
 
 from ._calibrate import CalibrateStep
 from ._filter import FilterStep
+from ._model_errors import ErrorsStep
 from ._network import NetworkStep
+from ._roll_up import RollUpStep
 from ._schema import FORMAT_VERSION, ModelTable, Table, as_tables
 from ._step import Step
 from ._surrogate import SurrogateStep
+from ._validate import ValidateStep
+from ._verify import VerifyStep
 from .analyses import ANALYSES
 
-STEPS: dict[str, Step] = {
-    step.name: step for step in (NetworkStep(), FilterStep(), SurrogateStep(), CalibrateStep())
-}
+_KINDS = (
+    NetworkStep,
+    FilterStep,
+    VerifyStep,
+    SurrogateStep,
+    CalibrateStep,
+    ErrorsStep,
+    ValidateStep,
+    RollUpStep,
+)
+STEPS: dict[str, Step] = {kind.name: kind() for kind in _KINDS}
 """In the order in which they run."""
 
 
@@ -41,4 +54,7 @@ class Study(Table):
 
 
 _TABLES: Any = {name: (own.table | None, None) for name, own in (STEPS | ANALYSES).items()}
-StudyFile = pydantic.create_model("StudyFile", __base__=Study, **_TABLES)
+with warnings.catch_warnings():
+    # The table [validate] hides a method that pydantic has deprecated.
+    warnings.filterwarnings("ignore", 'Field name "validate"')
+    StudyFile = pydantic.create_model("StudyFile", __base__=Study, **_TABLES)

@@ -1,0 +1,50 @@
+"""Whether a prediction can be trusted: verification, the error budget, validation and roll-up."""
+
+from ._attach import with_error
+from ._budget import ErrorBudget, error_budget
+from ._convergence import MeshConvergence, gp_extrapolation, richardson
+from ._corrected import MeshCorrected, mesh_corrected
+from ._empirical import CdfBand, MomentIntervals, cdf_band, moment_intervals
+from ._metrics import (
+    ClassicalTests,
+    Divergence,
+    MultivariateReliability,
+    classical_tests,
+    kl_divergence,
+    multivariate_reliability,
+)
+from ._resampled import ModelFormError, model_form_error, resampled
+from ._roll_up import RollUp, relevance, roll_up
+from ._validate import validate
+from ._validation import Validation
+from ._validity import with_validity
+
+__all__ = [
+    "CdfBand",
+    "ClassicalTests",
+    "Divergence",
+    "ErrorBudget",
+    "MeshConvergence",
+    "MeshCorrected",
+    "ModelFormError",
+    "MomentIntervals",
+    "MultivariateReliability",
+    "RollUp",
+    "Validation",
+    "cdf_band",
+    "classical_tests",
+    "error_budget",
+    "gp_extrapolation",
+    "kl_divergence",
+    "mesh_corrected",
+    "model_form_error",
+    "moment_intervals",
+    "multivariate_reliability",
+    "relevance",
+    "resampled",
+    "richardson",
+    "roll_up",
+    "validate",
+    "with_error",
+    "with_validity",
+]

@@ -1,0 +1,253 @@
+"""Every error of a model chain, ranked beside variability and the uncertainty of the data."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import ModelError, UQError, check_count
+from .._results import Cost, Outputs, plain, show, table
+from .._tracing import host_or_traced
+from ..engine import MAX_SAMPLES, check_intervals, default_count, make_problem
+from ..inputs import Inputs
+from ..models import Arguments, Model, as_model
+from ..numerics import Tails, as_float
+from ..sensitivity import sobol, switch_off
+from ..sensitivity._measures import Measures, measure, rounded_share
+from ..surrogates._compose import Composed
+from ._attach import ERROR_SOURCES
+from ._shared import Correcting, Labelled, Wrapper, announce, quietly, taken_by
+from ._validity import Validity
+
+_ERRORS = (*ERROR_SOURCES, "validity")
+_CATEGORIES = {"variability": "variability", "value": "unknown value"} | {
+    source: source.replace("_", " ") for source in _ERRORS
+}
+CORRECTION = ".correction"
+
+
+class ErrorBudget(Measures):
+    """What each source does to one output. Every measure is a dict by source.
+
+    Attributes:
+        effect: the root mean square of what the source adds to the output, in its units. It is
+            the one measure that sees a bias and a scatter alike, and the default for `ranking`.
+        shift: the mean of what it adds.
+        first, total: Sobol indices. For a correction, both are the variance of its values as a
+            share of the output's, as if those were drawn independently of the inputs.
+        variance_change, kl: as in `switch_off`.
+        categories: "variability", "data", "unknown value", or the kind of error.
+    """
+
+    _categories: tuple[str, ...] = eqx.field(static=True, default=())
+    titles: ClassVar = {
+        "effect": "rms effect",
+        "shift": "shift",
+        "first": "first-order",
+        "total": "total",
+        "variance_change": "change in variance",
+        "kl": "KL",
+    }
+    shares: ClassVar = ("first", "total")
+    effect, effect_error, effect_interval = measure("effect")
+    shift, shift_error, shift_interval = measure("shift")
+    first, first_error, first_interval = measure("first")
+    total, total_error, total_interval = measure("total")
+    variance_change, variance_change_error, variance_change_interval = measure("variance_change")
+    kl, kl_error, kl_interval = measure("kl")
+
+    @property
+    def categories(self) -> dict[str, str]:
+        return dict(zip(self.names, self._categories, strict=True))
+
+    @property
+    def errors(self) -> tuple[str, ...]:
+        """The sources that are errors of the model, and not uncertainty of its inputs."""
+        return tuple(n for n, own in self.categories.items() if own.replace(" ", "_") in _ERRORS)
+
+    @property
+    def among_errors(self) -> dict[str, Any]:
+        """The total index of each error as a share of their sum, without the inputs' variance."""
+        whole = sum(self.total[name] for name in self.errors)
+        with np.errstate(invalid="ignore"):
+            return {name: self.total[name] / whole for name in self.errors}
+
+    def _own_warnings(self) -> Iterator[str]:
+        yield from super()._own_warnings()
+        widest = np.fmax.reduce([np.max(self._reaches()[name]) for name in self.shares])
+        if widest > 0.05:
+            yield f"The Sobol indices are known only to +/-{widest:.2g}. Raise num_samples."
+
+    HEADER = ("kind", "rms effect", "+/- (95%)", "shift", "first", "total", "variance change", "KL")
+
+    def cells(self, index: Any = ()) -> list[tuple[str, ...]]:
+        """The ranked rows of one element of the output, under `HEADER`."""
+
+        def row(name: str) -> Iterator[str]:
+            own = {word: getattr(self, word)[name][index] for word in self.titles}
+            yield from (name, self.categories[name], show(own["effect"], 3))
+            yield show(self.effect_interval[name][1][index] - own["effect"], 1)
+            # A shift that is only the noise of the samples, or of rounding, would mislead.
+            reach = self.shift_interval[name][1][index] - own["shift"]
+            is_real = abs(own["shift"]) > max(reach, 1e-3 * own["effect"])
+            yield show(own["shift"] if is_real else 0, 3)
+            yield from (show(rounded_share(own[word]), 4) for word in self.shares)
+            yield from (show(own["variance_change"], 3), show(rounded_share(own["kl"]), 2))
+
+        return [tuple(row(name)) for name in self.ranking(index=index)]
+
+    def _tables(self) -> Iterator[str]:
+        indices = list(np.ndindex(np.shape(self.mean)))
+        for index in indices if len(indices) <= 4 else (indices[0], indices[-1]):
+            yield from table((str(list(index)) if index else "", *self.HEADER), self.cells(index))
+            yield f"mean {show(self.mean[index], 6)}, sd {show(self.sd[index], 4)}"
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {"categories": self.categories, "among_errors": self.among_errors}
+        return plain(own) | super().to_dict()
+
+
+def _rewire(tree: Any, visit: Callable[[str, Correcting], Any], stage: str = "") -> Any:
+    """`tree`, with `visit(label, node)` as the weight of each correction in it."""
+
+    def changed(node: Any) -> Any:
+        if isinstance(node, Composed):
+            stages = [f"{stage}{name}." for name in node.names] + [stage]
+            pairs = zip(node.models, stages, strict=True)
+            return Composed(node.names, tuple(_rewire(own, visit, name) for own, name in pairs))
+        if not isinstance(node, Correcting):
+            return node
+        inner = _rewire(node.model, visit, stage)
+        weight = visit(stage + node.name + CORRECTION, node) if node.corrects else node.weight
+        return dataclasses.replace(node, model=inner, weight=weight)
+
+    return jax.tree.map(changed, tree, is_leaf=lambda x: isinstance(x, Correcting | Composed))
+
+
+class _Switchable(Wrapper):
+    """The model, with an input for each correction that is 1 when it is on."""
+
+    switches: tuple[str, ...] = eqx.field(static=True)
+    uncorrected: dict[str, Model]
+
+    @property
+    def arguments(self) -> Arguments:
+        required, optional, takes_any = self.model.arguments
+        return Arguments((*required, *self.switches), optional, takes_any)
+
+    def passed(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return super().passed({n: x for n, x in values.items() if n not in self.switches})
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        given = self.passed(values)
+        output = _rewire(self.model, lambda label, _: values[label]).evaluate(given, needed)
+        for label, other in self.uncorrected.items():
+            own = taken_by(other, {n: x for n, x in given.items() if n not in self.own_inputs})
+            for name, error in other.own_inputs.items():
+                # Its own errors share the model's draws where they can, and else are held.
+                is_twin = name in self.own_inputs and jnp.shape(given[name]) == error.value_shape
+                centre = [Tails.below(as_float(np.full(b.shape, 0.5))) for b in error.blocks]
+                own[name] = given[name] if is_twin else error.realize(centre)
+            is_on = values[label] > 0.5
+            raw = other.evaluate(own, needed & ~is_on)
+            if jax.tree.map(jnp.shape, raw) != jax.tree.map(jnp.shape, output):
+                raise ModelError("An uncorrected model must return what the model itself does.")
+            if isinstance(output, Mapping):
+                output = {name: jnp.where(is_on, x, raw[name]) for name, x in output.items()}
+            else:
+                output = jnp.where(is_on, output, raw)
+        return output
+
+
+def _joined(shares: Any, changes: Any, categories: Mapping[str, str], cost: Cost) -> ErrorBudget:
+    """From the Sobol indices and the effects of switching off, for one output."""
+    count, found = len(shares.names), []
+    for arrays in ((shares._values, changes._values), (shares._errors, changes._errors)):
+        xp, (indices, own) = host_or_traced(arrays)
+        pooled = own["effect_share"][..., count:]
+        found.append(
+            {word: xp.concatenate([indices[word], pooled], -1) for word in ErrorBudget.shares}
+            | {word: own[word] for word in ("effect", "shift", "variance_change", "kl")}
+        )
+    return ErrorBudget(
+        shares.status | changes.status,
+        cost,
+        tuple((word, changes.names) for word in ErrorBudget.titles),
+        *found,
+        mean=shares.mean,
+        sd=shares.sd,
+        is_constant=shares.is_constant,
+        _categories=tuple(categories[name] for name in changes.names),
+    )
+
+
+def error_budget(
+    model: Any,
+    inputs: Inputs | Mapping[str, Any],
+    *,
+    key: Array,
+    num_samples: int | None = None,
+    uncorrected: Mapping[str, Any] | None = None,
+    intervals: Literal["uniform"] | None = None,
+    sampler: Literal["sobol", "lhs", "random"] = "sobol",
+    on_failure: Literal["raise", "skip"] = "raise",
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Rank every source: variability, data, and each sampled error and known correction.
+
+    Each source is switched off in turn under common random numbers, an error to zero and a model
+    to valid, and each also gets its Sobol indices. A correction, from `mesh_corrected` or
+    `with_error`, is the row "<name>.correction". The cost is `num_samples` times
+    (2 sources + corrections + 3).
+
+    Args:
+        num_samples: base points, 2**14 by default.
+        uncorrected: by name, the model without a correction that is not a part of it, such as a
+            surrogate of the runs before they were corrected. Each is a row of discretization.
+
+    The other arguments are those of `sobol`.
+
+    Returns:
+        An `ErrorBudget`; for a model that returns a dict, one per output.
+    """
+    problem = make_problem(model, inputs, intervals=check_intervals(intervals))
+    count = default_count(problem, "num_samples", num_samples, 2**14)
+    count, model = check_count("num_samples", count, MAX_SAMPLES, least=64), problem.model
+    if not isinstance(uncorrected or {}, Mapping):
+        raise UQError('uncorrected must map names to models, as in {"mesh": raw_model}.')
+    others = {f"{name}{CORRECTION}": as_model(own) for name, own in (uncorrected or {}).items()}
+    switches: list[tuple[str, str]] = []
+    _rewire(model, lambda label, node: switches.append((label, node.source)))
+    switches += [(label, "discretization") for label in others]
+    if len(sources := dict(switches)) < len(switches):
+        raise UQError("Two corrections have one name. Give each its own.")
+    off: dict[str, Any] = dict.fromkeys(sources, 0.0)
+    for name, own in model.own_inputs.items():
+        if isinstance(own, Labelled | Validity) and len({b.source for b in own.blocks}) == 1:
+            off[name] = float(isinstance(own, Validity))
+    switchable = _Switchable(model, "error budget", tuple(sources), others)
+    switched = Inputs(inputs, **dict.fromkeys(sources, 1.0))
+    options: Any = {"key": key, "num_samples": count, "by": "source", "intervals": intervals}
+    options |= {"sampler": sampler, "on_failure": on_failure}
+    options |= {"chunk_size": chunk_size, "progress": progress}
+    with quietly():
+        shares = sobol(model, inputs, **options)
+        changes = switch_off(switchable, switched, at=off, **options)
+    sources |= {block.label: block.source for block in problem.inputs.blocks}
+    categories = {label: _CATEGORIES.get(source, "data") for label, source in sources.items()}
+    runs = shares.cost.runs_per_point + changes.cost.runs_per_point
+    xp, failures = host_or_traced([shares.cost.failures, changes.cost.failures])
+    cost = Cost(shares.cost.points, xp.concatenate(failures, -1), runs)
+    if isinstance(shares, Outputs):
+        each = tuple(_joined(own, changes[name], categories, cost) for name, own in shares.items())
+        result = Outputs(shares.status | changes.status, cost, shares.names, each)
+    else:
+        result = _joined(shares, changes, categories, cost)
+    announce(result)
+    return result

@@ -1,0 +1,242 @@
+"""Solution verification: what results on several meshes say of the result on none."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._errors import UQError
+from .._results import Result, Status, note_lines, plain, show, table
+from .._tracing import host_or_traced, is_concrete
+from ..distributions import as_number, describe
+from ._extrapolate import PLAUSIBLE_ORDERS, Verdict, by_gp, by_richardson, is_among, observe
+from ._shared import announce, without_runs
+
+_MAX_MESHES = 32
+_NAMES = np.array([verdict.name.lower() for verdict in Verdict])
+_REMEDIES = {
+    Verdict.OSCILLATING: "oscillate as the mesh is refined",
+    Verdict.DIVERGING: "diverge, since they move no less as the mesh is refined",
+}
+
+
+class MeshConvergence(Result):
+    """Results on several meshes, taken to a mesh size of zero. Arrays have one result's shape.
+
+    Attributes:
+        value: the estimate at size zero, which is `finest` plus `correction`.
+        sd: of what the correction leaves.
+        uncertainty: the grid convergence index in the output's units: a bound, at about 95%, on
+            the error of `finest`.
+        order: the one behind the correction; NaN if there is none.
+        observed_order: of the three finest meshes; NaN unless they converge monotonically.
+        orders: of every three meshes in a row, the finest first.
+        sizes, values: the meshes, the finest first.
+    """
+
+    correction: Any
+    uncertainty: Any
+    sd: Any
+    order: Any
+    observed_order: Any
+    _verdict: Any
+    orders: Any
+    sizes: Any
+    values: Any
+    method: str = eqx.field(static=True)
+    has_stated_order: bool = eqx.field(static=True)
+
+    @property
+    def finest(self) -> Any:
+        return self.values[0]
+
+    @property
+    def value(self) -> Any:
+        return self.finest + self.correction
+
+    @property
+    def gci(self) -> Any:
+        """The grid convergence index: `uncertainty` as a share of `finest`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.uncertainty / abs(self.finest)
+
+    @property
+    def verdict(self) -> Any:
+        """One of "monotone", "converged", "oscillating", "diverging", "unchecked" and "failed"."""
+        if not is_concrete(self._verdict):
+            raise UQError("A verdict is text, which cannot be traced. Read .ok, or .status.")
+        names = _NAMES[np.asarray(self._verdict)]
+        return names if np.ndim(names) else str(names)
+
+    @property
+    def verdicts(self) -> dict[str, int]:
+        """How many of the results have each verdict."""
+        names, counts = np.unique(self.verdict, return_counts=True)
+        return dict(zip(names.tolist(), counts.tolist(), strict=True))
+
+    def _run_warnings(self) -> Iterator[str]:
+        if self._has(Status.FAILED_EVALUATIONS):
+            yield f"{self._some(self._verdict == Verdict.FAILED)} are NaN or infinite on a mesh."
+
+    def _some(self, chosen: Any) -> str:
+        size = np.size(chosen)
+        return f"{np.sum(chosen):,} of {size:,} results" if size > 1 else "The results"
+
+    def _own_warnings(self) -> Iterator[str]:
+        is_kept = self.method == "richardson" and not self.has_stated_order
+        for verdict, words in _REMEDIES.items():
+            if np.any(chosen := self._verdict == verdict):
+                yield (
+                    f"{self._some(chosen)} {words}, so "
+                    f"{'they are not corrected' if is_kept else 'the correction is a guess'} and "
+                    "no error bound is firm. Use finer meshes and tighter solver tolerances, and "
+                    "check that the sizes are lengths, not counts."
+                )
+        observed, (least, most) = np.asarray(self.observed_order), PLAUSIBLE_ORDERS
+        if np.any(odd := (observed < least) | (observed > most)):
+            yield (
+                f"{self._some(odd)} converge with an order of {show(observed[odd][0], 3)}, which "
+                "few methods have. The meshes may be too coarse: add a finer one."
+            )
+        elif self.has_stated_order and np.any(odd := abs(observed / self.order - 1) > 0.1):
+            yield (
+                f"{self._some(odd)} converge with an order of {show(observed[odd][0], 3)}, not the "
+                "stated one. Add a finer mesh, or look for a singularity or a mistake in the code."
+            )
+        elif len(self.orders) > 1 and np.any(odd := abs(self.orders[1] / observed - 1) > 0.25):
+            yield (
+                f"{self._some(odd)} change their order by over a quarter from one set of meshes to "
+                "the next, so the correction is rough. Add a finer mesh."
+            )
+
+    def cells(self) -> list[tuple[str, str]]:
+        counts = self.verdicts
+        verdict = ", ".join(f"{n:,} {name}" for name, n in counts.items())
+        return [
+            ("verdict", verdict if np.ndim(self._verdict) else self.verdict),
+            ("order", show(self.order, 4)),
+            ("finest mesh", show(self.finest, 7)),
+            ("at size zero", show(self.value, 7)),
+            ("sd of that", show(self.sd, 2)),
+            ("grid convergence index", show(self.gci, 3)),
+        ]
+
+    def summary(self) -> str:
+        lines = table((f"{len(self.sizes)} meshes, {self.method}", ""), self.cells())
+        return "\n".join([*lines, *note_lines(self.warnings)])
+
+    def to_dict(self) -> dict[str, Any]:
+        names = "method verdict order observed_order orders value sd finest correction uncertainty"
+        own = {name: getattr(self, name) for name in (*names.split(), "gci", "sizes", "values")}
+        return plain(own | self._common())
+
+
+def read_sizes(sizes: Any, order: Any, method: str) -> Any:
+    sizes = as_number(sizes, "sizes")
+    least = 2 if order is not None and method == "richardson" else 3
+    if sizes.ndim != 1 or not least <= len(sizes) <= _MAX_MESHES:
+        remedy = ", or 2 with the method's order=" * (method == "richardson")
+        raise UQError(f"sizes must list 3 to {_MAX_MESHES} meshes{remedy}, not {describe(sizes)}.")
+    if not is_concrete(sizes):
+        if method == "gp":
+            raise UQError("A Gaussian process needs sizes that are not traced.")
+        return sizes
+    sizes = np.asarray(sizes, float)
+    if not np.all(np.isfinite(sizes) & (sizes > 0)) or np.diff(np.log(np.sort(sizes))).min() < 1e-3:
+        raise UQError(f"sizes must be positive and different, but are {describe(sizes)}.")
+    return sizes
+
+
+def read_option(name: str, value: Any, least: float) -> float | None:
+    if value is None:
+        return None
+    number = as_number(value, name)
+    if number.shape or not is_concrete(number) or not (0 < number < np.inf and number >= least):
+        need = f"at least {least:g}" if least else "positive"
+        raise UQError(f"{name} must be one number that is {need}, but got {value!r}.")
+    return float(number)
+
+
+def _epsilon(values: Any) -> float:
+    """Of the floats that the values came in."""
+    kinds = (getattr(x, "dtype", np.dtype(float)) for x in jax.tree.leaves(values))
+    usual = float(np.finfo(float).eps)
+    return max([usual, *(float(np.finfo(own).eps) for own in kinds if own.kind == "f")])
+
+
+def extrapolate(
+    sizes: Any, values: Any, method: str, order: Any, safety: Any, runs: int = 0
+) -> MeshConvergence:
+    """Without warnings. `runs` of a model are behind the values, and then some may have failed."""
+    order, safety = read_option("order", order, 0), read_option("safety", safety, 1)
+    sizes, given = read_sizes(sizes, order, method), as_number(values, "values")
+    if given.shape[:1] != sizes.shape:
+        raise UQError(
+            f"values needs one result for each of the {len(sizes)} sizes along its first axis, but "
+            f"has shape {given.shape}."
+        )
+    epsilon = _epsilon(values)
+    xp, (_, values) = host_or_traced((sizes, given * 1.0))
+    if xp is np and not runs and not np.isfinite(values).all():
+        raise UQError("values must be finite. Leave out the meshes on which the solver failed.")
+    rising = sizes.argsort()
+    sizes, values = sizes[rising], values[rising]
+    with np.errstate(invalid="ignore", over="ignore"):
+        if method == "gp":
+            found = by_gp(xp, sizes, values, epsilon, order)
+        else:
+            found = by_richardson(xp, sizes, values, epsilon, order, safety)
+        triples = (observe(xp, sizes[k:], values[k:], epsilon) for k in range(len(sizes) - 2))
+        orders = [xp.where(is_among(own, Verdict.MONOTONE), p, np.nan) for own, p in triples]
+    is_wild = is_among(found.verdict, Verdict.OSCILLATING, Verdict.DIVERGING)
+    failures = is_among(found.verdict, Verdict.FAILED).sum()
+    status = is_wild.any() * int(Status.NOT_CONVERGED) + (failures > 0) * int(
+        Status.FAILED_EVALUATIONS
+    )
+    status, cost = without_runs(status)
+    if runs:
+        cost = dataclasses.replace(cost, points=np.array([runs]), failures=np.array([failures]))
+    return MeshConvergence(
+        status,
+        cost,
+        *(xp.asarray(own)[()] for own in found),
+        orders=xp.asarray(orders),
+        sizes=sizes,
+        values=values,
+        method=method,
+        has_stated_order=order is not None,
+    )
+
+
+def richardson(
+    sizes: Any, values: Any, *, order: float | None = None, safety: float | None = None
+) -> MeshConvergence:
+    """The order of convergence, the value at mesh size zero, and the grid convergence index.
+
+    It uses the three finest meshes, whose ratios may differ. Results that oscillate or diverge are
+    named so, and left uncorrected. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        sizes: a length for each mesh, in any order. For n cells in d dimensions, n ** (-1 / d).
+        values: the result on each mesh, along the first axis.
+        order: the method's formal order, to use in place of the observed one. Two meshes then do.
+        safety: the index's factor. By default 1.25 where the observed order is plausible, or
+            within a tenth of the stated one, and 3 elsewhere (Roache 1998).
+    """
+    found = extrapolate(sizes, values, "richardson", order, safety)
+    announce(found)
+    return found
+
+
+def gp_extrapolation(sizes: Any, values: Any, *, order: float | None = None) -> MeshConvergence:
+    """The value at mesh size zero and its sd, from a Gaussian process through all the meshes.
+
+    The error is size ** order times a smooth unknown function, so one power need not describe it.
+    Without `order`, those from 0.5 to 6 are weighed by how well they explain the values.
+    """
+    found = extrapolate(sizes, values, "gp", order, None)
+    announce(found)
+    return found

@@ -1,0 +1,180 @@
+"""A model of the mesh size, as a model without one."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import ModelError, UQError, check_choice, suggest
+from .._results import Outputs
+from .._tracing import is_concrete, is_eager
+from ..calibration._calibrated import Scores
+from ..distributions import Block, Uncertain
+from ..engine import as_columns, evaluate
+from ..models import Arguments, as_model
+from ..numerics import as_float, epsilon
+from ._convergence import extrapolate, read_option, read_sizes
+from ._extrapolate import Verdict, by_gp, by_richardson, is_among
+from ._shared import Correcting, announce
+
+_LEAST_ORDER = 0.25
+"""Towards an order of 0 the correction grows without bound."""
+
+
+class MeshCorrected(Correcting):
+    """What `mesh_corrected` returns. The meshes run from the finest to the coarsest."""
+
+    argument: str = eqx.field(static=True)
+    sizes: tuple[float, ...] = eqx.field(static=True)
+    meshes: tuple[Any, ...] = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    order: float | None = eqx.field(static=True)
+    safety: float | None = eqx.field(static=True)
+    gives_each: bool = eqx.field(static=True, default=False)
+
+    @property
+    def arguments(self) -> Arguments:
+        required, optional, takes_any = self.model.arguments
+        left = (tuple(n for n in own if n != self.argument) for own in (required, optional))
+        return Arguments(*left, takes_any)  # pyright: ignore[reportArgumentType]
+
+    @property
+    def brings(self) -> Uncertain | None:
+        is_exact = self.safety == 1 or self.gives_each
+        return None if is_exact else Scores(Block(self.source, "epistemic", wants_score=True))
+
+    def prepare(self, sample: Mapping[str, np.ndarray]) -> Self:
+        count = max((len(x) for x in sample.values()), default=1)
+        return super().prepare({**sample, self.argument: np.resize(self.meshes, count)})
+
+    def explain_failure(self) -> str:
+        own = (
+            " A point also fails where its results oscillate or diverge as the mesh is refined: "
+            '.verify(x) names the verdict. Use finer meshes, or pass order= or method="gp".'
+        )
+        return super().explain_failure() + own * (self.order is None and self.method != "gp")
+
+    def _corrected(self, each: Array, score: Any) -> Array:
+        sizes = np.array(self.sizes)
+        if self.method == "gp":
+            found = by_gp(jnp, sizes, each, epsilon(), self.order)
+        else:
+            found = by_richardson(jnp, sizes, each, epsilon(), self.order, self.safety)
+        value = each[0] + self.weight * found.correction + score * found.sd
+        fails = is_among(found.verdict, Verdict.FAILED)
+        if self.method != "gp" and self.order is None:
+            fails |= is_among(found.verdict, Verdict.OSCILLATING, Verdict.DIVERGING)
+            fails |= found.order < _LEAST_ORDER
+        return jnp.where(fails, jnp.nan, value)
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        given = self.passed(values)
+        is_whole = self.gives_each or self.method == "gp"
+        outputs = [
+            self.model.evaluate(given | {self.argument: mesh}, needed)
+            for mesh in (self.meshes if is_whole else self.meshes[:3])
+        ]
+
+        def combined(each: list[Any]) -> Array:
+            arrays = [as_float(own) for own in each]
+            if len({own.shape for own in arrays}) > 1:
+                raise ModelError(
+                    "The model's output has another shape on each mesh. Return it at fixed places."
+                )
+            stacked = jnp.stack(arrays)
+            return (
+                stacked if self.gives_each else self._corrected(stacked, values.get(self.name, 0))
+            )
+
+        if isinstance(outputs[0], Mapping):
+            return {name: combined([own[name] for own in outputs]) for name in outputs[0]}
+        return combined(outputs)
+
+    def verify(self, x: Any) -> Any:
+        """A `MeshConvergence` at each row of `x`; for a model that returns a dict, one per output.
+
+        Its `.value` and `.sd` are what a surrogate is trained on: `fit_gp(x, value, noise=sd)`.
+        """
+        found = self.convergence_at(x)
+        announce(found)
+        return found
+
+    def convergence_at(self, x: Any) -> Any:
+        """`verify`, without issuing the warnings."""
+        if not is_eager() or not is_concrete(x):
+            raise UQError("verify runs on the host. Under jit, use richardson.")
+        columns = as_columns(x)
+        runs = len(next(iter(columns.values()))) * len(self.sizes)
+        each = evaluate(dataclasses.replace(self, gives_each=True), columns)
+
+        def judged(values: Any) -> Any:
+            options = self.method, self.order, self.safety, runs
+            return extrapolate(self.sizes, values.swapaxes(0, 1), *options)
+
+        if not isinstance(each, dict):
+            return judged(each)
+        results = tuple(map(judged, each.values()))
+        status = np.bitwise_or.reduce([own.status for own in results])
+        cost = max((own.cost for own in results), key=lambda own: own.failures.sum())
+        return Outputs(np.asarray(status), cost, tuple(each), results)  # pyright: ignore
+
+
+def mesh_corrected(
+    model: Any,
+    sizes: Any,
+    *,
+    argument: str = "h",
+    meshes: Any = None,
+    method: Literal["richardson", "gp"] = "richardson",
+    order: float | None = None,
+    safety: float | None = None,
+    name: str = "mesh",
+) -> MeshCorrected:
+    """A model that runs `model` on several meshes at every point, and extrapolates to size zero.
+
+    What the correction leaves is the epistemic source "<name>.discretization". A point whose
+    results oscillate or diverge fails, unless `order` or a Gaussian process stands in for the
+    observed order; then its error is made wide.
+
+    Args:
+        sizes: a length for each mesh.
+        argument: the one of `model` that sets the mesh. It gets a plain Python number, so the
+            shapes of arrays inside the model may depend on it.
+        meshes: what that argument is for each size, such as a count of cells; by default the size.
+        method: `richardson` on the three finest meshes, or `gp_extrapolation` on all.
+        order, safety: as in those. With `safety=1` the correction counts as exact.
+    """
+    check_choice("method", method, ("richardson", "gp"))
+    model, order = as_model(model), read_option("order", order, 0)
+    required, optional, takes_any = model.arguments
+    if not takes_any and argument not in (*required, *optional):
+        raise ModelError(
+            f"The model has no argument {argument!r} for the mesh. Name it with argument=. "
+            f"{suggest(argument, (*required, *optional))}"
+        )
+    if method == "gp" and safety is not None:
+        raise UQError("safety is for Richardson's method. A Gaussian process gives its own sd.")
+    if not is_concrete((sizes, meshes)):
+        raise UQError("The meshes must not be traced. Give them as plain numbers.")
+    sizes = read_sizes(sizes, order, method)
+    meshes = np.asarray(sizes if meshes is None else jax.device_get(meshes))
+    if meshes.shape != sizes.shape or len(np.unique(meshes)) < len(sizes):
+        raise UQError(f"meshes must list another value for each of the {len(sizes)} sizes.")
+    rising = sizes.argsort()
+    return MeshCorrected(
+        model=model,
+        name=name,
+        source="discretization",
+        weight=np.ones(()),
+        argument=argument,
+        sizes=tuple(sizes[rising].tolist()),
+        meshes=tuple(meshes[rising].tolist()),
+        method=method,
+        order=order,
+        safety=read_option("safety", safety, 1),
+    )

@@ -1,0 +1,162 @@
+"""How little a finite sample says: bands of its CDF, and intervals for its mean and variance."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from .._errors import UQError, check_choice, check_count, check_level
+from .._results import Result, plain, show, table
+from .._tracing import check_key
+from ..distributions import as_number
+from ..inference import generator_of
+from ._shared import read_sample, without_runs
+
+_BATCH = 2**21
+_MAX_WORK = 2**33
+
+
+def wilson(xp: Any, share: Any, count: Any, score: Any) -> Any:
+    """The probability p with share - p = score * sqrt(p (1 - p) / count)."""
+    pull = score**2 / count
+    spread = xp.sqrt(share * (1 - share) / count + pull / (4 * count))
+    return xp.clip((share + pull / 2 - score * spread) / (1 + pull), 0, 1)
+
+
+class CdfBand(Result):
+    """The empirical CDF of the sorted `values`, with a confidence band at `level`."""
+
+    values: Any
+    level: float = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+
+    def cdf(self, value: Any) -> Any:
+        """The share of the values at or below `value`."""
+        return np.searchsorted(self.values, as_number(value, "value"), "right") / len(self.values)
+
+    def cdf_error(self, value: Any) -> Any:
+        share = self.cdf(value)
+        return np.sqrt(share * (1 - share) / len(self.values))
+
+    def cdf_interval(self, value: Any) -> tuple[Any, Any]:
+        """The band's (low, high) at `value`."""
+        from scipy.special import ndtri
+
+        share, count, score = self.cdf(value), len(self.values), ndtri((1 + self.level) / 2)
+        if self.method == "wilson":
+            return wilson(np, share, count, score), wilson(np, share, count, -score)
+        reach = score * self.cdf_error(value)
+        if self.method == "dkw":
+            reach = np.sqrt(np.log(2 / (1 - self.level)) / (2 * count))
+        return np.clip(share - reach, 0, 1), np.clip(share + reach, 0, 1)
+
+    def summary(self) -> str:
+        places = np.unique(np.quantile(self.values, [0, 0.25, 0.5, 0.75, 1], method="lower"))
+        columns = places, self.cdf(places), *self.cdf_interval(places)
+        rows = [(show(x), *(show(p, 3) for p in rest)) for x, *rest in zip(*columns, strict=True)]
+        note = f"{len(self.values):,} values, {self.level:.0%} band ({self.method})"
+        return "\n".join([*table(("value", "CDF", "low", "high"), rows), note])
+
+    def to_dict(self) -> dict[str, Any]:
+        low, high = self.cdf_interval(self.values)
+        own = {"values": self.values, "cdf": self.cdf(self.values), "low": low, "high": high}
+        return plain(own | {"level": self.level, "method": self.method, **self._common()})
+
+
+def cdf_band(
+    sample: Any, *, level: float = 0.95, method: Literal["wilson", "normal", "dkw"] = "wilson"
+) -> CdfBand:
+    """A confidence band for the CDF behind independent values, such as a few tests or runs.
+
+    Args:
+        method: "wilson" holds at any one value, and "dkw" at all of them at once. "normal" is
+            the usual approximation, which has no width beyond the data and needs over 20 values.
+    """
+    check_level(level)
+    check_choice("method", method, ("wilson", "normal", "dkw"))
+    values = np.sort(read_sample(sample, "sample", 1))
+    return CdfBand(*without_runs(), values, float(level), method)
+
+
+class MomentIntervals(Result):
+    """The mean and the variance (divisor n - 1) of a sample, with intervals at `level`."""
+
+    mean: Any
+    variance: Any
+    mean_interval: tuple[Any, Any]
+    variance_interval: tuple[Any, Any]
+    level: float = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+
+    def summary(self) -> str:
+        rows = [
+            (name, *map(show, (getattr(self, name), *getattr(self, f"{name}_interval"))))
+            for name in ("mean", "variance")
+        ]
+        return "\n".join(table((f"{self.level:.0%}, {self.method}", "", "low", "high"), rows))
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("mean", "variance", "mean_interval", "variance_interval", "level", "method")
+        return plain({name: getattr(self, name) for name in names} | self._common())
+
+
+def _cdf_draws(generator: np.random.Generator, method: str, count: int, size: int) -> np.ndarray:
+    """Values of the CDF in the gaps between `size` sorted points, shaped (draw, gap)."""
+    shares = np.arange(1, size) / size
+    if method == "bootstrap":
+        sums = generator.standard_exponential((count, size)).cumsum(1)
+        return sums[:, :-1] / sums[:, -1:]
+    normals = generator.standard_normal((count, size))
+    if method == "independent":
+        return shares + normals[:, :-1] * np.sqrt(shares * (1 - shares) / size)
+    walk = normals.cumsum(1)
+    return shares + (walk[:, :-1] - shares * walk[:, -1:]) / size
+
+
+def moment_intervals(
+    sample: Any,
+    *,
+    key: Array,
+    level: float = 0.95,
+    method: Literal["correlated", "bootstrap", "independent", "normal"] = "correlated",
+    num_draws: int = 2**14,
+) -> MomentIntervals:
+    """Intervals for the mean and the variance that assume no family, from draws of the CDF.
+
+    They hold as the sample grows. With a few dozen values or fewer they are somewhat narrow, that
+    of the variance most, since no draw reaches beyond the data.
+
+    Args:
+        method: "correlated" draws the CDF's error as a Brownian bridge, and "bootstrap" draws
+            Dirichlet weights. "normal" gives Student's t and chi-squared, for normal data.
+            "independent" draws each step of the CDF by itself, as Liang (2010) does. That is far
+            too narrow: at 21 values its 90% interval holds the mean half of the time.
+    """
+    from scipy import stats
+
+    check_key(key)
+    check_level(level)
+    check_choice("method", method, ("correlated", "bootstrap", "independent", "normal"))
+    values = np.sort(read_sample(sample, "sample", 2))
+    size, mean, variance = len(values), values.mean(), values.var(ddof=1)
+    ends = np.array([1 - level, 1 + level]) / 2
+    if method == "normal":
+        means = mean + stats.t.ppf(ends, size - 1) * np.sqrt(variance / size)
+        variances = (size - 1) * variance / stats.chi2.isf(ends, size - 1)
+    else:
+        count = check_count("num_draws", num_draws, 2**24, least=100)
+        if count * size > _MAX_WORK:
+            raise UQError(f"{count:,} draws of {size:,} values are too many. Lower num_draws.")
+        centred, generator, step = values - mean, generator_of(key), max(_BATCH // size, 1)
+        widths, middles = np.diff(centred), (centred[1:] + centred[:-1]) / 2
+        parts = []
+        for start in range(0, count, step):
+            cdfs = _cdf_draws(generator, method, min(step, count - start), size)
+            area = cdfs @ widths
+            parts.append(
+                [values[-1] - area, cdfs @ (2 * (centred[-1] - middles) * widths) - area**2]
+            )
+        means, variances = np.quantile(np.concatenate(parts, 1), ends, axis=1).T
+    intervals = tuple(means), tuple(np.maximum(variances, 0))
+    return MomentIntervals(*without_runs(), mean, variance, *intervals, float(level), method)

@@ -1,0 +1,271 @@
+"""Comparing a finished prediction with observations: distances, and the classical tests."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._errors import UQError
+from .._results import Result, plain, show, table
+from ..distributions import Distribution, as_number, unknowns_in
+from ..propagation import Propagation
+from ._resampled import kernel_smoothed
+from ._shared import as_uncertain, read_sample, without_runs
+
+_NUM_GROUPS = 16
+
+
+def _prediction(given: Any, what: str, least: int) -> Any:
+    """One distribution of one number, or a sample."""
+    own = as_uncertain(getattr(given, "predictive", given))
+    if own is None:
+        return read_sample(given.samples if isinstance(given, Propagation) else given, what, least)
+    if not isinstance(own, Distribution) or unknowns_in(own) or own.has_atoms or own.value_shape:
+        raise UQError(
+            f"{what} must be samples, or one continuous distribution of one number. Propagate it "
+            "with keep_samples=True, or use validate."
+        )
+    return own
+
+
+def _tails(prediction: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.special import ndtr
+
+    if isinstance(prediction, Distribution):
+        return np.asarray(prediction.cdf(values), float), np.asarray(prediction.sf(values), float)
+    centres, width = kernel_smoothed(prediction)
+    parts = np.array_split(values, 1 + len(values) // 512)
+    return tuple(  # pyright: ignore[reportReturnType]
+        np.concatenate([ndtr(sign * (x[:, None] - centres) / width).mean(1) for x in parts])
+        for sign in (1, -1)
+    )
+
+
+class Divergence(Result):
+    """A Kullback-Leibler divergence in nats, and the standard error from the observations."""
+
+    value: Any
+    error: Any
+
+    def summary(self) -> str:
+        rows = [("KL divergence", show(self.value, 4)), ("standard error", show(self.error, 2))]
+        return "\n".join(table(("", "nats"), rows))
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain({"value": self.value, "error": self.error, **self._common()})
+
+
+def _from_spacings(below: np.ndarray, above: np.ndarray, reach: int) -> float:
+    """The divergence of sorted probabilities from the uniform, with no bias if they are uniform."""
+    from scipy.special import digamma
+
+    below, above = np.concatenate([[0], below, [1]]), np.concatenate([[1], above, [0]])
+    places = np.arange(len(below) - 1)
+    starts, stops = np.maximum(places + 1 - reach, 0), np.minimum(places + reach, len(below) - 1)
+    gaps = np.where(below[stops] < 0.5, below[stops] - below[starts], above[starts] - above[stops])
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.maximum(gaps, 0))
+    return float(np.mean(digamma(stops - starts) - digamma(len(below) - 1) - logs))
+
+
+def divergence_of(below: np.ndarray, above: np.ndarray) -> Divergence:
+    """From each observation's probabilities under its prediction. Ties widen the spacings."""
+    if len(below) < 4:
+        raise UQError("A divergence needs at least 4 exact observations. Use the area metric.")
+    order = np.lexsort((-above, below))
+    below, above = below[order], above[order]
+    inside = np.minimum(below, above) > 0
+    ties = np.unique(
+        (below - above)[inside & (np.minimum(below, above) > 1e-9)], return_counts=True
+    )
+    reach = max(round(len(below) ** (1 / 3) / 2), 1, ties[1].max(initial=0) // 2 + 1)
+    if not inside.all():
+        return Divergence(*without_runs(), np.float64(np.inf), np.float64(0))
+    count = min(len(below), _NUM_GROUPS)
+    groups = np.random.default_rng(0).permutation(len(below)) % count
+    each = [_from_spacings(below[groups != k], above[groups != k], reach) for k in range(count)]
+    value, error = _from_spacings(below, above, reach), np.std(each) * np.sqrt(count - 1)
+    return Divergence(*without_runs(), np.float64(value), error)
+
+
+def kl_divergence(prediction: Any, observations: Any) -> Divergence:
+    """How much information is lost by taking the prediction for the observed distribution.
+
+    It is the integral of p log(p / q), with p of the observations and q of the prediction, and is
+    infinite if something is observed that the prediction rules out. Each may be a distribution or
+    a sample. A sample's estimate comes from spacings, and noise can make it negative.
+    """
+    predicted, seen = (
+        _prediction(prediction, "prediction", 8),
+        _prediction(observations, "observations", 4),
+    )
+    if not isinstance(seen, Distribution):
+        return divergence_of(*_tails(predicted, seen))
+    from scipy.special import ndtr
+
+    # The divergence of a fine partition, cut at the observed distribution's quantiles.
+    tails = ndtr(np.linspace(-5.2, 0, 1025))
+    cuts = np.concatenate([seen.ppf(tails), seen.isf(tails)[-2::-1]]).astype(float)
+    below, above = _tails(predicted, cuts)
+    own = np.diff(tails, prepend=0)
+    own = np.concatenate([own, own[::-1]])
+    from_below, from_above = (
+        np.diff(below, prepend=0, append=1),
+        -np.diff(above, prepend=1, append=0),
+    )
+    masses = np.where(np.append(below, 1) < 0.5, from_below, from_above)
+    if isinstance(predicted, Distribution):
+        middles = (cuts[1:] + cuts[:-1]) / 2
+        ratios = np.asarray(seen.logpdf(middles), float) - np.asarray(predicted.logpdf(middles))
+        return Divergence(*without_runs(), own[1:-1] @ ratios, np.float64(0))
+    with np.errstate(divide="ignore"):
+        value = own @ (np.log(own) - np.log(np.maximum(masses, 0)))
+    return Divergence(*without_runs(), value, np.float64(0))
+
+
+class ClassicalTests(Result):
+    """Tests of the hypothesis that the observations are draws of the prediction.
+
+    `statistics` and `p_values` hold "mean" (Student's t), "variance" (chi-squared) and
+    "distribution" (Kolmogorov and Smirnov). The first two take the prediction as normal. A large
+    p-value does not support the model: few data give one too.
+    """
+
+    statistics: dict[str, Any]
+    p_values: dict[str, Any]
+    num_observations: int = eqx.field(static=True)
+
+    def cells(self) -> list[tuple[str, str, str]]:
+        titles = {"mean": "t", "variance": "chi-squared", "distribution": "Kolmogorov-Smirnov"}
+        return [
+            (f"{name} ({title})", show(self.statistics[name], 4), show(self.p_values[name], 2))
+            for name, title in titles.items()
+        ]
+
+    def summary(self) -> str:
+        header = (f"{self.num_observations:,} observations", "statistic", "p-value")
+        return "\n".join(table(header, self.cells()))
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("statistics", "p_values", "num_observations")
+        return plain({name: getattr(self, name) for name in names} | self._common())
+
+
+def tests_of(scores: np.ndarray, distance: Any) -> ClassicalTests:
+    """From residuals in the prediction's sds, and SciPy's result of the third test."""
+    from scipy import stats
+
+    if (count := len(scores)) < 2:
+        raise UQError("The classical tests need at least 2 exact observations.")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t, squares = scores.mean() / scores.std(ddof=1) * count**0.5, count * scores.var()
+    tail = min(stats.chi2.cdf(squares, count - 1), stats.chi2.sf(squares, count - 1))
+    names = ("mean", "variance", "distribution")
+    statistics = t, squares, distance.statistic
+    p_values = 2 * stats.t.sf(abs(t), count - 1), 2 * tail, distance.pvalue
+    found = (dict(zip(names, map(np.float64, own), strict=True)) for own in (statistics, p_values))
+    return ClassicalTests(*without_runs(), *found, num_observations=count)
+
+
+def classical_tests(prediction: Any, observations: Any) -> ClassicalTests:
+    """Two-sided tests of independent observations against a distribution, or many samples."""
+    from scipy import stats
+
+    predicted = _prediction(prediction, "prediction", 8)
+    seen = read_sample(observations, "observations", 2)
+    if isinstance(predicted, Distribution):
+        mean, sd = float(predicted.mean), float(predicted.sd)
+        distance = stats.kstest(_tails(predicted, seen)[0], "uniform")
+    else:
+        mean, sd, distance = predicted.mean(), predicted.std(ddof=1), stats.kstest(seen, predicted)
+    if not 0 < sd < np.inf:
+        raise UQError(f"The prediction has an sd of {sd:g}. Add the noise of a measurement to it.")
+    return tests_of((seen - mean) / sd, distance)
+
+
+class MultivariateReliability(Result):
+    """The probability that a vector prediction lies within an ellipsoid about each observation.
+
+    Attributes:
+        value, error: for each observation; the standard error is 0 for a normal prediction.
+        threshold: the squared Mahalanobis length of the tolerance.
+        distance: the squared Mahalanobis distance of each observation from the predicted mean.
+    """
+
+    value: Any
+    error: Any
+    threshold: Any
+    distance: Any
+
+    def summary(self) -> str:
+        rows = [
+            (field.name, show(getattr(self, field.name))) for field in dataclasses.fields(self)[2:]
+        ]
+        return "\n".join(table(("multivariate reliability", ""), rows))
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("value", "error", "threshold", "distance")
+        return plain({name: getattr(self, name) for name in names} | self._common())
+
+
+def multivariate_reliability(
+    prediction: Any, observations: Any, tolerance: Any, *, covariance: Any = None
+) -> MultivariateReliability:
+    """The reliability metric for several outputs, by the Mahalanobis distance.
+
+    With correlated outputs the ellipsoid depends on the signs in `tolerance`.
+
+    Args:
+        prediction: samples shaped (draw, output); or, with `covariance`, a normal one's mean.
+        observations: one vector, or a row for each.
+        tolerance: a vector on the surface of the ellipsoid.
+    """
+    from scipy import linalg, stats
+
+    given = prediction.samples if isinstance(prediction, Propagation) else prediction
+    given, seen = as_number(given, "prediction"), as_number(observations, "observations")
+    if given.ndim != (2 if covariance is None else 1):
+        raise UQError("prediction must be samples (draw, output), or a mean with covariance=.")
+    size, reach = given.shape[-1], as_number(tolerance, "tolerance")
+    is_normal = covariance is not None
+    if not is_normal and len(given) <= size:
+        raise UQError(f"{len(given)} samples are too few for {size} outputs. Give more.")
+    matrix = as_number(covariance, "covariance") if is_normal else np.atleast_2d(np.cov(given.T))
+    if seen.ndim > 2 or (seen.shape[-1:], reach.shape, matrix.shape) != (
+        (size,),
+        (size,),
+        (size, size),
+    ):
+        raise UQError(
+            f"The prediction has {size} outputs, so observations, tolerance and covariance must "
+            f"too, but their shapes are {seen.shape}, {reach.shape} and {matrix.shape}."
+        )
+    if not all(np.isfinite(own).all() for own in (given, seen, reach, matrix)):
+        raise UQError("The prediction, the observations and the tolerance must be finite.")
+    try:
+        factor = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        factor = np.zeros_like(matrix)
+    if not np.allclose(matrix, matrix.T, atol=0) or np.any(
+        np.diag(factor) <= 1e-6 * np.sqrt(abs(np.diag(matrix)))
+    ):
+        raise UQError(
+            "The covariance is not symmetric and positive definite. Leave out an output that "
+            "follows from the others, or add the noise of a measurement."
+        )
+
+    def white(vectors: Any) -> Any:
+        return linalg.solve_triangular(factor, vectors.T, lower=True).T
+
+    mean, threshold = given if is_normal else given.mean(0), (white(reach) ** 2).sum()
+    targets = white(np.atleast_2d(seen) - mean)
+    distance = (targets**2).sum(1)
+    if is_normal:
+        value, error = stats.ncx2.cdf(threshold, size, distance), 0 * distance
+    else:
+        draws = white(given - mean)
+        value = np.array([(((draws - own) ** 2).sum(1) < threshold).mean() for own in targets])
+        error = np.sqrt(np.maximum(value * (1 - value), 1 / len(draws)) / len(draws))
+    value, error, distance = (x.reshape(seen.shape[:-1])[()] for x in (value, error, distance))
+    return MultivariateReliability(*without_runs(), value, error, threshold, distance)

@@ -1,0 +1,313 @@
+"""Parameters from several levels of tests, each of which counts only if valid and relevant."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import UQError, check_choice, suggest
+from .._host import host_errors
+from .._progress import Progress
+from .._results import Cost, Outputs, Result, Status, plain, show, table
+from .._tracing import check_key, is_eager
+from ..calibration import Calibration, Experiment
+from ..calibration._calibrate import run
+from ..calibration._sampling import Method, Settings
+from ..distributions import Block, Uncertain, as_number
+from ..inference import Posterior, by_name
+from ..numerics import Tails, as_float
+from ..sensitivity import SobolIndices
+from ._levels import LevelPlan
+from ._shared import announce
+from ._validity import read_validity
+
+_MAX_SUBSETS = 2**10
+_EXPECTED = ("The data say little about", "The data cannot tell")
+Subset = tuple[str, ...]
+
+
+class RollUp(Result, Uncertain):
+    """A mixture of posteriors, one for each subset of the levels. The empty one is the prior.
+
+    As an input it is one joint belief, `Inputs(rolled, load=...)`, with the sources "parameters"
+    and "validity".
+
+    Attributes:
+        levels: the names of the experiments.
+        names: of the parameters.
+    """
+
+    _weights: Any
+    _posteriors: tuple[Posterior, ...]
+    _subsets: tuple[Subset, ...] = eqx.field(static=True)
+    levels: tuple[str, ...] = eqx.field(static=True)
+    _doubts: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._posteriors[0].names
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """`names`, with a vector spelt out as "w[0]", "w[1]" and so on."""
+        return self._posteriors[0].labels
+
+    @property
+    def weights(self) -> dict[Subset, float]:
+        """By the levels that count, for each subset whose weight is not zero."""
+        return dict(zip(self._subsets, np.asarray(self._weights).tolist(), strict=True))
+
+    @property
+    def components(self) -> dict[Subset, Posterior]:
+        return dict(zip(self._subsets, self._posteriors, strict=True))
+
+    def _moments(self) -> tuple[Any, Any]:
+        means, sds = np.array([own._moments() for own in self._posteriors]).swapaxes(0, 1)
+        mean = self._weights @ means
+        return mean, np.sqrt(self._weights @ (sds**2 + (means - mean) ** 2))
+
+    def _by_name(self, flat: Any) -> dict[str, Any]:
+        return by_name(self.names, self._posteriors[0].shapes, flat)
+
+    @property
+    def mean(self) -> dict[str, Any]:
+        return self._by_name(self._moments()[0])
+
+    @property
+    def sd(self) -> dict[str, Any]:
+        return self._by_name(self._moments()[1])
+
+    @property
+    def mean_error(self) -> dict[str, Any]:
+        """The standard error that finite chains leave in the mean."""
+        squares = np.array([own._moments()[1] ** 2 / own._ess for own in self._posteriors])
+        return self._by_name(np.sqrt(self._weights**2 @ squares))
+
+    def items(self) -> Iterator[tuple[tuple[str, ...], Any]]:
+        """The entries that `Inputs` takes from this."""
+        yield self.names, self
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return Block("parameters", "epistemic", picks_draw=True), Block("validity", "epistemic")
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self._posteriors[0].value_shape
+
+    def realize(self, point: Sequence[Tails]) -> Any:
+        rows = jnp.stack([as_float(own._rows) for own in self._posteriors])
+        # Counted from the far end, where the lightest subsets are and `upper` is exact.
+        beyond = jnp.cumsum(as_float(self._weights)[::-1])[:-1]
+        subset = (point[1].upper <= beyond).sum()
+        values = list(self._by_name(rows[subset, :, point[0].cell(rows.shape[2])]).values())
+        if len(values) == 1:
+            return values[0]
+        return values if any(self._posteriors[0].shapes) else as_float(values)
+
+    def _run_warnings(self) -> Iterator[str]:
+        yield from ()
+
+    def _own_warnings(self) -> Iterator[str]:
+        yield from self._doubts
+
+    def cells(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+        """A header, and a row for each subset and for their mixture."""
+        each = zip(self._subsets, self._weights, self._posteriors, strict=True)
+        rows = [(subset_name(subset), weight, own._moments()) for subset, weight, own in each]
+        cells = [
+            (
+                name,
+                show(weight, 4),
+                *(f"{show(m)} ± {show(s, 3)}" for m, s in zip(*both, strict=True)),
+            )
+            for name, weight, both in [*rows, ("rolled up", 1, self._moments())]
+        ]
+        return ("levels that count", "weight", *(f"{own}: mean ± sd" for own in self.labels)), cells
+
+    def summary(self) -> str:
+        return "\n".join([*table(*self.cells()), *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        components = [
+            {"levels": subset, "weight": self.weights[subset], "mean": own.mean, "sd": own.sd}
+            for subset, own in self.components.items()
+        ]
+        own = {name: getattr(self, name) for name in ("levels", "mean", "mean_error", "sd")}
+        return plain(own | {"components": components, **self._common()})
+
+
+def subset_name(subset: Subset) -> str:
+    return " & ".join(subset) or "none: the prior"
+
+
+def _by_level(given: Any, levels: Sequence[str], what: str) -> list[float]:
+    if isinstance(given, Mapping):
+        for name in given:
+            check_choice(what, name, levels)
+        given = [given[name] for name in levels if name in given]
+    if not isinstance(given, list | tuple | np.ndarray) or len(given) != len(levels):
+        raise UQError(
+            f"{what} needs a list or a dict, with an entry for each of {', '.join(levels)}."
+        )
+    return [float(read_validity(own, what)) for own in given]
+
+
+def _joint_table(given: Any, levels: Sequence[str]) -> dict[Subset, float]:
+    found: dict[Subset, float] = {}
+    for key, weight in given.items():
+        for name in (names := (key,) if isinstance(key, str) else key):
+            check_choice("weights", name, levels)
+        subset = tuple(name for name in levels if name in names)
+        found[subset] = found.get(subset, 0) + float(read_validity(weight, "Each of weights"))
+    if abs(sum(found.values()) - 1) > 1e-6:
+        raise UQError(f"weights add up to {sum(found.values()):g}, not 1. The key () is the prior.")
+    return found
+
+
+def subset_weights(
+    levels: Sequence[str], validity: Any, relevance: Any, weights: Any
+) -> dict[Subset, float]:
+    """The probability that exactly each subset counts, the heaviest first."""
+    if (validity is None) == (weights is None) or not isinstance(weights or {}, Mapping):
+        raise UQError("Give either validity, by level, or weights, a dict by tuples of levels.")
+    chances = np.ones(len(levels))
+    for what, given in (("validity", validity), ("relevance", relevance)):
+        chances *= 1 if given is None else np.array(_by_level(given, levels, what))
+    found = {tuple(levels): 1.0} if weights is None else _joint_table(weights, levels)
+    for name, chance in zip(levels, chances.tolist(), strict=True):
+        thinned: dict[Subset, float] = {}
+        for subset, weight in found.items():
+            without = tuple(own for own in subset if own != name)
+            for own, share in ((subset, chance), (without, 1 - chance)):
+                thinned[own] = thinned.get(own, 0) + weight * share
+        found = {subset: weight for subset, weight in thinned.items() if weight > 0}
+        if len(found) > _MAX_SUBSETS:
+            raise UQError(
+                f"These levels need more than {_MAX_SUBSETS:,} calibrations, the limit. Give a "
+                "validity of 1 or 0 to those that are not in doubt."
+            )
+    return dict(sorted(found.items(), key=lambda pair: -pair[1]))
+
+
+def _doubts_of(posterior: Calibration) -> Iterator[str]:
+    """A subset that says little of a parameter is expected here, and no cause for a warning."""
+    return (text for text in posterior.warnings if not text.startswith(_EXPECTED))
+
+
+def roll_up(
+    priors: Any,
+    levels: Sequence[Experiment],
+    *,
+    key: Array,
+    validity: Any = None,
+    relevance: Any = None,
+    weights: Mapping[Any, float] | None = None,
+    method: Method = "auto",
+    num_draws: int = 1024,
+    num_warmup: int = 384,
+    num_chains: int = 4,
+    num_nodes: int | None = None,
+    target_acceptance: float = 0.85,
+    progress: bool | None = None,
+) -> RollUp:
+    """The parameters that a system shares with lower levels, whose models may be wrong.
+
+    Each subset of the levels is calibrated by itself, with one compiled kernel, and weighs as much
+    as the probability that exactly those levels count (Sankararaman 2012; Li and Mahadevan 2016).
+
+    Args:
+        priors: as in `calibrate`.
+        levels: an `Experiment` for each, with its own `model`, `noise` and best a `name`.
+        validity: for each level a probability or a `Validation`; a list, or a dict by name.
+        relevance: likewise, such as from `relevance`. A level counts with their product.
+        weights: in place of `validity`, if the levels stand or fall together: the probability of
+            each subset being the valid ones, as in {("coupon", "joint"): 0.7, (): 0.3}.
+
+    The other arguments are those of `calibrate`.
+    """
+    check_key(key)
+    if not is_eager():
+        raise UQError("roll_up runs on the host. Call it outside jit, vmap and grad.")
+    is_listed = isinstance(levels, list | tuple) and levels
+    if not is_listed or any(not isinstance(own, Experiment) or own.model is None for own in levels):
+        raise UQError("levels must be a list of Experiment(model=..., x=..., y=..., noise=...).")
+    names = tuple(own.name or f"experiment{k + 1}" for k, own in enumerate(levels))
+    settings = Settings(method, num_draws, num_warmup, num_chains, target_acceptance, False)
+    with host_errors():
+        plan = LevelPlan(levels[0].model, priors, x=None, y=None, noise=None, experiments=levels)
+        shares, found = subset_weights(names, validity, relevance, weights), []
+        with Progress("roll up", len(shares), progress, "subsets") as bar:
+            for subset in shares:
+                plan.mask = [name in subset for name in names]
+                own = jax.random.fold_in(key, len(found))
+                found.append(
+                    run(plan, settings, own, modular=False, evidence=False, num_nodes=num_nodes)
+                )
+                bar.update(len(found))
+    kept = found[0].parameter_names
+    if not kept:
+        raise UQError(
+            "No argument of the models is inferred. Give one a prior, such as Normal(5, 1)."
+        )
+    doubts = [
+        f"With {subset_name(subset)}: {text}"
+        for subset, own in zip(shares, found, strict=True)
+        for text in _doubts_of(own)
+    ]
+    status = np.bitwise_or.reduce([own.status for own in found]) & ~int(Status.PRIOR_MATTERS)
+    counts = np.array([[own.num_evaluations, own.num_failed] for own in found]).T
+    result = RollUp(
+        np.asarray(status, np.int32),  # pyright: ignore[reportArgumentType]
+        Cost(*counts),
+        np.array(list(shares.values())) / math.fsum(shares.values()),
+        tuple(own.select(*kept) for own in found),
+        tuple(shares),
+        names,
+        tuple(doubts),
+    )
+    announce(result)
+    return result
+
+
+def relevance(
+    level: Any,
+    system: Any,
+    *,
+    parameters: Sequence[str] | None = None,
+    measure: Literal["first", "total"] = "first",
+) -> float:
+    """How alike two outputs depend on their shared parameters, from 0 to 1.
+
+    It is the squared cosine between their Sobol indices (Li and Mahadevan 2016). Find those under
+    the same distribution of the parameters, which is the prior.
+
+    Args:
+        level, system: results of `sobol`, or dicts of indices by name.
+        parameters: the shared ones; by default those that both have. A parameter that only one of
+            them has counts with an index of 0 in the other.
+    """
+    check_choice("measure", measure, ("first", "total"))
+    both = [
+        getattr(own, measure) if isinstance(own, SobolIndices) else own for own in (level, system)
+    ]
+    if any(isinstance(own, Outputs) or not isinstance(own, Mapping) for own in both):
+        raise UQError("relevance takes the Sobol indices of one output each, or dicts of them.")
+    names = [n for n in both[0] if n in both[1]] if parameters is None else list(parameters)
+    for name in (name for name in names if name not in both[0] and name not in both[1]):
+        raise UQError(f"There is no index of {name!r}. {suggest(name, itertools.chain(*both))}")
+    vectors = np.maximum(
+        as_number([[own.get(n, 0.0) for n in names] for own in both], "indices"), 0
+    )
+    if vectors.ndim != 2 or not np.all(vectors.sum(1) > 0):
+        raise UQError(
+            "Each output must be one number that depends on a shared parameter. A level that does "
+            "not has no bearing on the system: leave it out."
+        )
+    return min(float((vectors[0] @ vectors[1]) ** 2 / (vectors**2).sum(1).prod()), 1.0)

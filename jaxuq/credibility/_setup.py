@@ -1,0 +1,229 @@
+"""Reading the tests of a validation, and deciding which draws they have in common."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import UQError, suggest
+from ..calibration import Bounds, Experiment, Noise
+from ..calibration._layout import _lengths, _match, _read_x, _specimens
+from ..calibration._observations import read_outputs
+from ..calibration._priors import Priors
+from ..calibration._terms import for_output
+from ..calibration._variables import Pooled, Unmeasured, Variable
+from ..distributions import Block, Uncertain, as_number
+from ..engine import Problem, make_problem
+from ..engine._problem import typical_values
+from ..fitting import Data
+from ..inputs import Inputs
+from ..models import Model
+from ..numerics import Tails, as_float
+
+LEVELS = {"shared": "shared", "per_specimen": "specimen", "per_test": "test"}
+
+
+class _PooledInput(Uncertain):
+    """Points and intervals with equal weights, as `per_test(Data(...))` gives them."""
+
+    source: Pooled
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return (Block("variability", "aleatory"),)
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def realize(self, point: Sequence[Tails]) -> Any:
+        return Variable("", self.source, "test").at({}, point[0])
+
+
+@dataclasses.dataclass
+class Setup:
+    """Tests that agree with their model. Observations are flat, shaped (test, element).
+
+    Attributes:
+        levels: for each block of the cube, whether it is drawn for all, a "specimen" or a "test".
+        shapes: of each observed output, by name; "" for the only one.
+        places: of the observed elements among the model's flat outputs.
+    """
+
+    problem: Problem
+    levels: tuple[str, ...]
+    columns: dict[str, Any]
+    blurred: dict[str, Variable]
+    specimen: np.ndarray
+    shapes: dict[str, tuple[int, ...]]
+    places: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    is_unpaired: bool
+
+    def spread(self, given: Any, what: str, read: Any = lambda own: own) -> np.ndarray:
+        """A number, an array like y, or a dict of those by output, for each observation."""
+        parts = []
+        for name, shape in self.shapes.items():
+            own = for_output(given, name, what, list(self.shapes))
+            if own is None:
+                raise UQError(f"{what} is missing{f' for {name!r}' * bool(name)}. Give a number.")
+            number, wanted = as_number(read(own), what), (len(self.low), *shape)
+            fits = all(a in (1, b) for a, b in zip(number.shape[::-1], wanted[::-1], strict=False))
+            if not fits or number.ndim > len(wanted) or (self.is_unpaired and number.size > 1):
+                need = "one number with Data" if self.is_unpaired else f"1 number or shape {wanted}"
+                raise UQError(f"{what} has shape {number.shape}, but must be {need}.")
+            if not np.all(np.isfinite(number) & (number >= 0)):
+                raise UQError(f"{what} must be finite and not negative.")
+            parts.append(np.broadcast_to(number, wanted).reshape(len(self.low), -1))
+        return np.concatenate(parts, 1)
+
+    def noise(self, given: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The sd, and the share of the true value, of each observation."""
+
+        def part(word: str) -> Any:
+            def read(own: Any) -> Any:
+                own = own if isinstance(own, Noise) else Noise(own)
+                value = getattr(own, word)
+                if own.length is not None or isinstance(value, str | Uncertain):
+                    raise UQError(
+                        "A validation needs noise that is known and independent. Give its sd, such "
+                        "as the calibration's mean, or add the rest to the model by with_error."
+                    )
+                return 0.0 if value is None else value
+
+            return read
+
+        return self.spread(given, "noise", part("sd")), self.spread(
+            given, "noise", part("relative")
+        )
+
+
+def _unmarked(inputs: Any, columns: Sequence[str]) -> tuple[Inputs, dict[str, str]]:
+    """The inputs that have no column, and the levels of those that came as `per_test(d)`."""
+    entries, levels = {}, {}
+    for own in inputs if isinstance(inputs, list | tuple) else [inputs]:
+        if isinstance(own, Inputs):
+            pairs = [(p.names if p.names[1:] else p.names[0], p.quantity) for p in own.parts]
+        elif hasattr(own, "items"):
+            pairs = list(own.items())
+        else:
+            raise UQError(f"inputs must be Inputs, a dict or a posterior, but got {own!r:.80}.")
+        for key, quantity in pairs:
+            names = key if isinstance(key, tuple) else (key,)
+            if set(names) <= set(columns):
+                continue
+            if key in entries or not set(names).isdisjoint(columns):
+                raise UQError(
+                    f"{'+'.join(names)} is given twice, or is joint and has columns for only a "
+                    "part. Give each input once, and all or none of a joint one a column."
+                )
+            if isinstance(quantity, Unmeasured):
+                levels[key], quantity = quantity.level, quantity.distribution
+                quantity = _PooledInput(quantity) if isinstance(quantity, Pooled) else quantity
+            entries[key] = quantity
+    return Inputs(entries), levels
+
+
+def block_levels(
+    inputs: Inputs, marked: Mapping[str, str], listed: Mapping[str, Any]
+) -> tuple[str, ...]:
+    """What is unknown is shared, and what varies must be placed by the user."""
+    stated, free = dict(marked), [n for part in inputs.parts if part.blocks for n in part.names]
+    for word, names in listed.items():
+        for name in [names] if isinstance(names, str) else names:
+            if name not in free:
+                hint = suggest(name, free) if free else "Every input is fixed or has a column."
+                raise UQError(f"{word}: {name!r} is no uncertain input without a column. {hint}")
+            if stated.setdefault(name, LEVELS[word]) != LEVELS[word]:
+                raise UQError(f"{word}: {name!r} has another role too. Keep one.")
+    levels = []
+    for part in inputs.parts:
+        own = {stated[name] for name in part.names if name in stated}
+        varies = [block for block in part.blocks if block.kind == "aleatory"]
+        if len(own) > 1:
+            raise UQError(f"{', '.join(part.names)} depend on each other. Give them one role.")
+        if not own and any(block.source == "variability" for block in varies):
+            raise UQError(
+                f"{part.names[0]!r} varies, and the result depends on whether the tests had one "
+                f"value of it or one each. Add it to shared=, per_specimen= or per_test=."
+            )
+        level = own.pop() if own else "test" if varies else "shared"
+        levels += [level if b.kind == "aleatory" or not varies else "shared" for b in part.blocks]
+    return tuple(levels)
+
+
+def _sample_for(inputs: Inputs, columns: dict[str, Any], blurred: dict[str, Variable]) -> Any:
+    """Where the model will run, so that a surrogate can tell if that is outside its runs."""
+    sample = typical_values(inputs) if inputs.blocks else {n: inputs[n][None] for n in inputs}
+    ends = Tails.below(as_float(np.array([[0.025], [0.5], [0.975]])))
+    sample |= columns | {name: np.ravel(own.at({}, ends)) for name, own in blurred.items()}
+    count = max((len(x) for x in sample.values()), default=1)
+    return {name: np.resize(x, (count, *x.shape[1:])) for name, x in sample.items()}
+
+
+def read_setup(
+    model: Model, inputs: Any, tests: Experiment, listed: Mapping[str, Any], intervals: str | None
+) -> Setup:
+    unknown = Priors({})
+    (columns, blurred), outputs = _read_x(tests, unknown, ""), read_outputs(tests.y)
+    if unknown.entries:
+        raise UQError("A column of x has uncertain parameters. Put it among the inputs instead.")
+    lengths = _lengths(columns, blurred)
+    columns = {name: x if x.ndim else x[None] for name, x in columns.items()}
+    ends = {n: (y.low, y.high) if isinstance(y, Bounds) else (y, y) for n, y in outputs.items()}
+    if 0 in lengths.values() or any(low.size == 0 for low, _ in ends.values()):
+        raise UQError("There are no observations. Give x and y at least one row.")
+    given = tests.y.values() if isinstance(tests.y, Mapping) else [tests.y]
+    is_unpaired = any(isinstance(own, Data) for own in given)
+    if is_unpaired and (lengths or len(outputs) > 1):
+        raise UQError(
+            "Data does not keep the order of its observations, so it serves only for one output "
+            "and unpaired inputs. For paired ones, give a list, with (low, high) for intervals."
+        )
+    inputs, marked = _unmarked(inputs, [*columns, *blurred])
+    first = {name: x[0] for name, x in columns.items()} | dict.fromkeys(blurred, 0.0)
+    is_plain = type(model).prepare is Model.prepare
+    sample = None if is_plain else _sample_for(inputs, columns, blurred)
+    problem = make_problem(model, Inputs(inputs, **first), intervals=intervals, sample=sample)
+    matched = _match(outputs, problem)
+    for name, (_, shape) in matched.items():
+        what = f"y[{name!r}]" if name else "y"
+        if ends[name][0].shape == shape:
+            ends[name] = jax.tree.map(lambda x: x[None], ends[name])
+        if ends[name][0].shape[1:] != shape or not ends[name][0].ndim:
+            raise UQError(
+                f"The model's output has shape {shape}, so {what} needs one such row for each "
+                f"test, but has shape {ends[name][0].shape}."
+            )
+        lengths[what] = len(ends[name][0])
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+        raise UQError(
+            f"x and y need one row for each test, but {found}. If they are not paired, give the "
+            "columns of x as Data."
+        )
+    count = next(iter(lengths.values()))
+    low, high = (
+        np.concatenate([ends[name][side].reshape(count, -1) for name in matched], 1)
+        for side in (0, 1)
+    )
+    if not (np.isfinite(low) | np.isfinite(high)).any():
+        raise UQError("Every observation is missing. Give y at least one value.")
+    places = (range(start, start + math.prod(shape)) for start, shape in matched.values())
+    return Setup(
+        problem=problem,
+        levels=block_levels(problem.inputs, marked, listed),
+        columns={n: np.broadcast_to(x, (count, *x.shape[1:])) for n, x in columns.items()},
+        blurred=blurred,
+        specimen=_specimens(tests.specimen, count),
+        shapes={name: shape for name, (_, shape) in matched.items()},
+        places=np.array(list(itertools.chain(*places))),
+        low=low,
+        high=high,
+        is_unpaired=is_unpaired,
+    )

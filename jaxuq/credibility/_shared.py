@@ -1,0 +1,164 @@
+"""What the parts of this package share: models around models, and samples of observations."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from .._errors import ModelError, UQError, UQWarning, suggest, warn
+from .._results import Cost, Result
+from .._tracing import is_concrete
+from ..distributions import Block, Uncertain, as_distribution, as_number, is_foreign_distribution
+from ..models import Arguments, Model
+from ..numerics import Tails
+
+
+class Wrapper(Model):
+    """A model that changes what another one is given, or what it returns."""
+
+    model: Model
+    name: str = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise UQError(f"name must be text, but got {self.name!r}.")
+        required, optional, _ = self.model.arguments
+        if self.name in (*required, *optional, *self.model.own_inputs):
+            raise UQError(f"The model has an input or an error {self.name!r}. Pass another name=.")
+
+    @property
+    def brings(self) -> Uncertain | None:
+        """What joins the cube under `name`."""
+        return None
+
+    @property
+    def arguments(self) -> Arguments:
+        return self.model.arguments
+
+    @property
+    def own_inputs(self) -> Mapping[str, Uncertain]:
+        own = self.brings
+        return {**self.model.own_inputs, **({} if own is None else {self.name: own})}
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self.model.is_differentiable
+
+    @property
+    def is_costly(self) -> bool:
+        return self.model.is_costly
+
+    def explain_failure(self) -> str:
+        return self.model.explain_failure()
+
+    def prepare(self, sample: Mapping[str, np.ndarray]) -> Self:
+        return dataclasses.replace(self, model=self.model.prepare(self.passed(sample)))
+
+    def passed(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of `values` that are meant for the model inside."""
+        return taken_by(self.model, {n: x for n, x in values.items() if n != self.name})
+
+
+class Correcting(Wrapper):
+    """It may add a known correction. An error budget switches that off, by a `weight` of 0."""
+
+    source: str = eqx.field(static=True)
+    weight: Any
+
+    @property
+    def corrects(self) -> bool:
+        return True
+
+
+class Labelled(Uncertain):
+    """A quantity whose own scatter goes by another `source`."""
+
+    about: Uncertain
+    source: str = eqx.field(static=True)
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return tuple(
+            dataclasses.replace(block, source=self.source)
+            if block.source in ("variability", "value")
+            else block
+            for block in self.about.blocks
+        )
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.about.value_shape
+
+    @property
+    def certain_range(self) -> tuple[Array, Array] | None:
+        return self.about.certain_range
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        return self.about.realize(point)
+
+
+def taken_by(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
+    required, optional, takes_any = model.arguments
+    known = {*required, *optional, *model.own_inputs}
+    return {name: x for name, x in values.items() if takes_any or name in known}
+
+
+def as_uncertain(given: Any) -> Uncertain | None:
+    if isinstance(given, Uncertain):
+        return given
+    return as_distribution(given) if is_foreign_distribution(given) else None
+
+
+def pick_output(output: Any, name: str | None, what: str) -> Any:
+    """The entry `name` of a model's dict, or its only output."""
+    if not isinstance(output, Mapping):
+        if name is not None:
+            raise ModelError(f"{what} is for the output {name!r}, but the model returns no dict.")
+        return output
+    if name not in output:
+        hint = suggest(name, output) if name else f"Name one of {', '.join(output)}."
+        raise ModelError(f"The model returns a dict, so {what} needs one of its outputs. {hint}")
+    return output[name]
+
+
+def read_sample(given: Any, what: str, least: int) -> np.ndarray:
+    """Finite numbers, in float64."""
+    if hasattr(given, "ranges"):
+        lows, highs, counts = given.ranges
+        if np.any(lows != highs):
+            raise UQError(f"{what} holds intervals, but needs exact values. See empirical_box.")
+        given = np.repeat(lows, counts.astype(int))
+    if not is_concrete(given):
+        raise UQError(f"{what} is traced, but this runs on the host. Call it outside jit.")
+    values = np.asarray(as_number(given, what), float)
+    if values.ndim != 1 or values.size < least:
+        raise UQError(
+            f"{what} must be a list of at least {least} numbers, but has shape {values.shape}."
+        )
+    if not np.isfinite(values).all():
+        raise UQError(f"{what} must be finite. Leave out NaN and infinity.")
+    return values
+
+
+def without_runs(status: Any = 0) -> tuple[Any, Cost]:
+    """The status and the cost of a result that ran no model."""
+    none: Any = np.zeros(1, np.uint32)
+    return np.asarray(status, np.int32) if is_concrete(status) else status, Cost(none, none)
+
+
+def announce(result: Result) -> None:
+    for text in result.warnings if is_concrete(result) else ():
+        warn(text)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For analyses inside another, which says itself what of theirs matters."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UQWarning)
+        yield

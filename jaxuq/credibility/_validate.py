@@ -1,0 +1,275 @@
+"""Validation: how well a model, with all that is uncertain in it, predicts other tests."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._errors import EvaluationError, UQError, check_choice, check_count, suggest
+from .._host import host_errors
+from .._progress import Progress
+from .._results import Cost, Status
+from .._tracing import check_key, is_eager
+from ..calibration import Experiment
+from ..engine import (
+    NUM_REPLICATES,
+    check_intervals,
+    chunk_length,
+    chunk_points,
+    default_count,
+    replicate_sizes,
+)
+from ..models import as_model
+from ._alternative import is_beyond, log_alternative, read_alternatives
+from ._scoring import NUM_OFFSETS, Observed, Scoring, node_words, score_chunk
+from ._setup import Setup, read_setup
+from ._shared import announce
+from ._tally import Tally
+from ._validation import Validation
+
+_MAX_CHUNK = 2**28
+_ROUGH = 0.1
+_FEWEST_DRAWS = 10
+Names = Sequence[str] | str
+
+
+def _observed(setup: Setup, noise: Any, tolerance: Any, hypothesis: str) -> Observed:
+    sd, relative = setup.noise(noise)
+    reach = None if tolerance is None else setup.spread(tolerance, "tolerance")
+    if reach is not None and not reach.all():
+        raise UQError("tolerance must be positive. Give the difference that counts as agreement.")
+    if hypothesis == "interval" and reach is None:
+        raise UQError('hypothesis="interval" needs tolerance=, the error that the model may have.')
+    is_point, is_noisy = setup.low == setup.high, (sd > 0) | (relative > 0)
+    likelihood = "" if (is_point & ~is_noisy).any() else "points" if is_point.all() else "mixed"
+    return Observed(
+        setup.low,
+        setup.high,
+        sd,
+        relative,
+        reach,
+        sizes=tuple(math.prod(shape) * bool(shape) for shape in setup.shapes.values()),
+        likelihood="smeared" if hypothesis == "interval" else likelihood,
+        has_noise=bool(is_noisy.any()),
+        has_intervals=not is_point.all(),
+        is_unpaired=setup.is_unpaired,
+    )
+
+
+def _state(setup: Setup, state: Names, observed: Observed) -> tuple[tuple[str, int], ...]:
+    """Each argument that carries over, and where its next value starts among the outputs."""
+    names, layout = [state] if isinstance(state, str) else list(state), setup.problem.layout
+    if names and ("specimen" in setup.levels or setup.specimen.any() or setup.is_unpaired):
+        raise UQError("state follows one specimen through time. Validate each by itself.")
+    if names and observed.likelihood not in ("points", "mixed"):
+        raise UQError('state needs noise that is not zero, and hypothesis="equality".')
+    starts = itertools.accumulate(map(math.prod, layout.shapes), initial=0)
+    outputs = dict(
+        zip(layout.names or names[:1], zip(starts, layout.shapes, strict=False), strict=False)
+    )
+    free = {p.names[0]: p for p in setup.problem.inputs.parts if not p.names[1:]}
+    for name in names:
+        if name not in free or name in setup.columns or name in setup.blurred:
+            raise UQError(f"state: give {name!r} its first value in inputs. {suggest(name, free)}")
+        if name not in outputs or outputs[name][1] != free[name].quantity.value_shape:
+            raise UQError(
+                f"state: the model must return the next value of {name!r}, in the same shape: as "
+                "its only output, or under that name in a dict."
+            )
+    return tuple((name, outputs[name][0]) for name in names)
+
+
+def _scoring(setup: Setup, observed: Observed, state: Any, num_nodes: int | None) -> Scoring:
+    pairs = list(zip(setup.problem.inputs.blocks, setup.levels, strict=True))
+    by_specimen, by_test = (
+        sum(b.size for b, own in pairs if own == w) for w in ("specimen", "test")
+    )
+    by_test += len(setup.blurred)
+    usual = 32 if by_specimen and by_test else 256 if state else 128
+    usual = 8 if setup.problem.model.is_costly else usual
+    count = check_count("num_nodes", usual if num_nodes is None else num_nodes, 2**20)
+    return Scoring(
+        setup.problem,
+        observed,
+        setup.columns,
+        tuple(setup.blurred.values()),
+        setup.specimen,
+        setup.places,
+        node_words(count, by_specimen),
+        node_words(count, by_test),
+        levels=setup.levels,
+        num_specimens=int(setup.specimen.max()) + 1,
+        state=state,
+    )
+
+
+def _run(scoring: Scoring, key: Array, num_samples: int | None, progress: bool | None) -> Tally:
+    problem, observed = scoring.problem, scoring.observed
+    nodes = scoring.num_runs // len(observed.low)
+    usual = 2**14 if nodes == 1 else 2**11 if nodes <= 256 else 2**9
+    if nodes == 1 and not scoring.shared_blocks:
+        usual = 2**10
+    count = default_count(problem, "num_samples", num_samples, usual)
+    count = check_count("num_samples", count, 2**32, least=NUM_REPLICATES)
+    is_smeared = observed.has_intervals and (
+        observed.is_unpaired or observed.likelihood == "smeared"
+    )
+    size = len(scoring.places) * (NUM_OFFSETS if is_smeared else 2)
+    width = scoring.num_runs * (problem.layout.widest + size + scoring.test_nodes.shape[1])
+    if NUM_REPLICATES * width > _MAX_CHUNK:
+        raise UQError(
+            f"Each shared draw would take {scoring.num_runs:,} runs of the model at once, which is "
+            "past the limit of memory. Lower num_nodes, or use fewer tests."
+        )
+    length = chunk_length(chunk_points(4 * width, None, cpu_points=2**10), count)
+    sizes, tally = replicate_sizes(count), Tally(count)
+    with host_errors(), Progress("validate", count * scoring.num_runs, progress) as bar:
+        for start in range(0, int(sizes[0]), length):
+            found = score_chunk(scoring, key, sizes, np.asarray(start, np.uint32), length)
+            tally.add(*jax.device_get(found))
+            bar.update((start + length) * NUM_REPLICATES * scoring.num_runs)
+    return tally
+
+
+def _weigh(
+    given: Any, setup: Setup, observed: Observed
+) -> tuple[Any, Any, tuple[Any, Any], list[str]]:
+    """The alternative, its log probability of each test and of all with its error, and doubts."""
+    if not observed.likelihood:
+        raise UQError(
+            "A Bayes factor of exact values needs noise that is not zero. Give the sd of a "
+            'measurement, or pass hypothesis="interval" with a tolerance.'
+        )
+    if isinstance(given, Validation):
+        ends = given._found["low"], given._found["high"]
+        if not all(map(np.array_equal, ends, (setup.low, setup.high))):
+            raise UQError("The rival was validated on other observations. Use the same y for both.")
+        return None, given._log_each, (given.log_evidence, given.log_evidence_error), []
+    densities, each, doubts = read_alternatives(given, setup), 0, []
+    ends = itertools.accumulate(map(math.prod, setup.shapes.values()), initial=0)
+    for (name, own), span in zip(densities.items(), itertools.pairwise(ends), strict=True):
+        flat = observed.low, observed.high, observed.sd, observed.relative
+        low, high, sd, share = (
+            x[:, slice(*span)].reshape(len(x), *setup.shapes[name]) for x in flat
+        )
+        each += log_alternative(own, low, high, sd, share).reshape(len(low), -1).sum(1)
+        size = np.where(np.isfinite(low), low, np.nan_to_num(high, posinf=0))
+        if count := is_beyond(own, low, high, np.hypot(sd, share * size)).sum():
+            doubts.append(
+                f"{count:,} observation(s){f' of {name}' * bool(name)} lie outside the "
+                "alternative, which makes even a poor model look good. Widen it."
+            )
+    if not np.isfinite(each).all():
+        raise UQError(
+            "The alternative rules out an observation. Widen it to all that is plausible."
+        )
+    return densities.get("", densities), each, (np.sum(each), 0.0), doubts
+
+
+def validate(
+    model: Any,
+    inputs: Any = (),
+    *,
+    x: Any = None,
+    y: Any,
+    noise: Any,
+    key: Array,
+    alternative: Any = None,
+    tolerance: Any = None,
+    shared: Names = (),
+    per_specimen: Names = (),
+    per_test: Names = (),
+    specimen: Any = None,
+    state: Names = (),
+    hypothesis: Literal["equality", "interval"] = "equality",
+    prior_confidence: float = 0.5,
+    num_samples: int | None = None,
+    num_nodes: int | None = None,
+    intervals: Literal["uniform"] | None = None,
+    on_failure: Literal["raise", "miss"] = "raise",
+    progress: bool | None = None,
+) -> Validation:
+    """The Bayes factor, the reliability metric and the pooled area, from one set of runs.
+
+    Use tests that the model was not calibrated on. What is epistemic is drawn once for all tests.
+    Each input that varies must be named in `shared`, `per_specimen` or `per_test`, or be given as
+    `per_test(distribution)` and so on; its uncertain parameters stay shared. It runs on the host.
+
+    Args:
+        model: any, such as a calibrated one. Its own errors are drawn too.
+        inputs: `Inputs`, a dict, a posterior, or a list of those. A column of `x` replaces one.
+        x, y, specimen: as in `calibrate`, with intervals, censoring, gaps and unpaired `Data`.
+        noise: the sd of a measurement, which may be 0; an array like y, a `Noise` with `sd` and
+            `relative`, or a dict by output.
+        alternative: the density of the true output if the model is wrong, independently for each
+            observation; or the `Validation` of a rival model. The Bayes factor depends on it.
+        tolerance: the difference that counts as agreement, shaped like `noise`.
+        state: arguments that take the model's output from the test before, so that the rows are
+            one series in time. It is filtered by particles, and `inputs` gives the first value.
+        hypothesis: "equality" is that the model is exact, and "interval" that each true value is
+            anywhere within `tolerance` of it.
+        prior_confidence: in the model, before these tests.
+        num_samples: draws of what is shared: 2**14 by default, and fewer beside nodes.
+        num_nodes: draws for each test, and for each specimen, at each shared draw.
+        on_failure: "miss" counts a run that gives NaN as one that misses its test, and warns.
+    """
+    check_key(key)
+    check_choice("hypothesis", hypothesis, ("equality", "interval"))
+    check_choice("on_failure", on_failure, ("raise", "miss"))
+    if not is_eager():
+        raise UQError("validate runs on the host. Call it outside jit, vmap and grad.")
+    if not (isinstance(prior_confidence, float) and 0 < prior_confidence < 1):
+        raise UQError(f"prior_confidence must lie between 0 and 1, but is {prior_confidence!r}.")
+    listed = {"shared": shared, "per_specimen": per_specimen, "per_test": per_test}
+    tests = Experiment(x=x, y=y, specimen=specimen)
+    setup = read_setup(as_model(model), inputs, tests, listed, check_intervals(intervals))
+    observed = _observed(setup, noise, tolerance, hypothesis)
+    scoring = _scoring(setup, observed, _state(setup, state, observed), num_nodes)
+    weighed = None if alternative is None else _weigh(alternative, setup, observed)
+    tally = _run(scoring, key, num_samples, progress)
+    total, failed = tally.count * scoring.num_runs, tally.num_failed
+    if failed and (on_failure == "raise" or tally.hopeless_tests.size):
+        remedy = ' To count them as misses, pass on_failure="miss".' * (
+            not tally.hopeless_tests.size
+        )
+        raise EvaluationError(
+            f"The model gave NaN or infinity in {failed:,} of {total:,} runs, most often for the "
+            f"test in row {tally.worst_test}.{setup.problem.model.explain_failure()}{remedy}"
+        )
+    found, log_each = tally.estimates(observed)
+    if len(scoring.specimen_nodes) > 1 and scoring.num_specimens > 1 and 0 in observed.sizes:
+        found.pop("first_passage", None)
+    status, doubts = Status.FAILED_EVALUATIONS * bool(failed), []
+    if weighed is not None:
+        alternative, each, (log_rival, error), doubts = weighed
+        status |= Status.PRIOR_MATTERS * bool(doubts)
+        found["log_bayes_factors"] = log_each - each
+        found["log_bayes_factor"] = found["log_evidence"] - log_rival
+        found["log_bayes_factor_error"] = np.hypot(found["log_evidence_error"], error)
+        if found["log_evidence_error"] > _ROUGH or tally.num_effective < _FEWEST_DRAWS:
+            status |= Status.NOT_CONVERGED
+            doubts.append(
+                f"Only about {tally.num_effective:.0f} of {tally.count:,} draws explain the tests, "
+                "so the Bayes factor is rough, and likely too low. Raise num_samples and num_nodes."
+            )
+    blocks = setup.problem.inputs.blocks
+    result = Validation(
+        np.asarray(int(status), np.int32),
+        Cost(np.array([tally.count]), np.array([failed]), scoring.num_runs),  # pyright: ignore
+        found,
+        log_each,
+        alternative,
+        {name: np.array(column) for name, column in setup.columns.items()},
+        np.float64(prior_confidence),
+        names=tuple(setup.shapes),
+        shapes=tuple(setup.shapes.values()),
+        hypothesis=hypothesis,
+        roles=tuple(dict(zip((b.label for b in blocks), setup.levels, strict=True)).items()),
+        _doubts=tuple(doubts),
+    )
+    announce(result)
+    return result

@@ -1,0 +1,245 @@
+"""The result of `validate`."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._errors import UQError
+from .._results import Result, Status, plain, show, table
+from ..propagation import AreaMetric
+from ..propagation._area_metric import pooled_area
+from ._metrics import ClassicalTests, Divergence, divergence_of, tests_of
+
+_NEEDS = {
+    "log_evidence": "noise that is not zero",
+    "log_bayes_factor": "alternative=, the density of the output if the model is wrong",
+    "log_bayes_factors": "alternative=, the density of the output if the model is wrong",
+    "tolerance": "tolerance=, the difference that counts as agreement",
+}
+_MAX_ROWS = 12
+
+
+def _member(name: str, *, is_shaped: bool = False, doc: str | None = None) -> Any:
+    def read(self: "Validation") -> Any:
+        if name not in self._found:
+            need = _NEEDS.get(name.removesuffix("_error"), _NEEDS["tolerance"])
+            raise UQError(f"This validation has no {name}. That needs {need}.")
+        return self._shaped(self._found[name]) if is_shaped else self._found[name]
+
+    return property(read, doc=doc)
+
+
+class Validation(Result):
+    """How well a model predicts tests that it has not seen.
+
+    What belongs to each observation is shaped like y, and is a dict if y is. Names that end in
+    `_error` are standard errors of the sampling, from 16 replicates.
+
+    Attributes:
+        alternative: the density of the output if the model is wrong; None if there is none.
+        x: the columns that are exact.
+    """
+
+    _found: dict[str, Any]
+    _log_each: Any
+    alternative: Any
+    x: dict[str, Any]
+    prior_confidence: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    hypothesis: str = eqx.field(static=True)
+    roles: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    """Each source, and whether it was drawn as "shared", or for each "specimen" or "test"."""
+    _doubts: tuple[str, ...] = eqx.field(static=True)
+
+    log_evidence = _member("log_evidence", doc="Of all the tests together, under the model.")
+    log_evidence_error = _member("log_evidence_error")
+    log_bayes_factor = _member("log_bayes_factor")
+    log_bayes_factor_error = _member("log_bayes_factor_error")
+    log_bayes_factors = _member("log_bayes_factors", doc="Of each test by itself.")
+    reliability = _member("reliability", is_shaped=True, doc="Of agreement with each observation.")
+    reliability_error = _member("reliability_error", is_shaped=True)
+    mean_reliability = _member("mean_reliability", doc="Over all the observations.")
+    mean_reliability_error = _member("mean_reliability_error")
+    joint_reliability = _member("joint_reliability", doc="Of agreement with them all at once.")
+    joint_reliability_error = _member("joint_reliability_error")
+    tolerance = _member("tolerance", is_shaped=True)
+    mean = _member("mean", is_shaped=True, doc="Of a measurement, as the model predicts it.")
+    sd = _member("sd", is_shaped=True)
+    samples = _member("samples", is_shaped=True, doc="Joint draws of all measurements.")
+
+    def _shaped(self, flat: Any) -> Any:
+        ends = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
+        parts = {
+            name: flat[..., start:stop].reshape(flat.shape[:-1] + shape)
+            for name, shape, (start, stop) in zip(self.names, self.shapes, ends, strict=True)
+        }
+        return parts.get("", parts)
+
+    def has(self, name: str) -> bool:
+        """Whether it holds a member, such as "log_bayes_factor" or "reliability"."""
+        return name in self._found
+
+    @property
+    def num_tests(self) -> int:
+        return len(self._found["low"])
+
+    @property
+    def observed(self) -> tuple[Any, Any]:
+        """The (low, high) of each observation."""
+        return self._shaped(self._found["low"]), self._shaped(self._found["high"])
+
+    @property
+    def bayes_factor(self) -> Any:
+        """How many times likelier all the tests are under the model than under the alternative."""
+        with np.errstate(over="ignore"):
+            return np.exp(self.log_bayes_factor)
+
+    @property
+    def bayes_factors(self) -> Any:
+        """Of each test by itself. Their product is right only if the tests share no draw."""
+        with np.errstate(over="ignore"):
+            return np.exp(self.log_bayes_factors)
+
+    @property
+    def confidence(self) -> Any:
+        """The probability that the model is right, and not the alternative."""
+        from scipy.special import expit, logit
+
+        return expit(self.log_bayes_factor + logit(self.prior_confidence))
+
+    @property
+    def first_passage(self) -> Any:
+        """The reliability at all times up to each: along an array output, or else the tests."""
+        _ = self.reliability
+        if "first_passage" not in self._found:
+            raise UQError("The tests are of several specimens. Make each one's series an array.")
+        return self._shaped(self._found["first_passage"])
+
+    @property
+    def cumulative(self) -> Any:
+        """The expected share of the times up to each at which the model agrees."""
+
+        def running(own: Any) -> Any:
+            flat = own.reshape(len(own), -1) if own.ndim > 1 else own
+            with np.errstate(invalid="ignore"):
+                return (np.nancumsum(flat, -1) / np.isfinite(flat).cumsum(-1)).reshape(own.shape)
+
+        each = self.reliability
+        return {n: running(x) for n, x in each.items()} if isinstance(each, dict) else running(each)
+
+    @property
+    def u_values(self) -> tuple[Any, Any]:
+        """The predicted CDF at each observation's (low, high): uniform, if the model is right."""
+        below, above = self._found["below"], self._found["above"]
+        is_point = self._found["low"] == self._found["high"]
+        return self._shaped(below), self._shaped(np.where(is_point, below, 1 - above))
+
+    def pooled(self) -> tuple[Any, Any]:
+        """`u_values` of all that was measured, flat."""
+        low, high, below, above = (self._found[n] for n in ("low", "high", "below", "above"))
+        is_seen = np.isfinite(low) | np.isfinite(high)
+        return below[is_seen], np.where(low == high, below, np.maximum(1 - above, below))[is_seen]
+
+    @property
+    def area(self) -> AreaMetric:
+        """The area metric of the pooled u-values, from 0 to 0.5."""
+        return pooled_area(*self.pooled())
+
+    def _exact_tails(self) -> tuple[Any, Any]:
+        is_point = self._found["low"] == self._found["high"]
+        return self._found["below"][is_point], self._found["above"][is_point]
+
+    def kl_divergence(self) -> Divergence:
+        """Of the exact observations' u-values from the uniform distribution."""
+        return divergence_of(*self._exact_tails())
+
+    def classical_tests(self) -> ClassicalTests:
+        """On the normal scores of the exact observations, which they take as independent."""
+        from scipy import stats
+
+        below, above = (np.maximum(own, 1e-300) for own in self._exact_tails())
+        scores = np.where(below < above, stats.norm.ppf(below), stats.norm.isf(above))
+        return tests_of(scores, stats.kstest(below, "uniform") if below.size else None)
+
+    def _run_warnings(self) -> Iterator[str]:
+        if self._has(Status.FAILED_EVALUATIONS):
+            yield (
+                f"{self.num_failed:,} of {self.num_evaluations:,} evaluations gave NaN or "
+                "infinity. They count as predictions that miss the test."
+            )
+
+    def _own_warnings(self) -> Iterator[str]:
+        yield from self._doubts
+
+    def overall_cells(self) -> list[tuple[str, str, str]]:
+        """Rows of a name, a value and its standard error."""
+        rows = []
+        if self.has("log_bayes_factor"):
+            factor, confidence, error = (
+                self.bayes_factor,
+                self.confidence,
+                self.log_bayes_factor_error,
+            )
+            slope = confidence * (1 - confidence)
+            rows += [
+                ("Bayes factor", factor, factor * error),
+                ("confidence", confidence, slope * error),
+            ]
+        elif self.has("log_evidence"):
+            rows += [("log evidence", self.log_evidence, self.log_evidence_error)]
+        for word in ("mean", "joint") if self.has("reliability") else ():
+            name = f"{word}_reliability"
+            rows += [(f"{word} reliability", self._found[name], self._found[f"{name}_error"])]
+        cells = [(name, show(value, 4), show(error, 2)) for name, value, error in rows]
+        return [*cells, ("area metric, u-pooled", show(self.area.value, 3), "")]
+
+    def observation_cells(self, most: int) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+        """A header, and a row for each of the first observations."""
+        found, rows = self._found, []
+        labels = [
+            f" {name}" * bool(name) + (f" {list(index)}" if shape else "")
+            for name, shape in zip(self.names, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+        for index in itertools.islice(np.ndindex(found["low"].shape), most):
+            low, high = show(found["low"][index]), show(found["high"][index])
+            row = [
+                f"test {index[0] + 1}{labels[index[1]]}",
+                low if low == high else f"{low} to {high}",
+            ]
+            row += [show(found["mean"][index]), show(found["sd"][index], 3)]
+            if self.has("log_bayes_factors"):
+                row.append("" if index[1] else show(self.bayes_factors[index[0]], 3))
+            if self.has("reliability"):
+                row.append(show(found["reliability"][index], 3))
+            rows.append(tuple(row))
+        header = (
+            "",
+            "observed",
+            "predicted",
+            "sd",
+            *["Bayes factor"] * self.has("log_bayes_factors"),
+        )
+        return (*header, *["reliability"] * self.has("reliability")), rows
+
+    def summary(self) -> str:
+        lines = table(
+            (f"{self.num_tests:,} tests", "estimate", "standard error"), self.overall_cells()
+        )
+        more = self._found["low"].size - _MAX_ROWS
+        each = [*table(*self.observation_cells(_MAX_ROWS)), *[f"and {more:,} more"] * (more > 0)]
+        return "\n".join([*lines, "", *each, *self._footer()])
+
+    def to_dict(self) -> dict[str, Any]:
+        hidden = ("low", "high", "below", "above", "samples")
+        names = [name for name in self._found if name not in hidden]
+        names += ["observed", "u_values", "hypothesis", "num_tests"]
+        names += ["bayes_factor", "confidence"] * self.has("log_bayes_factor")
+        names += ["cumulative"] * self.has("reliability")
+        own = {name: getattr(self, name) for name in names}
+        return plain(own | {"area": self.area.value, "roles": dict(self.roles), **self._common()})

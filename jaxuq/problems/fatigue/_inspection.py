@@ -1,0 +1,39 @@
+"""What an inspection sees of a crack."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jax import Array
+from jax.scipy.special import ndtr
+
+from ..._errors import UQError
+
+
+class Inspection(NamedTuple):
+    """A signal offset + slope * size + Normal(0, noise), which is noticed above `threshold`.
+
+    To calibrate or validate on inspections, let the model return `signal(size)`, and pass
+    `y=observations(outcomes)` and this `noise`.
+    """
+
+    offset: float
+    slope: float
+    noise: float
+    threshold: float
+
+    def signal(self, size: Any) -> Any:
+        """Without its noise."""
+        return self.offset + self.slope * size
+
+    def detection_probability(self, size: Any) -> Array:
+        """At a size of 0, that of a false call."""
+        return ndtr((self.signal(size) - self.threshold) / self.noise)
+
+    def observations(self, outcomes: Sequence[Any]) -> list[Any]:
+        """Each outcome, "missed", "detected" or a measured signal, as a value or its bounds."""
+        bounds = {"missed": (-math.inf, self.threshold), "detected": (self.threshold, math.inf)}
+        for own in outcomes:
+            if isinstance(own, str) and own not in bounds:
+                raise UQError(f'An outcome is "missed", "detected" or a number, but got {own!r}.')
+        return [bounds[own] if isinstance(own, str) else float(own) for own in outcomes]

@@ -1,0 +1,197 @@
+"""The [validate] table, which tests the model on data that it was not calibrated on."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from .._errors import suggest, warn
+from ..calibration import Noise
+from ..credibility import Validation, validate
+from ..plot._credibility import agreement, u_pooling, validation
+from ._analysis import Job
+from ._calibrate import _Names, _returns_dict, _stated, _taken
+from ._inputs import _MAKERS, InputBuilder
+from ._schema import Count, StudyError
+from ._section import Section, draw_figure
+from ._step import Outcome, Step
+from ._test_data import TestsTable, read_tests
+from ._words import chance, numbers
+
+_ROLES = ("shared", "per_specimen", "per_test")
+_OPTIONS = ("tolerance", "hypothesis", "prior_confidence", "num_samples", "num_nodes")
+_MAX_DRAWN, _MAX_ROWS = 4, 40
+_DRAWS = {"shared": "once for all tests", "specimen": "for each specimen", "test": "for each test"}
+_Tolerance = float | list[float] | list[list[float]]
+
+
+class ValidateTable(TestsTable):
+    alternative: dict[str, Any] | None = None
+    tolerance: _Tolerance | dict[str, _Tolerance] | None = None
+    shared: _Names = []
+    per_specimen: _Names = []
+    per_test: _Names = []
+    state: _Names = []
+    hypothesis: Literal["equality", "interval"] = "equality"
+    prior_confidence: float = 0.5
+    num_samples: Count | None = None
+    num_nodes: Count | None = None
+    intervals: Literal["uniform"] | None = None
+    on_failure: Literal["raise", "miss"] = "raise"
+
+
+def final_builder(job: Job) -> InputBuilder:
+    builder = InputBuilder(job.files, 0, job.progress)
+    builder.is_rehearsal = False
+    return builder
+
+
+def read_alternative(key: str, entry: dict[str, Any] | None, builder: InputBuilder) -> Any:
+    """Like an input, or a table of those by output."""
+    if entry is None:
+        return None
+    if entry.keys() & set(_MAKERS) or not all(isinstance(own, dict) for own in entry.values()):
+        return builder.quantity(key, entry)
+    return {name: builder.quantity(f"{key}.{name}", own) for name, own in entry.items()}
+
+
+def _arguments(table: ValidateTable, job: Job) -> dict[str, Any]:
+    for word in table.model_fields_set & {"times", "discrepancy"}:
+        raise StudyError(f"validate.{word}: this belongs in [calibrate], whose model is validated.")
+    if table.noise is None:
+        raise StudyError("validate.noise: this is missing. Give the sd of a measurement, or 0.")
+    builder, read = final_builder(job), read_tests("validate", table, job.files, _taken(job))
+    is_named = table.data is None or _returns_dict(job, read, table)
+    y = read.y if is_named else next(iter(read.y.values()))
+    outputs = list(y) if isinstance(y, dict) else []
+    given = table.arguments()
+    return {
+        **read._replace(y=y)._asdict(),
+        **{
+            w: given[w]
+            for w in (*_ROLES, *_OPTIONS, "state", "intervals", "on_failure")
+            if w in given
+        },
+        "noise": _stated("validate.noise", table.noise, Noise, builder, outputs),
+        "alternative": read_alternative("validate.alternative", table.alternative, builder),
+    }
+
+
+def _warn_of_reuse(found: Validation, job: Job) -> None:
+    """Tests that a calibration has seen flatter the model."""
+    earlier = getattr(job.earlier.get("calibrate"), "posterior", None)
+    seen = [
+        getattr(y, "low", y) for own in (earlier.tests if earlier else ()) for y in own.y.values()
+    ]
+    lows = found.observed[0]
+    for own in lows.values() if isinstance(lows, dict) else [lows]:
+        values = np.unique(own[np.isfinite(own)])
+        if len(values) > 1 and any(np.isin(values, y).all() for y in seen):
+            warn(
+                "validate: these are observations that the model was calibrated on, so they "
+                "flatter it. Hold some tests back for the validation."
+            )
+
+
+def strength(found: Validation) -> str:
+    """In the words of Kass and Raftery (1995)."""
+    size = abs(found.log_bayes_factor)
+    if size < np.log(3):
+        return "the data hardly tell the model from the alternative"
+    word = "positive" if size < np.log(20) else "strong" if size < np.log(150) else "very strong"
+    side = "for" if found.log_bayes_factor > 0 else "against"
+    return f"the data give {word} evidence {side} the model"
+
+
+def findings(found: Validation) -> Iterator[str]:
+    if found.has("log_bayes_factor"):
+        yield (
+            f"{strength(found)}: a Bayes factor of {found.bayes_factor:.3g}, and so a confidence "
+            f"of {chance(float(found.confidence))}"
+        )
+    if found.has("reliability"):
+        reaches = np.unique(found._found["tolerance"])
+        within = numbers(reaches[0], spread=0)[0] if len(reaches) == 1 else "the tolerance"
+        yield (
+            f"a predicted measurement is within {within} of the observed one with probability "
+            f"{chance(float(found.mean_reliability))}"
+        )
+    if not (found.has("log_bayes_factor") or found.has("reliability")):
+        yield f"the pooled area metric is {found.area.value:.2g}, on a scale from 0 to 0.5"
+
+
+class ValidateStep(Step):
+    name, table = "validate", ValidateTable
+
+    def rehearse(self, table: ValidateTable, job: Job) -> Outcome:
+        _arguments(table, job)
+        known = [*job.inputs, *job.model.own_inputs]
+        for word in (*_ROLES, "state"):
+            for name in (name for name in getattr(table, word) if name not in known):
+                raise StudyError(f"validate.{word}: {name!r} is no input. {suggest(name, known)}")
+        return Outcome(None, job.model, job.inputs)
+
+    def run(self, table: ValidateTable, job: Job) -> Outcome:
+        found = job.call(validate, **_arguments(table, job))
+        _warn_of_reuse(found, job)
+        return Outcome(found, job.model, job.inputs)
+
+    def sentences(self, table: ValidateTable, result: Validation, output: str) -> Iterator[str]:
+        yield f"In a validation on {result.num_tests:,} tests, {'; '.join(findings(result))}"
+
+    def sections(self, table: ValidateTable, result: Validation, output: str) -> Iterator[Section]:
+        size, varied = (4.6, 3.5), [n for n, x in result.x.items() if x.ndim == 1 and np.ptp(x)]
+        along = varied[0] if len(varied) == 1 else None
+        figures = [
+            draw_figure(validation, result, size, along=along, output=name or None, label=output)
+            for name in result.names[:_MAX_DRAWN]
+        ]
+        figures.append(draw_figure(u_pooling, result, size))
+        is_series = bool(table.state) or (result.num_tests == 1 and bool(result.shapes[0]))
+        if result.has("reliability") and (is_series or along):
+            options = {"along": None if is_series else along, "output": result.names[0] or None}
+            figures.append(draw_figure(agreement, result, size, **options))
+        yield Section(
+            "Validation: does the model predict other tests?",
+            _explanation(result),
+            figures,
+            ("", "Estimate", "Standard error"),
+            [(name[0].upper() + name[1:], *rest) for name, *rest in result.overall_cells()],
+            list(_notes(result)),
+        )
+        header, rows = result.observation_cells(_MAX_ROWS)
+        yield Section(
+            "Validation, test by test",
+            "The prediction is of a measurement, with its noise. Each row stands alone: the tests "
+            "share what is unknown, so their factors do not multiply to the overall one.",
+            [],
+            tuple(word[:1].upper() + word[1:] for word in header),
+            rows,
+            ["results.json has more rows."] * (result._found["low"].size > _MAX_ROWS),
+        )
+
+
+def _explanation(found: Validation) -> str:
+    parts = []
+    if found.has("log_bayes_factor"):
+        parts.append(
+            "The Bayes factor says how many times likelier the tests are under the model than if "
+            f"the truth were drawn from {found.alternative!r}; a wider alternative would raise it. "
+            f"The confidence follows from it and from a prior one of {found.prior_confidence:g}."
+        )
+    if found.has("reliability"):
+        parts.append(
+            "The reliability is the probability of agreeing within the tolerance: on average, and "
+            "jointly with every test at once."
+        )
+    return " ".join([*parts, "The pooled area is near 0 for a right model and many tests."])
+
+
+def _notes(found: Validation) -> Iterator[str]:
+    for level, words in _DRAWS.items():
+        if labels := [label for label, own in found.roles if own == level]:
+            yield f"Drawn {words}: {', '.join(labels)}."
+    if np.sum(found._found["low"] == found._found["high"]) > 1:
+        each = ", ".join(f"{name} {p}" for name, _, p in found.classical_tests().cells())
+        yield f"P-values, if the tests are taken as independent: {each}."
+    yield f"{found.num_evaluations:,} evaluations."

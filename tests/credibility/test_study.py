@@ -1,0 +1,120 @@
+"""The tables of a credibility assessment, and its report."""
+
+import json
+import re
+
+import pytest
+
+import jaxuq as uq
+from jaxuq.study import run_study
+from tests.helpers import ROOT, assert_within
+
+LINE = """
+[model]
+expression = "theta * load"
+[inputs]
+load = 5
+theta = { dist = "normal", mean = 2, sd = 0.5, epistemic = true }
+[propagate]
+"""
+TESTS = "[validate]\nx = { load = [1, 2, 3, 4] }\ny = [2.2, 3.9, 6.4, 8.9]\n"
+
+
+def study(folder, text):
+    (folder / "study.toml").write_text(text)
+    return run_study(folder / "study.toml")
+
+
+@pytest.mark.slow
+def test_the_heated_wire(tmp_path):
+    results = run_study(ROOT / "examples" / "heated_wire" / "study.toml")
+    report = results.write(tmp_path).read_text()
+    found = json.loads((tmp_path / "results.json").read_text())
+    assert results.warnings == []
+    assert found["verify"]["order"][0] == pytest.approx(1.984, abs=0.002)
+    calibration = found["calibrate"]["mean"]["beta"], found["calibrate"]["sd"]["beta"]
+    assert calibration == pytest.approx((0.43147, 0.04233), abs=0.002)
+    assert found["validate"]["bayes_factor"] == pytest.approx(62.67, rel=0.03)
+    assert found["roll_up"]["validity"] == pytest.approx(0.98429, abs=0.001)
+    alone, mixed = results.steps["roll_up"].compared
+    assert (alone["temperature"].mean, alone["temperature"].sd) == pytest.approx(
+        (22.9378, 1.0433), abs=0.02
+    )
+    tails = [own["temperature"].sf(25) for own in (alone, mixed)]
+    assert tails == pytest.approx([0.02732, 0.03213], rel=0.05)
+    assert alone["current"].sf(1.165) < 1e-5
+    assert mixed["current"].sf(1.165) == pytest.approx(0.003394, rel=0.05)
+    budget = results.analyses["error_budget"]["temperature"]
+    assert budget.shift["T.mesh.correction"] == pytest.approx(0.98429 * 0.37, rel=0.05)
+    headings = [own.split(":")[0] for own in re.findall("<h2>(.*?)</h2>", report)]
+    assert headings[:6] == [
+        "Can this prediction be trusted?",
+        "Verification",
+        "Calibration",
+        "Validation",
+        "Validation, test by test",
+        "Roll-up",
+    ]
+    assert "Drawn for each test: k.variability, T0.variability, TL.variability." in report
+
+
+@pytest.mark.slow
+def test_levels_errors_and_stated_meshes(tmp_path):
+    (tmp_path / "coupon.csv").write_text("load,stretch\n1,2.2\n2,3.9\n3,6.4\n4,8.9\n")
+    results = study(
+        tmp_path,
+        LINE
+        + """
+        [verify]
+        sizes = [7.5, 3.75, 1.875]
+        values = [-12.22, -12.17, -12.16]
+        [errors]
+        gauge = { input = "load", error = 0.2, relative = true }
+        form = { error = { predicted = [1, 2], observed = [2, 4], paired = true }, scale = "load" }
+        [roll_up]
+        parameters = "theta"
+        method = "quadrature"
+        validity = 0.84
+        alternative = { dist = "uniform", low = 0, high = 30 }
+        [[roll_up.levels]]
+        name = "<coupon>"
+        model.expression = "theta * load"
+        data = "coupon.csv"
+        outputs = "stretch"
+        noise = 0.3
+        validity = 0.8
+        relevance = 0.5
+        """,
+    )
+    found = results.analyses["propagate"]
+    trusted = 6 * (0.4 * 2.15810 + 0.6 * 2) + 5 * 1.5
+    assert_within(found.mean, 0.84 * trusted + 0.16 * 15, found.mean_error)
+    report = results.write(tmp_path / "out").read_text()
+    assert "&lt;coupon&gt;" in report
+    assert "order 2.32" in report
+    assert "Not assessed. Add [validate]." in report
+    assert "coupon.csv" in results.digests
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("[verify]\nsizes = [1, 2, 4]", "verify: The model has no argument 'h'"),
+        ('[verify]\nsizes = [1, 2, 4]\nargument = "load"', "inputs.load: .verify. sets this"),
+        ("[verify]\nsizes = [1, 2]\nvalues = [1, 2]", "verify: sizes must list"),
+        ('[errors]\na = { input = "lod", error = 1 }', "errors.a: .* Did you mean 'load'"),
+        ("[errors]\na = { eror = 1 }", "errors.a.eror: .* Did you mean 'error'"),
+        ('[errors]\na = { error = "wind" }', "errors.a.error: 'wind' is not in"),
+        (TESTS, "validate.noise: this is missing"),
+        (TESTS + 'noise = 1\nshared = "teta"', "validate.shared: .* Did you mean 'theta'"),
+        (TESTS + "noise = 1\n[roll_up]", "roll_up.validity: .* needs alternative"),
+        ("[roll_up]", "roll_up.validity: give a probability"),
+        ("[roll_up]\nvalidity = 0.5", "roll_up: alternative must say"),
+        ("[roll_up]\nvalidity = 2", "roll_up.validity"),
+        ('[roll_up]\nparameters = "theta"', "roll_up.parameters: this is for"),
+        (TESTS + 'noise = 1\n[roll_up]\nsystem.expression = "2 * y"', "roll_up.link"),
+    ],
+)
+def test_mistakes_name_their_key(tmp_path, more, message):
+    with pytest.raises(uq.UQError, match=message):
+        study(tmp_path, LINE + more)
