@@ -114,8 +114,8 @@ check = uq.validate(
     noise=ultrasound.noise,
     per_test=list(varying),
     alternative=uq.Uniform(ultrasound.signal(0), ultrasound.signal(2e-3)),
-    num_samples=256,
-    num_nodes=64,
+    num_samples=128,
+    num_nodes=32,
     key=next(keys),
 )
 print("\nValidation", check, sep="\n")
@@ -123,7 +123,7 @@ print("\nValidation", check, sep="\n")
 # 6. The life that remains after 24,000 cycles. If the model is wrong, it may be anything.
 anything = uq.Uniform(0, HORIZON - TODAY)
 life = uq.with_validity(uq.compose(remaining, factors=gp), check, alternative=anything)
-left = uq.propagate(life, known, key=next(keys), num_samples=2**14, thresholds=[20_000])
+left = uq.propagate(life, known, key=next(keys), num_samples=2**13, thresholds=[20_000])
 print("\nRemaining life, in cycles", left, sep="\n")
 
 figure, axes = pyplot.subplots(2, 3, figsize=(15, 8.5), layout="constrained")

@@ -60,7 +60,7 @@ def log_alternative(own: Distribution, low: Any, high: Any, sd: Any, relative: A
         truths = ends[:-1] + np.diff(ends, axis=0) * (nodes + 1) / 2
         logs = np.log(np.diff(ends, axis=0) * weights / 2) + np.asarray(own.logpdf(truths), float)
         logs += _log_observed(low, high, truths, np.hypot(sd, relative * truths))
-        found = logsumexp(np.where(logs < np.inf, logs, -np.inf), (0, 1))
+        found: Any = logsumexp(np.where(logs < np.inf, logs, -np.inf), (0, 1))
     if (is_sharp := (sd == 0) & (relative == 0)).any():
         sharp = np.where(low == high, own.logpdf(low), own.log_probability(low, high))
         found = np.where(is_sharp, sharp, found)

@@ -162,7 +162,7 @@ def read_option(name: str, value: Any, least: float) -> float | None:
 
 def _epsilon(values: Any) -> float:
     """Of the floats that the values came in."""
-    kinds = (getattr(x, "dtype", np.dtype(float)) for x in jax.tree.leaves(values))
+    kinds: Any = (getattr(x, "dtype", np.dtype(float)) for x in jax.tree.leaves(values))
     usual = float(np.finfo(float).eps)
     return max([usual, *(float(np.finfo(own).eps) for own in kinds if own.kind == "f")])
 

@@ -40,8 +40,8 @@ class MeshCorrected(Correcting):
     @property
     def arguments(self) -> Arguments:
         required, optional, takes_any = self.model.arguments
-        left = (tuple(n for n in own if n != self.argument) for own in (required, optional))
-        return Arguments(*left, takes_any)  # pyright: ignore[reportArgumentType]
+        left = [tuple(n for n in own if n != self.argument) for own in (required, optional)]
+        return Arguments(left[0], left[1], takes_any)
 
     @property
     def brings(self) -> Uncertain | None:

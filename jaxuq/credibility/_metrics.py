@@ -161,7 +161,7 @@ def tests_of(scores: np.ndarray, distance: Any) -> ClassicalTests:
     with np.errstate(divide="ignore", invalid="ignore"):
         t, squares = scores.mean() / scores.std(ddof=1) * count**0.5, count * scores.var()
     tail = min(stats.chi2.cdf(squares, count - 1), stats.chi2.sf(squares, count - 1))
-    names = ("mean", "variance", "distribution")
+    names: list[str] = ["mean", "variance", "distribution"]
     statistics = t, squares, distance.statistic
     p_values = 2 * stats.t.sf(abs(t), count - 1), 2 * tail, distance.pvalue
     found = (dict(zip(names, map(np.float64, own), strict=True)) for own in (statistics, p_values))

@@ -272,7 +272,7 @@ class Scoring(eqx.Module):
 
 
 @brief_jit
-def score_chunk(scoring: Scoring, key: Array, sizes: Array, start: Array, length: int) -> Any:
+def score_chunk(scoring: Scoring, key: Array, sizes: Any, start: Any, length: int) -> Any:
     """Every score at a chunk of shared draws, with the axes (replicate, position) last."""
     blocks = scoring.shared_blocks
     shared = Points.create(blocks, "sobol", key, sizes, length=length) if blocks else None

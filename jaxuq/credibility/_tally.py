@@ -45,7 +45,7 @@ class Tally:
             scores["log_squares"] = 2 * scores["log_evidence"]
         for name, own in scores.items():
             if name.startswith("log_"):
-                total = logsumexp(np.where(needed, own, -np.inf), -1)
+                total: Any = logsumexp(np.where(needed, own, -np.inf), -1)
                 self.sums[name] = np.logaddexp(self.sums.get(name, -np.inf), total)
             else:
                 self.sums[name] = self.sums.get(name, 0) + np.where(needed, own, 0).sum(-1)

@@ -27,7 +27,7 @@ from ..models import as_model
 from ._alternative import is_beyond, log_alternative, read_alternatives
 from ._scoring import NUM_OFFSETS, Observed, Scoring, node_words, score_chunk
 from ._setup import Setup, read_setup
-from ._shared import announce
+from ._shared import announce, without_runs
 from ._tally import Tally
 from ._validation import Validation
 
@@ -258,7 +258,7 @@ def validate(
             )
     blocks = setup.problem.inputs.blocks
     result = Validation(
-        np.asarray(int(status), np.int32),
+        without_runs(int(status))[0],
         Cost(np.array([tally.count]), np.array([failed]), scoring.num_runs),  # pyright: ignore
         found,
         log_each,

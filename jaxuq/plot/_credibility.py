@@ -86,7 +86,7 @@ def error_budget(
 def cdf_band(result: CdfBand, *, ax: "Axes | None" = None, label: str = "value") -> "Axes":
     """The empirical CDF and its band."""
     ax = prepare(ax, result, CdfBand)
-    margin = 0.1 * (np.ptp(result.values) or abs(result.values[0]) or 1)
+    margin = 0.1 * (np.ptp(result.values) or abs(result.values.max()) or 1)
     places = np.concatenate(
         [result.values[:1] - margin, result.values, result.values[-1:] + margin]
     )
@@ -101,11 +101,11 @@ def cdf_band(result: CdfBand, *, ax: "Axes | None" = None, label: str = "value")
 def _picker(result: Validation, output: str | None) -> Any:
     if output is not None or len(result.names) > 1:
         check_choice("output", output, result.names)
-    name = output or result.names[0]
+    name = output or next(iter(result.names))
     return lambda own: np.asarray(own[name] if isinstance(own, dict) else own)
 
 
-def _places(ax: "Axes", result: Validation, along: str | None, shape: tuple[int, ...]) -> Any:
+def _places(ax: "Axes", result: Validation, along: str | None, shape: Any) -> Any:
     """Where each observation lies on the horizontal axis, flat."""
     if along is None:
         ax.set_xlabel("observation" if shape[1:] else "test")

@@ -164,7 +164,7 @@ def _rows(own: MeshConvergence, place: Any, has_range: bool) -> Iterator[tuple[s
         ("Grid convergence index, %", 100 * own.gci, 3),
     ]
     for label, values, digits in entries:
-        cells = [np.asarray(values)[place]]
+        cells: list[Any] = [np.asarray(values)[place]]
         if has_range:
             column = np.asarray(values)[(slice(None), *place[1:])]
             cells += [np.fmin.reduce(column), np.fmax.reduce(column)]

@@ -88,7 +88,7 @@ def test_an_overload_retards_the_crack():
     )
     sizes, slopes = jax.jit(jax.vmap(jax.value_and_grad(size, 2)))(*cases.T)
     assert 1e3 * np.array(sizes[:4]) == pytest.approx([0.550934, 0.486211, 0.550972, 0.1], rel=2e-6)
-    assert slopes[1] == pytest.approx((sizes[4] - sizes[1]) / 1e-9, rel=1e-3)
+    assert slopes[1] == pytest.approx(float(sizes[4] - sizes[1]) / 1e-9, rel=1e-3)
     assert slopes[3] == 1
 
 
@@ -188,7 +188,6 @@ def test_the_case_study_uses_only_public_names():
 
 
 @pytest.mark.slow
-@pytest.mark.optimized
 def test_the_example(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["fatigue.py", str(tmp_path)])
     made = runpy.run_path(str(ROOT / "examples" / "fatigue.py"))

@@ -13,7 +13,7 @@ from ..._errors import UQError
 
 _STRETCH = 50
 """Steps whose loads are looked up together, so that the loop over them only does arithmetic."""
-_MAX_STEPS = 10**8
+_MAX_CYCLES = 10**9
 ShapeFactor = float | Array | Callable[[Array], Array]
 
 
@@ -42,14 +42,39 @@ class Loading(NamedTuple):
     minima: Any
 
     def at(self, cycles: Array) -> tuple[Array, Array]:
-        """The greatest stress and the range in these cycles, of which the first is number 0."""
+        """The greatest stress and the range in some rising cycles, counted from 0."""
         lengths, maxima, minima = jnp.broadcast_arrays(
-            *(jnp.atleast_1d(jnp.asarray(x)) for x in self)
+            *(jnp.array(x, float, ndmin=1) for x in self)
         )
-        ends = jnp.cumsum(lengths)
-        block = jnp.searchsorted(ends, cycles % ends[-1], side="right", method="scan_unrolled")
-        block = jnp.minimum(block, len(ends) - 1)
+        is_one = len(lengths) == 1
+        block = jnp.zeros_like(cycles) if is_one else _blocks(lax.stop_gradient(lengths), cycles)
         return maxima[block], (maxima - minima)[block]
+
+
+def _blocks(lengths: Array, cycles: Array) -> Array:
+    """Walks on from the block of the first cycle, since few blocks end among the others."""
+    lengths = jnp.maximum(jnp.round(lengths), 0).astype(np.int32)
+    ends, count = jnp.cumsum(lengths), len(lengths)
+    place = cycles[0] % jnp.maximum(ends[-1], 1)
+    first = jnp.minimum((ends <= place).sum(), count - 1).astype(np.int32)
+
+    def goes_on(state: tuple[Array, ...]) -> Array:
+        return (state[1] <= cycles[-1]) & (ends[-1] > 0)
+
+    def walk(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        block, end, found = state
+        block = jnp.where(block + 1 < count, block + 1, 0)
+        return block, end + lengths[block], jnp.where(cycles >= end, block, found)
+
+    start = first, cycles[0] - place + ends[first], jnp.full_like(cycles, first, np.int32)
+    return lax.while_loop(goes_on, walk, start)[2]
+
+
+def _scrambled(words: Array) -> Array:
+    """The finalizer of MurmurHash3. JAX's own generator would cost more than a short history."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        words = (words ^ (words >> shift)) * np.uint32(factor)
+    return words ^ (words >> 16)
 
 
 def constant_loading(maximum: Any, minimum: Any = 0.0) -> Loading:
@@ -70,8 +95,9 @@ def block_loading(
     It repeats after `num_blocks`.
     """
     seed = lax.bitcast_convert_type(lax.stop_gradient(jnp.asarray(history, np.float32)), np.uint32)
-    draws = jax.random.uniform(jax.random.key(seed), (3, num_blocks), np.float32)
-    pairs = zip(draws.astype(float), (length, maximum, minimum), strict=True)
+    counters = _scrambled(jnp.arange(1, 3 * num_blocks + 1, dtype=np.uint32)).reshape(3, -1)
+    draws = ((_scrambled(_scrambled(seed) + counters) >> 8).astype(float) + 0.5) / 2**24
+    pairs = zip(draws, (length, maximum, minimum), strict=True)
     lengths, maxima, minima = (low + (high - low) * u for u, (low, high) in pairs)
     return Loading(jnp.maximum(jnp.ceil(lengths), 1), maxima, minima)
 
@@ -93,7 +119,7 @@ def _times_powers(value: Array, *powers: tuple[Array, Any]) -> Array:
 
 def _rate(material: Material, span: Array, slowing: Any) -> Array:
     """`span` is the range of the stress intensity."""
-    grows = span > material.threshold
+    grows = ~(span <= material.threshold)  # NaN must not pass for a crack at rest.
     # A base of 1 below the threshold keeps the gradient finite there.
     span = jnp.where(grows, span, material.threshold + 1)
     powers = [(span, material.exponent)]
@@ -108,6 +134,16 @@ def _intensity(shape_factor: ShapeFactor, size: Array) -> Array:
     """For a unit stress."""
     factor = shape_factor(size) if callable(shape_factor) else shape_factor
     return factor * jnp.sqrt(math.pi * size)
+
+
+class _State(NamedTuple):
+    """`lost` is the rounding of `size`, and `front` the furthest reach of a plastic zone."""
+
+    size: Array
+    lost: Array
+    front: Array
+    num_steps: Array
+    last_change: Array
 
 
 def grow(
@@ -136,10 +172,9 @@ def grow(
     """
     if not all(isinstance(own, int) and own > 0 for own in (num_cycles, stride)):
         raise UQError("num_cycles and stride must be positive integers that are not traced.")
-    if num_cycles % stride or (num_steps := num_cycles // stride) > _MAX_STEPS:
-        raise UQError(
-            f"num_cycles must be a multiple of stride, and at most {_MAX_STEPS:,} times it."
-        )
+    if num_cycles % stride or num_cycles > _MAX_CYCLES:
+        raise UQError(f"num_cycles must be a multiple of stride, and at most {_MAX_CYCLES:,}.")
+    num_steps = num_cycles // stride
     wanted = jnp.asarray(num_cycles if at is None else at, float) / stride
     start, critical = jnp.asarray(initial_size, float), jnp.asarray(critical_size, float)
     stretch = min(_STRETCH, num_steps)
@@ -154,39 +189,38 @@ def grow(
         slowing = jnp.where(is_inside, zone / jnp.where(is_inside, front - size, 1), 1)
         return _rate(material, unit * span, jnp.maximum(slowing, 1e-30)), front
 
-    def step(state: tuple[Array, ...], load: tuple[Array, Array]) -> tuple[Any, Array]:
-        size, lost, front = state
-        change, reached = rate(size, front, *load)
+    def step(state: _State, load: tuple[Array, Array, Array]) -> tuple[_State, Array | None]:
+        *stresses, counts = load
+        change, front = rate(state.size, state.front, *stresses)
         if stride > 1:
-            middle = jnp.minimum(size + change * stride / 2, critical)
-            change, reached = rate(middle, reached, *load)
+            middle = jnp.minimum(state.size + change * stride / 2, critical)
+            change, front = rate(middle, front, *stresses)
+        goes = counts & ~(state.size >= critical)
         # A cycle adds less than float32 can hold beside the size, so the rounding is carried on.
-        change = jnp.where(size >= critical, 0, change * stride - lost)
-        grown = size + change
-        return (grown, (grown - size) - change, reached), grown
+        change = jnp.where(goes, change * stride - state.lost, 0)
+        size, last = state.size + change, jnp.where(goes, change, state.last_change)
+        following = _State(size, (size - state.size) - change, front, state.num_steps + goes, last)
+        return following, None if at is None else size
 
-    def several(carry: Any, first: Array) -> tuple[Any, None]:
-        state, sizes, life = carry
-        steps = first + jnp.arange(stretch)
-        peak, span = loading.at(steps * stride + stride // 2)
-        following, after = lax.scan(step, state, (peak, jnp.where(steps < num_steps, span, 0)))
-        before = jnp.concatenate([state[0][None], after[:-1]])
+    def several(carry: tuple[_State, Array], first: Array) -> tuple[Any, None]:
+        (state, sizes), steps = carry, first + jnp.arange(stretch, dtype=np.int32)
+        loads = *loading.at(steps * stride + stride // 2), steps < num_steps
+        following, after = lax.scan(step, state, loads)
+        if after is None:
+            return (following, following.size), None
         place = jnp.clip(jnp.ceil(wanted - first).astype(int) - 1, 0, stretch - 1)
-        between = before[place] + (wanted - first - place) * (after - before)[place]
+        before = jnp.where(place > 0, after[place - 1], state.size)
+        between = before + (wanted - first - place) * (after[place] - before)
         is_here = (wanted >= first) & (wanted <= jnp.minimum(first + stretch, num_steps))
-        crosses = (before < critical) & (after >= critical)
-        lived = jnp.where(crosses, (critical - before) / jnp.where(crosses, after - before, 1), 1)
-        life += jnp.where((before < critical) & (steps < num_steps), lived, 0).sum()
-        return (following, jnp.where(is_here, between, sizes), life), None
+        return (following, jnp.where(is_here, between, sizes)), None
 
-    zero = jnp.zeros_like(start)
-    carry = (start, zero, zero), jnp.full(wanted.shape, jnp.nan, start.dtype), zero
-    (last, *_), sizes, life = lax.scan(several, carry, jnp.arange(0, num_steps, stretch))[0]
-    return {
-        "size": jnp.minimum(sizes, critical),
-        "life": jnp.where(jnp.isnan(last), jnp.nan, life * stride),
-        "failed": last >= critical,
-    }
+    zero, firsts = jnp.zeros_like(start), jnp.arange(0, num_steps, stretch, dtype=np.int32)
+    state = _State(start, zero, zero, jnp.zeros((), np.int32), zero + jnp.inf)
+    end, sizes = lax.scan(several, (state, jnp.full(wanted.shape, jnp.nan, float)), firsts)[0]
+    failed = end.size >= critical
+    beyond = jnp.maximum(end.size - critical, 0) / jnp.where(failed, end.last_change, 1)
+    life = (end.num_steps - beyond) * stride
+    return {"size": jnp.minimum(sizes, critical), "life": life, "failed": failed}
 
 
 def cycles_to_size(
