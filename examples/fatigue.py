@@ -100,6 +100,7 @@ posterior = uq.calibrate(
     y=ultrasound.observations(outcomes),
     noise=ultrasound.noise,
     num_nodes=512,
+    num_draws=256,
     key=next(keys),
 )
 print("\nCalibration", posterior, sep="\n")

@@ -228,12 +228,20 @@ def error_budget(
     if len(sources := dict(switches)) < len(switches):
         raise UQError("Two corrections have one name. Give each its own.")
     off: dict[str, Any] = dict.fromkeys(sources, 0.0)
+    groups = {block.label: [block.label] for block in problem.inputs.blocks}
     for name, own in model.own_inputs.items():
-        if isinstance(own, Labelled | Validity) and len({b.source for b in own.blocks}) == 1:
+        if isinstance(own, Labelled | Validity):
+            # An error goes to zero as a whole, or its bias would not show.
             off[name] = float(isinstance(own, Validity))
+            groups[f"{name}.{own.blocks[0].source}"] = [name]
     switchable = _Switchable(model, "error budget", tuple(sources), others)
     switched = Inputs(inputs, **dict.fromkeys(sources, 1.0))
-    options: Any = {"key": key, "num_samples": count, "by": "source", "intervals": intervals}
+    options: Any = {
+        "key": key,
+        "num_samples": count,
+        "by": groups or "source",
+        "intervals": intervals,
+    }
     options |= {"sampler": sampler, "on_failure": on_failure}
     options |= {"chunk_size": chunk_size, "progress": progress}
     with quietly():

@@ -85,7 +85,7 @@ class Labelled(Uncertain):
     def blocks(self) -> tuple[Block, ...]:
         return tuple(
             dataclasses.replace(block, source=self.source)
-            if block.source in ("variability", "value")
+            if block.source in ("variability", "value", "model_form")
             else block
             for block in self.about.blocks
         )

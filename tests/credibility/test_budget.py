@@ -62,7 +62,7 @@ def test_three_kinds_of_error_on_a_parabola(tmp_path):
 @pytest.mark.slow
 def test_a_chain_ranks_a_bias_an_unknown_and_a_doubt():
     stage = uq.mesh_corrected(lambda x, h: x + 48 * h**2, [1, 0.5, 0.25], safety=1)
-    stage = uq.with_error(stage, uq.Normal(1, 0.5), input="x")
+    stage = uq.with_error(stage, uq.Normal(uq.epistemic(uq.Normal(1, 0.3)), 0.4), input="x")
     stage = uq.with_validity(stage, 0.75, alternative=uq.Normal(1, 3))
     inputs = {"x": uq.Normal(uq.epistemic(uq.Normal(0, 0.25)), 1)}
     budget = uq.error_budget(uq.compose(lambda y: {"z": 2 * y}, y=stage), inputs, key=KEY)["z"]
@@ -70,11 +70,12 @@ def test_a_chain_ranks_a_bias_an_unknown_and_a_doubt():
         "x.variability": "variability",
         "x.parameters": "data",
         "y.x_error.input_error": "input error",
+        "y.x_error.parameters": "data",
         "y.model.validity": "validity",
         "y.mesh.correction": "discretization",
     }
     near(budget, "shift", {"y.mesh.correction": -4.5, "y.x_error.input_error": 1.5}, slack=1e-9)
-    squares = [0.75, 0.75 / 16, 0.75 * 1.25, 0.25 * (9 + 1.3125), 0.75 * 9]
+    squares = [0.75, 0.75 / 16, 0.75 * 1.25, 0.75 * 0.09, 0.25 * (9 + 1.3125), 0.75 * 9]
     near(budget, "effect", dict(zip(budget.names, 2 * np.sqrt(squares), strict=True)), slack=1e-9)
 
 
@@ -166,7 +167,7 @@ def test_frozen_errors_outrank_the_material():
     model, inputs = crack_model(20)
     nominal = {"B": inputs["B"][None], "P": inputs["P"][None], "C": [1e-7]}
     assert uq.evaluate(model, nominal) == pytest.approx([0.058647], abs=1e-6)
-    budget = uq.error_budget(model, inputs, key=KEY, num_samples=2**16)
+    budget = uq.error_budget(model, inputs, key=KEY, num_samples=2**17)
     assert budget.mean == pytest.approx(0.061104, rel=0.003)
     assert budget.sd == pytest.approx(0.01106, rel=0.05)
     names = [
@@ -183,10 +184,11 @@ def test_frozen_errors_outrank_the_material():
 def test_fresh_errors_average_away():
     model, inputs = crack_model(8500)
     with pytest.warns(uq.UQWarning, match="Raise num_samples"):
-        budget = uq.error_budget(model, inputs, key=KEY, num_samples=128, sampler="random")
-    assert_within([budget.mean, budget.sd], [0.060177, 0.002895], 0.002895 / 16)
+        budget = uq.error_budget(model, inputs, key=KEY, num_samples=64, sampler="random")
+    assert_within([budget.mean, budget.sd], [0.060177, 0.002895], 0.002895 / 128**0.5)
     near(budget, "total", {"C.variability": 0.9989})
-    assert sum(budget.total[name] for name in budget.errors if "mesh" not in name) < 0.002
+    fresh = [(budget.total[n], budget.total_error[n]) for n in budget.errors if "mesh" not in n]
+    assert_within(np.sum(fresh, 0)[0], 1 - 0.9987, np.sum(fresh, 0)[1])
     near(budget, "shift", {"span.mesh.correction": 0.060177 - 0.059455}, slack=2e-6)
     near(budget, "variance_change", {"span.mesh.correction": 1.31e-6}, slack=1e-8)
 

@@ -3,11 +3,13 @@
 import json
 import re
 
+import equinox as eqx
+import numpy as np
 import pytest
 
 import jaxuq as uq
 from jaxuq.study import run_study
-from tests.helpers import ROOT, assert_within
+from tests.helpers import KEY, ROOT, assert_within
 
 LINE = """
 [model]
@@ -44,6 +46,11 @@ def test_the_heated_wire(tmp_path):
     assert tails == pytest.approx([0.02732, 0.03213], rel=0.05)
     assert alone["current"].sf(1.165) < 1e-5
     assert mixed["current"].sf(1.165) == pytest.approx(0.003394, rel=0.05)
+    trusted = results.steps["roll_up"].trusted
+    doubted = eqx.tree_at(lambda own: own.models[0].validity.doubt, trusted, np.float64(0.16))
+    inputs = {name: results.inputs[name] for name in ("k", "T0", "TL")}
+    again = uq.propagate(doubted, inputs, key=KEY, **results.study.tables["propagate"].arguments())
+    assert again["temperature"].sf(25) == pytest.approx(0.07629, rel=0.03)
     budget = results.analyses["error_budget"]["temperature"]
     assert budget.shift["T.mesh.correction"] == pytest.approx(0.98429 * 0.37, rel=0.05)
     headings = [own.split(":")[0] for own in re.findall("<h2>(.*?)</h2>", report)]

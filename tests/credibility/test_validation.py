@@ -80,9 +80,9 @@ def test_a_parameter_drawn_for_each_test_and_no_noise(float32):
 @pytest.mark.slow
 def test_intervals_and_unpaired_data():
     x, y = uq.Bounds(LOADS - 0.1, LOADS + 0.1), uq.Bounds(SEEN - 0.25, SEEN + 0.25)
-    assert_factor(on_line(x={"load": x}, y=y, tolerance=None, num_nodes=8), 1483.8)
+    assert_factor(on_line(x={"load": x}, y=y, tolerance=None, num_nodes=4), 1483.8)
     x, y = uq.Data([1, 4], intervals=[(2, 3)]), uq.Data([2.2, 8.9], intervals=[(4, 6)])
-    found = on_line(x={"load": x}, y=y, tolerance=None, num_nodes=64)
+    found = on_line(x={"load": x}, y=y, tolerance=None, num_nodes=32)
     assert_factor(found, 5.1377)
     assert found.bayes_factors.prod() == pytest.approx(2.7095, rel=2e-3)
 
@@ -207,7 +207,7 @@ def test_a_coarse_mesh_flatters_the_wire(is_exact, factor, reliabilities):
     varying |= {"T0": uq.Normal(0, 0.1), "TL": uq.Normal(0, 0.1)}
     beta = uq.per_test(uq.Data([0.58, 0.52], intervals=[(0.5, 0.6), (0.45, 0.48)]))
     inputs = {**varying, "beta": beta, "is_exact": is_exact}
-    options = {"key": KEY, "per_test": list(varying), "num_samples": 128}
+    options = {"key": KEY, "per_test": list(varying), "num_samples": 32}
     y, noise = [15, 16, (16, 18), (15.5, 17)], 0.05 * np.array([15, 16, 17, 16.25])
     found = uq.validate(
         either_wire,
@@ -215,13 +215,14 @@ def test_a_coarse_mesh_flatters_the_wire(is_exact, factor, reliabilities):
         y=y,
         noise=noise,
         alternative=uq.Uniform(12, 22),
-        num_nodes=1024,
+        num_nodes=2048,
         **options,
     )
     assert found.bayes_factor == pytest.approx(factor, rel=0.05 if is_exact else 0.03)
     y = uq.Data(y[:2], intervals=y[2:])
     each = [
-        uq.validate(either_wire, inputs, y=y, noise=0, tolerance=t, **options) for t in (1, 2, 3)
+        uq.validate(either_wire, inputs, y=y, noise=0, tolerance=t, num_nodes=512, **options)
+        for t in (1, 2, 3)
     ]
     assert [own.mean_reliability for own in each] == pytest.approx(reliabilities, abs=0.004)
     if is_exact:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import jaxuq as uq
 from tests.credibility.cases import exact_wire, wire
@@ -102,6 +103,11 @@ def test_the_corrected_wire():
     assert found.values[:, 0] == pytest.approx([22.028140, 20.932202, 16.597510], abs=1e-5)
     assert np.all(np.abs(found.value - uq.evaluate(exact_wire, x)) < found.sd)
     assert (found.num_evaluations, list(model.arguments.required)) == (6, list(x))
+    scores = stats.norm.ppf(stats.qmc.Sobol(4, seed=0).random(4096))
+    prior = uq.evaluate(
+        model, dict(zip(x, ([5, 0.5, 0, 0] + scores * [0.2, 0.05, 1, 1]).T, strict=True))
+    )
+    assert (prior.mean(), prior.std()) == pytest.approx((22.4248, 1.0231), abs=0.01)
 
 
 @pytest.mark.slow
