@@ -101,7 +101,7 @@ def _validity_section(result: RolledUp, output: str) -> Section:
         "Roll-up: what if the model is wrong?",
         f"The analyses draw the model's output from the model with probability "
         f"{chance(result.validity or 0)}, which is {origin}. Otherwise they draw it from "
-        f"{result.alternative!r}. That doubt moves the mean little, and can rule the tails.",
+        f"{result.alternative!r}. Even a small doubt can rule the tails.",
         [
             draw_figure(_both, pairs[name], (4.6, 3.4), label=name)
             for name in list(pairs)[:_MAX_DRAWN]

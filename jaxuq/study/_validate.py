@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import suggest, warn
 from ..calibration import Noise
-from ..credibility import Validation, validate
+from ..credibility import ClassicalTests, Validation, validate
 from ..plot._credibility import agreement, u_pooling, validation
 from ._analysis import Job
 from ._calibrate import _Names, _returns_dict, _stated, _taken
@@ -103,6 +103,11 @@ def strength(found: Validation) -> str:
     return f"the data give {word} evidence {side} the model"
 
 
+def _classical(found: Validation) -> ClassicalTests | None:
+    has_points = np.sum(found._found["low"] == found._found["high"]) > 1
+    return found.classical_tests() if has_points else None
+
+
 def findings(found: Validation) -> Iterator[str]:
     if found.has("log_bayes_factor"):
         yield (
@@ -115,6 +120,11 @@ def findings(found: Validation) -> Iterator[str]:
         yield (
             f"a predicted measurement is within {within} of the observed one with probability "
             f"{chance(float(found.mean_reliability))}"
+        )
+    if (tests := _classical(found)) is not None and tests.p_values["mean"] < 0.05:
+        yield (
+            f"the model tends to predict too {'low' if tests.statistics['mean'] > 0 else 'high'} "
+            f"(p = {tests.p_values['mean']:.2g}, if the tests are independent)"
         )
     if not (found.has("log_bayes_factor") or found.has("reliability")):
         yield f"the pooled area metric is {found.area.value:.2g}, on a scale from 0 to 0.5"
@@ -191,7 +201,7 @@ def _notes(found: Validation) -> Iterator[str]:
     for level, words in _DRAWS.items():
         if labels := [label for label, own in found.roles if own == level]:
             yield f"Drawn {words}: {', '.join(labels)}."
-    if np.sum(found._found["low"] == found._found["high"]) > 1:
-        each = ", ".join(f"{name} {p}" for name, _, p in found.classical_tests().cells())
+    if (tests := _classical(found)) is not None:
+        each = ", ".join(f"{name} {p}" for name, _, p in tests.cells())
         yield f"P-values, if the tests are taken as independent: {each}."
     yield f"{found.num_evaluations:,} evaluations."

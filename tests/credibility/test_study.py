@@ -62,6 +62,8 @@ def test_the_heated_wire(tmp_path):
         "Validation, test by test",
         "Roll-up",
     ]
+    assert "strong evidence for the model" in report
+    assert "tends to predict too low" in report
     assert "Drawn for each test: k.variability, T0.variability, TL.variability." in report
 
 
