@@ -134,4 +134,6 @@ uq.plot.sensitivity_over_time(shares, times, measure="total", ax=axes[0, 2]).set
 uq.plot.prior_posterior(posterior, ax=axes[1, 0])
 uq.plot.validation(check, "cycles", label="signal (m)", ax=axes[1, 1])
 uq.plot.cdf(left, label="remaining life (cycles)", log=True, ax=axes[1, 2])
+for ax in (axes[0, 2], axes[1, 1]):
+    ax.set_xticks([8_000, 16_000, 24_000])
 figure.savefig(Path(sys.argv[1] if sys.argv[1:] else ".") / "fatigue.png", dpi=90)
