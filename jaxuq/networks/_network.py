@@ -291,6 +291,8 @@ class Network(Joint, Printable):
 
 def _described(vertex: Vertex) -> str:
     source = vertex.source
+    if isinstance(source, Printable) and not isinstance(source, Model):
+        return type(source).__name__
     if not isinstance(source, Model):
         return repr(source).partition("\n")[0][:60] or type(source).__name__
     plain_words = "function" if hasattr(source, "function") else type(source).__name__

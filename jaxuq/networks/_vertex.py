@@ -125,6 +125,11 @@ class Vertex(eqx.Module):
         return self.form.num_drawn > 0
 
     @property
+    def is_bare_root(self) -> bool:
+        """Random but without a density, as a fit is. A known value simply takes its place."""
+        return self.is_random and not (self.form.has_density or self.parents or self.names[1:])
+
+    @property
     def is_discrete(self) -> bool:
         return self.form.has_atoms or self.form.types.strip("f") != ""
 

@@ -229,3 +229,11 @@ def test_elimination_handles_a_long_chain():
     found = uq.Network(nodes, x0=uq.ConditionalTable([0.5, 0.5])).infer({"x39": 1}, key=KEY)
     ahead = [0.5, 0.5] @ np.linalg.matrix_power(step, 36) * np.linalg.matrix_power(step, 3)[:, 1]
     assert found.mean["x36"] == pytest.approx(ahead[1] / ahead.sum())
+
+
+@pytest.mark.slow
+def test_evidence_on_one_of_two_correlated_roots():
+    pair = uq.Inputs(u=uq.Normal(0, 1), v=uq.Normal(0, 1)).correlate({("u", "v"): 0.6})
+    found = uq.Network(pair).infer({"v": 2.0}, key=KEY)
+    joint = stats.multivariate_normal(cov=[[1, 0.6], [0.6, 1]])
+    assert_posterior(found, "u", lambda u: joint.pdf([u, 2]))

@@ -30,7 +30,7 @@ def _is_tabular(vertex: Vertex, case: Case, states: Any) -> bool:
     if vertex.names[1:] or not all(name in states for name in vertex.parent_names):
         return False
     if vertex.is_random and not form.has_density:
-        return found is not None and found.kind == "value"
+        return vertex.is_bare_root and found is not None and found.kind == "value"
     if len(form.blocks) > vertex.is_random:
         return False
     return (

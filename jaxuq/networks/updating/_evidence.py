@@ -119,12 +119,6 @@ def _finding(vertex: Vertex, shape: tuple[int, ...], given: Any, noise: Any) -> 
             "repeated readings need a distribution to scatter by. Give their sd, as in "
             f"noise={{{vertex.name!r}: 0.1}}, or give one value."
         )
-    is_bare_root = not vertex.parents and not vertex.names[1:]
-    if kind == "value" and vertex.is_random and not (vertex.form.has_density or is_bare_root):
-        raise UQError(
-            "it has no density of its own. Give the sd of the reading, as in "
-            f"noise={{{vertex.name!r}: 0.1}}."
-        )
     return Finding(kind, points, counts, low, high, weights, scale)
 
 

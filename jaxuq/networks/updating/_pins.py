@@ -21,13 +21,13 @@ from .._vertex import Vertex, lineage
 from ._evidence import Case, Sorted
 from ._target import REACH, Layout, Target
 
-_NUM_PROBES = 48
+_NUM_PROBES, _MAX_CANDIDATES = 48, 32
 _GRID = np.linspace(-REACH, REACH, 65)
 
 
 def _is_hard(vertex: Vertex, kind: str) -> bool:
     return not vertex.form.has_density and (
-        kind == "within" or (kind == "value" and not vertex.is_random)
+        kind == "within" or (kind == "value" and not vertex.is_bare_root)
     )
 
 
@@ -74,7 +74,7 @@ def _along(target: Target, name: str, positions: Any, rows: Any, places: Any) ->
 
 def _refusal(name: str, cause: str) -> UQError:
     return UQError(
-        f"Evidence on {name!r}: an exact value of a computed node can be used only {cause}. Give "
+        f"Evidence on {name!r}: without a density, an exact value can be used only {cause}. Give "
         f"the sd of the reading, as in noise={{{name!r}: 0.1}}, or an Interval."
     )
 
@@ -82,7 +82,11 @@ def _refusal(name: str, cause: str) -> UQError:
 def pinned(target: Target, names: set[str]) -> Target:
     """With a coordinate to solve for each of these nodes, which no earlier one depends on."""
     generator, layout, used, pins = np.random.default_rng(0), target.layout, set(), []
-    starts = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in layout.shapes)])
+    places = [
+        (slot, index)
+        for slot, shape in zip(layout.slots, layout.shapes, strict=True)
+        for index in np.ndindex(shape)
+    ]
     blocks = {(v.name, k): (v, b) for v in target.vertices for k, b in enumerate(v.form.blocks)}
     for name in (name for vertex in target.vertices for name in vertex.names if name in names):
         ancestors = lineage(target.vertices, [name])
@@ -93,15 +97,15 @@ def pinned(target: Target, names: set[str]) -> Target:
         barred = used | {v.name for v in lineage(ancestors, set(jumpy) - set(target.case))}
         free = [
             k
-            for k, slot in enumerate(layout.slots)
+            for k, (slot, _) in enumerate(places)
             if slot[0] in {v.name for v in ancestors} - barred
-            if not layout.shapes[k] and not blocks[slot][1].picks_draw
-        ]
+            if not blocks[slot][1].picks_draw
+        ][-_MAX_CANDIDATES:]
         if not free:
             raise _refusal(name, "if it has a continuous ancestor of its own")
         positions = generator.normal(size=(_NUM_PROBES, layout.size))
         rows = target.summed.rows[generator.integers(len(target.summed.rows), size=_NUM_PROBES)]
-        misses = np.asarray(_along(target, name, positions, rows, starts[free]), float)
+        misses = np.asarray(_along(target, name, positions, rows, np.array(free)), float)
         with np.errstate(invalid="ignore"):
             rises = np.diff(misses) / (1 + np.abs(misses[..., 1:]))
         is_monotone = ((rises >= -1e-5).all(-1) | (rises <= 1e-5).all(-1)).all(-1)
@@ -112,7 +116,8 @@ def pinned(target: Target, names: set[str]) -> Target:
         is_monotone &= (rises != 0).any((-2, -1))
         if not is_monotone.any():
             raise _refusal(name, "if it rises or falls steadily with one of its ancestors")
-        pins.append((name, layout.slots[free[np.argmin(np.where(is_monotone, moves, np.inf))]]))
+        pins.append((name, *places[free[np.argmin(np.where(is_monotone, moves, np.inf))]]))
         used |= {vertex.name for vertex in ancestors}
-    kept = Layout.of(target.vertices, set(layout.slots) - {slot for _, slot in pins})
+    # A solved coordinate of an array stays in the layout, where it is idle.
+    kept = Layout.of(target.vertices, set(layout.slots) - {s for _, s, index in pins if not index})
     return dataclasses.replace(target, layout=kept, pins=tuple(pins))

@@ -105,7 +105,7 @@ class Target(eqx.Module):
     summed: Summed
     groups: tuple[Group, ...]
     jump: Any
-    pins: tuple[tuple[str, Slot], ...] = eqx.field(static=True, default=())
+    pins: tuple[tuple[str, Slot, tuple[int, ...]], ...] = eqx.field(static=True, default=())
 
     @property
     def size(self) -> int:
@@ -127,10 +127,13 @@ class Target(eqx.Module):
     def _solved(self, scores: Scores, forced: Values) -> tuple[Scores, Array]:
         """The pinned coordinates by bisection, and the log density of that change of variables."""
         weight = as_float(0)
-        for name, slot in self.pins:
+        for name, slot, index in self.pins:
 
-            def miss(t: Array, name: str = name, slot: Slot = slot, known: Any = scores) -> Array:
-                return self.miss(name, known | {slot: t}, forced)
+            def placed(t: Array, slot: Slot = slot, index: Any = index, known: Any = scores) -> Any:
+                return known | {slot: known[slot].at[index].set(t) if index else t}
+
+            def miss(t: Array, name: str = name, placed: Any = placed) -> Array:
+                return self.miss(name, placed(t), forced)
 
             def halve(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
                 # The first pass is at the lower end, and only learns the sign there.
@@ -144,7 +147,7 @@ class Target(eqx.Module):
             left, slope = jax.jvp(miss, (t,), (as_float(1),))
             density = normal_logpdf(t) - jnp.log(jnp.abs(slope) * self.case[name].scale)
             is_root = (jnp.abs(left) <= 0.02 * jnp.abs(slope)) & (slope != 0)
-            scores, weight = scores | {slot: t}, weight + jnp.where(is_root, density, -jnp.inf)
+            scores, weight = placed(t), weight + jnp.where(is_root, density, -jnp.inf)
         return scores, weight
 
     def case_terms(
@@ -156,7 +159,7 @@ class Target(eqx.Module):
     def likelihood(self, position: Array, forced: Values) -> Array:
         scores, total = self._solved(self.layout.unpack(position), forced)
         values, terms = walk(self.some(self.above), {}, scores, self.case, forced)
-        total += terms.total(self.jump, [name for name, _ in self.pins])
+        total += terms.total(self.jump, [pin[0] for pin in self.pins])
         for group, rows in zip(self.groups, self.locals(position), strict=True):
 
             def one(row: Array, case: Case, group: Group = group) -> Array:
@@ -187,9 +190,10 @@ class Target(eqx.Module):
 def _slots(vertex: Vertex, case: Case, summed: Summed, has_children: bool) -> list[Slot]:
     """The blocks that the likelihood depends on."""
     found, count = case.get(vertex.name), len(vertex.form.blocks)
-    is_known = found is not None and found.kind == "value" and vertex.is_random
-    if is_known and not vertex.form.has_density:
+    is_known = found is not None and found.kind == "value"
+    if is_known and vertex.is_bare_root:
         return []
+    is_known = is_known and vertex.form.has_density
     is_idle = found is not None and vertex.form.has_density and found.kind != "noisy"
     skips_first = is_known or vertex.name in summed.names or (is_idle and not has_children)
     return [(vertex.name, k) for k in range(skips_first, count)]

@@ -115,8 +115,8 @@ def walk(
             terms.logs.append(jnp.where(law.is_valid(), law.log_density(value), jnp.nan))
         elif found is not None and is_direct:
             value = _observe(vertex, values, point, found, terms)
-        elif found is not None and found.kind == "value" and vertex.is_random:
-            value, is_direct = as_float(found.points[0]), True  # A root, such as a fit.
+        elif found is not None and found.kind == "value" and vertex.is_bare_root:
+            value, is_direct = as_float(found.points[0]), True
         values |= vertex.realize(values, point) if value is None else {vertex.name: value}
         for name in (name for name in vertex.names if name in case and not is_direct):
             own, x = case[name], values[name]
