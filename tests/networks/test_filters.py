@@ -155,11 +155,13 @@ def test_a_static_parameter_is_learned_without_collapsing():
     mean = weights @ grid
     sd = np.sqrt(weights @ (grid - mean) ** 2)
     network = autoregression(uq.epistemic(uq.Uniform(0, 1)))
-    for options in {}, {"linear": ["x"]}:
-        state = network.filter({"y": ys}, key=KEY, num_particles=20_000, **options).state
-        assert_within(state.mean["rho"], mean, state.mean_error["rho"])
-        assert state.sd["rho"] == pytest.approx(sd, rel=0.1)
-        draws = state.posterior(key=KEY, num_draws=1000).draws["rho"]
+    for options in {"num_particles": 20_000}, {"num_particles": 4096, "linear": ["x"]}:
+        states = [
+            network.filter({"y": ys}, key=k, **options).state for k in jax.random.split(KEY, 12)
+        ]
+        found = np.array([(state.mean["rho"], state.sd["rho"]) for state in states])
+        assert_within(found.mean(0), (mean, sd), found.std(0, ddof=1) / np.sqrt(12))
+        draws = states[0].posterior(key=KEY, num_draws=1000).draws["rho"]
         assert len(np.unique(draws)) > 990
         assert draws.max() < 1
 
