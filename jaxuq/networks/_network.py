@@ -86,7 +86,7 @@ class Network(Joint, Printable):
         import networkx as nx
 
         graph = nx.DiGraph()
-        graph.add_nodes_from((n, {"kind": v.kind}) for v in self.vertices for n in v.names)
+        graph.add_nodes_from((n, {"kind": v.kinds[n]}) for v in self.vertices for n in v.names)
         graph.add_edges_from(self.arcs)
         return graph
 
@@ -269,8 +269,9 @@ class Network(Joint, Printable):
     def cells(self) -> list[tuple[str, ...]]:
         """The printed row of each node, under `HEADER`."""
         return [
-            (", ".join(v.names), v.kind, ", ".join(v.parent_names), _described(v))
+            (name, kind, ", ".join(v.parent_names), _described(v))
             for v in self.vertices
+            for name, kind in v.kinds.items()
         ]
 
     def summary(self) -> str:
@@ -282,7 +283,7 @@ class Network(Joint, Printable):
 
     def to_dict(self) -> dict[str, Any]:
         nodes = {
-            name: {"kind": v.kind, "parents": v.parent_names, "definition": _described(v)}
+            name: {"kind": v.kinds[name], "parents": v.parent_names, "definition": _described(v)}
             for v in self.vertices
             for name in v.names
         }

@@ -139,10 +139,17 @@ class Vertex(eqx.Module):
         return getattr(self.source, "labels", None) if isinstance(self.source, Model) else None
 
     @property
-    def kind(self) -> str:
+    def kinds(self) -> dict[str, str]:
+        """By name, since a joint root may mix discrete and continuous values."""
         if not self.is_random:
-            return "deterministic" if self.parents else "fixed"
-        return "discrete" if self.form.has_atoms else "continuous"
+            return dict.fromkeys(self.names, "deterministic" if self.parents else "fixed")
+        flags = (
+            [kind != "f" for kind in self.form.types] if self.names[1:] else [self.form.has_atoms]
+        )
+        return {
+            n: "discrete" if flag else "continuous"
+            for n, flag in zip(self.names, flags, strict=True)
+        }
 
     def quantity(self, values: Mapping[str, Array], point: Sequence[Tails]) -> Any:
         """The distribution or the value, given the parents."""

@@ -30,7 +30,7 @@ def _graph(drawn: Any) -> Any:
     if isinstance(drawn, Network):
         return drawn.to_networkx()
     slices, graph = drawn.slices, nx.DiGraph()
-    kinds = {n: v.kind for v in (*slices.first, *slices.later) for n in v.names}
+    kinds = {n: kind for v in (*slices.first, *slices.later) for n, kind in v.kinds.items()}
     graph.add_nodes_from(drawn.parents)
     graph.add_edges_from((parent, name) for name, own in drawn.parents.items() for parent in own)
     nx.set_node_attributes(graph, {name: kinds.get(name, "fixed") for name in graph}, "kind")
@@ -80,9 +80,7 @@ def network(network: Network | DynamicNetwork, *, ax: "Axes | None" = None) -> "
             "patchB": boxes[child],
             "connectionstyle": f"arc3,rad={bend}",
         }
-        ax.annotate(
-            "", places[child], places[parent], arrowprops=arrow | ends, zorder=3
-        ).set_zorder(3)
+        ax.annotate("", places[child], places[parent], arrowprops=arrow | ends, zorder=4)
     ax.set(xlim=(-0.03, 1.03), ylim=(-0.4, max(heights) + 0.4))
     ax.set_axis_off()
     return ax

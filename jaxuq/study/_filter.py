@@ -132,12 +132,13 @@ class FilterStep(Step):
             if ahead is not None and name in network.slices.carried:
                 plot.track(ahead, name, ax=ax)
 
-        names = [n for n in found.state.mean if found.mean[n].ndim == 1][:_MAX_FIGURES]
+        taken = {*network.parents, *(n for own in network.parents.values() for n in own)}
+        names = [n for n in found.state.mean if n in taken and found.mean[n].ndim == 1]
         yield Section(
             "Filter",
             "The belief at each step, given the readings up to it. The table is for the last step, "
             "which is also what the analyses take as their inputs.",
-            [draw_figure(draw, name, (4.6, 3.3)) for name in names],
+            [draw_figure(draw, name, (4.6, 3.3)) for name in names[:_MAX_FIGURES]],
             found.state.HEADER,
             found.state.cells(),
             [f"Method: {found.state.method}.", f"Log likelihood {found.log_likelihood:.2f}."],

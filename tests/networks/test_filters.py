@@ -148,6 +148,7 @@ def test_stated_errors_match_the_scatter_of_runs():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_a_static_parameter_is_learned_without_collapsing():
     ys = LINEAR.simulate(key=KEY, num_steps=150)["y"]
     grid = np.linspace(0.5, 1, 101)[1:-1]

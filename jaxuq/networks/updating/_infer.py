@@ -107,7 +107,7 @@ def infer(
     seen = {name for case in (evidence.top, *evidence.cases) for name in case}
     vertices = lineage(vertices, (*evidence.common, *seen))
     refuse_intervals(vertices, "Inference")
-    fixed = {name for v in vertices if v.kind == "fixed" and not v.form.blocks for name in v.names}
+    fixed = {name for v in vertices if not (v.parents or v.form.blocks) for name in v.names}
     known = fixed | {name for name, own in evidence.top.items() if own.kind == "value"}
     names = tuple(name for name in evidence.common if name not in known)
     if not names:
