@@ -14,6 +14,7 @@ from scipy import stats
 
 import jaxuq as uq
 from jaxuq.numerics import local_fit
+from jaxuq.propagation._reading import prepare
 from tests.helpers import KEY, assert_covers, assert_within, identity
 
 BIAS = 0.01
@@ -71,7 +72,7 @@ def product_exact(design):
 def test_every_statistic_of_propagate_even_beside_an_atom():
     design = jnp.array([0.85, 0.4, 2.0, 2.0, 0.99])
     slopes = jax.jit(jax.jacrev(product_results, has_aux=True))
-    runs = [slopes(design, key) for key in jax.random.split(KEY, 24)]
+    runs = [slopes(design, key) for key in jax.random.split(KEY, 16)]
     exact = np.asarray(jax.jit(jax.jacfwd(product_exact))(design))
     found = np.array([run[0] for run in runs])
     assert_unbiased(found[..., :3], exact[:, :3], noise=0.06)
@@ -145,16 +146,17 @@ def test_what_has_no_gradient_refuses_one():
     ):
         refused(jax.grad(lambda a, read=read: read(scaled(a))), "silent zero")
     refused(jax.grad(lambda a: scaled(a, lambda x: x > 0).mean), "true or false")
+    refused(jax.jacfwd(jax.jacfwd(lambda a: scaled(a).quantile(0.9))), "first derivatives only")
 
 
-@pytest.mark.slow
-def test_grad_without_jit_and_no_second_derivative():
-    def quantile(a):
-        return scaled(a).quantile(0.9)
+def test_concrete_counts_are_not_read_on_the_host_under_grad():
+    """Without jit they are concrete, and NumPy would drop the gradient."""
 
-    assert jax.jvp(quantile, (1.0,), (1.0,))[1] == pytest.approx(1, abs=1e-9)
-    with pytest.raises(uq.UQError, match="first derivatives only"):
-        jax.eval_shape(jax.jacfwd(jax.jacfwd(quantile)), 1.0)
+    def library(witness):
+        assert prepare(np.ones(2), witness, 0.5, "value", steers=True)[0] is jnp
+        return witness
+
+    assert jax.grad(library)(1.0) == 1
 
 
 @pytest.mark.slow

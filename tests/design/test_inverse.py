@@ -94,6 +94,7 @@ def test_the_initial_size_of_a_crack():
 
 
 def envelope(xi, r, E):
+    r = jnp.where(jnp.abs(r - 1.7e-3) < 3e-4, r, jnp.nan)  # Which confines its posterior.
     inertia = jnp.pi / 4 * (r**4 - (r - 8e-5) ** 4)
     return jnp.exp(-20 * xi * jnp.sqrt(3 * E * inertia / (0.15 * 0.69**3)))
 
@@ -112,7 +113,7 @@ def test_two_levels_that_share_a_parameter():
     priors = {
         "xi": uq.Uniform(0, 0.02),
         "alpha": uq.Uniform(0.6, 1),
-        "r": uq.Truncated(uq.Normal(1.7e-3, 5e-5), 1.4e-3, 2e-3),
+        "r": uq.Normal(1.7e-3, 5e-5),
         "E": uq.Normal(193e9, 19.3e9),
         "c": uq.Normal(500, 50),
         "k": uq.Normal(16, 1.6),
@@ -130,7 +131,7 @@ def test_two_levels_that_share_a_parameter():
         parameters=["xi", "alpha", "r"],
         experiments=levels,
         num_samples=2**13,
-        num_nodes=24,
+        num_nodes=32,
     )
     # The mean, the variance, and the first-order and total indices in the order of the priors.
     expected = {

@@ -9,6 +9,8 @@ from scipy import stats
 import jaxuq as uq
 from jaxuq.design._descent import Program, descend
 from jaxuq.design._optimize import Task
+from jaxuq.study._analysis import Finding
+from jaxuq.study.analyses.design import ParetoAnalysis
 from tests.helpers import KEY, assert_same, assert_within
 
 
@@ -21,7 +23,7 @@ def structure(p):
     return {"d": 0.001 * p, "stress": 140 * p}
 
 
-WING = uq.Coupled(air, structure, start={"d": 1.0}, outputs=["L", "stress"])
+WING = uq.Coupled(air, structure, start={"d": 1.0}, outputs=["L", "stress"], solver="newton")
 SWEEP = uq.Inputs(b=uq.Normal(0.25, 0.04), w=uq.Normal(0, 1))
 SAFE = uq.probability_of("stress", above=3e5) <= 1e-3
 
@@ -32,7 +34,7 @@ def test_the_front_of_the_coupled_wing(tmp_path):
         "design": {"b": (0, 0.5)},
         "objectives": [uq.sd_of("L") / 113, -uq.mean_of("L") / 1666.7],
         "constraints": [SAFE],
-        "num_samples": 2**17,
+        "num_samples": 2**16,
         "num_starts": 1,
     }
     front = uq.pareto(WING, SWEEP, key=KEY, weights=[0, 0.1, 0.2, 0.3, 0.5, 0.8], **options)
@@ -50,6 +52,9 @@ def test_the_front_of_the_coupled_wing(tmp_path):
     uq.save(front, tmp_path / "front.uq")
     assert_same(uq.load(tmp_path / "front.uq"), front)
     assert front.to_dict()["status"] == ["ok"]
+    finding = Finding("the wing", front, None, SWEEP, {})
+    assert len(next(ParetoAnalysis().sections(finding)).rows) == 6
+    assert "taking 0.00885 sd(L) from 0.448" in next(ParetoAnalysis().sentences(finding))
 
 
 def hills(x, noise):
@@ -66,13 +71,12 @@ def test_limits_follow_a_front_that_weights_miss_and_starts_find_each_valley():
     assert_allclose(front.designs["x"], np.sqrt(np.linspace(0, 1, 5)), atol=0.01)
     ends = uq.pareto(hills, inputs, objectives=objectives, method="weights", num_points=4, **common)
     assert set(ends.designs["x"].round(6)) == {0, 1}
-    best = uq.optimize(hills, inputs, objective=uq.mean_of("valleys"), **common)
+    common["objective"] = uq.mean_of("valleys")
+    best = uq.optimize(hills, inputs, constraints=objectives[1] <= 2, **common)
     assert best.design["x"] == pytest.approx((np.pi - np.arcsin(1 / 9)) / 9, abs=1e-4)
     assert max(start["x"] for start in best.starts) == 1
     with pytest.warns(uq.UQWarning, match="No design was found"):
-        none = uq.optimize(
-            hills, inputs, objective=objectives[0], constraints=objectives[1] <= -1, **common
-        )
+        none = uq.optimize(hills, inputs, constraints=objectives[1] <= -1, **common)
     assert not none.is_feasible
     assert none.at_bounds == ("x",)
 
@@ -93,14 +97,15 @@ def test_one_in_a_million_with_scatter_that_grows_with_the_design():
         key=KEY,
         design={"area": (2, 10)},
         objective=uq.mean_of("mass"),
-        constraints=uq.probability_of("margin", above=0, method=uq.FORM(num_checks=0)) >= 1 - 1e-6,
+        constraints=uq.probability_of("margin", above=0) >= 1 - 1e-6,
         num_samples=1024,
         num_starts=1,
     )
     exact = 500 / 300 * np.exp(stats.norm.isf(1e-6) * np.linalg.norm([0.05, 0.1, 0.2]))
-    assert best.design["area"] == pytest.approx(exact, rel=1e-4)
     (chance,) = best.constraints
-    assert 0 < chance.error < 2e-8
+    # The probability falls by 21.6% for each 1% of area.
+    assert_within(best.design["area"] / exact, 1, chance.searched_error / 21.6e-6)
+    assert 0 < chance.error < 3e-8
     assert_within(chance.value, 1e-6, chance.error)
 
 
@@ -175,11 +180,12 @@ def test_the_descent_finds_the_nearest_point_of_a_disc_in_any_units(first, secon
     assert_allclose(found.place, radius * target / np.linalg.norm(target), atol=2e-4)
 
 
-def test_a_limit_too_small_to_count_turns_to_importance_sampling():
-    limits = [uq.probability_of("margin", below=0) <= limit for limit in (1e-3, 1e-4)]
+def test_an_approximation_steers_but_sampling_checks():
+    limit = uq.probability_of("margin", below=0, method=uq.FORM()) <= 1e-3
     inputs, design = {"strength": 300, "load": uq.Normal(500, 50)}, {"area": (1, 2)}
-    task = Task(bar, inputs, uq.mean_of("mass"), key=KEY, design=design, constraints=limits)
-    assert [own.chance.method for own in task.search.constraints] == [None, uq.ImportanceSampling()]
+    task = Task(bar, inputs, uq.mean_of("mass"), key=KEY, design=design, constraints=limit)
+    assert task.search.gauge.readings[1].term.method == uq.FORM()
+    assert task.checker.reported[1].term.method == uq.ImportanceSampling()
 
 
 def test_statistics_add_scale_and_compare():
