@@ -81,4 +81,19 @@ def nuts():
     return run
 
 
-KERNELS = {own.__name__: own for own in (propagate, pbox, sobol, gp, subset, nuts)}
+def particles():
+    transition = {
+        "x": lambda previous_x: uq.Normal(0.9 * previous_x, 0.5),
+        "y": lambda x: uq.Normal(x, 0.7),
+    }
+    network = uq.DynamicNetwork({"x": uq.Normal(0, 1)}, transition)
+    readings = {"y": np.sin(np.arange(20.0))}  # synthetic
+
+    def run(key):
+        state = network.filter(readings, key=key, method="sir", num_particles=2**20).state
+        return state.mean["x"], state.mean_error["x"]
+
+    return run
+
+
+KERNELS = {own.__name__: own for own in (propagate, pbox, sobol, gp, subset, nuts, particles)}

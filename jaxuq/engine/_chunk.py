@@ -20,10 +20,10 @@ def stored(step: Array, compute: Callable[[], T]) -> T:
 
     XLA would copy it into every loop that reads it, and many such loops no longer vectorize. On
     the CPU it drops optimization barriers before it fuses, but it cannot fuse across a branch.
-    On a GPU a branch would wait for the host, and arithmetic is cheaper than memory.
+    A GPU keeps the barrier, and would wait for the host at a branch.
     """
     if not on_cpu():
-        return compute()
+        return lax.optimization_barrier(compute())
     traced_once = jax.jit(compute)
     shapes = traced_once.eval_shape()
 

@@ -55,12 +55,19 @@ class Tracked(NamedTuple):
         return {name: own.to_dict() for name, own in self._asdict().items() if own is not None}
 
 
+def dynamic_network(
+    key: str, transition: dict[str, Any], controls: dict[str, float], job: Job
+) -> tuple[DynamicNetwork, list[str]]:
+    """With the inputs as its first state; and the names that have a value at each step."""
+    present = list(dict.fromkeys([*job.inputs, *transition, *controls, STEP]))
+    names = list(dict.fromkeys([*present, *(PREVIOUS + name for name in present)]))
+    nodes = read_nodes(key, transition, names, job)
+    return DynamicNetwork(Network(job.inputs), nodes, controls=controls), present
+
+
 def _read(table: FilterTable, job: Job) -> tuple[DynamicNetwork, Any, Any, Any]:
     """The network, its readings, its controls and its limit."""
-    present = [*job.inputs, *table.transition, *table.controls, STEP]
-    names = list(dict.fromkeys([*present, *(PREVIOUS + name for name in present)]))
-    nodes = read_nodes("filter.transition", table.transition, names, job)
-    network = DynamicNetwork(Network(job.inputs), nodes, controls=table.controls)
+    network, present = dynamic_network("filter.transition", table.transition, table.controls, job)
     series = dict(table.readings)
     if table.data is not None:
         options = {w: x for w, x in table.arguments().items() if w in FileOptions.model_fields}
@@ -73,7 +80,7 @@ def _read(table: FilterTable, job: Job) -> tuple[DynamicNetwork, Any, Any, Any]:
         readings = read_readings(network.slices, series, is_one=False)
         read_controls(network.slices.defaults, controls, len(next(iter(readings.values()))))
     with at_key("filter.limit"):
-        limit = None if table.limit is None else formula(table.limit, list(dict.fromkeys(present)))
+        limit = None if table.limit is None else formula(table.limit, present)
     return network, readings, controls, limit
 
 

@@ -111,9 +111,9 @@ def _parse(text: str, path: Path, seed: int | None) -> Study:
             f"{content['format_version']!r}. Upgrade jaxuq."
         )
     study = validate(StudyFile, content if seed is None else {**content, "seed": seed})
-    if not study.inputs:
+    if not study.inputs and not _supplied(study):
         raise StudyError("inputs: the table is empty. Give it one entry per input of the model.")
-    if not study.tables:
+    if not study.tables and not any(STEPS[name].stands_alone for name in study.steps):
         study = study.model_copy(update={"pbox": ANALYSES["pbox"].table()})
     study.title = study.title or path.stem
     return study

@@ -24,6 +24,8 @@ class Step(abc.ABC):
 
     name: ClassVar[str]
     table: ClassVar[type[Table]]
+    stands_alone: ClassVar[bool] = False
+    """Whether it is an answer in itself, so that a study with it needs no analysis."""
 
     def supplies(self, table: Any) -> tuple[str, ...]:
         """Names that the step computes without the study's model, which may take them.

@@ -7,6 +7,7 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from ._calibrate import CalibrateStep
+from ._closed_loop import ClosedLoopStep
 from ._filter import FilterStep
 from ._model_errors import ErrorsStep
 from ._network import NetworkStep
@@ -21,6 +22,7 @@ from .analyses import ANALYSES
 _KINDS = (
     NetworkStep,
     FilterStep,
+    ClosedLoopStep,
     VerifyStep,
     SurrogateStep,
     CalibrateStep,
@@ -39,7 +41,7 @@ class Study(Table):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     model: ModelTable = Field(default_factory=ModelTable)
     compare_families: bool = True
-    inputs: dict[str, Any]
+    inputs: dict[str, Any] = {}
     correlate: Annotated[list[dict[str, Any]], BeforeValidator(as_tables)] = []
 
     @property

@@ -86,3 +86,34 @@ def test_the_pump(tmp_path):
     assert stored["remaining_life"]["mean"] == pytest.approx(
         (1 - state["mean"]["wear"]) / state["mean"]["rate"] + 0.5, rel=0.05
     )
+
+
+LOOP = """
+[inputs]
+level = 0
+[closed_loop]
+controller = { inflow = "-mean_level" }
+start = { inflow = 0 }
+readings = ["gauge"]
+actuation = [{ success = 0.5, packets = 2 }]
+estimator = { method = "kalman" }
+num_steps = 2
+num_histories = 20000
+limit = "1 - level"
+[closed_loop.transition]
+level = { dist = "normal", mean = "previous_level + inflow", sd = 1 }
+gauge = { dist = "normal", mean = "level", sd = 1 }
+"""
+
+
+@pytest.mark.slow
+def test_a_closed_loop_acts_on_its_belief(tmp_path):
+    results = run(tmp_path, LOOP)
+    found = results.steps["closed_loop"]
+    # An action takes away half of the first variance, and arrives three times in four.
+    second = stats.norm.cdf(1 / np.sqrt([1.5, 2])) @ [0.75, 0.25]
+    assert_within(found.availability, (stats.norm.cdf(1) + second) / 2, found.availability_error)
+    assert not results.analyses
+    assert "The limit holds throughout" in results.write(tmp_path).read_text("utf-8")
+    with pytest.raises(uq.UQError, match=r"closed_loop\.controller: .*mean_level"):
+        run(tmp_path, LOOP.replace('estimator = { method = "kalman" }', ""))

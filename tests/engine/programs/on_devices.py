@@ -9,6 +9,7 @@ import numpy as np
 import jaxuq as uq
 from jaxuq.engine import _eager
 from jaxuq.inference import _batches, _nuts
+from jaxuq.networks.dynamic import _stepping
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
@@ -29,7 +30,7 @@ def watched_stages(*arguments, stages_of=_eager.stages_of):
     return stages._replace(advance=[watched(own) for own in stages.advance])
 
 
-_eager.stages_of = watched_stages
+_eager.stages_of, _stepping._segment = watched_stages, watched(_stepping._segment)
 _nuts._advance, _batches._at_each = watched(_nuts._advance), watched(_batches._at_each)
 
 
@@ -58,7 +59,14 @@ def calibrate(method):
     return uq.calibrate(margin, priors, key=KEY, method=method, **options).draws["a"][:, -3:]
 
 
+def particles():
+    nodes = {"x": lambda previous_x: uq.Normal(previous_x, 1), "y": lambda x: uq.Normal(x, 1)}
+    network = uq.DynamicNetwork({"x": uq.Normal(0, 1)}, nodes)
+    return network.filter({"y": [0.5, 2, 1]}, key=KEY, method="sir", num_particles=1024).mean["x"]
+
+
 CASES = {
+    "particles": particles,
     "propagate": propagate,
     "pbox": lambda: uq.pbox(margin, inputs(), key=KEY, chunk_size=2**14).quantile(0.1, level=0.9),
     "sobol": lambda: uq.sobol(margin, inputs(), key=KEY, num_samples=2**15, chunk_size=1024).total[
