@@ -56,10 +56,12 @@ def run_study(
         with blame_model(sources):
             last = _take_steps(study, dataclasses.replace(first, inputs=inputs), "run")
         steps, analyses = dict(last.earlier), {}
+        # After these the written model is no longer what a surrogate of it should be checked by.
+        written = model if steps.keys().isdisjoint(("verify", "errors", "roll_up")) else None
 
         def run(name: str, inputs: Inputs, analysed: Any = last.model) -> Any:
             key = key_for(study.seed, name)
-            job = Job(analysed, inputs, key, files, progress, steps | analyses, model)
+            job = Job(analysed, inputs, key, files, progress, steps | analyses, written)
             with at_key(name), blame_model(sources):
                 return ANALYSES[name].run(study.tables[name], job)
 
