@@ -13,7 +13,7 @@ from jax import Array
 from .._errors import UQError, suggest
 from ..calibration import Bounds, Experiment, Noise
 from ..calibration._noise import log_observed
-from ..calibration._observations import low_end, read_outputs
+from ..calibration._observations import low_end, read_column, read_outputs
 from ..calibration._terms import for_output
 from ..calibration._variables import Unmeasured
 from ..distributions import Uncertain, as_number, is_foreign_distribution
@@ -135,7 +135,12 @@ def _series(
         raise UQError(f"{name} has a discrepancy or specimens. {_USE_CALIBRATE}")
     if model.is_costly:
         raise UQError("This takes millions of runs of the model. Fit a surrogate to it first.")
-    outputs, x = read_outputs(own.y), as_columns(own.x) if own.x else {}
+    x = {
+        n: c if isinstance(c, Uncertain) else read_column(c, f"x[{n!r}]") for n, c in own.x.items()
+    }
+    for column in (n for n, c in x.items() if isinstance(c, Bounds | Uncertain)):
+        raise UQError(f"x[{column!r}] must be known exactly here. For other data, use calibrate.")
+    outputs, x = read_outputs(own.y), as_columns(x) if x else {}
     count = len(np.atleast_1d(low_end(next(iter(outputs.values())))))
     x = {n: np.repeat(c, count, 0) if len(c) == 1 else c for n, c in x.items()}
     for column, values in x.items():

@@ -116,7 +116,8 @@ def marginal_posterior(
     for own, colour in zip(each, itertools.cycle(_COLOURS)):
         check_choice("name", name, own.names)
         count = int(np.clip(own.ess[str(name)] ** 0.5 / 2, 8, 40))
-        edges = np.linspace(*own.quantile(name, [5e-4, 1 - 5e-4]), count + 1)
+        low, high = own.quantile(name, [5e-4, 1 - 5e-4])
+        edges = np.linspace(low, high, count + 1)
         heights = np.histogram(own.samples[name], edges, weights=own.weights[name])[0] / np.diff(
             edges
         )

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxuq as uq
+from jaxuq.design._evidence import evidence
 from jaxuq.study import run_study
 from tests.helpers import KEY, ROOT, assert_same, assert_within
 
@@ -162,6 +163,12 @@ def test_two_levels_that_share_a_parameter():
     assert found["xi"].total["k"] < 1e-12
 
 
+def test_exact_bounds_as_from_a_file_are_settings():
+    priors, column = {"theta": PRIORS["theta"], "x1": 0.0}, uq.Bounds([1, 2], [1, 2])
+    (series,), _ = evidence(total, priors, {"x2": column}, [1.0, 3.0], 0.5, ())
+    assert_allclose(series.log_terms({"theta": 0.0, "x1": 0.0}), np.log(2) - np.array([0, 2]))
+
+
 def test_data_far_outside_the_prior_are_flagged():
     with pytest.warns(uq.UQWarning, match="12 sd"):
         uq.cut_posterior(
@@ -176,6 +183,7 @@ def test_data_far_outside_the_prior_are_flagged():
         ({"priors": PRIORS | {"x1": uq.per_test(uq.Normal(0, 1))}}, "use calibrate"),
         ({"priors": PRIORS | {"x1": uq.Interval(0, 1)}}, "Only bounds"),
         ({"priors": PRIORS | {"theta": 1.0}}, "continuous prior"),
+        ({"x": {"x2": [1, 2, (3, 4), 5]}}, "known exactly"),
         ({"noise": "infer"}, "proper prior"),
         ({"noise": [1, 2]}, "array like y"),
         ({"y": {"sum": [1.0]}}, "no dict"),
