@@ -123,12 +123,13 @@ class ClosedLoopStep(Step):
         return _unchanged(found, job)
 
     def sentences(self, table: ClosedLoopTable, result: Any, output: str) -> Iterator[str]:
-        yield f"The loop ran for {table.num_histories:,} histories of {table.num_steps:,} steps"
         if table.limit is not None:
             yield (
-                f"The limit holds throughout in {result.reliability:.1%} of them (standard error "
-                f"{result.reliability_error:.1%}), and at {result.availability:.1%} of all steps"
+                f"The limit holds throughout in {result.reliability:.1%} of the histories "
+                f"(standard error {result.reliability_error:.1%}), and at "
+                f"{result.availability:.1%} of all steps"
             )
+        yield f"The loop ran for {table.num_histories:,} histories of {table.num_steps:,} steps"
 
     def sections(self, table: ClosedLoopTable, result: Any, output: str) -> Iterator[Section]:
         names = [name for name in result.names if result.mean[name].ndim == 1]
