@@ -70,5 +70,7 @@ def exact():
 
 
 CASES = {
-    "gradient": Case(own, exact, {"numpy": Peer(numpy, 100, in_own_environment=True)}, max_rounds=2)
+    "gradient": Case(
+        own, exact, {"numpy": Peer(numpy, 1, 100, in_own_environment=True)}, max_rounds=2
+    )
 }

@@ -69,4 +69,4 @@ def exact():
 
 
 PEERS = {"numpy": Peer(numpy, 1, in_own_environment=True)}
-CASES = {"fatigue": Case(own, exact, PEERS, evaluations=HISTORIES, max_rounds=3)}
+CASES = {"fatigue": Case(own, exact, PEERS, evaluations=HISTORIES, max_rounds=2)}

@@ -80,4 +80,6 @@ def exact():
     return Exact([mean, np.sqrt(variance), total], units, 5 / PARTICLES**0.5)
 
 
-CASES = {"filter": Case(own, exact, {"numpy": Peer(numpy, 1)}, PARTICLES * STEPS)}
+CASES = {
+    "filter": Case(own, exact, {"numpy": Peer(numpy, 1, 3)}, PARTICLES * STEPS, in_float32=True)
+}

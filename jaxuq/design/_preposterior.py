@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
-from scipy.special import ndtri
 
 from .._compiling import brief_jit, hot_jit
 from .._errors import EvaluationError, UQError
@@ -58,7 +58,7 @@ def _noise(key: Array, cap: int, size: int, count: int) -> np.ndarray:
     """
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     order, jitter = np.moveaxis(random.random((max(cap, 1), size, 2, NUM_REPLICATES, count)), 2, 0)
-    scores = ndtri(np.clip((order.argsort(-1) + jitter) / count, 1e-12, 1 - 1e-12))
+    scores = scipy.special.ndtri(np.clip((order.argsort(-1) + jitter) / count, 1e-12, 1 - 1e-12))
     return scores.transpose(2, 3, 0, 1).astype(default_float())
 
 

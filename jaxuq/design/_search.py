@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import ndtri
 
 from .._errors import EvaluationError, ModelError, UQError
 from .._host import host_errors
@@ -48,7 +48,7 @@ def _steering(gauge: Gauge, constraint: Constraint) -> Sum:
         return sum_of(gauge, (constraint.statistic - limit) * sign, 1)
     reading = gauge.reading(term, 1)
     if term.method is not None:
-        return Sum(((1.0, reading._replace(as_score=True)),), -float(ndtri(limit)))
+        return Sum(((1.0, reading._replace(as_score=True)),), -float(scipy.special.ndtri(limit)))
     side, share = (1, 1 - limit) if term.upper else (-1, limit)
     quantile = gauge.reading(term._replace(kind="quantile", argument=share, upper=True), side)
     return Sum(((side, quantile._replace(fold=reading.fold)),), -side * term.argument)

@@ -3,9 +3,19 @@
 from ._boxes import boxes, pinch
 from ._calibration import bands, discrepancy, pairs, prior_posterior
 from ._coupled import accuracy, coupling, passes, wiring
+from ._credibility import (
+    agreement,
+    cdf_band,
+    error_budget,
+    mesh_convergence,
+    roll_up,
+    u_pooling,
+    validation,
+)
 from ._curves import cdf, pbox
 from ._density import distribution
 from ._dependence import field, scatter
+from ._design import allocation, data_sensitivity, marginal_posterior, optimization, pareto
 from ._ensemble import ensemble, probability_slice
 from ._failure import (
     failure_convergence,
@@ -15,6 +25,7 @@ from ._failure import (
     limit_state,
 )
 from ._fit import cdfs, fit
+from ._networks import network, remaining_life, track
 from ._probability import probability
 from ._share_curves import conditional_means, sensitivity_convergence, sensitivity_over_time
 from ._shares import morris, sensitivity, sobol, sources
@@ -23,15 +34,20 @@ from ._traces import traces
 
 __all__ = [
     "accuracy",
+    "agreement",
+    "allocation",
     "bands",
     "boxes",
     "cdf",
+    "cdf_band",
     "cdfs",
     "conditional_means",
     "coupling",
+    "data_sensitivity",
     "discrepancy",
     "distribution",
     "ensemble",
+    "error_budget",
     "failure_convergence",
     "failure_distribution",
     "field",
@@ -40,8 +56,13 @@ __all__ = [
     "importance",
     "learning_curve",
     "limit_state",
+    "marginal_posterior",
+    "mesh_convergence",
     "morris",
+    "network",
+    "optimization",
     "pairs",
+    "pareto",
     "parity",
     "passes",
     "pbox",
@@ -49,6 +70,8 @@ __all__ = [
     "prior_posterior",
     "probability",
     "probability_slice",
+    "remaining_life",
+    "roll_up",
     "scatter",
     "sensitivity",
     "sensitivity_convergence",
@@ -57,17 +80,8 @@ __all__ = [
     "sources",
     "surrogate",
     "traces",
+    "track",
+    "u_pooling",
+    "validation",
     "wiring",
 ]
-
-
-def _export() -> None:
-    from importlib import import_module
-    from pkgutil import iter_modules
-
-    for entry in iter_modules(__path__):
-        module = import_module(f"{__name__}.{entry.name}")
-        globals().update({name: getattr(module, name) for name in getattr(module, "__all__", ())})
-
-
-_export()

@@ -13,8 +13,6 @@ from ._curves import box_edges, box_levels
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["boxes", "pinch"]
-
 _COLOURS = (BLUE, RED, "#009e73", "#cc79a7", "#e69f00", SKY, INK)
 _DASHES = ("-", "--", "-.", ":")
 _MAX_BARS = 20

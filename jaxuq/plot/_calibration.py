@@ -15,8 +15,6 @@ from ._traces import chosen
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["bands", "discrepancy", "pairs", "prior_posterior"]
-
 _MAX_PANELS = 12
 _MAX_PAIRED = 8
 _MAX_POINTS = 1024

@@ -14,8 +14,6 @@ from ._axes import BLUE, INK, RED, SKY, label_probability, prepare
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["accuracy", "coupling", "passes", "wiring"]
-
 _COLOURS = (INK, BLUE, RED, "#009e73", "#cc79a7", "#e69f00", SKY)
 _MAX_POINTS = 1500
 _LEAST_ERROR = 1e-4

@@ -13,16 +13,6 @@ from ._shares import COLOURS, _name_rows, estimates, largest
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = [
-    "agreement",
-    "cdf_band",
-    "error_budget",
-    "mesh_convergence",
-    "roll_up",
-    "u_pooling",
-    "validation",
-]
-
 _CATEGORY_COLOURS = {
     "variability": "#9aa5b1",
     "data": BLUE,

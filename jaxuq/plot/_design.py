@@ -14,8 +14,6 @@ from ._axes import BLUE, INK, RED, SKY, prepare
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["allocation", "data_sensitivity", "marginal_posterior", "optimization", "pareto"]
-
 _COLOURS = (BLUE, RED, "#009e73", "#cc79a7", "#e69f00", SKY)
 _MAX_DOTS = 2000
 

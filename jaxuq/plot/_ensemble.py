@@ -16,8 +16,6 @@ from ._curves import box_edges, box_levels, pbox
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["ensemble", "probability_slice"]
-
 _COLUMNS, _ROWS = 200, 120
 _SCALES = ("linear", "sqrt", "log2", "log10")
 

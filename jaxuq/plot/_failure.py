@@ -13,14 +13,6 @@ from ._axes import BLUE, INK, RED, SKY, prepare
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = [
-    "failure_convergence",
-    "failure_distribution",
-    "first_passage",
-    "importance",
-    "limit_state",
-]
-
 _GRID = 96
 _LEGEND: Any = {"frameon": False, "fontsize": "small"}
 

@@ -11,8 +11,6 @@ from ._axes import BLUE, INK, RED, SKY, element, prepare
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["network", "remaining_life", "track"]
-
 _MAX_NODES = 150
 _PADDING = 4
 _STYLES = {

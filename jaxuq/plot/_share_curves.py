@@ -13,8 +13,6 @@ from ._shares import COLOURS, estimates, largest
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["conditional_means", "sensitivity_convergence", "sensitivity_over_time"]
-
 _MAX_DOTS = 4000
 
 

@@ -13,8 +13,6 @@ from ._axes import BLUE, INK, RED, SKY, element, prepare
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["morris", "sensitivity", "sobol", "sources"]
-
 COLOURS = (BLUE, RED, "#009e73", "#e69f00", "#cc79a7", SKY, "#8c6d31", "#777777")
 _MEANINGS = {"first": "first-order: alone", "total": "total: with interactions"}
 

@@ -13,8 +13,6 @@ from ._axes import BLUE, INK, RED, SKY, element, prepare
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["learning_curve", "parity", "surrogate"]
-
 _NUM_POINTS = 200
 _MAX_MARKS = 2000
 

@@ -9,8 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import ndtr, ndtri
 
 from .._tracing import refuse_gradient
 from ..engine import Problem
@@ -80,9 +80,9 @@ def _near_bound(keys: Array, shape: tuple[int, int], tail: float) -> tuple[Array
     if tail * shape[0] < 1:
         first = jnp.take_along_axis(index, worst.argmin(-1)[..., None], -1)
         return first, jnp.ones(first.shape, keys.dtype)
-    z = float(ndtri(tail))
+    z = float(scipy.special.ndtri(tail))
     reach = float(window(np, z, shape[0]))
-    start, stop = (float(ndtr(z + sign * reach)) for sign in (-1, 1))
+    start, stop = (float(scipy.special.ndtr(z + sign * reach)) for sign in (-1, 1))
     count = as_float((worst < jnp.inf).sum(-1, keepdims=True))
     ranks = jnp.floor(start * count) + jnp.arange(math.ceil((stop - start) * shape[0]) + 1)
     is_real = ranks < count

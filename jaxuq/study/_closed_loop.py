@@ -118,7 +118,7 @@ class ClosedLoopStep(Step):
 
     def run(self, table: ClosedLoopTable, job: Job) -> Outcome:
         loop, limit = _read(table, job)
-        sizes = {"num_steps": table.num_steps, "num_histories": table.num_histories}
+        sizes: Any = {"num_steps": table.num_steps, "num_histories": table.num_histories}
         found = loop.simulate(key=job.key, limit=limit, progress=job.progress, **sizes)
         return _unchanged(found, job)
 
@@ -134,7 +134,7 @@ class ClosedLoopStep(Step):
     def sections(self, table: ClosedLoopTable, result: Any, output: str) -> Iterator[Section]:
         names = [name for name in result.names if result.mean[name].ndim == 1]
         drawn = [name for name in names if name in table.transition or name in table.start]
-        columns = ((result.mean[name], result.sd[name], *result.band(name)) for name in names)
+        columns: Any = ((result.mean[name], result.sd[name], *result.band(name)) for name in names)
         yield Section(
             "Closed loop",
             "The spread over the histories at each step. The table is for the last one.",

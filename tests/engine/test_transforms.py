@@ -109,6 +109,7 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
     program = (
         "import sys, jax; before = dict(jax.config.values); import jaxuq\n"
         "assert all(jax.config.values[name] == value for name, value in before.items())\n"
-        "assert not {'matplotlib', 'numpyro', 'pydantic'} & set(sys.modules)"
+        "heavy = {'matplotlib', 'networkx', 'numpyro', 'pydantic', 'scipy.special'}\n"
+        "assert not heavy & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -1,14 +1,48 @@
 """The tables of a study file that are analyses."""
 
-import importlib
-import pkgutil
-
 from .._analysis import Analysis
+from . import (
+    coupled,
+    design,
+    error_budget,
+    from_runs,
+    inverse,
+    pbox,
+    pbox_checks,
+    plan_tests,
+    propagate,
+    reliability,
+    screening,
+    shapley,
+    sobol,
+    switch_off,
+)
 
-for _module in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_module.name}")
-
-ANALYSES = {
-    kind.name: kind()  # pyright: ignore[reportAbstractUsage]
-    for kind in sorted(Analysis.__subclasses__(), key=lambda kind: kind.order)
+_KINDS = (
+    coupled.SolveAnalysis,
+    coupled.FirstOrderAnalysis,
+    coupled.DecoupledAnalysis,
+    coupled.LikelihoodAnalysis,
+    coupled.OnePassAnalysis,
+    design.OptimizeAnalysis,
+    design.ParetoAnalysis,
+    error_budget.BudgetAnalysis,
+    from_runs.RunsAnalysis,
+    inverse.InverseAnalysis,
+    pbox.PBoxAnalysis,
+    pbox_checks.RefineAnalysis,
+    pbox_checks.PinchAnalysis,
+    pbox_checks.SwapAnalysis,
+    plan_tests.PlanAnalysis,
+    propagate.PropagateAnalysis,
+    reliability.ReliabilityAnalysis,
+    reliability.InverseAnalysis,
+    screening.MorrisAnalysis,
+    screening.DerivativeAnalysis,
+    shapley.ShapleyAnalysis,
+    sobol.SobolAnalysis,
+    switch_off.SwitchOffAnalysis,
+)
+ANALYSES: dict[str, Analysis] = {
+    kind.name: kind() for kind in sorted(_KINDS, key=lambda kind: kind.order)
 }
