@@ -185,8 +185,8 @@ def _residuals(plan: Plan, guesses: dict[str, Any], num_nodes: int | None) -> tu
         or any(r.high is not None or r.series or r.noise.relative for r in records)
     ):
         raise UQError(
-            "least_squares takes exact outputs, and known, independent noise. For intervals, "
-            "priors, and relative or correlated noise, use maximum_likelihood."
+            "least_squares takes exact outputs, and independent noise. For intervals, "
+            "missing outputs, priors, and relative or correlated noise, use maximum_likelihood."
         )
     xp, arrays = host_or_traced(list(guesses.values()))
     first = xp.concatenate([x.ravel() for x in arrays])
@@ -215,7 +215,7 @@ def least_squares(
     *,
     x: Any = None,
     y: Any = None,
-    noise: Any = 1.0,
+    noise: Any = None,
     experiments: Sequence[Experiment] = (),
     level: float = 0.95,
     region: bool | None = None,
@@ -231,7 +231,8 @@ def least_squares(
         start: a first guess of each parameter. An unmeasured input is `per_test(distribution)`,
             and then the model's mean over it is fitted.
         x, y, experiments: as in `calibrate`, with exact outputs. A number in `x` is a fixed input.
-        noise: divides the residuals: by test, or as a dict by output. Only its ratios matter.
+        noise: divides the residuals: by test, or as a dict by output. Only its ratios matter,
+            since the sds come from the residuals; for known noise use `maximum_likelihood`.
         level: of the region, where S <= S_least (1 + p / (n - p) F(p, n - p)).
         region: find each parameter's reach in it. By default that is done unless runs are costly.
         num_starts: the guess, and others up to some 30 times larger and smaller; by default 8, or
@@ -242,7 +243,8 @@ def least_squares(
     check_level(level)
     guesses, unmeasured = _read_start(start)
     with host_errors():
-        plan = Plan(model, guesses | unmeasured, x=x, y=y, noise=noise, experiments=experiments)
+        sds = 1.0 if noise is None else noise
+        plan = Plan(model, guesses | unmeasured, x=x, y=y, noise=sds, experiments=experiments)
         residuals, first = _residuals(plan, guesses, num_nodes)
         size = len(first)
         dof = sum(r.low.size for own in plan.records.values() for r in own) - size
@@ -303,6 +305,11 @@ def least_squares(
     )
     for text in result.warnings if xp is np else ():
         warn(text)
+    if xp is np and noise is not None and stats.chi2.cdf(result.sum_of_squares, dof) < 0.01:
+        warn(
+            f"The residuals scatter only {result.residual_sd:.2g} times as much as noise says, and "
+            "the sds rest on them. If that noise is known, use maximum_likelihood."
+        )
     return result
 
 

@@ -24,6 +24,7 @@ from ..numerics import as_float, epsilon
 from ._discipline import Discipline, as_disciplines, find_wiring, guess_wiring
 from ._implicit import solve_loop
 from ._solvers import SOLVERS, Solver
+from ._stability import warn_if_unstable
 from ._wiring import Wiring
 
 Values = dict[str, Array]
@@ -67,6 +68,7 @@ class Coupled(Model):
             default 1e-10; 1e-6 with a costly discipline; and 1e-5 in float32.
         max_passes: through a loop, for one sample.
         relaxation: the share of each change that "fixed_point" and "anderson" take.
+        allow_unstable: do not warn of solutions at which a loop has a gain above 1.
     """
 
     disciplines: tuple[Discipline, ...]
@@ -76,6 +78,7 @@ class Coupled(Model):
     tolerance: float | None = eqx.field(static=True)
     max_passes: int = eqx.field(static=True)
     relaxation: float = eqx.field(static=True)
+    allow_unstable: bool = eqx.field(static=True)
     _started: tuple[str, ...] = eqx.field(static=True)
     """In the order given, which JAX does not keep for a dict."""
     _wiring: Wiring | None = eqx.field(static=True)
@@ -91,6 +94,7 @@ class Coupled(Model):
         tolerance: float | None = None,
         max_passes: int = 100,
         relaxation: float = 1.0,
+        allow_unstable: bool = False,
         **named: Any,
     ) -> None:
         check_choice("solver", solver, SOLVERS)
@@ -109,6 +113,7 @@ class Coupled(Model):
         self.disciplines, self._started = as_disciplines(disciplines, named), tuple(self.start)
         self.outputs = (outputs,) if isinstance(outputs, str) else tuple(outputs or ()) or None
         self.solver, self.tolerance, self.relaxation = solver, tolerance, relaxation
+        self.allow_unstable = bool(allow_unstable)
         self.max_passes = check_count("max_passes", max_passes, 10**6, least=2)
         self._wiring = self._checked(guess_wiring(self.disciplines, self._start_values()))
 
@@ -236,6 +241,12 @@ class Coupled(Model):
         return loop + "".join(own.model.explain_failure() for own in self.disciplines)
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> "Coupled":
+        system = self._ready(sample)
+        if not self.allow_unstable:
+            warn_if_unstable(system, sample)
+        return system
+
+    def _ready(self, sample: Mapping[str, np.ndarray]) -> "Coupled":
         # A number that a discipline reads from outside may have changed since this was made.
         system = jax.tree.map(
             lambda x: Snapshot(x.function) if isinstance(x, Snapshot) else x, self

@@ -32,7 +32,8 @@ def as_number(value: Any, what: str) -> Any:
         array = np.asarray(value)
         if array.dtype.kind in "OUScmM" and not isinstance(value, int):
             raise TypeError
-        return array.astype(np.float64)
+        numbers = array.astype(np.float64)
+        return np.where(value.mask, np.nan, numbers) if np.ma.is_masked(value) else numbers
     except (TypeError, ValueError, OverflowError):
         raise UQError(f"{what} must be a number or an array of them, but got {value!r}.") from None
 

@@ -62,7 +62,8 @@ def sample_grid(
     interpolated between the nodes, if it is within 1% of that at a sample of the proposals.
     """
     generator, shape = generator_of(key), (num_chains, _BURN_IN + num_draws)
-    picks = generator.choice(len(grid.weights), shape[0] * shape[1], p=grid.weights)
+    shares = grid.weights / grid.weights.sum()  # Rounding shows where the log density is huge.
+    picks = generator.choice(len(grid.weights), shape[0] * shape[1], p=shares)
     ticks = grid.ticks[grid.steps[picks]]
     ticks += generator.uniform(-0.5, 0.5, ticks.shape) * (grid.ticks[1] - grid.ticks[0])
     log_ratios = _log_density(density, grid, ticks) + np.log(np.cosh(ticks)).sum(1)

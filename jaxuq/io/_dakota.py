@@ -51,6 +51,8 @@ def read_runs(
     def interpret(table: Table) -> dict[str, np.ndarray]:
         if not table.rows:
             raise UQError("it has no runs under its header.")
+        if len(table.header) == 1 and table.rows[-1][0] - table.rows[0][0] >= len(table.rows):
+            table.notes.append("left out its blank lines. For a missing value, write nan.")
         if columns:
             return {name: run_values(table, table.column(name), decimal) for name in columns}
         found = {}

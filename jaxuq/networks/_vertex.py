@@ -255,11 +255,49 @@ def _form(spec: Spec, found: Any, casts: str, own: tuple[Block, ...]) -> Form:
     return Form(drawn + own, len(drawn), shapes, types, casts, *flags, _states(law))
 
 
+class _ComparedWithText(Exception):
+    pass
+
+
+class _Position(int):
+    """Stands in for a named state, and notices if it is compared with a name."""
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, str):
+            raise _ComparedWithText(other)
+        return super().__eq__(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = int.__hash__
+
+
+def _refuse_names(spec: Spec, shapes: Values, labels: Mapping[str, tuple[str, ...]]) -> None:
+    """A state arrives as its position, so `seal == "worn"` would silently never hold."""
+
+    def call(values: Values) -> None:
+        own = {a: _Position(0) if n in labels else values[n] for a, n in spec.parents}
+        spec.source.function(**own)
+
+    try:
+        jax.eval_shape(call, shapes)
+    except _ComparedWithText as error:
+        named = "; ".join(f"{name} has {list(own)}" for name, own in labels.items())
+        raise ModelError(
+            f"Node {spec.names[0]!r} compares a parent with {error.args[0]!r}, but a state arrives "
+            f"as its position, from 0: {named}. Compare with that number, in jnp.where."
+        ) from None
+    except Exception:  # The real trace reports anything else.
+        return
+
+
 def make_vertex(spec: Spec, earlier: Iterable[Vertex]) -> Vertex:
     """Trace the definition, given the nodes that come before it."""
     if not isinstance(spec.source, Model):
         form = _form(spec, spec.source, "", ())
         return Vertex(spec.source, spec.names, (), spec.keys, form)
+    earlier = list(earlier)
     known = {
         name: (shape, kind)
         for vertex in earlier
@@ -271,6 +309,9 @@ def make_vertex(spec: Spec, earlier: Iterable[Vertex]) -> Vertex:
     shapes = {
         name: jax.ShapeDtypeStruct(known[name][0], default_float()) for _, name in spec.parents
     }
+    labels = {v.name: v.labels for v in earlier if v.labels and v.name in shapes}
+    if labels and hasattr(spec.source, "function"):
+        _refuse_names(spec, shapes, labels)
     forms = []
 
     def trace(integers: tuple[str, ...]) -> None:

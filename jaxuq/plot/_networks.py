@@ -133,7 +133,7 @@ def remaining_life(life: RemainingLife, *, ax: "Axes | None" = None) -> "Axes":
     ax.step(steps, shares, where="post", color=BLUE)
     if np.isfinite(early := life.quantile(0.05)):
         ax.axvline(
-            early, color=RED, linestyle="--", linewidth=1, label=f"5% within {early:,.0f} steps"
+            early, color=RED, linestyle="--", linewidth=1, label=f"5% quantile: {early:,.0f} steps"
         )
         ax.legend(frameon=False, fontsize="small", loc="lower right")
     ax.set(xlabel=f"steps after step {int(life.start):,}", ylabel="probability of failure by then")

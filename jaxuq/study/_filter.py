@@ -1,12 +1,13 @@
 """The [filter] table: the inputs are a first state, which readings bring up to date."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._errors import UQError
+from .._errors import UQError, warn
 from ..networks import DynamicNetwork, Filtered, Network, RemainingLife, Track
 from ..networks.dynamic._slices import PREVIOUS, STEP
 from ..networks.dynamic._stepping import read_controls, read_readings
@@ -75,6 +76,12 @@ def _read(table: FilterTable, job: Job) -> tuple[DynamicNetwork, Any, Any, Any]:
             if not table.columns:
                 raise UQError('name the nodes and controls that it holds, as in columns = ["y"].')
             series |= job.files.read_runs(table.data, columns=table.columns, **options)
+            for name in (name for name in table.controls if name not in series):
+                with contextlib.suppress(UQError):
+                    job.files.read_runs(table.data, columns=[name], **options)
+                    warn(
+                        f"{table.data} has a column {name!r}. To use it, add it to filter.columns."
+                    )
     controls = {name: series.pop(name) for name in table.controls if name in series}
     with at_key("filter.readings" if table.data is None else "filter.columns"):
         readings = read_readings(network.slices, series, is_one=False)
@@ -96,7 +103,7 @@ class FilterStep(Step):
         return tuple(table.transition)
 
     def rehearse(self, table: FilterTable, job: Job) -> Outcome:
-        return Outcome(None, _model(job, _read(table, job)[0]), job.inputs)
+        return Outcome(None, _model(job, _read(table, job)[0]), Network(job.inputs).inputs)
 
     def run(self, table: FilterTable, job: Job) -> Outcome:
         (network, readings, controls, limit), keys = _read(table, job), jax.random.split(job.key, 3)

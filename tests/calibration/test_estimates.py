@@ -211,3 +211,10 @@ def test_the_lap_joint_with_inferred_noise():
         num_draws=16384,
     )
     assert ends_and_mean(posterior) == pytest.approx([4.0966, 3.7177, 4.4632], rel=5e-3)
+
+
+def test_residuals_far_smaller_than_the_stated_noise_are_warned_of():
+    with pytest.warns(uq.UQWarning, match="use maximum_likelihood"):
+        uq.least_squares(
+            lambda x, a: a * x, {"a": 1}, x={"x": [1, 2, 3]}, y=[2, 4.01, 6], noise=0.5
+        )

@@ -238,3 +238,14 @@ def test_a_changed_global_is_noticed():
 def test_mistakes_are_named(make, message):
     with pytest.raises(uq.UQError, match=message):
         make()
+
+
+def test_a_solution_past_divergence_is_warned_of():
+    def wing(**options):
+        loads = {"moment": lambda twist, q: q * (0.1 + twist), "twist": lambda moment: moment / 2}
+        return uq.Coupled(**loads, start={"twist": 0.0}, **options)
+
+    with pytest.warns(uq.UQWarning, match="gain above 1"):
+        uq.engine.make_problem(wing(), {"q": uq.Uniform(1, 3)}, intervals=None)
+    uq.engine.make_problem(wing(), {"q": uq.Uniform(-3, 1.9)}, intervals=None)
+    uq.engine.make_problem(wing(allow_unstable=True), {"q": uq.Uniform(1, 3)}, intervals=None)

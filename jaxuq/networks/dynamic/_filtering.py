@@ -17,6 +17,7 @@ from ...engine import stored
 from ...inference import by_name
 from ...numerics import Tails, as_float
 from .._vertex import Values, Vertex, lineage, names_of, offspring, shapes_of
+from ..updating._gaussian import ABSURD
 from ..updating._target import Layout
 from ._kalman import condition, square, times, transform
 from ._resampling import bandwidth, folded, moments, place_of, shake, systematic
@@ -201,23 +202,23 @@ def _resampled(slices: Slices, state: FilterState, weights: Array) -> tuple[Filt
 
 def _normal_part(
     slices: Slices, plan: Plan, state: Values, factor: Array, sampled: Values, readings: Values
-) -> tuple[Values, Values, Array, Array]:
-    """Means, variances, the next factor, and the log likelihood."""
+) -> tuple[Values, Values, Array, Array, Array]:
+    """Means, variances, the next factor, the log likelihood, and the worst miss in sds."""
     vertices = split_later(slices, plan)[1]
     shapes = dict(zip(plan.names, plan.shapes, strict=True)) | shapes_of(vertices)
     names = tuple(dict.fromkeys((*plan.linear, *names_of(vertices))))
     own = tuple(shapes[name] for name in names)
     function, size = later_map(slices, plan, state, factor, sampled)
     mean, wide = transform(lambda u: flat(function(u), names), size, plan.method == "unscented")
-    seen, log = [name for name in names if name in readings], as_float(0)
+    seen, log, miss = [name for name in names if name in readings], as_float(0), as_float(0)
     if seen:
         places = by_name(names, own, np.arange(len(mean)))
         rows = np.concatenate([np.ravel(places[name]) for name in seen])
         computed = names_of(vertex for vertex in vertices if not vertex.is_random)
         is_exact = np.repeat([n in computed for n in seen], [np.size(places[n]) for n in seen])
-        mean, wide, log = condition(mean, wide, rows, flat(readings, seen), is_exact)
+        mean, wide, log, miss = condition(mean, wide, rows, flat(readings, seen), is_exact)
     variances = by_name(names, own, (wide**2).sum(1))
-    return by_name(names, own, mean), variances, square(wide[: len(factor)]), log
+    return by_name(names, own, mean), variances, square(wide[: len(factor)]), log, miss
 
 
 def _shown(slices: Slices, plan: Plan, readings: Sequence[str]) -> list[str]:
@@ -234,17 +235,19 @@ def filter_step(
     sampled, normal = split_later(slices, plan)
     noise = noise_for(slots_of(sampled, "aleatory"), state._key, step, plan.count, _LATER)
 
-    def one(own: Values, factor: Array, noise: Noise) -> tuple[Values, Values, Array, Array]:
+    def one(own: Values, factor: Array, noise: Noise) -> tuple[Any, ...]:
         values, log = slices.advance(sampled, slices.context(own, given), noise, readings)
-        variances = {}
+        variances, miss = {}, as_float(0)
         if normal or plan.linear:
-            means, variances, factor, more = _normal_part(
+            means, variances, factor, more, miss = _normal_part(
                 slices, plan, own, factor, values, readings
             )
             values, log = values | means, log + more
         for name in plan.names:
             log = jnp.where(jnp.isnan(values[name]).any(), jnp.nan, log)
-        return {name: values[name] for name in (*plan.names, *shown)}, variances, factor, log
+        kept = {name: values[name] for name in (*plan.names, *shown)}
+        # Among particles, a miss shows in the weights.
+        return kept, variances, factor, None if plan.has_particles else miss, log
 
     def propagate() -> Any:
         own = state._values, state._factor, noise
@@ -252,7 +255,7 @@ def filter_step(
         logs = jnp.where(state._log_weights > -jnp.inf, logs + state._log_weights, -jnp.inf)
         return *found, logs
 
-    values, variances, factor, logs = stored(step, propagate)
+    values, variances, factor, miss, logs = stored(step, propagate)
     peaks = lax.stop_gradient(folded(step, lambda x: x, logs, join=jnp.maximum))
     peak, num_failed = lax.cond(
         jnp.isnan(peaks).any(),
@@ -272,6 +275,7 @@ def filter_step(
     status = (
         state.status
         | is_thin * int(Status.NOT_CONVERGED)
+        | (miss is not None and miss.max() > ABSURD) * int(Status.PRIOR_MATTERS)
         | (num_failed > 0) * int(Status.FAILED_EVALUATIONS)
     )
     state = dataclasses.replace(

@@ -49,10 +49,13 @@ def _direction(row: Array) -> tuple[Array, Array]:
 
 def condition(
     mean: Array, factor: Array, rows: np.ndarray, seen: Array, is_exact: np.ndarray
-) -> tuple[Array, Array, Array]:
-    """Given these values of these rows, one at a time; and their log density. NaN is lost."""
+) -> tuple[Array, Array, Array, Array]:
+    """Given these values of these rows, one at a time. NaN is lost.
 
-    def one(belief: tuple[Array, Array], reading: Any) -> tuple[tuple[Array, Array], Array]:
+    Also their log density, and the most sds by which one missed its prediction.
+    """
+
+    def one(belief: tuple[Array, Array], reading: Any) -> tuple[tuple[Array, Array], Any]:
         (mean, factor), (row, y, before) = belief, reading
         unit, sd = _direction(factor[row])
         # A row without noise that earlier readings have settled is left with only rounding.
@@ -61,11 +64,11 @@ def condition(
         surprise = (jnp.where(is_new, y, mean[row]) - mean[row]) / sd
         gain = jnp.where(is_new, times(factor, unit), 0)
         log = jnp.where(is_new, normal_logpdf(surprise) - jnp.log(sd), 0)
-        return (mean + gain * surprise, factor - gain[:, None] * unit), log
+        return (mean + gain * surprise, factor - gain[:, None] * unit), (log, surprise)
 
     readings: Any = rows, seen, is_exact * jnp.abs(factor[rows]).max(1, initial=0)
-    (mean, factor), logs = lax.scan(one, (mean, factor), readings, unroll=len(rows) <= 2)
-    return mean, factor, logs.sum()
+    (mean, factor), (logs, misses) = lax.scan(one, (mean, factor), readings, unroll=len(rows) <= 2)
+    return mean, factor, logs.sum(), jnp.abs(misses).max(initial=0)
 
 
 def square(factor: Array) -> Array:

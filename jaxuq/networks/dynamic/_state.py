@@ -196,6 +196,12 @@ class FilterState(Result):
             )
 
     def _own_warnings(self) -> Iterator[str]:
+        if self._has(Status.PRIOR_MATTERS):
+            yield (
+                "A reading lies over 6 sds from its prediction, so the belief is not to be "
+                "trusted. The lowest of log_likelihoods shows its step. Check its units, and mark "
+                "a lost reading with NaN."
+            )
         if self._has(Status.NOT_CONVERGED):
             remedy = 'Use method="sir"' if self.method == "sis" else "Raise num_particles"
             yield (

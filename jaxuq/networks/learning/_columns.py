@@ -1,6 +1,7 @@
 """A table of cases, as discrete and continuous columns."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from .._wiring import as_names
 
 _FEW_VALUES = 10
 _MAX_STATES = 256
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 
 
 class Column(NamedTuple):
@@ -53,8 +55,18 @@ def _is_missing(cell: Any) -> bool:
     return cell is None or str(cell).strip() in ("", "nan", "NaN", "<NA>")
 
 
+def _refuse_numbers_as_text(name: str, cells: np.ndarray) -> None:
+    """One stray word makes a whole column of measurements text, and each of them a state."""
+    distinct = {str(cell).strip() for cell in cells}
+    words = sorted(cell for cell in distinct if not _NUMBER.fullmatch(cell))
+    if len(distinct) - len(words) > max(_FEW_VALUES, len(words)):
+        stray = f", and mend cells such as {words[0]!r}" if words else ""
+        raise UQError(f"Column {name!r} holds numbers as text. Convert it to numbers{stray}.")
+
+
 def _cells(name: str, given: Any) -> tuple[np.ndarray, np.ndarray]:
     """Floats or text, and where they are missing."""
+    given = given.tolist() if np.ma.is_masked(given) else given  # None where it is masked.
     is_list = isinstance(given, list | tuple) and any(isinstance(x, str) for x in given)
     array = np.asarray(given, object if is_list else None)
     if array.ndim != 1 or array.dtype.kind not in "biufUO":
@@ -65,6 +77,7 @@ def _cells(name: str, given: Any) -> tuple[np.ndarray, np.ndarray]:
         if any(is_text) and not all(is_text):
             raise UQError(f"Column {name!r} mixes text and numbers. Make it one or the other.")
         if any(is_text):
+            _refuse_numbers_as_text(name, array[~missing])
             return np.array([str(cell).strip() for cell in array]), missing
         array = np.where(missing, np.nan, array)
     try:

@@ -119,7 +119,10 @@ def _factors(vertex: Vertex, case: Case, states: States) -> list[Factor]:
             table = np.asarray(_over_rows(vertex, rows, np.arange(count), own), float)
     for row in np.flatnonzero(np.isnan(table).reshape(count, -1).any(1))[:1]:
         where = ", ".join(f"{parent}={x[row]}" for parent, x in rows.items())
-        raise EvaluationError(f"Node {name!r} is not defined at {where}. Cover every combination.")
+        raise EvaluationError(
+            f"Node {name!r} is not defined at {where}. Cover every combination. A table's axis "
+            'stands for 0, 1, 2 and so on, unless parents= gives its values, as in {"a": [1, 2]}.'
+        )
     if is_continuous:
         if found is not None and found.kind == "value":
             states[name] = found.points

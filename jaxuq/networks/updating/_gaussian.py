@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._compiling import brief_jit
-from ..._errors import UQError
+from ..._errors import UQError, warn
 from ...numerics import as_float, epsilon
 from .._affine import AFFINE, degrees
 from .._vertex import lineage
@@ -18,6 +18,8 @@ from ._target import Target
 from ._terms import Terms, walk
 
 MAX_COORDINATES = 2048
+ABSURD = 6
+"""Standard deviations between a reading and its prediction: chance gives 2 in 10^9."""
 IMPOSSIBLE = "The evidence is impossible in this network. Check it, and the nodes that lead to it."
 
 
@@ -96,6 +98,7 @@ def solve_gaussian(
     log_evidence += ((1 - counts) * np.log(2 * math.pi * sds**2) - np.log(counts)).sum() / 2
     noises = np.pad(sds / np.sqrt(counts), (0, len(residuals) - len(sds)))
     mean, factor = np.zeros(target.size), np.eye(target.size)
+    worst = 0.0
     for slope, residual, noise in zip(slopes[:, : target.size], residuals, noises, strict=True):
         row, surprise, reach = slope @ factor, -(residual + slope @ mean), np.linalg.norm(slope)
         spread = math.hypot(np.linalg.norm(row), noise)
@@ -103,10 +106,15 @@ def solve_gaussian(
             if abs(surprise) > 1000 * epsilon() * (reach + abs(residual)):
                 raise UQError(IMPOSSIBLE)
             continue
-        gain = factor @ row / spread
+        gain, worst = factor @ row / spread, max(worst, abs(surprise / spread))
         mean = mean + gain * surprise / spread
         factor = factor - np.outer(gain, row / (spread + noise))
         log_evidence -= (surprise / spread) ** 2 / 2 + math.log(spread * math.sqrt(2 * math.pi))
+    if worst > ABSURD:
+        warn(
+            f"Some evidence lies {worst:.3g} sds from what the network expects, so the posterior "
+            "is not to be trusted. Check its units, and look for a code for missing values."
+        )
     active, rest = loadings[:, : target.size], loadings[:, target.size :]
     draws = generator.normal(size=(count, slopes.shape[1]))
     draws[:, : target.size] = mean + draws[:, : target.size] @ factor.T
