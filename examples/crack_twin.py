@@ -55,7 +55,7 @@ life = lives[40] = twin.remaining_life(state, lambda crack: CRITICAL - crack, ke
 print(state, life, sep="\n\n")
 print(f"\nThe plate fails during step {true_life}. The 95% interval was")
 for step, own in lives.items():
-    low, high = own.interval()
+    low, high = own.credible_interval()
     print(f"  {step + low:.0f} to {step + high:.0f}, as seen from step {step}")
 
 tracked = twin.filter({"measured": inspections}, key=key, num_particles=20_000)

@@ -41,7 +41,7 @@ inputs = uq.Inputs(
 )
 
 solved = uq.solve_coupled(wing, inputs, key=key, num_samples=1024)
-table = uq.one_pass(wing, inputs, key=key, num_samples=1024, variance=0.99)
+table = uq.one_pass(wing, inputs, key=key, num_samples=1024, variance_share=0.99)
 results = {"Solved": solved, "One pass": table.fit(key=key).condition()}
 print(wing, solved, table, uq.compare_coupled(results, solved), sep="\n\n")
 

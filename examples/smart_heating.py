@@ -71,8 +71,8 @@ def day(sensor_sd, sensing, actuation, controller=controller, num_histories=500)
 
 days, cycles = {}, {}
 for name, sensor_sd, x in ("design 1", 0.1, 0.95), ("design 2", 0.15, 0.97):
-    one_way = uq.Link(x, packets=2, after_failure=0.9)
-    both_ways = uq.Link(x, packets=2, after_failure=0.9, reply=x)
+    one_way = uq.Link(x, num_packets=2, after_failure=0.9)
+    both_ways = uq.Link(x, num_packets=2, after_failure=0.9, reply=x)
     # Each of the two computers has its resources with a probability of 0.9.
     days[name] = day(sensor_sd, [one_way, 0.9], [both_ways, 0.9, one_way])
     cycles[name] = one_way.probability**2 * both_ways.probability * 0.9**2

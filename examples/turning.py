@@ -59,8 +59,8 @@ lathe = uq.DynamicNetwork(
     controls=["command"],
 )
 gauge = estimator(lambda drift: uq.Normal(drift, np.hypot(0.0025, 0.001)))
-sensing = [uq.Link(0.95, needed=2, packets=3, after_failure=0.9), 0.95]
-actuation = uq.Link(0.95, packets=2, after_failure=0.9)
+sensing = [uq.Link(0.95, num_needed=2, num_packets=3, after_failure=0.9), 0.95]
+actuation = uq.Link(0.95, num_packets=2, after_failure=0.9)
 
 
 def in_tolerance(error):

@@ -28,7 +28,7 @@ def own():
     import jaxuq as uq
 
     whole = uq.problems.firesat().model
-    disciplines = {own.name: own.model for own in whole.disciplines}
+    disciplines = {own.name: own.model for own in whole._disciplines}
     names = ["tau_tot", "P_tot", "A_sa"]
     model = uq.Coupled(**disciplines, start=whole.start, outputs=names)
     inputs = uq.Inputs(

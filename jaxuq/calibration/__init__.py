@@ -1,6 +1,6 @@
 """Calibrating the parameters of a model, and its discrepancy, on test data.
 
-`__all__` is for users. `Plan` and `LogPosterior` also serve the analyses that need a likelihood.
+`__all__` is for users. `CalibrationPlan` also serves the analyses that need a likelihood.
 """
 
 from ._calibrate import calibrate, calibrate_multifidelity, log_posterior
@@ -8,12 +8,12 @@ from ._calibrated import CalibratedModel, calibrated, discrepancy_at
 from ._compare import DiscrepancyComparison, compare_discrepancies
 from ._density import LogPosterior
 from ._discrepancy import Discrepancy
-from ._estimates import LeastSquares, Maximum
+from ._estimates import LeastSquares, PointEstimate
 from ._least_squares import least_squares
 from ._maximum import maximum_likelihood, maximum_posterior
 from ._noise import Noise
 from ._observations import Bounds, Experiment
-from ._plan import Plan as Plan
+from ._plan import CalibrationPlan as CalibrationPlan
 from ._result import Calibration
 from ._variables import per_specimen, per_test, shared
 
@@ -26,8 +26,8 @@ __all__ = [
     "Experiment",
     "LeastSquares",
     "LogPosterior",
-    "Maximum",
     "Noise",
+    "PointEstimate",
     "calibrate",
     "calibrate_multifidelity",
     "calibrated",

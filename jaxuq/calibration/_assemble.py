@@ -13,14 +13,14 @@ from .._progress import Progress
 from .._results import Cost, Status
 from .._tracing import host_or_traced, is_eager
 from ..fitting._target import parameters_at
-from ..inference import Frame, Posterior, arrangement, generator_of
+from ..inference import AffineFrame, Posterior, arrangement, generator_of
 from ._density import Assessment, LogPosterior
 from ._doubts import Doubt, doubts_about, misfit
 from ._forecast import Forecast
 from ._parameters import Parameters
-from ._plan import Plan
+from ._plan import CalibrationPlan
 from ._result import Calibration
-from ._sampling import Sampled, width_of
+from ._sampling import CalibrationDraws, width_of
 
 _NUM_PROBES = 32
 _NUM_PRIOR_DRAWS = 4096
@@ -32,17 +32,17 @@ NODE_TOLERANCE = 0.05
 
 @brief_jit
 def _assess(density: LogPosterior, positions: Any) -> Assessment:
-    return jax.vmap(lambda z: density.assess(density.parameters.values(z)))(positions)
+    return jax.vmap(lambda z: density._assess(density._parameters.values(z)))(positions)
 
 
 def assess(
-    plan: Plan, density: LogPosterior, positions: Any, bar: Progress | None = None
+    plan: CalibrationPlan, density: LogPosterior, positions: Any, bar: Progress | None = None
 ) -> Assessment:
     """At each row, in batches of one size."""
     size = int(np.clip(2**20 // width_of(plan, density), 1, 2 * _NUM_PROBES))
     if not is_eager():
         return lax.map(
-            lambda z: density.assess(density.parameters.values(z)), positions, batch_size=size
+            lambda z: density._assess(density._parameters.values(z)), positions, batch_size=size
         )
     parts = []
     for start in range(0, len(positions), size):
@@ -80,7 +80,10 @@ class Probed(NamedTuple):
 
 
 def probe(
-    plan: Plan, density: LogPosterior, moved: LogPosterior | None, sampled: Sampled
+    plan: CalibrationPlan,
+    density: LogPosterior,
+    moved: LogPosterior | None,
+    sampled: CalibrationDraws,
 ) -> Probed:
     xp, positions = host_or_traced(sampled.chains.positions.reshape(-1, density.size))
     some = positions[_evenly(len(positions), _NUM_PROBES // (4 if plan.is_costly else 1))]
@@ -94,7 +97,7 @@ def probe(
 
 
 def _forecast(
-    plan: Plan,
+    plan: CalibrationPlan,
     density: LogPosterior,
     positions: Any,
     values: dict[str, Any],
@@ -125,14 +128,14 @@ def _forecast(
         "rows": rows[order],
         "conditionals": conditionals,
     }
-    return dataclasses.replace(plan.forecast(density.parameters), **own), len(order) * bool(stored)
+    return dataclasses.replace(plan.forecast(density._parameters), **own), len(order) * bool(stored)
 
 
 def _doubts(
-    density: LogPosterior, forecast: Forecast, sampled: Sampled, probed: Probed
+    density: LogPosterior, forecast: Forecast, sampled: CalibrationDraws, probed: Probed
 ) -> list[Doubt]:
     positions = np.asarray(sampled.chains.positions, float).reshape(-1, density.size)
-    doubts = list(doubts_about(density.parameters, forecast.arguments, positions))
+    doubts = list(doubts_about(density._parameters, forecast.arguments, positions))
     doubts += misfit(
         np.asarray(probed.found.squares, float)[~probed.found.failed],
         int(probed.found.num_points[0]),
@@ -152,7 +155,7 @@ def _doubts(
     return doubts
 
 
-def _exact(parameters: Parameters, sampled: Sampled) -> Any:
+def _exact(parameters: Parameters, sampled: CalibrationDraws) -> Any:
     """The mean and the sd by quadrature."""
     if sampled.grid is None:
         return None
@@ -166,18 +169,18 @@ def _exact(parameters: Parameters, sampled: Sampled) -> Any:
 
 
 def assemble(
-    plan: Plan,
+    plan: CalibrationPlan,
     density: LogPosterior,
-    sampled: Sampled,
+    sampled: CalibrationDraws,
     probed: Probed,
     held: dict[str, Any],
     key: Array,
     progress: bool | None,
 ) -> Calibration:
-    parameters, chains, eager = density.parameters, sampled.chains, is_eager()
+    parameters, chains, eager = density._parameters, sampled.chains, is_eager()
     xp, positions = host_or_traced(chains.positions.reshape(-1, density.size))
     values, shape = _values(parameters, positions), chains.positions.shape[:2]
-    base = Posterior.of({n: x.reshape(shape + x.shape[1:]) for n, x in values.items()}, chains)
+    base = Posterior._of({n: x.reshape(shape + x.shape[1:]) for n, x in values.items()}, chains)
     forecast, more = _forecast(plan, density, positions, values, probed, progress)
     scores, grid = positions[:, : parameters.num_visible], sampled.grid
     if eager:
@@ -186,10 +189,10 @@ def assemble(
         points = (
             (scores, None) if grid is None else (grid.nodes[:, : scores.shape[1]], grid.weights)
         )
-        frame = Frame.of(*points)
+        frame = AffineFrame.of(*points)
     else:
         doubts, prior = [], jax.random.normal(key, (_NUM_PRIOR_DRAWS // 16, density.size))
-        frame = Frame(scores.mean(0), jnp.linalg.cholesky(jnp.atleast_2d(jnp.cov(scores.T))))  # pyright: ignore
+        frame = AffineFrame(scores.mean(0), jnp.linalg.cholesky(jnp.atleast_2d(jnp.cov(scores.T))))  # pyright: ignore
     failures = probed.found.failed.sum() + sampled.is_lost
     status = base.status | (failures > 0) * int(Status.FAILED_EVALUATIONS)
     status |= sampled.has_rival * int(Status.NOT_CONVERGED)
@@ -205,8 +208,8 @@ def assemble(
         method=sampled.method,
         held=held,
         priors=parameters.priors,
-        forecast=forecast,
-        tests=plan.tests(),
+        _forecast=forecast,
+        _tests=plan.tests(),
         _scores=scores,
         _frame=frame,
         _prior_rows=_flat(_values(parameters, prior)),

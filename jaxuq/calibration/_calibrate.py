@@ -16,15 +16,15 @@ from ._discrepancy import Discrepancy
 from ._modular import held_values
 from ._observations import Experiment
 from ._parameters import Parameters
-from ._plan import Plan
+from ._plan import CalibrationPlan
 from ._result import Calibration
-from ._sampling import Method, Settings, sample, with_evidence
+from ._sampling import Method, SamplerSettings, sample, with_evidence
 from ._terms import listed
 
 _MAX_GROWN_RUNS = 2**17
 
 
-def inferred(plan: Plan) -> Parameters:
+def inferred(plan: CalibrationPlan) -> Parameters:
     parameters = plan.parameters()
     if not parameters.inferred:
         raise UQError(
@@ -47,7 +47,7 @@ def log_posterior(
 
     `data` are `discrepancy`, `specimen`, `times` and `experiments`.
     """
-    plan = Plan(model, priors, x=x, y=y, noise=noise, **data)
+    plan = CalibrationPlan(model, priors, x=x, y=y, noise=noise, **data)
     return plan.density(inferred(plan), num_nodes)
 
 
@@ -67,8 +67,8 @@ def without_gradient(density: LogPosterior) -> LogPosterior:
 
 
 def run(
-    plan: Plan,
-    settings: Settings,
+    plan: CalibrationPlan,
+    settings: SamplerSettings,
     key: Array,
     *,
     modular: bool,
@@ -85,7 +85,7 @@ def run(
     growth = 1
     while True:
         density = without_gradient(plan.density(parameters, num_nodes, growth=growth))
-        depth = max(bool(t.outer.positions) + bool(t.inner.positions) for t in density.trials)
+        depth = max(bool(t.outer.positions) + bool(t.inner.positions) for t in density._trials)
         moved = plan.density(parameters, num_nodes, growth=growth, is_moved=True) if depth else None
         sampled = sample(plan, density, settings, key)
         probed = probe(plan, density, moved, sampled)
@@ -149,10 +149,14 @@ def calibrate(
         target_acceptance: of NUTS. Raise it towards 1 against divergences.
         progress: show a bar. By default one appears in a terminal after two seconds.
     """
-    settings = Settings(method, num_draws, num_warmup, num_chains, target_acceptance, progress)
+    settings = SamplerSettings(
+        method, num_draws, num_warmup, num_chains, target_acceptance, progress
+    )
     data = {"specimen": specimen, "times": times, "experiments": experiments}
     with host_errors():
-        plan = Plan(model, priors, x=x, y=y, noise=noise, discrepancy=discrepancy, **data)
+        plan = CalibrationPlan(
+            model, priors, x=x, y=y, noise=noise, discrepancy=discrepancy, **data
+        )
         result = run(plan, settings, key, modular=modular, evidence=evidence, num_nodes=num_nodes)
     for text in result.warnings if is_eager() else ():
         warn(text)

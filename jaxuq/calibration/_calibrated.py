@@ -20,7 +20,7 @@ from ..engine import as_columns, make_problem
 from ..inputs import Inputs
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, as_float
-from ._discrepancy import TIME, Term
+from ._discrepancy import TIME, GapTerm
 from ._forecast import Forecast
 from ._result import Calibration
 
@@ -67,20 +67,20 @@ class CalibratedModel(Model):
     """What `calibrated` returns. For a model that returns a dict, every method gives a dict."""
 
     model: Model
-    forecast: Forecast
-    has_one_score: bool = eqx.field(static=True)
+    _forecast: Forecast
+    _has_one_score: bool = eqx.field(static=True)
 
     def _takes(self, name: str) -> bool:
         required, optional, takes_any = self.model.arguments
         return takes_any or name in (*required, *optional)
 
     @property
-    def _targets(self) -> dict[tuple[str, bool], list[Term]]:
-        keys = dict.fromkeys((term.target, term.is_embedded) for term in self.forecast.own_terms)
-        return {key: self.forecast.terms_of(*key) for key in keys}
+    def _targets(self) -> dict[tuple[str, bool], list[GapTerm]]:
+        keys = dict.fromkeys((term.target, term.is_embedded) for term in self._forecast.own_terms)
+        return {key: self._forecast.terms_of(*key) for key in keys}
 
     def _scatter_sizes(self) -> list[int]:
-        times = self.forecast.times
+        times = self._forecast.times
         return [
             any(term.is_independent for term in terms)
             * (1 if is_embedded or times.get(target) is None else len(times[target]))
@@ -92,7 +92,7 @@ class CalibratedModel(Model):
 
     @property
     def arguments(self) -> Arguments:
-        forecast, (required, optional, takes_any) = self.forecast, self.model.arguments
+        forecast, (required, optional, takes_any) = self._forecast, self.model.arguments
         drawn = {*(n for n in forecast.arguments if n not in forecast.fixed)}
         drawn |= {variable.name for variable in forecast.variables}
         needed = [
@@ -108,11 +108,11 @@ class CalibratedModel(Model):
 
     @property
     def own_inputs(self) -> Mapping[str, Uncertain]:
-        own = {**self.model.own_inputs, DRAW: Draws(self.forecast.rows)}
-        for variable in self.forecast.variables:
+        own = {**self.model.own_inputs, DRAW: Draws(self._forecast.rows)}
+        for variable in self._forecast.variables:
             own[variable.name] = Scores(Block("variability", "aleatory", wants_score=True))
         if tied := self._tied():
-            size = len(tied) if self.has_one_score else sum(self.forecast.score_sizes)
+            size = len(tied) if self._has_one_score else sum(self._forecast.score_sizes)
             own[DISCREPANCY] = Scores(Block("model_form", "epistemic", (size,), wants_score=True))
         if size := sum(self._scatter_sizes()):
             own[SCATTER] = Scores(Block("model_form", "aleatory", (size,), wants_score=True))
@@ -130,26 +130,26 @@ class CalibratedModel(Model):
         return self.model.explain_failure()
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Model:
-        if type(self.model).prepare is Model.prepare or not is_concrete(self.forecast):
+        if type(self.model).prepare is Model.prepare or not is_concrete(self._forecast):
             return self
         count = max([16, *(len(x) for x in sample.values())])
-        rows = self.forecast.rows[np.linspace(0, len(self.forecast.rows) - 1, count).astype(int)]
-        scores = np.random.default_rng(0).normal(size=(count, len(self.forecast.variables)))
-        known = jax.device_get(_arguments_at(self.forecast, rows, scores))
+        rows = self._forecast.rows[np.linspace(0, len(self._forecast.rows) - 1, count).astype(int)]
+        scores = np.random.default_rng(0).normal(size=(count, len(self._forecast.variables)))
+        known = jax.device_get(_arguments_at(self._forecast, rows, scores))
         known |= {name: np.resize(x, (count, *x.shape[1:])) for name, x in sample.items()}
         prepared = self.model.prepare({name: x for name, x in known.items() if self._takes(name)})
-        return CalibratedModel(prepared, self.forecast, self.has_one_score)
+        return CalibratedModel(prepared, self._forecast, self._has_one_score)
 
     def _gap(
         self, key: tuple[str, bool], values: Mapping[str, Array], known: Mapping[str, Array]
     ) -> Array:
         index = jnp.round(values[DRAW][-1]).astype(np.int32)
-        gap, sd, modes, scatter = self.forecast.gap(self._targets[key], known, index, values)
+        gap, sd, modes, scatter = self._forecast.gap(self._targets[key], known, index, values)
         if key in (tied := self._tied()):
             scores = values[DISCREPANCY]
             gap += (
                 sd * scores[tied.index(key)]
-                if self.has_one_score
+                if self._has_one_score
                 else (modes * scores[None]).sum(1)
             )
         place, sizes = list(self._targets).index(key), self._scatter_sizes()
@@ -158,7 +158,7 @@ class CalibratedModel(Model):
         return gap
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        forecast, own = self.forecast, self.own_inputs
+        forecast, own = self._forecast, self.own_inputs
         known = forecast.values(values[DRAW][:-1])
         given = _arguments(forecast, known, [values[own.name] for own in forecast.variables])
         given |= {name: x for name, x in values.items() if name not in own}
@@ -178,7 +178,9 @@ class CalibratedModel(Model):
             outputs[target] = jnp.asarray(outputs[target]) + gap.reshape(jnp.shape(outputs[target]))
         return outputs if isinstance(output, Mapping) else outputs[""]
 
-    def sample(self, x: Any = None, *, noise: bool = False, progress: bool | None = None) -> Any:
+    def predictions(
+        self, x: Any = None, *, noise: bool = False, progress: bool | None = None
+    ) -> Any:
         """An even sample of the prediction at the rows of `x`, shaped (draw, row, ...).
 
         With `noise`, it is of new measurements of the outputs that the tests measured.
@@ -188,10 +190,10 @@ class CalibratedModel(Model):
         columns = as_columns(x) if x is not None and len(x.keys()) else {}
         first = Inputs({name: own[0] for name, own in columns.items()})
         problem = make_problem(self, first, intervals=None, sample=columns or None)
-        if noise and self.forecast.noises.keys().isdisjoint(problem.layout.names or [""]):
+        if noise and self._forecast.noises.keys().isdisjoint(problem.layout.names or [""]):
             raise UQError("No output of this model was measured, so its noise is not known.")
         length = len(next(iter(columns.values()), [0]))
-        count = min(len(self.forecast.rows), 128) if self.is_costly else _NUM_SAMPLES
+        count = min(len(self._forecast.rows), 128) if self.is_costly else _NUM_SAMPLES
         point, scores = _even_points(self.own_inputs, count, problem.layout.size)
         parts = []
         with host_errors(), Progress("predict", length * count, progress) as bar:
@@ -210,7 +212,7 @@ class CalibratedModel(Model):
 
     def predict(self, x: Any = None, *, noise: bool = False) -> tuple[Any, Any]:
         """The mean and the sd at the rows of `x`; with `noise`, those of a new measurement."""
-        draws = self.sample(x, noise=noise)
+        draws = self.predictions(x, noise=noise)
         return tuple(
             jax.tree.map(lambda own, f=f: f(own, 0, float), draws) for f in (np.mean, np.std)
         )  # pyright: ignore
@@ -218,7 +220,7 @@ class CalibratedModel(Model):
     def band(self, x: Any = None, *, level: float = 0.95, noise: bool = False) -> tuple[Any, Any]:
         """The central (low, high) at the rows of `x`."""
         check_level(level)
-        draws, ends = self.sample(x, noise=noise), ((1 - level) / 2, (1 + level) / 2)
+        draws, ends = self.predictions(x, noise=noise), ((1 - level) / 2, (1 + level) / 2)
         return tuple(jax.tree.map(lambda own, p=p: np.quantile(own, p, 0), draws) for p in ends)  # pyright: ignore
 
 
@@ -258,9 +260,11 @@ def _predict(problem: Any, row: Any, point: Any, scores: Any) -> Array:
     def one(point: Any, scores: Array) -> Array:
         values = {name: own.realize(point[name]) for name, own in model.own_inputs.items()}
         flat = problem.outputs(values | {name: as_float(x) for name, x in row.items()}, yes, yes)
-        outputs, known = layout.unflatten(flat), model.forecast.values(values[DRAW][:-1])
+        outputs, known = layout.unflatten(flat), model._forecast.values(values[DRAW][:-1])
         sds = [
-            model.forecast.noise_sd(name, known, own) if name in model.forecast.noises else 0 * own
+            model._forecast.noise_sd(name, known, own)
+            if name in model._forecast.noises
+            else 0 * own
             for name, own in (outputs if layout.names else {"": outputs}).items()
         ]
         return flat + scores * jnp.concatenate([sd.ravel() for sd in sds])
@@ -297,7 +301,7 @@ def calibrated(
     check_choice("discrepancy", discrepancy, ("function", "score", "none"))
     if is_concrete(posterior.status) and np.ndim(posterior.status):
         raise UQError("This is a batch from vmap. Take one posterior, or use vmap here too.")
-    model, forecast = as_model(model), posterior.forecast
+    model, forecast = as_model(model), posterior._forecast
     given, (required, optional, takes_any) = (
         [given] if isinstance(given, str) else given,
         model.arguments,
@@ -341,7 +345,7 @@ def discrepancy_at(
     The draws are those in `posterior.predictive_draws`. `of` names an output, or the argument
     that the discrepancy is embedded in, if there are several.
     """
-    forecast = posterior.forecast
+    forecast = posterior._forecast
     keys = {term.target: (term.target, term.is_embedded) for term in forecast.own_terms}
     if not keys:
         raise UQError('This calibration has no discrepancy. Give it one, as in discrepancy="gp".')

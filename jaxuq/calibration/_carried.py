@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..inference import Frame
+from ..inference import AffineFrame
 
 _MAX_COMPONENTS = 12
 _NUM_ROUNDS = 60
@@ -58,10 +58,14 @@ class Carried(eqx.Module):
 
     @classmethod
     def of(
-        cls, coordinates: tuple[int, ...], draws: np.ndarray, frame: Frame, num_effective: float
+        cls,
+        coordinates: tuple[int, ...],
+        draws: np.ndarray,
+        frame: AffineFrame,
+        num_effective: float,
     ) -> "Carried":
         """With the mean and the covariance of `frame`, and as many components as the BIC asks."""
-        draws = Frame.of(draws).standardize(draws)[:: -(-len(draws) // _MAX_DRAWS)]
+        draws = AffineFrame.of(draws).standardize(draws)[:: -(-len(draws) // _MAX_DRAWS)]
         size, effective = draws.shape[1], max(min(num_effective, len(draws)), 2)
         price = (size + 1) * (size + 2) / 4 * math.log(effective) / effective
         best: Any = -np.inf, ()

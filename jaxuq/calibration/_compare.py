@@ -49,7 +49,7 @@ class DiscrepancyComparison(Result):
         for form, probability in self.probabilities.items():
             yield from (f"{form}: {text}" for text in self[form].warnings if probability > 0.01)
 
-    def cells(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    def _cells(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         """The header and the rows of the printed table."""
         first = self.calibrations[0]
         shown = [label for label in first.labels if label.split("[")[0] in first.parameter_names][
@@ -58,14 +58,14 @@ class DiscrepancyComparison(Result):
         rows = []
         for form, probability in self.probabilities.items():
             own = self[form]
-            cells = own.cells()
+            cells = own._cells()
             evidence = f"{own.log_evidence:.3f} ± {show(own.log_evidence_error, 1)}"
             moments = (" ± ".join(cells[label][:2]) for label in shown)
             rows.append((form, f"{probability:.3f}", evidence, *moments))
         return ("form", "probability", "log evidence", *shown), rows
 
     def summary(self) -> str:
-        return "\n".join([*table(*self.cells()), *self._footer()])
+        return "\n".join([*table(*self._cells()), *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
         own = {

@@ -13,7 +13,7 @@ from jax import Array
 from ..numerics import safe_sqrt
 from ..surrogates._draws import Waves
 from ..surrogates._kernels import inner_products
-from ._discrepancy import Term, Values
+from ._discrepancy import GapTerm, Values
 
 _NUM_FREQUENCIES = 32
 
@@ -32,13 +32,13 @@ def _waves(dimension: int, smoothness: float) -> Waves:
     return Waves(np.tile(cycles, (2, 1)), np.repeat([0.0, 0.25], _NUM_FREQUENCIES))
 
 
-def _prior_modes(term: Term, values: Values, points: Array) -> Array:
+def _prior_modes(term: GapTerm, values: Values, points: Array) -> Array:
     if not term.lengths:
         return jnp.ones((len(points), 1))
     return _waves(len(term.lengths), term.smoothness)(term.in_lengths(values, points))
 
 
-class Conditional(eqx.Module):
+class ConditionedGap(eqx.Module):
     """What some observations say about the discrepancies that are `names`.
 
     Attributes:
@@ -55,12 +55,12 @@ class Conditional(eqx.Module):
     white: Any
     scatter: Any
 
-    def num_scores(self, terms: Mapping[str, Term]) -> int:
+    def num_scores(self, terms: Mapping[str, GapTerm]) -> int:
         modes = (2 * _NUM_FREQUENCIES if terms[name].lengths else 1 for name in self.names)
         return sum(modes) + self.white.shape[-1]
 
     def at(
-        self, terms: Mapping[str, Term], values: Values, points: Mapping[str, Array]
+        self, terms: Mapping[str, GapTerm], values: Values, points: Mapping[str, Array]
     ) -> tuple[Array, Array, Array]:
         """The mean, the variance and the modes of the sum of the terms that have `points`.
 

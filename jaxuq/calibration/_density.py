@@ -12,11 +12,11 @@ from jax.scipy.linalg import block_diag, solve_triangular
 from .._errors import UQError
 from ..numerics import Tails, as_float, normal_logpdf, safe_sqrt
 from ..surrogates import default_jitter
-from ._conditional import Conditional
-from ._discrepancy import Term, Values, anchor_jitter
+from ._conditional import ConditionedGap
+from ._discrepancy import GapTerm, Values, anchor_jitter
 from ._noise import log_observed, score_within, standardized
 from ._parameters import Parameters
-from ._trial import IMPOSSIBLE, Record, Trial
+from ._trial import IMPOSSIBLE, OutputRecord, ReadyExperiment
 
 INTERVAL_SCORES = "intervals.scores"
 
@@ -28,20 +28,20 @@ class Assessment(NamedTuple):
     failed: Any
     squares: Any
     num_points: Any
-    conditionals: tuple[Conditional, ...]
+    conditionals: tuple[ConditionedGap, ...]
 
 
 class _Piece(NamedTuple):
     """The share of one record in the multivariate normal. All are flat."""
 
-    record: Record
+    record: OutputRecord
     mean: Array
     covariance: Array
     points: dict[int, Array]
     modes: Array | None
 
 
-def _noise_covariance(record: Record, values: Values, sd: Array) -> Array:
+def _noise_covariance(record: OutputRecord, values: Values, sd: Array) -> Array:
     if record.series is None:
         return jnp.diag(sd**2)
     label, clock = record.series[:2]
@@ -76,41 +76,41 @@ class LogPosterior(eqx.Module):
     integral over them is the evidence. It is -inf where the model fails.
     """
 
-    parameters: Parameters
-    trials: tuple[Trial, ...]
-    terms: tuple[Term, ...]
-    errors: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    _parameters: Parameters
+    _trials: tuple[ReadyExperiment, ...]
+    _terms: tuple[GapTerm, ...]
+    _errors: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     """The scores of the models' own errors that are integrated out."""
-    order: Any
+    _order: Any
     """Of the correlated observations, with the intervals last."""
 
     @property
     def size(self) -> int:
-        return self.parameters.size
+        return self._parameters.size
 
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters that are inferred."""
-        return self.parameters.inferred
+        return self._parameters.inferred
 
     @property
     def hidden(self) -> dict[str, tuple[int, ...]]:
         """The shapes of the standard normal arrays that are sampled along with the parameters."""
-        return dict(self.parameters.hidden)
+        return dict(self._parameters.hidden)
 
     @property
     def num_runs(self) -> int:
         """Of the model, in one evaluation."""
-        return sum(trial.size for trial in self.trials)
+        return sum(trial.size for trial in self._trials)
 
     def values(self, position: Any) -> dict[str, Array]:
         """The parameters at these coordinates, by name."""
-        return self.parameters.describe(as_float(position))
+        return self._parameters.describe(as_float(position))
 
     def __call__(self, position: Any) -> Array:
         position = as_float(position)
-        log_likelihood = self.assess(self.parameters.values(position)).log_likelihood
-        return log_likelihood + self.parameters.log_prior(position)
+        log_likelihood = self._assess(self._parameters.values(position)).log_likelihood
+        return log_likelihood + self._parameters.log_prior(position)
 
     def log_likelihood(self, values: Mapping[str, Any]) -> Array:
         """At a value for each of `names`, and of `hidden`. The priors play no part."""
@@ -119,30 +119,32 @@ class LogPosterior(eqx.Module):
             raise UQError(
                 f"log_likelihood needs ({', '.join(wanted)}), but got ({', '.join(values)})."
             )
-        known = self.parameters.values(jnp.zeros(self.size))
-        known = {name: known[name] for name in self.parameters.priors}
+        known = self._parameters.values(jnp.zeros(self.size))
+        known = {name: known[name] for name in self._parameters.priors}
         given = {name: as_float(value) for name, value in values.items()}
-        return self.assess(self.parameters.with_shared(known | given)).log_likelihood
+        return self._assess(self._parameters.with_shared(known | given)).log_likelihood
 
-    def _outputs(self, trial: Trial, values: Values, settings: Values) -> tuple[Array, Any]:
+    def _outputs(
+        self, trial: ReadyExperiment, values: Values, settings: Values
+    ) -> tuple[Array, Any]:
         """The flat outputs, and their slopes in the scores of a surrogate's error."""
-        if not self.errors:
+        if not self._errors:
             own = trial.outputs(
-                values, settings, self.terms, values, spares_gradient=trial.has_nodes
+                values, settings, self._terms, values, spares_gradient=trial.has_nodes
             )
             return own, None
 
         def outputs(errors: Values) -> tuple[Array, Array]:
-            flat = trial.outputs(values, settings, self.terms, errors)
+            flat = trial.outputs(values, settings, self._terms, errors)
             return flat, flat
 
-        zeros = {name: jnp.zeros(shape) for name, shape in self.errors}
+        zeros = {name: jnp.zeros(shape) for name, shape in self._errors}
         slopes, flat = jax.jacfwd(outputs, has_aux=True)(zeros)
         return flat, jnp.concatenate([x.reshape(*flat.shape, -1) for x in slopes.values()], -1)
 
-    def assess(self, values: Values) -> Assessment:
+    def _assess(self, values: Values) -> Assessment:
         total, failed, pieces, residuals = as_float(0), jnp.asarray(False), [], [jnp.zeros(0)]
-        for trial in self.trials:
+        for trial in self._trials:
             settings = trial.settings(values)
             flat, modes = self._outputs(trial, values, settings)
             works = jnp.stack([jnp.isfinite(flat[:, r.span]).all(1) for r in trial.records]).all(0)
@@ -151,11 +153,11 @@ class LogPosterior(eqx.Module):
                 shape = (-1, *record.low.shape)
                 mean, extra = jnp.where(works[:, None], flat[:, record.span], 1).ravel(), 0
                 points = {
-                    k: self.terms[k].points(settings, trial.size, record.times)
+                    k: self._terms[k].points(settings, trial.size, record.times)
                     for k in record.terms
                 }
                 for k, own in points.items():
-                    shift, variance = self.terms[k].effect(values, own)
+                    shift, variance = self._terms[k].effect(values, own)
                     mean, extra = mean + shift, extra + variance
                 sd = record.noise.spread(values, mean.reshape(shape)).ravel()
                 if record.is_dense:
@@ -168,7 +170,7 @@ class LogPosterior(eqx.Module):
                 logs += own.reshape(trial.size, -1).sum(1)
                 residuals += [] if trial.has_nodes else [white.ravel()]
             total += trial.total(jnp.where(works, logs, IMPOSSIBLE))
-        conditionals = [self._sampled(t, values) for t in self.terms if t.anchors is not None]
+        conditionals = [self._sampled(t, values) for t in self._terms if t.anchors is not None]
         if pieces:
             log_joint, white, conditional = self._jointly(pieces, values)
             total, residuals = total + log_joint, [*residuals, white]
@@ -178,27 +180,27 @@ class LogPosterior(eqx.Module):
         squares, count = jnp.nansum(white**2), (~jnp.isnan(white)).sum()
         return Assessment(total, failed, squares, count, tuple(conditionals))
 
-    def _sampled(self, term: Term, values: Values) -> Conditional:
+    def _sampled(self, term: GapTerm, values: Values) -> ConditionedGap:
         ones, white = jnp.ones(len(term.anchors)), values[term.scores_name]
         known = (as_float(term.anchors),), (ones,), term.whitener(values), white
-        return Conditional((term.name,), *known, ones * anchor_jitter() ** 0.5)
+        return ConditionedGap((term.name,), *known, ones * anchor_jitter() ** 0.5)
 
-    def _jointly(self, pieces: list[_Piece], values: Values) -> tuple[Array, Array, Conditional]:
+    def _jointly(self, pieces: list[_Piece], values: Values) -> tuple[Array, Array, ConditionedGap]:
         """The correlated observations, with discrepancies and surrogate errors integrated out."""
 
         def joined(arrays: Any) -> Array:
             stacked = jnp.concatenate(list(arrays))
-            return stacked if self.order is None else stacked[self.order]
+            return stacked if self._order is None else stacked[self._order]
 
         covariance = block_diag(*(piece.covariance for piece in pieces))
-        if self.order is not None:
-            covariance = covariance[self.order][:, self.order]
-        if self.errors:
+        if self._order is not None:
+            covariance = covariance[self._order][:, self._order]
+        if self._errors:
             modes = joined(piece.modes for piece in pieces)
             covariance += jnp.matmul(modes, modes.T, precision=lax.Precision.HIGHEST)
         scatter, unit = jnp.sqrt(jnp.diag(covariance)), jnp.eye(len(covariance))
         names, anchors, loadings = [], [], []
-        for k, term in enumerate(self.terms):
+        for k, term in enumerate(self._terms):
             if term.is_correlated and term.anchors is None:
                 elsewhere = [jnp.tile(term.centre, (len(piece.mean), 1)) for piece in pieces]
                 points = joined(p.points.get(k, x) for p, x in zip(pieces, elsewhere, strict=True))
@@ -220,4 +222,4 @@ class LogPosterior(eqx.Module):
             white, total = jnp.concatenate([white, rest]), total + more
         whitener = solve_triangular(factor, unit, lower=True)
         known = tuple(anchors), tuple(loadings), whitener, white, scatter
-        return total, seen, Conditional(tuple(names), *known)
+        return total, seen, ConditionedGap(tuple(names), *known)

@@ -106,7 +106,7 @@ def _polynomial(terms: Polynomial, values: Values, points: Array) -> Array:
     return total
 
 
-class Term(eqx.Module):
+class GapTerm(eqx.Module):
     """The discrepancy of one output or one argument. Methods take points shaped (m, inputs).
 
     Attributes:

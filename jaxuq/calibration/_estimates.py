@@ -12,7 +12,7 @@ from .._tracing import host_or_traced
 from ..inference import by_name, labels_of
 
 
-class Estimate(Result):
+class ParameterEstimate(Result):
     """The best values of some parameters. Attributes are dicts by name.
 
     Attributes:
@@ -67,7 +67,7 @@ class Estimate(Result):
         low, high = map(self._by_name, ends)
         return {name: (low[name], high[name]) for name in self.names}
 
-    def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+    def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """For each parameter alone, from its standard error."""
         return self._pairs(self._ends(level))
 
@@ -93,10 +93,10 @@ class Estimate(Result):
 
     def to_dict(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("estimate", "sd", "labels", "correlation")}
-        return plain({**own, "interval": self.interval(), **self._common()})
+        return plain({**own, "confidence_interval": self.confidence_interval(), **self._common()})
 
 
-class Maximum(Estimate):
+class PointEstimate(ParameterEstimate):
     """What `maximum_likelihood` and `maximum_posterior` give."""
 
     log_likelihood: Any
@@ -111,7 +111,7 @@ class Maximum(Estimate):
         return plain({"log_likelihood": self.log_likelihood}) | super().to_dict()
 
 
-class LeastSquares(Estimate):
+class LeastSquares(ParameterEstimate):
     """What `least_squares` gives.
 
     Attributes:

@@ -11,8 +11,8 @@ from jax import Array
 
 from ..inference import by_name
 from ..numerics import as_float, safe_sqrt
-from ._conditional import Conditional
-from ._discrepancy import Term, Values
+from ._conditional import ConditionedGap
+from ._discrepancy import GapTerm, Values
 from ._noise import NoiseTerm
 from ._variables import Variable
 
@@ -33,19 +33,19 @@ class Forecast(eqx.Module):
     predicted: tuple[str, ...] = eqx.field(static=True)
     fixed: dict[str, Any]
     variables: tuple[Variable, ...]
-    terms: tuple[Term, ...]
+    terms: tuple[GapTerm, ...]
     noises: dict[str, NoiseTerm]
     times: dict[str, Any]
     names: tuple[str, ...] = eqx.field(static=True, default=())
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
     rows: Any = None
-    conditionals: tuple[Conditional, ...] = ()
+    conditionals: tuple[ConditionedGap, ...] = ()
 
     @property
-    def own_terms(self) -> tuple[Term, ...]:
+    def own_terms(self) -> tuple[GapTerm, ...]:
         return tuple(term for term in self.terms if term.name in self.predicted)
 
-    def terms_of(self, target: str, is_embedded: bool) -> list[Term]:
+    def terms_of(self, target: str, is_embedded: bool) -> list[GapTerm]:
         return [t for t in self.own_terms if (t.target, t.is_embedded) == (target, is_embedded)]
 
     def values(self, row: Any) -> dict[str, Any]:
@@ -60,7 +60,7 @@ class Forecast(eqx.Module):
         return [own.num_scores(terms) for own in self.conditionals]
 
     def gap(
-        self, terms: list[Term], values: Values, index: Array, columns: Values
+        self, terms: list[GapTerm], values: Values, index: Array, columns: Values
     ) -> tuple[Array, Array, Array, Array]:
         """The sum of these terms of one target, at one point and for the draw in row `index`.
 

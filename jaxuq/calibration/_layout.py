@@ -20,9 +20,9 @@ from ..fitting import Data
 from ..inputs import Inputs
 from ..models import Model
 from ..numerics import Tails
-from ._observations import Bounds, Experiment, low_end, read_column, read_outputs
+from ._observations import Bounds, Experiment, low_end, read_column, read_observed
 from ._priors import Priors
-from ._trial import Series
+from ._trial import NoiseSeries
 from ._variables import Variable, distribution_of
 
 
@@ -65,7 +65,7 @@ class Draft:
             )
         return xp.broadcast_to(times, shape).ravel()
 
-    def series(self, output: str, along: str | None) -> Series:
+    def series(self, output: str, along: str | None) -> NoiseSeries:
         """The order of the observations, for noise that is correlated."""
         shape = low_end(self.outputs[output]).shape
         size, scalars = math.prod(shape), [n for n, x in self.columns.items() if x.ndim == 1]
@@ -90,7 +90,7 @@ class Draft:
                 "Two observations of one series have the same time, so correlated noise would make "
                 "them equal. Tell the series apart with specimen=."
             )
-        return Series(label, clock, previous, gap)
+        return NoiseSeries(label, clock, previous, gap)
 
 
 @brief_jit
@@ -202,7 +202,7 @@ def _specimens(labels: Any, count: int) -> np.ndarray:
 def read_experiment(
     given: Experiment, model: Model, priors: Priors, unmeasured: dict[str, Variable], label: str
 ) -> Draft:
-    (columns, blurred), outputs = _read_x(given, priors, label), read_outputs(given.y)
+    (columns, blurred), outputs = _read_x(given, priors, label), read_observed(given.y)
     lengths = _lengths(columns, blurred)
     if 0 in lengths.values() or any(low_end(own).size == 0 for own in outputs.values()):
         raise UQError("There are no observations. Give x and y at least one row.")

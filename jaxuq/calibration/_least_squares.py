@@ -17,12 +17,12 @@ from .._progress import Progress
 from .._results import Cost, Status
 from .._tracing import host_or_traced, is_concrete, is_eager
 from ..distributions import Uncertain, as_number, describe
-from ..inference import Minimum, by_name, descend, differences
+from ..inference import NewtonMinimum, by_name, descend, differences
 from ..numerics import as_float, epsilon
 from ._density import LogPosterior
 from ._estimates import LeastSquares, inverse_curvature
 from ._observations import Experiment, spread_of
-from ._plan import Plan
+from ._plan import CalibrationPlan
 from ._variables import Unmeasured
 
 _MAX_STEPS = 500
@@ -44,9 +44,9 @@ class Residuals(eqx.Module):
 
     def __call__(self, position: Array) -> Array:
         density, parts = self.density, []
-        values = density.parameters.values(jnp.zeros(density.size))
+        values = density._parameters.values(jnp.zeros(density.size))
         values |= by_name(self.names, self.shapes, position * self.units)
-        for trial in density.trials:
+        for trial in density._trials:
             own = trial.problem.model.own_inputs.items()
             errors = {trial.owner + name: jnp.zeros(error.blocks[0].shape) for name, error in own}
             flat = trial.outputs(values, trial.settings(values), (), errors)
@@ -71,10 +71,10 @@ class Residuals(eqx.Module):
 
 
 @brief_jit
-def _solve(residuals: Residuals, starts: Any, free: Any) -> tuple[Minimum, Array]:
+def _solve(residuals: Residuals, starts: Any, free: Any) -> tuple[NewtonMinimum, Array]:
     """From each start, moving the coordinates that are `free` in it. Also gives the residuals."""
 
-    def solve(start: Array, free: Array) -> tuple[Minimum, Array]:
+    def solve(start: Array, free: Array) -> tuple[NewtonMinimum, Array]:
         def local(position: Array, _: Array) -> tuple[Array, Array, Array]:
             own, slopes = residuals(position), residuals.jacobian(position) * free[None]
             curvature = jnp.matmul(slopes.T, slopes, precision=lax.Precision.HIGHEST)
@@ -97,7 +97,11 @@ def _best(residuals: Residuals, starts: Any, max_rounds: int) -> tuple[Any, Any,
         best = xp.argmax(found.value <= found.value.min() * (1 + epsilon() ** 0.5) + epsilon() ** 2)
         count, starts, max_rounds = count + found.num_steps.sum(), found.position, max_rounds - 1
         if xp is not np or not max_rounds or found.num_steps[best] < _MAX_STEPS:
-            return xp, Minimum(*(own[best] for own in found))._replace(num_steps=count), left[best]
+            return (
+                xp,
+                NewtonMinimum(*(own[best] for own in found))._replace(num_steps=count),
+                left[best],
+            )
 
 
 def _region(
@@ -175,13 +179,15 @@ def _read_start(start: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return guesses, unmeasured
 
 
-def _residuals(plan: Plan, guesses: dict[str, Any], num_nodes: int | None) -> tuple[Residuals, Any]:
+def _residuals(
+    plan: CalibrationPlan, guesses: dict[str, Any], num_nodes: int | None
+) -> tuple[Residuals, Any]:
     """The residuals, and the start in their units."""
     density = plan.density(plan.parameters(), num_nodes)
-    records = [record for trial in density.trials for record in trial.records]
+    records = [record for trial in density._trials for record in trial.records]
     if (
         density.names
-        or density.terms
+        or density._terms
         or any(r.high is not None or r.series or r.noise.relative for r in records)
     ):
         raise UQError(
@@ -244,7 +250,9 @@ def least_squares(
     guesses, unmeasured = _read_start(start)
     with host_errors():
         sds = 1.0 if noise is None else noise
-        plan = Plan(model, guesses | unmeasured, x=x, y=y, noise=sds, experiments=experiments)
+        plan = CalibrationPlan(
+            model, guesses | unmeasured, x=x, y=y, noise=sds, experiments=experiments
+        )
         residuals, first = _residuals(plan, guesses, num_nodes)
         size = len(first)
         dof = sum(r.low.size for own in plan.records.values() for r in own) - size

@@ -14,14 +14,14 @@ from .._host import host_errors
 from .._results import Cost, Status
 from .._tracing import host_or_traced
 from ..distributions import Distribution, unknowns_in
-from ..inference import Minimum
+from ..inference import NewtonMinimum
 from ..numerics import Tails, as_float, epsilon, normal_logpdf
 from ._assemble import NODE_TOLERANCE
 from ._calibrate import inferred, without_gradient
 from ._density import LogPosterior
-from ._estimates import Maximum, inverse_curvature
+from ._estimates import PointEstimate, inverse_curvature
 from ._parameters import Parameters, spans_of
-from ._plan import Plan
+from ._plan import CalibrationPlan
 from ._sampling import candidates_for, climb, has_smooth_priors, refuse_lost
 from ._trial import IMPOSSIBLE
 from ._variables import node_scores
@@ -58,8 +58,8 @@ def _log_likelihood(density: LogPosterior, visible: Array, nodes: Any) -> Array:
     """Averaged over whatever is hidden."""
 
     def at(hidden: Array) -> Array:
-        values = density.parameters.values(jnp.concatenate([visible, hidden]))
-        return jnp.maximum(density.assess(values).log_likelihood, IMPOSSIBLE)
+        values = density._parameters.values(jnp.concatenate([visible, hidden]))
+        return jnp.maximum(density._assess(values).log_likelihood, IMPOSSIBLE)
 
     total = jax.nn.logsumexp(jax.vmap(at, 1)(as_float(nodes[0])) + nodes[1])
     return jnp.where(total > IMPOSSIBLE / 10, total, -jnp.inf)
@@ -73,8 +73,8 @@ def _search(
     key: Array,
     has_prior: bool,
     options: dict[str, bool],
-) -> tuple[Minimum, Array, Array, Array]:
-    parameters = density.parameters
+) -> tuple[NewtonMinimum, Array, Array, Array]:
+    parameters = density._parameters
 
     def objective(z: Array) -> Array:
         return -_log_likelihood(density, z, nodes[0]) - (
@@ -94,9 +94,9 @@ def _search(
 
 def _maximize(
     model: Any, priors: Any, has_prior: bool, num_nodes: int | None, data: Any
-) -> Maximum:
+) -> PointEstimate:
     with host_errors():
-        plan = Plan(model, priors, **data)
+        plan = CalibrationPlan(model, priors, **data)
         parameters = inferred(plan)
         density = without_gradient(plan.density(parameters, num_nodes))
         shapes = tuple(
@@ -113,7 +113,7 @@ def _maximize(
             )
         count = num_nodes or (256 if hidden == 1 else 4096)
         nodes = [node_scores([None] * hidden, count, is_moved) for is_moved in (False, True)]
-        is_averaged = hidden or any(trial.has_nodes for trial in density.trials)
+        is_averaged = hidden or any(trial.has_nodes for trial in density._trials)
         moved = plan.density(parameters, num_nodes, is_moved=True) if is_averaged else None
         options = {"is_differentiable": plan.is_differentiable, "is_costly": plan.is_costly}
         found = _search(density, moved, nodes, jax.random.key(0), has_prior, options)
@@ -128,7 +128,7 @@ def _maximize(
     status |= is_loose.any() * int(Status.PRIOR_MATTERS)
     status |= (error > NODE_TOLERANCE) * int(Status.POOR_APPROXIMATION)
     status |= ~xp.isfinite(best.value) * int(Status.FAILED_EVALUATIONS)
-    result = Maximum(
+    result = PointEstimate(
         status=xp.asarray(status, np.int32),
         cost=Cost(
             xp.reshape(best.num_steps, 1), xp.zeros(1, int), density.num_runs * len(nodes[0][1])
@@ -154,7 +154,7 @@ def maximum_likelihood(
     noise: Any = None,
     num_nodes: int | None = None,
     **data: Any,
-) -> Maximum:
+) -> PointEstimate:
     """The parameters under which the data are likeliest. It works under `jit` and `vmap`.
 
     The arguments are those of `calibrate`, where `data` are `discrepancy`, `specimen`, `times` and
@@ -172,6 +172,6 @@ def maximum_posterior(
     noise: Any = None,
     num_nodes: int | None = None,
     **data: Any,
-) -> Maximum:
+) -> PointEstimate:
     """The mode of the posterior density (MAP), with the arguments of `maximum_likelihood`."""
     return _maximize(model, priors, True, num_nodes, {"x": x, "y": y, "noise": noise, **data})

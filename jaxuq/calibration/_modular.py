@@ -12,7 +12,7 @@ from ..fitting._target import parameters_at
 from ..inference import Batched, locate
 from ._density import LogPosterior
 from ._parameters import spans_of
-from ._plan import Plan
+from ._plan import CalibrationPlan
 from ._sampling import batched, best_start
 
 
@@ -33,26 +33,26 @@ def _laplace(logs_at: Batched, centre: np.ndarray, axes: np.ndarray) -> float:
     return logs[0] + ((slope @ directions) ** 2 / sharpness - np.log(sharpness)).sum() / 2
 
 
-def held_values(plan: Plan, density: LogPosterior, key: Array) -> dict[str, Any]:
+def held_values(plan: CalibrationPlan, density: LogPosterior, key: Array) -> dict[str, Any]:
     """The mode of the sds and the lengths, with all else integrated out by Laplace's method."""
     from scipy.optimize import minimize
 
     if not is_eager():
         raise UQError("modular=True runs on the host. Call it outside jit and vmap.")
-    spans = spans_of(density.parameters.priors)
+    spans = spans_of(density._parameters.priors)
     names = [
         name
-        for term in density.terms
+        for term in density._terms
         for name in dict.fromkeys((*dict(term.sd_terms), *term.growths, *term.lengths))
         if spans[name]
     ]
-    if not density.terms:
+    if not density._terms:
         raise UQError('modular=True holds the parameters of a discrepancy. Add discrepancy="gp".')
     if not names:
         return {}
     own = [k for name in names for k in spans[name]]
     others = [k for k in range(density.size) if k not in own]
-    if not density.parameters.num_visible > len(own):
+    if not density._parameters.num_visible > len(own):
         raise UQError("modular=True would leave nothing to infer. Leave it out.")
     logs_at = batched(plan, density)
     frame = locate(logs_at, best_start(plan, density, logs_at, key))
@@ -74,5 +74,5 @@ def held_values(plan: Plan, density: LogPosterior, key: Array) -> dict[str, Any]
             method="Nelder-Mead",
             options=options,
         )
-    values = parameters_at(density.parameters, placed(best.x)[None])
+    values = parameters_at(density._parameters, placed(best.x)[None])
     return {name: np.asarray(values[name][0], float) for name in names}

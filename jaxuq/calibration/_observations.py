@@ -92,7 +92,7 @@ def read_column(given: Any, what: str) -> Any:
     return column
 
 
-def read_outputs(y: Any) -> dict[str, Any]:
+def read_observed(y: Any) -> dict[str, Any]:
     """Columns by output. The only output of a model that returns no dict is named ""."""
     is_named = isinstance(y, Mapping) or hasattr(y, "columns")
     if is_named and not list(y.keys()):

@@ -15,7 +15,7 @@ from ..engine import Problem
 from ..inputs import Inputs
 from ..models import as_model
 from ._density import INTERVAL_SCORES, LogPosterior
-from ._discrepancy import Discrepancy, Term
+from ._discrepancy import Discrepancy, GapTerm
 from ._forecast import Forecast
 from ._layout import Draft, read_experiment
 from ._noise import NoiseTerm
@@ -25,7 +25,7 @@ from ._priors import Priors
 from ._result import Tests
 from ._slopes import needs_forward
 from ._terms import Use, for_output, listed, make_term, noise_term, with_anchors
-from ._trial import Record, Trial
+from ._trial import OutputRecord, ReadyExperiment
 from ._variables import Variable, default_nodes, nodes_for
 
 MAX_RUNS = 2**22
@@ -42,7 +42,7 @@ def _is_same(first: Discrepancy, second: Discrepancy) -> bool:
     )
 
 
-class Plan:
+class CalibrationPlan:
     """The checked arguments of a calibration, from which its density is made.
 
     Attributes:
@@ -126,7 +126,7 @@ class Plan:
             raise UQError(
                 f"No experiment has the discrepancy {name!r}, so nothing would inform it."
             )
-        self.terms: list[Term] = [
+        self.terms: list[GapTerm] = [
             make_term(name, stated[name], uses, self.priors, self.unmeasured)
             for name, uses in self.term_uses.items()
         ]
@@ -227,7 +227,7 @@ class Plan:
     def _owner(self, draft: Draft) -> str:
         return "error." + draft.label * (draft.given.model is not None)
 
-    def _record(self, draft: Draft, output: str) -> Record:
+    def _record(self, draft: Draft, output: str) -> OutputRecord:
         name, column = self.noise_names[draft.label, output], draft.outputs[output]
         noise, places = self.noises[name], self._terms_of(draft, output)
         terms, high = [self.terms[k] for k in places], getattr(column, "high", None)
@@ -247,9 +247,9 @@ class Plan:
             if isinstance(sd, np.ndarray) and np.any(sd == 0):
                 raise UQError(f'{name} must be positive. If it is not known, write "infer".')
         fields = noise, low_end(column), high, draft.times(output), series
-        return Record(output, draft.starts[output], places, is_dense, *fields)
+        return OutputRecord(output, draft.starts[output], places, is_dense, *fields)
 
-    def _order(self, records: list[Record]) -> Any:
+    def _order(self, records: list[OutputRecord]) -> Any:
         size = sum(record.low.size for record in records)
         is_conditioned = any(term.is_correlated and term.anchors is None for term in self.terms)
         if size > (limit := _MAX_CONDITIONED if is_conditioned else _MAX_DENSE):
@@ -293,7 +293,9 @@ class Plan:
             )
         return parameters
 
-    def _trial(self, draft: Draft, num_nodes: int | None, growth: int, is_moved: bool) -> Trial:
+    def _trial(
+        self, draft: Draft, num_nodes: int | None, growth: int, is_moved: bool
+    ) -> ReadyExperiment:
         integrated, sampled = self.variables[draft.label]
         levels = ([own for own in integrated if own.level == name] for name in ("specimen", "test"))
         nodes = [
@@ -301,7 +303,7 @@ class Plan:
             for own in levels
         ]
         shared = tuple(n for n in draft.unmeasured if self.unmeasured[n].level == "shared")
-        return Trial(
+        return ReadyExperiment(
             label=draft.label,
             owner=self._owner(draft),
             takes=draft.takes + shared,

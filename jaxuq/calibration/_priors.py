@@ -20,7 +20,7 @@ from ..distributions import (
     is_foreign_distribution,
     unknowns_in,
 )
-from ..inference import Frame, Posterior
+from ..inference import AffineFrame, Posterior
 from ..inputs import Inputs
 from ._carried import Carried
 from ._parameters import spans_of
@@ -49,7 +49,7 @@ def _key(names: tuple[str, ...]) -> Any:
     return names if names[1:] else names[0]
 
 
-def _scored(posterior: Posterior) -> tuple[Inputs, np.ndarray, Frame]:
+def _scored(posterior: Posterior) -> tuple[Inputs, np.ndarray, AffineFrame]:
     """Priors, the draws as their normal scores, and the moments of those."""
     if not is_concrete(posterior) or np.ndim(posterior.status):
         raise UQError("A posterior can be a prior only by itself, and outside jit and vmap.")
@@ -58,7 +58,11 @@ def _scored(posterior: Posterior) -> tuple[Inputs, np.ndarray, Frame]:
     pairs = zip(posterior.names, posterior.mean.values(), posterior.sd.values(), strict=True)
     rows = np.asarray(posterior._rows, float).T
     scores = (rows - rows.mean(0)) / rows.std(0, ddof=1)
-    return Inputs({name: Normal(mean, sd) for name, mean, sd in pairs}), scores, Frame.of(scores)
+    return (
+        Inputs({name: Normal(mean, sd) for name, mean, sd in pairs}),
+        scores,
+        AffineFrame.of(scores),
+    )
 
 
 class Priors:
@@ -146,7 +150,7 @@ class Priors:
             ]
             self.entries |= {_key(part.names): part.quantity for part in parts}
             kept.append((posterior, [part.names[0] for part in parts], priors, scores, frame))
-            if isinstance(posterior, Calibration) and posterior.forecast.conditionals:
+            if isinstance(posterior, Calibration) and posterior._forecast.conditionals:
                 warn(
                     "The earlier posterior passes on its parameters, but not the discrepancy that "
                     "they were found with. If the new tests share that, calibrate on both sets at "
@@ -156,7 +160,7 @@ class Priors:
         for posterior, names, priors, scores, frame in kept:
             old, new = ([k for n in names for k in spans_of(own)[n]] for own in (priors, inputs))
             root = np.asarray(frame.factor, float)[old]
-            marginal = Frame(np.asarray(frame.centre)[old], np.linalg.cholesky(root @ root.T))
+            marginal = AffineFrame(np.asarray(frame.centre)[old], np.linalg.cholesky(root @ root.T))
             size = float(np.min(posterior._ess))
             carried.append(Carried.of(tuple(new), scores[:, old], marginal, size))
         return inputs, tuple(carried)

@@ -35,8 +35,8 @@ class Calibration(Posterior):
     method: str = eqx.field(static=True)
     held: dict[str, Any]
     priors: Inputs
-    forecast: Forecast
-    tests: tuple[Tests, ...]
+    _forecast: Forecast
+    _tests: tuple[Tests, ...]
     _scores: Any
     """The draws in the coordinates of `priors`, and then their moments."""
     _frame: Any
@@ -49,7 +49,7 @@ class Calibration(Posterior):
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """Those of `names` that are arguments of the model."""
-        return tuple(name for name in self.names if name in self.forecast.arguments)
+        return tuple(name for name in self.names if name in self._forecast.arguments)
 
     @property
     def prior_draws(self) -> dict[str, Any]:
@@ -59,7 +59,7 @@ class Calibration(Posterior):
     @property
     def predictive_draws(self) -> dict[str, Any]:
         """The draws that predictions use, flat. A large or costly discrepancy thins them."""
-        return self._by_name(self.forecast.rows)
+        return self._by_name(self._forecast.rows)
 
     def _evidence_part(self, index: int) -> Any:
         if self._evidence is None:
@@ -96,12 +96,12 @@ class Calibration(Posterior):
             )
 
     def summary(self) -> str:
-        rows = [(name, *cells) for name, cells in self.cells().items()]
+        rows = [(name, *cells) for name, cells in self._cells().items()]
         notes = [f"{name} held at {show(value)}" for name, value in self.held.items()]
         if self._evidence is not None:
             notes.append(f"log evidence {self.log_evidence:.4f} ± {self.log_evidence_error:.2g}")
         first, *others = self._footer()
-        lines = table(("", *self.HEADER), rows)
+        lines = table(("", *self._HEADER), rows)
         return "\n".join([*lines, *notes, f"{self.method}, {first}", *others])
 
     def to_dict(self) -> dict[str, Any]:

@@ -18,12 +18,12 @@ from ..fitting._target import parameters_at
 from ..inference import (
     COSTLY_WIDTH,
     MAX_GRID_DIMENSION,
+    AffineFrame,
     Batched,
     Chains,
-    Frame,
     Framed,
-    Grid,
-    Minimum,
+    NewtonMinimum,
+    SinhGrid,
     descend,
     explore,
     generator_of,
@@ -38,7 +38,7 @@ from ..inference import (
 )
 from ..numerics import as_float
 from ._density import LogPosterior
-from ._plan import Plan
+from ._plan import CalibrationPlan
 
 Method = Literal["auto", "nuts", "smc", "quadrature", "metropolis", "slice"]
 METHODS = ("auto", "nuts", "smc", "quadrature", "metropolis", "slice")
@@ -49,7 +49,7 @@ _NUM_SCANNED = 64
 
 
 @dataclasses.dataclass
-class Settings:
+class SamplerSettings:
     method: str
     num_draws: int
     num_warmup: int
@@ -69,19 +69,19 @@ class Settings:
             )
 
 
-class Sampled(NamedTuple):
+class CalibrationDraws(NamedTuple):
     """`has_rival` says that NUTS kept to one of several modes, and `is_lost` that it found none."""
 
     method: str
     chains: Chains
     evidence: tuple[Any, Any] | None = None
-    grid: Grid | None = None
+    grid: SinhGrid | None = None
     has_rival: Any = False
     is_lost: Any = False
 
 
 class Survey(NamedTuple):
-    frame: Frame
+    frame: AffineFrame
     is_lost: Array
     has_rival: Array
     num_evaluations: Array
@@ -89,7 +89,7 @@ class Survey(NamedTuple):
 
 def climb(
     objective: Any, candidates: Array, *, is_differentiable: bool, is_costly: bool, tolerance: float
-) -> Minimum:
+) -> NewtonMinimum:
     """The minima that are reached from the lowest of the `candidates`, along a first axis."""
     values = jnp.nan_to_num(jax.vmap(objective)(candidates), nan=jnp.inf, posinf=jnp.inf)
     count = 1 if is_costly else 8 if candidates.shape[1] <= _MAX_TEMPERED else 2
@@ -104,7 +104,7 @@ def candidates_for(density: LogPosterior, key: Array, is_costly: bool) -> Array:
     """The median of the priors, and draws from them."""
     count = _NUM_SCANNED // (4 if is_costly else 1)
     scores = jax.random.normal(key, (count, density.size))
-    visible = np.arange(density.size) < density.parameters.num_visible
+    visible = np.arange(density.size) < density._parameters.num_visible
     return (
         scores
         * (np.arange(count) > 0)[:, None]
@@ -125,12 +125,12 @@ def _survey(density: LogPosterior, key: Array, is_costly: bool) -> Survey:
     distances = jnp.minimum(distances, jnp.einsum("ki,ij,kj->k", gaps, found.curvature[best], gaps))
     rivals = (distances > 36) & (found.remaining < 0.1) & (masses > masses[best] - 6)
     count = len(candidates) + found.num_steps.sum() * (density.size + 1)
-    frame = Frame(found.position[best], factors[best])  # pyright: ignore[reportArgumentType]
+    frame = AffineFrame(found.position[best], factors[best])  # pyright: ignore[reportArgumentType]
     return Survey(frame, ~jnp.isfinite(found.value[best]), rivals.any(), count)
 
 
-def refuse_lost(plan: Plan, density: LogPosterior) -> None:
-    values = parameters_at(density.parameters, np.zeros((1, density.size)))
+def refuse_lost(plan: CalibrationPlan, density: LogPosterior) -> None:
+    values = parameters_at(density._parameters, np.zeros((1, density.size)))
     point = ", ".join(f"{name}={describe(x[0])}" for name, x in values.items())
     raise EvaluationError(
         f"The likelihood or its gradient is NaN, infinite or zero at every point tried, as at "
@@ -139,22 +139,24 @@ def refuse_lost(plan: Plan, density: LogPosterior) -> None:
     )
 
 
-def width_of(plan: Plan, density: LogPosterior) -> int:
+def width_of(plan: CalibrationPlan, density: LogPosterior) -> int:
     """The work of one evaluation, as `Batched` counts it."""
-    records = [(trial, record) for trial in density.trials for record in trial.records]
+    records = [(trial, record) for trial in density._trials for record in trial.records]
     work = sum(t.size * r.low.size // len(r.low) * (1 if r.high is None else 4) for t, r in records)
     dense = sum(record.low.size for _, record in records if record.is_dense)
     return max(work + dense**2 // 4, plan.is_costly * (COSTLY_WIDTH + 1))
 
 
-def batched(plan: Plan, density: LogPosterior, bar: Progress | None = None) -> Batched:
+def batched(plan: CalibrationPlan, density: LogPosterior, bar: Progress | None = None) -> Batched:
     return Batched(density, width_of(plan, density), bar, skips_nan=plan.is_costly)
 
 
-def best_start(plan: Plan, density: LogPosterior, logs_at: Batched, key: Array) -> np.ndarray:
+def best_start(
+    plan: CalibrationPlan, density: LogPosterior, logs_at: Batched, key: Array
+) -> np.ndarray:
     count = 16 if plan.is_costly else _NUM_SCANNED
-    candidates = density.parameters.sample(generator_of(key), count)
-    candidates[0] *= bool(density.parameters.carried)
+    candidates = density._parameters.sample(generator_of(key), count)
+    candidates[0] *= bool(density._parameters.carried)
     logs = logs_at(candidates)
     if not np.isfinite(logs).any():
         refuse_lost(plan, density)
@@ -163,7 +165,7 @@ def best_start(plan: Plan, density: LogPosterior, logs_at: Batched, key: Array) 
 
 def has_smooth_priors(density: LogPosterior) -> bool:
     """Whether the priors are, as functions of their scores."""
-    priors = density.parameters.priors
+    priors = density._parameters.priors
     quantities = (getattr(part.quantity, "about", part.quantity) for part in priors.parts)
     return not (
         any(block.picks_draw for block in priors.blocks)
@@ -172,7 +174,7 @@ def has_smooth_priors(density: LogPosterior) -> bool:
     )
 
 
-def _choose(plan: Plan, density: LogPosterior, method: str) -> str:
+def _choose(plan: CalibrationPlan, density: LogPosterior, method: str) -> str:
     has_gradient = plan.is_differentiable and has_smooth_priors(density)
     if method == "quadrature" and density.size > MAX_GRID_DIMENSION:
         raise UQError(
@@ -194,7 +196,7 @@ def _choose(plan: Plan, density: LogPosterior, method: str) -> str:
     if method != "auto":
         return method
     is_heavy = plan.is_costly or (
-        density.num_runs > COSTLY_WIDTH and any(trial.has_nodes for trial in density.trials)
+        density.num_runs > COSTLY_WIDTH and any(trial.has_nodes for trial in density._trials)
     )
     if is_heavy and density.size <= 2 and has_smooth_priors(density):
         return "quadrature"
@@ -207,7 +209,9 @@ def _fast_key(key: Array) -> Array:
 
 
 @full_precision()
-def _by_nuts(plan: Plan, density: LogPosterior, settings: Settings, key: Array) -> Sampled | None:
+def _by_nuts(
+    plan: CalibrationPlan, density: LogPosterior, settings: SamplerSettings, key: Array
+) -> CalibrationDraws | None:
     """None if the posterior has several modes, and the choice of method is free."""
     keys, eager = jax.random.split(key), is_eager()
     density = on_device(density) if eager and not on_cpu() else density
@@ -231,17 +235,17 @@ def _by_nuts(plan: Plan, density: LogPosterior, settings: Settings, key: Array) 
             calls_host=plan.calls_host,
             **lengths,
         )
-    frame = survey.frame if eager else Frame(*map(as_float, survey.frame))  # pyright: ignore
+    frame = survey.frame if eager else AffineFrame(*map(as_float, survey.frame))  # pyright: ignore
     chains = chains._replace(
         positions=frame.centre[None, None] + chains.positions @ frame.factor.T,
         evaluations=chains.evaluations + survey.num_evaluations // settings.num_chains,
     )
-    return Sampled("nuts", chains, has_rival=survey.has_rival, is_lost=survey.is_lost)
+    return CalibrationDraws("nuts", chains, has_rival=survey.has_rival, is_lost=survey.is_lost)
 
 
 def _without_gradients(
-    plan: Plan, density: LogPosterior, method: str, settings: Settings, key: Array
-) -> Sampled:
+    plan: CalibrationPlan, density: LogPosterior, method: str, settings: SamplerSettings, key: Array
+) -> CalibrationDraws:
     sizes = {"num_chains": settings.num_chains, "num_draws": settings.num_draws}
     if method == "quadrature":
         total = 2_000 if width_of(plan, density) > COSTLY_WIDTH else 40_000
@@ -249,14 +253,16 @@ def _without_gradients(
             logs_at = batched(plan, density, bar)
             grid = explore(logs_at, best_start(plan, density, logs_at, key))
             chains = sample_grid(logs_at, grid, key=key, **sizes)
-        return Sampled(method, chains, (grid.log_integral, grid.error), grid)
+        return CalibrationDraws(method, chains, (grid.log_integral, grid.error), grid)
     logs_at = batched(plan, density)
     start = best_start(plan, density, logs_at, key)
     if method == "smc":
         total = settings.num_chains * settings.num_draws
         with Progress("calibrate", total, settings.progress, "draws") as bar:
-            runs = sample_smc(logs_at, Frame.standard(density.size), key=key, progress=bar, **sizes)
-        return Sampled(method, runs.chains, (runs.log_integral, runs.error))
+            runs = sample_smc(
+                logs_at, AffineFrame.standard(density.size), key=key, progress=bar, **sizes
+            )
+        return CalibrationDraws(method, runs.chains, (runs.log_integral, runs.error))
     frame, sampler = (
         locate(logs_at, start),
         sample_slice if method == "slice" else sample_metropolis,
@@ -268,10 +274,14 @@ def _without_gradients(
     with Progress("calibrate", total, settings.progress, "draws") as bar:
         chains = sampler(Framed(density, frame), starts, key=key, progress=bar, **lengths)
     evaluations = chains.evaluations + logs_at.count // settings.num_chains
-    return Sampled(method, Chains(frame.place(chains.positions), chains.divergences, evaluations))
+    return CalibrationDraws(
+        method, Chains(frame.place(chains.positions), chains.divergences, evaluations)
+    )
 
 
-def sample(plan: Plan, density: LogPosterior, settings: Settings, key: Array) -> Sampled:
+def sample(
+    plan: CalibrationPlan, density: LogPosterior, settings: SamplerSettings, key: Array
+) -> CalibrationDraws:
     method = _choose(plan, density, settings.method)
     found = _by_nuts(plan, density, settings, key) if method == "nuts" else None
     method = "smc" if method == "nuts" else method
@@ -279,14 +289,24 @@ def sample(plan: Plan, density: LogPosterior, settings: Settings, key: Array) ->
 
 
 def with_evidence(
-    plan: Plan, density: LogPosterior, sampled: Sampled, key: Array, progress: bool | None
-) -> Sampled:
+    plan: CalibrationPlan,
+    density: LogPosterior,
+    sampled: CalibrationDraws,
+    key: Array,
+    progress: bool | None,
+) -> CalibrationDraws:
     """By quadrature for few coordinates, and beyond by tempering from a fit to the draws."""
     if not is_eager():
         raise UQError("The evidence is found on the host. Ask for it outside jit and vmap.")
     if sampled.evidence is not None:
         return sampled
-    frame = Frame.of(sampled.chains.positions.reshape(-1, density.size).astype(float))
-    arguments = density.size, width_of(plan, density), key, progress, Frame.standard(density.size)
+    frame = AffineFrame.of(sampled.chains.positions.reshape(-1, density.size).astype(float))
+    arguments = (
+        density.size,
+        width_of(plan, density),
+        key,
+        progress,
+        AffineFrame.standard(density.size),
+    )
     found = evidence_of(Framed(density, frame), *arguments)
     return sampled._replace(evidence=(found.log_integral + frame.log_volume, found.error))

@@ -12,7 +12,7 @@ import numpy as np
 from .._errors import UQError, check_choice, suggest
 from .._tracing import host_or_traced, is_concrete
 from ..distributions import HalfNormal, LogNormal, LogUniform, Normal
-from ._discrepancy import TIME, Discrepancy, Polynomial, Term, powers_of
+from ._discrepancy import TIME, Discrepancy, GapTerm, Polynomial, powers_of
 from ._layout import Draft, typical
 from ._noise import Noise, NoiseTerm
 from ._observations import Bounds, low_end, spread_of
@@ -127,7 +127,7 @@ def make_term(
     uses: list[Use],
     priors: Priors,
     unmeasured: Mapping[str, Variable],
-) -> Term:
+) -> GapTerm:
     """One discrepancy, for the experiments and the output in `uses`."""
     ranges, sd = _ranges(given, uses, priors), given.sd
     if sd is None and given.form != "trend":
@@ -153,7 +153,7 @@ def make_term(
         growths = [priors.add(f"{name}.growth.{word}", Normal(0, 1)) for word in inputs]
     xp, ends = host_or_traced(list(ranges.values()))
     centre, reach = xp.asarray(ends, float).reshape(-1, 2).T
-    return Term(
+    return GapTerm(
         name=name,
         form=given.form,
         target=given.embedded or uses[0][1],
@@ -170,7 +170,7 @@ def make_term(
     )
 
 
-def with_anchors(term: Term, uses: list[Use], priors: Priors) -> Term:
+def with_anchors(term: GapTerm, uses: list[Use], priors: Priors) -> GapTerm:
     """A term that is sampled: at the tests, or on an even design if their inputs are blurred."""
     from scipy.special import ndtr
 

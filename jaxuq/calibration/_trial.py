@@ -14,7 +14,7 @@ from jax import Array
 
 from ..engine import Problem
 from ..numerics import Tails, as_float, normal_logpdf
-from ._discrepancy import Term, Values
+from ._discrepancy import GapTerm, Values
 from ._noise import NoiseTerm, log_observed
 from ._slopes import finite_slope, run_forward, run_model
 from ._variables import Nodes, Variable
@@ -23,7 +23,7 @@ IMPOSSIBLE = -1e30
 """A log likelihood of zero probability that, unlike -inf, leaves the other nodes a gradient."""
 
 
-class Series(NamedTuple):
+class NoiseSeries(NamedTuple):
     """For each observation: its series, its time, the one before it, and the gap to that one."""
 
     label: Any
@@ -32,7 +32,7 @@ class Series(NamedTuple):
     gap: Any
 
 
-class Record(eqx.Module):
+class OutputRecord(eqx.Module):
     """The observations of one output, shaped (test, ...). `high` is None if all are points.
 
     Attributes:
@@ -50,7 +50,7 @@ class Record(eqx.Module):
     low: Any
     high: Any
     times: Any
-    series: Series | None
+    series: NoiseSeries | None
 
     @property
     def span(self) -> slice:
@@ -75,7 +75,7 @@ class Record(eqx.Module):
         return normal_logpdf(residuals) - jnp.log(sd), residuals
 
 
-class Trial(eqx.Module):
+class ReadyExperiment(eqx.Module):
     """An `Experiment`, checked and with its names resolved.
 
     Attributes:
@@ -96,7 +96,7 @@ class Trial(eqx.Module):
     problem: Problem
     columns: dict[str, Any]
     variables: tuple[Variable, ...]
-    records: tuple[Record, ...]
+    records: tuple[OutputRecord, ...]
     specimen: Any
     outer: Nodes
     inner: Nodes
@@ -139,7 +139,7 @@ class Trial(eqx.Module):
         self,
         values: Values,
         settings: Values,
-        terms: Sequence[Term],
+        terms: Sequence[GapTerm],
         errors: Mapping[str, Array],
         *,
         spares_gradient: bool = False,

@@ -27,14 +27,14 @@ Level = Literal["shared", "specimen", "test"]
 _MAX_PIECES = 256
 
 
-class Pooled(eqx.Module):
+class PooledData(eqx.Module):
     """An equal mixture of observed points and intervals, as the knots of its quantile function."""
 
     levels: Any
     values: Any
 
     @classmethod
-    def of(cls, data: Data) -> "Pooled":
+    def of(cls, data: Data) -> "PooledData":
         lows, highs, counts = data.ranges
         if not np.isfinite(highs - lows).all():
             raise UQError("A censored input has no distribution. Bound it, or fit a family to it.")
@@ -48,9 +48,9 @@ class Pooled(eqx.Module):
         return cls(levels / levels[-1], np.repeat(knots, 2))
 
 
-def distribution_of(given: Any, what: str) -> Distribution | Pooled:
+def distribution_of(given: Any, what: str) -> Distribution | PooledData:
     if isinstance(given, Data):
-        return Pooled.of(given)
+        return PooledData.of(given)
     if is_foreign_distribution(given):
         return as_distribution(given)
     given = given if isinstance(given, Distribution) else getattr(given, "predictive", given)
@@ -108,7 +108,7 @@ class Variable(eqx.Module):
 
     def at(self, values: Mapping[str, Array], position: Tails) -> Array:
         source = self.source
-        if isinstance(source, Pooled):
+        if isinstance(source, PooledData):
             return jnp.interp(position.lower, as_float(source.levels), as_float(source.values))
         if isinstance(source, Bounds):
             return position.between(as_float(source.low), as_float(source.high))
@@ -160,7 +160,7 @@ def _line(source: Any, count: int, is_moved: bool) -> tuple[np.ndarray, np.ndarr
     """Normal scores and weights for one variable."""
     from scipy.special import ndtri
 
-    if isinstance(source, Pooled) and len(source.levels) <= _MAX_PIECES:
+    if isinstance(source, PooledData) and len(source.levels) <= _MAX_PIECES:
         nodes, weights, masses = [], [], np.diff(source.levels)
         for k in np.flatnonzero(masses > 1e-9):
             is_atom = source.values[k] == source.values[k + 1]
@@ -168,7 +168,7 @@ def _line(source: Any, count: int, is_moved: bool) -> tuple[np.ndarray, np.ndarr
             nodes.append(source.levels[k] + masses[k] * u)
             weights.append(masses[k] * own)
         return ndtri(np.concatenate(nodes)), np.concatenate(weights)
-    if isinstance(source, Bounds | Pooled):
+    if isinstance(source, Bounds | PooledData):
         u, weights = _gauss(count, is_moved)
         return ndtri(u), weights
     # Even steps resolve a narrow likelihood wherever it lies, which Gauss's rule does not.

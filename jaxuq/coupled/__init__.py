@@ -1,8 +1,8 @@
 """Systems of disciplines with feedback, solved for each sample or approximated with fewer calls."""
 
 from ._comparison import CoupledComparison, compare_coupled
-from ._conditioned import Conditioned, ConditionedModel
-from ._first_order import FirstOrder, decoupled, first_order
+from ._conditioned import ConditionedModel, ConditionedResult
+from ._first_order import FirstOrderResult, decoupled, first_order
 from ._joint import JointSurrogate
 from ._likelihood import CouplingLikelihood, coupling_likelihood
 from ._one_pass import PassTable, one_pass
@@ -11,14 +11,14 @@ from ._sampling import SolvedSamples, solve_coupled
 from ._system import Coupled
 
 __all__ = [
-    "Conditioned",
     "ConditionedModel",
+    "ConditionedResult",
     "Coupled",
     "CoupledComparison",
     "CoupledResult",
     "CoupledSamples",
     "CouplingLikelihood",
-    "FirstOrder",
+    "FirstOrderResult",
     "JointSurrogate",
     "PassTable",
     "SolvedSamples",

@@ -15,7 +15,7 @@ _MOST_COMPONENTS = 64
 _NUM_KNOTS = 65
 
 
-class Basis(eqx.Module):
+class ComponentBasis(eqx.Module):
     """A variable is `centre + components @ loadings`. A constant has no component.
 
     Attributes:
@@ -29,7 +29,7 @@ class Basis(eqx.Module):
     share: Any
 
     @classmethod
-    def of(cls, column: np.ndarray, variance: float) -> "Basis":
+    def of(cls, column: np.ndarray, variance: float) -> "ComponentBasis":
         """The fewest principal components that keep that share of the variance."""
         full, scale = Response.of(column, _MOST_COMPONENTS), column.reshape(len(column), -1).std(0)
         varies = np.abs(full.loadings).max(0) > 0
@@ -41,7 +41,7 @@ class Basis(eqx.Module):
         return cls(full.shape, full.centre, full.loadings[:count], full.projection[:count], share)
 
     @classmethod
-    def scaled(cls, centre: float, scale: float) -> "Basis":
+    def scaled(cls, centre: float, scale: float) -> "ComponentBasis":
         ones = np.ones((1, 1))
         return cls((), np.full(1, float(centre)), scale * ones, ones / scale, np.asarray(1.0))
 

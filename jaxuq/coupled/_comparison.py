@@ -15,37 +15,37 @@ class CoupledComparison(Printable):
     """By method, and then by variable. For an array, the element that is furthest off.
 
     Attributes:
-        mean_error: the error of the mean, in sds of the reference.
-        sd_error: the relative error of the sd.
-        calls: by method, and then by discipline.
+        mean_gap: the error of the mean, in sds of the reference.
+        sd_gap: the relative error of the sd.
+        num_calls: by method, and then by discipline.
     """
 
     methods: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
-    mean_error: dict[str, dict[str, Any]]
-    sd_error: dict[str, dict[str, Any]]
-    calls: dict[str, dict[str, int]]
+    mean_gap: dict[str, dict[str, Any]]
+    sd_gap: dict[str, dict[str, Any]]
+    num_calls: dict[str, dict[str, int]]
 
     def summary(self) -> str:
         def cell(method: str, name: str) -> str:
-            if name not in self.sd_error[method]:
+            if name not in self.sd_gap[method]:
                 return ""
-            return f"{self.mean_error[method][name]:+.3f} {self.sd_error[method][name]:+7.1%}"
+            return f"{self.mean_gap[method][name]:+.3f} {self.sd_gap[method][name]:+7.1%}"
 
         rows = [
             (
                 own,
-                "/".join(f"{x:,}" for x in self.calls[own].values()),
+                "/".join(f"{x:,}" for x in self.num_calls[own].values()),
                 *(cell(own, n) for n in self.names),
             )
             for own in self.methods
         ]
-        disciplines = "/".join(self.calls[self.methods[0]])
+        disciplines = "/".join(self.num_calls[self.methods[0]])
         lines = table(("Method", f"Calls of {disciplines}", *self.names), rows)
         return "\n".join(["Errors of the mean, in sds, and of the sd", *lines])
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({name: getattr(self, name) for name in ("mean_error", "sd_error", "calls")})
+        return plain({name: getattr(self, name) for name in ("mean_gap", "sd_gap", "num_calls")})
 
 
 def labelled(results: Any) -> dict[str, CoupledResult]:
@@ -90,5 +90,5 @@ def compare_coupled(
         {k: {n: worst(field, own, n) for n in names if n in own.names} for k, own in found.items()}
         for field in ("mean", "sd")
     )
-    calls = {label: own.calls for label, own in found.items()}
+    calls = {label: own.num_calls for label, own in found.items()}
     return CoupledComparison(tuple(found), tuple(names), means, sds, calls)

@@ -1,7 +1,7 @@
 """A joint surrogate, given that the disciplines agree and that some variables have set values."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from .._compiling import brief_jit, full_precision
-from .._errors import UQError, check_count, warn
+from .._errors import UQError, warn
 from .._results import Status, check_probability, plain
-from .._tracing import check_key, host_or_traced, is_concrete
+from .._tracing import host_or_traced, is_concrete
 from ..distributions import Normal, Uncertain, as_number
+from ..inference import shaped_draws
 from ..models import Arguments, Model
 from ..numerics import Tails, as_float, invert_tails, log_sum, normal_logcdf, normal_logpdf
-from ._basis import Basis, Marginals
+from ._basis import ComponentBasis, Marginals
 from ._first_order import normal_cdf_with
 from ._result import Calls, CoupledResult
 
@@ -31,15 +32,15 @@ _HERMITE = np.polynomial.hermite_e.hermevander(_NODES, 16)[:, 1:] / np.sqrt(
 )
 
 
-class Reading(eqx.Module):
+class JointPart(eqx.Module):
     """Some variables of a joint law, and the way between their values and its coordinates."""
 
     names: tuple[str, ...] = eqx.field(static=True)
-    bases: tuple[Basis, ...]
+    bases: tuple[ComponentBasis, ...]
     marginals: Marginals | None
     ranges: Any
 
-    def place(self, name: str) -> tuple[Basis, slice]:
+    def place(self, name: str) -> tuple[ComponentBasis, slice]:
         ends = list(itertools.accumulate((own.count for own in self.bases), initial=0))
         k = self.names.index(name)
         return self.bases[k], slice(ends[k], ends[k + 1])
@@ -84,7 +85,7 @@ def _quantile(log_weights: Array, means: Array, sds: Array, score: Array) -> Arr
     return invert_tails(tails, Tails.from_score(score), each.min(), each.max(), start, smooth=True)
 
 
-def _draw(found: Reading, log_weights: Any, means: Any, factors: Any, scores: Array) -> Any:
+def _draw(found: JointPart, log_weights: Any, means: Any, factors: Any, scores: Array) -> Any:
     """One coordinate at a time, each by its conditional quantile (Rosenblatt's transform).
 
     Picking a component instead would make draws jump as its weight moves, and hide that from grad.
@@ -114,18 +115,18 @@ class ConditionedModel(Model):
     kind: str = eqx.field(static=True)
     given: tuple[str, ...] = eqx.field(static=True)
     cut: tuple[str, ...] = eqx.field(static=True)
-    known: Reading
-    found: Reading
-    log_weights: Any
-    known_means: Any
-    found_means: Any
-    whitening: Any
-    gains: Any
-    factors: Any
-    table_calls: Calls
+    _known: JointPart
+    _found: JointPart
+    _log_weights: Any
+    _known_means: Any
+    _found_means: Any
+    _whitening: Any
+    _gains: Any
+    _factors: Any
+    _table_calls: Calls
 
     def __repr__(self) -> str:
-        return f"ConditionedModel({', '.join(self.given)} -> {', '.join(self.found.names)})"
+        return f"ConditionedModel({', '.join(self.given)} -> {', '.join(self._found.names)})"
 
     @property
     def arguments(self) -> Arguments:
@@ -133,37 +134,39 @@ class ConditionedModel(Model):
 
     @property
     def own_inputs(self) -> Mapping[str, Uncertain]:
-        return {_SCATTER: Normal(np.zeros(self.factors.shape[-1]), 1)}
+        return {_SCATTER: Normal(np.zeros(self._factors.shape[-1]), 1)}
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Model:
         if is_concrete(self) and self.given and set(self.given) <= set(sample):
             rows = zip(*(sample[name] for name in self.given), strict=True)
             each = [
-                self.known.components(np, dict(zip(self.given, x, strict=True)))
+                self._known.components(np, dict(zip(self.given, x, strict=True)))
                 for x in itertools.islice(rows, 128)
             ]
-            outside = self.known.is_outside(*np.quantile(each, [0.02, 0.98], axis=0))
+            outside = self._known.is_outside(*np.quantile(each, [0.02, 0.98], axis=0))
             for name in (name for name, is_outside in outside.items() if is_outside):
                 warn(_outside_message(name, name in self.given))
         return self
 
     def _law(self, xp: Any, components: Any) -> tuple[Any, Any]:
         """The log weights and the means of the mixture's components. Their factors are fixed."""
-        marginals = self.known.marginals
+        marginals = self._known.marginals
         coordinates = marginals.to_scores(xp, components) if marginals else components
-        white = (self.whitening * (coordinates[None] - self.known_means)[:, None]).sum(-1)
-        logs = self.log_weights - (white**2).sum(-1) / 2
+        white = (self._whitening * (coordinates[None] - self._known_means)[:, None]).sum(-1)
+        logs = self._log_weights - (white**2).sum(-1) / 2
         logs = logs - logs.max()
-        return logs - xp.log(xp.exp(logs).sum()), self.found_means + (
-            self.gains * white[:, None]
+        return logs - xp.log(xp.exp(logs).sum()), self._found_means + (
+            self._gains * white[:, None]
         ).sum(-1)
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        law = self._law(jnp, self.known.components(jnp, {n: values[n] for n in self.given}))
-        return _draw(self.found, *law, self.factors, values[_SCATTER])
+        law = self._law(jnp, self._known.components(jnp, {n: values[n] for n in self.given}))
+        return _draw(self._found, *law, self._factors, values[_SCATTER])
 
     @full_precision()
-    def condition(self, given: Mapping[str, Any] | None = None, /, **named: Any) -> "Conditioned":
+    def condition(
+        self, given: Mapping[str, Any] | None = None, /, **named: Any
+    ) -> "ConditionedResult":
         """As `JointSurrogate.condition`, but it only sets the status where that would warn."""
         values = {n: as_number(x, repr(n)) for n, x in {**(given or {}), **named}.items()}
         if set(values) != set(self.given):
@@ -171,9 +174,9 @@ class ConditionedModel(Model):
         xp, (model, values) = host_or_traced((self, values))
         if xp is np and not all(np.isfinite(x).all() for x in values.values()):
             raise UQError("The given values must be finite.")
-        components, found = model.known.components(xp, values), model.found
+        components, found = model._known.components(xp, values), model._found
         log_weights, means = model._law(xp, components)
-        centre, matrix = _moments(xp, found.marginals, xp.exp(log_weights), means, model.factors)
+        centre, matrix = _moments(xp, found.marginals, xp.exp(log_weights), means, model._factors)
         mean, sd = {}, {}
         for name in found.names:
             basis, rows = found.place(name)
@@ -184,25 +187,25 @@ class ConditionedModel(Model):
             sd[name] = (unit * xp.sqrt(variance + (unit == 0))).reshape(basis.shape)[()]
         reach = 2 * xp.sqrt(matrix.diagonal())
         beyond = found.is_outside(centre - reach, centre + reach)
-        outside = model.known.is_outside(components, components)
+        outside = model._known.is_outside(components, components)
         outside |= {name: beyond[name] for name in self.cut if name in beyond}
         is_poor = xp.any(xp.asarray([False, *outside.values()]))
-        return Conditioned(
+        return ConditionedResult(
             status=xp.where(is_poor, np.int32(Status.POOR_APPROXIMATION), np.int32(0)),
-            cost=self.table_calls.cost(),
+            cost=self._table_calls.cost(),
             method=f"One pass, {TITLES[self.kind]}" + f" of {len(means)}" * (len(means) > 1),
             names=found.names,
             mean=mean,
             sd=sd,
             mean_error={},
             sd_error={},
-            _calls=self.table_calls,
+            _calls=self._table_calls,
             _notes=(),
             given=values,
             _found=found,
             _log_weights=log_weights,
             _means=means,
-            _factors=model.factors,
+            _factors=model._factors,
             _matrix=matrix,
             _outside=outside,
         )
@@ -240,7 +243,7 @@ def _outside_message(name: str, is_given: bool) -> str:
 
 
 @brief_jit
-def _draws(found: Reading, law: Any, key: Array, count: int) -> dict[str, Array]:
+def _draws(found: JointPart, law: Any, key: Array, count: int) -> dict[str, Array]:
     scores = jax.random.normal(key, (count, law[1].shape[1]))
     return jax.vmap(lambda own: _draw(found, law[0], law[1], law[2], own))(scores)
 
@@ -248,7 +251,7 @@ def _draws(found: Reading, law: Any, key: Array, count: int) -> dict[str, Array]
 _quantiles = brief_jit(jnp.vectorize(_quantile, signature="(k),(k),(k),()->()"))
 
 
-class Conditioned(CoupledResult):
+class ConditionedResult(CoupledResult):
     """The law of a joint surrogate's other variables. Everything but `sample` is in closed form.
 
     Attributes:
@@ -257,7 +260,7 @@ class Conditioned(CoupledResult):
     """
 
     given: dict[str, Any]
-    _found: Reading
+    _found: JointPart
     _log_weights: Any
     _means: Any
     _factors: Any
@@ -275,7 +278,7 @@ class Conditioned(CoupledResult):
         return one.loadings.T @ self._matrix[rows, columns] @ other.loadings
 
     @full_precision()
-    def _normals(self, xp: Any, name: str) -> tuple[Any, Any, Basis, Marginals | None]:
+    def _normals(self, xp: Any, name: str) -> tuple[Any, Any, ComponentBasis, Marginals | None]:
         """Means and sds (*element, component): of the variable, or for a copula of its score."""
         (basis, rows), marginals = self._found.place(self._known(name)), self._found.marginals
         if not basis.count or (marginals and basis.shape):
@@ -308,11 +311,10 @@ class Conditioned(CoupledResult):
         x = jnp.where(jnp.isinf(score), score, x)
         return basis.values(marginals.from_scores(jnp, x[..., None])) if marginals else x
 
-    def sample(self, key: Array, num_samples: int) -> dict[str, Array]:
-        """A column of joint draws for each variable."""
-        check_key(key)
-        count = check_count("num_samples", num_samples, 2**24)
-        return _draws(self._found, (self._log_weights, self._means, self._factors), key, count)
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> dict[str, Array]:
+        """Joint pseudo-random draws of the variables, by name, with `shape` as their first axes."""
+        law = self._log_weights, self._means, self._factors
+        return shaped_draws(lambda count: _draws(self._found, law, key, count), key, shape, 2**24)
 
     def _own_warnings(self) -> Iterator[str]:
         for name, is_outside in self._outside.items():

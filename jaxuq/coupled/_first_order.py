@@ -33,7 +33,7 @@ def normal_cdf_with(xp: Any, z: Any) -> Any:
     return (scipy.special if xp is np else jax.scipy.special).ndtr(z)
 
 
-class FirstOrder(CoupledResult):
+class FirstOrderResult(CoupledResult):
     """The system, linearized at the mean of its inputs. Its variables are then jointly normal.
 
     Attributes:
@@ -101,18 +101,18 @@ def _linearize(setting: Setting, feedback: bool) -> tuple[Any, ...]:
     moments = [_moments(part) for part in setting.inputs.parts if part.blocks]
     means = {name: x for own, _ in moments for name, x in own.items()}
     centre = setting.typed(medians(setting.inputs) | means)
-    solution = system.solve(centre, yes)
+    solution = system._solve(centre, yes)
     cut, at = system.cut, solution.variables
-    cut_shapes, shapes = ({n: at[n].shape for n in own} for own in (cut, system.reported))
+    cut_shapes, shapes = ({n: at[n].shape for n in own} for own in (cut, system._reported))
     u, input_shapes = flatten([at[n] for n in cut]), {n: x.shape for n, x in means.items()}
 
     def run(both: Array) -> Array:
         values = centre | unflatten(both[len(u) :], input_shapes)
-        made = system.run_pass(values, unflatten(both[: len(u)], cut_shapes), yes)
+        made = system._run_pass(values, unflatten(both[: len(u)], cut_shapes), yes)
         return flatten([made[name] for name in shapes])
 
     both, steps, more = jnp.append(u, flatten(list(means.values()))), None, 1
-    if system.by_differences:
+    if system._by_differences:
         sizes = [jnp.full(at[n].size, jnp.abs(at[n]).max()) for n in cut]
         sds = flatten([x if x.ndim == 1 else jnp.linalg.norm(x, axis=1) for _, x in moments])
         least = difference_step() * jnp.abs(both[len(u) :]) / 100
@@ -156,7 +156,7 @@ def _linearize(setting: Setting, feedback: bool) -> tuple[Any, ...]:
     )
 
 
-def linearized(setting: Setting, feedback: bool = True) -> FirstOrder:
+def linearized(setting: Setting, feedback: bool = True) -> FirstOrderResult:
     system = setting.system
     if integers := setting.problem.layout.integers:
         raise UQError(f"{integers[0]!r} indexes an array, so it has no slope. Use solve_coupled.")
@@ -167,16 +167,16 @@ def linearized(setting: Setting, feedback: bool = True) -> FirstOrder:
                 "The system has no solution with finite slopes at the mean of the inputs, or an "
                 f"input has no finite sd.{system.explain_failure()}"
             )
-    return FirstOrder(
+    return FirstOrderResult(
         status=status,
         cost=cost,
         method="First order" + " without the feedback factor" * (not feedback),
-        names=system.reported,
+        names=system._reported,
         mean=mean,
         sd=sd,
         mean_error={},
         sd_error={},
-        _calls=Calls(system.wiring.names, calls),
+        _calls=Calls(system._wiring.names, calls),
         _notes=(),
         slopes=slopes,
         cut=system.cut,
@@ -191,7 +191,7 @@ def first_order(
     *,
     feedback: bool = True,
     intervals: Literal["uniform"] | None = None,
-) -> FirstOrder:
+) -> FirstOrderResult:
     """Means and covariances from one solve at the mean of the inputs, and the slopes there.
 
     It is exact for a linear system and blind to curvature, and works under JAX's transformations.
@@ -248,7 +248,7 @@ def decoupled(
         mean = np.asarray(linear.mean[name], float)
         held[name] = mean + (held[name] @ own.T).reshape(count, *mean.shape)
     found = setting.run_pass(x, held, progress) | held
-    columns = {name: found[name] for name in setting.system.reported}
+    columns = {name: found[name] for name in setting.system._reported}
     remedy = "A coupling may have been drawn out of range: give it a distribution in couplings."
     works = setting.working(x | held, columns, on_failure, remedy)
     calls = setting.calls(count + (np.asarray(linear._calls.counts) if axes else 0))

@@ -12,8 +12,8 @@ from .._results import Printable, plain, table
 from .._tracing import is_concrete
 from ..distributions import Distribution, as_distribution, as_number
 from ..numerics import Tails, as_float
-from ._basis import Basis, Marginals
-from ._conditioned import TITLES, Conditioned, ConditionedModel, Reading
+from ._basis import ComponentBasis, Marginals
+from ._conditioned import TITLES, ConditionedModel, ConditionedResult, JointPart
 from ._result import Calls, announced
 
 _SCORES = np.linspace(-8, 8, 4097)
@@ -40,14 +40,14 @@ class JointSurrogate(Printable):
         differences: the names of the variables that are zero where the disciplines agree.
         num_components: of the mixture.
         bic: by number of components, least for the best. NaN marks a degenerate fit.
-        calls: by discipline, for the table.
+        num_calls: by discipline, for the table.
     """
 
     kind: str = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     differences: tuple[str, ...] = eqx.field(static=True)
     bic: dict[int, Any]
-    _bases: tuple[Basis, ...]
+    _bases: tuple[ComponentBasis, ...]
     _marginals: Marginals | None
     _weights: Any
     _means: Any
@@ -76,7 +76,7 @@ class JointSurrogate(Printable):
             raise UQError(f"means must be finite, with a row for each component: shape {shape}.")
         _check_matrices(covariances, (*shape, len(names)), "covariances")
         centre, scale = weights @ means, np.sqrt(weights @ covariances.diagonal(0, 1, 2))
-        bases = tuple(map(Basis.scaled, centre, scale))
+        bases = tuple(map(ComponentBasis.scaled, centre, scale))
         law = weights, (means - centre) / scale, covariances / np.outer(scale, scale)
         return cls._stated(
             "mixture" if len(weights) > 1 else "gaussian", names, differences, bases, None, law
@@ -100,7 +100,7 @@ class JointSurrogate(Printable):
             ]
         )
         law = np.ones(1), np.zeros((1, count)), matrix[None]
-        bases = (Basis.scaled(0, 1),) * count
+        bases = (ComponentBasis.scaled(0, 1),) * count
         return cls._stated(
             "copula", list(marginals), differences, bases, Marginals(_SCORES, values), law
         )
@@ -120,17 +120,17 @@ class JointSurrogate(Printable):
         return len(self._weights)
 
     @property
-    def calls(self) -> dict[str, int]:
+    def num_calls(self) -> dict[str, int]:
         return self._calls.by_name()
 
-    def _reading(self, names: Sequence[str]) -> tuple[Reading, np.ndarray]:
+    def _reading(self, names: Sequence[str]) -> tuple[JointPart, np.ndarray]:
         """With the places of their components."""
         ends = list(itertools.accumulate((own.count for own in self._bases), initial=0))
         picked = [self.names.index(name) for name in names]
         places = np.array([j for k in picked for j in range(ends[k], ends[k + 1])], int)
         marginals = self._marginals and self._marginals.part(places)
         bases = tuple(self._bases[k] for k in picked)
-        return Reading(tuple(names), bases, marginals, self._ranges[:, places]), places
+        return JointPart(tuple(names), bases, marginals, self._ranges[:, places]), places
 
     def model(self, *given: str, outputs: Sequence[str] | None = None) -> ConditionedModel:
         """A differentiable model from the `given` variables to the others, where disciplines agree.
@@ -166,18 +166,20 @@ class JointSurrogate(Printable):
             kind=self.kind,
             given=given,
             cut=self._cut,
-            known=known,
-            found=found,
-            log_weights=np.log(self._weights) - np.log(first.diagonal(0, 1, 2)).sum(1),
-            known_means=means[:, o],
-            found_means=means[:, r],
-            whitening=np.linalg.inv(first),
-            gains=factors[:, len(o) :, : len(o)],
-            factors=factors[:, len(o) :, len(o) :],
-            table_calls=self._calls,
+            _known=known,
+            _found=found,
+            _log_weights=np.log(self._weights) - np.log(first.diagonal(0, 1, 2)).sum(1),
+            _known_means=means[:, o],
+            _found_means=means[:, r],
+            _whitening=np.linalg.inv(first),
+            _gains=factors[:, len(o) :, : len(o)],
+            _factors=factors[:, len(o) :, len(o) :],
+            _table_calls=self._calls,
         )
 
-    def condition(self, given: Mapping[str, Any] | None = None, /, **values: Any) -> Conditioned:
+    def condition(
+        self, given: Mapping[str, Any] | None = None, /, **values: Any
+    ) -> ConditionedResult:
         """The law of the other variables, where the disciplines agree and these have these values.
 
         Give design variables to look forward, or outputs to ask which designs lead to them. It
@@ -194,8 +196,8 @@ class JointSurrogate(Printable):
                 for count, value in self.bic.items()
             ]
             lines += table(("Components", "BIC"), rows)
-        return "\n".join(lines + [self._calls.line()] * bool(self.calls))
+        return "\n".join(lines + [self._calls.line()] * bool(self.num_calls))
 
     def to_dict(self) -> dict[str, Any]:
-        fields = ("kind", "names", "differences", "num_components", "bic", "calls")
+        fields = ("kind", "names", "differences", "num_components", "bic", "num_calls")
         return plain({name: getattr(self, name) for name in fields})

@@ -264,7 +264,7 @@ def coupling_likelihood(
         raise EvaluationError(
             f"No node has inputs at which a pass returns it.{system.explain_failure()}"
         )
-    is_feeding = np.isin(np.arange(len(calls)), list(system.wiring.feeding(system.cut)))
+    is_feeding = np.isin(np.arange(len(calls)), list(system._wiring.feeding(system.cut)))
     calls = calls + weigher.passes[0] * is_feeding + weigher.passes[1]
     masses, values = heights * volumes, surface.centre + nodes @ surface.axes.T
     notes = _doubts(form, found, nodes, masses, is_closed)
@@ -293,7 +293,7 @@ def coupling_likelihood(
         columns = unflatten(integrated[_picked(weights, place[:, 0])], shapes)
     else:
         passed, calls = setting.run_pass(x, held, progress) | held, calls + count
-        columns = {name: passed[name] for name in system.reported}
+        columns = {name: passed[name] for name in system._reported}
     remedy = "The cut is drawn apart from the inputs, so the two may not fit together."
     works = setting.working(x | held, columns, on_failure, remedy)
     method = f"Likelihood approach, {form} form" + f", {num_lines:,} lines" * bool(num_lines)

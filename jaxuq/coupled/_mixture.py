@@ -14,7 +14,7 @@ _MAX_STEPS = 300
 _TOLERANCE = 2e-5
 
 
-class Fitted(NamedTuple):
+class NormalMixture(NamedTuple):
     weights: np.ndarray
     means: np.ndarray
     covariances: np.ndarray
@@ -29,7 +29,9 @@ class Fitted(NamedTuple):
         return -2 * self.log_likelihood + num_parameters * math.log(num_rows)
 
 
-def _improved(columns: np.ndarray, shares: np.ndarray, num_steps: int) -> tuple[Fitted, np.ndarray]:
+def _improved(
+    columns: np.ndarray, shares: np.ndarray, num_steps: int
+) -> tuple[NormalMixture, np.ndarray]:
     """From each component's share (component, row) of the rows of `columns` (column, row)."""
     (width, num_rows), before = columns.shape, -math.inf
     while True:
@@ -49,7 +51,9 @@ def _improved(columns: np.ndarray, shares: np.ndarray, num_steps: int) -> tuple[
         shares = np.exp(np.maximum(logs - top, -100))
         totals = shares.sum(0)
         shares /= totals
-        fitted = Fitted(masses / masses.sum(), means, covariances, (top + np.log(totals)).sum())
+        fitted = NormalMixture(
+            masses / masses.sum(), means, covariances, (top + np.log(totals)).sum()
+        )
         num_steps -= 1
         if not num_steps or fitted.log_likelihood - before < _TOLERANCE * num_rows:
             return fitted, shares
@@ -66,7 +70,7 @@ def _seeded(columns: np.ndarray, count: int, generator: np.random.Generator) -> 
     return (np.argmin(distances, axis=0) == np.arange(count)[:, None]) * 1.0
 
 
-def _shares(fitted: Fitted, columns: np.ndarray) -> np.ndarray:
+def _shares(fitted: NormalMixture, columns: np.ndarray) -> np.ndarray:
     factors = np.linalg.cholesky(fitted.covariances)
     white = np.linalg.inv(factors) @ (columns - fitted.means[..., None])
     own = np.log(fitted.weights) - np.log(factors.diagonal(0, 1, 2)).sum(1)
@@ -75,7 +79,7 @@ def _shares(fitted: Fitted, columns: np.ndarray) -> np.ndarray:
     return shares / shares.sum(0)
 
 
-def fit_mixture(rows: np.ndarray, count: int, generator: np.random.Generator) -> Fitted:
+def fit_normals(rows: np.ndarray, count: int, generator: np.random.Generator) -> NormalMixture:
     """The best of a few short trials on the first rows, carried on to its end on all."""
     columns = np.ascontiguousarray(rows.T)
     single = _improved(columns, np.ones((1, len(rows))), 1)[0]

@@ -56,7 +56,9 @@ class Surface(eqx.Module):
 
     @property
     def _steps(self) -> float | None:
-        return (1e-3 if epsilon() < 1e-10 else 2e-2) if self.setting.system.by_differences else None
+        return (
+            (1e-3 if epsilon() < 1e-10 else 2e-2) if self.setting.system._by_differences else None
+        )
 
     def _solver(self, name: str, size: int) -> Solver:
         is_rough = self._steps is not None
@@ -68,8 +70,8 @@ class Surface(eqx.Module):
         values = inputs.realize(by_block(inputs.blocks, Tails.from_score(z)))[0]
         shapes = {name: system.start[name].shape for name in system.cut}
         held = unflatten(self.centre + (self.axes * node[None]).sum(1), shapes)
-        members = None if is_whole else system.wiring.feeding(system.cut)
-        return system.run_pass(self.setting.typed(values), held, needed, members)
+        members = None if is_whole else system._wiring.feeding(system.cut)
+        return system._run_pass(self.setting.typed(values), held, needed, members)
 
     @eqx.filter_jit
     def gap(self, node: Array, z: Array, needed: Array) -> Array:
@@ -149,7 +151,7 @@ class Surface(eqx.Module):
         log_factor, more = self._log_factor(node, z, gap, found)
         more += found * (1 if self._steps is None else len(node))
         made = self._made(node, z, found & self.is_exact, True)
-        variables = flatten([made[name] for name in self.setting.system.reported])
+        variables = flatten([made[name] for name in self.setting.system._reported])
         return Weighed(
             jnp.where(found, log_likelihood, -jnp.inf),
             log_factor,

@@ -15,10 +15,10 @@ from .._results import Result, plain, show, table
 from .._tracing import check_key
 from ..distributions import Distribution, Uniform, as_number, unknowns_in
 from ..inputs import Inputs
-from ._basis import SHORT, Basis, Marginals
+from ._basis import SHORT, ComponentBasis, Marginals
 from ._conditioned import TITLES
 from ._joint import JointSurrogate
-from ._mixture import fit_mixture
+from ._mixture import fit_normals
 from ._result import Calls, announced, failure_notes, noted
 from ._setting import CALLS, Columns, Setting
 from ._system import Coupled
@@ -39,20 +39,20 @@ class PassTable(Result):
             "name.difference", and the other variables.
         order: of the disciplines in a pass.
         num_components: the principal components that stand for each variable.
-        kept_variance: the share of each variable's variance that they keep.
-        calls: by discipline, with those of the pilot solves.
+        variance_share: the share of each variable's variance that they keep.
+        num_calls: by discipline, with those of the pilot solves.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     cut: tuple[str, ...] = eqx.field(static=True)
     order: tuple[str, ...] = eqx.field(static=True)
     columns: dict[str, Any]
-    _bases: tuple[Basis, ...]
+    _bases: tuple[ComponentBasis, ...]
     _calls: Calls
     _notes: tuple[str, ...] = eqx.field(static=True)
 
     @property
-    def calls(self) -> dict[str, int]:
+    def num_calls(self) -> dict[str, int]:
         return self._calls.by_name()
 
     @property
@@ -64,7 +64,7 @@ class PassTable(Result):
         return {name: own.count for name, own in zip(self.names, self._bases, strict=True)}
 
     @property
-    def kept_variance(self) -> dict[str, float]:
+    def variance_share(self) -> dict[str, float]:
         return {name: float(own.share) for name, own in zip(self.names, self._bases, strict=True)}
 
     def fit(
@@ -111,7 +111,7 @@ class PassTable(Result):
         fits, bic = {}, {}
         with Progress("Mixtures", len(counts), progress, "fits") as bar:
             for done, count in enumerate(counts, 1):
-                fits[count] = fit_mixture(rows, count, generator)
+                fits[count] = fit_normals(rows, count, generator)
                 bic[count] = np.asarray(fits[count].bic(length))
                 best = min(bic, key=lambda own: np.nan_to_num(bic[own], nan=np.inf))
                 bar.update(done)
@@ -159,7 +159,7 @@ class PassTable(Result):
         return "\n".join([title, *lines, self._calls.line(), *self._footer()[1:]])
 
     def to_dict(self) -> dict[str, Any]:
-        fields = ("cut", "order", "num_rows", "num_components", "kept_variance", "calls")
+        fields = ("cut", "order", "num_rows", "num_components", "variance_share", "num_calls")
         return plain({name: getattr(self, name) for name in fields}) | self._common()
 
 
@@ -201,8 +201,8 @@ class _Designs:
 
 def _checked_cut(system: Coupled, cut: Any, ranges: Mapping[str, Any]) -> tuple[str, ...]:
     if cut is None:
-        system.wiring.check_variables("ranges", ranges)
-        cut = ranges if ranges and system.wiring.opens(ranges) else system.cut
+        system._wiring.check_variables("ranges", ranges)
+        cut = ranges if ranges and system._wiring.opens(ranges) else system.cut
     cut = (cut,) if isinstance(cut, str) else tuple(dict.fromkeys(cut))
     system.order(cut)
     if not cut:
@@ -223,7 +223,7 @@ def one_pass(
     ranges: Mapping[str, Any] | None = None,
     columns: Sequence[str] | None = None,
     num_pilot: int = 16,
-    variance: float = 0.95,
+    variance_share: float = 0.95,
     intervals: Literal["uniform"] | None = None,
     on_failure: Literal["raise", "skip"] = "raise",
     progress: bool | None = None,
@@ -245,22 +245,24 @@ def one_pass(
         columns: what the table holds besides the design and the cut: variables, or inputs to be
             inferred. By default, the couplings and the outputs.
         num_pilot: solves, if a variable of the cut has no range.
-        variance: the share that the principal components of an array keep.
+        variance_share: the share that the principal components of an array keep.
 
     The other arguments are those of `solve_coupled`.
     """
-    if not (isinstance(variance, int | float) and 0 < variance <= 1):
-        raise UQError(f"variance must be a share above 0 and at most 1, but got {variance!r}.")
+    if not (isinstance(variance_share, int | float) and 0 < variance_share <= 1):
+        raise UQError(
+            f"variance_share must be a share above 0 and at most 1, but got {variance_share!r}."
+        )
     designs = _Designs(inputs, design or {})
     setting = Setting.on_host(system, designs.inputs, intervals, key, on_failure)
     system, count = setting.system, setting.count(num_samples, 2**14, least=8)
     laws = {name: _as_law(f"ranges[{name!r}]", own) for name, own in (ranges or {}).items()}
     cut = _checked_cut(system, cut, laws)
     wanted = (
-        system.reported if columns is None else [columns] if isinstance(columns, str) else columns
+        system._reported if columns is None else [columns] if isinstance(columns, str) else columns
     )
     for name in wanted:
-        if name not in (choices := (*system.wiring.variables, *designs.inputs)):
+        if name not in (choices := (*system._wiring.variables, *designs.inputs)):
             raise UQError(
                 f"columns: there is no variable or input {name!r}. {suggest(name, choices)}"
             )
@@ -274,7 +276,7 @@ def one_pass(
         solved = setting.solve(x, progress)
         remedy = "These are the pilot solves. State ranges for the cut to do without them."
         works = setting.working(x, {name: solved[name] for name in unknown}, on_failure, remedy)
-        bases = {name: Basis.of(solved[name][works], variance) for name in unknown}
+        bases = {name: ComponentBasis.of(solved[name][works], variance_share) for name in unknown}
         calls = calls + solved[CALLS].astype(int).sum(0)
         for name, basis in bases.items():
             if not basis.count:
@@ -290,9 +292,9 @@ def one_pass(
     works = setting.working(x | held, found, on_failure, remedy)
     found = {name: np.asarray(column[works], float) for name, column in found.items()}
     for name in cut:
-        own = bases.get(name) or Basis.of(found[name], 1.0)
+        own = bases.get(name) or ComponentBasis.of(found[name], 1.0)
         # The change shares the basis but not the centre, so that no change stays at zero.
-        change = Basis(own.shape, 0 * own.centre, own.loadings, own.projection, own.share)
+        change = ComponentBasis(own.shape, 0 * own.centre, own.loadings, own.projection, own.share)
         bases |= {name: own, _difference(name): change}
     num_failed, made = int((~works).sum()), setting.calls(calls)
     return announced(
@@ -304,7 +306,8 @@ def one_pass(
             order=system.order(cut),
             columns=found,
             _bases=tuple(
-                bases.get(name) or Basis.of(column, 1.0 if name in chosen else variance)
+                bases.get(name)
+                or ComponentBasis.of(column, 1.0 if name in chosen else variance_share)
                 for name, column in found.items()
             ),
             _calls=made,

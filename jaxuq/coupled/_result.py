@@ -37,7 +37,7 @@ class CoupledResult(Result):
         mean, sd: by variable.
         mean_error, sd_error: by variable, where the method samples or integrates. They leave out
             its bias.
-        calls: by discipline. `num_evaluations` is the largest of them.
+        num_calls: by discipline. `num_evaluations` is the largest of them.
     """
 
     method: str = eqx.field(static=True)
@@ -58,7 +58,7 @@ class CoupledResult(Result):
         """The probability at or below `value` for a sign of 1, and above it for -1."""
 
     @property
-    def calls(self) -> dict[str, Any]:
+    def num_calls(self) -> dict[str, Any]:
         return self._calls.by_name()
 
     def _known(self, name: str) -> str:
@@ -101,13 +101,16 @@ class CoupledResult(Result):
             for name in self.names
         ]
         lines = [self.method, *table(("", *columns), rows), *self._details()]
-        return "\n".join([*lines, *[self._calls.line()] * bool(self.calls), *self._footer()[1:]])
+        return "\n".join(
+            [*lines, *[self._calls.line()] * bool(self.num_calls), *self._footer()[1:]]
+        )
 
     def to_dict(self) -> dict[str, Any]:
         fields = {n: getattr(self, n) for n in ("mean", "sd", "mean_error", "sd_error")}
         variables = {n: {k: own[n] for k, own in fields.items() if own} for n in self.names}
         return plain(
-            {"method": self.method, "variables": variables, "calls": self.calls} | self._common()
+            {"method": self.method, "variables": variables, "num_calls": self.num_calls}
+            | self._common()
         )
 
 

@@ -20,25 +20,26 @@ class SolvedSamples(CoupledSamples):
         input_samples: a column for each input.
         converged: whether every loop did, by row.
         residuals: the largest relative change in one pass, by row. NaN if no pass worked.
-        passes: the calls of the busiest discipline, by row.
+        num_passes: the calls of the busiest discipline, by row.
     """
 
     input_samples: dict[str, Any]
     converged: Any
     residuals: Any
-    passes: Any
+    num_passes: Any
 
     def _details(self) -> list[str]:
         return [
             f"{np.sum(self.converged):,} of {len(self.converged):,} samples converged, in "
-            f"{np.mean(self.passes):.3g} passes on average and {np.max(self.passes)} at most."
+            f"{np.mean(self.num_passes):.3g} passes on average and "
+            f"{np.max(self.num_passes)} at most."
         ]
 
     def to_dict(self) -> dict[str, Any]:
         own = {
             "num_samples": len(self.converged),
             "num_converged": np.sum(self.converged),
-            "most_passes": np.max(self.passes),
+            "most_passes": np.max(self.num_passes),
             "largest_residual": np.nanmax(self.residuals),
         }
         return super().to_dict() | plain(own)
@@ -71,7 +72,7 @@ def solve_coupled(
     setting = Setting.on_host(system, inputs, intervals, key, on_failure)
     x = setting.draw(key, setting.count(num_samples, 2**12))[0]
     found = setting.solve(x, progress)
-    columns = {name: found[name] for name in setting.system.reported}
+    columns = {name: found[name] for name in setting.system._reported}
     converged, calls = found[CONVERGED] > 0, found[CALLS].astype(int)
     remedy = "A discipline gave NaN or infinity."
     if (stuck := found[RESIDUAL][~converged & np.isfinite(found[RESIDUAL])]).size:
@@ -88,6 +89,6 @@ def solve_coupled(
             input_samples=given,
             converged=converged,
             residuals=found[RESIDUAL],
-            passes=calls.max(1),
+            num_passes=calls.max(1),
         )
     )

@@ -48,7 +48,7 @@ class Setting(eqx.Module):
             )
         problem = make_problem(system, inputs, intervals=check_intervals(intervals))
         prepared: Any = problem.model
-        if prepared._wiring is None:
+        if prepared._found_wiring is None:
             prepared = prepared._traced(medians(problem.inputs))
         if not problem.inputs.blocks:
             raise UQError("Every input is fixed. Call the system itself, as in system(load=1.0).")
@@ -84,10 +84,10 @@ class Setting(eqx.Module):
 
         def run() -> dict[str, Array]:
             held = {name: as_float(self.system.start[name]) for name in self.system.cut}
-            return self.system.run_pass(self.typed(medians(self.inputs)), held, jnp.asarray(True))
+            return self.system._run_pass(self.typed(medians(self.inputs)), held, jnp.asarray(True))
 
         made = jax.eval_shape(run)
-        return {name: made[name].shape for name in self.system.reported}
+        return {name: made[name].shape for name in self.system._reported}
 
     def count(self, given: Any, default: int, name: str = "num_samples", least: int = 2) -> int:
         return check_count(
@@ -95,7 +95,7 @@ class Setting(eqx.Module):
         )
 
     def calls(self, counts: Any) -> Calls:
-        names = self.system.wiring.names
+        names = self.system._wiring.names
         return Calls(names, counts + np.zeros(len(names), np.int32))
 
     def draw(self, key: Array, count: int, **extra: Any) -> tuple[Columns, Columns]:
@@ -106,11 +106,11 @@ class Setting(eqx.Module):
 
     def solve(self, x: Columns, progress: bool | None) -> Columns:
         """Every variable, with the columns `CALLS`, `CONVERGED` and `RESIDUAL`."""
-        return self._in_stretches(_Rows(self, None), x, "Solving", progress)
+        return self._in_stretches(_SystemRows(self, None), x, "Solving", progress)
 
     def run_pass(self, x: Columns, held: Columns, progress: bool | None) -> Columns:
         columns = x | {_HELD + name: column for name, column in held.items()}
-        return self._in_stretches(_Rows(self, tuple(held)), columns, "One pass", progress)
+        return self._in_stretches(_SystemRows(self, tuple(held)), columns, "One pass", progress)
 
     def _in_stretches(self, model: Model, x: Columns, label: str, progress: bool | None) -> Columns:
         length, parts = len(next(iter(x.values()))), []
@@ -135,7 +135,7 @@ class Setting(eqx.Module):
             return works
         own = self.system.own_inputs
         where = ", ".join(f"{n}={show(c[works.argmin()], 8)}" for n, c in x.items() if n not in own)
-        causes = "".join(d.model.explain_failure() for d in self.system.disciplines)
+        causes = "".join(d.model.explain_failure() for d in self.system._disciplines)
         skip = ' To go on without them, pass on_failure="skip".' * bool(works.sum() > 1)
         raise EvaluationError(
             f"The system failed at {(~works).sum():,} of {len(works):,} points. One of them: "
@@ -143,7 +143,7 @@ class Setting(eqx.Module):
         )
 
 
-class _Rows(Model):
+class _SystemRows(Model):
     """A solve, or one pass with `cut` held. What the disciplines bring along is an input here."""
 
     setting: Setting
@@ -157,7 +157,7 @@ class _Rows(Model):
         system = self.setting.system
         inputs = self.setting.typed({name: values[name] for name in self.setting.inputs})
         if self.cut is not None:
-            return system.run_pass(inputs, {n: values[_HELD + n] for n in self.cut}, needed)
-        variables, is_converged, residual, calls = system.solve(inputs, needed)
+            return system._run_pass(inputs, {n: values[_HELD + n] for n in self.cut}, needed)
+        variables, is_converged, residual, calls = system._solve(inputs, needed)
         found = jax.tree.map(lambda x: jnp.where(is_converged, x, jnp.nan), variables)
         return found | {CALLS: calls, CONVERGED: is_converged, RESIDUAL: residual}

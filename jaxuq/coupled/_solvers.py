@@ -57,7 +57,7 @@ class Solved(NamedTuple):
     passes: Array
 
 
-class _State(NamedTuple):
+class _Iteration(NamedTuple):
     trial: Array
     base: Point
     best: Point
@@ -116,7 +116,7 @@ class Solver:
         rest = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
         worst, none = jnp.asarray(jnp.inf, start.dtype), jnp.int32(0)
         point = Point(start, start * jnp.nan, rest, worst)
-        first = _State(
+        first = _Iteration(
             *(start, point._replace(rest=None), point, self._no_memory(start), 0 * start, worst),
             *(none, none, none, jnp.asarray(False), jnp.asarray(needed)),
         )
@@ -143,7 +143,7 @@ class Solver:
         residual = (gap / jnp.where(size > 0, size, 1)).max()
         return Solved(best.u, best.rest, is_converged, residual, passes)
 
-    def _advance(self, run: Pass, state: _State) -> _State:
+    def _advance(self, run: Pass, state: _Iteration) -> _Iteration:
         u, is_first = state.trial, state.steps == 0
         g, rest = run(u, state.is_moving)
         size, gap = self.largest(g), jnp.abs(g - u)
@@ -180,7 +180,7 @@ class Solver:
             trial = jnp.where(is_taken, trial, (u + base.u) / 2)
         best = _pick(is_better, point._replace(rest=rest), state.best)
         counts = steps, passes, idle
-        return _State(
+        return _Iteration(
             trial, base, best, memory, reach, first_merit, *counts, is_converged, is_moving
         )
 
@@ -191,7 +191,9 @@ class Solver:
             return jnp.zeros((len(u), len(u)), u.dtype), jnp.asarray(1e-3, u.dtype)
         return ()
 
-    def _by_history(self, state: _State, new: Point, unit: Array, size: Array) -> tuple[Array, Any]:
+    def _by_history(
+        self, state: _Iteration, new: Point, unit: Array, size: Array
+    ) -> tuple[Array, Any]:
         """Anderson's mixing, by Gram and Schmidt on the latest changes of the residual."""
         old, residual = state.base, new.g - new.u
         change = residual - (old.g - old.u)
@@ -213,7 +215,7 @@ class Solver:
         return trial, history[:-1]
 
     def _by_slopes(
-        self, run: Pass, state: _State, base: Point, unit: Array, is_wanted: Array
+        self, run: Pass, state: _Iteration, base: Point, unit: Array, is_wanted: Array
     ) -> tuple[Array, Any]:
         """Newton's step, or that of Levenberg and Marquardt, in each variable's own unit."""
         steps = difference_step() * unit if self.by_differences else None

@@ -19,16 +19,16 @@ _MAX_SIZE = 16
 
 
 @brief_jit
-def _feedback(system: Any, points: Mapping[str, Array]) -> Array:
+def _feedback(system: Any, points: Mapping[str, Any]) -> Array:
     """G_u at each point's solution; NaN where there is none."""
 
     def at(values: Mapping[str, Array]) -> Array:
         needed = jnp.asarray(True)
-        solution = system.solve(values, needed)
+        solution = system._solve(values, needed)
         u, unravel = ravel_pytree({name: solution.variables[name] for name in system.cut})
 
         def one_pass(u: Array) -> Array:
-            made = system.run_pass(values, unravel(u), needed)
+            made = system._run_pass(values, unravel(u), needed)
             return ravel_pytree({name: as_float(made[name]) for name in system.cut})[0]
 
         return jnp.where(solution.is_converged, jax.jacfwd(one_pass)(u), jnp.nan)
@@ -42,7 +42,7 @@ def warn_if_unstable(system: Any, sample: Mapping[str, np.ndarray]) -> None:
     count = min(map(len, sample.values()), default=0)
     size = sum(system.start[name].size for name in system.cut)
     if (
-        system.by_differences
+        system._by_differences
         or system.own_inputs
         or count < _NUM_POINTS
         or not 0 < size <= _MAX_SIZE

@@ -43,7 +43,7 @@ def unflatten(flat: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any
     }
 
 
-class Solution(NamedTuple):
+class SystemSolution(NamedTuple):
     """At one point. `calls` is by discipline, and `variables` are those of the best pass."""
 
     variables: Values
@@ -71,7 +71,7 @@ class Coupled(Model):
         allow_unstable: do not warn of solutions at which a loop has a gain above 1.
     """
 
-    disciplines: tuple[Discipline, ...]
+    _disciplines: tuple[Discipline, ...]
     start: dict[str, Any]
     outputs: tuple[str, ...] | None = eqx.field(static=True)
     solver: str = eqx.field(static=True)
@@ -81,7 +81,7 @@ class Coupled(Model):
     allow_unstable: bool = eqx.field(static=True)
     _started: tuple[str, ...] = eqx.field(static=True)
     """In the order given, which JAX does not keep for a dict."""
-    _wiring: Wiring | None = eqx.field(static=True)
+    _found_wiring: Wiring | None = eqx.field(static=True)
     """None until the inputs are known, if a discipline cannot be traced without them."""
 
     def __init__(
@@ -110,12 +110,12 @@ class Coupled(Model):
         for name, value in self.start.items():
             if not value.size or (is_concrete(value) and not np.isfinite(value).all()):
                 raise UQError(f"start[{name!r}] must hold finite numbers.")
-        self.disciplines, self._started = as_disciplines(disciplines, named), tuple(self.start)
+        self._disciplines, self._started = as_disciplines(disciplines, named), tuple(self.start)
         self.outputs = (outputs,) if isinstance(outputs, str) else tuple(outputs or ()) or None
         self.solver, self.tolerance, self.relaxation = solver, tolerance, relaxation
         self.allow_unstable = bool(allow_unstable)
         self.max_passes = check_count("max_passes", max_passes, 10**6, least=2)
-        self._wiring = self._checked(guess_wiring(self.disciplines, self._start_values()))
+        self._found_wiring = self._checked(guess_wiring(self._disciplines, self._start_values()))
 
     def _start_values(self) -> Values:
         return {n: jax.ShapeDtypeStruct(x.shape, as_float(0).dtype) for n, x in self.start.items()}  # pyright: ignore
@@ -135,18 +135,18 @@ class Coupled(Model):
     # The structure.
 
     @property
-    def wiring(self) -> Wiring:
-        if self._wiring is None:
+    def _wiring(self) -> Wiring:
+        if self._found_wiring is None:
             raise UQError(
                 "What the disciplines give is known only from their inputs, since one of them is "
                 "a simulator without shapes=, or takes an array. Use system.wired(x), where x "
                 "holds a value for each input."
             )
-        return self._wiring
+        return self._found_wiring
 
     def wired(self, x: Mapping[str, Any]) -> "Coupled":
         """This system with its structure found at the point `x`. That runs each simulator."""
-        if self._wiring is not None:
+        if self._found_wiring is not None:
             return self
         if is_concrete((x, self)):
             return self.prepare({name: np.asarray(value)[None] for name, value in x.items()})
@@ -154,45 +154,45 @@ class Coupled(Model):
 
     def _traced(self, values: Mapping[str, Any]) -> "Coupled":
         inputs = {name: x for name, x in values.items() if name not in self.own_inputs}
-        found = find_wiring(self.disciplines, inputs, self._start_values(), Discipline.shapes)[0]
-        return self._with(_wiring=self._checked(found))
+        found = find_wiring(self._disciplines, inputs, self._start_values(), Discipline.shapes)[0]
+        return self._with(_found_wiring=self._checked(found))
 
     @property
     def loops(self) -> list[tuple[str, ...]]:
         """The disciplines of each feedback loop, in the order in which the loops are solved."""
-        wiring = self.wiring
+        wiring = self._wiring
         return [tuple(wiring.names[k] for k in x) for x in wiring.groups if wiring.couplings_of(x)]
 
     @property
     def couplings(self) -> tuple[str, ...]:
         """The variables that lie on a loop."""
-        return self.wiring.couplings
+        return self._wiring.couplings
 
     @property
     def cut(self) -> tuple[str, ...]:
         """The variables that are solved for: those of `start`, less what the loops can spare."""
-        return self.wiring.thinned(self._started, {n: x.size for n, x in self.start.items()})
+        return self._wiring.thinned(self._started, {n: x.size for n, x in self.start.items()})
 
     def cuts(self) -> list[tuple[str, ...]]:
         """Every set of variables that opens all loops and can spare none, the shortest first."""
-        return self.wiring.cuts()
+        return self._wiring.cuts()
 
     def order(self, cut: Collection[str] | None = None) -> tuple[str, ...]:
         """The disciplines in the order of one pass. A cut that leaves a loop is refused."""
         cut = self.cut if cut is None else [cut] if isinstance(cut, str) else cut
-        return tuple(self.wiring.names[k] for k in self.wiring.order(cut))
+        return tuple(self._wiring.names[k] for k in self._wiring.order(cut))
 
     @property
-    def reported(self) -> tuple[str, ...]:
+    def _reported(self) -> tuple[str, ...]:
         """The couplings, the cut first, and then the outputs."""
         return tuple(
-            dict.fromkeys((*self.cut, *self.couplings, *(self.outputs or self.wiring.variables)))
+            dict.fromkeys((*self.cut, *self.couplings, *(self.outputs or self._wiring.variables)))
         )
 
     def __repr__(self) -> str:
-        if self._wiring is None:
-            return f"Coupled({', '.join(own.name for own in self.disciplines)})"
-        wiring = self.wiring
+        if self._found_wiring is None:
+            return f"Coupled({', '.join(own.name for own in self._disciplines)})"
+        wiring = self._wiring
         loops = [f"Loop: {', '.join(loop)}" for loop in self.loops]
         rows = [(wiring.names[k], ", ".join(wiring.gives[k])) for k in wiring.order(self.cut)]
         ending = [f"Solved for {', '.join(self.cut)} by {self.solver}"] * bool(loops)
@@ -202,12 +202,12 @@ class Coupled(Model):
 
     @property
     def arguments(self) -> Arguments:
-        given = self._started if self._wiring is None else self._wiring.variables
-        each = [own.model.arguments for own in self.disciplines]
+        given = self._started if self._found_wiring is None else self._found_wiring.variables
+        each = [own.model.arguments for own in self._disciplines]
         required = dict.fromkeys(n for own in each for n in own.required if n not in given)
-        if self._wiring is None:  # Any of them may yet turn out to be given by a discipline.
+        if self._found_wiring is None:  # Any of them may yet turn out to be given by a discipline.
             required = {}
-        others = (n for own in self.disciplines for n in own.takes if n not in (*given, *required))
+        others = (n for own in self._disciplines for n in own.takes if n not in (*given, *required))
         return Arguments(
             tuple(required), tuple(dict.fromkeys(others)), any(x.takes_any for x in each)
         )
@@ -216,20 +216,20 @@ class Coupled(Model):
     def own_inputs(self) -> Mapping[str, Uncertain]:
         return {
             label: own.model.own_inputs[key]
-            for own in self.disciplines
+            for own in self._disciplines
             for key, label in own.labels.items()
         }
 
     @property
     def is_differentiable(self) -> bool:
-        return all(own.model.is_differentiable for own in self.disciplines)
+        return all(own.model.is_differentiable for own in self._disciplines)
 
     @property
     def is_costly(self) -> bool:
-        return any(own.model.is_costly for own in self.disciplines)
+        return any(own.model.is_costly for own in self._disciplines)
 
     @property
-    def by_differences(self) -> bool:
+    def _by_differences(self) -> bool:
         """Whether the solver and the approximate methods take their slopes from more passes."""
         return self.is_costly or not self.is_differentiable
 
@@ -238,7 +238,7 @@ class Coupled(Model):
             " A loop that does not converge gives NaN too: solve_coupled shows the residuals, and "
             "another start, solver, tolerance or max_passes may help."
         )
-        return loop + "".join(own.model.explain_failure() for own in self.disciplines)
+        return loop + "".join(own.model.explain_failure() for own in self._disciplines)
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> "Coupled":
         system = self._ready(sample)
@@ -251,19 +251,21 @@ class Coupled(Model):
         system = jax.tree.map(
             lambda x: Snapshot(x.function) if isinstance(x, Snapshot) else x, self
         )
-        if not any(own.wants_preparing for own in self.disciplines) or not is_concrete(self):
+        if not any(own.wants_preparing for own in self._disciplines) or not is_concrete(self):
             first = {name: x[0] for name, x in sample.items()}
-            return system._traced(first) if self._wiring is None else system
+            return system._traced(first) if self._found_wiring is None else system
         inputs = {name: x for name, x in sample.items() if name not in self.own_inputs}
         length = len(next(iter(sample.values())))
-        if self._wiring is None or self.is_costly:
+        if self._found_wiring is None or self.is_costly:
             start = {n: np.broadcast_to(x, (length, *x.shape)) for n, x in self.start.items()}
             wiring, variables = find_wiring(
-                system.disciplines, inputs, start, lambda own, x: own.rehearse(x, length)
+                system._disciplines, inputs, start, lambda own, x: own.rehearse(x, length)
             )
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UQWarning)  # A first pass may lie anywhere.
-                system = system._with(_wiring=self._checked(wiring))._prepared(inputs, variables)
+                system = system._with(_found_wiring=self._checked(wiring))._prepared(
+                    inputs, variables
+                )
         if self.is_costly:
             return system
         # A surrogate can then tell whether the solutions lie outside its runs.
@@ -275,14 +277,14 @@ class Coupled(Model):
     def _prepared(self, inputs: Mapping[str, Any], variables: Mapping[str, Any]) -> Self:
         made = (
             Discipline(own.model.prepare(own.taken(inputs, variables)), own.name, own.is_named)
-            for own in self.disciplines
+            for own in self._disciplines
         )
-        return self._with(disciplines=tuple(made))
+        return self._with(_disciplines=tuple(made))
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Values:
-        system = self._traced(values) if self._wiring is None else self
-        variables, is_converged, *_ = system.solve(values, needed)
-        names = self.outputs or system.wiring.variables
+        system = self._traced(values) if self._found_wiring is None else self
+        variables, is_converged, *_ = system._solve(values, needed)
+        names = self.outputs or system._wiring.variables
         return {name: jnp.where(is_converged, variables[name], jnp.nan) for name in names}
 
     def __call__(self, /, **x: Any) -> Values:
@@ -294,7 +296,7 @@ class Coupled(Model):
 
     # Passes, at one point.
 
-    def run_pass(
+    def _run_pass(
         self,
         values: Mapping[str, Array],
         held: Mapping[str, Array],
@@ -302,7 +304,7 @@ class Coupled(Model):
         members: Collection[int] | None = None,
     ) -> Values:
         """One call of each discipline, or of `members`. They read `held` in place of the cut."""
-        return self._run(self.wiring.order(held), members, values, {}, held, needed)
+        return self._run(self._wiring.order(held), members, values, {}, held, needed)
 
     def _run(
         self,
@@ -315,7 +317,7 @@ class Coupled(Model):
     ) -> Values:
         own_inputs, made = self.own_inputs, {}
         inputs = {name: x for name, x in values.items() if name not in own_inputs}
-        for own in (self.disciplines[k] for k in order if members is None or k in members):
+        for own in (self._disciplines[k] for k in order if members is None or k in members):
             made |= own.call(own.taken(inputs, {**earlier, **made, **held}), values, needed)
         for name in held.keys() & made.keys():
             if made[name].shape != jnp.shape(held[name]):
@@ -325,8 +327,8 @@ class Coupled(Model):
                 )
         return made
 
-    def solve(self, values: Mapping[str, Array], needed: Array) -> Solution:
-        wiring, cut, needed = self.wiring, self.cut, jnp.asarray(needed)
+    def _solve(self, values: Mapping[str, Array], needed: Array) -> SystemSolution:
+        wiring, cut, needed = self._wiring, self.cut, jnp.asarray(needed)
         order, made, calls = wiring.order(cut), {}, {}
         is_converged, residual = jnp.asarray(True), as_float(0)
         for group in wiring.groups:
@@ -339,12 +341,14 @@ class Coupled(Model):
             else:
                 found, count = self._run(order, group, values, made, {}, is_wanted), is_wanted
             made, calls = made | found, calls | dict.fromkeys(group, count.astype(np.int32))
-        return Solution(made, is_converged, residual, jnp.stack([calls[k] for k in sorted(calls)]))
+        return SystemSolution(
+            made, is_converged, residual, jnp.stack([calls[k] for k in sorted(calls)])
+        )
 
     def _solve_loop(
         self, group: Sequence[int], values: Mapping[str, Array], earlier: Values, needed: Array
     ) -> tuple[Values, Any]:
-        wiring, cut = self.wiring, self.cut
+        wiring, cut = self._wiring, self.cut
         shapes = {name: self.start[name].shape for name in cut if wiring.giver[name] in group}
         names = [name for k in group for name in wiring.gives[k]]
         inputs, structure = jax.tree.flatten((dict(values), earlier))
@@ -363,7 +367,7 @@ class Coupled(Model):
             self.max_passes,
             tuple(map(math.prod, shapes.values())),
             self.relaxation,
-            self.by_differences,
+            self._by_differences,
         )
         solved = solve_loop(run, inputs, flatten([self.start[n] for n in shapes]), needed, solver)
         return dict(zip(names, solved.rest, strict=True)), solved

@@ -7,7 +7,7 @@ from ._corrected import MeshCorrected, mesh_corrected
 from ._empirical import CdfBand, MomentIntervals, cdf_band, moment_intervals
 from ._metrics import (
     ClassicalTests,
-    Divergence,
+    KLDivergence,
     MultivariateReliability,
     classical_tests,
     kl_divergence,
@@ -22,8 +22,8 @@ from ._validity import with_validity
 __all__ = [
     "CdfBand",
     "ClassicalTests",
-    "Divergence",
     "ErrorBudget",
+    "KLDivergence",
     "MeshConvergence",
     "MeshCorrected",
     "ModelFormError",

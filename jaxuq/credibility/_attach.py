@@ -29,12 +29,12 @@ class WithError(Correcting):
     is_relative: bool = eqx.field(static=True)
 
     @property
-    def corrects(self) -> bool:
+    def _corrects(self) -> bool:
         return not isinstance(self.error, Uncertain)
 
     @property
-    def brings(self) -> Uncertain | None:
-        return None if self.corrects else self.error
+    def _brings(self) -> Uncertain | None:
+        return None if self._corrects else self.error
 
     @property
     def arguments(self) -> Arguments:
@@ -51,7 +51,7 @@ class WithError(Correcting):
             is_model = isinstance(own, Model)
             return as_float(own.evaluate(taken_by(own, given), needed) if is_model else own)
 
-        error = self.weight * read(self.error) if self.corrects else values[self.name]
+        error = self._weight * read(self.error) if self._corrects else values[self.name]
         value, scale = as_float(value), read(self.scale)
         for own in (error, scale):
             if jnp.shape(own) not in ((), value.shape):
@@ -62,7 +62,7 @@ class WithError(Correcting):
         return value + error * scale * (value if self.is_relative else 1)
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        given = self.passed(values)
+        given = self._passed(values)
         if self.input is not None:
             given[self.input] = self._added_to(given[self.input], values, needed)
             return self.model.evaluate(given, needed)
@@ -126,7 +126,7 @@ def with_error(
         model=model,
         name=f"{input or output or 'model'}_error" if name is None else name,
         source=label,
-        weight=np.ones(()),
+        _weight=np.ones(()),
         error=_known(error, "error") if uncertain is None else Labelled(uncertain, label),
         scale=_known(scale, "scale"),
         input=input,

@@ -83,10 +83,19 @@ class ErrorBudget(Measures):
         if widest > 0.05:
             yield f"The Sobol indices are known only to +/-{widest:.2g}. Raise num_samples."
 
-    HEADER = ("kind", "rms effect", "+/- (95%)", "shift", "first", "total", "variance change", "KL")
+    _HEADER = (
+        "kind",
+        "rms effect",
+        "+/- (95%)",
+        "shift",
+        "first",
+        "total",
+        "variance change",
+        "KL",
+    )
 
-    def cells(self, index: Any = ()) -> list[tuple[str, ...]]:
-        """The ranked rows of one element of the output, under `HEADER`."""
+    def _ranked_rows(self, index: Any = ()) -> list[tuple[str, ...]]:
+        """The ranked rows of one element of the output, under `_HEADER`."""
 
         def row(name: str) -> Iterator[str]:
             own = {word: getattr(self, word)[name][index] for word in self.titles}
@@ -104,7 +113,9 @@ class ErrorBudget(Measures):
     def _tables(self) -> Iterator[str]:
         indices = list(np.ndindex(np.shape(self.mean)))
         for index in indices if len(indices) <= 4 else (indices[0], indices[-1]):
-            yield from table((str(list(index)) if index else "", *self.HEADER), self.cells(index))
+            yield from table(
+                (str(list(index)) if index else "", *self._HEADER), self._ranked_rows(index)
+            )
             yield f"mean {show(self.mean[index], 6)}, sd {show(self.sd[index], 4)}"
 
     def to_dict(self) -> dict[str, Any]:
@@ -123,8 +134,8 @@ def _rewire(tree: Any, visit: Callable[[str, Correcting], Any], stage: str = "")
         if not isinstance(node, Correcting):
             return node
         inner = _rewire(node.model, visit, stage)
-        weight = visit(stage + node.name + CORRECTION, node) if node.corrects else node.weight
-        return dataclasses.replace(node, model=inner, weight=weight)
+        weight = visit(stage + node.name + CORRECTION, node) if node._corrects else node._weight
+        return dataclasses.replace(node, model=inner, _weight=weight)
 
     return jax.tree.map(changed, tree, is_leaf=lambda x: isinstance(x, Correcting | Composed))
 
@@ -140,11 +151,11 @@ class _Switchable(Wrapper):
         required, optional, takes_any = self.model.arguments
         return Arguments((*required, *self.switches), optional, takes_any)
 
-    def passed(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        return super().passed({n: x for n, x in values.items() if n not in self.switches})
+    def _passed(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return super()._passed({n: x for n, x in values.items() if n not in self.switches})
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        given = self.passed(values)
+        given = self._passed(values)
         output = _rewire(self.model, lambda label, _: values[label]).evaluate(given, needed)
         for label, other in self.uncorrected.items():
             own = taken_by(other, {n: x for n, x in given.items() if n not in self.own_inputs})

@@ -47,7 +47,7 @@ class MeshConvergence(Result):
     sizes: Any
     values: Any
     method: str = eqx.field(static=True)
-    has_stated_order: bool = eqx.field(static=True)
+    _has_stated_order: bool = eqx.field(static=True)
 
     @property
     def finest(self) -> Any:
@@ -86,7 +86,7 @@ class MeshConvergence(Result):
         return f"{np.sum(chosen):,} of {size:,} results" if size > 1 else "The results"
 
     def _own_warnings(self) -> Iterator[str]:
-        is_kept = self.method == "richardson" and not self.has_stated_order
+        is_kept = self.method == "richardson" and not self._has_stated_order
         for verdict, words in _REMEDIES.items():
             if np.any(chosen := self._verdict == verdict):
                 yield (
@@ -101,7 +101,7 @@ class MeshConvergence(Result):
                 f"{self._some(odd)} converge with an order of {show(observed[odd][0], 3)}, which "
                 "few methods have. The meshes may be too coarse: add a finer one."
             )
-        elif self.has_stated_order and np.any(odd := abs(observed / self.order - 1) > 0.1):
+        elif self._has_stated_order and np.any(odd := abs(observed / self.order - 1) > 0.1):
             yield (
                 f"{self._some(odd)} converge with an order of {show(observed[odd][0], 3)}, not the "
                 "stated one. Add a finer mesh, or look for a singularity or a mistake in the code."
@@ -112,7 +112,7 @@ class MeshConvergence(Result):
                 "the next, so the correction is rough. Add a finer mesh."
             )
 
-    def cells(self) -> list[tuple[str, str]]:
+    def _cells(self) -> list[tuple[str, str]]:
         counts = self.verdicts
         verdict = ", ".join(f"{n:,} {name}" for name, n in counts.items())
         return [
@@ -125,7 +125,7 @@ class MeshConvergence(Result):
         ]
 
     def summary(self) -> str:
-        lines = table((f"{len(self.sizes)} meshes, {self.method}", ""), self.cells())
+        lines = table((f"{len(self.sizes)} meshes, {self.method}", ""), self._cells())
         return "\n".join([*lines, *note_lines(self.warnings)])
 
     def to_dict(self) -> dict[str, Any]:
@@ -207,7 +207,7 @@ def extrapolate(
         sizes=sizes,
         values=values,
         method=method,
-        has_stated_order=order is not None,
+        _has_stated_order=order is not None,
     )
 
 

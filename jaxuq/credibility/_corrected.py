@@ -35,7 +35,7 @@ class MeshCorrected(Correcting):
     method: str = eqx.field(static=True)
     order: float | None = eqx.field(static=True)
     safety: float | None = eqx.field(static=True)
-    gives_each: bool = eqx.field(static=True, default=False)
+    _gives_each: bool = eqx.field(static=True, default=False)
 
     @property
     def arguments(self) -> Arguments:
@@ -44,8 +44,8 @@ class MeshCorrected(Correcting):
         return Arguments(left[0], left[1], takes_any)
 
     @property
-    def brings(self) -> Uncertain | None:
-        is_exact = self.safety == 1 or self.gives_each
+    def _brings(self) -> Uncertain | None:
+        is_exact = self.safety == 1 or self._gives_each
         return None if is_exact else Scores(Block(self.source, "epistemic", wants_score=True))
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Self:
@@ -65,7 +65,7 @@ class MeshCorrected(Correcting):
             found = by_gp(jnp, sizes, each, epsilon(), self.order)
         else:
             found = by_richardson(jnp, sizes, each, epsilon(), self.order, self.safety)
-        value = each[0] + self.weight * found.correction + score * found.sd
+        value = each[0] + self._weight * found.correction + score * found.sd
         fails = is_among(found.verdict, Verdict.FAILED)
         if self.method != "gp" and self.order is None:
             fails |= is_among(found.verdict, Verdict.OSCILLATING, Verdict.DIVERGING)
@@ -73,8 +73,8 @@ class MeshCorrected(Correcting):
         return jnp.where(fails, jnp.nan, value)
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        given = self.passed(values)
-        is_whole = self.gives_each or self.method == "gp"
+        given = self._passed(values)
+        is_whole = self._gives_each or self.method == "gp"
         outputs = [
             self.model.evaluate(given | {self.argument: mesh}, needed)
             for mesh in (self.meshes if is_whole else self.meshes[:3])
@@ -88,7 +88,7 @@ class MeshCorrected(Correcting):
                 )
             stacked = jnp.stack(arrays)
             return (
-                stacked if self.gives_each else self._corrected(stacked, values.get(self.name, 0))
+                stacked if self._gives_each else self._corrected(stacked, values.get(self.name, 0))
             )
 
         if isinstance(outputs[0], Mapping):
@@ -100,17 +100,17 @@ class MeshCorrected(Correcting):
 
         Its `.value` and `.sd` are what a surrogate is trained on: `fit_gp(x, value, noise=sd)`.
         """
-        found = self.convergence_at(x)
+        found = self._convergence_at(x)
         announce(found)
         return found
 
-    def convergence_at(self, x: Any) -> Any:
+    def _convergence_at(self, x: Any) -> Any:
         """`verify`, without issuing the warnings."""
         if not is_eager() or not is_concrete(x):
             raise UQError("verify runs on the host. Under jit, use richardson.")
         columns = as_columns(x)
         runs = len(next(iter(columns.values()))) * len(self.sizes)
-        each = evaluate(dataclasses.replace(self, gives_each=True), columns)
+        each = evaluate(dataclasses.replace(self, _gives_each=True), columns)
 
         def judged(values: Any) -> Any:
             options = self.method, self.order, self.safety, runs
@@ -170,7 +170,7 @@ def mesh_corrected(
         model=model,
         name=name,
         source="discretization",
-        weight=np.ones(()),
+        _weight=np.ones(()),
         argument=argument,
         sizes=tuple(sizes[rising].tolist()),
         meshes=tuple(meshes[rising].tolist()),

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from .._errors import UQError
-from ..calibration import LogPosterior, Plan
+from ..calibration import CalibrationPlan, LogPosterior
 from ..calibration._density import Assessment
 from ..calibration._discrepancy import Values
 from ..calibration._parameters import Parameters
@@ -19,21 +19,21 @@ class _Masked(LogPosterior):
 
     mask: Any
 
-    def assess(self, values: Values) -> Assessment:
+    def _assess(self, values: Values) -> Assessment:
         parts = []
-        for k, trial in enumerate(self.trials):
+        for k, trial in enumerate(self._trials):
             counts = self.mask[k] > 0
             # A level that is left out may give NaN here, which must not reach the gradient.
             own = {name: jnp.where(counts, x, lax.stop_gradient(x)) for name, x in values.items()}
-            found = LogPosterior(self.parameters, (trial,), self.terms, self.errors, None).assess(
-                own
-            )
+            found = LogPosterior(
+                self._parameters, (trial,), self._terms, self._errors, None
+            )._assess(own)
             parts.append([jnp.where(counts, x, jnp.zeros_like(x)) for x in found[:4]])
         total, failed, squares, count = (jnp.stack(own).sum() for own in zip(*parts, strict=True))
         return Assessment(total, failed > 0, squares, count, ())
 
 
-class LevelPlan(Plan):
+class LevelPlan(CalibrationPlan):
     """Its densities hold the experiments that `mask` marks."""
 
     mask: Any = None

@@ -42,7 +42,7 @@ def _tails(prediction: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     )
 
 
-class Divergence(Result):
+class KLDivergence(Result):
     """A Kullback-Leibler divergence in nats, and the standard error from the observations."""
 
     value: Any
@@ -69,7 +69,7 @@ def _from_spacings(below: np.ndarray, above: np.ndarray, reach: int) -> float:
     return float(np.mean(digamma(stops - starts) - digamma(len(below) - 1) - logs))
 
 
-def divergence_of(below: np.ndarray, above: np.ndarray) -> Divergence:
+def divergence_of(below: np.ndarray, above: np.ndarray) -> KLDivergence:
     """From each observation's probabilities under its prediction. Ties widen the spacings."""
     if len(below) < 4:
         raise UQError("A divergence needs at least 4 exact observations. Use the area metric.")
@@ -81,15 +81,15 @@ def divergence_of(below: np.ndarray, above: np.ndarray) -> Divergence:
     )
     reach = max(round(len(below) ** (1 / 3) / 2), 1, ties[1].max(initial=0) // 2 + 1)
     if not inside.all():
-        return Divergence(*without_runs(), np.float64(np.inf), np.float64(0))
+        return KLDivergence(*without_runs(), np.float64(np.inf), np.float64(0))
     count = min(len(below), _NUM_GROUPS)
     groups = np.random.default_rng(0).permutation(len(below)) % count
     each = [_from_spacings(below[groups != k], above[groups != k], reach) for k in range(count)]
     value, error = _from_spacings(below, above, reach), np.std(each) * np.sqrt(count - 1)
-    return Divergence(*without_runs(), np.float64(value), error)
+    return KLDivergence(*without_runs(), np.float64(value), error)
 
 
-def kl_divergence(prediction: Any, observations: Any) -> Divergence:
+def kl_divergence(prediction: Any, observations: Any) -> KLDivergence:
     """How much information is lost by taking the prediction for the observed distribution.
 
     It is the integral of p log(p / q), with p of the observations and q of the prediction, and is
@@ -118,10 +118,10 @@ def kl_divergence(prediction: Any, observations: Any) -> Divergence:
     if isinstance(predicted, Distribution):
         middles = (cuts[1:] + cuts[:-1]) / 2
         ratios = np.asarray(seen.logpdf(middles), float) - np.asarray(predicted.logpdf(middles))
-        return Divergence(*without_runs(), own[1:-1] @ ratios, np.float64(0))
+        return KLDivergence(*without_runs(), own[1:-1] @ ratios, np.float64(0))
     with np.errstate(divide="ignore"):
         value = own @ (np.log(own) - np.log(np.maximum(masses, 0)))
-    return Divergence(*without_runs(), value, np.float64(0))
+    return KLDivergence(*without_runs(), value, np.float64(0))
 
 
 class ClassicalTests(Result):
@@ -136,7 +136,7 @@ class ClassicalTests(Result):
     p_values: dict[str, Any]
     num_observations: int = eqx.field(static=True)
 
-    def cells(self) -> list[tuple[str, str, str]]:
+    def _cells(self) -> list[tuple[str, str, str]]:
         titles = {"mean": "t", "variance": "chi-squared", "distribution": "Kolmogorov-Smirnov"}
         return [
             (f"{name} ({title})", show(self.statistics[name], 4), show(self.p_values[name], 2))
@@ -145,7 +145,7 @@ class ClassicalTests(Result):
 
     def summary(self) -> str:
         header = (f"{self.num_observations:,} observations", "statistic", "p-value")
-        return "\n".join(table(header, self.cells()))
+        return "\n".join(table(header, self._cells()))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("statistics", "p_values", "num_observations")

@@ -147,8 +147,8 @@ class ModelFormError(Uncertain, Printable):
 
 
 def model_form_error(
-    predicted: Any,
-    observed: Any,
+    prediction: Any,
+    observations: Any,
     *,
     paired: bool,
     noise: float = 0.0,
@@ -158,22 +158,24 @@ def model_form_error(
     """The distribution of observed minus predicted, to pass to `with_error` (Liang 2010).
 
     Args:
-        predicted: values of the model, with its numerical errors corrected.
+        prediction: values of the model, with its numerical errors corrected.
         paired: each prediction was made at the inputs of its observation. If not, the two sets
             are drawn independently, and even a perfect model gets twice the output's variance.
         noise: the sd of a measurement, which widens the error.
         sampling_error, smoothing: as in `resampled`.
     """
-    predicted = read_sample(predicted, "predicted", 2)
-    observed, sd = read_sample(observed, "observed", 2), as_number(noise, "noise")
+    prediction = read_sample(prediction, "prediction", 2)
+    observations, sd = read_sample(observations, "observations", 2), as_number(noise, "noise")
     if sd.shape or not 0 <= sd < np.inf:
         raise UQError(f"noise must be one sd that is not negative, but got {noise!r}.")
     options: Any = {"sampling_error": sampling_error, "smoothing": smoothing}
     if not paired:
-        return ModelFormError(resampled(observed, **options), resampled(predicted, **options), sd)
-    if len(predicted) != len(observed):
-        raise UQError(
-            f"Paired values come one for each test, but there are {len(predicted):,} predicted and "
-            f"{len(observed):,} observed. Pass paired=False if they are not paired."
+        return ModelFormError(
+            resampled(observations, **options), resampled(prediction, **options), sd
         )
-    return ModelFormError(resampled(observed - predicted, **options), None, sd)
+    if len(prediction) != len(observations):
+        raise UQError(
+            f"Paired values come one for each test, but there are {len(prediction):,} predicted "
+            f"and {len(observations):,} observed. Pass paired=False if they are not paired."
+        )
+    return ModelFormError(resampled(observations - prediction, **options), None, sd)

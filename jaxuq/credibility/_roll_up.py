@@ -18,7 +18,7 @@ from .._results import Cost, Outputs, Result, Status, plain, show, table
 from .._tracing import check_key, is_eager
 from ..calibration import Calibration, Experiment
 from ..calibration._calibrate import run
-from ..calibration._sampling import Method, Settings
+from ..calibration._sampling import Method, SamplerSettings
 from ..distributions import Block, Uncertain, as_number
 from ..inference import Posterior, by_name
 from ..numerics import Tails, as_float
@@ -117,7 +117,7 @@ class RollUp(Result, Uncertain):
     def _own_warnings(self) -> Iterator[str]:
         yield from self._doubts
 
-    def cells(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    def _cells(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         """A header, and a row for each subset and for their mixture."""
         each = zip(self._subsets, self._weights, self._posteriors, strict=True)
         rows = [(subset_name(subset), weight, own._moments()) for subset, weight, own in each]
@@ -132,7 +132,7 @@ class RollUp(Result, Uncertain):
         return ("levels that count", "weight", *(f"{own}: mean ± sd" for own in self.labels)), cells
 
     def summary(self) -> str:
-        return "\n".join([*table(*self.cells()), *self._footer()])
+        return "\n".join([*table(*self._cells()), *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
         components = [
@@ -239,7 +239,7 @@ def roll_up(
     if not is_listed or any(not isinstance(own, Experiment) or own.model is None for own in levels):
         raise UQError("levels must be a list of Experiment(model=..., x=..., y=..., noise=...).")
     names = tuple(own.name or f"experiment{k + 1}" for k, own in enumerate(levels))
-    settings = Settings(method, num_draws, num_warmup, num_chains, target_acceptance, False)
+    settings = SamplerSettings(method, num_draws, num_warmup, num_chains, target_acceptance, False)
     with host_errors():
         plan = LevelPlan(levels[0].model, priors, x=None, y=None, noise=None, experiments=levels)
         shares, found = subset_weights(names, validity, relevance, weights), []

@@ -49,7 +49,7 @@ def _log_mean(logs: Array, axis: Any) -> Array:
     return jax.nn.logsumexp(logs, axis) - math.log(count)
 
 
-class Observed(eqx.Module):
+class Measured(eqx.Module):
     """The observations and their noise, each shaped (test, element).
 
     Attributes:
@@ -122,7 +122,7 @@ class Scoring(eqx.Module):
     """`state` gives, for each argument that carries over to the next test, its output's start."""
 
     problem: Problem
-    observed: Observed
+    observed: Measured
     columns: dict[str, Any]
     blurred: tuple[Variable, ...]
     specimen: Any

@@ -12,10 +12,10 @@ import numpy as np
 from .._errors import UQError, suggest
 from ..calibration import Bounds, Experiment, Noise
 from ..calibration._layout import _lengths, _match, _read_x, _specimens
-from ..calibration._observations import read_outputs
+from ..calibration._observations import read_observed
 from ..calibration._priors import Priors
 from ..calibration._terms import for_output
-from ..calibration._variables import Pooled, Unmeasured, Variable
+from ..calibration._variables import PooledData, Unmeasured, Variable
 from ..distributions import Block, Uncertain, as_number
 from ..engine import Problem, make_problem
 from ..engine._problem import typical_values
@@ -30,7 +30,7 @@ LEVELS = {"shared": "shared", "per_specimen": "specimen", "per_test": "test"}
 class _PooledInput(Uncertain):
     """Points and intervals with equal weights, as `per_test(Data(...))` gives them."""
 
-    source: Pooled
+    source: PooledData
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -124,7 +124,7 @@ def _unmarked(inputs: Any, columns: Sequence[str]) -> tuple[Inputs, dict[str, st
                 )
             if isinstance(quantity, Unmeasured):
                 levels[key], quantity = quantity.level, quantity.distribution
-                quantity = _PooledInput(quantity) if isinstance(quantity, Pooled) else quantity
+                quantity = _PooledInput(quantity) if isinstance(quantity, PooledData) else quantity
             entries[key] = quantity
     return Inputs(entries), levels
 
@@ -170,7 +170,7 @@ def read_setup(
     model: Model, inputs: Any, tests: Experiment, listed: Mapping[str, Any], intervals: str | None
 ) -> Setup:
     unknown = Priors({})
-    (columns, blurred), outputs = _read_x(tests, unknown, ""), read_outputs(tests.y)
+    (columns, blurred), outputs = _read_x(tests, unknown, ""), read_observed(tests.y)
     if unknown.entries:
         raise UQError("A column of x has uncertain parameters. Put it among the inputs instead.")
     lengths = _lengths(columns, blurred)

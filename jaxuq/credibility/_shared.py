@@ -32,7 +32,7 @@ class Wrapper(Model):
             raise UQError(f"The model has an input or an error {self.name!r}. Pass another name=.")
 
     @property
-    def brings(self) -> Uncertain | None:
+    def _brings(self) -> Uncertain | None:
         """What joins the cube under `name`."""
         return None
 
@@ -42,7 +42,7 @@ class Wrapper(Model):
 
     @property
     def own_inputs(self) -> Mapping[str, Uncertain]:
-        own = self.brings
+        own = self._brings
         return {**self.model.own_inputs, **({} if own is None else {self.name: own})}
 
     @property
@@ -57,9 +57,9 @@ class Wrapper(Model):
         return self.model.explain_failure()
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Self:
-        return dataclasses.replace(self, model=self.model.prepare(self.passed(sample)))
+        return dataclasses.replace(self, model=self.model.prepare(self._passed(sample)))
 
-    def passed(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def _passed(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Those of `values` that are meant for the model inside."""
         return taken_by(self.model, {n: x for n, x in values.items() if n != self.name})
 
@@ -68,10 +68,10 @@ class Correcting(Wrapper):
     """It may add a known correction. An error budget switches that off, by a `weight` of 0."""
 
     source: str = eqx.field(static=True)
-    weight: Any
+    _weight: Any
 
     @property
-    def corrects(self) -> bool:
+    def _corrects(self) -> bool:
         return True
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..engine import NUM_REPLICATES
-from ._scoring import Observed
+from ._scoring import Measured
 
 _MAX_KEPT = 2**22
 _MAX_DRAWS = 4096
@@ -17,7 +17,7 @@ def _with_error(replicates: np.ndarray, counts: np.ndarray) -> tuple[Any, Any]:
     return replicates.sum(-1) / counts.sum(), error
 
 
-class Tally:
+class ScoreTally:
     """Scores whose names start with "log_" are added as logarithms."""
 
     def __init__(self, count: int) -> None:
@@ -79,7 +79,7 @@ class Tally:
         with np.errstate(divide="ignore"):
             return np.log(mean) + peak[..., 0], error / np.where(mean > 0, mean, 1)
 
-    def estimates(self, observed: Observed) -> tuple[dict[str, Any], Any]:
+    def estimates(self, observed: Measured) -> tuple[dict[str, Any], Any]:
         """The members of a `Validation`, and the log probability of each test."""
         shares = {
             n: self.sums[n].sum(-1) / self._works for n in ("gap", "variance", "below", "above")

@@ -25,10 +25,10 @@ from ..engine import (
 )
 from ..models import as_model
 from ._alternative import is_beyond, log_alternative, read_alternatives
-from ._scoring import NUM_OFFSETS, Observed, Scoring, node_words, score_chunk
+from ._scoring import NUM_OFFSETS, Measured, Scoring, node_words, score_chunk
 from ._setup import Setup, read_setup
 from ._shared import announce, without_runs
-from ._tally import Tally
+from ._tally import ScoreTally
 from ._validation import Validation
 
 _MAX_CHUNK = 2**28
@@ -37,7 +37,7 @@ _FEWEST_DRAWS = 10
 Names = Sequence[str] | str
 
 
-def _observed(setup: Setup, noise: Any, tolerance: Any, hypothesis: str) -> Observed:
+def _observed(setup: Setup, noise: Any, tolerance: Any, hypothesis: str) -> Measured:
     sd, relative = setup.noise(noise)
     reach = None if tolerance is None else setup.spread(tolerance, "tolerance")
     if reach is not None and not reach.all():
@@ -46,7 +46,7 @@ def _observed(setup: Setup, noise: Any, tolerance: Any, hypothesis: str) -> Obse
         raise UQError('hypothesis="interval" needs tolerance=, the error that the model may have.')
     is_point, is_noisy = setup.low == setup.high, (sd > 0) | (relative > 0)
     likelihood = "" if (is_point & ~is_noisy).any() else "points" if is_point.all() else "mixed"
-    return Observed(
+    return Measured(
         setup.low,
         setup.high,
         sd,
@@ -60,7 +60,7 @@ def _observed(setup: Setup, noise: Any, tolerance: Any, hypothesis: str) -> Obse
     )
 
 
-def _state(setup: Setup, state: Names, observed: Observed) -> tuple[tuple[str, int], ...]:
+def _state(setup: Setup, state: Names, observed: Measured) -> tuple[tuple[str, int], ...]:
     """Each argument that carries over, and where its next value starts among the outputs."""
     names, layout = [state] if isinstance(state, str) else list(state), setup.problem.layout
     if names and ("specimen" in setup.levels or setup.specimen.any() or setup.is_unpaired):
@@ -83,7 +83,7 @@ def _state(setup: Setup, state: Names, observed: Observed) -> tuple[tuple[str, i
     return tuple((name, outputs[name][0]) for name in names)
 
 
-def _scoring(setup: Setup, observed: Observed, state: Any, num_nodes: int | None) -> Scoring:
+def _scoring(setup: Setup, observed: Measured, state: Any, num_nodes: int | None) -> Scoring:
     pairs = list(zip(setup.problem.inputs.blocks, setup.levels, strict=True))
     by_specimen, by_test = (
         sum(b.size for b, own in pairs if own == w) for w in ("specimen", "test")
@@ -107,7 +107,9 @@ def _scoring(setup: Setup, observed: Observed, state: Any, num_nodes: int | None
     )
 
 
-def _run(scoring: Scoring, key: Array, num_samples: int | None, progress: bool | None) -> Tally:
+def _run(
+    scoring: Scoring, key: Array, num_samples: int | None, progress: bool | None
+) -> ScoreTally:
     problem, observed = scoring.problem, scoring.observed
     nodes = scoring.num_runs // len(observed.low)
     usual = 2**14 if nodes == 1 else 2**11 if nodes <= 256 else 2**9
@@ -126,7 +128,7 @@ def _run(scoring: Scoring, key: Array, num_samples: int | None, progress: bool |
             "past the limit of memory. Lower num_nodes, or use fewer tests."
         )
     length = chunk_length(chunk_points(4 * width, None, cpu_points=2**10), count)
-    sizes, tally = replicate_sizes(count), Tally(count)
+    sizes, tally = replicate_sizes(count), ScoreTally(count)
     with host_errors(), Progress("validate", count * scoring.num_runs, progress) as bar:
         for start in range(0, int(sizes[0]), length):
             found = score_chunk(scoring, key, sizes, np.asarray(start, np.uint32), length)
@@ -136,7 +138,7 @@ def _run(scoring: Scoring, key: Array, num_samples: int | None, progress: bool |
 
 
 def _weigh(
-    given: Any, setup: Setup, observed: Observed
+    given: Any, setup: Setup, observed: Measured
 ) -> tuple[Any, Any, tuple[Any, Any], list[str]]:
     """The alternative, its log probability of each test and of all with its error, and doubts."""
     if not observed.likelihood:

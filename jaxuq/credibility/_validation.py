@@ -12,7 +12,7 @@ from .._errors import UQError
 from .._results import Result, Status, plain, show, table
 from ..propagation import AreaMetric
 from ..propagation._area_metric import pooled_area
-from ._metrics import ClassicalTests, Divergence, divergence_of, tests_of
+from ._metrics import ClassicalTests, KLDivergence, divergence_of, tests_of
 
 _NEEDS = {
     "log_evidence": "noise that is not zero",
@@ -80,7 +80,7 @@ class Validation(Result):
         }
         return parts.get("", parts)
 
-    def has(self, name: str) -> bool:
+    def _holds(self, name: str) -> bool:
         """Whether it holds a member, such as "log_bayes_factor" or "reliability"."""
         return name in self._found
 
@@ -139,7 +139,7 @@ class Validation(Result):
         is_point = self._found["low"] == self._found["high"]
         return self._shaped(below), self._shaped(np.where(is_point, below, 1 - above))
 
-    def pooled(self) -> tuple[Any, Any]:
+    def _pooled(self) -> tuple[Any, Any]:
         """`u_values` of all that was measured, flat."""
         low, high, below, above = (self._found[n] for n in ("low", "high", "below", "above"))
         is_seen = np.isfinite(low) | np.isfinite(high)
@@ -148,13 +148,13 @@ class Validation(Result):
     @property
     def area(self) -> AreaMetric:
         """The area metric of the pooled u-values, from 0 to 0.5."""
-        return pooled_area(*self.pooled())
+        return pooled_area(*self._pooled())
 
     def _exact_tails(self) -> tuple[Any, Any]:
         is_point = self._found["low"] == self._found["high"]
         return self._found["below"][is_point], self._found["above"][is_point]
 
-    def kl_divergence(self) -> Divergence:
+    def kl_divergence(self) -> KLDivergence:
         """Of the exact observations' u-values from the uniform distribution."""
         return divergence_of(*self._exact_tails())
 
@@ -176,10 +176,10 @@ class Validation(Result):
     def _own_warnings(self) -> Iterator[str]:
         yield from self._doubts
 
-    def overall_cells(self) -> list[tuple[str, str, str]]:
+    def _overall_cells(self) -> list[tuple[str, str, str]]:
         """Rows of a name, a value and its standard error."""
         rows = []
-        if self.has("log_bayes_factor"):
+        if self._holds("log_bayes_factor"):
             factor, confidence, error = (
                 self.bayes_factor,
                 self.confidence,
@@ -190,15 +190,15 @@ class Validation(Result):
                 ("Bayes factor", factor, factor * error),
                 ("confidence", confidence, slope * error),
             ]
-        elif self.has("log_evidence"):
+        elif self._holds("log_evidence"):
             rows += [("log evidence", self.log_evidence, self.log_evidence_error)]
-        for word in ("mean", "joint") if self.has("reliability") else ():
+        for word in ("mean", "joint") if self._holds("reliability") else ():
             name = f"{word}_reliability"
             rows += [(f"{word} reliability", self._found[name], self._found[f"{name}_error"])]
         cells = [(name, show(value, 4), show(error, 2)) for name, value, error in rows]
         return [*cells, ("area metric, u-pooled", show(self.area.value, 3), "")]
 
-    def observation_cells(self, most: int) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    def _observation_cells(self, most: int) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         """A header, and a row for each of the first observations."""
         found, rows = self._found, []
         labels = [
@@ -213,9 +213,9 @@ class Validation(Result):
                 low if low == high else f"{low} to {high}",
             ]
             row += [show(found["mean"][index]), show(found["sd"][index], 3)]
-            if self.has("log_bayes_factors"):
+            if self._holds("log_bayes_factors"):
                 row.append("" if index[1] else show(self.bayes_factors[index[0]], 3))
-            if self.has("reliability"):
+            if self._holds("reliability"):
                 row.append(show(found["reliability"][index], 3))
             rows.append(tuple(row))
         header = (
@@ -223,23 +223,23 @@ class Validation(Result):
             "observed",
             "predicted",
             "sd",
-            *["Bayes factor"] * self.has("log_bayes_factors"),
+            *["Bayes factor"] * self._holds("log_bayes_factors"),
         )
-        return (*header, *["reliability"] * self.has("reliability")), rows
+        return (*header, *["reliability"] * self._holds("reliability")), rows
 
     def summary(self) -> str:
         lines = table(
-            (f"{self.num_tests:,} tests", "estimate", "standard error"), self.overall_cells()
+            (f"{self.num_tests:,} tests", "estimate", "standard error"), self._overall_cells()
         )
         more = self._found["low"].size - _MAX_ROWS
-        each = [*table(*self.observation_cells(_MAX_ROWS)), *[f"and {more:,} more"] * (more > 0)]
+        each = [*table(*self._observation_cells(_MAX_ROWS)), *[f"and {more:,} more"] * (more > 0)]
         return "\n".join([*lines, "", *each, *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
         hidden = ("low", "high", "below", "above", "samples")
         names = [name for name in self._found if name not in hidden]
         names += ["observed", "u_values", "hypothesis", "num_tests"]
-        names += ["bayes_factor", "confidence"] * self.has("log_bayes_factor")
-        names += ["cumulative"] * self.has("reliability")
+        names += ["bayes_factor", "confidence"] * self._holds("log_bayes_factor")
+        names += ["cumulative"] * self._holds("reliability")
         own = {name: getattr(self, name) for name in names}
         return plain(own | {"area": self.area.value, "roles": dict(self.roles), **self._common()})

@@ -81,11 +81,11 @@ class ValidatedModel(Wrapper):
     outputs: tuple[str, ...] | None = eqx.field(static=True)
 
     @property
-    def brings(self) -> Uncertain:
+    def _brings(self) -> Uncertain:
         return self.validity
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        output = self.model.evaluate(self.passed(values), needed)
+        output = self.model.evaluate(self._passed(values), needed)
         names = set(output) if isinstance(output, Mapping) else None
         if names != (None if self.outputs is None else set(self.outputs)):
             need = f"a dict with each of {', '.join(output)}" if names else "one distribution"

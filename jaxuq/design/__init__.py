@@ -1,17 +1,17 @@
 """Decisions: design under uncertainty, which tests to buy, and what a calibration rests on."""
 
-from ._allocation import Allocation
+from ._allocation import TestAllocation
 from ._campaign import PlannedTest
 from ._gradient_check import GradientCheck, check_gradient
 from ._inverse import bayes_marginals, cut_posterior, data_sensitivity, inverse_sobol
 from ._marginals import DataSensitivity, InverseSobol, MarginalPosterior
 from ._optimize import optimize, pareto
-from ._optimum import Optimum, ParetoFront
+from ._optimum import CheckedStatistic, Optimum, ParetoFront
 from ._plan_tests import plan_tests
 from ._statistics import Constraint, Statistic, cvar_of, mean_of, probability_of, quantile_of, sd_of
 
 __all__ = [
-    "Allocation",
+    "CheckedStatistic",
     "Constraint",
     "DataSensitivity",
     "GradientCheck",
@@ -21,6 +21,7 @@ __all__ = [
     "ParetoFront",
     "PlannedTest",
     "Statistic",
+    "TestAllocation",
     "bayes_marginals",
     "check_gradient",
     "cut_posterior",

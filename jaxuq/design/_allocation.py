@@ -24,7 +24,7 @@ def as_row(names: tuple[str, ...], counts: Any) -> list[int]:
     return [int(counts.get(name, 0)) for name in names]
 
 
-class Allocation(Result):
+class TestAllocation(Result):
     """The tests to buy, and the variance that the prediction is expected to have after them.
 
     Attributes:
@@ -34,6 +34,8 @@ class Allocation(Result):
         floor: the variance from variability, which no test removes.
         target: that was asked for, if any.
     """
+
+    __test__ = False  # Or pytest would collect it from a user's test module.
 
     names: tuple[str, ...] = eqx.field(static=True)
     tried: Any
@@ -118,7 +120,7 @@ class Allocation(Result):
                 "the posterior, so the variance is too low. Raise num_draws, or plan fewer tests."
             )
 
-    def rows(self) -> list[tuple[str, ...]]:
+    def _rows(self) -> list[tuple[str, ...]]:
         """The curve as text, thinned if it is long."""
         curve = self.curve
         shown = np.unique(np.linspace(0, len(curve) - 1, _MAX_ROWS).round().astype(int))
@@ -134,7 +136,7 @@ class Allocation(Result):
         ]
 
     @property
-    def notes(self) -> list[str]:
+    def _remarks(self) -> list[str]:
         notes = [
             f"Variability alone gives {self.floor:.5g}. {len(self.tried):,} allocations were tried."
         ]
@@ -149,7 +151,7 @@ class Allocation(Result):
             f"{self.variance:.5g} ± {self.variance_error:.2g}, from {self.prior_variance:.5g}."
         )
         header = ("cost", *self.names, "variance", "standard error", "left")
-        return "\n".join([first, *table(header, self.rows()), *self.notes, *self._footer()])
+        return "\n".join([first, *table(header, self._rows()), *self._remarks, *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
         names = "counts", "spent", "variance", "variance_error", "prior_variance", "floor", "target"

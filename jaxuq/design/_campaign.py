@@ -171,7 +171,7 @@ def _joined(shared: Inputs, own: Inputs, what: str) -> Inputs:
     )
 
 
-def sources(
+def read_sources(
     model: Any, inputs: Any, tests: Any, output: str | None, intervals: str | None
 ) -> tuple[Source, list[Source], int]:
     """The system, the tests, and the number of unknowns."""

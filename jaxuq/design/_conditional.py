@@ -18,7 +18,7 @@ from ..distributions import Uncertain, Uniform
 from ..inputs import Inputs
 from ..models import Arguments, Model
 from ..numerics import Tails, as_float, normal_logpdf
-from ._evidence import IMPOSSIBLE, Series
+from ._evidence import IMPOSSIBLE, RowSet
 from ._views import only
 
 SUBJECTIVITY = "subjectivity"
@@ -41,14 +41,14 @@ class Summary(NamedTuple):
     doubt: Any
 
 
-class Conditional(Model):
+class GridPosterior(Model):
     """Gives for each parameter its `Summary` and a draw; or, if it is `bare`, only the draw.
 
     Attributes:
         counts: how often each row of the data counts, shaped (resample, row).
     """
 
-    series: tuple[Series, ...]
+    series: tuple[RowSet, ...]
     priors: tuple[Uncertain, ...]
     counts: Any
     names: tuple[str, ...] = eqx.field(static=True)
@@ -131,8 +131,8 @@ class Conditional(Model):
 
 
 def conditional(
-    series: tuple[Series, ...], priors: Inputs, parameters: str | Sequence[str], num_nodes: int
-) -> tuple[Conditional, Inputs]:
+    series: tuple[RowSet, ...], priors: Inputs, parameters: str | Sequence[str], num_nodes: int
+) -> tuple[GridPosterior, Inputs]:
     """The model for these parameters, and its inputs."""
     names = tuple(dict.fromkeys([parameters] if isinstance(parameters, str) else parameters))
     alone = {part.names[0]: part.quantity for part in priors.parts if not part.names[1:]}
@@ -152,6 +152,6 @@ def conditional(
             )
     count = check_count("num_nodes", num_nodes, 4096, least=24)
     rows = np.ones((1, sum(own.size for own in series)))
-    model = Conditional(series, tuple(alone[name] for name in names), rows, names, count)
+    model = GridPosterior(series, tuple(alone[name] for name in names), rows, names, count)
     others = only(priors, lambda name: names != (name,))
     return model, Inputs(others, **{SUBJECTIVITY: Uniform(0, 1)})

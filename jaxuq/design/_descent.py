@@ -15,7 +15,7 @@ _FAILED = 1e3
 _ROUNDS = 3
 
 
-class Program(NamedTuple):
+class CubeProgram(NamedTuple):
     """The first row is minimized, and the others must not be positive."""
 
     values: Rows
@@ -55,7 +55,9 @@ class _Stalled(Exception):
     """The line search shrank to nothing, as it does once only noise is left to gain."""
 
 
-def _round(program: Program, path: list[np.ndarray], scales: np.ndarray, max_steps: int) -> None:
+def _round(
+    program: CubeProgram, path: list[np.ndarray], scales: np.ndarray, max_steps: int
+) -> None:
     """Adds to `path` each step that SciPy's SLSQP takes from its end."""
     from scipy.optimize import minimize
 
@@ -90,7 +92,7 @@ def _round(program: Program, path: list[np.ndarray], scales: np.ndarray, max_ste
         slopes(found.x)
 
 
-def _restored(program: Program, place: np.ndarray) -> np.ndarray:
+def _restored(program: CubeProgram, place: np.ndarray) -> np.ndarray:
     """Newton steps back to the constraints, for what noise or a failed search has left."""
     for _ in range(8):
         if not _STILL / 10 < (violation := program.violation(place)) < np.inf:
@@ -107,7 +109,7 @@ def _restored(program: Program, place: np.ndarray) -> np.ndarray:
     return place
 
 
-def descend(program: Program, start: np.ndarray, max_steps: int) -> Descent:
+def descend(program: CubeProgram, start: np.ndarray, max_steps: int) -> Descent:
     """In rounds, each scaled by the slopes at its start, so that neither units nor a wild start
     decide when it stops."""
     path, scales, is_settled = [start], np.zeros(len(program.values(start))), False

@@ -13,7 +13,7 @@ from jax import Array
 from .._errors import UQError, suggest
 from ..calibration import Bounds, Experiment, Noise
 from ..calibration._noise import log_observed
-from ..calibration._observations import low_end, read_column, read_outputs
+from ..calibration._observations import low_end, read_column, read_observed
 from ..calibration._terms import for_output
 from ..calibration._variables import Unmeasured
 from ..distributions import Uncertain, as_number, is_foreign_distribution
@@ -29,7 +29,7 @@ _USE_CALIBRATE = (
 )
 
 
-class Record(eqx.Module):
+class ObservedOutput(eqx.Module):
     """One output's observations. `sd` and `relative` are arrays like them, or name a prior."""
 
     output: str = eqx.field(static=True)
@@ -52,7 +52,7 @@ class Record(eqx.Module):
         return logs.reshape(len(logs), -1).sum(1)
 
 
-class Series(eqx.Module):
+class RowSet(eqx.Module):
     """One experiment. Row k was run at the setting `which[k]` of `x`, or at setting k."""
 
     name: str = eqx.field(static=True)
@@ -60,7 +60,7 @@ class Series(eqx.Module):
     """Of the model's own inputs among the priors."""
     model: Model
     x: dict[str, Any]
-    records: tuple[Record, ...]
+    records: tuple[ObservedOutput, ...]
     which: Any = None
 
     @property
@@ -86,7 +86,7 @@ class Series(eqx.Module):
         logs = sum((record.log_terms(values, mean) for record, mean in pairs), as_float(0))
         return jnp.where(logs > IMPOSSIBLE, logs, IMPOSSIBLE)
 
-    def at_rows(self, rows: Any) -> "Series":
+    def at_rows(self, rows: Any) -> "RowSet":
         records = jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, self.records)
         return dataclasses.replace(self, records=records, which=rows)
 
@@ -130,7 +130,7 @@ def _noise(given: Any, label: str, shape: tuple[int, ...], extra: dict[str, Any]
 
 def _series(
     name: str, prefix: str, model: Model, own: Experiment, noise: Any, inputs: Inputs, extra: Any
-) -> Series:
+) -> RowSet:
     if own.discrepancy or own.specimen is not None:
         raise UQError(f"{name} has a discrepancy or specimens. {_USE_CALIBRATE}")
     if model.is_costly:
@@ -140,7 +140,7 @@ def _series(
     }
     for column in (n for n, c in x.items() if isinstance(c, Bounds | Uncertain)):
         raise UQError(f"x[{column!r}] must be known exactly here. For other data, use calibrate.")
-    outputs, x = read_outputs(own.y), as_columns(x) if x else {}
+    outputs, x = read_observed(own.y), as_columns(x) if x else {}
     count = len(np.atleast_1d(low_end(next(iter(outputs.values())))))
     x = {n: np.repeat(c, count, 0) if len(c) == 1 else c for n, c in x.items()}
     for column, values in x.items():
@@ -164,16 +164,16 @@ def _series(
         label += f".{output}" * isinstance(noise, Mapping)
         given = for_output(noise, output, "noise", list(outputs))
         records.append(
-            Record(output, observed, *_noise(given, label, low_end(observed).shape, extra))
+            ObservedOutput(output, observed, *_noise(given, label, low_end(observed).shape, extra))
         )
     extra |= {prefix + n: quantity for n, quantity in model.own_inputs.items()}
     prepared: Any = problem.model
-    return Series(name, prefix, prepared.model, {n: c * 1.0 for n, c in x.items()}, tuple(records))
+    return RowSet(name, prefix, prepared.model, {n: c * 1.0 for n, c in x.items()}, tuple(records))
 
 
 def evidence(
     model: Any, priors: Any, x: Any, y: Any, noise: Any, experiments: Sequence[Experiment]
-) -> tuple[tuple[Series, ...], Inputs]:
+) -> tuple[tuple[RowSet, ...], Inputs]:
     """The experiments, and the priors with those of the noise and of the models' own errors."""
     listed = [*([] if y is None else [Experiment(x=x, y=y, name="tests")]), *experiments]
     if not listed or not all(isinstance(own, Experiment) for own in listed):

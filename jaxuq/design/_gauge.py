@@ -21,7 +21,7 @@ from ..models import Model, as_model
 from ..numerics import as_float, normal_quantile
 from ..propagation import FEW_HITS, pbox, propagate
 from ._space import Placing, Space
-from ._statistics import Term
+from ._statistics import StatisticTerm
 from ._views import Pick, View, find
 
 ENOUGH_HITS = 50
@@ -36,13 +36,13 @@ def quietly() -> Iterator[None]:
         yield
 
 
-class Reading(NamedTuple):
+class TermReading(NamedTuple):
     """A term, at its high bound if `side` is 1 and at its low one if -1.
 
     With `as_score`, a probability is read as its normal score, which is nearer to linear.
     """
 
-    term: Term
+    term: StatisticTerm
     side: int
     fold: str | None = None
     as_score: bool = False
@@ -58,7 +58,7 @@ class Rare(NamedTuple):
     cost: Cost
 
 
-class Settings(NamedTuple):
+class GaugeSettings(NamedTuple):
     num_samples: int | None
     num_outer: int | None
     level: float | None
@@ -71,17 +71,22 @@ class Gauge(eqx.Module):
     model: Model
     placing: Placing
     space: Space
-    settings: Settings = eqx.field(static=True)
+    settings: GaugeSettings = eqx.field(static=True)
     is_box: bool = eqx.field(static=True)
     has_beliefs: bool = eqx.field(static=True)
     has_variability: bool = eqx.field(static=True)
     outputs: tuple[tuple[str | None, Pick, tuple[int, ...]], ...] = eqx.field(static=True)
-    readings: tuple[Reading, ...] = eqx.field(static=True, default=())
-    reported: tuple[Reading, ...] = eqx.field(static=True, default=())
+    readings: tuple[TermReading, ...] = eqx.field(static=True, default=())
+    reported: tuple[TermReading, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(
-        cls, model: Any, inputs: Any, space: Space, settings: Settings, terms: Sequence[Term]
+        cls,
+        model: Any,
+        inputs: Any,
+        space: Space,
+        settings: GaugeSettings,
+        terms: Sequence[StatisticTerm],
     ) -> "Gauge":
         model, placing = as_model(model), Placing.of(inputs, space)
         middle = space.design(np.full(space.size, 0.5))
@@ -97,19 +102,19 @@ class Gauge(eqx.Module):
         names = {term.output: str(term) for term in terms}
         found = ((n, *find(n, problem.layout, problem.inputs, what)) for n, what in names.items())
         prepared: Any = problem.model
-        settings = Settings(count, num_outer, level, settings.search)
+        settings = GaugeSettings(count, num_outer, level, settings.search)
         varies = len(blocks) < len(problem.inputs.blocks) or (bool(blocks) and not is_box)
         return cls(
             prepared.model, placing, space, settings, is_box, has_beliefs, varies, tuple(found)
         )
 
-    def shape(self, term: Term) -> tuple[int, ...]:
+    def shape(self, term: StatisticTerm) -> tuple[int, ...]:
         return next(shape for name, _, shape in self.outputs if name == term.output)
 
-    def size(self, reading: Reading) -> int:
+    def size(self, reading: TermReading) -> int:
         return 1 if reading.fold else int(np.prod(self.shape(reading.term)))
 
-    def reading(self, term: Term, side: int) -> Reading:
+    def reading(self, term: StatisticTerm, side: int) -> TermReading:
         if term.method is not None and self.is_box and (self.has_beliefs or side < 0):
             raise UQError(
                 f"{term} has a method, which gives neither a level of the beliefs nor a best "
@@ -117,9 +122,9 @@ class Gauge(eqx.Module):
             )
         folds = term.kind == "probability" and bool(self.shape(term))
         fold = ("max" if term.upper else "min") if folds else None
-        return Reading(term, side if self.is_box else 1, fold)
+        return TermReading(term, side if self.is_box else 1, fold)
 
-    def resolved(self, term: Term, limit: float) -> Term:
+    def resolved(self, term: StatisticTerm, limit: float) -> StatisticTerm:
         """A probability, with a method if the samples are too few for its limit."""
         hits = limit * (self.settings.num_samples or 0)
         if term.method is not None or hits >= ENOUGH_HITS or not self.has_variability:
@@ -133,15 +138,15 @@ class Gauge(eqx.Module):
             )
         return term
 
-    def _pick(self, reading: Reading) -> Pick:
+    def _pick(self, reading: TermReading) -> Pick:
         pick = next(pick for name, pick, _ in self.outputs if name == reading.term.output)
         return pick._replace(fold=reading.fold)
 
-    def _label(self, reading: Reading) -> str:
+    def _label(self, reading: TermReading) -> str:
         name = self._pick(reading).name or "output"
         return f"{reading.fold} of {name}" if reading.fold else name
 
-    def _rare_terms(self) -> list[Reading]:
+    def _rare_terms(self) -> list[TermReading]:
         rare = (r._replace(as_score=False) for r in (*self.readings, *self.reported))
         return list(dict.fromkeys(r for r in rare if r.term.method is not None))
 
@@ -171,7 +176,7 @@ class Gauge(eqx.Module):
         return sampled, rare
 
     def _sampled(
-        self, view: View, inputs: Any, counted: list[Reading], key: Array, progress: bool | None
+        self, view: View, inputs: Any, counted: list[TermReading], key: Array, progress: bool | None
     ) -> Any:
         thresholds: dict[str, list[float]] = {}
         for reading in dict.fromkeys(r._replace(side=1) for r in counted):
@@ -187,7 +192,7 @@ class Gauge(eqx.Module):
         options |= {"num_inner": count, "num_outer": num_outer, "search": search}
         return pbox(view, inputs, quantiles=quantiles, moments=True, **options)
 
-    def read(self, results: tuple[Any, list[Rare]], reading: Reading, suffix: str = "") -> Any:
+    def read(self, results: tuple[Any, list[Rare]], reading: TermReading, suffix: str = "") -> Any:
         """Its value, or with the suffix "_error" its standard error."""
         (kind, _, argument, upper, method), side = reading.term, reading.side
         if method is not None:
@@ -209,7 +214,7 @@ class Gauge(eqx.Module):
     def by_sampling(self) -> "Gauge":
         """For a check: only what is reported, and with no approximation of a probability."""
 
-        def sampled(reading: Reading) -> Reading:
+        def sampled(reading: TermReading) -> TermReading:
             if not isinstance(reading.term.method, FORM):
                 return reading
             return reading._replace(term=reading.term._replace(method=ImportanceSampling()))

@@ -27,7 +27,7 @@ class GradientCheck(Printable):
     Attributes:
         gradient: shaped like the design.
         scatter: the sd of one key's gradient, which is the error that a design loop sees.
-        error: the standard error of `gradient`.
+        gradient_error: the standard error of `gradient`.
         directions: the flat moves that were tried: each element, or some mixes of many.
         slopes, differences, difference_errors: along each of them, the change by the gradient and
             by central differences, and the standard error of the gap.
@@ -36,7 +36,7 @@ class GradientCheck(Printable):
     status: Any
     gradient: Any
     scatter: Any
-    error: Any
+    gradient_error: Any
     directions: Any
     slopes: Any
     differences: Any
@@ -59,7 +59,7 @@ class GradientCheck(Printable):
             )
 
     def summary(self) -> str:
-        trees = (self.gradient, self.error, self.scatter)
+        trees = (self.gradient, self.gradient_error, self.scatter)
         rows = [
             (jax.tree_util.keystr(path) or "design", show(x), show(error, 2), show(scatter, 2))
             for (path, x), error, scatter in zip(
@@ -72,7 +72,9 @@ class GradientCheck(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         names = "slopes", "differences", "difference_errors", "ok", "warnings"
-        flat = {n: jax.tree.leaves(getattr(self, n)) for n in ("gradient", "error", "scatter")}
+        flat = {
+            n: jax.tree.leaves(getattr(self, n)) for n in ("gradient", "gradient_error", "scatter")
+        }
         return plain(flat | {name: getattr(self, name) for name in names})
 
 

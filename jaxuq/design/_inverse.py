@@ -20,8 +20,8 @@ from ..calibration import Bounds, Experiment
 from ..engine import NUM_REPLICATES, Points, evaluate, replicate_sizes
 from ..inputs import Inputs
 from ..sensitivity import sobol
-from ._conditional import Conditional, Summary, conditional
-from ._evidence import Series, evidence
+from ._conditional import GridPosterior, Summary, conditional
+from ._evidence import RowSet, evidence
 from ._gauge import quietly
 from ._marginals import KINDS, LEAST_EFFECTIVE, DataSensitivity, InverseSobol, MarginalPosterior
 from ._views import cost_of
@@ -33,7 +33,7 @@ _NUM_PATHS = 64
 _STRETCH = 2**10
 
 
-def _checked(key: Array, model: Any, priors: Any, *data: Any) -> tuple[tuple[Series, ...], Inputs]:
+def _checked(key: Array, model: Any, priors: Any, *data: Any) -> tuple[tuple[RowSet, ...], Inputs]:
     if not is_eager():
         raise UQError("Inverse sensitivity runs on the host. Call it outside jit, vmap and grad.")
     check_key(key)
@@ -49,7 +49,7 @@ def _draw(inputs: Inputs, key: Array, count: int) -> dict[str, Array]:
     return jax.vmap(lambda index: inputs.realize(points.at(index))[0])(jnp.arange(count))
 
 
-def _runs(model: Conditional) -> int:
+def _runs(model: GridPosterior) -> int:
     """Of the user's models, for one draw of the inputs."""
     settings = sum(len(next(iter(own.x.values()), [0])) for own in model.series)
     return model.num_passes * model.num_nodes * settings * len(model.names)
@@ -64,7 +64,7 @@ class _Draws(NamedTuple):
 
 
 def _run(
-    model: Conditional, priors: Inputs, key: Array, count: Any, progress: bool | None
+    model: GridPosterior, priors: Inputs, key: Array, count: Any, progress: bool | None
 ) -> _Draws:
     count = (
         -(-check_count("num_samples", count, 2**22, least=64) // NUM_REPLICATES) * NUM_REPLICATES
@@ -263,7 +263,7 @@ def inverse_sobol(
 
 
 @brief_jit
-def _simulated(series: Series, columns: dict[str, Array], rows: Any, key: Array) -> list[Array]:
+def _simulated(series: RowSet, columns: dict[str, Array], rows: Any, key: Array) -> list[Array]:
     """New observations (path, added, ...) at these `rows`, each path at its own values."""
 
     def path(values: dict[str, Array], rows: Array, key: Array) -> list[Array]:
@@ -276,7 +276,7 @@ def _simulated(series: Series, columns: dict[str, Array], rows: Any, key: Array)
     return jax.vmap(path)(columns, rows, jax.random.split(key, len(rows)))
 
 
-def _extended(series: Series, rows: np.ndarray, values: dict[str, Any], key: Array) -> Series:
+def _extended(series: RowSet, rows: np.ndarray, values: dict[str, Any], key: Array) -> RowSet:
     """With simulated observations after its own."""
     longer, records = series.at_rows(np.append(np.arange(series.size), rows)), []
     for record, new in zip(longer.records, _simulated(series, values, rows, key), strict=True):

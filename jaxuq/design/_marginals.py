@@ -67,7 +67,7 @@ class MarginalPosterior(_Averaged):
         own: Any = {"weights": self.weights[name], "method": "inverted_cdf"}
         return np.quantile(self.samples[name], probability, **own)
 
-    def rows(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    def _rows(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         header = "", "mean", "standard error", "sd", "2.5%", "97.5%", "variance over prior's"
         rows = [
             (
@@ -82,7 +82,7 @@ class MarginalPosterior(_Averaged):
         return header, rows
 
     def summary(self) -> str:
-        return "\n".join([KINDS[self.kind], *table(*self.rows()), *self._footer()])
+        return "\n".join([KINDS[self.kind], *table(*self._rows()), *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
         names = "kind", "mean", "mean_error", "sd", "variance", "variance_error", "prior_variance"
@@ -133,13 +133,13 @@ class DataSensitivity(_Averaged):
         return {name: own.std(ddof=1) for name, own in self.resampled.items()}
 
     @property
-    def title(self) -> str:
+    def _title(self) -> str:
         return (
             f"{KINDS[self.kind]} of {self.parameter}: variance {self.variance:.4g} ± "
             f"{self.variance_error:.2g}. New points are {self.new_points}."
         )
 
-    def rows(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    def _rows(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         count = len(self.added[self.names[0]])
         shown = np.unique(np.linspace(0, count - 1, 4).round().astype(int))
         header = (
@@ -162,7 +162,7 @@ class DataSensitivity(_Averaged):
         return header, rows
 
     def summary(self) -> str:
-        return "\n".join([self.title, *table(*self.rows()), *self._footer()])
+        return "\n".join([self._title, *table(*self._rows()), *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
         names = "parameter", "kind", "new_points", "variance", "variance_error", "sizes", "added"

@@ -22,9 +22,9 @@ from ..engine import MAX_SAMPLES, make_problem
 from ..inputs import Inputs
 from ..propagation import FEW_HITS
 from ._descent import NEAR, Descent
-from ._gauge import Gauge, Settings, quietly
-from ._optimum import Checked, Optimum, ParetoFront
-from ._search import Search, sum_of
+from ._gauge import Gauge, GaugeSettings, quietly
+from ._optimum import CheckedStatistic, Optimum, ParetoFront
+from ._search import DesignSearch, sum_of
 from ._space import Space
 from ._statistics import Constraint, Statistic, number
 from ._views import View, cost_of
@@ -48,7 +48,7 @@ def _listed(given: Any, kind: type, what: str, example: str) -> list[Any]:
     return each
 
 
-class Task:
+class DesignTask:
     """The checked arguments of `optimize` and `pareto`."""
 
     def __init__(
@@ -95,13 +95,13 @@ class Task:
         )
         self.num_starts = check_count("num_starts", num_starts, 1000)
         self.max_steps, self.progress = check_count("max_steps", max_steps, 10**5), progress
-        space, settings = Space.of(design), Settings(num_samples, num_outer, level, search)
+        space, settings = Space.of(design), GaugeSettings(num_samples, num_outer, level, search)
         starts = [] if start is None else start if isinstance(start, list | tuple) else [start]
         self.given = [space.place(own) for own in starts]
         statistics = (*objectives, *(own.statistic for own in constraints))
-        terms = [term for own in statistics for _, term in own.terms]
+        terms = [term for own in statistics for _, term in own._terms]
         gauge = Gauge.of(model, inputs, space, settings, terms)
-        self.search = Search(gauge, objectives, constraints, key, step)
+        self.search = DesignSearch(gauge, objectives, constraints, key, step)
         self.fresh_key = jax.random.fold_in(key, 1)
         self.is_true = true_model is None and true_inputs is None
         if not self.is_true or num_checks is not None:
@@ -174,7 +174,7 @@ class Task:
         """Of statistics that rest on too few samples, in the search or in the check."""
         search, notes = self.search, []
         limits = [None] * len(search.objectives) + [
-            x.chance and x.limit for x in search.constraints
+            x._chance and x.limit for x in search.constraints
         ]
         runs = (
             (search.gauge, search.reports, "num_samples"),
@@ -207,7 +207,7 @@ class Task:
         stated = [(repr(x), None, 0) for x in search.objectives]
         stated += [(repr(x), x.limit, x.sign) for x in search.constraints]
         checked = [
-            Checked(
+            CheckedStatistic(
                 name,
                 new[0],
                 new[1],
@@ -322,7 +322,7 @@ def optimize(
     }
     if isinstance(objective, list | tuple):
         raise UQError("optimize takes one objective. Add them with weights, or use pareto.")
-    task = Task(model, inputs, objective, **options)
+    task = DesignTask(model, inputs, objective, **options)
     with Progress("optimize", max(task.num_starts, len(task.given)), progress, "starts") as bar:
         result = task.conclude(task.solve(np.ones(1), bar=bar))
     for text in result.warnings:
@@ -384,7 +384,7 @@ def pareto(
     count = len(objectives)
     num_points = check_count("num_points", num_points, MAX_POINTS, least=count)
     rows = _lattice(count, num_points) if weights is None else _checked_weights(weights, count)
-    task = Task(model, inputs, objectives, key=key, design=design, **options)
+    task = DesignTask(model, inputs, objectives, key=key, design=design, **options)
     points, settings = [], []
     with Progress("pareto", count + len(rows), task.progress, "points") as bar:
         places = []

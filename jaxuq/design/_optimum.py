@@ -14,7 +14,7 @@ _NOTABLE = 0.02
 _MAX_ROWS = 30
 
 
-class Checked(eqx.Module):
+class CheckedStatistic(eqx.Module):
     """A statistic at the chosen design.
 
     Attributes:
@@ -51,7 +51,7 @@ class Checked(eqx.Module):
         return bool(np.all(gap <= np.maximum(self._reach, _NOTABLE * np.abs(self.value))))
 
     @property
-    def worst(self) -> tuple[float, float, float]:
+    def _worst(self) -> tuple[float, float, float]:
         """The searched value, the checked one and its error, at the element nearest the limit."""
         k = np.argmax(self.sign * np.ravel(self.value))
         searched, value, error = (
@@ -76,7 +76,7 @@ class Optimum(Result):
 
     Attributes:
         design: the value of each design variable.
-        objectives, constraints: each as `Checked`.
+        objectives, constraints: each as `CheckedStatistic`.
         at_bounds: the variables with an element on one of its bounds.
         starts: the design that each start led to, the best first; and `start_objectives`, which is
             NaN where that was not feasible.
@@ -85,8 +85,8 @@ class Optimum(Result):
     """
 
     design: dict[str, Any]
-    objectives: tuple[Checked, ...]
-    constraints: tuple[Checked, ...]
+    objectives: tuple[CheckedStatistic, ...]
+    constraints: tuple[CheckedStatistic, ...]
     at_bounds: tuple[str, ...] = eqx.field(static=True)
     starts: tuple[dict[str, Any], ...]
     start_objectives: Any
@@ -131,35 +131,35 @@ class Optimum(Result):
         remedy = "Improve the surrogate or the method there, or raise num_samples."
         for own in self.constraints:
             if not own.is_met:
-                _, value, error = own.worst
+                _, value, error = own._worst
                 yield f"The check violates {own.name}: it gives {value:.4g} ± {error:.2g}. {remedy}"
         for own in self.objectives:
             if not own.agrees:
-                searched, value, _ = own.worst
+                searched, value, _ = own._worst
                 yield (
                     f"The search saw {searched:.4g} for {own.name}, but the check gives "
                     f"{value:.4g}. {remedy}"
                 )
 
-    def design_rows(self) -> list[tuple[str, str, str]]:
+    def _design_rows(self) -> list[tuple[str, str, str]]:
         return [
             (name, show(value, 6), "at a bound" * (name in self.at_bounds))
             for name, value in self.design.items()
         ]
 
-    def check_rows(self) -> list[tuple[str, ...]]:
+    def _check_rows(self) -> list[tuple[str, ...]]:
         return [
             (
                 own.name,
-                *(show(x, n) for x, n in zip(own.worst, (6, 6, 2), strict=True)),
+                *(show(x, n) for x, n in zip(own._worst, (6, 6, 2), strict=True)),
                 own.verdict,
             )
             for own in (*self.objectives, *self.constraints)
         ]
 
     def summary(self) -> str:
-        lines = table(("design", "value", ""), self.design_rows())
-        lines += table(("", "search", "check", "standard error", ""), self.check_rows())
+        lines = table(("design", "value", ""), self._design_rows())
+        lines += table(("", "search", "check", "standard error", ""), self._check_rows())
         note = f"{self.basis} {len(self.starts)} starts took {self.num_designs:,} designs."
         return "\n".join([*lines, note, *self._footer()])
 
@@ -231,7 +231,7 @@ class ParetoFront(Result):
         for (k, text), *others in kinds.values():
             yield f"At point {k}{f', and {len(others)} more' * bool(others)}: {text}"
 
-    def rows(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    def _rows(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         """A header, and a row for each point."""
         rows = [
             (
@@ -246,7 +246,7 @@ class ParetoFront(Result):
         return ("point", *self.points[0].design, *self.names, ""), rows
 
     def summary(self) -> str:
-        header, rows = self.rows()
+        header, rows = self._rows()
         lines = table(header, rows[:: -(-len(rows) // _MAX_ROWS)])
         return "\n".join([*lines, self.points[0].basis, *self._footer()])
 

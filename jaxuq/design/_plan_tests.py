@@ -11,8 +11,8 @@ from .._results import Status
 from .._tracing import check_key, is_eager
 from ..engine import check_intervals
 from ..inputs import Inputs
-from ._allocation import Allocation, as_row
-from ._campaign import MAX_COUNT, PlannedTest, sources
+from ._allocation import TestAllocation, as_row
+from ._campaign import MAX_COUNT, PlannedTest, read_sources
 from ._preposterior import Preposterior
 from ._statistics import number
 from ._views import cost_of
@@ -162,7 +162,7 @@ def plan_tests(
     num_campaigns: int = 2**10,
     num_specimens: int = 2**8,
     progress: bool | None = None,
-) -> Allocation:
+) -> TestAllocation:
     """How many tests of each kind leave the least variance in the model's prediction.
 
     Tests teach about what is epistemic among the `inputs`, which they share with the model. What
@@ -198,7 +198,7 @@ def plan_tests(
         check_count("num_campaigns", num_campaigns, 2**20, least=16),
         check_count("num_specimens", num_specimens, 2**16, least=16),
     )
-    system, each, size = sources(model, inputs, tests, output, check_intervals(intervals))
+    system, each, size = read_sources(model, inputs, tests, output, check_intervals(intervals))
     names, costs = tuple(tests), np.array([own.cost for own in tests.values()])
     usual = _UNBOUNDED_COUNT if budget is None else np.inf
     caps = np.array([usual if own.max_count is None else own.max_count for own in tests.values()])
@@ -253,7 +253,7 @@ def plan_tests(
 
 def _assemble(
     buyer: _Buyer, names: tuple[str, ...], best: Row, path: Any, rivals: list[Row], notes: list[str]
-) -> Allocation:
+) -> TestAllocation:
     known = buyer.estimator.known
     index, chosen = {row: k for k, row in enumerate(known)}, known[best]
     curve = list(dict.fromkeys(path or [buyer.nothing]))
@@ -275,7 +275,7 @@ def _assemble(
         Status.TARGET_NOT_REACHED: buyer.target is not None and not buyer.meets(best),
         Status.NOT_CONVERGED: not all(known[row].is_mixed for row in (best, *curve)),
     }
-    return Allocation(
+    return TestAllocation(
         status=np.asarray(sum(flag for flag, is_set in flags.items() if is_set), np.int32),  # pyright: ignore[reportArgumentType]
         cost=cost_of(buyer.estimator.num_evaluations),
         names=names,

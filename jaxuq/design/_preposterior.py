@@ -146,7 +146,7 @@ def _walk(sources: Any, start: Any, counts: Array, axes: Array, sizes: Array, ke
     return jax.vmap(chain)(truths, data, jax.random.split(key, len(truths)))
 
 
-class Estimate(NamedTuple):
+class VarianceEstimate(NamedTuple):
     """The length of `deviations` is the standard error, and likewise for a difference of two."""
 
     variance: float
@@ -183,7 +183,7 @@ class Preposterior:
         progress: bool | None,
     ) -> None:
         self.system, self.tests = system, list(named.values())
-        self.progress, self.known = progress, dict[tuple[int, ...], Estimate]()
+        self.progress, self.known = progress, dict[tuple[int, ...], VarianceEstimate]()
         draws, campaigns = (-(-x // NUM_REPLICATES) for x in counts[:2])
         varying = max(own.num_varying for own in (system, *self.tests))
         readings = sum(c * t.num_scores for c, t in zip(caps, self.tests, strict=True))
@@ -255,7 +255,7 @@ class Preposterior:
         if is_exact:
             raise UQError(f"{name} has no scatter for some values of the unknowns. Give it noise.")
 
-    def estimate(self, rows: Any) -> list[Estimate]:
+    def estimate(self, rows: Any) -> list[VarianceEstimate]:
         wanted = [tuple(row) for row in np.asarray(rows).tolist()]
         new = [row for row in dict.fromkeys(wanted) if row not in self.known]
         with Progress("plan_tests", len(new), self.progress, "allocations") as bar:
@@ -268,7 +268,7 @@ class Preposterior:
                     bar.update(first + (len(own) + k + 1) // 2)
         return [self.known[row] for row in wanted]
 
-    def _weighted(self, rows: list[Any], bar: Progress, done: int) -> list[Estimate | None]:
+    def _weighted(self, rows: list[Any], bar: Progress, done: int) -> list[VarianceEstimate | None]:
         """None where a few draws take all the weight, which would make the variance too small."""
         padded, parts = np.zeros((_ROWS, len(self.tests)), np.int32), []
         padded[: len(rows)] = rows
@@ -280,15 +280,15 @@ class Preposterior:
             self._read(any(x), own) for x, own in zip(rows, np.swapaxes(parts, 0, 1), strict=True)
         ]
 
-    def _read(self, has_tests: bool, by_replicate: np.ndarray) -> Estimate | None:
+    def _read(self, has_tests: bool, by_replicate: np.ndarray) -> VarianceEstimate | None:
         variances, crowding = self.unit * by_replicate[:, :-1], by_replicate[:, -1].mean()
         if has_tests and not crowding <= 1 / _LEAST_EFFECTIVE:
             return None
         variance, without = variances[:, 0].mean(), self.floors + variances[:, 1:].mean(0)
         deviations = _deviations(variances[:, 0], without, crowding * variance / 2)
-        return Estimate(self.floor + variance, deviations)
+        return VarianceEstimate(self.floor + variance, deviations)
 
-    def _by_chains(self, row: tuple[int, ...]) -> Estimate:
+    def _by_chains(self, row: tuple[int, ...]) -> VarianceEstimate:
         """Half the mean squared difference of two posterior draws is the variance."""
         gains, axes = np.linalg.eigh(np.tensordot(row, self.informations, 1))
         sizes = (1 + np.maximum(gains, 0)) ** -0.5
@@ -315,4 +315,6 @@ class Preposterior:
             apart(range(_RECORDS // 3, _RECORDS)),
         )
         is_mixed = bool(near.mean() >= _MIXED * far.mean() > 0)
-        return Estimate(self.floor + far.mean(), _deviations(far, self.floors), True, is_mixed)
+        return VarianceEstimate(
+            self.floor + far.mean(), _deviations(far, self.floors), True, is_mixed
+        )

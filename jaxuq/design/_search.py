@@ -14,8 +14,8 @@ from .._host import host_errors
 from .._progress import Progress
 from .._results import Status
 from ..numerics import default_float
-from ._descent import NEAR, Descent, Program, descend
-from ._gauge import ENOUGH_HITS, Gauge, Reading, compiled_measure, quietly
+from ._descent import NEAR, CubeProgram, Descent, descend
+from ._gauge import ENOUGH_HITS, Gauge, TermReading, compiled_measure, quietly
 from ._statistics import Constraint, Statistic
 
 _STEP = 0.01
@@ -24,37 +24,39 @@ _SCREENED = 4
 """Places that are tried for each start that is taken."""
 
 
-class Sum(NamedTuple):
-    parts: tuple[tuple[float, Reading], ...]
+class ReadingSum(NamedTuple):
+    parts: tuple[tuple[float, TermReading], ...]
     constant: float
 
 
-def sum_of(gauge: Gauge, statistic: Statistic, sign: int) -> Sum:
+def sum_of(gauge: Gauge, statistic: Statistic, sign: int) -> ReadingSum:
     """With each term at the bound that makes `sign` times the statistic greatest."""
-    parts = ((w, gauge.reading(term, 1 if sign * w >= 0 else -1)) for w, term in statistic.terms)
-    own = Sum(tuple(parts), statistic.constant)
+    parts = ((w, gauge.reading(term, 1 if sign * w >= 0 else -1)) for w, term in statistic._terms)
+    own = ReadingSum(tuple(parts), statistic._constant)
     if len({gauge.size(reading) for _, reading in own.parts} - {1}) > 1:
         raise UQError(f"{statistic!r} adds arrays of different shapes.")
     return own
 
 
-def _steering(gauge: Gauge, constraint: Constraint) -> Sum:
+def _steering(gauge: Gauge, constraint: Constraint) -> ReadingSum:
     """What must not be positive.
 
     A probability is flat far from its limit, so a quantile or a normal score stands in for it.
     """
-    term, limit, sign = constraint.chance, constraint.limit, constraint.sign
+    term, limit, sign = constraint._chance, constraint.limit, constraint.sign
     if term is None:
         return sum_of(gauge, (constraint.statistic - limit) * sign, 1)
     reading = gauge.reading(term, 1)
     if term.method is not None:
-        return Sum(((1.0, reading._replace(as_score=True)),), -float(scipy.special.ndtri(limit)))
+        return ReadingSum(
+            ((1.0, reading._replace(as_score=True)),), -float(scipy.special.ndtri(limit))
+        )
     side, share = (1, 1 - limit) if term.upper else (-1, limit)
     quantile = gauge.reading(term._replace(kind="quantile", argument=share, upper=True), side)
-    return Sum(((side, quantile._replace(fold=reading.fold)),), -side * term.argument)
+    return ReadingSum(((side, quantile._replace(fold=reading.fold)),), -side * term.argument)
 
 
-class Search:
+class DesignSearch:
     """Evaluates designs with one key, so that it sees a smooth function, and keeps the values.
 
     The rows are the objectives, and then the elements of each constraint.
@@ -92,12 +94,12 @@ class Search:
 
     @staticmethod
     def resolved(gauge: Gauge, constraint: Constraint) -> Constraint:
-        if (term := constraint.chance) is None:
+        if (term := constraint._chance) is None:
             return constraint
         term = gauge.resolved(term, constraint.limit)
         return dataclasses.replace(constraint, statistic=Statistic(((1.0, term),)))
 
-    def _lay_out(self, sums: list[Sum]) -> None:
+    def _lay_out(self, sums: list[ReadingSum]) -> None:
         sizes = {reading: self.gauge.size(reading) for reading in self.gauge.readings}
         starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
         self.sizes = [max(sizes[reading] for _, reading in own.parts) for own in sums]
@@ -162,14 +164,14 @@ class Search:
         low, high = (x if np.isfinite(self.values(x)).all() else place for x in ends)
         return (self.values(high) - self.values(low)) / (high[k] - low[k] or 1)
 
-    def program(self, weights: np.ndarray, limits: np.ndarray | None = None) -> Program:
+    def program(self, weights: np.ndarray, limits: np.ndarray | None = None) -> CubeProgram:
         """For a weighted sum of the objectives. Finite `limits` on them are further constraints."""
         count, total = len(weights), len(self.constants)
         limits = np.full(count, np.inf) if limits is None else limits
         kept = np.append(np.isfinite(limits), np.ones(total - count, bool))
         mix = np.vstack([np.append(weights, np.zeros(total - count)), np.eye(total)[kept]])
         shift = np.append(0, np.append(limits, np.zeros(total - count))[kept])
-        return Program(lambda x: mix @ self.values(x) - shift, lambda x: mix @ self.slopes(x))
+        return CubeProgram(lambda x: mix @ self.values(x) - shift, lambda x: mix @ self.slopes(x))
 
     def candidates(self, num_starts: int, given: list[np.ndarray]) -> list[np.ndarray]:
         """The middle and a Latin hypercube, from which the starts that are not `given` come."""
@@ -181,7 +183,7 @@ class Search:
         spread = (order.argsort(0) + jitter) / count
         return [np.full(size, 0.5), *spread]
 
-    def starts(self, program: Program, pool: list[np.ndarray], count: int) -> list[np.ndarray]:
+    def starts(self, program: CubeProgram, pool: list[np.ndarray], count: int) -> list[np.ndarray]:
         """The best of the `pool`, and then those that lie farthest from the ones before."""
         pool = [x for x in pool if np.isfinite(program.values(x)).all()]
         if not pool or count <= 0:
@@ -195,7 +197,7 @@ class Search:
 
     def descents(
         self,
-        program: Program,
+        program: CubeProgram,
         starts: list[np.ndarray],
         max_steps: int,
         bar: Progress | None = None,
@@ -215,7 +217,7 @@ class Search:
             raise EvaluationError("The statistics are NaN at every start. Give another start.")
         return sorted(found, key=lambda own: own.rank)
 
-    def confirmed(self, program: Program, best: Descent, max_steps: int) -> Descent:
+    def confirmed(self, program: CubeProgram, best: Descent, max_steps: int) -> Descent:
         """`best`, unless values nearby show that its gradient missed something, as at a jump."""
         if self.step is not None or self.modes[0] == "none":
             return best
@@ -239,7 +241,7 @@ class Search:
                 return descend(program, best.place, max_steps)
         return best
 
-    def _noise(self, program: Program, here: np.ndarray) -> np.ndarray:
+    def _noise(self, program: CubeProgram, here: np.ndarray) -> np.ndarray:
         """By row, the roughness of counts and of rounding: a small part of its range so far."""
         seen = np.array([program.values(np.frombuffer(name)) for name in list(self.known)[:64]])
         typical = np.nanmedian(np.abs(seen - here), axis=0)

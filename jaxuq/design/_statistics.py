@@ -17,7 +17,7 @@ def number(value: Any, what: str) -> float:
     return float(value)
 
 
-class Term(NamedTuple):
+class StatisticTerm(NamedTuple):
     """One statistic. `argument` is a probability or a threshold, and `upper` names the tail."""
 
     kind: str
@@ -42,18 +42,18 @@ class Statistic:
     Add them, scale them by numbers, and compare them with <= or >= for a constraint.
     """
 
-    terms: tuple[tuple[float, Term], ...]
-    constant: float = 0.0
+    _terms: tuple[tuple[float, StatisticTerm], ...]
+    _constant: float = 0.0
     __array_ufunc__ = None
 
     def __add__(self, other: Any) -> "Statistic":
         if not isinstance(other, Statistic):
             other = Statistic((), number(other, "What is added to a statistic"))
-        weights: dict[Term, float] = {}
-        for weight, term in (*self.terms, *other.terms):
+        weights: dict[StatisticTerm, float] = {}
+        for weight, term in (*self._terms, *other._terms):
             weights[term] = weights.get(term, 0.0) + weight
         terms = tuple((weight, term) for term, weight in weights.items())
-        return Statistic(terms, self.constant + other.constant)
+        return Statistic(terms, self._constant + other._constant)
 
     def __mul__(self, factor: Any) -> "Statistic":
         if isinstance(factor, Statistic):
@@ -62,8 +62,8 @@ class Statistic:
                 "Write sd / mean <= 0.1 as sd <= 0.1 * mean."
             )
         factor = number(factor, "A statistic's factor")
-        terms = tuple((factor * weight, term) for weight, term in self.terms)
-        return Statistic(terms, factor * self.constant)
+        terms = tuple((factor * weight, term) for weight, term in self._terms)
+        return Statistic(terms, factor * self._constant)
 
     def __truediv__(self, divisor: Any) -> "Statistic":
         if isinstance(divisor, Statistic):
@@ -84,20 +84,20 @@ class Statistic:
     __radd__, __rmul__ = __add__, __mul__
 
     def __le__(self, limit: Any) -> "Constraint":
-        return Constraint.of(self, limit, 1)
+        return Constraint._of(self, limit, 1)
 
     def __ge__(self, limit: Any) -> "Constraint":
-        return Constraint.of(self, limit, -1)
+        return Constraint._of(self, limit, -1)
 
     __lt__, __gt__ = __le__, __ge__
 
     def __repr__(self) -> str:
         parts = [
             f"{'-' if weight < 0 else '+'} {f'{abs(weight):.4g} ' * (abs(weight) != 1)}{term}"
-            for weight, term in self.terms
+            for weight, term in self._terms
         ]
-        parts += [f"{'-' if self.constant < 0 else '+'} {abs(self.constant):g}"] * bool(
-            self.constant
+        parts += [f"{'-' if self._constant < 0 else '+'} {abs(self._constant):g}"] * bool(
+            self._constant
         )
         text = " ".join(parts)
         return text[2:] if text.startswith("+") else f"-{text[2:]}"
@@ -112,13 +112,13 @@ class Constraint:
     sign: int
 
     @classmethod
-    def of(cls, statistic: Statistic, limit: Any, sign: int) -> "Constraint":
+    def _of(cls, statistic: Statistic, limit: Any, sign: int) -> "Constraint":
         if isinstance(limit, Statistic):
             statistic, limit = statistic - limit, 0
-        limit = number(limit, "A constraint's limit") - statistic.constant
-        (weight, term), *others = statistic.terms
+        limit = number(limit, "A constraint's limit") - statistic._constant
+        (weight, term), *others = statistic._terms
         if others or term.kind != "probability" or weight == 0:
-            return cls(Statistic(statistic.terms), limit, sign)
+            return cls(Statistic(statistic._terms), limit, sign)
         limit /= weight
         if not 0 < limit < 1:
             raise UQError(
@@ -130,9 +130,9 @@ class Constraint:
         return cls(Statistic(((1.0, term),)), limit, 1)
 
     @property
-    def chance(self) -> Term | None:
+    def _chance(self) -> StatisticTerm | None:
         """The probability, if this limits one alone."""
-        (weight, term), *others = self.statistic.terms
+        (weight, term), *others = self.statistic._terms
         return term if term.kind == "probability" and weight and not others else None
 
     def __bool__(self) -> bool:
@@ -145,7 +145,7 @@ class Constraint:
 def _statistic(kind: str, output: Any, *details: Any) -> Statistic:
     if not isinstance(output, str | None):
         raise UQError(f'{kind}_of takes a name, as in {kind}_of("cost"), but got {output!r}.')
-    return Statistic(((1.0, Term(kind, output, *details)),))
+    return Statistic(((1.0, StatisticTerm(kind, output, *details)),))
 
 
 def _share(probability: Any) -> float:

@@ -33,7 +33,7 @@ class Anova(Printable):
     scatter: Any
 
     @classmethod
-    def of(cls, values: np.ndarray, counts: np.ndarray, lots: np.ndarray) -> "Anova":
+    def _of(cls, values: np.ndarray, counts: np.ndarray, lots: np.ndarray) -> "Anova":
         """From observations, how often each was seen, and the number of its lot."""
         sizes = np.bincount(lots, counts)
         means = np.bincount(lots, counts * values) / sizes

@@ -17,7 +17,7 @@ from ._candidates import ByFamily, Candidates
 from ._data import Data
 from ._fitted import Fit, Fitted
 from ._plan import Stated
-from ._predictive import Pooled, pick
+from ._predictive import PooledFamilies, pick
 
 _LOOSE_PROBABILITY = 0.02
 
@@ -64,7 +64,7 @@ class FamilyFit(Fitted):
         )
 
     @classmethod
-    def weighed(
+    def _weighed(
         cls, candidates: Candidates, fits: Mapping[str, Fit], before: np.ndarray
     ) -> "FamilyFit":
         odds = dict(zip(candidates.names, np.log(before), strict=True))
@@ -103,10 +103,10 @@ class FamilyFit(Fitted):
         return eqx.tree_at(lambda own: own._probabilities, self, certain)
 
     @property
-    def predictive(self) -> Pooled:
+    def predictive(self) -> PooledFamilies:
         """The distribution of the next observation, with all three sources pooled."""
         shares = [self.probabilities[name] for name in self.fits]
-        return Pooled(tuple(fit.predictive for fit in self.fits.values()), tuple(shares))
+        return PooledFamilies(tuple(fit.predictive for fit in self.fits.values()), tuple(shares))
 
     @property
     def log_evidence(self) -> float:
@@ -156,12 +156,12 @@ class FamilyFit(Fitted):
             value = jnp.where(chosen == number, fit.realize([point[0], point[1 + k]]), value)
         return value
 
-    def cdfs(self, x: Any, count: int) -> np.ndarray:
+    def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
         ends = np.cumsum([self.probabilities[name] for name in self.fits])
-        chosen = np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1])
-        curves = np.stack([fit.cdfs(x, count) for fit in self.fits.values()])
+        chosen = np.searchsorted(ends, (np.arange(num_curves) + 0.5) / num_curves * ends[-1])
+        curves = np.stack([fit.cdfs(x, num_curves) for fit in self.fits.values()])
         # Scattered, since a family's curves come in order of its parameters.
-        return curves[chosen, np.random.default_rng(0).permutation(count)]
+        return curves[chosen, np.random.default_rng(0).permutation(num_curves)]
 
     def _own_warnings(self) -> Iterator[str]:
         for name, cause in self._excluded:
@@ -241,7 +241,7 @@ class AkaikeFit(FamilyFit):
     corrected: bool = eqx.field(static=True)
 
     @classmethod
-    def ranked(
+    def _ranked(
         cls, candidates: Candidates, fits: Mapping[str, Fit], corrected: bool
     ) -> "AkaikeFit":
         scores = {name: -_criterion(fit, corrected) / 2 for name, fit in fits.items()}

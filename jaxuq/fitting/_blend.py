@@ -14,17 +14,17 @@ from .._errors import UQError
 from .._progress import Progress
 from .._results import Status
 from ..distributions import Distribution, Family, Gamma
-from ..inference import Batched, Frame, Posterior, sample_smc
+from ..inference import AffineFrame, Batched, Posterior, sample_smc
 from ..numerics import Tails, as_float, normal_logcdf, normal_logpdf
 from ._blended import MixtureFit, arrange
 from ._candidates import as_families, priors_by_family, refuse_flat
 from ._data import Data, as_data
 from ._fit import Families, Priors, announced
-from ._plan import Plan, Stated, make_plan, outside_support
-from ._predictive import Pooled
+from ._plan import FitPlan, Stated, make_plan, outside_support
+from ._predictive import PooledFamilies
 from ._priors import log_valid_mass
 from ._roles import Role
-from ._sampling import Settings, check_call
+from ._sampling import ChainSettings, check_call
 from ._target import parameters_at
 
 
@@ -67,11 +67,11 @@ class _Blend(eqx.Module):
             valid &= member.is_valid()
             for name, (low, high) in part.domains:
                 valid &= (member.parameters[name] > low) & (member.parameters[name] < high)
-        total = self.data.log_likelihood(Pooled(tuple(members), tuple(weights)))
+        total = self.data.log_likelihood(PooledFamilies(tuple(members), tuple(weights)))
         return jnp.where(valid, total + normal_logpdf(position).sum(), -jnp.inf)
 
 
-def plan_mixture(families: Any, data: Any, priors: Any = None) -> dict[str, Plan]:
+def plan_mixture(families: Any, data: Any, priors: Any = None) -> dict[str, FitPlan]:
     """Refuse at once what `fit_mixture` would refuse."""
     families, data, plans = as_families(families), as_data(data), {}
     if len(families) < 2:
@@ -93,7 +93,7 @@ def plan_mixture(families: Any, data: Any, priors: Any = None) -> dict[str, Plan
     return plans
 
 
-def _component(plan: Plan) -> _Component:
+def _component(plan: FitPlan) -> _Component:
     guess, priors = plan.guess, {}
     for name, role in plan.roles.items():
         prior = plan.priors[name]
@@ -139,7 +139,7 @@ def fit_mixture(
         progress: show a bar. By default one appears in a terminal after two seconds.
     """
     check_call(key)
-    settings = Settings.checked("smc", num_draws, 1, num_chains)
+    settings = ChainSettings.checked("smc", num_draws, 1, num_chains)
     sizes = {"num_chains": settings.num_chains, "num_draws": settings.num_draws}
     with jax.enable_x64(True):
         data = as_data(data)
@@ -147,16 +147,16 @@ def fit_mixture(
         blend = _Blend(data, tuple(map(_component, plans.values())))
         pairs = zip(plans.values(), blend.components, strict=True)
         log_mass = sum(log_valid_mass(plan, part.priors) for plan, part in pairs)
-        start = Frame.standard(sum(1 + len(plan.roles) for plan in plans.values()) - 1)
+        start = AffineFrame.standard(sum(1 + len(plan.roles) for plan in plans.values()) - 1)
         with Progress("fit_mixture", math.prod(sizes.values()), progress, "draws") as bar:
-            density = Batched(blend, data.work * len(plans))
+            density = Batched(blend, data._work * len(plans))
             runs = sample_smc(density, start, key=key, progress=bar, **sizes)
         positions = runs.chains.positions
         weights, fitted, own = parameters_at(blend, positions.reshape(-1, positions.shape[2]))
     draws = _draws(blend, list(plans), weights, fitted)
     shaped = {name: values.reshape(positions.shape[:2]) for name, values in draws.items()}
-    posterior = Posterior.of(shaped, runs.chains)
-    doubtful = Status.PRIOR_MATTERS * bool(data.degeneracy)
+    posterior = Posterior._of(shaped, runs.chains)
+    doubtful = Status.PRIOR_MATTERS * bool(data._degeneracy)
     weights, own = arrange(weights, own)
     result = MixtureFit(
         status=np.asarray(posterior.status | doubtful, np.int32),  # pyright: ignore

@@ -17,8 +17,8 @@ from ._candidates import ByFamily
 from ._data import Data
 from ._fitted import Fitted, evenly, member_cdfs
 from ._plan import Stated
-from ._predictive import Pooled, Predictive
-from ._sampling import Settings
+from ._predictive import PooledFamilies, Predictive
+from ._sampling import ChainSettings
 
 
 def arrange(weights: list[np.ndarray], members: list[dict[str, np.ndarray]]) -> Any:
@@ -66,7 +66,7 @@ class MixtureFit(Fitted):
     _members: tuple[dict[str, Any], ...]
     _priors: tuple[dict[str, Distribution], ...]
     _stated: tuple[Stated, ...]
-    _settings: Settings = eqx.field(static=True)
+    _settings: ChainSettings = eqx.field(static=True)
 
     @property
     def weights(self) -> ByFamily[Any]:
@@ -82,14 +82,14 @@ class MixtureFit(Fitted):
         return zip(map(FAMILIES.get, self.families), self._weights, self._members, strict=True)
 
     @property
-    def predictive(self) -> Pooled:
+    def predictive(self) -> PooledFamilies:
         """The distribution of the next observation, with all three sources pooled."""
         parts = []
         for family, weights, members in self._parts():
             flat = {name: draws.ravel() for name, draws in members.items()}
             shares = weights.ravel() / weights.sum()
             parts.append(Predictive(family, flat, shares, np.zeros(weights.size, bool)))
-        return Pooled(tuple(parts), tuple(weights.mean() for weights in self._weights))
+        return PooledFamilies(tuple(parts), tuple(weights.mean() for weights in self._weights))
 
     def update(self, data: Any, *, key: Array, progress: bool | None = None) -> "MixtureFit":
         """The same fit on the old and the new data together. See `Fit.update`."""
@@ -121,17 +121,19 @@ class MixtureFit(Fitted):
             lambda x: as_float(x)[index], (self._weights, self._members)
         )
         parts = (FAMILIES[n].unchecked(own) for n, own in zip(self.families, members, strict=True))
-        return Pooled(tuple(parts), weights).quantile(point[0])
+        return PooledFamilies(tuple(parts), weights).quantile(point[0])
 
-    def cdfs(self, x: Any, count: int) -> np.ndarray:
+    def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
         curves = []
         for family, weights, members in self._parts():
-            own = evenly({n: x.ravel() for n, x in {**members, "weight": weights}.items()}, count)
+            own = evenly(
+                {n: x.ravel() for n, x in {**members, "weight": weights}.items()}, num_curves
+            )
             curves.append(own.pop("weight")[:, None] * member_cdfs(family, own, x))
         return np.sum(curves, 0)
 
     def _own_warnings(self) -> Iterator[str]:
-        if cause := self.data.degeneracy:
+        if cause := self.data._degeneracy:
             yield (
                 f"The data cannot identify the parameters: {cause}. The answer rests on the "
                 "priors. Add data that differ from one another, or give priors of your own."
@@ -139,13 +141,13 @@ class MixtureFit(Fitted):
         yield from self.posterior._own_warnings()
 
     def summary(self) -> str:
-        rows = [(name, *cells) for name, cells in self.posterior.cells().items()]
+        rows = [(name, *cells) for name, cells in self.posterior._cells().items()]
         stated = (f"{n}.{k} ~ {p}" for n, own in self.priors.items() for k, p in own.items())
         return "\n".join(
             [
                 f"Mixture of {', '.join(self.families)} fitted to {self.num_observations:,} "
                 "observations",
-                *table(("", *Posterior.HEADER), rows),
+                *table(("", *Posterior._HEADER), rows),
                 "Alike families can trade places, and these rows then average over both orders",
                 f"Priors: {'; '.join(stated)}",
                 f"Log evidence {show(self.log_evidence, 6)} "

@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import UQError, suggest
 from ..distributions import FAMILIES, Bernoulli, Family, as_number
 from ._data import Data, as_data
-from ._plan import Plan, SupportError, as_family, make_plan
+from ._plan import FitPlan, SupportError, as_family, make_plan
 
 T = TypeVar("T")
 
@@ -83,7 +83,7 @@ def priors_by_family(priors: Any, names: Iterable[str]) -> dict[str, Any]:
     return dict.fromkeys(names, priors)
 
 
-def refuse_flat(plan: Plan, purpose: str) -> None:
+def refuse_flat(plan: FitPlan, purpose: str) -> None:
     if "flat" in plan.kinds:
         raise UQError(
             f"A flat prior cannot be normalized, and {purpose}. Use the default priors, give "
@@ -111,7 +111,7 @@ class Candidates:
     data: Data
     names: tuple[str, ...]
     priors: dict[str, Any]
-    plans: dict[str, Plan]
+    plans: dict[str, FitPlan]
     excluded: dict[str, str]
 
     @classmethod
@@ -134,7 +134,7 @@ class Candidates:
             causes = " ".join(self.excluded.values())
             raise UQError(f"No family in the list can give these data. {causes} List another one.")
 
-    def __iter__(self) -> Iterator[tuple[str, Plan]]:
+    def __iter__(self) -> Iterator[tuple[str, FitPlan]]:
         return iter(self.plans.items())
 
 

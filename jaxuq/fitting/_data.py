@@ -64,12 +64,12 @@ class Data(eqx.Module):
         return lows[counts > 0], highs[counts > 0], counts[counts > 0]
 
     @property
-    def work(self) -> int:
+    def _work(self) -> int:
         """The cost of the likelihood, in densities of single points."""
         return len(self.points) + 4 * len(self.intervals)
 
     @property
-    def degeneracy(self) -> str:
+    def _degeneracy(self) -> str:
         """Why one value could explain every observation, as a clause; empty if none could."""
         lows, highs, counts = self.ranges
         if lows.max() > highs.min():

@@ -6,16 +6,16 @@ from .._compiling import brief_jit
 from .._errors import UQError
 from ..inference import Posterior
 from ._data import Data
-from ._maximum import Maximum
-from ._plan import Plan
+from ._maximum import LikelihoodPeak
+from ._plan import FitPlan
 from ._roles import Role
-from ._target import Target
+from ._target import FitTarget
 
 _UNSCALED = (Role.PROBABILITY, Role.DEGREES_OF_FREEDOM, Role.TAIL_INDEX)
 _log_likelihood = brief_jit(Data.log_likelihood)
 
 
-def check_flat_priors(plan: Plan, maximum: Maximum) -> None:
+def check_flat_priors(plan: FitPlan, maximum: LikelihoodPeak) -> None:
     flat = [
         name for name, prior in plan.priors.items() if isinstance(prior, str) and prior == "flat"
     ]
@@ -27,8 +27,8 @@ def check_flat_priors(plan: Plan, maximum: Maximum) -> None:
         cause = f"need at least {needed} observations that are not censored, but there are {finite}"
     elif flat and maximum.is_unbounded:
         cause = "need a bounded likelihood, and that of these data grows without limit"
-    elif len(flat) > 1 and maximum.unidentified and plan.data.degeneracy:
-        cause = f"cannot serve when {plan.data.degeneracy}"
+    elif len(flat) > 1 and maximum.unidentified and plan.data._degeneracy:
+        cause = f"cannot serve when {plan.data._degeneracy}"
     elif any(plan.roles[name] is Role.DEGREES_OF_FREEDOM for name in flat):
         cause = "cannot serve for df, because no data rule out an infinite one"
     else:
@@ -40,11 +40,11 @@ def check_flat_priors(plan: Plan, maximum: Maximum) -> None:
 
 
 def prior_doubts(
-    plan: Plan, maximum: Maximum, target: Target, posterior: Posterior
+    plan: FitPlan, maximum: LikelihoodPeak, target: FitTarget, posterior: Posterior
 ) -> tuple[list[str], list[str]]:
     """The parameters that a default prior hems in, and those whose given prior the data defy."""
     limited, conflicting = [], []
-    for name, (low, high) in posterior.interval().items():
+    for name, (low, high) in posterior.credible_interval().items():
         prior = target.priors.get(name)
         if prior is None:
             continue
@@ -62,7 +62,7 @@ def prior_doubts(
     return limited, conflicting
 
 
-def _has_lost(maximum: Maximum, target: Target, posterior: Posterior) -> bool:
+def _has_lost(maximum: LikelihoodPeak, target: FitTarget, posterior: Posterior) -> bool:
     """Whether the posterior's centre explains the data far worse than the maximum does."""
     centre = {name: np.asarray(np.median(posterior.draws[name])) for name in target.priors}
     member = target.family.unchecked({**target.fixed, **centre})

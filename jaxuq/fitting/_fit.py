@@ -17,7 +17,7 @@ from ._candidates import Candidates, as_families, check_fit, is_list, one_for_ea
 from ._data import Data
 from ._fitted import Fit
 from ._plan import SupportError, make_plan
-from ._sampling import Method, Settings, check_call
+from ._sampling import ChainSettings, Method, check_call
 from ._single import compile_plan, fit_plan
 
 R = TypeVar("R", bound=Result)
@@ -71,7 +71,7 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
         progress: show a bar. By default one appears in a terminal after two seconds.
     """
     check_call(key)
-    settings = Settings.checked(method, num_draws, num_warmup, num_chains)
+    settings = ChainSettings.checked(method, num_draws, num_warmup, num_chains)
     with jax.enable_x64(True):
         if not is_list(family):
             if prior_probabilities is not None:
@@ -80,7 +80,7 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
         candidates = check_fit(family, data, priors)
         before = _prior_probabilities(prior_probabilities, list(candidates.names))
         fits = _fit_each(candidates, settings, key, progress, _training_fraction(candidates))
-    return announced(FamilyFit.weighed(candidates, fits, before))
+    return announced(FamilyFit._weighed(candidates, fits, before))
 
 
 def fit_akaike(
@@ -105,7 +105,7 @@ def fit_akaike(
         corrected: use AICc, which penalizes parameters more when there are few data.
     """
     check_call(key)
-    settings = Settings.checked(method, num_draws, num_warmup, num_chains)
+    settings = ChainSettings.checked(method, num_draws, num_warmup, num_chains)
     with jax.enable_x64(True):
         candidates = check_fit(list(as_families(families)), data, priors, allow_flat=True)
         count = candidates.data.num_observations
@@ -120,10 +120,10 @@ def fit_akaike(
         if np.isnan(own.max_log_likelihood):
             raise UQError(
                 f"The data cannot identify the parameters of {name}: "
-                f"{own.data.degeneracy or 'the likelihood never falls'}, so it has no maximum "
+                f"{own.data._degeneracy or 'the likelihood never falls'}, so it has no maximum "
                 "likelihood and no AIC. Use fit with the list, which rests on priors instead."
             )
-    return announced(AkaikeFit.ranked(candidates, fits, bool(corrected)))
+    return announced(AkaikeFit._ranked(candidates, fits, bool(corrected)))
 
 
 def _prior_probabilities(given: Any, names: list[str]) -> np.ndarray:
@@ -151,7 +151,11 @@ def _training_fraction(candidates: Candidates) -> float:
 
 
 def _fit_each(
-    candidates: Candidates, settings: Settings, key: Array, progress: bool | None, fraction: float
+    candidates: Candidates,
+    settings: ChainSettings,
+    key: Array,
+    progress: bool | None,
+    fraction: float,
 ) -> dict[str, Fit]:
     fits = {}
     with ThreadPoolExecutor(1) as pool:

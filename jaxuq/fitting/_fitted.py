@@ -21,7 +21,7 @@ from ._candidates import family_name
 from ._data import Data
 from ._plan import Stated
 from ._predictive import Predictive
-from ._sampling import Settings
+from ._sampling import ChainSettings
 from ._shortcut import gamma_log_ratio
 
 _LOOSE_EVIDENCE = 0.05
@@ -44,8 +44,8 @@ class Fitted(Result, Uncertain):
         return ()
 
     @abc.abstractmethod
-    def cdfs(self, x: Any, count: int) -> np.ndarray:
-        """The CDFs at `x` of `count` distributions that could be the true one, a row for each."""
+    def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
+        """The CDFs at `x` of distributions that could be the true one, a row for each."""
 
 
 def evenly(rows: dict[str, Any], count: int) -> dict[str, np.ndarray]:
@@ -83,7 +83,7 @@ class Fit(Fitted):
             toward the evidence. It is 0 except for a list of families with default priors.
     """
 
-    METHODS: ClassVar[tuple[str, ...]] = ("quadrature", "nuts", "slice", "smc")
+    _METHODS: ClassVar[tuple[str, ...]] = ("quadrature", "nuts", "slice", "smc")
 
     family: type[Family] = eqx.field(static=True)
     data: Data
@@ -102,7 +102,7 @@ class Fit(Fitted):
     _conflicting: dict[str, Any]
     _series: Any
     _stated: Stated
-    _settings: Settings = eqx.field(static=True)
+    _settings: ChainSettings = eqx.field(static=True)
     _own_names: tuple[tuple[str, str], ...] = eqx.field(static=True)
     """Pairs of one of the family's own parameters and the fitted or fixed one that equals it."""
 
@@ -129,7 +129,7 @@ class Fit(Fitted):
     @property
     def method(self) -> str:
         """How the posterior was drawn."""
-        return self.METHODS[int(self._method)]
+        return self._METHODS[int(self._method)]
 
     @property
     def best(self) -> Family:
@@ -138,7 +138,7 @@ class Fit(Fitted):
             raise UQError("These data have no maximum-likelihood estimate. Use .predictive.")
         return self.family.unchecked({**self._fixed, **{n: self._mle[n] for n in self.names}})
 
-    def member(self, parameters: dict[str, Any]) -> Family:
+    def _member(self, parameters: dict[str, Any]) -> Family:
         """The distribution for one draw of the posterior, or for arrays of draws."""
         known = {**self._fixed, **parameters}
         return self.family.unchecked({own: as_float(known[name]) for own, name in self._own_names})
@@ -154,8 +154,8 @@ class Fit(Fitted):
         options = {"priors": self._stated.again(), **dataclasses.asdict(self._settings)}
         return fit(self.family, self.data.joined(data), key=key, progress=progress, **options)
 
-    def cdfs(self, x: Any, count: int) -> np.ndarray:
-        known = {**self._fixed, **evenly(self.posterior.rows, count)}
+    def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
+        known = {**self._fixed, **evenly(self.posterior._joint_draws, num_curves)}
         return member_cdfs(self.family, {own: known[name] for own, name in self._own_names}, x)
 
     @property
@@ -169,12 +169,12 @@ class Fit(Fitted):
         return variability, Block("parameters", "epistemic", picks_draw=True)
 
     def realize(self, point: Sequence[Tails]) -> Array:
-        member = self.member(self.posterior.row(point[1]))
+        member = self._member(self.posterior._row(point[1]))
         # A position that comes with its logarithms may lie beyond the reach of the series.
         if self._series is None or point[0].known_logs is not None:
             return member.quantile(point[0])
         own = member.own_values()
-        log_ratio = gamma_log_ratio(self._series, self.posterior.index(point[1]), point[0].score)
+        log_ratio = gamma_log_ratio(self._series, self.posterior._index(point[1]), point[0].score)
         return own["loc"] + own["shape"] * own["scale"] * jnp.exp(log_ratio)
 
     def _own_warnings(self) -> Iterator[str]:
@@ -182,7 +182,7 @@ class Fit(Fitted):
             return " and ".join(name for name in self.names if flags[name])
 
         if names := flagged(self._unidentified):
-            cause = self.data.degeneracy or f"nothing in them pins down {names}"
+            cause = self.data._degeneracy or f"nothing in them pins down {names}"
             yield (
                 f"The data cannot identify the parameters: {cause}. The likelihood has no single "
                 "maximum, so mle is NaN and the answer rests on the priors. Add data that differ "
@@ -206,7 +206,7 @@ class Fit(Fitted):
         yield from self.posterior._own_warnings()
 
     def summary(self) -> str:
-        rows = [(name, show(self.mle[name]), *row) for name, row in self.posterior.cells().items()]
+        rows = [(name, show(self.mle[name]), *row) for name, row in self.posterior._cells().items()]
         stated = [f"{name} ~ {prior}" for name, prior in self.priors.items()]
         stated += [f"{name} = {show(value)}" for name, value in self.fixed.items()]
         error, share = show(self.log_evidence_error, 1), self.training_fraction
@@ -215,7 +215,7 @@ class Fit(Fitted):
         return "\n".join(
             [
                 f"{self.family.__name__} fitted to {self.num_observations:,} observations",
-                *table(("", "MLE", *Posterior.HEADER), rows),
+                *table(("", "MLE", *Posterior._HEADER), rows),
                 f"Priors: {'; '.join(stated)}",
                 f"Log evidence {show(self.log_evidence, 6)} (+/- {error}){trained}; "
                 f"draws by {self.method}{diverged}",

@@ -18,7 +18,7 @@ from ._data import Data
 from ._fitted import Fitted, evenly, member_cdfs
 from ._plan import Stated
 from ._predictive import Predictive
-from ._sampling import Settings
+from ._sampling import ChainSettings
 
 FEW_LOTS = 4
 """With fewer, the data alone would leave the sd between lots without a mean."""
@@ -51,7 +51,7 @@ class LotFit(Fitted):
     _numbers: Any
     _priors: tuple[Distribution, ...]
     _stated: Stated
-    _settings: Settings = eqx.field(static=True)
+    _settings: ChainSettings = eqx.field(static=True)
 
     @property
     def priors(self) -> dict[str, Distribution]:
@@ -64,7 +64,7 @@ class LotFit(Fitted):
     @property
     def predictive(self) -> Predictive:
         """The distribution of a specimen from a new lot, with both sources pooled."""
-        members = self._own(self.posterior.rows)
+        members = self._own(self.posterior._joint_draws)
         count = len(members[self.family._names[0]])
         return Predictive(self.family, members, np.full(count, 1 / count), np.zeros(count, bool))
 
@@ -87,10 +87,12 @@ class LotFit(Fitted):
         return variability, Block("parameters", "epistemic", picks_draw=True)
 
     def realize(self, point: Sequence[Tails]) -> Array:
-        return self.family.unchecked(self._own(self.posterior.row(point[1]))).quantile(point[0])
+        return self.family.unchecked(self._own(self.posterior._row(point[1]))).quantile(point[0])
 
-    def cdfs(self, x: Any, count: int) -> np.ndarray:
-        return member_cdfs(self.family, evenly(self._own(self.posterior.rows), count), x)
+    def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
+        return member_cdfs(
+            self.family, evenly(self._own(self.posterior._joint_draws), num_curves), x
+        )
 
     def _own_warnings(self) -> Iterator[str]:
         if self._has(Status.PRIOR_MATTERS):
@@ -101,12 +103,12 @@ class LotFit(Fitted):
         yield from self.posterior._own_warnings()
 
     def summary(self) -> str:
-        rows = [(name, *cells) for name, cells in self.posterior.cells().items()]
+        rows = [(name, *cells) for name, cells in self.posterior._cells().items()]
         return "\n".join(
             [
                 f"{self.family.__name__} fitted to {self.num_observations:,} observations in "
                 f"{len(self.lots):,} lots",
-                *table(("", *Posterior.HEADER), rows),
+                *table(("", *Posterior._HEADER), rows),
                 f"Priors: {'; '.join(f'{name} ~ {prior}' for name, prior in self.priors.items())}",
                 f"Correlation within a lot {show(self.anova.correlation, 3)}, so the data are "
                 f"worth {show(self.anova.effective_size, 3)} independent observations",

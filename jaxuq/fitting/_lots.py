@@ -19,7 +19,7 @@ from ._data import Data, as_data
 from ._fit import announced
 from ._lot_fit import FEW_LOTS, LotFit, parameter_names
 from ._plan import Stated, as_family, as_prior, make_plan
-from ._sampling import Method, Settings, check_call, sample
+from ._sampling import ChainSettings, Method, check_call, sample
 from ._target import constrain, parameters_at, release
 
 
@@ -134,7 +134,7 @@ def plan_lots(family: Any, lots: Any, priors: Any = None) -> LotPlan:
             "The data cannot identify the parameters: no lot holds two points that differ, so "
             "nothing shows the scatter within one. Use fit, with one point from each lot."
         )
-    anova = Anova.of(
+    anova = Anova._of(
         np.log(data.points) if family is LogNormal else data.points, data.counts, numbers
     )
     return LotPlan(family, tuple(lots), data, numbers, anova, _priors(family, anova, priors))
@@ -189,7 +189,7 @@ def fit_lots(
             starts with `log_`. By default they are weak and scaled to the data.
     """
     check_call(key)
-    settings = Settings.checked(method, num_draws, num_warmup, num_chains)
+    settings = ChainSettings.checked(method, num_draws, num_warmup, num_chains)
     with jax.enable_x64(True):
         plan = plan_lots(family, lots, priors)
         target = _target(plan.anova, plan.priors)
@@ -205,7 +205,7 @@ def fit_lots(
         names[1]: between,
         names[2]: within,
     }
-    posterior = Posterior.of(draws, chains)
+    posterior = Posterior._of(draws, chains)
     if plan.family is LogNormal:
         log_mass += float(plan.data.counts @ np.log(plan.data.points))
     stated = Stated.of(priors)

@@ -10,9 +10,9 @@ from jax import Array
 
 from .._compiling import brief_jit
 from ..distributions import Triangular
-from ._plan import Plan, SupportError
+from ._plan import FitPlan, SupportError
 from ._roles import LOCATIONS, Role
-from ._target import Target, make_target
+from ._target import FitTarget, make_target
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _FARTHEST = 28.0
@@ -21,7 +21,7 @@ _LEVEL = 1e-7
 _MAX_MODES = 48
 
 
-class Maximum(NamedTuple):
+class LikelihoodPeak(NamedTuple):
     """`unidentified` lists the parameters along which the likelihood never falls."""
 
     values: dict[str, float]
@@ -31,12 +31,12 @@ class Maximum(NamedTuple):
 
 
 @brief_jit
-def _evaluate(target: Target, position: Any) -> tuple[Array, Array, dict[str, Array]]:
+def _evaluate(target: FitTarget, position: Any) -> tuple[Array, Array, dict[str, Array]]:
     value, gradient = jax.value_and_grad(target.log_likelihood)(position)
     return value, gradient, target.parameters(position)[0]
 
 
-def _objective(target: Target) -> Objective:
+def _objective(target: FitTarget) -> Objective:
     """The negative log likelihood of one observation, on average."""
     count, on_device = target.data.num_observations, jax.device_put(target)
 
@@ -78,7 +78,9 @@ def _descend(
     return best[0], best[1]
 
 
-def _climb(plan: Plan, guess: dict[str, float]) -> tuple[float, np.ndarray, Target, np.ndarray]:
+def _climb(
+    plan: FitPlan, guess: dict[str, float]
+) -> tuple[float, np.ndarray, FitTarget, np.ndarray]:
     target = make_target(plan, guess, {}, pivot=False)
     is_bounded = [np.isfinite(target.bounds(axis.name, guess)).any() for axis in target.axes]
     box = np.where(is_bounded, [_FARTHEST / axis.step for axis in target.axes], 1e6)
@@ -86,11 +88,11 @@ def _climb(plan: Plan, guess: dict[str, float]) -> tuple[float, np.ndarray, Targ
     return *_descend(_objective(target), start, start == 0, box), target, box
 
 
-def compile_objective(plan: Plan) -> None:
+def compile_objective(plan: FitPlan) -> None:
     _objective(make_target(plan, plan.guess, {}, pivot=False))(np.zeros(len(plan.roles)))
 
 
-def _guesses(plan: Plan) -> list[dict[str, float]]:
+def _guesses(plan: FitPlan) -> list[dict[str, float]]:
     if plan.family is not Triangular or "mode" not in plan.roles:
         return [plan.guess]
     # A triangular likelihood has a local maximum with the mode at every point.
@@ -99,7 +101,7 @@ def _guesses(plan: Plan) -> list[dict[str, float]]:
     return [{**plan.guess, "mode": mode} for mode in values[ranks]]
 
 
-def maximize(plan: Plan) -> Maximum:
+def maximize(plan: FitPlan) -> LikelihoodPeak:
     """The maximum, after probing the profile likelihood to each side of it in each parameter.
 
     A profile may stay level only toward a bound that the parameter can reach, as when the low end
@@ -136,7 +138,7 @@ def maximize(plan: Plan) -> Maximum:
             unidentified.append(axis.name)
             is_unbounded |= rises and abs(position[k]) >= box[k]
     is_whole = len(plan.roles) > 1 and set(plan.fixed) <= set(plan.recipe.held)
-    if is_whole and plan.data.degeneracy and not unidentified:
+    if is_whole and plan.data._degeneracy and not unidentified:
         # Any member inside the overlap is a maximum, even where each end stops on a bound.
         unidentified = list(plan.roles)
-    return Maximum(values, -least * count, tuple(unidentified), bool(is_unbounded))
+    return LikelihoodPeak(values, -least * count, tuple(unidentified), bool(is_unbounded))

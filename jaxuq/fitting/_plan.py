@@ -56,7 +56,7 @@ class Stated(eqx.Module):
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class FitPlan:
     family: type[Family]
     data: Data
     roles: dict[str, Role]
@@ -93,7 +93,7 @@ class Plan:
         return self.rough.logs().sd if in_logs else self.rough.sd
 
 
-def make_plan(family: Any, data: Any, priors: Any, *, partly: bool = False) -> Plan:
+def make_plan(family: Any, data: Any, priors: Any, *, partly: bool = False) -> FitPlan:
     """With `partly`, the plan is for those of the data that the family can give."""
     family, data = as_family(family), as_data(data)
     recipe = RECIPES[family]
@@ -120,7 +120,9 @@ def make_plan(family: Any, data: Any, priors: Any, *, partly: bool = False) -> P
     _check_support(family, data, *limits)
     held = {name: value for name, value in recipe.held.items() if name not in form}
     roles = {name: form[name] for name in free}
-    return Plan(family, data, roles, free, fixed | held, _rough(data, *limits), Stated.of(priors))
+    return FitPlan(
+        family, data, roles, free, fixed | held, _rough(data, *limits), Stated.of(priors)
+    )
 
 
 def as_family(family: Any) -> type[Family]:

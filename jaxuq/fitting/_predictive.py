@@ -117,7 +117,7 @@ def pick(shares: Sequence[Any], position: Tails) -> Array:
     return sum((position.lower * ends[-1] > end for end in ends[:-1]), jnp.int32(0))
 
 
-class Pooled(AbstractMixture):
+class PooledFamilies(AbstractMixture):
     """Distributions of several families, each with its share. As an input they are predictives."""
 
     parts: tuple[Any, ...]

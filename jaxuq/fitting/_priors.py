@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import UQError
 from ..distributions import Distribution
-from ._plan import Plan
+from ._plan import FitPlan
 
 _ORDER = ("low", "mode", "high")
 _NUM_NODES = 1025
@@ -37,7 +37,7 @@ def _ordered_mass(chain: list[Distribution | float], least: float) -> float:
     return float(mass[-1])
 
 
-def log_valid_mass(plan: Plan, priors: Mapping[str, Distribution | None]) -> float:
+def log_valid_mass(plan: FitPlan, priors: Mapping[str, Distribution | None]) -> float:
     """The log probability that independent draws from the priors are in range and in order.
 
     The joint prior is their product cut to that region, so the evidence is divided by this. A flat

@@ -12,10 +12,10 @@ from .._progress import Progress
 from .._tracing import check_key, is_eager
 from ..inference import (
     COSTLY_WIDTH,
+    AffineFrame,
     Batched,
     Chains,
-    Frame,
-    Grid,
+    SinhGrid,
     explore,
     generator_of,
     locate,
@@ -35,7 +35,7 @@ _NUM_RUNS, _NUM_PARTICLES = 8, 1024
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class ChainSettings:
     """How a fit was asked to sample, which `update` repeats."""
 
     method: Method
@@ -46,7 +46,7 @@ class Settings:
     @classmethod
     def checked(
         cls, method: Method, num_draws: int, num_warmup: int, num_chains: int
-    ) -> "Settings":
+    ) -> "ChainSettings":
         check_choice("method", method, ("auto", "quadrature", "nuts", "slice", "smc"))
         num_chains = check_count("num_chains", num_chains, 1024)
         num_draws = check_count("num_draws", num_draws, _MAX_DRAWS // num_chains, least=16)
@@ -59,16 +59,16 @@ def check_call(key: Array) -> None:
         raise UQError("fit runs on the host. Call it outside jit, vmap and grad, and pass it in.")
 
 
-class Evidence(NamedTuple):
+class LogIntegral(NamedTuple):
     log_integral: float
     error: float
-    grid: Grid | None = None
+    grid: SinhGrid | None = None
 
 
-class Sampled(NamedTuple):
+class FitDraws(NamedTuple):
     method: str
     chains: Chains
-    evidence: Evidence
+    evidence: LogIntegral
 
 
 def _bar(width: int, progress: bool | None) -> Progress:
@@ -76,17 +76,19 @@ def _bar(width: int, progress: bool | None) -> Progress:
     return Progress("fit", 2_000 if width > COSTLY_WIDTH else 40_000, progress)
 
 
-def _on_grid(density: Batched, dimension: int) -> Evidence:
+def _on_grid(density: Batched, dimension: int) -> LogIntegral:
     grid = explore(density, np.zeros(dimension))
     # In the neck of a funnel, halving the step does not quite halve the error.
-    return Evidence(grid.log_integral, 2 * grid.error, grid)
+    return LogIntegral(grid.log_integral, 2 * grid.error, grid)
 
 
-def _by_tempering(density: Batched, frame: Frame, key: Array, progress: bool | None) -> Evidence:
+def _by_tempering(
+    density: Batched, frame: AffineFrame, key: Array, progress: bool | None
+) -> LogIntegral:
     sizes = {"num_chains": _NUM_RUNS, "num_draws": _NUM_PARTICLES}
     with Progress("evidence", _NUM_RUNS * _NUM_PARTICLES, progress, "draws") as bar:
         runs = sample_smc(density, frame, key=key, df=_HEAVY_TAILS, progress=bar, **sizes)
-    return Evidence(runs.log_integral, runs.error)
+    return LogIntegral(runs.log_integral, runs.error)
 
 
 def evidence_of(
@@ -95,8 +97,8 @@ def evidence_of(
     width: int,
     key: Array,
     progress: bool | None,
-    frame: Frame | None = None,
-) -> Evidence:
+    frame: AffineFrame | None = None,
+) -> LogIntegral:
     """By quadrature for few parameters, and beyond by tempering from `frame`, or from the mode."""
     if dimension <= _MAX_GRID_DIMENSION:
         with _bar(width, progress) as bar:
@@ -109,10 +111,10 @@ def sample(
     log_density: Callable[[Array], Array],
     dimension: int,
     width: int,
-    settings: Settings,
+    settings: ChainSettings,
     key: Array,
     progress: bool | None,
-) -> Sampled:
+) -> FitDraws:
     """Draws and the evidence of a density whose bulk lies near the origin, with widths near 1."""
     method, evidence = settings.method, None
     sizes = {"num_chains": settings.num_chains, "num_draws": settings.num_draws}
@@ -130,24 +132,24 @@ def sample(
         acceptance = np.diff(chains.positions[..., 0]).astype(bool).mean()
         is_good = evidence.grid.error < _USABLE_GRID and acceptance > _LEAST_ACCEPTANCE
         if is_good or method == "quadrature":
-            return Sampled("quadrature", chains, evidence)
+            return FitDraws("quadrature", chains, evidence)
     if method == "smc":
         density = Batched(log_density, width)
         frame = locate(density, np.zeros(dimension))
         with Progress("fit", settings.num_chains * settings.num_draws, progress, "draws") as bar:
             runs = sample_smc(density, frame, key=key, df=_HEAVY_TAILS, progress=bar, **sizes)
-        return Sampled(method, runs.chains, Evidence(runs.log_integral, runs.error))
+        return FitDraws(method, runs.chains, LogIntegral(runs.log_integral, runs.error))
     method, sampler = ("slice", sample_slice) if method == "slice" else ("nuts", sample_nuts)
     starts = generator_of(key).uniform(-1, 1, (settings.num_chains, dimension))
     lengths: Any = {"num_warmup": settings.num_warmup, "num_draws": settings.num_draws}
     with Progress("fit", settings.num_chains * sum(lengths.values()), progress, "draws") as bar:
         on_device = Batched(log_density, width).log_density
         chains = sampler(on_device, starts, key=key, progress=bar, **lengths)
-    frame = Frame.of(chains.positions.reshape(-1, dimension))
+    frame = AffineFrame.of(chains.positions.reshape(-1, dimension))
     evidence = evidence or evidence_of(log_density, dimension, width, key, progress, frame)
     grid = evidence.grid
     if grid and grid.weights[grid.is_outermost].sum() < _USABLE_GRID < grid.error:
         # The integral is finite, but lies on a ridge too thin or too bent for the grid.
         tempered = _by_tempering(Batched(log_density, width), frame, key, progress)
         evidence = min(evidence, tempered, key=lambda own: own.error)
-    return Sampled(method, chains, evidence)
+    return FitDraws(method, chains, evidence)

@@ -13,16 +13,16 @@ from jax import Array
 from .._errors import UQError
 from .._results import Status
 from ..distributions import Distribution, Gamma
-from ..inference import Batched, Grid, Posterior
+from ..inference import Batched, Posterior, SinhGrid
 from ._doubts import check_flat_priors, prior_doubts
 from ._fitted import Fit
-from ._maximum import Maximum, compile_objective, maximize
-from ._plan import Plan
+from ._maximum import LikelihoodPeak, compile_objective, maximize
+from ._plan import FitPlan
 from ._predictive import Predictive
 from ._priors import log_valid_mass
-from ._sampling import Settings, evidence_of, sample
+from ._sampling import ChainSettings, evidence_of, sample
 from ._shortcut import gamma_series
-from ._target import Target, make_target, parameters_at, with_steps
+from ._target import FitTarget, make_target, parameters_at, with_steps
 
 _SETTLED_GRID = 2e-2
 _NUM_MEMBERS = 129**2
@@ -30,13 +30,13 @@ _NUM_MEMBERS = 129**2
 
 
 def fit_plan(
-    plan: Plan, settings: Settings, key: Array, progress: bool | None, fraction: float = 0.0
+    plan: FitPlan, settings: ChainSettings, key: Array, progress: bool | None, fraction: float = 0.0
 ) -> Fit:
     """Call it in float64. With a `fraction`, that power of the likelihood is part of the prior."""
     maximum = maximize(plan)
     check_flat_priors(plan, maximum)
     target = _posterior_density(plan, maximum)
-    dimension, width = len(target.axes), plan.data.work
+    dimension, width = len(target.axes), plan.data._work
     method, chains, evidence = sample(target, dimension, width, settings, key, progress)
     log_evidence, error = evidence.log_integral, evidence.error
     if fraction:
@@ -52,7 +52,7 @@ def fit_plan(
     draws = {name: fitted[name] for name in plan.roles}
     draws |= {name: own[name] for name, source in sources.items() if source not in fitted}
     shape = chains.positions.shape[:2]
-    posterior = Posterior.of({name: x.reshape(shape) for name, x in draws.items()}, chains)
+    posterior = Posterior._of({name: x.reshape(shape) for name, x in draws.items()}, chains)
 
     def flags(names: Any) -> dict[str, np.ndarray]:
         return {name: np.asarray(name in names) for name in plan.roles}
@@ -65,7 +65,7 @@ def fit_plan(
     doubtful = Status.PRIOR_MATTERS * bool(maximum.unidentified or limited or conflicting)
     series = None
     if plan.family is Gamma:
-        shapes = posterior.rows.get("shape", np.full(math.prod(shape), own["shape"][0]))
+        shapes = posterior._joint_draws.get("shape", np.full(math.prod(shape), own["shape"][0]))
         series = gamma_series(shapes)
     return Fit(
         status=np.asarray(posterior.status | doubtful, np.int32),  # pyright: ignore
@@ -78,7 +78,7 @@ def fit_plan(
         log_evidence=np.float64(log_evidence),
         log_evidence_error=np.float64(error),
         training_fraction=np.float64(fraction),
-        _method=np.array(Fit.METHODS.index(method), np.int32),
+        _method=np.array(Fit._METHODS.index(method), np.int32),
         _mle={name: np.asarray(float(mle[name]) + blank) for name in posterior.names},
         _fixed=target.fixed,
         _priors=target.priors,
@@ -92,18 +92,18 @@ def fit_plan(
     )
 
 
-def compile_plan(plan: Plan) -> None:
+def compile_plan(plan: FitPlan) -> None:
     """Compile the kernels of `fit_plan`, as another thread can while it works on another plan."""
     # The fit itself reports whatever is wrong with the plan.
     with jax.enable_x64(True), contextlib.suppress(UQError):
-        target = _posterior_density(plan, Maximum(plan.guess, 0.0, (), False))
+        target = _posterior_density(plan, LikelihoodPeak(plan.guess, 0.0, (), False))
         origin = np.zeros((1, len(plan.roles)))
         compile_objective(plan)
-        Batched(target, plan.data.work)(origin)
+        Batched(target, plan.data._work)(origin)
         parameters_at(target, origin)
 
 
-def _posterior_density(plan: Plan, maximum: Maximum) -> Target:
+def _posterior_density(plan: FitPlan, maximum: LikelihoodPeak) -> FitTarget:
     centre = plan.guess if maximum.unidentified else maximum.values
     priors: dict[str, Distribution | None] = {}
     for name, prior in plan.priors.items():
@@ -122,7 +122,7 @@ def _posterior_density(plan: Plan, maximum: Maximum) -> Target:
     return with_steps(target, 1 / math.sqrt(plan.data.num_observations))
 
 
-def _sources(plan: Plan, fitted: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, str]:
+def _sources(plan: FitPlan, fitted: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, str]:
     """For each of the family's own parameters, the name under which its draws are kept."""
     is_usual = set(plan.roles) <= set(plan.recipe.forms[0])
     twins = {
@@ -132,7 +132,9 @@ def _sources(plan: Plan, fitted: Mapping[str, Any], own: Mapping[str, Any]) -> d
     return {name: name if name in fitted else twin for name, twin in twins.items()}
 
 
-def _predictive(plan: Plan, target: Target, grid: Grid | None, draws: dict[str, Any]) -> Predictive:
+def _predictive(
+    plan: FitPlan, target: FitTarget, grid: SinhGrid | None, draws: dict[str, Any]
+) -> Predictive:
     """From the grid where that is fine enough, since it reaches tails that no draw does."""
     # Lighter members can have parameters that overflow float32.
     lightest = 1e-25

@@ -14,7 +14,7 @@ from .._compiling import brief_jit
 from ..distributions import Distribution, Family
 from ..numerics import as_float
 from ._data import Data
-from ._plan import Plan, SupportError
+from ._plan import FitPlan, SupportError
 from ._recipes import RECIPES
 from ._roles import LOCATIONS, SPREAD_POWERS, Role
 
@@ -39,7 +39,7 @@ class Axis(eqx.Module):
     power: Any
 
 
-class Target(eqx.Module):
+class FitTarget(eqx.Module):
     """The log posterior density of the coordinates, up to the evidence.
 
     A flat prior is None. The likelihood is raised to `power`.
@@ -117,7 +117,7 @@ def release(value: float, low: float, high: float) -> tuple[float, float]:
     return value, 1.0
 
 
-def _width(plan: Plan, name: str, centre: Mapping[str, float]) -> float:
+def _width(plan: FitPlan, name: str, centre: Mapping[str, float]) -> float:
     """A change of the parameter that one observation would just notice."""
     role = plan.roles[name]
     if role is Role.LOCATION:
@@ -128,12 +128,12 @@ def _width(plan: Plan, name: str, centre: Mapping[str, float]) -> float:
 
 
 def make_target(
-    plan: Plan,
+    plan: FitPlan,
     centre: Mapping[str, float],
     priors: Mapping[str, Distribution | None],
     *,
     pivot: bool,
-) -> Target:
+) -> FitTarget:
     """A target whose origin lies at `centre`, or as near as the bounds allow.
 
     With `pivot`, a location with a weak prior moves in units of the spread.
@@ -172,10 +172,10 @@ def make_target(
         numbers = limits, origin, step, around, known[follows] if follows else 1.0, power
         axes.append(Axis(name, follows, *(np.asarray(x, float) for x in numbers)))
     fixed = {name: np.asarray(value) for name, value in plan.fixed.items()}
-    return Target(plan.family, plan.data, fixed, tuple(axes), reach, dict(priors), np.array(1.0))
+    return FitTarget(plan.family, plan.data, fixed, tuple(axes), reach, dict(priors), np.array(1.0))
 
 
-def with_steps(target: Target, factor: float) -> Target:
+def with_steps(target: FitTarget, factor: float) -> FitTarget:
     return eqx.tree_at(
         lambda t: [axis.step for axis in t.axes],
         target,

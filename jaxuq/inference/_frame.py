@@ -13,18 +13,18 @@ from ._batches import Batched, LogDensity
 _MAX_ROUNDS = 30
 
 
-class Frame(NamedTuple):
+class AffineFrame(NamedTuple):
     """The position of standard coordinates z is centre + factor z, with a triangular `factor`."""
 
     centre: np.ndarray
     factor: np.ndarray
 
     @classmethod
-    def standard(cls, dimension: int) -> "Frame":
+    def standard(cls, dimension: int) -> "AffineFrame":
         return cls(np.zeros(dimension), np.eye(dimension))
 
     @classmethod
-    def of(cls, draws: np.ndarray, weights: np.ndarray | None = None) -> "Frame":
+    def of(cls, draws: np.ndarray, weights: np.ndarray | None = None) -> "AffineFrame":
         """From the mean and covariance of draws (draw, coordinate)."""
         covariance = np.atleast_2d(np.cov(draws.T, aweights=weights, bias=True))
         covariance += np.diag(1e-12 * np.diag(covariance) + 1e-30)
@@ -79,7 +79,7 @@ def _curvature(density: Batched, centre: np.ndarray, factor: np.ndarray) -> np.n
     return curvature
 
 
-def locate(density: Batched, start: np.ndarray) -> Frame:
+def locate(density: Batched, start: np.ndarray) -> AffineFrame:
     """The mode, and axes along which the log density falls by about a half. No gradient is used."""
     factor = np.eye(len(start))
     centre = _mode(density, start, factor)
@@ -95,4 +95,4 @@ def locate(density: Batched, start: np.ndarray) -> Frame:
             before, centre = centre, _mode(density, centre, factor)
             if np.abs(np.linalg.solve(factor, centre - before)).max() < 0.5:
                 break
-    return Frame(centre, np.linalg.qr(factor.T)[1].T)
+    return AffineFrame(centre, np.linalg.qr(factor.T)[1].T)

@@ -7,14 +7,14 @@ from jax import Array
 
 from ._batches import Batched, generator_of
 from ._nuts import Chains
-from ._quadrature import COSTLY_WIDTH, Grid
+from ._quadrature import COSTLY_WIDTH, SinhGrid
 
 _NUM_CHECKED = 64
 _CLOSE = 0.01
 _BURN_IN = 16
 
 
-def _interpolate(grid: Grid, ticks: np.ndarray) -> np.ndarray:
+def _interpolate(grid: SinhGrid, ticks: np.ndarray) -> np.ndarray:
     """The log density between nodes, by local cubics; NaN next to a node that was left out.
 
     They are cubics in the position, not in its arcsinh, and so exact for a normal density.
@@ -31,7 +31,7 @@ def _interpolate(grid: Grid, ticks: np.ndarray) -> np.ndarray:
     return total
 
 
-def _log_density(density: Batched, grid: Grid, ticks: np.ndarray) -> np.ndarray:
+def _log_density(density: Batched, grid: SinhGrid, ticks: np.ndarray) -> np.ndarray:
     positions = grid.frame.place(np.sinh(ticks))
     if density.width <= COSTLY_WIDTH:
         return density(positions)
@@ -54,7 +54,7 @@ def _accepted(log_ratios: np.ndarray, slack: np.ndarray) -> list[int]:
 
 
 def sample_grid(
-    density: Batched, grid: Grid, *, key: Array, num_chains: int, num_draws: int
+    density: Batched, grid: SinhGrid, *, key: Array, num_chains: int, num_draws: int
 ) -> Chains:
     """Metropolis chains whose proposals are independent draws from the grid's cells.
 

@@ -18,7 +18,7 @@ Local = Callable[[Array, Array], tuple[Array, Array, Array]]
 """The value, the gradient and the curvature at a position, given a width for each coordinate."""
 
 
-class Minimum(NamedTuple):
+class NewtonMinimum(NamedTuple):
     """`remaining` is twice what a full Newton step would still gain."""
 
     position: Array
@@ -72,14 +72,14 @@ def descend(
     absolute: float = 0.0,
     relative: float = 0.0,
     least_scale: float = 0.0,
-) -> Minimum:
+) -> NewtonMinimum:
     """From `start`, until `remaining` is below `absolute` plus `relative` times the value.
 
     A step to where anything is not finite is taken back. The value stays infinite if that is so at
     the start. `least_scale` is the inverse of the greatest width that a coordinate can have.
     """
 
-    def step(state: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
+    def step(state: tuple[NewtonMinimum, Array, Array]) -> tuple[NewtonMinimum, Array, Array]:
         old, damping, _ = state
         sharpness, axes = jnp.linalg.eigh(old.curvature / jnp.outer(old.scales, old.scales))
         along, sharpness = (old.gradient / old.scales) @ axes, jnp.abs(sharpness) + 8 * epsilon()
@@ -91,7 +91,9 @@ def descend(
         scales = jnp.sqrt(jnp.abs(jnp.diag(curvature)))
         scales = jnp.maximum(scales, jnp.where(is_first, 0, old.scales / 2))
         scales = jnp.maximum(jnp.where(scales > 0, scales, 1), max(least_scale, 1e-15))
-        new = Minimum(position, value, gradient, curvature, scales, old.remaining, old.num_steps)
+        new = NewtonMinimum(
+            position, value, gradient, curvature, scales, old.remaining, old.num_steps
+        )
         kept = jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, old)
         remaining = jnp.where(is_first, jnp.inf, (along**2 / sharpness).sum())
         rounding = jnp.where(is_better, 0, 64 * epsilon())
@@ -101,7 +103,7 @@ def descend(
         return kept, jnp.where(is_better, jnp.maximum(damping / 5, 1e-20), damping * 4), is_done
 
     size, infinite = len(start), as_float(jnp.inf)
-    first = Minimum(
+    first = NewtonMinimum(
         start, infinite, jnp.zeros(size), jnp.eye(size), jnp.ones(size), infinite, jnp.int32(0)
     )
     state = first, as_float(1), jnp.asarray(False)

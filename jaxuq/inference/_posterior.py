@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._compiling import full_precision
-from .._errors import UQError, check_choice, check_level
+from .._errors import UQError, check_choice, check_count, check_level
 from .._results import Cost, Result, Status, exact_total, plain, show, table
-from .._tracing import host_or_traced, is_concrete
+from .._tracing import check_key, host_or_traced, is_concrete
 from ..distributions import Block, Uncertain
 from ..numerics import NUM_REPLICATES, Tails, as_float
 from ._diagnostics import effective_size, r_hat
@@ -41,6 +41,17 @@ def by_name(names: Sequence[str], shapes: Shapes, flat: Any) -> dict[str, Any]:
     }
 
 
+def shaped_draws(
+    columns: Callable[[int], Mapping[str, Any]], key: Array, shape: Any, limit: int
+) -> dict[str, Any]:
+    """For a `sample(key, shape)` of named values: so many rows of `columns`, in that shape."""
+    check_key(key)
+    sizes = shape if isinstance(shape, Sequence) else (shape,)
+    shape = tuple(check_count("shape", size, limit) for size in sizes)
+    count = check_count("The number of draws", math.prod(shape), limit)
+    return {name: x.reshape(shape + x.shape[1:]) for name, x in columns(count).items()}
+
+
 class Posterior(Result, Uncertain):
     """What is believed about some parameters, given data. Attributes are dicts by name.
 
@@ -56,7 +67,7 @@ class Posterior(Result, Uncertain):
     _divergences: Any
 
     @classmethod
-    def of(cls, draws: Mapping[str, Any], chains: Chains, **more: Any) -> Self:
+    def _of(cls, draws: Mapping[str, Any], chains: Chains, **more: Any) -> Self:
         """From draws shaped (chain, draw, ...), by name, and the chains that they came from."""
         xp, (arrays, divergences) = host_or_traced((list(draws.values()), chains.divergences))
         stacked = xp.concatenate([x.reshape(*x.shape[:2], -1).transpose(2, 0, 1) for x in arrays])
@@ -132,7 +143,7 @@ class Posterior(Result, Uncertain):
         xp, rows = host_or_traced(self._rows)
         return xp.quantile(rows, xp.array([1 - level, 1 + level]) / 2, axis=-1)
 
-    def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+    def credible_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """Central credible intervals."""
         low, high = map(self._by_name, self._ends(level))
         return {name: (low[name], high[name]) for name in self.names}
@@ -172,20 +183,22 @@ class Posterior(Result, Uncertain):
         return (len(self.names),) if len(self.names) > 1 else self.shapes[0]
 
     @property
-    def rows(self) -> dict[str, Any]:
+    def _joint_draws(self) -> dict[str, Any]:
         """All draws, in the order in which the cube reads them."""
         return self._by_name(self._rows.swapaxes(-1, -2))
 
-    def index(self, position: Tails) -> Array:
+    def _index(self, position: Tails) -> Array:
         return position.cell(self._rows.shape[1])
 
-    def row(self, position: Tails) -> dict[str, Array]:
+    def _row(self, position: Tails) -> dict[str, Array]:
         """The one joint draw at this position of the cube."""
-        index = self.index(position)
-        return {name: as_float(x).at[index].get(mode="clip") for name, x in self.rows.items()}
+        index = self._index(position)
+        return {
+            name: as_float(x).at[index].get(mode="clip") for name, x in self._joint_draws.items()
+        }
 
     def realize(self, point: Sequence[Tails]) -> Any:
-        values = list(self.row(point[0]).values())
+        values = list(self._row(point[0]).values())
         if len(values) == 1:
             return values[0]
         return values if any(self.shapes) else as_float(values)
@@ -208,26 +221,28 @@ class Posterior(Result, Uncertain):
                 f"{self.labels[fewest]}, and {_MIN_ESS} are needed. Raise num_draws."
             )
 
-    def cells(self) -> dict[str, list[str]]:
-        """The printed row of each parameter, under `HEADER`."""
+    def _cells(self) -> dict[str, list[str]]:
+        """The printed row of each parameter, under `_HEADER`."""
         columns = self.labels, *self._moments(), self._ends(0.95).T, self._r_hat, self._ess
         return {
             name: [show(mean), show(sd, 3), *map(show, ends), f"{ratio:.3f}", f"{size:.0f}"]
             for name, mean, sd, ends, ratio, size in zip(*columns, strict=True)
         }
 
-    HEADER = ("mean", "sd", "2.5%", "97.5%", "R-hat", "ESS")
+    _HEADER = ("mean", "sd", "2.5%", "97.5%", "R-hat", "ESS")
 
     def summary(self) -> str:
-        rows = [(name, *cells) for name, cells in self.cells().items()]
-        return "\n".join([*table(("", *self.HEADER), rows), *self._footer()])
+        rows = [(name, *cells) for name, cells in self._cells().items()]
+        return "\n".join([*table(("", *self._HEADER), rows), *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
         names = ("mean", "mean_error", "sd", "r_hat", "ess", "num_divergences")
         num_chains, num_draws = self._draws.shape[1:]
         sizes = {"num_chains": num_chains, "num_draws": num_draws}
         own = {name: getattr(self, name) for name in names}
-        return plain({**own, "interval": self.interval(), **sizes, **self._common()})
+        return plain(
+            {**own, "credible_interval": self.credible_interval(), **sizes, **self._common()}
+        )
 
 
 def arrangement(draws: Any) -> np.ndarray:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ._batches import Batched, LogDensity, log_total
-from ._frame import Frame, locate
+from ._frame import AffineFrame, locate
 
 
-class _Rule(NamedTuple):
+class _GridRule(NamedTuple):
     """Nodes along an axis, and how far they reach before the sinh."""
 
     fewest: int
@@ -19,11 +19,11 @@ class _Rule(NamedTuple):
 
 
 _RULES = {
-    1: _Rule(33, 1025, 16385, 12.0),
-    2: _Rule(17, 129, 1025, 7.0),
-    3: _Rule(13, 25, 97, 4.0),
-    4: _Rule(11, 21, 21, 3.0),
-    5: _Rule(9, 17, 17, 2.8),
+    1: _GridRule(33, 1025, 16385, 12.0),
+    2: _GridRule(17, 129, 1025, 7.0),
+    3: _GridRule(13, 25, 97, 4.0),
+    4: _GridRule(11, 21, 21, 3.0),
+    5: _GridRule(9, 17, 17, 2.8),
 }
 MAX_GRID_DIMENSION = max(_RULES)
 COSTLY_WIDTH = 1024
@@ -32,7 +32,7 @@ _FINE, _ROUGH = 1e-5, 1e-2
 _SPARE_WORK = 2e7
 
 
-class Grid(NamedTuple):
+class SinhGrid(NamedTuple):
     """Nodes (node, coordinate) with weights that sum to 1, and the density's log integral.
 
     Attributes:
@@ -51,9 +51,9 @@ class Grid(NamedTuple):
     steps: np.ndarray
     logs: np.ndarray
     ticks: np.ndarray
-    frame: Frame
+    frame: AffineFrame
 
-    def coarser(self) -> "Grid":
+    def coarser(self) -> "SinhGrid":
         """With every other node on each axis."""
         halved = self.logs[(slice(None, None, 2),) * self.logs.ndim]
         return _summed(halved, self.ticks[::2], self.frame)
@@ -64,7 +64,7 @@ def _log_masses(logs: np.ndarray, ticks: np.ndarray) -> np.ndarray:
     return logs + sum(np.ix_(*[widths] * logs.ndim))
 
 
-def _summed(logs: np.ndarray, ticks: np.ndarray, frame: Frame) -> Grid:
+def _summed(logs: np.ndarray, ticks: np.ndarray, frame: AffineFrame) -> SinhGrid:
     is_known = logs > -np.inf
     steps, masses = np.argwhere(is_known), _log_masses(logs, ticks)[is_known]
     total = log_total(masses)
@@ -75,7 +75,7 @@ def _summed(logs: np.ndarray, ticks: np.ndarray, frame: Frame) -> Grid:
     error = np.abs(np.log(np.maximum(coarse * coarse.size, 1e-300))).max()
     error = float(error + weights[is_outermost].sum())
     nodes, total = frame.place(np.sinh(ticks[steps])), total + frame.log_volume
-    return Grid(nodes, weights, is_outermost, total, error, steps, logs, ticks, frame)
+    return SinhGrid(nodes, weights, is_outermost, total, error, steps, logs, ticks, frame)
 
 
 def _with_neighbours(mask: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ def _with_neighbours(mask: np.ndarray) -> np.ndarray:
     return mask
 
 
-def _fill(density: Batched, logs: np.ndarray, ticks: np.ndarray, frame: Frame) -> None:
+def _fill(density: Batched, logs: np.ndarray, ticks: np.ndarray, frame: AffineFrame) -> None:
     """Evaluate outward from the nodes that matter, until all their neighbours are known."""
     depth = 16 if density.width > COSTLY_WIDTH else 65
     volumes = _log_masses(np.zeros(logs.shape), ticks)
@@ -103,7 +103,7 @@ def _fill(density: Batched, logs: np.ndarray, ticks: np.ndarray, frame: Frame) -
         logs[wanted] = density(frame.place(np.sinh(ticks[np.argwhere(wanted)])))
 
 
-def _refine(density: Batched, frame: Frame) -> Grid:
+def _refine(density: Batched, frame: AffineFrame) -> SinhGrid:
     dimension = len(frame.centre)
     rule = _RULES[dimension]
     logs = np.full(
@@ -121,21 +121,23 @@ def _refine(density: Batched, frame: Frame) -> Grid:
         logs[(slice(None, None, 2),) * dimension] = grid.logs
 
 
-def integrate(log_density: LogDensity, draws: np.ndarray, *, width: int) -> Grid:
+def integrate(log_density: LogDensity, draws: np.ndarray, *, width: int) -> SinhGrid:
     """The trapezoid rule on sinh-stretched axes, which `draws` (draw, coordinate) place and scale.
 
     The stretch makes the error of a smooth density fall exponentially, even with heavy tails. The
     step is halved until the integral settles, which also deals with kinks. `width` is the work of
     one evaluation, counted in densities of single points.
     """
-    frame = Frame(np.median(draws, 0), Frame.of(draws).factor)
+    frame = AffineFrame(np.median(draws, 0), AffineFrame.of(draws).factor)
     return _refine(Batched(log_density, width), frame)
 
 
-def explore(density: Batched, start: np.ndarray) -> Grid:
+def explore(density: Batched, start: np.ndarray) -> SinhGrid:
     """`integrate` without draws: the grid is placed at a mode, which is sought from `start`."""
     grid = _refine(density, locate(density, start))
     if grid.error < _ROUGH or grid.weights.max() > 0.5:
         return grid
     # The mode's curvature says little about a density that is far from normal.
-    return min(grid, _refine(density, Frame.of(grid.nodes, grid.weights)), key=lambda g: g.error)
+    return min(
+        grid, _refine(density, AffineFrame.of(grid.nodes, grid.weights)), key=lambda g: g.error
+    )

@@ -12,7 +12,7 @@ from .._compiling import brief_jit
 from .._errors import UQError
 from .._progress import Progress
 from ._batches import LogDensity
-from ._frame import Frame
+from ._frame import AffineFrame
 from ._nuts import Chains
 
 SEGMENT = 64
@@ -23,7 +23,7 @@ _MAX_EVALUATIONS = 256
 _LEFT, _RIGHT, _SHRINK, _DONE = range(4)
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     phase: Array
     ends: Array
     steps_left: Array
@@ -41,7 +41,7 @@ def _update(
     level, outward = value + jnp.log1p(-height), jnp.array([-1, 1])
     leftward = jnp.floor(_MAX_STEPS_OUT * share)
 
-    def probe(search: _Search) -> _Search:
+    def probe(search: _Bracket) -> _Bracket:
         chance = jax.random.uniform(jax.random.fold_in(key, search.calls), (), position.dtype)
         (left, right), shrinks = search.ends, search.phase == _SHRINK
         offset = jnp.stack([left, right, left + chance * (right - left)])[search.phase]
@@ -51,10 +51,10 @@ def _update(
         cut = shrinks & (outward * offset > 0)
         phase = search.phase + jnp.where(shrinks, inside, ~grows.any())
         ends = jnp.where(cut, offset, search.ends + outward * grows)
-        return _Search(phase, ends, search.steps_left - grows, offset, found, search.calls + 1)
+        return _Bracket(phase, ends, search.steps_left - grows, offset, found, search.calls + 1)
 
     budget = jnp.stack([leftward, _MAX_STEPS_OUT - 1 - leftward])
-    first = _Search(
+    first = _Bracket(
         jnp.int32(_LEFT), jnp.stack([-shift, 1 - shift]), budget, shift, value, jnp.int32(0)
     )
     last = lax.while_loop(lambda s: (s.phase < _DONE) & (s.calls < _MAX_EVALUATIONS), probe, first)
@@ -109,7 +109,7 @@ def sample_in_segments(
             position = history[-1][-1]
             evaluations[number] += count
             if segment < warm:
-                factor = Frame.of(np.concatenate(history[len(history) // 2 :])).factor
+                factor = AffineFrame.of(np.concatenate(history[len(history) // 2 :])).factor
             progress.update(number * length + length * (segment + 1) // segments)
         chains.append(np.concatenate(history[warm:])[:num_draws])
     return Chains(np.stack(chains), 0 * evaluations, evaluations)

@@ -9,7 +9,7 @@ from jax import Array
 from .._errors import UQError
 from .._progress import Progress
 from ._batches import Batched, generator_of, log_total
-from ._frame import Frame
+from ._frame import AffineFrame
 from ._nuts import Chains
 
 _MAX_PARTICLES = 1024
@@ -31,7 +31,7 @@ class Tempered(NamedTuple):
 class _Reference(NamedTuple):
     """A Student's t distribution in a frame; normal if `df` is infinite."""
 
-    frame: Frame
+    frame: AffineFrame
     df: float
 
     def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
@@ -109,7 +109,7 @@ class _Swarm:
         # shaped would bias the integral.
         middle = len(start) // 2
         halves, others = (slice(middle), slice(middle, None)), (start[middle:], start[:middle])
-        guesses = [_Reference(Frame.of(other), 7) for other in others]
+        guesses = [_Reference(AffineFrame.of(other), 7) for other in others]
         for _ in range(_MAX_MOVES):
             fresh = [g.sample(self.generator, middle) for g in guesses]
             corrections = [
@@ -127,7 +127,7 @@ class _Swarm:
 
 def sample_smc(
     density: Batched,
-    start: Frame,
+    start: AffineFrame,
     *,
     key: Array,
     num_chains: int,

@@ -1,18 +1,18 @@
 """Bayesian networks: static, learned, hierarchical and dynamic."""
 
 from ._network import Network
-from ._reduce import Reduction
+from ._reduce import NetworkReduction
 from ._tables import ConditionalTable
 from ._wiring import Node
 from .dynamic import (
     ClosedLoop,
     DynamicNetwork,
-    Filtered,
     FilterState,
-    Histories,
+    FilterTrack,
     Link,
+    LoopHistories,
+    NetworkTrack,
     RemainingLife,
-    Track,
     learn_dynamic_network,
 )
 from .learning import (
@@ -29,17 +29,17 @@ __all__ = [
     "ConditionalTable",
     "DynamicNetwork",
     "FilterState",
-    "Filtered",
-    "Histories",
+    "FilterTrack",
     "IndependenceTest",
     "LearnedNetwork",
     "Link",
+    "LoopHistories",
     "Network",
     "NetworkPosterior",
+    "NetworkReduction",
+    "NetworkTrack",
     "Node",
-    "Reduction",
     "RemainingLife",
-    "Track",
     "independence_test",
     "join_networks",
     "learn_dynamic_network",

@@ -1,16 +1,16 @@
 """Bayesian networks, as inputs on the labelled cube."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._errors import UQError, check_count
+from .._errors import UQError
 from .._results import Printable, plain, table
-from .._tracing import check_key, is_concrete
+from .._tracing import is_concrete
 from ..distributions import Block
+from ..inference import shaped_draws
 from ..inputs import Inputs, Joint
 from ..models import Model
 from ..numerics import Tails
@@ -29,7 +29,7 @@ from .updating import NetworkPosterior, infer
 from .updating._evidence import sort_evidence
 
 if TYPE_CHECKING:
-    from ._reduce import Reduction
+    from ._reduce import NetworkReduction
 
 _MAX_DRAWS = 2**27
 
@@ -46,21 +46,21 @@ class Network(Joint, Printable):
     random node has its own coordinate of the cube, labelled with its name.
     """
 
-    vertices: tuple[Vertex, ...]
+    _vertices: tuple[Vertex, ...]
 
     def __init__(self, nodes: Any = None, /, **named: Any) -> None:
-        self.vertices = build(specs_from(nodes, named), typical_arguments)
+        self._vertices = build(specs_from(nodes, named), typical_arguments)
 
     # The graph.
 
     @property
     def names(self) -> tuple[str, ...]:
         """All nodes, parents first."""
-        return names_of(self.vertices)
+        return names_of(self._vertices)
 
     @property
     def parents(self) -> dict[str, tuple[str, ...]]:
-        return {name: vertex.parent_names for vertex in self.vertices for name in vertex.names}
+        return {name: vertex.parent_names for vertex in self._vertices for name in vertex.names}
 
     @property
     def arcs(self) -> tuple[tuple[str, str], ...]:
@@ -77,23 +77,23 @@ class Network(Joint, Printable):
         return tuple(name for name in self.names if name not in taken)
 
     @property
-    def labels(self) -> dict[str, tuple[str, ...]]:
+    def state_names(self) -> dict[str, tuple[str, ...]]:
         """For each node whose states have names, those names. Its values are their positions."""
-        return {vertex.name: vertex.labels for vertex in self.vertices if vertex.labels}
+        return {vertex.name: vertex.labels for vertex in self._vertices if vertex.labels}
 
     def to_networkx(self) -> Any:
         """A `networkx.DiGraph`, in which each node has its "kind"."""
         import networkx as nx
 
         graph = nx.DiGraph()
-        graph.add_nodes_from((n, {"kind": v.kinds[n]}) for v in self.vertices for n in v.names)
+        graph.add_nodes_from((n, {"kind": v.kinds[n]}) for v in self._vertices for n in v.names)
         graph.add_edges_from(self.arcs)
         return graph
 
     def __getitem__(self, name: str) -> Any:
         """The distribution of a root, or the model of any other node."""
         try:
-            return check_node(name, self.vertices, "Network").source
+            return check_node(name, self._vertices, "Network").source
         except UQError as error:
             raise KeyError(str(error)) from None
 
@@ -103,8 +103,8 @@ class Network(Joint, Printable):
     def select(self, *names: str) -> "Network":
         """These nodes and their ancestors alone."""
         for name in names or [None]:
-            check_node(name, self.vertices, "select")
-        return network_of(lineage(self.vertices, names))
+            check_node(name, self._vertices, "select")
+        return network_of(lineage(self._vertices, names))
 
     def replace(self, nodes: Any = None, /, **named: Any) -> "Network":
         """A copy with some nodes defined anew. A posterior replaces its nodes as one joint belief.
@@ -114,9 +114,9 @@ class Network(Joint, Printable):
         new = specs_from(nodes, named, self.names)
         changed = {name for spec in new for name in spec.names}
         for name in sorted(name for name in changed if "." not in name):
-            check_node(name, self.vertices, "replace")
-        kept = [vertex for vertex in self.vertices if changed.isdisjoint(vertex.names)]
-        for vertex in self.vertices:
+            check_node(name, self._vertices, "replace")
+        kept = [vertex for vertex in self._vertices if changed.isdisjoint(vertex.names)]
+        for vertex in self._vertices:
             if not changed.isdisjoint(vertex.names) and not changed.issuperset(vertex.names):
                 raise UQError(f"{', '.join(vertex.names)} are defined together. Replace them all.")
         place = {name: k for k, name in enumerate(self.names)}
@@ -132,14 +132,14 @@ class Network(Joint, Printable):
         if not isinstance(posterior, NetworkPosterior):
             raise UQError(f"updated takes what infer gave, but got a {type(posterior).__name__}.")
         changes, seen = {}, set()
-        for name, found in (pair for case in posterior.evidence.cases for pair in case.items()):
-            vertex = check_node(name, self.vertices, "updated")
+        for name, found in (pair for case in posterior._evidence.cases for pair in case.items()):
+            vertex = check_node(name, self._vertices, "updated")
             seen.update(vertex.parent_names if found.kind == "draws" else [name])
-        for name, found in sort_evidence(self.vertices, posterior.evidence).top.items():
+        for name, found in sort_evidence(self._vertices, posterior._evidence).top.items():
             if found.kind == "value":
-                kind = check_node(name, self.vertices, "updated").form.types[0]
+                kind = check_node(name, self._vertices, "updated").form.types[0]
                 changes[name] = constant(found.points[0, ...], kind)
-        above = names_of(v for v in lineage(self.vertices, seen) if v.form.blocks)
+        above = names_of(v for v in lineage(self._vertices, seen) if v.form.blocks)
         if learned := tuple(name for name in above if name in posterior.names):
             changes[learned] = posterior.select(*learned)
         return self.replace(changes)
@@ -156,11 +156,11 @@ class Network(Joint, Printable):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        return tuple(block for vertex in self.vertices for block in vertex.form.blocks)
+        return tuple(block for vertex in self._vertices for block in vertex.form.blocks)
 
     @property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
-        return tuple(shape for vertex in self.vertices for shape in vertex.form.shapes)
+        return tuple(shape for vertex in self._vertices for shape in vertex.form.shapes)
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -168,34 +168,34 @@ class Network(Joint, Printable):
 
     @property
     def integer_flags(self) -> tuple[bool, ...]:
-        return tuple(kind == "i" for vertex in self.vertices for kind in vertex.form.types)
+        return tuple(kind == "i" for vertex in self._vertices for kind in vertex.form.types)
 
     @property
     def has_atoms(self) -> bool:
-        return any(vertex.form.has_atoms for vertex in self.vertices)
+        return any(vertex.form.has_atoms for vertex in self._vertices)
 
     @property
     def is_costly(self) -> bool:
-        return is_costly(self.vertices)
+        return is_costly(self._vertices)
 
     def realize(self, point: Sequence[Tails]) -> Any:
-        values = forward(self.vertices, point, {})
-        kinds = "".join(vertex.form.types for vertex in self.vertices)
+        values = forward(self._vertices, point, {})
+        kinds = "".join(vertex.form.types for vertex in self._vertices)
         pairs = zip(self.names, kinds, strict=True)
         found = [values[name] == 1 if kind == "b" else values[name] for name, kind in pairs]
         return found if len(found) > 1 else jnp.asarray(found[0])
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> dict[str, Any]:  # pyright: ignore
         """Pseudo-random draws of every node, by name."""
-        check_key(key)
-        refuse_intervals(self.vertices, "Sampling")
-        shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
-        shape = tuple(check_count("shape", size, _MAX_DRAWS) for size in shape)
-        count = check_count("The number of draws", math.prod(shape), _MAX_DRAWS)
-        values = draw(refreshed(self.vertices), key, count)
-        if is_concrete(values):
-            check_valid(self.vertices, values)
-        return {n: x.reshape(shape + x.shape[1:]) for n, x in typed(self.vertices, values).items()}
+        refuse_intervals(self._vertices, "Sampling")
+
+        def columns(count: int) -> dict[str, Any]:
+            values = draw(refreshed(self._vertices), key, count)
+            if is_concrete(values):
+                check_valid(self._vertices, values)
+            return typed(self._vertices, values)
+
+        return shaped_draws(columns, key, shape, _MAX_DRAWS)
 
     # Questions.
 
@@ -208,9 +208,9 @@ class Network(Joint, Printable):
         shared: Sequence[str] = (),
         after: NetworkPosterior | None = None,
         method: Literal["auto", "exact", "smc", "nuts"] = "auto",
-        num_draws: int = 2000,
+        num_draws: int = 1024,
+        num_warmup: int = 384,
         num_chains: int = 4,
-        num_warmup: int = 500,
         progress: bool | None = None,
     ) -> NetworkPosterior:
         """The joint posterior of the nodes that are not known. It runs on the host.
@@ -232,7 +232,7 @@ class Network(Joint, Printable):
             progress: show a bar. By default one appears in a terminal after two seconds.
         """
         sizes = num_chains, num_draws, num_warmup
-        vertices = refreshed(self.vertices)
+        vertices = refreshed(self._vertices)
         return infer(vertices, evidence, key, noise or {}, shared, after, method, sizes, progress)
 
     def reduce(
@@ -244,7 +244,7 @@ class Network(Joint, Printable):
         measure: Literal["total", "first"] = "total",
         num_samples: int = 2**15,
         progress: bool | None = None,
-    ) -> "Reduction":
+    ) -> "NetworkReduction":
         """Fix the nodes that hardly matter to `output`, top down, and drop their ancestors.
 
         Args:
@@ -264,19 +264,19 @@ class Network(Joint, Printable):
 
     # For people.
 
-    HEADER = ("", "kind", "parents", "definition")
+    _HEADER = ("", "kind", "parents", "definition")
 
-    def cells(self) -> list[tuple[str, ...]]:
-        """The printed row of each node, under `HEADER`."""
+    def _cells(self) -> list[tuple[str, ...]]:
+        """The printed row of each node, under `_HEADER`."""
         return [
             (name, kind, ", ".join(v.parent_names), _described(v))
-            for v in self.vertices
+            for v in self._vertices
             for name, kind in v.kinds.items()
         ]
 
     def summary(self) -> str:
-        rows = [self.HEADER, *self.cells()]
-        widths = [max(len(row[k]) for row in rows) for k in range(len(self.HEADER))]
+        rows = [self._HEADER, *self._cells()]
+        widths = [max(len(row[k]) for row in rows) for k in range(len(self._HEADER))]
         header, *rows = ([x.ljust(n) for x, n in zip(row, widths, strict=True)] for row in rows)
         title = f"Network of {len(self.names)} nodes and {len(self.arcs)} arcs"
         return "\n".join([title, *table(header, rows)])
@@ -284,10 +284,10 @@ class Network(Joint, Printable):
     def to_dict(self) -> dict[str, Any]:
         nodes = {
             name: {"kind": v.kinds[name], "parents": v.parent_names, "definition": _described(v)}
-            for v in self.vertices
+            for v in self._vertices
             for name in v.names
         }
-        return plain({"nodes": nodes, "arcs": self.arcs, "labels": self.labels})
+        return plain({"nodes": nodes, "arcs": self.arcs, "state_names": self.state_names})
 
 
 def _described(vertex: Vertex) -> str:
@@ -303,7 +303,7 @@ def _described(vertex: Vertex) -> str:
 def network_of(vertices: Sequence[Vertex]) -> Network:
     """From nodes that are traced and in order already."""
     network = object.__new__(Network)
-    object.__setattr__(network, "vertices", tuple(vertices))
+    object.__setattr__(network, "_vertices", tuple(vertices))
     return network
 
 

@@ -48,7 +48,7 @@ class Median(Model):
         return value.astype(int) if self.vertex.form.types == "i" else value
 
 
-class Reduction(Result):
+class NetworkReduction(Result):
     """What `Network.reduce` gives. Dicts hold every node that was tried, from the top down.
 
     A random node's own scatter about its parents is tried under the name "<node>.noise".
@@ -93,9 +93,9 @@ class Reduction(Result):
                 'variance. Lower the threshold, and use measure="total".'
             )
 
-    HEADER = ("", "first order", "error", "change if fixed", "fixed at")
+    _HEADER = ("", "first order", "error", "change if fixed", "fixed at")
 
-    def cells(self) -> list[tuple[str, ...]]:
+    def _cells(self) -> list[tuple[str, ...]]:
         held = {n: "median" if n.endswith(_AUXILIARY) else show(x) for n, x in self.fixed.items()}
         return [
             (name, *(f"{x:.4f}" for x in row), held.get(name, ""))
@@ -105,7 +105,7 @@ class Reduction(Result):
     def summary(self) -> str:
         notes = [f"dropped {', '.join(self.dropped)}"] * bool(self.dropped)
         notes += [f"loss {self.loss:.4f} ± {self.loss_error:.1g} of the variance of {self.output}"]
-        return "\n".join([*table(self.HEADER, self.cells()), *notes, *self._footer()])
+        return "\n".join([*table(self._HEADER, self._cells()), *notes, *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
         names = "output", "first", "first_error", "change", "fixed", "dropped", "loss", "loss_error"
@@ -147,7 +147,7 @@ def _centre(vertex: Vertex, column: np.ndarray) -> np.ndarray:
 
 def _smaller(network: Network, output: str, fixed: dict[str, Any]) -> Network:
     specs = []
-    for vertex in lineage(network.vertices, [output], stop=fixed):
+    for vertex in lineage(network._vertices, [output], stop=fixed):
         if vertex.name in fixed:
             specs.append(Spec(vertex.names, constant(fixed[vertex.name], vertex.form.types)))
         elif vertex.name + _AUXILIARY in fixed:
@@ -166,10 +166,10 @@ def reduce(
     measure: str,
     num_samples: int,
     progress: bool | None,
-) -> Reduction:
+) -> NetworkReduction:
     check_key(key)
     check_choice("measure", measure, ("total", "first"))
-    count, vertices = check_count("num_samples", num_samples, 2**22, least=256), network.vertices
+    count, vertices = check_count("num_samples", num_samples, 2**22, least=256), network._vertices
     if not isinstance(threshold, float | int) or not 0 < threshold < 1:
         raise UQError(f"threshold must lie between 0 and 1, such as 0.01, but got {threshold!r}.")
     refuse_intervals(vertices, "A reduction")
@@ -222,7 +222,7 @@ def reduce(
             bar.update(done + 1)
     lost, smaller = squares(fixed), _smaller(network, output, fixed)
     is_poor = not lost.mean() <= max(_MAX_LOSS, threshold)
-    result = Reduction(
+    result = NetworkReduction(
         np.asarray(is_poor * int(Status.POOR_APPROXIMATION), np.int32),  # pyright: ignore
         Cost(np.array(runs), np.zeros(1, int)),  # pyright: ignore
         smaller,

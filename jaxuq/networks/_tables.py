@@ -54,7 +54,7 @@ class ConditionalTable(Model):
     parents: tuple[str, ...] = eqx.field(static=True)
     parent_states: tuple[States, ...] = eqx.field(static=True)
     states: States = eqx.field(static=True)
-    labels: tuple[str, ...] | None = eqx.field(static=True)
+    state_names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class ConditionalTable(Model):
                 f"last for its own states, but has the shape {table.shape}."
             )
         is_named = states is not None and all(isinstance(state, str) for state in states)
-        self.labels = tuple(map(str, states)) if states is not None and is_named else None
+        self.state_names = tuple(map(str, states)) if states is not None and is_named else None
         given = (
             list(parents.values()) if isinstance(parents, Mapping) else [None] * len(self.parents)
         )
@@ -81,7 +81,7 @@ class ConditionalTable(Model):
         ]
         *parent_states, self.states = axes
         self.parent_states = tuple(parent_states)
-        sizes = tuple(len(set(own)) for own in (*parent_states, self.labels or self.states))
+        sizes = tuple(len(set(own)) for own in (*parent_states, self.state_names or self.states))
         if sizes != table.shape:
             raise UQError(
                 f"The table's shape is {table.shape}, but distinct states number {sizes}."

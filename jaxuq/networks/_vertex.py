@@ -51,7 +51,7 @@ class Spec(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
+class NodeForm:
     """What is the same about a node at every point.
 
     Attributes:
@@ -84,7 +84,7 @@ class Whole(Fixed):
 
 
 def constant(value: np.ndarray, kind: str) -> Fixed:
-    """A fixed value of one of the `types` of a `Form`."""
+    """A fixed value of one of the `types` of a `NodeForm`."""
     return Whole(value) if kind == "i" else Fixed(np.asarray(value == 1) if kind == "b" else value)
 
 
@@ -105,7 +105,7 @@ class Vertex(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     parents: tuple[tuple[str, str], ...] = eqx.field(static=True)
     keys: tuple[str, ...] = eqx.field(static=True)
-    form: Form = eqx.field(static=True)
+    form: NodeForm = eqx.field(static=True)
 
     @property
     def name(self) -> str:
@@ -136,7 +136,7 @@ class Vertex(eqx.Module):
     @property
     def labels(self) -> tuple[str, ...] | None:
         """The names of its states, if they have any."""
-        return getattr(self.source, "labels", None) if isinstance(self.source, Model) else None
+        return getattr(self.source, "state_names", None) if isinstance(self.source, Model) else None
 
     @property
     def kinds(self) -> dict[str, str]:
@@ -231,13 +231,13 @@ def _states(law: Any) -> tuple[float, ...] | None:
     return tuple(map(float, found)) if found is not None and len(found) <= MAX_STATES else None
 
 
-def _form(spec: Spec, found: Any, casts: str, own: tuple[Block, ...]) -> Form:
+def _form(spec: Spec, found: Any, casts: str, own: tuple[Block, ...]) -> NodeForm:
     label = "+".join(spec.names)
     own = tuple(dataclasses.replace(block, input=label) for block in own)
     if not isinstance(found, Uncertain):
         kinds = (x.dtype.kind.replace("u", "i") for x in found)
         shapes = tuple(x.shape for x in found)
-        return Form(own, 0, shapes, "".join(kinds), casts, False, False, False, None)
+        return NodeForm(own, 0, shapes, "".join(kinds), casts, False, False, False, None)
     new = dict(zip(spec.keys or spec.names, spec.names, strict=True))
     part, law, several = Part(tuple(new), found), _unwrapped(found), len(spec.names) > 1
     drawn = tuple(
@@ -252,7 +252,7 @@ def _form(spec: Spec, found: Any, casts: str, own: tuple[Block, ...]) -> Form:
     has_density = isinstance(law, Distribution) and not several
     has_atoms = bool(getattr(law, "has_atoms", False)) or "i" in types
     flags = has_density, has_atoms, has_density and type(law) is Normal
-    return Form(drawn + own, len(drawn), shapes, types, casts, *flags, _states(law))
+    return NodeForm(drawn + own, len(drawn), shapes, types, casts, *flags, _states(law))
 
 
 class _ComparedWithText(Exception):
@@ -273,7 +273,7 @@ class _Position(int):
     __hash__ = int.__hash__
 
 
-def _refuse_names(spec: Spec, shapes: Values, labels: Mapping[str, tuple[str, ...]]) -> None:
+def _refuse_names(spec: Spec, shapes: Any, labels: Mapping[str, tuple[str, ...]]) -> None:
     """A state arrives as its position, so `seal == "worn"` would silently never hold."""
 
     def call(values: Values) -> None:

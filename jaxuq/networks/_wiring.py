@@ -44,7 +44,7 @@ def _inner_specs(name: str, node: Node, outer: Collection[str]) -> Iterator[Spec
     tied = {root: root for root in inner.roots if root in outer and root not in (name, output)}
     tied |= node.parents
     new = {own: f"{name}.{own}" for own in inner.names} | {output: name} | tied
-    for vertex in inner.vertices:
+    for vertex in inner._vertices:
         shared = [own for own in vertex.names if own in tied]
         if shared and len(shared) < len(vertex.names):
             raise UQError(f"{', '.join(vertex.names)} depend on each other, so share all or none.")
@@ -78,7 +78,7 @@ def read_specs(entries: Mapping[Any, Any], others: Collection[str] = ()) -> list
         own = node.definition
         is_quantity = isinstance(own, Uncertain | type) or is_foreign_distribution(own)
         try:
-            if hasattr(own, "vertices"):
+            if hasattr(own, "_vertices"):
                 specs += _inner_specs(names[0], node, known)
             elif isinstance(own, Model) or (callable(own) and not is_quantity):
                 specs.append(_model_spec(names, node, known))
@@ -94,12 +94,12 @@ def read_specs(entries: Mapping[Any, Any], others: Collection[str] = ()) -> list
 
 def specs_from(first: Any, named: Mapping[str, Any], others: Collection[str] = ()) -> list[Spec]:
     """From the arguments of `Network`, the first of which may be a network, inputs or a mapping."""
-    if hasattr(first, "vertices"):
-        ready = [vertex.spec for vertex in first.vertices]
+    if hasattr(first, "_vertices"):
+        ready = [vertex.spec for vertex in first._vertices]
     elif isinstance(first, Inputs | Uncertain) and hasattr(first, "items"):
         ready = []
         for part in Inputs(first).parts:  # pyright: ignore[reportArgumentType]
-            inner = getattr(part.quantity, "vertices", ())
+            inner = getattr(part.quantity, "_vertices", ())
             is_network = names_of(inner) == part.names
             ready += [v.spec for v in inner] if is_network else [Spec(part.names, part.quantity)]
     elif first is None or isinstance(first, Mapping):

@@ -131,7 +131,7 @@ def _varying(x: dict[str, Any]) -> list[str]:
 
 def _tests_of(posterior: Calibration, output: str | None) -> tuple[Any, str]:
     """The first experiment that measured the output with the calibration's own model."""
-    tests = [own for own in posterior.tests if own.has_main_model]
+    tests = [own for own in posterior._tests if own.has_main_model]
     names = list(dict.fromkeys(name for own in tests for name in own.y))
     if not names:
         raise UQError("Every experiment has a model of its own, so there is nothing to draw.")
@@ -191,7 +191,7 @@ def bands(
     if observed.ndim > 2:
         check_choice("test", str(test), map(str, range(observed.shape[1])))
         at = {name: _centre(own)[test][None] for name, own in x.items()}
-        name, steps = "time", np.asarray(posterior.forecast.times[output])
+        name, steps = "time", np.asarray(posterior._forecast.times[output])
         across, observed = np.stack([steps] * 2), observed[:, test].reshape(2, -1)
     elif len(varying) == 1 and _centre(x[varying[0]]).ndim == 1:
         name, at = varying[0], _sweep(x, varying[0], reach, 9 if model.is_costly else _NUM_STEPS)
@@ -201,7 +201,7 @@ def bands(
         at, across = {n: _centre(own) for n, own in x.items()}, np.stack([steps] * 2)
     middle = steps
     for noise, colour, words in ((True, SKY, "a new test"), (False, BLUE, "without noise")):
-        draws = model.sample(at, noise=noise)
+        draws = model.predictions(at, noise=noise)
         draws = draws[output] if output else draws
         ends = np.quantile(
             draws.reshape(len(draws), -1), [(1 - level) / 2, 0.5, (1 + level) / 2], 0
@@ -236,14 +236,14 @@ def discrepancy(
     from scipy.special import ndtri
 
     ax, _ = prepare(ax, posterior, Calibration), check_level(level)
-    inputs = list(dict.fromkeys(n for term in posterior.forecast.own_terms for n in term.inputs))
-    fullest = max(posterior.tests, key=lambda own: len(own.x.keys() & inputs))
+    inputs = list(dict.fromkeys(n for term in posterior._forecast.own_terms for n in term.inputs))
+    fullest = max(posterior._tests, key=lambda own: len(own.x.keys() & inputs))
     x = {name: own for name, own in fullest.x.items() if _centre(own).ndim == 1}
     along = along or next((n for n in (*inputs, *_varying(x)) if n in x), None)
     at = {} if along is None else _sweep(x, along, reach, _NUM_STEPS)
     means, sds = discrepancy_at(posterior, at, of=of)
     if means.ndim > 2:
-        times = posterior.forecast.times
+        times = posterior._forecast.times
         along, steps = "time", np.asarray(times[of] if of else next(iter(times.values())))
         means, sds, ticks = means[:, means.shape[1] // 2], sds[:, sds.shape[1] // 2], steps
     else:

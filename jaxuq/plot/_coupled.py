@@ -25,7 +25,7 @@ def wiring(system: Coupled, *, ax: "Axes | None" = None) -> "Axes":
     Links below the diagonal feed back, and are cut.
     """
     ax = prepare(ax, system, Coupled)
-    links: Wiring = system.wiring
+    links: Wiring = system._wiring
     order = links.order(system.cut)
     for (row, giver), (column, taker) in itertools.product(enumerate(order), repeat=2):
         names = [name for name in links.gives[giver] if name in links.takes[taker]]
@@ -78,9 +78,11 @@ def accuracy(comparison: CoupledComparison, *, ax: "Axes | None" = None) -> "Axe
     ax = prepare(ax, comparison, CoupledComparison)
     styles = zip(itertools.cycle(_COLOURS), itertools.cycle("osD^vP"))
     for method, (colour, marker) in zip(comparison.methods, styles, strict=False):
-        errors = [*comparison.mean_error[method].values(), *comparison.sd_error[method].values()]
+        errors = [*comparison.mean_gap[method].values(), *comparison.sd_gap[method].values()]
         worst = max(np.abs(errors).max(initial=0), _LEAST_ERROR)
-        ax.loglog(sum(comparison.calls[method].values()), worst, marker, color=colour, label=method)
+        ax.loglog(
+            sum(comparison.num_calls[method].values()), worst, marker, color=colour, label=method
+        )
     ax.set(xlabel="calls of all disciplines", ylabel="worst error of a mean or an sd, in sds")
     ax.legend(
         frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2

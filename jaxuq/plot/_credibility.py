@@ -161,7 +161,7 @@ def agreement(
             raise UQError(f"There are {len(each)} series. Pick one with test=, or pass along=.")
         row = element(each.shape[:1], test or 0) if each.ndim > 1 else ()
         forms = {"at this time": each, "share of times so far": pick(result.cumulative)}
-        if result.has("first_passage"):
+        if result._holds("first_passage"):
             forms["at all times so far"] = pick(result.first_passage)
         places = _places(ax, result, None, each[row].shape)
         for (title, own), colour in zip(forms.items(), COLOURS, strict=False):
@@ -177,7 +177,7 @@ def u_pooling(result: Validation, *, ax: "Axes | None" = None) -> "Axes":
     """The CDF of the pooled u-values against the uniform one, with the area between them."""
     ax = prepare(ax, result, Validation)
     grid = np.linspace(0, 1, 1001)
-    most, least = (np.searchsorted(np.sort(u), grid, "right") / len(u) for u in result.pooled())
+    most, least = (np.searchsorted(np.sort(u), grid, "right") / len(u) for u in result._pooled())
     title = f"area {result.area.value:.2g}"
     ax.fill_between(
         grid, grid, np.clip(grid, least, most), color=RED, alpha=0.25, lw=0, label=title

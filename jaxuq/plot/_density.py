@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import UQError, check_choice
 from ..distributions import Distribution, Uncertain, as_distribution
 from ..fitting import Data
-from ..fitting.experts import Elicited, Pool
+from ..fitting.experts import ElicitedDistribution, ExpertPool
 from ..fitting.nonparametric import EmpiricalBox
 from ._axes import BLUE, INK, RED, prepare
 
@@ -47,7 +47,7 @@ def _reach(item: Drawn) -> tuple[float, float]:
     if item.has_atoms:
         return low, high
     low, high = max(low, first - 2 * (last - first)), min(high, last + 2 * (last - first))
-    stated = item.values if isinstance(item, Elicited) else ()
+    stated = item.values if isinstance(item, ElicitedDistribution) else ()
     return min([low, *stated]), max([high, *stated])
 
 
@@ -75,7 +75,7 @@ def _draw_curve(ax: "Axes", item: Distribution, x: np.ndarray, kind: str, **styl
     if kind == "cdf":
         x = np.union1d(x, atoms)
         ax.plot(x, item.cdf(x), drawstyle="steps-post" if atoms.size else "default", **style)
-        if isinstance(item, Elicited):
+        if isinstance(item, ElicitedDistribution):
             ax.plot(item.values, item.probabilities, "o", color=style["color"], markersize=4)
         return 1.0
     if atoms.size:
@@ -141,7 +141,7 @@ def _entries(dist: Any) -> list[tuple[str, Drawn, dict[str, Any]]]:
     ]
     dashes = cycle(_DASHES)
     for pool in named.values():
-        for name, expert in pool.experts.items() if isinstance(pool, Pool) else ():
+        for name, expert in pool.experts.items() if isinstance(pool, ExpertPool) else ():
             if not any(expert is item for _, item, _ in entries):
                 style = {"color": _GREY, "linestyle": next(dashes), "linewidth": 1.1}
                 entries.append((name, expert, style))
@@ -149,7 +149,7 @@ def _entries(dist: Any) -> list[tuple[str, Drawn, dict[str, Any]]]:
 
 
 def _name(item: Drawn) -> str:
-    return f"{item.kind} pool" if isinstance(item, Pool) else repr(item).partition("(")[0]
+    return f"{item.kind} pool" if isinstance(item, ExpertPool) else repr(item).partition("(")[0]
 
 
 def distribution(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import UQError, check_choice
-from ..design import Allocation, DataSensitivity, MarginalPosterior, Optimum, ParetoFront
+from ..design import DataSensitivity, MarginalPosterior, Optimum, ParetoFront, TestAllocation
 from ..design._descent import NEAR
 from ..design._marginals import KINDS
 from ._axes import BLUE, INK, RED, SKY, prepare
@@ -76,9 +76,9 @@ def pareto(
     return ax
 
 
-def allocation(plan: Allocation, *, ax: "Axes | None" = None) -> "Axes":
+def allocation(plan: TestAllocation, *, ax: "Axes | None" = None) -> "Axes":
     """The expected variance against cost, with two standard errors and the other allocations."""
-    ax = prepare(ax, plan, Allocation)
+    ax = prepare(ax, plan, TestAllocation)
     some = slice(None, None, -(-len(plan.tried) // _MAX_DOTS))
     ax.plot(
         plan.tried_costs[some], plan.tried_variances[some], ".", color=SKY, alpha=0.4, label="tried"

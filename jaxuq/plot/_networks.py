@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import UQError, check_choice
-from ..networks import DynamicNetwork, Filtered, Network, RemainingLife, Track
+from ..networks import DynamicNetwork, FilterTrack, Network, NetworkTrack, RemainingLife
 from ._axes import BLUE, INK, RED, SKY, element, prepare
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def _graph(drawn: Any) -> Any:
 
     if isinstance(drawn, Network):
         return drawn.to_networkx()
-    slices, graph = drawn.slices, nx.DiGraph()
+    slices, graph = drawn._slices, nx.DiGraph()
     kinds = {n: kind for v in (*slices.first, *slices.later) for n, kind in v.kinds.items()}
     graph.add_nodes_from(drawn.parents)
     graph.add_edges_from((parent, name) for name, own in drawn.parents.items() for parent in own)
@@ -85,7 +85,7 @@ def network(network: Network | DynamicNetwork, *, ax: "Axes | None" = None) -> "
 
 
 def track(
-    result: Track,
+    result: NetworkTrack,
     name: str,
     *,
     level: float = 0.95,
@@ -99,10 +99,10 @@ def track(
         readings: a node whose readings to mark.
         index: the element to draw, if the node is an array.
     """
-    ax = prepare(ax, result, Track)
+    ax = prepare(ax, result, NetworkTrack)
     check_choice("name", name, result.names)
     own = (slice(None), *element(np.shape(result.mean[name])[1:], index))
-    is_filter = isinstance(result, Filtered)
+    is_filter = isinstance(result, FilterTrack)
     line, fill = (BLUE, SKY) if is_filter else (RED, "#f0b48a")
     what = "filtered" if is_filter else "predicted"
     low, high = (end[own] for end in result.band(name, level))

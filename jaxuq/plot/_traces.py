@@ -46,7 +46,7 @@ def traces(result: Any, *, ax: "Axes | None" = None, names: Any = None) -> "Axes
     is_new, ax = ax is None, prepare(ax, posterior, Posterior)
     places = chosen(posterior, names)
     names = list(places)
-    panels, count, cells = [ax], len(names), posterior.cells()
+    panels, count, cells = [ax], len(names), posterior._cells()
     if count > 1:
         ax.set_axis_off()
         boxes = [(0, 1 - (k + 1) / count, 1, 0.78 / count) for k in range(count)]

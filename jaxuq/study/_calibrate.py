@@ -7,10 +7,10 @@ from pydantic import BeforeValidator
 
 from .._errors import suggest
 from ..calibration import (
+    CalibrationPlan,
     Discrepancy,
     Experiment,
     Noise,
-    Plan,
     calibrate,
     calibrated,
     compare_discrepancies,
@@ -178,7 +178,7 @@ class CalibrateStep(Step):
     def rehearse(self, table: CalibrateTable, job: Job) -> Outcome:
         priors, _, data = _arguments(table, job)
         if not job.model.is_costly and not job.earlier:
-            Plan(job.model, priors, **data).parameters()
+            CalibrationPlan(job.model, priors, **data).parameters()
         return Outcome(None, job.model, job.inputs)
 
     def run(self, table: CalibrateTable, job: Job) -> Outcome:
@@ -195,7 +195,7 @@ class CalibrateStep(Step):
             posterior = comparison["as stated"]
         else:
             posterior = calibrate(job.model, priors, **data, **options)
-        redrawn = [own.name for own in posterior.forecast.variables if own.name not in kept]
+        redrawn = [own.name for own in posterior._forecast.variables if own.name not in kept]
         model = calibrated(job.model, posterior, discrepancy=table.prediction, given=redrawn)
         left = (part for part in job.inputs.parts if part.names[0] not in kept)
         inputs = Inputs({p.names if p.names[1:] else p.names[0]: p.quantity for p in left})

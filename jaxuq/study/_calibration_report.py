@@ -32,12 +32,12 @@ class Calibrated(NamedTuple):
 
 
 def _num_tests(posterior: Calibration) -> int:
-    firsts = (next(iter(own.y.values())) for own in posterior.tests)
+    firsts = (next(iter(own.y.values())) for own in posterior._tests)
     return sum(len(y.low if isinstance(y, Bounds) else y) for y in firsts)
 
 
 def calibration_sentences(result: Calibrated, keeps_discrepancy: bool) -> Iterator[str]:
-    posterior, forecast = result.posterior, result.posterior.forecast
+    posterior, forecast = result.posterior, result.posterior._forecast
     of_model = (*forecast.arguments, *(n for own in forecast.variables for n in own.parameters))
     names = [
         n for n, s in zip(posterior.names, posterior.shapes, strict=True) if n in of_model and not s
@@ -45,7 +45,11 @@ def calibration_sentences(result: Calibrated, keeps_discrepancy: bool) -> Iterat
     each = [
         "{} is {} (95% between {} and {})".format(
             name,
-            *numbers(posterior.mean[name], *posterior.interval()[name], spread=posterior.sd[name]),
+            *numbers(
+                posterior.mean[name],
+                *posterior.credible_interval()[name],
+                spread=posterior.sd[name],
+            ),
         )
         for name in names[:_MAX_SPOKEN]
     ]
@@ -66,14 +70,14 @@ def calibration_sentences(result: Calibrated, keeps_discrepancy: bool) -> Iterat
 
 def _fit_figures(result: Calibrated, output: str, notes: list[str]) -> Iterator[str]:
     posterior, size = result.posterior, (4.6, 3.5)
-    outputs = list(dict.fromkeys(name for own in posterior.tests for name in own.y))
+    outputs = list(dict.fromkeys(name for own in posterior._tests for name in own.y))
     for name in outputs[:_MAX_DRAWN]:
         try:
             options = {"model": result.model, "output": name, "label": name or output}
             yield draw_figure(bands, posterior, size, **options)
         except UQError as error:
             notes.append(f"No bands are drawn. {error}")
-    for target in list(dict.fromkeys(t.target for t in posterior.forecast.own_terms))[:_MAX_DRAWN]:
+    for target in list(dict.fromkeys(t.target for t in posterior._forecast.own_terms))[:_MAX_DRAWN]:
         try:
             yield draw_figure(discrepancy, posterior, size, of=target)
         except UQError as error:
@@ -85,7 +89,7 @@ def calibration_sections(result: Calibrated, output: str) -> Iterator[Section]:
     shown = posterior.labels[:_MAX_DRAWN]
     notes = [
         f"{own.name} was not measured, and was taken as one unknown draw for {_LEVELS[own.level]}."
-        for own in posterior.forecast.variables
+        for own in posterior._forecast.variables
     ]
     notes += [f"{name} was held at {show(value, 4)}." for name, value in posterior.held.items()]
     figures = list(_fit_figures(result, output, notes))
@@ -99,8 +103,8 @@ def calibration_sections(result: Calibrated, output: str) -> Iterator[Section]:
         f"The analyses ran on the model as calibrated on {_num_tests(posterior):,} tests. What the "
         "tests leave open counts as lack of knowledge, which more tests can narrow.",
         figures,
-        ("", *posterior.HEADER),
-        [(name, *cells) for name, cells in posterior.cells().items()],
+        ("", *posterior._HEADER),
+        [(name, *cells) for name, cells in posterior._cells().items()],
         [*notes, f"Method: {posterior.method}, with {posterior.num_evaluations:,} evaluations."],
     )
     if result.comparison is not None:
@@ -110,6 +114,6 @@ def calibration_sections(result: Calibrated, output: str) -> Iterator[Section]:
             "was repeated with other forms. Trust a parameter only as far as the probable forms "
             "agree on it.",
             [],
-            *result.comparison.cells(),
+            *result.comparison._cells(),
             ["The probabilities start from even odds, and depend on the priors."],
         )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._errors import UQError, warn
-from ..networks import DynamicNetwork, Filtered, Network, RemainingLife, Track
+from ..networks import DynamicNetwork, FilterTrack, Network, NetworkTrack, RemainingLife
 from ..networks.dynamic._slices import PREVIOUS, STEP
 from ..networks.dynamic._stepping import read_controls, read_readings
 from ..plot import _networks as plot
@@ -44,8 +44,8 @@ class FilterTable(FileOptions):
 
 class Tracked(NamedTuple):
     network: DynamicNetwork
-    filtered: Filtered
-    forecast: Track | None
+    filtered: FilterTrack
+    forecast: NetworkTrack | None
     remaining_life: RemainingLife | None
 
     @property
@@ -84,15 +84,15 @@ def _read(table: FilterTable, job: Job) -> tuple[DynamicNetwork, Any, Any, Any]:
                     )
     controls = {name: series.pop(name) for name in table.controls if name in series}
     with at_key("filter.readings" if table.data is None else "filter.columns"):
-        readings = read_readings(network.slices, series, is_one=False)
-        read_controls(network.slices.defaults, controls, len(next(iter(readings.values()))))
+        readings = read_readings(network._slices, series, is_one=False)
+        read_controls(network._slices.defaults, controls, len(next(iter(readings.values()))))
     with at_key("filter.limit"):
         limit = None if table.limit is None else formula(table.limit, present)
     return network, readings, controls, limit
 
 
 def _model(job: Job, network: DynamicNetwork) -> Any:
-    names = network.slices.carried or [n for n in network.slices.static if n in job.inputs]
+    names = network._slices.carried or [n for n in network._slices.static if n in job.inputs]
     return passing_on(names) if isinstance(job.model, PassingOn | None) else job.model
 
 
@@ -117,19 +117,19 @@ class FilterStep(Step):
             ahead = network.forecast(state, num_steps=table.num_steps, **common)
         if limit is not None:
             life = network.remaining_life(state, limit, max_steps=table.max_steps, **common)
-        now = Network(state.posterior(key=keys[2]), **network.slices.constant_values())
+        now = Network(state.posterior(key=keys[2]), **network._slices.constant_values())
         inputs = now.inputs
         return Outcome(Tracked(network, found, ahead, life), _model(job, network), inputs)
 
     def sentences(self, table: FilterTable, result: Tracked, output: str) -> Iterator[str]:
         found, life = result.filtered, result.remaining_life
-        for name in [n for n in result.network.slices.carried if not np.ndim(found.mean[n][-1])][
+        for name in [n for n in result.network._slices.carried if not np.ndim(found.mean[n][-1])][
             :2
         ]:
             low, high = numbers(*(end[-1] for end in found.band(name)), spread=found.sd[name][-1])
             yield f"At step {found.steps[-1]}, {name} is between {low} and {high} with 95% belief"
         if life is not None:
-            early, middle = (row[1] for row in life.cells()[1:3])
+            early, middle = (row[1] for row in life._cells()[1:3])
             yield (
                 f"The further steps until the limit is reached have a median of {middle}, and a 5% "
                 f"quantile of {early}"
@@ -143,7 +143,7 @@ class FilterStep(Step):
                 n for n, x in found.readings.items() if name in network.parents[n] and x.ndim == 1
             )
             plot.track(found, name, readings=next(own, None), ax=ax)
-            if ahead is not None and name in network.slices.carried:
+            if ahead is not None and name in network._slices.carried:
                 plot.track(ahead, name, ax=ax)
 
         taken = {*network.parents, *(n for own in network.parents.values() for n in own)}
@@ -153,8 +153,8 @@ class FilterStep(Step):
             "The belief at each step, given the readings up to it. The table is for the last step, "
             "which is also what the analyses take as their inputs.",
             [draw_figure(draw, name, (4.6, 3.3)) for name in names[:_MAX_FIGURES]],
-            found.state.HEADER,
-            found.state.cells(),
+            found.state._HEADER,
+            found.state._cells(),
             [f"Method: {found.state.method}.", f"Log likelihood {found.log_likelihood:.2f}."],
         )
         if life is not None:
@@ -163,8 +163,8 @@ class FilterStep(Step):
                 f"The further steps until {table.limit} is 0 or less. This pools what is unknown "
                 "about the present state with the variability of the steps to come.",
                 [draw_figure(plot.remaining_life, life, (7, 3.4))],
-                life.HEADER,
-                life.cells(),
+                life._HEADER,
+                life._cells(),
                 [f"{life.num_evaluations:,} evaluations."],
             )
         yield Section(

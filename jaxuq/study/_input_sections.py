@@ -35,8 +35,8 @@ def _one_family(name: str, result: Fit) -> Section:
         f"{result.family.__name__}, from {result.num_observations:,} observations. The answer "
         "assumes this family, also beyond the range of the data.",
         _fit_figures(name, result),
-        ("", "Maximum likelihood", "Posterior mean", *Posterior.HEADER[1:]),
-        [(n, show(result.mle[n]), *cells) for n, cells in result.posterior.cells().items()],
+        ("", "Maximum likelihood", "Posterior mean", *Posterior._HEADER[1:]),
+        [(n, show(result.mle[n]), *cells) for n, cells in result.posterior._cells().items()],
         [f"Priors: {'; '.join(priors)}.", f"Log evidence {result.log_evidence:.2f}."],
     )
 

@@ -81,7 +81,7 @@ def _attach(table: ErrorsTable, job: Job, *, is_rehearsal: bool) -> Outcome:
             size = f"observed less predicted: mean {error.mean:.3g}, sd {error.sd:.3g}"
         size += f" × {entry.scale}" * (entry.scale != 1) + ", of the value" * entry.relative
         place = entry.input or entry.output or "the output"
-        treatment = "corrected" if model.corrects else "sampled"
+        treatment = "corrected" if model._corrects else "sampled"
         rows.append(
             (name, place, model.source.replace("_", " "), treatment, size.partition("\n")[0])
         )

@@ -11,7 +11,7 @@ from ..networks import (
     LearnedNetwork,
     Network,
     NetworkPosterior,
-    Reduction,
+    NetworkReduction,
     join_networks,
     learn_network,
 )
@@ -33,7 +33,7 @@ class LearnTable(FileOptions):
     data: str
     columns: list[str]
     method: str = "score"
-    score: str = "bic"
+    criterion: str = "bic"
     arcs: list[list[str]] = []
     required: list[list[str]] = []
     forbidden: list[list[str]] = []
@@ -76,7 +76,7 @@ class Built(NamedTuple):
     network: Network
     learned: LearnedNetwork | None
     posterior: NetworkPosterior | None
-    reduction: Reduction | None
+    reduction: NetworkReduction | None
 
     @property
     def warnings(self) -> list[str]:
@@ -123,7 +123,7 @@ class NetworkStep(Step):
         network = _network(table, job, table.learn and _learned(table.learn, job, True))
         if own := table.infer:
             with at_key("network.infer"):
-                read_evidence(network.vertices, own.evidence, own.noise, own.shared, None)
+                read_evidence(network._vertices, own.evidence, own.noise, own.shared, None)
         if table.reduce:
             with at_key("network.reduce"):
                 check_choice("output", table.reduce.output, network.names)
@@ -148,11 +148,13 @@ class NetworkStep(Step):
         if (learned := result.learned) is not None:
             count = len(learned.reversible)
             yield (
-                f"The network learned from {learned.num_rows:,} rows has {len(learned.arcs)} arcs"
-                + f", of which {count} could point either way" * bool(count)
+                f"The network learned from {learned.num_observations:,} rows has "
+                f"{len(learned.arcs)} arcs"
+                + f", of which {count} could point either way"
+                * bool(count)
             )
         if (posterior := result.posterior) is not None:
-            seen = {name for case in posterior.evidence.cases for name in case}
+            seen = {name for case in posterior._evidence.cases for name in case}
             above = result.network.select(*seen).names if seen else ()
             roots = [n for n in posterior.names if n in above and not np.ndim(posterior.mean[n])]
             for name in roots[:_MAX_SPOKEN]:
@@ -160,7 +162,9 @@ class NetworkStep(Step):
                     state = max(shares, key=shares.__getitem__)
                     claim = f"most likely {state} ({percent(shares[state])})"
                 else:
-                    low, high = numbers(*posterior.interval()[name], spread=posterior.sd[name])
+                    low, high = numbers(
+                        *posterior.credible_interval()[name], spread=posterior.sd[name]
+                    )
                     claim = f"between {low} and {high} with 95% belief"
                 yield f"Given the evidence, {name} is {claim}"
         if (reduction := result.reduction) is not None and reduction.fixed:
@@ -177,7 +181,7 @@ class NetworkStep(Step):
             "green, computed ones white and given ones grey.",
             graph_figures(network),
             ("", "Kind", "Parents", "Definition"),
-            network.cells(),
+            network._cells(),
             [],
         )
         if learned is not None:
@@ -197,9 +201,12 @@ class NetworkStep(Step):
                 "Nodes given the evidence",
                 "The analyses take the nodes that the evidence bears on as one joint belief.",
                 [],
-                ("", *posterior.HEADER[:width]),
-                [(name, *cells[:width]) for name, cells in posterior.cells().items()],
-                [*(f"{line}." for line in posterior.state_lines()), f"Method: {posterior.method}."],
+                ("", *posterior._HEADER[:width]),
+                [(name, *cells[:width]) for name, cells in posterior._cells().items()],
+                [
+                    *(f"{line}." for line in posterior._state_lines()),
+                    f"Method: {posterior.method}.",
+                ],
             )
         if reduction is not None:
             yield Section(
@@ -207,8 +214,8 @@ class NetworkStep(Step):
                 "Nodes are tried from the top down. The figure shows what is left once the weak "
                 "ones are fixed. The analyses still use the whole network.",
                 graph_figures(reduction.network),
-                reduction.HEADER,
-                reduction.cells(),
+                reduction._HEADER,
+                reduction._cells(),
                 [f"{reduction.num_evaluations:,} evaluations."],
             )
 

@@ -122,7 +122,7 @@ def _validity(table: RollUpTable, job: Job) -> tuple[str | None, float]:
         raise StudyError("roll_up.validity: give a probability, or add a [validate] table.")
     if (found := job.earlier["validate"]) is None:
         return word, 1.0
-    if not found.has(_NEEDS[word][0]):
+    if not found._holds(_NEEDS[word][0]):
         raise StudyError(f'roll_up.validity: "{word}" needs {_NEEDS[word][1]} in [validate].')
     return word, float(getattr(found, word))
 

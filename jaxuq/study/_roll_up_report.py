@@ -116,7 +116,7 @@ def _validity_section(result: RolledUp, output: str) -> Section:
 
 def roll_up_sections(result: RolledUp, output: str) -> Iterator[Section]:
     if (mixture := result.mixture) is not None:
-        header, rows = mixture.cells()
+        header, rows = mixture._cells()
         yield Section(
             "Roll-up: which levels of tests count?",
             "The parameters were calibrated on each subset of the levels. A subset weighs as much "

@@ -172,7 +172,7 @@ def _check_early(study: Study, first: Job) -> None:
     job, layout = _take_steps(study, first, "rehearse"), None
     with at_key("inputs" if first.model is None else f"model.{kind_of(study.model)}"):
         # A simulator must not be run at the points of stand-in fits.
-        is_costly_system = isinstance(first.model, Coupled) and first.model.by_differences
+        is_costly_system = isinstance(first.model, Coupled) and first.model._by_differences
         if isinstance(first.model, Simulator) or is_costly_system:
             check_names(first.model.arguments, [*first.inputs, *_supplied(study)])
         else:

@@ -81,7 +81,7 @@ def _warn_of_reuse(found: Validation, job: Job) -> None:
     """Tests that a calibration has seen flatter the model."""
     earlier = getattr(job.earlier.get("calibrate"), "posterior", None)
     seen = [
-        getattr(y, "low", y) for own in (earlier.tests if earlier else ()) for y in own.y.values()
+        getattr(y, "low", y) for own in (earlier._tests if earlier else ()) for y in own.y.values()
     ]
     lows = found.observed[0]
     for own in lows.values() if isinstance(lows, dict) else [lows]:
@@ -109,12 +109,12 @@ def _classical(found: Validation) -> ClassicalTests | None:
 
 
 def findings(found: Validation) -> Iterator[str]:
-    if found.has("log_bayes_factor"):
+    if found._holds("log_bayes_factor"):
         yield (
             f"{strength(found)}: a Bayes factor of {found.bayes_factor:.3g}, and so a confidence "
             f"of {chance(float(found.confidence))}"
         )
-    if found.has("reliability"):
+    if found._holds("reliability"):
         reaches = np.unique(found._found["tolerance"])
         within = numbers(reaches[0], spread=0)[0] if len(reaches) == 1 else "the tolerance"
         yield (
@@ -126,7 +126,7 @@ def findings(found: Validation) -> Iterator[str]:
             f"the model tends to predict too {'low' if tests.statistics['mean'] > 0 else 'high'} "
             f"(p = {tests.p_values['mean']:.2g}, if the tests are independent)"
         )
-    if not (found.has("log_bayes_factor") or found.has("reliability")):
+    if not (found._holds("log_bayes_factor") or found._holds("reliability")):
         yield f"the pooled area metric is {found.area.value:.2g}, on a scale from 0 to 0.5"
 
 
@@ -158,7 +158,7 @@ class ValidateStep(Step):
         ]
         figures.append(draw_figure(u_pooling, result, size))
         is_series = bool(table.state) or (result.num_tests == 1 and bool(result.shapes[0]))
-        if result.has("reliability") and (is_series or along):
+        if result._holds("reliability") and (is_series or along):
             options = {"along": None if is_series else along, "output": result.names[0] or None}
             figures.append(draw_figure(agreement, result, size, **options))
         yield Section(
@@ -166,10 +166,10 @@ class ValidateStep(Step):
             _explanation(result),
             figures,
             ("", "Estimate", "Standard error"),
-            [(name[0].upper() + name[1:], *rest) for name, *rest in result.overall_cells()],
+            [(name[0].upper() + name[1:], *rest) for name, *rest in result._overall_cells()],
             list(_notes(result)),
         )
-        header, rows = result.observation_cells(_MAX_ROWS)
+        header, rows = result._observation_cells(_MAX_ROWS)
         yield Section(
             "Validation, test by test",
             "The prediction is of a measurement, with its noise. Each row stands alone: the tests "
@@ -183,13 +183,13 @@ class ValidateStep(Step):
 
 def _explanation(found: Validation) -> str:
     parts = []
-    if found.has("log_bayes_factor"):
+    if found._holds("log_bayes_factor"):
         parts.append(
             "The Bayes factor says how many times likelier the tests are under the model than if "
             f"the truth were drawn from {found.alternative!r}; a wider alternative would raise it. "
             f"The confidence follows from it and from a prior one of {found.prior_confidence:g}."
         )
-    if found.has("reliability"):
+    if found._holds("reliability"):
         parts.append(
             "The reliability is the probability of agreeing within the tolerance: on average, and "
             "jointly with every test at once."
@@ -202,6 +202,6 @@ def _notes(found: Validation) -> Iterator[str]:
         if labels := [label for label, own in found.roles if own == level]:
             yield f"Drawn {words}: {', '.join(labels)}."
     if (tests := _classical(found)) is not None:
-        each = ", ".join(f"{name} {p}" for name, _, p in tests.cells())
+        each = ", ".join(f"{name} {p}" for name, _, p in tests._cells())
         yield f"P-values, if the tests are taken as independent: {each}."
     yield f"{found.num_evaluations:,} evaluations."

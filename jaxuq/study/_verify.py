@@ -108,7 +108,7 @@ class VerifyStep(Step):
             for name, x in taken_by(model, typical_values(job.inputs)).items()
         }
         is_whole = {name for part in job.inputs.parts for name in part.integer_names}
-        found = model.convergence_at(
+        found = model._convergence_at(
             {n: x.astype(int) if n in is_whole else x for n, x in columns.items()}
         )
         each = dict(found.items()) if isinstance(found, Outputs) else {"": found}

@@ -126,7 +126,7 @@ def test_draws_are_whole_functions_with_the_exact_variance(gp):
         0.25 * np.outer(x, x) + squared_exponential(x, x) - across @ np.linalg.solve(seen, across.T)
     )
     model, sds = uq.calibrated(line, gp), np.sqrt(np.diag(exact))
-    draws = model.sample({"x": x})
+    draws = model.predictions({"x": x})
     assert_within(draws.std(0), sds, sds / np.sqrt(2 * 4096))
     assert_within(np.corrcoef(draws.T), exact / np.outer(sds, sds), 1 / 64)
     low, high = model.band({"x": x}, noise=True)

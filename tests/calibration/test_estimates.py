@@ -43,7 +43,7 @@ def test_the_line():
     fit = uq.least_squares(line, {"theta": 1}, x={"x": X}, y=Y)
     assert fit.estimate["theta"] == pytest.approx(2.16)
     assert fit.region["theta"] == pytest.approx((1.99160, 2.32840), abs=1e-5)
-    assert fit.interval()["theta"] == pytest.approx(fit.region["theta"])
+    assert fit.confidence_interval()["theta"] == pytest.approx(fit.region["theta"])
     assert "3 degrees of freedom" in str(fit)
     assert fit.to_dict()["status"] == ["ok"]
 
@@ -174,7 +174,7 @@ def test_least_squares_of_the_lap_joint(m, expected, tolerance):
 
 
 def ends_and_mean(posterior):
-    return np.array([posterior.mean["k_n"], *posterior.interval()["k_n"]]) / 1e5
+    return np.array([posterior.mean["k_n"], *posterior.credible_interval()["k_n"]]) / 1e5
 
 
 @slow

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxuq as uq
 from jaxuq.calibration._carried import Carried
-from jaxuq.inference import Frame
+from jaxuq.inference import AffineFrame
 from jaxuq.inference._diagnostics import effective_size, normal_scores, r_hat
 from tests.calibration.problems import (
     DATA,
@@ -134,7 +134,7 @@ def test_a_vector_parameter_and_inferred_noise_in_float32():
     sd = np.sqrt(np.diag(np.linalg.inv(x.T @ x)) * squares / 36)
     assert_moments(posterior, "w", best, sd)
     assert posterior.draws["w"].shape == (4, 1024, 2)
-    assert list(posterior.cells()) == ["w[0]", "w[1]", "noise"]
+    assert list(posterior._cells()) == ["w[0]", "w[1]", "noise"]
     assert list(uq.Inputs(posterior)) == ["w"]
     assert uq.Inputs(posterior)["w"].sample(KEY, 3).shape == (3, 2)
 
@@ -163,7 +163,7 @@ def test_a_bent_posterior_is_carried_as_a_mixture():
     rng = np.random.default_rng(0)
     first = rng.normal(size=(2, 3000))
     draws, fresh = (np.stack([a, a**2 / 2 + rng.normal(0, 0.5, 3000)], 1) for a in first)
-    carried = Carried.of((0, 1), draws, Frame.of(draws), 3000)
+    carried = Carried.of((0, 1), draws, AffineFrame.of(draws), 3000)
     exact = stats.norm.logpdf(fresh[:, 0]) + stats.norm.logpdf(
         fresh[:, 1], fresh[:, 0] ** 2 / 2, 0.5
     )

@@ -17,7 +17,7 @@ def two_exactly(x1, x2, x3, x4, x5):
 
 
 def two_with(**options):
-    first, second, _ = (own.model for own in TWO.model.disciplines)
+    first, second, _ = (own.model for own in TWO.model._disciplines)
     return uq.Coupled(first=first, second=second, **{"start": {"u12": 5.0}, **options})
 
 

@@ -30,7 +30,7 @@ def test_first_order_has_the_feedback_factor(tmp_path):
     slopes = [3.224745, 2.816497, -1.408248, 1.224745, 0.408248]
     assert_allclose(list(found.slopes["u12"].values()), slopes, atol=1e-6)
     assert found.sd["u12"] == pytest.approx(0.468844, abs=1e-5)
-    assert found.calls["system"] == 2 < found.calls["first"] < 10
+    assert found.num_calls["system"] == 2 < found.num_calls["first"] < 10
     assert "spectral radius of 0.29" in repr(found)
     uq.save(found, tmp_path / "saved.uq")
     assert_same(uq.load(tmp_path / "saved.uq"), found)
@@ -66,10 +66,10 @@ def test_decoupling_loses_the_dependence():
     apart = uq.decoupled(TWO.model, TWO.inputs, key=KEY, num_samples=1024)
     assert_within(apart.correlation("u12", "u21"), 0, 1 / 32)
     assert_within(apart.sd["u12"], 0.468844, apart.sd_error["u12"])
-    assert apart.calls["system"] == 1024 + 2
+    assert apart.num_calls["system"] == 1024 + 2
     table = uq.compare_coupled([apart], solved)
     ratio = apart.sd["u21"] / solved.sd["u21"]
-    assert table.sd_error["Fully decoupled"]["u21"] == pytest.approx(ratio - 1)
+    assert table.sd_gap["Fully decoupled"]["u21"] == pytest.approx(ratio - 1)
 
 
 @slow
@@ -78,7 +78,7 @@ def test_the_likelihood_as_in_the_source():
     assert_allclose(unnormalized(found), [0.012164, 0.189192, 1.198209, 0.517365, 0.004686], 1e-3)
     assert_allclose([found.mean["u12"], found.sd["u12"]], [8.8982, 0.4696], atol=0.002)
     assert_within(found.sd["u21"], 0.575, found.sd_error["u21"])
-    assert found.calls["system"] == 1024 + 2
+    assert found.num_calls["system"] == 1024 + 2
     found = likelihood(form="difference")
     assert_allclose(unnormalized(found), [0.012624, 0.193850, 1.197521, 0.508178, 0.004470], 1e-3)
     assert_allclose([found.mean["u12"], found.sd["u12"]], [8.8920, 0.4694], atol=0.002)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.coupled._mixture import fit_mixture
+from jaxuq.coupled._mixture import fit_normals
 from tests.coupled.cases import TWO, WING
 from tests.helpers import KEY, assert_same, assert_within
 
@@ -53,7 +53,7 @@ def test_the_mixture_and_its_bic_match_scikit_learn():
         generator.multivariate_normal([0, 0], MATRICES[0], 400),
         generator.multivariate_normal([2, 3], MATRICES[1], 600),
     ]
-    bic = [fit_mixture(rows, count, generator).bic(1000) for count in (1, 2, 3)]
+    bic = [fit_normals(rows, count, generator).bic(1000) for count in (1, 2, 3)]
     assert np.argmin(bic) == 1
     peer = GaussianMixture(2, tol=1e-8, max_iter=1000, random_state=0).fit(rows)
     assert bic[1] == pytest.approx(peer.bic(rows), abs=0.2)
@@ -65,7 +65,7 @@ def test_the_three_surrogates_on_two_disciplines(seed):
     key, options = jax.random.key(seed), {"ranges": {"u12": (7, 11)}, "columns": ["u21"]}
     table = uq.one_pass(TWO.model, TWO.inputs, key=key, num_samples=20000, **options)
     assert table.names == ("u12", "u12.difference", "u21")
-    assert set(table.calls.values()) == {20000}
+    assert set(table.num_calls.values()) == {20000}
     fits = table.fit("gaussian"), table.fit("copula"), table.fit(key=key, num_components=8)
     for fit, sd, reach in zip(fits, (0.433, 0.65, 0.47), (0.015, 0.03, 0.03), strict=True):
         found = fit.condition()
@@ -136,7 +136,7 @@ def test_the_model_has_the_law_and_the_gradient_of_the_closed_form():
         ({"ranges": {"g1": (1, 2)}}, "not in the cut"),
         ({"columns": ["u22"]}, "no variable or input 'u22'"),
         ({"design": {"x1": 3}}, r"\(low, high\) or a distribution"),
-        ({"variance": 95}, "share"),
+        ({"variance_share": 95}, "share"),
     ],
 )
 def test_mistakes_are_named(options, message):

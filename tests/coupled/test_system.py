@@ -124,7 +124,7 @@ def test_terms_that_cancel_still_converge_in_float32():
 @slow
 def test_derivatives_are_implicit_to_second_order_and_lower_for_cuda():
     def solved(x, scale):
-        first, second, _ = (own.model for own in TWO.model.disciplines)
+        first, second, _ = (own.model for own in TWO.model._disciplines)
         closing = uq.Coupled(first, second, out=lambda u21: scale * u21, start={"u12": 5.0})
         return closing(**dict(zip(X, x, strict=True)))["out"]
 
@@ -183,17 +183,19 @@ def test_black_boxes_are_run_as_often_as_reported(solver):
     expected = two_exactly(solved.input_samples["x1"], 1, 1, 0, 3)[0]
     assert_allclose(solved.samples["last"], 2 * expected, rtol=1e-5)
     # One or two runs of each find what it gives.
-    assert all(counts[name] - solved.calls[name] in (1, 2) for name in boxes)
-    assert solved.calls["last"] == 11
+    assert all(counts[name] - solved.num_calls[name] in (1, 2) for name in boxes)
+    assert solved.num_calls["last"] == 11
     if solver == "anderson":
-        assert solved.passes.min() < solved.passes.max()  # So some were skipped in the last pass.
+        assert (
+            solved.num_passes.min() < solved.num_passes.max()
+        )  # So some were skipped in the last pass.
         counts.clear()
         mean = 999.9 / np.log(1e4)
         slope = 2 * mean * (1 + (mean**2 + 5) ** -0.5)
         # A forward step of a hundredth of the sd, which is twice the mean, is 1% off.
         linear = uq.first_order(system, inputs)
         assert linear.slopes["u12"]["x1"] == pytest.approx(slope, rel=0.02)
-        assert abs(counts["first"] - linear.calls["first"]) <= 1  # A repeated point runs once.
+        assert abs(counts["first"] - linear.num_calls["first"]) <= 1  # A repeated point runs once.
 
 
 @slow

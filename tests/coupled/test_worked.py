@@ -72,7 +72,7 @@ def test_a_study_reports_each_method(tmp_path):
     at_mean = (25 + gain * 0.92) / (1 - 0.004 * gain)
     assert content["first_order"]["variables"]["temperature"]["mean"] == pytest.approx(at_mean)
     assert content["first_order"]["spectral_radius"] == pytest.approx(0.004 * gain)
-    assert content["one_pass"]["calls"] == {"circuit": 1024, "cooling": 1024}
+    assert content["one_pass"]["num_calls"] == {"circuit": 1024, "cooling": 1024}
     for words in ("Solved for each sample", "Likelihood approach", "Against the solved sd"):
         assert words in report
 

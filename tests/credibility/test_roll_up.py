@@ -67,7 +67,7 @@ def test_two_levels_share_their_parameters(tmp_path, compilations):
     exact = [(3.998782, 0.576031), (2.048780, 2.263173), (3.960976, 0.662589), (0, 3.162278)]
     for subset, (mean, sd) in zip(SUBSETS, exact, strict=True):
         own = rolled.components[subset]
-        values = system(**own.rows)
+        values = system(**own._joint_draws)
         assert_within([values.mean(), values.std()], [mean, sd], sd / min(own.ess.values()) ** 0.5)
     compilations.clear()
     relevant = uq.roll_up(

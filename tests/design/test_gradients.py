@@ -189,7 +189,7 @@ def test_check_gradient_gives_errors_and_finds_a_jump():
         return (x**2 + design["step"] * (x > 1)).mean()
 
     check = uq.check_gradient(mean, {"a": 0.5, "step": 0.0}, key=KEY)
-    assert_within(check.gradient["a"], 1, check.error["a"])
+    assert_within(check.gradient["a"], 1, check.gradient_error["a"])
     assert check.scatter["a"] == pytest.approx(2 / 64, rel=4.5 / 30**0.5)
     assert "agree" in str(check)
     with pytest.warns(uq.UQWarning, match="disagrees"):

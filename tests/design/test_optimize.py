@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.design._descent import Program, descend
-from jaxuq.design._optimize import Task
+from jaxuq.design._descent import CubeProgram, descend
+from jaxuq.design._optimize import DesignTask
 from jaxuq.study._analysis import Finding
 from jaxuq.study.analyses.design import ParetoAnalysis
 from tests.helpers import KEY, assert_same, assert_within
@@ -171,7 +171,7 @@ def test_a_jump_in_the_model_is_noticed_and_differences_take_over():
 @given(st.floats(-8, 8), st.floats(-8, 8), st.floats(0.05, 0.6))
 def test_the_descent_finds_the_nearest_point_of_a_disc_in_any_units(first, second, radius):
     units, target = 10.0 ** np.array([first, second]), np.array([0.9, 0.6])
-    program = Program(
+    program = CubeProgram(
         lambda x: units * np.array([np.sum((x - target) ** 2), x @ x - radius**2]),
         lambda x: units[:, None] * np.array([2 * (x - target), 2 * x]),
     )
@@ -183,7 +183,7 @@ def test_the_descent_finds_the_nearest_point_of_a_disc_in_any_units(first, secon
 def test_an_approximation_steers_but_sampling_checks():
     limit = uq.probability_of("margin", below=0, method=uq.FORM()) <= 1e-3
     inputs, design = {"strength": 300, "load": uq.Normal(500, 50)}, {"area": (1, 2)}
-    task = Task(bar, inputs, uq.mean_of("mass"), key=KEY, design=design, constraints=limit)
+    task = DesignTask(bar, inputs, uq.mean_of("mass"), key=KEY, design=design, constraints=limit)
     assert task.search.gauge.readings[1].term.method == uq.FORM()
     assert task.checker.reported[1].term.method == uq.ImportanceSampling()
 

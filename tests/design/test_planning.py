@@ -12,7 +12,7 @@ from scipy import stats
 import jaxuq as uq
 from jaxuq.design import _plan_tests
 from jaxuq.design._plan_tests import affordable, maximal
-from jaxuq.design._preposterior import Estimate
+from jaxuq.design._preposterior import VarianceEstimate
 from jaxuq.study import run_study
 from tests.helpers import KEY, ROOT, assert_same, assert_within
 
@@ -100,7 +100,7 @@ def in_closed_form(monkeypatch):
 
             def estimate(self, rows):
                 for row in np.asarray(rows):
-                    self.known[tuple(row.tolist())] = Estimate(variance(row), np.zeros(1))
+                    self.known[tuple(row.tolist())] = VarianceEstimate(variance(row), np.zeros(1))
 
         monkeypatch.setattr(_plan_tests, "Preposterior", Exact)
         tests = {str(k): uq.PlannedTest("a", cost=cost, noise=1) for k, cost in enumerate(costs)}

@@ -51,7 +51,7 @@ def test_nine_strengths_and_then_eighteen(
     strength = uq.fit(uq.LogNormal, data, key=KEY, priors=priors, num_draws=10_000)
     posterior = strength.posterior
     assert min(posterior.ess.values()) >= 15_000
-    assert_allclose(posterior.interval()["log_mean"], log_mean, atol=0.01)
+    assert_allclose(posterior.credible_interval()["log_mean"], log_mean, atol=0.01)
     assert_allclose(np.quantile(posterior.draws["log_sd"], [0.025, 0.5, 0.975]), log_sd, rtol=0.04)
 
     sizes = {"num_outer": 16384, "num_inner": 8192, "thresholds": [10, 18]}

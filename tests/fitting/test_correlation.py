@@ -120,9 +120,9 @@ def test_intervals_cover_with_ties():
     for seed, r in enumerate(np.random.default_rng(2).uniform(-1, 1, 150)):
         a, b = scores(20, [[1, r], [r, 1]], seed)
         options = {"num_draws": 64, "num_warmup": 16, "num_chains": 16}
-        low, high = fit_correlation({"a": a, "b": b.round()}, key=KEY, **options).interval()[
-            "a", "b"
-        ]
+        low, high = fit_correlation(
+            {"a": a, "b": b.round()}, key=KEY, **options
+        ).credible_interval()["a", "b"]
         hits.append(low < r < high)
     assert_covers(hits)
 

@@ -103,7 +103,7 @@ def test_200_refits_compile_once_and_their_intervals_cover(compilations):
         if len(hits) == 1:
             compilations.clear()
         fit = uq.fit(uq.Normal, generator.normal(3, 2, 5), key=key, num_draws=640, num_chains=1)
-        low, high = np.transpose(list(fit.posterior.interval().values()))
+        low, high = np.transpose(list(fit.posterior.credible_interval().values()))
         hits.append((low < [3, 2]) & (high > [3, 2]))
     assert not compilations
     for column in np.transpose(hits):

@@ -65,7 +65,7 @@ def test_the_moment_estimate_is_unbiased_for_unequal_lots():
     generator, sizes = np.random.default_rng(0), [1, 2, 2, 3, 20, 40]
     lots = np.repeat(np.arange(6), sizes)
     draws = 3 * generator.normal(size=(4000, 6))[:, lots] + generator.normal(size=(4000, 68))
-    found = [Anova.of(y, np.ones(68), lots).between_variance for y in draws]
+    found = [Anova._of(y, np.ones(68), lots).between_variance for y in draws]
     assert_within(np.mean(found), 9, stats.sem(found))
 
 

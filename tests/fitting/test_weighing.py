@@ -71,7 +71,7 @@ def test_prior_probabilities_multiply_the_evidence(strength):
 def test_a_gamma_s_quantile_is_scipy_s_in_both_tails(shape):
     fit = uq.fit(uq.Gamma, stats.gamma(shape).ppf((np.arange(9) + 0.5) / 9), key=KEY)
     tail, rows = np.geomspace(1e-16, 0.5, 64), (np.arange(64) * 37 % 64 + 0.5) / 64
-    drawn = {name: x[(rows * x.size).astype(int)] for name, x in fit.posterior.rows.items()}
+    drawn = {name: x[(rows * x.size).astype(int)] for name, x in fit.posterior._joint_draws.items()}
     member, realize = (
         stats.gamma(drawn["shape"], scale=drawn["scale"]),
         jax.vmap(type(fit).realize, (None, 0)),
@@ -99,7 +99,8 @@ def test_an_update_refits_everything_and_leaves_other_draws_alone(strength):
     new = old.update(NINE[5:], key=KEY)
     assert new.prior_probabilities == before
     assert_array_equal(
-        new.fits["gamma"].posterior.rows["shape"], strength.fits["gamma"].posterior.rows["shape"]
+        new.fits["gamma"].posterior._joint_draws["shape"],
+        strength.fits["gamma"].posterior._joint_draws["shape"],
     )
     inputs = uq.Inputs(x=old, y=strength.fits["lognormal"], z=uq.Normal(0, 1))
     options = {"key": KEY, "num_samples": 256, "keep_samples": True}

@@ -9,9 +9,9 @@ from scipy import signal, special
 import jaxuq as uq
 from jaxuq._progress import Progress
 from jaxuq.inference import (
+    AffineFrame,
     Batched,
     Chains,
-    Frame,
     Posterior,
     explore,
     integrate,
@@ -34,7 +34,7 @@ class Student(eqx.Module):
 
 def posterior_of(draws, divergences=0):
     counts = np.full(len(draws), divergences), np.ones(len(draws), int)
-    return Posterior.of({"x": draws}, Chains(draws[..., None], *counts))
+    return Posterior._of({"x": draws}, Chains(draws[..., None], *counts))
 
 
 @pytest.mark.parametrize("sampler", [sample_nuts, sample_slice])
@@ -88,7 +88,7 @@ class TwoModes(eqx.Module):
 
 def test_tempering_weighs_two_modes_in_six_dimensions():
     runs = sample_smc(
-        Batched(TwoModes(), 1), Frame.standard(6), key=KEY, num_chains=16, num_draws=512
+        Batched(TwoModes(), 1), AffineFrame.standard(6), key=KEY, num_chains=16, num_draws=512
     )
     assert_within(runs.log_integral, np.log(4), runs.error)
     shares = (runs.chains.positions.sum(2) > 0).mean(1)

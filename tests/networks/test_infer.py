@@ -82,7 +82,9 @@ def test_a_linear_gaussian_network_is_exact(tmp_path):
     assert (found.method, found.mean_error["a"]) == ("exact", 0)
     assert (found.mean["a"], found.sd["a"] ** 2) == pytest.approx((0.8, 0.2))
     assert found.log_evidence == pytest.approx(stats.norm.logpdf(1, 0, np.sqrt(1.25)))
-    assert found.interval()["a"] == pytest.approx(stats.norm.interval(0.95, 0.8, np.sqrt(0.2)))
+    assert found.credible_interval()["a"] == pytest.approx(
+        stats.norm.interval(0.95, 0.8, np.sqrt(0.2))
+    )
     assert_within(found.draws["a"].var(), 0.2, 0.2 * np.sqrt(2 / 8000))
     uq.save(found, tmp_path / "found.uq")
     assert_same(uq.load(tmp_path / "found.uq"), found)

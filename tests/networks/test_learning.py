@@ -48,7 +48,9 @@ def dags(names):
     ],
 )
 def test_scores(arcs, scores):
-    found = [uq.learn_network(BINARY, arcs=arcs, score=s).score for s in ("loglik", "bic", "bde")]
+    found = [
+        uq.learn_network(BINARY, arcs=arcs, criterion=s).score for s in ("loglik", "bic", "bde")
+    ]
     assert found == pytest.approx(scores, abs=1e-3)
 
 
@@ -64,7 +66,7 @@ def test_each_search_finds_the_chain(options):
 
 def test_tests_of_independence():
     found = uq.independence_test(BINARY, "A", "B", ["C"])
-    assert (found.statistic, found.dof, found.p_value) == pytest.approx(
+    assert (found.statistic, found.df, found.p_value) == pytest.approx(
         (0.16633, 2, 0.9202), abs=1e-4
     )
     table = dict(zip("xy", np.repeat(list(np.ndindex(2, 2)), [4, 1, 1, 4], 0).T, strict=True))

@@ -18,7 +18,7 @@ PLANT = uq.DynamicNetwork(
 
 
 def link(x, needed, packets, reply=None):
-    return uq.Link(x, needed=needed, packets=packets, after_failure=0.9, reply=reply)
+    return uq.Link(x, num_needed=needed, num_packets=packets, after_failure=0.9, reply=reply)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def test_link_probabilities(x, exact):
 
 @given(st.floats(0, 1), st.integers(1, 20), st.integers(0, 20))
 def test_independent_packets_are_binomial(p, needed, spare):
-    own = uq.Link(p, needed=needed, packets=needed + spare)
+    own = uq.Link(p, num_needed=needed, num_packets=needed + spare)
     exact = stats.binom.cdf(needed - 1, needed + spare, p)
     assert own.failure_probability == pytest.approx(exact, rel=1e-9, abs=1e-200)
 

@@ -95,7 +95,7 @@ level = 0
 controller = { inflow = "-mean_level" }
 start = { inflow = 0 }
 readings = ["gauge"]
-actuation = [{ success = 0.5, packets = 2 }]
+actuation = [{ success = 0.5, num_packets = 2 }]
 estimator = { method = "kalman" }
 num_steps = 2
 num_histories = 20000

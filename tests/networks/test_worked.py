@@ -157,4 +157,4 @@ def test_the_twin_of_a_crack_agrees_with_importance_sampling(example):
         assert_within(found, weights @ each, np.hypot(error, own))
     spread = np.sqrt(weights @ (ends - weights @ ends) ** 2)
     assert life.samples.std() == pytest.approx(spread, rel=0.1)
-    assert np.diff(life.interval()) < np.diff(made["lives"][0].interval()) / 5
+    assert np.diff(life.credible_interval()) < np.diff(made["lives"][0].credible_interval()) / 5

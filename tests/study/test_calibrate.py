@@ -96,7 +96,7 @@ def test_a_missing_input_names_its_row(tmp_path):
 def test_the_lap_joint():
     results = run_study(ROOT / "examples" / "lap_joint" / "study.toml")
     posterior = results.steps["calibrate"].posterior
-    found = [posterior.mean["k_n"], *posterior.interval()["k_n"]]
+    found = [posterior.mean["k_n"], *posterior.credible_interval()["k_n"]]
     assert found == pytest.approx([4.16e5, 3.11e5, 5.93e5], rel=0.02)
     assert results.warnings == []
 

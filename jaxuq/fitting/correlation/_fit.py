@@ -64,9 +64,12 @@ class CorrelationFit(Result, CorrelationMatrix):
     def sd(self) -> dict[tuple[str, str], float]:
         return {pair: float(draws.std(ddof=1)) for pair, draws in self.draws().items()}
 
-    def interval(self, level: float = 0.95) -> dict[tuple[str, str], tuple[float, float]]:
+    def credible_interval(self, level: float = 0.95) -> dict[tuple[str, str], tuple[float, float]]:
         """Central credible intervals."""
-        ends = ((float(low), float(high)) for low, high in self.posterior.interval(level).values())
+        ends = (
+            (float(low), float(high))
+            for low, high in self.posterior.credible_interval(level).values()
+        )
         return dict(zip(self.pairs, ends, strict=True))
 
     def _filled(self, entries: Any) -> Any:
@@ -100,13 +103,13 @@ class CorrelationFit(Result, CorrelationMatrix):
         rows = [
             (name, f"{count:,}", rank, *cells)
             for (name, cells), count, rank in zip(
-                self.posterior.cells().items(), self._shared_rows, spearman, strict=True
+                self.posterior._cells().items(), self._shared_rows, spearman, strict=True
             )
         ]
         return "\n".join(
             [
                 f"Correlations of normal scores, from the ranks of {self.num_observations:,} rows",
-                *table(("", "rows", "mean as Spearman", *Posterior.HEADER), rows),
+                *table(("", "rows", "mean as Spearman", *Posterior._HEADER), rows),
                 *note_lines(self.warnings),
             ]
         )
@@ -173,7 +176,7 @@ def _read(columns: Any) -> tuple[tuple[str, ...], np.ndarray]:
 
 
 def fit_correlation(
-    columns: Any,
+    data: Any,
     *,
     key: Array,
     num_draws: int = 1024,
@@ -187,7 +190,7 @@ def fit_correlation(
     fitted apart. Beforehand, each correlation is uniform between -1 and 1.
 
     Args:
-        columns: a dict of columns of equal length, or a DataFrame, named like the inputs. Ties
+        data: a dict of columns of equal length, or a DataFrame, named like the inputs. Ties
             are allowed, and NaN marks a value that is missing at random.
         key: a JAX key.
         num_draws: kept from each chain.
@@ -198,7 +201,7 @@ def fit_correlation(
     check_key(key)
     if not is_eager():
         raise UQError("fit_correlation runs on the host. Call it outside jit, vmap and grad.")
-    names, values = _read(columns)
+    names, values = _read(data)
     pairs = list(itertools.combinations(range(len(names)), 2))
     num_chains = check_count("num_chains", num_chains, 64)
     most = _MAX_NUMBERS // (num_chains * len(pairs))
@@ -208,7 +211,7 @@ def fit_correlation(
     with Progress("fit_correlation", num_warmup + num_draws, progress, "draws") as bar:
         counts = {"num_chains": num_chains, "num_warmup": num_warmup, "num_draws": num_draws}
         draws, sweeps = sample_matrices(values, rng, progress=bar, **counts)
-    posterior = Posterior.of(
+    posterior = Posterior._of(
         {f"{names[i]}, {names[j]}": draws[..., k] for k, (i, j) in enumerate(pairs)},
         Chains(draws, np.zeros(num_chains, int), np.full(num_chains, sweeps)),
     )

@@ -26,14 +26,14 @@ class CookeWeights(Printable):
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    scores: Any
+    _scores: Any
     hits: Any
     alpha: float
     pool_calibration: float
     pool_information: float
 
     def _by_expert(self, row: int) -> dict[str, float]:
-        return dict(zip(self.names, np.asarray(self.scores[row]).tolist(), strict=True))
+        return dict(zip(self.names, np.asarray(self._scores[row]).tolist(), strict=True))
 
     @property
     def calibration(self) -> dict[str, float]:
@@ -61,9 +61,9 @@ class CookeWeights(Printable):
                 f"With {self.num_seeds} known answers, calibration cannot tell a good expert from "
                 "a lucky one. Ask ten or so, or use equal weights."
             )
-        if self.scores[0].max() < 0.05:
+        if self._scores[0].max() < 0.05:
             doubts.append(
-                f"No expert is well calibrated: the best scores {self.scores[0].max():.2g}. The "
+                f"No expert is well calibrated: the best scores {self._scores[0].max():.2g}. The "
                 "pool may be overconfident too; widen it, or train the experts and ask again."
             )
         return doubts
@@ -71,7 +71,7 @@ class CookeWeights(Printable):
     def summary(self) -> str:
         rows = [
             [name, *(f"{x:.4g}" for x in scores), " ".join(f"{n:.0f}" for n in hits)]
-            for name, scores, hits in zip(self.names, self.scores.T, self.hits, strict=True)
+            for name, scores, hits in zip(self.names, self._scores.T, self.hits, strict=True)
         ]
         rows.append(
             ["(pool)", f"{self.pool_calibration:.4g}", f"{self.pool_information:.4g}", "", ""]

@@ -31,7 +31,7 @@ _BATCH = 512
 _MUCH_DISSENT = 0.25
 
 
-class Pool(Reported):
+class ExpertPool(Reported):
     """What both pools share."""
 
     components: eqx.AbstractVar[tuple[Distribution, ...]]
@@ -62,7 +62,7 @@ class Pool(Reported):
         return f"{type(self).__name__}({', '.join(map(repr, self.components))})"
 
 
-class LinearPool(Pool, Mixture):
+class LinearPool(ExpertPool, Mixture):
     """What `linear_pool` returns."""
 
     components: tuple[Distribution, ...]
@@ -82,7 +82,7 @@ class LinearPool(Pool, Mixture):
         return self._each(lambda part: part._interior())[jnp.argmax(self._weights())]
 
 
-class LogPool(Pool, TabulatedDensity):
+class LogPool(ExpertPool, TabulatedDensity):
     """What `log_pool` returns. Its density is exact, and its CDF comes from a table.
 
     Attributes:
@@ -98,10 +98,10 @@ class LogPool(Pool, TabulatedDensity):
     @property
     def overlap(self) -> float:
         """The integral of the weighted product: 1 if the experts agree, and 0 if they exclude."""
-        return float(np.exp(self.table.log_total))
+        return float(np.exp(self._table.log_total))
 
     def _logpdf(self, x: Array) -> Array:
-        total = -as_float(self.table.log_total)
+        total = -as_float(self._table.log_total)
         for part, weight in zip(self.components, as_float(self.weights), strict=True):
             own = part.log_density(jnp.where(weight > 0, x, part._interior()))
             total = total + weight * jnp.where(weight > 0, own, 0)
@@ -217,5 +217,5 @@ def log_pool(distributions: Experts, weights: Weights = None) -> LogPool:
     with jax.enable_x64(True):
         cells, dissent = _tabulate_product(counted, shares[shares > 0])
     return LogPool(
-        table=cells, dissent=dissent, components=parts, weights=shares, names=names
+        _table=cells, dissent=dissent, components=parts, weights=shares, names=names
     ).announced()

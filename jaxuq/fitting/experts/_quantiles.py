@@ -26,7 +26,7 @@ _LARGE_MISFIT = 0.03
 _LARGE_TAIL_FACTOR = 2.0
 
 
-class Elicited(Distribution, Reported):
+class ElicitedDistribution(Distribution, Reported):
     """What `fit_quantiles` returns. It acts as `distribution`, and knows how well that fits.
 
     Attributes:
@@ -275,7 +275,7 @@ def fit_quantiles(
     quantiles: Mapping[float, float],
     *,
     fixed: Mapping[str, float] | None = None,
-) -> Elicited:
+) -> ElicitedDistribution:
     """The member of a family whose CDF is nearest to stated quantiles, by least squares.
 
     Args:
@@ -314,4 +314,4 @@ def fit_quantiles(
         for name, value in parameters.items()
         if name in roles or value != family._defaults.get(name)
     }
-    return Elicited(family.unchecked(shown), p, x, tails).announced()
+    return ElicitedDistribution(family.unchecked(shown), p, x, tails).announced()

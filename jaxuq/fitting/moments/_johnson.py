@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...distributions import JohnsonSB, JohnsonSL, JohnsonSU, Normal
-from ._matched import NEAR_BOUNDARY, NEAR_NORMAL, MomentMatched, Shape, match
+from ._matched import NEAR_BOUNDARY, NEAR_NORMAL, MomentMatched, SystemMember, match
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:
@@ -23,7 +23,7 @@ def _lognormal_excess(e: float) -> float:
     return e * (16 + e * (15 + e * (6 + e)))
 
 
-def _unbounded(skewness: float, excess: float) -> Shape:
+def _unbounded(skewness: float, excess: float) -> SystemMember:
     """The reduction to one equation of Tuenter (2001)."""
 
     def m(e: float) -> float:
@@ -44,7 +44,7 @@ def _unbounded(skewness: float, excess: float) -> Shape:
     delta = math.log1p(e) ** -0.5
     shapes = {"gamma": lean * delta, "delta": delta}
     sd = math.sqrt(e * ((1 + e) * math.cosh(2 * lean) + 1) / 2)
-    return Shape("SU", JohnsonSU(**shapes), -math.sqrt(1 + e) * math.sinh(lean), sd, shapes)
+    return SystemMember("SU", JohnsonSU(**shapes), -math.sqrt(1 + e) * math.sinh(lean), sd, shapes)
 
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -66,7 +66,7 @@ def _bounded_moments(gamma: float, delta: float) -> tuple[float, float, float, f
     return mean * math.exp(logs.max()), sd * math.exp(logs.max()), third, fourth - 3
 
 
-def _bounded(skewness: float, excess: float, lognormal: float) -> Shape:
+def _bounded(skewness: float, excess: float, lognormal: float) -> SystemMember:
     """At one skewness, the kurtosis rises with delta from two single values to the lognormal."""
 
     def gamma_at(delta: float) -> float:
@@ -89,18 +89,20 @@ def _bounded(skewness: float, excess: float, lognormal: float) -> Shape:
     largest = min(math.log1p(lognormal) ** -0.5 if lognormal else math.inf, 1e5)
     delta = math.exp(_root(mismatch, math.log(1e-5), math.log(largest)))
     shapes = {"gamma": gamma_at(delta), "delta": delta}
-    return Shape("SB", JohnsonSB(**shapes), *_bounded_moments(**shapes)[:2], shapes)
+    return SystemMember("SB", JohnsonSB(**shapes), *_bounded_moments(**shapes)[:2], shapes)
 
 
-def _find(skewness: float, kurtosis: float) -> Shape:
+def _find(skewness: float, kurtosis: float) -> SystemMember:
     excess = kurtosis - 3
     if max(skewness, abs(excess)) < NEAR_NORMAL:
-        return Shape("normal", Normal(0, 1), 0, 1, {})
+        return SystemMember("normal", Normal(0, 1), 0, 1, {})
     e = (2 * math.sinh(math.asinh(skewness / 2) / 3)) ** 2
     gap = excess - _lognormal_excess(e)
     if abs(gap) < NEAR_BOUNDARY * kurtosis:
         shapes = {"gamma": 0.0, "delta": math.log1p(e) ** -0.5}
-        return Shape("SL", JohnsonSL(**shapes), math.sqrt(1 + e), math.sqrt(e * (1 + e)), shapes)
+        return SystemMember(
+            "SL", JohnsonSL(**shapes), math.sqrt(1 + e), math.sqrt(e * (1 + e)), shapes
+        )
     return _unbounded(skewness, excess) if gap > 0 else _bounded(skewness, excess, e)
 
 

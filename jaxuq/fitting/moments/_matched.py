@@ -25,7 +25,7 @@ _MAX_KURTOSIS = 1e4
 _NEAR_TWO_POINTS = 1e-3
 
 
-class Shape(NamedTuple):
+class SystemMember(NamedTuple):
     """A member of a system whose skewness is not negative, on any scale."""
 
     type: str
@@ -46,12 +46,12 @@ class MomentMatched(Distribution, Reported):
 
     system: str = eqx.field(static=True)
     type: str = eqx.field(static=True)
-    is_mirrored: bool = eqx.field(static=True)
+    _is_mirrored: bool = eqx.field(static=True)
     unit: Distribution
     stated_mean: Any
     stated_sd: Any
-    shapes: dict[str, Any]
-    facts: dict[str, Any]
+    _shapes: dict[str, Any]
+    _facts: dict[str, Any]
 
     def __check_init__(self) -> None:
         self._check()
@@ -71,9 +71,9 @@ class MomentMatched(Distribution, Reported):
 
     def _place(self, read: Callable[[Any], Any] = as_float) -> Pair:
         """X = loc + scale unit, with a negative scale for a mirror image."""
-        sign = -1 if self.is_mirrored else 1
-        scale = sign * read(self.stated_sd) / read(self.facts["unit_sd"])
-        return read(self.stated_mean) - scale * read(self.facts["unit_mean"]), scale
+        sign = -1 if self._is_mirrored else 1
+        scale = sign * read(self.stated_sd) / read(self._facts["unit_sd"])
+        return read(self.stated_mean) - scale * read(self._facts["unit_mean"]), scale
 
     def _support(self) -> Pair:
         loc, scale = self._place()
@@ -84,7 +84,7 @@ class MomentMatched(Distribution, Reported):
             )
             for z in self.unit._support()
         )
-        return (high, low) if self.is_mirrored else (low, high)
+        return (high, low) if self._is_mirrored else (low, high)
 
     def _interior(self) -> Array:
         return as_float(self.stated_mean)
@@ -96,12 +96,12 @@ class MomentMatched(Distribution, Reported):
     def _log_tails(self, x: Array) -> Pair:
         loc, scale = self._place()
         lower, upper = self.unit.log_tails((x - loc) / scale)
-        return (upper, lower) if self.is_mirrored else (lower, upper)
+        return (upper, lower) if self._is_mirrored else (lower, upper)
 
     def _quantile(self, position: Tails) -> Array:
         loc, scale = self._place()
         return loc + scale * self.unit.quantile(
-            position.mirrored() if self.is_mirrored else position
+            position.mirrored() if self._is_mirrored else position
         )
 
     def _moments(self) -> Pair:
@@ -109,12 +109,12 @@ class MomentMatched(Distribution, Reported):
 
     @property
     def skewness(self) -> float:
-        return float(self.facts["skewness"])
+        return float(self._facts["skewness"])
 
     @property
     def kurtosis(self) -> float:
         """3 for a normal."""
-        return float(self.facts["kurtosis"])
+        return float(self._facts["kurtosis"])
 
     @property
     def excess_kurtosis(self) -> float:
@@ -128,14 +128,14 @@ class MomentMatched(Distribution, Reported):
     @property
     def parameters(self) -> dict[str, Any]:
         """The shape parameters of `unit`; with a known mean and sd, X = loc + scale unit."""
-        shapes = {name: float(value) for name, value in self.shapes.items()}
+        shapes = {name: float(value) for name, value in self._shapes.items()}
         if not self._is_known:
             return shapes
         loc, scale = self._place(np.asarray)
         return {**shapes, "loc": loc.tolist(), "scale": scale.tolist()}
 
     def _doubts(self) -> Iterator[str]:
-        if self.facts["may_be_excess"]:
+        if self._facts["may_be_excess"]:
             yield (
                 f"kurtosis={self.kurtosis:g} gives a density with two peaks, near its ends. If "
                 "that number is 0 for a normal, as from SciPy, pandas or a spreadsheet, give it "
@@ -209,7 +209,7 @@ def _read_moments(name: str, skewness: Any, unnamed: Any, kurtosis: Any, excess:
 
 def match(
     system: str,
-    find: Callable[[float, float], Shape],
+    find: Callable[[float, float], SystemMember],
     moments: tuple[Any, Any, Any],
     fourth: tuple[Any, Any, Any],
 ) -> MomentMatched:

@@ -112,4 +112,4 @@ class PearsonIV(TabulatedDensity):
         return cls(table, np.array(constants))
 
     def _logpdf(self, x: Array) -> Array:
-        return _log_kernel(jnp, x, *as_float(self.constants)) - as_float(self.table.log_total)
+        return _log_kernel(jnp, x, *as_float(self.constants)) - as_float(self._table.log_total)

@@ -11,7 +11,7 @@ import numpy as np
 from ..._errors import UQError, check_choice, check_count
 from ..._results import note_lines, plain, table
 from .._data import Data
-from ._heights import BASES, FINE_CELLS, Observations, choose_knots, solve
+from ._heights import BASES, FINE_CELLS, SeenRanges, choose_knots, solve
 from ._polygon import Polygon, PolygonDensity
 from ._reported import (
     Reported,
@@ -65,37 +65,37 @@ _MESSAGES = {
 }
 
 
-class Density(PolygonDensity, Reported):
+class FittedDensity(PolygonDensity, Reported):
     """What `fit_density` returns: one distribution, with no doubt about its own shape."""
 
     basis: str = eqx.field(static=True)
-    facts: dict[str, Any]
+    _facts: dict[str, Any]
 
     @property
     def num_knots(self) -> int:
-        return int(self.facts["num_knots"])
+        return int(self._facts["num_knots"])
 
     @property
     def num_observations(self) -> int:
-        return int(self.facts["num_observations"])
+        return int(self._facts["num_observations"])
 
     @property
     def max_log_likelihood(self) -> float:
-        return float(self.facts["max_log_likelihood"])
+        return float(self._facts["max_log_likelihood"])
 
     @property
     def knots(self) -> np.ndarray:
-        return np.linspace(float(self.polygon.origin), float(self.facts["last"]), self.num_knots)
+        return np.linspace(float(self._polygon.origin), float(self._facts["last"]), self.num_knots)
 
     @property
     def heights(self) -> np.ndarray:
         """The density at the knots."""
-        nodes = np.linspace(0, int(self.polygon.num_cells), self.num_knots).round().astype(int)
-        return np.asarray(self.polygon.heights)[nodes] / float(self.polygon.spacing)
+        nodes = np.linspace(0, int(self._polygon.num_cells), self.num_knots).round().astype(int)
+        return np.asarray(self._polygon.heights)[nodes] / float(self._polygon.spacing)
 
     def _doubts(self) -> Iterator[str]:
-        for doubt in _Doubt(int(self.facts["doubts"])):
-            yield _MESSAGES[doubt].format(*np.asarray(self.facts["overlap"]))
+        for doubt in _Doubt(int(self._facts["doubts"])):
+            yield _MESSAGES[doubt].format(*np.asarray(self._facts["overlap"]))
 
     def summary(self) -> str:
         first, last = self.knots[[0, -1]]
@@ -112,10 +112,10 @@ class Density(PolygonDensity, Reported):
         return plain({**own, **spread_of(self), "warnings": self.warnings})
 
     def __repr__(self) -> str:
-        return f"Density(basis={self.basis!r})"
+        return f"FittedDensity(basis={self.basis!r})"
 
 
-def _span(seen: Observations, first: float, last: float) -> tuple[float, float]:
+def _span(seen: SeenRanges, first: float, last: float) -> tuple[float, float]:
     """The first and the last knot."""
     if seen.counts.size == 1:
         is_point = seen.lows[0] == seen.highs[0]
@@ -140,7 +140,7 @@ def _span(seen: Observations, first: float, last: float) -> tuple[float, float]:
     return first if first > -np.inf else least, last if last < np.inf else greatest
 
 
-def _find_doubts(data: Data, seen: Observations, spacing: float, has_spikes: bool) -> _Doubt:
+def _find_doubts(data: Data, seen: SeenRanges, spacing: float, has_spikes: bool) -> _Doubt:
     lows, highs, counts = seen
     doubts = _Doubt.SPIKES if has_spikes else _Doubt(0)
     if lows.max() < highs.min() or (lows.max() == highs.min() and np.any(lows == highs)):
@@ -165,7 +165,7 @@ def fit_density(
     num_knots: int | None = None,
     low: float | None = None,
     high: float | None = None,
-) -> Density:
+) -> FittedDensity:
     """The most likely density through equally spaced knots, with no family assumed.
 
     It has no mass outside the knots, so it says nothing about values beyond the data. The work is
@@ -182,11 +182,11 @@ def fit_density(
     check_choice("basis", basis, BASES)
     data = as_data(data)
     limits = read_limits(data, low, high)
-    seen = Observations(*distinct_ranges(data, *limits))
+    seen = SeenRanges(*distinct_ranges(data, *limits))
     first, last = _span(seen, *limits)
     lows, highs = np.maximum(seen.lows, first), np.minimum(seen.highs, last)
     span = last - first
-    unit = Observations((lows - first) / span, (highs - first) / span, seen.counts)
+    unit = SeenRanges((lows - first) / span, (highs - first) / span, seen.counts)
     ends = np.unique([lows, highs])
     # Knots closer than the distinct values would turn rounded or repeated points into spikes.
     supported = max(round((ends.size - 1) * span / np.ptp(ends)) + 1, 2)
@@ -219,4 +219,6 @@ def fit_density(
     polygon = Polygon.through(
         solution.heights, first, last, size if basis == "linear" else FINE_CELLS
     )
-    return Density(polygon, basis, {n: np.asarray(x, float) for n, x in facts.items()}).announced()
+    return FittedDensity(
+        polygon, basis, {n: np.asarray(x, float) for n, x in facts.items()}
+    ).announced()

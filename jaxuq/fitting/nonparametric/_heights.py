@@ -14,13 +14,13 @@ _PENALTY = 1.5
 """For each knot. Akaike's 1 too often lets noise in small samples pass for a peak."""
 
 
-class Observations(NamedTuple):
+class SeenRanges(NamedTuple):
     lows: np.ndarray
     highs: np.ndarray
     counts: np.ndarray
 
 
-class Solution(NamedTuple):
+class BestHeights(NamedTuple):
     heights: np.ndarray
     """At the ends of all straight pieces."""
     log_likelihood: float
@@ -42,7 +42,7 @@ def _basis(name: str, num_knots: int) -> np.ndarray:
     return np.linalg.solve(among, across).T
 
 
-def _design(basis: np.ndarray, seen: Observations) -> tuple[np.ndarray, np.ndarray]:
+def _design(basis: np.ndarray, seen: SeenRanges) -> tuple[np.ndarray, np.ndarray]:
     """The mean of each basis function over each observation, and over the unit interval."""
     from scipy.sparse import csr_array
 
@@ -117,7 +117,7 @@ def _maximize(
     return w, False
 
 
-def solve(name: str, num_knots: int, seen: Observations, *, precise: bool = True) -> Solution:
+def solve(name: str, num_knots: int, seen: SeenRanges, *, precise: bool = True) -> BestHeights:
     """An interval counts with its mean density in the log likelihood, not with its mass."""
     basis = _basis(name, num_knots)
     design, area = _design(basis, seen)
@@ -133,10 +133,10 @@ def solve(name: str, num_knots: int, seen: Observations, *, precise: bool = True
         # The barrier leaves a trace where the height is really zero.
         cleaned = np.where(w < 1e-7 * w.max(), 0, w)
         w = cleaned if log_likelihood(cleaned) > log_likelihood(w) - 1e-6 else w
-    return Solution(np.maximum(basis @ w, 0), log_likelihood(w), converged)
+    return BestHeights(np.maximum(basis @ w, 0), log_likelihood(w), converged)
 
 
-def _merged(seen: Observations) -> Observations:
+def _merged(seen: SeenRanges) -> SeenRanges:
     """Observations of nearly one place and width, each group replaced by its mean."""
     if seen.counts.size <= 2 * _MERGE_BINS:
         return seen
@@ -145,10 +145,10 @@ def _merged(seen: Observations) -> Observations:
     group = np.unique(place * 16 + width, return_inverse=True)[1]
     counts = np.bincount(group, seen.counts)
     lows, highs = (np.minimum(np.bincount(group, x * seen.counts) / counts, 1) for x in seen[:2])
-    return Observations(lows, highs, counts)
+    return SeenRanges(lows, highs, counts)
 
 
-def choose_knots(name: str, seen: Observations, most: int) -> int:
+def choose_knots(name: str, seen: SeenRanges, most: int) -> int:
     """The count with the best penalized likelihood."""
     seen = _merged(seen)
     ladder = np.unique(np.minimum(np.r_[2:14, 14 * 1.16 ** np.arange(16)], most).astype(int))

@@ -31,26 +31,26 @@ _LEAK = 1e-3
 class KernelDensity(TabulatedDensity, Reported):
     """What `fit_kernel_density` returns: one distribution, with no doubt about its own shape."""
 
-    facts: dict[str, Any]
+    _facts: dict[str, Any]
 
     @property
     def bandwidth(self) -> float:
         """The sd of the kernel; with `log`, on the scale of the logarithm."""
-        return float(self.facts["bandwidth"])
+        return float(self._facts["bandwidth"])
 
     @property
     def log(self) -> bool:
-        return bool(self.facts["log"])
+        return bool(self._facts["log"])
 
     @property
     def num_observations(self) -> int:
-        return int(self.facts["num_observations"])
+        return int(self._facts["num_observations"])
 
     def _doubts(self) -> Iterator[str]:
-        if self.facts["leak"] > _LEAK:
+        if self._facts["leak"] > _LEAK:
             yield (
                 f"Every observation is positive or zero, but the kernels put "
-                f"{100 * float(self.facts['leak']):.2g}% of the probability below zero. If the "
+                f"{100 * float(self._facts['leak']):.2g}% of the probability below zero. If the "
                 "quantity cannot be negative, give low=0 or log=True; if it can, give low=-inf."
             )
 
@@ -65,7 +65,7 @@ class KernelDensity(TabulatedDensity, Reported):
 
     def to_dict(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("num_observations", "bandwidth", "log")}
-        ends = dict(zip(("low", "high"), self.table.stretch.ends, strict=True))
+        ends = dict(zip(("low", "high"), self._table.stretch.ends, strict=True))
         return plain({**own, **ends, **spread_of(self), "warnings": self.warnings})
 
     def __repr__(self) -> str:

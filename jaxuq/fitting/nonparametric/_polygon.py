@@ -57,7 +57,7 @@ class Polygon(eqx.Module):
 class PolygonDensity(Distribution):
     """Its tails and quantiles have closed forms."""
 
-    polygon: Polygon
+    _polygon: Polygon
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -67,12 +67,12 @@ class PolygonDensity(Distribution):
         return iter(())
 
     def _support(self) -> Pair:
-        low, high = as_float(self.polygon.ends)
+        low, high = as_float(self._polygon.ends)
         return low, high
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """The cell of x, its distances to that cell's two nodes in cells, and the height at x."""
-        shape = self.polygon
+        shape = self._polygon
         (low, high), spacing = self._support(), as_float(shape.spacing)
         first, last = (jnp.round((end - as_float(shape.origin)) / spacing) for end in (low, high))
         cell = jnp.clip(first + jnp.floor((x - low) / spacing), first, last - 1)
@@ -84,11 +84,11 @@ class PolygonDensity(Distribution):
         return cell, left, right, heights[cell] * right + heights[cell + 1] * left
 
     def _logpdf(self, x: Array) -> Array:
-        return safe_log(self._locate(x)[-1]) - jnp.log(as_float(self.polygon.spacing))
+        return safe_log(self._locate(x)[-1]) - jnp.log(as_float(self._polygon.spacing))
 
     def _tails(self, x: Array) -> Pair:
         cell, left, right, height = self._locate(x)
-        shape, heights = self.polygon, as_float(self.polygon.heights)
+        shape, heights = self._polygon, as_float(self._polygon.heights)
         lower = as_float(shape.below)[cell] + left * (heights[cell] + height) / 2
         upper = as_float(shape.above)[cell + 1] + right * (heights[cell + 1] + height) / 2
         return jnp.where(lower < upper, lower, 1 - upper), jnp.where(
@@ -104,7 +104,7 @@ class PolygonDensity(Distribution):
         return log(lower, upper), log(upper, lower)
 
     def _quantile(self, position: Tails) -> Array:
-        shape, rising = self.polygon, position.in_lower_half
+        shape, rising = self._polygon, position.in_lower_half
         cell = count_below(as_float(shape.odds), position.lower / position.upper)
         cell = jnp.minimum(cell, as_float(shape.num_cells).astype(cell.dtype) - 1)
         start, end = jnp.where(rising, cell, cell + 1), jnp.where(rising, cell + 1, cell)
@@ -124,7 +124,7 @@ class PolygonDensity(Distribution):
         return self._restricted_moments(*self._support())
 
     def _restricted_moments(self, low: Array, high: Array) -> Pair:
-        shape, heights = self.polygon, as_float(self.polygon.heights)
+        shape, heights = self._polygon, as_float(self._polygon.heights)
         origin, spacing = as_float(shape.origin), as_float(shape.spacing)
         cells = as_float(np.arange(heights.size - 1))[:, None]
         start, end = (

@@ -55,7 +55,7 @@ class Stretch(eqx.Module):
         return xp.log(scale) + rate * sign * t
 
 
-class Table(eqx.Module):
+class DensityTable(eqx.Module):
     """Cells between `nodes` on the stretched axis, and one endless cell on either side.
 
     Attributes:
@@ -79,7 +79,7 @@ class Table(eqx.Module):
 
 
 class TabulatedDensity(Distribution):
-    table: Table
+    _table: DensityTable
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -89,19 +89,19 @@ class TabulatedDensity(Distribution):
         return iter(())
 
     def _support(self) -> Pair:
-        low, high = as_float(self.table.stretch.ends)
+        low, high = as_float(self._table.stretch.ends)
         return low, high
 
     def _interior(self) -> Array:
-        return as_float(self.table.stretch.centre)
+        return as_float(self._table.stretch.centre)
 
     def _moments(self) -> Pair:
-        mean, sd = as_float(self.table.moments)
+        mean, sd = as_float(self._table.moments)
         return mean, sd
 
     def _anchor(self, cell: Array, from_left: Array) -> tuple[Array, ...]:
         """One node of a cell, the log density there, its slope, and the log tail behind it."""
-        table, side = self.table, jnp.where(from_left, 0, 1)
+        table, side = self._table, jnp.where(from_left, 0, 1)
         node = jnp.clip(cell - 1 + side, 0, table.nodes.size - 1)
         height, tail = (
             as_float(table.log_heights)[side, cell],
@@ -111,16 +111,16 @@ class TabulatedDensity(Distribution):
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """t, its cell, whether its thinner tail is the lower, and whether the cell is endless."""
-        t = self.table.stretch.coordinate(jnp, x)
-        size = self.table.nodes.size
-        cell = count_below(as_float(self.table.nodes), t)
-        is_lower = as_float(self.table.log_odds)[jnp.minimum(cell, size - 1)] < 0
+        t = self._table.stretch.coordinate(jnp, x)
+        size = self._table.nodes.size
+        cell = count_below(as_float(self._table.nodes), t)
+        is_lower = as_float(self._table.log_odds)[jnp.minimum(cell, size - 1)] < 0
         return t, cell, is_lower, (cell == 0) | (cell == size)
 
     def _logpdf(self, x: Array) -> Array:
         t, cell, is_lower, _ = self._locate(x)
         node, height, slope, _ = self._anchor(cell, is_lower)
-        return height + slope * (t - node) - self.table.stretch.log_slope(jnp, t)
+        return height + slope * (t - node) - self._table.stretch.log_slope(jnp, t)
 
     def _log_tails(self, x: Array) -> Pair:
         t, cell, is_lower, is_endless = self._locate(x)
@@ -133,7 +133,7 @@ class TabulatedDensity(Distribution):
         return from_thinner_tail(jnp.where(is_lower, tail, 0), jnp.where(is_lower, 0, tail))
 
     def _quantile(self, position: Tails) -> Array:
-        table, is_lower, size = self.table, position.in_lower_half, self.table.nodes.size
+        table, is_lower, size = self._table, position.in_lower_half, self._table.nodes.size
         log_lower, log_upper = position.log_lower, position.log_upper
         cell = count_below(as_float(table.log_odds), log_lower - log_upper)
         node, height, slope, behind = self._anchor(cell, is_lower)

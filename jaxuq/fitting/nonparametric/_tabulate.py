@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._errors import UQError
-from ._table import Stretch, Table
+from ._table import DensityTable, Stretch
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
@@ -124,7 +124,7 @@ def _place(
     return Stretch(np.asarray(centre), np.asarray(scale), ends), nodes
 
 
-def tabulate(log_density: LogDensity, seeds: np.ndarray, low: float, high: float) -> Table:
+def tabulate(log_density: LogDensity, seeds: np.ndarray, low: float, high: float) -> DensityTable:
     """The table of a density that is known up to a factor.
 
     `seeds` are values, some of them inside the support, that leave no peak far from all of them.
@@ -153,7 +153,7 @@ def tabulate(log_density: LogDensity, seeds: np.ndarray, low: float, high: float
         heights = np.array([np.r_[first, left, last], np.r_[first, left + rises, last]])
         below, above = np.logaddexp.accumulate(masses)[:-1], np.logaddexp.accumulate(masses[:0:-1])
         tails = list(zip(t[[0, -1]], np.exp(outer - total), decays, rates, strict=True))
-        return Table(
+        return DensityTable(
             stretch,
             t,
             heights,

@@ -3,18 +3,18 @@
 from ._dynamic import DynamicNetwork, learn_dynamic_network
 from ._life import RemainingLife
 from ._links import Link
-from ._loop import ClosedLoop, Histories
+from ._loop import ClosedLoop, LoopHistories
 from ._state import FilterState
-from ._track import Filtered, Track
+from ._track import FilterTrack, NetworkTrack
 
 __all__ = [
     "ClosedLoop",
     "DynamicNetwork",
     "FilterState",
-    "Filtered",
-    "Histories",
+    "FilterTrack",
     "Link",
+    "LoopHistories",
+    "NetworkTrack",
     "RemainingLife",
-    "Track",
     "learn_dynamic_network",
 ]

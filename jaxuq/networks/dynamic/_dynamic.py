@@ -15,7 +15,7 @@ from .._drawing import refreshed
 from .._network import Network, network_of
 from .._vertex import shapes_of
 from .._wiring import as_names
-from ..learning._columns import read_columns
+from ..learning._columns import read_cases
 from ..learning._knowledge import read_knowledge
 from ..learning._learn import _learned
 from ._filtering import filter_step, first_state
@@ -25,7 +25,7 @@ from ._resampling import in_line
 from ._slices import PREVIOUS, Slices, make_slices
 from ._state import MAX_PARTICLES, NUM_FAMILIES, FilterState
 from ._stepping import MAX_STEPS, read_controls, read_readings, stepwise
-from ._track import Filtered, Track
+from ._track import FilterTrack, NetworkTrack
 
 Method = Literal["auto", "kalman", "extended", "unscented", "sis", "sir", "rao_blackwell"]
 
@@ -51,22 +51,22 @@ class DynamicNetwork(Printable):
             to default values, which also give their shapes.
     """
 
-    slices: Slices
+    _slices: Slices
 
     def __init__(
         self, initial: Any, transition: Any, *, controls: Sequence[str] | Mapping[str, Any] = ()
     ) -> None:
         first = initial if isinstance(initial, Network) else Network(initial)
-        self.slices = make_slices(first.vertices, transition, controls)
+        self._slices = make_slices(first._vertices, transition, controls)
 
     @property
     def initial(self) -> Network:
-        return network_of([v for v in self.slices.first if v.name not in self.slices.hidden])
+        return network_of([v for v in self._slices.first if v.name not in self._slices.hidden])
 
     @property
     def parents(self) -> dict[str, tuple[str, ...]]:
         """Of each node of the transition."""
-        return {name: v.parent_names for v in self.slices.later for name in v.names}
+        return {name: v.parent_names for v in self._slices.later for name in v.names}
 
     def start(
         self,
@@ -89,7 +89,7 @@ class DynamicNetwork(Printable):
             jitter: the width of the move after resampling, in sds, which keeps static nodes from
                 collapsing. By default it falls as the particles grow in number. 0 turns it off.
         """
-        slices = refreshed(self.slices)
+        slices = refreshed(self._slices)
         plan = make_plan(slices, method, num_particles, linear, resample_below, jitter)
         key = jax.random.key(0) if key is None and not plan.has_particles else key
         check_key(key)
@@ -97,25 +97,25 @@ class DynamicNetwork(Printable):
 
     def _check(self, state: Any) -> None:
         if not isinstance(state, FilterState):
-            hint = "Pass its .state." if isinstance(state, Filtered) else "Get one from start."
+            hint = "Pass its .state." if isinstance(state, FilterTrack) else "Get one from start."
             raise UQError(f"Expected a FilterState, but got a {type(state).__name__}. {hint}")
-        shapes = shapes_of(self.slices.first)
-        if state.plan.names != self.slices.state or state.plan.shapes != tuple(
-            shapes[n] for n in state.plan.names
+        shapes = shapes_of(self._slices.first)
+        if state._plan.names != self._slices.state or state._plan.shapes != tuple(
+            shapes[n] for n in state._plan.names
         ):
             raise UQError(
-                f"The state holds {', '.join(state.plan.names)}, which do not fit this network's "
-                f"{', '.join(self.slices.state)}. Use the network that made it."
+                f"The state holds {', '.join(state._plan.names)}, which do not fit this network's "
+                f"{', '.join(self._slices.state)}. Use the network that made it."
             )
 
     def _run(
         self, state: FilterState, readings: Any, controls: Any, count: int, progress: Any
     ) -> Any:
         self._check(state)
-        check_readable(self.slices, state.plan, readings)
-        rows = readings, read_controls(self.slices.defaults, controls, count)
+        check_readable(self._slices, state._plan, readings)
+        rows = readings, read_controls(self._slices.defaults, controls, count)
         bar = Progress("filter", count, progress, "steps")
-        last, records = stepwise(filter_step, refreshed(self.slices), state, rows, count, bar)
+        last, records = stepwise(filter_step, refreshed(self._slices), state, rows, count, bar)
         if is_concrete(records) and not np.isfinite(records.log_likelihood).all():
             step = int(state.step) + 1 + np.isfinite(records.log_likelihood).argmin()
             raise UQError(
@@ -134,7 +134,7 @@ class DynamicNetwork(Printable):
     ) -> FilterState:
         """The belief one step later, given that step's readings. None or NaN is a lost one."""
         return self._run(
-            state, read_readings(self.slices, readings, is_one=True), controls, 1, False
+            state, read_readings(self._slices, readings, is_one=True), controls, 1, False
         )[0]
 
     def filter(
@@ -145,7 +145,7 @@ class DynamicNetwork(Printable):
         state: FilterState | None = None,
         progress: bool | None = None,
         **options: Any,
-    ) -> Filtered:
+    ) -> FilterTrack:
         """Track the nodes through a series of readings. It works under `jit` and `vmap`.
 
         Args:
@@ -157,19 +157,19 @@ class DynamicNetwork(Printable):
         """
         if state is not None and options:
             raise UQError(f"The state has its own settings, so leave out {', '.join(options)}.")
-        found = read_readings(self.slices, readings, is_one=False)
+        found = read_readings(self._slices, readings, is_one=False)
         count = check_count("The number of steps", len(next(iter(found.values()))), MAX_STEPS)
         first = self.start(**options) if state is None else state
         last, own = self._run(first, found, controls, count, progress)
-        names = tuple(name for name in shown_names(self.slices) if name in own.mean)
+        names = tuple(name for name in shown_names(self._slices) if name in own.mean)
         track = names, _steps(first, count), own.mean, own.sd, own.kept, own.weights
-        return Filtered(last.status, last.cost, *track, last, found, own.ess, own.log_likelihood)
+        return FilterTrack(last.status, last.cost, *track, last, found, own.ess, own.log_likelihood)
 
     def _paths(self, state: Any, limit: Any, key: Array, num_samples: int) -> Any:
         self._check(state)
         check_key(key)
         count = check_count("num_samples", num_samples, MAX_PARTICLES)
-        return first_paths(refreshed(self.slices), state, limit, key, count)
+        return first_paths(refreshed(self._slices), state, limit, key, count)
 
     def forecast(
         self,
@@ -180,23 +180,23 @@ class DynamicNetwork(Printable):
         controls: Mapping[str, Any] | None = None,
         num_samples: int = 10_000,
         progress: bool | None = None,
-    ) -> Track:
+    ) -> NetworkTrack:
         """Every node over the next steps, without further readings."""
         count, paths = (
             check_count("num_steps", num_steps, MAX_STEPS),
             self._paths(state, None, key, num_samples),
         )
         rows, bar = (
-            read_controls(self.slices.defaults, controls, count),
+            read_controls(self._slices.defaults, controls, count),
             Progress("forecast", count, progress, "steps"),
         )
         paths, (both, kept) = stepwise(
-            forecast_step, refreshed(self.slices), paths, rows, count, bar
+            forecast_step, refreshed(self._slices), paths, rows, count, bar
         )
         means, sds = ({name: own[k] for name, own in both.items()} for k in (0, 1))
         weights = np.ones((1, next(iter(kept.values())).shape[1]))
-        names, steps = shown_names(self.slices), _steps(state, count)
-        track = Track(*_outcome(paths, 0), names, steps, means, sds, kept, weights)
+        names, steps = shown_names(self._slices), _steps(state, count)
+        track = NetworkTrack(*_outcome(paths, 0), names, steps, means, sds, kept, weights)
         announce(track)
         return track
 
@@ -216,22 +216,22 @@ class DynamicNetwork(Printable):
         It pools what is unknown about the present state with the variability of future steps.
         """
         model, count = (
-            read_limit(self.slices, limit),
+            read_limit(self._slices, limit),
             check_count("max_steps", max_steps, MAX_STEPS),
         )
         paths = self._paths(state, model, key, num_samples)
         rows, bar = (
-            read_controls(self.slices.defaults, controls, count),
+            read_controls(self._slices.defaults, controls, count),
             Progress("remaining_life", count, progress, "steps"),
         )
-        fixed = refreshed(self.slices), model
+        fixed = refreshed(self._slices), model
         paths = stepwise(life_step, fixed, paths, rows, count, bar, lambda alive: not alive[-1])[0]
         xp, (ended, logs, ends) = host_or_traced((paths.ended, state._log_weights, state._families))
         edges = xp.concatenate([xp.zeros(1), in_line(xp.exp(logs)).cumsum()])[ends[1:-1]]
         places = (np.arange(len(ended)) + 0.5) / len(ended)
         groups = (
             xp.searchsorted(edges, places)
-            if state.plan.has_particles
+            if state._plan.has_particles
             else (places * NUM_FAMILIES).astype(int)
         )
         outcome = _outcome(paths, state.status & int(Status.NOT_CONVERGED))
@@ -253,7 +253,7 @@ class DynamicNetwork(Printable):
         return {name: track.mean[name] for name in track.names}
 
     def summary(self) -> str:
-        later = network_of(self.slices.later).summary().partition("\n")[2]
+        later = network_of(self._slices.later).summary().partition("\n")[2]
         return "\n".join(
             ["At step 0", self.initial.summary().partition("\n")[2], "At each step", later]
         )
@@ -261,8 +261,8 @@ class DynamicNetwork(Printable):
     def to_dict(self) -> dict[str, Any]:
         return {
             "initial": self.initial.to_dict(),
-            "transition": network_of(self.slices.later).to_dict(),
-            "controls": list(self.slices.defaults),
+            "transition": network_of(self._slices.later).to_dict(),
+            "controls": list(self._slices.defaults),
         }
 
 
@@ -305,14 +305,14 @@ def learn_dynamic_network(
     def joined(name: str, rows: slice) -> list[Any]:
         return [x for own in tables for x in list(own[name])[rows]]
 
-    everything = read_columns({name: joined(name, slice(None)) for name in tables[0]}, discrete)
+    everything = read_cases({name: joined(name, slice(None)) for name in tables[0]}, discrete)
     for name in controls:
         everything.check(name, "controls")
     states = [name for name, own in everything.items() if own.states]
     labels = {p + name: own.labels for name, own in everything.items() for p in ("", PREVIOUS)}
     data = {PREVIOUS + name: joined(name, slice(-1)) for name in names}
     data |= {name: joined(name, slice(1, None)) for name in (*controls, *names)}
-    columns = read_columns(data, [n for n in data if n.removeprefix(PREVIOUS) in states], labels)
+    columns = read_cases(data, [n for n in data if n.removeprefix(PREVIOUS) in states], labels)
     roots = {name: [] for name in data if name not in names}
     knowledge = read_knowledge(columns, required, forbidden, roots, None, max_parents)
     transition = _learned(columns, knowledge, (), **options)
@@ -322,7 +322,7 @@ def learn_dynamic_network(
         same = {name: own[0] for name, own in first.items() if len(set(own)) == 1}
         initial = {n: (labels[n] or ()).index(x) if labels[n] else x for n, x in same.items()}
         if varying := {name: own for name, own in first.items() if name not in same}:
-            found = read_columns(varying, [name for name in varying if name in states], labels)
+            found = read_cases(varying, [name for name in varying if name in states], labels)
             free = read_knowledge(found, (), (), None, None, max_parents)
             initial = Network(_learned(found, free, (), **options), **initial)
     return DynamicNetwork(initial, transition, controls=controls)

@@ -18,11 +18,11 @@ from ...inference import by_name
 from ...numerics import Tails, as_float
 from .._vertex import Values, Vertex, lineage, names_of, offspring, shapes_of
 from ..updating._gaussian import ABSURD
-from ..updating._target import Layout
+from ..updating._target import SlotLayout
 from ._kalman import condition, square, times, transform
 from ._resampling import bandwidth, folded, moments, place_of, shake, systematic
 from ._slices import STEP, Noise, Slices, belief_name, noise_for, slots_of, words
-from ._state import LEAST_ESS, NUM_FAMILIES, FilterState, Plan, flat, size_of
+from ._state import LEAST_ESS, NUM_FAMILIES, FilterPlan, FilterState, flat, size_of
 from ._stepping import vectorizably
 
 NUM_KEPT = 2048
@@ -30,7 +30,7 @@ _MAX_MOVED = 32
 _LATER, _OFFSET, _MOVES = 2**16, 2**17, 2**17 + 1
 
 
-class Record(NamedTuple):
+class StepRecord(NamedTuple):
     """Of one step. `kept` is a thinned sample for quantiles, with its `weights`."""
 
     mean: Values
@@ -41,7 +41,7 @@ class Record(NamedTuple):
     log_likelihood: Array
 
 
-def split_first(slices: Slices, plan: Plan) -> tuple[list[Vertex], list[Vertex]]:
+def split_first(slices: Slices, plan: FilterPlan) -> tuple[list[Vertex], list[Vertex]]:
     """The nodes of the first slice that are sampled, and those that stay normal."""
     normal = offspring(slices.first, plan.linear) if plan.has_particles else names_of(slices.first)
     return [v for v in slices.first if v.name not in normal], [
@@ -49,7 +49,7 @@ def split_first(slices: Slices, plan: Plan) -> tuple[list[Vertex], list[Vertex]]
     ]
 
 
-def split_later(slices: Slices, plan: Plan) -> tuple[list[Vertex], list[Vertex]]:
+def split_later(slices: Slices, plan: FilterPlan) -> tuple[list[Vertex], list[Vertex]]:
     normal = slices.influenced(plan.linear) if plan.has_particles else names_of(slices.later)
     return [v for v in slices.later if v.name not in normal], [
         v for v in slices.later if v.name in normal
@@ -60,10 +60,12 @@ def _tails(scores: Any) -> Noise:
     return {slot: Tails.from_score(z) for slot, z in scores.items()}
 
 
-def first_map(slices: Slices, plan: Plan, sampled: Values) -> tuple[Callable[[Array], Values], int]:
+def first_map(
+    slices: Slices, plan: FilterPlan, sampled: Values
+) -> tuple[Callable[[Array], Values], int]:
     """The linear nodes at the start as a function of standard coordinates, and their number."""
     vertices = split_first(slices, plan)[1]
-    layout = Layout.of(vertices, slots_of(vertices))
+    layout = SlotLayout.of(vertices, slots_of(vertices))
 
     def function(u: Array) -> Values:
         values = slices.start(_tails(layout.unpack(u)), sampled, vertices)
@@ -73,11 +75,11 @@ def first_map(slices: Slices, plan: Plan, sampled: Values) -> tuple[Callable[[Ar
 
 
 def later_map(
-    slices: Slices, plan: Plan, state: Values, factor: Array, sampled: Values
+    slices: Slices, plan: FilterPlan, state: Values, factor: Array, sampled: Values
 ) -> tuple[Callable[[Array], Values], int]:
     """Likewise for the normal nodes of a later step. The state's coordinates come first."""
     vertices = split_later(slices, plan)[1]
-    layout, size = Layout.of(vertices, slots_of(vertices, "aleatory")), len(factor)
+    layout, size = SlotLayout.of(vertices, slots_of(vertices, "aleatory")), len(factor)
 
     def function(u: Array) -> Values:
         moved = {n: state[n] + x for n, x in plan.unpack(times(factor, u[:size])).items()}
@@ -96,7 +98,7 @@ class _Moved(NamedTuple):
     values: list[str]
 
 
-def _moved(slices: Slices, plan: Plan) -> _Moved:
+def _moved(slices: Slices, plan: FilterPlan) -> _Moved:
     static = [name for name in slices.static if name not in plan.linear]
     if plan.jitter == 0 or not plan.resample_below or not static:
         return _Moved([], [], [])
@@ -131,7 +133,7 @@ def _moved(slices: Slices, plan: Plan) -> _Moved:
 
 
 @brief_jit
-def first_state(slices: Slices, plan: Plan, key: Array, step: Array) -> FilterState:
+def first_state(slices: Slices, plan: FilterPlan, key: Array, step: Array) -> FilterState:
     count, vertices = plan.count, split_first(slices, plan)[0]
     noise = noise_for(slots_of(vertices), key, step, count, 0)
 
@@ -163,7 +165,7 @@ def first_state(slices: Slices, plan: Plan, key: Array, step: Array) -> FilterSt
 
 
 def _move(slices: Slices, state: FilterState) -> FilterState:
-    plan, moved = state.plan, _moved(slices, state.plan)
+    plan, moved = state._plan, _moved(slices, state._plan)
     if not moved.vertices:
         return state
     arrays = [state._scores[slot] for slot in moved.slots], [state._values[n] for n in moved.values]
@@ -187,7 +189,7 @@ def _move(slices: Slices, state: FilterState) -> FilterState:
 
 
 def _resampled(slices: Slices, state: FilterState, weights: Array) -> tuple[FilterState, Array]:
-    count = state.plan.count
+    count = state._plan.count
     offset = as_float(words(state._key, _OFFSET, state.step, ()) >> 9) * 2.0**-23
     picks, ends = systematic(weights, offset, count, state.step)
     values, factor, scores = jax.tree.map(
@@ -201,7 +203,12 @@ def _resampled(slices: Slices, state: FilterState, weights: Array) -> tuple[Filt
 
 
 def _normal_part(
-    slices: Slices, plan: Plan, state: Values, factor: Array, sampled: Values, readings: Values
+    slices: Slices,
+    plan: FilterPlan,
+    state: Values,
+    factor: Array,
+    sampled: Values,
+    readings: Values,
 ) -> tuple[Values, Values, Array, Array, Array]:
     """Means, variances, the next factor, the log likelihood, and the worst miss in sds."""
     vertices = split_later(slices, plan)[1]
@@ -221,7 +228,7 @@ def _normal_part(
     return by_name(names, own, mean), variances, square(wide[: len(factor)]), log, miss
 
 
-def _shown(slices: Slices, plan: Plan, readings: Sequence[str]) -> list[str]:
+def _shown(slices: Slices, plan: FilterPlan, readings: Sequence[str]) -> list[str]:
     """A node that is read and that nothing follows from is not worth drawing."""
     others = (name for name in names_of(slices.later) if name not in readings)
     return list(dict.fromkeys((*plan.shown, *others)))
@@ -229,8 +236,8 @@ def _shown(slices: Slices, plan: Plan, readings: Sequence[str]) -> list[str]:
 
 def filter_step(
     slices: Slices, state: FilterState, row: tuple[Values, Values]
-) -> tuple[FilterState, Record]:
-    (readings, controls), plan, step = row, state.plan, state.step + 1
+) -> tuple[FilterState, StepRecord]:
+    (readings, controls), plan, step = row, state._plan, state.step + 1
     given, shown = controls | {STEP: as_float(step)}, _shown(slices, plan, list(readings))
     sampled, normal = split_later(slices, plan)
     noise = noise_for(slots_of(sampled, "aleatory"), state._key, step, plan.count, _LATER)
@@ -309,4 +316,4 @@ def filter_step(
         ).score
         kept[name] += jnp.sqrt(variances[name][picks]) * scores
     means, sds = ({name: own[k] for name, own in both.items()} for k in (0, 1))
-    return state, Record(means, sds, kept, jnp.exp(state._log_weights[places]), ess, gain)
+    return state, StepRecord(means, sds, kept, jnp.exp(state._log_weights[places]), ess, gain)

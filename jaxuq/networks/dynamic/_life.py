@@ -66,7 +66,7 @@ def first_paths(
     slices: Slices, state: FilterState, limit: Model | None, key: Array, count: int
 ) -> Paths:
     first, second = jax.random.split(key)
-    values, ended = state.draw(first, count), jnp.full(count, -1, np.int32)
+    values, ended = state._draw(first, count), jnp.full(count, -1, np.int32)
     now = {n: jnp.broadcast_to(x, (count, *x.shape)) for n, x in slices.constant_values().items()}
     if limit is not None and set(limit.arguments.required) <= {*values, *now}:
         ended = jnp.where(margins(limit, now | values) <= 0, 0, ended)
@@ -158,7 +158,7 @@ class RemainingLife(Result):
         places = xp.ceil(xp.asarray(probability) * samples.size).astype(int) - 1
         return xp.sort(samples)[xp.maximum(places, 0)]
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def credible_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         check_level(level)
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
@@ -190,9 +190,9 @@ class RemainingLife(Result):
         if self._has(Status.NOT_CONVERGED):
             yield "The filter had too few effective particles at one step. Raise num_particles."
 
-    HEADER = ("probability of failure", "within steps")
+    _HEADER = ("probability of failure", "within steps")
 
-    def cells(self) -> list[tuple[str, ...]]:
+    def _cells(self) -> list[tuple[str, ...]]:
         shares = (0.01, 0.05, 0.5, 0.95)
         return [
             (f"{p:.0%}", f"{x:,.0f}" if np.isfinite(x) else f"over {self.max_steps:,}")
@@ -206,7 +206,7 @@ class RemainingLife(Result):
                 f"{100 * self.survival:.3g}% outlast {self.max_steps:,} steps, so there is no mean"
             )
         title = f"Remaining life after step {int(self.start):,}"
-        return "\n".join([title, *table(self.HEADER, self.cells()), note, *self._footer()])
+        return "\n".join([title, *table(self._HEADER, self._cells()), note, *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
         names = "start", "max_steps", "mean", "mean_error", "survival"

@@ -25,7 +25,7 @@ def as_chance(value: Any, what: str) -> Any:
 
 
 class Link(Printable):
-    """A message that arrives if `needed` of its `packets` do. Losses follow a Markov chain.
+    """A message that arrives if `num_needed` of its `num_packets` do. Losses follow a Markov chain.
 
     Args:
         success: the probability that the first packet arrives.
@@ -39,21 +39,21 @@ class Link(Printable):
     after_success: Any
     after_failure: Any
     reply: Any
-    needed: int = eqx.field(static=True)
-    packets: int = eqx.field(static=True)
+    num_needed: int = eqx.field(static=True)
+    num_packets: int = eqx.field(static=True)
 
     def __init__(
         self,
         success: Any,
         *,
-        needed: int = 1,
-        packets: int = 1,
+        num_needed: int = 1,
+        num_packets: int = 1,
         after_success: Any = None,
         after_failure: Any = None,
         reply: Any = None,
     ) -> None:
-        self.packets = check_count("packets", packets, _MAX_PACKETS)
-        self.needed = check_count("needed", needed, self.packets)
+        self.num_packets = check_count("num_packets", num_packets, _MAX_PACKETS)
+        self.num_needed = check_count("num_needed", num_needed, self.num_packets)
         self.success = as_chance(success, "success")
         self.after_success = as_chance(
             success if after_success is None else after_success, "after_success"
@@ -70,9 +70,9 @@ class Link(Printable):
     def _by_count(self) -> Any:
         """The probability of each number of arrivals, by recursion on it and the last packet."""
         xp: Any = np if is_concrete(self) else jnp
-        (first, good, bad), counts = self._chances(), np.arange(self.packets + 1)
+        (first, good, bad), counts = self._chances(), np.arange(self.num_packets + 1)
         arrived, lost = first * (counts == 1), (1 - first) * (counts == 0)
-        for _ in range(self.packets - 1):
+        for _ in range(self.num_packets - 1):
             arrived, lost = (
                 xp.roll(arrived * good + lost * bad, 1),
                 arrived * (1 - good) + lost * (1 - bad),
@@ -82,27 +82,29 @@ class Link(Printable):
     @property
     def probability(self) -> Any:
         """That the message arrives. It is differentiable, and may depend on other nodes."""
-        return self._by_count()[self.needed :].sum().clip(0, 1)
+        return self._by_count()[self.num_needed :].sum().clip(0, 1)
 
     @property
     def failure_probability(self) -> Any:
         """That it is lost, accurate also when that is rare."""
-        return self._by_count()[: self.needed].sum()
+        return self._by_count()[: self.num_needed].sum()
 
     def network(self) -> Network:
         """The lower level: "lost_1" and so on for the packets, and "delivered" for the message."""
         first, good, bad = ([p, 1 - p] for p in self._chances())
         nodes: dict[str, Any] = {"lost_1": ConditionalTable(first)}
-        for k in range(1, self.packets):
+        for k in range(1, self.num_packets):
             nodes[f"lost_{k + 1}"] = ConditionalTable([good, bad], [f"lost_{k}"])
-        return Network(nodes, delivered=Delivered(tuple(nodes), self.packets - self.needed))
+        return Network(nodes, delivered=Delivered(tuple(nodes), self.num_packets - self.num_needed))
 
     def summary(self) -> str:
         kind = "Asynchronous" if self.reply is None else "Synchronous"
-        return f"{kind} link, {self.needed} of {self.packets} packets: {self.probability:.6g}"
+        return (
+            f"{kind} link, {self.num_needed} of {self.num_packets} packets: {self.probability:.6g}"
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        names = "success after_success after_failure reply needed packets probability"
+        names = "success after_success after_failure reply num_needed num_packets probability"
         return plain({name: getattr(self, name) for name in names.split()})
 
 

@@ -29,9 +29,9 @@ from ._life import margins, read_limit, shown_names
 from ._links import Link, as_chance
 from ._planning import check_readable, make_plan
 from ._slices import STEP, Slices, noise_for, slots_of, words
-from ._state import Plan
+from ._state import FilterPlan
 from ._stepping import MAX_STEPS, read_controls
-from ._track import Track
+from ._track import NetworkTrack
 
 _MAX_CELLS = 2**28
 _CHUNK = 2**15
@@ -64,7 +64,7 @@ class Channel(eqx.Module):
         return found & (self.chance > 0)
 
 
-class Histories(Track):
+class LoopHistories(NetworkTrack):
     """What `ClosedLoop.simulate` gives.
 
     Attributes:
@@ -149,14 +149,14 @@ class ClosedLoop(eqx.Module):
         options: of the estimator's filter, as in `DynamicNetwork.start`.
     """
 
-    plant: Slices
-    controller: Model
+    _plant: Slices
+    _controller: Model
     start: dict[str, Any]
-    sensing: Channel
-    actuation: Channel
-    estimator: Slices | None
+    _sensing: Channel
+    _actuation: Channel
+    _estimator: Slices | None
     readings: tuple[str, ...] = eqx.field(static=True)
-    plan: Plan | None = eqx.field(static=True)
+    _plan: FilterPlan | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -176,13 +176,13 @@ class ClosedLoop(eqx.Module):
             raise UQError("The plant, and the estimator if there is one, must be DynamicNetworks.")
         if options and estimator is None:
             raise UQError(f"Only an estimator takes {', '.join(options)}. Give estimator= too.")
-        own = self.plant = plant.slices
+        own = self._plant = plant._slices
         if not isinstance(start, Mapping) or not start:
             raise UQError('start must give the first actions, as in {"valve": 0}.')
         read_controls({n: x for n, x in own.defaults.items() if n in start}, start, 0)
         self.start = {name: as_number(x, name) for name, x in start.items()}
-        self.readings, self.controller = as_names(readings, "readings"), as_model(controller)
-        self.sensing, self.actuation = (
+        self.readings, self._controller = as_names(readings, "readings"), as_model(controller)
+        self._sensing, self._actuation = (
             Channel.of(own, sensing, "sensing"),
             Channel.of(own, actuation, "actuation"),
         )
@@ -191,28 +191,28 @@ class ClosedLoop(eqx.Module):
         for name in sorted({*names_of(own.first + own.later), *own.defaults} & {*_FLAGS, "belief"}):
             raise UQError(f"A closed loop has its own {name!r}. Rename that node or control.")
         offered = (*self.readings, *own.defaults, STEP, *["belief"] * (estimator is not None))
-        check_names(self.controller.arguments, offered, offered)
-        self.estimator = None if estimator is None else estimator.slices
-        self.plan = (
+        check_names(self._controller.arguments, offered, offered)
+        self._estimator = None if estimator is None else estimator._slices
+        self._plan = (
             None
             if estimator is None
-            else make_plan(estimator.slices, **{"num_particles": 1000, **options})
+            else make_plan(estimator._slices, **{"num_particles": 1000, **options})
         )
-        if self.estimator is not None and self.plan is not None:
-            shapes = shapes_of(self.estimator.later)
+        if self._estimator is not None and self._plan is not None:
+            shapes = shapes_of(self._estimator.later)
             for name in (n for n in self.readings if shapes.get(n) != shapes_of(own.later)[n]):
                 raise UQError(
                     f"The estimator needs a node {name!r} of the same shape as the plant's."
                 )
-            check_readable(self.estimator, self.plan, self.readings)
+            check_readable(self._estimator, self._plan, self.readings)
             read_controls(
-                {n: x for n, x in self.estimator.defaults.items() if n not in own.defaults}, {}, 1
+                {n: x for n, x in self._estimator.defaults.items() if n not in own.defaults}, {}, 1
             )
 
     def _decide(self, offered: dict[str, Any], actions: Values) -> Values:
-        required, optional, takes_any = self.controller.arguments
+        required, optional, takes_any = self._controller.arguments
         taken = {n: x for n, x in offered.items() if takes_any or n in (*required, *optional)}
-        found: Any = self.controller.evaluate(taken, jnp.asarray(True))
+        found: Any = self._controller.evaluate(taken, jnp.asarray(True))
         found = (
             found
             if isinstance(found, Mapping) or len(actions) > 1
@@ -226,14 +226,14 @@ class ClosedLoop(eqx.Module):
     def _history(self, key: Array, controls: Values, count: int) -> tuple[Values, Array]:
         (plant_key, link_key, filter_key), plant, zero = (
             jax.random.split(key, 3),
-            self.plant,
+            self._plant,
             jnp.int32(0),
         )
         noise = noise_for(slots_of(plant.first), plant_key, zero, 1, 0)
         first = jax.vmap(lambda own, _: plant.start(own, {}))(noise, jnp.zeros(1))
         belief = None
-        if self.estimator is not None and self.plan is not None:
-            belief = first_state(self.estimator, self.plan, filter_key, zero)
+        if self._estimator is not None and self._plan is not None:
+            belief = first_state(self._estimator, self._plan, filter_key, zero)
 
         def one(carry: Any, step: Array) -> Any:
             state, actions, belief = carry
@@ -244,17 +244,17 @@ class ClosedLoop(eqx.Module):
             after = plant.simulate(state, now | actions | {STEP: as_float(step)}, plant_key, step)
             values = {name: x[0] for name, x in after.items()}
             there, back = map(Tails.from_words, words(link_key, 0, step, (2,)))
-            sensed = self.sensing.works(values, there)
-            actuated = sensed & self.actuation.works(values, back)
+            sensed = self._sensing.works(values, there)
+            actuated = sensed & self._actuation.works(values, back)
             readings = {name: values[name] for name in self.readings}
             offered = readings | coming | actions | {STEP: as_float(step + 1)}
-            if self.estimator is not None:
+            if self._estimator is not None:
                 seen = {name: jnp.where(sensed, x, jnp.nan) for name, x in readings.items()}
                 known = {
                     n: as_float((now | actions).get(n, x))
-                    for n, x in self.estimator.defaults.items()
+                    for n, x in self._estimator.defaults.items()
                 }
-                belief = offered["belief"] = filter_step(self.estimator, belief, (seen, known))[0]
+                belief = offered["belief"] = filter_step(self._estimator, belief, (seen, known))[0]
             chosen = self._decide(offered, actions)
             chosen = {name: jnp.where(actuated, chosen[name], x) for name, x in actions.items()}
             flags = dict(zip(_FLAGS, map(as_float, (sensed, actuated)), strict=True))
@@ -273,7 +273,7 @@ class ClosedLoop(eqx.Module):
         controls: Mapping[str, Any] | None = None,
         limit: Any = None,
         progress: bool | None = None,
-    ) -> Histories:
+    ) -> LoopHistories:
         """Independent histories, side by side. Each draws its own plant, beliefs included.
 
         Args:
@@ -289,14 +289,14 @@ class ClosedLoop(eqx.Module):
             check_count("num_steps", num_steps, MAX_STEPS),
             check_count("num_histories", num_histories, 2**24),
         )
-        names = (*shown_names(self.plant), *self.start, *_FLAGS)
-        width = sum(map(math.prod, shapes_of(self.plant.first + self.plant.later).values()))
+        names = (*shown_names(self._plant), *self.start, *_FLAGS)
+        width = sum(map(math.prod, shapes_of(self._plant.first + self._plant.later).values()))
         check_count("The number of values in all histories", length * count * width, _MAX_CELLS)
-        others = {name: x for name, x in self.plant.defaults.items() if name not in self.start}
-        model = None if limit is None else read_limit(self.plant, limit)
+        others = {name: x for name, x in self._plant.defaults.items() if name not in self.start}
+        model = None if limit is None else read_limit(self._plant, limit)
         fixed = refreshed(self), model, key, read_controls(others, controls, length), length, names
         if is_eager():
-            size = min(count, max(_CHUNK // (self.plan.count if self.plan else 8), 1))
+            size = min(count, max(_CHUNK // (self._plan.count if self._plan else 8), 1))
             with Progress("simulate", count, progress, "histories") as bar, host_errors():
                 parts = []
                 for start in range(0, count, size):
@@ -313,7 +313,7 @@ class ClosedLoop(eqx.Module):
         status = is_broken.any() * int(Status.FAILED_EVALUATIONS) | (num_thin > count / 20) * int(
             Status.NOT_CONVERGED
         )
-        result = Histories(
+        result = LoopHistories(
             xp.asarray(status, np.int32),
             Cost(xp.array([count]), is_broken.sum(keepdims=True), length),
             names,

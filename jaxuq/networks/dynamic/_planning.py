@@ -14,7 +14,7 @@ from .._vertex import offspring, shapes_of
 from .._wiring import as_names
 from ._filtering import first_map, later_map, split_first, split_later
 from ._slices import STEP, Slices, slots_of
-from ._state import MAX_PARTICLES, Plan, size_of
+from ._state import MAX_PARTICLES, FilterPlan, size_of
 
 METHODS = ("auto", "kalman", "extended", "unscented", "sis", "sir", "rao_blackwell")
 _MAX_NORMAL = 512
@@ -24,7 +24,7 @@ def _shaped(shapes: dict[str, Any]) -> dict[str, Any]:
     return {name: jax.ShapeDtypeStruct(shape, default_float()) for name, shape in shapes.items()}
 
 
-def _obstacle(slices: Slices, plan: Plan) -> str:
+def _obstacle(slices: Slices, plan: FilterPlan) -> str:
     """Why the plan's normal nodes are not fit for it, as a clause; empty if they are."""
     (early, first), (sampled, later) = split_first(slices, plan), split_later(slices, plan)
     for vertex in (*first, *later):
@@ -76,7 +76,7 @@ def make_plan(
     linear: Collection[str] = (),
     resample_below: float = 0.5,
     jitter: float | None = None,
-) -> Plan:
+) -> FilterPlan:
     check_choice("method", method, METHODS)
     count = check_count("num_particles", num_particles, MAX_PARTICLES, least=2)
     if not isinstance(resample_below, float | int) or not 0 < resample_below <= 1:
@@ -91,21 +91,21 @@ def make_plan(
     form = slices.state, tuple(shapes[name] for name in slices.state)
     particles = count, float(resample_below) * (method != "sis"), jitter, *form
     if linear:
-        plan = Plan("rao_blackwell", *particles, _linear(slices, linear), slices.hidden)
+        plan = FilterPlan("rao_blackwell", *particles, _linear(slices, linear), slices.hidden)
     elif method in ("sis", "sir"):
-        return Plan(method, *particles, (), slices.hidden)
+        return FilterPlan(method, *particles, (), slices.hidden)
     else:
         name = "kalman" if method == "auto" else method
-        plan = Plan(name, 1, 0.0, 0.0, *form, slices.state, slices.hidden)
+        plan = FilterPlan(name, 1, 0.0, 0.0, *form, slices.state, slices.hidden)
     if not (obstacle := _obstacle(slices, plan)):
         return plan
     if method == "auto" and not linear:
-        return Plan("sir", *particles, (), slices.hidden)
+        return FilterPlan("sir", *particles, (), slices.hidden)
     others = '"extended", "unscented" or ' * (plan.method == "kalman" and "linear" in obstacle)
     raise UQError(f'The {plan.method} filter does not apply: {obstacle}. Use {others}"sir".')
 
 
-def check_readable(slices: Slices, plan: Plan, names: Collection[str]) -> None:
+def check_readable(slices: Slices, plan: FilterPlan, names: Collection[str]) -> None:
     for vertex in split_later(slices, plan)[0]:
         for name in (n for n in vertex.names if n in names and not vertex.form.has_density):
             raise UQError(

@@ -178,7 +178,7 @@ def make_slices(first: tuple[Vertex, ...], transition: Any, controls: Any) -> Sl
     outside |= {name: Fixed(np.zeros(x.shape)) for name, x in defaults.items()}
     outside[STEP] = constant(np.zeros(()), "i")
     specs = specs_from(transition, {}, {*outside, *known})
-    if hasattr(transition, "vertices"):
+    if hasattr(transition, "_vertices"):
         specs = [spec for spec in specs if spec.parents or not outside.keys() >= set(spec.names)]
     own = {name for spec in specs for name in spec.names}
     for name in sorted((own & outside.keys()) | (known.keys() & {STEP, *defaults})):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +16,7 @@ from ..._errors import UQError, check_count
 from ..._results import Result, Status, plain, show, table
 from ..._tracing import check_key, host_or_traced
 from ...engine import check_names
-from ...inference import Posterior, arrangement, by_name, labels_of
+from ...inference import Posterior, arrangement, by_name, labels_of, shaped_draws
 from ...models import as_model
 from ...numerics import as_float
 from .._vertex import Values
@@ -29,7 +29,7 @@ MAX_PARTICLES = 2**22
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class FilterPlan:
     """A filter's settings. A Kalman filter is one particle, all of whose state is `linear`."""
 
     method: str
@@ -64,7 +64,7 @@ class FilterState(Result):
         log_likelihood: of all readings so far.
     """
 
-    plan: Plan = eqx.field(static=True)
+    _plan: FilterPlan = eqx.field(static=True)
     step: Array
     log_likelihood: Array
     _key: Array
@@ -80,12 +80,12 @@ class FilterState(Result):
 
     @property
     def method(self) -> str:
-        return self.plan.method
+        return self._plan.method
 
     def _moments(self) -> dict[str, Any]:
         xp, (logs, values, factor) = host_or_traced((self._log_weights, self._values, self._factor))
-        weights, variances = xp.exp(logs), self.plan.unpack((factor**2).sum(-1))
-        return {n: moments(weights, values[n], variances.get(n)) for n in self.plan.shown}
+        weights, variances = xp.exp(logs), self._plan.unpack((factor**2).sum(-1))
+        return {n: moments(weights, values[n], variances.get(n)) for n in self._plan.shown}
 
     @property
     def mean(self) -> dict[str, Any]:
@@ -126,8 +126,8 @@ class FilterState(Result):
     def log_likelihood_error(self) -> Any:
         xp, (logs, ends) = host_or_traced((self._log_weights, self._families))
         shares = xp.diff(xp.concatenate([xp.zeros(1), in_line(xp.exp(logs)).cumsum()])[ends])
-        first = np.diff(np.arange(NUM_FAMILIES + 1) * self.plan.count // NUM_FAMILIES)
-        return xp.sqrt(((shares - first / self.plan.count) ** 2).sum())
+        first = np.diff(np.arange(NUM_FAMILIES + 1) * self._plan.count // NUM_FAMILIES)
+        return xp.sqrt(((shares - first / self._plan.count) ** 2).sum())
 
     def expect(self, function: Callable[..., Any]) -> Any:
         """The mean of a function of the nodes, by name, as a controller needs it.
@@ -135,14 +135,14 @@ class FilterState(Result):
         Normal parts of the belief are taken at their sigma points, which suits smooth functions.
         """
         model = as_model(function)
-        check_names(model.arguments, self.plan.shown, self.plan.shown)
+        check_names(model.arguments, self._plan.shown, self._plan.shown)
         required, optional, takes_any = model.arguments
-        names = [n for n in self.plan.shown if takes_any or n in (*required, *optional)]
+        names = [n for n in self._plan.shown if takes_any or n in (*required, *optional)]
         points, shares = map(as_float, sigma_points(self._factor.shape[-1]))
 
         def one(values: Values, factor: Array) -> Any:
             def at(point: Array) -> Any:
-                shifts = self.plan.unpack(times(factor, point))
+                shifts = self._plan.unpack(times(factor, point))
                 own = {name: values[name] + shifts.get(name, 0) for name in names}
                 return jax.tree.map(as_float, model.evaluate(own, jnp.asarray(True)))
 
@@ -153,23 +153,34 @@ class FilterState(Result):
             lambda x: moments(weights, x)[0], jax.vmap(one)(self._values, self._factor)
         )
 
-    def draw(self, key: Array, count: int) -> Values:
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> dict[str, Array]:
+        """Independent draws of the belief, by node, with `shape` as their first axes."""
+        return shaped_draws(lambda count: _sample(self, key, count), key, shape, MAX_PARTICLES)
+
+    def _draw(self, key: Array, count: int) -> Values:
         """Equally weighted states, hidden nodes included, in the order of their particles."""
         first, second = jax.random.split(key)
         picks = in_line(
             systematic(jnp.exp(self._log_weights), jax.random.uniform(first), count, self.step)[0]
         )
+        return self._at(picks, second)
+
+    def _at(self, picks: Array, key: Array) -> Values:
+        """These particles, each with a draw of its linear nodes."""
         values = {name: as_float(x)[picks] for name, x in self._values.items()}
-        if self.plan.linear:
-            normals = jax.random.normal(second, (count, 1, self._factor.shape[-1]))
-            shifts = self.plan.unpack(times(as_float(self._factor)[picks], normals))
+        if self._plan.linear:
+            normals = jax.random.normal(key, (len(picks), 1, self._factor.shape[-1]))
+            shifts = self._plan.unpack(times(as_float(self._factor)[picks], normals))
             values |= {name: values[name] + x for name, x in shifts.items()}
         return values
 
     def posterior(self, *, key: Array, num_draws: int = 8192) -> Posterior:
         """Draws of the belief, as one joint epistemic input for any analysis."""
         check_key(key)
-        count, names = check_count("num_draws", num_draws, MAX_PARTICLES, least=16), self.plan.shown
+        count, names = (
+            check_count("num_draws", num_draws, MAX_PARTICLES, least=16),
+            self._plan.shown,
+        )
         if not names:
             raise UQError("The state has no named node. Give the initial network one.")
         values = _draw(self, key, count)
@@ -210,10 +221,10 @@ class FilterState(Result):
                 "that the readings and their noise fit the network."
             )
 
-    HEADER = ("", "mean", "sd", "error of mean")
+    _HEADER = ("", "mean", "sd", "error of mean")
 
-    def cells(self) -> list[tuple[str, ...]]:
-        names, columns = self.plan.shown, (self.mean, self.sd, self.mean_error)
+    def _cells(self) -> list[tuple[str, ...]]:
+        names, columns = self._plan.shown, (self.mean, self.sd, self.mean_error)
         labels = labels_of(names, tuple(np.shape(columns[0][name]) for name in names))
         flat = (
             np.concatenate([np.zeros(0), *(np.ravel(own[n]) for n in names)]) for own in columns
@@ -222,13 +233,13 @@ class FilterState(Result):
         return [(name, show(mean), show(sd, 3), show(error, 2)) for name, mean, sd, error in rows]
 
     def summary(self) -> str:
-        width = 3 + self.plan.has_particles
-        title = f"{self.method} filter" + f" of {self.plan.count:,} particles" * (width > 3)
+        width = 3 + self._plan.has_particles
+        title = f"{self.method} filter" + f" of {self._plan.count:,} particles" * (width > 3)
         error = f" ± {self.log_likelihood_error:.2g}" * (width > 3)
         return "\n".join(
             [
                 f"{title}, after {int(self.step):,} steps",
-                *table(self.HEADER[:width], [row[:width] for row in self.cells()]),
+                *table(self._HEADER[:width], [row[:width] for row in self._cells()]),
                 f"log likelihood {float(self.log_likelihood):.4f}{error}",
                 *self._footer(),
             ]
@@ -241,7 +252,16 @@ class FilterState(Result):
 
 @brief_jit
 def _draw(state: FilterState, key: Array, count: int) -> Values:
-    return state.draw(key, count)
+    return state._draw(key, count)
+
+
+@brief_jit
+def _sample(state: FilterState, key: Array, count: int) -> Values:
+    first, second = jax.random.split(key)
+    totals = jnp.cumsum(jnp.exp(as_float(state._log_weights)))
+    picks = jnp.searchsorted(totals, (1 - jax.random.uniform(first, (count,))) * totals[-1])
+    values = state._at(picks, second)
+    return {name: values[name] for name in state._plan.shown}
 
 
 def flat(values: Values, names: Any) -> Array:

@@ -11,7 +11,7 @@ from ..._results import Result, Status, plain, show, table
 from ._state import FilterState
 
 
-class Track(Result):
+class NetworkTrack(Result):
     """The distribution of each node at each of `steps`. Arrays have the steps on their first axis.
 
     Attributes:
@@ -77,7 +77,7 @@ class Track(Result):
         return plain(own | self._common())
 
 
-class Filtered(Track):
+class FilterTrack(NetworkTrack):
     """What `DynamicNetwork.filter` gives: each step's belief, given the readings up to it.
 
     Attributes:

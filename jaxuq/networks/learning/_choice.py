@@ -11,9 +11,9 @@ import numpy as np
 from ..._errors import UQError, UQWarning
 from ...surrogates import fit_gp
 from .._tables import ConditionalTable
-from ._columns import Columns
-from ._families import Fit, Scorer, counts_of, design, fit_family, fit_table, groups_of
-from ._laws import Logistic, Regression, Shaped, Smooth
+from ._columns import Cases
+from ._families import NodeFit, Scorer, counts_of, design, fit_family, fit_table, groups_of
+from ._laws import LogisticRegression, Regression, Shaped, Smooth
 from ._shapes import SHAPES
 
 _MAX_GP_CASES = 300
@@ -25,22 +25,22 @@ _MAX_SHAPED = 64
 class Choice(NamedTuple):
     source: Any
     form: str
-    fit: Fit
+    fit: NodeFit
 
 
-def _common(columns: Columns, parents: Sequence[str]) -> tuple[Any, Any, Any]:
+def _common(columns: Cases, parents: Sequence[str]) -> tuple[Any, Any, Any]:
     discrete, continuous = columns.split(parents)
     return tuple(discrete), tuple(columns[name].states for name in discrete), tuple(continuous)
 
 
-def _table(columns: Columns, child: str, parents: Sequence[str], pseudocount: float) -> Choice:
+def _table(columns: Cases, child: str, parents: Sequence[str], pseudocount: float) -> Choice:
     fit, own = fit_table(counts_of(columns, child, parents), pseudocount), columns[child]
     axes: Any = {name: columns[name].states for name in parents}
     table = fit.rows.reshape(*map(len, axes.values()), -1)
     return Choice(ConditionalTable(table, axes, states=own.labels or own.states), "table", fit)
 
 
-def _shaped(columns: Columns, child: str, parents: Sequence[str], title: str) -> Choice | None:
+def _shaped(columns: Cases, child: str, parents: Sequence[str], title: str) -> Choice | None:
     shape, x, groups = SHAPES[title], columns[child].values, groups_of(columns, parents)
     own = {
         k: x[cases] for k, cases in groups.items() if len(cases) >= shape.least and np.ptp(x[cases])
@@ -54,7 +54,7 @@ def _shaped(columns: Columns, child: str, parents: Sequence[str], title: str) ->
     pooled = shape.fit(x) if len(own) < size else fitted[0]
     rows = np.array([fitted.get(k, pooled) for k in range(size)])
     total = sum(shape.logs(rows[k], x[cases]).sum() for k, cases in groups.items())
-    fit = Fit(
+    fit = NodeFit(
         total,
         rows.size - size * title.startswith("mixture"),
         rows,
@@ -64,7 +64,7 @@ def _shaped(columns: Columns, child: str, parents: Sequence[str], title: str) ->
     return Choice(source, title, fit)
 
 
-def _polynomial(columns: Columns, child: str, parents: Sequence[str], degree: int) -> Choice | None:
+def _polynomial(columns: Cases, child: str, parents: Sequence[str], degree: int) -> Choice | None:
     fit, own = fit_family(columns, child, parents, degree), columns[child]
     if fit is None:
         return None
@@ -75,7 +75,7 @@ def _polynomial(columns: Columns, child: str, parents: Sequence[str], degree: in
     title = ("linear", "quadratic")[degree - 1] + " logistic" * bool(own.states)
     common = *_common(columns, parents), title, *frame, degree
     if own.states:
-        return Choice(Logistic(fit.rows, *common, own.states, own.labels), title, fit)  # pyright: ignore
+        return Choice(LogisticRegression(fit.rows, *common, own.states, own.labels), title, fit)  # pyright: ignore
     rows, sizes = (
         fit.rows * own.unit,
         np.bincount(columns.combinations(discrete), minlength=len(fit.rows)),
@@ -86,7 +86,7 @@ def _polynomial(columns: Columns, child: str, parents: Sequence[str], degree: in
     return Choice(Regression(rows, *common), title, fit)  # pyright: ignore
 
 
-def _misses_something(columns: Columns, child: str, parents: Sequence[str], best: Choice) -> bool:
+def _misses_something(columns: Cases, child: str, parents: Sequence[str], best: Choice) -> bool:
     """Whether neighbouring cases have like residuals, which is cheaper to ask than a process."""
     from scipy.spatial import KDTree
 
@@ -104,7 +104,7 @@ def _misses_something(columns: Columns, child: str, parents: Sequence[str], best
     return bool(joined.sum() > 3 * math.sqrt(2 * joined @ joined))
 
 
-def _smooth(columns: Columns, child: str, parents: Sequence[str]) -> Choice | None:
+def _smooth(columns: Cases, child: str, parents: Sequence[str]) -> Choice | None:
     """Its likelihood is that of cases predicted without themselves."""
     (discrete, continuous), y = columns.split(parents), columns[child].values
     groups, size = groups_of(columns, discrete), columns.num_combinations(discrete)
@@ -134,7 +134,7 @@ def _smooth(columns: Columns, child: str, parents: Sequence[str]) -> Choice | No
         processes.append(process.mean_model)
     sds = rows[columns.combinations(discrete), 1]
     total = -((errors / sds) ** 2 / 2 + np.log(sds * math.sqrt(2 * math.pi))).sum()
-    fit = Fit(total, size * (len(continuous) + 3), rows, ~np.isin(range(size), list(rich)))
+    fit = NodeFit(total, size * (len(continuous) + 3), rows, ~np.isin(range(size), list(rich)))
     return Choice(Smooth(rows, *_common(columns, parents), "gp", tuple(processes)), "gp", fit)
 
 

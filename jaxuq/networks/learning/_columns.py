@@ -28,7 +28,7 @@ class Column(NamedTuple):
     unit: float = 1.0
 
 
-class Columns(dict[str, Column]):
+class Cases(dict[str, Column]):
     @property
     def count(self) -> int:
         return len(next(iter(self.values())).values)
@@ -113,7 +113,7 @@ def _column(name: str, cells: np.ndarray, is_discrete: bool | None, labels: Any)
     return Column(codes.astype(float), codes, tuple(map(float, range(len(labels)))), labels)
 
 
-def read_columns(data: Any, discrete: Any, labels: Mapping[str, Any] | None = None) -> Columns:
+def read_cases(data: Any, discrete: Any, labels: Mapping[str, Any] | None = None) -> Cases:
     """`discrete` lists the columns of numbers that are states; None to judge by their values."""
     if not hasattr(data, "items") or not len(data.keys()) or not is_concrete(dict(data.items())):
         raise UQError('data must map names to columns, as in {"a": [1, 2], "b": [3, 4]}.')
@@ -136,7 +136,7 @@ def read_columns(data: Any, discrete: Any, labels: Mapping[str, Any] | None = No
             f"{(~whole).sum():,} of {whole.size:,} rows lack a value and were left out. That "
             "biases the network if values are missing for a reason."
         )
-    return Columns(
+    return Cases(
         (n, _column(n, cells[whole], None if named is None else n in named, (labels or {}).get(n)))
         for n, (cells, _) in read.items()
     )

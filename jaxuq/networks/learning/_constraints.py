@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable
 
-from ._columns import Columns
+from ._columns import Cases
 from ._independence import compare
 from ._knowledge import Knowledge, Parents, graph_of
 
@@ -12,7 +12,7 @@ Neighbours = dict[str, set[str]]
 
 
 def skeleton(
-    columns: Columns, knowledge: Knowledge, alpha: float, tick: Callable[[int], None]
+    columns: Cases, knowledge: Knowledge, alpha: float, tick: Callable[[int], None]
 ) -> tuple[Neighbours, dict[frozenset[str], set[str]]]:
     """Who stays linked; and for each pair that does not, the set that best separates it."""
     allowed, required = knowledge.allowed, knowledge.required
@@ -26,7 +26,7 @@ def skeleton(
             sides = ([n for n in before[one] if n not in (a, b)] for one in (a, b))
             sets = sorted({own for side in sides for own in itertools.combinations(side, size)})
             tests = ((compare(columns, a, b, own), own) for own in sets)
-            p_value, given = max(((x.p_value, own) for x, own in tests if x.dof), default=(0, ()))
+            p_value, given = max(((x.p_value, own) for x, own in tests if x.df), default=(0, ()))
             tick(next(done))
             if p_value > alpha:
                 near[a].remove(b)
@@ -93,7 +93,7 @@ class Pattern:
 
 
 def by_constraints(
-    columns: Columns, knowledge: Knowledge, alpha: float, tick: Callable[[int], None]
+    columns: Cases, knowledge: Knowledge, alpha: float, tick: Callable[[int], None]
 ) -> Parents:
     near, separators = skeleton(columns, knowledge, alpha, tick)
     pattern = Pattern(near, knowledge)

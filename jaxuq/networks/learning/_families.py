@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._columns import Columns
+from ._columns import Cases
 
 MAX_CELLS = 2**22
 _SPARE_ROWS = 5
@@ -15,7 +15,7 @@ _LEAST_VARIANCE = 1e-16
 _RIDGE = 1e-2
 
 
-class Fit(NamedTuple):
+class NodeFit(NamedTuple):
     """`rows` holds the parameters of each combination of the discrete parents.
 
     `sparse` marks those with too few cases, which take the parameters of all cases together.
@@ -37,25 +37,25 @@ def polynomial(xs: Sequence[Any], degree: int) -> list[Any]:
     return [*xs, *(a * b for a, b in pairs)]
 
 
-def design(columns: Columns, continuous: Sequence[str], degree: int) -> np.ndarray:
+def design(columns: Cases, continuous: Sequence[str], degree: int) -> np.ndarray:
     terms = polynomial([columns[name].coded for name in continuous], degree)
     return np.array([np.ones(columns.count), *terms]).T
 
 
-def counts_of(columns: Columns, child: str, parents: Sequence[str]) -> np.ndarray:
+def counts_of(columns: Cases, child: str, parents: Sequence[str]) -> np.ndarray:
     """Shaped (combination, state)."""
     names = [*parents, child]
     counts = np.bincount(columns.combinations(names), minlength=columns.num_combinations(names))
     return counts.reshape(-1, columns.num_combinations([child]))
 
 
-def fit_table(counts: np.ndarray, pseudocount: float = 0.0) -> Fit:
+def fit_table(counts: np.ndarray, pseudocount: float = 0.0) -> NodeFit:
     totals = counts.sum(1, keepdims=True)
     seen = counts > 0
     log_likelihood = counts[seen] @ np.log((counts / np.maximum(totals, 1))[seen])
     rows = np.where(totals > 0, counts, counts.sum(0)) + pseudocount
     rows = rows / rows.sum(1, keepdims=True)
-    return Fit(log_likelihood, counts.size - len(counts), rows, totals[:, 0] == 0)
+    return NodeFit(log_likelihood, counts.size - len(counts), rows, totals[:, 0] == 0)
 
 
 def bde(counts: np.ndarray, prior_size: float) -> float:
@@ -102,7 +102,7 @@ def _logistic(x: np.ndarray, y: np.ndarray, num_states: int) -> np.ndarray:
     return minimize(cost, start, jac=True, method="L-BFGS-B", options=options).x
 
 
-def groups_of(columns: Columns, discrete: Sequence[str]) -> dict[int, Any]:
+def groups_of(columns: Cases, discrete: Sequence[str]) -> dict[int, Any]:
     """The cases of each combination that has any."""
     if not discrete:
         return {0: np.arange(columns.count)}
@@ -113,13 +113,13 @@ def groups_of(columns: Columns, discrete: Sequence[str]) -> dict[int, Any]:
 
 
 def _by_combination(
-    columns: Columns,
+    columns: Cases,
     discrete: Sequence[str],
     x: np.ndarray,
     y: np.ndarray,
     fit: Callable,
     logs: Callable,
-) -> Fit:
+) -> NodeFit:
     pooled, size = fit(x, y), columns.num_combinations(discrete)
     rows, sparse, total = np.tile(pooled, (size, 1)), np.full(size, bool(discrete)), 0.0
     for index, cases in groups_of(columns, discrete).items():
@@ -127,10 +127,12 @@ def _by_combination(
         if discrete and len(cases) >= x.shape[1] + _SPARE_ROWS:
             rows[index], sparse[index] = fit(*own), False
         total += logs(rows[index], *own)
-    return Fit(total, rows.size, rows, sparse)
+    return NodeFit(total, rows.size, rows, sparse)
 
 
-def fit_family(columns: Columns, child: str, parents: Sequence[str], degree: int = 1) -> Fit | None:
+def fit_family(
+    columns: Cases, child: str, parents: Sequence[str], degree: int = 1
+) -> NodeFit | None:
     """A table, or a logistic or normal regression for each combination. None if it is too large."""
     (discrete, continuous), own = columns.split(parents), columns[child]
     width = len(polynomial([1] * len(continuous), degree)) + 1
@@ -158,7 +160,7 @@ class Scorer:
     """The score of each family of a child and its parents, computed once."""
 
     def __init__(
-        self, columns: Columns, kind: str, prior_size: float, degrees: Sequence[int]
+        self, columns: Cases, kind: str, prior_size: float, degrees: Sequence[int]
     ) -> None:
         self.columns, self.kind, self.prior_size, self.degrees = columns, kind, prior_size, degrees
         self.known: dict[tuple[str, frozenset[str]], tuple[float, int]] = {}

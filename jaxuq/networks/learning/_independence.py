@@ -10,7 +10,7 @@ import numpy as np
 from ..._errors import UQError
 from ..._results import Printable, plain, show
 from .._wiring import as_names
-from ._columns import Columns, read_columns
+from ._columns import Cases, read_cases
 from ._families import fit_family, fit_table
 
 
@@ -19,27 +19,27 @@ class IndependenceTest(Printable):
 
     Attributes:
         statistic: twice the log likelihood ratio, which for discrete columns is G.
-        mutual_information: in nats, given the other columns. It is biased up by dof / 2n.
+        mutual_information: in nats, given the other columns. It is biased up by df / 2n.
     """
 
     method: str = eqx.field(static=True)
     statistic: float
-    dof: int
+    df: int
     p_value: float
     mutual_information: float
 
     def summary(self) -> str:
         return (
-            f"{self.method}: {show(self.statistic)} with {self.dof} degrees of freedom, "
+            f"{self.method}: {show(self.statistic)} with {self.df} degrees of freedom, "
             f"p = {self.p_value:.4g}; mutual information {show(self.mutual_information)} nats"
         )
 
     def to_dict(self) -> dict[str, Any]:
-        names = "method", "statistic", "dof", "p_value", "mutual_information"
+        names = "method", "statistic", "df", "p_value", "mutual_information"
         return plain({name: getattr(self, name) for name in names})
 
 
-def _g(columns: Columns, x: str, y: str, given: Sequence[str]) -> tuple[float, int]:
+def _g(columns: Cases, x: str, y: str, given: Sequence[str]) -> tuple[float, int]:
     """States that a stratum lacks give it no degrees of freedom."""
     strata = np.zeros(columns.count, int)
     for name in given:
@@ -52,7 +52,7 @@ def _g(columns: Columns, x: str, y: str, given: Sequence[str]) -> tuple[float, i
     return 2 * (both.log_likelihood - alone.log_likelihood), int(dof)
 
 
-def compare(columns: Columns, x: str, y: str, given: Sequence[str]) -> IndependenceTest:
+def compare(columns: Cases, x: str, y: str, given: Sequence[str]) -> IndependenceTest:
     """A likelihood ratio. Where the cases are too few for one, it has no degrees of freedom."""
     from scipy import special
 
@@ -89,7 +89,7 @@ def independence_test(
     if hasattr(data, "keys") and set(names) <= set(data.keys()):
         data = {name: data[name] for name in names}
         discrete = discrete and [n for n in as_names(discrete, "discrete") if n in names]
-    columns = read_columns(data, discrete)
+    columns = read_cases(data, discrete)
     for name in names:
         columns.check(name, "independence_test")
     return compare(columns, x, y, names[2:])

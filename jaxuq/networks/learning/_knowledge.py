@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from ..._errors import UQError, check_count
 from .._wiring import as_names
-from ._columns import Columns
+from ._columns import Cases
 
 Parents = dict[str, frozenset[str]]
 
@@ -31,7 +31,7 @@ def graph_of(parents: Mapping[str, Any]) -> Any:
     return graph
 
 
-def read_arcs(columns: Columns, arcs: Any, what: str) -> set[tuple[str, str]]:
+def read_arcs(columns: Cases, arcs: Any, what: str) -> set[tuple[str, str]]:
     found = set()
     for arc in arcs if isinstance(arcs, list | tuple | set | frozenset) else [arcs]:
         if not isinstance(arc, list | tuple) or len(arc) != 2:
@@ -43,7 +43,7 @@ def read_arcs(columns: Columns, arcs: Any, what: str) -> set[tuple[str, str]]:
 
 
 def read_knowledge(
-    columns: Columns, required: Any, forbidden: Any, allowed: Any, order: Any, max_parents: Any
+    columns: Cases, required: Any, forbidden: Any, allowed: Any, order: Any, max_parents: Any
 ) -> Knowledge:
     import networkx as nx
 

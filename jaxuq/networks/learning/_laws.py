@@ -79,11 +79,11 @@ class Regression(_Polynomial):
         return self._plain(self.rows[:, -1])
 
 
-class Logistic(_Polynomial):
+class LogisticRegression(_Polynomial):
     """Discrete, with log odds against the first state that are polynomials of the parents."""
 
     states: States = eqx.field(static=True)
-    labels: tuple[str, ...] | None = eqx.field(static=True)
+    state_names: tuple[str, ...] | None = eqx.field(static=True)
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Distribution:
         logits = (self.row(values).reshape(len(self.states) - 1, -1) * self.terms(values)).sum(1)

@@ -15,7 +15,7 @@ from .._network import Network, network_from
 from .._vertex import Spec, Vertex, lineage, names_of
 from .._wiring import as_names, build
 from ._choice import Choice, choose
-from ._columns import Columns, read_columns
+from ._columns import Cases, read_cases
 from ._constraints import by_constraints, reversible_arcs, skeleton
 from ._families import Scorer
 from ._knowledge import Knowledge, Parents, read_knowledge
@@ -41,13 +41,13 @@ class LearnedNetwork(Network):
     criterion: str = eqx.field(static=True)
     score: Any
     log_likelihood: Any
-    num_rows: int = eqx.field(static=True)
+    num_observations: int = eqx.field(static=True)
     _forms: tuple[tuple[str, str], ...] = eqx.field(static=True)
     reversible: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _doubts: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, vertices: tuple[Vertex, ...], **record: Any) -> None:
-        self.vertices = vertices
+        self._vertices = vertices
         for name, value in record.items():
             setattr(self, name, value)
 
@@ -61,15 +61,15 @@ class LearnedNetwork(Network):
 
     def summary(self) -> str:
         lines = [
-            f"{self.search}, from {self.num_rows:,} rows: {self.criterion} {self.score:.4f}, "
-            f"log likelihood {self.log_likelihood:.4f}"
+            f"{self.search}, from {self.num_observations:,} rows: "
+            f"{self.criterion} {self.score:.4f}, log likelihood {self.log_likelihood:.4f}"
         ]
         if self.reversible:
             lines.append(f"reversible: {', '.join(f'{a} - {b}' for a, b in self.reversible)}")
         return "\n".join([super().summary(), *lines, *note_lines(self.warnings)])
 
     def to_dict(self) -> dict[str, Any]:
-        names = "search criterion score log_likelihood num_rows forms reversible warnings"
+        names = "search criterion score log_likelihood num_observations forms reversible warnings"
         return super().to_dict() | plain({name: getattr(self, name) for name in names.split()})
 
 
@@ -107,12 +107,12 @@ def _doubts(choices: Mapping[str, Choice]) -> Iterator[str]:
 
 
 def _learned(
-    columns: Columns,
+    columns: Cases,
     knowledge: Knowledge,
     ready: Sequence[Vertex],
     *,
     method: str = "score",
-    score: str = "bic",
+    criterion: str = "bic",
     forms: Sequence[str] = FORMS,
     alpha: float = 0.01,
     prior_size: float = 1.0,
@@ -121,7 +121,7 @@ def _learned(
 ) -> LearnedNetwork:
     """Nodes that are `ready` are kept, unless they gain parents."""
     check_choice("method", method, ("score", "pc", "hybrid"))
-    check_choice("score", score, ("bic", "aic", "bde", "loglik"))
+    check_choice("criterion", criterion, ("bic", "aic", "bde", "loglik"))
     for form in (forms := as_names(forms, "forms")):
         check_choice("forms", form, FORMS)
     if not (0 < alpha < 1 and 0 < prior_size < np.inf and 0 <= pseudocount < np.inf):
@@ -129,7 +129,7 @@ def _learned(
     if len(columns) > _MAX_COLUMNS:
         raise UQError(f"{len(columns):,} columns are past the limit of {_MAX_COLUMNS}.")
     degrees = [k for k, form in ((1, "linear"), (2, "quadratic")) if form in forms] or [1]
-    scorer = Scorer(columns, score, prior_size, degrees)
+    scorer = Scorer(columns, criterion, prior_size, degrees)
     parents, search = _arcs(scorer, knowledge, method, alpha, progress)
     kept = [v for v in ready if all(parents.get(n) == knowledge.required.get(n) for n in v.names)]
     wanted, choices = [name for name in columns if name not in names_of(kept)], {}
@@ -145,10 +145,10 @@ def _learned(
     network = LearnedNetwork(
         build(specs),
         search=search,
-        criterion=score,
+        criterion=criterion,
         score=np.float64(sum(scorer.best(*family)[0] for family in parents.items())),
         log_likelihood=np.float64(sum(choice.fit.log_likelihood for choice in choices.values())),
-        num_rows=columns.count,
+        num_observations=columns.count,
         _forms=tuple((name, choice.form) for name, choice in choices.items()),
         reversible=reversible_arcs(parents, knowledge),
         _doubts=tuple(_doubts(choices)),
@@ -162,7 +162,7 @@ def learn_network(
     data: Any,
     *,
     method: Literal["score", "pc", "hybrid"] = "score",
-    score: Literal["bic", "aic", "bde", "loglik"] = "bic",
+    criterion: Literal["bic", "aic", "bde", "loglik"] = "bic",
     arcs: Arcs | None = None,
     required: Arcs = (),
     forbidden: Arcs = (),
@@ -182,7 +182,7 @@ def learn_network(
         data: a dict of columns, or a DataFrame. Rows that lack a value are left out.
         method: "score" maximizes the score, exactly for about ten columns; "pc" goes by tests of
             independence; "hybrid" lets the score choose among the links that the tests leave.
-        score: "bde" applies to tables, and counts other nodes by their BIC.
+        criterion: "bde" applies to tables, and counts other nodes by their BIC.
         arcs: all of them, as (parent, child), so that only the distributions are learned.
         required: arcs that the network must have.
         forbidden: arcs that it must not have.
@@ -199,7 +199,7 @@ def learn_network(
         pseudocount: added to each cell of a table, so that what was not seen stays possible.
         progress: show a bar. By default one appears in a terminal after two seconds.
     """
-    columns = read_columns(data, discrete)
+    columns = read_cases(data, discrete)
     if arcs is not None and required:
         raise UQError("arcs gives all the arcs, so leave out required.")
     given = required if arcs is None else arcs
@@ -212,7 +212,7 @@ def learn_network(
         knowledge,
         (),
         method=method,
-        score=score,
+        criterion=criterion,
         forms=forms,
         progress=progress,
         **options,
@@ -222,7 +222,7 @@ def learn_network(
 def _merged(networks: Sequence[Network], prefer: Collection[str]) -> Network:
     """One node for each name. What one subsystem computes may be a root of another."""
     chosen: dict[tuple[str, ...], Vertex] = {}
-    for vertex in (vertex for network in networks for vertex in network.vertices):
+    for vertex in (vertex for network in networks for vertex in network._vertices):
         old = chosen.setdefault(vertex.names, vertex)
         if bool(old.parents) != bool(vertex.parents):
             chosen[vertex.names] = old if old.parents else vertex
@@ -262,13 +262,13 @@ def join_networks(
         if options or required or forbidden or allowed or order or max_parents or discrete:
             raise UQError("Arcs between the networks are learned from data=. Give that too.")
         return whole
-    columns = read_columns(data, discrete, whole.labels)
+    columns = read_cases(data, discrete, whole.state_names)
     inner, closed = [], set()
     for vertex in (
-        vertex for vertex in whole.vertices if not columns.keys().isdisjoint(vertex.names)
+        vertex for vertex in whole._vertices if not columns.keys().isdisjoint(vertex.names)
     ):
         # Paths through nodes without a column count as arcs, so that no cycle can close.
-        above = lineage(whole.vertices, vertex.parent_names, stop=columns)
+        above = lineage(whole._vertices, vertex.parent_names, stop=columns)
         own = [name for name in vertex.names if name in columns]
         inner += itertools.product((name for name in names_of(above) if name in columns), own)
         is_open = (
@@ -286,5 +286,5 @@ def join_networks(
     )
     # A required arc that is new must count as gained.
     gaining = {child for parent, child in required if (parent, child) not in inner}
-    ready = [vertex for vertex in whole.vertices if vertex.name not in gaining]
+    ready = [vertex for vertex in whole._vertices if vertex.name not in gaining]
     return _learned(columns, knowledge, ready, **options)

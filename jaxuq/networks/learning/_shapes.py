@@ -11,7 +11,7 @@ from ...distributions import Distribution, JohnsonSB, JohnsonSU, LogNormal, Mixt
 _MAX_SEARCHED = 2000
 
 
-class Shape(NamedTuple):
+class ShapeFamily(NamedTuple):
     """`fit` gives a row of parameters, `logs` each value's log density, and `build` the law."""
 
     fit: Callable[[np.ndarray], np.ndarray]
@@ -33,7 +33,7 @@ def _ends(x: np.ndarray) -> np.ndarray:
     return np.array([x.min(), x.max()]) + np.array([-1, 1]) * np.ptp(x) / (len(x) - 1)
 
 
-def _johnson(family: Any, link: Callable, place: Callable) -> Shape:
+def _johnson(family: Any, link: Callable, place: Callable) -> ShapeFamily:
     """`place` turns two free numbers into loc and scale, given which the rest is a normal fit."""
 
     def row_at(free: np.ndarray, x: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ def _johnson(family: Any, link: Callable, place: Callable) -> Shape:
         return row_at(found.x, x, frame)
 
     names = "gamma", "delta", "loc", "scale"
-    return Shape(fit, logs, lambda row: family(**dict(zip(names, row, strict=True))), 30)
+    return ShapeFamily(fit, logs, lambda row: family(**dict(zip(names, row, strict=True))), 30)
 
 
 def _bounds(free: np.ndarray, frame: np.ndarray) -> tuple[float, float]:
@@ -68,7 +68,7 @@ def _bounds(free: np.ndarray, frame: np.ndarray) -> tuple[float, float]:
     return low, high - low
 
 
-def _mixture(count: int) -> Shape:
+def _mixture(count: int) -> ShapeFamily:
     def parts(row: np.ndarray, x: np.ndarray) -> np.ndarray:
         weights, means, sds = row.reshape(3, count, 1)
         return np.log(weights) + _normal_logs(x, means, sds)
@@ -94,20 +94,20 @@ def _mixture(count: int) -> Shape:
         weights, means, sds = (row[k * count : (k + 1) * count] for k in range(3))
         return Mixture([Normal(means[k], sds[k]) for k in range(count)], weights)
 
-    return Shape(fit, logs, build, 20 * count)
+    return ShapeFamily(fit, logs, build, 20 * count)
 
 
 SHAPES = {
-    "normal": Shape(
+    "normal": ShapeFamily(
         _moments, lambda row, x: _normal_logs(x, *row), lambda r: Normal(r[0], r[1]), 5
     ),
-    "lognormal": Shape(
+    "lognormal": ShapeFamily(
         lambda x: _moments(np.log(x)),
         lambda row, x: _normal_logs(np.log(x), *row) - np.log(x),
         lambda row: LogNormal(log_mean=row[0], log_sd=row[1]),
         15,
     ),
-    "uniform": Shape(
+    "uniform": ShapeFamily(
         _ends,
         lambda row, x: np.where((x >= row[0]) & (x <= row[1]), -np.log(row[1] - row[0]), -np.inf),
         lambda row: Uniform(row[0], row[1]),

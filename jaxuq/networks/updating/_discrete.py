@@ -16,9 +16,9 @@ from .._drawing import draw
 from .._tables import ConditionalTable
 from .._vertex import Values, Vertex, lineage
 from ._elimination import MAX_CELLS, Factor, TooLargeError, eliminate, marginals, sample_states
-from ._evidence import Case, Finding, Sorted
+from ._evidence import Case, NodeFinding, Sorted
 from ._gaussian import IMPOSSIBLE
-from ._posterior import Found
+from ._posterior import Inferred
 from ._terms import point_of, walk
 
 States = dict[str, np.ndarray]
@@ -74,7 +74,7 @@ def _looked_up(vertex: Vertex, rows: States, count: int) -> np.ndarray:
         return np.where(is_known[:, None], np.log(found), np.nan)
 
 
-def _matching(states: np.ndarray, found: Finding) -> tuple[Any, np.ndarray]:
+def _matching(states: np.ndarray, found: NodeFinding) -> tuple[Any, np.ndarray]:
     """Shaped (reading, state): which states each point or interval allows; and their counts."""
     low, high = (np.concatenate([found.points, end])[:, None] for end in (found.low, found.high))
     slack = 4 * epsilon() * np.abs(states)
@@ -84,7 +84,7 @@ def _matching(states: np.ndarray, found: Finding) -> tuple[Any, np.ndarray]:
     return allowed.all(-1), np.concatenate([found.counts, found.interval_counts])
 
 
-def _seen(name: str, states: np.ndarray, found: Finding) -> Factor:
+def _seen(name: str, states: np.ndarray, found: NodeFinding) -> Factor:
     """The likelihood of each state, given evidence on the node's own value."""
     if found.kind != "noisy":
         return Factor((name,), np.where(_matching(states, found)[0][0], 0, -np.inf))
@@ -160,7 +160,7 @@ def _covered(vertices: Sequence[Vertex], case: Case, known: Any) -> list[Vertex]
 
 def solve_discrete(
     vertices: Sequence[Vertex], evidence: Sorted, key: Array, generator: Any, count: int
-) -> Found | None:
+) -> Inferred | None:
     """None if the network is not of this sort, or if its tables would be too large."""
     common = [vertex for vertex in vertices if vertex.name in evidence.common]
     top = _covered(common, evidence.top, ())
@@ -193,4 +193,4 @@ def solve_discrete(
     if not values.keys() >= set(evidence.common):
         values = draw(common, key, count, values) | values
     tables = {name: (states[name], own) for name, own in marginals(conditionals).items()}
-    return Found("exact", values, (log_evidence, 0.0), 1, tables=tables)
+    return Inferred("exact", values, (log_evidence, 0.0), 1, tables=tables)

@@ -15,7 +15,7 @@ from .._vertex import Vertex, lineage, names_of, offspring
 from .._wiring import as_names, check_node
 
 
-class Finding(eqx.Module):
+class NodeFinding(eqx.Module):
     """What is known of one node in one case. Arrays have the readings along their first axis.
 
     `kind` is "value" (its one point), "within" (its one interval), "draws" (further values with
@@ -36,10 +36,10 @@ class Finding(eqx.Module):
         return self.kind in ("draws", "noisy")
 
 
-Case = dict[str, Finding]
+Case = dict[str, NodeFinding]
 
 
-class Evidence(eqx.Module):
+class NetworkEvidence(eqx.Module):
     """All that a posterior rests on. `has_cases` is false if it is about one unit alone."""
 
     cases: tuple[Case, ...]
@@ -80,7 +80,7 @@ def _ends(given: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     return np.broadcast_to(low, (1, *shape)), np.broadcast_to(high, (1, *shape))
 
 
-def _finding(vertex: Vertex, shape: tuple[int, ...], given: Any, noise: Any) -> Finding | None:
+def _finding(vertex: Vertex, shape: tuple[int, ...], given: Any, noise: Any) -> NodeFinding | None:
     none = np.zeros((0, *shape))
     points, low, high, counts, weights, kind = none, none, none, None, None, "draws"
     if isinstance(given, tuple) and len(given) == 2:
@@ -119,7 +119,7 @@ def _finding(vertex: Vertex, shape: tuple[int, ...], given: Any, noise: Any) -> 
             "repeated readings need a distribution to scatter by. Give their sd, as in "
             f"noise={{{vertex.name!r}: 0.1}}, or give one value."
         )
-    return Finding(kind, points, counts, low, high, weights, scale)
+    return NodeFinding(kind, points, counts, low, high, weights, scale)
 
 
 def _case(vertices: Sequence[Vertex], given: Any, noise: Mapping[str, Any]) -> Case:
@@ -149,7 +149,7 @@ def _merged(first: Case, second: Case) -> Case:
         if old.is_reading and old.kind == new.kind and np.array_equal(old.scale, new.scale):
             parts = "points", "counts", "low", "high", "interval_counts"
             arrays = (np.concatenate([getattr(old, n), getattr(new, n)]) for n in parts)
-            merged[name] = Finding(old.kind, *arrays, scale=old.scale)  # pyright: ignore
+            merged[name] = NodeFinding(old.kind, *arrays, scale=old.scale)  # pyright: ignore
         elif not eqx.tree_equal(old, new):
             raise UQError(
                 f"{name!r} has one value, but its evidence is given twice and differs. Give lists "
@@ -163,8 +163,8 @@ def read_evidence(
     given: Any,
     noise: Mapping[str, Any],
     shared: Any,
-    earlier: Evidence | None,
-) -> Evidence:
+    earlier: NetworkEvidence | None,
+) -> NetworkEvidence:
     if not isinstance(noise, Mapping):
         raise UQError(f'noise must map nodes to sds, as in {{"b": 0.1}}, but got {noise!r}.')
     shared = as_names(shared, "shared")
@@ -176,12 +176,14 @@ def read_evidence(
     has_cases = isinstance(given, list | tuple)
     cases = tuple(_case(vertices, own, noise) for own in (given if has_cases else [given]))
     if earlier is None:
-        return Evidence(cases, has_cases, shared)
+        return NetworkEvidence(cases, has_cases, shared)
     for name in (name for case in earlier.cases for name in case):
         check_node(name, vertices, "after")
     if not has_cases and not earlier.has_cases:
-        return Evidence((_merged(earlier.cases[0], cases[0]),), False, ())
-    return Evidence(earlier.cases + cases, True, tuple(dict.fromkeys(earlier.shared + shared)))
+        return NetworkEvidence((_merged(earlier.cases[0], cases[0]),), False, ())
+    return NetworkEvidence(
+        earlier.cases + cases, True, tuple(dict.fromkeys(earlier.shared + shared))
+    )
 
 
 def _common(vertices: Sequence[Vertex], shared: Sequence[str]) -> tuple[str, ...]:
@@ -194,7 +196,7 @@ def _common(vertices: Sequence[Vertex], shared: Sequence[str]) -> tuple[str, ...
     return tuple(found)
 
 
-def sort_evidence(vertices: Sequence[Vertex], evidence: Evidence) -> Sorted:
+def sort_evidence(vertices: Sequence[Vertex], evidence: NetworkEvidence) -> Sorted:
     for case in evidence.cases:
         for name in (name for name, own in case.items() if own.kind == "draws"):
             for other in sorted((offspring(vertices, [name]) - {name}) & set(case)):

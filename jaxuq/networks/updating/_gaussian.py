@@ -13,8 +13,8 @@ from ..._errors import UQError, warn
 from ...numerics import as_float, epsilon
 from .._affine import AFFINE, degrees
 from .._vertex import lineage
-from ._posterior import Found
-from ._target import Target
+from ._posterior import Inferred
+from ._target import NetworkTarget
 from ._terms import Terms, walk
 
 MAX_COORDINATES = 2048
@@ -23,7 +23,7 @@ ABSURD = 6
 IMPOSSIBLE = "The evidence is impossible in this network. Check it, and the nodes that lead to it."
 
 
-def _parts(target: Target, names: tuple[str, ...], flat: Array) -> tuple[list[Terms], Any]:
+def _parts(target: NetworkTarget, names: tuple[str, ...], flat: Array) -> tuple[list[Terms], Any]:
     """The terms of the top and each group, and these nodes' values. `flat` ends with the rest."""
     scores = target.layout.unpack(flat) | target.rest.unpack(flat[target.size :])
     needed = lineage(target.vertices, (*target.above, *names))
@@ -38,7 +38,7 @@ def _parts(target: Target, names: tuple[str, ...], flat: Array) -> tuple[list[Te
     return terms, {name: values[name] for name in names}
 
 
-def affine_nodes(target: Target, names: tuple[str, ...]) -> tuple[str, ...] | None:
+def affine_nodes(target: NetworkTarget, names: tuple[str, ...]) -> tuple[str, ...] | None:
     """Those of `names` that are normal given the evidence; None if the posterior is not normal."""
     size = target.size + target.rest.size
     if size > MAX_COORDINATES or any(own.summed.names for own in (target, *target.groups)):
@@ -64,7 +64,7 @@ def _joined(arrays: Any) -> Array:
 
 
 @brief_jit
-def _linearized(target: Target, names: tuple[str, ...]) -> Any:
+def _linearized(target: NetworkTarget, names: tuple[str, ...]) -> Any:
     def flat(position: Array) -> Any:
         terms, values = _parts(target, names, position)
         gaps = [gap for own in terms for gap in own.gaps]
@@ -82,8 +82,8 @@ def _linearized(target: Target, names: tuple[str, ...]) -> Any:
 
 
 def solve_gaussian(
-    target: Target, names: tuple[str, ...], generator: np.random.Generator, count: int
-) -> tuple[np.ndarray, Found]:
+    target: NetworkTarget, names: tuple[str, ...], generator: np.random.Generator, count: int
+) -> tuple[np.ndarray, Inferred]:
     """Draws of all coordinates, and the exact moments of the nodes in `names`.
 
     Readings are taken one at a time, on a square root of the covariance (Potter's form), so that
@@ -119,4 +119,4 @@ def solve_gaussian(
     draws = generator.normal(size=(count, slopes.shape[1]))
     draws[:, : target.size] = mean + draws[:, : target.size] @ factor.T
     normal = names, centres + active @ mean, np.hstack([active @ factor, rest])
-    return draws, Found("exact", {}, (log_evidence, 0.0), 1, normal=normal)
+    return draws, Inferred("exact", {}, (log_evidence, 0.0), 1, normal=normal)

@@ -16,14 +16,14 @@ from ._discrete import solve_discrete
 from ._evidence import read_evidence, sort_evidence
 from ._gaussian import affine_nodes, solve_gaussian
 from ._pins import pinned, with_scales
-from ._posterior import Found, NetworkPosterior, assemble
+from ._posterior import Inferred, NetworkPosterior, assemble
 from ._sampling import Sizes, by_nuts, by_smc, report
-from ._target import Target, make_target
+from ._target import NetworkTarget, make_target
 
 _MAX_SMC_COORDINATES = 12
 
 
-def _roughness(target: Target, has_constraints: bool) -> str:
+def _roughness(target: NetworkTarget, has_constraints: bool) -> str:
     """Why a gradient cannot guide the sampler, as a clause; empty if it can."""
     if has_constraints:
         return "a computed node has an exact value or an interval"
@@ -48,7 +48,7 @@ def _solve(
     method: str,
     sizes: Sizes,
     progress: bool | None,
-) -> Found:
+) -> Inferred:
     count, generator = sizes[0] * sizes[1], generator_of(key)
     if method in ("auto", "exact"):
         found = solve_discrete(vertices, evidence, key, generator, count)
@@ -101,7 +101,7 @@ def infer(
         check_count("num_warmup", sizes[2], 2**22),
     )
     stated = read_evidence(
-        vertices, given, noise, shared, after.evidence if after is not None else None
+        vertices, given, noise, shared, after._evidence if after is not None else None
     )
     evidence = sort_evidence(vertices, stated)
     seen = {name for case in (evidence.top, *evidence.cases) for name in case}

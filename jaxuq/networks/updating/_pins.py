@@ -19,7 +19,7 @@ from ..._errors import UQError
 from .._drawing import draw, is_costly
 from .._vertex import Vertex, lineage
 from ._evidence import Case, Sorted
-from ._target import REACH, Layout, Target
+from ._target import REACH, NetworkTarget, SlotLayout
 
 _NUM_PROBES, _MAX_CANDIDATES = 48, 32
 _GRID = np.linspace(-REACH, REACH, 65)
@@ -60,7 +60,7 @@ def with_scales(vertices: Sequence[Vertex], evidence: Sorted) -> tuple[Sorted, s
 
 
 @brief_jit
-def _along(target: Target, name: str, positions: Any, rows: Any, places: Any) -> Array:
+def _along(target: NetworkTarget, name: str, positions: Any, rows: Any, places: Any) -> Array:
     """The miss, shaped (coordinate, probe, grid), as each coordinate in turn runs over the grid."""
 
     def at(place: Array, position: Array, row: Array, t: Array) -> Array:
@@ -79,7 +79,7 @@ def _refusal(name: str, cause: str) -> UQError:
     )
 
 
-def pinned(target: Target, names: set[str]) -> Target:
+def pinned(target: NetworkTarget, names: set[str]) -> NetworkTarget:
     """With a coordinate to solve for each of these nodes, which no earlier one depends on."""
     generator, layout, used, pins = np.random.default_rng(0), target.layout, set(), []
     places = [
@@ -119,5 +119,7 @@ def pinned(target: Target, names: set[str]) -> Target:
         pins.append((name, *places[free[np.argmin(np.where(is_monotone, moves, np.inf))]]))
         used |= {vertex.name for vertex in ancestors}
     # A solved coordinate of an array stays in the layout, where it is idle.
-    kept = Layout.of(target.vertices, set(layout.slots) - {s for _, s, index in pins if not index})
+    kept = SlotLayout.of(
+        target.vertices, set(layout.slots) - {s for _, s, index in pins if not index}
+    )
     return dataclasses.replace(target, layout=kept, pins=tuple(pins))

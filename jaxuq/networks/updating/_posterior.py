@@ -12,12 +12,12 @@ from ...inference import Posterior, arrangement, by_name, effective_size, r_hat
 from ...inference._posterior import _MAX_R_HAT, _MIN_ESS
 from ...inputs import Joint
 from .._vertex import Vertex, shapes_of
-from ._evidence import Evidence
+from ._evidence import NetworkEvidence
 
 _MAX_LISTED = 64
 
 
-class Found(NamedTuple):
+class Inferred(NamedTuple):
     """What a method gives.
 
     Attributes:
@@ -47,7 +47,7 @@ class NetworkPosterior(Posterior, Joint):
     """
 
     method: str = eqx.field(static=True)
-    evidence: Evidence
+    _evidence: NetworkEvidence
     _is_whole: tuple[bool, ...] = eqx.field(static=True)
     _state_names: tuple[tuple[str, ...] | None, ...] = eqx.field(static=True)
     _tables: dict[str, Any]
@@ -132,7 +132,7 @@ class NetworkPosterior(Posterior, Joint):
             self._ess[own],
             self._divergences,
             self.method,
-            self.evidence,
+            self._evidence,
             tuple(self._is_whole[k] for k in which),
             tuple(self._state_names[k] for k in which),
             {name: own for name, own in self._tables.items() if name in names},
@@ -152,7 +152,7 @@ class NetworkPosterior(Posterior, Joint):
                 "count as impossible. If they are not, mend that node."
             )
 
-    def state_lines(self) -> list[str]:
+    def _state_lines(self) -> list[str]:
         return [
             f"{name}: " + ", ".join(f"P({state}) = {show(p, 4)}" for state, p in own.items())
             for name, own in self.probabilities.items()
@@ -160,15 +160,15 @@ class NetworkPosterior(Posterior, Joint):
         ]
 
     def summary(self) -> str:
-        width = 4 if self.method == "exact" else len(self.HEADER)
-        rows = [(name, *cells[:width]) for name, cells in self.cells().items()]
-        notes = self.state_lines()
+        width = 4 if self.method == "exact" else len(self._HEADER)
+        rows = [(name, *cells[:width]) for name, cells in self._cells().items()]
+        notes = self._state_lines()
         if self._log_evidence is not None:
             error = f" ± {self.log_evidence_error:.2g}" * (self.method != "exact")
             notes.append(f"log evidence {self.log_evidence:.4f}{error}")
         first, *others = self._footer()
         last = self.method + f", {first}" * (self.method != "exact")
-        return "\n".join([*table(("", *self.HEADER[:width]), rows), *notes, last, *others])
+        return "\n".join([*table(("", *self._HEADER[:width]), rows), *notes, last, *others])
 
     def to_dict(self) -> dict[str, Any]:
         own = {"method": self.method, "labels": self.labels, "correlation": self.correlation}
@@ -178,7 +178,7 @@ class NetworkPosterior(Posterior, Joint):
         return plain(own) | super().to_dict()
 
 
-def _tables(vertices: Sequence[Vertex], names: Sequence[str], found: Found) -> dict[str, Any]:
+def _tables(vertices: Sequence[Vertex], names: Sequence[str], found: Inferred) -> dict[str, Any]:
     tables = {n: own for n, own in (found.tables or {}).items() if n in names and own[0].ndim == 1}
     for vertex in (vertex for vertex in vertices if vertex.is_discrete):
         for name, kind in zip(vertex.names, vertex.form.types, strict=True):
@@ -198,8 +198,8 @@ def _tables(vertices: Sequence[Vertex], names: Sequence[str], found: Found) -> d
 def assemble(
     vertices: Sequence[Vertex],
     names: tuple[str, ...],
-    found: Found,
-    evidence: Evidence,
+    found: Inferred,
+    evidence: NetworkEvidence,
     num_chains: int,
 ) -> NetworkPosterior:
     shapes = tuple(shapes_of(vertices)[name] for name in names)

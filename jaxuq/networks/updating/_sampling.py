@@ -12,8 +12,8 @@ from ..._compiling import brief_jit
 from ..._errors import UQError
 from ..._progress import Progress
 from ...inference import (
+    AffineFrame,
     Batched,
-    Frame,
     Tempered,
     generator_of,
     log_total,
@@ -22,8 +22,8 @@ from ...inference import (
     sample_smc,
 )
 from .._drawing import is_costly
-from ._posterior import Found
-from ._target import Target
+from ._posterior import Inferred
+from ._target import NetworkTarget
 
 Sizes = tuple[int, int, int]
 """The number of chains, and the draws and the warm-up of each."""
@@ -37,11 +37,11 @@ _UNREACHED = (
 
 
 @brief_jit
-def _reports(target: Target, positions: Any, rests: Any, uniforms: Any) -> Any:
+def _reports(target: NetworkTarget, positions: Any, rests: Any, uniforms: Any) -> Any:
     return jax.vmap(target.report)(positions, rests, uniforms)
 
 
-def _width(target: Target) -> int:
+def _width(target: NetworkTarget) -> int:
     """The work of one evaluation, roughly in densities of single points."""
 
     def readings(case: Any) -> int:
@@ -51,7 +51,7 @@ def _width(target: Target) -> int:
     return len(target.summed.rows) * (len(target.above) + readings(target.case) + sum(each))
 
 
-def report(target: Target, positions: np.ndarray, generator: Any, rests: Any = None) -> Any:
+def report(target: NetworkTarget, positions: np.ndarray, generator: Any, rests: Any = None) -> Any:
     """The nodes at each position, and the probabilities of the combinations of states."""
     count = len(positions)
     rests = generator.normal(size=(count, target.rest.size)) if rests is None else rests
@@ -63,7 +63,7 @@ def report(target: Target, positions: np.ndarray, generator: Any, rests: Any = N
     return jax.tree.map(lambda *own: np.concatenate(own)[:count].astype(float), *parts)
 
 
-def _tables(target: Target, shares: np.ndarray) -> dict[str, Any]:
+def _tables(target: NetworkTarget, shares: np.ndarray) -> dict[str, Any]:
     tables = {}
     for name, column in zip(target.summed.names, target.summed.rows.T, strict=True):
         states, which = np.unique(column, return_inverse=True)
@@ -75,7 +75,7 @@ def _tempered(density: Batched, size: int, key: Array, sizes: Sizes, bar: Any) -
     """None if no run finds a position that agrees with the evidence."""
     options: Any = {"num_chains": sizes[0], "num_draws": sizes[1], "progress": bar}
     try:
-        found = sample_smc(density, Frame.standard(size), key=key, **options)
+        found = sample_smc(density, AffineFrame.standard(size), key=key, **options)
     except UQError as error:
         if type(error) is not UQError:
             raise
@@ -89,7 +89,7 @@ def _tempered(density: Batched, size: int, key: Array, sizes: Sizes, bar: Any) -
     return found
 
 
-def by_smc(target: Target, key: Array, sizes: Sizes, progress: bool | None) -> Found:
+def by_smc(target: NetworkTarget, key: Array, sizes: Sizes, progress: bool | None) -> Inferred:
     """Each of a few combinations of states gets runs of its own, so that none can be missed."""
     rows, generator = target.summed.rows, generator_of(key)
     strata = np.split(rows, len(rows)) if len(rows) <= _MAX_STRATA else [rows]
@@ -125,10 +125,10 @@ def by_smc(target: Target, key: Array, sizes: Sizes, progress: bool | None) -> F
     shares = weights if len(strata) > 1 else parts[0][1].mean(0)
     evidence = log_total(logs), float(np.linalg.norm(weights * errors))
     tables = _tables(target, shares)
-    return Found("smc", values, evidence, num_evaluations, 0, tables, None, num_failed, doubts)
+    return Inferred("smc", values, evidence, num_evaluations, 0, tables, None, num_failed, doubts)
 
 
-def by_nuts(target: Target, key: Array, sizes: Sizes, progress: bool | None) -> Found:
+def by_nuts(target: NetworkTarget, key: Array, sizes: Sizes, progress: bool | None) -> Inferred:
     """Each chain starts at the best of its own draws from the prior."""
     (num_chains, num_draws, num_warmup), generator = sizes, generator_of(key)
     size, density = max(target.size, 1), Batched(target, _width(target))
@@ -149,4 +149,6 @@ def by_nuts(target: Target, key: Array, sizes: Sizes, progress: bool | None) -> 
         )
     values, shares = report(target, chains.positions.reshape(-1, size), generator)
     count, tables = int(chains.evaluations.sum()), _tables(target, shares.mean(0))
-    return Found("nuts", values, None, count, chains.divergences, tables, None, density.num_failed)
+    return Inferred(
+        "nuts", values, None, count, chains.divergences, tables, None, density.num_failed
+    )

@@ -22,14 +22,14 @@ REACH = 8.0
 """The greatest normal score at which a coordinate is solved for."""
 
 
-class Layout(eqx.Module):
+class SlotLayout(eqx.Module):
     """Some blocks of coordinates, side by side in a vector."""
 
     slots: tuple[Slot, ...] = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, vertices: Sequence[Vertex], slots: Any) -> "Layout":
+    def of(cls, vertices: Sequence[Vertex], slots: Any) -> "SlotLayout":
         wanted = set(slots)
         found = {
             (vertex.name, k): block.shape
@@ -83,11 +83,11 @@ class Group(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     count: int = eqx.field(static=True)
     case: Case
-    layout: Layout
+    layout: SlotLayout
     summed: Summed
 
 
-class Target(eqx.Module):
+class NetworkTarget(eqx.Module):
     """A position holds the coordinates in `layout`, and then each case's own.
 
     Attributes:
@@ -100,8 +100,8 @@ class Target(eqx.Module):
     common: tuple[str, ...] = eqx.field(static=True)
     above: tuple[str, ...] = eqx.field(static=True)
     case: Case
-    layout: Layout
-    rest: Layout
+    layout: SlotLayout
+    rest: SlotLayout
     summed: Summed
     groups: tuple[Group, ...]
     jump: Any
@@ -204,7 +204,7 @@ def _active(vertices: Sequence[Vertex], case: Case, summed: Summed, taken: set[s
     return [slot for v in vertices for slot in _slots(v, case, summed, v.name in taken)]
 
 
-def make_target(vertices: Sequence[Vertex], evidence: Sorted) -> Target:
+def make_target(vertices: Sequence[Vertex], evidence: Sorted) -> NetworkTarget:
     by_form: dict[Any, list[Case]] = {}
     for case in evidence.cases:
         leaves, structure = jax.tree.flatten(case)
@@ -221,19 +221,19 @@ def make_target(vertices: Sequence[Vertex], evidence: Sorted) -> Target:
         own = Summed.of(free, cases[0], MAX_COMBINATIONS // len(summed.rows))
         active = _active(below, cases[0], own, set())
         slots += [slot for slot in active if kinds[slot] == "epistemic"]
-        layout = Layout.of(below, (slot for slot in active if kinds[slot] == "aleatory"))
+        layout = SlotLayout.of(below, (slot for slot in active if kinds[slot] == "aleatory"))
         stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *cases)
         groups.append(Group(tuple(v.name for v in below), len(cases), stacked, layout, own))
         taken |= {name for vertex in below for name in vertex.parent_names}
     slots += _active(above, evidence.top, summed, taken)
     rest = (slot for slot in kinds if slot[0] in evidence.common and slot not in slots)
-    return Target(
+    return NetworkTarget(
         tuple(vertices),
         evidence.common,
         tuple(vertex.name for vertex in above),
         evidence.top,
-        Layout.of(vertices, slots),
-        Layout.of(vertices, rest),
+        SlotLayout.of(vertices, slots),
+        SlotLayout.of(vertices, rest),
         summed,
         tuple(groups),
         np.asarray(1e3),

@@ -9,7 +9,7 @@ from jax import Array
 from ...distributions import Distribution, Normal
 from ...numerics import Tails, as_float, log_add, normal_logpdf
 from .._vertex import Values, Vertex, normal_parameters
-from ._evidence import Case, Finding
+from ._evidence import Case, NodeFinding
 
 Slot = tuple[str, int]
 """One block of coordinates: the first name of its node, and its place there."""
@@ -65,7 +65,7 @@ def _counted(counts: Any, like: Array) -> Array:
     return jnp.broadcast_to(as_float(counts).reshape(-1, *[1] * (like.ndim - 1)), like.shape)
 
 
-def _add_readings(terms: Terms, law: Distribution, found: Finding) -> None:
+def _add_readings(terms: Terms, law: Distribution, found: NodeFinding) -> None:
     points = as_float(found.points)
     if len(points) and type(law) is Normal:
         mean, sd = normal_parameters(law)
@@ -92,7 +92,7 @@ def _within(law: Distribution, low: Array, high: Array, position: Tails) -> Arra
 
 
 def _observe(
-    vertex: Vertex, values: Values, point: list[Tails], found: Finding, terms: Terms
+    vertex: Vertex, values: Values, point: list[Tails], found: NodeFinding, terms: Terms
 ) -> Any:
     """For a node with a density. Gives its value, or None if that is still to be drawn."""
     law = vertex.law(values, point)

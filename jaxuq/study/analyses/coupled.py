@@ -11,7 +11,7 @@ from pydantic import Field, FiniteFloat
 from ... import coupled
 from ..._errors import UQError
 from ..._results import show
-from ...coupled import Conditioned, Coupled, CoupledResult, JointSurrogate, PassTable
+from ...coupled import ConditionedResult, Coupled, CoupledResult, JointSurrogate, PassTable
 from ...plot._coupled import coupling, passes, wiring
 from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Table
@@ -45,7 +45,7 @@ class OnePassTable(SamplesTable):
     ranges: dict[str, Range] = {}
     columns: list[str] | None = None
     num_pilot: Count = 16
-    variance: float = 0.95
+    variance_share: float = 0.95
     kind: Literal["mixture", "gaussian", "copula"] = "mixture"
     num_components: Count | None = None
     max_components: Count = 12
@@ -130,7 +130,7 @@ def _reference(finding: Finding) -> CoupledResult | None:
 def _sd_errors(finding: Finding) -> dict[str, float]:
     if (reference := _reference(finding)) is None:
         return {}
-    return coupled.compare_coupled({"": finding.result.law}, reference).sd_error[""]
+    return coupled.compare_coupled({"": finding.result.law}, reference).sd_gap[""]
 
 
 class SolveAnalysis(_Method, Analysis):
@@ -180,5 +180,5 @@ class OnePassAnalysis(_Method, Analysis):
         made: PassTable = job.call(coupled.one_pass, **table.arguments(*fitting, "given"))
         options = {name: getattr(table, name) for name in fitting}
         surrogate = made.fit(key=jax.random.fold_in(job.key, 2), progress=job.progress, **options)
-        law: Conditioned = surrogate.condition(table.given)
+        law: ConditionedResult = surrogate.condition(table.given)
         return Found(law, None, made, surrogate)

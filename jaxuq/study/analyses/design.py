@@ -106,7 +106,7 @@ class OptimizeAnalysis(Analysis):
             "For an uncertain input, the value is its mean.",
             [draw_figure(figures.optimization, best, (7, 3.4))],
             ("Variable", "Value", ""),
-            list(best.design_rows()),
+            list(best._design_rows()),
             [
                 f"{len(best.starts)} starts, {best.num_designs:,} designs and "
                 f"{best.num_evaluations:,} evaluations."
@@ -117,7 +117,7 @@ class OptimizeAnalysis(Analysis):
             "An active constraint lies on its limit, so noise puts its check on either side.",
             [],
             ("", "Search", "Check", "Standard error", ""),
-            best.check_rows(),
+            best._check_rows(),
             [best.basis],
         )
 
@@ -149,6 +149,6 @@ class ParetoAnalysis(Analysis):
             "Pareto front",
             "At each of these designs, no objective can fall unless another rises.",
             [draw_figure(figures.pareto, front, (7, 3.8))],
-            *front.rows(),
+            *front._rows(),
             [front[0].basis, f"{front.num_evaluations:,} evaluations."],
         )

@@ -40,7 +40,7 @@ class BudgetAnalysis(Analysis):
 
     def sections(self, finding: Finding) -> Iterator[Section]:
         result, shape = finding.result, np.shape(finding.result.mean)
-        header = (word.replace("+/-", "±") for word in result.HEADER)
+        header = (word.replace("+/-", "±") for word in result._HEADER)
         header = ("", *(word[0].upper() + word[1:] for word in header))
         for index in itertools.islice(np.ndindex(shape), _MAX_ELEMENTS):
             yield Section(
@@ -50,7 +50,7 @@ class BudgetAnalysis(Analysis):
                 "cost. First and total are Sobol indices: shares of the variance.",
                 [bars(draw_budget, result, len(result.names), index=index)],
                 header,
-                result.cells(index),
+                result._ranked_rows(index),
                 [f"{result.num_evaluations:,} evaluations."]
                 + ["results.json has the other elements."] * bool(np.prod(shape) > _MAX_ELEMENTS),
             )

@@ -171,11 +171,11 @@ class InverseAnalysis(Analysis):
                     draw_figure(figures.marginal_posterior, both, (7, 3.2), name=name)
                     for name in both[0].names
                 ],
-                ("", "Posterior", *(word.capitalize() for word in both[0].rows()[0][1:])),
+                ("", "Posterior", *(word.capitalize() for word in both[0]._rows()[0][1:])),
                 [
                     (name, own.kind.capitalize(), *cells)
                     for own in both
-                    for name, *cells in own.rows()[1]
+                    for name, *cells in own._rows()[1]
                 ],
                 [],
             )
@@ -189,7 +189,7 @@ class InverseAnalysis(Analysis):
                 lambda own: [bars(plot.sobol, own, len(own.names))],
             )
         for own in found.data:
-            header, rows = own.rows()
+            header, rows = own._rows()
             yield Section(
                 f"Sensitivity of {own.parameter} to the data",
                 "The variance after more points, as a share of the present one, and how it "
@@ -197,5 +197,5 @@ class InverseAnalysis(Analysis):
                 [draw_figure(figures.data_sensitivity, own, (7, 3.4))],
                 tuple(word.capitalize() for word in header),
                 rows,
-                [own.title],
+                [own._title],
             )

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from ...calibration import Noise
-from ...design import Allocation, PlannedTest, plan_tests
+from ...design import PlannedTest, TestAllocation, plan_tests
 from ...design._allocation import in_words
 from ...plot._design import allocation
 from .._analysis import Analysis, Finding, Job
@@ -79,7 +79,7 @@ class PlanAnalysis(Analysis):
         return job.call(plan_tests, tests=_tests(table, job, False), **table.arguments("tests"))
 
     def sentences(self, finding: Finding) -> Iterator[str]:
-        plan: Allocation = finding.result
+        plan: TestAllocation = finding.result
         output, prior = finding.table.output or finding.output, plan.prior_variance or 1
         if plan.target is not None and plan.variance > plan.target:
             yield f"These tests cannot bring the variance of {output} down to {plan.target:g}"
@@ -98,7 +98,7 @@ class PlanAnalysis(Analysis):
         )
 
     def sections(self, finding: Finding) -> Iterator[Section]:
-        plan: Allocation = finding.result
+        plan: TestAllocation = finding.result
         yield Section(
             "Tests to buy",
             "The variance of the prediction after the tests, averaged over what they might show. "
@@ -109,6 +109,6 @@ class PlanAnalysis(Analysis):
             ),
             [draw_figure(allocation, plan, (7, 3.6))],
             ("Cost", *plan.names, "Expected variance", "Standard error", "Left"),
-            plan.rows(),
-            [*plan.notes, f"{plan.num_evaluations:,} evaluations."],
+            plan._rows(),
+            [*plan._remarks, f"{plan.num_evaluations:,} evaluations."],
         )
