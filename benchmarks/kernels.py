@@ -45,7 +45,7 @@ def sobol():
 
 def gp():
     problem = uq.problems.ishigami()
-    x = uq.space_filling(problem.inputs, key=jax.random.key(0), num_points=100)
+    x = uq.space_filling(problem.inputs, key=jax.random.key(0), num_samples=100)
     fitted = uq.fit_gp(x, problem.model(**x), key=jax.random.key(0))
 
     def run(key):

@@ -27,7 +27,7 @@ meshed = uq.mesh_corrected(
     meshes=[2, 4, 8],
 )
 ranges = {"log_size": uq.Uniform(*ENDS), "torsion": uq.Uniform(0.1, 0.5)}
-design = uq.space_filling(ranges, key=next(keys), num_points=32)
+design = uq.space_filling(ranges, key=next(keys), num_samples=32)
 runs = meshed.verify(design)
 gp = uq.fit_gp(design, runs.value, noise=runs.sd, kernel="squared_exponential", key=next(keys))
 print("Stress analysis", runs, gp, sep="\n")

@@ -15,13 +15,13 @@ jax.config.update("jax_enable_x64", True)
 key = jax.random.key(0)
 problem = uq.problems.borehole()
 
-x = uq.space_filling(problem.inputs, key=key, num_points=80, spread=1.3)
+x = uq.space_filling(problem.inputs, key=key, num_samples=80, spread=1.3)
 y = uq.evaluate(problem.model, x)
 gp = uq.fit_gp(x, y, key=key)
 pce = uq.fit_pce(x, y, problem.inputs)
 print(gp, pce, sep="\n\n")
 
-unseen = uq.space_filling(problem.inputs, key=key, num_points=300, sampler="random")
+unseen = uq.space_filling(problem.inputs, key=key, num_samples=300, sampler="random")
 check = gp.validate(unseen, uq.evaluate(problem.model, unseen))
 print(f"\nThe Gaussian process on new runs: {check}")
 

@@ -16,7 +16,7 @@ if __name__ == "__main__":
     key = jax.random.key(0)
     data = uq.Data([9.1, 10.4, 9.8, 11.2, 10.1, 9.5, 10.8], intervals=[(10, 11)])  # synthetic
     inputs = uq.Inputs(strength=uq.epistemic(uq.Normal(10, 0.5)), load=uq.Gumbel(mean=5, sd=1))
-    x = uq.space_filling(inputs, key=key, num_points=16)
+    x = uq.space_filling(inputs, key=key, num_samples=16)
     y = x["strength"] ** 2 / x["load"]
     objects = {
         "data": data,

@@ -245,7 +245,7 @@ def coupling_likelihood(
 
     def scores(stream: int, length: int, width: int) -> np.ndarray:
         normal, own = {"z": Normal(np.zeros(width), 1)}, jax.random.fold_in(key, stream)
-        return space_filling(normal, key=own, num_points=length)["z"]
+        return space_filling(normal, key=own, num_samples=length)["z"]
 
     lines = scores(1, num_lines, setting.inputs.num_coordinates) if num_lines else None
     with Progress("Likelihood", total, progress, "nodes") as bar:

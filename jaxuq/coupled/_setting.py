@@ -101,7 +101,7 @@ class Setting(eqx.Module):
     def draw(self, key: Array, count: int, **extra: Any) -> tuple[Columns, Columns]:
         """Columns of the inputs, and of `extra` quantities that are independent of them."""
         inputs = Inputs(self.inputs, **{_HELD + name: own for name, own in extra.items()})
-        drawn = space_filling(inputs, key=key, num_points=count)
+        drawn = space_filling(inputs, key=key, num_samples=count)
         return {n: drawn[n] for n in self.inputs}, {n: drawn[_HELD + n] for n in extra}
 
     def solve(self, x: Columns, progress: bool | None) -> Columns:

@@ -45,7 +45,7 @@ class ErrorBudget(Measures):
     """
 
     _categories: tuple[str, ...] = eqx.field(static=True, default=())
-    titles: ClassVar = {
+    _titles: ClassVar = {
         "effect": "rms effect",
         "shift": "shift",
         "first": "first-order",
@@ -53,7 +53,7 @@ class ErrorBudget(Measures):
         "variance_change": "change in variance",
         "kl": "KL",
     }
-    shares: ClassVar = ("first", "total")
+    _shares: ClassVar = ("first", "total")
     effect, effect_error, effect_interval = measure("effect")
     shift, shift_error, shift_interval = measure("shift")
     first, first_error, first_interval = measure("first")
@@ -79,7 +79,7 @@ class ErrorBudget(Measures):
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
-        widest = np.fmax.reduce([np.max(self._reaches()[name]) for name in self.shares])
+        widest = np.fmax.reduce([np.max(self._reaches()[name]) for name in self._shares])
         if widest > 0.05:
             yield f"The Sobol indices are known only to +/-{widest:.2g}. Raise num_samples."
 
@@ -98,14 +98,14 @@ class ErrorBudget(Measures):
         """The ranked rows of one element of the output, under `_HEADER`."""
 
         def row(name: str) -> Iterator[str]:
-            own = {word: getattr(self, word)[name][index] for word in self.titles}
+            own = {word: getattr(self, word)[name][index] for word in self._titles}
             yield from (name, self.categories[name], show(own["effect"], 3))
             yield show(self.effect_interval[name][1][index] - own["effect"], 1)
             # A shift that is only the noise of the samples, or of rounding, would mislead.
             reach = self.shift_interval[name][1][index] - own["shift"]
             is_real = abs(own["shift"]) > max(reach, 1e-3 * own["effect"])
             yield show(own["shift"] if is_real else 0, 3)
-            yield from (show(rounded_share(own[word]), 4) for word in self.shares)
+            yield from (show(rounded_share(own[word]), 4) for word in self._shares)
             yield from (show(own["variance_change"], 3), show(rounded_share(own["kl"]), 2))
 
         return [tuple(row(name)) for name in self.ranking(index=index)]
@@ -182,13 +182,13 @@ def _joined(shares: Any, changes: Any, categories: Mapping[str, str], cost: Cost
         xp, (indices, own) = host_or_traced(arrays)
         pooled = own["effect_share"][..., count:]
         found.append(
-            {word: xp.concatenate([indices[word], pooled], -1) for word in ErrorBudget.shares}
+            {word: xp.concatenate([indices[word], pooled], -1) for word in ErrorBudget._shares}
             | {word: own[word] for word in ("effect", "shift", "variance_change", "kl")}
         )
     return ErrorBudget(
         shares.status | changes.status,
         cost,
-        tuple((word, changes.names) for word in ErrorBudget.titles),
+        tuple((word, changes.names) for word in ErrorBudget._titles),
         *found,
         mean=shares.mean,
         sd=shares.sd,

@@ -171,7 +171,7 @@ class Gauge(eqx.Module):
                 num_outer=0,
                 progress=progress,
             )
-            own = found.probability, found.beta, found.errors[0], found.status, found.cost
+            own = found.probability, found.beta, found._errors[0], found.status, found.cost
             rare.append(Rare(*own))
         return sampled, rare
 

@@ -11,7 +11,7 @@ from jax import Array
 from .._errors import UQError, suggest
 from .._results import Cost
 from ..distributions import Uncertain
-from ..engine import Layout
+from ..engine import OutputLayout
 from ..inputs import Inputs
 from ..models import Arguments, Model
 from ..numerics import as_float
@@ -59,7 +59,7 @@ class Pick(NamedTuple):
 
 
 def find(
-    name: str | None, layout: Layout, inputs: Inputs, what: str
+    name: str | None, layout: OutputLayout, inputs: Inputs, what: str
 ) -> tuple[Pick, tuple[int, ...]]:
     """The output of this name, or else the input, and its shape. None is the only output."""
     outputs = list(layout.names or ())

@@ -23,7 +23,7 @@ from ._parameters import (
 )
 from ._symmetric import Logistic, StudentT
 from ._truncated import Truncated, settle_truncations
-from ._uncertain import Block, Uncertain, realize_each
+from ._uncertain import Block, Uncertain, as_shape, realize_each
 
 __all__ = [
     "FAMILIES",
@@ -62,6 +62,7 @@ __all__ = [
     "as_distribution",
     "as_number",
     "as_parameter",
+    "as_shape",
     "describe",
     "is_foreign_distribution",
     "parameter_shape",

@@ -1,7 +1,6 @@
 """The interface that all distributions share."""
 
 import abc
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any, ClassVar, Self
@@ -15,7 +14,7 @@ from jax.typing import ArrayLike
 from .._errors import UQError
 from .._tracing import is_concrete, refuse_gradient
 from ..numerics import Tails, as_float, epsilon, gauss_legendre, just_below, log1mexp, safe_log
-from ._parameters import replace_unknowns, unknowns_in
+from ._parameters import parameter_blocks, replace_unknowns, unknowns_in
 from ._uncertain import Block, Uncertain, realize_each
 
 Pair = tuple[Array, Array]
@@ -28,10 +27,10 @@ class Distribution(Uncertain):
 
     Method names are SciPy's. All of them broadcast, work under `jit` and `vmap`, and are
     differentiable in the parameters. Parameters that are invalid but traced give NaN.
-
-    A subclass writes the underscored methods for points inside its support; the edges, the
-    infinities and the validity of the parameters are dealt with here.
     """
+
+    # A subclass writes the underscored methods for points inside its support. The edges, the
+    # infinities and the validity of the parameters are dealt with here.
 
     _wants_score: ClassVar[bool] = False
 
@@ -147,6 +146,8 @@ class Distribution(Uncertain):
 
     def quantile(self, position: Tails) -> Array:
         """The value at a position strictly inside (0, 1), kept in the support despite rounding."""
+        if not isinstance(position, Tails):
+            raise UQError("A distribution has SciPy's names, so its quantile function is ppf.")
         low, high = self._support()
         x = self._quantile(position)
         return jnp.where(x < low, low, jnp.where(x > high, high, x))
@@ -156,12 +157,7 @@ class Distribution(Uncertain):
     @property
     def blocks(self) -> tuple[Block, ...]:
         own = Block("variability", "aleatory", self.value_shape, wants_score=self._wants_score)
-        inherited = (
-            dataclasses.replace(block, source="parameters") if block.source == "value" else block
-            for unknown in unknowns_in(self)
-            for block in unknown.blocks
-        )
-        return (own, *inherited)
+        return (own, *parameter_blocks(self))
 
     def realize(self, point: Sequence[Tails]) -> Array:
         values = iter(realize_each(unknowns_in(self), point[1:]))
@@ -178,6 +174,7 @@ class Distribution(Uncertain):
         return _evaluate(self, "pdf", x)
 
     def logpdf(self, x: Values) -> Array:
+        """The logarithm of `pdf`."""
         return _evaluate(self, "logpdf", x)
 
     def cdf(self, x: Values) -> Array:
@@ -185,6 +182,7 @@ class Distribution(Uncertain):
         return _evaluate(self, "cdf", x)
 
     def logcdf(self, x: Values) -> Array:
+        """log P(X <= x), accurate where `cdf` underflows."""
         return _evaluate(self, "logcdf", x)
 
     def sf(self, x: Values) -> Array:
@@ -192,6 +190,7 @@ class Distribution(Uncertain):
         return _evaluate(self, "sf", x)
 
     def logsf(self, x: Values) -> Array:
+        """log P(X > x), accurate where `sf` underflows."""
         return _evaluate(self, "logsf", x)
 
     def ppf(self, probability: Values) -> Array:
@@ -208,10 +207,12 @@ class Distribution(Uncertain):
 
     @property
     def mean(self) -> Array:
+        """The mean. It is infinite or NaN where a heavy tail leaves none."""
         return _evaluate(self, "mean")
 
     @property
     def sd(self) -> Array:
+        """The standard deviation. It is infinite or NaN where a heavy tail leaves none."""
         return _evaluate(self, "sd")
 
     @property

@@ -11,19 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tracing import is_concrete
-from ..numerics import Tails, as_float, epsilon, log1mexp
+from ..numerics import Tails, array_module, as_float, epsilon, log1mexp
 from ._lifetime import Gamma
 from ._symmetric import StudentT
 from ._uncertain import Block, Uncertain
 
 Pairs = tuple[tuple[int, int], ...]
 _MAX_FUSED = 8
-
-
-def array_module(*trees: Any) -> Any:
-    """NumPy, and with it float64 and no compilation, unless something is traced."""
-    return np if is_concrete(trees) else jnp
 
 
 def rounding(xp: Any) -> float:

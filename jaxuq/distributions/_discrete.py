@@ -135,8 +135,10 @@ class _Table(_Discrete):
     """Sorted values with their weights. `order` maps the sorted values to the given weights."""
 
     values: Any
+    """The possible values, from the least up."""
     weights: Any
-    order: Any
+    """Their weights, in the order in which they were given."""
+    _order: Any
 
     def _fill(self, values: Any, weights: Any) -> None:
         family = type(self).__name__
@@ -145,8 +147,8 @@ class _Table(_Discrete):
             raise UQError(f"{family} needs a flat list of values, but got shape {values.shape}.")
         if weight_count(weights) != values.size:
             raise UQError(f"{family} has {values.size} values but {weight_count(weights)} weights.")
-        self.order = values.argsort()
-        self.values, self.weights = values[self.order], weights
+        self._order = values.argsort()
+        self.values, self.weights = values[self._order], weights
 
     def __check_init__(self) -> None:
         self._check()
@@ -160,9 +162,9 @@ class _Table(_Discrete):
 
     def _table(self) -> tuple[Array, Array, Array, Array]:
         """The values, their probabilities, and the mass before and from each, with one more."""
-        mass = normalized(self.weights)[self.order]
+        mass = normalized(self.weights)[self._order]
         # Whole counts add up exactly, which their quotients would not.
-        raw = as_float(self.weights)[self.order] if eqx.is_array(self.weights) else mass
+        raw = as_float(self.weights)[self._order] if eqx.is_array(self.weights) else mass
         before = jnp.pad(jnp.cumsum(raw), (1, 0))
         after = jnp.pad(jnp.cumsum(raw[::-1])[::-1], (0, 1))
         return as_float(self.values), mass, before / before[-1], after / after[0]
@@ -210,19 +212,19 @@ class _Table(_Discrete):
 class Categorical(_Table):
     """One of several `values`, by default 0, 1, 2 and so on, with the given `probabilities`."""
 
-    is_index: bool = eqx.field(static=True)
+    _is_index: bool = eqx.field(static=True)
 
     def __init__(self, probabilities: Any, *, values: Any = None) -> None:
         weights = as_weights(probabilities, "Categorical's probabilities", sum_to_one=True)
-        self.is_index = values is None
+        self._is_index = values is None
         self._fill(np.arange(weight_count(weights)) if values is None else values, weights)
 
     @property
     def is_integer(self) -> bool:
-        return self.is_index
+        return self._is_index
 
     def __repr__(self) -> str:
-        values = self.values[self.order.argsort()]
+        values = self.values[self._order.argsort()]
         return f"Categorical({describe(self.weights)}, values={describe(values)})"
 
 

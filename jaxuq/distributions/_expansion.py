@@ -30,7 +30,7 @@ _MAX_ENTRIES = 2**25
 Range = tuple[float, float]
 
 
-class Expansion(eqx.Module):
+class FieldExpansion(eqx.Module):
     """Normal scores at the points, with a variance of exactly 1, from a few independent ones.
 
     Attributes:
@@ -93,14 +93,14 @@ def _count(shares: np.ndarray, share: float, num_terms: int | None) -> int:
 
 def at_one_length(
     distances: np.ndarray, kernel: str, share: float, num_terms: int | None
-) -> Expansion:
+) -> FieldExpansion:
     """`distances` are in units of the length."""
     roots, vectors = _eigen(KERNELS[kernel](distances))
     shares = _shares(vectors * roots)
     count = _count(shares, share, num_terms)
     modes = vectors[:, :count] * roots[:count]
     sd = np.maximum(np.linalg.norm(modes, axis=1, keepdims=True), 1e-300)
-    return Expansion((modes / sd)[None], None, None, np.asarray(min(shares[count - 1], 1.0)))
+    return FieldExpansion((modes / sd)[None], None, None, np.asarray(min(shares[count - 1], 1.0)))
 
 
 def over_lengths(
@@ -112,7 +112,7 @@ def over_lengths(
     possible: Range,
     likely: Range,
     progress: bool | None,
-) -> Expansion:
+) -> FieldExpansion:
     """Valid for all `possible` lengths, and with enough terms for the `likely` ones."""
     low, high = np.log(possible)
     high = max(high, low + 0.01)
@@ -147,4 +147,4 @@ def over_lengths(
     finer = chebyshev.chebvander(chebyshev.chebpts1(2 * num_nodes - 1), 2 * num_nodes - 2)
     variances = [(np.tensordot(row[:num_nodes], series, 1) ** 2).sum(1) for row in finer]
     kept = np.asarray(min(shares[count - 1], 1.0))
-    return Expansion(series, np.linalg.solve(finer, variances), np.array([low, high]), kept)
+    return FieldExpansion(series, np.linalg.solve(finer, variances), np.array([low, high]), kept)

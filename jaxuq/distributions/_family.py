@@ -39,6 +39,7 @@ class Family(Distribution):
     """
 
     parameters: dict[str, Parameter]
+    """The arguments as they were given, by name."""
 
     _names: ClassVar[tuple[str, ...]]
     """The family's own parameters, in order."""

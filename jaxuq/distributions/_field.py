@@ -12,10 +12,24 @@ from jax import Array
 from .._errors import UQError, check_choice, check_count, warn
 from .._tracing import is_concrete
 from ..numerics import Tails, as_float
-from ._expansion import KERNELS, MAX_LENGTH_RATIO, Expansion, Range, at_one_length, over_lengths
+from ._expansion import (
+    KERNELS,
+    MAX_LENGTH_RATIO,
+    FieldExpansion,
+    Range,
+    at_one_length,
+    over_lengths,
+)
 from ._foreign import as_distribution
 from ._marginal import Marginal
-from ._parameters import Unknown, as_number, as_parameter, describe, parameter_shape, unknowns_in
+from ._parameters import (
+    Unknown,
+    as_number,
+    as_parameter,
+    describe,
+    parameter_blocks,
+    parameter_shape,
+)
 from ._probes import reach
 from ._uncertain import Block, Uncertain
 
@@ -45,11 +59,15 @@ class RandomField(Uncertain):
     """
 
     points: Any
+    """Where the field has values, with the coordinates along the last axis."""
     length: Any
+    """The correlation length, as it was given."""
     trend: Any
+    """What is added to the field, or None."""
     kernel: str = eqx.field(static=True)
+    """The name of the correlation function."""
     _marginal: Marginal
-    _expansion: Expansion
+    _expansion: FieldExpansion
 
     def __init__(
         self,
@@ -93,6 +111,7 @@ class RandomField(Uncertain):
 
     @property
     def marginal(self) -> Uncertain:
+        """The distribution at each point, before the trend is added."""
         return self._marginal.quantity
 
     @property
@@ -125,13 +144,8 @@ class RandomField(Uncertain):
     @property
     def blocks(self) -> tuple[Block, ...]:
         driver, *others = self._marginal.blocks
-        inherited = (
-            dataclasses.replace(block, source="parameters") if block.source == "value" else block
-            for unknown in unknowns_in(self.length)
-            for block in unknown.blocks
-        )
         own = dataclasses.replace(driver, shape=(self.num_terms,), wants_score=True)
-        return (own, *others, *inherited)
+        return (own, *others, *parameter_blocks(self.length))
 
     def realize(self, point: Sequence[Tails]) -> Array:
         stop, length = len(self._marginal.blocks), self.length
@@ -228,7 +242,7 @@ def _expand(
     num_terms: int | None,
     length_range: Any,
     progress: bool | None,
-) -> Expansion:
+) -> FieldExpansion:
     from scipy.spatial.distance import cdist
 
     is_one = is_concrete(length) and not isinstance(length, Unknown) and length_range is None

@@ -100,7 +100,9 @@ class Mixture(AbstractMixture):
     """
 
     components: tuple[Distribution, ...]
+    """The distributions that are mixed."""
     weights: Any
+    """The probability of each component."""
 
     def __init__(self, components: Sequence[Any], weights: Any = None) -> None:
         from ._foreign import as_distribution

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import as_float
-from ._copulas import Pairs, array_module
+from ..numerics import array_module, as_float
+from ._copulas import Pairs
 
 FINE = 4096
 """Nodes of the rule for a marginal that is known, which is integrated once."""

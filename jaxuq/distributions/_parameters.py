@@ -1,6 +1,7 @@
 """How a distribution stores its parameters, each of which is a number or is uncertain itself."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 
 from .._errors import UQError
 from .._tracing import is_concrete
-from ._uncertain import Uncertain
+from ._uncertain import Block, Uncertain
 
 
 class Unknown(eqx.Module):
@@ -33,7 +34,9 @@ def as_number(value: Any, what: str) -> Any:
         if array.dtype.kind in "OUScmM" and not isinstance(value, int):
             raise TypeError
         numbers = array.astype(np.float64)
-        return np.where(value.mask, np.nan, numbers) if np.ma.is_masked(value) else numbers
+        return (
+            np.where(np.ma.getmask(value), np.nan, numbers) if np.ma.is_masked(value) else numbers
+        )
     except (TypeError, ValueError, OverflowError):
         raise UQError(f"{what} must be a number or an array of them, but got {value!r}.") from None
 
@@ -57,6 +60,12 @@ def _is_unknown(node: Any) -> bool:
 def unknowns_in(tree: Any) -> list[Uncertain]:
     leaves = jax.tree.leaves(tree, is_leaf=_is_unknown)
     return [leaf.quantity for leaf in leaves if _is_unknown(leaf)]
+
+
+def parameter_blocks(tree: Any) -> Iterator[Block]:
+    """The blocks of the unknowns in `tree`, labelled as the parameters of what holds them."""
+    for block in (block for unknown in unknowns_in(tree) for block in unknown.blocks):
+        yield dataclasses.replace(block, source="parameters") if block.source == "value" else block
 
 
 def replace_unknowns(tree: Any, replace: Callable[[Uncertain], Any]) -> Any:

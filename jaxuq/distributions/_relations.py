@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics import as_float, epsilon, increasing_root
-from ._copulas import ClaytonCopula, Copula, Pairs, StudentCopula, array_module, rounding
+from ..numerics import array_module, as_float, epsilon, increasing_root
+from ._copulas import ClaytonCopula, Copula, Pairs, StudentCopula, rounding
 from ._nataf import FINE, rule
 
 _TABLE_SIZE = 2049
@@ -46,7 +46,7 @@ class Relation(eqx.Module):
         return xp.where(is_attained, self._inverse(inside), np.nan)
 
 
-class Formula(Relation):
+class FormulaRelation(Relation):
     """Closed forms: "normal" and "kendall", and "spearman" for the Gaussian copula."""
 
     measure: str = eqx.field(static=True)
@@ -73,7 +73,7 @@ def _polynomial(terms: Any, x: Any) -> Any:
     return jnp.polyval(as_float(terms)[::-1], as_float(x), unroll=32)
 
 
-class Series(Relation):
+class SeriesRelation(Relation):
     """A power series without a constant term, shaped (power, pair, ...)."""
 
     terms: Any
@@ -95,17 +95,17 @@ class Series(Relation):
         ones = jnp.ones_like(values)
         return increasing_root(mismatch, -ones, ones, values, tolerance=epsilon() ** 0.7)
 
-    def tabulated(self) -> "Table":
+    def tabulated(self) -> "TableRelation":
         """The same relation, in a form that is cheap to invert for every sample."""
         parameters = self.copula.from_kendall(_taus(self.copula))
-        return Table(self.copula, self.measured(parameters[:, None]).T)
+        return TableRelation(self.copula, self.measured(parameters[:, None]).T)
 
 
 def _taus(copula: Copula) -> np.ndarray:
     return np.linspace(copula.least, 1, _TABLE_SIZE)
 
 
-class Table(Relation):
+class TableRelation(Relation):
     """Values at even steps of Kendall's tau, shaped (pair, step). One row may serve all pairs."""
 
     values: Any
@@ -151,7 +151,7 @@ def grid_error(unit: np.ndarray) -> float:
     return max(abs(_GRID_WEIGHTS @ x), abs(_GRID_WEIGHTS @ x**2 - 1))
 
 
-def integrated(copula: Copula, units: Sequence[np.ndarray], pairs: Pairs) -> Table:
+def integrated(copula: Copula, units: Sequence[np.ndarray], pairs: Pairs) -> TableRelation:
     """Pearson's correlation under a Student or Clayton copula, by quadrature on the host."""
     from scipy.interpolate import CubicSpline
 
@@ -168,4 +168,4 @@ def integrated(copula: Copula, units: Sequence[np.ndarray], pairs: Pairs) -> Tab
     table = CubicSpline(taus, rows, axis=1)(_taus(copula))
     if copula.least == 0:
         table[:, 0] = 0  # Independence, which quadrature would miss by a hair.
-    return Table(copula, np.maximum.accumulate(table, axis=1))
+    return TableRelation(copula, np.maximum.accumulate(table, axis=1))

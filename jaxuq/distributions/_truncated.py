@@ -29,8 +29,11 @@ class Truncated(Distribution):
     """
 
     dist: Distribution
+    """The distribution before it was cut."""
     low: Parameter
+    """The least value that is kept; minus infinity if that side is open."""
     high: Parameter
+    """The greatest value that is kept; infinity if that side is open."""
 
     def __init__(self, dist: Any, low: Parameter = None, high: Parameter = None) -> None:
         from ._foreign import as_distribution

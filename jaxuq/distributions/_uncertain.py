@@ -4,13 +4,13 @@ import abc
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 from jax import Array
 
-from .._errors import UQError
+from .._errors import UQError, check_count
 from .._tracing import check_key
 from ..numerics import Tails, word_type
 
@@ -88,7 +88,13 @@ class Uncertain(eqx.Module):
                 "An Interval has no distribution to sample. Use pbox, or state a belief such as "
                 "epistemic(Uniform(low, high))."
             )
-        return _sample(self, key, (shape,) if isinstance(shape, int) else tuple(shape))
+        return _sample(self, key, as_shape(shape))
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    """The `shape` of any `sample`: one count, or several."""
+    counts = shape if isinstance(shape, Sequence) or getattr(shape, "ndim", 0) else [shape]
+    return tuple(check_count("shape", count, 2**31 - 1, least=0) for count in counts)
 
 
 @eqx.filter_jit

@@ -8,27 +8,25 @@ from ._copulas import (
     GaussianCopula,
     Pairs,
     StudentCopula,
-    array_module,
     matrix_of,
     rounding,
 )
 from ._marginal import Marginal
 from ._probes import NUM_PROBES, probe_points, reach, tabulate
-from ._relations import Formula, Relation, Series, grid_error, integrated
+from ._relations import FormulaRelation, Relation, SeriesRelation, grid_error, integrated
 
 __all__ = [
     "NUM_PROBES",
     "ClaytonCopula",
     "Copula",
     "CorrelationMatrix",
-    "Formula",
+    "FormulaRelation",
     "GaussianCopula",
     "Marginal",
     "Pairs",
     "Relation",
-    "Series",
+    "SeriesRelation",
     "StudentCopula",
-    "array_module",
     "grid_error",
     "integrated",
     "matrix_of",

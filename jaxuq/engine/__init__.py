@@ -5,8 +5,9 @@ from ._chunk import Chunk, keep, stored
 from ._evaluate import as_columns, evaluate
 from ._failures import ON_FAILURE, FirstFailure, flag, precision_flag
 from ._points import Points, quick_normals
+from ._probe import can_trace
 from ._problem import (
-    Layout,
+    OutputLayout,
     Problem,
     check_intervals,
     check_names,
@@ -17,7 +18,7 @@ from ._problem import (
 )
 from ._runner import MAX_SAMPLES, chunk_length, chunk_points, run
 from ._samplers import NUM_REPLICATES, SAMPLERS, grid, replicate_sizes
-from ._sweep import Sweep, Target
+from ._sweep import ErrorTarget, Sweep
 from ._traced import saved
 
 __all__ = [
@@ -26,13 +27,14 @@ __all__ = [
     "ON_FAILURE",
     "SAMPLERS",
     "Chunk",
+    "ErrorTarget",
     "FirstFailure",
-    "Layout",
+    "OutputLayout",
     "Points",
     "Problem",
     "Sweep",
-    "Target",
     "as_columns",
+    "can_trace",
     "check_intervals",
     "check_names",
     "chunk_length",

@@ -14,7 +14,7 @@ from .._host import host_errors
 from .._tracing import is_concrete, is_eager
 from ..inputs import Inputs
 from ..models import as_model
-from ..numerics import Tails, default_float
+from ..numerics import Tails, array_module, default_float
 from ._problem import Problem, make_problem
 from ._runner import chunk_points
 
@@ -23,7 +23,7 @@ def as_columns(x: Any, what: str = "x") -> dict[str, Any]:
     """A mapping or DataFrame as arrays of one length. A plain number stands for a whole column."""
     if not hasattr(x, "items") or not list(x.keys()):
         raise UQError(f'{what} must map names to columns, as in {{"load": [1, 2]}}.')
-    xp: Any = np if is_concrete(dict(x.items())) else jnp
+    xp = array_module(dict(x.items()))
     columns = {}
     for name, column in x.items():
         try:

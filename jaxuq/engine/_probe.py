@@ -88,6 +88,15 @@ def calls_host(jaxpr: Jaxpr) -> bool:
     )
 
 
+def can_trace(function: Any, *arguments: Any) -> bool:
+    """False for the gradient of a while loop, a callback, or a draw that jumps."""
+    try:
+        jax.eval_shape(function, *arguments)
+    except (ValueError, NotImplementedError, TypeError):
+        return False
+    return True
+
+
 def needed_integers(
     trace: Callable[[tuple[str, ...]], Any], values: Mapping[str, Any]
 ) -> tuple[str, ...]:

@@ -19,9 +19,9 @@ from .._errors import ModelError, UQError, check_choice, suggest, warn
 from .._results import Cost, Outputs, Result
 from .._tracing import is_concrete
 from ..distributions import as_number, settle_truncations
-from ..inputs import Inputs
+from ..inputs import Inputs, as_inputs
 from ..models import Arguments, Model, as_model
-from ..numerics import Tails, as_float, default_float
+from ..numerics import Tails, array_module, as_float, default_float
 from ._points import Points
 from ._probe import (
     call_model,
@@ -41,7 +41,7 @@ _NUM_TYPICAL = 1024
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class OutputLayout:
     """How a model's outputs lie in one flat vector. `names` is None unless it returns a dict."""
 
     names: tuple[str, ...] | None
@@ -96,7 +96,7 @@ class Layout:
         width = max(row.size for row in rows)
         if width > MAX_THRESHOLDS:
             raise UQError(f"{width:,} thresholds are past the limit of {MAX_THRESHOLDS:,}.")
-        xp: Any = np if is_concrete(rows) else jnp
+        xp = array_module(rows)
         if xp is np and any(np.isnan(row).any() for row in rows):
             raise UQError("thresholds must not be NaN.")
         padded = [xp.pad(row, (0, width - row.size), constant_values=np.inf) for row in rows]
@@ -111,7 +111,7 @@ def _rows(rows: slice, shape: tuple[int, ...], array: Array) -> Array:
 class Problem(eqx.Module):
     model: Model
     inputs: Inputs
-    layout: Layout = eqx.field(static=True)
+    layout: OutputLayout = eqx.field(static=True)
 
     def outputs(self, values: Mapping[str, Array], valid: Array, needed: Array) -> Array:
         """The flat outputs for one sample's values; NaN if those are not valid."""
@@ -164,7 +164,7 @@ def check_names(arguments: Arguments, names: Sequence[str], spare: Collection[st
 @functools.lru_cache(maxsize=256)
 def _layout(
     skeleton: Skeleton, arrays: tuple[jax.ShapeDtypeStruct, ...], _precision: Any
-) -> Layout:
+) -> OutputLayout:
     def realize(position: Array, *arrays: Array) -> dict[str, Array]:
         inputs = skeleton.fill(arrays)[1]
         point = [Tails.below(jnp.broadcast_to(position, block.shape)) for block in inputs.blocks]
@@ -197,7 +197,7 @@ def _layout(
     )
     names, shapes, booleans = found[-1]
     on_host = calls_host(traced.jaxpr) or calls_host(drawing.jaxpr)
-    return Layout(names, shapes, widest, on_host, integers, booleans)
+    return OutputLayout(names, shapes, widest, on_host, integers, booleans)
 
 
 @brief_jit
@@ -222,7 +222,7 @@ def make_problem(model: Any, inputs: Any, *, intervals: str | None, sample: Any 
     if hasattr(model, "items") and not hasattr(inputs, "items"):
         raise UQError("The model comes first, and then the inputs.")
     model = as_model(model)
-    inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+    inputs = as_inputs(inputs)
     check_names(model.arguments, inputs.keys(), inputs.spare_names)
     given, inputs = inputs, Inputs(inputs, **model.own_inputs) if model.own_inputs else inputs
     blocks = inputs.blocks

@@ -15,14 +15,14 @@ from ..numerics import Tails
 from ._problem import Problem
 
 
-class Target(eqx.Module):
+class ErrorTarget(eqx.Module):
     """Stop once every standard error is within `absolute`, or within `relative` of its estimate."""
 
     absolute: Any
     relative: Any
 
     @classmethod
-    def of(cls, absolute: Any, relative: Any, sampler: str) -> "Target | None":
+    def of(cls, absolute: Any, relative: Any, sampler: str) -> "ErrorTarget | None":
         given = [error for error in (absolute, relative) if error is not None]
         if not given:
             return None

@@ -11,8 +11,8 @@ import numpy as np
 from .._compiling import brief_jit
 from .._results import Cost, Outputs, Status
 from .._tracing import is_eager
-from ._estimate import Estimate, Tally
-from ._job import Found
+from ._estimate import EventEstimate, RunTally
+from ._job import SolvedEvent
 from ._limit import ModelLimit
 from ._located import locate
 from ._result import Reliability, Shown
@@ -23,13 +23,13 @@ from ._systems import Events, System
 def _in_words(events: Events, event: int) -> str:
     own, shape = events.events[event], events.shape_of(event)
     if isinstance(own, System):
-        return own.in_words() if len(events.events) <= 7 else f"the {own.kind} system fails"
+        return own._in_words() if len(events.events) <= 7 else f"the {own.kind} system fails"
     where = f" at {'all' if events.needs_all else 'any'} of its {math.prod(shape or ())} elements"
     return f"{own} <= 0{where * bool(shape)}"
 
 
 @brief_jit
-def _described(limit: ModelLimit, estimate: Estimate, has_design: bool) -> tuple[Any, Shown]:
+def _described(limit: ModelLimit, estimate: EventEstimate, has_design: bool) -> tuple[Any, Shown]:
     z, betas = estimate.design if has_design and estimate.design else (None, None)
     values = jax.vmap(limit.values, 1)(estimate.shown[0])
     random = {name for part in limit.problem.inputs.parts if part.blocks for name in part.names}
@@ -41,9 +41,9 @@ def _described(limit: ModelLimit, estimate: Estimate, has_design: bool) -> tuple
 def assemble(
     events: Events,
     is_dict: bool,
-    found: list[Found],
+    found: list[SolvedEvent],
     spreads: list[Spread | None],
-    tallies: list[Tally],
+    tallies: list[RunTally],
     **named: Any,
 ) -> Any:
     """`named` holds the fields that all events share."""
@@ -69,9 +69,9 @@ def assemble(
             location,
             *numbers,
             event=_in_words(events, event),
-            passage=estimate.passage if shape != () and estimate.passage[0].size else None,
+            _passage=estimate.passage if shape != () and estimate.passage[0].size else None,
             convergence=estimate.convergence,
-            samples=shown,
+            _samples=shown,
             curvatures=estimate.curvatures if has_curvatures else None,
             crash_bounds=None if safe is None else (safe, estimate.probability),
             surrogate_draws=draws[0],
@@ -82,8 +82,8 @@ def assemble(
 
     if events.has_system:
         members = tuple(build(k) for k in range(1, len(found)))
-        return build(0, outer=spreads[0], names=events.events[1:], members=members)
-    results = tuple(build(k, outer=spread) for k, spread in enumerate(spreads))
+        return build(0, _outer=spreads[0], _names=events.events[1:], _members=members)
+    results = tuple(build(k, _outer=spread) for k, spread in enumerate(spreads))
     if not is_dict:
         return results[0]
     status = functools.reduce(xp.bitwise_or, (own.status for own in results))

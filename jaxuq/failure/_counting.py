@@ -16,10 +16,10 @@ from ..engine import (
     MAX_SAMPLES,
     NUM_REPLICATES,
     SAMPLERS,
+    ErrorTarget,
     FirstFailure,
     Points,
     Sweep,
-    Target,
     chunk_length,
     chunk_points,
     default_count,
@@ -30,14 +30,22 @@ from ..engine import (
     saved,
     stored,
 )
-from ..numerics import RunningSum, Tails, as_float, default_float, proportion_error, student_factor
+from ..numerics import (
+    Z_95,
+    RunningSum,
+    Tails,
+    as_float,
+    default_float,
+    proportion_error,
+    student_factor,
+    wilson,
+)
 from ..propagation import FEW_HITS
 from ._estimate import (
-    Z_95,
-    Convergence,
-    Estimate,
+    EstimateHistory,
+    EventEstimate,
     Method,
-    Tally,
+    RunTally,
     bandwidth,
     comparison_flag,
     has_failed,
@@ -46,7 +54,6 @@ from ._estimate import (
     row_of,
     shares_of_shift,
     slope_of,
-    wilson,
 )
 from ._limit import Limit, normal_block, scales_of
 from ._mixture import Proposal
@@ -71,18 +78,18 @@ class _Sums(NamedTuple):
     """The weights of the crashed runs that counted as safe."""
 
 
-class _State(NamedTuple):
+class _CountState(NamedTuple):
     scales: Array
     widths: Array
     status: Array
     sums: _Sums
-    tally: Tally
+    tally: RunTally
     shown: tuple[Array, Array]
     failure: FirstFailure
 
 
 class _Counts(Result):
-    estimates: Estimate
+    estimates: EventEstimate
 
     def _run_warnings(self) -> Any:
         return iter(())
@@ -136,7 +143,7 @@ class _Count(Sweep):
     event: Any
     """The one event to count, or None for all."""
     sizes: Array
-    target: Target | None
+    target: ErrorTarget | None
     sampler: str = eqx.field(static=True)
     length: int = eqx.field(static=True)
     label: ClassVar[str] = "reliability"
@@ -146,7 +153,7 @@ class _Count(Sweep):
         """Near the probability, so that squared weights do not underflow in float32."""
         return as_float(1.0 if self.proposal is None else self.proposal.guess)
 
-    def start(self) -> tuple[Points, _State]:
+    def start(self) -> tuple[Points, _CountState]:
         limit = self.limit
         blocks = [normal_block(limit.size), Block("member", "aleatory")]
         points = Points.create(
@@ -159,12 +166,12 @@ class _Count(Sweep):
         count = len(limit.events.events) if self.event is None else 1
         shapes = (NUM_REPLICATES,), (), (limit.size,), (NUM_REPLICATES, limit.events.num_times), ()
         shown = min(num_shown(limit), NUM_REPLICATES * self.length)
-        return points, _State(
+        return points, _CountState(
             jnp.ones(len(limit.events.names), default_float()),
             jnp.ones(count, default_float()),
             jnp.int32(0),
             _Sums(*(RunningSum.zeros((count, *shape)) for shape in shapes)),
-            Tally.empty(limit.size),
+            RunTally.empty(limit.size),
             (jnp.zeros((limit.size, shown), default_float()), jnp.zeros((count, shown), bool)),
             FirstFailure.none(),
         )
@@ -183,7 +190,7 @@ class _Count(Sweep):
         chosen = self.limit.events.combine(values, self.event)
         return chosen if self.event is None else chosen[None]
 
-    def step(self, tables: Points, state: _State, index: Array) -> _State:
+    def step(self, tables: Points, state: _CountState, index: Array) -> _CountState:
         limit, start = self.limit, index.astype(np.uint32) * self.length
         needed = (grid(start, self.length)[1] < self.sizes[:, None]).ravel()
         drawn, weights = stored(index, lambda: self._draw(tables, index))
@@ -227,7 +234,7 @@ class _Count(Sweep):
         )
         total = jax.tree.map(RunningSum.add, state.sums, sums, is_leaf=_is_sum)
         tally = state.tally.add(z, needed, assessed.crashed)
-        return _State(scales, widths, status, total, tally, shown, state.failure)
+        return _CountState(scales, widths, status, total, tally, shown, state.failure)
 
     def _by_onset(self, hits: Array, onsets: Array) -> Array:
         empty = jnp.zeros(self.limit.events.num_times, hits.dtype)
@@ -236,15 +243,15 @@ class _Count(Sweep):
         add = jax.vmap(jax.vmap(lambda times, own: empty.at[times].add(own, mode="drop")))
         return add(self._of_events(onsets).reshape(hits.shape), hits)
 
-    def fork(self, state: _State) -> _State:
+    def fork(self, state: _CountState) -> _CountState:
         sums = jax.tree.map(jnp.zeros_like, state.sums)
-        return state._replace(sums=sums, tally=Tally.empty(self.limit.size))
+        return state._replace(sums=sums, tally=RunTally.empty(self.limit.size))
 
-    def merge(self, state: _State, later: _State) -> _State:
+    def merge(self, state: _CountState, later: _CountState) -> _CountState:
         sums = jax.tree.map(RunningSum.merge, state.sums, later.sums, is_leaf=_is_sum)
         return state._replace(sums=sums, tally=state.tally.merge(later.tally))
 
-    def _estimate(self, sums: _Sums, failed: Array, state: _State) -> Estimate:
+    def _estimate(self, sums: _Sums, failed: Array, state: _CountState) -> EventEstimate:
         sizes, unit = as_float(state.tally.evaluations), self.unit
         count, hits = sizes.sum(), lax.stop_gradient(sums.hits)
         is_plain = jnp.asarray(True) if self.proposal is None else self.proposal.is_plain
@@ -256,8 +263,10 @@ class _Count(Sweep):
         error = proportion_error(jnp, hits, sizes) * unit
         reach = student_factor(jnp, sizes) * error * jnp.sqrt(count / counts)
         ratio = jnp.exp(reach / jnp.where(shares > 0, shares, 1))
-        lows = jnp.where(is_plain, wilson(shares, counts, -Z_95), shares / ratio)
-        highs = jnp.where(is_plain, wilson(shares, counts, Z_95), jnp.minimum(shares * ratio, 1))
+        lows = jnp.where(is_plain, wilson(jnp, shares, counts, -Z_95), shares / ratio)
+        highs = jnp.where(
+            is_plain, wilson(jnp, shares, counts, Z_95), jnp.minimum(shares * ratio, 1)
+        )
         error = jnp.where(is_plain, jnp.sqrt(share * (1 - share) / count), error)
         effective = jnp.where(sums.squares > 0, hits.sum() ** 2 / sums.squares, 0)
         status = flag(
@@ -269,7 +278,7 @@ class _Count(Sweep):
         passage = passed.sum(-1) / count * unit
         binomial = jnp.sqrt(jnp.abs(passage * (1 - passage)) / count)
         most = jnp.minimum(share + sums.crashes / count * unit, 1)
-        return Estimate(
+        return EventEstimate(
             probability=probability,
             beta=index_of(probability),
             error=error,
@@ -282,12 +291,12 @@ class _Count(Sweep):
                 passage,
                 jnp.where(is_plain, binomial, proportion_error(jnp, passed, sizes) * unit),
             ),
-            convergence=Convergence(counts, shares, lows, highs),
+            convergence=EstimateHistory(counts, shares, lows, highs),
             shown=(state.shown[0], failed),
-            with_crashes=(most, wilson(most, count, Z_95)) if self.proposal is None else None,
+            with_crashes=(most, wilson(jnp, most, count, Z_95)) if self.proposal is None else None,
         )
 
-    def _estimates(self, state: _State) -> Estimate:
+    def _estimates(self, state: _CountState) -> EventEstimate:
         sums = jax.tree.map(lambda x: x.value, state.sums, is_leaf=_is_sum)
         return jax.vmap(self._estimate, (0, 0, None))(sums, state.shown[1], state)
 
@@ -295,17 +304,17 @@ class _Count(Sweep):
     def may_stop(self) -> bool:
         return self.target is not None
 
-    def is_precise(self, state: _State) -> Array:
+    def is_precise(self, state: _CountState) -> Array:
         if self.target is None:
             return jnp.asarray(False)
         return (self._estimates(state).status[: self.limit.events.num_main] == 0).all()
 
-    def finish(self, state: _State) -> _Counts:
+    def finish(self, state: _CountState) -> _Counts:
         estimates = self._estimates(state)
         # The events share their runs, which count once.
         is_first = (np.arange(len(estimates.status)) == 0).astype(np.uint32)[:, None]
         evaluations, crashes, culprit = estimates.tally
-        tally = Tally(evaluations * is_first, crashes * is_first, culprit)
+        tally = RunTally(evaluations * is_first, crashes * is_first, culprit)
         estimates = estimates._replace(tally=tally)
         return _Counts(jnp.int32(0), Cost(*state.tally[:2]), estimates)
 
@@ -317,24 +326,27 @@ class Counting(Method):
     """What the methods that end in a count share."""
 
     num_samples: int | None = eqx.field(static=True)
+    """The samples that are counted, or None for the default."""
     target_relative_error: float | None = eqx.field(static=True)
+    """The share of the probability that ends the count as its standard error."""
     sampler: str = eqx.field(static=True)
-    default_samples: ClassVar[int]
+    """The point set of the count."""
+    _default_samples: ClassVar[int]
 
     def _set(self, num_samples: Any, target_relative_error: Any, sampler: str) -> None:
         check_choice("sampler", sampler, SAMPLERS)
-        Target.of(None, target_relative_error, sampler)
+        ErrorTarget.of(None, target_relative_error, sampler)
         if num_samples is not None:
             num_samples = check_count("num_samples", num_samples, MAX_SAMPLES)
         self.num_samples, self.sampler = num_samples, sampler
         self.target_relative_error = target_relative_error
 
-    def count(
+    def _count(
         self, limit: Limit, proposal: Proposal | None, event: Any, key: Array, progress: bool | None
-    ) -> Estimate:
+    ) -> EventEstimate:
         """Along a first axis, for every event if `event` is None, or else for that one."""
-        target = Target.of(None, self.target_relative_error, self.sampler)
-        default = self.default_samples * (1 if target is None else 2**8)
+        target = ErrorTarget.of(None, self.target_relative_error, self.sampler)
+        default = self._default_samples * (1 if target is None else 2**8)
         count = default_count(limit.problem, "num_samples", self.num_samples, default)
         width = limit.width + (0 if proposal is None else len(proposal.scales))
         points = chunk_points(width, None, cpu_points=2**13)
@@ -367,7 +379,7 @@ class MonteCarlo(Counting):
     """
 
     name: ClassVar[str] = "Monte Carlo"
-    default_samples: ClassVar[int] = 2**20
+    _default_samples: ClassVar[int] = 2**20
 
     def __init__(
         self,
@@ -378,15 +390,17 @@ class MonteCarlo(Counting):
     ) -> None:
         self._set(num_samples, target_relative_error, sampler)
 
-    def estimates(self, limit: Limit, key: Array, progress: bool | None) -> Estimate:
-        return self.count(limit, None, None, key, progress)
+    def estimates(self, limit: Limit, key: Array, progress: bool | None) -> EventEstimate:
+        return self._count(limit, None, None, key, progress)
 
-    def estimate(self, limit: Limit, event: Any, key: Array, progress: bool | None) -> Estimate:
-        return row_of(self.count(limit, None, event, key, progress), 0)
+    def estimate(
+        self, limit: Limit, event: Any, key: Array, progress: bool | None
+    ) -> EventEstimate:
+        return row_of(self._count(limit, None, event, key, progress), 0)
 
     def typical_cost(self, limit: Limit) -> int:
-        return self.num_samples or self.default_samples
+        return self.num_samples or self._default_samples
 
     def lighter(self) -> Self:
-        count = self.num_samples or self.default_samples
+        count = self.num_samples or self._default_samples
         return type(self)(max(count // 16, min(count, 4096)))

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics import normal_cdf, normal_logcdf, normal_logpdf
-from ._estimate import wilson
+from ..numerics import normal_cdf, normal_logcdf, normal_logpdf, wilson
 
 SURE = 3.1
 """Beyond this many standard deviations from zero, a sign is wrong less than once in 1,000."""
@@ -76,4 +75,4 @@ def changes_by_draw(
 
 def with_sampling_error(draws: np.ndarray, count: float, rng: np.random.Generator) -> np.ndarray:
     """Each draw moved to a random quantile of Wilson's law for `count` samples."""
-    return np.asarray(wilson(draws, count, rng.standard_normal(len(draws))))
+    return np.asarray(wilson(jnp, draws, count, rng.standard_normal(len(draws))))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..engine import can_trace
 from ..numerics import as_float, default_float
 from ._limit import Limit, normal_points
 
@@ -50,12 +51,9 @@ class Slopes:
         if step is None and limit.problem.model.is_differentiable:
             z = jax.ShapeDtypeStruct((limit.size,), default_float())
             for name, transform in (("reverse", jax.grad), ("forward", jax.jacfwd)):
-                try:
-                    jax.eval_shape(transform(lambda z: limit.at(z).sum()), z)
-                except (ValueError, NotImplementedError, TypeError):
-                    continue  # A while loop has no reverse mode, and a callback may have neither.
-                mode = name
-                break
+                if can_trace(transform(lambda z: limit.at(z).sum()), z):
+                    mode = name
+                    break
         return cls(mode, step or (1e-3 if is_double else 1e-2), is_on_host)  # pyright: ignore
 
     def cost(self, size: int) -> int:
@@ -115,7 +113,7 @@ class End(NamedTuple):
     distances: Array
 
 
-class _Walk(NamedTuple):
+class _SurfaceWalk(NamedTuple):
     end: End
     step: Array
     fraction: Array
@@ -125,7 +123,7 @@ class _Walk(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class SurfaceSearch:
     slopes: Slopes
     max_steps: int
     tolerance: float
@@ -136,7 +134,7 @@ class Search:
         def retract(z: Array) -> Array:
             return z if radius is None else radius * unit(z)
 
-        def lowers_merit(walk: _Walk, z: Array, value: Array) -> Array:
+        def lowers_merit(walk: _SurfaceWalk, z: Array, value: Array) -> Array:
             end = walk.end
             if radius is not None:
                 return value < end.value
@@ -144,7 +142,7 @@ class Search:
             gain = price * (jnp.abs(end.value) - jnp.abs(value)) / _norm(end.slope)
             return (jnp.square(z) - jnp.square(end.z)).sum() / 2 < gain
 
-        def advance(walk: _Walk) -> _Walk:
+        def advance(walk: _SurfaceWalk) -> _SurfaceWalk:
             end, is_first = walk.end, walk.end.calls == 0
             z = retract(end.z + walk.fraction * walk.step)
             value, slope = self.slopes(function, z, walk.is_moving)
@@ -185,11 +183,11 @@ class Search:
             )
             is_stuck = (fraction < _SHORTEST) | (is_first & ~is_taken) | (_norm(z) > 40)
             is_moving = ~(is_converged | is_stuck) & (end.calls < self.max_steps)
-            return _Walk(end, step, fraction, sideways, least, is_moving)
+            return _SurfaceWalk(end, step, fraction, sideways, least, is_moving)
 
         zero, no, none, origin = as_float(0.0), jnp.asarray(False), jnp.int32(0), 0 * start
         end = End(start, zero, origin, no, zero, no, none, none, jnp.zeros(NUM_TRACED, zero.dtype))
-        first = _Walk(end, origin, zero + 1, origin, zero + jnp.inf, ~no)
+        first = _SurfaceWalk(end, origin, zero + 1, origin, zero + jnp.inf, ~no)
         return lax.while_loop(lambda walk: walk.is_moving, advance, first).end
 
 

@@ -16,20 +16,9 @@ from ..engine import flag
 from ..numerics import NUM_REPLICATES, as_float, default_float, normal_quantile
 from ._limit import Limit
 
-Z_95 = 1.959963984540054
 NUM_SHOWN = 1024
 """The samples that a result keeps for its figure."""
 MAX_SHOWN_COORDINATES = 4096
-
-
-def wilson(share: Any, count: Any, score: Any) -> Array:
-    """The Wilson bound on a probability at a normal score. Over all scores, a law for it."""
-    spread = jnp.sqrt(share * (1 - share) / count + (score / (2 * count)) ** 2)
-    # For the lower bound, this form of the root does not cancel when the share is small.
-    centre, shrink = share + score**2 / (2 * count), 1 + score**2 / count
-    above = centre + jnp.abs(score) * spread
-    bound = jnp.where(score < 0, share**2 / jnp.where(above > 0, above, 1), above / shrink)
-    return jnp.clip(bound, 0, 1)
 
 
 def index_of(probability: Array) -> Array:
@@ -37,7 +26,7 @@ def index_of(probability: Array) -> Array:
     return -normal_quantile(probability, 1 - probability)
 
 
-class Tally(NamedTuple):
+class RunTally(NamedTuple):
     """Evaluations and crashes, split so that neither overflows, and one point that crashed.
 
     Only a crash that bears on the answer leaves a culprit. That of a far probe does not.
@@ -48,11 +37,11 @@ class Tally(NamedTuple):
     culprit: Array
 
     @classmethod
-    def empty(cls, size: int) -> "Tally":
+    def empty(cls, size: int) -> "RunTally":
         zeros = jnp.zeros(NUM_REPLICATES, np.uint32)
         return cls(zeros, zeros, jnp.full(size, jnp.nan, default_float()))
 
-    def add(self, z: Array, needed: Any, crashed: Array) -> "Tally":
+    def add(self, z: Array, needed: Any, crashed: Array) -> "RunTally":
         """Of points shaped (coordinate, point)."""
         rows = NUM_REPLICATES if crashed.size % NUM_REPLICATES == 0 else 1
         both = jnp.stack([jnp.broadcast_to(needed, crashed.shape), crashed]).reshape(2, rows, -1)
@@ -61,21 +50,21 @@ class Tally(NamedTuple):
             counts[1].any(), lambda: z[:, jnp.argmax(crashed)], lambda: z[:, 0] * jnp.nan
         )
         return self.merge(
-            Tally(counts[0], counts[1], lax.stop_gradient(culprit).astype(self.culprit.dtype))
+            RunTally(counts[0], counts[1], lax.stop_gradient(culprit).astype(self.culprit.dtype))
         )
 
-    def plus(self, evaluations: Any, crashes: Any = 0) -> "Tally":
+    def plus(self, evaluations: Any, crashes: Any = 0) -> "RunTally":
         return self._replace(
             evaluations=self.evaluations.at[0].add(jnp.asarray(evaluations).astype(np.uint32)),
             crashes=self.crashes.at[0].add(jnp.asarray(crashes).astype(np.uint32)),
         )
 
-    def merge(self, later: "Tally") -> "Tally":
+    def merge(self, later: "RunTally") -> "RunTally":
         culprit = jnp.where(jnp.isnan(self.culprit).any(), later.culprit, self.culprit)
-        return Tally(self.evaluations + later.evaluations, self.crashes + later.crashes, culprit)
+        return RunTally(self.evaluations + later.evaluations, self.crashes + later.crashes, culprit)
 
 
-class Convergence(NamedTuple):
+class EstimateHistory(NamedTuple):
     """The estimate and its 95% interval as the evaluations grew. Unused places are NaN."""
 
     num_evaluations: Any
@@ -91,7 +80,7 @@ class DesignPoints(NamedTuple):
     betas: Array
 
 
-class Estimate(NamedTuple):
+class EventEstimate(NamedTuple):
     """For one event.
 
     Attributes:
@@ -107,10 +96,10 @@ class Estimate(NamedTuple):
     low: Array
     high: Array
     status: Array
-    tally: Tally
+    tally: RunTally
     importance: Array
     passage: tuple[Array, Array]
-    convergence: Convergence
+    convergence: EstimateHistory
     shown: tuple[Array, Array]
     design: DesignPoints | None = None
     with_crashes: tuple[Array, Array] | None = None
@@ -143,13 +132,15 @@ class Method(eqx.Module):
     needs_key: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def estimate(self, limit: Limit, event: Any, key: Array, progress: bool | None) -> Estimate:
+    def estimate(
+        self, limit: Limit, event: Any, key: Array, progress: bool | None
+    ) -> EventEstimate:
         """For the event of this index, which may be traced."""
 
-    def estimates(self, limit: Limit, key: Array, progress: bool | None) -> Estimate:
+    def estimates(self, limit: Limit, key: Array, progress: bool | None) -> EventEstimate:
         """For all events, along a first axis."""
 
-        def one(event: Any) -> Estimate:
+        def one(event: Any) -> EventEstimate:
             return self.estimate(limit, event, key, progress)
 
         return for_each(one, len(limit.events.events))

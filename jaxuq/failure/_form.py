@@ -16,8 +16,8 @@ from ..distributions import Distribution, Marginal, unknowns_in
 from ..engine import Problem, flag
 from ..numerics import as_float, normal_cdf
 from ._curvature import FORMULAS
-from ._design_points import NUM_TRACED, Search, Slopes
-from ._estimate import Convergence, Estimate, Method, Tally, for_each, row_of
+from ._design_points import NUM_TRACED, Slopes, SurfaceSearch
+from ._estimate import EstimateHistory, EventEstimate, Method, RunTally, for_each, row_of
 from ._importance import ImportanceSampling, adapt
 from ._limit import Limit
 from ._mixture import Proposal
@@ -80,11 +80,17 @@ class FORM(Method):
     """
 
     num_starts: int | None = eqx.field(static=True)
+    """The searches for a design point, or None for the default."""
     num_checks: int | None = eqx.field(static=True)
+    """The samples of the real model that check the answer, or None for the default."""
     max_steps: int = eqx.field(static=True)
+    """Of each search."""
     tolerance: float | None = eqx.field(static=True)
+    """On the design point in standard deviations, or None for the default."""
     step: float | None = eqx.field(static=True)
+    """Of finite differences in standard deviations, or None to use derivatives if there are any."""
     formula: str | None = eqx.field(static=True)
+    """SORM's correction for curvature; None for FORM."""
     name: ClassVar[str] = "FORM"
     needs_key: ClassVar[bool] = False
 
@@ -107,21 +113,23 @@ class FORM(Method):
     def ready(self, problem: Problem, pools: bool = True) -> Problem:
         return smoothed(problem, pools)
 
-    def search(self, limit: Limit) -> tuple[Search, int]:
+    def _search(self, limit: Limit) -> tuple[SurfaceSearch, int]:
         """And the number of starts."""
         slopes = Slopes.of(limit.frozen(), self.step)
         is_dear = limit.problem.model.is_costly or limit.problem.layout.size > 16
-        search = Search(slopes, self.max_steps, self.tolerance or slopes.tolerance)
+        search = SurfaceSearch(slopes, self.max_steps, self.tolerance or slopes.tolerance)
         return search, self.num_starts or (3 if is_dear else 9)
 
-    def estimates(self, limit: Limit, key: Array, progress: bool | None) -> Estimate:
+    def estimates(self, limit: Limit, key: Array, progress: bool | None) -> EventEstimate:
         return _estimates(self, limit, key)
 
-    def estimate(self, limit: Limit, event: Any, key: Array, progress: bool | None) -> Estimate:
+    def estimate(
+        self, limit: Limit, event: Any, key: Array, progress: bool | None
+    ) -> EventEstimate:
         return row_of(_estimates(self, limit, key), event)
 
     def typical_cost(self, limit: Limit) -> int:
-        search, num_starts = self.search(limit)
+        search, num_starts = self._search(limit)
         return 8 * num_starts * search.slopes.cost(limit.size) * len(used_rows(limit))
 
     def lighter(self) -> Self:
@@ -145,21 +153,31 @@ class SORM(FORM):
         self,
         *,
         formula: Literal["paraboloid", "hohenbichler", "breitung"] = "paraboloid",
-        **options: Any,
+        num_starts: int | None = None,
+        num_checks: int | None = None,
+        max_steps: int = 100,
+        tolerance: float | None = None,
+        step: float | None = None,
     ) -> None:
         check_choice("formula", formula, FORMULAS)
-        super().__init__(**options)
+        super().__init__(
+            num_starts=num_starts,
+            num_checks=num_checks,
+            max_steps=max_steps,
+            tolerance=tolerance,
+            step=step,
+        )
         self.formula = formula
 
 
 def _rows_of(limit: Limit, event: str | System) -> np.ndarray:
     """Which of the planes an event is made of."""
-    events, names = limit.events, {event} if isinstance(event, str) else set(event.names())
+    events, names = limit.events, {event} if isinstance(event, str) else set(event._names())
     sizes = [math.prod(s) * used for s, used in zip(events.shapes, events.used, strict=True)]
     return np.repeat([name in names for name in events.names], sizes)
 
 
-def _of_plane(limit: Limit, plane: Plane, per_step: int) -> tuple[Estimate, Proposal]:
+def _of_plane(limit: Limit, plane: Plane, per_step: int) -> tuple[EventEstimate, Proposal]:
     beta = jnp.where(plane.is_out_of_reach, plane.beta + jnp.sign(plane.beta) * jnp.inf, plane.beta)
     probability, unknown = normal_cdf(-beta), as_float(np.nan)
     steps = jnp.where(
@@ -167,17 +185,17 @@ def _of_plane(limit: Limit, plane: Plane, per_step: int) -> tuple[Estimate, Prop
     )
     passed = normal_cdf(-jnp.sign(plane.beta) * plane.distances) + 0 * steps
     times = jnp.ones(limit.events.num_times, probability.dtype)
-    estimate = Estimate(
+    estimate = EventEstimate(
         probability=probability,
         beta=beta,
         error=unknown,
         low=unknown,
         high=unknown,
         status=plane.status | flag(Status.FEW_FAILURES, plane.is_out_of_reach),
-        tally=Tally.empty(limit.size),
+        tally=RunTally.empty(limit.size),
         importance=jnp.square(plane.direction) / jnp.square(plane.direction).sum(),
         passage=(probability * times, unknown * times),
-        convergence=Convergence(as_float(steps * per_step), passed, *[unknown * passed] * 2),
+        convergence=EstimateHistory(as_float(steps * per_step), passed, *[unknown * passed] * 2),
         shown=(jnp.zeros((limit.size, 0)), jnp.zeros(0, bool)),
         design=plane.design,
         curvatures=plane.curvatures,
@@ -189,7 +207,7 @@ def _of_plane(limit: Limit, plane: Plane, per_step: int) -> tuple[Estimate, Prop
     return estimate, Proposal.around(z, shares, guess).or_plain(~((betas[0] > 1) & shares.any()))
 
 
-def _checked(estimate: Estimate, check: Estimate) -> Estimate:
+def _checked(estimate: EventEstimate, check: EventEstimate) -> EventEstimate:
     value = lax.stop_gradient(estimate.probability)
     is_off = (check.low > _TOLERATED * value) | (_TOLERATED * check.high < value)
     return estimate._replace(
@@ -203,8 +221,8 @@ def _checked(estimate: Estimate, check: Estimate) -> Estimate:
 
 
 @brief_jit
-def _estimates(method: FORM, limit: Limit, key: Array) -> Estimate:
-    search, num_starts = method.search(limit)
+def _estimates(method: FORM, limit: Limit, key: Array) -> EventEstimate:
+    search, num_starts = method._search(limit)
     planes = find_planes(limit, search, num_starts, method.formula, key)
     events = limit.events.events
     members = np.stack([_rows_of(limit, event) for event in events])
@@ -212,26 +230,26 @@ def _estimates(method: FORM, limit: Limit, key: Array) -> Estimate:
     if num_checks is None:
         num_checks = 0 if limit.problem.model.is_costly else _NUM_CHECKS
 
-    def checked(estimate: Estimate, proposal: Proposal, event: Array) -> Estimate:
+    def checked(estimate: EventEstimate, proposal: Proposal, event: Array) -> EventEstimate:
         if not num_checks:
             return estimate
-        check = ImportanceSampling(num_checks).count(limit.frozen(), proposal, event, key, False)
+        check = ImportanceSampling(num_checks)._count(limit.frozen(), proposal, event, key, False)
         return _checked(estimate, row_of(check, 0))
 
-    def critical(event: Array) -> tuple[Estimate, Proposal]:
+    def critical(event: Array) -> tuple[EventEstimate, Proposal]:
         """Of the event's plane that fails most easily."""
         indices = jnp.where(jnp.asarray(members)[event], planes.beta, jnp.inf)
         plane = jax.tree.map(lambda x: x[jnp.argmin(lax.stop_gradient(indices))], planes)
         return _of_plane(limit, plane, search.slopes.cost(limit.size))
 
-    def single(event: Array) -> Estimate:
+    def single(event: Array) -> EventEstimate:
         return checked(*critical(event), event)
 
-    def compound(event: Array) -> Estimate:
+    def compound(event: Array) -> EventEstimate:
         linear = Linearized(limit.problem, limit.events, False, planes.beta, planes.direction)
         sampler = ImportanceSampling(2**15 if method.num_checks != 0 else 2**12)
         proposal = adapt(linear, event, key, 2000, False).proposal
-        counted = row_of(sampler.count(linear, proposal, event, key, False), 0)
+        counted = row_of(sampler._count(linear, proposal, event, key, False), 0)
         own = jnp.asarray(members)[event]
         status = lax.reduce_or(jnp.where(own, planes.status, 0), (0,)) | counted.status
         void = jnp.where(jnp.isnan(planes.beta).any(), jnp.nan, 1)
@@ -254,4 +272,4 @@ def _estimates(method: FORM, limit: Limit, key: Array) -> Estimate:
     evaluations, crashes = (
         x.at[0, 0].add(own) for x, own in zip(estimates.tally[:2], spent, strict=True)
     )
-    return estimates._replace(tally=Tally(evaluations, crashes, estimates.tally.culprit))
+    return estimates._replace(tally=RunTally(evaluations, crashes, estimates.tally.culprit))

@@ -15,8 +15,8 @@ from .._tracing import is_eager
 from ..engine import flag, stored
 from ..numerics import as_float, default_float
 from ._counting import Counting
-from ._estimate import Estimate, Tally, row_of
-from ._levels import Levels, Plan, descend
+from ._estimate import EventEstimate, RunTally, row_of
+from ._levels import LevelPlan, Levels, descend
 from ._limit import Limit
 from ._mixture import Proposal, fit_proposal
 from ._subset import summarize
@@ -34,12 +34,12 @@ class Adapted(NamedTuple):
     """A proposal, with what the levels that led to it estimate."""
 
     proposal: Proposal
-    tally: Tally
-    rough: Estimate
+    tally: RunTally
+    rough: EventEstimate
 
 
 @brief_jit
-def _adapt(limit: Limit, event: Array, key: Array, plan: Plan, levels: Levels) -> Adapted:
+def _adapt(limit: Limit, event: Array, key: Array, plan: LevelPlan, levels: Levels) -> Adapted:
     """Fit the failures of the levels, and then twice more with trials that also look far afield."""
     found, is_common = levels.current.z.astype(default_float()), levels.probability > _COMMON
 
@@ -58,7 +58,7 @@ def _adapt(limit: Limit, event: Array, key: Array, plan: Plan, levels: Levels) -
             jnp.clip(jnp.maximum(levels.probability, tried), 1e-30, 1),
         )
 
-    def trial(proposal: Proposal, tally: Tally, number: Array) -> Any:
+    def trial(proposal: Proposal, tally: RunTally, number: Array) -> Any:
         reach = jnp.sqrt(-2 * jnp.log(proposal.guess))
         wide = proposal.searching(jnp.where(proposal.is_plain, _FAR, jnp.minimum(reach, _FAR)))
         z = wide.draw(key, 4, number, plan.num_points)
@@ -88,13 +88,13 @@ def _adapt(limit: Limit, event: Array, key: Array, plan: Plan, levels: Levels) -
 
 
 def adapt(limit: Limit, event: Any, key: Array, count: int, progress: bool | None) -> Adapted:
-    plan = Plan(-(-count // 10), 10)
+    plan = LevelPlan(-(-count // 10), 10)
     levels = descend(limit, event, key, plan, progress)
     return _adapt(limit if is_eager() else limit.frozen(), event, key, plan, levels)
 
 
 @brief_jit
-def _joined(counted: Estimate, adapted: Adapted) -> Estimate:
+def _joined(counted: EventEstimate, adapted: Adapted) -> EventEstimate:
     rough, spent = adapted.rough, as_float(adapted.tally.evaluations).sum()
     # Where nothing failed, the levels went deeper than a plain count can.
     is_unseen = counted.probability == 0
@@ -123,9 +123,10 @@ class ImportanceSampling(Counting):
     """
 
     num_search: int | None = eqx.field(static=True)
+    """The samples of each level and trial, or None for the default."""
     name: ClassVar[str] = "importance sampling"
-    default_samples: ClassVar[int] = 2**15
-    least_search: ClassVar[int] = 2000
+    _default_samples: ClassVar[int] = 2**15
+    _least_search: ClassVar[int] = 2000
 
     def __init__(
         self,
@@ -138,24 +139,26 @@ class ImportanceSampling(Counting):
         self._set(num_samples, target_relative_error, sampler)
         self.num_search = num_search and check_count("num_search", num_search, 2**24, least=100)
 
-    def search_count(self, limit: Limit) -> int:
-        least = 300 if limit.problem.model.is_costly else self.least_search
+    def _search_count(self, limit: Limit) -> int:
+        least = 300 if limit.problem.model.is_costly else self._least_search
         return self.num_search or min(max(least, 40 * limit.size), 20_000)
 
-    def estimate(self, limit: Limit, event: Any, key: Array, progress: bool | None) -> Estimate:
-        adapted = adapt(limit, event, key, self.search_count(limit), progress)
+    def estimate(
+        self, limit: Limit, event: Any, key: Array, progress: bool | None
+    ) -> EventEstimate:
+        adapted = adapt(limit, event, key, self._search_count(limit), progress)
         return _joined(
-            row_of(self.count(limit, adapted.proposal, event, key, progress), 0), adapted
+            row_of(self._count(limit, adapted.proposal, event, key, progress), 0), adapted
         )
 
     def typical_cost(self, limit: Limit) -> int:
-        return 6 * self.search_count(limit) + (self.num_samples or self.default_samples)
+        return 6 * self._search_count(limit) + (self.num_samples or self._default_samples)
 
     def lighter(self) -> "ImportanceSampling":
-        count = self.num_samples or self.default_samples
+        count = self.num_samples or self._default_samples
         light: Any = _Light
         return light(max(count // 16, min(count, 2048)), num_search=self.num_search)
 
 
 class _Light(ImportanceSampling):
-    least_search: ClassVar[int] = 600
+    _least_search: ClassVar[int] = 600

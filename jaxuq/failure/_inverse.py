@@ -30,16 +30,14 @@ _MAX_TRIALS = 40
 
 
 class InverseFORM(Located):
-    """The answer of `inverse_form`.
-
-    Attributes:
-        value: the model's first-order quantile; or with `solve_for`, the value of that input.
-        beta: the reliability index that was asked for.
-    """
+    """The answer of `inverse_form`."""
 
     value: Array
+    """The model's first-order quantile; or with `solve_for`, the value of that input."""
     beta: Array
+    """The reliability index that was asked for."""
     solve_for: str | None = eqx.field(static=True)
+    """The input that was solved for, or None."""
 
     def _own_warnings(self) -> Iterator[str]:
         if self._has(Status.NOT_CONVERGED):
@@ -65,7 +63,7 @@ def _margin(limit: Limit, event: Array) -> Function:
 
 def _on_sphere(method: FORM, limit: Limit, event: Array, beta: Array) -> tuple[End, Array]:
     """The least margin at the distance `beta`, or the greatest if that is negative; the cost."""
-    search, num_starts = method.search(limit)
+    search, num_starts = method._search(limit)
     key, sign, radius = (
         jax.random.key(0),
         jnp.where(beta < 0, -1, 1),
@@ -137,7 +135,7 @@ def _inverse(method: FORM, limit: ModelLimit, event: Array, beta: Array, name: s
         value, rate = end.value, as_float(-1.0)
     else:
         start = as_float(frozen.problem.inputs[name])
-        value, end, rate, spent = _secant(solve, start, method.search(frozen)[0].tolerance)
+        value, end, rate, spent = _secant(solve, start, method._search(frozen)[0].tolerance)
 
     def margin(own: Any, event: Array, z: Array, value: Array) -> Array:
         return _margin(_with_input(own, name, value), event)(z, jnp.asarray(True))
@@ -170,7 +168,9 @@ def inverse_form(
     design reliable enough. It makes a steadier constraint than the probability does.
 
     Args:
+        g: a model of the margin, such as strength minus stress.
         probability: of failure; or give `beta`.
+        beta: the reliability index to reach.
         solve_for: the name of a fixed input. The answer is then its value at which FORM gives this
             reliability, searched from the value that it has.
         method: a `FORM`, for the settings of the search.

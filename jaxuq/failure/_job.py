@@ -13,13 +13,13 @@ from .._compiling import brief_jit
 from .._errors import EvaluationError
 from .._results import Status
 from .._tracing import is_eager
-from ._estimate import Estimate, Method, Tally, index_of, row_of
+from ._estimate import EventEstimate, Method, RunTally, index_of, row_of
 from ._limit import ModelLimit
 from ._outer import beliefs_of, conditional, extreme_places, held_at, outer_rows
 from ._spread import Spread, make_spread
 
 
-def raise_on_crash(limit: ModelLimit, tally: Tally) -> None:
+def raise_on_crash(limit: ModelLimit, tally: RunTally) -> None:
     """For a tally of any shape."""
     evaluations, crashes, culprits = (np.asarray(x) for x in tally)
     culprits = culprits.reshape(-1, culprits.shape[-1])
@@ -34,12 +34,12 @@ def raise_on_crash(limit: ModelLimit, tally: Tally) -> None:
         )
 
 
-def _has_crashed(tally: Tally) -> bool:
+def _has_crashed(tally: RunTally) -> bool:
     return not is_eager() or not np.isnan(np.asarray(tally.culprit)).all()
 
 
 @brief_jit
-def _with_crashes(safe: Estimate, failing: Estimate | None) -> Estimate:
+def _with_crashes(safe: EventEstimate, failing: EventEstimate | None) -> EventEstimate:
     """With crashes as failures, and an interval that reaches down to their being safe."""
     if failing is None:
         assert safe.with_crashes is not None
@@ -56,17 +56,17 @@ def _with_crashes(safe: Estimate, failing: Estimate | None) -> Estimate:
     )
 
 
-class Found(NamedTuple):
+class SolvedEvent(NamedTuple):
     """For one event. `safe` is the probability with crashes as safe, if they are skipped."""
 
     limit: ModelLimit
-    estimate: Estimate
+    estimate: EventEstimate
     safe: Array | None
     draws: tuple[Any, Any] = (None, None)
 
 
 @dataclasses.dataclass
-class Job:
+class MethodRun:
     """Runs a method, with the rule for crashes, and keeps count of the evaluations."""
 
     method: Method
@@ -84,15 +84,19 @@ class Job:
         self.costs += [own.tally for own in (safe, failing) if own is not None]
         return safe, failing
 
-    def _found(self, limit: ModelLimit, safe: Estimate, failing: Estimate | None) -> Found:
+    def _found(
+        self, limit: ModelLimit, safe: EventEstimate, failing: EventEstimate | None
+    ) -> SolvedEvent:
         if not self.skips:
             if is_eager():
                 raise_on_crash(limit, safe.tally)
-            return Found(limit, safe, None)
+            return SolvedEvent(limit, safe, None)
         has_both = failing is not None or safe.with_crashes is not None
-        return Found(limit, _with_crashes(safe, failing) if has_both else safe, safe.probability)
+        return SolvedEvent(
+            limit, _with_crashes(safe, failing) if has_both else safe, safe.probability
+        )
 
-    def every_event(self, limit: ModelLimit) -> list[Found]:
+    def every_event(self, limit: ModelLimit) -> list[SolvedEvent]:
         limit = dataclasses.replace(limit, problem=self.method.ready(limit.problem))
         both = self.both_ways(
             limit, lambda own: self.method.estimates(own, self.key, self.progress)
@@ -101,7 +105,7 @@ class Job:
             raise_on_crash(limit, both[0].tally)
         return [self._found(limit, *row_of(both, k)) for k in range(len(limit.events.events))]
 
-    def at_place(self, limit: ModelLimit, event: int, place: Array) -> Found:
+    def at_place(self, limit: ModelLimit, event: int, place: Array) -> SolvedEvent:
         limit = dataclasses.replace(limit, problem=self.method.ready(limit.problem), place=place)
         index = np.asarray(event, np.int32)
         both = self.both_ways(
@@ -138,8 +142,8 @@ class Job:
 
 
 def solve(
-    job: Job, limit: ModelLimit, is_bounded: bool, num_outer: int
-) -> tuple[list[Found], list[Any]]:
+    job: MethodRun, limit: ModelLimit, is_bounded: bool, num_outer: int
+) -> tuple[list[SolvedEvent], list[Any]]:
     """For every event its estimate, and for each main one its spread."""
     events, main = limit.events, range(limit.events.num_main)
     if not is_bounded:

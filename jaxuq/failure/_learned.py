@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._compiling import brief_jit, hot_jit
-from ..engine import Layout, Problem
+from ..engine import OutputLayout, Problem
 from ..models import Arguments, Model
 from ..numerics import as_float
 from ..surrogates import Predictor
@@ -73,13 +73,13 @@ class Learned(Model):
 
     def in_place_of(self, limit: ModelLimit) -> ModelLimit:
         shapes = ((),) * len(self.names)
-        layout = Layout(self.names, shapes, len(self.predictors[0].process.points), False, ())
+        layout = OutputLayout(self.names, shapes, len(self.predictors[0].process.points), False, ())
         problem = Problem(self, limit.problem.inputs, layout)
         events = Events(self.names, shapes, limit.events.events)
         return dataclasses.replace(limit, problem=problem, events=events)
 
 
-class Pool(NamedTuple):
+class CandidatePool(NamedTuple):
     """Weighted points: z (coordinate, point), x (point, column), and moments (component, point)."""
 
     z: Array
@@ -90,11 +90,13 @@ class Pool(NamedTuple):
 
 
 @hot_jit
-def draw_pool(limit: ModelLimit, proposal: Proposal, key: Array, first: Any, count: int) -> Pool:
+def draw_pool(
+    limit: ModelLimit, proposal: Proposal, key: Array, first: Any, count: int
+) -> CandidatePool:
     model: Any = limit.problem.model
     wide = proposal.searching(as_float(_FAR))
 
-    def some(start: Array) -> Pool:
+    def some(start: Array) -> CandidatePool:
         z = wide.draw(key, 7, start.astype(np.int32), _NUM_CANDIDATES)
         x = jax.vmap(lambda z: flatten(limit.values(z), model.columns), 1)(z)
         works = jnp.isfinite(x).all(1)
@@ -102,7 +104,7 @@ def draw_pool(limit: ModelLimit, proposal: Proposal, key: Array, first: Any, cou
         if model.crashes is not None:
             works &= ~model.crashes.cover(x)
         weights = jnp.where(works, jnp.exp(wide.log_weight(z)) / count, 0)
-        return Pool(z, x.T, weights, *model.moments(x))
+        return CandidatePool(z, x.T, weights, *model.moments(x))
 
     parts = lax.map(some, first + jnp.arange(0, count, _NUM_CANDIDATES, dtype=np.uint32))
     pool = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), parts)
@@ -116,7 +118,7 @@ def covariances(model: Learned, x: Array) -> Array:
 
 @brief_jit
 def survey(
-    limit: ModelLimit, event: Array, pool: Pool, criterion: str, batch: int
+    limit: ModelLimit, event: Array, pool: CandidatePool, criterion: str, batch: int
 ) -> tuple[Array, Array]:
     """The probability at 2 sd more margin, at the mean and at 2 sd less; and the next runs.
 

@@ -21,7 +21,7 @@ from ..numerics import NUM_REPLICATES, default_float
 from ..propagation import one_net
 from ..surrogates import GrowingProcess
 from ._criteria import SURE, changes_by_draw, with_sampling_error
-from ._estimate import Convergence, Estimate, Tally
+from ._estimate import EstimateHistory, EventEstimate, RunTally
 from ._importance import adapt
 from ._learned import Crashes, Learned, covariances, draw_pool, flatten, survey
 from ._limit import ModelLimit, normal_block
@@ -61,7 +61,7 @@ def _run(limit: ModelLimit, z: Array, needed: Array, columns: tuple[str, ...]) -
     return x, assessed.components[np.flatnonzero(limit.events.used)].T, assessed.crashed
 
 
-class Runs(NamedTuple):
+class LearningRuns(NamedTuple):
     """One row for each run. `y` holds the margins of the components."""
 
     z: np.ndarray
@@ -69,18 +69,18 @@ class Runs(NamedTuple):
     y: np.ndarray
     crashed: np.ndarray
 
-    def tally(self) -> Tally:
+    def tally(self) -> RunTally:
         counts = np.zeros((2, NUM_REPLICATES), np.uint32)
         counts[:, 0] = len(self.z), self.crashed.sum()
         culprit = self.z[self.crashed.argmax()] * (1 if self.crashed.any() else np.nan)
-        return Tally(counts[0], counts[1], culprit)  # pyright: ignore[reportArgumentType]
+        return RunTally(counts[0], counts[1], culprit)  # pyright: ignore[reportArgumentType]
 
 
 class Lesson(NamedTuple):
     """What was learned. `history` holds (runs, low, estimate, high) for each round and event."""
 
     model: Learned | None
-    runs: Runs
+    runs: LearningRuns
     history: np.ndarray
     is_reached: np.ndarray
 
@@ -88,7 +88,7 @@ class Lesson(NamedTuple):
         assert self.model is not None
         return dataclasses.replace(self.model, caution=caution).in_place_of(limit)
 
-    def widen(self, limit: ModelLimit, event: int, estimate: Estimate, key: Array) -> Any:
+    def widen(self, limit: ModelLimit, event: int, estimate: EventEstimate, key: Array) -> Any:
         """The estimate from the mean, with the error of the surrogate added; and draws of it."""
         cautious, rng = self.standing_in(limit, np.asarray(SURE)), generator_of(key)
         index, model = np.asarray(event, np.int32), cautious.problem.model
@@ -128,7 +128,7 @@ class Lesson(NamedTuple):
             low=np.minimum(low, estimate.low),
             high=np.maximum(high, estimate.high),
             status=estimate.status | np.int32(Status.TARGET_NOT_REACHED * is_short),
-            convergence=Convergence(counts, middles, lows, highs) if event == own else None,
+            convergence=EstimateHistory(counts, middles, lows, highs) if event == own else None,
             shown=(self.runs.z.T, (combine(self.runs.y.T) <= 0) & ~self.runs.crashed),
         )
         return widened, (surrogate, both)
@@ -151,11 +151,17 @@ class ActiveLearning(eqx.Module):
     """
 
     max_runs: int = eqx.field(static=True)
+    """The budget, crashed runs included."""
     batch_size: int = eqx.field(static=True)
+    """The runs between fits."""
     tolerance: float = eqx.field(static=True)
+    """The share of the probability by which the doubt about the margins may move it."""
     criterion: str = eqx.field(static=True)
+    """How the next runs are chosen."""
     num_initial: int | None = eqx.field(static=True)
+    """The runs of the first design, or None for the default."""
     kernel: Any
+    """Of the Gaussian processes, as in `fit_gp`."""
     name: ClassVar[str] = "active learning"
     needs_key: ClassVar[bool] = True
 
@@ -179,7 +185,7 @@ class ActiveLearning(eqx.Module):
         )
         self.tolerance, self.criterion, self.kernel = tolerance, criterion, kernel
 
-    def learn(self, limit: ModelLimit, key: Array, skips: bool, progress: bool | None) -> Lesson:
+    def _learn(self, limit: ModelLimit, key: Array, skips: bool, progress: bool | None) -> Lesson:
         """It stops at the first crash unless it `skips`, and the lesson then has no model."""
         if not is_eager():
             raise UQError(
@@ -229,13 +235,13 @@ class _Learner:
         self, method: ActiveLearning, limit: ModelLimit, columns: tuple[str, ...], key: Array
     ) -> None:
         self.method, self.limit, self.columns, self.key = method, limit, columns, key
-        self.batches: list[Runs] = []
+        self.batches: list[LearningRuns] = []
         self.processes: list[GrowingProcess] = []
         self.num_searched = 0
 
     @property
-    def runs(self) -> Runs:
-        return Runs(*map(np.concatenate, zip(*self.batches, strict=True)))
+    def runs(self) -> LearningRuns:
+        return LearningRuns(*map(np.concatenate, zip(*self.batches, strict=True)))
 
     @property
     def working(self) -> np.ndarray:
@@ -244,7 +250,7 @@ class _Learner:
     def run(self, z: Array, most: int) -> None:
         needed = np.arange(z.shape[1]) < most
         found = jax.device_get(_run(self.limit, z, needed, self.columns))  # pyright: ignore
-        self.batches.append(Runs(*(x[needed] for x in (np.asarray(z).T, *found))))
+        self.batches.append(LearningRuns(*(x[needed] for x in (np.asarray(z).T, *found))))
 
     def fit(self) -> Learned:
         runs = self.runs

@@ -19,7 +19,7 @@ from .._tracing import is_eager
 from ..engine import quick_normals, stored
 from ..numerics import as_float, default_float, word_type
 from ._estimate import (
-    Tally,
+    RunTally,
     comparison_flag,
 )
 from ._limit import Limit, scales_of
@@ -58,7 +58,7 @@ class Levels(NamedTuple):
     level: Array
     stride: Array
     scales: Array
-    tally: Tally
+    tally: RunTally
     masses: Array
     is_done: Array
     status: Array
@@ -72,7 +72,7 @@ class Levels(NamedTuple):
         return self.mass * self.failed.mean(dtype=default_float())
 
 
-class Plan(NamedTuple):
+class LevelPlan(NamedTuple):
     num_chains: int
     length: int
 
@@ -110,7 +110,7 @@ def _threshold(margins: Array, count: int) -> Array:
     return lax.bitcast_convert_type(high, margins.dtype)
 
 
-def _judged(levels: Levels, plan: Plan) -> Levels:
+def _judged(levels: Levels, plan: LevelPlan) -> Levels:
     margins, count = levels.current.margins, plan.num_chains
     # Any threshold is valid, so in a large level the ends of the chains suffice to place it.
     is_large = count >= _ENOUGH_TO_RANK * plan.length
@@ -129,7 +129,7 @@ class _Run(NamedTuple):
     limit: Limit
     event: Array
     key: Array
-    plan: Plan
+    plan: LevelPlan
     keeps_previous: bool
 
 
@@ -159,7 +159,7 @@ def _first_level(run: _Run) -> Levels:
         level=jnp.int32(0),
         stride=0.6 * one,
         scales=scales,
-        tally=Tally.empty(limit.size).add(z, True, assessed.crashed),
+        tally=RunTally.empty(limit.size).add(z, True, assessed.crashed),
         masses=jnp.full(plan.max_levels + 1, jnp.nan, one.dtype),
         is_done=jnp.asarray(False),
         status=comparison_flag(assessed.components[np.flatnonzero(limit.events.used)]),
@@ -167,7 +167,7 @@ def _first_level(run: _Run) -> Levels:
     return _judged(levels, plan)
 
 
-def _seeds(is_inside: Array, plan: Plan) -> tuple[Array, Array]:
+def _seeds(is_inside: Array, plan: LevelPlan) -> tuple[Array, Array]:
     """The index of a seed for each chain, evenly from the points inside; and their count."""
     rows = list(is_inside.reshape(plan.length, -1).astype(np.int32))
     ranks = jnp.stack(list(itertools.accumulate(rows)))
@@ -193,7 +193,7 @@ def _next_level(run: _Run, levels: Levels) -> Levels:
             lambda x, own: lax.dynamic_update_slice_in_dim(x, own, step * count, -1), table, chains
         )
 
-    def move(step: Array, state: tuple[Population, Population, Array, Tally]) -> Any:
+    def move(step: Array, state: tuple[Population, Population, Array, RunTally]) -> Any:
         table, chains, stride, tally = state
         # The two halves of the chains take opposite steps, which halves the cost of drawing them.
         noise = quick_normals(
@@ -236,7 +236,7 @@ _BRIEF = brief_jit(_first_level), brief_jit(_advance)
 _LARGE = large_jit(_first_level), large_jit(_advance)
 
 
-def descend(limit: Limit, event: Any, key: Array, plan: Plan, progress: bool | None) -> Levels:
+def descend(limit: Limit, event: Any, key: Array, plan: LevelPlan, progress: bool | None) -> Levels:
     """Level by level, until failures are common, the margins tie, or the levels run out."""
     if (limit.size + limit.width) * plan.num_points > _MAX_FLOATS:
         raise UQError(f"{plan.num_points:,} samples a level would not fit in memory. Use fewer.")

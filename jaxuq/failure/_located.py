@@ -45,7 +45,7 @@ def locate(limit: ModelLimit, shares: Array, z: Array | None, betas: Array | Non
 class Located(Result):
     """A result with importance factors, and perhaps design points."""
 
-    location: Location
+    _location: Location
 
     def _counted(self, value: Any) -> Any:
         """A quantity whose gradient would be a silent zero."""
@@ -56,8 +56,8 @@ class Located(Result):
 
     def _summed(self, by_source: bool) -> dict[str, Any]:
         sums: dict[str, Any] = {}
-        shares = host_or_traced(self.location.shares)[1]
-        for k, (name, source) in enumerate(self.location.labels):
+        shares = host_or_traced(self._location.shares)[1]
+        for k, (name, source) in enumerate(self._location.labels):
             label = f"{name}.{source}" if by_source else name
             sums[label] = sums.get(label, 0) + shares[..., k]
         return self._counted(sums)
@@ -69,12 +69,13 @@ class Located(Result):
 
     @property
     def importance_by_source(self) -> dict[str, Any]:
+        """Like `importance`, by labels such as "S.variability" and "S.parameters"."""
         return self._summed(True)
 
     @property
     def design_point(self) -> dict[str, Any] | None:
         """The most likely values at failure, from FORM or SORM."""
-        location = self.location
+        location = self._location
         if location.points is None:
             return None
         axis = np.ndim(self.status)
@@ -86,7 +87,7 @@ class Located(Result):
     @property
     def design_points(self) -> list[tuple[float, dict[str, Any]]]:
         """Each distinct design point that was found, with its distance; the nearest first."""
-        location = jax.device_get(self.location)
+        location = jax.device_get(self._location)
         pairs = list(zip(location.names, location.points or (), strict=False))
         betas = () if location.betas is None else location.betas
         return [
@@ -102,7 +103,7 @@ class Located(Result):
         return ", ".join(show(point[name]) for name in names if name in point)
 
     def _input_table(self) -> list[str]:
-        shares, has_point = self.importance, self.location.points is not None
+        shares, has_point = self.importance, self._location.points is not None
         if any(np.isnan(share) for share in shares.values()):
             return []
         rows = [

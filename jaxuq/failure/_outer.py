@@ -12,10 +12,10 @@ from jax import Array, lax
 from .._compiling import brief_jit, on_cpu
 from .._results import Cost, Result
 from ..distributions import Block
-from ..engine import FirstFailure, Sweep, run
+from ..engine import FirstFailure, Sweep, can_trace, run
 from ..numerics import Tails, as_float
 from ..propagation import Effort, interval_rows, minimize_on_cube, one_net, sampled_places
-from ._estimate import Method, Tally
+from ._estimate import Method, RunTally
 from ._form import FORM
 from ._importance import ImportanceSampling
 from ._limit import ModelLimit, by_block
@@ -59,7 +59,7 @@ def held_at(limit: ModelLimit, row: Tails, needed: Any = True) -> ModelLimit:
 @brief_jit
 def extreme_places(
     limit: ModelLimit, method: Method, event: Array, key: Array
-) -> tuple[Array, Tally]:
+) -> tuple[Array, RunTally]:
     """Where in the intervals failure is least and most likely, and about what finding them cost."""
     limit = limit.frozen()  # pyright: ignore[reportAssignmentType]
     solver = (method if isinstance(method, FORM) else ImportanceSampling()).lighter()
@@ -91,7 +91,7 @@ def extreme_places(
         return whole(found.place, sign), as_float(found.calls)
 
     places, calls = lax.map(extreme, as_float(np.array([-1.0, 1.0])))
-    return places, Tally.empty(limit.size).plus(calls.sum() * solver.typical_cost(limit))
+    return places, RunTally.empty(limit.size).plus(calls.sum() * solver.typical_cost(limit))
 
 
 def _has_slopes(limit: ModelLimit) -> bool:
@@ -99,11 +99,8 @@ def _has_slopes(limit: ModelLimit) -> bool:
         own = dataclasses.replace(limit, place=place)
         return own.at(jnp.zeros(own.size)).sum()
 
-    try:
-        jax.eval_shape(jax.grad(total), jnp.zeros(place_size(limit)))
-    except (ValueError, NotImplementedError, TypeError):
-        return False
-    return limit.problem.model.is_differentiable
+    is_smooth = limit.problem.model.is_differentiable
+    return is_smooth and can_trace(jax.grad(total), jnp.zeros(place_size(limit)))
 
 
 class Rows(NamedTuple):
@@ -145,7 +142,7 @@ def outer_rows(limit: ModelLimit, places: Array | None, num_outer: int, key: Arr
     return Rows(Tails(*both), num_draws, drawn.shape[2], num_ranked)
 
 
-class Conditional(NamedTuple):
+class OuterEstimates(NamedTuple):
     """For each row."""
 
     probability: Array
@@ -153,11 +150,11 @@ class Conditional(NamedTuple):
     high: Array
     error: Array
     status: Array
-    tally: Tally
+    tally: RunTally
 
 
 class _Done(Result):
-    rows: Conditional
+    rows: OuterEstimates
 
     def summary(self) -> str:
         return f"{len(self.rows.status):,} outer points"
@@ -166,8 +163,8 @@ class _Done(Result):
         return self._common()
 
 
-class _State(NamedTuple):
-    rows: Conditional
+class _OuterState(NamedTuple):
+    rows: OuterEstimates
     failure: FirstFailure
 
 
@@ -179,24 +176,24 @@ class _Outer(Sweep):
     lanes: int = eqx.field(static=True)
     label: ClassVar[str] = "reliability, outer points"
 
-    def _one(self, index: Array) -> Conditional:
+    def _one(self, index: Array) -> OuterEstimates:
         count = len(self.points.lower)
         row = jax.tree.map(lambda x: x[jnp.minimum(index, count - 1)], self.points)
         own = self.method.estimate(
             held_at(self.limit, row, index < count), self.event, self.key, False
         )
-        return Conditional(own.probability, own.beta, own.high, own.error, own.status, own.tally)
+        return OuterEstimates(own.probability, own.beta, own.high, own.error, own.status, own.tally)
 
-    def start(self) -> tuple[None, _State]:
+    def start(self) -> tuple[None, _OuterState]:
         size = held_at(self.limit, jax.tree.map(lambda x: x[0], self.points)).size
         count = -(-len(self.points.lower) // self.lanes) * self.lanes
         zero = as_float(0.0)
-        one = Conditional(zero, zero, zero, zero, jnp.int32(0), Tally.empty(size))
-        return None, _State(
+        one = OuterEstimates(zero, zero, zero, zero, jnp.int32(0), RunTally.empty(size))
+        return None, _OuterState(
             jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), one), FirstFailure.none()
         )
 
-    def step(self, tables: None, state: _State, index: Array) -> _State:
+    def step(self, tables: None, state: _OuterState, index: Array) -> _OuterState:
         first = index * self.lanes
         if self.lanes == 1:
             new = jax.tree.map(lambda x: x[None], self._one(first))
@@ -207,13 +204,13 @@ class _Outer(Sweep):
         )
         return state._replace(rows=rows)
 
-    def fork(self, state: _State) -> _State:
+    def fork(self, state: _OuterState) -> _OuterState:
         return state._replace(rows=jax.tree.map(jnp.zeros_like, state.rows))
 
-    def merge(self, state: _State, later: _State) -> _State:
+    def merge(self, state: _OuterState, later: _OuterState) -> _OuterState:
         return state._replace(rows=jax.tree.map(jnp.add, state.rows, later.rows))
 
-    def finish(self, state: _State) -> _Done:
+    def finish(self, state: _OuterState) -> _Done:
         rows = jax.tree.map(lambda x: x[: len(self.points.lower)], state.rows)
         return _Done(jnp.int32(0), Cost(*(x.ravel() for x in rows.tally[:2])), rows)
 
@@ -223,7 +220,7 @@ class _Outer(Sweep):
 
 def conditional(
     limit: ModelLimit, method: Method, event: Any, points: Tails, key: Array, progress: bool | None
-) -> Conditional:
+) -> OuterEstimates:
     """All rows share their random numbers, so that noise widens the spread as little as it can."""
     count = len(points.lower)
     # A CPU is kept busy by one sampling run, and lanes would all wait for the slowest.

@@ -16,7 +16,7 @@ from ._curvature import principal_curvatures, second_order
 from ._design_points import (
     End,
     Function,
-    Search,
+    SurfaceSearch,
     distance_slope,
     has_lower_neighbour,
     hides_a_jump,
@@ -76,7 +76,7 @@ def _distinct(ends: End) -> tuple[End, DesignPoints]:
 
 
 def _plane(
-    limit: Limit, row: Array, search: Search, starts: Array, formula: Any, key: Array
+    limit: Limit, row: Array, search: SurfaceSearch, starts: Array, formula: Any, key: Array
 ) -> Plane:
     function, slopes = _row(limit.frozen(), row), search.slopes
     ends = jax.vmap(lambda start: search(function, start))(starts)
@@ -138,7 +138,9 @@ def _plane(
     )
 
 
-def find_planes(limit: Limit, search: Search, num_starts: int, formula: Any, key: Array) -> Plane:
+def find_planes(
+    limit: Limit, search: SurfaceSearch, num_starts: int, formula: Any, key: Array
+) -> Plane:
     """For each element of the outputs that matter, along a first axis."""
     rows = used_rows(limit)
     if len(rows) > MAX_PLANES or (formula is not None and limit.size > MAX_PLANES):

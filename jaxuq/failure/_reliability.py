@@ -15,7 +15,7 @@ from ..inputs import Inputs
 from ._assembly import assemble
 from ._estimate import Method
 from ._importance import ImportanceSampling
-from ._job import Job, raise_on_crash, solve
+from ._job import MethodRun, raise_on_crash, solve
 from ._learning import ActiveLearning, varying_inputs
 from ._limit import ModelLimit
 from ._subset import SubsetSimulation
@@ -108,15 +108,15 @@ def reliability(
     _num_outer(problem, num_outer, is_bounded)
     events = Events.of(problem.layout, system)
     limit, solver = ModelLimit(problem, events, np.asarray(False)), method or _chosen(problem)
-    named = {"method": solver.name, "is_chosen": method is None}
+    named = {"method": solver.name, "_is_chosen": method is None}
     with host_errors():
         lesson = None
         if isinstance(solver, ActiveLearning):
-            lesson = solver.learn(limit, key, skips, progress)
+            lesson = solver._learn(limit, key, skips, progress)
             if not skips:
                 raise_on_crash(limit, lesson.runs.tally())
             limit, solver = lesson.standing_in(limit), ImportanceSampling(2**16)
-        job = Job(solver, key, skips, progress)
+        job = MethodRun(solver, key, skips, progress)
         found, spreads = solve(
             job, limit, is_bounded, _num_outer(limit.problem, num_outer, is_bounded)
         )

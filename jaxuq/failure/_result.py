@@ -11,7 +11,7 @@ from jax import Array
 from .._errors import UQError, suggest
 from .._results import Status, plain, show, table
 from .._tracing import host_or_traced
-from ._estimate import Convergence
+from ._estimate import EstimateHistory
 from ._located import Located
 from ._spread import Spread
 from ._systems import NEEDS_A_MARGIN
@@ -32,72 +32,73 @@ class Reliability(Located):
 
     With lack of knowledge among the inputs it is the average over that, and `spread` keeps the two
     apart. Bare intervals are taken at their worst.
-
-    Attributes:
-        beta: the reliability index, which is minus the normal quantile of the probability.
-        method: the name of the method that was used.
-        event: what counts as failure, in words.
-        convergence: the estimate and its interval as the evaluations grew.
-        curvatures: of the limit state at the design point, from SORM.
-        crash_bounds: with `on_failure="skip"`, the probability if all runs that crashed are safe,
-            and if all are failures. `probability` is the second.
-        surrogate_draws: from active learning, the probability under each coherent draw of the
-            Gaussian processes.
-        draws: the same with the sampling error added, from which the interval is read.
     """
 
     probability: Array
+    """The probability of failure."""
     beta: Array
-    errors: tuple[Array, Array, Array]
+    """The reliability index, which is minus the normal quantile of the probability."""
+    _errors: tuple[Array, Array, Array]
     """The standard error, and the ends of the 95% interval."""
     method: str = eqx.field(static=True)
-    is_chosen: bool = eqx.field(static=True)
+    """The name of the method that was used."""
+    _is_chosen: bool = eqx.field(static=True)
     event: str = eqx.field(static=True)
-    passage: tuple[Array, Array] | None
-    convergence: Convergence | None
-    samples: Shown
+    """What counts as failure, in words."""
+    _passage: tuple[Array, Array] | None
+    convergence: EstimateHistory | None
+    """As the evaluations grew: `num_evaluations`, `probability`, `low` and `high`."""
+    _samples: Shown
     curvatures: Array | None
+    """Of the limit state at the design point, from SORM."""
     crash_bounds: tuple[Array, Array] | None
+    """With `on_failure="skip"`, the probability if crashed runs are safe, and if they fail.
+
+    `probability` is the second.
+    """
     surrogate_draws: Array | None = None
+    """From active learning, the probability under each draw of the Gaussian processes."""
     draws: Array | None = None
-    outer: Spread | None = None
-    names: tuple[str, ...] = eqx.field(static=True, default=())
-    members: "tuple[Reliability, ...]" = ()
+    """The same with the sampling error added, from which the interval is read."""
+    _outer: Spread | None = None
+    _names: tuple[str, ...] = eqx.field(static=True, default=())
+    _members: "tuple[Reliability, ...]" = ()
 
     @property
     def error(self) -> Array:
         """The standard error. For FORM and SORM it includes their distance from a sampled check."""
-        return self._counted(self.errors[0])
+        return self._counted(self._errors[0])
 
     @property
     def interval(self) -> tuple[Array, Array]:
         """A 95% confidence interval for the probability."""
-        return self._counted(self.errors[1:])
+        return self._counted(self._errors[1:])
 
     @property
     def first_passage(self) -> Array | None:
         """For an array output, the probability of having failed by each index of its first axis."""
-        return self.passage and self._counted(self.passage[0])
+        return self._passage and self._counted(self._passage[0])
 
     @property
     def first_passage_error(self) -> Array | None:
-        return self.passage and self._counted(self.passage[1])
+        """The standard error of `first_passage`."""
+        return self._passage and self._counted(self._passage[1])
 
     @property
     def components(self) -> "dict[str, Reliability]":
         """Of a system, by name."""
-        return dict(zip(self.names, self.members, strict=True))
+        return dict(zip(self._names, self._members, strict=True))
 
     def __getitem__(self, name: str) -> "Reliability":
-        if name not in self.names:
-            hint = suggest(name, self.names) if self.names else "This is not a system."
+        if name not in self._names:
+            hint = suggest(name, self._names) if self._names else "This is not a system."
             raise KeyError(f"There is no component {name!r}. {hint}")
         return self.components[name]
 
     @property
     def spread(self) -> Spread | None:
         """How lack of knowledge moves the probability; None if there was no outer loop."""
-        return self.outer and self._counted(self.outer)
+        return self._outer and self._counted(self._outer)
 
     def bounds(self, level: float | None = None) -> tuple[Any, Any]:
         """(low, high) of the probability over what is not known: see `Spread.bounds`."""
@@ -138,7 +139,7 @@ class Reliability(Located):
         if self._has(Status.SEVERAL_DESIGN_POINTS):
             betas = [beta for beta, _ in self.design_points]
             found = "An element has several design points"
-            if len(betas) > 1 and self.passage is None:
+            if len(betas) > 1 and self._passage is None:
                 together = show(scipy.special.ndtr(-np.abs(betas)).sum(), 3)
                 found = (
                     f"There are {len(betas)} design points, which together give about {together}"
@@ -152,11 +153,11 @@ class Reliability(Located):
             )
         if self._has(Status.FEW_FAILURES):
             yield self._few_failures(is_search)
-        if self.outer is not None and self.outer.num_doubtful > _MOST_DOUBTFUL * len(
-            self.outer.low
+        if self._outer is not None and self._outer.num_doubtful > _MOST_DOUBTFUL * len(
+            self._outer.low
         ):
             yield (
-                f"At {int(self.outer.num_doubtful)} of {len(self.outer.low)} outer points the "
+                f"At {int(self._outer.num_doubtful)} of {len(self._outer.low)} outer points the "
                 f"method did not converge or missed a design point, so the spread is in doubt."
             )
 
@@ -175,26 +176,27 @@ class Reliability(Located):
         return "no interval" if np.isnan(low) else f"{show(low, 3)} to {show(high, 3)}"
 
     def summary(self) -> str:
-        how = self.method + " (chosen by default)" * self.is_chosen
+        how = self.method + " (chosen by default)" * self._is_chosen
         sure = "" if np.isnan(self.interval[0]) else "95%: "
         lines = [
             f"Probability that {self.event}, by {how}",
             f"{show(self.probability, 4)} ({sure}{self._range()}), beta = {show(self.beta, 4)}",
         ]
-        if self.members:
+        if self._members:
             rows = [[n, show(c.probability, 4), c._range()] for n, c in self.components.items()]
             lines += table(["component", "probability", "95% interval"], rows[:_MAX_ROWS])
         lines += self._input_table()
-        lines += [] if self.outer is None else [self.outer.summary()]
+        lines += [] if self._outer is None else [self._outer.summary()]
         return "\n".join([*lines, *self._footer()])
 
     def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
+        """Plain Python values, ready for JSON. `level` is that of the spread's bounds."""
         names = (
             *("method", "event", "probability", "beta", "error", "interval", "importance"),
             *("importance_by_source", "design_point", "curvatures", "crash_bounds"),
             *("first_passage", "first_passage_error"),
         )
         content = plain({name: getattr(host_or_traced(self)[1], name) for name in names})
-        content["spread"] = self.outer and self.outer.to_dict(level=level)
+        content["spread"] = self._outer and self._outer.to_dict(level=level)
         content["components"] = {name: own.to_dict() for name, own in self.components.items()}
         return content | self._common()

@@ -14,35 +14,34 @@ from .._results import Printable, Status, plain, show, table
 from .._tracing import host_or_traced
 from ..propagation import Places, Whereabouts
 from ._limit import ModelLimit
-from ._outer import LARGEST_INDEX, Conditional, Rows, beliefs_of, sources_of
+from ._outer import LARGEST_INDEX, OuterEstimates, Rows, beliefs_of, sources_of
 
 _DOUBTFUL = Status.NOT_CONVERGED | Status.SEVERAL_DESIGN_POINTS
 _MAX_ROWS = 12
 
 
 class Spread(Printable):
-    """The probability of failure from variability alone, for each thing the unknowns might be.
-
-    Attributes:
-        low: for each draw of the beliefs, the least probability over the intervals.
-        high: the greatest. Where no sample failed it is an upper bound, and not zero.
-        where_least: the inputs at which the averaged probability is least, for each bare interval.
-        where_greatest: the same for the greatest.
-        num_doubtful: the draws whose searches did not converge or found several design points.
-    """
+    """The probability of failure from variability alone, for each thing the unknowns might be."""
 
     low: Array
+    """For each draw of the beliefs, the least probability over the intervals."""
     high: Array
-    noise: Array
+    """Likewise the greatest. Where no sample failed it is an upper bound, and not zero."""
+    _noise: Array
     """The typical relative error of one of those probabilities. They share their samples."""
-    labels: tuple[str, ...] = eqx.field(static=True)
-    effects: Array
+    _labels: tuple[str, ...] = eqx.field(static=True)
+    _effects: Array
     """Shares and their standard errors, shaped (2, source)."""
     where_least: dict[str, Array]
+    """The value of each bare interval at which the averaged probability is least."""
     where_greatest: dict[str, Array]
+    """The value of each bare interval at which it is greatest."""
     num_doubtful: Array
+    """The draws whose searches did not converge or found several design points."""
     has_beliefs: bool = eqx.field(static=True)
+    """Whether any unknown has a distribution, so that `level` matters."""
     has_intervals: bool = eqx.field(static=True)
+    """Whether intervals were searched."""
 
     def _quantiles(self, low_level: Any, high_level: Any) -> tuple[Any, Any]:
         xp, ends = host_or_traced((self.low, self.high))
@@ -69,7 +68,7 @@ class Spread(Printable):
         bounds, tail = self.bounds(level), 0 if level is None else (1 - level) / 2
         step = (tail * (1 - tail) / self.low.shape[-1]) ** 0.5
         below, above = (self._quantiles(tail + own, 1 - tail + own) for own in (-step, step))
-        xp, noise = host_or_traced(self.noise)
+        xp, noise = host_or_traced(self._noise)
         low, high = (
             xp.hypot((upper - lower) / 2, noise * bound)
             for bound, lower, upper in zip(bounds, below, above, strict=True)
@@ -82,22 +81,23 @@ class Spread(Printable):
         return xp.mean(high <= target, axis=-1)
 
     def _named(self, row: int) -> dict[str, Any]:
-        effects = host_or_traced(self.effects)[1]
-        return {label: effects[..., row, k] for k, label in enumerate(self.labels)}
+        effects = host_or_traced(self._effects)[1]
+        return {label: effects[..., row, k] for k, label in enumerate(self._labels)}
 
     @property
-    def shares(self) -> dict[str, Any]:
+    def share(self) -> dict[str, Any]:
         """Each source's total effect on beta, scaled to sum to one. Intervals count as uniform."""
         return self._named(0)
 
     @property
-    def share_errors(self) -> dict[str, Any]:
+    def share_error(self) -> dict[str, Any]:
+        """The standard error of each `share`."""
         return self._named(1)
 
     @property
     def driver(self) -> str | None:
         """The source with the largest share, or None if none has any effect."""
-        shares = self.shares
+        shares = self.share
         best = max(shares, key=lambda label: np.nan_to_num(shares[label]))
         return best if shares[best] > 0 else None
 
@@ -109,13 +109,14 @@ class Spread(Printable):
         lines[0] += f" (standard errors {show(errors[0], 1)} and {show(errors[1], 1)})"
         if self.driver is None:
             return lines[0]
-        shares, errors = self.shares, self.share_errors
+        shares, errors = self.share, self.share_error
         ranked = sorted(shares, key=lambda label: -shares[label])[:_MAX_ROWS]
         rows = [[label, f"{shares[label]:.2f}", f"{errors[label]:.2f}"] for label in ranked]
         return "\n".join(lines + table(["source", "share of that spread", "error"], rows))
 
     def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
-        names = "driver", "shares", "share_errors", "where_least", "where_greatest", "num_doubtful"
+        """Plain Python values, ready for JSON, with the bounds at `level`."""
+        names = "driver", "share", "share_error", "where_least", "where_greatest", "num_doubtful"
         bounds = {"level": level, "bounds": self.bounds(level), "envelope": self.bounds()}
         bounds["bounds_error"] = self.bounds_error(level)
         return plain(bounds | {"num_draws": len(self.low)} | {n: getattr(self, n) for n in names})
@@ -140,8 +141,8 @@ def _interval_values(limit: ModelLimit, place: Array) -> dict[str, Array]:
 def make_spread(
     limit: ModelLimit,
     rows: Rows,
-    safe: Conditional | None,
-    failing: Conditional | None,
+    safe: OuterEstimates | None,
+    failing: OuterEstimates | None,
     places: Array | None,
     ends: tuple[Array, ...] | None,
 ) -> Spread:

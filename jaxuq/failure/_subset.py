@@ -13,12 +13,11 @@ from .._errors import UQError, check_count
 from .._results import Status
 from .._tracing import is_eager
 from ..engine import default_count, flag
-from ..numerics import as_float, default_float
+from ..numerics import Z_95, as_float, default_float, wilson
 from ..propagation import FEW_HITS
 from ._estimate import (
-    Z_95,
-    Convergence,
-    Estimate,
+    EstimateHistory,
+    EventEstimate,
     Method,
     bandwidth,
     index_of,
@@ -26,9 +25,8 @@ from ._estimate import (
     num_shown,
     shares_of_shift,
     slope_of,
-    wilson,
 )
-from ._levels import Levels, Plan, descend
+from ._levels import LevelPlan, Levels, descend
 from ._limit import Limit
 
 _LEAST_ANCESTORS = 4
@@ -69,16 +67,18 @@ def _log_interval(estimate: Array, variance: Array, freedom: Array) -> tuple[Arr
 
 
 @brief_jit
-def summarize(limit: Limit, levels: Levels, plan: Plan) -> Estimate:
+def summarize(limit: Limit, levels: Levels, plan: LevelPlan) -> EventEstimate:
     last, failed = levels.current, as_float(levels.failed)
     probability, hits, is_first = levels.probability, failed.sum(), levels.level == 0
     variance, freedom = _relative_variance(jnp.where(hits > 0, failed, 1), last.ancestors)
     # With no failure, the chains stand for as many independent trials.
-    unseen = _log_interval(levels.mass, variance, freedom)[1] * wilson(0.0, plan.num_chains, Z_95)
+    unseen = _log_interval(levels.mass, variance, freedom)[1] * wilson(
+        jnp, 0.0, plan.num_chains, Z_95
+    )
     low, high = _log_interval(probability, variance, freedom)
-    low = jnp.where(is_first, wilson(probability, plan.num_points, -Z_95), low)
+    low = jnp.where(is_first, wilson(jnp, probability, plan.num_points, -Z_95), low)
     high = jnp.where(hits > 0, high, unseen)
-    high = jnp.where(is_first, wilson(probability, plan.num_points, Z_95), high)
+    high = jnp.where(is_first, wilson(jnp, probability, plan.num_points, Z_95), high)
     error = probability * jnp.sqrt(variance)
     onsets = (
         jnp.zeros(limit.events.num_times, failed.dtype).at[last.onsets].add(failed, mode="drop")
@@ -100,7 +100,7 @@ def summarize(limit: Limit, levels: Levels, plan: Plan) -> Estimate:
     some = np.linspace(0, plan.num_points - 1, min(num_shown(limit), plan.num_points)).astype(int)
     late = slice(-max(_ENOUGH_FOR_SHARES, plan.num_chains), None)
     is_narrow = (hits > 0) & ~is_first & (variance > 1 / _LEAST_ANCESTORS)
-    return Estimate(
+    return EventEstimate(
         probability=probability,
         beta=index_of(probability),
         error=error,
@@ -112,7 +112,7 @@ def summarize(limit: Limit, levels: Levels, plan: Plan) -> Estimate:
             (jnp.square(last.z[:, late]) * failed[late]).sum(1) / failed[late].sum()
         ),
         passage=(passage, passage * jnp.sqrt(variance + extra)),
-        convergence=Convergence(as_float(jnp.where(places > 0, spent, 0)), *history),
+        convergence=EstimateHistory(as_float(jnp.where(places > 0, spent, 0)), *history),
         shown=(last.z[:, some].astype(default_float()), levels.failed[some]),
     )
 
@@ -128,7 +128,9 @@ class SubsetSimulation(Method):
     """
 
     num_samples: int | None = eqx.field(static=True)
+    """The samples of each level, or None for the default."""
     level_probability: float = eqx.field(static=True)
+    """Of each level given the last."""
     name: ClassVar[str] = "subset simulation"
 
     def __init__(self, num_samples: int | None = None, *, level_probability: float = 0.1) -> None:
@@ -139,12 +141,14 @@ class SubsetSimulation(Method):
             num_samples = check_count("num_samples", num_samples, 2**22, least=least)
         self.num_samples, self.level_probability = num_samples, level_probability
 
-    def estimate(self, limit: Limit, event: Any, key: Array, progress: bool | None) -> Estimate:
+    def estimate(
+        self, limit: Limit, event: Any, key: Array, progress: bool | None
+    ) -> EventEstimate:
         count = self.num_samples or max(
             default_count(limit.problem, "num_samples", None, 20_000), 1000
         )
         length = round(1 / self.level_probability)
-        plan = Plan(-(-count // length), length)
+        plan = LevelPlan(-(-count // length), length)
         levels = descend(limit, event, key, plan, progress)
         if is_eager():
             return summarize(limit, levels, plan)

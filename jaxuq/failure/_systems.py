@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._errors import UQError, check_choice, suggest
-from ..engine import Layout
+from ..engine import OutputLayout
 
 Kind = Literal["series", "parallel"]
 MAX_COMPONENTS = 256
@@ -25,7 +25,9 @@ class System:
     """What `series` and `parallel` return."""
 
     kind: Kind
+    """"series" or "parallel"."""
     members: "tuple[str | System, ...]"
+    """The names of outputs, and other systems."""
 
     def __post_init__(self) -> None:
         if not self.members or not all(isinstance(x, str | System) for x in self.members):
@@ -34,12 +36,12 @@ class System:
                 f'{self.kind}("a", "b"), but got {self.members!r}.'
             )
 
-    def names(self) -> Iterator[str]:
+    def _names(self) -> Iterator[str]:
         for member in self.members:
-            yield from [member] if isinstance(member, str) else member.names()
+            yield from [member] if isinstance(member, str) else member._names()
 
-    def in_words(self) -> str:
-        parts = (f"{x} <= 0" if isinstance(x, str) else f"({x.in_words()})" for x in self.members)
+    def _in_words(self) -> str:
+        parts = (f"{x} <= 0" if isinstance(x, str) else f"({x._in_words()})" for x in self.members)
         return (" or " if self.kind == "series" else " and ").join(parts)
 
     def __repr__(self) -> str:
@@ -74,14 +76,14 @@ class Events:
     needs_all: bool = False
 
     @classmethod
-    def of(cls, layout: Layout, system: Any) -> "Events":
+    def of(cls, layout: OutputLayout, system: Any) -> "Events":
         events = cls._of(layout, system)
         for name in (events.names[k] for k in layout.booleans if events.used[k]):
             raise UQError(f"{name} is true or false. {NEEDS_A_MARGIN}")
         return events
 
     @classmethod
-    def _of(cls, layout: Layout, system: Any) -> "Events":
+    def _of(cls, layout: OutputLayout, system: Any) -> "Events":
         if isinstance(system, str):
             check_choice("system", system, ["series", "parallel"])
         elif not isinstance(system, System | None):
@@ -99,11 +101,11 @@ class Events:
             return cls(layout.names, layout.shapes, layout.names)
         kind: Any = system
         system = system if isinstance(system, System) else System(kind, layout.names)
-        for name in system.names():
+        for name in system._names():
             if name not in layout.names:
                 hint = suggest(name, layout.names)
                 raise UQError(f"system: the model has no output {name!r}. {hint}")
-        return cls(layout.names, layout.shapes, (system, *dict.fromkeys(system.names())))
+        return cls(layout.names, layout.shapes, (system, *dict.fromkeys(system._names())))
 
     @property
     def has_system(self) -> bool:
@@ -117,7 +119,7 @@ class Events:
     @property
     def used(self) -> tuple[bool, ...]:
         first = self.events[0]
-        wanted = set(first.names()) if isinstance(first, System) else self.events
+        wanted = set(first._names()) if isinstance(first, System) else self.events
         return tuple(name in wanted for name in self.names)
 
     def main(self) -> "Events":

@@ -1,14 +1,17 @@
 """The inputs of a model, as one labelled cube."""
 
+from ._dependent import Dependent as Dependent
 from ._imprecise import DempsterShafer, DistributionFree
 from ._imprecise import FocalElements as FocalElements
 from ._inputs import Inputs
 from ._inputs import Part as Part
+from ._inputs import as_inputs as as_inputs
 from ._inputs import join as join
 from ._joint import Joint as Joint
 from ._kinds import Belief as Belief
 from ._kinds import Fixed as Fixed
 from ._kinds import Interval, epistemic, membership
+from ._kinds import Relabelled as Relabelled
 from ._named import named_intervals as named_intervals
 
 __all__ = ["DempsterShafer", "DistributionFree", "Inputs", "Interval", "epistemic", "membership"]

@@ -18,7 +18,7 @@ from ..distributions.dependence import (
     Marginal,
     Pairs,
     Relation,
-    Series,
+    SeriesRelation,
     StudentCopula,
     nataf,
 )
@@ -85,7 +85,7 @@ class MovingNataf(eqx.Module):
     known: tuple[Any, ...]
     num_nodes: int = eqx.field(static=True)
 
-    def at(self, group: "Dependent", others: Sequence[Sequence[Tails]]) -> Series:
+    def at(self, group: "Dependent", others: Sequence[Sequence[Tails]]) -> SeriesRelation:
         scores = as_float(nataf.rule(self.num_nodes).scores)
         terms = [
             nataf.coefficients(nataf.standardized(marginal.at_scores(scores, own)))
@@ -93,7 +93,7 @@ class MovingNataf(eqx.Module):
             else as_float(known)
             for known, marginal, own in zip(self.known, group.members, others, strict=True)
         ]
-        return Series(group.statement.copula, nataf.products(terms, group.statement.pairs))
+        return SeriesRelation(group.statement.copula, nataf.products(terms, group.statement.pairs))
 
 
 class Dependent(Uncertain):

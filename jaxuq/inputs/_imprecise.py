@@ -32,28 +32,28 @@ _WHERE = Block("imprecision", "epistemic", is_interval=True, is_free=True)
 
 
 class FocalElements(Uncertain):
-    """Weighted intervals, kept in the order of their midpoints.
-
-    Attributes:
-        odds: of being at or before each interval, which picks one in either tail.
-        limits: of the quantity itself, infinite unless they were given.
-        positions: the shape of the interval coordinates, or None if every element is a point.
-    """
+    """Weighted intervals, kept in the order of their midpoints."""
 
     lows: Any
+    """The low end of each interval, in the order of their midpoints."""
     highs: Any
+    """The high end of each interval."""
     counts: Any
-    odds: Any
+    """The weight of each interval."""
+    _odds: Any
+    """Of being at or before each interval, which picks one in either tail."""
     limits: Any
-    positions: tuple[int, ...] | None = eqx.field(static=True)
+    """(low, high) of the quantity itself, infinite unless they were given."""
+    _positions: tuple[int, ...] | None = eqx.field(static=True)
+    """The shape of the interval coordinates, or None if every element is a point."""
 
     def __init__(self, lows: Any, highs: Any, counts: Any, limits: Pair, *, separate: bool) -> None:
         order = np.argsort(lows + highs, kind="stable")
         self.lows, self.highs, self.counts = lows[order], highs[order], counts[order]
         before, after = np.cumsum(self.counts)[:-1], np.cumsum(self.counts[::-1])[::-1][1:]
-        self.odds, self.limits = np.r_[before / after, np.inf], np.array(limits)
+        self._odds, self.limits = np.r_[before / after, np.inf], np.array(limits)
         num_intervals = int(np.sum(lows < highs))
-        self.positions = None if not num_intervals else (num_intervals,) if separate else ()
+        self._positions = None if not num_intervals else (num_intervals,) if separate else ()
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -61,23 +61,23 @@ class FocalElements(Uncertain):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        if self.positions:
-            return _WHICH, Block("imprecision", "epistemic", self.positions, is_interval=True)
-        return (_WHICH,) if self.positions is None else (_WHICH, _WHERE)
+        if self._positions:
+            return _WHICH, Block("imprecision", "epistemic", self._positions, is_interval=True)
+        return (_WHICH,) if self._positions is None else (_WHICH, _WHERE)
 
     @property
     def certain_range(self) -> tuple[Array, Array]:
         return self.lows.min(), self.highs.max()
 
     def realize(self, point: Sequence[Tails]) -> Array:
-        method = "compare_all" if self.odds.size <= 16 else "scan"
+        method = "compare_all" if self._odds.size <= 16 else "scan"
         odds = point[0].lower / point[0].upper
-        index = jnp.searchsorted(as_float(self.odds), odds, method=method)
+        index = jnp.searchsorted(as_float(self._odds), odds, method=method)
         low, high = as_float(self.lows)[index], as_float(self.highs)[index]
-        if self.positions is None:
+        if self._positions is None:
             return low
         inside = point[1]
-        if self.positions:
+        if self._positions:
             own = jnp.maximum(jnp.cumsum(self.lows < self.highs) - 1, 0)[index]
             inside = Tails(inside.lower[own], inside.upper[own])
         return inside.between(low, high)
@@ -173,7 +173,9 @@ class DistributionFree(Uncertain):
     """
 
     bounds: tuple[Distribution, ...]
+    """The distributions whose envelope is the box, if it was given so."""
     facts: dict[str, Any]
+    """The `mean`, `sd`, `low` and `high` that were stated, by name."""
 
     def __init__(
         self,

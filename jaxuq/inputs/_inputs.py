@@ -100,6 +100,7 @@ class Inputs(eqx.Module):
             raise UQError(f"Input {repeated[0]!r} is given twice. To change one, use .replace().")
 
     def keys(self) -> tuple[str, ...]:
+        """The names, in the order in which they were given."""
         return self._names
 
     @property
@@ -226,6 +227,7 @@ class Inputs(eqx.Module):
 
     @property
     def num_coordinates(self) -> int:
+        """How many independent random numbers one sample takes."""
         return sum(block.size for block in self.blocks)
 
     def split(self, point: Sequence[Any]) -> list[Sequence[Any]]:
@@ -243,6 +245,10 @@ class Inputs(eqx.Module):
             for key, quantity in self._quantities().items()
         )
         return f"Inputs(\n{''.join(lines)})" + "".join(f".{own!r}" for own in self.correlations)
+
+
+def as_inputs(inputs: Any) -> Inputs:
+    return inputs if isinstance(inputs, Inputs) else Inputs(inputs)
 
 
 def join(pieces: Sequence[tuple[dict[str, Array], Array]]) -> tuple[dict[str, Array], Array]:

@@ -21,7 +21,9 @@ class Interval(Uncertain):
     """
 
     low: Any
+    """The least value that is possible."""
     high: Any
+    """The greatest value that is possible."""
 
     def __init__(self, low: Any, high: Any) -> None:
         self.low = as_number(low, "Interval's low")
@@ -56,8 +58,8 @@ class Interval(Uncertain):
         return f"Interval({describe(self.low)}, {describe(self.high)})"
 
 
-class Belief(Uncertain):
-    """What `epistemic` returns."""
+class Relabelled(Uncertain):
+    """The values of `about`, from blocks with other labels."""
 
     about: Uncertain
 
@@ -73,6 +75,13 @@ class Belief(Uncertain):
     def certain_range(self) -> tuple[Array, Array] | None:
         return self.about.certain_range
 
+    def realize(self, point: Sequence[Tails]) -> Array:
+        return self.about.realize(point)
+
+
+class Belief(Relabelled):
+    """What `epistemic` returns."""
+
     @property
     def blocks(self) -> tuple[Block, ...]:
         return tuple(
@@ -81,9 +90,6 @@ class Belief(Uncertain):
             else dataclasses.replace(block, is_free=False)
             for block in self.about.blocks
         )
-
-    def realize(self, point: Sequence[Tails]) -> Array:
-        return self.about.realize(point)
 
     def __repr__(self) -> str:
         return f"epistemic({self.about!r})"
@@ -99,23 +105,10 @@ def epistemic(distribution: Any) -> Belief:
     return Belief(distribution if is_ready else as_distribution(distribution))
 
 
-class Membership(Uncertain):
+class Membership(Relabelled):
     """What `membership` returns."""
 
-    about: Uncertain
     aleatory: Any
-
-    @property
-    def value_shape(self) -> tuple[int, ...]:
-        return self.about.value_shape
-
-    @property
-    def is_integer(self) -> bool:
-        return self.about.is_integer
-
-    @property
-    def certain_range(self) -> tuple[Array, Array] | None:
-        return self.about.certain_range
 
     @property
     def blocks(self) -> tuple[Block, ...]:

@@ -12,11 +12,11 @@ from .._tracing import is_concrete
 from ..distributions import Uncertain
 from ..distributions.dependence import (
     NUM_PROBES,
-    Formula,
+    FormulaRelation,
     Marginal,
     Pairs,
     Relation,
-    Series,
+    SeriesRelation,
     grid_error,
     integrated,
     nataf,
@@ -43,7 +43,7 @@ def tie(statement: Statement, quantities: Mapping[str, Uncertain]) -> Dependent:
         )
     copula = statement.copula
     if statement.matrix is not None:
-        return Dependent(statement, members, None, Formula(copula, "normal"))
+        return Dependent(statement, members, None, FormulaRelation(copula, "normal"))
     if copula.name == "clayton":
         _check_clayton(statement)
     ends = stated_ends(statement)
@@ -53,10 +53,10 @@ def tie(statement: Statement, quantities: Mapping[str, Uncertain]) -> Dependent:
     relation = relation_of(statement.pairs)
     if ends is not None and is_concrete(relation):
         parameters = _checked(statement, ends, relation, relation_of)
-        if isinstance(relation, Series):
+        if isinstance(relation, SeriesRelation):
             _check_remainder(statement, relation, parameters)
-    if isinstance(relation, Series):
-        relation = Series(copula, relation.terms[..., 0])
+    if isinstance(relation, SeriesRelation):
+        relation = SeriesRelation(copula, relation.terms[..., 0])
         relation = relation.tabulated() if statement.unknowns else relation
     if statement.unknowns:
         return Dependent(statement, members, None, relation)
@@ -145,7 +145,7 @@ def _relations(statement: Statement, members: Sequence[Marginal]) -> Callable[[P
     copula, measure = statement.copula, statement.measure
     is_gaussian = copula.name == "gaussian"
     if measure in ("normal", "kendall") or (measure == "spearman" and is_gaussian):
-        return lambda _: Formula(copula, measure)
+        return lambda _: FormulaRelation(copula, measure)
     if not is_gaussian and not is_concrete((copula, members if measure == "pearson" else ())):
         raise UQError(
             f"With the {copula.name} copula, a {measure} correlation is solved for on the host, so "
@@ -157,7 +157,7 @@ def _relations(statement: Statement, members: Sequence[Marginal]) -> Callable[[P
     named = zip(statement.names, members, strict=True)
     units = [_unit(name, member, nataf.FINE, (), 1) for name, member in named]
     if is_gaussian:
-        return lambda pairs: Series(copula, nataf.completed(units, pairs))
+        return lambda pairs: SeriesRelation(copula, nataf.completed(units, pairs))
     for name, member, unit in zip(statement.names, members, units, strict=True):
         if member.has_atoms or grid_error(unit[:, 0]) > _GOOD_ERROR:
             raise UQError(
@@ -167,7 +167,7 @@ def _relations(statement: Statement, members: Sequence[Marginal]) -> Callable[[P
     return lambda pairs: integrated(copula, [unit[:, 0] for unit in units], pairs)
 
 
-def _check_remainder(statement: Statement, series: Series, parameters: np.ndarray) -> None:
+def _check_remainder(statement: Statement, series: SeriesRelation, parameters: np.ndarray) -> None:
     """Between two marginals with jumps, the series converges slowly next to -1 and 1."""
     size = np.abs(parameters).max(2)
     remainder = np.abs(series.terms[nataf.FINE_TERMS :]).sum(0)
@@ -212,12 +212,12 @@ def _moving(
         ]
 
     units = [unit(k, nataf.FINE, _NUM_AUDITED) for k in range(len(members))]
-    exact = Series(copula, nataf.completed(units, pairs))
+    exact = SeriesRelation(copula, nataf.completed(units, pairs))
     trials = np.full((len(pairs), 2, 1), 0.9) * [[-1], [1]]
     trials = trials if ends is None else attained(statement, exact, ends)
 
     def error(size: int) -> float:
-        rough = Series(copula, nataf.products(terms(size, _NUM_AUDITED), pairs))
+        rough = SeriesRelation(copula, nataf.products(terms(size, _NUM_AUDITED), pairs))
         return max(
             np.abs(rough.measured(r) - exact.measured(r)).max() for r in trials.swapaxes(0, 1)
         )
@@ -232,8 +232,8 @@ def _moving(
     if ends is not None:
         probed = terms(size, NUM_PROBES)
 
-        def relation_of(pairs: Pairs) -> Series:
-            return Series(copula, nataf.products(probed, pairs))
+        def relation_of(pairs: Pairs) -> SeriesRelation:
+            return SeriesRelation(copula, nataf.products(probed, pairs))
 
         _checked(statement, ends, relation_of(pairs), relation_of)
     return MovingNataf(known, size)

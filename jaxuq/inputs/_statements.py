@@ -15,8 +15,8 @@ from ..distributions.dependence import (
     CorrelationMatrix,
     GaussianCopula,
     StudentCopula,
-    array_module,
 )
+from ..numerics import array_module
 from ._dependent import Statement
 
 MEASURES = ("pearson", "spearman", "kendall", "normal")

@@ -20,7 +20,7 @@ from ..distributions import Block
 from ..engine import NUM_REPLICATES, Points, replicate_sizes
 from ..models import Arguments, Model
 from ..numerics import Tails
-from ..sensitivity._binned import first_order, make_bins
+from ..sensitivity._binned import explained_shares, make_bins
 from ._drawing import check_valid, refuse_intervals
 from ._network import Network, network_from
 from ._vertex import Spec, Values, Vertex, constant, lineage, split_point
@@ -202,7 +202,7 @@ def reduce(
         first, error = change, np.nan  # An array, or several coordinates, cannot be binned.
         if name in base and base[name].ndim == 1:
             bins = make_bins(base[name][None], min(round(count ** (1 / 3)), 48))
-            first, error = first_order(bins, base[output] - base[output].mean())["first"]
+            first, error = explained_shares(bins, base[output] - base[output].mean())["first"]
         measures[name] = first, error, change
         if first < threshold and (measure == "first" or change < threshold):
             fixed[name] = value

@@ -1,9 +1,10 @@
 """Special functions, roots, quadrature and mergeable reducers."""
 
 from ._bins import Binning, Histogram, accumulate, tally, usable_points
-from ._curves import Curves, Reading
+from ._curves import Curves, SideCounts
 from ._elementary import (
     LOG_2,
+    array_module,
     as_float,
     default_float,
     epsilon,
@@ -38,7 +39,7 @@ from ._normal import (
 from ._quadrature import gauss_legendre, tanh_sinh
 from ._roots import increasing_root, invert_tails
 from ._slopes import (
-    Columns,
+    BinnedColumns,
     Slope,
     add_drift,
     by_column,
@@ -51,29 +52,33 @@ from ._slopes import (
 )
 from ._sums import (
     NUM_REPLICATES,
-    Frame,
+    Z_95,
+    OutputFrame,
     RunningSum,
     binomial_upper_bound,
     jackknife,
     proportion_error,
     student_factor,
+    wilson,
 )
 from ._tails import Tails, from_thinner_tail, word_type
 
 __all__ = [
     "LOG_2",
     "NUM_REPLICATES",
+    "Z_95",
+    "BinnedColumns",
     "Binning",
-    "Columns",
     "Curves",
-    "Frame",
     "Histogram",
-    "Reading",
+    "OutputFrame",
     "RunningSum",
+    "SideCounts",
     "Slope",
     "Tails",
     "accumulate",
     "add_drift",
+    "array_module",
     "as_float",
     "beta_log_density",
     "beta_log_tails",
@@ -116,6 +121,7 @@ __all__ = [
     "tally",
     "tanh_sinh",
     "usable_points",
+    "wilson",
     "window",
     "with_slope",
     "word_type",

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 
 
-class Reading(NamedTuple):
+class SideCounts(NamedTuple):
     """Counts on each side of a value, by column. They are whole where a bin ends at the value."""
 
     below: Any
@@ -60,7 +60,7 @@ class Curves(eqx.Module):
         filled = through > before
         return before, through, xp.where(filled, low, 0), xp.where(filled, high, 0)
 
-    def read(self, xp: Any, value: Any) -> Reading:
+    def read(self, xp: Any, value: Any) -> SideCounts:
         value = value[..., None]
         before, through, low, high = self._bin(xp, (self.high <= value).sum(-1, keepdims=True))
         ramp = (xp.clip(value, low, high) - low) / xp.where(high > low, high - low, 1)
@@ -69,7 +69,7 @@ class Curves(eqx.Module):
         # The density changes across a bin by about the bin's part of the nearer tail.
         change = 2 * mass / xp.maximum(xp.minimum(before * 1.0, after) + mass, 1)
         doubt = share * (1 - share) * mass * change / 2
-        return Reading(before + share * mass, after + (1 - share) * mass, doubt)
+        return SideCounts(before + share * mass, after + (1 - share) * mass, doubt)
 
     def quantile(self, xp: Any, probability: Any) -> Any:
         """By column; `probability` has a last axis of 1 or of the columns."""

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._tracing import is_concrete
+
 LOG_2 = math.log(2)
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -19,6 +21,11 @@ def default_float() -> np.dtype:
 
 def as_float(x: Any) -> Array:
     return jnp.asarray(x, default_float())
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy, and with it float64 and no compilation, unless something is traced."""
+    return np if is_concrete(trees) else jnp
 
 
 def is_double(x: Array) -> bool:

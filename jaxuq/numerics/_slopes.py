@@ -88,7 +88,7 @@ def local_fit(offsets: Array, masses: Array) -> tuple[Array, Array]:
     return weights - centre * line + (tilt * centre - square) * curve, line - tilt * curve
 
 
-class Columns(NamedTuple):
+class BinnedColumns(NamedTuple):
     """CDFs with their bins along the last axis. `before` and `after` count the other values."""
 
     low: Array
@@ -98,7 +98,7 @@ class Columns(NamedTuple):
     after: Array
 
     @classmethod
-    def of(cls, curves: Curves, chosen: Array | None = None) -> "Columns":
+    def of(cls, curves: Curves, chosen: Array | None = None) -> "BinnedColumns":
         counts = by_column(curves.cumulative, chosen)
         least, greatest = (
             by_column(x[..., None, :], chosen) for x in (curves.least, curves.greatest)
@@ -144,7 +144,7 @@ class Slope(NamedTuple):
         return own if drift is None else own + (self.by_drift * drift).sum(-1)
 
 
-def _around(columns: Columns, below: Array, above: Array, passed: Array) -> tuple[Array, ...]:
+def _around(columns: BinnedColumns, below: Array, above: Array, passed: Array) -> tuple[Array, ...]:
     """At a rank: weights for the mean drift, dy/dz, the score z, and whether the bins are too few.
 
     The density jumps at an atom, so only the bins between two atoms are used: those that follow
@@ -170,7 +170,7 @@ def _around(columns: Columns, below: Array, above: Array, passed: Array) -> tupl
     return level / jnp.maximum(mass, 1), steepness, z, is_coarse | ~(steepness > 0)
 
 
-def probability_slope(columns: Columns, value: Array) -> Slope:
+def probability_slope(columns: BinnedColumns, value: Array) -> Slope:
     """Of P(Y <= value). Past the last sample the density falls off as an exponential tail does."""
     low, high, _, mass, _ = columns
     value, filled = value[..., None], mass > 0
@@ -188,13 +188,13 @@ def probability_slope(columns: Columns, value: Array) -> Slope:
     return Slope(-density * weights, density[..., 0], (is_unresolved & is_inside)[..., 0])
 
 
-def _holding(columns: Columns, probability: Array) -> Array:
+def _holding(columns: BinnedColumns, probability: Array) -> Array:
     """The bin of the quantile."""
     rank = jnp.clip(probability * columns.total, 0.5, columns.total)
     return (columns.before < rank) & (rank <= columns.before + columns.mass)
 
 
-def quantile_slope(columns: Columns, probability: Array) -> Slope:
+def quantile_slope(columns: BinnedColumns, probability: Array) -> Slope:
     p, total = probability[..., None], columns.total
     passed = columns.before + columns.mass < p * total
     weights, steepness, z, is_unresolved = _around(columns, p * total, (1 - p) * total, passed)
@@ -205,7 +205,7 @@ def quantile_slope(columns: Columns, probability: Array) -> Slope:
     return Slope(weights, by_argument[..., 0], (is_unresolved & ~in_atom)[..., 0])
 
 
-def tail_mean_slope(columns: Columns, probability: Array, *, upper: bool) -> Slope:
+def tail_mean_slope(columns: BinnedColumns, probability: Array, *, upper: bool) -> Slope:
     """Of the mean beyond a quantile: that of the values there. It needs no window."""
     low, high, before, mass, after = columns
     p, sign = probability[..., None], 1 if upper else -1

@@ -11,6 +11,8 @@ from jax import Array, lax
 
 from ._elementary import default_float, safe_sqrt
 
+Z_95 = 1.959963984540054
+"""The normal score of either end of a 95% interval."""
 NUM_REPLICATES = 16
 """Independent randomizations of every point set, whose spread gives the error bars."""
 
@@ -40,7 +42,7 @@ class RunningSum(eqx.Module):
         return self.leading + self.trailing
 
 
-class Frame(eqx.Module):
+class OutputFrame(eqx.Module):
     """An origin and a unit for each output, near its mean and its spread.
 
     Power sums taken in this frame neither cancel nor overflow, whatever the output's units, and
@@ -51,11 +53,11 @@ class Frame(eqx.Module):
     unit: Array
 
     @classmethod
-    def identity(cls, size: int) -> "Frame":
+    def identity(cls, size: int) -> "OutputFrame":
         return cls(jnp.zeros(size, default_float()), jnp.ones(size, default_float()))
 
     @classmethod
-    def around(cls, values: Array, usable: Array) -> "Frame":
+    def around(cls, values: Array, usable: Array) -> "OutputFrame":
         """From `values` shaped (output, point)."""
         values = lax.stop_gradient(values)
         top = jnp.where(usable.any(), jnp.where(usable, values, -jnp.inf).max(-1), 0)
@@ -110,6 +112,16 @@ def student_factor(xp: Any, counts: Any) -> Any:
 
     factors = stdtrit(np.arange(1, counts.shape[-1] + 1), 0.975)
     return xp.asarray(factors)[xp.maximum((counts > 0).sum(-1) - 2, 0)]
+
+
+def wilson(xp: Any, share: Any, count: Any, score: Any) -> Any:
+    """The Wilson bound on a probability at a normal score. Over all scores, a law for it."""
+    spread = xp.sqrt(share * (1 - share) / count + (score / (2 * count)) ** 2)
+    # For the lower bound, this form of the root does not cancel when the share is small.
+    centre, shrink = share + score**2 / (2 * count), 1 + score**2 / count
+    above = centre + xp.abs(score) * spread
+    bound = xp.where(score < 0, share**2 / xp.where(above > 0, above, 1), above / shrink)
+    return xp.clip(bound, 0, 1)
 
 
 def binomial_upper_bound(hits: float, trials: float) -> float:

@@ -68,7 +68,7 @@ def error_budget(
             style = {"ecolor": INK, "linewidth": 1}
             ax.barh(rows, values, 0.7, xerr=reaches, color=colour, label=category, error_kw=style)
     units = ", in the output's units" * (measure in ("effect", "shift"))
-    _name_rows(ax, names, result.titles[measure] + units + remark)
+    _name_rows(ax, names, result._titles[measure] + units + remark)
     ax.legend(frameon=False, fontsize="small", loc="lower right")
     return ax
 

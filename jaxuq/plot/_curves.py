@@ -26,7 +26,7 @@ def box_levels(box: PBox, *, log: bool) -> np.ndarray:
 
 def box_edges(box: PBox, levels: np.ndarray, level: float | None, index: Any) -> list[np.ndarray]:
     """The low and the high quantiles of one element of the output."""
-    shape = box.curves.low.shape[:-1]
+    shape = box._curves.low.shape[:-1]
     chosen = (slice(None), *element(shape, index))
     return [x[chosen] for x in box.quantile(_across(levels, shape), level=level)]
 

@@ -22,7 +22,7 @@ _SCALES = ("linear", "sqrt", "log2", "log10")
 
 def _slice(box: PBox, value: float, index: Any) -> np.ndarray:
     """Shaped (draw, place)."""
-    chosen = element(box.curves.low.shape[:-1], index)
+    chosen = element(box._curves.low.shape[:-1], index)
     return box.probability_slice(value)[chosen].reshape(box.outer_shape)
 
 
@@ -126,8 +126,8 @@ def probability_slice(
     if as_number(value, "value").shape:
         raise UQError("A slice is at one value. Draw a figure for each.")
     ax = prepare(ax, box, PBox)
-    chosen = element(box.curves.low.shape[:-1], index)
-    quietly = np.full((1,) * box.curves.low.ndim, value)
+    chosen = element(box._curves.low.shape[:-1], index)
+    quietly = np.full((1,) * box._curves.low.ndim, value)
     ends = [float(x[0][chosen]) for x in box.probability(quietly, level=level)]
     is_small = 0 < ends[1] < 0.05
     pbox(box, ax=ax, level=level, log=is_small, label=label, index=index)

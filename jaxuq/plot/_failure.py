@@ -86,7 +86,7 @@ def importance(
 
 
 def _two_inputs(result: Reliability, x: str | None, y: str | None) -> tuple[str, str]:
-    known, shares = result.samples.values, result.importance
+    known, shares = result._samples.values, result.importance
     for name in (x, y):
         if name is not None and name not in known:
             raise UQError(f"{name!r} is not an uncertain number here. {suggest(name, known)}")
@@ -106,7 +106,7 @@ def _contour(
     ax: "Axes", result: Reliability, pair: tuple[str, str], g: Any, inputs: Any, system: Any
 ) -> None:
     given = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
-    samples, failed = result.samples.values, np.asarray(result.samples.failed)
+    samples, failed = result._samples.values, np.asarray(result._samples.failed)
     held = {name: own for name, own in given.items() if isinstance(own, np.ndarray)}
     held |= {
         n: np.nanmedian(np.asarray(x)[failed] if failed.any() else x) for n, x in samples.items()
@@ -153,8 +153,8 @@ def limit_state(
     ax = prepare(ax, result, Reliability)
     if (g is None) != (inputs is None):
         raise UQError("To draw the limit state, give both g and its inputs.")
-    pair, failed = _two_inputs(result, x, y), np.asarray(result.samples.failed)
-    across, up = (np.asarray(result.samples.values[name]) for name in pair)
+    pair, failed = _two_inputs(result, x, y), np.asarray(result._samples.failed)
+    across, up = (np.asarray(result._samples.values[name]) for name in pair)
     size = 8 if failed.size > 300 else 22
     for chosen, colour, marker, label in (
         (~failed, SKY, "o", "safe"),

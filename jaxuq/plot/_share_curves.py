@@ -53,7 +53,7 @@ def sensitivity_over_time(
     if times is not None and np.shape(times) != shape:
         raise UQError(f"times must have the output's shape {shape}, but has {np.shape(times)}.")
     x = np.arange(shape[0]) if times is None else np.asarray(times)
-    _curves(ax, x, estimates(result, measure, ()), result.titles[measure], most)
+    _curves(ax, x, estimates(result, measure, ()), result._titles[measure], most)
     if times is None:
         ax.locator_params("x", integer=True)
     ax.set_xlabel(label or ("element" if times is None else "time"), parse_math=False)
@@ -74,7 +74,7 @@ def sensitivity_convergence(
     stages = {count: estimates(own, measure, chosen) for count, own in result.convergence.items()}
     names = next(iter(stages.values()))
     curves = {name: np.array([own[name] for own in stages.values()]).T for name in names}
-    _curves(ax, list(stages), curves, result.titles[measure], most)
+    _curves(ax, list(stages), curves, result._titles[measure], most)
     ax.set_xscale("log")
     ax.set_xlabel("base points")
     return ax

@@ -72,13 +72,13 @@ def sensitivity(
             0.95 * height,
             xerr=reaches,
             color=(BLUE, SKY, *COLOURS[1:])[k],
-            label=_MEANINGS.get(measure) if "total" in measures else result.titles[measure],
+            label=_MEANINGS.get(measure) if "total" in measures else result._titles[measure],
             error_kw={"ecolor": INK, "linewidth": 1},
         )
     if len(measures) > 1:
         ax.legend(frameon=False, loc="lower right", fontsize="small")
-    label = result.titles[measures[0]] if len(measures) == 1 else "sensitivity"
-    if set(measures) <= set(result.shares):
+    label = result._titles[measures[0]] if len(measures) == 1 else "sensitivity"
+    if set(measures) <= set(result._shares):
         label = "share of the variance" + f" ({label})" * (len(measures) == 1 and label != "share")
     _name_rows(ax, names, label + remark)
     return ax
@@ -104,9 +104,9 @@ def sources(result: Any, *, ax: "Axes | None" = None, most: int = 20, index: Any
     remove has other colours. Whiskers are the 95% intervals of the single pieces.
     """
     ax = prepare(ax, result, Measures)
-    if not result.shares or not all("." in name for name in result.names):
+    if not result._shares or not all("." in name for name in result.names):
         raise UQError('This figure draws shares of the variance that were found with by="source".')
-    measure = result.shares[0]
+    measure = result._shares[0]
     pieces: dict[str, dict[str, Any]] = {}
     for label, own in estimates(result, measure, element(result.mean.shape, index)).items():
         name, _, source = label.rpartition(".")
@@ -122,7 +122,7 @@ def sources(result: Any, *, ax: "Axes | None" = None, most: int = 20, index: Any
             ax.barh(rows, widths, 0.7, left[rows], xerr=reaches, ecolor=INK, **style)
             left[rows] += widths
     ax.legend(frameon=False, loc="lower right", fontsize="small")
-    _name_rows(ax, names, f"share of the variance ({result.titles[measure]}){remark}")
+    _name_rows(ax, names, f"share of the variance ({result._titles[measure]}){remark}")
     return ax
 
 

@@ -60,7 +60,7 @@ def surrogate(
     low, high = (np.asarray(end)[chosen] for end in model.band(points, level=level))
     ax.fill_between(grid, low, high, color=SKY, alpha=0.4, lw=0, label=f"{100 * level:g}% band")
     if key is not None:
-        draws = np.asarray(model.sample(points, key=key, num_draws=5))[chosen]
+        draws = np.asarray(model.sample(key, 5, x=points))[chosen]
         ax.plot(grid, draws.T, color=BLUE, linewidth=0.6, alpha=0.6)[0].set_label("draws")
     ax.plot(grid, (low + high) / 2, color=BLUE, label="mean")
     # With other inputs, the runs do not lie on this slice.
@@ -116,7 +116,9 @@ def learning_curve(model: Surrogate, *, ax: "Axes | None" = None) -> "Axes":
         raise UQError("This figure needs an adaptive design, from fit_adaptive.")
     ax = prepare(ax, model, Surrogate)
     history = model.history
-    ax.plot(history.num_runs, history.errors, "o-", color=BLUE, markersize=4, label="estimated")
+    ax.plot(
+        history.num_runs, history.relative_rmse, "o-", color=BLUE, markersize=4, label="estimated"
+    )
     ax.axhline(float(history.target), color=RED, linestyle="--", linewidth=1, label="target")
     ax.set_yscale("log")
     ax.xaxis.get_major_locator().set_params(integer=True)  # pyright: ignore[reportCallIssue]

@@ -31,20 +31,21 @@ _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
 class AreaMetric(Result):
-    """The mismatch between a prediction and observations, in the output's units.
-
-    Attributes:
-        value: the area between the two CDFs. For a box, only what lies outside it.
-        under, over: its parts, where the prediction is too low and where it is too high.
-        error: a cautious standard error from the prediction's own samples; 0 if it is exact. The
-            scatter of the observations is part of the metric, and not in here.
-    """
+    """The mismatch between a prediction and observations, in the output's units."""
 
     value: Any
+    """The area between the two CDFs. For a box, only what lies outside it."""
     under: Any
+    """The part of `value` where the prediction is too low."""
     over: Any
+    """The part of `value` where the prediction is too high."""
     error: Any
+    """A cautious standard error from the prediction's own samples; 0 if it is exact.
+
+    The scatter of the observations is part of the metric, and not in here.
+    """
     num_observations: int = eqx.field(static=True)
+    """How many observations were compared."""
 
     def summary(self) -> str:
         names = ("area metric", "prediction too low", "prediction too high", "standard error")
@@ -124,12 +125,12 @@ def _of_prediction(prediction: Any, level: float | None, observed: Any) -> _Curv
         prediction = as_distribution(prediction)
     is_result = isinstance(prediction, PBox | Propagation)
     shape = (
-        prediction.curves.low.shape[:-1] if is_result else getattr(prediction, "value_shape", ())
+        prediction._curves.low.shape[:-1] if is_result else getattr(prediction, "value_shape", ())
     )
     if shape:
         raise UQError(f"The prediction has shape {shape}, but must be of one number.")
     if isinstance(prediction, PBox):
-        count = int(np.clip(2**19 // prediction.curves.least.size, 32, 2048))
+        count = int(np.clip(2**19 // prediction._curves.least.size, 32, 2048))
         size = prediction.num_inner if prediction.has_variability else np.inf
         grid = _grid(count, min(1 / prediction.num_inner, 0.01))
         return _Curve(lambda p: prediction.quantile(p, level=level), grid, size)
@@ -160,7 +161,7 @@ def _u_values(prediction: Any, values: Any, level: float | None) -> tuple[Any, A
         return tuple(np.concatenate(side) for side in zip(*each, strict=True))  # pyright: ignore
     prediction = as_distribution(prediction) if is_foreign_distribution(prediction) else prediction
     if isinstance(prediction, PBox | Propagation):
-        shape = prediction.curves.low.shape[:-1]
+        shape = prediction._curves.low.shape[:-1]
     elif isinstance(prediction, Distribution):
         shape = prediction.value_shape
     elif is_listed:

@@ -44,11 +44,6 @@ class PBox(Ensemble):
     Without a `level`, bounds are the envelope of all of them. With one, they hold that share of
     the beliefs, pointwise, while intervals are taken at their worst. Arguments broadcast with the
     output's shape.
-
-    Attributes:
-        is_inner_estimate: whether there are intervals. Their bounds are values that were reached,
-            and no search can prove that none lie further out.
-        outer_shape: the number of belief draws, and of interval points for each.
     """
 
     def _warn_if_few_draws(self, level: float | None) -> None:
@@ -78,9 +73,9 @@ class PBox(Ensemble):
 
         def steered(bound: Any, sign: int, curves: Curves, own: Any) -> Any:
             if not self.has_variability:
-                return refuse_gradient(_A_STEP, bound, (self.witness, own))
+                return refuse_gradient(_A_STEP, bound, (self._witness, own))
             keys = sign * self._nearness(xp, curves, held(xp, own))
-            return steer_bound("cdf", bound, keys, self._outer(level), curves, self.drift, own)
+            return steer_bound("cdf", bound, keys, self._outer(level), curves, self._drift, own)
 
         return steered(low, 1, *sides[0][1:]), steered(high, -1, *sides[-1][1:])
 
@@ -119,13 +114,13 @@ class PBox(Ensemble):
         return self._horizontal_bounds(xp, tail, values, curves, p, level)
 
     def _moment(self, k: int, *, quietly: bool = True) -> tuple[Any, Any]:
-        if k and self.frees:
+        if k and self._frees:
             raise UQError(
                 "Bounds on a distribution give no bounds on its sd here: the extremes of the sd "
                 "are not at the edges of the box. Use quantiles, or pass search=False for values "
                 "that are reached but may be too narrow."
             )
-        xp, *moments, doubts = self._moments()
+        xp, *moments, doubts = self._read_moments()
         if xp is np and not quietly and np.mean(doubts > _COARSE * moments[1]) > 0.01:
             warn(
                 "The bins are too coarse to give the mean and the sd to 1% of the sd. Pass "
@@ -152,9 +147,9 @@ class PBox(Ensemble):
     def area(self, *, level: float | None = None) -> Any:
         """The area between the two bounding CDFs, in the output's units: the box's mean width."""
         self._warn_if_few_draws(level)
-        count = int(np.clip(2**20 // self.curves.least.size, 48, 4096))
+        count = int(np.clip(2**20 // self._curves.least.size, 48, 4096))
         edges = (1 - np.cos(np.linspace(0, np.pi, 2 * count * self.has_variability + 3))) / 2
-        across = (-1,) + (1,) * (self.curves.low.ndim - 1)
+        across = (-1,) + (1,) * (self._curves.low.ndim - 1)
         low, high = self.quantile(edges[1::2].reshape(across), level=level)
         return unwrap(((high - low) * np.diff(edges[::2]).reshape(across)).sum(0))
 
@@ -165,7 +160,7 @@ class PBox(Ensemble):
             numerical: the half-width of the discretization, iteration and round-off errors.
             model_form: an area metric, as a number or as the result of `area_metric`.
         """
-        margin, shape = 0.0 if self.margin is None else self.margin, self.curves.low.shape[:-1]
+        margin, shape = 0.0 if self.margin is None else self.margin, self._curves.low.shape[:-1]
         model_form = getattr(model_form, "value", model_form)
         for name, given in (("numerical", numerical), ("model_form", model_form)):
             error = as_number(given, name)
@@ -187,18 +182,18 @@ class PBox(Ensemble):
         return self._where(sides[0][0], (values[0], values[-1]), level)
 
     def where_quantile(self, probability: Any, *, level: float | None = None) -> Bounds:
-        """See `where_probability`."""
+        """The values of the intervals, by name, at the low and at the high bound of `quantile`."""
         xp, curves, p = self._prepare(probability, "probability")
         values = curves.quantile(xp, p[..., None])
         return self._where(xp, (values, values), level)
 
     def where_mean(self, *, level: float | None = None) -> Bounds:
-        """See `where_probability`."""
+        """The values of the intervals, by name, at the low and at the high bound of `mean`."""
         xp, values = self._moment(0)
         return self._where(xp, (values, values), level)
 
     def where_sd(self, *, level: float | None = None) -> Bounds:
-        """See `where_probability`."""
+        """The values of the intervals, by name, at the low and at the high bound of `sd`."""
         xp, values = self._moment(1)
         return self._where(xp, (values, values), level)
 
@@ -214,7 +209,7 @@ class PBox(Ensemble):
         share = fraction(xp, below, (curves.totals * 1.0).sum(-1))
         if xp is np:
             return unwrap(share)
-        drift = None if self.drift is None else self.drift.sum(-1, keepdims=True)
+        drift = None if self._drift is None else self._drift.sum(-1, keepdims=True)
         return steer_columns("cdf", share[..., None], curves.pooled(xp), drift, value)[..., 0]
 
     def probability_error(self, value: Any, *, level: float | None = None) -> Bounds:
@@ -282,8 +277,8 @@ class PBox(Ensemble):
 
     def _moment_error(self, k: int, level: float | None) -> Bounds:
         xp, values = self._moment(k)
-        (means, sds, doubts), curves = self._moments()[1:], self._prepare(0.0, "value")[1]
-        doubts = xp.maximum(doubts, np.finfo(self.witness.dtype).eps * (xp.abs(means) + sds))
+        (means, sds, doubts), curves = self._read_moments()[1:], self._prepare(0.0, "value")[1]
+        doubts = xp.maximum(doubts, np.finfo(self._witness.dtype).eps * (xp.abs(means) + sds))
 
         def inner(bound: Any, _averaged: bool) -> Any:
             if not self.has_variability:
@@ -316,7 +311,7 @@ class PBox(Ensemble):
         yield from super()._own_warnings()
         if self._has(Status.NOT_CONVERGED):
             yield UNSETTLED
-        if self.has_variability and self.curves.low.ndim == 1:
+        if self.has_variability and self._curves.low.ndim == 1:
             _, thresholds = host_or_traced(self.thresholds)
             for value in thresholds:
                 sides = [self._vertical(*side)[0] for side in self._sides(value)]
@@ -325,8 +320,8 @@ class PBox(Ensemble):
                 )
 
     def _rows(self, level: float | None) -> dict[str, Any]:
-        quietly = (1,) * self.curves.low.ndim
-        has_places = self.whereabouts is not None and bool(self.whereabouts.names)
+        quietly = (1,) * self._curves.low.ndim
+        has_places = self._whereabouts is not None and bool(self._whereabouts.names)
 
         def row(bounds: Bounds, errors: Bounds, where: Any, *arguments: Any) -> dict[str, Any]:
             places = where(*arguments, level=level) if has_places else None
@@ -350,14 +345,14 @@ class PBox(Ensemble):
             "quantiles": quantiles,
             "mean": row(mean, self.mean_error(level=level), self.where_mean),
             "sd": None
-            if self.frees
+            if self._frees
             else row(self._sd(level), self.sd_error(level=level), self.where_sd),
         }
 
     @property
     def notes(self) -> list[str]:
         """How the intervals were treated, and by how much the box was widened."""
-        notes, where = [], self.whereabouts
+        notes, where = [], self._whereabouts
         if where is not None and where.names:
             tried = (
                 f"Intervals were tried at {where.places.sampled.shape[-1]:,} points, corners first"
@@ -368,13 +363,14 @@ class PBox(Ensemble):
                 if where.places.found.shape[-1]
                 else f"{tried}, with no search, so these are inner estimates of the bounds."
             )
-        if self.frees:
+        if self._frees:
             notes.append("Each sample was taken at its worst within the bounds on a distribution.")
         if self.margin is not None:
             notes.append(f"Widened by {show(self.margin)} to each side.")
         return notes
 
     def summary(self, *, level: float | None = 0.95) -> str:
+        """A table of the bounds at `level`, or with None of the envelope."""
         own = self._rows(level)
         rows = [(f"P(Y <= {row['value']:g})", row) for row in own["thresholds"]]
         rows += [(f"{100 * row['probability']:g}% quantile", row) for row in own["quantiles"]]

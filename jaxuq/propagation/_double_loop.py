@@ -57,7 +57,7 @@ class _Tables(NamedTuple):
     inner: Points
 
 
-class _State(NamedTuple):
+class _BoxState(NamedTuple):
     histogram: Histogram
     audit: Array
     least: Array
@@ -110,7 +110,7 @@ class _DoubleLoop(Sweep):
     def num_outer_tiles(self) -> int:
         return -(-self.num_curves // self.tile[0])
 
-    def start(self) -> tuple[_Tables, _State]:
+    def start(self) -> tuple[_Tables, _BoxState]:
         sizes = jnp.asarray(replicate_sizes(self.num_inner))
         tables = _Tables(
             self.loops.beliefs(self.sampler, self.key, self.places.found.shape[1]),
@@ -120,7 +120,7 @@ class _DoubleLoop(Sweep):
         shape = (self.problem.layout.size, self.num_outer_tiles * self.tile[0])
         shared = jax.eval_shape(self._share_inner, tables, jnp.zeros(self.tile[1], np.int32))
         histogram = Histogram.empty(thresholds, self.resolution, self.num_curves, count_type)
-        return tables, _State(
+        return tables, _BoxState(
             histogram,
             jnp.zeros((*histogram.counts.shape[:2], self.num_audited * NUM_REPLICATES), count_type),
             jnp.full(shape, jnp.inf, default_float()),
@@ -163,7 +163,7 @@ class _DoubleLoop(Sweep):
         slow, fast = (over_inner, over_outer) if self.inner_axis == -2 else (over_outer, over_inner)
         return jax.vmap(jax.vmap(self.loops.outputs, fast, -1), slow, -2)(point, shared, needed)
 
-    def step(self, tables: _Tables, state: _State, index: Array) -> _State:
+    def step(self, tables: _Tables, state: _BoxState, index: Array) -> _BoxState:
         outer, inner = self._indices(index)
         is_stale = state.shared_from != inner[0]
         shared = lax.cond(is_stale, lambda: self._share_inner(tables, inner), lambda: state.shared)
@@ -203,7 +203,7 @@ class _DoubleLoop(Sweep):
 
         is_full = (outer[-1] < self.num_curves) & (inner[-1] < self.num_inner)
         least, greatest, moments, failure = chunk.reduce(is_full, reduction, lows, highs)
-        return _State(
+        return _BoxState(
             histogram.count(cells),
             lax.cond(outer[0] < self.num_audited, count_by_replicate, lambda x: x, state.audit),
             extend(state.least, jnp.minimum, least),
@@ -216,7 +216,7 @@ class _DoubleLoop(Sweep):
             None if state.drift is None else add_drift(state.drift, cells, chunk.outputs),
         )
 
-    def fork(self, state: _State) -> _State:
+    def fork(self, state: _BoxState) -> _BoxState:
         return state._replace(
             histogram=state.histogram.emptied(),
             audit=jnp.zeros_like(state.audit),
@@ -225,7 +225,7 @@ class _DoubleLoop(Sweep):
             drift=jax.tree.map(jnp.zeros_like, state.drift),
         )
 
-    def merge(self, state: _State, later: _State) -> _State:
+    def merge(self, state: _BoxState, later: _BoxState) -> _BoxState:
         return state._replace(
             histogram=state.histogram.merge(later.histogram),
             audit=state.audit + later.audit,
@@ -259,7 +259,7 @@ class _DoubleLoop(Sweep):
         sources = {"epistemic": iter(unknown), "aleatory": iter(tables.inner.at(inner))}
         return [next(sources[block.kind]) for block in self.problem.inputs.blocks]
 
-    def finish(self, state: _State) -> Any:
+    def finish(self, state: _BoxState) -> Any:
         failed = state.failure.step >= 0
         cumulative = accumulate(state.histogram.counts)
         per_curve = jnp.ones(self.num_curves, np.uint32)
@@ -287,17 +287,17 @@ class _DoubleLoop(Sweep):
                 status=flag(Status.FAILED_EVALUATIONS, failed) | rounded,
                 cost=cost,
                 thresholds=thresholds.reshape(low.size, -1)[0, : self.num_thresholds[k]],
-                curves=curves,
-                audit=audit,
-                moments=guard_comparison(self.problem, k, moments),
+                _curves=curves,
+                _audit=audit,
+                _moments=guard_comparison(self.problem, k, moments),
                 margin=None,
-                whereabouts=None,
-                void=void,
-                witness=guard_comparison(self.problem, k, state.witness),
-                drift=drift,
+                _whereabouts=None,
+                _void=void,
+                _witness=guard_comparison(self.problem, k, state.witness),
+                _drift=drift,
                 outer_shape=self.outer_shape,
                 num_inner=self.num_inner,
-                frees=self.frees,
+                _frees=self.frees,
                 has_beliefs=any(b.kind == "epistemic" and not b.is_interval for b in blocks),
                 has_variability=any(block.kind == "aleatory" for block in blocks),
                 is_inner_estimate=any(block.is_interval for block in blocks),

@@ -27,31 +27,37 @@ _BINNED = (
 
 
 class Ensemble(Result):
-    """What a `PBox` holds.
-
-    Attributes:
-        audit: the counts of the first outer points, by inner replicate.
-        moments: the mean and the sd, shaped (*output, 2, outer point), if they were summed.
-        margin: by how much the box was widened to each side, if it was.
-        frees: whether each sample was taken at its own extreme within some random intervals.
-        drift: under a transformation, what carries the derivatives of the counted values.
-    """
+    """What a `PBox` holds."""
 
     thresholds: Array
-    curves: Curves
-    audit: Array
-    moments: Array | None
+    """The values at which probabilities are exact counts."""
+    _curves: Curves
+    _audit: Array
+    """The counts of the first outer points, by inner replicate."""
+    _moments: Array | None
+    """The mean and the sd, shaped (*output, 2, outer point), if they were summed."""
     margin: Any
-    whereabouts: Whereabouts | None
-    void: Array
-    witness: Array
-    drift: Array | None
+    """By how much `widen` has moved each bound outward, or None."""
+    _whereabouts: Whereabouts | None
+    _void: Array
+    _witness: Array
+    _drift: Array | None
+    """Under a transformation, what carries the derivatives of the counted values."""
     outer_shape: tuple[int, int] = eqx.field(static=True)
+    """The number of belief draws, and of interval points for each."""
     num_inner: int = eqx.field(static=True)
-    frees: bool = eqx.field(static=True)
+    """The draws of the variability at each outer point."""
+    _frees: bool = eqx.field(static=True)
+    """Whether each sample was taken at its own extreme within some random intervals."""
     has_beliefs: bool = eqx.field(static=True)
+    """Whether any unknown has a distribution, so that `level` matters."""
     has_variability: bool = eqx.field(static=True)
+    """Whether anything varies. If not, each CDF is one step."""
     is_inner_estimate: bool = eqx.field(static=True)
+    """Whether there are intervals.
+
+    Their bounds are values that were reached, and no search can prove that none lie further out.
+    """
 
     def _prepare(
         self, argument: Any, what: str, *, steers: bool = False
@@ -59,7 +65,7 @@ class Ensemble(Result):
         if what == "probability":
             check_probability(argument)
         xp, (curves, void), argument = prepare(
-            (self.curves, self.void), self.witness, argument, what, steers=steers
+            (self._curves, self._void), self._witness, argument, what, steers=steers
         )
         void = void.reshape(void.shape + (1,) * (curves.low.ndim - 1 - void.ndim))
         return (
@@ -95,12 +101,12 @@ class Ensemble(Result):
         margin = 0 if self.margin is None else self.margin
         return unwrap(low - margin), unwrap(high + margin)
 
-    def _moments(self) -> tuple[Any, Any, Any, Any]:
+    def _read_moments(self) -> tuple[Any, Any, Any, Any]:
         """The array library, and each outer point's mean, sd and their likely error from bins."""
-        if self.moments is not None:
-            xp, moments = host_or_traced(self.moments)
+        if self._moments is not None:
+            xp, moments = host_or_traced(self._moments)
             return xp, moments[..., 0, :], moments[..., 1, :], xp.zeros_like(moments[..., 0, :])
-        zero = 0.0 if is_concrete(self.witness) else refuse_gradient(_BINNED, 0.0, self.witness)
+        zero = 0.0 if is_concrete(self._witness) else refuse_gradient(_BINNED, 0.0, self._witness)
         xp, curves, zero = self._prepare(zero, "value")
         mean, sd, doubt = binned_moments(xp, curves)
         return xp, mean + zero[..., None], sd + zero[..., None], doubt
@@ -125,7 +131,7 @@ class Ensemble(Result):
         return self._by_outer_point(self._steered(xp, "quantile", values, curves, p))
 
     def _steered(self, xp: Any, rule: str, values: Any, curves: Curves, argument: Any) -> Any:
-        return values if xp is np else steer_columns(rule, values, curves, self.drift, argument)
+        return values if xp is np else steer_columns(rule, values, curves, self._drift, argument)
 
     def _outer(self, level: float | None) -> tuple[tuple[int, int], float]:
         return self.outer_shape, self._tail(level)
@@ -137,7 +143,7 @@ class Ensemble(Result):
         low, high = self._bounds(xp, values, level)
         if xp is not np:
             low, high = (
-                steer_bound(rule, x, sign * values, self._outer(level), curves, self.drift, p)
+                steer_bound(rule, x, sign * values, self._outer(level), curves, self._drift, p)
                 for x, sign in ((low, 1), (high, -1))
             )
         return self._widened(low, high)
@@ -173,7 +179,7 @@ class Ensemble(Result):
 
     def _audited(self, xp: Any, curves: Curves) -> Curves:
         """The first outer points, with a column for each inner replicate."""
-        audit = xp.asarray(self.audit)
+        audit = xp.asarray(self._audit)
         count = audit.shape[-1] // NUM_REPLICATES
         extremes = (
             xp.repeat(x[..., :count], NUM_REPLICATES, -1) for x in (curves.least, curves.greatest)
@@ -193,9 +199,9 @@ class Ensemble(Result):
 
     def _where(self, xp: Any, sides: Bounds, level: float | None) -> Bounds:
         """The intervals at the outer points that set the low and the high bound."""
-        if self.whereabouts is None or not self.whereabouts.names:
+        if self._whereabouts is None or not self._whereabouts.names:
             raise UQError("This box has no Interval, so its bounds are not reached at any place.")
-        whereabouts = host_or_traced(self.whereabouts)[1]
+        whereabouts = host_or_traced(self._whereabouts)[1]
         whereabouts = whereabouts if xp is np else jax.tree.map(xp.asarray, whereabouts)
         found = []
         for side, (values, sign) in enumerate(zip(sides, (1, -1), strict=True)):

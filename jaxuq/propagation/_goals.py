@@ -18,7 +18,7 @@ _WINDOW = 1.5
 """The half-width of the ranks that stand in for a quantile, in binomial standard errors."""
 
 
-class Statistic(enum.IntEnum):
+class GoalKind(enum.IntEnum):
     MEAN = 0
     SD = 1
     QUANTILE = 2
@@ -72,7 +72,7 @@ def score(outputs: Array, goal: Goal) -> tuple[Array, Array]:
     mean = shares.sum() / count
     centred = jnp.where(usable, shares - mean, 0)
 
-    is_count = goal.statistic == Statistic.PROBABILITY
+    is_count = goal.statistic == GoalKind.PROBABILITY
     hits = usable & (values <= goal.argument)
     rank = jnp.where(is_count, hits.sum(), jnp.clip(goal.argument, 0, 1) * count)
     reach = jnp.maximum(_WINDOW * jnp.sqrt(rank * (count - rank) / count), 1)

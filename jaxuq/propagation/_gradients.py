@@ -15,7 +15,7 @@ from jax import Array
 from .._tracing import refuse_gradient
 from ..engine import Problem
 from ..numerics import (
-    Columns,
+    BinnedColumns,
     Curves,
     Slope,
     as_float,
@@ -29,14 +29,14 @@ from ..numerics import (
     with_slope,
 )
 
-Rule = Callable[[Columns, Array], Slope]
+Rule = Callable[[BinnedColumns, Array], Slope]
 _A_COMPARISON = (
     "The model returns true or false, so its gradient would be a silent zero. Return the quantity "
     "itself, and differentiate cdf, sf or reliability."
 )
 
 
-def _complement_slope(columns: Columns, value: Array) -> Slope:
+def _complement_slope(columns: BinnedColumns, value: Array) -> Slope:
     slope = probability_slope(columns, value)
     return Slope(-slope.by_drift, -slope.by_argument, slope.is_unresolved)
 
@@ -53,7 +53,7 @@ RULES: dict[str, Rule] = {
 def _change(rule: str, changes: Any, constants: Any, chosen: Array | None) -> tuple[Array, Array]:
     """By column, and where the bins cannot give it."""
     (drift, moved), (curves, argument) = changes, constants
-    slope = RULES[rule](Columns.of(curves, chosen), argument[..., None])
+    slope = RULES[rule](BinnedColumns.of(curves, chosen), argument[..., None])
     drift = None if drift is None else by_column(drift[..., 1:, :], chosen)
     return slope(drift, moved[..., None]), slope.is_unresolved
 

@@ -11,62 +11,52 @@ from .._errors import UQError, check_level, suggest
 from .._progress import Progress
 from .._results import Cost, Result, plain, show, table
 from .._tracing import is_eager
-from ..distributions import Block, Uncertain
-from ..inputs import Belief, Inputs, Part
-from ..numerics import Tails
+from ..distributions import Block
+from ..inputs import Belief, Inputs, Part, Relabelled, as_inputs
 from ._box import PBox
-from ._pbox import Plan
+from ._pbox import BoxPlan
 from ._several import by_output
 
 AS_GIVEN = "as given"
 
 
-class Varying(Uncertain):
+class Varying(Relabelled):
     """`about`, drawn afresh for each sample. An interval is drawn uniformly."""
 
-    about: Uncertain
-
     @property
-    def value_shape(self) -> tuple[int, ...]:
-        return self.about.value_shape
-
-    @property
-    def is_integer(self) -> bool:
-        return self.about.is_integer
+    def certain_range(self) -> None:
+        return None
 
     @property
     def blocks(self) -> tuple[Block, ...]:
         changes = {"kind": "aleatory", "is_interval": False, "is_free": False}
         return tuple(dataclasses.replace(block, **changes) for block in self.about.blocks)
 
-    def realize(self, point: Sequence[Tails]) -> Array:
-        return self.about.realize(point)
-
 
 class KindSwaps(Result):
-    """The box as given, and with each input's kind swapped in turn.
-
-    Attributes:
-        kinds: what each input was made: "epistemic" or "aleatory".
-    """
+    """The box as given, and with each input's kind swapped in turn."""
 
     given: PBox
-    swapped: tuple[PBox, ...]
+    """The box with every input as it was given."""
+    _swapped: tuple[PBox, ...]
     names: tuple[str, ...] = eqx.field(static=True)
+    """The inputs that were swapped."""
     kinds: tuple[str, ...] = eqx.field(static=True)
+    """What each of them was made: "epistemic" or "aleatory"."""
     level: float | None = eqx.field(static=True)
+    """Of the boxes in the summary; None for the envelope."""
 
     def box(self, name: str) -> PBox:
         """The box with this input's kind swapped."""
         if name not in self.names:
             raise UQError(f"No input {name!r} was swapped. {suggest(name, self.names)}")
-        return self.swapped[self.names.index(name)]
+        return self._swapped[self.names.index(name)]
 
     @property
     def boxes(self) -> dict[str, PBox]:
         """By a label such as "load epistemic", starting with "as given"."""
         labels = map(" ".join, zip(self.names, self.kinds, strict=True))
-        return {AS_GIVEN: self.given, **dict(zip(labels, self.swapped, strict=True))}
+        return {AS_GIVEN: self.given, **dict(zip(labels, self._swapped, strict=True))}
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         level = self.level
@@ -130,14 +120,14 @@ def swap_kinds(
     Args:
         level: of the boxes in the summary.
         names: the inputs to swap, if not all. A correlated group is named like "a+b".
-        options: as for `pbox`, like the other arguments.
+        **options: go to `pbox`, which describes the other arguments too.
 
     Returns:
         A `KindSwaps`; for a model that returns a dict, one per output, as `result[name]`.
     """
     if level is not None:
         check_level(level)
-    given = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+    given = as_inputs(inputs)
     parts = swapped_parts(given, names)
     chosen, variants, kinds = tuple(parts), [given], []
     for old in parts.values():
@@ -146,7 +136,7 @@ def swap_kinds(
         changed = tuple(new if part is old else part for part in given.parts)
         variants.append(eqx.tree_at(lambda own: own.parts, given, changed))
         kinds.append("epistemic" if varies else "aleatory")
-    plans = [Plan.of(model, own, key=key, progress=False, **options) for own in variants]
+    plans = [BoxPlan.of(model, own, key=key, progress=False, **options) for own in variants]
     results = []
     with Progress("swap_kinds", len(plans), progress if is_eager() else False, "boxes") as bar:
         for plan in plans:

@@ -36,7 +36,7 @@ class Effort:
     """The places evaluated at once."""
 
 
-class Minimum(NamedTuple):
+class CubeMinimum(NamedTuple):
     place: Array
     value: Array
     calls: Array
@@ -55,7 +55,7 @@ class _Descent(NamedTuple):
     place: Array
     step: Array
     heading: Array
-    best: Minimum
+    best: CubeMinimum
     is_moving: Array
     taken: Array
     earlier: Array
@@ -83,7 +83,7 @@ class Minimizer:
         values = in_batches(moved, place.size + 1, self.effort.batch)
         return values[-1], (values[:-1] - values[-1]) * jnp.sign(offset)
 
-    def _descend(self, start: Array, step: Array, needed: Array, scale: Array) -> Minimum:
+    def _descend(self, start: Array, step: Array, needed: Array, scale: Array) -> CubeMinimum:
         effort = self.effort
         calls = 1 if self.with_slope else start.size + 1
 
@@ -91,7 +91,7 @@ class Minimizer:
             place, best = state.place, state.best
             value, slope = self._probe(place, state.step, state.is_moving)
             is_better = value <= best.value
-            best = Minimum(
+            best = CubeMinimum(
                 jnp.where(is_better, place, best.place),
                 jnp.where(is_better, value, best.value),
                 best.calls + calls,
@@ -114,14 +114,14 @@ class Minimizer:
             )
 
         unknown, zero = as_float(np.inf), jnp.int32(0)
-        best = Minimum(start, unknown, zero, jnp.asarray(False))
+        best = CubeMinimum(start, unknown, zero, jnp.asarray(False))
         first = _Descent(start, step + 0 * start, 0 * start, best, needed, zero, unknown)
         last = lax.while_loop(lambda state: state.is_moving, advance, first)
         is_gaining = last.earlier - last.best.value > _MATERIAL * scale
         is_cut_short = is_gaining & (last.taken == effort.max_steps)
         return last.best._replace(is_settled=last.best.is_settled & ~is_cut_short)
 
-    def _scan(self, best: Minimum, needed: Array) -> tuple[Minimum, Array]:
+    def _scan(self, best: CubeMinimum, needed: Array) -> tuple[CubeMinimum, Array]:
         """The best change of one coordinate across its whole range, and all good ones together.
 
         This escapes the local extremes that multiply with the count of intervals.
@@ -140,9 +140,9 @@ class Minimizer:
         calls = needed * (best.place[:, None] != grid).sum(dtype=np.int32)
         single = jnp.where(axes == least.argmin(), joint, best.place)
         value = jnp.minimum(least.min(), best.value)
-        return Minimum(single, value, best.calls + calls, best.is_settled), joint
+        return CubeMinimum(single, value, best.calls + calls, best.is_settled), joint
 
-    def __call__(self, places: Array, values: Array, needed: Array) -> Minimum:
+    def __call__(self, places: Array, values: Array, needed: Array) -> CubeMinimum:
         """From the best of `places` (coordinate, place), which have these `values`."""
         effort, (size, count) = self.effort, places.shape
         finite = jnp.isfinite(values)
@@ -181,7 +181,7 @@ class Minimizer:
             starts = jnp.where(slot[:, None] == 0, joint, best.place)
             return number + 1, is_open, best, starts, 0 * steps + 0.25 / (effort.num_grid - 1)
 
-        best = Minimum(starts[0], as_float(np.inf), jnp.int32(0), jnp.asarray(True))
+        best = CubeMinimum(starts[0], as_float(np.inf), jnp.int32(0), jnp.asarray(True))
         first = jnp.int32(0), needed, best, starts, steps
         return lax.while_loop(lambda state: state[1], one_round, first)[2]
 
@@ -194,7 +194,7 @@ def minimize_on_cube(
     num_places: int = 64,
     is_differentiable: bool = True,
     effort: Effort | None = None,
-) -> Minimum:
+) -> CubeMinimum:
     """The least of `value` on [0, 1]^size: corners and spread places, then a search from the best.
 
     It works under `jit` and `vmap`. For the gradient of a minimum, stop the gradients of what

@@ -19,7 +19,7 @@ from ._box import UNSETTLED
 from ._double_loop import double_loop, resolution_for
 from ._loops import Loops
 from ._outer import Places, Whereabouts, default_interval_points, interval_rows, sampled_places
-from ._search import Found, goals_for, search_intervals
+from ._search import FoundPlaces, goals_for, search_intervals
 
 MAX_CURVES = 2**22
 _MAX_SAMPLED = 2**28
@@ -27,7 +27,7 @@ Search = bool | Literal["derivative_free"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class BoxPlan:
     """The checked arguments of `pbox`, which the analyses built on it vary."""
 
     loops: Loops
@@ -60,7 +60,7 @@ class Plan:
         chunk_size: int | None = None,
         progress: bool | None = None,
         **unknown: Any,
-    ) -> "Plan":
+    ) -> "BoxPlan":
         for name in unknown:
             known = inspect.signature(pbox).parameters
             raise UQError(f"There is no option {name!r}. {suggest(name, known)}")
@@ -113,7 +113,7 @@ class Plan:
             common | {"progress": progress},
         )
 
-    def _search(self) -> tuple[Places, Found | None]:
+    def _search(self) -> tuple[Places, FoundPlaces | None]:
         size = interval_rows(self.loops.problem.inputs.blocks, frees=self.loops.frees)[1]
         if size == self.loops.frees:
             sampled: Any = np.arange(size * self.num_sampled * 1.0).reshape(size, self.num_sampled)
@@ -165,7 +165,7 @@ class Plan:
             if is_eager() and not found.ok:
                 warn(UNSETTLED)
         status = 0 if found is None else found.status
-        return _changed(result, status, cost, whereabouts=self._whereabouts(places))
+        return _changed(result, status, cost, _whereabouts=self._whereabouts(places))
 
 
 def _changed(result: Any, status: Any, cost: Cost, **fields: Any) -> Any:
@@ -222,7 +222,7 @@ def pbox(
     Returns:
         A `PBox`; for a model that returns a dict, one per output, as `result[name]`.
     """
-    return Plan.of(
+    return BoxPlan.of(
         model,
         inputs,
         key=key,

@@ -14,26 +14,25 @@ from .._results import Cost, Result, plain, show, table
 from .._tracing import host_or_traced, is_eager
 from ..inputs import Inputs
 from ._box import PBox
-from ._pbox import Plan
+from ._pbox import BoxPlan
 from ._reading import unwrap
 from ._several import by_output
 
 
 class Pinching(Result):
-    """By what share of its area knowing each unknown would narrow the box.
-
-    Attributes:
-        area: of the box as it is.
-        areas: with one unknown known, shaped (name, value that it was given, *output).
-    """
+    """By what share of its area knowing each unknown would narrow the box."""
 
     area: Any
-    areas: Any
+    """Of the box as it is."""
+    _areas: Any
+    """With one unknown known, shaped (name, value that it was given, *output)."""
     names: tuple[str, ...] = eqx.field(static=True)
+    """The unknowns that were fixed in turn."""
     level: float | None = eqx.field(static=True)
+    """Of the box whose area is compared; None for the envelope."""
 
     def _shares(self) -> dict[str, Any]:
-        xp, (area, areas) = host_or_traced((self.area, self.areas))
+        xp, (area, areas) = host_or_traced((self.area, self._areas))
         shares = xp.where(area == 0, 0, 1 - areas / xp.where(area == 0, 1, area))
         return dict(zip(self.names, shares, strict=True))
 
@@ -47,7 +46,6 @@ class Pinching(Result):
         """The least and the greatest reduction, since it depends on what the value proves to be."""
         return {name: (own.min(0), own.max(0)) for name, own in self._shares().items()}
 
-    @property
     def ranking(self) -> list[str]:
         """The names, from the most worth knowing down."""
         reduction = self.reduction
@@ -56,15 +54,17 @@ class Pinching(Result):
     def summary(self) -> str:
         reduction, ranges = self.reduction, self.reduction_range
         rows = [
-            (name, *(show(x, 3) for x in (reduction[name], *ranges[name]))) for name in self.ranking
+            (name, *(show(x, 3) for x in (reduction[name], *ranges[name])))
+            for name in self.ranking()
         ]
         box = f"{100 * self.level:g}% box" if self.level else "envelope"
         lines = table(("if known", "share of area removed", "least", "most"), rows)
         return "\n".join([*lines, f"The {box} has an area of {show(self.area)}.", *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("area", "level", "ranking", "reduction", "reduction_range")
-        return plain({**{name: getattr(self, name) for name in names}, **self._common()})
+        names = ("area", "level", "reduction", "reduction_range")
+        own = {name: getattr(self, name) for name in names}
+        return plain({**own, "ranking": self.ranking(), **self._common()})
 
 
 def pinch(
@@ -87,7 +87,7 @@ def pinch(
         by: "source" keeps an input's parameters, family and imprecision apart.
         num_values: how many values of each unknown to try, spread evenly over its belief or its
             interval. With 1, that is its median or its midpoint.
-        options: as for `pbox`, like the other arguments.
+        **options: go to `pbox`, which describes the other arguments too.
 
     Returns:
         A `Pinching`; for a model that returns a dict, one per output, as `result[name]`.
@@ -96,7 +96,7 @@ def pinch(
     num_values = check_count("num_values", num_values, 1024)
     if level is not None:
         check_level(level)
-    plan = Plan.of(model, inputs, key=key, progress=False, **options)
+    plan = BoxPlan.of(model, inputs, key=key, progress=False, **options)
     blocks = plan.loops.blocks("epistemic")
     labels = [block.input if by == "input" else block.label for block in blocks]
     names = tuple(dict.fromkeys(labels))

@@ -18,10 +18,10 @@ from ..engine import (
     ON_FAILURE,
     SAMPLERS,
     Chunk,
+    ErrorTarget,
     FirstFailure,
     Points,
     Sweep,
-    Target,
     check_intervals,
     chunk_length,
     chunk_points,
@@ -40,8 +40,8 @@ from ..inputs import Inputs
 from ..numerics import (
     Binning,
     Curves,
-    Frame,
     Histogram,
+    OutputFrame,
     RunningSum,
     Tails,
     accumulate,
@@ -62,8 +62,8 @@ _MAX_KEPT_BYTES = 2**33
 _MAX_CELLS = 2**24
 
 
-class _State(NamedTuple):
-    frame: Frame
+class _PooledState(NamedTuple):
+    frame: OutputFrame
     histogram: Histogram
     power_sums: RunningSum
     least: Array
@@ -85,7 +85,7 @@ class _Moments(NamedTuple):
 class _Propagate(Sweep):
     sizes: Array
     thresholds: Array
-    target: Target | None
+    target: ErrorTarget | None
     num_thresholds: tuple[int, ...] = eqx.field(static=True)
     sampler: str = eqx.field(static=True)
     length: int = eqx.field(static=True)
@@ -94,15 +94,15 @@ class _Propagate(Sweep):
     is_traced: bool = eqx.field(static=True)
     label: ClassVar[str] = "propagate"
 
-    def start(self) -> tuple[Points, _State]:
+    def start(self) -> tuple[Points, _PooledState]:
         blocks, size = self.problem.inputs.blocks, self.problem.layout.size
         points = Points.create(blocks, self.sampler, self.key, self.sizes, length=self.length)
         shape = (size, NUM_REPLICATES)
         histogram = Histogram.empty(
             as_float(self.thresholds), self.resolution, NUM_REPLICATES, np.uint32
         )
-        return points, _State(
-            Frame.identity(size),
+        return points, _PooledState(
+            OutputFrame.identity(size),
             histogram,
             RunningSum.zeros((2, *shape)),
             jnp.full(shape, jnp.inf, default_float()),
@@ -131,13 +131,13 @@ class _Propagate(Sweep):
         values, valid = stored(index, lambda: realize(points.chunk(start, self.length)))
         return Chunk(stored(index, lambda: outputs(values, valid, needed)), needed), values
 
-    def _pilot(self, outputs: Array, usable: Array) -> tuple[Frame, Binning]:
+    def _pilot(self, outputs: Array, usable: Array) -> tuple[OutputFrame, Binning]:
         pilot = outputs[..., :_PILOT_LENGTH].reshape(len(outputs), -1)
         usable = usable[:, :_PILOT_LENGTH].ravel()
         binning = Binning.fit(pilot, usable, as_float(self.thresholds), self.resolution)
-        return Frame.around(pilot, usable), binning
+        return OutputFrame.around(pilot, usable), binning
 
-    def step(self, tables: Points, state: _State, index: Array) -> _State:
+    def step(self, tables: Points, state: _PooledState, index: Array) -> _PooledState:
         chunk, values = self._evaluate(tables, index)
         frozen = lax.stop_gradient(chunk.outputs)
         frame, binning = lax.cond(
@@ -169,7 +169,7 @@ class _Propagate(Sweep):
         drift = state.drift
         if drift is not None:
             drift = add_drift(drift, cells // NUM_REPLICATES, chunk.outputs)
-        return _State(
+        return _PooledState(
             frame,
             histogram.count(cells),
             state.power_sums.add(sums),
@@ -182,7 +182,7 @@ class _Propagate(Sweep):
             drift,
         )
 
-    def fork(self, state: _State) -> _State:
+    def fork(self, state: _PooledState) -> _PooledState:
         sums, usable, kept, drift = jax.tree.map(
             jnp.zeros_like, (state.power_sums, state.usable, state.kept, state.drift)
         )
@@ -195,8 +195,8 @@ class _Propagate(Sweep):
             drift=drift,
         )
 
-    def merge(self, state: _State, later: _State) -> _State:
-        return _State(
+    def merge(self, state: _PooledState, later: _PooledState) -> _PooledState:
+        return _PooledState(
             state.frame,
             state.histogram.merge(later.histogram),
             state.power_sums.merge(later.power_sums),
@@ -209,7 +209,7 @@ class _Propagate(Sweep):
             jax.tree.map(jnp.add, state.drift, later.drift),
         )
 
-    def _moments(self, state: _State) -> _Moments:
+    def _moments(self, state: _PooledState) -> _Moments:
         def statistic(count: Array, first: Array, second: Array) -> tuple[Array, Array]:
             return first / count, safe_sqrt(second / count - (first / count) ** 2)
 
@@ -227,7 +227,7 @@ class _Propagate(Sweep):
     def may_stop(self) -> bool:
         return self.target is not None
 
-    def is_precise(self, state: _State) -> Array:
+    def is_precise(self, state: _PooledState) -> Array:
         if self.target is None:
             return jnp.asarray(False)
         moments = self._moments(state)
@@ -238,7 +238,7 @@ class _Propagate(Sweep):
         replicate, offset = jnp.divmod(index.astype(np.uint32), self.length)
         return tables.at_position(replicate, step.astype(np.uint32) * self.length + offset)
 
-    def finish(self, state: _State) -> Any:
+    def finish(self, state: _PooledState) -> Any:
         cost = Cost(state.evaluated, state.evaluated - state.usable)
         failed = (cost.failures > 0).any()
         count = as_float(state.usable).sum()
@@ -313,7 +313,7 @@ def propagate(
     check_key(key)
     check_choice("sampler", sampler, SAMPLERS)
     check_choice("on_failure", on_failure, ON_FAILURE)
-    target = Target.of(target_error, target_relative_error, sampler)
+    target = ErrorTarget.of(target_error, target_relative_error, sampler)
     if num_samples is not None:
         num_samples = check_count("num_samples", num_samples, MAX_SAMPLES)
     problem = make_problem(model, inputs, intervals=check_intervals(intervals))

@@ -9,7 +9,7 @@ from jax import Array
 from .._errors import UQError
 from .._results import Result, check_probability, exact_total, plain, show, table
 from .._tracing import host_or_traced, is_concrete, refuse_gradient
-from ..numerics import Curves, binomial_upper_bound, proportion_error, student_factor
+from ..numerics import Z_95, Curves, binomial_upper_bound, proportion_error, student_factor, wilson
 from ._gradients import steer_columns
 from ._reading import (
     FEW_HITS,
@@ -25,7 +25,6 @@ from ._reading import (
 )
 
 _SHOWN_QUANTILES = (0.025, 0.5, 0.975)
-_Z_95 = 1.959963984540054
 
 
 class Propagation(Result):
@@ -36,13 +35,18 @@ class Propagation(Result):
     """
 
     mean: Array
+    """The mean of the output."""
     mean_error: Array
+    """The standard error of `mean`."""
     sd: Array
+    """The standard deviation of the output."""
     sd_error: Array
+    """The standard error of `sd`."""
     thresholds: Array
-    curves: Curves
-    kept: tuple[Array, dict[str, Array]] | None
-    drift: Array | None = None
+    """The values at which `cdf` is an exact count."""
+    _curves: Curves
+    _kept: tuple[Array, dict[str, Array]] | None
+    _drift: Array | None = None
     """Under a transformation, what carries the derivatives of the counted values."""
 
     def _seen(self, extreme: Array) -> Array:
@@ -53,48 +57,50 @@ class Propagation(Result):
     @property
     def min(self) -> Array:
         """The least value seen."""
-        return self._seen(self.curves.least.min(-1))
+        return self._seen(self._curves.least.min(-1))
 
     @property
     def max(self) -> Array:
         """The greatest value seen."""
-        return self._seen(self.curves.greatest.max(-1))
+        return self._seen(self._curves.greatest.max(-1))
 
     @property
     def samples(self) -> Array:
         """The outputs, one row per point. Needs `keep_samples=True`."""
-        return self._kept()[0]
+        return self._samples()[0]
 
     @property
     def input_samples(self) -> dict[str, Array]:
         """The inputs behind `samples`, by name."""
-        return self._kept()[1]
+        return self._samples()[1]
 
-    def _kept(self) -> tuple[Array, dict[str, Array]]:
-        if self.kept is None:
+    def _samples(self) -> tuple[Array, dict[str, Array]]:
+        if self._kept is None:
             raise UQError("The samples were not kept. Pass keep_samples=True to propagate.")
-        return self.kept
+        return self._kept
 
     def _around(self, estimate: Any, error: Any) -> tuple[Any, Any]:
-        xp, (estimate, error, totals) = host_or_traced((estimate, error, self.curves.totals))
+        xp, (estimate, error, totals) = host_or_traced((estimate, error, self._curves.totals))
         reach = student_factor(xp, totals) * error
         return unwrap(estimate - reach), unwrap(estimate + reach)
 
     @property
     def mean_interval(self) -> tuple[Any, Any]:
+        """A 95% interval for `mean`."""
         return self._around(self.mean, self.mean_error)
 
     @property
     def sd_interval(self) -> tuple[Any, Any]:
+        """A 95% interval for `sd`."""
         return self._around(self.sd, self.sd_error)
 
     def _steered(self, xp: Any, rule: str, values: Any, pooled: Curves, argument: Any) -> Any:
         if xp is not np:
-            values = steer_columns(rule, values, pooled, self.drift, argument)
+            values = steer_columns(rule, values, pooled, self._drift, argument)
         return unwrap(values[..., 0])
 
     def _probability(self, value: Any, *, below: bool) -> Any:
-        xp, curves, value = prepare(self.curves, self.mean, value, "value", steers=True)
+        xp, curves, value = prepare(self._curves, self.mean, value, "value", steers=True)
         pooled = curves.pooled(xp)
         reading = pooled.read(xp, held(xp, value))
         total = (reading.below + reading.above)[..., 0]
@@ -113,7 +119,7 @@ class Propagation(Result):
     def count(self, threshold: Any) -> Any:
         """How many samples were at or below one of the `thresholds`."""
         xp, (curves, known), value = prepare(
-            (self.curves, self.thresholds), self.mean, threshold, "value"
+            (self._curves, self.thresholds), self.mean, threshold, "value"
         )
         if xp is np and not np.isin(value, known).all():
             raise UQError(f"Counts are exact only at the thresholds, which are {show(known)}.")
@@ -121,27 +127,27 @@ class Propagation(Result):
 
     def cdf_error(self, value: Any) -> Any:
         """The standard error of `cdf` and `sf`, interpolation included."""
-        xp, curves, value = prepare(self.curves, self.mean, value, "value")
+        xp, curves, value = prepare(self._curves, self.mean, value, "value")
         return unwrap(_cdf_error(xp, curves, value))
 
     def cdf_interval(self, value: Any) -> tuple[Any, Any]:
         """A 95% interval for `cdf`. With few samples on one side, it is Wilson's."""
-        xp, curves, value = prepare(self.curves, self.mean, value, "value")
+        xp, curves, value = prepare(self._curves, self.mean, value, "value")
         reading = curves.pooled(xp).read(xp, value)
         below, above = reading.below[..., 0], reading.above[..., 0]
         total = below + above
         reach = student_factor(xp, curves.totals) * _cdf_error(xp, curves, value)
         few = xp.minimum(below, above) < FEW_HITS
-        wilson = _Z_95 * xp.sqrt(fraction(xp, below * above, total) + _Z_95**2 / 4)
-        centre = xp.where(
-            few, (below + _Z_95**2 / 2) / (total + _Z_95**2), fraction(xp, below, total)
+        share, count = fraction(xp, below, total), xp.maximum(total, 1)
+        low, high = (
+            xp.where(few, wilson(xp, share, count, sign * Z_95), share + sign * reach)
+            for sign in (-1, 1)
         )
-        reach = xp.where(few, wilson / (total + _Z_95**2), reach)
-        return unwrap(xp.clip(centre - reach, 0, 1)), unwrap(xp.clip(centre + reach, 0, 1))
+        return unwrap(xp.clip(low, 0, 1)), unwrap(xp.clip(high, 0, 1))
 
     def _at_probability(self, probability: Any) -> tuple[Any, Curves, Any]:
         check_probability(probability)
-        xp, curves, p = prepare(self.curves, self.mean, probability, "probability", steers=True)
+        xp, curves, p = prepare(self._curves, self.mean, probability, "probability", steers=True)
         pooled = curves.pooled(xp)
         warn_if_few_beyond(p, pooled.totals.min(), "samples", "num_samples")
         return xp, pooled, p
@@ -163,7 +169,7 @@ class Propagation(Result):
     def cvar_error(self, probability: Any, *, tail: Literal["upper", "lower"] = "upper") -> Any:
         """The standard error of `cvar`, that of the bins included."""
         check_probability(probability)
-        xp, curves, p = prepare(self.curves, self.mean, probability, "probability")
+        xp, curves, p = prepare(self._curves, self.mean, probability, "probability")
         pooled, upper = curves.pooled(xp), is_upper(tail)
         alike = Curves(curves.low, curves.high, curves.cumulative, pooled.least, pooled.greatest)
         edge = pooled.quantile(xp, p[..., None])
@@ -175,7 +181,7 @@ class Propagation(Result):
         An end is infinite when too few samples lie beyond the quantile to bound it.
         """
         check_probability(probability)
-        xp, curves, p = prepare(self.curves, self.mean, probability, "probability")
+        xp, curves, p = prepare(self._curves, self.mean, probability, "probability")
         pooled = curves.pooled(xp)
         error = _cdf_error(xp, curves, pooled.quantile(xp, p[..., None])[..., 0])
         reach = student_factor(xp, curves.totals) * error
@@ -188,15 +194,16 @@ class Propagation(Result):
         )
 
     def quantile_error(self, probability: Any) -> Any:
+        """The standard error of `quantile`."""
         low, high = self.quantile_interval(probability)
-        xp, totals = host_or_traced(self.curves.totals)
+        xp, totals = host_or_traced(self._curves.totals)
         return (high - low) / (2 * student_factor(xp, totals))
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
         if self.thresholds.size == 0 or self.mean.ndim > 0:
             return
-        _, (curves, thresholds) = host_or_traced((self.curves, self.thresholds))
+        _, (curves, thresholds) = host_or_traced((self._curves, self.thresholds))
         below, above, _ = curves.pooled(np).read(np, thresholds)
         hits, total = np.minimum(below, above)[:, 0], float(below[0, 0] + above[0, 0])
         if total > 0 and hits.min() < FEW_HITS:

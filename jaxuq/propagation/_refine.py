@@ -18,7 +18,7 @@ from ..inputs import Inputs
 from ..numerics import binomial_upper_bound
 from ._box import UNSETTLED, PBox
 from ._box_errors import outer_error
-from ._pbox import Plan
+from ._pbox import BoxPlan
 from ._reading import FEW_HITS
 from ._several import by_output
 
@@ -26,21 +26,22 @@ _BATCH = 16
 
 
 class Refinement(Result):
-    """The two bounds on P(Y <= threshold).
-
-    Attributes:
-        probability, error: (low, high), and their standard errors from both loops.
-        where: the values of the intervals at each bound, by name.
-        num_refined: the outer points that were run with `num_inner` samples.
-    """
+    """The two bounds on P(Y <= threshold)."""
 
     threshold: Any
+    """The value whose probability was refined."""
     probability: tuple[Any, Any]
-    error: tuple[Any, Any]
+    """The low and the high bound on P(Y <= threshold)."""
+    probability_error: tuple[Any, Any]
+    """Their standard errors, from both loops."""
     where: tuple[dict[str, Any], dict[str, Any]]
+    """The values of the intervals, by name, at the low and at the high bound."""
     level: float | None = eqx.field(static=True)
+    """Of the credible box; None for the envelope."""
     num_inner: int = eqx.field(static=True)
+    """The samples at each outer point that was run again."""
     num_refined: int = eqx.field(static=True)
+    """How many outer points were run again."""
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
@@ -55,14 +56,15 @@ class Refinement(Result):
 
     def summary(self) -> str:
         title = f"{100 * self.level:g}% box" if self.level else "envelope"
-        errors = ", ".join(show(error, 2) for error in self.error)
+        errors = ", ".join(show(error, 2) for error in self.probability_error)
         row = (f"P(Y <= {self.threshold:g})", *map(show, self.probability), errors)
         note = f"{self.num_refined:,} outer points were run with {self.num_inner:,} samples each."
         lines = table((title, "low", "high", "standard errors"), [row])
         return "\n".join([*lines, note, *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("threshold", "level", "probability", "error", "where", "num_inner", "num_refined")
+        names = ("threshold", "level", "probability", "probability_error", "where")
+        names += ("num_inner", "num_refined")
         return plain({**{name: getattr(self, name) for name in names}, **self._common()})
 
 
@@ -140,10 +142,12 @@ def refine(
         num_inner: samples at the outer points that set the bounds. 2**22 by default.
         num_first: samples at every outer point, in the first box. 2**14 by default.
         output: the name of the output, if the model returns a dict.
-        options: as for `pbox`, like the other arguments.
+        **options: go to `pbox`, which describes the other arguments too.
     """
     if not is_eager():
         raise UQError("refine chooses its runs on the host. Call it outside jit, or use pbox.")
+    if "thresholds" in options:
+        raise UQError("refine takes one threshold. Leave out thresholds, or use pbox.")
     value = as_number(threshold, "threshold")
     if value.shape or not np.isfinite(value):
         raise UQError(f"threshold must be one finite number, but got {threshold!r}.")
@@ -151,7 +155,7 @@ def refine(
         check_level(level)
     threshold = float(value)
     thresholds = [threshold] if output is None else {output: [threshold]}
-    plan = Plan.of(model, inputs, key=key, num_inner=1, thresholds=thresholds, **options)
+    plan = BoxPlan.of(model, inputs, key=key, num_inner=1, thresholds=thresholds, **options)
     problem, layout = plan.loops.problem, plan.loops.problem.layout
     if layout.names is not None and output is None:
         raise UQError(f"The model returns a dict, so pick one, as in output={layout.names[0]!r}.")
@@ -173,7 +177,7 @@ def refine(
             "ignore", "(.*: )?(At most|The search|.* evaluations gave)", UQWarning
         )
         first = kept(dataclasses.replace(plan, num_inner=min(few, many)).run())
-        whereabouts, again = first.whereabouts, dataclasses.replace(plan, num_inner=many)
+        whereabouts, again = first._whereabouts, dataclasses.replace(plan, num_inner=many)
         assert whereabouts is not None
         places, tail = whereabouts.places, first._tail(level)
         sides = [

@@ -18,9 +18,9 @@ from jax import Array, lax
 from .._errors import UQError
 from .._results import Cost, Result, Status
 from .._tracing import is_eager
-from ..engine import FirstFailure, Points, Sweep, chunk_points, flag, run
+from ..engine import FirstFailure, Points, Sweep, can_trace, chunk_points, flag, run
 from ..numerics import Tails, as_float, default_float
-from ._goals import Goal, Statistic, score
+from ._goals import Goal, GoalKind, score
 from ._loops import Loops
 from ._minimize import Effort, Minimizer, in_batches
 from ._outer import one_net
@@ -35,7 +35,7 @@ _LEVELS = (
 _MAX_FOUND = 2**28
 
 
-class Found(Result):
+class FoundPlaces(Result):
     """The places, shaped (coordinate, draw, goal)."""
 
     places: Array
@@ -47,14 +47,14 @@ class Found(Result):
         return self._common()
 
 
-class _State(NamedTuple):
+class _SearchState(NamedTuple):
     places: Array
     calls: Array
     unsettled: Array
     failure: FirstFailure
 
 
-class _Search(Sweep):
+class _IntervalSearch(Sweep):
     """Each step takes a tile of belief draws and of goals."""
 
     held: tuple[Array, ...] | None
@@ -78,12 +78,12 @@ class _Search(Sweep):
     def num_tiles(self) -> tuple[int, int]:
         return -(-self.num_draws // self.tile[0]), -(-len(self.goals.sign) // self.tile[1])
 
-    def start(self) -> tuple[tuple[Points, list[Any]], _State]:
+    def start(self) -> tuple[tuple[Points, list[Any]], _SearchState]:
         loops, count = self.loops, self.num_points[1]
         blocks = [dataclasses.replace(b, picks_draw=False) for b in loops.blocks("aleatory")]
         inner = loops.share_inner(one_net(blocks, self.key, count, stream=3), count)
         shape = tuple(n * size for n, size in zip(self.num_tiles, self.tile, strict=True))
-        return (loops.beliefs(self.sampler, self.key, self.num_draws), inner), _State(
+        return (loops.beliefs(self.sampler, self.key, self.num_draws), inner), _SearchState(
             jnp.zeros((*shape, len(self.sampled)), default_float()),
             jnp.zeros(shape, np.uint32),
             jnp.zeros((), np.int32),
@@ -122,7 +122,7 @@ class _Search(Sweep):
                 value, weights = self._score(own, goal)
                 return value, pull_back(jnp.zeros_like(own).at[goal.element].set(weights))[0]
 
-            is_smooth = self.may_differentiate and _traces(with_slope, self.sampled[:, 0], needed)
+            is_smooth = self.may_differentiate and can_trace(with_slope, self.sampled[:, 0], needed)
             minimize = Minimizer(
                 lambda place, needed: self._score(outputs(place, needed), goal)[0],
                 with_slope if is_smooth else None,
@@ -133,7 +133,9 @@ class _Search(Sweep):
         values = in_batches(ranked, self.sampled.shape[1], self.effort.batch * (many // few))
         return jax.vmap(one_goal, (0, 1, 0))(goals, values, wanted)
 
-    def step(self, tables: tuple[Points, list[Any]], state: _State, index: Array) -> _State:
+    def step(
+        self, tables: tuple[Points, list[Any]], state: _SearchState, index: Array
+    ) -> _SearchState:
         corner = [
             k * n for k, n in zip(jnp.divmod(index, self.num_tiles[1]), self.tile, strict=True)
         ]
@@ -148,39 +150,30 @@ class _Search(Sweep):
         few, many = self.num_points
         ranking = (slots == slots[0]) * np.uint32(few * self.sampled.shape[1])
         calls = jnp.where(wanted, best.calls.astype(np.uint32) * many + ranking, 0)
-        return _State(
+        return _SearchState(
             lax.dynamic_update_slice(state.places, best.place, (*corner, 0 * corner[0])),
             lax.dynamic_update_slice(state.calls, calls.astype(np.uint32), corner),
             state.unsettled + (wanted & ~best.is_settled).sum(dtype=np.int32),
             state.failure,
         )
 
-    def fork(self, state: _State) -> _State:
+    def fork(self, state: _SearchState) -> _SearchState:
         places, calls, unsettled = map(jnp.zeros_like, state[:3])
-        return _State(places, calls, unsettled, state.failure)
+        return _SearchState(places, calls, unsettled, state.failure)
 
-    def merge(self, state: _State, later: _State) -> _State:
+    def merge(self, state: _SearchState, later: _SearchState) -> _SearchState:
         places, calls, unsettled = map(jnp.add, state[:3], later[:3])
-        return _State(places, calls, unsettled, state.failure)
+        return _SearchState(places, calls, unsettled, state.failure)
 
-    def finish(self, state: _State) -> Found:
+    def finish(self, state: _SearchState) -> FoundPlaces:
         places = state.places[: self.num_draws, : len(self.goals.sign)]
         cost = Cost(state.calls.ravel(), jnp.zeros(1, np.uint32))
         # One search in a thousand hardly moves a box that so many draws make up.
         status = flag(Status.NOT_CONVERGED, state.unsettled > (self.num_draws - 1) // 200)
-        return Found(status, cost, jnp.moveaxis(places, -1, 0))
+        return FoundPlaces(status, cost, jnp.moveaxis(places, -1, 0))
 
     def point(self, tables: Any, step: Array, index: Array) -> list[Tails]:
         raise AssertionError("Failures are reported by the double loop.")
-
-
-def _traces(function: Any, *arguments: Any) -> bool:
-    """False for the gradient of a while loop, a callback, or a draw that jumps."""
-    try:
-        jax.eval_shape(function, *arguments)
-    except (ValueError, NotImplementedError, TypeError):
-        return False
-    return True
 
 
 def goals_for(
@@ -188,24 +181,24 @@ def goals_for(
 ) -> Goal:
     """The fewer for each output, the more outputs and draws there are."""
     layout = loops.problem.layout
-    own = [(Statistic.MEAN, 0.0)]
+    own = [(GoalKind.MEAN, 0.0)]
     counted = np.repeat(counts, [int(np.prod(shape)) for shape in layout.shapes])
     if loops.blocks("aleatory"):
         is_dear = loops.problem.model.is_costly or layout.size > (2 if num_draws > 1 else 64)
         tier = 2 if is_dear else 1 if num_draws > 1 or layout.size > 8 else 0
-        own += [(Statistic.SD, 0.0)] * (not loops.frees)
-        own += [(Statistic.QUANTILE, p) for p in sorted({*_LEVELS[tier], *quantiles})]
+        own += [(GoalKind.SD, 0.0)] * (not loops.frees)
+        own += [(GoalKind.QUANTILE, p) for p in sorted({*_LEVELS[tier], *quantiles})]
     else:
         counted = 0 * counted
     rows = []
     for element, count in enumerate(np.minimum(counted, MAX_SEARCHED_THRESHOLDS)):
         # The argument of a probability is its threshold's place in the table.
         for (statistic, argument), sign in itertools.product(
-            own + [(Statistic.PROBABILITY, k) for k in range(count)], (1.0, -1.0)
+            own + [(GoalKind.PROBABILITY, k) for k in range(count)], (1.0, -1.0)
         ):
             rows.append((element, statistic, argument, sign))
     elements, statistics, arguments, signs = np.transpose(rows)
-    elements, is_count = elements.astype(np.int32), statistics == Statistic.PROBABILITY
+    elements, is_count = elements.astype(np.int32), statistics == GoalKind.PROBABILITY
     if is_count.any():
         xp: Any = np if isinstance(thresholds, np.ndarray) else jnp
         values = thresholds[elements, np.where(is_count, arguments, 0).astype(int)]
@@ -243,7 +236,7 @@ def search_intervals(
     may_differentiate: bool,
     skip_failures: bool,
     progress: bool | None,
-) -> Found:
+) -> FoundPlaces:
     """For each draw of the beliefs, the places where each goal is least and greatest."""
     layout, size, num_goals = loops.problem.layout, len(sampled), len(goals.sign)
     if num_draws * num_goals > 2**22 or size * num_draws * num_goals > _MAX_FOUND:
@@ -263,7 +256,7 @@ def search_intervals(
         loops, goals = jax.tree.map(
             lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, (loops, goals)
         )
-    sweep = _Search(
+    sweep = _IntervalSearch(
         problem=loops.problem,
         key=key,
         skip_failures=skip_failures,

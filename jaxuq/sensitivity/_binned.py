@@ -60,7 +60,7 @@ def _explained(y: np.ndarray, residuals: np.ndarray, inflation: float) -> tuple[
     return 1 - rest, np.std(squares - rest * y**2) / variance / np.sqrt(len(y))
 
 
-def first_order(bins: Bins, y: np.ndarray) -> dict[str, tuple[float, float]]:
+def explained_shares(bins: Bins, y: np.ndarray) -> dict[str, tuple[float, float]]:
     """The variance of the bins' means, plain and with both of its biases removed. `y` is centred.
 
     A line in each bin recovers what the steps miss, and the degrees of freedom what noise adds.

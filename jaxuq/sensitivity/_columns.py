@@ -9,10 +9,10 @@ import numpy as np
 
 from .._errors import UQError
 from .._tracing import is_concrete
-from ..engine import Layout, as_columns
+from ..engine import OutputLayout, as_columns
 
 
-def output_columns(y: Any, num_runs: int) -> tuple[Layout, np.ndarray]:
+def output_columns(y: Any, num_runs: int) -> tuple[OutputLayout, np.ndarray]:
     """How the outputs lie, and their values shaped (run, output). `y` may map names to columns."""
     is_named = hasattr(y, "keys") and getattr(y, "ndim", 2) > 1
     columns = as_columns(y if is_named else {"y": y}, "y")
@@ -26,7 +26,7 @@ def output_columns(y: Any, num_runs: int) -> tuple[Layout, np.ndarray]:
             )
     flat = np.hstack([np.asarray(x, float).reshape(num_runs, -1) for x in columns.values()])
     shapes = tuple(x.shape[1:] for x in columns.values())
-    return Layout(tuple(map(str, columns)) if is_named else None, shapes, 1, False, ()), flat
+    return OutputLayout(tuple(map(str, columns)) if is_named else None, shapes, 1, False, ()), flat
 
 
 def host_frame(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

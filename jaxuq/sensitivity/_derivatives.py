@@ -27,7 +27,7 @@ from ..numerics import Tails, as_float, safe_sqrt
 from ._estimator import Estimator, positive
 from ._groups import Groups, groups_of
 from ._measures import Labels, Measures, measure
-from ._sweep import By, OnFailure, Options, RunSweep, Sampler, State
+from ._sweep import By, OnFailure, Options, RunState, RunSweep, Sampler
 
 _FLAT_SHARE = 0.01
 """A block that leaves its input unmoved at more of the points than this moves it in jumps."""
@@ -41,11 +41,13 @@ class DerivativeMeasures(Measures):
     derivatives, and of the gradient's length.
     """
 
-    titles: ClassVar = {"bound": "bound on total", "slope": "mean slope", "rms": "RMS slope"}
-    shares: ClassVar = ("bound",)
-    bound, bound_error, bound_interval = measure("bound")
-    slope, slope_error, slope_interval = measure("slope")
-    rms, rms_error, rms_interval = measure("rms")
+    _titles: ClassVar = {"bound": "bound on total", "slope": "mean slope", "rms": "RMS slope"}
+    _shares: ClassVar = ("bound",)
+    bound, bound_error, bound_interval = measure(
+        "bound", "An upper bound on each group's total Sobol index."
+    )
+    slope, slope_error, slope_interval = measure("slope", "The mean derivative in each input.")
+    rms, rms_error, rms_interval = measure("rms", "The root mean square of that derivative.")
 
     @property
     def has_unseen_jumps(self) -> bool:
@@ -212,7 +214,7 @@ class _Slopes(RunSweep):
         outputs, extra = stored(index, compute)
         return outputs[:, None], extra
 
-    def extend(self, extra: Any, chunk: Chunk, usable: Array | None, state: State) -> Any:
+    def extend(self, extra: Any, chunk: Chunk, usable: Array | None, state: RunState) -> Any:
         by_score, is_flat, total, length = (keep(usable, x, 0) for x in extra)
         unit = state.frame.unit[:, None, None, None]
         return by_score / unit, is_flat, total / unit, length / unit

@@ -17,13 +17,13 @@ from ..engine import (
     NUM_REPLICATES,
     ON_FAILURE,
     SAMPLERS,
-    Layout,
+    OutputLayout,
     Points,
     check_intervals,
     replicate_sizes,
 )
-from ..inputs import Inputs
-from ..numerics import Frame
+from ..inputs import Inputs, as_inputs
+from ..numerics import OutputFrame
 from ._columns import flat_columns, host_frame, output_columns
 from ._estimator import Totals
 from ._groups import Groups, groups_of
@@ -44,20 +44,25 @@ class SobolDesign(Printable):
     _columns: tuple[np.ndarray, ...]
     _input_names: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
+    """The groups whose indices the design gives."""
     second_order: bool = eqx.field(static=True)
+    """Whether it gives those of pairs too."""
     _stamp: str = eqx.field(static=True, default="")
     """From the labels of the runs in a file, whose numbers may have been rounded since."""
 
     @property
     def x(self) -> dict[str, np.ndarray]:
+        """A column for each input, with a row for each run."""
         return dict(zip(self._input_names, self._columns, strict=True))
 
     @property
     def num_runs(self) -> int:
+        """The rows of `x`."""
         return len(self._columns[0])
 
     @property
     def num_samples(self) -> int:
+        """The base points."""
         return self.num_runs // self._estimator.num_runs
 
     @property
@@ -129,10 +134,17 @@ def _by_replicate(array: np.ndarray) -> np.ndarray:
 
 @brief_jit
 def _conclude(
-    estimator: SobolEstimator, layout: Layout, reduced: Any, frame: Any, counts: Any, cost: Any
+    estimator: SobolEstimator,
+    layout: OutputLayout,
+    reduced: Any,
+    frame: Any,
+    counts: Any,
+    cost: Any,
 ) -> Any:
     sums, peak = estimator.reduce(reduced, None)
-    totals = Totals(Frame(*frame), sums, peak, counts, Cost(cost[0], cost[1], estimator.num_runs))
+    totals = Totals(
+        OutputFrame(*frame), sums, peak, counts, Cost(cost[0], cost[1], estimator.num_runs)
+    )
     status = jnp.where(cost[1].any(), np.int32(Status.FAILED_EVALUATIONS), 0)
     return estimator.conclude(
         totals, layout, status=status, void=jnp.asarray(False), uses_draws=False
@@ -171,7 +183,7 @@ def sobol_design(
     count = check_count("num_samples", num_samples, MAX_CELLS, least=2)
     if not is_eager():
         raise UQError("A design is made on the host, so call sobol_design outside jit and vmap.")
-    inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+    inputs = as_inputs(inputs)
     bare = dict.fromkeys(block.input for block in inputs.blocks if block.is_interval)
     if check_intervals(intervals) is None and bare:
         raise UQError(

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._results import Cost, Status
-from ..engine import Layout, flag, precision_flag
-from ..numerics import Frame, as_float, epsilon, jackknife, safe_sqrt
+from ..engine import OutputLayout, flag, precision_flag
+from ..numerics import OutputFrame, as_float, epsilon, jackknife, safe_sqrt
 from ._measures import Labels, Measures
 
 
 class Totals(NamedTuple):
     """What the base points so far add up to. Sums are shaped (output, term, replicate)."""
 
-    frame: Frame
+    frame: OutputFrame
     sums: tuple[Array, ...]
     peak: Array
     usable: Array
@@ -78,7 +78,7 @@ class Estimator(eqx.Module):
         sums = (total.sum(3), squares.sum(3), *self.terms(y, extra))
         return sums, lax.stop_gradient(squares).max((1, 2, 3))
 
-    def estimates(self, totals: Totals, layout: Layout) -> tuple[_Estimates, _Estimates]:
+    def estimates(self, totals: Totals, layout: OutputLayout) -> tuple[_Estimates, _Estimates]:
         """The estimates, and their standard errors."""
         ends = list(itertools.accumulate(map(math.prod, layout.shapes), initial=0))
 
@@ -87,7 +87,7 @@ class Estimator(eqx.Module):
             mean = first / self.num_draws
             variance = second / self.num_draws - mean**2
             measures = self.measures(count, mean, variance, *means)
-            shares = {name: x for name, x in measures.items() if name in self.result.shares}
+            shares = {name: x for name, x in measures.items() if name in self.result._shares}
             aggregated = [
                 _aggregate(shares, variance, totals.frame, slice(*rows)) if shape else {}
                 for shape, rows in zip(layout.shapes, itertools.pairwise(ends), strict=True)
@@ -97,7 +97,7 @@ class Estimator(eqx.Module):
         return jackknife(statistic, totals.usable, *totals.sums)
 
     def conclude(
-        self, totals: Totals, layout: Layout, *, status: Array, void: Array, uses_draws: bool
+        self, totals: Totals, layout: OutputLayout, *, status: Array, void: Array, uses_draws: bool
     ) -> Any:
         """The result for each output. All is NaN if `void`."""
         frame, count = totals.frame, as_float(totals.usable).sum()
@@ -147,7 +147,7 @@ class Estimator(eqx.Module):
 
 
 def _aggregate(
-    shares: dict[str, Array], variance: Array, frame: Frame, rows: slice
+    shares: dict[str, Array], variance: Array, frame: OutputFrame, rows: slice
 ) -> dict[str, Array]:
     """The mean of each share over some elements, weighted by their variances."""
     unit = jnp.where(variance[rows, 0, 0] > 0, frame.unit[rows], 0)

@@ -12,7 +12,8 @@ from .._progress import Progress
 from .._results import Cost, Status
 from .._tracing import check_key, is_concrete
 from ..engine import ON_FAILURE, as_columns, replicate_sizes
-from ._binned import NUM_FOLDS, Bins, Ranked, delta, first_order, make_bins, pawn
+from ..inference import generator_of
+from ._binned import NUM_FOLDS, Bins, Ranked, delta, explained_shares, make_bins, pawn
 from ._columns import flat_columns, host_frame, output_columns
 from ._measures import Measures, measure
 from ._sweep import OnFailure
@@ -29,14 +30,20 @@ class RunSensitivity(Measures):
     PAWN index, and `pawn_floor` what an input with no effect would get for it.
     """
 
-    titles: ClassVar = {"first": "first-order", "delta": "delta", "pawn": "PAWN"}
-    titles |= {"pawn_floor": "PAWN floor", "binned": "plain binned"}
-    shares: ClassVar = ("first", "binned")
-    first, first_error, first_interval = measure("first")
-    binned, binned_error, binned_interval = measure("binned")
-    delta, delta_error, delta_interval = measure("delta")
-    pawn, pawn_error, pawn_interval = measure("pawn")
-    pawn_floor, pawn_floor_error, pawn_floor_interval = measure("pawn_floor")
+    _titles: ClassVar = {"first": "first-order", "delta": "delta", "pawn": "PAWN"}
+    _titles |= {"pawn_floor": "PAWN floor", "binned": "plain binned"}
+    _shares: ClassVar = ("first", "binned")
+    first, first_error, first_interval = measure(
+        "first", "The first-order Sobol index of each input."
+    )
+    binned, binned_error, binned_interval = measure(
+        "binned", "Its classic estimate, which is biased."
+    )
+    delta, delta_error, delta_interval = measure("delta", "Borgonovo's moment-independent measure.")
+    pawn, pawn_error, pawn_interval = measure("pawn", "The PAWN index.")
+    pawn_floor, pawn_floor_error, pawn_floor_interval = measure(
+        "pawn_floor", "The PAWN index of an input with no effect."
+    )
 
 
 def _input_columns(x: Any) -> dict[str, np.ndarray]:
@@ -89,13 +96,13 @@ def _bins(name: str, columns: np.ndarray, num_bins: int | None) -> Bins:
     return bins
 
 
-def _measure(bins: Bins, y: np.ndarray, ranked: Ranked, seed: list[int]) -> Iterator[Any]:
+def _measure(bins: Bins, y: np.ndarray, ranked: Ranked, key: Array) -> Iterator[Any]:
     """Each output and input gets the same random splits, so none depends on the others."""
-    generator = np.random.default_rng(seed)
+    generator = generator_of(key)
     folds = generator.permutation(len(y)) % NUM_FOLDS
-    found = {**first_order(bins, y), "delta": delta(bins, ranked, folds)}
+    found = {**explained_shares(bins, y), "delta": delta(bins, ranked, folds)}
     found |= pawn(bins, ranked, generator)
-    return (found[name] for name in RunSensitivity.titles)
+    return (found[name] for name in RunSensitivity._titles)
 
 
 def sensitivity_from_runs(
@@ -146,25 +153,25 @@ def sensitivity_from_runs(
     origin, unit = host_frame(outputs)
     centred = ((outputs - origin) / unit).T
     centred = centred - centred.mean(1, keepdims=True)
-    sd, seed = unit * centred.std(1), np.asarray(jax.random.key_data(key)).tolist()
+    sd = unit * centred.std(1)
     constant = sd <= np.finfo(float).eps * np.abs(origin)
     heavy = (len(outputs) >= 500) & ((centred**2).max(1) > (centred**2).sum(1) / 5)
-    found = np.full((layout.size, len(bins), len(RunSensitivity.titles), 2), np.nan)
+    found = np.full((layout.size, len(bins), len(RunSensitivity._titles), 2), np.nan)
     with Progress("sensitivity", layout.size * len(bins), progress, "indices") as bar:
         for k in np.flatnonzero(~constant).tolist():
             ranked = Ranked.of(outputs[:, k])
             for j, own in enumerate(bins):
-                found[k, j] = list(_measure(own, centred[k], ranked, seed))
+                found[k, j] = list(_measure(own, centred[k], ranked, key))
                 bar.update(k * len(bins) + j + 1)
     cost = Cost(*jax.device_put((replicate_sizes(num_runs), np.array([(~works).sum()], np.uint32))))
-    labels = tuple((name, tuple(groups)) for name in RunSensitivity.titles)
+    labels = tuple((name, tuple(groups)) for name in RunSensitivity._titles)
 
     def build(_: int, own: Any) -> RunSensitivity:
         found, mean, sd, constant, heavy = own
         status = Status.FAILED_EVALUATIONS * (not works.all())
         status |= Status.CONSTANT_OUTPUT * constant.any() | Status.HEAVY_TAIL * heavy.any()
         tables = (
-            dict(zip(RunSensitivity.titles, np.moveaxis(found[..., k], -1, 0), strict=True))
+            dict(zip(RunSensitivity._titles, np.moveaxis(found[..., k], -1, 0), strict=True))
             for k in range(2)
         )
         fields: Any = (np.asarray(status, np.int32), cost, labels, *tables, mean, sd, constant)

@@ -30,12 +30,16 @@ class _ByPair(dict[tuple[str, ...], Any]):
         return self[pair[::-1]]
 
 
-def measure(name: str) -> tuple[Any, Any, Any]:
+def measure(name: str, meaning: str | None = None) -> tuple[Any, Any, Any]:
     """The properties that give a measure, its standard error and its 95% interval."""
     return (
-        property(lambda self: self._by_name(name, self._values)),
-        property(lambda self: self._by_name(name, self._errors)),
-        property(lambda self: self._intervals(name)),
+        property(
+            lambda self: self._by_name(name, self._values), doc=meaning or f"`{name}`, by group."
+        ),
+        property(
+            lambda self: self._by_name(name, self._errors), doc=f"The standard error of `{name}`."
+        ),
+        property(lambda self: self._intervals(name), doc=f"A 95% interval for `{name}`."),
     )
 
 
@@ -43,30 +47,32 @@ class Measures(Result):
     """Measures of one output's sensitivity. Each is a dict whose entries have the output's shape.
 
     A measure `m` has a standard error `m_error` and a 95% interval `m_interval`.
-
-    Attributes:
-        is_constant: where the output does not vary. Shares of its variance are NaN there.
     """
 
     _labels: Labels = eqx.field(static=True)
     _values: dict[str, Array]
     _errors: dict[str, Array]
     mean: Array
+    """The mean of the output."""
     sd: Array
+    """The standard deviation of the output."""
     is_constant: Array
+    """Where the output does not vary. Shares of its variance are NaN there."""
     _uses_draws: bool = eqx.field(static=True, default=False)
     _aggregated: Any = None
     _history: Any = None
-    titles: ClassVar[dict[str, str]]
-    shares: ClassVar[tuple[str, ...]] = ()
+    _titles: ClassVar[dict[str, str]]
+    _shares: ClassVar[tuple[str, ...]] = ()
     """The measures that are parts of the variance, and so add up over the elements of an array."""
 
     @property
     def measures(self) -> tuple[str, ...]:
+        """The names of the measures that this result holds."""
         return tuple(name for name, _ in self._labels)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The groups that were measured."""
         return self._labels[0][1]
 
     @property
@@ -129,14 +135,14 @@ class Measures(Result):
                 if constant.ndim
                 else "The output does"
             )
-            effect = ", so the indices are NaN there" if self.shares else " over the base points"
+            effect = ", so the indices are NaN there" if self._shares else " over the base points"
             yield f"{part} not vary{effect}."
 
     def _too_few(self) -> Iterator[str]:
         """For shares that cannot be negative: how many samples would make them precise."""
         reaches = np.concatenate([x.ravel() for x in self._reaches().values()])
         widest = np.fmax.reduce(reaches)
-        negative = np.fmin.reduce(np.asarray(self._values[self.shares[0]]), axis=None) < _NEGATIVE
+        negative = np.fmin.reduce(np.asarray(self._values[self._shares[0]]), axis=None) < _NEGATIVE
         if widest > _WIDE or (negative and widest > _WANTED):
             # The pseudo-random rate, which Sobol' points usually beat.
             needed = 2 ** math.ceil(math.log2(self.num_samples * (min(widest, 10) / _WANTED) ** 2))
@@ -153,7 +159,7 @@ class Measures(Result):
 
     def _cells(self, measure: str, arrays: dict[str, Any], digits: int) -> list[str]:
         values = self._by_name(measure, arrays).values()
-        if measure in self.shares:
+        if measure in self._shares:
             values = map(rounded_share if arrays is self._values else rounded_reach, values)
         return [show(x, digits) for x in values]
 
@@ -163,7 +169,7 @@ class Measures(Result):
         for names in dict.fromkeys(names for _, names in self._labels if names):
             header, columns = [""], [list(map(name_text, names))]
             for own in (measure for measure, others in self._labels if others == names):
-                header += [self.titles[own], "+/- (95%)"]
+                header += [self._titles[own], "+/- (95%)"]
                 columns += [self._cells(own, self._values, 4), self._cells(own, reaches, 2)]
             yield from table(header, list(zip(*columns, strict=True)))
 

@@ -27,10 +27,12 @@ class MorrisEffects(Measures):
     coordinates moves in no one direction, so its `mu` and `sigma` are NaN.
     """
 
-    titles: ClassVar = {"mu_star": "mu*", "mu": "mu", "sigma": "sigma"}
-    mu_star, mu_star_error, mu_star_interval = measure("mu_star")
-    mu, mu_error, mu_interval = measure("mu")
-    sigma, sigma_error, sigma_interval = measure("sigma")
+    _titles: ClassVar = {"mu_star": "mu*", "mu": "mu", "sigma": "sigma"}
+    mu_star, mu_star_error, mu_star_interval = measure(
+        "mu_star", "The mean size of each group's effects."
+    )
+    mu, mu_error, mu_interval = measure("mu", "Their mean.")
+    sigma, sigma_error, sigma_interval = measure("sigma", "Their standard deviation.")
 
 
 class _Effects(Estimator):
@@ -44,14 +46,14 @@ class _Effects(Estimator):
 
     @property
     def labels(self) -> Labels:
-        return tuple((name, self.names) for name in self.result.titles)
+        return tuple((name, self.names) for name in self.result._titles)
 
     @property
     def widths(self) -> tuple[int, ...]:
         return (len(self.names),) * 3
 
     def units(self, unit: Array) -> dict[str, Array]:
-        return dict.fromkeys(self.result.titles, unit)
+        return dict.fromkeys(self.result._titles, unit)
 
     def terms(self, y: Array, extra: Any) -> Sequence[Array]:
         # A fused multiply-add would leave a trace of rounding where nothing has changed.

@@ -14,17 +14,16 @@ from jax import Array
 from .._errors import UQError, warn
 from ..distributions import Block
 from ..engine import (
+    ErrorTarget,
     Points,
     Problem,
-    Target,
     check_intervals,
     default_count,
     make_problem,
     over_points,
     stored,
 )
-from ..inputs import Inputs, Part, join
-from ..inputs._dependent import Dependent
+from ..inputs import Dependent, Inputs, Part, join
 from ..numerics import Tails
 from ._conditional import Placed, redrawn
 from ._estimator import Estimator, positive
@@ -40,9 +39,9 @@ _Owners = tuple[tuple[int, ...], ...]
 class ShapleyEffects(Measures):
     """Shares of one output's variance that add up to 1: `share[name]`."""
 
-    titles: ClassVar = {"share": "Shapley effect"}
-    shares: ClassVar = ("share",)
-    share, share_error, share_interval = measure("share")
+    _titles: ClassVar = {"share": "Shapley effect"}
+    _shares: ClassVar = ("share",)
+    share, share_error, share_interval = measure("share", "The Shapley effect of each group.")
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
@@ -216,7 +215,7 @@ def shapley(
         A `ShapleyEffects`; for a model that returns a dict, one per output.
     """
     options = Options(key, sampler, on_failure, chunk_size, progress)
-    target = Target.of(target_error, None, sampler)
+    target = ErrorTarget.of(target_error, None, sampler)
     problem = make_problem(model, inputs, intervals=check_intervals(intervals))
     count = default_count(problem, "num_samples", num_samples, 2**16 if target is None else 2**24)
     names, owners = _players(problem.inputs, by)

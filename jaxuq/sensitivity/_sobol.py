@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError
-from ..engine import Target, check_intervals, default_count, make_problem
+from ..engine import ErrorTarget, check_intervals, default_count, make_problem
 from ..inputs import Inputs
 from ._estimator import Estimator, positive
 from ._groups import Groups, check_disjoint, groups_of
@@ -26,11 +26,17 @@ class SobolIndices(Measures):
     (`first_interval`). Estimates are not clipped, so noise can take one below 0 or above 1.
     """
 
-    titles: ClassVar = {"first": "first-order", "total": "total", "second": "second-order"}
-    shares: ClassVar = ("first", "total", "second")
-    first, first_error, first_interval = measure("first")
-    total, total_error, total_interval = measure("total")
-    second, second_error, second_interval = measure("second")
+    _titles: ClassVar = {"first": "first-order", "total": "total", "second": "second-order"}
+    _shares: ClassVar = ("first", "total", "second")
+    first, first_error, first_interval = measure(
+        "first", "The share of the variance that learning each group would remove."
+    )
+    total, total_error, total_interval = measure(
+        "total", "The share that would remain if all but each group were learned."
+    )
+    second, second_error, second_interval = measure(
+        "second", "The share of each pair's interaction. Needs `second_order=True`."
+    )
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
@@ -147,7 +153,7 @@ def sobol(
         A `SobolIndices`; for a model that returns a dict, one per output, as `result[name]`.
     """
     options = Options(key, sampler, on_failure, chunk_size, progress)
-    target = Target.of(target_error, None, sampler)
+    target = ErrorTarget.of(target_error, None, sampler)
     problem = make_problem(model, inputs, intervals=check_intervals(intervals))
     count = default_count(problem, "num_samples", num_samples, 2**14 if target is None else 2**24)
     groups = groups_of(problem.inputs.blocks, by)

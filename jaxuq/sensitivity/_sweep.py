@@ -21,12 +21,12 @@ from ..engine import (
     ON_FAILURE,
     SAMPLERS,
     Chunk,
+    ErrorTarget,
     FirstFailure,
-    Layout,
+    OutputLayout,
     Points,
     Problem,
     Sweep,
-    Target,
     chunk_length,
     chunk_points,
     flag,
@@ -36,7 +36,7 @@ from ..engine import (
     replicate_sizes,
     run,
 )
-from ..numerics import Frame, RunningSum, Tails, as_float
+from ..numerics import OutputFrame, RunningSum, Tails, as_float
 from ._estimator import Estimator, Totals
 
 By = Literal["input", "source", "kind"] | Mapping[str, Sequence[str]]
@@ -48,10 +48,10 @@ _WIDE = 32
 _WIDE_CHUNK = 2**21
 
 
-class State(NamedTuple):
+class RunState(NamedTuple):
     """The sums and counts have a first axis with one stage for each doubling that is kept."""
 
-    frame: Frame
+    frame: OutputFrame
     pilot: Any
     sums: RunningSum
     usable: Array
@@ -61,7 +61,7 @@ class State(NamedTuple):
     failure: FirstFailure
 
 
-class _Rows(Chunk):
+class _WideChunk(Chunk):
     """Holds the outputs along its last axis, and transposes them only in a branch that asks."""
 
     @property
@@ -69,7 +69,7 @@ class _Rows(Chunk):
         return jnp.moveaxis(self[0], -1, 0)
 
 
-def _is_wide(estimator: Estimator, layout: Layout) -> bool:
+def _is_wide(estimator: Estimator, layout: OutputLayout) -> bool:
     """A model writes many outputs side by side, and transposing them costs more than their sums."""
     return estimator.takes_outputs_last and layout.size >= _WIDE
 
@@ -79,7 +79,7 @@ class RunSweep(Sweep):
 
     estimator: Estimator
     sizes: Array
-    target: Target | None
+    target: ErrorTarget | None
     sampler: str = eqx.field(static=True)
     length: int = eqx.field(static=True)
     num_stages: int = eqx.field(static=True)
@@ -107,7 +107,7 @@ class RunSweep(Sweep):
         """What the pilot fixes besides the frame; with None, a blank of that shape."""
         return None
 
-    def extend(self, extra: Any, chunk: Chunk, usable: Array | None, state: State) -> Any:
+    def extend(self, extra: Any, chunk: Chunk, usable: Array | None, state: RunState) -> Any:
         """`extra` as the estimator gets it."""
         return extra
 
@@ -119,12 +119,12 @@ class RunSweep(Sweep):
         masks = (jnp.broadcast_to(x, shape) for x in (valid, needed))
         return over_points(self.problem.outputs, 3)(values, *masks)
 
-    def start(self) -> tuple[Points, State]:
+    def start(self) -> tuple[Points, RunState]:
         options: Any = {"length": self.length, "copies": (self.num_copies,)}
         points = Points.create(self.blocks, self.sampler, self.key, self.sizes, **options)
         size, width = self.problem.layout.size, 2 + sum(self.estimator.widths)
-        return points, State(
-            Frame.identity(size),
+        return points, RunState(
+            OutputFrame.identity(size),
             self.settle(None, None),
             RunningSum.zeros((self.num_stages, size, width, NUM_REPLICATES)),
             jnp.zeros((self.num_stages, NUM_REPLICATES), np.uint32),
@@ -141,22 +141,22 @@ class RunSweep(Sweep):
         included = index >> np.arange(self.num_stages, dtype=np.int32) == 0
         return jnp.where(included.reshape((-1,) + (1,) * term.ndim), term, 0)
 
-    def step(self, tables: Points, state: State, index: Array) -> State:
+    def step(self, tables: Points, state: RunState, index: Array) -> RunState:
         stop = (index.astype(np.uint32) + 1) * self.length
         needed = grid(stop - self.length, self.length)[1] < self.sizes[:, None]
         outputs, extra = self.evaluate(tables, index, needed)
         rows = jnp.moveaxis(outputs, 0, -1)
-        chunk = _Rows(rows, needed) if self.is_wide else Chunk(outputs, needed)
+        chunk = _WideChunk(rows, needed) if self.is_wide else Chunk(outputs, needed)
 
-        def from_pilot() -> tuple[Frame, Any]:
+        def from_pilot() -> tuple[OutputFrame, Any]:
             first = lax.stop_gradient(chunk.outputs[:, 0]).reshape(len(outputs), -1)
             usable = chunk.usable.all(0).ravel()
-            return Frame.around(first, usable), self.settle(first, usable)
+            return OutputFrame.around(first, usable), self.settle(first, usable)
 
         frame, pilot = lax.cond(index == 0, from_pilot, lambda: (state.frame, state.pilot))
         state = state._replace(frame=frame, pilot=pilot)
 
-        def reduction(usable: Array | None) -> State:
+        def reduction(usable: Array | None) -> RunState:
             count = jnp.full(NUM_REPLICATES, self.length, np.uint32)
             failures, failure = state.failures, state.failure
             if usable is not None:
@@ -182,11 +182,11 @@ class RunSweep(Sweep):
         witnesses = [lax.stop_gradient(rows)] if self.is_wide else []
         return chunk.reduce(stop <= self.sizes[-1], reduction, *witnesses)
 
-    def fork(self, state: State) -> State:
+    def fork(self, state: RunState) -> RunState:
         blank = jax.tree.map(jnp.zeros_like, state)
         return blank._replace(frame=state.frame, pilot=state.pilot, failure=FirstFailure.none())
 
-    def merge(self, state: State, later: State) -> State:
+    def merge(self, state: RunState, later: RunState) -> RunState:
         return state._replace(
             sums=state.sums.merge(later.sums),
             usable=state.usable + later.usable,
@@ -196,7 +196,7 @@ class RunSweep(Sweep):
             failure=state.failure.merge(later.failure),
         )
 
-    def _totals(self, state: State, stage: Any) -> Totals:
+    def _totals(self, state: RunState, stage: Any) -> Totals:
         evaluated = state.evaluated
         if self.num_stages > 1:
             ends = np.minimum(self.length << np.arange(self.num_stages, dtype=np.int64), 2**32 - 1)
@@ -210,7 +210,7 @@ class RunSweep(Sweep):
     def may_stop(self) -> bool:
         return self.target is not None
 
-    def is_precise(self, state: State) -> Array:
+    def is_precise(self, state: RunState) -> Array:
         if self.target is None:
             return jnp.asarray(False)
         values, errors = self.estimator.estimates(self._totals(state, -1), self.problem.layout)
@@ -224,7 +224,7 @@ class RunSweep(Sweep):
         drawn = tables.at_position(*(jnp.full((1, 1), x, np.uint32) for x in where))
         return jax.tree.map(lambda x: x[..., 0, 0], self.place(drawn, int(run)))
 
-    def finish(self, state: State) -> Any:
+    def finish(self, state: RunState) -> Any:
         failed = state.failure.step >= 0
         status = flag(Status.FAILED_EVALUATIONS, failed)
         if self.target is not None:
@@ -279,7 +279,7 @@ class Options:
         estimator: Estimator,
         num_samples: int,
         *,
-        target: Target | None = None,
+        target: ErrorTarget | None = None,
         convergence: bool = False,
         scratch: int = 0,
         **fields: Any,

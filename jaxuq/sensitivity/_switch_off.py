@@ -28,7 +28,7 @@ from ._groups import Groups, groups_of
 from ._measures import Labels, Measures, measure
 from ._mixing import MixSweep, side_by_side
 from ._nominal import nominal
-from ._sweep import By, OnFailure, Options, Sampler, State
+from ._sweep import By, OnFailure, Options, RunState, Sampler
 
 _CROWDED = 0.4
 """One bin that gains this share of the runs hides the shape of their distribution."""
@@ -42,11 +42,15 @@ class SwitchOffEffects(Measures):
     divergence of the output with the group off from the output with all on, in nats.
     """
 
-    titles: ClassVar = {"variance_change": "change in variance", "share": "share", "kl": "KL"}
-    shares: ClassVar = ("share",)
-    variance_change, variance_change_error, variance_change_interval = measure("variance_change")
-    share, share_error, share_interval = measure("share")
-    kl, kl_error, kl_interval = measure("kl")
+    _titles: ClassVar = {"variance_change": "change in variance", "share": "share", "kl": "KL"}
+    _shares: ClassVar = ("share",)
+    variance_change, variance_change_error, variance_change_interval = measure(
+        "variance_change", "The variance with all on, less that with each group off."
+    )
+    share, share_error, share_interval = measure("share", "The same as a part of the variance.")
+    kl, kl_error, kl_interval = measure(
+        "kl", "The Kullback-Leibler divergence with each group off, in nats."
+    )
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
@@ -69,7 +73,7 @@ class _Changes(Estimator):
 
     @property
     def labels(self) -> Labels:
-        return tuple((name, self.names) for name in self.result.titles)
+        return tuple((name, self.names) for name in self.result._titles)
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -137,7 +141,7 @@ class _Switches(MixSweep):
             return Binning.blank(none, self.estimator.resolution)
         return Binning.fit(outputs, usable, none, self.estimator.resolution)
 
-    def extend(self, extra: Any, chunk: Chunk, usable: Array | None, state: State) -> Any:
+    def extend(self, extra: Any, chunk: Chunk, usable: Array | None, state: RunState) -> Any:
         return state.pilot.index(chunk.outputs), as_float(1 if usable is None else usable)
 
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._errors import ModelError, UQError
-from ..engine import Layout
+from ..engine import OutputLayout
 
 
-def _layout(shapes: Any) -> Layout:
+def _layout(shapes: Any) -> OutputLayout:
     names = tuple(shapes) if isinstance(shapes, Mapping) else None
     own: Any = tuple(shapes.values()) if names else (shapes,)
-    return Layout(names, own, widest=1, calls_host=True, integers=())
+    return OutputLayout(names, own, widest=1, calls_host=True, integers=())
 
 
-def layout_of(output: Any, skip: int = 0) -> Layout:
+def layout_of(output: Any, skip: int = 0) -> OutputLayout:
     """`skip` is 1 if the arrays have a row for each of several runs."""
     if not isinstance(output, dict):
         return _layout(output.shape[skip:])
@@ -26,7 +26,7 @@ def layout_of(output: Any, skip: int = 0) -> Layout:
     return _layout({name: x.shape[skip:] for name, x in output.items()})
 
 
-def stated_layout(shapes: Any) -> Layout:
+def stated_layout(shapes: Any) -> OutputLayout:
     def shape(entry: Any) -> tuple[int, ...]:
         lengths = tuple(entry) if isinstance(entry, list | tuple) else (entry,)
         if not all(isinstance(length, int) and length > 0 for length in lengths):
@@ -39,11 +39,11 @@ def stated_layout(shapes: Any) -> Layout:
     return _layout({n: shape(x) for n, x in shapes.items()} if is_named else shape(shapes))
 
 
-def _shown(layout: Layout) -> Any:
+def _shown(layout: OutputLayout) -> Any:
     return dict(zip(layout.names, layout.shapes, strict=True)) if layout.names else layout.shapes[0]
 
 
-def flatten(layout: Layout, output: Any, rows: tuple[int, ...] = ()) -> np.ndarray:
+def flatten(layout: OutputLayout, output: Any, rows: tuple[int, ...] = ()) -> np.ndarray:
     """Raises `ValueError` with the reason if `output` has other names or shapes."""
     own = layout_of(output, len(rows))
     arrays = [output.get(n) for n in layout.names] if layout.names and own.names else [output]
@@ -58,7 +58,7 @@ class Form:
 
     inputs: tuple[tuple[str, tuple[int, ...]], ...]
     integers: frozenset[str]
-    layout: Layout
+    layout: OutputLayout
 
     def jacobian(self, given: Any, wanted: tuple[str, ...]) -> np.ndarray:
         """A matrix (flat output, flat `wanted` inputs), from what a user's `jacobian` returned."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._errors import EvaluationError, ModelError, UQError, check_count, warn
 from .._progress import Progress
-from ..engine import Layout
+from ..engine import OutputLayout
 from ._dispatch import Dispatcher
 from ._executors import LocalProcesses, Parcel, Serial, as_executor, num_cores
 from ._form import flatten, layout_of
@@ -176,7 +176,9 @@ class Runner:
             f"{self.failures[-1].describe()}."
         )
 
-    def _as_run(self, columns: Columns, row: int, outcome: Outcome, layout: Layout | None) -> Run:
+    def _as_run(
+        self, columns: Columns, row: int, outcome: Outcome, layout: OutputLayout | None
+    ) -> Run:
         output, reason, stderr, seconds = outcome
         if reason is None and not is_finite(output):
             reason = "it gave NaN or infinity"
@@ -212,7 +214,7 @@ class Runner:
                 "rows. Put the points on the first axis, or leave out vectorized=True."
             )
 
-    def runs(self, kind: str, columns: Columns, layout: Layout | None = None) -> list[Run]:
+    def runs(self, kind: str, columns: Columns, layout: OutputLayout | None = None) -> list[Run]:
         """One for each row. No point is run twice."""
         points = _points(kind, columns)
         with self.lock:
@@ -255,7 +257,7 @@ class Runner:
             if self.num_remembered > _REMEMBERED_FLOATS:
                 self.memory, self.num_remembered = dict(runs), each * len(runs)
 
-    def values(self, columns: Columns, layout: Layout) -> np.ndarray:
+    def values(self, columns: Columns, layout: OutputLayout) -> np.ndarray:
         """Flat outputs by row, with NaN where a run failed."""
         flat = np.full((len(next(iter(columns.values()))), layout.size), np.nan)
         if self.vectorized and self.store is None:
@@ -265,13 +267,13 @@ class Runner:
                 flat[row] = self._flat(layout, run.output)
         return flat
 
-    def _flat(self, layout: Layout, output: Any, rows: tuple[int, ...] = ()) -> np.ndarray:
+    def _flat(self, layout: OutputLayout, output: Any, rows: tuple[int, ...] = ()) -> np.ndarray:
         try:
             return flatten(layout, output, rows)
         except ValueError as error:
             raise ModelError(f"{self.name} must keep to one shape, but {error}.") from None
 
-    def _fill_in_bulk(self, flat: np.ndarray, columns: Columns, layout: Layout) -> np.ndarray:
+    def _fill_in_bulk(self, flat: np.ndarray, columns: Columns, layout: OutputLayout) -> np.ndarray:
         """Looking points up would cost more than a vectorized function does."""
         with self.lock, contextlib.closing(self._finished("value", columns)) as stream:  # pyright: ignore
             for rows, outcome in (each for settled in stream for each in settled):
@@ -284,7 +286,7 @@ class Runner:
                     self._as_run(columns, row, (flat[row], None, "", 0.0), None)
         return flat
 
-    def layout(self, sample: Columns) -> Layout:
+    def layout(self, sample: Columns) -> OutputLayout:
         """The shapes of the outputs, from a stored run or else from the first that works."""
         shapes = {name: x.shape[1:] for name, x in sample.items()}
         key = frozenset(shapes.items())

@@ -16,7 +16,7 @@ from .._devices import spans_processes
 from .._errors import EvaluationError, ModelError, UQError, check_choice
 from .._host import inside_callback, is_needed
 from .._tracing import is_concrete
-from ..engine import Layout
+from ..engine import OutputLayout
 from ..models import Arguments, Model
 from ..numerics import default_float
 from ._differences import STEPS, finite_differences
@@ -53,7 +53,7 @@ class Simulator(Model):
     _arguments: Arguments = eqx.field(static=True)
     _integers: frozenset[str] = eqx.field(static=True)
     _derivative: tuple[str, float] | None = eqx.field(static=True)
-    _stated: Layout | None = eqx.field(static=True)
+    _stated: OutputLayout | None = eqx.field(static=True)
     _form: Form | None
 
     def __init__(

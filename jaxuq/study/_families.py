@@ -53,7 +53,7 @@ def readings(analyses: Mapping[str, Any], level: float | None) -> dict[str, list
     """By analysis, the probability at each threshold, or else the 5% and the 50% quantile."""
     found = {}
     for name in ("pbox", "propagate"):
-        if name not in analyses or analyses[name].curves.low.ndim > 1:
+        if name not in analyses or analyses[name]._curves.low.ndim > 1:
             continue
         result, is_box = analyses[name], name == "pbox"
         thresholds = result.thresholds.tolist()[:3]

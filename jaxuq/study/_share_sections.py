@@ -31,7 +31,7 @@ def share_sections(
 ) -> Iterator[Section]:
     """A table of `measures`. `figures` draws a scalar result, and an array gets curves."""
     shape = result.mean.shape
-    shares = [name for name in measures if name in result.shares]
+    shares = [name for name in measures if name in result._shares]
     if shares and (whole := result._aggregated) is not None:
         text = f"{explanation} Here the variances of all elements are added up."
         if shares == list(measures):
@@ -56,10 +56,10 @@ def _section(
     header, columns, shape = [""], [], result.mean.shape
     for measure in measures:
         values, ends = getattr(result, measure), getattr(result, f"{measure}_interval")
-        title = result.titles[measure]
+        title = result._titles[measure]
         header += [title if title.startswith(("mu", "sigma")) else title[0].upper() + title[1:]]
         header += ["± (95%)"]
-        is_share = measure in result.shares
+        is_share = measure in result._shares
         shown, reach = (rounded_share, rounded_reach) if is_share else (np.asarray, np.asarray)
         columns += [{name: (shown(x), 4) for name, x in values.items()}]
         columns += [{name: (reach(ends[name][1] - x), 2) for name, x in values.items()}]

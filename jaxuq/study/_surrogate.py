@@ -50,12 +50,12 @@ class SurrogateTable(FileOptions):
     outputs: Headings = []
     columns: Headings = []
     # A fixed design.
-    num_points: Annotated[Count, Field(ge=3)] | None = None
+    num_samples: Annotated[Count, Field(ge=3)] | None = None
     sampler: Literal["sobol", "lhs", "random"] = "sobol"
     spread: Annotated[float, Field(ge=1, le=3)] = 1.0
     on_failure: Literal["raise", "skip"] = "raise"
     # An adaptive design.
-    target_error: Annotated[float, Field(gt=0, lt=1)] | None = None
+    target_relative_rmse: Annotated[float, Field(gt=0, lt=1)] | None = None
     max_runs: Count | None = None
     num_initial: Count | None = None
     batch_size: Count | None = None
@@ -79,14 +79,14 @@ class SurrogateTable(FileOptions):
 
     @property
     def design(self) -> str:
-        return "file" if self.data is not None else "fixed" if self.num_points else "adaptive"
+        return "file" if self.data is not None else "fixed" if self.num_samples else "adaptive"
 
     def given(self, *words: str) -> dict[str, Any]:
         return {word: value for word, value in self.arguments().items() if word in words}
 
 
 _READING = tuple(FileOptions.model_fields)
-_ADAPTING = ("target_error", "max_runs", "num_initial", "batch_size", "criterion", "spread")
+_ADAPTING = ("target_relative_rmse", "max_runs", "num_initial", "batch_size", "criterion", "spread")
 _SHARED = ("name", "num_components")
 _FITTING = {
     "gp": ("kernel", "trend", "noise", "num_starts", "num_inducing", "widen", "on_failure"),
@@ -96,8 +96,8 @@ _FITTING = {
 }
 _DESIGNS = {
     "file": ("runs from a file", ("data", "outputs", "columns", *_READING)),
-    "fixed": ("a fixed design", ("num_points", "sampler", "spread")),
-    "adaptive": ("an adaptive design, which is the default without num_points or data", ()),
+    "fixed": ("a fixed design", ("num_samples", "sampler", "spread")),
+    "adaptive": ("an adaptive design, which is the default without num_samples or data", ()),
 }
 
 
@@ -108,7 +108,7 @@ def _fit_keys(table: SurrogateTable) -> tuple[str, ...]:
 def _check_keys(table: SurrogateTable) -> None:
     if table.design == "adaptive" and table.method != "gp":
         raise StudyError(
-            f"surrogate.method: only a gp adapts its design. For {table.method}, add num_points "
+            f"surrogate.method: only a gp adapts its design. For {table.method}, add num_samples "
             'to run the model, or data = "runs.csv".'
         )
     words, allowed = _DESIGNS[table.design]

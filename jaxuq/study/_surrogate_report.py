@@ -22,7 +22,7 @@ def _what(surrogate: Surrogate, file: str | None) -> str:
     kind = {"Co-kriging": "co-kriging model", "Polynomial chaos": "polynomial chaos"}
     source = f"in {file}" if file else "of the model"
     failed = f", of which {surrogate.num_failed:,} failed" if surrogate.num_failed else ""
-    title = kind.get(surrogate.title, surrogate.title)
+    title = kind.get(surrogate._title, surrogate._title)
     return f"a {title} fitted to {surrogate.num_runs:,} runs {source}{failed}"
 
 
@@ -33,11 +33,11 @@ def _share(share: float) -> str:
 def surrogate_sentences(surrogate: Surrogate, output: str, file: str | None) -> Iterator[str]:
     yield f"This rests on {_what(surrogate, file)}, and includes its error"
     checks = {name: own.validation for name, own in _each(surrogate, output).items()}
-    for name in sorted(checks, key=lambda name: -checks[name].relative_error)[:_MAX_SPOKEN]:
+    for name in sorted(checks, key=lambda name: -checks[name].relative_rmse)[:_MAX_SPOKEN]:
         own = checks[name]
         yield (
-            f"On runs left out of the fit, it misses {name} by {show(own.rms_error, 2)} rms "
-            f"({_share(own.relative_error)} of its sd over the runs), and its 95% bands hold "
+            f"On runs left out of the fit, it misses {name} by {show(own.rmse, 2)} rms "
+            f"({_share(own.relative_rmse)} of its sd over the runs), and its 95% bands hold "
             f"{own.coverage():.0%} of them"
         )
 
@@ -48,7 +48,7 @@ def surrogate_sections(surrogate: Surrogate, output: str, file: str | None) -> I
     shown = list(itertools.islice(each.items(), _MAX_DRAWN))
     size = (4.6, 3.7) if shown[1:] or surrogate.history is not None else (6, 4)
     figures = [
-        draw_figure(parity, own, size, label=name, errors=own.validation.relative_error < 0.05)
+        draw_figure(parity, own, size, label=name, errors=own.validation.relative_rmse < 0.05)
         for name, own in shown
     ]
     notes = [f"For {name}: {own['description']}." for name, own in details.items()]
@@ -66,8 +66,8 @@ def surrogate_sections(surrogate: Surrogate, output: str, file: str | None) -> I
             (
                 name,
                 own.method,
-                show(own.rms_error, 3),
-                _share(own.relative_error),
+                show(own.rmse, 3),
+                _share(own.relative_rmse),
                 f"{own.q2:.5f}",
                 f"{own.coverage():.0%}",
             )

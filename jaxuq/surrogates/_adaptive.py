@@ -13,16 +13,16 @@ from .._progress import Progress
 from .._results import Printable, plain
 from .._tracing import check_key, is_eager
 from ..engine import evaluate
-from ..inputs import Inputs
+from ..inference import generator_of
+from ..inputs import Inputs, as_inputs
 from ..models import Model, as_model
-from ._columns import Columns, side_by_side
+from ._columns import InputColumns, side_by_side
 from ._designs import check_spread, design_points
 from ._fitter import Fitter
 from ._gp import GaussianProcess, fit_runs
 from ._host import in_double
 from ._process import TRENDS, Process, Trend
-from ._runs import Runs, outputs_of, read_runs
-from ._training import generator
+from ._runs import TrainingRuns, outputs_of, read_runs
 from ._units import kernels_to_try, search_for
 
 MAX_RUNS = 1024
@@ -31,33 +31,37 @@ _NUM_REFERENCE = 1024
 _CAPACITY_STEP = 128
 
 
-class Convergence(Printable):
+class AdaptiveHistory(Printable):
     """After each batch of an adaptive design, the runs so far and the estimated relative error."""
 
     num_runs: Any
-    errors: Any
+    """The runs so far, after each batch."""
+    relative_rmse: Any
+    """The estimated rms error over the output's sd, after each batch."""
     target: Any
+    """The `target_relative_rmse` that was asked for."""
 
     @property
     def reached(self) -> bool:
-        return bool(self.errors[-1] <= self.target)
+        """Whether the last estimate meets the target."""
+        return bool(self.relative_rmse[-1] <= self.target)
 
-    def doubts(self) -> Iterator[str]:
+    def _doubts(self) -> Iterator[str]:
         if not self.reached:
             yield (
                 f"After {int(self.num_runs[-1]):,} runs the surrogate's error is "
-                f"{self.errors[-1]:.2g} of the output's sd, above the target of "
+                f"{self.relative_rmse[-1]:.2g} of the output's sd, above the target of "
                 f"{float(self.target):.2g}. Analyses carry that error. To cut it, raise max_runs."
             )
 
     def summary(self) -> str:
         return (
-            f"adaptive design of {len(self.errors)} batches: estimated error "
-            f"{self.errors[-1]:.2g} of the sd, for a target of {float(self.target):.2g}"
+            f"adaptive design of {len(self.relative_rmse)} batches: estimated error "
+            f"{self.relative_rmse[-1]:.2g} of the sd, for a target of {float(self.target):.2g}"
         )
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("num_runs", "errors", "target", "reached")
+        names = ("num_runs", "relative_rmse", "target", "reached")
         return plain({name: getattr(self, name) for name in names})
 
 
@@ -105,10 +109,10 @@ class _Planner:
         rows = np.vstack([points, failed, padding])
         self.outlooks: list[tuple[float, _Outlook]] = []
         self.errors = []
-        for output in gp.outputs:
+        for output in gp._outputs:
             latents: Any = output.latents
             own = [
-                _Outlook(latent.process, float(noise), gp.columns.standardize(rows))
+                _Outlook(latent.process, float(noise), gp._columns.standardize(rows))
                 for latent, noise in zip(latents, output.noise, strict=True)
             ]
             # A failed run counts as known, or the design would keep returning to it.
@@ -155,7 +159,7 @@ def _surprise(gp: GaussianProcess, x: Mapping[str, np.ndarray], y: Any) -> float
     return worst
 
 
-def _usable(model: Model, x: Any, y: Any) -> Runs:
+def _usable(model: Model, x: Any, y: Any) -> TrainingRuns:
     try:
         return read_runs(x, y, "skip")
     except EvaluationError as error:
@@ -174,7 +178,7 @@ def fit_adaptive(
     inputs: Inputs | Mapping[str, Any],
     *,
     key: Array,
-    target_error: float = 0.01,
+    target_relative_rmse: float = 0.01,
     max_runs: int = 200,
     num_initial: int | None = None,
     batch_size: int = 8,
@@ -187,7 +191,7 @@ def fit_adaptive(
     name: str = "gp",
     progress: bool | None = None,
 ) -> GaussianProcess:
-    """A Gaussian process of `model`, from as few runs as reach `target_error`.
+    """A Gaussian process of `model`, from as few runs as reach `target_relative_rmse`.
 
     Failed runs are counted, warned about and steered away from. With the same key the same points
     are asked for again, also under a larger `max_runs` or a smaller target, so a store resumes it.
@@ -196,8 +200,9 @@ def fit_adaptive(
         model: anything that an analysis accepts, such as a `BlackBox` or a `Command`.
         inputs: where the surrogate must be accurate. All sources are pooled.
         key: a JAX key.
-        target_error: the rms error over the inputs, as a share of the sd of the output; for a
-            dict, of each output. The estimate is raised if the last batch missed its predictions.
+        target_relative_rmse: the rms error over the inputs, as a share of the sd of the output;
+            for a dict, of each output. The estimate is raised if the last batch missed its
+            predictions.
         max_runs: the budget, failed runs included. If it ends the design, there is a warning.
         num_initial: the runs of the first design; by default 6 for each input that varies, plus 4.
         batch_size: the runs between fits, which can go in parallel.
@@ -210,8 +215,11 @@ def fit_adaptive(
     check_choice("criterion", criterion, ["integrated", "variance"])
     check_choice("trend", trend, TRENDS)
     check_spread(spread)
-    if not isinstance(target_error, int | float) or not 0 < target_error < 1:
-        raise UQError(f"target_error is a share of the sd, such as 0.01, but got {target_error!r}.")
+    if not isinstance(target_relative_rmse, int | float) or not 0 < target_relative_rmse < 1:
+        raise UQError(
+            f"target_relative_rmse is a share of the sd, such as 0.01, but got "
+            f"{target_relative_rmse!r}."
+        )
     if isinstance(noise, str):
         check_choice("noise", noise, ["auto", "fit"])
     elif np.ndim(noise) > 0:
@@ -221,14 +229,14 @@ def fit_adaptive(
     max_runs = check_count("max_runs", max_runs, MAX_RUNS, least=3)
     batch_size = check_count("batch_size", batch_size, _NUM_CANDIDATES // 4)
     model, kernels = as_model(model), kernels_to_try(kernel)
-    inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+    inputs = as_inputs(inputs)
     if not inputs.blocks:
         raise UQError("Every input is fixed, so there is no space to fill.")
     if model.own_inputs:
         warn(f"The model's own uncertainty ({', '.join(model.own_inputs)}) is held at its median.")
 
     reference = design_points(inputs, "sobol", jax.random.fold_in(key, 1), 0, _NUM_REFERENCE, 1)
-    columns = Columns.of({name: values.astype(float) for name, values in reference.items()})
+    columns = InputColumns.of({name: values.astype(float) for name, values in reference.items()})
     size = int(np.sum(columns.reach > 0))
     least = Trend(TRENDS[trend]).size(size) + 2
     default = min(max(6 * size + 4, 2 * least), max_runs)
@@ -245,7 +253,9 @@ def fit_adaptive(
         while True:
             bar.update(count)
             runs = _usable(model, x, y)
-            fitter = Fitter(kernels, Columns.of(runs.x), generator(key), capacity=_capacity(count))
+            fitter = Fitter(
+                kernels, InputColumns.of(runs.x), generator_of(key), capacity=_capacity(count)
+            )
             gp = fit_runs(runs, fitter, trend, noise, num_components, name, False)
             start = (len(counts) + 1) * _NUM_CANDIDATES
             candidates = design_points(inputs, "sobol", key, start, start + _NUM_CANDIDATES, spread)
@@ -254,13 +264,15 @@ def fit_adaptive(
             counts.append(count)
             errors.append(max(planner.errors) * max(surprise or 1, 1))
             # A first design cannot be trusted to judge itself, so one batch always checks it.
-            if count == max_runs or (errors[-1] <= target_error and surprise is not None):
+            if count == max_runs or (errors[-1] <= target_relative_rmse and surprise is not None):
                 break
             chosen = planner.choose(min(batch_size, max_runs - count), criterion)
             new = {name: values[chosen] for name, values in candidates.items()}
             found = evaluate(model, new)
             surprise = _surprise(gp, new, found)
             x, y, count = _joined(x, new), _joined(y, found), count + len(chosen)
-    history = Convergence(np.array(counts), np.array(errors), np.asarray(float(target_error)))
-    finished = eqx.tree_at(lambda g: g.record.history, gp, history, is_leaf=lambda v: v is None)
-    return finished.announce()
+    history = AdaptiveHistory(
+        np.array(counts), np.array(errors), np.asarray(float(target_relative_rmse))
+    )
+    finished = eqx.tree_at(lambda g: g._record.history, gp, history, is_leaf=lambda v: v is None)
+    return finished._announce()

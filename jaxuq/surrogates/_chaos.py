@@ -11,13 +11,13 @@ from .._errors import UQError, suggest
 from .._results import show, table
 from ._draws import Latent, Waves
 from ._kernels import inner_products
-from ._polynomials import Basis, tabulate
+from ._polynomials import PolynomialBasis, tabulate
 from ._surrogate import Surrogate
 
 _NUM_DRAWS = 400
 
 
-class Expansion(Latent):
+class ChaosLatent(Latent):
     """A least-squares polynomial. Its error is that of its coefficients and what it leaves out."""
 
     a: Any
@@ -114,23 +114,23 @@ class _Spectrum:
 class PolynomialChaos(Surrogate):
     """What `fit_pce` returns. Moments and indices are exact for the polynomial itself."""
 
-    basis: Basis
-    title: ClassVar[str] = "Polynomial chaos"
+    _basis: PolynomialBasis
+    _title: ClassVar[str] = "Polynomial chaos"
 
     def _standardize(self, rows: Any) -> Any:
-        return self.basis.standardize(self.columns, rows)
+        return self._basis.standardize(self._columns, rows)
 
     def _dof(self, index: int) -> Any:
-        latents: Any = self.outputs[index].latents
+        latents: Any = self._outputs[index].latents
         return min(int(latent.dof) for latent in latents)
 
     def _read(self, read: Callable[[_Spectrum], Any], *, is_statistic: bool = True) -> Any:
-        if is_statistic and self.basis.doubt:
+        if is_statistic and self._basis.doubt:
             raise UQError(
                 "Coefficients hold moments and indices only for independent distributions, but "
-                f"{self.basis.doubt}. Pass this surrogate to propagate or sobol instead."
+                f"{self._basis.doubt}. Pass this surrogate to propagate or sobol instead."
             )
-        return self._by_output([read(_Spectrum(output)) for output in self.outputs])
+        return self._by_output([read(_Spectrum(output)) for output in self._outputs])
 
     @property
     def terms(self) -> Any:
@@ -146,6 +146,7 @@ class PolynomialChaos(Surrogate):
 
     @property
     def degree(self) -> Any:
+        """The highest total degree of any term."""
         return self._read(lambda own: int(own.terms.sum(1).max()), is_statistic=False)
 
     @property
@@ -175,7 +176,7 @@ class PolynomialChaos(Surrogate):
 
     def _involved(self, own: _Spectrum) -> np.ndarray:
         """Whether each input (row) is in each term."""
-        return np.array([own.terms[:, k].any(1) for k in self.columns.slices.values()])
+        return np.array([own.terms[:, k].any(1) for k in self._columns.slices.values()])
 
     def _indices(self, own: _Spectrum, *, alone: bool, interval: bool = False) -> dict[str, Any]:
         members = self._involved(own)
@@ -186,7 +187,7 @@ class PolynomialChaos(Surrogate):
             ]
         else:
             values = list(map(own.shaped, own.shares(members)))
-        return dict(zip(self.columns.names, values, strict=True))
+        return dict(zip(self._columns.names, values, strict=True))
 
     @property
     def first(self) -> Any:
@@ -205,11 +206,12 @@ class PolynomialChaos(Surrogate):
 
     @property
     def total_interval(self) -> Any:
+        """95% intervals for `total`, made as those of `first_interval` are."""
         return self._read(lambda own: self._indices(own, alone=False, interval=True))
 
     def interaction(self, *names: str) -> Any:
         """The share of the variance that needs all of these inputs, and no other."""
-        known = self.columns.names
+        known = self._columns.names
         for name in names:
             if name not in known:
                 raise UQError(f"There is no input {name!r}. {suggest(name, known)}")
@@ -219,10 +221,10 @@ class PolynomialChaos(Surrogate):
         )
 
     def _details(self, index: int) -> dict[str, Any]:
-        own = _Spectrum(self.outputs[index])
+        own = _Spectrum(self._outputs[index])
         found: dict[str, Any] = {"num_terms": len(own.terms), "degree": own.terms.sum(1).max()}
         text = f"{found['num_terms']} terms up to degree {found['degree']}"
-        if not self.basis.doubt:
+        if not self._basis.doubt:
             found |= {
                 "mean": own.shaped(own.coefficients[0]),
                 "sd": own.shaped(np.linalg.norm(own.coefficients[1:], axis=0)),

@@ -11,16 +11,17 @@ from .._errors import UQError, check_choice, check_count
 from .._progress import Progress
 from .._results import show
 from .._tracing import check_key
-from ._columns import Columns, side_by_side
+from ..inference import generator_of
+from ._columns import InputColumns, side_by_side
 from ._fitter import Component, Fitter
 from ._gp import GaussianOutput, GaussianProcess, assemble, fields, trend_for
 from ._host import in_double
-from ._kernels import Kernel, Sum
+from ._kernels import Kernel, KernelSum
 from ._noise import component_noise, read_noise
 from ._process import Process, Trend
-from ._runs import Response, Runs, read_runs
+from ._runs import Response, TrainingRuns, read_runs
 from ._surrogate import ticker
-from ._training import Search, generator
+from ._training import KernelSearch
 from ._units import kernels_to_try
 
 
@@ -60,8 +61,10 @@ class CoKriging(GaussianProcess):
     """What `fit_cokriging` returns. `kernel` is the correction's, and `runs` the costly ones."""
 
     num_low_runs: Any
+    """The cheap runs, with those that failed."""
     num_low_failed: Any
-    title: ClassVar[str] = "Co-kriging"
+    """The cheap runs that gave NaN or infinity, and were left out."""
+    _title: ClassVar[str] = "Co-kriging"
 
     def _fitted_kernel(self, latent: Any) -> Kernel:
         return latent.process.kernel.left
@@ -69,11 +72,11 @@ class CoKriging(GaussianProcess):
     @property
     def factor(self) -> Any:
         """The costly output is this times the cheap one, plus the correction; one per component."""
-        outputs: Any = self.outputs
+        outputs: Any = self._outputs
         return self._by_output([output.factor for output in outputs])
 
     def _details(self, index: int) -> dict[str, Any]:
-        details, output = super()._details(index), self.outputs[index]
+        details, output = super()._details(index), self._outputs[index]
         factor, count = getattr(output, "factor", None), int(self.num_low_runs)
         text = (
             f"{show(factor, 4)} times the cheap model ({count:,} runs) + {details['description']}"
@@ -91,7 +94,7 @@ _mean = in_double(Process.mean)
 
 
 def _correct(
-    fitter: Fitter, searches: list[Search], low: Process, trend: Trend, *data: Any
+    fitter: Fitter, searches: list[KernelSearch], low: Process, trend: Trend, *data: Any
 ) -> Component:
     """The factor scales the inherited covariance too, so it is found in two passes."""
     x, y, _ = data
@@ -101,13 +104,15 @@ def _correct(
 
     def attempt(factor: np.ndarray) -> Component:
         inherited = Inherited(low, factor)
-        joined = [eqx.tree_at(lambda s: s.kernel, s, Sum(s.kernel, inherited)) for s in searches]
+        joined = [
+            eqx.tree_at(lambda s: s.kernel, s, KernelSum(s.kernel, inherited)) for s in searches
+        ]
         return fitter.fit(joined, Lifted(low, trend), *data)
 
     return attempt(np.asarray(attempt(factor).conditioned.process.coefficients[0]))
 
 
-def _matched(low: Runs, high: Runs) -> Runs:
+def _matched(low: TrainingRuns, high: TrainingRuns) -> TrainingRuns:
     """The cheap runs, with their inputs and outputs in the order of the costly ones."""
     outputs = [dict(zip(runs.names or [None], runs.y, strict=True)) for runs in (low, high)]
     for what, pair in {"inputs": (low.x, high.x), "outputs": outputs}.items():
@@ -158,7 +163,7 @@ def fit_cokriging(
     high, high_noises = read_noise(noise_high, read_runs(x_high, y_high, on_failure))
     low, low_noises = read_noise(noise_low, _matched(read_runs(x_low, y_low, on_failure), high))
     both = {name: np.concatenate([low.x[name], values]) for name, values in high.x.items()}
-    columns = Columns.of(both)
+    columns = InputColumns.of(both)
     points = columns.standardize(side_by_side(both))
     at_low, at_high = np.split(points, [len(low.kept)])
     basis = trend_for(trend, columns, len(at_high), extra=1)
@@ -172,7 +177,7 @@ def fit_cokriging(
     num_steps = 3 * (len(kernels) + 1) * sum(len(pair[0].loadings) for pair in responses)
     built = []
     with Progress("fit_cokriging", num_steps, progress, "steps") as bar:
-        fitter = Fitter(kernels, columns, generator(key), num_starts, tick=ticker(bar))
+        fitter = Fitter(kernels, columns, generator_of(key), num_starts, tick=ticker(bar))
         for k, (cheap, costly) in enumerate(responses):
             below = zip(
                 cheap.components(low.y[k]), component_noise(cheap, low_noises[k]), strict=True
@@ -194,4 +199,4 @@ def fit_cokriging(
         *fields(columns, high, built, name),
         num_low_runs=np.asarray(low.num_given),
         num_low_failed=np.asarray(low.num_failed),
-    ).announce()
+    )._announce()

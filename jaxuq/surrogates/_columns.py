@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import UQError
 from .._tracing import is_concrete
-from ..numerics import as_float, default_float, epsilon
+from ..numerics import array_module, as_float, default_float, epsilon
 
 _MARGIN = 0.1
 """How far past the runs, as a share of their range, a point may lie without extrapolating."""
@@ -48,7 +48,7 @@ def side_by_side(columns: Mapping[str, np.ndarray]) -> np.ndarray:
     return np.concatenate([v.reshape(len(v), math.prod(v.shape[1:])) for v in columns.values()], 1)
 
 
-class Columns(eqx.Module):
+class InputColumns(eqx.Module):
     """Maps the range of each input over the runs to [-1, 1], and a constant input to 0."""
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -61,7 +61,7 @@ class Columns(eqx.Module):
     extent: Any
 
     @classmethod
-    def of(cls, x: Mapping[str, np.ndarray]) -> "Columns":
+    def of(cls, x: Mapping[str, np.ndarray]) -> "InputColumns":
         rows = side_by_side(x)
         low, high = rows.min(0), rows.max(0)
         # A centre that the working precision holds exactly shifts no input by its rounding.
@@ -117,7 +117,7 @@ class Columns(eqx.Module):
         except ValueError:
             sizes = dict(zip(self.names, batches, strict=True))
             raise UQError(f"The columns of x differ in length: {sizes}.") from None
-        xp: Any = np if is_concrete(values) else jnp
+        xp = array_module(values)
         flat = [
             xp.broadcast_to(value, batch + shape).reshape(math.prod(batch), math.prod(shape))
             for value, shape in zip(values, self.shapes, strict=True)
@@ -125,7 +125,7 @@ class Columns(eqx.Module):
         return xp.concatenate(flat, axis=1), batch
 
     def standardize(self, rows: Any) -> Any:
-        xp: Any = np if is_concrete((rows, self)) else jnp
+        xp = array_module((rows, self))
         varies = self.reach > 0
         return (rows - self.centre[None]) * (varies / xp.where(varies, self.reach, 1))[None]
 

@@ -12,7 +12,7 @@ from .._compiling import brief_jit
 from .._errors import UQError, check_choice, check_count
 from .._tracing import check_key, is_eager
 from ..engine import NUM_REPLICATES, Points
-from ..inputs import Inputs
+from ..inputs import Inputs, as_inputs
 from ..numerics import Tails
 
 _BLOCK = 1024
@@ -59,7 +59,7 @@ def space_filling(
     inputs: Inputs | Mapping[str, Any],
     *,
     key: Array,
-    num_points: int,
+    num_samples: int,
     sampler: Literal["sobol", "lhs", "random"] = "sobol",
     spread: float = 1.0,
 ) -> dict[str, np.ndarray]:
@@ -71,7 +71,7 @@ def space_filling(
     Args:
         inputs: an `Inputs`, or a dict for one.
         key: a JAX key. The same key gives the same points.
-        num_points: the number of rows.
+        num_samples: the number of rows.
         sampler: Sobol' points, of which a larger design keeps those of a smaller one; a Latin
             hypercube; or pseudo-random points, which suit a validation set.
         spread: multiplies every normal score. Use 1.5 to 2 if the tails matter, since n points
@@ -80,8 +80,8 @@ def space_filling(
     check_key(key)
     check_choice("sampler", sampler, ["sobol", "lhs", "random"])
     check_spread(spread)
-    count = check_count("num_points", num_points, _MAX_POINTS)
-    inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+    count = check_count("num_samples", num_samples, _MAX_POINTS)
+    inputs = as_inputs(inputs)
     if not is_eager():
         raise UQError("A design is made on the host. Make it outside jit, vmap and grad.")
     if not inputs.blocks:

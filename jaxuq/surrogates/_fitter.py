@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._columns import Columns
+from ._columns import InputColumns
 from ._inducing import condition_sparsely
 from ._kernels import Kernel
-from ._process import Conditioned, Observed, default_jitter
+from ._process import ProcessFit, TrainingData, default_jitter
 from ._runs import Response
-from ._training import Search, Trainer, Trial, widened
+from ._training import KernelSearch, KernelTrial, Trainer, widened
 from ._units import search_for
 
 MAX_EXACT = 2048
@@ -22,16 +22,16 @@ _MAX_SEARCHED = 1024
 class Component(NamedTuple):
     """One standardized output, fitted, with an honest residual and variance for each run."""
 
-    conditioned: Conditioned
+    conditioned: ProcessFit
     noise: float
-    trial: Trial
+    trial: KernelTrial
 
 
 class Fitter(NamedTuple):
     """The choices that hold for every component of one fit."""
 
     kernels: Sequence[Kernel]
-    columns: Columns
+    columns: InputColumns
     rng: np.random.Generator
     num_starts: int = 3
     widen: bool = True
@@ -39,25 +39,25 @@ class Fitter(NamedTuple):
     capacity: int | None = None
     tick: Callable[[], None] = lambda: None
 
-    def searches(self, response: Response, noise: Any) -> list[Search]:
+    def searches(self, response: Response, noise: Any) -> list[KernelSearch]:
         unit = None if response.shape else response.unit
         has_noise = isinstance(noise, str) and noise == "fit"
         return [search_for(kernel, self.columns, unit, has_noise) for kernel in self.kernels]
 
     def fit(
         self,
-        searches: Sequence[Search],
+        searches: Sequence[KernelSearch],
         trend: Any,
         x: np.ndarray,
         y: np.ndarray,
         noise: Any,
-        start: Trial | None = None,
+        start: KernelTrial | None = None,
     ) -> Component:
         """`noise` is "auto", "fit" or each run's variance. A `start` replaces the search."""
         mode, jitter = noise if isinstance(noise, str) else "given", default_jitter()
         given = np.broadcast_to(noise if mode == "given" else 0.0, y.shape)
         some, is_scatter = np.sort(self.rng.permutation(len(y))[:_MAX_SEARCHED]), mode == "auto"
-        data = Observed.padded(x[some], y[some], given[some], self.capacity)
+        data = TrainingData.padded(x[some], y[some], given[some], self.capacity)
         trainer = Trainer(trend, data, jitter)
         if start is None:
             best = trainer.best_of(searches, self.rng, self.num_starts, is_scatter, self.tick)
@@ -72,7 +72,7 @@ class Fitter(NamedTuple):
         measured = given + final.noise * (not is_scatter)
         count = self.num_inducing or (_DEFAULT_INDUCING if len(y) > MAX_EXACT else len(y))
         if count >= len(y):
-            trainer = trainer._replace(data=Observed.padded(x, y, given, self.capacity))
+            trainer = trainer._replace(data=TrainingData.padded(x, y, given, self.capacity))
             conditioned = trainer.condition(final, is_scatter)
             if checked and len(some) == len(y):
                 conditioned = conditioned._replace(**checked)

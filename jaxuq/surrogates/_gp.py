@@ -10,17 +10,17 @@ from .._errors import UQError, check_choice, check_count
 from .._progress import Progress
 from .._results import show
 from .._tracing import check_key
+from ..inference import generator_of
 from ..numerics import default_float
-from ._columns import Columns, side_by_side
+from ._columns import InputColumns, side_by_side
 from ._draws import GaussianLatent
 from ._fitter import Component, Fitter
 from ._kernels import Kernel
 from ._noise import component_noise, read_noise
 from ._output import Output, validation_of
 from ._process import TRENDS, Trend, default_jitter
-from ._runs import Response, Runs, read_runs
-from ._surrogate import Record, Surrogate, ticker
-from ._training import generator
+from ._runs import Response, TrainingRuns, read_runs
+from ._surrogate import RunRecord, Surrogate, ticker
 from ._units import in_units, kernels_to_try
 from ._validation import SurrogateValidation
 
@@ -34,34 +34,36 @@ class GaussianOutput(Output):
 class GaussianProcess(Surrogate):
     """What `fit_gp` and `fit_adaptive` return."""
 
-    title: ClassVar[str] = "Gaussian process"
+    _title: ClassVar[str] = "Gaussian process"
 
     def _fitted_kernel(self, latent: Any) -> Kernel:
         return latent.process.kernel
 
     def _kernels(self, output: Any) -> Any:
         unit = 1.0 if output.response.shape else output.response.unit
-        kernels = [in_units(self._fitted_kernel(own), self.columns, unit) for own in output.latents]
+        kernels = [
+            in_units(self._fitted_kernel(own), self._columns, unit) for own in output.latents
+        ]
         return kernels if output.response.shape else kernels[0]
 
     @property
     def kernel(self) -> Any:
         """The fitted kernel in the units of the runs; for an array, one for each component."""
-        return self._by_output([self._kernels(output) for output in self.outputs])
+        return self._by_output([self._kernels(output) for output in self._outputs])
 
     @property
     def noise(self) -> Any:
         """The sd of the noise on a typical run."""
-        return self._by_output([_noise(output) for output in self.outputs])
+        return self._by_output([_noise(output) for output in self._outputs])
 
     @property
     def log_likelihood(self) -> Any:
         """The log marginal likelihood, with the trend integrated out under a flat prior."""
-        outputs: Any = self.outputs
+        outputs: Any = self._outputs
         return self._by_output([float(output.log_likelihood) for output in outputs])
 
     def _details(self, index: int) -> dict[str, Any]:
-        output: Any = self.outputs[index]
+        output: Any = self._outputs[index]
         is_array, noise = bool(output.response.shape), _noise(output)
         text = f"{len(output.latents)} components" if is_array else repr(self._kernels(output))
         return {
@@ -93,7 +95,7 @@ def assemble(
     return GaussianOutput(response, latents, noise, np.asarray(total)), validation
 
 
-def trend_for(name: str, columns: Columns, num_runs: int, extra: int = 0) -> Trend:
+def trend_for(name: str, columns: InputColumns, num_runs: int, extra: int = 0) -> Trend:
     check_choice("trend", name, TRENDS)
     trend = Trend(TRENDS[name])
     size = trend.size(int(np.sum(columns.reach > 0))) + extra
@@ -152,12 +154,14 @@ def fit_gp(
     if num_inducing is not None:
         num_inducing = check_count("num_inducing", num_inducing, _MAX_INDUCING)
     runs = read_runs(x, y, on_failure)
-    fitter = Fitter(kernels, Columns.of(runs.x), generator(key), num_starts, widen, num_inducing)
-    return fit_runs(runs, fitter, trend, noise, num_components, name, progress).announce()
+    fitter = Fitter(
+        kernels, InputColumns.of(runs.x), generator_of(key), num_starts, widen, num_inducing
+    )
+    return fit_runs(runs, fitter, trend, noise, num_components, name, progress)._announce()
 
 
 def fit_runs(
-    runs: Runs,
+    runs: TrainingRuns,
     fitter: Fitter,
     trend: str,
     noise: Any,
@@ -181,9 +185,11 @@ def fit_runs(
     return GaussianProcess(*fields(fitter.columns, runs, built, name))
 
 
-def fields(columns: Columns, runs: Runs, built: Sequence[Any], name: str) -> tuple[Any, ...]:
+def fields(
+    columns: InputColumns, runs: TrainingRuns, built: Sequence[Any], name: str
+) -> tuple[Any, ...]:
     """Those of a Gaussian process, given each output with its validation."""
     outputs, validations = zip(*built, strict=True)
     counts = np.asarray(runs.num_given), np.asarray(runs.num_failed)
-    record = Record(side_by_side(runs.x), validations, *counts)
+    record = RunRecord(side_by_side(runs.x), validations, *counts)
     return columns, outputs, record, runs.names, name, bool(default_float() == np.float64)

@@ -1,24 +1,22 @@
-"""A Gaussian process of fixed capacity, for active learning with criteria of one's own."""
+"""A Gaussian process of fixed capacity, for active learning."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._errors import UQError
-from ._columns import Columns
-from ._draws import GaussianLatent
+from ..inference import generator_of
+from ._columns import InputColumns
 from ._fitter import Fitter
 from ._gp import trend_for
 from ._host import over_rows
-from ._kernels import inner_products
 from ._noise import component_noise, read_noise
-from ._process import Process, default_jitter
+from ._process import Process
 from ._runs import Response, read_runs
-from ._training import Trial, generator
+from ._training import KernelTrial
 from ._units import kernels_to_try
 
 
@@ -28,7 +26,7 @@ class Predictor(eqx.Module):
     Methods take points (m, d) and give values, both in the units of the runs.
     """
 
-    columns: Columns
+    columns: InputColumns
     process: Process
     centre: Any
     unit: Any
@@ -47,19 +45,13 @@ class Predictor(eqx.Module):
         return self.unit**2 * process.between(a, process.features(a), b, process.features(b))
 
 
-def _draws(subject: tuple[Predictor, GaussianLatent, Array], x: Array) -> Array:
-    predictor, latent, scores = subject
-    mean, modes = latent.expansion(predictor.columns.standardize(x))
-    return predictor.centre + predictor.unit * (mean[:, None] + inner_products(modes, scores))
-
-
 class GrowingProcess(NamedTuple):
     """Runs x (n, d) with values y (n,), fitted. Up to `capacity`, adding compiles nothing."""
 
     x: np.ndarray
     y: np.ndarray
     predictor: Predictor
-    trial: Trial
+    trial: KernelTrial
     key: Array
     capacity: int
     options: dict[str, Any]
@@ -76,7 +68,7 @@ class GrowingProcess(NamedTuple):
         trend: str = "constant",
         noise: Any = "auto",
         widen: bool = True,
-        previous: Trial | None = None,
+        previous: KernelTrial | None = None,
     ) -> "GrowingProcess":
         """The options are those of `fit_gp`. Failed runs are the caller's to leave out."""
         x, y = np.asarray(x, float), np.asarray(y, float)
@@ -85,8 +77,8 @@ class GrowingProcess(NamedTuple):
                 f"Up to {capacity} runs fit, as x (n, d) and y (n,), not {x.shape}, {y.shape}."
             )
         runs, (own,) = read_noise(noise, read_runs({"x": x}, y, "raise"))
-        columns, response = Columns.of(runs.x), Response.of(runs.y[0], centred=trend != "none")
-        rng, kernels = generator(key), kernels_to_try(kernel)
+        columns, response = InputColumns.of(runs.x), Response.of(runs.y[0], centred=trend != "none")
+        rng, kernels = generator_of(key), kernels_to_try(kernel)
         fitter = Fitter(
             kernels, columns, rng, widen=widen, num_inducing=capacity, capacity=capacity
         )
@@ -103,12 +95,12 @@ class GrowingProcess(NamedTuple):
         options = {"kernel": kernel, "trend": trend, "noise": noise, "widen": widen}
         return cls(x, y, predictor, component.trial, key, capacity, options)
 
-    def add(self, x: Any, y: Any, *, search: bool = False) -> "GrowingProcess":
-        """With more runs. The fit goes on from the last one, or with `search` starts afresh."""
+    def add(self, x: Any, y: Any) -> "GrowingProcess":
+        """With more runs. The fit goes on from the last one."""
         # Given numbers, and a column that starts to vary, depend on the new scaling of the runs.
         x, y = np.vstack([self.x, x]), np.append(self.y, y)
         free = self.trial.search.free
-        previous = None if search or not free[:-1].all() or not self.predictor.unit else self.trial
+        previous = None if not free[:-1].all() or not self.predictor.unit else self.trial
         return self.start(
             x, y, key=self.key, capacity=self.capacity, previous=previous, **self.options
         )
@@ -116,14 +108,3 @@ class GrowingProcess(NamedTuple):
     def predict(self, x: Any) -> tuple[Any, Any]:
         """The mean and the sd at any number of points (m, d), in bounded memory."""
         return over_rows(Predictor.predict, self.predictor, x)
-
-    def latent(self) -> GaussianLatent:
-        """For draws inside jitted code: see `Latent.expansion`. It works in standardized units."""
-        points = self.predictor.columns.standardize(self.x)
-        return GaussianLatent.create(self.predictor.process, points, default_jitter())
-
-    def sample(self, x: Any, *, key: Array, num_draws: int) -> Any:
-        """Correlated draws (m, num_draws), in time linear in m. A key fixes the functions."""
-        latent = self.latent()
-        scores = jax.random.normal(key, (num_draws, latent.num_scores))
-        return over_rows(_draws, (self.predictor, latent, scores), x)

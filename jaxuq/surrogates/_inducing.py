@@ -9,7 +9,7 @@ from jax import Array
 
 from ._host import in_double
 from ._kernels import Kernel
-from ._process import TREND_PRECISION, Conditioned, Process
+from ._process import TREND_PRECISION, Process, ProcessFit
 
 _CHUNK = 2048
 _MAX_CANDIDATES = 4096
@@ -40,7 +40,7 @@ def condition_sparsely(
     num_inducing: int,
     jitter: float,
     rng: np.random.Generator,
-) -> Conditioned:
+) -> ProcessFit:
     """The process given points, values and noise variances, in time linear in their number.
 
     What the inducing points miss of a run counts as noise on it. That leaves a weighted linear
@@ -86,7 +86,7 @@ def condition_sparsely(
     log_volume += np.log(np.abs(np.diag(r)[:-1][is_used])).sum()
     constant = (len(x) - is_used[:split].sum()) * math.log(2 * math.pi)
     weights = solution[split:] @ whitener
-    return Conditioned(
+    return ProcessFit(
         Process(kernel, trend, points, whitener, weights, solution[:split], root.T, floor),
         np.asarray(-(r[-1, -1] ** 2 + constant) / 2 - log_volume),
         np.concatenate(residuals),

@@ -101,10 +101,10 @@ class Kernel(eqx.Module):
         return self
 
     def __add__(self, other: "Kernel") -> "Kernel":
-        return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
+        return KernelSum(self, other) if isinstance(other, Kernel) else NotImplemented
 
     def __mul__(self, other: "Kernel") -> "Kernel":
-        return Product(self, other) if isinstance(other, Kernel) else NotImplemented
+        return KernelProduct(self, other) if isinstance(other, Kernel) else NotImplemented
 
 
 def _positive(name: str, value: Any) -> Any:
@@ -131,11 +131,14 @@ class Matern(Kernel):
         inputs: the inputs that this kernel depends on, for a term of a sum or a product.
     """
 
-    form: Any
+    _form: Any
     """The place of the smoothness in `SMOOTHNESSES`. As an array, it lets all share one kernel."""
     length: Any
+    """As it was given or fitted: one number, one for each column, a dict by input, or None."""
     sd: Any
+    """The spread of the function about its trend, or None if it is to be fitted."""
     inputs: tuple[str, ...] | None = eqx.field(static=True)
+    """The inputs that the kernel depends on, or None for all."""
 
     def __init__(
         self,
@@ -147,7 +150,7 @@ class Matern(Kernel):
     ) -> None:
         if smoothness not in SMOOTHNESSES:
             raise UQError(f"smoothness must be 0.5, 1.5, 2.5 or infinity, but got {smoothness!r}.")
-        self.form = np.asarray(SMOOTHNESSES.index(smoothness), np.int32)
+        self._form = np.asarray(SMOOTHNESSES.index(smoothness), np.int32)
         self.length, self.sd = _positive("length", length), _positive("sd", sd)
         if np.ndim(self.sd) > 0 or isinstance(sd, Mapping):
             raise UQError(f"A kernel's sd must be one number, but got {sd!r}.")
@@ -156,7 +159,8 @@ class Matern(Kernel):
 
     @property
     def smoothness(self) -> float:
-        return SMOOTHNESSES[int(self.form)]
+        """0.5, 1.5, 2.5 or infinity."""
+        return SMOOTHNESSES[int(self._form)]
 
     @property
     def variance(self) -> Any:
@@ -166,7 +170,7 @@ class Matern(Kernel):
         if self.length is None or self.sd is None or isinstance(self.length, dict) or self.inputs:
             raise UQError("To be called, a kernel needs an sd, and its lengths by column.")
         first, second = (jnp.asarray(x) / jnp.reshape(self.length, (1, -1)) for x in (a, b))
-        return self.variance * _correlation(jnp.asarray(self.form), first, second)
+        return self.variance * _correlation(jnp.asarray(self._form), first, second)
 
     def map_terms(self, change: "Callable[[Matern, bool], Kernel]", scaled: bool = True) -> Kernel:
         return change(self, scaled)
@@ -195,7 +199,7 @@ class SquaredExponential(Matern):
         super().__init__(math.inf, length=length, sd=sd, inputs=inputs)
 
 
-class Sum(Kernel):
+class KernelSum(Kernel):
     left: Kernel
     right: Kernel
 
@@ -210,13 +214,13 @@ class Sum(Kernel):
         return self.left.diagonal(x) + self.right.diagonal(x)
 
     def map_terms(self, change: Callable[[Matern, bool], Kernel], scaled: bool = True) -> Kernel:
-        return Sum(self.left.map_terms(change, scaled), self.right.map_terms(change, scaled))
+        return KernelSum(self.left.map_terms(change, scaled), self.right.map_terms(change, scaled))
 
     def __repr__(self) -> str:
         return f"({self.left!r} + {self.right!r})"
 
 
-class Product(Kernel):
+class KernelProduct(Kernel):
     """The left factor carries the output's units, and the right one is a pure number."""
 
     left: Kernel
@@ -233,7 +237,9 @@ class Product(Kernel):
         return self.left.diagonal(x) * self.right.diagonal(x)
 
     def map_terms(self, change: Callable[[Matern, bool], Kernel], scaled: bool = True) -> Kernel:
-        return Product(self.left.map_terms(change, scaled), self.right.map_terms(change, False))
+        return KernelProduct(
+            self.left.map_terms(change, scaled), self.right.map_terms(change, False)
+        )
 
     def __repr__(self) -> str:
         return f"{self.left!r} * {self.right!r}"

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._errors import UQError, check_choice
 from ._columns import numbers, side_by_side
-from ._runs import Response, Runs
+from ._runs import Response, TrainingRuns
 
 
-def read_noise(noise: Any, runs: Runs) -> tuple[Runs, list[Any]]:
+def read_noise(noise: Any, runs: TrainingRuns) -> tuple[TrainingRuns, list[Any]]:
     """The runs to use, and for each output "auto", "fit" or the sd of each of its values."""
     if isinstance(noise, Mapping) and set(noise) != set(runs.names or ()):
         raise UQError(f"A dict for noise needs the names of y, but has {list(noise)}.")
@@ -40,7 +40,7 @@ def read_noise(noise: Any, runs: Runs) -> tuple[Runs, list[Any]]:
     return runs, each
 
 
-def _given_noise(noise: Any, shape: tuple[int, ...], runs: Runs) -> np.ndarray:
+def _given_noise(noise: Any, shape: tuple[int, ...], runs: TrainingRuns) -> np.ndarray:
     sd, full = numbers("noise", noise), (runs.num_given, *shape)
     if sd.shape not in ((), full[:1], full):
         raise UQError(

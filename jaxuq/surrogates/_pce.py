@@ -8,24 +8,24 @@ import numpy as np
 from .._errors import UQError, check_count
 from .._progress import Progress
 from ..engine import check_intervals
-from ..inputs import Inputs
+from ..inputs import Inputs, as_inputs
 from ..numerics import epsilon
-from ._chaos import Expansion, PolynomialChaos
-from ._columns import Columns, side_by_side
+from ._chaos import ChaosLatent, PolynomialChaos
+from ._columns import InputColumns, side_by_side
 from ._draws import Waves
 from ._output import Output, validation_of
-from ._polynomials import MAX_DEGREE, Basis, tabulate
+from ._polynomials import MAX_DEGREE, PolynomialBasis, tabulate
 from ._runs import Response, read_runs
-from ._selection import MAX_TERMS, LeastSquares, design_matrix, select, total_degree
-from ._surrogate import Record, ticker
+from ._selection import MAX_TERMS, Regression, design_matrix, select, total_degree
+from ._surrogate import RunRecord, ticker
 
 _NUM_FOLDS = 8
 _DEFAULT_MAX_DEGREE = 20
 Chooser = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def _solve(table: np.ndarray, y: np.ndarray, terms: np.ndarray) -> LeastSquares:
-    fit = LeastSquares.solve(design_matrix(table, terms), y) if len(terms) < len(y) else None
+def _solve(table: np.ndarray, y: np.ndarray, terms: np.ndarray) -> Regression:
+    fit = Regression.solve(design_matrix(table, terms), y) if len(terms) < len(y) else None
     if fit is None:
         raise UQError(
             f"{len(y)} runs at these points cannot determine {len(terms)} terms and their error. "
@@ -39,7 +39,7 @@ def _lowest_error(table: np.ndarray, y: np.ndarray, limits: np.ndarray, most: in
     found = []
     for degree in range(most + 1):
         terms = total_degree(limits, degree, min(max(2 * len(y) // 3, 1), MAX_TERMS))
-        fit = None if terms is None else LeastSquares.solve(design_matrix(table, terms), y)
+        fit = None if terms is None else Regression.solve(design_matrix(table, terms), y)
         if fit is None:
             break
         found.append((max(np.mean(fit.left_out**2), 1e-24), degree, terms))
@@ -63,8 +63,8 @@ def _cross_validate(
 
 
 def _expand(
-    table: np.ndarray, y: np.ndarray, basis: Basis, choose: Chooser, is_sparse: bool
-) -> tuple[Expansion, np.ndarray, np.ndarray]:
+    table: np.ndarray, y: np.ndarray, basis: PolynomialBasis, choose: Chooser, is_sparse: bool
+) -> tuple[ChaosLatent, np.ndarray, np.ndarray]:
     """The expansion, and each run's residual and variance when it is left out."""
     terms = choose(table, y)
     fit, dof = _solve(table, y, terms), len(y) - len(terms)
@@ -82,7 +82,7 @@ def _expand(
     # What is left out begins one degree above what is kept.
     waves = Waves.create((terms.max(0) + 1) * (basis.factor > 0) / np.sqrt(size))
     parts = terms, factors.T.astype(np.int32), fit.coefficients, sd * fit.root
-    expansion = Expansion(
+    expansion = ChaosLatent(
         basis.a[:top], basis.b[:top], *parts, np.asarray(sd), np.asarray(dof), waves
     )
     return expansion, residuals, sd**2 * stretch
@@ -120,10 +120,10 @@ def fit_pce(
         progress: show a bar. By default one appears in a terminal after two seconds.
     """
     most = _DEFAULT_MAX_DEGREE if degree is None else check_count("degree", degree, MAX_DEGREE)
-    inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+    inputs = as_inputs(inputs)
     runs = read_runs(x, y, on_failure, least=3).distinct(least=3)
-    columns, rows = Columns.of(runs.x), side_by_side(runs.x)
-    basis = Basis.matched(inputs, columns, check_intervals(intervals))
+    columns, rows = InputColumns.of(runs.x), side_by_side(runs.x)
+    basis = PolynomialBasis.matched(inputs, columns, check_intervals(intervals))
     points = basis.standardize(columns, rows)
     for row, column in np.argwhere(~np.isfinite(points))[:1]:
         raise UQError(
@@ -156,9 +156,9 @@ def fit_pce(
             method = "cross-validated" if is_sparse else "leave-one-out"
             outputs.append(Output(response, latents, np.zeros(len(latents))))
             validations.append(validation_of(method, response, values, *checks))
-    record = Record(
+    record = RunRecord(
         rows, tuple(validations), np.asarray(runs.num_given), np.asarray(runs.num_failed)
     )
     return PolynomialChaos(
         columns, tuple(outputs), record, runs.names, name, False, basis
-    ).announce()
+    )._announce()

@@ -12,8 +12,8 @@ from .._errors import UQError, suggest
 from .._tracing import is_concrete
 from ..distributions import Distribution, LogNormal, Normal, Uniform, unknowns_in
 from ..inputs import Belief, Fixed, Inputs, Interval
-from ..numerics import Tails
-from ._columns import Columns
+from ..numerics import Tails, array_module
+from ._columns import InputColumns
 from ._designs import design_points
 
 MAX_DEGREE = 24
@@ -47,7 +47,7 @@ class Germ(eqx.Module):
             return np.log(x) if self.is_log else x
 
 
-class _Rule(NamedTuple):
+class _GermRule(NamedTuple):
     """Nodes (node, *shape) of a germ and their weights, exact unless there is a `doubt`."""
 
     nodes: np.ndarray
@@ -56,13 +56,15 @@ class _Rule(NamedTuple):
     doubt: str = ""
 
 
-def _uniform(low: Any, high: Any, shape: tuple[int, ...]) -> _Rule:
+def _uniform(low: Any, high: Any, shape: tuple[int, ...]) -> _GermRule:
     nodes, weights = np.polynomial.legendre.leggauss(MAX_DEGREE + 2)
     share = (nodes.reshape(-1, *[1] * len(shape)) + 1) / 2
-    return _Rule(np.asarray(low) + share * (np.asarray(high) - np.asarray(low)), weights, Germ())
+    return _GermRule(
+        np.asarray(low) + share * (np.asarray(high) - np.asarray(low)), weights, Germ()
+    )
 
 
-def _of_distribution(distribution: Distribution) -> _Rule:
+def _of_distribution(distribution: Distribution) -> _GermRule:
     from scipy.special import ndtr
 
     shape = distribution.value_shape
@@ -71,7 +73,7 @@ def _of_distribution(distribution: Distribution) -> _Rule:
     if isinstance(distribution, Uniform) and {"low", "high"} <= set(given):
         return _uniform(given["low"], given["high"], shape)
     if isinstance(distribution, Normal) and {"mean", "sd"} <= set(given):
-        return _Rule(np.asarray(given["mean"]) + np.asarray(given["sd"]) * z, weights, Germ())
+        return _GermRule(np.asarray(given["mean"]) + np.asarray(given["sd"]) * z, weights, Germ())
     with jax.enable_x64(True):
         tail = ndtr(-np.abs(z))
         x = np.where(z < 0, distribution.ppf(tail), distribution.isf(tail))
@@ -79,25 +81,25 @@ def _of_distribution(distribution: Distribution) -> _Rule:
             atoms = np.unique(x)
             masses = np.asarray(distribution.log_probability(atoms, atoms))
             if abs(np.exp(masses).sum() - 1) < 1e-9:
-                return _Rule(atoms, np.exp(masses), Germ())
+                return _GermRule(atoms, np.exp(masses), Germ())
     if isinstance(distribution, LogNormal):
-        return _Rule(np.log(x), weights, Germ(is_log=True))
+        return _GermRule(np.log(x), weights, Germ(is_log=True))
     # From score 7 to 14, an exponential tail grows fourfold.
     with np.errstate(all="ignore"):
         reach = np.abs(x[[0, 350, -351, -1]] - x[700])
         is_heavy = np.any(reach[[0, 3]] > 6 * reach[[1, 2]]) or not np.isfinite(x).all()
     if is_heavy and not distribution.has_atoms:
-        return _Rule(z + np.zeros(shape), weights, Germ(distribution=distribution))
-    return _Rule(x, weights, Germ())
+        return _GermRule(z + np.zeros(shape), weights, Germ(distribution=distribution))
+    return _GermRule(x, weights, Germ())
 
 
-def _rule(name: str, inputs: Inputs, intervals: str | None) -> _Rule:
+def _rule(name: str, inputs: Inputs, intervals: str | None) -> _GermRule:
     part = next(part for part in inputs.parts if name in part.names)
     quantity = dict(inputs.items()).get(name) if len(part.names) > 1 else part.quantity
     quantity = quantity.about if isinstance(quantity, Belief) else quantity
     doubt = f"{' and '.join(part.names)} depend on each other" * (len(part.names) > 1)
     if isinstance(quantity, Fixed):
-        return _Rule(np.asarray(quantity.value, float)[None], np.ones(1), Germ())
+        return _GermRule(np.asarray(quantity.value, float)[None], np.ones(1), Germ())
     if isinstance(quantity, Interval):
         bare = f'{name} has only bounds (intervals="uniform" would treat it as uniform)'
         rule = _uniform(quantity.low, quantity.high, quantity.value_shape)
@@ -106,7 +108,7 @@ def _rule(name: str, inputs: Inputs, intervals: str | None) -> _Rule:
         return _of_distribution(quantity)._replace(doubt=doubt)
     pooled = design_points(inputs, "sobol", jax.random.key(0), 0, _NUM_POOLED, 1)[name]
     doubt = doubt or f"{name} is no single distribution"
-    return _Rule(pooled.astype(float), np.ones(_NUM_POOLED), Germ(), doubt)
+    return _GermRule(pooled.astype(float), np.ones(_NUM_POOLED), Germ(), doubt)
 
 
 def _recurrence(nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
@@ -130,7 +132,7 @@ def tabulate(xp: Any, t: Any, a: Any, b: Any) -> Any:
     return xp.stack(values[1:], axis=1)
 
 
-class Basis(eqx.Module):
+class PolynomialBasis(eqx.Module):
     """For each column: its germ, the germ's mean and sd, and the recurrence of its polynomials."""
 
     germs: tuple[Germ, ...]
@@ -144,7 +146,9 @@ class Basis(eqx.Module):
     """Why the polynomials are not exactly orthonormal under the inputs, if they are not."""
 
     @classmethod
-    def matched(cls, inputs: Inputs, columns: Columns, intervals: str | None) -> "Basis":
+    def matched(
+        cls, inputs: Inputs, columns: InputColumns, intervals: str | None
+    ) -> "PolynomialBasis":
         for name in columns.names:
             if name not in inputs.keys():  # noqa: SIM118
                 raise UQError(f"x has {name!r}, but no input does. {suggest(name, inputs.keys())}")
@@ -171,8 +175,8 @@ class Basis(eqx.Module):
         doubt = next((rule.doubt for rule in rules if rule.doubt), "")
         return cls(tuple(rule.germ for rule in rules), centre, factor, a.T, b.T, limits, doubt)
 
-    def standardize(self, columns: Columns, rows: Any) -> Any:
-        xp: Any = np if is_concrete((rows, self)) else jnp
+    def standardize(self, columns: InputColumns, rows: Any) -> Any:
+        xp = array_module((rows, self))
         pairs = zip(self.germs, columns.split(rows).values(), columns.slices.values(), strict=True)
         germs = [germ(x).reshape(len(rows), own.stop - own.start) for germ, x, own in pairs]
         return (xp.concatenate(germs, axis=1) - self.centre[None]) * self.factor[None]

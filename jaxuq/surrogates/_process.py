@@ -48,7 +48,7 @@ class Trend(eqx.Module):
         return jnp.concatenate(terms, axis=1)
 
 
-class Observed(eqx.Module):
+class TrainingData(eqx.Module):
     """Points (n, d), values (n,), the variance of each value's noise, and which rows count."""
 
     x: Any
@@ -57,7 +57,9 @@ class Observed(eqx.Module):
     mask: Any
 
     @classmethod
-    def padded(cls, x: Any, y: Any, noise: Any = 0.0, capacity: int | None = None) -> "Observed":
+    def padded(
+        cls, x: Any, y: Any, noise: Any = 0.0, capacity: int | None = None
+    ) -> "TrainingData":
         count = len(y)
         extra = (capacity or capacity_for(count)) - count
         rows = (np.asarray(v, float) for v in (x, y, np.broadcast_to(noise, (count,))))
@@ -154,13 +156,13 @@ class _Solution(NamedTuple):
     log_likelihood: Array
 
 
-def _covariance(kernel: Kernel, data: Observed, nugget: Array) -> Array:
+def _covariance(kernel: Kernel, data: TrainingData, nugget: Array) -> Array:
     both = data.mask[:, None] & data.mask[None, :]
     own = jnp.where(data.mask, data.noise + nugget, 1)
     return jnp.where(both, kernel(data.x, data.x), 0) + jnp.diag(own)
 
 
-def _solve(covariance: Array, terms: Array, data: Observed) -> _Solution:
+def _solve(covariance: Array, terms: Array, data: TrainingData) -> _Solution:
     """Generalized least squares, and the likelihood with the trend integrated out."""
     terms, y = jnp.where(data.mask[:, None], terms, 0), jnp.where(data.mask, data.y, 0)
     count, size = terms.shape
@@ -187,7 +189,7 @@ def _solve(covariance: Array, terms: Array, data: Observed) -> _Solution:
     )
 
 
-def log_likelihood(kernel: Kernel, trend: Any, data: Observed, nugget: Array) -> Array:
+def log_likelihood(kernel: Kernel, trend: Any, data: TrainingData, nugget: Array) -> Array:
     """The restricted log likelihood, where `nugget` is a variance added to every run's noise.
 
     Its first derivative in the kernel and the nugget is in closed form, which costs a third of
@@ -200,7 +202,7 @@ def log_likelihood(kernel: Kernel, trend: Any, data: Observed, nugget: Array) ->
     return solution.log_likelihood + (slope * (covariance - frozen)).sum()
 
 
-class Conditioned(NamedTuple):
+class ProcessFit(NamedTuple):
     """A process, and for each run the error and the variance of its prediction from the others."""
 
     process: Process
@@ -209,9 +211,9 @@ class Conditioned(NamedTuple):
     variances: Any
 
 
-def condition(kernel: Kernel, trend: Any, data: Observed, floor: Array) -> Conditioned:
+def condition(kernel: Kernel, trend: Any, data: TrainingData, floor: Array) -> ProcessFit:
     """The process given `data` (Rasmussen and Williams 2006, sections 2.7 and 5.4.2)."""
     solved = _solve(_covariance(kernel, data, floor), trend(data.x), data)
     process = Process(kernel, trend, data.x, *solved[:4], floor)
     variances = 1 / jnp.where(data.mask, jnp.diag(solved.precision), 1)
-    return Conditioned(process, solved.log_likelihood, solved.weights * variances, variances)
+    return ProcessFit(process, solved.log_likelihood, solved.weights * variances, variances)

@@ -26,7 +26,7 @@ def outputs_of(label: str, y: Any) -> tuple[tuple[str, ...] | None, list[np.ndar
     return None, [numbers(label, y)]
 
 
-class Runs(NamedTuple):
+class TrainingRuns(NamedTuple):
     """The runs that worked. `kept` gives their places among those given."""
 
     x: dict[str, np.ndarray]
@@ -36,11 +36,11 @@ class Runs(NamedTuple):
     num_given: int
     num_failed: int
 
-    def take(self, rows: np.ndarray) -> "Runs":
+    def take(self, rows: np.ndarray) -> "TrainingRuns":
         x = {name: values[rows] for name, values in self.x.items()}
         return self._replace(x=x, y=[values[rows] for values in self.y], kept=self.kept[rows])
 
-    def distinct(self, least: int = 2) -> "Runs":
+    def distinct(self, least: int = 2) -> "TrainingRuns":
         """Without exact copies, which tell nothing new and would flatter the validation."""
         rows = np.hstack([side_by_side(self.x), *(v.reshape(len(v), -1) for v in self.y)])
         runs = self.take(np.sort(np.unique(rows, axis=0, return_index=True)[1]))
@@ -51,7 +51,7 @@ class Runs(NamedTuple):
         return runs
 
 
-def read_runs(x: Any, y: Any, on_failure: str, *, least: int = 2) -> Runs:
+def read_runs(x: Any, y: Any, on_failure: str, *, least: int = 2) -> TrainingRuns:
     check_choice("on_failure", on_failure, ON_FAILURE)
     if not is_eager() or not is_concrete((x, y)):
         raise UQError("A surrogate is fitted on the host. Fit it outside jit, vmap and grad.")
@@ -84,7 +84,7 @@ def read_runs(x: Any, y: Any, on_failure: str, *, least: int = 2) -> Runs:
             f"y is NaN or infinite in {num_failed:,} of {count:,} runs, first in row "
             f"{worked.argmin()}. {remedy}"
         )
-    return Runs(columns, names, outputs, np.arange(count), count, num_failed).take(worked)
+    return TrainingRuns(columns, names, outputs, np.arange(count), count, num_failed).take(worked)
 
 
 class Response(eqx.Module):

@@ -34,7 +34,7 @@ def design_matrix(table: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return matrix
 
 
-class LeastSquares(NamedTuple):
+class Regression(NamedTuple):
     coefficients: np.ndarray
     root: np.ndarray
     """R^-1, whose product with its transpose is the inverse of the normal matrix."""
@@ -42,7 +42,7 @@ class LeastSquares(NamedTuple):
     leverages: np.ndarray
 
     @classmethod
-    def solve(cls, matrix: np.ndarray, y: np.ndarray) -> "LeastSquares | None":
+    def solve(cls, matrix: np.ndarray, y: np.ndarray) -> "Regression | None":
         """None if the runs cannot tell the terms apart."""
         q, r = np.linalg.qr(matrix.T)
         if np.any(np.abs(np.diag(r)) <= 1e-10 * np.linalg.norm(matrix, axis=1)):

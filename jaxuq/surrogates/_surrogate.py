@@ -3,6 +3,7 @@
 import abc
 import copy
 import itertools
+import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -18,17 +19,17 @@ from .._errors import UQError, check_count, suggest, warn
 from .._progress import Progress
 from .._results import Printable, note_lines, plain
 from .._tracing import check_key, is_concrete
-from ..distributions import Uncertain
+from ..distributions import Uncertain, as_shape
 from ..models import Arguments, Model
 from ..numerics import default_float
-from ._columns import Columns
+from ._columns import InputColumns
 from ._host import over_rows
 from ._output import Output, SurrogateError, draw_of, draws_of, means_of, moments_of
 from ._runs import read_runs
 from ._validation import SurrogateValidation, critical_value
 
 
-class Record(eqx.Module):
+class RunRecord(eqx.Module):
     """What a surrogate was fitted to."""
 
     x: Any
@@ -47,13 +48,15 @@ class Surrogate(Model, Printable):
     runs' outputs were a dict, every method gives a dict of what it says.
     """
 
-    columns: Columns
-    outputs: tuple[Output, ...]
-    record: Record
+    _columns: InputColumns
+    _outputs: tuple[Output, ...]
+    _record: RunRecord
     output_names: tuple[str, ...] | None = eqx.field(static=True)
+    """The names of the outputs if they were a dict, or else None."""
     name: str = eqx.field(static=True)
-    needs_float64: bool = eqx.field(static=True)
-    title: ClassVar[str]
+    """Of the surrogate's error in an analysis."""
+    _needs_float64: bool = eqx.field(static=True)
+    _title: ClassVar[str]
 
     def __check_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
@@ -74,51 +77,51 @@ class Surrogate(Model, Printable):
         return np.inf
 
     def _usable(self) -> tuple[Output, ...]:
-        if self.needs_float64 and default_float() != np.float64:
+        if self._needs_float64 and default_float() != np.float64:
             raise UQError(
                 "This surrogate was fitted for float64, and float32 would round its predictions "
                 'away. Call jax.config.update("jax_enable_x64", True), or fit it again in float32.'
             )
-        return self.outputs
+        return self._outputs
 
     def _by_output(self, values: Sequence[Any]) -> Any:
         names = self.output_names
         return values[0] if names is None else dict(zip(names, values, strict=True))
 
     def _shaped(self, values: Sequence[Any], batch: tuple[int, ...]) -> Any:
-        pairs = zip(values, self.outputs, strict=True)
+        pairs = zip(values, self._outputs, strict=True)
         return self._by_output([v.reshape(batch + output.response.shape) for v, output in pairs])
 
     def _points(self, x: Any, *, check: bool = True) -> tuple[Any, tuple[int, ...]]:
-        rows, batch = self.columns.rows(x)
-        if check and is_concrete((rows, self.columns)):
+        rows, batch = self._columns.rows(x)
+        if check and is_concrete((rows, self._columns)):
             self._warn_if_outside(rows, "these points")
         return self._standardize(rows), batch
 
     def _standardize(self, rows: Any) -> Any:
-        return self.columns.standardize(rows)
+        return self._columns.standardize(rows)
 
     def _warn_if_outside(self, rows: np.ndarray, what: str) -> None:
-        if text := self.columns.extrapolation(rows, what):
+        if text := self._columns.extrapolation(rows, what):
             warn(text)
 
     # As a model.
 
     @property
     def arguments(self) -> Arguments:
-        return Arguments(self.columns.names)
+        return Arguments(self._columns.names)
 
     @property
-    def error(self) -> SurrogateError:
-        return SurrogateError(sum(output.num_scores for output in self.outputs))
+    def _error(self) -> SurrogateError:
+        return SurrogateError(sum(output.num_scores for output in self._outputs))
 
     @property
     def _error_name(self) -> str:
-        return f"{self.name}_error" if self.name in self.columns.names else self.name
+        return f"{self.name}_error" if self.name in self._columns.names else self.name
 
     @property
     def own_inputs(self) -> Mapping[str, Uncertain]:
-        return {self._error_name: self.error}
+        return {self._error_name: self._error}
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         x, batch = self._points(values, check=False)
@@ -128,10 +131,10 @@ class Surrogate(Model, Printable):
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Self:
         try:
-            rows = self.columns.rows(sample)[0]
+            rows = self._columns.rows(sample)[0]
         except UQError:  # The analysis says what is wrong with the inputs.
             return self
-        if is_concrete(self.columns):
+        if is_concrete(self._columns):
             self._warn_if_outside(rows, "the inputs' values")
         return self
 
@@ -174,7 +177,7 @@ class Surrogate(Model, Printable):
     def band(self, x: Any, *, level: float = 0.95, noise: bool = False) -> tuple[Any, Any]:
         """(low, high) at each point. A chaos uses Student's t, which matters for few runs."""
         mean, sd = self.predict(x, noise=noise)
-        factors = [critical_value(level, self._dof(k)) for k in range(len(self.outputs))]
+        factors = [critical_value(level, self._dof(k)) for k in range(len(self._outputs))]
         half = jax.tree.map(lambda s, factor: s * float(factor), sd, self._by_output(factors))
         return jax.tree.map(operator.sub, mean, half), jax.tree.map(operator.add, mean, half)
 
@@ -183,38 +186,39 @@ class Surrogate(Model, Printable):
         """The mean, and the covariance between all its entries, whose shape is the mean's twice."""
         points, batch = self._points(x)
         both = [output.joint(jnp.asarray(points)) for output in self._usable()]
-        shapes = [2 * (batch + output.response.shape) for output in self.outputs]
+        shapes = [2 * (batch + output.response.shape) for output in self._outputs]
         covariances = [c.reshape(shape) for (_, c), shape in zip(both, shapes, strict=True)]
         return self._shaped([mean for mean, _ in both], batch), self._by_output(covariances)
 
     @full_precision()
-    def sample(self, x: Any, *, key: Array, num_draws: int = 1) -> Any:
-        """Whole functions at `x`, along a first axis. One key gives the same ones at any `x`."""
+    def sample(self, key: Array, shape: int | Sequence[int] = (), *, x: Any) -> Any:
+        """Whole functions at `x`, with `shape` first. One key gives the same ones at any `x`."""
         check_key(key)
-        count = check_count("num_draws", num_draws, 2**16)
+        shape = as_shape(shape)
+        count = check_count("the number of functions", math.prod(shape), 2**16)
         points, batch = self._points(x)
-        scores = jax.random.normal(key, (count, self.error.size))
+        scores = jax.random.normal(key, (count, self._error.size))
         draws = over_rows(draws_of, (self._usable(), scores), points)
-        return self._shaped([values.swapaxes(0, 1) for values in draws], (count, *batch))
+        return self._shaped([values.swapaxes(0, 1) for values in draws], (*shape, *batch))
 
     def extrapolates(self, x: Any) -> np.ndarray:
         """Whether each point lies well outside the runs."""
-        rows, batch = self.columns.rows(x)
-        return self.columns.outside(rows).reshape(batch)
+        rows, batch = self._columns.rows(x)
+        return self._columns.outside(rows).reshape(batch)
 
     # Validation.
 
     @property
     def validation(self) -> Any:
         """The runs, each predicted without itself."""
-        return self._by_output(self.record.validations)
+        return self._by_output(self._record.validations)
 
     def validate(self, x: Any, y: Any) -> Any:
         """A `SurrogateValidation` on other runs."""
         runs = read_runs(x, y, "raise", least=1)
         shapes = {n: v.shape[1:] for n, v in zip(runs.names or [None], runs.y, strict=True)}
         names = self.output_names or [None]
-        wanted = {n: own.response.shape for n, own in zip(names, self.outputs, strict=True)}
+        wanted = {n: own.response.shape for n, own in zip(names, self._outputs, strict=True)}
         if any(shapes.get(name) != shape for name, shape in wanted.items()):
             raise UQError("y must have the names and the shapes that the surrogate was fitted to.")
         mean, sd = self.predict(runs.x, noise=True)
@@ -229,8 +233,8 @@ class Surrogate(Model, Printable):
             hint = suggest(name, self.output_names) if self.output_names else "It has only one."
             raise KeyError(f"The surrogate has no output {name!r}. {hint}")
         k = list(self.output_names or ()).index(name)
-        parts = (self.outputs[k : k + 1], self.record.validations[k : k + 1])
-        own = eqx.tree_at(lambda s: (s.outputs, s.record.validations), self.named(name), parts)
+        parts = (self._outputs[k : k + 1], self._record.validations[k : k + 1])
+        own = eqx.tree_at(lambda s: (s._outputs, s._record.validations), self.named(name), parts)
         object.__setattr__(own, "output_names", None)
         return own
 
@@ -239,22 +243,23 @@ class Surrogate(Model, Printable):
     @property
     def runs(self) -> tuple[dict[str, np.ndarray], Any]:
         """The x and the y that were fitted, without failed runs and exact copies."""
-        observed = [validation.observed for validation in self.record.validations]
-        return self.columns.split(self.record.x), self._by_output(observed)
+        observed = [validation.observed for validation in self._record.validations]
+        return self._columns.split(self._record.x), self._by_output(observed)
 
     @property
     def num_runs(self) -> int:
         """All runs, with those that failed."""
-        return int(self.record.num_runs)
+        return int(self._record.num_runs)
 
     @property
     def num_failed(self) -> int:
-        return int(self.record.num_failed)
+        """The runs that gave NaN or infinity, and were left out."""
+        return int(self._record.num_failed)
 
     @property
     def history(self) -> Any:
-        """The `Convergence` of an adaptive design, or None."""
-        return self.record.history
+        """For an adaptive design, its `num_runs`, `relative_rmse`, `target` and `reached`."""
+        return self._record.history
 
     def _warnings(self) -> Iterator[str]:
         if self.num_failed:
@@ -263,15 +268,16 @@ class Surrogate(Model, Printable):
                 "surrogate gives numbers where the model does not, and no run supports those."
             )
         if self.history is not None:
-            yield from self.history.doubts()
-        for name, own in zip(self.output_names or [""], self.record.validations, strict=True):
-            yield from (f"{name}: {text}" if name else text for text in own.doubts())
+            yield from self.history._doubts()
+        for name, own in zip(self.output_names or [""], self._record.validations, strict=True):
+            yield from (f"{name}: {text}" if name else text for text in own._doubts())
 
     @property
     def warnings(self) -> list[str]:
+        """What needs attention, each with its remedy. The fit also issues them."""
         return list(self._warnings())
 
-    def announce(self) -> Self:
+    def _announce(self) -> Self:
         """Issue the warnings."""
         for text in self.warnings:
             warn(text)
@@ -279,21 +285,23 @@ class Surrogate(Model, Printable):
 
     def summary(self) -> str:
         failed = f", {self.num_failed:,} failed" if self.num_failed else ""
-        lines = [f"{self.title} of {', '.join(self.columns.names)}: {self.num_runs:,} runs{failed}"]
+        lines = [
+            f"{self._title} of {', '.join(self._columns.names)}: {self.num_runs:,} runs{failed}"
+        ]
         lines += [] if self.history is None else [self.history.summary()]
         for k, name in enumerate(self.output_names or [""]):
             lines += [f"[{name}]"] if name else []
             details = self._details(k)
-            lines += [details["description"], self.record.validations[k].summary()]
+            lines += [details["description"], self._record.validations[k].summary()]
             lines += self._table(details)
         return "\n".join([*lines, *note_lines(self.warnings)])
 
     def to_dict(self) -> dict[str, Any]:
         each = [
             self._details(k) | {"validation": validation.to_dict()}
-            for k, validation in enumerate(self.record.validations)
+            for k, validation in enumerate(self._record.validations)
         ]
-        found = {"method": self.title, "inputs": self.columns.names}
+        found = {"method": self._title, "inputs": self._columns.names}
         found |= each[0] if self.output_names is None else {"outputs": self._by_output(each)}
         found |= {} if self.history is None else {"history": self.history.to_dict()}
         counts = {"num_runs": self.num_runs, "num_failed": self.num_failed}

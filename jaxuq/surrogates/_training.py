@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._errors import UQError
 from ._host import in_double
 from ._kernels import Kernel, Matern
-from ._process import Conditioned, Observed, condition, log_likelihood
+from ._process import ProcessFit, TrainingData, condition, log_likelihood
 
 _PRIOR_SD = 2.5
 _NOISE_CENTRE = math.log(0.03)
@@ -29,7 +29,7 @@ _RUNS_PER_NUMBER = 25
 """With more runs than this for each fitted number, no one run sways the fit."""
 
 
-class Search(eqx.Module):
+class KernelSearch(eqx.Module):
     """A standardized kernel, and which of its numbers are to be fitted.
 
     The numbers are each term's log lengths and log sd, and last the log sd of the noise.
@@ -42,15 +42,17 @@ class Search(eqx.Module):
     has_noise: Any
 
     @classmethod
-    def of(cls, kernel: Kernel, free: Sequence[bool], has_noise: bool) -> "Search":
+    def of(cls, kernel: Kernel, free: Sequence[bool], has_noise: bool) -> "KernelSearch":
         """`free` marks the lengths and the sd of each term of `kernel` in turn."""
         values = []
         kernel.map_terms(lambda term, _: values.extend([*term.length, term.sd]) or term)
         logs = np.append(np.log(np.asarray(values, float)), _NOISE_CENTRE)
         return cls(kernel, logs, np.append(free, has_noise), np.asarray(has_noise))
 
-    def with_noise(self) -> "Search":
-        return Search(self.kernel, self.logs, np.append(self.free[:-1], True), np.asarray(True))
+    def with_noise(self) -> "KernelSearch":
+        return KernelSearch(
+            self.kernel, self.logs, np.append(self.free[:-1], True), np.asarray(True)
+        )
 
     @property
     def amplitudes(self) -> np.ndarray:
@@ -73,10 +75,10 @@ class Search(eqx.Module):
         return self.kernel.map_terms(fill), xp.where(self.has_noise, values[-1] ** 2, 0.0)
 
 
-class Trial(NamedTuple):
+class KernelTrial(NamedTuple):
     loss: float
     logs: np.ndarray
-    search: Search
+    search: KernelSearch
 
     @property
     def noise(self) -> float:
@@ -86,7 +88,12 @@ class Trial(NamedTuple):
 
 @functools.partial(in_double, hot=True)
 def _descend(
-    search: Search, trend: Any, data: Observed, jitter: Array, start: Array, num_steps: Array
+    search: KernelSearch,
+    trend: Any,
+    data: TrainingData,
+    jitter: Array,
+    start: Array,
+    num_steps: Array,
 ) -> tuple[Array, Array]:
     import optax
 
@@ -125,25 +132,27 @@ class Trainer(NamedTuple):
     """What stays the same while numbers are tried."""
 
     trend: Any
-    data: Observed
+    data: TrainingData
     jitter: float
 
-    def improve(self, search: Search, start: np.ndarray, num_steps: int = _MAX_STEPS) -> Trial:
+    def improve(
+        self, search: KernelSearch, start: np.ndarray, num_steps: int = _MAX_STEPS
+    ) -> KernelTrial:
         if not search.free.any():
-            return Trial(0.0, search.logs, search)
+            return KernelTrial(0.0, search.logs, search)
         value, logs = _descend(
             search, self.trend, self.data, np.asarray(self.jitter), start, np.asarray(num_steps)
         )
-        return Trial(float(value), logs, search)
+        return KernelTrial(float(value), logs, search)
 
     def best_of(
         self,
-        searches: Sequence[Search],
+        searches: Sequence[KernelSearch],
         rng: np.random.Generator,
         num_starts: int,
         may_scatter: bool,
         tick: Callable[[], None] = lambda: None,
-    ) -> Trial:
+    ) -> KernelTrial:
         """Each start takes a few steps, and the best of each search goes on to the end.
 
         If `may_scatter`, noise is tried too, and kept only on strong evidence.
@@ -164,7 +173,7 @@ class Trainer(NamedTuple):
             best = rival if rival.loss < best.loss - _EVIDENCE_FOR_SCATTER else best
         return best
 
-    def _with_scatter(self, trial: Trial) -> Trial:
+    def _with_scatter(self, trial: KernelTrial) -> KernelTrial:
         """Start at the size of the errors, with lengths that noise has not yet shortened."""
         search = trial.search.with_noise()
         residuals = self.condition(trial, True).residuals[self.data.mask]
@@ -172,7 +181,7 @@ class Trainer(NamedTuple):
         start[-1] = np.log(max(residuals.std() / 2, 1e-7))
         return self.improve(search, start)
 
-    def cross_fit(self, trial: Trial, is_scatter: bool) -> tuple[np.ndarray, np.ndarray]:
+    def cross_fit(self, trial: KernelTrial, is_scatter: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each run's leave-one-out residual and variance, under numbers fitted without that run.
 
         Numbers that were fitted to a few runs flatter them, by a factor of two or more.
@@ -190,7 +199,7 @@ class Trainer(NamedTuple):
             residuals[held], variances[held] = fit.residuals[held], fit.variances[held]
         return residuals[mask], variances[mask]
 
-    def condition(self, trial: Trial, is_scatter: bool) -> Conditioned:
+    def condition(self, trial: KernelTrial, is_scatter: bool) -> ProcessFit:
         """Noise that `is_scatter` counts as the surrogate's error; otherwise it is the runs'."""
         kernel, noise = trial.search.at(trial.logs)
         floor = np.asarray(self.jitter * kernel.variance + noise * is_scatter)
@@ -204,7 +213,7 @@ class Trainer(NamedTuple):
         return conditioned
 
 
-def widened(trial: Trial, scores: np.ndarray, is_scatter: bool) -> tuple[Trial, float]:
+def widened(trial: KernelTrial, scores: np.ndarray, is_scatter: bool) -> tuple[KernelTrial, float]:
     """With the sd raised until `scores` look standard normal, and the factor. It never narrows."""
     search = trial.search
     if not search.free[search.amplitudes].all():
@@ -215,10 +224,5 @@ def widened(trial: Trial, scores: np.ndarray, is_scatter: bool) -> tuple[Trial, 
     return trial._replace(logs=trial.logs + math.log(factor) * moves), factor
 
 
-def _loss(trial: Trial) -> float:
+def _loss(trial: KernelTrial) -> float:
     return trial.loss
-
-
-def generator(key: Array) -> np.random.Generator:
-    """Random numbers on the host, which are the same in both precisions."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())

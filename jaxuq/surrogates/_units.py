@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import UQError, check_choice, suggest
-from ._columns import Columns
+from ._columns import InputColumns
 from ._kernels import Kernel, Matern, SquaredExponential
-from ._training import Search
+from ._training import KernelSearch
 
 KERNELS = {"squared_exponential": math.inf, "matern52": 2.5, "matern32": 1.5, "matern12": 0.5}
 _UNUSED = 1e15
@@ -28,7 +28,7 @@ def kernels_to_try(kernel: Any) -> list[Kernel]:
     return [kernel]
 
 
-def _lengths(term: Matern, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+def _lengths(term: Matern, columns: InputColumns) -> tuple[np.ndarray, np.ndarray]:
     """For each column, whether `term` uses it, and the length given, or NaN."""
     slices, by_name = columns.slices, term.length if isinstance(term.length, dict) else {}
     for name in (*by_name, *(term.inputs or ())):
@@ -50,7 +50,9 @@ def _lengths(term: Matern, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
     return used & (columns.reach > 0), given
 
 
-def search_for(kernel: Kernel, columns: Columns, unit: float | None, has_noise: bool) -> Search:
+def search_for(
+    kernel: Kernel, columns: InputColumns, unit: float | None, has_noise: bool
+) -> KernelSearch:
     """`unit` is the size of a standardized output, or None for a component of an array."""
     free: list[bool] = []
 
@@ -68,10 +70,10 @@ def search_for(kernel: Kernel, columns: Columns, unit: float | None, has_noise: 
     unscaled: list[Matern] = []
     kernel.map_terms(lambda term, scaled: term if scaled else unscaled.append(term) or term)
     first = unscaled[0] if unscaled else None
-    return Search.of(kernel.map_terms(standardize), free, has_noise)
+    return KernelSearch.of(kernel.map_terms(standardize), free, has_noise)
 
 
-def in_units(kernel: Kernel, columns: Columns, unit: float) -> Kernel:
+def in_units(kernel: Kernel, columns: InputColumns, unit: float) -> Kernel:
     """A fitted kernel as a user would write it, with its lengths by input."""
 
     def restore(term: Matern, scaled: bool) -> Kernel:

@@ -24,12 +24,17 @@ class SurrogateValidation(Printable):
     """Predictions of runs, each made without that run. The sd includes any noise."""
 
     method: str = eqx.field(static=True)
+    """"leave-one-out", "cross-validated" or "held-out"."""
     observed: Any
+    """The outputs of the runs."""
     predicted: Any
+    """The surrogate's mean at each."""
     sd: Any
+    """The surrogate's sd at each, with any noise."""
 
     @property
-    def errors(self) -> np.ndarray:
+    def residuals(self) -> np.ndarray:
+        """`observed` less `predicted`."""
         return np.asarray(self.observed) - np.asarray(self.predicted)
 
     @property
@@ -38,24 +43,25 @@ class SurrogateValidation(Printable):
         rounding = np.finfo(np.asarray(self.predicted).dtype).eps * np.abs(self.predicted)
         sd = np.hypot(self.sd, rounding)
         with np.errstate(divide="ignore"):
-            return self.errors / np.where(self.errors == 0, 1, sd)
+            return self.residuals / np.where(self.residuals == 0, 1, sd)
 
     @property
-    def rms_error(self) -> float:
-        return float(np.sqrt(np.mean(self.errors**2)))
+    def rmse(self) -> float:
+        """The root mean square of the residuals."""
+        return float(np.sqrt(np.mean(self.residuals**2)))
 
     @property
-    def relative_error(self) -> float:
+    def relative_rmse(self) -> float:
         """The rms error over the sd of the runs. An array's elements count alike."""
         spread = np.std(self.observed, axis=0)
         varies = spread > 4 * np.finfo(float).eps * np.abs(self.observed).max(0)
-        ratios = self.errors / np.where(varies, spread, np.inf)
+        ratios = self.residuals / np.where(varies, spread, np.inf)
         return float(np.sqrt(np.mean(ratios**2, axis=0).sum() / max(np.sum(varies), 1)))
 
     @property
     def q2(self) -> float:
         """The share of the variance that is predicted: 1 is perfect, and 0 the plain average."""
-        return 1 - self.relative_error**2
+        return 1 - self.relative_rmse**2
 
     def inside(self, level: float = 0.95) -> np.ndarray:
         """Whether each run lies inside its normal band at `level`."""
@@ -65,7 +71,7 @@ class SurrogateValidation(Printable):
         """The share of the runs inside their bands at `level`."""
         return float(np.mean(self.inside(level)))
 
-    def doubts(self) -> Iterator[str]:
+    def _doubts(self) -> Iterator[str]:
         count = len(self.observed)
         if count < _LEAST_RUNS:
             return
@@ -82,12 +88,12 @@ class SurrogateValidation(Printable):
 
     def summary(self) -> str:
         return (
-            f"{self.method} error {show(self.rms_error, 3)} "
-            f"({100 * self.relative_error:.3g}% of the sd); "
+            f"{self.method} error {show(self.rmse, 3)} "
+            f"({100 * self.relative_rmse:.3g}% of the sd); "
             f"95% bands hold {self.coverage():.0%} of {len(self.observed):,} runs"
         )
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("method", "rms_error", "relative_error", "q2")
+        names = ("method", "rmse", "relative_rmse", "q2")
         found = {name: getattr(self, name) for name in names}
         return plain(found | {"coverage": self.coverage(), "num_runs": len(self.observed)})

@@ -66,7 +66,7 @@ def test_each_form_of_the_sampling_counts_exactly_what_it_drew(form):
     options = {"on_failure": "skip", "thresholds": [0.5], "chunk_size": 2**20, "keep_samples": True}
     with form(), pytest.warns(uq.UQWarning):
         found = uq.propagate(model, inputs, key=KEY, num_samples=2**20 - 5, **options)
-    drawn, curves = np.asarray(found.samples), jax.device_get(found.curves)
+    drawn, curves = np.asarray(found.samples), jax.device_get(found._curves)
     values = np.sort(drawn[np.isfinite(drawn)])
     assert found.num_failed == drawn.size - values.size > 1000
     assert found.mean == pytest.approx(values.mean(), rel=1e-12)

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 import jaxuq as uq
 from jaxuq.failure._estimate import wilson
-from jaxuq.failure._levels import Plan, _seeds, _threshold
+from jaxuq.failure._levels import LevelPlan, _seeds, _threshold
 from tests.failure.cases import PLANAR, SUITE, inputs_of, planar, repeat, solve
 from tests.helpers import KEY, assert_covers, assert_same, assert_within
 
@@ -64,7 +64,7 @@ def test_a_level_keeps_its_share_or_steps_below_a_tie(values):
 
 @given(st.lists(st.booleans(), min_size=35, max_size=35).filter(any))
 def test_the_points_inside_a_level_seed_the_chains_evenly(inside):
-    chosen, count = eqx.filter_jit(_seeds)(np.array(inside), Plan(7, 5))
+    chosen, count = eqx.filter_jit(_seeds)(np.array(inside), LevelPlan(7, 5))
     uses = np.bincount(chosen, minlength=35)
     assert count == sum(inside)
     assert not uses[~np.array(inside)].any()

@@ -30,7 +30,7 @@ def test_both_answers_down_to_one_in_a_billion(tmp_path):
     assert_within(result.bounds(0.9), exact, spread.bounds_error(0.9), errors=3)
     assert_within(spread.confidence(ndtr(-6)), 0.5, 0.5 / np.sqrt(128), errors=3)
     assert spread.driver == "capacity.value"
-    assert_within(spread.shares["capacity.value"], 0.9, spread.share_errors["capacity.value"])
+    assert_within(spread.share["capacity.value"], 0.9, spread.share_error["capacity.value"])
     assert uq.plot.failure_distribution(result).get_xscale() == "log"
     uq.save(result, tmp_path / "result.uq")
     assert_same(uq.load(tmp_path / "result.uq"), result)

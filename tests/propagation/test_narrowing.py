@@ -61,7 +61,7 @@ def test_pinching_beliefs_follows_their_variances(tmp_path):
 def test_pinching_searches_the_intervals_that_are_left():
     inputs = {"a": uq.Interval(-1, 2), "b": uq.Interval(0, 1)}
     worth = uq.pinch(lambda a, b: a**2 + b, inputs, key=KEY, num_outer=4)
-    assert worth.ranking == ["a", "b"]
+    assert worth.ranking() == ["a", "b"]
     assert_allclose([worth.area, *worth.reduction.values()], [5, 0.8, 0.2], rtol=1e-9)
 
 
@@ -80,8 +80,8 @@ def test_refinement_finds_a_peak_that_the_first_box_cannot_count():
     inputs = {"t": uq.Interval(-0.3, 0.4), "z": uq.Normal(0, 1)}
     options = {"threshold": -4, "num_first": 1024, "num_outer": 16, "num_inner": 2**21}
     sharp = uq.refine(lambda t, z: t**2 + z, inputs, key=KEY, **options)
-    assert_within(sharp.probability, stats.norm.cdf([-4.16, -4]), sharp.error)
-    assert sharp.error[1] < 0.1 * sharp.probability[1]
+    assert_within(sharp.probability, stats.norm.cdf([-4.16, -4]), sharp.probability_error)
+    assert sharp.probability_error[1] < 0.1 * sharp.probability[1]
     assert_allclose([place["t"] for place in sharp.where], [0.4, 0], atol=0.05)
 
 

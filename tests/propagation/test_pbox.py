@@ -99,7 +99,7 @@ def test_chunks_and_threads_change_no_count(monkeypatch):
     def counts(threads, **options):
         monkeypatch.setenv("JAXUQ_NUM_THREADS", threads)
         box = uq.pbox(identity, SHIFTED, key=KEY, thresholds=[0.5], **options)
-        return box.probability_slice(0.5), box.curves.least
+        return box.probability_slice(0.5), box._curves.least
 
     assert_allclose(counts("1"), counts("5"), rtol=0)
     assert_allclose(counts("1"), counts("3", chunk_size=3000), rtol=1e-14)

@@ -70,7 +70,7 @@ def test_threads_change_nothing_but_rounding(monkeypatch):
         monkeypatch.setenv("JAXUQ_NUM_THREADS", threads)
         results.append(run(num_samples=300_001))
     one, three, again = results
-    assert_array_equal(one.curves.cumulative, three.curves.cumulative)
+    assert_array_equal(one._curves.cumulative, three._curves.cumulative)
     assert_allclose([one.mean, one.sd, one.max], [three.mean, three.sd, three.max], rtol=1e-14)
     assert three.to_dict() == again.to_dict()
 

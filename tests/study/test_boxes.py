@@ -46,7 +46,7 @@ def test_every_table_reaches_the_report(tmp_path):
     report = results.write(tmp_path / "out").read_text("utf-8")
     box, sharp = results.analyses["pbox"], results.analyses["refine"]
     assert box.margin == pytest.approx(0.25 + 14 - 4, abs=0.01)
-    assert_within(sharp.probability[1], stats.norm.cdf(-2), sharp.error[1])
+    assert_within(sharp.probability[1], stats.norm.cdf(-2), sharp.probability_error[1])
     content = json.loads((tmp_path / "out" / "results.json").read_text("utf-8"))
     assert content["pbox"]["envelope"]["mean"]["where"] == [{"b": 0, "c": 0}, {"b": 1, "c": 3}]
     assert_allclose([*content["pinch"]["reduction"].values()], [0.25, 0.75], atol=0.005)

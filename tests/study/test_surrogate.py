@@ -67,7 +67,7 @@ def test_a_fixed_design_runs_the_model(tmp_path):
     [
         (INPUTS, "model: this is missing"),
         (INPUTS + "[surrogate]", "model: this is missing"),
-        (MODEL + INPUTS + "[surrogate]\nnum_point = 9", "Did you mean 'num_points'"),
+        (MODEL + INPUTS + "[surrogate]\nnum_point = 9", "Did you mean 'num_samples'"),
         (MODEL + INPUTS + '[surrogate]\nmethod = "pce"', "only a gp adapts"),
         (MODEL + INPUTS + "[surrogate]\nnum_points = 9\nmax_runs = 9", "surrogate.max_runs: this"),
         (MODEL + INPUTS + "[surrogate]\ndegree = 2", "surrogate.degree: this does not go"),
@@ -134,7 +134,7 @@ def test_cheap_runs_in_a_file_help_a_few_of_the_model(tmp_path):
         propagate = { num_samples = 1024 }
         [surrogate]
         method = "cokriging"
-        num_points = 8
+        num_samples = 8
         data_low = "coarse.csv"
         columns = { x = "Place (m)" }
         outputs = "y"

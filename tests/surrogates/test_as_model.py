@@ -16,13 +16,13 @@ NEW = points(200, seed=1)
 def test_draws_are_whole_functions_with_the_right_covariance():
     gp, count = fitted(10), 4000
     mean, covariance = map(np.asarray, eqx.filter_jit(lambda gp: gp.predict_jointly(NEW))(gp))
-    draws, variance = gp.sample(NEW, key=KEY, num_draws=count), np.diag(covariance)
+    draws, variance = gp.sample(KEY, count, x=NEW), np.diag(covariance)
     assert_within(draws.mean(0), mean, np.sqrt(variance / count))
     # Fresh noise at each point would have no covariance off the diagonal.
     error = np.sqrt((np.outer(variance, variance) + covariance**2) / count)
     assert_within(np.cov(draws.T), covariance, error, errors=5.5)
     some = {name: values[:3] for name, values in NEW.items()}
-    np.testing.assert_allclose(gp.sample(some, key=KEY, num_draws=count), draws[:, :3], atol=1e-9)
+    np.testing.assert_allclose(gp.sample(KEY, count, x=some), draws[:, :3], atol=1e-9)
 
 
 def test_sobol_shows_the_errors_share_and_pbox_its_width():
@@ -43,7 +43,7 @@ def test_sobol_shows_the_errors_share_and_pbox_its_width():
 
 
 def test_a_design_is_stratified_and_extends():
-    small, large = (uq.space_filling(INPUTS, key=KEY, num_points=n) for n in (16, 64))
+    small, large = (uq.space_filling(INPUTS, key=KEY, num_samples=n) for n in (16, 64))
     assert sorted(np.floor(64 * large["a"])) == list(range(64))
     np.testing.assert_array_equal(small["b"], large["b"][:16])
 
@@ -54,16 +54,16 @@ def test_an_adaptive_design_reaches_its_target_and_resumes(compilations, tmp_pat
 
     options = {"key": KEY, "num_initial": 8, "batch_size": 2}
     with pytest.warns(uq.UQWarning, match="raise max_runs"):
-        short = uq.fit_adaptive(model(), INPUTS, target_error=1e-3, max_runs=12, **options)
+        short = uq.fit_adaptive(model(), INPUTS, target_relative_rmse=1e-3, max_runs=12, **options)
     assert not short.history.reached
     again = model()
     compilations.clear()
-    gp = uq.fit_adaptive(again, INPUTS, target_error=1e-3, **options)
+    gp = uq.fit_adaptive(again, INPUTS, target_relative_rmse=1e-3, **options)
     assert set(compilations) <= {"jit(_at_rows)"}
-    assert len(compilations) <= 1 < len(gp.history.errors) - 4
+    assert len(compilations) <= 1 < len(gp.history.relative_rmse) - 4
     assert (again.num_reused, again.num_runs) == (12, gp.num_runs - 12)
     assert gp.history.reached
-    assert gp.validate(NEW, wave(**NEW)).relative_error < 2e-3
+    assert gp.validate(NEW, wave(**NEW)).relative_rmse < 2e-3
     assert uq.plot.learning_curve(gp).lines[0].get_xdata()[-1] == gp.num_runs
 
 

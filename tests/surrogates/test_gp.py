@@ -89,7 +89,7 @@ def test_a_fit_passes_through_its_runs_and_predicts_others():
     mean, sd = fitted().predict(X)
     np.testing.assert_allclose(mean, Y, atol=1e-3)
     assert sd.max() < 1e-3
-    assert fitted().validate(NEW, wave(**NEW)).relative_error < 0.02
+    assert fitted().validate(NEW, wave(**NEW)).relative_rmse < 0.02
     assert "24 runs" in repr(fitted())
     assert fitted().to_dict()["validation"]["q2"] > 0.99
 
@@ -216,7 +216,7 @@ def test_arrays_go_through_their_components_and_dicts_by_name():
     np.testing.assert_allclose(gp["peak"].predict(NEW)[0], mean["peak"])
     cut = uq.fit_gp(X, outputs(**X)["curve"], key=KEY, num_components=1)
     check = cut.validate(NEW, outputs(**NEW)["curve"])
-    assert check.relative_error > 0.1
+    assert check.relative_rmse > 0.1
     assert check.coverage() > 0.9
 
 
@@ -224,8 +224,8 @@ def test_arrays_go_through_their_components_and_dicts_by_name():
 def test_bands_cover_held_out_borehole_points():
     problem, shares, errors = uq.problems.borehole(), [], []
     for key in jax.random.split(KEY, 12):
-        x = uq.space_filling(problem.inputs, key=key, num_points=80)
-        new = uq.space_filling(problem.inputs, key=key, num_points=1000, sampler="random")
+        x = uq.space_filling(problem.inputs, key=key, num_samples=80)
+        new = uq.space_filling(problem.inputs, key=key, num_samples=1000, sampler="random")
         gp = uq.fit_gp(x, uq.evaluate(problem.model, x), key=key)
         mean, sd = gp.moments_at(new)
         misses = np.abs(uq.evaluate(problem.model, new) - mean)

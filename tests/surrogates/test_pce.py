@@ -65,7 +65,7 @@ def test_the_basis_matches_the_distribution(distribution, peer):
 @pytest.mark.slow
 def test_ishigamis_indices_from_200_runs():
     problem = uq.problems.ishigami()
-    x = uq.space_filling(problem.inputs, key=KEY, num_points=200)
+    x = uq.space_filling(problem.inputs, key=KEY, num_samples=200)
     pce = uq.fit_pce(x, uq.evaluate(problem.model, x), problem.inputs)
     assert pce.first == pytest.approx(problem.exact["first"], abs=1e-3)
     assert pce.total == pytest.approx(problem.exact["total"], abs=1e-3)
@@ -82,7 +82,7 @@ def test_forty_inputs():
     np.testing.assert_allclose(
         list(pce.first.values()), parts / (np.prod(1 + parts) - 1), atol=2e-3
     )
-    assert pce.validation.relative_error < 0.03
+    assert pce.validation.relative_rmse < 0.03
 
 
 def test_intervals_of_indices_and_of_the_mean_cover_under_noise():

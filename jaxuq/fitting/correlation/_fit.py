@@ -14,7 +14,12 @@ from ..._progress import Progress
 from ..._results import Result, note_lines, plain, show, table
 from ..._tracing import check_key, is_eager
 from ...distributions import Block
-from ...distributions.dependence import CorrelationMatrix, Formula, GaussianCopula, matrix_of
+from ...distributions.dependence import (
+    CorrelationMatrix,
+    FormulaRelation,
+    GaussianCopula,
+    matrix_of,
+)
 from ...inference import Chains, Posterior
 from ...numerics import Tails
 from ._gibbs import sample_matrices
@@ -52,7 +57,7 @@ class CorrelationFit(Result, CorrelationMatrix):
     def draws(self, measure: str = "normal") -> dict[tuple[str, str], np.ndarray]:
         """By pair, shaped (chain, draw). `measure` is "normal", "spearman" or "kendall"."""
         check_choice("measure", measure, ("normal", "spearman", "kendall"))
-        convert = Formula(GaussianCopula(), measure).measured
+        convert = FormulaRelation(GaussianCopula(), measure).measured
         own = (convert(np.asarray(draws)) for draws in self.posterior.draws.values())
         return dict(zip(self.pairs, own, strict=True))
 

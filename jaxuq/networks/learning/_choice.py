@@ -123,7 +123,7 @@ def _smooth(columns: Cases, child: str, parents: Sequence[str]) -> Choice | None
             process = fit_gp(x, y[used], key=jax.random.key(0), progress=False, **options)
         others = {name: columns[name].values[cases] for name in continuous}
         errors[cases] = y[cases] - np.asarray(process.moments_at(others)[0])
-        if len(left_out := process.validation.errors) == len(used):
+        if len(left_out := process.validation.residuals) == len(used):
             errors[used] = left_out
         elif len(rest):  # Exact copies were merged, so these errors do not line up.
             errors[used] = np.resize(errors[rest], len(used))

@@ -90,7 +90,7 @@ class PBoxAnalysis(Analysis):
         return dataclasses.replace(result, results=tuple(boxes))
 
     def sentences(self, finding: Finding) -> Iterator[str]:
-        if finding.result.curves.low.ndim == 1:
+        if finding.result._curves.low.ndim == 1:
             yield from _sentences(finding.output, finding.result, finding.table.level)
             if finding.result.margin is not None:
                 margin = show(finding.result.margin, 3)
@@ -163,7 +163,7 @@ def _labelled(part: dict[str, Any]) -> dict[str, Any]:
 
 def _places(box: PBox, part: dict[str, Any]) -> Iterator[Section]:
     labelled, names = _labelled(part), tuple((part["mean"]["where"] or [()])[0])
-    if not names or box.curves.low.ndim > 1:
+    if not names or box._curves.low.ndim > 1:
         return
     shown = (
         list(labelled.items())[:_MAX_PLACES] if box.has_variability else [("Value", part["mean"])]
@@ -178,7 +178,7 @@ def _places(box: PBox, part: dict[str, Any]) -> Iterator[Section]:
 
 
 def _section(output: str, box: PBox, content: dict[str, Any], level: float | None) -> Section:
-    shape = box.curves.low.shape[:-1]
+    shape = box._curves.low.shape[:-1]
     main, envelope = content["credible"] or content["envelope"], content["envelope"]
     labels = list(_labelled(main))
     own, outer = (_labelled(part).values() for part in (main, envelope))

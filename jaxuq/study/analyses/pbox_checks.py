@@ -48,7 +48,7 @@ class RefineAnalysis(Analysis):
 
     def sections(self, finding: Finding) -> Iterator[Section]:
         result = finding.result
-        cells = (*((x, 5) for x in result.probability), *((x, 2) for x in result.error))
+        cells = (*((x, 5) for x in result.probability), *((x, 2) for x in result.probability_error))
         yield Section(
             "Refined probability",
             f"The {result.num_refined:,} outer points nearest to the bounds were run again, with "
@@ -73,9 +73,9 @@ class PinchAnalysis(Analysis):
 
     def sentences(self, finding: Finding) -> Iterator[str]:
         result = finding.result
-        if np.ndim(result.area) == 0 and (share := result.reduction[result.ranking[0]]) > 0:
+        if np.ndim(result.area) == 0 and (share := result.reduction[result.ranking()[0]]) > 0:
             yield (
-                f"Settling what is unknown about {result.ranking[0]} would narrow the box of "
+                f"Settling what is unknown about {result.ranking()[0]} would narrow the box of "
                 f"{finding.output} most, by about {percent(share)}"
             )
 
@@ -83,7 +83,7 @@ class PinchAnalysis(Analysis):
         result, shape = finding.result, np.shape(finding.result.area)
         rows = [
             (name, *((x, 3) for x in (result.reduction[name], *result.reduction_range[name])))
-            for name in result.ranking
+            for name in result.ranking()
         ]
         yield Section(
             "What is worth knowing",
@@ -122,7 +122,7 @@ class SwapAnalysis(Analysis):
             )
 
     def sections(self, finding: Finding) -> Iterator[Section]:
-        result, shape = finding.result, finding.result.given.curves.low.shape[:-1]
+        result, shape = finding.result, finding.result.given._curves.low.shape[:-1]
         rows = [
             (label, (row["area"], 4), *((x, 5) for x in row["median"]))
             for label, row in result.to_dict()["boxes"].items()

@@ -130,8 +130,8 @@ class ReliabilityAnalysis(Analysis):
             sure = f", with {100 * level:g}% credibility" * spread.has_beliefs
             ends = f"{chance(low)} and {chance(high)}"
             yield f"Depending on what the unknowns really are, it lies between {ends}{sure}"
-            if spread.driver is not None and len(spread.shares) > 1:
-                share = percent(spread.shares[spread.driver])
+            if spread.driver is not None and len(spread.share) > 1:
+                share = percent(spread.share[spread.driver])
                 yield f"{spread.driver} is the largest source of that range, with about {share}"
 
     def sections(self, finding: Finding) -> Iterator[Section]:
@@ -172,11 +172,11 @@ def _main_section(finding: Finding) -> Section:
     ]
     drawn = [plot.failure_convergence] * bool(np.isfinite(result.probability))
     drawn += [plot.limit_state] * (
-        len(result.samples.values) > 1 and result.samples.failed.size > 0
+        len(result._samples.values) > 1 and result._samples.failed.size > 0
     )
     drawn += [plot.first_passage] * (result.first_passage is not None)
     drawn += [plot.failure_distribution] * (result.draws is not None and result.spread is None)
-    how = result.method + ", chosen by default" * result.is_chosen
+    how = result.method + ", chosen by default" * result._is_chosen
     return Section(
         "Probability of failure",
         f"Failure means that {_event(finding)}. The interval is that of the calculation alone. "
@@ -210,7 +210,7 @@ def _importance_section(result: Any) -> Iterator[Section]:
 def _spread_section(result: Reliability, level: float) -> Section:
     spread = result.spread
     assert spread is not None
-    ranked = sorted(spread.shares, key=lambda name: -np.nan_to_num(spread.shares[name]))
+    ranked = sorted(spread.share, key=lambda name: -np.nan_to_num(spread.share[name]))
     low, high = (show(x, 3) for x in spread.bounds(level if spread.has_beliefs else None))
     over = (
         f"{100 * level:g}% of {len(spread.low):,} draws" if spread.has_beliefs else "The intervals"
@@ -225,10 +225,7 @@ def _spread_section(result: Reliability, level: float) -> Section:
         "Learning more about the source with the largest share would narrow the range most.",
         [draw_figure(plot.failure_distribution, result, (7, 3.5))] * spread.has_beliefs,
         ("Source", "Share of the range", "Standard error"),
-        [
-            (n, f"{spread.shares[n]:.2f}", f"{spread.share_errors[n]:.2f}")
-            for n in ranked[:_MAX_ROWS]
-        ],
+        [(n, f"{spread.share[n]:.2f}", f"{spread.share_error[n]:.2f}") for n in ranked[:_MAX_ROWS]],
         notes,
     )
 
