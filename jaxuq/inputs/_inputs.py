@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import weakref
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
@@ -34,6 +35,8 @@ from ._solving import tie
 from ._statements import make_copula, restate
 
 _MAX_CHECKED_INTERVALS = 6
+_BLOCKS: dict[int, tuple[Block, ...]] = {}
+"""Of each living `Part`, which cannot hold them itself. A short analysis asks many times."""
 
 
 class Part(eqx.Module):
@@ -44,11 +47,14 @@ class Part(eqx.Module):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        label = "+".join(self.names)
-        return tuple(
-            block if block.input else dataclasses.replace(block, input=label)
-            for block in self.quantity.blocks
-        )
+        if id(self) not in _BLOCKS:
+            label = "+".join(self.names)
+            _BLOCKS[id(self)] = tuple(
+                block if block.input else dataclasses.replace(block, input=label)
+                for block in self.quantity.blocks
+            )
+            weakref.finalize(self, _BLOCKS.pop, id(self), None)
+        return _BLOCKS[id(self)]
 
     @property
     def integer_names(self) -> tuple[str, ...]:

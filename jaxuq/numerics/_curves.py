@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 
 
 class SideCounts(NamedTuple):
@@ -39,6 +40,9 @@ class Curves(eqx.Module):
     least: Any
     greatest: Any
 
+    # Equinox would build a module for each call of a method, which costs more than most readings.
+    __getattribute__ = object.__getattribute__
+
     @property
     def totals(self) -> Any:
         return self.cumulative[..., -1, :]
@@ -71,19 +75,25 @@ class Curves(eqx.Module):
         doubt = share * (1 - share) * mass * change / 2
         return SideCounts(before + share * mass, after + (1 - share) * mass, doubt)
 
+    def _bin_of_rank(self, xp: Any, wanted: Any) -> Any:
+        num_bins = self.low.shape[-1]
+        if xp is np and wanted.ndim == 1 and num_bins < 256:
+            # Comparing every count, in bytes, is quicker than the gathers of a search.
+            return (self.cumulative[1:] < wanted).view(np.uint8).sum(0, np.uint8).astype(int)
+        index = xp.zeros(wanted.shape, int)
+        for power in reversed(range(num_bins.bit_length())):
+            trial = xp.minimum(index + 2**power, num_bins)
+            count = _take(xp, self.cumulative, trial[..., None, :], -2)[..., 0, :]
+            index = xp.where(count < wanted, trial, index)
+        return index
+
     def quantile(self, xp: Any, probability: Any) -> Any:
         """By column; `probability` has a last axis of 1 or of the columns."""
         rank = probability * self.totals
         # Eased, so that a rank rounded just past a whole count stays on that count's step.
         eased = rank * (1 - 4 * xp.finfo(rank.dtype).eps)
         wanted = xp.clip(xp.ceil(xp.nan_to_num(eased)), 1, xp.maximum(self.totals, 1))
-        wanted = wanted.astype(self.cumulative.dtype)
-        index = xp.zeros(wanted.shape, int)
-        num_bins = self.low.shape[-1]
-        for power in reversed(range(num_bins.bit_length())):
-            trial = xp.minimum(index + 2**power, num_bins)
-            count = _take(xp, self.cumulative, trial[..., None, :], -2)[..., 0, :]
-            index = xp.where(count < wanted, trial, index)
+        index = self._bin_of_rank(xp, wanted.astype(self.cumulative.dtype))
         before, through, low, high = self._bin(xp, index)
         share = xp.clip((rank - before) / xp.maximum(through - before, 1), 0, 1)
         value = xp.where(share == 1, high, low + share * (high - low))

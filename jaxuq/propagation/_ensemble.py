@@ -59,6 +59,8 @@ class Ensemble(Result):
     Their bounds are values that were reached, and no search can prove that none lie further out.
     """
 
+    __getattribute__ = object.__getattribute__  # for speed, as in Curves
+
     def _prepare(
         self, argument: Any, what: str, *, steers: bool = False
     ) -> tuple[Any, Curves, Any]:
@@ -158,6 +160,9 @@ class Ensemble(Result):
     def _worst(self, xp: Any, values: Any) -> Bounds:
         """The least and the greatest over the intervals, for each draw of the beliefs."""
         values = values.reshape(values.shape[:-1] + self.outer_shape)
+        if xp is np and self.outer_shape[1] == 1:
+            only = values[..., 0]
+            return only, only
         # fmin passes over an outer point at which every evaluation failed and was skipped.
         if xp is np:
             return np.fmin.reduce(values, -1), np.fmax.reduce(values, -1)
@@ -175,6 +180,9 @@ class Ensemble(Result):
         if xp is np and np.isnan(lows).all():
             return lows[..., 0], highs[..., 0]
         quantile = np.quantile if xp is np and not np.isnan(lows).any() else xp.nanquantile
+        if lows is highs:
+            low, high = quantile(lows, [tail, 1 - tail], axis=-1)
+            return low, high
         return quantile(lows, tail, axis=-1), quantile(highs, 1 - tail, axis=-1)
 
     def _audited(self, xp: Any, curves: Curves) -> Curves:

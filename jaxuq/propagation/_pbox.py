@@ -148,6 +148,8 @@ class BoxPlan:
             **self.common,
         )
         runs = self.num_inner * self.loops.runs_per_point
+        if runs == result.cost.runs_per_point:
+            return result
         return _changed(result, 0, Cost(result.cost.points, result.cost.failures, runs))
 
     def _whereabouts(self, places: Places) -> Whereabouts:
