@@ -5,9 +5,11 @@ It answers each seed on standard input with a line of JSON, and is idle in betwe
 
 import importlib
 import json
+import re
 import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -24,6 +26,13 @@ def set_up(topic, name, tool):
     return case.bare() if tool == "bare_model" else case.own()
 
 
+def peak_megabytes():
+    """On Linux, getrusage would also count the parent's memory from before the exec."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**10
+
+
 def main():
     replies, sys.stdout = sys.stdout, sys.stderr
     try:
@@ -37,9 +46,7 @@ def main():
         work = {"work": float(outcome.work)} if isinstance(outcome, Worked) else {}
         answer = np.asarray(outcome.answer if work else outcome, float).tolist()
         seconds = time.perf_counter() - began
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-        reply = {"seconds": seconds, "megabytes": megabytes, "answer": answer, **work}
+        reply = {"seconds": seconds, "megabytes": peak_megabytes(), "answer": answer, **work}
         print(json.dumps(reply), file=replies, flush=True)
 
 
