@@ -1,9 +1,10 @@
 """The exceptions and the warning that jaxuq raises."""
 
+import contextlib
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 
@@ -19,6 +20,10 @@ class EvaluationError(UQError, RuntimeError):
     """The model gave NaN or infinity at some points."""
 
 
+class CountError(UQError):
+    """A count is no whole number, or lies outside its limits."""
+
+
 class UQWarning(UserWarning):
     """A result stands, but something about it needs the user's attention."""
 
@@ -31,6 +36,18 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(folders):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UQWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Hold back each `UQWarning`. The list gets their distinct texts when the block ends."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UQWarning)
+        yield notes
+    notes += dict.fromkeys(str(w.message) for w in caught if w.category is UQWarning)
+    for other in (w for w in caught if w.category is not UQWarning):
+        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
@@ -56,9 +73,9 @@ def check_count(name: str, value: object, limit: int, *, least: int = 1) -> int:
         count = None
     if count is None or count != value or count < least or isinstance(value, bool):
         kind = "a positive integer" if least == 1 else f"an integer of at least {least}"
-        raise UQError(f"{name} must be {kind} that is not traced, but got {value!r}.")
+        raise CountError(f"{name} must be {kind} that is not traced, but got {value!r}.")
     if count > limit:
-        raise UQError(f"{name}={count:,} is past the limit of {limit:,}. Use a smaller number.")
+        raise CountError(f"{name}={count:,} is past the limit of {limit:,}. Use a smaller number.")
     return count
 
 

@@ -7,7 +7,6 @@ from ._design import read_design, write_design
 from ._outputs import read_outputs
 from ._read import read_columns, read_data, read_lots
 from ._salib import SALibProblem, read_salib
-from ._text import read_text
 
 __all__ = [
     "SALibProblem",
@@ -18,6 +17,5 @@ __all__ = [
     "read_outputs",
     "read_runs",
     "read_salib",
-    "read_text",
     "write_design",
 ]

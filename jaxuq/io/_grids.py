@@ -23,7 +23,7 @@ _OPENS = re.compile(r"[\[(]\s*[-−+]?(\d|\.\d|inf|∞)[^\])]*", re.I)
 Row = tuple[int, list[str]]
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """One way to see a source. `rows()` gives the rows that are not blank, with their numbers."""
 
     rows: Callable[[], Iterator[Row]]
@@ -62,8 +62,8 @@ def _text_rows(text: str, separator: str) -> Iterator[Row]:
         raise UQError(f"row {reader.line_num}: {error}. Look for a stray quote.") from None
 
 
-def text_grids(text: str) -> list[Grid]:
-    return [Grid(functools.partial(_text_rows, text, each), each) for each in _SEPARATORS]
+def text_grids(text: str) -> list[CellGrid]:
+    return [CellGrid(functools.partial(_text_rows, text, each), each) for each in _SEPARATORS]
 
 
 def _cell(value: Any) -> str:
@@ -82,7 +82,7 @@ def _are_real(values: Iterable[Any]) -> bool:
     return all(isinstance(value, numbers.Real) for value in values)
 
 
-def _stored(rows: Iterable[Iterable[Any]], first: int, sheet: str | None = None) -> Grid:
+def _stored(rows: Iterable[Iterable[Any]], first: int, sheet: str | None = None) -> CellGrid:
     kept, count = [], 0
     for number, row in enumerate(rows, first):
         cells = [_cell(value) for value in row]
@@ -91,10 +91,10 @@ def _stored(rows: Iterable[Iterable[Any]], first: int, sheet: str | None = None)
             raise UQError(f"it is past the limit of {_MAX_CELLS:,} cells.")
         if any(cells):
             kept.append((number, cells))
-    return Grid(lambda: iter(kept), None, sheet)
+    return CellGrid(lambda: iter(kept), None, sheet)
 
 
-def frame_grid(frame: Any) -> Grid:
+def frame_grid(frame: Any) -> CellGrid:
     """Of a pandas DataFrame or Series. Its rows count from 0, as `iloc` does."""
     if not hasattr(frame, "columns"):
         if frame.name == "count":
@@ -108,10 +108,10 @@ def frame_grid(frame: Any) -> Grid:
     # A row of nothing but NaN is a missing observation, not a blank line.
     marked = (row if any(map(_cell, row)) else ["NaN"] * len(row) for row in rows)
     body = _stored(marked, 0)
-    return Grid(lambda: iter([(-1, header), *body.rows()]))
+    return CellGrid(lambda: iter([(-1, header), *body.rows()]))
 
 
-def workbook_grids(raw: bytes, sheet: str | None) -> list[Grid]:
+def workbook_grids(raw: bytes, sheet: str | None) -> list[CellGrid]:
     import openpyxl
 
     try:

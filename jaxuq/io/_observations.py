@@ -19,7 +19,7 @@ _FLAGS = {
 }
 
 
-class Columns(NamedTuple):
+class DataColumns(NamedTuple):
     """The headings of the columns that hold each part of an observation."""
 
     column: str | None = None
@@ -29,7 +29,7 @@ class Columns(NamedTuple):
     censored: str | None = None
 
 
-class Observations(NamedTuple):
+class ObservedRows(NamedTuple):
     """One entry for each row that holds one. A point has equal ends."""
 
     rows: np.ndarray
@@ -45,7 +45,7 @@ def is_missing(cell: str) -> bool:
     return cell.casefold() in MISSING
 
 
-def choose_columns(table: Table, given: Columns) -> Columns:
+def choose_columns(table: Table, given: DataColumns) -> DataColumns:
     """Fill in the columns that were not named, where the headings leave no doubt."""
     count = given.counts or next(filter(table.has, _COUNTS), None)
     censored = given.censored or ("censored" if table.has("censored") else None)
@@ -75,7 +75,7 @@ def choose_columns(table: Table, given: Columns) -> Columns:
     ]
     if len(others) != (low is None):
         raise UQError(f"name a column. Choose from: {', '.join(filter(None, table.header))}.")
-    return Columns(others[0] if others else None, low, high, count, censored)
+    return DataColumns(others[0] if others else None, low, high, count, censored)
 
 
 def numbers(table: Table, cells: list[tuple[int, str]], decimal: str | None) -> np.ndarray:
@@ -83,7 +83,7 @@ def numbers(table: Table, cells: list[tuple[int, str]], decimal: str | None) -> 
     return np.array(parse_numbers(texts, decimal, prefer_point=table.separator != ";"))
 
 
-def observations(table: Table, columns: Columns, decimal: str | None) -> Observations:
+def observations(table: Table, columns: DataColumns, decimal: str | None) -> ObservedRows:
     blank = [(row, "") for row, _ in table.rows]
     cells = [table.column(name) if name else blank for name in columns]
     rows, ends, counts, skipped, opened = [], [], [], [], []
@@ -102,7 +102,7 @@ def observations(table: Table, columns: Columns, decimal: str | None) -> Observa
         raise UQError("the column holds no numbers.")
     texts = [(row, end) for row, pair in zip(rows, ends, strict=True) for end in pair]
     lows, highs = numbers(table, texts, decimal).reshape(-1, 2).T
-    found = Observations(np.array(rows), lows, highs, _counts(table, counts, decimal))
+    found = ObservedRows(np.array(rows), lows, highs, _counts(table, counts, decimal))
     for k in np.flatnonzero((lows > highs) | (np.isinf(lows) & np.isinf(highs)))[:1]:
         cause = "its low end is above its high end" if lows[k] > highs[k] else "it is not finite"
         raise UQError(
@@ -141,7 +141,7 @@ def _counts(table: Table, cells: list[tuple[int, str]], decimal: str | None) -> 
     return counts
 
 
-def _refuse_unlabelled_summary(table: Table, found: Observations) -> None:
+def _refuse_unlabelled_summary(table: Table, found: ObservedRows) -> None:
     """One of the last rows holds the sum or the mean of those above it, and is set apart."""
     if not np.isfinite(found.lows).all():
         return

@@ -9,8 +9,15 @@ import numpy as np
 
 from .._errors import UQError, check_choice, warn
 from ..fitting import Data
-from ._grids import Grid, frame_grid, text_grids, workbook_grids
-from ._observations import Columns, Observations, choose_columns, is_missing, numbers, observations
+from ._grids import CellGrid, frame_grid, text_grids, workbook_grids
+from ._observations import (
+    DataColumns,
+    ObservedRows,
+    choose_columns,
+    is_missing,
+    numbers,
+    observations,
+)
 from ._table import Table, find_keyed_table, find_table, list_rows
 from ._text import read_bytes, readings
 
@@ -20,7 +27,7 @@ Heading = str | int | None
 Decimal = Literal[".", ","] | None
 
 
-def _views(raw: bytes, sheet: str | None, encoding: str | None) -> Iterator[list[Grid]]:
+def _views(raw: bytes, sheet: str | None, encoding: str | None) -> Iterator[list[CellGrid]]:
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise UQError("this is an old or encrypted workbook. Save it as .xlsx or CSV.")
     if raw.startswith(b"PK\x03\x04"):
@@ -75,8 +82,8 @@ def read_table(
     raise UQError(f"{name}: {message}")
 
 
-def _columns(*headings: Heading) -> Columns:
-    columns = Columns(*(None if heading is None else str(heading) for heading in headings))
+def _columns(*headings: Heading) -> DataColumns:
+    columns = DataColumns(*(None if heading is None else str(heading) for heading in headings))
     if (columns.low is None) != (columns.high is None):
         raise UQError("Give both low and high, the columns of the two ends, or neither.")
     return columns
@@ -144,7 +151,7 @@ def read_lots(
                 raise UQError(f"row {row} has an observation but no lot. Fill it in.")
             groups.setdefault(str(labels[row]), []).append(k)
         return {
-            name: Observations(*(x[own] for x in found)).as_data() for name, own in groups.items()
+            name: ObservedRows(*(x[own] for x in found)).as_data() for name, own in groups.items()
         }
 
     return read_table(source, given.column or given.low, interpret, sheet, decimal, encoding)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .._errors import UQError, suggest
 from ._cells import is_observation, looks_numeric
-from ._grids import UNSPLIT, WIDE_GAP, Grid, Row
+from ._grids import UNSPLIT, WIDE_GAP, CellGrid, Row
 from ._numbers import MISSING
 
 _HEADER_DEPTH = 100
@@ -63,13 +63,13 @@ def _is_comment(cells: list[str]) -> bool:
     return cells[0][:1] in ("#", "%") and cells[0][1:2] in ("", " ", "#") and cells[0] != "#N/A"
 
 
-def _head(grid: Grid) -> list[Row]:
+def _head(grid: CellGrid) -> list[Row]:
     with contextlib.suppress(UQError):
         return list(itertools.islice(grid.rows(), 2 * _HEADER_DEPTH))
     return []
 
 
-def _uncommented(grid: Grid, cells: list[str]) -> list[str]:
+def _uncommented(grid: CellGrid, cells: list[str]) -> list[str]:
     """NumPy writes "# a b" above its columns, where the mark is no column of its own."""
     return cells[1:] if grid.separator in (" ", WIDE_GAP) and cells[0] in "#%" else cells
 
@@ -77,12 +77,12 @@ def _uncommented(grid: Grid, cells: list[str]) -> list[str]:
 class _Candidate(NamedTuple):
     doubt: tuple[int, ...]
     """Lower is likelier."""
-    grid: Grid
+    grid: CellGrid
     row: int
     header: list[str]
 
 
-def _fits(grid: Grid, header: list[str], body: list[Row]) -> tuple[int, int]:
+def _fits(grid: CellGrid, header: list[str], body: list[Row]) -> tuple[int, int]:
     """How many of the rows have cells beyond the header, and how many fall short of it."""
     is_text = grid.separator is not None
     rows = [cells for _, cells in body[:20] if not _is_comment(cells)]
@@ -90,7 +90,7 @@ def _fits(grid: Grid, header: list[str], body: list[Row]) -> tuple[int, int]:
     return longer, sum(is_text and len(cells) < len(header) for cells in rows)
 
 
-def _named(grid: Grid, name: str) -> list[_Candidate]:
+def _named(grid: CellGrid, name: str) -> list[_Candidate]:
     rows, found = _head(grid), []
     for k, (row, cells) in enumerate(rows[:_HEADER_DEPTH]):
         cells = _uncommented(grid, cells)
@@ -111,7 +111,7 @@ def _named(grid: Grid, name: str) -> list[_Candidate]:
     return found
 
 
-def _guessed(grid: Grid) -> list[_Candidate]:
+def _guessed(grid: CellGrid) -> list[_Candidate]:
     """The header is the last row of words above the first row with an observation."""
     rows = _head(grid)
     starts = (
@@ -132,7 +132,7 @@ def _guessed(grid: Grid) -> list[_Candidate]:
     return [_Candidate(doubt, grid, row, header)]
 
 
-def find_table(grids: Sequence[Grid], name: str | None, decimal: str | None) -> Table:
+def find_table(grids: Sequence[CellGrid], name: str | None, decimal: str | None) -> Table:
     """The table that has a column of this name; without one, the likeliest table."""
     candidates = [each for grid in grids for each in _named(grid, name)] if name else []
     if name and name.isdecimal():
@@ -151,7 +151,7 @@ def find_table(grids: Sequence[Grid], name: str | None, decimal: str | None) -> 
     return _body(best)
 
 
-def find_keyed_table(grids: Sequence[Grid], key: str) -> Table:
+def find_keyed_table(grids: Sequence[CellGrid], key: str) -> Table:
     """The table with a column headed `key`, whose cells are labels and not numbers."""
     found = [
         _Candidate((), grid, row, own)

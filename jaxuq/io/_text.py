@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import os
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,20 +21,21 @@ _MARKS = (
 _CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp932 gb18030 cp949 cp950 mac_roman cp850".split()  # noqa: SIM905
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise UQError(f"Cannot read {path}: {error.strerror}.") from None
-    if len(raw) > MAX_BYTES:
-        raise UQError(f"{path} is past the limit of {MAX_BYTES >> 20} MB.")
+            is_long = os.fstat(file.fileno()).st_size > limit
+            raw = b"" if is_long else file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        raise UQError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+    if is_long or len(raw) > limit:
+        raise UQError(f"{path} is past the limit of {limit >> 20} MB.")
     return raw
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int) -> str:
     """The text of a file in UTF-8, UTF-16 or UTF-32, with plain line ends."""
-    raw = read_bytes(path)
+    raw = read_bytes(path, limit)
     try:
         return _decode(raw, _unicode_form(raw))
     except UQError as error:

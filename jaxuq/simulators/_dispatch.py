@@ -16,7 +16,7 @@ _TASK_SECONDS = 0.05
 _MAX_ROWS = 2**16
 
 
-class Task(NamedTuple):
+class PendingRows(NamedTuple):
     rows: np.ndarray
     attempt: int = 0
 
@@ -44,14 +44,14 @@ class Dispatcher:
     ) -> Iterator[list[tuple[np.ndarray, Outcome]]]:
         """Whatever has finished since the last time, each outcome with its rows."""
         count, taken = len(next(iter(columns.values()))), 0
-        again: collections.deque[Task] = collections.deque()
+        again: collections.deque[PendingRows] = collections.deque()
         done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        running: dict[Future[Any], Task] = {}
+        running: dict[Future[Any], PendingRows] = {}
         try:
             while taken < count or again or running:
                 while (taken < count or again) and len(running) < self.window and done.empty():
                     size = min(self.task_rows, -(-count // min(self.window, 16)), count - taken)
-                    task = again.popleft() if again else Task(np.arange(taken, taken + size))
+                    task = again.popleft() if again else PendingRows(np.arange(taken, taken + size))
                     taken = max(taken, int(task.rows[-1]) + 1)
                     future = _submit(executor, job, {n: x[task.rows] for n, x in columns.items()})
                     running[future] = task
@@ -71,7 +71,7 @@ class Dispatcher:
                 future.cancel()
 
     def _settle(
-        self, task: Task, future: Future[Any], again: collections.deque[Task]
+        self, task: PendingRows, future: Future[Any], again: collections.deque[PendingRows]
     ) -> Iterator[tuple[np.ndarray, Outcome]]:
         outcomes = _outcomes(future)
         if all(reason is None for _, reason, _, _ in outcomes):
@@ -79,9 +79,9 @@ class Dispatcher:
         parts = np.array_split(task.rows, len(outcomes))
         for rows, outcome in zip(parts, outcomes, strict=True):
             if outcome[1] is not None and len(rows) > 1:
-                again.extend(Task(half, task.attempt) for half in np.array_split(rows, 2))
+                again.extend(PendingRows(half, task.attempt) for half in np.array_split(rows, 2))
             elif outcome[1] is not None and task.attempt < self.retries:
-                again.append(Task(rows, task.attempt + 1))
+                again.append(PendingRows(rows, task.attempt + 1))
             else:
                 yield rows, outcome
 

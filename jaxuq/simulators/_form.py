@@ -53,7 +53,7 @@ def flatten(layout: OutputLayout, output: Any, rows: tuple[int, ...] = ()) -> np
 
 
 @dataclasses.dataclass(frozen=True)
-class Form:
+class CallForm:
     """`inputs` holds each name and shape, in the order of the model's arguments."""
 
     inputs: tuple[tuple[str, tuple[int, ...]], ...]

@@ -24,7 +24,7 @@ _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 def digest(*values: Any) -> str:
     """Of data, and of functions with the code and the data that they refer to."""
     total = hashlib.sha256()
-    for mark in _Walk().marks(values, _MAX_DEPTH):
+    for mark in _DigestWalk().marks(values, _MAX_DEPTH):
         total.update(len(mark).to_bytes(8) + mark)
     return total.hexdigest()
 
@@ -109,7 +109,7 @@ def _is_scratch(name: str, value: Any, scratch: frozenset[Any]) -> bool:
     return is_log or name in scratch
 
 
-class _Walk:
+class _DigestWalk:
     def __init__(self) -> None:
         self.seen: dict[int, tuple[int, Any]] = {}
 

@@ -82,6 +82,8 @@ class Runner:
         self.workers = num_cores() if workers is None else check_count("workers", workers, 4096)
         self.retries = check_count("retries", retries, 100, least=0)
         self.store = store if store is None or isinstance(store, Store) else Store(store)
+        if self.store is not None:
+            self.store._create()
         self.retry_failed, self.lock = retry_failed, threading.RLock()
         self.num_runs = self.num_reused = self.num_failed = 0
         self.seconds = 0.0
@@ -113,7 +115,7 @@ class Runner:
             )
             self.jobs[kind] = Parcel(job, edition.origin), dispatcher
         known = [x for x in self.store.models() if x["name"] == self.name] if self.store else []
-        own = self.store.runs(self.identity, failed=False, limit=1) if self.store else []
+        own = self.store.runs(self.identity, failed=False, max_runs=1) if self.store else []
         self.has_worked = bool(own)
         if known and all(x["identity"] != self.identity for x in known):
             warn(
@@ -173,7 +175,7 @@ class Runner:
     def _never_works(self) -> EvaluationError:
         return EvaluationError(
             f"All {self.num_hopeless} runs of {self.name} so far have failed. "
-            f"{self.failures[-1].describe()}."
+            f"{self.failures[-1]._describe()}."
         )
 
     def _as_run(
@@ -233,13 +235,13 @@ class Runner:
                         for row, outcome in self._by_row(kind, *whole)
                     }
                     if self.store is not None and new:
-                        self.store.add(self.identity, self.name, kind, new)
+                        self.store._add(self.identity, self.name, kind, new)
                     found |= new
                     self._remember(new)
         return [found[point] for point in points]
 
     def _from_store(self, points: list[bytes]) -> dict[bytes, Run]:
-        found = self.store.find(self.identity, points) if self.store and points else {}
+        found = self.store._find(self.identity, points) if self.store and points else {}
         # If no run has ever worked, the fault lay with the machine rather than with the points.
         if self.retry_failed or not self.has_worked:
             return {point: run for point, run in found.items() if run.error is None}
@@ -291,7 +293,9 @@ class Runner:
         shapes = {name: x.shape[1:] for name, x in sample.items()}
         key = frozenset(shapes.items())
         if key not in self.layouts:
-            stored = self.store.runs(self.identity, failed=False, limit=256) if self.store else []
+            stored = (
+                self.store.runs(self.identity, failed=False, max_runs=256) if self.store else []
+            )
             fitting = (x for x in stored if {n: v.shape for n, v in x.inputs.items()} == shapes)
             count = min(len(next(iter(sample.values()))), _NUM_PROBES)
             rows = ({n: x[k : k + 1] for n, x in sample.items()} for k in range(count))

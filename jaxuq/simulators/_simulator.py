@@ -20,7 +20,7 @@ from ..engine import OutputLayout
 from ..models import Arguments, Model
 from ..numerics import default_float
 from ._differences import STEPS, finite_differences
-from ._form import Form, stated_layout
+from ._form import CallForm, stated_layout
 from ._runner import Runner
 from ._store import Run, Store
 
@@ -54,7 +54,7 @@ class Simulator(Model):
     _integers: frozenset[str] = eqx.field(static=True)
     _derivative: tuple[str, float] | None = eqx.field(static=True)
     _stated: OutputLayout | None = eqx.field(static=True)
-    _form: Form | None
+    _form: CallForm | None
 
     def __init__(
         self,
@@ -151,7 +151,7 @@ class Simulator(Model):
 
     def explain_failure(self) -> str:
         failures = self._runner.failures
-        return f" The last run to fail: {failures[-1].describe()}." if failures else ""
+        return f" The last run to fail: {failures[-1]._describe()}." if failures else ""
 
     def _taken(self, values: Mapping[str, Any]) -> dict[str, Any]:
         known = (*self._arguments.required, *self._arguments.optional)
@@ -179,10 +179,10 @@ class Simulator(Model):
             raise ModelError(f"{self._runner.name} takes none of the inputs.")
         self._runner.spreads = {name: (x - x[0] * 1.0).std(0) for name, x in columns.items()}
         layout = self._stated or self._runner.layout(columns)
-        form = Form(tuple((n, x.shape[1:]) for n, x in columns.items()), integers, layout)
+        form = CallForm(tuple((n, x.shape[1:]) for n, x in columns.items()), integers, layout)
         return eqx.tree_at(lambda model: model._form, self, form, is_leaf=lambda x: x is None)
 
-    def _form_for(self, values: Mapping[str, Array]) -> Form:
+    def _form_for(self, values: Mapping[str, Array]) -> CallForm:
         inputs = tuple((name, jnp.shape(x)) for name, x in values.items())
         if self._form is not None and self._form.inputs == inputs:
             return self._form
@@ -193,7 +193,7 @@ class Simulator(Model):
                 f"JAX must know the shape of what {self._runner.name} returns before it has run. "
                 'Give it shapes=() for a number, or as in shapes={"stress": (), "curve": (50,)}.'
             )
-        return Form(inputs, self._integers, layout)
+        return CallForm(inputs, self._integers, layout)
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         if spans_processes():
@@ -227,7 +227,7 @@ class Simulator(Model):
         integers = self._integers | {name for name, x in row.items() if x.dtype.kind in "iu"}
         (run,) = self._runner.runs("value", columns := self._columns(row, integers))
         if run.error is not None:
-            raise EvaluationError(f"{self._runner.name} failed. {run.describe()}.")
+            raise EvaluationError(f"{self._runner.name} failed. {run._describe()}.")
         self._runner.layout(columns)
         return jax.tree.map(lambda x: x[()], run.output)
 
@@ -235,7 +235,7 @@ class Simulator(Model):
 class _Bridge:
     """The callbacks of one simulator, each of which takes a whole batch of points."""
 
-    def __init__(self, model: Simulator, form: Form) -> None:
+    def __init__(self, model: Simulator, form: CallForm) -> None:
         self.model, self.form, self.runner = model, form, model._runner
 
     def call(

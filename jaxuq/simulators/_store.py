@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import UQError
+from .._errors import UQError, check_count
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"jxuq")
@@ -30,12 +30,17 @@ class Run(NamedTuple):
     """One run. If it failed, `output` is None and `error` says why."""
 
     inputs: dict[str, Any]
+    """The values, by name."""
     output: Any
+    """An array, or a dict of them."""
     error: str | None
+    """Why the run failed."""
     stderr: str
+    """The end of the program's standard error, or the function's traceback."""
     seconds: float
+    """How long the run took."""
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         with np.printoptions(threshold=6):
             point = ", ".join(f"{name}={np.asarray(x)}" for name, x in self.inputs.items())
         last = self.stderr.strip().rpartition("\n")[2][:300]
@@ -58,13 +63,26 @@ def _decode(inputs: str, output: str | None, *rest: Any) -> Run:
 
 
 class Store:
-    """A file of runs, by the identity of the model and its inputs. Processes may share one."""
+    """A file of runs, by the identity of the model and its inputs. Processes may share one.
+
+    The file is made once a simulator is given the store. Reading one that is not there is an error.
+    """
+
+    path: Path
+    """Of the SQLite file."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser().absolute()
+        if not isinstance(path, str | os.PathLike):
+            raise UQError(f"A store is the path of a file, but got {path!r}.")
+        self.path = Path(os.path.expanduser(path)).absolute()
+        if os.path.exists(self.path):
+            with self._open() as connection:
+                self._is_store(connection)
+
+    def _create(self) -> None:
         with contextlib.suppress(OSError):
             self.path.parent.mkdir(parents=True, exist_ok=True)
-        with self._open() as connection:
+        with self._open(may_create=True) as connection:
             if not self._is_store(connection):
                 connection.execute("BEGIN IMMEDIATE")
                 if not self._is_store(connection):  # Another process may have come first.
@@ -90,7 +108,9 @@ class Store:
         return bool(tables)
 
     @contextlib.contextmanager
-    def _open(self) -> Iterator[sqlite3.Connection]:
+    def _open(self, *, may_create: bool = False) -> Iterator[sqlite3.Connection]:
+        if not may_create and not os.path.exists(self.path):
+            raise UQError(f"There is no store {self.path}. Check the path.")
         try:
             with contextlib.closing(sqlite3.connect(self.path, timeout=60)) as link, link:
                 yield link
@@ -99,7 +119,7 @@ class Store:
                 f"Cannot use {self.path} as a store: {error}. Check the disk, or name another file."
             ) from None
 
-    def find(self, model: str, points: Sequence[bytes]) -> dict[bytes, Run]:
+    def _find(self, model: str, points: Sequence[bytes]) -> dict[bytes, Run]:
         found = {}
         with self._open() as connection:
             for start in range(0, len(points), _BATCH):
@@ -111,7 +131,7 @@ class Store:
                 }
         return found
 
-    def add(self, model: str, name: str, kind: str, runs: Mapping[bytes, Run]) -> None:
+    def _add(self, model: str, name: str, kind: str, runs: Mapping[bytes, Run]) -> None:
         rows: Iterable[Any] = (
             (model, point, name, kind, *map(_encode, run[:2]), *run[2:], time.time())
             for point, run in runs.items()
@@ -131,8 +151,16 @@ class Store:
         with self._open() as connection:
             return [dict(zip(keys, row, strict=True)) for row in connection.execute(query)]
 
-    def runs(self, identity: str, *, failed: bool | None = None, limit: int = -1) -> list[Run]:
-        """The runs of one model as they finished: all, the `failed` ones, or the others."""
+    def runs(
+        self, identity: str, *, failed: bool | None = None, max_runs: int | None = None
+    ) -> list[Run]:
+        """The runs of one model as they finished: all, the `failed` ones, or the others.
+
+        Args:
+            identity: from `models()`, or a simulator's `identity`.
+            max_runs: give only the first so many.
+        """
+        limit = -1 if max_runs is None else check_count("max_runs", max_runs, 2**62)
         only = {None: "", True: "AND error NOT NULL", False: "AND error IS NULL"}[failed]
         query = f"SELECT {_FIELDS} FROM runs WHERE model = ? AND kind = 'value' {only}"
         with self._open() as connection:

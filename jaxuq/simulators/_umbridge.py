@@ -15,6 +15,16 @@ from .remote.jobs import CannotRun, RunFailed
 from .remote.server import Served, request
 
 
+def check_server(url: Any, store: Any, version: str) -> None:
+    if not (isinstance(url, str) and url.startswith(("http://", "https://"))):
+        raise UQError(f"url must start with http:// or https://, but is {url!r}.")
+    if store is not None and not version:
+        raise UQError(
+            "A store cannot see a change on the server. Give version any text, and change it "
+            "whenever the server's model changes."
+        )
+
+
 def _connect(url: str, name: str | None, config: Any, **fields: Any) -> Served:
     version = request(url, "Info", None, "protocolVersion")
     if version != 1.0:
@@ -82,13 +92,7 @@ class UMBridge(Simulator):
         retry_failed: bool = False,
         progress: bool | None = None,
     ) -> None:
-        if not (isinstance(url, str) and url.startswith(("http://", "https://"))):
-            raise UQError(f"url must start with http:// or https://, but is {url!r}.")
-        if store is not None and not version:
-            raise UQError(
-                "A store cannot see a change on the server. Give version any text, and change it "
-                "whenever the server's model changes."
-            )
+        check_server(url, store, version)
         try:
             options = json.loads(json.dumps(dict(config or {})))
         except (TypeError, ValueError) as error:

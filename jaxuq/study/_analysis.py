@@ -52,6 +52,8 @@ class Analysis(abc.ABC):
     table: ClassVar[type[Table]]
     order: ClassVar[int]
     """Analyses run, speak and are reported from the lowest up."""
+    takes_any_model: ClassVar[bool] = True
+    """Whether `run` does no work before it calls the model, so that a check may begin it."""
 
     def check(self, table: Any, job: Job) -> None:  # noqa: B027
         """Refuse what can be refused before anything slow has run. Fits are stand-ins here."""

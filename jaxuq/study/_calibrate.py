@@ -21,17 +21,16 @@ from ..calibration import (
 from ..distributions import unknowns_in
 from ..engine import make_problem
 from ..inputs import Inputs
-from ..simulators import Simulator
 from ._analysis import Job
 from ._calibration_report import Calibrated, calibration_sections, calibration_sentences
 from ._entries import check_keys
 from ._inputs import InputBuilder
-from ._schema import Count, StudyError, as_tables, at_key, validate
+from ._schema import Count, StudyError, Texts, as_tables, at_key, read_keys
 from ._section import Section
+from ._simulator import is_simulator
 from ._step import Outcome, Step
 from ._test_data import Read, TestsTable, read_tests
 
-_Names = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 _LEVELS = {"shared": shared, "per_specimen": per_specimen}
 _SAMPLING = ("method", "modular", "evidence", "num_draws", "num_warmup", "num_chains", "num_nodes")
 
@@ -41,9 +40,9 @@ class _ExperimentTable(TestsTable):
 
 
 class CalibrateTable(TestsTable):
-    parameters: _Names = []
-    shared: _Names = []
-    per_specimen: _Names = []
+    parameters: Texts = []
+    shared: Texts = []
+    per_specimen: Texts = []
     experiments: Annotated[list[dict[str, Any]], BeforeValidator(as_tables)] = []
     compare: list[Literal["none", "constant", "iid", "varying", "gp", "nonstationary"]] = []
     prediction: Literal["function", "score", "none"] = "function"
@@ -134,7 +133,7 @@ def _priors(
 
 def _returns_dict(job: Job, read: Read, table: TestsTable) -> bool:
     """A simulator is not run to find out: there, one heading that is given as text has no name."""
-    if isinstance(job.model, Simulator) or job.model.is_costly:
+    if is_simulator(job.model) or job.model.is_costly:
         return not isinstance(table.outputs, str)
     return (
         len(read.y) > 1
@@ -143,8 +142,7 @@ def _returns_dict(job: Job, read: Read, table: TestsTable) -> bool:
 
 
 def _arguments(table: CalibrateTable, job: Job) -> tuple[dict[Any, Any], list[str], dict[str, Any]]:
-    builder = InputBuilder(job.files, 0, job.progress)
-    builder.is_rehearsal = False
+    builder = InputBuilder.of(job)
 
     def tests(key: str, own: TestsTable) -> dict[str, Any]:
         read = read_tests(key, own, job.files, _taken(job))
@@ -166,7 +164,7 @@ def _arguments(table: CalibrateTable, job: Job) -> tuple[dict[Any, Any], list[st
     data = tests("calibrate", table)
     data["experiments"] = []
     for k, entry in enumerate(table.experiments):
-        own = validate(_ExperimentTable, entry, key := f"calibrate.experiments[{k}].")
+        own = read_keys(_ExperimentTable, entry, key := f"calibrate.experiments[{k}].")
         data["experiments"].append(Experiment(**tests(key[:-1], own), name=own.name))
     measured = set(data["x"]).intersection(*(own.x for own in data["experiments"]))
     return *_priors(table, job, measured), data

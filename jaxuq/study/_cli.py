@@ -1,9 +1,8 @@
 """The command line."""
 
 import contextlib
-import json
+import shlex
 import sys
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,12 +12,13 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._devices import use_devices
-from .._errors import UQError, UQWarning, check_choice
+from .._errors import UQError, check_choice, collecting_warnings
 from .._files import make_folder
 from .._version import __version__
 from ..engine import use_checkpoints
 from ..fitting import fit, fit_akaike, fit_lots, fit_mixture
 from ..io import read_data, read_lots
+from ._check import check_study
 from ._console import (
     AsJson,
     Cache,
@@ -29,8 +29,11 @@ from ._console import (
     one_line_errors,
     save_figure,
     say,
+    say_json,
+    say_summary,
     use_cache,
 )
+from ._init import TEMPLATES, init_study
 from ._machine import chosen_devices, describe_machine, join_cluster, wants_float32
 from ._results import StudyResults
 from ._run import run_study
@@ -52,6 +55,38 @@ def _options(
     ] = False,
 ) -> None:
     """Uncertainty quantification that keeps variability apart from lack of knowledge."""
+
+
+@app.command("init")
+def _init(
+    folder: Annotated[Path, typer.Argument(help="It is made if need be.")] = Path(),
+    template: Annotated[str, typer.Option(help=f"One of {', '.join(TEMPLATES)}.")] = "pbox",
+) -> None:
+    """Write a commented study to start from, with its data. No file is ever replaced."""
+    with one_line_errors():
+        paths = init_study(folder, template=template)
+    say(f"Wrote {', '.join(map(str, paths))}")
+    for command in ("check", "run"):
+        say(f"To {command} it: {shlex.join(['jaxuq', command, str(paths[0])])}")
+
+
+@app.command("check")
+def _check(
+    study: Annotated[Path, typer.Argument(help="The study file, in TOML.")],
+    as_json: AsJson = False,
+    cache: Cache = True,
+) -> None:
+    """Find the mistakes in a study without running it. Python files that it names are imported."""
+    if cache:
+        use_cache()
+    with one_line_errors(), jax.enable_x64(not wants_float32()):
+        found = check_study(study)
+    for text in found.warnings:
+        say(f"warning: {text}", err=True)
+    if as_json:
+        say_json("jaxuq.check", found.to_dict())
+    else:
+        say_summary(found.summary())
 
 
 @app.command("run")
@@ -119,7 +154,7 @@ def _info(as_json: AsJson = False) -> None:
     with one_line_errors():
         found = describe_machine()
     if as_json:
-        typer.echo(json.dumps({"format": "jaxuq.info", "format_version": 1, **found}))
+        say_json("jaxuq.info", found)
         return
     say(", ".join(f"{name} {version}" for name, version in found["versions"].items()))
     for number, device in enumerate(found["devices"]):
@@ -167,8 +202,7 @@ def _fit(
     reading: Any = {"low": low, "high": high, "count": count, "censored": censored}
     reading |= {"sheet": sheet, "decimal": decimal, "encoding": encoding}
     options: Any = {"key": jax.random.key(seed), "priors": None if priors == "default" else priors}
-    with one_line_errors(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UQWarning)
+    with one_line_errors(), collecting_warnings() as notes:
         check_choice("--weighing", weighing, _WEIGHINGS)
         check_figure(figure)
         if lot is not None and names[1:]:
@@ -179,14 +213,15 @@ def _fit(
             result = _WEIGHINGS[weighing](names, read_data(file, column, **reading), **options)
         else:
             result = fit(names[0], read_data(file, column, **reading), **options)
-    notes = [str(w.message) for w in caught if w.category is UQWarning]
     for text in notes:
-        if as_json or text not in result.warnings:
-            say(f"warning: {text}", err=True)
-    content = {"format": "jaxuq.fit", "format_version": 1, **result.to_dict(), "warnings": notes}
+        say(f"warning: {text}", err=True)
+    content = result.to_dict() | {"warnings": notes}
     if "fits" in content:
         content["mle"] = {name: own["mle"] for name, own in content["fits"].items()}
-    typer.echo(json.dumps(content, allow_nan=False) if as_json else result.summary())
+    if as_json:
+        say_json("jaxuq.fit", content)
+    else:
+        say_summary(result.summary())
     if figure is not None:
         with one_line_errors():
             save_figure(_fit_figure(result, column or "value"), figure)

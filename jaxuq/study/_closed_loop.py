@@ -13,7 +13,7 @@ from ._analysis import Job
 from ._entries import check_keys
 from ._expression import Expression
 from ._filter import dynamic_network
-from ._model import _load
+from ._model import import_function
 from ._nodes import formula, passing_on
 from ._schema import Count, Table, at_key
 from ._section import Section, draw_figure
@@ -64,9 +64,7 @@ class _Rules(Model):
 
 def _controller(table: ClosedLoopTable, job: Job) -> Any:
     if isinstance(table.controller, str):
-        function, paths = _load(table.controller, job.files.folder)
-        job.files.paths += paths
-        return function
+        return import_function(table.controller, job.files)
     offered = (*table.readings, *table.start, *table.controls, "step")
     believed = dict.fromkeys([*job.inputs, *table.transition] if table.estimator else [])
     moments = (f"{word}_{name}" for word in ("mean", "sd") for name in believed)

@@ -1,10 +1,11 @@
 """What all commands share."""
 
 import contextlib
+import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import typer
@@ -12,6 +13,8 @@ from matplotlib.figure import Figure
 
 from .._errors import UQError, check_choice
 from .._files import make_folder
+
+JSON_FORMAT_VERSION = 1
 
 Cache = Annotated[bool, typer.Option(help="Keep compiled kernels on disk for the next run.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -23,6 +26,18 @@ Encoding = Annotated[str | None, typer.Option(help="Such as cp1251, if not detec
 def say(text: str, *, err: bool = False) -> None:
     """One line, without the control characters by which a file's text could steer a terminal."""
     typer.echo("".join(c if c.isprintable() else " " for c in text), err=err)
+
+
+def say_summary(text: str) -> None:
+    """Without its warnings, which go to standard error."""
+    for line in text.split("\n"):
+        if not line.startswith("Warning: "):
+            say(line)
+
+
+def say_json(kind: str, content: dict[str, Any]) -> None:
+    header = {"format": kind, "format_version": JSON_FORMAT_VERSION}
+    typer.echo(json.dumps(header | content, allow_nan=False))
 
 
 @contextlib.contextmanager

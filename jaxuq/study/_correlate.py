@@ -8,7 +8,7 @@ from ..inputs import Inputs
 from ._entries import key_for
 from ._files import FileOptions
 from ._inputs import InputBuilder, Made
-from ._schema import Count, StudyError, at_key, validate
+from ._schema import Count, StudyError, at_key, read_keys
 
 
 class CorrelateTable(FileOptions):
@@ -26,7 +26,7 @@ class CorrelateTable(FileOptions):
 def correlated(inputs: Inputs, entries: list[Any], builder: InputBuilder) -> Inputs:
     for number, entry in enumerate(entries):
         key = "correlate" + f"[{number}]" * (len(entries) > 1)
-        table = validate(CorrelateTable, entry, f"{key}.")
+        table = read_keys(CorrelateTable, entry, f"{key}.")
         options = table.model_dump(include={"measure", "copula", "df", "names"}, exclude_unset=True)
         with at_key(key):
             if [table.pairs, table.matrix, table.data].count(None) != 2:
@@ -70,6 +70,7 @@ def _fitted(key: str, table: CorrelateTable, inputs: Inputs, builder: InputBuild
     options = table.model_dump(include=set(FileOptions.model_fields))
     read = builder.files.columns(key, table.data or "", list(headings.values()), options)
     if builder.is_rehearsal:
+        builder.stand_ins[key] = "no correlation"
         return None
     sizes = table.model_dump(include={"num_draws"}, exclude_unset=True)
     paired = {name: read[heading] for name, heading in headings.items()}

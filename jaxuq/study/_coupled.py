@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 from ..coupled import Coupled
 from ..models import Model
-from ._schema import ModelTable, StudyError, at_key, validate
+from ._files import Files
+from ._schema import ModelTable, StudyError, at_key, read_keys
 
 OPTIONS = ("start", "outputs", "solver", "tolerance", "max_passes", "relaxation")
-Build = Callable[[ModelTable, Sequence[str], Path], tuple[Model, list[Path]]]
+Build = Callable[[str, ModelTable, Sequence[str], Files], Model]
 
 
 def _names_in(table: ModelTable) -> list[str]:
@@ -21,27 +21,22 @@ def _names_in(table: ModelTable) -> list[str]:
 
 
 def build_coupled(
-    table: ModelTable, inputs: Sequence[str], folder: Path, build: Build
-) -> tuple[Model, list[Path]]:
+    key: str, table: ModelTable, inputs: Sequence[str], files: Files, build: Build
+) -> Model:
     """Each discipline is a model table of its own, which `build` turns into a model."""
-    options, disciplines, paths = table.arguments("disciplines", "name"), {}, []
+    options, disciplines = table.arguments("disciplines", "name"), {}
     for word in options.keys() - set(OPTIONS):
-        raise StudyError(f"model.{word}: this belongs in the table of one discipline.")
+        raise StudyError(f"{key}.{word}: this belongs in the table of one discipline.")
     for name, entry in (table.disciplines or {}).items():
-        key = f"model.disciplines.{name}"
+        place = f"{key}.disciplines.{name}"
         content: Any = {"function": entry} if isinstance(entry, str) else entry
         if name in OPTIONS or not content or "disciplines" in content:
             raise StudyError(
-                f'{key}: a discipline is "file.py:name" or a table with one kind of model, and is '
-                f"not named {', '.join(OPTIONS)}."
+                f'{place}: a discipline is "file.py:name" or a table with one kind of model, and '
+                f"is not named {', '.join(OPTIONS)}."
             )
-        own = validate(ModelTable, content, f"{key}.")
-        try:
-            disciplines[name], read = build(
-                own, list(dict.fromkeys([*inputs, *_names_in(own)])), folder
-            )
-        except StudyError as error:
-            raise StudyError(key + str(error).removeprefix("model")) from None
-        paths += read
-    with at_key("model.disciplines"):
-        return Coupled(**disciplines, **options), list(dict.fromkeys(paths))
+        own = read_keys(ModelTable, content, f"{place}.")
+        names = list(dict.fromkeys([*inputs, *_names_in(own)]))
+        disciplines[name] = build(place, own, names, files)
+    with at_key(f"{key}.disciplines"):
+        return Coupled(**disciplines, **options)

@@ -40,7 +40,7 @@ def compare_families(
                 yield FamilyAnswer(name, family, float(value.probabilities[family]), results)
 
 
-class Reading(NamedTuple):
+class AnswerRange(NamedTuple):
     """One number of an answer, as a range from a box, or with equal ends from `propagate`."""
 
     label: str
@@ -49,7 +49,7 @@ class Reading(NamedTuple):
     high: float
 
 
-def readings(analyses: Mapping[str, Any], level: float | None) -> dict[str, list[Reading]]:
+def readings(analyses: Mapping[str, Any], level: float | None) -> dict[str, list[AnswerRange]]:
     """By analysis, the probability at each threshold, or else the 5% and the 50% quantile."""
     found = {}
     for name in ("pbox", "propagate"):
@@ -68,7 +68,7 @@ def readings(analyses: Mapping[str, Any], level: float | None) -> dict[str, list
             labels, shares = ["5% quantile", "50% quantile"], [0.05, 0.5]
             ends = result.quantile(shares, level=level) if is_box else [result.quantile(shares)] * 2
         found[name] = [
-            Reading(label, bool(thresholds), float(low), float(high))
+            AnswerRange(label, bool(thresholds), float(low), float(high))
             for label, low, high in zip(labels, *ends, strict=True)
         ]
     return found

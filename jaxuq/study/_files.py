@@ -1,13 +1,13 @@
 """The data that a study names, from files or written in place."""
 
+import os
 from pathlib import Path
 from typing import Any, Literal
 
 from .._errors import UQError
 from ..fitting import Data
-from ..io import read_columns, read_data, read_lots
-from ..io._dakota import read_runs
-from ._schema import StudyError, Table, at_key, validate
+from ..io import read_columns, read_data, read_lots, read_runs
+from ._schema import StudyError, Table, at_key, read_keys
 
 
 class FileOptions(Table):
@@ -33,15 +33,35 @@ _IN_PLACE = ("data", "counts", "intervals", "interval_counts")
 
 
 class Files:
-    """Reads relative to the study's `folder`, and lists the `paths` that it has read."""
+    """Reads relative to the study's `folder`.
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.paths = folder, []
+    Attributes:
+        paths: the data files that were read.
+        imported: the Python files that were run.
+        is_check: nothing may be fitted, simulated or written.
+        unchecked: what a check therefore had to leave open.
+    """
+
+    def __init__(self, folder: Path, *, is_check: bool = False) -> None:
+        self.folder, self.is_check = folder, is_check
+        self.paths: list[Path] = []
+        self.imported: list[Path] = []
+        self.unchecked: list[str] = []
         self._read: dict[str, Any] = {}
+
+    def path_of(self, file: str) -> Path:
+        """A study that was written on Windows runs elsewhere too."""
+        return self.folder / file.replace("\\", "/")
+
+    def name_of(self, path: Path) -> str:
+        try:
+            return Path(os.path.relpath(path, self.folder)).as_posix()
+        except ValueError:  # It is on another drive.
+            return str(path)
 
     def _once(self, key: str, reader: Any, file: str, *arguments: Any, **options: Any) -> Any:
         if key not in self._read:
-            path = self.folder / file.replace("\\", "/")
+            path = self.path_of(file)
             with at_key(f"{key}.data"):
                 self._read[key] = reader(path, *arguments, **options)
             self.paths.append(path)
@@ -50,7 +70,7 @@ class Files:
     def data(self, key: str, entry: dict[str, Any]) -> Data:
         if isinstance(entry.get("data"), list) and any(isinstance(x, list) for x in entry["data"]):
             raise StudyError(f"{key}.data: this is for points. Pairs go in intervals = [[1, 2]].")
-        table = validate(DataTable, entry, f"{key}.")
+        table = read_keys(DataTable, entry, f"{key}.")
         options = table.arguments(*_IN_PLACE)
         written = {"intervals": table.intervals, "interval_counts": table.interval_counts}
         if not isinstance(table.data, str):
@@ -68,7 +88,7 @@ class Files:
             return found.joined(Data(**written)) if any(written.values()) else found
 
     def lots(self, key: str, entry: dict[str, Any], lot: Any) -> dict[str, Data]:
-        table = validate(DataTable, entry, f"{key}.")
+        table = read_keys(DataTable, entry, f"{key}.")
         with at_key(key):
             if not isinstance(table.data, str) or set(entry) & set(_IN_PLACE[1:]) or lot is None:
                 raise UQError(
@@ -77,7 +97,7 @@ class Files:
         return self._once(key, read_lots, table.data, lot=lot, **table.arguments(*_IN_PLACE))
 
     def read_runs(self, file: str, **options: Any) -> dict[str, Any]:
-        path, key = self.folder / file.replace("\\", "/"), f"runs {file} {options}"
+        path, key = self.path_of(file), f"runs {file} {options}"
         if key not in self._read:
             self._read[key] = read_runs(path, **options)
             self.paths.append(path)

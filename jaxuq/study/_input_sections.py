@@ -14,7 +14,7 @@ from ..fitting import FamilyFit, Fit, Fitted
 from ..fitting.correlation import CorrelationFit
 from ..inference import Posterior
 from ._entries import key_for
-from ._families import FamilyAnswer, Reading, readings
+from ._families import AnswerRange, FamilyAnswer, readings
 from ._inputs import Made
 from ._results import StudyResults
 from ._section import Section, draw_figure
@@ -86,7 +86,7 @@ def input_sections(results: StudyResults) -> Iterator[Section]:
         yield Section(f"Dependence of {', '.join(group.names)}", repr(group), figures, (), [], [])
 
 
-def _draw_ranges(rows: dict[str, dict[str, Reading]], *, ax: Any, label: str) -> None:
+def _draw_ranges(rows: dict[str, dict[str, AnswerRange]], *, ax: Any, label: str) -> None:
     for place, own in enumerate(rows.values()):
         for table, style in (
             ("pbox", {"linewidth": 9, "alpha": 0.5}),
@@ -120,7 +120,7 @@ def _choice(output: str, name: str, answers: list[FamilyAnswer], results: StudyR
     ]
     header = [f"{x.label}, {'box' if table == 'pbox' else 'pooled'}" for table, _, x in columns]
 
-    def cell(x: Reading, table: str) -> str:
+    def cell(x: AnswerRange, table: str) -> str:
         return f"{x.low:.4g} to {x.high:.4g}" if table == "pbox" else f"{x.low:.4g}"
 
     drawn = {

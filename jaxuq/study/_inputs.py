@@ -1,7 +1,7 @@
 """The entries of a study file's [inputs] table. A table's leading key names what makes it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..distributions import (
     Mixture,
     RandomField,
     Truncated,
+    Uniform,
 )
 from ..fitting import (
     Data,
@@ -28,7 +29,10 @@ from ..fitting import (
 from ..fitting.experts import cooke_weights, fit_quantiles, linear_pool, log_pool
 from ..fitting.moments import johnson_from_moments, pearson_from_moments
 from ..fitting.nonparametric import empirical_box, fit_density, fit_kernel_density
+from ..fitting.nonparametric._density import BASES
+from ..fitting.nonparametric._reported import read_limits
 from ..inputs import DempsterShafer, DistributionFree, Interval, epistemic, membership
+from ._analysis import Job
 from ._entries import as_pair, check_keys, is_numeric, key_for
 from ._files import DATA_KEYS, Files
 from ._schema import StudyError, at_key
@@ -65,16 +69,23 @@ class Made(NamedTuple):
 class InputBuilder:
     """Builds quantities, and lists in `made` those that the report describes.
 
-    While `is_rehearsal`, slow fits are only checked, and a stand-in takes their place. Every
-    mistake in a file is thus found before any of them runs.
+    While `is_rehearsal`, slow fits are only checked, and a stand-in takes their place, which
+    `stand_ins` describes by key. Every mistake in a file is thus found before any of them runs.
     """
 
-    def __init__(self, files: Files, seed: int, progress: bool | None) -> None:
+    def __init__(
+        self, files: Files, seed: int, progress: bool | None, *, is_rehearsal: bool
+    ) -> None:
         self.files, self.seed, self.progress = files, seed, progress
-        self.is_rehearsal = True
+        self.is_rehearsal = is_rehearsal or files.is_check
         self.made: dict[str, Made] = {}
+        self.stand_ins: dict[str, str] = {}
         self._finished: dict[str, Any] = {}
-        self._stand_ins = 0
+
+    @classmethod
+    def of(cls, job: Job, *, is_rehearsal: bool = False) -> Self:
+        """For the quantities that a step or an analysis states."""
+        return cls(job.files, 0, job.progress, is_rehearsal=is_rehearsal)
 
     def quantity(self, key: str, entry: Any) -> Any:
         """A number, an array, or anything uncertain, whose parameters are any of these."""
@@ -87,8 +98,8 @@ class InputBuilder:
             )
         if key in self._finished:
             return self._finished[key]
-        before, built = self._stand_ins, self._table(key, dict(entry))
-        if self._stand_ins == before:
+        built = self._table(key, dict(entry))
+        if not any(own.startswith(key) for own in self.stand_ins):
             self._finished[key] = built
         return built
 
@@ -189,7 +200,8 @@ class InputBuilder:
                 (check_lots if maker == "fit_lots" else check_mixture)(
                     family, data, given.get("priors")
                 )
-            self._stand_ins += 1
+            families = " or ".join(family) if is_list else family
+            self.stand_ins[key] = f"{families}, to be fitted to {_amount(data)}"
             # Positive and narrow, so that it passes wherever the fit might.
             return LogNormal(mean=1, sd=0.01)
         options = {"key": key_for(self.seed, key), "progress": self.progress, **given}
@@ -214,6 +226,9 @@ class InputBuilder:
                 raise StudyError(f"{key}.{maker}: should be true, but is {value!r}.")
             given[argument] = value
         data = self.files.data(key, entry)
+        if self.files.is_check and argument is not None:
+            self.stand_ins[key] = f"a density of no family, to be fitted to {_amount(data)}"
+            return _covering(data, given, low, high)
         return self._keep(key, function(data, low=low, high=high, **given), data)
 
     def _elicited(self, key: str, family: Any, given: dict[str, Any]) -> Any:
@@ -262,6 +277,20 @@ class InputBuilder:
         given["length"] = self.quantity(f"{key}.length", given["length"])
         marginal = self.quantity(f"{key}.field", marginal)
         return self._keep(key, RandomField(points, marginal, progress=self.progress, **given))
+
+
+def _amount(data: Any) -> str:
+    return f"{data.num_observations:,} observations" if isinstance(data, Data) else "data in lots"
+
+
+def _covering(data: Data, given: dict[str, Any], low: float, high: float) -> Uniform:
+    """A stand-in for a density of no family, once its options are checked."""
+    read_limits(data, low, high)
+    if "basis" in given:
+        check_choice("basis", given["basis"], BASES)
+    ends = np.concatenate(data.ranges[:2])
+    first, last = np.min(ends[np.isfinite(ends)]), np.max(ends[np.isfinite(ends)])
+    return Uniform(first, last if last > first else first + (abs(first) or 1))
 
 
 def _points(entry: Any) -> Any:

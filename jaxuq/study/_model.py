@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import os
 import sys
 import traceback
 from collections.abc import Iterator, Sequence
@@ -12,70 +13,89 @@ from .._errors import UQError, suggest
 from ..models import Model, as_model
 from ._coupled import OPTIONS, build_coupled
 from ._expression import Expression
+from ._files import Files
 from ._schema import ModelTable, StudyError, at_key
-from ._simulator import build_simulator, refuse_simulator_keys
+from ._simulator import build_simulator
 
 
-def kind_of(table: ModelTable) -> str:
+def kind_of(key: str, table: ModelTable) -> str:
     kinds = ("expression", "function", "black_box", "command", "umbridge", "disciplines")
     given = [kind for kind in kinds if getattr(table, kind) is not None]
     if not table.model_fields_set:
         raise StudyError(
-            'model: this is missing. Add a [model] table, or [surrogate] with data = "runs.csv".'
+            f'{key}: this is missing. Add a [model] table, or [surrogate] with data = "runs.csv".'
         )
     if len(given) != 1:
         raise StudyError(
-            'model: give either expression = "..." or function = "file.py:name"; or, for a '
+            f'{key}: give either expression = "..." or function = "file.py:name"; or, for a '
             "simulator, one of black_box, command and umbridge; or, for a coupled system, "
             "disciplines."
         )
     return given[0]
 
 
-def build_model(table: ModelTable, inputs: Sequence[str], folder: Path) -> tuple[Model, list[Path]]:
-    """The model, and the file that it came from, if any."""
-    kind = kind_of(table)
+def build_model(key: str, table: ModelTable, inputs: Sequence[str], files: Files) -> Model:
+    """`key` is that of the table, and `inputs` are the names that the model may take."""
+    kind = kind_of(key, table)
     if kind == "disciplines":
-        return build_coupled(table, inputs, folder, build_model)
+        return build_coupled(key, table, inputs, files, build_model)
     for word in table.model_fields_set & set(OPTIONS) - {"outputs"}:
-        raise StudyError(f"model.{word}: this is for a coupled system, with disciplines.")
-    source, paths = getattr(table, kind), []
+        raise StudyError(f"{key}.{word}: this is for a coupled system, with disciplines.")
+    source = getattr(table, kind)
     if kind in ("function", "black_box"):
-        with at_key(f"model.{kind}"):
-            source, paths = _load(source, folder)
+        with at_key(f"{key}.{kind}"):
+            source = import_function(source, files)
     if kind not in ("function", "expression"):
-        return build_simulator(kind, source, table, inputs, folder), paths
-    refuse_simulator_keys(kind, table)
+        return build_simulator(key, kind, source, table, inputs, files)
+    for word in table.arguments(kind, "name"):
+        raise StudyError(f"{key}.{word}: this is for a black_box, a command or a umbridge model.")
     if kind == "function":
-        with at_key("model.function"):
-            return as_model(source), paths
-    formulas = table.expression
-    named = [(None, formulas)] if isinstance(formulas, str) else list((formulas or {}).items())
+        with at_key(f"{key}.function"):
+            return as_model(source)
+    named = [(None, source)] if isinstance(source, str) else list(source.items())
     if not named:
-        raise StudyError("model.expression: the table is empty. Give it one formula per output.")
+        raise StudyError(f"{key}.expression: the table is empty. Give it one formula per output.")
     for name, text in named:
-        with at_key("model.expression" + (f".{name}" if name else "")):
+        with at_key(f"{key}.expression" + (f".{name}" if name else "")):
             _ = Expression(((name, text),), tuple(inputs)).arguments
-    return Expression(tuple(named), tuple(inputs)), []
+    return Expression(tuple(named), tuple(inputs))
 
 
-def _load(reference: str, folder: Path) -> tuple[Any, list[Path]]:
+def import_function(reference: str, files: Files) -> Any:
+    """Run the file of a "file.py:name", and return what has that name."""
     file, _, name = reference.rpartition(":")
-    path = (folder / file).resolve()
+    path = Path(os.path.abspath(files.path_of(file)))
     specification = importlib.util.spec_from_file_location(f"_study_model_{path.stem}", path)
     if not file.endswith(".py") or specification is None or specification.loader is None:
         raise UQError(f'write it as "file.py:name", not {reference!r}.')
-    if not path.is_file():
-        raise UQError(f"there is no file {folder / file}. Paths are relative to the study file.")
+    if not os.path.isfile(path):
+        raise UQError(
+            f"there is no file {files.path_of(file)}. Paths are relative to the study file."
+        )
     module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    with blame_model([path]):
+    if (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.append(folder)
+    files.imported.append(path)
+    try:
         specification.loader.exec_module(module)
+    except (Exception, SystemExit) as error:
+        raise UQError(_blame(error, [path]) or f"{path.name}: {_first_line(error)}") from error
     functions = [n for n, value in vars(module).items() if callable(value) and n[0] != "_"]
     if not hasattr(module, name):
         raise UQError(f"{file} has no function {name!r}. {suggest(name, functions)}")
-    return getattr(module, name), [path]
+    return getattr(module, name)
+
+
+def _first_line(error: BaseException) -> str:
+    return f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')}"
+
+
+def _blame(error: BaseException, files: Sequence[Path]) -> str | None:
+    """The error and its last place in one of `files`, if it passed through any."""
+    own = [x for x in traceback.extract_tb(error.__traceback__) if Path(x.filename) in files]
+    if not own:
+        return None
+    return f"{Path(own[-1].filename).name}, line {own[-1].lineno}: {_first_line(error)}"
 
 
 @contextlib.contextmanager
@@ -86,14 +106,9 @@ def blame_model(files: Sequence[Path]) -> Iterator[None]:
     except UQError:
         raise
     except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        message = f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')}"
-        own = [frame for frame in frames if Path(frame.filename) in files]
-        if own:
-            place = f"{Path(own[-1].filename).name}, line {own[-1].lineno}"
-            raise StudyError(f"model.function: {place}: {message}") from error
-        if isinstance(error, SyntaxError) and files:
+        if (message := _blame(error, files)) is not None:
             raise StudyError(f"model.function: {message}") from error
+        frames = traceback.extract_tb(error.__traceback__)
         if any(Path(frame.filename).name == "_expression.py" for frame in frames):
-            raise StudyError(f"model.expression: {message}") from error
+            raise StudyError(f"model.expression: {_first_line(error)}") from error
         raise

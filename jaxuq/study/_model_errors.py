@@ -12,7 +12,7 @@ from ._analysis import Job
 from ._entries import check_keys
 from ._expression import Expression
 from ._inputs import InputBuilder
-from ._schema import StudyError, Table, at_key, validate
+from ._schema import StudyError, Table, at_key, read_keys
 from ._section import Section
 from ._step import Outcome, Step
 
@@ -57,8 +57,7 @@ def _stated(key: str, entry: Any, job: Job, builder: InputBuilder) -> Any:
 
 
 def _attach(table: ErrorsTable, job: Job, *, is_rehearsal: bool) -> Outcome:
-    builder = InputBuilder(job.files, 0, job.progress)
-    builder.is_rehearsal = is_rehearsal
+    builder = InputBuilder.of(job, is_rehearsal=is_rehearsal)
     model, rows = job.model, []
     if not table.model_extra:
         raise StudyError(
@@ -68,7 +67,7 @@ def _attach(table: ErrorsTable, job: Job, *, is_rehearsal: bool) -> Outcome:
         key = f"errors.{name}"
         if not isinstance(content, dict):
             raise StudyError(f'{key}: should be a table, as in {{ input = "P", error = 2 }}.')
-        entry = validate(_Entry, content, f"{key}.")
+        entry = read_keys(_Entry, content, f"{key}.")
         error, scale = (
             _stated(f"{key}.{w}", getattr(entry, w), job, builder) for w in ("error", "scale")
         )

@@ -15,11 +15,11 @@ from ._analysis import Job
 from ._entries import check_keys, is_numeric
 from ._expression import Expression
 from ._inputs import InputBuilder
-from ._model import _load
+from ._model import import_function
 from ._schema import StudyError, at_key
 
 
-class Conditional(Model):
+class FormulaFamily(Model):
     """A family whose parameters are formulas of the parents."""
 
     formulas: Expression
@@ -40,14 +40,14 @@ class Conditional(Model):
         return epistemic(law) if self.is_belief else law
 
 
-class Formula(Expression):
+class NodeFormula(Expression):
     @property
     def title(self) -> str:
         return self.formulas[0][1]
 
 
-def formula(text: str, names: Sequence[str]) -> Formula:
-    found = Formula(((None, text),), tuple(names))
+def formula(text: str, names: Sequence[str]) -> NodeFormula:
+    found = NodeFormula(((None, text),), tuple(names))
     _ = found.arguments
     return found
 
@@ -60,7 +60,7 @@ def passing_on(names: Sequence[str]) -> PassingOn:
     return PassingOn(tuple((name, name) for name in names), tuple(names))
 
 
-def _conditional(key: str, given: dict[str, Any], names: Sequence[str]) -> Conditional:
+def _conditional(key: str, given: dict[str, Any], names: Sequence[str]) -> FormulaFamily:
     family, is_belief = given.pop("dist"), given.pop("epistemic", False)
     check_choice("dist", family, FAMILIES)
     check_keys(key, given, FAMILIES[family].__init__, name=family)
@@ -72,14 +72,14 @@ def _conditional(key: str, given: dict[str, Any], names: Sequence[str]) -> Condi
                 raise UQError("should be a number or a formula. Make anything else a node.")
             formula(str(value), names)
     formulas = tuple((word, str(value)) for word, value in given.items())
-    return Conditional(Expression(formulas, tuple(names)), family, is_belief)
+    return FormulaFamily(Expression(formulas, tuple(names)), family, is_belief)
 
 
 def read_nodes(
     prefix: str, entries: Mapping[str, Any], names: Sequence[str], job: Job
 ) -> dict[str, Any]:
     """`names` are all that a formula may use."""
-    builder, nodes = InputBuilder(job.files, 0, job.progress), {}
+    builder, nodes = InputBuilder.of(job, is_rehearsal=True), {}
     for name, entry in entries.items():
         key = f"{prefix}.{name}"
         given = dict(entry) if isinstance(entry, dict) else {}
@@ -91,8 +91,7 @@ def read_nodes(
                 check_keys(key, given, ConditionalTable.__init__, name="a table")
                 nodes[name] = ConditionalTable(**given)
             elif list(given) == ["function"]:
-                nodes[name], paths = _load(str(given["function"]), job.files.folder)
-                job.files.paths += paths
+                nodes[name] = import_function(str(given["function"]), job.files)
             elif "dist" in given and has_formula:
                 nodes[name] = _conditional(key, given, names)
             elif "dist" in given or is_numeric(entry):
@@ -102,6 +101,6 @@ def read_nodes(
                     'should be a formula, or a table with dist, probabilities or function = "file.'
                     'py:name". Fits and intervals belong in [inputs].'
                 )
-            if builder._stand_ins:
+            if builder.stand_ins:
                 raise UQError("a fit belongs in [inputs]. Name it there, and use that name here.")
     return nodes

@@ -12,14 +12,15 @@ from ..inputs import Inputs
 from ..models import Model
 from ..surrogates import compose
 from ._analysis import Job
-from ._calibrate import _Names, _stated
+from ._calibrate import _stated
+from ._inputs import InputBuilder
 from ._model import build_model
 from ._roll_up_report import RolledUp, roll_up_sections, roll_up_sentences
-from ._schema import Count, ModelTable, StudyError, Table, as_tables, at_key, validate
+from ._schema import Count, ModelTable, StudyError, Table, Texts, as_tables, at_key, read_keys
 from ._section import Section
 from ._step import Outcome, Step
 from ._test_data import TestsTable, read_tests
-from ._validate import final_builder, read_alternative
+from ._validate import read_alternative
 
 _Chance = Annotated[float, Field(ge=0, le=1)]
 _SAMPLING = ("method", "num_draws", "num_warmup", "num_chains", "num_nodes", "target_acceptance")
@@ -43,7 +44,7 @@ class RollUpTable(Table):
     system: ModelTable | None = None
     link: str | None = None
     inputs: dict[str, Any] = {}
-    parameters: _Names = []
+    parameters: Texts = []
     levels: Annotated[list[dict[str, Any]], BeforeValidator(as_tables)] = []
     method: Literal["auto", "nuts", "smc", "quadrature", "metropolis", "slice"] = "auto"
     num_draws: Count = 1024
@@ -51,15 +52,6 @@ class RollUpTable(Table):
     num_chains: Count = 4
     num_nodes: Count | None = None
     target_acceptance: float = 0.85
-
-
-def _built(key: str, table: ModelTable, names: list[str], job: Job) -> Model:
-    try:
-        model, sources = build_model(table, names, job.files.folder)
-    except StudyError as error:
-        raise StudyError(key + str(error).removeprefix("model")) from None
-    job.files.paths.extend(sources)
-    return model
 
 
 def _levels(
@@ -70,16 +62,16 @@ def _levels(
         raise StudyError(
             "roll_up.parameters: name the inputs that the levels infer, and leave out [calibrate]."
         )
-    given, builder = dict(job.inputs.items()), final_builder(job)
+    given, builder = dict(job.inputs.items()), InputBuilder.of(job)
     for name in (name for name in table.parameters if name not in given):
         raise StudyError(f"roll_up.parameters: {name!r} is no input. {suggest(name, job.inputs)}")
     if any(set(own.names) & set(table.parameters) for own in job.inputs.correlations):
         raise StudyError("roll_up.parameters: these must not be correlated. Use roll_up in Python.")
     priors, levels, tables = {name: given[name] for name in table.parameters}, [], []
     for k, content in enumerate(table.levels):
-        own = validate(_LevelTable, content, (key := f"roll_up.levels[{k}]") + ".")
+        own = read_keys(_LevelTable, content, (key := f"roll_up.levels[{k}]") + ".")
         names = list(dict.fromkeys([*job.inputs, *own.x, *own.columns]))
-        model = _built(f"{key}.model", own.model, names, job)
+        model = build_model(f"{key}.model", own.model, names, job.files)
         required, optional, _ = model.arguments
         taken = [name for name in names if name in (*required, *optional)]
         read = read_tests(key, own, job.files, taken)
@@ -134,12 +126,12 @@ def _in_system(table: RollUpTable, job: Job, model: Model) -> Model:
         return model
     if table.link is None or table.link in (names := [*job.inputs, *table.inputs]):
         raise StudyError("roll_up.link: give the new name by which the system takes the output.")
-    system = _built("roll_up.system", table.system, [*names, table.link], job)
+    system = build_model("roll_up.system", table.system, [*names, table.link], job.files)
     return compose(system, **{table.link: model})
 
 
 def _rolled(table: RollUpTable, job: Job, *, is_rehearsal: bool) -> Outcome:
-    inputs, mixture, builder = job.inputs, None, final_builder(job)
+    inputs, mixture, builder = job.inputs, None, InputBuilder.of(job)
     if table.levels:
         priors, levels, counts = _levels(table, job)
         if not is_rehearsal:

@@ -40,6 +40,7 @@ def as_tables(value: Any) -> Any:
     return [value] if isinstance(value, dict) else value
 
 
+Texts = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 Count = Annotated[int, BeforeValidator(_whole), Field(gt=0)]
 Positive = Annotated[float, Field(gt=0)]
 Thresholds = Annotated[
@@ -103,7 +104,7 @@ class Sampling(Table):
 T = TypeVar("T", bound=Table)
 
 
-def validate(kind: type[T], content: Any, prefix: str = "") -> T:
+def read_keys(kind: type[T], content: Any, prefix: str = "") -> T:
     try:
         return kind.model_validate(content)
     except pydantic.ValidationError as error:

@@ -1,9 +1,7 @@
 """The commands for a model that runs elsewhere, or has run already."""
 
 import contextlib
-import json
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,10 +12,10 @@ import typer
 from matplotlib.figure import Figure
 
 from .. import plot
-from .._errors import UQError, UQWarning
+from .._errors import UQError, collecting_warnings
 from .._results import Outputs
 from ..inputs import Inputs
-from ..io import read_design, read_outputs, read_runs, read_salib, read_text, write_design
+from ..io import read_design, read_outputs, read_runs, read_salib, write_design
 from ..sensitivity import sensitivity_from_runs, sobol_design
 from ._console import (
     AsJson,
@@ -29,12 +27,15 @@ from ._console import (
     one_line_errors,
     save_figure,
     say,
+    say_json,
+    say_summary,
     use_cache,
 )
 from ._entries import key_for
 from ._files import Files
 from ._inputs import InputBuilder
-from ._run import _build_inputs, _parse
+from ._reading import read_study
+from ._rehearsal import build_inputs
 from ._study import Study
 
 _MAX_DRAWN = 12
@@ -49,13 +50,12 @@ def _command(cache: bool) -> Iterator[list[str]]:
     if cache:
         use_cache()
     notes: list[str] = []
-    with one_line_errors(), jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UQWarning)
+    with one_line_errors(), jax.enable_x64(True), collecting_warnings() as issued:
         try:
             yield notes
         except UQError as error:
             raise type(error)(_in_options(str(error))) from None
-    notes += dict.fromkeys(_in_options(str(w.message)) for w in caught if w.category is UQWarning)
+    notes += map(_in_options, issued)
     for text in notes:
         say(f"warning: {text}", err=True)
 
@@ -71,12 +71,9 @@ def _in_options(text: str) -> str:
 
 def _study_inputs(path: Path, seed: int | None) -> tuple[Study, Inputs]:
     """The model is never built, so the file need not have one."""
-    text = read_text(path)
-    has_model = re.search(r"^\s*(\[\s*model\s*[].]|model\s*\.)", text, re.M)
-    study = _parse(text if has_model else f"{text}\n[model]", path, seed)
-    builder = InputBuilder(Files(path.parent), study.seed, None)
-    builder.is_rehearsal = False
-    return study, _build_inputs(study, builder)
+    study, _ = read_study(path, seed)
+    builder = InputBuilder(Files(path.parent), study.seed, None, is_rehearsal=False)
+    return study, build_inputs(study, builder)
 
 
 def _design(
@@ -179,12 +176,9 @@ def _from_runs(
 
 def _show(result: Outputs, kind: str, notes: list[str], as_json: bool) -> None:
     if as_json:
-        content = {"format": kind, "format_version": 1, **result.to_dict(), "warnings": notes}
-        typer.echo(json.dumps(content, allow_nan=False))
+        say_json(kind, result.to_dict() | {"warnings": notes})
         return
-    for line in result.summary().split("\n"):
-        if not line.startswith("Warning: "):  # Standard error has shown those.
-            say(line)
+    say_summary(result.summary())
 
 
 def _draw(result: Outputs, measures: list[str], path: Path | None) -> None:

@@ -1,22 +1,60 @@
 """A study's model that runs outside JAX, and what the report says of its runs."""
 
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
+
 from .._results import show
-from ..simulators import BlackBox, Command, Simulator, UMBridge
+from ..models import Arguments, Model
+from ..simulators import BlackBox, Command, Simulator, Store, UMBridge
+from ..simulators._simulator import as_names
+from ..simulators._umbridge import check_server
 from ._entries import check_keys
-from ._schema import ModelTable, StudyError, at_key
+from ._files import Files
+from ._schema import ModelTable, at_key
 from ._section import Section
 
 _MAX_LISTED = 10
-_KINDS = {"black_box": BlackBox, "command": Command, "umbridge": UMBridge}
+_KINDS: dict[str, Any] = {"black_box": BlackBox, "command": Command, "umbridge": UMBridge}
+
+
+class NeedsRun(BaseException):
+    """A check has come to what only a run can tell. No handler of errors should take this."""
+
+
+class _Unrun(Model):
+    """In a check, what is known of a simulator before it has run."""
+
+    taken: Arguments = eqx.field(static=True)
+    has_slopes: bool = eqx.field(static=True)
+
+    @property
+    def arguments(self) -> Arguments:
+        return self.taken
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self.has_slopes
+
+    @property
+    def is_costly(self) -> bool:
+        return True
+
+    def prepare(self, sample: Mapping[str, Any]) -> Model:
+        raise NeedsRun
+
+    def evaluate(self, values: Mapping[str, Any], needed: Any) -> Any:
+        raise NeedsRun
+
+
+def is_simulator(model: Any) -> bool:
+    return isinstance(model, Simulator | _Unrun)
 
 
 def build_simulator(
-    kind: str, source: Any, table: ModelTable, inputs: Sequence[str], folder: Path
-) -> Simulator:
+    key: str, kind: str, source: Any, table: ModelTable, inputs: Sequence[str], files: Files
+) -> Model:
     """`kind` is the key that names the model, and `source` its first argument."""
     options = table.arguments(kind, "name")
     make: Callable[..., Simulator] = _KINDS[kind]
@@ -24,20 +62,32 @@ def build_simulator(
         options["name"] = options.pop("model")
     if kind == "umbridge" or "protocol" in options:
         options.setdefault("inputs", list(inputs))
-    check_keys("model", options, make, name=kind, filled=("function", "command", "url", "folder"))
+    check_keys(key, options, make, name=kind, filled=("function", "command", "url", "folder"))
     if kind == "command":
-        options["folder"] = folder
-    elif "store" in options:
-        options["store"] = folder / options["store"]
+        options["folder"] = files.folder.absolute()
+    if "store" in options:
+        options["store"] = files.folder.absolute() / options["store"]
     if kind == "black_box":
-        options["depends_on"] = [folder / path for path in options.get("depends_on", ())]
-    with at_key(f"model.{kind}"):
-        return make(source, **options)
+        options["depends_on"] = [files.path_of(path) for path in options.get("depends_on", ())]
+    with at_key(f"{key}.{kind}"):
+        return _unrun(kind, source, options, files) if files.is_check else make(source, **options)
 
 
-def refuse_simulator_keys(kind: str, table: ModelTable) -> None:
-    for word in table.arguments(kind, "name"):
-        raise StudyError(f"model.{word}: this is for a black_box, a command or a umbridge model.")
+def _unrun(kind: str, source: Any, options: dict[str, Any], files: Files) -> _Unrun:
+    """Check all of a simulator that needs no connection and no new file."""
+    files.unchecked.append("whether the simulator works, and the names and shapes of its outputs.")
+    store, _ = options.pop("store", None), options.pop("workdir", None)
+    if store is not None:
+        Store(store)
+    if "://" in options.get("executor", ""):
+        files.unchecked.append(f"the Dask scheduler at {options['executor']}.")
+        options["executor"] = "serial"
+    if kind == "umbridge":
+        check_server(source, store, options.get("version", ""))
+        files.unchecked.append(f"the server at {source}.")
+        return _Unrun(Arguments(as_names("inputs", options["inputs"])), True)
+    made = _KINDS[kind](source, **options)
+    return _Unrun(made.arguments, made.is_differentiable)
 
 
 def simulator_sections(model: Simulator) -> Iterator[Section]:

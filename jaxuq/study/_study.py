@@ -35,7 +35,7 @@ STEPS: dict[str, Step] = {kind.name: kind() for kind in _KINDS}
 
 
 class Study(Table):
-    format_version: int = FORMAT_VERSION
+    format_version: Annotated[int, Field(ge=1)] = FORMAT_VERSION
     title: str = ""
     description: str = ""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
@@ -53,6 +53,11 @@ class Study(Table):
     def steps(self) -> dict[str, Any]:
         """Likewise for the tables that run before the analyses."""
         return {name: own for name in STEPS if (own := getattr(self, name)) is not None}
+
+    @property
+    def supplied(self) -> list[str]:
+        """The names that steps compute, and that the model may take beside the inputs."""
+        return [name for step, table in self.steps.items() for name in STEPS[step].supplies(table)]
 
 
 _TABLES: Any = {name: (own.table | None, None) for name, own in (STEPS | ANALYSES).items()}

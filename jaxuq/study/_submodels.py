@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ..models import Model
 from ._analysis import Job
-from ._model import blame_model, build_model
+from ._model import build_model
 from ._schema import ModelTable, StudyError, Table
 
 
@@ -22,12 +22,4 @@ def own_model(key: str, table: OwnModel, names: Sequence[str], job: Job) -> Mode
         raise StudyError(f"{key}: give either expression or function.")
     if not given:
         return None
-    try:
-        with blame_model([]):
-            model, paths = build_model(
-                ModelTable(**given), list(dict.fromkeys(names)), job.files.folder
-            )
-    except StudyError as error:
-        raise StudyError(key + str(error).removeprefix("model")) from None
-    job.files.paths.extend(paths)
-    return model
+    return build_model(key, ModelTable(**given), list(dict.fromkeys(names)), job.files)

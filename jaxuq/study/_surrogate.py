@@ -16,7 +16,6 @@ from ..engine import evaluate
 from ..engine._problem import typical_values
 from ..inputs import Inputs
 from ..models import Arguments, Model
-from ..simulators import Simulator
 from ..surrogates import (
     Surrogate,
     SurrogateError,
@@ -32,6 +31,7 @@ from ._files import FileOptions
 from ._runs import Headings, by_name, runs_in
 from ._schema import Count, StudyError, at_key
 from ._section import Section
+from ._simulator import is_simulator
 from ._step import Outcome, Step
 from ._surrogate_report import surrogate_sections, surrogate_sentences
 
@@ -242,7 +242,7 @@ class SurrogateStep(Step):
         if table.design == "file":
             x, y = _read(table, job, "data")
             names, outputs = tuple(x), jax.tree.map(lambda values: np.zeros(values.shape[1:]), y)
-        elif isinstance(job.model, Simulator):
+        elif is_simulator(job.model):
             # Its outputs are unknown until it has run, which the checks of a simulator allow for.
             return Outcome(None, job.model, job.inputs)
         label = table.name or ("pce" if table.method == "pce" else "gp")

@@ -123,7 +123,7 @@ def read_tests(key: str, table: TestsTable, files: Files, inputs: Collection[str
     first = next(iter(by_name(table.outputs).values()), None)
     if not first:
         raise StudyError(f'{key}.outputs: name the measured column, as in outputs = "deflection".')
-    path = files.folder / table.data.replace("\\", "/")
+    path = files.path_of(table.data)
     with at_key(f"{key}.data"):
         found = read_table(
             path,

@@ -10,9 +10,9 @@ from ..calibration import Noise
 from ..credibility import ClassicalTests, Validation, validate
 from ..plot._credibility import agreement, u_pooling, validation
 from ._analysis import Job
-from ._calibrate import _Names, _returns_dict, _stated, _taken
+from ._calibrate import _returns_dict, _stated, _taken
 from ._inputs import _MAKERS, InputBuilder
-from ._schema import Count, StudyError
+from ._schema import Count, StudyError, Texts
 from ._section import Section, draw_figure
 from ._step import Outcome, Step
 from ._test_data import TestsTable, read_tests
@@ -28,22 +28,16 @@ _Tolerance = float | list[float] | list[list[float]]
 class ValidateTable(TestsTable):
     alternative: dict[str, Any] | None = None
     tolerance: _Tolerance | dict[str, _Tolerance] | None = None
-    shared: _Names = []
-    per_specimen: _Names = []
-    per_test: _Names = []
-    state: _Names = []
+    shared: Texts = []
+    per_specimen: Texts = []
+    per_test: Texts = []
+    state: Texts = []
     hypothesis: Literal["equality", "interval"] = "equality"
     prior_confidence: float = 0.5
     num_samples: Count | None = None
     num_nodes: Count | None = None
     intervals: Literal["uniform"] | None = None
     on_failure: Literal["raise", "miss"] = "raise"
-
-
-def final_builder(job: Job) -> InputBuilder:
-    builder = InputBuilder(job.files, 0, job.progress)
-    builder.is_rehearsal = False
-    return builder
 
 
 def read_alternative(key: str, entry: dict[str, Any] | None, builder: InputBuilder) -> Any:
@@ -60,7 +54,7 @@ def _arguments(table: ValidateTable, job: Job) -> dict[str, Any]:
         raise StudyError(f"validate.{word}: this belongs in [calibrate], whose model is validated.")
     if table.noise is None:
         raise StudyError("validate.noise: this is missing. Give the sd of a measurement, or 0.")
-    builder, read = final_builder(job), read_tests("validate", table, job.files, _taken(job))
+    builder, read = InputBuilder.of(job), read_tests("validate", table, job.files, _taken(job))
     is_named = table.data is None or _returns_dict(job, read, table)
     y = read.y if is_named else next(iter(read.y.values()))
     outputs = list(y) if isinstance(y, dict) else []

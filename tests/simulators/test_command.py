@@ -181,7 +181,8 @@ def test_a_killed_study_resumes_without_repeating_a_run(folder):
     text = STUDY.format(command=json.dumps([*PYTHON, "solver.py"]), env=env)
     (folder / "study.toml").write_text(text)
     command = [sys.executable, "-m", "jaxuq", "run", folder / "study.toml", "--out", folder / "out"]
-    store, deadline = uq.Store(folder / "runs.sqlite"), time.monotonic() + 240
+    store = uq.BlackBox(lambda x: x, store=folder / "runs.sqlite").store
+    deadline = time.monotonic() + 240
     with subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL) as study:
         while sum(x["num_runs"] for x in store.models()) < 12 and time.monotonic() < deadline:
             time.sleep(0.02)

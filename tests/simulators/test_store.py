@@ -109,7 +109,7 @@ def test_a_failed_run_is_kept_and_repeated_only_on_request(tmp_path):
 def test_other_files_are_refused_and_left_alone(tmp_path):
     text, other, newer = (tmp_path / name for name in ("a.csv", "other.db", "newer.db"))
     text.write_text("a,b\n1,2\n" * 100)
-    uq.Store(newer)
+    uq.BlackBox(lambda x: x, store=newer)
     for path, statement in ((other, "CREATE TABLE t (x)"), (newer, "PRAGMA user_version = 2")):
         connection = sqlite3.connect(path)
         connection.execute(statement)
@@ -119,6 +119,12 @@ def test_other_files_are_refused_and_left_alone(tmp_path):
         with pytest.raises(uq.UQError, match=words):
             uq.Store(path)
         assert path.read_bytes() == before
+
+
+def test_reading_a_store_that_is_not_there_makes_no_file(tmp_path):
+    with pytest.raises(uq.UQError, match="There is no store"):
+        uq.Store(tmp_path / "folder" / "typo.sqlite").models()
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_store_of_format_version_1_still_serves(tmp_path):

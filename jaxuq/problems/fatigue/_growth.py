@@ -136,7 +136,7 @@ def _intensity(shape_factor: ShapeFactor, size: Array) -> Array:
     return factor * jnp.sqrt(math.pi * size)
 
 
-class _State(NamedTuple):
+class _Crack(NamedTuple):
     """`lost` is the rounding of `size`, and `front` the furthest reach of a plastic zone."""
 
     size: Array
@@ -189,7 +189,7 @@ def grow(
         slowing = jnp.where(is_inside, zone / jnp.where(is_inside, front - size, 1), 1)
         return _rate(material, unit * span, jnp.maximum(slowing, 1e-30)), front
 
-    def step(state: _State, load: tuple[Array, Array, Array]) -> tuple[_State, Array | None]:
+    def step(state: _Crack, load: tuple[Array, Array, Array]) -> tuple[_Crack, Array | None]:
         *stresses, counts = load
         change, front = rate(state.size, state.front, *stresses)
         if stride > 1:
@@ -199,10 +199,10 @@ def grow(
         # A cycle adds less than float32 can hold beside the size, so the rounding is carried on.
         change = jnp.where(goes, change * stride - state.lost, 0)
         size, last = state.size + change, jnp.where(goes, change, state.last_change)
-        following = _State(size, (size - state.size) - change, front, state.num_steps + goes, last)
+        following = _Crack(size, (size - state.size) - change, front, state.num_steps + goes, last)
         return following, None if at is None else size
 
-    def several(carry: tuple[_State, Array], first: Array) -> tuple[Any, None]:
+    def several(carry: tuple[_Crack, Array], first: Array) -> tuple[Any, None]:
         (state, sizes), steps = carry, first + jnp.arange(stretch, dtype=np.int32)
         loads = *loading.at(steps * stride + stride // 2), steps < num_steps
         following, after = lax.scan(step, state, loads)
@@ -215,7 +215,7 @@ def grow(
         return (following, jnp.where(is_here, between, sizes)), None
 
     zero, firsts = jnp.zeros_like(start), jnp.arange(0, num_steps, stretch, dtype=np.int32)
-    state = _State(start, zero, zero, jnp.zeros((), np.int32), zero + jnp.inf)
+    state = _Crack(start, zero, zero, jnp.zeros((), np.int32), zero + jnp.inf)
     end, sizes = lax.scan(several, (state, jnp.full(wanted.shape, jnp.nan, float)), firsts)[0]
     failed = end.size >= critical
     beyond = jnp.maximum(end.size - critical, 0) / jnp.where(failed, end.last_change, 1)

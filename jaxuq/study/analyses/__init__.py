@@ -36,7 +36,7 @@ _KINDS = (
     plan_tests.PlanAnalysis,
     propagate.PropagateAnalysis,
     reliability.ReliabilityAnalysis,
-    reliability.InverseAnalysis,
+    reliability.InverseFormAnalysis,
     screening.MorrisAnalysis,
     screening.DerivativeAnalysis,
     shapley.ShapleyAnalysis,

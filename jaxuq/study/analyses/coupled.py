@@ -53,7 +53,7 @@ class OnePassTable(SamplesTable):
 
 
 @dataclasses.dataclass(frozen=True)
-class Found:
+class MethodResult:
     """One method's result, with what the report draws beside it."""
 
     law: CoupledResult
@@ -73,6 +73,7 @@ class Found:
 class _Method:
     function: ClassVar[Callable[..., Any]]
     bias: ClassVar[str]
+    takes_any_model: ClassVar[bool] = False
 
     def check(self, table: Any, job: Job) -> None:
         if not isinstance(job.model, Coupled):
@@ -81,8 +82,8 @@ class _Method:
                 "the model."
             )
 
-    def run(self, table: Any, job: Job) -> Found:
-        return Found(job.call(type(self).function, **table.arguments()))
+    def run(self, table: Any, job: Job) -> MethodResult:
+        return MethodResult(job.call(type(self).function, **table.arguments()))
 
     def sentences(self, finding: Finding) -> Iterator[str]:
         law = finding.result.law
@@ -138,19 +139,21 @@ class SolveAnalysis(_Method, Analysis):
     function = coupled.solve_coupled
     bias = "Every loop is solved for every sample, which has no bias. Red links feed back."
 
-    def run(self, table: SamplesTable, job: Job) -> Found:
+    def run(self, table: SamplesTable, job: Job) -> MethodResult:
         law: Any = super().run(table, job).law
         system: Any = job.model
-        return Found(law, system.wired({name: x[0] for name, x in law.input_samples.items()}))
+        return MethodResult(
+            law, system.wired({name: x[0] for name, x in law.input_samples.items()})
+        )
 
 
 class FirstOrderAnalysis(_Method, Analysis):
     name, table, order = "first_order", FirstOrderTable, 81
     bias = "One solve at the mean of the inputs, and the slopes there. It is blind to curvature."
 
-    def run(self, table: FirstOrderTable, job: Job) -> Found:
+    def run(self, table: FirstOrderTable, job: Job) -> MethodResult:
         system: Any = job.model
-        return Found(coupled.first_order(system, job.inputs, **table.arguments()))
+        return MethodResult(coupled.first_order(system, job.inputs, **table.arguments()))
 
 
 class DecoupledAnalysis(_Method, Analysis):
@@ -175,10 +178,10 @@ class OnePassAnalysis(_Method, Analysis):
         "the feedback varies, where the range of the cut is narrow, and where the law fits poorly."
     )
 
-    def run(self, table: OnePassTable, job: Job) -> Found:
+    def run(self, table: OnePassTable, job: Job) -> MethodResult:
         fitting = ("kind", "num_components", "max_components")
         made: PassTable = job.call(coupled.one_pass, **table.arguments(*fitting, "given"))
         options = {name: getattr(table, name) for name in fitting}
         surrogate = made.fit(key=jax.random.fold_in(job.key, 2), progress=job.progress, **options)
         law: ConditionedResult = surrogate.condition(table.given)
-        return Found(law, None, made, surrogate)
+        return MethodResult(law, None, made, surrogate)

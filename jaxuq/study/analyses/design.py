@@ -11,18 +11,17 @@ from ...design import Optimum, ParetoFront, optimize, pareto
 from ...design._space import Placing, Space
 from ...plot import _design as figures
 from .._analysis import Analysis, Finding, Job
-from .._schema import Count, Positive, Table, as_tables, at_key
+from .._schema import Count, Positive, Table, Texts, as_tables, at_key
 from .._section import Section, draw_figure
 from .._statistics import read_constraint, read_objective
 from .._words import numbers
 
-_Texts = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 _MAX_SPOKEN = 4
 
 
 class _DesignTable(Table):
     design: dict[str, list[Any]]
-    constraints: _Texts = []
+    constraints: Texts = []
     start: Annotated[list[dict[str, Any]], BeforeValidator(as_tables)] = []
     num_starts: Count = 4
     num_samples: Count | None = None

@@ -27,6 +27,7 @@ class RunsTable(FileOptions):
 
 class RunsAnalysis(Analysis):
     name, table, order = "sensitivity_from_runs", RunsTable, 55
+    takes_any_model = False
 
     def _columns(self, table: RunsTable, job: Job) -> tuple[dict[str, Any], dict[str, Any]]:
         outputs = [table.y] if isinstance(table.y, str) else table.y

@@ -23,7 +23,7 @@ from ...plot import _design as figures
 from .._analysis import Analysis, Finding, Job
 from .._calibrate import _stated as stated
 from .._inputs import InputBuilder
-from .._schema import Count, StudyError, as_tables, validate
+from .._schema import Count, StudyError, Texts, as_tables, read_keys
 from .._section import Section, draw_figure
 from .._share_sections import bars, leader, share_sections
 from .._submodels import OwnModel, own_model
@@ -31,17 +31,16 @@ from .._test_data import TestsTable, read_tests
 from .._words import percent
 
 _KEY = "inverse_sensitivity"
-_Names = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 _Part = Literal["cut_posterior", "bayes_marginals", "inverse_sobol", "data_sensitivity"]
 _FOR_DATA = ("posterior", "new_points", "vary", "num_added", "num_bootstraps")
 
 
-class _LevelTable(TestsTable, OwnModel):
+class _InverseExperimentTable(TestsTable, OwnModel):
     name: str | None = None
 
 
 class InverseTable(TestsTable):
-    parameters: _Names
+    parameters: Texts
     experiments: Annotated[list[dict[str, Any]], BeforeValidator(as_tables)] = []
     analyses: list[_Part] = [
         "cut_posterior",
@@ -53,13 +52,13 @@ class InverseTable(TestsTable):
     num_nodes: Count | None = None
     posterior: Literal["cut", "bayes"] = "cut"
     new_points: Literal["resampled", "predictive"] = "resampled"
-    vary: _Names = []
+    vary: Texts = []
     num_added: Count = 4
     num_bootstraps: Count = 200
 
 
 @dataclasses.dataclass(frozen=True)
-class Found:
+class InverseResults:
     cut: MarginalPosterior | None
     bayes: MarginalPosterior | None
     sobol: InverseSobol | None
@@ -81,12 +80,11 @@ class Found:
 
 
 def _experiments(table: InverseTable, job: Job) -> list[Experiment]:
-    builder, found = InputBuilder(job.files, 0, job.progress), []
-    builder.is_rehearsal = False
+    builder, found = InputBuilder.of(job), []
     levels: list[Any] = [(_KEY, table)] * (table.data is not None or table.y is not None)
     for k, entry in enumerate(table.experiments):
         key = f"{_KEY}.experiments[{k}]"
-        levels.append((key, validate(_LevelTable, entry, f"{key}.")))
+        levels.append((key, read_keys(_InverseExperimentTable, entry, f"{key}.")))
     for key, own in levels or [(_KEY, table)]:
         for word in own.model_fields_set & {"specimen", "times", "discrepancy"}:
             raise StudyError(
@@ -109,13 +107,14 @@ def _experiments(table: InverseTable, job: Job) -> list[Experiment]:
 
 class InverseAnalysis(Analysis):
     name, table, order = _KEY, InverseTable, 7
+    takes_any_model = False
 
     def check(self, table: InverseTable, job: Job) -> None:
         if not table.analyses:
             raise StudyError(f"{_KEY}.analyses: the list is empty. Leave it out for all four.")
         _experiments(table, job)
 
-    def run(self, table: InverseTable, job: Job) -> Found:
+    def run(self, table: InverseTable, job: Job) -> InverseResults:
         levels, given = _experiments(table, job), table.arguments()
 
         def is_open(name: str) -> bool:
@@ -134,10 +133,10 @@ class InverseAnalysis(Analysis):
         )
         cut, bayes, shares = whole
         each = (call(data_sensitivity, *_FOR_DATA, parameter=name) for name in table.parameters)
-        return Found(cut, bayes, shares, [own for own in each if own is not None])
+        return InverseResults(cut, bayes, shares, [own for own in each if own is not None])
 
     def sentences(self, finding: Finding) -> Iterator[str]:
-        found: Found = finding.result
+        found: InverseResults = finding.result
         for name in finding.table.parameters:
             kinds = (("Bayes", found.bayes), ("cut", found.cut))
             laws = [
@@ -161,7 +160,7 @@ class InverseAnalysis(Analysis):
             )
 
     def sections(self, finding: Finding) -> Iterator[Section]:
-        found: Found = finding.result
+        found: InverseResults = finding.result
         if both := [own for own in (found.cut, found.bayes) if own is not None]:
             yield Section(
                 "Posteriors of the parameters",

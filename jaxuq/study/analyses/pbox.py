@@ -12,10 +12,10 @@ from ..._results import Outputs, show
 from ...engine import make_problem
 from ...numerics import binomial_upper_bound
 from ...propagation import FEW_HITS, PBox, area_metric, pbox
-from ...simulators import Simulator
 from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Sampling, StudyError, Table, Thresholds
 from .._section import Section, cost_notes, curve_figures, draw_figure, element_rows
+from .._simulator import is_simulator
 from .._words import MAX_SPOKEN_THRESHOLDS, chance, numbers, odds
 
 _NOISY = 0.1
@@ -57,7 +57,7 @@ def _check_name(key: str, output: str | None, names: tuple[str, ...] | None) -> 
 
 def check_output(key: str, output: str | None, job: Job) -> None:
     """A simulator's outputs are not known until it has run."""
-    if not isinstance(job.model, Simulator):
+    if not (is_simulator(job.model) or job.model.is_costly):
         layout = make_problem(job.model, job.inputs, intervals="bounds").layout
         _check_name(key, output, layout.names)
 

@@ -12,7 +12,7 @@ from ...plot._design import allocation
 from .._analysis import Analysis, Finding, Job
 from .._entries import check_keys
 from .._inputs import InputBuilder
-from .._schema import Count, Positive, StudyError, Table, as_tables, at_key, validate
+from .._schema import Count, Positive, StudyError, Table, as_tables, at_key, read_keys
 from .._section import Section, draw_figure
 from .._submodels import OwnModel, own_model
 from .._words import percent
@@ -42,11 +42,10 @@ class PlanTable(Table):
 
 
 def _tests(table: PlanTable, job: Job, is_rehearsal: bool) -> dict[str, PlannedTest]:
-    builder, tests = InputBuilder(job.files, 0, job.progress), {}
-    builder.is_rehearsal = is_rehearsal
+    builder, tests = InputBuilder.of(job, is_rehearsal=is_rehearsal), {}
     for name, entry in table.tests.items():
         key = f"plan_tests.tests.{name}"
-        own = validate(_KindTable, entry, f"{key}.")
+        own = read_keys(_KindTable, entry, f"{key}.")
         model = own_model(key, own, [*job.inputs, *own.inputs], job)
         if (model is None) == (own.measures is None):
             raise StudyError(
@@ -71,6 +70,7 @@ def _tests(table: PlanTable, job: Job, is_rehearsal: bool) -> dict[str, PlannedT
 
 class PlanAnalysis(Analysis):
     name, table, order = "plan_tests", PlanTable, 6
+    takes_any_model = False
 
     def check(self, table: PlanTable, job: Job) -> None:
         _tests(table, job, True)

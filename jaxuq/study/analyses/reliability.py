@@ -230,21 +230,21 @@ def _spread_section(result: Reliability, level: float) -> Section:
     )
 
 
-class InverseTable(_SearchKeys):
+class InverseFormTable(_SearchKeys):
     probability: Share | None = None
     beta: FiniteFloat | None = None
     solve_for: str | None = None
     intervals: Literal["uniform"] | None = None
 
 
-class InverseAnalysis(Analysis):
-    name, table, order = "inverse_form", InverseTable, 11
+class InverseFormAnalysis(Analysis):
+    name, table, order = "inverse_form", InverseFormTable, 11
 
-    def check(self, table: InverseTable, job: Job) -> None:
+    def check(self, table: InverseFormTable, job: Job) -> None:
         if (table.probability is None) == (table.beta is None):
             raise UQError("give either probability or beta.")
 
-    def run(self, table: InverseTable, job: Job) -> Any:
+    def run(self, table: InverseFormTable, job: Job) -> Any:
         search = table.model_dump(exclude_unset=True, include=set(_SearchKeys.model_fields))
         own = table.arguments(*search)
         return inverse_form(job.model, job.inputs, method=FORM(**search), **own)

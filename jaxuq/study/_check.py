@@ -1,0 +1,186 @@
+"""Checking a study file without running it."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._errors import CountError, UQError, collecting_warnings
+from .._results import note_lines, plain
+from ..distributions import Uncertain, describe
+from ..engine import make_problem
+from ..models import Arguments, Model
+from ._files import Files
+from ._inputs import InputBuilder
+from ._model import kind_of
+from ._reading import read_study
+from ._rehearsal import Rehearsal, rehearse
+from ._schema import at_key
+from ._simulator import NeedsRun
+from ._study import Study
+from .analyses import ANALYSES
+
+_WIDTH = 100
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class StudyCheck:
+    """What a study would run. It prints as a list of that."""
+
+    title: str
+    """The study's own, or else the name of its file."""
+    model: str
+    """The kind of the model, and its formula, function or command."""
+    inputs: dict[str, str]
+    """One line for each input."""
+    tables: dict[str, dict[str, Any]]
+    """The steps and the analyses in the order in which they would run, with the keys given."""
+    files: list[str]
+    """The data files that were read, by their paths from the study file."""
+    imported: list[str]
+    """The Python files that were imported, so that their top-level code has run."""
+    unchecked: list[str]
+    """What only a run can tell."""
+    warnings: list[str]
+    """What needs attention, though it is no mistake."""
+
+    def summary(self) -> str:
+        """The same for people to read."""
+        tables = [
+            f"[{name}] {', '.join(f'{word} = {x!r}' for word, x in keys.items())}".rstrip()
+            for name, keys in self.tables.items()
+        ]
+        lines = [
+            f"Study: {self.title}",
+            _cut(f"Model: {self.model}"),
+            "Inputs:",
+            *(_cut(f"  {name}: {text}") for name, text in self.inputs.items()),
+            "Would run, in this order:",
+            *(_cut(f"  {line}") for line in tables),
+            f"Read: {', '.join(self.files) or 'no data file'}",
+            f"Imported, which ran its code: {', '.join(self.imported)}"
+            if self.imported
+            else "Imported: no Python file",
+            *(f"Not checked: {text}" for text in self.unchecked),
+        ]
+        return "\n".join([*lines, *note_lines(self.warnings), "No mistake was found."])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python values, ready for JSON."""
+        return plain(dataclasses.asdict(self))
+
+
+def _cut(line: str) -> str:
+    line = line.replace("\n", " ")
+    return line if len(line) <= _WIDTH else f"{line[: _WIDTH - 3]}..."
+
+
+def check_study(path: str | os.PathLike[str]) -> StudyCheck:
+    """Find the mistakes in a study file without running it. The first one raises a `UQError`.
+
+    It reads the data, but fits nothing to them, runs no analysis and no simulator, contacts no
+    server and writes no file. **It does import each Python file that the study names**, to find
+    the arguments and the outputs of its functions, so check only studies that you trust.
+    """
+    path = Path(path)
+    study, _ = read_study(path)
+    files = Files(path.parent, is_check=True)
+    builder = InputBuilder(files, study.seed, False, is_rehearsal=True)
+    with collecting_warnings() as notes:
+        rehearsal = rehearse(study, builder)
+    with collecting_warnings():
+        _begin_analyses(study, rehearsal, is_exact=not (study.steps or builder.stand_ins))
+    given = {name: describe(value) for name, value in rehearsal.first.inputs.items()}
+    given |= {key.removeprefix("inputs."): text for key, text in builder.stand_ins.items()}
+    unchecked = ["whether the fits and the analyses converge, and whether the model gives NaN."]
+    return StudyCheck(
+        title=study.title,
+        model=_model_text(study),
+        inputs={name: _input_text(name, given) for name in study.inputs},
+        tables={name: own.arguments() for name, own in (study.steps | study.tables).items()},
+        files=[files.name_of(file) for file in dict.fromkeys(files.paths)],
+        imported=[files.name_of(file) for file in dict.fromkeys(files.imported)],
+        unchecked=[*dict.fromkeys(files.unchecked), *unchecked],
+        warnings=notes,
+    )
+
+
+def _input_text(name: str, given: Mapping[Any, str]) -> str:
+    """The description of an input that holds a stand-in would show that stand-in."""
+    inner = [key for key in given if str(key).startswith((f"{name}.", f"{name}["))]
+    return "; ".join(f"{key} is {given[key]}" for key in inner) or given[name].partition("\n")[0]
+
+
+def _model_text(study: Study) -> str:
+    if not study.model.arguments("name"):
+        return f"made by [{next(iter(study.steps))}]"
+    kind = kind_of("model", study.model)
+    source = getattr(study.model, kind)
+    text = " ".join(source) if isinstance(source, list) else source
+    return f"{kind} {', '.join(text) if isinstance(text, dict) else text}"
+
+
+class _Trap:
+    is_set = False
+
+
+class _Tripwire(Model):
+    """Like `model`, or else like any costly one, until the trap is set. Then it ends its caller."""
+
+    model: Model | None
+    trap: _Trap = eqx.field(static=True)
+
+    @property
+    def arguments(self) -> Arguments:
+        return Arguments((), (), True) if self.model is None else self.model.arguments
+
+    @property
+    def own_inputs(self) -> Mapping[str, Uncertain]:
+        return {} if self.model is None else self.model.own_inputs
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self.model is None or self.model.is_differentiable
+
+    @property
+    def is_costly(self) -> bool:
+        return self.model is None
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        if self.trap.is_set:
+            raise NeedsRun
+        return jnp.zeros(()) if self.model is None else self.model.evaluate(values, needed)
+
+
+def _begin_analyses(study: Study, rehearsal: Rehearsal, *, is_exact: bool) -> None:
+    """Let each analysis check its own arguments, and stop it once it reaches for the model.
+
+    Stand-ins may lack a source or an output that the real thing has. With any, only a refusal of
+    a count is sure to hold.
+    """
+    job = rehearsal.last
+    is_plain = type(job.model).prepare is Model.prepare
+    model = _Tripwire(job.model if is_plain else None, _Trap())
+    try:
+        make_problem(model, job.inputs, intervals="bounds")
+    except NeedsRun:
+        return
+    model.trap.is_set = True
+    for name, table in study.tables.items():
+        if ANALYSES[name].takes_any_model:
+            with at_key(name):
+                try:
+                    ANALYSES[name].run(table, dataclasses.replace(job, model=model))
+                except NeedsRun:
+                    continue
+                except UQError as error:
+                    if isinstance(error, CountError) or (is_exact and is_plain):
+                        raise

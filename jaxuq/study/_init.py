@@ -1,0 +1,38 @@
+"""Writing a study to start from."""
+
+import os
+import shutil
+from importlib import resources
+from pathlib import Path
+
+from .._errors import UQError, check_choice
+from .._files import make_folder
+
+TEMPLATES = ("pbox", "reliability", "calibration", "simulator")
+
+
+def init_study(folder: str | os.PathLike[str] = ".", *, template: str = "pbox") -> list[Path]:
+    """Write a commented study that runs as it stands, and return its files, study.toml first.
+
+    If any of them exists already, nothing is written.
+
+    Args:
+        folder: is made if need be.
+        template: "pbox", "reliability", "calibration" or "simulator".
+    """
+    check_choice("template", template, TEMPLATES)
+    shipped = resources.files("jaxuq.study").joinpath("templates", template).iterdir()
+    contents = {own.name: own.read_bytes() for own in shipped if own.is_file()}
+    if shutil.which("python3") is None:
+        contents["study.toml"] = contents["study.toml"].replace(b'"python3"', b'"python"')
+    paths = [Path(folder, name) for name in sorted(contents, key=lambda n: (n != "study.toml", n))]
+    for path in filter(os.path.lexists, paths):
+        raise UQError(f"{path} exists already, so nothing was written. Name another folder.")
+    make_folder(folder)
+    for path in paths:
+        try:
+            with path.open("xb") as file:
+                file.write(contents[path.name])
+        except OSError as error:
+            raise UQError(f"Cannot write {path}: {error.strerror}.") from None
+    return paths

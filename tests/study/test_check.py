@@ -1,0 +1,137 @@
+import json
+import re
+import tomllib
+
+import pytest
+from typer.testing import CliRunner
+
+import jaxuq as uq
+from jaxuq.engine import _runner
+from jaxuq.simulators._runner import Runner
+from jaxuq.study import _inputs, check_study, init_study, run_study
+from jaxuq.study._cli import app
+from jaxuq.study._init import TEMPLATES
+from tests.helpers import ROOT
+
+STUDY = """
+[model]
+expression = "a + b"
+[inputs]
+a = { dist = "normal", mean = 0, sd = 1 }
+b = { dist = "uniform", low = 0, high = 1 }
+"""
+
+
+def command(*words):
+    return CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+
+
+def files_in(folder):
+    return {x: x.read_bytes() for x in folder.rglob("*") if x.is_file() and x.suffix != ".pyc"}
+
+
+@pytest.fixture
+def nothing_runs(monkeypatch):
+    def forbidden(*arguments, **named):
+        pytest.fail("A check must not fit, sample or simulate.")
+
+    # A sweep is begun, but ends while its kernel is traced.
+    begin = _runner._run_eagerly
+    monkeypatch.setattr(_runner, "_run_eagerly", lambda *x: forbidden(begin(*x)))
+    monkeypatch.setattr(Runner, "runs", forbidden)
+    monkeypatch.setattr(_inputs.InputBuilder, "_keep", forbidden)
+
+
+@pytest.mark.usefixtures("nothing_runs")
+@pytest.mark.parametrize("template", TEMPLATES)
+def test_a_template_passes_the_check_which_writes_nothing(tmp_path, template):
+    assert "jaxuq run" in command("init", tmp_path / "new", "--template", template).stdout
+    before = files_in(tmp_path)
+    outcome = command("check", tmp_path / "new" / "study.toml")
+    assert (outcome.exit_code, outcome.stderr) == (0, "")
+    imported = "which ran its code: spring.py" if template == "calibration" else "no Python file"
+    assert imported in outcome.stdout
+    assert files_in(tmp_path) == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("template", TEMPLATES)
+def test_a_template_runs_without_a_warning(tmp_path, template):
+    results = run_study(init_study(tmp_path, template=template)[0])
+    assert results.warnings == []
+    assert "probability" in results.answer[0]
+
+
+def test_init_replaces_nothing(tmp_path):
+    (tmp_path / "strengths.csv").write_text("mine")
+    outcome = command("init", tmp_path)
+    assert outcome.exit_code == 1
+    assert "strengths.csv exists already" in outcome.stderr
+    assert files_in(tmp_path) == {tmp_path / "strengths.csv": b"mine"}
+    assert "Did you mean 'pbox'" in command("init", tmp_path, "--template", "p-box").stderr
+
+
+@pytest.mark.usefixtures("nothing_runs")
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("examples/*/study.toml")), ids=lambda x: x.parent.name
+)
+def test_no_example_is_refused(path):
+    assert set(check_study(path).tables) <= set(tomllib.loads(path.read_text("utf-8")))
+
+
+def test_the_check_lists_what_would_run(tmp_path):
+    content = json.loads(command("check", init_study(tmp_path)[0], "--json").stdout)
+    assert (content["format"], content["format_version"]) == ("jaxuq.check", 1)
+    assert content["tables"]["pbox"] == {"thresholds": [0], "level": 0.95}
+    assert content["inputs"]["strength"] == "lognormal, to be fitted to 12 observations"
+    assert (content["files"], content["imported"]) == (["strengths.csv"], [])
+
+
+@pytest.mark.usefixtures("nothing_runs")
+@pytest.mark.parametrize(
+    ("template", "old", "new", "message"),
+    [
+        ("pbox", '= "strength"', '= "strenght"', "inputs.strength.data: .*Did you mean 'strength'"),
+        ("pbox", 'intervals = "uniform"', "", "sobol.intervals: .*only bounds .* corrosion"),
+        ("pbox", "level = 0.95", "num_outer = 1e12", "pbox: num_outer=.*limit"),
+        ("pbox", "- corrosion", "- rust", "model.expression: 'rust' is not in"),
+        ("pbox", 'fit = "lognormal"', 'fit_density = "cubic"', "inputs.strength: basis='cubic'"),
+        ("calibration", "\nhardening =", "\nharden =", "hardening"),
+        ("calibration", '["travel"]', '["trave"]', "calibrate.data: .*no column 'trave'"),
+        ("calibration", "{ clearance", "{ clear", "pbox: thresholds: .*no output 'clear'"),
+        ("simulator", '"python3"', '"no-such-solver"', "model.command: There is no program"),
+        ("simulator", '["job.in.template"]', '["job.tpl"]', "templates: there is no"),
+        ("simulator", "\noutside =", "\nambient =", "model.command: .*No input is named outside"),
+        ("simulator", '"runs.sqlite"', '"solver.py"', "Cannot use .* as a store"),
+        ("simulator", "num_outer = 128", "num_outer = 1e12", "pbox: num_outer=.*limit"),
+    ],
+)
+def test_a_mistake_is_found_without_a_run(tmp_path, template, old, new, message):
+    path = init_study(tmp_path, template=template)[0]
+    path.write_text(path.read_text("utf-8").replace(old, new), "utf-8")
+    outcome = command("check", path)
+    assert outcome.exit_code == 1
+    assert re.fullmatch(f"error: .*{message}.*\n", outcome.stderr)
+
+
+@pytest.mark.usefixtures("nothing_runs")
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ('[sobol]\nby = { mine = ["c"] }', "sobol: .*'c'"),
+        ('[reliability]\nsystem = { series = ["x", "y"] }', "reliability: "),
+        ("[pinch]", "pinch: "),
+    ],
+)
+def test_an_analysis_makes_its_own_refusals(tmp_path, more, message):
+    (tmp_path / "study.toml").write_text(STUDY + more)
+    with pytest.raises(uq.UQError, match=message):
+        check_study(tmp_path / "study.toml")
+
+
+@pytest.mark.usefixtures("nothing_runs")
+def test_a_server_is_not_contacted(tmp_path, monkeypatch):
+    monkeypatch.setattr("urllib.request.urlopen", lambda *_, **__: pytest.fail("It connected."))
+    text = STUDY.replace('expression = "a + b"', 'umbridge = "http://server.invalid"')
+    (tmp_path / "study.toml").write_text(text)
+    assert "Not checked: the server" in repr(check_study(tmp_path / "study.toml"))
