@@ -1,6 +1,7 @@
 """Checking a study file without running it."""
 
 import dataclasses
+import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -52,7 +53,7 @@ class StudyCheck:
     def summary(self) -> str:
         """The same for people to read."""
         tables = [
-            f"[{name}] {', '.join(f'{word} = {x!r}' for word, x in keys.items())}".rstrip()
+            f"[{name}] {', '.join(f'{word} = {json.dumps(x, ensure_ascii=False)}' for word, x in keys.items())}".rstrip()
             for name, keys in self.tables.items()
         ]
         lines = [
