@@ -6,6 +6,9 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
+
+_MAX_OFFERED = 60
 
 
 class UQError(ValueError):
@@ -56,7 +59,10 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(word), choices, n=1)
     if close:
         return f"Did you mean {close[0]!r}?"
-    return f"Choose from: {', '.join(choices)}."
+    more = f" and {len(choices) - _MAX_OFFERED:,} more" * (len(choices) > _MAX_OFFERED)
+    return (
+        f"Choose from: {', '.join(choices[:_MAX_OFFERED])}{more}." if choices else "There is none."
+    )
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
@@ -79,6 +85,6 @@ def check_count(name: str, value: object, limit: int, *, least: int = 1) -> int:
     return count
 
 
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
+def check_level(level: Any) -> None:
+    if not (hasattr(level, "__float__") and 0 < level < 1):
         raise UQError(f"level must lie between 0 and 1, such as 0.95, but got {level!r}.")

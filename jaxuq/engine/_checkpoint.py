@@ -94,6 +94,8 @@ class Checkpoint:
             self.shelf.used.add(self.path)
             try:
                 lanes = _read(self.path, fresh[0].state)
+            except UQError:
+                raise
             except (zipfile.BadZipFile, OSError, EOFError, ValueError, LookupError) as error:
                 warn(f"The checkpoint {self.path} is damaged ({error}), so its run starts again.")
         self.copies, self.times = [_copy(lane) for lane in lanes], [self.began] * len(lanes)
@@ -134,10 +136,15 @@ def _write(path: Path, lanes: Sequence[Lane]) -> None:
 def _read(path: Path, like: Any) -> list[Lane]:
     leaves, structure = jax.tree.flatten(like)
     with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-        version, spans = saved["format_version"], saved["spans"]
+        if (version := saved["format_version"]) > FORMAT_VERSION:
+            raise UQError(
+                f"{path} is a checkpoint of version {version}, and this jaxuq reads version "
+                f"{FORMAT_VERSION}. Upgrade jaxuq, or delete it."
+            )
+        spans = saved["spans"]
         stacks = [saved[f"leaf_{k}"] for k in range(len(leaves))]
     wanted = [((len(spans), *x.shape), x.dtype) for x in leaves]
-    if version != FORMAT_VERSION or [(x.shape, x.dtype) for x in stacks] != wanted:
+    if [(x.shape, x.dtype) for x in stacks] != wanted:
         raise ValueError("its arrays are not those of this run")
     return [
         Lane(int(first), int(stop), structure.unflatten([np.array(x[k]) for x in stacks]))

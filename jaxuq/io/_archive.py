@@ -1,11 +1,11 @@
 """Saving and loading: a zip file of one JSON document and NumPy arrays."""
 
 import functools
+import hashlib
 import json
 import math
 import os
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from ._encoding import Decoder, Encoder
 
 FORMAT = "jaxuq.object"
 FORMAT_VERSION = 1
-_CONTENT = "content.json"
+_CONTENT, _SEAL = "content.json", "seal.txt"
 _MAX_CONTENT_BYTES = 2**28
 
 
@@ -42,6 +42,13 @@ def save(obj: Any, path: str | os.PathLike[str]) -> None:
         for place, array in enumerate(encoder.arrays):
             with archive.open(zipfile.ZipInfo(f"{place}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+        archive.writestr(zipfile.ZipInfo(_SEAL), _seal(archive))
+
+
+def _seal(archive: zipfile.ZipFile) -> str:
+    """A digest of the parts' checksums. It shows an edit, since `load` cannot judge each field."""
+    parts = sorted((x.filename, x.CRC) for x in archive.infolist() if x.filename != _SEAL)
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
 
 
 def _read_array(archive: zipfile.ZipFile, place: int) -> np.ndarray:
@@ -54,7 +61,11 @@ def _read_array(archive: zipfile.ZipFile, place: int) -> np.ndarray:
         shape, _, dtype = read(member)
         # Checked first, because NumPy sets aside whatever memory the header asks for.
         size = math.prod(shape) * dtype.itemsize
-        if dtype.kind not in "biufU" or member.tell() + size != info.file_size:
+        if (
+            dtype.kind not in "biufU"
+            or not dtype.itemsize
+            or member.tell() + size != info.file_size
+        ):
             raise ValueError(f"{info.filename} is not a whole array of numbers")
         member.seek(0)
         return np.lib.format.read_array(member, allow_pickle=False)
@@ -69,40 +80,33 @@ def _read(archive: zipfile.ZipFile, path: Path) -> Any:
     content = json.loads(archive.read(_CONTENT))
     if content["format"] != FORMAT:
         raise ValueError(f"its format is {content['format']!r:.40}")
-    if content["format_version"] != FORMAT_VERSION:
+    if content["format_version"] > FORMAT_VERSION:
         raise UQError(
             f"{path} has format version {content['format_version']!r:.20}, from jaxuq "
-            f"{content['jaxuq']!s:.20}. This jaxuq reads version {FORMAT_VERSION}. Upgrade jaxuq."
+            f"{content.get('jaxuq')!s:.20}. This jaxuq reads version {FORMAT_VERSION}. "
+            "Upgrade jaxuq."
         )
-    return Decoder(functools.cache(functools.partial(_read_array, archive))).decode(
-        content["object"]
-    )
+    if archive.read(_SEAL).decode() != _seal(archive):
+        raise ValueError("it was changed after it was saved")
+    return Decoder(functools.partial(_read_array, archive)).decode(content["object"])
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """What `save` wrote. No code in or named by the file is run."""
+    if not isinstance(path, str | os.PathLike):
+        raise UQError(f"load takes the path of a file, but got {path!r:.60}.")
     path = Path(path)
     try:
         file = path.open("rb")
-    except OSError as error:
-        raise UQError(f"Cannot read {path}: {error.strerror}.") from None
+    except (OSError, ValueError) as error:
+        raise UQError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
     try:
         with file, zipfile.ZipFile(file) as archive:
             return _read(archive, path)
     except UQError:
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        OSError,
-        RuntimeError,
-        SyntaxError,
-        ValueError,
-        LookupError,
-        TypeError,
-    ) as error:
+    except Exception as error:  # A damaged file can fail in any of four libraries.
         raise UQError(
-            f"{path} is cut short, damaged, or was not written by jaxuq.save ({error}). Copy or "
-            "save it again."
+            f"{path} is cut short, damaged, or was not written by jaxuq.save ({error!s:.200}). "
+            "Copy or save it again."
         ) from None

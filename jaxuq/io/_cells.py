@@ -54,7 +54,7 @@ def ends_of(row: int, cell: str) -> tuple[str, str]:
         cause = "could mean bounds or a standard deviation. Write bounds as [low, high]"
     elif cell.startswith("the date or time"):
         cause = "is no number. A spreadsheet turns 3-4 into a date, so write [3, 4]"
-    elif is_number(re.sub(r" ?(%|[^\W\d]\D*)$", "", cell)):
+    elif is_number(re.sub(r" ?(%|[^\W\d]\D*)$", "", cell[:_MAX_LENGTH])):
         cause = "is not a number. Move any unit to the heading"
     else:
         cause = "is not a number, an interval such as [3.5, 4], or a bound such as >6. Correct it"

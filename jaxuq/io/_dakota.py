@@ -1,6 +1,7 @@
 """Runs that exist already: Dakota's tabular files, and any other table."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -56,13 +57,15 @@ def read_runs(
         if columns:
             return {name: run_values(table, table.column(name), decimal) for name in columns}
         found = {}
-        for heading in filter(None, table.header):
-            name = heading.removeprefix("%") if heading == table.header[0] else heading
-            cells = [cell for _, cell in table.column(heading)]
+        repeated = {x for x, count in Counter(table.header).items() if x and count > 1}
+        for place, heading in ((k, x) for k, x in enumerate(table.header) if x):
+            name = heading if place else heading.removeprefix("%")
+            column = table.column(heading) if heading in repeated else table.column_at(place)
+            cells = [cell for _, cell in column]
             if name.casefold() in _BOOKKEEPING:
                 continue
             if any(map(looks_numeric, cells)) or all(map(_is_failure, cells)):
-                found[name] = run_values(table, table.column(heading), decimal)
+                found[name] = run_values(table, column, decimal)
             else:
                 table.notes.append(f"left out the column {name!r}, which holds no numbers.")
         return found

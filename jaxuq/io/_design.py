@@ -92,12 +92,8 @@ def headings_of(table: Table) -> list[str]:
     return [x[1:] if x[:1] == "'" and x[1:].startswith(_FORMULA) else x for x in table.header]
 
 
-def column_at(table: Table, place: int) -> list[tuple[int, str]]:
-    return [(row, cells[place] if place < len(cells) else "") for row, cells in table.rows]
-
-
 def input_values(table: Table, places: list[int], decimal: Decimal) -> np.ndarray:
-    cells = [cell for place in places for cell in column_at(table, place)]
+    cells = [cell for place in places for cell in table.column_at(place)]
     for row, _ in (cell for cell in cells if is_missing(cell[1])):
         raise UQError(f"row {row}: the value of an input is missing. Restore it.")
     return numbers(table, cells, decimal).reshape(len(places), -1).T

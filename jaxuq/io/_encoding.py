@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -14,29 +15,28 @@ import numpy as np
 from .._errors import UQError
 
 # These hold code or commands, which a file must never be able to start.
-_NEVER_STORED = ("jaxuq.simulators", "jaxuq.study", "jaxuq.io")
+_NEVER_STORED = ("jaxuq.simulators", "jaxuq.study", "jaxuq.io", "jaxuq.plot")
 _SEQUENCES = {"list": list, "tuple": tuple, "frozenset": frozenset}
 
 
-def _name(kind: type) -> str:
-    return f"{kind.__module__}.{kind.__qualname__}"
-
-
-def _fields(kind: type) -> tuple[str, ...] | None:
+def fields_of(kind: type) -> tuple[str, ...] | None:
     if dataclasses.is_dataclass(kind):
         return tuple(field.name for field in dataclasses.fields(kind))
     return getattr(kind, "_fields", None) if issubclass(kind, tuple) else None
 
 
-def _known_classes() -> dict[str, type]:
-    """Those of jaxuq's own modules. A file cannot cause an import."""
+def stored_classes() -> dict[str, type]:
+    """Those of jaxuq's own modules by their bare names, so that they can move.
+
+    A file cannot cause an import.
+    """
     names = [n for n in sys.modules if n.startswith("jaxuq.") and not n.startswith(_NEVER_STORED)]
     return {
-        _name(kind): kind
+        kind.__name__: kind
         for name in names
         for kind in vars(sys.modules[name]).values()
         if isinstance(kind, type) and kind.__module__ == name
-        if _fields(kind) is not None or issubclass(kind, enum.Enum)
+        if fields_of(kind) is not None or issubclass(kind, enum.Enum)
     }
 
 
@@ -44,7 +44,7 @@ class Encoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
         self._places: dict[int, tuple[int, Any]] = {}
-        self._classes = set(_known_classes().values())
+        self._classes = set(stored_classes().values())
 
     def _place(self, value: Any) -> int:
         if id(value) not in self._places:
@@ -78,7 +78,7 @@ class Encoder:
             ]
             return {"dict": pairs}
         if isinstance(value, type) and value in self._classes:
-            return {"class": _name(value)}
+            return {"class": value.__name__}
         if kind not in self._classes:
             what = f", which is a {kind.__name__}" * (where != kind.__name__)
             raise UQError(
@@ -86,19 +86,21 @@ class Encoder:
                 "fits, surrogates and results, with numbers and text, but no code."
             )
         if isinstance(value, enum.Enum):
-            return {"enum": _name(kind), "value": self.encode(value.value, where)}
+            return {"enum": kind.__name__, "value": self.encode(value.value, where)}
         own = {
             name: self.encode(getattr(value, name), f"{where}.{name}")
-            for name in _fields(kind) or ()
+            for name in fields_of(kind) or ()
         }
-        return {"object": _name(kind), "fields": own}
+        return {"object": kind.__name__, "fields": own}
 
 
 class Decoder:
-    """Raises `ValueError`, `KeyError` or `TypeError` at anything that `Encoder` would not write."""
+    """Raises some exception at anything that `Encoder` would not write."""
 
     def __init__(self, read_array: Callable[[int], np.ndarray]) -> None:
-        self._read, self._classes = read_array, _known_classes()
+        # Cached, so that a file cannot fill the memory by naming one array many times.
+        self._read, self._classes = functools.cache(read_array), stored_classes()
+        self._on_device = functools.cache(lambda place: jax.device_put(self._read(place)))
 
     def decode(self, entry: Any) -> Any:
         match entry:
@@ -114,9 +116,9 @@ class Decoder:
                 array = self._read(place)
                 # While float64 is off, JAX would round it.
                 is_whole = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-                return jax.device_put(array) if is_whole else array
+                return self._on_device(place) if is_whole else array
             case {"key": int(place), "generator": str(generator)}:
-                return jax.random.wrap_key_data(jnp.asarray(self._read(place)), impl=generator)
+                return jax.random.wrap_key_data(self._on_device(place), impl=generator)
             case {"dict": list(pairs)}:
                 return {self.decode(key): self.decode(value) for key, value in pairs}
             case {"class": str(name)}:
@@ -135,7 +137,7 @@ class Decoder:
         return self._classes[name]
 
     def _build(self, kind: Any, fields: dict[str, Any]) -> Any:
-        names = _fields(kind)
+        names = fields_of(kind)
         if names is None or set(names) != set(fields):
             raise ValueError(f"its {kind.__name__} has other fields than jaxuq's")
         values = [self.decode(fields[name]) for name in names]

@@ -17,7 +17,8 @@ from ._text import MAX_BYTES
 
 UNSPLIT, WIDE_GAP = "\x1f", "  "
 _SEPARATORS = (UNSPLIT, "\t", ";", ",", "|", WIDE_GAP, " ")
-_MAX_CELLS = 2**24
+MAX_CELLS, MAX_ROWS, MAX_COLUMNS = 2**24, 2**22, 2**14
+_MAX_LINE, _MAX_INTERVAL = 2**20, 120
 _OPENS = re.compile(r"[\[(]\s*[-−+]?(\d|\.\d|inf|∞)[^\])]*", re.I)
 
 Row = tuple[int, list[str]]
@@ -31,6 +32,12 @@ class CellGrid(NamedTuple):
     sheet: str | None = None
 
 
+def _check_size(num_rows: int, num_cells: int) -> None:
+    for count, limit, what in ((num_rows, MAX_ROWS, "rows"), (num_cells, MAX_CELLS, "cells")):
+        if count > limit:
+            raise UQError(f"it is past the limit of {limit:,} {what}. Read it with NumPy instead.")
+
+
 def _tidy(cell: str) -> str:
     return " ".join(cell.replace("\u200b", "").split())
 
@@ -39,7 +46,7 @@ def _rejoined(cells: list[str], separator: str) -> list[str]:
     """Mends an interval such as [3.5, 4] that was written without quotes, and so was cut."""
     mended: list[str] = []
     for cell in cells:
-        if mended and _OPENS.fullmatch(mended[-1]):
+        if mended and len(mended[-1]) < _MAX_INTERVAL and _OPENS.fullmatch(mended[-1]):
             mended[-1] += f"{separator.strip()} {cell}"
         else:
             mended.append(cell)
@@ -53,8 +60,10 @@ def _text_rows(text: str, separator: str) -> Iterator[Row]:
         lines = (gap.sub("\t", line.strip(" \t\n")) for line in lines)
     delimiter = "\t" if separator.strip(" ") == "" else separator
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
+    count = 0
     try:
         for row in reader:
+            _check_size(reader.line_num, count := count + len(row))
             cells = _rejoined([_tidy(cell) for cell in row], separator)
             if any(cells) and not cells[0].startswith("sep="):
                 yield reader.line_num, cells
@@ -63,6 +72,9 @@ def _text_rows(text: str, separator: str) -> Iterator[Row]:
 
 
 def text_grids(text: str) -> list[CellGrid]:
+    _check_size(text.count("\n"), max(map(text.count, ",;\t|")))
+    if max(map(len, text.split("\n"))) > _MAX_LINE:
+        raise UQError(f"a line is past the limit of {_MAX_LINE:,} characters. Put runs in rows.")
     return [CellGrid(functools.partial(_text_rows, text, each), each) for each in _SEPARATORS]
 
 
@@ -87,8 +99,7 @@ def _stored(rows: Iterable[Iterable[Any]], first: int, sheet: str | None = None)
     for number, row in enumerate(rows, first):
         cells = [_cell(value) for value in row]
         count += len(cells) + 1
-        if count > _MAX_CELLS:
-            raise UQError(f"it is past the limit of {_MAX_CELLS:,} cells.")
+        _check_size(number, count)
         if any(cells):
             kept.append((number, cells))
     return CellGrid(lambda: iter(kept), None, sheet)
@@ -96,6 +107,7 @@ def _stored(rows: Iterable[Iterable[Any]], first: int, sheet: str | None = None)
 
 def frame_grid(frame: Any) -> CellGrid:
     """Of a pandas DataFrame or Series. Its rows count from 0, as `iloc` does."""
+    _check_size(len(frame), frame.size)
     if not hasattr(frame, "columns"):
         if frame.name == "count":
             raise UQError(

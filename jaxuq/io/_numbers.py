@@ -69,7 +69,7 @@ def parse_numbers(
     if not whole:
         row, cell = cells[min(readings, key=lambda reading: reading.count(None)).index(None)]
         cause = "has another decimal mark than the rest" if is_number(cell) else "is not a number"
-        raise UQError(f"row {row}: {cell!r} {cause}. Correct it.")
+        raise UQError(f"row {row}: {cell[:120]!r} {cause}. Correct it.")
     for (row, cell), first, last in zip(cells, whole[0], whole[-1], strict=True):
         if first != last and not (prefer_point and "," not in cell):
             raise UQError(

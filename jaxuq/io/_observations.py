@@ -1,5 +1,6 @@
 """From the columns of a table to observations."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -68,8 +69,9 @@ def choose_columns(table: Table, given: DataColumns) -> DataColumns:
         return given
     low, high = next((pair for pair in _PAIRS if all(map(table.has, pair))), (None, None))
     used = {table.place(name) for name in (low, high, count, censored) if name}
+    times = Counter(table.header)
     others = [
-        str(k + 1) if not heading or table.header.count(heading) > 1 else heading
+        str(k + 1) if not heading or times[heading] > 1 else heading
         for k, heading in enumerate(table.header)
         if k not in used and any(is_observation(c[k]) for _, c in table.rows[:200] if k < len(c))
     ]

@@ -12,7 +12,6 @@ from ._cells import looks_numeric
 from ._dakota import run_values
 from ._design import (
     OWN_HEADINGS,
-    column_at,
     design_table,
     headings_of,
     input_values,
@@ -62,7 +61,7 @@ def _output_places(table: Table, design: SobolDesign, wanted: Sequence[str] | No
         return list(dict.fromkeys(places))
     places = []
     for k in others:
-        cells = [cell for _, cell in column_at(table, k)]
+        cells = [cell for _, cell in table.column_at(k)]
         if headings[k] and any(map(looks_numeric, cells)):
             places.append(k)
         elif any(cells):
@@ -73,7 +72,7 @@ def _output_places(table: Table, design: SobolDesign, wanted: Sequence[str] | No
 
 def _values(table: Table, places: list[int], decimal: Decimal) -> np.ndarray:
     """Shaped (row, column), with NaN for a run that failed."""
-    cells = [cell for place in places for cell in column_at(table, place)]
+    cells = [cell for place in places for cell in table.column_at(place)]
     return run_values(table, cells, decimal).reshape(len(places), -1).T
 
 

@@ -107,7 +107,7 @@ def read_data(
     skipped with a warning. Anything unreadable or ambiguous is an error that names its row.
 
     Args:
-        source: a path to at most 128 MB, or a pandas object.
+        source: a path, or a pandas object.
         column: a heading, or a position counted from 1. Its cells are numbers, intervals such as
             [3.5, 4] or 3.5-4, or bounds such as >63.48. One column of numbers needs no name.
         low, high: the columns of the two ends of intervals.

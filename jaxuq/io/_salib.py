@@ -4,6 +4,7 @@ import difflib
 import math
 import os
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -78,7 +79,7 @@ def _from_dict(problem: Mapping[str, Any]) -> SALibProblem:
             raise UQError(f"There are {len(names)} names, but {key} counts {count}.")
     if not names:
         raise UQError("No parameter is listed. Give at least one name with its bounds.")
-    for name in (name for name in names if names.count(name) > 1):
+    for name in (name for name, count in Counter(names).items() if count > 1):
         raise UQError(f"The name {name!r} is there twice. Rename one.")
     entries = zip(names, lists["dists"], lists["bounds"], strict=True)
     inputs = Inputs({name: _distribution(name, str(kind), own) for name, kind, own in entries})
@@ -86,7 +87,7 @@ def _from_dict(problem: Mapping[str, Any]) -> SALibProblem:
     for name, group in zip(names, lists["groups"], strict=True):
         groups.setdefault(str(group), []).append(name)
     spellings: dict[str, str] = {}
-    for group in (group for group in groups if group not in names):
+    for group in sorted(groups.keys() - set(names), key=list(groups).index):
         bare = unicodedata.normalize("NFKC", group).casefold().strip(". ")
         if spellings.setdefault(bare, group) != group:
             warn(f"{spellings[bare]!r} and {group!r} are two groups. Respell one to join them.")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .._errors import UQError, suggest
 from ._cells import is_observation, looks_numeric
-from ._grids import UNSPLIT, WIDE_GAP, CellGrid, Row
+from ._grids import MAX_COLUMNS, UNSPLIT, WIDE_GAP, CellGrid, Row
 from ._numbers import MISSING
 
 _HEADER_DEPTH = 100
@@ -44,19 +44,20 @@ class Table(NamedTuple):
         return bool(_matches(self.header, name))
 
     def column(self, name: str) -> list[tuple[int, str]]:
-        place = self.place(name)
+        return self.column_at(self.place(name))
+
+    def column_at(self, place: int) -> list[tuple[int, str]]:
         return [(row, cells[place] if place < len(cells) else "") for row, cells in self.rows]
 
 
 def _matches(cells: list[str], name: str) -> list[int]:
     """The positions of `name`; case, a unit and a leading # count only if they must."""
     name = " ".join(name.split())
-    exact = [k for k, cell in enumerate(cells) if cell == name]
-    folded = [k for k, cell in enumerate(cells) if cell.casefold() == name.casefold()]
-    bare = (_DECORATION.sub("", cell) for cell in cells)
-    return (
-        exact or folded or [k for k, cell in enumerate(bare) if cell.casefold() == name.casefold()]
-    )
+    if name in cells:
+        return [k for k, cell in enumerate(cells) if cell == name]
+    name = name.casefold()
+    folded = [k for k, cell in enumerate(cells) if cell.casefold() == name]
+    return folded or [k for k, x in enumerate(cells) if _DECORATION.sub("", x).casefold() == name]
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -91,15 +92,13 @@ def _fits(grid: CellGrid, header: list[str], body: list[Row]) -> tuple[int, int]
 
 
 def _named(grid: CellGrid, name: str) -> list[_Candidate]:
-    rows, found = _head(grid), []
-    for k, (row, cells) in enumerate(rows[:_HEADER_DEPTH]):
-        cells = _uncommented(grid, cells)
+    rows, found, most_words = _head(grid), [], 0
+    for k, (row, whole) in enumerate(rows[:_HEADER_DEPTH]):
+        cells, has_numbers = _uncommented(grid, whole), any(map(is_observation, whole))
         places = _matches(cells, name)
         # Under a row of words, a row with numbers is data, even if a label in it is the name.
-        is_data = any(map(is_observation, cells)) and any(
-            len(list(filter(None, above))) >= len(cells) and not any(map(is_observation, above))
-            for _, above in rows[:k]
-        )
+        is_data = has_numbers and most_words >= len(cells)
+        most_words = most_words if has_numbers else max(most_words, sum(map(bool, whole)))
         if places and not is_data and (len(cells) > 1 or grid.separator in (UNSPLIT, None)):
             below = [own[places[0]] for _, own in rows[k + 1 :] if places[0] < len(own)]
             first = [cell for cell in below if cell.casefold() not in MISSING][:2]
@@ -132,6 +131,12 @@ def _guessed(grid: CellGrid) -> list[_Candidate]:
     return [_Candidate(doubt, grid, row, header)]
 
 
+def _check_one_sheet(candidates: list[_Candidate]) -> None:
+    if len(rivals := {each.grid.sheet for each in candidates}) > 1:
+        listed = ", ".join(sorted(map(repr, rivals)))
+        raise UQError(f"more than one sheet could be meant: {listed}. Name one with sheet=.")
+
+
 def find_table(grids: Sequence[CellGrid], name: str | None, decimal: str | None) -> Table:
     """The table that has a column of this name; without one, the likeliest table."""
     candidates = [each for grid in grids for each in _named(grid, name)] if name else []
@@ -144,10 +149,7 @@ def find_table(grids: Sequence[CellGrid], name: str | None, decimal: str | None)
         missing = f"there is no column {name!r}, and " if name else ""
         raise UQError(f"{missing}no numbers were found.")
     best = _settle(sorted(candidates or guesses, key=lambda each: each.doubt), decimal)
-    rivals = {each.grid.sheet for each in candidates or guesses}
-    if len(rivals) > 1:
-        listed = ", ".join(sorted(map(repr, rivals)))
-        raise UQError(f"more than one sheet could be meant: {listed}. Name one with sheet=.")
+    _check_one_sheet(candidates or guesses)
     return _body(best)
 
 
@@ -162,9 +164,7 @@ def find_keyed_table(grids: Sequence[CellGrid], key: str) -> Table:
     ]
     if not found:
         raise UQError(f"there is no column {key!r}. Copy it from the design, beside the others.")
-    if len(rivals := {each.grid.sheet for each in found}) > 1:
-        listed = ", ".join(sorted(map(repr, rivals)))
-        raise UQError(f"more than one sheet could be meant: {listed}. Name one with sheet=.")
+    _check_one_sheet(found)
 
     # A title may hold the word too, but a label of that kind does not follow it.
     def is_followed(each: _Candidate) -> bool:
@@ -196,6 +196,8 @@ def _all_numeric(cells: list[str]) -> bool:
 
 def _body(found: _Candidate) -> Table:
     grid, header, notes = found.grid, found.header, []
+    if len(header) > MAX_COLUMNS:
+        raise UQError(f"it is past the limit of {MAX_COLUMNS:,} columns. Put runs in rows.")
     is_headed = not _all_numeric(header)
     rows = [
         (row, cells)

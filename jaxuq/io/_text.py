@@ -84,6 +84,8 @@ def _decode(raw: bytes, encoding: str) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise UQError(f"line {line} is not {encoding} text. Save the file as UTF-8.") from None
+    except (TypeError, ValueError):
+        raise UQError(f"encoding={encoding!r} cannot read it. Try 'cp1252' or 'utf-8'.") from None
     text = text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\r\n", "\n")
     if "\0" in text:
         raise UQError("this is not a text file. Save it as UTF-8 text.")

@@ -8,6 +8,7 @@ from pathlib import Path, PurePath
 from typing import Any, Literal
 
 from .._errors import UQError, check_choice, suggest
+from .._files import make_folder
 from ..models import Arguments
 from ._black_box import Paths, as_paths
 from ._identity import digest, file_digest, with_local_imports
@@ -181,7 +182,7 @@ class Command(Simulator):
             reader,
             {name: str(value) for name, value in (env or {}).items()},
             check_timeout(timeout),
-            None if workdir is None else _made(base / workdir),
+            None if workdir is None else str(make_folder(base / workdir)),
             keep,
         )
         names = _input_names(plan)
@@ -234,14 +235,6 @@ def _plain(reader: Any) -> Any:
     if isinstance(reader, Mapping):
         return {name: list(field) for name, field in reader.items()}
     return list(reader) if isinstance(reader, tuple) else reader
-
-
-def _made(folder: Path) -> str:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UQError(f"Cannot make the folder {folder}: {error.strerror}.") from None
-    return str(folder)
 
 
 def _input_names(program: Program) -> tuple[str, ...]:

@@ -52,10 +52,7 @@ class StudyCheck:
 
     def summary(self) -> str:
         """The same for people to read."""
-        tables = [
-            f"[{name}] {', '.join(f'{word} = {json.dumps(x, ensure_ascii=False)}' for word, x in keys.items())}".rstrip()
-            for name, keys in self.tables.items()
-        ]
+        tables = [f"[{name}] {_written(keys)}".rstrip() for name, keys in self.tables.items()]
         lines = [
             f"Study: {self.title}",
             _cut(f"Model: {self.model}"),
@@ -77,6 +74,10 @@ class StudyCheck:
     def to_dict(self) -> dict[str, Any]:
         """Plain Python values, ready for JSON."""
         return plain(dataclasses.asdict(self))
+
+
+def _written(keys: Mapping[str, Any]) -> str:
+    return ", ".join(f"{word} = {json.dumps(x, ensure_ascii=False)}" for word, x in keys.items())
 
 
 def _cut(line: str) -> str:

@@ -2,12 +2,14 @@
 
 import ast
 import functools
+import itertools
 import math
 import operator
+import sys
 import unicodedata
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +20,8 @@ from ..models import Arguments, Model
 from ..numerics import as_float
 
 MAX_LENGTH = 10_000
-_MAX_DEPTH = 200
+MAX_DEPTH = 100
+_LARGEST = sys.float_info.max
 Term = Callable[[Mapping[str, Array]], Any]
 
 
@@ -69,6 +72,27 @@ def _apply(function: Callable[..., Any], *terms: Term) -> Term:
     return lambda values: as_float(function(*[term(values) for term in terms]))
 
 
+def _chain(first: Term, links: Sequence[tuple[Callable[..., Any], Term]]) -> Term:
+    """From left to right in a loop, so that a long sum does not count as a deep one."""
+
+    def fold(values: Mapping[str, Array]) -> Array:
+        total = first(values)
+        for function, term in links:
+            total = as_float(function(total, term(values)))
+        return total
+
+    return fold
+
+
+def _compared(comparisons: Sequence[Callable[..., Any]], *operands: Array) -> Array:
+    pairs = zip(comparisons, itertools.pairwise(operands), strict=True)
+    return functools.reduce(operator.mul, (compare(*pair) for compare, pair in pairs))
+
+
+def _is_link(node: ast.AST) -> TypeGuard[ast.BinOp]:
+    return isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS.keys() - {ast.Pow}
+
+
 def _element(array: Array, index: int) -> Array:
     if array.ndim == 0 or not -len(array) <= index < len(array):
         raise UQError(f"[{index}] is outside a value of shape {array.shape}. Indices start at 0.")
@@ -76,38 +100,40 @@ def _element(array: Array, index: int) -> Array:
 
 
 class _Translator:
-    def __init__(self, inputs: Sequence[str]) -> None:
+    def __init__(self, text: str, inputs: Sequence[str]) -> None:
+        self.text = text
         # Python folds look-alike letters in names, such as the two forms of mu.
         self.inputs = {unicodedata.normalize("NFKC", name): name for name in inputs}
         self.used: set[str] = set()
 
     def term(self, node: ast.AST, depth: int = 0) -> Term:
-        if depth > _MAX_DEPTH:
-            raise UQError(f"it nests more than {_MAX_DEPTH} operations. Use a function instead.")
+        if depth > MAX_DEPTH:
+            raise UQError(f"it nests past the limit of {MAX_DEPTH} deep. Use a function instead.")
         inner = functools.partial(self.term, depth=depth + 1)
         match node:
             case ast.Constant(value=int() | float() as number):
-                return lambda _: as_float(float(number) if abs(number) < 1e308 else math.inf)
+                return lambda _: as_float(number * 1.0 if number <= _LARGEST else math.inf)
             case ast.Name(id=name):
                 return self._name(name)
             case ast.BinOp(op=ast.BitXor()):
                 raise UQError("^ is not a power here. Write ** instead.")
             case ast.BinOp(left, ast.Pow(), ast.Constant(value=int() as power)) if power < 100:
                 return _apply(lambda base: base**power, inner(left))
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return _apply(_OPERATORS[type(op)], inner(left), inner(right))
+            case ast.BinOp(left, ast.Pow(), right):
+                return _apply(operator.pow, inner(left), inner(right))
+            case ast.BinOp() if _is_link(node):
+                first, links = node, []
+                while _is_link(first):
+                    links.append((_OPERATORS[type(first.op)], inner(first.right)))
+                    first = first.left
+                return _chain(inner(first), links[::-1])
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 return _apply(_OPERATORS[type(op)], inner(operand))
-            case ast.BoolOp(op, operands):
-                return functools.reduce(
-                    functools.partial(_apply, _OPERATORS[type(op)]), map(inner, operands)
-                )
+            case ast.BoolOp(op, [first, *others]):
+                return _chain(inner(first), [(_OPERATORS[type(op)], inner(x)) for x in others])
             case ast.Compare(left, ops, rights) if all(type(op) in _OPERATORS for op in ops):
-                terms = [inner(operand) for operand in (left, *rights)]
-                links = [
-                    _apply(_OPERATORS[type(op)], *terms[k : k + 2]) for k, op in enumerate(ops)
-                ]
-                return functools.reduce(functools.partial(_apply, operator.mul), links)
+                compared = functools.partial(_compared, [_OPERATORS[type(op)] for op in ops])
+                return _apply(compared, *map(inner, (left, *rights)))
             case ast.IfExp(test, yes, no):
                 return _apply(_choose, inner(test), inner(yes), inner(no))
             case ast.Call(ast.Name(id=name), arguments, []):
@@ -117,8 +143,8 @@ class _Translator:
             case ast.Subscript(array, ast.UnaryOp(ast.USub(), ast.Constant(value=int() as index))):
                 return _apply(lambda x: _element(x, -index), inner(array))
         raise UQError(
-            f"{ast.unparse(node)[:60]!r} is not allowed. Use numbers, inputs, + - * / **, "
-            "comparisons and plain functions such as sqrt(x)."
+            f"{ast.get_source_segment(self.text, node)!r:.60} is not allowed. Use numbers, inputs, "
+            "+ - * / **, comparisons and plain functions such as sqrt(x)."
         )
 
     def _name(self, name: str) -> Term:
@@ -154,7 +180,7 @@ def _translate(text: str, inputs: tuple[str, ...]) -> tuple[Term, frozenset[str]
             f"cannot read it near {flat[start : start + 24]!r}. Check the brackets, write every "
             "* out, and avoid Python's keywords, such as lambda, as names."
         ) from None
-    translator = _Translator(inputs)
+    translator = _Translator(flat, inputs)
     return translator.term(tree.body), frozenset(translator.used)
 
 
@@ -170,5 +196,12 @@ class Expression(Model):
         return Arguments(tuple(name for name in self.inputs if name in used))
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        outputs = {name: _translate(text, self.inputs)[0](values) for name, text in self.formulas}
+        terms = {name: _translate(text, self.inputs)[0] for name, text in self.formulas}
+        try:
+            outputs = {name: term(values) for name, term in terms.items()}
+        except UQError:
+            raise
+        except (TypeError, ValueError) as error:
+            cause = str(error).partition("\n")[0].rstrip(".")
+            raise UQError(f"the arrays in a formula do not fit together ({cause}).") from None
         return outputs.get(None, outputs)

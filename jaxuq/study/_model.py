@@ -100,7 +100,7 @@ def _blame(error: BaseException, files: Sequence[Path]) -> str | None:
 
 @contextlib.contextmanager
 def blame_model(files: Sequence[Path]) -> Iterator[None]:
-    """Turn an exception from the user's own code, or formula, into one line with its place."""
+    """Turn an exception from the user's own code into one line with its place."""
     try:
         yield
     except UQError:
@@ -108,7 +108,4 @@ def blame_model(files: Sequence[Path]) -> Iterator[None]:
     except Exception as error:
         if (message := _blame(error, files)) is not None:
             raise StudyError(f"model.function: {message}") from error
-        frames = traceback.extract_tb(error.__traceback__)
-        if any(Path(frame.filename).name == "_expression.py" for frame in frames):
-            raise StudyError(f"model.expression: {_first_line(error)}") from error
         raise

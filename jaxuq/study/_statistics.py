@@ -9,10 +9,10 @@ from typing import Any
 from .._errors import UQError, check_choice
 from ..design import Constraint, Statistic, cvar_of, mean_of, probability_of, quantile_of, sd_of
 from ..failure import FORM, SORM, ImportanceSampling, MonteCarlo, SubsetSimulation
+from ._expression import MAX_LENGTH
 
-_MAX_LENGTH = 2000
 _FUNCTIONS = {f.__name__: f for f in (mean_of, sd_of, quantile_of, cvar_of, probability_of)}
-_METHODS: dict[str, Any] = {
+METHODS: dict[str, Any] = {
     "monte_carlo": MonteCarlo,
     "form": FORM,
     "sorm": SORM,
@@ -43,8 +43,8 @@ def _call(name: str, given: list[ast.expr], named: list[ast.keyword]) -> Statist
     check_choice("the function", name, _FUNCTIONS)
     options = {str(own.arg): _argument(own.value) for own in named}
     if "method" in options:
-        check_choice("method", options["method"], _METHODS)
-        options["method"] = _METHODS[options["method"]]()
+        check_choice("method", options["method"], METHODS)
+        options["method"] = METHODS[options["method"]]()
     arguments, signature = list(map(_argument, given)), inspect.signature(_FUNCTIONS[name])
     try:
         signature.bind(*arguments, **options)
@@ -72,10 +72,11 @@ def _value(node: ast.AST) -> Any:
 
 
 def _read(text: str, kind: type, example: str) -> Any:
+    if len(text) > MAX_LENGTH:
+        raise UQError(f"it is past the limit of {MAX_LENGTH:,} characters.")
     try:
-        is_short = len(text) <= _MAX_LENGTH
-        found = _value(ast.parse(" ".join(text.split()), mode="eval").body) if is_short else None
-    except (SyntaxError, TypeError, ArithmeticError, RecursionError, MemoryError):
+        found = _value(ast.parse(" ".join(text.split()), mode="eval").body)
+    except (SyntaxError, UnicodeError, TypeError, ArithmeticError, RecursionError, MemoryError):
         found = None
     if not isinstance(found, kind):
         raise UQError(f'cannot read {text[:60]!r}. Write it like "{example}".')

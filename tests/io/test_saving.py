@@ -1,7 +1,10 @@
 import io
 import json
 import pickle
+import re
+import runpy
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -11,7 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxuq as uq
-from tests.helpers import assert_same
+from jaxuq.io._archive import _SEAL, _seal
+from tests.helpers import ROOT, assert_same
 
 SAVED = Path(__file__).parent / "saved"
 SMALL = {"inputs": uq.Inputs(a=uq.Normal(1, uq.Interval(1, 2)), b=np.arange(3.0)), "n": 1}
@@ -27,18 +31,49 @@ def small(tmp_path_factory):
 def rewritten(source, target, change):
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
         for name in old.namelist():
-            new.writestr(name, change(name, old.read(name)))
+            new.writestr(name, _seal(new) if name == _SEAL else change(name, old.read(name)))
     return target
 
 
+@pytest.fixture(scope="module")
+def script():
+    return runpy.run_path(str(ROOT / "scripts" / "make_saved_file.py"))
+
+
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.uq")), ids=lambda path: path.name)
-def test_a_file_of_each_format_version_opens_whole(path, tmp_path):
+def test_a_file_of_each_format_version_opens_whole(path, tmp_path, script):
     """If this fails, a stored class has changed: raise the format version and migrate."""
     content = uq.load(path)
     for name, value in content["objects"].items():
-        assert repr(value) == content["printed"][name]
+        found = script["numbers_of"](value)
+        assert content["numbers"][name]
+        assert repr(value)
+        for place, number in content["numbers"][name].items():
+            np.testing.assert_allclose(found[place], number, 1e-6, 1e-9, err_msg=f"{name}{place}")
     uq.save(content, tmp_path / "again.uq")
     assert_same(uq.load(tmp_path / "again.uq"), content)
+
+
+def test_the_fields_of_stored_classes_are_as_recorded(script):
+    """A class that users can have saved needs a migration to change. Then, or for any other, run
+    scripts/make_saved_file.py --fields.
+    """
+    assert script["stored_fields"]() == json.loads((SAVED / "fields.json").read_text())
+
+
+def test_no_two_classes_share_a_name():
+    """A saved file names a class without its module."""
+    texts = (path.read_text("utf-8") for path in ROOT.glob("jaxuq/**/*.py"))
+    names = Counter(name for text in texts for name in re.findall(r"^class (\w+)", text, re.M))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_an_edited_file_is_refused(small, tmp_path):
+    with zipfile.ZipFile(small) as old, zipfile.ZipFile(tmp_path / "x.uq", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b'"n", 1', b'"n", 2'))
+    with pytest.raises(uq.UQError, match="changed after it was saved"):
+        uq.load(tmp_path / "x.uq")
 
 
 plain = st.recursive(
@@ -88,7 +123,7 @@ def test_a_newer_file_asks_for_an_upgrade(small, tmp_path):
         uq.load(rewritten(small, tmp_path / "newer.uq", newer))
 
 
-@pytest.mark.parametrize("name", ["builtins.eval", "jaxuq.simulators.remote.program.Program"])
+@pytest.mark.parametrize("name", ["eval", "os.system", "BlackBox", "Exchange", "Expression"])
 def test_a_file_can_name_only_jaxuqs_own_data_classes(small, tmp_path, name):
     def naming(member, raw):
         is_content = member == "content.json"

@@ -26,6 +26,10 @@ def value(text):
         ("where(x > 1 and not y > 1, 4, 5) + (x < 0 or y)", 5),
         ("µ * E  # a comment\n + 1", 4.5),
         ("9**9**9**9", math.inf),
+        ("1.5e308 / 1e308", 1.5),
+        pytest.param("-".join("x" * 1001), -1998, id="a long sum"),
+        pytest.param(" and ".join("x" * 1001), 1, id="a long conjunction"),
+        pytest.param("(y < " * 40 + "0" + " < x)" * 40, 1, id="nested ranges"),
     ],
 )
 def test_arithmetic(text, expected):
@@ -52,7 +56,9 @@ def test_a_comparison_does_not_hide_nan():
         ("sqrt(x, y)", "takes 1"),
         ("z + 1", "'z' is not in"),
         ("v[2]", "outside"),
-        ("+".join("x" * 300), "nests"),
+        ("-" * 101 + "x", "nests"),
+        (f"[{'-' * 900}x]", "not allowed"),
+        ("v + v[0] * [1]", "not allowed"),
         ("(" * 500 + "x" + ")" * 500, "cannot read"),
         ("x" * 20_000, "limit"),
     ],

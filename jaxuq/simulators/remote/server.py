@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import re
 import urllib.error
 import urllib.request
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,12 @@ import numpy as np
 from .jobs import CannotRun, RunFailed
 
 _INFO_SECONDS = 30
+# UM-Bridge's Python server writes its numbers as Python does, which for these is not JSON.
+_NOT_FINITE = re.compile(rb"\b(nan|inf)\b")
+
+
+def _as_json(match: re.Match[bytes]) -> bytes:
+    return b"NaN" if match[1] == b"nan" else b"Infinity"
 
 
 def request(
@@ -33,12 +40,14 @@ def request(
             raise RunFailed("the server's model raised an error", text) from None
         raise CannotRun(f"{url} refused {route} with status {error.code}: {text:.300}") from None
     except TimeoutError:
-        raise RunFailed(f"the server gave no answer in {timeout:g} s") from None
+        raise RunFailed(
+            "the server gave no answer" + (f" in {timeout:g} s" if timeout else "")
+        ) from None
     except (OSError, http.client.HTTPException) as error:
         cause = getattr(error, "reason", error)
         raise CannotRun(f"Cannot reach {url}: {cause}. Check that the server runs.") from None
     try:
-        return json.loads(reply)[answer]
+        return json.loads(_NOT_FINITE.sub(_as_json, reply) if answer == "output" else reply)[answer]
     except (ValueError, KeyError, TypeError):
         raise CannotRun(f"{url} gave no UM-Bridge answer to {route}: {reply!r:.200}") from None
 

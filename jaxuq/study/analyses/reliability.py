@@ -14,10 +14,7 @@ from ...failure import (
     FORM,
     SORM,
     ActiveLearning,
-    ImportanceSampling,
-    MonteCarlo,
     Reliability,
-    SubsetSimulation,
     System,
     inverse_form,
     reliability,
@@ -25,16 +22,10 @@ from ...failure import (
 from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Positive, Table
 from .._section import Section, draw_figure
+from .._statistics import METHODS
 from .._words import chance, numbers, odds, percent
 
-_METHODS: dict[str, Any] = {
-    "monte_carlo": MonteCarlo,
-    "form": FORM,
-    "sorm": SORM,
-    "importance_sampling": ImportanceSampling,
-    "subset_simulation": SubsetSimulation,
-    "active_learning": ActiveLearning,
-}
+_METHODS: dict[str, Any] = METHODS | {"active_learning": ActiveLearning}
 _OWN_KEYS = ("method", "system", "intervals", "num_outer", "on_failure", "level")
 _HALF = (4.6, 3.5)
 _MAX_ROWS = 20

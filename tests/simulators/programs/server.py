@@ -18,6 +18,8 @@ class Forward(umbridge.Model):
         (a, b), (c,) = parameters
         if a < 0:
             raise ValueError("a is negative")
+        if a == 0:
+            return [[float("nan")], [float("inf"), -float("inf")]]
         return [[config.get("gain", 1) * a * b + c], [a * c, b]]
 
     def block(self, row, column, parameters):
