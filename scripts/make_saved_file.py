@@ -32,7 +32,7 @@ def numbers_of(value):
     if isinstance(value, uq.Data):
         told = [own.tolist() for own in value.ranges]
     elif isinstance(value, uq.Inputs):
-        told = uq.space_filling(value, key=jax.random.key(0), num_points=2)
+        told = uq.space_filling(value, key=jax.random.key(0), num_samples=2)
     elif isinstance(value, uq.Surrogate):
         told = [value.to_dict(), value.predict({n: x[:2] * 1.01 for n, x in value.runs[0].items()})]
     else:

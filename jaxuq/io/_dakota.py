@@ -10,7 +10,7 @@ from .._errors import UQError
 from ._cells import looks_numeric
 from ._observations import is_missing, numbers
 from ._read import Decimal, Source, read_table
-from ._table import Table
+from ._table import TextTable
 
 _BOOKKEEPING = ("eval_id", "interface")
 _FAILED = re.compile(r"#\S+|[+-]?nan\S*|fail(ed|ure)?|err(or)?(:\d+)?|crash(ed)?|\*+", re.I)
@@ -20,7 +20,7 @@ def _is_failure(cell: str) -> bool:
     return is_missing(cell) or bool(_FAILED.fullmatch(cell))
 
 
-def run_values(table: Table, cells: list[tuple[int, str]], decimal: Decimal) -> np.ndarray:
+def run_values(table: TextTable, cells: list[tuple[int, str]], decimal: Decimal) -> np.ndarray:
     """With NaN where a cell is empty, or says that its run failed."""
     is_there = np.array([not _is_failure(cell) for _, cell in cells])
     values = np.full(len(cells), np.nan)
@@ -49,7 +49,7 @@ def read_runs(
     if isinstance(columns, str):
         raise UQError(f"columns must be a list of headings, but got {columns!r}.")
 
-    def interpret(table: Table) -> dict[str, np.ndarray]:
+    def interpret(table: TextTable) -> dict[str, np.ndarray]:
         if not table.rows:
             raise UQError("it has no runs under its header.")
         if len(table.header) == 1 and table.rows[-1][0] - table.rows[0][0] >= len(table.rows):

@@ -20,7 +20,7 @@ from ..sensitivity import SobolDesign
 from ..sensitivity._columns import flat_columns, gathered_columns
 from ._observations import is_missing, numbers
 from ._read import Decimal, Source, read_table
-from ._table import Table
+from ._table import TextTable
 from ._text import MAX_BYTES
 
 FORMAT_VERSION = 1
@@ -66,7 +66,7 @@ def stamp_of(design: SobolDesign) -> str:
     return design._stamp or _digest([design.names, hashlib.sha256(values.tobytes()).hexdigest()], 6)
 
 
-def run_numbers(table: Table) -> tuple[str, np.ndarray]:
+def run_numbers(table: TextTable) -> tuple[str, np.ndarray]:
     """The design's stamp, and each row's run, counted from 0."""
     found = [(row, cell, _RUN.fullmatch(cell)) for row, cell in table.column("run")]
     if not found:
@@ -88,11 +88,11 @@ def list_runs(runs: np.ndarray) -> str:
     return ", ".join(str(k + 1) for k in runs[:8]) + ", ..." * (len(runs) > 8)
 
 
-def headings_of(table: Table) -> list[str]:
+def headings_of(table: TextTable) -> list[str]:
     return [x[1:] if x[:1] == "'" and x[1:].startswith(_FORMULA) else x for x in table.header]
 
 
-def input_values(table: Table, places: list[int], decimal: Decimal) -> np.ndarray:
+def input_values(table: TextTable, places: list[int], decimal: Decimal) -> np.ndarray:
     cells = [cell for place in places for cell in table.column_at(place)]
     for row, _ in (cell for cell in cells if is_missing(cell[1])):
         raise UQError(f"row {row}: the value of an input is missing. Restore it.")
@@ -134,7 +134,7 @@ def write_design(
         file.write(raw)
 
 
-def _fields(table: Table) -> tuple[int, int, int, str]:
+def _fields(table: TextTable) -> tuple[int, int, int, str]:
     if not (table.has("design") and table.has("role")):
         raise UQError("this is no design file, as it lacks the columns design and role.")
     tags = table.column("design")
@@ -175,7 +175,7 @@ def read_design(
     Columns added after the inputs are passed over. The options are those of `read_data`.
     """
 
-    def interpret(table: Table) -> SobolDesign:
+    def interpret(table: TextTable) -> SobolDesign:
         stamp, runs = run_numbers(table)
         num_samples, num_roles, num_columns, seal = _fields(table)
         num_runs = num_samples * num_roles

@@ -9,7 +9,7 @@ from .._errors import UQError
 from ..fitting import Data
 from ._cells import ends_of, is_observation
 from ._numbers import MISSING, folded, parse_numbers
-from ._table import Table, list_rows
+from ._table import TextTable, list_rows
 
 _PAIRS = (("low", "high"), ("lower", "upper"), ("min", "max"), ("from", "to"), ("left", "right"))
 _COUNTS = ("count", "counts", "frequency", "freq")
@@ -46,7 +46,7 @@ def is_missing(cell: str) -> bool:
     return cell.casefold() in MISSING
 
 
-def choose_columns(table: Table, given: DataColumns) -> DataColumns:
+def choose_columns(table: TextTable, given: DataColumns) -> DataColumns:
     """Fill in the columns that were not named, where the headings leave no doubt."""
     count = given.counts or next(filter(table.has, _COUNTS), None)
     censored = given.censored or ("censored" if table.has("censored") else None)
@@ -80,12 +80,12 @@ def choose_columns(table: Table, given: DataColumns) -> DataColumns:
     return DataColumns(others[0] if others else None, low, high, count, censored)
 
 
-def numbers(table: Table, cells: list[tuple[int, str]], decimal: str | None) -> np.ndarray:
+def numbers(table: TextTable, cells: list[tuple[int, str]], decimal: str | None) -> np.ndarray:
     texts = [(row, folded(cell)) for row, cell in cells]
     return np.array(parse_numbers(texts, decimal, prefer_point=table.separator != ";"))
 
 
-def observations(table: Table, columns: DataColumns, decimal: str | None) -> ObservedRows:
+def observations(table: TextTable, columns: DataColumns, decimal: str | None) -> ObservedRows:
     blank = [(row, "") for row, _ in table.rows]
     cells = [table.column(name) if name else blank for name in columns]
     rows, ends, counts, skipped, opened = [], [], [], [], []
@@ -134,7 +134,7 @@ def _ends(row: int, value: str, low: str, high: str, flag: str) -> tuple[str, st
     return (ends[0], "inf") if _FLAGS[flag.casefold()] else ends
 
 
-def _counts(table: Table, cells: list[tuple[int, str]], decimal: str | None) -> np.ndarray:
+def _counts(table: TextTable, cells: list[tuple[int, str]], decimal: str | None) -> np.ndarray:
     counts = numbers(table, cells, decimal)
     for k in np.flatnonzero(~np.isfinite(counts) | (counts < 0) | (counts != np.floor(counts)))[:1]:
         raise UQError(
@@ -143,7 +143,7 @@ def _counts(table: Table, cells: list[tuple[int, str]], decimal: str | None) -> 
     return counts
 
 
-def _refuse_unlabelled_summary(table: Table, found: ObservedRows) -> None:
+def _refuse_unlabelled_summary(table: TextTable, found: ObservedRows) -> None:
     """One of the last rows holds the sum or the mean of those above it, and is set apart."""
     if not np.isfinite(found.lows).all():
         return

@@ -20,13 +20,15 @@ from ._design import (
     stamp_of,
 )
 from ._read import Decimal, Source, read_table
-from ._table import Table
+from ._table import TextTable
 
 _ROUNDING = 0.01
 """Of an input's sd. A change this small moves an index by about its square."""
 
 
-def _check_inputs(table: Table, design: SobolDesign, runs: np.ndarray, decimal: Decimal) -> None:
+def _check_inputs(
+    table: TextTable, design: SobolDesign, runs: np.ndarray, decimal: Decimal
+) -> None:
     headings, values = design_table(design)
     found = headings_of(table)
     shared = [k for k, heading in enumerate(headings) if heading in found]
@@ -44,7 +46,9 @@ def _check_inputs(table: Table, design: SobolDesign, runs: np.ndarray, decimal: 
         )
 
 
-def _output_places(table: Table, design: SobolDesign, wanted: Sequence[str] | None) -> list[int]:
+def _output_places(
+    table: TextTable, design: SobolDesign, wanted: Sequence[str] | None
+) -> list[int]:
     headings, taken = headings_of(table), design_table(design)[0]
     others = [
         k
@@ -70,7 +74,7 @@ def _output_places(table: Table, design: SobolDesign, wanted: Sequence[str] | No
     return places
 
 
-def _values(table: Table, places: list[int], decimal: Decimal) -> np.ndarray:
+def _values(table: TextTable, places: list[int], decimal: Decimal) -> np.ndarray:
     """Shaped (row, column), with NaN for a run that failed."""
     cells = [cell for place in places for cell in table.column_at(place)]
     return run_values(table, cells, decimal).reshape(len(places), -1).T
@@ -100,7 +104,7 @@ def read_outputs(
     if not isinstance(design, SobolDesign):
         raise UQError(f"design must come from read_design or sobol_design, but is {design!r}.")
 
-    def interpret(table: Table) -> dict[str, np.ndarray]:
+    def interpret(table: TextTable) -> dict[str, np.ndarray]:
         stamp, runs = run_numbers(table)
         if stamp != stamp_of(design):
             raise UQError(

@@ -18,7 +18,7 @@ from ._observations import (
     numbers,
     observations,
 )
-from ._table import Table, find_keyed_table, find_table, list_rows
+from ._table import TextTable, find_keyed_table, find_table, list_rows
 from ._text import read_bytes, readings
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ def _views(raw: bytes, sheet: str | None, encoding: str | None) -> Iterator[list
 def read_table(
     source: Source,
     heading: str | None,
-    interpret: Callable[[Table], T],
+    interpret: Callable[[TextTable], T],
     sheet: str | None,
     decimal: Decimal,
     encoding: str | None,
@@ -119,7 +119,7 @@ def read_data(
     """
     given = _columns(column, low, high, count, censored)
 
-    def interpret(table: Table) -> Data:
+    def interpret(table: TextTable) -> Data:
         return observations(table, choose_columns(table, given), decimal).as_data()
 
     return read_table(source, given.column or given.low, interpret, sheet, decimal, encoding)
@@ -143,7 +143,7 @@ def read_lots(
     if not (given.column or given.low):
         raise UQError("Name the column of the observations as well as that of the lots.")
 
-    def interpret(table: Table) -> dict[str, Data]:
+    def interpret(table: TextTable) -> dict[str, Data]:
         found = observations(table, choose_columns(table, given), decimal)
         labels, groups = dict(table.column(str(lot))), {}
         for k, row in enumerate(found.rows):
@@ -170,7 +170,7 @@ def read_columns(
     if not names:
         raise UQError(f"columns must be a list of headings, but got {columns!r}.")
 
-    def interpret(table: Table) -> dict[str, np.ndarray]:
+    def interpret(table: TextTable) -> dict[str, np.ndarray]:
         by_row = list(zip(*map(table.column, names), strict=True))
         whole = [row for row in by_row if not any(is_missing(cell) for _, cell in row)]
         if not whole:

@@ -20,7 +20,7 @@ _SUMMARY = re.compile(
 )
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """The rows under a header. Without one, columns are headed 1, 2 and so on."""
 
     header: list[str]
@@ -137,7 +137,7 @@ def _check_one_sheet(candidates: list[_Candidate]) -> None:
         raise UQError(f"more than one sheet could be meant: {listed}. Name one with sheet=.")
 
 
-def find_table(grids: Sequence[CellGrid], name: str | None, decimal: str | None) -> Table:
+def find_table(grids: Sequence[CellGrid], name: str | None, decimal: str | None) -> TextTable:
     """The table that has a column of this name; without one, the likeliest table."""
     candidates = [each for grid in grids for each in _named(grid, name)] if name else []
     if name and name.isdecimal():
@@ -153,7 +153,7 @@ def find_table(grids: Sequence[CellGrid], name: str | None, decimal: str | None)
     return _body(best)
 
 
-def find_keyed_table(grids: Sequence[CellGrid], key: str) -> Table:
+def find_keyed_table(grids: Sequence[CellGrid], key: str) -> TextTable:
     """The table with a column headed `key`, whose cells are labels and not numbers."""
     found = [
         _Candidate((), grid, row, own)
@@ -194,7 +194,7 @@ def _all_numeric(cells: list[str]) -> bool:
     return all(is_observation(cell) for cell in cells if cell)
 
 
-def _body(found: _Candidate) -> Table:
+def _body(found: _Candidate) -> TextTable:
     grid, header, notes = found.grid, found.header, []
     if len(header) > MAX_COLUMNS:
         raise UQError(f"it is past the limit of {MAX_COLUMNS:,} columns. Put runs in rows.")
@@ -223,7 +223,7 @@ def _body(found: _Candidate) -> Table:
         short += [row] * bool(grid.separator and any(header[len(cells) :]))
     if short:
         notes.append(f"took the cells missing from {list_rows(short)} to be the last ones.")
-    return Table(header, rows, grid.separator, notes)
+    return TextTable(header, rows, grid.separator, notes)
 
 
 def _is_units(cells: list[str]) -> bool:

@@ -215,7 +215,7 @@ def _fit(
             result = fit(names[0], read_data(file, column, **reading), **options)
     for text in notes:
         say(f"warning: {text}", err=True)
-    content = result.to_dict() | {"warnings": notes}
+    content: dict[str, Any] = result.to_dict() | {"warnings": notes}
     if "fits" in content:
         content["mle"] = {name: own["mle"] for name, own in content["fits"].items()}
     if as_json:

@@ -10,7 +10,7 @@ from ..calibration import Bounds
 from ..io._cells import ends_of
 from ..io._observations import is_missing, numbers
 from ..io._read import read_table
-from ..io._table import Table as Sheet
+from ..io._table import TextTable
 from ._files import FileOptions, Files
 from ._runs import Headings, by_name
 from ._schema import StudyError, at_key
@@ -39,7 +39,7 @@ class Read(NamedTuple):
 
 
 def _bounds(
-    sheet: Sheet, heading: str, rows: set[int], decimal: str | None, is_input: bool
+    sheet: TextTable, heading: str, rows: set[int], decimal: str | None, is_input: bool
 ) -> Bounds:
     texts = []
     for row, cell in sheet.column(heading):
@@ -59,7 +59,7 @@ def _bounds(
     return Bounds(*ends.T)
 
 
-def _interpret(sheet: Sheet, table: TestsTable, inputs: Collection[str]) -> Read:
+def _interpret(sheet: TextTable, table: TestsTable, inputs: Collection[str]) -> Read:
     wanted = {
         n: [own] if isinstance(own, str) else own for n, own in by_name(table.outputs).items()
     }
