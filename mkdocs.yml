@@ -1,0 +1,105 @@
+site_name: jaxuq
+site_dir: out/manual
+use_directory_urls: false # so that the pages open from disk
+hooks: [scripts/manual_pages.py]
+watch: [README.md, jaxuq]
+
+theme:
+  name: material
+  font: false # no outside requests
+  features: [content.code.copy, navigation.footer]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+not_in_nav: /examples/*
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 2 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_attribute_values: false
+            show_bases: false
+            show_if_no_docstring: true
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            docstring_options: { warnings: false }
+
+nav:
+  - jaxuq: index.md
+  - tutorial.md
+  - concepts.md
+  - choosing.md
+  - Inputs:
+      - inputs.md
+      - data-files.md
+      - fitting.md
+      - families.md
+      - nonparametric.md
+      - experts.md
+      - dependence.md
+  - Models:
+      - simulators.md
+      - surrogates.md
+      - coupled.md
+      - coupled-methods.md
+  - Propagation:
+      - propagation.md
+      - pbox.md
+      - pbox-analyses.md
+      - reliability.md
+  - Sensitivity:
+      - sobol.md
+      - sensitivity.md
+      - sensitivity-from-runs.md
+  - Calibration and credibility:
+      - calibration.md
+      - discrepancy.md
+      - verification.md
+      - error-budget.md
+      - validation.md
+      - roll-up.md
+      - fatigue.md
+  - Networks:
+      - networks.md
+      - networks-learning.md
+      - networks-dynamic.md
+  - Decisions:
+      - gradients.md
+      - optimization.md
+      - test-planning.md
+      - inverse-sensitivity.md
+  - Study files:
+      - study-files.md
+      - calibration-studies.md
+      - credibility-studies.md
+      - networks-studies.md
+  - Running it:
+      - jax.md
+      - scale.md
+      - saving.md
+      - troubleshooting.md
+      - moving.md
+      - limits.md
+  - Evidence:
+      - performance.md
+      - published.md
+      - combinations.md
+  - API reference:
+      - reference.md
+  - architecture.md

@@ -1,0 +1,125 @@
+"""Lists the public API. Run it to record an addition in tests/public_api.txt."""
+
+import dataclasses
+import enum
+import importlib
+import inspect
+import typing
+from pathlib import Path
+
+import pydantic
+import typer.main
+
+from jaxuq.study import _cli, _study
+
+RECORD = Path(__file__).parent.parent / "tests" / "public_api.txt"
+MODULES = ("", ".io", ".plot", ".problems", ".problems.fatigue", ".study")
+TOPICS = {
+    "Distributions": ("distributions",),
+    "Inputs": ("inputs",),
+    "Fitting": ("fitting",),
+    "Propagation": ("propagation",),
+    "Sensitivity": ("sensitivity",),
+    "Reliability": ("failure",),
+    "Surrogates": ("surrogates",),
+    "Simulators": ("simulators",),
+    "Calibration": ("calibration", "inference"),
+    "Credibility": ("credibility",),
+    "Networks": ("networks",),
+    "Coupled systems": ("coupled",),
+    "Design": ("design",),
+    "Running, results and errors": ("engine", "_devices", "_results", "_errors"),
+    "Files and studies": ("io", "study"),
+    "Figures": ("plot",),
+    "Reference problems": ("problems",),
+}
+# What the layers call on each other, by the class that declares it. It may change in any release.
+INTERNAL = {}
+
+
+def public_names():
+    modules = (importlib.import_module(f"jaxuq{suffix}") for suffix in MODULES)
+    found = {f"{own.__name__}.{name}": getattr(own, name) for own in modules for name in own.__all__}
+    return {name: value for name, value in found.items() if callable(value)}
+
+
+def by_topic():
+    """Functions first, since a reader starts from those."""
+    entries = sorted(public_names().items(), key=lambda pair: inspect.isclass(pair[1]))
+    topic_of = {package: title for title, packages in TOPICS.items() for package in packages}
+    topics = {title: {} for title in TOPICS}
+    for name, value in entries:
+        topics[topic_of[value.__module__.split(".")[1]]][name] = value
+    return topics
+
+
+def own_bases(kind):
+    return [base for base in kind.__mro__ if base.__module__.startswith("jaxuq.")]
+
+
+def members(kind):
+    """The names of a class's public attributes and methods, inherited ones included."""
+    if not inspect.isclass(kind):
+        return []
+    if issubclass(kind, enum.Enum):
+        return list(kind.__members__)
+    bases = own_bases(kind)
+    hidden = {name for base in bases for name in INTERNAL.get(base.__name__, "").split()}
+    names = (name for base in bases for name in (*inspect.get_annotations(base), *vars(base)))
+    return [name for name in dict.fromkeys(names) if name[0] != "_" and name not in hidden]
+
+
+def signature(function):
+    bare = [
+        parameter.replace(annotation=parameter.empty)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if name != "self"
+    ]
+    return str(inspect.Signature(bare))
+
+
+def has_constructor(kind):
+    """Whether users make it. A result's constructor is generated from its fields, and private."""
+    source = "".join(inspect.getsource(base) for base in own_bases(kind))
+    return "def __init__(" in source
+
+
+def python_lines():
+    for name, value in public_names().items():
+        is_called = not inspect.isclass(value) or has_constructor(value)
+        yield name + (signature(value) if is_called else "")
+        for member in sorted(members(value)):
+            found = inspect.getattr_static(value, member, None)
+            is_field = dataclasses.is_dataclass(value) and member in value.__dataclass_fields__
+            is_method = not is_field and callable(getattr(value, member, None)) and found
+            is_method = is_method and not inspect.isclass(found)
+            yield f"{name}.{member}{signature(getattr(value, member)) if is_method else ''}"
+
+
+def command_lines():
+    for name, command in typer.main.get_command(_cli.app).commands.items():
+        for parameter in command.params:
+            words = " ".join([*parameter.opts, *parameter.secondary_opts])
+            yield f"command {name} {words}"
+
+
+def tables_in(annotation):
+    if inspect.isclass(annotation) and issubclass(annotation, pydantic.BaseModel):
+        yield annotation
+    for part in typing.get_args(annotation):
+        yield from tables_in(part)
+
+
+def study_lines(table=_study.StudyFile, path="study "):
+    for name, field in table.model_fields.items():
+        yield f"{path}{field.alias or name}"
+        for inner in tables_in(field.annotation):
+            yield from study_lines(inner, f"{path}{field.alias or name}.")
+
+
+def lines():
+    return sorted({*python_lines(), *command_lines(), *study_lines()})
+
+
+if __name__ == "__main__":
+    RECORD.write_text("\n".join(lines()) + "\n", "utf-8")
