@@ -3,7 +3,7 @@
 from . import io, plot, problems
 from ._devices import use_devices
 from ._errors import EvaluationError, ModelError, UQError, UQWarning
-from ._results import Outputs, Status
+from ._results import Outputs, Result, Status
 from ._version import __version__
 from .calibration import (
     Bounds,
@@ -374,6 +374,7 @@ __all__ = [
     "Refinement",
     "Reliability",
     "RemainingLife",
+    "Result",
     "RollUp",
     "Run",
     "RunSensitivity",

@@ -29,7 +29,10 @@ def example_page(path):
 def reference_page(title, entries):
     lines = [f"# {title}", ""]
     for name, value in entries.items():
-        lines += [f"::: {name}", "    options:", f"      members: {list(API['members'](value))}", ""]
+        lines += [f"::: {name}", "    options:", f"      members: {API['members'](value)}", ""]
+        if isinstance(value, type) and (bases := API["public_bases"](value)):
+            links = ", ".join(f"[{base.__name__}][jaxuq.{base.__name__}]" for base in bases)
+            lines += [f"`{value.__name__}` also has the members of {links}.", ""]
     return "\n".join(lines)
 
 

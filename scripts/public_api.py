@@ -1,7 +1,7 @@
 """Lists the public API. Run it to record an addition in tests/public_api.txt."""
 
-import dataclasses
 import enum
+import functools
 import importlib
 import inspect
 import typing
@@ -34,9 +34,23 @@ TOPICS = {
     "Reference problems": ("problems",),
 }
 # What the layers call on each other, by the class that declares it. It may change in any release.
-INTERNAL = {}
+INTERNAL = {
+    "Uncertain": "blocks certain_range has_atoms is_integer realize value_shape",
+    "Distribution": "is_valid log_density log_mass log_tails log_tails_before quantile",
+    "Family": "own_values unchecked",
+    "Reported": "announced",
+    "Joint": "integer_flags is_costly",
+    "Inputs": "blocks is_costly parts realize spare_names split",
+    "Model": "evaluate explain_failure is_costly is_differentiable own_inputs prepare",
+    "Kernel": "diagonal map_terms",
+    "Method": "estimate estimates lighter needs_key ready typical_cost",
+    "ActiveLearning": "needs_key",
+    "Result": "cost",
+    "Store": "add find",
+}
 
 
+@functools.cache
 def public_names():
     modules = (importlib.import_module(f"jaxuq{suffix}") for suffix in MODULES)
     found = {f"{own.__name__}.{name}": getattr(own, name) for own in modules for name in own.__all__}
@@ -57,14 +71,20 @@ def own_bases(kind):
     return [base for base in kind.__mro__ if base.__module__.startswith("jaxuq.")]
 
 
+def public_bases(kind):
+    return [base for base in own_bases(kind)[1:] if base in public_names().values()]
+
+
 def members(kind):
-    """The names of a class's public attributes and methods, inherited ones included."""
+    """A class's public attributes and methods, but for those that a public base gives it."""
     if not inspect.isclass(kind):
         return []
     if issubclass(kind, enum.Enum):
         return list(kind.__members__)
     bases = own_bases(kind)
     hidden = {name for base in bases for name in INTERNAL.get(base.__name__, "").split()}
+    inherited = {base for parent in public_bases(kind) for base in own_bases(parent)}
+    bases = [base for base in bases if base not in inherited]
     names = (name for base in bases for name in (*inspect.get_annotations(base), *vars(base)))
     return [name for name in dict.fromkeys(names) if name[0] != "_" and name not in hidden]
 
@@ -88,12 +108,12 @@ def python_lines():
     for name, value in public_names().items():
         is_called = not inspect.isclass(value) or has_constructor(value)
         yield name + (signature(value) if is_called else "")
-        for member in sorted(members(value)):
-            found = inspect.getattr_static(value, member, None)
-            is_field = dataclasses.is_dataclass(value) and member in value.__dataclass_fields__
-            is_method = not is_field and callable(getattr(value, member, None)) and found
-            is_method = is_method and not inspect.isclass(found)
-            yield f"{name}.{member}{signature(getattr(value, member)) if is_method else ''}"
+        for base in public_bases(value) if inspect.isclass(value) else ():
+            yield f"{name} is a {base.__name__}"
+        for member in members(value):
+            found = getattr(value, member, None)
+            is_method = callable(found) and not inspect.isclass(found)
+            yield f"{name}.{member}{signature(found) if is_method else ''}"
 
 
 def command_lines():
