@@ -5,9 +5,10 @@ hooks: [scripts/manual_pages.py]
 watch: [README.md, jaxuq]
 
 theme:
-  name: material
-  font: false # no outside requests
-  features: [content.code.copy, navigation.footer]
+  name: readthedocs
+  highlightjs: false # no outside requests
+  navigation_depth: 2
+extra_css: [manual.css]
 
 validation:
   omitted_files: warn
@@ -16,7 +17,7 @@ validation:
 not_in_nav: /examples/*
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: { noclasses: true }
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 2 }
 

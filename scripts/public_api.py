@@ -53,7 +53,9 @@ INTERNAL = {
 @functools.cache
 def public_names():
     modules = (importlib.import_module(f"jaxuq{suffix}") for suffix in MODULES)
-    found = {f"{own.__name__}.{name}": getattr(own, name) for own in modules for name in own.__all__}
+    found = {
+        f"{own.__name__}.{name}": getattr(own, name) for own in modules for name in own.__all__
+    }
     return {name: value for name, value in found.items() if callable(value)}
 
 

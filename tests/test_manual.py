@@ -55,7 +55,9 @@ def test_the_tables_of_a_page_are_valid_but_for_what_they_leave_out(page):
 
 @each_page
 def test_the_commands_of_a_page_exist(page):
-    for command, rest in re.findall(r"^(?:srun )?jaxuq (\S+)(.*)", "".join(blocks(page, "sh")), re.M):
+    for command, rest in re.findall(
+        r"^(?:srun )?jaxuq (\S+)(.*)", "".join(blocks(page, "sh")), re.M
+    ):
         known = " ".join(line for line in RECORD if line.startswith(f"command {command} ")).split()
         assert known
         assert set(re.findall(r"--[\w-]+", rest.partition("#")[0])) <= set(known)
