@@ -9,7 +9,7 @@ from ..models import Model
 from ._files import Files
 from ._schema import ModelTable, StudyError, at_key, read_keys
 
-OPTIONS = ("start", "outputs", "solver", "tolerance", "max_passes", "relaxation")
+OPTIONS = ("start", "outputs", "solver", "tolerance", "max_passes", "relaxation", "allow_unstable")
 Build = Callable[[str, ModelTable, Sequence[str], Files], Model]
 
 

@@ -70,6 +70,7 @@ class ModelTable(Table):
     tolerance: Positive = 1e-10
     max_passes: Count = 100
     relaxation: Positive = 1
+    allow_unstable: bool = False
     # The rest are the arguments of BlackBox, Command and UMBridge.
     templates: list[str] | dict[str, str] = []
     files: list[str] = []

@@ -78,6 +78,7 @@ def _scrambled(words: Array) -> Array:
 
 
 def constant_loading(maximum: Any, minimum: Any = 0.0) -> Loading:
+    """Every cycle goes from the stress `minimum` to `maximum`."""
     return Loading(1, maximum, minimum)
 
 
