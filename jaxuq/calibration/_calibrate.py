@@ -7,9 +7,10 @@ import jax
 import jax.core
 from jax import Array
 
-from .._errors import UQError, warn
+from .._errors import UQError
 from .._host import host_errors
 from .._tracing import check_key, is_eager, refuse_gradient
+from ..inference import announced
 from ._assemble import NODE_TOLERANCE, assemble, probe
 from ._density import LogPosterior
 from ._discrepancy import Discrepancy
@@ -149,8 +150,8 @@ def calibrate(
         target_acceptance: of NUTS. Raise it towards 1 against divergences.
         progress: show a bar. By default one appears in a terminal after two seconds.
     """
-    settings = SamplerSettings(
-        method, num_draws, num_warmup, num_chains, target_acceptance, progress
+    settings = SamplerSettings.checked(
+        method, (num_draws, num_warmup, num_chains), target_acceptance, progress
     )
     data = {"specimen": specimen, "times": times, "experiments": experiments}
     with host_errors():
@@ -158,9 +159,7 @@ def calibrate(
             model, priors, x=x, y=y, noise=noise, discrepancy=discrepancy, **data
         )
         result = run(plan, settings, key, modular=modular, evidence=evidence, num_nodes=num_nodes)
-    for text in result.warnings if is_eager() else ():
-        warn(text)
-    return result
+    return announced(result)
 
 
 def calibrate_multifidelity(

@@ -70,10 +70,6 @@ class CalibratedModel(Model):
     _forecast: Forecast
     _has_one_score: bool = eqx.field(static=True)
 
-    def _takes(self, name: str) -> bool:
-        required, optional, takes_any = self.model.arguments
-        return takes_any or name in (*required, *optional)
-
     @property
     def _targets(self) -> dict[tuple[str, bool], list[GapTerm]]:
         keys = dict.fromkeys((term.target, term.is_embedded) for term in self._forecast.own_terms)
@@ -137,7 +133,9 @@ class CalibratedModel(Model):
         scores = np.random.default_rng(0).normal(size=(count, len(self._forecast.variables)))
         known = jax.device_get(_arguments_at(self._forecast, rows, scores))
         known |= {name: np.resize(x, (count, *x.shape[1:])) for name, x in sample.items()}
-        prepared = self.model.prepare({name: x for name, x in known.items() if self._takes(name)})
+        prepared = self.model.prepare(
+            {name: x for name, x in known.items() if self.model.arguments.takes(name)}
+        )
         return CalibratedModel(prepared, self._forecast, self._has_one_score)
 
     def _gap(
@@ -164,7 +162,7 @@ class CalibratedModel(Model):
         given |= {name: x for name, x in values.items() if name not in own}
         for target, _ in filter(lambda key: key[1], self._targets):
             given[target] = given[target] + self._gap((target, True), values, known)[0]
-        taken = {name: x for name, x in given.items() if self._takes(name)}
+        taken = {name: x for name, x in given.items() if self.model.arguments.takes(name)}
         output = self.model.evaluate(taken | {n: values[n] for n in self.model.own_inputs}, needed)
         outputs = dict(output) if isinstance(output, Mapping) else {"": output}
         for target, _ in filter(lambda key: not key[1], self._targets):
@@ -302,15 +300,9 @@ def calibrated(
     if is_concrete(posterior.status) and np.ndim(posterior.status):
         raise UQError("This is a batch from vmap. Take one posterior, or use vmap here too.")
     model, forecast = as_model(model), posterior._forecast
-    given, (required, optional, takes_any) = (
-        [given] if isinstance(given, str) else given,
-        model.arguments,
-    )
+    given, is_taken = [given] if isinstance(given, str) else given, model.arguments.takes
     for name in given:
         check_choice("given", name, (variable.name for variable in forecast.variables))
-
-    def is_taken(name: str) -> bool:
-        return takes_any or name in (*required, *optional)
 
     predicted = tuple(
         term.name

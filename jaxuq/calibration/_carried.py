@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..inference import AffineFrame
+from ..inference import AffineFrame, improve_normals
 
 _MAX_COMPONENTS = 12
 _NUM_ROUNDS = 60
@@ -23,28 +23,17 @@ def _log_parts(x: Any, log_weights: Any, centres: Any, whiteners: Any) -> Any:
 
 def _fit(draws: np.ndarray, count: int) -> tuple[float, tuple[np.ndarray, ...]]:
     """The mean log density of standardized draws, and the mixture, by expectation-maximization."""
-    from scipy.special import logsumexp
-
-    size = draws.shape[1]
     seeds = draws[np.argsort(draws[:, 0])[(2 * np.arange(count) + 1) * len(draws) // (2 * count)]]
-    shares = np.eye(count)[((draws[:, None] - seeds) ** 2).sum(-1).argmin(1)] + 1e-9
-    totals, mixture = np.zeros(1), ()
-    for _ in range(_NUM_ROUNDS if count > 1 else 1):
-        masses = shares.sum(0)
-        centres = shares.T @ draws / masses[:, None]
-        gaps = draws - centres[:, None]
-        covariances = (gaps * shares.T[..., None]).swapaxes(1, 2) @ gaps / masses[:, None, None]
-        # Repeated draws must not collapse a component.
-        covariances += (count > 1) * np.eye(size) * 0.05 / masses[:, None, None] + 1e-12 * np.eye(
-            size
-        )
-        whiteners = np.linalg.inv(np.linalg.cholesky(covariances))
-        constants = np.linalg.slogdet(whiteners)[1] - size / 2 * math.log(2 * math.pi)
-        mixture = np.log(masses / masses.sum()) + constants, centres, whiteners
-        parts = _log_parts(draws, *mixture)
-        totals: Any = logsumexp(parts, 1)
-        shares = np.exp(parts - totals[:, None]) + 1e-12
-    return float(totals.mean()), mixture
+    shares = np.eye(count)[:, ((draws[:, None] - seeds) ** 2).sum(-1).argmin(1)] + 1e-9
+    # The scatter keeps repeated draws from collapsing a component.
+    rounds, scatter = (_NUM_ROUNDS, 0.05) if count > 1 else (1, 0.0)
+    found = improve_normals(
+        draws.T, shares, rounds, ridge=1e-12, scatter=scatter, tolerance=-np.inf
+    )
+    whiteners = np.linalg.inv(np.linalg.cholesky(found.covariances))
+    constants = np.linalg.slogdet(whiteners)[1] - draws.shape[1] / 2 * math.log(2 * math.pi)
+    mixture = np.log(found.weights) + constants, found.means, whiteners
+    return found.log_likelihood / len(draws), mixture
 
 
 class Carried(eqx.Module):

@@ -123,6 +123,17 @@ class LeastSquares(ParameterEstimate):
     limit: Any
     level: float = eqx.field(static=True)
     _region: Any
+    _has_noise: bool = eqx.field(static=True)
+
+    def _own_warnings(self) -> Iterator[str]:
+        from scipy import stats
+
+        yield from super()._own_warnings()
+        if self._has_noise and stats.chi2.cdf(self.sum_of_squares, self._dof()) < 0.01:
+            yield (
+                f"The residuals scatter only {self.residual_sd:.2g} times as much as noise says, "
+                "and the sds rest on them. If that noise is known, use maximum_likelihood."
+            )
 
     def _dof(self) -> float:
         return self.residuals.shape[-1] - len(self.labels)

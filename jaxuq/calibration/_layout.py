@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -100,7 +101,7 @@ def typical(variable: Variable, priors: Inputs) -> Any:
     return variable.at(values[0], Tails.from_score(jnp.array([[-2.0], [0], [2]])))
 
 
-def _read_x(
+def read_x(
     given: Experiment, priors: Priors, label: str
 ) -> tuple[dict[str, Any], dict[str, Variable]]:
     columns, blurred = {}, {}
@@ -120,7 +121,7 @@ def _read_x(
     return columns, blurred
 
 
-def _lengths(columns: dict[str, Any], blurred: dict[str, Variable]) -> dict[str, int]:
+def column_lengths(columns: dict[str, Any], blurred: dict[str, Variable]) -> dict[str, int]:
     shapes = {name: x.shape for name, x in columns.items()}
     for name, own in blurred.items():
         is_bounds = isinstance(own.source, Bounds)
@@ -191,7 +192,7 @@ def _match(outputs: dict[str, Any], problem: Problem) -> dict[str, tuple[int, tu
     }
 
 
-def _specimens(labels: Any, count: int) -> np.ndarray:
+def read_specimens(labels: Any, count: int) -> np.ndarray:
     if labels is None:
         return np.zeros(count, np.int32)
     if not is_concrete(labels) or np.shape(labels) != (count,):
@@ -199,27 +200,31 @@ def _specimens(labels: Any, count: int) -> np.ndarray:
     return np.unique(np.asarray(labels, str), return_inverse=True)[1].astype(np.int32)
 
 
-def read_experiment(
-    given: Experiment, model: Model, priors: Priors, unmeasured: dict[str, Variable], label: str
-) -> Draft:
-    (columns, blurred), outputs = _read_x(given, priors, label), read_observed(given.y)
-    lengths = _lengths(columns, blurred)
+def check_rows(y: Any, outputs: dict[str, Any], lengths: dict[str, int]) -> bool:
+    """Refuse tests without rows. Gives whether `y` is `Data`, and so paired with no input."""
     if 0 in lengths.values() or any(low_end(own).size == 0 for own in outputs.values()):
         raise UQError("There are no observations. Give x and y at least one row.")
-    pooled = given.y.values() if isinstance(given.y, dict) else [given.y]
-    if any(isinstance(own, Data) for own in pooled) and (lengths or len(outputs) > 1):
+    columns = y.values() if isinstance(y, Mapping) else [y]
+    is_unpaired = any(isinstance(own, Data) for own in columns)
+    if is_unpaired and (lengths or len(outputs) > 1):
         raise UQError(
             "Data does not keep the order of its observations, so it serves only for one output "
             "and unpaired inputs. For paired ones, give a list, with (low, high) for intervals."
         )
-    free = {name: own for name, own in unmeasured.items() if name not in given.x}
-    problem, takes = _joined(model, priors, columns, free | blurred)
+    return is_unpaired
+
+
+def pair_with_outputs(
+    observed: dict[str, Any], problem: Problem, lengths: dict[str, int]
+) -> tuple[dict[str, Any], dict[str, tuple[int, tuple[int, ...]]], int]:
+    """The observations with a row for each test, their places among the outputs, and the tests."""
+    outputs, lengths = dict(observed), dict(lengths)
     places = _match(outputs, problem)
     for name, (_, shape) in places.items():
         what, found = f"y[{name!r}]" if name else "y", low_end(outputs[name]).shape
         if found == shape:
             outputs[name], found = jax.tree.map(lambda x: x[None], outputs[name]), (1, *found)
-        if found[1:] != shape:
+        if found[1:] != shape or not found:
             raise UQError(
                 f"The model's output has shape {shape}, so {what} needs one such row for each "
                 f"test, but has shape {found}. Intervals are tuples (low, high), or Bounds."
@@ -231,7 +236,18 @@ def read_experiment(
             f"x and y need one row for each test, but {listed}. If they are not paired, give the "
             "columns of x as Data."
         )
-    count, (required, optional, takes_any) = next(iter(lengths.values())), model.arguments
+    return outputs, places, next(iter(lengths.values()))
+
+
+def read_experiment(
+    given: Experiment, model: Model, priors: Priors, unmeasured: dict[str, Variable], label: str
+) -> Draft:
+    (columns, blurred), outputs = read_x(given, priors, label), read_observed(given.y)
+    lengths = column_lengths(columns, blurred)
+    check_rows(given.y, outputs, lengths)
+    free = {name: own for name, own in unmeasured.items() if name not in given.x}
+    problem, takes = _joined(model, priors, columns, free | blurred)
+    outputs, places, count = pair_with_outputs(outputs, problem, lengths)
     return Draft(
         given,
         label,
@@ -240,8 +256,8 @@ def read_experiment(
         {name: x if x.ndim else x + np.zeros(count) for name, x in columns.items()},
         blurred,
         takes,
-        tuple(name for name in free if takes_any or name in (*required, *optional)),
+        tuple(name for name in free if model.arguments.takes(name)),
         outputs,
         {name: start for name, (start, _) in places.items()},
-        _specimens(given.specimen, count),
+        read_specimens(given.specimen, count),
     )

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._compiling import brief_jit
-from .._errors import EvaluationError, UQError, check_count, check_level, warn
+from .._errors import EvaluationError, UQError, check_count, check_level
 from .._host import host_errors
 from .._progress import Progress
 from .._results import Cost, Status
 from .._tracing import host_or_traced, is_concrete, is_eager
 from ..distributions import Uncertain, as_number, describe
-from ..inference import NewtonMinimum, by_name, descend, differences
+from ..inference import NewtonMinimum, announced, by_name, descend, differences
 from ..numerics import as_float, epsilon
 from ._density import LogPosterior
 from ._estimates import LeastSquares, inverse_curvature
@@ -310,15 +310,9 @@ def least_squares(
         limit=limit * residuals.size**2,
         level=float(level),
         _region=ends,
+        _has_noise=noise is not None,
     )
-    for text in result.warnings if xp is np else ():
-        warn(text)
-    if xp is np and noise is not None and stats.chi2.cdf(result.sum_of_squares, dof) < 0.01:
-        warn(
-            f"The residuals scatter only {result.residual_sd:.2g} times as much as noise says, and "
-            "the sds rest on them. If that noise is known, use maximum_likelihood."
-        )
-    return result
+    return announced(result)
 
 
 def _frozen(tree: Any) -> Any:

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from .._compiling import brief_jit
-from .._errors import UQError, warn
+from .._errors import UQError
 from .._host import host_errors
 from .._results import Cost, Status
 from .._tracing import host_or_traced
 from ..distributions import Distribution, unknowns_in
-from ..inference import NewtonMinimum
+from ..inference import NewtonMinimum, announced
 from ..numerics import Tails, as_float, epsilon, normal_logpdf
 from ._assemble import NODE_TOLERANCE
 from ._calibrate import inferred, without_gradient
@@ -140,9 +140,7 @@ def _maximize(
         _is_loose=is_loose,
         log_likelihood=best.value,
     )
-    for text in result.warnings if xp is np else ():
-        warn(text)
-    return result
+    return announced(result)
 
 
 def maximum_likelihood(

@@ -1,7 +1,6 @@
 """Choosing how a calibration is sampled, and finding where its posterior lies first."""
 
-import dataclasses
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._compiling import brief_jit, full_precision, on_cpu
-from .._errors import EvaluationError, UQError, check_choice, check_count
+from .._errors import EvaluationError, UQError
 from .._progress import Progress
 from .._tracing import is_eager
 from ..distributions import describe
-from ..fitting._sampling import evidence_of
 from ..fitting._target import parameters_at
 from ..inference import (
     COSTLY_WIDTH,
@@ -21,52 +19,44 @@ from ..inference import (
     AffineFrame,
     Batched,
     Chains,
+    ChainSettings,
     Framed,
     NewtonMinimum,
     SinhGrid,
     descend,
-    explore,
     generator_of,
+    grid_bar,
+    integral_of,
     local_shape,
     locate,
     on_device,
-    sample_grid,
-    sample_metropolis,
-    sample_nuts,
-    sample_slice,
-    sample_smc,
+    run_markov,
+    run_quadrature,
+    run_tempering,
 )
 from ..numerics import as_float
 from ._density import LogPosterior
 from ._plan import CalibrationPlan
 
 Method = Literal["auto", "nuts", "smc", "quadrature", "metropolis", "slice"]
-METHODS = ("auto", "nuts", "smc", "quadrature", "metropolis", "slice")
-_MAX_DRAWS = 2**22
 _MAX_DENSE_MASS = 24
 _MAX_TEMPERED = 16
 _NUM_SCANNED = 64
 
 
-@dataclasses.dataclass
-class SamplerSettings:
-    method: str
-    num_draws: int
-    num_warmup: int
-    num_chains: int
+class SamplerSettings(NamedTuple):
+    chains: ChainSettings
     target_acceptance: float
     progress: bool | None
 
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
-        self.num_chains = check_count("num_chains", self.num_chains, 1024)
-        most = _MAX_DRAWS // self.num_chains
-        self.num_draws = check_count("num_draws", self.num_draws, most, least=16)
-        self.num_warmup = check_count("num_warmup", self.num_warmup, _MAX_DRAWS)
-        if not (isinstance(self.target_acceptance, float) and 0 < self.target_acceptance < 1):
-            raise UQError(
-                f"target_acceptance must lie between 0 and 1, but is {self.target_acceptance!r}."
-            )
+    @classmethod
+    def checked(
+        cls, method: Method, sizes: tuple[int, int, int], acceptance: float, progress: bool | None
+    ) -> "SamplerSettings":
+        """`sizes` are the draws, the warm-up and the chains."""
+        if not (isinstance(acceptance, float) and 0 < acceptance < 1):
+            raise UQError(f"target_acceptance must lie between 0 and 1, but is {acceptance!r}.")
+        return cls(ChainSettings.checked(method, get_args(Method), *sizes), acceptance, progress)
 
 
 class CalibrationDraws(NamedTuple):
@@ -220,25 +210,24 @@ def _by_nuts(
         survey = jax.device_get(survey)
         if survey.is_lost:
             refuse_lost(plan, density)
-        if survey.has_rival and settings.method == "auto" and density.size <= _MAX_TEMPERED:
+        if survey.has_rival and settings.chains.method == "auto" and density.size <= _MAX_TEMPERED:
             return None
-    lengths = {"num_warmup": settings.num_warmup, "num_draws": settings.num_draws}
-    total = settings.num_chains * sum(lengths.values())
-    with Progress("calibrate", total, settings.progress, "draws") as bar:
-        chains = sample_nuts(
-            Framed(density, survey.frame),
-            np.zeros((settings.num_chains, density.size)),
-            key=_fast_key(keys[1]),
-            progress=bar,
-            is_dense=density.size <= _MAX_DENSE_MASS,
-            target_acceptance=settings.target_acceptance,
-            calls_host=plan.calls_host,
-            **lengths,
-        )
+    chains = run_markov(
+        "nuts",
+        Framed(density, survey.frame),
+        np.zeros((settings.chains.num_chains, density.size)),
+        settings.chains,
+        _fast_key(keys[1]),
+        "calibrate",
+        settings.progress,
+        is_dense=density.size <= _MAX_DENSE_MASS,
+        target_acceptance=settings.target_acceptance,
+        calls_host=plan.calls_host,
+    )
     frame = survey.frame if eager else AffineFrame(*map(as_float, survey.frame))  # pyright: ignore
     chains = chains._replace(
         positions=frame.centre[None, None] + chains.positions @ frame.factor.T,
-        evaluations=chains.evaluations + survey.num_evaluations // settings.num_chains,
+        evaluations=chains.evaluations + survey.num_evaluations // settings.chains.num_chains,
     )
     return CalibrationDraws("nuts", chains, has_rival=survey.has_rival, is_lost=survey.is_lost)
 
@@ -246,34 +235,24 @@ def _by_nuts(
 def _without_gradients(
     plan: CalibrationPlan, density: LogPosterior, method: str, settings: SamplerSettings, key: Array
 ) -> CalibrationDraws:
-    sizes = {"num_chains": settings.num_chains, "num_draws": settings.num_draws}
+    sizes, progress = settings.chains, settings.progress
     if method == "quadrature":
-        total = 2_000 if width_of(plan, density) > COSTLY_WIDTH else 40_000
-        with Progress("calibrate", total, settings.progress) as bar:
+        with grid_bar("calibrate", width_of(plan, density), progress) as bar:
             logs_at = batched(plan, density, bar)
-            grid = explore(logs_at, best_start(plan, density, logs_at, key))
-            chains = sample_grid(logs_at, grid, key=key, **sizes)
+            start = best_start(plan, density, logs_at, key)
+            chains, grid = run_quadrature(logs_at, start, sizes, key)
         return CalibrationDraws(method, chains, (grid.log_integral, grid.error), grid)
     logs_at = batched(plan, density)
     start = best_start(plan, density, logs_at, key)
     if method == "smc":
-        total = settings.num_chains * settings.num_draws
-        with Progress("calibrate", total, settings.progress, "draws") as bar:
-            runs = sample_smc(
-                logs_at, AffineFrame.standard(density.size), key=key, progress=bar, **sizes
-            )
-        return CalibrationDraws(method, runs.chains, (runs.log_integral, runs.error))
-    frame, sampler = (
-        locate(logs_at, start),
-        sample_slice if method == "slice" else sample_metropolis,
-    )
-    lengths = {"num_warmup": settings.num_warmup, "num_draws": settings.num_draws}
-    starts = generator_of(key).normal(size=(settings.num_chains, density.size))
+        frame = AffineFrame.standard(density.size)
+        chains, evidence = run_tempering(logs_at, frame, sizes, key, "calibrate", progress)
+        return CalibrationDraws(method, chains, (evidence.value, evidence.error))
+    frame = locate(logs_at, start)
+    starts = generator_of(key).normal(size=(sizes.num_chains, density.size))
     starts *= np.isfinite(logs_at(frame.place(starts)))[:, None]
-    total = settings.num_chains * sum(lengths.values())
-    with Progress("calibrate", total, settings.progress, "draws") as bar:
-        chains = sampler(Framed(density, frame), starts, key=key, progress=bar, **lengths)
-    evaluations = chains.evaluations + logs_at.count // settings.num_chains
+    chains = run_markov(method, Framed(density, frame), starts, sizes, key, "calibrate", progress)
+    evaluations = chains.evaluations + logs_at.count // sizes.num_chains
     return CalibrationDraws(
         method, Chains(frame.place(chains.positions), chains.divergences, evaluations)
     )
@@ -282,7 +261,7 @@ def _without_gradients(
 def sample(
     plan: CalibrationPlan, density: LogPosterior, settings: SamplerSettings, key: Array
 ) -> CalibrationDraws:
-    method = _choose(plan, density, settings.method)
+    method = _choose(plan, density, settings.chains.method)
     found = _by_nuts(plan, density, settings, key) if method == "nuts" else None
     method = "smc" if method == "nuts" else method
     return found or _without_gradients(plan, density, method, settings, key)
@@ -308,5 +287,5 @@ def with_evidence(
         progress,
         AffineFrame.standard(density.size),
     )
-    found = evidence_of(Framed(density, frame), *arguments)
-    return sampled._replace(evidence=(found.log_integral + frame.log_volume, found.error))
+    found = integral_of(Framed(density, frame), *arguments)
+    return sampled._replace(evidence=(found.value + frame.log_volume, found.error))

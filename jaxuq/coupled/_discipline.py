@@ -1,6 +1,5 @@
 """One model of a coupled system, and finding out what each gives."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, ModelError, UQWarning
+from .._errors import EvaluationError, ModelError
 from .._host import marking_needed
 from ..engine import evaluate
 from ..engine._probe import _untraceable
+from ..inference import quietly
 from ..models import Model, as_model
 from ..numerics import default_float
 from ._wiring import Wiring
@@ -90,8 +90,7 @@ class Discipline(eqx.Module):
     def rehearse(self, columns: Mapping[str, np.ndarray], length: int) -> dict[str, np.ndarray]:
         """The outputs of the first row that works, as columns."""
         for row in range(min(length, _NUM_TRIES)):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UQWarning)  # A start may lie anywhere.
+            with quietly():  # A start may lie anywhere.
                 one = {name: x[row : row + 1] for name, x in columns.items()}
                 found = evaluate(self.model, one) if one else self.model.evaluate({}, jnp.bool_(1))
             named = {n: np.asarray(x)[0] if one else x for n, x in self.named(found).items()}

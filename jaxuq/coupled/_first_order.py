@@ -19,9 +19,10 @@ from .._results import Cost, Status, plain
 from .._tracing import host_or_traced, is_concrete
 from ..distributions import Distribution, Normal, as_number, unknowns_in
 from ..engine import Points, flag, over_points, replicate_sizes
+from ..inference import announced
 from ..inputs import Inputs, Part
 from ..numerics import NUM_REPLICATES, as_float, safe_sqrt
-from ._result import Calls, CoupledResult, CoupledSamples, announced, sample_fields
+from ._result import Calls, CoupledResult, CoupledSamples, sample_fields
 from ._setting import Setting, medians
 from ._solvers import difference_step, jacobian, solve_linear
 from ._system import Coupled, flatten, unflatten

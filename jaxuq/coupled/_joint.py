@@ -11,10 +11,11 @@ from .._errors import UQError, suggest
 from .._results import Printable, plain, table
 from .._tracing import is_concrete
 from ..distributions import Distribution, as_distribution, as_number
+from ..inference import announced
 from ..numerics import Tails, as_float
 from ._basis import ComponentBasis, Marginals
 from ._conditioned import TITLES, ConditionedModel, ConditionedResult, JointPart
-from ._result import Calls, announced
+from ._result import Calls
 
 _SCORES = np.linspace(-8, 8, 4097)
 

@@ -16,11 +16,12 @@ from .._progress import Progress
 from .._results import Status, plain
 from ..distributions import Distribution, Normal, Uniform
 from ..fitting.nonparametric._polygon import Polygon, PolygonDensity
+from ..inference import announced, pick_by_weight
 from ..inputs import Inputs
 from ..surrogates import space_filling
 from ._first_order import linearized, principal_axes
 from ._nodes import Surface, Weighed, weigh_nodes
-from ._result import CoupledSamples, announced, sample_fields
+from ._result import CoupledSamples, sample_fields
 from ._setting import Setting
 from ._system import Coupled, unflatten
 
@@ -168,11 +169,6 @@ def _moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.stack([mean, np.sqrt(weights @ (values - mean) ** 2)])
 
 
-def _picked(weights: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    ends = np.cumsum(weights.ravel())
-    return np.minimum(np.searchsorted(ends, positions * ends[-1]), len(ends) - 1)
-
-
 def _surface(setting: Setting, form: str, num_lines: int) -> tuple[Surface, Any]:
     """With the calls that placing it took."""
     cut = setting.system.cut
@@ -273,14 +269,15 @@ def coupling_likelihood(
     place, distribution = extra["place"].astype(float), None
     shapes = {name: system.start[name].shape for name in system.cut}
     if grid is None:
-        drawn = values[_picked(masses, place[:, 0])]
+        drawn = values[pick_by_weight(np, masses, place[:, 0])]
     else:
         (fine, smooth), has = _refined(grid, heights), heights > 0
         if size == 1 and form == "exact" and not num_lines and has.sum() > 2:
             smooth = _from_distances(grid[0][has], found.distance[has].astype(float), fine[0])
         cells = (place[:, 1 : size + 1] - 0.5) * [own[1] - own[0] for own in fine]
         drawn = (
-            surface.centre + (_points(fine)[_picked(smooth, place[:, 0])] + cells) @ surface.axes.T
+            surface.centre
+            + (_points(fine)[pick_by_weight(np, smooth, place[:, 0])] + cells) @ surface.axes.T
         )
         if size == 1:
             ends = values[0, 0], values[-1, 0]
@@ -290,7 +287,7 @@ def coupling_likelihood(
         weights = _weights(found) * volumes[:, None]
         integrated = found.variables.reshape(weights.size, -1).astype(float)
         shapes = setting.shapes()
-        columns = unflatten(integrated[_picked(weights, place[:, 0])], shapes)
+        columns = unflatten(integrated[pick_by_weight(np, weights, place[:, 0])], shapes)
     else:
         passed, calls = setting.run_pass(x, held, progress) | held, calls + count
         columns = {name: passed[name] for name in system._reported}

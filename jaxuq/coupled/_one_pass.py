@@ -14,12 +14,12 @@ from .._progress import Progress
 from .._results import Result, plain, show, table
 from .._tracing import check_key
 from ..distributions import Distribution, Uniform, as_number, unknowns_in
+from ..inference import announced, fit_normals, generator_of
 from ..inputs import Inputs
 from ._basis import SHORT, ComponentBasis, Marginals
 from ._conditioned import TITLES
 from ._joint import JointSurrogate
-from ._mixture import fit_normals
-from ._result import Calls, announced, failure_notes, noted
+from ._result import Calls, failure_notes, noted
 from ._setting import CALLS, Columns, Setting
 from ._system import Coupled
 
@@ -100,7 +100,7 @@ class PassTable(Result):
         counts, generator, marginals = [1], np.random.default_rng(0), None
         if kind == "mixture":
             check_key(key)
-            generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))  # pyright: ignore
+            generator = generator_of(key)  # pyright: ignore
             counts = range(1, check_count("max_components", max_components, 64) + 1)
             if num_components is not None:
                 counts = [check_count("num_components", num_components, 64)]

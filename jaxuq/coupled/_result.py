@@ -2,14 +2,14 @@
 
 import abc
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError, suggest, warn
+from .._errors import UQError, suggest
 from .._results import Cost, Result, Status, exact_total, plain, show, table
-from .._tracing import host_or_traced, is_concrete
+from .._tracing import host_or_traced
 
 
 class Calls(eqx.Module):
@@ -112,15 +112,6 @@ class CoupledResult(Result):
             {"method": self.method, "variables": variables, "num_calls": self.num_calls}
             | self._common()
         )
-
-
-R = TypeVar("R", bound=Result)
-
-
-def announced(result: R) -> R:
-    for text in result.warnings if is_concrete(result) else ():
-        warn(text)
-    return result
 
 
 class CoupledSamples(CoupledResult):

@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from .._results import plain
+from ..inference import announced
 from ..inputs import Inputs
-from ._result import CoupledSamples, announced, sample_fields
+from ._result import CoupledSamples, sample_fields
 from ._setting import CALLS, CONVERGED, RESIDUAL, Setting
 from ._system import Coupled
 

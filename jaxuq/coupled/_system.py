@@ -1,9 +1,7 @@
 """Disciplines that feed each other, as one model."""
 
 import copy
-import itertools
 import math
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, Self
 
@@ -13,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, ModelError, UQError, UQWarning, check_choice, check_count
+from .._errors import EvaluationError, ModelError, UQError, check_choice, check_count
 from .._results import table
 from .._tracing import is_concrete
 from ..distributions import Uncertain, as_number
 from ..engine import evaluate
+from ..inference import by_name, quietly
 from ..models import Arguments, Model
 from ..models._snapshot import Snapshot
 from ..numerics import as_float, epsilon
@@ -36,11 +35,7 @@ def flatten(arrays: Sequence[Any]) -> Array:
 
 def unflatten(flat: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
     """Along the last axis."""
-    ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes.values()), initial=0))
-    return {
-        name: flat[..., a:b].reshape(flat.shape[:-1] + shape)
-        for (name, shape), (a, b) in zip(shapes.items(), ends, strict=True)
-    }
+    return by_name(tuple(shapes), tuple(shapes.values()), flat)
 
 
 class SystemSolution(NamedTuple):
@@ -261,8 +256,7 @@ class Coupled(Model):
             wiring, variables = find_wiring(
                 system._disciplines, inputs, start, lambda own, x: own.rehearse(x, length)
             )
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UQWarning)  # A first pass may lie anywhere.
+            with quietly():  # A first pass may lie anywhere.
                 system = system._with(_found_wiring=self._checked(wiring))._prepared(
                     inputs, variables
                 )

@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import UQError
 from ..calibration._terms import for_output
 from ..distributions import Distribution, unknowns_in
+from ..inference import log_normal_reading
 from ._setup import Setup
 from ._shared import as_uncertain
 
@@ -34,15 +35,6 @@ def read_alternatives(given: Any, setup: Setup) -> dict[str, Distribution]:
     return found
 
 
-def _log_observed(low: Any, high: Any, mean: Any, sd: Any) -> Any:
-    from scipy.special import log_ndtr
-
-    start, stop = (low - mean) / sd, (high - mean) / sd
-    inner, outer = log_ndtr(np.minimum(start, -stop)), log_ndtr(np.minimum(stop, -start))
-    density = -(start**2) / 2 - np.log(sd * np.sqrt(2 * np.pi))
-    return np.where(low == high, density, outer + np.log(-np.expm1(inner - outer)))
-
-
 def log_alternative(own: Distribution, low: Any, high: Any, sd: Any, relative: Any) -> Any:
     """Of each observation, by Gauss's rule between quantiles of the density and of the noise."""
     from scipy.special import logsumexp
@@ -59,7 +51,7 @@ def log_alternative(own: Distribution, low: Any, high: Any, sd: Any, relative: A
         nodes, weights = (x.reshape(-1, 1, *axes[1:]) for x in np.polynomial.legendre.leggauss(12))
         truths = ends[:-1] + np.diff(ends, axis=0) * (nodes + 1) / 2
         logs = np.log(np.diff(ends, axis=0) * weights / 2) + np.asarray(own.logpdf(truths), float)
-        logs += _log_observed(low, high, truths, np.hypot(sd, relative * truths))
+        logs += log_normal_reading(low, high, truths, np.hypot(sd, relative * truths))
         found: Any = logsumexp(np.where(logs < np.inf, logs, -np.inf), (0, 1))
     if (is_sharp := (sd == 0) & (relative == 0)).any():
         sharp = np.where(low == high, own.logpdf(low), own.log_probability(low, high))

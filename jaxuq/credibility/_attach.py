@@ -11,9 +11,9 @@ from jax import Array
 from .._errors import ModelError, UQError, check_choice, suggest
 from .._tracing import is_concrete
 from ..distributions import Uncertain, as_number
-from ..models import Arguments, Model, as_model
+from ..models import Arguments, Model, as_model, taken_by
 from ..numerics import as_float
-from ._shared import Correcting, Labelled, as_uncertain, pick_output, taken_by
+from ._shared import Correcting, Labelled, as_uncertain, pick_output
 
 ERROR_SOURCES = ("input_error", "discretization", "numerical", "surrogate", "model_form")
 Source = Literal["input_error", "discretization", "numerical", "surrogate", "model_form"]

@@ -14,14 +14,15 @@ from .._errors import ModelError, UQError, check_count
 from .._results import Cost, Outputs, plain, show, table
 from .._tracing import host_or_traced
 from ..engine import MAX_SAMPLES, check_intervals, default_count, make_problem
+from ..inference import announced, quietly
 from ..inputs import Inputs
-from ..models import Arguments, Model, as_model
+from ..models import Arguments, Model, as_model, taken_by
 from ..numerics import Tails, as_float
 from ..sensitivity import sobol, switch_off
 from ..sensitivity._measures import Measures, measure, rounded_share
 from ..surrogates._compose import Composed
 from ._attach import ERROR_SOURCES
-from ._shared import Correcting, Labelled, Wrapper, announce, quietly, taken_by
+from ._shared import Correcting, Labelled, Wrapper
 from ._validity import Validity
 
 _ERRORS = (*ERROR_SOURCES, "validity")
@@ -268,5 +269,4 @@ def error_budget(
         result = Outputs(shares.status | changes.status, cost, shares.names, each)
     else:
         result = _joined(shares, changes, categories, cost)
-    announce(result)
-    return result
+    return announced(result)

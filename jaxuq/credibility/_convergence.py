@@ -12,8 +12,9 @@ from .._errors import UQError
 from .._results import Result, Status, note_lines, plain, show, table
 from .._tracing import host_or_traced, is_concrete
 from ..distributions import as_number, describe
+from ..inference import announced
 from ._extrapolate import PLAUSIBLE_ORDERS, Verdict, by_gp, by_richardson, is_among, observe
-from ._shared import announce, without_runs
+from ._shared import without_runs
 
 _MAX_MESHES = 32
 _NAMES = np.array([verdict.name.lower() for verdict in Verdict])
@@ -227,8 +228,7 @@ def richardson(
             within a tenth of the stated one, and 3 elsewhere (Roache 1998).
     """
     found = extrapolate(sizes, values, "richardson", order, safety)
-    announce(found)
-    return found
+    return announced(found)
 
 
 def gp_extrapolation(sizes: Any, values: Any, *, order: float | None = None) -> MeshConvergence:
@@ -238,5 +238,4 @@ def gp_extrapolation(sizes: Any, values: Any, *, order: float | None = None) -> 
     Without `order`, those from 0.5 to 6 are weighed by how well they explain the values.
     """
     found = extrapolate(sizes, values, "gp", order, None)
-    announce(found)
-    return found
+    return announced(found)

@@ -16,11 +16,12 @@ from .._tracing import is_concrete, is_eager
 from ..calibration._calibrated import Scores
 from ..distributions import Block, Uncertain
 from ..engine import as_columns, evaluate
+from ..inference import announced
 from ..models import Arguments, as_model
 from ..numerics import as_float, epsilon
 from ._convergence import extrapolate, read_option, read_sizes
 from ._extrapolate import Verdict, by_gp, by_richardson, is_among
-from ._shared import Correcting, announce
+from ._shared import Correcting
 
 _LEAST_ORDER = 0.25
 """Towards an order of 0 the correction grows without bound."""
@@ -101,8 +102,7 @@ class MeshCorrected(Correcting):
         Its `.value` and `.sd` are what a surrogate is trained on: `fit_gp(x, value, noise=sd)`.
         """
         found = self._convergence_at(x)
-        announce(found)
-        return found
+        return announced(found)
 
     def _convergence_at(self, x: Any) -> Any:
         """`verify`, without issuing the warnings."""

@@ -11,17 +11,11 @@ from .._results import Result, plain, show, table
 from .._tracing import check_key
 from ..distributions import as_number
 from ..inference import generator_of
+from ..numerics import wilson
 from ._shared import read_sample, without_runs
 
 _BATCH = 2**21
 _MAX_WORK = 2**33
-
-
-def wilson(xp: Any, share: Any, count: Any, score: Any) -> Any:
-    """The probability p with share - p = score * sqrt(p (1 - p) / count)."""
-    pull = score**2 / count
-    spread = xp.sqrt(share * (1 - share) / count + pull / (4 * count))
-    return xp.clip((share + pull / 2 - score * spread) / (1 + pull), 0, 1)
 
 
 class CdfBand(Result):
@@ -45,7 +39,7 @@ class CdfBand(Result):
 
         share, count, score = self.cdf(value), len(self.values), ndtri((1 + self.level) / 2)
         if self.method == "wilson":
-            return wilson(np, share, count, score), wilson(np, share, count, -score)
+            return wilson(np, share, count, -score), wilson(np, share, count, score)
         reach = score * self.cdf_error(value)
         if self.method == "dkw":
             reach = np.sqrt(np.log(2 / (1 - self.level)) / (2 * count))

@@ -11,8 +11,7 @@ from jax import Array
 from .._errors import UQError, check_choice
 from .._results import Printable, plain, show, table
 from ..distributions import Block, Uncertain, as_number
-from ..numerics import Tails, as_float
-from ._empirical import wilson
+from ..numerics import Tails, as_float, wilson
 from ._shared import read_sample
 
 _NUM_KNOTS = 513
@@ -40,7 +39,7 @@ class Resampled(Uncertain):
     def realize(self, point: Sequence[Tails]) -> Array:
         share = point[0].lower
         if self.has_error:
-            share = wilson(jnp, share, as_float(self.count), point[1].score)
+            share = wilson(jnp, share, as_float(self.count), -point[1].score)
         return jnp.interp(share, as_float(self.levels), as_float(self.values))
 
     def _moments(self) -> tuple[float, float]:

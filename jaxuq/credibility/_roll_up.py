@@ -15,16 +15,15 @@ from .._errors import UQError, check_choice, suggest
 from .._host import host_errors
 from .._progress import Progress
 from .._results import Cost, Outputs, Result, Status, plain, show, table
-from .._tracing import check_key, is_eager
+from .._tracing import check_key
 from ..calibration import Calibration, Experiment
 from ..calibration._calibrate import run
 from ..calibration._sampling import Method, SamplerSettings
 from ..distributions import Block, Uncertain, as_number
-from ..inference import Posterior, by_name
+from ..inference import Posterior, announced, by_name, check_host
 from ..numerics import Tails, as_float
 from ..sensitivity import SobolIndices
 from ._levels import LevelPlan
-from ._shared import announce
 from ._validity import read_validity
 
 _MAX_SUBSETS = 2**10
@@ -233,13 +232,14 @@ def roll_up(
     The other arguments are those of `calibrate`.
     """
     check_key(key)
-    if not is_eager():
-        raise UQError("roll_up runs on the host. Call it outside jit, vmap and grad.")
+    check_host("roll_up")
     is_listed = isinstance(levels, list | tuple) and levels
     if not is_listed or any(not isinstance(own, Experiment) or own.model is None for own in levels):
         raise UQError("levels must be a list of Experiment(model=..., x=..., y=..., noise=...).")
     names = tuple(own.name or f"experiment{k + 1}" for k, own in enumerate(levels))
-    settings = SamplerSettings(method, num_draws, num_warmup, num_chains, target_acceptance, False)
+    settings = SamplerSettings.checked(
+        method, (num_draws, num_warmup, num_chains), target_acceptance, False
+    )
     with host_errors():
         plan = LevelPlan(levels[0].model, priors, x=None, y=None, noise=None, experiments=levels)
         shares, found = subset_weights(names, validity, relevance, weights), []
@@ -272,8 +272,7 @@ def roll_up(
         names,
         tuple(doubts),
     )
-    announce(result)
-    return result
+    return announced(result)
 
 
 def relevance(

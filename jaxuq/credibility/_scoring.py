@@ -22,6 +22,7 @@ from ..calibration._noise import log_observed
 from ..calibration._variables import Variable
 from ..distributions import Block
 from ..engine import Points, Problem, grid, over_points
+from ..inference import pick_by_weight
 from ..numerics import Tails, as_float, normal_cdf, normal_logpdf
 
 NUM_OFFSETS = 16
@@ -190,8 +191,7 @@ class Scoring(eqx.Module):
             marks = (jnp.arange(count) + shift[0]) / count
             # Sorted ancestors pair evenly with the next test's nodes (Gerber and Chopin 2015).
             order = jnp.argsort(flat[:, self.state[0][1]])
-            picks = jnp.searchsorted(jnp.cumsum(jax.nn.softmax(logs[order])), marks)
-            kept = flat[order[jnp.minimum(picks, count - 1)]]
+            kept = flat[order[pick_by_weight(jnp, jax.nn.softmax(logs[order]), marks)]]
             following = {
                 name: kept[:, start : start + first[name].size].reshape(carried[name].shape)
                 for name, start in self.state

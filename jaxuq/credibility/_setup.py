@@ -6,12 +6,17 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._errors import UQError, suggest
 from ..calibration import Bounds, Experiment, Noise
-from ..calibration._layout import _lengths, _match, _read_x, _specimens
+from ..calibration._layout import (
+    check_rows,
+    column_lengths,
+    pair_with_outputs,
+    read_specimens,
+    read_x,
+)
 from ..calibration._observations import read_observed
 from ..calibration._priors import Priors
 from ..calibration._terms import for_output
@@ -19,7 +24,6 @@ from ..calibration._variables import PooledData, Unmeasured, Variable
 from ..distributions import Block, Uncertain, as_number
 from ..engine import Problem, make_problem
 from ..engine._problem import typical_values
-from ..fitting import Data
 from ..inputs import Inputs
 from ..models import Model
 from ..numerics import Tails, as_float
@@ -170,44 +174,19 @@ def read_setup(
     model: Model, inputs: Any, tests: Experiment, listed: Mapping[str, Any], intervals: str | None
 ) -> Setup:
     unknown = Priors({})
-    (columns, blurred), outputs = _read_x(tests, unknown, ""), read_observed(tests.y)
+    (columns, blurred), outputs = read_x(tests, unknown, ""), read_observed(tests.y)
     if unknown.entries:
         raise UQError("A column of x has uncertain parameters. Put it among the inputs instead.")
-    lengths = _lengths(columns, blurred)
+    lengths = column_lengths(columns, blurred)
     columns = {name: x if x.ndim else x[None] for name, x in columns.items()}
-    ends = {n: (y.low, y.high) if isinstance(y, Bounds) else (y, y) for n, y in outputs.items()}
-    if 0 in lengths.values() or any(low.size == 0 for low, _ in ends.values()):
-        raise UQError("There are no observations. Give x and y at least one row.")
-    given = tests.y.values() if isinstance(tests.y, Mapping) else [tests.y]
-    is_unpaired = any(isinstance(own, Data) for own in given)
-    if is_unpaired and (lengths or len(outputs) > 1):
-        raise UQError(
-            "Data does not keep the order of its observations, so it serves only for one output "
-            "and unpaired inputs. For paired ones, give a list, with (low, high) for intervals."
-        )
+    is_unpaired = check_rows(tests.y, outputs, lengths)
     inputs, marked = _unmarked(inputs, [*columns, *blurred])
     first = {name: x[0] for name, x in columns.items()} | dict.fromkeys(blurred, 0.0)
     is_plain = type(model).prepare is Model.prepare
     sample = None if is_plain else _sample_for(inputs, columns, blurred)
     problem = make_problem(model, Inputs(inputs, **first), intervals=intervals, sample=sample)
-    matched = _match(outputs, problem)
-    for name, (_, shape) in matched.items():
-        what = f"y[{name!r}]" if name else "y"
-        if ends[name][0].shape == shape:
-            ends[name] = jax.tree.map(lambda x: x[None], ends[name])
-        if ends[name][0].shape[1:] != shape or not ends[name][0].ndim:
-            raise UQError(
-                f"The model's output has shape {shape}, so {what} needs one such row for each "
-                f"test, but has shape {ends[name][0].shape}."
-            )
-        lengths[what] = len(ends[name][0])
-    if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
-        raise UQError(
-            f"x and y need one row for each test, but {found}. If they are not paired, give the "
-            "columns of x as Data."
-        )
-    count = next(iter(lengths.values()))
+    outputs, matched, count = pair_with_outputs(outputs, problem, lengths)
+    ends = {n: (y.low, y.high) if isinstance(y, Bounds) else (y, y) for n, y in outputs.items()}
     low, high = (
         np.concatenate([ends[name][side].reshape(count, -1) for name in matched], 1)
         for side in (0, 1)
@@ -220,7 +199,7 @@ def read_setup(
         levels=block_levels(problem.inputs, marked, listed),
         columns={n: np.broadcast_to(x, (count, *x.shape[1:])) for n, x in columns.items()},
         blurred=blurred,
-        specimen=_specimens(tests.specimen, count),
+        specimen=read_specimens(tests.specimen, count),
         shapes={name: shape for name, (_, shape) in matched.items()},
         places=np.array(list(itertools.chain(*places))),
         low=low,

@@ -1,20 +1,18 @@
 """What the parts of this package share: models around models, and samples of observations."""
 
-import contextlib
 import dataclasses
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._errors import ModelError, UQError, UQWarning, suggest, warn
-from .._results import Cost, Result
+from .._errors import ModelError, UQError, suggest
+from .._results import Cost
 from .._tracing import is_concrete
 from ..distributions import Block, Uncertain, as_distribution, as_number, is_foreign_distribution
-from ..models import Arguments, Model
+from ..models import Arguments, Model, taken_by
 from ..numerics import Tails
 
 
@@ -102,12 +100,6 @@ class Labelled(Uncertain):
         return self.about.realize(point)
 
 
-def taken_by(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
-    required, optional, takes_any = model.arguments
-    known = {*required, *optional, *model.own_inputs}
-    return {name: x for name, x in values.items() if takes_any or name in known}
-
-
 def as_uncertain(given: Any) -> Uncertain | None:
     if isinstance(given, Uncertain):
         return given
@@ -149,16 +141,3 @@ def without_runs(status: Any = 0) -> tuple[Any, Cost]:
     """The status and the cost of a result that ran no model."""
     none: Any = np.zeros(1, np.uint32)
     return np.asarray(status, np.int32) if is_concrete(status) else status, Cost(none, none)
-
-
-def announce(result: Result) -> None:
-    for text in result.warnings if is_concrete(result) else ():
-        warn(text)
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """For analyses inside another, which says itself what of theirs matters."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UQWarning)
-        yield

@@ -13,7 +13,7 @@ from .._errors import EvaluationError, UQError, check_choice, check_count, sugge
 from .._host import host_errors
 from .._progress import Progress
 from .._results import Cost, Status
-from .._tracing import check_key, is_eager
+from .._tracing import check_key
 from ..calibration import Experiment
 from ..engine import (
     NUM_REPLICATES,
@@ -23,11 +23,12 @@ from ..engine import (
     default_count,
     replicate_sizes,
 )
+from ..inference import announced, check_host
 from ..models import as_model
 from ._alternative import is_beyond, log_alternative, read_alternatives
 from ._scoring import NUM_OFFSETS, Measured, Scoring, node_words, score_chunk
 from ._setup import Setup, read_setup
-from ._shared import announce, without_runs
+from ._shared import without_runs
 from ._tally import ScoreTally
 from ._validation import Validation
 
@@ -222,8 +223,7 @@ def validate(
     check_key(key)
     check_choice("hypothesis", hypothesis, ("equality", "interval"))
     check_choice("on_failure", on_failure, ("raise", "miss"))
-    if not is_eager():
-        raise UQError("validate runs on the host. Call it outside jit, vmap and grad.")
+    check_host("validate")
     if not (isinstance(prior_confidence, float) and 0 < prior_confidence < 1):
         raise UQError(f"prior_confidence must lie between 0 and 1, but is {prior_confidence!r}.")
     listed = {"shared": shared, "per_specimen": per_specimen, "per_test": per_test}
@@ -273,5 +273,4 @@ def validate(
         roles=tuple(dict(zip((b.label for b in blocks), setup.levels, strict=True)).items()),
         _doubts=tuple(doubts),
     )
-    announce(result)
-    return result
+    return announced(result)

@@ -1,7 +1,6 @@
 """The result of `validate`."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from .._errors import UQError
 from .._results import Result, Status, plain, show, table
+from ..inference import by_name
 from ..propagation import AreaMetric
 from ..propagation._area_metric import pooled_area
 from ._metrics import ClassicalTests, KLDivergence, divergence_of, tests_of
@@ -73,11 +73,7 @@ class Validation(Result):
     samples = _member("samples", is_shaped=True, doc="Joint draws of all measurements.")
 
     def _shaped(self, flat: Any) -> Any:
-        ends = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
-        parts = {
-            name: flat[..., start:stop].reshape(flat.shape[:-1] + shape)
-            for name, shape, (start, stop) in zip(self.names, self.shapes, ends, strict=True)
-        }
+        parts = by_name(self.names, self.shapes, flat)
         return parts.get("", parts)
 
     def _holds(self, name: str) -> bool:

@@ -19,7 +19,7 @@ from ..models import Model, as_model
 from ..numerics import Tails, as_float
 from ._laws import MixtureLaw, NormalLaw, law_of
 from ._statistics import number
-from ._views import View, as_inputs, find, only, takes
+from ._views import View, as_inputs, find, only
 
 MAX_COUNT = 1024
 _MAX_ELEMENTS = 256
@@ -153,7 +153,7 @@ def _problem(model: Model, inputs: Inputs, name: str | None, what: str, interval
     """Of the one output or input of this `name`, with only the inputs that it needs."""
     if model.is_costly:
         raise UQError(f"{what}: planning takes millions of runs. Fit a surrogate to the model.")
-    needed = only(inputs, lambda own: takes(model, own) or own == name)
+    needed = only(inputs, lambda own: model.arguments.takes(own) or own == name)
     whole = make_problem(View(model), needed, intervals=intervals)
     pick = find(name, whole.layout, whole.inputs, what)[0]
     prepared: Any = whole.model
@@ -195,7 +195,7 @@ def read_sources(
         is_named, what = isinstance(test.measures, str), f"Test {name!r}"
         given = model if is_named else test.measures
         own, read = as_model(given), test.measures if is_named else test.output
-        for extra in (n for n in test.inputs if not takes(own, n) and n != read):
+        for extra in (n for n in test.inputs if not own.arguments.takes(n) and n != read):
             raise UQError(f"{what}: its model does not take the input {extra!r}.")
         problem = _problem(own, _joined(inputs, test.inputs, what), read, what, intervals)
         owners = dict.fromkeys(test.inputs, name) | dict.fromkeys(own.own_inputs, id(given))

@@ -19,9 +19,9 @@ from ..calibration._variables import Unmeasured
 from ..distributions import Uncertain, as_number, is_foreign_distribution
 from ..engine import as_columns, make_problem
 from ..inputs import Inputs
-from ..models import Model, as_model
+from ..models import Model, as_model, taken_by
 from ..numerics import as_float
-from ._views import View, only, taken, takes
+from ._views import View, only
 
 IMPOSSIBLE = -1e30
 _USE_CALIBRATE = (
@@ -72,7 +72,7 @@ class RowSet(eqx.Module):
         values = {**values, **{n: values[self.prefix + n] for n in self.model.own_inputs}}
 
         def at(setting: dict[str, Array]) -> list[Array]:
-            found = self.model.evaluate(taken(self.model, values | setting), jnp.asarray(True))
+            found = self.model.evaluate(taken_by(self.model, values | setting), jnp.asarray(True))
             return [as_float(found[own.output] if own.output else found) for own in self.records]
 
         if not self.x:
@@ -144,11 +144,13 @@ def _series(
     count = len(np.atleast_1d(low_end(next(iter(outputs.values())))))
     x = {n: np.repeat(c, count, 0) if len(c) == 1 else c for n, c in x.items()}
     for column, values in x.items():
-        if not takes(model, column) or column in inputs.keys():  # noqa: SIM118
+        if not model.arguments.takes(column) or column in inputs.keys():  # noqa: SIM118
             raise UQError(f"x[{column!r}] must be an argument of the model that has no prior.")
         if len(values) != count or not np.isfinite(values).all():
             raise UQError(f"x[{column!r}] needs {count} finite values, one for each row of y.")
-    first = Inputs(only(inputs, lambda n: takes(model, n)), **{n: c[0] for n, c in x.items()})
+    first = Inputs(
+        only(inputs, lambda n: model.arguments.takes(n)), **{n: c[0] for n, c in x.items()}
+    )
     problem = make_problem(View(model), first, intervals="bounds")
     shapes, records = (
         dict(zip(problem.layout.names or [""], problem.layout.shapes, strict=True)),
@@ -190,7 +192,7 @@ def evidence(
         )
         found.append(_series(name, "" if is_main else f"{name}.", *given, inputs, extra))
     for name in inputs:
-        if not any(takes(own.model, name) for own in found):
+        if not any(own.model.arguments.takes(name) for own in found):
             known = [n for own in found for names in own.model.arguments[:2] for n in names]
             raise UQError(f"priors: no model takes {name!r}. {suggest(name, known)}")
     return tuple(found), Inputs(inputs, **extra)

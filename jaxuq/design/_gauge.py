@@ -1,9 +1,7 @@
 """Measuring statistics at one design, through `propagate`, `pbox` and `reliability`."""
 
-import contextlib
 import dataclasses
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from .._compiling import hot_jit
-from .._errors import UQError, UQWarning
+from .._errors import UQError
 from .._results import Cost
 from ..engine import default_count, make_problem
 from ..failure import FORM, ImportanceSampling, reliability
+from ..inference import quietly
 from ..models import Model, as_model
 from ..numerics import as_float, normal_quantile
 from ..propagation import FEW_HITS, pbox, propagate
@@ -27,13 +26,6 @@ from ._views import Pick, View, find
 ENOUGH_HITS = 50
 _FARTHEST = 11.0
 """A reliability index whose probability float32 still holds."""
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UQWarning)
-        yield
 
 
 class TermReading(NamedTuple):

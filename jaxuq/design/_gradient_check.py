@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._errors import UQError, check_count, warn
+from .._errors import UQError, check_count
 from .._progress import Progress
 from .._results import Printable, Status, note_lines, plain, show, table
-from .._tracing import check_key, is_eager
+from .._tracing import check_key
+from ..inference import announced, check_host
 from ..numerics import as_float
 from ._statistics import number
 
@@ -96,8 +97,7 @@ def check_gradient(
         design: a number, an array or a tree of them.
         step: of the differences, as a share of each element; or of 1, where that is zero.
     """
-    if not is_eager():
-        raise UQError("check_gradient runs on the host. Call it outside jit, vmap and grad.")
+    check_host("check_gradient")
     check_key(key)
     num_keys = check_count("num_keys", num_keys, 2**16, least=8)
     if not 0 < number(step, "step") < 1:
@@ -138,6 +138,4 @@ def check_gradient(
         found,
         errors,
     )
-    for text in result.warnings:
-        warn(text)
-    return result
+    return announced(result)

@@ -12,17 +12,17 @@ import numpy as np
 from jax import Array
 
 from .._compiling import brief_jit
-from .._errors import EvaluationError, UQError, check_choice, check_count, suggest, warn
+from .._errors import EvaluationError, UQError, check_choice, check_count, suggest
 from .._progress import Progress
 from .._results import Status
-from .._tracing import check_key, is_eager
+from .._tracing import check_key
 from ..calibration import Bounds, Experiment
 from ..engine import NUM_REPLICATES, Points, evaluate, replicate_sizes
+from ..inference import announced, check_host, in_batches, quietly
 from ..inputs import Inputs
 from ..sensitivity import sobol
 from ._conditional import GridPosterior, Summary, conditional
 from ._evidence import RowSet, evidence
-from ._gauge import quietly
 from ._marginals import KINDS, LEAST_EFFECTIVE, DataSensitivity, InverseSobol, MarginalPosterior
 from ._views import cost_of
 
@@ -34,8 +34,7 @@ _STRETCH = 2**10
 
 
 def _checked(key: Array, model: Any, priors: Any, *data: Any) -> tuple[tuple[RowSet, ...], Inputs]:
-    if not is_eager():
-        raise UQError("Inverse sensitivity runs on the host. Call it outside jit, vmap and grad.")
+    check_host("Inverse sensitivity")
     check_key(key)
     series, inputs = evidence(model, priors, *data)
     for block in (block for block in inputs.blocks if block.is_interval):
@@ -73,13 +72,13 @@ def _run(
         raise UQError(
             "The draws would pass 512 MB. Lower num_samples, num_bootstraps or num_added."
         )
-    columns, parts = jax.device_get(_draw(priors, key, count)), []
+    columns = jax.device_get(_draw(priors, key, count))
+
+    def at(rows: np.ndarray) -> Any:
+        return evaluate(model, {name: x[rows] for name, x in columns.items()})
+
     with Progress("posterior", count, progress, "draws") as bar:
-        for start in range(0, count, _STRETCH):
-            rows = np.arange(start, start + min(_STRETCH, count)) % count
-            parts.append(evaluate(model, {name: x[rows] for name, x in columns.items()}))
-            bar.update(start + _STRETCH)
-    found = {name: np.concatenate([own[name] for own in parts])[:count] * 1.0 for name in parts[0]}
+        found = jax.tree.map(lambda x: x * 1.0, in_batches(at, count, min(_STRETCH, count), bar))
     summaries = {
         n: Summary(*np.moveaxis(found[f"summary of {n}"].astype(float), 1, 0)) for n in model.names
     }
@@ -132,12 +131,6 @@ def _error(values: np.ndarray) -> Any:
     return values[1:].std(0) * np.sqrt(NUM_REPLICATES - 1)
 
 
-def _announced(result: Any) -> Any:
-    for text in result.warnings:
-        warn(text)
-    return result
-
-
 def _marginals(kind: str, model: Any, priors: Any, options: dict[str, Any]) -> MarginalPosterior:
     key, data = options["key"], (options[name] for name in ("x", "y", "noise", "experiments"))
     series, inputs = _checked(key, model, priors, *data)
@@ -164,7 +157,7 @@ def _marginals(kind: str, model: Any, priors: Any, options: dict[str, Any]) -> M
         samples={n: np.where(np.isnan(x), np.nanmedian(x), x) for n, x in draws.samples.items()},
         weights=each(lambda x: x.weights),
     )
-    return _announced(result)
+    return announced(result)
 
 
 def cut_posterior(
@@ -259,7 +252,7 @@ def inverse_sobol(
         doubt = found[f"doubt of {name}"]
         if np.hypot(doubt.mean, doubt.sd) > _MOST_DOUBT**0.5 * found[name].sd:
             status |= Status.NOT_CONVERGED
-    return _announced(InverseSobol(np.asarray(status, np.int32), cost, own.names, results))  # pyright: ignore[reportArgumentType]
+    return announced(InverseSobol(np.asarray(status, np.int32), cost, own.names, results))  # pyright: ignore[reportArgumentType]
 
 
 @brief_jit
@@ -388,4 +381,4 @@ def data_sensitivity(
         added_error={name: error(share) for name, share in shares.items()},
         resampled={name: x[0] for name, x in zip(names, parts[1::2], strict=True)},
     )
-    return _announced(result)
+    return announced(result)

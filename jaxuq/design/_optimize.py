@@ -13,16 +13,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, UQWarning, check_choice, check_count, suggest, warn
+from .._errors import UQError, UQWarning, check_choice, check_count, suggest
 from .._progress import Progress
 from .._results import Status
 from .._tracing import check_key, is_eager
 from ..distributions import as_number
 from ..engine import MAX_SAMPLES, make_problem
+from ..inference import announced, quietly
 from ..inputs import Inputs
 from ..propagation import FEW_HITS
 from ._descent import NEAR, Descent
-from ._gauge import Gauge, GaugeSettings, quietly
+from ._gauge import Gauge, GaugeSettings
 from ._optimum import CheckedStatistic, Optimum, ParetoFront
 from ._search import DesignSearch, sum_of
 from ._space import Space
@@ -325,9 +326,7 @@ def optimize(
     task = DesignTask(model, inputs, objective, **options)
     with Progress("optimize", max(task.num_starts, len(task.given)), progress, "starts") as bar:
         result = task.conclude(task.solve(np.ones(1), bar=bar))
-    for text in result.warnings:
-        warn(text)
-    return result
+    return announced(result)
 
 
 def _lattice(size: int, count: int) -> np.ndarray:
@@ -406,6 +405,4 @@ def pareto(
             bar.update(len(places))
     status = functools.reduce(operator.or_, (point.status for point in points))
     front = ParetoFront(status, points[-1].cost, tuple(points), method, np.array(settings))
-    for text in front.warnings:
-        warn(text)
-    return front
+    return announced(front)

@@ -6,10 +6,11 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_count, warn
+from .._errors import UQError, check_count
 from .._results import Status
-from .._tracing import check_key, is_eager
+from .._tracing import check_key
 from ..engine import check_intervals
+from ..inference import announced, check_host
 from ..inputs import Inputs
 from ._allocation import TestAllocation, as_row
 from ._campaign import MAX_COUNT, PlannedTest, read_sources
@@ -183,8 +184,7 @@ def plan_tests(
         num_specimens: draws of the variability, for each draw of the unknowns.
         progress: show a bar. By default one appears in a terminal after two seconds.
     """
-    if not is_eager():
-        raise UQError("plan_tests searches on the host. Call it outside jit, vmap and grad.")
+    check_host("plan_tests")
     check_key(key)
     for name, value in (("budget", budget), ("target", target)):
         if value is not None and not number(value, name) > 0:
@@ -246,9 +246,7 @@ def plan_tests(
         if is_lopsided
     ]
     result = _assemble(buyer, names, best, path, rivals, notes)
-    for text in result.warnings:
-        warn(text)
-    return result
+    return announced(result)
 
 
 def _assemble(

@@ -19,6 +19,7 @@ from .._errors import EvaluationError, UQError
 from .._progress import Progress
 from ..distributions import Block
 from ..engine import NUM_REPLICATES, Points, chunk_points, grid, replicate_sizes, stored
+from ..inference import generator_of
 from ..numerics import as_float, default_float, normal_cdf
 from ._campaign import Source
 
@@ -56,7 +57,7 @@ def _noise(key: Array, cap: int, size: int, count: int) -> np.ndarray:
 
     A larger `cap` extends the same ones.
     """
-    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    random = generator_of(key)
     order, jitter = np.moveaxis(random.random((max(cap, 1), size, 2, NUM_REPLICATES, count)), 2, 0)
     scores = scipy.special.ndtri(np.clip((order.argsort(-1) + jitter) / count, 1e-12, 1 - 1e-12))
     return scores.transpose(2, 3, 0, 1).astype(default_float())
@@ -151,7 +152,6 @@ class VarianceEstimate(NamedTuple):
 
     variance: float
     deviations: np.ndarray
-    by_chains: bool = False
     is_mixed: bool = True
 
     @property
@@ -315,6 +315,4 @@ class Preposterior:
             apart(range(_RECORDS // 3, _RECORDS)),
         )
         is_mixed = bool(near.mean() >= _MIXED * far.mean() > 0)
-        return VarianceEstimate(
-            self.floor + far.mean(), _deviations(far, self.floors), True, is_mixed
-        )
+        return VarianceEstimate(self.floor + far.mean(), _deviations(far, self.floors), is_mixed)

@@ -13,9 +13,10 @@ from .._errors import EvaluationError, ModelError, UQError
 from .._host import host_errors
 from .._progress import Progress
 from .._results import Status
+from ..inference import quietly
 from ..numerics import default_float
 from ._descent import NEAR, CubeProgram, Descent, descend
-from ._gauge import ENOUGH_HITS, Gauge, TermReading, compiled_measure, quietly
+from ._gauge import ENOUGH_HITS, Gauge, TermReading, compiled_measure
 from ._statistics import Constraint, Statistic
 
 _STEP = 0.01

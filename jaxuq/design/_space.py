@@ -1,6 +1,5 @@
 """The design variables: a unit cube, and the inputs at each place in it."""
 
-import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from .._errors import UQError, suggest
 from ..distributions import Distribution, as_number, unknowns_in
 from ..engine import check_names, typical_values
+from ..inference import by_name
 from ..inputs import Inputs, Interval
 from ..models import Model, as_model
 from ._views import SHIFT, as_inputs
@@ -54,9 +54,7 @@ class Space(eqx.Module):
         return len(self.low)
 
     def named(self, flat: Any) -> dict[str, Any]:
-        ends = itertools.accumulate((int(np.prod(shape)) for shape in self.shapes), initial=0)
-        rows = zip(self.names, self.shapes, itertools.pairwise(ends), strict=True)
-        return {name: flat[a:b].reshape(shape)[()] for name, shape, (a, b) in rows}
+        return by_name(self.names, self.shapes, flat)
 
     def design(self, place: Any) -> dict[str, Any]:
         return self.named(self.low * (1 - place) + self.high * place)
@@ -133,10 +131,7 @@ class Placing(eqx.Module):
         return Inputs(self.given.replace(**known) if known else self.given, **fixed, **shifts)
 
     def _made_from(self, name: str) -> bool:
-        if not isinstance(self.given, Model):
-            return False
-        required, optional, takes_any = self.given.arguments
-        return takes_any or name in (*required, *optional)
+        return isinstance(self.given, Model) and self.given.arguments.takes(name)
 
     def check(self, model: Model, design: Mapping[str, Any]) -> None:
         """That the model has its inputs, and that every design variable changes something."""

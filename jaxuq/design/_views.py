@@ -13,7 +13,7 @@ from .._results import Cost
 from ..distributions import Uncertain
 from ..engine import OutputLayout
 from ..inputs import Inputs
-from ..models import Arguments, Model
+from ..models import Arguments, Model, taken_by
 from ..numerics import as_float
 
 SHIFT = "shift of "
@@ -31,15 +31,6 @@ def cost_of(evaluations: int, failures: int = 0) -> Cost:
 
 def as_inputs(inputs: Any) -> Inputs:
     return inputs if isinstance(inputs, Inputs) else Inputs(inputs)
-
-
-def takes(model: Model, name: str) -> bool:
-    required, optional, takes_any = model.arguments
-    return takes_any or name in (*required, *optional)
-
-
-def taken(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
-    return {n: x for n, x in values.items() if takes(model, n) or n in model.own_inputs}
 
 
 def only(inputs: Inputs, wanted: Any) -> Inputs:
@@ -108,7 +99,7 @@ class View(Model):
     def prepare(self, sample: Mapping[str, np.ndarray]) -> "View":
         if not self._runs:
             return self
-        return View(self.model.prepare(taken(self.model, self._moved(sample))), self.picks)
+        return View(self.model.prepare(taken_by(self.model, self._moved(sample))), self.picks)
 
     def explain_failure(self) -> str:
         return self.model.explain_failure()
@@ -116,7 +107,7 @@ class View(Model):
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         values = self._moved(values)
         outputs: Any = (
-            self.model.evaluate(taken(self.model, values), needed) if self._runs else None
+            self.model.evaluate(taken_by(self.model, values), needed) if self._runs else None
         )
         if self.picks is None:
             return outputs

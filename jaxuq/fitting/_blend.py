@@ -1,6 +1,5 @@
 """Fitting a mixture of families, whose weights are uncertain."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,20 +10,19 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError
-from .._progress import Progress
 from .._results import Status
 from ..distributions import Distribution, Family, Gamma
-from ..inference import AffineFrame, Batched, Posterior, sample_smc
+from ..inference import AffineFrame, Batched, Posterior, announced, run_tempering
 from ..numerics import Tails, as_float, normal_logcdf, normal_logpdf
 from ._blended import MixtureFit, arrange
 from ._candidates import as_families, priors_by_family, refuse_flat
 from ._data import Data, as_data
-from ._fit import Families, Priors, announced
+from ._fit import Families, Priors
 from ._plan import FitPlan, Stated, make_plan, outside_support
 from ._predictive import PooledFamilies
 from ._priors import log_valid_mass
 from ._roles import Role
-from ._sampling import ChainSettings, check_call
+from ._sampling import checked_settings
 from ._target import parameters_at
 
 
@@ -138,9 +136,7 @@ def fit_mixture(
         num_chains: independent runs, which give R-hat and the error of the evidence.
         progress: show a bar. By default one appears in a terminal after two seconds.
     """
-    check_call(key)
-    settings = ChainSettings.checked("smc", num_draws, 1, num_chains)
-    sizes = {"num_chains": settings.num_chains, "num_draws": settings.num_draws}
+    settings = checked_settings(key, "smc", num_draws, 1, num_chains)
     with jax.enable_x64(True):
         data = as_data(data)
         plans = plan_mixture(families, data, priors)
@@ -148,14 +144,13 @@ def fit_mixture(
         pairs = zip(plans.values(), blend.components, strict=True)
         log_mass = sum(log_valid_mass(plan, part.priors) for plan, part in pairs)
         start = AffineFrame.standard(sum(1 + len(plan.roles) for plan in plans.values()) - 1)
-        with Progress("fit_mixture", math.prod(sizes.values()), progress, "draws") as bar:
-            density = Batched(blend, data._work * len(plans))
-            runs = sample_smc(density, start, key=key, progress=bar, **sizes)
-        positions = runs.chains.positions
+        density = Batched(blend, data._work * len(plans))
+        chains, evidence = run_tempering(density, start, settings, key, "fit_mixture", progress)
+        positions = chains.positions
         weights, fitted, own = parameters_at(blend, positions.reshape(-1, positions.shape[2]))
     draws = _draws(blend, list(plans), weights, fitted)
     shaped = {name: values.reshape(positions.shape[:2]) for name, values in draws.items()}
-    posterior = Posterior._of(shaped, runs.chains)
+    posterior = Posterior._of(shaped, chains)
     doubtful = Status.PRIOR_MATTERS * bool(data._degeneracy)
     weights, own = arrange(weights, own)
     result = MixtureFit(
@@ -164,8 +159,8 @@ def fit_mixture(
         families=tuple(plans),
         data=data,
         posterior=posterior,
-        log_evidence=np.float64(runs.log_integral - log_mass),
-        log_evidence_error=np.float64(runs.error),
+        log_evidence=np.float64(evidence.value - log_mass),
+        log_evidence_error=np.float64(evidence.error),
         _weights=tuple(weights),
         _members=tuple(own),
         _priors=tuple(part.priors for part in blend.components),

@@ -11,14 +11,13 @@ from jax import Array
 
 from .._results import note_lines, plain, show, table
 from ..distributions import FAMILIES, Block, Distribution
-from ..inference import Posterior
+from ..inference import ChainSettings, Posterior
 from ..numerics import NUM_REPLICATES, Tails, as_float
 from ._candidates import ByFamily
 from ._data import Data
 from ._fitted import Fitted, evenly, member_cdfs
 from ._plan import Stated
 from ._predictive import PooledFamilies, Predictive
-from ._sampling import ChainSettings
 
 
 def arrange(weights: list[np.ndarray], members: list[dict[str, np.ndarray]]) -> Any:

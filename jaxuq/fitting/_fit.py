@@ -3,32 +3,25 @@
 import zlib
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Literal, TypeVar, overload
+from typing import Any, Literal, overload
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, warn
-from .._results import Result
+from .._errors import UQError
 from ..distributions import Family
+from ..inference import ChainSettings, announced
 from ._averaged import AkaikeFit, FamilyFit
 from ._candidates import Candidates, as_families, check_fit, is_list, one_for_each
 from ._data import Data
 from ._fitted import Fit
 from ._plan import SupportError, make_plan
-from ._sampling import ChainSettings, Method, check_call
+from ._sampling import Method, checked_settings
 from ._single import compile_plan, fit_plan
 
-R = TypeVar("R", bound=Result)
 Families = list[Any] | tuple[Any, ...]
 Priors = Mapping[Any, Any] | Literal["flat", "default"] | None
-
-
-def announced(result: R) -> R:
-    for text in result.warnings:
-        warn(text)
-    return result
 
 
 @overload
@@ -70,8 +63,7 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
         num_chains: independent chains, which R-hat compares.
         progress: show a bar. By default one appears in a terminal after two seconds.
     """
-    check_call(key)
-    settings = ChainSettings.checked(method, num_draws, num_warmup, num_chains)
+    settings = checked_settings(key, method, num_draws, num_warmup, num_chains)
     with jax.enable_x64(True):
         if not is_list(family):
             if prior_probabilities is not None:
@@ -104,8 +96,7 @@ def fit_akaike(
     Args:
         corrected: use AICc, which penalizes parameters more when there are few data.
     """
-    check_call(key)
-    settings = ChainSettings.checked(method, num_draws, num_warmup, num_chains)
+    settings = checked_settings(key, method, num_draws, num_warmup, num_chains)
     with jax.enable_x64(True):
         candidates = check_fit(list(as_families(families)), data, priors, allow_flat=True)
         count = candidates.data.num_observations

@@ -15,13 +15,12 @@ from .._compiling import brief_jit
 from .._errors import UQError
 from .._results import Result, note_lines, plain, show, table
 from ..distributions import Block, Distribution, Family, Uncertain
-from ..inference import Posterior
+from ..inference import ChainSettings, Posterior
 from ..numerics import Tails, as_float
 from ._candidates import family_name
 from ._data import Data
 from ._plan import Stated
 from ._predictive import Predictive
-from ._sampling import ChainSettings
 from ._shortcut import gamma_log_ratio
 
 _LOOSE_EVIDENCE = 0.05

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._results import Status, note_lines, plain, show, table
 from ..distributions import Block, Distribution, Family, LogNormal
-from ..inference import Posterior
+from ..inference import ChainSettings, Posterior
 from ..numerics import Tails
 from ._anova import Anova
 from ._candidates import family_name
@@ -18,7 +18,6 @@ from ._data import Data
 from ._fitted import Fitted, evenly, member_cdfs
 from ._plan import Stated
 from ._predictive import Predictive
-from ._sampling import ChainSettings
 
 FEW_LOTS = 4
 """With fewer, the data alone would leave the sd between lots without a mean."""

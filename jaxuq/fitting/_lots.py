@@ -13,13 +13,12 @@ from jax import Array
 from .._errors import UQError, suggest
 from .._results import Status
 from ..distributions import Distribution, Family, HalfNormal, LogNormal, Normal
-from ..inference import Posterior
+from ..inference import Posterior, announced
 from ._anova import Anova
 from ._data import Data, as_data
-from ._fit import announced
 from ._lot_fit import FEW_LOTS, LotFit, parameter_names
 from ._plan import Stated, as_family, as_prior, make_plan
-from ._sampling import ChainSettings, Method, check_call, sample
+from ._sampling import Method, checked_settings, sample
 from ._target import constrain, parameters_at, release
 
 
@@ -188,8 +187,7 @@ def fit_lots(
         priors: distributions for `mean`, `between_sd` and `within_sd`; for a lognormal, each name
             starts with `log_`. By default they are weak and scaled to the data.
     """
-    check_call(key)
-    settings = ChainSettings.checked(method, num_draws, num_warmup, num_chains)
+    settings = checked_settings(key, method, num_draws, num_warmup, num_chains)
     with jax.enable_x64(True):
         plan = plan_lots(family, lots, priors)
         target = _target(plan.anova, plan.priors)
@@ -218,7 +216,7 @@ def fit_lots(
         data=plan.data,
         anova=plan.anova,
         posterior=posterior,
-        log_evidence=np.float64(evidence.log_integral - log_mass),
+        log_evidence=np.float64(evidence.value - log_mass),
         log_evidence_error=np.float64(evidence.error),
         _numbers=plan.lots,
         _priors=plan.priors,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..distributions import AbstractMixture, Bernoulli, Block, Distribution, Family
+from ..inference import pick_by_weight
 from ..numerics import Tails, as_float
 
 _BATCH = 32
@@ -103,8 +104,7 @@ class Predictive(AbstractMixture):
         return own, Block("variability", "aleatory")
 
     def realize(self, point: Sequence[Tails]) -> Array:
-        cumulative = jnp.cumsum(self._weights())
-        index = jnp.searchsorted(cumulative, point[1].lower * cumulative[-1])
+        index = pick_by_weight(jnp, self._weights(), point[1].lower)
         return self._member(index).quantile(point[0])
 
     def __repr__(self) -> str:

@@ -13,14 +13,14 @@ from jax import Array
 from .._errors import UQError
 from .._results import Status
 from ..distributions import Distribution, Gamma
-from ..inference import Batched, Posterior, SinhGrid
+from ..inference import Batched, ChainSettings, Posterior, SinhGrid, integral_of
 from ._doubts import check_flat_priors, prior_doubts
 from ._fitted import Fit
 from ._maximum import LikelihoodPeak, compile_objective, maximize
 from ._plan import FitPlan
 from ._predictive import Predictive
 from ._priors import log_valid_mass
-from ._sampling import ChainSettings, evidence_of, sample
+from ._sampling import sample
 from ._shortcut import gamma_series
 from ._target import FitTarget, make_target, parameters_at, with_steps
 
@@ -38,13 +38,13 @@ def fit_plan(
     target = _posterior_density(plan, maximum)
     dimension, width = len(target.axes), plan.data._work
     method, chains, evidence = sample(target, dimension, width, settings, key, progress)
-    log_evidence, error = evidence.log_integral, evidence.error
+    log_evidence, error = evidence.value, evidence.error
     if fraction:
         weak = with_steps(
             eqx.tree_at(lambda t: t.power, target, np.array(fraction)), fraction**-0.5
         )
-        trained = evidence_of(weak, dimension, width, jax.random.fold_in(key, 1), progress)
-        log_evidence, error = log_evidence - trained.log_integral, error + trained.error
+        trained = integral_of(weak, dimension, width, jax.random.fold_in(key, 1), progress)
+        log_evidence, error = log_evidence - trained.value, error + trained.error
     else:
         log_evidence -= log_valid_mass(plan, target.priors)
     fitted, own = parameters_at(target, chains.positions.reshape(-1, dimension))

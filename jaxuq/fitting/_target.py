@@ -12,6 +12,7 @@ from jax import Array
 
 from .._compiling import brief_jit
 from ..distributions import Distribution, Family
+from ..inference import in_batches
 from ..numerics import as_float
 from ._data import Data
 from ._plan import FitPlan, SupportError
@@ -190,6 +191,4 @@ def _parameters_at(target: Any, positions: Any) -> Any:
 
 def parameters_at(target: Any, positions: np.ndarray) -> Any:
     """`target.describe` at each row of `positions`, on the host. One kernel serves any count."""
-    padded = np.resize(positions, (-(-len(positions) // _BATCH), _BATCH, positions.shape[1]))
-    batches = [jax.device_get(_parameters_at(target, batch)) for batch in padded]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(positions)], *batches)
+    return in_batches(lambda rows: _parameters_at(target, positions[rows]), len(positions), _BATCH)

@@ -70,6 +70,23 @@ class Batched:
         return np.where(logs < np.inf, logs, -np.inf)
 
 
+def in_batches(
+    function: Callable[[np.ndarray], Any], count: int, size: int, bar: Progress | None = None
+) -> Any:
+    """The arrays that `function` gives for rows 0 to `count`, joined on the host.
+
+    It always gets `size` row numbers, so that it compiles once. The last one pads them.
+    """
+    parts = []
+    for start in range(0, count, size):
+        parts.append(
+            jax.device_get(function(np.minimum(np.arange(start, start + size), count - 1)))
+        )
+        if bar is not None:
+            bar.update(start + size)
+    return jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
+
+
 def generator_of(key: Array) -> np.random.Generator:
     """Random numbers on the host that depend on the key alone."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel().tolist())

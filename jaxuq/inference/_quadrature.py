@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._batches import Batched, LogDensity, log_total
+from ._batches import Batched, log_total
 from ._frame import AffineFrame, locate
 
 
@@ -121,19 +121,12 @@ def _refine(density: Batched, frame: AffineFrame) -> SinhGrid:
         logs[(slice(None, None, 2),) * dimension] = grid.logs
 
 
-def integrate(log_density: LogDensity, draws: np.ndarray, *, width: int) -> SinhGrid:
-    """The trapezoid rule on sinh-stretched axes, which `draws` (draw, coordinate) place and scale.
+def explore(density: Batched, start: np.ndarray) -> SinhGrid:
+    """The trapezoid rule on sinh-stretched axes, placed at a mode that is sought from `start`.
 
     The stretch makes the error of a smooth density fall exponentially, even with heavy tails. The
-    step is halved until the integral settles, which also deals with kinks. `width` is the work of
-    one evaluation, counted in densities of single points.
+    step is halved until the integral settles, which also deals with kinks.
     """
-    frame = AffineFrame(np.median(draws, 0), AffineFrame.of(draws).factor)
-    return _refine(Batched(log_density, width), frame)
-
-
-def explore(density: Batched, start: np.ndarray) -> SinhGrid:
-    """`integrate` without draws: the grid is placed at a mode, which is sought from `start`."""
     grid = _refine(density, locate(density, start))
     if grid.error < _ROUGH or grid.weights.max() > 0.5:
         return grid

@@ -11,6 +11,7 @@ from .._progress import Progress
 from ._batches import Batched, generator_of, log_total
 from ._frame import AffineFrame
 from ._nuts import Chains
+from ._weights import pick_by_weight
 
 _MAX_PARTICLES = 1024
 _KEPT_SHARE = 0.6
@@ -79,9 +80,8 @@ class _Swarm:
         self.power = 1.0 if rise == 1 - self.power else self.power + rise
         count, total = len(self.gains), log_total(rise * self.gains)
         self.log_integral += total - math.log(count)
-        cumulative = np.exp(rise * self.gains - total).cumsum()
-        targets = (np.arange(count) + self.generator.uniform()) / count * cumulative[-1]
-        picks = np.searchsorted(cumulative, targets)
+        marks = (np.arange(count) + self.generator.uniform()) / count
+        picks = pick_by_weight(np, np.exp(rise * self.gains - total), marks)
         self.positions, self.gains = self.positions[picks], self.gains[picks]
 
     def _differences(self, others: np.ndarray) -> np.ndarray:

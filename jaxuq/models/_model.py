@@ -23,6 +23,9 @@ class Arguments(NamedTuple):
     optional: tuple[str, ...] = ()
     takes_any: bool = False
 
+    def takes(self, name: str) -> bool:
+        return self.takes_any or name in self.required or name in self.optional
+
 
 class Model(eqx.Module):
     """A function of one sample. Analyses wrap plain functions in one; subclass it to do more."""
@@ -89,6 +92,12 @@ def _as_tree(function: Any) -> Any:
     if isinstance(function, functools.partial) and jax.tree_util.all_leaves([function]):
         return eqx.Partial(_as_tree(function.func), *function.args, **function.keywords)
     return Snapshot(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def taken_by(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `values` that are arguments of `model`, or inputs that it brings along."""
+    arguments, own = model.arguments, model.own_inputs
+    return {name: x for name, x in values.items() if arguments.takes(name) or name in own}
 
 
 def as_model(model: Any) -> Model:

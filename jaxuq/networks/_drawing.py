@@ -14,6 +14,7 @@ from .._errors import EvaluationError, UQError
 from .._host import host_errors
 from .._tracing import is_concrete, is_eager
 from ..engine import Points, replicate_sizes
+from ..inference import in_batches
 from ..models import Model
 from ..models._snapshot import Snapshot
 from ._vertex import Spec, Values, Vertex, forward, lineage
@@ -57,13 +58,12 @@ def draw(
     sizes, given = np.asarray(replicate_sizes(count)), given or {}
     if not is_eager():
         return _rows(vertices, sampler, key, sizes, jnp.arange(count), given)
-    size, parts = min(count, _CHUNK), []
+
+    def at(rows: np.ndarray) -> Values:
+        return _rows(vertices, sampler, key, sizes, rows, {n: x[rows] for n, x in given.items()})
+
     with host_errors():
-        for start in range(0, count, size):
-            rows = np.minimum(np.arange(start, start + size), count - 1)
-            own = {name: x[rows] for name, x in given.items()}
-            parts.append(jax.device_get(_rows(vertices, sampler, key, sizes, rows, own)))
-    return {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
+        return in_batches(at, count, min(count, _CHUNK))
 
 
 def check_valid(vertices: Sequence[Vertex], values: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ from .._errors import UQError
 from .._results import Printable, plain, table
 from .._tracing import is_concrete
 from ..distributions import Block
-from ..inference import shaped_draws
+from ..inference import ChainSettings, shaped_draws
 from ..inputs import Inputs, Joint
 from ..models import Model
 from ..numerics import Tails
@@ -231,9 +231,10 @@ class Network(Joint, Printable):
             num_warmup: of each chain of NUTS.
             progress: show a bar. By default one appears in a terminal after two seconds.
         """
-        sizes = num_chains, num_draws, num_warmup
+        methods = "auto", "exact", "smc", "nuts"
+        sizes = ChainSettings.checked(method, methods, num_draws, num_warmup, num_chains)
         vertices = refreshed(self._vertices)
-        return infer(vertices, evidence, key, noise or {}, shared, after, method, sizes, progress)
+        return infer(vertices, evidence, key, noise or {}, shared, after, sizes, progress)
 
     def reduce(
         self,

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from .._compiling import brief_jit
-from .._errors import UQError, check_choice, check_count, warn
+from .._errors import UQError, check_choice, check_count
 from .._host import host_errors
 from .._progress import Progress
 from .._results import Cost, Result, Status, plain, show, table
 from .._tracing import check_key
 from ..distributions import Block
 from ..engine import NUM_REPLICATES, Points, replicate_sizes
+from ..inference import announced
 from ..models import Arguments, Model
 from ..numerics import Tails
 from ..sensitivity._binned import explained_shares, make_bins
@@ -234,6 +235,4 @@ def reduce(
         lost.mean(),
         lost.std() / np.sqrt(count),
     )
-    for text in result.warnings:
-        warn(text)
-    return result
+    return announced(result)

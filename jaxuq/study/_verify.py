@@ -8,8 +8,9 @@ from pydantic import FiniteFloat
 
 from .._results import Outputs, plain, show
 from ..credibility import MeshConvergence, gp_extrapolation, mesh_corrected, richardson
-from ..credibility._shared import quietly, taken_by
 from ..engine._problem import typical_values
+from ..inference import quietly
+from ..models import taken_by
 from ..plot._credibility import mesh_convergence
 from ._analysis import Job
 from ._schema import Count, Positive, StudyError, Table

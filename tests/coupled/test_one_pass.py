@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.coupled._mixture import fit_normals
+from jaxuq.inference import fit_normals
 from tests.coupled.cases import TWO, WING
 from tests.helpers import KEY, assert_same, assert_within
 

@@ -14,7 +14,6 @@ from jaxuq.inference import (
     Chains,
     Posterior,
     explore,
-    integrate,
     sample_grid,
     sample_nuts,
     sample_slice,
@@ -51,8 +50,7 @@ def test_chains_on_a_narrow_ridge(sampler):
 
 @pytest.mark.parametrize("dimension", [1, 2, 3, 4])
 def test_quadrature_is_within_its_own_error(dimension):
-    draws = np.random.default_rng(0).standard_t(5, (500, dimension))
-    grid = integrate(Student(np.eye(dimension)), draws, width=1)
+    grid = explore(Batched(Student(np.eye(dimension)), 1), np.ones(dimension))
     exact = special.gammaln(2.5) - special.gammaln(2.5 + dimension / 2)
     exact += dimension / 2 * np.log(5 * np.pi)
     assert abs(grid.log_integral - exact) < grid.error + 1e-12 < 0.02

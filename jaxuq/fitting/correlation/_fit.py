@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError, check_choice, check_count, warn
+from ..._errors import UQError, check_choice, check_count
 from ..._progress import Progress
 from ..._results import Result, note_lines, plain, show, table
-from ..._tracing import check_key, is_eager
+from ..._tracing import check_key
 from ...distributions import Block
 from ...distributions.dependence import (
     CorrelationMatrix,
@@ -20,7 +20,7 @@ from ...distributions.dependence import (
     GaussianCopula,
     matrix_of,
 )
-from ...inference import Chains, Posterior
+from ...inference import Chains, Posterior, announced, check_host, generator_of
 from ...numerics import Tails
 from ._gibbs import sample_matrices
 
@@ -204,15 +204,14 @@ def fit_correlation(
         progress: show a bar. By default one appears in a terminal after two seconds.
     """
     check_key(key)
-    if not is_eager():
-        raise UQError("fit_correlation runs on the host. Call it outside jit, vmap and grad.")
+    check_host("fit_correlation")
     names, values = _read(data)
     pairs = list(itertools.combinations(range(len(names)), 2))
     num_chains = check_count("num_chains", num_chains, 64)
     most = _MAX_NUMBERS // (num_chains * len(pairs))
     num_draws = check_count("num_draws", num_draws, most, least=16)
     num_warmup = check_count("num_warmup", num_warmup, most)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel().tolist())
+    rng = generator_of(key)
     with Progress("fit_correlation", num_warmup + num_draws, progress, "draws") as bar:
         counts = {"num_chains": num_chains, "num_warmup": num_warmup, "num_draws": num_draws}
         draws, sweeps = sample_matrices(values, rng, progress=bar, **counts)
@@ -229,6 +228,4 @@ def fit_correlation(
         _shared_rows=np.array([(seen[i] & seen[j]).sum() for i, j in pairs]),
         _num_rows=np.array(values.shape[1]),
     )
-    for text in result.warnings:
-        warn(text)
-    return result
+    return announced(result)

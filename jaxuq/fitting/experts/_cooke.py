@@ -6,10 +6,11 @@ from typing import Any, Literal
 import equinox as eqx
 import numpy as np
 
-from ..._errors import UQError, check_choice, warn
+from ..._errors import UQError, check_choice
 from ..._results import Printable, note_lines, plain, table
 from ..._tracing import is_concrete
 from ...distributions import as_number
+from ...inference import announced
 from ..nonparametric import one_number
 
 _FEW_SEEDS = 5
@@ -201,6 +202,4 @@ def cooke_weights(
         result = at(float(alpha))
     else:
         raise UQError(f"alpha must lie between 0 and 1, such as 0.05, but got {alpha!r}.")
-    for text in result.warnings:
-        warn(text)
-    return result
+    return announced(result)

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._errors import UQError
 from ..._results import note_lines, plain, table
-from ..._tracing import is_concrete, is_eager
+from ..._tracing import is_concrete
 from ...distributions import (
     Distribution,
     Mixture,
@@ -20,6 +20,7 @@ from ...distributions import (
     as_number,
     unknowns_in,
 )
+from ...inference import announced, check_host
 from ...numerics import as_float
 from ..nonparametric import Reported, TabulatedDensity, spread_of, tabulate
 from ._cooke import CookeWeights, expert_names
@@ -206,8 +207,7 @@ def log_pool(distributions: Experts, weights: Weights = None) -> LogPool:
         distributions: a list, or a dict by expert, of any continuous distributions.
         weights: as for `linear_pool`.
     """
-    if not is_eager():
-        raise UQError("log_pool runs on the host. Call it outside jit, vmap and grad.")
+    check_host("log_pool")
     names, parts = _read_experts(distributions)
     shares = _read_weights(weights, names)
     for name, part in zip(names, parts, strict=True):
@@ -216,6 +216,6 @@ def log_pool(distributions: Experts, weights: Weights = None) -> LogPool:
     counted = [part for part, share in zip(parts, shares, strict=True) if share > 0]
     with jax.enable_x64(True):
         cells, dissent = _tabulate_product(counted, shares[shares > 0])
-    return LogPool(
-        _table=cells, dissent=dissent, components=parts, weights=shares, names=names
-    ).announced()
+    return announced(
+        LogPool(_table=cells, dissent=dissent, components=parts, weights=shares, names=names)
+    )

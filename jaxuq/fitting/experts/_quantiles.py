@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from ..._compiling import brief_jit
-from ..._errors import UQError, check_choice, suggest
+from ..._errors import UQError, suggest
 from ..._results import note_lines, plain, table
-from ..._tracing import is_eager
 from ...distributions import FAMILIES, Bernoulli, Distribution, Family
+from ...inference import announced, check_host
 from ...numerics import Tails
+from .._plan import as_family
 from .._recipes import RECIPES, Rough
 from .._roles import Role
 from ..nonparametric import Reported, one_number, spread_of
@@ -127,9 +128,7 @@ class ElicitedDistribution(Distribution, Reported):
 
 
 def _read_family(family: Any) -> type[Family]:
-    if isinstance(family, str):
-        check_choice("family", family, FAMILIES)
-        family = FAMILIES[family]
+    family = as_family(family) if isinstance(family, str) else family
     if not isinstance(family, type) or family not in RECIPES or family is Bernoulli:
         raise UQError(
             f"fit_quantiles needs a continuous family, such as LogNormal, but got {family!r}."
@@ -284,8 +283,7 @@ def fit_quantiles(
             probabilities 0 and 1 set the ends of a family that has them.
         fixed: parameters to hold, such as {"df": 5}.
     """
-    if not is_eager():
-        raise UQError("fit_quantiles runs on the host. Call it outside jit, vmap and grad.")
+    check_host("fit_quantiles")
     family, stated = _read_family(family), _read_quantiles(quantiles)
     roles, known = _settle(family, stated, fixed)
     if not roles:
@@ -314,4 +312,4 @@ def fit_quantiles(
         for name, value in parameters.items()
         if name in roles or value != family._defaults.get(name)
     }
-    return ElicitedDistribution(family.unchecked(shown), p, x, tails).announced()
+    return announced(ElicitedDistribution(family.unchecked(shown), p, x, tails))

@@ -13,6 +13,7 @@ from ..._errors import UQError
 from ..._results import note_lines, plain, table
 from ..._tracing import is_concrete
 from ...distributions import Distribution, as_parameter, describe, parameter_shape, unknowns_in
+from ...inference import announced
 from ...numerics import Tails, as_float
 from ..nonparametric import Reported, one_number
 
@@ -227,12 +228,17 @@ def match(
         "unit_sd": shape.sd,
         "may_be_excess": fourth[1] is not None and total * (1 + lean) / 2 < 1 - NEAR_BOUNDARY,
     }
-    return MomentMatched(
-        system,
-        shape.type,
-        skew < 0 and shape.type != "normal",
-        shape.unit,
-        as_parameter(mean, "mean"),
-        as_parameter(sd, "sd"),
-        *({n: np.asarray(x, float) for n, x in own.items()} for own in (shape.parameters, facts)),
-    ).announced()
+    return announced(
+        MomentMatched(
+            system,
+            shape.type,
+            skew < 0 and shape.type != "normal",
+            shape.unit,
+            as_parameter(mean, "mean"),
+            as_parameter(sd, "sd"),
+            *(
+                {n: np.asarray(x, float) for n, x in own.items()}
+                for own in (shape.parameters, facts)
+            ),
+        )
+    )

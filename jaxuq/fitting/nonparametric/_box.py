@@ -8,9 +8,10 @@ import numpy as np
 from ..._errors import UQError, check_level
 from ..._results import note_lines, plain, table
 from ..._tracing import is_concrete
+from ...inference import announced
 from ...inputs import FocalElements
-from .._data import Data
-from ._reported import Reported, as_data, read_limits
+from .._data import Data, as_data
+from ._reported import Reported, read_limits
 
 
 class EmpiricalBox(FocalElements, Reported):
@@ -89,4 +90,4 @@ def empirical_box(
                 "The data cannot identify a bound: a censored observation could lie any distance "
                 f"out. Give a limit of the quantity with {name}=, or fit a family."
             )
-    return EmpiricalBox(lows, highs, counts, (first, last), separate=separate).announced()
+    return announced(EmpiricalBox(lows, highs, counts, (first, last), separate=separate))

@@ -10,12 +10,11 @@ import numpy as np
 
 from ..._errors import UQError, check_choice, check_count
 from ..._results import note_lines, plain, table
-from .._data import Data
+from .._data import Data, as_data
 from ._heights import BASES, FINE_CELLS, SeenRanges, choose_knots, solve
 from ._polygon import Polygon, PolygonDensity
 from ._reported import (
     Reported,
-    as_data,
     distinct_ranges,
     read_limits,
     spread_of,

@@ -8,17 +8,10 @@ import numpy as np
 
 from ..._errors import UQError, check_choice
 from ..._results import note_lines, plain, table
-from .._data import Data
+from ...inference import announced
+from .._data import Data, as_data
 from ._bandwidth import RULES, binned
-from ._reported import (
-    Reported,
-    as_data,
-    distinct_ranges,
-    one_number,
-    read_limits,
-    spread_of,
-    spread_rows,
-)
+from ._reported import Reported, distinct_ranges, one_number, read_limits, spread_of, spread_rows
 from ._table import TabulatedDensity
 from ._tabulate import LogDensity, tabulate
 
@@ -198,4 +191,4 @@ def fit_kernel_density(
         "num_observations": data.num_observations,
         "leak": np.average(ndtr(-values / width), weights=counts) if may_leak else 0,
     }
-    return KernelDensity(cells, {n: np.asarray(x, float) for n, x in facts.items()}).announced()
+    return announced(KernelDensity(cells, {n: np.asarray(x, float) for n, x in facts.items()}))

@@ -2,12 +2,12 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from ..._errors import UQError, warn
+from ..._errors import UQError
 from ..._tracing import is_concrete
 from ...distributions import as_number
 from .._data import Data
@@ -36,11 +36,10 @@ class Reported(eqx.Module):
         """What needs attention, each with its remedy."""
         return list(self._doubts())
 
-    def announced(self) -> Self:
-        """Issue the warnings."""
-        for text in self._doubts():
-            warn(text)
-        return self
+    @property
+    def ok(self) -> bool:
+        """Whether there is no warning."""
+        return not self.warnings
 
     def __str__(self) -> str:
         return self.summary() if is_concrete(self) else f"{type(self).__name__}(traced)"
@@ -57,10 +56,6 @@ def one_number(value: Any, what: str) -> float:
     if number.ndim or np.isnan(number):
         raise UQError(f"{what} must be one number, but got {value!r}.")
     return float(number)
-
-
-def as_data(data: Any) -> Data:
-    return data if isinstance(data, Data) else Data(data)
 
 
 def read_limits(data: Data, low: Any, high: Any) -> tuple[float, float]:

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError, check_count, warn
+from ..._errors import UQError, check_count
 from ..._progress import Progress
-from ..._results import Cost, Printable, Result, Status
+from ..._results import Cost, Printable, Status
 from ..._tracing import check_key, host_or_traced, is_concrete
+from ...inference import announced
 from .._drawing import refreshed
 from .._network import Network, network_of
 from .._vertex import shapes_of
@@ -28,13 +29,6 @@ from ._stepping import MAX_STEPS, read_controls, read_readings, stepwise
 from ._track import FilterTrack, NetworkTrack
 
 Method = Literal["auto", "kalman", "extended", "unscented", "sis", "sir", "rao_blackwell"]
-
-
-def announce(result: Result, known: Any = 0) -> None:
-    """Issue the warnings of an eager call, unless its status is `known` already."""
-    if is_concrete(result) and int(result.status) != int(known):
-        for text in result.warnings:
-            warn(text)
 
 
 class DynamicNetwork(Printable):
@@ -122,7 +116,8 @@ class DynamicNetwork(Printable):
                 f"At step {step} the network gives NaN, or cannot give the readings at all. Check "
                 "those readings, mark bad ones with NaN, or widen the sensor's distribution."
             )
-        announce(last, state.status if is_concrete(state) else 0)
+        if is_concrete(last) and int(last.status) != int(state.status):
+            announced(last)
         return last, records
 
     def update(
@@ -197,8 +192,7 @@ class DynamicNetwork(Printable):
         weights = np.ones((1, next(iter(kept.values())).shape[1]))
         names, steps = shown_names(self._slices), _steps(state, count)
         track = NetworkTrack(*_outcome(paths, 0), names, steps, means, sds, kept, weights)
-        announce(track)
-        return track
+        return announced(track)
 
     def remaining_life(
         self,
@@ -238,8 +232,7 @@ class DynamicNetwork(Printable):
         life = RemainingLife(
             *outcome, xp.where(ended < 0, np.inf, ended), state.step, count, groups
         )
-        announce(life)
-        return life
+        return announced(life)
 
     def simulate(
         self, *, key: Array, num_steps: int, controls: Mapping[str, Any] | None = None

@@ -14,7 +14,7 @@ from ..._errors import UQError, check_level
 from ..._results import Result, Status, check_probability, plain, show, table
 from ..._tracing import host_or_traced
 from ...engine import check_names, stored
-from ...models import Model, as_model
+from ...models import Model, as_model, taken_by
 from ...numerics import as_float
 from .._vertex import Values, names_of
 from ._filtering import NUM_KEPT
@@ -46,11 +46,9 @@ def read_limit(slices: Slices, limit: Any) -> Model:
 
 def margins(limit: Model, values: Values) -> Array:
     """The least margin of each path."""
-    required, optional, takes_any = limit.arguments
 
     def one(own: Values) -> Array:
-        taken = {name: x for name, x in own.items() if takes_any or name in (*required, *optional)}
-        margin = jnp.asarray(limit.evaluate(taken, jnp.asarray(True)))
+        margin = jnp.asarray(limit.evaluate(taken_by(limit, own), jnp.asarray(True)))
         if margin.dtype == bool:
             raise UQError(
                 "The limit must give a margin, which is 0 or less on failure, and not true or "

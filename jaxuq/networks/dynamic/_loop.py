@@ -18,12 +18,13 @@ from ..._results import Cost, Status, plain
 from ..._tracing import check_key, host_or_traced, is_eager
 from ...distributions import as_number
 from ...engine import check_names
-from ...models import Model, as_model
+from ...inference import announced, in_batches
+from ...models import Model, as_model, taken_by
 from ...numerics import Tails, as_float
 from .._drawing import refreshed
 from .._vertex import Values, names_of, shapes_of
 from .._wiring import as_names, check_node
-from ._dynamic import DynamicNetwork, announce
+from ._dynamic import DynamicNetwork
 from ._filtering import filter_step, first_state
 from ._life import margins, read_limit, shown_names
 from ._links import Link, as_chance
@@ -210,8 +211,7 @@ class ClosedLoop(eqx.Module):
             )
 
     def _decide(self, offered: dict[str, Any], actions: Values) -> Values:
-        required, optional, takes_any = self._controller.arguments
-        taken = {n: x for n, x in offered.items() if takes_any or n in (*required, *optional)}
+        taken = taken_by(self._controller, offered)
         found: Any = self._controller.evaluate(taken, jnp.asarray(True))
         found = (
             found
@@ -298,11 +298,7 @@ class ClosedLoop(eqx.Module):
         if is_eager():
             size = min(count, max(_CHUNK // (self._plan.count if self._plan else 8), 1))
             with Progress("simulate", count, progress, "histories") as bar, host_errors():
-                parts = []
-                for start in range(0, count, size):
-                    parts.append(jax.device_get(_histories(*fixed, np.arange(start, start + size))))
-                    bar.update(start + size)
-            found = jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
+                found = in_batches(lambda rows: _histories(*fixed, rows), count, size, bar)
         else:
             found = _histories(*fixed, jnp.arange(count))
         xp, (values, holds, statuses) = host_or_traced(found)
@@ -325,8 +321,7 @@ class ClosedLoop(eqx.Module):
             holds,
             num_thin,
         )
-        announce(result)
-        return result
+        return announced(result)
 
 
 @hot_jit

@@ -16,7 +16,7 @@ from ..._errors import UQError, check_count
 from ..._results import Result, Status, plain, show, table
 from ..._tracing import check_key, host_or_traced
 from ...engine import check_names
-from ...inference import Posterior, arrangement, by_name, labels_of, shaped_draws
+from ...inference import Posterior, arrangement, by_name, labels_of, pick_by_weight, shaped_draws
 from ...models import as_model
 from ...numerics import as_float
 from .._vertex import Values
@@ -136,8 +136,7 @@ class FilterState(Result):
         """
         model = as_model(function)
         check_names(model.arguments, self._plan.shown, self._plan.shown)
-        required, optional, takes_any = model.arguments
-        names = [n for n in self._plan.shown if takes_any or n in (*required, *optional)]
+        names = [n for n in self._plan.shown if model.arguments.takes(n)]
         points, shares = map(as_float, sigma_points(self._factor.shape[-1]))
 
         def one(values: Values, factor: Array) -> Any:
@@ -258,8 +257,8 @@ def _draw(state: FilterState, key: Array, count: int) -> Values:
 @brief_jit
 def _sample(state: FilterState, key: Array, count: int) -> Values:
     first, second = jax.random.split(key)
-    totals = jnp.cumsum(jnp.exp(as_float(state._log_weights)))
-    picks = jnp.searchsorted(totals, (1 - jax.random.uniform(first, (count,))) * totals[-1])
+    weights = jnp.exp(as_float(state._log_weights))
+    picks = pick_by_weight(jnp, weights, 1 - jax.random.uniform(first, (count,)))
     values = state._at(picks, second)
     return {name: values[name] for name in state._plan.shown}
 

@@ -1,14 +1,14 @@
 """Choosing, by score, the distribution of one node given its parents."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..._errors import UQError, UQWarning
+from ..._errors import UQError
+from ...inference import quietly
 from ...surrogates import fit_gp
 from .._tables import ConditionalTable
 from ._columns import Cases
@@ -116,8 +116,7 @@ def _smooth(columns: Cases, child: str, parents: Sequence[str]) -> Choice | None
     for k, cases in (pooled | rich).items():
         cases = np.random.default_rng(0).permutation(cases)
         used, rest = cases[:_MAX_GP_CASES], cases[_MAX_GP_CASES:]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UQWarning)
+        with quietly():
             x = {name: columns[name].values[used] for name in continuous}
             options: Any = {"kernel": "matern52", "noise": "fit", "num_starts": 2, "widen": False}
             process = fit_gp(x, y[used], key=jax.random.key(0), progress=False, **options)

@@ -7,9 +7,10 @@ from typing import Any, Literal
 import equinox as eqx
 import numpy as np
 
-from ..._errors import UQError, check_choice, warn
+from ..._errors import UQError, check_choice
 from ..._progress import Progress
 from ..._results import note_lines, plain
+from ...inference import announced
 from ...models import Model
 from .._network import Network, network_from
 from .._vertex import Spec, Vertex, lineage, names_of
@@ -153,9 +154,7 @@ def _learned(
         reversible=reversible_arcs(parents, knowledge),
         _doubts=tuple(_doubts(choices)),
     )
-    for text in network.warnings:
-        warn(text)
-    return network
+    return announced(network)
 
 
 def learn_network(

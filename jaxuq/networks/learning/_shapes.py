@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...distributions import Distribution, JohnsonSB, JohnsonSU, LogNormal, Mixture, Normal, Uniform
+from ...inference import improve_normals
 
 _MAX_SEARCHED = 2000
 
@@ -79,16 +80,9 @@ def _mixture(count: int) -> ShapeFamily:
     def fit(x: np.ndarray) -> np.ndarray:
         """By expectation-maximization. A floor on the sds keeps ties from collapsing one."""
         x = np.sort(x)[:: -(-len(x) // _MAX_SEARCHED)]
-        shares, row = np.eye(count)[np.arange(len(x)) * count // len(x)].T, np.zeros(0)
-        for _ in range(60):
-            masses = shares.sum(1) + 1e-9
-            means = shares @ x / masses
-            squares = (shares * (x - means[:, None]) ** 2).sum(1)
-            sds = np.sqrt(squares / masses + 1e-4 * x.var())
-            row = np.concatenate([masses / masses.sum(), means, sds])
-            shares = np.exp((own := parts(row, x)) - own.max(0))
-            shares /= shares.sum(0)
-        return row
+        shares = np.eye(count)[:, np.arange(len(x)) * count // len(x)]
+        found = improve_normals(x[None], shares, 60, ridge=1e-4 * x.var(), tolerance=-np.inf)
+        return np.concatenate([found.weights, found.means[:, 0], found.covariances[:, 0, 0] ** 0.5])
 
     def build(row: Any) -> Distribution:
         weights, means, sds = (row[k * count : (k + 1) * count] for k in range(3))

@@ -11,6 +11,7 @@ from jax import Array
 from ..._compiling import brief_jit
 from ..._errors import EvaluationError, UQError
 from ..._host import host_errors
+from ...inference import log_normal_reading
 from ...numerics import as_float, epsilon
 from .._drawing import draw
 from .._tables import ConditionalTable
@@ -88,15 +89,8 @@ def _seen(name: str, states: np.ndarray, found: NodeFinding) -> Factor:
     """The likelihood of each state, given evidence on the node's own value."""
     if found.kind != "noisy":
         return Factor((name,), np.where(_matching(states, found)[0][0], 0, -np.inf))
-    from scipy import special
-
-    def scores(x: np.ndarray) -> np.ndarray:
-        return (x[:, None] - states) / found.scale
-
-    low, high = scores(found.low), scores(found.high)
-    near, far = (special.log_ndtr(np.where(low > 0, a, b)) for a, b in ((-low, high), (-high, low)))
-    points = -(scores(found.points) ** 2) / 2 - np.log(found.scale * math.sqrt(2 * math.pi))
-    logs = np.concatenate([points, near + np.log(-np.expm1(far - near))])
+    low, high = (np.concatenate([found.points, end])[:, None] for end in (found.low, found.high))
+    logs = log_normal_reading(low, high, states, found.scale)
     counts = np.concatenate([found.counts, found.interval_counts])
     return Factor((name,), counts @ logs.reshape(len(counts), len(states), -1).sum(-1))
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from jax import Array
 
-from ..._errors import UQError, check_choice, check_count, warn
+from ..._errors import UQError
 from ..._host import host_errors
-from ..._tracing import check_key, is_eager
-from ...inference import generator_of
+from ..._tracing import check_key
+from ...inference import ChainSettings, announced, check_host, generator_of
 from ...models import Model
 from .._drawing import check_valid, refuse_intervals
 from .._vertex import Vertex, lineage
@@ -17,7 +17,7 @@ from ._evidence import read_evidence, sort_evidence
 from ._gaussian import affine_nodes, solve_gaussian
 from ._pins import pinned, with_scales
 from ._posterior import Inferred, NetworkPosterior, assemble
-from ._sampling import Sizes, by_nuts, by_smc, report
+from ._sampling import by_nuts, by_smc, report
 from ._target import NetworkTarget, make_target
 
 _MAX_SMC_COORDINATES = 12
@@ -45,11 +45,10 @@ def _solve(
     evidence: Any,
     names: tuple[str, ...],
     key: Array,
-    method: str,
-    sizes: Sizes,
+    sizes: ChainSettings,
     progress: bool | None,
 ) -> Inferred:
-    count, generator = sizes[0] * sizes[1], generator_of(key)
+    method, count, generator = sizes.method, sizes.total, generator_of(key)
     if method in ("auto", "exact"):
         found = solve_discrete(vertices, evidence, key, generator, count)
         if found is not None and (found.tables or {}).keys() & set(names):
@@ -85,21 +84,13 @@ def infer(
     noise: Mapping[str, Any],
     shared: Sequence[str],
     after: NetworkPosterior | None,
-    method: str,
-    sizes: Sizes,
+    sizes: ChainSettings,
     progress: bool | None,
 ) -> NetworkPosterior:
     check_key(key)
-    check_choice("method", method, ("auto", "exact", "smc", "nuts"))
-    if not is_eager():
-        raise UQError("infer runs on the host. Call it outside jit, vmap and grad.")
+    check_host("infer")
     if after is not None and not isinstance(after, NetworkPosterior):
         raise UQError(f"after must be what infer gave, but got a {type(after).__name__}.")
-    counts = (
-        check_count("num_chains", sizes[0], 1024),
-        check_count("num_draws", sizes[1], 2**22, least=16),
-        check_count("num_warmup", sizes[2], 2**22),
-    )
     stated = read_evidence(
         vertices, given, noise, shared, after._evidence if after is not None else None
     )
@@ -113,9 +104,7 @@ def infer(
     if not names:
         raise UQError("Every node is known already, so there is nothing to infer.")
     with host_errors():
-        found = _solve(vertices, evidence, names, key, method, counts, progress)
+        found = _solve(vertices, evidence, names, key, sizes, progress)
     check_valid(vertices, found.values)
-    posterior = assemble(vertices, names, found, stated, counts[0])
-    for text in posterior.warnings:
-        warn(text)
-    return posterior
+    posterior = assemble(vertices, names, found, stated, sizes.num_chains)
+    return announced(posterior)

@@ -10,23 +10,22 @@ from jax import Array
 
 from ..._compiling import brief_jit
 from ..._errors import UQError
-from ..._progress import Progress
 from ...inference import (
     AffineFrame,
     Batched,
-    Tempered,
+    Chains,
+    ChainSettings,
+    LogIntegral,
     generator_of,
+    in_batches,
     log_total,
     on_device,
-    sample_nuts,
-    sample_smc,
+    run_markov,
+    run_tempering,
 )
 from .._drawing import is_costly
 from ._posterior import Inferred
 from ._target import NetworkTarget
-
-Sizes = tuple[int, int, int]
-"""The number of chains, and the draws and the warm-up of each."""
 
 _MAX_STRATA = 16
 _NUM_TRIALS = 256
@@ -56,11 +55,9 @@ def report(target: NetworkTarget, positions: np.ndarray, generator: Any, rests: 
     count = len(positions)
     rests = generator.normal(size=(count, target.rest.size)) if rests is None else rests
     size = min(count, max(2**24 // max(_width(target), 1), 1))
-    arrays, parts = (positions, rests, 1 - generator.uniform(size=count)), []
-    for start in range(0, count, size):
-        rows = np.minimum(np.arange(start, start + size), count - 1)
-        parts.append(jax.device_get(_reports(target, *(x[rows] for x in arrays))))
-    return jax.tree.map(lambda *own: np.concatenate(own)[:count].astype(float), *parts)
+    arrays = (positions, rests, 1 - generator.uniform(size=count))
+    found = in_batches(lambda rows: _reports(target, *(x[rows] for x in arrays)), count, size)
+    return jax.tree.map(lambda x: x.astype(float), found)
 
 
 def _tables(target: NetworkTarget, shares: np.ndarray) -> dict[str, Any]:
@@ -71,11 +68,12 @@ def _tables(target: NetworkTarget, shares: np.ndarray) -> dict[str, Any]:
     return tables
 
 
-def _tempered(density: Batched, size: int, key: Array, sizes: Sizes, bar: Any) -> Tempered | None:
+def _tempered(
+    density: Batched, size: int, key: Array, sizes: ChainSettings, label: str, progress: bool | None
+) -> tuple[Chains, LogIntegral] | None:
     """None if no run finds a position that agrees with the evidence."""
-    options: Any = {"num_chains": sizes[0], "num_draws": sizes[1], "progress": bar}
     try:
-        found = sample_smc(density, AffineFrame.standard(size), key=key, **options)
+        found = run_tempering(density, AffineFrame.standard(size), sizes, key, label, progress)
     except UQError as error:
         if type(error) is not UQError:
             raise
@@ -84,31 +82,32 @@ def _tempered(density: Batched, size: int, key: Array, sizes: Sizes, bar: Any) -
     if not is_costly(target.vertices):
         # A draw that breaks a constraint is one whose density depends on the price of that.
         harsher = Batched(dataclasses.replace(target, jump=np.asarray(1e30)), density.width)
-        if np.any(harsher(found.chains.positions.reshape(-1, size)) < -1e29):
+        if np.any(harsher(found[0].positions.reshape(-1, size)) < -1e29):
             return None
     return found
 
 
-def by_smc(target: NetworkTarget, key: Array, sizes: Sizes, progress: bool | None) -> Inferred:
+def by_smc(
+    target: NetworkTarget, key: Array, sizes: ChainSettings, progress: bool | None
+) -> Inferred:
     """Each of a few combinations of states gets runs of its own, so that none can be missed."""
     rows, generator = target.summed.rows, generator_of(key)
     strata = np.split(rows, len(rows)) if len(rows) <= _MAX_STRATA else [rows]
     # With nothing left to sample, one idle coordinate keeps the samplers general.
-    size, count = max(target.size, 1), sizes[0] * sizes[1]
+    size, count = max(target.size, 1), sizes.total
     logs, errors, parts = np.full(len(strata), -np.inf), np.zeros(len(strata)), {}
     num_evaluations = num_failed = 0
     for k, own in enumerate(strata):
         one = eqx.tree_at(lambda t: t.summed.rows, target, own)
         density, label = Batched(one, _width(one)), f"infer {k + 1}/{len(strata)}"
-        with Progress(label, count, progress, "draws") as bar:
-            found = _tempered(density, size, jax.random.fold_in(key, k), sizes, bar)
+        found = _tempered(density, size, jax.random.fold_in(key, k), sizes, label, progress)
         num_evaluations, num_failed = (
             num_evaluations + density.count,
             num_failed + density.num_failed,
         )
         if found is not None:
-            logs[k], errors[k] = found.log_integral, found.error
-            parts[k] = report(one, found.chains.positions.reshape(-1, size), generator)
+            logs[k], errors[k] = found[1].value, found[1].error
+            parts[k] = report(one, found[0].positions.reshape(-1, size), generator)
     if not parts:
         raise UQError(_UNREACHED)
     weights = np.exp(logs - log_total(logs))
@@ -128,25 +127,19 @@ def by_smc(target: NetworkTarget, key: Array, sizes: Sizes, progress: bool | Non
     return Inferred("smc", values, evidence, num_evaluations, 0, tables, None, num_failed, doubts)
 
 
-def by_nuts(target: NetworkTarget, key: Array, sizes: Sizes, progress: bool | None) -> Inferred:
+def by_nuts(
+    target: NetworkTarget, key: Array, sizes: ChainSettings, progress: bool | None
+) -> Inferred:
     """Each chain starts at the best of its own draws from the prior."""
-    (num_chains, num_draws, num_warmup), generator = sizes, generator_of(key)
+    num_chains, generator = sizes.num_chains, generator_of(key)
     size, density = max(target.size, 1), Batched(target, _width(target))
     trials = generator.normal(size=(num_chains, _NUM_TRIALS, size))
     logs = density(trials.reshape(-1, size)).reshape(num_chains, -1)
     if not np.isfinite(logs.max(1)).all():
         raise UQError(_UNREACHED)
-    with Progress("infer", num_chains * (num_warmup + num_draws), progress, "draws") as bar:
-        chains = sample_nuts(
-            on_device(target),
-            trials[np.arange(num_chains), logs.argmax(1)],
-            key=key,
-            num_warmup=num_warmup,
-            num_draws=num_draws,
-            progress=bar,
-            is_dense=size <= 50,
-            calls_host=is_costly(target.vertices),
-        )
+    starts = trials[np.arange(num_chains), logs.argmax(1)]
+    tuning = {"is_dense": size <= 50, "calls_host": is_costly(target.vertices)}
+    chains = run_markov("nuts", on_device(target), starts, sizes, key, "infer", progress, **tuning)
     values, shares = report(target, chains.positions.reshape(-1, size), generator)
     count, tables = int(chains.evaluations.sum()), _tables(target, shares.mean(0))
     return Inferred(

@@ -18,7 +18,8 @@ from ...design import (
     inverse_sobol,
 )
 from ...design._conditional import SUBJECTIVITY
-from ...design._views import only, takes
+from ...design._views import only
+from ...models import takes
 from ...plot import _design as figures
 from .._analysis import Analysis, Finding, Job
 from .._calibrate import _stated as stated

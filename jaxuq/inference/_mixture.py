@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-RIDGE = 1e-6
+_RIDGE = 1e-6
 """Added to the variances of standardized columns, some of which may follow from others."""
 _NUM_STARTS = 4
 _TRIAL_STEPS = 15
@@ -29,10 +29,19 @@ class NormalMixture(NamedTuple):
         return -2 * self.log_likelihood + num_parameters * math.log(num_rows)
 
 
-def _improved(
-    columns: np.ndarray, shares: np.ndarray, num_steps: int
-) -> tuple[NormalMixture, np.ndarray]:
-    """From each component's share (component, row) of the rows of `columns` (column, row)."""
+def improve_normals(
+    columns: np.ndarray,
+    shares: np.ndarray,
+    num_steps: int,
+    *,
+    ridge: float = _RIDGE,
+    scatter: float = 0.0,
+    tolerance: float = _TOLERANCE,
+) -> NormalMixture:
+    """From each component's share (component, row) of the rows of `columns` (column, row).
+
+    `ridge` is added to each variance, and `scatter` to each sum of squares.
+    """
     (width, num_rows), before = columns.shape, -math.inf
     while True:
         masses = shares.sum(1) + 1e-12
@@ -40,7 +49,8 @@ def _improved(
         covariances, logs = np.empty((len(masses), width, width)), np.empty_like(shares)
         for k, mass in enumerate(masses):
             centred = columns - means[k, :, None]
-            covariances[k] = (centred * shares[k]) @ centred.T / mass + RIDGE * np.eye(width)
+            covariances[k] = (centred * shares[k]) @ centred.T / mass
+            covariances[k] += (ridge + scatter / mass) * np.eye(width)
             factor = np.linalg.cholesky(covariances[k])
             white = np.linalg.inv(factor) @ centred
             own = math.log(mass / num_rows) - np.log(factor.diagonal()).sum()
@@ -55,8 +65,8 @@ def _improved(
             masses / masses.sum(), means, covariances, (top + np.log(totals)).sum()
         )
         num_steps -= 1
-        if not num_steps or fitted.log_likelihood - before < _TOLERANCE * num_rows:
-            return fitted, shares
+        if not num_steps or fitted.log_likelihood - before < tolerance * num_rows:
+            return fitted
         before = fitted.log_likelihood
 
 
@@ -82,13 +92,13 @@ def _shares(fitted: NormalMixture, columns: np.ndarray) -> np.ndarray:
 def fit_normals(rows: np.ndarray, count: int, generator: np.random.Generator) -> NormalMixture:
     """The best of a few short trials on the first rows, carried on to its end on all."""
     columns = np.ascontiguousarray(rows.T)
-    single = _improved(columns, np.ones((1, len(rows))), 1)[0]
+    single = improve_normals(columns, np.ones((1, len(rows))), 1)
     if count == 1:
         return single
     few = columns[:, :_TRIAL_ROWS]
     # Unwhitened, the seeds would all line up along the range of the cut, which is drawn wide.
     white = np.linalg.solve(np.linalg.cholesky(single.covariances[0]), few)
     starts = (_seeded(white, count, generator) for _ in range(_NUM_STARTS))
-    trials = [_improved(few, shares, _TRIAL_STEPS)[0] for shares in starts]
+    trials = [improve_normals(few, shares, _TRIAL_STEPS) for shares in starts]
     best = min(trials, key=lambda own: np.nan_to_num(own.bic(few.shape[1]), nan=np.inf))
-    return _improved(columns, _shares(best, columns), _MAX_STEPS)[0]
+    return improve_normals(columns, _shares(best, columns), _MAX_STEPS)

@@ -1,0 +1,43 @@
+"""What the calls that infer or search have in common, before and after their work."""
+
+import contextlib
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+from .._errors import UQError, UQWarning, suggest, warn
+from .._tracing import is_concrete, is_eager
+
+T = TypeVar("T")
+
+
+def check_host(name: str) -> None:
+    if not is_eager():
+        raise UQError(f"{name} runs on the host. Call it outside jit, vmap and grad.")
+
+
+def check_options(
+    options: Iterable[str], function: Callable[..., Any], *, but: Iterable[str] = ()
+) -> None:
+    """Refuse what `function`, to which the `options` go, takes under no keyword."""
+    taken = inspect.signature(function).parameters.values()
+    known = [own.name for own in taken if own.kind is own.KEYWORD_ONLY and own.name not in but]
+    for name in (name for name in options if name not in known):
+        raise UQError(f"There is no option {name!r}. {suggest(name, known)}")
+
+
+def announced(result: T) -> T:
+    """`result`, after its warnings have been issued. Under a trace, its status stands in."""
+    is_known = is_concrete(result) or not hasattr(result, "status")
+    for text in result.warnings if is_known else ():  # pyright: ignore[reportAttributeAccessIssue]
+        warn(text)
+    return result
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For analyses inside another, which says itself what of theirs matters."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UQWarning)
+        yield

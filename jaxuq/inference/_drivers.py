@@ -1,0 +1,131 @@
+"""Running each sampler with a user's settings and a progress bar, and finding the evidence."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .._errors import check_choice, check_count
+from .._progress import Progress
+from ._batches import Batched, LogDensity
+from ._frame import AffineFrame, locate
+from ._independent import sample_grid
+from ._metropolis import sample_metropolis
+from ._nuts import Chains, sample_nuts
+from ._quadrature import COSTLY_WIDTH, SinhGrid, explore
+from ._slice import sample_slice
+from ._smc import sample_smc
+
+FEW_COORDINATES = 3
+"""Up to so many, a grid is the cheapest way to the evidence."""
+HEAVY_TAILS = 4.0
+"""The degrees of freedom of a start for tempering that must cover the posterior."""
+_MAX_DRAWS = 2**22
+_NUM_RUNS, _NUM_PARTICLES = 8, 1024
+_MARKOV = {"nuts": sample_nuts, "slice": sample_slice, "metropolis": sample_metropolis}
+
+
+@dataclasses.dataclass(frozen=True)
+class ChainSettings:
+    """How a posterior was asked to be sampled."""
+
+    method: str
+    num_draws: int
+    num_warmup: int
+    num_chains: int
+
+    @classmethod
+    def checked(
+        cls, method: str, methods: Iterable[str], num_draws: int, num_warmup: int, num_chains: int
+    ) -> "ChainSettings":
+        check_choice("method", method, methods)
+        num_chains = check_count("num_chains", num_chains, 1024)
+        num_draws = check_count("num_draws", num_draws, _MAX_DRAWS // num_chains, least=16)
+        return cls(method, num_draws, check_count("num_warmup", num_warmup, _MAX_DRAWS), num_chains)
+
+    @property
+    def total(self) -> int:
+        """The draws of all chains."""
+        return self.num_chains * self.num_draws
+
+
+class LogIntegral(NamedTuple):
+    """With the grid that gave it, if one did."""
+
+    value: float
+    error: float
+    grid: SinhGrid | None = None
+
+
+def grid_bar(label: str, width: int, progress: bool | None) -> Progress:
+    """The total is only typical, since a grid grows until it settles."""
+    return Progress(label, 2_000 if width > COSTLY_WIDTH else 40_000, progress)
+
+
+def run_quadrature(
+    density: Batched, start: np.ndarray, settings: ChainSettings, key: Array
+) -> tuple[Chains, SinhGrid]:
+    grid = explore(density, start)
+    sizes = {"num_chains": settings.num_chains, "num_draws": settings.num_draws}
+    return sample_grid(density, grid, key=key, **sizes), grid
+
+
+def run_tempering(
+    density: Batched,
+    start: AffineFrame,
+    settings: ChainSettings,
+    key: Array,
+    label: str,
+    progress: bool | None,
+    df: float = np.inf,
+) -> tuple[Chains, LogIntegral]:
+    sizes = {"num_chains": settings.num_chains, "num_draws": settings.num_draws}
+    with Progress(label, settings.total, progress, "draws") as bar:
+        runs = sample_smc(density, start, key=key, df=df, progress=bar, **sizes)
+    return runs.chains, LogIntegral(runs.log_integral, runs.error)
+
+
+def run_markov(
+    method: str,
+    log_density: LogDensity,
+    starts: Any,
+    settings: ChainSettings,
+    key: Array,
+    label: str,
+    progress: bool | None,
+    **tuning: Any,
+) -> Chains:
+    """By "nuts", "slice" or "metropolis". `tuning` is for the first."""
+    lengths = {"num_warmup": settings.num_warmup, "num_draws": settings.num_draws}
+    with Progress(label, len(starts) * sum(lengths.values()), progress, "draws") as bar:
+        return _MARKOV[method](log_density, starts, key=key, progress=bar, **lengths, **tuning)
+
+
+def integral_on(grid: SinhGrid) -> LogIntegral:
+    # In the neck of a funnel, halving the step does not quite halve the error.
+    return LogIntegral(grid.log_integral, 2 * grid.error, grid)
+
+
+def tempered_integral(
+    density: Batched, frame: AffineFrame, key: Array, progress: bool | None
+) -> LogIntegral:
+    settings = ChainSettings("smc", _NUM_PARTICLES, 0, _NUM_RUNS)
+    return run_tempering(density, frame, settings, key, "evidence", progress, HEAVY_TAILS)[1]
+
+
+def integral_of(
+    log_density: LogDensity,
+    dimension: int,
+    width: int,
+    key: Array,
+    progress: bool | None,
+    frame: AffineFrame | None = None,
+) -> LogIntegral:
+    """By quadrature for few coordinates, and beyond by tempering from `frame`, or from the mode."""
+    if dimension <= FEW_COORDINATES:
+        with grid_bar("evidence", width, progress) as bar:
+            return integral_on(explore(Batched(log_density, width, bar), np.zeros(dimension)))
+    density = Batched(log_density, width)
+    return tempered_integral(density, frame or locate(density, np.zeros(dimension)), key, progress)

@@ -1,0 +1,23 @@
+"""Picking by weight, and the weight that a normal reading gives."""
+
+from typing import Any
+
+import numpy as np
+
+
+def pick_by_weight(xp: Any, weights: Any, positions: Any) -> Any:
+    """Which of the `weights`, laid end to end from 0 to 1, holds each position."""
+    ends = xp.cumsum(weights.ravel())
+    return xp.minimum(xp.searchsorted(ends, positions * ends[-1]), len(ends) - 1)
+
+
+def log_normal_reading(low: Any, high: Any, mean: Any, sd: Any) -> np.ndarray:
+    """The log probability of an interval, or the log density where its ends are equal."""
+    from scipy.special import log_ndtr
+
+    with np.errstate(all="ignore"):
+        start, stop = (low - mean) / sd, (high - mean) / sd
+        # Mirrored into the lower tail, where the two probabilities do not cancel.
+        inner, outer = log_ndtr(np.minimum(start, -stop)), log_ndtr(np.minimum(stop, -start))
+        density = -(start**2) / 2 - np.log(sd * np.sqrt(2 * np.pi))
+        return np.where(low == high, density, outer + np.log(-np.expm1(inner - outer)))
