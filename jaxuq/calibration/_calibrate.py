@@ -10,7 +10,7 @@ from jax import Array
 from .._errors import UQError
 from .._host import host_errors
 from .._tracing import check_key, is_eager, refuse_gradient
-from ..inference import announced
+from ..inference import announced, check_options
 from ._assemble import NODE_TOLERANCE, assemble, probe
 from ._density import LogPosterior
 from ._discrepancy import Discrepancy
@@ -41,14 +41,18 @@ def log_posterior(
     x: Any = None,
     y: Any = None,
     noise: Any = None,
+    discrepancy: Any = None,
+    specimen: Any = None,
+    times: Any = None,
+    experiments: Sequence[Experiment] = (),
     num_nodes: int | None = None,
-    **data: Any,
 ) -> LogPosterior:
     """The density that `calibrate` samples, for a sampler or a NumPyro model of your own.
 
-    `data` are `discrepancy`, `specimen`, `times` and `experiments`.
+    The arguments are those of `calibrate`. The nodes are not checked here, and do not grow.
     """
-    plan = CalibrationPlan(model, priors, x=x, y=y, noise=noise, **data)
+    data = {"specimen": specimen, "times": times, "experiments": experiments}
+    plan = CalibrationPlan(model, priors, x=x, y=y, noise=noise, discrepancy=discrepancy, **data)
     return plan.density(inferred(plan), num_nodes)
 
 
@@ -166,11 +170,16 @@ def calibrate_multifidelity(
     model: Any,
     priors: Any,
     *,
+    key: Array,
     x_high: Any,
     y_high: Any,
     noise_high: Any = 0.0,
     correction: Any = "gp",
+    x: Any = None,
+    y: Any = None,
+    noise: Any = None,
     discrepancy: Any = None,
+    times: Any = None,
     experiments: Sequence[Experiment] = (),
     **options: Any,
 ) -> Calibration:
@@ -183,7 +192,9 @@ def calibrate_multifidelity(
         x_high, y_high: the faithful runs. A parameter that is a column here is known in them.
         noise_high: the sd of their scatter, such as from a mesh.
         correction: a `Discrepancy` or the name of its form. It is named "correction".
+        **options: go to `calibrate`, such as `method` and `num_draws`.
     """
+    check_options(options, calibrate)
     if len(found := listed(correction)) != 1:
         raise UQError('correction must be one Discrepancy, or a form such as "gp".')
     words = ("sd", "length", "mean", "smoothness", "inputs", "embedded")
@@ -194,8 +205,9 @@ def calibrate_multifidelity(
         y=y_high,
         noise=noise_high,
         discrepancy=own,
-        times=options.get("times"),
+        times=times,
         name="high",
     )
     both = [own, *listed(discrepancy)]
+    options |= {"key": key, "x": x, "y": y, "noise": noise, "times": times}
     return calibrate(model, priors, discrepancy=both, experiments=[*experiments, runs], **options)

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._errors import UQError, UQWarning, suggest, warn
 from .._results import Cost, Result, plain, show, table
+from ..inference import check_options
 from ._calibrate import calibrate
 from ._discrepancy import FORMS
 from ._result import Calibration
@@ -29,6 +30,11 @@ class DiscrepancyComparison(Result):
     @property
     def log_evidence(self) -> dict[str, float]:
         return {form: float(self[form].log_evidence) for form in self.forms}
+
+    @property
+    def log_evidence_error(self) -> dict[str, float]:
+        """The error of each `log_evidence`, from its quadrature or its sampling."""
+        return {form: float(self[form].log_evidence_error) for form in self.forms}
 
     @property
     def probabilities(self) -> dict[str, float]:
@@ -68,9 +74,8 @@ class DiscrepancyComparison(Result):
         return "\n".join([*table(*self._cells()), *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
-        own = {
-            name: getattr(self, name) for name in ("probabilities", "log_evidence", "most_probable")
-        }
+        names = "probabilities", "log_evidence", "log_evidence_error", "most_probable"
+        own = {name: getattr(self, name) for name in names}
         each = {form: self[form].to_dict() for form in self.forms}
         return plain(own) | {"calibrations": each} | self._common()
 
@@ -81,12 +86,14 @@ def compare_discrepancies(
     """Calibrate once with each form of the discrepancy, and weigh them by their evidence.
 
     The parameters and the discrepancy are confounded, so the table also shows how far each
-    parameter depends on the form. The other arguments are those of `calibrate`.
+    parameter depends on the form.
 
     Args:
         forms: names of forms, where "none" is the plain model; or a dict from any names to what
             `discrepancy` takes.
+        **options: go to `calibrate`, such as `x`, `y`, `noise` and `method`.
     """
+    check_options(options, calibrate)
     if isinstance(forms, list | tuple) and all(isinstance(form, str) for form in forms):
         forms = {form: None if form == "none" else form for form in forms}
     if not isinstance(forms, Mapping) or len(forms) < 2 or "discrepancy" in options:

@@ -1,6 +1,7 @@
 """Maximum likelihood and the maximum of the posterior, for any data that `calibrate` takes."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from ._assemble import NODE_TOLERANCE
 from ._calibrate import inferred, without_gradient
 from ._density import LogPosterior
 from ._estimates import PointEstimate, inverse_curvature
+from ._observations import Experiment
 from ._parameters import Parameters, spans_of
 from ._plan import CalibrationPlan
 from ._sampling import candidates_for, climb, has_smooth_priors, refuse_lost
@@ -150,15 +152,20 @@ def maximum_likelihood(
     x: Any = None,
     y: Any = None,
     noise: Any = None,
+    discrepancy: Any = None,
+    specimen: Any = None,
+    times: Any = None,
+    experiments: Sequence[Experiment] = (),
     num_nodes: int | None = None,
-    **data: Any,
 ) -> PointEstimate:
     """The parameters under which the data are likeliest. It works under `jit` and `vmap`.
 
-    The arguments are those of `calibrate`, where `data` are `discrepancy`, `specimen`, `times` and
-    `experiments`. The priors say only where to look: they give the starts, and their bounds hold.
+    The arguments are those of `calibrate`. The priors say only where to look: they give the
+    starts, and their bounds hold.
     """
-    return _maximize(model, priors, False, num_nodes, {"x": x, "y": y, "noise": noise, **data})
+    data = {"x": x, "y": y, "noise": noise, "discrepancy": discrepancy, "specimen": specimen}
+    data |= {"times": times, "experiments": experiments}
+    return _maximize(model, priors, False, num_nodes, data)
 
 
 def maximum_posterior(
@@ -168,8 +175,13 @@ def maximum_posterior(
     x: Any = None,
     y: Any = None,
     noise: Any = None,
+    discrepancy: Any = None,
+    specimen: Any = None,
+    times: Any = None,
+    experiments: Sequence[Experiment] = (),
     num_nodes: int | None = None,
-    **data: Any,
 ) -> PointEstimate:
     """The mode of the posterior density (MAP), with the arguments of `maximum_likelihood`."""
-    return _maximize(model, priors, True, num_nodes, {"x": x, "y": y, "noise": noise, **data})
+    data = {"x": x, "y": y, "noise": noise, "discrepancy": discrepancy, "specimen": specimen}
+    data |= {"times": times, "experiments": experiments}
+    return _maximize(model, priors, True, num_nodes, data)

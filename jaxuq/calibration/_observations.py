@@ -1,5 +1,6 @@
 """What was measured: exact values, intervals, and the experiments that hold them."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -49,20 +50,50 @@ class Bounds(eqx.Module):
         return f"Bounds({describe(self.low)}, {describe(self.high)})"
 
 
-def _ends(entry: Any, what: str) -> tuple[Any, Any]:
+def _ends(entry: Any, what: str, row: int) -> tuple[Any, Any]:
     if isinstance(entry, Interval):
         return entry.low, entry.high
     if entry is None:
         return -np.inf, np.inf
-    if isinstance(entry, tuple) and len(entry) != 2:
+    if not isinstance(entry, tuple):
+        if isinstance(entry, float | np.floating) and not np.isfinite(entry):
+            raise _not_finite(entry, what, row)
+        return entry, entry
+    if len(entry) != 2:
         raise UQError(
             f"{what} holds {entry!r}, but a tuple is an interval (low, high). Use a list."
         )
-    return entry if isinstance(entry, tuple) else (entry, entry)
+    if any(end is None or (isinstance(end, float) and np.isnan(end)) for end in entry):
+        raise UQError(
+            f"{what} holds {entry!r} in row {row}. An open end is infinite: (7, math.inf) is a "
+            "value above 7, and (-math.inf, 7) one below it. A missing value is None by itself."
+        )
+    return entry
+
+
+def _not_finite(value: Any, what: str, row: int) -> UQError:
+    return UQError(
+        f"{what} is not finite in row {row}, where it is {value}. Leave that row out. In y, write "
+        "None for a missing value and (low, math.inf) for a censored one, or pass "
+        "np.ma.masked_invalid(column) to take every NaN as missing."
+    )
+
+
+def _refuse_listed_intervals(given: Any, what: str) -> None:
+    """A pair in square brackets is a row of an array, which cannot stand beside numbers."""
+    pairs = [k for k, entry in enumerate(given) if isinstance(entry, list) and len(entry) == 2]
+    if pairs and any(isinstance(entry, numbers.Real) for entry in given):
+        entry = given[pairs[0]]
+        raise UQError(
+            f"{what} holds the list {entry!r} in row {pairs[0]}, among single numbers. An interval "
+            f"is a tuple: write {tuple(entry)!r}."
+        )
 
 
 def read_column(given: Any, what: str) -> Any:
     """An array if every value is exact, and otherwise `Bounds`."""
+    if isinstance(given, list | tuple):
+        _refuse_listed_intervals(given, what)
     if np.ma.is_masked(given):
         values = given.astype(float)
         given = Bounds(values.filled(-np.inf), values.filled(np.inf))
@@ -74,7 +105,7 @@ def read_column(given: Any, what: str) -> Any:
     elif isinstance(given, list | tuple) and any(
         entry is None or isinstance(entry, tuple | Interval) for entry in given
     ):
-        lows, highs = zip(*(_ends(entry, what) for entry in given), strict=True)
+        lows, highs = zip(*(_ends(entry, what, k) for k, entry in enumerate(given)), strict=True)
         try:
             given = Bounds(list(lows), list(highs))
         except UQError as error:
@@ -85,10 +116,7 @@ def read_column(given: Any, what: str) -> Any:
     column = as_number(given, what)
     if is_concrete(column):
         for index in np.argwhere(~np.isfinite(np.atleast_1d(column)))[:1]:
-            raise UQError(
-                f"{what} is not finite in row {index[0]}. Leave that row out. In y, write None for "
-                "a missing value and (low, inf) for a censored one."
-            )
+            raise _not_finite(np.atleast_1d(column)[tuple(index)], what, index[0])
     return column
 
 

@@ -113,7 +113,8 @@ def as_disciplines(unnamed: Sequence[Any], named: Mapping[str, Any]) -> tuple[Di
         if not callable(given) and not isinstance(given, Model):
             raise ModelError(
                 f"{name}={given!r:.60} is neither a discipline nor an option of Coupled. The "
-                "options are start, outputs, solver, tolerance, max_passes and relaxation."
+                "options are start, outputs, solver, tolerance, max_passes, relaxation and "
+                "allow_unstable."
             )
         made.append(Discipline(as_model(given), name, True))
     if not made:

@@ -15,7 +15,7 @@ from jax import Array
 from .._compiling import brief_jit
 from .._errors import EvaluationError, UQError, suggest
 from .._host import host_errors
-from .._results import Cost, Status, plain
+from .._results import Cost, Status, check_probability, plain
 from .._tracing import host_or_traced, is_concrete
 from ..distributions import Distribution, Normal, as_number, unknowns_in
 from ..engine import Points, flag, over_points, replicate_sizes
@@ -65,6 +65,14 @@ class FirstOrderResult(CoupledResult):
         return normal_cdf_with(
             xp, sign * xp.where(sd > 0, (value - mean) / xp.where(sd > 0, sd, 1), certain)
         )
+
+    def quantile(self, name: str, probability: Any) -> Any:
+        """The value of a variable with this probability at or below it, if that were normal."""
+        check_probability(probability)
+        known = as_number(probability, "probability"), self.mean[self._known(name)], self.sd[name]
+        xp, (probability, mean, sd) = host_or_traced(known)
+        score = (scipy.special if xp is np else jax.scipy.special).ndtri(probability)
+        return mean + sd * xp.where(sd > 0, score.reshape(score.shape + (1,) * sd.ndim), 0)
 
     def _own_warnings(self) -> Iterator[str]:
         if self._has(Status.FAILED_EVALUATIONS):

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import UQError, suggest
-from .._results import Cost, Result, Status, exact_total, plain, show, table
+from .._results import Cost, Result, Status, check_probability, exact_total, plain, show, table
 from .._tracing import host_or_traced
 
 
@@ -56,6 +56,10 @@ class CoupledResult(Result):
     @abc.abstractmethod
     def _tail(self, name: str, value: Any, sign: int) -> Any:
         """The probability at or below `value` for a sign of 1, and above it for -1."""
+
+    @abc.abstractmethod
+    def quantile(self, name: str, probability: Any) -> Any:
+        """The value of a variable with this probability at or below it."""
 
     @property
     def num_calls(self) -> dict[str, Any]:
@@ -134,6 +138,8 @@ class CoupledSamples(CoupledResult):
         return (is_below if sign > 0 else ~is_below).mean(-1)
 
     def quantile(self, name: str, probability: Any) -> Any:
+        """The value of a variable with this share of the samples at or below it."""
+        check_probability(probability)
         return np.quantile(self._rows(self._known(name)), probability, axis=0)
 
 

@@ -12,9 +12,8 @@ from .._errors import UQError
 from .._results import Result, Status, note_lines, plain, show, table
 from .._tracing import host_or_traced, is_concrete
 from ..distributions import as_number, describe
-from ..inference import announced
+from ..inference import announced, without_runs
 from ._extrapolate import PLAUSIBLE_ORDERS, Verdict, by_gp, by_richardson, is_among, observe
-from ._shared import without_runs
 
 _MAX_MESHES = 32
 _NAMES = np.array([verdict.name.lower() for verdict in Verdict])
@@ -197,7 +196,10 @@ def extrapolate(
     status = is_wild.any() * int(Status.NOT_CONVERGED) + (failures > 0) * int(
         Status.FAILED_EVALUATIONS
     )
-    status, cost = without_runs(status)
+    is_odd = (found.observed_order < PLAUSIBLE_ORDERS[0]) | (
+        found.observed_order > PLAUSIBLE_ORDERS[1]
+    )
+    status, cost = without_runs(status + is_odd.any() * int(Status.POOR_APPROXIMATION))
     if runs:
         cost = dataclasses.replace(cost, points=np.array([runs]), failures=np.array([failures]))
     return MeshConvergence(

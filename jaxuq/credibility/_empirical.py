@@ -10,9 +10,9 @@ from .._errors import UQError, check_choice, check_count, check_level
 from .._results import Result, plain, show, table
 from .._tracing import check_key
 from ..distributions import as_number
-from ..inference import generator_of
+from ..inference import generator_of, without_runs
 from ..numerics import wilson
-from ._shared import read_sample, without_runs
+from ._shared import read_sample
 
 _BATCH = 2**21
 _MAX_WORK = 2**33

@@ -9,9 +9,10 @@ import numpy as np
 from .._errors import UQError
 from .._results import Result, plain, show, table
 from ..distributions import Distribution, as_number, unknowns_in
+from ..inference import without_runs
 from ..propagation import Propagation
 from ._resampled import kernel_smoothed
-from ._shared import as_uncertain, read_sample, without_runs
+from ._shared import as_uncertain, read_sample
 
 _NUM_GROUPS = 16
 

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, suggest
+from .._errors import UQError, check_choice, check_level, suggest
 from .._host import host_errors
 from .._progress import Progress
-from .._results import Cost, Outputs, Result, Status, plain, show, table
+from .._results import Cost, Outputs, Result, plain, show, table
 from .._tracing import check_key
 from ..calibration import Calibration, Experiment
 from ..calibration._calibrate import run
 from ..calibration._sampling import Method, SamplerSettings
 from ..distributions import Block, Uncertain, as_number
-from ..inference import Posterior, announced, by_name, check_host
+from ..inference import Posterior, announced, by_name, check_host, weighted_quantile
 from ..numerics import Tails, as_float
 from ..sensitivity import SobolIndices
 from ._levels import LevelPlan
@@ -88,6 +88,15 @@ class RollUp(Result, Uncertain):
         squares = np.array([own._moments()[1] ** 2 / own._ess for own in self._posteriors])
         return self._by_name(np.sqrt(self._weights**2 @ squares))
 
+    def credible_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """The central (low, high) of each parameter under the mixture, from the draws."""
+        check_level(level)
+        rows = np.concatenate([own._rows for own in self._posteriors], 1)
+        weights = np.repeat(self._weights, rows.shape[1] // len(self._weights))
+        ends = weighted_quantile(rows, weights, [(1 - level) / 2, (1 + level) / 2])
+        low, high = map(self._by_name, ends)
+        return {name: (low[name], high[name]) for name in self.names}
+
     def items(self) -> Iterator[tuple[tuple[str, ...], Any]]:
         """The entries that `Inputs` takes from this."""
         yield self.names, self
@@ -139,6 +148,7 @@ class RollUp(Result, Uncertain):
             for subset, own in self.components.items()
         ]
         own = {name: getattr(self, name) for name in ("levels", "mean", "mean_error", "sd")}
+        own["credible_interval"] = self.credible_interval()
         return plain(own | {"components": components, **self._common()})
 
 
@@ -261,7 +271,7 @@ def roll_up(
         for subset, own in zip(shares, found, strict=True)
         for text in _doubts_of(own)
     ]
-    status = np.bitwise_or.reduce([own.status for own in found]) & ~int(Status.PRIOR_MATTERS)
+    status = np.bitwise_or.reduce([own.status * any(_doubts_of(own)) for own in found])
     counts = np.array([[own.num_evaluations, own.num_failed] for own in found]).T
     result = RollUp(
         np.asarray(status, np.int32),  # pyright: ignore[reportArgumentType]

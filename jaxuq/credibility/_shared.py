@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError, UQError, suggest
-from .._results import Cost
 from .._tracing import is_concrete
 from ..distributions import Block, Uncertain, as_distribution, as_number, is_foreign_distribution
 from ..models import Arguments, Model, taken_by
@@ -135,9 +134,3 @@ def read_sample(given: Any, what: str, least: int) -> np.ndarray:
     if not np.isfinite(values).all():
         raise UQError(f"{what} must be finite. Leave out NaN and infinity.")
     return values
-
-
-def without_runs(status: Any = 0) -> tuple[Any, Cost]:
-    """The status and the cost of a result that ran no model."""
-    none: Any = np.zeros(1, np.uint32)
-    return np.asarray(status, np.int32) if is_concrete(status) else status, Cost(none, none)

@@ -23,12 +23,11 @@ from ..engine import (
     default_count,
     replicate_sizes,
 )
-from ..inference import announced, check_host
+from ..inference import announced, check_host, without_runs
 from ..models import as_model
 from ._alternative import is_beyond, log_alternative, read_alternatives
 from ._scoring import NUM_OFFSETS, Measured, Scoring, node_words, score_chunk
 from ._setup import Setup, read_setup
-from ._shared import without_runs
 from ._tally import ScoreTally
 from ._validation import Validation
 

@@ -81,12 +81,14 @@ class TestAllocation(Result):
 
     @property
     def curve(self) -> list[dict[str, Any]]:
-        """Variance against cost: the best for each sum, or each stage. Entries have "counts",
-        "cost", "variance" and "error"."""
+        """Variance against cost: the best for each sum, or each stage.
+
+        Each entry has "counts", "cost", "variance" and "variance_error".
+        """
         columns = {
             "cost": self.tried_costs,
             "variance": self.tried_variances,
-            "error": self.tried_errors,
+            "variance_error": self.tried_errors,
         }
         return [
             {"counts": self._counts(k), **{name: float(x[k]) for name, x in columns.items()}}
@@ -129,7 +131,7 @@ class TestAllocation(Result):
                 f"{own['cost']:g}",
                 *map(str, own["counts"].values()),
                 show(own["variance"]),
-                show(own["error"], 2),
+                show(own["variance_error"], 2),
                 f"{100 * own['variance'] / (self.prior_variance or 1):.1f}%",
             )
             for own in (curve[k] for k in shown)

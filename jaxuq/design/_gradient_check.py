@@ -11,18 +11,19 @@ from jax.flatten_util import ravel_pytree
 
 from .._errors import UQError, check_count
 from .._progress import Progress
-from .._results import Printable, Status, note_lines, plain, show, table
+from .._results import Result, Status, plain, show, table
 from .._tracing import check_key
 from ..inference import announced, check_host
 from ..numerics import as_float
 from ._statistics import number
+from ._views import cost_of
 
 _MAX_DIRECTIONS = 8
 _SIGNIFICANT = 4.5
 _TOLERATED = 0.02
 
 
-class GradientCheck(Printable):
+class GradientCheck(Result):
     """A gradient, averaged over keys.
 
     Attributes:
@@ -34,7 +35,6 @@ class GradientCheck(Printable):
             by central differences, and the standard error of the gap.
     """
 
-    status: Any
     gradient: Any
     scatter: Any
     gradient_error: Any
@@ -43,15 +43,7 @@ class GradientCheck(Printable):
     differences: Any
     difference_errors: Any
 
-    @property
-    def ok(self) -> bool:
-        return int(self.status) == 0
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._warnings())
-
-    def _warnings(self) -> Iterator[str]:
+    def _own_warnings(self) -> Iterator[str]:
         if not self.ok:
             yield (
                 "The gradient disagrees with differences of the values, or is NaN. If the model "
@@ -68,15 +60,15 @@ class GradientCheck(Printable):
             )
         ]
         lines = table(("", "gradient", "standard error", "sd for one key"), rows)
-        verdict = ["Differences of the values agree."] * self.ok
-        return "\n".join([*lines, *verdict, *note_lines(self.warnings)])
+        verdict = ["Differences of the values agree."] * bool(self.ok)
+        return "\n".join([*lines, *verdict, *self._footer()])
 
     def to_dict(self) -> dict[str, Any]:
-        names = "slopes", "differences", "difference_errors", "ok", "warnings"
+        names = "slopes", "differences", "difference_errors"
         flat = {
             n: jax.tree.leaves(getattr(self, n)) for n in ("gradient", "gradient_error", "scatter")
         }
-        return plain(flat | {name: getattr(self, name) for name in names})
+        return plain(flat | {name: getattr(self, name) for name in names} | self._common())
 
 
 def check_gradient(
@@ -129,7 +121,8 @@ def check_gradient(
     trees = (np.mean(gradients, axis=0), scatter, scatter / num_keys**0.5)
     gradient, spread, error = (jax.device_get(unravel(x.astype(place.dtype))) for x in trees)
     result = GradientCheck(
-        np.asarray(status, np.int32),
+        np.asarray(status, np.int32),  # pyright: ignore[reportArgumentType]
+        cost_of(num_keys * (2 * len(moves) + 1)),
         gradient,
         spread,
         error,

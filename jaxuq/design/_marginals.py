@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError, suggest
+from .._errors import UQError, check_level, suggest
 from .._results import Outputs, Result, Status, check_probability, plain, show, table
+from ..inference import weighted_quantile
 
 KINDS = {"cut": "Cut posterior", "bayes": "Bayes posterior"}
 LEAST_EFFECTIVE = 100
@@ -64,8 +65,13 @@ class MarginalPosterior(_Averaged):
         if name not in self.mean:
             raise UQError(f"There is no parameter {name!r}. {suggest(name, self.names)}")
         check_probability(probability)
-        own: Any = {"weights": self.weights[name], "method": "inverted_cdf"}
-        return np.quantile(self.samples[name], probability, **own)
+        return weighted_quantile(self.samples[name], self.weights[name], probability)
+
+    def credible_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """The central (low, high) of each parameter."""
+        check_level(level)
+        ends = (1 - level) / 2, (1 + level) / 2
+        return {name: tuple(self.quantile(name, ends)) for name in self.names}
 
     def _rows(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         header = "", "mean", "standard error", "sd", "2.5%", "97.5%", "variance over prior's"
@@ -86,7 +92,8 @@ class MarginalPosterior(_Averaged):
 
     def to_dict(self) -> dict[str, Any]:
         names = "kind", "mean", "mean_error", "sd", "variance", "variance_error", "prior_variance"
-        return plain({name: getattr(self, name) for name in (*names, "ess")}) | self._common()
+        own = {name: getattr(self, name) for name in (*names, "ess")}
+        return plain(own | {"credible_interval": self.credible_interval()}) | self._common()
 
 
 class InverseSobol(Outputs):

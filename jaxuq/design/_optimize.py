@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 import itertools
 import operator
 import warnings
@@ -13,13 +12,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, UQWarning, check_choice, check_count, suggest
+from .._errors import UQError, UQWarning, check_choice, check_count
 from .._progress import Progress
 from .._results import Status
 from .._tracing import check_key, is_eager
 from ..distributions import as_number
 from ..engine import MAX_SAMPLES, make_problem
-from ..inference import announced, quietly
+from ..inference import announced, check_options, quietly
 from ..inputs import Inputs
 from ..propagation import FEW_HITS
 from ._descent import NEAR, Descent
@@ -73,11 +72,7 @@ class DesignTask:
         step: float | None = None,
         max_steps: int = 200,
         progress: bool | None = None,
-        **unknown: Any,
     ) -> None:
-        for name in unknown:
-            known = inspect.signature(optimize).parameters
-            raise UQError(f"There is no option {name!r}. {suggest(name, known)}")
         if not is_eager():
             raise UQError(
                 "The search runs on the host. Call it outside jit, or write an Optax loop."
@@ -372,8 +367,10 @@ def pareto(
             minimizes weighted sums, and so misses any part of the front that is not convex.
         num_points: at most. They are spread between the best designs for each objective alone.
         weights: your own, shaped (point, objective), for the objectives as they are written.
-        options: as for `optimize`, like the other arguments.
+        **options: go to `optimize`, such as `constraints` and `num_samples`. The other arguments
+            are also as there.
     """
+    check_options(options, optimize, but=["objective"])
     method = method or ("epsilon" if weights is None else "weights")
     check_choice("method", method, ["epsilon", "weights"])
     if not isinstance(objectives, list | tuple) or not 2 <= len(objectives) <= 8:

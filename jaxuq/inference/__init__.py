@@ -1,7 +1,7 @@
 """Sampling and integrating a density: quadrature, Markov chains, tempered SMC and diagnostics."""
 
 from ._batches import Batched, generator_of, in_batches, log_total, on_device
-from ._calls import announced, check_host, check_options, quietly
+from ._calls import announced, check_host, check_options, quietly, without_runs
 from ._diagnostics import effective_size, normal_scores, r_hat
 from ._drivers import (
     FEW_COORDINATES,
@@ -26,7 +26,7 @@ from ._posterior import Posterior, arrangement, by_name, labels_of, shaped_draws
 from ._quadrature import COSTLY_WIDTH, MAX_GRID_DIMENSION, SinhGrid, explore
 from ._slice import sample_slice
 from ._smc import Tempered, sample_smc
-from ._weights import log_normal_reading, pick_by_weight
+from ._weights import log_normal_reading, pick_by_weight, weighted_quantile
 
 __all__ = [
     "COSTLY_WIDTH",
@@ -79,4 +79,6 @@ __all__ = [
     "sample_smc",
     "shaped_draws",
     "tempered_integral",
+    "weighted_quantile",
+    "without_runs",
 ]

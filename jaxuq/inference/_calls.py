@@ -6,7 +6,10 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
+import numpy as np
+
 from .._errors import UQError, UQWarning, suggest, warn
+from .._results import Cost
 from .._tracing import is_concrete, is_eager
 
 T = TypeVar("T")
@@ -25,6 +28,12 @@ def check_options(
     known = [own.name for own in taken if own.kind is own.KEYWORD_ONLY and own.name not in but]
     for name in (name for name in options if name not in known):
         raise UQError(f"There is no option {name!r}. {suggest(name, known)}")
+
+
+def without_runs(status: Any = 0) -> tuple[Any, Cost]:
+    """The status and the cost of a result that ran no model."""
+    none: Any = np.zeros(1, np.uint32)
+    return np.asarray(status, np.int32) if is_concrete(status) else status, Cost(none, none)
 
 
 def announced(result: T) -> T:

@@ -11,6 +11,11 @@ def pick_by_weight(xp: Any, weights: Any, positions: Any) -> Any:
     return xp.minimum(xp.searchsorted(ends, positions * ends[-1]), len(ends) - 1)
 
 
+def weighted_quantile(values: Any, weights: Any, probability: Any) -> np.ndarray:
+    """The least value with this share of the weight at or below it, along the last axis."""
+    return np.quantile(values, probability, -1, weights=weights, method="inverted_cdf")
+
+
 def log_normal_reading(low: Any, high: Any, mean: Any, sd: Any) -> np.ndarray:
     """The log probability of an interval, or the log density where its ends are equal."""
     from scipy.special import log_ndtr

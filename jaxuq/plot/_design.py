@@ -84,7 +84,7 @@ def allocation(plan: TestAllocation, *, ax: "Axes | None" = None) -> "Axes":
         plan.tried_costs[some], plan.tried_variances[some], ".", color=SKY, alpha=0.4, label="tried"
     )
     costs, variances, errors = (
-        np.array([own[n] for own in plan.curve]) for n in ("cost", "variance", "error")
+        np.array([own[n] for own in plan.curve]) for n in ("cost", "variance", "variance_error")
     )
     label = "after each stage" if plan.is_staged else "the best for the money"
     ax.errorbar(costs, variances, 2 * errors, fmt="o-", color=BLUE, markersize=4, label=label)

@@ -55,7 +55,8 @@ def test_scores(arcs, scores):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"score": "bde"}, {"score": "aic"}, {"method": "pc"}, {"method": "hybrid"}]
+    "options",
+    [{}, {"criterion": "bde"}, {"criterion": "aic"}, {"method": "pc"}, {"method": "hybrid"}],
 )
 def test_each_search_finds_the_chain(options):
     found = uq.learn_network(BINARY, **options)

@@ -1,22 +1,22 @@
 """Cooke's classical model: weights from how experts did on questions whose answers are known."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
 
 from ..._errors import UQError, check_choice
-from ..._results import Printable, note_lines, plain, table
+from ..._results import Result, Status, note_lines, plain, table
 from ..._tracing import is_concrete
 from ...distributions import as_number
-from ...inference import announced
+from ...inference import announced, without_runs
 from ..nonparametric import one_number
 
 _FEW_SEEDS = 5
 
 
-class CookeWeights(Printable):
+class CookeWeights(Result):
     """What `cooke_weights` returns. `linear_pool` and `log_pool` take it as their weights.
 
     Attributes:
@@ -54,20 +54,17 @@ class CookeWeights(Printable):
     def num_seeds(self) -> int:
         return int(self.hits[0].sum())
 
-    @property
-    def warnings(self) -> list[str]:
-        doubts = []
-        if self.num_seeds < _FEW_SEEDS:
-            doubts.append(
+    def _own_warnings(self) -> Iterator[str]:
+        if self._has(Status.PRIOR_MATTERS):
+            yield (
                 f"With {self.num_seeds} known answers, calibration cannot tell a good expert from "
                 "a lucky one. Ask ten or so, or use equal weights."
             )
-        if self._scores[0].max() < 0.05:
-            doubts.append(
+        if self._has(Status.POOR_APPROXIMATION):
+            yield (
                 f"No expert is well calibrated: the best scores {self._scores[0].max():.2g}. The "
                 "pool may be overconfident too; widen it, or train the experts and ask again."
             )
-        return doubts
 
     def summary(self) -> str:
         rows = [
@@ -82,10 +79,11 @@ class CookeWeights(Printable):
         return "\n".join([title, *table(header, rows), *note_lines(self.warnings)])
 
     def to_dict(self) -> dict[str, Any]:
-        names = "calibration", "information", "weights", "alpha", "num_seeds", "warnings"
+        names = "calibration", "information", "weights", "alpha", "num_seeds"
         pool = {"calibration": self.pool_calibration, "information": self.pool_information}
         hits = dict(zip(self.names, self.hits, strict=True))
-        return plain({**{name: getattr(self, name) for name in names}, "hits": hits, "pool": pool})
+        own = {name: getattr(self, name) for name in names}
+        return plain(own | {"hits": hits, "pool": pool} | self._common())
 
 
 def expert_names(count: int) -> tuple[str, ...]:
@@ -182,6 +180,9 @@ def cooke_weights(
     levels = np.r_[0, p, 1]
     calibration, information, hits = _score(edges, truths, np.diff(levels))
 
+    status = Status.PRIOR_MATTERS * (truths.size < _FEW_SEEDS)
+    status |= Status.POOR_APPROXIMATION * bool(calibration.max() < 0.05)
+
     def at(cut: float) -> CookeWeights:
         merit = calibration * information * (calibration >= cut)
         if not merit.sum() > 0:
@@ -192,7 +193,8 @@ def cooke_weights(
         weights = merit / merit.sum()
         pool = _score(_pooled(edges, weights, levels), truths, np.diff(levels))
         scores = np.array([calibration, information, weights])
-        return CookeWeights(names, scores, hits, cut, float(pool[0][0]), float(pool[1][0]))
+        pooled = float(pool[0][0]), float(pool[1][0])
+        return CookeWeights(*without_runs(status), names, scores, hits, cut, *pooled)
 
     if isinstance(alpha, str):
         check_choice("alpha", alpha, ["best"])

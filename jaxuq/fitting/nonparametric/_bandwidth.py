@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ._reported import weighted_quantile
+from ...inference import weighted_quantile
 
 
 def _scale(values: np.ndarray, counts: np.ndarray) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._errors import UQError, check_choice, check_count
 from ..._results import note_lines, plain, table
+from ...inference import weighted_quantile
 from .._data import Data, as_data
 from ._heights import BASES, FINE_CELLS, SeenRanges, choose_knots, solve
 from ._polygon import Polygon, PolygonDensity
@@ -19,7 +20,6 @@ from ._reported import (
     read_limits,
     spread_of,
     spread_rows,
-    weighted_quantile,
 )
 
 MAX_KNOTS = 257

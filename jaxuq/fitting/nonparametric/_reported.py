@@ -85,10 +85,6 @@ def distinct_ranges(data: Data, first: float, last: float) -> tuple[np.ndarray, 
     return lows[starts], highs[starts], np.add.reduceat(counts, starts)
 
 
-def weighted_quantile(values: np.ndarray, counts: np.ndarray, probability: Any) -> np.ndarray:
-    return np.quantile(values, probability, weights=counts, method="inverted_cdf")
-
-
 def spread_rows(distribution: Any) -> list[list[str]]:
     """The rows that every summary of a distribution holds."""
     return [[name, f"{value:.5g}"] for name, value in spread_of(distribution).items()]

@@ -11,7 +11,7 @@ from ..._errors import UQError, check_count
 from ..._progress import Progress
 from ..._results import Cost, Printable, Status
 from ..._tracing import check_key, host_or_traced, is_concrete
-from ...inference import announced
+from ...inference import announced, check_options
 from .._drawing import refreshed
 from .._network import Network, network_of
 from .._vertex import shapes_of
@@ -24,7 +24,7 @@ from ._life import RemainingLife, first_paths, forecast_step, life_step, read_li
 from ._planning import check_readable, make_plan
 from ._resampling import in_line
 from ._slices import PREVIOUS, Slices, make_slices
-from ._state import MAX_PARTICLES, NUM_FAMILIES, FilterState
+from ._state import INHERITED, MAX_PARTICLES, NUM_FAMILIES, FilterState
 from ._stepping import MAX_STEPS, read_controls, read_readings, stepwise
 from ._track import FilterTrack, NetworkTrack
 
@@ -148,8 +148,9 @@ class DynamicNetwork(Printable):
             controls: by name, one value, or one for each step.
             state: an earlier belief to go on from.
             progress: show a bar. By default one appears in a terminal after two seconds.
-            options: those of `start`, such as `key`, `method` and `num_particles`.
+            **options: go to `start`, such as `key`, `method` and `num_particles`.
         """
+        check_options(options, self.start)
         if state is not None and options:
             raise UQError(f"The state has its own settings, so leave out {', '.join(options)}.")
         found = read_readings(self._slices, readings, is_one=False)
@@ -191,7 +192,9 @@ class DynamicNetwork(Printable):
         means, sds = ({name: own[k] for name, own in both.items()} for k in (0, 1))
         weights = np.ones((1, next(iter(kept.values())).shape[1]))
         names, steps = shown_names(self._slices), _steps(state, count)
-        track = NetworkTrack(*_outcome(paths, 0), names, steps, means, sds, kept, weights)
+        track = NetworkTrack(
+            *_outcome(paths, state.status), names, steps, means, sds, kept, weights
+        )
         return announced(track)
 
     def remaining_life(
@@ -228,7 +231,7 @@ class DynamicNetwork(Printable):
             if state._plan.has_particles
             else (places * NUM_FAMILIES).astype(int)
         )
-        outcome = _outcome(paths, state.status & int(Status.NOT_CONVERGED))
+        outcome = _outcome(paths, state.status)
         life = RemainingLife(
             *outcome, xp.where(ended < 0, np.inf, ended), state.step, count, groups
         )
@@ -265,7 +268,9 @@ def _steps(state: FilterState, count: int) -> Any:
 
 def _outcome(paths: Any, status: Any) -> tuple[Any, Cost]:
     xp, (is_broken, taken, status) = host_or_traced((paths.is_broken, paths.taken, status))
-    status = xp.asarray(status | is_broken.any() * int(Status.FAILED_EVALUATIONS), np.int32)
+    status = xp.asarray(
+        status & INHERITED | is_broken.any() * int(Status.FAILED_EVALUATIONS), np.int32
+    )
     return status, Cost(taken[None], is_broken.sum(keepdims=True), len(is_broken))
 
 
@@ -287,8 +292,12 @@ def learn_dynamic_network(
         initial: the network of step 0. By default it is learned from the first rows if there are
             30 histories or more, and otherwise from all rows, as suits a stationary process.
         controls: columns that are known beforehand, and have no parents.
-        options: as for `learn_network`, like the other arguments. Arcs may start at `previous_x`.
+        required, forbidden, max_parents, discrete: as for `learn_network`. Arcs may start at
+            `previous_x`.
+        **options: `method`, `criterion`, `forms`, `alpha`, `prior_size`, `pseudocount` and
+            `progress`, as for `learn_network`.
     """
+    check_options(options, _learned)
     tables = histories if isinstance(histories, list | tuple) else [histories]
     if not tables or not all(hasattr(own, "keys") and set(own) == set(tables[0]) for own in tables):
         raise UQError("histories must be a table, or a list of tables with the same columns.")

@@ -17,7 +17,7 @@ from ...engine import stored
 from ...inference import by_name
 from ...numerics import Tails, as_float
 from .._vertex import Values, Vertex, lineage, names_of, offspring, shapes_of
-from ..updating._gaussian import ABSURD
+from ..updating._posterior import ABSURD
 from ..updating._target import SlotLayout
 from ._kalman import condition, square, times, transform
 from ._resampling import bandwidth, folded, moments, place_of, shake, systematic

@@ -20,7 +20,7 @@ from .._vertex import Values, names_of
 from ._filtering import NUM_KEPT
 from ._resampling import moments
 from ._slices import STEP, Slices
-from ._state import NUM_FAMILIES, FilterState
+from ._state import NUM_FAMILIES, FilterState, inherited_warnings
 from ._stepping import vectorizably
 
 
@@ -146,8 +146,11 @@ class RemainingLife(Result):
         found = xp.searchsorted(xp.sort(samples), steps, side="right") / samples.size
         return xp.where((steps >= self.max_steps + 1) & (self.survival > 0), np.nan, found)[()]
 
-    def cdf_error(self, steps: float) -> Any:
-        return self._error((self.samples <= steps) * 1.0)
+    def cdf_error(self, steps: Any) -> Any:
+        """The standard error of `cdf`."""
+        xp, found = host_or_traced(self.cdf(steps))
+        each = [self._error((self.samples <= own) * 1.0) for own in np.ravel(steps)]
+        return xp.where(xp.isnan(found), np.nan, xp.stack(each).reshape(found.shape))[()]
 
     def quantile(self, probability: Any) -> Any:
         """The fewest steps within which failure is so likely; infinite past `max_steps`."""
@@ -185,8 +188,7 @@ class RemainingLife(Result):
                 f"{self.num_failed:,} paths reached NaN before the limit, and count as failing "
                 "there. If they do not, mend the node that gives it."
             )
-        if self._has(Status.NOT_CONVERGED):
-            yield "The filter had too few effective particles at one step. Raise num_particles."
+        yield from inherited_warnings(self)
 
     _HEADER = ("probability of failure", "within steps")
 

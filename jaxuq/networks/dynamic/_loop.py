@@ -18,7 +18,7 @@ from ..._results import Cost, Status, plain
 from ..._tracing import check_key, host_or_traced, is_eager
 from ...distributions import as_number
 from ...engine import check_names
-from ...inference import announced, in_batches
+from ...inference import announced, check_options, in_batches
 from ...models import Model, as_model, taken_by
 from ...numerics import Tails, as_float
 from .._drawing import refreshed
@@ -147,7 +147,8 @@ class ClosedLoop(eqx.Module):
             resource, or the name of a node of the plant that is 0 on failure. A list needs all.
         actuation: likewise for the action.
         estimator: the network that filters the readings. It need not be the plant's.
-        options: of the estimator's filter, as in `DynamicNetwork.start`.
+        **options: of the estimator's filter, as in `DynamicNetwork.start` but for `key`. Each
+            history runs its own filter, so `num_particles` is 1,000 by default.
     """
 
     _plant: Slices
@@ -175,6 +176,7 @@ class ClosedLoop(eqx.Module):
             estimator, DynamicNetwork | None
         ):
             raise UQError("The plant, and the estimator if there is one, must be DynamicNetworks.")
+        check_options(options, DynamicNetwork.start, but=["key"])
         if options and estimator is None:
             raise UQError(f"Only an estimator takes {', '.join(options)}. Give estimator= too.")
         own = self._plant = plant._slices

@@ -55,6 +55,22 @@ class FilterPlan:
         return by_name(self.linear, shapes, flat)
 
 
+_INHERITED = {
+    Status.NOT_CONVERGED: (
+        "The filter had too few effective particles at one step. Raise num_particles."
+    ),
+    Status.PRIOR_MATTERS: (
+        "The filter met a reading over 6 sds from its prediction. Check the readings."
+    ),
+}
+"""What is wrong with a belief is wrong with all that is predicted from it."""
+INHERITED = int(Status.NOT_CONVERGED | Status.PRIOR_MATTERS)
+
+
+def inherited_warnings(result: Result) -> Iterator[str]:
+    return (text for flag, text in _INHERITED.items() if result._has(flag))
+
+
 class FilterState(Result):
     """The belief about the state and the static nodes after `step` steps. Attributes go by name.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._errors import check_choice, check_level
 from ..._results import Result, Status, plain, show, table
-from ._state import FilterState
+from ._state import FilterState, inherited_warnings
 
 
 class NetworkTrack(Result):
@@ -55,6 +55,7 @@ class NetworkTrack(Result):
                 f"{self.num_failed:,} paths reached NaN, so means are NaN from there on, and bands "
                 "count those paths as the highest. Mend the node that fails, or take fewer steps."
             )
+        yield from inherited_warnings(self)
 
     def _lines(self) -> list[str]:
         rows = [

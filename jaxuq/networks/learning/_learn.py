@@ -10,7 +10,7 @@ import numpy as np
 from ..._errors import UQError, check_choice
 from ..._progress import Progress
 from ..._results import note_lines, plain
-from ...inference import announced
+from ...inference import announced, check_options
 from ...models import Model
 from .._network import Network, network_from
 from .._vertex import Spec, Vertex, lineage, names_of
@@ -59,6 +59,11 @@ class LearnedNetwork(Network):
     @property
     def warnings(self) -> list[str]:
         return list(self._doubts)
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is no warning."""
+        return not self._doubts
 
     def summary(self) -> str:
         lines = [
@@ -253,7 +258,10 @@ def join_networks(
 
     Args:
         shared: nodes that several subsystems define differently. The first definition is taken.
+        **options: `method`, `criterion`, `forms`, `alpha`, `prior_size`, `pseudocount` and
+            `progress`, as for `learn_network`.
     """
+    check_options(options, _learned)
     if not networks or not all(isinstance(network, Network) for network in networks):
         raise UQError("join_networks takes networks, as in join_networks(pump, valve).")
     whole = _merged(networks, as_names(shared, "shared"))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._compiling import brief_jit
-from ..._errors import UQError, warn
+from ..._errors import UQError
 from ...numerics import as_float, epsilon
 from .._affine import AFFINE, degrees
 from .._vertex import lineage
@@ -18,8 +18,6 @@ from ._target import NetworkTarget
 from ._terms import Terms, walk
 
 MAX_COORDINATES = 2048
-ABSURD = 6
-"""Standard deviations between a reading and its prediction: chance gives 2 in 10^9."""
 IMPOSSIBLE = "The evidence is impossible in this network. Check it, and the nodes that lead to it."
 
 
@@ -110,13 +108,8 @@ def solve_gaussian(
         mean = mean + gain * surprise / spread
         factor = factor - np.outer(gain, row / (spread + noise))
         log_evidence -= (surprise / spread) ** 2 / 2 + math.log(spread * math.sqrt(2 * math.pi))
-    if worst > ABSURD:
-        warn(
-            f"Some evidence lies {worst:.3g} sds from what the network expects, so the posterior "
-            "is not to be trusted. Check its units, and look for a code for missing values."
-        )
     active, rest = loadings[:, : target.size], loadings[:, target.size :]
     draws = generator.normal(size=(count, slopes.shape[1]))
     draws[:, : target.size] = mean + draws[:, : target.size] @ factor.T
     normal = names, centres + active @ mean, np.hstack([active @ factor, rest])
-    return draws, Inferred("exact", {}, (log_evidence, 0.0), 1, normal=normal)
+    return draws, Inferred("exact", {}, (log_evidence, 0.0), 1, normal=normal, surprise=worst)

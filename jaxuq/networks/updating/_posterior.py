@@ -14,6 +14,8 @@ from ...inputs import Joint
 from .._vertex import Vertex, shapes_of
 from ._evidence import NetworkEvidence
 
+ABSURD = 6
+"""Standard deviations between a reading and its prediction: chance gives 2 in 10^9."""
 _MAX_LISTED = 64
 
 
@@ -25,6 +27,7 @@ class Inferred(NamedTuple):
         tables: the states and their probabilities, where those are better known than by counting.
         normal: names, and the mean and a square root of the covariance of their values.
         doubts: the variance of each mean that the draws do not show.
+        surprise: the most sds by which a reading missed its prediction, if that is known.
     """
 
     method: str
@@ -36,6 +39,7 @@ class Inferred(NamedTuple):
     normal: tuple[tuple[str, ...], np.ndarray, np.ndarray] | None = None
     num_failed: int = 0
     doubts: dict[str, Any] | None = None
+    surprise: float = 0.0
 
 
 class NetworkPosterior(Posterior, Joint):
@@ -142,6 +146,12 @@ class NetworkPosterior(Posterior, Joint):
         )
 
     def _own_warnings(self) -> Iterator[str]:
+        if self._has(Status.PRIOR_MATTERS):
+            yield (
+                f"Some evidence lies over {ABSURD} sds from what the network expects, so the "
+                "posterior is not to be trusted. Check its units, and look for a code for missing "
+                "values."
+            )
         if self.method != "exact":
             yield from super()._own_warnings()
 
@@ -228,6 +238,7 @@ def assemble(
     is_poor = np.any(found.divergences) or ratios.max() > _MAX_R_HAT or sizes.min() < _MIN_ESS
     status = Status.NOT_CONVERGED * bool(is_poor and found.method != "exact")
     status |= Status.FAILED_EVALUATIONS * (found.num_failed > 0)
+    status |= Status.PRIOR_MATTERS * bool(found.surprise > ABSURD)
     kinds = {n: kind for v in vertices for n, kind in zip(v.names, v.form.types, strict=True)}
     labels = {vertex.name: vertex.labels for vertex in vertices}
     return NetworkPosterior(
