@@ -67,6 +67,7 @@ class CalibratedModel(Model):
     """What `calibrated` returns. For a model that returns a dict, every method gives a dict."""
 
     model: Model
+    """The model without its calibration."""
     _forecast: Forecast
     _has_one_score: bool = eqx.field(static=True)
 
@@ -216,7 +217,7 @@ class CalibratedModel(Model):
         )  # pyright: ignore
 
     def band(self, x: Any = None, *, level: float = 0.95, noise: bool = False) -> tuple[Any, Any]:
-        """The central (low, high) at the rows of `x`."""
+        """The central (low, high) at the rows of `x`; with `noise`, of a new measurement."""
         check_level(level)
         draws, ends = self.predictions(x, noise=noise), ((1 - level) / 2, (1 + level) / 2)
         return tuple(jax.tree.map(lambda own, p=p: np.quantile(own, p, 0), draws) for p in ends)  # pyright: ignore

@@ -20,7 +20,9 @@ class DiscrepancyComparison(Result):
     """One calibration for each form: `comparison["gp"]`. Attributes are dicts by form."""
 
     forms: tuple[str, ...] = eqx.field(static=True)
+    """The names of the forms."""
     calibrations: tuple[Calibration, ...]
+    """The calibration with each, in the same order."""
 
     def __getitem__(self, form: str) -> Calibration:
         if form not in self.forms:
@@ -29,6 +31,7 @@ class DiscrepancyComparison(Result):
 
     @property
     def log_evidence(self) -> dict[str, float]:
+        """The log probability of the data under each form."""
         return {form: float(self[form].log_evidence) for form in self.forms}
 
     @property
@@ -38,13 +41,14 @@ class DiscrepancyComparison(Result):
 
     @property
     def probabilities(self) -> dict[str, float]:
-        """Given the data, if the forms were equally likely before. They depend on the priors."""
+        """The probability of each form, if all were equally likely. It depends on the priors."""
         logs = np.array(list(self.log_evidence.values()))
         weights = np.exp(logs - logs.max())
         return dict(zip(self.forms, (weights / weights.sum()).tolist(), strict=True))
 
     @property
     def most_probable(self) -> str:
+        """The form with the greatest evidence."""
         return max(self.forms, key=self.log_evidence.__getitem__)
 
     def _run_warnings(self) -> Iterator[str]:

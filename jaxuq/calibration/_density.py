@@ -86,6 +86,7 @@ class LogPosterior(eqx.Module):
 
     @property
     def size(self) -> int:
+        """The number of coordinates."""
         return self._parameters.size
 
     @property
@@ -100,7 +101,7 @@ class LogPosterior(eqx.Module):
 
     @property
     def num_runs(self) -> int:
-        """Of the model, in one evaluation."""
+        """The runs of the model in one evaluation."""
         return sum(trial.size for trial in self._trials)
 
     def values(self, position: Any) -> dict[str, Array]:
@@ -113,7 +114,7 @@ class LogPosterior(eqx.Module):
         return log_likelihood + self._parameters.log_prior(position)
 
     def log_likelihood(self, values: Mapping[str, Any]) -> Array:
-        """At a value for each of `names`, and of `hidden`. The priors play no part."""
+        """The log likelihood at a value for each of `names` and of `hidden`, without the priors."""
         wanted = (*self.names, *self.hidden)
         if set(values) != set(wanted):
             raise UQError(

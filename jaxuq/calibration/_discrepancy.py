@@ -46,13 +46,21 @@ class Discrepancy(eqx.Module):
     """
 
     form: str = eqx.field(static=True)
+    """The name of its form."""
     sd: Any
+    """Its sd as given; None for the default prior."""
     length: Any
+    """Its length scale as given; None for the default prior."""
     mean: Any
+    """Its mean as given; None for 0."""
     smoothness: float = eqx.field(static=True)
+    """The smoothness of its Matérn correlation."""
     inputs: tuple[str, ...] | None = eqx.field(static=True)
+    """The columns of x that it depends on; None for all that vary."""
     embedded: str | None = eqx.field(static=True)
+    """The argument that it is added to; None for the output."""
     name: str = eqx.field(static=True)
+    """What the names of its parameters start with."""
 
     def __init__(
         self,

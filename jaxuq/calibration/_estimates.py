@@ -13,16 +13,15 @@ from ..inference import by_name, labels_of
 
 
 class ParameterEstimate(Result):
-    """The best values of some parameters. Attributes are dicts by name.
-
-    Attributes:
-        covariance: from the curvature at the estimate, in the order of `labels`.
-    """
+    """The best values of some parameters. Attributes are dicts by name."""
 
     names: tuple[str, ...] = eqx.field(static=True)
+    """The names of the parameters."""
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    """The shape of each, in the same order."""
     _estimate: Any
     covariance: Any
+    """The covariance matrix from the curvature at the estimate, in the order of `labels`."""
     _is_loose: Any
     """For each label, whether the data leave it undetermined."""
 
@@ -31,10 +30,12 @@ class ParameterEstimate(Result):
 
     @property
     def labels(self) -> tuple[str, ...]:
+        """`names`, with a vector spelt out as "w[0]", "w[1]" and so on."""
         return labels_of(self.names, self.shapes)
 
     @property
     def estimate(self) -> dict[str, Any]:
+        """The best value of each parameter."""
         return self._by_name(self._estimate)
 
     @property
@@ -49,6 +50,7 @@ class ParameterEstimate(Result):
 
     @property
     def correlation(self) -> Any:
+        """The correlation matrix of the estimates, in the order of `labels`."""
         sd = self.covariance.diagonal(0, -2, -1) ** 0.5
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.covariance / sd[..., None] / sd[..., None, :]
@@ -68,7 +70,7 @@ class ParameterEstimate(Result):
         return {name: (low[name], high[name]) for name in self.names}
 
     def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """For each parameter alone, from its standard error."""
+        """The (low, high) of each parameter alone, from its standard error."""
         return self._pairs(self._ends(level))
 
     def _run_warnings(self) -> Iterator[str]:
@@ -100,6 +102,7 @@ class PointEstimate(ParameterEstimate):
     """What `maximum_likelihood` and `maximum_posterior` give."""
 
     log_likelihood: Any
+    """The log likelihood at the estimate."""
 
     def summary(self) -> str:
         lines = self._lines(("2.5%", "97.5%"), self._ends(0.95))
@@ -112,16 +115,14 @@ class PointEstimate(ParameterEstimate):
 
 
 class LeastSquares(ParameterEstimate):
-    """What `least_squares` gives.
-
-    Attributes:
-        residuals: observed less fitted, in units of `noise` if that was given; flat.
-        limit: the sum of squares at the edge of the joint confidence region at `level`.
-    """
+    """What `least_squares` gives."""
 
     residuals: Any
+    """Observed less fitted, flat, and in units of `noise` if that was given."""
     limit: Any
+    """The sum of squares at the edge of the joint confidence region."""
     level: float = eqx.field(static=True)
+    """The confidence level of that region."""
     _region: Any
     _has_noise: bool = eqx.field(static=True)
 
@@ -140,10 +141,12 @@ class LeastSquares(ParameterEstimate):
 
     @property
     def sum_of_squares(self) -> Any:
+        """The sum of the squared `residuals`."""
         return (self.residuals**2).sum(-1)
 
     @property
     def residual_sd(self) -> Any:
+        """The sd of the residuals, with a degree of freedom less for each parameter."""
         return (self.sum_of_squares / self._dof()) ** 0.5
 
     @property

@@ -34,9 +34,13 @@ class Noise(eqx.Module):
     """
 
     sd: Any
+    """The sd in the output's units, or its prior; None if there is only `relative`."""
     relative: Any
+    """The sd as a share of the prediction, or its prior."""
     length: Any
+    """The gap over which the correlation falls to 1/e; None for independent noise."""
     along: str | None = eqx.field(static=True)
+    """The column of x in which gaps are measured."""
 
     def __init__(
         self, sd: Any = None, *, relative: Any = None, length: Any = None, along: str | None = None

@@ -22,7 +22,9 @@ class Bounds(eqx.Module):
     """
 
     low: Any
+    """The low end of each value."""
     high: Any
+    """The high end of each value."""
 
     def __init__(self, low: Any, high: Any) -> None:
         xp, ends = host_or_traced((as_number(low, "low"), as_number(high, "high")))

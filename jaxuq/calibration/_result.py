@@ -25,16 +25,14 @@ class Calibration(Posterior):
     """The `Posterior` that `calibrate` gives. `calibrated(model, posterior)` predicts with it.
 
     As an input, `Inputs(posterior, ...)`, it holds the parameters of the model alone.
-
-    Attributes:
-        method: the one that was used.
-        held: the parameters of the discrepancy that a modular calibration fixed, with their values.
-        priors: of everything that was inferred or fixed.
     """
 
     method: str = eqx.field(static=True)
+    """The sampler that was used."""
     held: dict[str, Any]
+    """The parameters of the discrepancy that a modular calibration fixed, with their values."""
     priors: Inputs
+    """The priors of everything that was inferred or fixed, defaults included."""
     _forecast: Forecast
     _tests: tuple[Tests, ...]
     _scores: Any
@@ -73,6 +71,7 @@ class Calibration(Posterior):
 
     @property
     def log_evidence_error(self) -> Any:
+        """The error of `log_evidence`, from its quadrature or its sampling."""
         return self._evidence_part(1)
 
     def _moments(self) -> tuple[Any, Any]:

@@ -12,19 +12,18 @@ from ._result import CoupledResult
 
 
 class CoupledComparison(Printable):
-    """By method, and then by variable. For an array, the element that is furthest off.
-
-    Attributes:
-        mean_gap: the error of the mean, in sds of the reference.
-        sd_gap: the relative error of the sd.
-        num_calls: by method, and then by discipline.
-    """
+    """By method, and then by variable. For an array, the element that is furthest off."""
 
     methods: tuple[str, ...] = eqx.field(static=True)
+    """The labels of the methods."""
     names: tuple[str, ...] = eqx.field(static=True)
+    """The variables that were compared."""
     mean_gap: dict[str, dict[str, Any]]
+    """The mean less that of the reference, in sds of the reference."""
     sd_gap: dict[str, dict[str, Any]]
+    """The sd less that of the reference, as a share of it."""
     num_calls: dict[str, dict[str, int]]
+    """The calls, by method and then by discipline."""
 
     def summary(self) -> str:
         def cell(method: str, name: str) -> str:

@@ -113,8 +113,11 @@ class ConditionedModel(Model):
     """
 
     kind: str = eqx.field(static=True)
+    """"gaussian", "copula" or "mixture"."""
     given: tuple[str, ...] = eqx.field(static=True)
+    """The variables that it takes."""
     cut: tuple[str, ...] = eqx.field(static=True)
+    """The variables that the table drew."""
     _known: JointPart
     _found: JointPart
     _log_weights: Any
@@ -252,14 +255,10 @@ _quantiles = brief_jit(jnp.vectorize(_quantile, signature="(k),(k),(k),()->()"))
 
 
 class ConditionedResult(CoupledResult):
-    """The law of a joint surrogate's other variables. Everything but `sample` is in closed form.
-
-    Attributes:
-        given: the values that it is conditioned on.
-        weights: of the mixture's components, given those.
-    """
+    """The law of a joint surrogate's other variables. Everything but `sample` is in closed form."""
 
     given: dict[str, Any]
+    """The values that it is conditioned on."""
     _found: JointPart
     _log_weights: Any
     _means: Any
@@ -269,6 +268,7 @@ class ConditionedResult(CoupledResult):
 
     @property
     def weights(self) -> Any:
+        """The weights of the mixture's components, given those."""
         xp, logs = host_or_traced(self._log_weights)
         return xp.exp(logs)
 
@@ -304,6 +304,7 @@ class ConditionedResult(CoupledResult):
         return (self.weights * normal_cdf_with(xp, sign * (value - means) / sds)).sum(-1)
 
     def quantile(self, name: str, probability: Any) -> Array:
+        """The value of a variable with this probability at or below it."""
         check_probability(probability)
         means, sds, basis, marginals = self._normals(host_or_traced(self._means)[0], name)
         score = Normal(0, 1).ppf(probability)

@@ -35,23 +35,20 @@ def normal_cdf_with(xp: Any, z: Any) -> Any:
 
 
 class FirstOrderResult(CoupledResult):
-    """The system, linearized at the mean of its inputs. Its variables are then jointly normal.
-
-    Attributes:
-        slopes: `slopes[variable][input]`, through the feedback.
-        cut: the variables that were solved for.
-        feedback: the matrix of the slopes of the cut after one pass, by the cut before it.
-    """
+    """The system, linearized at the mean of its inputs. Its variables are then jointly normal."""
 
     slopes: dict[str, dict[str, Any]]
+    """`slopes[variable][input]`, through the feedback."""
     cut: tuple[str, ...] = eqx.field(static=True)
+    """The variables that were solved for."""
     feedback: Any
+    """The matrix of the slopes of the cut after one pass, by the cut before it."""
     _factors: dict[str, Any]
     """For each variable, its response (element, source) to independent standard sources."""
 
     @property
     def spectral_radius(self) -> float:
-        """Of `feedback`. Plain iteration converges if it is below 1, and slowly if near."""
+        """The spectral radius of `feedback`. Plain iteration converges if it is below 1."""
         return float(np.abs(np.linalg.eigvals(np.asarray(self.feedback))).max(initial=0))
 
     def _covariance(self, first: str, second: str) -> Any:

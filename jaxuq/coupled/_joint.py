@@ -35,19 +35,16 @@ class JointSurrogate(Printable):
     """A Gaussian, a Gaussian copula or a Gaussian mixture over named variables.
 
     `PassTable.fit` makes one. `mixture` and `copula` make one from its parameters.
-
-    Attributes:
-        names: of the variables. Those of the cut stand for their values before the pass.
-        differences: the names of the variables that are zero where the disciplines agree.
-        num_components: of the mixture.
-        bic: by number of components, least for the best. NaN marks a degenerate fit.
-        num_calls: by discipline, for the table.
     """
 
     kind: str = eqx.field(static=True)
+    """"gaussian", "copula" or "mixture"."""
     names: tuple[str, ...] = eqx.field(static=True)
+    """The variables. Those of the cut stand for their values before the pass."""
     differences: tuple[str, ...] = eqx.field(static=True)
+    """The variables that are zero where the disciplines agree."""
     bic: dict[int, Any]
+    """The BIC by number of components, least for the best. NaN marks a degenerate fit."""
     _bases: tuple[ComponentBasis, ...]
     _marginals: Marginals | None
     _weights: Any
@@ -118,10 +115,12 @@ class JointSurrogate(Printable):
 
     @property
     def num_components(self) -> int:
+        """The number of components of the mixture."""
         return len(self._weights)
 
     @property
     def num_calls(self) -> dict[str, int]:
+        """The calls of each discipline that the table took."""
         return self._calls.by_name()
 
     def _reading(self, names: Sequence[str]) -> tuple[JointPart, np.ndarray]:

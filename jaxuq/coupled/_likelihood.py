@@ -34,20 +34,18 @@ _MAX_CROSSINGS = 2**22
 
 
 class CouplingLikelihood(CoupledSamples):
-    """The density of the cut, and draws of all variables that follow from it.
-
-    Attributes:
-        cut: the variables whose density was found.
-        nodes: where it was, shaped (node, element of the cut).
-        density: at the nodes, normalized.
-        integral: before that. In the exact form it should be 1, which checks the approximation.
-    """
+    """The density of the cut, and draws of all variables that follow from it."""
 
     form: str = eqx.field(static=True)
+    """"exact", "source" or "difference"."""
     cut: tuple[str, ...] = eqx.field(static=True)
+    """The variables whose density was found."""
     nodes: Any
+    """The places at which it was found, shaped (node, element of the cut)."""
     density: Any
+    """The density at the nodes, normalized."""
     integral: Any
+    """Its integral before that. In the exact form it should be 1, which checks the approximation."""
     _distribution: PolygonDensity | None
     _matrix: Any
     """The covariance of the cut, in which `_rows_of` places each of its variables."""
@@ -55,7 +53,7 @@ class CouplingLikelihood(CoupledSamples):
 
     @property
     def distribution(self) -> Distribution:
-        """Of a cut that is one number. It can be the input of another analysis."""
+        """The distribution of a cut that is one number, as an input for another analysis."""
         if self._distribution is None:
             raise UQError("The cut holds several numbers. Read nodes and density, or samples.")
         return self._distribution

@@ -32,39 +32,41 @@ def _difference(name: str) -> str:
 
 
 class PassTable(Result):
-    """One row for each pass, in which the disciplines do not yet agree.
-
-    Attributes:
-        columns: the design variables, the cut before the pass, its change in the pass as
-            "name.difference", and the other variables.
-        order: of the disciplines in a pass.
-        num_components: the principal components that stand for each variable.
-        variance_share: the share of each variable's variance that they keep.
-        num_calls: by discipline, with those of the pilot solves.
-    """
+    """One row for each pass, in which the disciplines do not yet agree."""
 
     names: tuple[str, ...] = eqx.field(static=True)
+    """The names of the columns."""
     cut: tuple[str, ...] = eqx.field(static=True)
+    """The variables that were drawn before each pass."""
     order: tuple[str, ...] = eqx.field(static=True)
+    """The disciplines in the order of a pass."""
     columns: dict[str, Any]
+    """The design variables, the cut before the pass, its change in the pass, and the rest.
+
+    The change of a variable goes by "name.difference".
+    """
     _bases: tuple[ComponentBasis, ...]
     _calls: Calls
     _notes: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def num_calls(self) -> dict[str, int]:
+        """The calls of each discipline, with those of the pilot solves."""
         return self._calls.by_name()
 
     @property
     def num_rows(self) -> int:
+        """The number of passes that worked."""
         return len(self.columns[self.names[0]])
 
     @property
     def num_components(self) -> dict[str, int]:
+        """The principal components that stand for each variable."""
         return {name: own.count for name, own in zip(self.names, self._bases, strict=True)}
 
     @property
     def variance_share(self) -> dict[str, float]:
+        """The share of each variable's variance that its components keep."""
         return {name: float(own.share) for name, own in zip(self.names, self._bases, strict=True)}
 
     def fit(

@@ -30,22 +30,20 @@ class Calls(eqx.Module):
 
 
 class CoupledResult(Result):
-    """The law of a coupled system's variables, by one method.
-
-    Attributes:
-        names: of the variables.
-        mean, sd: by variable.
-        mean_error, sd_error: by variable, where the method samples or integrates. They leave out
-            its bias.
-        num_calls: by discipline. `num_evaluations` is the largest of them.
-    """
+    """The law of a coupled system's variables, by one method."""
 
     method: str = eqx.field(static=True)
+    """The method, in words."""
     names: tuple[str, ...] = eqx.field(static=True)
+    """The names of the variables."""
     mean: dict[str, Any]
+    """The mean of each variable."""
     sd: dict[str, Any]
+    """The standard deviation of each variable."""
     mean_error: dict[str, Any]
+    """The error of `mean` from sampling or quadrature, without the method's bias; else empty."""
     sd_error: dict[str, Any]
+    """The same for `sd`."""
     _calls: Calls
     _notes: tuple[str, ...] = eqx.field(static=True)
 
@@ -63,6 +61,7 @@ class CoupledResult(Result):
 
     @property
     def num_calls(self) -> dict[str, Any]:
+        """The calls of each discipline. `num_evaluations` is the largest of them."""
         return self._calls.by_name()
 
     def _known(self, name: str) -> str:
@@ -71,11 +70,12 @@ class CoupledResult(Result):
         return name
 
     def covariance(self, first: str, second: str) -> Any:
-        """Between every element of one variable and every element of another."""
+        """The covariance between every element of one variable and every element of another."""
         shape = self.sd[self._known(first)].shape + self.sd[self._known(second)].shape
         return self._covariance(first, second).reshape(shape)[()]
 
     def correlation(self, first: str, second: str) -> Any:
+        """Likewise, their correlation; NaN where one does not vary."""
         covariance = self.covariance(first, second)
         xp, (one, other) = host_or_traced((self.sd[first], self.sd[second]))
         product = xp.tensordot(one, other, 0)
@@ -122,6 +122,7 @@ class CoupledSamples(CoupledResult):
     """A result from draws. `samples` has a column for each variable, with NaN where one failed."""
 
     samples: dict[str, Any]
+    """A column for each variable, with NaN where a sample failed."""
 
     def _rows(self, name: str) -> np.ndarray:
         column = np.asarray(self.samples[name], float)

@@ -15,19 +15,16 @@ from ._system import Coupled
 
 
 class SolvedSamples(CoupledSamples):
-    """Draws of a system that was solved for each, with how each solve went.
-
-    Attributes:
-        input_samples: a column for each input.
-        converged: whether every loop did, by row.
-        residuals: the largest relative change in one pass, by row. NaN if no pass worked.
-        num_passes: the calls of the busiest discipline, by row.
-    """
+    """Draws of a system that was solved for each, with how each solve went."""
 
     input_samples: dict[str, Any]
+    """A column for each input."""
     converged: Any
+    """Whether every loop converged, by row."""
     residuals: Any
+    """The largest relative change in one pass, by row; NaN if no pass worked."""
     num_passes: Any
+    """The calls of the busiest discipline, by row."""
 
     def _details(self) -> list[str]:
         return [

@@ -68,12 +68,19 @@ class Coupled(Model):
 
     _disciplines: tuple[Discipline, ...]
     start: dict[str, Any]
+    """The first value of each variable that was given one."""
     outputs: tuple[str, ...] | None = eqx.field(static=True)
+    """The variables that the model returns; None for all."""
     solver: str = eqx.field(static=True)
+    """The name of the solver."""
     tolerance: float | None = eqx.field(static=True)
+    """The relative tolerance; None for the default."""
     max_passes: int = eqx.field(static=True)
+    """The most passes through a loop, for one sample."""
     relaxation: float = eqx.field(static=True)
+    """The share of each change that is taken."""
     allow_unstable: bool = eqx.field(static=True)
+    """Whether a loop with a gain above 1 passes without a warning."""
     _started: tuple[str, ...] = eqx.field(static=True)
     """In the order given, which JAX does not keep for a dict."""
     _found_wiring: Wiring | None = eqx.field(static=True)

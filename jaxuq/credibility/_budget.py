@@ -33,17 +33,7 @@ CORRECTION = ".correction"
 
 
 class ErrorBudget(Measures):
-    """What each source does to one output. Every measure is a dict by source.
-
-    Attributes:
-        effect: the root mean square of what the source adds to the output, in its units. It is
-            the one measure that sees a bias and a scatter alike, and the default for `ranking`.
-        shift: the mean of what it adds.
-        first, total: Sobol indices. For a correction, both are the variance of its values as a
-            share of the output's, as if those were drawn independently of the inputs.
-        variance_change, kl: as in `switch_off`.
-        categories: "variability", "data", "unknown value", or the kind of error.
-    """
+    """What each source does to one output. Every measure is a dict by source."""
 
     _categories: tuple[str, ...] = eqx.field(static=True, default=())
     _titles: ClassVar = {
@@ -55,15 +45,32 @@ class ErrorBudget(Measures):
         "kl": "KL",
     }
     _shares: ClassVar = ("first", "total")
-    effect, effect_error, effect_interval = measure("effect")
-    shift, shift_error, shift_interval = measure("shift")
-    first, first_error, first_interval = measure("first")
-    total, total_error, total_interval = measure("total")
-    variance_change, variance_change_error, variance_change_interval = measure("variance_change")
-    kl, kl_error, kl_interval = measure("kl")
+    effect, effect_error, effect_interval = measure(
+        "effect",
+        "The root mean square of what each source adds to the output, in its units. It sees a bias "
+        "and a scatter alike, and is the default for `ranking`.",
+    )
+    shift, shift_error, shift_interval = measure(
+        "shift", "The mean of what each source adds to the output."
+    )
+    first, first_error, first_interval = measure(
+        "first",
+        "The first-order Sobol index of each source. That of a correction is the variance of its "
+        "values as a share of the output's, as if they were drawn independently of the inputs.",
+    )
+    total, total_error, total_interval = measure(
+        "total", "The total Sobol index of each source; for a correction, the same as `first`."
+    )
+    variance_change, variance_change_error, variance_change_interval = measure(
+        "variance_change", "The change in the variance, as in `switch_off`."
+    )
+    kl, kl_error, kl_interval = measure(
+        "kl", "The change in the whole distribution, as in `switch_off`."
+    )
 
     @property
     def categories(self) -> dict[str, str]:
+        """What each source is: "variability", "data", "unknown value", or the kind of error."""
         return dict(zip(self.names, self._categories, strict=True))
 
     @property

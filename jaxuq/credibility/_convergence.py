@@ -24,37 +24,37 @@ _REMEDIES = {
 
 
 class MeshConvergence(Result):
-    """Results on several meshes, taken to a mesh size of zero. Arrays have one result's shape.
-
-    Attributes:
-        value: the estimate at size zero, which is `finest` plus `correction`.
-        sd: of what the correction leaves.
-        uncertainty: the grid convergence index in the output's units: a bound, at about 95%, on
-            the error of `finest`.
-        order: the one behind the correction; NaN if there is none.
-        observed_order: of the three finest meshes; NaN unless they converge monotonically.
-        orders: of every three meshes in a row, the finest first.
-        sizes, values: the meshes, the finest first.
-    """
+    """Results on several meshes, taken to a mesh size of zero. Arrays have one result's shape."""
 
     correction: Any
+    """What must be added to `finest` to reach a mesh size of zero."""
     uncertainty: Any
+    """The grid convergence index in the output's units: a 95% bound on the error of `finest`."""
     sd: Any
+    """The sd of the error that the correction leaves."""
     order: Any
+    """The order behind the correction; NaN if there is none."""
     observed_order: Any
+    """The order of the three finest meshes; NaN unless they converge monotonically."""
     _verdict: Any
     orders: Any
+    """The observed order of every three meshes in a row, the finest first."""
     sizes: Any
+    """The sizes of the meshes, the finest first."""
     values: Any
+    """The results on them, along a first axis."""
     method: str = eqx.field(static=True)
+    """"richardson" or "gp"."""
     _has_stated_order: bool = eqx.field(static=True)
 
     @property
     def finest(self) -> Any:
+        """The result on the finest mesh."""
         return self.values[0]
 
     @property
     def value(self) -> Any:
+        """The estimate at size zero, which is `finest` plus `correction`."""
         return self.finest + self.correction
 
     @property

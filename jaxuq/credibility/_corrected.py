@@ -31,11 +31,17 @@ class MeshCorrected(Correcting):
     """What `mesh_corrected` returns. The meshes run from the finest to the coarsest."""
 
     argument: str = eqx.field(static=True)
+    """The argument of the model that sets the mesh."""
     sizes: tuple[float, ...] = eqx.field(static=True)
+    """The length of each mesh."""
     meshes: tuple[Any, ...] = eqx.field(static=True)
+    """The value of `argument` for each."""
     method: str = eqx.field(static=True)
+    """"richardson" or "gp"."""
     order: float | None = eqx.field(static=True)
+    """The order that was stated, if any."""
     safety: float | None = eqx.field(static=True)
+    """The safety factor that was stated, if any."""
     _gives_each: bool = eqx.field(static=True, default=False)
 
     @property

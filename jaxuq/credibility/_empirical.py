@@ -22,14 +22,18 @@ class CdfBand(Result):
     """The empirical CDF of the sorted `values`, with a confidence band at `level`."""
 
     values: Any
+    """The sample, sorted."""
     level: float = eqx.field(static=True)
+    """The confidence level of the band."""
     method: str = eqx.field(static=True)
+    """"wilson", "normal" or "dkw"."""
 
     def cdf(self, value: Any) -> Any:
         """The share of the values at or below `value`."""
         return np.searchsorted(self.values, as_number(value, "value"), "right") / len(self.values)
 
     def cdf_error(self, value: Any) -> Any:
+        """The standard error of `cdf`."""
         share = self.cdf(value)
         return np.sqrt(share * (1 - share) / len(self.values))
 
@@ -77,11 +81,17 @@ class MomentIntervals(Result):
     """The mean and the variance (divisor n - 1) of a sample, with intervals at `level`."""
 
     mean: Any
+    """The mean of the sample."""
     variance: Any
+    """Its variance, with the divisor n - 1."""
     mean_interval: tuple[Any, Any]
+    """The (low, high) of the population's mean."""
     variance_interval: tuple[Any, Any]
+    """The (low, high) of the population's variance."""
     level: float = eqx.field(static=True)
+    """The confidence level of both."""
     method: str = eqx.field(static=True)
+    """How they were found."""
 
     def summary(self) -> str:
         rows = [

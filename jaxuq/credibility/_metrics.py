@@ -47,7 +47,9 @@ class KLDivergence(Result):
     """A Kullback-Leibler divergence in nats, and the standard error from the observations."""
 
     value: Any
+    """The divergence."""
     error: Any
+    """Its standard error; 0 if the observations were given as a distribution."""
 
     def summary(self) -> str:
         rows = [("KL divergence", show(self.value, 4)), ("standard error", show(self.error, 2))]
@@ -134,8 +136,11 @@ class ClassicalTests(Result):
     """
 
     statistics: dict[str, Any]
+    """The statistic of each test."""
     p_values: dict[str, Any]
+    """The two-sided p-value of each test."""
     num_observations: int = eqx.field(static=True)
+    """The number of exact observations that were tested."""
 
     def _cells(self) -> list[tuple[str, str, str]]:
         titles = {"mean": "t", "variance": "chi-squared", "distribution": "Kolmogorov-Smirnov"}
@@ -186,18 +191,16 @@ def classical_tests(prediction: Any, observations: Any) -> ClassicalTests:
 
 
 class MultivariateReliability(Result):
-    """The probability that a vector prediction lies within an ellipsoid about each observation.
-
-    Attributes:
-        value, error: for each observation; the standard error is 0 for a normal prediction.
-        threshold: the squared Mahalanobis length of the tolerance.
-        distance: the squared Mahalanobis distance of each observation from the predicted mean.
-    """
+    """The probability that a vector prediction lies within an ellipsoid about each observation."""
 
     value: Any
+    """The probability, for each observation."""
     error: Any
+    """Its standard error; 0 for a normal prediction."""
     threshold: Any
+    """The squared Mahalanobis length of the tolerance."""
     distance: Any
+    """The squared Mahalanobis distance of each observation from the predicted mean."""
 
     def summary(self) -> str:
         rows = [

@@ -22,15 +22,15 @@ Smoothing = Literal["linear", "kernel"]
 class Resampled(Uncertain):
     """What `resampled` returns. `mean` and `sd` are over both of its sources."""
 
-    levels: Any
-    values: Any
-    count: Any
-    has_error: bool = eqx.field(static=True)
+    _levels: Any
+    _values: Any
+    _count: Any
+    _has_error: bool = eqx.field(static=True)
 
     @property
     def blocks(self) -> tuple[Block, ...]:
         error = Block("sampling", "epistemic", wants_score=True)
-        return (Block("variability", "aleatory"), *[error] * self.has_error)
+        return (Block("variability", "aleatory"), *[error] * self._has_error)
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -38,27 +38,29 @@ class Resampled(Uncertain):
 
     def realize(self, point: Sequence[Tails]) -> Array:
         share = point[0].lower
-        if self.has_error:
-            share = wilson(jnp, share, as_float(self.count), -point[1].score)
-        return jnp.interp(share, as_float(self.levels), as_float(self.values))
+        if self._has_error:
+            share = wilson(jnp, share, as_float(self._count), -point[1].score)
+        return jnp.interp(share, as_float(self._levels), as_float(self._values))
 
     def _moments(self) -> tuple[float, float]:
-        scores, weights = np.polynomial.hermite_e.hermegauss(40 if self.has_error else 1)
-        shares = wilson(np, (np.arange(2**14)[:, None] + 0.5) / 2**14, self.count, scores)
-        values, weights = np.interp(shares, self.levels, self.values), weights / weights.sum()
+        scores, weights = np.polynomial.hermite_e.hermegauss(40 if self._has_error else 1)
+        shares = wilson(np, (np.arange(2**14)[:, None] + 0.5) / 2**14, self._count, scores)
+        values, weights = np.interp(shares, self._levels, self._values), weights / weights.sum()
         mean = values.mean(0) @ weights
         return mean, np.sqrt(((values - mean) ** 2).mean(0) @ weights)
 
     @property
     def mean(self) -> float:
+        """The mean over both sources."""
         return self._moments()[0]
 
     @property
     def sd(self) -> float:
+        """The standard deviation over both sources."""
         return self._moments()[1]
 
     def __repr__(self) -> str:
-        return f"resampled({int(self.count):,} values)"
+        return f"resampled({int(self._count):,} values)"
 
 
 def kernel_smoothed(values: np.ndarray) -> tuple[np.ndarray, float]:
@@ -103,8 +105,11 @@ class ModelFormError(Uncertain, Printable):
     """What `model_form_error` returns: what must be added to the model to reach the truth."""
 
     observed: Resampled
+    """The resampled observations; if they are paired, their differences from the predictions."""
     predicted: Resampled | None
+    """The resampled predictions; None if they are paired."""
     noise: Any
+    """The sd of a measurement."""
 
     @property
     def _sides(self) -> list[Resampled]:
@@ -131,10 +136,12 @@ class ModelFormError(Uncertain, Printable):
 
     @property
     def mean(self) -> float:
+        """The mean of the error, which is the model's bias with its sign reversed."""
         return self.observed.mean - (0 if self.predicted is None else self.predicted.mean)
 
     @property
     def sd(self) -> float:
+        """The standard deviation of the error."""
         return np.sqrt(sum(side.sd**2 for side in self._sides) + self.noise**2)
 
     def summary(self) -> str:

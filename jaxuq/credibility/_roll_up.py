@@ -36,20 +36,18 @@ class RollUp(Result, Uncertain):
 
     As an input it is one joint belief, `Inputs(rolled, load=...)`, with the sources "parameters"
     and "validity".
-
-    Attributes:
-        levels: the names of the experiments.
-        names: of the parameters.
     """
 
     _weights: Any
     _posteriors: tuple[Posterior, ...]
     _subsets: tuple[Subset, ...] = eqx.field(static=True)
     levels: tuple[str, ...] = eqx.field(static=True)
+    """The names of the experiments."""
     _doubts: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the parameters."""
         return self._posteriors[0].names
 
     @property
@@ -59,11 +57,12 @@ class RollUp(Result, Uncertain):
 
     @property
     def weights(self) -> dict[Subset, float]:
-        """By the levels that count, for each subset whose weight is not zero."""
+        """The probability that exactly these levels count, for each subset where it is not 0."""
         return dict(zip(self._subsets, np.asarray(self._weights).tolist(), strict=True))
 
     @property
     def components(self) -> dict[Subset, Posterior]:
+        """The posterior of each subset of the levels, with the keys of `weights`."""
         return dict(zip(self._subsets, self._posteriors, strict=True))
 
     def _moments(self) -> tuple[Any, Any]:
@@ -76,10 +75,12 @@ class RollUp(Result, Uncertain):
 
     @property
     def mean(self) -> dict[str, Any]:
+        """The mean of each parameter under the mixture."""
         return self._by_name(self._moments()[0])
 
     @property
     def sd(self) -> dict[str, Any]:
+        """The standard deviation of each parameter under the mixture."""
         return self._by_name(self._moments()[1])
 
     @property

@@ -23,7 +23,7 @@ _NEEDS = {
 _MAX_ROWS = 12
 
 
-def _member(name: str, *, is_shaped: bool = False, doc: str | None = None) -> Any:
+def _member(name: str, doc: str, *, is_shaped: bool = False) -> Any:
     def read(self: "Validation") -> Any:
         if name not in self._found:
             need = _NEEDS.get(name.removesuffix("_error"), _NEEDS["tolerance"])
@@ -38,39 +38,72 @@ class Validation(Result):
 
     What belongs to each observation is shaped like y, and is a dict if y is. Names that end in
     `_error` are standard errors of the sampling, from 16 replicates.
-
-    Attributes:
-        alternative: the density of the output if the model is wrong; None if there is none.
-        x: the columns that are exact.
     """
 
     _found: dict[str, Any]
     _log_each: Any
     alternative: Any
+    """The density of the output if the model is wrong; None if there is none."""
     x: dict[str, Any]
+    """The columns of the tests that are exact."""
     prior_confidence: Any
+    """The probability that the model is right, before these tests."""
     names: tuple[str, ...] = eqx.field(static=True)
+    """The outputs that were observed; the one name is "" if y is no dict."""
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    """The shape of each of them in one test."""
     hypothesis: str = eqx.field(static=True)
+    """"equality" or "interval"."""
     roles: tuple[tuple[str, str], ...] = eqx.field(static=True)
     """Each source, and whether it was drawn as "shared", or for each "specimen" or "test"."""
     _doubts: tuple[str, ...] = eqx.field(static=True)
 
-    log_evidence = _member("log_evidence", doc="Of all the tests together, under the model.")
-    log_evidence_error = _member("log_evidence_error")
-    log_bayes_factor = _member("log_bayes_factor")
-    log_bayes_factor_error = _member("log_bayes_factor_error")
-    log_bayes_factors = _member("log_bayes_factors", doc="Of each test by itself.")
-    reliability = _member("reliability", is_shaped=True, doc="Of agreement with each observation.")
-    reliability_error = _member("reliability_error", is_shaped=True)
-    mean_reliability = _member("mean_reliability", doc="Over all the observations.")
-    mean_reliability_error = _member("mean_reliability_error")
-    joint_reliability = _member("joint_reliability", doc="Of agreement with them all at once.")
-    joint_reliability_error = _member("joint_reliability_error")
-    tolerance = _member("tolerance", is_shaped=True)
-    mean = _member("mean", is_shaped=True, doc="Of a measurement, as the model predicts it.")
-    sd = _member("sd", is_shaped=True)
-    samples = _member("samples", is_shaped=True, doc="Joint draws of all measurements.")
+    log_evidence = _member(
+        "log_evidence", "The log probability of all the tests together, under the model."
+    )
+    log_evidence_error = _member("log_evidence_error", "The standard error of `log_evidence`.")
+    log_bayes_factor = _member("log_bayes_factor", "The logarithm of `bayes_factor`.")
+    log_bayes_factor_error = _member(
+        "log_bayes_factor_error", "The standard error of `log_bayes_factor`."
+    )
+    log_bayes_factors = _member("log_bayes_factors", "The logarithms of `bayes_factors`.")
+    reliability = _member(
+        "reliability",
+        "The probability that the model agrees with each observation to within `tolerance`.",
+        is_shaped=True,
+    )
+    reliability_error = _member(
+        "reliability_error", "The standard error of `reliability`.", is_shaped=True
+    )
+    mean_reliability = _member(
+        "mean_reliability", "The mean of `reliability` over the observations."
+    )
+    mean_reliability_error = _member(
+        "mean_reliability_error", "The standard error of `mean_reliability`."
+    )
+    joint_reliability = _member(
+        "joint_reliability",
+        "The probability that the model agrees with all the observations at once.",
+    )
+    joint_reliability_error = _member(
+        "joint_reliability_error", "The standard error of `joint_reliability`."
+    )
+    tolerance = _member(
+        "tolerance",
+        "The difference that counts as agreement, for each observation.",
+        is_shaped=True,
+    )
+    mean = _member(
+        "mean", "The mean of each measurement, as the model predicts it.", is_shaped=True
+    )
+    sd = _member(
+        "sd",
+        "The sd of each measurement, as the model predicts it, noise included.",
+        is_shaped=True,
+    )
+    samples = _member(
+        "samples", "Joint draws of all the measurements, along a first axis.", is_shaped=True
+    )
 
     def _shaped(self, flat: Any) -> Any:
         parts = by_name(self.names, self.shapes, flat)
@@ -82,6 +115,7 @@ class Validation(Result):
 
     @property
     def num_tests(self) -> int:
+        """The number of rows of y."""
         return len(self._found["low"])
 
     @property
@@ -97,7 +131,10 @@ class Validation(Result):
 
     @property
     def bayes_factors(self) -> Any:
-        """Of each test by itself. Their product is right only if the tests share no draw."""
+        """The Bayes factor of each test by itself.
+
+        Their product is right only if the tests share no draw.
+        """
         with np.errstate(over="ignore"):
             return np.exp(self.log_bayes_factors)
 
@@ -151,11 +188,11 @@ class Validation(Result):
         return self._found["below"][is_point], self._found["above"][is_point]
 
     def kl_divergence(self) -> KLDivergence:
-        """Of the exact observations' u-values from the uniform distribution."""
+        """The divergence of the exact observations' u-values from the uniform distribution."""
         return divergence_of(*self._exact_tails())
 
     def classical_tests(self) -> ClassicalTests:
-        """On the normal scores of the exact observations, which they take as independent."""
+        """The tests on the normal scores of the exact observations, taken as independent."""
         from scipy import stats
 
         below, above = (np.maximum(own, 1e-300) for own in self._exact_tails())

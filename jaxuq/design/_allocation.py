@@ -25,26 +25,26 @@ def as_row(names: tuple[str, ...], counts: Any) -> list[int]:
 
 
 class TestAllocation(Result):
-    """The tests to buy, and the variance that the prediction is expected to have after them.
-
-    Attributes:
-        names: of the tests, which are the columns of `tried`.
-        tried: the counts of every allocation that was estimated, with `tried_costs`,
-            `tried_variances` and `tried_errors`. The first has no tests.
-        floor: the variance from variability, which no test removes.
-        target: that was asked for, if any.
-    """
+    """The tests to buy, and the variance that the prediction is expected to have after them."""
 
     __test__ = False  # Or pytest would collect it from a user's test module.
 
     names: tuple[str, ...] = eqx.field(static=True)
+    """The names of the tests, which are the columns of `tried`."""
     tried: Any
+    """The counts of every allocation that was estimated, a row for each. The first has no tests."""
     tried_costs: Any
+    """What each of them costs."""
     tried_variances: Any
+    """The expected variance after each."""
     tried_errors: Any
+    """The standard errors of `tried_variances`."""
     floor: Any
+    """The variance from variability, which no test removes."""
     target: float | None = eqx.field(static=True)
+    """The variance that was asked for, if any."""
     is_staged: bool = eqx.field(static=True)
+    """Whether the budget was spent in stages."""
     _best: int = eqx.field(static=True)
     _curve: tuple[int, ...] = eqx.field(static=True)
     _ties: tuple[int, ...] = eqx.field(static=True)
@@ -55,23 +55,27 @@ class TestAllocation(Result):
 
     @property
     def counts(self) -> dict[str, int]:
+        """How many of each test to buy."""
         return self._counts(self._best)
 
     @property
     def spent(self) -> float:
+        """What those cost."""
         return float(self.tried_costs[self._best])
 
     @property
     def variance(self) -> float:
-        """Of the prediction after these tests, averaged over what they might show."""
+        """The variance of the prediction after these tests, averaged over what they might show."""
         return float(self.tried_variances[self._best])
 
     @property
     def variance_error(self) -> float:
+        """The standard error of `variance`."""
         return float(self.tried_errors[self._best])
 
     @property
     def prior_variance(self) -> float:
+        """The variance of the prediction without any test."""
         return float(self.tried_variances[0])
 
     @property

@@ -24,24 +24,22 @@ _TOLERATED = 0.02
 
 
 class GradientCheck(Result):
-    """A gradient, averaged over keys.
-
-    Attributes:
-        gradient: shaped like the design.
-        scatter: the sd of one key's gradient, which is the error that a design loop sees.
-        gradient_error: the standard error of `gradient`.
-        directions: the flat moves that were tried: each element, or some mixes of many.
-        slopes, differences, difference_errors: along each of them, the change by the gradient and
-            by central differences, and the standard error of the gap.
-    """
+    """A gradient, averaged over keys."""
 
     gradient: Any
+    """The mean gradient, shaped like the design."""
     scatter: Any
+    """The sd of one key's gradient, which is the error that a design loop sees."""
     gradient_error: Any
+    """The standard error of `gradient`."""
     directions: Any
+    """The flat moves that were tried: each element, or some mixes of many."""
     slopes: Any
+    """The change along each direction, by the gradient."""
     differences: Any
+    """The same by central differences."""
     difference_errors: Any
+    """The standard error of the gap between the two."""
 
     def _own_warnings(self) -> Iterator[str]:
         if not self.ok:

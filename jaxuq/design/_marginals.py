@@ -31,37 +31,42 @@ class _Averaged(Result):
 
 
 class MarginalPosterior(_Averaged):
-    """Of each parameter by itself. It says nothing of how they depend on each other.
-
-    Attributes:
-        kind: "cut" or "bayes".
-        mean, variance: by name, by quadrature; with `mean_error` and `variance_error`.
-        samples, weights: by name. The weights are equal for the cut, and add up to 1.
-        prior_variance: by name.
-    """
+    """Of each parameter by itself. It says nothing of how they depend on each other."""
 
     kind: str = eqx.field(static=True)
+    """"cut" or "bayes"."""
     mean: dict[str, Any]
+    """The posterior mean of each parameter, by quadrature."""
     mean_error: dict[str, Any]
+    """The standard error of `mean`, from the draws of the other inputs."""
     variance: dict[str, Any]
+    """The posterior variance of each parameter, by quadrature."""
     variance_error: dict[str, Any]
+    """The standard error of `variance`."""
     prior_variance: dict[str, Any]
+    """The variance of each parameter's prior."""
     samples: dict[str, Any]
+    """Draws of each parameter, which count with their `weights`."""
     weights: dict[str, Any]
+    """The weights of those. They add up to 1, and are equal for the cut."""
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the parameters."""
         return tuple(self.mean)
 
     @property
     def sd(self) -> dict[str, Any]:
+        """The posterior standard deviation of each parameter."""
         return {name: np.sqrt(own) for name, own in self.variance.items()}
 
     @property
     def ess(self) -> dict[str, float]:
+        """The effective number of `samples`."""
         return {name: float(1 / np.sum(own**2)) for name, own in self.weights.items()}
 
     def quantile(self, name: str, probability: Any) -> Any:
+        """The value of one parameter with this probability at or below it."""
         if name not in self.mean:
             raise UQError(f"There is no parameter {name!r}. {suggest(name, self.names)}")
         check_probability(probability)
@@ -109,34 +114,40 @@ class InverseSobol(Outputs):
 
 
 class DataSensitivity(_Averaged):
-    """How one parameter's posterior variance depends on the data. Dicts are by experiment.
-
-    Attributes:
-        variance: with the data as they are; and `variance_error`.
-        added: the variance after 1, 2, ... more points, as a share of that; and `added_error`.
-        resampled: the variance for each bootstrap resample of that experiment.
-    """
+    """How one parameter's posterior variance depends on the data. Dicts are by experiment."""
 
     parameter: str = eqx.field(static=True)
+    """The name of the parameter."""
     kind: str = eqx.field(static=True)
+    """The posterior: "cut" or "bayes"."""
     new_points: str = eqx.field(static=True)
+    """"resampled" or "predictive"."""
     variance: Any
+    """The posterior variance with the data as they are."""
     variance_error: Any
+    """The standard error of `variance`."""
     sizes: dict[str, Any]
+    """The number of rows of each experiment."""
     added: dict[str, Any]
+    """The variance after 1, 2, ... more points, as a share of `variance`."""
     added_error: dict[str, Any]
+    """The standard error of `added`."""
     resampled: dict[str, Any]
+    """The variance for each bootstrap resample of an experiment."""
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The experiments that were varied."""
         return tuple(self.added)
 
     @property
     def location_mean(self) -> dict[str, Any]:
+        """The mean of `resampled`."""
         return {name: own.mean() for name, own in self.resampled.items()}
 
     @property
     def location_sd(self) -> dict[str, Any]:
+        """The sd of `resampled`: how far the variance depends on where the data fell."""
         return {name: own.std(ddof=1) for name, own in self.resampled.items()}
 
     @property

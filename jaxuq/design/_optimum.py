@@ -15,23 +15,24 @@ _MAX_ROWS = 30
 
 
 class CheckedStatistic(eqx.Module):
-    """A statistic at the chosen design.
-
-    Attributes:
-        value, error: from the fresh samples of the check.
-        searched, searched_error: from the samples that the search saw.
-        limit, sign: of a constraint; 1 is "at most" and -1 "at least". None and 0 for an objective.
-        is_active: whether the constraint holds the design back.
-    """
+    """A statistic at the chosen design."""
 
     name: str = eqx.field(static=True)
+    """The statistic or the constraint, in words."""
     value: Any
+    """Its value on the fresh samples of the check."""
     error: Any
+    """The standard error of `value`."""
     searched: Any
+    """Its value on the samples that the search saw."""
     searched_error: Any
+    """The standard error of `searched`."""
     limit: float | None = eqx.field(static=True)
+    """The limit of a constraint; None for an objective."""
     sign: int = eqx.field(static=True)
+    """1 for "at most", -1 for "at least", and 0 for an objective."""
     is_active: Any
+    """Whether the constraint holds the design back."""
 
     @property
     def _reach(self) -> Any:
@@ -47,6 +48,7 @@ class CheckedStatistic(eqx.Module):
 
     @property
     def agrees(self) -> bool:
+        """Whether `value` and `searched` differ by no more than their noise, or than 2%."""
         gap = np.abs(self.value - self.searched)
         return bool(np.all(gap <= np.maximum(self._reach, _NOTABLE * np.abs(self.value))))
 
@@ -61,6 +63,7 @@ class CheckedStatistic(eqx.Module):
 
     @property
     def verdict(self) -> str:
+        """ "minimized" for an objective; "active", "slack" or "VIOLATED" for a constraint."""
         if self.limit is None:
             return "minimized"
         return "VIOLATED" if not self.is_met else "active" if np.any(self.is_active) else "slack"
@@ -72,37 +75,36 @@ class CheckedStatistic(eqx.Module):
 
 
 class Optimum(Result):
-    """The best design that was found, and its check on fresh samples.
-
-    Attributes:
-        design: the value of each design variable.
-        objectives, constraints: each as `CheckedStatistic`.
-        at_bounds: the variables with an element on one of its bounds.
-        starts: the design that each start led to, the best first; and `start_objectives`, which is
-            NaN where that was not feasible.
-        histories: for each start, the objective and the distance from feasibility at each step.
-        num_designs: that were evaluated, each with `num_samples`.
-    """
+    """The best design that was found, and its check on fresh samples."""
 
     design: dict[str, Any]
+    """The value of each design variable."""
     objectives: tuple[CheckedStatistic, ...]
+    """The check of each objective."""
     constraints: tuple[CheckedStatistic, ...]
+    """The check of each constraint."""
     at_bounds: tuple[str, ...] = eqx.field(static=True)
+    """The variables with an element on one of its bounds."""
     starts: tuple[dict[str, Any], ...]
+    """The design that each start led to, the best first."""
     start_objectives: Any
+    """The objective at each of those; NaN where it was not feasible."""
     histories: tuple[Any, ...]
+    """For each start, the objective and the distance from feasibility at each step."""
     num_designs: int = eqx.field(static=True)
+    """The designs that were evaluated, each with `num_samples`."""
     basis: str = eqx.field(static=True)
     """How lack of knowledge was treated, and what the check ran on."""
     _notes: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def objective(self) -> Any:
-        """From the fresh samples, so that the search has not flattered it."""
+        """The objective on the fresh samples, so that the search has not flattered it."""
         return self.objectives[0].value
 
     @property
     def objective_error(self) -> Any:
+        """The standard error of `objective`."""
         return self.objectives[0].error
 
     @property
@@ -172,15 +174,14 @@ class Optimum(Result):
 
 
 class ParetoFront(Result):
-    """Designs that trade the objectives against each other. `front[k]` is one `Optimum`.
-
-    Attributes:
-        settings: for each point, its weights; or its limits on the objectives after the first.
-    """
+    """Designs that trade the objectives against each other. `front[k]` is one `Optimum`."""
 
     points: tuple[Optimum, ...]
+    """The `Optimum` at each point."""
     method: str = eqx.field(static=True)
+    """"epsilon" or "weights"."""
     settings: Any
+    """For each point, its weights; or its limits on the objectives after the first."""
 
     def __len__(self) -> int:
         return len(self.points)
@@ -190,6 +191,7 @@ class ParetoFront(Result):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The objectives, in words."""
         return tuple(own.name for own in self.points[0].objectives)
 
     def _table(self, field: str) -> np.ndarray:
@@ -197,21 +199,22 @@ class ParetoFront(Result):
 
     @property
     def objectives(self) -> np.ndarray:
-        """From the check, shaped (point, objective)."""
+        """The objectives on the fresh samples, shaped (point, objective)."""
         return self._table("value")
 
     @property
     def objective_errors(self) -> np.ndarray:
+        """The standard errors of `objectives`."""
         return self._table("error")
 
     @property
     def designs(self) -> dict[str, np.ndarray]:
-        """By name, with the points along a first axis."""
+        """The design variables by name, with the points along a first axis."""
         return {n: np.array([x.design[n] for x in self.points]) for n in self.points[0].design}
 
     @property
     def is_efficient(self) -> np.ndarray:
-        """Feasible, and not beaten in every objective by another feasible point."""
+        """Whether each point is feasible, and not beaten in every objective by another that is."""
         values, is_feasible = (
             self._table("searched"),
             np.array([x.is_feasible for x in self.points]),

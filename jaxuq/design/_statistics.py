@@ -108,8 +108,11 @@ class Constraint:
     """`statistic` is at most `limit` if `sign` is 1, and at least that if it is -1."""
 
     statistic: Statistic
+    """What is limited."""
     limit: float
+    """Its limit."""
     sign: int
+    """1 for "at most", and -1 for "at least"."""
 
     @classmethod
     def _of(cls, statistic: Statistic, limit: Any, sign: int) -> "Constraint":

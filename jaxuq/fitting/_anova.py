@@ -20,17 +20,14 @@ _ROWS = (
 
 
 class Anova(Printable):
-    """Moment estimates for y = mean + lot effect + specimen effect. They use no priors.
-
-    Attributes:
-        sizes: the number of observations in each lot.
-        means: the mean of each lot.
-        scatter: the sum of squares within the lots.
-    """
+    """Moment estimates for y = mean + lot effect + specimen effect. They use no priors."""
 
     sizes: Any
+    """The number of observations in each lot."""
     means: Any
+    """The mean of each lot."""
     scatter: Any
+    """The sum of squares within the lots."""
 
     @classmethod
     def _of(cls, values: np.ndarray, counts: np.ndarray, lots: np.ndarray) -> "Anova":
@@ -50,35 +47,38 @@ class Anova(Printable):
 
     @property
     def mean(self) -> Any:
-        """Of all observations."""
+        """The mean of all observations."""
         return (self.sizes * self.means).sum() / self._count
 
     @property
     def between_mean_square(self) -> Any:
+        """The sum of squares between the lots, over its degrees of freedom."""
         return (self.sizes * (self.means - self.mean) ** 2).sum() / (len(self.sizes) - 1)
 
     @property
     def within_mean_square(self) -> Any:
+        """`scatter` over its degrees of freedom."""
         return self.scatter / (self._count - len(self.sizes))
 
     @property
     def between_variance(self) -> Any:
-        """Of the lot effects; 0 if the lots differ no more than chance would have it."""
+        """The variance of the lot effects; 0 if the lots differ no more than by chance."""
         size = (self._count - self._lot_mates) / (len(self.sizes) - 1)
         return np.maximum(self.between_mean_square - self.within_mean_square, 0) / size
 
     @property
     def within_variance(self) -> Any:
+        """The variance of a specimen about the mean of its lot."""
         return self.within_mean_square
 
     @property
     def variance(self) -> Any:
-        """Of a specimen from a new lot."""
+        """The variance of a specimen from a new lot."""
         return self.between_variance + self.within_variance
 
     @property
     def correlation(self) -> Any:
-        """Between two specimens of one lot."""
+        """The correlation between two specimens of one lot."""
         return self.between_variance / self.variance
 
     @property

@@ -26,14 +26,12 @@ class FamilyFit(Fitted):
     """Families weighed by the data. Its sources are "variability", "parameters" and "family".
 
     Dicts by family have the names of study files as keys, and also know "LogNormal" and the class.
-
-    Attributes:
-        families: the names of all that were listed.
-        data: the observations.
     """
 
     families: tuple[str, ...] = eqx.field(static=True)
+    """The names of all families that were listed."""
     data: Data
+    """The observations."""
     _fits: tuple[Fit | None, ...]
     _probabilities: Any
     _prior_probabilities: Any
@@ -76,11 +74,12 @@ class FamilyFit(Fitted):
 
     @property
     def probabilities(self) -> ByFamily[Any]:
-        """That each family is the true one, if one of them is; 0 if it cannot give the data."""
+        """The probability that each family is the true one; 0 if it cannot give the data."""
         return self._by_family(self._probabilities)
 
     @property
     def prior_probabilities(self) -> ByFamily[Any]:
+        """The probability of each family before the data."""
         return self._by_family(self._prior_probabilities)
 
     @property
@@ -91,6 +90,7 @@ class FamilyFit(Fitted):
 
     @property
     def most_probable(self) -> str:
+        """The name of the family with the greatest probability."""
         return self.families[int(np.argmax(self._probabilities))]
 
     def given(self, family: Any) -> "FamilyFit":
@@ -110,7 +110,7 @@ class FamilyFit(Fitted):
 
     @property
     def log_evidence(self) -> float:
-        """Of the whole list: that of each fit, averaged with the prior probabilities."""
+        """The log evidence of the whole list: that of the fits, averaged with their priors."""
         before = self.prior_probabilities
         return log_total(
             np.array([f.log_evidence + np.log(before[n]) for n, f in self.fits.items()])
@@ -157,6 +157,7 @@ class FamilyFit(Fitted):
         return value
 
     def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
+        """The CDFs at `x` of distributions that could be the true one, a row for each."""
         ends = np.cumsum([self.probabilities[name] for name in self.fits])
         chosen = np.searchsorted(ends, (np.arange(num_curves) + 0.5) / num_curves * ends[-1])
         curves = np.stack([fit.cdfs(x, num_curves) for fit in self.fits.values()])
@@ -232,13 +233,10 @@ def _criterion(fit: Fit, corrected: bool) -> float:
 
 
 class AkaikeFit(FamilyFit):
-    """A `FamilyFit` whose `probabilities` are Akaike weights.
-
-    Attributes:
-        corrected: whether `aic` is AICc.
-    """
+    """A `FamilyFit` whose `probabilities` are Akaike weights."""
 
     corrected: bool = eqx.field(static=True)
+    """Whether `aic` is AICc."""
 
     @classmethod
     def _ranked(
@@ -250,6 +248,7 @@ class AkaikeFit(FamilyFit):
 
     @property
     def aic(self) -> ByFamily[Any]:
+        """Akaike's criterion of each family. The least is the best."""
         return ByFamily((name, _criterion(fit, self.corrected)) for name, fit in self.fits.items())
 
     @property
@@ -264,6 +263,7 @@ class AkaikeFit(FamilyFit):
 
     @property
     def probability_errors(self) -> ByFamily[Any]:
+        """Zeros, since no evidence enters the weights."""
         return self._by_family(np.zeros(len(self.families)))
 
     def update(self, data: Any, *, key: Array, progress: bool | None = None) -> "AkaikeFit":

@@ -49,18 +49,18 @@ class MixtureFit(Fitted):
 
     The last is the doubt about the weights, with whatever the parameters do in step with them;
     "parameters" is the doubt that would remain if the weights were known.
-
-    Attributes:
-        posterior: the joint draws, named like "weibull.weight" and "weibull.shape".
-        log_evidence: the logarithm of the likelihood integrated over the priors.
-        log_evidence_error: its standard error.
     """
 
     families: tuple[str, ...] = eqx.field(static=True)
+    """The names of the components' families."""
     data: Data
+    """The observations."""
     posterior: Posterior
+    """The joint draws, named like "weibull.weight" and "weibull.shape"."""
     log_evidence: Any
+    """The logarithm of the likelihood integrated over the priors."""
     log_evidence_error: Any
+    """Its standard error."""
     _weights: tuple[Any, ...]
     _members: tuple[dict[str, Any], ...]
     _priors: tuple[dict[str, Distribution], ...]
@@ -123,6 +123,7 @@ class MixtureFit(Fitted):
         return PooledFamilies(tuple(parts), weights).quantile(point[0])
 
     def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
+        """The CDFs at `x` of mixtures that could be the true one, a row for each."""
         curves = []
         for family, weights, members in self._parts():
             own = evenly(

@@ -28,9 +28,13 @@ class Data(eqx.Module):
     """
 
     points: Any
+    """The values that were measured exactly."""
     counts: Any
+    """How often each point was seen."""
     intervals: Any
+    """The (low, high) of each value that was not seen exactly, a row for each."""
     interval_counts: Any
+    """How often each interval was seen."""
 
     def __init__(
         self,
@@ -54,6 +58,7 @@ class Data(eqx.Module):
 
     @property
     def num_observations(self) -> int:
+        """The points and the intervals, with their counts."""
         return int(self.counts.sum() + self.interval_counts.sum())
 
     @property

@@ -36,6 +36,7 @@ class Fitted(Result, Uncertain):
 
     @property
     def num_observations(self) -> int:
+        """The number of observations, with their counts."""
         return self.data.num_observations
 
     @property
@@ -68,30 +69,32 @@ def member_cdfs(family: type[Family], members: dict[str, Any], x: Any) -> np.nda
 
 
 class Fit(Fitted):
-    """A family fitted to data. As an input it has two sources, "variability" and "parameters".
-
-    Attributes:
-        posterior: draws of the parameters, with their diagnostics.
-        predictive: the distribution of the next observation, with both sources pooled.
-        max_log_likelihood: at `mle`; NaN if the likelihood has no maximum.
-        log_evidence: the logarithm of the likelihood integrated over the priors. Under flat
-            priors it depends on units, and cannot compare families.
-        log_evidence_error: an estimate, on the high side, of the quadrature's error in that;
-            or the standard error of SMC.
-        training_fraction: the power of the likelihood that counts as part of the prior, and not
-            toward the evidence. It is 0 except for a list of families with default priors.
-    """
+    """A family fitted to data. As an input it has two sources, "variability" and "parameters"."""
 
     _METHODS: ClassVar[tuple[str, ...]] = ("quadrature", "nuts", "slice", "smc")
 
     family: type[Family] = eqx.field(static=True)
+    """The class that was fitted."""
     data: Data
+    """The observations."""
     posterior: Posterior
+    """Draws of the parameters, with their diagnostics."""
     predictive: Predictive
+    """The distribution of the next observation, with both sources pooled."""
     max_log_likelihood: Any
+    """The log likelihood at `mle`; NaN if it has no maximum."""
     log_evidence: Any
+    """The logarithm of the likelihood integrated over the priors.
+
+    Under flat priors it depends on units, and cannot compare families.
+    """
     log_evidence_error: Any
+    """An estimate, on the high side, of the quadrature's error; or the standard error of SMC."""
     training_fraction: Any
+    """The power of the likelihood that counts as part of the prior, and not toward the evidence.
+
+    It is 0 except for a list of families with default priors.
+    """
     _method: Any
     _mle: dict[str, Any]
     _fixed: dict[str, Any]
@@ -154,6 +157,7 @@ class Fit(Fitted):
         return fit(self.family, self.data.joined(data), key=key, progress=progress, **options)
 
     def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
+        """The CDFs at `x` of distributions that could be the true one, a row for each."""
         known = {**self._fixed, **evenly(self.posterior._joint_draws, num_curves)}
         return member_cdfs(self.family, {own: known[name] for own, name in self._own_names}, x)
 

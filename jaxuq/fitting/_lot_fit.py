@@ -29,24 +29,25 @@ def parameter_names(family: type[Family]) -> tuple[str, ...]:
 
 
 class LotFit(Fitted):
-    """A specimen from a new lot. Its sources are "variability" and "parameters".
-
-    Attributes:
-        lots: their names, or their numbers.
-        data: the points of all lots.
-        anova: the analysis of variance; for a lognormal, of the logarithms.
-        posterior: draws of `mean`, `between_sd`, `within_sd` and `sd`, which is that of a specimen
-            from a new lot. For a lognormal, each name starts with `log_`.
-        log_evidence: the logarithm of the likelihood integrated over the priors.
-    """
+    """A specimen from a new lot. Its sources are "variability" and "parameters"."""
 
     family: type[Family] = eqx.field(static=True)
+    """`Normal` or `LogNormal`."""
     lots: tuple[Any, ...] = eqx.field(static=True)
+    """The names of the lots, or their numbers."""
     data: Data
+    """The points of all lots."""
     anova: Anova
+    """The analysis of variance; for a lognormal, of the logarithms."""
     posterior: Posterior
+    """Draws of `mean`, `between_sd`, `within_sd` and `sd`, that of a specimen from a new lot.
+
+    For a lognormal, each name starts with `log_`.
+    """
     log_evidence: Any
+    """The logarithm of the likelihood integrated over the priors."""
     log_evidence_error: Any
+    """Its error, as for `Fit`."""
     _numbers: Any
     _priors: tuple[Distribution, ...]
     _stated: Stated
@@ -89,6 +90,7 @@ class LotFit(Fitted):
         return self.family.unchecked(self._own(self.posterior._row(point[1]))).quantile(point[0])
 
     def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
+        """The CDFs at `x` of distributions that could be the true one, a row for each."""
         return member_cdfs(
             self.family, evenly(self._own(self.posterior._joint_draws), num_curves), x
         )

@@ -59,7 +59,9 @@ class Posterior(Result, Uncertain):
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
+    """The names of the parameters."""
     shapes: Shapes = eqx.field(static=True)
+    """The shape of each, in the same order."""
     _draws: Any
     _rows: Any
     _r_hat: Any
@@ -97,7 +99,7 @@ class Posterior(Result, Uncertain):
 
     @property
     def draws(self) -> dict[str, Any]:
-        """Shaped (chain, draw), and then like the parameter."""
+        """The draws of each parameter, shaped (chain, draw) and then like the parameter."""
         return self._by_name(self._draws.swapaxes(-3, -2).swapaxes(-2, -1))
 
     def _moments(self) -> tuple[Any, Any]:
@@ -105,10 +107,12 @@ class Posterior(Result, Uncertain):
 
     @property
     def mean(self) -> dict[str, Any]:
+        """The posterior mean of each parameter."""
         return self._by_name(self._moments()[0])
 
     @property
     def sd(self) -> dict[str, Any]:
+        """The posterior standard deviation of each parameter."""
         return self._by_name(self._moments()[1])
 
     @property
@@ -119,7 +123,7 @@ class Posterior(Result, Uncertain):
     @property
     @full_precision()
     def correlation(self) -> Any:
-        """The matrix, in the order of `labels`."""
+        """The correlation matrix, in the order of `labels`."""
         centred = self._rows - self._rows.mean(-1, keepdims=True)
         unit = centred / (centred**2).sum(-1, keepdims=True) ** 0.5
         return unit @ unit.swapaxes(-1, -2)
@@ -136,6 +140,7 @@ class Posterior(Result, Uncertain):
 
     @property
     def num_divergences(self) -> int:
+        """The draws of NUTS that diverged. There should be none."""
         return exact_total(self._divergences)
 
     def _ends(self, level: float) -> Any:
@@ -144,7 +149,7 @@ class Posterior(Result, Uncertain):
         return xp.quantile(rows, xp.array([1 - level, 1 + level]) / 2, axis=-1)
 
     def credible_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """Central credible intervals."""
+        """The central (low, high) of each parameter."""
         low, high = map(self._by_name, self._ends(level))
         return {name: (low[name], high[name]) for name in self.names}
 

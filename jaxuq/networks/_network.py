@@ -60,6 +60,7 @@ class Network(Joint, Printable):
 
     @property
     def parents(self) -> dict[str, tuple[str, ...]]:
+        """The names of each node's parents."""
         return {name: vertex.parent_names for vertex in self._vertices for name in vertex.names}
 
     @property
@@ -69,10 +70,12 @@ class Network(Joint, Printable):
 
     @property
     def roots(self) -> tuple[str, ...]:
+        """The nodes without parents."""
         return tuple(name for name, own in self.parents.items() if not own)
 
     @property
     def leaves(self) -> tuple[str, ...]:
+        """The nodes without children."""
         taken = {parent for parent, _ in self.arcs}
         return tuple(name for name in self.names if name not in taken)
 
@@ -152,6 +155,7 @@ class Network(Joint, Printable):
 
     @property
     def inputs(self) -> Inputs:
+        """The network as `Inputs`."""
         return Inputs(self)  # pyright: ignore[reportArgumentType]
 
     @property
@@ -160,6 +164,7 @@ class Network(Joint, Printable):
 
     @property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
+        """The shape of each node's value, in the order of `names`."""
         return tuple(shape for vertex in self._vertices for shape in vertex.form.shapes)
 
     @property
@@ -186,7 +191,7 @@ class Network(Joint, Printable):
         return found if len(found) > 1 else jnp.asarray(found[0])
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> dict[str, Any]:  # pyright: ignore
-        """Pseudo-random draws of every node, by name."""
+        """Joint pseudo-random draws of the nodes, by name, with `shape` as their first axes."""
         refuse_intervals(self._vertices, "Sampling")
 
         def columns(count: int) -> dict[str, Any]:
@@ -298,7 +303,7 @@ def _described(vertex: Vertex) -> str:
     if not isinstance(source, Model):
         return repr(source).partition("\n")[0][:60] or type(source).__name__
     plain_words = "function" if hasattr(source, "function") else type(source).__name__
-    return str(getattr(source, "title", plain_words))
+    return str(getattr(source, "_title", plain_words))
 
 
 def network_of(vertices: Sequence[Vertex]) -> Network:

@@ -36,7 +36,7 @@ class Median(Model):
     vertex: Vertex
 
     @property
-    def title(self) -> str:
+    def _title(self) -> str:
         return "its median, given its parents"
 
     @property
@@ -53,38 +53,40 @@ class NetworkReduction(Result):
     """What `Network.reduce` gives. Dicts hold every node that was tried, from the top down.
 
     A random node's own scatter about its parents is tried under the name "<node>.noise".
-
-    Attributes:
-        network: the smaller network.
-        first: the first-order index of a node's value, which counts what it is correlated with.
-        change: the mean squared change of the output if this alone is fixed, over its variance.
-        fixed: the value at which each weak node is held.
-        dropped: the nodes that are no longer needed.
-        loss: `change` for all that was fixed together.
     """
 
     network: Network
+    """The smaller network."""
     output: str = eqx.field(static=True)
+    """The node whose variance decided."""
     tried: tuple[str, ...] = eqx.field(static=True)
+    """The nodes that were tried, from the top down."""
     dropped: tuple[str, ...] = eqx.field(static=True)
+    """The nodes that are no longer needed."""
     _measures: Any
     fixed: dict[str, Any]
+    """The value at which each weak node is held."""
     loss: Any
+    """`change` for all that was fixed together."""
     loss_error: Any
+    """The standard error of `loss`."""
 
     def _column(self, k: int) -> dict[str, Any]:
         return dict(zip(self.tried, self._measures[:, k], strict=True))
 
     @property
     def first(self) -> dict[str, Any]:
+        """The first-order index of each node's value, which counts what it is correlated with."""
         return self._column(0)
 
     @property
     def first_error(self) -> dict[str, Any]:
+        """The standard error of `first`."""
         return self._column(1)
 
     @property
     def change(self) -> dict[str, Any]:
+        """The mean squared change of the output if this node alone is fixed, over its variance."""
         return self._column(2)
 
     def _own_warnings(self) -> Iterator[str]:

@@ -51,10 +51,15 @@ class ConditionalTable(Model):
     """
 
     probabilities: Any
+    """The table, with an axis for each parent and a last one for the node's states."""
     parents: tuple[str, ...] = eqx.field(static=True)
+    """The names of the parents, in the order of the axes."""
     parent_states: tuple[States, ...] = eqx.field(static=True)
+    """The values that each parent's axis stands for."""
     states: States = eqx.field(static=True)
+    """The node's own values."""
     state_names: tuple[str, ...] | None = eqx.field(static=True)
+    """The names of those, if they have any."""
 
     def __init__(
         self,
@@ -94,7 +99,7 @@ class ConditionalTable(Model):
                 )
 
     @property
-    def title(self) -> str:
+    def _title(self) -> str:
         return f"table of {' x '.join(map(str, self.probabilities.shape))}"
 
     @property

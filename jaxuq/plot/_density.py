@@ -149,7 +149,7 @@ def _entries(dist: Any) -> list[tuple[str, Drawn, dict[str, Any]]]:
 
 
 def _name(item: Drawn) -> str:
-    return f"{item.kind} pool" if isinstance(item, ExpertPool) else repr(item).partition("(")[0]
+    return f"{item._kind} pool" if isinstance(item, ExpertPool) else repr(item).partition("(")[0]
 
 
 def distribution(

@@ -34,19 +34,18 @@ class CorrelationFit(Result, CorrelationMatrix):
     """What paired data say about a Gaussian copula's matrix. Pass it to `Inputs.correlate`.
 
     Its one coordinate picks a whole draw of the matrix, and each draw is positive definite.
-
-    Attributes:
-        names: of the columns, in the order of `matrix`.
-        posterior: draws of the correlations of the normal scores, named like "a, b".
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
+    """The names of the columns, in the order of `matrix`."""
     posterior: Posterior
+    """Draws of the correlations of the normal scores, named like "a, b"."""
     _shared_rows: Any
     _num_rows: Any
 
     @property
     def pairs(self) -> tuple[tuple[str, str], ...]:
+        """Every pair of names. They are the keys of the dicts."""
         return tuple(itertools.combinations(self.names, 2))
 
     @property
@@ -63,14 +62,16 @@ class CorrelationFit(Result, CorrelationMatrix):
 
     @property
     def mean(self) -> dict[tuple[str, str], float]:
+        """The posterior mean of each pair's correlation of normal scores."""
         return {pair: float(draws.mean()) for pair, draws in self.draws().items()}
 
     @property
     def sd(self) -> dict[tuple[str, str], float]:
+        """Its posterior standard deviation, by pair."""
         return {pair: float(draws.std(ddof=1)) for pair, draws in self.draws().items()}
 
     def credible_interval(self, level: float = 0.95) -> dict[tuple[str, str], tuple[float, float]]:
-        """Central credible intervals."""
+        """The central (low, high) of each pair's correlation."""
         ends = (
             (float(low), float(high))
             for low, high in self.posterior.credible_interval(level).values()

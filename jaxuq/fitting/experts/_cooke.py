@@ -17,21 +17,19 @@ _FEW_SEEDS = 5
 
 
 class CookeWeights(Result):
-    """What `cooke_weights` returns. `linear_pool` and `log_pool` take it as their weights.
-
-    Attributes:
-        scores: the calibration, the information and the weight, by expert.
-        hits: by expert, how many truths fell in each bin between their quantiles.
-        alpha: the calibration below which an expert got no weight.
-        pool_calibration, pool_information: the scores of the weighted pool on the same questions.
-    """
+    """What `cooke_weights` returns. `linear_pool` and `log_pool` take it as their weights."""
 
     names: tuple[str, ...] = eqx.field(static=True)
+    """The names of the experts."""
     _scores: Any
     hits: Any
+    """For each expert in turn, how many truths fell in each bin between their quantiles."""
     alpha: float
+    """The calibration below which an expert got no weight."""
     pool_calibration: float
+    """The calibration of the weighted pool on the same questions."""
     pool_information: float
+    """The information of that pool."""
 
     def _by_expert(self, row: int) -> dict[str, float]:
         return dict(zip(self.names, np.asarray(self._scores[row]).tolist(), strict=True))
@@ -48,10 +46,12 @@ class CookeWeights(Result):
 
     @property
     def weights(self) -> dict[str, float]:
+        """The weight of each expert. They add up to 1."""
         return self._by_expert(2)
 
     @property
     def num_seeds(self) -> int:
+        """The number of questions whose answers are known."""
         return int(self.hits[0].sum())
 
     def _own_warnings(self) -> Iterator[str]:

@@ -38,10 +38,11 @@ class ExpertPool(Reported):
     components: eqx.AbstractVar[tuple[Distribution, ...]]
     weights: eqx.AbstractVar[Any]
     names: eqx.AbstractVar[tuple[str, ...]]
-    kind: ClassVar[str]
+    _kind: ClassVar[str]
 
     @property
     def experts(self) -> dict[str, Distribution]:
+        """Each expert's distribution, by name."""
         return dict(zip(self.names, self.components, strict=True))
 
     def _rows(self) -> dict[str, dict[str, float]]:
@@ -52,11 +53,11 @@ class ExpertPool(Reported):
         whole = {"weight": 1.0, **spread_of(self)}
         entries = [*self._rows().items(), ("(pool)", whole)]
         rows = [[name, *(f"{x:.5g}" for x in own.values())] for name, own in entries]
-        title = f"{self.kind.capitalize()} pool of {len(self.names)} experts"
+        title = f"{self._kind.capitalize()} pool of {len(self.names)} experts"
         return "\n".join([title, *table(["", *whole], rows), *note_lines(self.warnings)])
 
     def to_dict(self) -> dict[str, Any]:
-        own = {"pool": self.kind, "experts": self._rows(), **spread_of(self)}
+        own = {"pool": self._kind, "experts": self._rows(), **spread_of(self)}
         return plain({**own, "warnings": self.warnings})
 
     def __repr__(self) -> str:
@@ -67,9 +68,12 @@ class LinearPool(ExpertPool, Mixture):
     """What `linear_pool` returns."""
 
     components: tuple[Distribution, ...]
+    """The experts' distributions."""
     weights: Any
+    """Their weights, which add up to 1."""
     names: tuple[str, ...] = eqx.field(static=True)
-    kind = "linear"
+    """Their names."""
+    _kind = "linear"
 
     def __init__(self, components: Sequence[Any], weights: Any, names: tuple[str, ...]) -> None:
         self.components, self.weights, self.names = tuple(components), weights, names
@@ -84,17 +88,17 @@ class LinearPool(ExpertPool, Mixture):
 
 
 class LogPool(ExpertPool, TabulatedDensity):
-    """What `log_pool` returns. Its density is exact, and its CDF comes from a table.
-
-    Attributes:
-        dissent: the weight of the experts whose central 99% does not hold the pool's median.
-    """
+    """What `log_pool` returns. Its density is exact, and its CDF comes from a table."""
 
     dissent: Any
+    """The weight of the experts whose central 99% does not hold the pool's median."""
     components: tuple[Distribution, ...]
+    """The experts' distributions."""
     weights: Any
+    """Their weights, which add up to 1."""
     names: tuple[str, ...] = eqx.field(static=True)
-    kind = "logarithmic"
+    """Their names."""
+    _kind = "logarithmic"
 
     @property
     def overlap(self) -> float:

@@ -28,17 +28,16 @@ _LARGE_TAIL_FACTOR = 2.0
 
 
 class ElicitedDistribution(Distribution, Reported):
-    """What `fit_quantiles` returns. It acts as `distribution`, and knows how well that fits.
-
-    Attributes:
-        probabilities, values: what was stated.
-        fitted_tails: the fitted probability below and above each value.
-    """
+    """What `fit_quantiles` returns. It acts as `distribution`, and knows how well that fits."""
 
     distribution: Family
+    """The member of the family that was fitted."""
     probabilities: Any
+    """The probabilities that were stated, in rising order."""
     values: Any
+    """The quantiles that were stated for them."""
     fitted_tails: Any
+    """The fitted probabilities below and above the `values`, as two rows."""
 
     @property
     def _wants_score(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -74,6 +73,7 @@ class ElicitedDistribution(Distribution, Reported):
 
     @property
     def parameters(self) -> dict[str, float]:
+        """The parameters of `distribution`, by name."""
         return {name: float(value) for name, value in self.distribution.parameters.items()}
 
     @property

@@ -37,20 +37,19 @@ class SystemMember(NamedTuple):
 
 
 class MomentMatched(Distribution, Reported):
-    """What `johnson_from_moments` and `pearson_from_moments` return.
-
-    Attributes:
-        system: "Johnson" or "Pearson".
-        type: within the system, such as "SU" or "IV".
-        unit: the member of that type, before it is moved, scaled and perhaps mirrored.
-    """
+    """What `johnson_from_moments` and `pearson_from_moments` return."""
 
     system: str = eqx.field(static=True)
+    """"Johnson" or "Pearson"."""
     type: str = eqx.field(static=True)
+    """The type within the system, such as "SU" or "IV"."""
     _is_mirrored: bool = eqx.field(static=True)
     unit: Distribution
+    """The member of that type, before it is moved, scaled and perhaps mirrored."""
     stated_mean: Any
+    """The mean as it was given, which may be uncertain."""
     stated_sd: Any
+    """The sd as it was given, which may be uncertain."""
     _shapes: dict[str, Any]
     _facts: dict[str, Any]
 
@@ -110,16 +109,17 @@ class MomentMatched(Distribution, Reported):
 
     @property
     def skewness(self) -> float:
+        """The skewness that was stated."""
         return float(self._facts["skewness"])
 
     @property
     def kurtosis(self) -> float:
-        """3 for a normal."""
+        """The kurtosis that was stated, which is 3 for a normal."""
         return float(self._facts["kurtosis"])
 
     @property
     def excess_kurtosis(self) -> float:
-        """0 for a normal."""
+        """The kurtosis less 3."""
         return self.kurtosis - 3
 
     @property

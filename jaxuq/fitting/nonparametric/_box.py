@@ -26,6 +26,7 @@ class EmpiricalBox(FocalElements, Reported):
 
     @property
     def num_observations(self) -> int:
+        """The number of observations, with their counts."""
         return int(self.counts.sum())
 
     def _margin(self, level: float | None) -> float:

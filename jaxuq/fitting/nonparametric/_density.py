@@ -68,22 +68,27 @@ class FittedDensity(PolygonDensity, Reported):
     """What `fit_density` returns: one distribution, with no doubt about its own shape."""
 
     basis: str = eqx.field(static=True)
+    """What joins the knots: "linear", "spline" or "gp"."""
     _facts: dict[str, Any]
 
     @property
     def num_knots(self) -> int:
+        """The number of knots, given or chosen."""
         return int(self._facts["num_knots"])
 
     @property
     def num_observations(self) -> int:
+        """The number of observations, with their counts."""
         return int(self._facts["num_observations"])
 
     @property
     def max_log_likelihood(self) -> float:
+        """The log likelihood of the data under this density."""
         return float(self._facts["max_log_likelihood"])
 
     @property
     def knots(self) -> np.ndarray:
+        """The equally spaced places at which `heights` gives the density."""
         return np.linspace(float(self._polygon.origin), float(self._facts["last"]), self.num_knots)
 
     @property

@@ -33,10 +33,12 @@ class KernelDensity(TabulatedDensity, Reported):
 
     @property
     def log(self) -> bool:
+        """Whether the kernels lie on the logarithm."""
         return bool(self._facts["log"])
 
     @property
     def num_observations(self) -> int:
+        """The number of points, with their counts."""
         return int(self._facts["num_observations"])
 
     def _doubts(self) -> Iterator[str]:

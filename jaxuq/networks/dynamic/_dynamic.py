@@ -55,11 +55,12 @@ class DynamicNetwork(Printable):
 
     @property
     def initial(self) -> Network:
+        """The network of step 0."""
         return network_of([v for v in self._slices.first if v.name not in self._slices.hidden])
 
     @property
     def parents(self) -> dict[str, tuple[str, ...]]:
-        """Of each node of the transition."""
+        """The names of the parents of each node of the transition."""
         return {name: v.parent_names for v in self._slices.later for name in v.names}
 
     def start(

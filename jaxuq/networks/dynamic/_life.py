@@ -116,16 +116,14 @@ def life_step(fixed: tuple[Slices, Model], paths: Paths, controls: Values) -> tu
 
 
 class RemainingLife(Result):
-    """The number of further steps until the limit is reached: 1 means during the next step.
-
-    Attributes:
-        samples: the life of each path; infinite if it outlasts `max_steps`.
-        start: the step that it is counted from.
-    """
+    """The number of further steps until the limit is reached: 1 means during the next step."""
 
     samples: Any
+    """The life of each path; infinite if it outlasts `max_steps`."""
     start: Any
+    """The step that the life is counted from."""
     max_steps: int = eqx.field(static=True)
+    """The most steps that a path was followed."""
     _groups: Any
     """The family of first particles that each path descends from."""
 
@@ -160,6 +158,7 @@ class RemainingLife(Result):
         return xp.sort(samples)[xp.maximum(places, 0)]
 
     def credible_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The central (low, high) of the life; an end is infinite past `max_steps`."""
         check_level(level)
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
@@ -175,11 +174,12 @@ class RemainingLife(Result):
 
     @property
     def mean(self) -> Any:
-        """NaN if any path outlasts `max_steps`."""
+        """The mean life; NaN if any path outlasts `max_steps`."""
         return self._known().mean()
 
     @property
     def mean_error(self) -> Any:
+        """The standard error of `mean`."""
         return self._error(self._known())
 
     def _run_warnings(self) -> Iterator[str]:

@@ -36,11 +36,17 @@ class Link(Printable):
     """
 
     success: Any
+    """The probability that the first packet arrives."""
     after_success: Any
+    """That of a packet after one that arrived."""
     after_failure: Any
+    """That of a packet after one that was lost."""
     reply: Any
+    """That of each reply; None if the link needs none."""
     num_needed: int = eqx.field(static=True)
+    """The packets that must arrive."""
     num_packets: int = eqx.field(static=True)
+    """The packets that are sent."""
 
     def __init__(
         self,
@@ -81,12 +87,12 @@ class Link(Printable):
 
     @property
     def probability(self) -> Any:
-        """That the message arrives. It is differentiable, and may depend on other nodes."""
+        """The probability that the message arrives. It may depend on other nodes."""
         return self._by_count()[self.num_needed :].sum().clip(0, 1)
 
     @property
     def failure_probability(self) -> Any:
-        """That it is lost, accurate also when that is rare."""
+        """The probability that it is lost, accurate also when that is rare."""
         return self._by_count()[: self.num_needed].sum()
 
     def network(self) -> Network:

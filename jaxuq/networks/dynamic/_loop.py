@@ -66,18 +66,17 @@ class Channel(eqx.Module):
 
 
 class LoopHistories(NetworkTrack):
-    """What `ClosedLoop.simulate` gives.
-
-    Attributes:
-        values: shaped (history, step, ...): each node, the action in force during the step, and
-            whether the messages after it were "sensed" and "actuated".
-    """
+    """What `ClosedLoop.simulate` gives."""
 
     _holds: Any
     _num_thin: Any
 
     @property
     def values(self) -> dict[str, Any]:
+        """Each node, each action in force, and whether the messages were "sensed" and "actuated".
+
+        All are shaped (history, step, ...).
+        """
         return {name: self._kept[name].swapaxes(0, 1) for name in self.names}
 
     def _mean_over_histories(self, whole: bool) -> tuple[Any, Any]:
@@ -93,7 +92,7 @@ class LoopHistories(NetworkTrack):
 
     @property
     def reliability_error(self) -> Any:
-        """Its standard error, which is never below that of one history more."""
+        """The standard error of `reliability`, which is never below the share of one history."""
         xp, error = host_or_traced(self._mean_over_histories(True)[1])
         return xp.maximum(error, 1 / len(self._holds))
 
@@ -104,6 +103,7 @@ class LoopHistories(NetworkTrack):
 
     @property
     def availability_error(self) -> Any:
+        """The standard error of `availability`."""
         return self._mean_over_histories(False)[1]
 
     def _run_warnings(self) -> Iterator[str]:
@@ -154,10 +154,12 @@ class ClosedLoop(eqx.Module):
     _plant: Slices
     _controller: Model
     start: dict[str, Any]
+    """Each action during the first step."""
     _sensing: Channel
     _actuation: Channel
     _estimator: Slices | None
     readings: tuple[str, ...] = eqx.field(static=True)
+    """The nodes of the plant that the sensors send."""
     _plan: FilterPlan | None = eqx.field(static=True)
 
     def __init__(

@@ -75,14 +75,13 @@ class FilterState(Result):
     """The belief about the state and the static nodes after `step` steps. Attributes go by name.
 
     It holds no code, so it can be saved between readings.
-
-    Attributes:
-        log_likelihood: of all readings so far.
     """
 
     _plan: FilterPlan = eqx.field(static=True)
     step: Array
+    """The number of steps so far."""
     log_likelihood: Array
+    """The log likelihood of all readings so far."""
     _key: Array
     _values: dict[str, Array]
     """By particle; for a linear node, its mean."""
@@ -96,6 +95,7 @@ class FilterState(Result):
 
     @property
     def method(self) -> str:
+        """The filter that is used, which is never "auto"."""
         return self._plan.method
 
     def _moments(self) -> dict[str, Any]:
@@ -105,10 +105,12 @@ class FilterState(Result):
 
     @property
     def mean(self) -> dict[str, Any]:
+        """The mean of each node."""
         return {name: own[0][()] for name, own in self._moments().items()}
 
     @property
     def sd(self) -> dict[str, Any]:
+        """The standard deviation of each node."""
         return {name: own[1][()] for name, own in self._moments().items()}
 
     @property
@@ -140,6 +142,7 @@ class FilterState(Result):
 
     @property
     def log_likelihood_error(self) -> Any:
+        """The standard error of `log_likelihood`; 0 without particles."""
         xp, (logs, ends) = host_or_traced((self._log_weights, self._families))
         shares = xp.diff(xp.concatenate([xp.zeros(1), in_line(xp.exp(logs)).cumsum()])[ends])
         first = np.diff(np.arange(NUM_FAMILIES + 1) * self._plan.count // NUM_FAMILIES)

@@ -12,23 +12,22 @@ from ._state import FilterState, inherited_warnings
 
 
 class NetworkTrack(Result):
-    """The distribution of each node at each of `steps`. Arrays have the steps on their first axis.
-
-    Attributes:
-        mean: by node.
-        sd: by node.
-    """
+    """The distribution of each node at each of `steps`, which are the first axis of arrays."""
 
     names: tuple[str, ...] = eqx.field(static=True)
+    """The names of the nodes."""
     steps: Any
+    """The numbers of the steps."""
     mean: dict[str, Any]
+    """The mean of each node at each step."""
     sd: dict[str, Any]
+    """The standard deviation of each node at each step."""
     _kept: dict[str, Any]
     """A sample for quantiles, shaped (step, draw, ...). Without one, the node is normal."""
     _weights: Any
 
     def quantile(self, name: str, probability: float) -> np.ndarray:
-        """At each step. For particles it is read from at most 2,048 of them."""
+        """A quantile of one node at each step. Of particles, at most 2,048 are read."""
         from scipy.special import ndtri
 
         check_choice("name", name, self.names)
@@ -79,22 +78,20 @@ class NetworkTrack(Result):
 
 
 class FilterTrack(NetworkTrack):
-    """What `DynamicNetwork.filter` gives: each step's belief, given the readings up to it.
-
-    Attributes:
-        state: the last belief, from which to update or to predict.
-        ess: at each step, the effective number of particles before resampling.
-        log_likelihoods: of each step's readings, given the earlier ones. A low one is a surprise.
-    """
+    """What `DynamicNetwork.filter` gives: each step's belief, given the readings up to it."""
 
     state: FilterState
+    """The last belief, from which to update or to predict."""
     readings: dict[str, Any]
+    """The readings by node, with NaN for a lost one."""
     ess: Any
+    """The effective number of particles at each step, before resampling."""
     log_likelihoods: Any
+    """The log likelihood of each step's readings, given the earlier ones. Low is a surprise."""
 
     @property
     def log_likelihood(self) -> Any:
-        """Of all readings, with those that an earlier state had seen."""
+        """The log likelihood of all readings, with those that an earlier state had seen."""
         return self.state.log_likelihood
 
     def _run_warnings(self) -> Iterator[str]:

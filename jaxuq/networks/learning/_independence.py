@@ -15,18 +15,18 @@ from ._families import fit_family, fit_table
 
 
 class IndependenceTest(Printable):
-    """What `independence_test` gives.
-
-    Attributes:
-        statistic: twice the log likelihood ratio, which for discrete columns is G.
-        mutual_information: in nats, given the other columns. It is biased up by df / 2n.
-    """
+    """What `independence_test` gives."""
 
     method: str = eqx.field(static=True)
+    """"G test", "partial correlation" or "likelihood ratio"."""
     statistic: float
+    """Twice the log likelihood ratio, which for discrete columns is G."""
     df: int
+    """Its degrees of freedom; 0 if the cases are too few for a test."""
     p_value: float
+    """The probability of so large a statistic if the columns are independent."""
     mutual_information: float
+    """The mutual information in nats, given the other columns. It is biased up by df / 2n."""
 
     def summary(self) -> str:
         return (

@@ -23,7 +23,7 @@ class Law(Model):
     discrete: tuple[str, ...] = eqx.field(static=True)
     parent_states: tuple[States, ...] = eqx.field(static=True)
     continuous: tuple[str, ...] = eqx.field(static=True)
-    title: str = eqx.field(static=True)
+    _title: str = eqx.field(static=True)
 
     @property
     def arguments(self) -> Arguments:
@@ -37,7 +37,7 @@ class Shaped(Law):
     """One member of the family `title` for each combination."""
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Distribution:
-        return SHAPES[self.title].build(self.row(values))
+        return SHAPES[self._title].build(self.row(values))
 
 
 class _Polynomial(Law):
@@ -76,6 +76,7 @@ class Regression(_Polynomial):
 
     @property
     def sd(self) -> Any:
+        """The sd about the polynomial; for each combination of the discrete parents, if any."""
         return self._plain(self.rows[:, -1])
 
 

@@ -28,23 +28,21 @@ _MAX_COLUMNS = 200
 
 
 class LearnedNetwork(Network):
-    """A `Network` with the record of how it was learned. Its parameters are point estimates.
-
-    Attributes:
-        search: how the arcs were found.
-        score: of the graph, by the `criterion`; higher is better.
-        log_likelihood: of the distributions that were chosen.
-        forms: by node, the distribution that was chosen, such as "table" or "quadratic".
-        reversible: the arcs whose direction no test of independence can tell.
-    """
+    """A `Network` with the record of how it was learned. Its parameters are point estimates."""
 
     search: str = eqx.field(static=True)
+    """How the arcs were found."""
     criterion: str = eqx.field(static=True)
+    """The name of the score."""
     score: Any
+    """The score of the graph; higher is better."""
     log_likelihood: Any
+    """The log likelihood of the distributions that were chosen."""
     num_observations: int = eqx.field(static=True)
+    """The complete rows that it was learned from."""
     _forms: tuple[tuple[str, str], ...] = eqx.field(static=True)
     reversible: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    """The arcs whose direction no test of independence can tell."""
     _doubts: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, vertices: tuple[Vertex, ...], **record: Any) -> None:
@@ -54,10 +52,12 @@ class LearnedNetwork(Network):
 
     @property
     def forms(self) -> dict[str, str]:
+        """The distribution that was chosen for each node, such as "table" or "quadratic"."""
         return dict(self._forms)
 
     @property
     def warnings(self) -> list[str]:
+        """What needs attention, each with its remedy."""
         return list(self._doubts)
 
     @property

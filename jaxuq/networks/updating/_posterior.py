@@ -43,14 +43,10 @@ class Inferred(NamedTuple):
 
 
 class NetworkPosterior(Posterior, Joint):
-    """What `Network.infer` gives. With an exact method, its draws are independent.
-
-    Attributes:
-        method: "exact", "smc" or "nuts".
-        evidence: all that it rests on, which `infer(..., after=)` takes up.
-    """
+    """What `Network.infer` gives. With an exact method, its draws are independent."""
 
     method: str = eqx.field(static=True)
+    """"exact", "smc" or "nuts"."""
     _evidence: NetworkEvidence
     _is_whole: tuple[bool, ...] = eqx.field(static=True)
     _state_names: tuple[tuple[str, ...] | None, ...] = eqx.field(static=True)
@@ -79,7 +75,7 @@ class NetworkPosterior(Posterior, Joint):
 
     @property
     def correlation(self) -> Any:
-        """The matrix, in the order of `labels`. It is NaN for a node that does not vary."""
+        """The correlation matrix, in the order of `labels`; NaN for a node that does not vary."""
         with np.errstate(invalid="ignore", divide="ignore"):
             unit = self._factor / np.linalg.norm(self._factor, axis=1, keepdims=True)
             return np.where(np.isnan(unit @ unit.T), super().correlation, unit @ unit.T)
@@ -115,6 +111,7 @@ class NetworkPosterior(Posterior, Joint):
 
     @property
     def log_evidence_error(self) -> float:
+        """The standard error of `log_evidence`; 0 where that is exact."""
         return self._evidence_part(1)
 
     def select(self, *names: str) -> "NetworkPosterior":
