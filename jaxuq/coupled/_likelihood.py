@@ -45,7 +45,7 @@ class CouplingLikelihood(CoupledSamples):
     density: Any
     """The density at the nodes, normalized."""
     integral: Any
-    """Its integral before that. In the exact form it should be 1, which checks the approximation."""
+    """Its integral before that. In the exact form it should be 1, which checks the method."""
     _distribution: PolygonDensity | None
     _matrix: Any
     """The covariance of the cut, in which `_rows_of` places each of its variables."""

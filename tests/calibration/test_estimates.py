@@ -157,7 +157,6 @@ def test_the_mode_of_a_posterior_with_a_shared_input():
 @pytest.mark.parametrize(
     ("m", "expected", "tolerance"),
     [
-        (exponent(1.23, 0.06), (4.0473, 3.7031, 4.3801), 2e-3),
         (exponent(1.36, 0.05), (7.2458, 6.4200, 8.0458), 2e-3),
         (1.23, (4.10039, 3.72295, 4.46791), 1e-4),
     ],

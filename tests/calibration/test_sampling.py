@@ -214,6 +214,9 @@ def test_the_nodes_grow_until_they_suffice():
     [
         ({"y": Y[:3]}, "x\\['x'\\] has 4, y has 3"),
         ({"y": [1, np.nan, 3, 4]}, "not finite in row 1"),
+        ({"y": [1, (2, 3), np.nan, 4]}, "not finite in row 2.*write None"),
+        ({"y": [1, [2, 3], 3, 4]}, r"in row 1.*write \(2, 3\)"),
+        ({"y": [1, 2, 3, (7, None)]}, r"in row 3.*\(7, math.inf\)"),
         ({"y": [1, (3, 2), 3, 4]}, "low <= high"),
         ({"y": {"a": Y}}, "returns no dict"),
         ({"y": np.ones((4, 2))}, "has shape \\(4, 2\\)"),

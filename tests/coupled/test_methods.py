@@ -30,6 +30,8 @@ def test_first_order_has_the_feedback_factor(tmp_path):
     slopes = [3.224745, 2.816497, -1.408248, 1.224745, 0.408248]
     assert_allclose(list(found.slopes["u12"].values()), slopes, atol=1e-6)
     assert found.sd["u12"] == pytest.approx(0.468844, abs=1e-5)
+    ends = found.quantile("u12", [0.5, 0.975])
+    assert_allclose(ends, 8.898979 + np.array([0, 1.959964]) * 0.468844, atol=1e-5)
     assert found.num_calls["system"] == 2 < found.num_calls["first"] < 10
     assert "spectral radius of 0.29" in repr(found)
     uq.save(found, tmp_path / "saved.uq")

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
+from scipy import stats
 
 import jaxuq as uq
 from jaxuq.credibility._roll_up import subset_weights
@@ -69,6 +70,11 @@ def test_two_levels_share_their_parameters(tmp_path, compilations):
         own = rolled.components[subset]
         values = system(**own._joint_draws)
         assert_within([values.mean(), values.std()], [mean, sd], sd / min(own.ess.values()) ** 0.5)
+    # Under every subset b is normal, so the mixture's CDF is known at the ends.
+    laws = [(own.mean["b"], own.sd["b"]) for own in rolled.components.values()]
+    ends = np.array(rolled.credible_interval(0.8)["b"])[:, None]
+    shares = stats.norm.cdf(ends, *np.transpose(laws)) @ list(rolled.weights.values())
+    assert_within(shares, [0.1, 0.9], 0.3 / min(own.ess.values()) ** 0.5)
     compilations.clear()
     relevant = uq.roll_up(
         PRIORS, LEVELS, validity=[0.25, 0.6], relevance=[0.121234, 0.982066], key=KEY
@@ -137,3 +143,12 @@ def doubted(chance):
 def test_refusals(call, message):
     with pytest.raises(uq.UQError, match=message):
         call()
+
+
+def test_a_level_in_conflict_with_the_prior_is_not_ok():
+    level = uq.Experiment(model=lambda a: a, y=[9.0], noise=0.5)
+    with pytest.warns(uq.UQWarning, match="far into the tail"):
+        rolled = uq.roll_up(
+            {"a": uq.Normal(0, 1)}, [level], validity=[0.5], key=KEY, method="quadrature"
+        )
+    assert rolled.to_dict()["status"] == ["prior_matters"]

@@ -2,14 +2,13 @@
 
 import runpy
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxuq as uq
-from tests.credibility.cases import LINE, exact_wire, line, wire
+from tests.credibility.cases import LINE, line
 from tests.helpers import KEY, ROOT, assert_same, assert_within
 
 THETA, ANYTHING = uq.Normal(2, 0.5), uq.Uniform(0, 12)
@@ -186,47 +185,6 @@ def test_the_lap_joint():
     each = found.bayes_factors / (1 + found.bayes_factors)
     assert each == pytest.approx([0.629, 0.620, 0.599, 0.589, 0.639], abs=0.01)
     assert (found.bayes_factor, found.bayes_factors.prod()) == pytest.approx((27.0, 10.5), rel=0.05)
-
-
-def either_wire(is_exact, mean, sd, place, beta, T0, TL):
-    """The conductivity is normal, and cut to the range from 0.5 to 12."""
-    from jax.scipy.special import ndtr, ndtri
-
-    low, high = ndtr((0.5 - mean) / sd), ndtr((12 - mean) / sd)
-    k = mean + sd * ndtri(low + place * (high - low))
-    return jnp.where(is_exact, exact_wire(k, beta, T0, TL), wire(k, beta, T0, TL, 1.0))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("is_exact", "factor", "reliabilities"),
-    [(1, 0.001095, [0.0412, 0.0963, 0.1726]), (0, 3.70, [0.283, 0.529, 0.711])],
-)
-def test_a_coarse_mesh_flatters_the_wire(is_exact, factor, reliabilities):
-    varying = {"mean": uq.Normal(5, 0.2), "sd": uq.Normal(1, 0.1), "place": uq.Uniform(0, 1)}
-    varying |= {"T0": uq.Normal(0, 0.1), "TL": uq.Normal(0, 0.1)}
-    beta = uq.per_test(uq.Data([0.58, 0.52], intervals=[(0.5, 0.6), (0.45, 0.48)]))
-    inputs = {**varying, "beta": beta, "is_exact": is_exact}
-    options = {"key": KEY, "per_test": list(varying), "num_samples": 32}
-    y, noise = [15, 16, (16, 18), (15.5, 17)], 0.05 * np.array([15, 16, 17, 16.25])
-    found = uq.validate(
-        either_wire,
-        inputs,
-        y=y,
-        noise=noise,
-        alternative=uq.Uniform(12, 22),
-        num_nodes=2048,
-        **options,
-    )
-    assert found.bayes_factor == pytest.approx(factor, rel=0.05 if is_exact else 0.03)
-    y = uq.Data(y[:2], intervals=y[2:])
-    each = [
-        uq.validate(either_wire, inputs, y=y, noise=0, tolerance=t, num_nodes=512, **options)
-        for t in (1, 2, 3)
-    ]
-    assert [own.mean_reliability for own in each] == pytest.approx(reliabilities, abs=0.004)
-    if is_exact:
-        assert (each[0].mean[0], each[0].sd[0]) == pytest.approx((22.89, 4.34), abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -154,3 +154,8 @@ def test_a_simulator_is_corrected_and_a_wild_one_fails():
 def test_refusals(call, message):
     with pytest.raises(uq.UQError, match=message):
         call()
+
+
+def test_an_implausible_order_shows_in_the_status():
+    with pytest.warns(uq.UQWarning, match="few methods have"):
+        assert not uq.richardson(SIZES, SIZES**0.2).ok

@@ -193,4 +193,4 @@ def test_check_gradient_gives_errors_and_finds_a_jump():
     assert check.scatter["a"] == pytest.approx(2 / 64, rel=4.5 / 30**0.5)
     assert "agree" in str(check)
     with pytest.warns(uq.UQWarning, match="disagrees"):
-        assert not uq.check_gradient(mean, {"a": 0.5, "step": 2.0}, key=KEY).to_dict()["ok"]
+        assert not uq.check_gradient(mean, {"a": 0.5, "step": 2.0}, key=KEY).ok

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxuq as uq
-from tests.helpers import KEY
+from tests.helpers import KEY, assert_within
 
 WALK = {"x": lambda previous_x: uq.Normal(previous_x, 1), "y": lambda x: uq.Normal(x, 1)}
 
@@ -21,7 +21,9 @@ def test_masked_evidence_is_missing_and_absurd_evidence_is_warned_of():
     found = network.infer({"b": np.ma.masked_equal(readings, -999)}, key=KEY)
     assert found.mean["a"] == pytest.approx(1)
     with pytest.warns(uq.UQWarning, match="sds from what the network expects"):
-        network.infer({"b": readings}, key=KEY)
+        absurd = network.infer({"b": readings}, key=KEY)
+    assert not absurd.ok
+    assert "not to be trusted" in repr(absurd)
 
 
 def test_likewise_for_the_readings_of_a_filter():
@@ -29,7 +31,38 @@ def test_likewise_for_the_readings_of_a_filter():
     found = network.filter({"y": np.ma.masked_equal(readings, -999)})
     assert found.mean["x"] == pytest.approx([0, 1.5])
     with pytest.warns(uq.UQWarning, match="over 6 sds"):
-        network.filter({"y": readings})
+        state = network.filter({"y": readings}).state
+    with pytest.warns(uq.UQWarning, match="The filter met a reading"):
+        assert not network.forecast(state, key=KEY, num_steps=2, num_samples=64).ok
+    with pytest.warns(uq.UQWarning, match="The filter met a reading"):
+        life = network.remaining_life(
+            state, lambda x: state.mean["x"] + 1 - x, key=KEY, max_steps=2, num_samples=2
+        )
+    assert not life.ok
+    # As many steps as paths, which must not be paired with each other.
+    np.testing.assert_array_equal(life.cdf_error([1, 2]), [life.cdf_error(k) for k in (1, 2)])
+
+
+def test_a_belief_is_sampled_like_any_other_law():
+    state = uq.DynamicNetwork({"x": uq.Normal(0, 1)}, WALK).filter({"y": [1.0, 2]}).state
+    drawn = state.sample(KEY, (2, 2048))["x"]
+    assert drawn.shape == (2, 2048)
+    assert_within([drawn.mean(), drawn.std()], [1.5, 0.625**0.5], 0.625**0.5 / 64)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: uq.DynamicNetwork({"x": 0.0}, WALK).filter({"y": [1]}, metod="sir"),
+        lambda: uq.learn_dynamic_network({"x": range(20)}, metod="pc"),
+        lambda: uq.join_networks(uq.Network(a=1), metod="pc"),
+        lambda: uq.compare_discrepancies(abs, {}, key=KEY, metod="smc"),
+        lambda: uq.calibrate_multifidelity(abs, {}, key=KEY, x_high={}, y_high=[], metod="smc"),
+    ],
+)
+def test_an_option_that_is_passed_on_is_checked(call):
+    with pytest.raises(uq.UQError, match=r"no option 'metod'\. Did you mean 'method'"):
+        call()
 
 
 def test_learning_leaves_out_masked_rows_and_refuses_numbers_as_text():

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._errors import UQError, check_choice, check_count
 from ..._results import note_lines, plain, table
-from ...inference import weighted_quantile
+from ...inference import announced, weighted_quantile
 from .._data import Data, as_data
 from ._heights import BASES, FINE_CELLS, SeenRanges, choose_knots, solve
 from ._polygon import Polygon, PolygonDensity
@@ -223,6 +223,5 @@ def fit_density(
     polygon = Polygon.through(
         solution.heights, first, last, size if basis == "linear" else FINE_CELLS
     )
-    return FittedDensity(
-        polygon, basis, {n: np.asarray(x, float) for n, x in facts.items()}
-    ).announced()
+    facts = {name: np.asarray(x, float) for name, x in facts.items()}
+    return announced(FittedDensity(polygon, basis, facts))

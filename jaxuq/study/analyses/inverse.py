@@ -19,7 +19,6 @@ from ...design import (
 )
 from ...design._conditional import SUBJECTIVITY
 from ...design._views import only
-from ...models import takes
 from ...plot import _design as figures
 from .._analysis import Analysis, Finding, Job
 from .._calibrate import _stated as stated
@@ -94,7 +93,11 @@ def _experiments(table: InverseTable, job: Job) -> list[Experiment]:
         model = (
             None if own is table else own_model(key, own, [*job.inputs, *own.x, *own.columns], job)
         )
-        names = [n for n in (*job.inputs, *own.x, *own.columns) if takes(model or job.model, n)]
+        names = [
+            n
+            for n in (*job.inputs, *own.x, *own.columns)
+            if (model or job.model).arguments.takes(n)
+        ]
         x, y, _ = read_tests(key, own, job.files, names)
         y = next(iter(y.values())) if own.data is not None and isinstance(own.outputs, str) else y
         noise = table.noise if own.noise is None else own.noise
@@ -119,7 +122,10 @@ class InverseAnalysis(Analysis):
         levels, given = _experiments(table, job), table.arguments()
 
         def is_open(name: str) -> bool:
-            return any(takes(own.model or job.model, name) and name not in own.x for own in levels)
+            return any(
+                (own.model or job.model).arguments.takes(name) and name not in own.x
+                for own in levels
+            )
 
         def call(function: Any, *words: str, **options: Any) -> Any:
             if function.__name__ not in table.analyses:
