@@ -38,7 +38,6 @@ INTERNAL = {
     "Uncertain": "blocks certain_range has_atoms is_integer realize value_shape",
     "Distribution": "is_valid log_density log_mass log_tails log_tails_before quantile",
     "Family": "own_values unchecked",
-    "Reported": "announced",
     "Joint": "integer_flags is_costly",
     "Inputs": "blocks correlations is_costly parts realize spare_names split",
     "Model": "arguments evaluate explain_failure is_costly is_differentiable own_inputs prepare",

@@ -83,6 +83,8 @@ def _not_finite(value: Any, what: str, row: int) -> UQError:
 
 def _refuse_listed_intervals(given: Any, what: str) -> None:
     """A pair in square brackets is a row of an array, which cannot stand beside numbers."""
+    if not isinstance(given, list | tuple):
+        return
     pairs = [k for k, entry in enumerate(given) if isinstance(entry, list) and len(entry) == 2]
     if pairs and any(isinstance(entry, numbers.Real) for entry in given):
         entry = given[pairs[0]]
@@ -94,8 +96,7 @@ def _refuse_listed_intervals(given: Any, what: str) -> None:
 
 def read_column(given: Any, what: str) -> Any:
     """An array if every value is exact, and otherwise `Bounds`."""
-    if isinstance(given, list | tuple):
-        _refuse_listed_intervals(given, what)
+    _refuse_listed_intervals(given, what)
     if np.ma.is_masked(given):
         values = given.astype(float)
         given = Bounds(values.filled(-np.inf), values.filled(np.inf))
