@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.sharding import SingleDeviceSharding
 
 from .._compiling import compiler_options, full_precision, on_cpu
 from .._devices import local_devices, one_device
@@ -57,8 +56,9 @@ def _stage(skeleton: Skeleton, name: str, *, donate: bool) -> Any:
 
 
 def _placed(shapes: Any, device: Any) -> Any:
+    own = jax.device_put(0, device).sharding
+
     def place(x: Any) -> jax.ShapeDtypeStruct:
-        own = SingleDeviceSharding(device)
         return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type, sharding=own)
 
     return jax.tree.map(place, shapes)

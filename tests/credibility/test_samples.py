@@ -134,7 +134,7 @@ def test_the_classical_tests():
     assert found.p_values["mean"] == pytest.approx(stats.ttest_1samp(SAMPLE, 4).pvalue)
     assert found.p_values["variance"] == pytest.approx(2 * stats.chi2.sf(20 * 10.75 / 6.25, 20))
     assert found.p_values["distribution"] == pytest.approx(
-        stats.kstest(SAMPLE, "norm", (4, 2.5)).pvalue
+        stats.kstest(SAMPLE, stats.norm(4, 2.5).cdf).pvalue
     )
 
 
