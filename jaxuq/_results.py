@@ -2,6 +2,7 @@
 
 import abc
 import enum
+import inspect
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ._errors import UQError, suggest
+from ._notebook import WARNING, Tabulated, as_frame, as_html, note_table, one_row, stacked
 from ._tracing import host_or_traced, is_concrete
 
 
@@ -19,6 +21,7 @@ class Status(enum.IntFlag):
     """What went wrong, if anything. Under a JAX transformation this stands in for an exception."""
 
     OK = 0
+    """Nothing went wrong."""
     FAILED_EVALUATIONS = 1
     """The model gave NaN or infinity at some points."""
     TARGET_NOT_REACHED = 2
@@ -43,8 +46,8 @@ class Status(enum.IntFlag):
     """A limit state took only the values 0 and 1, as a comparison does."""
 
 
-class Printable(eqx.Module):
-    """Prints as `summary()` when its values are concrete."""
+class Summarized(eqx.Module):
+    """What can be shown as text, in a notebook, as a dict and as a data frame."""
 
     @abc.abstractmethod
     def summary(self) -> str:
@@ -54,16 +57,49 @@ class Printable(eqx.Module):
     def to_dict(self) -> dict[str, Any]:
         """Plain Python values, ready for JSON. NaN and infinity become None."""
 
+    def to_pandas(self) -> Any:
+        """The main table as a pandas DataFrame, with the warnings in its `attrs["warnings"]`.
+
+        An interval takes two columns, ending in `_low` and `_high`. An array takes a row for each
+        element, numbered in the index level "element".
+        """
+        if (obstacle := self._unreadable()) is not None:
+            raise UQError(f"This {type(self).__name__} has no one table, since it is {obstacle}.")
+        return as_frame(self._tabulate(), getattr(self, "warnings", ()))
+
+    def _tabulate(self) -> Tabulated:
+        """By default one row, of the single values and the intervals in `to_dict`."""
+        cells = {}
+        for name, value in self.to_dict().items():
+            if name.endswith("interval"):
+                cells[name] = tuple(getattr(self, name))
+            elif not isinstance(value, list | dict):
+                cells[name] = getattr(self, name, None) if value is None else value
+        return one_row(cells)
+
+    def _unreadable(self) -> str | None:
+        if not is_concrete(self):
+            return "traced"
+        return "a batch from vmap" if np.ndim(getattr(self, "status", 0)) > 0 else None
+
+    def _repr_html_(self) -> str | None:
+        return None if self._unreadable() else as_html(self.summary, getattr(self, "warnings", ()))
+
+
+class Printable(Summarized):
+    """Prints as `summary()` when its values are concrete."""
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.__repr__ = Printable.__repr__
 
     def __repr__(self) -> str:
-        if not is_concrete(self):
-            return f"{type(self).__name__}(traced)"
-        if np.ndim(getattr(self, "status", 0)) > 0:
-            return f"{type(self).__name__}(a batch from vmap: read its attributes)"
-        return self.summary()
+        obstacle = self._unreadable()
+        if obstacle is None:
+            return self.summary()
+        return (
+            f"{type(self).__name__}({obstacle}{': read its attributes' * (obstacle != 'traced')})"
+        )
 
 
 class Cost(eqx.Module):
@@ -87,18 +123,22 @@ class Result(Printable):
     """The outcome of an analysis: estimates with their errors, the cost and a status."""
 
     status: Array
+    """The sum of the `Status` flags that apply; 0 if none does."""
     cost: Cost
 
     @property
     def ok(self) -> Array:
+        """Whether the status is clear. Unlike `warnings`, this works under `jit` and `vmap`."""
         return self.status == 0
 
     @property
     def num_evaluations(self) -> int:
+        """How often the model was evaluated."""
         return exact_total(self.cost.points, self.cost.runs_per_point)
 
     @property
     def num_failed(self) -> int:
+        """How many evaluations gave NaN or infinity."""
         return exact_total(self.cost.failures)
 
     @property
@@ -150,7 +190,9 @@ class Outputs(Result):
     """One result for each entry of a model's dict: `result["stress"].mean`."""
 
     names: tuple[str, ...] = eqx.field(static=True)
+    """Of the outputs."""
     results: tuple[Any, ...]
+    """In the order of `names`."""
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.names:
@@ -164,9 +206,11 @@ class Outputs(Result):
         return len(self.names)
 
     def keys(self) -> tuple[str, ...]:
+        """The names of the outputs."""
         return self.names
 
     def items(self) -> Iterator[tuple[str, Any]]:
+        """Each output's name and result."""
         return zip(self.names, self.results, strict=True)
 
     def __getattr__(self, attribute: str) -> Any:
@@ -185,8 +229,15 @@ class Outputs(Result):
         return "\n\n".join(f"[{name}]\n{result.summary()}" for name, result in self.items())
 
     def to_dict(self, **options: Any) -> dict[str, Any]:
+        """Each output's own dict, under "outputs". `options` go to its `to_dict`."""
+        known = inspect.signature(self.results[0].to_dict).parameters
+        for word in options.keys() - known.keys():
+            raise UQError(f"to_dict of a {type(self.results[0]).__name__} takes no {word}.")
         outputs = {name: result.to_dict(**options) for name, result in self.items()}
         return {"outputs": outputs, **self._common()}
+
+    def _tabulate(self) -> Tabulated:
+        return stacked("output", {name: result._tabulate() for name, result in self.items()})
 
 
 def status_names(status: Any) -> list[str]:
@@ -194,7 +245,7 @@ def status_names(status: Any) -> list[str]:
 
 
 def note_lines(warnings: Sequence[str]) -> list[str]:
-    return [f"Warning: {text}" for text in warnings]
+    return [WARNING + text for text in warnings]
 
 
 def plain(value: Any) -> Any:
@@ -220,13 +271,15 @@ def show(value: Any, digits: int = 5) -> str:
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
     lines = [header, *rows]
     widths = [max(len(line[k]) for line in lines) for k in range(len(header))]
-    return [
+    printed = [
         "  ".join(
             cell.rjust(width) if k else cell.ljust(width)
             for k, (cell, width) in enumerate(zip(line, widths, strict=True))
         ).rstrip()
         for line in lines
     ]
+    note_table(printed, lines)
+    return printed
 
 
 def check_probability(probability: Any) -> None:

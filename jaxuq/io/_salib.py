@@ -21,7 +21,9 @@ class SALibProblem(NamedTuple):
     """The inputs, and the groups as `by=` takes them."""
 
     inputs: Inputs
+    """With SALib's distributions."""
     by: Literal["input"] | dict[str, list[str]]
+    """The groups, or "input" if there are none."""
 
 
 def _triangle(*bounds: float) -> Triangular:

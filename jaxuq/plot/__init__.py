@@ -1,4 +1,16 @@
-"""Figures of results. Each takes a Matplotlib `ax`, or makes one, and returns it."""
+"""Figures of results. Each takes a Matplotlib `ax`, or makes one, and returns it.
+
+These arguments mean the same wherever they stand:
+
+- `label`: the name of the quantity, for its axis. It is shown as text, also with a `$` in it.
+- `level`: of a band or a credible box.
+- `index`: the element to draw, if the output is an array.
+- `names`: the parameters to draw; all by default.
+- `max_shown`: how many of the largest are drawn.
+- `log`: put probability on a log scale, or for `probability` the values.
+- `output`: the one to draw, if the tests measured several.
+- `along`: the input on the horizontal axis, and `reach` its (low, high).
+"""
 
 from ._boxes import boxes, pinch
 from ._calibration import bands, discrepancy, pairs, prior_posterior

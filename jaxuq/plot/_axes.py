@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, SKY, RED, INK = "#0072b2", "#56b4e9", "#d55e00", "#222222"
+GREEN, PINK, ORANGE = "#009e73", "#cc79a7", "#e69f00"
+COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, SKY, "#8c6d31", "#777777")
 
 
 def prepare(ax: "Axes | None", result: Any, kind: type) -> "Axes":
@@ -46,4 +48,10 @@ def label_probability(ax: "Axes", label: str, floor: float | None) -> None:
     else:
         ax.set_yscale("log")
         ax.set_ylim(floor, 1.3)
-    ax.legend(frameon=False, loc="lower right", fontsize="small")
+    legend(ax, loc="lower right")
+
+
+def legend(ax: "Axes", **style: Any) -> None:
+    """Labels may be users' names, so a $ in one is no mathematics."""
+    for text in ax.legend(frameon=False, fontsize="small", **style).get_texts():
+        text.set_parse_math(False)

@@ -7,13 +7,19 @@ import numpy as np
 
 from .._errors import UQError
 from ..propagation import KindSwaps, PBox, Pinching
-from ._axes import BLUE, INK, RED, SKY, element, label_probability, prepare
+from ._axes import (
+    COLOURS,
+    INK,
+    SKY,
+    element,
+    label_probability,
+    prepare,
+)
 from ._curves import box_edges, box_levels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOURS = (BLUE, RED, "#009e73", "#cc79a7", "#e69f00", SKY, INK)
 _DASHES = ("-", "--", "-.", ":")
 _MAX_BARS = 20
 
@@ -42,10 +48,10 @@ def boxes(
         ax = prepare(ax, box, PBox)
         levels = box_levels(box, log=log)
         low, high = box_edges(box, levels, level, index)
-        colour, dashes = _COLOURS[k % len(_COLOURS)], _DASHES[k % len(_DASHES)]
+        colour, dashes = COLOURS[k % len(COLOURS)], _DASHES[k % len(_DASHES)]
         if k == 0 or len(results) < 4:
             ax.fill_betweenx(levels, low, high, color=colour, alpha=0.1 if k else 0.25, lw=0)
-        shown = str(name).replace("$", r"\$")
+        shown = str(name)
         ax.plot(low, levels, color=colour, linestyle=dashes, linewidth=1.2, label=shown)
         ax.plot(high, levels, color=colour, linestyle=dashes, linewidth=1.2)
         floors += [levels[0]] * bool(log and levels[0] > 0)

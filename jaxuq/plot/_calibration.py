@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import UQError, check_choice, check_level
 from ..calibration import Bounds, Calibration, calibrated, discrepancy_at
 from ..inference import Posterior
-from ._axes import BLUE, INK, RED, SKY, prepare
+from ._axes import BLUE, INK, RED, SKY, legend, prepare
 from ._traces import chosen
 
 if TYPE_CHECKING:
@@ -216,7 +216,7 @@ def bands(
     _observations(ax, across, observed)
     ax.set_xlabel(name, parse_math=False)
     ax.set_ylabel(label or output or "output", parse_math=False)
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -267,5 +267,5 @@ def discrepancy(
     )
     ax.set_xlabel(along or "", parse_math=False)
     ax.set_ylabel("discrepancy" + (f" of {of}" if of else ""), parse_math=False)
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax

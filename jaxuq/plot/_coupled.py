@@ -9,12 +9,20 @@ from .._errors import UQError
 from ..coupled import Coupled, CoupledComparison, CoupledResult, PassTable
 from ..coupled._comparison import labelled
 from ..coupled._wiring import Wiring
-from ._axes import BLUE, INK, RED, SKY, label_probability, prepare
+from ._axes import (
+    BLUE,
+    COLOURS,
+    INK,
+    RED,
+    label_probability,
+    legend,
+    prepare,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOURS = (INK, BLUE, RED, "#009e73", "#cc79a7", "#e69f00", SKY)
+_STYLES = (INK, *COLOURS)
 _MAX_POINTS = 1500
 _LEAST_ERROR = 1e-4
 
@@ -55,7 +63,7 @@ def coupling(results: Any, name: str, *, ax: "Axes | None" = None) -> "Axes":
     ax, shape = prepare(ax, first, CoupledResult), np.shape(first.mean[first._known(name)])
     ends = [own.mean[name] + k * own.sd[name] for own in found.values() for k in (-3.5, 3.5)]
     grid = np.linspace(np.min(ends), np.max(ends), 200)
-    styles = zip(itertools.cycle(_COLOURS), itertools.cycle(["-", "--", "-.", ":"]))
+    styles = zip(itertools.cycle(_STYLES), itertools.cycle(["-", "--", "-.", ":"]))
     for (label, own), (colour, dashes) in zip(found.items(), styles, strict=False):
         mean, sd = np.ravel(own.mean[name]), np.ravel(own.sd[name])
         if shape:
@@ -67,7 +75,7 @@ def coupling(results: Any, name: str, *, ax: "Axes | None" = None) -> "Axes":
     if shape:
         ax.set_xlabel("element")
         ax.set_ylabel(f"{name}, mean ± 2 sd", parse_math=False)
-        ax.legend(frameon=False, fontsize="small")
+        legend(ax)
     else:
         label_probability(ax, name, None)
     return ax
@@ -76,7 +84,7 @@ def coupling(results: Any, name: str, *, ax: "Axes | None" = None) -> "Axes":
 def accuracy(comparison: CoupledComparison, *, ax: "Axes | None" = None) -> "Axes":
     """For each method, its worst error in a mean or an sd, against its calls."""
     ax = prepare(ax, comparison, CoupledComparison)
-    styles = zip(itertools.cycle(_COLOURS), itertools.cycle("osD^vP"))
+    styles = zip(itertools.cycle(_STYLES), itertools.cycle("osD^vP"))
     for method, (colour, marker) in zip(comparison.methods, styles, strict=False):
         errors = [*comparison.mean_gap[method].values(), *comparison.sd_gap[method].values()]
         worst = max(np.abs(errors).max(initial=0), _LEAST_ERROR)
@@ -84,9 +92,7 @@ def accuracy(comparison: CoupledComparison, *, ax: "Axes | None" = None) -> "Axe
             sum(comparison.num_calls[method].values()), worst, marker, color=colour, label=method
         )
     ax.set(xlabel="calls of all disciplines", ylabel="worst error of a mean or an sd, in sds")
-    ax.legend(
-        frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2
-    )
+    legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2)
     return ax
 
 
@@ -109,5 +115,5 @@ def passes(table: PassTable, name: str | None = None, *, ax: "Axes | None" = Non
     what = f"first component of {name}" if table.columns[name].ndim > 1 else name
     ax.set_xlabel(f"{what} before the pass", parse_math=False)
     ax.set_ylabel("change in the pass")
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax

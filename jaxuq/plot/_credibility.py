@@ -7,8 +7,21 @@ import numpy as np
 from .._errors import UQError, check_choice
 from ..credibility import CdfBand, ErrorBudget, MeshConvergence, RollUp, Validation
 from ..credibility._roll_up import subset_name
-from ._axes import BLUE, INK, RED, SKY, element, label_probability, prepare
-from ._shares import COLOURS, _name_rows, estimates, largest
+from ._axes import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    INK,
+    ORANGE,
+    PINK,
+    RED,
+    SKY,
+    element,
+    label_probability,
+    legend,
+    prepare,
+)
+from ._shares import estimates, largest, name_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,10 +30,10 @@ _CATEGORY_COLOURS = {
     "variability": "#9aa5b1",
     "data": BLUE,
     "unknown value": SKY,
-    "input error": "#009e73",
-    "discretization": "#e69f00",
+    "input error": GREEN,
+    "discretization": ORANGE,
     "numerical": "#8c6d31",
-    "surrogate": "#cc79a7",
+    "surrogate": PINK,
     "model form": RED,
     "validity": "#7b3294",
 }
@@ -46,7 +59,7 @@ def mesh_convergence(
     ax.set_xlim(-0.04 * sizes[-1], 1.04 * sizes[-1])
     ax.set_xlabel("mesh size")
     ax.set_ylabel(label, parse_math=False)
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -55,21 +68,21 @@ def error_budget(
     measure: str = "effect",
     *,
     ax: "Axes | None" = None,
-    most: int = 20,
+    max_shown: int = 20,
     index: Any = None,
 ) -> "Axes":
     """Every source as a bar with its 95% interval, coloured by its kind, the largest on top."""
     ax = prepare(ax, result, ErrorBudget)
     found = estimates(result, measure, element(np.shape(result.mean), index))
-    names, remark = largest({name: own[0] for name, own in found.items()}, most)
+    names, remark = largest({name: own[0] for name, own in found.items()}, max_shown)
     for category, colour in _CATEGORY_COLOURS.items():
         if rows := [k for k, name in enumerate(names) if result.categories[name] == category]:
             values, reaches = np.array([found[names[k]] for k in rows]).T
             style = {"ecolor": INK, "linewidth": 1}
             ax.barh(rows, values, 0.7, xerr=reaches, color=colour, label=category, error_kw=style)
     units = ", in the output's units" * (measure in ("effect", "shift"))
-    _name_rows(ax, names, result._titles[measure] + units + remark)
-    ax.legend(frameon=False, fontsize="small", loc="lower right")
+    name_rows(ax, names, result._titles[measure] + units + remark)
+    legend(ax, loc="lower right")
     return ax
 
 
@@ -135,7 +148,7 @@ def validation(
         ax.vlines(places[chosen], low[chosen], high[chosen], color=RED, lw=2.5, label="within this")
     ax.margins(0.1)
     ax.set_ylabel(output or label, parse_math=False)
-    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    legend(ax, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
 
 
@@ -167,7 +180,7 @@ def agreement(
         for (title, own), colour in zip(forms.items(), COLOURS, strict=False):
             ax.plot(places, own[row].ravel(), ".-", color=colour, label=title)
         ax.set_xlabel("time, by number")
-        ax.legend(frameon=False, fontsize="small")
+        legend(ax)
     ax.set_ylim(-0.02, 1.02)
     ax.set_ylabel("probability of agreement")
     return ax
@@ -188,7 +201,7 @@ def u_pooling(result: Validation, *, ax: "Axes | None" = None) -> "Axes":
     ax.plot(grid, least, color=BLUE)
     label_probability(ax, "predicted probability of an observation or less", None)
     ax.set_ylabel("share of observations")
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -202,10 +215,10 @@ def roll_up(result: RollUp, name: str | None = None, *, ax: "Axes | None" = None
     grid = np.unique([np.quantile(own, np.linspace(0.002, 0.998, 60)) for own in draws.values()])
     curves = {subset: np.searchsorted(own, grid) / len(own) for subset, own in draws.items()}
     for subset, colour in zip(list(curves)[:_MAX_SUBSETS], COLOURS, strict=False):
-        title = f"{subset_name(subset)} ({result.weights[subset]:.2g})".replace("$", r"\$")
+        title = f"{subset_name(subset)} ({result.weights[subset]:.2g})"
         ax.plot(grid, curves[subset], color=colour, lw=1.2, label=title)
     whole = sum(weight * curves[subset] for subset, weight in result.weights.items())
     ax.plot(grid, whole, color=INK, lw=2.2, label="rolled up")
     label_probability(ax, name, None)
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax

@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..propagation import PBox, Propagation
-from ._axes import BLUE, RED, SKY, element, label_probability, prepare
+from ._axes import (
+    BLUE,
+    RED,
+    SKY,
+    element,
+    label_probability,
+    prepare,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,14 +11,14 @@ from ..distributions import Distribution, Uncertain, as_distribution
 from ..fitting import Data
 from ..fitting.experts import ElicitedDistribution, ExpertPool
 from ..fitting.nonparametric import EmpiricalBox
-from ._axes import BLUE, INK, RED, prepare
+from ._axes import COLOURS, INK, legend, prepare
+from ._fit import draw_data
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Drawn = Distribution | EmpiricalBox
 
-_COLOURS = (BLUE, RED, "#009e73", "#cc79a7", "#e69f00")
 _DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)), (0, (9, 3)))
 _GREY = "#777777"
 _TAIL = 0.002
@@ -49,14 +49,6 @@ def _reach(item: Drawn) -> tuple[float, float]:
     low, high = max(low, first - 2 * (last - first)), min(high, last + 2 * (last - first))
     stated = item.values if isinstance(item, ElicitedDistribution) else ()
     return min([low, *stated]), max([high, *stated])
-
-
-def _draw_steps(
-    ax: "Axes", ends: np.ndarray, counts: np.ndarray, x: np.ndarray, **style: Any
-) -> None:
-    order = np.argsort(ends)
-    steps = np.clip([x[0], *ends[order], x[-1]], x[0], x[-1])
-    ax.step(steps, np.cumsum([0, *counts[order], 0]) / counts.sum(), where="post", **style)
 
 
 def _draw_box(ax: "Axes", box: EmpiricalBox, x: np.ndarray, color: str, label: str) -> None:
@@ -137,7 +129,7 @@ def _entries(dist: Any) -> list[tuple[str, Drawn, dict[str, Any]]]:
         raise UQError("There is nothing to draw. Give a distribution, or a dict of them.")
     entries: list[tuple[str, Drawn, dict[str, Any]]] = [
         (name, item, {"color": colour})
-        for (name, item), colour in zip(named.items(), cycle(_COLOURS))
+        for (name, item), colour in zip(named.items(), cycle(COLOURS))
     ]
     dashes = cycle(_DASHES)
     for pool in named.values():
@@ -191,12 +183,7 @@ def distribution(
         else:
             top = max(top, _draw_curve(ax, item, x, kind, label=name, **style))
     if data is not None and kind == "cdf":
-        lows, highs, counts = data.ranges
-        is_exact = np.array_equal(lows, highs)
-        name = "data" if is_exact else "bounds on the data"
-        _draw_steps(ax, lows, counts, x, color=INK, linewidth=0.8, label=name)
-        if not is_exact:
-            _draw_steps(ax, highs, counts, x, color=INK, linewidth=0.8)
+        draw_data(ax, data, x[0], x[-1])
     elif data is not None and is_few:
         depth = _draw_marks(ax, data, x, top)
     elif data is not None:
@@ -210,7 +197,5 @@ def distribution(
         is_discrete = all(getattr(item, "has_atoms", False) for _, item, _ in entries)
         ax.set_yticks(ax.yaxis.get_major_locator().tick_values(0, top))
         ax.set(ylabel="probability" if is_discrete else "density", ylim=(-depth, 1.08 * top))
-    place = "lower right" if kind == "cdf" else "best"
-    for text in ax.legend(frameon=False, loc=place, fontsize="small").get_texts():
-        text.set_parse_math(False)
+    legend(ax, loc="lower right" if kind == "cdf" else "best")
     return ax

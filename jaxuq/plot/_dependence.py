@@ -13,7 +13,7 @@ from .._tracing import check_key
 from ..distributions import RandomField
 from ..inputs import Inputs
 from ..numerics import Tails, word_type
-from ._axes import BLUE, INK, SKY, prepare
+from ._axes import BLUE, INK, SKY, legend, prepare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,7 +90,7 @@ def _draw_line(ax: "Axes", x: np.ndarray, draws: np.ndarray, count: int, level: 
     ax.plot(x, median, color=INK, linewidth=1, linestyle="--", label="median")
     ax.plot(x, draws[:count].T, color=BLUE, linewidth=0.9, alpha=0.8)[0].set_label("realizations")
     ax.margins(x=0, y=0.14)
-    ax.legend(frameon=False, loc="upper center", fontsize="small", ncols=3)
+    legend(ax, loc="upper center", ncols=3)
 
 
 def _draw_plane(ax: "Axes", points: np.ndarray, values: np.ndarray, label: str) -> None:

@@ -9,12 +9,11 @@ from .._errors import UQError, check_choice
 from ..design import DataSensitivity, MarginalPosterior, Optimum, ParetoFront, TestAllocation
 from ..design._descent import NEAR
 from ..design._marginals import KINDS
-from ._axes import BLUE, INK, RED, SKY, prepare
+from ._axes import BLUE, COLOURS, INK, RED, SKY, legend, prepare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOURS = (BLUE, RED, "#009e73", "#cc79a7", "#e69f00", SKY)
 _MAX_DOTS = 2000
 
 
@@ -41,7 +40,7 @@ def optimization(optimum: Optimum, *, ax: "Axes | None" = None) -> "Axes":
     ax.set_xlabel("step")
     ax.set_ylabel(name, parse_math=False)
     _whole_ticks(ax)
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -64,7 +63,7 @@ def pareto(
     )
     if (rest := ~front.is_efficient).any():
         ax.plot(x[rest], y[rest], "x", color=RED, label="dominated or not feasible")
-        ax.legend(frameon=False, fontsize="small")
+        legend(ax)
     places = np.stack([own / (np.ptp(own) or 1) for own in (x, y)], 1)
     named: list[int] = []
     for k in range(len(x)):
@@ -98,7 +97,7 @@ def allocation(plan: TestAllocation, *, ax: "Axes | None" = None) -> "Axes":
     else:
         ax.set_ylim(bottom=0)
     ax.set(xlabel="cost of the tests", ylabel="expected variance of the prediction")
-    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
@@ -111,7 +110,7 @@ def marginal_posterior(
         ax = prepare(ax, own, MarginalPosterior)
     assert ax is not None
     name = name or each[0].names[0]
-    for own, colour in zip(each, itertools.cycle(_COLOURS)):
+    for own, colour in zip(each, itertools.cycle(COLOURS)):
         check_choice("name", name, own.names)
         count = int(np.clip(own.ess[str(name)] ** 0.5 / 2, 8, 40))
         low, high = own.quantile(name, [5e-4, 1 - 5e-4])
@@ -123,14 +122,14 @@ def marginal_posterior(
         ax.stairs(heights, edges, color=colour, label=KINDS[own.kind])
     ax.set_xlabel(str(name), parse_math=False)
     ax.set_ylabel("probability density")
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 
 def data_sensitivity(result: DataSensitivity, *, ax: "Axes | None" = None) -> "Axes":
     """The variance after more points of each experiment. Bars hold 90% of its bootstrap."""
     ax = prepare(ax, result, DataSensitivity)
-    for k, (name, colour) in enumerate(zip(result.names, itertools.cycle(_COLOURS))):
+    for k, (name, colour) in enumerate(zip(result.names, itertools.cycle(COLOURS))):
         shares, errors = np.append(1, result.added[name]), np.append(0, result.added_error[name])
         style: Any = {"fmt": "o-", "color": colour, "markersize": 4, "label": name}
         ax.errorbar(np.arange(len(shares)), 100 * shares, 200 * errors, **style)
@@ -140,7 +139,5 @@ def data_sensitivity(result: DataSensitivity, *, ax: "Axes | None" = None) -> "A
     ax.set_xlabel("points added")
     ax.set_ylabel(f"variance of {result.parameter}, % of the present", parse_math=False)
     _whole_ticks(ax)
-    legend = ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -10,7 +10,15 @@ import numpy as np
 from .._errors import UQError, check_choice
 from ..distributions import as_number
 from ..propagation import PBox
-from ._axes import INK, RED, SKY, element, label_probability, prepare
+from ._axes import (
+    INK,
+    RED,
+    SKY,
+    element,
+    label_probability,
+    legend,
+    prepare,
+)
 from ._curves import box_edges, box_levels, pbox
 
 if TYPE_CHECKING:
@@ -154,7 +162,7 @@ def probability_slice(
     for end in ends:
         side.axhline(end, color=RED, linewidth=1.2)
     if len(groups) > 1:
-        side.legend(frameon=False, fontsize="small")
+        legend(side)
     side.spines[["top", "right"]].set_visible(False)
     side.set_xlabel("outer points")
     side.set_title(f"at {value:g}: {ends[0]:.3g} to {ends[1]:.3g}", fontsize="medium")

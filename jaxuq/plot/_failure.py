@@ -4,17 +4,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import UQError, suggest
+from .._errors import UQError, check_choice, suggest
 from ..engine import evaluate, make_problem
 from ..failure import Events, Located, Reliability
 from ..inputs import Inputs
-from ._axes import BLUE, INK, RED, SKY, prepare
+from ._axes import BLUE, INK, RED, SKY, legend, prepare
+from ._shares import largest, name_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GRID = 96
-_LEGEND: Any = {"frameon": False, "fontsize": "small"}
 
 
 def _positive(values: Any) -> np.ndarray:
@@ -59,29 +59,24 @@ def failure_convergence(result: Reliability, *, ax: "Axes | None" = None) -> "Ax
     ax.locator_params(axis="x", nbins=5, integer=True)
     ax.set_xlabel("model runs" if is_learned else "evaluations")
     ax.set_ylabel("probability of failure")
-    ax.legend(**_LEGEND)
+    legend(ax)
     return ax
 
 
 def importance(
-    result: Any, *, ax: "Axes | None" = None, by: str = "input", most: int = 15
+    result: Any, *, ax: "Axes | None" = None, by: str = "input", max_shown: int = 20
 ) -> "Axes":
     """Importance factors, the largest on top. `by` is "input" or "source"."""
     ax = prepare(ax, result, Located)
-    if by not in ("input", "source"):
-        raise UQError(f"by={by!r} is not known. {suggest(by, ['input', 'source'])}")
+    check_choice("by", by, ("input", "source"))
     shares = result.importance if by == "input" else result.importance_by_source
     if np.isnan(list(shares.values())).any():
         raise UQError("No failure was found, so there are no importance factors to draw.")
-    names = sorted(shares, key=lambda name: -shares[name])[:most]
+    names, remark = largest(shares, max_shown)
     bars = ax.barh(range(len(names)), [shares[name] for name in names], 0.65, color=BLUE)
     ax.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
-    ax.set_yticks(range(len(names)), names, parse_math=False)
-    ax.set_ylim(len(names) - 0.4, -0.6)
     ax.margins(x=0.12)
-    ax.grid(False, axis="y")
-    shown = f" (largest {most} of {len(shares)})" if len(shares) > most else ""
-    ax.set_xlabel(f"importance factor{shown}")
+    name_rows(ax, names, f"importance factor{remark}")
     return ax
 
 
@@ -170,7 +165,7 @@ def limit_state(
         _contour(ax, result, pair, g, inputs, system)
     ax.set_xlabel(pair[0], parse_math=False)
     ax.set_ylabel(pair[1], parse_math=False)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, columnspacing=1, **_LEGEND)
+    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, columnspacing=1)
     return ax
 
 
@@ -211,7 +206,7 @@ def failure_distribution(
     ax.set_xlabel("probability of failure")
     ax.set_ylabel("confidence that it is this or less")
     ax.set_ylim(-0.02, 1.02)
-    ax.legend(loc="upper left", **_LEGEND)
+    legend(ax, loc="upper left")
     return ax
 
 

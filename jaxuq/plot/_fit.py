@@ -7,16 +7,22 @@ import numpy as np
 
 from .._errors import check_count, check_level
 from ..fitting import Data, FamilyFit, Fit, Fitted, LotFit
-from ._axes import BLUE, INK, RED, SKY, label_probability, prepare
+from ._axes import (
+    BLUE,
+    COLOURS,
+    INK,
+    SKY,
+    label_probability,
+    prepare,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NUM_MEMBERS = 1024
-COLOURS = (BLUE, RED, "#009e73", "#cc79a7", "#e69f00", SKY)
 
 
-def _draw_data(ax: "Axes", data: Data, left: float, right: float) -> None:
+def draw_data(ax: "Axes", data: Data, left: float, right: float) -> None:
     """The empirical CDF; with intervals, the least and the greatest that it could be."""
     lows, highs, counts = data.ranges
     is_exact = np.array_equal(lows, highs)
@@ -61,7 +67,7 @@ def band_style(level: float) -> dict:
 
 
 def _finish(ax: "Axes", data: Data, x: np.ndarray, label: str) -> "Axes":
-    _draw_data(ax, data, x[0], x[-1])
+    draw_data(ax, data, x[0], x[-1])
     ax.set_xlim(x[0], x[-1])
     label_probability(ax, label, None)
     return ax

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import UQError, check_choice
 from ..networks import DynamicNetwork, FilterTrack, Network, NetworkTrack, RemainingLife
-from ._axes import BLUE, INK, RED, SKY, element, prepare
+from ._axes import BLUE, GREEN, INK, RED, SKY, element, legend, prepare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,7 +15,7 @@ _MAX_NODES = 150
 _PADDING = 4
 _STYLES = {
     "continuous": ("round,pad=0.45,rounding_size=0.9", BLUE, "white"),
-    "discrete": ("square,pad=0.45", "#009e73", "white"),
+    "discrete": ("square,pad=0.45", GREEN, "white"),
     "deterministic": ("round,pad=0.45", "white", INK),
     "fixed": ("square,pad=0.3", "#e5e5e5", INK),
 }
@@ -117,7 +117,7 @@ def track(
         ax.plot(result.steps, values, "o", color=INK, markersize=3, label="readings")
     ax.set_xlabel("step")
     ax.set_ylabel(name, parse_math=False)
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -135,7 +135,7 @@ def remaining_life(life: RemainingLife, *, ax: "Axes | None" = None) -> "Axes":
         ax.axvline(
             early, color=RED, linestyle="--", linewidth=1, label=f"5% quantile: {early:,.0f} steps"
         )
-        ax.legend(frameon=False, fontsize="small", loc="lower right")
+        legend(ax, loc="lower right")
     ax.set(xlabel=f"steps after step {int(life.start):,}", ylabel="probability of failure by then")
     ax.set_ylim(-0.02, 1.02)
     return ax

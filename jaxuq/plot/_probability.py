@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import UQError, check_level
 from ..fitting import Data, Fitted
-from ._axes import INK, prepare
+from ._axes import INK, legend, prepare
 from ._fit import NUM_MEMBERS, band_style, mean_curves, span
 
 if TYPE_CHECKING:
@@ -93,5 +93,5 @@ def probability(
     ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.set(xlim=(x[0], x[-1]), ylim=(floor, 1 - floor), ylabel="probability of this value or less")
     ax.set_xlabel(label, parse_math=False)
-    ax.legend(frameon=False, loc="lower right", fontsize="small")
+    legend(ax, loc="lower right")
     return ax

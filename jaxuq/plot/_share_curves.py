@@ -7,8 +7,8 @@ import numpy as np
 from .._errors import UQError, check_count, suggest
 from ..sensitivity._binned import make_bins
 from ..sensitivity._measures import Measures
-from ._axes import INK, RED, SKY, element, prepare
-from ._shares import COLOURS, estimates, largest
+from ._axes import COLOURS, INK, RED, SKY, element, legend, prepare
+from ._shares import estimates, largest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,16 +16,14 @@ if TYPE_CHECKING:
 _MAX_DOTS = 4000
 
 
-def _curves(ax: "Axes", x: Any, curves: dict[str, Any], title: str, most: int) -> None:
+def _curves(ax: "Axes", x: Any, curves: dict[str, Any], title: str, max_shown: int) -> None:
     sizes = {name: np.nan_to_num(np.abs(own[0])).mean() for name, own in curves.items()}
-    (names, remark), lines = largest(sizes, most), []
+    (names, remark), lines = largest(sizes, max_shown), []
     for k, name in enumerate(names):
         (values, reaches), colour = curves[name], COLOURS[k % len(COLOURS)]
         lines += ax.plot(x, values, color=colour, linestyle="-" if k < len(COLOURS) else "--")
         ax.fill_between(x, values - reaches, values + reaches, color=colour, alpha=0.2, linewidth=0)
-    style: Any = {"frameon": False, "fontsize": "small", "bbox_to_anchor": (1, 1)}
-    for text in ax.legend(lines, names, loc="upper left", **style).get_texts():
-        text.set_parse_math(False)
+    legend(ax, handles=lines, labels=names, loc="upper left", bbox_to_anchor=(1, 1))
     ax.set_ylabel(title + remark)
 
 
@@ -35,7 +33,7 @@ def sensitivity_over_time(
     *,
     measure: str | None = None,
     ax: "Axes | None" = None,
-    most: int = 8,
+    max_shown: int = 8,
     label: str | None = None,
 ) -> "Axes":
     """A measure along the elements of a vector output, with 95% bands.
@@ -43,7 +41,7 @@ def sensitivity_over_time(
     Args:
         times: one for each element; by default its index.
         measure: such as "total"; by default the result's first.
-        most: the number of groups to show.
+        max_shown: the number of groups to show.
         label: of the horizontal axis.
     """
     ax = prepare(ax, result, Measures)
@@ -53,7 +51,7 @@ def sensitivity_over_time(
     if times is not None and np.shape(times) != shape:
         raise UQError(f"times must have the output's shape {shape}, but has {np.shape(times)}.")
     x = np.arange(shape[0]) if times is None else np.asarray(times)
-    _curves(ax, x, estimates(result, measure, ()), result._titles[measure], most)
+    _curves(ax, x, estimates(result, measure, ()), result._titles[measure], max_shown)
     if times is None:
         ax.locator_params("x", integer=True)
     ax.set_xlabel(label or ("element" if times is None else "time"), parse_math=False)
@@ -65,7 +63,7 @@ def sensitivity_convergence(
     *,
     measure: str | None = None,
     ax: "Axes | None" = None,
-    most: int = 8,
+    max_shown: int = 8,
     index: Any = None,
 ) -> "Axes":
     """A measure against the number of base points, for a run with `convergence=True`."""
@@ -74,7 +72,7 @@ def sensitivity_convergence(
     stages = {count: estimates(own, measure, chosen) for count, own in result.convergence.items()}
     names = next(iter(stages.values()))
     curves = {name: np.array([own[name] for own in stages.values()]).T for name in names}
-    _curves(ax, list(stages), curves, result._titles[measure], most)
+    _curves(ax, list(stages), curves, result._titles[measure], max_shown)
     ax.set_xscale("log")
     ax.set_xlabel("base points")
     return ax

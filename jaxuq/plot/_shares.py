@@ -8,12 +8,11 @@ import numpy as np
 from .._errors import UQError, check_choice, check_count
 from ..sensitivity import MorrisEffects, SobolIndices
 from ..sensitivity._measures import Measures, name_text
-from ._axes import BLUE, INK, RED, SKY, element, prepare
+from ._axes import BLUE, COLOURS, INK, SKY, element, legend, prepare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-COLOURS = (BLUE, RED, "#009e73", "#e69f00", "#cc79a7", SKY, "#8c6d31", "#777777")
 _MEANINGS = {"first": "first-order: alone", "total": "total: with interactions"}
 
 
@@ -27,18 +26,18 @@ def estimates(result: Measures, measure: str, chosen: Any) -> dict[str, tuple[An
     }
 
 
-def largest(sizes: dict[str, Any], most: int) -> tuple[list[str], str]:
+def largest(sizes: dict[str, Any], max_shown: int) -> tuple[list[str], str]:
     """The names to draw, and a remark for the axis if there are others."""
-    most = check_count("most", most, 10**4)
-    names = sorted(sizes, key=lambda name: -abs(np.nan_to_num(sizes[name])))[:most]
-    return names, f" (largest {most} of {len(sizes)})" * (len(sizes) > most)
+    max_shown = check_count("max_shown", max_shown, 10**4)
+    names = sorted(sizes, key=lambda name: -abs(np.nan_to_num(sizes[name])))[:max_shown]
+    return names, f" (largest {max_shown} of {len(sizes)})" * (len(sizes) > max_shown)
 
 
-def _name_rows(ax: "Axes", names: list[str], label: str) -> None:
+def name_rows(ax: "Axes", names: list[str], label: str) -> None:
     ax.set_yticks(range(len(names)), names, parse_math=False)
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.grid(False, axis="y")
-    ax.set_xlabel(label)
+    ax.set_xlabel(label, parse_math=False)
 
 
 def sensitivity(
@@ -46,14 +45,14 @@ def sensitivity(
     measures: str | Sequence[str] | None = None,
     *,
     ax: "Axes | None" = None,
-    most: int = 20,
+    max_shown: int = 20,
     index: Any = None,
 ) -> "Axes":
     """Bars with 95% intervals for the result of any sensitivity analysis, the largest on top.
 
     Args:
         measures: such as "kl", "second" or ["delta", "pawn"]; by default the result's first.
-        most: the number of groups to show.
+        max_shown: the number of groups to show.
         index: the element to draw, if the output is an array.
     """
     ax = prepare(ax, result, Measures)
@@ -63,7 +62,7 @@ def sensitivity(
     if any(own.keys() != found[0].keys() for own in found):
         raise UQError(f"{' and '.join(measures)} have different rows. Draw them one at a time.")
     sizes = {name: np.fmax.reduce([abs(own[name][0]) for own in found]) for name in found[0]}
-    (names, remark), height = largest(sizes, most), 0.8 / len(measures)
+    (names, remark), height = largest(sizes, max_shown), 0.8 / len(measures)
     for k, (measure, own) in enumerate(zip(measures, found, strict=True)):
         values, reaches = np.array([own[name] for name in names]).T
         ax.barh(
@@ -76,28 +75,30 @@ def sensitivity(
             error_kw={"ecolor": INK, "linewidth": 1},
         )
     if len(measures) > 1:
-        ax.legend(frameon=False, loc="lower right", fontsize="small")
+        legend(ax, loc="lower right")
     label = result._titles[measures[0]] if len(measures) == 1 else "sensitivity"
     if set(measures) <= set(result._shares):
         label = "share of the variance" + f" ({label})" * (len(measures) == 1 and label != "share")
-    _name_rows(ax, names, label + remark)
+    name_rows(ax, names, label + remark)
     return ax
 
 
 def sobol(
-    indices: SobolIndices, *, ax: "Axes | None" = None, most: int = 20, index: Any = None
+    indices: SobolIndices, *, ax: "Axes | None" = None, max_shown: int = 20, index: Any = None
 ) -> "Axes":
     """First-order and total indices with their 95% intervals, the largest on top.
 
     Args:
-        most: the number of groups to show.
+        max_shown: the number of groups to show.
         index: the element to draw, if the output is an array.
     """
     ax = prepare(ax, indices, SobolIndices)
-    return sensitivity(indices, ["first", "total"], ax=ax, most=most, index=index)
+    return sensitivity(indices, ["first", "total"], ax=ax, max_shown=max_shown, index=index)
 
 
-def sources(result: Any, *, ax: "Axes | None" = None, most: int = 20, index: Any = None) -> "Axes":
+def sources(
+    result: Any, *, ax: "Axes | None" = None, max_shown: int = 20, index: Any = None
+) -> "Axes":
     """One bar for each input, stacked by source: of first-order indices or Shapley effects.
 
     The result must come from `by="source"`. Variability is blue, and all that knowledge could
@@ -111,7 +112,9 @@ def sources(result: Any, *, ax: "Axes | None" = None, most: int = 20, index: Any
     for label, own in estimates(result, measure, element(result.mean.shape, index)).items():
         name, _, source = label.rpartition(".")
         pieces.setdefault(name, {})[source] = (np.maximum(own[0], 0), own[1])
-    names, remark = largest({n: sum(x for x, _ in own.values()) for n, own in pieces.items()}, most)
+    names, remark = largest(
+        {n: sum(x for x, _ in own.values()) for n, own in pieces.items()}, max_shown
+    )
     others = dict.fromkeys(x for name in names for x in pieces[name] if x != "variability")
     left = np.zeros(len(names))
     for k, source in enumerate(["variability", *others]):
@@ -121,26 +124,26 @@ def sources(result: Any, *, ax: "Axes | None" = None, most: int = 20, index: Any
             style: Any = {"color": COLOURS[k and 1 + (k - 1) % 7], "label": source}
             ax.barh(rows, widths, 0.7, left[rows], xerr=reaches, ecolor=INK, **style)
             left[rows] += widths
-    ax.legend(frameon=False, loc="lower right", fontsize="small")
-    _name_rows(ax, names, f"share of the variance ({result._titles[measure]}){remark}")
+    legend(ax, loc="lower right")
+    name_rows(ax, names, f"share of the variance ({result._titles[measure]}){remark}")
     return ax
 
 
 def morris(
-    effects: MorrisEffects, *, ax: "Axes | None" = None, most: int = 10, index: Any = None
+    effects: MorrisEffects, *, ax: "Axes | None" = None, max_shown: int = 10, index: Any = None
 ) -> "Axes":
     """sigma against mu*, with 95% intervals. High points act nonlinearly or with others.
 
-    The `most` largest are named. If some group has no sigma, this draws bars of mu* instead.
+    The `max_shown` largest are named. If some group has no sigma, this draws bars of mu* instead.
     """
     ax = prepare(ax, effects, MorrisEffects)
     chosen = element(effects.mean.shape, index)
     sizes, spreads = (estimates(effects, measure, chosen) for measure in ("mu_star", "sigma"))
     (x, x_reach), (y, y_reach) = (np.array(list(own.values())).T for own in (sizes, spreads))
     if np.isnan(y).any():
-        return sensitivity(effects, ax=ax, most=most, index=index)
+        return sensitivity(effects, ax=ax, max_shown=max_shown, index=index)
     ax.errorbar(x, y, y_reach, x_reach, "o", color=BLUE, ecolor=SKY, elinewidth=1, clip_on=False)
-    for name in largest({name: own[0] for name, own in sizes.items()}, most)[0]:
+    for name in largest({name: own[0] for name, own in sizes.items()}, max_shown)[0]:
         place = sizes[name][0], spreads[name][0]
         if max(place) > 0.03 * x.max():  # The names of the others would cover each other.
             ax.annotate(name, place, (5, 5), textcoords="offset points", parse_math=False)

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._errors import UQError, check_choice, suggest
 from ..surrogates import Surrogate, SurrogateValidation
-from ._axes import BLUE, INK, RED, SKY, element, prepare
+from ._axes import BLUE, INK, RED, SKY, element, legend, prepare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +68,7 @@ def surrogate(
         ax.plot(x[along], y[chosen], "o", color=INK, markersize=4, label="runs")
     ax.set_xlabel(along, parse_math=False)
     ax.set_ylabel(label, parse_math=False)
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -106,7 +106,7 @@ def parity(
             ax.errorbar(observed[own], heights[own], halves[own], fmt=mark, **style)
     ax.set_xlabel(f"{label}, from the runs", parse_math=False)
     ax.set_ylabel(f"{check.method} {'error' if errors else 'prediction'}")
-    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    legend(ax, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
 
 
@@ -124,5 +124,5 @@ def learning_curve(model: Surrogate, *, ax: "Axes | None" = None) -> "Axes":
     ax.xaxis.get_major_locator().set_params(integer=True)  # pyright: ignore[reportCallIssue]
     ax.set_xlabel("runs")
     ax.set_ylabel("rms error / sd of the output")
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax

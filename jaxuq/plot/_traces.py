@@ -8,8 +8,7 @@ import numpy as np
 from .._errors import UQError, check_choice
 from ..fitting import FamilyFit
 from ..inference import Posterior
-from ._axes import prepare
-from ._fit import COLOURS
+from ._axes import COLOURS, prepare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

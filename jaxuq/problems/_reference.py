@@ -18,8 +18,11 @@ class ReferenceProblem:
     """A model and its inputs, with those answers that are known in closed form."""
 
     model: Callable[..., Any]
+    """As every analysis takes it."""
     inputs: Inputs
+    """Of the model."""
     exact: Mapping[str, Any] = field(default_factory=dict)
+    """Those of "mean", "sd", "first", "total" and "probability" that are known."""
 
 
 def _ishigami(x1: Array, x2: Array, x3: Array) -> Array:

@@ -41,13 +41,7 @@ def as_names(what: str, names: Any) -> tuple[str, ...]:
 
 
 class Simulator(Model):
-    """What `BlackBox`, `Command` and `UMBridge` share.
-
-    Attributes:
-        num_runs: the runs that this object has made, not counting retries.
-        num_reused: the runs that it took from its store instead.
-        num_failed: how many of both failed.
-    """
+    """What `BlackBox`, `Command` and `UMBridge` share."""
 
     _runner: Runner
     _arguments: Arguments = eqx.field(static=True)
@@ -94,14 +88,17 @@ class Simulator(Model):
 
     @property
     def num_runs(self) -> int:
+        """The runs that this object has made, not counting retries."""
         return self._runner.num_runs
 
     @property
     def num_reused(self) -> int:
+        """The runs that it took from its store instead."""
         return self._runner.num_reused
 
     @property
     def num_failed(self) -> int:
+        """How many of both failed."""
         return self._runner.num_failed
 
     @property
@@ -111,6 +108,7 @@ class Simulator(Model):
 
     @property
     def store(self) -> Store | None:
+        """Where its runs are kept, if anywhere."""
         return self._runner.store
 
     @property
@@ -135,6 +133,7 @@ class Simulator(Model):
             ) from None
 
     def to_dict(self) -> dict[str, Any]:
+        """The counts of its runs, their time and the failures, ready for JSON."""
         runner = self._runner
         counts = {name: getattr(runner, name) for name in ("num_runs", "num_reused", "num_failed")}
         failures = [

@@ -23,7 +23,7 @@ def is_assessment(results: StudyResults) -> bool:
 
 
 def _rows(results: StudyResults) -> Iterator[tuple[str, str]]:
-    study = results.study
+    study = results._study
     for name, (question, otherwise) in _QUESTIONS.items():
         if name in results.steps:
             texts = STEPS[name].sentences(study.steps[name], results.steps[name], study.model.name)
@@ -32,7 +32,7 @@ def _rows(results: StudyResults) -> Iterator[tuple[str, str]]:
             name == "calibrate" and getattr(study.steps.get("roll_up"), "levels", 0)
         ):
             yield question, otherwise
-    budgets = [own["error_budget"] for own in results.findings.values() if "error_budget" in own]
+    budgets = [own["error_budget"] for own in results._findings.values() if "error_budget" in own]
     texts = [text for own in budgets for text in ANALYSES["error_budget"].sentences(own)]
     yield "Which source matters most?", " ".join(map(as_sentence, texts)) or "See [error_budget]."
 

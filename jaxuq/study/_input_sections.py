@@ -73,8 +73,8 @@ def _described(name: str, made: Made, seed: int) -> Section:
 
 
 def input_sections(results: StudyResults) -> Iterator[Section]:
-    seed = results.study.seed
-    for name, made in results.made.items():
+    seed = results._study.seed
+    for name, made in results._made.items():
         # An expert is drawn with the pool.
         if "_pool" not in name.rpartition(".")[0] + name.rpartition("[")[0]:
             yield _described(name, made, seed)
@@ -112,8 +112,8 @@ def _draw_ranges(rows: dict[str, dict[str, AnswerRange]], *, ax: Any, label: str
 
 
 def _choice(output: str, name: str, answers: list[FamilyAnswer], results: StudyResults) -> Section:
-    found = {own.family: readings(own.analyses, results.level) for own in answers}
-    found["all, weighted"] = readings(results.by_output[output], results.level)
+    found = {own.family: readings(own.analyses, results._level) for own in answers}
+    found["all, weighted"] = readings(results._by_output[output], results._level)
     weights = [*(show(own.probability, 3) for own in answers), "1"]
     columns = [
         (table, k, x) for table, own in found["all, weighted"].items() for k, x in enumerate(own)
@@ -144,7 +144,7 @@ def _choice(output: str, name: str, answers: list[FamilyAnswer], results: StudyR
 
 
 def family_sections(results: StudyResults) -> Iterator[Section]:
-    for output in results.by_output:
-        for name, answers in results.families_of(output).items():
-            if readings(answers[0].analyses, results.level):
+    for output in results._by_output:
+        for name, answers in results._families_of(output).items():
+            if readings(answers[0].analyses, results._level):
                 yield _choice(output, name, answers, results)

@@ -1,7 +1,5 @@
 """The report: one HTML file that needs nothing else."""
 
-import itertools
-import re
 import shlex
 from collections.abc import Iterator
 from importlib import resources
@@ -9,6 +7,7 @@ from typing import Any
 
 import jinja2
 
+from .._notebook import text_columns
 from ._assessment import assessment_section, headline, is_assessment
 from ._input_sections import family_sections, input_sections
 from ._results import StudyResults
@@ -17,11 +16,9 @@ from ._simulator import simulator_sections
 from ._study import STEPS
 from .analyses import ANALYSES
 
-_WORDS = re.compile(r"(?!(nan|inf)\b)[^\W\d]")
-
 
 def _analysis_sections(results: StudyResults) -> Iterator[Section]:
-    findings = results.findings
+    findings = results._findings
     for name in results.analyses:
         each = [own[name] for own in findings.values() if name in own]
         for finding in each:
@@ -31,27 +28,17 @@ def _analysis_sections(results: StudyResults) -> Iterator[Section]:
 
 
 def _step_sections(results: StudyResults) -> Iterator[Section]:
-    study = results.study
+    study = results._study
     for name, result in results.steps.items():
         yield from STEPS[name].sections(study.steps[name], result, study.model.name)
-
-
-def _text_columns(section: Section) -> set[int]:
-    """Words are set flush left, and numbers flush right."""
-    columns = itertools.zip_longest(*section.rows, fillvalue="")
-    return {
-        place
-        for place, cells in enumerate(columns)
-        if any(cells) and all(not cell or _WORDS.match(cell) for cell in cells)
-    }
 
 
 def render_report(results: StudyResults) -> str:
     source = resources.files("jaxuq.study").joinpath("report.html.jinja").read_text("utf-8")
     options: Any = {"undefined": jinja2.StrictUndefined, "trim_blocks": True, "lstrip_blocks": True}
-    file = ("./" if results.file_name.startswith("-") else "") + results.file_name
-    command = ["jaxuq", "run", file, "--seed", str(results.study.seed), "--out", "results"]
-    command += ["--float32"] * (results.precision == "float32")
+    file = ("./" if results._file_name.startswith("-") else "") + results._file_name
+    command = ["jaxuq", "run", file, "--seed", str(results._study.seed), "--out", "results"]
+    command += ["--float32"] * (results._precision == "float32")
     template = jinja2.Environment(autoescape=True, **options).from_string(source)
     found = [*_analysis_sections(results), *family_sections(results)]
     steps = list(_step_sections(results))
@@ -70,5 +57,5 @@ def render_report(results: StudyResults) -> str:
         results=results,
         sections=sections,
         command=shlex.join(command),
-        text_columns=_text_columns,
+        text_columns=text_columns,
     )

@@ -4,18 +4,20 @@ import base64
 import io
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import matplotlib.style
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from .._results import show
 
 _MAX_ELEMENTS = 12
 _MAX_ROWS = 60
+_NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 class Section(NamedTuple):
@@ -32,14 +34,19 @@ class Section(NamedTuple):
 def draw_figure(
     draw: Callable[..., Any], result: Any, size: tuple[float, float], **options: Any
 ) -> str:
-    figure, picture = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    picture = io.BytesIO()
     # The browser draws the text, so any script shows; the salt makes the file reproducible.
-    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxuq"}
-    with rc_context(style), warnings.catch_warnings():
+    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxuq", "font.size": 11}
+    # The user's own style is left out: it may be dark, or hand every name to LaTeX.
+    with matplotlib.style.context(["default", style]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        figure = Figure(figsize=size, layout="constrained")
         draw(result, ax=figure.subplots(), **options)
         figure.savefig(picture, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
+    return (
+        "data:image/svg+xml;base64,"
+        + base64.b64encode(_NOT_XML.sub(b"", picture.getvalue())).decode()
+    )
 
 
 def curve_figures(draw: Callable[..., Any], result: Any, tail: float, **options: Any) -> list[str]:

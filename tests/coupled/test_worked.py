@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxuq as uq
 from jaxuq.study import run_study
+from tests.browser import opened
 from tests.helpers import ROOT, assert_same, assert_within
 
 HEATER = ROOT / "examples" / "heater" / "study.toml"
@@ -66,7 +67,7 @@ def test_the_wing(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_a_study_reports_each_method(tmp_path):
     results = run_study(HEATER)
-    report = results.write(tmp_path).read_text()
+    report = opened(results.write(tmp_path))
     content = json.loads((tmp_path / "results.json").read_text())
     gain = 10 / 0.15
     at_mean = (25 + gain * 0.92) / (1 - 0.004 * gain)

@@ -9,6 +9,7 @@ import pytest
 
 import jaxuq as uq
 from jaxuq.study import run_study
+from tests.browser import opened
 from tests.helpers import KEY, ROOT, assert_within
 
 LINE = """
@@ -30,7 +31,7 @@ def study(folder, text):
 @pytest.mark.slow
 def test_the_heated_wire(tmp_path):
     results = run_study(ROOT / "examples" / "heated_wire" / "study.toml")
-    report = results.write(tmp_path).read_text()
+    report = opened(results.write(tmp_path))
     found = json.loads((tmp_path / "results.json").read_text())
     assert results.warnings == []
     assert found["verify"]["order"][0] == pytest.approx(1.984, abs=0.002)
@@ -49,7 +50,7 @@ def test_the_heated_wire(tmp_path):
     trusted = results.steps["roll_up"].trusted
     doubted = eqx.tree_at(lambda own: own.models[0].validity.doubt, trusted, np.float64(0.16))
     inputs = {name: results.inputs[name] for name in ("k", "T0", "TL")}
-    again = uq.propagate(doubted, inputs, key=KEY, **results.study.tables["propagate"].arguments())
+    again = uq.propagate(doubted, inputs, key=KEY, **results._study.tables["propagate"].arguments())
     assert again["temperature"].sf(25) == pytest.approx(0.07629, rel=0.03)
     budget = results.analyses["error_budget"]["temperature"]
     assert budget.shift["T.mesh.correction"] == pytest.approx(0.98429 * 0.37, rel=0.05)
@@ -98,11 +99,11 @@ def test_levels_errors_and_stated_meshes(tmp_path):
     found = results.analyses["propagate"]
     trusted = 6 * (0.4 * 2.15810 + 0.6 * 2) + 5 * 1.5
     assert_within(found.mean, 0.84 * trusted + 0.16 * 15, found.mean_error)
-    report = results.write(tmp_path / "out").read_text()
+    report = opened(results.write(tmp_path / "out"))
     assert "&lt;coupon&gt;" in report
     assert "order 2.32" in report
     assert "Not assessed. Add [validate]." in report
-    assert "coupon.csv" in results.digests
+    assert "coupon.csv" in results._digests
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import jaxuq as uq
 from jaxuq.design._evidence import evidence
 from jaxuq.study import run_study
+from tests.browser import opened
 from tests.helpers import KEY, ROOT, assert_same, assert_within
 
 
@@ -37,7 +38,7 @@ def test_the_closed_form_through_the_example_study(tmp_path):
     assert_within(data.added["tests"][0], 0.519274 / 0.519446, data.added_error["tests"][0])
     assert data.location_sd["tests"] < 1e-6
     assert "fixture" in " ".join(results.answer)
-    assert "Bayes posterior" in results.write(tmp_path).read_text("utf-8")
+    assert "Bayes posterior" in opened(results.write(tmp_path))
     for own in (found.cut, found.sobol, data):
         uq.save(own, tmp_path / "own.uq")
         assert_same(uq.load(tmp_path / "own.uq"), own)

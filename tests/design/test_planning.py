@@ -14,6 +14,7 @@ from jaxuq.design import _plan_tests
 from jaxuq.design._plan_tests import affordable, maximal
 from jaxuq.design._preposterior import VarianceEstimate
 from jaxuq.study import run_study
+from tests.browser import opened
 from tests.helpers import KEY, ROOT, assert_same, assert_within
 
 
@@ -42,7 +43,7 @@ def test_the_example_campaign_with_scatter_and_no_noise(tmp_path):
     assert_within(plan.tried_variances, exact, plan.tried_errors)
     assert plan.floor == pytest.approx(26, rel=0.02)
     assert "4 × housing, 2 × shaft" in results.answer[0]
-    assert "Tests to buy" in results.write(tmp_path).read_text("utf-8")
+    assert "Tests to buy" in opened(results.write(tmp_path))
     assert "No tests can reach" in campaign(tmp_path, "target = 25").warnings[0]
 
 

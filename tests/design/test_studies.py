@@ -9,6 +9,7 @@ from scipy import stats
 import jaxuq as uq
 from jaxuq.study import run_study
 from jaxuq.study._statistics import read_constraint, read_objective
+from tests.browser import opened
 from tests.helpers import ROOT, assert_within
 
 
@@ -44,7 +45,7 @@ def test_the_tie_rod(tmp_path):
     exact = weights @ chances @ weights / weights.sum() ** 2
     assert_within(exact, 1e-3, best.constraints[0].searched_error)
     assert "held back by P(margin <= 0) <= 0.001" in results.answer[0]
-    assert "Check of the design" in results.write(tmp_path).read_text("utf-8")
+    assert "Check of the design" in opened(results.write(tmp_path))
 
 
 def test_statistics_read_as_in_python():

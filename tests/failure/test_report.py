@@ -5,6 +5,7 @@ from matplotlib import pyplot
 
 import jaxuq as uq
 from jaxuq.study import run_study
+from tests.browser import opened
 from tests.failure.cases import SUITE, solve
 from tests.helpers import ROOT, assert_within
 
@@ -45,7 +46,7 @@ def test_form_and_its_inverse_in_a_study(tmp_path):
     results = run(tmp_path, tables)
     assert "at or below 0 is about 5.2e-5 (1 in 19,000), by FORM, unchecked" in results.answer[0]
     assert results.answer[1].endswith("when area is 5.")
-    assert "Design point" in results.write(tmp_path).read_text("utf-8")
+    assert "Design point" in opened(results.write(tmp_path))
 
 
 @pytest.mark.slow
@@ -55,7 +56,7 @@ def test_the_two_bars_from_their_data_to_the_report(tmp_path):
     # The recomputed values are rounded to 5e-6.
     for own, exact in ((system, 0.005), (system["bar A"], 0.03298), (system["bar B"], 0.01422)):
         assert_within(own.probability, exact, own.error + 5e-6, errors=4)
-    report = results.write(tmp_path).read_text("utf-8")
+    report = opened(results.write(tmp_path))
     assert "How well the probability is known" in report
     stored = json.loads((tmp_path / "results.json").read_text("utf-8"))["reliability"]
     assert stored["spread"]["driver"] == "is_gumbel.value"

@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 import jaxuq as uq
 from jaxuq.study import run_study
+from tests.browser import opened
 from tests.helpers import ROOT, assert_within
 
 INPUTS = '[inputs]\na = { dist = "normal", mean = 0, sd = 1 }\n'
@@ -58,7 +59,7 @@ def test_a_learned_network_is_updated_and_reduced(tmp_path):
     results = run(tmp_path, INPUTS + text)
     assert_within(results.analyses["propagate"]["total"].mean, 0.8, np.sqrt(0.4 / 2000))
     assert list(results.steps["network"].reduction.fixed) == ["a"]
-    assert "Learned nodes" in results.write(tmp_path).read_text("utf-8")
+    assert "Learned nodes" in opened(results.write(tmp_path))
 
 
 @pytest.mark.slow
@@ -77,7 +78,7 @@ def test_the_pump(tmp_path):
     )
     assert results.warnings == []
     assert list(results.analyses["propagate"]) == ["wear"]
-    assert "Remaining life" in results.write(tmp_path).read_text("utf-8")
+    assert "Remaining life" in opened(results.write(tmp_path))
     stored = json.loads((tmp_path / "results.json").read_text("utf-8"))["filter"]
     state = stored["filtered"]["state"]
     assert_within(
@@ -114,6 +115,6 @@ def test_a_closed_loop_acts_on_its_belief(tmp_path):
     second = stats.norm.cdf(1 / np.sqrt([1.5, 2])) @ [0.75, 0.25]
     assert_within(found.availability, (stats.norm.cdf(1) + second) / 2, found.availability_error)
     assert not results.analyses
-    assert "The limit holds throughout" in results.write(tmp_path).read_text("utf-8")
+    assert "The limit holds throughout" in opened(results.write(tmp_path))
     with pytest.raises(uq.UQError, match=r"closed_loop\.controller: .*mean_level"):
         run(tmp_path, LOOP.replace('estimator = { method = "kalman" }', ""))

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import jaxuq as uq
 from jaxuq.simulators.remote import dakota, jobs, parsing, program
+from tests.browser import opened
 
 PROGRAMS = Path(__file__).parent / "programs"
 PYTHON = [sys.executable, "-S"]
@@ -199,4 +200,4 @@ def test_a_killed_study_resumes_without_repeating_a_run(folder):
     assert runs["num_runs"] + runs["num_reused"] == 64
     assert runs["num_failed"] == pooled["num_failed"] > 0
     assert abs(pooled["mean"] - 2.45) < 4 * pooled["mean_error"]
-    assert "the mesh is inverted" in (folder / "out" / "report.html").read_text()
+    assert "the mesh is inverted" in opened(folder / "out" / "report.html")

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxuq as uq
 from jaxuq.study import run_study
+from tests.browser import opened
 from tests.helpers import assert_within
 
 SIZES = "num_outer = 16\nsearch = false"
@@ -43,7 +44,7 @@ def run(folder, text):
 @pytest.mark.slow
 def test_every_table_reaches_the_report(tmp_path):
     results = run(tmp_path, STUDY)
-    report = results.write(tmp_path / "out").read_text("utf-8")
+    report = opened(results.write(tmp_path / "out"))
     box, sharp = results.analyses["pbox"], results.analyses["refine"]
     assert box.margin == pytest.approx(0.25 + 14 - 4, abs=0.01)
     assert_within(sharp.probability[1], stats.norm.cdf(-2), sharp.probability_error[1])

@@ -12,6 +12,7 @@ from jaxuq.study import run_study
 from jaxuq.study._files import Files
 from jaxuq.study._test_data import TestsTable as Table
 from jaxuq.study._test_data import read_tests
+from tests.browser import opened
 from tests.helpers import ROOT, assert_within
 
 LINE = """
@@ -42,7 +43,7 @@ def test_the_analyses_get_the_calibrated_model(tmp_path):
     predicted = results.analyses["propagate"]
     assert_within([predicted.mean, predicted.sd], [11.01970, 0.47045], 0.47045 / 64, errors=4)
     assert "calibration on 4 tests: theta is 2.181 (95% between" in " ".join(results.answer)
-    report = results.write(tmp_path / "out").read_text()
+    report = opened(results.write(tmp_path / "out"))
     assert "Forms of the discrepancy" in report
     assert report.count("data:image/svg") == 4
     found = json.loads((tmp_path / "out" / "results.json").read_text())["calibrate"]

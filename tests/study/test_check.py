@@ -11,6 +11,7 @@ from jaxuq.simulators._runner import Runner
 from jaxuq.study import _inputs, check_study, init_study, run_study
 from jaxuq.study._cli import app
 from jaxuq.study._init import TEMPLATES
+from tests.browser import opened
 from tests.helpers import ROOT
 
 STUDY = """
@@ -60,6 +61,7 @@ def test_a_template_runs_without_a_warning(tmp_path, template):
     results = run_study(init_study(tmp_path, template=template)[0])
     assert results.warnings == []
     assert "probability" in results.answer[0]
+    opened(results.write(tmp_path))
 
 
 def test_init_replaces_nothing(tmp_path):

@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 from jaxuq.study import _machine
 from jaxuq.study._cli import app
 from jaxuq.study.analyses.pbox import range_in_words
+from tests.browser import opened
 from tests.helpers import assert_within
 
 STUDY = """
@@ -79,7 +80,7 @@ def test_a_python_model_with_several_outputs_in_float32(tmp_path):
     total = content["propagate"]["outputs"]["sum"]
     assert_within(total["mean"], np.sqrt(2 / np.pi) + 1.5, total["mean_error"])
     assert content["environment"]["precision"] == "float32"
-    assert "[1] Mean" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert "[1] Mean" in opened(tmp_path / "out" / "report.html")
 
 
 def test_warnings_reach_the_terminal_and_both_files(tmp_path):

@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import jaxuq as uq
 from jaxuq.study import run_study
 from jaxuq.study._cli import app
+from tests.browser import opened
 from tests.helpers import assert_within
 
 # Synthetic.
@@ -27,7 +28,7 @@ def study(folder, text):
     (folder / "tests.csv").write_text(TESTS)
     (folder / "study.toml").write_text(text)
     results = run_study(folder / "study.toml")
-    return results, results.write(folder / "out").read_text("utf-8")
+    return results, opened(results.write(folder / "out"))
 
 
 def assert_means(results, **exact):

@@ -8,6 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 from jaxuq.study._cli import app
+from tests.browser import opened
 from tests.helpers import assert_within
 from tests.study.test_cli import results, run
 
@@ -69,7 +70,7 @@ def test_every_table_has_its_numbers_its_sentence_and_its_section(tmp_path):
         assert words in outcome.stdout
     assert "With a off, the output is narrower than the bins" in outcome.stderr
     assert "1 of 2,000 evaluations" in outcome.stderr
-    assert (tmp_path / "out" / "report.html").read_text("utf-8").count("<img") >= 8
+    assert opened(tmp_path / "out" / "report.html").count("<img") >= 8
 
 
 def test_a_design_goes_out_and_its_outputs_come_back(tmp_path):

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxuq as uq
 from jaxuq.study import run_study
+from tests.browser import opened
 from tests.helpers import ROOT, assert_within
 from tests.surrogates.cases import points
 
@@ -39,7 +40,7 @@ def test_a_file_of_runs_needs_no_model(tmp_path):
     assert_within(share, 0.01 / (5 / 12 + 0.01), 0.0234 * np.sqrt(2 / 200))
     assert results.answer[0].startswith("More knowledge could remove")
     assert "a polynomial chaos fitted to 200 runs in runs.dat" in results.answer[-2]
-    assert "<h2>Surrogate</h2>" in results.write(tmp_path / "out").read_text("utf-8")
+    assert "<h2>Surrogate</h2>" in opened(results.write(tmp_path / "out"))
     content = json.loads((tmp_path / "out" / "results.json").read_text("utf-8"))
     assert content["surrogate"]["num_runs"] == 200
     assert "runs.dat" in content["study"]["sha256"]
@@ -96,7 +97,7 @@ def test_the_fin_goes_from_a_program_to_a_box(tmp_path):
     assert gp.history.reached
     assert results.simulator.num_runs == gp.num_runs
     assert results.warnings == []
-    assert "Simulator runs" in results.write(tmp_path / "out").read_text("utf-8")
+    assert "Simulator runs" in opened(results.write(tmp_path / "out"))
 
     # The solver itself, at the worst corner of the intervals and the median conductivity.
     solve, rng, count = (

@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 from benchmarks.rules import normal_rule, uniform_rule
+from tests.browser import opened
 from tests.helpers import ROOT, assert_within
 
 FOLDER = ROOT / "examples" / "window"
@@ -121,7 +122,7 @@ def test_what_more_data_could_remove(results, beliefs):
 
 
 def test_the_report_leads_with_the_answer(out, results):
-    report = (out / "report.html").read_text("utf-8")
+    report = opened(out / "report.html")
     parts = [
         "Probability box",
         "Variance shares",

@@ -26,20 +26,30 @@ class Material(NamedTuple):
     """
 
     coefficient: Any
+    """Paris's C."""
     exponent: Any = 3
+    """Paris's m."""
     threshold: Any = 0
+    """The range of the stress intensity at or below which a crack rests."""
     threshold_exponent: Any = 0.5
+    """How sharply growth slows near the threshold."""
     wheeler_exponent: Any = 0
+    """With 0, an overload retards nothing."""
     yield_stress: Any = 450
+    """For the size of the plastic zone."""
     plastic_factor: Any = 1 / math.pi
+    """Likewise."""
 
 
 class Loading(NamedTuple):
     """Blocks of like cycles: the count, and the greatest and least stress, of each. They repeat."""
 
     lengths: Any
+    """The cycles in each block."""
     maxima: Any
+    """The greatest stress in each block."""
     minima: Any
+    """The least stress in each block."""
 
     def at(self, cycles: Array) -> tuple[Array, Array]:
         """The greatest stress and the range in some rising cycles, counted from 0."""

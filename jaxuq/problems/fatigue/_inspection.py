@@ -18,9 +18,13 @@ class Inspection(NamedTuple):
     """
 
     offset: float
+    """The signal with no crack."""
     slope: float
+    """Of the signal against the size."""
     noise: float
+    """The sd of the signal."""
     threshold: float
+    """The least signal that is noticed."""
 
     def signal(self, size: Any) -> Any:
         """Without its noise."""

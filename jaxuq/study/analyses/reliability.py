@@ -191,7 +191,7 @@ def _importance_section(result: Any) -> Iterator[Section]:
         "What brings failure about",
         "An input is important if it must be far from typical for the failure to happen."
         + " The design point holds the most likely values at failure." * bool(point),
-        [draw_figure(plot.importance, result, (7, 0.9 + 0.3 * min(len(shares), 15)))],
+        [draw_figure(plot.importance, result, (7, 0.9 + 0.3 * min(len(shares), _MAX_ROWS)))],
         ("Input", "Importance", *["Design point"] * bool(point)),
         rows,
         [],
