@@ -33,7 +33,7 @@ FAULTS = """(least => {
     if (!image.naturalWidth) { faults.push(`${heading(image)}: a figure is broken`); continue; }
     const source = atob(image.src.split(',')[1]);
     const sizes = [...source.matchAll(/<text style="font[^"]*?([\\d.]+)px/g)];
-    const scale = image.width / (0.75 * image.naturalWidth);
+    const scale = image.getBoundingClientRect().width / (0.75 * image.naturalWidth);
     if (sizes.some(size => size[1] * scale < least))
       faults.push(`${heading(image)}: a figure's text is too small`);
   }

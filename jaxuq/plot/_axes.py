@@ -51,7 +51,14 @@ def label_probability(ax: "Axes", label: str, floor: float | None) -> None:
     legend(ax, loc="lower right")
 
 
+def legend_above(ax: "Axes", num_columns: int) -> None:
+    """For a figure whose marks may lie anywhere."""
+    tight: Any = {"columnspacing": 1, "handlelength": 1, "handletextpad": 0.5, "borderaxespad": 0.2}
+    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=num_columns, **tight)
+
+
 def legend(ax: "Axes", **style: Any) -> None:
     """Labels may be users' names, so a $ in one is no mathematics."""
-    for text in ax.legend(frameon=False, fontsize="small", **style).get_texts():
+    style = {"fontsize": "small", "edgecolor": "none", "framealpha": 0.8, **style}
+    for text in ax.legend(**style).get_texts():
         text.set_parse_math(False)

@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import UQError, check_choice, check_level
 from ..calibration import Bounds, Calibration, calibrated, discrepancy_at
 from ..inference import Posterior
-from ._axes import BLUE, INK, RED, SKY, legend, prepare
+from ._axes import BLUE, INK, RED, SKY, legend, legend_above, prepare
 from ._traces import chosen
 
 if TYPE_CHECKING:
@@ -216,7 +216,7 @@ def bands(
     _observations(ax, across, observed)
     ax.set_xlabel(name, parse_math=False)
     ax.set_ylabel(label or output or "output", parse_math=False)
-    legend(ax)
+    legend_above(ax, 2)
     return ax
 
 

@@ -19,6 +19,7 @@ from ._axes import (
     element,
     label_probability,
     legend,
+    legend_above,
     prepare,
 )
 from ._shares import estimates, largest, name_rows
@@ -148,7 +149,7 @@ def validation(
         ax.vlines(places[chosen], low[chosen], high[chosen], color=RED, lw=2.5, label="within this")
     ax.margins(0.1)
     ax.set_ylabel(output or label, parse_math=False)
-    legend(ax, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    legend_above(ax, 3)
     return ax
 
 

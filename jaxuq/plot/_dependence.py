@@ -77,7 +77,7 @@ def scatter(
     ax.scatter(x, y, s=7, color=BLUE, alpha=0.4, linewidths=0, label=label, rasterized=True)
     ax.set_xlabel(names[0], parse_math=False)
     ax.set_ylabel(names[1], parse_math=False)
-    ax.legend(loc="best", fontsize="small", framealpha=0.8, edgecolor="none", markerscale=2)
+    legend(ax, loc="best", markerscale=2)
     return ax
 
 

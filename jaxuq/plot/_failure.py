@@ -8,7 +8,7 @@ from .._errors import UQError, check_choice, suggest
 from ..engine import evaluate, make_problem
 from ..failure import Events, Located, Reliability
 from ..inputs import Inputs
-from ._axes import BLUE, INK, RED, SKY, legend, prepare
+from ._axes import BLUE, INK, RED, SKY, legend, legend_above, prepare
 from ._shares import largest, name_rows
 
 if TYPE_CHECKING:
@@ -165,7 +165,7 @@ def limit_state(
         _contour(ax, result, pair, g, inputs, system)
     ax.set_xlabel(pair[0], parse_math=False)
     ax.set_ylabel(pair[1], parse_math=False)
-    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, columnspacing=1)
+    legend_above(ax, 4)
     return ax
 
 

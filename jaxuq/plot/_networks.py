@@ -116,6 +116,7 @@ def track(
         values = values[own] if values.ndim > 1 else values
         ax.plot(result.steps, values, "o", color=INK, markersize=3, label="readings")
     ax.set_xlabel("step")
+    ax.locator_params(axis="x", integer=True)
     ax.set_ylabel(name, parse_math=False)
     legend(ax)
     return ax

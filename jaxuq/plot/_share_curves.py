@@ -123,5 +123,5 @@ def conditional_means(
         ax.set_xticks(range(len(levels)), levels, parse_math=False)
     ax.set_xlabel(name, parse_math=False)
     ax.set_ylabel(label, parse_math=False)
-    ax.legend(fontsize="small", loc="upper left")
+    legend(ax, loc="upper left")
     return ax

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._errors import UQError, check_choice, suggest
 from ..surrogates import Surrogate, SurrogateValidation
-from ._axes import BLUE, INK, RED, SKY, element, legend, prepare
+from ._axes import BLUE, INK, RED, SKY, element, legend, legend_above, prepare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,7 +106,7 @@ def parity(
             ax.errorbar(observed[own], heights[own], halves[own], fmt=mark, **style)
     ax.set_xlabel(f"{label}, from the runs", parse_math=False)
     ax.set_ylabel(f"{check.method} {'error' if errors else 'prediction'}")
-    legend(ax, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    legend_above(ax, 2)
     return ax
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._errors import UQError, warn
+from .._notebook import as_html
 from ..networks import DynamicNetwork, FilterTrack, Network, NetworkTrack, RemainingLife
 from ..networks.dynamic._slices import PREVIOUS, STEP
 from ..networks.dynamic._stepping import read_controls, read_readings
@@ -168,5 +169,11 @@ class FilterStep(Step):
                 [f"{life.num_evaluations:,} evaluations."],
             )
         yield Section(
-            "One step of the network", "", graph_figures(network), (), [], [], network.summary()
+            "One step of the network",
+            "",
+            graph_figures(network),
+            (),
+            [],
+            [],
+            as_html(network.summary),
         )

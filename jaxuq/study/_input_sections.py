@@ -2,12 +2,14 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .. import plot
+from .._notebook import as_html
 from .._results import show
 from ..distributions import RandomField, Uncertain, unknowns_in
 from ..fitting import FamilyFit, Fit, Fitted
@@ -52,9 +54,8 @@ def _described(name: str, made: Made, seed: int) -> Section:
         )
         kept = f"Its terms hold at least {result.variance_share:.1%} of the variance at each point."
         return Section(f"Field {name}", repr(result), figures, (), [], [kept])
-    lines = [line for line in result.summary().splitlines() if not line.startswith("Warning: ")]
-    notes = [f"{line}." for line in lines if line.startswith("Priors: ")]
-    text = "\n".join(line for line in lines if not line.startswith("Priors: "))
+    notes = [f"{line}." for line in result.summary().split("\n") if line.startswith("Priors: ")]
+    text = as_html(lambda: re.sub(r"(?m)^(Warning|Priors): .*", "", result.summary()))
     explanation, figures = "", []
     if isinstance(result, CorrelationFit):
         heading = f"Correlations fitted to {', '.join(result.names)}"

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import check_choice
+from .._notebook import as_html
 from ..distributions import Normal
 from ..networks import (
     LearnedNetwork,
@@ -23,7 +24,7 @@ from ._nodes import passing_on, read_nodes
 from ._schema import Count, Positive, Table, at_key
 from ._section import Section, draw_figure
 from ._step import Outcome, Step
-from ._words import numbers, percent
+from ._words import counted, numbers, percent
 
 _MAX_SPOKEN = 3
 _MAX_DRAWN = 150
@@ -149,7 +150,7 @@ class NetworkStep(Step):
             count = len(learned.reversible)
             yield (
                 f"The network learned from {learned.num_observations:,} rows has "
-                f"{len(learned.arcs)} arcs"
+                f"{counted(len(learned.arcs), 'arc')}"
                 + f", of which {count} could point either way"
                 * bool(count)
             )
@@ -193,7 +194,7 @@ class NetworkStep(Step):
                 (),
                 [],
                 [],
-                learned.summary(),
+                as_html(learned.summary),
             )
         if posterior is not None:
             width = 4 if posterior.method == "exact" else None

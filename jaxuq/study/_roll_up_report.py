@@ -11,11 +11,11 @@ from ..credibility import RollUp
 from ..credibility._roll_up import subset_name
 from ..models import Model
 from ..numerics import binomial_upper_bound
-from ..plot._axes import BLUE, RED, label_probability, prepare
+from ..plot._axes import BLUE, RED, label_probability, legend, prepare
 from ..plot._credibility import roll_up
 from ..propagation import FEW_HITS, Propagation
 from ._section import Section, draw_figure
-from ._words import chance
+from ._words import chance, counted
 
 _MAX_DRAWN = 4
 
@@ -58,7 +58,8 @@ def roll_up_sentences(result: RolledUp) -> Iterator[str]:
     if result.mixture is not None:
         subset, weight = next(iter(result.mixture.weights.items()))
         yield (
-            f"the parameters are rolled up over {len(result.mixture.levels)} level(s) of tests. "
+            f"the parameters are rolled up over "
+            f"{counted(len(result.mixture.levels), 'level')} of tests. "
             f"The likeliest to count, at {chance(weight)}, is {subset_name(subset)}"
         )
 
@@ -72,7 +73,7 @@ def _both(results: tuple[Propagation, Propagation], *, ax: Any, label: str) -> N
         ax.plot(own.quantile(levels), np.minimum(levels, 1 - levels), color=colour, label=title)
     label_probability(ax, label, least)
     ax.set_ylabel("probability of the nearer tail")
-    ax.legend(frameon=False, fontsize="small", loc="upper right")
+    legend(ax, loc="upper right")
 
 
 def _rows(name: str, both: tuple[Propagation, Propagation]) -> Iterator[tuple[str, ...]]:

@@ -17,6 +17,8 @@ from .._results import show
 
 _MAX_ELEMENTS = 12
 _MAX_ROWS = 60
+# A long name widens the figure, and is not cut off.
+_WHOLE: Any = {"bbox_inches": "tight", "pad_inches": 0.03}
 _NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
@@ -27,8 +29,8 @@ class Section(NamedTuple):
     header: tuple[str, ...]
     rows: list[tuple[str, ...]]
     notes: list[str]
-    text: str = ""
-    """A printed summary, in place of a table."""
+    markup: str = ""
+    """A summary from `as_html`, which has escaped it, in place of a table."""
 
 
 def draw_figure(
@@ -42,7 +44,7 @@ def draw_figure(
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         figure = Figure(figsize=size, layout="constrained")
         draw(result, ax=figure.subplots(), **options)
-        figure.savefig(picture, format="svg", metadata={"Date": None})
+        figure.savefig(picture, format="svg", metadata={"Date": None}, **_WHOLE)
     return (
         "data:image/svg+xml;base64,"
         + base64.b64encode(_NOT_XML.sub(b"", picture.getvalue())).decode()

@@ -14,6 +14,7 @@ from ._entries import check_keys
 from ._files import Files
 from ._schema import ModelTable, at_key
 from ._section import Section
+from ._words import counted
 
 _MAX_LISTED = 10
 _KINDS: dict[str, Any] = {"black_box": BlackBox, "command": Command, "umbridge": UMBridge}
@@ -108,7 +109,7 @@ def simulator_sections(model: Simulator) -> Iterator[Section]:
     reused = f", of which {model.num_reused:,} came from the store" * bool(model.num_reused)
     yield Section(
         "Simulator runs",
-        f"The study used {total:,} run{'s' * (total != 1)} of “{facts['name']}”{reused}. "
+        f"The study used {counted(total, 'run')} of “{facts['name']}”{reused}. "
         f"{f'{model.num_failed:,}' if model.num_failed else 'None'} failed.",
         [],
         ("Failed at", "Cause", "Last line of stderr"),

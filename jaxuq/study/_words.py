@@ -27,6 +27,10 @@ def numbers(*values: float, spread: float) -> list[str]:
     return [f"{float(f'{value:.{min(extra + 2, 15) if extra else 4}g}'):.15g}" for value in values]
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def percent(share: float) -> str:
     percent = 100 * min(max(share, 0), 1)
     return f"{percent:.0f}%" if percent >= 9.95 else f"{percent:.1f}%"

@@ -14,7 +14,7 @@ from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Positive, Table, Texts, as_tables, at_key
 from .._section import Section, draw_figure
 from .._statistics import read_constraint, read_objective
-from .._words import numbers
+from .._words import counted, numbers
 
 _MAX_SPOKEN = 4
 
@@ -107,7 +107,7 @@ class OptimizeAnalysis(Analysis):
             ("Variable", "Value", ""),
             list(best._design_rows()),
             [
-                f"{len(best.starts)} starts, {best.num_designs:,} designs and "
+                f"{counted(len(best.starts), 'start')}, {best.num_designs:,} designs and "
                 f"{best.num_evaluations:,} evaluations."
             ],
         )

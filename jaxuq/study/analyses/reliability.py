@@ -154,11 +154,15 @@ def _amount(result: Reliability) -> str:
     return f"is {odds(value)}, which {result.method} puts between {chance(low)} and {chance(high)}"
 
 
+def _end(value: Any) -> str:
+    return "not known" if np.isnan(value) else show(value, 3)
+
+
 def _main_section(finding: Finding) -> Section:
     result = finding.result
     named = {"System" if result.components else "Failure": result, **result.components}
     rows = [
-        (name, show(own.probability, 4), *(show(x, 3) for x in own.interval), show(own.beta, 4))
+        (name, show(own.probability, 4), *(_end(x) for x in own.interval), show(own.beta, 4))
         for name, own in list(named.items())[: _MAX_ROWS + 1]
     ]
     drawn = [plot.failure_convergence] * bool(np.isfinite(result.probability))
@@ -179,7 +183,7 @@ def _main_section(finding: Finding) -> Section:
     )
 
 
-def _importance_section(result: Any) -> Iterator[Section]:
+def _importance_section(result: Any, suffix: str = "") -> Iterator[Section]:
     shares, point = result.importance, result.design_point
     if np.isnan(list(shares.values())).any():
         return
@@ -188,7 +192,7 @@ def _importance_section(result: Any) -> Iterator[Section]:
         (name, f"{shares[name]:.3f}", *[result._at_failure(name)] * bool(point)) for name in ranked
     ]
     yield Section(
-        "What brings failure about",
+        "What brings failure about" + suffix,
         "An input is important if it must be far from typical for the failure to happen."
         + " The design point holds the most likely values at failure." * bool(point),
         [draw_figure(plot.importance, result, (7, 0.9 + 0.3 * min(len(shares), _MAX_ROWS)))],
@@ -269,4 +273,4 @@ class InverseFormAnalysis(Analysis):
             ],
             [f"{result.num_evaluations:,} evaluations."],
         )
-        yield from _importance_section(result)
+        yield from _importance_section(result, ", at that point")
