@@ -74,7 +74,9 @@ class Summarized(eqx.Module):
             if name.endswith("interval"):
                 cells[name] = tuple(getattr(self, name))
             elif not isinstance(value, list | dict):
-                cells[name] = getattr(self, name, None) if value is None else value
+                # JSON has no infinity, but the attribute may.
+                own = getattr(self, name, None) if value is None else value
+                cells[name] = None if callable(own) else own
         return one_row(cells)
 
     def _unreadable(self) -> str | None:

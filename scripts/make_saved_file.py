@@ -52,7 +52,7 @@ def stretch(force, compliance):
 def every_kind():
     """All data here are synthetic."""
     key, noise = jax.random.key(0), np.random.default_rng(0).normal(size=(3, 60))
-    few = {"key": key, "num_draws": 128}
+    few = {"key": key, "num_draws": 256}
     data = uq.Data([9.1, 10.4, 9.8, 11.2, 10.1, 9.5, 10.8], intervals=[(10, 11)])
     inputs = uq.Inputs(strength=uq.epistemic(uq.Normal(10, 0.5)), load=uq.Gumbel(mean=5, sd=1))
     x = uq.space_filling(inputs, key=key, num_samples=16)
@@ -75,9 +75,10 @@ def every_kind():
         "pool": uq.linear_pool(experts),
         "gp": uq.fit_gp(x, y, key=key),
         "pce": uq.fit_pce(x, y, inputs, degree=2),
-        "propagate": uq.propagate(margin, inputs, key=key, num_samples=256),
-        "outputs": uq.propagate(lambda **x: x, inputs, key=key, num_samples=256),
-        "pbox": uq.pbox(margin, inputs, key=key, num_outer=16, num_inner=64),
+        "propagate": uq.propagate(
+            lambda **x: {"margin": margin(**x)}, inputs, key=key, num_samples=256
+        ),
+        "pbox": uq.pbox(margin, inputs, key=key, num_outer=4, num_inner=64),
         "sobol": uq.sobol(margin, inputs, key=key, num_samples=256),
         "design": uq.sobol_design(inputs, key=key, num_samples=16),
         "reliability": uq.reliability(margin, inputs, method=uq.FORM(), num_outer=8),

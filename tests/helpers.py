@@ -1,4 +1,5 @@
 from pathlib import Path
+from xml.etree import ElementTree
 
 import jax
 import numpy as np
@@ -32,3 +33,13 @@ def assert_same(first, second):
         if jax.dtypes.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key):
             x, y = jax.random.key_data(x), jax.random.key_data(y)
         np.testing.assert_array_equal(x, y, strict=True)
+
+
+def assert_tabulates(value):
+    """It shows in a notebook, and makes a frame of plain cells, unless it is a batch."""
+    if (markup := value._repr_html_()) is not None:
+        assert ElementTree.fromstring(markup).find("*") is not None
+        frame = value.to_pandas()
+        assert frame.size
+        assert frame.index.is_unique
+        assert frame.map(lambda cell: cell is None or np.isscalar(cell)).all(axis=None)

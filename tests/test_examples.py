@@ -10,7 +10,7 @@ import pytest
 
 import jaxuq as uq
 from jaxuq.simulators._runner import Runner
-from tests.helpers import ROOT, assert_same
+from tests.helpers import ROOT, assert_same, assert_tabulates
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -57,6 +57,8 @@ def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path, monkeypatch):
         if isinstance(value, eqx.Module) and not any(map(holds_code, jax.tree.leaves(value))):
             uq.save(value, "saved.uq")
             assert_same(uq.load("saved.uq"), value)
+        if isinstance(value, eqx.Module) and hasattr(value, "to_pandas"):
+            assert_tabulates(value)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

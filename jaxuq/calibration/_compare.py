@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, UQWarning, suggest, warn
+from .._notebook import Tabulated, by_row, members
 from .._results import Cost, Result, plain, show, table
 from ..inference import check_options
 from ._calibrate import calibrate
@@ -76,6 +77,16 @@ class DiscrepancyComparison(Result):
 
     def summary(self) -> str:
         return "\n".join([*table(*self._cells()), *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        rows = {
+            form: {
+                "probability": probability,
+                **members(self[form], "log_evidence log_evidence_error"),
+            }
+            for form, probability in self.probabilities.items()
+        }
+        return by_row("form", rows)
 
     def to_dict(self) -> dict[str, Any]:
         names = "probabilities", "log_evidence", "log_evidence_error", "most_probable"

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import UQError, check_level
+from .._notebook import Tabulated, by_column, members
 from .._results import Result, Status, plain, show, table
 from .._tracing import host_or_traced
 from ..inference import by_name, labels_of
@@ -92,6 +93,10 @@ class ParameterEstimate(Result):
         columns = zip(self.labels, self._estimate, self._sd, *ends, strict=True)
         rows = [(n, show(x, 6), show(sd, 3), show(a), show(b)) for n, x, sd, a, b in columns]
         return table(("", "estimate", "sd", *header), rows)
+
+    def _tabulate(self) -> Tabulated:
+        interval = {"confidence_interval": self.confidence_interval()}
+        return by_column("parameter", members(self, "estimate sd") | interval)
 
     def to_dict(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("estimate", "sd", "labels", "correlation")}

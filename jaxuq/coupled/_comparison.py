@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import UQError
+from .._notebook import Tabulated, by_column, stacked
 from .._results import Printable, plain, table
 from ._result import CoupledResult
 
@@ -42,6 +43,13 @@ class CoupledComparison(Printable):
         disciplines = "/".join(self.num_calls[self.methods[0]])
         lines = table(("Method", f"Calls of {disciplines}", *self.names), rows)
         return "\n".join(["Errors of the mean, in sds, and of the sd", *lines])
+
+    def _tabulate(self) -> Tabulated:
+        each = {
+            own: {"mean_gap": self.mean_gap[own], "sd_gap": self.sd_gap[own]}
+            for own in self.methods
+        }
+        return stacked("method", {own: by_column("variable", x) for own, x in each.items()})
 
     def to_dict(self) -> dict[str, Any]:
         return plain({name: getattr(self, name) for name in ("mean_gap", "sd_gap", "num_calls")})

@@ -10,12 +10,14 @@ import scipy
 from jax import Array
 
 from .._errors import UQError, check_choice, check_count, suggest
+from .._notebook import Tabulated, by_column
 from .._progress import Progress
 from .._results import Result, plain, show, table
 from .._tracing import check_key
 from ..distributions import Distribution, Uniform, as_number, unknowns_in
 from ..inference import announced, fit_normals, generator_of
 from ..inputs import Inputs
+from ..sensitivity._columns import flat_columns
 from ._basis import SHORT, ComponentBasis, Marginals
 from ._conditioned import TITLES
 from ._joint import JointSurrogate
@@ -159,6 +161,9 @@ class PassTable(Result):
         title = f"{self.num_rows:,} passes through {', '.join(self.order)}"
         lines = table(("Column", "Least", "Greatest", "Components"), self._rows())
         return "\n".join([title, *lines, self._calls.line(), *self._footer()[1:]])
+
+    def _tabulate(self) -> Tabulated:
+        return by_column("row", flat_columns(self.columns))
 
     def to_dict(self) -> dict[str, Any]:
         fields = ("cut", "order", "num_rows", "num_components", "variance_share", "num_calls")

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import UQError, suggest
+from .._notebook import Tabulated, by_column, members
 from .._results import Cost, Result, Status, check_probability, exact_total, plain, show, table
 from .._tracing import host_or_traced
 
@@ -108,6 +109,9 @@ class CoupledResult(Result):
         return "\n".join(
             [*lines, *[self._calls.line()] * bool(self.num_calls), *self._footer()[1:]]
         )
+
+    def _tabulate(self) -> Tabulated:
+        return by_column("variable", members(self, "mean mean_error sd sd_error"))
 
     def to_dict(self) -> dict[str, Any]:
         fields = {n: getattr(self, n) for n in ("mean", "sd", "mean_error", "sd_error")}

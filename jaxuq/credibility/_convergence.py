@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._errors import UQError
+from .._notebook import Tabulated, members, one_row
 from .._results import Result, Status, note_lines, plain, show, table
 from .._tracing import host_or_traced, is_concrete
 from ..distributions import as_number, describe
@@ -127,6 +128,9 @@ class MeshConvergence(Result):
     def summary(self) -> str:
         lines = table((f"{len(self.sizes)} meshes, {self.method}", ""), self._cells())
         return "\n".join([*lines, *note_lines(self.warnings)])
+
+    def _tabulate(self) -> Tabulated:
+        return one_row(members(self, "verdict order finest value sd correction gci"))
 
     def to_dict(self) -> dict[str, Any]:
         names = "method verdict order observed_order orders value sd finest correction uncertainty"

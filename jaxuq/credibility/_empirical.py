@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, check_choice, check_count, check_level
+from .._notebook import Tabulated, by_column
 from .._results import Result, plain, show, table
 from .._tracing import check_key
 from ..distributions import as_number
@@ -55,6 +56,11 @@ class CdfBand(Result):
         rows = [(show(x), *(show(p, 3) for p in rest)) for x, *rest in zip(*columns, strict=True)]
         note = f"{len(self.values):,} values, {self.level:.0%} band ({self.method})"
         return "\n".join([*table(("value", "CDF", "low", "high"), rows), note])
+
+    def _tabulate(self) -> Tabulated:
+        low, high = self.cdf_interval(self.values)
+        columns = {"value": self.values, "cdf": self.cdf(self.values), "low": low, "high": high}
+        return by_column("rank", columns)
 
     def to_dict(self) -> dict[str, Any]:
         low, high = self.cdf_interval(self.values)

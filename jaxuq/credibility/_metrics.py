@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import UQError
+from .._notebook import Tabulated, by_column, members
 from .._results import Result, plain, show, table
 from ..distributions import Distribution, as_number, unknowns_in
 from ..inference import without_runs
@@ -152,6 +153,9 @@ class ClassicalTests(Result):
     def summary(self) -> str:
         header = (f"{self.num_observations:,} observations", "statistic", "p-value")
         return "\n".join(table(header, self._cells()))
+
+    def _tabulate(self) -> Tabulated:
+        return by_column("test", members(self, "statistics p_values"))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("statistics", "p_values", "num_observations")

@@ -13,6 +13,7 @@ from jax import Array
 
 from .._errors import UQError, check_choice, check_level, suggest
 from .._host import host_errors
+from .._notebook import Tabulated, by_column, members
 from .._progress import Progress
 from .._results import Cost, Outputs, Result, plain, show, table
 from .._tracing import check_key
@@ -142,6 +143,9 @@ class RollUp(Result, Uncertain):
 
     def summary(self) -> str:
         return "\n".join([*table(*self._cells()), *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        return by_column("parameter", members(self, "mean mean_error sd"))
 
     def to_dict(self) -> dict[str, Any]:
         components = [

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import UQError
+from .._notebook import Tabulated, by_column, stacked
 from .._results import Result, Status, plain, show, table
 from ..inference import by_name
 from ..propagation import AreaMetric
@@ -267,6 +268,16 @@ class Validation(Result):
         more = self._found["low"].size - _MAX_ROWS
         each = [*table(*self._observation_cells(_MAX_ROWS)), *[f"and {more:,} more"] * (more > 0)]
         return "\n".join([*lines, "", *each, *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        names = "mean", "sd", *("reliability", "reliability_error") * self._holds("reliability")
+        columns = {f"observed_{end}": self._found[end] for end in ("low", "high")}
+        columns |= {name: self._found[name] for name in names}
+        shaped = {name: self._shaped(own) for name, own in columns.items()}
+        if self.names == ("",):
+            return by_column("test", shaped)
+        each = {n: by_column("test", {c: own[n] for c, own in shaped.items()}) for n in self.names}
+        return stacked("output", each)
 
     def to_dict(self) -> dict[str, Any]:
         hidden = ("low", "high", "below", "above", "samples")

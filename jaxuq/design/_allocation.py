@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import UQError, suggest
+from .._notebook import Tabulated, by_row
 from .._results import Result, Status, plain, show, table
 
 _MAX_TIES = 5
@@ -158,6 +159,14 @@ class TestAllocation(Result):
         )
         header = ("cost", *self.names, "variance", "standard error", "left")
         return "\n".join([first, *table(header, self._rows()), *self._remarks, *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        rows = {
+            k: {"cost": own["cost"], **{f"num_{name}": n for name, n in own["counts"].items()}}
+            | {"variance": own["variance"], "variance_error": own["variance_error"]}
+            for k, own in enumerate(self.curve)
+        }
+        return by_row("plan", rows)
 
     def to_dict(self) -> dict[str, Any]:
         names = "counts", "spent", "variance", "variance_error", "prior_variance", "floor", "target"

@@ -10,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .._errors import UQError, check_count
+from .._notebook import Tabulated, by_column, members
 from .._progress import Progress
 from .._results import Result, Status, plain, show, table
 from .._tracing import check_key
@@ -60,6 +61,13 @@ class GradientCheck(Result):
         lines = table(("", "gradient", "standard error", "sd for one key"), rows)
         verdict = ["Differences of the values agree."] * bool(self.ok)
         return "\n".join([*lines, *verdict, *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        columns = {
+            name: {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(tree)}
+            for name, tree in members(self, "gradient gradient_error scatter").items()
+        }
+        return by_column("variable", columns)
 
     def to_dict(self) -> dict[str, Any]:
         names = "slopes", "differences", "difference_errors"

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .._errors import UQError, check_level, suggest
+from .._notebook import Tabulated, by_column, by_row, members, stacked
 from .._results import Outputs, Result, Status, check_probability, plain, show, table
 from ..inference import weighted_quantile
 
@@ -95,6 +96,9 @@ class MarginalPosterior(_Averaged):
     def summary(self) -> str:
         return "\n".join([KINDS[self.kind], *table(*self._rows()), *self._footer()])
 
+    def _tabulate(self) -> Tabulated:
+        return by_column("parameter", members(self, "mean mean_error sd variance prior_variance"))
+
     def to_dict(self) -> dict[str, Any]:
         names = "kind", "mean", "mean_error", "sd", "variance", "variance_error", "prior_variance"
         own = {name: getattr(self, name) for name in (*names, "ess")}
@@ -181,6 +185,16 @@ class DataSensitivity(_Averaged):
 
     def summary(self) -> str:
         return "\n".join([self._title, *table(*self._rows()), *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        each = {
+            name: by_row(
+                "added", {k: {"share": x, "share_error": e} for k, (x, e) in enumerate(own, 1)}
+            )
+            for name in self.names
+            for own in [zip(self.added[name], self.added_error[name], strict=True)]
+        }
+        return stacked("experiment", each)
 
     def to_dict(self) -> dict[str, Any]:
         names = "parameter", "kind", "new_points", "variance", "variance_error", "sizes", "added"

@@ -6,7 +6,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .._notebook import Tabulated, by_column, by_row, members, stacked
 from .._results import Result, Status, plain, show, table
+from ..sensitivity._columns import flat_columns
 
 SIGNIFICANT = 3.5
 """Standard errors past which a check contradicts the search."""
@@ -165,6 +167,12 @@ class Optimum(Result):
         note = f"{self.basis} {len(self.starts)} starts took {self.num_designs:,} designs."
         return "\n".join([*lines, note, *self._footer()])
 
+    def _tabulate(self) -> Tabulated:
+        parts = {"design": by_column("name", {"value": self.design})}
+        for part, each in members(self, "objectives constraints").items():
+            parts[part] = by_row("name", {x.name: members(x, "value error limit") for x in each})
+        return stacked("part", parts)
+
     def to_dict(self) -> dict[str, Any]:
         names = "design", "is_feasible", "at_bounds", "starts", "start_objectives", "num_designs"
         own = plain({name: getattr(self, name) for name in (*names, "basis")})
@@ -252,6 +260,10 @@ class ParetoFront(Result):
         header, rows = self._rows()
         lines = table(header, rows[:: -(-len(rows) // _MAX_ROWS)])
         return "\n".join([*lines, self.points[0].basis, *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        columns = flat_columns(self.designs) | dict(zip(self.names, self.objectives.T, strict=True))
+        return by_column("point", columns | {"is_efficient": self.is_efficient})
 
     def to_dict(self) -> dict[str, Any]:
         names = "method", "names", "settings", "designs", "objectives", "objective_errors"

@@ -9,6 +9,7 @@ import scipy
 from jax import Array
 
 from .._errors import UQError, suggest
+from .._notebook import Tabulated, by_row, members
 from .._results import Status, plain, show, table
 from .._tracing import host_or_traced
 from ._estimate import EstimateHistory
@@ -188,6 +189,13 @@ class Reliability(Located):
         lines += self._input_table()
         lines += [] if self._outer is None else [self._outer.summary()]
         return "\n".join([*lines, *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        events = {self.event: self, **self.components}
+        rows = {
+            name: members(own, "probability error interval beta") for name, own in events.items()
+        }
+        return by_row("event", rows)
 
     def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
         """Plain Python values, ready for JSON. `level` is that of the spread's bounds."""

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._compiling import brief_jit
 from .._errors import check_level
+from .._notebook import Tabulated, by_column, members
 from .._results import Printable, Status, plain, show, table
 from .._tracing import host_or_traced
 from ..propagation import Places, Whereabouts
@@ -113,6 +114,9 @@ class Spread(Printable):
         ranked = sorted(shares, key=lambda label: -shares[label])[:_MAX_ROWS]
         rows = [[label, f"{shares[label]:.2f}", f"{errors[label]:.2f}"] for label in ranked]
         return "\n".join(lines + table(["source", "share of that spread", "error"], rows))
+
+    def _tabulate(self) -> Tabulated:
+        return by_column("source", members(self, "share share_error"))
 
     def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
         """Plain Python values, ready for JSON, with the bounds at `level`."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._notebook import Tabulated, by_column
 from .._results import Cost, note_lines, plain, show, table
 from ..distributions import Block
 from ..inference import log_total
@@ -212,6 +213,12 @@ class FamilyFit(Fitted):
     def _own_entries(self) -> dict[str, Any]:
         names = ("prior_probabilities", "probability_errors", "log_evidence")
         return {"weighing": "evidence", **{name: getattr(self, name) for name in names}}
+
+    def _tabulate(self) -> Tabulated:
+        columns = {"probability": self.probabilities}
+        for name in ("log_evidence", "max_log_likelihood"):
+            columns[name] = {family: getattr(own, name) for family, own in self.fits.items()}
+        return by_column("family", columns)
 
     def to_dict(self) -> dict[str, Any]:
         return plain(

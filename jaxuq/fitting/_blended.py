@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._notebook import Tabulated
 from .._results import note_lines, plain, show, table
 from ..distributions import FAMILIES, Block, Distribution
 from ..inference import ChainSettings, Posterior
@@ -155,6 +156,9 @@ class MixtureFit(Fitted):
                 *note_lines(self.warnings),
             ]
         )
+
+    def _tabulate(self) -> Tabulated:
+        return self.posterior._tabulate()
 
     def to_dict(self) -> dict[str, Any]:
         names = ("families", "num_observations", "weights", "log_evidence", "log_evidence_error")

@@ -13,6 +13,7 @@ from jax import Array
 
 from .._compiling import brief_jit
 from .._errors import UQError
+from .._notebook import Tabulated
 from .._results import Result, note_lines, plain, show, table
 from ..distributions import Block, Distribution, Family, Uncertain
 from ..inference import ChainSettings, Posterior
@@ -225,6 +226,10 @@ class Fit(Fitted):
                 *note_lines(self.warnings),
             ]
         )
+
+    def _tabulate(self) -> Tabulated:
+        index, rows = self.posterior._tabulate()
+        return Tabulated(index, {own: {"mle": self.mle[own[0]], **rows[own]} for own in rows})
 
     def to_dict(self) -> dict[str, Any]:
         names = ("num_observations", "mle", "max_log_likelihood", "fixed", "method")

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from .._notebook import Tabulated
 from .._results import Status, note_lines, plain, show, table
 from ..distributions import Block, Distribution, Family, LogNormal
 from ..inference import ChainSettings, Posterior
@@ -116,6 +117,9 @@ class LotFit(Fitted):
                 *note_lines(self.warnings),
             ]
         )
+
+    def _tabulate(self) -> Tabulated:
+        return self.posterior._tabulate()
 
     def to_dict(self) -> dict[str, Any]:
         names = ("num_observations", "log_evidence", "log_evidence_error")

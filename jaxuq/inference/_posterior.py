@@ -11,6 +11,7 @@ from jax import Array
 
 from .._compiling import full_precision
 from .._errors import UQError, check_choice, check_count, check_level
+from .._notebook import Tabulated, by_column, members
 from .._results import Cost, Result, Status, exact_total, plain, show, table
 from .._tracing import check_key, host_or_traced, is_concrete
 from ..distributions import Block, Uncertain
@@ -239,6 +240,11 @@ class Posterior(Result, Uncertain):
     def summary(self) -> str:
         rows = [(name, *cells) for name, cells in self._cells().items()]
         return "\n".join([*table(("", *self._HEADER), rows), *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        columns = members(self, "mean mean_error sd")
+        columns["credible_interval"] = self.credible_interval()
+        return by_column("parameter", columns | members(self, "r_hat ess"))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("mean", "mean_error", "sd", "r_hat", "ess", "num_divergences")

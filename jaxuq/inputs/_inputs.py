@@ -1,6 +1,7 @@
 """Named inputs, compiled to one labelled cube."""
 
 import dataclasses
+import html
 import itertools
 import weakref
 from collections import Counter
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, suggest, warn
+from .._notebook import Tabulated, as_frame, by_row, html_table, wrapped
 from .._tracing import is_concrete
 from ..distributions import (
     Block,
@@ -244,6 +246,27 @@ class Inputs(eqx.Module):
     def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:
         """The named values at one point, given as one `Tails` per block, and their validity."""
         return join([p.realize(own) for p, own in zip(self.parts, self.split(point), strict=True)])
+
+    def _tabulate(self) -> Tabulated:
+        rows = {}
+        for key, quantity in self._quantities().items():
+            kinds = ("interval" if own.is_interval else own.kind for own in quantity.blocks)
+            rows[key if isinstance(key, str) else ", ".join(key)] = {
+                "kinds": ", ".join(dict.fromkeys(kinds)) or "fixed",
+                "sources": ", ".join(dict.fromkeys(own.source for own in quantity.blocks)),
+                "definition": repr(quantity).partition("\n")[0],
+            }
+        return by_row("input", rows)
+
+    def to_pandas(self) -> Any:
+        """A pandas DataFrame with the kinds, the sources and the definition of each input."""
+        return as_frame(self._tabulate())
+
+    def _repr_html_(self) -> str:
+        rows = [(name, *own.values()) for (name,), own in self._tabulate().rows.items()]
+        lines = [("input", "kinds", "sources", "definition"), *rows]
+        notes = (f"<p>{html.escape(repr(own))}</p>" for own in self.correlations)
+        return wrapped(html_table(lines) + "".join(notes))
 
     def __repr__(self) -> str:
         lines = (

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._errors import UQError
+from .._notebook import Tabulated, by_row
 from .._results import Printable, plain, table
 from .._tracing import is_concrete
 from ..distributions import Block
@@ -286,6 +287,12 @@ class Network(Joint, Printable):
         header, *rows = ([x.ljust(n) for x, n in zip(row, widths, strict=True)] for row in rows)
         title = f"Network of {len(self.names)} nodes and {len(self.arcs)} arcs"
         return "\n".join([title, *table(header, rows)])
+
+    def _tabulate(self) -> Tabulated:
+        nodes = self.to_dict()["nodes"]
+        return by_row(
+            "node", {n: x | {"parents": ", ".join(x["parents"])} for n, x in nodes.items()}
+        )
 
     def to_dict(self) -> dict[str, Any]:
         nodes = {

@@ -13,6 +13,7 @@ from jax import Array
 from .._compiling import brief_jit
 from .._errors import UQError, check_choice, check_count
 from .._host import host_errors
+from .._notebook import Tabulated, by_column, members
 from .._progress import Progress
 from .._results import Cost, Result, Status, plain, show, table
 from .._tracing import check_key
@@ -109,6 +110,9 @@ class NetworkReduction(Result):
         notes = [f"dropped {', '.join(self.dropped)}"] * bool(self.dropped)
         notes += [f"loss {self.loss:.4f} ± {self.loss_error:.1g} of the variance of {self.output}"]
         return "\n".join([*table(self._HEADER, self._cells()), *notes, *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        return by_column("node", members(self, "first first_error change"))
 
     def to_dict(self) -> dict[str, Any]:
         names = "output", "first", "first_error", "change", "fixed", "dropped", "loss", "loss_error"

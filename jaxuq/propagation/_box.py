@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._errors import UQError, warn
+from .._notebook import Tabulated, by_row, stacked
 from .._results import Status, plain, show, table
 from .._tracing import host_or_traced, is_concrete, refuse_gradient
 from ..distributions import as_number
@@ -382,6 +383,24 @@ class PBox(Ensemble):
         title = f"{100 * level:g}% box" if level and self.has_beliefs else "envelope"
         lines = table((title, "low", "high", "standard errors"), cells)
         return "\n".join([*lines, *self.notes, *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        boxes = {}
+        for title, level in {
+            "envelope": None,
+            **({"95%": 0.95} if self.has_beliefs else {}),
+        }.items():
+            own = self._rows(level)
+            rows = {f"probability({row['value']})": row for row in own["thresholds"]}
+            rows |= {f"quantile({row['probability']:g})": row for row in own["quantiles"]}
+            rows |= {name: own[name] for name in ("mean", "sd") if own[name]}
+            names = "low", "high", "low_error", "high_error"
+            cells = {
+                label: dict(zip(names, (*row["bounds"], *row["errors"]), strict=True))
+                for label, row in rows.items()
+            }
+            boxes[title] = by_row("quantity", cells)
+        return stacked("box", boxes)
 
     def to_dict(self, *, level: float | None = 0.95) -> dict[str, Any]:
         """`credible` holds the bounds at `level`; it is None if there are no beliefs."""

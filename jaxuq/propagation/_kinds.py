@@ -8,6 +8,7 @@ import equinox as eqx
 from jax import Array
 
 from .._errors import UQError, check_level, suggest
+from .._notebook import Tabulated, by_row
 from .._progress import Progress
 from .._results import Cost, Result, plain, show, table
 from .._tracing import is_eager
@@ -88,6 +89,14 @@ class KindSwaps(Result):
         events = (f"P(Y <= {t:g})" for t in self.given.thresholds.tolist()[:3])
         title = f"{100 * self.level:g}% box" if self.level else "envelope"
         return "\n".join([*table((title, "area", "median", *events), cells), *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        rows = {
+            label: {"area": row["area"], "median": tuple(row["median"])}
+            | {f"probability({own['value']})": tuple(own["bounds"]) for own in row["thresholds"]}
+            for label, row in self._rows().items()
+        }
+        return by_row("box", rows)
 
     def to_dict(self) -> dict[str, Any]:
         return plain({"level": self.level, "boxes": self._rows(), **self._common()})

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, check_choice, check_count, check_level
+from .._notebook import Tabulated, by_column, members
 from .._progress import Progress
 from .._results import Cost, Result, plain, show, table
 from .._tracing import host_or_traced, is_eager
@@ -60,6 +61,9 @@ class Pinching(Result):
         box = f"{100 * self.level:g}% box" if self.level else "envelope"
         lines = table(("if known", "share of area removed", "least", "most"), rows)
         return "\n".join([*lines, f"The {box} has an area of {show(self.area)}.", *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        return by_column("input", members(self, "reduction reduction_range"))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("area", "level", "reduction", "reduction_range")

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError
+from .._notebook import Tabulated, members, one_row
 from .._results import Result, check_probability, exact_total, plain, show, table
 from .._tracing import host_or_traced, is_concrete, refuse_gradient
 from ..numerics import Z_95, Curves, binomial_upper_bound, proportion_error, student_factor, wilson
@@ -228,6 +229,14 @@ class Propagation(Result):
         ]
         cells = [(name, show(value, 6), show(error, 2)) for name, value, error in rows]
         return "\n".join([*table(("", "estimate", "standard error"), cells), *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        cells = members(self, "mean mean_error sd sd_error min max")
+        for p, value, error in self._shown_quantiles():
+            cells |= {f"quantile({p:g})": value, f"quantile_error({p:g})": error}
+        for t in self.thresholds.tolist():
+            cells |= {f"cdf({t})": self.cdf(t), f"cdf_error({t})": self.cdf_error(t)}
+        return one_row(cells)
 
     def to_dict(self) -> dict[str, Any]:
         names = ("mean", "mean_error", "mean_interval", "sd", "sd_error", "min", "max")

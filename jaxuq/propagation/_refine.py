@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, UQWarning, check_count, check_level, warn
+from .._notebook import Tabulated, members, one_row
 from .._results import Cost, Outputs, Result, Status, plain, show, table
 from .._tracing import is_eager
 from ..distributions import as_number
@@ -61,6 +62,9 @@ class Refinement(Result):
         note = f"{self.num_refined:,} outer points were run with {self.num_inner:,} samples each."
         lines = table((title, "low", "high", "standard errors"), [row])
         return "\n".join([*lines, note, *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        return one_row(members(self, "threshold level probability probability_error"))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("threshold", "level", "probability", "probability_error", "where")

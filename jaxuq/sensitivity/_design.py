@@ -11,6 +11,7 @@ from jax import Array
 
 from .._compiling import brief_jit
 from .._errors import EvaluationError, UQError, check_choice, check_count, warn
+from .._notebook import Tabulated, by_column
 from .._results import Cost, Outputs, Printable, Status, plain
 from .._tracing import check_key, is_eager
 from ..engine import (
@@ -111,6 +112,9 @@ class SobolDesign(Printable):
             f"A Sobol design of {self.num_runs:,} runs from {self.num_samples:,} base points, for "
             f"{'the pairs and ' * self.second_order}the groups {', '.join(self.names)}."
         )
+
+    def _tabulate(self) -> Tabulated:
+        return by_column("run", flat_columns(self.x))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("names", "second_order", "num_samples", "num_runs", "x")

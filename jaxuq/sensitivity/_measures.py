@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, check_choice
+from .._notebook import Tabulated, by_column
 from .._results import Result, Status, exact_total, plain, show, table
 from .._tracing import host_or_traced
 from ..numerics import student_factor
@@ -185,6 +186,9 @@ class Measures(Result):
             field: {name_text(name): x for name, x in getattr(self, field).items()}
             for field in fields
         }
+
+    def _tabulate(self) -> Tabulated:
+        return by_column("input", self._numbers())
 
     def to_dict(self) -> dict[str, Any]:
         own = self._numbers() | {"mean": self.mean, "sd": self.sd, "num_samples": self.num_samples}

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import EvaluationError, UQError, check_choice, check_count, warn
+from .._notebook import Tabulated, by_column, members
 from .._progress import Progress
 from .._results import Printable, plain
 from .._tracing import check_key, is_eager
@@ -59,6 +60,9 @@ class AdaptiveHistory(Printable):
             f"adaptive design of {len(self.relative_rmse)} batches: estimated error "
             f"{self.relative_rmse[-1]:.2g} of the sd, for a target of {float(self.target):.2g}"
         )
+
+    def _tabulate(self) -> Tabulated:
+        return by_column("batch", members(self, "num_runs relative_rmse"))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("num_runs", "relative_rmse", "target", "reached")

@@ -16,6 +16,7 @@ from jax import Array
 
 from .._compiling import full_precision
 from .._errors import UQError, check_count, suggest, warn
+from .._notebook import Tabulated, stacked
 from .._progress import Progress
 from .._results import Printable, note_lines, plain
 from .._tracing import check_key, is_concrete
@@ -295,6 +296,10 @@ class Surrogate(Model, Printable):
             lines += [details["description"], self._record.validations[k].summary()]
             lines += self._table(details)
         return "\n".join([*lines, *note_lines(self.warnings)])
+
+    def _tabulate(self) -> Tabulated:
+        checks = zip(self.output_names or ["output"], self._record.validations, strict=True)
+        return stacked("output", {name: own._tabulate() for name, own in checks})
 
     def to_dict(self) -> dict[str, Any]:
         each = [

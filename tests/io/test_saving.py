@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import jaxuq as uq
 from jaxuq.io._archive import _SEAL, _seal
-from tests.helpers import ROOT, assert_same
+from tests.helpers import ROOT, assert_same, assert_tabulates
 
 SAVED = Path(__file__).parent / "saved"
 SMALL = {"inputs": uq.Inputs(a=uq.Normal(1, uq.Interval(1, 2)), b=np.arange(3.0)), "n": 1}
@@ -48,6 +48,8 @@ def test_a_file_of_each_format_version_opens_whole(path, tmp_path, script):
         found = script["numbers_of"](value)
         assert content["numbers"][name]
         assert repr(value)
+        if hasattr(value, "to_pandas"):
+            assert_tabulates(value)
         for place, number in content["numbers"][name].items():
             np.testing.assert_allclose(found[place], number, 1e-6, 1e-9, err_msg=f"{name}{place}")
     uq.save(content, tmp_path / "again.uq")

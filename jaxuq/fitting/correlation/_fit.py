@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._errors import UQError, check_choice, check_count
+from ..._notebook import Tabulated
 from ..._progress import Progress
 from ..._results import Result, note_lines, plain, show, table
 from ..._tracing import check_key
@@ -119,6 +120,9 @@ class CorrelationFit(Result, CorrelationMatrix):
                 *note_lines(self.warnings),
             ]
         )
+
+    def _tabulate(self) -> Tabulated:
+        return self.posterior._tabulate()
 
     def to_dict(self) -> dict[str, Any]:
         return plain(

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from ..._errors import UQError, check_choice
+from ..._notebook import Tabulated, by_column, members
 from ..._results import Result, Status, note_lines, plain, table
 from ..._tracing import is_concrete
 from ...distributions import as_number
@@ -77,6 +78,9 @@ class CookeWeights(Result):
         header = ["expert", "calibration", "information", "weight", "truths by bin"]
         title = f"Cooke's weights from {self.num_seeds} known answers, alpha = {self.alpha:.4g}"
         return "\n".join([title, *table(header, rows), *note_lines(self.warnings)])
+
+    def _tabulate(self) -> Tabulated:
+        return by_column("expert", members(self, "calibration information weights"))
 
     def to_dict(self) -> dict[str, Any]:
         names = "calibration", "information", "weights", "alpha", "num_seeds"

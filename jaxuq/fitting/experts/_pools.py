@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._errors import UQError
+from ..._notebook import Tabulated, by_row
 from ..._results import note_lines, plain, table
 from ..._tracing import is_concrete
 from ...distributions import (
@@ -55,6 +56,9 @@ class ExpertPool(Reported):
         rows = [[name, *(f"{x:.5g}" for x in own.values())] for name, own in entries]
         title = f"{self._kind.capitalize()} pool of {len(self.names)} experts"
         return "\n".join([title, *table(["", *whole], rows), *note_lines(self.warnings)])
+
+    def _tabulate(self) -> Tabulated:
+        return by_row("expert", self._rows() | {"(pool)": {"weight": 1.0, **spread_of(self)}})
 
     def to_dict(self) -> dict[str, Any]:
         own = {"pool": self._kind, "experts": self._rows(), **spread_of(self)}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import UQError, check_level
+from ..._notebook import Tabulated, by_row
 from ..._results import note_lines, plain, table
 from ..._tracing import is_concrete
 from ...inference import announced
@@ -54,6 +55,10 @@ class EmpiricalBox(FocalElements, Reported):
         rows = [[name, *(f"{x:.5g}" for x in ends)] for name, ends in self._bounds().items()]
         title = f"Empirical box of {self.num_observations:,} observations"
         return "\n".join([title, *table(["", "low", "high"], rows), *note_lines(self.warnings)])
+
+    def _tabulate(self) -> Tabulated:
+        rows = {name: {"low": low, "high": high} for name, (low, high) in self._bounds().items()}
+        return by_row("quantity", rows)
 
     def to_dict(self) -> dict[str, Any]:
         own = {"num_observations": self.num_observations, "range": self.certain_range}

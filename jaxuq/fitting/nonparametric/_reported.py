@@ -1,32 +1,23 @@
 """What the inputs made from data or from judgements share."""
 
-import abc
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from ..._errors import UQError
+from ..._results import Summarized
 from ..._tracing import is_concrete
 from ...distributions import as_number
 from .._data import Data
 
 
-class Reported(eqx.Module):
+class Reported(Summarized):
     """Prints as its summary, but keeps a short `repr` for the messages that quote an input.
 
     Subclasses hold numbers and build their texts on demand: stored text would be static, and
     each new one would compile every kernel again.
     """
-
-    @abc.abstractmethod
-    def summary(self) -> str:
-        """A table for people to read."""
-
-    @abc.abstractmethod
-    def to_dict(self) -> dict[str, Any]:
-        """Plain Python values, ready for JSON. NaN and infinity become None."""
 
     def _doubts(self) -> Iterator[str]:
         return iter(())

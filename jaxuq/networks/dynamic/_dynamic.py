@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..._errors import UQError, check_count
+from ..._notebook import Tabulated, stacked
 from ..._progress import Progress
 from ..._results import Cost, Printable, Status
 from ..._tracing import check_key, host_or_traced, is_concrete
@@ -254,6 +255,10 @@ class DynamicNetwork(Printable):
         return "\n".join(
             ["At step 0", self.initial.summary().partition("\n")[2], "At each step", later]
         )
+
+    def _tabulate(self) -> Tabulated:
+        parts = {"initial": self.initial, "transition": network_of(self._slices.later)}
+        return stacked("part", {name: own._tabulate() for name, own in parts.items()})
 
     def to_dict(self) -> dict[str, Any]:
         return {

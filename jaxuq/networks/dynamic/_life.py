@@ -11,6 +11,7 @@ from jax import Array
 
 from ..._compiling import brief_jit
 from ..._errors import UQError, check_level
+from ..._notebook import Tabulated, members, one_row
 from ..._results import Result, Status, check_probability, plain, show, table
 from ..._tracing import host_or_traced
 from ...engine import check_names, stored
@@ -207,6 +208,10 @@ class RemainingLife(Result):
             )
         title = f"Remaining life after step {int(self.start):,}"
         return "\n".join([title, *table(self._HEADER, self._cells()), note, *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        quantiles = {f"quantile({p})": self.quantile(p) for p in (0.01, 0.05, 0.5, 0.95)}
+        return one_row(members(self, "mean mean_error survival") | quantiles)
 
     def to_dict(self) -> dict[str, Any]:
         names = "start", "max_steps", "mean", "mean_error", "survival"

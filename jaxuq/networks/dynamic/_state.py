@@ -13,6 +13,7 @@ from jax import Array
 
 from ..._compiling import brief_jit
 from ..._errors import UQError, check_count
+from ..._notebook import Tabulated, by_column, members
 from ..._results import Result, Status, plain, show, table
 from ..._tracing import check_key, host_or_traced
 from ...engine import check_names
@@ -262,6 +263,9 @@ class FilterState(Result):
                 *self._footer(),
             ]
         )
+
+    def _tabulate(self) -> Tabulated:
+        return by_column("node", members(self, "mean mean_error sd"))
 
     def to_dict(self) -> dict[str, Any]:
         names = "method step mean sd mean_error log_likelihood log_likelihood_error"

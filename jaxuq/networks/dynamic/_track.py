@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from ..._errors import check_choice, check_level
+from ..._notebook import Tabulated, by_row, stacked
 from ..._results import Result, Status, plain, show, table
 from ._state import FilterState, inherited_warnings
 
@@ -70,6 +71,14 @@ class NetworkTrack(Result):
 
     def summary(self) -> str:
         return "\n".join([*self._lines(), *self._footer()])
+
+    def _tabulate(self) -> Tabulated:
+        steps, each = np.asarray(self.steps).tolist(), {}
+        for name in self.names:
+            columns = self.mean[name], self.sd[name], zip(*self.band(name), strict=True)
+            rows = zip(steps, *columns, strict=True)
+            each[name] = by_row("step", {k: {"mean": m, "sd": s, "band": b} for k, m, s, b in rows})
+        return stacked("node", each)
 
     def to_dict(self) -> dict[str, Any]:
         bands = {name: self.band(name) for name in self.names}
