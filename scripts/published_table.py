@@ -13,7 +13,6 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
 import jaxuq as uq
-from jaxuq.study import run_study
 from tests.calibration.problems import FORCES, LOSSES, STIFFNESS, exponent, lap_joint
 from tests.credibility.cases import exact_wire, wire
 from tests.failure.cases import CANTILEVER, Cantilever
@@ -120,15 +119,6 @@ def failures():
         found["plain"].probability,
         "The print comes from a surrogate of 25 runs",
         found["plain"].error,
-    )
-    bars = run_study(ROOT / "examples" / "two_bars" / "study.toml").analyses["reliability"]
-    yield Row(
-        "Two bars (N 3.4): probability that both yield",
-        "0.0048",
-        "0.00500",
-        bars.probability,
-        "Within about two standard errors of the print",
-        bars.error,
     )
 
 

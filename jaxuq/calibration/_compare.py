@@ -1,6 +1,5 @@
 """Comparing forms of the discrepancy by their evidence."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, UQWarning, suggest, warn
+from .._errors import UQError, collecting_warnings, suggest, warn
 from .._notebook import Tabulated, by_row, members
 from .._results import Cost, Result, plain, show, table
 from ..inference import check_options
@@ -117,8 +116,7 @@ def compare_discrepancies(
             "dict of named Discrepancy."
         )
     found, is_modular = [], options.pop("modular", False)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UQWarning)
+    with collecting_warnings() as notes:
         for own in forms.values():
             extra = {"evidence": True, "modular": is_modular and own is not None}
             found.append(calibrate(model, priors, key=key, discrepancy=own, **options | extra))
@@ -130,9 +128,7 @@ def compare_discrepancies(
     plausible = [result[form].status for form, p in result.probabilities.items() if p > 0.01]
     result = eqx.tree_at(lambda own: own.status, result, np.bitwise_or.reduce(plausible))
     owned = {text for own in found for text in own.warnings}
-    for text in dict.fromkeys(
-        [*(str(w.message) for w in caught if w.category is UQWarning), *result.warnings]
-    ):
+    for text in dict.fromkeys([*notes, *result.warnings]):
         if text not in owned:
             warn(text)
     return result

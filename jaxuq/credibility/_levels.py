@@ -33,7 +33,7 @@ class _Masked(LogPosterior):
         return Assessment(total, failed > 0, squares, count, ())
 
 
-class LevelPlan(CalibrationPlan):
+class RollUpPlan(CalibrationPlan):
     """Its densities hold the experiments that `mask` marks."""
 
     mask: Any = None

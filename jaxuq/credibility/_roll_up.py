@@ -24,7 +24,7 @@ from ..distributions import Block, Uncertain, as_number
 from ..inference import Posterior, announced, by_name, check_host, weighted_quantile
 from ..numerics import Tails, as_float
 from ..sensitivity import SobolIndices
-from ._levels import LevelPlan
+from ._levels import RollUpPlan
 from ._validity import read_validity
 
 _MAX_SUBSETS = 2**10
@@ -256,7 +256,7 @@ def roll_up(
         method, (num_draws, num_warmup, num_chains), target_acceptance, False
     )
     with host_errors():
-        plan = LevelPlan(levels[0].model, priors, x=None, y=None, noise=None, experiments=levels)
+        plan = RollUpPlan(levels[0].model, priors, x=None, y=None, noise=None, experiments=levels)
         shares, found = subset_weights(names, validity, relevance, weights), []
         with Progress("roll up", len(shares), progress, "subsets") as bar:
             for subset in shares:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import operator
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, UQWarning, check_choice, check_count
+from .._errors import UQError, check_choice, check_count, collecting_warnings
 from .._progress import Progress
 from .._results import Status
 from .._tracing import check_key, is_eager
@@ -136,11 +135,9 @@ class DesignTask:
     def _check(self, place: np.ndarray) -> tuple[Any, list[str]]:
         """The analyses on fresh samples, and the warnings of the model about this design."""
         search, gauge = self.search, self.search.gauge
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UQWarning)
+        with collecting_warnings() as notes:
             inputs = gauge.placing.at(gauge.space.design(place))
             make_problem(View(gauge.model), inputs, intervals="bounds")
-        notes = [str(own.message) for own in caught if own.category is UQWarning]
         if self.checker is gauge:
             rows, _, results = search.run(place, self.fresh_key)
             if np.isfinite(rows).all():

@@ -13,7 +13,7 @@ from ...surrogates import fit_gp
 from .._tables import ConditionalTable
 from ._columns import Cases
 from ._families import NodeFit, Scorer, counts_of, design, fit_family, fit_table, groups_of
-from ._laws import LogisticRegression, Regression, Shaped, Smooth
+from ._laws import LogisticRegression, NormalRegression, Shaped, Smooth
 from ._shapes import SHAPES
 
 _MAX_GP_CASES = 300
@@ -83,7 +83,7 @@ def _polynomial(columns: Cases, child: str, parents: Sequence[str], degree: int)
     sizes = np.where(fit.sparse, columns.count, sizes)
     rows[:, 0] += own.centre
     rows[:, -1] *= np.sqrt(sizes / (sizes - rows.shape[1] + 1))
-    return Choice(Regression(rows, *common), title, fit)  # pyright: ignore
+    return Choice(NormalRegression(rows, *common), title, fit)  # pyright: ignore
 
 
 def _misses_something(columns: Cases, child: str, parents: Sequence[str], best: Choice) -> bool:

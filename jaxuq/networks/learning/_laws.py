@@ -51,7 +51,7 @@ class _Polynomial(Law):
         return jnp.stack([as_float(1), *polynomial(xs, self.degree)])
 
 
-class Regression(_Polynomial):
+class NormalRegression(_Polynomial):
     """Normal about a polynomial of the standardized parents. A row ends with the sd."""
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Distribution:
