@@ -9,6 +9,14 @@ from ._words import chance, numbers
 from .analyses import ANALYSES
 
 
+def asked_for_probability(findings: Mapping[str, Finding]) -> list[str]:
+    """Those of one output's tables that have a threshold or a limit."""
+    asked = [
+        n for n in ("pbox", "propagate") if n in findings and findings[n].result.thresholds.size
+    ]
+    return asked + ["reliability"] * ("reliability" in findings)
+
+
 def answer_sentences(
     findings: Mapping[str, Finding],
     families: Mapping[str, list[FamilyAnswer]],
@@ -19,10 +27,7 @@ def answer_sentences(
     `tailless` counts the observations of each input that no family extends beyond its data.
     """
     output = next(iter(findings.values())).output
-    asked = [
-        n for n in ("pbox", "propagate") if n in findings and findings[n].result.thresholds.size
-    ]
-    asked += ["reliability"] * ("reliability" in findings)
+    asked = asked_for_probability(findings)
     # Whichever analysis was asked about a threshold has the main answer.
     names = sorted(findings, key=lambda name: name not in asked)
     spoken = {name: list(ANALYSES[name].sentences(findings[name])) for name in names}

@@ -18,7 +18,7 @@ from ..distributions import describe
 from ..inputs import Inputs
 from ..simulators import Simulator
 from ._analysis import Finding
-from ._answer import answer_sentences, as_sentence
+from ._answer import answer_sentences, as_sentence, asked_for_probability
 from ._families import FamilyAnswer
 from ._inputs import Made
 from ._study import STEPS, Study
@@ -102,9 +102,10 @@ class StudyResults:
     def answer(self) -> list[str]:
         """The findings in plain sentences, the main one first."""
         tailless = {name: own.data.num_observations for name, own in self._made.items() if own.data}
+        outputs = sorted(self._findings.items(), key=lambda own: not asked_for_probability(own[1]))
         found = [
             sentence
-            for output, findings in self._findings.items()
+            for output, findings in outputs
             for sentence in answer_sentences(findings, self._families_of(output), tailless)
         ]
         tables, output = self._study.steps, self._study.model.name

@@ -97,3 +97,11 @@ def test_mistakes_in_a_study_name_their_key(tmp_path, old, new, message):
     (tmp_path / "study.toml").write_text(HEATER.read_text().replace(old, new))
     with pytest.raises(uq.UQError, match=message):
         run_study(tmp_path / "study.toml")
+
+
+def test_a_probability_that_was_asked_for_is_the_headline(tmp_path):
+    tables = "[first_order]\n[propagate]\nnum_samples = 1024\nthresholds = { temperature = [130] }"
+    (tmp_path / "study.toml").write_text(HEATER.read_text().split("[solve_coupled]")[0] + tables)
+    first, *others = run_study(tmp_path / "study.toml").answer
+    assert first.startswith("The probability that temperature is at or below 130")
+    assert len(others) == 2
