@@ -32,7 +32,7 @@ def _places(posterior: Posterior, names: Any, limit: int) -> dict[str, int]:
 def _panel(ax: "Axes", box: tuple[float, float, float, float]) -> "Axes":
     panel = ax.inset_axes(box)
     panel.spines[["top", "right"]].set_visible(False)
-    panel.tick_params(labelsize="x-small")
+    panel.tick_params(labelsize="small")
     panel.locator_params(nbins=3)
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_formatter("{x:.6g}")
@@ -81,7 +81,7 @@ def prior_posterior(
         panel.set_yticks([])
         panel.spines["left"].set_visible(False)
         if k == 0:
-            panel.legend(frameon=False, fontsize="x-small")
+            legend(panel, handlelength=1)
     return ax
 
 

@@ -43,9 +43,9 @@ class BlackBox(Simulator):
             derivatives: a dict by input, a dict of those by output, or a matrix.
         step: of the differences, as a fraction of each input's spread.
         shapes: of the output, such as () or {"curve": (50,)}. By default one run finds them.
-        workers: how many local processes. By default, one for each core.
+        num_workers: how many local processes. By default, one for each core.
         timeout: the seconds after which a call is stopped. It needs the local processes.
-        retries: how often a failed run is tried again at once.
+        max_retries: how often a failed run is tried again at once.
         retry_failed: run again what the store holds as failed.
         depends_on: files and folders that the function reads. A change to them is a new model.
         version: any text, to be changed when the model changes in a way that jaxuq cannot see.
@@ -62,9 +62,9 @@ class BlackBox(Simulator):
         jacobian: Callable[..., Any] | Literal["central", "forward"] | None = None,
         step: float | None = None,
         shapes: Any = None,
-        workers: int | None = None,
+        num_workers: int | None = None,
         timeout: float | None = None,
-        retries: int = 0,
+        max_retries: int = 0,
         retry_failed: bool = False,
         depends_on: Paths = (),
         version: str = "",
@@ -88,9 +88,9 @@ class BlackBox(Simulator):
             getattr(inner, "__name__", type(inner).__name__),
             look,
             executor=executor,
-            workers=workers,
+            num_workers=num_workers,
             store=store,
-            retries=retries,
+            max_retries=max_retries,
             retry_failed=retry_failed,
             progress=progress,
             vectorized=vectorized,

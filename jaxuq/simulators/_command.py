@@ -132,7 +132,7 @@ class Command(Simulator):
         folder: what relative paths start from. By default, the working directory.
         workdir: where the folders of the runs are made. By default, among the temporary files.
         keep: which of those folders stay: "failed", "all" or "none".
-        executor, store, step, shapes, workers, retries, retry_failed, depends_on, version,
+        executor, store, step, shapes, num_workers, max_retries, retry_failed, depends_on, version,
             progress: as for `BlackBox`.
     """
 
@@ -155,8 +155,8 @@ class Command(Simulator):
         store: str | os.PathLike[str] | Store | None = None,
         step: float | None = None,
         shapes: Any = None,
-        workers: int | None = None,
-        retries: int = 0,
+        num_workers: int | None = None,
+        max_retries: int = 0,
         retry_failed: bool = False,
         depends_on: Paths = (),
         version: str = "",
@@ -218,9 +218,9 @@ class Command(Simulator):
             " ".join(Path(x).name if k in located else x for k, x in enumerate(words))[:80],
             look,
             executor=executor,
-            workers=workers,
+            num_workers=num_workers,
             store=None if store is None else store if isinstance(store, Store) else base / store,
-            retries=retries,
+            max_retries=max_retries,
             retry_failed=retry_failed,
             progress=progress,
         )

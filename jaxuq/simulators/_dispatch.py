@@ -27,8 +27,13 @@ class Dispatcher:
     A `vectorized` job gives one outcome for all its rows. `window` caps the tasks under way.
     """
 
-    def __init__(self, *, window: int, retries: int, vectorized: bool, alone: bool) -> None:
-        self.window, self.retries, self.vectorized, self.alone = window, retries, vectorized, alone
+    def __init__(self, *, window: int, max_retries: int, vectorized: bool, alone: bool) -> None:
+        self.window, self.max_retries, self.vectorized, self.alone = (
+            window,
+            max_retries,
+            vectorized,
+            alone,
+        )
         self.task_rows = 1
 
     def _learn(self, num_rows: int, seconds: float) -> None:
@@ -80,7 +85,7 @@ class Dispatcher:
         for rows, outcome in zip(parts, outcomes, strict=True):
             if outcome[1] is not None and len(rows) > 1:
                 again.extend(PendingRows(half, task.attempt) for half in np.array_split(rows, 2))
-            elif outcome[1] is not None and task.attempt < self.retries:
+            elif outcome[1] is not None and task.attempt < self.max_retries:
                 again.append(PendingRows(rows, task.attempt + 1))
             else:
                 yield rows, outcome

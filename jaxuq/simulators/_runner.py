@@ -64,9 +64,9 @@ class Runner:
         look: Callable[[], Edition],
         *,
         executor: Any,
-        workers: int | None,
+        num_workers: int | None,
         store: Any,
-        retries: int,
+        max_retries: int,
         retry_failed: bool,
         progress: bool | None,
         vectorized: bool = False,
@@ -76,11 +76,13 @@ class Runner:
         self.name, self.look, self.progress = name, look, progress
         self.vectorized, self.kill_after, self.in_threads = vectorized, kill_after, in_threads
         self.given, self.own = as_executor(executor), None
-        if self.given is not None and (workers, kill_after) != (None, None):
-            option = "workers" if workers is not None else "timeout"
+        if self.given is not None and (num_workers, kill_after) != (None, None):
+            option = "num_workers" if num_workers is not None else "timeout"
             raise UQError(f"{option} is for the default local processes. Leave it or executor out.")
-        self.workers = num_cores() if workers is None else check_count("workers", workers, 4096)
-        self.retries = check_count("retries", retries, 100, least=0)
+        self.num_workers = (
+            num_cores() if num_workers is None else check_count("num_workers", num_workers, 4096)
+        )
+        self.max_retries = check_count("max_retries", max_retries, 100, least=0)
         self.store = store if store is None or isinstance(store, Store) else Store(store)
         if self.store is not None:
             self.store._create()
@@ -102,7 +104,7 @@ class Runner:
         self.identity, self.layouts = edition.identity, {}
         self.memory: dict[bytes, Run] = {}
         self.num_remembered = self.num_hopeless = 0
-        window = _REMOTE_WINDOW if self.given else 2 * self.workers
+        window = _REMOTE_WINDOW if self.given else 2 * self.num_workers
         self.jobs = {}
         for kind, function in (("value", edition.function), ("jacobian", edition.jacobian)):
             if function is None:
@@ -111,7 +113,7 @@ class Runner:
             job = functools.partial(run_whole if whole else run_rows, function)
             alone = self.kill_after is not None and not whole
             dispatcher = Dispatcher(
-                window=window, retries=self.retries, vectorized=whole, alone=alone
+                window=window, max_retries=self.max_retries, vectorized=whole, alone=alone
             )
             self.jobs[kind] = Parcel(job, edition.origin), dispatcher
         known = [x for x in self.store.models() if x["name"] == self.name] if self.store else []
@@ -137,9 +139,9 @@ class Runner:
     def _executor(self) -> Executor:
         if self.given is None and self.own is None:
             self.own = (
-                ThreadPoolExecutor(self.workers)
+                ThreadPoolExecutor(self.num_workers)
                 if self.in_threads
-                else LocalProcesses(self.workers, self.kill_after)
+                else LocalProcesses(self.num_workers, self.kill_after)
             )
             weakref.finalize(self, self.own.shutdown, wait=False)
         return self.given or self.own  # pyright: ignore[reportReturnType]

@@ -67,10 +67,10 @@ class UMBridge(Simulator):
         outputs: a name for each vector or each number returned. One vector needs none.
         config: the server's options for the model.
         jacobian: "central" or "forward" differences, in place of the server's derivatives.
-        workers: how many requests are under way at once.
+        num_workers: how many requests are under way at once.
         timeout: the seconds to wait for an answer.
         version: needed with a `store`, since a change on the server cannot be seen from here.
-        executor, store, step, retries, retry_failed, progress: as for `BlackBox`.
+        executor, store, step, max_retries, retry_failed, progress: as for `BlackBox`.
     """
 
     def __init__(
@@ -82,13 +82,13 @@ class UMBridge(Simulator):
         outputs: Sequence[str] | None = None,
         config: Mapping[str, Any] | None = None,
         jacobian: Literal["central", "forward"] | None = None,
-        workers: int | None = None,
+        num_workers: int | None = None,
         timeout: float | None = None,
         version: str = "",
         executor: Any = None,
         store: str | os.PathLike[str] | Store | None = None,
         step: float | None = None,
-        retries: int = 0,
+        max_retries: int = 0,
         retry_failed: bool = False,
         progress: bool | None = None,
     ) -> None:
@@ -118,9 +118,9 @@ class UMBridge(Simulator):
                 identity if version else os.urandom(16).hex(), served.evaluate, served.jacobian
             ),
             executor=executor,
-            workers=1 if workers is None and executor is None else workers,
+            num_workers=1 if num_workers is None and executor is None else num_workers,
             store=store,
-            retries=retries,
+            max_retries=max_retries,
             retry_failed=retry_failed,
             progress=progress,
             in_threads=True,

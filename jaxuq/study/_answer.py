@@ -37,19 +37,13 @@ def answer_sentences(
     if compared := [name for name in ("pbox", "propagate") if spoken.get(name)]:
         last = max(compared, key=names.index)
         spoken[last] += [_choice(output, name, own, level) for name, own in families.items()]
+    # Reliability counts failed runs both ways, and says so itself.
+    for name in (name for name in names if name != "reliability" and spoken[name]):
+        result = findings[name].result
+        if failed := getattr(result, "num_failed", 0):
+            share = 100 * failed / result.num_evaluations
+            spoken[name][0] += f", counting only runs where the model worked ({share:.2g}% failed)"
     sentences = [sentence for own in spoken.values() for sentence in own]
-    results = [own.result for name, own in findings.items() if name != "reliability"]
-    shares = (
-        getattr(x, "num_failed", 0) / max(getattr(x, "num_evaluations", 1), 1) for x in results
-    )
-    failed = max(shares, default=0)
-    # Reliability counts such runs both ways, and says so itself.
-    if failed:
-        first = len(spoken["reliability"]) if names[0] == "reliability" else 0
-        first = min(first, len(sentences) - 1)
-        sentences[first] += (
-            f", counting only runs where the model worked ({100 * failed:.2g}% failed)"
-        )
     for name, own in tailless.items() if asked else ():
         sentences.insert(
             1,

@@ -25,6 +25,11 @@ _HALF, _WIDE = (4.6, 3.6), (7, 3.4)
 _MAX_SCATTERS = 4
 
 
+def _rounded(text: str) -> str:
+    """Default priors come from the data, and results.json has all their digits."""
+    return re.sub(r"\d+\.\d{4,}(e[+-]\d+)?", lambda number: f"{float(number[0]):.5g}", text)
+
+
 def _fit_figures(name: str, result: Fitted) -> list[str]:
     return [draw_figure(draw, result, _HALF, label=name) for draw in (plot.fit, plot.probability)]
 
@@ -39,7 +44,7 @@ def _one_family(name: str, result: Fit) -> Section:
         _fit_figures(name, result),
         ("", "Maximum likelihood", "Posterior mean", *Posterior._HEADER[1:]),
         [(n, show(result.mle[n]), *cells) for n, cells in result.posterior._cells().items()],
-        [f"Priors: {'; '.join(priors)}.", f"Log evidence {result.log_evidence:.2f}."],
+        [_rounded(f"Priors: {'; '.join(priors)}."), f"Log evidence {result.log_evidence:.2f}."],
     )
 
 
@@ -70,7 +75,7 @@ def _described(name: str, made: Made, seed: int) -> Section:
             f"Priors of {family}: {'; '.join(f'{n} ~ {x}' for n, x in own.priors.items())}."
             for family, own in result.fits.items()
         ]
-    return Section(heading, explanation, figures, (), [], notes, text)
+    return Section(heading, explanation, figures, (), [], list(map(_rounded, notes)), text)
 
 
 def input_sections(results: StudyResults) -> Iterator[Section]:

@@ -86,9 +86,9 @@ class ModelTable(Table):
     jacobian: str = ""
     step: Positive = 1e-3
     executor: str = ""
-    workers: Count = 1
+    num_workers: Count = 1
     timeout: Positive = 1
-    retries: Annotated[int, Field(ge=0)] = 0
+    max_retries: Annotated[int, Field(ge=0)] = 0
     retry_failed: bool = False
     store: str = ""
     version: str = ""

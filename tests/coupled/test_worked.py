@@ -82,7 +82,11 @@ def test_a_study_reports_each_method(tmp_path):
     ("old", "new", "message"),
     [
         ("start = { temperature = 20 }", "", "model.disciplines: start leaves a loop"),
-        ("start =", "workers = 2\nstart =", "model.workers: this belongs in the table of one"),
+        (
+            "start =",
+            "num_workers = 2\nstart =",
+            "model.num_workers: this belongs in the table of one",
+        ),
         ("cooling.expression", "cooling.expresion", "model.disciplines.cooling.expresion"),
         ("ambient + ", "ambient ^ ", r"model.disciplines.cooling.expression.temperature: \^"),
         ("ambient + ", "ambiant + ", "No input is named ambiant"),

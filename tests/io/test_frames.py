@@ -17,7 +17,7 @@ def model(a, b, c):
 
 @pytest.fixture(scope="module")
 def result():
-    return uq.propagate(model, INPUTS, key=KEY, num_samples=256, thresholds=[0])
+    return uq.propagate(model, INPUTS, key=KEY, num_samples=256, thresholds={"<sum>": [0]})
 
 
 @pytest.fixture(scope="module")

@@ -57,7 +57,7 @@ def test_a_solver_that_crashes_hangs_and_stays_silent(folder):
 
 
 def test_a_retry_mends_a_passing_fault_and_an_edit_makes_a_new_model(folder):
-    model = solver(folder, retries=1, executor="serial")
+    model = solver(folder, max_retries=1, executor="serial")
     assert (model(5.0, 1.0)["stress"], model.num_failed) == (7, 0)
     (folder / "job.in.template").write_text("a = {{a}}\nb = -{{b:.3f}}\n")
     assert model(5.0, 1.0)["stress"] == 3
@@ -166,7 +166,7 @@ outputs = 'stress = (\\S+)'
 env = {env}
 store = "runs.sqlite"
 workdir = "work"
-workers = 2
+num_workers = 2
 [inputs]
 a = {{ dist = "uniform", low = 0, high = 1 }}
 b = {{ dist = "normal", mean = 1, sd = 0.1 }}

@@ -28,15 +28,15 @@ def mixed_mode_intensity(
     return jnp.sqrt(opening**2 + others / shear_ratio**2) / scale
 
 
-def shaft_shape_factor(size: Any, torsion: Any, cells: int, radius: Any = 0.02) -> Array:
+def shaft_shape_factor(size: Any, torsion: Any, num_cells: int, radius: Any = 0.02) -> Array:
     """A synthetic stand-in for a finite element model, with a real error of discretization.
 
     It gives K / (stress * sqrt(pi * size)) for a shallow crack in a shaft, whose stresses fall to
     zero at the axis. `torsion` is the shear stress as a share of the bending stress. A weight
-    function is integrated along the crack by the trapezoid rule, on `cells` cells.
+    function is integrated along the crack by the trapezoid rule, on `num_cells` cells.
     """
-    depths = np.sin(np.linspace(0, math.pi / 2, cells + 1))
-    weights = np.concatenate([[0.5], np.ones(cells - 1), [0.5]]) / cells
+    depths = np.sin(np.linspace(0, math.pi / 2, num_cells + 1))
+    weights = np.concatenate([[0.5], np.ones(num_cells - 1), [0.5]]) / num_cells
     stresses = 1 - size / radius * depths
     opening = ((1.3 - 0.3 * depths**1.25) * weights * stresses).sum()
     tearing = torsion * (weights * stresses).sum()
