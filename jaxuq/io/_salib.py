@@ -121,6 +121,9 @@ def _from_text(text: str, decimal: str | None) -> SALibProblem:
             )
     texts = [(row, folded(cell)) for row, cells in rows for cell in cells[1:3]]
     ends = parse_numbers(texts, decimal, prefer_point=separator != ";")
+    is_total = rows[2:] and rows[-1][1][0].casefold() in ("total", "sum")
+    if is_total and math.isclose(ends[-1], sum(ends[1:-2:2]), rel_tol=1e-3):
+        raise UQError(f"row {rows[-1][0]} holds the sum of the rows above it. Remove it.")
     entries = [[*cells, "", ""] for _, cells in rows]
     for (row, _), (name, _, _, group, kind, *_) in zip(rows, entries, strict=True):
         if not kind and (group in _DISTRIBUTIONS or ("." in group and is_number(group))):

@@ -182,7 +182,9 @@ def _settle(ranked: list[_Candidate], decimal: str | None) -> _Candidate:
     ]
     if best.grid.separator != UNSPLIT or not split or decimal == ",":
         return best
-    if decimal is None:
+    # No decimal mark has a space after it.
+    is_spaced = all(", " in cells[0] for row, cells in _head(best.grid) if row > best.row)
+    if decimal is None and not (is_spaced and split[0].row == best.row):
         raise UQError(
             "its commas are ambiguous: they could divide columns or be decimal marks. Give the "
             'decimal mark: decimal="." or decimal=",".'

@@ -24,7 +24,7 @@ _MAX_TEMPLATE_BYTES = 2**28
 
 
 def _inside(what: str, name: Any) -> str:
-    path = PurePath(name)
+    path = PurePath(name if isinstance(name, str | os.PathLike) else "")
     if path.is_absolute() or ".." in path.parts or not path.parts:
         raise UQError(f"{what}: {name!r} must lie inside the folder of the run.")
     return path.as_posix()

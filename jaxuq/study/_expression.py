@@ -21,6 +21,8 @@ from ..numerics import as_float
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
+_TYPESET = str.maketrans("−–×", "--*")
+"""As a formula is pasted from a paper."""
 _LARGEST = sys.float_info.max
 Term = Callable[[Mapping[str, Array]], Any]
 
@@ -170,6 +172,7 @@ def _translate(text: str, inputs: tuple[str, ...]) -> tuple[Term, frozenset[str]
     if len(text) > MAX_LENGTH:
         raise UQError(f"it is past the limit of {MAX_LENGTH:,} characters. Use a function instead.")
     flat = " ".join(word for line in text.splitlines() for word in line.split("#")[0].split())
+    flat = flat.translate(_TYPESET)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -299,7 +299,9 @@ def _points(entry: Any) -> Any:
     if is_numeric(axes):
         return entry
     if not all(
-        isinstance(x, dict) and set(x) == {"start", "stop", "num"} and is_numeric(list(x.values()))
+        isinstance(x, dict)
+        and set(x) == {"start", "stop", "num"}
+        and all(type(own) in (int, float) for own in x.values())
         for x in axes
     ):
         raise UQError(

@@ -49,7 +49,7 @@ def _stated(key: str, entry: Any, job: Job, builder: InputBuilder) -> Any:
             formula = Expression(((None, entry),), job.inputs.keys())
             _ = formula.arguments
         return formula
-    if isinstance(entry, dict) and entry.keys() & {"predicted", "observed"}:
+    if isinstance(entry, dict) and entry.keys() & {"prediction", "observations"}:
         check_keys(key, entry, model_form_error, name="model_form_error")
         with at_key(key):
             return model_form_error(**entry)

@@ -80,7 +80,8 @@ def test_levels_errors_and_stated_meshes(tmp_path):
         values = [-12.22, -12.17, -12.16]
         [errors]
         gauge = { input = "load", error = 0.2, relative = true }
-        form = { error = { predicted = [1, 2], observed = [2, 4], paired = true }, scale = "load" }
+        form.error = { prediction = [1, 2], observations = [2, 4], paired = true }
+        form.scale = "load"
         [roll_up]
         parameters = "theta"
         method = "quadrature"

@@ -36,3 +36,12 @@ def test_a_row_cut_short_is_refused(tmp_path):
 def test_dashes_under_the_header_are_no_run_and_a_spreadsheet_error_is_a_failure(tmp_path):
     (tmp_path / "runs.csv").write_text("x,y\n-,-\n1,#DIV/0!\n2,3\n")
     np.testing.assert_equal(read_runs(tmp_path / "runs.csv"), {"x": [1, 2], "y": [np.nan, 3]})
+
+
+def test_a_comma_before_a_space_divides_columns(tmp_path):
+    (tmp_path / "runs.csv").write_text("load, travel\n80.5, 3.9\n160, 7.25\n")
+    found = uq.io.read_runs(tmp_path / "runs.csv", ["load", "travel"])
+    assert {name: x.tolist() for name, x in found.items()} == {
+        "load": [80.5, 160],
+        "travel": [3.9, 7.25],
+    }

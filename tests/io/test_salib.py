@@ -90,3 +90,9 @@ def test_lists_of_a_problem_must_be_equally_long():
 def test_a_misspelt_key_is_not_ignored():
     with pytest.raises(uq.UQError, match="Did you mean 'dists'"):
         uq.io.read_salib({"names": ["a"], "bounds": [[1, 5]], "dist": ["norm"]})
+
+
+def test_a_row_of_totals_is_no_input(tmp_path):
+    (tmp_path / "problem.txt").write_text("a,0,1\nb,2,3\nTotal,2,4\n")
+    with pytest.raises(uq.UQError, match="row 3 holds the sum"):
+        uq.io.read_salib(tmp_path / "problem.txt")

@@ -127,6 +127,12 @@ def test_the_answer_states_its_conditions(tmp_path):
         (NORMAL, '{ fit = "normal", data = "absent.csv" }', "inputs.a.data: Cannot read"),
         (NORMAL, '{ fit = "normal", data = [1], colum = "x" }', "inputs.a.colum: .*'column'"),
         (NORMAL, '{ fit = "lognormal", data = [1, -1] }', "inputs.a: .*observation -1"),
+        ("sd = 1", "sd = 2020-01-01", "inputs.a.sd: .*is a date"),
+        (
+            NORMAL,
+            "{ field = 1, length = 1, points = { start = 0, stop = [1], num = 3 } }",
+            "points",
+        ),
         ('"Sum"', '"Sum', 'not valid TOML: .*line 2.*title = "Sum'),
         ('title = "Sum"', "format_version = 2", "format_version: .*Upgrade"),
     ],

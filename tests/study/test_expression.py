@@ -26,6 +26,7 @@ def value(text):
         ("where(x > 1 and not y > 1, 4, 5) + (x < 0 or y)", 5),
         ("µ * E  # a comment\n + 1", 4.5),
         ("9**9**9**9", math.inf),
+        ("x × x − y", 7),
         ("1.5e308 / 1e308", 1.5),
         pytest.param("-".join("x" * 1001), -1998, id="a long sum"),
         pytest.param(" and ".join("x" * 1001), 1, id="a long conjunction"),
