@@ -21,7 +21,9 @@ HORIZON, TODAY, CRITICAL = 120_000, 24_000, 5e-3
 # 1. Verify the stress analysis at each training point, and fit a surrogate to the corrected runs.
 ENDS = np.log([1e-4, 6e-3])
 meshed = uq.mesh_corrected(
-    lambda log_size, torsion, cells: fatigue.shaft_shape_factor(jnp.exp(log_size), torsion, cells),
+    lambda log_size, torsion, cells: fatigue.shaft_shape_factor(
+        jnp.exp(log_size), torsion, num_cells=cells
+    ),
     [1 / 2, 1 / 4, 1 / 8],
     argument="cells",
     meshes=[2, 4, 8],

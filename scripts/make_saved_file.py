@@ -7,6 +7,7 @@ for a new format version. Never rewrite the file of a released version.
 import argparse
 import enum
 import json
+import warnings
 from pathlib import Path
 
 import jax
@@ -32,7 +33,7 @@ def numbers_of(value):
     if isinstance(value, uq.Data):
         told = [own.tolist() for own in value.ranges]
     elif isinstance(value, uq.Inputs):
-        told = uq.space_filling(value, key=jax.random.key(0), num_samples=2)
+        told = uq.sobol_design(value, key=jax.random.key(0), num_samples=2, intervals="uniform").x
     elif isinstance(value, uq.Surrogate):
         told = [value.to_dict(), value.predict({n: x[:2] * 1.01 for n, x in value.runs[0].items()})]
     else:
@@ -52,7 +53,7 @@ def stretch(force, compliance):
 def every_kind():
     """All data here are synthetic."""
     key, noise = jax.random.key(0), np.random.default_rng(0).normal(size=(3, 60))
-    few = {"key": key, "num_draws": 256}
+    few = {"key": key, "num_draws": 32}
     data = uq.Data([9.1, 10.4, 9.8, 11.2, 10.1, 9.5, 10.8], intervals=[(10, 11)])
     inputs = uq.Inputs(strength=uq.epistemic(uq.Normal(10, 0.5)), load=uq.Gumbel(mean=5, sd=1))
     x = uq.space_filling(inputs, key=key, num_samples=16)
@@ -102,6 +103,7 @@ if __name__ == "__main__":
         FIELDS.write_text(json.dumps(stored_fields(), indent=1) + "\n")
     if arguments.path:
         jax.config.update("jax_enable_x64", True)
+        warnings.simplefilter("ignore", uq.UQWarning)  # The samples are few, for a small file.
         objects = every_kind()
         numbers = {name: numbers_of(value) for name, value in objects.items()}
         uq.save({"objects": objects, "numbers": numbers}, arguments.path)

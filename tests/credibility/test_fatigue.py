@@ -191,7 +191,7 @@ def test_the_case_study_uses_only_public_names():
 def test_the_example(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["fatigue.py", str(tmp_path)])
     made = runpy.run_path(str(ROOT / "examples" / "fatigue.py"))
-    converged = jax.vmap(lambda a, t: fatigue.shaft_shape_factor(jnp.exp(a), t, 1024))(
+    converged = jax.vmap(lambda a, t: fatigue.shaft_shape_factor(jnp.exp(a), t, num_cells=1024))(
         *made["design"].values()
     )
     runs, loads = made["runs"], made["shares"].total["loads"]

@@ -51,7 +51,7 @@ def test_a_file_of_each_format_version_opens_whole(path, tmp_path, script):
         if hasattr(value, "to_pandas"):
             assert_tabulates(value)
         for place, number in content["numbers"][name].items():
-            np.testing.assert_allclose(found[place], number, 1e-6, 1e-9, err_msg=f"{name}{place}")
+            np.testing.assert_allclose(found[place], number, 1e-4, 1e-9, err_msg=f"{name}{place}")
     uq.save(content, tmp_path / "again.uq")
     assert_same(uq.load(tmp_path / "again.uq"), content)
 

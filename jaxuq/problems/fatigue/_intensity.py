@@ -28,7 +28,7 @@ def mixed_mode_intensity(
     return jnp.sqrt(opening**2 + others / shear_ratio**2) / scale
 
 
-def shaft_shape_factor(size: Any, torsion: Any, num_cells: int, radius: Any = 0.02) -> Array:
+def shaft_shape_factor(size: Any, torsion: Any, *, num_cells: int, radius: Any = 0.02) -> Array:
     """A synthetic stand-in for a finite element model, with a real error of discretization.
 
     It gives K / (stress * sqrt(pi * size)) for a shallow crack in a shaft, whose stresses fall to
