@@ -137,6 +137,7 @@ from .failure import (
     FORM,
     SORM,
     ActiveLearning,
+    EstimateHistory,
     ImportanceSampling,
     InverseFORM,
     MonteCarlo,
@@ -238,6 +239,7 @@ from .sensitivity import (
 )
 from .simulators import BlackBox, Command, Run, Store, UMBridge
 from .surrogates import (
+    AdaptiveHistory,
     CoKriging,
     GaussianProcess,
     Matern,
@@ -258,6 +260,7 @@ __all__ = [
     "GEV",
     "SORM",
     "ActiveLearning",
+    "AdaptiveHistory",
     "AkaikeFit",
     "Anova",
     "AreaMetric",
@@ -298,6 +301,7 @@ __all__ = [
     "Empirical",
     "EmpiricalBox",
     "ErrorBudget",
+    "EstimateHistory",
     "EvaluationError",
     "Experiment",
     "Exponential",

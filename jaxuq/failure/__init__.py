@@ -1,6 +1,7 @@
 """Reliability: small probabilities of failure, with the uncertainty of the estimate."""
 
 from ._counting import MonteCarlo
+from ._estimate import EstimateHistory
 from ._estimate import Method as Method
 from ._form import FORM, SORM
 from ._importance import ImportanceSampling
@@ -18,6 +19,7 @@ __all__ = [
     "FORM",
     "SORM",
     "ActiveLearning",
+    "EstimateHistory",
     "ImportanceSampling",
     "InverseFORM",
     "MonteCarlo",

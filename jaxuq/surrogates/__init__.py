@@ -3,7 +3,7 @@
 `__all__` is for users. The other names here are for the analyses that build on Gaussian processes.
 """
 
-from ._adaptive import fit_adaptive
+from ._adaptive import AdaptiveHistory, fit_adaptive
 from ._chaos import PolynomialChaos
 from ._cokriging import CoKriging, fit_cokriging
 from ._compose import compose
@@ -25,6 +25,7 @@ from ._surrogate import Surrogate
 from ._validation import SurrogateValidation
 
 __all__ = [
+    "AdaptiveHistory",
     "CoKriging",
     "GaussianProcess",
     "Matern",
