@@ -79,12 +79,12 @@ def wrapped(markup: str) -> str:
 
 
 class Tabulated(NamedTuple):
-    """Rows by their labels, one for each name in `index`.
+    """Rows by their labels, one for each name in `levels`.
 
     A cell that is a pair makes two columns, and one that is an array a row for each element.
     """
 
-    index: tuple[str, ...]
+    levels: tuple[str, ...]
     rows: Mapping[tuple[Any, ...], Mapping[str, Any]]
 
 
@@ -108,7 +108,7 @@ def by_column(index: str, columns: Mapping[str, Any]) -> Tabulated:
 def stacked(index: str, parts: Mapping[Any, Tabulated]) -> Tabulated:
     """Like tables, one under the other."""
     rows = {(name, *label): x for name, own in parts.items() for label, x in own.rows.items()}
-    return Tabulated((index, *next(iter(parts.values())).index), rows)
+    return Tabulated((index, *next(iter(parts.values())).levels), rows)
 
 
 def members(owner: Any, names: str) -> dict[str, Any]:
@@ -138,7 +138,7 @@ def as_frame(table: Tabulated, warnings: Sequence[str] = ()) -> Any:
         for k in range(math.prod(shape)):
             labels.append((*label, k) if has_elements else label)
             records.append({name: own[k] for name, own in flat.items()})
-    names = [*table.index, *["element"] * has_elements]
+    names = [*table.levels, *["element"] * has_elements]
     frame = pandas.DataFrame(records)
     if len(names) > 1:
         frame.index = pandas.MultiIndex.from_tuples(labels, names=names)

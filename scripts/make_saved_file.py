@@ -60,6 +60,7 @@ def every_kind():
     y = x["strength"] ** 2 / x["load"]
     tests = {"x": {"force": [1.0, 2, 3, 4]}, "y": [2.1, 3.9, 6.2, 7.9]}
     experts = [uq.fit_quantiles("normal", {0.05: k, 0.5: k + 5, 0.95: k + 10}) for k in (10, 12)]
+    families = uq.fit([uq.Exponential], data, **few)  # Each family takes 400 kB.
     return {
         "data": data,
         "inputs": uq.Inputs(
@@ -69,8 +70,8 @@ def every_kind():
             d=[1.0, 2.0],
         ).correlate({("b", "c"): 0.4}),
         "field": uq.RandomField(np.linspace(0, 1, 9), uq.Normal(0, 1), length=0.3),
-        "fit": uq.fit(uq.Exponential, data, **few),
-        "families": uq.fit([uq.Normal, uq.LogNormal], data, **few),
+        "fit": families.fits["exponential"],
+        "families": families,
         "density": uq.fit_density(data, num_knots=3),
         "box": uq.empirical_box(data),
         "pool": uq.linear_pool(experts),

@@ -215,7 +215,7 @@ class FamilyFit(Fitted):
         return {"weighing": "evidence", **{name: getattr(self, name) for name in names}}
 
     def _tabulate(self) -> Tabulated:
-        columns = {"probability": self.probabilities}
+        columns: dict[str, Any] = {"probability": self.probabilities}
         for name in ("log_evidence", "max_log_likelihood"):
             columns[name] = {family: getattr(own, name) for family, own in self.fits.items()}
         return by_column("family", columns)

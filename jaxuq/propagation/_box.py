@@ -394,7 +394,7 @@ class PBox(Ensemble):
             rows = {f"probability({row['value']})": row for row in own["thresholds"]}
             rows |= {f"quantile({row['probability']:g})": row for row in own["quantiles"]}
             rows |= {name: own[name] for name in ("mean", "sd") if own[name]}
-            names = "low", "high", "low_error", "high_error"
+            names: Any = "low", "high", "low_error", "high_error"
             cells = {
                 label: dict(zip(names, (*row["bounds"], *row["errors"]), strict=True))
                 for label, row in rows.items()
