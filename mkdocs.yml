@@ -94,6 +94,7 @@ nav:
       - jax.md
       - scale.md
       - saving.md
+      - notebooks.md
       - troubleshooting.md
       - moving.md
       - limits.md

@@ -1,4 +1,6 @@
-"""The tests of each kind of study open their own reports. These are about users' text."""
+"""The tests of each kind of study open their own reports. These are about users' text,
+and the one section that no other study has.
+"""
 
 import json
 
@@ -55,3 +57,22 @@ def test_a_result_is_a_table_in_a_notebook(tmp_path):
     opened(tmp_path / "cell.html")
     cells = browser().value("[...document.querySelectorAll('td')].map(own => own.innerText)")
     assert MARKUP in cells
+
+
+@pytest.mark.slow
+def test_a_pareto_front(tmp_path):
+    (tmp_path / "study.toml").write_text("""
+        model.expression = { left = "(x + e)**2", right = "(x - 1)**2" }
+        inputs.e = { dist = "normal", mean = 0, sd = 0.1 }
+        inputs.x = 0.5
+        [pareto]
+        design = { x = [0, 1] }
+        objectives = ["mean_of(left)", "mean_of(right)"]
+        num_points = 3
+        num_starts = 1
+        num_samples = 256
+    """)
+    results = run_study(tmp_path / "study.toml")
+    assert "<h2>Pareto front" in opened(results.write(tmp_path))
+    frame = results.analyses["pareto"].to_pandas()
+    assert frame["mean(right)"].to_numpy() == pytest.approx((frame["x"].to_numpy() - 1) ** 2)
