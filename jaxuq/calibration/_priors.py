@@ -21,7 +21,7 @@ from ..distributions import (
     unknowns_in,
 )
 from ..inference import AffineFrame, Posterior
-from ..inputs import Inputs
+from ..inputs import Inputs, Joint
 from ._carried import Carried
 from ._parameters import spans_of
 from ._result import Calibration
@@ -70,7 +70,7 @@ class Priors:
 
     Attributes:
         arguments: the names that the user gave for the models.
-        carried_names: those that an earlier posterior brings, which no model has to take.
+        carried_names: those of an earlier posterior or a network, which no model has to take.
     """
 
     def __init__(self, given: Any) -> None:
@@ -90,6 +90,7 @@ class Priors:
                 self._carry(names, quantity)
             else:
                 self.entries[_key(names)] = getattr(quantity, "predictive", quantity)
+                self.carried_names += names if isinstance(quantity, Joint) else ()
 
     def _carry(self, names: tuple[str, ...], posterior: Posterior) -> None:
         own = getattr(posterior, "parameter_names", posterior.names)

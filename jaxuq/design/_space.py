@@ -140,6 +140,6 @@ class Placing(eqx.Module):
             if not (takes_any or name in (*required, *optional) or self._made_from(name)):
                 hint = suggest(name, [*required, *optional])
                 raise UQError(f"design: the model does not take {name!r}. {hint}")
-        names = [n for n in self.at(design) if not n.startswith(SHIFT)]
-        known = (*required, *optional)
-        check_names(model.arguments, [n for n in names if n in known or n not in design])
+        inputs, known = self.at(design), (*required, *optional)
+        names = [n for n in inputs if not n.startswith(SHIFT) and (n in known or n not in design)]
+        check_names(model.arguments, names, inputs.spare_names)

@@ -4,7 +4,7 @@ from ._checkpoint import use_checkpoints
 from ._chunk import Chunk, keep, stored
 from ._evaluate import as_columns, evaluate
 from ._failures import ON_FAILURE, FirstFailure, flag, precision_flag
-from ._points import Points, quick_normals
+from ._points import Points, in_stretch, quick_normals
 from ._probe import can_trace
 from ._problem import (
     OutputLayout,
@@ -43,6 +43,7 @@ __all__ = [
     "evaluate",
     "flag",
     "grid",
+    "in_stretch",
     "keep",
     "make_problem",
     "over_points",

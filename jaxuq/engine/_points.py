@@ -71,12 +71,17 @@ class Points(eqx.Module):
             if block.wants_score:
                 tails = Tails(tails.lower, tails.upper, scores[rows])
             elif block.picks_draw:
-                before = replicate.astype(default_float())
-                after = NUM_REPLICATES - 1 - before
-                shifted = tails.lower + before, tails.upper + after
-                tails = Tails(shifted[0] / NUM_REPLICATES, shifted[1] / NUM_REPLICATES)
+                tails = in_stretch(tails, replicate)
             placed.append(jax.tree.map(lambda x, b=block: x.reshape(b.shape + x.shape[1:]), tails))
         return placed
+
+
+def in_stretch(position: Tails, replicate: Array) -> Tails:
+    """Among stored draws, this far along the stretch of them that belongs to a replicate."""
+    before = replicate.astype(default_float())
+    after = NUM_REPLICATES - 1 - before
+    shifted = position.lower + before, position.upper + after
+    return Tails(shifted[0] / NUM_REPLICATES, shifted[1] / NUM_REPLICATES)
 
 
 def quick_normals(key: Array, stream: int, number: Array, shape: tuple[int, ...]) -> Array:

@@ -14,6 +14,7 @@ from .._errors import UQError, check_choice, check_count
 from .._results import Status
 from ..distributions import Distribution, Marginal, unknowns_in
 from ..engine import Problem, flag
+from ..inputs import Belief, FocalElements, Membership, Relabelled
 from ..numerics import as_float, normal_cdf
 from ._curvature import FORMULAS
 from ._design_points import NUM_TRACED, Slopes, SurfaceSearch
@@ -31,9 +32,20 @@ _TOLERATED = 1.5
 
 def _smooth(quantity: Any, pools: bool) -> Any:
     """A pooled distribution is sampled by picking a member, but its quantile is smooth."""
-    pooled = getattr(quantity, "predictive", quantity) if pools else quantity
+    pooled = quantity.about if pools and isinstance(quantity, Membership) else quantity
+    if pools and isinstance(pooled, Belief):
+        smooth = _smooth(pooled.about, pools)
+        return pooled if smooth is pooled.about else Belief(smooth)
+    pooled = getattr(pooled, "predictive", pooled) if pools else pooled
     is_picked = isinstance(pooled, Distribution) and not unknowns_in(pooled)
     return Marginal(pooled) if is_picked and len(pooled.blocks) > 1 else pooled
+
+
+def _has_steps(quantity: Any) -> bool:
+    if isinstance(quantity, Relabelled):
+        return _has_steps(quantity.about)
+    is_discrete = getattr(quantity, "is_integer", False) or getattr(quantity, "has_atoms", False)
+    return is_discrete or (isinstance(quantity, FocalElements) and quantity.lows.size > 1)
 
 
 def smoothed(problem: Problem, pools: bool = True) -> Problem:
@@ -47,9 +59,7 @@ def smoothed(problem: Problem, pools: bool = True) -> Problem:
     }
     inputs = inputs.replace(**changes) if changes else inputs
     jumping = [block.input for block in inputs.blocks if block.picks_draw]
-    for name, own in inputs.items():
-        if getattr(own, "is_integer", False) or getattr(own, "has_atoms", False):
-            jumping.append(str(name))
+    jumping += [str(name) for name, own in inputs.items() if _has_steps(own)]
     if jumping and pools:
         raise UQError(
             f"A design point needs smooth inputs, but {jumping[0]} takes separate values or is "

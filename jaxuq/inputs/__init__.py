@@ -11,6 +11,7 @@ from ._joint import Joint as Joint
 from ._kinds import Belief as Belief
 from ._kinds import Fixed as Fixed
 from ._kinds import Interval, epistemic, membership
+from ._kinds import Membership as Membership
 from ._kinds import Relabelled as Relabelled
 from ._named import named_intervals as named_intervals
 

@@ -82,12 +82,17 @@ class _Radial(MixSweep):
         *starts, chance = drawn
         # A step of one length would miss whatever repeats itself over that length.
         length = 0.25 + 0.249 * chance.lower
-        if levels := self.num_levels:
-            length = jnp.full_like(length, 0.5)
-            starts = [
-                Tails.below((x.cell(levels).astype(length.dtype) + 0.5) / levels) for x in starts
-            ]
-        steps = [jnp.where(start.in_lower_half, length, -length) for start in starts]
+        lengths = [length] * len(starts)
+        for k, block in enumerate(self.problem.inputs.blocks):
+            # Stored draws are sorted in stretches, so a grid would meet one rank in all of them.
+            if (levels := self.num_levels) and not block.picks_draw:
+                starts[k] = Tails.below(
+                    (starts[k].cell(levels).astype(length.dtype) + 0.5) / levels
+                )
+                lengths[k] = jnp.full_like(length, 0.5)
+        steps = [
+            jnp.where(x.in_lower_half, own, -own) for x, own in zip(starts, lengths, strict=True)
+        ]
         pair = [
             side_by_side(start, Tails(start.lower + step, start.upper - step))
             for start, step in zip(starts, steps, strict=True)
@@ -119,7 +124,8 @@ def morris(
     Args:
         num_samples: base points, 256 by default. For a costly model, 10 to 30 will screen.
         num_levels: an even count, for the classic grid: the centres of so many equally probable
-            cells, and steps of one half. By default starts and steps are continuous.
+            cells, and steps of one half. By default starts and steps are continuous, as they
+            always are for the stored draws of a fit or a posterior.
 
     The other arguments are those of `sobol`.
 

@@ -239,7 +239,14 @@ def fit_adaptive(
     if model.own_inputs:
         warn(f"The model's own uncertainty ({', '.join(model.own_inputs)}) is held at its median.")
 
-    reference = design_points(inputs, "sobol", jax.random.fold_in(key, 1), 0, _NUM_REFERENCE, 1)
+    required, optional, takes_any = model.arguments
+    unused = set() if takes_any else inputs.spare_names - {*required, *optional}
+
+    def design(key: Array, start: int, stop: int, spread: float) -> dict[str, np.ndarray]:
+        drawn = design_points(inputs, "sobol", key, start, stop, spread)
+        return {name: values for name, values in drawn.items() if name not in unused}
+
+    reference = design(jax.random.fold_in(key, 1), 0, _NUM_REFERENCE, 1)
     columns = InputColumns.of({name: values.astype(float) for name, values in reference.items()})
     size = int(np.sum(columns.reach > 0))
     least = Trend(TRENDS[trend]).size(size) + 2
@@ -252,7 +259,7 @@ def fit_adaptive(
     counts, errors, surprise = [], [], None
     with Progress("fit_adaptive", max_runs, progress, "runs") as bar:
         bar.update(0)
-        x = design_points(inputs, "sobol", key, 0, count, spread)
+        x = design(key, 0, count, spread)
         y = evaluate(model, x)
         while True:
             bar.update(count)
@@ -262,7 +269,7 @@ def fit_adaptive(
             )
             gp = fit_runs(runs, fitter, trend, noise, num_components, name, False)
             start = (len(counts) + 1) * _NUM_CANDIDATES
-            candidates = design_points(inputs, "sobol", key, start, start + _NUM_CANDIDATES, spread)
+            candidates = design(key, start, start + _NUM_CANDIDATES, spread)
             failed = np.delete(side_by_side(x), runs.kept, axis=0)
             planner = _Planner(gp, side_by_side(_joined(reference, candidates)), failed)
             counts.append(count)

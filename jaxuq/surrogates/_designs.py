@@ -1,5 +1,6 @@
 """Points that fill the space of the inputs, at which to run a costly model."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -11,7 +12,7 @@ from jax import Array
 from .._compiling import brief_jit
 from .._errors import UQError, check_choice, check_count
 from .._tracing import check_key, is_eager
-from ..engine import NUM_REPLICATES, Points
+from ..engine import NUM_REPLICATES, Points, in_stretch
 from ..inputs import Inputs, as_inputs
 from ..numerics import Tails
 
@@ -23,12 +24,17 @@ _MAX_POINTS = 2**22
 def _block(
     inputs: Inputs, sampler: str, key: Array, count: Any, start: Any, spread: Any
 ) -> tuple[dict[str, Array], Array]:
-    points = Points.create(inputs.blocks, sampler, key, jnp.full(NUM_REPLICATES, count), stream=3)
+    # A design has no error bar to give, so it is one well-balanced replicate. Its points take
+    # turns among the stretches of stored draws.
+    blocks = [dataclasses.replace(block, picks_draw=False) for block in inputs.blocks]
+    points = Points.create(blocks, sampler, key, jnp.full(NUM_REPLICATES, count), stream=3)
 
     def at(position: Array) -> tuple[dict[str, Array], Array]:
-        # A design has no error bar to give, so it is one well-balanced replicate.
         point = points.at_position(jnp.zeros_like(position), position)
-        return inputs.realize([Tails.from_score(spread * tails.score) for tails in point])
+        point = [Tails.from_score(spread * tails.score) for tails in point]
+        turn = position % NUM_REPLICATES
+        pairs = zip(point, inputs.blocks, strict=True)
+        return inputs.realize([in_stretch(x, turn) if b.picks_draw else x for x, b in pairs])
 
     return jax.vmap(at)(jnp.minimum(start + jnp.arange(_BLOCK, dtype=np.uint32), count - 1))
 
@@ -75,7 +81,7 @@ def space_filling(
         sampler: Sobol' points, of which a larger design keeps those of a smaller one; a Latin
             hypercube; or pseudo-random points, which suit a validation set.
         spread: multiplies every normal score. Use 1.5 to 2 if the tails matter, since n points
-            otherwise reach only about the 1/n quantile.
+            otherwise reach only about the 1/n quantile. A posterior ends where its draws do.
     """
     check_key(key)
     check_choice("sampler", sampler, ["sobol", "lhs", "random"])

@@ -153,7 +153,7 @@ class PolynomialBasis(eqx.Module):
             if name not in inputs.keys():  # noqa: SIM118
                 raise UQError(f"x has {name!r}, but no input does. {suggest(name, inputs.keys())}")
         for name in (name for part in inputs.parts if part.blocks for name in part.names):
-            if name not in columns.names:
+            if name not in columns.names and name not in inputs.spare_names:
                 raise UQError(f"Input {name!r} has no column in x. {suggest(name, columns.names)}")
         rules, found = [_rule(name, inputs, intervals) for name in columns.names], []
         for name, shape, rule in zip(columns.names, columns.shapes, rules, strict=True):
