@@ -18,6 +18,7 @@ from ..distributions import (
     as_number,
     describe,
     is_foreign_distribution,
+    smooth_in_score,
     unknowns_in,
 )
 from ..inference import AffineFrame, Posterior
@@ -89,7 +90,9 @@ class Priors:
             elif isinstance(quantity, Posterior):
                 self._carry(names, quantity)
             else:
-                self.entries[_key(names)] = getattr(quantity, "predictive", quantity)
+                self.entries[_key(names)] = smooth_in_score(
+                    getattr(quantity, "predictive", quantity)
+                )
                 self.carried_names += names if isinstance(quantity, Joint) else ()
 
     def _carry(self, names: tuple[str, ...], posterior: Posterior) -> None:

@@ -9,6 +9,7 @@ from ._field import RandomField
 from ._foreign import as_distribution
 from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
 from ._marginal import Marginal as Marginal
+from ._marginal import smooth_in_score
 from ._mixture import AbstractMixture, Mixture
 from ._normal import HalfNormal, JohnsonSB, JohnsonSL, JohnsonSU, LogNormal, Normal
 from ._parameters import (
@@ -69,6 +70,7 @@ __all__ = [
     "realize_each",
     "replace_unknowns",
     "settle_truncations",
+    "smooth_in_score",
     "unknowns_in",
 ]
 

@@ -1,5 +1,6 @@
 """A quantile function that is costly to solve for, as a spline in the normal score."""
 
+import hashlib
 from typing import Any
 
 import equinox as eqx
@@ -20,9 +21,28 @@ _MAX_ERROR = 1e-3
 """In the score, of a spline through every other node. The full one is several times closer."""
 
 
+_MAX_KEPT = 16
+_kept: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+
 @brief_jit
 def _quantiles(distribution: Distribution, scores: Any) -> tuple[Array, Array]:
     return distribution.quantile(Tails.from_score(scores)), distribution._support()[0]
+
+
+def _solved(distribution: Distribution) -> tuple[np.ndarray, np.ndarray]:
+    """Solving takes seconds, and each analysis of a fit would ask for the same again."""
+    leaves, structure = jax.tree.flatten(distribution)
+    digest = hashlib.sha256(repr((structure, [np.shape(x) for x in leaves])).encode())
+    for leaf in leaves:
+        digest.update(np.asarray(leaf, float).tobytes())
+    if (name := digest.digest()) not in _kept:
+        if len(_kept) >= _MAX_KEPT:
+            _kept.clear()
+        with jax.core.eval_context(), jax.enable_x64(True):
+            x, low = map(np.asarray, _quantiles(distribution, _SCORES))
+        _kept[name] = x, low
+    return _kept[name]
 
 
 class QuantileSpline(eqx.Module):
@@ -38,8 +58,7 @@ class QuantileSpline(eqx.Module):
         """None where a spline would not be accurate."""
         from scipy.interpolate import CubicSpline
 
-        with jax.core.eval_context(), jax.enable_x64(True):
-            x, low = map(np.asarray, _quantiles(distribution, _SCORES))
+        x, low = _solved(distribution)
         with np.errstate(all="ignore"):
             y = x if np.isinf(low) else np.log(np.clip(x - low, 1e-300, 1e300))
             centre, above = np.interp([0, 1], _SCORES, y)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._compiling import brief_jit
 from .._errors import UQError, check_choice, check_count
 from .._results import Status
-from ..distributions import Distribution, Marginal, unknowns_in
+from ..distributions import smooth_in_score
 from ..engine import Problem, flag
 from ..inputs import Belief, FocalElements, Membership, Relabelled
 from ..numerics import as_float, normal_cdf
@@ -31,14 +31,12 @@ _TOLERATED = 1.5
 
 
 def _smooth(quantity: Any, pools: bool) -> Any:
-    """A pooled distribution is sampled by picking a member, but its quantile is smooth."""
+    """The same values, as far as it `pools` the kinds, with no jump between members."""
     pooled = quantity.about if pools and isinstance(quantity, Membership) else quantity
     if pools and isinstance(pooled, Belief):
         smooth = _smooth(pooled.about, pools)
         return pooled if smooth is pooled.about else Belief(smooth)
-    pooled = getattr(pooled, "predictive", pooled) if pools else pooled
-    is_picked = isinstance(pooled, Distribution) and not unknowns_in(pooled)
-    return Marginal(pooled) if is_picked and len(pooled.blocks) > 1 else pooled
+    return smooth_in_score(getattr(pooled, "predictive", pooled) if pools else pooled)
 
 
 def _has_steps(quantity: Any) -> bool:
