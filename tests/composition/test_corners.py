@@ -1,0 +1,52 @@
+"""Options and nestings that the table's own cells do not reach."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxuq as uq
+from tests.composition.inputs import calibration
+from tests.helpers import KEY, assert_within, identity
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("spread", [1, 2])
+def test_a_design_covers_a_posterior(spread):
+    posterior = calibration("x")
+    design = uq.space_filling(posterior, key=KEY, num_samples=64, spread=spread)["x"]
+    scores = (design - posterior.mean["x"]) / posterior.sd["x"]
+    # Widened, the design ends where the draws of each stretch do, near 2.8 sd.
+    assert (
+        stats.kstest(
+            scores[np.abs(scores) < 2], stats.truncnorm(-2 / spread, 2 / spread, 0, spread).cdf
+        ).pvalue
+        > 0.01
+    )
+    assert_within(np.mean(np.abs(scores) > 2), 2 * stats.norm.sf(2 / spread), 2 / 64)
+
+
+def test_a_grid_of_levels_sees_the_effect_of_a_posterior():
+    posterior = calibration("x")
+    found = uq.morris(identity, posterior, key=KEY, num_samples=1024, num_levels=4)
+    # Two independent draws, over a step that is uniform from 0.25 to 0.499.
+    exact = 2 * posterior.sd["x"] / np.sqrt(np.pi) * np.log(0.499 / 0.25) / 0.249
+    assert_within(found.mu_star["x"], exact, found.mu_star_error["x"])
+
+
+def test_form_looks_inside_a_belief():
+    with pytest.raises(uq.UQError, match="needs smooth inputs"):
+        uq.reliability(identity, {"x": uq.epistemic(uq.Empirical([-1, 2, 3]))}, method=uq.FORM())
+    fitted = uq.fit(uq.Normal, [4.1, 5.6, 3.8, 6.3, 5.0], key=KEY, priors="flat")
+    belief = {"x": uq.epistemic(fitted.predictive)}
+    found = uq.reliability(lambda x: x - 2, belief, method=uq.FORM(num_starts=1, num_checks=0))
+    assert found.probability == pytest.approx(float(fitted.predictive.cdf(2)), rel=2e-3)
+
+
+def test_slips_of_vocabulary_are_named():
+    with pytest.raises(uq.UQError, match="ppf"):
+        uq.Normal(0, 1).quantile(0.5)
+    with pytest.raises(uq.UQError, match="shape must be"):
+        uq.Normal(0, 1).sample(KEY, -1)
+    with pytest.raises(uq.UQError, match="one threshold"):
+        uq.refine(identity, {"x": uq.Normal(0, 1)}, key=KEY, threshold=0, thresholds=[0])
