@@ -63,6 +63,12 @@ class Case:
     def element(self, value):
         return np.asarray(value)[(..., *self.built.element)]
 
+    def observed(self, y):
+        """Readings of the sum, with any other output missing."""
+        if self.built.element:
+            return np.ma.masked_array(np.stack([y, y], 1), [[True, False]] * len(y))
+        return y if self.built.output is None else {self.built.output: y}
+
     def owner(self, label):
         """The input of the table that a name or a label of jaxuq's belongs to."""
         first = re.split(r"[_.+]", label)[0]
@@ -206,7 +212,7 @@ class Run:
         case, has_bounds = self.case, self.cell.has("bounds")
         options = {"num_samples": self.count(2**9 if has_bounds else 2**12, 2**8), "num_starts": 1}
         if has_bounds:
-            options |= {"search": False, "level": LEVEL, "num_outer": self.count(16, 2)}
+            options |= {"search": False, "level": LEVEL, "num_outer": self.count(32, 2)}
         best = uq.optimize(
             case.model,
             case.inputs,
@@ -247,13 +253,12 @@ class Run:
         """Two tests, which share what is unknown and each draw their own of what varies."""
         case, rest = self.case, self.oracle.nested()
         w, y = np.array([0.0, 1.0]), np.array([0.5, 2.5]) + self.oracle.total.mean()
-        observed = np.stack([np.full(2, None), y], 1).tolist() if case.built.element else y
         varying = [name for name in case.others if "varies" in INPUTS[case.owner(name)].traits]
         found = uq.validate(
             case.model,
             case.others,
             x={"w": w},
-            y={case.built.output: observed} if case.built.output else observed,
+            y=case.observed(y),
             noise=1.0,
             per_test=varying + ["scatter"] * (self.cell.model == "conditioned"),
             num_samples=self.count(2**9, 2**6),
@@ -288,12 +293,11 @@ class Run:
     def calibrate(self):
         """The inputs are priors, which one test moves."""
         case, y = self.case, self.oracle.total.mean() + 2
-        observed = [[None, y]] if case.built.element else [y]
         found = uq.calibrate(
             case.model,
             case.others,
             x={"w": [0.0]},
-            y={case.built.output: observed} if case.built.output else observed,
+            y=case.observed([y]),
             noise=1.5,
             num_draws=self.count(512, 128),
             num_warmup=128,
