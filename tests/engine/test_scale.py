@@ -197,6 +197,14 @@ def test_a_checkpoint_serves_only_its_own_run(steps, tmp_path, change):
     assert len(os.listdir(tmp_path)) == 1
 
 
+def test_a_newer_checkpoint_asks_for_an_upgrade(steps, tmp_path):
+    steps.interrupt(tmp_path)
+    (path,) = tmp_path.iterdir()
+    np.savez(path, format_version=2)
+    with pytest.raises(uq.UQError, match=r"version 2.*Upgrade"):
+        steps.run(tmp_path)
+
+
 def test_a_damaged_checkpoint_is_named_and_left_out(steps, tmp_path):
     whole = steps.run(tmp_path)
     steps.interrupt(tmp_path)
