@@ -14,12 +14,12 @@ from .._errors import UQError, check_count, warn
 from ..calibration import Noise
 from ..distributions import as_number
 from ..engine import Problem, make_problem
-from ..inputs import Inputs
+from ..inputs import Inputs, as_inputs
 from ..models import Model, as_model
 from ..numerics import Tails, as_float
 from ._laws import MixtureLaw, NormalLaw, law_of
 from ._statistics import number
-from ._views import View, as_inputs, find, only
+from ._views import View, find, only
 
 MAX_COUNT = 1024
 _MAX_ELEMENTS = 256

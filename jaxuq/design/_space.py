@@ -10,9 +10,9 @@ from .._errors import UQError, suggest
 from ..distributions import Distribution, as_number, unknowns_in
 from ..engine import check_names, typical_values
 from ..inference import by_name
-from ..inputs import Inputs, Interval
+from ..inputs import Inputs, Interval, as_inputs
 from ..models import Model, as_model
-from ._views import SHIFT, as_inputs
+from ._views import SHIFT
 
 MAX_VARIABLES = 2000
 

@@ -29,10 +29,6 @@ def cost_of(evaluations: int, failures: int = 0) -> Cost:
     return Cost(pieces(evaluations), pieces(failures))
 
 
-def as_inputs(inputs: Any) -> Inputs:
-    return inputs if isinstance(inputs, Inputs) else Inputs(inputs)
-
-
 def only(inputs: Inputs, wanted: Any) -> Inputs:
     """The parts of `inputs` that give a value to a `wanted` name."""
     parts = (part for part in inputs.parts if any(map(wanted, part.names)))

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxuq as uq
-from tests.composition.inputs import calibration
+from tests.composition.inputs import SAMPLE, calibration
 from tests.helpers import KEY, assert_within, identity
 
 pytestmark = pytest.mark.slow
@@ -37,7 +37,7 @@ def test_a_grid_of_levels_sees_the_effect_of_a_posterior():
 def test_form_looks_inside_a_belief():
     with pytest.raises(uq.UQError, match="needs smooth inputs"):
         uq.reliability(identity, {"x": uq.epistemic(uq.Empirical([-1, 2, 3]))}, method=uq.FORM())
-    fitted = uq.fit(uq.Normal, [4.1, 5.6, 3.8, 6.3, 5.0], key=KEY, priors="flat")
+    fitted = uq.fit(uq.Normal, SAMPLE, key=KEY, priors="flat")
     belief = {"x": uq.epistemic(fitted.predictive)}
     found = uq.reliability(lambda x: x - 2, belief, method=uq.FORM(num_starts=1, num_checks=0))
     assert found.probability == pytest.approx(float(fitted.predictive.cdf(2)), rel=2e-3)
@@ -50,3 +50,18 @@ def test_slips_of_vocabulary_are_named():
         uq.Normal(0, 1).sample(KEY, -1)
     with pytest.raises(uq.UQError, match="one threshold"):
         uq.refine(identity, {"x": uq.Normal(0, 1)}, key=KEY, threshold=0, thresholds=[0])
+
+
+def test_a_fit_is_one_smooth_prior(tmp_path):
+    fitted = uq.fit(uq.Normal, SAMPLE, key=KEY, priors="flat")
+    found = uq.calibrate(identity, {"x": fitted}, y=[7.0], noise=1.0, key=KEY, method="quadrature")
+    # Flat priors leave a Student's t with n - 2 degrees of freedom.
+    count, grid = len(SAMPLE), np.linspace(-5, 15, 4001)
+    scale = SAMPLE.std() * np.sqrt((count + 1) / (count - 2))
+    weights = stats.t.pdf(grid, count - 2, SAMPLE.mean(), scale) * stats.norm.pdf(grid - 7)
+    assert found.priors.num_coordinates == 1
+    assert found.mean["x"] == pytest.approx(np.average(grid, weights=weights), abs=2e-3)
+    mode = uq.maximum_posterior(identity, {"x": fitted}, y=[7.0], noise=1.0)
+    assert mode.estimate["x"] == pytest.approx(grid[weights.argmax()], abs=0.01)
+    uq.save(found, tmp_path / "found.uq")
+    assert str(uq.load(tmp_path / "found.uq")) == str(found)
