@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from ._errors import UQError
 from ._tracing import is_eager
@@ -16,6 +18,10 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _MAX_THREADS = 32
+_LAPACK = (
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+)
 _feigns_gpu: Any = jax.make_user_context(False)
 # XLA's own threads spend more on handing a chunk's small loops around than they save.
 _ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
@@ -64,6 +70,23 @@ def num_threads() -> int:
     if not wanted.isdecimal() or int(wanted) == 0:
         raise UQError(f"JAXUQ_NUM_THREADS must be a positive integer, but is {wanted!r}.")
     return int(wanted)
+
+
+def waits_on_pool(jaxpr: Jaxpr) -> bool:
+    """Whether a kernel must not run beside another on the CPU.
+
+    XLA hands a batch of matrices, or an FFT, to its own threads, and one of those waits for the
+    rest. As many such kernels as threads would wait for ever.
+    """
+    for equation in jaxpr.eqns:
+        name, first = equation.primitive.name, equation.invars[:1]
+        if name == "fft" or any(map(waits_on_pool, jaxprs_in_params(equation.params))):
+            return True
+        if name in _LAPACK:
+            shape = getattr(first[0].aval, "shape", ())
+            if math.prod(shape[: -1 if name == "tridiagonal_solve" else -2]) > 1:
+                return True
+    return False
 
 
 def compiler_options(purpose: str) -> dict[str, Any] | None:

@@ -67,7 +67,7 @@ class EagerRun:
         self.state = pilot.state
         if spans_processes():
             self._agree()
-        most, done = _num_lanes(self.sweep, self.state), 1
+        most, done = 1 if self.stages.runs_alone else _num_lanes(self.sweep, self.state), 1
         while done < self.num_steps:
             if self.sweep.may_stop and self.stages.is_precise(self.arrays, self.state):
                 return
@@ -123,7 +123,7 @@ class EagerRun:
     ) -> None:
         # Ctrl-C breaks into this thread, so it takes no lane whose state must be saved.
         here = int(checkpoint is None)
-        with ThreadPoolExecutor(len(lanes)) as pool:
+        with ThreadPoolExecutor(1 if self.stages.runs_alone else len(lanes)) as pool:
             try:
                 others = list(enumerate(lanes))[here:]
                 futures = [pool.submit(self._take, *own, checkpoint, weight) for own in others]

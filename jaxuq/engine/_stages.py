@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import compiler_options, full_precision, on_cpu
+from .._compiling import compiler_options, full_precision, on_cpu, waits_on_pool
 from .._devices import local_devices, one_device
 from ._split import Skeleton, shape_of
 from ._sweep import Sweep
@@ -38,6 +38,7 @@ class Stages(NamedTuple):
     """One for each device."""
     digest: Callable[[], bytes]
     """Of the code that makes and advances the state, the model's included."""
+    runs_alone: bool
 
 
 def _advance(sweep: Sweep, state: Any, tables: Any, span: Array) -> Any:
@@ -97,7 +98,8 @@ def _compile(
         pending, (tables, state) = [begin(start)], start.out_info
         shapes = arrays, state, tables, jax.ShapeDtypeStruct((2,), np.int32)
         stepping = _stage(skeleton, "advance", donate=True)
-        advance = stepping.lower(*shapes)
+        traced = stepping.trace(*shapes)
+        advance = traced.lower()
         advancing = [begin(advance, "hot")]
         advancing += [begin(stepping.lower(*_placed(shapes, own)), "hot") for own in others]
         purpose = "hot" if sum(x.size for x in jax.tree.leaves(state)) > 2**20 else "brief"
@@ -113,7 +115,12 @@ def _compile(
         return hashlib.sha256((start.as_text() + advance.as_text()).encode()).digest()
 
     brief: Any = [own.result() for own in pending]
-    return Stages(*brief, advance=[own.result() for own in advancing], digest=digest)
+    return Stages(
+        *brief,
+        advance=[own.result() for own in advancing],
+        digest=digest,
+        runs_alone=on_cpu() and waits_on_pool(traced.jaxpr.jaxpr),
+    )
 
 
 def stages_of(skeleton: Skeleton, arrays: Sequence[Any]) -> Stages:

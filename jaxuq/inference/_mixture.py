@@ -1,5 +1,6 @@
 """Gaussian mixtures with full covariances, by expectation maximization on the host."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -92,13 +93,17 @@ def _shares(fitted: NormalMixture, columns: np.ndarray) -> np.ndarray:
 def fit_normals(rows: np.ndarray, count: int, generator: np.random.Generator) -> NormalMixture:
     """The best of a few short trials on the first rows, carried on to its end on all."""
     columns = np.ascontiguousarray(rows.T)
-    single = improve_normals(columns, np.ones((1, len(rows))), 1)
+    # A thin direction that is real, as when the range of a cut dwarfs the scatter, must stay thin.
+    spreads = np.linalg.eigvalsh(np.atleast_2d(np.cov(columns)))
+    ridge = min(_RIDGE, 1e-3 * spreads[spreads > 1e-10].min(initial=1))
+    improve = functools.partial(improve_normals, ridge=ridge)
+    single = improve(columns, np.ones((1, len(rows))), 1)
     if count == 1:
         return single
     few = columns[:, :_TRIAL_ROWS]
     # Unwhitened, the seeds would all line up along the range of the cut, which is drawn wide.
     white = np.linalg.solve(np.linalg.cholesky(single.covariances[0]), few)
     starts = (_seeded(white, count, generator) for _ in range(_NUM_STARTS))
-    trials = [improve_normals(few, shares, _TRIAL_STEPS) for shares in starts]
+    trials = [improve(few, shares, _TRIAL_STEPS) for shares in starts]
     best = min(trials, key=lambda own: np.nan_to_num(own.bic(few.shape[1]), nan=np.inf))
-    return improve_normals(columns, _shares(best, columns), _MAX_STEPS)
+    return improve(columns, _shares(best, columns), _MAX_STEPS)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit, num_threads, on_cpu
+from .._compiling import brief_jit, num_threads, on_cpu, waits_on_pool
 from .._devices import carry_settings, from_every_process, local_devices, own_share
 from .._progress import Progress
 from .._tracing import is_eager
@@ -49,9 +49,12 @@ def _kernels(log_density: LogDensity, start: Any, key: Array, tuning: _Tuning) -
 
 @brief_jit
 def _first_state(log_density: LogDensity, start: Array, key: Array, tuning: _Tuning) -> Any:
-    state = _kernels(log_density, start, key, tuning)[0]
+    """The state, and whether the chains must take turns."""
+    first = jax.jit(lambda start, key: _kernels(log_density, start, key, tuning)[0])
+    runs_alone = on_cpu() and waits_on_pool(first.trace(start, key).jaxpr.jaxpr)
     # Weakly typed leaves would have the second segment compile again.
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), state)
+    state = jax.tree.map(lambda x: jnp.asarray(x, jnp.asarray(x).dtype), first(start, key))
+    return state, runs_alone
 
 
 @brief_jit
@@ -93,7 +96,7 @@ def sample_nuts(
     if not is_eager():
 
         def whole(start: Array, key: Array) -> Any:
-            state = _first_state(log_density, start, key, tuning)
+            state = _first_state(log_density, start, key, tuning)[0]
             return _advance(log_density, state, tuning, length)[1]
 
         positions, diverged, steps = jax.vmap(whole)(starts, jnp.stack(keys))
@@ -105,11 +108,16 @@ def sample_nuts(
     devices, settings = local_devices(), carry_settings()
     done, lock, cancelled = np.zeros(len(starts), int), threading.Lock(), threading.Event()
     states: dict[int, Any] = {}
+    runs_alone = calls_host
 
     def extend(number: int, wanted: int = length) -> None:
+        nonlocal runs_alone
         with settings(devices[(number - first) % len(devices)] if devices else None):
             if number not in states:
-                states[number] = _first_state(log_density, starts[number], keys[number], tuning)
+                states[number], alone = _first_state(
+                    log_density, starts[number], keys[number], tuning
+                )
+                runs_alone |= alone
             while done[number] < wanted and not cancelled.is_set():
                 states[number], segment = _advance(log_density, states[number], tuning, _SEGMENT)
                 span = slice(done[number], min(done[number] + _SEGMENT, length))
@@ -122,9 +130,9 @@ def sample_nuts(
     if devices:
         # Arrays that are tied to one device would draw every chain to it.
         log_density, starts = jax.device_get((log_density, starts))
-    count = 1 if calls_host else len(devices) if devices[1:] else num_threads() if on_cpu() else 1
     if first < stop:
         extend(first, 1)  # So that only one thread compiles.
+    count = 1 if runs_alone else len(devices) if devices[1:] else num_threads() if on_cpu() else 1
     with ThreadPoolExecutor(count) as pool:
         try:
             list((map if count == 1 else pool.map)(extend, range(first, stop)))

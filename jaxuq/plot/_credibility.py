@@ -58,6 +58,7 @@ def mesh_convergence(
     ax.errorbar(sizes[0], values[0], reach, color=INK, capsize=3, lw=1, label="convergence index")
     ax.plot(sizes, values, "o", color=BLUE, label=f"meshes: {verdict}")
     ax.set_xlim(-0.04 * sizes[-1], 1.04 * sizes[-1])
+    ax.locator_params(axis="x", nbins=5)
     ax.set_xlabel("mesh size")
     ax.set_ylabel(label, parse_math=False)
     legend(ax)

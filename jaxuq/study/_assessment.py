@@ -14,7 +14,10 @@ _QUESTIONS = {
     "calibrate": ("Where do the parameters come from?", "They are as stated in [inputs]."),
     "errors": ("Which other errors are known?", ""),
     "validate": ("Does the model predict other tests?", "Not assessed. Add [validate]."),
-    "roll_up": ("What if the model is wrong?", "The results take it to be right. Add [roll_up]."),
+    "roll_up": (
+        "What if the model is wrong?",
+        "Not assessed: the results take it to be right.",
+    ),
 }
 
 
@@ -34,7 +37,8 @@ def _rows(results: StudyResults) -> Iterator[tuple[str, str]]:
             yield question, otherwise
     budgets = [own["error_budget"] for own in results._findings.values() if "error_budget" in own]
     texts = [text for own in budgets for text in ANALYSES["error_budget"].sentences(own)]
-    yield "Which source matters most?", " ".join(map(as_sentence, texts)) or "See [error_budget]."
+    otherwise = "See the error budget below." if budgets else "Not assessed. Add [error_budget]."
+    yield "Which source matters most?", " ".join(map(as_sentence, texts)) or otherwise
 
 
 def assessment_section(results: StudyResults) -> Section:

@@ -22,6 +22,7 @@ from ._answer import answer_sentences, as_sentence, asked_for_probability
 from ._families import FamilyAnswer
 from ._inputs import Made
 from ._study import STEPS, Study
+from ._validate import is_rejected
 from .analyses import ANALYSES
 
 RESULTS_FORMAT_VERSION = 1
@@ -109,6 +110,9 @@ class StudyResults:
             for sentence in answer_sentences(findings, self._families_of(output), tailless)
         ]
         tables, output = self._study.steps, self._study.model.name
+        check = None if "roll_up" in self.steps else self.steps.get("validate")
+        if found and check is not None and is_rejected(check):
+            found.insert(0, "The model fails its validation, so do not rely on what it predicts.")
         return found + [
             as_sentence(text)
             for name, result in self.steps.items()

@@ -1,5 +1,6 @@
 """The tests that a study calibrates on, from a file or written in place."""
 
+import difflib
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -59,6 +60,10 @@ def _bounds(
     return Bounds(*ends.T)
 
 
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, name.casefold()))
+
+
 def _interpret(sheet: TextTable, table: TestsTable, inputs: Collection[str]) -> Read:
     wanted = {
         n: [own] if isinstance(own, str) else own for n, own in by_name(table.outputs).items()
@@ -87,9 +92,19 @@ def _interpret(sheet: TextTable, table: TestsTable, inputs: Collection[str]) -> 
     places = {sheet.place(heading) for heading in used}
     left = [heading for k, heading in enumerate(sheet.header) if heading and k not in places]
     if left and "columns" not in table.arguments():
+        free = [name for name in inputs if name not in (*headings, *table.x)]
+        for heading in left:
+            for name in (name for name in free if _letters(name) == _letters(heading)):
+                raise UQError(
+                    f"the column {heading!r} is not named exactly like the input {name!r}, which "
+                    f'would go unmeasured. Write columns = {{ {name} = "{heading}" }}, or '
+                    "columns = {} to leave it out."
+                )
+        near = [(n, own) for own in left for n in difflib.get_close_matches(own, free, 1)]
+        name, heading = near[0] if near else ("load", "heading")
         sheet.notes.append(
-            f"the calibration ignores {', '.join(left)}. If that is an input, name it, "
-            'as in columns = { load = "heading" }.'
+            f"nothing uses the column {', '.join(left)}. An input with no column counts as not "
+            f'measured, so if it is one, name it, as in columns = {{ {name} = "{heading}" }}.'
         )
     return Read(x, y, labels)
 

@@ -97,6 +97,12 @@ def strength(found: Validation) -> str:
     return f"the data give {word} evidence {side} the model"
 
 
+def is_rejected(found: Validation) -> bool:
+    if found._holds("log_bayes_factor"):
+        return bool(found.log_bayes_factor < -np.log(3))
+    return found._holds("reliability") and bool(found.mean_reliability < 0.5)
+
+
 def _classical(found: Validation) -> ClassicalTests | None:
     has_points = np.sum(found._found["low"] == found._found["high"]) > 1
     return found.classical_tests() if has_points else None

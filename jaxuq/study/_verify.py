@@ -31,10 +31,12 @@ class VerifyTable(Table):
 
 
 class Verified(NamedTuple):
-    """By output. With a model, the first row of each is at the medians of the inputs."""
+    """By output. With a model, the first row of each is at the `central_point`."""
 
     found: dict[str, MeshConvergence]
     is_corrected: bool
+    central_point: dict[str, Any] | None = None
+    """The medians of a sample of the inputs."""
 
     @property
     def warnings(self) -> list[str]:
@@ -42,10 +44,11 @@ class Verified(NamedTuple):
 
     def to_dict(self) -> dict[str, Any]:
         each = {name: own.to_dict() for name, own in self.found.items()}
-        return plain({"corrected": self.is_corrected, **each.get("", {"outputs": each})})
+        own = {"corrected": self.is_corrected, "central_point": self.central_point}
+        return plain({**own, **each.get("", {"outputs": each})})
 
     def central(self, name: str) -> tuple[int, ...]:
-        """The place of the result that is shown: at the medians, the element that moves most."""
+        """The place of the result that is shown: at the centre, the element that moves most."""
         correction = np.abs(np.nan_to_num(self.found[name].correction))
         if not self.is_corrected:
             return ()
@@ -113,7 +116,14 @@ class VerifyStep(Step):
             {n: x.astype(int) if n in is_whole else x for n, x in columns.items()}
         )
         each = dict(found.items()) if isinstance(found, Outputs) else {"": found}
-        return Outcome(Verified(each, True), model, job.inputs)
+        are_counts = table.meshes is None and all(x > 1 and x == int(x) for x in table.sizes)
+        if are_counts and all(own.verdicts.keys() == {"diverging"} for own in each.values()):
+            raise StudyError(
+                "verify.sizes: the results diverge everywhere, and these look like counts of "
+                "cells. Give the counts as meshes, and the cells' lengths as sizes."
+            )
+        centre = {name: x[0] for name, x in columns.items()}
+        return Outcome(Verified(each, True, centre), model, job.inputs)
 
     def sentences(self, table: VerifyTable, result: Verified, output: str) -> Iterator[str]:
         done = "which is corrected" if result.is_corrected else "and the results are not corrected"
@@ -123,6 +133,7 @@ class VerifyStep(Step):
             yield f"On {len(table.sizes)} meshes {name or output} {verdict}" + f", {done}" * is_off
 
     def sections(self, table: VerifyTable, result: Verified, output: str) -> Iterator[Section]:
+        centre = ", ".join(f"{n} = {show(x, 8)}" for n, x in (result.central_point or {}).items())
         for name, own in result.found.items():
             place = result.central(name)
             options = {"label": name or output, "index": place}
@@ -130,10 +141,14 @@ class VerifyStep(Step):
                 "Verification: are the equations solved well?" + f" ({name})" * bool(name),
                 _explanation(table, result),
                 [draw_figure(mesh_convergence, own, (6, 3.4), **options)],
-                ("", *(("At the medians", "Least", "Most") if result.is_corrected else ("Value",))),
+                (
+                    "",
+                    *(("Central point", "Least", "Most") if result.is_corrected else ("Value",)),
+                ),
                 list(_rows(own, place, result.is_corrected)),
                 [
                     f"Verdicts: {', '.join(f'{n:,} {word}' for word, n in own.verdicts.items())}.",
+                    *[f"The central point is {centre}."] * bool(centre),
                     *[f"The element shown is {list(place[1:])}."] * bool(place[1:]),
                 ],
             )
@@ -145,7 +160,7 @@ def _explanation(table: VerifyTable, result: Verified) -> str:
         return f"The stated results are taken to a mesh size of zero by {method}."
     count = len(next(iter(result.found.values())).value)
     return (
-        f"The model ran on {len(table.sizes)} meshes, at the medians of the inputs and at "
+        f"The model ran on {len(table.sizes)} meshes, at a central point of the inputs and at "
         f"{count - 1:,} other points. In all that follows, each run is taken to a mesh size of "
         f"zero by {method}, and what that leaves counts as lack of knowledge."
     )

@@ -142,3 +142,11 @@ def test_the_model_has_the_law_and_the_gradient_of_the_closed_form():
 def test_mistakes_are_named(options, message):
     with pytest.raises(uq.UQError, match=message):
         uq.one_pass(TWO.model, TWO.inputs, key=KEY, **options)
+
+
+def test_a_range_far_wider_than_the_scatter_leaves_the_scatter_alone():
+    system = uq.Coupled(lambda u, x: {"v": 0.5 * u + x}, lambda v: {"u": 0.5 * v}, start={"u": 0.0})
+    inputs = {"x": uq.Normal(0, 1)}
+    table = uq.one_pass(system, inputs, key=KEY, num_samples=4096, ranges={"u": (-2000, 2000)})
+    sd = table.fit("gaussian").condition().sd["v"]
+    assert_within(sd, 4 / 3, 4 / 3 / np.sqrt(2 * 4096))

@@ -129,3 +129,23 @@ def test_levels_errors_and_stated_meshes(tmp_path):
 def test_mistakes_name_their_key(tmp_path, more, message):
     with pytest.raises(uq.UQError, match=message):
         study(tmp_path, LINE + more)
+
+
+def test_a_model_that_fails_its_validation_says_so_first(tmp_path):
+    wrong = LINE.replace("theta * load", "theta + 20 * load")
+    answer = study(tmp_path, wrong + TESTS + "noise = 0.3\ntolerance = 1\n").answer
+    assert "fails its validation" in answer[0]
+    answer = study(tmp_path, LINE + TESTS + "noise = 0.3\ntolerance = 3\n").answer
+    assert "fails" not in " ".join(answer)
+
+
+def test_counts_of_cells_are_not_taken_for_sizes(tmp_path):
+    text = LINE.replace("theta * load", "theta * load + 1 / h**2") + "[verify]\nsizes = [4, 8, 16]"
+    with pytest.raises(uq.UQError, match="look like counts"):
+        study(tmp_path, text)
+
+
+def test_a_heading_that_is_nearly_an_input_is_refused(tmp_path):
+    (tmp_path / "tests.csv").write_text("lo_ad,y\n1,2.2\n2,3.9\n")
+    with pytest.raises(uq.UQError, match='load = "lo_ad"'):
+        study(tmp_path, LINE + '[validate]\ndata = "tests.csv"\noutputs = "y"\nnoise = 1')

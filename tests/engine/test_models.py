@@ -1,4 +1,7 @@
 import functools
+import json
+import subprocess
+import sys
 
 import equinox as eqx
 import jax
@@ -11,7 +14,7 @@ import jaxuq as uq
 from jaxuq.distributions import Block, Uncertain
 from jaxuq.engine._rewrite import call_vectorizably
 from jaxuq.models import Arguments, Model
-from tests.helpers import KEY, assert_within
+from tests.helpers import KEY, ROOT, assert_within
 
 X = {"x": uq.Normal(1, 2)}
 STIFFNESS = 2.0
@@ -152,3 +155,10 @@ def test_swapped_logarithms_keep_values_and_slopes():
     assert_allclose(jax.jit(jax.grad(swapped))(3.0), jax.grad(model)(3.0), rtol=1e-15)
     assert "f64[5] = log" not in str(jax.make_jaxpr(swapped)(x))
     assert "f64[5] = log" in str(jax.make_jaxpr(model)(x))
+
+
+@pytest.mark.slow
+def test_models_with_linear_algebra_do_not_hang():
+    program = [sys.executable, "-m", "tests.engine.programs.linear_algebra"]
+    found = np.array(json.loads(subprocess.check_output(program, cwd=ROOT, timeout=600)))
+    assert_within(found[:, 0], [np.log(2) / 4, np.log(2) / 4, 1], found[:, 1])

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ...credibility import error_budget
+from ...credibility._budget import CORRECTION
 from ...plot._credibility import error_budget as draw_budget
 from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Sampling
@@ -33,9 +34,16 @@ class BudgetAnalysis(Analysis):
             return
         name, effect, remark = found
         text = f"Of all sources, {name} moves {finding.output} most, by {effect:.2g} rms{remark}"
-        errors = [own for own in result.ranking() if own in result.errors]
-        if errors and errors[0] != name:
-            text += f". The largest error is {errors[0]}, at {result.effect[errors[0]]:.2g}"
+        reducible = [
+            own
+            for own in result.ranking()
+            if result.categories[own] != "variability" and not own.endswith(CORRECTION)
+        ]
+        if reducible and (first := reducible[0]) != name:
+            text += (
+                f". Of those that more work could reduce, {first} is the largest, at "
+                f"{result.effect[first]:.2g}"
+            )
         yield text
 
     def sections(self, finding: Finding) -> Iterator[Section]:
