@@ -11,7 +11,7 @@ from jax import Array
 
 from .._errors import EvaluationError, ModelError
 from .._host import marking_needed
-from ..engine import evaluate
+from ..engine import outputs_at
 from ..engine._probe import _untraceable
 from ..inference import quietly
 from ..models import Model, as_model
@@ -92,7 +92,9 @@ class Discipline(eqx.Module):
         for row in range(min(length, _NUM_TRIES)):
             with quietly():  # A start may lie anywhere.
                 one = {name: x[row : row + 1] for name, x in columns.items()}
-                found = evaluate(self.model, one) if one else self.model.evaluate({}, jnp.bool_(1))
+                found = (
+                    outputs_at(self.model, one) if one else self.model.evaluate({}, jnp.bool_(1))
+                )
             named = {n: np.asarray(x)[0] if one else x for n, x in self.named(found).items()}
             if all(np.isfinite(x).all() for x in named.values()):
                 return {n: np.broadcast_to(x, (length, *np.shape(x))) for n, x in named.items()}

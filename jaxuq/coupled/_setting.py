@@ -13,7 +13,7 @@ from .._errors import EvaluationError, UQError, check_choice, check_count
 from .._progress import Progress
 from .._results import show
 from .._tracing import check_key, is_eager
-from ..engine import ON_FAILURE, Problem, check_intervals, default_count, evaluate, make_problem
+from ..engine import ON_FAILURE, Problem, check_intervals, default_count, make_problem, outputs_at
 from ..inputs import Inputs
 from ..models import Arguments, Model
 from ..numerics import Tails, as_float
@@ -120,7 +120,7 @@ class Setting(eqx.Module):
         ) as bar:
             for start in range(0, length, _STRETCH):
                 parts.append(
-                    evaluate(model, {n: own[start : start + _STRETCH] for n, own in x.items()})
+                    outputs_at(model, {n: own[start : start + _STRETCH] for n, own in x.items()})
                 )
                 bar.update(start + _STRETCH)
         return {

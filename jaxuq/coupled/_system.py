@@ -15,7 +15,7 @@ from .._errors import EvaluationError, ModelError, UQError, check_choice, check_
 from .._results import table
 from .._tracing import is_concrete
 from ..distributions import Uncertain, as_number
-from ..engine import evaluate
+from ..engine import outputs_at
 from ..inference import by_name, quietly
 from ..models import Arguments, Model
 from ..models._snapshot import Snapshot
@@ -270,7 +270,7 @@ class Coupled(Model):
         if self.is_costly:
             return system
         # A surrogate can then tell whether the solutions lie outside its runs.
-        variables = evaluate(_AsItIs(system._with(outputs=None)), inputs)
+        variables = outputs_at(_AsItIs(system._with(outputs=None)), inputs)
         works = np.all([np.isfinite(x).reshape(length, -1).all(1) for x in variables.values()], 0)
         rows = jax.tree.map(lambda x: x[works], (inputs, variables))
         return system._prepared(*rows) if works.any() else system
@@ -290,7 +290,7 @@ class Coupled(Model):
 
     def __call__(self, /, **x: Any) -> Values:
         """The outputs at one point. Under a JAX transformation, a failure gives NaN."""
-        found = evaluate(self, {name: as_number(value, name)[None] for name, value in x.items()})
+        found = outputs_at(self, {name: as_number(value, name)[None] for name, value in x.items()})
         if is_concrete(found) and not all(np.isfinite(own).all() for own in found.values()):
             raise EvaluationError(f"The system gave NaN or infinity.{self.explain_failure()}")
         return {name: own[0] for name, own in found.items()}

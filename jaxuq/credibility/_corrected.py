@@ -15,7 +15,7 @@ from .._results import Outputs
 from .._tracing import is_concrete, is_eager
 from ..calibration._calibrated import Scores
 from ..distributions import Block, Uncertain
-from ..engine import as_columns, evaluate
+from ..engine import as_columns, outputs_at
 from ..inference import announced
 from ..models import Arguments, as_model
 from ..numerics import as_float, epsilon
@@ -116,7 +116,7 @@ class MeshCorrected(Correcting):
             raise UQError("verify runs on the host. Under jit, use richardson.")
         columns = as_columns(x)
         runs = len(next(iter(columns.values()))) * len(self.sizes)
-        each = evaluate(dataclasses.replace(self, _gives_each=True), columns)
+        each = outputs_at(dataclasses.replace(self, _gives_each=True), columns)
 
         def judged(values: Any) -> Any:
             options = self.method, self.order, self.safety, runs

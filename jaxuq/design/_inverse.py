@@ -17,7 +17,7 @@ from .._progress import Progress
 from .._results import Status
 from .._tracing import check_key
 from ..calibration import Bounds, Experiment
-from ..engine import NUM_REPLICATES, Points, evaluate, replicate_sizes
+from ..engine import NUM_REPLICATES, Points, outputs_at, replicate_sizes
 from ..inference import announced, check_host, in_batches, quietly
 from ..inputs import Inputs
 from ..sensitivity import sobol
@@ -75,7 +75,7 @@ def _run(
     columns = jax.device_get(_draw(priors, key, count))
 
     def at(rows: np.ndarray) -> Any:
-        return evaluate(model, {name: x[rows] for name, x in columns.items()})
+        return outputs_at(model, {name: x[rows] for name, x in columns.items()})
 
     with Progress("posterior", count, progress, "draws") as bar:
         found = jax.tree.map(lambda x: x * 1.0, in_batches(at, count, min(_STRETCH, count), bar))

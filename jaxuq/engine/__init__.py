@@ -2,7 +2,7 @@
 
 from ._checkpoint import use_checkpoints
 from ._chunk import Chunk, keep, stored
-from ._evaluate import as_columns, evaluate
+from ._evaluate import as_columns, evaluate, outputs_at
 from ._failures import ON_FAILURE, FirstFailure, flag, precision_flag
 from ._points import Points, in_stretch, quick_normals
 from ._probe import can_trace
@@ -46,6 +46,7 @@ __all__ = [
     "in_stretch",
     "keep",
     "make_problem",
+    "outputs_at",
     "over_points",
     "precision_flag",
     "quick_normals",

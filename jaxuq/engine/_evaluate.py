@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._compiling import brief_jit
-from .._errors import UQError
+from .._errors import UQError, warn
 from .._host import host_errors
 from .._tracing import is_concrete, is_eager
 from ..inputs import Inputs
@@ -67,7 +67,7 @@ def _in_chunks(problem: Problem, columns: Mapping[str, Any], length: int) -> np.
 
 
 def evaluate(model: Any, x: Any) -> Any:
-    """The model's output at each row of `x`, with NaN where a run failed.
+    """The model's output at each row of `x`, with NaN and a warning where a run failed.
 
     Uncertainty that the model brings along, such as a surrogate's error, is held at its median.
 
@@ -78,6 +78,20 @@ def evaluate(model: Any, x: Any) -> Any:
     Returns:
         An array with the rows along its first axis; or a dict of them, if the model returns one.
     """
+    outputs = outputs_at(model, x)
+    if is_concrete(outputs):
+        rows = [np.reshape(own, (len(own), -1)) for own in jax.tree.leaves(outputs)]
+        failed = np.flatnonzero(~np.isfinite(np.hstack(rows)).all(1))
+        if failed.size:
+            warn(
+                f"The model gave NaN or infinity at {failed.size:,} of {len(rows[0]):,} rows, "
+                f"first at index {failed[0]}.{as_model(model).explain_failure()}"
+            )
+    return outputs
+
+
+def outputs_at(model: Any, x: Any) -> Any:
+    """`evaluate` for a caller that deals with failed rows itself."""
     columns = as_columns(x)
     length = len(next(iter(columns.values())))
     if length == 0:

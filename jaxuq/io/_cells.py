@@ -57,5 +57,7 @@ def ends_of(row: int, cell: str) -> tuple[str, str]:
     elif is_number(re.sub(r" ?(%|[^\W\d]\D*)$", "", cell[:_MAX_LENGTH])):
         cause = "is not a number. Move any unit to the heading"
     else:
-        cause = "is not a number, an interval such as [3.5, 4], or a bound such as >6. Correct it"
+        cause = (
+            "is not a number, an interval such as [3.5, 4], or a bound such as >6 or <6. Correct it"
+        )
     raise UQError(f"row {row}: {cell[:_MAX_LENGTH]!r} {cause}.")

@@ -83,7 +83,8 @@ class Encoder:
             what = f", which is a {kind.__name__}" * (where != kind.__name__)
             raise UQError(
                 f"Cannot save {where}{what}. A file holds jaxuq's inputs, "
-                "fits, surrogates and results, with numbers and text, but no code."
+                "fits, surrogates and results, with numbers and text, but no code. Of a composed "
+                "model, save the surrogates, and compose them again after loading."
             )
         if isinstance(value, enum.Enum):
             return {"enum": kind.__name__, "value": self.encode(value.value, where)}

@@ -1,7 +1,8 @@
 """From the columns of a table to observations."""
 
+import re
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,8 @@ _PAIRS = (("low", "high"), ("lower", "upper"), ("min", "max"), ("from", "to"), (
 _COUNTS = ("count", "counts", "frequency", "freq")
 _EVENTS = ("fail", "event", "status", "broke", "dead")
 _FLAGS = {
-    **dict.fromkeys(("1", "true", "yes", "y"), True),
-    **dict.fromkeys(("0", "false", "no", "n", ""), False),
+    **dict.fromkeys(("1", "true", "yes", "y", ">", "≥"), True),
+    **dict.fromkeys(("0", "false", "no", "n", "=", ""), False),
 }
 
 
@@ -111,6 +112,8 @@ def observations(table: TextTable, columns: DataColumns, decimal: str | None) ->
             f"row {rows[k]}: the observation ({lows[k]:g}, {highs[k]:g}) is not valid: {cause}."
         )
     _refuse_unlabelled_summary(table, found)
+    flagged = [row for row, flag in cells[-1] if _FLAGS.get(flag.casefold()) and flag not in ">≥"]
+    _doubt_direction(table, columns.censored, found, np.isin(rows, flagged))
     if skipped:
         table.notes.append(
             f"skipped {len(skipped):,} empty or missing cells ({list_rows(skipped)})."
@@ -122,6 +125,22 @@ def observations(table: TextTable, columns: DataColumns, decimal: str | None) ->
     return found
 
 
+def _doubt_direction(
+    table: TextTable, heading: str | None, found: ObservedRows, flagged: Any
+) -> None:
+    """A laboratory flags what lies below a limit, and a life test what lies above."""
+    if heading is None or not flagged.any():
+        return
+    remedy = "Write < in place of the flag if the true value is lower, and > if it is higher."
+    if re.search(r"below|detect|\b(lo[dq]|nd)\b|<", heading.casefold()):
+        raise UQError(f"a flag under {heading!r} would make its value a lower bound. {remedy}")
+    if (~flagged).sum() > 2 and found.lows[flagged].max() <= found.lows[~flagged].min():
+        table.notes.append(
+            f"took the values flagged under {heading!r} for lower bounds, though they are the "
+            f"smallest. {remedy}"
+        )
+
+
 def _ends(row: int, value: str, low: str, high: str, flag: str) -> tuple[str, str]:
     if is_missing(value):
         ends = "-inf" if is_missing(low) else low, "inf" if is_missing(high) else high
@@ -129,6 +148,8 @@ def _ends(row: int, value: str, low: str, high: str, flag: str) -> tuple[str, st
         ends = ends_of(row, value)
     else:
         raise UQError(f"row {row} has both a value and bounds. Keep one of them.")
+    if flag in ("<", "≤"):
+        return "-inf", ends[1]
     if flag.casefold() not in _FLAGS:
         raise UQError(f"row {row}: {flag!r} does not say whether it is censored. Write 1 or 0.")
     return (ends[0], "inf") if _FLAGS[flag.casefold()] else ends

@@ -112,7 +112,7 @@ def read_data(
             [3.5, 4] or 3.5-4, or bounds such as >63.48. One column of numbers needs no name.
         low, high: the columns of the two ends of intervals.
         count: the column that says how often each row was seen.
-        censored: the column that is 1 where the value is only a lower bound.
+        censored: the column that is 1 or > where the true value is higher, and < where lower.
         sheet: of a workbook, if more than one has the column.
         decimal: the decimal mark, where the numbers leave it open, as 1,234 does.
         encoding: if it is not detected.

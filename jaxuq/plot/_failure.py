@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import UQError, check_choice, suggest
-from ..engine import evaluate, make_problem
+from ..engine import make_problem, outputs_at
 from ..failure import Events, Located, Reliability
 from ..inputs import Inputs
 from ._axes import BLUE, INK, RED, SKY, legend, legend_above, prepare
@@ -113,7 +113,7 @@ def _contour(
     columns = {
         name: np.broadcast_to(held[name], (_GRID**2, *np.shape(held[name]))) for name in given
     }
-    outputs = evaluate(g, columns | dict(zip(pair, (across.ravel(), up.ravel()), strict=True)))
+    outputs = outputs_at(g, columns | dict(zip(pair, (across.ravel(), up.ravel()), strict=True)))
     events = Events.of(make_problem(g, given, intervals="bounds").layout, system)
     if events.num_main > 1:
         raise UQError("g has several outputs. Give the system too, or a model of one output.")

@@ -44,7 +44,8 @@ def _field(what: str, entry: Any) -> Field:
             raise UQError(f"{what}: the pattern is no regular expression: {error}.") from None
         if not is_usable:
             raise UQError(
-                f"{what}: give a pattern one group, as in 'stress = (\\S+)', and no column."
+                f"{what}: give a pattern one group, as in 'stress = (\\S+)', and no column. For a "
+                'driver of Dakota, pass protocol="dakota".'
             )
     return field._replace(file=_inside(what, field.file))
 

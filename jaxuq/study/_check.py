@@ -22,7 +22,7 @@ from ._model import kind_of
 from ._reading import read_study
 from ._rehearsal import Rehearsal, rehearse
 from ._schema import at_key
-from ._simulator import NeedsRun
+from ._simulator import NeedsRun, is_simulator
 from ._study import Study
 from .analyses import ANALYSES
 
@@ -103,6 +103,8 @@ def check_study(path: str | os.PathLike[str]) -> StudyCheck:
     given = {name: describe(value) for name, value in rehearsal.first.inputs.items()}
     given |= {key.removeprefix("inputs."): text for key, text in builder.stand_ins.items()}
     unchecked = ["whether the fits and the analyses converge, and whether the model gives NaN."]
+    if is_simulator(rehearsal.first.model) and "surrogate" not in study.steps:
+        unchecked.append("the count of runs: with no [surrogate], most tables take 1,000 or more.")
     return StudyCheck(
         title=study.title,
         model=_model_text(study),

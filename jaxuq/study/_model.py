@@ -29,7 +29,7 @@ def kind_of(key: str, table: ModelTable) -> str:
         raise StudyError(
             f'{key}: give either expression = "..." or function = "file.py:name"; or, for a '
             "simulator, one of black_box, command and umbridge; or, for a coupled system, "
-            "disciplines."
+            "disciplines, which can also put a formula after a simulator."
         )
     return given[0]
 

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field
 
 from .._errors import EvaluationError, UQError, warn
 from ..distributions import Uncertain
-from ..engine import evaluate
+from ..engine import outputs_at
 from ..engine._problem import typical_values
 from ..inputs import Inputs
 from ..models import Arguments, Model
@@ -190,7 +190,7 @@ def _handed_on(table: SurrogateTable, job: Job, surrogate: Any) -> Model:
 
 def _run_model(table: SurrogateTable, job: Job) -> tuple[dict[str, np.ndarray], Any]:
     x = space_filling(job.inputs, key=job.key, **table.given(*_DESIGNS["fixed"][1]))
-    return x, evaluate(job.model, x)
+    return x, outputs_at(job.model, x)
 
 
 def _fit(table: SurrogateTable, job: Job) -> Surrogate:

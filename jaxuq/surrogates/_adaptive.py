@@ -13,7 +13,7 @@ from .._notebook import Tabulated, by_column, members
 from .._progress import Progress
 from .._results import Printable, plain
 from .._tracing import check_key, is_eager
-from ..engine import evaluate
+from ..engine import outputs_at
 from ..inference import generator_of
 from ..inputs import Inputs, as_inputs
 from ..models import Model, as_model
@@ -58,7 +58,8 @@ class AdaptiveHistory(Printable):
     def summary(self) -> str:
         return (
             f"adaptive design of {len(self.relative_rmse)} batches: estimated error "
-            f"{self.relative_rmse[-1]:.2g} of the sd, for a target of {float(self.target):.2g}"
+            f"{self.relative_rmse[-1]:.2g} of the sd at new inputs, for a target of "
+            f"{float(self.target):.2g}"
         )
 
     def _tabulate(self) -> Tabulated:
@@ -260,7 +261,7 @@ def fit_adaptive(
     with Progress("fit_adaptive", max_runs, progress, "runs") as bar:
         bar.update(0)
         x = design(key, 0, count, spread)
-        y = evaluate(model, x)
+        y = outputs_at(model, x)
         while True:
             bar.update(count)
             runs = _usable(model, x, y)
@@ -279,7 +280,7 @@ def fit_adaptive(
                 break
             chosen = planner.choose(min(batch_size, max_runs - count), criterion)
             new = {name: values[chosen] for name, values in candidates.items()}
-            found = evaluate(model, new)
+            found = outputs_at(model, new)
             surprise = _surprise(gp, new, found)
             x, y, count = _joined(x, new), _joined(y, found), count + len(chosen)
     history = AdaptiveHistory(

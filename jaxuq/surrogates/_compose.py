@@ -10,7 +10,7 @@ from jax import Array
 
 from .._errors import ModelError
 from ..distributions import Uncertain
-from ..engine import evaluate
+from ..engine import outputs_at
 from ..models import Arguments, Model, as_model
 
 
@@ -24,6 +24,10 @@ class Composed(Model):
 
     names: tuple[str, ...] = eqx.field(static=True)
     models: tuple[Model, ...]
+
+    def __repr__(self) -> str:
+        taken = ", ".join(self.arguments.required)
+        return f"A model of {taken}, composed with the parts {', '.join(self.names)}"
 
     @property
     def arguments(self) -> Arguments:
@@ -66,7 +70,7 @@ class Composed(Model):
                 # One real run is all that a costly model may spend on this.
                 rows = slice(1 if model.is_costly else None)
                 known = {name: values[rows] for name, values in known.items()}
-                known[self.names[index]] = evaluate(prepared[-1], _taken(model, known))
+                known[self.names[index]] = outputs_at(prepared[-1], _taken(model, known))
         return Composed(self.names, tuple(prepared))
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:

@@ -94,7 +94,8 @@ def test_a_line_is_solved_in_any_units(a, b, power):
 )
 def test_no_solution_is_a_failure(solver):
     system = uq.Coupled(lambda u, a, b: {"u": a * u**2 + u + b}, start={"u": 0.0}, solver=solver)
-    found = uq.evaluate(system, {"a": [0, 1, 1], "b": [0.1, 0.3, -0.25]})["u"]
+    with pytest.warns(uq.UQWarning, match="NaN or infinity at"):
+        found = uq.evaluate(system, {"a": [0, 1, 1], "b": [0.1, 0.3, -0.25]})["u"]
     assert_allclose(np.abs(found), [np.nan, np.nan, 0.5])
 
 

@@ -131,7 +131,8 @@ def test_what_the_correction_leaves_is_a_source():
 def test_a_simulator_is_corrected_and_a_wild_one_fails():
     box = uq.BlackBox(lambda x, h: x + h**2 * np.cos(np.pi * np.log2(h)) ** (x > 1))
     model = uq.mesh_corrected(box, SIZES)
-    np.testing.assert_allclose(uq.evaluate(model, {"x": [0.5, 2]}), [0.5, np.nan])
+    with pytest.warns(uq.UQWarning, match="NaN or infinity at"):
+        np.testing.assert_allclose(uq.evaluate(model, {"x": [0.5, 2]}), [0.5, np.nan])
     assert "oscillate" in model.explain_failure()
     with pytest.warns(uq.UQWarning, match="oscillate"):
         assert list(model.verify({"x": [0.5, 2]}).verdict) == ["monotone", "oscillating"]

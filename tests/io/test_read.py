@@ -277,3 +277,16 @@ def test_a_file_past_the_limit(tmp_path):
         file.truncate(2**27 + 1)
     with pytest.raises(uq.UQError, match="128 MB"):
         uq.io.read_data(tmp_path / "huge.csv")
+
+
+def test_flags_of_a_detection_limit_are_not_taken_for_survivors(tmp_path):
+    def read(heading, flag):
+        (tmp_path / "x.csv").write_text(f"x,{heading}\n80,{flag}\n95,\n120,\n101,\n")
+        return uq.io.read_data(tmp_path / "x.csv", "x", censored=heading)
+
+    assert read("below LOD", "<").intervals.tolist() == [[-float("inf"), 80]]
+    assert read("censored", ">").intervals.tolist() == [[80, float("inf")]]
+    with pytest.raises(uq.UQError, match="lower bound"):
+        read("below LOD", 1)
+    with pytest.warns(uq.UQWarning, match="the smallest"):
+        read("censored", 1)

@@ -89,7 +89,8 @@ def test_a_vectorized_function_loses_only_the_rows_that_it_refuses():
         return np.stack([a + b, np.where(a == 2, np.nan, a)], 1)
 
     model = serial(strict, vectorized=True)
-    found = uq.evaluate(model, ROWS)
+    with pytest.warns(uq.UQWarning, match="NaN or infinity at"):
+        found = uq.evaluate(model, ROWS)
     np.testing.assert_array_equal(np.isnan(found).any(1), [0, 0, 1, 0, 1, 0])
     np.testing.assert_array_equal(found[5], [6, 5])
     assert model.num_failed == 2
@@ -123,7 +124,8 @@ def test_a_model_that_never_works_is_given_up_early():
 
 def test_stored_runs_keep_the_failed_ones(tmp_path):
     model = serial(lambda a, b: 1 / int(a - 2), store=tmp_path / "runs.sqlite")
-    outputs = uq.evaluate(model, ROWS)
+    with pytest.warns(uq.UQWarning, match="NaN or infinity at"):
+        outputs = uq.evaluate(model, ROWS)
     x, y = model.stored_runs()
     np.testing.assert_array_equal(y[np.argsort(x["a"])], outputs)
     assert np.isnan(y).sum() == 1

@@ -42,7 +42,8 @@ def is_gone(pid):
 
 def test_a_solver_that_crashes_hangs_and_stays_silent(folder):
     model = solver(folder, timeout=3, store="runs.sqlite")
-    found = uq.evaluate(model, {"a": [0.1, 1, 2, 3, 4, 1 / 3], "b": 1e-7})
+    with pytest.warns(uq.UQWarning, match="NaN or infinity at"):
+        found = uq.evaluate(model, {"a": [0.1, 1, 2, 3, 4, 1 / 3], "b": 1e-7})
     np.testing.assert_array_equal(found["stress"][[0, 5]], np.array([0.1, 1 / 3]) + 2e-7)
     np.testing.assert_array_equal(found["curve"][0], 0.1 * np.arange(3) + 1e-7)
     assert np.isnan(found["stress"][1:5]).all()

@@ -23,7 +23,8 @@ def server():
 
 def test_values_configuration_and_a_failed_run(server):
     model = uq.UMBridge(server[0], config={"gain": 10}, num_workers=2, **NAMES)
-    found = uq.evaluate(model, {"a": [1.0, -1.0, 2.0, 0.0], "b": 3.0, "c": 0.5})
+    with pytest.warns(uq.UQWarning, match="NaN or infinity at"):
+        found = uq.evaluate(model, {"a": [1.0, -1.0, 2.0, 0.0], "b": 3.0, "c": 0.5})
     np.testing.assert_array_equal(found["y"], [30.5, np.nan, 60.5, np.nan])
     np.testing.assert_array_equal(found["v"][2], [1, 3])
     assert model.num_failed == 2

@@ -1,6 +1,7 @@
 """The [pbox] table."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
@@ -115,7 +116,9 @@ def _sentences(output: str, box: PBox, level: float) -> Iterator[str]:
     for value in box.thresholds.tolist()[:MAX_SPOKEN_THRESHOLDS]:
         low, high = (float(x[0]) for x in box.probability([value], level=level))
         event = f"{sure} probability that {output} is at or below {value:g}"
-        yield f"{event} {range_in_words(low, high, box.num_inner)}"
+        above = range_in_words(1 - high, 1 - low, box.num_inner) if low > 0.5 else ""
+        above = f"; the probability that it is above {above}" if above else ""
+        yield f"{event} {range_in_words(low, high, box.num_inner)}{above}"
         error = float(box.probability_error(value, level=level)[1])
         if high * box.num_inner >= FEW_HITS and _NOISY * high < error < high:
             yield (
@@ -137,7 +140,7 @@ def range_in_words(low: float, high: float, count: int) -> str:
     resolved = FEW_HITS / count
     blind = f"{count:,} inner samples cannot resolve"
     if high < resolved:
-        hits = 0 if high == binomial_upper_bound(0, count) else high * count
+        hits = 0 if math.isclose(high, binomial_upper_bound(0, count)) else high * count
         return f"is under {odds(binomial_upper_bound(hits, count))}; {blind} it further"
     if low > 1 - resolved:
         misses = 0 if low == 1 - binomial_upper_bound(0, count) else (1 - low) * count

@@ -45,6 +45,9 @@ def _sentences(output: str, result: Propagation, inputs: Inputs) -> Iterator[str
         most = binomial_upper_bound(hits, count)
         bound = f"under {odds(most)}" if probability < 0.5 else f"over {chance(1 - most)}"
         estimate = odds(probability) if hits >= FEW_HITS else f"{bound}, with too few samples"
+        if probability > 0.5:
+            above = odds(1 - probability) if hits >= FEW_HITS else f"under {odds(most)}"
+            estimate += f"; that it is above, {above}"
         yield f"{opening} probability that {output} is at or below {value:g} is {estimate}"
     if not result.thresholds.size:
         (mean,) = numbers(float(result.mean), spread=float(result.sd) / 10)
