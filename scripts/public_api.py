@@ -45,7 +45,8 @@ INTERNAL = {
     "Method": "estimate estimates lighter needs_key ready typical_cost",
     "ActiveLearning": "needs_key",
     "Result": "cost",
-    "Store": "add find",
+    "Loading": "at",
+    "Posterior": "items",
 }
 
 

@@ -145,7 +145,7 @@ class TestAllocation(Result):
     @property
     def _remarks(self) -> list[str]:
         notes = [
-            f"Variability alone gives {self.floor:.5g}. {len(self.tried):,} allocations were tried."
+            f"Variability alone gives {self.floor:.5g}. Allocations tried: {len(self.tried):,}."
         ]
         if ties := self.ties:
             listed = "; ".join(map(in_words, ties[:_MAX_TIES])) + "; ..." * (len(ties) > _MAX_TIES)

@@ -15,6 +15,7 @@ from .._errors import UQError
 from .._results import Cost
 from ..engine import default_count, make_problem
 from ..failure import FORM, ImportanceSampling, reliability
+from ..failure._form import smooth_inputs
 from ..inference import quietly
 from ..models import Model, as_model
 from ..numerics import as_float, normal_quantile
@@ -93,6 +94,8 @@ class Gauge(eqx.Module):
         level = (settings.level or 0.95) if has_beliefs and is_box else None
         names = {term.output: str(term) for term in terms}
         found = ((n, *find(n, problem.layout, problem.inputs, what)) for n, what in names.items())
+        if not is_box and any(isinstance(term.method, FORM) for term in terms):
+            placing = _smoothed(placing)
         prepared: Any = problem.model
         settings = GaugeSettings(count, num_outer, level, settings.search)
         varies = len(blocks) < len(problem.inputs.blocks) or (bool(blocks) and not is_box)
@@ -212,6 +215,13 @@ class Gauge(eqx.Module):
             return reading._replace(term=reading.term._replace(method=ImportanceSampling()))
 
         return dataclasses.replace(self, readings=(), reported=tuple(map(sampled, self.reported)))
+
+
+def _smoothed(placing: Placing) -> Placing:
+    """Inside the search, a fit is traced, and each of its quantiles would have to be solved for."""
+    if isinstance(placing.given, Model):
+        return placing
+    return Placing(smooth_inputs(placing.given, pools=True), placing.centres)
 
 
 def _score(rare: Rare, method: Any) -> Array:

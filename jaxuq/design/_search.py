@@ -137,7 +137,9 @@ class DesignSearch:
         status = 0
         for own in (results[0], *results[1]):
             if own is not None:
-                points, failures = (np.sum(x, dtype=np.int64) for x in jax.tree.leaves(own.cost))
+                points, failures = (
+                    np.asarray(x, np.int64).sum() for x in jax.tree.leaves(own.cost)
+                )
                 self.num_evaluations += int(points) * own.cost.runs_per_point
                 self.num_failed, status = self.num_failed + int(failures), status | int(own.status)
         return status

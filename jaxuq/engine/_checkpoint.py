@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import dataclasses
 import os
+import sys
 import threading
 import time
 import zipfile
@@ -94,6 +95,9 @@ class Checkpoint:
             self.shelf.used.add(self.path)
             try:
                 lanes = _read(self.path, fresh[0].state)
+                left, whole = (sum(x.stop - x.first for x in own) for own in (lanes, fresh))
+                done = 1 - left / max(whole, 1)
+                print(f"Going on from a checkpoint, at {done:.0%}.", file=sys.stderr)
             except UQError:
                 raise
             except (zipfile.BadZipFile, OSError, EOFError, ValueError, LookupError) as error:

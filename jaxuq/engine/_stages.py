@@ -4,7 +4,7 @@ import functools
 import gc
 import hashlib
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Literal, jaxprs_in_params
 
 from .._compiling import compiler_options, full_precision, on_cpu, waits_on_pool
 from .._devices import local_devices, one_device
@@ -65,6 +66,14 @@ def _placed(shapes: Any, device: Any) -> Any:
     return jax.tree.map(place, shapes)
 
 
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (own.val for own in equation.invars if isinstance(own, Literal))
+        for inner in jaxprs_in_params(equation.params):
+            yield from _constants(inner)
+
+
 def make_room(share: float = 0.85) -> None:
     """Drop all compiled kernels once the process has this share of its memory maps.
 
@@ -112,7 +121,12 @@ def _compile(
 
     @functools.cache
     def digest() -> bytes:
-        return hashlib.sha256((start.as_text() + advance.as_text()).encode()).digest()
+        found = hashlib.sha256((start.as_text() + advance.as_text()).encode())
+        # Newer JAX passes large constants as arguments, so the text no longer holds them.
+        for array in _constants(traced.jaxpr):
+            is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+            found.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+        return found.digest()
 
     brief: Any = [own.result() for own in pending]
     return Stages(

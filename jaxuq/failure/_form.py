@@ -14,7 +14,7 @@ from .._errors import UQError, check_choice, check_count
 from .._results import Status
 from ..distributions import smooth_in_score
 from ..engine import Problem, flag
-from ..inputs import Belief, FocalElements, Membership, Relabelled
+from ..inputs import Belief, FocalElements, Inputs, Membership, Relabelled
 from ..numerics import as_float, normal_cdf
 from ._curvature import FORMULAS
 from ._design_points import NUM_TRACED, Slopes, SurfaceSearch
@@ -46,16 +46,19 @@ def _has_steps(quantity: Any) -> bool:
     return is_discrete or (isinstance(quantity, FocalElements) and quantity.lows.size > 1)
 
 
-def smoothed(problem: Problem, pools: bool = True) -> Problem:
-    """If it `pools`, each fit becomes its predictive, and inputs that still jump are refused."""
-    inputs = problem.inputs
+def smooth_inputs(inputs: Inputs, pools: bool) -> Inputs:
     tied = {name for group in inputs.correlations for name in group.names}
     changes = {
         name: new
         for name, own in inputs.items()
         if isinstance(name, str) and name not in tied and (new := _smooth(own, pools)) is not own
     }
-    inputs = inputs.replace(**changes) if changes else inputs
+    return inputs.replace(**changes) if changes else inputs
+
+
+def smoothed(problem: Problem, pools: bool = True) -> Problem:
+    """If it `pools`, each fit becomes its predictive, and inputs that still jump are refused."""
+    inputs = smooth_inputs(problem.inputs, pools)
     jumping = [block.input for block in inputs.blocks if block.picks_draw]
     jumping += [str(name) for name, own in inputs.items() if _has_steps(own)]
     if jumping and pools:

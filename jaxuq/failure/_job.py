@@ -13,6 +13,7 @@ from .._compiling import brief_jit
 from .._errors import EvaluationError
 from .._results import Status
 from .._tracing import is_eager
+from ..engine import Problem
 from ._estimate import EventEstimate, Method, RunTally, index_of, row_of
 from ._limit import ModelLimit
 from ._outer import beliefs_of, conditional, extreme_places, held_at, outer_rows
@@ -73,7 +74,21 @@ class MethodRun:
     key: Array
     skips: bool
     progress: bool | None
+    is_learned: bool = False
     costs: list[Any] = dataclasses.field(default_factory=list)
+
+    def _pooled(self, problem: Problem) -> Problem:
+        """A fit's stored draws hold too few of the wide spreads that make a rare failure."""
+        inputs = problem.inputs
+        tied = {name for group in inputs.correlations for name in group.names}
+        changes = {
+            name: own._for_tails()  # pyright: ignore[reportAttributeAccessIssue]
+            for name, own in inputs.items()
+            if isinstance(name, str) and name not in tied and hasattr(own, "_for_tails")
+        }
+        if changes and not self.is_learned:
+            problem = Problem(problem.model, inputs.replace(**changes), problem.layout)
+        return self.method.ready(problem)
 
     def both_ways(self, limit: ModelLimit, solve: Callable[[Any], Any]) -> tuple[Any, Any]:
         """With crashes as safe, and as failures if that is wanted and needs a run of its own."""
@@ -97,7 +112,7 @@ class MethodRun:
         )
 
     def every_event(self, limit: ModelLimit) -> list[SolvedEvent]:
-        limit = dataclasses.replace(limit, problem=self.method.ready(limit.problem))
+        limit = dataclasses.replace(limit, problem=self._pooled(limit.problem))
         both = self.both_ways(
             limit, lambda own: self.method.estimates(own, self.key, self.progress)
         )
@@ -106,7 +121,7 @@ class MethodRun:
         return [self._found(limit, *row_of(both, k)) for k in range(len(limit.events.events))]
 
     def at_place(self, limit: ModelLimit, event: int, place: Array) -> SolvedEvent:
-        limit = dataclasses.replace(limit, problem=self.method.ready(limit.problem), place=place)
+        limit = dataclasses.replace(limit, problem=self._pooled(limit.problem), place=place)
         index = np.asarray(event, np.int32)
         both = self.both_ways(
             limit, lambda own: self.method.estimate(own, index, self.key, self.progress)
@@ -115,7 +130,7 @@ class MethodRun:
 
     def places(self, limit: ModelLimit, event: int) -> Array:
         limit = dataclasses.replace(
-            limit, problem=self.method.ready(limit.problem), events=limit.events.main()
+            limit, problem=self._pooled(limit.problem), events=limit.events.main()
         )
         key = jax.random.fold_in(self.key, 1)
         places, spent = extreme_places(limit, self.method, np.asarray(event, np.int32), key)  # pyright: ignore

@@ -116,7 +116,7 @@ def reliability(
             if not skips:
                 raise_on_crash(limit, lesson.runs.tally())
             limit, solver = lesson.standing_in(limit), ImportanceSampling(2**16)
-        job = MethodRun(solver, key, skips, progress)
+        job = MethodRun(solver, key, skips, progress, lesson is not None)
         found, spreads = solve(
             job, limit, is_bounded, _num_outer(limit.problem, num_outer, is_bounded)
         )

@@ -18,7 +18,7 @@ from ._candidates import ByFamily, Candidates
 from ._data import Data
 from ._fitted import Fit, Fitted
 from ._plan import Stated
-from ._predictive import PooledFamilies, pick
+from ._predictive import OnGrid, PooledFamilies, pick
 
 _LOOSE_PROBABILITY = 0.02
 
@@ -149,6 +149,10 @@ class FamilyFit(Fitted):
         parameters = [Block("parameters", "epistemic", picks_draw=True)] * len(self.families)
         variability = Block("variability", "aleatory", wants_score=wants_score)
         return variability, *parameters, Block("family", "epistemic")
+
+    def _for_tails(self) -> Any:
+        """What a small probability is averaged over."""
+        return OnGrid.of(self.predictive) or self
 
     def realize(self, point: Sequence[Tails]) -> Array:
         own = {k: fit for k, fit in enumerate(self._fits) if fit is not None}

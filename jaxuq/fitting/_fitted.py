@@ -21,7 +21,7 @@ from ..numerics import Tails, as_float
 from ._candidates import family_name
 from ._data import Data
 from ._plan import Stated
-from ._predictive import Predictive
+from ._predictive import OnGrid, Predictive
 from ._shortcut import gamma_log_ratio
 
 _LOOSE_EVIDENCE = 0.05
@@ -171,6 +171,10 @@ class Fit(Fitted):
         wants_score = self.family._wants_score or self._series is not None
         variability = Block("variability", "aleatory", wants_score=wants_score)
         return variability, Block("parameters", "epistemic", picks_draw=True)
+
+    def _for_tails(self) -> Any:
+        """What a small probability is averaged over."""
+        return OnGrid.of(self.predictive) or self
 
     def realize(self, point: Sequence[Tails]) -> Array:
         member = self._member(self.posterior._row(point[1]))

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..distributions import AbstractMixture, Bernoulli, Block, Distribution, Family
+from ..distributions import AbstractMixture, Bernoulli, Block, Distribution, Family, Uncertain
 from ..inference import pick_by_weight
 from ..numerics import Tails, as_float
 
+NUM_MEMBERS = 129**2
+"""Of a predictive with one or two parameters. It is fixed, so that new data compile nothing."""
 _BATCH = 32
 _UNSETTLED = 1e-3
 
@@ -157,3 +159,31 @@ class PooledFamilies(AbstractMixture):
 
     def __repr__(self) -> str:
         return f"Predictive({', '.join(part.family.__name__ for part in self.parts)})"
+
+
+class OnGrid(Uncertain):
+    """A fit whose parameters come from its grid, which reaches tails that no stored draw does."""
+
+    predictive: Predictive | PooledFamilies
+
+    @classmethod
+    def of(cls, predictive: Any) -> "OnGrid | None":
+        parts = predictive.parts if isinstance(predictive, PooledFamilies) else (predictive,)
+        return cls(predictive) if all(len(x.weights) == NUM_MEMBERS for x in parts) else None
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def is_integer(self) -> bool:
+        return self.predictive.is_integer
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        own, *others = self.predictive.blocks
+        sources = ("parameters", "family")[: len(others)]
+        return own, *(Block(source, "epistemic") for source in sources)
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        return self.predictive.realize(point)

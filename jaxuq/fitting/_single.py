@@ -18,15 +18,13 @@ from ._doubts import check_flat_priors, prior_doubts
 from ._fitted import Fit
 from ._maximum import LikelihoodPeak, compile_objective, maximize
 from ._plan import FitPlan
-from ._predictive import Predictive
+from ._predictive import NUM_MEMBERS, Predictive
 from ._priors import log_valid_mass
 from ._sampling import sample
 from ._shortcut import gamma_series
 from ._target import FitTarget, make_target, parameters_at, with_steps
 
 _SETTLED_GRID = 2e-2
-_NUM_MEMBERS = 129**2
-"""Of a predictive with one or two parameters. It is fixed, so that new data compile nothing."""
 
 
 def fit_plan(
@@ -139,18 +137,18 @@ def _predictive(
     # Lighter members can have parameters that overflow float32.
     lightest = 1e-25
     is_settled = grid is not None and grid.error < _SETTLED_GRID and len(plan.roles) <= 2
-    while grid is not None and is_settled and (grid.weights > lightest).sum() > _NUM_MEMBERS:
+    while grid is not None and is_settled and (grid.weights > lightest).sum() > NUM_MEMBERS:
         grid = grid.coarser()
         is_settled = grid.error < _SETTLED_GRID
     if grid is None or not is_settled:
         count = len(next(iter(draws.values())))
-        size = _NUM_MEMBERS if len(plan.roles) <= 2 else count
+        size = NUM_MEMBERS if len(plan.roles) <= 2 else count
         picks = np.arange(size) * max(count, size) // size
         members = {name: values[picks % count] for name, values in draws.items()}
         weights = (picks < count) / (picks < count).sum()
         return Predictive(plan.family, members, weights, np.zeros(size, bool))
     kept = np.flatnonzero(grid.weights > lightest)
-    picks = np.append(kept, np.full(_NUM_MEMBERS - len(kept), grid.weights.argmax()))
-    weights = np.where(np.arange(_NUM_MEMBERS) < len(kept), grid.weights[picks], 0)
+    picks = np.append(kept, np.full(NUM_MEMBERS - len(kept), grid.weights.argmax()))
+    weights = np.where(np.arange(NUM_MEMBERS) < len(kept), grid.weights[picks], 0)
     is_remote = grid.is_outermost[picks] | (weights < 1e-20)
     return Predictive(plan.family, parameters_at(target, grid.nodes[picks])[1], weights, is_remote)

@@ -122,5 +122,8 @@ def join_cluster(coordinator: str | None, num_processes: int | None, rank: int |
 def chosen_devices(wanted: str) -> list[Any]:
     devices = _devices()
     if wanted != "all" and not (wanted.isdecimal() and 1 <= int(wanted) <= len(devices)):
-        raise UQError(f'--devices must be "all", or from 1 to the {len(devices)} that JAX sees.')
+        raise UQError(
+            f'--devices must be "all", or from 1 to the {len(devices)} that JAX sees. A CPU counts '
+            "as one unless JAX_NUM_CPU_DEVICES is set."
+        )
     return devices if wanted == "all" else devices[: int(wanted)]

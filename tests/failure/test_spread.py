@@ -77,3 +77,14 @@ def test_form_pools_a_fit_and_spreads_over_its_draws():
     median = np.median((draws["mean"] - 6.5) / draws["sd"])
     assert_within(np.mean(-ndtri(result.spread.high) < median), 0.5, 0.5 / 8)
     assert jnp.isfinite(result.design_point["s"])
+
+
+def test_the_far_tail_of_a_fit_is_not_cut_off_by_its_draws():
+    data = stats.norm.ppf((np.arange(12) + 0.5) / 12)
+    fit = uq.fit(uq.Normal, data, key=KEY)
+    # The default prior's cut at ten times the sd is too far out to matter.
+    limit = stats.t(11, 0, data.std(ddof=1) * np.sqrt(13 / 12)).ppf(1e-7)
+    found = uq.reliability(lambda x: x - limit, {"x": fit}, key=KEY, num_outer=0)
+    assert_within(found.probability, 1e-7, found.error)
+    assert found.error < 2e-8
+    assert set(found.importance_by_source) == {"x.variability", "x.parameters"}

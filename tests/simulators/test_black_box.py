@@ -56,7 +56,8 @@ def test_a_crash_or_a_hang_takes_only_its_own_run():
 
     model = uq.BlackBox(fragile, timeout=3, shapes=())
     expected = [np.nan] * 3 + [math.log(a) + 1 for a in (3, 4, 5)]
-    np.testing.assert_allclose(uq.evaluate(model, ROWS), expected)
+    with pytest.warns(uq.UQWarning, match="NaN or infinity at"):
+        np.testing.assert_allclose(uq.evaluate(model, ROWS), expected)
     errors = {float(run.inputs["a"]): run for run in model.failures}
     assert "domain" in errors[0].error or "positive" in errors[0].error
     assert "Traceback" in errors[0].stderr

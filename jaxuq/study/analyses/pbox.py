@@ -122,7 +122,8 @@ def _sentences(output: str, box: PBox, level: float) -> Iterator[str]:
         error = float(box.probability_error(value, level=level)[1])
         if high * box.num_inner >= FEW_HITS and _NOISY * high < error < high:
             yield (
-                f"Sampling leaves that high bound uncertain by about {2 * error:.1g}; raise "
+                f"Sampling leaves that high bound uncertain by about {2 * error:.1g}, two standard "
+                "errors; raise "
                 f"{'num_outer and ' * box.has_beliefs}num_inner to sharpen it"
             )
     if not box.thresholds.size:
