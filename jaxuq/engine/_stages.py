@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal, jaxprs_in_params
@@ -124,7 +125,7 @@ def _compile(
         found = hashlib.sha256((start.as_text() + advance.as_text()).encode())
         # Newer JAX passes large constants as arguments, so the text no longer holds them.
         for array in _constants(traced.jaxpr):
-            is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+            is_key = jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
             found.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
         return found.digest()
 

@@ -27,7 +27,7 @@ class VerifyTable(Table):
     method: Literal["richardson", "gp"] = "richardson"
     order: Positive | None = None
     safety: Positive | None = None
-    num_points: Count | None = None
+    num_samples: Count | None = None
 
 
 class Verified(NamedTuple):
@@ -68,7 +68,7 @@ class Verified(NamedTuple):
 
 def _corrected(table: VerifyTable, job: Job) -> Any:
     if table.values is not None:
-        for word in table.model_fields_set & {"argument", "meshes", "num_points"}:
+        for word in table.model_fields_set & {"argument", "meshes", "num_samples"}:
             raise StudyError(
                 f"verify.{word}: this is for a model of the mesh, so leave out values."
             )
@@ -80,7 +80,7 @@ def _corrected(table: VerifyTable, job: Job) -> Any:
             f"inputs.{table.argument}: [verify] sets this argument. Remove it here, or name the "
             "mesh's own with verify.argument."
         )
-    return mesh_corrected(job.model, **table.arguments("num_points"))
+    return mesh_corrected(job.model, **table.arguments("num_samples"))
 
 
 def _of_values(table: VerifyTable) -> MeshConvergence:
@@ -106,7 +106,7 @@ class VerifyStep(Step):
         model = _corrected(table, job)
         if table.values is not None:
             return Outcome(Verified({"": _of_values(table)}, False), model, job.inputs)
-        count = table.num_points or (4 if model.is_costly else 64)
+        count = table.num_samples or (4 if model.is_costly else 64)
         columns = {
             name: np.concatenate([np.quantile(x * 1.0, [0.5], 0, method="nearest"), x[: count - 1]])
             for name, x in taken_by(model, typical_values(job.inputs)).items()
