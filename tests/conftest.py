@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -54,6 +55,14 @@ def pytest_runtest_setup(item):
 def room_for_kernels():
     """Made between files, so that no test which counts compilations meets it."""
     _stages.make_room(0.55)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    """Matplotlib warns once 20 are open."""
+    yield
+    if (pyplot := sys.modules.get("matplotlib.pyplot")) is not None:
+        pyplot.close("all")
 
 
 @pytest.fixture
