@@ -56,7 +56,7 @@ def test_a_model_may_take_the_outputs_of_a_file(tmp_path):
 
 @pytest.mark.slow
 def test_a_fixed_design_runs_the_model(tmp_path):
-    table = '[surrogate]\nmethod = "pce"\nnum_points = 16\n[propagate]'
+    table = '[surrogate]\nmethod = "pce"\nnum_samples = 16\n[propagate]'
     results = run(tmp_path, MODEL + INPUTS + "c = 3\n" + table)
     assert results.steps["surrogate"].first == pytest.approx({"a": 0.8, "b": 0.2, "c": 0})
     pooled = results.analyses["propagate"]
@@ -68,9 +68,9 @@ def test_a_fixed_design_runs_the_model(tmp_path):
     [
         (INPUTS, "model: this is missing"),
         (INPUTS + "[surrogate]", "model: this is missing"),
-        (MODEL + INPUTS + "[surrogate]\nnum_point = 9", "Did you mean 'num_samples'"),
+        (MODEL + INPUTS + "[surrogate]\nnum_sample = 9", "Did you mean 'num_samples'"),
         (MODEL + INPUTS + '[surrogate]\nmethod = "pce"', "only a gp adapts"),
-        (MODEL + INPUTS + "[surrogate]\nnum_points = 9\nmax_runs = 9", "surrogate.max_runs: this"),
+        (MODEL + INPUTS + "[surrogate]\nnum_samples = 9\nmax_runs = 9", "surrogate.max_runs: this"),
         (MODEL + INPUTS + "[surrogate]\ndegree = 2", "surrogate.degree: this does not go"),
         (INPUTS + '[surrogate]\ndata = "runs.dat"', "surrogate.outputs: name the columns"),
         (INPUTS + FILE.replace('"y"', '"z"'), "surrogate.data: runs.dat has no column .* 'z'"),
