@@ -5,7 +5,8 @@ bundles, whose sum the model returns, and each analysis is checked for each inpu
 
 | JAXUQ_TABLE | Runs |
 |---|---|
-| Not set | Every input with every analysis and with every model, and every refusal |
+| Not set | The quick cells, and every tenth of the other `inputs` cells |
+| inputs | Every input with every analysis and with every model, and every refusal |
 | pairs | Also every model with every analysis |
 | all | Also every cell by itself |
 """
@@ -103,9 +104,10 @@ def remaining_pairs():
 
 def beyond_the_usual():
     wanted = os.environ.get("JAXUQ_TABLE", "")
-    if wanted not in ("", "pairs", "all"):
-        raise pytest.UsageError(f'JAXUQ_TABLE must be "pairs" or "all", but is {wanted!r}.')
-    return (remaining_pairs() if wanted else []) + (EVERY_CELL if wanted == "all" else [])
+    if wanted not in ("", "inputs", "pairs", "all"):
+        raise pytest.UsageError(f"JAXUQ_TABLE must be inputs, pairs or all, but is {wanted!r}.")
+    pairs = remaining_pairs() if wanted in ("pairs", "all") else []
+    return pairs + (EVERY_CELL if wanted == "all" else [])
 
 
 def cases(cells):
@@ -117,5 +119,7 @@ def cases(cells):
             cell.refusal or cell.analysis in ("propagate", "pbox", "sobol", "FORM")
         )
 
+    if not os.environ.get("JAXUQ_TABLE"):
+        cells = [cell for k, cell in enumerate(cells) if is_quick(cell) or k % 10 == 0]
     marks = {cell: () if is_quick(cell) else pytest.mark.slow for cell in cells}
     return [pytest.param(cell, id=str(cell), marks=own) for cell, own in marks.items()]

@@ -24,7 +24,8 @@ def square(x):
 
 
 def bowl(x, z):
-    return ((x - CENTRES) ** 2).sum() + z
+    # A copy, since JAX remembers the precision in which it first met an array.
+    return ((x - CENTRES.copy()) ** 2).sum() + z
 
 
 @given(st.floats(-5, 5), st.floats(0.1, 10), st.sampled_from([1e-9, 1.0, 1e9]))
