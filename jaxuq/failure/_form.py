@@ -1,6 +1,7 @@
 """First- and second-order reliability methods."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -46,14 +47,18 @@ def _has_steps(quantity: Any) -> bool:
     return is_discrete or (isinstance(quantity, FocalElements) and quantity.lows.size > 1)
 
 
-def smooth_inputs(inputs: Inputs, pools: bool) -> Inputs:
+def change_uncorrelated(inputs: Inputs, change: Callable[[Any], Any]) -> Inputs:
     tied = {name for group in inputs.correlations for name in group.names}
     changes = {
         name: new
         for name, own in inputs.items()
-        if isinstance(name, str) and name not in tied and (new := _smooth(own, pools)) is not own
+        if isinstance(name, str) and name not in tied and (new := change(own)) is not own
     }
     return inputs.replace(**changes) if changes else inputs
+
+
+def smooth_inputs(inputs: Inputs, pools: bool) -> Inputs:
+    return change_uncorrelated(inputs, lambda own: _smooth(own, pools))
 
 
 def smoothed(problem: Problem, pools: bool = True) -> Problem:

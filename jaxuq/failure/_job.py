@@ -15,6 +15,7 @@ from .._results import Status
 from .._tracing import is_eager
 from ..engine import Problem
 from ._estimate import EventEstimate, Method, RunTally, index_of, row_of
+from ._form import change_uncorrelated
 from ._limit import ModelLimit
 from ._outer import beliefs_of, conditional, extreme_places, held_at, outer_rows
 from ._spread import Spread, make_spread
@@ -79,15 +80,11 @@ class MethodRun:
 
     def _pooled(self, problem: Problem) -> Problem:
         """A fit's stored draws hold too few of the wide spreads that make a rare failure."""
-        inputs = problem.inputs
-        tied = {name for group in inputs.correlations for name in group.names}
-        changes = {
-            name: own._for_tails()  # pyright: ignore[reportAttributeAccessIssue]
-            for name, own in inputs.items()
-            if isinstance(name, str) and name not in tied and hasattr(own, "_for_tails")
-        }
-        if changes and not self.is_learned:
-            problem = Problem(problem.model, inputs.replace(**changes), problem.layout)
+        if not self.is_learned:
+            inputs = change_uncorrelated(
+                problem.inputs, lambda own: own._for_tails() if hasattr(own, "_for_tails") else own
+            )
+            problem = Problem(problem.model, inputs, problem.layout)
         return self.method.ready(problem)
 
     def both_ways(self, limit: ModelLimit, solve: Callable[[Any], Any]) -> tuple[Any, Any]:
