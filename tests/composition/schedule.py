@@ -8,7 +8,7 @@ bundles, whose sum the model returns, and each analysis is checked for each inpu
 | Not set | The quick cells, and every tenth of the other `inputs` cells |
 | inputs | Every input with every analysis and with every model, and every refusal |
 | pairs | Also every model with every analysis |
-| all | Also every cell by itself |
+| all | Every cell |
 """
 
 import functools
@@ -102,12 +102,21 @@ def remaining_pairs():
     return _completed(answered, candidates)[len(answered) :]
 
 
+def whole():
+    """Runs that hold every cell: in a bundle where it can be, and otherwise by itself."""
+    runs = [bundled(*own) for own in itertools.product(BUNDLES, MODELS, ANALYSES)]
+    held = {cell for run in runs for cell in run.parts}
+    return runs + [cell for cell in EVERY_CELL if cell not in held]
+
+
 def beyond_the_usual():
     wanted = os.environ.get("JAXUQ_TABLE", "")
     if wanted not in ("", "inputs", "pairs", "all"):
         raise pytest.UsageError(f"JAXUQ_TABLE must be inputs, pairs or all, but is {wanted!r}.")
-    pairs = remaining_pairs() if wanted in ("pairs", "all") else []
-    return pairs + (EVERY_CELL if wanted == "all" else [])
+    if wanted == "all":
+        done = {*itertools.chain(*map(usual, BUNDLES)), *others()}
+        return [cell for cell in whole() if cell not in done]
+    return remaining_pairs() if wanted == "pairs" else []
 
 
 def cases(cells):

@@ -118,6 +118,10 @@ class Cell(NamedTuple):
         return next((rule for rule in rules if self.has(rule.trait)), None)
 
     @property
+    def parts(self):
+        return [self._replace(inputs=(name,)) for name in self.inputs]
+
+    @property
     def pairs(self):
         own = [((name, self.model), (name, self.analysis)) for name in self.inputs]
         return {(self.model, self.analysis), *itertools.chain(*own)}

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from tests.composition import checks, inputs, models
-from tests.composition.schedule import BUNDLES, others, remaining_pairs, usual
+from tests.composition.schedule import BUNDLES, others, remaining_pairs, usual, whole
 from tests.composition.table import ANALYSES, EVERY_CELL, INPUTS, MODELS, REFUSALS, TAKE_BOUNDS
 from tests.helpers import ROOT
 
@@ -41,6 +41,12 @@ def test_the_usual_run_has_every_input_with_every_model_and_analysis():
     assert set(itertools.product(INPUTS, ANALYSES)) <= pairs(USUAL)
     assert {cell.refusal for cell in USUAL} == {None, *REFUSALS}
     assert possible <= pairs(own for own in USUAL + remaining_pairs() if own.refusal is None)
+
+
+def test_the_whole_run_has_every_cell_once_with_its_own_outcome():
+    held = [(cell, run.refusal) for run in whole() for cell in run.parts]
+    assert sorted(cell for cell, _ in held) == sorted(EVERY_CELL)
+    assert all(cell.refusal == refusal for cell, refusal in held)
 
 
 def test_the_manual_lists_the_rows_and_columns():
