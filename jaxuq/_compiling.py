@@ -9,9 +9,10 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr
 
 from ._errors import UQError
+from ._jaxprs import equations_in
 from ._tracing import is_eager
 
 P = ParamSpec("P")
@@ -78,9 +79,9 @@ def waits_on_pool(jaxpr: Jaxpr) -> bool:
     XLA hands a batch of matrices, or an FFT, to its own threads, and one of those waits for the
     rest. As many such kernels as threads would wait for ever.
     """
-    for equation in jaxpr.eqns:
+    for equation in equations_in(jaxpr):
         name, first = equation.primitive.name, equation.invars[:1]
-        if name == "fft" or any(map(waits_on_pool, jaxprs_in_params(equation.params))):
+        if name == "fft":
             return True
         if name in _LAPACK:
             shape = getattr(first[0].aval, "shape", ())

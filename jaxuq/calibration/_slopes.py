@@ -1,14 +1,14 @@
 """Reverse-mode derivatives of models that fail at some points, or that loop until they converge."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import JaxprEqn
 
+from .._jaxprs import equations_in
 from ..engine import Problem
 from ..numerics import Tails
 
@@ -43,13 +43,9 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return flat, sum(parts, start=jnp.zeros_like(flat))
 
 
-def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
-    """Those that differentiation meets. A custom rule hides what is inside it."""
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        if not equation.primitive.name.startswith("custom_"):
-            for body in jaxprs_in_params(equation.params):
-                yield from _primitives(body)
+def _is_differentiated(equation: JaxprEqn) -> bool:
+    """A custom rule hides what is inside it."""
+    return not equation.primitive.name.startswith("custom_")
 
 
 @eqx.filter_jit
@@ -60,5 +56,6 @@ def needs_forward(problem: Problem) -> bool:
         point = [Tails.below(jnp.broadcast_to(half, own.shape)) for own in problem.inputs.blocks]
         return run_model(problem.inputs.realize(point)[0], problem)
 
-    used = set(_primitives(jax.make_jaxpr(run)(0.5).jaxpr))
+    met = equations_in(jax.make_jaxpr(run)(0.5).jaxpr, _is_differentiated)
+    used = {equation.primitive.name for equation in met}
     return "while" in used and not any(name.startswith("custom_vjp") for name in used)

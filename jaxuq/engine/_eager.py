@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._compiling import num_threads, on_cpu
@@ -21,6 +20,7 @@ from .._devices import (
     stretches,
 )
 from .._errors import UQError
+from .._jaxprs import bytes_of
 from .._progress import Progress
 from .._version import __version__
 from ._checkpoint import Checkpoint, Lane
@@ -83,8 +83,7 @@ class EagerRun:
     def _identity(self) -> str:
         digest = hashlib.sha256(f"{__version__} {self.num_steps}".encode() + self.stages.digest())
         for array in self.arrays:
-            is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+            digest.update(bytes_of(array))
         return digest.hexdigest()[:32]
 
     def _agree(self) -> None:

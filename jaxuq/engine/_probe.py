@@ -7,12 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from .._errors import ModelError
 from .._host import marking_needed
+from .._jaxprs import bytes_of, constants_in, equations_in
 from .._tracing import is_concrete
 from ..models import Model
 from ..numerics import as_float
@@ -90,11 +90,7 @@ def widest_value(jaxpr: Jaxpr, varying: Sequence[Any]) -> int:
 
 
 def calls_host(jaxpr: Jaxpr) -> bool:
-    return any(
-        "callback" in equation.primitive.name
-        or any(map(calls_host, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    return any("callback" in equation.primitive.name for equation in equations_in(jaxpr))
 
 
 def can_trace(function: Any, *arguments: Any) -> bool:
@@ -145,25 +141,9 @@ def checked_indices() -> Iterator[None]:
         jax.config.update("jax_check_static_indices", before)
 
 
-def _numbers(jaxpr: Jaxpr) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield from (v.val for v in equation.invars if isinstance(v, Literal))
-        for body in jaxprs_in_params(equation.params):
-            yield from _numbers(body)
-    yield from (v.val for v in jaxpr.outvars if isinstance(v, Literal))
-
-
 def check_repeatable(first: Any, second: Any) -> None:
     """Two traces of one model must hold the same numbers, or one draw would stand for all."""
-    both = [
-        [
-            np.asarray(x).tobytes()
-            for x in (*traced.consts, *_numbers(traced.jaxpr))
-            if is_concrete(x)
-            and not jnp.issubdtype(getattr(x, "dtype", float), jax.dtypes.extended)
-        ]
-        for traced in (first, second)
-    ]
+    both = [[bytes_of(x) for x in constants_in(own) if is_concrete(x)] for own in (first, second)]
     if both[0] != both[1]:
         raise ModelError(
             "The model gives other numbers each time that it is called, as with numpy.random. JAX "

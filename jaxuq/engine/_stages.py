@@ -4,19 +4,18 @@ import functools
 import gc
 import hashlib
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal, jaxprs_in_params
 
 from .._compiling import compiler_options, full_precision, on_cpu, waits_on_pool
 from .._devices import local_devices, one_device
+from .._jaxprs import bytes_of, constants_in
 from ._split import Skeleton, shape_of
 from ._sweep import Sweep
 
@@ -65,14 +64,6 @@ def _placed(shapes: Any, device: Any) -> Any:
         return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type, sharding=own)
 
     return jax.tree.map(place, shapes)
-
-
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    yield from getattr(jaxpr, "consts", ())
-    for equation in jaxpr.eqns:
-        yield from (own.val for own in equation.invars if isinstance(own, Literal))
-        for inner in jaxprs_in_params(equation.params):
-            yield from _constants(inner)
 
 
 def make_room(share: float = 0.85) -> None:
@@ -124,9 +115,8 @@ def _compile(
     def digest() -> bytes:
         found = hashlib.sha256((start.as_text() + advance.as_text()).encode())
         # Newer JAX passes large constants as arguments, so the text no longer holds them.
-        for array in _constants(traced.jaxpr):
-            is_key = jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
-            found.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+        for array in constants_in(traced.jaxpr):
+            found.update(bytes_of(array))
         return found.digest()
 
     brief: Any = [own.result() for own in pending]
