@@ -25,6 +25,7 @@ from ._parameters import (
 from ._symmetric import Logistic, StudentT
 from ._truncated import Truncated, settle_truncations
 from ._uncertain import Block, Uncertain, as_shape, realize_each
+from ._wrapper import Wrapper as Wrapper
 
 __all__ = [
     "FAMILIES",

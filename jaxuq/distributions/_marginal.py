@@ -1,6 +1,6 @@
 """Any input, seen as an increasing function of one block that a copula or a field can drive."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,10 +10,11 @@ from jax import Array
 from .._errors import UQError
 from .._tracing import is_concrete
 from ..numerics import Tails
-from ._base import Condition, Distribution, Pair
+from ._base import Distribution
 from ._parameters import unknowns_in
 from ._spline import QuantileSpline
 from ._uncertain import Block, Uncertain
+from ._wrapper import Wrapper
 
 
 class Marginal(Uncertain):
@@ -88,45 +89,20 @@ class Marginal(Uncertain):
         return values.reshape(scores.shape)
 
 
-class Smoothed(Distribution):
+class Smoothed(Wrapper):
     """A distribution that is sampled by picking a member, as a smooth function of one score."""
 
     marginal: Marginal
 
     @property
-    def _whole(self) -> Any:
+    def _wrapped(self) -> Any:
         return self.marginal.quantity
-
-    @property
-    def value_shape(self) -> tuple[int, ...]:
-        return self._whole.value_shape
-
-    def _support(self) -> Pair:
-        return self._whole._support()
-
-    def _interior(self) -> Array:
-        return self._whole._interior()
-
-    def _logpdf(self, x: Array) -> Array:
-        return self._whole._logpdf(x)
-
-    def _log_tails(self, x: Array) -> Pair:
-        return self._whole._log_tails(x)
-
-    def _quantile(self, position: Tails) -> Array:
-        return self._whole._quantile(position)
-
-    def _moments(self) -> Pair:
-        return self._whole._moments()
-
-    def _conditions(self, read: Callable[[Any], Any]) -> Iterator[Condition]:
-        return self._whole._conditions(read)
 
     def realize(self, point: Sequence[Tails]) -> Array:
         return self.marginal.realize(point)
 
     def __repr__(self) -> str:
-        return repr(self._whole)
+        return repr(self._wrapped)
 
 
 def smooth_in_score(quantity: Any) -> Any:

@@ -13,7 +13,7 @@ from jax import Array
 from ..._compiling import brief_jit
 from ..._errors import UQError, suggest
 from ..._results import note_lines, plain, table
-from ...distributions import FAMILIES, Bernoulli, Distribution, Family
+from ...distributions import FAMILIES, Bernoulli, Family, Wrapper
 from ...inference import announced, check_host
 from ...numerics import Tails
 from .._plan import as_family
@@ -21,13 +21,11 @@ from .._recipes import RECIPES, Rough
 from .._roles import Role
 from ..nonparametric import Reported, one_number, spread_of
 
-Pair = tuple[Array, Array]
-
 _LARGE_MISFIT = 0.03
 _LARGE_TAIL_FACTOR = 2.0
 
 
-class ElicitedDistribution(Distribution, Reported):
+class ElicitedDistribution(Wrapper, Reported):
     """What `fit_quantiles` returns. It acts as `distribution`, and knows how well that fits."""
 
     distribution: Family
@@ -44,32 +42,8 @@ class ElicitedDistribution(Distribution, Reported):
         return self.distribution._wants_score
 
     @property
-    def value_shape(self) -> tuple[int, ...]:
-        return ()
-
-    def _support(self) -> Pair:
-        return self.distribution._support()
-
-    def _interior(self) -> Array:
-        return self.distribution._interior()
-
-    def _kinks(self) -> tuple[Array, ...]:
-        return self.distribution._kinks()
-
-    def _logpdf(self, x: Array) -> Array:
-        return self.distribution._logpdf(x)
-
-    def _log_tails(self, x: Array) -> Pair:
-        return self.distribution._log_tails(x)
-
-    def _quantile(self, position: Tails) -> Array:
-        return self.distribution._quantile(position)
-
-    def _moments(self) -> Pair:
-        return self.distribution._moments()
-
-    def _conditions(self, read: Callable[[Any], Any]) -> Iterator[tuple[Any, str]]:
-        return self.distribution._conditions(read)
+    def _wrapped(self) -> Family:
+        return self.distribution
 
     @property
     def parameters(self) -> dict[str, float]:
