@@ -73,7 +73,9 @@ class Exchange(NamedTuple):
         labels = [word for word in words if to_number(word) is None]
         if len(numbers) != len(self.outputs):
             raise RunFailed(f"{RESULTS} holds {len(numbers)} values, not {len(self.outputs)}")
-        if labels != list(self.outputs) and sorted(labels) == sorted(self.outputs):
+        # Labels are optional and may differ, but one in another's place means swapped values.
+        pairs = zip(labels, self.outputs, strict=True) if len(labels) == len(numbers) else ()
+        if any(label != name and label in self.outputs for label, name in pairs):
             raise RunFailed(f"{RESULTS} lists {', '.join(labels)}. Give outputs in that order")
         return dict(zip(self.outputs, numbers, strict=True))
 
