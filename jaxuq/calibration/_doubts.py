@@ -1,7 +1,7 @@
 """What the draws of a calibration say against trusting it. Each doubt comes with its remedy."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,7 +53,8 @@ def _unidentified(labels: list[str], scores: np.ndarray) -> Iterator[Doubt]:
     """In normal scores the prior has variance 1 in every direction."""
     sds, ranks = scores.std(0), np.stack([normal_scores(z) for z in scores.T])
     flat = (sds > 0.9) & (np.abs(scores.mean(0)) < 0.3)
-    for label in np.array(labels)[flat][:3]:
+    moved = set(np.array(labels)[~flat])
+    for label in [label for label in dict.fromkeys(labels) if label not in moved][:3]:
         yield Doubt(
             Status.PRIOR_MATTERS,
             f"The data say little about {label}: its posterior is about its prior. Fix it, or add "
@@ -67,13 +68,22 @@ def _unidentified(labels: list[str], scores: np.ndarray) -> Iterator[Doubt]:
     # On a bent ridge each is nearly a function of the others, and only the priors end it.
     is_tied = np.diag(np.linalg.pinv(np.corrcoef(ranks))) > 25
     is_tied &= np.any(is_tied & (sds[~flat] > 0.3))
-    if len(tied := names[is_loose | is_tied]) > 1:
+    if len(tied := list(dict.fromkeys(names[is_loose | is_tied]))) > 1:
         yield Doubt(
             Status.PRIOR_MATTERS,
             f"The data cannot tell {', '.join(tied[:-1])} and {tied[-1]} apart: they fix only a "
             "combination, and the priors do the rest. Predictions of this output stand, but the "
             "single values do not. Fix one, or add tests that separate them.",
         )
+
+
+def _labels(part: Any, count: int) -> list[str]:
+    """One for each coordinate. Those of a prior's own unknown parameters share its name."""
+    if count == len(part.names):
+        return list(part.names)
+    if len(part.blocks) == 1:
+        return [f"{part.names[0]}[{k}]" for k in range(count)]
+    return [block.input for block in part.blocks for _ in range(block.size)]
 
 
 def doubts_about(
@@ -85,10 +95,7 @@ def doubts_about(
     for part in parameters.priors.parts:
         span = spans_of(parameters.priors)[part.names[0]]
         if part.names[0] in arguments and span:
-            is_named = len(span) == len(part.names)
-            labels += (
-                part.names if is_named else [f"{part.names[0]}[{k}]" for k in range(len(span))]
-            )
+            labels += _labels(part, len(span))
             places += span
     if places:
         yield from _unidentified(labels, positions[:, places])

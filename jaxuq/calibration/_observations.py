@@ -52,11 +52,18 @@ class Bounds(eqx.Module):
         return f"Bounds({describe(self.low)}, {describe(self.high)})"
 
 
+def _has_gaps(row: Any) -> bool:
+    return isinstance(row, list) and any(own is None or _has_gaps(own) for own in row)
+
+
 def _ends(entry: Any, what: str, row: int) -> tuple[Any, Any]:
     if isinstance(entry, Interval):
         return entry.low, entry.high
     if entry is None:
         return -np.inf, np.inf
+    if _has_gaps(entry):
+        ends = [_ends(own, what, row) for own in entry]
+        return [low for low, _ in ends], [high for _, high in ends]
     if not isinstance(entry, tuple):
         if isinstance(entry, float | np.floating) and not np.isfinite(entry):
             raise _not_finite(entry, what, row)
@@ -106,7 +113,7 @@ def read_column(given: Any, what: str) -> Any:
     elif isinstance(given, Interval):
         given = Bounds(given.low, given.high)
     elif isinstance(given, list | tuple) and any(
-        entry is None or isinstance(entry, tuple | Interval) for entry in given
+        entry is None or isinstance(entry, tuple | Interval) or _has_gaps(entry) for entry in given
     ):
         lows, highs = zip(*(_ends(entry, what, k) for k, entry in enumerate(given)), strict=True)
         try:
