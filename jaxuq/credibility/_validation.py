@@ -274,10 +274,13 @@ class Validation(Result):
         columns = {f"observed_{end}": self._found[end] for end in ("low", "high")}
         columns |= {name: self._found[name] for name in names}
         shaped = {name: self._shaped(own) for name, own in columns.items()}
+        by_test = {f"x_{name}": own for name, own in self.x.items() if np.ndim(own) == 1}
+        if self._holds("log_bayes_factors"):
+            by_test["bayes_factor"] = self.bayes_factors
         if self.names == ("",):
-            return by_column("test", shaped)
-        each = {n: by_column("test", {c: own[n] for c, own in shaped.items()}) for n in self.names}
-        return stacked("output", each)
+            return by_column("test", shaped | by_test)
+        each = {n: {c: own[n] for c, own in shaped.items()} | by_test for n in self.names}
+        return stacked("output", {name: by_column("test", own) for name, own in each.items()})
 
     def to_dict(self) -> dict[str, Any]:
         hidden = ("low", "high", "below", "above", "samples")
