@@ -53,6 +53,10 @@ def local_devices() -> tuple[Any, ...]:
     return tuple(own for own in _chosen.value if own.process_index == jax.process_index())
 
 
+def num_devices() -> int:
+    return len(_chosen.value) or 1
+
+
 def spans_processes() -> bool:
     return len(local_devices()) < len(_chosen.value)
 

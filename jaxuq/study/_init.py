@@ -8,7 +8,7 @@ from pathlib import Path
 from .._errors import UQError, check_choice
 from .._files import make_folder
 
-TEMPLATES = ("pbox", "reliability", "calibration", "simulator")
+TEMPLATES = ("pbox", "reliability", "calibration", "credibility", "simulator")
 
 
 def init_study(folder: str | os.PathLike[str] = ".", *, template: str = "pbox") -> list[Path]:
@@ -18,7 +18,7 @@ def init_study(folder: str | os.PathLike[str] = ".", *, template: str = "pbox") 
 
     Args:
         folder: is made if need be.
-        template: "pbox", "reliability", "calibration" or "simulator".
+        template: "pbox", "reliability", "calibration", "credibility" or "simulator".
     """
     check_choice("template", template, TEMPLATES)
     shipped = resources.files("jaxuq.study").joinpath("templates", template).iterdir()

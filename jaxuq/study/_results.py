@@ -47,6 +47,7 @@ class StudyResults:
     _text: str
     _digests: dict[str, str]
     _precision: str
+    _num_devices: int
     _analysed: Inputs
     """The inputs that the steps left for the analyses, with the model's own."""
     _made: dict[str, Made]
@@ -133,10 +134,11 @@ class StudyResults:
         return {name: text.partition("\n")[0] for name, text in own.items()}
 
     @property
-    def _environment(self) -> dict[str, str]:
+    def _environment(self) -> dict[str, Any]:
         versions = {name: metadata.version(name) for name in ("jax", "numpyro")}
         machine = {"python": platform.python_version(), "backend": jax.default_backend()}
-        return {"jaxuq": __version__, **versions, **machine, "precision": self._precision}
+        used = {"devices": self._num_devices, "precision": self._precision}
+        return {"jaxuq": __version__, **versions, **machine, **used}
 
     def to_dict(self) -> dict[str, Any]:
         """The content of results.json."""

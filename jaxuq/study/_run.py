@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from .._devices import num_devices
 from .._errors import collecting_warnings
 from ..inputs import Inputs
 from ..numerics import default_float
@@ -76,6 +77,7 @@ def run_study(
         _text=text,
         _digests={files.name_of(file): _digest(file) for file in read},
         _precision=default_float().name,
+        _num_devices=num_devices(),
         inputs=inputs,
         _analysed=_all_inputs(last),
         simulator=model if isinstance(model, Simulator) else None,
