@@ -142,6 +142,13 @@ def test_correlated_noise_along_a_column(discrepancy):
     assert at(found, theta=2.1) == pytest.approx(exact)
 
 
+def test_none_in_a_row_is_one_missing_element():
+    data = {"model": lambda x, theta: theta * x * jnp.array([1, 2]), "x": {"x": [1, 2]}}
+    found = density(**data, y=[[2.2, None], [3.9, 8.0]])
+    exact = stats.norm.logpdf([2.2, 3.9, 8.0], [2.1, 4.2, 8.4], 0.3).sum()
+    assert at(found, theta=2.1) == pytest.approx(exact)
+
+
 @slow
 def test_series_that_the_model_returns_with_noise_and_a_discrepancy_over_time():
     times = np.array([0, 0.5, 2])

@@ -10,6 +10,8 @@ from scipy import stats
 
 import jaxuq as uq
 from jaxuq.calibration._carried import Carried
+from jaxuq.calibration._doubts import doubts_about
+from jaxuq.calibration._parameters import Parameters
 from jaxuq.inference import AffineFrame
 from jaxuq.inference._diagnostics import effective_size, normal_scores, r_hat
 from tests.calibration.problems import (
@@ -169,6 +171,18 @@ def test_a_bent_posterior_is_carried_as_a_mixture():
     )
     # A single normal density is 0.55 away.
     assert np.mean(exact - jax.jit(jax.vmap(carried.log_density))(fresh)) < 0.05
+
+
+def test_a_prior_with_unknown_parameters_is_doubted_as_one_value():
+    priors = uq.Inputs(theta=uq.Normal(uq.epistemic(uq.Normal(2, 0.5)), 0.5))
+    parameters, loose = (
+        Parameters(priors, (), (), ()),
+        np.random.default_rng(0).normal(size=(999, 2)),
+    )
+    (doubt,) = doubts_about(parameters, ("theta",), loose)
+    assert "say little about theta:" in doubt.text
+    # The sum is pinned down, and with it theta.
+    assert list(doubts_about(parameters, ("theta",), loose - 0.99 * loose.mean(1)[:, None])) == []
 
 
 def test_the_warnings_that_need_no_new_model(pair):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxuq as uq
-from jaxuq.study import run_study
+from jaxuq.study import check_study, run_study
 from tests.browser import opened
 from tests.helpers import ROOT, assert_same, assert_within
 
@@ -109,3 +109,18 @@ def test_a_probability_that_was_asked_for_is_the_headline(tmp_path):
     first, *others = run_study(tmp_path / "study.toml").answer
     assert first.startswith("The probability that temperature is at or below 130")
     assert len(others) == 2
+
+
+def test_a_study_may_allow_an_unstable_loop(tmp_path):
+    text = """
+        [inputs]
+        q = { dist = "uniform", low = 3, high = 4 }
+        [model]
+        start = { twist = 0 }
+        disciplines.air.expression = { moment = "q * (0.1 + twist)" }
+        disciplines.spar.expression = { twist = "moment / 2" }
+    """
+    (tmp_path / "study.toml").write_text(text)
+    assert "gain above 1" in check_study(tmp_path / "study.toml").warnings[0]
+    (tmp_path / "study.toml").write_text(text + "allow_unstable = true")
+    assert check_study(tmp_path / "study.toml").warnings == []

@@ -54,6 +54,10 @@ def test_the_heated_wire(tmp_path):
     assert again["temperature"].sf(25) == pytest.approx(0.07629, rel=0.03)
     budget = results.analyses["error_budget"]["temperature"]
     assert budget.shift["T.mesh.correction"] == pytest.approx(0.98429 * 0.37, rel=0.05)
+    centre = {"k": 5, "beta": 0.5, "T0": 0, "TL": 0}
+    for name, value in found["verify"]["central_point"].items():
+        assert_within(value, centre[name], 1.25 * results.inputs[name].sd / 8)
+    assert "The central point is k = " in report
     headings = [own.split(":")[0] for own in re.findall("<h2>(.*?)</h2>", report)]
     assert headings[:6] == [
         "Can this prediction be trusted?",
@@ -137,6 +141,13 @@ def test_a_model_that_fails_its_validation_says_so_first(tmp_path):
     assert "fails its validation" in answer[0]
     answer = study(tmp_path, LINE + TESTS + "noise = 0.3\ntolerance = 3\n").answer
     assert "fails" not in " ".join(answer)
+
+
+def test_the_error_budget_names_what_more_work_could_reduce(tmp_path):
+    text = LINE.replace("load = 5", 'load = { dist = "normal", mean = 5, sd = 1 }')
+    text = text.replace("theta * load", "theta + load").replace("propagate", "error_budget")
+    (answer,) = study(tmp_path, text).answer
+    assert re.search(r"load.variability moves .* by 1 rms.*reduce, theta\S* is .* at 0.5\.", answer)
 
 
 def test_counts_of_cells_are_not_taken_for_sizes(tmp_path):

@@ -48,6 +48,9 @@ def test_points_share_one_parameter(tmp_path):
     assert found.kl_divergence().value > 0
     assert found.to_dict()["roles"] == {"theta.variability": "shared"}
     assert "Bayes factor" in repr(found)
+    frame = found.to_pandas()
+    assert list(frame["x_load"]) == list(LOADS)
+    assert frame["bayes_factor"].prod() == pytest.approx(229.1, rel=1e-3)
     uq.save(found, tmp_path / "found.uq")
     assert_same(uq.load(tmp_path / "found.uq"), found)
     for draw in (uq.plot.validation, uq.plot.agreement, uq.plot.u_pooling):

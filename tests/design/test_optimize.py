@@ -188,6 +188,19 @@ def test_an_approximation_steers_but_sampling_checks():
     assert task.checker.reported[1].term.method == uq.ImportanceSampling()
 
 
+@pytest.mark.slow
+def test_form_steers_a_design_whose_strength_is_fitted():
+    sample = np.array([291, 305, 298, 312, 288, 301, 296, 309.0])
+    inputs = {"strength": uq.fit(uq.Normal, sample, key=KEY, priors="flat"), "load": 500}
+    limit = uq.probability_of("margin", below=0, method=uq.FORM()) <= 1e-3
+    options = {"design": {"area": (1.5, 2.5)}, "objective": uq.mean_of("mass"), "num_starts": 1}
+    best = uq.optimize(bar, inputs, key=KEY, constraints=[limit], **options)
+    # With flat priors on the mean and the sd, a new value follows Student's t with n - 2.
+    scale = np.sqrt(sample.var() * (8 + 1) / (8 - 2))
+    least = stats.t(8 - 2, sample.mean(), scale).ppf(1e-3)
+    assert best.design["area"] == pytest.approx(500 / least, rel=2e-3)
+
+
 def test_statistics_add_scale_and_compare():
     robust = 2 * uq.sd_of("y") + uq.mean_of("y") / 2 - uq.sd_of("y")
     assert repr(robust + 1 <= 4) == "sd(y) + 0.5 mean(y) <= 3"

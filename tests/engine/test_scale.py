@@ -128,11 +128,13 @@ def test_a_killed_command_goes_on_to_the_same_answer(tmp_path):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for ending in (signal.SIGKILL, signal.SIGINT):
         before = remaining()
-        with subprocess.Popen(command(study, out, "--checkpoint-every", 0)) as process:
+        words = command(study, out, "--checkpoint-every", 0)
+        with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as process:
             while remaining() == before:
                 assert process.poll() is None
                 time.sleep(0.01)
             process.send_signal(ending)
+            assert ("goes on from" in process.communicate()[1]) == (ending == signal.SIGINT)
         assert 0 < remaining() < before
     subprocess.run(command(study, out), check=True)
     assert sorted(os.listdir(out)) == ["report.html", "results.json"]

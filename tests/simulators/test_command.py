@@ -107,7 +107,10 @@ def test_the_parameters_file_has_dakotas_layout(tmp_path):
     assert [tag for _, tag in lines[:11]] == tags.split()
     assert [float(value) for value, _ in lines[:11]] == [4, 1.5, 4, 1, 2, 2, 1, 1, 3, 1, 3]
     assert [tag for _, tag in lines[12:]] == ["analysis_components", "eval_id", "metadata"]
-    for text, words in (("1 g\n2 f\n", "in that order"), ("1 f\n", "holds 1 values")):
+    (tmp_path / "results.out").write_text("1 mass\n2 stress\n")
+    assert exchange.read(tmp_path, {}) == {"f": 1, "g": 2}
+    wrong = {"1 g\n2 f\n": "in that order", "1 g\n2 h\n": "that order", "1 f\n": "holds 1 values"}
+    for text, words in wrong.items():
         (tmp_path / "results.out").write_text(text)
         with pytest.raises(jobs.RunFailed, match=words):
             exchange.read(tmp_path, {})

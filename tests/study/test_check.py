@@ -50,7 +50,8 @@ def test_a_template_passes_the_check_which_writes_nothing(tmp_path, template):
     before = files_in(tmp_path)
     outcome = command("check", tmp_path / "new" / "study.toml")
     assert (outcome.exit_code, outcome.stderr) == (0, "")
-    imported = "which ran its code: spring.py" if template == "calibration" else "no Python file"
+    file = {"calibration": "spring.py", "credibility": "pin.py"}.get(template)
+    imported = f"which ran its code: {file}" if file else "no Python file"
     assert imported in outcome.stdout
     assert files_in(tmp_path) == before
 

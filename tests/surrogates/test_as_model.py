@@ -42,6 +42,12 @@ def test_sobol_shows_the_errors_share_and_pbox_its_width():
     assert_within(box.quantile(0.5, level=0.95), np.array([10 - high, 10 - low]), error)
 
 
+def test_a_surrogate_that_is_called_in_a_model_names_compose():
+    gp = fitted(10)
+    with pytest.raises(uq.ModelError, match=r"error would be lost.*compose"):
+        uq.propagate(lambda **values: 1 - gp(**values), INPUTS, key=KEY)
+
+
 def test_a_design_is_stratified_and_extends():
     small, large = (uq.space_filling(INPUTS, key=KEY, num_samples=n) for n in (16, 64))
     assert sorted(np.floor(64 * large["a"])) == list(range(64))
