@@ -17,6 +17,7 @@ from ..numerics import Tails, as_float
 from ._candidates import ByFamily, Candidates
 from ._data import Data
 from ._fitted import Fit, Fitted
+from ._matched_families import MatchedFamilies
 from ._plan import Stated
 from ._predictive import OnGrid, PooledFamilies, pick
 
@@ -153,6 +154,10 @@ class FamilyFit(Fitted):
     def _for_tails(self) -> Any:
         """What a small probability is averaged over."""
         return OnGrid.of(self.predictive) or self
+
+    def _for_effects(self) -> MatchedFamilies:
+        """What an error budget switches, so that a family is not charged for a redraw."""
+        return MatchedFamilies.of(self)
 
     def realize(self, point: Sequence[Tails]) -> Array:
         own = {k: fit for k, fit in enumerate(self._fits) if fit is not None}

@@ -181,6 +181,10 @@ class Posterior(Result, Uncertain):
         yield self.names, self
 
     @property
+    def _definition(self) -> str:
+        return f"Posterior({', '.join(self.names)})"
+
+    @property
     def blocks(self) -> tuple[Block, ...]:
         return (Block("value", "epistemic", picks_draw=True),)
 

@@ -5,7 +5,7 @@ import html
 import itertools
 import weakref
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -79,6 +79,11 @@ class Part(eqx.Module):
         return values | {name: values[name].astype(int) for name in self.integer_names}, valid
 
 
+def _definition(quantity: Uncertain) -> str:
+    """One line, where a result would print a whole table."""
+    return getattr(quantity, "_definition", None) or repr(quantity).partition("\n")[0]
+
+
 class Inputs(eqx.Module):
     """The inputs of a model, by the names of its arguments.
 
@@ -95,6 +100,8 @@ class Inputs(eqx.Module):
     def __init__(
         self, mapping: "Mapping[Any, Any] | Inputs | None" = None, /, **named: Any
     ) -> None:
+        if isinstance(getattr(mapping, "inputs", None), Inputs) and not hasattr(mapping, "items"):
+            raise UQError(f"A {type(mapping).__name__} holds more than inputs. Pass its .inputs.")
         if mapping is not None and not hasattr(mapping, "items"):
             raise UQError(
                 f"Inputs need names, as in Inputs(load=Normal(10, 1)), but got {mapping!r}."
@@ -161,7 +168,10 @@ class Inputs(eqx.Module):
         quantities = self._quantities()
         for name in changes:
             if name not in quantities:
-                raise UQError(f"There is no input {name!r}. {suggest(name, map(str, quantities))}")
+                raise UQError(
+                    f"There is no input {name!r}. {suggest(name, map(str, quantities))} To add "
+                    f"one, write Inputs(inputs, {name}=...)."
+                )
         quantities |= {part.names[0]: part.quantity for part in _parts(changes)}
         touched = [old for old in self.correlations if not changes.keys().isdisjoint(old.names)]
         return self._rebuilt(quantities, touched, touched)
@@ -254,7 +264,7 @@ class Inputs(eqx.Module):
             rows[key if isinstance(key, str) else ", ".join(key)] = {
                 "kinds": ", ".join(dict.fromkeys(kinds)) or "fixed",
                 "sources": ", ".join(dict.fromkeys(own.source for own in quantity.blocks)),
-                "definition": repr(quantity).partition("\n")[0],
+                "definition": _definition(quantity),
             }
         return by_row("input", rows)
 
@@ -270,7 +280,7 @@ class Inputs(eqx.Module):
 
     def __repr__(self) -> str:
         lines = (
-            f"    {key if isinstance(key, str) else ', '.join(key)}={quantity!r},\n"
+            f"    {key if isinstance(key, str) else ', '.join(key)}={_definition(quantity)},\n"
             for key, quantity in self._quantities().items()
         )
         return f"Inputs(\n{''.join(lines)})" + "".join(f".{own!r}" for own in self.correlations)
@@ -350,3 +360,13 @@ def _warn_if_degenerate(name: Any, quantity: Uncertain) -> None:
                 f"Input {name!r}: without data, {prior!r} is not vague but degenerate, since most "
                 "of its draws are next to zero. State a range with Interval or LogUniform."
             )
+
+
+def change_uncorrelated(inputs: Inputs, change: Callable[[Any], Any]) -> Inputs:
+    tied = {name for group in inputs.correlations for name in group.names}
+    changes = {
+        name: new
+        for name, own in inputs.items()
+        if isinstance(name, str) and name not in tied and (new := change(own)) is not own
+    }
+    return inputs.replace(**changes) if changes else inputs

@@ -19,6 +19,19 @@ def near(budget, measure, expected, *, slack=0.0):
         assert_within(getattr(budget, measure)[name], value, error + slack / 4.5)
 
 
+@pytest.mark.slow
+def test_a_family_is_not_charged_for_a_redraw_of_the_parameters():
+    """At this spread, a normal and a lognormal hardly differ."""
+    data = 1000 + np.array([4.1, 5.6, 3.8, 6.3, 5.0, 4.6, 5.9, 3.4, 5.3, 4.4, 6.8, 4.9])
+    fitted = uq.fit([uq.Normal, uq.LogNormal], data, key=KEY)
+    effect = uq.error_budget(lambda x: x, {"x": fitted}, key=KEY).effect
+    draws = fitted.fits["normal"].posterior.draws
+    doubt = np.hypot(draws["mean"].std(), draws["sd"].std())
+    assert effect["x.parameters"] == pytest.approx(doubt, rel=0.1)
+    # A redraw would give about as much again.
+    assert effect["x.family"] < 0.3 * doubt
+
+
 def test_each_error_enters_where_it_arises():
     stage = uq.with_error(line, 0.1, input="load", relative=True)
     stage = uq.with_error(stage, lambda wind: wind, scale=2)
