@@ -30,6 +30,7 @@ class Block:
         wants_score: the block is read as normal scores, which the engine computes together.
         picks_draw: the coordinate picks one of finitely many stored draws. The engine then gives
             each replicate its own stretch of them, so that error bars include their noise.
+        picks_member: the coordinate picks by weight among members that are in no useful order.
         input: the name of the input; `Inputs` fills it in.
     """
 
@@ -40,6 +41,7 @@ class Block:
     is_free: bool = False
     wants_score: bool = False
     picks_draw: bool = False
+    picks_member: bool = False
     input: str = ""
 
     @property

@@ -228,7 +228,7 @@ class _Count(Sweep):
         sums = _Sums(
             totals,
             jnp.square(counted).sum(-1),
-            (counted[:, None] * jnp.square(z)).sum(-1),
+            (counted[:, None] * limit.squares(z)).sum(-1),
             self._by_onset(counted.reshape(by_replicate), assessed.onsets),
             jnp.where(assessed.crashed, weights - counted, 0).sum(-1),
         )

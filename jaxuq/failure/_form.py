@@ -1,7 +1,6 @@
 """First- and second-order reliability methods."""
 
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -16,6 +15,7 @@ from .._results import Status
 from ..distributions import smooth_in_score
 from ..engine import Problem, flag
 from ..inputs import Belief, FocalElements, Inputs, Membership, Relabelled
+from ..inputs._inputs import change_uncorrelated
 from ..numerics import as_float, normal_cdf
 from ._curvature import FORMULAS
 from ._design_points import NUM_TRACED, Slopes, SurfaceSearch
@@ -47,16 +47,6 @@ def _has_steps(quantity: Any) -> bool:
     return is_discrete or (isinstance(quantity, FocalElements) and quantity.lows.size > 1)
 
 
-def change_uncorrelated(inputs: Inputs, change: Callable[[Any], Any]) -> Inputs:
-    tied = {name for group in inputs.correlations for name in group.names}
-    changes = {
-        name: new
-        for name, own in inputs.items()
-        if isinstance(name, str) and name not in tied and (new := change(own)) is not own
-    }
-    return inputs.replace(**changes) if changes else inputs
-
-
 def smooth_inputs(inputs: Inputs, pools: bool) -> Inputs:
     return change_uncorrelated(inputs, lambda own: _smooth(own, pools))
 
@@ -69,7 +59,8 @@ def smoothed(problem: Problem, pools: bool = True) -> Problem:
     if jumping and pools:
         raise UQError(
             f"A design point needs smooth inputs, but {jumping[0]} takes separate values or is "
-            "made of draws. Use ImportanceSampling or SubsetSimulation."
+            "made of draws. Use ImportanceSampling or SubsetSimulation. A posterior that is "
+            "nearly normal can also be restated, as epistemic(Normal(mean, sd))."
         )
     return Problem(problem.model, inputs, problem.layout)
 

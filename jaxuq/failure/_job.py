@@ -14,11 +14,13 @@ from .._errors import EvaluationError
 from .._results import Status
 from .._tracing import is_eager
 from ..engine import Problem
+from ..inputs._inputs import change_uncorrelated
 from ._estimate import EventEstimate, Method, RunTally, index_of, row_of
-from ._form import change_uncorrelated
+from ._form import FORM
 from ._limit import ModelLimit
 from ._outer import beliefs_of, conditional, extreme_places, held_at, outer_rows
-from ._spread import Spread, make_spread
+from ._picks import squared_scores
+from ._spread import Spread, centred, make_spread
 
 
 def raise_on_crash(limit: ModelLimit, tally: RunTally) -> None:
@@ -87,6 +89,13 @@ class MethodRun:
             problem = Problem(problem.model, inputs, problem.layout)
         return self.method.ready(problem)
 
+    def _reported(self, limit: ModelLimit) -> ModelLimit:
+        """For an estimate whose importance factors are shown."""
+        problem = self._pooled(limit.problem)
+        can_score = is_eager() and not problem.inputs.is_costly
+        picks = squared_scores(problem.inputs) if can_score else ()
+        return dataclasses.replace(limit, problem=problem, picks=picks or None)
+
     def both_ways(self, limit: ModelLimit, solve: Callable[[Any], Any]) -> tuple[Any, Any]:
         """With crashes as safe, and as failures if that is wanted and needs a run of its own."""
         safe, failing = solve(limit), None
@@ -109,7 +118,7 @@ class MethodRun:
         )
 
     def every_event(self, limit: ModelLimit) -> list[SolvedEvent]:
-        limit = dataclasses.replace(limit, problem=self._pooled(limit.problem))
+        limit = self._reported(limit)
         both = self.both_ways(
             limit, lambda own: self.method.estimates(own, self.key, self.progress)
         )
@@ -118,7 +127,7 @@ class MethodRun:
         return [self._found(limit, *row_of(both, k)) for k in range(len(limit.events.events))]
 
     def at_place(self, limit: ModelLimit, event: int, place: Array) -> SolvedEvent:
-        limit = dataclasses.replace(limit, problem=self._pooled(limit.problem), place=place)
+        limit = dataclasses.replace(self._reported(limit), place=place)
         index = np.asarray(event, np.int32)
         both = self.both_ways(
             limit, lambda own: self.method.estimate(own, index, self.key, self.progress)
@@ -160,9 +169,13 @@ def solve(
     events, main = limit.events, range(limit.events.num_main)
     if not is_bounded:
         found = job.every_event(limit)
-        return found, [
-            job.spread(limit, k, num_outer, None, None) if num_outer else None for k in main
-        ]
+        if not num_outer:
+            return found, [None] * len(main)
+        spreads = [job.spread(limit, k, num_outer, None, None) for k in main]
+        if isinstance(job.method, FORM):
+            return found, spreads
+        pooled = [(own.estimate.probability, own.estimate.error) for own in found]
+        return found, list(map(centred, spreads, pooled))
     limit = dataclasses.replace(limit, frees=any(b.is_free for b in limit.problem.inputs.blocks))
     places = [job.places(limit, k) for k in main]
     found = [job.at_place(limit, k, places[min(k, main[-1])][1]) for k in range(len(events.events))]

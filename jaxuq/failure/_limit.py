@@ -15,6 +15,7 @@ from ..distributions import Block
 from ..engine import Points, Problem, replicate_sizes
 from ..numerics import Tails, as_float, normal_cdf
 from ..propagation import Loops
+from ._picks import cell_of, is_pick
 from ._systems import Events
 
 
@@ -82,6 +83,10 @@ class Limit(eqx.Module):
         """Of one event or of all, with each component in its own scale."""
         return self.events.combine(assessed.components * (1 / scales)[:, None], event)
 
+    def squares(self, z: Array) -> Array:
+        """Of the normal scores of points (coordinate, point), for the importance factors."""
+        return jnp.square(z)
+
     def frozen(self) -> "Limit":
         arrays, rest = eqx.partition(self, eqx.is_inexact_array)
         return eqx.combine(lax.stop_gradient(arrays), rest)
@@ -108,12 +113,14 @@ class ModelLimit(Limit):
         beliefs: where the beliefs are held, which needs a `place` too.
         frees: whether each sample takes a distribution-free input at its own extreme.
         is_needed: false in a lane that only pads a batch.
+        picks: the `squared_scores` of the inputs, where they have been worked out.
     """
 
     place: Any = None
     beliefs: Sequence[Tails] | None = None
     frees: bool = eqx.field(static=True, default=False)
     is_needed: Any = True
+    picks: Sequence[Any] | None = None
 
     @property
     def blocks(self) -> list[Block]:
@@ -126,6 +133,13 @@ class ModelLimit(Limit):
     @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(block.size for block in self.blocks)
+
+    def squares(self, z: Array) -> Array:
+        squares, starts = jnp.square(z), itertools.accumulate(self.sizes, initial=0)
+        rows = [own for own in zip(self.blocks, starts, strict=False) if is_pick(own[0])]
+        for (block, row), table in zip(rows, self.picks or (), strict=False):
+            squares = squares.at[row].set(jnp.asarray(table, z.dtype)[cell_of(block, z[row])])
+        return squares
 
     def _loops_at(self, position: Tails) -> tuple[Loops, Any, Any]:
         loops, pairs = Loops(self.problem, None, self.frees), self._by_block(position)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from .._results import Result, show, table
 from .._tracing import host_or_traced, is_concrete, refuse_gradient
 from ._limit import ModelLimit
+from ._picks import is_pick
 
 _MAX_ROWS = 12
 NO_GRADIENT = (
@@ -33,6 +34,8 @@ class Location(eqx.Module):
 def locate(limit: ModelLimit, shares: Array, z: Array | None, betas: Array | None) -> Location:
     ends = itertools.pairwise(itertools.accumulate(limit.sizes, initial=0))
     by_block = jnp.maximum(jnp.stack([shares[start:stop].sum() for start, stop in ends]), 0)
+    if limit.picks is None and any(map(is_pick, limit.blocks)):
+        by_block *= jnp.nan
     names, points = limit.problem.inputs.keys(), None
     if z is not None and betas is not None:
         values = jax.vmap(limit.values)(z)

@@ -98,6 +98,8 @@ def reliability(
     check_choice("on_failure", on_failure, ON_FAILURE)
     if intervals is not None:
         check_choice("intervals", intervals, ["bounds", "uniform"])
+    if isinstance(method, type) and issubclass(method, Method | ActiveLearning):
+        raise UQError(f"Write method={method.__name__}(), with the parentheses.")
     if not isinstance(method, Method | ActiveLearning | None):
         raise UQError(f"method must be such as FORM() or ImportanceSampling(), not {method!r}.")
     key = jax.random.key(0) if key is None and method is not None and not method.needs_key else key

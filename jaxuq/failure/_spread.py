@@ -1,5 +1,6 @@
 """How far lack of knowledge moves the probability of failure, and which source moves it most."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -124,6 +125,22 @@ class Spread(Printable):
         bounds = {"level": level, "bounds": self.bounds(level), "envelope": self.bounds()}
         bounds["bounds_error"] = self.bounds_error(level)
         return plain(bounds | {"num_draws": len(self.low)} | {n: getattr(self, n) for n in names})
+
+
+@brief_jit
+def centred(spread: Spread, pooled: tuple[Array, Array]) -> Spread:
+    """Without the error that the draws share, as far as the `pooled` estimate reveals it.
+
+    Their mean should be that probability. Where the draws are so alike that their mean is sure, a
+    gap is their shared error. Where they span decades, the gap says nothing, and they stay.
+    """
+    probability, error = jax.lax.stop_gradient(pooled)
+    mean, shared = spread.high.mean(), jnp.square(spread._noise)
+    others = jnp.var(spread.high / mean) / spread.high.size + jnp.square(error / probability)
+    factor = (probability / mean) ** (shared / (shared + others))
+    factor = jnp.where(jnp.isfinite(factor) & (factor > 0) & (spread.low > 0).all(), factor, 1)
+    low, high = (jnp.minimum(own * factor, 1) for own in (spread.low, spread.high))
+    return dataclasses.replace(spread, low=low, high=high)
 
 
 def _effects(betas: Array) -> Array:

@@ -109,7 +109,7 @@ def summarize(limit: Limit, levels: Levels, plan: LevelPlan) -> EventEstimate:
         status=levels.status | flag(Status.FEW_FAILURES, (hits < FEW_HITS) | is_narrow),
         tally=levels.tally,
         importance=shares_of_shift(
-            (jnp.square(last.z[:, late]) * failed[late]).sum(1) / failed[late].sum()
+            (limit.squares(last.z[:, late]) * failed[late]).sum(1) / failed[late].sum()
         ),
         passage=(passage, passage * jnp.sqrt(variance + extra)),
         convergence=EstimateHistory(as_float(jnp.where(places > 0, spent, 0)), *history),

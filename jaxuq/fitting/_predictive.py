@@ -103,7 +103,7 @@ class Predictive(AbstractMixture):
     @property
     def blocks(self) -> tuple[Block, ...]:
         own = Block("variability", "aleatory", wants_score=self.family._wants_score)
-        return own, Block("variability", "aleatory")
+        return own, Block("variability", "aleatory", picks_member=True)
 
     def realize(self, point: Sequence[Tails]) -> Array:
         index = pick_by_weight(jnp, self._weights(), point[1].lower)
@@ -151,8 +151,9 @@ class PooledFamilies(AbstractMixture):
     @property
     def blocks(self) -> tuple[Block, ...]:
         wants_score = any(part.family._wants_score for part in self.parts)
-        other = Block("variability", "aleatory")
-        return Block("variability", "aleatory", wants_score=wants_score), other, other
+        own = Block("variability", "aleatory", wants_score=wants_score)
+        member = Block("variability", "aleatory", picks_member=True)
+        return own, member, Block("variability", "aleatory")
 
     def realize(self, point: Sequence[Tails]) -> Array:
         return jnp.stack([part.realize(point) for part in self.parts])[pick(self.shares, point[2])]
@@ -182,8 +183,8 @@ class OnGrid(Uncertain):
     @property
     def blocks(self) -> tuple[Block, ...]:
         own, *others = self.predictive.blocks
-        sources = ("parameters", "family")[: len(others)]
-        return own, *(Block(source, "epistemic") for source in sources)
+        unknown = Block("parameters", "epistemic", picks_member=True), Block("family", "epistemic")
+        return own, *unknown[: len(others)]
 
     def realize(self, point: Sequence[Tails]) -> Array:
         return self.predictive.realize(point)

@@ -88,3 +88,31 @@ def test_the_far_tail_of_a_fit_is_not_cut_off_by_its_draws():
     assert_within(found.probability, 1e-7, found.error)
     assert found.error < 2e-8
     assert set(found.importance_by_source) == {"x.variability", "x.parameters"}
+
+
+def test_draws_that_are_alike_lie_about_their_average():
+    inputs = {"capacity": uq.epistemic(uq.Normal(3.5, 0.002)), "demand": uq.Normal(0, 1)}
+    found = uq.reliability(margin, inputs, key=KEY, num_outer=32)
+    assert_within(found.spread.high.mean(), ndtr(-3.5), found.error)
+    low, high = found.bounds(0.95)
+    assert low < found.probability < high
+
+
+def test_a_posterior_is_as_important_as_the_normal_belief_that_it_equals():
+    posterior = uq.calibrate(
+        lambda capacity: capacity, {"capacity": uq.Normal(3, 2**0.5)}, y=[3], noise=2**0.5, key=KEY
+    )
+    inputs = uq.Inputs(posterior, demand=uq.Normal(0, 1))
+    assert "capacity=Posterior(capacity)," in repr(inputs)
+    # Of 4,096 draws, some 100 bring failure about, which leaves a standard error near 0.02.
+    for method in (uq.ImportanceSampling(), uq.SubsetSimulation()):
+        found = uq.reliability(margin, inputs, key=KEY, method=method, num_outer=0)
+        assert_within(found.importance["capacity"], 0.5, 0.02)
+
+
+def test_the_importance_of_an_unknown_mean_is_its_share_of_the_variance():
+    priors = {"mean": uq.Normal(5, 100), "sd": 1.0}
+    capacity = uq.fit(uq.Normal, [4.1, 5.6, 3.8, 6.3], key=KEY, priors=priors)
+    inputs = {"capacity": capacity, "demand": uq.Normal(0.5, 1)}
+    shares = uq.reliability(margin, inputs, key=KEY, num_outer=0).importance_by_source
+    assert shares["capacity.parameters"] == pytest.approx(0.25 / 2.25, abs=0.01)

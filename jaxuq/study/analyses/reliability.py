@@ -120,6 +120,8 @@ class ReliabilityAnalysis(Analysis):
             low, high = map(float, spread.bounds(level if spread.has_beliefs else None))
             sure = f", with {100 * level:g}% credibility" * spread.has_beliefs
             ends = f"{chance(low)} and {chance(high)}"
+            if (blur := 2 * float(spread._noise)) * high > max((high - low) / 2, 0.02 * high):
+                sure += f"; those ends are computed to within {100 * blur:.0f}%"
             yield f"Depending on what the unknowns really are, it lies between {ends}{sure}"
             if spread.driver is not None and len(spread.share) > 1:
                 share = percent(spread.share[spread.driver])
