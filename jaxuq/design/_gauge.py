@@ -192,7 +192,10 @@ class Gauge(eqx.Module):
         (kind, _, argument, upper, method), side = reading.term, reading.side
         if method is not None:
             rare = results[1][self._rare_terms().index(reading._replace(as_score=False))]
-            return rare.error if suffix else _score(rare, method) if reading.as_score else rare[0]
+            if suffix:
+                # FORM's error is its bias, which must not excuse a design that fails its check.
+                return 0 * rare.error if isinstance(method, FORM) else rare.error
+            return _score(rare, method) if reading.as_score else rare.probability
         result = results[0][self._label(reading)]
         arguments = () if kind in ("mean", "sd") else (argument,)
         options: Any = {"tail": "upper" if upper else "lower"} if kind == "cvar" else {}

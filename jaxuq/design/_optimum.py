@@ -28,7 +28,7 @@ class CheckedStatistic(eqx.Module):
     searched: Any
     """Its value on the samples that the search saw."""
     searched_error: Any
-    """The standard error of `searched`."""
+    """The standard error of `searched`; 0 where FORM gave it."""
     limit: float | None = eqx.field(static=True)
     """The limit of a constraint; None for an objective."""
     sign: int = eqx.field(static=True)
@@ -132,7 +132,7 @@ class Optimum(Result):
                 "the bounds, relax a constraint, or raise num_starts."
             )
             return
-        remedy = "Improve the surrogate or the method there, or raise num_samples."
+        remedy = "Leave out FORM, improve the surrogate there, or raise num_samples."
         for own in self.constraints:
             if not own.is_met:
                 _, value, error = own._worst

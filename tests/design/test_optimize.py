@@ -201,6 +201,20 @@ def test_form_steers_a_design_whose_strength_is_fitted():
     assert best.design["area"] == pytest.approx(500 / least, rel=2e-3)
 
 
+@pytest.mark.slow
+def test_a_design_that_form_puts_past_its_limit_is_not_called_feasible():
+    limit = uq.probability_of(below=0, method=uq.FORM()) <= 1e-4
+    inputs = dict.fromkeys("ab", uq.Normal(0, 1))
+    options = {"design": {"d": (2, 6)}, "objective": uq.mean_of("d"), "num_starts": 1}
+    with pytest.warns(uq.UQWarning, match="The check violates"):
+        best = uq.optimize(
+            lambda d, a, b: d - a - 0.05 * b**2, inputs, key=KEY, constraints=[limit], **options
+        )
+    exact = stats.norm.expect(lambda b: stats.norm.sf(stats.norm.isf(1e-4) - 0.05 * b**2))
+    assert_within(best.constraints[0].value, exact, best.constraints[0].error)
+    assert not best.is_feasible
+
+
 def test_statistics_add_scale_and_compare():
     robust = 2 * uq.sd_of("y") + uq.mean_of("y") / 2 - uq.sd_of("y")
     assert repr(robust + 1 <= 4) == "sd(y) + 0.5 mean(y) <= 3"
