@@ -25,7 +25,7 @@ from ._forecast import Forecast
 from ._result import Calibration
 
 DRAW, DISCREPANCY, SCATTER = "calibration", "discrepancy", "scatter"
-_NUM_SAMPLES = 4096
+_NUM_SAMPLES, _BATCH = 4096, 256
 
 
 class Draws(Uncertain):
@@ -268,7 +268,7 @@ def _predict(problem: Any, row: Any, point: Any, scores: Any) -> Array:
         ]
         return flat + scores * jnp.concatenate([sd.ravel() for sd in sds])
 
-    return jax.vmap(one)(point, scores)
+    return jax.lax.map(lambda own: one(*own), (point, scores), batch_size=_BATCH)
 
 
 def calibrated(

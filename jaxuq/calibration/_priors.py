@@ -11,6 +11,7 @@ from .._errors import UQError, warn
 from .._tracing import is_concrete
 from ..distributions import (
     Distribution,
+    Marginal,
     Normal,
     Truncated,
     Uncertain,
@@ -129,7 +130,10 @@ class Priors:
     def variable(self, name: str, source: Any, level: Level, label: str = "") -> Variable:
         """With the unknown parameters of its distribution among those to infer."""
         unknowns = unknowns_by_name(label + name, source)
-        return Variable(name, source, level, tuple(self.add(*own) for own in unknowns.items()))
+        is_pooled = isinstance(source, Distribution) and not unknowns and len(source.blocks) > 1
+        spline = Marginal(source).spline if is_pooled else None
+        parameters = tuple(self.add(*own) for own in unknowns.items())
+        return Variable(name, source, level, parameters, spline)
 
     def inputs(self) -> Inputs:
         inputs = Inputs(self.entries)

@@ -19,6 +19,7 @@ from ..distributions import (
     is_foreign_distribution,
     replace_unknowns,
 )
+from ..distributions._spline import QuantileSpline
 from ..fitting import Data
 from ..numerics import Tails, as_float
 from ._observations import Bounds
@@ -105,9 +106,13 @@ class Variable(eqx.Module):
     source: Any
     level: Level = eqx.field(static=True)
     parameters: tuple[str, ...] = eqx.field(static=True, default=())
+    spline: QuantileSpline | None = None
+    """Of a predictive, each of whose quantiles is a search among thousands of members."""
 
     def at(self, values: Mapping[str, Array], position: Tails) -> Array:
         source = self.source
+        if self.spline is not None:
+            return self.spline(as_float(position.score))
         if isinstance(source, PooledData):
             return jnp.interp(position.lower, as_float(source.levels), as_float(source.values))
         if isinstance(source, Bounds):
@@ -201,8 +206,8 @@ def node_scores(
 
 
 @brief_jit
-def _placed(source: Any, position: Tails) -> Array:
-    return Variable("", source, "test").at({}, position)
+def _placed(source: Any, spline: QuantileSpline | None, position: Tails) -> Array:
+    return Variable("", source, "test", (), spline).at({}, position)
 
 
 def nodes_for(variables: Sequence[Variable], count: int, is_moved: bool) -> Nodes:
@@ -212,5 +217,6 @@ def nodes_for(variables: Sequence[Variable], count: int, is_moved: bool) -> Node
     positions = {}
     for own, z in zip(variables, scores[..., None], strict=True):
         position = Tails(ndtr(z), ndtr(-z), z)
-        positions[own.name] = position if own.parameters else _placed(own.source, position)
+        placed = position if own.parameters else _placed(own.source, own.spline, position)
+        positions[own.name] = placed
     return Nodes(positions, log_weights)

@@ -17,8 +17,11 @@ from ._base import Distribution
 _REACH, _STEPS_PER_UNIT = 12, 8
 _SCORES = np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS_PER_UNIT + 1)
 _CHECKED_REACH = 6.5
-_MAX_ERROR = 1e-3
-"""In the score, of a spline through every other node. The full one is several times closer."""
+_MAX_ERRORS = np.where(np.abs(_SCORES) <= 4, 1e-3, 5e-3)
+"""In the score, of a spline through every other node. The full one is several times closer.
+
+Far out, a list of families has a bend where those that are bounded end.
+"""
 
 
 _MAX_KEPT = 16
@@ -67,7 +70,7 @@ class QuantileSpline(eqx.Module):
                 return None
             half = CubicSpline(_SCORES[::2], shape[::2])(_SCORES)
             errors = np.abs((half - shape) / np.gradient(shape, _SCORES))
-        if not errors[np.abs(_SCORES) <= _CHECKED_REACH].max() <= _MAX_ERROR:
+        if not (errors <= _MAX_ERRORS)[np.abs(_SCORES) <= _CHECKED_REACH].all():
             return None
         pieces, bound = CubicSpline(_SCORES, shape).c, None if np.isinf(low) else low
         return cls(pieces, np.asarray(centre), np.asarray(above - centre), bound)

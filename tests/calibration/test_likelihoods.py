@@ -21,6 +21,7 @@ from tests.calibration.problems import (
     line,
     squared_exponential,
 )
+from tests.helpers import KEY
 
 slow = pytest.mark.slow
 VARYING = uq.Normal(uq.epistemic(uq.Normal(2, 0.5)), 0.2)
@@ -140,6 +141,20 @@ def test_correlated_noise_along_a_column(discrepancy):
     )
     exact = stats.multivariate_normal(2.1 * x, covariance).logpdf(Y)
     assert at(found, theta=2.1) == pytest.approx(exact)
+
+
+@slow
+def test_an_unmeasured_input_may_be_a_fit():
+    sample = np.array([0.3, -0.2, 0.1, -0.4, 0.2, 0.0])
+    priors = PRIOR | {"alpha": uq.per_test(uq.fit(uq.Normal, sample, key=KEY, priors="flat"))}
+    posterior = calibrate(priors, lambda x, theta, alpha: theta * x + alpha)
+    assert posterior._forecast.variables[0].spline is not None
+    # With flat priors, a new value follows Student's t with n - 2 degrees of freedom.
+    exact = stats.t(4, 0, np.sqrt(sample.var() * 7 / 4)).ppf([0.05, 0.95])
+    band = uq.calibrated(lambda x, theta, alpha: theta * x + alpha, posterior).band(
+        {"x": [0.0]}, level=0.9
+    )
+    assert np.ravel(band) == pytest.approx(exact, rel=0.01)
 
 
 def test_none_in_a_row_is_one_missing_element():
