@@ -133,6 +133,14 @@ def _unmarked(inputs: Any, columns: Sequence[str]) -> tuple[Inputs, dict[str, st
     return Inputs(entries), levels
 
 
+def needs_role(name: str) -> UQError:
+    return UQError(
+        f"{name!r} varies, and it can matter whether the tests had one value of it or one each. "
+        "Add it to shared=, per_specimen= or per_test=. If it does not affect what the tests "
+        "measured, any of them will do."
+    )
+
+
 def block_levels(
     inputs: Inputs, marked: Mapping[str, str], listed: Mapping[str, Any]
 ) -> tuple[str, ...]:
@@ -152,10 +160,7 @@ def block_levels(
         if len(own) > 1:
             raise UQError(f"{', '.join(part.names)} depend on each other. Give them one role.")
         if not own and any(block.source == "variability" for block in varies):
-            raise UQError(
-                f"{part.names[0]!r} varies, and the result depends on whether the tests had one "
-                f"value of it or one each. Add it to shared=, per_specimen= or per_test=."
-            )
+            raise needs_role(part.names[0])
         level = own.pop() if own else "test" if varies else "shared"
         levels += [level if b.kind == "aleatory" or not varies else "shared" for b in part.blocks]
     return tuple(levels)

@@ -302,8 +302,9 @@ class PBox(Ensemble):
         side, share = ("at or below", high) if high < 1 - low else ("above", 1 - low)
         hits = share * self.num_inner
         if hits < FEW_HITS - 1e-6:
+            count = f"At most {hits:.2g}" if hits else "None"
             yield (
-                f"At most {hits:.2g} of {self.num_inner:,} inner samples lie {side} {value:.6g}. "
+                f"{count} of {self.num_inner:,} inner samples lie {side} {value:.6g}. "
                 f"That probability is under {binomial_upper_bound(hits, self.num_inner):.2g} with "
                 "95% confidence; raise num_inner to resolve it."
             )

@@ -75,6 +75,7 @@ def _choice(output: str, name: str, answers: list[FamilyAnswer], level: float | 
             for x in first
         ]
         what = f"the {'high bound on the ' * (table == 'pbox')}{first[0].label.lower()}"
+        what += f" for {output}"
     else:
         lows = [x.low for x in first]
         words = numbers(*lows, spread=max(lows) - min(lows))

@@ -174,10 +174,10 @@ class CalibrateStep(Step):
     name, table = "calibrate", CalibrateTable
 
     def rehearse(self, table: CalibrateTable, job: Job) -> Outcome:
-        priors, _, data = _arguments(table, job)
+        priors, kept, data = _arguments(table, job)
         if not job.model.is_costly and not job.earlier:
             CalibrationPlan(job.model, priors, **data).parameters()
-        return Outcome(None, job.model, job.inputs)
+        return Outcome(set(kept), job.model, job.inputs)
 
     def run(self, table: CalibrateTable, job: Job) -> Outcome:
         priors, kept, data = _arguments(table, job)

@@ -14,6 +14,7 @@ from .. import plot
 from .._devices import use_devices
 from .._errors import UQError, check_choice, collecting_warnings
 from .._files import make_folder
+from .._progress import logging_progress
 from .._version import __version__
 from ..engine import use_checkpoints
 from ..fitting import fit, fit_akaike, fit_lots, fit_mixture
@@ -125,9 +126,9 @@ def _run(
         results = _run_resumably(study, seed, out, checkpoint_every)
         if jax.process_index() > 0:
             return
-        report = results.write(out)
         for sentence in results.answer:
             say(sentence)
+        report = results.write(out)
     for text in results.warnings:
         say(f"warning: {text}", err=True)
     say(f"Report: {report}")
@@ -137,7 +138,7 @@ def _run_resumably(study: Path, seed: int | None, out: Path, every: float) -> St
     is_new, checkpoints = not out.exists(), out / "checkpoints"
     make_folder(out)  # Now, so that a long run cannot end with nowhere to go.
     try:
-        with use_checkpoints(checkpoints, every=every):
+        with use_checkpoints(checkpoints, every=every), logging_progress():
             return run_study(study, seed=seed)
     except BaseException as error:
         if isinstance(error, KeyboardInterrupt) and checkpoints.exists():

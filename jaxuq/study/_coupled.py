@@ -8,6 +8,7 @@ from ..coupled import Coupled
 from ..models import Model
 from ._files import Files
 from ._schema import ModelTable, StudyError, at_key, read_keys
+from ._simulator import NeedsRun, unrun_system
 
 OPTIONS = ("start", "outputs", "solver", "tolerance", "max_passes", "relaxation", "allow_unstable")
 Build = Callable[[str, ModelTable, Sequence[str], Files], Model]
@@ -39,4 +40,8 @@ def build_coupled(
         names = list(dict.fromkeys([*inputs, *_names_in(own)]))
         disciplines[name] = build(place, own, names, files)
     with at_key(f"{key}.disciplines"):
-        return Coupled(**disciplines, **options)
+        try:
+            return Coupled(**disciplines, **options)
+        except NeedsRun:
+            files.unchecked.append("whether the disciplines fit together.")
+            return unrun_system()

@@ -114,11 +114,15 @@ class StudyResults:
         check = None if "roll_up" in self.steps else self.steps.get("validate")
         if found and check is not None and is_rejected(check):
             found.insert(0, "The model fails its validation, so do not rely on what it predicts.")
-        return found + [
+        found += [
             as_sentence(text)
             for name, result in self.steps.items()
             for text in STEPS[name].sentences(tables[name], result, output)
         ]
+        tested = check.names if check is not None and any(check.names) else self._by_output
+        if untested := [name for name in self._by_output if name not in tested]:
+            found.append(f"Those tests did not measure {', '.join(untested)}.")
+        return found
 
     @property
     def _described_inputs(self) -> dict[str, str]:

@@ -49,6 +49,11 @@ class _Unrun(Model):
         raise NeedsRun
 
 
+def unrun_system() -> Model:
+    """In a check, disciplines that cannot be wired until one of them has run."""
+    return _Unrun(Arguments((), (), True), True)
+
+
 def is_simulator(model: Any) -> bool:
     return isinstance(model, Simulator | _Unrun)
 

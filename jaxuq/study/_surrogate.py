@@ -175,8 +175,9 @@ def _read(table: SurrogateTable, job: Job, word: str) -> tuple[dict[str, np.ndar
                 )
     if left and "columns" not in table.arguments():
         warn(
-            f"{file}: the surrogate ignores {', '.join(left)}. If the runs varied any as an input, "
-            "add it to [inputs]. Otherwise list the inputs' columns under surrogate.columns."
+            f"{file}: the surrogate ignores {', '.join(left)}. An input that the runs varied "
+            "belongs in [inputs], and an output in surrogate.outputs. To leave columns out, "
+            "list those of the inputs under surrogate.columns."
         )
     return x, y[table.outputs] if isinstance(table.outputs, str) and table.design != "file" else y
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import suggest, warn
 from ..calibration import Noise
 from ..credibility import ClassicalTests, Validation, validate
+from ..credibility._setup import needs_role
 from ..plot._credibility import agreement, u_pooling, validation
 from ._analysis import Job
 from ._calibrate import _returns_dict, _stated, _taken
@@ -20,6 +21,7 @@ from ._words import chance, numbers
 
 _ROLES = ("shared", "per_specimen", "per_test")
 _OPTIONS = ("tolerance", "hypothesis", "prior_confidence", "num_samples", "num_nodes")
+_KEEP_INPUTS = {"verify", "surrogate", "calibrate", "errors"}
 _MAX_DRAWN, _MAX_ROWS = 4, 40
 _DRAWS = {"shared": "once for all tests", "specimen": "for each specimen", "test": "for each test"}
 _Tolerance = float | list[float] | list[list[float]]
@@ -134,11 +136,18 @@ class ValidateStep(Step):
     name, table = "validate", ValidateTable
 
     def rehearse(self, table: ValidateTable, job: Job) -> Outcome:
-        _arguments(table, job)
+        columns = _arguments(table, job)["x"] or {}
         known = [*job.inputs, *job.model.own_inputs]
         for word in (*_ROLES, "state"):
             for name in (name for name in getattr(table, word) if name not in known):
                 raise StudyError(f"validate.{word}: {name!r} is no input. {suggest(name, known)}")
+        placed = {*columns, *(name for word in _ROLES for name in getattr(table, word))}
+        # In a rehearsal, [calibrate] leaves the names of the inputs that it will take over.
+        placed |= job.earlier.get("calibrate") or set()
+        for part in job.inputs.parts if job.earlier.keys() <= _KEEP_INPUTS else ():
+            varies = any((b.kind, b.source) == ("aleatory", "variability") for b in part.blocks)
+            if varies and placed.isdisjoint(part.names):
+                raise needs_role(part.names[0])
         return Outcome(None, job.model, job.inputs)
 
     def run(self, table: ValidateTable, job: Job) -> Outcome:
@@ -147,7 +156,8 @@ class ValidateStep(Step):
         return Outcome(found, job.model, job.inputs)
 
     def sentences(self, table: ValidateTable, result: Validation, output: str) -> Iterator[str]:
-        yield f"In a validation on {result.num_tests:,} tests, {'; '.join(findings(result))}"
+        of = f" of {', '.join(result.names)}" * any(result.names)
+        yield f"In a validation on {result.num_tests:,} tests{of}, {'; '.join(findings(result))}"
 
     def sections(self, table: ValidateTable, result: Validation, output: str) -> Iterator[Section]:
         size, varied = (4.6, 3.5), [n for n, x in result.x.items() if x.ndim == 1 and np.ptp(x)]

@@ -150,6 +150,14 @@ def test_the_error_budget_names_what_more_work_could_reduce(tmp_path):
     assert re.search(r"load.variability moves .* by 1 rms.*reduce, theta\S* is .* at 0.5\.", answer)
 
 
+def test_an_output_that_was_not_validated_is_named(tmp_path):
+    text = LINE.replace('"theta * load"', '{ seen = "theta * load", other = "theta" }')
+    tests = TESTS.replace("y = [2.2, 3.9, 6.4, 8.9]", "y.seen = [2.2, 3.9, 6.4, 8.9]")
+    *_, verdict, last = study(tmp_path, text + tests + "noise = 0.3\ntolerance = 3\n").answer
+    assert verdict.startswith("In a validation on 4 tests of seen,")
+    assert last == "Those tests did not measure other."
+
+
 def test_counts_of_cells_are_not_taken_for_sizes(tmp_path):
     text = LINE.replace("theta * load", "theta * load + 1 / h**2") + "[verify]\nsizes = [4, 8, 16]"
     with pytest.raises(uq.UQError, match="look like counts"):

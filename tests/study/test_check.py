@@ -6,6 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxuq as uq
+from jaxuq import _progress
 from jaxuq.engine import _runner
 from jaxuq.simulators._runner import Runner
 from jaxuq.study import _inputs, check_study, init_study, run_study
@@ -138,3 +139,27 @@ def test_a_server_is_not_contacted(tmp_path, monkeypatch):
     text = STUDY.replace('expression = "a + b"', 'umbridge = "http://server.invalid"')
     (tmp_path / "study.toml").write_text(text)
     assert "Not checked: the server" in repr(check_study(tmp_path / "study.toml"))
+
+
+@pytest.mark.usefixtures("nothing_runs")
+def test_the_manuals_study_for_a_dakota_driver_passes(tmp_path):
+    page = (ROOT / "docs" / "moving.md").read_text("utf-8")
+    (tmp_path / "study.toml").write_text(page.split("```toml")[1].split("```")[0])
+    (tmp_path / "driver.sh").touch(0o755)
+    assert "disciplines fit together" in " ".join(check_study(tmp_path / "study.toml").unchecked)
+
+
+@pytest.mark.usefixtures("nothing_runs")
+def test_an_input_with_no_role_in_a_validation_is_found(tmp_path):
+    path = init_study(tmp_path, template="credibility")[0]
+    varied = 'conductivity = { dist = "normal", mean = 50, sd = 1 }'
+    path.write_text(path.read_text("utf-8").replace("conductivity = 50", varied), "utf-8")
+    with pytest.raises(uq.UQError, match="validate: 'conductivity' varies"):
+        check_study(path)
+
+
+def test_a_run_without_a_terminal_logs_its_progress(tmp_path, monkeypatch):
+    monkeypatch.setattr(_progress, "_LOG_SECONDS", 0)
+    (tmp_path / "study.toml").write_text(STUDY + "[propagate]\nnum_samples = 65536")
+    outcome = command("run", tmp_path / "study.toml", "--out", tmp_path)
+    assert "propagate: 65,536 of 65,536 evaluations" in outcome.stderr
