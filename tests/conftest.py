@@ -18,7 +18,7 @@ os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 jax.config.update("jax_enable_x64", True)
-# Tracing makes millions of small objects and records a traceback for each step: a sixth of the time.
+# Collecting what tracing leaves, and recording its tracebacks, would take a sixth of the time.
 gc.set_threshold(200_000, 20, 50)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
