@@ -2,6 +2,7 @@
 
 from ._base import Distribution
 from ._bounded import Beta, LogUniform, Triangular, Uniform
+from ._delegating import Delegating as Delegating
 from ._discrete import Bernoulli, Categorical, Empirical, Integer
 from ._extreme import GEV, Gumbel, GumbelMin
 from ._family import Family
@@ -25,7 +26,6 @@ from ._parameters import (
 from ._symmetric import Logistic, StudentT
 from ._truncated import Truncated, settle_truncations
 from ._uncertain import Block, Uncertain, as_shape, realize_each
-from ._wrapper import Wrapper as Wrapper
 
 __all__ = [
     "FAMILIES",

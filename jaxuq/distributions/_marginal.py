@@ -11,10 +11,10 @@ from .._errors import UQError
 from .._tracing import is_concrete
 from ..numerics import Tails
 from ._base import Distribution
+from ._delegating import Delegating
 from ._parameters import unknowns_in
 from ._spline import QuantileSpline
 from ._uncertain import Block, Uncertain
-from ._wrapper import Wrapper
 
 
 class Marginal(Uncertain):
@@ -89,7 +89,7 @@ class Marginal(Uncertain):
         return values.reshape(scores.shape)
 
 
-class Smoothed(Wrapper):
+class Smoothed(Delegating):
     """A distribution that is sampled by picking a member, as a smooth function of one score."""
 
     marginal: Marginal

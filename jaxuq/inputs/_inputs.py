@@ -100,9 +100,9 @@ class Inputs(eqx.Module):
     def __init__(
         self, mapping: "Mapping[Any, Any] | Inputs | None" = None, /, **named: Any
     ) -> None:
-        if isinstance(getattr(mapping, "inputs", None), Inputs) and not hasattr(mapping, "items"):
-            raise UQError(f"A {type(mapping).__name__} holds more than inputs. Pass its .inputs.")
         if mapping is not None and not hasattr(mapping, "items"):
+            if hasattr(mapping, "inputs"):
+                raise UQError(f"A {type(mapping).__name__} is more than inputs. Pass its .inputs.")
             raise UQError(
                 f"Inputs need names, as in Inputs(load=Normal(10, 1)), but got {mapping!r}."
             )

@@ -96,3 +96,9 @@ def test_a_row_of_totals_is_no_input(tmp_path):
     (tmp_path / "problem.txt").write_text("a,0,1\nb,2,3\nTotal,2,4\n")
     with pytest.raises(uq.UQError, match="row 3 holds the sum"):
         uq.io.read_salib(tmp_path / "problem.txt")
+
+
+def test_a_problem_given_as_inputs_says_how_to_unpack_it():
+    problem = uq.io.read_salib({"names": ["a"], "bounds": [[0, 1]]})
+    with pytest.raises(uq.UQError, match=r"Pass its \.inputs"):
+        uq.Inputs(problem)

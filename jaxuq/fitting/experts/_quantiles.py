@@ -13,7 +13,7 @@ from jax import Array
 from ..._compiling import brief_jit
 from ..._errors import UQError, suggest
 from ..._results import note_lines, plain, table
-from ...distributions import FAMILIES, Bernoulli, Family, Wrapper
+from ...distributions import FAMILIES, Bernoulli, Delegating, Family
 from ...inference import announced, check_host
 from ...numerics import Tails
 from .._plan import as_family
@@ -25,7 +25,7 @@ _LARGE_MISFIT = 0.03
 _LARGE_TAIL_FACTOR = 2.0
 
 
-class ElicitedDistribution(Wrapper, Reported):
+class ElicitedDistribution(Delegating, Reported):
     """What `fit_quantiles` returns. It acts as `distribution`, and knows how well that fits."""
 
     distribution: Family

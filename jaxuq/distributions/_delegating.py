@@ -10,7 +10,7 @@ from ..numerics import Tails
 from ._base import Condition, Distribution, Pair
 
 
-class Wrapper(Distribution):
+class Delegating(Distribution):
     @property
     @abc.abstractmethod
     def _wrapped(self) -> Any: ...
