@@ -178,7 +178,7 @@ def refine(
     with warnings.catch_warnings():
         # Too few hits in the first box is what this is for. The result repeats what still holds.
         warnings.filterwarnings(
-            "ignore", "(.*: )?(At most|The search|.* evaluations gave)", UQWarning
+            "ignore", "(.*: )?(At most|None of|The search|.* evaluations gave)", UQWarning
         )
         first = kept(dataclasses.replace(plan, num_inner=min(few, many)).run())
         whereabouts, again = first._whereabouts, dataclasses.replace(plan, num_inner=many)

@@ -193,7 +193,11 @@ def test_a_matern_surrogate_has_derivatives_at_its_runs():
 def test_a_million_predictions_hold_no_matrix_of_them():
     many = {"a": np.tile(NEW["a"], 5000), "b": np.tile(NEW["b"], 5000)}
     found = np.reshape(fitted().predict(many), (2, 5000, 200))
-    np.testing.assert_allclose(found[:, -1], fitted().predict(NEW), rtol=1e-4)
+    mean, sd = fitted().predict(NEW)
+    np.testing.assert_allclose(found[0, -1], mean, rtol=1e-4)
+    # A variance is a small difference from the prior's, and two kernels round that differently.
+    rounding = 32 * np.finfo(float).eps * fitted().kernel.variance
+    np.testing.assert_allclose(found[1, -1] ** 2, sd**2, rtol=2e-4, atol=rounding)
     memory = jax.jit(fitted().predict).lower(many).compile().memory_analysis()
     # The covariances with the runs would take 32 floats for each point.
     assert memory.temp_size_in_bytes < 8 * 8 * 10**6
