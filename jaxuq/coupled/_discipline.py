@@ -100,7 +100,7 @@ class Discipline(eqx.Module):
                 return {n: np.broadcast_to(x, (length, *np.shape(x))) for n, x in named.items()}
         raise EvaluationError(
             f"{self.name} gave NaN or infinity in the first pass.{self.model.explain_failure()} "
-            "Check that start holds values at which it works."
+            "If it takes a value from start, check that it works there."
         )
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from .._errors import suggest
 from ..coupled import Coupled
 from ..models import Model
 from ._files import Files
@@ -21,11 +22,23 @@ def _names_in(table: ModelTable) -> list[str]:
     return [name for name in re.findall(r"\b[^\W\d]\w*", text) if name not in ("pi", "inf")]
 
 
+def _declared_outputs(name: str, table: ModelTable) -> list[str]:
+    """Empty where only a run would tell."""
+    if table.expression is not None:
+        return [name] if isinstance(table.expression, str) else list(table.expression)
+    return [] if isinstance(table.outputs, str) else list(table.outputs)
+
+
+def _check_known(key: str, names: Sequence[str], known: Sequence[str]) -> None:
+    for name in (name for name in names if name not in known):
+        raise StudyError(f"{key}: no input or discipline gives {name!r}. {suggest(name, known)}")
+
+
 def build_coupled(
     key: str, table: ModelTable, inputs: Sequence[str], files: Files, build: Build
 ) -> Model:
     """Each discipline is a model table of its own, which `build` turns into a model."""
-    options, disciplines = table.arguments("disciplines", "name"), {}
+    options, disciplines, given = table.arguments("disciplines", "name"), {}, []
     for word in options.keys() - set(OPTIONS):
         raise StudyError(f"{key}.{word}: this belongs in the table of one discipline.")
     for name, entry in (table.disciplines or {}).items():
@@ -39,9 +52,16 @@ def build_coupled(
         own = read_keys(ModelTable, content, f"{place}.")
         names = list(dict.fromkeys([*inputs, *_names_in(own)]))
         disciplines[name] = build(place, own, names, files)
+        given.append(_declared_outputs(name, own))
     with at_key(f"{key}.disciplines"):
         try:
             return Coupled(**disciplines, **options)
         except NeedsRun:
             files.unchecked.append("whether the disciplines fit together.")
-            return unrun_system()
+    if all(given):
+        outputs = [name for own in given for name in own]
+        for name, model in disciplines.items():
+            _check_known(f"{key}.disciplines.{name}", model.arguments.required, [*inputs, *outputs])
+        wanted = options.get("outputs", [])
+        _check_known(f"{key}.outputs", [wanted] if isinstance(wanted, str) else wanted, outputs)
+    return unrun_system()

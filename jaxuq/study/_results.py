@@ -41,7 +41,7 @@ class StudyResults:
     warnings: list[str]
     """Of all fits, steps and analyses."""
     simulator: Simulator | None
-    """The model, if it is one."""
+    """The model if it is one, or else its only discipline that is."""
     _study: Study
     _file_name: str
     _text: str

@@ -11,7 +11,6 @@ from .._devices import num_devices
 from .._errors import collecting_warnings
 from ..inputs import Inputs
 from ..numerics import default_float
-from ..simulators import Simulator
 from ._analysis import Job
 from ._entries import key_for
 from ._families import compare_families
@@ -22,6 +21,7 @@ from ._reading import read_study
 from ._rehearsal import build_inputs, rehearse, take_steps
 from ._results import StudyResults
 from ._schema import at_key
+from ._simulator import simulator_in
 from .analyses import ANALYSES
 
 
@@ -80,7 +80,7 @@ def run_study(
         _num_devices=num_devices(),
         inputs=inputs,
         _analysed=_all_inputs(last),
-        simulator=model if isinstance(model, Simulator) else None,
+        simulator=simulator_in(model),
         _made={key.removeprefix("inputs."): made for key, made in builder.made.items()},
         _by_family=by_family,
         steps=steps,

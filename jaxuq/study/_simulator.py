@@ -1,11 +1,13 @@
 """A study's model that runs outside JAX, and what the report says of its runs."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 
 from .._results import show
+from ..coupled import Coupled
 from ..models import Arguments, Model
 from ..simulators import BlackBox, Command, Simulator, Store, UMBridge
 from ..simulators._simulator import as_names
@@ -49,6 +51,13 @@ class _Unrun(Model):
         raise NeedsRun
 
 
+def simulator_in(model: Any) -> Simulator | None:
+    """The model itself, or else the only one of its disciplines that is a simulator."""
+    parts = [own.model for own in model._disciplines] if isinstance(model, Coupled) else [model]
+    found = [own for own in parts if isinstance(own, Simulator)]
+    return found[0] if len(found) == 1 else None
+
+
 def unrun_system() -> Model:
     """In a check, disciplines that cannot be wired until one of them has run."""
     return _Unrun(Arguments((), (), True), True)
@@ -71,12 +80,20 @@ def build_simulator(
     check_keys(key, options, make, name=kind, filled=("function", "command", "url", "folder"))
     if kind == "command":
         options["folder"] = files.folder.absolute()
+        _note_files(source, options, files)
     if "store" in options:
         options["store"] = files.folder.absolute() / options["store"]
     if kind == "black_box":
         options["depends_on"] = [files.path_of(path) for path in options.get("depends_on", ())]
     with at_key(f"{key}.{kind}"):
         return _unrun(kind, source, options, files) if files.is_check else make(source, **options)
+
+
+def _note_files(command: Any, options: Mapping[str, Any], files: Files) -> None:
+    """So that the results hold the digests of a driver and its templates."""
+    templates = options.get("templates", ())
+    named = [*command, *(templates.values() if isinstance(templates, Mapping) else templates)]
+    files.paths += filter(os.path.isfile, map(files.path_of, named))
 
 
 def _unrun(kind: str, source: Any, options: dict[str, Any], files: Files) -> _Unrun:

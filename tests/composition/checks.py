@@ -25,7 +25,8 @@ TOLERATED = {
     "": "Too few samples|sampling noise|known only to|narrower than the bins",
     "derivative_measures": "Derivatives cannot bound",
     "fit_adaptive": "held at its median",
-    "calibrate": "say little about|cannot tell|R-hat|effective draws",
+    "validate": "extrapolates",
+    "calibrate": "say little about|cannot tell|R-hat|effective draws|extrapolates",
 }
 """The warnings that a right answer may come with, by analysis."""
 

@@ -144,9 +144,28 @@ def test_a_server_is_not_contacted(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("nothing_runs")
 def test_the_manuals_study_for_a_dakota_driver_passes(tmp_path):
     page = (ROOT / "docs" / "moving.md").read_text("utf-8")
-    (tmp_path / "study.toml").write_text(page.split("```toml")[1].split("```")[0])
+    path, text = tmp_path / "study.toml", page.split("```toml")[1].split("```")[0]
+    path.write_text(text)
     (tmp_path / "driver.sh").touch(0o755)
-    assert "disciplines fit together" in " ".join(check_study(tmp_path / "study.toml").unchecked)
+    assert check_study(path).files == ["driver.sh"]
+    for slip in (('"flow"', '"flw"'), ("- concentration", "- conc"), ('["margin"]', '["margn"]')):
+        path.write_text(text.replace(*slip))
+        with pytest.raises(uq.UQError, match="no input or discipline gives"):
+            check_study(path)
+
+
+def test_a_simulator_among_disciplines_is_reported(tmp_path):
+    text = """
+        [model.disciplines]
+        part = { command = ["awk", "BEGIN { print ARGV[1] }", "{{a}}"] }
+        rest.expression = { margin = "3 - part" }
+        [inputs]
+        a = { dist = "normal", mean = 0, sd = 1 }
+        [propagate]
+        num_samples = 64
+    """
+    (tmp_path / "study.toml").write_text(text)
+    assert run_study(tmp_path / "study.toml").to_dict()["simulator"]["num_runs"] >= 64
 
 
 @pytest.mark.usefixtures("nothing_runs")

@@ -125,7 +125,10 @@ class Program(NamedTuple):
                     start_new_session=True,
                 )
         except OSError as error:
-            raise CannotRun(f"Cannot start {arguments[0]}: {error.strerror}.") from None
+            cause = f"Cannot start {arguments[0]}: {error.strerror}."
+            if isinstance(error, FileNotFoundError) and os.path.isfile(arguments[0]):
+                cause += " Its #! line names no program, or it has Windows line ends."
+            raise CannotRun(cause) from None
         try:
             code = process.wait(self.timeout)
         except subprocess.TimeoutExpired:

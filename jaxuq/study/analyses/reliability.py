@@ -121,8 +121,10 @@ class ReliabilityAnalysis(Analysis):
             sure = f", with {100 * level:g}% credibility" * spread.has_beliefs
             ends = f"{chance(low)} and {chance(high)}"
             if (blur := 2 * float(spread._noise)) * high > max((high - low) / 2, 0.02 * high):
-                sure += f"; those ends are computed to within {100 * blur:.0f}%"
-            yield f"Depending on what the unknowns really are, it lies between {ends}{sure}"
+                sure += f"; those ends have a sampling error of up to {100 * blur:.0f}%"
+            is_surrogate = all(block.source == "surrogate" for block in blocks)
+            cause = "the surrogate's error" if is_surrogate else "what the unknowns really are"
+            yield f"Depending on {cause}, it lies between {ends}{sure}"
             if spread.driver is not None and len(spread.share) > 1:
                 share = percent(spread.share[spread.driver])
                 yield f"{spread.driver} is the largest source of that range, with about {share}"
@@ -152,7 +154,7 @@ def _amount(result: Reliability) -> str:
     if np.isnan(low):
         return f"is about {odds(value)}, by {result.method}, unchecked"
     if (reach := max(high / value - 1, 1 - low / value)) < 0.1:
-        return f"is {odds(value)}, computed to within {max(100 * reach, 1):.0f}%"
+        return f"is {odds(value)}, with a sampling error under {np.ceil(100 * reach):.0f}%"
     return f"is {odds(value)}, which {result.method} puts between {chance(low)} and {chance(high)}"
 
 
