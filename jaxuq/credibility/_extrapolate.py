@@ -8,6 +8,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 
 _NEWTON_STEPS = 8
 _ROUNDINGS = 16
@@ -85,6 +86,15 @@ def is_among(verdict: Any, *kinds: Verdict) -> Any:
     return functools.reduce(lambda found, kind: found | (verdict == int(kind)), kinds, False)
 
 
+def _constant(xp: Any, value: Any) -> Any:
+    return value if xp is np else lax.stop_gradient(value)
+
+
+def _range(xp: Any, rows: Any) -> Any:
+    """Pair by pair: the slope of `max` is 0 / 0 where XLA rounds a value otherwise in two loops."""
+    return functools.reduce(xp.maximum, rows) - functools.reduce(xp.minimum, rows)
+
+
 def by_richardson(
     xp: Any, sizes: Any, values: Any, epsilon: float, order: Any, safety: Any
 ) -> Extrapolated:
@@ -101,7 +111,7 @@ def by_richardson(
     factor = xp.where(is_trusted & is_monotone, 1.25, _CAUTIOUS) if safety is None else safety
     correction = (values[0] - values[1]) / xp.expm1(used * _steps(xp, sizes)[0])
     correction = xp.where(applies, correction, 0 * values[0])
-    reach = factor * xp.where(is_wild, values[:3].max(0) - values[:3].min(0), xp.abs(correction))
+    reach = factor * xp.where(is_wild, _range(xp, values[:3]), xp.abs(correction))
     # What the index allows beyond the correction is read as 95% of a normal error.
     sd = xp.maximum(reach - xp.abs(correction), 0) / 2
     observed = xp.where(is_monotone, observed, np.nan)
@@ -136,12 +146,12 @@ def by_gp(xp: Any, sizes: Any, values: Any, epsilon: float, order: float | None)
     tables = _gp_tables(tuple(sizes.tolist()), order)
     orders, whiteners, weights, variances, log_volumes = map(xp.asarray, tables)
     gaps = (values[1:] - values[:1]).reshape(len(values) - 1, -1)
-    unit = xp.abs(gaps).max(0)
+    unit = functools.reduce(xp.maximum, xp.abs(gaps))
     gaps = xp.where(unit[None] > 0, gaps / xp.where(unit > 0, unit, 1)[None], 1)
     white = (whiteners[..., None] * gaps[None, None]).sum(2)
     squares = (white**2).mean(1)
     logs = -log_volumes[:, None] - len(gaps) / 2 * xp.log(squares)
-    shares = xp.exp(logs - logs.max(0, keepdims=True))
+    shares = xp.exp(logs - _constant(xp, logs.max(0, keepdims=True)))
     shares = shares / shares.sum(0, keepdims=True)
     each = -(weights[..., None] * white).sum(1)
     mean = (shares * each).sum(0)

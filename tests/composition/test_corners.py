@@ -5,7 +5,9 @@ import pytest
 from scipy import stats
 
 import jaxuq as uq
+from tests.composition.checks import check
 from tests.composition.inputs import SAMPLE, calibration
+from tests.composition.schedule import bundled
 from tests.helpers import KEY, assert_within, identity
 
 pytestmark = pytest.mark.slow
@@ -65,3 +67,7 @@ def test_a_fit_is_one_smooth_prior(tmp_path):
     assert mode.estimate["x"] == pytest.approx(grid[weights.argmax()], abs=0.01)
     uq.save(found, tmp_path / "found.uq")
     assert str(uq.load(tmp_path / "found.uq")) == str(found)
+
+
+def test_a_corrected_model_has_a_gradient_under_a_sampler():
+    check(bundled("fitted", "corrected", "calibrate"))
