@@ -12,11 +12,11 @@ from jax import Array
 
 from .._errors import ModelError, UQError, check_count
 from .._results import Cost, Outputs, plain, show, table
-from .._tracing import host_or_traced, is_eager
+from .._tracing import host_or_traced
 from ..engine import MAX_SAMPLES, check_intervals, default_count, make_problem
 from ..inference import announced, quietly
 from ..inputs import Inputs
-from ..inputs._inputs import change_uncorrelated
+from ..inputs._inputs import with_draws_matched
 from ..models import Arguments, Model, as_model, taken_by
 from ..numerics import Tails, as_float
 from ..sensitivity import sobol, switch_off
@@ -255,11 +255,7 @@ def error_budget(
             off[name] = float(isinstance(own, Validity))
             groups[f"{name}.{own.blocks[0].source}"] = [name]
     switchable = _Switchable(model, "error budget", tuple(sources), others)
-    switched = Inputs(inputs, **dict.fromkeys(sources, 1.0))
-    if is_eager():
-        switched = change_uncorrelated(
-            switched, lambda own: own._for_effects() if hasattr(own, "_for_effects") else own
-        )
+    switched = with_draws_matched(Inputs(inputs, **dict.fromkeys(sources, 1.0)))
     options: Any = {
         "key": key,
         "num_samples": count,

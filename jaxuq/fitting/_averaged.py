@@ -155,8 +155,7 @@ class FamilyFit(Fitted):
         """What a small probability is averaged over."""
         return OnGrid.of(self.predictive) or self
 
-    def _for_effects(self) -> MatchedFamilies:
-        """What an error budget switches, so that a family is not charged for a redraw."""
+    def _matched(self) -> MatchedFamilies:
         return MatchedFamilies.of(self)
 
     def realize(self, point: Sequence[Tails]) -> Array:

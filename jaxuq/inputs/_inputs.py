@@ -15,7 +15,7 @@ from jax import Array
 
 from .._errors import UQError, suggest, warn
 from .._notebook import Tabulated, as_frame, by_row, html_table, wrapped
-from .._tracing import is_concrete
+from .._tracing import is_concrete, is_eager
 from ..distributions import (
     Block,
     Distribution,
@@ -370,3 +370,12 @@ def change_uncorrelated(inputs: Inputs, change: Callable[[Any], Any]) -> Inputs:
         if isinstance(name, str) and name not in tied and (new := change(own)) is not own
     }
     return inputs.replace(**changes) if changes else inputs
+
+
+def with_draws_matched(inputs: Inputs) -> Inputs:
+    """For holding one source at a time: a change of family then keeps like parameters."""
+    if not is_eager():
+        return inputs
+    return change_uncorrelated(
+        inputs, lambda own: own._matched() if hasattr(own, "_matched") else own
+    )

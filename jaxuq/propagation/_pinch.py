@@ -13,7 +13,8 @@ from .._notebook import Tabulated, by_column, members
 from .._progress import Progress
 from .._results import Cost, Result, plain, show, table
 from .._tracing import host_or_traced, is_eager
-from ..inputs import Inputs
+from ..inputs import Inputs, as_inputs
+from ..inputs._inputs import with_draws_matched
 from ._box import PBox
 from ._pbox import BoxPlan
 from ._reading import unwrap
@@ -100,6 +101,7 @@ def pinch(
     num_values = check_count("num_values", num_values, 1024)
     if level is not None:
         check_level(level)
+    inputs = with_draws_matched(as_inputs(inputs))
     plan = BoxPlan.of(model, inputs, key=key, progress=False, **options)
     blocks = plan.loops.blocks("epistemic")
     labels = [block.input if by == "input" else block.label for block in blocks]

@@ -36,7 +36,8 @@ def answer_sentences(
     level = findings["pbox"].table.level if "pbox" in findings else None
     if compared := [name for name in ("pbox", "propagate") if spoken.get(name)]:
         last = max(compared, key=names.index)
-        spoken[last] += [_choice(output, name, own, level) for name, own in families.items()]
+        choices = (_choice(output, name, own, level) for name, own in families.items())
+        spoken[last] += filter(None, choices)
     # Reliability counts failed runs both ways, and says so itself.
     for name in (name for name in names if name != "reliability" and spoken[name]):
         result = findings[name].result
@@ -78,6 +79,8 @@ def _choice(output: str, name: str, answers: list[FamilyAnswer], level: float | 
         what += f" for {output}"
     else:
         lows = [x.low for x in first]
+        if max(lows) == min(lows):
+            return ""
         words = numbers(*lows, spread=max(lows) - min(lows))
         what = f"the {'low bound on the ' * (table == 'pbox')}5% quantile of {output}"
     each = ", ".join(

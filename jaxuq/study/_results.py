@@ -121,7 +121,7 @@ class StudyResults:
         ]
         tested = check.names if check is not None and any(check.names) else self._by_output
         if untested := [name for name in self._by_output if name not in tested]:
-            found.append(f"Those tests did not measure {', '.join(untested)}.")
+            found.append(f"Those tests bear on {', '.join(untested)} only through the model.")
         return found
 
     @property

@@ -124,8 +124,13 @@ def findings(found: Validation) -> Iterator[str]:
             f"{chance(float(found.mean_reliability))}"
         )
     if (tests := _classical(found)) is not None and tests.p_values["mean"] < 0.05:
+        own = found._found
+        exact = own["low"] == own["high"]
+        with np.errstate(all="ignore"):
+            size = abs(np.mean(((own["low"] - own["mean"]) / own["sd"])[exact]))
         yield (
-            f"the model tends to predict too {'low' if tests.statistics['mean'] > 0 else 'high'} "
+            f"the model tends to predict too {'low' if tests.statistics['mean'] > 0 else 'high'}, "
+            f"by {size:.2g} times the sd that it predicts "
             f"(p = {tests.p_values['mean']:.2g}, if the tests are independent)"
         )
     if not (found._holds("log_bayes_factor") or found._holds("reliability")):
@@ -194,9 +199,12 @@ class ValidateStep(Step):
 def _explanation(found: Validation) -> str:
     parts = []
     if found._holds("log_bayes_factor"):
+        given = found.alternative
+        each = given.items() if isinstance(given, dict) else [("", given)]
+        other = ", ".join(f"{own!r}{f' for {name}' * bool(name)}" for name, own in each)
         parts.append(
             "The Bayes factor says how many times likelier the tests are under the model than if "
-            f"the truth were drawn from {found.alternative!r}; a wider alternative would raise it. "
+            f"the truth were drawn from {other}; a wider alternative would raise it. "
             f"The confidence follows from it and from a prior one of {found.prior_confidence:g}."
         )
     if found._holds("reliability"):

@@ -155,7 +155,7 @@ def test_an_output_that_was_not_validated_is_named(tmp_path):
     tests = TESTS.replace("y = [2.2, 3.9, 6.4, 8.9]", "y.seen = [2.2, 3.9, 6.4, 8.9]")
     *_, verdict, last = study(tmp_path, text + tests + "noise = 0.3\ntolerance = 3\n").answer
     assert verdict.startswith("In a validation on 4 tests of seen,")
-    assert last == "Those tests did not measure other."
+    assert last == "Those tests bear on other only through the model."
 
 
 def test_counts_of_cells_are_not_taken_for_sizes(tmp_path):

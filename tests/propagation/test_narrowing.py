@@ -58,6 +58,15 @@ def test_pinching_beliefs_follows_their_variances(tmp_path):
 
 
 @pytest.mark.slow
+def test_pinching_the_parameters_of_families_that_agree_closes_the_box():
+    data = 1000 + np.array([4.1, 5.6, 3.8, 6.3, 5.0, 4.6, 5.9, 3.4, 5.3, 4.4, 6.8, 4.9])
+    fitted = uq.fit([uq.Normal, uq.LogNormal], data, key=KEY)
+    worth = uq.pinch(identity, {"x": fitted}, key=KEY, by="source", num_outer=256, num_inner=256)
+    assert worth.reduction["x.parameters"] > 0.85
+    assert abs(worth.reduction["x.family"]) < 0.15
+
+
+@pytest.mark.slow
 def test_pinching_searches_the_intervals_that_are_left():
     inputs = {"a": uq.Interval(-1, 2), "b": uq.Interval(0, 1)}
     worth = uq.pinch(lambda a, b: a**2 + b, inputs, key=KEY, num_outer=4)
