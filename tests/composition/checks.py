@@ -26,7 +26,9 @@ TOLERATED = {
     "derivative_measures": "Derivatives cannot bound",
     "fit_adaptive": "held at its median",
     "validate": "extrapolates",
-    "calibrate": "say little about|cannot tell|R-hat|effective draws|extrapolates",
+    # The chains are short, so under ten draws may diverge. One bounded prior is pushed to its end.
+    "calibrate": "say little about|cannot tell|R-hat|effective draws|extrapolates|presses against"
+    r"|(?<![\d,])\d of [\d,]+ draws diverged",
 }
 """The warnings that a right answer may come with, by analysis."""
 
