@@ -4,6 +4,8 @@ Importance factors come from how far the failures lie out in each coordinate. Th
 means nothing, so for these coordinates the distance is read from the values that they give.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +54,7 @@ def _probes(part: Part) -> list[np.ndarray]:
 
 
 @brief_jit
-def _values(part: Part, place: int, z: Array, probes: list[Array]) -> Array:
+def _values(part: Part, place: int, z: Array, probes: list[Any]) -> Array:
     """Shaped (cell, probe, value), with the block at `place` moving through its cells."""
 
     def at(score: Array, held: list[Array]) -> Array:
