@@ -15,8 +15,7 @@ from .._results import Cost, Outputs, plain, show, table
 from .._tracing import host_or_traced
 from ..engine import MAX_SAMPLES, check_intervals, default_count, make_problem
 from ..inference import announced, quietly
-from ..inputs import Inputs
-from ..inputs._inputs import with_draws_matched
+from ..inputs import Inputs, with_draws_matched
 from ..models import Arguments, Model, as_model, taken_by
 from ..numerics import Tails, as_float
 from ..sensitivity import sobol, switch_off

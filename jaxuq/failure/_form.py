@@ -14,8 +14,7 @@ from .._errors import UQError, check_choice, check_count
 from .._results import Status
 from ..distributions import smooth_in_score
 from ..engine import Problem, flag
-from ..inputs import Belief, FocalElements, Inputs, Membership, Relabelled
-from ..inputs._inputs import change_uncorrelated
+from ..inputs import Belief, FocalElements, Inputs, Membership, Relabelled, change_uncorrelated
 from ..numerics import as_float, normal_cdf
 from ._curvature import FORMULAS
 from ._design_points import NUM_TRACED, Slopes, SurfaceSearch

@@ -14,7 +14,7 @@ from .._errors import EvaluationError
 from .._results import Status
 from .._tracing import is_eager
 from ..engine import Problem
-from ..inputs._inputs import change_uncorrelated
+from ..inputs import change_uncorrelated
 from ._estimate import EventEstimate, Method, RunTally, index_of, row_of
 from ._form import FORM
 from ._limit import ModelLimit
@@ -89,7 +89,7 @@ class MethodRun:
             problem = Problem(problem.model, inputs, problem.layout)
         return self.method.ready(problem)
 
-    def _reported(self, limit: ModelLimit) -> ModelLimit:
+    def reported(self, limit: ModelLimit) -> ModelLimit:
         """For an estimate whose importance factors are shown."""
         problem = self._pooled(limit.problem)
         can_score = is_eager() and not problem.inputs.is_costly
@@ -118,7 +118,7 @@ class MethodRun:
         )
 
     def every_event(self, limit: ModelLimit) -> list[SolvedEvent]:
-        limit = self._reported(limit)
+        limit = self.reported(limit)
         both = self.both_ways(
             limit, lambda own: self.method.estimates(own, self.key, self.progress)
         )
@@ -127,7 +127,8 @@ class MethodRun:
         return [self._found(limit, *row_of(both, k)) for k in range(len(limit.events.events))]
 
     def at_place(self, limit: ModelLimit, event: int, place: Array) -> SolvedEvent:
-        limit = dataclasses.replace(self._reported(limit), place=place)
+        """For a limit that is already `reported`."""
+        limit = dataclasses.replace(limit, place=place)
         index = np.asarray(event, np.int32)
         both = self.both_ways(
             limit, lambda own: self.method.estimate(own, index, self.key, self.progress)
@@ -178,14 +179,15 @@ def solve(
         return found, list(map(centred, spreads, pooled))
     limit = dataclasses.replace(limit, frees=any(b.is_free for b in limit.problem.inputs.blocks))
     places = [job.places(limit, k) for k in main]
-    found = [job.at_place(limit, k, places[min(k, main[-1])][1]) for k in range(len(events.events))]
+    shown = job.reported(limit)
+    found = [job.at_place(shown, k, places[min(k, main[-1])][1]) for k in range(len(events.events))]
     if not num_outer:
         return found, [None] * len(main)
     spreads = []
     for k in main:
         ends = None
         if not beliefs_of(limit):
-            best = job.at_place(limit, k, places[k][0])
+            best = job.at_place(shown, k, places[k][0])
             least = best.estimate.probability if best.safe is None else best.safe
             worst = found[k].estimate
             ends = least, worst.probability, worst.high, worst.error

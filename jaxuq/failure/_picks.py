@@ -13,8 +13,7 @@ from jax import Array, lax
 
 from .._compiling import brief_jit
 from ..distributions import Block
-from ..inputs import Inputs
-from ..inputs._inputs import Part
+from ..inputs import Inputs, Part
 from ..numerics import Tails, as_float, normal_cdf
 
 _NUM_CELLS = 2**14

@@ -6,7 +6,9 @@ from ._imprecise import FocalElements as FocalElements
 from ._inputs import Inputs
 from ._inputs import Part as Part
 from ._inputs import as_inputs as as_inputs
+from ._inputs import change_uncorrelated as change_uncorrelated
 from ._inputs import join as join
+from ._inputs import with_draws_matched as with_draws_matched
 from ._joint import Joint as Joint
 from ._kinds import Belief as Belief
 from ._kinds import Fixed as Fixed

@@ -13,8 +13,7 @@ from .._notebook import Tabulated, by_column, members
 from .._progress import Progress
 from .._results import Cost, Result, plain, show, table
 from .._tracing import host_or_traced, is_eager
-from ..inputs import Inputs, as_inputs
-from ..inputs._inputs import with_draws_matched
+from ..inputs import Inputs, as_inputs, with_draws_matched
 from ._box import PBox
 from ._pbox import BoxPlan
 from ._reading import unwrap
