@@ -80,6 +80,7 @@ def test_a_python_model_with_several_outputs_in_float32(tmp_path):
     total = content["propagate"]["outputs"]["sum"]
     assert_within(total["mean"], np.sqrt(2 / np.pi) + 1.5, total["mean_error"])
     assert content["environment"]["precision"] == "float32"
+    assert content["environment"]["devices"] == 1
     assert "[1] Mean" in opened(tmp_path / "out" / "report.html")
 
 
