@@ -4,19 +4,14 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
-import equinox as eqx
 import jax
 from jax.extend.core import Jaxpr
 
 from ._errors import UQError
 from ._jaxprs import equations_in
-from ._tracing import is_eager
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 _MAX_THREADS = 32
 _LAPACK = (
@@ -44,20 +39,25 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
+def setting(name: str) -> Any:
+    """One of JAX's options. `jax.config.values` would gather them all, which takes 50 us."""
+    return getattr(jax.config, name, None)
+
+
 def as_for_gpu() -> contextlib.AbstractContextManager[None]:
     """Trace the kernels that a GPU would get, to check them on a machine that has none."""
     return _feigns_gpu(True)
 
 
 def on_cpu() -> bool:
-    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    device = setting("jax_default_device") or jax.default_backend()
     return getattr(device, "platform", device) == "cpu" and not _feigns_gpu.value
 
 
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
     """A GPU keeps three digits in a float32 matrix product. Keep all, unless the user chose."""
-    if on_cpu() or jax.config.values["jax_default_matmul_precision"] is not None:
+    if on_cpu() or setting("jax_default_matmul_precision") is not None:
         yield
     else:
         with jax.default_matmul_precision("highest"):
@@ -90,36 +90,10 @@ def waits_on_pool(jaxpr: Jaxpr) -> bool:
     return False
 
 
+def uses_lapack(jaxpr: Jaxpr) -> bool:
+    return any(equation.primitive.name in _LAPACK for equation in equations_in(jaxpr))
+
+
 def compiler_options(purpose: str) -> dict[str, Any] | None:
     """For a "hot" loop, or for a "brief" kernel, which takes longer to compile than to run."""
     return dict(pair for pair in _OPTIONS[purpose] if _is_known(*pair)) if on_cpu() else None
-
-
-def _jit(purpose: str, function: Callable[P, T]) -> Callable[P, T]:
-    @functools.cache
-    def compiled(with_options: bool) -> Any:
-        options: Any = {"compiler_options": compiler_options(purpose)} if with_options else {}
-        donate = "all-except-first" if purpose == "large" else "none"
-        return eqx.filter_jit(function, donate=donate, **options)
-
-    @functools.wraps(function)
-    def call(*arguments: P.args, **named: P.kwargs) -> T:
-        with full_precision():
-            return compiled(is_eager() and on_cpu())(*arguments, **named)
-
-    return call
-
-
-def brief_jit(function: Callable[P, T]) -> Callable[P, T]:
-    """`eqx.filter_jit` for a kernel that takes longer to compile than to run."""
-    return _jit("brief", function)
-
-
-def hot_jit(function: Callable[P, T]) -> Callable[P, T]:
-    """`eqx.filter_jit` for a kernel whose speed matters."""
-    return _jit("hot", function)
-
-
-def large_jit(function: Callable[P, T]) -> Callable[P, T]:
-    """For arrays so large that XLA's own threads pay. It uses up all arguments but the first."""
-    return _jit("large", function)

@@ -48,6 +48,11 @@ def one_device() -> contextlib.AbstractContextManager[None]:
     return _chosen(())
 
 
+def chosen_devices() -> tuple[Any, ...]:
+    """Empty outside `use_devices`."""
+    return _chosen.value
+
+
 def local_devices() -> tuple[Any, ...]:
     """This process's part of the chosen devices; empty outside `use_devices`."""
     return tuple(own for own in _chosen.value if own.process_index == jax.process_index())
@@ -115,9 +120,8 @@ def spread(tree: T, axis: int = 0) -> T:
 
 def carry_settings() -> Callable[..., contextlib.AbstractContextManager[None]]:
     """A context for other threads, on a device of their own: JAX keeps its settings by thread."""
-    values = jax.config.values
-    is_double, precision = values["jax_enable_x64"], values["jax_default_matmul_precision"]
-    default = values["jax_default_device"]
+    names = "jax_enable_x64", "jax_default_matmul_precision", "jax_default_device"
+    is_double, precision, default = (getattr(jax.config, name) for name in names)
 
     @contextlib.contextmanager
     def enter(device: Any = None) -> Iterator[None]:

@@ -35,3 +35,8 @@ def constants_in(traced: ClosedJaxpr) -> Iterator[Any]:
 def bytes_of(array: Any) -> bytes:
     is_key = jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
+
+
+def calls_host(jaxpr: Jaxpr) -> bool:
+    names = (equation.primitive.name for equation in equations_in(jaxpr))
+    return any("callback" in name or name == "debug_print" for name in names)

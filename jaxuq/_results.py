@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from ._errors import UQError, suggest
+from ._modules import PlainModule
 from ._notebook import WARNING, Tabulated, as_frame, as_html, note_table, one_row, stacked
 from ._tracing import host_or_traced, is_concrete
 
@@ -104,7 +105,7 @@ class Printable(Summarized):
         )
 
 
-class Cost(eqx.Module):
+class Cost(PlainModule):
     """Evaluations done and failed. Counts are split along the last axis, so no part overflows."""
 
     points: Array

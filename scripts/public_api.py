@@ -39,7 +39,7 @@ INTERNAL = {
     "Distribution": "is_valid log_density log_mass log_tails log_tails_before quantile",
     "Family": "own_values unchecked",
     "Joint": "integer_flags is_costly",
-    "Inputs": "blocks correlations is_costly parts realize spare_names split",
+    "Inputs": "blocks correlations is_costly parts realize spare_names split with_parts",
     "Model": "arguments evaluate explain_failure is_costly is_differentiable own_inputs prepare",
     "Kernel": "diagonal map_terms",
     "Method": "estimate estimates lighter needs_key ready typical_cost",

@@ -8,12 +8,15 @@ import pytest
 from hypothesis import settings
 
 from jaxuq import _compiling
-from jaxuq.engine import _runner, _stages
+from jaxuq.engine import _runner
+from jaxuq.kernels import make_room
 
 CACHE = Path(__file__).parent.parent / ".cache" / "jax"
 
 # Through the environment, so that the programs which tests start share these too.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
+os.environ["JAXUQ_CACHE_DIR"] = str(CACHE.with_name("kernels"))
+os.environ["JAXUQ_CACHE_MB"] = "0"  # Or else a count of compilations would depend on earlier runs.
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
@@ -58,7 +61,7 @@ def pytest_runtest_setup(item):
 @pytest.fixture(autouse=True, scope="module")
 def room_for_kernels():
     """Made between files, so that no test which counts compilations meets it."""
-    _stages.make_room(0.55)
+    make_room(0.55)
 
 
 @pytest.fixture(autouse=True)

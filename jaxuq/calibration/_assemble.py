@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit
 from .._progress import Progress
 from .._results import Cost, Status
 from .._tracing import host_or_traced, is_eager
 from ..fitting._target import parameters_at
 from ..inference import AffineFrame, Posterior, arrangement, generator_of
+from ..kernels import brief_jit
 from ._density import Assessment, LogPosterior
 from ._doubts import Doubt, doubts_about, misfit
 from ._forecast import Forecast

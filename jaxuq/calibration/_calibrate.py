@@ -11,6 +11,7 @@ from .._errors import UQError
 from .._host import host_errors
 from .._tracing import check_key, is_eager, refuse_gradient
 from ..inference import announced, check_options
+from ..kernels import unbound
 from ._assemble import NODE_TOLERANCE, assemble, probe
 from ._density import LogPosterior
 from ._discrepancy import Discrepancy
@@ -53,7 +54,8 @@ def log_posterior(
     """
     data = {"specimen": specimen, "times": times, "experiments": experiments}
     plan = CalibrationPlan(model, priors, x=x, y=y, noise=noise, discrepancy=discrepancy, **data)
-    return plan.density(inferred(plan), num_nodes)
+    # It outlives this call, and must then follow any edit of the model.
+    return unbound(plan.density(inferred(plan), num_nodes))
 
 
 def without_gradient(density: LogPosterior) -> LogPosterior:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import EvaluationError, ModelError, UQError, check_choice, check_level
 from .._host import host_errors
 from .._progress import Progress
@@ -18,6 +17,7 @@ from .._tracing import is_concrete, is_eager
 from ..distributions import Block, Uncertain, as_number
 from ..engine import as_columns, make_problem
 from ..inputs import Inputs
+from ..kernels import brief_jit
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, as_float
 from ._discrepancy import TIME, GapTerm

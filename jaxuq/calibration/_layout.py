@@ -11,7 +11,6 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._compiling import brief_jit
 from .._errors import UQError, suggest
 from .._tracing import host_or_traced, is_concrete
 from ..distributions import Distribution, Uncertain, as_number, is_foreign_distribution
@@ -19,6 +18,7 @@ from ..engine import Problem, check_names, make_problem
 from ..engine._problem import typical_values
 from ..fitting import Data
 from ..inputs import Inputs
+from ..kernels import brief_jit
 from ..models import Model
 from ..numerics import Tails
 from ._observations import Bounds, Experiment, low_end, read_column, read_observed

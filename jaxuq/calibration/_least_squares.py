@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit
 from .._errors import EvaluationError, UQError, check_count, check_level
 from .._host import host_errors
 from .._progress import Progress
@@ -18,6 +17,7 @@ from .._results import Cost, Status
 from .._tracing import host_or_traced, is_concrete, is_eager
 from ..distributions import Uncertain, as_number, describe
 from ..inference import NewtonMinimum, announced, by_name, descend, differences
+from ..kernels import brief_jit
 from ..numerics import as_float, epsilon
 from ._density import LogPosterior
 from ._estimates import LeastSquares, inverse_curvature

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit, full_precision, on_cpu
+from .._compiling import full_precision, on_cpu
 from .._errors import EvaluationError, UQError
 from .._progress import Progress
 from .._tracing import is_eager
@@ -34,6 +34,7 @@ from ..inference import (
     run_quadrature,
     run_tempering,
 )
+from ..kernels import brief_jit
 from ..numerics import as_float
 from ._density import LogPosterior
 from ._plan import CalibrationPlan

@@ -10,6 +10,7 @@ from jax.extend.core import JaxprEqn
 
 from .._jaxprs import equations_in
 from ..engine import Problem
+from ..kernels import inspected
 from ..numerics import Tails
 
 
@@ -48,10 +49,12 @@ def _is_differentiated(equation: JaxprEqn) -> bool:
     return not equation.primitive.name.startswith("custom_")
 
 
-@eqx.filter_jit
 def needs_forward(problem: Problem) -> bool:
-    """Whether the model has a `while_loop`. The `jit` only caches the answer."""
+    """Whether the model has a `while_loop`."""
+    return inspected(_has_bare_loop, problem, with_rules=True)[1]
 
+
+def _has_bare_loop(problem: Problem) -> bool:
     def run(half: Array) -> Array:
         point = [Tails.below(jnp.broadcast_to(half, own.shape)) for own in problem.inputs.blocks]
         return run_model(problem.inputs.realize(point)[0], problem)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import UQError
 from ..distributions import (
     Distribution,
@@ -21,6 +20,7 @@ from ..distributions import (
 )
 from ..distributions._spline import QuantileSpline
 from ..fitting import Data
+from ..kernels import brief_jit
 from ..numerics import Tails, as_float
 from ._observations import Bounds
 

@@ -1,14 +1,21 @@
 """Systems of disciplines with feedback, solved for each sample or approximated with fewer calls."""
 
-from ._comparison import CoupledComparison, compare_coupled
-from ._conditioned import ConditionedModel, ConditionedResult
-from ._first_order import FirstOrderResult, decoupled, first_order
-from ._joint import JointSurrogate
-from ._likelihood import CouplingLikelihood, coupling_likelihood
-from ._one_pass import PassTable, one_pass
-from ._result import CoupledResult, CoupledSamples
-from ._sampling import SolvedSamples, solve_coupled
-from ._system import Coupled
+from typing import TYPE_CHECKING
+
+from .._lazy import lazy_imports
+
+if TYPE_CHECKING:
+    from ._comparison import CoupledComparison, compare_coupled
+    from ._conditioned import ConditionedModel, ConditionedResult
+    from ._first_order import FirstOrderResult, decoupled, first_order
+    from ._joint import JointSurrogate
+    from ._likelihood import CouplingLikelihood, coupling_likelihood
+    from ._one_pass import PassTable, one_pass
+    from ._result import CoupledResult, CoupledSamples
+    from ._sampling import SolvedSamples, solve_coupled
+    from ._system import Coupled
+else:
+    __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
     "ConditionedModel",

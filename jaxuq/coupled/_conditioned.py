@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit, full_precision
+from .._compiling import full_precision
 from .._errors import UQError, warn
 from .._results import Status, check_probability, plain
 from .._tracing import host_or_traced, is_concrete
 from ..distributions import Normal, Uncertain, as_number
 from ..inference import shaped_draws
+from ..kernels import brief_jit
 from ..models import Arguments, Model
 from ..numerics import Tails, as_float, invert_tails, log_sum, normal_logcdf, normal_logpdf
 from ._basis import ComponentBasis, Marginals

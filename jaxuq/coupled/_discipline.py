@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from .._errors import EvaluationError, ModelError
-from .._host import marking_needed
 from ..engine import outputs_at
 from ..engine._probe import _untraceable
 from ..inference import quietly
@@ -62,8 +61,7 @@ class Discipline(eqx.Module):
         self, taken: Mapping[str, Any], own: Mapping[str, Any], needed: Array
     ) -> dict[str, Array]:
         values = {**taken, **{key: own[label] for key, label in self.labels.items()}}
-        with marking_needed(needed):
-            named = self.named(self.model.evaluate(values, needed))
+        named = self.named(self.model.evaluate(values, needed))
         try:
             return {name: jnp.asarray(x) for name, x in named.items()}
         except (TypeError, ValueError):

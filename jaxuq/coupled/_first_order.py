@@ -12,7 +12,6 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import EvaluationError, UQError, suggest
 from .._host import host_errors
 from .._results import Cost, Status, check_probability, plain
@@ -21,6 +20,7 @@ from ..distributions import Distribution, Normal, as_number, unknowns_in
 from ..engine import Points, flag, over_points, replicate_sizes
 from ..inference import announced
 from ..inputs import Inputs, Part
+from ..kernels import brief_jit
 from ..numerics import NUM_REPLICATES, as_float, safe_sqrt
 from ._result import Calls, CoupledResult, CoupledSamples, sample_fields
 from ._setting import Setting, medians

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from ..failure._limit import by_block
+from ..kernels import brief_jit
 from ..numerics import Tails, epsilon, normal_cdf, normal_logpdf
 from ._setting import Setting
 from ._solvers import Solver, jacobian, solve_linear

@@ -23,7 +23,7 @@ from ._system import Coupled
 
 Columns = dict[str, np.ndarray]
 _HELD = "held: "
-_STRETCH = 2**10
+_STRETCH = 2**12
 _MAX_ROWS = 2**22
 CALLS, CONVERGED, RESIDUAL = "(calls)", "(converged)", "(residual)"
 

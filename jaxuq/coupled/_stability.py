@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._compiling import brief_jit
 from .._errors import warn
 from .._tracing import is_concrete, is_eager
+from ..kernels import brief_jit
 from ..numerics import as_float
 
 _NUM_POINTS = 256

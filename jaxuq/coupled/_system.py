@@ -18,7 +18,6 @@ from ..distributions import Uncertain, as_number
 from ..engine import outputs_at
 from ..inference import by_name, quietly
 from ..models import Arguments, Model
-from ..models._snapshot import Snapshot
 from ..numerics import as_float, epsilon
 from ._discipline import Discipline, as_disciplines, find_wiring, guess_wiring
 from ._implicit import solve_loop
@@ -249,10 +248,7 @@ class Coupled(Model):
         return system
 
     def _ready(self, sample: Mapping[str, np.ndarray]) -> "Coupled":
-        # A number that a discipline reads from outside may have changed since this was made.
-        system = jax.tree.map(
-            lambda x: Snapshot(x.function) if isinstance(x, Snapshot) else x, self
-        )
+        system = self
         if not any(own.wants_preparing for own in self._disciplines) or not is_concrete(self):
             first = {name: x[0] for name, x in sample.items()}
             return system._traced(first) if self._found_wiring is None else system

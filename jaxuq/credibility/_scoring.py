@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit
 from ..calibration._noise import log_observed
 from ..calibration._variables import Variable
 from ..distributions import Block
 from ..engine import Points, Problem, grid, over_points
 from ..inference import pick_by_weight
+from ..kernels import brief_jit
 from ..numerics import Tails, as_float, normal_cdf, normal_logpdf
 
 NUM_OFFSETS = 16

@@ -1,14 +1,29 @@
 """Decisions: design under uncertainty, which tests to buy, and what a calibration rests on."""
 
-from ._allocation import TestAllocation
-from ._campaign import PlannedTest
-from ._gradient_check import GradientCheck, check_gradient
-from ._inverse import bayes_marginals, cut_posterior, data_sensitivity, inverse_sobol
-from ._marginals import DataSensitivity, InverseSobol, MarginalPosterior
-from ._optimize import optimize, pareto
-from ._optimum import CheckedStatistic, Optimum, ParetoFront
-from ._plan_tests import plan_tests
-from ._statistics import Constraint, Statistic, cvar_of, mean_of, probability_of, quantile_of, sd_of
+from typing import TYPE_CHECKING
+
+from .._lazy import lazy_imports
+
+if TYPE_CHECKING:
+    from ._allocation import TestAllocation
+    from ._campaign import PlannedTest
+    from ._gradient_check import GradientCheck, check_gradient
+    from ._inverse import bayes_marginals, cut_posterior, data_sensitivity, inverse_sobol
+    from ._marginals import DataSensitivity, InverseSobol, MarginalPosterior
+    from ._optimize import optimize, pareto
+    from ._optimum import CheckedStatistic, Optimum, ParetoFront
+    from ._plan_tests import plan_tests
+    from ._statistics import (
+        Constraint,
+        Statistic,
+        cvar_of,
+        mean_of,
+        probability_of,
+        quantile_of,
+        sd_of,
+    )
+else:
+    __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
     "CheckedStatistic",

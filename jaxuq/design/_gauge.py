@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import hot_jit
 from .._errors import UQError
 from .._results import Cost
 from ..engine import default_count, make_problem
 from ..failure import FORM, ImportanceSampling, reliability
 from ..failure._form import smooth_inputs
 from ..inference import quietly
+from ..kernels import hot_jit
 from ..models import Model, as_model
 from ..numerics import as_float, normal_quantile
 from ..propagation import FEW_HITS, pbox, propagate

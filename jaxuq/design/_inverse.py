@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import EvaluationError, UQError, check_choice, check_count, suggest
 from .._progress import Progress
 from .._results import Status
@@ -20,6 +19,7 @@ from ..calibration import Bounds, Experiment
 from ..engine import NUM_REPLICATES, Points, outputs_at, replicate_sizes
 from ..inference import announced, check_host, in_batches, quietly
 from ..inputs import Inputs
+from ..kernels import brief_jit
 from ..sensitivity import sobol
 from ._conditional import GridPosterior, Summary, conditional
 from ._evidence import RowSet, evidence

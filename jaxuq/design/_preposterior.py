@@ -14,12 +14,12 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from .._compiling import brief_jit, hot_jit
 from .._errors import EvaluationError, UQError
 from .._progress import Progress
 from ..distributions import Block
 from ..engine import NUM_REPLICATES, Points, chunk_points, grid, replicate_sizes, stored
 from ..inference import generator_of
+from ..kernels import brief_jit, hot_jit
 from ..numerics import as_float, default_float, normal_cdf
 from ._campaign import Source
 

@@ -26,6 +26,7 @@ from ._parameters import (
 from ._symmetric import Logistic, StudentT
 from ._truncated import Truncated, settle_truncations
 from ._uncertain import Block, Uncertain, as_shape, realize_each
+from ._uncertain import without_records as without_records
 
 __all__ = [
     "FAMILIES",

@@ -8,7 +8,7 @@ import jax.core
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
+from ..kernels import brief_jit
 from ..numerics import Tails
 from ._marginal import Marginal
 from ._uncertain import Block, Uncertain

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
+from ..kernels import brief_jit
 from ..numerics import Tails, as_float
 from ._base import Distribution
 

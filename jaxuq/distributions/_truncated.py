@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit
 from .._errors import UQError
 from .._tracing import is_concrete, is_eager
+from ..kernels import brief_jit
 from ..numerics import Tails, as_float, epsilon, from_thinner_tail, just_below, log_add, tanh_sinh
 from ._base import Condition, Distribution, Pair
 from ._family import Parameter

@@ -1,10 +1,11 @@
 """What every uncertain quantity is: a function of labelled, independent coordinates."""
 
 import abc
+import copy
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,8 +13,10 @@ from jax import Array
 
 from .._errors import UQError, check_count
 from .._tracing import check_key
+from ..kernels import hot_jit
 from ..numerics import Tails, word_type
 
+T = TypeVar("T")
 Kind = Literal["aleatory", "epistemic"]
 
 
@@ -60,6 +63,9 @@ class Uncertain(eqx.Module):
     `realize`. Analyses need nothing else.
     """
 
+    _records: ClassVar[tuple[str, ...]] = ()
+    """The fields that only say where it came from, such as a fit's data. No draw reads them."""
+
     @property
     @abc.abstractmethod
     def blocks(self) -> tuple[Block, ...]: ...
@@ -93,13 +99,34 @@ class Uncertain(eqx.Module):
         return _sample(self, key, as_shape(shape))
 
 
+def without_records(tree: T) -> T:
+    """`tree` for sampling. One more observation in a fit then changes no kernel's arguments."""
+
+    def has_records(node: Any) -> bool:
+        return bool(getattr(type(node), "_records", ()))
+
+    def stripped(node: Any) -> Any:
+        if not has_records(node):
+            return node
+        changed = copy.copy(node)
+        for field in dataclasses.fields(node):
+            if field.name in node._records:
+                object.__setattr__(changed, field.name, None)
+            elif not field.metadata.get("static"):
+                object.__setattr__(changed, field.name, without_records(getattr(node, field.name)))
+        return changed
+
+    has_any = any(map(has_records, jax.tree.leaves(tree, is_leaf=has_records)))
+    return jax.tree.map(stripped, tree, is_leaf=has_records) if has_any else tree
+
+
 def as_shape(shape: Any) -> tuple[int, ...]:
     """The `shape` of any `sample`: one count, or several."""
     counts = shape if isinstance(shape, Sequence) or getattr(shape, "ndim", 0) else [shape]
     return tuple(check_count("shape", count, 2**31 - 1, least=0) for count in counts)
 
 
-@eqx.filter_jit
+@hot_jit
 def _sample(quantity: Uncertain, key: Array, shape: tuple[int, ...]) -> Array:
     blocks = quantity.blocks
     points = [

@@ -12,12 +12,21 @@ from ._problem import (
     check_intervals,
     check_names,
     default_count,
+    input_layout,
     make_problem,
     over_points,
     typical_values,
 )
-from ._runner import MAX_SAMPLES, chunk_length, chunk_points, run
-from ._samplers import NUM_REPLICATES, SAMPLERS, grid, replicate_sizes
+from ._runner import MAX_SAMPLES, chunk_length, chunk_points, run, stopping_sweeps
+from ._samplers import NUM_REPLICATES, SAMPLERS, grid, needed_in_chunk, replicate_sizes
+from ._separate import (
+    PartPoints,
+    SeparateSteps,
+    at_indices,
+    for_each_part,
+    in_chunk,
+    is_short,
+)
 from ._sweep import ErrorTarget, Sweep
 from ._traced import saved
 
@@ -30,10 +39,13 @@ __all__ = [
     "ErrorTarget",
     "FirstFailure",
     "OutputLayout",
+    "PartPoints",
     "Points",
     "Problem",
+    "SeparateSteps",
     "Sweep",
     "as_columns",
+    "at_indices",
     "can_trace",
     "check_intervals",
     "check_names",
@@ -42,10 +54,15 @@ __all__ = [
     "default_count",
     "evaluate",
     "flag",
+    "for_each_part",
     "grid",
+    "in_chunk",
     "in_stretch",
+    "input_layout",
+    "is_short",
     "keep",
     "make_problem",
+    "needed_in_chunk",
     "outputs_at",
     "over_points",
     "precision_flag",
@@ -53,6 +70,7 @@ __all__ = [
     "replicate_sizes",
     "run",
     "saved",
+    "stopping_sweeps",
     "stored",
     "typical_values",
     "use_checkpoints",

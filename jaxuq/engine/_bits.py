@@ -1,5 +1,7 @@
 """Counter-based random bits, and keyed permutations built from them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,42 +10,45 @@ from jax import Array, lax
 from ..numerics import word_type
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# Those of lax are traced several times faster than the operators.
+_IN_KERNEL = lax.add, lax.shift_left, lax.shift_right_logical, lax.bitwise_xor, lax.bitwise_or
+_ON_HOST = np.add, np.left_shift, np.right_shift, np.bitwise_xor, np.bitwise_or
 
 
-def seed_of(key: Array, stream: int) -> Array:
+def seed_of(key: Array, stream: int, xp: Any = jnp) -> Array:
     """Two words that identify one independent stream of `key`."""
-    words = jax.random.key_data(key).reshape(-1, 2)
+    words = xp.asarray(jax.random.key_data(key)).reshape(-1, 2)
     # Longer keys, such as rbg's, are folded two words at a time.
-    seed = jnp.stack([jnp.uint32(stream), jnp.uint32(0)])
+    seed = xp.asarray([stream, 0], np.uint32)
     for pair in words:
-        seed = jnp.stack(threefry(pair, seed[0], seed[1]))
+        seed = xp.concatenate(threefry(pair, seed[:1], seed[1:], xp))
     return seed
 
 
-def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
+def threefry(seed: Array, first: Array, second: Array, xp: Any = jnp) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011), the generator behind JAX's keys.
 
     JAX runs it as a loop on the CPU. Unrolled here, it fuses with its consumer and vectorizes.
     """
+    add, shift_left, shift_right, xor, either = _ON_HOST if xp is np else _IN_KERNEL
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
-    x, y = jnp.broadcast_arrays(first + keys[0], second + keys[1])
+    x, y = xp.broadcast_arrays(first + keys[0], second + keys[1])
     for group in range(5):
         for shift in _ROTATIONS[group % 2]:
-            x = lax.add(x, y)
-            left = lax.shift_left(y, np.uint32(shift))
-            right = lax.shift_right_logical(y, np.uint32(32 - shift))
-            y = lax.bitwise_xor(lax.bitwise_or(left, right), x)
-        x = lax.add(x, keys[(group + 1) % 3])
-        y = lax.add(y, lax.add(keys[(group + 2) % 3], np.uint32(group + 1)))
+            x = add(x, y)
+            rotated = either(shift_left(y, np.uint32(shift)), shift_right(y, np.uint32(32 - shift)))
+            y = xor(rotated, x)
+        x = add(x, keys[(group + 1) % 3])
+        y = add(y, add(keys[(group + 2) % 3], np.uint32(group + 1)))
     return x, y
 
 
-def random_words(seed: Array, first: Array, second: Array) -> Array:
+def random_words(seed: Array, first: Array, second: Array, xp: Any = jnp) -> Array:
     """A word as wide as the default float for each pair of counters.
 
     The leading 32 bits are the same in both precisions, so both see the same points.
     """
-    high, low = threefry(seed, first, second)
+    high, low = threefry(seed, first, second, xp)
     if word_type() == np.uint32:
         return high
     return (high.astype(np.uint64) << 32) | low.astype(np.uint64)

@@ -9,9 +9,13 @@ NUM_BITS = 32
 MAX_DIMENSIONS = 21201
 
 
-@functools.cache
 def direction_numbers(num_dimensions: int) -> np.ndarray:
     """For each dimension, the 32-bit word that each bit of a point's index contributes."""
+    return _table(min(max(64, 1 << num_dimensions.bit_length()), MAX_DIMENSIONS))[:num_dimensions]
+
+
+@functools.cache
+def _table(num_dimensions: int) -> np.ndarray:
     # Read directly, since importing scipy.stats takes longer than a whole analysis.
     source = files("scipy") / "stats" / "_sobol_direction_numbers.npz"
     with source.open("rb") as stream, np.load(stream) as table:

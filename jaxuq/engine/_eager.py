@@ -20,12 +20,9 @@ from .._devices import (
     stretches,
 )
 from .._errors import UQError
-from .._jaxprs import bytes_of
 from .._progress import Progress
-from .._version import __version__
 from ._checkpoint import Checkpoint, Lane
-from ._split import split
-from ._stages import stages_of
+from ._stages import Stages
 from ._sweep import Sweep
 
 _SEGMENT_SECONDS = 0.25
@@ -37,7 +34,8 @@ def _num_lanes(sweep: Sweep, state: Any) -> int:
         return 1
     if len(local_devices()) > 1 or not on_cpu():
         return max(len(local_devices()), 1)
-    return min(num_threads(), 1 + _FORKED_BYTES // sum(x.nbytes for x in jax.tree.leaves(state)))
+    num_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
+    return min(num_threads(), 1 + _FORKED_BYTES // num_bytes)
 
 
 class EagerRun:
@@ -48,14 +46,15 @@ class EagerRun:
     """
 
     def __init__(self, sweep: Sweep, num_steps: int, bar: Progress) -> None:
-        arrays, skeleton = split(sweep)
-        # A small host array is cheaper to pass in each time than to place on the device.
-        self.arrays = tuple(x if x.size <= 256 else jax.device_put(x) for x in arrays)
         self.devices, self.settings = local_devices(), carry_settings()
-        if self.devices:
-            self.arrays = jax.device_put(self.arrays, self.devices[0])
-        self.stages = stages_of(skeleton, self.arrays)
-        self.tables, self.state = self.stages.start(self.arrays)
+        self.stages = stages = Stages(sweep)
+        self.most_lanes = 1 if stages.runs_alone else _num_lanes(sweep, stages.shapes)
+        # Asked for now, so that they compile beside the others.
+        if sweep.may_stop:
+            _ = stages.is_precise
+        if self.most_lanes > 1 and num_steps > 4:
+            _ = stages.lanes
+        self.state = stages.start()
         self.sweep, self.num_steps, self.bar = sweep, num_steps, bar
         self.segment, self.taken = 1, 0.0
         self.lock, self.cancelled = threading.Lock(), threading.Event()
@@ -67,24 +66,21 @@ class EagerRun:
         self.state = pilot.state
         if spans_processes():
             self._agree()
-        most, done = 1 if self.stages.runs_alone else _num_lanes(self.sweep, self.state), 1
+        done = 1
         while done < self.num_steps:
-            if self.sweep.may_stop and self.stages.is_precise(self.arrays, self.state):
+            if self.sweep.may_stop and self.stages.is_precise(self.state):
                 return
             # The error is checked at each doubling, where Sobol' points are best balanced.
             stop = min(2 * done, self.num_steps) if self.sweep.may_stop else self.num_steps
-            self._share(done, stop, most)
+            self._share(done, stop)
             done = stop
 
     def finish(self) -> Any:
-        return self.stages.finish(self.arrays, self.state)
+        return self.sweep.restored(self.stages.finish(self.state))
 
     @functools.cached_property
     def _identity(self) -> str:
-        digest = hashlib.sha256(f"{__version__} {self.num_steps}".encode() + self.stages.digest())
-        for array in self.arrays:
-            digest.update(bytes_of(array))
-        return digest.hexdigest()[:32]
+        return hashlib.sha256(f"{self.num_steps}".encode() + self.stages.digest()).hexdigest()[:32]
 
     def _agree(self) -> None:
         if self.sweep.problem.layout.calls_host:
@@ -98,13 +94,13 @@ class EagerRun:
         self.state = from_every_process(self.state)[0]
 
     def _merged(self, states: list[Any]) -> Any:
-        return functools.reduce(functools.partial(self.stages.merge, self.arrays), states)
+        return functools.reduce(lambda state, later: self.stages.lanes[1](state, later), states)
 
-    def _share(self, first: int, stop: int, most: int) -> None:
+    def _share(self, first: int, stop: int) -> None:
         start, end = own_share(first, stop)
-        count = max(1, min(most, (end - start) // (1 if len(self.devices) > 1 else 2)))
+        count = max(1, min(self.most_lanes, (end - start) // (1 if len(self.devices) > 1 else 2)))
         leads = not spans_processes() or jax.process_index() == 0
-        states = [self.stages.fork(self.arrays, self.state) for _ in range(count - leads)]
+        states = [self.stages.lanes[0](self.state) for _ in range(count - leads)]
         pairs = zip(stretches(start, end, count), [self.state] * leads + states, strict=True)
         lanes, checkpoint = [Lane(*span, state) for span, state in pairs], None
         # What the host will answer is not part of the identity. A simulator has its store.
@@ -138,15 +134,13 @@ class EagerRun:
 
     def _take(self, number: int, lane: Lane, checkpoint: Checkpoint | None, weight: float) -> None:
         place = number % len(self.stages.advance)
-        advance, arrays, tables = self.stages.advance[place], self.arrays, self.tables
+        advance = self.stages.advance[place]
         with self.settings():
             if place:
-                moving = arrays, tables, lane.state
-                arrays, tables, lane.state = jax.device_put(moving, self.devices[place])
+                lane.state = jax.device_put(lane.state, self.devices[place])
             while lane.first < lane.stop:
                 count, began = min(self.segment, lane.stop - lane.first), time.monotonic()
-                span = np.array([lane.first, lane.first + count], np.int32)
-                lane.state = advance(arrays, lane.state, tables, span)
+                lane.state = advance(lane.state, lane.first, lane.first + count)
                 lane.state.failure.step.block_until_ready()
                 lane.first += count
                 with self.lock:

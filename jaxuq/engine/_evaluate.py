@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import UQError, warn
 from .._host import host_errors
 from .._tracing import is_concrete, is_eager
 from ..inputs import Inputs
+from ..kernels import brief_jit
 from ..models import as_model
 from ..numerics import Tails, array_module, default_float
 from ._problem import Problem, make_problem

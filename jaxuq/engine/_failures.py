@@ -1,18 +1,18 @@
 """Keeping count of evaluations, and of those that gave NaN or infinity."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._modules import PlainModule
 from .._results import Status
 from ..numerics import epsilon
 
 ON_FAILURE = ("raise", "skip")
 
 
-class FirstFailure(eqx.Module):
+class FirstFailure(PlainModule):
     """The step, and the flat index within it, of the first evaluation that failed; or -1."""
 
     step: Array

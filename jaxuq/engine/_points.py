@@ -36,13 +36,14 @@ class Points(eqx.Module):
         length: int = 1,
         stream: int = 0,
         copies: tuple[int, ...] = (),
+        numbers: np.ndarray | None = None,
     ) -> "Points":
-        """`sizes` counts the points of each replicate, and `length` those of one chunk."""
-        wants_score = np.repeat([b.wants_score for b in blocks], [b.size for b in blocks] or 0)
-        # Scored coordinates come first, so that one fused loop makes all the normal scores.
-        order = np.argsort(~wants_score.astype(bool), kind="stable")
-        repeats = int(np.prod(copies))
-        coordinates = (order[:, None] * repeats + np.arange(repeats)).ravel()
+        """`sizes` counts the points of each replicate, and `length` those of one chunk.
+
+        `numbers` are the indices in the cube of the blocks' coordinates, if not 0, 1, 2 and so on.
+        """
+        coordinates = coordinate_order(blocks, math.prod(copies))
+        coordinates = coordinates if numbers is None else numbers[coordinates]
         source = make_sampler(sampler, seed_of(key, stream), coordinates, sizes, length)
         return cls(source, tuple(blocks), copies)
 
@@ -58,22 +59,36 @@ class Points(eqx.Module):
         return self._place(self.sampler.chunk(start, length), grid(start, length)[0])
 
     def _place(self, words: Array, replicate: Array) -> list[Tails]:
-        num_coordinates = sum(block.size for block in self.blocks)
-        words = words.reshape(num_coordinates, *self.copies, *words.shape[1:])
-        num_scored = sum(block.size for block in self.blocks if block.wants_score)
-        scores = Tails.from_words(words[:num_scored]).score if num_scored else words
-        starts = {True: 0, False: num_scored}
-        placed = []
-        for block in self.blocks:
-            rows = slice(starts[block.wants_score], starts[block.wants_score] + block.size)
-            starts[block.wants_score] = rows.stop
-            tails = Tails.from_words(words[rows])
-            if block.wants_score:
-                tails = Tails(tails.lower, tails.upper, scores[rows])
-            elif block.picks_draw:
-                tails = in_stretch(tails, replicate)
-            placed.append(jax.tree.map(lambda x, b=block: x.reshape(b.shape + x.shape[1:]), tails))
-        return placed
+        return place_words(self.blocks, self.copies, words, replicate)
+
+
+def coordinate_order(blocks: Sequence[Block], copies: int) -> np.ndarray:
+    """Scored coordinates come first, so that one fused loop makes all the normal scores."""
+    wants_score = np.repeat([b.wants_score for b in blocks], [b.size for b in blocks] or 0)
+    order = np.argsort(~wants_score.astype(bool), kind="stable")
+    return (order[:, None] * copies + np.arange(copies)).ravel()
+
+
+def place_words(
+    blocks: Sequence[Block], copies: tuple[int, ...], words: Array, replicate: Array
+) -> list[Tails]:
+    """Points from words whose rows are in `coordinate_order`."""
+    num_coordinates = sum(block.size for block in blocks)
+    words = words.reshape(num_coordinates, *copies, *words.shape[1:])
+    num_scored = sum(block.size for block in blocks if block.wants_score)
+    scores = Tails.from_words(words[:num_scored]).score if num_scored else words
+    starts = {True: 0, False: num_scored}
+    placed = []
+    for block in blocks:
+        rows = slice(starts[block.wants_score], starts[block.wants_score] + block.size)
+        starts[block.wants_score] = rows.stop
+        tails = Tails.from_words(words[rows])
+        if block.wants_score:
+            tails = Tails(tails.lower, tails.upper, scores[rows])
+        elif block.picks_draw:
+            tails = in_stretch(tails, replicate)
+        placed.append(jax.tree.map(lambda x, b=block: x.reshape(b.shape + x.shape[1:]), tails))
+    return placed
 
 
 def in_stretch(position: Tails, replicate: Array) -> Tails:

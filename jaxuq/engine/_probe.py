@@ -1,8 +1,7 @@
 """Calling a model, and finding out by tracing it what it needs and what it gets wrong."""
 
-import contextlib
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,9 +10,6 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from .._errors import ModelError
-from .._host import marking_needed
-from .._jaxprs import bytes_of, constants_in, equations_in
-from .._tracing import is_concrete
 from ..models import Model
 from ..numerics import as_float
 
@@ -36,8 +32,7 @@ def call_model(
         if arguments.takes_any or name in wanted
     }
     try:
-        with marking_needed(needed):
-            output = model.evaluate(taken, needed)
+        output = model.evaluate(taken, needed)
     except jax.errors.JAXTypeError as error:
         raise ModelError(_untraceable(error)) from error
     except TypeError as error:
@@ -89,10 +84,6 @@ def widest_value(jaxpr: Jaxpr, varying: Sequence[Any]) -> int:
     return widest
 
 
-def calls_host(jaxpr: Jaxpr) -> bool:
-    return any("callback" in equation.primitive.name for equation in equations_in(jaxpr))
-
-
 def can_trace(function: Any, *arguments: Any) -> bool:
     """False for the gradient of a while loop, a callback, or a draw that jumps."""
     try:
@@ -124,28 +115,3 @@ def needed_integers(
         if works(fewer := tuple(other for other in integers if other != name)):
             integers = fewer
     return integers
-
-
-@contextlib.contextmanager
-def checked_indices() -> Iterator[None]:
-    """Refuse a constant index past the end of an array, where JAX would take the last one."""
-    before = jax.config.values["jax_check_static_indices"]
-    jax.config.update("jax_check_static_indices", True)
-    try:
-        yield
-    except IndexError as error:
-        raise ModelError(
-            f"The model cannot index an array: {error}. Indices start at 0."
-        ) from error
-    finally:
-        jax.config.update("jax_check_static_indices", before)
-
-
-def check_repeatable(first: Any, second: Any) -> None:
-    """Two traces of one model must hold the same numbers, or one draw would stand for all."""
-    both = [[bytes_of(x) for x in constants_in(own) if is_concrete(x)] for own in (first, second)]
-    if both[0] != both[1]:
-        raise ModelError(
-            "The model gives other numbers each time that it is called, as with numpy.random. JAX "
-            "would freeze one draw for all samples. Make the noise an input, such as Normal(0, 1)."
-        )

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,26 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import ModelError, UQError, check_choice, suggest, warn
+from .._jaxprs import calls_host
+from .._modules import PlainModule
 from .._results import Cost, Outputs, Result
 from .._tracing import is_concrete
-from ..distributions import as_number, settle_truncations
-from ..inputs import Inputs, as_inputs
+from ..distributions import as_number, settle_truncations, without_records
+from ..inputs import Batches, Inputs, Part, alike, as_inputs, with_edits
+from ..kernels import brief_jit, checked_indices, inspected, remembers_points, unbound
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, array_module, as_float, default_float
 from ._points import Points
-from ._probe import (
-    call_model,
-    calls_host,
-    check_repeatable,
-    checked_indices,
-    needed_integers,
-    widest_value,
-)
+from ._probe import call_model, needed_integers, widest_value
 from ._rewrite import call_vectorizably
 from ._samplers import replicate_sizes
-from ._split import Skeleton, shape_of, split
 
 MAX_COORDINATES = 2**20
 MAX_THRESHOLDS = 10_000
@@ -82,6 +76,13 @@ class OutputLayout:
         status = functools.reduce(jnp.bitwise_or, (result.status for result in built))
         return Outputs(status, cost, self.names, built)
 
+    def renamed(self, result: Any, change: Callable[[Any], Any] = lambda own: own) -> Any:
+        """The result of an `outline` under the outputs' names, with `change` made to each one's."""
+        if self.names is None:
+            return change(result)
+        results = tuple(map(change, result.results))
+        return Outputs(result.status, results[0].cost, self.names, results)
+
     def thresholds(self, given: Any) -> tuple[Any, tuple[int, ...]]:
         """A table (output element, threshold) padded with infinity, and each output's count."""
         if isinstance(given, Mapping):
@@ -108,7 +109,7 @@ def _rows(rows: slice, shape: tuple[int, ...], array: Array) -> Array:
     return array[rows].reshape(shape + array.shape[1:])
 
 
-class Problem(eqx.Module):
+class Problem(PlainModule):
     model: Model
     inputs: Inputs
     layout: OutputLayout = eqx.field(static=True)
@@ -121,6 +122,21 @@ class Problem(eqx.Module):
             return jnp.concatenate([as_float(array).ravel() for array in arrays])
 
         return jnp.where(valid, call_vectorizably(flat, values, needed & valid), jnp.nan)
+
+    def batches(self) -> Batches:
+        """The inputs, stacked by family unless a store must see them rounded as they always were."""
+        return Batches(self.inputs, may_stack=not remembers_points(self))
+
+    def outline(self) -> "Problem":
+        """For a reducer: the shapes of the outputs alone, with numbers for their names."""
+        names, shapes = self.layout.names, self.layout.shapes
+        layout = OutputLayout(names and tuple(map(str, range(len(names)))), shapes, 0, False, ())
+        return Problem(None, None, layout)  # pyright: ignore[reportArgumentType]
+
+    def without_random_inputs(self) -> "Problem":
+        """For a kernel that is given their values, and so need not know their families."""
+        parts = (Part(own.names, None) if own.blocks else own for own in self.inputs.parts)  # pyright: ignore
+        return Problem(self.model, self.inputs.with_parts(tuple(parts)), self.layout)
 
     def describe(self, point: Sequence[Tails]) -> str:
         """The inputs at one point, for an error message."""
@@ -161,56 +177,82 @@ def check_names(arguments: Arguments, names: Sequence[str], spare: Collection[st
         warn(f"The model does not take {', '.join(extra)}, which therefore changes nothing.")
 
 
-@functools.lru_cache(maxsize=256)
-def _layout(
-    skeleton: Skeleton, arrays: tuple[jax.ShapeDtypeStruct, ...], _precision: Any
-) -> OutputLayout:
-    def realize(position: Array, *arrays: Array) -> dict[str, Array]:
-        inputs = skeleton.fill(arrays)[1]
-        point = [Tails.below(jnp.broadcast_to(position, block.shape)) for block in inputs.blocks]
-        return inputs.realize(point)[0]
+class InputLayout(NamedTuple):
+    """What the inputs give a model at one point."""
 
-    position = jax.ShapeDtypeStruct((), default_float())
-    drawing, values = jax.make_jaxpr(realize, return_shape=True)(position, *arrays)
+    values: dict[str, jax.ShapeDtypeStruct]
+    widest: int
+    calls_host: bool
+
+
+def _input_layout(inputs: Inputs) -> InputLayout:
+    """Of parts that are alike, only the first is traced."""
+    values, widest, on_host = {}, 1, False
+    for group in alike(inputs.parts):
+        first = inputs.parts[group[0]]
+
+        def realize(half: Array, part: Part = first) -> list[Array]:
+            point = [Tails.below(jnp.broadcast_to(half, block.shape)) for block in part.blocks]
+            own = part.realize(point)[0]
+            return [own[name] for name in part.names]
+
+        traced = jax.make_jaxpr(realize)(jax.ShapeDtypeStruct((), default_float()))
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in traced.out_avals]
+        for place in group:
+            values |= dict(zip(inputs.parts[place].names, shapes, strict=True))
+        widest = max(widest, widest_value(traced.jaxpr, traced.jaxpr.invars))
+        on_host |= calls_host(traced.jaxpr)
+    return InputLayout(values, widest, on_host)
+
+
+def input_layout(inputs: Inputs) -> InputLayout:
+    return inspected(_input_layout, inputs)[1]
+
+
+def _output_layout(model: Model, values: dict[str, Array], random: frozenset[str]) -> OutputLayout:
     found = []
 
     def trace(integers: tuple[str, ...]) -> Any:
-        def call(values: dict[str, Array], needed: Array, *arrays: Array) -> list[Array]:
-            names, outputs = call_model(skeleton.fill(arrays)[0], values, needed, integers)
+        def call(values: dict[str, Array], needed: Array) -> list[Array]:
+            names, outputs = call_model(model, values, needed, integers)
             booleans = tuple(k for k, output in enumerate(outputs) if output.dtype == bool)
             found.append((names, tuple(output.shape for output in outputs), booleans))
             return outputs
 
-        return jax.make_jaxpr(call)(values, jax.ShapeDtypeStruct((), bool), *arrays)
+        return jax.make_jaxpr(call)(values, jax.ShapeDtypeStruct((), bool))
 
     integers = needed_integers(trace, values)
     with checked_indices():
-        traced = trace(integers)
-        check_repeatable(traced, trace(integers))
-    inputs = skeleton.fill(arrays)[1]
-    random = {name for part in inputs.parts if part.blocks for name in part.names}
-    varying = [
-        v for name, v in zip(sorted(values), traced.jaxpr.invars, strict=False) if name in random
-    ]
-    widest = max(
-        widest_value(drawing.jaxpr, drawing.jaxpr.invars[:1]), widest_value(traced.jaxpr, varying)
-    )
+        jaxpr = trace(integers).jaxpr
+    varying = [x for name, x in zip(sorted(values), jaxpr.invars, strict=False) if name in random]
     names, shapes, booleans = found[-1]
-    on_host = calls_host(traced.jaxpr) or calls_host(drawing.jaxpr)
-    return OutputLayout(names, shapes, widest, on_host, integers, booleans)
+    widest = widest_value(jaxpr, varying)
+    return OutputLayout(names, shapes, widest, calls_host(jaxpr), integers, booleans)
+
+
+def _joined(model: Model, inputs: Inputs) -> Problem:
+    """With the users' functions traced as they stand now. Every kernel then gets those traces."""
+    (inputs,), drawn = inspected(_input_layout, inputs)
+    random = frozenset(name for part in inputs.parts if part.blocks for name in part.names)
+    (model, *_), own = inspected(_output_layout, model, drawn.values, random)
+    both = {
+        "widest": max(own.widest, drawn.widest),
+        "calls_host": own.calls_host | drawn.calls_host,
+    }
+    return Problem(model, inputs, dataclasses.replace(own, **both))
 
 
 @brief_jit
-def _draw(inputs: Inputs, count: int) -> tuple[dict[str, Array], Array]:
-    sizes: Any = replicate_sizes(count)
-    points = Points.create(inputs.blocks, "random", jax.random.key(0), jnp.asarray(sizes))
-    return jax.vmap(lambda index: inputs.realize(points.at(index)))(jnp.arange(count))
+def _draw(inputs: Inputs, count: int, may_stack: bool) -> tuple[dict[str, Array], Array]:
+    sizes, own = jnp.asarray(replicate_sizes(count)), Batches(inputs, may_stack=may_stack)
+    points = Points.create(own.blocks, "random", jax.random.key(0), sizes, numbers=own.coordinates)
+    return jax.vmap(lambda index: own.realize(points.at(index)))(jnp.arange(count))
 
 
-def typical_values(inputs: Inputs) -> dict[str, np.ndarray]:
+def typical_values(inputs: Inputs, *, may_stack: bool = False) -> dict[str, np.ndarray]:
     """Columns of valid points with all sources pooled, the same at every call."""
     count = max(16, min(_NUM_TYPICAL, 2**24 // max(inputs.num_coordinates, 1)))
-    values, valid = jax.device_get(_draw(inputs, count))
+    values, valid = jax.device_get(_draw(without_records(inputs), count, may_stack))
     return {name: values[name][valid] for name in inputs}
 
 
@@ -221,8 +263,8 @@ def make_problem(model: Any, inputs: Any, *, intervals: str | None, sample: Any 
     """
     if hasattr(model, "items") and not hasattr(inputs, "items"):
         raise UQError("The model comes first, and then the inputs.")
-    model = as_model(model)
-    inputs = as_inputs(inputs)
+    model, inputs = unbound((as_model(model), as_inputs(inputs)))
+    inputs = with_edits(inputs)
     check_names(model.arguments, inputs.keys(), inputs.spare_names)
     given, inputs = inputs, Inputs(inputs, **model.own_inputs) if model.own_inputs else inputs
     blocks = inputs.blocks
@@ -236,11 +278,9 @@ def make_problem(model: Any, inputs: Any, *, intervals: str | None, sample: Any 
         )
     if type(model).prepare is not Model.prepare and is_concrete((given, sample)):
         with jax.core.eval_context():
-            model = model.prepare(sample or typical_values(given))
-    inputs = settle_truncations(inputs)
-    arrays, skeleton = split((model, inputs))
-    shapes = tuple(map(shape_of, arrays))
-    return Problem(model, inputs, _layout(skeleton, shapes, default_float()))
+            may_stack = not remembers_points((model, given))
+            model = model.prepare(sample or typical_values(given, may_stack=may_stack))
+    return _joined(model, settle_truncations(without_records(inputs)))
 
 
 def default_count(problem: Problem, name: str, given: Any, default: int) -> Any:

@@ -1,5 +1,8 @@
 """The one loop behind every sampling analysis: make a chunk of points, evaluate it, reduce it."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,12 +15,25 @@ from .._results import Result, Status
 from .._tracing import is_eager
 from ._eager import EagerRun
 from ._samplers import NUM_REPLICATES
-from ._split import split
+from ._stages import tables_of
 from ._sweep import Sweep
 from ._traced import run_traced
 
 MAX_SAMPLES = NUM_REPLICATES * (2**32 - 2**24)
 _MAX_STEPS = 2**31 - 1
+_stop_with: contextvars.ContextVar[type[Exception] | None] = contextvars.ContextVar(
+    "stop_with", default=None
+)
+
+
+@contextlib.contextmanager
+def stopping_sweeps(error: type[Exception]) -> Iterator[None]:
+    """For a dry run: a sweep whose arguments have passed their checks raises `error` at once."""
+    token = _stop_with.set(error)
+    try:
+        yield
+    finally:
+        _stop_with.reset(token)
 
 
 def chunk_points(width: int, requested: int | None, *, cpu_points: int = 2**14) -> int:
@@ -46,15 +62,15 @@ def _run_eagerly(sweep: Sweep, num_steps: int, bar: Progress) -> Result:
     failure = jax.device_get(running.state.failure)
     result = running.finish()
     if int(result.status) & Status.FAILED_EVALUATIONS:
-        _raise_unless_skipping(sweep, running.tables, failure, result)
+        _raise_unless_skipping(sweep, failure, result)
     return result
 
 
-def _raise_unless_skipping(sweep: Sweep, tables: Any, failure: Any, result: Result) -> None:
+def _raise_unless_skipping(sweep: Sweep, failure: Any, result: Result) -> None:
     some_worked = result.num_failed < result.num_evaluations
     if sweep.skip_failures and some_worked:
         return
-    where = sweep.problem.describe(sweep.point(tables, failure.step, failure.index))
+    where = sweep.problem.describe(sweep.point(tables_of(sweep), failure.step, failure.index))
     remedy = ' To go on without them, pass on_failure="skip".' if some_worked else ""
     raise EvaluationError(
         f"The model gave NaN or infinity at {result.num_failed:,} of {result.num_evaluations:,} "
@@ -66,9 +82,10 @@ def run(sweep: Sweep, *, num_steps: int, num_evaluations: int, progress: bool | 
     """Run `sweep` to its end. An eager call raises and warns; a traced one only sets the status."""
     if num_steps > _MAX_STEPS:
         raise UQError(f"{num_evaluations:,} evaluations need too many chunks. Raise chunk_size.")
+    if (stop := _stop_with.get()) is not None:
+        raise stop
     if not is_eager():
-        arrays, skeleton = split(sweep)
-        return run_traced(skeleton, num_steps, arrays)
+        return run_traced(sweep, num_steps)
     with Progress(sweep.label, num_evaluations, progress) as bar, host_errors():
         result = _run_eagerly(sweep, num_steps, bar)
     for text in result.warnings:

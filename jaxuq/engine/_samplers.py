@@ -6,6 +6,7 @@ alone; a Latin hypercube also depends on its count.
 """
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,7 +33,12 @@ def grid(start: Array, length: int) -> tuple[Array, Array]:
     return replicates, start + jnp.arange(length, dtype=np.uint32)[None, :]
 
 
-def _streams(coordinates: Array, replicate: Array) -> Array:
+def needed_in_chunk(sizes: Array, index: Array, length: int) -> Array:
+    """False at the points that only pad the chunk of this step."""
+    return grid(index.astype(np.uint32) * length, length)[1] < sizes[:, None]
+
+
+def _streams(coordinates: Any, replicate: Any) -> Array:
     return coordinates.reshape((-1,) + (1,) * replicate.ndim) * NUM_REPLICATES + replicate
 
 
@@ -81,6 +87,17 @@ def _combine(words: Array | np.ndarray, selector: Array) -> Array:
     return lax.reduce_xor(chosen, (chosen.ndim - 1,))
 
 
+def scrambling(seed: Array, coordinates: np.ndarray, xp: Any) -> tuple[Array, Array]:
+    """By coordinate and replicate, the columns of a random triangular matrix, and a shift."""
+    num_bits = 8 * word_type().itemsize
+    replicates = np.arange(NUM_REPLICATES, dtype=np.uint32)[:, None]
+    streams = _streams(coordinates.astype(np.uint32), replicates) | _TABLES
+    noise = random_words(seed, xp.arange(NUM_BITS + 1, dtype=np.uint32)[None, None], streams, xp)
+    # Column k of the matrix, for the digit worth 2**-(32 - k), is 1 there and random below.
+    diagonal = (1 << np.arange(num_bits - NUM_BITS, num_bits, dtype=np.uint64)).astype(noise.dtype)
+    return diagonal | (noise[..., :NUM_BITS] & (diagonal - 1)), noise[..., NUM_BITS]
+
+
 class ScrambledSobol(Sampler):
     """Sobol' points under a random linear scramble and a digital shift (Matousek 1998).
 
@@ -93,22 +110,14 @@ class ScrambledSobol(Sampler):
 
     @classmethod
     def scramble(cls, seed: Array, coordinates: np.ndarray, length: int) -> "ScrambledSobol":
-        num_bits = 8 * word_type().itemsize
-        replicates, counters = grid(jnp.uint32(0), NUM_BITS + 1)
-        streams = _streams(jnp.asarray(coordinates, np.uint32), replicates) | _TABLES
-        noise = random_words(seed, counters[None], streams)
-        # Column k of the matrix, for the digit worth 2**-(32 - k), is 1 there and random below.
-        diagonal = (1 << np.arange(num_bits - NUM_BITS, num_bits, dtype=np.uint64)).astype(
-            noise.dtype
-        )
-        columns = diagonal | (noise[..., :NUM_BITS] & (diagonal - 1))
+        columns, shifts = scrambling(seed, coordinates, jnp)
         plain = direction_numbers(int(coordinates.max(initial=0)) + 1)[coordinates]
         directions = _combine(columns[:, :, None, :], jnp.asarray(plain)[:, None, :])
-        first_chunk = jnp.zeros((*directions.shape[:2], length), noise.dtype)
+        first_chunk = jnp.zeros((*directions.shape[:2], length), shifts.dtype)
         positions = jnp.arange(length, dtype=np.uint32)
         for bit in range(length.bit_length() - 1):
             first_chunk ^= jnp.where((positions >> bit) & 1 == 1, directions[..., bit, None], 0)
-        return cls(directions, noise[..., NUM_BITS], first_chunk)
+        return cls(directions, shifts, first_chunk)
 
     def at(self, replicate: Array, position: Array) -> Array:
         return _combine(self.directions[:, replicate], position[None]) ^ self.shifts[:, replicate]
@@ -130,13 +139,18 @@ class Padded(Sampler):
         return jnp.concatenate([s.chunk(start, length) for s in self.samplers])[self.order]
 
 
+def counting_sampler(name: str, seed: Array, coordinates: Any, sizes: Array) -> Sampler:
+    """One of those that need no table."""
+    random = PseudoRandom(seed, coordinates.astype(np.uint32))
+    return LatinHypercube(random, sizes) if name == "lhs" else random
+
+
 def make_sampler(
     name: str, seed: Array, coordinates: np.ndarray, sizes: Array, length: int
 ) -> Sampler:
     """For these `coordinates`, with `sizes` points per replicate in chunks of `length`."""
     if name != "sobol":
-        random = PseudoRandom(seed, jnp.asarray(coordinates, np.uint32))
-        return LatinHypercube(random, sizes) if name == "lhs" else random
+        return counting_sampler(name, seed, jnp.asarray(coordinates, np.uint32), sizes)
     beyond = coordinates >= MAX_DIMENSIONS
     sobol = ScrambledSobol.scramble(seed, coordinates[~beyond], length)
     if not beyond.any():

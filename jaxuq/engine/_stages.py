@@ -1,133 +1,132 @@
 """The compiled parts of a sweep that the host drives."""
 
 import functools
-import gc
-import hashlib
-import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import compiler_options, full_precision, on_cpu, waits_on_pool
 from .._devices import local_devices, one_device
-from .._jaxprs import bytes_of, constants_in
-from ._split import Skeleton, shape_of
+from ..kernels import Kernel, Prepared, brief_jit, remembers_points
 from ._sweep import Sweep
 
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_matmul_precision",
-    "jax_default_device",
-    "jax_disable_most_optimizations",
-)
+Advance = Callable[[Any, int, int], Any]
+"""From a state, and the first step and the one to stop before, to the state after them."""
 
 
-class Stages(NamedTuple):
-    """Compiled functions, each of which takes the sweep's arrays first."""
-
-    start: Callable[..., Any]
-    finish: Callable[..., Any]
-    fork: Callable[..., Any]
-    merge: Callable[..., Any]
-    is_precise: Callable[..., Any]
-    advance: Sequence[Callable[..., Any]]
-    """One for each device."""
-    digest: Callable[[], bytes]
-    """Of the code that makes and advances the state, the model's included."""
-    runs_alone: bool
+def _start(sweep: Sweep) -> tuple[Any, Any]:
+    return sweep.start()
 
 
-def _advance(sweep: Sweep, state: Any, tables: Any, span: Array) -> Any:
+def _advance(sweep: Sweep, tables: Any, state: Any, span: Array) -> Any:
     return lax.fori_loop(span[0], span[1], lambda i, s: sweep.step(tables, s, i), state)
 
 
-def _stage(skeleton: Skeleton, name: str, *, donate: bool) -> Any:
-    def function(arrays: Sequence[Array], *arguments: Any) -> Any:
-        sweep = skeleton.fill(arrays)
-        method = functools.partial(_advance, sweep) if name == "advance" else getattr(sweep, name)
-        with full_precision():
-            return method(*arguments)
-
-    function.__name__ = name
-    return jax.jit(function, donate_argnums=(1,) * donate)
+def _first_step(sweep: Sweep) -> Any:
+    return sweep.step(*sweep.start(), np.int32(0))  # pyright: ignore[reportArgumentType]
 
 
-def _placed(shapes: Any, device: Any) -> Any:
-    own = jax.device_put(0, device).sharding
-
-    def place(x: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type, sharding=own)
-
-    return jax.tree.map(place, shapes)
+def _finish(sweep: Sweep, state: Any) -> Any:
+    return sweep.finish(state)
 
 
-def make_room(share: float = 0.85) -> None:
-    """Drop all compiled kernels once the process has this share of its memory maps.
+def _fork(sweep: Sweep, state: Any) -> Any:
+    return sweep.fork(state)
 
-    Each kernel takes hundreds of the 65,530 that Linux allows, and XLA crashes when none is left.
+
+def _merge(sweep: Sweep, state: Any, later: Any) -> Any:
+    return sweep.merge(state, later)
+
+
+def _is_precise(sweep: Sweep, state: Any) -> Array:
+    return sweep.is_precise(state)
+
+
+_START, _ADVANCE = brief_jit(_start), Kernel(_advance, "hot", donates=(2,))
+_ON_STATES = {
+    (function, purpose): Kernel(function, purpose, donates=(1,) * (function in (_finish, _merge)))
+    for function in (_finish, _fork, _merge, _is_precise)
+    for purpose in ("brief", "hot")
+}
+
+
+def tables_of(sweep: Sweep) -> Any:
+    with one_device():
+        return _START(sweep)[0]
+
+
+class Stages:
+    """Each kernel compiles in the background while the next is traced.
+
+    A short sweep takes each step as several kernels, of which only one holds the model, so an
+    edited formula compiles little. A long one fuses them into one loop, for speed. Either way,
+    finishing and merging know neither the model nor the inputs if the sweep has a `reducer`.
     """
-    try:
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        count = Path("/proc/self/maps").read_bytes().count(b"\n")
-    except OSError:
-        return
-    if count > share * limit:
-        _compile.cache_clear()
-        jax.clear_caches()
-        gc.collect()
 
+    advance: list[Advance]
+    """One for each device."""
 
-@functools.lru_cache(maxsize=256)
-def _compile(
-    skeleton: Skeleton, arrays: tuple[Any, ...], others: tuple[Any, ...], _settings: Any
-) -> Stages:
-    """Each stage compiles in the background while the next is traced."""
-    make_room()
-    with ThreadPoolExecutor(6 + len(others)) as pool, warnings.catch_warnings(), one_device():
-        # Only the large tables of a state find a place in what is made from it.
-        warnings.filterwarnings("ignore", "Some donated buffers were not usable")
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep, self.reducer, devices = sweep, sweep.reducer(), local_devices()
+        self._moves = bool(devices)
+        # A store knows points to the last bit, and other kernels may round them otherwise.
+        is_fused = self._moves or not sweep.is_short or remembers_points(sweep.problem)
+        with one_device():
+            self.start = self._fuse(devices) if is_fused else self._separate()
+            self._is_large = sum(x.size for x in jax.tree.leaves(self.shapes)) > 2**20
+            self.finish = self._on_state(_finish)
 
-        def begin(lowered: Any, purpose: str = "brief") -> Any:
-            return pool.submit(lowered.compile, compiler_options(purpose))
+    def _fuse(self, devices: Sequence[Any]) -> Callable[[], Any]:
+        start = _START.prepare(self.sweep, moves=self._moves)
+        tables, self.shapes = start.shapes
+        span = np.zeros(2, np.int32)
+        advance = _ADVANCE.prepare(self.sweep, like=(tables, self.shapes, span), moves=self._moves)
+        self.runs_alone = advance.runs_alone
+        if devices:
+            start, advance = start.on(devices[0]), advance.on(devices[0])
 
-        start = _stage(skeleton, "start", donate=False).lower(arrays)
-        pending, (tables, state) = [begin(start)], start.out_info
-        shapes = arrays, state, tables, jax.ShapeDtypeStruct((2,), np.int32)
-        stepping = _stage(skeleton, "advance", donate=True)
-        traced = stepping.trace(*shapes)
-        advance = traced.lower()
-        advancing = [begin(advance, "hot")]
-        advancing += [begin(stepping.lower(*_placed(shapes, own)), "hot") for own in others]
-        purpose = "hot" if sum(x.size for x in jax.tree.leaves(state)) > 2**20 else "brief"
-        pending += [
-            begin(_stage(skeleton, "finish", donate=True).lower(arrays, state), purpose),
-            begin(_stage(skeleton, "fork", donate=False).lower(arrays, state), purpose),
-            begin(_stage(skeleton, "merge", donate=True).lower(arrays, state, state), purpose),
-            begin(_stage(skeleton, "is_precise", donate=False).lower(arrays, state)),
-        ]
+        def take(kernel: Prepared[Any], tables: Any, state: Any, first: int, stop: int) -> Any:
+            return kernel(tables, state, np.array([first, stop], np.int32))
 
-    @functools.cache
-    def digest() -> bytes:
-        found = hashlib.sha256((start.as_text() + advance.as_text()).encode())
-        # Newer JAX passes large constants as arguments, so the text no longer holds them.
-        for array in constants_in(traced.jaxpr):
-            found.update(bytes_of(array))
-        return found.digest()
+        def begin() -> Any:
+            tables, state = start()
+            self.advance = [functools.partial(take, advance, tables)]
+            for device in devices[1:]:
+                own = advance.on(device), jax.device_put(tables, device)
+                self.advance.append(functools.partial(take, *own))
+            return state
 
-    brief: Any = [own.result() for own in pending]
-    return Stages(
-        *brief,
-        advance=[own.result() for own in advancing],
-        digest=digest,
-        runs_alone=on_cpu() and waits_on_pool(traced.jaxpr.jaxpr),
-    )
+        return begin
 
+    def _separate(self) -> Callable[[], Any]:
+        steps = self.sweep.separate_steps()
+        self.shapes, self.runs_alone = steps.start.shapes, steps.runs_alone
 
-def stages_of(skeleton: Skeleton, arrays: Sequence[Any]) -> Stages:
-    settings = on_cpu(), *(jax.config.values[name] for name in _SETTINGS)
-    return _compile(skeleton, tuple(map(shape_of, arrays)), local_devices()[1:], settings)
+        def take(state: Any, first: int, stop: int) -> Any:
+            return functools.reduce(steps.take, range(first, stop), state)
+
+        self.advance = [take]
+        return steps.start
+
+    def _on_state(self, function: Callable[..., Any], count: int = 1) -> Prepared[Any]:
+        # One that serves all models is compiled once on a machine, and may as well be fast.
+        is_shared = self.reducer is not self.sweep and function is _finish
+        kernel = _ON_STATES[function, "hot" if is_shared or self._is_large else "brief"]
+        with one_device():
+            return kernel.prepare(self.reducer, like=[self.shapes] * count, moves=self._moves)
+
+    @functools.cached_property
+    def lanes(self) -> tuple[Prepared[Any], Prepared[Any]]:
+        """The kernels that fork a state, and that merge two."""
+        return self._on_state(_fork), self._on_state(_merge, 2)
+
+    @functools.cached_property
+    def is_precise(self) -> Prepared[Array]:
+        return self._on_state(_is_precise)
+
+    def digest(self) -> bytes:
+        """Of the code and the numbers that make and advance the state, the model's included."""
+        with one_device():
+            return brief_jit(_first_step).digest(self.sweep)

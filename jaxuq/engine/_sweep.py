@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError
+from .._modules import PlainModule
 from .._results import Result
 from .._tracing import is_concrete
 from ..numerics import Tails
 from ._problem import Problem
+from ._separate import SeparateSteps
 
 
 class ErrorTarget(eqx.Module):
@@ -36,7 +38,7 @@ class ErrorTarget(eqx.Module):
         return jnp.all(error <= jnp.maximum(self.absolute, self.relative * jnp.abs(estimate)))
 
 
-class Sweep(eqx.Module):
+class Sweep(PlainModule):
     """An analysis, as the runner sees it: a state, and how one chunk of points changes it.
 
     `step` sees only its index, so the same chunks may be taken in any number of calls. Step 0 also
@@ -76,3 +78,21 @@ class Sweep(eqx.Module):
 
     def is_precise(self, state: Any) -> Array:
         return jnp.asarray(False)
+
+    # What lets kernels be shared among models. A sweep need not have any of it.
+
+    def reducer(self) -> "Sweep":
+        """One that forks, merges and finishes as this does, but holds no model and no inputs."""
+        return self
+
+    def restored(self, result: Any) -> Any:
+        """What `finish` would give, from what the reducer's gave."""
+        return result
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the host should take `separate_steps`, in place of one loop of `step`."""
+        return False
+
+    def separate_steps(self) -> SeparateSteps:
+        raise NotImplementedError

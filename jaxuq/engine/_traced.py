@@ -1,7 +1,6 @@
 """Running a sweep inside `jit`, `vmap` or `grad`: as one loop, or as one for each device."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,10 +10,9 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh, PartitionSpec
 
-from .._compiling import full_precision
 from .._devices import AXIS, local_mesh, one_device
 from .._results import Result
-from ._split import Skeleton
+from ..kernels import hot_jit
 from ._sweep import Sweep
 
 _SAVED = "saved"
@@ -64,10 +62,10 @@ def _side_by_side(sweep: Sweep, tables: Any, state: Any, num_steps: int, mesh: M
     return lax.scan(lambda own, later: (sweep.merge(own, later), None), state, parts)[0]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def run_traced(skeleton: Skeleton, num_steps: int, arrays: Sequence[Array]) -> Result:
-    sweep, mesh = skeleton.fill(arrays), local_mesh()
-    with one_device(), full_precision():
+@hot_jit
+def run_traced(sweep: Sweep, num_steps: int) -> Result:
+    mesh = local_mesh()
+    with one_device():
         tables, state = sweep.start()
         if mesh is None or num_steps < 3 or sweep.may_stop or sweep.problem.layout.calls_host:
             return sweep.finish(_in_turn(sweep, tables, state, num_steps))

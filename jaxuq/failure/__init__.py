@@ -1,19 +1,26 @@
 """Reliability: small probabilities of failure, with the uncertainty of the estimate."""
 
-from ._counting import MonteCarlo
-from ._estimate import EstimateHistory
-from ._estimate import Method as Method
-from ._form import FORM, SORM
-from ._importance import ImportanceSampling
-from ._inverse import InverseFORM, inverse_form
-from ._learning import ActiveLearning
-from ._located import Located as Located
-from ._reliability import reliability
-from ._result import Reliability
-from ._spread import Spread
-from ._subset import SubsetSimulation
-from ._systems import Events as Events
-from ._systems import System, parallel, series
+from typing import TYPE_CHECKING
+
+from .._lazy import lazy_imports
+
+if TYPE_CHECKING:
+    from ._counting import MonteCarlo
+    from ._estimate import EstimateHistory
+    from ._estimate import Method as Method
+    from ._form import FORM, SORM
+    from ._importance import ImportanceSampling
+    from ._inverse import InverseFORM, inverse_form
+    from ._learning import ActiveLearning
+    from ._located import Located as Located
+    from ._reliability import reliability
+    from ._result import Reliability
+    from ._spread import Spread
+    from ._subset import SubsetSimulation
+    from ._systems import Events as Events
+    from ._systems import System, parallel, series
+else:
+    __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
     "FORM",

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compiling import brief_jit
 from .._results import Cost, Outputs, Status
 from .._tracing import is_eager
+from ..kernels import brief_jit
 from ._estimate import EventEstimate, RunTally
 from ._job import SolvedEvent
 from ._limit import ModelLimit

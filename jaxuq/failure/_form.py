@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit
 from .._errors import UQError, check_choice, check_count
 from .._results import Status
 from ..distributions import smooth_in_score
 from ..engine import Problem, flag
 from ..inputs import Belief, FocalElements, Inputs, Membership, Relabelled, change_uncorrelated
+from ..kernels import brief_jit
 from ..numerics import as_float, normal_cdf
 from ._curvature import FORMULAS
 from ._design_points import NUM_TRACED, Slopes, SurfaceSearch

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit
 from .._errors import check_count
 from .._results import Status
 from .._tracing import is_eager
 from ..engine import flag, stored
+from ..kernels import brief_jit
 from ..numerics import as_float, default_float
 from ._counting import Counting
 from ._estimate import EventEstimate, RunTally, row_of

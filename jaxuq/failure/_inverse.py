@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit
 from .._errors import UQError, suggest, warn
 from .._host import host_errors
 from .._results import Cost, Outputs, Status, plain, show
@@ -18,6 +17,7 @@ from .._tracing import is_concrete, is_eager
 from ..distributions import as_number
 from ..engine import Problem, check_intervals, flag, make_problem
 from ..inputs import Inputs
+from ..kernels import brief_jit
 from ..numerics import as_float
 from ._design_points import End, Function, has_lower_neighbour, starting_points
 from ._estimate import for_each, index_of, slope_of

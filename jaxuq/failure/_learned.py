@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit, hot_jit
 from ..engine import OutputLayout, Problem
+from ..kernels import brief_jit, hot_jit
 from ..models import Arguments, Model
 from ..numerics import as_float
 from ..surrogates import Predictor

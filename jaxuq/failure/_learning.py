@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import EvaluationError, UQError, check_choice, check_count
 from .._progress import Progress
 from .._results import Status
 from .._tracing import is_eager
 from ..engine import Problem
 from ..inference import generator_of
+from ..kernels import brief_jit
 from ..numerics import NUM_REPLICATES, default_float
 from ..propagation import one_net
 from ..surrogates import GrowingProcess

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit, large_jit
 from .._devices import spread
 from .._errors import UQError
 from .._progress import Progress
 from .._tracing import is_eager
 from ..engine import quick_normals, stored
+from ..kernels import brief_jit, large_jit
 from ..numerics import as_float, default_float, word_type
 from ._estimate import (
     RunTally,

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._modules import PlainModule
 from ..distributions import Block
 from ..engine import Points, Problem, replicate_sizes
 from ..numerics import Tails, as_float, normal_cdf
@@ -33,7 +34,7 @@ def _drawn_tails(z: Array) -> Tails:
     return Tails(jnp.where(z > 0, 1 - tail, tail), jnp.where(z > 0, tail, 1 - tail), z)
 
 
-class Limit(eqx.Module):
+class Limit(PlainModule):
     """Flat outputs as a function of independent standard normal coordinates.
 
     Attributes:
@@ -154,8 +155,8 @@ class ModelLimit(Limit):
     def outputs(self, position: Tails, needed: Array) -> Array:
         needed &= self.is_needed
         if self.place is None:
-            values = self.problem.inputs.realize(by_block(self.blocks, position))
-            return self.problem.outputs(*values, needed)
+            batches = self.problem.batches()
+            return self.problem.outputs(*batches.realize(batches.point_of(position)), needed)
         loops, outer, inner = self._loops_at(position)
         return loops.outputs(outer, inner, needed)
 
@@ -177,6 +178,9 @@ class ModelLimit(Limit):
         ]
 
     def values(self, z: Array) -> dict[str, Array]:
+        if self.place is None:
+            batches = self.problem.batches()
+            return batches.realize(batches.point_of(Tails.from_score(z)))[0]
         return self.problem.inputs.realize(self.point(z))[0]
 
 

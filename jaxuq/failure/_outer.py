@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit, on_cpu
+from .._compiling import on_cpu
 from .._results import Cost, Result
 from ..distributions import Block
 from ..engine import FirstFailure, Sweep, can_trace, run
+from ..kernels import brief_jit
 from ..numerics import Tails, as_float
 from ..propagation import Effort, interval_rows, minimize_on_cube, one_net, sampled_places
 from ._estimate import Method, RunTally

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit
 from ..distributions import Block
 from ..inputs import Inputs, Part
+from ..kernels import brief_jit
 from ..numerics import Tails, as_float, normal_cdf
 
 _NUM_CELLS = 2**14

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import check_level
 from .._notebook import Tabulated, by_column, members
 from .._results import Printable, Status, plain, show, table
 from .._tracing import host_or_traced
+from ..kernels import brief_jit
 from ..propagation import Places, Whereabouts
 from ._limit import ModelLimit
 from ._outer import LARGEST_INDEX, OuterEstimates, Rows, beliefs_of, sources_of

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import UQError, check_count
 from .._results import Status
 from .._tracing import is_eager
 from ..engine import default_count, flag
+from ..kernels import brief_jit
 from ..numerics import Z_95, as_float, default_float, wilson
 from ..propagation import FEW_HITS
 from ._estimate import (

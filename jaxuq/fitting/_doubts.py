@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._compiling import brief_jit
 from .._errors import UQError
 from ..inference import Posterior
+from ..kernels import brief_jit
 from ._data import Data
 from ._maximum import LikelihoodPeak
 from ._plan import FitPlan

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import UQError
 from .._notebook import Tabulated
 from .._results import Result, note_lines, plain, show, table
 from ..distributions import Block, Distribution, Family, Uncertain
 from ..inference import ChainSettings, Posterior
+from ..kernels import brief_jit
 from ..numerics import Tails, as_float
 from ._candidates import family_name
 from ._data import Data
@@ -34,6 +34,7 @@ class Fitted(Result, Uncertain):
     """
 
     data: eqx.AbstractVar[Data]
+    _records: ClassVar[tuple[str, ...]] = ("data",)
 
     @property
     def num_observations(self) -> int:

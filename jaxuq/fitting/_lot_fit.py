@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -50,6 +50,7 @@ class LotFit(Fitted):
     log_evidence_error: Any
     """Its error, as for `Fit`."""
     _numbers: Any
+    _records: ClassVar[tuple[str, ...]] = ("data", "_numbers")
     _priors: tuple[Distribution, ...]
     _stated: Stated
     _settings: ChainSettings = eqx.field(static=True)

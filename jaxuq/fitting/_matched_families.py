@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from ..distributions import Block, Uncertain
+from ..kernels import brief_jit
 from ..numerics import NUM_REPLICATES, Tails, as_float
 from ._fitted import Fit
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from ..distributions import Triangular
+from ..kernels import brief_jit
 from ._plan import FitPlan, SupportError
 from ._roles import LOCATIONS, Role
 from ._target import FitTarget, make_target

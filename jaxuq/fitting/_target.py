@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from ..distributions import Distribution, Family
 from ..inference import in_batches
+from ..kernels import brief_jit
 from ..numerics import as_float
 from ._data import Data
 from ._plan import FitPlan, SupportError

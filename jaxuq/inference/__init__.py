@@ -1,32 +1,39 @@
 """Sampling and integrating a density: quadrature, Markov chains, tempered SMC and diagnostics."""
 
-from ._batches import Batched, generator_of, in_batches, log_total, on_device
-from ._calls import announced, check_host, check_options, quietly, without_runs
-from ._diagnostics import effective_size, normal_scores, r_hat
-from ._drivers import (
-    FEW_COORDINATES,
-    HEAVY_TAILS,
-    ChainSettings,
-    LogIntegral,
-    grid_bar,
-    integral_of,
-    integral_on,
-    run_markov,
-    run_quadrature,
-    run_tempering,
-    tempered_integral,
-)
-from ._frame import AffineFrame, Framed, locate
-from ._independent import sample_grid
-from ._metropolis import sample_metropolis
-from ._mixture import fit_normals, improve_normals
-from ._newton import NewtonMinimum, descend, differences, local_shape
-from ._nuts import Chains, sample_nuts
-from ._posterior import Posterior, arrangement, by_name, labels_of, shaped_draws
-from ._quadrature import COSTLY_WIDTH, MAX_GRID_DIMENSION, SinhGrid, explore
-from ._slice import sample_slice
-from ._smc import Tempered, sample_smc
-from ._weights import log_normal_reading, pick_by_weight, weighted_quantile
+from typing import TYPE_CHECKING
+
+from .._lazy import lazy_imports
+
+if TYPE_CHECKING:
+    from ._batches import Batched, generator_of, in_batches, log_total, on_device
+    from ._calls import announced, check_host, check_options, quietly, without_runs
+    from ._diagnostics import effective_size, normal_scores, r_hat
+    from ._drivers import (
+        FEW_COORDINATES,
+        HEAVY_TAILS,
+        ChainSettings,
+        LogIntegral,
+        grid_bar,
+        integral_of,
+        integral_on,
+        run_markov,
+        run_quadrature,
+        run_tempering,
+        tempered_integral,
+    )
+    from ._frame import AffineFrame, Framed, locate
+    from ._independent import sample_grid
+    from ._metropolis import sample_metropolis
+    from ._mixture import fit_normals, improve_normals
+    from ._newton import NewtonMinimum, descend, differences, local_shape
+    from ._nuts import Chains, sample_nuts
+    from ._posterior import Posterior, arrangement, by_name, labels_of, shaped_draws
+    from ._quadrature import COSTLY_WIDTH, MAX_GRID_DIMENSION, SinhGrid, explore
+    from ._slice import sample_slice
+    from ._smc import Tempered, sample_smc
+    from ._weights import log_normal_reading, pick_by_weight, weighted_quantile
+else:
+    __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
     "COSTLY_WIDTH",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit
+from ..kernels import brief_jit
 from ._batches import LogDensity
 from ._nuts import Chains
 from ._slice import SEGMENT, sample_in_segments

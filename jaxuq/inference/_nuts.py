@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import brief_jit, num_threads, on_cpu, waits_on_pool
+from .._compiling import num_threads, on_cpu, waits_on_pool
 from .._devices import carry_settings, from_every_process, local_devices, own_share
 from .._progress import Progress
 from .._tracing import is_eager
+from ..kernels import brief_jit
 from ..numerics import default_float
 from ._batches import LogDensity
 

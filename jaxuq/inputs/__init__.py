@@ -1,5 +1,7 @@
 """The inputs of a model, as one labelled cube."""
 
+from ._batching import Batches as Batches
+from ._batching import alike as alike
 from ._dependent import Dependent as Dependent
 from ._imprecise import DempsterShafer, DistributionFree
 from ._imprecise import FocalElements as FocalElements
@@ -8,7 +10,9 @@ from ._inputs import Part as Part
 from ._inputs import as_inputs as as_inputs
 from ._inputs import change_uncorrelated as change_uncorrelated
 from ._inputs import join as join
+from ._inputs import joined as joined
 from ._inputs import with_draws_matched as with_draws_matched
+from ._inputs import with_edits as with_edits
 from ._joint import Joint as Joint
 from ._kinds import Belief as Belief
 from ._kinds import Fixed as Fixed

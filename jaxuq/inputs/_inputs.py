@@ -1,5 +1,6 @@
 """Named inputs, compiled to one labelled cube."""
 
+import copy
 import dataclasses
 import html
 import itertools
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, suggest, warn
+from .._modules import PlainModule
 from .._notebook import Tabulated, as_frame, by_row, html_table, wrapped
 from .._tracing import is_concrete, is_eager
 from ..distributions import (
@@ -41,7 +43,7 @@ _BLOCKS: dict[int, tuple[Block, ...]] = {}
 """Of each living `Part`, which cannot hold them itself. A short analysis asks many times."""
 
 
-class Part(eqx.Module):
+class Part(PlainModule):
     """One quantity, and the names it gives values to. Parts are independent of each other."""
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -68,6 +70,14 @@ class Part(eqx.Module):
             return tuple(itertools.compress(self.names, group.integer_flags))
         return self.names if self.quantity.is_integer else ()
 
+    def unnamed(self) -> "Part":
+        """Under a name that is the same for all, so that parts of one family share a kernel."""
+        return self if len(self.names) > 1 else Part(("",), self.quantity)
+
+    def named(self, values: dict[str, Array]) -> dict[str, Array]:
+        """The values of this part, from those of its `unnamed` twin."""
+        return values if len(self.names) > 1 else {self.names[0]: values[""]}
+
     def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:
         """The values at one point, and whether they are valid."""
         value = self.quantity.realize(point)
@@ -84,7 +94,7 @@ def _definition(quantity: Uncertain) -> str:
     return getattr(quantity, "_definition", None) or repr(quantity).partition("\n")[0]
 
 
-class Inputs(eqx.Module):
+class Inputs(PlainModule):
     """The inputs of a model, by the names of its arguments.
 
     Each is a distribution (variability), `epistemic(distribution)` (a belief about one value), an
@@ -235,8 +245,13 @@ class Inputs(eqx.Module):
             group_of.get(key) or Part(key if isinstance(key, tuple) else (key,), quantity)
             for key, quantity in quantities.items()
         )
-        unique = tuple({part.names: part for part in parts}.values())
-        return eqx.tree_at(lambda inputs: inputs.parts, self, unique)
+        return self.with_parts(tuple({part.names: part for part in parts}.values()))
+
+    def with_parts(self, parts: tuple[Part, ...]) -> "Inputs":
+        """A copy with other parts of the same names. Nothing is checked."""
+        changed = copy.copy(self)
+        object.__setattr__(changed, "parts", parts)
+        return changed
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -288,6 +303,13 @@ class Inputs(eqx.Module):
 
 def as_inputs(inputs: Any) -> Inputs:
     return inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+
+
+def joined(several: Sequence[Inputs]) -> Inputs:
+    """Those of distinct names together, without checking each again."""
+    whole = Inputs().with_parts(tuple(part for own in several for part in own.parts))
+    object.__setattr__(whole, "_names", tuple(name for own in several for name in own))
+    return whole
 
 
 def join(pieces: Sequence[tuple[dict[str, Array], Array]]) -> tuple[dict[str, Array], Array]:
@@ -370,6 +392,17 @@ def change_uncorrelated(inputs: Inputs, change: Callable[[Any], Any]) -> Inputs:
         if isinstance(name, str) and name not in tied and (new := change(own)) is not own
     }
     return inputs.replace(**changes) if changes else inputs
+
+
+def with_edits(inputs: Inputs) -> Inputs:
+    """With each joint quantity as its functions now define it."""
+    if not any(isinstance(part.quantity, Joint) for part in inputs.parts):
+        return inputs
+    parts = (
+        Part(own.names, own.quantity._current()) if isinstance(own.quantity, Joint) else own
+        for own in inputs.parts
+    )
+    return inputs.with_parts(tuple(parts))
 
 
 def with_draws_matched(inputs: Inputs) -> Inputs:

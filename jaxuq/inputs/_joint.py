@@ -17,3 +17,7 @@ class Joint(Uncertain):
     def is_costly(self) -> bool:
         """Whether each point takes a real run of a simulator."""
         return False
+
+    def _current(self) -> "Joint":
+        """As it would be if it were made now, from functions that may have been edited."""
+        return self

@@ -15,9 +15,9 @@ from .._errors import UQError
 from .._files import replacing
 from .._version import __version__
 from ._encoding import Decoder, Encoder
+from ._registry import FORMAT_VERSION
 
 FORMAT = "jaxuq.object"
-FORMAT_VERSION = 1
 _CONTENT, _SEAL = "content.json", "seal.txt"
 _MAX_CONTENT_BYTES = 2**28
 
@@ -88,7 +88,8 @@ def _read(archive: zipfile.ZipFile, path: Path) -> Any:
         )
     if archive.read(_SEAL).decode() != _seal(archive):
         raise ValueError("it was changed after it was saved")
-    return Decoder(functools.partial(_read_array, archive)).decode(content["object"])
+    decoder = Decoder(functools.partial(_read_array, archive), content["format_version"])
+    return decoder.decode(content["object"])
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -13,38 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import UQError
+from ..kernels import UserFunction
+from ._registry import STORED, Stored, entry_of, migrated
 
-# These hold code or commands, which a file must never be able to start.
-_NEVER_STORED = ("jaxuq.simulators", "jaxuq.study", "jaxuq.io", "jaxuq.plot")
 _SEQUENCES = {"list": list, "tuple": tuple, "frozenset": frozenset}
-
-
-def fields_of(kind: type) -> tuple[str, ...] | None:
-    if dataclasses.is_dataclass(kind):
-        return tuple(field.name for field in dataclasses.fields(kind))
-    return getattr(kind, "_fields", None) if issubclass(kind, tuple) else None
-
-
-def stored_classes() -> dict[str, type]:
-    """Those of jaxuq's own modules by their bare names, so that they can move.
-
-    A file cannot cause an import.
-    """
-    names = [n for n in sys.modules if n.startswith("jaxuq.") and not n.startswith(_NEVER_STORED)]
-    return {
-        kind.__name__: kind
-        for name in names
-        for kind in vars(sys.modules[name]).values()
-        if isinstance(kind, type) and kind.__module__ == name
-        if fields_of(kind) is not None or issubclass(kind, enum.Enum)
-    }
 
 
 class Encoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
         self._places: dict[int, tuple[int, Any]] = {}
-        self._classes = set(stored_classes().values())
 
     def _place(self, value: Any) -> int:
         if id(value) not in self._places:
@@ -77,30 +55,31 @@ class Encoder:
                 [self.encode(x, f"{where}[{pair[0]!r}]") for x in pair] for pair in value.items()
             ]
             return {"dict": pairs}
-        if isinstance(value, type) and value in self._classes:
-            return {"class": value.__name__}
-        if kind not in self._classes:
-            what = f", which is a {kind.__name__}" * (where != kind.__name__)
+        if isinstance(value, type) and (entry := entry_of(value)):
+            return {"class": entry.name}
+        if (entry := entry_of(kind)) is None:
+            shown = "function" if isinstance(value, UserFunction) else kind.__name__
+            what = f", which is a {shown}" * (where != shown)
             raise UQError(
                 f"Cannot save {where}{what}. A file holds jaxuq's inputs, "
                 "fits, surrogates and results, with numbers and text, but no code. Of a composed "
                 "model, save the surrogates, and compose them again after loading."
             )
         if isinstance(value, enum.Enum):
-            return {"enum": kind.__name__, "value": self.encode(value.value, where)}
+            return {"enum": entry.name, "value": self.encode(value.value, where)}
         own = {
-            name: self.encode(getattr(value, name), f"{where}.{name}")
-            for name in fields_of(kind) or ()
+            stored: self.encode(getattr(value, name), f"{where}.{name}")
+            for stored, name in entry.fields().items()
         }
-        return {"object": kind.__name__, "fields": own}
+        return {"object": entry.name, "fields": own}
 
 
 class Decoder:
     """Raises some exception at anything that `Encoder` would not write."""
 
-    def __init__(self, read_array: Callable[[int], np.ndarray]) -> None:
+    def __init__(self, read_array: Callable[[int], np.ndarray], version: int) -> None:
         # Cached, so that a file cannot fill the memory by naming one array many times.
-        self._read, self._classes = functools.cache(read_array), stored_classes()
+        self._read, self._version = functools.cache(read_array), version
         self._on_device = functools.cache(lambda place: jax.device_put(self._read(place)))
 
     def decode(self, entry: Any) -> Any:
@@ -127,24 +106,30 @@ class Decoder:
             case {"enum": str(name), "value": value} if issubclass(self._class(name), enum.Enum):
                 return self._class(name)(self.decode(value))
             case {"object": str(name), "fields": dict(fields)}:
-                return self._build(self._class(name), fields)
+                return self._build(name, fields)
             case dict() if len(entry) == 1 and (tag := next(iter(entry))) in _SEQUENCES:
                 return _SEQUENCES[tag](map(self.decode, entry[tag]))
         raise ValueError(f"it holds {entry!r:.60}")
 
-    def _class(self, name: str) -> Any:
-        if name not in self._classes:
+    def _entry(self, name: str) -> Stored:
+        if name not in STORED:
             raise ValueError(f"it holds a {name!r:.80}, which is not one of jaxuq's")
-        return self._classes[name]
+        return STORED[name]
 
-    def _build(self, kind: Any, fields: dict[str, Any]) -> Any:
-        names = fields_of(kind)
-        if names is None or set(names) != set(fields):
-            raise ValueError(f"its {kind.__name__} has other fields than jaxuq's")
-        values = [self.decode(fields[name]) for name in names]
+    def _class(self, name: str) -> Any:
+        return self._entry(name).load()
+
+    def _build(self, name: str, written: dict[str, Any]) -> Any:
+        fields = {field: self.decode(entry) for field, entry in written.items()}
+        name, fields = migrated(name, fields, self._version)
+        entry = self._entry(name)
+        kind, names = entry.load(), entry.fields()
+        if issubclass(kind, enum.Enum) or set(names) != set(fields):
+            raise ValueError(f"its {name} has other fields than jaxuq's")
+        values = [fields[stored] for stored in names]
         if issubclass(kind, tuple):
             return tuple.__new__(kind, values)
         built = object.__new__(kind)
-        for name, value in zip(names, values, strict=True):
-            object.__setattr__(built, name, value)
+        for field, value in zip(names.values(), values, strict=True):
+            object.__setattr__(built, field, value)
         return built

@@ -13,7 +13,7 @@ from jax import Array
 
 from .._errors import ModelError
 from ..distributions import Uncertain
-from ._snapshot import Snapshot
+from ..kernels import UserFunction
 
 
 class Arguments(NamedTuple):
@@ -74,7 +74,7 @@ class Model(eqx.Module):
 class FunctionModel(Model):
     """A callable whose arguments are named like the inputs."""
 
-    function: Any
+    function: UserFunction
     signature: Arguments = eqx.field(static=True)
     positional: tuple[str, ...] = eqx.field(static=True)
 
@@ -83,15 +83,70 @@ class FunctionModel(Model):
         return self.signature
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        named = {name: value for name, value in values.items() if name not in self.positional}
-        return self.function(*(values[name] for name in self.positional), **named)
+        # In one order wherever the function cannot tell, so that it is traced only once.
+        names = values if self.signature.takes_any else sorted(values)
+        named = {name: values[name] for name in names if name not in self.positional}
+        return self.function(needed, *(values[name] for name in self.positional), **named)
+
+
+class _Evaluation(eqx.Module):
+    model: Model
+
+    def __call__(self, values: Mapping[str, Array], needed: Array) -> Any:
+        return self.model.evaluate(values, needed)
+
+
+class TracedModel(Model):
+    """A model whose `evaluate` may be edited, such as a user's subclass. Kernels see its trace."""
+
+    function: UserFunction
+    brought: tuple[Uncertain, ...]
+    traits: tuple[Any, ...] = eqx.field(static=True)
+    """All that a kernel may ask of the model besides its trace, and so part of the key."""
+
+    def __init__(self, model: Model) -> None:
+        own = model.own_inputs
+        self.function, self.brought = UserFunction(_Evaluation(model)), tuple(own.values())
+        self.traits = model.arguments, tuple(own), model.is_differentiable, model.is_costly
+
+    @property
+    def model(self) -> Model:
+        evaluation: Any = self.function.function
+        return evaluation.model
+
+    @property
+    def arguments(self) -> Arguments:
+        return self.model.arguments
+
+    @property
+    def own_inputs(self) -> Mapping[str, Uncertain]:
+        return dict(zip(self.traits[1], self.brought, strict=True))
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self.model.is_differentiable
+
+    @property
+    def is_costly(self) -> bool:
+        return self.model.is_costly
+
+    def explain_failure(self) -> str:
+        return self.model.explain_failure()
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        return self.function(needed, dict(values), needed)
+
+
+class _PreparingTracedModel(TracedModel):
+    def prepare(self, sample: Mapping[str, np.ndarray]) -> Model:
+        return as_model(self.model.prepare(sample))
 
 
 def _as_tree(function: Any) -> Any:
-    """`function` with its arrays in reach of JAX, so that new values compile nothing."""
+    """`function` with its arrays in reach of JAX, so that they can be differentiated."""
     if isinstance(function, functools.partial) and jax.tree_util.all_leaves([function]):
         return eqx.Partial(_as_tree(function.func), *function.args, **function.keywords)
-    return Snapshot(function) if jax.tree_util.all_leaves([function]) else function
+    return function
 
 
 def taken_by(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -102,7 +157,10 @@ def taken_by(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
 
 def as_model(model: Any) -> Model:
     if isinstance(model, Model):
-        return model
+        if type(model).__module__.partition(".")[0] == "jaxuq":
+            return model
+        prepares = type(model).prepare is not Model.prepare
+        return _PreparingTracedModel(model) if prepares else TracedModel(model)
     if not callable(model):
         raise ModelError(f"A model must be a function of the inputs, but got {model!r}.")
     try:
@@ -120,4 +178,4 @@ def as_model(model: Any) -> Model:
     positional = tuple(
         p.name for p in named if p.kind is p.POSITIONAL_ONLY and p.default is p.empty
     )
-    return FunctionModel(_as_tree(model), signature, positional)
+    return FunctionModel(UserFunction(_as_tree(model)), signature, positional)

@@ -1,7 +1,7 @@
 """Draws of a network's nodes, and networks made ready for a kernel."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.core
@@ -9,23 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import EvaluationError, UQError
 from .._host import host_errors
 from .._tracing import is_concrete, is_eager
 from ..engine import Points, replicate_sizes
 from ..inference import in_batches
+from ..kernels import brief_jit
 from ..models import Model
-from ..models._snapshot import Snapshot
 from ._vertex import Spec, Values, Vertex, forward, lineage
 
-T = TypeVar("T")
 _CHUNK = 2**16
-
-
-def refreshed(tree: T) -> T:
-    """With a new note of the outside numbers that its functions read, so no kernel is stale."""
-    return jax.tree.map(lambda x: Snapshot(x.function) if isinstance(x, Snapshot) else x, tree)
 
 
 def is_costly(vertices: Sequence[Vertex]) -> bool:

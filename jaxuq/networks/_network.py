@@ -13,17 +13,18 @@ from .._tracing import is_concrete
 from ..distributions import Block
 from ..inference import ChainSettings, shaped_draws
 from ..inputs import Inputs, Joint
-from ..models import Model
+from ..kernels import unbound
+from ..models import FunctionModel, Model
 from ..numerics import Tails
 from ._drawing import (
     check_valid,
     draw,
     is_costly,
-    refreshed,
     refuse_intervals,
     typed,
     typical_arguments,
 )
+from ._edits import current
 from ._vertex import Spec, Vertex, constant, forward, lineage, names_of
 from ._wiring import build, check_node, specs_from
 from .updating import NetworkPosterior, infer
@@ -152,7 +153,10 @@ class Network(Joint, Printable):
 
     def items(self) -> Iterator[tuple[tuple[str, ...], Any]]:
         """The entries that `Inputs` takes from this."""
-        yield self.names, refreshed(self)
+        yield self.names, self
+
+    def _current(self) -> "Network":
+        return network_of(current(self._vertices))
 
     @property
     def inputs(self) -> Inputs:
@@ -193,13 +197,14 @@ class Network(Joint, Printable):
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> dict[str, Any]:  # pyright: ignore
         """Joint pseudo-random draws of the nodes, by name, with `shape` as their first axes."""
-        refuse_intervals(self._vertices, "Sampling")
+        vertices = current(self._vertices)
+        refuse_intervals(vertices, "Sampling")
 
         def columns(count: int) -> dict[str, Any]:
-            values = draw(refreshed(self._vertices), key, count)
+            values = draw(vertices, key, count)
             if is_concrete(values):
-                check_valid(self._vertices, values)
-            return typed(self._vertices, values)
+                check_valid(vertices, values)
+            return typed(vertices, values)
 
         return shaped_draws(columns, key, shape, _MAX_DRAWS)
 
@@ -239,7 +244,7 @@ class Network(Joint, Printable):
         """
         methods = "auto", "exact", "smc", "nuts"
         sizes = ChainSettings.checked(method, methods, num_draws, num_warmup, num_chains)
-        vertices = refreshed(self._vertices)
+        vertices = current(self._vertices)
         return infer(vertices, evidence, key, noise or {}, shared, after, sizes, progress)
 
     def reduce(
@@ -265,9 +270,8 @@ class Network(Joint, Printable):
         """
         from ._reduce import reduce
 
-        return reduce(
-            refreshed(self.select(output)), output, key, threshold, measure, num_samples, progress
-        )
+        network = self.select(output)._current()
+        return unbound(reduce(network, output, key, threshold, measure, num_samples, progress))
 
     # For people.
 
@@ -309,7 +313,7 @@ def _described(vertex: Vertex) -> str:
         return type(source).__name__
     if not isinstance(source, Model):
         return repr(source).partition("\n")[0][:60] or type(source).__name__
-    plain_words = "function" if hasattr(source, "function") else type(source).__name__
+    plain_words = "function" if isinstance(source, FunctionModel) else type(source).__name__
     return str(getattr(source, "_title", plain_words))
 
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import UQError, check_choice, check_count
 from .._host import host_errors
 from .._notebook import Tabulated, by_column, members
@@ -20,6 +19,7 @@ from .._tracing import check_key
 from ..distributions import Block
 from ..engine import NUM_REPLICATES, Points, replicate_sizes
 from ..inference import announced
+from ..kernels import brief_jit
 from ..models import Arguments, Model
 from ..numerics import Tails
 from ..sensitivity._binned import explained_shares, make_bins

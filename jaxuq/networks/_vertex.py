@@ -28,7 +28,7 @@ from ..distributions import (
 )
 from ..engine._probe import _untraceable, needed_integers
 from ..inputs import Belief, Fixed, Part
-from ..models import Model
+from ..models import FunctionModel, Model
 from ..numerics import Tails, as_float, default_float
 
 MAX_STATES = 4096
@@ -278,7 +278,7 @@ def _refuse_names(spec: Spec, shapes: Any, labels: Mapping[str, tuple[str, ...]]
 
     def call(values: Values) -> None:
         own = {a: _Position(0) if n in labels else values[n] for a, n in spec.parents}
-        spec.source.function(**own)
+        spec.source.function(True, **own)
 
     try:
         jax.eval_shape(call, shapes)
@@ -290,6 +290,24 @@ def _refuse_names(spec: Spec, shapes: Any, labels: Mapping[str, tuple[str, ...]]
         ) from None
     except Exception:  # The real trace reports anything else.
         return
+
+
+def _traced_form(spec: Spec, casts: str, shapes: Mapping[str, Any]) -> NodeForm:
+    own = tuple(block for extra in spec.source.own_inputs.values() for block in extra.blocks)
+    forms = []
+
+    def call(values: Values) -> None:
+        point = [Tails.below(jnp.full(block.shape, 0.5)) for block in own]
+        forms.append(_form(spec, _call(spec, casts, values, point), casts, own))
+
+    jax.eval_shape(call, shapes)
+    return forms[0]
+
+
+def form_now(vertex: Vertex, shapes: Mapping[str, tuple[int, ...]]) -> NodeForm:
+    """Of a node that is a model, from another trace, given the shapes of its parents."""
+    parents = {n: jax.ShapeDtypeStruct(shapes[n], default_float()) for n in vertex.parent_names}
+    return _traced_form(vertex.spec, vertex.form.casts, parents)
 
 
 def make_vertex(spec: Spec, earlier: Iterable[Vertex]) -> Vertex:
@@ -305,36 +323,29 @@ def make_vertex(spec: Spec, earlier: Iterable[Vertex]) -> Vertex:
             vertex.names, vertex.form.shapes, vertex.form.types, strict=True
         )
     }
-    own = tuple(block for extra in spec.source.own_inputs.values() for block in extra.blocks)
     shapes = {
         name: jax.ShapeDtypeStruct(known[name][0], default_float()) for _, name in spec.parents
     }
     labels = {v.name: v.labels for v in earlier if v.labels and v.name in shapes}
-    if labels and hasattr(spec.source, "function"):
+    if labels and isinstance(spec.source, FunctionModel):
         _refuse_names(spec, shapes, labels)
-    forms = []
 
-    def trace(integers: tuple[str, ...]) -> None:
+    def trace(integers: tuple[str, ...]) -> NodeForm:
         casts = "".join(
             "b" if known[name][1] == "b" else "i" if argument in integers else "f"
             for argument, name in spec.parents
         )
-
-        def call(values: Values) -> None:
-            point = [Tails.below(jnp.full(block.shape, 0.5)) for block in own]
-            forms.append(_form(spec, _call(spec, casts, values, point), casts, own))
-
-        jax.eval_shape(call, shapes)
+        return _traced_form(spec, casts, shapes)
 
     whole = {a: np.zeros((), int) for a, name in spec.parents if known[name][1] == "i"}
     try:
-        trace(needed_integers(trace, whole))
+        form = trace(needed_integers(trace, whole))
     except jax.errors.JAXTypeError as error:
         remedy = " To look a value up, index a jax.numpy array." * bool(whole)
         raise ModelError(f"Node {spec.names[0]!r}: {_untraceable(error)}{remedy}") from error
     except UQError as error:
         raise type(error)(f"Node {spec.names[0]!r}: {error}") from None
-    return Vertex(spec.source, spec.names, spec.parents, spec.keys, forms[-1])
+    return Vertex(spec.source, spec.names, spec.parents, spec.keys, form)
 
 
 def lineage(

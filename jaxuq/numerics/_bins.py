@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._compiling import on_cpu
+from .._modules import PlainModule
 from ._elementary import default_float, from_ordinal, just_below, to_ordinal
 
 _NUM_ATOMS = 3
@@ -42,7 +43,7 @@ def _column(table: Array, k: int, like: Array) -> Array:
     return table[:, k].reshape((-1,) + (1,) * (like.ndim - 1))
 
 
-class Binning(eqx.Module):
+class Binning(PlainModule):
     """The bins of each output. Every array has the output as its first axis."""
 
     anchors: Array
@@ -160,7 +161,7 @@ class Binning(eqx.Module):
         return from_ordinal(jnp.minimum(bottom, top)), from_ordinal(top)
 
 
-class Histogram(eqx.Module):
+class Histogram(PlainModule):
     """Counts by output, bin and column. A column is a replicate, or one CDF of a p-box.
 
     Row 0 of the counts stays empty, so that they can be accumulated in place.

@@ -2,8 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
+
+from .._modules import PlainModule
 
 
 class SideCounts(NamedTuple):
@@ -23,7 +24,7 @@ def _take(xp: Any, table: Any, index: Any, axis: int) -> Any:
     return xp.take_along_axis(table, index, axis)
 
 
-class Curves(eqx.Module):
+class Curves(PlainModule):
     """Empirical CDFs on shared bins, linear inside a bin. Leading axes are the output's.
 
     Methods take `xp`, which is NumPy or jax.numpy, and arguments that broadcast with the output.
@@ -39,9 +40,6 @@ class Curves(eqx.Module):
     cumulative: Any
     least: Any
     greatest: Any
-
-    # Equinox would build a module for each call of a method, which costs more than most readings.
-    __getattribute__ = object.__getattribute__
 
     @property
     def totals(self) -> Any:

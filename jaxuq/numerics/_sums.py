@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._modules import PlainModule
 from ._elementary import default_float, safe_sqrt
 
 Z_95 = 1.959963984540054
@@ -17,7 +17,7 @@ NUM_REPLICATES = 16
 """Independent randomizations of every point set, whose spread gives the error bars."""
 
 
-class RunningSum(eqx.Module):
+class RunningSum(PlainModule):
     """A sum held in two floats, so that a small term still counts when the total is large."""
 
     leading: Array
@@ -42,7 +42,7 @@ class RunningSum(eqx.Module):
         return self.leading + self.trailing
 
 
-class OutputFrame(eqx.Module):
+class OutputFrame(PlainModule):
     """An origin and a unit for each output, near its mean and its spread.
 
     Power sums taken in this frame neither cancel nor overflow, whatever the output's units, and

@@ -1,10 +1,10 @@
 """A cumulative probability that is accurate near 0 and near 1."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._modules import PlainModule
 from ._elementary import default_float, fast_log, log1mexp
 from ._normal import normal_cdf, normal_logcdf, normal_quantile, normal_quantile_of_logs
 
@@ -27,7 +27,7 @@ def from_thinner_tail(log_lower: Array, log_upper: Array) -> tuple[Array, Array]
     return jnp.where(from_below, log_lower, thick), jnp.where(from_below, thick, log_upper)
 
 
-class Tails(eqx.Module):
+class Tails(PlainModule):
     """A position in (0, 1), held as the probabilities below and above it.
 
     One float cannot tell 1 - 1e-20 from 1, so every coordinate of the cube travels as this pair.

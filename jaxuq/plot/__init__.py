@@ -12,37 +12,44 @@ These arguments mean the same wherever they stand:
 - `along`: the input on the horizontal axis, and `reach` its (low, high).
 """
 
-from ._boxes import boxes, pinch
-from ._calibration import bands, discrepancy, pairs, prior_posterior
-from ._coupled import accuracy, coupling, passes, wiring
-from ._credibility import (
-    agreement,
-    cdf_band,
-    error_budget,
-    mesh_convergence,
-    roll_up,
-    u_pooling,
-    validation,
-)
-from ._curves import cdf, pbox
-from ._density import distribution
-from ._dependence import field, scatter
-from ._design import allocation, data_sensitivity, marginal_posterior, optimization, pareto
-from ._ensemble import ensemble, probability_slice
-from ._failure import (
-    failure_convergence,
-    failure_distribution,
-    first_passage,
-    importance,
-    limit_state,
-)
-from ._fit import cdfs, fit
-from ._networks import network, remaining_life, track
-from ._probability import probability
-from ._share_curves import conditional_means, sensitivity_convergence, sensitivity_over_time
-from ._shares import morris, sensitivity, sobol, sources
-from ._surrogate import learning_curve, parity, surrogate
-from ._traces import traces
+from typing import TYPE_CHECKING
+
+from .._lazy import lazy_imports
+
+if TYPE_CHECKING:
+    from ._boxes import boxes, pinch
+    from ._calibration import bands, discrepancy, pairs, prior_posterior
+    from ._coupled import accuracy, coupling, passes, wiring
+    from ._credibility import (
+        agreement,
+        cdf_band,
+        error_budget,
+        mesh_convergence,
+        roll_up,
+        u_pooling,
+        validation,
+    )
+    from ._curves import cdf, pbox
+    from ._density import distribution
+    from ._dependence import field, scatter
+    from ._design import allocation, data_sensitivity, marginal_posterior, optimization, pareto
+    from ._ensemble import ensemble, probability_slice
+    from ._failure import (
+        failure_convergence,
+        failure_distribution,
+        first_passage,
+        importance,
+        limit_state,
+    )
+    from ._fit import cdfs, fit
+    from ._networks import network, remaining_life, track
+    from ._probability import probability
+    from ._share_curves import conditional_means, sensitivity_convergence, sensitivity_over_time
+    from ._shares import morris, sensitivity, sobol, sources
+    from ._surrogate import learning_curve, parity, surrogate
+    from ._traces import traces
+else:
+    __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
     "accuracy",

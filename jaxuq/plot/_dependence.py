@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import UQError, check_count, check_level, suggest
 from .._tracing import check_key
 from ..distributions import RandomField
 from ..inputs import Inputs
+from ..kernels import brief_jit
 from ..numerics import Tails, word_type
 from ._axes import BLUE, INK, SKY, legend, prepare
 

@@ -1,23 +1,30 @@
 """The distribution of a model's output: pooled, or as a probability box."""
 
-from ._area_metric import AreaMetric, area_metric
-from ._box import PBox
-from ._kinds import KindSwaps, swap_kinds
-from ._kinds import swapped_parts as swapped_parts
-from ._loops import Loops as Loops
-from ._minimize import Effort as Effort
-from ._minimize import minimize_on_cube as minimize_on_cube
-from ._outer import Places as Places
-from ._outer import Whereabouts as Whereabouts
-from ._outer import interval_rows as interval_rows
-from ._outer import one_net as one_net
-from ._outer import sampled_places as sampled_places
-from ._pbox import pbox
-from ._pinch import Pinching, pinch
-from ._propagate import propagate
-from ._propagation import Propagation
-from ._reading import FEW_HITS as FEW_HITS
-from ._refine import Refinement, refine
+from typing import TYPE_CHECKING
+
+from .._lazy import lazy_imports
+
+if TYPE_CHECKING:
+    from ._area_metric import AreaMetric, area_metric
+    from ._box import PBox
+    from ._kinds import KindSwaps, swap_kinds
+    from ._kinds import swapped_parts as swapped_parts
+    from ._loops import Loops as Loops
+    from ._minimize import Effort as Effort
+    from ._minimize import minimize_on_cube as minimize_on_cube
+    from ._outer import Places as Places
+    from ._outer import Whereabouts as Whereabouts
+    from ._outer import interval_rows as interval_rows
+    from ._outer import one_net as one_net
+    from ._outer import sampled_places as sampled_places
+    from ._pbox import pbox
+    from ._pinch import Pinching, pinch
+    from ._propagate import propagate
+    from ._propagation import Propagation
+    from ._reading import FEW_HITS as FEW_HITS
+    from ._refine import Refinement, refine
+else:
+    __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
     "AreaMetric",

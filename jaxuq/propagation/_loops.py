@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._modules import PlainModule
 from ..distributions import Block
 from ..engine import Points, Problem, replicate_sizes
 from ..inputs import join
@@ -42,7 +43,7 @@ def free_moves(size: int, *, is_costly: bool) -> tuple[np.ndarray, np.ndarray]:
     return moves, np.arange(len(moves)) >= len(moves) - len(steps)
 
 
-class Loops(eqx.Module):
+class Loops(PlainModule):
     """Evaluates the model at one outer and one inner point.
 
     Attributes:
@@ -100,7 +101,7 @@ class Loops(eqx.Module):
 
     def outputs(self, outer: Outer, inner: list[Any], needed: Array) -> Array:
         def at(free: Array | None) -> Array:
-            values, valid = self._realize(outer[0], inner, free)
+            values, valid = self.realize(outer[0], inner, free)
             return self.problem.outputs(values, valid, needed)
 
         if outer[1] is None:
@@ -123,7 +124,7 @@ class Loops(eqx.Module):
         first = as_float(moves[0]), as_float(np.inf)
         return lax.scan(trial, first, (as_float(moves), jnp.asarray(is_step)))[0][1]
 
-    def _realize(self, outer: list[Any], inner: list[Any], free: Array | None) -> Any:
+    def realize(self, outer: list[Any], inner: list[Any], free: Array | None) -> Any:
         pieces, order = [], itertools.count()
         for part, *both in zip(self.problem.inputs.parts, outer, inner, strict=True):
             piece = next((own for own in both if not isinstance(own, list)), None)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
+from .._modules import PlainModule
 from ..distributions import Block
 from ..engine import Points, replicate_sizes
 from ..inputs import Inputs, named_intervals
+from ..kernels import brief_jit
 from ..numerics import Tails, default_float
 
 
@@ -62,7 +63,7 @@ def sampled_places(key: Array, size: int, count: int) -> Array:
     return jnp.where(place < corners, is_high, inside).astype(default_float())
 
 
-class Places(eqx.Module):
+class Places(PlainModule):
     """Outer point i is belief draw i // K at place i % K. The places that were found come first.
 
     Attributes:

@@ -16,7 +16,8 @@ from ..distributions import as_number
 from ..engine import ON_FAILURE, SAMPLERS, default_count, make_problem
 from ..inputs import Inputs
 from ._box import UNSETTLED
-from ._double_loop import double_loop, resolution_for
+from ._counting import resolution_for
+from ._double_loop import double_loop
 from ._loops import Loops
 from ._outer import Places, Whereabouts, default_interval_points, interval_rows, sampled_places
 from ._search import FoundPlaces, goals_for, search_intervals

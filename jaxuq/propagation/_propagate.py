@@ -1,5 +1,6 @@
 """The distribution of a model's output, with all uncertainty pooled."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -20,23 +21,31 @@ from ..engine import (
     Chunk,
     ErrorTarget,
     FirstFailure,
+    PartPoints,
     Points,
+    Problem,
+    SeparateSteps,
     Sweep,
     check_intervals,
     chunk_length,
     chunk_points,
     default_count,
     flag,
-    grid,
+    for_each_part,
+    in_chunk,
+    input_layout,
+    is_short,
     keep,
     make_problem,
+    needed_in_chunk,
     over_points,
     precision_flag,
     replicate_sizes,
     run,
     stored,
 )
-from ..inputs import Inputs
+from ..inputs import Inputs, Part, join
+from ..kernels import Kernel, brief_jit, hot_jit
 from ..numerics import (
     Binning,
     Curves,
@@ -60,6 +69,8 @@ _COSTLY_CHUNK = 256
 """The runs before the first look at a target."""
 _MAX_KEPT_BYTES = 2**33
 _MAX_CELLS = 2**24
+_SHORT = 2**18
+"""Up to so many samples, a run takes its steps as separate kernels."""
 
 
 class _PooledState(NamedTuple):
@@ -92,16 +103,24 @@ class _Propagate(Sweep):
     resolution: int = eqx.field(static=True)
     num_kept: int = eqx.field(static=True)
     is_traced: bool = eqx.field(static=True)
+    is_random: bool = eqx.field(static=True)
+    kept_inputs: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    """The name and the type of each input, if samples are kept."""
     label: ClassVar[str] = "propagate"
 
     def start(self) -> tuple[Points, _PooledState]:
-        blocks, size = self.problem.inputs.blocks, self.problem.layout.size
-        points = Points.create(blocks, self.sampler, self.key, self.sizes, length=self.length)
+        batches = self.problem.batches()
+        options: Any = {"length": self.length, "numbers": batches.coordinates}
+        points = Points.create(batches.blocks, self.sampler, self.key, self.sizes, **options)
+        return points, self.blank()
+
+    def blank(self) -> _PooledState:
+        size = self.problem.layout.size
         shape = (size, NUM_REPLICATES)
         histogram = Histogram.empty(
             as_float(self.thresholds), self.resolution, NUM_REPLICATES, np.uint32
         )
-        return points, _PooledState(
+        return _PooledState(
             OutputFrame.identity(size),
             histogram,
             RunningSum.zeros((2, *shape)),
@@ -110,26 +129,66 @@ class _Propagate(Sweep):
             jnp.zeros(NUM_REPLICATES, np.uint32),
             jnp.zeros(NUM_REPLICATES, np.uint32),
             FirstFailure.none(),
-            self._room_for_samples(points) if self.num_kept else None,
+            self._room_for_samples() if self.num_kept else None,
             as_float(np.zeros((*histogram.counts.shape[:2], 1))) if self.is_traced else None,
         )
 
-    def _room_for_samples(self, points: Points) -> Any:
-        chunk, values = jax.eval_shape(self._evaluate, points, jnp.int32(0))
+    def _room_for_samples(self) -> Any:
         positions = -(-self.num_kept // (NUM_REPLICATES * self.length)) * self.length
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self._shapes(positions))
+
+    def _shapes(self, positions: int) -> tuple[Any, dict[str, Any]]:
+        """Of the outputs and the kept inputs, at so many positions of every replicate."""
+        outputs = jax.ShapeDtypeStruct((self.problem.layout.size,), default_float())
         return jax.tree.map(
-            lambda x: jnp.zeros((*x.shape[:-1], positions), x.dtype), (chunk.outputs, values)
+            lambda x: jax.ShapeDtypeStruct((*x.shape, NUM_REPLICATES, positions), x.dtype),
+            (outputs, dict(self.kept_inputs)),
         )
 
-    def _evaluate(self, points: Points, index: Array) -> tuple[Chunk, Any]:
-        start = index.astype(np.uint32) * self.length
-        needed = grid(start, self.length)[1] < self.sizes[:, None]
+    def step(self, tables: Points, state: _PooledState, index: Array) -> _PooledState:
+        start, needed = (
+            index.astype(np.uint32) * self.length,
+            needed_in_chunk(self.sizes, index, self.length),
+        )
         realize, outputs = (
-            over_points(f, 2) for f in (self.problem.inputs.realize, self.problem.outputs)
+            over_points(f, 2) for f in (self.problem.batches().realize, self.problem.outputs)
         )
         # Apart, so that one call in the model that cannot vectorize does not slow the inputs too.
-        values, valid = stored(index, lambda: realize(points.chunk(start, self.length)))
-        return Chunk(stored(index, lambda: outputs(values, valid, needed)), needed), values
+        values, valid = stored(index, lambda: realize(tables.chunk(start, self.length)))
+        return self.reduce(
+            state, index, stored(index, lambda: outputs(values, valid, needed)), values
+        )
+
+    def reducer(self) -> "_Propagate":
+        return dataclasses.replace(self, problem=self.problem.outline(), key=None, sampler="")
+
+    def restored(self, result: Any) -> Any:
+        return self.problem.layout.renamed(result)
+
+    @property
+    def is_short(self) -> bool:
+        return is_short(self.problem.inputs, np.sum(self.sizes, dtype=float) / _SHORT)
+
+    def separate_steps(self) -> SeparateSteps:
+        inputs, reducer, first = self.problem.inputs, self.reducer(), np.int32(0)
+        start = _blank.prepare(reducer)
+        reduce = _reduce.prepare(reducer, like=(start.shapes, first, *self._shapes(self.length)))
+        groups = [part.blocks for part in inputs.parts]
+        points = PartPoints(groups, self.sampler, self.key, self.sizes, length=self.length)
+        like = points.of_chunk(0)
+        parts = for_each_part(
+            inputs, lambda k, own: _realize.prepare(own, self.length, like=[like[k]])
+        )
+        drawn = [own and own.shapes for own in parts]
+        given = self.problem.without_random_inputs(), self.sizes, self.length, bool(self.num_kept)
+        evaluate = _evaluate.prepare(*given, like=(drawn, first))
+
+        def take(state: _PooledState, step: int) -> _PooledState:
+            index = np.int32(step)
+            drawn = [own and own(x) for own, x in zip(parts, points.of_chunk(step), strict=True)]
+            return reduce(state, index, *evaluate(drawn, index))
+
+        return SeparateSteps(start, take, any(own.runs_alone for own in (evaluate, *parts) if own))
 
     def _pilot(self, outputs: Array, usable: Array) -> tuple[OutputFrame, Binning]:
         pilot = outputs[..., :_PILOT_LENGTH].reshape(len(outputs), -1)
@@ -137,8 +196,10 @@ class _Propagate(Sweep):
         binning = Binning.fit(pilot, usable, as_float(self.thresholds), self.resolution)
         return OutputFrame.around(pilot, usable), binning
 
-    def step(self, tables: Points, state: _PooledState, index: Array) -> _PooledState:
-        chunk, values = self._evaluate(tables, index)
+    def reduce(
+        self, state: _PooledState, index: Array, outputs: Array, values: Any
+    ) -> _PooledState:
+        chunk = Chunk(outputs, needed_in_chunk(self.sizes, index, self.length))
         frozen = lax.stop_gradient(chunk.outputs)
         frame, binning = lax.cond(
             index == 0,
@@ -236,7 +297,8 @@ class _Propagate(Sweep):
 
     def point(self, tables: Points, step: Array, index: Array) -> list[Tails]:
         replicate, offset = jnp.divmod(index.astype(np.uint32), self.length)
-        return tables.at_position(replicate, step.astype(np.uint32) * self.length + offset)
+        points = Points.create(self.problem.inputs.blocks, self.sampler, self.key, self.sizes)
+        return points.at_position(replicate, step.astype(np.uint32) * self.length + offset)
 
     def finish(self, state: _PooledState) -> Any:
         cost = Cost(state.evaluated, state.evaluated - state.usable)
@@ -251,13 +313,12 @@ class _Propagate(Sweep):
         counts = accumulate(jnp.where(void, 0, state.histogram.counts))
         curves = Curves(*ranges, counts, state.least, state.greatest)
         samples, values = jax.tree.map(self._in_order, state.kept) or (None, None)
-        is_random = bool(self.problem.inputs.blocks)
 
         def build(k: int, own: tuple[_Moments, Curves, Array, Any, Any]) -> Propagation:
             (mean, _, sd, _), curves, thresholds, samples, drift = own
             reach = jnp.maximum(curves.greatest.max(-1) - mean, mean - curves.least.min(-1))
             heavy = (count >= 1000) & (sd > 0) & (reach > jnp.sqrt(count / 5) * sd)
-            own_status = flag(Status.HEAVY_TAIL, heavy) | precision_flag(mean, sd) * is_random
+            own_status = flag(Status.HEAVY_TAIL, heavy) | precision_flag(mean, sd) * self.is_random
             thresholds = thresholds.reshape(mean.size, -1)[0, : self.num_thresholds[k]]
             kept = None if samples is None else (jnp.moveaxis(samples, -1, 0), input_samples)
             moments: _Moments = guard_comparison(self.problem, k, own[0])
@@ -269,6 +330,32 @@ class _Propagate(Sweep):
 
     def _in_order(self, room: Array) -> Array:
         return room.swapaxes(-1, -2).reshape(*room.shape[:-2], -1)[..., : self.num_kept]
+
+
+# The kernels of a short run.
+
+_blank = brief_jit(_Propagate.blank)
+_reduce = Kernel(_Propagate.reduce, "hot", donates=(1,))
+
+
+@hot_jit
+def _realize(part: Part, length: int, source: Any) -> Any:
+    return over_points(part.realize, 2)(in_chunk(part.blocks, source, length))
+
+
+@hot_jit
+def _evaluate(
+    problem: Problem, sizes: Array, length: int, keeps: bool, drawn: list[Any], index: Array
+) -> tuple[Array, dict[str, Array]]:
+    def at(drawn: list[Any], needed: Array) -> tuple[Array, dict[str, Array]]:
+        pieces = zip(problem.inputs.parts, drawn, strict=True)
+        values, valid = join(
+            [(part.named(own[0]), own[1]) if own else part.realize(()) for part, own in pieces]
+        )
+        values = dict(sorted(values.items()))
+        return problem.outputs(values, valid, needed), values if keeps else {}
+
+    return over_points(at, 2)(drawn, needed_in_chunk(sizes, index, length))
 
 
 def propagate(
@@ -330,7 +417,11 @@ def propagate(
     resolution = int(np.clip(_MAX_CELLS // (NUM_REPLICATES * layout.size), 16, 2048))
     if NUM_REPLICATES * layout.size * Binning.count_bins(resolution, table.shape[1]) > 2**28:
         raise UQError("There are too many outputs and thresholds to count. Return fewer outputs.")
-    points = chunk_points(layout.widest + layout.size + num_coordinates, chunk_size)
+    # Separate kernels write each input out, so a short run gains nothing from a smaller chunk.
+    drawn = num_coordinates
+    if is_eager() and is_short(problem.inputs, num_samples / _SHORT):
+        drawn //= 16
+    points = chunk_points(layout.widest + layout.size + drawn, chunk_size)
     length = chunk_length(points, num_samples)
     sweep = _Propagate(
         problem=problem,
@@ -345,6 +436,8 @@ def propagate(
         resolution=resolution,
         num_kept=num_samples if keep_samples else 0,
         is_traced=not is_eager(),
+        is_random=num_coordinates > 0,
+        kept_inputs=tuple(input_layout(problem.inputs).values.items()) if keep_samples else (),
     )
     num_steps = -(-num_samples // (NUM_REPLICATES * length))
     return run(sweep, num_steps=num_steps, num_evaluations=num_samples, progress=progress)

@@ -1,12 +1,19 @@
 """Which inputs and sources matter."""
 
-from ._derivatives import DerivativeMeasures, derivative_measures
-from ._design import SobolDesign, sobol_design
-from ._from_runs import RunSensitivity, sensitivity_from_runs
-from ._morris import MorrisEffects, morris
-from ._shapley import ShapleyEffects, shapley
-from ._sobol import SobolIndices, sobol
-from ._switch_off import SwitchOffEffects, switch_off
+from typing import TYPE_CHECKING
+
+from .._lazy import lazy_imports
+
+if TYPE_CHECKING:
+    from ._derivatives import DerivativeMeasures, derivative_measures
+    from ._design import SobolDesign, sobol_design
+    from ._from_runs import RunSensitivity, sensitivity_from_runs
+    from ._morris import MorrisEffects, morris
+    from ._shapley import ShapleyEffects, shapley
+    from ._sobol import SobolIndices, sobol
+    from ._switch_off import SwitchOffEffects, switch_off
+else:
+    __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
     "DerivativeMeasures",

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import EvaluationError, UQError, check_choice, check_count, warn
 from .._notebook import Tabulated, by_column
 from .._results import Cost, Outputs, Printable, Status, plain
@@ -24,6 +23,7 @@ from ..engine import (
     replicate_sizes,
 )
 from ..inputs import Inputs, as_inputs
+from ..kernels import brief_jit
 from ..numerics import OutputFrame
 from ._columns import flat_columns, host_frame, output_columns
 from ._estimator import Totals

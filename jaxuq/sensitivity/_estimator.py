@@ -7,11 +7,11 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._modules import PlainModule
 from .._results import Cost, Status
 from ..engine import OutputLayout, flag, precision_flag
 from ..numerics import OutputFrame, as_float, epsilon, jackknife, safe_sqrt
@@ -35,7 +35,7 @@ class _Estimates(NamedTuple):
     aggregated: list[dict[str, Array]]
 
 
-class Estimator(eqx.Module):
+class Estimator(PlainModule):
     """The statistics of one method. It sees outputs in their frame, so it is free of units."""
 
     result: ClassVar[type[Measures]]

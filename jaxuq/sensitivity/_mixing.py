@@ -10,7 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engine import Points, over_points, stored
+from ..engine import (
+    Points,
+    over_points,
+    stored,
+)
 from ..inputs import Inputs, Part, join
 from ..numerics import Tails
 from ._groups import Groups
@@ -32,10 +36,18 @@ def _pick(options: Array, choices: np.ndarray) -> Array:
     return picked
 
 
-def _mixed_values(part: Part, point: Sequence[Tails], mixes: np.ndarray) -> Any:
+def mixed_values(part: Part, point: Sequence[Tails], mixes: np.ndarray) -> Any:
     """A part's values for each row of `mixes`, which says whether each block comes from B."""
     mixed = [jax.tree.map(lambda x, k=k: _pick(x, mixes[:, k]), t) for k, t in enumerate(point)]
     return over_points(part.realize, 3)(mixed)
+
+
+def _plan(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct mixes of a part's blocks, and which of them each run takes."""
+    if len(columns) == 1 and columns[0].min() < columns[0].max():
+        return np.array([[0], [1]]), columns[0]
+    mixes, taken = np.unique(np.transpose(columns), axis=0, return_inverse=True)
+    return mixes, taken.ravel()
 
 
 class Mixing:
@@ -46,33 +58,32 @@ class Mixing:
 
     def __init__(self, inputs: Inputs, sides: np.ndarray) -> None:
         self.inputs, self.num_runs = inputs, len(sides)
-        self.plans = [
-            np.unique(np.transpose(own), axis=0, return_inverse=True) if len(own) else None
-            for own in inputs.split(list(sides.T))
-        ]
+        self.plans = [_plan(own) if len(own) else None for own in inputs.split(list(sides.T))]
 
     def transform(self, pair: Sequence[Tails]) -> list[Any]:
         """From points shaped (*block, side, replicate, position)."""
         pieces = zip(self.inputs.parts, self.inputs.split(pair), self.plans, strict=True)
         return [
-            _mixed_values(part, point, plan[0]) if plan else part.realize(())
+            mixed_values(part, point, plan[0]) if plan else part.realize(())
             for part, point, plan in pieces
         ]
 
     def spread(self, distinct: list[Any], shape: tuple[int, ...]) -> tuple[dict[str, Array], Array]:
         """The values and their validity, shaped (..., run, replicate, position)."""
+        taken = [plan and plan[1] for plan in self.plans]
+        return _in_every_run(distinct, taken, (self.num_runs, *shape))
 
-        def in_every_run(x: Array, plan: Any) -> Array:
-            if plan is None:
-                return jnp.broadcast_to(x[..., None, None, None], (*x.shape, self.num_runs, *shape))
-            return _pick(x, plan[1].ravel())
 
-        return join(
-            [
-                jax.tree.map(functools.partial(in_every_run, plan=plan), own)
-                for own, plan in zip(distinct, self.plans, strict=True)
-            ]
-        )
+def _in_every_run(
+    distinct: Sequence[Any], taken: Sequence[Any], shape: tuple[int, ...]
+) -> tuple[dict[str, Array], Array]:
+    def spread(choices: Any, x: Array) -> Array:
+        if choices is None:
+            return jnp.broadcast_to(x[..., None, None, None], (*x.shape, *shape))
+        return _pick(x, np.asarray(choices))
+
+    pairs = zip(distinct, taken, strict=True)
+    return join([jax.tree.map(functools.partial(spread, choices), own) for own, choices in pairs])
 
 
 class MixSweep(RunSweep):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from ..distributions import Distribution, unknowns_in
 from ..engine import NUM_REPLICATES, Points, over_points, replicate_sizes
 from ..inputs import Inputs, Part
+from ..kernels import brief_jit
 from ..numerics import Tails, as_float
 from ._estimator import positive
 

@@ -1,5 +1,6 @@
 """Sobol indices by picking and freezing groups of coordinates."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal
@@ -10,13 +11,24 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError
-from ..engine import ErrorTarget, check_intervals, default_count, make_problem
+from ..engine import (
+    ErrorTarget,
+    SeparateSteps,
+    check_intervals,
+    default_count,
+    is_short,
+    make_problem,
+)
 from ..inputs import Inputs
 from ._estimator import Estimator, positive
 from ._groups import Groups, check_disjoint, groups_of
 from ._measures import Labels, Measures, measure
 from ._mixing import MixSweep
+from ._short_run import separate_steps
 from ._sweep import By, OnFailure, Options, Sampler
+
+_SHORT = 2**15
+"""Up to so many base points, a run takes its steps as separate kernels."""
 
 
 class SobolIndices(Measures):
@@ -109,6 +121,38 @@ class _PickFreeze(MixSweep):
     @property
     def sides(self) -> np.ndarray:
         return self.estimator.sides(self.groups)
+
+    def reducer(self) -> "_PickFreeze":
+        numbered = tuple(map(str, range(len(self.groups))))
+        return dataclasses.replace(
+            self,
+            problem=self.problem.outline(),
+            estimator=SobolEstimator(numbered, self.estimator.second_order),
+            key=None,
+            sampler="",
+            groups=(),
+        )
+
+    def restored(self, result: Any) -> Any:
+        labels = dict(self.estimator.labels)
+
+        def relabelled(own: Any) -> Any:
+            return own and dataclasses.replace(
+                own,
+                _labels=tuple((measure, labels[measure]) for measure, _ in own._labels),
+                _aggregated=relabelled(own._aggregated),
+                _history=relabelled(own._history),
+            )
+
+        return self.problem.layout.renamed(result, relabelled)
+
+    @property
+    def is_short(self) -> bool:
+        work = np.sum(self.sizes, dtype=float) / _SHORT
+        return not self.is_wide and is_short(self.problem.inputs, work, copies=2)
+
+    def separate_steps(self) -> SeparateSteps:
+        return separate_steps(self, self.reducer())
 
 
 def sobol(

@@ -30,8 +30,8 @@ from ..engine import (
     chunk_length,
     chunk_points,
     flag,
-    grid,
     keep,
+    needed_in_chunk,
     over_points,
     replicate_sizes,
     run,
@@ -83,6 +83,7 @@ class RunSweep(Sweep):
     sampler: str = eqx.field(static=True)
     length: int = eqx.field(static=True)
     num_stages: int = eqx.field(static=True)
+    uses_draws: bool = eqx.field(static=True)
     num_copies: ClassVar[int] = 1
     """The independent draws in a base point."""
 
@@ -122,8 +123,11 @@ class RunSweep(Sweep):
     def start(self) -> tuple[Points, RunState]:
         options: Any = {"length": self.length, "copies": (self.num_copies,)}
         points = Points.create(self.blocks, self.sampler, self.key, self.sizes, **options)
+        return points, self.blank()
+
+    def blank(self) -> RunState:
         size, width = self.problem.layout.size, 2 + sum(self.estimator.widths)
-        return points, RunState(
+        return RunState(
             OutputFrame.identity(size),
             self.settle(None, None),
             RunningSum.zeros((self.num_stages, size, width, NUM_REPLICATES)),
@@ -142,9 +146,12 @@ class RunSweep(Sweep):
         return jnp.where(included.reshape((-1,) + (1,) * term.ndim), term, 0)
 
     def step(self, tables: Points, state: RunState, index: Array) -> RunState:
+        needed = needed_in_chunk(self.sizes, index, self.length)
+        return self.reduce(state, index, *self.evaluate(tables, index, needed))
+
+    def reduce(self, state: RunState, index: Array, outputs: Array, extra: Any) -> RunState:
         stop = (index.astype(np.uint32) + 1) * self.length
-        needed = grid(stop - self.length, self.length)[1] < self.sizes[:, None]
-        outputs, extra = self.evaluate(tables, index, needed)
+        needed = needed_in_chunk(self.sizes, index, self.length)
         rows = jnp.moveaxis(outputs, 0, -1)
         chunk = _WideChunk(rows, needed) if self.is_wide else Chunk(outputs, needed)
 
@@ -236,7 +243,7 @@ class RunSweep(Sweep):
                 self.problem.layout,
                 status=status,
                 void=failed & (not self.skip_failures),
-                uses_draws=any(block.picks_draw for block in self.blocks),
+                uses_draws=self.uses_draws,
             )
 
         if self.num_stages == 1:
@@ -317,6 +324,7 @@ class Options:
             sampler=self.sampler,
             length=length,
             num_stages=num_stages,
+            uses_draws=any(block.picks_draw for block in problem.inputs.blocks),
             **fields,
         )
         total = num_samples * num_runs

@@ -17,6 +17,7 @@ import numpy as np
 from .._errors import EvaluationError, ModelError, UQError, check_count, warn
 from .._progress import Progress
 from ..engine import OutputLayout
+from ..kernels import RemembersPoints
 from ._dispatch import Dispatcher
 from ._executors import LocalProcesses, Parcel, Serial, as_executor, num_cores
 from ._form import flatten, layout_of
@@ -55,7 +56,7 @@ def _points(kind: str, columns: Columns) -> list[bytes]:
     return [hashlib.sha256(start.digest() + row.tobytes()).digest()[:20] for row in rows]
 
 
-class Runner:
+class Runner(RemembersPoints):
     """The state behind a simulator. `look` gives its current `Edition`."""
 
     def __init__(
@@ -92,6 +93,10 @@ class Runner:
         self.failures: collections.deque[Run] = collections.deque(maxlen=_MAX_FAILURES)
         self.identity = ""
         self.spreads: dict[str, np.ndarray] = {}
+
+    @property
+    def remembers_points(self) -> bool:
+        return self.store is not None
 
     def refresh(self) -> None:
         """Take up any change to the model, so that nothing stale is served."""

@@ -1,5 +1,6 @@
 """A model whose runs take place on the host, as a function that JAX can batch and differentiate."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -231,11 +232,19 @@ class Simulator(Model):
         return jax.tree.map(lambda x: x[()], run.output)
 
 
+@dataclasses.dataclass(frozen=True)
 class _Bridge:
-    """The callbacks of one simulator, each of which takes a whole batch of points."""
+    """The callbacks of one simulator, each of which takes a whole batch of points.
 
-    def __init__(self, model: Simulator, form: CallForm) -> None:
-        self.model, self.form, self.runner = model, form, model._runner
+    It is frozen, so that the callbacks of two traces are known to be the same.
+    """
+
+    model: Simulator
+    form: CallForm
+
+    @property
+    def runner(self) -> Runner:
+        return self.model._runner
 
     def call(
         self, work: Callable[..., np.ndarray], shape: tuple[int, ...], *arrays: Array

@@ -14,7 +14,7 @@ from jax import Array
 from .._errors import CountError, UQError, collecting_warnings
 from .._results import note_lines, plain
 from ..distributions import Uncertain, describe
-from ..engine import make_problem
+from ..engine import make_problem, stopping_sweeps
 from ..models import Arguments, Model
 from ._files import Files
 from ._inputs import InputBuilder
@@ -180,7 +180,7 @@ def _begin_analyses(study: Study, rehearsal: Rehearsal, *, is_exact: bool) -> No
     model.trap.is_set = True
     for name, table in study.tables.items():
         if ANALYSES[name].takes_any_model:
-            with at_key(name):
+            with at_key(name), stopping_sweeps(NeedsRun):
                 try:
                     ANALYSES[name].run(table, dataclasses.replace(job, model=model))
                 except NeedsRun:

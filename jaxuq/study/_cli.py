@@ -19,6 +19,7 @@ from .._version import __version__
 from ..engine import use_checkpoints
 from ..fitting import fit, fit_akaike, fit_lots, fit_mixture
 from ..io import read_data, read_lots
+from ..kernels import set_disk_cache
 from ._check import check_study
 from ._console import (
     AsJson,
@@ -32,7 +33,6 @@ from ._console import (
     say,
     say_json,
     say_summary,
-    use_cache,
 )
 from ._init import TEMPLATES, init_study
 from ._machine import chosen_devices, describe_machine, join_cluster, wants_float32
@@ -78,8 +78,7 @@ def _check(
     cache: Cache = True,
 ) -> None:
     """Find the mistakes in a study without running it. Python files that it names are imported."""
-    if cache:
-        use_cache()
+    set_disk_cache(cache)
     with one_line_errors(), jax.enable_x64(not wants_float32()):
         found = check_study(study)
     for text in found.warnings:
@@ -111,8 +110,7 @@ def _run(
     ] = 60,
 ) -> None:
     """Run a study, and write results.json and report.html. An interrupted one goes on."""
-    if cache:
-        use_cache()
+    set_disk_cache(cache)
     with one_line_errors(), contextlib.ExitStack() as stack:
         cluster = coordinator, num_processes, process_id
         if distributed or cluster != (None, None, None):
@@ -197,8 +195,7 @@ def _fit(
     cache: Cache = True,
 ) -> None:
     """Fit a family to the observations in a file, or weigh several."""
-    if cache:
-        use_cache()
+    set_disk_cache(cache)
     names = [name.strip().lower() for entry in family or ["normal"] for name in entry.split(",")]
     reading: Any = {"low": low, "high": high, "count": count, "censored": censored}
     reading |= {"sheet": sheet, "decimal": decimal, "encoding": encoding}

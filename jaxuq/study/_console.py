@@ -2,17 +2,14 @@
 
 import contextlib
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 import typer
 from matplotlib.figure import Figure
 
 from .._errors import UQError, check_choice
-from .._files import make_folder
 
 JSON_FORMAT_VERSION = 1
 
@@ -47,17 +44,6 @@ def one_line_errors() -> Iterator[None]:
     except UQError as error:
         say(f"error: {error}", err=True)
         raise typer.Exit(1) from None
-
-
-def use_cache() -> None:
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-            folder = make_folder(Path(base) / "jaxuq")
-        except (UQError, RuntimeError):
-            return  # A cache only saves time, so a home that is read-only or missing is no error.
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def check_figure(path: Path | None) -> None:

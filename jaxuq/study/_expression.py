@@ -1,6 +1,7 @@
 """Models written as arithmetic. The text is parsed into allowed operations, and never run."""
 
 import ast
+import dataclasses
 import functools
 import itertools
 import math
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._errors import UQError, suggest
+from ..kernels import UserFunction
 from ..models import Arguments, Model
 from ..numerics import as_float
 
@@ -187,19 +189,13 @@ def _translate(text: str, inputs: tuple[str, ...]) -> tuple[Term, frozenset[str]
     return translator.term(tree.body), frozenset(translator.used)
 
 
-class Expression(Model):
-    """One formula, or several by output name, of the `inputs`."""
+@dataclasses.dataclass(frozen=True)
+class _Formulas:
+    texts: tuple[tuple[str | None, str], ...]
+    inputs: tuple[str, ...]
 
-    formulas: tuple[tuple[str | None, str], ...] = eqx.field(static=True)
-    inputs: tuple[str, ...] = eqx.field(static=True)
-
-    @property
-    def arguments(self) -> Arguments:
-        used = {name for _, text in self.formulas for name in _translate(text, self.inputs)[1]}
-        return Arguments(tuple(name for name in self.inputs if name in used))
-
-    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        terms = {name: _translate(text, self.inputs)[0] for name, text in self.formulas}
+    def __call__(self, values: Mapping[str, Array]) -> Any:
+        terms = {name: _translate(text, self.inputs)[0] for name, text in self.texts}
         try:
             outputs = {name: term(values) for name, term in terms.items()}
         except UQError:
@@ -208,3 +204,32 @@ class Expression(Model):
             cause = str(error).partition("\n")[0].rstrip(".")
             raise UQError(f"the arrays in a formula do not fit together ({cause}).") from None
         return outputs.get(None, outputs)
+
+
+class Expression(Model):
+    """One formula, or several by output name, of the `inputs`.
+
+    Kernels see its trace and not its text, so an edited number compiles nothing.
+    """
+
+    function: UserFunction
+    used: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, formulas: tuple[tuple[str | None, str], ...], inputs: tuple[str, ...]
+    ) -> None:
+        used = {name for _, text in formulas for name in _translate(text, inputs)[1]}
+        self.function = UserFunction(_Formulas(formulas, inputs))
+        self.used = tuple(name for name in inputs if name in used)
+
+    @property
+    def formulas(self) -> tuple[tuple[str | None, str], ...]:
+        written: Any = self.function.function
+        return written.texts
+
+    @property
+    def arguments(self) -> Arguments:
+        return Arguments(self.used)
+
+    def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
+        return self.function(needed, {name: values[name] for name in self.used})

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 from .._errors import UQError
 from ..coupled import Coupled
 from ..engine import check_names, make_problem
-from ..inputs import Inputs
+from ..inputs import Inputs, joined
 from ._analysis import Job
 from ._correlate import correlated
 from ._entries import key_for
@@ -28,15 +28,15 @@ class Rehearsal(NamedTuple):
 
 
 def build_inputs(study: Study, builder: InputBuilder) -> Inputs:
-    inputs = Inputs()
+    parts = []
     for name, entry in study.inputs.items():
         quantity = builder.quantity(f"inputs.{name}", entry)
         try:
-            inputs = Inputs(inputs, **{name: quantity})
+            parts.append(Inputs({name: quantity}))
         except UQError as error:
             cause = str(error).removeprefix(f"Input {name!r}: ")
             raise StudyError(f"inputs.{name}: {cause}") from None
-    return correlated(inputs, study.correlate, builder)
+    return correlated(joined(parts), study.correlate, builder)
 
 
 def take_steps(study: Study, job: Job, action: Literal["rehearse", "run"]) -> Job:

@@ -16,6 +16,7 @@ from .._errors import UQError, collecting_warnings
 from .._results import Outputs
 from ..inputs import Inputs
 from ..io import read_design, read_outputs, read_runs, read_salib, write_design
+from ..kernels import set_disk_cache
 from ..sensitivity import sensitivity_from_runs, sobol_design
 from ._console import (
     AsJson,
@@ -29,7 +30,6 @@ from ._console import (
     say,
     say_json,
     say_summary,
-    use_cache,
 )
 from ._entries import key_for
 from ._files import Files
@@ -47,8 +47,7 @@ Seed = Annotated[int | None, typer.Option(min=0, max=2**32 - 1, help="0, or the 
 @contextlib.contextmanager
 def _command(cache: bool) -> Iterator[list[str]]:
     """In float64, with errors on one line. The list gets the warnings at the end."""
-    if cache:
-        use_cache()
+    set_disk_cache(cache)
     notes: list[str] = []
     with one_line_errors(), jax.enable_x64(True), collecting_warnings() as issued:
         try:

@@ -3,26 +3,33 @@
 `__all__` is for users. The other names here are for the analyses that build on Gaussian processes.
 """
 
-from ._adaptive import AdaptiveHistory, fit_adaptive
-from ._chaos import PolynomialChaos
-from ._cokriging import CoKriging, fit_cokriging
-from ._compose import compose
-from ._designs import space_filling
-from ._gp import GaussianProcess, fit_gp
-from ._growing import GrowingProcess as GrowingProcess
-from ._growing import Predictor as Predictor
-from ._kernels import Kernel as Kernel
-from ._kernels import Matern, SquaredExponential
-from ._output import SurrogateError as SurrogateError
-from ._pce import fit_pce
-from ._process import Process as Process
-from ._process import TrainingData as TrainingData
-from ._process import Trend as Trend
-from ._process import condition as condition
-from ._process import default_jitter as default_jitter
-from ._process import log_likelihood as log_likelihood
-from ._surrogate import Surrogate
-from ._validation import SurrogateValidation
+from typing import TYPE_CHECKING
+
+from .._lazy import lazy_imports
+
+if TYPE_CHECKING:
+    from ._adaptive import AdaptiveHistory, fit_adaptive
+    from ._chaos import PolynomialChaos
+    from ._cokriging import CoKriging, fit_cokriging
+    from ._compose import compose
+    from ._designs import space_filling
+    from ._gp import GaussianProcess, fit_gp
+    from ._growing import GrowingProcess as GrowingProcess
+    from ._growing import Predictor as Predictor
+    from ._kernels import Kernel as Kernel
+    from ._kernels import Matern, SquaredExponential
+    from ._output import SurrogateError as SurrogateError
+    from ._pce import fit_pce
+    from ._process import Process as Process
+    from ._process import TrainingData as TrainingData
+    from ._process import Trend as Trend
+    from ._process import condition as condition
+    from ._process import default_jitter as default_jitter
+    from ._process import log_likelihood as log_likelihood
+    from ._surrogate import Surrogate
+    from ._validation import SurrogateValidation
+else:
+    __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
     "AdaptiveHistory",

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import brief_jit
 from .._errors import UQError, check_choice, check_count
 from .._tracing import check_key, is_eager
 from ..engine import NUM_REPLICATES, Points, in_stretch
 from ..inputs import Inputs, as_inputs
+from ..kernels import brief_jit
 from ..numerics import Tails
 
 _BLOCK = 1024

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._compiling import brief_jit, hot_jit, num_threads, on_cpu
+from .._compiling import num_threads, on_cpu
 from .._progress import Progress
 from .._tracing import is_eager
+from ..kernels import brief_jit, hot_jit
 
 T = TypeVar("T")
 

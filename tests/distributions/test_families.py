@@ -11,8 +11,8 @@ from scipy import special, stats
 
 import jaxuq as uq
 from benchmarks.rules import normal_rule
-from jaxuq._compiling import brief_jit
 from jaxuq.distributions import as_distribution
+from jaxuq.kernels import brief_jit
 from jaxuq.numerics import Tails
 from tests.distributions.cases import CONTINUOUS, ONE_EACH
 from tests.helpers import KEY

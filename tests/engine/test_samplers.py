@@ -6,11 +6,11 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_array_equal
 from scipy import stats
 
-from jaxuq._compiling import brief_jit
 from jaxuq.engine import NUM_REPLICATES, SAMPLERS, grid, replicate_sizes
 from jaxuq.engine._bits import threefry
 from jaxuq.engine._directions import MAX_DIMENSIONS, direction_numbers
 from jaxuq.engine._samplers import make_sampler
+from jaxuq.kernels import brief_jit
 
 SEED = np.array([7, 11], np.uint32)
 

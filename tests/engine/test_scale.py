@@ -221,7 +221,7 @@ def test_a_damaged_checkpoint_is_named_and_left_out(steps, tmp_path):
 def test_kernels_give_back_their_memory_maps():
     program = """
 import jax, jaxuq as uq
-from jaxuq.engine._stages import make_room
+from jaxuq.kernels import make_room
 count = lambda: len(open("/proc/self/maps").readlines())
 uq.propagate(lambda x: x, {"x": uq.Uniform(0, 1)}, key=jax.random.key(0))
 full = count()

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._compiling import brief_jit
 from ..._errors import UQError, suggest
 from ..._results import note_lines, plain, table
 from ...distributions import FAMILIES, Bernoulli, Delegating, Family
 from ...inference import announced, check_host
+from ...kernels import brief_jit
 from ...numerics import Tails
 from .._plan import as_family
 from .._recipes import RECIPES, Rough

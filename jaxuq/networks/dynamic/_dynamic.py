@@ -13,7 +13,6 @@ from ..._progress import Progress
 from ..._results import Cost, Printable, Status
 from ..._tracing import check_key, host_or_traced, is_concrete
 from ...inference import announced, check_options
-from .._drawing import refreshed
 from .._network import Network, network_of
 from .._vertex import shapes_of
 from .._wiring import as_names
@@ -85,7 +84,7 @@ class DynamicNetwork(Printable):
             jitter: the width of the move after resampling, in sds, which keeps static nodes from
                 collapsing. By default it falls as the particles grow in number. 0 turns it off.
         """
-        slices = refreshed(self._slices)
+        slices = self._slices.current()
         plan = make_plan(slices, method, num_particles, linear, resample_below, jitter)
         key = jax.random.key(0) if key is None and not plan.has_particles else key
         check_key(key)
@@ -111,7 +110,7 @@ class DynamicNetwork(Printable):
         check_readable(self._slices, state._plan, readings)
         rows = readings, read_controls(self._slices.defaults, controls, count)
         bar = Progress("filter", count, progress, "steps")
-        last, records = stepwise(filter_step, refreshed(self._slices), state, rows, count, bar)
+        last, records = stepwise(filter_step, self._slices.current(), state, rows, count, bar)
         if is_concrete(records) and not np.isfinite(records.log_likelihood).all():
             step = int(state.step) + 1 + np.isfinite(records.log_likelihood).argmin()
             raise UQError(
@@ -167,7 +166,7 @@ class DynamicNetwork(Printable):
         self._check(state)
         check_key(key)
         count = check_count("num_samples", num_samples, MAX_PARTICLES)
-        return first_paths(refreshed(self._slices), state, limit, key, count)
+        return first_paths(self._slices.current(), state, limit, key, count)
 
     def forecast(
         self,
@@ -188,9 +187,7 @@ class DynamicNetwork(Printable):
             read_controls(self._slices.defaults, controls, count),
             Progress("forecast", count, progress, "steps"),
         )
-        paths, (both, kept) = stepwise(
-            forecast_step, refreshed(self._slices), paths, rows, count, bar
-        )
+        paths, (both, kept) = stepwise(forecast_step, self._slices.current(), paths, rows, count, bar)
         means, sds = ({name: own[k] for name, own in both.items()} for k in (0, 1))
         weights = np.ones((1, next(iter(kept.values())).shape[1]))
         names, steps = shown_names(self._slices), _steps(state, count)
@@ -223,7 +220,7 @@ class DynamicNetwork(Printable):
             read_controls(self._slices.defaults, controls, count),
             Progress("remaining_life", count, progress, "steps"),
         )
-        fixed = refreshed(self._slices), model
+        fixed = self._slices.current(), model
         paths = stepwise(life_step, fixed, paths, rows, count, bar, lambda alive: not alive[-1])[0]
         xp, (ended, logs, ends) = host_or_traced((paths.ended, state._log_weights, state._families))
         edges = xp.concatenate([xp.zeros(1), in_line(xp.exp(logs)).cumsum()])[ends[1:-1]]

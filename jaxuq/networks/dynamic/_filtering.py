@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._compiling import brief_jit
 from ..._devices import spread
 from ..._results import Cost, Status
 from ...engine import stored
 from ...inference import by_name
+from ...kernels import brief_jit
 from ...numerics import Tails, as_float
 from .._vertex import Values, Vertex, lineage, names_of, offspring, shapes_of
 from ..updating._posterior import ABSURD

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._compiling import brief_jit
 from ..._errors import UQError, check_level
 from ..._notebook import Tabulated, members, one_row
 from ..._results import Result, Status, check_probability, plain, show, table
 from ..._tracing import host_or_traced
 from ...engine import check_names, stored
+from ...kernels import brief_jit
 from ...models import Model, as_model, taken_by
 from ...numerics import as_float
 from .._vertex import Values, names_of

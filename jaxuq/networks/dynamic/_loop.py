@@ -1,6 +1,7 @@
 """A plant, a filter and a controller that talk over links which lose messages."""
 
 import math
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._compiling import hot_jit
 from ..._errors import UQError, check_choice, check_count
 from ..._host import host_errors
 from ..._progress import Progress
@@ -19,9 +19,9 @@ from ..._tracing import check_key, host_or_traced, is_eager
 from ...distributions import as_number
 from ...engine import check_names
 from ...inference import announced, check_options, in_batches
+from ...kernels import hot_jit
 from ...models import Model, as_model, taken_by
 from ...numerics import Tails, as_float
-from .._drawing import refreshed
 from .._vertex import Values, names_of, shapes_of
 from .._wiring import as_names, check_node
 from ._dynamic import DynamicNetwork
@@ -298,7 +298,10 @@ class ClosedLoop(eqx.Module):
         check_count("The number of values in all histories", length * count * width, _MAX_CELLS)
         others = {name: x for name, x in self._plant.defaults.items() if name not in self.start}
         model = None if limit is None else read_limit(self._plant, limit)
-        fixed = refreshed(self), model, key, read_controls(others, controls, length), length, names
+        now = copy.copy(self)
+        object.__setattr__(now, "_plant", self._plant.current())
+        object.__setattr__(now, "_estimator", self._estimator and self._estimator.current())
+        fixed = now, model, key, read_controls(others, controls, length), length, names
         if is_eager():
             size = min(count, max(_CHUNK // (self._plan.count if self._plan else 8), 1))
             with Progress("simulate", count, progress, "histories") as bar, host_errors():

@@ -1,6 +1,7 @@
 """The first slice of a dynamic network, and the one that repeats."""
 
 import math
+import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,8 @@ from ...engine._bits import seed_of, threefry
 from ...inputs import Fixed, epistemic
 from ...numerics import Tails, as_float, normal_logpdf
 from .._drawing import refuse_intervals
+from .._edits import read_again
+from .._vertex import shapes_of
 from .._vertex import (
     Spec,
     Values,
@@ -88,6 +91,20 @@ class Slices(eqx.Module):
     @property
     def state(self) -> tuple[str, ...]:
         return self.carried + self.static
+
+    def current(self) -> "Slices":
+        """With its functions as they are now, traced once for all kernels of a run."""
+        first, changed = read_again(self.first)
+        outside = {name: np.shape(x) for name, x in self.defaults.items()} | {STEP: ()}
+        for name, shape in shapes_of(first).items():
+            outside |= {name: shape, PREVIOUS + name: shape}
+        later, also_changed = read_again(self.later, outside)
+        for name in (*changed, *also_changed):
+            raise UQError(
+                f"Node {name!r} no longer has the family, the shape or the states that it had "
+                "when this DynamicNetwork was made, or it fails. Make the network again."
+            )
+        return dataclasses.replace(self, first=first, later=later)
 
     def influenced(self, names: Collection[str]) -> set[str]:
         """These nodes of the state, and all that they lead to at any later step."""

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._compiling import brief_jit
 from ..._errors import UQError, check_count
 from ..._notebook import Tabulated, by_column, members
 from ..._results import Result, Status, plain, show, table
 from ..._tracing import check_key, host_or_traced
 from ...engine import check_names
 from ...inference import Posterior, arrangement, by_name, labels_of, pick_by_weight, shaped_draws
+from ...kernels import brief_jit
 from ...models import as_model
 from ...numerics import as_float
 from .._vertex import Values

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from ..._compiling import hot_jit, on_cpu
+from ..._compiling import on_cpu
 from ..._errors import UQError, suggest
 from ..._host import host_errors
 from ..._progress import Progress
 from ..._tracing import is_concrete, is_eager
 from ...distributions import as_number
 from ...engine._rewrite import _with_fast_logs
+from ...kernels import hot_jit
 from ...numerics import as_float, default_float
 from .._vertex import shapes_of
 from .._wiring import check_node

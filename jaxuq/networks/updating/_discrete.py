@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._compiling import brief_jit
 from ..._errors import EvaluationError, UQError
 from ..._host import host_errors
 from ...inference import log_normal_reading
+from ...kernels import brief_jit
 from ...numerics import as_float, epsilon
 from .._drawing import draw
 from .._tables import ConditionalTable

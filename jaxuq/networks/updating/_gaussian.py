@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._compiling import brief_jit
 from ..._errors import UQError
+from ...kernels import brief_jit
 from ...numerics import as_float, epsilon
 from .._affine import AFFINE, degrees
 from .._vertex import lineage

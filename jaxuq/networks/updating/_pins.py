@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._compiling import brief_jit
 from ..._errors import UQError
+from ...kernels import brief_jit
 from .._drawing import draw, is_costly
 from .._vertex import Vertex, lineage
 from ._evidence import Case, Sorted

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._compiling import brief_jit
 from ..._errors import UQError
 from ...inference import (
     AffineFrame,
@@ -23,6 +22,7 @@ from ...inference import (
     run_markov,
     run_tempering,
 )
+from ...kernels import brief_jit
 from .._drawing import is_costly
 from ._posterior import Inferred
 from ._target import NetworkTarget

@@ -25,12 +25,12 @@ def watched(function):
     return call
 
 
-def watched_stages(*arguments, stages_of=_eager.stages_of):
-    stages = stages_of(*arguments)
-    return stages._replace(advance=[watched(own) for own in stages.advance])
+def take_watched(run, *arguments, take_all=_eager.EagerRun.take_all):
+    run.stages.advance = [watched(own) for own in run.stages.advance]
+    return take_all(run, *arguments)
 
 
-_eager.stages_of, _stepping._segment = watched_stages, watched(_stepping._segment)
+_eager.EagerRun.take_all, _stepping._segment = take_watched, watched(_stepping._segment)
 _nuts._advance, _batches._at_each = watched(_nuts._advance), watched(_batches._at_each)
 
 

@@ -1,0 +1,169 @@
+"""The kernels that make the inputs of a short sweep: one for each family.
+
+None of them knows the model, an input's name or how many inputs there are. So they are compiled
+once on a machine, and a sweep calls them part by part.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..distributions import Block
+from ..inputs import Inputs, Part, alike
+from ..kernels import Prepared, split
+from ..numerics import Tails
+from ._bits import seed_of
+from ._chunk import stored
+from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
+from ._points import coordinate_order, place_words
+from ._samplers import NUM_REPLICATES, Sampler, counting_sampler, grid, scrambling
+
+_FEW_PARTS = 12
+_FINE_BITS = 6
+
+
+class SeparateSteps(NamedTuple):
+    """`take(state, index)` does from the host what a sweep's `step` does within one kernel."""
+
+    start: Prepared[Any]
+    take: Callable[[Any, int], Any]
+    runs_alone: bool
+
+
+def is_short(inputs: Inputs, work: float, copies: int = 1) -> bool:
+    """Whether fusing would cost more than it saves. `work` is 1 where a few inputs break even.
+
+    With many inputs, the fused kernel takes far longer to compile.
+    """
+    crowding = max(1, len(inputs.parts) / _FEW_PARTS) ** 2
+    return work <= crowding and inputs.num_coordinates * copies <= MAX_DIMENSIONS
+
+
+class _SobolWords(NamedTuple):
+    """Two small tables, of which each pair of entries gives a word of a chunk by XOR."""
+
+    fine: Any
+    coarse: Any
+    index: Any
+
+    def chunk(self, length: int) -> Array:
+        words = stored(self.index, lambda: self.coarse[..., :, None] ^ self.fine[..., None, :])
+        return words.reshape(*words.shape[:2], length)
+
+
+class _CountedWords(NamedTuple):
+    """A sampler that needs no table, and where the chunk starts."""
+
+    sampler: Sampler
+    start: Any
+
+    def chunk(self, length: int) -> Array:
+        return self.sampler.chunk(self.start, length)
+
+
+def _spanned(directions: np.ndarray) -> np.ndarray:
+    """The XOR of each subset of `directions` (last axis), in the order of the subsets' bits."""
+    table = np.zeros((*directions.shape[:-1], 1), directions.dtype)
+    for bit in range(directions.shape[-1]):
+        table = np.concatenate([table, table ^ directions[..., bit, None]], axis=-1)
+    return table
+
+
+class PartPoints:
+    """The points of `Points.create` for all the `groups` of blocks, dealt out to each group.
+
+    Sobol' tables are made here on the host, since that takes less time than to call a kernel.
+    """
+
+    def __init__(
+        self,
+        groups: Sequence[Sequence[Block]],
+        sampler: str,
+        key: Array,
+        sizes: Any,
+        *,
+        length: int = 1,
+        stream: int = 0,
+        copies: int = 1,
+    ) -> None:
+        self.rows, orders, first = [], [], 0
+        for blocks in groups:
+            orders.append(first + coordinate_order(blocks, copies))
+            self.rows.append(slice(first, first + len(orders[-1])))
+            first += len(orders[-1])
+        coordinates, seed = np.concatenate(orders), seed_of(key, stream, np)
+        self.length, self.samplers = length, None
+        if sampler != "sobol":
+            self.samplers = [counting_sampler(sampler, seed, own, sizes) for own in orders]
+            return
+        num_bits = (max(int(np.max(sizes)), length) - 1).bit_length()
+        columns, shifts = scrambling(seed, coordinates, np)
+        plain = direction_numbers(max(first, 1))[coordinates, :num_bits]
+        directions = np.zeros((*shifts.shape, num_bits), shifts.dtype)
+        # The direction number of bit k of a position has only its k + 1 leading digits.
+        for digit in range(NUM_BITS - num_bits, NUM_BITS):
+            directions ^= columns[..., digit, None] * ((plain[:, None] >> digit) & 1)
+        self.num_fine = min(_FINE_BITS, length.bit_length() - 1) if length > 1 else num_bits // 2
+        self.fine = _spanned(directions[..., : self.num_fine])
+        self.coarse = _spanned(directions[..., self.num_fine :]) ^ shifts[..., None]
+
+    def of_chunk(self, index: int) -> list[Any]:
+        """For each group, what `in_chunk` takes; None if it has no coordinate."""
+        start = index * self.length
+        if self.samplers is not None:
+            return self._dealt(lambda k, _: _CountedWords(self.samplers[k], np.uint32(start)))
+        span = slice(start >> self.num_fine, (start + self.length) >> self.num_fine)
+        coarse = np.ascontiguousarray(self.coarse[..., span])
+        return self._dealt(
+            lambda _, rows: _SobolWords(self.fine[rows], coarse[rows], np.int32(index))
+        )
+
+    def of_indices(self, indices: np.ndarray) -> list[Any]:
+        """Likewise for `at_indices`. An index past the last point gets that of some other."""
+        if self.samplers is not None:
+            return self._dealt(lambda k, _: self.samplers[k])
+        position, replicate = np.divmod(indices, NUM_REPLICATES)
+        coarse, fine = np.divmod(position, self.fine.shape[-1])
+        coarse %= self.coarse.shape[-1]
+        words = self.coarse[:, replicate, coarse] ^ self.fine[:, replicate, fine]
+        return self._dealt(lambda _, rows: words[rows])
+
+    def _dealt(self, share: Callable[[int, slice], Any]) -> list[Any]:
+        return [share(k, own) if own.stop > own.start else None for k, own in enumerate(self.rows)]
+
+
+def in_chunk(
+    blocks: Sequence[Block], source: Any, length: int, copies: tuple[int, ...] = ()
+) -> list[Tails]:
+    """The points of `blocks`, shaped (replicate, position)."""
+    return place_words(blocks, copies, source.chunk(length), grid(np.uint32(0), 1)[0])  # pyright: ignore
+
+
+def at_indices(blocks: Sequence[Block], source: Any, indices: Array) -> list[Tails]:
+    if source is None:
+        return []
+    position, replicate = (x.astype(np.uint32) for x in divmod(indices, NUM_REPLICATES))
+    words = source.at(replicate, position) if isinstance(source, Sampler) else source
+    return place_words(blocks, (), words, replicate)
+
+
+def for_each_part(
+    inputs: Inputs, prepare: Callable[[int, Part], Any], variants: Sequence[Any] | None = None
+) -> list[Any]:
+    """`prepare(place, part)` for each random part, which it gets without its name; else None.
+
+    It gives a kernel whose only arrays so far are the part's. Parts that are alike, and are of one
+    of the `variants`, share the work of finding it.
+    """
+    kernels: list[Any] = [None] * len(inputs.parts)
+    for group in alike(inputs.parts):
+        known: dict[Any, Prepared[Any]] = {}
+        for place in group if inputs.parts[group[0]].blocks else ():
+            part, variant = inputs.parts[place], variants and variants[place]
+            if variant in known:
+                kernels[place] = known[variant].with_arrays(split(part)[0])
+            else:
+                kernels[place] = known[variant] = prepare(place, part.unnamed())
+    return kernels

@@ -1,0 +1,82 @@
+"""Realizing the inputs of one family together, so that a kernel's code does not grow with them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..kernels import split, type_of
+from ..numerics import Tails
+from ._inputs import Inputs, Part, join
+
+_LEAST_STACKED = 6
+
+
+def alike(parts: Sequence[Part]) -> list[list[int]]:
+    """The places of the parts, grouped where they differ only in their name and their numbers."""
+    groups: dict[Any, list[int]] = {}
+    for place, part in enumerate(parts):
+        arrays, skeleton = split(part.quantity)
+        is_unique = len(part.names) > 1 or skeleton.functions
+        key = place if is_unique else (skeleton.key, tuple(map(type_of, arrays)))
+        groups.setdefault(key, []).append(place)
+    return list(groups.values())
+
+
+class Batches:
+    """The same inputs, with the parts that are alike stacked into one where they are many.
+
+    Attributes:
+        blocks: those of the stacks, with the members along a first axis.
+        coordinates: for each coordinate of `blocks`, its index among those of the inputs.
+    """
+
+    def __init__(self, inputs: Inputs, *, may_stack: bool = True) -> None:
+        parts = self.parts = inputs.parts
+        stacks = [
+            group
+            for group in (alike(parts) if may_stack and len(parts) >= _LEAST_STACKED else ())
+            if len(group) >= _LEAST_STACKED and parts[group[0]].blocks
+        ]
+        stacked = {place for group in stacks for place in group}
+        self.groups = [[place] for place in range(len(parts)) if place not in stacked] + stacks
+        sizes = [block.size for block in inputs.blocks]
+        spans = inputs.split(np.split(np.arange(sum(sizes)), np.cumsum(sizes, dtype=int)[:-1]))
+        self.blocks, rows = [], [np.zeros(0, int)]
+        for group in self.groups:
+            for k, block in enumerate(parts[group[0]].blocks):
+                shape = (len(group), *block.shape) if group[1:] else block.shape
+                self.blocks.append(dataclasses.replace(block, shape=shape))
+                rows += [spans[place][k] for place in group]
+        self.coordinates = np.concatenate(rows)
+
+    def point_of(self, position: Tails) -> list[Tails]:
+        """From the inputs' coordinates in one vector."""
+        point, start = [], 0
+        for block in self.blocks:
+            rows, start = self.coordinates[start : start + block.size], start + block.size
+            if block.size and (np.diff(rows) == 1).all():
+                rows = slice(rows[0], rows[-1] + 1)
+            point.append(jax.tree.map(lambda x, r=rows, b=block: x[r].reshape(b.shape), position))
+        return point
+
+    def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:
+        """As `Inputs.realize`, for a point of `blocks`."""
+        pieces, remaining = [], iter(point)
+        for group in self.groups:
+            members = [self.parts[place] for place in group]
+            own = [next(remaining) for _ in members[0].blocks]
+            pieces.append(_realize_stack(members, own) if group[1:] else members[0].realize(own))
+        return join(pieces)
+
+
+def _realize_stack(members: list[Part], point: list[Tails]) -> tuple[dict[str, Array], Array]:
+    skeleton = split(members[0].unnamed())[1]
+    arrays = [jnp.stack(own) for own in zip(*(split(part)[0] for part in members), strict=True)]
+    values, valid = jax.vmap(lambda own, x: skeleton.fill(own).realize(x))(arrays, point)
+    names = (part.names[0] for part in members)
+    return dict(zip(names, jnp.unstack(values[""]), strict=True)), valid.all()

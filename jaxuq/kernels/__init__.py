@@ -1,0 +1,28 @@
+"""Compiled kernels, keyed on what a model traces to, and kept in memory and on disk."""
+
+from ._disk import cache_folder, set_disk_cache
+from ._functions import RemembersPoints, UserFunction, unbound
+from ._kernel import Kernel, Prepared, brief_jit, hot_jit, inspected, large_jit
+from ._reading import checked_indices
+from ._room import make_room
+from ._skeleton import remembers_points, shape_of, split, type_of
+
+__all__ = [
+    "Kernel",
+    "Prepared",
+    "RemembersPoints",
+    "UserFunction",
+    "brief_jit",
+    "cache_folder",
+    "checked_indices",
+    "hot_jit",
+    "inspected",
+    "large_jit",
+    "make_room",
+    "remembers_points",
+    "set_disk_cache",
+    "shape_of",
+    "split",
+    "type_of",
+    "unbound",
+]

@@ -1,0 +1,173 @@
+"""Keys that are equal only where two things behave alike, and that outlast the process."""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import types
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from .._jaxprs import bytes_of
+
+VERSIONED = ("jax", "jaxlib", "numpy", "scipy", "equinox", "numpyro", "optax")
+"""The libraries whose classes a name identifies, because the disk cache knows their releases."""
+_NAMED = frozenset(("builtins", "collections", "jaxuq", *VERSIONED))
+_PLAIN = frozenset((bool, int, float, complex, str, bytes, type(None), slice, range))
+_SELF_DESCRIBING = frozenset(
+    (
+        "AbstractMesh",
+        "NamedSharding",
+        "PartitionSpec",
+        "ShapedArray",
+        "UnspecifiedValue",
+        "_Missing",
+    )
+)
+_MAX_DEPTH = 64
+
+
+class Fingerprint(NamedTuple):
+    """A digest, and the objects that only this process can compare."""
+
+    digest: bytes
+    objects: tuple[Any, ...]
+
+    @property
+    def is_portable(self) -> bool:
+        return not self.objects
+
+
+class Identity:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and other.value is self.value
+
+
+def _library_name(definition: Any) -> str | None:
+    module, name = getattr(definition, "__module__", None) or "", definition.__qualname__
+    is_known = module.partition(".")[0] in _NAMED and "<" not in name
+    return f"{module}.{name}" if is_known else None
+
+
+def _is_frozen(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen  # pyright: ignore
+
+
+class Fingerprinter:
+    """Describes values by their content. What has no known content stands for itself."""
+
+    def __init__(self) -> None:
+        self.words: list[str] = []
+        self.objects: list[Any] = []
+        self._functions: dict[int, int] = {}
+
+    def finish(self) -> Fingerprint:
+        text = "\0".join(self.words).encode(errors="surrogatepass")
+        return Fingerprint(hashlib.sha256(text).digest(), tuple(self.objects))
+
+    def add(self, value: Any, *, is_shared: bool = False, depth: int = 0) -> None:
+        """`is_shared` says that a callback reads `value` as it runs, and so sees later changes."""
+        kind, words = type(value), self.words
+        if kind in _PLAIN:
+            words.append(repr(value))
+        elif kind is Fingerprint:
+            words.append(value.digest.hex())
+            self.objects += value.objects
+        elif isinstance(value, np.dtype | np.generic | enum.Enum):
+            self.add(kind)
+            words.append(repr(value))
+        elif isinstance(value, type) and (name := _library_name(value)):
+            words.append(name)
+        elif kind.__name__ in _SELF_DESCRIBING and kind.__module__.startswith(VERSIONED):
+            words.append(repr(value))
+        elif isinstance(value, np.ndarray | jax.Array) and not is_shared and _has_bytes(value):
+            words.append(f"{value.dtype}{value.shape}{hashlib.sha256(bytes_of(value)).hexdigest()}")
+        elif isinstance(value, types.FunctionType) and depth < _MAX_DEPTH:
+            self._add_function(value, depth)
+        elif depth < _MAX_DEPTH and (parts := _parts_of(value, is_shared)) is not None:
+            is_shared |= isinstance(value, types.MethodType | functools.partial)
+            self.add(kind)
+            for part in parts:
+                self.add(part, is_shared=is_shared, depth=depth + 1)
+            words.append(")")
+        else:
+            words.append("object")
+            self.objects.append(_comparable(value, is_shared))
+
+    def _add_function(self, function: types.FunctionType, depth: int) -> None:
+        """Two closures are the same function if they have the same code and cells."""
+        name = _library_name(function)
+        if name and not function.__closure__:
+            self.words.append(name)
+        elif id(function) in self._functions:
+            self.words.append(f"function {self._functions[id(function)]}")
+        else:
+            self._functions[id(function)] = len(self._functions)
+            self.words.append("function")
+            self.objects += [Identity(function.__code__), Identity(function.__globals__)]
+            cells = tuple(map(_contents, function.__closure__ or ()))
+            defaults = function.__defaults__, tuple((function.__kwdefaults__ or {}).items())
+            self.add((cells, defaults), is_shared=True, depth=depth + 1)
+
+
+def _has_bytes(array: Any) -> bool:
+    return not isinstance(array, jax.core.Tracer) and array.dtype != object
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return None
+
+
+def _parts_of(value: Any, is_shared: bool) -> Any:
+    if isinstance(value, tuple) or (type(value) is list and not is_shared):
+        return value
+    if isinstance(value, PyTreeDef):
+        node = value.node_data()
+        # A dict's keys come as a list, which nothing can change.
+        return [node and (node[0], _settled(node[1])), *value.children()]
+    if type(value) is dict and not is_shared:
+        return value.items()
+    if type(value) is frozenset and all(type(entry) in _PLAIN for entry in value):
+        return sorted(value, key=repr)
+    if isinstance(value, types.MethodType):
+        return value.__func__, value.__self__
+    if type(value) is functools.partial:
+        return value.func, value.args, tuple(value.keywords.items())
+    if isinstance(value, jax.ShapeDtypeStruct):
+        return value.shape, value.dtype
+    if not isinstance(value, type) and _is_frozen(value):
+        return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+    return None
+
+
+def _settled(value: Any) -> Any:
+    return tuple(value) if type(value) is list else value
+
+
+def _comparable(value: Any, is_shared: bool) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        return Identity(value)
+    return Identity(value) if is_shared or isinstance(value, jax.core.Tracer) else value
+
+
+def fingerprint(value: Any) -> Fingerprint:
+    fingerprinter = Fingerprinter()
+    fingerprinter.add(value)
+    return fingerprinter.finish()

@@ -1,0 +1,279 @@
+"""Jitted functions, keyed on what their arguments hold and kept in memory and on disk."""
+
+import collections
+import functools
+import hashlib
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+import jax.core
+
+from .._compiling import compiler_options, full_precision, on_cpu, setting
+from .._devices import chosen_devices
+from .._jaxprs import bytes_of, constants_in
+from .._tracing import is_eager
+from ._disk import cache_folder, entry_path, read_entry, source_digest, write_entry
+from ._executables import Executable, as_it_is, compile_kernel, load_kernel, outline_of
+from ._fingerprint import fingerprint
+from ._functions import readings_in_kernel
+from ._room import clear_when_crowded, make_room
+from ._skeleton import Skeleton, shape_of, split, type_of, with_functions_bound
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_MAX_KEPT = 2048
+_SETTINGS = (
+    *("jax_enable_x64", "jax_default_matmul_precision"),
+    *("jax_default_prng_impl", "jax_threefry_partitionable", "jax_random_seed_offset"),
+    *("jax_numpy_dtype_promotion", "jax_numpy_rank_promotion"),
+)
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+_kept: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_lock = threading.RLock()
+clear_when_crowded(_kept.clear)
+
+
+def _remembered(key: Any, make: Callable[[], T]) -> T:
+    with _lock:
+        if (found := _kept.get(key)) is not None:
+            _kept.move_to_end(key)
+            return found
+    if readings_in_kernel() is None:
+        make_room()
+    found = make()
+    with _lock:
+        _kept[key] = found
+        if len(_kept) > _MAX_KEPT:
+            _kept.popitem(last=False)
+    return found
+
+
+@functools.cache
+def _first_device() -> frozenset[Any]:
+    return frozenset(jax.devices()[:1]) if jax.process_count() == 1 else frozenset()
+
+
+def _is_on_first_device(arrays: Sequence[Any]) -> bool:
+    """Whether a kernel can be compiled ahead. Otherwise `jit` works out where it runs."""
+    first, default = _first_device(), setting("jax_default_device")
+    if not first or chosen_devices() or any(map(setting, _DEBUGGING)):
+        return False
+    placed = (x.sharding.device_set for x in arrays if isinstance(x, jax.Array))
+    return (default is None or default in first) and all(own == first for own in placed)
+
+
+def _portable_key(skeleton: Skeleton, shapes: Sequence[Any], *others: Any) -> bytes | None:
+    """None if the key holds something that another process could not recognize."""
+    types = [(x.shape, str(x.dtype), x.weak_type) for x in shapes]
+    key = fingerprint((skeleton.fingerprint, types, others))
+    return key.digest if key.is_portable else None
+
+
+def _path_for(skeleton: Skeleton, shapes: Sequence[Any], *others: Any) -> Path | None:
+    key = cache_folder() and _portable_key(skeleton, shapes, *others)
+    return entry_path(key) if key else None
+
+
+class Prepared(Generic[T]):
+    """A kernel with its leading arguments given, for many calls with little work on the host."""
+
+    def __init__(self, executable: Executable, fixed: Sequence[Any], key: Any) -> None:
+        self._executable, self.fixed, self._key = executable, fixed, key
+        self.runs_alone = executable.outline.runs_alone and on_cpu()
+
+    @property
+    def shapes(self) -> T:
+        """What it returns, with a `ShapeDtypeStruct` for each array."""
+        return self._executable.outline.results.fill(self._executable.outline.shapes)
+
+    def with_arrays(self, fixed: Sequence[Any]) -> "Prepared[T]":
+        """For leading arguments that differ only in their numbers."""
+        return Prepared(self._executable, fixed, self._key)
+
+    def on(self, device: Any) -> "Prepared[T]":
+        return self.with_arrays(jax.device_put(self.fixed, device))
+
+    def __call__(self, *varying: Any) -> T:
+        """The other arguments, which must hold only arrays, of the shapes that were announced."""
+        try:
+            function = self._executable.function.result()
+        except Exception:
+            _kept.pop(self._key, None)
+            raise
+        outputs = function(*self.fixed, *jax.tree.leaves(varying))
+        return self._executable.outline.results.fill(outputs)
+
+
+class Kernel(Generic[P, T]):
+    """Like `eqx.filter_jit`: arrays are traced, and all else is part of the key.
+
+    A `UserFunction` among the arguments is keyed by its trace. On one device, a kernel whose key
+    names nothing but jaxuq's own code is also kept on disk.
+
+    Args:
+        purpose: "hot", "large" or "brief", as `compiler_options` takes it.
+        donates: the positions of the arguments that a call uses up.
+    """
+
+    def __init__(self, function: Callable[P, T], purpose: str, donates: Sequence[int] = ()) -> None:
+        self.function, self.purpose, self.donates = function, purpose, donates
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *arguments: P.args, **named: P.kwargs) -> T:
+        if is_eager():
+            return self._prepare((arguments, named), ())()
+        with full_precision():
+            return with_functions_bound(self, (arguments, named), self._call_traced)
+
+    def prepare(self, *fixed: Any, like: Sequence[Any] = (), moves: bool = False) -> Prepared[T]:
+        """Begin to compile for these arguments, and further ones of the shapes of `like`.
+
+        If it `moves`, it may be called on any device, and compiles on its first call there.
+        """
+        prepared = self._prepare(((*fixed, *like), {}), like, moves)
+        # A small host array is cheaper to pass in each time than to place on the device.
+        prepared.fixed = [x if x.size <= 256 else jax.device_put(x) for x in prepared.fixed]
+        return prepared
+
+    def _prepare(self, call: Any, like: Sequence[Any], moves: bool = False) -> Prepared[T]:
+        def attempt(arrays: list[Any], skeleton: Skeleton) -> Prepared[T]:
+            is_ahead = not moves and _is_on_first_device(arrays)
+            key = self, skeleton.key, tuple(map(type_of, arrays)), self._context(), is_ahead
+            executable = _remembered(key, lambda: self._executable(skeleton, arrays, is_ahead))
+            return Prepared(executable, arrays[: len(arrays) - len(jax.tree.leaves(like))], key)
+
+        with full_precision():
+            return with_functions_bound(self, call, attempt)
+
+    def _context(self) -> tuple[Any, ...]:
+        options = tuple((compiler_options(self.purpose) or {}).items())
+        is_plain = jax.config.read("jax_disable_most_optimizations")
+        return on_cpu(), chosen_devices(), options, is_plain, *map(setting, _SETTINGS)
+
+    def _flat(self, skeleton: Skeleton, returned: list[Skeleton]) -> Callable[..., list[Any]]:
+        def flat(*arrays: Any) -> list[Any]:
+            arguments, named = skeleton.fill(arrays)
+            with skeleton.tracing(), full_precision():
+                outputs, results = split(self.function(*arguments, **named))
+            assert not results.functions, "A kernel must not return a user's function."
+            returned[:] = [results]
+            return outputs
+
+        flat.__name__ = getattr(self.function, "__name__", "kernel")
+        return flat
+
+    def _donated(self, skeleton: Skeleton, count: int) -> list[int]:
+        if not self.donates:
+            return []
+        places = skeleton.fill([_Place(k) for k in range(count)])[0]
+        leaves = jax.tree.leaves([places[k] for k in self.donates if k < len(places)])
+        return [x.index for x in leaves if isinstance(x, _Place)]
+
+    def _executable(self, skeleton: Skeleton, arrays: list[Any], is_ahead: bool) -> Executable:
+        shapes, path = list(map(shape_of, arrays)), None
+        if is_ahead:
+            path = _path_for(skeleton, shapes, self.function, self.donates, self._context())
+        if path is not None and (loaded := load_kernel(path)) is not None:
+            return loaded
+        returned: list[Skeleton] = []
+        options: Any = {"donate_argnums": self._donated(skeleton, len(arrays))}
+        if not is_ahead:
+            options["compiler_options"] = compiler_options(self.purpose)
+        jitted = jax.jit(self._flat(skeleton, returned), **options)
+        traced = jitted.trace(*shapes)
+        outline = outline_of(traced, returned[0])
+        if not is_ahead:
+            return as_it_is(outline, jitted)
+        return compile_kernel(traced, outline, compiler_options(self.purpose), path)
+
+    def _call_traced(self, arrays: list[Any], skeleton: Skeleton) -> T:
+        def make() -> tuple[Any, list[Skeleton]]:
+            returned: list[Skeleton] = []
+            return jax.jit(self._flat(skeleton, returned)), returned
+
+        key = self, skeleton.key, tuple(map(type_of, arrays)), self._context()
+        jitted, returned = _remembered(key, make)
+        try:
+            outputs = jitted(*arrays)
+        except BaseException:
+            _kept.pop(key, None)  # It holds this call's readings, and the next must see its own.
+            raise
+        return returned[0].fill(outputs)
+
+    def digest(self, *arguments: Any) -> bytes:
+        """Of the code and the numbers of a call, which is the same in another process."""
+
+        def attempt(arrays: list[Any], skeleton: Skeleton) -> bytes:
+            shapes, context = list(map(shape_of, arrays)), (on_cpu(), *map(setting, _SETTINGS))
+            code = _portable_key(skeleton, shapes, self.function, context)
+            if code is None:
+                traced = jax.jit(self._flat(skeleton, [])).trace(*shapes)
+                # Newer JAX passes large constants as arguments, so the text no longer holds them.
+                arrays = [*arrays, *constants_in(traced.jaxpr)]
+                code = traced.lower().as_text().encode()
+            return hashlib.sha256(
+                b"".join([source_digest(), code, *map(bytes_of, arrays)])
+            ).digest()
+
+        return with_functions_bound(self, (arguments, {}), attempt)
+
+
+class _Place:
+    """A leaf that stands for the array at this index."""
+
+    def __init__(self, index: int) -> None:
+        self.index = index
+
+
+def inspected(
+    function: Callable[..., T], *arguments: Any, with_rules: bool = False
+) -> tuple[Any, T]:
+    """The arguments with their functions bound, and what a trace of `function` finds out from them.
+
+    Nothing is compiled. `function` must return no array, and is traced once for each key.
+    `with_rules` keeps custom derivatives in the trace, even if it differentiates nothing.
+    """
+
+    def attempt(arrays: list[Any], skeleton: Skeleton) -> tuple[Any, T]:
+        def trace() -> list[T]:
+            shapes, found = list(map(shape_of, arrays)), []
+            path = _path_for(skeleton, shapes, function, context)
+            if path is not None and (stored := read_entry(path)) is not None:
+                return stored
+
+            def flat(*arrays: Any) -> None:
+                with skeleton.tracing():
+                    found.append(function(*skeleton.fill(arrays)))
+
+            jax.make_jaxpr(flat)(*shapes)
+            if path is not None:
+                write_entry(path, found)
+            return found
+
+        context = on_cpu(), *map(setting, _SETTINGS)
+        key = function, skeleton.key, tuple(map(type_of, arrays)), context
+        return skeleton.fill(arrays) if skeleton.functions else arguments, _remembered(key, trace)[
+            0
+        ]
+
+    with full_precision():
+        return with_functions_bound(function, arguments, attempt, with_rules=with_rules)
+
+
+def brief_jit(function: Callable[P, T]) -> Kernel[P, T]:
+    """For a kernel that takes longer to compile than to run."""
+    return Kernel(function, "brief")
+
+
+def hot_jit(function: Callable[P, T]) -> Kernel[P, T]:
+    """For a kernel whose speed matters."""
+    return Kernel(function, "hot")
+
+
+def large_jit(function: Callable[P, T]) -> Kernel[P, T]:
+    """For arrays so large that XLA's own threads pay. It uses up its second argument."""
+    return Kernel(function, "large", donates=(1,))

@@ -1,0 +1,33 @@
+"""Staying within the memory maps that Linux allows a process."""
+
+import gc
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+
+_caches: list[Callable[[], None]] = []
+
+
+def clear_when_crowded(clear: Callable[[], None]) -> None:
+    _caches.append(clear)
+
+
+def _share_of_maps() -> float:
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except OSError:
+        return 0.0
+
+
+def make_room(share: float = 0.85) -> None:
+    """Drop all compiled kernels once the process has this share of its memory maps.
+
+    Each kernel takes hundreds of the 65,530 that Linux allows, and XLA crashes when none is left.
+    """
+    if _share_of_maps() > share:
+        for clear in _caches:
+            clear()
+        jax.clear_caches()
+        gc.collect()

@@ -1,0 +1,169 @@
+"""The separate kernels of a short double loop. Only one of them holds the model.
+
+An input that belongs to one loop is realized once for each tile of that loop. One that belongs to
+both, such as a fit, is realized at every point.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._compiling import num_threads
+from ..engine import (
+    PartPoints,
+    Problem,
+    SeparateSteps,
+    at_indices,
+    for_each_part,
+    replicate_sizes,
+)
+from ..inputs import Inputs, Part, join
+from ..kernels import Kernel, brief_jit, hot_jit
+from ..numerics import as_float, default_float
+from ._counting import BoxCounter, Tiling
+from ._loops import Loops
+from ._outer import Places
+
+_blank = brief_jit(BoxCounter.blank)
+_reduce = Kernel(BoxCounter.reduce, "hot", donates=(1,))
+
+
+def _kinds(part: Part) -> frozenset[str]:
+    return frozenset(block.kind for block in part.blocks)
+
+
+def _beliefs(part: Part) -> list[Any]:
+    return [b for b in part.blocks if b.kind == "epistemic" and not b.is_interval]
+
+
+def _varying(part: Part) -> list[Any]:
+    return [block for block in part.blocks if block.kind == "aleatory"]
+
+
+def _alone(part: Part, held: Any) -> Loops:
+    return Loops(Problem(None, Inputs().with_parts((part,)), None), held, False)  # pyright: ignore
+
+
+@brief_jit
+def _inner_share(part: Part, source: Any, indices: Array) -> Any:
+    return _alone(part, None).share_inner(at_indices(_varying(part), source, indices), len(indices))
+
+
+@brief_jit
+def _outer_share(part: Part, held: Any, source: Any, draws: Array, place: Array) -> Any:
+    beliefs = at_indices(_beliefs(part), source, draws)
+    return jax.vmap(_alone(part, held).share_outer, -1, -1)(beliefs, as_float(place))[0]
+
+
+@hot_jit
+def _both(part: Part, tile: tuple[int, int], outer: Any, inner: Any) -> Any:
+    def realize(outer: Any, inner: Any, _: None) -> Any:
+        return _alone(part, None).realize(outer, inner, None)
+
+    return Tiling(0, 0, tile).over_tile(realize)(outer, inner, None)
+
+
+@hot_jit
+def _evaluate(
+    problem: Problem, tiling: Tiling, outer: list[Any], inner: list[Any], both: Any, index: Array
+) -> Array:
+    """Each part has its values in one of the three lists, unless it is fixed."""
+
+    def at(outer: list[Any], inner: list[Any], own: tuple[list[Any], Array]) -> Array:
+        pieces = []
+        for part, *found in zip(problem.inputs.parts, outer, inner, own[0], strict=True):
+            piece = next(filter(None, found), None)
+            pieces.append((part.named(piece[0]), piece[1]) if piece else part.realize(()))
+        return problem.outputs(*join(pieces), own[1])
+
+    by_point = jax.tree.map(lambda x: jnp.moveaxis(x, (-2, -1), (0, 1)), both)
+    return tiling.over_tile(at)(outer, inner, (by_point, tiling.needed(index)))
+
+
+def separate_steps(
+    loops: Loops, places: Places, chosen: Any, counter: BoxCounter, sampler: str, key: Array
+) -> SeparateSteps:
+    inputs, tiling, first = loops.problem.inputs, counter.tiling, np.int32(0)
+    start, (width, length) = _blank.prepare(counter), tiling.tile
+    tile = (length, width) if tiling.inner_axis == -2 else (width, length)
+    outputs = jax.ShapeDtypeStruct((counter.num_outputs, *tile), default_float())
+    reduce = _reduce.prepare(counter, like=(start.shapes, first, outputs))
+
+    places, chosen = jax.device_get((places, chosen))
+    sizes = replicate_sizes(places.found.shape[1]), replicate_sizes(int(tiling.num_inner))
+    beliefs = PartPoints(list(map(_beliefs, inputs.parts)), sampler, key, sizes[0], stream=1)
+    varying = PartPoints(list(map(_varying, inputs.parts)), sampler, key, sizes[1])
+    indices = np.zeros(width, np.int32), np.zeros(length, np.int32)
+    sources = beliefs.of_indices(indices[0]), varying.of_indices(indices[1])
+    rows, held = _shares_of_outer_point(loops)
+    kinds = list(map(_kinds, inputs.parts))
+
+    def prepare_outer(k: int, part: Part) -> Any:
+        place = np.zeros((rows[k].stop - rows[k].start, width))
+        like = held[k], sources[0][k], indices[0], place
+        return _outer_share.prepare(part, like=like) if "epistemic" in kinds[k] else None
+
+    def prepare_inner(k: int, part: Part) -> Any:
+        like = sources[1][k], indices[1]
+        return _inner_share.prepare(part, like=like) if "aleatory" in kinds[k] else None
+
+    def prepare_both(k: int, part: Part) -> Any:
+        if len(kinds[k]) == 1:
+            return None
+        return _both.prepare(part, tiling.tile, like=(of_outer[k].shapes, of_inner[k].shapes))
+
+    of_outer, of_inner = for_each_part(inputs, prepare_outer), for_each_part(inputs, prepare_inner)
+    of_both = for_each_part(inputs, prepare_both)
+
+    def whole(shares: list[Any]) -> list[Any]:
+        """The values of the parts that one loop settles."""
+        return [x[0] if x and len(own) == 1 else None for x, own in zip(shares, kinds, strict=True)]
+
+    def shapes(kernels: list[Any]) -> list[Any]:
+        return [own and own.shapes for own in kernels]
+
+    like = whole(shapes(of_outer)), whole(shapes(of_inner)), shapes(of_both), first
+    evaluate = _evaluate.prepare(loops.problem.without_random_inputs(), tiling, like=like)
+    num_outer_tiles = int(tiling.num_outer_tiles)
+
+    @functools.cache
+    def outer_tile(number: int) -> list[Any]:
+        outer = np.minimum(tiling.indices(np, number)[0], tiling.num_curves - 1)
+        outer = outer if chosen is None else chosen[outer]
+        draws, place = (outer // places.count).astype(np.int32), places.at(np, outer)
+        drawn = beliefs.of_indices(draws)
+        return [
+            own and own(held[k], drawn[k], draws, place[rows[k]].astype(float))
+            for k, own in enumerate(of_outer)
+        ]
+
+    @functools.lru_cache(maxsize=4 * num_threads())
+    def inner_tile(number: int) -> list[Any]:
+        inner = tiling.indices(np, number * num_outer_tiles)[1].astype(np.int32)
+        drawn = varying.of_indices(inner)
+        return [own and own(drawn[k], inner) for k, own in enumerate(of_inner)]
+
+    def take(state: Any, step: int) -> Any:
+        index = np.int32(step)
+        outer, inner = outer_tile(step % num_outer_tiles), inner_tile(step // num_outer_tiles)
+        both = [own and own(outer[k], inner[k]) for k, own in enumerate(of_both)]
+        return reduce(state, index, evaluate(whole(outer), whole(inner), both, index))
+
+    kernels = filter(None, (evaluate, *of_outer, *of_inner, *of_both))
+    return SeparateSteps(start, take, any(own.runs_alone for own in kernels))
+
+
+def _shares_of_outer_point(loops: Loops) -> tuple[list[slice], list[Any]]:
+    """For each part, its rows of a place and the positions that its blocks are pinched to."""
+    rows, held, first, remaining = [], [], 0, iter(loops.held or ())
+    for part in loops.problem.inputs.parts:
+        size = sum(block.size for block in part.blocks if block.is_interval)
+        rows.append(slice(first, first + size))
+        first += size
+        count = sum(block.kind == "epistemic" for block in part.blocks)
+        held.append(loops.held and tuple(next(remaining) for _ in range(count)))
+    return rows, held
