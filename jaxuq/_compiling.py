@@ -94,6 +94,11 @@ def uses_lapack(jaxpr: Jaxpr) -> bool:
     return any(equation.primitive.name in _LAPACK for equation in equations_in(jaxpr))
 
 
-def compiler_options(purpose: str) -> dict[str, Any] | None:
+def wanted_options(purpose: str) -> tuple[tuple[str, Any], ...]:
     """For a "hot" loop, or for a "brief" kernel, which takes longer to compile than to run."""
-    return dict(pair for pair in _OPTIONS[purpose] if _is_known(*pair)) if on_cpu() else None
+    return _OPTIONS[purpose] if on_cpu() else ()
+
+
+def known_options(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those that this XLA has. Finding out takes a compilation for each."""
+    return dict(pair for pair in wanted if _is_known(*pair))

@@ -43,36 +43,45 @@ def inputs():
     two = uq.Inputs(a=uq.Gumbel(mean=5, sd=1), b=uq.Gamma(shape=3, scale=1))
     logs = uq.Inputs(a=uq.Normal(0, 1), b=uq.LogNormal(mean=2, cov=0.1))
     yield "data", uq.Data(POINTS, intervals=[(10, 11)])
-    yield "families", uq.Inputs(
-        beta=uq.Beta(2, 3),
-        triangular=uq.Triangular(low=0, mode=1, high=3),
-        bernoulli=uq.Bernoulli(0.3),
-        categorical=uq.Categorical([0.4, 0.6], values=[1, 2]),
-        empirical=uq.Empirical(POINTS),
-        integer=uq.Integer(1, 4),
-        gev=uq.GEV(shape=0.1, loc=0, scale=1),
-        least=uq.GumbelMin(mean=5, sd=1),
-        rayleigh=uq.Rayleigh(scale=1),
-        exponential=uq.Exponential(mean=1),
-        mixture=uq.Mixture([uq.Normal(0, 1), uq.Logistic(mean=3, sd=1)], [0.5, 0.5]),
-        half=uq.HalfNormal(scale=1),
-        student=uq.StudentT(df=4, loc=0, scale=1),
-        wide=uq.LogUniform(1, 9),
-        cut=uq.Truncated(uq.Weibull(shape=2, scale=3), 1, 5),
-        fixed=[1.0, 2.0],
+    yield (
+        "families",
+        uq.Inputs(
+            beta=uq.Beta(2, 3),
+            triangular=uq.Triangular(low=0, mode=1, high=3),
+            bernoulli=uq.Bernoulli(0.3),
+            categorical=uq.Categorical([0.4, 0.6], values=[1, 2]),
+            empirical=uq.Empirical(POINTS),
+            integer=uq.Integer(1, 4),
+            gev=uq.GEV(shape=0.1, loc=0, scale=1),
+            least=uq.GumbelMin(mean=5, sd=1),
+            rayleigh=uq.Rayleigh(scale=1),
+            exponential=uq.Exponential(mean=1),
+            mixture=uq.Mixture([uq.Normal(0, 1), uq.Logistic(mean=3, sd=1)], [0.5, 0.5]),
+            half=uq.HalfNormal(scale=1),
+            student=uq.StudentT(df=4, loc=0, scale=1),
+            wide=uq.LogUniform(1, 9),
+            cut=uq.Truncated(uq.Weibull(shape=2, scale=3), 1, 5),
+            fixed=[1.0, 2.0],
+        ),
     )
-    yield "imprecise", uq.Inputs(
-        a=uq.Normal(1, uq.Interval(1, 2)),
-        b=uq.DempsterShafer([(0, 2), (1, 3)], [0.5, 0.5]),
-        c=uq.DistributionFree(low=0, high=4, mean=1),
-        d=uq.membership(uq.Normal(0, 1), aleatory=0.7),
+    yield (
+        "imprecise",
+        uq.Inputs(
+            a=uq.Normal(1, uq.Interval(1, 2)),
+            b=uq.DempsterShafer([(0, 2), (1, 3)], [0.5, 0.5]),
+            c=uq.DistributionFree(low=0, high=4, mean=1),
+            d=uq.membership(uq.Normal(0, 1), aleatory=0.7),
+        ),
     )
     yield "student", two.correlate({pair: 0.3}, measure="kendall", copula="student_t", df=4)
     yield "clayton", two.correlate({pair: 0.3}, measure="kendall", copula="clayton")
     yield "series", two.correlate({pair: belief})
     yield "formula", logs.correlate({pair: belief})
     yield "ranks", two.correlate({pair: belief}, measure="spearman", copula="clayton")
-    yield "of_a_fit", two.replace(a=uq.Mixture([uq.Normal(0, 1), uq.Normal(3, 1)])).correlate({pair: 0.3})
+    yield (
+        "of_a_fit",
+        two.replace(a=uq.Mixture([uq.Normal(0, 1), uq.Normal(3, 1)])).correlate({pair: 0.3}),
+    )
     yield "moving", two.replace(a=uq.Gumbel(mean=5, sd=belief)).correlate({pair: 0.3})
     yield "field", uq.RandomField(np.linspace(0, 1, 9), uq.Normal(0, 1), length=0.3)
     for name, (skewness, kurtosis) in {"b": (0.5, 2.5), "u": (1, 7), "p": (1, 4.7)}.items():
@@ -108,12 +117,18 @@ def fits():
 def propagation():
     sizes, some = {"key": KEY, "num_outer": 4, "num_inner": 64}, {"key": KEY, "num_samples": 32}
     box = uq.pbox(margin, INPUTS, **sizes)
-    yield "propagate", uq.propagate(lambda **x: {"m": margin(**x)}, INPUTS, keep_samples=True, **some)
+    yield (
+        "propagate",
+        uq.propagate(lambda **x: {"m": margin(**x)}, INPUTS, keep_samples=True, **some),
+    )
     yield "pbox", uq.pbox(margin, INPUTS.replace(strength=uq.Interval(9, 11)), **sizes)
     yield "area", uq.area_metric(box, [4.0, 5.5, 6.0])
     yield "pinch", uq.pinch(margin, INPUTS, **sizes)
     yield "swaps", uq.swap_kinds(margin, INPUTS, **sizes)
-    yield "refine", uq.refine(margin, INPUTS, threshold=4, key=KEY, num_outer=4, num_inner=256, num_first=64)
+    yield (
+        "refine",
+        uq.refine(margin, INPUTS, threshold=4, key=KEY, num_outer=4, num_inner=256, num_first=64),
+    )
     yield "sobol", uq.sobol(margin, INPUTS, second_order=True, convergence=True, **some)
     yield "shapley", uq.shapley(margin, PLAIN, **some)
     yield "morris", uq.morris(margin, PLAIN, **some)
@@ -149,7 +164,10 @@ def surrogates():
     yield "pce", _linear()
     yield "mean_model", gp.mean_model
     yield "adaptive", uq.fit_adaptive(margin, PLAIN, key=KEY, max_runs=14)
-    yield "cokriging", uq.fit_cokriging(*gp.runs, wide, wide["strength"] ** 2 / wide["load"] + 1, key=KEY)
+    yield (
+        "cokriging",
+        uq.fit_cokriging(*gp.runs, wide, wide["strength"] ** 2 / wide["load"] + 1, key=KEY),
+    )
     yield "composed", uq.compose(_linear(), force=gp)
     yield "with_error", uq.with_error(gp, uq.Normal(0, 0.1))
     yield "budget", uq.error_budget(gp, PLAIN, key=KEY, num_samples=64)
@@ -188,7 +206,10 @@ def credibility():
     yield "roll_up", uq.roll_up(PRIORS, [level], validity=[0.5], method="quadrature", **FEW)
     yield "classical", uq.classical_tests(NOISE[0], NOISE[1, :9])
     yield "divergence", uq.kl_divergence(NOISE[0], NOISE[1])
-    yield "multivariate", uq.multivariate_reliability(NOISE[:2].T, NOISE[2:, :5].T, tolerance=[2.0, 2.0])
+    yield (
+        "multivariate",
+        uq.multivariate_reliability(NOISE[:2].T, NOISE[2:, :5].T, tolerance=[2.0, 2.0]),
+    )
 
 
 def coupled():
@@ -238,7 +259,10 @@ def networks():
     bent = {"a": NOISE[0], "b": np.exp(NOISE[0]) + NOISE[1] / 9}
     yield "smooth", uq.learn_network(bent, arcs=[("a", "b")], forms=["gp"])
     yield "shaped", uq.learn_network(skewed, arcs=[("c", "a")], forms=["shapes"])
-    yield "reduction", uq.Network(PLAIN, y=_gp()).reduce("y", key=KEY, threshold=0.5, num_samples=256)
+    yield (
+        "reduction",
+        uq.Network(PLAIN, y=_gp()).reduce("y", key=KEY, threshold=0.5, num_samples=256),
+    )
     yield "independence", uq.independence_test(table, "a", "b")
     yield "dynamic", uq.learn_dynamic_network({"a": np.cumsum(NOISE[0])})
     yield "link", link
@@ -284,7 +308,33 @@ def problems():
     yield "four_branch", uq.problems.four_branch()
 
 
+def rarer():
+    pair, belief = ("a", "b"), uq.epistemic(uq.Uniform(0.1, 0.4))
+    two = uq.Inputs(a=uq.Gumbel(mean=5, sd=1), b=uq.Mixture([uq.Normal(0, 1), uq.Normal(3, 1)]))
+    moving = two.replace(a=uq.Gumbel(mean=5, sd=belief), b=uq.Normal(0, 1))
+    gap = uq.Discrepancy("gp", sd=0.4, length=1.4)
+    posterior = uq.calibrate(stretch, PRIORS, noise=0.2, discrepancy=gap, **TESTS, **FEW)
+    table = {"x": np.cumsum(NOISE[0]), "u": NOISE[1]}
+    plant = uq.learn_dynamic_network(table, controls=["u"])
+    rule = uq.fit_pce({"x": NOISE[0]}, {"u": -NOISE[0]}, {"x": uq.Normal(0, 1)}, degree=1)
+    density = uq.log_posterior(_linear(), PRIORS, noise=0.2, **TESTS)
+    yield "callable", [uq.with_error(density, uq.Normal(0, 1))]
+    yield "kernel", uq.SquaredExponential(length=2.0)
+    yield "normal_scores", two.correlate({pair: belief}, measure="normal")
+    yield (
+        "splined",
+        uq.Inputs(a=uq.Normal(0, 1), b=uq.fit(uq.Exponential, POINTS, **FEW).predictive).correlate(
+            {pair: 0.3}, measure="spearman"
+        ),
+    )
+    yield "series", moving.correlate({pair: belief})
+    yield "own_errors", uq.Inputs(_gp().own_inputs)
+    yield "own_draws", uq.Inputs(uq.calibrated(stretch, posterior).own_inputs)
+    yield "own_scores", uq.Inputs(uq.calibrated(stretch, posterior, discrepancy="score").own_inputs)
+    yield "loop", uq.ClosedLoop(plant, rule.mean_model, start={"u": 0}, readings=["x"], sensing=0.9)
+
+
 TOPICS = (
     *(inputs, fits, propagation, failure, surrogates, calibration),
-    *(credibility, coupled, networks, design, problems),
+    *(credibility, coupled, networks, design, problems, rarer),
 )

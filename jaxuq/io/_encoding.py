@@ -1,9 +1,7 @@
 """jaxuq's objects as JSON and plain arrays, and back, without calling any of their code."""
 
-import dataclasses
 import enum
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -34,6 +32,8 @@ class Encoder:
         kind = type(value)
         if kind in (bool, int, str, type(None)):
             return value
+        if kind is UserFunction:  # The function may be one of jaxuq's, with no code of its own.
+            return self.encode(value.function, where)
         if kind is float:
             return {"float": repr(value)}
         if isinstance(value, jax.core.Tracer):
@@ -58,8 +58,7 @@ class Encoder:
         if isinstance(value, type) and (entry := entry_of(value)):
             return {"class": entry.name}
         if (entry := entry_of(kind)) is None:
-            shown = "function" if isinstance(value, UserFunction) else kind.__name__
-            what = f", which is a {shown}" * (where != shown)
+            what = f", which is a {kind.__name__}" * (where != kind.__name__)
             raise UQError(
                 f"Cannot save {where}{what}. A file holds jaxuq's inputs, "
                 "fits, surrogates and results, with numbers and text, but no code. Of a composed "
@@ -126,7 +125,10 @@ class Decoder:
         kind, names = entry.load(), entry.fields()
         if issubclass(kind, enum.Enum) or set(names) != set(fields):
             raise ValueError(f"its {name} has other fields than jaxuq's")
-        values = [fields[stored] for stored in names]
+        values = [
+            UserFunction(fields[stored]) if stored in entry.functions else fields[stored]
+            for stored in names
+        ]
         if issubclass(kind, tuple):
             return tuple.__new__(kind, values)
         built = object.__new__(kind)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
-from .._compiling import uses_lapack, waits_on_pool
+from .._compiling import known_options, uses_lapack, waits_on_pool
 from .._devices import carry_settings
 from .._jaxprs import calls_host
 from ._disk import read_entry, write_entry
@@ -81,13 +81,22 @@ def _listen() -> None:
     jax.monitoring.register_event_listener(note)
 
 
+def _compile(lowered: Any, options: Any) -> Any:
+    try:
+        return lowered.compile(dict(options))
+    except jax.errors.JaxRuntimeError as error:
+        if "option" not in str(error):
+            raise
+    return lowered.compile(known_options(options))
+
+
 def _compile_afresh(lowered: Any, options: Any) -> tuple[Any, bool]:
     """And whether it is sure to be new. One from JAX's own cache is serialized without its code."""
     if jax.config.jax_compilation_cache_dir is None:  # pyright: ignore[reportAttributeAccessIssue]
-        return lowered.compile(options), True
+        return _compile(lowered, options), True
     _listen()
     _this_thread.events = events = []
-    return lowered.compile(options), _CACHE_ASKED in events and _CACHE_HIT not in events
+    return _compile(lowered, options), _CACHE_ASKED in events and _CACHE_HIT not in events
 
 
 def compile_kernel(traced: Any, outline: Outline, options: Any, path: Path | None) -> Executable:

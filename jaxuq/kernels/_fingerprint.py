@@ -5,11 +5,13 @@ import enum
 import functools
 import hashlib
 import types
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.tree_util import PyTreeDef
 
 from .._jaxprs import bytes_of
@@ -61,6 +63,13 @@ def _library_name(definition: Any) -> str | None:
     return f"{module}.{name}" if is_known else None
 
 
+def _describes_itself(value: Any) -> bool:
+    kind = type(value)
+    if not kind.__module__.startswith(VERSIONED):
+        return False
+    return kind.__name__ in _SELF_DESCRIBING or (kind.__name__ == "Mesh" and value.empty)
+
+
 def _is_frozen(value: Any) -> bool:
     return dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen  # pyright: ignore
 
@@ -68,7 +77,8 @@ def _is_frozen(value: Any) -> bool:
 class Fingerprinter:
     """Describes values by their content. What has no known content stands for itself."""
 
-    def __init__(self) -> None:
+    def __init__(self, of_jaxpr: Callable[[Any], Fingerprint] | None = None) -> None:
+        self._of_jaxpr = of_jaxpr
         self.words: list[str] = []
         self.objects: list[Any] = []
         self._functions: dict[int, int] = {}
@@ -85,12 +95,16 @@ class Fingerprinter:
         elif kind is Fingerprint:
             words.append(value.digest.hex())
             self.objects += value.objects
+        elif self._of_jaxpr is not None and isinstance(value, Jaxpr | ClosedJaxpr):
+            self.add(self._of_jaxpr(value))
+        elif kind.__name__ == "Flatten" and kind.__module__.startswith("equinox"):
+            words.append("Flatten")  # A new note of the results' tree, for each Equinox primitive.
         elif isinstance(value, np.dtype | np.generic | enum.Enum):
             self.add(kind)
             words.append(repr(value))
         elif isinstance(value, type) and (name := _library_name(value)):
             words.append(name)
-        elif kind.__name__ in _SELF_DESCRIBING and kind.__module__.startswith(VERSIONED):
+        elif _describes_itself(value):
             words.append(repr(value))
         elif isinstance(value, np.ndarray | jax.Array) and not is_shared and _has_bytes(value):
             words.append(f"{value.dtype}{value.shape}{hashlib.sha256(bytes_of(value)).hexdigest()}")

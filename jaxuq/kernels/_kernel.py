@@ -11,7 +11,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import jax.core
 
-from .._compiling import compiler_options, full_precision, on_cpu, setting
+from .._compiling import full_precision, known_options, on_cpu, setting, wanted_options
 from .._devices import chosen_devices
 from .._jaxprs import bytes_of, constants_in
 from .._tracing import is_eager
@@ -115,7 +115,7 @@ class Kernel(Generic[P, T]):
     names nothing but jaxuq's own code is also kept on disk.
 
     Args:
-        purpose: "hot", "large" or "brief", as `compiler_options` takes it.
+        purpose: "hot", "large" or "brief", as `wanted_options` takes it.
         donates: the positions of the arguments that a call uses up.
     """
 
@@ -150,7 +150,7 @@ class Kernel(Generic[P, T]):
             return with_functions_bound(self, call, attempt)
 
     def _context(self) -> tuple[Any, ...]:
-        options = tuple((compiler_options(self.purpose) or {}).items())
+        options = wanted_options(self.purpose)
         is_plain = jax.config.read("jax_disable_most_optimizations")
         return on_cpu(), chosen_devices(), options, is_plain, *map(setting, _SETTINGS)
 
@@ -182,13 +182,13 @@ class Kernel(Generic[P, T]):
         returned: list[Skeleton] = []
         options: Any = {"donate_argnums": self._donated(skeleton, len(arrays))}
         if not is_ahead:
-            options["compiler_options"] = compiler_options(self.purpose)
+            options["compiler_options"] = known_options(wanted_options(self.purpose))
         jitted = jax.jit(self._flat(skeleton, returned), **options)
         traced = jitted.trace(*shapes)
         outline = outline_of(traced, returned[0])
         if not is_ahead:
             return as_it_is(outline, jitted)
-        return compile_kernel(traced, outline, compiler_options(self.purpose), path)
+        return compile_kernel(traced, outline, wanted_options(self.purpose), path)
 
     def _call_traced(self, arrays: list[Any], skeleton: Skeleton) -> T:
         def make() -> tuple[Any, list[Skeleton]]:

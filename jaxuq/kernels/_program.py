@@ -21,6 +21,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 
 from ._fingerprint import Fingerprint, Fingerprinter, Identity
+from ._stale import is_solver
 
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 _POWERS = ("pow", "_power", "power", "float_power")
@@ -241,7 +242,7 @@ class _Lifter:
 
     def __init__(self, lifting: Lifting, rule_depth: int) -> None:
         self.lifting, self.rule_depth = lifting, rule_depth
-        self.key, self.constants, self.lacks_rules = Fingerprinter(), [], False
+        self.key, self.constants, self.lacks_rules = Fingerprinter(self.whole), [], False
         self.numbers: dict[Any, str] = {}
         self.starts: dict[Program, int] = {}
 
@@ -281,15 +282,9 @@ class _Lifter:
         self.lacks_rules |= program.lacks_rules
         return _Body(program, self.starts[program])
 
-    def parameter(self, value: Any) -> None:
-        if isinstance(value, Jaxpr | ClosedJaxpr):
-            self.key.add(_lift_body(value, Lifting.NOTHING, self.rule_depth)[0].fingerprint)
-        elif isinstance(value, tuple):
-            self.key.words.append(f"{type(value).__name__} of {len(value)}")
-            for entry in value:
-                self.parameter(entry)
-        else:
-            self.key.add(value)
+    def whole(self, traced: Any) -> Fingerprint:
+        """Of a jaxpr that is not replayed, with its numbers."""
+        return _lift_body(traced, Lifting.NOTHING, self.rule_depth)[0].fingerprint
 
     def step(self, equation: JaxprEqn) -> _Step:
         name, params = equation.primitive.name, equation.params
@@ -300,7 +295,7 @@ class _Lifter:
         self.name(equation.outvars)
         inner = _bodies_of(equation) if name in _REPLAYS else []
         is_call = name == "jit" or name in _CUSTOM_DERIVATIVES
-        is_library = is_call and _is_jax_function(inner[0])
+        is_library = is_call and _is_jax_function(inner[0]) and not is_solver(equation)
         most = Lifting.VALUES if name in _CUSTOM_DERIVATIVES else Lifting.DERIVATIVES
         replays = self.lifting <= most and not is_library and _can_replay(equation)
         if name in _CUSTOM_DERIVATIVES:
@@ -316,7 +311,7 @@ class _Lifter:
         for label, value in params.items():
             if not (replays and label in _BODY_NAMES):
                 self.key.words.append(label)
-                self.parameter(_scan_counts(params) if label in ("ft_in", "ft_out") else value)
+                self.key.add(_scan_counts(params) if label in ("ft_in", "ft_out") else value)
         return _Step(equation, operands, tuple(map(self.body, inner)) if replays else ())
 
     def walk(self, traced: Any) -> tuple[Program, list[Any]]:

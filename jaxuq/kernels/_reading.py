@@ -5,7 +5,6 @@ import contextlib
 import dataclasses
 import functools
 import numbers
-import sys
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,20 +18,14 @@ from jax.extend.core import ClosedJaxpr
 
 from .._errors import ModelError
 from .._host import marking_needed
-from .._jaxprs import bytes_of, equations_in
+from .._jaxprs import bytes_of
 from ._fingerprint import Fingerprint, Identity, fingerprint
 from ._program import Lifting, Program, lift
+from ._stale import traced_afresh
 
-_BODIES = ("scan", "while", "cond", "remat2")
-_BODY_CACHES = (
-    ("jax._src.interpreters.partial_eval", "trace_to_jaxpr"),
-    ("jax._src.ad_checkpoint", "_trace_to_jaxpr"),
-)
 _MAX_REMEMBERED = 4096
 _repeatable: collections.OrderedDict[Any, None] = collections.OrderedDict()
 """The traces that a second one has confirmed."""
-_has_bodies: set[Any] = set()
-"""The code of functions that had a loop or a branch when they were last traced."""
 
 
 class ArrayType(NamedTuple):
@@ -192,16 +185,6 @@ def checked_indices() -> Iterator[None]:
         jax.config.update("jax_check_static_indices", before)
 
 
-def _forget_bodies() -> None:
-    """JAX traces the body of a loop or a branch once, and so misses an edit to what that reads.
-
-    It has no public way to forget them alone. Functions under `jax.jit` keep their traces.
-    """
-    for module, name in _BODY_CACHES:
-        cache = getattr(sys.modules.get(module), name, None)
-        getattr(cache, "cache_clear", lambda: None)()
-
-
 def _checksum(array: Any) -> Any:
     if isinstance(array, jax.core.Tracer):
         return None
@@ -243,17 +226,7 @@ class Reading:
         return traced, returned[0]
 
     def _trace(self, signature: Signature) -> tuple[ClosedJaxpr, _Returned]:
-        code = getattr(self.function, "__code__", type(self.function))
-        if was_expected := code in _has_bodies:
-            _forget_bodies()
-        traced, returned = self._trace_once(signature)
-        met = equations_in(traced.jaxpr, lambda equation: equation.primitive.name != "jit")
-        if was_expected or not any(equation.primitive.name in _BODIES for equation in met):
-            return traced, returned
-        if len(_has_bodies) > _MAX_REMEMBERED:
-            _has_bodies.clear()
-        _has_bodies.add(code)
-        return self._trace(signature)
+        return traced_afresh(self.function, functools.partial(self._trace_once, signature))
 
     def _check_repeatable(self, signature: Signature, lifted: Any) -> None:
         """Two traces must hold the same numbers, or one random draw would stand for all."""

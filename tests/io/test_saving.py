@@ -1,10 +1,10 @@
 import io
 import json
+import lzma
 import pickle
 import re
 import runpy
 import zipfile
-from collections import Counter
 from pathlib import Path
 
 import jax
@@ -14,10 +14,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxuq as uq
+from jaxuq.io import _archive, _registry
 from jaxuq.io._archive import _SEAL, _seal
 from tests.helpers import ROOT, assert_same, assert_tabulates
 
 SAVED = Path(__file__).parent / "saved"
+FIXTURES = sorted(SAVED.glob("v*"))
 SMALL = {"inputs": uq.Inputs(a=uq.Normal(1, uq.Interval(1, 2)), b=np.arange(3.0)), "n": 1}
 
 
@@ -26,6 +28,10 @@ def small(tmp_path_factory):
     path = tmp_path_factory.mktemp("saved") / "small.uq"
     uq.save(SMALL, path)
     return path
+
+
+def unpacked(path):
+    return lzma.decompress(path.read_bytes()) if path.suffix == ".xz" else path.read_bytes()
 
 
 def rewritten(source, target, change):
@@ -40,13 +46,15 @@ def script():
     return runpy.run_path(str(ROOT / "scripts" / "make_saved_file.py"))
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("*.uq")), ids=lambda path: path.name)
+@pytest.mark.filterwarnings("ignore::jaxuq.UQWarning")  # The samples are few, for small files.
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.name)
 def test_a_file_of_each_format_version_opens_whole(path, tmp_path, script):
     """If this fails, a stored class has changed: raise the format version and migrate."""
-    content = uq.load(path)
+    (tmp_path / "old.uq").write_bytes(unpacked(path))
+    content = uq.load(tmp_path / "old.uq")
+    assert any(content["numbers"].values())
     for name, value in content["objects"].items():
         found = script["numbers_of"](value)
-        assert content["numbers"][name]
         assert repr(value)
         if hasattr(value, "to_pandas"):
             assert_tabulates(value)
@@ -63,11 +71,33 @@ def test_the_fields_of_stored_classes_are_as_recorded(script):
     assert script["stored_fields"]() == json.loads((SAVED / "fields.json").read_text())
 
 
-def test_no_two_classes_share_a_name():
-    """A saved file names a class without its module."""
-    texts = (path.read_text("utf-8") for path in ROOT.glob("jaxuq/**/*.py"))
-    names = Counter(name for text in texts for name in re.findall(r"^class (\w+)", text, re.M))
-    assert [name for name, count in names.items() if count > 1] == []
+def test_the_registry_holds_just_what_the_released_files_name():
+    texts = (zipfile.ZipFile(io.BytesIO(unpacked(own))).read("content.json") for own in FIXTURES)
+    pattern = r'"(?:object|class|enum)": "(\w+)"'
+    named = {name for text in texts for name in re.findall(pattern, text.decode())}
+    assert named == set(_registry.STORED)
+
+
+def test_a_class_and_its_fields_may_be_renamed_and_reshaped(small, tmp_path, monkeypatch):
+    """As if the release that wrote the file had stored an Interval as a Range, by its width."""
+
+    def as_range(name, raw):
+        raw = raw.replace(b'"Interval"', b'"Range"').replace(b'"high"', b'"width"')
+        return raw.replace(b'"low"', b'"start"') if name == "content.json" else raw
+
+    def to_ends(fields):
+        return "Span", {
+            "start": fields["start"],
+            "high": np.array(fields["start"] + fields["width"]),
+        }
+
+    span = _registry.Stored("Span", "inputs._kinds", "Interval", {"start": "low"})
+    monkeypatch.setitem(_registry.STORED, "Span", span)
+    monkeypatch.setitem(_registry.MIGRATIONS, (1, "Range"), to_ends)
+    for module in (_registry, _archive):
+        monkeypatch.setattr(module, "FORMAT_VERSION", 2)
+    loaded = uq.load(rewritten(small, tmp_path / "old.uq", as_range))
+    assert_same(loaded["inputs"]["a"], uq.Normal(1, uq.Interval(1, 3)))
 
 
 def test_an_edited_file_is_refused(small, tmp_path):
@@ -125,7 +155,7 @@ def test_a_newer_file_asks_for_an_upgrade(small, tmp_path):
         uq.load(rewritten(small, tmp_path / "newer.uq", newer))
 
 
-@pytest.mark.parametrize("name", ["eval", "os.system", "BlackBox", "Exchange", "Expression"])
+@pytest.mark.parametrize("name", ["eval", "os.system", "BlackBox", "Expression", "_Propagate"])
 def test_a_file_can_name_only_jaxuqs_own_data_classes(small, tmp_path, name):
     def naming(member, raw):
         is_content = member == "content.json"

@@ -187,7 +187,9 @@ class DynamicNetwork(Printable):
             read_controls(self._slices.defaults, controls, count),
             Progress("forecast", count, progress, "steps"),
         )
-        paths, (both, kept) = stepwise(forecast_step, self._slices.current(), paths, rows, count, bar)
+        paths, (both, kept) = stepwise(
+            forecast_step, self._slices.current(), paths, rows, count, bar
+        )
         means, sds = ({name: own[k] for name, own in both.items()} for k in (0, 1))
         weights = np.ones((1, next(iter(kept.values())).shape[1]))
         names, steps = shown_names(self._slices), _steps(state, count)

@@ -1,7 +1,7 @@
 """A plant, a filter and a controller that talk over links which lose messages."""
 
-import math
 import copy
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,7 @@
 """The first slice of a dynamic network, and the one that repeats."""
 
-import math
 import dataclasses
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -19,7 +19,6 @@ from ...inputs import Fixed, epistemic
 from ...numerics import Tails, as_float, normal_logpdf
 from .._drawing import refuse_intervals
 from .._edits import read_again
-from .._vertex import shapes_of
 from .._vertex import (
     Spec,
     Values,
@@ -30,6 +29,7 @@ from .._vertex import (
     names_of,
     normal_parameters,
     offspring,
+    shapes_of,
 )
 from .._wiring import as_names, build, specs_from
 from ..updating._terms import Slot

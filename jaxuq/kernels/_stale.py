@@ -1,0 +1,81 @@
+"""Making JAX forget the traces that it keeps of a user's code without being asked to.
+
+JAX traces the body of a loop or a branch once for each function. So do the solvers that libraries
+put under `jit`, such as Diffrax's, with the vector field inside. An edit to a number that such a
+function reads would be missed. JAX has no public way to forget these alone, so this reaches for its
+caches, and does nothing where they are not found. What the user put under `jit` is kept.
+"""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from .._jaxprs import equations_in
+
+T = TypeVar("T", bound=tuple[Any, ...])
+_BODIES = ("scan", "while", "cond", "remat2")
+_SOLVERS_OF_JAX = ("_odeint_wrapper", "_piecewise")
+_BODY_CACHES = (
+    ("jax._src.interpreters.partial_eval", "trace_to_jaxpr"),
+    ("jax._src.ad_checkpoint", "_trace_to_jaxpr"),
+    ("jax._src.custom_derivatives", "_closure_convert_for_avals"),
+)
+_JIT_CACHE = "jax._src.pjit", "_infer_params_cached"
+_MAX_REMEMBERED = 4096
+_kept_by: dict[Any, frozenset[str]] = {}
+"""For the code of a function, the loops and the solvers that its earlier traces held."""
+
+
+@functools.cache
+def _is_exported(name: str) -> bool:
+    """Whether an installed package offers a function of this name under Equinox's `jit`."""
+    packages = [own for label, own in list(sys.modules.items()) if "." not in label]
+    installed = (own for own in packages if "-packages" in str(getattr(own, "__file__", "")))
+    return any(type(vars(own).get(name)).__name__ == "_JitWrapper" for own in installed)
+
+
+def is_solver(equation: JaxprEqn) -> bool:
+    """Whether this is a library's jitted function that may call the user's."""
+    if equation.primitive.name != "jit":
+        return False
+    return equation.params["name"] in _SOLVERS_OF_JAX or _is_exported(equation.params["name"])
+
+
+def _kept_in(traced: ClosedJaxpr) -> frozenset[str]:
+    met = equations_in(traced.jaxpr, lambda own: own.primitive.name != "jit" or is_solver(own))
+    return frozenset(
+        own.params["name"] if is_solver(own) else own.primitive.name
+        for own in met
+        if own.primitive.name in _BODIES or is_solver(own)
+    )
+
+
+def _cache(module: str, name: str) -> Any:
+    cache = getattr(sys.modules.get(module), name, None)
+    return cache if hasattr(cache, "cache_clear") else None
+
+
+def _forget(names: frozenset[str]) -> None:
+    for cache in filter(None, (_cache(*own) for own in _BODY_CACHES)):
+        cache.cache_clear()
+    if names.difference(_BODIES) and hasattr(cache := _cache(*_JIT_CACHE), "evict_weakref"):
+        for function in [key[0]() for key in cache.cache_keys()]:
+            if getattr(function, "__name__", None) in names:
+                cache.evict_weakref(function)
+
+
+def traced_afresh(function: Callable[..., Any], trace: Callable[[], T]) -> T:
+    """`trace()`, whose first entry is the jaxpr of `function`, with no part of it from before."""
+    code = getattr(function, "__code__", type(function))
+    while True:
+        if expected := _kept_by.get(code, frozenset()):
+            _forget(expected)
+        traced = trace()
+        if (found := _kept_in(traced[0])) <= expected:
+            return traced
+        if len(_kept_by) > _MAX_REMEMBERED:
+            _kept_by.clear()
+        _kept_by[code] = expected | found
