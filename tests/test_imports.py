@@ -22,10 +22,12 @@ def test_importing_loads_no_subpackage_and_using_it_changes_no_setting():
 import sys, jax
 before = dict(jax.config.values)
 import jaxuq as uq
-assert {name for name in sys.modules if name.startswith("jaxuq.")} == {"jaxuq._lazy", "jaxuq._version"}
+loaded = {name for name in sys.modules if name.startswith("jaxuq.")}
+assert loaded == {"jaxuq._lazy", "jaxuq._version"}
 assert "equinox" not in sys.modules
 # The first use is inside a trace.
-jax.make_jaxpr(lambda key: uq.propagate(lambda x: x, {"x": uq.Normal(0, 1)}, key=key).mean)(jax.random.key(0))
+mean = lambda key: uq.propagate(lambda x: x, {"x": uq.Normal(0, 1)}, key=key).mean
+jax.make_jaxpr(mean)(jax.random.key(0))
 assert "jaxuq.calibration" not in sys.modules
 from jaxuq import *
 assert jax.config.values == before

@@ -25,7 +25,7 @@ def seed_of(key: Array, stream: int, xp: Any = jnp) -> Array:
     return seed
 
 
-def threefry(seed: Array, first: Array, second: Array, xp: Any = jnp) -> tuple[Array, Array]:
+def threefry(seed: Array, first: Array, second: Array, xp: Any = jnp) -> tuple[Any, Any]:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011), the generator behind JAX's keys.
 
     JAX runs it as a loop on the CPU. Unrolled here, it fuses with its consumer and vectorizes.

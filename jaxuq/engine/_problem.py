@@ -124,7 +124,7 @@ class Problem(PlainModule):
         return jnp.where(valid, call_vectorizably(flat, values, needed & valid), jnp.nan)
 
     def batches(self) -> Batches:
-        """The inputs, stacked by family unless a store must see them rounded as they always were."""
+        """The inputs, stacked by family unless a store needs its points to the last bit."""
         return Batches(self.inputs, may_stack=not remembers_points(self))
 
     def outline(self) -> "Problem":

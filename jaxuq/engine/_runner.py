@@ -21,13 +21,13 @@ from ._traced import run_traced
 
 MAX_SAMPLES = NUM_REPLICATES * (2**32 - 2**24)
 _MAX_STEPS = 2**31 - 1
-_stop_with: contextvars.ContextVar[type[Exception] | None] = contextvars.ContextVar(
+_stop_with: contextvars.ContextVar[type[BaseException] | None] = contextvars.ContextVar(
     "stop_with", default=None
 )
 
 
 @contextlib.contextmanager
-def stopping_sweeps(error: type[Exception]) -> Iterator[None]:
+def stopping_sweeps(error: type[BaseException]) -> Iterator[None]:
     """For a dry run: a sweep whose arguments have passed their checks raises `error` at once."""
     token = _stop_with.set(error)
     try:

@@ -87,7 +87,7 @@ def _combine(words: Array | np.ndarray, selector: Array) -> Array:
     return lax.reduce_xor(chosen, (chosen.ndim - 1,))
 
 
-def scrambling(seed: Array, coordinates: np.ndarray, xp: Any) -> tuple[Array, Array]:
+def scrambling(seed: Array, coordinates: np.ndarray, xp: Any) -> tuple[Any, Any]:
     """By coordinate and replicate, the columns of a random triangular matrix, and a shift."""
     num_bits = 8 * word_type().itemsize
     replicates = np.arange(NUM_REPLICATES, dtype=np.uint32)[:, None]

@@ -112,8 +112,8 @@ class PartPoints:
     def of_chunk(self, index: int) -> list[Any]:
         """For each group, what `in_chunk` takes; None if it has no coordinate."""
         start = index * self.length
-        if self.samplers is not None:
-            return self._dealt(lambda k, _: _CountedWords(self.samplers[k], np.uint32(start)))
+        if (samplers := self.samplers) is not None:
+            return self._dealt(lambda k, _: _CountedWords(samplers[k], np.uint32(start)))
         span = slice(start >> self.num_fine, (start + self.length) >> self.num_fine)
         coarse = np.ascontiguousarray(self.coarse[..., span])
         return self._dealt(
@@ -122,8 +122,8 @@ class PartPoints:
 
     def of_indices(self, indices: np.ndarray) -> list[Any]:
         """Likewise for `at_indices`. An index past the last point gets that of some other."""
-        if self.samplers is not None:
-            return self._dealt(lambda k, _: self.samplers[k])
+        if (samplers := self.samplers) is not None:
+            return self._dealt(lambda k, _: samplers[k])
         position, replicate = np.divmod(indices, NUM_REPLICATES)
         coarse, fine = np.divmod(position, self.fine.shape[-1])
         coarse %= self.coarse.shape[-1]
@@ -154,16 +154,16 @@ def for_each_part(
 ) -> list[Any]:
     """`prepare(place, part)` for each random part, which it gets without its name; else None.
 
-    It gives a kernel whose only arrays so far are the part's. Parts that are alike, and are of one
-    of the `variants`, share the work of finding it.
+    It gives None, or a kernel whose only arrays so far are the part's. Parts that are alike, and
+    are of one of the `variants`, share the work of finding it.
     """
     kernels: list[Any] = [None] * len(inputs.parts)
     for group in alike(inputs.parts):
-        known: dict[Any, Prepared[Any]] = {}
+        known: dict[Any, Prepared[Any] | None] = {}
         for place in group if inputs.parts[group[0]].blocks else ():
             part, variant = inputs.parts[place], variants and variants[place]
-            if variant in known:
-                kernels[place] = known[variant].with_arrays(split(part)[0])
-            else:
+            if variant not in known:
                 kernels[place] = known[variant] = prepare(place, part.unnamed())
+            elif (twin := known[variant]) is not None:
+                kernels[place] = twin.with_arrays(split(part)[0])
     return kernels

@@ -45,9 +45,10 @@ def _is_precise(sweep: Sweep, state: Any) -> Array:
 
 
 _START, _ADVANCE = brief_jit(_start), Kernel(_advance, "hot", donates=(2,))
+_DONATED: dict[Any, tuple[int, ...]] = {_finish: (1,), _merge: (1,), _fork: (), _is_precise: ()}
 _ON_STATES = {
-    (function, purpose): Kernel(function, purpose, donates=(1,) * (function in (_finish, _merge)))
-    for function in (_finish, _fork, _merge, _is_precise)
+    (function, purpose): Kernel(function, purpose, donates)
+    for function, donates in _DONATED.items()
     for purpose in ("brief", "hot")
 }
 

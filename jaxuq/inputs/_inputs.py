@@ -76,7 +76,7 @@ class Part(PlainModule):
 
     def named(self, values: dict[str, Array]) -> dict[str, Array]:
         """The values of this part, from those of its `unnamed` twin."""
-        return values if len(self.names) > 1 else {self.names[0]: values[""]}
+        return values if len(self.names) > 1 else dict.fromkeys(self.names, values[""])
 
     def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:
         """The values at one point, and whether they are valid."""

@@ -151,9 +151,7 @@ def _parts_of(value: Any, is_shared: bool) -> Any:
     if isinstance(value, tuple) or (type(value) is list and not is_shared):
         return value
     if isinstance(value, PyTreeDef):
-        node = value.node_data()
-        # A dict's keys come as a list, which nothing can change.
-        return [node and (node[0], _settled(node[1])), *value.children()]
+        return _parts_of_structure(value)
     if type(value) is dict and not is_shared:
         return value.items()
     if type(value) is frozenset and all(type(entry) in _PLAIN for entry in value):
@@ -165,12 +163,19 @@ def _parts_of(value: Any, is_shared: bool) -> Any:
     if isinstance(value, jax.ShapeDtypeStruct):
         return value.shape, value.dtype
     if not isinstance(value, type) and _is_frozen(value):
-        return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
+        return _fields_of(value)
     return None
 
 
-def _settled(value: Any) -> Any:
-    return tuple(value) if type(value) is list else value
+def _fields_of(record: Any) -> list[Any]:
+    return [getattr(record, field.name, None) for field in dataclasses.fields(record)]
+
+
+def _parts_of_structure(structure: Any) -> list[Any]:
+    node = structure.node_data()
+    if node and type(node[1]) is list:  # A dict's keys, which nothing can change.
+        node = node[0], tuple(node[1])
+    return [node, *structure.children()]
 
 
 def _comparable(value: Any, is_shared: bool) -> Any:

@@ -155,10 +155,12 @@ class Kernel(Generic[P, T]):
         return on_cpu(), chosen_devices(), options, is_plain, *map(setting, _SETTINGS)
 
     def _flat(self, skeleton: Skeleton, returned: list[Skeleton]) -> Callable[..., list[Any]]:
+        function: Callable[..., Any] = self.function
+
         def flat(*arrays: Any) -> list[Any]:
             arguments, named = skeleton.fill(arrays)
             with skeleton.tracing(), full_precision():
-                outputs, results = split(self.function(*arguments, **named))
+                outputs, results = split(function(*arguments, **named))
             assert not results.functions, "A kernel must not return a user's function."
             returned[:] = [results]
             return outputs
@@ -256,9 +258,8 @@ def inspected(
 
         context = on_cpu(), *map(setting, _SETTINGS)
         key = function, skeleton.key, tuple(map(type_of, arrays)), context
-        return skeleton.fill(arrays) if skeleton.functions else arguments, _remembered(key, trace)[
-            0
-        ]
+        (found,) = _remembered(key, trace)
+        return skeleton.fill(arrays) if skeleton.functions else arguments, found
 
     with full_precision():
         return with_functions_bound(function, arguments, attempt, with_rules=with_rules)

@@ -48,11 +48,11 @@ class Lifting(enum.IntEnum):
 
 
 class DerivativeNeeded(BaseException):
-    """A program that lacks its custom rules was differentiated. No handler of errors may hide it."""
+    """A program without its custom rules was differentiated. No error handler may hide this."""
 
 
 class _Body(NamedTuple):
-    """A branch, a loop's body or a called function. Its numbers begin at `start` of the caller's."""
+    """A branch, loop body or called function. Its numbers begin at `start` of the caller's."""
 
     program: "Program"
     start: int
@@ -259,7 +259,7 @@ class _Lifter:
         is_known = equation is not None and _buys_speed(equation, place, atom.val)
         if self.lifting < Lifting.NOTHING and not is_known:
             return self.slot(atom.val, atom.aval)
-        self.key.add(np.asarray(atom.val, atom.aval.dtype))
+        self.key.add(np.asarray(atom.val, getattr(atom.aval, "dtype", None)))
         return atom
 
     def constant(self, value: Any, aval: Any) -> Any:
@@ -331,7 +331,7 @@ class _Lifter:
 
 def _rule_fingerprint(equation: JaxprEqn, rule_depth: int) -> Any:
     """Of a custom derivative, which is Python that has not run yet and may read edited numbers."""
-    avals = [atom.aval for atom in equation.invars]
+    avals: list[Any] = [atom.aval for atom in equation.invars]
     first = equation.params.get("num_consts", 0)
     moving = [k for k, x in enumerate(avals) if k >= first and jnp.issubdtype(x.dtype, jnp.inexact)]
 

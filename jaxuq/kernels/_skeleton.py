@@ -39,7 +39,7 @@ class Skeleton:
     def __init__(self, structure: Any, leaves: Sequence[Any]) -> None:
         self.structure = structure
         self.leaves = [_ARRAY if isinstance(x, _ARRAYS) else x for x in leaves]
-        self.functions = list(filter(is_user_function, self.leaves))
+        self.functions: list[Any] = list(filter(is_user_function, self.leaves))
         self.key = structure, tuple(map(_entry, self.leaves))
 
     def fill(self, arrays: Sequence[Any]) -> Any:

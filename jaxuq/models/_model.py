@@ -138,6 +138,9 @@ class TracedModel(Model):
 
 
 class _PreparingTracedModel(TracedModel):
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Model:
         return as_model(self.model.prepare(sample))
 
@@ -160,7 +163,7 @@ def as_model(model: Any) -> Model:
         if type(model).__module__.partition(".")[0] == "jaxuq":
             return model
         prepares = type(model).prepare is not Model.prepare
-        return _PreparingTracedModel(model) if prepares else TracedModel(model)
+        return (_PreparingTracedModel if prepares else TracedModel)(model)
     if not callable(model):
         raise ModelError(f"A model must be a function of the inputs, but got {model!r}.")
     try:

@@ -14,7 +14,7 @@ from ._entries import check_keys
 from ._expression import Expression
 from ._filter import dynamic_network
 from ._model import import_function
-from ._nodes import formula, passing_on
+from ._nodes import NodeFormula, PassingOn
 from ._schema import Count, Table, at_key
 from ._section import Section, draw_figure
 from ._step import Outcome, Step
@@ -87,7 +87,7 @@ def _read(table: ClosedLoopTable, job: Job) -> tuple[ClosedLoop, Any]:
     with at_key("closed_loop.controller"):
         controller = _controller(table, job)
     with at_key("closed_loop.limit"):
-        limit = None if table.limit is None else formula(table.limit, names)
+        limit = None if table.limit is None else NodeFormula(table.limit, names)
     loop = ClosedLoop(
         plant,
         controller,
@@ -101,7 +101,7 @@ def _read(table: ClosedLoopTable, job: Job) -> tuple[ClosedLoop, Any]:
 
 
 def _unchanged(result: Any, job: Job) -> Outcome:
-    return Outcome(result, job.model or passing_on(list(job.inputs)), job.inputs)
+    return Outcome(result, job.model or PassingOn(list(job.inputs)), job.inputs)
 
 
 class ClosedLoopStep(Step):

@@ -16,7 +16,7 @@ from ..plot import _networks as plot
 from ._analysis import Job
 from ._files import FileOptions
 from ._network import graph_figures
-from ._nodes import PassingOn, formula, passing_on, read_nodes
+from ._nodes import NodeFormula, PassingOn, read_nodes
 from ._schema import Count, Positive, at_key
 from ._section import Section, draw_figure
 from ._step import Outcome, Step
@@ -88,13 +88,13 @@ def _read(table: FilterTable, job: Job) -> tuple[DynamicNetwork, Any, Any, Any]:
         readings = read_readings(network._slices, series, is_one=False)
         read_controls(network._slices.defaults, controls, len(next(iter(readings.values()))))
     with at_key("filter.limit"):
-        limit = None if table.limit is None else formula(table.limit, present)
+        limit = None if table.limit is None else NodeFormula(table.limit, present)
     return network, readings, controls, limit
 
 
 def _model(job: Job, network: DynamicNetwork) -> Any:
     names = network._slices.carried or [n for n in network._slices.static if n in job.inputs]
-    return passing_on(names) if isinstance(job.model, PassingOn | None) else job.model
+    return PassingOn(names) if isinstance(job.model, PassingOn | None) else job.model
 
 
 class FilterStep(Step):

@@ -20,7 +20,7 @@ from ..networks.updating._evidence import read_evidence
 from ..plot import _networks as plot
 from ._analysis import Job
 from ._files import FileOptions
-from ._nodes import passing_on, read_nodes
+from ._nodes import PassingOn, read_nodes
 from ._schema import Count, Positive, Table, at_key
 from ._section import Section, draw_figure
 from ._step import Outcome, Step
@@ -110,7 +110,7 @@ def _outcome(
 ) -> Outcome:
     for name in table.outputs:
         check_choice("outputs", name, network.names)
-    model = passing_on(table.outputs or leaves) if job.model is None else job.model
+    model = PassingOn(table.outputs or leaves) if job.model is None else job.model
     return Outcome(built, model, network.inputs)
 
 

@@ -41,23 +41,19 @@ class FormulaFamily(Model):
 
 
 class NodeFormula(Expression):
+    def __init__(self, text: str, names: Sequence[str]) -> None:
+        super().__init__(((None, text),), tuple(names))
+
     @property
     def title(self) -> str:
         return self.formulas[0][1]
 
 
-def formula(text: str, names: Sequence[str]) -> NodeFormula:
-    found = NodeFormula(((None, text),), tuple(names))
-    _ = found.arguments
-    return found
-
-
 class PassingOn(Expression):
     """The model of a study that has none: some nodes themselves."""
 
-
-def passing_on(names: Sequence[str]) -> PassingOn:
-    return PassingOn(tuple((name, name) for name in names), tuple(names))
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__(tuple((name, name) for name in names), tuple(names))
 
 
 def _conditional(key: str, given: dict[str, Any], names: Sequence[str]) -> FormulaFamily:
@@ -70,7 +66,7 @@ def _conditional(key: str, given: dict[str, Any], names: Sequence[str]) -> Formu
         with at_key(f"{key}.{word}"):
             if type(value) not in (str, int, float):
                 raise UQError("should be a number or a formula. Make anything else a node.")
-            formula(str(value), names)
+            NodeFormula(str(value), names)
     formulas = tuple((word, str(value)) for word, value in given.items())
     return FormulaFamily(Expression(formulas, tuple(names)), family, is_belief)
 
@@ -86,7 +82,7 @@ def read_nodes(
         has_formula = any(isinstance(x, str) for word, x in given.items() if word != "dist")
         with at_key(key):
             if isinstance(entry, str):
-                nodes[name] = formula(entry, names)
+                nodes[name] = NodeFormula(entry, names)
             elif "probabilities" in given and "dist" not in given:
                 check_keys(key, given, ConditionalTable.__init__, name="a table")
                 nodes[name] = ConditionalTable(**given)

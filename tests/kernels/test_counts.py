@@ -79,9 +79,12 @@ def test_the_inputs_of_a_family_are_traced_together_and_keep_their_points():
 @pytest.mark.parametrize("analysis", ["propagate", "pbox", "sobol"])
 def test_separate_kernels_give_what_the_fused_one_does(analysis, sampler):
     inputs = uq.Inputs(three(), d=uq.Normal([1.0, 2.0], uq.epistemic(uq.Uniform(1, 2))), e=2.0)
+    # A second input of each kind shares the kernels of the first.
+    twins = uq.Normal(BELIEF, 0.3), FAMILIES[1](2), uq.epistemic(uq.Uniform(2, 5))
+    inputs = uq.Inputs(inputs, **dict(zip("fgh", twins, strict=True)))
 
-    def model(a, b, c, d, e):
-        return {"y": a * b + c * e, "pair": d * a}
+    def model(a, b, c, d, e, f, g, h):
+        return {"y": a * b + c * e + f * g / h, "pair": d * a}
 
     def numbers(key):
         if analysis == "pbox":
