@@ -14,10 +14,14 @@ from pathlib import Path
 import numpy as np
 
 from . import cases
-from .report import draw, publish, table
+from .baseline import checked_out
+from .report import draw, publish, tables
 from .startup import time_startup
+from .waiting import time_waiting
 
 _TURN_SECONDS = 0.4
+_BASELINE_GOAL = 0.91
+"""No case may be more than a tenth slower than at the baseline."""
 
 
 def find_cases():
@@ -48,9 +52,9 @@ def contest(commands, rounds):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with contextlib.ExitStack() as stack:
         processes, replies = {}, {}
-        for name, (backend, python, *target) in commands.items():
+        for name, (settings, python, *target) in commands.items():
             command = [python, "-m", "benchmarks.worker", *target]
-            own = {**environment, "JAX_PLATFORMS": backend}
+            own = {**environment, **settings}
             process = stack.enter_context(subprocess.Popen(command, env=own, **pipes))
             first = ask(process, 0)
             if "missing" in first:
@@ -82,12 +86,15 @@ def summarize(replies, answer, unit):
     }
 
 
-def run_case(name, topic, case, options):
+def run_case(name, topic, case, options, baseline):
     own = ["jaxuq"] + ["jaxuq_float32"] * case.in_float32 + ["bare_model"] * bool(case.bare)
-    backend = {"cpu": "cpu", "gpu": "cuda,cpu"}[options.device]
+    backend = {"JAX_PLATFORMS": {"cpu": "cpu", "gpu": "cuda,cpu"}[options.device]}
     hosts = dict.fromkeys(own, (backend, sys.executable))
+    if baseline:
+        hosts["baseline"] = {**backend, "BASELINE": baseline}, sys.executable
     for tool, peer in case.peers.items():
-        hosts[tool] = "cpu", sys.executable if peer.in_own_environment else options.peer_python
+        python = sys.executable if peer.in_own_environment else options.peer_python
+        hosts[tool] = {"JAX_PLATFORMS": "cpu"}, python
     commands = {tool: (*host, topic, name, tool) for tool, host in hosts.items()}
     exact = case.exact()
     replies = contest(commands, min(options.rounds, case.max_rounds))
@@ -104,6 +111,8 @@ def run_case(name, topic, case, options):
             rows[tool]["distance"] = distance[1] / distance[0]
         elif not row["worst_error"] < exact.tolerance:
             sys.exit(f"error: {name} by {tool} is off by {row['worst_error']:.2g}.")
+        if tool == "baseline":
+            row |= {"ratio": cost(row) / cost(rows["jaxuq"]), "goal": _BASELINE_GOAL}
         if peer := case.peers.get(tool):
             row |= {"ratio": cost(row) / cost(rows["jaxuq"]), "goal": peer.goal}
             row |= {"aim": peer.aim} if peer.aim else {}
@@ -152,11 +161,12 @@ def machine(device):
 def main():
     found = find_cases()
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    names = [*found, "startup"]
+    names = [*found, "startup", "waiting"]
     parser.add_argument("--case", action="append", choices=names, help="default: all")
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for jaxuq")
     parser.add_argument("--rounds", type=int, default=7, help="turns for each contender")
     parser.add_argument("--peer-python", default=sys.executable)
+    parser.add_argument("--baseline", metavar="COMMIT", help="time jaxuq at this commit too")
     parser.add_argument("--out", type=Path, help="default: out/bench/DEVICE")
     parser.add_argument("--publish", action="store_true", help="rewrite the manual's table too")
     options = parser.parse_args()
@@ -172,19 +182,23 @@ def main():
     # A case that is timed again replaces its rows, and the others stay.
     stored = json.loads((out / "bench.json").read_text()) if (out / "bench.json").exists() else {}
     results = stored["results"] if options.case and stored.get("setup") == setup else {}
-    for name in options.case or names:
-        print(f"Timing {name}", file=sys.stderr)
-        results[name] = (
-            time_startup() if name == "startup" else run_case(name, *found[name], options)
-        )
-        content = {"format": "jaxuq.bench", "format_version": 1, "setup": setup, "results": results}
-        (out / "bench.json").write_text(json.dumps(content, indent=1) + "\n")
+    content = {"format": "jaxuq.bench", "format_version": 1, "setup": setup, "results": results}
+    with checked_out(options.baseline) as baseline:
+        for name in options.case or names:
+            print(f"Timing {name}", file=sys.stderr)
+            if name == "startup":
+                results[name] = time_startup()
+            elif name == "waiting":
+                results[name] = time_waiting(min(options.rounds, 3), baseline)
+            else:
+                results[name] = run_case(name, *found[name], options, baseline)
+            (out / "bench.json").write_text(json.dumps(content, indent=1) + "\n")
     results = {name: results[name] for name in names if name in results}
-    (out / "bench.md").write_text(table(results) + "\n")
+    (out / "bench.md").write_text("\n\n".join(tables(results)) + "\n")
     draw(results, out / "bench.png")
     if options.publish:
         publish(results, Path("docs/performance.md"))
-    print(table({name: results[name] for name in options.case or names}))
+    print(*tables({name: results[name] for name in options.case or names}), sep="\n\n")
 
 
 if __name__ == "__main__":

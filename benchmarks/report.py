@@ -37,14 +37,49 @@ def _overtaken(row):
     return ""
 
 
-def table(results):
+def _markdown(heading, *lines):
+    return "\n".join(
+        f"| {' | '.join(line)} |" for line in (heading, ["---"] * len(heading), *lines)
+    )
+
+
+def _cases_table(results):
     lines = [["Case", "Tool", *(title for title, _ in _COLUMNS.values()), "Overtaken at", "Notes"]]
-    lines.append(["---"] * len(lines[0]))
     for name, rows in results.items():
         for tool, row in rows.items():
             cells = [format(row[k], form) if k in row else "" for k, (_, form) in _COLUMNS.items()]
             lines.append([name, tool, *cells, _overtaken(row), "; ".join(_notes(row))])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return _markdown(*lines)
+
+
+def _verdict(row):
+    if "limit" not in row:
+        return ""
+    if row["yardsticks"] > row["limit"]:
+        return f"**limit of {row['limit']:g} missed**"
+    return f"within {row['limit']:g}; aim of {row['aim']:g} " + (
+        "met" if row["yardsticks"] <= row["aim"] else "missed"
+    )
+
+
+def _waits_table(rows):
+    columns = {
+        "seconds": "Seconds",
+        "baseline_seconds": "At the baseline",
+        "yardsticks": "Yardsticks",
+    }
+    shown = [key for key in columns if all(key in row for row in rows.values())]
+    lines = (
+        [wait, *(f"{row[key]:.2f}" for key in shown), _verdict(row)] for wait, row in rows.items()
+    )
+    return _markdown(["Wait", *map(columns.get, shown), "Notes"], *lines)
+
+
+def tables(results):
+    """That of the cases and that of the waits, if they were timed."""
+    cases = {name: rows for name, rows in results.items() if name != "waiting"}
+    found = [_cases_table(cases)] if cases else []
+    return found + ([_waits_table(results["waiting"])] if "waiting" in results else [])
 
 
 def draw(results, path):
@@ -75,7 +110,10 @@ def draw(results, path):
 
 
 def publish(results, page):
-    """Replace the page's table of results, and the figure beside it."""
-    old = re.compile(r"^\| Case \| Tool \|.*?(?=\n\n)", re.M | re.S)
-    page.write_text(old.sub(lambda _: table(results), page.read_text("utf-8"), 1), "utf-8")
+    """Replace the page's tables, which their first headings identify, and the figure beside it."""
+    text = page.read_text("utf-8")
+    for table in tables(results):
+        old = re.compile(rf"^{re.escape(table[:14])}.*?(?=\n\n)", re.M | re.S)
+        text = old.sub(lambda _, table=table: table, text, 1)
+    page.write_text(text, "utf-8")
     draw(results, page.with_suffix(".png"))

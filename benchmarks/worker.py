@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .baseline import use_baseline
 from .case import Worked
 
 
@@ -22,6 +23,7 @@ def set_up(topic, name, tool):
         return case.peers[tool].setup()
     import jax
 
+    use_baseline()
     jax.config.update("jax_enable_x64", tool != "jaxuq_float32")
     return case.bare() if tool == "bare_model" else case.own()
 
