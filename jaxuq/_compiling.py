@@ -18,6 +18,11 @@ _LAPACK = (
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
     *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
 )
+_TRACING_SETTINGS = (
+    *("jax_enable_x64", "jax_default_matmul_precision"),
+    *("jax_default_prng_impl", "jax_threefry_partitionable", "jax_random_seed_offset"),
+    *("jax_numpy_dtype_promotion", "jax_numpy_rank_promotion"),
+)
 _feigns_gpu: Any = jax.make_user_context(False)
 # XLA's own threads spend more on handing a chunk's small loops around than they save.
 _ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
@@ -52,6 +57,11 @@ def as_for_gpu() -> contextlib.AbstractContextManager[None]:
 def on_cpu() -> bool:
     device = setting("jax_default_device") or jax.default_backend()
     return getattr(device, "platform", device) == "cpu" and not _feigns_gpu.value
+
+
+def tracing_context() -> tuple[Any, ...]:
+    """All outside a function that changes what it traces to."""
+    return on_cpu(), *map(setting, _TRACING_SETTINGS)
 
 
 @contextlib.contextmanager

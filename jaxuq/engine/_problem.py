@@ -31,6 +31,7 @@ from ._samplers import replicate_sizes
 
 MAX_COORDINATES = 2**20
 MAX_THRESHOLDS = 10_000
+_FEWEST_STACKED = 6
 _NUM_TYPICAL = 1024
 
 
@@ -123,9 +124,9 @@ class Problem(PlainModule):
 
         return jnp.where(valid, call_vectorizably(flat, values, needed & valid), jnp.nan)
 
-    def batches(self) -> Batches:
+    def batches(self, fewest: int = _FEWEST_STACKED) -> Batches:
         """The inputs, stacked by family unless a store needs its points to the last bit."""
-        return Batches(self.inputs, may_stack=not remembers_points(self))
+        return Batches(self.inputs, None if remembers_points(self) else fewest)
 
     def outline(self) -> "Problem":
         """For a reducer: the shapes of the outputs alone, with numbers for their names."""
@@ -244,7 +245,8 @@ def _joined(model: Model, inputs: Inputs) -> Problem:
 
 @brief_jit
 def _draw(inputs: Inputs, count: int, may_stack: bool) -> tuple[dict[str, Array], Array]:
-    sizes, own = jnp.asarray(replicate_sizes(count)), Batches(inputs, may_stack=may_stack)
+    sizes = jnp.asarray(replicate_sizes(count))
+    own = Batches(inputs, _FEWEST_STACKED if may_stack else None)
     points = Points.create(own.blocks, "random", jax.random.key(0), sizes, numbers=own.coordinates)
     return jax.vmap(lambda index: own.realize(points.at(index)))(jnp.arange(count))
 

@@ -19,6 +19,9 @@ from ..propagation import Loops
 from ._picks import cell_of, is_pick
 from ._systems import Events
 
+_FEWEST_STACKED = 16
+"""Here the members of a stack lie along the last axis, so they must fill the vectors."""
+
 
 class Assessed(NamedTuple):
     """At points along the last axis: the components' margins and onsets, and the crashed runs."""
@@ -155,7 +158,7 @@ class ModelLimit(Limit):
     def outputs(self, position: Tails, needed: Array) -> Array:
         needed &= self.is_needed
         if self.place is None:
-            batches = self.problem.batches()
+            batches = self.problem.batches(_FEWEST_STACKED)
             return self.problem.outputs(*batches.realize(batches.point_of(position)), needed)
         loops, outer, inner = self._loops_at(position)
         return loops.outputs(outer, inner, needed)
@@ -179,7 +182,7 @@ class ModelLimit(Limit):
 
     def values(self, z: Array) -> dict[str, Array]:
         if self.place is None:
-            batches = self.problem.batches()
+            batches = self.problem.batches(_FEWEST_STACKED)
             return batches.realize(batches.point_of(Tails.from_score(z)))[0]
         return self.problem.inputs.realize(self.point(z))[0]
 

@@ -1,7 +1,7 @@
 """Realizing the inputs of one family together, so that a kernel's code does not grow with them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,6 @@ from ..kernels import split, type_of
 from ..numerics import Tails
 from ._inputs import Inputs, Part, join
 
-_LEAST_STACKED = 6
 
 
 def alike(parts: Sequence[Part]) -> list[list[int]]:
@@ -35,12 +34,13 @@ class Batches:
         coordinates: for each coordinate of `blocks`, its index among those of the inputs.
     """
 
-    def __init__(self, inputs: Inputs, *, may_stack: bool = True) -> None:
+    def __init__(self, inputs: Inputs, fewest: int | None) -> None:
+        """`fewest` parts make a stack. With None there are no stacks."""
         parts = self.parts = inputs.parts
         stacks = [
             group
-            for group in (alike(parts) if may_stack and len(parts) >= _LEAST_STACKED else ())
-            if len(group) >= _LEAST_STACKED and parts[group[0]].blocks
+            for group in (alike(parts) if fewest and len(parts) >= fewest else ())
+            if fewest and len(group) >= fewest and parts[group[0]].blocks
         ]
         stacked = {place for group in stacks for place in group}
         self.groups = [[place] for place in range(len(parts)) if place not in stacked] + stacks
@@ -64,19 +64,35 @@ class Batches:
             point.append(jax.tree.map(lambda x, r=rows, b=block: x[r].reshape(b.shape), position))
         return point
 
-    def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:
-        """As `Inputs.realize`, for a point of `blocks`."""
-        pieces, remaining = [], iter(point)
+    def realize(
+        self, point: Sequence[Tails], over: Callable[[Any], Any] = lambda function: function
+    ) -> tuple[dict[str, Array], Array]:
+        """As `Inputs.realize`, for a point of `blocks`.
+
+        `over` maps a function of one point over many. The map over a stack's members goes outside
+        it, so that the points stay along the last axes, where they vectorize.
+        """
+        singles, stacks, remaining = [], [], iter(point)
         for group in self.groups:
             members = [self.parts[place] for place in group]
             own = [next(remaining) for _ in members[0].blocks]
-            pieces.append(_realize_stack(members, own) if group[1:] else members[0].realize(own))
-        return join(pieces)
+            if group[1:]:
+                stacks.append(_realize_stack(members, own, over))
+            else:
+                singles.append((members[0], own))
+
+        def joined(points: list[Any], stacks: list[Any]) -> tuple[dict[str, Array], Array]:
+            pairs = zip(singles, points, strict=True)
+            return join([*(part.realize(own) for (part, _), own in pairs), *stacks])
+
+        return over(joined)([own for _, own in singles], stacks)
 
 
-def _realize_stack(members: list[Part], point: list[Tails]) -> tuple[dict[str, Array], Array]:
+def _realize_stack(
+    members: list[Part], point: list[Tails], over: Callable[[Any], Any]
+) -> tuple[dict[str, Array], Array]:
     skeleton = split(members[0].unnamed())[1]
     arrays = [jnp.stack(own) for own in zip(*(split(part)[0] for part in members), strict=True)]
-    values, valid = jax.vmap(lambda own, x: skeleton.fill(own).realize(x))(arrays, point)
+    values, valid = jax.vmap(lambda own, x: over(skeleton.fill(own).realize)(x))(arrays, point)
     names = (part.names[0] for part in members)
-    return dict(zip(names, jnp.unstack(values[""]), strict=True)), valid.all()
+    return dict(zip(names, jnp.unstack(values[""]), strict=True)), valid.all(0)

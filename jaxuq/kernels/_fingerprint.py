@@ -31,6 +31,8 @@ _SELF_DESCRIBING = frozenset(
     )
 )
 _MAX_DEPTH = 64
+_DEFINED_IN_PYTHON = 1 << 9
+"""CPython's flag of a heap type."""
 
 
 class Fingerprint(NamedTuple):
@@ -59,6 +61,11 @@ class Identity:
 
 def _library_name(definition: Any) -> str | None:
     module, name = getattr(definition, "__module__", None) or "", definition.__qualname__
+    if isinstance(definition, types.FunctionType):
+        # `functools.wraps` copies both names from another function.
+        module, name = definition.__globals__.get("__name__", ""), definition.__code__.co_qualname
+    if module == "builtins" and getattr(definition, "__flags__", _DEFINED_IN_PYTHON) & _DEFINED_IN_PYTHON:
+        return None  # Whatever `exec` defines takes that module's name.
     is_known = module.partition(".")[0] in _NAMED and "<" not in name
     return f"{module}.{name}" if is_known else None
 

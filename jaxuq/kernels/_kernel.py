@@ -11,7 +11,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import jax.core
 
-from .._compiling import full_precision, known_options, on_cpu, setting, wanted_options
+from .._compiling import full_precision, known_options, on_cpu, setting, tracing_context, wanted_options
 from .._devices import chosen_devices
 from .._jaxprs import bytes_of, constants_in
 from .._tracing import is_eager
@@ -26,11 +26,6 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _MAX_KEPT = 2048
-_SETTINGS = (
-    *("jax_enable_x64", "jax_default_matmul_precision"),
-    *("jax_default_prng_impl", "jax_threefry_partitionable", "jax_random_seed_offset"),
-    *("jax_numpy_dtype_promotion", "jax_numpy_rank_promotion"),
-)
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _kept: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.RLock()
@@ -152,7 +147,7 @@ class Kernel(Generic[P, T]):
     def _context(self) -> tuple[Any, ...]:
         options = wanted_options(self.purpose)
         is_plain = jax.config.read("jax_disable_most_optimizations")
-        return on_cpu(), chosen_devices(), options, is_plain, *map(setting, _SETTINGS)
+        return chosen_devices(), options, is_plain, tracing_context()
 
     def _flat(self, skeleton: Skeleton, returned: list[Skeleton]) -> Callable[..., list[Any]]:
         function: Callable[..., Any] = self.function
@@ -210,7 +205,7 @@ class Kernel(Generic[P, T]):
         """Of the code and the numbers of a call, which is the same in another process."""
 
         def attempt(arrays: list[Any], skeleton: Skeleton) -> bytes:
-            shapes, context = list(map(shape_of, arrays)), (on_cpu(), *map(setting, _SETTINGS))
+            shapes, context = list(map(shape_of, arrays)), tracing_context()
             code = _portable_key(skeleton, shapes, self.function, context)
             if code is None:
                 traced = jax.jit(self._flat(skeleton, [])).trace(*shapes)
@@ -256,7 +251,7 @@ def inspected(
                 write_entry(path, found)
             return found
 
-        context = on_cpu(), *map(setting, _SETTINGS)
+        context = tracing_context()
         key = function, skeleton.key, tuple(map(type_of, arrays)), context
         (found,) = _remembered(key, trace)
         return skeleton.fill(arrays) if skeleton.functions else arguments, found

@@ -106,6 +106,8 @@ class Program:
                 outputs = _REPLAYS[equation.primitive.name](
                     equation.params, bodies, constants, given
                 )
+            elif _divides_by_number(equation, operands, given):
+                outputs = [lax.mul(given[0], lax.reciprocal(given[1]))]
             else:
                 outputs = _bind(equation, given)
             values.update(zip(equation.outvars, outputs, strict=True))
@@ -115,6 +117,13 @@ class Program:
     def jitted(self) -> Callable[..., list[Any]]:
         """`replay`, traced once however often it is called."""
         return jax.jit(self.replay)
+
+
+def _divides_by_number(equation: JaxprEqn, operands: Sequence[Any], given: Sequence[Any]) -> bool:
+    """XLA multiplies by the reciprocal of a constant, which is several times faster."""
+    if equation.primitive is not lax.div_p or type(operands[1]) is not _Slot:
+        return False
+    return jnp.issubdtype(given[1].dtype, jnp.floating)
 
 
 def _bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:

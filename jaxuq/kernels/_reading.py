@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from .._compiling import tracing_context
 from .._errors import ModelError
 from .._host import marking_needed
 from .._jaxprs import bytes_of
@@ -26,6 +27,7 @@ from ._stale import traced_afresh
 _MAX_REMEMBERED = 4096
 _repeatable: collections.OrderedDict[Any, None] = collections.OrderedDict()
 """The traces that a second one has confirmed."""
+_unchanging: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 
 
 class ArrayType(NamedTuple):
@@ -251,8 +253,20 @@ class Reading:
     ) -> tuple[TracedCall, tuple[Any, ...]]:
         """With the arrays that it takes."""
         if (signature, lifting) not in self._calls:
-            self._calls[signature, lifting] = self._lift(signature, lifting)
+            self._calls[signature, lifting] = self._lift_once(signature, lifting)
         return self._calls[signature, lifting]
+
+    def _lift_once(self, signature: Signature, lifting: Lifting) -> Any:
+        """Once for good, if it is jaxuq's own code and holds nothing that an edit could change."""
+        content = None if self._own else fingerprint(self.function)
+        if content is None or not content.is_portable:
+            return self._lift(signature, lifting)
+        key = content.digest, signature, lifting, tracing_context()
+        if key not in _unchanging:
+            _unchanging[key] = self._lift(signature, lifting)
+            if len(_unchanging) > _MAX_REMEMBERED:
+                _unchanging.popitem(last=False)
+        return _unchanging[key]
 
     def _lift(self, signature: Signature, lifting: Lifting) -> tuple[TracedCall, tuple[Any, ...]]:
         is_new = signature not in self._traces

@@ -1,6 +1,7 @@
 """The distribution of a model's output, with all uncertainty pooled."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -150,11 +151,10 @@ class _Propagate(Sweep):
             index.astype(np.uint32) * self.length,
             needed_in_chunk(self.sizes, index, self.length),
         )
-        realize, outputs = (
-            over_points(f, 2) for f in (self.problem.batches().realize, self.problem.outputs)
-        )
+        over = functools.partial(over_points, num_axes=2)
+        realize, outputs = self.problem.batches().realize, over(self.problem.outputs)
         # Apart, so that one call in the model that cannot vectorize does not slow the inputs too.
-        values, valid = stored(index, lambda: realize(tables.chunk(start, self.length)))
+        values, valid = stored(index, lambda: realize(tables.chunk(start, self.length), over))
         return self.reduce(
             state, index, stored(index, lambda: outputs(values, valid, needed)), values
         )
