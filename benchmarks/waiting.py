@@ -113,6 +113,13 @@ def limit_edits(analysis, _terms):
     return {"first run ever": [first], "number edited": later}
 
 
+def limit_formula(analysis, terms):
+    def margin(**x):
+        return 80.0 + 10 * terms.bit_length() - formula(terms, 5.0)(**x)
+
+    return {"new process": [seconds_of(analysis, margin, inputs_of("abc", analysis))]}
+
+
 def _in_new_process(scenario, analysis, terms, environment):
     command = [sys.executable, "-m", __name__, scenario.__name__, analysis, str(terms)]
     return json.loads(subprocess.check_output(command, env=environment))
@@ -123,7 +130,7 @@ def _one_round(environment):
     plan = [(yardstick, "yardstick")]
     for analysis in ANALYSES:
         plan += [(first_run, analysis), (edits, analysis), (many_inputs, analysis)]
-    plan += [(limit_edits, "reliability"), (yardstick, "yardstick")]
+    plan += [(limit_edits, "reliability"), (limit_formula, "reliability"), (yardstick, "yardstick")]
     with tempfile.TemporaryDirectory() as folder:
         for place, (scenario, analysis) in enumerate(plan, 1):
             own = {**environment, "JAXUQ_CACHE_DIR": f"{folder}/{analysis}"}
@@ -133,7 +140,7 @@ def _one_round(environment):
 
 def _limits(analysis, wait):
     if analysis == "reliability":
-        return {"limit": 0.4, "aim": 0.15} if wait in LIMITS else {}
+        return {"limit": 0.4, "aim": 0.15} if wait == "number edited" else {}
     if wait not in LIMITS:
         return {}
     limit, aim = LIMITS[wait]

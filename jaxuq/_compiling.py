@@ -32,6 +32,7 @@ _OPTIONS = {
     # The older emitters take half the time to compile, and vectorize less.
     "brief": (_ONE_THREAD, ("xla_cpu_use_fusion_emitters", False)),
 }
+_OPTIONS["tiny"] = (*_OPTIONS["brief"], ("xla_backend_optimization_level", 0))
 
 
 @functools.cache

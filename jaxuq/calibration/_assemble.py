@@ -13,8 +13,8 @@ from .._results import Cost, Status
 from .._tracing import host_or_traced, is_eager
 from ..fitting._target import parameters_at
 from ..inference import AffineFrame, Posterior, arrangement, generator_of
-from ..kernels import brief_jit
-from ._density import Assessment, LogPosterior
+from ..kernels import brief_jit, is_ahead
+from ._density import Assessment, LogPosterior, assessed
 from ._doubts import Doubt, doubts_about, misfit
 from ._forecast import Forecast
 from ._parameters import Parameters
@@ -32,7 +32,7 @@ NODE_TOLERANCE = 0.05
 
 @brief_jit
 def _assess(density: LogPosterior, positions: Any) -> Assessment:
-    return jax.vmap(lambda z: density._assess(density._parameters.values(z)))(positions)
+    return jax.vmap(lambda z: assessed(density, z))(positions)
 
 
 def assess(
@@ -41,9 +41,9 @@ def assess(
     """At each row, in batches of one size."""
     size = int(np.clip(2**20 // width_of(plan, density), 1, 2 * _NUM_PROBES))
     if not is_eager():
-        return lax.map(
-            lambda z: density._assess(density._parameters.values(z)), positions, batch_size=size
-        )
+        return lax.map(lambda z: assessed(density, z), positions, batch_size=size)
+    if is_ahead():
+        return _assess(density, np.zeros((size, density.size)))
     parts = []
     for start in range(0, len(positions), size):
         rows = np.resize(positions[start : start + size], (size, density.size)).astype(float)

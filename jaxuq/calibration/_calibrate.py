@@ -1,18 +1,21 @@
 """Bayesian calibration of a model's parameters on test data."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.core
+import numpy as np
 from jax import Array
 
 from .._errors import UQError
 from .._host import host_errors
 from .._tracing import check_key, is_eager, refuse_gradient
+from ..fitting._target import parameters_at
 from ..inference import announced, check_options
-from ..kernels import unbound
-from ._assemble import NODE_TOLERANCE, assemble, probe
+from ..kernels import compiling_ahead, unbound
+from ._assemble import NODE_TOLERANCE, assemble, assess, probe
 from ._density import LogPosterior
 from ._discrepancy import Discrepancy
 from ._modular import held_values
@@ -73,6 +76,16 @@ def without_gradient(density: LogPosterior) -> LogPosterior:
     )
 
 
+def _kernels_of(
+    plan: CalibrationPlan, density: LogPosterior, settings: SamplerSettings, key: Array
+) -> None:
+    """The calls of a run, for `compiling_ahead`."""
+    sample(plan, density, settings._replace(progress=False), key)
+    origin = np.zeros((1, density.size))
+    assess(plan, density, origin)
+    parameters_at(density._parameters, origin)
+
+
 def run(
     plan: CalibrationPlan,
     settings: SamplerSettings,
@@ -94,7 +107,8 @@ def run(
         density = without_gradient(plan.density(parameters, num_nodes, growth=growth))
         depth = max(bool(t.outer.positions) + bool(t.inner.positions) for t in density._trials)
         moved = plan.density(parameters, num_nodes, growth=growth, is_moved=True) if depth else None
-        sampled = sample(plan, density, settings, key)
+        with compiling_ahead(functools.partial(_kernels_of, plan, density, settings, key)):
+            sampled = sample(plan, density, settings, key)
         probed = probe(plan, density, moved, sampled)
         can_grow = num_nodes is None and is_eager() and not plan.is_costly and growth < 64
         can_grow = can_grow and density.num_runs * 4**depth <= _MAX_GROWN_RUNS

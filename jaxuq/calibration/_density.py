@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from .._errors import UQError
+from ..kernels import brief_jit, is_in_kernel
 from ..numerics import Tails, as_float, normal_logpdf, safe_sqrt
 from ..surrogates import default_jitter
 from ._conditional import ConditionedGap
@@ -110,8 +111,7 @@ class LogPosterior(eqx.Module):
 
     def __call__(self, position: Any) -> Array:
         position = as_float(position)
-        log_likelihood = self._assess(self._parameters.values(position)).log_likelihood
-        return log_likelihood + self._parameters.log_prior(position)
+        return assessed(self, position).log_likelihood + self._parameters.log_prior(position)
 
     def log_likelihood(self, values: Mapping[str, Any]) -> Array:
         """The log likelihood at a value for each of `names` and of `hidden`, without the priors."""
@@ -224,3 +224,15 @@ class LogPosterior(eqx.Module):
         whitener = solve_triangular(factor, unit, lower=True)
         known = tuple(anchors), tuple(loadings), whitener, white, scatter
         return total, seen, ConditionedGap(tuple(names), *known)
+
+
+def _assessed(density: LogPosterior, position: Array) -> Assessment:
+    return density._assess(density._parameters.values(position))
+
+
+_assessed_once = brief_jit(_assessed)
+
+
+def assessed(density: LogPosterior, position: Array) -> Assessment:
+    """The kernels of a calibration all hold this, and share one trace of it and of its gradient."""
+    return (_assessed_once if is_in_kernel() else _assessed)(density, position)

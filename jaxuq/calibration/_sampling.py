@@ -34,7 +34,7 @@ from ..inference import (
     run_quadrature,
     run_tempering,
 )
-from ..kernels import brief_jit
+from ..kernels import brief_jit, is_ahead
 from ..numerics import as_float
 from ._density import LogPosterior
 from ._plan import CalibrationPlan
@@ -104,7 +104,9 @@ def candidates_for(density: LogPosterior, key: Array, is_costly: bool) -> Array:
 
 
 @brief_jit
-def _survey(density: LogPosterior, key: Array, is_costly: bool) -> Survey:
+def _survey(density: LogPosterior, key: Array, is_costly: bool) -> tuple[Survey, Array]:
+    """And the key for the chains."""
+    key, later = jax.random.split(key)
     candidates = candidates_for(density, key, is_costly)
     options: Any = {"is_differentiable": True, "is_costly": is_costly, "tolerance": 1e-2}
     found = climb(lambda z: -density(z), candidates, **options)
@@ -117,7 +119,7 @@ def _survey(density: LogPosterior, key: Array, is_costly: bool) -> Survey:
     rivals = (distances > 36) & (found.remaining < 0.1) & (masses > masses[best] - 6)
     count = len(candidates) + found.num_steps.sum() * (density.size + 1)
     frame = AffineFrame(found.position[best], factors[best])  # pyright: ignore[reportArgumentType]
-    return Survey(frame, ~jnp.isfinite(found.value[best]), rivals.any(), count)
+    return Survey(frame, ~jnp.isfinite(found.value[best]), rivals.any(), count), _fast_key(later)
 
 
 def refuse_lost(plan: CalibrationPlan, density: LogPosterior) -> None:
@@ -204,10 +206,10 @@ def _by_nuts(
     plan: CalibrationPlan, density: LogPosterior, settings: SamplerSettings, key: Array
 ) -> CalibrationDraws | None:
     """None if the posterior has several modes, and the choice of method is free."""
-    keys, eager = jax.random.split(key), is_eager()
+    eager = is_eager()
     density = on_device(density) if eager and not on_cpu() else density
-    survey = _survey(density, keys[0], plan.is_costly)
-    if eager:
+    survey, key = _survey(density, key, plan.is_costly)
+    if eager and not is_ahead():
         survey = jax.device_get(survey)
         if survey.is_lost:
             refuse_lost(plan, density)
@@ -218,13 +220,15 @@ def _by_nuts(
         Framed(density, survey.frame),
         np.zeros((settings.chains.num_chains, density.size)),
         settings.chains,
-        _fast_key(keys[1]),
+        key,
         "calibrate",
         settings.progress,
         is_dense=density.size <= _MAX_DENSE_MASS,
         target_acceptance=settings.target_acceptance,
         calls_host=plan.calls_host,
     )
+    if is_ahead():
+        return CalibrationDraws("nuts", chains)
     frame = survey.frame if eager else AffineFrame(*map(as_float, survey.frame))  # pyright: ignore
     chains = chains._replace(
         positions=frame.centre[None, None] + chains.positions @ frame.factor.T,
@@ -264,6 +268,8 @@ def sample(
 ) -> CalibrationDraws:
     method = _choose(plan, density, settings.chains.method)
     found = _by_nuts(plan, density, settings, key) if method == "nuts" else None
+    if is_ahead():
+        return found  # pyright: ignore[reportReturnType]
     method = "smc" if method == "nuts" else method
     return found or _without_gradients(plan, density, method, settings, key)
 

@@ -30,6 +30,10 @@ def threefry(seed: Array, first: Array, second: Array, xp: Any = jnp) -> tuple[A
 
     JAX runs it as a loop on the CPU. Unrolled here, it fuses with its consumer and vectorizes.
     """
+    return (_threefry if xp is np else _traced_threefry)(seed, first, second, xp)
+
+
+def _threefry(seed: Array, first: Array, second: Array, xp: Any) -> tuple[Any, Any]:
     add, shift_left, shift_right, xor, either = _ON_HOST if xp is np else _IN_KERNEL
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
     x, y = xp.broadcast_arrays(first + keys[0], second + keys[1])
@@ -41,6 +45,9 @@ def threefry(seed: Array, first: Array, second: Array, xp: Any = jnp) -> tuple[A
         x = add(x, keys[(group + 1) % 3])
         y = add(y, add(keys[(group + 2) % 3], np.uint32(group + 1)))
     return x, y
+
+
+_traced_threefry = jax.jit(_threefry, static_argnums=3)
 
 
 def random_words(seed: Array, first: Array, second: Array, xp: Any = jnp) -> Array:

@@ -13,9 +13,10 @@ from .._host import host_errors
 from .._progress import Progress
 from .._results import Result, Status
 from .._tracing import is_eager
+from ..kernels import is_ahead
 from ._eager import EagerRun
 from ._samplers import NUM_REPLICATES
-from ._stages import tables_of
+from ._stages import Stages, tables_of
 from ._sweep import Sweep
 from ._traced import run_traced
 
@@ -86,6 +87,8 @@ def run(sweep: Sweep, *, num_steps: int, num_evaluations: int, progress: bool | 
         raise stop
     if not is_eager():
         return run_traced(sweep, num_steps)
+    if is_ahead():
+        return Stages(sweep).finish.shapes
     with Progress(sweep.label, num_evaluations, progress) as bar, host_errors():
         result = _run_eagerly(sweep, num_steps, bar)
     for text in result.warnings:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._devices import local_devices, one_device
-from ..kernels import Kernel, Prepared, brief_jit, remembers_points
+from ..kernels import Kernel, Prepared, brief_jit, remembers_points, tiny_jit
 from ._sweep import Sweep
 
 Advance = Callable[[Any, int, int], Any]
@@ -45,11 +45,12 @@ def _is_precise(sweep: Sweep, state: Any) -> Array:
 
 
 _START, _ADVANCE = brief_jit(_start), Kernel(_advance, "hot", donates=(2,))
+_TINY_START, _BRIEF_ADVANCE = tiny_jit(_start), Kernel(_advance, "brief", donates=(2,))
 _DONATED: dict[Any, tuple[int, ...]] = {_finish: (1,), _merge: (1,), _fork: (), _is_precise: ()}
 _ON_STATES = {
     (function, purpose): Kernel(function, purpose, donates)
     for function, donates in _DONATED.items()
-    for purpose in ("brief", "hot")
+    for purpose in ("tiny", "brief", "hot")
 }
 
 
@@ -80,10 +81,12 @@ class Stages:
             self.finish = self._on_state(_finish)
 
     def _fuse(self, devices: Sequence[Any]) -> Callable[[], Any]:
-        start = _START.prepare(self.sweep, moves=self._moves)
+        first = _TINY_START if self.sweep.is_small else _START
+        start = first.prepare(self.sweep.starter(), moves=self._moves)
         tables, self.shapes = start.shapes
         span = np.zeros(2, np.int32)
-        advance = _ADVANCE.prepare(self.sweep, like=(tables, self.shapes, span), moves=self._moves)
+        loop = _BRIEF_ADVANCE if self.sweep.is_small else _ADVANCE
+        advance = loop.prepare(self.sweep, like=(tables, self.shapes, span), moves=self._moves)
         self.runs_alone = advance.runs_alone
         if devices:
             start, advance = start.on(devices[0]), advance.on(devices[0])
@@ -113,8 +116,9 @@ class Stages:
 
     def _on_state(self, function: Callable[..., Any], count: int = 1) -> Prepared[Any]:
         # One that serves all models is compiled once on a machine, and may as well be fast.
-        is_shared = self.reducer is not self.sweep and function is _finish
-        kernel = _ON_STATES[function, "hot" if is_shared or self._is_large else "brief"]
+        is_shared = self.reducer.problem.inputs is None and function is _finish
+        purpose = "tiny" if self.sweep.is_small else "brief"
+        kernel = _ON_STATES[function, "hot" if is_shared or self._is_large else purpose]
         with one_device():
             return kernel.prepare(self.reducer, like=[self.shapes] * count, moves=self._moves)
 

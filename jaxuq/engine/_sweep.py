@@ -82,7 +82,11 @@ class Sweep(PlainModule):
     # What lets kernels be shared among models. A sweep need not have any of it.
 
     def reducer(self) -> "Sweep":
-        """One that forks, merges and finishes as this does, but holds no model and no inputs."""
+        """One that forks, merges and finishes as this does, but holds no model."""
+        return self
+
+    def starter(self) -> "Sweep":
+        """One that starts as this does, but holds no model."""
         return self
 
     def restored(self, result: Any) -> Any:
@@ -92,6 +96,11 @@ class Sweep(PlainModule):
     @property
     def is_short(self) -> bool:
         """Whether the host should take `separate_steps`, in place of one loop of `step`."""
+        return False
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its fused kernels do so little that compiling them fast matters most."""
         return False
 
     def separate_steps(self) -> SeparateSteps:

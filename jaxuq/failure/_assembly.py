@@ -10,12 +10,10 @@ import numpy as np
 
 from .._results import Cost, Outputs, Status
 from .._tracing import is_eager
-from ..kernels import brief_jit
-from ._estimate import EventEstimate, RunTally
+from ._estimate import RunTally
 from ._job import SolvedEvent
-from ._limit import ModelLimit
-from ._located import locate
-from ._result import Reliability, Shown
+from ._result import Reliability
+from ._shown import describe
 from ._spread import Spread
 from ._systems import Events, System
 
@@ -26,16 +24,6 @@ def _in_words(events: Events, event: int) -> str:
         return own._in_words() if len(events.events) <= 7 else f"the {own.kind} system fails"
     where = f" at {'all' if events.needs_all else 'any'} of its {math.prod(shape or ())} elements"
     return f"{own} <= 0{where * bool(shape)}"
-
-
-@brief_jit
-def _described(limit: ModelLimit, estimate: EventEstimate, has_design: bool) -> tuple[Any, Shown]:
-    z, betas = estimate.design if has_design and estimate.design else (None, None)
-    values = jax.vmap(limit.values, 1)(estimate.shown[0])
-    random = {name for part in limit.problem.inputs.parts if part.blocks for name in part.names}
-    scalars = {name: x for name, x in values.items() if x.ndim == 1 and name in random}
-    shown = jax.lax.stop_gradient(Shown(scalars, estimate.shown[1]))
-    return locate(limit, estimate.importance, z, betas), shown
 
 
 def assemble(
@@ -54,7 +42,7 @@ def assemble(
 
     def build(event: int, **fields: Any) -> Reliability:
         (limit, estimate, safe, draws), shape = found[event], events.shape_of(event)
-        location, shown = _described(limit, estimate._replace(convergence=None), shape is not None)
+        location, shown = describe(limit, estimate, event)
         numbers: Any = (
             estimate.probability,
             estimate.beta,

@@ -1,5 +1,6 @@
 """Counting failures chunk by chunk, with or without weights: Monte Carlo and its relatives."""
 
+import dataclasses
 import functools
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -30,6 +31,7 @@ from ..engine import (
     saved,
     stored,
 )
+from ..kernels import remembers_points
 from ..numerics import (
     Z_95,
     RunningSum,
@@ -59,6 +61,7 @@ from ._limit import Limit, normal_block, scales_of
 from ._mixture import Proposal
 
 _LEAST_EFFECTIVE = 30
+_SMALL = 2**20
 _NUM_NEAR = 64
 """While no more points of a chunk lie near the limit state, only those are differentiated."""
 
@@ -152,6 +155,17 @@ class _Count(Sweep):
     def unit(self) -> Array:
         """Near the probability, so that squared weights do not underflow in float32."""
         return as_float(1.0 if self.proposal is None else self.proposal.guess)
+
+    @property
+    def is_small(self) -> bool:
+        work = np.sum(self.sizes, dtype=float) * self.limit.width
+        return work <= _SMALL and not remembers_points(self.problem)
+
+    def reducer(self) -> "_Count":
+        limit = self.limit.without_model()
+        return dataclasses.replace(self, problem=limit.problem, limit=limit)
+
+    starter = reducer
 
     def start(self) -> tuple[Points, _CountState]:
         limit = self.limit

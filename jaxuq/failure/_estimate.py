@@ -13,6 +13,7 @@ from jax import Array, lax
 from .._results import Status
 from .._tracing import is_eager
 from ..engine import flag
+from ..kernels import is_ahead
 from ..numerics import NUM_REPLICATES, as_float, default_float, normal_quantile
 from ._limit import Limit
 
@@ -160,6 +161,8 @@ class Method(eqx.Module):
 
 def row_of(tree: Any, index: Any) -> Any:
     """Along the first axis of every array. On the host that compiles nothing."""
+    if is_ahead():
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tree)
     return jax.tree.map(lambda x: x[index, ...], jax.device_get(tree) if is_eager() else tree)
 
 
@@ -169,6 +172,9 @@ def for_each(function: Callable[[Any], Any], count: int) -> Any:
         if count == 1:
             return jax.tree.map(lambda x: jnp.asarray(x)[None], function(np.zeros((), np.int32)))
         return lax.map(function, jnp.arange(count, dtype=np.int32))
+    if is_ahead():
+        shapes = function(np.zeros((), np.int32))
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), shapes)
     results = jax.device_get([function(np.asarray(k, np.int32)) for k in range(count)])
     return jax.tree.map(lambda *rows: np.stack(rows), *results)
 

@@ -127,12 +127,12 @@ class FORM(Method):
         return search, self.num_starts or (3 if is_dear else 9)
 
     def estimates(self, limit: Limit, key: Array, progress: bool | None) -> EventEstimate:
-        return _estimates(self, limit, key)
+        return _estimates(self, limit, key, _planes(self, limit, key))
 
     def estimate(
         self, limit: Limit, event: Any, key: Array, progress: bool | None
     ) -> EventEstimate:
-        return row_of(_estimates(self, limit, key), event)
+        return row_of(self.estimates(limit, key, progress), event)
 
     def typical_cost(self, limit: Limit) -> int:
         search, num_starts = self._search(limit)
@@ -227,10 +227,13 @@ def _checked(estimate: EventEstimate, check: EventEstimate) -> EventEstimate:
 
 
 @brief_jit
-def _estimates(method: FORM, limit: Limit, key: Array) -> EventEstimate:
-    search, num_starts = method._search(limit)
-    planes = find_planes(limit, search, num_starts, method.formula, key)
-    events = limit.events.events
+def _planes(method: FORM, limit: Limit, key: Array) -> Plane:
+    return find_planes(limit, *method._search(limit), method.formula, key)
+
+
+@brief_jit
+def _estimates(method: FORM, limit: Limit, key: Array, planes: Plane) -> EventEstimate:
+    search, events = method._search(limit)[0], limit.events.events
     members = np.stack([_rows_of(limit, event) for event in events])
     num_checks = method.num_checks
     if num_checks is None:

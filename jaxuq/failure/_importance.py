@@ -12,7 +12,7 @@ from .._errors import check_count
 from .._results import Status
 from .._tracing import is_eager
 from ..engine import flag, stored
-from ..kernels import brief_jit
+from ..kernels import brief_jit, tiny_jit
 from ..numerics import as_float, default_float
 from ._counting import Counting
 from ._estimate import EventEstimate, RunTally, row_of
@@ -38,62 +38,109 @@ class Adapted(NamedTuple):
     rough: EventEstimate
 
 
+class _Tried(NamedTuple):
+    """The points of the last trial, and the runs so far."""
+
+    z: Array
+    log_weights: Array
+    failed: Array
+    tally: RunTally
+
+
+class _Trial(NamedTuple):
+    """The proposal fitted so far, and points from a wider one that also looks far afield."""
+
+    proposal: Proposal
+    z: Array
+    log_weights: Array
+    is_needed: Array
+
+
+def _is_common(levels: Levels) -> Array:
+    return levels.probability > _COMMON
+
+
+@tiny_jit
+def _untried(levels: Levels) -> _Tried:
+    z = levels.current.z.astype(default_float())
+    return _Tried(z, jnp.zeros_like(z[0]), jnp.zeros_like(levels.failed), levels.tally)
+
+
 @brief_jit
-def _adapt(limit: Limit, event: Array, key: Array, plan: LevelPlan, levels: Levels) -> Adapted:
-    """Fit the failures of the levels, and then twice more with trials that also look far afield."""
-    found, is_common = levels.current.z.astype(default_float()), levels.probability > _COMMON
+def _propose(
+    sizes: tuple[int, ...], key: Array, levels: Levels, tried: _Tried, number: Array
+) -> _Trial:
+    """Fit the failures of the levels and of the last trial."""
+    log_weights, failed, count = tried.log_weights, tried.failed, len(tried.failed)
+    top = jnp.where(failed, log_weights, -jnp.inf).max()
+    weights = jnp.where(failed, jnp.exp(log_weights - top), 0)
+    found = jnp.where(failed.any(), jnp.exp(top) * weights.mean(), 0)
+    # Each set counts by its effective size.
+    weights *= weights.sum() / jnp.maximum(jnp.square(weights).sum(), 1)
+    proposal = fit_proposal(
+        jnp.concatenate([levels.current.z.astype(default_float()), tried.z], axis=1),
+        jnp.concatenate([levels.failed * as_float(_CHAIN_WORTH), weights]),
+        np.repeat([_CHAIN_WORTH, 1], count),
+        jnp.concatenate([levels.failed, failed]),
+        sizes,
+        jnp.clip(jnp.maximum(levels.probability, found), 1e-30, 1),
+    )
+    reach = jnp.sqrt(-2 * jnp.log(proposal.guess))
+    wide = proposal.searching(jnp.where(proposal.is_plain, _FAR, jnp.minimum(reach, _FAR)))
+    z = wide.draw(key, 4, number, count)
+    return _Trial(proposal, z, wide.log_weight(z), ~_is_common(levels))
 
-    def fit(z: Array, log_weights: Array, failed: Array) -> Proposal:
-        top = jnp.where(failed, log_weights, -jnp.inf).max()
-        weights = jnp.where(failed, jnp.exp(log_weights - top), 0)
-        tried = jnp.where(failed.any(), jnp.exp(top) * weights.mean(), 0)
-        # Each set counts by its effective size.
-        weights *= weights.sum() / jnp.maximum(jnp.square(weights).sum(), 1)
-        return fit_proposal(
-            jnp.concatenate([found, z], axis=1),
-            jnp.concatenate([levels.failed * as_float(_CHAIN_WORTH), weights]),
-            np.repeat([_CHAIN_WORTH, 1], plan.num_points),
-            jnp.concatenate([levels.failed, failed]),
-            limit.sizes,
-            jnp.clip(jnp.maximum(levels.probability, tried), 1e-30, 1),
-        )
 
-    def trial(proposal: Proposal, tally: RunTally, number: Array) -> Any:
-        reach = jnp.sqrt(-2 * jnp.log(proposal.guess))
-        wide = proposal.searching(jnp.where(proposal.is_plain, _FAR, jnp.minimum(reach, _FAR)))
-        z = wide.draw(key, 4, number, plan.num_points)
-        assessed = stored(number, lambda: limit.assess(z, ~is_common))
-        log_weights = wide.log_weight(z)
-        failed = (limit.margin(assessed, levels.scales, event) <= 0) & ~is_common
-        # Far out, a model may crash where that cannot change the answer.
-        least = jnp.log(
-            _NEGLIGIBLE * jnp.where(proposal.is_plain, 1e-9, proposal.guess) * plan.num_points
-        )
-        matters = assessed.crashed & (log_weights > least)
-        tally = tally.add(z, ~is_common, matters).plus(0, (assessed.crashed & ~matters).sum())
-        return (z, log_weights, failed), tally
+@brief_jit
+def _try(
+    limit: Limit, event: Array, scales: Array, trial: _Trial, tally: RunTally, number: Array
+) -> _Tried:
+    proposal, z, log_weights, is_needed = trial
+    assessed = stored(number, lambda: limit.assess(z, is_needed))
+    failed = (limit.margin(assessed, scales, event) <= 0) & is_needed
+    # Far out, a model may crash where that cannot change the answer.
+    least = jnp.log(_NEGLIGIBLE * jnp.where(proposal.is_plain, 1e-9, proposal.guess) * len(failed))
+    matters = assessed.crashed & (log_weights > least)
+    tally = tally.add(z, is_needed, matters).plus(0, (assessed.crashed & ~matters).sum())
+    return _Tried(z, log_weights, failed, tally)
 
-    def one_round(state: Any, number: Array) -> tuple[Any, Proposal]:
-        proposal = fit(*state[0])
-        state = lax.cond(
-            number < _NUM_TRIALS, lambda: trial(proposal, state[1], number), lambda: state
-        )
-        return state, proposal
 
-    nothing = found, jnp.zeros_like(found[0]), jnp.zeros_like(levels.failed)
-    numbers = jnp.arange(_NUM_TRIALS + 1, dtype=np.int32)
-    (_, tally), proposals = lax.scan(one_round, (nothing, levels.tally), numbers)
-    proposal = jax.tree.map(lambda x: x[-1], proposals).settled()
-    return Adapted(proposal.or_plain(is_common), tally, summarize(limit, levels, plan))
+@brief_jit
+def _settled(
+    limit: Limit, levels: Levels, plan: LevelPlan, proposal: Proposal, tally: RunTally
+) -> Adapted:
+    proposal = proposal.settled().or_plain(_is_common(levels))
+    return Adapted(proposal, tally, summarize(limit, levels, plan))
 
 
 def adapt(limit: Limit, event: Any, key: Array, count: int, progress: bool | None) -> Adapted:
-    plan = LevelPlan(-(-count // 10), 10)
+    """Fit the failures of the levels, and again after each trial. Only `_try` holds the model."""
+    plan, numbers = LevelPlan(-(-count // 10), 10), np.arange(_NUM_TRIALS + 1, dtype=np.int32)
     levels = descend(limit, event, key, plan, progress)
-    return _adapt(limit if is_eager() else limit.frozen(), event, key, plan, levels)
+    limit, tried = limit if is_eager() else limit.frozen(), _untried(levels)
+
+    def propose(tried: _Tried, number: Any) -> _Trial:
+        return _propose(limit.sizes, key, levels, tried, number)
+
+    def test(trial: _Trial, tried: _Tried, number: Any) -> _Tried:
+        return _try(limit, event, levels.scales, trial, tried.tally, number)
+
+    def one_round(tried: _Tried, number: Array) -> tuple[_Tried, Proposal]:
+        trial = propose(tried, number)
+        tested = lax.cond(number < _NUM_TRIALS, lambda: test(trial, tried, number), lambda: tried)
+        return tested, trial.proposal
+
+    if is_eager():
+        for number in numbers[:-1]:
+            tried = test(propose(tried, number), tried, number)
+        proposal = propose(tried, numbers[-1]).proposal
+    else:
+        tried, proposals = lax.scan(one_round, tried, numbers)
+        proposal = jax.tree.map(lambda x: x[-1], proposals)
+    return _settled(limit.without_model(), levels, plan, proposal, tried.tally)
 
 
-@brief_jit
+@tiny_jit
 def _joined(counted: EventEstimate, adapted: Adapted) -> EventEstimate:
     rough, spent = adapted.rough, as_float(adapted.tally.evaluations).sum()
     # Where nothing failed, the levels went deeper than a plain count can.

@@ -14,12 +14,13 @@ from .._results import Status
 from .._tracing import is_eager
 from ..engine import Problem
 from ..inputs import change_uncorrelated
-from ..kernels import brief_jit
+from ..kernels import brief_jit, compiling_ahead
 from ._estimate import EventEstimate, Method, RunTally, index_of, row_of
 from ._form import FORM
 from ._limit import ModelLimit
 from ._outer import beliefs_of, conditional, extreme_places, held_at, outer_rows
 from ._picks import squared_scores
+from ._shown import describe
 from ._spread import Spread, centred, make_spread
 
 
@@ -119,9 +120,12 @@ class MethodRun:
 
     def every_event(self, limit: ModelLimit) -> list[SolvedEvent]:
         limit = self.reported(limit)
-        both = self.both_ways(
-            limit, lambda own: self.method.estimates(own, self.key, self.progress)
-        )
+
+        def estimates(own: ModelLimit) -> EventEstimate:
+            return self.method.estimates(own, self.key, self.progress)
+
+        with compiling_ahead(lambda: describe(limit, row_of(estimates(limit), 0), 0)):
+            both = self.both_ways(limit, estimates)
         if is_eager() and not self.skips:
             raise_on_crash(limit, both[0].tally)
         return [self._found(limit, *row_of(both, k)) for k in range(len(limit.events.events))]
@@ -130,9 +134,12 @@ class MethodRun:
         """For a limit that is already `reported`."""
         limit = dataclasses.replace(limit, place=place)
         index = np.asarray(event, np.int32)
-        both = self.both_ways(
-            limit, lambda own: self.method.estimate(own, index, self.key, self.progress)
-        )
+
+        def estimate(own: ModelLimit) -> EventEstimate:
+            return self.method.estimate(own, index, self.key, self.progress)
+
+        with compiling_ahead(lambda: estimate(limit)):
+            both = self.both_ways(limit, estimate)
         return self._found(limit, *both)
 
     def places(self, limit: ModelLimit, event: int) -> Array:

@@ -16,7 +16,7 @@ from .._errors import UQError
 from .._progress import Progress
 from .._tracing import is_eager
 from ..engine import quick_normals, stored
-from ..kernels import brief_jit, large_jit
+from ..kernels import brief_jit, is_ahead, large_jit
 from ..numerics import as_float, default_float, word_type
 from ._estimate import (
     RunTally,
@@ -244,9 +244,11 @@ def descend(limit: Limit, event: Any, key: Array, plan: LevelPlan, progress: boo
         run = _Run(limit.frozen(), jnp.asarray(event), key, plan, True)
         return _advance(run, _first_level(run), jnp.int32(plan.max_levels))
     first_level, advance = _LARGE if plan.num_points * limit.width > 2**17 else _BRIEF
+    run = _Run(limit, event, key, plan, False)
+    if is_ahead():
+        return advance(run, first_level(run), np.zeros((), np.int32))
     with Progress("subset levels", plan.max_levels, progress, "levels") as bar:
-        run, began = _Run(limit, event, key, plan, False), time.monotonic()
-        levels = first_level(run)
+        levels, began = first_level(run), time.monotonic()
         while not levels.is_done:
             # As many levels at a time as leave the bar moving and Ctrl-C heard.
             count = int(levels.level) + 1

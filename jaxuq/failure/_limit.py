@@ -1,9 +1,10 @@
 """A limit state, seen from standard normal space."""
 
 import abc
+import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -90,6 +91,11 @@ class Limit(PlainModule):
     def squares(self, z: Array) -> Array:
         """Of the normal scores of points (coordinate, point), for the importance factors."""
         return jnp.square(z)
+
+    def without_model(self) -> Self:
+        """For a kernel that runs no model, and so need not compile again when that is edited."""
+        problem = Problem(None, self.problem.inputs, self.problem.outline().layout)  # pyright: ignore
+        return dataclasses.replace(self, problem=problem)
 
     def frozen(self) -> "Limit":
         arrays, rest = eqx.partition(self, eqx.is_inexact_array)

@@ -151,7 +151,7 @@ class SubsetSimulation(Method):
         plan = LevelPlan(-(-count // length), length)
         levels = descend(limit, event, key, plan, progress)
         if is_eager():
-            return summarize(limit, levels, plan)
+            return summarize(limit.without_model(), levels, plan)
         estimate = summarize(limit.frozen(), levels, plan)
         probability = estimate.probability
         probability += slope_of(_crossing, probability, limit, jnp.asarray(event), levels)

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..distributions import Distribution, Family
 from ..inference import in_batches
-from ..kernels import brief_jit
+from ..kernels import brief_jit, is_ahead
 from ..numerics import as_float
 from ._data import Data
 from ._plan import FitPlan, SupportError
@@ -191,4 +191,6 @@ def _parameters_at(target: Any, positions: Any) -> Any:
 
 def parameters_at(target: Any, positions: np.ndarray) -> Any:
     """`target.describe` at each row of `positions`, on the host. One kernel serves any count."""
+    if is_ahead():
+        return _parameters_at(target, positions[np.zeros(_BATCH, int)])
     return in_batches(lambda rows: _parameters_at(target, positions[rows]), len(positions), _BATCH)

@@ -13,7 +13,7 @@ from .._compiling import num_threads, on_cpu, waits_on_pool
 from .._devices import carry_settings, from_every_process, local_devices, own_share
 from .._progress import Progress
 from .._tracing import is_eager
-from ..kernels import brief_jit
+from ..kernels import brief_jit, is_ahead, tiny_jit
 from ..numerics import default_float
 from ._batches import LogDensity
 
@@ -48,9 +48,12 @@ def _kernels(log_density: LogDensity, start: Any, key: Array, tuning: _Tuning) -
     return initialize(start, tuning.num_warmup, rng_key=key, **options), step
 
 
-@brief_jit
-def _first_state(log_density: LogDensity, start: Array, key: Array, tuning: _Tuning) -> Any:
+@tiny_jit
+def _first_state(
+    log_density: LogDensity, start: Array, key: Array, chain: Any, tuning: _Tuning
+) -> Any:
     """The state, and whether the chains must take turns."""
+    key = jax.random.fold_in(key, chain)
     first = jax.jit(lambda start, key: _kernels(log_density, start, key, tuning)[0])
     runs_alone = on_cpu() and waits_on_pool(first.trace(start, key).jaxpr.jaxpr)
     # Weakly typed leaves would have the second segment compile again.
@@ -93,14 +96,17 @@ def sample_nuts(
     moves and Ctrl-C is heard. Under a JAX transformation they are vectorized.
     """
     tuning, length = _Tuning(num_warmup, is_dense, target_acceptance), num_warmup + num_draws
-    keys, kept = [jax.random.fold_in(key, k) for k in range(len(starts))], slice(num_warmup, length)
+    numbers, kept = np.arange(len(starts), dtype=np.uint32), slice(num_warmup, length)
+    if is_ahead():
+        state = _first_state(log_density, starts[0], key, numbers[0], tuning)[0]
+        return _advance(log_density, state, tuning, _SEGMENT)
     if not is_eager():
 
-        def whole(start: Array, key: Array) -> Any:
-            state = _first_state(log_density, start, key, tuning)[0]
+        def whole(start: Array, number: Array) -> Any:
+            state = _first_state(log_density, start, key, number, tuning)[0]
             return _advance(log_density, state, tuning, length)[1]
 
-        positions, diverged, steps = jax.vmap(whole)(starts, jnp.stack(keys))
+        positions, diverged, steps = jax.vmap(whole)(starts, numbers)
         return Chains(positions[:, kept], diverged[:, kept].sum(1), steps.sum(1))
 
     first, stop = own_share(0, len(starts))
@@ -116,7 +122,7 @@ def sample_nuts(
         with settings(devices[(number - first) % len(devices)] if devices else None):
             if number not in states:
                 states[number], alone = _first_state(
-                    log_density, starts[number], keys[number], tuning
+                    log_density, starts[number], key, numbers[number], tuning
                 )
                 runs_alone |= alone
             while done[number] < wanted and not cancelled.is_set():
@@ -130,7 +136,7 @@ def sample_nuts(
 
     if devices:
         # Arrays that are tied to one device would draw every chain to it.
-        log_density, starts = jax.device_get((log_density, starts))
+        log_density, starts, key = jax.device_get((log_density, starts, key))
     if first < stop:
         extend(first, 1)  # So that only one thread compiles.
     count = 1 if runs_alone else len(devices) if devices[1:] else num_threads() if on_cpu() else 1

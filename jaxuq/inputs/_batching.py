@@ -14,7 +14,6 @@ from ..numerics import Tails
 from ._inputs import Inputs, Part, join
 
 
-
 def alike(parts: Sequence[Part]) -> list[list[int]]:
     """The places of the parts, grouped where they differ only in their name and their numbers."""
     groups: dict[Any, list[int]] = {}

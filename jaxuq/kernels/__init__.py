@@ -1,8 +1,9 @@
 """Compiled kernels, keyed on what a model traces to, and kept in memory and on disk."""
 
+from ._ahead import compiling_ahead, is_ahead
 from ._disk import cache_folder, set_disk_cache
-from ._functions import RemembersPoints, UserFunction, unbound
-from ._kernel import Kernel, Prepared, brief_jit, hot_jit, inspected, large_jit
+from ._functions import RemembersPoints, UserFunction, is_in_kernel, unbound
+from ._kernel import Kernel, Prepared, brief_jit, hot_jit, inspected, large_jit, tiny_jit
 from ._reading import checked_indices
 from ._room import make_room
 from ._skeleton import remembers_points, shape_of, split, type_of
@@ -15,14 +16,18 @@ __all__ = [
     "brief_jit",
     "cache_folder",
     "checked_indices",
+    "compiling_ahead",
     "hot_jit",
     "inspected",
+    "is_ahead",
+    "is_in_kernel",
     "large_jit",
     "make_room",
     "remembers_points",
     "set_disk_cache",
     "shape_of",
     "split",
+    "tiny_jit",
     "type_of",
     "unbound",
 ]

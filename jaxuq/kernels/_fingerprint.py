@@ -64,7 +64,10 @@ def _library_name(definition: Any) -> str | None:
     if isinstance(definition, types.FunctionType):
         # `functools.wraps` copies both names from another function.
         module, name = definition.__globals__.get("__name__", ""), definition.__code__.co_qualname
-    if module == "builtins" and getattr(definition, "__flags__", _DEFINED_IN_PYTHON) & _DEFINED_IN_PYTHON:
+    if (
+        module == "builtins"
+        and getattr(definition, "__flags__", _DEFINED_IN_PYTHON) & _DEFINED_IN_PYTHON
+    ):
         return None  # Whatever `exec` defines takes that module's name.
     is_known = module.partition(".")[0] in _NAMED and "<" not in name
     return f"{module}.{name}" if is_known else None

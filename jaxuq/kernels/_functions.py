@@ -98,6 +98,10 @@ def is_user_function(node: Any) -> bool:
     return type(node) is UserFunction
 
 
+def is_in_kernel() -> bool:
+    return _tracing.get() is not None
+
+
 def readings_in_kernel() -> frozenset[Reading] | None:
     return _tracing.get()
 

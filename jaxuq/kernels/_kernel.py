@@ -11,10 +11,18 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import jax.core
 
-from .._compiling import full_precision, known_options, on_cpu, setting, tracing_context, wanted_options
+from .._compiling import (
+    full_precision,
+    known_options,
+    on_cpu,
+    setting,
+    tracing_context,
+    wanted_options,
+)
 from .._devices import chosen_devices
 from .._jaxprs import bytes_of, constants_in
 from .._tracing import is_eager
+from ._ahead import is_ahead, use_the_wait
 from ._disk import cache_folder, entry_path, read_entry, source_digest, write_entry
 from ._executables import Executable, as_it_is, compile_kernel, load_kernel, outline_of
 from ._fingerprint import fingerprint
@@ -94,6 +102,10 @@ class Prepared(Generic[T]):
 
     def __call__(self, *varying: Any) -> T:
         """The other arguments, which must hold only arrays, of the shapes that were announced."""
+        if is_ahead():
+            return self.shapes
+        if not self._executable.function.done():
+            use_the_wait()
         try:
             function = self._executable.function.result()
         except Exception:
@@ -110,7 +122,7 @@ class Kernel(Generic[P, T]):
     names nothing but jaxuq's own code is also kept on disk.
 
     Args:
-        purpose: "hot", "large" or "brief", as `wanted_options` takes it.
+        purpose: "hot", "large", "brief" or "tiny", as `wanted_options` takes it.
         donates: the positions of the arguments that a call uses up.
     """
 
@@ -130,15 +142,16 @@ class Kernel(Generic[P, T]):
         If it `moves`, it may be called on any device, and compiles on its first call there.
         """
         prepared = self._prepare(((*fixed, *like), {}), like, moves)
-        # A small host array is cheaper to pass in each time than to place on the device.
-        prepared.fixed = [x if x.size <= 256 else jax.device_put(x) for x in prepared.fixed]
+        if not is_ahead():
+            # A small host array is cheaper to pass in each time than to place on the device.
+            prepared.fixed = [x if x.size <= 256 else jax.device_put(x) for x in prepared.fixed]
         return prepared
 
     def _prepare(self, call: Any, like: Sequence[Any], moves: bool = False) -> Prepared[T]:
         def attempt(arrays: list[Any], skeleton: Skeleton) -> Prepared[T]:
-            is_ahead = not moves and _is_on_first_device(arrays)
-            key = self, skeleton.key, tuple(map(type_of, arrays)), self._context(), is_ahead
-            executable = _remembered(key, lambda: self._executable(skeleton, arrays, is_ahead))
+            is_placed = not moves and _is_on_first_device(arrays)
+            key = self, skeleton.key, tuple(map(type_of, arrays)), self._context(), is_placed
+            executable = _remembered(key, lambda: self._executable(skeleton, arrays, is_placed))
             return Prepared(executable, arrays[: len(arrays) - len(jax.tree.leaves(like))], key)
 
         with full_precision():
@@ -170,20 +183,20 @@ class Kernel(Generic[P, T]):
         leaves = jax.tree.leaves([places[k] for k in self.donates if k < len(places)])
         return [x.index for x in leaves if isinstance(x, _Place)]
 
-    def _executable(self, skeleton: Skeleton, arrays: list[Any], is_ahead: bool) -> Executable:
+    def _executable(self, skeleton: Skeleton, arrays: list[Any], is_placed: bool) -> Executable:
         shapes, path = list(map(shape_of, arrays)), None
-        if is_ahead:
+        if is_placed:
             path = _path_for(skeleton, shapes, self.function, self.donates, self._context())
         if path is not None and (loaded := load_kernel(path)) is not None:
             return loaded
         returned: list[Skeleton] = []
         options: Any = {"donate_argnums": self._donated(skeleton, len(arrays))}
-        if not is_ahead:
+        if not is_placed:
             options["compiler_options"] = known_options(wanted_options(self.purpose))
         jitted = jax.jit(self._flat(skeleton, returned), **options)
         traced = jitted.trace(*shapes)
         outline = outline_of(traced, returned[0])
-        if not is_ahead:
+        if not is_placed:
             return as_it_is(outline, jitted)
         return compile_kernel(traced, outline, wanted_options(self.purpose), path)
 
@@ -263,6 +276,11 @@ def inspected(
 def brief_jit(function: Callable[P, T]) -> Kernel[P, T]:
     """For a kernel that takes longer to compile than to run."""
     return Kernel(function, "brief")
+
+
+def tiny_jit(function: Callable[P, T]) -> Kernel[P, T]:
+    """For a kernel with so little work that it need not be optimized at all."""
+    return Kernel(function, "tiny")
 
 
 def hot_jit(function: Callable[P, T]) -> Kernel[P, T]:

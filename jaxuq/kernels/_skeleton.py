@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._tracing import is_eager
+from ._ahead import in_earnest
 from ._fingerprint import Fingerprint, Identity, fingerprint
 from ._functions import (
     RemembersPoints,
@@ -141,6 +142,7 @@ def _opened(leaves: list[Any]) -> list[Any]:
     return [opened.get(id(x.source), x) if is_user_function(x) else x for x in leaves]
 
 
+@in_earnest()
 def with_functions_bound(
     name: Any, tree: Any, attempt: Callable[[list[Any], Skeleton], T], *, with_rules: bool = False
 ) -> T:

@@ -49,6 +49,7 @@ def normal_logcdf(z: Array) -> Array:
 normal_logcdf.defjvps(lambda tangent, value, z: tangent * jnp.exp(normal_logpdf(z) - value))
 
 
+@jax.jit
 def _distance(v: Array) -> Array:
     """|z| at which the two tails together hold exp(-v)."""
     top, bottom = _DOUBLE if is_double(v) else _SINGLE

@@ -1,5 +1,7 @@
 """Sums that stay accurate over any number of chunks, and error bars from their replicates."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -106,11 +108,28 @@ def proportion_error(xp: Any, hits: Any, totals: Any) -> Any:
     return xp.where(num_used > 1, xp.sqrt(variance), xp.inf)
 
 
+def _cosine_integral(power: int, angle: float) -> float:
+    """Of cos(x)**power from 0 to `angle`."""
+    if power < 2:
+        return math.sin(angle) if power else angle
+    boundary = math.cos(angle) ** (power - 1) * math.sin(angle)
+    return (boundary + (power - 1) * _cosine_integral(power - 2, angle)) / power
+
+
+@functools.cache
+def _student_quantile(freedom: int) -> float:
+    """At 0.975, by bisection in atan(t / sqrt(freedom)). To import SciPy's would take 0.3 s."""
+    wanted, low, high = 0.95 * _cosine_integral(freedom - 1, math.pi / 2), 0.0, math.pi / 2
+    while low < (middle := (low + high) / 2) < high:
+        low, high = (
+            (middle, high) if _cosine_integral(freedom - 1, middle) < wanted else (low, middle)
+        )
+    return math.sqrt(freedom) * math.tan(middle)
+
+
 def student_factor(xp: Any, counts: Any) -> Any:
     """Standard errors in half a 95% interval, given the replicates' counts on the last axis."""
-    from scipy.special import stdtrit
-
-    factors = stdtrit(np.arange(1, counts.shape[-1] + 1), 0.975)
+    factors = np.array([_student_quantile(k + 1) for k in range(counts.shape[-1])])
     return xp.asarray(factors)[xp.maximum((counts > 0).sum(-1) - 2, 0)]
 
 

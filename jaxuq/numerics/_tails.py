@@ -1,5 +1,6 @@
 """A cumulative probability that is accurate near 0 and near 1."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,6 +28,11 @@ def from_thinner_tail(log_lower: Array, log_upper: Array) -> tuple[Array, Array]
     return jnp.where(from_below, log_lower, thick), jnp.where(from_below, thick, log_upper)
 
 
+@jax.jit  # Many kernels hold it, and most use none of it. So it is traced once for all.
+def _tails_at(z: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+    return normal_cdf(z), normal_cdf(-z), (normal_logcdf(z), normal_logcdf(-z))
+
+
 class Tails(PlainModule):
     """A position in (0, 1), held as the probabilities below and above it.
 
@@ -49,7 +55,8 @@ class Tails(PlainModule):
 
     @classmethod
     def from_score(cls, z: Array) -> "Tails":
-        return cls(normal_cdf(z), normal_cdf(-z), z, (normal_logcdf(z), normal_logcdf(-z)))
+        lower, upper, logs = _tails_at(z)
+        return cls(lower, upper, z, logs)
 
     @classmethod
     def from_logs(cls, log_lower: Array, log_upper: Array) -> "Tails":
