@@ -1,5 +1,6 @@
 """Reading what a traced function holds, through all its loops, branches and calls."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -35,6 +36,19 @@ def constants_in(traced: ClosedJaxpr) -> Iterator[Any]:
 def bytes_of(array: Any) -> bytes:
     is_key = jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
+
+
+def work_in(jaxpr: Jaxpr) -> float:
+    """The elements that its equations compute. A loop of unknown length makes that infinite."""
+
+    def work(equation: JaxprEqn) -> float:
+        if equation.primitive.name == "while":
+            return math.inf
+        if bodies := list(jaxprs_in_params(equation.params)):
+            return equation.params.get("length", 1) * sum(map(work_in, bodies))
+        return sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
+
+    return sum(map(work, jaxpr.eqns))
 
 
 def calls_host(jaxpr: Jaxpr) -> bool:

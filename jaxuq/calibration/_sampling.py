@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._compiling import full_precision, on_cpu
 from .._errors import EvaluationError, UQError
+from .._jaxprs import work_in
 from .._progress import Progress
 from .._tracing import is_eager
 from ..distributions import describe
@@ -34,7 +35,7 @@ from ..inference import (
     run_quadrature,
     run_tempering,
 )
-from ..kernels import brief_jit, is_ahead
+from ..kernels import brief_jit, inspected, is_ahead, tiny_jit
 from ..numerics import as_float
 from ._density import LogPosterior
 from ._plan import CalibrationPlan
@@ -43,6 +44,7 @@ Method = Literal["auto", "nuts", "smc", "quadrature", "metropolis", "slice"]
 _MAX_DENSE_MASS = 24
 _MAX_TEMPERED = 16
 _NUM_SCANNED = 64
+_LIGHT_WORK = 2**14
 
 
 class SamplerSettings(NamedTuple):
@@ -103,7 +105,12 @@ def candidates_for(density: LogPosterior, key: Array, is_costly: bool) -> Array:
     )
 
 
-@brief_jit
+def _is_light(density: LogPosterior) -> bool:
+    """Whether a survey of it takes a few milliseconds, even if the compiler optimizes nothing."""
+    traced = jax.make_jaxpr(lambda z: density(z))(jnp.zeros(density.size))
+    return work_in(traced.jaxpr) * density.size <= _LIGHT_WORK
+
+
 def _survey(density: LogPosterior, key: Array, is_costly: bool) -> tuple[Survey, Array]:
     """And the key for the chains."""
     key, later = jax.random.split(key)
@@ -120,6 +127,9 @@ def _survey(density: LogPosterior, key: Array, is_costly: bool) -> tuple[Survey,
     count = len(candidates) + found.num_steps.sum() * (density.size + 1)
     frame = AffineFrame(found.position[best], factors[best])  # pyright: ignore[reportArgumentType]
     return Survey(frame, ~jnp.isfinite(found.value[best]), rivals.any(), count), _fast_key(later)
+
+
+_TINY_SURVEY, _BRIEF_SURVEY = tiny_jit(_survey), brief_jit(_survey)
 
 
 def refuse_lost(plan: CalibrationPlan, density: LogPosterior) -> None:
@@ -208,7 +218,8 @@ def _by_nuts(
     """None if the posterior has several modes, and the choice of method is free."""
     eager = is_eager()
     density = on_device(density) if eager and not on_cpu() else density
-    survey, key = _survey(density, key, plan.is_costly)
+    is_light = eager and not plan.calls_host and inspected(_is_light, density, with_rules=True)[1]
+    survey, key = (_TINY_SURVEY if is_light else _BRIEF_SURVEY)(density, key, plan.is_costly)
     if eager and not is_ahead():
         survey = jax.device_get(survey)
         if survey.is_lost:

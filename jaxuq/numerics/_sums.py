@@ -121,9 +121,8 @@ def _student_quantile(freedom: int) -> float:
     """At 0.975, by bisection in atan(t / sqrt(freedom)). To import SciPy's would take 0.3 s."""
     wanted, low, high = 0.95 * _cosine_integral(freedom - 1, math.pi / 2), 0.0, math.pi / 2
     while low < (middle := (low + high) / 2) < high:
-        low, high = (
-            (middle, high) if _cosine_integral(freedom - 1, middle) < wanted else (low, middle)
-        )
+        is_below = _cosine_integral(freedom - 1, middle) < wanted
+        low, high = (middle, high) if is_below else (low, middle)
     return math.sqrt(freedom) * math.tan(middle)
 
 

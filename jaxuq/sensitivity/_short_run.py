@@ -45,7 +45,7 @@ def _evaluate(
     def at(choices: Array, drawn: list[Any], needed: Array) -> Array:
         pieces = []
         for part, own, mix in zip(problem.inputs.parts, drawn, jnp.unstack(choices), strict=True):
-            chosen = jax.tree.map(functools.partial(_one_of, mix), own)
+            chosen = own and _chosen(mix, own)
             pieces.append((part.named(chosen[0]), chosen[1]) if own else part.realize(()))
         return problem.outputs(*join(pieces), needed)
 
@@ -53,6 +53,11 @@ def _evaluate(
         return over_points(functools.partial(at, choices), 2)(drawn, needed)
 
     return jax.vmap(one_run, out_axes=-3)(taken)
+
+
+@jax.jit  # Traced once, however many parts there are.
+def _chosen(choice: Array, options: Any) -> Any:
+    return jax.tree.map(functools.partial(_one_of, choice), options)
 
 
 def _one_of(choice: Array, options: Array) -> Array:
