@@ -27,6 +27,7 @@ _feigns_gpu: Any = jax.make_user_context(False)
 # XLA's own threads spend more on handing a chunk's small loops around than they save.
 _ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 _OPTIONS = {
+    "plain": (),
     "hot": (_ONE_THREAD, ("xla_cpu_prefer_vector_width", 512)),
     "large": (("xla_cpu_prefer_vector_width", 512),),
     # The older emitters take half the time to compile, and vectorize less.

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from .._errors import UQError
 from .._tracing import is_concrete, refuse_gradient
+from ..kernels import Kernel
 from ..numerics import Tails, as_float, epsilon, gauss_legendre, just_below, log1mexp, safe_log
 from ._parameters import parameter_blocks, replace_unknowns, unknowns_in
 from ._uncertain import Block, Uncertain, realize_each
@@ -260,12 +261,14 @@ _METHODS: dict[str, Callable[..., Array]] = {
 }
 
 
-@partial(jax.jit, static_argnums=1)
-def _compiled(distribution: Distribution, method: str, *arguments: Array) -> Array:
+def _apply(distribution: Distribution, method: str, *arguments: Array) -> Array:
     shape = jnp.broadcast_shapes(distribution.value_shape, *(x.shape for x in arguments))
     value = _METHODS[method](distribution, *(jnp.broadcast_to(x, shape) for x in arguments))
     defined = reduce(jnp.logical_and, (~jnp.isnan(x) for x in arguments), distribution.is_valid())
     return jnp.broadcast_to(as_float(jnp.where(defined, value, jnp.nan)), shape)
+
+
+_applied = Kernel(_apply, "plain")
 
 
 def _evaluate(distribution: Distribution, method: str, *arguments: Values) -> Array:
@@ -274,4 +277,4 @@ def _evaluate(distribution: Distribution, method: str, *arguments: Values) -> Ar
             f"{distribution!r} has uncertain parameters, so it has no single {method}. "
             "Pass it to pbox or propagate as an input, or give it numbers."
         )
-    return _compiled(distribution, method, *map(as_float, arguments))
+    return _applied(distribution, method, *map(as_float, arguments))

@@ -281,10 +281,12 @@ class PBox(Ensemble):
         (means, sds, doubts), curves = self._read_moments()[1:], self._prepare(0.0, "value")[1]
         doubts = xp.maximum(doubts, np.finfo(self._witness.dtype).eps * (xp.abs(means) + sds))
 
+        audited = self._audited(xp, curves) if self.has_variability else None
+        shares = audited and moment_errors(xp, audited, self.num_inner)[k]
+
         def inner(bound: Any, _averaged: bool) -> Any:
-            if not self.has_variability:
+            if shares is None:
                 return xp.zeros_like(bound)
-            shares = moment_errors(xp, self._audited(xp, curves), self.num_inner)[k]
             share = at_nearest(xp, shares, values[..., : shares.shape[-1]], bound)
             return at_nearest(xp, xp.hypot(share[..., None] * sds, doubts), values, bound)
 

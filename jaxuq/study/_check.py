@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -108,7 +108,7 @@ def check_study(path: str | os.PathLike[str]) -> StudyCheck:
     return StudyCheck(
         title=study.title,
         model=_model_text(study),
-        inputs={name: _input_text(name, given) for name in study.inputs},
+        inputs={name: _input_text(name, given, builder.stand_ins) for name in study.inputs},
         tables={name: own.arguments() for name, own in (study.steps | study.tables).items()},
         files=[files.name_of(file) for file in dict.fromkeys(files.paths)],
         imported=[files.name_of(file) for file in dict.fromkeys(files.imported)],
@@ -117,9 +117,10 @@ def check_study(path: str | os.PathLike[str]) -> StudyCheck:
     )
 
 
-def _input_text(name: str, given: Mapping[Any, str]) -> str:
+def _input_text(name: str, given: Mapping[Any, str], stand_ins: Iterable[str]) -> str:
     """The description of an input that holds a stand-in would show that stand-in."""
-    inner = [key for key in given if str(key).startswith((f"{name}.", f"{name}["))]
+    keys = (key.removeprefix("inputs.") for key in stand_ins)
+    inner = [key for key in keys if key.startswith((f"{name}.", f"{name}["))]
     return "; ".join(f"{key} is {given[key]}" for key in inner) or given[name].partition("\n")[0]
 
 
