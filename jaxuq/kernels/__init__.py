@@ -3,7 +3,16 @@
 from ._ahead import compiling_ahead, is_ahead
 from ._disk import cache_folder, set_disk_cache
 from ._functions import RemembersPoints, UserFunction, is_in_kernel, unbound
-from ._kernel import Kernel, Prepared, brief_jit, hot_jit, inspected, large_jit, tiny_jit
+from ._kernel import (
+    Kernel,
+    Prepared,
+    brief_jit,
+    hot_jit,
+    inspected,
+    kept_on_disk,
+    large_jit,
+    tiny_jit,
+)
 from ._reading import checked_indices
 from ._room import make_room
 from ._skeleton import remembers_points, shape_of, split, type_of
@@ -21,6 +30,7 @@ __all__ = [
     "inspected",
     "is_ahead",
     "is_in_kernel",
+    "kept_on_disk",
     "large_jit",
     "make_room",
     "remembers_points",

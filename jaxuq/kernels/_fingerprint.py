@@ -8,6 +8,7 @@ import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.core
 import numpy as np
@@ -81,6 +82,8 @@ def _describes_itself(value: Any) -> bool:
 
 
 def _is_frozen(value: Any) -> bool:
+    if isinstance(value, eqx.Module):
+        return True
     return dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen  # pyright: ignore
 
 

@@ -122,7 +122,7 @@ class Kernel(Generic[P, T]):
     names nothing but jaxuq's own code is also kept on disk.
 
     Args:
-        purpose: "hot", "large", "brief" or "tiny", as `wanted_options` takes it.
+        purpose: "plain", "hot", "large", "brief" or "tiny", as `wanted_options` takes it.
         donates: the positions of the arguments that a call uses up.
     """
 
@@ -271,6 +271,17 @@ def inspected(
 
     with full_precision():
         return with_functions_bound(function, arguments, attempt, with_rules=with_rules)
+
+
+def kept_on_disk(make: Callable[[], T], content: Any) -> T:
+    """`make()`, or what it gave in an earlier process. `content` must be all that it depends on."""
+    key = cache_folder() and fingerprint((content, tracing_context()))
+    path = entry_path(key.digest) if key and key.is_portable else None
+    if path is None:
+        return make()
+    if (found := read_entry(path)) is None:
+        write_entry(path, found := make())
+    return found
 
 
 def brief_jit(function: Callable[P, T]) -> Kernel[P, T]:

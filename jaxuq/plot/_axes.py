@@ -9,11 +9,19 @@ from .._results import Outputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, SKY, RED, INK = "#0072b2", "#56b4e9", "#d55e00", "#222222"
 GREEN, PINK, ORANGE = "#009e73", "#cc79a7", "#e69f00"
 COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, SKY, "#8c6d31", "#777777")
+
+
+def blank_figure(width: float, height: float) -> "Figure":
+    """In inches. It is for a file, so pyplot and its windows know nothing of it."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
 
 
 def prepare(ax: "Axes | None", result: Any, kind: type) -> "Axes":

@@ -4,11 +4,10 @@ import contextlib
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import jax
 import typer
-from matplotlib.figure import Figure
 
 from .. import plot
 from .._devices import use_devices
@@ -20,6 +19,7 @@ from ..engine import use_checkpoints
 from ..fitting import fit, fit_akaike, fit_lots, fit_mixture
 from ..io import read_data, read_lots
 from ..kernels import set_disk_cache
+from ..plot._axes import blank_figure
 from ._check import check_study
 from ._console import (
     AsJson,
@@ -39,6 +39,9 @@ from ._machine import chosen_devices, describe_machine, join_cluster, wants_floa
 from ._results import StudyResults
 from ._run import run_study
 from ._sensitivity_commands import COMMANDS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -225,8 +228,8 @@ def _fit(
             save_figure(_fit_figure(result, column or "value"), figure)
 
 
-def _fit_figure(result: Any, label: str) -> Figure:
-    figure = Figure(figsize=(13, 4), layout="constrained")
+def _fit_figure(result: Any, label: str) -> "Figure":
+    figure = blank_figure(13, 4)
     for draw, ax in zip(
         (plot.fit, plot.cdfs, plot.probability), figure.subplots(1, 3), strict=True
     ):

@@ -4,12 +4,14 @@ import contextlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from matplotlib.figure import Figure
 
 from .._errors import UQError, check_choice
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 JSON_FORMAT_VERSION = 1
 
@@ -51,7 +53,7 @@ def check_figure(path: Path | None) -> None:
         check_choice("--figure's suffix", path.suffix.lower(), (".png", ".svg", ".pdf"))
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     try:
         figure.savefig(path, dpi=110)
     except OSError as error:

@@ -7,13 +7,14 @@ import math
 import re
 import warnings
 from collections.abc import Callable
+from importlib import metadata
 from typing import Any, NamedTuple
 
-import matplotlib.style
 import numpy as np
-from matplotlib.figure import Figure
 
 from .._results import show
+from ..kernels import kept_on_disk
+from ..plot._axes import blank_figure
 
 _MAX_ELEMENTS = 12
 _MAX_ROWS = 60
@@ -36,13 +37,21 @@ class Section(NamedTuple):
 def draw_figure(
     draw: Callable[..., Any], result: Any, size: tuple[float, float], **options: Any
 ) -> str:
+    """As a data URL. Drawing takes most of a rerun, so a figure of the same numbers is reused."""
+    content = draw, result, size, options, metadata.version("matplotlib")
+    return kept_on_disk(lambda: _drawn(draw, result, size, options), content)
+
+
+def _drawn(draw: Callable[..., Any], result: Any, size: tuple[float, float], options: Any) -> str:
+    import matplotlib.style
+
     picture = io.BytesIO()
     # The browser draws the text, so any script shows; the salt makes the file reproducible.
     style: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxuq", "font.size": 11}
     # The user's own style is left out: it may be dark, or hand every name to LaTeX.
     with matplotlib.style.context(["default", style]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        figure = Figure(figsize=size, layout="constrained")
+        figure = blank_figure(*size)
         draw(result, ax=figure.subplots(), **options)
         figure.savefig(picture, format="svg", metadata={"Date": None}, **_WHOLE)
     return (

@@ -9,7 +9,6 @@ from typing import Annotated, Any
 import jax
 import numpy as np
 import typer
-from matplotlib.figure import Figure
 
 from .. import plot
 from .._errors import UQError, collecting_warnings
@@ -17,6 +16,7 @@ from .._results import Outputs
 from ..inputs import Inputs
 from ..io import read_design, read_outputs, read_runs, read_salib, write_design
 from ..kernels import set_disk_cache
+from ..plot._axes import blank_figure
 from ..sensitivity import sensitivity_from_runs, sobol_design
 from ._console import (
     AsJson,
@@ -185,7 +185,7 @@ def _draw(result: Outputs, measures: list[str], path: Path | None) -> None:
         return
     shown = list(result.items())[:_MAX_DRAWN]
     height = 1.5 + 0.18 * len(measures) * min(len(shown[0][1].names), 20)
-    figure = Figure(figsize=(7, height * len(shown)), layout="constrained")
+    figure = blank_figure(7, height * len(shown))
     for (name, own), (ax,) in zip(shown, figure.subplots(len(shown), squeeze=False), strict=True):
         plot.sensitivity(own.aggregated, measures, ax=ax).set_title(name, parse_math=False)
     with one_line_errors():
