@@ -275,7 +275,7 @@ def inspected(
 
 def kept_on_disk(make: Callable[[], T], content: Any) -> T:
     """`make()`, or what it gave in an earlier process. `content` must be all that it depends on."""
-    key = cache_folder() and fingerprint((content, tracing_context()))
+    key = not chosen_devices() and cache_folder() and fingerprint((content, tracing_context()))
     path = entry_path(key.digest) if key and key.is_portable else None
     if path is None:
         return make()

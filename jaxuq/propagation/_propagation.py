@@ -197,8 +197,8 @@ class Propagation(Result):
     def quantile_error(self, probability: Any) -> Any:
         """The standard error of `quantile`."""
         low, high = self.quantile_interval(probability)
-        xp, totals = host_or_traced(self._curves.totals)
-        return (high - low) / (2 * student_factor(xp, totals))
+        xp, curves = host_or_traced(self._curves)
+        return (high - low) / (2 * student_factor(xp, curves.totals))
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()

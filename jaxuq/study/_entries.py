@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from .._errors import UQError, suggest
+from ..kernels import tiny_jit
 from ._schema import StudyError
 
 _SUPPLIED = ("self", "key", "progress")
@@ -26,7 +28,12 @@ def as_pair(entry: Any) -> list[Any]:
 
 def key_for(seed: int, purpose: str) -> Array:
     """By name, so that adding a table or an input changes the draws of no other."""
-    return jax.random.fold_in(jax.random.key(seed), zlib.crc32(purpose.encode()))
+    return _folded(np.uint32(seed), np.uint32(zlib.crc32(purpose.encode())))
+
+
+@tiny_jit
+def _folded(seed: Any, number: Any) -> Array:
+    return jax.random.fold_in(jax.random.key(seed), number)
 
 
 def check_keys(

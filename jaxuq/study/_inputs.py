@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._errors import UQError, check_choice, check_count, suggest
+from .._errors import UQError, check_choice, check_count, collecting_warnings, suggest, warn
 from ..distributions import (
     FAMILIES,
     Categorical,
@@ -32,6 +32,7 @@ from ..fitting.nonparametric import empirical_box, fit_density, fit_kernel_densi
 from ..fitting.nonparametric._density import BASES
 from ..fitting.nonparametric._reported import read_limits
 from ..inputs import DempsterShafer, DistributionFree, Interval, epistemic, membership
+from ..kernels import kept_on_disk
 from ._analysis import Job
 from ._entries import as_pair, check_keys, is_numeric, key_for
 from ._files import DATA_KEYS, Files
@@ -204,8 +205,21 @@ class InputBuilder:
             self.stand_ins[key] = f"{families}, to be fitted to {_amount(data)}"
             # Positive and narrow, so that it passes wherever the fit might.
             return LogNormal(mean=1, sd=0.01)
-        options = {"key": key_for(self.seed, key), "progress": self.progress, **given}
-        return self._keep(key, _SAMPLED[maker](family, data, **options))
+        return self._keep(key, self._fitted(key, maker, family, data, given))
+
+    def _fitted(self, key: str, maker: str, family: Any, data: Any, given: dict[str, Any]) -> Any:
+        """An edit of the model leaves a fit as it was, so the one of an earlier run is reused."""
+
+        def run() -> tuple[Any, list[str]]:
+            options = {"key": key_for(self.seed, key), "progress": self.progress, **given}
+            with collecting_warnings() as issued:
+                result = _SAMPLED[maker](family, data, **options)
+            return result, issued
+
+        result, issued = kept_on_disk(run, (maker, family, data, given, self.seed, key))
+        for text in issued:
+            warn(text)
+        return result
 
     def _nonparametric(self, key: str, maker: str, value: Any, given: dict[str, Any]) -> Any:
         function, argument = _NONPARAMETRIC[maker]
