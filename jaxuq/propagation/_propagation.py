@@ -81,8 +81,8 @@ class Propagation(Result):
         return self._kept
 
     def _around(self, estimate: Any, error: Any) -> tuple[Any, Any]:
-        xp, (estimate, error, totals) = host_or_traced((estimate, error, self._curves.totals))
-        reach = student_factor(xp, totals) * error
+        xp, (estimate, error, curves) = host_or_traced((estimate, error, self._curves))
+        reach = student_factor(xp, curves.totals) * error
         return unwrap(estimate - reach), unwrap(estimate + reach)
 
     @property
