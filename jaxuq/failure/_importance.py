@@ -135,7 +135,7 @@ def adapt(limit: Limit, event: Any, key: Array, count: int, progress: bool | Non
             tried = test(propose(tried, number), tried, number)
         proposal = propose(tried, numbers[-1]).proposal
     else:
-        tried, proposals = lax.scan(one_round, tried, numbers)
+        tried, proposals = lax.scan(one_round, tried, jnp.asarray(numbers))
         proposal = jax.tree.map(lambda x: x[-1], proposals)
     return _settled(limit.without_model(), levels, plan, proposal, tried.tally)
 

@@ -106,7 +106,7 @@ def sample_nuts(
             state = _first_state(log_density, start, key, number, tuning)[0]
             return _advance(log_density, state, tuning, length)[1]
 
-        positions, diverged, steps = jax.vmap(whole)(starts, numbers)
+        positions, diverged, steps = jax.vmap(whole)(starts, jnp.asarray(numbers))
         return Chains(positions[:, kept], diverged[:, kept].sum(1), steps.sum(1))
 
     first, stop = own_share(0, len(starts))
