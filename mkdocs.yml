@@ -91,6 +91,7 @@ nav:
       - credibility-studies.md
       - networks-studies.md
   - Running it:
+      - rerunning.md
       - jax.md
       - scale.md
       - saving.md

@@ -110,7 +110,7 @@ _ENTRIES = (
     *_kept("distributions._mixture", "Mixture"),
     *_kept("distributions._normal", "HalfNormal JohnsonSB JohnsonSL JohnsonSU LogNormal Normal"),
     *_kept("distributions._parameters", "Unknown"),
-    *_kept("distributions._relations", "FormulaRelation SeriesRelation TableRelation"),
+    *_kept("distributions._relations", "FormulaRelation TableRelation"),
     *_kept("distributions._spline", "QuantileSpline"),
     *_kept("distributions._symmetric", "Logistic StudentT"),
     *_kept("distributions._truncated", "Truncated"),

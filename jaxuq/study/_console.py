@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 JSON_FORMAT_VERSION = 1
 
-Cache = Annotated[bool, typer.Option(help="Keep compiled kernels on disk for the next run.")]
+Cache = Annotated[bool, typer.Option(help="Keep kernels, fits and figures for the next run.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Sheet = Annotated[str | None, typer.Option(help="Of a workbook, if ambiguous.")]
 DecimalMark = Annotated[str | None, typer.Option(help="The decimal mark, if ambiguous.")]

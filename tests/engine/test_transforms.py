@@ -60,7 +60,8 @@ def test_new_numbers_and_counts_compile_nothing_eagerly(compilations):
         (uq.sobol, "num_samples"),
         (uq.pbox, ""),
     ):
-        analysis(model, inputs([1.0, 0.8]), key=KEY, **({count: 2**16} if count else {}))
+        # Long enough for threads, whose kernels a shorter run leaves out.
+        analysis(model, inputs([1.0, 0.8]), key=KEY, **({count: 2**17} if count else {}))
         compilations.clear()
         analysis(model, inputs([3, 0.5]), key=other_key, **({count: 100_001} if count else {}))
         assert not compilations

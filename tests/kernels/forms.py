@@ -1,6 +1,7 @@
 """Places where a model may keep a number. Each gives `times(x)`, and an `edit` that doubles it."""
 
 import dataclasses
+import functools
 import importlib
 import os
 import types
@@ -13,6 +14,8 @@ import numpy as np
 import optimistix
 from jax import lax
 from jax.experimental.ode import odeint
+
+import jaxuq as uq
 
 
 def module_attribute(folder, patch):
@@ -78,6 +81,25 @@ def deep_global(folder, patch):
     for k in range(1, 7):
         exec(f"f{k} = lambda x: f{k - 1}(x)", space)
     return space["f6"], lambda: space.update(E=2.0)
+
+
+def decorated(folder, patch):
+    """The wrapper takes the name and the module of what it wraps, here one of jaxuq's own."""
+    deck = {"E": 1.0}
+
+    @functools.wraps(uq.problems.borehole, assigned=("__module__", "__name__", "__qualname__"))
+    def times(x):
+        return deck["E"] * x
+
+    del times.__wrapped__
+    return times, lambda: deck.update(E=2.0)
+
+
+def cell_run_again(folder, patch):
+    """As in a notebook, the helper is a new function under the old name."""
+    space = {}
+    exec("def helper(x): return 1.0 * x\ndef times(x): return helper(x)", space)
+    return space["times"], lambda: exec("def helper(x): return 2.0 * x", space)
 
 
 def element_of_a_large_array(folder, patch):
@@ -214,7 +236,7 @@ def callback(times):
 
 PLAIN = (
     *(module_attribute, reloaded_module, class_attribute, slots, int_in_a_dict, bool_in_a_dict),
-    *(deep_global, element_of_a_large_array, environment, file),
+    *(deep_global, decorated, cell_run_again, element_of_a_large_array, environment, file),
 )
 STRUCTURED = (
     *(large_array, scan_body, loop_body, while_body, branch, checkpoint, inner_jit),

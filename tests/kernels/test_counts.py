@@ -50,6 +50,22 @@ def test_a_new_formula_compiles_only_itself(analysis, compilations):
         assert compilations == ["jit(_evaluate)"]
 
 
+@pytest.mark.parametrize("bits", [32, 64])
+@pytest.mark.parametrize("analysis", ["reliability", "calibrate"])
+def test_what_compiles_ahead_is_what_runs(analysis, bits, compilations):
+    """A wrong guess at a later kernel's shapes would compile it twice."""
+    formula, inputs = new_formula(), {name: uq.Normal(3, 0.5) for name in "abc"}
+    with jax.enable_x64(bits == 64):
+        if analysis == "reliability":
+            uq.reliability(lambda **x: 5.2 - formula(**x), inputs, key=KEY)
+        else:
+            tests = {"x": {"b": [1.0, 2.0], "c": [1.0, 2.0]}, "y": [3.0, 3.5], "noise": 0.3}
+            uq.calibrate(formula, {"a": inputs["a"]}, key=KEY, **tests)
+    kernels = [name for name in compilations if name.startswith("jit(_")]
+    assert kernels
+    assert sorted(kernels) == sorted(set(kernels))
+
+
 def test_more_inputs_of_known_families_compile_only_the_model(compilations):
     uq.propagate(total, many(3), key=KEY)
     compilations.clear()

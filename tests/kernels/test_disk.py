@@ -12,7 +12,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxuq as uq
-from jaxuq.kernels import UserFunction, _disk, _kernel, brief_jit
+from jaxuq.kernels import UserFunction, _disk, _fingerprint, _kernel, brief_jit
 
 PROGRAM = """
 import json, sys, jax, jax.numpy as jnp, jaxuq as uq
@@ -36,8 +36,8 @@ def doubled(function, x):
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXUQ_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.delenv("JAXUQ_CACHE_MB")
-    # Only this package's own functions are known by name.
-    monkeypatch.setattr(doubled.function, "__module__", "jaxuq.tests")
+    # Only the functions of known packages are the same in every process.
+    monkeypatch.setattr(_fingerprint, "_NAMED", _fingerprint._NAMED | {__name__.partition(".")[0]})
     # A kernel that JAX's own cache serves is not stored again.
     before = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_compilation_cache_dir", None)

@@ -74,3 +74,9 @@ def test_bins_never_fall_as_the_value_rises(pilot, values):
     assert np.all(np.diff(bins) >= 0)
     assert bins.min() >= 0
     assert bins.max() < size
+
+
+def test_the_student_factor_against_scipy():
+    counts = np.tri(40)[1:]
+    exact = special.stdtrit(np.arange(1, 40), 0.975)
+    assert_allclose(numerics.student_factor(np, counts), exact, 1e-10)
