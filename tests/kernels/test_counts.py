@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxuq as uq
 from jaxuq._jaxprs import equations_in
-from jaxuq.kernels import _room
+from jaxuq.kernels import Prepared, _room, is_ahead
 from tests.helpers import KEY, assert_within
 
 FAMILIES = (
@@ -52,8 +52,15 @@ def test_a_new_formula_compiles_only_itself(analysis, compilations):
 
 @pytest.mark.parametrize("bits", [32, 64])
 @pytest.mark.parametrize("analysis", ["reliability", "calibrate"])
-def test_what_compiles_ahead_is_what_runs(analysis, bits, compilations):
+def test_what_compiles_ahead_is_what_runs(analysis, bits, monkeypatch):
     """A wrong guess at a later kernel's shapes would compile it twice."""
+    keys, call = {True: set(), False: set()}, Prepared.__call__
+
+    def noted(kernel, *arguments):
+        keys[is_ahead()].add(kernel._key)
+        return call(kernel, *arguments)
+
+    monkeypatch.setattr(Prepared, "__call__", noted)
     formula, inputs = new_formula(), {name: uq.Normal(3, 0.5) for name in "abc"}
     with jax.enable_x64(bits == 64):
         if analysis == "reliability":
@@ -61,9 +68,8 @@ def test_what_compiles_ahead_is_what_runs(analysis, bits, compilations):
         else:
             tests = {"x": {"b": [1.0, 2.0], "c": [1.0, 2.0]}, "y": [3.0, 3.5], "noise": 0.3}
             uq.calibrate(formula, {"a": inputs["a"]}, key=KEY, **tests)
-    kernels = [name for name in compilations if name.startswith("jit(_")]
-    assert kernels
-    assert sorted(kernels) == sorted(set(kernels))
+    assert keys[True]
+    assert [key[0].__name__ for key in keys[True] - keys[False]] == []
 
 
 def test_more_inputs_of_known_families_compile_only_the_model(compilations):

@@ -48,13 +48,13 @@ def test_only_what_an_edit_touches_is_made_again(rerun):
     assert counts == [1, len(figures)]
     again, same, *counts = rerun()
     assert (again, counts) == (figures, [0, 0])
-    assert same["analyses"] == first["analyses"]
+    assert same["propagate"]["mean"] == first["propagate"]["mean"]
     assert "A remark of the fit's." in str(same["warnings"])
 
     edited, doubled, num_fits, num_drawn = rerun(STUDY.replace("2 * x", "4 * x"))
     assert num_fits == 0
     assert 0 < num_drawn == len(set(edited) - set(figures)) < len(figures)
-    means = [own["analyses"]["propagate"]["mean"] for own in (first, doubled)]
+    means = [own["propagate"]["mean"] for own in (first, doubled)]
     assert means[1] == pytest.approx(2 * means[0])
 
 

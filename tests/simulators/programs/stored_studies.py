@@ -39,11 +39,11 @@ def plain():
 
 def nested():
     mean = uq.epistemic(uq.Normal(2, 0.1))
-    return uq.Inputs(plain(), b=uq.Normal(mean, 0.3), c=uq.epistemic(uq.Gamma(mean=1.2, sd=0.1)))
+    return plain().replace(b=uq.Normal(mean, 0.3), c=uq.epistemic(uq.Gamma(mean=1.2, sd=0.1)))
 
 
 def bounded():
-    return uq.Inputs(plain(), b=uq.Normal(uq.Interval(1.7, 2.3), 0.3), c=uq.Interval(1, 1.3))
+    return plain().replace(b=uq.Normal(uq.Interval(1.7, 2.3), 0.3), c=uq.Interval(1, 1.3))
 
 
 @study
@@ -64,25 +64,25 @@ def correlated(model):
 
 @study
 def fitted(model):
-    inputs = uq.Inputs(plain(), a=uq.fit(uq.Weibull, STRENGTHS, key=KEY))
+    inputs = plain().replace(a=uq.fit(uq.Weibull, STRENGTHS, key=KEY))
     uq.pbox(model, inputs, key=KEY, num_outer=8, num_inner=16)
 
 
 @study
 def fitted_families(model):
-    inputs = uq.Inputs(plain(), a=uq.fit([uq.Normal, uq.LogNormal], STRENGTHS, key=KEY))
+    inputs = plain().replace(a=uq.fit([uq.Normal, uq.LogNormal], STRENGTHS, key=KEY))
     uq.propagate(model, inputs, **FEW)
 
 
 @study
 def fitted_lots(model):
     lots = {"first": STRENGTHS[:3], "second": STRENGTHS[3:5], "third": STRENGTHS[5:]}
-    uq.propagate(model, uq.Inputs(plain(), a=uq.fit_lots(uq.Normal, lots, key=KEY)), **FEW)
+    uq.propagate(model, plain().replace(a=uq.fit_lots(uq.Normal, lots, key=KEY)), **FEW)
 
 
 @study
 def fitted_density(model):
-    uq.propagate(model, uq.Inputs(plain(), a=uq.fit_density(STRENGTHS)), **FEW)
+    uq.propagate(model, plain().replace(a=uq.fit_density(STRENGTHS)), **FEW)
 
 
 @study
