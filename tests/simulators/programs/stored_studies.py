@@ -125,8 +125,8 @@ def sampled_reliability(model):
 
 
 @study
-def default_reliability(model):
-    uq.reliability(model, nested(), key=KEY)
+def nested_reliability(model):
+    uq.reliability(model, nested(), key=KEY, method=uq.ImportanceSampling(256), num_outer=8)
 
 
 @study
