@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxuq as uq
+from jaxuq.study import run_study
 
 folder, bits, *chosen = sys.argv[1:]
 jax.config.update("jax_enable_x64", bits == "64")
@@ -126,7 +127,7 @@ def sampled_reliability(model):
 
 @study
 def nested_reliability(model):
-    uq.reliability(model, nested(), key=KEY, method=uq.ImportanceSampling(256), num_outer=8)
+    uq.reliability(model, nested(), key=KEY, method=uq.MonteCarlo(256), num_outer=8)
 
 
 @study
@@ -166,7 +167,8 @@ def validate(model):
 @study
 def optimize(model):
     problem = {"design": {"a": (3, 8)}, "objective": uq.mean_of("a"), "num_starts": 1}
-    uq.optimize(model, plain(), constraints=[uq.probability_of(below=0) <= 0.2], **problem, **FEW)
+    limit = uq.probability_of(below=0) <= 0.2
+    uq.optimize(model, plain(), constraints=[limit], num_checks=64, max_steps=3, **problem, **FEW)
 
 
 @study
@@ -188,7 +190,7 @@ def run_the_fin():
     if not (copy := Path(folder) / "fin").exists():
         example = Path(__file__).parents[3] / "examples" / "fin"
         shutil.copytree(example, copy, ignore=shutil.ignore_patterns("*.sqlite*"))
-    counts = uq.study.run_study(copy / "study.toml").to_dict()["simulator"]
+    counts = run_study(copy / "study.toml").to_dict()["simulator"]
     return counts["num_runs"], counts["num_reused"]
 
 
