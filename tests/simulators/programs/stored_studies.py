@@ -167,8 +167,7 @@ def validate(model):
 @study
 def optimize(model):
     problem = {"design": {"a": (3, 8)}, "objective": uq.mean_of("a"), "num_starts": 1}
-    limit = uq.probability_of(below=0) <= 0.2
-    uq.optimize(model, plain(), constraints=[limit], num_checks=64, max_steps=3, **problem, **FEW)
+    uq.optimize(model, plain(), constraints=[uq.probability_of(below=0) <= 0.2], **problem, **FEW)
 
 
 @study
