@@ -144,7 +144,10 @@ class Kernel(Generic[P, T]):
         prepared = self._prepare(((*fixed, *like), {}), like, moves)
         if not is_ahead():
             # A small host array is cheaper to pass in each time than to place on the device.
-            prepared.fixed = [x if x.size <= 256 else jax.device_put(x) for x in prepared.fixed]
+            fixed = prepared.fixed
+            large = {k: x for k, x in enumerate(fixed) if x.size > 256}
+            placed = jax.device_put(large) if large else {}
+            prepared.fixed = [placed.get(k, x) for k, x in enumerate(fixed)]
         return prepared
 
     def _prepare(self, call: Any, like: Sequence[Any], moves: bool = False) -> Prepared[T]:

@@ -1,5 +1,6 @@
 """Dynamic Bayesian networks."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -29,6 +30,13 @@ from ._stepping import MAX_STEPS, read_controls, read_readings, stepwise
 from ._track import FilterTrack, NetworkTrack
 
 Method = Literal["auto", "kalman", "extended", "unscented", "sis", "sir", "rao_blackwell"]
+
+
+def _start(slices: Slices, key: Any, *settings: Any) -> FilterState:
+    plan = make_plan(slices, *settings)
+    key = jax.random.key(0) if key is None and not plan.has_particles else key
+    check_key(key)
+    return first_state(slices, plan, key, np.zeros((), np.int32))  # pyright: ignore
 
 
 class DynamicNetwork(Printable):
@@ -84,11 +92,8 @@ class DynamicNetwork(Printable):
             jitter: the width of the move after resampling, in sds, which keeps static nodes from
                 collapsing. By default it falls as the particles grow in number. 0 turns it off.
         """
-        slices = self._slices.current()
-        plan = make_plan(slices, method, num_particles, linear, resample_below, jitter)
-        key = jax.random.key(0) if key is None and not plan.has_particles else key
-        check_key(key)
-        return first_state(slices, plan, key, np.zeros((), np.int32))  # pyright: ignore
+        options = key, method, num_particles, linear, resample_below, jitter
+        return _start(self._slices.current(), *options)
 
     def _check(self, state: Any) -> None:
         if not isinstance(state, FilterState):
@@ -104,13 +109,13 @@ class DynamicNetwork(Printable):
             )
 
     def _run(
-        self, state: FilterState, readings: Any, controls: Any, count: int, progress: Any
+        self, slices: Slices, state: Any, readings: Any, controls: Any, count: int, progress: Any
     ) -> Any:
         self._check(state)
         check_readable(self._slices, state._plan, readings)
         rows = readings, read_controls(self._slices.defaults, controls, count)
         bar = Progress("filter", count, progress, "steps")
-        last, records = stepwise(filter_step, self._slices.current(), state, rows, count, bar)
+        last, records = stepwise(filter_step, slices, state, rows, count, bar)
         if is_concrete(records) and not np.isfinite(records.log_likelihood).all():
             step = int(state.step) + 1 + np.isfinite(records.log_likelihood).argmin()
             raise UQError(
@@ -129,9 +134,8 @@ class DynamicNetwork(Printable):
         controls: Mapping[str, Any] | None = None,
     ) -> FilterState:
         """The belief one step later, given that step's readings. None or NaN is a lost one."""
-        return self._run(
-            state, read_readings(self._slices, readings, is_one=True), controls, 1, False
-        )[0]
+        found = read_readings(self._slices, readings, is_one=True)
+        return self._run(self._slices.current(), state, found, controls, 1, False)[0]
 
     def filter(
         self,
@@ -156,8 +160,10 @@ class DynamicNetwork(Printable):
             raise UQError(f"The state has its own settings, so leave out {', '.join(options)}.")
         found = read_readings(self._slices, readings, is_one=False)
         count = check_count("The number of steps", len(next(iter(found.values()))), MAX_STEPS)
-        first = self.start(**options) if state is None else state
-        last, own = self._run(first, found, controls, count, progress)
+        slices, settings = self._slices.current(), inspect.signature(self.start).bind(**options)
+        settings.apply_defaults()
+        first = _start(slices, *settings.kwargs.values()) if state is None else state
+        last, own = self._run(slices, first, found, controls, count, progress)
         names = tuple(name for name in shown_names(self._slices) if name in own.mean)
         track = names, _steps(first, count), own.mean, own.sd, own.kept, own.weights
         return FilterTrack(last.status, last.cost, *track, last, found, own.ess, own.log_likelihood)

@@ -35,7 +35,9 @@ def study(function):
 
 
 def plain():
-    return uq.Inputs(a=uq.LogNormal(mean=5, sd=0.7), b=uq.Normal(2, 0.3), c=uq.Gumbel(mean=1.1, sd=0.1))
+    return uq.Inputs(
+        a=uq.LogNormal(mean=5, sd=0.7), b=uq.Normal(2, 0.3), c=uq.Gumbel(mean=1.1, sd=0.1)
+    )
 
 
 def nested():
