@@ -19,7 +19,7 @@ from .report import draw, publish, tables
 from .startup import time_startup
 from .waiting import time_waiting
 
-_TURN_SECONDS = 0.4
+_ROUND_SECONDS, _TURN_SECONDS = 0.4, 0.05
 _BASELINE_GOAL = 0.91
 """No case may be more than a tenth slower than at the baseline."""
 
@@ -44,6 +44,15 @@ def ask(process, seed):
     return json.loads(line)
 
 
+def take_turn(process, replies):
+    """The seconds that it took."""
+    spent = 0.0
+    while spent < _TURN_SECONDS:
+        replies.append(ask(process, len(replies)))
+        spent += replies[-1]["seconds"]
+    return spent
+
+
 def contest(commands, rounds):
     """The replies of each contender. They take turns, so that a slow spell falls on all alike."""
     # Without a compilation cache, so that the first call is a true one.
@@ -62,11 +71,10 @@ def contest(commands, rounds):
             else:
                 processes[name], replies[name] = process, [first]
         for _ in range(rounds):
-            for name, process in processes.items():
-                spent = 0
-                while spent < _TURN_SECONDS:
-                    replies[name].append(ask(process, len(replies[name])))
-                    spent += replies[name][-1]["seconds"]
+            spent = dict.fromkeys(processes, 0.0)
+            while waiting := [name for name in spent if spent[name] < _ROUND_SECONDS]:
+                for name in waiting:
+                    spent[name] += take_turn(processes[name], replies[name])
     return replies
 
 
@@ -164,7 +172,7 @@ def main():
     names = [*found, "startup", "waiting"]
     parser.add_argument("--case", action="append", choices=names, help="default: all")
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for jaxuq")
-    parser.add_argument("--rounds", type=int, default=7, help="turns for each contender")
+    parser.add_argument("--rounds", type=int, default=7, help="of 0.4 s or one call for each")
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--baseline", metavar="COMMIT", help="time jaxuq at this commit too")
     parser.add_argument("--out", type=Path, help="default: out/bench/DEVICE")
