@@ -69,14 +69,19 @@ def with_local_imports(paths: Sequence[Path]) -> list[Path]:
     return found
 
 
+def is_installed(path: str) -> bool:
+    return path.startswith(_INSTALLED) or "-packages" in path
+
+
 def is_users(module_name: str | None) -> bool:
     """Whether this is code that someone may be editing, rather than an installed library."""
     module = sys.modules.get(module_name or "")
     file = getattr(module, "__file__", None)
     if module is None or module_name == "__main__":
         return True
-    is_installed = not file or file.startswith(_INSTALLED) or "-packages" in file
-    return not is_installed and module.__name__.partition(".")[0] != "jaxuq"
+    return (
+        bool(file) and not is_installed(str(file)) and module.__name__.partition(".")[0] != "jaxuq"
+    )
 
 
 def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -200,7 +205,7 @@ def _function_parts(function: types.FunctionType, scratch: frozenset[Any]) -> li
 def _source(module_name: str) -> list[str]:
     """The digest of a module that a function imports only when it runs, if it is the user's."""
     relative = Path(*module_name.split("."))
-    folders = [Path(x) for x in sys.path if not x.startswith(_INSTALLED) and "-packages" not in x]
+    folders = [Path(x) for x in sys.path if not is_installed(x)]
     files = [x / y for x in folders for y in (Path(f"{relative}.py"), relative / "__init__.py")]
     return [file_digest(file) for file in files if file.is_file()][:1]
 

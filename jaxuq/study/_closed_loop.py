@@ -13,8 +13,8 @@ from ._analysis import Job
 from ._entries import check_keys
 from ._expression import Expression
 from ._filter import dynamic_network
-from ._model import import_function
 from ._nodes import NodeFormula, PassingOn
+from ._python_files import import_function
 from ._schema import Count, Table, at_key
 from ._section import Section, draw_figure
 from ._step import Outcome, Step

@@ -1,19 +1,12 @@
 """The model that a study file names."""
 
-import contextlib
-import importlib.util
-import os
-import sys
-import traceback
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
 
-from .._errors import UQError, suggest
 from ..models import Model, as_model
 from ._coupled import OPTIONS, build_coupled
 from ._expression import Expression
 from ._files import Files
+from ._python_files import import_function
 from ._schema import ModelTable, StudyError, at_key
 from ._simulator import build_simulator
 
@@ -59,53 +52,3 @@ def build_model(key: str, table: ModelTable, inputs: Sequence[str], files: Files
         with at_key(f"{key}.expression" + (f".{name}" if name else "")):
             _ = Expression(((name, text),), tuple(inputs)).arguments
     return Expression(tuple(named), tuple(inputs))
-
-
-def import_function(reference: str, files: Files) -> Any:
-    """Run the file of a "file.py:name", and return what has that name."""
-    file, _, name = reference.rpartition(":")
-    path = Path(os.path.abspath(files.path_of(file)))
-    specification = importlib.util.spec_from_file_location(f"_study_model_{path.stem}", path)
-    if not file.endswith(".py") or specification is None or specification.loader is None:
-        raise UQError(f'write it as "file.py:name", not {reference!r}.')
-    if not os.path.isfile(path):
-        raise UQError(
-            f"there is no file {files.path_of(file)}. Paths are relative to the study file."
-        )
-    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
-    if (folder := str(path.resolve().parent)) not in sys.path:
-        sys.path.append(folder)
-    files.imported.append(path)
-    try:
-        specification.loader.exec_module(module)
-    except (Exception, SystemExit) as error:
-        raise UQError(_blame(error, [path]) or f"{path.name}: {_first_line(error)}") from error
-    functions = [n for n, value in vars(module).items() if callable(value) and n[0] != "_"]
-    if not hasattr(module, name):
-        raise UQError(f"{file} has no function {name!r}. {suggest(name, functions)}")
-    return getattr(module, name)
-
-
-def _first_line(error: BaseException) -> str:
-    return f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')}"
-
-
-def _blame(error: BaseException, files: Sequence[Path]) -> str | None:
-    """The error and its last place in one of `files`, if it passed through any."""
-    own = [x for x in traceback.extract_tb(error.__traceback__) if Path(x.filename) in files]
-    if not own:
-        return None
-    return f"{Path(own[-1].filename).name}, line {own[-1].lineno}: {_first_line(error)}"
-
-
-@contextlib.contextmanager
-def blame_model(files: Sequence[Path]) -> Iterator[None]:
-    """Turn an exception from the user's own code into one line with its place."""
-    try:
-        yield
-    except UQError:
-        raise
-    except Exception as error:
-        if (message := _blame(error, files)) is not None:
-            raise StudyError(f"model.function: {message}") from error
-        raise

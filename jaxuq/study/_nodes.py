@@ -15,7 +15,7 @@ from ._analysis import Job
 from ._entries import check_keys, is_numeric
 from ._expression import Expression
 from ._inputs import InputBuilder
-from ._model import import_function
+from ._python_files import import_function
 from ._schema import StudyError, at_key
 
 

@@ -13,7 +13,8 @@ from ._analysis import Job
 from ._correlate import correlated
 from ._entries import key_for
 from ._inputs import InputBuilder
-from ._model import blame_model, build_model, kind_of
+from ._model import build_model, kind_of
+from ._python_files import blame_model
 from ._schema import StudyError, at_key
 from ._simulator import NeedsRun, is_simulator
 from ._study import STEPS, Study

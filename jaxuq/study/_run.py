@@ -16,7 +16,7 @@ from ._entries import key_for
 from ._families import compare_families
 from ._files import Files
 from ._inputs import InputBuilder
-from ._model import blame_model
+from ._python_files import blame_model
 from ._reading import read_study
 from ._rehearsal import build_inputs, rehearse, take_steps
 from ._results import StudyResults
