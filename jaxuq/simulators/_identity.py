@@ -79,9 +79,9 @@ def is_users(module_name: str | None) -> bool:
     file = getattr(module, "__file__", None)
     if module is None or module_name == "__main__":
         return True
-    return (
-        bool(file) and not is_installed(str(file)) and module.__name__.partition(".")[0] != "jaxuq"
-    )
+    if not file or is_installed(file):
+        return False
+    return module.__name__.partition(".")[0] != "jaxuq"
 
 
 def _codes(code: types.CodeType) -> Iterator[types.CodeType]:

@@ -195,6 +195,17 @@ def test_a_function_under_jit_is_traced_once():
     assert_allclose(means, 5, 1e-3)
 
 
+@pytest.mark.slow
+def test_a_function_under_jit_follows_once_jax_has_forgotten_it():
+    deck = {"E": 1.0}
+    run = evaluate(jax.jit(lambda x: deck["E"] * x))[0]
+    before = run()
+    deck["E"] = 2.0
+    assert run() == before == 1
+    jax.clear_caches()
+    assert run() == 2
+
+
 def test_a_model_is_traced_once_for_an_analysis_that_has_seen_it():
     traces = []
 
