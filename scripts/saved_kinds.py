@@ -331,6 +331,9 @@ def rarer():
     yield "own_errors", uq.Inputs(_gp().own_inputs)
     yield "own_draws", uq.Inputs(uq.calibrated(stretch, posterior).own_inputs)
     yield "own_scores", uq.Inputs(uq.calibrated(stretch, posterior, discrepancy="score").own_inputs)
+    fitted = {"compliance": uq.fit(uq.Exponential, NOISE[0, :9] ** 2, **FEW)}
+    yield "fit_as_prior", uq.maximum_posterior(stretch, fitted, noise=0.2, **TESTS)
+    yield "its_density", uq.log_posterior(_linear(), fitted, noise=0.2, **TESTS)
     yield "loop", uq.ClosedLoop(plant, rule.mean_model, start={"u": 0}, readings=["x"], sensing=0.9)
 
 

@@ -49,6 +49,11 @@ def test_a_subpackage_is_an_attribute_and_a_typo_is_not():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PACKAGES[1:])
-def test_any_subpackage_may_be_the_first(name):
-    run(f"from {name} import *")
+def test_any_subpackage_may_be_the_first():
+    run(f"""
+import sys
+for package in {PACKAGES[1:]}:
+    for name in [own for own in sys.modules if own.partition(".")[0] == "jaxuq"]:
+        del sys.modules[name]
+    exec(f"from {{package}} import *", {{}})
+""")

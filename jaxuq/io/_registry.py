@@ -106,7 +106,7 @@ _ENTRIES = (
     *_kept("distributions._extreme", "GEV Gumbel GumbelMin"),
     *_kept("distributions._field", "RandomField"),
     *_kept("distributions._lifetime", "Exponential Gamma Rayleigh Weibull"),
-    *_kept("distributions._marginal", "Marginal"),
+    *_kept("distributions._marginal", "Marginal Smoothed"),
     *_kept("distributions._mixture", "Mixture"),
     *_kept("distributions._normal", "HalfNormal JohnsonSB JohnsonSL JohnsonSU LogNormal Normal"),
     *_kept("distributions._parameters", "Unknown"),

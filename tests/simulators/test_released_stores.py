@@ -17,8 +17,8 @@ from tests.helpers import ROOT
 RELEASED = "c4e8d40"
 PROGRAM = Path(__file__).parent / "programs" / "stored_studies.py"
 SOME = {
-    64: "one_family fitted inside_a_function network search design_point adaptive calibrate fin",
-    32: "propagate correlated composed pbox sensitivity sampled_reliability",
+    64: "one_family fitted inside_a_function search adaptive",
+    32: "propagate pbox",
 }
 """All studies run in both precisions with JAXUQ_TABLE=all."""
 
