@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import html
 import itertools
-import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Literal
@@ -15,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, suggest, warn
-from .._modules import PlainModule
+from .._modules import PlainModule, once_per_object
 from .._notebook import Tabulated, as_frame, by_row, html_table, wrapped
 from .._tracing import is_concrete, is_eager
 from ..distributions import (
@@ -39,8 +38,6 @@ from ._solving import tie
 from ._statements import make_copula, restate
 
 _MAX_CHECKED_INTERVALS = 6
-_BLOCKS: dict[int, tuple[Block, ...]] = {}
-"""Of each living `Part`, which cannot hold them itself. A short analysis asks many times."""
 
 
 class Part(PlainModule):
@@ -50,15 +47,13 @@ class Part(PlainModule):
     quantity: Uncertain
 
     @property
+    @once_per_object
     def blocks(self) -> tuple[Block, ...]:
-        if id(self) not in _BLOCKS:
-            label = "+".join(self.names)
-            _BLOCKS[id(self)] = tuple(
-                block if block.input else dataclasses.replace(block, input=label)
-                for block in self.quantity.blocks
-            )
-            weakref.finalize(self, _BLOCKS.pop, id(self), None)
-        return _BLOCKS[id(self)]
+        label = "+".join(self.names)
+        return tuple(
+            block if block.input else dataclasses.replace(block, input=label)
+            for block in self.quantity.blocks
+        )
 
     @property
     def integer_names(self) -> tuple[str, ...]:

@@ -144,10 +144,9 @@ class Kernel(Generic[P, T]):
         prepared = self._prepare(((*fixed, *like), {}), like, moves)
         if not is_ahead():
             # A small host array is cheaper to pass in each time than to place on the device.
-            fixed = prepared.fixed
-            large = {k: x for k, x in enumerate(fixed) if x.size > 256}
+            large = {k: x for k, x in enumerate(prepared.fixed) if x.size > 256}
             placed = jax.device_put(large) if large else {}
-            prepared.fixed = [placed.get(k, x) for k, x in enumerate(fixed)]
+            prepared.fixed = [placed.get(k, x) for k, x in enumerate(prepared.fixed)]
         return prepared
 
     def _prepare(self, call: Any, like: Sequence[Any], moves: bool = False) -> Prepared[T]:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._errors import UQError, warn
+from .._modules import once_per_object
 from .._notebook import Tabulated, by_row, stacked
 from .._results import Status, plain, show, table
 from .._tracing import host_or_traced, is_concrete, refuse_gradient
@@ -276,13 +277,19 @@ class PBox(Ensemble):
 
         return self._errors(xp, values, level, inner)
 
+    def _inner_moment_errors(self) -> tuple[Any, Any]:
+        xp, curves, _ = self._prepare(0.0, "value")
+        return moment_errors(xp, self._audited(xp, curves), self.num_inner)
+
+    _host_moment_errors = once_per_object(_inner_moment_errors)
+
     def _moment_error(self, k: int, level: float | None) -> Bounds:
         xp, values = self._moment(k)
-        (means, sds, doubts), curves = self._read_moments()[1:], self._prepare(0.0, "value")[1]
+        means, sds, doubts = self._read_moments()[1:]
         doubts = xp.maximum(doubts, np.finfo(self._witness.dtype).eps * (xp.abs(means) + sds))
-
-        audited = self._audited(xp, curves) if self.has_variability else None
-        shares = audited and moment_errors(xp, audited, self.num_inner)[k]
+        # A summary asks four times, and this reads every bin of every replicate.
+        read = self._host_moment_errors if is_concrete(self) else self._inner_moment_errors
+        shares = read()[k] if self.has_variability else None
 
         def inner(bound: Any, _averaged: bool) -> Any:
             if shares is None:
