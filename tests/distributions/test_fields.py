@@ -119,6 +119,7 @@ def test_the_share_of_an_uncertain_length():
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.slow
 def test_a_box_over_the_length():
     field = RandomField(LINE, UNIT, length=uq.Interval(0.05, 0.6), variance_share=1)
     box = uq.pbox(average, {"f": field}, key=KEY, num_outer=16, thresholds=[0.5])
