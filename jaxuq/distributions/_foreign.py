@@ -1,12 +1,13 @@
-"""Conversion of SciPy's and NumPyro's distributions, without importing either."""
+"""Conversion of SciPy's and NumPyro's distributions."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._errors import UQError
+from .._errors import UQError, warn
 from ._base import Distribution
 from ._bounded import Beta, LogUniform, Triangular, Uniform
 from ._discrete import Bernoulli, Categorical, Integer
@@ -59,6 +60,8 @@ _SCIPY: dict[str, Callable[..., Distribution]] = {
     "rayleigh": Rayleigh,
     "logistic": Logistic,
     "t": StudentT,
+    "cauchy": lambda **place: StudentT(1, **place),
+    "halfcauchy": lambda loc, scale: Truncated(StudentT(1, loc=loc, scale=scale), loc),
     "halfnorm": HalfNormal,
     "johnsonsu": lambda a, b, **place: JohnsonSU(gamma=a, delta=b, **place),
     "johnsonsb": lambda a, b, **place: JohnsonSB(gamma=a, delta=b, **place),
@@ -76,22 +79,58 @@ _SCIPY: dict[str, Callable[..., Distribution]] = {
 }
 
 
-def _from_scipy(frozen: Any) -> Distribution | None:
+def _is_scipys_own(family: Any) -> bool:
+    """A user's class may bear the name of one of SciPy's, or be one of them on another support."""
+    from scipy import stats
+
+    own = getattr(stats, family.name)
+    return type(family) is type(own) and (family.a, family.b) == (own.a, own.b)
+
+
+def _from_frozen(frozen: Any) -> Distribution | None:
     family = getattr(frozen, "dist", frozen)
     if hasattr(family, "xk"):
         shift = [*getattr(frozen, "args", ()), getattr(frozen, "kwds", {}).get("loc", 0)][0]
         return Categorical(family.pk, values=family.xk + shift)
-    if type(frozen).__name__ in ("Normal", "StandardNormal"):
-        return Normal(frozen.mu, frozen.sigma)
-    if type(frozen).__name__ == "Uniform":
-        return Uniform(frozen.a, frozen.b)
-    if getattr(family, "name", None) not in _SCIPY:
+    if getattr(family, "name", None) not in _SCIPY or not _is_scipys_own(family):
         return None
     if family is frozen:
         raise UQError(f"scipy.stats.{family.name} has no parameters yet. Call it with them.")
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    names = [*_shape_names(family), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
     return _SCIPY[family.name](**{name: np.asarray(value, float) for name, value in given.items()})
+
+
+def _shape_names(family: Any) -> list[str]:
+    return (family.shapes or "").replace(",", " ").split()
+
+
+def _from_random_variable(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Distribution | None:
+    """Of `loc + scale * x`, for one of SciPy's new-style random variables."""
+    kind = type(x).__name__ if type(x).__module__.startswith("scipy.stats") else None
+    if kind == "ShiftedScaledDistribution":
+        return _from_random_variable(x._dist, loc + scale * x.loc, scale * x.scale)
+    if kind == "TruncatedDistribution":
+        whole = _from_random_variable(x._dist, loc, scale)
+        ends = loc + scale * x.lb, loc + scale * x.ub
+        return None if whole is None else Truncated(whole, np.minimum(*ends), np.maximum(*ends))
+    if kind == "Mixture":
+        parts = [_from_random_variable(part, loc, scale) for part in x.components]
+        return None if any(part is None for part in parts) else Mixture(parts, x.weights)
+    if kind in ("Normal", "StandardNormal"):
+        return Normal(loc + scale * x.mu, np.abs(scale) * x.sigma)
+    if kind == "Uniform":
+        ends = loc + scale * x.a, loc + scale * x.b
+        return Uniform(np.minimum(*ends), np.maximum(*ends))
+    if kind == "Logistic":
+        return Logistic(loc=loc, scale=np.abs(scale))
+    # make_distribution leaves the family's own methods on the class that it makes.
+    formula = getattr(type(x), "_pdf_formula", None) if kind == "CustomDistribution" else None
+    family = getattr(formula, "__self__", None)
+    if family is None or np.any(np.asarray(scale) < 0):
+        return None
+    shapes = [getattr(x, name) for name in _shape_names(family)]
+    return _from_frozen(family(*shapes, loc=loc, scale=scale))
 
 
 def _expanded(d: Any) -> Distribution:
@@ -104,7 +143,18 @@ def _expanded(d: Any) -> Distribution:
 def _same_family(d: Any) -> Distribution:
     batch = as_distribution(d.component_distribution)
     spread = jax.tree.map(lambda leaf: leaf + np.zeros(batch.value_shape), batch)
-    parts = [jax.tree.map(lambda leaf, k=k: leaf[..., k], spread) for k in range(d.mixture_size)]
+    axis = -1 - len(d.event_shape)
+    parts = [jax.tree.map(lambda x, k=k: x.take(k, axis), spread) for k in range(d.mixture_size)]
+    return _mixture(d, parts)
+
+
+def _mixture(d: Any, parts: Any) -> Distribution:
+    if math.prod(d.event_shape) > 1:
+        warn(
+            "This NumPyro mixture picks one component for a whole vector, but here each element "
+            "picks its own: the marginals are kept, and the dependence is lost. To keep it, pass a "
+            "Categorical input and the components, and pick in the model."
+        )
     return Mixture(parts, d.mixing_distribution.probs)
 
 
@@ -127,6 +177,7 @@ _NUMPYRO: dict[str, Callable[[Any], Distribution]] = {
     "Logistic": lambda d: Logistic(loc=d.loc, scale=d.scale),
     "StudentT": lambda d: StudentT(d.df, loc=d.loc, scale=d.scale),
     "Cauchy": lambda d: StudentT(1, loc=d.loc, scale=d.scale),
+    "HalfCauchy": lambda d: Truncated(StudentT(1, loc=0, scale=d.scale), 0),
     "HalfNormal": lambda d: HalfNormal(d.scale),
     "BernoulliProbs": lambda d: Bernoulli(d.probs),
     "BernoulliLogits": lambda d: Bernoulli(d.probs),
@@ -136,7 +187,7 @@ _NUMPYRO: dict[str, Callable[[Any], Distribution]] = {
     "LeftTruncatedDistribution": _cut,
     "RightTruncatedDistribution": _cut,
     "TwoSidedTruncatedDistribution": _cut,
-    "MixtureGeneral": lambda d: Mixture(d.component_distributions, d.mixing_distribution.probs),
+    "MixtureGeneral": lambda d: _mixture(d, d.component_distributions),
     "MixtureSameFamily": _same_family,
     "ExpandedDistribution": _expanded,
     "Independent": lambda d: as_distribution(d.base_dist),
@@ -166,14 +217,16 @@ def as_distribution(value: Any) -> Distribution:
     if not is_foreign_distribution(value):
         raise UQError(f"Expected a distribution, such as Normal(0, 1), but got {value!r}.")
     name = type(value).__name__
-    if type(value).__module__.startswith("scipy"):
-        converted = _from_scipy(value)
-        name = getattr(getattr(value, "dist", value), "name", name)
-    else:
+    if type(value).__module__.startswith("numpyro"):
         converted = _NUMPYRO[name](value) if name in _NUMPYRO else None
+    elif hasattr(value, "iccdf"):
+        converted, name = _from_random_variable(value), str(value)
+    else:
+        converted = _from_frozen(value)
+        name = getattr(getattr(value, "dist", value), "name", name)
     if converted is None:
         raise UQError(
-            f"jaxuq has no equal of the distribution {name!r}. Use a family from "
-            "jaxuq.distributions, or Empirical with draws from it."
+            f"jaxuq has no equal of the distribution {name!r}, or it is not the library's own. Use "
+            "a family from jaxuq.distributions, or Empirical with draws from it."
         )
     return converted

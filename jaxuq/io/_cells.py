@@ -1,9 +1,11 @@
 """One observation in one cell: a number, an interval or a censored value."""
 
 import re
+from collections.abc import Sequence
+from typing import Self
 
 from .._errors import UQError
-from ._numbers import folded, is_number
+from ._numbers import folded, is_number, marks_of
 
 _MAX_LENGTH = 120
 _BRACKETED = re.compile(r"[\[(\]] ?(.*?) ?[\])\[]")
@@ -11,6 +13,20 @@ _BOUND = re.compile(r"(>=?|≥|<=?|≤) ?(.*)")
 _INSIDE = re.compile(r" ?; ?|, "), re.compile(r","), re.compile(r" ")
 _NEARLY = re.compile(r"(?:[~≈(\[]|ca?\. ?)?[-−+]?[.,]?\d[\d.,Ol]* ?\S{0,4}")
 _BETWEEN = re.compile(r" ?(?:\.{2,3}|to|~) ?| ?(?<![eEdD])-")
+_FACTOR = re.compile(r"1 ?/ ?[^\W\d]\S*|[x×*]? ?10(\^|\*\*|(?=[⁻⁰¹²³⁴-⁹]))\S+ [^\W\d]\S*")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[, ]\d{3}(\.\d+)?")
+UNCALCULATED = "a formula with no saved result"
+
+
+class Merged(str):
+    """An empty cell, over which the merged cell above it has spread what it `shows`."""
+
+    shows: str
+
+    def __new__(cls, shows: str) -> Self:
+        cell = super().__new__(cls, "")
+        cell.shows = shows
+        return cell
 
 
 def _splits(text: str, gap: re.Pattern[str]) -> list[tuple[str, str]]:
@@ -40,7 +56,30 @@ def is_observation(cell: str) -> bool:
 
 def looks_numeric(cell: str) -> bool:
     """Also of a number with a slip or a unit in it, which must not pass for a heading."""
-    return bool(_NEARLY.fullmatch(cell)) or is_observation(cell)
+    is_near = bool(_NEARLY.fullmatch(cell)) and not is_unit_with_digits(cell)
+    return is_near or is_observation(cell) or cell == UNCALCULATED
+
+
+def is_unit_with_digits(cell: str) -> bool:
+    """Such as 1/s or 10^3 psi."""
+    return bool(_FACTOR.fullmatch(cell))
+
+
+def refuse_negatives_in_brackets(cells: Sequence[tuple[int, str]], decimal: str | None) -> None:
+    """An accountant writes (1,250) for -1250, which would also pass for an interval."""
+    inside = [(row, cell, folded(cell)[1:-1].strip()) for row, cell in cells if cell[:1] == "("]
+    inside = [own for own in inside if own[1].endswith(")") and is_observation(own[1])]
+    if not inside:
+        return
+    points = [marks for _, cell in cells if (marks := marks_of(folded(cell)))]
+    marks = set(decimal or ".,").intersection(*points)
+    is_signed = all(marks & marks_of(text) for *_, text in inside)
+    if is_signed and (points or all(_THOUSANDS.fullmatch(text) for *_, text in inside)):
+        row, cell, text = inside[0]
+        raise UQError(
+            f"row {row}: {cell!r} could be an interval or a negative number. Write -{text}, or "
+            "put an interval in square brackets."
+        )
 
 
 def ends_of(row: int, cell: str) -> tuple[str, str]:

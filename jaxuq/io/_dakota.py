@@ -36,6 +36,7 @@ def read_runs(
     sheet: str | None = None,
     decimal: Decimal = None,
     encoding: str | None = None,
+    separator: str | None = None,
 ) -> dict[str, np.ndarray]:
     """The columns of a table of runs, by heading. A failed or missing value is NaN.
 
@@ -50,6 +51,12 @@ def read_runs(
         raise UQError(f"columns must be a list of headings, but got {columns!r}.")
 
     def interpret(table: TextTable) -> dict[str, np.ndarray]:
+        found = read_columns(table)
+        if found:
+            table.check_summaries([row for row, _ in table.rows], np.stack([*found.values()], 1))
+        return found
+
+    def read_columns(table: TextTable) -> dict[str, np.ndarray]:
         if not table.rows:
             raise UQError("it has no runs under its header.")
         if len(table.header) == 1 and table.rows[-1][0] - table.rows[0][0] >= len(table.rows):
@@ -70,4 +77,6 @@ def read_runs(
                 table.notes.append(f"left out the column {name!r}, which holds no numbers.")
         return found
 
-    return read_table(source, columns[0] if columns else None, interpret, sheet, decimal, encoding)
+    return read_table(
+        source, columns[0] if columns else None, interpret, sheet, decimal, encoding, separator
+    )

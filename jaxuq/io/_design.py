@@ -169,6 +169,7 @@ def read_design(
     sheet: str | None = None,
     decimal: Decimal = None,
     encoding: str | None = None,
+    separator: str | None = None,
 ) -> SobolDesign:
     """The design in a file from `write_design`, also after a spreadsheet has saved or sorted it.
 
@@ -210,4 +211,4 @@ def read_design(
         second_order = roles[-1].startswith("BA:")
         return SobolDesign(tuple(columns.values()), tuple(columns), names, second_order, stamp)
 
-    return read_table(source, "run", interpret, sheet, decimal, encoding, is_keyed=True)
+    return read_table(source, "run", interpret, sheet, decimal, encoding, separator, is_keyed=True)

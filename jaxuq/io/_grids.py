@@ -1,4 +1,4 @@
-"""Text, workbooks and data frames, all as rows of cells."""
+"""Text and data frames as rows of cells."""
 
 import csv
 import datetime
@@ -6,17 +6,16 @@ import functools
 import io
 import numbers
 import re
-import warnings
-import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from .._errors import UQError, suggest
+from .._errors import UQError
+from ._cells import Merged
 from ._numbers import Exact
-from ._text import MAX_BYTES
 
 UNSPLIT, WIDE_GAP = "\x1f", "  "
 _SEPARATORS = (UNSPLIT, "\t", ";", ",", "|", WIDE_GAP, " ")
+_NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 MAX_CELLS, MAX_ROWS, MAX_COLUMNS = 2**24, 2**22, 2**14
 _MAX_LINE, _MAX_INTERVAL = 2**20, 120
 _OPENS = re.compile(r"[\[(]\s*[-−+]?(\d|\.\d|inf|∞)[^\])]*", re.I)
@@ -30,6 +29,12 @@ class CellGrid(NamedTuple):
     rows: Callable[[], Iterator[Row]]
     separator: str | None = None
     sheet: str | None = None
+    hidden: frozenset[int] = frozenset()
+
+
+def list_rows(rows: Sequence[int]) -> str:
+    listed = ", ".join(map(str, rows[:10])) + (", ..." if rows[10:] else "")
+    return f"rows {listed}" if rows[1:] else f"row {listed}"
 
 
 def _check_size(num_rows: int, num_cells: int) -> None:
@@ -71,14 +76,30 @@ def _text_rows(text: str, separator: str) -> Iterator[Row]:
         raise UQError(f"row {reader.line_num}: {error}. Look for a stray quote.") from None
 
 
-def text_grids(text: str) -> list[CellGrid]:
+def read_separator(given: Any) -> str:
+    """The character that a user's option names."""
+    mark = _NAMED_SEPARATORS.get(given, given) if isinstance(given, str) else ""
+    if len(mark) != 1 or mark.isalnum() or mark in '"\r\n.+-':
+        raise UQError(
+            f'separator must be "tab", "space" or one mark such as ";", but is {given!r}.'
+        )
+    return mark
+
+
+def text_grids(text: str, separator: str | None = None) -> list[CellGrid]:
+    """One for each separator that the text may have."""
     _check_size(text.count("\n"), max(map(text.count, ",;\t|")))
     if max(map(len, text.split("\n"))) > _MAX_LINE:
         raise UQError(f"a line is past the limit of {_MAX_LINE:,} characters. Put runs in rows.")
-    return [CellGrid(functools.partial(_text_rows, text, each), each) for each in _SEPARATORS]
+    if separator is None and (stated := re.match(r"sep=([,;|\t])\n", text)):
+        separator = stated[1]
+    possible = [separator] if separator else _SEPARATORS
+    return [CellGrid(functools.partial(_text_rows, text, each), each) for each in possible]
 
 
-def _cell(value: Any) -> str:
+def cell_text(value: Any) -> str:
+    if isinstance(value, Merged):
+        return value
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         return f"the date or time {value}"
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -94,15 +115,15 @@ def _are_real(values: Iterable[Any]) -> bool:
     return all(isinstance(value, numbers.Real) for value in values)
 
 
-def _stored(rows: Iterable[Iterable[Any]], first: int, sheet: str | None = None) -> CellGrid:
+def stored_grid(rows: Iterable[Iterable[Any]], first: int) -> CellGrid:
     kept, count = [], 0
     for number, row in enumerate(rows, first):
-        cells = [_cell(value) for value in row]
+        cells = [cell_text(value) for value in row]
         count += len(cells) + 1
         _check_size(number, count)
         if any(cells):
             kept.append((number, cells))
-    return CellGrid(lambda: iter(kept), None, sheet)
+    return CellGrid(lambda: iter(kept))
 
 
 def frame_grid(frame: Any) -> CellGrid:
@@ -118,29 +139,6 @@ def frame_grid(frame: Any) -> CellGrid:
     header = [_tidy(str(name)) for name in frame.columns]
     rows = frame.itertuples(index=False, name=None)
     # A row of nothing but NaN is a missing observation, not a blank line.
-    marked = (row if any(map(_cell, row)) else ["NaN"] * len(row) for row in rows)
-    body = _stored(marked, 0)
+    marked = (row if any(map(cell_text, row)) else ["NaN"] * len(row) for row in rows)
+    body = stored_grid(marked, 0)
     return CellGrid(lambda: iter([(-1, header), *body.rows()]))
-
-
-def workbook_grids(raw: bytes, sheet: str | None) -> list[CellGrid]:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > 2 * MAX_BYTES:
-                raise UQError(f"unpacked, it is past the limit of {2 * MAX_BYTES >> 20} MB.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They concern styles, which are not read.
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheets: dict[str, Any] = {own.title: own for own in book.worksheets}
-            if sheet is not None and sheet not in sheets:
-                raise UQError(f"there is no sheet {sheet!r}. {suggest(sheet, sheets)}")
-            for own in sheets.values():
-                own.reset_dimensions()  # A wrong stored size would cut rows off.
-            chosen = [name for name in sheets if sheet in (None, name)]
-            return [_stored(sheets[name].iter_rows(values_only=True), 1, name) for name in chosen]
-    except UQError:
-        raise
-    except Exception as error:  # A damaged file can fail in any of three libraries.
-        raise UQError(f"this is no readable .xlsx workbook ({error}). Save it again.") from None

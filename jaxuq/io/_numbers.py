@@ -56,6 +56,11 @@ def is_number(cell: str) -> bool:
     return any(_parse(cell, mark) is not None for mark in _PATTERNS)
 
 
+def marks_of(cell: str) -> set[str]:
+    """The decimal marks with which the cell is a number."""
+    return {mark for mark in _PATTERNS if _parse(cell, mark) is not None}
+
+
 def parse_numbers(
     cells: Sequence[tuple[int, str]], decimal: str | None, *, prefer_point: bool
 ) -> list[float]:

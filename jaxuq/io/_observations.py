@@ -8,9 +8,10 @@ import numpy as np
 
 from .._errors import UQError
 from ..fitting import Data
-from ._cells import ends_of, is_observation
+from ._cells import UNCALCULATED, ends_of, is_observation, refuse_negatives_in_brackets
+from ._grids import list_rows
 from ._numbers import MISSING, folded, parse_numbers
-from ._table import TextTable, list_rows
+from ._table import TextTable
 
 _PAIRS = (("low", "high"), ("lower", "upper"), ("min", "max"), ("from", "to"), ("left", "right"))
 _COUNTS = ("count", "counts", "frequency", "freq")
@@ -47,6 +48,10 @@ def is_missing(cell: str) -> bool:
     return cell.casefold() in MISSING
 
 
+def _holds_value(cell: str) -> bool:
+    return is_observation(cell) or cell == UNCALCULATED
+
+
 def choose_columns(table: TextTable, given: DataColumns) -> DataColumns:
     """Fill in the columns that were not named, where the headings leave no doubt."""
     count = given.counts or next(filter(table.has, _COUNTS), None)
@@ -74,7 +79,7 @@ def choose_columns(table: TextTable, given: DataColumns) -> DataColumns:
     others = [
         str(k + 1) if not heading or times[heading] > 1 else heading
         for k, heading in enumerate(table.header)
-        if k not in used and any(is_observation(c[k]) for _, c in table.rows[:200] if k < len(c))
+        if k not in used and any(_holds_value(c[k]) for _, c in table.rows[:200] if k < len(c))
     ]
     if len(others) != (low is None):
         raise UQError(f"name a column. Choose from: {', '.join(filter(None, table.header))}.")
@@ -88,7 +93,9 @@ def numbers(table: TextTable, cells: list[tuple[int, str]], decimal: str | None)
 
 def observations(table: TextTable, columns: DataColumns, decimal: str | None) -> ObservedRows:
     blank = [(row, "") for row, _ in table.rows]
-    cells = [table.column(name) if name else blank for name in columns]
+    cells = [table.column(name) if name else blank for name in columns[:-1]]
+    cells.append(table.labels(columns.censored) if columns.censored else blank)
+    refuse_negatives_in_brackets(cells[0], decimal)
     rows, ends, counts, skipped, opened = [], [], [], [], []
     for (row, value), (_, low), (_, high), (_, count), (_, flag) in zip(*cells, strict=True):
         if is_missing(value) and is_missing(low) and is_missing(high):
@@ -111,7 +118,7 @@ def observations(table: TextTable, columns: DataColumns, decimal: str | None) ->
         raise UQError(
             f"row {rows[k]}: the observation ({lows[k]:g}, {highs[k]:g}) is not valid: {cause}."
         )
-    _refuse_unlabelled_summary(table, found)
+    table.check_summaries(rows, np.where(np.isfinite(lows), lows, highs)[:, None])
     flagged = [row for row, flag in cells[-1] if _FLAGS.get(flag.casefold()) and flag not in ">≥"]
     _doubt_direction(table, columns.censored, found, np.isin(rows, flagged))
     if skipped:
@@ -162,24 +169,3 @@ def _counts(table: TextTable, cells: list[tuple[int, str]], decimal: str | None)
             f"row {cells[k][0]}: the count {cells[k][1]!r} is no whole number of 0 or more."
         )
     return counts
-
-
-def _refuse_unlabelled_summary(table: TextTable, found: ObservedRows) -> None:
-    """One of the last rows holds the sum or the mean of those above it, and is set apart."""
-    if not np.isfinite(found.lows).all():
-        return
-    by_row = dict(table.rows[-200:])
-
-    def look(row: int) -> tuple[int, bool]:
-        cells = by_row.get(row, [""])
-        return sum(map(bool, cells)), is_observation(cells[0])
-
-    for k in range(max(len(found.rows) - 4, 3), len(found.rows)):
-        rest, before, row = found.lows[:k], found.rows[k - 3 : k], found.rows[k]
-        follows_gap = row - before[-1] > 1 and before[-1] - before[0] == 2 and row - 1 not in by_row
-        if follows_gap or all(look(row) != look(other) for other in before):
-            for name, value in (("sum", rest.sum()), ("mean", rest.mean())):
-                if abs(found.lows[k] - value) <= rest.std() / 100:
-                    raise UQError(
-                        f"row {row} holds only the {name} of the rows above it. Remove it."
-                    )

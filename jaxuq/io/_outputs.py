@@ -89,6 +89,7 @@ def read_outputs(
     sheet: str | None = None,
     decimal: Decimal = None,
     encoding: str | None = None,
+    separator: str | None = None,
 ) -> dict[str, np.ndarray]:
     """The outputs of a design's runs, by name and in its order, with NaN where a run failed.
 
@@ -142,4 +143,4 @@ def read_outputs(
             table.notes.append(f"took each of the repeated runs once ({list_runs(repeated)}).")
         return gathered_columns(dict(zip(headings, ordered.T, strict=True)))
 
-    return read_table(source, "run", interpret, sheet, decimal, encoding, is_keyed=True)
+    return read_table(source, "run", interpret, sheet, decimal, encoding, separator, is_keyed=True)

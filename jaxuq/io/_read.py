@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import UQError, check_choice, warn
 from ..fitting import Data
-from ._grids import CellGrid, frame_grid, text_grids, workbook_grids
+from ._grids import CellGrid, frame_grid, list_rows, read_separator, text_grids
 from ._observations import (
     DataColumns,
     ObservedRows,
@@ -18,8 +18,9 @@ from ._observations import (
     numbers,
     observations,
 )
-from ._table import TextTable, find_keyed_table, find_table, list_rows
+from ._table import TextTable, find_keyed_table, find_table
 from ._text import read_bytes, readings
+from ._workbooks import workbook_grids
 
 T = TypeVar("T")
 Source = str | os.PathLike[str] | Any
@@ -27,7 +28,9 @@ Heading = str | int | None
 Decimal = Literal[".", ","] | None
 
 
-def _views(raw: bytes, sheet: str | None, encoding: str | None) -> Iterator[list[CellGrid]]:
+def _views(
+    raw: bytes, sheet: str | None, encoding: str | None, separator: str | None
+) -> Iterator[list[CellGrid]]:
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise UQError("this is an old or encrypted workbook. Save it as .xlsx or CSV.")
     if raw.startswith(b"PK\x03\x04"):
@@ -35,7 +38,7 @@ def _views(raw: bytes, sheet: str | None, encoding: str | None) -> Iterator[list
     elif sheet is not None:
         raise UQError("this is no workbook, so it has no sheets. Leave out sheet.")
     else:
-        yield from map(text_grids, readings(raw, encoding))
+        yield from (text_grids(text, separator) for text in readings(raw, encoding))
 
 
 def read_table(
@@ -45,14 +48,18 @@ def read_table(
     sheet: str | None,
     decimal: Decimal,
     encoding: str | None,
+    separator: str | None,
     *,
     is_keyed: bool = False,
 ) -> T:
     """`interpret` of the first reading of the source in which it finds what it needs."""
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
+    if separator is not None:
+        separator = read_separator(separator)
     if isinstance(source, str | os.PathLike):
-        name, views = os.fspath(source), _views(read_bytes(Path(source)), sheet, encoding)
+        name = os.fspath(source)
+        views = _views(read_bytes(Path(source)), sheet, encoding, separator)
     elif hasattr(source, "iloc"):
         name, views = type(source).__name__, iter([[frame_grid(source)]])
     else:
@@ -78,7 +85,7 @@ def read_table(
     except UQError as error:
         errors.append(str(error))
     # A reading that got as far as a row had the right headings.
-    message = next((text for text in errors if text.startswith("row ")), errors[0])
+    message = next((text for text in errors if text.startswith(("row ", "rows "))), errors[0])
     raise UQError(f"{name}: {message}")
 
 
@@ -100,6 +107,7 @@ def read_data(
     sheet: str | None = None,
     decimal: Decimal = None,
     encoding: str | None = None,
+    separator: str | None = None,
 ) -> Data:
     """Observations from CSV, TSV, text columns, an .xlsx workbook, a DataFrame or a Series.
 
@@ -116,13 +124,17 @@ def read_data(
         sheet: of a workbook, if more than one has the column.
         decimal: the decimal mark, where the numbers leave it open, as 1,234 does.
         encoding: if it is not detected.
+        separator: between the cells of a text file, if it is not detected: "tab", "space" for any
+            run of spaces, or a mark such as ";".
     """
     given = _columns(column, low, high, count, censored)
 
     def interpret(table: TextTable) -> Data:
         return observations(table, choose_columns(table, given), decimal).as_data()
 
-    return read_table(source, given.column or given.low, interpret, sheet, decimal, encoding)
+    return read_table(
+        source, given.column or given.low, interpret, sheet, decimal, encoding, separator
+    )
 
 
 def read_lots(
@@ -137,6 +149,7 @@ def read_lots(
     sheet: str | None = None,
     decimal: Decimal = None,
     encoding: str | None = None,
+    separator: str | None = None,
 ) -> dict[str, Data]:
     """`read_data`, with the rows grouped by their label in the column `lot`."""
     given = _columns(column, low, high, count, censored)
@@ -145,7 +158,7 @@ def read_lots(
 
     def interpret(table: TextTable) -> dict[str, Data]:
         found = observations(table, choose_columns(table, given), decimal)
-        labels, groups = dict(table.column(str(lot))), {}
+        labels, groups = dict(table.labels(str(lot))), {}
         for k, row in enumerate(found.rows):
             if not labels[row]:
                 raise UQError(f"row {row} has an observation but no lot. Fill it in.")
@@ -154,7 +167,9 @@ def read_lots(
             name: ObservedRows(*(x[own] for x in found)).as_data() for name, own in groups.items()
         }
 
-    return read_table(source, given.column or given.low, interpret, sheet, decimal, encoding)
+    return read_table(
+        source, given.column or given.low, interpret, sheet, decimal, encoding, separator
+    )
 
 
 def read_columns(
@@ -164,6 +179,7 @@ def read_columns(
     sheet: str | None = None,
     decimal: Decimal = None,
     encoding: str | None = None,
+    separator: str | None = None,
 ) -> dict[str, np.ndarray]:
     """Paired numbers by heading, as `read_data` reads them. A row that lacks one is skipped."""
     names = [] if isinstance(columns, str) else [str(name) for name in columns]
@@ -180,8 +196,9 @@ def read_columns(
         )
         for k in np.flatnonzero(~np.isfinite(values).all(1))[:1]:
             raise UQError(f"row {whole[k][0][0]} holds a number that is not finite.")
+        table.check_summaries([row[0][0] for row in whole], values)
         if skipped := sorted({row[0][0] for row in by_row} - {row[0][0] for row in whole}):
             table.notes.append(f"skipped {len(skipped):,} incomplete rows ({list_rows(skipped)}).")
         return dict(zip(names, values.T, strict=True))
 
-    return read_table(source, names[0], interpret, sheet, decimal, encoding)
+    return read_table(source, names[0], interpret, sheet, decimal, encoding, separator)

@@ -5,7 +5,7 @@ import math
 import os
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -45,16 +45,21 @@ _DISTRIBUTIONS: dict[str, tuple[Callable[..., Any], tuple[int, ...], str]] = {
 }
 
 
-def _distribution(name: str, kind: Any, bounds: Any) -> Any:
+def _distribution(name: str, kind: Any, bounds: Any, most_taken: int) -> Any:
+    """`bounds` may be padded to the count of numbers that another of the problem takes."""
     if kind not in _DISTRIBUTIONS:
         raise UQError(
             f"{name}: {kind!r} is no distribution of SALib. {suggest(kind, _DISTRIBUTIONS)}"
         )
     build, counts, meaning = _DISTRIBUTIONS[kind]
     try:
-        values = [float(x) for x in bounds]
+        values = [math.nan if x is None else float(x) for x in bounds]
     except (TypeError, ValueError):
         values = []
+    while values[2:] and math.isnan(values[-1]):
+        values.pop()
+    if len(values) <= most_taken or not any(values[max(counts) :]):
+        values = values[: max(counts)]
     if len(values) not in counts or any(map(math.isnan, values)):
         raise UQError(f"{name}: {kind} takes the numbers ({meaning}), but got {bounds!r}.")
     try:
@@ -75,6 +80,8 @@ def _from_dict(problem: Mapping[str, Any]) -> SALibProblem:
     names = [str(name) for name in problem["names"]]
     lists = {"bounds": problem["bounds"], "dists": ["unif"] * len(names), "groups": names}
     lists |= {key: problem[key] for key in lists if problem.get(key) is not None}
+    if isinstance(lists["groups"], Sized) and len(lists["groups"]) == 0:
+        lists["groups"] = names
     counts = {key: len(x) if hasattr(x, "__len__") else 1 for key, x in lists.items()}
     for key, count in (counts | {"num_vars": problem.get("num_vars", len(names))}).items():
         if count != len(names):
@@ -84,7 +91,11 @@ def _from_dict(problem: Mapping[str, Any]) -> SALibProblem:
     for name in (name for name, count in Counter(names).items() if count > 1):
         raise UQError(f"The name {name!r} is there twice. Rename one.")
     entries = zip(names, lists["dists"], lists["bounds"], strict=True)
-    inputs = Inputs({name: _distribution(name, str(kind), own) for name, kind, own in entries})
+    known = (_DISTRIBUTIONS[kind] for kind in map(str, lists["dists"]) if kind in _DISTRIBUTIONS)
+    most = max((max(counts) for _, counts, _ in known), default=0)
+    inputs = Inputs(
+        {name: _distribution(name, str(kind), own, most) for name, kind, own in entries}
+    )
     groups: dict[str, list[str]] = {}
     for name, group in zip(names, lists["groups"], strict=True):
         groups.setdefault(str(group), []).append(name)

@@ -6,18 +6,21 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from .._errors import UQError, suggest
-from ._cells import is_observation, looks_numeric
-from ._grids import MAX_COLUMNS, UNSPLIT, WIDE_GAP, CellGrid, Row
-from ._numbers import MISSING
+from ._cells import UNCALCULATED, Merged, is_observation, is_unit_with_digits, looks_numeric
+from ._grids import MAX_COLUMNS, UNSPLIT, WIDE_GAP, CellGrid, Row, list_rows
+from ._numbers import MISSING, is_number
+from ._stray_rows import (
+    check_blocks,
+    check_unlabelled_summaries,
+    refuse_labelled_summaries,
+    without_repeated_headers,
+)
 
 _HEADER_DEPTH = 100
 _DECORATION = re.compile(r"^[#%] ?| ?[(\[][^()\[\]]*[)\]]$|( /|,| in) [^,;| ]*$")
-_SUMMARY = re.compile(
-    r"(grand )?(totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|var(iance)?|cov"
-    r"|sd|std?\.? ?(dev\.?)?|standard deviation)\b\D*",
-    re.I,
-)
 
 
 class TextTable(NamedTuple):
@@ -47,7 +50,29 @@ class TextTable(NamedTuple):
         return self.column_at(self.place(name))
 
     def column_at(self, place: int) -> list[tuple[int, str]]:
-        return [(row, cells[place] if place < len(cells) else "") for row, cells in self.rows]
+        return self._calculated([(row, _at(cells, place)) for row, cells in self.rows])
+
+    def labels(self, name: str) -> list[tuple[int, str]]:
+        """A column in which a cell that is merged over several rows holds for each of them."""
+        cells = self.column(name)
+        return self._calculated([(k, x.shows if isinstance(x, Merged) else x) for k, x in cells])
+
+    @staticmethod
+    def _calculated(cells: list[tuple[int, str]]) -> list[tuple[int, str]]:
+        for row in (row for row, cell in cells if cell == UNCALCULATED):
+            raise UQError(
+                f"row {row} holds {UNCALCULATED}. Open the workbook in a spreadsheet, recalculate "
+                "it, and save it."
+            )
+        return cells
+
+    def check_summaries(self, rows: Sequence[int], values: np.ndarray) -> None:
+        """Given the `values` that were read from these rows, shaped (row, quantity)."""
+        check_unlabelled_summaries(self.rows, rows, values, self.notes)
+
+
+def _at(cells: list[str], place: int) -> str:
+    return cells[place] if place < len(cells) else ""
 
 
 def _matches(cells: list[str], name: str) -> list[int]:
@@ -91,7 +116,7 @@ def _fits(grid: CellGrid, header: list[str], body: list[Row]) -> tuple[int, int]
     return longer, sum(is_text and len(cells) < len(header) for cells in rows)
 
 
-def _named(grid: CellGrid, name: str) -> list[_Candidate]:
+def _named(grid: CellGrid, name: str, is_only_grid: bool) -> list[_Candidate]:
     rows, found, most_words = _head(grid), [], 0
     for k, (row, whole) in enumerate(rows[:_HEADER_DEPTH]):
         cells, has_numbers = _uncommented(grid, whole), any(map(is_observation, whole))
@@ -99,7 +124,8 @@ def _named(grid: CellGrid, name: str) -> list[_Candidate]:
         # Under a row of words, a row with numbers is data, even if a label in it is the name.
         is_data = has_numbers and most_words >= len(cells)
         most_words = most_words if has_numbers else max(most_words, sum(map(bool, whole)))
-        if places and not is_data and (len(cells) > 1 or grid.separator in (UNSPLIT, None)):
+        may_be_alone = is_only_grid or grid.separator in (UNSPLIT, None)
+        if places and not is_data and (len(cells) > 1 or may_be_alone):
             below = [own[places[0]] for _, own in rows[k + 1 :] if places[0] < len(own)]
             first = [cell for cell in below if cell.casefold() not in MISSING][:2]
             # A title may hold the column's name too, but no number follows it.
@@ -139,7 +165,8 @@ def _check_one_sheet(candidates: list[_Candidate]) -> None:
 
 def find_table(grids: Sequence[CellGrid], name: str | None, decimal: str | None) -> TextTable:
     """The table that has a column of this name; without one, the likeliest table."""
-    candidates = [each for grid in grids for each in _named(grid, name)] if name else []
+    is_one = len(grids) == 1
+    candidates = [each for grid in grids for each in _named(grid, name, is_one)] if name else []
     if name and name.isdecimal():
         candidates = [each for each in candidates if each.row < 0 or not _all_numeric(each.header)]
     guesses = [] if candidates else [each for grid in grids for each in _guessed(grid)]
@@ -150,7 +177,7 @@ def find_table(grids: Sequence[CellGrid], name: str | None, decimal: str | None)
         raise UQError(f"{missing}no numbers were found.")
     best = _settle(sorted(candidates or guesses, key=lambda each: each.doubt), decimal)
     _check_one_sheet(candidates or guesses)
-    return _body(best)
+    return _body(_settle_spaces(best, grids, name))
 
 
 def find_keyed_table(grids: Sequence[CellGrid], key: str) -> TextTable:
@@ -171,7 +198,7 @@ def find_keyed_table(grids: Sequence[CellGrid], key: str) -> TextTable:
         below = (cells for row, cells in _head(each.grid) if row > each.row)
         return any(cell.casefold().startswith(f"{key}-") for cell in next(below, ()))
 
-    return _body(next(filter(is_followed, found), found[0]))
+    return _body(_settle_spaces(next(filter(is_followed, found), found[0]), grids, None))
 
 
 def _settle(ranked: list[_Candidate], decimal: str | None) -> _Candidate:
@@ -192,6 +219,39 @@ def _settle(ranked: list[_Candidate], decimal: str | None) -> _Candidate:
     return split[0]
 
 
+def _settle_spaces(found: _Candidate, grids: Sequence[CellGrid], name: str | None) -> _Candidate:
+    """Wide gaps divide aligned columns, but a value that fills its width leaves only one space."""
+    narrow = next((grid for grid in grids if grid.separator == " "), None)
+    if found.grid.separator != WIDE_GAP or narrow is None:
+        return found
+    words = [(row, cells) for row, cells in narrow.rows() if row >= found.row]
+    body = [cells for row, cells in words if row > found.row and not _is_comment(cells)]
+    is_headed = words[0][0] == found.row
+    header = _uncommented(narrow, words[0][1]) if is_headed else None
+    if not body or any(len(cells) != len(header or body[0]) for cells in body):
+        return found
+    header = header or [str(k + 1) for k in range(len(body[0]))]
+    split = found._replace(grid=narrow, header=header)
+    wide = [cells for row, cells in found.grid.rows() if row > found.row and not _is_comment(cells)]
+    joined = (cell for cells in wide for cell in cells if " " in cell and not is_number(cell))
+    are_numbers_joined = any(all(map(is_number, cell.split())) for cell in joined)
+    are_headings_joined = any(len(cells) > len(found.header) for cells in wide)
+    if header[0] == "%eval_id" or are_numbers_joined or are_headings_joined:
+        return split
+    places = [_matches(own.header, name or "") for own in (found, split)]
+    if name and all(places) and all(len(cells) == len(found.header) for cells in wide):
+        columns = [
+            [cells[own[0]] for cells in rows]
+            for own, rows in zip(places, (wide, body), strict=True)
+        ]
+        if columns[0] != columns[1] and all(map(is_observation, columns[1])):
+            raise UQError(
+                "its spaces are ambiguous: a single one could divide two columns, or lie within a "
+                'cell. Give separator="space" if each divides, or else save it as CSV.'
+            )
+    return found
+
+
 def _all_numeric(cells: list[str]) -> bool:
     return all(is_observation(cell) for cell in cells if cell)
 
@@ -202,10 +262,9 @@ def _body(found: _Candidate) -> TextTable:
         raise UQError(f"it is past the limit of {MAX_COLUMNS:,} columns. Put runs in rows.")
     is_headed = not _all_numeric(header)
     rows = [
-        (row, cells)
-        for row, cells in grid.rows()
-        if row > found.row and not (is_headed and cells == header) and not _is_comment(cells)
+        (row, cells) for row, cells in grid.rows() if row > found.row and not _is_comment(cells)
     ]
+    rows = without_repeated_headers(rows, header, notes) if is_headed else rows
     if is_headed and found.row >= 0 and rows[1:] and _is_units(rows[0][1]):
         row, cells = rows.pop(0)
         if not all(re.fullmatch(r"([(\[].*[)\]]|-+|=+)?", cell) for cell in cells):
@@ -220,9 +279,11 @@ def _body(found: _Candidate) -> TextTable:
                 f"row {row} has {len(cells)} cells, but the header has {len(header)}. If a cell "
                 "holds the separator, as with a decimal comma, put it in quotes."
             )
-        if label := next(filter(_SUMMARY.fullmatch, cells[:2]), None):
-            raise UQError(f"row {row} is labelled {label!r}, so it is no observation. Remove it.")
         short += [row] * bool(grid.separator and any(header[len(cells) :]))
+    refuse_labelled_summaries(rows)
+    check_blocks(rows, notes)
+    if hidden := [row for row, _ in rows if row in grid.hidden]:
+        notes.append(f"read the hidden {list_rows(hidden)} too. Delete or show them.")
     if short:
         notes.append(f"took the cells missing from {list_rows(short)} to be the last ones.")
     return TextTable(header, rows, grid.separator, notes)
@@ -233,11 +294,7 @@ def _is_units(cells: list[str]) -> bool:
         return True
     filled = [cell for cell in cells if cell.casefold() not in MISSING]
     return bool(filled) and all(
-        re.fullmatch(r"[^\d<>≤≥#][^<>]{0,11}|[-=]+", cell) and not looks_numeric(cell)
+        is_unit_with_digits(cell)
+        or (re.fullmatch(r"[^\d<>≤≥#][^<>]{0,11}|[-=]+", cell) and not looks_numeric(cell))
         for cell in filled
     )
-
-
-def list_rows(rows: Sequence[int]) -> str:
-    listed = ", ".join(map(str, rows[:10])) + (", ..." if rows[10:] else "")
-    return f"rows {listed}" if rows[1:] else f"row {listed}"

@@ -26,6 +26,7 @@ from ._console import (
     Cache,
     DecimalMark,
     Encoding,
+    Separator,
     Sheet,
     check_figure,
     one_line_errors,
@@ -194,6 +195,7 @@ def _fit(
     sheet: Sheet = None,
     decimal: DecimalMark = None,
     encoding: Encoding = None,
+    separator: Separator = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="For the draws.")] = 0,
     cache: Cache = True,
 ) -> None:
@@ -201,7 +203,7 @@ def _fit(
     set_disk_cache(cache)
     names = [name.strip().lower() for entry in family or ["normal"] for name in entry.split(",")]
     reading: Any = {"low": low, "high": high, "count": count, "censored": censored}
-    reading |= {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+    reading |= {"sheet": sheet, "decimal": decimal, "encoding": encoding, "separator": separator}
     options: Any = {"key": jax.random.key(seed), "priors": None if priors == "default" else priors}
     with one_line_errors(), collecting_warnings() as notes:
         check_choice("--weighing", weighing, _WEIGHINGS)

@@ -20,6 +20,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Sheet = Annotated[str | None, typer.Option(help="Of a workbook, if ambiguous.")]
 DecimalMark = Annotated[str | None, typer.Option(help="The decimal mark, if ambiguous.")]
 Encoding = Annotated[str | None, typer.Option(help="Such as cp1251, if not detected.")]
+Separator = Annotated[str | None, typer.Option(help="tab, space or a mark, if not detected.")]
 
 
 def say(text: str, *, err: bool = False) -> None:

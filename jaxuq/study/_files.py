@@ -14,6 +14,7 @@ class FileOptions(Table):
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    separator: str | None = None
 
 
 class DataTable(FileOptions):

@@ -23,6 +23,7 @@ from ._console import (
     Cache,
     DecimalMark,
     Encoding,
+    Separator,
     Sheet,
     check_figure,
     one_line_errors,
@@ -124,10 +125,16 @@ def _analyze(
     sheet: Sheet = None,
     decimal: DecimalMark = None,
     encoding: Encoding = None,
+    separator: Separator = None,
     cache: Cache = True,
 ) -> None:
     """Check the outputs of a design's runs against it, and find the Sobol indices."""
-    reading: Any = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+    reading: Any = {
+        "sheet": sheet,
+        "decimal": decimal,
+        "encoding": encoding,
+        "separator": separator,
+    }
     with _command(cache) as notes:
         check_figure(figure)
         made: Any = read_design(design, **(reading if outputs is None else {}))
@@ -149,9 +156,15 @@ def _from_runs(
     sheet: Sheet = None,
     decimal: DecimalMark = None,
     encoding: Encoding = None,
+    separator: Separator = None,
 ) -> None:
     """Find which inputs matter from runs that exist already, whatever their design."""
-    reading: Any = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+    reading: Any = {
+        "sheet": sheet,
+        "decimal": decimal,
+        "encoding": encoding,
+        "separator": separator,
+    }
     options: Any = {"num_bins": num_bins, "on_failure": on_failure}
     with _command(cache=False) as notes:
         check_figure(figure)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import UQError, suggest
 from ..calibration import Bounds
-from ..io._cells import ends_of
+from ..io._cells import ends_of, refuse_negatives_in_brackets
 from ..io._observations import is_missing, numbers
 from ..io._read import read_table
 from ..io._table import TextTable
@@ -42,8 +42,9 @@ class Read(NamedTuple):
 def _bounds(
     sheet: TextTable, heading: str, rows: set[int], decimal: str | None, is_input: bool
 ) -> Bounds:
-    texts = []
-    for row, cell in sheet.column(heading):
+    texts, cells = [], sheet.labels(heading) if is_input else sheet.column(heading)
+    refuse_negatives_in_brackets(cells, decimal)
+    for row, cell in cells:
         if row in rows and is_missing(cell) and is_input:
             raise UQError(f"row {row} has no {heading}. Fill it in, as a number or as [low, high].")
         if row in rows:
@@ -83,9 +84,11 @@ def _interpret(sheet: TextTable, table: TestsTable, inputs: Collection[str]) -> 
         each = [_bounds(sheet, heading, rows, table.decimal, False) for heading in own]
         is_array = not isinstance(by_name(table.outputs)[name], str)
         y[name] = Bounds(*np.stack([(b.low, b.high) for b in each], -1)) if is_array else each[0]
+    lows = [np.reshape(own.low, (len(rows), -1)) for own in y.values()]
+    sheet.check_summaries(sorted(rows), np.concatenate(lows, 1))
     labels, used = table.specimen, [*measured, *headings.values()]
     if isinstance(labels, str):
-        used, cells = [*used, labels], [cell for cell in sheet.column(labels) if cell[0] in rows]
+        used, cells = [*used, labels], [cell for cell in sheet.labels(labels) if cell[0] in rows]
         for row in (row for row, cell in cells if not cell):
             raise UQError(f"row {row} has a test but no specimen. Fill it in.")
         labels = [cell for _, cell in cells]
@@ -147,6 +150,7 @@ def read_tests(key: str, table: TestsTable, files: Files, inputs: Collection[str
             table.sheet,
             table.decimal,
             table.encoding,
+            table.separator,
         )
     files.paths.append(path)
     return found._replace(x=found.x | x)

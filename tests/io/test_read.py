@@ -70,7 +70,7 @@ def test_one_column_needs_no_name(tmp_path, header):
         ("id;strength\n1;18\n2;[1,5,7]\n", "row 3: .*ambiguous"),
         (CLEAN + "\nMax,1500\n", "row 6 is labelled 'Max'"),
         (CLEAN + "Mean (MPa),499.3\n", "row 5 is labelled"),
-        (CLEAN + "Mittelwert,499.3\n", "row 5 holds only the mean"),
+        (CLEAN + "Keskiarvo,499.3\n", "row 5 holds only the mean"),
         ("strength\n1\n2\n6\n\n3\n2.6\n", "row 6 holds only the mean"),
         (CLEAN + ",1498.03\n", "row 5 holds only the sum"),
         (b"\xd0\xcf\x11\xe0", "Save it as .xlsx"),

@@ -102,3 +102,16 @@ def test_a_problem_given_as_inputs_says_how_to_unpack_it():
     problem = uq.io.read_salib({"names": ["a"], "bounds": [[0, 1]]})
     with pytest.raises(uq.UQError, match=r"Pass its \.inputs"):
         uq.Inputs(problem)
+
+
+@pytest.mark.parametrize("padding", [0, 1, None, np.nan])
+def test_empty_groups_and_padded_bounds_are_accepted(padding):
+    problem = {"names": ["a", "b"], "dists": ["unif", "triang"], "groups": []}
+    inputs, by = uq.io.read_salib(problem | {"bounds": [[1, 2, padding], [0, 4, 0.5]]})
+    assert repr(inputs) == repr(uq.Inputs(a=uq.Uniform(1, 2), b=uq.Triangular(0, 2, 4)))
+    assert by == "input"
+
+
+def test_a_third_number_that_no_distribution_takes_is_refused():
+    with pytest.raises(uq.UQError, match="low, high"):
+        uq.io.read_salib({"names": ["a"], "bounds": [[0, 4, 0.5]]})

@@ -1,0 +1,193 @@
+"""Rows under a header that are no data: summaries, notes, and the start of another table."""
+
+import itertools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._errors import UQError
+from ._cells import is_observation, looks_numeric
+from ._grids import Row, list_rows
+from ._numbers import MISSING
+
+_STATISTIC = re.compile(
+    r"(grand )?(totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|var(iance)?|cov"
+    r"|sd|std?\.? ?(dev\.?)?|standard deviation)\b\D*",
+    re.I,
+)
+# These may also name a group, as "low mean" does. A group has more than one row.
+_LIKELY_STATISTIC = re.compile(
+    r"((\S+ ){0,2}(sub-?)?(totals?|sum|mean|average|avg|median|std\.? ?dev\.?|stdev)|x̄|x-?bar|σ"
+    r"|mittelwert|durchschnitt|(zwischen)?summe|gesamt|standardabweichung|moyenne|somme|écart.type"
+    r"|promedio|média|suma|soma|totale|gemiddelde|totaal|среднее|итого|сумма|平均值?|合計|合计)"
+    r" ?([:=.]|[(\[].*[)\]])?",
+    re.I,
+)
+_COUNT = re.compile(r"(n|count|number|anzahl|sample size|(number|no\.) of .*) ?[:=]?", re.I)
+_NUM_LAST = 6
+"""How many of the last rows may be summaries."""
+
+
+def _label(cells: list[str]) -> str:
+    return next(filter(None, cells), "")
+
+
+def _form(cell: str) -> str:
+    """Alike for the labels of a series, as A1 and B12 are."""
+    if is_observation(cell) or cell.casefold() in MISSING:
+        return "number"
+    return "code" if len(cell) < 3 or re.search(r"\d", cell) else "words"
+
+
+def _look(cells: list[str]) -> tuple[int, int, str]:
+    filled = [k for k, cell in enumerate(cells) if cell]
+    return len(filled), filled[0], _form(cells[filled[0]])
+
+
+def refuse_labelled_summaries(rows: Sequence[Row]) -> None:
+    labels = [_label(cells) for _, cells in rows]
+    for k, (row, cells) in enumerate(rows):
+        label = next(filter(_STATISTIC.fullmatch, cells[:2]), None)
+        if k and label is None and labels[k] not in (labels[k - 1], *labels[k + 1 : k + 2]):
+            is_count = (
+                k >= len(rows) - _NUM_LAST
+                and _COUNT.fullmatch(labels[k])
+                and labels[k - 1].casefold() != "m"  # Specimens may be lettered.
+                and labels.count(labels[k]) == 1
+                and any(cell.isdecimal() and int(cell) <= k for cell in cells)
+            )
+            # A group that recurs, as in alternating tests, opens the table too.
+            is_new = labels[k] not in labels[:2]
+            if is_count or (is_new and _LIKELY_STATISTIC.fullmatch(labels[k])):
+                label = labels[k]
+        if label:
+            raise UQError(f"row {row} is labelled {label!r}, so it is no observation. Remove it.")
+
+
+def _breaks(rows: Sequence[Row]) -> list[int]:
+    """The places of the rows that follow a wider gap than is usual in the file."""
+    steps = np.diff([row for row, _ in rows])
+    return (np.flatnonzero(steps > steps.min()) + 1).tolist() if steps.size else []
+
+
+def without_repeated_headers(rows: list[Row], header: list[str], notes: list[str]) -> list[Row]:
+    """And without the titles above them. Tables that stood apart are pooled with a note."""
+    repeats = [k for k, (_, cells) in enumerate(rows) if cells == header]
+    if not repeats:
+        return rows
+    breaks, dropped, apart = set(_breaks(rows)), set(repeats), []
+    usual = {_look(cells) for _, cells in rows[: repeats[0]][:3]}
+    for k in repeats:
+        top = k
+        while top > max(k - 3, 1) and _look(cells := rows[top - 1][1]) not in usual:
+            # A title may hold a number, as "Lot, 2" does, but then a gap sets it off.
+            if any(map(looks_numeric, cells)) and top - 1 not in breaks:
+                break
+            top -= 1
+        dropped.update(range(top, k))
+        if top < k or k in breaks:
+            apart.append(rows[top][0])
+    if apart:
+        notes.append(
+            f"pooled {len(apart) + 1} tables with one header (see {list_rows(apart)}). If they "
+            "differ in kind, give each its own sheet or file."
+        )
+    return [row for k, row in enumerate(rows) if k not in dropped]
+
+
+def check_blocks(rows: Sequence[Row], notes: list[str]) -> None:
+    """Under a blank row may stand a block of settings, each with its name and its value."""
+    starts = _breaks(rows)
+    if not starts:
+        return
+    first = [_label(cells) for _, cells in rows[: starts[0]]]
+    forms, known = set(map(_form, first)), set(first)
+    for start, stop in itertools.pairwise([*starts, len(rows)]):
+        block = [(row, cells) for row, cells in rows[start:stop] if any(map(is_observation, cells))]
+        labels = [_label(cells) for _, cells in block]
+        names = {x for x in labels if x not in known and _form(x) == "words"}
+        if not block or len(names) < len(block):
+            continue
+        place = f"{list_rows([row for row, _ in block])} ({labels[0]!r:.40})"
+        if "words" not in forms:
+            raise UQError(
+                f"{place}: under a blank row, and labelled unlike the data above. Remove what is "
+                "no observation, or else the blank row."
+            )
+        notes.append(f"took {place}, under a blank row, for data. If so, remove the blank row.")
+
+
+def _last_digit(value: float) -> float:
+    """What the last digit of the value is worth, as it was written."""
+    return 10.0 ** -len(
+        np.format_float_positional(value, 12, fractional=False, trim="-").partition(".")[2]
+    )
+
+
+def _statistics_met(above: np.ndarray, value: float, *, as_rounded: bool) -> set[str]:
+    above = above[np.isfinite(above)]
+    if above.size < 3 or not np.isfinite(value):
+        return set()
+    slack = above.std() / 100
+    if as_rounded:
+        slack = max(slack, 0.5001 * _last_digit(value))
+    found = {"sum": above.sum(), "mean": above.mean()}
+    met = {name for name, own in found.items() if abs(value - own) <= slack < np.inf}
+    return met | ({"count"} if value == above.size else set())
+
+
+def _is_progression(column: np.ndarray) -> bool:
+    """As an index or a fixed condition is, which says nothing about its last row."""
+    return bool(np.isfinite(column).all() and np.allclose(np.diff(column, 2), 0, atol=0))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def check_unlabelled_summaries(
+    table_rows: Sequence[Row], rows: Sequence[int], values: np.ndarray, notes: list[str]
+) -> None:
+    """Whether one of the last `rows` holds the sum, the mean or the count of those above it.
+
+    `values` has a column for each quantity. A row that is set apart is refused. Another gets a
+    note, if chance would hardly put its values there.
+    """
+    tail = table_rows[-200:]
+    by_row, after_gap = dict(tail), {tail[k][0] for k in _breaks(tail)}
+    columns = [own for own in values.T if not _is_progression(own)]
+    for k in range(max(len(rows) - _NUM_LAST, 3), len(rows)):
+        row, before = rows[k], rows[k - 3 : k]
+        if not columns or any(own not in by_row for own in (row, *before)):
+            continue
+
+        def met(as_rounded: bool, k: int = k) -> list[str]:
+            each = [_statistics_met(own[:k], own[k], as_rounded=as_rounded) for own in columns]
+            names = ("sum", "mean", "count")
+            return [name for name in names if 2 * sum(name in own for own in each) > len(each)]
+
+        look, looks = _look(by_row[row]), [_look(by_row[own]) for own in before]
+        is_apart = look not in looks or (row in after_gap and after_gap.isdisjoint(before[1:]))
+        is_named = look[2] == "words" and all(own[2] != "words" for own in looks)
+        # Data meet these by chance, unless the value is far from them all.
+        is_far = all(_is_far(own[:k], own[k]) for own in columns)
+        for name in met(as_rounded=False)[:1]:
+            if is_apart and (name != "count" or is_named or is_far):
+                raise UQError(f"row {row} holds only the {name} of the rows above it. Remove it.")
+        is_exact = all(_is_long_mean(own[:k], own[k]) for own in columns)
+        for name in met(as_rounded=True)[:1] if is_named or is_far or is_exact else ():
+            notes.append(
+                f"took row {row} for data, though it equals the {name} of the rows above it. "
+                "If it is that, remove it."
+            )
+            return
+
+
+def _is_far(above: np.ndarray, value: float) -> bool:
+    above = above[np.isfinite(above)]
+    return above.size > 0 and bool(abs(value - above.mean()) > 2 * np.ptp(above))
+
+
+def _is_long_mean(above: np.ndarray, value: float) -> bool:
+    """Equal to the mean, in digits fine enough that one value in 500 would be so by chance."""
+    above = above[np.isfinite(above)]
+    unit = _last_digit(value)
+    return above.size > 0 and bool(abs(value - above.mean()) <= 0.5001 * unit < above.std() / 400)
