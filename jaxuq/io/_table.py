@@ -293,6 +293,8 @@ def _is_units(cells: list[str]) -> bool:
     if cells[1:] and not "".join(cells).strip("-"):
         return True
     filled = [cell for cell in cells if cell.casefold() not in MISSING]
+    if any(cell[0] not in "([" and is_number(cell.split()[-1]) for cell in filled):
+        return False  # As "about 12" is an observation with a slip.
     return bool(filled) and all(
         is_unit_with_digits(cell)
         or (re.fullmatch(r"[^\d<>≤≥#][^<>]{0,11}|[-=]+", cell) and not looks_numeric(cell))

@@ -111,6 +111,20 @@ def _located(arguments: list[str], folder: Path, local: set[str]) -> dict[int, P
     return found
 
 
+def _helpers(scripts: Sequence[Path], folder: Path) -> list[Path]:
+    """The programs in `folder` that the scripts call by their bare names, or that those call."""
+    found, waiting = [], list(scripts)
+    while waiting:
+        with waiting.pop().open("rb") as file:
+            text = file.read(2**20).decode(errors="replace") if file.read(2) == b"#!" else ""
+        words = re.findall(r"(?<![\w./-])\w[\w.-]*", re.sub(r"(?m)^\s*#.*", "", text))
+        for path in (folder / word for word in sorted(set(words))):
+            if path not in (*scripts, *found) and os.path.isfile(path) and os.access(path, os.X_OK):
+                found.append(path)
+                waiting.append(path)
+    return found
+
+
 class Command(Simulator):
     """A model from a program, run with no shell in a new folder for each point.
 
@@ -185,6 +199,7 @@ class Command(Simulator):
             check_timeout(timeout),
             None if workdir is None else str(make_folder(base / workdir)),
             keep,
+            str(base),
         )
         names = _input_names(plan)
         local = {PurePath(x).parts[0] for x in (*sources, *plan.output_files())} | {
@@ -206,6 +221,8 @@ class Command(Simulator):
             if set(_input_names(program)) != set(names):
                 raise UQError("The templates now name other inputs. Make the Command again.")
             watched = [*with_local_imports(read), *copied, *others]
+            if protocol is not None:
+                watched += [path for path in _helpers(read, base) if path not in watched]
             contents = [file_digest(path) for path in watched]
             shown = [Path(x).name if k in located else x for k, x in enumerate(words)]
             filled = {name: text for name, (text, _) in texts.items()}

@@ -62,6 +62,7 @@ def test_one_column_needs_no_name(tmp_path, header):
     [
         ("strength\n1,234\n2,500\n", "row 2: '1,234' is ambiguous: it could be 1234 or 1.234"),
         ("id;strength\n1;1.234\n2;2.500\n", "could be"),
+        ("id,strength\nA,about 20\nB,18.83\n", "row 2: 'about 20' is not a number"),
         ("id,strength\n1,18,83\n", "row 2 has 3 cells"),
         ("id,strength\n1,18.83\n2,about 20\n", "row 3: 'about 20' is not a number"),
         ("id,strength\n1,18.83\n2,20 ± 1\n", "row 3: .*bounds or a standard deviation"),

@@ -20,6 +20,28 @@ _APREPRO_TAGS = {
     "eval_id": "DAKOTA_EVAL_ID",
     "metadata": "DAKOTA_METADATA",
 }
+_ALARM = re.compile(r"(fail(ed|ure)?|error|fatal|abort(ed)?|diverged)\W*", re.I)
+
+
+def _labelled_values(text: str, outputs: Sequence[str]) -> tuple[list[float], list[str]]:
+    """A results file holds numbers, each with at most one label, and then only derivatives."""
+    values, bracket, derivatives = text.partition("[")
+    for word in re.sub(r"[\[\]]", " ", bracket + derivatives).split():
+        if to_number(word) is None:
+            raise RunFailed(f"{RESULTS} holds {word!r:.60} among its derivatives")
+    numbers, labels = [], []
+    for line in values.split("\n"):
+        may_be_label = False
+        for word in line.split():
+            number = to_number(word)
+            if number is not None:
+                numbers.append(number)
+            elif may_be_label and (word in outputs or not _ALARM.fullmatch(word)):
+                labels.append(word)
+            else:
+                raise RunFailed(f"{RESULTS} holds {line.strip()!r:.80}, which is no result")
+            may_be_label = number is not None
+    return numbers, labels
 
 
 class Exchange(NamedTuple):
@@ -48,9 +70,10 @@ class Exchange(NamedTuple):
         def count(tag: str, value: int) -> tuple[str, int]:
             return _APREPRO_TAGS[tag] if self.aprepro else tag, value
 
+        # Sixteen digits, as Dakota writes. With more, a driver that cuts columns loses the sign.
         entries = [
             count("variables", len(variables)),
-            *((tag, f"{x:.16e}" if isinstance(x, float) else int(x)) for tag, x in variables),
+            *((tag, f"{x:.15e}" if isinstance(x, float) else int(x)) for tag, x in variables),
             count("functions", len(self.outputs)),
             *((f"ASV_{k}:{name}", request) for k, name in enumerate(self.outputs, 1)),
             count("derivative_variables", len(real)),
@@ -68,9 +91,7 @@ class Exchange(NamedTuple):
             raise RunFailed(f"the driver wrote {text.strip()!r:.80}")
         if self.wants_gradients:
             return self._gradients(text, values)
-        words = text.partition("[")[0].split()
-        numbers = [x for x in map(to_number, words) if x is not None]
-        labels = [word for word in words if to_number(word) is None]
+        numbers, labels = _labelled_values(text, self.outputs)
         if len(numbers) != len(self.outputs):
             raise RunFailed(f"{RESULTS} holds {len(numbers)} values, not {len(self.outputs)}")
         # Labels are optional and may differ, but one in another's place means swapped values.
@@ -81,6 +102,7 @@ class Exchange(NamedTuple):
 
     def _gradients(self, text: str, values: Mapping[str, Any]) -> np.ndarray:
         is_real = [isinstance(x, float) for _, x in self._variables(values)]
+        _labelled_values(text, self.outputs)
         groups = re.findall(r"\[([^\[\]]*)\]", text.partition("[[")[0])
         rows = [[to_number(word) for word in group.split()] for group in groups]
         if len(rows) != len(self.outputs) or any(len(x) != sum(is_real) or None in x for x in rows):

@@ -14,6 +14,9 @@ MAX_BYTES = 2**28
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 # Fortran drops the letter of a three-digit exponent.
 _BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.A)
+_ONE_OR_SEVERAL = re.compile(
+    r"[+-]?(\d+,\d+|[1-9]\d{0,2}((,\d{3})+(\.\d*)?|(\.\d{3})+,\d+))([ed][+-]?\d+)?", re.I | re.A
+)
 
 
 def to_number(word: str) -> float | None:
@@ -44,6 +47,14 @@ def _words(text: str) -> list[str]:
     return text.replace(",", " ").split()
 
 
+def _refuse_commas_in_numbers(words: list[str], place: str) -> None:
+    for word in filter(_ONE_OR_SEVERAL.fullmatch, words):
+        raise RunFailed(
+            f"{place} holds {word!r:.60}, which may be one number with a decimal comma or a "
+            "thousands separator. Print plain numbers, and a space after a comma between two"
+        )
+
+
 class Field(NamedTuple):
     """Where one output stands: in the last match of `pattern`, in a `column`, or in all `file`."""
 
@@ -62,8 +73,7 @@ class Field(NamedTuple):
                 raise RunFailed(f"{self.file} is not valid JSON: {error}") from None
         if self.pattern is not None:
             text = self._last_match(text, self.pattern)
-        if re.fullmatch(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*", text):
-            raise RunFailed(f"{self.file} holds {text.strip()!r}, which may have a decimal comma")
+        _refuse_commas_in_numbers(text.split(), self.file)
         values = _numbers(_words(text), self.file)
         return np.asarray(values if values[1:] else values[0])
 
@@ -83,7 +93,10 @@ class Field(NamedTuple):
         return matches[-1][1]
 
     def _column(self, text: str) -> Any:
-        lines = (line.lstrip("#% ") for line in text.split("\n"))
+        lines = [line.lstrip("#% ") for line in text.split("\n")]
+        for words in (line.split() for line in lines if ";" not in line and ", " not in line):
+            if words[1:] and to_number(words[0].replace(",", "")) is not None:
+                _refuse_commas_in_numbers(words, self.file)
         # Beside semicolons a comma is a decimal mark, and must not split a number in two.
         cells = (line.split(";") if ";" in line else _words(line) for line in lines)
         rows = [words for row in cells if any(words := [x.strip("\"' \t") for x in row])]

@@ -65,6 +65,8 @@ class Program(NamedTuple):
     timeout: float | None
     workdir: str | None
     keep: str
+    home: str
+    """The user's folder, where a Dakota driver finds its helpers."""
 
     def __call__(self, /, **values: Any) -> Any:
         try:
@@ -112,13 +114,19 @@ class Program(NamedTuple):
 
     def _launch(self, folder: Path, values: Mapping[str, Any]) -> None:
         arguments = [fill(argument, values) for argument in self.arguments]
-        arguments += [PARAMETERS, RESULTS] * isinstance(self.outputs, Exchange)
+        env, is_driver = {**os.environ, **self.env}, isinstance(self.outputs, Exchange)
+        if is_driver:
+            for name, file in {"PARAMETERS": PARAMETERS, "RESULTS": RESULTS}.items():
+                arguments = [own.replace(f"{{{name}}}", file) for own in arguments]
+                env[f"DAKOTA_{name}_FILE"] = file
+            arguments += [PARAMETERS, RESULTS]
+            env["PATH"] = os.pathsep.join([str(folder), self.home, env.get("PATH", os.defpath)])
         try:
             with (folder / STDOUT).open("wb") as stdout, (folder / STDERR).open("wb") as stderr:
                 process = subprocess.Popen(
                     arguments,
                     cwd=folder,
-                    env={**os.environ, **self.env},
+                    env=env,
                     stdin=subprocess.DEVNULL,
                     stdout=stdout,
                     stderr=stderr,
@@ -136,7 +144,8 @@ class Program(NamedTuple):
         finally:
             if process.returncode is None:
                 _kill(process)
-        if code:
+        # Dakota ignores the status, so drivers end with commands such as grep, which may give 1.
+        if code and not (is_driver and code == 1 and (folder / RESULTS).exists()):
             raise RunFailed(
                 f"signal {-code} ended it" if code < 0 else f"it exited with code {code}"
             )
