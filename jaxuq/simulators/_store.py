@@ -136,10 +136,13 @@ class Store:
             (model, point, name, kind, *map(_encode, run[:2]), *run[2:], time.time())
             for point, run in runs.items()
         )
+        # Another process may have run the point meanwhile, and a good run must stay.
+        query = (
+            f"INSERT OR REPLACE INTO runs SELECT {', '.join(f'?{k}' for k in range(1, 11))} WHERE "
+            "NOT EXISTS (SELECT 1 FROM runs WHERE model = ?1 AND point = ?2 AND error IS NULL)"
+        )
         with self._open() as connection:
-            connection.executemany(
-                f"INSERT OR REPLACE INTO runs VALUES ({', '.join('?' * 10)})", rows
-            )
+            connection.executemany(query, rows)
 
     def models(self) -> list[dict[str, Any]]:
         """For each version of each model: its `identity`, `name`, `num_runs` and `num_failed`."""

@@ -4,10 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxuq as uq
 from jaxuq.simulators import _identity
+from jaxuq.simulators._store import Run
 
 SOURCE = """
 import math
@@ -135,3 +137,15 @@ def test_a_store_of_format_version_1_still_serves(tmp_path):
     model = uq.Command(["solver", "{{x}}"], folder=tmp_path, store=store)
     assert model(1.5).tolist() == [1.5, 7]
     assert (model.num_runs, model.num_reused) == (0, 1)
+
+
+def test_a_failure_does_not_replace_the_good_run_of_another_process(tmp_path):
+    store = uq.Store(tmp_path / "runs.sqlite")
+    store._create()
+    good, bad = (
+        Run({"x": np.array(1.0)}, *own, "", 0.1)
+        for own in [(np.array(2.0), None), (None, "no licence")]
+    )
+    for run in (bad, good, bad):
+        store._add("model", "name", "value", {b"point": run})
+    assert [(run.output, run.error) for run in store.runs("model")] == [(2, None)]
