@@ -334,6 +334,8 @@ def rarer():
     fitted = {"compliance": uq.fit(uq.Exponential, NOISE[0, :9] ** 2, **FEW)}
     yield "fit_as_prior", uq.maximum_posterior(stretch, fitted, noise=0.2, **TESTS)
     yield "its_density", uq.log_posterior(_linear(), fitted, noise=0.2, **TESTS)
+    moved = {"force": uq.per_test(uq.Normal(uq.epistemic(uq.Normal(2.5, 1)), 0.5)), **PRIORS}
+    yield "moving_nodes", uq.log_posterior(_linear(), moved, y=TESTS["y"], noise=0.2)
     yield "loop", uq.ClosedLoop(plant, rule.mean_model, start={"u": 0}, readings=["x"], sensing=0.9)
 
 

@@ -172,6 +172,7 @@ _ENTRIES = (
     *_kept("networks.updating._evidence", "NetworkEvidence NodeFinding"),
     *_kept("networks.updating._posterior", "NetworkPosterior"),
     *_kept("numerics._curves", "Curves"),
+    *_kept("numerics._tails", "Tails"),
     *_kept("problems._failure", "_FourBranch"),
     *_kept("problems._reference", "ReferenceProblem _GFunction"),
     *_kept("problems.fatigue._growth", "Loading Material"),
