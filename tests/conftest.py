@@ -9,7 +9,7 @@ from hypothesis import settings
 
 from jaxuq import _compiling
 from jaxuq.engine import _runner
-from jaxuq.kernels import make_room
+from jaxuq.kernels import make_room, set_disk_cache
 
 CACHE = Path(__file__).parent.parent / ".cache" / "jax"
 
@@ -56,6 +56,7 @@ _runner._run_eagerly = run_long_sweeps_optimized
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     optimize(item.get_closest_marker("optimized") is not None)
+    set_disk_cache(True)  # A command that an earlier test ran in this process may have changed it.
 
 
 @pytest.fixture(autouse=True, scope="module")
