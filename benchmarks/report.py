@@ -11,7 +11,7 @@ _COLUMNS = {
     "first_seconds": ("First call, s", ".3g"),
     "peak_megabytes": ("Peak MB", ".0f"),
     "rms_error": ("RMS error", ".1e"),
-    "ratio": ("Ratio", ",.1f"),
+    "ratio": ("Ratio", ",.2f"),
 }
 _BLUE, _RED, _INK = "#0072b2", "#d55e00", "#222222"
 
