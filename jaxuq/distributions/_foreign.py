@@ -102,7 +102,7 @@ def _from_frozen(frozen: Any) -> Distribution | None:
 
 
 def _shape_names(family: Any) -> list[str]:
-    return (family.shapes or "").replace(",", " ").split()
+    return str(family.shapes or "").replace(",", " ").split()
 
 
 def _from_random_variable(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Distribution | None:

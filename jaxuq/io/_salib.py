@@ -5,9 +5,11 @@ import math
 import os
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from .._errors import UQError, check_choice, suggest, warn
 from ..distributions import LogNormal, LogUniform, Normal, Triangular, Truncated, Uniform, Weibull
@@ -80,7 +82,7 @@ def _from_dict(problem: Mapping[str, Any]) -> SALibProblem:
     names = [str(name) for name in problem["names"]]
     lists = {"bounds": problem["bounds"], "dists": ["unif"] * len(names), "groups": names}
     lists |= {key: problem[key] for key in lists if problem.get(key) is not None}
-    if isinstance(lists["groups"], Sized) and len(lists["groups"]) == 0:
+    if np.size(lists["groups"]) == 0:
         lists["groups"] = names
     counts = {key: len(x) if hasattr(x, "__len__") else 1 for key, x in lists.items()}
     for key, count in (counts | {"num_vars": problem.get("num_vars", len(names))}).items():
