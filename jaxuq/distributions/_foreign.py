@@ -83,8 +83,8 @@ def _is_scipys_own(family: Any) -> bool:
     """A user's class may bear the name of one of SciPy's, or be one of them on another support."""
     from scipy import stats
 
-    own = getattr(stats, family.name)
-    return type(family) is type(own) and (family.a, family.b) == (own.a, own.b)
+    namesake = getattr(stats, family.name)
+    return type(family) is type(namesake) and (family.a, family.b) == (namesake.a, namesake.b)
 
 
 def _from_frozen(frozen: Any) -> Distribution | None:

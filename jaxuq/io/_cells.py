@@ -67,8 +67,11 @@ def is_unit_with_digits(cell: str) -> bool:
 
 def refuse_negatives_in_brackets(cells: Sequence[tuple[int, str]], decimal: str | None) -> None:
     """An accountant writes (1,250) for -1250, which would also pass for an interval."""
-    inside = [(row, cell, folded(cell)[1:-1].strip()) for row, cell in cells if cell[:1] == "("]
-    inside = [own for own in inside if own[1].endswith(")") and is_observation(own[1])]
+    inside = [
+        (row, cell, folded(cell)[1:-1].strip())
+        for row, cell in cells
+        if cell.startswith("(") and cell.endswith(")") and is_observation(cell)
+    ]
     if not inside:
         return
     points = [marks for _, cell in cells if (marks := marks_of(folded(cell)))]

@@ -51,12 +51,12 @@ def read_runs(
         raise UQError(f"columns must be a list of headings, but got {columns!r}.")
 
     def interpret(table: TextTable) -> dict[str, np.ndarray]:
-        found = read_columns(table)
-        if found:
-            table.check_summaries([row for row, _ in table.rows], np.stack([*found.values()], 1))
-        return found
+        runs = by_heading(table)
+        if runs:
+            table.check_summaries([row for row, _ in table.rows], np.stack([*runs.values()], 1))
+        return runs
 
-    def read_columns(table: TextTable) -> dict[str, np.ndarray]:
+    def by_heading(table: TextTable) -> dict[str, np.ndarray]:
         if not table.rows:
             raise UQError("it has no runs under its header.")
         if len(table.header) == 1 and table.rows[-1][0] - table.rows[0][0] >= len(table.rows):

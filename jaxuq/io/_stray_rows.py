@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -118,23 +119,42 @@ def check_blocks(rows: Sequence[Row], notes: list[str]) -> None:
         notes.append(f"took {place}, under a blank row, for data. If so, remove the blank row.")
 
 
-def _last_digit(value: float) -> float:
-    """What the last digit of the value is worth, as it was written."""
-    return 10.0 ** -len(
-        np.format_float_positional(value, 12, fractional=False, trim="-").partition(".")[2]
-    )
+def _half_last_digit(value: float) -> float:
+    """How far rounding may have moved the value, given the digits that it was written with."""
+    written = np.format_float_positional(value, 12, fractional=False, trim="-")
+    return 0.5001 * 10.0 ** -len(written.partition(".")[2])
 
 
-def _statistics_met(above: np.ndarray, value: float, *, as_rounded: bool) -> set[str]:
-    above = above[np.isfinite(above)]
-    if above.size < 3 or not np.isfinite(value):
-        return set()
-    slack = above.std() / 100
-    if as_rounded:
-        slack = max(slack, 0.5001 * _last_digit(value))
-    found = {"sum": above.sum(), "mean": above.mean()}
-    met = {name for name, own in found.items() if abs(value - own) <= slack < np.inf}
-    return met | ({"count"} if value == above.size else set())
+class _Entry(NamedTuple):
+    """A value, and the finite ones above it in its column."""
+
+    value: float
+    above: np.ndarray
+
+    def statistics_met(self, *, as_rounded: bool) -> set[str]:
+        value, above = self
+        if above.size < 3 or not np.isfinite(value):
+            return set()
+        slack = max(above.std() / 100, _half_last_digit(value) if as_rounded else 0)
+        statistics = {"sum": above.sum(), "mean": above.mean()}
+        met = {name for name, x in statistics.items() if abs(value - x) <= slack < np.inf}
+        return met | ({"count"} if value == above.size else set())
+
+    def is_far(self) -> bool:
+        value, above = self
+        return above.size > 0 and bool(abs(value - above.mean()) > 2 * np.ptp(above))
+
+    def is_long_mean(self) -> bool:
+        """Equal to the mean, in digits so fine that one value in 500 would be so by chance."""
+        value, above = self
+        rounding = _half_last_digit(value)
+        return above.size > 0 and bool(abs(value - above.mean()) <= rounding < above.std() / 400)
+
+
+def _statistic_of_most(entries: Sequence[_Entry], *, as_rounded: bool) -> str | None:
+    met = [entry.statistics_met(as_rounded=as_rounded) for entry in entries]
+    votes = {name: sum(name in names for names in met) for name in ("sum", "mean", "count")}
+    return next((name for name, count in votes.items() if 2 * count > len(entries)), None)
 
 
 def _is_progression(column: np.ndarray) -> bool:
@@ -153,41 +173,24 @@ def check_unlabelled_summaries(
     """
     tail = table_rows[-200:]
     by_row, after_gap = dict(tail), {tail[k][0] for k in _breaks(tail)}
-    columns = [own for own in values.T if not _is_progression(own)]
+    columns = [column for column in values.T if not _is_progression(column)]
     for k in range(max(len(rows) - _NUM_LAST, 3), len(rows)):
         row, before = rows[k], rows[k - 3 : k]
-        if not columns or any(own not in by_row for own in (row, *before)):
+        if not columns or not by_row.keys() >= {row, *before}:
             continue
-
-        def met(as_rounded: bool, k: int = k) -> list[str]:
-            each = [_statistics_met(own[:k], own[k], as_rounded=as_rounded) for own in columns]
-            names = ("sum", "mean", "count")
-            return [name for name in names if 2 * sum(name in own for own in each) > len(each)]
-
-        look, looks = _look(by_row[row]), [_look(by_row[own]) for own in before]
+        entries = [_Entry(column[k], column[:k][np.isfinite(column[:k])]) for column in columns]
+        look, looks = _look(by_row[row]), [_look(by_row[earlier]) for earlier in before]
         is_apart = look not in looks or (row in after_gap and after_gap.isdisjoint(before[1:]))
-        is_named = look[2] == "words" and all(own[2] != "words" for own in looks)
-        # Data meet these by chance, unless the value is far from them all.
-        is_far = all(_is_far(own[:k], own[k]) for own in columns)
-        for name in met(as_rounded=False)[:1]:
-            if is_apart and (name != "count" or is_named or is_far):
-                raise UQError(f"row {row} holds only the {name} of the rows above it. Remove it.")
-        is_exact = all(_is_long_mean(own[:k], own[k]) for own in columns)
-        for name in met(as_rounded=True)[:1] if is_named or is_far or is_exact else ():
+        is_named = look[2] == "words" and all(form != "words" for *_, form in looks)
+        # Data meet a count or a rounded mean by chance, so those need one of these signs too.
+        stands_out = is_named or all(entry.is_far() for entry in entries)
+        name = _statistic_of_most(entries, as_rounded=False)
+        if name and is_apart and (name != "count" or stands_out):
+            raise UQError(f"row {row} holds only the {name} of the rows above it. Remove it.")
+        is_suspect = stands_out or all(entry.is_long_mean() for entry in entries)
+        if is_suspect and (name := _statistic_of_most(entries, as_rounded=True)):
             notes.append(
                 f"took row {row} for data, though it equals the {name} of the rows above it. "
                 "If it is that, remove it."
             )
             return
-
-
-def _is_far(above: np.ndarray, value: float) -> bool:
-    above = above[np.isfinite(above)]
-    return above.size > 0 and bool(abs(value - above.mean()) > 2 * np.ptp(above))
-
-
-def _is_long_mean(above: np.ndarray, value: float) -> bool:
-    """Equal to the mean, in digits fine enough that one value in 500 would be so by chance."""
-    above = above[np.isfinite(above)]
-    unit = _last_digit(value)
-    return above.size > 0 and bool(abs(value - above.mean()) <= 0.5001 * unit < above.std() / 400)

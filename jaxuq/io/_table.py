@@ -238,13 +238,11 @@ def _settle_spaces(found: _Candidate, grids: Sequence[CellGrid], name: str | Non
     are_headings_joined = any(len(cells) > len(found.header) for cells in wide)
     if header[0] == "%eval_id" or are_numbers_joined or are_headings_joined:
         return split
-    places = [_matches(own.header, name or "") for own in (found, split)]
-    if name and all(places) and all(len(cells) == len(found.header) for cells in wide):
-        columns = [
-            [cells[own[0]] for cells in rows]
-            for own, rows in zip(places, (wide, body), strict=True)
-        ]
-        if columns[0] != columns[1] and all(map(is_observation, columns[1])):
+    wide_at, split_at = _matches(found.header, name or ""), _matches(header, name or "")
+    if name and wide_at and split_at and all(len(cells) == len(found.header) for cells in wide):
+        by_gaps = [cells[wide_at[0]] for cells in wide]
+        by_spaces = [cells[split_at[0]] for cells in body]
+        if by_gaps != by_spaces and all(map(is_observation, by_spaces)):
             raise UQError(
                 "its spaces are ambiguous: a single one could divide two columns, or lie within a "
                 'cell. Give separator="space" if each divides, or else save it as CSV.'

@@ -84,7 +84,7 @@ def _interpret(sheet: TextTable, table: TestsTable, inputs: Collection[str]) -> 
         each = [_bounds(sheet, heading, rows, table.decimal, False) for heading in own]
         is_array = not isinstance(by_name(table.outputs)[name], str)
         y[name] = Bounds(*np.stack([(b.low, b.high) for b in each], -1)) if is_array else each[0]
-    lows = [np.reshape(own.low, (len(rows), -1)) for own in y.values()]
+    lows = [np.reshape(bounds.low, (len(rows), -1)) for bounds in y.values()]
     sheet.check_summaries(sorted(rows), np.concatenate(lows, 1))
     labels, used = table.specimen, [*measured, *headings.values()]
     if isinstance(labels, str):

@@ -89,9 +89,9 @@ class Exchange(NamedTuple):
         text = read_output(folder / RESULTS)
         if text.lstrip().lower().startswith("fail"):
             raise RunFailed(f"the driver wrote {text.strip()!r:.80}")
+        numbers, labels = _labelled_values(text, self.outputs)
         if self.wants_gradients:
             return self._gradients(text, values)
-        numbers, labels = _labelled_values(text, self.outputs)
         if len(numbers) != len(self.outputs):
             raise RunFailed(f"{RESULTS} holds {len(numbers)} values, not {len(self.outputs)}")
         # Labels are optional and may differ, but one in another's place means swapped values.
@@ -102,7 +102,6 @@ class Exchange(NamedTuple):
 
     def _gradients(self, text: str, values: Mapping[str, Any]) -> np.ndarray:
         is_real = [isinstance(x, float) for _, x in self._variables(values)]
-        _labelled_values(text, self.outputs)
         groups = re.findall(r"\[([^\[\]]*)\]", text.partition("[[")[0])
         rows = [[to_number(word) for word in group.split()] for group in groups]
         if len(rows) != len(self.outputs) or any(len(x) != sum(is_real) or None in x for x in rows):

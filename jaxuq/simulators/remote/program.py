@@ -117,7 +117,7 @@ class Program(NamedTuple):
         env, is_driver = {**os.environ, **self.env}, isinstance(self.outputs, Exchange)
         if is_driver:
             for name, file in {"PARAMETERS": PARAMETERS, "RESULTS": RESULTS}.items():
-                arguments = [own.replace(f"{{{name}}}", file) for own in arguments]
+                arguments = [word.replace(f"{{{name}}}", file) for word in arguments]
                 env[f"DAKOTA_{name}_FILE"] = file
             arguments += [PARAMETERS, RESULTS]
             env["PATH"] = os.pathsep.join([str(folder), self.home, env.get("PATH", os.defpath)])
