@@ -113,16 +113,17 @@ def _located(arguments: list[str], folder: Path, local: set[str]) -> dict[int, P
 
 def _helpers(scripts: Sequence[Path], folder: Path) -> list[Path]:
     """The programs in `folder` that the scripts call by their bare names, or that those call."""
-    found, waiting = [], list(scripts)
+    helpers, waiting = [], list(scripts)
     while waiting:
         with waiting.pop().open("rb") as file:
             text = file.read(2**20).decode(errors="replace") if file.read(2) == b"#!" else ""
         words = re.findall(r"(?<![\w./-])\w[\w.-]*", re.sub(r"(?m)^\s*#.*", "", text))
         for path in (folder / word for word in sorted(set(words))):
-            if path not in (*scripts, *found) and os.path.isfile(path) and os.access(path, os.X_OK):
-                found.append(path)
+            is_new = path not in (*scripts, *helpers)
+            if is_new and os.path.isfile(path) and os.access(path, os.X_OK):
+                helpers.append(path)
                 waiting.append(path)
-    return found
+    return helpers
 
 
 class Command(Simulator):
@@ -130,6 +131,7 @@ class Command(Simulator):
 
     Each {{name}}, {{name[0]}} or {{name:10.4f}} in the command and the templates is an input. A
     run fails if the program exits with an error, passes its timeout or leaves an output unwritten.
+    Under a protocol, an exit status of 1 is passed over if the results file is whole.
 
     Args:
         command: the program and its arguments, as a list.
