@@ -1,10 +1,13 @@
 """The exceptions and the warning that jaxuq raises."""
 
 import contextlib
+import contextvars
+import dataclasses
 import difflib
+import itertools
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +42,51 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(folders):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UQWarning, stacklevel=level)
+
+
+@dataclasses.dataclass(eq=False)
+class Ledger:
+    """What befalls one analysis on its way."""
+
+    cautions: list[str] = dataclasses.field(default_factory=list)
+    explain_failure: Callable[[], str] = str
+    """That of the simulator whose run failed last, however deep it lies in the model."""
+    is_quiet: bool = False
+    """Cautions from within go no further out."""
+
+
+Ledgers = tuple[Ledger, ...]
+"""Of each analysis under way, from the outermost to the innermost."""
+_ledgers: contextvars.ContextVar[Ledgers] = contextvars.ContextVar("ledgers", default=())
+
+
+def open_ledgers() -> Ledgers:
+    return _ledgers.get()
+
+
+@contextlib.contextmanager
+def new_ledger(*, is_quiet: bool = False) -> Iterator[Ledger]:
+    ledger = Ledger(is_quiet=is_quiet)
+    token = _ledgers.set((*open_ledgers(), ledger))
+    try:
+        yield ledger
+    finally:
+        _ledgers.reset(token)
+
+
+def caution(message: str, ledgers: Ledgers | None = None) -> None:
+    """Warn of what may make a result wrong. The analyses under way keep the text in their results.
+
+    Args:
+        ledgers: all of which get it, quiet or not. Another thread has none of its own.
+    """
+    if ledgers is None:
+        inner = itertools.takewhile(lambda ledger: not ledger.is_quiet, reversed(open_ledgers()))
+        ledgers = tuple(inner)[::-1]
+    if not ledgers or message not in ledgers[-1].cautions:
+        for ledger in (ledger for ledger in ledgers if message not in ledger.cautions):
+            ledger.cautions.append(message)
+        warn(message)
 
 
 @contextlib.contextmanager

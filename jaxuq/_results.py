@@ -1,21 +1,27 @@
 """What the results of all analyses share."""
 
 import abc
+import dataclasses
 import enum
+import functools
 import inspect
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from ._errors import UQError, suggest
+from ._errors import UQError, new_ledger, suggest
+from ._host import host_errors
 from ._modules import PlainModule
 from ._notebook import WARNING, Tabulated, as_frame, as_html, note_table, one_row, stacked
 from ._tracing import host_or_traced, is_concrete
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Status(enum.IntFlag):
@@ -45,6 +51,8 @@ class Status(enum.IntFlag):
     """Samples of the model disagree with an approximation of it."""
     NOT_A_MARGIN = 2**14
     """A limit state took only the values 0 and 1, as a comparison does."""
+    CAUTION = 2**20
+    """The inputs, the data or stored runs are in doubt. `warnings` says why."""
 
 
 class Summarized(eqx.Module):
@@ -128,6 +136,7 @@ class Result(Printable):
     status: Array
     """The sum of the `Status` flags that apply; 0 if none does."""
     cost: Cost
+    _cautions: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     @property
     def ok(self) -> Array:
@@ -147,7 +156,7 @@ class Result(Printable):
     @property
     def warnings(self) -> list[str]:
         """What needs attention, each with its remedy. An eager call also issues them."""
-        return [*self._run_warnings(), *self._own_warnings()]
+        return [*self._cautions, *self._run_warnings(), *self._own_warnings()]
 
     def _has(self, flag: Status) -> bool:
         return bool(int(self.status) & flag)
@@ -241,6 +250,33 @@ class Outputs(Result):
 
     def _tabulate(self) -> Tabulated:
         return stacked("output", {name: result._tabulate() for name, result in self.items()})
+
+
+def with_cautions(result: T, cautions: Sequence[str]) -> T:
+    """A copy that has these among its warnings, and is not `ok`. Other things pass unchanged."""
+    if not cautions or not isinstance(result, Result):
+        return result
+    changes: dict[str, Any] = {"_cautions": tuple(dict.fromkeys((*result._cautions, *cautions)))}
+    if not isinstance(result.status, jax.ShapeDtypeStruct):
+        changes["status"] = result.status | np.int32(Status.CAUTION)
+    if isinstance(result, Outputs):
+        changes["results"] = tuple(with_cautions(each, cautions) for each in result.results)
+    changed = object.__new__(type(result))
+    for field in dataclasses.fields(result):
+        value = changes[field.name] if field.name in changes else getattr(result, field.name)
+        object.__setattr__(changed, field.name, value)
+    return changed
+
+
+def analysis(function: Callable[P, T]) -> Callable[P, T]:
+    """For a public call: its result keeps the cautions raised on the way, and Ctrl-C ends runs."""
+
+    @functools.wraps(function)
+    def run(*arguments: P.args, **named: P.kwargs) -> T:
+        with new_ledger() as ledger, host_errors():
+            return with_cautions(function(*arguments, **named), ledger.cautions)
+
+    return run
 
 
 def status_names(status: Any) -> list[str]:

@@ -11,6 +11,7 @@ from jax import Array
 
 from .._errors import UQError
 from .._host import host_errors
+from .._results import analysis
 from .._tracing import check_key, is_eager, refuse_gradient
 from ..fitting._target import parameters_at
 from ..inference import announced, check_options
@@ -120,6 +121,7 @@ def run(
     return assemble(plan, density, sampled, probed, held, key, settings.progress)
 
 
+@analysis
 def calibrate(
     model: Any,
     priors: Any,
@@ -182,6 +184,7 @@ def calibrate(
     return announced(result)
 
 
+@analysis
 def calibrate_multifidelity(
     model: Any,
     priors: Any,

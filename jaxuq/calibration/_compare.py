@@ -9,7 +9,7 @@ from jax import Array
 
 from .._errors import UQError, collecting_warnings, suggest, warn
 from .._notebook import Tabulated, by_row, members
-from .._results import Cost, Result, plain, show, table
+from .._results import Cost, Result, analysis, plain, show, table
 from ..inference import check_options
 from ._calibrate import calibrate
 from ._discrepancy import FORMS
@@ -94,6 +94,7 @@ class DiscrepancyComparison(Result):
         return plain(own) | {"calibrations": each} | self._common()
 
 
+@analysis
 def compare_discrepancies(
     model: Any, priors: Any, *, key: Array, forms: Any = ("none", *FORMS), **options: Any
 ) -> DiscrepancyComparison:

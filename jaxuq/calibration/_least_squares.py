@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._errors import EvaluationError, UQError, check_count, check_level
 from .._host import host_errors
 from .._progress import Progress
-from .._results import Cost, Status
+from .._results import Cost, Status, analysis
 from .._tracing import host_or_traced, is_concrete, is_eager
 from ..distributions import Uncertain, as_number, describe
 from ..inference import NewtonMinimum, announced, by_name, descend, differences
@@ -215,6 +215,7 @@ def _with_gradient(
     return position - inverse @ (slope - lax.stop_gradient(slope))
 
 
+@analysis
 def least_squares(
     model: Any,
     start: Any,

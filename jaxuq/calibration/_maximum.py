@@ -11,7 +11,7 @@ from jax import Array
 
 from .._errors import UQError
 from .._host import host_errors
-from .._results import Cost, Status
+from .._results import Cost, Status, analysis
 from .._tracing import host_or_traced
 from ..distributions import Distribution, unknowns_in
 from ..inference import NewtonMinimum, announced
@@ -145,6 +145,7 @@ def _maximize(
     return announced(result)
 
 
+@analysis
 def maximum_likelihood(
     model: Any,
     priors: Any,
@@ -168,6 +169,7 @@ def maximum_likelihood(
     return _maximize(model, priors, False, num_nodes, data)
 
 
+@analysis
 def maximum_posterior(
     model: Any,
     priors: Any,

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._errors import ModelError, UQError, check_count, suggest, warn
+from .._errors import ModelError, UQError, caution, check_count, suggest
 from .._tracing import is_concrete
 from ..distributions import Normal
 from ..engine import Problem
@@ -175,7 +175,7 @@ class CalibrationPlan:
             spare = [name for name in draft.given.x if name not in taken and not own.takes_any]
             is_along = len(draft.columns) == 1 and any(n.length for n in self.noises.values())
             if spare and not is_along:
-                warn(
+                caution(
                     f"The model does not take {', '.join(spare)}, which therefore changes nothing."
                 )
 

@@ -7,7 +7,7 @@ import jax
 import jax.core
 import numpy as np
 
-from .._errors import UQError, warn
+from .._errors import UQError, caution
 from .._tracing import is_concrete
 from ..distributions import (
     Distribution,
@@ -159,7 +159,7 @@ class Priors:
             self.entries |= {_key(part.names): part.quantity for part in parts}
             kept.append((posterior, [part.names[0] for part in parts], priors, scores, frame))
             if isinstance(posterior, Calibration) and posterior._forecast.conditionals:
-                warn(
+                caution(
                     "The earlier posterior passes on its parameters, but not the discrepancy that "
                     "they were found with. If the new tests share that, calibrate on both sets at "
                     "once, with experiments=."

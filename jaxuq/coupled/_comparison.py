@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import UQError
 from .._notebook import Tabulated, by_column, stacked
-from .._results import Printable, plain, table
+from .._results import Printable, analysis, plain, table
 from ._result import CoupledResult
 
 
@@ -70,6 +70,7 @@ def labelled(results: Any) -> dict[str, CoupledResult]:
     return found
 
 
+@analysis
 def compare_coupled(
     results: Sequence[CoupledResult] | Mapping[str, CoupledResult],
     reference: CoupledResult,

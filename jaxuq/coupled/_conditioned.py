@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._compiling import full_precision
-from .._errors import UQError, warn
+from .._errors import UQError, caution
 from .._results import Status, check_probability, plain
 from .._tracing import host_or_traced, is_concrete
 from ..distributions import Normal, Uncertain, as_number
@@ -149,7 +149,7 @@ class ConditionedModel(Model):
             ]
             outside = self._known.is_outside(*np.quantile(each, [0.02, 0.98], axis=0))
             for name in (name for name, is_outside in outside.items() if is_outside):
-                warn(_outside_message(name, name in self.given))
+                caution(_outside_message(name, name in self.given))
         return self
 
     def _law(self, xp: Any, components: Any) -> tuple[Any, Any]:

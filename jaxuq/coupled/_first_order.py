@@ -14,7 +14,7 @@ from jax import Array
 
 from .._errors import EvaluationError, UQError, suggest
 from .._host import host_errors
-from .._results import Cost, Status, check_probability, plain
+from .._results import Cost, Status, analysis, check_probability, plain
 from .._tracing import host_or_traced, is_concrete
 from ..distributions import Distribution, Normal, as_number, unknowns_in
 from ..engine import Points, flag, over_points, replicate_sizes
@@ -191,6 +191,7 @@ def linearized(setting: Setting, feedback: bool = True) -> FirstOrderResult:
     )
 
 
+@analysis
 def first_order(
     system: Coupled,
     inputs: Inputs | Mapping[str, Any],
@@ -220,6 +221,7 @@ def principal_axes(factor: Any) -> np.ndarray:
     return (sd * axes * sizes)[:, : max(int(np.sum(sizes > 1e-5 * sizes[0])), 1)]
 
 
+@analysis
 def decoupled(
     system: Coupled,
     inputs: Inputs | Mapping[str, Any],

@@ -13,7 +13,7 @@ from jax import Array
 from .._errors import EvaluationError, UQError, check_choice, check_count
 from .._host import host_errors
 from .._progress import Progress
-from .._results import Status, plain
+from .._results import Status, analysis, plain
 from ..distributions import Distribution, Normal, Uniform
 from ..fitting.nonparametric._polygon import Polygon, PolygonDensity
 from ..inference import announced, pick_by_weight
@@ -195,6 +195,7 @@ def _surface(setting: Setting, form: str, num_lines: int) -> tuple[Surface, Any]
     return surface, np.asarray(linear._calls.counts)
 
 
+@analysis
 def coupling_likelihood(
     system: Coupled,
     inputs: Inputs | Mapping[str, Any],

@@ -12,7 +12,7 @@ from jax import Array
 from .._errors import UQError, check_choice, check_count, suggest
 from .._notebook import Tabulated, by_column
 from .._progress import Progress
-from .._results import Result, plain, show, table
+from .._results import Result, analysis, plain, show, table
 from .._tracing import check_key
 from ..distributions import Distribution, Uniform, as_number, unknowns_in
 from ..inference import announced, fit_normals, generator_of
@@ -219,6 +219,7 @@ def _checked_cut(system: Coupled, cut: Any, ranges: Mapping[str, Any]) -> tuple[
     return cut
 
 
+@analysis
 def one_pass(
     system: Coupled,
     inputs: Inputs | Mapping[str, Any],

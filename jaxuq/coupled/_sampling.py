@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
-from .._results import plain
+from .._results import analysis, plain
 from ..inference import announced
 from ..inputs import Inputs
 from ._result import CoupledSamples, sample_fields
@@ -43,6 +43,7 @@ class SolvedSamples(CoupledSamples):
         return super().to_dict() | plain(own)
 
 
+@analysis
 def solve_coupled(
     system: Coupled,
     inputs: Inputs | Mapping[str, Any],

@@ -135,7 +135,7 @@ class Setting(eqx.Module):
             return works
         own = self.system.own_inputs
         where = ", ".join(f"{n}={show(c[works.argmin()], 8)}" for n, c in x.items() if n not in own)
-        causes = "".join(d.model.explain_failure() for d in self.system._disciplines)
+        causes = self.system._causes()
         skip = ' To go on without them, pass on_failure="skip".' * bool(works.sum() > 1)
         raise EvaluationError(
             f"The system failed at {(~works).sum():,} of {len(works):,} points. One of them: "

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._errors import warn
+from .._errors import caution
 from .._tracing import is_concrete, is_eager
 from ..kernels import brief_jit
 from ..numerics import as_float
@@ -54,7 +54,7 @@ def warn_if_unstable(system: Any, sample: Mapping[str, np.ndarray]) -> None:
         return  # It has no forward derivative, or a fault that the analysis will name.
     gains = np.linalg.eigvals(slopes[np.isfinite(slopes).all((1, 2))])
     if num_unstable := ((gains.real > 1) & (gains.imag == 0)).any(1).sum():
-        warn(
+        caution(
             f"At {num_unstable} of {_NUM_POINTS} typical points a loop has a gain above 1, so its "
             'solution may be one that the real system runs away from. solver="fixed_point" counts '
             "those as failures. If they are sound, pass allow_unstable=True."

@@ -234,12 +234,15 @@ class Coupled(Model):
         """Whether the solver and the approximate methods take their slopes from more passes."""
         return self.is_costly or not self.is_differentiable
 
+    def _causes(self) -> str:
+        return "".join(dict.fromkeys(each.model.explain_failure() for each in self._disciplines))
+
     def explain_failure(self) -> str:
         loop = (
             " A loop that does not converge gives NaN too: solve_coupled shows the residuals, and "
             "another start, solver, tolerance or max_passes may help."
         )
-        return loop + "".join(own.model.explain_failure() for own in self._disciplines)
+        return loop + self._causes()
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> "Coupled":
         system = self._ready(sample)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError, UQError, check_count
-from .._results import Cost, Outputs, plain, show, table
+from .._results import Cost, Outputs, analysis, plain, show, table
 from .._tracing import host_or_traced
 from ..engine import MAX_SAMPLES, check_intervals, default_count, make_problem
 from ..inference import announced, quietly
@@ -205,6 +205,7 @@ def _joined(shares: Any, changes: Any, categories: Mapping[str, str], cost: Cost
     )
 
 
+@analysis
 def error_budget(
     model: Any,
     inputs: Inputs | Mapping[str, Any],

@@ -15,7 +15,7 @@ from .._errors import UQError, check_choice, check_level, suggest
 from .._host import host_errors
 from .._notebook import Tabulated, by_column, members
 from .._progress import Progress
-from .._results import Cost, Outputs, Result, plain, show, table
+from .._results import Cost, Outputs, Result, analysis, plain, show, table
 from .._tracing import check_key
 from ..calibration import Calibration, Experiment
 from ..calibration._calibrate import run
@@ -215,6 +215,7 @@ def _doubts_of(posterior: Calibration) -> Iterator[str]:
     return (text for text in posterior.warnings if not text.startswith(_EXPECTED))
 
 
+@analysis
 def roll_up(
     priors: Any,
     levels: Sequence[Experiment],

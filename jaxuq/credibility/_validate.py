@@ -12,7 +12,7 @@ from jax import Array
 from .._errors import EvaluationError, UQError, check_choice, check_count, suggest
 from .._host import host_errors
 from .._progress import Progress
-from .._results import Cost, Status
+from .._results import Cost, Status, analysis
 from .._tracing import check_key
 from ..calibration import Experiment
 from ..engine import (
@@ -172,6 +172,7 @@ def _weigh(
     return densities.get("", densities), each, (np.sum(each), 0.0), doubts
 
 
+@analysis
 def validate(
     model: Any,
     inputs: Any = (),

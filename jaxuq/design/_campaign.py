@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_count, warn
+from .._errors import UQError, caution, check_count
 from ..calibration import Noise
 from ..distributions import as_number
 from ..engine import Problem, make_problem
@@ -220,5 +220,5 @@ def read_sources(
     for name, own in zip(tests, learned, strict=True):
         others = set().union(*(x for x in learned if x is not own), range(num_own))
         if not own & others:
-            warn(f"Test {name!r} shares no unknown with the prediction, so it cannot help.")
+            caution(f"Test {name!r} shares no unknown with the prediction, so it cannot help.")
     return system, found, unknowns.size

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from .._errors import UQError, check_count
 from .._notebook import Tabulated, by_column, members
 from .._progress import Progress
-from .._results import Result, Status, plain, show, table
+from .._results import Result, Status, analysis, plain, show, table
 from .._tracing import check_key
 from ..inference import announced, check_host
 from ..numerics import as_float
@@ -77,6 +77,7 @@ class GradientCheck(Result):
         return plain(flat | {name: getattr(self, name) for name in names} | self._common())
 
 
+@analysis
 def check_gradient(
     function: Callable[[Any, Array], Any],
     design: Any,

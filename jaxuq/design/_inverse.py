@@ -13,7 +13,7 @@ from jax import Array
 
 from .._errors import EvaluationError, UQError, check_choice, check_count, suggest
 from .._progress import Progress
-from .._results import Status
+from .._results import Status, analysis
 from .._tracing import check_key
 from ..calibration import Bounds, Experiment
 from ..engine import NUM_REPLICATES, Points, outputs_at, replicate_sizes
@@ -160,6 +160,7 @@ def _marginals(kind: str, model: Any, priors: Any, options: dict[str, Any]) -> M
     return announced(result)
 
 
+@analysis
 def cut_posterior(
     model: Any,
     priors: Any,
@@ -192,6 +193,7 @@ def cut_posterior(
     return _marginals("cut", model, priors, locals())
 
 
+@analysis
 def bayes_marginals(
     model: Any,
     priors: Any,
@@ -214,6 +216,7 @@ def bayes_marginals(
     return _marginals("bayes", model, priors, locals())
 
 
+@analysis
 def inverse_sobol(
     model: Any,
     priors: Any,
@@ -282,6 +285,7 @@ def _extended(series: RowSet, rows: np.ndarray, values: dict[str, Any], key: Arr
     return dataclasses.replace(longer, records=tuple(records))
 
 
+@analysis
 def data_sensitivity(
     model: Any,
     priors: Any,

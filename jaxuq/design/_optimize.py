@@ -13,7 +13,7 @@ from jax import Array
 
 from .._errors import UQError, check_choice, check_count, collecting_warnings
 from .._progress import Progress
-from .._results import Status
+from .._results import Status, analysis
 from .._tracing import check_key, is_eager
 from ..distributions import as_number
 from ..engine import MAX_SAMPLES, make_problem
@@ -265,6 +265,7 @@ class DesignTask:
         return found
 
 
+@analysis
 def optimize(
     model: Callable[..., Any] | Any,
     inputs: DesignInputs,
@@ -344,6 +345,7 @@ def _checked_weights(weights: Any, count: int) -> np.ndarray:
     return rows
 
 
+@analysis
 def pareto(
     model: Callable[..., Any] | Any,
     inputs: DesignInputs,

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, check_count
-from .._results import Status
+from .._results import Status, analysis
 from .._tracing import check_key
 from ..engine import check_intervals
 from ..inference import announced, check_host
@@ -146,6 +146,7 @@ def _stages(stages: Any, budget: float | None) -> list[float] | None:
     return sums
 
 
+@analysis
 def plan_tests(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

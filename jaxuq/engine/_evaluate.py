@@ -10,6 +10,7 @@ from jax import Array
 
 from .._errors import UQError, warn
 from .._host import host_errors
+from .._results import analysis
 from .._tracing import is_concrete, is_eager
 from ..inputs import Inputs
 from ..kernels import brief_jit
@@ -66,6 +67,7 @@ def _in_chunks(problem: Problem, columns: Mapping[str, Any], length: int) -> np.
     return np.concatenate(parts)[:length]
 
 
+@analysis
 def evaluate(model: Any, x: Any) -> Any:
     """The model's output at each row of `x`, with NaN and a warning where a run failed.
 

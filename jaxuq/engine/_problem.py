@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import ModelError, UQError, check_choice, suggest, warn
+from .._errors import ModelError, UQError, caution, check_choice, suggest
 from .._jaxprs import calls_host
 from .._modules import PlainModule
 from .._results import Cost, Outputs, Result
@@ -175,7 +175,7 @@ def check_names(arguments: Arguments, names: Sequence[str], spare: Collection[st
             f"({', '.join(names)}). {' '.join(details)} Name them alike."
         )
     if extra:
-        warn(f"The model does not take {', '.join(extra)}, which therefore changes nothing.")
+        caution(f"The model does not take {', '.join(extra)}, which therefore changes nothing.")
 
 
 class InputLayout(NamedTuple):

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._errors import UQError, suggest, warn
 from .._host import host_errors
-from .._results import Cost, Outputs, Status, plain, show
+from .._results import Cost, Outputs, Status, analysis, plain, show
 from .._tracing import is_concrete, is_eager
 from ..distributions import as_number
 from ..engine import Problem, check_intervals, flag, make_problem
@@ -152,6 +152,7 @@ def _inverse(method: FORM, limit: ModelLimit, event: Array, beta: Array, name: s
     return InverseFORM(status, cost, located, value, beta, name)
 
 
+@analysis
 def inverse_form(
     g: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

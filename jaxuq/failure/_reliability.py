@@ -9,6 +9,7 @@ from jax import Array
 
 from .._errors import UQError, check_choice, check_count, warn
 from .._host import host_errors
+from .._results import analysis
 from .._tracing import check_key, is_eager
 from ..engine import ON_FAILURE, Problem, make_problem
 from ..inputs import Inputs
@@ -62,6 +63,7 @@ def _num_outer(problem: Problem, given: Any, is_bounded: bool) -> int:
     return (given or 0) * (len(kinds) == 2)
 
 
+@analysis
 def reliability(
     g: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

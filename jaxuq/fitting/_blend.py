@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError
-from .._results import Status
+from .._results import Status, analysis
 from ..distributions import Distribution, Family, Gamma
 from ..inference import AffineFrame, Batched, Posterior, announced, run_tempering
 from ..numerics import Tails, as_float, normal_logcdf, normal_logpdf
@@ -111,6 +111,7 @@ def _draws(blend: _Blend, names: list[str], weights: Any, fitted: Any) -> Mappin
     return draws
 
 
+@analysis
 def fit_mixture(
     families: Families,
     data: Data | Any,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, warn
+from .._errors import UQError, caution
 from .._results import plain
 from .._tracing import is_concrete
 from ..distributions import Distribution, as_number, describe
@@ -147,7 +147,7 @@ def _points(given: Any) -> np.ndarray:
     if isinstance(given, str | os.PathLike):
         raise UQError(f"Data's points must be numbers. To read {given!r}, use io.read_data.")
     if getattr(given, "name", None) == "count" and hasattr(given, "iloc"):
-        warn(
+        caution(
             'The values of this Series, named "count", are taken as the observations. If it comes '
             "from value_counts, write Data(series.index, counts=series); if not, rename it."
         )

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError
+from .._results import analysis
 from ..distributions import Family
 from ..inference import ChainSettings, announced
 from ._averaged import AkaikeFit, FamilyFit
@@ -28,6 +29,7 @@ Priors = Mapping[Any, Any] | Literal["flat", "default"] | None
 def fit(family: type[Family] | str, data: Any, *, key: Array, **options: Any) -> Fit: ...
 @overload
 def fit(family: Families, data: Any, *, key: Array, **options: Any) -> FamilyFit: ...
+@analysis
 def fit(  # pyright: ignore[reportInconsistentOverload]
     family: type[Family] | str | Families,
     data: Data | Any,
@@ -75,6 +77,7 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
     return announced(FamilyFit._weighed(candidates, fits, before))
 
 
+@analysis
 def fit_akaike(
     families: Families,
     data: Data | Any,

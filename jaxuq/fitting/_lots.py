@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, suggest
-from .._results import Status
+from .._results import Status, analysis
 from ..distributions import Distribution, Family, HalfNormal, LogNormal, Normal
 from ..inference import Posterior, announced
 from ._anova import Anova
@@ -164,6 +164,7 @@ def _target(anova: Anova, priors: tuple[Distribution, ...]) -> _Lots:
     return _Lots(groups, anova.scatter, priors, *numbers)
 
 
+@analysis
 def fit_lots(
     family: type[Family] | str,
     lots: Any,

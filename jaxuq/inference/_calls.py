@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._errors import UQError, UQWarning, suggest, warn
+from .._errors import UQError, UQWarning, new_ledger, suggest, warn
 from .._results import Cost
 from .._tracing import is_concrete, is_eager
 
@@ -47,6 +47,8 @@ def announced(result: T) -> T:
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
     """For analyses inside another, which says itself what of theirs matters."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), new_ledger(is_quiet=True) as ledger:
         warnings.simplefilter("ignore", UQWarning)
         yield
+    for text in ledger.cautions:  # Only those that must be heard reach a quiet ledger.
+        warn(text)

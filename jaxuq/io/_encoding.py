@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import UQError
 from ..kernels import UserFunction
-from ._registry import STORED, Stored, entry_of, migrated
+from ._registry import OPTIONAL, STORED, Stored, entry_of, migrated
 
 _SEQUENCES = {"list": list, "tuple": tuple, "frozenset": frozenset}
 
@@ -69,6 +69,7 @@ class Encoder:
         own = {
             stored: self.encode(getattr(value, name), f"{where}.{name}")
             for stored, name in entry.fields().items()
+            if stored not in OPTIONAL or getattr(value, name) != OPTIONAL[stored]
         }
         return {"object": entry.name, "fields": own}
 
@@ -123,6 +124,7 @@ class Decoder:
         name, fields = migrated(name, fields, self._version)
         entry = self._entry(name)
         kind, names = entry.load(), entry.fields()
+        fields = {field: OPTIONAL[field] for field in names if field in OPTIONAL} | fields
         if issubclass(kind, enum.Enum) or set(names) != set(fields):
             raise ValueError(f"its {name} has other fields than jaxuq's")
         values = [

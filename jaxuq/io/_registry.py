@@ -4,7 +4,8 @@ A file knows a class by its stored name and its stored fields, so the code is fr
 
 - To move or rename a class, change its `module` or its `attribute`.
 - To rename a field, add it to `aliases`.
-- To add, drop or reshape a field, raise `FORMAT_VERSION` and add to `MIGRATIONS`.
+- To add a field that older objects have no use for, give it a value in `OPTIONAL`.
+- To add any other, or to drop or reshape a field, raise `FORMAT_VERSION` and add to `MIGRATIONS`.
 
 Nothing that holds code or a command may be listed, since a file must never be able to start any.
 """
@@ -17,6 +18,8 @@ from typing import Any
 
 FORMAT_VERSION = 1
 Fields = dict[str, Any]
+OPTIONAL: Fields = {"_cautions": ()}
+"""Fields that a file leaves out where they have these values."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import ModelError
+from .._errors import ModelError, open_ledgers
 from ..distributions import Uncertain
 from ..kernels import UserFunction
 
@@ -60,7 +60,7 @@ class Model(eqx.Module):
 
     def explain_failure(self) -> str:
         """Sentences to add to the error when evaluations have failed, each after a space."""
-        return ""
+        return "".join(ledger.explain_failure() for ledger in open_ledgers()[-1:])
 
     @abc.abstractmethod
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._errors import UQError
 from .._notebook import Tabulated, by_row
-from .._results import Printable, plain, table
+from .._results import Printable, analysis, plain, table
 from .._tracing import is_concrete
 from ..distributions import Block
 from ..inference import ChainSettings, shaped_draws
@@ -210,6 +210,7 @@ class Network(Joint, Printable):
 
     # Questions.
 
+    @analysis
     def infer(
         self,
         evidence: Mapping[str, Any] | Sequence[Mapping[str, Any]],
@@ -247,6 +248,7 @@ class Network(Joint, Printable):
         vertices = current(self._vertices)
         return infer(vertices, evidence, key, noise or {}, shared, after, sizes, progress)
 
+    @analysis
     def reduce(
         self,
         output: str,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import UQError
-from .._results import Cost, Outputs, Result, plain, show, table
+from .._results import Cost, Outputs, Result, analysis, plain, show, table
 from .._tracing import host_or_traced, is_concrete
 from ..distributions import (
     Distribution,
@@ -211,6 +211,7 @@ def _pooled(prediction: Any, observations: Any, level: float | None, reference: 
     return _between(_of_prediction(reference, None, np.concatenate(ends)), seen, reference)
 
 
+@analysis
 def area_metric(
     prediction: Any,
     observations: Any,

@@ -10,7 +10,7 @@ from jax import Array
 from .._errors import UQError, check_level, suggest
 from .._notebook import Tabulated, by_row
 from .._progress import Progress
-from .._results import Cost, Result, plain, show, table
+from .._results import Cost, Result, analysis, plain, show, table
 from .._tracing import is_eager
 from ..distributions import Block
 from ..inputs import Belief, Inputs, Part, Relabelled, as_inputs
@@ -111,6 +111,7 @@ def swapped_parts(inputs: Inputs, names: Sequence[str] | None) -> dict[str, Part
     return {name: parts[name] for name in chosen}
 
 
+@analysis
 def swap_kinds(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, check_choice, check_count, suggest, warn
-from .._results import Cost, Outputs, check_probability
+from .._results import Cost, Outputs, analysis, check_probability
 from .._tracing import check_key, is_concrete, is_eager
 from ..distributions import as_number
 from ..engine import ON_FAILURE, SAMPLERS, default_count, make_problem
@@ -179,6 +179,7 @@ def _changed(result: Any, status: Any, cost: Cost, **fields: Any) -> Any:
     return dataclasses.replace(result, status=status, cost=cost, **fields)
 
 
+@analysis
 def pbox(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

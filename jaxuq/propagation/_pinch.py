@@ -11,7 +11,7 @@ from jax import Array
 from .._errors import UQError, check_choice, check_count, check_level
 from .._notebook import Tabulated, by_column, members
 from .._progress import Progress
-from .._results import Cost, Result, plain, show, table
+from .._results import Cost, Result, analysis, plain, show, table
 from .._tracing import host_or_traced, is_eager
 from ..inputs import Inputs, as_inputs, with_draws_matched
 from ._box import PBox
@@ -71,6 +71,7 @@ class Pinching(Result):
         return plain({**own, "ranking": self.ranking(), **self._common()})
 
 
+@analysis
 def pinch(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import UQError, check_choice, check_count
-from .._results import Cost, Status
+from .._results import Cost, Status, analysis
 from .._tracing import check_key, is_eager
 from ..engine import (
     MAX_SAMPLES,
@@ -358,6 +358,7 @@ def _evaluate(
     return over_points(at, 2)(drawn, needed_in_chunk(sizes, index, length))
 
 
+@analysis
 def propagate(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

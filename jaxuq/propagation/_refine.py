@@ -11,7 +11,7 @@ from jax import Array
 
 from .._errors import UQError, UQWarning, check_count, check_level, warn
 from .._notebook import Tabulated, members, one_row
-from .._results import Cost, Outputs, Result, Status, plain, show, table
+from .._results import Cost, Outputs, Result, Status, analysis, plain, show, table
 from .._tracing import is_eager
 from ..distributions import as_number
 from ..engine import default_count
@@ -125,6 +125,7 @@ def _one_bound(
     return float(bound), float(error), ordered[np.abs(values - bound).argmin()], done
 
 
+@analysis
 def refine(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError, UQError
+from .._results import analysis
 from ..engine import (
     Chunk,
     Points,
@@ -223,6 +224,7 @@ class _Slopes(RunSweep):
         return jax.tree.map(lambda x: x[..., 0, :, :], drawn)
 
 
+@analysis
 def derivative_measures(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

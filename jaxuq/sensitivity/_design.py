@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, UQError, check_choice, check_count, warn
+from .._errors import EvaluationError, UQError, caution, check_choice, check_count, warn
 from .._notebook import Tabulated, by_column
-from .._results import Cost, Outputs, Printable, Status, plain
+from .._results import Cost, Outputs, Printable, Status, analysis, plain
 from .._tracing import check_key, is_eager
 from ..engine import (
     NUM_REPLICATES,
@@ -70,6 +70,7 @@ class SobolDesign(Printable):
     def _estimator(self) -> SobolEstimator:
         return SobolEstimator(self.names, self.second_order)
 
+    @analysis
     def analyze(self, y: Any, *, on_failure: OnFailure = "raise") -> Any:
         """The `SobolIndices`, from outputs in the order of `x`. It works in float64.
 
@@ -101,7 +102,7 @@ class SobolDesign(Printable):
         for text in result.warnings:
             warn(text)
         if any(map(_looks_like_noise, result.results if isinstance(result, Outputs) else [result])):
-            warn(
+            caution(
                 "Every group has a total index near 1 and explains nothing alone. That is what "
                 "outputs in the wrong order give, so check that they belong to these runs."
             )

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._errors import EvaluationError, UQError, check_choice, check_count, suggest, warn
 from .._progress import Progress
-from .._results import Cost, Status
+from .._results import Cost, Status, analysis
 from .._tracing import check_key, is_concrete
 from ..engine import ON_FAILURE, as_columns, replicate_sizes
 from ..inference import generator_of
@@ -105,6 +105,7 @@ def _measure(bins: Bins, y: np.ndarray, ranked: Ranked, key: Array) -> Iterator[
     return (found[name] for name in RunSensitivity._titles)
 
 
+@analysis
 def sensitivity_from_runs(
     x: Any,
     y: Any,

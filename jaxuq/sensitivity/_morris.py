@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError, check_count
+from .._results import analysis
 from ..distributions import Block
 from ..engine import check_intervals, default_count, make_problem
 from ..inputs import Inputs
@@ -101,6 +102,7 @@ class _Radial(MixSweep):
         return pair, jnp.stack([step.reshape(-1, *step.shape[-2:])[0] for step in leading])
 
 
+@analysis
 def morris(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

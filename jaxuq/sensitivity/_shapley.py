@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, warn
+from .._errors import UQError, caution
+from .._results import analysis
 from ..distributions import Block
 from ..engine import (
     ErrorTarget,
@@ -155,7 +156,7 @@ def _players(inputs: Inputs, by: Any) -> tuple[tuple[str, ...], _Owners]:
             if part.quantity.relation is None:
                 own[0] = [dataclasses.replace(own[0][0], input=name) for name in part.names]
             elif by in ("input", "source"):
-                warn(
+                caution(
                     f"The copula of {'+'.join(part.names)} is uncertain, so these inputs get one "
                     "share together. To part them, state fixed correlations, and for inputs with "
                     'uncertain parameters use measure="spearman".'
@@ -184,6 +185,7 @@ def _with_placed_copulas(problem: Problem, owners: _Owners) -> Problem:
     return problem
 
 
+@analysis
 def shapley(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

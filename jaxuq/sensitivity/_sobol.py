@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import UQError
+from .._results import analysis
 from ..engine import (
     ErrorTarget,
     SeparateSteps,
@@ -155,6 +156,7 @@ class _PickFreeze(MixSweep):
         return separate_steps(self, self.reducer())
 
 
+@analysis
 def sobol(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

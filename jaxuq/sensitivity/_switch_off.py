@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import EvaluationError, UQError, check_count, suggest
+from .._results import analysis
 from .._tracing import is_concrete
 from ..distributions import as_number
 from ..engine import (
@@ -184,6 +185,7 @@ def _plan(inputs: Inputs, groups: Groups, stated: dict[str, Any]) -> dict[str, A
     return {"groups": groups, "centre": centre, "held": held | stated, "held_in": held_in}
 
 
+@analysis
 def switch_off(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from .._errors import UQError
 from ..models import FunctionModel, as_model
-from ._identity import digest, file_digest
+from ._identity import file_digest, identify
 from ._runner import Edition, Runner
 from ._simulator import Simulator, check_timeout
 from ._store import Store
@@ -47,6 +47,7 @@ class BlackBox(Simulator):
         timeout: the seconds after which a call is stopped. It needs the local processes.
         max_retries: how often a failed run is tried again at once.
         retry_failed: run again what the store holds as failed.
+        check_store: before stored runs are first used, repeat one, and warn if it differs.
         depends_on: files and folders that the function reads. A change to them is a new model.
         version: any text, to be changed when the model changes in a way that jaxuq cannot see.
         progress: show a bar. By default one appears in a terminal after two seconds.
@@ -66,6 +67,7 @@ class BlackBox(Simulator):
         timeout: float | None = None,
         max_retries: int = 0,
         retry_failed: bool = False,
+        check_store: bool = False,
         depends_on: Paths = (),
         version: str = "",
         progress: bool | None = None,
@@ -74,14 +76,14 @@ class BlackBox(Simulator):
         if not isinstance(plain, FunctionModel):
             raise UQError(f"{function!r:.80} is a model already. Use it as it is.")
         paths = as_paths("depends_on", depends_on, Path())
-        own = jacobian if callable(jacobian) else None
+        derivatives = jacobian if callable(jacobian) else None
         by_name = functools.partial(call_by_position, function, plain.positional)
 
         def look() -> Edition:
-            identity = digest(function, own, vectorized, version, [file_digest(x) for x in paths])
-            return Edition(
-                identity, by_name if plain.positional else function, own, paths, function
-            )
+            contents = [file_digest(path) for path in paths]
+            identity = identify(function, derivatives, vectorized, version, contents)
+            call = by_name if plain.positional else function
+            return Edition(identity, call, derivatives, paths, function)
 
         inner = getattr(function, "func", function)
         runner = Runner(
@@ -92,9 +94,12 @@ class BlackBox(Simulator):
             store=store,
             max_retries=max_retries,
             retry_failed=retry_failed,
+            check_store=check_store,
             progress=progress,
             vectorized=vectorized,
             kill_after=check_timeout(timeout),
+            unseen="files that the function reads and programs that it starts, unless they are "
+            "listed under depends_on",
         )
         parameters = inspect.signature(function).parameters.values()
         super().__init__(

@@ -11,16 +11,25 @@ from .._errors import UQError, check_choice, suggest
 from .._files import make_folder
 from ..models import Arguments
 from ._black_box import Paths, as_paths
-from ._identity import digest, file_digest, with_local_imports
+from ._identity import digest, file_digest, identify, variables_named
 from ._runner import Edition, Runner
 from ._simulator import Simulator, as_names, check_timeout
+from ._sources import with_local_imports
 from ._store import Store
 from .remote.dakota import Exchange
 from .remote.parsing import Field
+from .remote.processes import new_tag
 from .remote.program import PLACEHOLDER, Program
 
 _TEMPLATE_SUFFIXES = (".template", ".tmpl", ".tpl")
 _MAX_TEMPLATE_BYTES = 2**28
+_SCRIPT_SUFFIXES = (".py", ".sh", ".pl", ".rb", ".jl", ".r", ".m", ".js", ".tcl", ".lua", ".bat")
+_SCRIPT_SUFFIXES += (".ps1", ".jar")
+_OUTPUT_OPTION = re.compile(r"out|log|result|report|save|dump|write|^-o$", re.I)
+_READ_OF_A_VARIABLE = re.compile(
+    r"""\$(?:\{|env:|ENV\{)?(\w+)|%(\w+)%|(?:environ|getenv|ENV)(?:\.get)? *[(\[] *f?["'](\w+)""",
+    re.I,
+)
 
 
 def _inside(what: str, name: Any) -> str:
@@ -111,12 +120,44 @@ def _located(arguments: list[str], folder: Path, local: set[str]) -> dict[int, P
     return found
 
 
+def _is_program(path: Path) -> bool:
+    return path.suffix.lower() in _SCRIPT_SUFFIXES or bool(_script_text(path))
+
+
+def _script_text(path: Path) -> str:
+    """Empty unless the file is a script."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(2)
+            is_script = start == b"#!" or path.suffix.lower() in _SCRIPT_SUFFIXES
+            return (start + file.read(2**20)).decode(errors="replace") if is_script else ""
+    except OSError:
+        return ""
+
+
+def _in_options(arguments: Sequence[str]) -> list[Path]:
+    """The files that are read through words such as --deck=/abs/path, -I/abs/path or @/abs/path."""
+    files = []
+    for word in arguments:
+        option = re.fullmatch(r"([^=]*=|-[a-zA-Z]|@)(.+)", word)
+        if option and not _OUTPUT_OPTION.search(option[1]):
+            paths = (Path(text) for text in dict.fromkeys((option[2], *option[2].split(","))))
+            files += [x for x in paths if x.is_absolute() and os.path.isfile(x)]
+    return [file for file in files if file.suffix != ".log"]
+
+
+def _variables_read(texts: Sequence[str], given: Mapping[str, str]) -> dict[str, str]:
+    matches = (match for text in texts for match in _READ_OF_A_VARIABLE.findall(text))
+    named = variables_named(filter(None, (name for match in matches for name in match)))
+    return {name: value for name, value in named.items() if name not in given}
+
+
 def _helpers(scripts: Sequence[Path], folder: Path) -> list[Path]:
     """The programs in `folder` that the scripts call by their bare names, or that those call."""
     helpers, waiting = [], list(scripts)
     while waiting:
-        with waiting.pop().open("rb") as file:
-            text = file.read(2**20).decode(errors="replace") if file.read(2) == b"#!" else ""
+        text = _script_text(waiting.pop())
+        text = text if text.startswith("#!") else ""
         words = re.findall(r"(?<![\w./-])\w[\w.-]*", re.sub(r"(?m)^\s*#.*", "", text))
         for path in (folder / word for word in sorted(set(words))):
             is_new = path not in (*scripts, *helpers)
@@ -149,8 +190,8 @@ class Command(Simulator):
         folder: what relative paths start from. By default, the working directory.
         workdir: where the folders of the runs are made. By default, among the temporary files.
         keep: which of those folders stay: "failed", "all" or "none".
-        executor, store, step, shapes, num_workers, max_retries, retry_failed, depends_on, version,
-            progress: as for `BlackBox`.
+        executor, store, step, shapes, num_workers, max_retries, retry_failed, check_store,
+            depends_on, version, progress: as for `BlackBox`.
     """
 
     def __init__(
@@ -175,6 +216,7 @@ class Command(Simulator):
         num_workers: int | None = None,
         max_retries: int = 0,
         retry_failed: bool = False,
+        check_store: bool = False,
         depends_on: Paths = (),
         version: str = "",
         progress: bool | None = None,
@@ -211,24 +253,32 @@ class Command(Simulator):
         if 0 not in located and executor is None and local.isdisjoint(PurePath(words[0]).parts):
             raise UQError(f"There is no program {words[0]!r} on the PATH or in {base}.")
         # A program on the PATH is looked up again where it runs.
+        beside = [k for k in located if os.path.isfile(base / words[k])]
+        guarded = [k for k in beside if k and not os.path.isabs(words[k])]
+        guarded = [k for k in guarded if not _is_program(located[k])]
         placed = [
-            str(located[k]) if k in located and os.path.isfile(base / x) else x
-            for k, x in enumerate(words)
+            str(located[k]) if k in beside and k not in guarded else x for k, x in enumerate(words)
         ]
+        tag = new_tag()
         read = [path for path in located.values() if path.suffix != ".log"]
 
         def look() -> Edition:
             texts = {name: _template(path) for name, path in sources.items()}
-            program = plan._replace(arguments=placed, templates=texts)
+            program = plan._replace(arguments=placed, templates=texts, guarded=guarded, tag=tag)
             if set(_input_names(program)) != set(names):
                 raise UQError("The templates now name other inputs. Make the Command again.")
             watched = [*with_local_imports(read), *copied, *others]
             if protocol is not None:
                 watched += [path for path in _helpers(read, base) if path not in watched]
+            watched += [path for path in _in_options(words) if path not in watched]
             contents = [file_digest(path) for path in watched]
             shown = [Path(x).name if k in located else x for k, x in enumerate(words)]
             filled = {name: text for name, (text, _) in texts.items()}
-            identity = digest(shown, filled, contents, _plain(reader), plan.env, version)
+            identity = identify(shown, filled, contents, _plain(reader), plan.env, version)
+            scripts = [_script_text(path) for path in watched if path.is_file()]
+            if variables := _variables_read([*words, *filled.values(), *scripts], plan.env):
+                program = program._replace(env=variables | dict(plan.env))
+                identity = identity._replace(detail=digest(identity.detail, variables))
             gradients = None
             if jacobian == "driver":
                 gradients = program._replace(outputs=reader._replace(wants_gradients=True))
@@ -242,7 +292,12 @@ class Command(Simulator):
             store=None if store is None else store if isinstance(store, Store) else base / store,
             max_retries=max_retries,
             retry_failed=retry_failed,
+            check_store=check_store,
             progress=progress,
+            tag=tag,
+            may_be_cut_short=True,
+            unseen="other files that the program reads, programs that it starts and environment "
+            "variables that a compiled program reads, unless they are under depends_on or env",
         )
         scheme = "own" if jacobian == "driver" else jacobian
         if shapes is None and isinstance(reader, Exchange):

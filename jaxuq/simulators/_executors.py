@@ -1,26 +1,30 @@
-"""Where runs take place, and how a job gets there."""
+"""Where runs take place."""
 
 import contextlib
 import functools
 import os
-import pickle
 import queue
-import sys
+import re
+import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from typing import Any, cast
 
-from .._errors import UQError
-from . import remote
-from ._identity import is_users
+from .._errors import UQError, warn
+from ._parcel import packed_call
+from .remote.processes import TAG, end_tagged, new_tag, start_worker, was_stopped
 
 _IDLE_SECONDS = 20
-_pickling = threading.Lock()
+_FILES_PER_WORKER, _SPARE_FILES = 12, 128
 
 
 class WorkerLost(Exception):
-    """The process that had a task crashed, or was stopped at the timeout."""
+    """The process that had a task crashed, was killed, or was stopped at the timeout."""
+
+    def __init__(self, reason: str, *, is_transient: bool) -> None:
+        super().__init__(reason)
+        self.is_transient = is_transient
 
 
 class Serial(Executor):
@@ -35,55 +39,123 @@ class Serial(Executor):
         return future
 
 
+def _within_file_limit(num_workers: int) -> int:
+    """Raises the soft limit on open files if need be, and warns if that is not enough."""
+    if os.name != "posix":
+        return num_workers
+    import resource
+
+    import psutil
+
+    in_use = psutil.Process().num_fds() + _SPARE_FILES
+    needed = in_use + _FILES_PER_WORKER * num_workers
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= needed:
+        return num_workers
+    with contextlib.suppress(ValueError, OSError):
+        wanted = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        soft = wanted
+    most = max((soft - in_use) // _FILES_PER_WORKER, 1)
+    if most < num_workers:
+        warn(
+            f"Only {most} of the {num_workers} workers are used, since this process may have "
+            f"{soft:,} files open. Raise that limit to {needed:,}, with ulimit -n."
+        )
+    return min(most, num_workers)
+
+
 class LocalProcesses(Executor):
     """Processes that each have a pool to themselves, so that a crash takes only its own task."""
 
-    def __init__(self, size: int, timeout: float | None) -> None:
-        self.timeout, self.threads = timeout, ThreadPoolExecutor(size)
+    def __init__(self, size: int, timeout: float | None, tag: str, env: Mapping[str, str]) -> None:
+        self.timeout, self.threads = timeout, ThreadPoolExecutor(_within_file_limit(size))
+        self.tag, self.env = tag, env
         self.idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self.pools: set[Any] = set()
-        self.is_closed = False
+        self.pools: dict[Any, str] = {}
+        """With the tag of each one's processes."""
+        self.is_closed, self.starting = False, threading.Lock()
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
         return self.threads.submit(
             self._run, functools.partial(function, *arguments, **named), function
         )
 
-    def _run(self, task: Callable[[], Any], job: Any) -> Any:
+    def _new_pool(self) -> Any:
         import loky
 
-        try:
-            pool = self.idle.get_nowait()
-        except queue.Empty:
-            pool = loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS)
-            self.pools.add(pool)
-        try:
+        tag = f"{self.tag}/{new_tag().rpartition('/')[2]}"
+        pool = loky.ProcessPoolExecutor(
+            1,
+            timeout=_IDLE_SECONDS,
+            initializer=packed_call(start_worker, os.getpid(), self.tag),
+            env={**self.env, TAG: tag},
+        )
+        self.pools[pool] = tag
+        return pool
+
+    def _submit(self, pool: Any, *call: Any) -> Future[Any]:
+        """A worker that this starts inherits the thread's mask, and so is deaf to Ctrl-C."""
+        if os.name == "posix":
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        with self.starting:
             if self.is_closed:
-                raise WorkerLost("it was cancelled")
-            if self.timeout is not None:
-                pool.submit(callable, job).result()  # Starting and importing do not count.
-            future = pool.submit(task)
+                raise WorkerLost("it was cancelled", is_transient=True)
+            return pool.submit(*call)
+
+    def _run(self, task: Callable[[], Any], job: Any) -> Any:
+        try:
+            pool, is_new = self.idle.get_nowait(), False
+        except queue.Empty:
+            pool, is_new = self._new_pool(), True
+        has_begun = False
+        try:
+            if is_new or self.timeout is not None:
+                self._submit(pool, callable, job).result()  # Starting and importing do not count.
+            future, has_begun = self._submit(pool, task), True
             try:
                 future.exception(self.timeout)
             except TimeoutError:
-                raise WorkerLost(f"it was stopped at the timeout of {self.timeout:g} s") from None
+                reason = f"it was stopped at the timeout of {self.timeout:g} s"
+                raise WorkerLost(reason, is_transient=False) from None
             return future.result()
         except (WorkerLost, BrokenExecutor) as error:
-            self.pools.discard(pool)
-            pool.shutdown(kill_workers=True)
+            self._end(pool, wait=True)
             pool = None
-            if type(error).__name__ == "TerminatedWorkerError":
-                raise WorkerLost("its process crashed or was killed") from None
-            raise
+            if type(error).__name__ != "TerminatedWorkerError":
+                raise
+            codes = re.findall(r"\((-?\d+)\)\}", str(error))
+            if not has_begun or (codes and was_stopped(int(codes[0]))):
+                raise WorkerLost("its process was killed", is_transient=True) from None
+            raise WorkerLost("its process crashed", is_transient=False) from None
         finally:
             if pool is not None:
                 self.idle.put(pool)
 
+    def _end(self, pool: Any, *, wait: bool) -> None:
+        pool.shutdown(wait=wait, kill_workers=True)
+        if (tag := self.pools.pop(pool, None)) and not self.is_closed:
+            end_tagged(tag)
+
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        self.is_closed = True
+        with self.starting:
+            self.is_closed = True
         self.threads.shutdown(wait=False, cancel_futures=True)
         for pool in list(self.pools):
-            pool.shutdown(wait=wait, kill_workers=True)
+            self._end(pool, wait=wait)
+
+
+class DaskCluster(Executor):
+    def __init__(self, client: Any) -> None:
+        self.client, self.executor = client, client.get_executor(pure=False)
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
+        return self.executor.submit(function, *arguments, **named)
+
+    def end_tagged(self, tag: str) -> None:
+        """To cancel a task does not end the program that it has started."""
+        with contextlib.suppress(Exception):  # The cluster's loss may be why the runs are ending.
+            self.client.run(packed_call(end_tagged, tag), callback_timeout=5)
 
 
 def num_cores() -> int:
@@ -98,8 +170,8 @@ def as_executor(executor: Any) -> Executor | None:
         return Serial()
     if isinstance(executor, str) and "://" in executor:
         return as_executor(_dask_client(executor))
-    if of_client := getattr(executor, "get_executor", None):
-        return of_client(pure=False)
+    if hasattr(executor, "get_executor"):
+        return DaskCluster(executor)
     if hasattr(executor, "submit"):
         return cast(Executor, executor)
     raise UQError(
@@ -117,47 +189,3 @@ def _dask_client(address: str) -> Any:
         return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise UQError(f"Cannot reach the Dask scheduler at {address}: {error}") from None
-
-
-@contextlib.contextmanager
-def _by_value(modules: list[Any]) -> Iterator[None]:
-    import cloudpickle
-
-    with _pickling:
-        new = [x for x in modules if x.__name__ not in cloudpickle.list_registry_pickle_by_value()]
-        for module in new:
-            cloudpickle.register_pickle_by_value(module)
-        try:
-            yield
-        finally:
-            for module in new:
-                cloudpickle.unregister_pickle_by_value(module)
-
-
-class Parcel:
-    """A job that any executor can pickle, even if it holds a lambda or a notebook's function.
-
-    The code of `origin` goes along where it can, so that workers run what is in memory here.
-    """
-
-    def __init__(self, job: Callable[..., Any], origin: Any) -> None:
-        import cloudpickle
-
-        self.job, self.content, self.obstacle = job, None, None
-        name = getattr(getattr(origin, "func", origin), "__module__", None)
-        own = [sys.modules[name]] if name in sys.modules and is_users(name) else []
-        for modules in ([remote, *own], [remote]):
-            try:
-                with _by_value(modules):
-                    self.content = cloudpickle.dumps(job)
-                return
-            except Exception as error:
-                self.obstacle = error
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.job(*arguments)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        if self.content is None:
-            raise pickle.PicklingError(f"the model cannot be sent to a worker: {self.obstacle}")
-        return pickle.loads, (self.content,)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -43,12 +43,38 @@ def _shown(layout: OutputLayout) -> Any:
     return dict(zip(layout.names, layout.shapes, strict=True)) if layout.names else layout.shapes[0]
 
 
+def misfit(layout: OutputLayout, output: Any, skip: int = 0) -> str | None:
+    """Why `output` does not have these names and shapes, if it does not."""
+    actual = layout_of(output, skip)
+    return (
+        None if _shown(actual) == _shown(layout) else f"{shaped(actual)} and not {_shown(layout)}"
+    )
+
+
+def shaped(layout: OutputLayout) -> str:
+    """How the error of a run begins, if its output had this layout in place of another."""
+    return f"its output is shaped {_shown(layout)},"
+
+
+def usual_layout(outputs: Iterable[Any]) -> tuple[OutputLayout | None, bool]:
+    """That of most outputs, and whether two runs or more, and no as many others, bear it out.
+
+    In a tie it is the largest, since a run may have been cut short.
+    """
+    votes: dict[Any, list[OutputLayout]] = {}
+    for layout in map(layout_of, outputs):
+        shapes = frozenset(zip(layout.names or [None], layout.shapes, strict=True))
+        votes.setdefault(shapes, []).append(layout)
+    ranked = sorted(votes.values(), key=lambda same: (len(same), same[0].size), reverse=True)
+    first, second, *_ = *map(len, ranked), 0, 0
+    return ranked[0][0] if ranked else None, first > max(second, 1)
+
+
 def flatten(layout: OutputLayout, output: Any, rows: tuple[int, ...] = ()) -> np.ndarray:
     """Raises `ValueError` with the reason if `output` has other names or shapes."""
-    own = layout_of(output, len(rows))
-    arrays = [output.get(n) for n in layout.names] if layout.names and own.names else [output]
-    if _shown(own) != _shown(layout):
-        raise ValueError(f"its output is shaped {_shown(own)}, and not {_shown(layout)}")
+    if (reason := misfit(layout, output, len(rows))) is not None:
+        raise ValueError(reason)
+    arrays = [output[name] for name in layout.names] if layout.names else [output]
     return np.concatenate([x.reshape(*rows, -1) for x in arrays], -1)
 
 

@@ -4,10 +4,9 @@ import collections
 import contextlib
 import functools
 import hashlib
+import re
 import threading
-import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,28 +14,37 @@ import jax
 import numpy as np
 
 from .._errors import EvaluationError, ModelError, UQError, check_count, warn
+from .._host import stopped_by
 from .._progress import Progress
 from ..engine import OutputLayout
 from ..kernels import RemembersPoints
-from ._dispatch import Dispatcher
-from ._executors import LocalProcesses, Parcel, Serial, as_executor, num_cores
-from ._form import flatten, layout_of
-from ._identity import files_under
+from ._dispatch import Dispatcher, Outcome
+from ._form import flatten, misfit, shaped, usual_layout
+from ._identity import Identity, digest
+from ._parcel import Parcel
+from ._recheck import Recheck
+from ._references import Identified
+from ._sources import files_under
 from ._store import Run, Store
-from .remote.jobs import Outcome, is_finite, run_rows, run_whole
+from ._workers import Workers
+from .remote.jobs import is_finite, run_rows, run_whole
 
 Columns = Mapping[str, np.ndarray]
 _REMEMBERED_FLOATS = 2**22
 _MAX_FAILURES = 1000
 _HOPELESS = 32
 _NUM_PROBES = 8
-_REMOTE_WINDOW = 4096
+_NOT_THE_POINTS_FAULT = re.compile(
+    r"signal (1|2|9|15) ended|it exited with code (129|130|137|143)\b|every worker that tried|"
+    r"its process crashed or was killed|MemoryError"
+)
+"""Failures that the first release stored, though the machine may have caused them."""
 
 
 class Edition(NamedTuple):
     """A simulator as it is at one time. `watched` files must not change while it runs."""
 
-    identity: str
+    identity: Identity
     function: Callable[..., Any]
     jacobian: Callable[..., Any] | None = None
     watched: Sequence[Path] = ()
@@ -56,8 +64,21 @@ def _points(kind: str, columns: Columns) -> list[bytes]:
     return [hashlib.sha256(start.digest() + row.tobytes()).digest()[:20] for row in rows]
 
 
-class Runner(RemembersPoints):
-    """The state behind a simulator. `look` gives its current `Edition`."""
+def _as_run(columns: Columns, row: int, outcome: Outcome) -> Run:
+    output, error, stderr, seconds, _ = outcome
+    if error is None and not is_finite(output):
+        output, error = None, "it gave NaN or infinity"
+    return Run({n: np.array(x[row]) for n, x in columns.items()}, output, error, stderr, seconds)
+
+
+class Runner(RemembersPoints, Identified):
+    """The state behind a simulator.
+
+    Args:
+        look: gives its current `Edition`.
+        unseen: what its identity does not cover, in words.
+        may_be_cut_short: whether an output of one number may be the first of several.
+    """
 
     def __init__(
         self,
@@ -69,115 +90,119 @@ class Runner(RemembersPoints):
         store: Any,
         max_retries: int,
         retry_failed: bool,
+        check_store: bool,
         progress: bool | None,
+        unseen: str,
         vectorized: bool = False,
         kill_after: float | None = None,
         in_threads: bool = False,
+        may_be_cut_short: bool = False,
+        tag: str | None = None,
     ) -> None:
-        self.name, self.look, self.progress = name, look, progress
-        self.vectorized, self.kill_after, self.in_threads = vectorized, kill_after, in_threads
-        self.given, self.own = as_executor(executor), None
-        if self.given is not None and (num_workers, kill_after) != (None, None):
-            option = "num_workers" if num_workers is not None else "timeout"
-            raise UQError(f"{option} is for the default local processes. Leave it or executor out.")
-        self.num_workers = (
-            num_cores() if num_workers is None else check_count("num_workers", num_workers, 4096)
-        )
+        self.name, self.look, self.progress, self.unseen = name, look, progress, unseen
+        self.vectorized, self.may_be_cut_short = vectorized, may_be_cut_short
+        self.workers = Workers(executor, num_workers, kill_after, in_threads=in_threads, tag=tag)
         self.max_retries = check_count("max_retries", max_retries, 100, least=0)
         self.store = store if store is None or isinstance(store, Store) else Store(store)
         if self.store is not None:
             self.store._create()
         self.retry_failed, self.lock = retry_failed, threading.RLock()
+        self.recheck = Recheck(name, is_wanted=check_store)
         self.num_runs = self.num_reused = self.num_failed = 0
         self.seconds = 0.0
         self.failures: collections.deque[Run] = collections.deque(maxlen=_MAX_FAILURES)
-        self.identity = ""
+        self.identity, self.digests = "", ("", "")
         self.spreads: dict[str, np.ndarray] = {}
+        self.memory: dict[bytes, Run] = {}
+        self.transient: set[bytes] = set()
+        """The points in memory whose failure lasts only to the end of this analysis."""
 
     @property
     def remembers_points(self) -> bool:
         return self.store is not None
+
+    def identifying_parts(self) -> list[Any]:
+        return list(self.look().identity[:2])
 
     def refresh(self) -> None:
         """Take up any change to the model, so that nothing stale is served."""
         edition = self.look()
         self.watched = [file for path in edition.watched for file in files_under(path)]
         self.stamps = _stamps(self.watched)
-        if edition.identity == self.identity:
-            return
-        self.close()
-        self.identity, self.layouts = edition.identity, {}
-        self.memory: dict[bytes, Run] = {}
+        self.workers.follow_caller()
+        is_changed = edition.identity[:2] != self.digests
+        self.recheck.begin(is_changed=is_changed)
+        while self.transient:
+            self.memory.pop(self.transient.pop(), None)
+        if is_changed:
+            self._begin(edition)
+
+    def _begin(self, edition: Edition) -> None:
+        self.workers.close()
+        whole, detail = edition.identity[:2]
+        is_first = self.store._claim(whole, detail) if self.store else not detail
+        self.identity = whole if is_first else digest(whole, detail)
+        self.layouts: dict[Any, OutputLayout] = {}
+        self.agreed: set[Any] = set()
+        self.memory, self.misshapen = {}, set()
         self.num_remembered = self.num_hopeless = 0
-        window = _REMOTE_WINDOW if self.given else 2 * self.num_workers
         self.jobs = {}
         for kind, function in (("value", edition.function), ("jacobian", edition.jacobian)):
             if function is None:
                 continue
-            whole = self.vectorized and kind == "value"
-            job = functools.partial(run_whole if whole else run_rows, function)
-            alone = self.kill_after is not None and not whole
+            is_whole = self.vectorized and kind == "value"
+            job = functools.partial(run_whole if is_whole else run_rows, function)
             dispatcher = Dispatcher(
-                window=window, max_retries=self.max_retries, vectorized=whole, alone=alone
+                window=self.workers.window,
+                max_retries=self.max_retries,
+                vectorized=is_whole,
+                singly=self.workers.kill_after is not None and not is_whole,
             )
-            self.jobs[kind] = Parcel(job, edition.origin), dispatcher
+            self.jobs[kind] = Parcel(job, edition.origin, edition.identity), dispatcher
         known = [x for x in self.store.models() if x["name"] == self.name] if self.store else []
-        own = self.store.runs(self.identity, failed=False, max_runs=1) if self.store else []
-        self.has_worked = bool(own)
+        worked = self.store.runs(self.identity, failed=False, max_runs=1) if self.store else []
+        self.has_worked = bool(worked)
+        for parcel, _ in self.jobs.values():
+            if parcel.content is None:
+                self.workers.stay_here(f"{self.name} cannot be sent to other processes", parcel)
+        self.digests = whole, detail
         if known and all(x["identity"] != self.identity for x in known):
             warn(
                 f"{self.name} has changed since its {sum(x['num_runs'] for x in known):,} runs in "
                 "the store were made, so they are kept but not used."
             )
-        if self.given is None and (
-            stuck := next((p for p, _ in self.jobs.values() if not p.content), None)
-        ):
-            self._stay_here(stuck.obstacle)
 
-    def _stay_here(self, obstacle: Exception | None) -> None:
-        cause = f"{self.name} cannot be sent to other processes ({obstacle})"
-        if self.kill_after is not None:
-            raise UQError(f"{cause}, so it cannot have a timeout. Open its resources inside it.")
-        warn(f'{cause}, so it runs here, one point at a time. Pass executor="serial" to say so.')
-        self.given = Serial()
-
-    def _executor(self) -> Executor:
-        if self.given is None and self.own is None:
-            self.own = (
-                ThreadPoolExecutor(self.num_workers)
-                if self.in_threads
-                else LocalProcesses(self.num_workers, self.kill_after)
-            )
-            weakref.finalize(self, self.own.shutdown, wait=False)
-        return self.given or self.own  # pyright: ignore[reportReturnType]
-
-    def close(self) -> None:
-        if self.own is not None:
-            self.own.shutdown(wait=not self.in_threads, cancel_futures=True)
-            self.own = None
+    def _outcomes(self, kind: str, columns: Columns) -> Iterator[list[tuple[np.ndarray, Outcome]]]:
+        parcel, dispatcher = self.jobs[kind]
+        with stopped_by(self.workers.stop):
+            stream = dispatcher.run(self.workers.executor(), parcel, columns)
+            try:
+                with contextlib.closing(stream):  # pyright: ignore[reportArgumentType]
+                    for settled in stream:
+                        if _stamps(self.watched) != self.stamps:
+                            raise UQError(
+                                f"A file of {self.name} changed while it ran. Start again."
+                            )
+                        yield settled
+            except BaseException:
+                self.workers.close()
+                self.workers.stop()
+                raise
 
     def _finished(self, kind: str, columns: Columns) -> Iterator[list[tuple[np.ndarray, Outcome]]]:
-        parcel, dispatcher = self.jobs[kind]
         count, done = len(next(iter(columns.values()))), 0
-        stream = dispatcher.run(self._executor(), parcel, columns)
-        try:
-            with (
-                Progress(self.name, count, self.progress, "runs") as bar,
-                contextlib.closing(stream),
-            ):  # pyright: ignore
-                for settled in stream:
-                    if _stamps(self.watched) != self.stamps:
-                        raise UQError(f"A file of {self.name} changed while it ran. Start again.")
-                    yield settled
-                    num_new = sum(len(rows) for rows, _ in settled)
-                    self.num_runs, done = self.num_runs + num_new, done + num_new
-                    self.seconds += sum(outcome[3] for _, outcome in settled)
-                    bar.update(done)
-                    if not self.has_worked and self.num_hopeless >= _HOPELESS:
-                        raise self._never_works()
-        except BaseException:
-            self.close()
-            raise
+        with (
+            Progress(self.name, count, self.progress, "runs") as bar,
+            contextlib.closing(self._outcomes(kind, columns)) as stream,  # pyright: ignore
+        ):
+            for settled in stream:
+                yield settled
+                num_new = sum(len(rows) for rows, _ in settled)
+                self.num_runs, done = self.num_runs + num_new, done + num_new
+                self.seconds += sum(outcome.seconds for _, outcome in settled)
+                bar.update(done)
+                if not self.has_worked and self.num_hopeless >= _HOPELESS:
+                    raise self._never_works()
 
     def _never_works(self) -> EvaluationError:
         return EvaluationError(
@@ -185,36 +210,31 @@ class Runner(RemembersPoints):
             f"{self.failures[-1]._describe()}."
         )
 
-    def _as_run(
-        self, columns: Columns, row: int, outcome: Outcome, layout: OutputLayout | None
-    ) -> Run:
-        output, reason, stderr, seconds = outcome
-        if reason is None and not is_finite(output):
-            reason = "it gave NaN or infinity"
-        if reason is None and layout is not None:
-            try:
-                flatten(layout, output)
-            except ValueError as error:
-                reason = str(error)
-        inputs = {name: np.array(x[row]) for name, x in columns.items()}
-        run = Run(inputs, output if reason is None else None, reason, stderr, seconds)
-        self.has_worked |= reason is None
-        if reason is not None:
+    def _note(self, run: Run) -> None:
+        self.has_worked |= run.error is None
+        if run.error is not None:
             self.num_failed, self.num_hopeless = self.num_failed + 1, self.num_hopeless + 1
             self.failures.append(run)
-        return run
+            self._take_blame()
+
+    def _take_blame(self) -> None:
+        for ledger in self.recheck.ledgers:
+            ledger.explain_failure = self.explain_failure
+
+    def explain_failure(self) -> str:
+        return f" The last run to fail: {self.failures[-1]._describe()}." if self.failures else ""
 
     def _by_row(
         self, kind: str, rows: np.ndarray, outcome: Outcome
     ) -> Iterator[tuple[int, Outcome]]:
-        output, reason, stderr, seconds = outcome
-        if reason is not None or not (self.vectorized and kind == "value"):
+        if outcome.error is not None or not (self.vectorized and kind == "value"):
             yield int(rows[0]), outcome
             return
+        output, seconds = outcome.output, outcome.seconds / len(rows)
         self._check_rows(output, len(rows))
         for k, row in enumerate(rows.tolist()):
-            own = {n: x[k] for n, x in output.items()} if isinstance(output, dict) else output[k]
-            yield row, (own, None, stderr, seconds / len(rows))
+            one = {n: x[k] for n, x in output.items()} if isinstance(output, dict) else output[k]
+            yield row, outcome._replace(output=one, seconds=seconds)
 
     def _check_rows(self, output: Any, count: int) -> None:
         if any(x.shape[:1] != (count,) for x in jax.tree.leaves(output)):
@@ -224,38 +244,84 @@ class Runner(RemembersPoints):
             )
 
     def runs(self, kind: str, columns: Columns, layout: OutputLayout | None = None) -> list[Run]:
-        """One for each row. No point is run twice."""
-        points = _points(kind, columns)
-        with self.lock:
-            found = {point: self.memory[point] for point in points if point in self.memory}
-            stored = self._from_store([p for p in dict.fromkeys(points) if p not in found])
-            found |= stored
-            self._remember(stored)
-            missing = {point: row for row, point in enumerate(points) if point not in found}
-            self.num_reused += len(stored)
-            wanted, own = list(missing), {n: x[list(missing.values())] for n, x in columns.items()}
-            with contextlib.closing(self._finished(kind, own)) as stream:  # pyright: ignore
-                for settled in stream if missing else ():
-                    new = {
-                        wanted[row]: self._as_run(own, row, outcome, layout)
-                        for whole in settled
-                        for row, outcome in self._by_row(kind, *whole)
-                    }
-                    if self.store is not None and new:
-                        self.store._add(self.identity, self.name, kind, new)
-                    found |= new
-                    self._remember(new)
-        return [found[point] for point in points]
+        """One for each row. No point is run twice.
 
-    def _from_store(self, points: list[bytes]) -> dict[bytes, Run]:
-        found = self.store._find(self.identity, points) if self.store and points else {}
-        # If no run has ever worked, the fault lay with the machine rather than with the points.
-        if self.retry_failed or not self.has_worked:
-            return {point: run for point, run in found.items() if run.error is None}
-        failed = [run for run in found.values() if run.error is not None]
+        A run is kept as it came, and is held to `layout` when it is used. So no whole run is lost
+        if the layout was taken from one that was cut short.
+        """
+        points = _points(kind, columns)
+        rows = {point: row for row, point in enumerate(points)}
+        with self.lock:
+            known = {point: self.memory[point] for point in rows if point in self.memory}
+            stored = self._from_store([point for point in rows if point not in known], layout)
+            known |= stored
+            self._remember(stored)
+            self.num_reused += len(stored)
+            if kind == "value":
+                self.recheck.serve(known, lambda point: self._again(columns, rows[point]))
+            if missing := [point for point in rows if point not in known]:
+                chosen = {n: x[[rows[point] for point in missing]] for n, x in columns.items()}
+                known |= self._make(kind, missing, chosen, layout)
+            runs = [self._held_to(layout, point, known[point]) for point in points]
+        if any(run.error for run in runs):
+            self._take_blame()
+        return runs
+
+    def _held_to(self, layout: OutputLayout | None, point: bytes, run: Run) -> Run:
+        if layout is None or run.error or not (reason := misfit(layout, run.output)):
+            return run
+        run = run._replace(output=None, error=reason)
+        if point not in self.misshapen:
+            self.misshapen.add(point)
+            self._note(run)
+        return run
+
+    def _make(
+        self, kind: str, points: list[bytes], columns: Columns, layout: OutputLayout | None
+    ) -> dict[bytes, Run]:
+        made = {}
+        with contextlib.closing(self._finished(kind, columns)) as stream:  # pyright: ignore
+            for settled in stream:
+                new = {}
+                for row, outcome in (x for each in settled for x in self._by_row(kind, *each)):
+                    new[points[row]] = run = _as_run(columns, row, outcome)
+                    self.transient.update([points[row]] if outcome.is_transient else ())
+                    if self._held_to(layout, points[row], run) is run:
+                        self._note(run)
+                lasting = {point: x for point, x in new.items() if point not in self.transient}
+                if self.store is not None and lasting:
+                    self.store._add(self.identity, self.name, kind, lasting)
+                made |= new
+                self._remember(new)
+                self.recheck.note_new(new)
+        return made
+
+    def _again(self, columns: Columns, row: int) -> Run:
+        """A run that is neither counted nor kept."""
+        one = {name: x[row : row + 1] for name, x in columns.items()}
+        settled = [each for batch in self._outcomes("value", one) for each in batch]
+        return _as_run(one, *next(self._by_row("value", *settled[0])))
+
+    def _from_store(self, points: list[bytes], layout: OutputLayout | None) -> dict[bytes, Run]:
+        if self.store is None or not points:
+            return {}
+        stored = self.store._find(self.identity, points)
+        if self.retry_failed and layout is not None:
+            short = [p for p, x in stored.items() if not x.error and misfit(layout, x.output)]
+            self.store._drop(self.identity, short)
+            stored = {point: run for point, run in stored.items() if point not in short}
+
+        def stands(error: str) -> bool:
+            # If no run has ever worked, the fault lay with the machine rather than the points.
+            if self.retry_failed or not self.has_worked or _NOT_THE_POINTS_FAULT.match(error):
+                return False
+            return layout is None or not error.startswith(shaped(layout))
+
+        stored = {point: x for point, x in stored.items() if not x.error or stands(x.error)}
+        failed = [run for run in stored.values() if run.error is not None]
         self.num_failed += len(failed)
         self.failures.extend(failed)
-        return found
+        return stored
 
     def _remember(self, runs: Mapping[bytes, Run]) -> None:
         if runs:
@@ -286,29 +352,45 @@ class Runner(RemembersPoints):
         """Looking points up would cost more than a vectorized function does."""
         with self.lock, contextlib.closing(self._finished("value", columns)) as stream:  # pyright: ignore
             for rows, outcome in (each for settled in stream for each in settled):
-                if outcome[1] is not None:
-                    self._as_run(columns, rows[0], outcome, None)
+                if outcome.error is not None:
+                    self._note(_as_run(columns, rows[0], outcome))
                     continue
-                self._check_rows(outcome[0], len(rows))
-                flat[rows], self.has_worked = self._flat(layout, outcome[0], rows.shape), True
+                self._check_rows(outcome.output, len(rows))
+                flat[rows], self.has_worked = self._flat(layout, outcome.output, rows.shape), True
                 for row in rows[~np.isfinite(flat[rows]).all(1)]:
-                    self._as_run(columns, row, (flat[row], None, "", 0.0), None)
+                    self._note(_as_run(columns, row, Outcome(flat[row], None)))
         return flat
 
+    def _vote(self, runs: Mapping[bytes, Run]) -> tuple[OutputLayout | None, bool]:
+        layout, is_agreed = usual_layout(run.output for run in runs.values())
+        is_number = layout is not None and layout.names is None and layout.shapes == ((),)
+        return layout, is_agreed or (is_number and not self.may_be_cut_short)
+
     def layout(self, sample: Columns) -> OutputLayout:
-        """The shapes of the outputs, from a stored run or else from the first that works."""
+        """The shapes of the outputs: those on which stored runs agree, or else the first two do."""
         shapes = {name: x.shape[1:] for name, x in sample.items()}
         key = frozenset(shapes.items())
-        if key not in self.layouts:
-            stored = (
-                self.store.runs(self.identity, failed=False, max_runs=256) if self.store else []
-            )
-            fitting = (x for x in stored if {n: v.shape for n, v in x.inputs.items()} == shapes)
-            count = min(len(next(iter(sample.values()))), _NUM_PROBES)
-            rows = ({n: x[k : k + 1] for n, x in sample.items()} for k in range(count))
-            probes = (self.runs("value", row)[0] for row in rows)
-            run = next(fitting, None) or next((x for x in probes if x.error is None), None)
-            if run is None:
-                raise self._never_works()
-            self.layouts[key] = layout_of(run.output)
-        return self.layouts[key]
+        if key in self.agreed:
+            return self.layouts[key]
+        stored = self.store.runs(self.identity, failed=False, max_runs=256) if self.store else []
+        votes = {
+            _points("value", {n: x[None] for n, x in run.inputs.items()})[0]: run
+            for run in stored
+            if {name: x.shape for name, x in run.inputs.items()} == shapes
+        }
+        count, probed = min(len(next(iter(sample.values()))), _NUM_PROBES), []
+        rows = [{name: x[k : k + 1] for name, x in sample.items()} for k in range(count)]
+        layout, is_agreed = self._vote(votes)
+        while rows and not is_agreed:
+            if (run := self.runs("value", row := rows.pop(0))[0]).error is None:
+                probed += _points("value", row)
+                votes[probed[-1]] = run
+            layout, is_agreed = self._vote(votes)
+        if layout is None:
+            raise self._never_works()
+        if is_agreed:
+            self.agreed.add(key)
+            for point in probed:
+                self._held_to(layout, point, votes[point])
+        self.layouts[key] = layout
+        return layout

@@ -21,7 +21,7 @@ from ..engine import OutputLayout
 from ..models import Arguments, Model
 from ..numerics import default_float
 from ._differences import STEPS, finite_differences
-from ._form import CallForm, stated_layout
+from ._form import CallForm, misfit, stated_layout, usual_layout
 from ._runner import Runner
 from ._store import Run, Store
 
@@ -39,6 +39,16 @@ def as_names(what: str, names: Any) -> tuple[str, ...]:
             f'{what} must be a list of distinct names, such as ["a", "b"], not {names!r}.'
         )
     return tuple(names)
+
+
+def _check_callbacks() -> None:
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        raise UQError(
+            "A simulator runs on the host, and JAX was started without its CPU. Set "
+            "JAX_PLATFORMS=cuda,cpu, or unset it."
+        ) from None
 
 
 class Simulator(Model):
@@ -121,11 +131,15 @@ class Simulator(Model):
     def stored_runs(self) -> tuple[dict[str, np.ndarray], Any]:
         """(x, y) of this model's stored runs, as `fit_gp` takes them. A failed one has NaN."""
         runs = self.store.runs(self.identity) if self.store else []
-        worked = [run.output for run in runs if run.error is None]
-        if not worked:
+        layout = usual_layout(run.output for run in runs if run.error is None)[0]
+        if layout is None:
             raise UQError(f"No run of {self._runner.name} is stored. Give it a store, and run it.")
-        blank = jax.tree.map(lambda y: np.full(np.shape(y), np.nan), worked[0])
-        pairs = ((run.inputs, run.output if run.error is None else blank) for run in runs)
+        layout = self._stated or layout
+        blank = layout.unflatten(np.full(layout.size, np.nan))
+        pairs = (
+            (run.inputs, blank if run.error or misfit(layout, run.output) else run.output)
+            for run in runs
+        )
         try:
             return jax.tree.map(lambda *rows: np.stack(rows), *pairs)
         except ValueError:
@@ -146,12 +160,12 @@ class Simulator(Model):
             "identity": runner.identity,
             **counts,
             "seconds": runner.seconds,
+            "store_check": runner.recheck.verdict,
             "failures": failures,
         }
 
     def explain_failure(self) -> str:
-        failures = self._runner.failures
-        return f" The last run to fail: {failures[-1]._describe()}." if failures else ""
+        return self._runner.explain_failure()
 
     def _taken(self, values: Mapping[str, Any]) -> dict[str, Any]:
         known = (*self._arguments.required, *self._arguments.optional)
@@ -201,6 +215,7 @@ class Simulator(Model):
                 "Every process would repeat this simulator's runs. Use one process, and give the "
                 "simulator a cluster's executor."
             )
+        _check_callbacks()
         taken = self._taken(values)
         form = self._form_for(taken)
         arrays = [jnp.asarray(x) for x in taken.values()]

@@ -22,6 +22,7 @@ CREATE TABLE runs (
     seconds REAL NOT NULL, finished REAL NOT NULL, PRIMARY KEY (model, point)
 )
 """
+_DETAILS = "CREATE TABLE IF NOT EXISTS details (model TEXT PRIMARY KEY, detail TEXT NOT NULL)"
 _FIELDS = "inputs, output, error, stderr, seconds"
 _BATCH = 500
 
@@ -118,6 +119,23 @@ class Store:
             raise UQError(
                 f"Cannot use {self.path} as a store: {error}. Check the disk, or name another file."
             ) from None
+
+    def _claim(self, model: str, detail: str) -> bool:
+        """Whether the runs under `model` belong to this `detail`. The first to ask gets them."""
+        with self._open() as connection:
+            query = "SELECT detail FROM details WHERE model = ?"
+            has_table = connection.execute("PRAGMA table_info(details)").fetchone()
+            if not (has_table and connection.execute(query, (model,)).fetchone()):
+                if not (os.access(self.path, os.W_OK) and os.access(self.path.parent, os.W_OK)):
+                    return True
+                connection.execute(_DETAILS)
+                connection.execute("INSERT OR IGNORE INTO details VALUES (?, ?)", (model, detail))
+            return connection.execute(query, (model,)).fetchone() == (detail,)
+
+    def _drop(self, model: str, points: Iterable[bytes]) -> None:
+        with self._open() as connection:
+            query = "DELETE FROM runs WHERE model = ? AND point = ?"
+            connection.executemany(query, ((model, point) for point in points))
 
     def _find(self, model: str, points: Sequence[bytes]) -> dict[bytes, Run]:
         found = {}

@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 from .._errors import UQError, check_choice
 from ..models import Arguments
-from ._identity import digest
+from ._identity import Identity, digest
 from ._runner import Edition, Runner
 from ._simulator import Simulator, as_names, check_timeout
 from ._store import Store
 from .remote.jobs import CannotRun, RunFailed
-from .remote.server import Served, request
+from .remote.server import INFO_SECONDS, Backlog, Served, request
 
 
 def check_server(url: Any, store: Any, version: str) -> None:
@@ -25,11 +25,15 @@ def check_server(url: Any, store: Any, version: str) -> None:
         )
 
 
-def _connect(url: str, name: str | None, config: Any, **fields: Any) -> Served:
-    version = request(url, "Info", None, "protocolVersion")
+def _connect(
+    url: str, name: str | None, config: Any, timeout: float | None, **fields: Any
+) -> Served:
+    # A server may build its model before it can give the sizes.
+    wait = timeout and max(timeout, INFO_SECONDS)
+    version = request(url, "Info", None, "protocolVersion", wait or INFO_SECONDS)
     if version != 1.0:
         raise UQError(f"{url} speaks UM-Bridge {version}, and jaxuq speaks 1.0.")
-    models = request(url, "Info", None, "models")
+    models = request(url, "Info", None, "models", wait)
     name = models[0] if name is None and len(models) == 1 else name
     check_choice("name", name, models)
     body = {"name": name, "config": config}
@@ -37,9 +41,11 @@ def _connect(url: str, name: str | None, config: Any, **fields: Any) -> Served:
         url,
         str(name),
         config,
-        input_sizes=request(url, "InputSizes", body, "inputSizes"),
-        output_sizes=request(url, "OutputSizes", body, "outputSizes"),
-        support=request(url, "ModelInfo", {"name": name}, "support"),
+        input_sizes=request(url, "InputSizes", body, "inputSizes", wait),
+        output_sizes=request(url, "OutputSizes", body, "outputSizes", wait),
+        support=request(url, "ModelInfo", {"name": name}, "support", wait),
+        timeout=timeout,
+        backlog=Backlog(),
         **fields,
     )
 
@@ -68,9 +74,9 @@ class UMBridge(Simulator):
         config: the server's options for the model.
         jacobian: "central" or "forward" differences, in place of the server's derivatives.
         num_workers: how many requests are under way at once.
-        timeout: the seconds to wait for an answer.
+        timeout: the seconds to wait for an answer, once the server has got to the request.
         version: needed with a `store`, since a change on the server cannot be seen from here.
-        executor, store, step, max_retries, retry_failed, progress: as for `BlackBox`.
+        executor, store, step, max_retries, retry_failed, check_store, progress: as for `BlackBox`.
     """
 
     def __init__(
@@ -90,6 +96,7 @@ class UMBridge(Simulator):
         step: float | None = None,
         max_retries: int = 0,
         retry_failed: bool = False,
+        check_store: bool = False,
         progress: bool | None = None,
     ) -> None:
         check_server(url, store, version)
@@ -115,15 +122,19 @@ class UMBridge(Simulator):
             served.name,
             # With no version to go by, no run outlasts the analysis that made it.
             lambda: Edition(
-                identity if version else os.urandom(16).hex(), served.evaluate, served.jacobian
+                Identity(identity if version else os.urandom(16).hex()),
+                served.evaluate,
+                served.jacobian,
             ),
             executor=executor,
             num_workers=1 if num_workers is None and executor is None else num_workers,
             store=store,
             max_retries=max_retries,
             retry_failed=retry_failed,
+            check_store=check_store,
             progress=progress,
             in_threads=True,
+            unseen="any change on the server",
         )
         has_own = served.support.get("Gradient") or served.support.get("ApplyJacobian")
         super().__init__(

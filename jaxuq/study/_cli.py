@@ -29,6 +29,7 @@ from ._console import (
     Separator,
     Sheet,
     check_figure,
+    ending_on_signals,
     one_line_errors,
     save_figure,
     say,
@@ -124,6 +125,7 @@ def _run(
             devices = "all"
         if devices is not None:
             stack.enter_context(use_devices(chosen_devices(devices)))
+        stack.enter_context(ending_on_signals(lambda: _going_on(out)))
         stack.enter_context(jax.enable_x64(not (float32 or wants_float32())))
         results = _run_resumably(study, seed, out, checkpoint_every)
         if jax.process_index() > 0:
@@ -136,15 +138,19 @@ def _run(
     say(f"Report: {report}")
 
 
+def _going_on(out: Path) -> str:
+    if (out / "checkpoints").exists():
+        return "The same command goes on from the last checkpoint."
+    return "The same command starts again, and reuses any runs that a store holds."
+
+
 def _run_resumably(study: Path, seed: int | None, out: Path, every: float) -> StudyResults:
     is_new, checkpoints = not out.exists(), out / "checkpoints"
     make_folder(out)  # Now, so that a long run cannot end with nowhere to go.
     try:
         with use_checkpoints(checkpoints, every=every), logging_progress():
             return run_study(study, seed=seed)
-    except BaseException as error:
-        if isinstance(error, KeyboardInterrupt) and checkpoints.exists():
-            say("Interrupted. The same command goes on from the last checkpoint.", err=True)
+    except BaseException:
         if is_new:
             with contextlib.suppress(OSError):
                 out.rmdir()  # Only if it is empty.

@@ -2,13 +2,19 @@
 
 import contextlib
 import json
-from collections.abc import Iterator
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from .._errors import UQError, check_choice
+from .._host import stop_host_work
+from ..simulators._workers import close_simulators
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,6 +53,44 @@ def one_line_errors() -> Iterator[None]:
     except UQError as error:
         say(f"error: {error}", err=True)
         raise typer.Exit(1) from None
+
+
+@contextlib.contextmanager
+def ending_on_signals(remedy: Callable[[], str]) -> Iterator[None]:
+    """At Ctrl-C, a termination or a hang-up: end the runs, save progress, and print one line."""
+    received = []
+
+    def interrupt(number: int, _frame: Any) -> None:
+        received.append(number)
+        # A scheduler may send its signal twice, which must not cut the saving short.
+        if len(received) == 1 or number == signal.SIGINT:
+            raise KeyboardInterrupt
+
+    names = ("SIGINT", "SIGTERM", "SIGHUP")
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+    # What is ignored stays so, as under nohup.
+    earlier = {
+        number: signal.signal(number, interrupt)
+        for number in numbers
+        if signal.getsignal(number) != signal.SIG_IGN
+    }
+    try:
+        yield
+    except KeyboardInterrupt:
+        stop_host_work()
+        with contextlib.suppress(OSError):  # After a hang-up, there may be no terminal.
+            say(f"Interrupted. {remedy()}", err=True)
+            sys.stdout.flush()
+        if not received:
+            raise
+        # Python would wait at its exit for threads in a run, and JAX for the other processes.
+        close_simulators()
+        os._exit(128 + received[0])
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
 def check_figure(path: Path | None) -> None:

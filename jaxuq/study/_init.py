@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 from importlib import resources
 from pathlib import Path
 
@@ -23,7 +24,8 @@ def init_study(folder: str | os.PathLike[str] = ".", *, template: str = "pbox") 
     check_choice("template", template, TEMPLATES)
     shipped = resources.files("jaxuq.study").joinpath("templates", template).iterdir()
     contents = {own.name: own.read_bytes() for own in shipped if own.is_file()}
-    if shutil.which("python3") is None:
+    # On Windows, python3 may be a stub that only opens the app store.
+    if sys.platform == "win32" or shutil.which("python3") is None:
         contents["study.toml"] = contents["study.toml"].replace(b'"python3"', b'"python"')
     paths = [Path(folder, name) for name in sorted(contents, key=lambda n: (n != "study.toml", n))]
     for path in filter(os.path.lexists, paths):

@@ -45,6 +45,11 @@ def _cards_with_a_driver() -> list[str]:
     return reply.stdout.strip().splitlines()
 
 
+def _num_visible_gpus() -> int:
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return len(_cards_with_a_driver() if listed is None else listed.split(","))
+
+
 def _has_card_on_the_bus() -> bool:
     try:
         return any(
@@ -71,7 +76,7 @@ def _why_no_gpu() -> str | None:
     elif not _versions(_PLUGINS):
         remedy = 'its CUDA plugin is missing. Run: pip install "jax[cuda12]"'
     else:
-        remedy = "its CUDA plugin did not start. Set JAX_PLATFORMS=cuda to see why."
+        remedy = "its CUDA plugin did not start. Set JAX_PLATFORMS=cuda,cpu to see why."
     name = f" ({', '.join(cards)})" if cards else ""
     return f"An NVIDIA card is present{name}, but JAX cannot use it: {remedy}"
 
@@ -110,6 +115,10 @@ def join_cluster(coordinator: str | None, num_processes: int | None, rank: int |
         # Otherwise the coordinator would listen on every interface.
         options = {"coordinator_bind_address": coordinator}
         options |= {"cluster_detection_method": "deactivate"}
+        if (num_gpus := _num_visible_gpus()) > 1 and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+            options |= {"local_device_ids": [rank % num_gpus]}
+    # That service would take SIGTERM for a notice, and go on.
+    jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(coordinator, num_processes, rank, **options)
     except (ValueError, RuntimeError) as error:

@@ -17,7 +17,7 @@ from types import CodeType
 from typing import Any
 
 from .._errors import UQError, suggest, warn
-from ..simulators._identity import is_installed, with_local_imports
+from ..simulators._sources import is_installed, with_local_imports
 from ._files import Files
 from ._schema import StudyError
 

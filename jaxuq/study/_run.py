@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .._devices import num_devices
-from .._errors import collecting_warnings
+from .._errors import collecting_warnings, new_ledger
 from ..inputs import Inputs
 from ..numerics import default_float
 from ._analysis import Job
@@ -39,7 +39,8 @@ def run_study(
     study, text = read_study(path, seed)
     files = Files(path.parent)
     builder = InputBuilder(files, study.seed, progress, is_rehearsal=True)
-    with collecting_warnings() as issued:
+    # One ledger for the whole study, so that it checks a store once.
+    with collecting_warnings() as issued, new_ledger():
         first = rehearse(study, builder).first
         model, builder.is_rehearsal = first.model, False
         builder.stand_ins.clear()

@@ -90,6 +90,7 @@ class ModelTable(Table):
     timeout: Positive = 1
     max_retries: Annotated[int, Field(ge=0)] = 0
     retry_failed: bool = False
+    check_store: bool = True
     store: str = ""
     version: str = ""
     workdir: str = ""

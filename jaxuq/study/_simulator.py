@@ -19,6 +19,12 @@ from ._section import Section
 from ._words import counted
 
 _MAX_LISTED = 10
+_CHECKS = {
+    None: "No stored run was repeated as a check.",
+    "agrees": "One stored run was repeated as a check, and gave the same output.",
+    "differs": "One stored run was repeated as a check, and gave another output.",
+    "failed": "One stored run was repeated as a check, and failed.",
+}
 _KINDS: dict[str, Any] = {"black_box": BlackBox, "command": Command, "umbridge": UMBridge}
 
 
@@ -83,6 +89,7 @@ def build_simulator(
         _note_files(source, options, files)
     if "store" in options:
         options["store"] = files.folder.absolute() / options["store"]
+        options.setdefault("check_store", True)
     if kind == "black_box":
         options["depends_on"] = [files.path_of(path) for path in options.get("depends_on", ())]
     with at_key(f"{key}.{kind}"):
@@ -117,6 +124,12 @@ def simulator_sections(model: Simulator) -> Iterator[Section]:
     facts = model.to_dict()
     notes = [f"The new runs took {facts['seconds']:,.1f} s in all."] * bool(model.num_runs)
     notes += [f"Every run is kept in {model.store.path.name}."] if model.store else []
+    if model.num_reused:
+        notes.append(_CHECKS[facts["store_check"]])
+    if model.store:
+        notes.append(
+            f"Stored runs serve until the model changes. jaxuq cannot see {model._runner.unseen}."
+        )
     if model.num_failed > _MAX_LISTED:
         notes.append("results.json lists more failed runs, with their stderr.")
     rows = [

@@ -11,7 +11,7 @@ from jax import Array
 from .._errors import EvaluationError, UQError, check_choice, check_count, warn
 from .._notebook import Tabulated, by_column, members
 from .._progress import Progress
-from .._results import Printable, plain
+from .._results import Printable, analysis, plain
 from .._tracing import check_key, is_eager
 from ..engine import outputs_at
 from ..inference import generator_of
@@ -178,6 +178,7 @@ def _joined(first: Any, second: Any) -> Any:
     return np.concatenate([first, second])
 
 
+@analysis
 def fit_adaptive(
     model: Any,
     inputs: Inputs | Mapping[str, Any],

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._compiling import full_precision
-from .._errors import UQError, check_count, suggest, warn
+from .._errors import UQError, caution, check_count, suggest, warn
 from .._notebook import Tabulated, stacked
 from .._progress import Progress
 from .._results import Printable, note_lines, plain
@@ -104,7 +104,7 @@ class Surrogate(Model, Printable):
 
     def _warn_if_outside(self, rows: np.ndarray, what: str) -> None:
         if text := self._columns.extrapolation(rows, what):
-            warn(text)
+            caution(text)
 
     # As a model.
 

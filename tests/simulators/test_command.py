@@ -186,7 +186,7 @@ on_failure = "skip"
 
 
 @pytest.mark.slow
-def test_a_killed_study_resumes_without_repeating_a_run(folder):
+def test_a_killed_study_resumes_and_repeats_only_one_run_as_a_check(folder):
     env = f'{{ CALLS = {json.dumps(str(folder / "calls"))}, PAUSE = "0.05" }}'
     text = STUDY.format(command=json.dumps([*PYTHON, "solver.py"]), env=env)
     (folder / "study.toml").write_text(text)
@@ -202,11 +202,13 @@ def test_a_killed_study_resumes_without_repeating_a_run(folder):
 
     subprocess.run(command, check=True, capture_output=True)
     calls = (folder / "calls").read_text().splitlines()
-    for run in before:
-        assert calls.count(f"{float(run.inputs['a'])!r} {float(run.inputs['b'])!r}") == 1
+    counts = [calls.count(f"{float(x.inputs['a'])!r} {float(x.inputs['b'])!r}") for x in before]
+    assert sorted(counts) == [1] * (len(before) - 1) + [2]  # One is repeated, as a check.
     results = json.loads((folder / "out" / "results.json").read_text())
     runs, pooled = results["simulator"], results["propagate"]
     assert runs["num_runs"] + runs["num_reused"] == 64
     assert runs["num_failed"] == pooled["num_failed"] > 0
     assert abs(pooled["mean"] - 2.45) < 4 * pooled["mean_error"]
-    assert "the mesh is inverted" in opened(folder / "out" / "report.html")
+    report = opened(folder / "out" / "report.html")
+    for words in ("the mesh is inverted", "gave the same output", "cannot see other files"):
+        assert words in report

@@ -11,7 +11,7 @@ from jax import Array
 from ..._errors import UQError, check_count
 from ..._notebook import Tabulated, stacked
 from ..._progress import Progress
-from ..._results import Cost, Printable, Status
+from ..._results import Cost, Printable, Status, analysis
 from ..._tracing import check_key, host_or_traced, is_concrete
 from ...inference import announced, check_options
 from .._network import Network, network_of
@@ -137,6 +137,7 @@ class DynamicNetwork(Printable):
         found = read_readings(self._slices, readings, is_one=True)
         return self._run(self._slices.current(), state, found, controls, 1, False)[0]
 
+    @analysis
     def filter(
         self,
         readings: Mapping[str, Any],
@@ -174,6 +175,7 @@ class DynamicNetwork(Printable):
         count = check_count("num_samples", num_samples, MAX_PARTICLES)
         return first_paths(self._slices.current(), state, limit, key, count)
 
+    @analysis
     def forecast(
         self,
         state: FilterState,
@@ -204,6 +206,7 @@ class DynamicNetwork(Printable):
         )
         return announced(track)
 
+    @analysis
     def remaining_life(
         self,
         state: FilterState,
@@ -244,6 +247,7 @@ class DynamicNetwork(Printable):
         )
         return announced(life)
 
+    @analysis
     def simulate(
         self, *, key: Array, num_steps: int, controls: Mapping[str, Any] | None = None
     ) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Calling a model at some points, and turning what goes wrong into data."""
 
+import errno
+import subprocess
 import time
 import traceback
 from collections.abc import Callable, Mapping, Sequence
@@ -7,18 +9,22 @@ from typing import Any
 
 import numpy as np
 
+from .processes import was_stopped
+
 MAX_STDERR = 2**14
 
-Outcome = tuple[Any, str | None, str, float]
-"""The output or None, why the run failed or None, its stderr, and the seconds that it took."""
+_OUT_OF_RESOURCES = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+
+Attempt = tuple[Any, str | None, str, float, bool]
+"""The fields of an `Outcome`, as a plain tuple that any executor can send back."""
 
 
 class RunFailed(Exception):
-    """The model failed at this point."""
+    """The run failed. If `is_transient`, the cause may have lain with the machine."""
 
-    def __init__(self, reason: str, stderr: str = "") -> None:
+    def __init__(self, reason: str, stderr: str = "", *, is_transient: bool = False) -> None:
         super().__init__(reason)
-        self.stderr = stderr
+        self.stderr, self.is_transient = stderr, is_transient
 
 
 class CannotRun(Exception):
@@ -43,28 +49,37 @@ def is_finite(output: Any) -> bool:
     return bool(np.isfinite(output).all())
 
 
-def attempt(function: Callable[..., Any], values: Mapping[str, Any]) -> Outcome:
-    began, output, reason, stderr = time.perf_counter(), None, None, ""
+def _is_of_the_machine(error: BaseException) -> bool:
+    if isinstance(error, subprocess.CalledProcessError):
+        return was_stopped(error.returncode)
+    if isinstance(error, OSError) and error.errno in _OUT_OF_RESOURCES:
+        return True
+    return isinstance(error, MemoryError | ImportError | ConnectionError)
+
+
+def attempt(function: Callable[..., Any], values: Mapping[str, Any]) -> Attempt:
+    began, output, reason, stderr, is_transient = time.perf_counter(), None, None, "", False
     try:
         output = as_arrays(function(**values))
     except CannotRun:
         raise
     except RunFailed as error:
-        reason, stderr = str(error), error.stderr
+        reason, stderr, is_transient = str(error), error.stderr, error.is_transient
     except (Exception, SystemExit) as error:
         reason = f"{type(error).__name__}: {error}"[:1000]
         stderr = "".join(traceback.format_exception(error))
-    return output, reason, stderr[-MAX_STDERR:], time.perf_counter() - began
+        is_transient = _is_of_the_machine(error)
+    return output, reason, stderr[-MAX_STDERR:], time.perf_counter() - began, is_transient
 
 
-def run_rows(function: Callable[..., Any], columns: Mapping[str, np.ndarray]) -> Sequence[Outcome]:
+def run_rows(function: Callable[..., Any], columns: Mapping[str, np.ndarray]) -> Sequence[Attempt]:
     """One call for each row, with plain numbers for scalars."""
     lists = [x.tolist() if x.ndim == 1 else list(x.copy()) for x in columns.values()]
     rows = zip(*lists, strict=True)
     return [attempt(function, dict(zip(columns, row, strict=True))) for row in rows]
 
 
-def run_whole(function: Callable[..., Any], columns: Mapping[str, np.ndarray]) -> Sequence[Outcome]:
+def run_whole(function: Callable[..., Any], columns: Mapping[str, np.ndarray]) -> Sequence[Attempt]:
     """One call for all rows."""
     return [attempt(function, {name: x.copy() for name, x in columns.items()})]
 

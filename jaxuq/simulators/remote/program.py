@@ -4,10 +4,9 @@ import contextlib
 import os
 import re
 import shutil
-import signal
 import subprocess
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +15,11 @@ import numpy as np
 from .dakota import PARAMETERS, RESULTS, Exchange
 from .jobs import MAX_STDERR, CannotRun, RunFailed, as_arrays, is_finite
 from .parsing import STDOUT, Field
+from .processes import TAG, end_tagged, end_tree, was_stopped
 
 STDERR = "stderr.txt"
+_SHADOW = ".given"
+_LEAST_FREE_BYTES = 2**16
 PLACEHOLDER = re.compile(r"\{\{ *([^\W\d]\w*)(?:\[(\d+)\])? *(?::([^{}\n]{1,20}?))? *\}\}")
 
 
@@ -45,14 +47,27 @@ def _tail(path: Path) -> str:
     return ""
 
 
-def _kill(process: subprocess.Popen[bytes]) -> None:
-    """With its children, which a driver script usually has."""
+def _is_full(folder: Path) -> bool:
     with contextlib.suppress(OSError):
-        if os.name == "posix":
-            os.killpg(process.pid, signal.SIGKILL)
-        else:
-            subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
-    process.wait()
+        return shutil.disk_usage(folder).free < _LEAST_FREE_BYTES
+    return False
+
+
+def _mirror(file: Path, root: Path, shadow: Path) -> Path:
+    """A copy of `file` under `shadow`, among links to all that lies beside it, up to `root`."""
+    for name in file.relative_to(root).parts:
+        shadow.mkdir(exist_ok=True)
+        if (shadow / name).is_symlink():
+            (shadow / name).unlink()
+        for entry in (entry for entry in root.iterdir() if entry.name != name):
+            with contextlib.suppress(OSError):  # It is there already, or Windows forbids links.
+                (shadow / entry.name).symlink_to(entry)
+        root, shadow = root / name, shadow / name
+    return Path(shutil.copy2(file, shadow))
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_mtime_ns, path.stat().st_size) if path.exists() else None
 
 
 class Program(NamedTuple):
@@ -67,6 +82,10 @@ class Program(NamedTuple):
     keep: str
     home: str
     """The user's folder, where a Dakota driver finds its helpers."""
+    guarded: Sequence[int] = ()
+    """The places of the arguments that name a file in `home`, which the program might write to."""
+    tag: str = ""
+    """By which the simulator finds the processes of its runs."""
 
     def __call__(self, /, **values: Any) -> Any:
         try:
@@ -75,22 +94,32 @@ class Program(NamedTuple):
             raise CannotRun(f"Cannot make a folder for a run: {error}.") from None
         is_kept = self.keep == "all"
         try:
-            self._furnish(folder, values)
-            self._launch(folder, values)
+            with self._furnished(folder, values) as arguments:
+                self._launch(folder, arguments)
             output = as_arrays(self._read(folder, values))
             if not is_finite(output):
                 raise RunFailed("it gave NaN or infinity")
         except RunFailed as error:
+            if _is_full(folder):
+                raise CannotRun(f"The disk of {folder} is full. Make room on it.") from None
             is_kept = self.keep != "none"
-            place = f" (in {folder})" * is_kept
-            raise RunFailed(f"{error}{place}", _tail(folder / STDERR)) from None
+            reason = f"{error} (in {folder})" if is_kept else str(error)
+            stderr = _tail(folder / STDERR)
+            raise RunFailed(reason, stderr, is_transient=error.is_transient) from None
         finally:
             if not is_kept:
                 shutil.rmtree(folder, ignore_errors=True)
         return output
 
-    def _furnish(self, folder: Path, values: Mapping[str, Any]) -> None:
+    @contextlib.contextmanager
+    def _furnished(self, folder: Path, values: Mapping[str, Any]) -> Iterator[list[str]]:
+        """Gives the arguments. A guarded file that the program wrote becomes a file of the run."""
+        arguments = [fill(argument, values) for argument in self.arguments]
+        words = {k: arguments[k] for k in self.guarded}
         try:
+            files = {k: Path(os.path.abspath(Path(self.home, word))) for k, word in words.items()}
+            root = Path(os.path.commonpath([os.path.abspath(self.home), *files.values()]))
+            copies = {k: _mirror(file, root, folder / _SHADOW) for k, file in files.items()}
             for source in map(Path, self.files):
                 (shutil.copytree if source.is_dir() else shutil.copy2)(source, folder / source.name)
             # An output that was copied along would pass for this run's.
@@ -106,15 +135,25 @@ class Program(NamedTuple):
                 self.outputs.write(folder, values)
         except OSError as error:
             raise CannotRun(f"Cannot set up the folder of a run: {error}.") from None
+        stamps = {k: _stamp(copy) for k, copy in copies.items()}
+        try:
+            yield [str(copies.get(k, argument)) for k, argument in enumerate(arguments)]
+        finally:
+            for k, copy in copies.items():
+                if _stamp(copy) not in (None, stamps[k]) and ".." not in Path(words[k]).parts:
+                    (folder / words[k]).parent.mkdir(parents=True, exist_ok=True)
+                    copy.replace(folder / words[k])
+            shutil.rmtree(folder / _SHADOW, ignore_errors=True)
 
     def output_files(self) -> list[str]:
         if isinstance(self.outputs, Mapping):
             return [field.file for field in self.outputs.values()]
         return [self.outputs.file if isinstance(self.outputs, Field) else RESULTS]
 
-    def _launch(self, folder: Path, values: Mapping[str, Any]) -> None:
-        arguments = [fill(argument, values) for argument in self.arguments]
-        env, is_driver = {**os.environ, **self.env}, isinstance(self.outputs, Exchange)
+    def _launch(self, folder: Path, arguments: list[str]) -> None:
+        inherited = os.environ.get(TAG, "")
+        tag = f"{inherited if inherited.startswith(self.tag) else self.tag}/{folder.name}"
+        env, is_driver = {**os.environ, **self.env, TAG: tag}, isinstance(self.outputs, Exchange)
         if is_driver:
             for name, file in {"PARAMETERS": PARAMETERS, "RESULTS": RESULTS}.items():
                 arguments = [word.replace(f"{{{name}}}", file) for word in arguments]
@@ -143,12 +182,13 @@ class Program(NamedTuple):
             raise RunFailed(f"it was stopped at the timeout of {self.timeout:g} s") from None
         finally:
             if process.returncode is None:
-                _kill(process)
+                end_tree(process.pid)
+                end_tagged(tag)
+                process.wait()
         # Dakota ignores the status, so drivers end with commands such as grep, which may give 1.
         if code and not (is_driver and code == 1 and (folder / RESULTS).exists()):
-            raise RunFailed(
-                f"signal {-code} ended it" if code < 0 else f"it exited with code {code}"
-            )
+            reason = f"signal {-code} ended it" if code < 0 else f"it exited with code {code}"
+            raise RunFailed(reason, is_transient=was_stopped(code))
 
     def _read(self, folder: Path, values: Mapping[str, Any]) -> Any:
         if isinstance(self.outputs, Exchange):
