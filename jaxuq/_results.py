@@ -172,9 +172,11 @@ class Result(Printable):
 
     def _own_warnings(self) -> Iterator[str]:
         if self._has(Status.LOW_PRECISION):
+            # The result's own precision, which need not be JAX's by the time that this is read.
+            types = {x.dtype for x in jax.tree.leaves(self) if eqx.is_inexact_array(x)}
             remedy = (
                 "Return its difference from a nominal value."
-                if jax.dtypes.canonicalize_dtype(float) == np.float64
+                if np.dtype(np.float32) not in types
                 else 'Turn on float64 with jax.config.update("jax_enable_x64", True).'
             )
             yield f"The output varies by little more than its rounding, if at all. {remedy}"

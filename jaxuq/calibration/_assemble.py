@@ -15,7 +15,7 @@ from ..fitting._target import parameters_at
 from ..inference import AffineFrame, Posterior, arrangement, generator_of
 from ..kernels import brief_jit, is_ahead
 from ._density import Assessment, LogPosterior, assessed
-from ._doubts import Doubt, doubts_about, misfit
+from ._doubts import Doubt, doubts_about, misfit, rounded
 from ._forecast import Forecast
 from ._parameters import Parameters
 from ._plan import CalibrationPlan
@@ -184,7 +184,7 @@ def assemble(
     forecast, more = _forecast(plan, density, positions, values, probed, progress)
     scores, grid = positions[:, : parameters.num_visible], sampled.grid
     if eager:
-        doubts = _doubts(density, forecast, sampled, probed)
+        doubts = [*_doubts(density, forecast, sampled, probed), *rounded(values)]
         prior = parameters.sample(generator_of(key), _NUM_PRIOR_DRAWS)
         points = (
             (scores, None) if grid is None else (grid.nodes[:, : scores.shape[1]], grid.weights)

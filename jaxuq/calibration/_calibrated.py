@@ -188,7 +188,7 @@ class CalibratedModel(Model):
             raise UQError("This runs on the host. Under jit, use propagate or evaluate.")
         columns = as_columns(x) if x is not None and len(x.keys()) else {}
         first = Inputs({name: own[0] for name, own in columns.items()})
-        problem = make_problem(self, first, intervals=None, sample=columns or None)
+        problem = make_problem(self, first, intervals=None, sample=columns or None, by_rows=True)
         if noise and self._forecast.noises.keys().isdisjoint(problem.layout.names or [""]):
             raise UQError("No output of this model was measured, so its noise is not known.")
         length = len(next(iter(columns.values()), [0]))

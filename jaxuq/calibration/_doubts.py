@@ -13,6 +13,7 @@ from ._parameters import Parameters, spans_of
 
 _PILED = 0.09
 """The share within a quarter sd of a bound is 0.07 if flat, and 0.12 if the peak is on it."""
+_OR_FLOAT64 = ', or turn on float64 with jax.config.update("jax_enable_x64", True)'
 
 
 class Doubt(NamedTuple):
@@ -66,14 +67,29 @@ def _unidentified(labels: list[str], scores: np.ndarray) -> Iterator[Doubt]:
     variances, axes = np.linalg.eigh(np.cov(scores.T))
     is_loose = (np.abs(axes[:, -1]) > 0.25) & (variances[-1] > 0.85)
     # On a bent ridge each is nearly a function of the others, and only the priors end it.
-    is_tied = np.diag(np.linalg.pinv(np.corrcoef(ranks))) > 25
-    is_tied &= np.any(is_tied & (sds[~flat] > 0.3))
+    inflations, straight = (np.diag(np.linalg.pinv(np.corrcoef(x))) for x in (ranks, scores.T))
+    is_tied = inflations > 25
+    # Along a straight ridge, the variance is the priors' share of the precision.
+    is_open = (inflations > 2 * straight) | (variances[-1] > 0.5)
+    is_tied &= np.any(is_tied & is_open & (sds[~flat] > 0.3))
     if len(tied := list(dict.fromkeys(names[is_loose | is_tied]))) > 1:
         yield Doubt(
             Status.PRIOR_MATTERS,
             f"The data cannot tell {', '.join(tied[:-1])} and {tied[-1]} apart: they fix only a "
             "combination, and the priors do the rest. Predictions of this output stand, but the "
             "single values do not. Fix one, or add tests that separate them.",
+        )
+
+
+def _strays(labels: list[str], scores: np.ndarray) -> Iterator[Doubt]:
+    squares = np.sort((scores - np.median(scores, 0)) ** 2, 0)
+    few = max(len(scores) // 200, 1)
+    for k in np.flatnonzero(squares[-few:].sum(0) > 3 * squares[:-few].sum(0))[:1]:
+        yield Doubt(
+            Status.NOT_CONVERGED,
+            f"A few draws lie far from the rest, and make up most of the variance of {labels[k]}. "
+            "They may be a minor mode, or strays. Trust the credible interval and not the sd, "
+            "narrow the prior, or raise num_draws.",
         )
 
 
@@ -99,6 +115,7 @@ def doubts_about(
             places += span
     if places:
         yield from _unidentified(labels, positions[:, places])
+        yield from _strays(labels, positions[:, places]) if len(positions) >= 1000 else ()
     if any(own.is_remote(positions).mean() > 0.25 for own in parameters.carried):
         yield Doubt(
             Status.PRIOR_MATTERS,
@@ -109,8 +126,22 @@ def doubts_about(
         yield Doubt(
             Status.LOW_PRECISION,
             "The posterior is so much narrower than the prior that rounding blurs it. Narrow the "
-            'priors, or turn on float64 with jax.config.update("jax_enable_x64", True).',
+            f"priors{_OR_FLOAT64 if epsilon() > 1e-10 else ''}.",
         )
+
+
+def rounded(values: dict[str, Any]) -> Iterator[Doubt]:
+    """`values` are the draws by name, in their own units."""
+    for name, draws in values.items():
+        draws = np.asarray(draws, float)
+        sd, size = draws.std(0), np.abs(draws.mean(0))
+        if np.any((sd > 0) & (sd < 8 * epsilon() * size)):
+            yield Doubt(
+                Status.LOW_PRECISION,
+                f"The posterior of {name} is only a few floats wide, so rounding blurs it. "
+                f"Calibrate its difference from a nominal value"
+                f"{_OR_FLOAT64 if epsilon() > 1e-10 else ''}.",
+            )
 
 
 def misfit(squares: np.ndarray, count: int) -> Iterator[Doubt]:

@@ -14,7 +14,7 @@ import numpy as np
 from .._errors import UQError, suggest
 from .._tracing import host_or_traced, is_concrete
 from ..distributions import Distribution, Uncertain, as_number, is_foreign_distribution
-from ..engine import Problem, check_names, make_problem
+from ..engine import Problem, check_names, check_numbers, check_scatter, make_problem
 from ..engine._problem import typical_values
 from ..fitting import Data
 from ..inputs import Inputs
@@ -101,9 +101,22 @@ def typical(variable: Variable, priors: Inputs) -> Any:
     return variable.at(values[0], Tails.from_score(jnp.array([[-2.0], [0], [2]])))
 
 
+def check_columns(tests: Experiment) -> None:
+    """That float32 holds the differences between the tests."""
+    measured = tests.y if isinstance(tests.y, Mapping) else {"y": tests.y}
+    for name, column in (*tests.x.items(), *measured.items()):
+        if isinstance(column, list | np.ndarray) and is_concrete(column):
+            try:
+                numbers = np.asarray(column, float)
+            except (TypeError, ValueError):
+                continue  # It holds bounds or gaps.
+            check_numbers({name: numbers})
+
+
 def read_x(
     given: Experiment, priors: Priors, label: str
 ) -> tuple[dict[str, Any], dict[str, Variable]]:
+    check_columns(given)
     columns, blurred = {}, {}
     for name, column in given.x.items():
         what = f"x[{name!r}]"
@@ -144,6 +157,7 @@ def _joined(
         first |= {name: own for name in part.names if name in priors.arguments}
     first |= {name: np.zeros(x.shape[1:]) for name, x in columns.items()}
     first |= dict.fromkeys(variables, 0.0)
+    check_scatter(inputs)
     if not set(required) <= set(first):
         check_names(model.arguments, list(first))
     first = {name: x for name, x in first.items() if takes_any or name in (*required, *optional)}
@@ -159,7 +173,7 @@ def _joined(
         sample = {n: np.resize(sample[n], (count, *sample[n].shape[1:])) for n in first}
     elif type(model).prepare is not Model.prepare:
         sample = {"traced": jax.tree.leaves((inputs, columns, variables))}
-    problem = make_problem(model, Inputs(first), intervals=None, sample=sample)
+    problem = make_problem(model, Inputs(first), intervals=None, sample=sample, by_rows=True)
     for name, own in problem.model.own_inputs.items():
         if len(own.blocks) != 1 or not own.blocks[0].wants_score or name == "calibration":
             raise UQError(

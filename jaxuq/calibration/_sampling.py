@@ -28,6 +28,7 @@ from ..inference import (
     generator_of,
     grid_bar,
     integral_of,
+    integral_on,
     local_shape,
     locate,
     on_device,
@@ -45,6 +46,7 @@ _MAX_DENSE_MASS = 24
 _MAX_TEMPERED = 16
 _NUM_SCANNED = 64
 _LIGHT_WORK = 2**14
+_RUGGED = 4
 
 
 class SamplerSettings(NamedTuple):
@@ -124,6 +126,11 @@ def _survey(density: LogPosterior, key: Array, is_costly: bool) -> tuple[Survey,
     distances = jnp.einsum("ki,kij,kj->k", gaps, found.curvature, gaps)
     distances = jnp.minimum(distances, jnp.einsum("ki,ij,kj->k", gaps, found.curvature[best], gaps))
     rivals = (distances > 36) & (found.remaining < 0.1) & (masses > masses[best] - 6)
+    # Where climbs end on many different peaks, a higher one than all of them is likely.
+    is_peak, gaps = found.remaining < 0.1, found.position[:, None] - found.position[None]
+    is_apart = jnp.einsum("kli,kij,klj->kl", gaps, found.curvature, gaps) > 36
+    is_repeat = jnp.tril(~(is_apart & is_apart.T) & is_peak, -1).any(1)
+    rivals |= (is_peak & ~is_repeat).sum() >= _RUGGED
     count = len(candidates) + found.num_steps.sum() * (density.size + 1)
     frame = AffineFrame(found.position[best], factors[best])  # pyright: ignore[reportArgumentType]
     return Survey(frame, ~jnp.isfinite(found.value[best]), rivals.any(), count), _fast_key(later)
@@ -257,7 +264,7 @@ def _without_gradients(
             logs_at = batched(plan, density, bar)
             start = best_start(plan, density, logs_at, key)
             chains, grid = run_quadrature(logs_at, start, sizes, key)
-        return CalibrationDraws(method, chains, (grid.log_integral, grid.error), grid)
+        return CalibrationDraws(method, chains, integral_on(grid)[:2], grid)
     logs_at = batched(plan, density)
     start = best_start(plan, density, logs_at, key)
     if method == "smc":

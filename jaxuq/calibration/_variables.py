@@ -51,7 +51,7 @@ class PooledData(eqx.Module):
 
 def distribution_of(given: Any, what: str) -> Distribution | PooledData:
     if isinstance(given, Data):
-        return PooledData.of(given)
+        return PooledData.of(given._complete())
     if is_foreign_distribution(given):
         return as_distribution(given)
     given = given if isinstance(given, Distribution) else getattr(given, "predictive", given)

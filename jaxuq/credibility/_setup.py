@@ -189,7 +189,9 @@ def read_setup(
     first = {name: x[0] for name, x in columns.items()} | dict.fromkeys(blurred, 0.0)
     is_plain = type(model).prepare is Model.prepare
     sample = None if is_plain else _sample_for(inputs, columns, blurred)
-    problem = make_problem(model, Inputs(inputs, **first), intervals=intervals, sample=sample)
+    problem = make_problem(
+        model, Inputs(inputs, **first), intervals=intervals, sample=sample, by_rows=True
+    )
     outputs, matched, count = pair_with_outputs(outputs, problem, lengths)
     ends = {n: (y.low, y.high) if isinstance(y, Bounds) else (y, y) for n, y in outputs.items()}
     low, high = (

@@ -151,7 +151,7 @@ def _series(
     first = Inputs(
         only(inputs, lambda n: model.arguments.takes(n)), **{n: c[0] for n, c in x.items()}
     )
-    problem = make_problem(View(model), first, intervals="bounds")
+    problem = make_problem(View(model), first, intervals="bounds", by_rows=True)
     shapes, records = (
         dict(zip(problem.layout.names or [""], problem.layout.shapes, strict=True)),
         [],

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._errors import UQError
-from .._tracing import is_concrete, refuse_gradient
+from .._tracing import is_concrete, is_eager, refuse_gradient
 from ..kernels import Kernel
 from ..numerics import Tails, as_float, epsilon, gauss_legendre, just_below, log1mexp, safe_log
 from ._parameters import parameter_blocks, replace_unknowns, unknowns_in
@@ -59,6 +59,11 @@ class Distribution(Uncertain):
     @property
     def has_atoms(self) -> bool:
         """Whether single values carry probability."""
+        return False
+
+    @property
+    def _needs_float64(self) -> bool:
+        """Whether its parameters would overflow float32, where its probabilities need not."""
         return False
 
     def _jump_parameters(self) -> Any:
@@ -277,4 +282,9 @@ def _evaluate(distribution: Distribution, method: str, *arguments: Values) -> Ar
             f"{distribution!r} has uncertain parameters, so it has no single {method}. "
             "Pass it to pbox or propagate as an input, or give it numbers."
         )
+    if epsilon() > 1e-10 and is_eager() and distribution._needs_float64:
+        with jax.enable_x64(True):
+            exact = np.asarray(_applied(distribution, method, *map(as_float, arguments)))
+        with np.errstate(over="ignore"):
+            return as_float(exact.astype(np.float32))
     return _applied(distribution, method, *map(as_float, arguments))

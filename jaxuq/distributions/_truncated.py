@@ -42,6 +42,14 @@ class Truncated(Distribution):
         self.low = as_parameter(-np.inf if low is None else low, "Truncated's low")
         self.high = as_parameter(np.inf if high is None else high, "Truncated's high")
 
+    @classmethod
+    def unchecked(cls, dist: Distribution, low: Any, high: Any) -> "Truncated":
+        """Built without the constructor's checks, for use inside kernels."""
+        truncated = object.__new__(cls)
+        for name, value in (("dist", dist), ("low", low), ("high", high)):
+            object.__setattr__(truncated, name, value)
+        return truncated
+
     def __check_init__(self) -> None:
         self._check()
         self._check_mass()

@@ -17,6 +17,8 @@ from ._problem import (
     over_points,
     typical_values,
 )
+from ._rounding import check_numbers as check_numbers
+from ._rounding import check_scatter as check_scatter
 from ._runner import MAX_SAMPLES, chunk_length, chunk_points, run, stopping_sweeps
 from ._samplers import NUM_REPLICATES, SAMPLERS, grid, needed_in_chunk, replicate_sizes
 from ._separate import (

@@ -105,6 +105,9 @@ def outputs_at(model: Any, x: Any) -> Any:
                 raise UQError(f"x[{name!r}] holds NaN. Leave out those rows.")
     first = Inputs({name: column[0] for name, column in columns.items()})
     problem = make_problem(model, first, intervals="bounds", sample=columns)
+    columns |= {
+        name: columns[name].astype(int) for name in problem.layout.integers if name in columns
+    }
     if is_eager():
         with host_errors():
             flat: Any = _in_chunks(problem, columns, length)

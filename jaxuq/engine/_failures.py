@@ -40,7 +40,9 @@ def flag(status: Status, condition: Array) -> Array:
 def precision_flag(mean: Array, sd: Array) -> Array:
     """Rounding is suspected when an output's spread is a few units in its last place.
 
-    In float64 an exact constant is taken at its word.
+    In float64 an exact constant is taken at its word. So is an element of an array, such as the
+    start of a series, if its rounding is nothing beside the spread of other elements.
     """
-    coarse = sd < 8 * epsilon() * jnp.abs(mean)
+    rounding = 8 * epsilon() * jnp.abs(mean)
+    coarse = (sd < rounding) & (rounding > 0.01 * jnp.max(sd))
     return flag(Status.LOW_PRECISION, coarse & ((sd > 0) | (epsilon() > 1e-10)))

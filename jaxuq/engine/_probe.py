@@ -94,11 +94,11 @@ def can_trace(function: Any, *arguments: Any) -> bool:
 
 
 def needed_integers(
-    trace: Callable[[tuple[str, ...]], Any], values: Mapping[str, Any]
+    trace: Callable[[tuple[str, ...]], Any], values: Mapping[str, Any], kept: tuple[str, ...]
 ) -> tuple[str, ...]:
     """The integer inputs that the model cannot take as floats, because it indexes with them.
 
-    The others arrive as floats, since JAX's integers overflow in silence.
+    The others, but for those `kept`, arrive as floats, since JAX's integers overflow in silence.
     """
     integers = tuple(name for name, x in values.items() if _is_integer(x))
 
@@ -109,9 +109,9 @@ def needed_integers(
             return False
         return True
 
-    if not integers or works(()):
-        return ()
-    for name in integers:
+    if len(integers) == len(kept) or works(kept):
+        return kept
+    for name in (name for name in integers if name not in kept):
         if works(fewer := tuple(other for other in integers if other != name)):
             integers = fewer
     return integers

@@ -24,10 +24,20 @@ from ..inputs import Batches, Inputs, Part, alike, as_inputs, with_edits
 from ..kernels import brief_jit, checked_indices, inspected, remembers_points, unbound
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, array_module, as_float, default_float
+from ._integers import range_of
 from ._points import Points
 from ._probe import call_model, needed_integers, widest_value
 from ._rewrite import call_vectorizably
+from ._rounding import check_numbers, check_scatter, fixed_values
 from ._samplers import replicate_sizes
+from ._whole_numbers import (
+    check_overflow,
+    follow,
+    meant_as_integers,
+    past_float32,
+    rounded_on_the_way,
+    with_fixed,
+)
 
 MAX_COORDINATES = 2**20
 MAX_THRESHOLDS = 10_000
@@ -210,7 +220,9 @@ def input_layout(inputs: Inputs) -> InputLayout:
     return inspected(_input_layout, inputs)[1]
 
 
-def _output_layout(model: Model, values: dict[str, Array], random: frozenset[str]) -> OutputLayout:
+def _output_layout(
+    model: Model, values: dict[str, Array], random: frozenset[str], exact: tuple[str, ...]
+) -> OutputLayout:
     found = []
 
     def trace(integers: tuple[str, ...]) -> Any:
@@ -222,7 +234,7 @@ def _output_layout(model: Model, values: dict[str, Array], random: frozenset[str
 
         return jax.make_jaxpr(call)(values, jax.ShapeDtypeStruct((), bool))
 
-    integers = needed_integers(trace, values)
+    integers = needed_integers(trace, values, exact)
     with checked_indices():
         jaxpr = trace(integers).jaxpr
     varying = [x for name, x in zip(sorted(values), jaxpr.invars, strict=False) if name in random]
@@ -231,11 +243,11 @@ def _output_layout(model: Model, values: dict[str, Array], random: frozenset[str
     return OutputLayout(names, shapes, widest, calls_host(jaxpr), integers, booleans)
 
 
-def _joined(model: Model, inputs: Inputs) -> Problem:
+def _joined(model: Model, inputs: Inputs, exact: tuple[str, ...]) -> Problem:
     """With the users' functions traced as they stand now. Every kernel then gets those traces."""
     (inputs,), drawn = inspected(_input_layout, inputs)
     random = frozenset(name for part in inputs.parts if part.blocks for name in part.names)
-    (model, *_), own = inspected(_output_layout, model, drawn.values, random)
+    (model, *_), own = inspected(_output_layout, model, drawn.values, random, exact)
     both = {
         "widest": max(own.widest, drawn.widest),
         "calls_host": own.calls_host | drawn.calls_host,
@@ -258,10 +270,48 @@ def typical_values(inputs: Inputs, *, may_stack: bool = False) -> dict[str, np.n
     return {name: values[name][valid] for name in inputs}
 
 
-def make_problem(model: Any, inputs: Any, *, intervals: str | None, sample: Any = None) -> Problem:
+def _prepared(model: Model, inputs: Inputs, sample: Any) -> Model:
+    if sample is None:
+        may_stack = not remembers_points((model, inputs))
+        sample, fixed = (
+            typical_values(with_fixed(inputs), may_stack=may_stack),
+            fixed_values(inputs),
+        )
+        for name in meant_as_integers(inputs) if model.is_costly else ():
+            exact = np.broadcast_to(fixed.get(name, sample[name]), sample[name].shape)
+            sample[name] = exact.astype(int)
+    return model.prepare(sample)
+
+
+def _kept_exact(model: Model, inputs: Inputs, columns: Any, may_keep: bool) -> tuple[str, ...]:
+    """The known whole numbers that go to the model as integers, since float32 would round them.
+
+    That is so only where it changes nothing else. What is rounded all the same gets a caution.
+    """
+    ranges = past_float32(columns) if may_keep else {}
+    flow = follow(model, input_layout(inputs).values, ranges) if ranges else None
+    if flow is None or flow.overflows or flow.truncates:
+        check_numbers(columns)
+        return ()
+    intact = ranges.keys() - rounded_on_the_way(flow)
+    check_numbers({name: x for name, x in columns.items() if name not in intact})
+    return tuple(ranges)
+
+
+def _check_integers(model: Model, inputs: Inputs, names: Collection[str]) -> None:
+    if names and is_concrete((model, inputs)) and not inputs.is_costly:
+        drawn = typical_values(inputs, may_stack=True)
+        ranges = {name: range_of(drawn[name], name) for name in names if drawn[name].size}
+        check_overflow(follow(model, input_layout(inputs).values, ranges))
+
+
+def make_problem(
+    model: Any, inputs: Any, *, intervals: str | None, sample: Any = None, by_rows: bool = False
+) -> Problem:
     """Join and check. `intervals` is None to refuse them, "uniform", or "bounds" to keep them.
 
-    `sample` holds the columns at which the model will run, where those are known.
+    `sample` holds the columns at which the model will run, where those are known. With `by_rows`,
+    the caller puts floats of its own in place of the fixed inputs.
     """
     if hasattr(model, "items") and not hasattr(inputs, "items"):
         raise UQError("The model comes first, and then the inputs.")
@@ -280,9 +330,14 @@ def make_problem(model: Any, inputs: Any, *, intervals: str | None, sample: Any 
         )
     if type(model).prepare is not Model.prepare and is_concrete((given, sample)):
         with jax.core.eval_context():
-            may_stack = not remembers_points((model, given))
-            model = model.prepare(sample or typical_values(given, may_stack=may_stack))
-    return _joined(model, settle_truncations(without_records(inputs)))
+            model = _prepared(model, given, sample)
+    check_scatter(given)
+    inputs = with_fixed(settle_truncations(without_records(inputs)))
+    exact = _kept_exact(model, inputs, fixed_values(given) | dict(sample or {}), not by_rows)
+    problem = _joined(model, with_fixed(inputs, exact) if exact else inputs, exact)
+    with jax.core.eval_context():
+        _check_integers(model, inputs, set(problem.layout.integers) - set(exact))
+    return problem
 
 
 def default_count(problem: Problem, name: str, given: Any, default: int) -> Any:

@@ -12,10 +12,10 @@ from jax import Array, lax
 from .._errors import UQError, check_choice, check_count
 from .._results import Status
 from ..distributions import smooth_in_score
-from ..engine import Problem, flag
+from ..engine import Problem, flag, quick_normals
 from ..inputs import Belief, FocalElements, Inputs, Membership, Relabelled, change_uncorrelated
 from ..kernels import brief_jit
-from ..numerics import as_float, normal_cdf
+from ..numerics import Z_95, as_float, normal_cdf
 from ._curvature import FORMULAS
 from ._design_points import NUM_TRACED, Slopes, SurfaceSearch
 from ._estimate import EstimateHistory, EventEstimate, Method, RunTally, for_each, row_of
@@ -28,6 +28,9 @@ from ._systems import System
 _NUM_CHECKS = 1024
 _TOLERATED = 1.5
 """The factor by which sampling may differ from the approximation before that is flagged."""
+_UNVISITED = 0.1
+"""A check hardly visits a place where one failure would make up this share of its estimate."""
+_MOST_SEARCHED, _FAR = 32, 6.0
 
 
 def _smooth(quantity: Any, pools: bool) -> Any:
@@ -73,7 +76,8 @@ class FORM(Method):
     """The probability beyond the plane that touches the limit state at its most likely point.
 
     In a system or an array, each element gets a plane of its own. The interval comes from a small
-    sample of the real model around the design points, which also shows a poor approximation.
+    sample of the real model around the design points, which also shows a poor approximation. For a
+    JAX model, a wide sample four times as large looks for failure regions that the search missed.
 
     Args:
         num_starts: the origin, and then pairs of opposite points; 9, or 3 for a costly model.
@@ -213,9 +217,38 @@ def _of_plane(limit: Limit, plane: Plane, per_step: int) -> tuple[EventEstimate,
     return estimate, Proposal.around(z, shares, guess).or_plain(~((betas[0] > 1) & shares.any()))
 
 
+def _with_other_regions(
+    check: EventEstimate, limit: Limit, proposal: Proposal, event: Array, key: Array, count: int
+) -> EventEstimate:
+    """Adds the failures that a wide sample finds where `count` from `proposal` would hardly go."""
+    num_wide = max(4 * count * _MOST_SEARCHED // max(limit.size, _MOST_SEARCHED), count // 8)
+    guess = jnp.maximum(check.probability, 1e-30)
+    reach = jnp.minimum(jnp.sqrt(-2 * jnp.log(jnp.minimum(guess, 0.5))), _FAR)
+    scale = jnp.sqrt(1 + reach**2 / limit.size)
+    z = scale * quick_normals(key, 7, jnp.int32(0), (limit.size, num_wide)).astype(scale.dtype)
+    assessed = limit.assess(z, True)
+    failed = limit.margin(assessed, jnp.ones(len(assessed.components), z.dtype), event) <= 0
+    is_unvisited = proposal.log_weight(z) > jnp.log(_UNVISITED * count * guess)
+    log_weights = limit.size * jnp.log(scale) - jnp.square(z).sum(0) * (1 - scale**-2) / 2
+    shares = jnp.where(failed & is_unvisited, jnp.exp(log_weights - jnp.log(guess)), 0) / num_wide
+    missed, error = (
+        guess * shares.sum(),
+        guess * jnp.sqrt(jnp.square(jnp.minimum(shares, 1e18)).sum()),
+    )
+    return check._replace(
+        probability=check.probability + missed,
+        error=jnp.hypot(check.error, error),
+        low=check.low + jnp.maximum(missed - Z_95 * error, 0),
+        high=jnp.minimum(check.high + missed + Z_95 * error, 1),
+        tally=check.tally.plus(num_wide, assessed.crashed.sum()),
+    )
+
+
 def _checked(estimate: EventEstimate, check: EventEstimate) -> EventEstimate:
     value = lax.stop_gradient(estimate.probability)
     is_off = (check.low > _TOLERATED * value) | (_TOLERATED * check.high < value)
+    # A few heavy failures far from the design points leave the low end where it was.
+    is_off |= (check.probability > _TOLERATED * value) & (check.high > _TOLERATED**2 * value)
     return estimate._replace(
         error=jnp.hypot(check.error, value - check.probability),
         low=jnp.fmin(check.low, value) + 0 * value,
@@ -242,8 +275,13 @@ def _estimates(method: FORM, limit: Limit, key: Array, planes: Plane) -> EventEs
     def checked(estimate: EventEstimate, proposal: Proposal, event: Array) -> EventEstimate:
         if not num_checks:
             return estimate
-        check = ImportanceSampling(num_checks)._count(limit.frozen(), proposal, event, key, False)
-        return _checked(estimate, row_of(check, 0))
+        frozen = limit.frozen()
+        check = row_of(
+            ImportanceSampling(num_checks)._count(frozen, proposal, event, key, False), 0
+        )
+        if not limit.problem.layout.calls_host:
+            check = _with_other_regions(check, frozen, proposal, event, key, num_checks)
+        return _checked(estimate, check)
 
     def critical(event: Array) -> tuple[EventEstimate, Proposal]:
         """Of the event's plane that fails most easily."""

@@ -16,7 +16,7 @@ from .._results import Cost, Outputs, Status, analysis, plain, show
 from .._tracing import is_concrete, is_eager
 from ..distributions import as_number
 from ..engine import Problem, check_intervals, flag, make_problem
-from ..inputs import Inputs
+from ..inputs import Inputs, as_inputs
 from ..kernels import brief_jit
 from ..numerics import as_float
 from ._design_points import End, Function, has_lower_neighbour, starting_points
@@ -189,7 +189,13 @@ def inverse_form(
     method = FORM() if method is None else method
     if type(method) is not FORM:
         raise UQError(f"method must be a FORM, but got {method!r}.")
-    problem = smoothed(make_problem(g, inputs, intervals=check_intervals(intervals)))
+    inputs = as_inputs(inputs)
+    if isinstance(start := dict(inputs.items()).get(solve_for), np.ndarray):  # pyright: ignore
+        inputs = inputs.replace(**{str(solve_for): start})  # A start written as 2 is no integer.
+    by_rows = solve_for is not None
+    problem = smoothed(
+        make_problem(g, inputs, intervals=check_intervals(intervals), by_rows=by_rows)
+    )
     if not problem.inputs.blocks:
         raise UQError("Every input is fixed, so there is no probability. Make one uncertain.")
     if solve_for is not None:

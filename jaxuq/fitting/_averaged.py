@@ -55,7 +55,7 @@ class FamilyFit(Fitted):
             status=np.asarray(status, np.int32),  # pyright: ignore
             cost=Cost(points, 0 * points),  # pyright: ignore
             families=candidates.names,
-            data=candidates.data,
+            data=candidates.data._within(None),
             _fits=tuple(map(fits.get, candidates.names)),
             _probabilities=np.exp(logs - log_total(logs)),
             _excluded=tuple(candidates.excluded.items()),
@@ -135,7 +135,8 @@ class FamilyFit(Fitted):
         self, function: Any, data: Any, key: Array, progress: bool | None, **own: Any
     ) -> Any:
         priors = self._by_family(stated.again() for stated in self._stated)
-        settings = dataclasses.asdict(next(iter(self.fits.values()))._settings)
+        first = next(iter(self.fits.values()))
+        settings = dataclasses.asdict(first._settings) | {"truncate": first.truncate}
         options = {"key": key, "priors": priors, "progress": progress, **settings, **own}
         return function(self.families, self.data.joined(data), **options)
 

@@ -9,21 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
+from .._errors import UQError, caution
 from .._results import Status, analysis
-from ..distributions import Distribution, Family, Gamma
+from ..distributions import Bernoulli, Distribution, Family, Gamma, LogUniform
 from ..inference import AffineFrame, Batched, Posterior, announced, run_tempering
 from ..numerics import Tails, as_float, normal_logcdf, normal_logpdf
 from ._blended import MixtureFit, arrange
-from ._candidates import as_families, priors_by_family, refuse_flat
+from ._candidates import as_families, family_name, is_list, priors_by_family, refuse_flat
 from ._data import Data, as_data
 from ._fit import Families, Priors
-from ._plan import FitPlan, Stated, make_plan, outside_support
+from ._plan import FitPlan, Stated, as_family, make_plan, outside_support
 from ._predictive import PooledFamilies
 from ._priors import log_valid_mass
-from ._roles import Role
+from ._roles import LOCATIONS, SPREAD_POWERS, Role
 from ._sampling import checked_settings
 from ._target import parameters_at
+
+_NARROWEST = (0.1, 0.01, 0.001)
+"""Tried in turn, while the draws of some component's spread pile up there."""
+_PILED = 0.15
 
 
 class _Component(eqx.Module):
@@ -69,12 +73,32 @@ class _Blend(eqx.Module):
         return jnp.where(valid, total + normal_logpdf(position).sum(), -jnp.inf)
 
 
+def components_of(families: Any) -> dict[str, type[Family]]:
+    """By name. Those of a family that is listed more than once are "weibull_1", "weibull_2"."""
+    classes = list(map(as_family, families)) if is_list(families) else families
+    as_families(list(dict.fromkeys(classes)) if is_list(families) else families)
+    if Bernoulli in classes[1:]:
+        raise UQError("A mixture of Bernoullis is one Bernoulli. Use fit.")
+    names = list(map(family_name, classes))
+    return {
+        f"{name}_{names[: k + 1].count(name)}" if names.count(name) > 1 else name: classes[k]
+        for k, name in enumerate(names)
+    }
+
+
+def _priors_by_component(priors: Any, components: Mapping[str, type[Family]]) -> dict[str, Any]:
+    """Priors under a family's name serve each of its components that has none of its own."""
+    shared = dict.fromkeys(map(family_name, components.values()))
+    given = priors_by_family(priors, shared | dict.fromkeys(components))
+    return {name: given[name] or given[family_name(x)] for name, x in components.items()}
+
+
 def plan_mixture(families: Any, data: Any, priors: Any = None) -> dict[str, FitPlan]:
     """Refuse at once what `fit_mixture` would refuse."""
-    families, data, plans = as_families(families), as_data(data), {}
+    families, data, plans = components_of(families), as_data(data), {}
     if len(families) < 2:
         raise UQError("A mixture needs at least two families. For one, use fit.")
-    for name, own in priors_by_family(priors, families).items():
+    for name, own in _priors_by_component(priors, families).items():
         if families[name] is Gamma and own in (None, "default", {}):
             own = {"mean": "default", "sd": "default"}  # Shape and scale say little apart.
         try:
@@ -91,17 +115,63 @@ def plan_mixture(families: Any, data: Any, priors: Any = None) -> dict[str, FitP
     return plans
 
 
-def _component(plan: FitPlan) -> _Component:
+def _as_spread(name: str, role: Role) -> Role:
+    return Role.SPREAD if name in ("sd", "cov") else role
+
+
+def _component(plan: FitPlan, narrowest: float) -> _Component:
+    """`narrowest` is its least spread by default, as a share of that of all the data."""
     guess, priors = plan.guess, {}
     for name, role in plan.roles.items():
         prior = plan.priors[name]
         is_default = isinstance(prior, str)
-        role = Role.SPREAD if name in ("sd", "cov") else role
+        role = _as_spread(name, role)
         priors[name] = (
-            role.component_prior(guess[name], plan.spread(name, guess)) if is_default else prior
+            role.component_prior(guess[name], plan.spread(name, guess), narrowest)
+            if is_default
+            else prior
         )
     domains = tuple((name, role.domain) for name, role in plan.roles.items())
     return _Component(plan.family, domains, jax.tree.map(np.asarray, plan.fixed), priors)
+
+
+def _hemmed_in(
+    plans: Mapping[str, FitPlan], blend: _Blend, fitted: Any, *, only_spreads: bool
+) -> list[str]:
+    """The parameters whose draws pile up in the outer 5% of a default prior.
+
+    For a spread that is its narrow end, since no component is much wider than all the data.
+    """
+    labels = []
+    for (label, plan), part, draws in zip(plans.items(), blend.components, fitted, strict=True):
+        for name, prior in part.priors.items():
+            power = SPREAD_POWERS.get(_as_spread(name, plan.roles[name]))
+            is_bounded = isinstance(plan.priors[name], str) and isinstance(prior, LogUniform)
+            if is_bounded and (power or not only_spreads):
+                ends = np.log([prior.parameters["low"], prior.parameters["high"]])  # pyright: ignore
+                places = (np.log(draws[name]) - ends[0]) / (ends[1] - ends[0])
+                low, high = np.mean(places < 0.05), np.mean(places > 0.95)
+                piled = max(low, high) if power is None else low if power > 0 else high
+                labels += [f"{label}.{name}"] if piled > _PILED else []
+    return labels
+
+
+def _in_order(plans: Mapping[str, FitPlan], drawn: Any) -> Any:
+    """Components that differ in nothing but their names are sorted by location, draw by draw."""
+    weights, fitted, standard = map(list, drawn)
+    twins: dict[Any, list[int]] = {}
+    for k, plan in enumerate(plans.values()):
+        twins.setdefault((plan.family, repr((plan.priors, plan.fixed))), []).append(k)
+    for group in (group for group in twins.values() if group[1:]):
+        roles = list(plans.values())[group[0]].roles
+        usual = (name for name in ("mean", "scale", "rate", *roles) if name in roles)
+        guide = next((name for name in roles if roles[name] in LOCATIONS), next(usual))
+        order = np.argsort([fitted[k][guide] for k in group], axis=0)
+        for parts in (weights, fitted, standard):
+            stacks = jax.tree.map(lambda *x: np.stack(x), *(parts[k] for k in group))
+            for k, row in zip(group, order, strict=True):
+                parts[k] = jax.tree.map(lambda x, r=row: x[r, np.arange(len(r))], stacks)
+    return weights, fitted, standard
 
 
 def _draws(blend: _Blend, names: list[str], weights: Any, fitted: Any) -> Mapping[str, Any]:
@@ -128,10 +198,11 @@ def fit_mixture(
     which, use `fit` with the list. The weights have a flat Dirichlet prior.
 
     Args:
-        families: classes such as `Weibull`, or their names in a study file.
+        families: classes such as `Weibull`, or their names in a study file. One that is listed
+            twice gives the components "weibull_1" and "weibull_2", in order of their location.
         data: as for `fit`. A family need not be able to give all of it.
         key: a JAX key, for the draws.
-        priors: by family, a dict as for `fit`. None may be flat. They matter more than in `fit`,
+        priors: by family or component, a dict as for `fit`. None may be flat. They matter more than in `fit`,
             since the data say nothing about a component that has little weight.
         num_draws: kept from each run of tempered SMC.
         num_chains: independent runs, which give R-hat and the error of the evidence.
@@ -141,14 +212,28 @@ def fit_mixture(
     with jax.enable_x64(True):
         data = as_data(data)
         plans = plan_mixture(families, data, priors)
-        blend = _Blend(data, tuple(map(_component, plans.values())))
+        start = AffineFrame.standard(sum(1 + len(plan.roles) for plan in plans.values()) - 1)
+
+        def temper(narrowest: float) -> tuple[_Blend, Any, Any, Any]:
+            blend = _Blend(data, tuple(_component(plan, narrowest) for plan in plans.values()))
+            density = Batched(blend, data._work * len(plans))
+            chains, evidence = run_tempering(density, start, settings, key, "fit_mixture", progress)
+            drawn = parameters_at(blend, chains.positions.reshape(-1, len(start.centre)))
+            return blend, chains, evidence, _in_order(plans, drawn)
+
+        blend, chains, evidence, (weights, fitted, own) = temper(_NARROWEST[0])
+        for narrowest in () if data._degeneracy else _NARROWEST[1:]:
+            if _hemmed_in(plans, blend, fitted, only_spreads=True):
+                blend, chains, evidence, (weights, fitted, own) = temper(narrowest)
         pairs = zip(plans.values(), blend.components, strict=True)
         log_mass = sum(log_valid_mass(plan, part.priors) for plan, part in pairs)
-        start = AffineFrame.standard(sum(1 + len(plan.roles) for plan in plans.values()) - 1)
-        density = Batched(blend, data._work * len(plans))
-        chains, evidence = run_tempering(density, start, settings, key, "fit_mixture", progress)
-        positions = chains.positions
-        weights, fitted, own = parameters_at(blend, positions.reshape(-1, positions.shape[2]))
+    positions = chains.positions
+    if not data._degeneracy and (hemmed := _hemmed_in(plans, blend, fitted, only_spreads=False)):
+        caution(
+            f"The default prior limits {' and '.join(hemmed)}: the data would go past its bound, "
+            "as they do where many values are equal. Give a prior of your own, or give rounded "
+            "values as intervals."
+        )
     draws = _draws(blend, list(plans), weights, fitted)
     shaped = {name: values.reshape(positions.shape[:2]) for name, values in draws.items()}
     posterior = Posterior._of(shaped, chains)
@@ -165,7 +250,9 @@ def fit_mixture(
         _weights=tuple(weights),
         _members=tuple(own),
         _priors=tuple(part.priors for part in blend.components),
-        _stated=tuple(map(Stated.of, priors_by_family(priors, plans).values())),
+        _stated=tuple(
+            map(Stated.of, _priors_by_component(priors, components_of(families)).values())
+        ),
         _settings=settings,
     )
     return announced(result)

@@ -1,6 +1,7 @@
 """The result of `fit_mixture`, which is also an input."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax import Array
 
 from .._notebook import Tabulated
 from .._results import note_lines, plain, show, table
-from ..distributions import FAMILIES, Block, Distribution
+from ..distributions import FAMILIES, Block, Distribution, Family
 from ..inference import ChainSettings, Posterior
 from ..numerics import NUM_REPLICATES, Tails, as_float
 from ._candidates import ByFamily
@@ -53,7 +54,7 @@ class MixtureFit(Fitted):
     """
 
     families: tuple[str, ...] = eqx.field(static=True)
-    """The names of the components' families."""
+    """The names of the components: their families', numbered where one is listed twice."""
     data: Data
     """The observations."""
     posterior: Posterior
@@ -79,7 +80,11 @@ class MixtureFit(Fitted):
         return ByFamily(zip(self.families, self._priors, strict=True))
 
     def _parts(self) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
-        return zip(map(FAMILIES.get, self.families), self._weights, self._members, strict=True)
+        return zip(self._classes, self._weights, self._members, strict=True)
+
+    @property
+    def _classes(self) -> list[type[Family]]:
+        return [FAMILIES[re.sub(r"_\d+$", "", name)] for name in self.families]
 
     @property
     def predictive(self) -> PooledFamilies:
@@ -96,7 +101,7 @@ class MixtureFit(Fitted):
         from ._blend import fit_mixture
 
         return fit_mixture(
-            self.families,
+            self._classes,
             self.data.joined(data),
             key=key,
             priors={n: own.again() for n, own in zip(self.families, self._stated, strict=True)},
@@ -120,7 +125,7 @@ class MixtureFit(Fitted):
         weights, members = jax.tree.map(
             lambda x: as_float(x)[index], (self._weights, self._members)
         )
-        parts = (FAMILIES[n].unchecked(own) for n, own in zip(self.families, members, strict=True))
+        parts = (family.unchecked(x) for family, x in zip(self._classes, members, strict=True))
         return PooledFamilies(tuple(parts), weights).quantile(point[0])
 
     def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
@@ -141,6 +146,10 @@ class MixtureFit(Fitted):
             )
         yield from self.posterior._own_warnings()
 
+    def _order_note(self) -> Iterator[str]:
+        if len(set(self._classes)) > 1:
+            yield "Alike families can trade places, and these rows then average over both orders"
+
     def summary(self) -> str:
         rows = [(name, *cells) for name, cells in self.posterior._cells().items()]
         stated = (f"{n}.{k} ~ {p}" for n, own in self.priors.items() for k, p in own.items())
@@ -149,7 +158,7 @@ class MixtureFit(Fitted):
                 f"Mixture of {', '.join(self.families)} fitted to {self.num_observations:,} "
                 "observations",
                 *table(("", *Posterior._HEADER), rows),
-                "Alike families can trade places, and these rows then average over both orders",
+                *self._order_note(),
                 f"Priors: {'; '.join(stated)}",
                 f"Log evidence {show(self.log_evidence, 6)} "
                 f"(+/- {show(self.log_evidence_error, 1)})",

@@ -1,5 +1,6 @@
 """Observations of one quantity, and their likelihood."""
 
+import copy
 import numbers
 import os
 from typing import Any
@@ -25,6 +26,9 @@ class Data(eqx.Module):
             end is censoring: (500, inf) is a specimen that outlasted 500. Equal ends are a point.
         counts: how often each point was seen; once by default.
         interval_counts: the same for the intervals, as in a histogram.
+        entry: left truncation. A unit is in the data only because it lasted to this value, such
+            as its age when records began. One number for all observations, or one for each point.
+        interval_entry: the same for the intervals.
     """
 
     points: Any
@@ -35,6 +39,12 @@ class Data(eqx.Module):
     """The (low, high) of each value that was not seen exactly, a row for each."""
     interval_counts: Any
     """How often each interval was seen."""
+    entry: Any
+    """The value from which each point could have been seen, or None if the data are complete."""
+    interval_entry: Any
+    """The same for each interval."""
+    _truncation: Any
+    """Inside a fit of a truncated family: its two ends."""
 
     def __init__(
         self,
@@ -43,8 +53,10 @@ class Data(eqx.Module):
         intervals: Any = (),
         counts: Any = None,
         interval_counts: Any = None,
+        entry: Any = None,
+        interval_entry: Any = None,
     ) -> None:
-        if not is_concrete((points, intervals, counts, interval_counts)):
+        if not is_concrete((points, intervals, counts, interval_counts, entry, interval_entry)):
             raise UQError("Data must be concrete numbers. Build and fit it outside jit and grad.")
         points, intervals = _points(points), _intervals(intervals)
         counts = _counts(counts, len(points), "counts", "points")
@@ -53,6 +65,15 @@ class Data(eqx.Module):
         self.points = np.concatenate([points, intervals[exact, 0]])
         self.counts = np.concatenate([counts, interval_counts[exact]])
         self.intervals, self.interval_counts = intervals[~exact], interval_counts[~exact]
+        self.entry = self.interval_entry = self._truncation = None
+        if entry is not None or interval_entry is not None:
+            if interval_entry is None and np.ndim(entry) == 0:
+                interval_entry = entry
+            first = _entries(entry, points, "entry", "points")
+            second = _entries(interval_entry, intervals[:, 1], "interval_entry", "intervals")
+            for index in np.flatnonzero(~exact & (second == intervals[:, 1]))[:1]:
+                raise UQError(f"Data's interval at index {index} ends at its entry. Leave it out.")
+            self.entry, self.interval_entry = np.concatenate([first, second[exact]]), second[~exact]
         if self.num_observations == 0:
             raise UQError("Data needs at least one observation, as in Data([4.1, 5.6, 3.8]).")
 
@@ -71,7 +92,46 @@ class Data(eqx.Module):
     @property
     def _work(self) -> int:
         """The cost of the likelihood, in densities of single points."""
-        return len(self.points) + 4 * len(self.intervals)
+        entries = 0 if self.entry is None else len(self.points) + len(self.intervals)
+        return len(self.points) + 4 * (len(self.intervals) + entries)
+
+    @property
+    def _num_uncensored(self) -> int:
+        lows, highs, counts = self.ranges
+        return int(counts[np.isfinite(highs - lows)].sum())
+
+    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the points and of the intervals, with minus infinity for none."""
+        if self.entry is None:
+            return np.full(len(self.points), -np.inf), np.full(len(self.intervals), -np.inf)
+        return self.entry, self.interval_entry
+
+    def _within(self, truncate: Any) -> "Data":
+        """These data as from a family that is cut to (low, high); with None, from a whole one."""
+        ends = None if truncate is None else _ends(truncate)
+        lows, highs, _ = self.ranges
+        if ends is not None:
+            is_point = lows == highs
+            outside = np.where(is_point, highs < ends[0], highs <= ends[0])
+            outside |= np.where(is_point, lows > ends[1], lows >= ends[1])
+            for k in np.flatnonzero(outside)[:1]:
+                seen = f"{lows[k]:g}" if is_point[k] else f"({lows[k]:g}, {highs[k]:g})"
+                raise UQError(
+                    f"The observation {seen} lies outside truncate=({ends[0]:g}, {ends[1]:g}). "
+                    "Widen that, or leave the observation out."
+                )
+        changed = copy.copy(self)
+        object.__setattr__(changed, "_truncation", ends)
+        return changed
+
+    def _complete(self) -> "Data":
+        """For a method that would take left-truncated data for the whole population."""
+        if self.entry is not None:
+            raise UQError(
+                "These data have entry values, which only fit, fit_akaike and fit_mixture allow "
+                "for. Fit a family to them, and use that."
+            )
+        return self
 
     @property
     def _degeneracy(self) -> str:
@@ -90,22 +150,40 @@ class Data(eqx.Module):
     def joined(self, more: Any) -> "Data":
         """These observations and some more."""
         more, names = as_data(more), ("points", "intervals", "counts", "interval_counts")
-        return Data(**{n: np.concatenate([getattr(self, n), getattr(more, n)]) for n in names})
+        fields = {n: np.concatenate([getattr(self, n), getattr(more, n)]) for n in names}
+        if self.entry is not None or more.entry is not None:
+            entries = map(np.concatenate, zip(self._entries(), more._entries(), strict=True))
+            fields |= dict(zip(("entry", "interval_entry"), entries, strict=True))
+        return Data(**fields)
 
     def log_likelihood(self, distribution: Distribution) -> Array:
-        """The log density of the points plus the log probability of the intervals."""
-        total = as_float(0)
+        """The log density of the points plus the log probability of the intervals.
+
+        With `entry`, each is conditional on having lasted so long.
+        """
+        total, (lows, highs) = as_float(0), as_float(self.intervals).T
+        if self.entry is not None or self._truncation is not None:
+            first, last = as_float(
+                (-np.inf, np.inf) if self._truncation is None else self._truncation
+            )
+            counts = jnp.concatenate([as_float(self.counts), as_float(self.interval_counts)])
+            lows, highs = jnp.maximum(lows, first), jnp.minimum(highs, last)
+            if self.entry is None:
+                total -= counts.sum() * distribution.log_mass(first, last)
+            else:
+                starts = jnp.maximum(jnp.concatenate([self.entry, self.interval_entry]), first)
+                lows = jnp.maximum(lows, as_float(self.interval_entry))
+                total -= _weighted(distribution.log_mass(as_float(starts), last), counts)
         if self.points.size:
             total += _weighted(distribution.log_density(as_float(self.points)), self.counts)
         if self.intervals.size:
-            total += _weighted(
-                distribution.log_mass(*as_float(self.intervals).T), self.interval_counts
-            )
+            total += _weighted(distribution.log_mass(lows, highs), self.interval_counts)
         return total
 
     def to_dict(self) -> dict[str, Any]:
         """Plain Python values. The open end of a censored observation is None."""
         names = ("points", "counts", "intervals", "interval_counts")
+        names += () if self.entry is None else ("entry", "interval_entry")
         return plain({name: getattr(self, name) for name in names})
 
     def __repr__(self) -> str:
@@ -115,7 +193,12 @@ class Data(eqx.Module):
             for name, values in (("counts", self.counts), ("interval_counts", self.interval_counts))
             if not is_concrete(values) or np.any(values != 1)
         )
-        return f"Data({describe(self.points)}{intervals}{counts})"
+        entries = "".join(
+            f", {name}={describe(values)}"
+            for name, values in (("entry", self.entry), ("interval_entry", self.interval_entry))
+            if values is not None and values.size
+        )
+        return f"Data({describe(self.points)}{intervals}{counts}{entries})"
 
 
 def as_data(data: Any) -> Data:
@@ -184,6 +267,32 @@ def _intervals(given: Any) -> np.ndarray:
             "low <= high and at least one finite end."
         )
     return intervals
+
+
+def _entries(given: Any, values: np.ndarray, name: str, counted: str) -> np.ndarray:
+    if given is None and values.size:
+        raise UQError(
+            f"Data has {counted}, so it needs {name} too. Write -inf where there is none."
+        )
+    entries = as_number(() if given is None else _unwrapped(given, name), f"Data's {name}")
+    if entries.shape not in ((), values.shape) or np.isnan(entries).any():
+        raise UQError(f"Data has {values.size} {counted}, so {name} must be one number or as many.")
+    entries = np.broadcast_to(entries, values.shape)
+    for k in np.flatnonzero((entries > values) | (entries == np.inf))[:1]:
+        raise UQError(
+            f"Data's {name} at index {k} is {entries[k]:g}, past its observation {values[k]:g}. "
+            "Count both from the same origin, such as the unit's manufacture."
+        )
+    return entries
+
+
+def _ends(truncate: Any) -> np.ndarray:
+    if isinstance(truncate, list | tuple | np.ndarray) and len(truncate) == 2:
+        pairs = zip(truncate, (-np.inf, np.inf), strict=True)
+        ends = as_number([open_end if x is None else x for x, open_end in pairs], "truncate")
+        if ends.shape == (2,) and ends[0] < ends[1]:
+            return ends
+    raise UQError(f"truncate must be (low, high), with None for an open end, not {truncate!r}.")
 
 
 def _counts(given: Any, size: int, name: str, counted: str) -> np.ndarray:

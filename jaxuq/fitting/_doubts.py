@@ -1,8 +1,12 @@
 """What the data of a fit leave to its priors."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 
 from .._errors import UQError
+from ..distributions import Distribution, LogNormal, LogUniform
 from ..inference import Posterior
 from ..kernels import brief_jit
 from ._data import Data
@@ -12,6 +16,7 @@ from ._roles import Role
 from ._target import FitTarget
 
 _UNSCALED = (Role.PROBABILITY, Role.DEGREES_OF_FREEDOM, Role.TAIL_INDEX)
+_TAIL, _HEAVIER = 0.025, 1.4
 _log_likelihood = brief_jit(Data.log_likelihood)
 
 
@@ -20,8 +25,7 @@ def check_flat_priors(plan: FitPlan, maximum: LikelihoodPeak) -> None:
         name for name, prior in plan.priors.items() if isinstance(prior, str) and prior == "flat"
     ]
     flat = [name for name in flat if plan.roles[name] is not Role.PROBABILITY]
-    lows, highs, counts = plan.data.ranges
-    finite = int(counts[np.isfinite(highs - lows)].sum())
+    finite = plan.data._num_uncensored
     needed = len(flat) + (len(flat) > 1 or any(plan.roles[n] is not Role.LOCATION for n in flat))
     if finite < needed:
         cause = f"need at least {needed} observations that are not censored, but there are {finite}"
@@ -39,6 +43,38 @@ def check_flat_priors(plan: FitPlan, maximum: LikelihoodPeak) -> None:
     )
 
 
+def _cut_off(prior: Distribution, posterior: Posterior, name: str) -> float:
+    """The mass past a bound of a log-uniform prior, if the posterior went on falling as it does."""
+    if not isinstance(prior, LogUniform):
+        return 0.0
+    ends = np.log([prior.parameters["low"], prior.parameters["high"]])
+    logs = np.log(posterior.draws[name]).ravel()
+    shares = np.histogram(logs, np.linspace(*ends, 11))[0] / logs.size
+    outer, inner = shares[[0, -1]], shares[[1, -2]]
+    ratios = np.minimum(outer / np.maximum(inner, 1e-9), 0.9)
+    return float(np.max(outer * ratios / (1 - ratios)))
+
+
+def narrowed_by_locations(
+    target: FitTarget, names: Sequence[str], draws: Mapping[str, Any]
+) -> bool:
+    """Whether a 95% interval would be clearly wider if the priors of these locations were flat.
+
+    The draws are weighted back by those priors, which are normal, or normal in the logarithm.
+    """
+    log_weights = np.zeros(len(draws[names[0]]))
+    for name in names:
+        prior: Any = target.priors[name]
+        is_log = isinstance(prior, LogNormal)
+        mean, sd = (prior.parameters["log_" * is_log + word] for word in ("mean", "sd"))
+        log_weights += (((np.log(draws[name]) if is_log else draws[name]) - mean) / sd) ** 2 / 2
+    weights = np.exp(log_weights - log_weights.max())
+    count = int(_TAIL * len(weights))
+    ordered = (weights[np.argsort(draws[name])] for name in target.priors)
+    heaviest = max(max(x[:count].sum(), x[len(x) - count :].sum()) for x in ordered)
+    return bool(heaviest > _HEAVIER * _TAIL * weights.sum())
+
+
 def prior_doubts(
     plan: FitPlan, maximum: LikelihoodPeak, target: FitTarget, posterior: Posterior
 ) -> tuple[list[str], list[str]]:
@@ -51,7 +87,8 @@ def prior_doubts(
         below, above = np.asarray(prior.cdf([low, high])), np.asarray(prior.sf([low, high]))
         if isinstance(plan.priors[name], str):
             is_scaled = plan.roles[name] not in _UNSCALED
-            limited += [name] * bool(is_scaled and min(below[0], above[1]) < 0.05)
+            is_hemmed = min(below[0], above[1]) < 0.05 or _cut_off(prior, posterior, name) > _TAIL
+            limited += [name] if is_scaled and is_hemmed else []
         elif not maximum.unidentified:
             estimate = maximum.values[name]
             remote = min(float(prior.cdf(estimate)), float(prior.sf(estimate))) < 1e-6

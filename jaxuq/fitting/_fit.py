@@ -15,7 +15,7 @@ from ..distributions import Family
 from ..inference import ChainSettings, announced
 from ._averaged import AkaikeFit, FamilyFit
 from ._candidates import Candidates, as_families, check_fit, is_list, one_for_each
-from ._data import Data
+from ._data import Data, as_data
 from ._fitted import Fit
 from ._plan import SupportError, make_plan
 from ._sampling import Method, checked_settings
@@ -23,6 +23,7 @@ from ._single import compile_plan, fit_plan
 
 Families = list[Any] | tuple[Any, ...]
 Priors = Mapping[Any, Any] | Literal["flat", "default"] | None
+Ends = Sequence[float | None] | None
 
 
 @overload
@@ -36,6 +37,7 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
     *,
     key: Array,
     priors: Priors = None,
+    truncate: Ends = None,
     prior_probabilities: Mapping[Any, float] | Sequence[float] | None = None,
     method: Method = "auto",
     num_draws: int = 4096,
@@ -57,6 +59,8 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
             names choose the form that is fitted, such as `log_var` in place of `log_sd`. Those
             left out get proper, weak priors scaled to the data. "flat" alone is for all of them.
             For a list it is a dict of such dicts by family, and none may be flat.
+        truncate: (low, high), with None for an open end. The population itself has no values
+            outside, as after a proof test, and so the result is the truncated family.
         prior_probabilities: of the families in a list, by family or in order. Equal by default.
         method: of drawing from the posterior: "quadrature", "nuts", "slice" or "smc". "auto" takes
             the first for up to three parameters if its grid settles, and otherwise the second.
@@ -66,6 +70,7 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
         progress: show a bar. By default one appears in a terminal after two seconds.
     """
     settings = checked_settings(key, method, num_draws, num_warmup, num_chains)
+    data = as_data(data)._within(truncate)
     with jax.enable_x64(True):
         if not is_list(family):
             if prior_probabilities is not None:
@@ -84,6 +89,7 @@ def fit_akaike(
     *,
     key: Array,
     priors: Priors = None,
+    truncate: Ends = None,
     corrected: bool = False,
     method: Method = "auto",
     num_draws: int = 4096,
@@ -100,6 +106,7 @@ def fit_akaike(
         corrected: use AICc, which penalizes parameters more when there are few data.
     """
     settings = checked_settings(key, method, num_draws, num_warmup, num_chains)
+    data = as_data(data)._within(truncate)
     with jax.enable_x64(True):
         candidates = check_fit(list(as_families(families)), data, priors, allow_flat=True)
         count = candidates.data.num_observations
@@ -139,9 +146,8 @@ def _training_fraction(candidates: Candidates) -> float:
     """
     if not any("default" in plan.kinds for _, plan in candidates):
         return 0.0
-    lows, highs, counts = candidates.data.ranges
     worth = 1 + max(len(plan.roles) for _, plan in candidates)
-    return worth / max(float(counts[np.isfinite(highs - lows)].sum()), 2 * worth)
+    return worth / max(candidates.data._num_uncensored, 2 * worth)
 
 
 def _fit_each(

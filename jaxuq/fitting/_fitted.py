@@ -14,14 +14,14 @@ from jax import Array
 from .._errors import UQError
 from .._notebook import Tabulated
 from .._results import Result, note_lines, plain, show, table
-from ..distributions import Block, Distribution, Family, Uncertain
+from ..distributions import Block, Distribution, Family, Truncated, Uncertain
 from ..inference import ChainSettings, Posterior
 from ..kernels import brief_jit
 from ..numerics import Tails, as_float
 from ._candidates import family_name
 from ._data import Data
 from ._plan import Stated
-from ._predictive import OnGrid, Predictive
+from ._predictive import OnGrid, Predictive, member_of
 from ._shortcut import gamma_log_ratio
 
 _LOOSE_EVIDENCE = 0.05
@@ -58,16 +58,20 @@ def evenly(rows: dict[str, Any], count: int) -> dict[str, np.ndarray]:
 
 
 @brief_jit
-def _cdfs(family: type[Family], members: dict[str, Any], x: Any) -> Array:
-    return jax.vmap(lambda own: jnp.exp(family.unchecked(own).log_tails(x)[0]))(members)
+def _cdfs(family: type[Family], members: dict[str, Any], x: Any, truncation: Any) -> Array:
+    return jax.vmap(lambda own: jnp.exp(member_of(family, own, truncation).log_tails(x)[0]))(
+        members
+    )
 
 
-def member_cdfs(family: type[Family], members: dict[str, Any], x: Any) -> np.ndarray:
+def member_cdfs(
+    family: type[Family], members: dict[str, Any], x: Any, truncation: Any = None
+) -> np.ndarray:
     """The CDF at `x` of each of many members of a family, in float64."""
     with jax.enable_x64(True):
         columns = np.broadcast_arrays(*(np.asarray(own, float) for own in members.values()))
         members = dict(zip(members, columns, strict=True))
-        return np.asarray(_cdfs(family, members, np.atleast_1d(np.asarray(x, float))))
+        return np.asarray(_cdfs(family, members, np.atleast_1d(np.asarray(x, float)), truncation))
 
 
 class Fit(Fitted):
@@ -109,6 +113,12 @@ class Fit(Fitted):
     _settings: ChainSettings = eqx.field(static=True)
     _own_names: tuple[tuple[str, str], ...] = eqx.field(static=True)
     """Pairs of one of the family's own parameters and the fitted or fixed one that equals it."""
+    _truncation: Any = None
+
+    @property
+    def truncate(self) -> tuple[float, float] | None:
+        """The (low, high) to which the family is cut, if it is."""
+        return None if self._truncation is None else tuple(self._truncation.tolist())
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -136,16 +146,18 @@ class Fit(Fitted):
         return self._METHODS[int(self._method)]
 
     @property
-    def best(self) -> Family:
+    def best(self) -> Family | Truncated:
         """The member at `mle`. It leaves out all doubt about the parameters."""
         if np.isnan(self.max_log_likelihood):
             raise UQError("These data have no maximum-likelihood estimate. Use .predictive.")
-        return self.family.unchecked({**self._fixed, **{n: self._mle[n] for n in self.names}})
+        member = self.family.unchecked({**self._fixed, **{n: self._mle[n] for n in self.names}})
+        return member if self.truncate is None else Truncated(member, *self.truncate)
 
-    def _member(self, parameters: dict[str, Any]) -> Family:
+    def _member(self, parameters: dict[str, Any]) -> Any:
         """The distribution for one draw of the posterior, or for arrays of draws."""
         known = {**self._fixed, **parameters}
-        return self.family.unchecked({own: as_float(known[name]) for own, name in self._own_names})
+        standard = {own: as_float(known[name]) for own, name in self._own_names}
+        return member_of(self.family, standard, self._truncation)
 
     def update(self, data: Any, *, key: Array, progress: bool | None = None) -> "Fit":
         """The same fit on the old and the new data together.
@@ -155,13 +167,16 @@ class Fit(Fitted):
         """
         from ._fit import fit
 
-        options = {"priors": self._stated.again(), **dataclasses.asdict(self._settings)}
+        options = {"priors": self._stated.again(), "truncate": self.truncate}
+        options |= dataclasses.asdict(self._settings)
         return fit(self.family, self.data.joined(data), key=key, progress=progress, **options)
 
     def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
         """The CDFs at `x` of distributions that could be the true one, a row for each."""
         known = {**self._fixed, **evenly(self.posterior._joint_draws, num_curves)}
-        return member_cdfs(self.family, {own: known[name] for own, name in self._own_names}, x)
+        return member_cdfs(
+            self.family, {own: known[name] for own, name in self._own_names}, x, self._truncation
+        )
 
     @property
     def is_integer(self) -> bool:
@@ -214,6 +229,11 @@ class Fit(Fitted):
             )
         yield from self.posterior._own_warnings()
 
+    @property
+    def _title(self) -> str:
+        cut = "" if self.truncate is None else " cut to [{:g}, {:g}]".format(*self.truncate)
+        return self.family.__name__ + cut
+
     def summary(self) -> str:
         rows = [(name, show(self.mle[name]), *row) for name, row in self.posterior._cells().items()]
         stated = [f"{name} ~ {prior}" for name, prior in self.priors.items()]
@@ -223,7 +243,7 @@ class Fit(Fitted):
         diverged = f", {self.posterior.num_divergences} divergences" * (self.method == "nuts")
         return "\n".join(
             [
-                f"{self.family.__name__} fitted to {self.num_observations:,} observations",
+                f"{self._title} fitted to {self.num_observations:,} observations",
                 *table(("", "MLE", *Posterior._HEADER), rows),
                 f"Priors: {'; '.join(stated)}",
                 f"Log evidence {show(self.log_evidence, 6)} (+/- {error}){trained}; "
@@ -247,6 +267,7 @@ class Fit(Fitted):
                 "log_evidence": self.log_evidence,
                 "log_evidence_error": self.log_evidence_error,
                 "training_fraction": self.training_fraction,
+                **({} if self.truncate is None else {"truncate": self.truncate}),
                 **self._common(),
             }
         )

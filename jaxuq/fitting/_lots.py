@@ -86,7 +86,7 @@ def named_lots(lots: Any, taken: Any = ()) -> dict[Any, Data]:
     found = {}
     for name, lot in lots.items():
         try:
-            found[name] = as_data(lot)
+            found[name] = as_data(lot)._complete()
         except UQError as error:
             raise UQError(f"Lot {name!r}: {error}") from None
         if found[name].interval_counts.any():

@@ -1,5 +1,6 @@
 """Maximum likelihood, with a check that there is a maximum."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +18,8 @@ from ._target import FitTarget, make_target
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _FARTHEST = 28.0
 """The bound on a logarithmic coordinate, short of where a float would meet its bound."""
-_LEVEL = 1e-7
+_LEVEL, _FAR_LEVEL = 1e-7, 1e-5
+_MAX_RESTARTS = 24
 _MAX_MODES = 48
 
 
@@ -28,6 +30,8 @@ class LikelihoodPeak(NamedTuple):
     log_likelihood: float
     unidentified: tuple[str, ...]
     is_unbounded: bool
+    count: int
+    """The observations by which the posterior's width is first guessed."""
 
 
 @brief_jit
@@ -36,9 +40,9 @@ def _evaluate(target: FitTarget, position: Any) -> tuple[Array, Array, dict[str,
     return value, gradient, target.parameters(position)[0]
 
 
-def _objective(target: FitTarget) -> Objective:
-    """The negative log likelihood of one observation, on average."""
-    count, on_device = target.data.num_observations, jax.device_put(target)
+def _objective(target: FitTarget, count: int) -> Objective:
+    """The negative log likelihood, divided by `count`."""
+    on_device = jax.device_put(target)
 
     def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient, _ = _evaluate(on_device, position)
@@ -78,18 +82,44 @@ def _descend(
     return best[0], best[1]
 
 
-def _climb(
-    plan: FitPlan, guess: dict[str, float]
-) -> tuple[float, np.ndarray, FitTarget, np.ndarray]:
+class _Climb(NamedTuple):
+    least: float
+    position: np.ndarray
+    target: FitTarget
+    box: np.ndarray
+
+    def values(self, plan: FitPlan) -> dict[str, float]:
+        reached = _evaluate(jax.device_put(self.target), self.position)[2]
+        return {name: float(reached[name]) for name in plan.roles}
+
+
+def _climb(plan: FitPlan, guess: dict[str, float], count: int) -> _Climb:
     target = make_target(plan, guess, {}, pivot=False)
     is_bounded = [np.isfinite(target.bounds(axis.name, guess)).any() for axis in target.axes]
     box = np.where(is_bounded, [_FARTHEST / axis.step for axis in target.axes], 1e6)
     start = np.zeros(len(box))
-    return *_descend(_objective(target), start, start == 0, box), target, box
+    return _Climb(*_descend(_objective(target, count), start, start == 0, box), target, box)
+
+
+def _climb_far(plan: FitPlan, count: int) -> _Climb:
+    """From a guess that survivors do not swamp, and anew from each end point, in its own scales."""
+    lows, highs, counts = plan.data.ranges
+    is_censored = np.isinf(highs - lows)
+    thinned = counts * np.where(is_censored, count / max(counts[is_censored].sum(), count), 1)
+    start = dataclasses.replace(plan, rough=plan.rough._replace(weights=thinned))
+    best = _climb(plan, start.guess, count)
+    for _ in range(_MAX_RESTARTS):
+        values = best.values(plan)
+        if not (np.isfinite(best.least) and all(abs(x) < 1e280 for x in values.values())):
+            break
+        before, best = best, _climb(plan, values, count)
+        if not best.least < before.least - _LEVEL / count:
+            return best if best.least < before.least + _LEVEL / count else before
+    return best
 
 
 def compile_objective(plan: FitPlan) -> None:
-    _objective(make_target(plan, plan.guess, {}, pivot=False))(np.zeros(len(plan.roles)))
+    _objective(make_target(plan, plan.guess, {}, pivot=False), 1)(np.zeros(len(plan.roles)))
 
 
 def _guesses(plan: FitPlan) -> list[dict[str, float]]:
@@ -102,23 +132,38 @@ def _guesses(plan: FitPlan) -> list[dict[str, float]]:
 
 
 def maximize(plan: FitPlan) -> LikelihoodPeak:
-    """The maximum, after probing the profile likelihood to each side of it in each parameter.
-
-    A profile may stay level only toward a bound that the parameter can reach, as when the low end
-    of a uniform distribution meets the least point. The parameter is then put on that bound.
-    """
-    climbs = (_climb(plan, guess) for guess in _guesses(plan))
-    least, position, target, box = min(climbs, key=lambda climb: climb[0])
-    if least == np.inf:
+    """The maximum. A second search looks far out, where censoring or truncation may put it."""
+    data, count = plan.data, plan.data.num_observations
+    climbs = (_climb(plan, guess, count) for guess in _guesses(plan))
+    near = min(climbs, key=lambda climb: climb.least)
+    peak = _probed(plan, near, count, _LEVEL) if near.least < np.inf else None
+    informative = data._num_uncensored
+    is_partial = informative < count or data.entry is not None or data._truncation is not None
+    is_doubtful = peak is None or peak.unidentified or 2 * informative < count
+    if is_partial and is_doubtful and informative and not data._degeneracy:
+        climb = _climb_far(plan, informative)
+        far = _probed(plan, climb, informative, _FAR_LEVEL) if np.isfinite(climb.least) else None
+        if far is not None and not far.unidentified:
+            gain = np.inf if peak is None else far.log_likelihood - peak.log_likelihood
+            is_better = gain > (-_FAR_LEVEL if peak is None or peak.unidentified else _FAR_LEVEL)
+            peak = far if is_better else peak
+    if peak is None:
         raise SupportError(
             f"No {plan.family.__name__} was found that could give these data.",
             "Look for an outlier or a wrong unit, free a parameter that is fixed, or choose "
             "another family.",
         )
-    found = _evaluate(jax.device_put(target), position)[2]
-    values = {name: float(found[name]) for name in plan.roles}
-    count, objective = plan.data.num_observations, _objective(target)
-    level = _LEVEL / count + 1e-13 * abs(least)
+    return peak
+
+
+def _probed(plan: FitPlan, climb: _Climb, count: int, fall: float) -> LikelihoodPeak:
+    """After a look at the profile likelihood to each side in each parameter, which must `fall`.
+
+    A profile may stay level only toward a bound that the parameter can reach, as when the low end
+    of a uniform distribution meets the least point. The parameter is then put on that bound.
+    """
+    (least, position, target, box), values = climb, climb.values(plan)
+    objective, level = _objective(target, count), fall / count + 1e-13 * abs(least)
     unidentified, is_unbounded = [], least == -np.inf
     for k, axis in enumerate(target.axes):
         moved = np.arange(len(box)) == k
@@ -141,4 +186,4 @@ def maximize(plan: FitPlan) -> LikelihoodPeak:
     if is_whole and plan.data._degeneracy and not unidentified:
         # Any member inside the overlap is a maximum, even where each end stops on a bound.
         unidentified = list(plan.roles)
-    return LikelihoodPeak(values, -least * count, tuple(unidentified), bool(is_unbounded))
+    return LikelihoodPeak(values, -least * count, tuple(unidentified), bool(is_unbounded), count)

@@ -117,6 +117,8 @@ def make_plan(family: Any, data: Any, priors: Any, *, partly: bool = False) -> F
     if partly and not (outside := outside_support(family, data, *limits)).all():
         lows, highs, counts = (column[~outside] for column in data.ranges)
         data = Data(intervals=np.column_stack([lows, highs]), interval_counts=counts)
+    if family is Bernoulli and (data.entry is not None or data._truncation is not None):
+        raise UQError("A Bernoulli has no truncation. Leave out entry and truncate.")
     _check_support(family, data, *limits)
     held = {name: value for name, value in recipe.held.items() if name not in form}
     roles = {name: form[name] for name in free}

@@ -1,15 +1,25 @@
 """The distribution of the next observation, averaged over what the parameters may be."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..distributions import AbstractMixture, Bernoulli, Block, Distribution, Family, Uncertain
+from .._tracing import is_concrete
+from ..distributions import (
+    AbstractMixture,
+    Bernoulli,
+    Block,
+    Distribution,
+    Family,
+    Truncated,
+    Uncertain,
+)
 from ..inference import pick_by_weight
 from ..numerics import Tails, as_float
 
@@ -29,6 +39,11 @@ def _in_batches(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(lambda x: x.reshape(shape), results)
 
 
+def member_of(family: type[Family], parameters: Mapping[str, Any], truncation: Any) -> Distribution:
+    member = family.unchecked(parameters)
+    return member if truncation is None else Truncated.unchecked(member, *truncation)
+
+
 class Predictive(AbstractMixture):
     """A mixture of many members of one family, weighted by their posterior probability.
 
@@ -43,6 +58,14 @@ class Predictive(AbstractMixture):
     members: dict[str, Any]
     weights: Any
     is_remote: Any
+    _truncation: Any = None
+
+    @property
+    def _needs_float64(self) -> bool:
+        if not is_concrete(self):
+            return False
+        is_huge = np.any([np.abs(x) > 1e36 for x in np.broadcast_arrays(*self.members.values())], 0)
+        return bool(np.sum(self.weights, where=is_huge) > 1e-9)
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -64,13 +87,16 @@ class Predictive(AbstractMixture):
 
     def _each(self, function: Callable[[Distribution], Any]) -> Any:
         members = jax.tree.map(as_float, self.members)
-        return jax.vmap(lambda own: function(self.family.unchecked(own)), out_axes=-1)(members)
+        return jax.vmap(
+            lambda own: function(member_of(self.family, own, self._truncation)), out_axes=-1
+        )(members)
 
     def _interior(self) -> Array:
         return self._member(jnp.argmax(self._weights()))._interior()
 
-    def _member(self, index: Array) -> Family:
-        return self.family.unchecked({n: as_float(x)[index] for n, x in self.members.items()})
+    def _member(self, index: Array) -> Distribution:
+        parameters = {name: as_float(x)[index] for name, x in self.members.items()}
+        return member_of(self.family, parameters, self._truncation)
 
     def _logpdf(self, x: Array) -> Array:
         return _in_batches(super()._logpdf, x)
@@ -124,6 +150,10 @@ class PooledFamilies(AbstractMixture):
 
     parts: tuple[Any, ...]
     shares: tuple[Any, ...]
+
+    @property
+    def _needs_float64(self) -> bool:
+        return any(part._needs_float64 for part in self.parts)
 
     @property
     def value_shape(self) -> tuple[int, ...]:

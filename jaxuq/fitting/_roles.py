@@ -48,14 +48,16 @@ class Role(enum.Enum):
             return Beta(0.5, 0.5)
         return Normal(0, 0.5) if self is Role.TAIL_INDEX else Normal(estimate, 5)
 
-    def component_prior(self, estimate: float, spread: float) -> Distribution:
+    def component_prior(self, estimate: float, spread: float, narrowest: float) -> Distribution:
         """For a component of a mixture, which stays as wide as this if it explains no data.
 
         It holds about as much as one observation does, so that such a component is still on the
         scale of the data.
         """
         if self in SPREAD_POWERS:
-            return LogUniform(*sorted(estimate * x ** (1 / SPREAD_POWERS[self]) for x in (0.1, 2)))
+            return LogUniform(
+                *sorted(estimate * x ** (1 / SPREAD_POWERS[self]) for x in (narrowest, 2))
+            )
         if self is Role.POSITIVE:
             return LogUniform(estimate / 4, estimate * 4)
         if self is Role.SKEW:

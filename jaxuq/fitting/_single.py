@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,18 +13,76 @@ from jax import Array
 from .._errors import UQError
 from .._results import Status
 from ..distributions import Distribution, Gamma
-from ..inference import Batched, ChainSettings, Posterior, SinhGrid, integral_of
-from ._doubts import check_flat_priors, prior_doubts
+from ..inference import (
+    Batched,
+    Chains,
+    ChainSettings,
+    LogIntegral,
+    Posterior,
+    SinhGrid,
+    integral_of,
+)
+from ._doubts import check_flat_priors, narrowed_by_locations, prior_doubts
 from ._fitted import Fit
 from ._maximum import LikelihoodPeak, compile_objective, maximize
 from ._plan import FitPlan
 from ._predictive import NUM_MEMBERS, Predictive
 from ._priors import log_valid_mass
+from ._roles import LOCATIONS
 from ._sampling import sample
 from ._shortcut import gamma_series
 from ._target import FitTarget, make_target, parameters_at, with_steps
 
 _SETTLED_GRID = 2e-2
+_BREADTHS = (1, 10, 100)
+
+
+class _Drawn(NamedTuple):
+    target: FitTarget
+    method: str
+    chains: Chains
+    evidence: LogIntegral
+    standard: dict[str, Any]
+    """The draws of the family's own parameters."""
+    posterior: Posterior
+    sources: dict[str, str]
+
+
+def _default_locations(plan: FitPlan) -> list[str]:
+    defaults = (name for name, x in plan.priors.items() if isinstance(x, str) and x == "default")
+    return [name for name in defaults if plan.roles[name] in LOCATIONS]
+
+
+def _draw(
+    plan: FitPlan,
+    maximum: LikelihoodPeak,
+    settings: ChainSettings,
+    key: Array,
+    progress: bool | None,
+) -> tuple[_Drawn, bool]:
+    """And whether the default priors of locations still narrow the posterior, at their widest.
+
+    Under heavy censoring the likelihood has a long ridge, which ten spreads do not cover.
+    """
+    locations, dimension = _default_locations(plan), len(plan.roles)
+    for breadth in _BREADTHS:
+        target = _posterior_density(plan, maximum, breadth)
+        method, chains, evidence = sample(
+            target, dimension, plan.data._work, settings, key, progress
+        )
+        fitted, standard = parameters_at(target, chains.positions.reshape(-1, dimension))
+        sources, shape = _sources(plan, fitted, standard), chains.positions.shape[:2]
+        draws = {name: fitted[name] for name in plan.roles}
+        draws |= {name: standard[name] for name, source in sources.items() if source not in fitted}
+        posterior = Posterior._of({name: x.reshape(shape) for name, x in draws.items()}, chains)
+        drawn = _Drawn(target, method, chains, evidence, standard, posterior, sources)
+        if maximum.unidentified or not (
+            locations and narrowed_by_locations(target, locations, fitted)
+        ):
+            return drawn, False
+        if set(prior_doubts(plan, maximum, target, posterior)[0]) - set(locations):
+            break  # Another prior limits it too, which is said.
+    return drawn, True  # pyright: ignore[reportPossiblyUnboundVariable]
 
 
 def fit_plan(
@@ -33,9 +91,9 @@ def fit_plan(
     """Call it in float64. With a `fraction`, that power of the likelihood is part of the prior."""
     maximum = maximize(plan)
     check_flat_priors(plan, maximum)
-    target = _posterior_density(plan, maximum)
-    dimension, width = len(target.axes), plan.data._work
-    method, chains, evidence = sample(target, dimension, width, settings, key, progress)
+    dimension, width = len(plan.roles), plan.data._work
+    drawn, is_narrowed = _draw(plan, maximum, settings, key, progress)
+    target, method, chains, evidence, standard, posterior, sources = drawn
     log_evidence, error = evidence.value, evidence.error
     if fraction:
         weak = with_steps(
@@ -45,12 +103,7 @@ def fit_plan(
         log_evidence, error = log_evidence - trained.value, error + trained.error
     else:
         log_evidence -= log_valid_mass(plan, target.priors)
-    fitted, own = parameters_at(target, chains.positions.reshape(-1, dimension))
-    sources = _sources(plan, fitted, own)
-    draws = {name: fitted[name] for name in plan.roles}
-    draws |= {name: own[name] for name, source in sources.items() if source not in fitted}
     shape = chains.positions.shape[:2]
-    posterior = Posterior._of({name: x.reshape(shape) for name, x in draws.items()}, chains)
 
     def flags(names: Any) -> dict[str, np.ndarray]:
         return {name: np.asarray(name in names) for name in plan.roles}
@@ -60,18 +113,22 @@ def fit_plan(
         mle = plan.family.unchecked({**plan.fixed, **mle}).own_values() | mle
     blank = np.nan if maximum.unidentified else 0.0
     limited, conflicting = prior_doubts(plan, maximum, target, posterior)
+    if is_narrowed:
+        limited += _default_locations(plan)
     doubtful = Status.PRIOR_MATTERS * bool(maximum.unidentified or limited or conflicting)
     series = None
-    if plan.family is Gamma:
-        shapes = posterior._joint_draws.get("shape", np.full(math.prod(shape), own["shape"][0]))
+    if plan.family is Gamma and plan.data._truncation is None:
+        shapes = posterior._joint_draws.get(
+            "shape", np.full(math.prod(shape), standard["shape"][0])
+        )
         series = gamma_series(shapes)
     return Fit(
         status=np.asarray(posterior.status | doubtful, np.int32),  # pyright: ignore
         cost=posterior.cost,
         family=plan.family,
-        data=plan.data,
+        data=plan.data._within(None),
         posterior=posterior,
-        predictive=_predictive(plan, target, evidence.grid, own),
+        predictive=_predictive(plan, target, evidence.grid, standard),
         max_log_likelihood=np.float64(maximum.log_likelihood + blank),
         log_evidence=np.float64(log_evidence),
         log_evidence_error=np.float64(error),
@@ -87,6 +144,7 @@ def fit_plan(
         _own_names=tuple(sources.items()),
         _stated=plan.stated,
         _settings=settings,
+        _truncation=plan.data._truncation,
     )
 
 
@@ -94,21 +152,23 @@ def compile_plan(plan: FitPlan) -> None:
     """Compile the kernels of `fit_plan`, as another thread can while it works on another plan."""
     # The fit itself reports whatever is wrong with the plan.
     with jax.enable_x64(True), contextlib.suppress(UQError):
-        target = _posterior_density(plan, LikelihoodPeak(plan.guess, 0.0, (), False))
+        target = _posterior_density(plan, LikelihoodPeak(plan.guess, 0.0, (), False, 1), 1)
         origin = np.zeros((1, len(plan.roles)))
         compile_objective(plan)
         Batched(target, plan.data._work)(origin)
         parameters_at(target, origin)
 
 
-def _posterior_density(plan: FitPlan, maximum: LikelihoodPeak) -> FitTarget:
+def _posterior_density(plan: FitPlan, maximum: LikelihoodPeak, breadth: int) -> FitTarget:
+    """`breadth` widens the default priors of locations."""
     centre = plan.guess if maximum.unidentified else maximum.values
     priors: dict[str, Distribution | None] = {}
     for name, prior in plan.priors.items():
         if not isinstance(prior, str):
             priors[name] = prior
         elif prior == "default":
-            priors[name] = plan.roles[name].default_prior(centre[name], plan.spread(name, centre))
+            spread = breadth * plan.spread(name, centre)
+            priors[name] = plan.roles[name].default_prior(centre[name], spread)
         else:
             priors[name] = None
     if plan.roles.get("df") and maximum.unidentified:
@@ -117,7 +177,7 @@ def _posterior_density(plan: FitPlan, maximum: LikelihoodPeak) -> FitTarget:
     is_loose = maximum.unidentified and plan.data.intervals.size
     pivot = not is_loose and not set(plan.recipe.held) & set(plan.roles)
     target = make_target(plan, centre, priors, pivot=pivot)
-    return with_steps(target, 1 / math.sqrt(plan.data.num_observations))
+    return with_steps(target, 1 / math.sqrt(maximum.count))
 
 
 def _sources(plan: FitPlan, fitted: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, str]:
@@ -135,7 +195,7 @@ def _predictive(
 ) -> Predictive:
     """From the grid where that is fine enough, since it reaches tails that no draw does."""
     # Lighter members can have parameters that overflow float32.
-    lightest = 1e-25
+    lightest, truncation = 1e-25, plan.data._truncation
     is_settled = grid is not None and grid.error < _SETTLED_GRID and len(plan.roles) <= 2
     while grid is not None and is_settled and (grid.weights > lightest).sum() > NUM_MEMBERS:
         grid = grid.coarser()
@@ -146,9 +206,10 @@ def _predictive(
         picks = np.arange(size) * max(count, size) // size
         members = {name: values[picks % count] for name, values in draws.items()}
         weights = (picks < count) / (picks < count).sum()
-        return Predictive(plan.family, members, weights, np.zeros(size, bool))
+        return Predictive(plan.family, members, weights, np.zeros(size, bool), truncation)
     kept = np.flatnonzero(grid.weights > lightest)
     picks = np.append(kept, np.full(NUM_MEMBERS - len(kept), grid.weights.argmax()))
     weights = np.where(np.arange(NUM_MEMBERS) < len(kept), grid.weights[picks], 0)
     is_remote = grid.is_outermost[picks] | (weights < 1e-20)
-    return Predictive(plan.family, parameters_at(target, grid.nodes[picks])[1], weights, is_remote)
+    members = parameters_at(target, grid.nodes[picks])[1]
+    return Predictive(plan.family, members, weights, is_remote, truncation)

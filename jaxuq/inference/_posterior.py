@@ -21,6 +21,8 @@ from ._nuts import Chains
 
 _MAX_R_HAT = 1.01
 _MIN_ESS = 400
+_LARGEST_ROOT = np.float64(1e150)
+"""The square of a larger draw would overflow."""
 Shapes = tuple[tuple[int, ...], ...]
 
 
@@ -104,7 +106,11 @@ class Posterior(Result, Uncertain):
         return self._by_name(self._draws.swapaxes(-3, -2).swapaxes(-2, -1))
 
     def _moments(self) -> tuple[Any, Any]:
-        return self._draws.mean((-2, -1)), self._draws.std((-2, -1), ddof=1)
+        draws, unit = self._draws, 1.0
+        if isinstance(draws, np.ndarray) and np.abs(draws).max() > _LARGEST_ROOT:
+            unit = np.abs(draws).max((-2, -1))
+            draws = draws / unit[..., None, None]
+        return unit * draws.mean((-2, -1)), unit * draws.std((-2, -1), ddof=1)
 
     @property
     def mean(self) -> dict[str, Any]:
@@ -126,6 +132,7 @@ class Posterior(Result, Uncertain):
     def correlation(self) -> Any:
         """The correlation matrix, in the order of `labels`."""
         centred = self._rows - self._rows.mean(-1, keepdims=True)
+        centred = centred / abs(centred).max(-1, keepdims=True)
         unit = centred / (centred**2).sum(-1, keepdims=True) ** 0.5
         return unit @ unit.swapaxes(-1, -2)
 

@@ -19,6 +19,7 @@ _KEPT_SHARE = 0.6
 _FORGOTTEN = 0.3
 _MAX_MOVES = 60
 _MAX_STAGES = 500
+_STRAY, _NUM_GATHERINGS = 12.0, 16
 
 
 class Tempered(NamedTuple):
@@ -101,6 +102,35 @@ class _Swarm:
         self.positions = np.where(taken[:, None], proposed, self.positions)
         self.gains = np.where(taken, gains, self.gains)
 
+    def _gather_strays(self, halves: tuple[slice, slice]) -> None:
+        """Independent proposals that let a particle leave a mode of no weight.
+
+        A fit to all particles is too wide to hit a narrow main mode, and one to the main mode alone
+        could not have proposed the stray, which then stays. So this is an even mixture of the
+        latter and the reference. It runs only if some particles lie far below the rest.
+        """
+        logs = self.gains + self.reference(self.positions)
+        is_main = logs > np.median(logs) - _STRAY - self.positions.shape[1]
+        if is_main.all():
+            return
+        pairs = zip(halves, halves[::-1], strict=True)
+        fits = [
+            (half, _Reference(AffineFrame.of(self.positions[other][is_main[other]]), 7))
+            for half, other in pairs
+        ]
+        for _ in range(_NUM_GATHERINGS):
+            proposed, corrections = np.empty_like(self.positions), np.empty_like(logs)
+            for half, fit in fits:
+                count = len(logs[half])
+                fresh = [source.sample(self.generator, count) for source in (fit, self.reference)]
+                proposed[half] = np.where(self.generator.uniform(size=(count, 1)) < 0.5, *fresh)
+                old, new = (
+                    np.logaddexp(fit(x[half]), self.reference(x[half]))
+                    for x in (self.positions, proposed)
+                )
+                corrections[half] = old - new
+            self._step(proposed, corrections)
+
     def mix(self) -> None:
         """Metropolis steps, until the particles have forgotten where they were."""
         start, start_gains = self.positions, self.gains
@@ -110,6 +140,8 @@ class _Swarm:
         middle = len(start) // 2
         halves, others = (slice(middle), slice(middle, None)), (start[middle:], start[:middle])
         guesses = [_Reference(AffineFrame.of(other), 7) for other in others]
+        if self.power == 1:
+            self._gather_strays(halves)
         for _ in range(_MAX_MOVES):
             fresh = [g.sample(self.generator, middle) for g in guesses]
             corrections = [

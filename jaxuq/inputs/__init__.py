@@ -19,6 +19,8 @@ from ._kinds import Fixed as Fixed
 from ._kinds import Interval, epistemic, membership
 from ._kinds import Membership as Membership
 from ._kinds import Relabelled as Relabelled
+from ._kinds import Whole as Whole
+from ._kinds import WrittenInteger as WrittenInteger
 from ._named import named_intervals as named_intervals
 
 __all__ = ["DempsterShafer", "DistributionFree", "Inputs", "Interval", "epistemic", "membership"]

@@ -33,7 +33,7 @@ from ..distributions import (
 from ..numerics import Tails
 from ._dependent import Dependent, Statement
 from ._joint import Joint
-from ._kinds import Fixed, Membership
+from ._kinds import Fixed, Membership, WrittenInteger
 from ._solving import tie
 from ._statements import make_copula, restate
 
@@ -349,7 +349,8 @@ def _as_quantity(value: Any) -> Uncertain:
     number = as_number(value, "a fixed input")
     if is_concrete(number) and np.isnan(number).any():
         raise UQError("a fixed input must not be NaN.")
-    return Fixed(number)
+    is_integer = is_concrete(number) and np.asarray(value).dtype.kind in "iu"
+    return WrittenInteger(number) if is_integer else Fixed(number)
 
 
 def _check_ranges(quantity: Uncertain) -> None:

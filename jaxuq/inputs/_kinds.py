@@ -169,3 +169,22 @@ class Fixed(Uncertain):
 
     def __repr__(self) -> str:
         return describe(self.value)
+
+
+class WrittenInteger(Fixed):
+    """A fixed number that was written as 250 rather than 250.0, which a simulator is told."""
+
+    __repr__ = Fixed.__repr__
+
+
+class Whole(Fixed):
+    """A fixed value that stays an integer, as a state that indexes a table does."""
+
+    @property
+    def is_integer(self) -> bool:
+        return True
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        return jnp.asarray(self.value) if self.value.dtype.kind == "i" else super().realize(point)
+
+    __repr__ = Fixed.__repr__

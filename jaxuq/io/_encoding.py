@@ -17,6 +17,10 @@ from ._registry import OPTIONAL, STORED, Stored, entry_of, migrated
 _SEQUENCES = {"list": list, "tuple": tuple, "frozenset": frozenset}
 
 
+def _is_left_out(field: str, value: Any) -> bool:
+    return field in OPTIONAL and type(value) is type(OPTIONAL[field]) and value == OPTIONAL[field]
+
+
 class Encoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
@@ -69,7 +73,7 @@ class Encoder:
         own = {
             stored: self.encode(getattr(value, name), f"{where}.{name}")
             for stored, name in entry.fields().items()
-            if stored not in OPTIONAL or getattr(value, name) != OPTIONAL[stored]
+            if not _is_left_out(stored, getattr(value, name))
         }
         return {"object": entry.name, "fields": own}
 

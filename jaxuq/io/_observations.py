@@ -30,6 +30,7 @@ class DataColumns(NamedTuple):
     high: str | None = None
     counts: str | None = None
     censored: str | None = None
+    entry: str | None = None
 
 
 class ObservedRows(NamedTuple):
@@ -39,9 +40,13 @@ class ObservedRows(NamedTuple):
     lows: np.ndarray
     highs: np.ndarray
     counts: np.ndarray
+    entries: np.ndarray
+    """Minus infinity for a unit that was watched from the start."""
 
     def as_data(self) -> Data:
-        return Data(intervals=np.stack([self.lows, self.highs], 1), interval_counts=self.counts)
+        entries = self.entries if np.isfinite(self.entries).any() else None
+        ends = np.stack([self.lows, self.highs], 1)
+        return Data(intervals=ends, interval_counts=self.counts, interval_entry=entries)
 
 
 def is_missing(cell: str) -> bool:
@@ -74,7 +79,7 @@ def choose_columns(table: TextTable, given: DataColumns) -> DataColumns:
             )
         return given
     low, high = next((pair for pair in _PAIRS if all(map(table.has, pair))), (None, None))
-    used = {table.place(name) for name in (low, high, count, censored) if name}
+    used = {table.place(name) for name in (low, high, count, censored, given.entry) if name}
     times = Counter(table.header)
     others = [
         str(k + 1) if not heading or times[heading] > 1 else heading
@@ -83,7 +88,7 @@ def choose_columns(table: TextTable, given: DataColumns) -> DataColumns:
     ]
     if len(others) != (low is None):
         raise UQError(f"name a column. Choose from: {', '.join(filter(None, table.header))}.")
-    return DataColumns(others[0] if others else None, low, high, count, censored)
+    return DataColumns(others[0] if others else None, low, high, count, censored, given.entry)
 
 
 def numbers(table: TextTable, cells: list[tuple[int, str]], decimal: str | None) -> np.ndarray:
@@ -93,7 +98,7 @@ def numbers(table: TextTable, cells: list[tuple[int, str]], decimal: str | None)
 
 def observations(table: TextTable, columns: DataColumns, decimal: str | None) -> ObservedRows:
     blank = [(row, "") for row, _ in table.rows]
-    cells = [table.column(name) if name else blank for name in columns[:-1]]
+    cells = [table.column(name) if name else blank for name in columns[:-2]]
     cells.append(table.labels(columns.censored) if columns.censored else blank)
     refuse_negatives_in_brackets(cells[0], decimal)
     rows, ends, counts, skipped, opened = [], [], [], [], []
@@ -112,7 +117,8 @@ def observations(table: TextTable, columns: DataColumns, decimal: str | None) ->
         raise UQError("the column holds no numbers.")
     texts = [(row, end) for row, pair in zip(rows, ends, strict=True) for end in pair]
     lows, highs = numbers(table, texts, decimal).reshape(-1, 2).T
-    found = ObservedRows(np.array(rows), lows, highs, _counts(table, counts, decimal))
+    entries = _entries(table, columns.entry, rows, highs, decimal)
+    found = ObservedRows(np.array(rows), lows, highs, _counts(table, counts, decimal), entries)
     for k in np.flatnonzero((lows > highs) | (np.isinf(lows) & np.isinf(highs)))[:1]:
         cause = "its low end is above its high end" if lows[k] > highs[k] else "it is not finite"
         raise UQError(
@@ -160,6 +166,23 @@ def _ends(row: int, value: str, low: str, high: str, flag: str) -> tuple[str, st
     if flag.casefold() not in _FLAGS:
         raise UQError(f"row {row}: {flag!r} does not say whether it is censored. Write 1 or 0.")
     return (ends[0], "inf") if _FLAGS[flag.casefold()] else ends
+
+
+def _entries(
+    table: TextTable, heading: str | None, rows: list[int], highs: np.ndarray, decimal: str | None
+) -> np.ndarray:
+    if heading is None:
+        return np.full(len(rows), -np.inf)
+    cells = dict(table.column(heading))
+    for row in (row for row in rows if is_missing(cells[row])):
+        raise UQError(f"row {row} has an observation but no entry. Write 0 for a new unit.")
+    entries = numbers(table, [(row, cells[row]) for row in rows], decimal)
+    for k in np.flatnonzero(entries > highs)[:1]:
+        raise UQError(
+            f"row {rows[k]}: the entry {entries[k]:g} lies past the observation {highs[k]:g}. "
+            "Count both from the same origin."
+        )
+    return entries
 
 
 def _counts(table: TextTable, cells: list[tuple[int, str]], decimal: str | None) -> np.ndarray:

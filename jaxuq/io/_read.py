@@ -104,6 +104,7 @@ def read_data(
     high: Heading = None,
     count: Heading = None,
     censored: Heading = None,
+    entry: Heading = None,
     sheet: str | None = None,
     decimal: Decimal = None,
     encoding: str | None = None,
@@ -121,13 +122,14 @@ def read_data(
         low, high: the columns of the two ends of intervals.
         count: the column that says how often each row was seen.
         censored: the column that is 1 or > where the true value is higher, and < where lower.
+        entry: the column of the values from which each unit was watched, as in `Data`.
         sheet: of a workbook, if more than one has the column.
         decimal: the decimal mark, where the numbers leave it open, as 1,234 does.
         encoding: if it is not detected.
         separator: between the cells of a text file, if it is not detected: "tab", "space" for any
             run of spaces, or a mark such as ";".
     """
-    given = _columns(column, low, high, count, censored)
+    given = _columns(column, low, high, count, censored, entry)
 
     def interpret(table: TextTable) -> Data:
         return observations(table, choose_columns(table, given), decimal).as_data()

@@ -18,7 +18,7 @@ from typing import Any
 
 FORMAT_VERSION = 1
 Fields = dict[str, Any]
-OPTIONAL: Fields = {"_cautions": ()}
+OPTIONAL: Fields = {"_cautions": ()} | dict.fromkeys(("entry", "interval_entry", "_truncation"))
 """Fields that a file leaves out where they have these values."""
 
 
@@ -155,13 +155,13 @@ _ENTRIES = (
     *_kept("inputs._dependent", "Dependent MovingNataf Statement"),
     *_kept("inputs._imprecise", "DempsterShafer DistributionFree"),
     *_kept("inputs._inputs", "Inputs Part"),
-    *_kept("inputs._kinds", "Belief Fixed Interval Membership"),
+    *_kept("inputs._kinds", "Belief Fixed Interval Membership Whole WrittenInteger"),
     *_kept("models._model", "Arguments"),
     Stored("FunctionModel", "models._model", functions=("function",)),
     *_kept("networks._network", "Network"),
     *_kept("networks._reduce", "Median NetworkReduction"),
     *_kept("networks._tables", "ConditionalTable"),
-    *_kept("networks._vertex", "NodeForm Vertex Whole"),
+    *_kept("networks._vertex", "NodeForm Vertex"),
     *_kept("networks.dynamic._dynamic", "DynamicNetwork"),
     *_kept("networks.dynamic._life", "RemainingLife"),
     *_kept("networks.dynamic._links", "Delivered Link"),

@@ -27,7 +27,7 @@ from ..distributions import (
     unknowns_in,
 )
 from ..engine._probe import _untraceable, needed_integers
-from ..inputs import Belief, Fixed, Part
+from ..inputs import Belief, Fixed, Part, Whole
 from ..models import FunctionModel, Model
 from ..numerics import Tails, as_float, default_float
 
@@ -71,16 +71,6 @@ class NodeForm:
     has_atoms: bool
     is_normal: bool
     states: tuple[float, ...] | None
-
-
-class Whole(Fixed):
-    """A fixed state, which its children may index with."""
-
-    @property
-    def is_integer(self) -> bool:
-        return True
-
-    __repr__ = Fixed.__repr__
 
 
 def constant(value: np.ndarray, kind: str) -> Fixed:

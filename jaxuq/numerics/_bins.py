@@ -24,6 +24,8 @@ _THRESHOLDS, _ATOMS = slice(-2 * _NUM_ATOMS), slice(-2 * _NUM_ATOMS, None)
 _NEIGHBOURS = np.array([[0.01, 0.02, 0.3, 0.75, 0.97], [0.03, 0.25, 0.7, 0.98, 0.99]])
 _LOGARITHMIC_SHARE = 0.2
 _OCTAVES = 24
+_WIDE_SHARE, _MARGIN, _MAX_OCTAVES = 0.65, 10, 126
+"""Of an output that spans many octaves: the logarithm's share, and its reach past the pilot."""
 _FAR = 1e30
 _CROWDED = 16
 """Values for each counter, from which a GPU sorts tied ones before it counts them."""
@@ -43,6 +45,34 @@ def _column(table: Array, k: int, like: Array) -> Array:
     return table[:, k].reshape((-1,) + (1,) * (like.ndim - 1))
 
 
+def _logarithmic_part(marks: Array, width: Array, resolution: int) -> tuple[Array, ...]:
+    """Its pivot and width, and the `weights` and `reach` of a `Binning`.
+
+    As a rule it lies about the median. For a pilot that spans many octaves it reaches further and
+    gets more bins, and if that has one sign, it is the logarithm of the value itself.
+    """
+    least, median, greatest = (marks[:, 0, k] for k in (0, _CENTRE, -1))
+    near, far = jnp.abs(marks[:, 1, 0]), jnp.abs(marks[:, 2, -1])
+    near, far = jnp.minimum(near, far), jnp.maximum(near, far)
+    sign = jnp.where(least > 0, 1, jnp.where(greatest < 0, -1, 0))
+    size = jnp.abs(median)
+    is_one_sided = (sign != 0) & ((far > 2.0**8 * size) | (size > 2.0**20 * near))
+    pivot = jnp.where(is_one_sided, 0, median)
+    span = jnp.maximum(greatest - pivot, pivot - least)
+    is_wide = is_one_sided | (span > 2.0**14 * width)
+    nearest = jnp.where(is_one_sided, jnp.minimum(jnp.abs(least), jnp.abs(greatest)), width)
+    narrow = jnp.maximum(nearest * 2.0**-_MARGIN, span * 2.0 ** (2 * _MARGIN - _MAX_OCTAVES))
+    width = jnp.where(is_wide, jnp.maximum(narrow, jnp.finfo(narrow.dtype).tiny), width)
+    spanned = (_bits((span / width).astype(np.float32)) - _ONE) >> 23
+    octaves = jnp.where(is_wide, jnp.minimum(spanned + 2 * _MARGIN, _MAX_OCTAVES), _OCTAVES)
+    half = (resolution - 0.01) / 2
+    logarithmic = half * jnp.where(is_wide, _WIDE_SHARE, _LOGARITHMIC_SHARE)
+    shift = jnp.where(is_one_sided, 0.95 * sign * logarithmic, 0)
+    step = (logarithmic + jnp.abs(shift)) / (octaves * 2.0**23)
+    weights = jnp.stack([resolution / 2 - shift, (half - logarithmic) / _ANCHORS.size, step], 1)
+    return pivot, width, weights.astype(np.float32), (octaves.astype(np.int32) << 23)[:, None]
+
+
 class Binning(PlainModule):
     """The bins of each output. Every array has the output as its first axis."""
 
@@ -50,6 +80,10 @@ class Binning(PlainModule):
     inverse_widths: Array
     cuts: Array
     has_ties: Array
+    weights: Array
+    """In bins: the place of the centre, and the heights of a ramp and of the logarithm's step."""
+    reach: Array
+    """Of the logarithm, in its steps."""
     resolution: int = eqx.field(static=True)
 
     @staticmethod
@@ -66,7 +100,8 @@ class Binning(PlainModule):
         size, count = thresholds.shape
         anchors, widths = (jnp.zeros((size, _ANCHORS.size), default_float()) for _ in range(2))
         cuts = jnp.zeros((size, count + 2 * _NUM_ATOMS), default_float())
-        return cls(anchors, widths, cuts, jnp.zeros((), bool), resolution)
+        weights, reach = jnp.zeros((size, 3), np.float32), jnp.zeros((size, 1), np.int32)
+        return cls(anchors, widths, cuts, jnp.zeros((), bool), weights, reach, resolution)
 
     @classmethod
     def fit(cls, pilot: Array, usable: Array, thresholds: Array, resolution: int) -> "Binning":
@@ -91,7 +126,9 @@ class Binning(PlainModule):
         cuts = jnp.concatenate([lax.stop_gradient(thresholds), just_below(atoms), atoms], axis=1)
         # One pair of equal values is common in float32, and says nothing.
         has_ties = (lengths > 1).any() | (64 * repeats.sum(1) > count).any()
-        return cls(anchors, 1 / widths, cuts, has_ties, resolution)
+        pivot, width, weights, reach = _logarithmic_part(marks, widths[:, _CENTRE], resolution)
+        anchors, widths = anchors.at[:, _CENTRE].set(pivot), widths.at[:, _CENTRE].set(width)
+        return cls(anchors, 1 / widths, cuts, has_ties, weights, reach, resolution)
 
     def offsets(self, values: Array) -> Array:
         """`values` (output, *points) in float32, which fits twice as many into a vector.
@@ -133,14 +170,11 @@ class Binning(PlainModule):
         )
         smooth = functools.reduce(jnp.add, ramps)
         central, bits = distances[_CENTRE], logs[_CENTRE] - _ONE
-        octaves = signed(jnp.minimum(bits, _OCTAVES << 23).astype(np.float32), central)
-        half = (self.resolution - 0.01) / 2
-        place = (
-            self.resolution / 2
-            + smooth * (half * (1 - _LOGARITHMIC_SHARE) / _ANCHORS.size)
-            + octaves * (half * _LOGARITHMIC_SHARE / (_OCTAVES << 23))
-        )
-        return place.astype(np.int32)
+        bits = jnp.minimum(bits, _column(self.reach, 0, offsets))
+        octaves = signed(bits.astype(np.float32), central)
+        centre, ramp, step = (_column(self.weights, k, offsets) for k in range(3))
+        place = (centre + smooth * ramp + octaves * step).astype(np.int32)
+        return jnp.clip(place, 0, self.resolution - 1)
 
     def edges(self, least: Array, greatest: Array) -> tuple[Array, Array]:
         """The first and the last float of each bin, within the range of the data."""

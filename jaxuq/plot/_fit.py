@@ -15,6 +15,7 @@ from ._axes import (
     label_probability,
     prepare,
 )
+from ._turnbull import plotting_positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,8 +67,18 @@ def band_style(level: float) -> dict:
     return {"color": SKY, "alpha": 0.4, "lw": 0, "label": f"{100 * level:g}% credible band"}
 
 
-def _finish(ax: "Axes", data: Data, x: np.ndarray, label: str) -> "Axes":
-    draw_data(ax, data, x[0], x[-1])
+def unseen_share(result: Fitted) -> float:
+    """What the fit puts below the earliest entry, of which left-truncated data say nothing."""
+    earliest = np.concatenate(result.data._entries()).min()
+    return float(np.median(result.cdfs(earliest, NUM_MEMBERS))) if earliest > -np.inf else 0.0
+
+
+def _finish(ax: "Axes", result: Fitted, x: np.ndarray, label: str) -> "Axes":
+    if result.data.entry is None:
+        draw_data(ax, result.data, x[0], x[-1])
+    else:
+        low, high, shares = plotting_positions(result.data, unseen_share(result))
+        ax.plot((low + high) / 2, shares, ".", color=INK, markersize=3, label="data, given entry")
     ax.set_xlim(x[0], x[-1])
     label_probability(ax, label, None)
     return ax
@@ -91,7 +102,7 @@ def fit(
     ax.fill_between(x, *band, **band_style(level))
     for curve, style in mean_curves(result, x, curves):
         ax.plot(x, curve, **style)
-    return _finish(ax, result.data, x, label)
+    return _finish(ax, result, x, label)
 
 
 def cdfs(
@@ -119,4 +130,4 @@ def cdfs(
         if count:
             lines = ax.plot(x, curves.T, color=colour, linewidth=0.7, alpha=0.45)
             lines[0].set_label(name)
-    return _finish(ax, result.data, x, label)
+    return _finish(ax, result, x, label)

@@ -7,39 +7,14 @@ import numpy as np
 from .._errors import UQError, check_level
 from ..fitting import Data, Fitted
 from ._axes import INK, legend, prepare
-from ._fit import NUM_MEMBERS, band_style, mean_curves, span
+from ._fit import NUM_MEMBERS, band_style, mean_curves, span, unseen_share
+from ._turnbull import plotting_positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TICKS = (1e-6, 1e-5, 1e-4, 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 0.9999, 0.99999, 0.999999)
 _MAX_MARKS = 2000
-_MAX_ROUNDS = 500
-
-
-def plotting_positions(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The stretches that hold Turnbull's (1976) estimate of the CDF, and its middle in each.
-
-    Points alone give (i - 1/2) / n, and right censoring the Kaplan-Meier estimate.
-    """
-    lows, highs, counts = data.ranges
-    # An interval is open at its low end: a survivor outlasts a failure at the same time.
-    ends = np.concatenate([lows, highs])
-    kinds = np.concatenate([np.where(lows == highs, 0, 2), np.ones(len(highs))])
-    order = np.lexsort((kinds, ends))
-    starts = np.flatnonzero((kinds[order][:-1] != 1) & (kinds[order][1:] == 1))
-    first, last = np.searchsorted(starts, order.argsort()).reshape(2, -1)
-    masses = np.full(len(starts), 1 / len(starts))
-    for _ in range(_MAX_ROUNDS):
-        below = np.append(0, masses.cumsum())
-        shares, size = counts / (below[last] - below[first]) / counts.sum(), len(below)
-        factors = (np.bincount(first, shares, size) - np.bincount(last, shares, size)).cumsum()[:-1]
-        masses = masses * factors
-        if factors.max() < 1 + 1e-7:
-            break
-    low, high = ends[order][starts], ends[order][starts + 1]
-    kept = (masses > 0.01 / counts.sum()) & np.isfinite(high - low)
-    return low[kept], high[kept], (masses.cumsum() - masses / 2)[kept]
 
 
 def probability(
@@ -83,7 +58,7 @@ def probability(
     ax.fill_between(x, *clipped(band), **band_style(level))
     for curve, style in mean_curves(result, x, curves):
         ax.plot(x, clipped(curve), **style)
-    low, high, p = plotting_positions(result.data)
+    low, high, p = plotting_positions(result.data, unseen_share(result))
     # Thinned evenly on the paper, so that the tails keep every mark.
     shown = np.unique(np.round(ndtri(p) * _MAX_MARKS / 8), return_index=True)[1]
     low, high, p = low[shown], high[shown], p[shown]

@@ -119,7 +119,7 @@ class Estimator(PlainModule):
 
         def build(k: int, own: Any) -> Measures:
             tables, mean, sd, constant, heavy = own
-            flags = status | flag(Status.CONSTANT_OUTPUT, constant & ~void)
+            flags = status | flag(Status.CONSTANT_OUTPUT, constant.all() & ~void)
             flags |= flag(Status.HEAVY_TAIL, heavy & ~constant) | precision_flag(mean, sd)
             mean, sd = (jnp.where(void, jnp.nan, x) for x in (mean, sd))
             fields: Any = (flags, totals.cost, self.labels, *tables, mean, sd, constant, uses_draws)
@@ -133,7 +133,7 @@ class Estimator(PlainModule):
             largest = jnp.where(sd.max() > 0, sd.max(), 1)
             whole = dataclasses.replace(
                 result,
-                status=flags & ~flag(Status.CONSTANT_OUTPUT, ~constant.all()),
+                status=flags,
                 _labels=tuple(entry for entry in self.labels if entry[0] in shares),
                 _values=shares,
                 _errors=share_errors,

@@ -130,13 +130,6 @@ class Measures(Result):
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
         if self._has(Status.CONSTANT_OUTPUT):
-            constant = np.asarray(self.is_constant)
-            part = (
-                f"{constant.sum()} of the output's {constant.size} elements do"
-                if constant.ndim
-                else "The output does"
-            )
-            effect = ", so the indices are NaN there" if self._shares else " over the base points"
             yield f"{part} not vary{effect}."
 
     def _too_few(self) -> Iterator[str]:

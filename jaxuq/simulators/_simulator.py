@@ -51,6 +51,12 @@ def _check_callbacks() -> None:
         ) from None
 
 
+def _as_sent(array: Any) -> Any:
+    """To the host. Integers go as floats, but not as float32, which would round large ones."""
+    is_kept = array.dtype == bool or (array.dtype.kind == "i" and default_float() == np.float32)
+    return array if is_kept else array.astype(default_float())
+
+
 class Simulator(Model):
     """What `BlackBox`, `Command` and `UMBridge` share."""
 
@@ -175,7 +181,7 @@ class Simulator(Model):
     def _columns(self, arrays: Mapping[str, np.ndarray], integers: Any) -> dict[str, np.ndarray]:
         columns = {}
         for name, array in arrays.items():
-            if name in integers and np.all(array == np.round(array)):
+            if name in integers and np.all((array == np.round(array)) & (abs(array) < 2.0**63)):
                 columns[name] = array.astype(int)
             elif array.dtype == np.float32 and self.is_costly:
                 columns[name] = array.astype(str).astype(float)  # So that 0.1 stays 0.1.
@@ -187,8 +193,7 @@ class Simulator(Model):
         self._runner.refresh()
         taken = self._taken(sample)
         integers = self._integers | {name for name, x in taken.items() if x.dtype.kind in "iu"}
-        arrays = {n: x if x.dtype == bool else x.astype(default_float()) for n, x in taken.items()}
-        columns = self._columns(arrays, integers)
+        columns = self._columns({name: _as_sent(x) for name, x in taken.items()}, integers)
         if not columns:
             raise ModelError(f"{self._runner.name} takes none of the inputs.")
         self._runner.spreads = {name: (x - x[0] * 1.0).std(0) for name, x in columns.items()}
@@ -218,8 +223,7 @@ class Simulator(Model):
         _check_callbacks()
         taken = self._taken(values)
         form = self._form_for(taken)
-        arrays = [jnp.asarray(x) for x in taken.values()]
-        arrays = [x if x.dtype == bool else x.astype(default_float()) for x in arrays]
+        arrays = [_as_sent(jnp.asarray(x)) for x in taken.values()]
         return form.layout.unflatten(
             _flat_outputs(_Bridge(self, form), jnp.asarray(needed), *arrays)
         )

@@ -198,6 +198,11 @@ def _fit(
     count: Heading = None,
     censored: Heading = None,
     lot: Heading = None,
+    entry: Heading = None,
+    truncate: Annotated[
+        tuple[float, float] | None,
+        typer.Option(help="LOW HIGH of a truncated family; inf is open."),
+    ] = None,
     sheet: Sheet = None,
     decimal: DecimalMark = None,
     encoding: Encoding = None,
@@ -216,6 +221,12 @@ def _fit(
         check_figure(figure)
         if lot is not None and names[1:]:
             raise UQError("--lot takes one family. Leave out the others.")
+        if lot is not None and entry is not None:
+            raise UQError("--lot takes no --entry. Leave out one of them.")
+        if truncate is not None and (lot is not None or (names[1:] and weighing == "mixture")):
+            raise UQError("--truncate is not for lots or mixtures. Leave it out.")
+        reading |= {} if entry is None else {"entry": entry}
+        options |= {} if truncate is None else {"truncate": truncate}
         if lot is not None:
             result = fit_lots(names[0], read_lots(file, column, lot=lot, **reading), **options)
         elif names[1:]:

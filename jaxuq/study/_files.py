@@ -24,13 +24,15 @@ class DataTable(FileOptions):
     high: str | int | None = None
     count: str | int | None = None
     censored: str | int | None = None
+    entry: str | float | list[float] | None = None
+    interval_entry: float | list[float] | None = None
     counts: list[float] | None = None
     intervals: list[list[float]] = []
     interval_counts: list[float] | None = None
 
 
 DATA_KEYS = tuple(DataTable.model_fields)
-_IN_PLACE = ("data", "counts", "intervals", "interval_counts")
+_IN_PLACE = ("data", "counts", "intervals", "interval_counts", "interval_entry")
 
 
 class Files:
@@ -75,22 +77,29 @@ class Files:
         options = table.arguments(*_IN_PLACE)
         written = {"intervals": table.intervals, "interval_counts": table.interval_counts}
         if not isinstance(table.data, str):
+            entries = {"entry": options.pop("entry", None), "interval_entry": table.interval_entry}
             for word in list(options)[:1]:
                 with at_key(f"{key}.{word}"):
                     raise UQError('this is for a file, as in data = "specimens.csv".')
             with at_key(key):
-                return Data(table.data, counts=table.counts, **written)
+                return Data(table.data, counts=table.counts, **written, **entries)
+        if not isinstance(table.entry, str | None):
+            raise StudyError(f'{key}.entry: for a file, this is a heading, as in entry = "age".')
         found = self._once(key, read_data, table.data, **options)
         with at_key(key):
             if table.counts is not None:
                 raise UQError(
                     'counts is for points in the study. For a file, give count = "heading".'
                 )
-            return found.joined(Data(**written)) if any(written.values()) else found
+            if not any(written.values()):
+                return found
+            return found.joined(Data(**written, interval_entry=table.interval_entry))
 
     def lots(self, key: str, entry: dict[str, Any], lot: Any) -> dict[str, Data]:
         table = read_keys(DataTable, entry, f"{key}.")
         with at_key(key):
+            if table.entry is not None:
+                raise UQError("fit_lots takes no entry. Use fit for left-truncated data.")
             if not isinstance(table.data, str) or set(entry) & set(_IN_PLACE[1:]) or lot is None:
                 raise UQError(
                     'give lots = [[...], [...]], or data = "file.csv" with lot = "heading".'

@@ -39,7 +39,7 @@ def _one_family(name: str, result: Fit) -> Section:
     priors += [f"{parameter} = {value:g}" for parameter, value in result.fixed.items()]
     return Section(
         f"Fit of {name}",
-        f"{result.family.__name__}, from {result.num_observations:,} observations. The answer "
+        f"{result._title}, from {result.num_observations:,} observations. The answer "
         "assumes this family, also beyond the range of the data.",
         _fit_figures(name, result),
         ("", "Maximum likelihood", "Posterior mean", *Posterior._HEADER[1:]),

@@ -121,7 +121,10 @@ class InputBuilder:
         if weight is not None and is_belief:
             raise StudyError(f"{key}.aleatory: this weighs both kinds, so leave out epistemic.")
         if cut is not None and maker in _SAMPLED:
-            raise StudyError(f"{key}.truncate: a fit cannot be truncated. Fit a bounded family.")
+            if maker not in ("fit", "fit_akaike"):
+                raise StudyError(f"{key}.truncate: {maker} cannot be truncated. Use fit.")
+            with at_key(f"{key}.truncate"):
+                given["truncate"], cut = as_pair(cut), None
         with at_key(key):
             built = self._make(key, maker, given.pop(maker), given)
         if cut is not None:
@@ -196,7 +199,8 @@ class InputBuilder:
             data = self.files.data(key, entry)
         if self.is_rehearsal:
             if maker in ("fit", "fit_akaike"):
-                check_fit(family, data, given.get("priors"), allow_flat=maker == "fit_akaike")
+                within = data._within(given.get("truncate"))  # pyright: ignore
+                check_fit(family, within, given.get("priors"), allow_flat=maker == "fit_akaike")
             else:
                 (check_lots if maker == "fit_lots" else check_mixture)(
                     family, data, given.get("priors")

@@ -1,5 +1,6 @@
 """Using surrogates, or any models, inside a larger model without losing their errors."""
 
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,15 +9,30 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import ModelError
+from .._errors import EvaluationError, ModelError
 from ..distributions import Uncertain
 from ..engine import outputs_at
 from ..models import Arguments, Model, as_model
+
+_MAX_PROBES = 8
 
 
 def _taken(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
     required, optional, takes_any = model.arguments
     return {name: x for name, x in values.items() if takes_any or name in (*required, *optional)}
+
+
+def _with_output(name: str, model: Model, sample: Mapping[str, Any]) -> dict[str, Any]:
+    """The rows of `sample` at which `model` works, with its output. A costly one gives one."""
+    count = len(jax.tree.leaves(sample)[0])
+    singly = [slice(k, k + 1) for k in range(min(count, _MAX_PROBES))]
+    for rows in singly if model.is_costly else [slice(None)]:
+        tried = jax.tree.map(operator.itemgetter(rows), dict(sample))
+        output = outputs_at(model, _taken(model, tried))
+        columns = [np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(output)]
+        if (works := np.isfinite(np.hstack(columns)).all(1)).any():
+            return jax.tree.map(operator.itemgetter(works), tried | {name: output})
+    raise EvaluationError(f"The part {name} failed wherever it was tried.{model.explain_failure()}")
 
 
 class Composed(Model):
@@ -67,10 +83,7 @@ class Composed(Model):
             prepared.append(model.prepare(_taken(model, known)) if can_run else model)
             later = [m for m in self.models[index + 1 :] if type(m).prepare is not Model.prepare]
             if can_run and any(_taken(m, {self.names[index]: None}) for m in later):
-                # One real run is all that a costly model may spend on this.
-                rows = slice(1 if model.is_costly else None)
-                known = {name: values[rows] for name, values in known.items()}
-                known[self.names[index]] = outputs_at(prepared[-1], _taken(model, known))
+                known = _with_output(self.names[index], prepared[-1], known)
         return Composed(self.names, tuple(prepared))
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:

@@ -41,8 +41,8 @@ EDITED = {
         "params['load'] = 4.0",
     ),
     "key of the output": (
-        "params = {'y': 2.0}\ndef model(x):\n out = {}\n out['y'] = params['y']\n return x * out['y']",
-        "params['y'] = 4.0",
+        "p = {'y': 2.0}\ndef model(x):\n out = {}\n out['y'] = p['y']\n return x * out['y']",
+        "p['y'] = 4.0",
     ),
     "index of another list": (
         "sizes = [2.0]\ndef model(x):\n y = [0]\n y[0] = sizes[0] * x\n return y[0]",
@@ -122,7 +122,7 @@ UNAFFECTED = {
     "plain": "E = np.array([2.0])\ndef model(x): return E[0] * x",
     "count": "n = 0\ndef model(x):\n global n\n n += 1\n return 2 * x",
     "count, spelt out": "n = 0\ndef model(x):\n global n\n n = n + abs(int(x))\n return 2 * x",
-    "count in a closure": "def make():\n n = 0\n def f(x):\n  nonlocal n\n  n += 1\n  return 2 * x\n"
+    "closure": "def make():\n n = 0\n def f(x):\n  nonlocal n\n  n += 1\n  return 2 * x\n"
     " return f\nmodel = make()",
     "count in a dict": "s = {'n': 0, 'E': 2}\ndef model(x):\n s['n'] += 1\n return s['E'] * x",
     "count in a list": "n = [0]\ndef model(x):\n n[0] += 1\n return 2 * x",
@@ -133,13 +133,13 @@ UNAFFECTED = {
     "  y += deck['x']\n return y",
     "deck filled by a helper": "deck = {'x': 0}\ndef fill(x): deck['x'] = x\n"
     "def model(x):\n fill(x)\n return 2 * deck['x']",
-    "attribute": f"{BEAM}beam = Beam()\ndef model(x):\n beam.E = x\n beam.n += 1\n return 2 * beam.E",
+    "field": f"{BEAM}beam = Beam()\ndef model(x):\n beam.E = x\n beam.n += 1\n return 2 * beam.E",
     "object": f"{BEAM}    def twice(self): return 2 * self.E\n"
     "    def __call__(self, x):\n        self.n = self.n + 1\n        self.E = x\n"
     "        return self.twice()\nmodel = Beam()",
     "method": f"{BEAM}    def run(self, x):\n        self.n += 1\n        return 2 * x\n"
     "model = Beam().run",
-    "import inside": "def model(x):\n import math\n y = [0]\n y[0] = 2 * x\n return math.fabs(y[0])",
+    "import": "def model(x):\n import math\n y = [0]\n y[0] = 2 * x\n return math.fabs(y[0])",
     "frame": "table = pd.DataFrame({'E': [2.0]})\ndef model(x): return table['E'][0] * x",
     "sets a variable": "def model(x):\n os.environ['BEAM_E'] = '1'\n return 2 * x",
 }

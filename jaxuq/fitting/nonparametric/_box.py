@@ -86,7 +86,7 @@ def empirical_box(
         separate: give each interval one place, which cannot depend on the other inputs. By
             default `pbox` takes each sample at its own worst, which encloses that.
     """
-    data = as_data(data)
+    data = as_data(data)._complete()
     first, last = read_limits(data, low, high)
     lows, highs, counts = data.ranges
     lows, highs = np.maximum(lows, first), np.minimum(highs, last)

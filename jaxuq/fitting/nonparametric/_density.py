@@ -184,7 +184,7 @@ def fit_density(
             censored observations.
     """
     check_choice("basis", basis, BASES)
-    data = as_data(data)
+    data = as_data(data)._complete()
     limits = read_limits(data, low, high)
     seen = SeenRanges(*distinct_ranges(data, *limits))
     first, last = _span(seen, *limits)

@@ -153,7 +153,7 @@ def fit_kernel_density(
     """
     from scipy.special import ndtr
 
-    data = as_data(data)
+    data = as_data(data)._complete()
     first, last = read_limits(data, low, high)
     values, highs, counts = distinct_ranges(data, first, last)
     if np.any(values < highs):
