@@ -42,8 +42,8 @@ def _over_corners(function: Callable[..., int], *ranges: Range) -> list[int]:
     return [function(*corner) for corner in itertools.product(*corners)]
 
 
-def _count(atom: Any) -> int:
-    return math.prod(atom.aval.shape)
+def _shape(atom: Any) -> tuple[int, ...]:
+    return atom.aval.shape
 
 
 def _extremes(equation: JaxprEqn, operands: Sequence[Any]) -> list[int] | None:
@@ -56,11 +56,11 @@ def _extremes(equation: JaxprEqn, operands: Sequence[Any]) -> list[int] | None:
         return None
     if name in (*_CARRIERS, "select_n", "concatenate", "stack"):
         return [end for x in operands for end in x[:2]]
-    terms = _count(equation.invars[0]) // max(_count(equation.outvars[0]), 1)
+    terms = math.prod(_shape(equation.invars[0])) // max(math.prod(_shape(equation.outvars[0])), 1)
     if name == "dot_general":
-        shape = equation.invars[0].aval.shape
+        shape = _shape(equation.invars[0])
         terms = math.prod(shape[axis] for axis in params["dimension_numbers"][0][0])
-    rules: dict[str, Callable[..., int]] = {
+    rules: dict[str, Callable[..., Any]] = {
         "add": lambda x, y: x + y,
         "sub": lambda x, y: x - y,
         "mul": lambda x, y: x * y,

@@ -94,7 +94,7 @@ def can_trace(function: Any, *arguments: Any) -> bool:
 
 
 def needed_integers(
-    trace: Callable[[tuple[str, ...]], Any], values: Mapping[str, Any], kept: tuple[str, ...]
+    trace: Callable[[tuple[str, ...]], Any], values: Mapping[str, Any], kept: tuple[str, ...] = ()
 ) -> tuple[str, ...]:
     """The integer inputs that the model cannot take as floats, because it indexes with them.
 

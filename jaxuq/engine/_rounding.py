@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.core
 import numpy as np
-from jax import Array
 
 from .._errors import caution
 from .._modules import once_per_object
@@ -64,7 +63,7 @@ def _is_plainly_held(quantity: Uncertain) -> bool:
 
 
 @tiny_jit
-def _realized(quantity: Uncertain, positions: list[Array]) -> Any:
+def _realized(quantity: Uncertain, positions: list[Any]) -> Any:
     return jax.vmap(lambda point: quantity.realize(list(map(Tails.below, point))))(positions)
 
 

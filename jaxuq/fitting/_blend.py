@@ -1,5 +1,6 @@
 """Fitting a mixture of families, whose weights are uncertain."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -42,6 +43,8 @@ class _Blend(eqx.Module):
 
     data: Data
     components: tuple[_Component, ...]
+    twins: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    """Kept in order, or else the posterior would have a mode for each way to name them."""
 
     def _unpack(self, position: Array) -> tuple[list[Array], list[Family]]:
         scores, weights, log_rest = iter(position), [], as_float(0)
@@ -69,6 +72,8 @@ class _Blend(eqx.Module):
             valid &= member.is_valid()
             for name, (low, high) in part.domains:
                 valid &= (member.parameters[name] > low) & (member.parameters[name] < high)
+        for guide, group in self.twins:
+            valid &= (jnp.diff(jnp.stack([members[k].parameters[guide] for k in group])) > 0).all()
         total = self.data.log_likelihood(PooledFamilies(tuple(members), tuple(weights)))
         return jnp.where(valid, total + normal_logpdf(position).sum(), -jnp.inf)
 
@@ -146,9 +151,9 @@ def _hemmed_in(
     for (label, plan), part, draws in zip(plans.items(), blend.components, fitted, strict=True):
         for name, prior in part.priors.items():
             power = SPREAD_POWERS.get(_as_spread(name, plan.roles[name]))
-            is_bounded = isinstance(plan.priors[name], str) and isinstance(prior, LogUniform)
-            if is_bounded and (power or not only_spreads):
-                ends = np.log([prior.parameters["low"], prior.parameters["high"]])  # pyright: ignore
+            is_default = isinstance(plan.priors[name], str)
+            if is_default and isinstance(prior, LogUniform) and (power or not only_spreads):
+                ends = np.log([prior.parameters["low"], prior.parameters["high"]])
                 places = (np.log(draws[name]) - ends[0]) / (ends[1] - ends[0])
                 low, high = np.mean(places < 0.05), np.mean(places > 0.95)
                 piled = max(low, high) if power is None else low if power > 0 else high
@@ -156,22 +161,15 @@ def _hemmed_in(
     return labels
 
 
-def _in_order(plans: Mapping[str, FitPlan], drawn: Any) -> Any:
-    """Components that differ in nothing but their names are sorted by location, draw by draw."""
-    weights, fitted, standard = map(list, drawn)
-    twins: dict[Any, list[int]] = {}
+def _twins(plans: Mapping[str, FitPlan]) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    """Each group of components that differ only in name, after the parameter that orders them."""
+    groups: dict[Any, list[int]] = {}
     for k, plan in enumerate(plans.values()):
-        twins.setdefault((plan.family, repr((plan.priors, plan.fixed))), []).append(k)
-    for group in (group for group in twins.values() if group[1:]):
-        roles = list(plans.values())[group[0]].roles
-        usual = (name for name in ("mean", "scale", "rate", *roles) if name in roles)
-        guide = next((name for name in roles if roles[name] in LOCATIONS), next(usual))
-        order = np.argsort([fitted[k][guide] for k in group], axis=0)
-        for parts in (weights, fitted, standard):
-            stacks = jax.tree.map(lambda *x: np.stack(x), *(parts[k] for k in group))
-            for k, row in zip(group, order, strict=True):
-                parts[k] = jax.tree.map(lambda x, r=row: x[r, np.arange(len(r))], stacks)
-    return weights, fitted, standard
+        roles = plan.roles
+        usual = next(name for name in ("mean", "scale", "rate", *roles) if name in roles)
+        guide = next((name for name in roles if roles[name] in LOCATIONS), usual)
+        groups.setdefault((guide, plan.family, repr((plan.priors, plan.fixed))), []).append(k)
+    return tuple((key[0], tuple(group)) for key, group in groups.items() if group[1:])
 
 
 def _draws(blend: _Blend, names: list[str], weights: Any, fitted: Any) -> Mapping[str, Any]:
@@ -213,20 +211,25 @@ def fit_mixture(
         data = as_data(data)
         plans = plan_mixture(families, data, priors)
         start = AffineFrame.standard(sum(1 + len(plan.roles) for plan in plans.values()) - 1)
+        twins = _twins(plans)
+        steps = _NARROWEST[1:] if twins else _NARROWEST
 
         def temper(narrowest: float) -> tuple[_Blend, Any, Any, Any]:
-            blend = _Blend(data, tuple(_component(plan, narrowest) for plan in plans.values()))
+            blend = _Blend(
+                data, tuple(_component(plan, narrowest) for plan in plans.values()), twins
+            )
             density = Batched(blend, data._work * len(plans))
             chains, evidence = run_tempering(density, start, settings, key, "fit_mixture", progress)
             drawn = parameters_at(blend, chains.positions.reshape(-1, len(start.centre)))
-            return blend, chains, evidence, _in_order(plans, drawn)
+            return blend, chains, evidence, drawn
 
-        blend, chains, evidence, (weights, fitted, own) = temper(_NARROWEST[0])
-        for narrowest in () if data._degeneracy else _NARROWEST[1:]:
+        blend, chains, evidence, (weights, fitted, own) = temper(steps[0])
+        for narrowest in () if data._degeneracy else steps[1:]:
             if _hemmed_in(plans, blend, fitted, only_spreads=True):
                 blend, chains, evidence, (weights, fitted, own) = temper(narrowest)
         pairs = zip(plans.values(), blend.components, strict=True)
         log_mass = sum(log_valid_mass(plan, part.priors) for plan, part in pairs)
+        log_mass -= sum(math.lgamma(len(group) + 1) for _, group in twins)
     positions = chains.positions
     if not data._degeneracy and (hemmed := _hemmed_in(plans, blend, fitted, only_spreads=False)):
         caution(

@@ -67,7 +67,7 @@ class Data(eqx.Module):
         self.intervals, self.interval_counts = intervals[~exact], interval_counts[~exact]
         self.entry = self.interval_entry = self._truncation = None
         if entry is not None or interval_entry is not None:
-            if interval_entry is None and np.ndim(entry) == 0:
+            if interval_entry is None and np.asarray(entry).ndim == 0:
                 interval_entry = entry
             first = _entries(entry, points, "entry", "points")
             second = _entries(interval_entry, intervals[:, 1], "interval_entry", "intervals")

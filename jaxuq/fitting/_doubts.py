@@ -49,7 +49,7 @@ def _cut_off(prior: Distribution, posterior: Posterior, name: str) -> float:
         return 0.0
     ends = np.log([prior.parameters["low"], prior.parameters["high"]])
     logs = np.log(posterior.draws[name]).ravel()
-    shares = np.histogram(logs, np.linspace(*ends, 11))[0] / logs.size
+    shares = np.histogram(logs, np.linspace(ends[0], ends[1], 11))[0] / logs.size
     outer, inner = shares[[0, -1]], shares[[1, -2]]
     ratios = np.minimum(outer / np.maximum(inner, 1e-9), 0.9)
     return float(np.max(outer * ratios / (1 - ratios)))

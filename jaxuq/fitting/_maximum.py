@@ -30,7 +30,7 @@ class LikelihoodPeak(NamedTuple):
     log_likelihood: float
     unidentified: tuple[str, ...]
     is_unbounded: bool
-    count: int
+    num_informative: int
     """The observations by which the posterior's width is first guessed."""
 
 

@@ -177,7 +177,7 @@ def _posterior_density(plan: FitPlan, maximum: LikelihoodPeak, breadth: int) -> 
     is_loose = maximum.unidentified and plan.data.intervals.size
     pivot = not is_loose and not set(plan.recipe.held) & set(plan.roles)
     target = make_target(plan, centre, priors, pivot=pivot)
-    return with_steps(target, 1 / math.sqrt(maximum.count))
+    return with_steps(target, 1 / math.sqrt(maximum.num_informative))
 
 
 def _sources(plan: FitPlan, fitted: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, str]:

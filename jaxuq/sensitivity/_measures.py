@@ -130,7 +130,8 @@ class Measures(Result):
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
         if self._has(Status.CONSTANT_OUTPUT):
-            yield f"{part} not vary{effect}."
+            effect = ", so the indices are NaN" if self._shares else " over the base points"
+            yield f"The output does not vary{effect}."
 
     def _too_few(self) -> Iterator[str]:
         """For shares that cannot be negative: how many samples would make them precise."""

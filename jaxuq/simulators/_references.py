@@ -11,7 +11,7 @@ import sys
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -68,11 +68,11 @@ def globals_of(function: types.FunctionType) -> dict[str, Any]:
     return {name: scope[name] for name in arguments_of(function, "LOAD_GLOBAL") if name in scope}
 
 
-def is_users_function(value: Any) -> bool:
+def is_users_function(value: Any) -> TypeGuard[types.FunctionType]:
     return isinstance(value, types.FunctionType) and is_users(value.__module__)
 
 
-def is_users_module(value: Any) -> bool:
+def is_users_module(value: Any) -> TypeGuard[types.ModuleType]:
     """A folder with no __init__.py is one if it holds one."""
     if not isinstance(value, types.ModuleType):
         return False

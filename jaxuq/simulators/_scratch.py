@@ -75,7 +75,7 @@ def _body_of(value: Any, *, is_called: bool) -> _Body | None:
     if is_called and is_users_object(value) and not isinstance(value, type):
         value = types.MethodType(type(value).__call__, value)
     if isinstance(value, types.MethodType) and is_users_function(value.__func__):
-        function: Any = value.__func__
+        function = value.__func__
         has_self = function.__code__.co_argcount > 0
         return _Body(function.__code__, function, value.__self__) if has_self else None
     return _Body(value.__code__, value) if is_users_function(value) else None
@@ -168,7 +168,7 @@ class _Flow:
     def _chain(self, last: int, reads: list[Slot], value: Any) -> _Access:
         while True:
             ahead = self._names(last + 1, 4)
-            key = self.steps[last + 1].argval if ahead else None
+            key = self.steps[last + 1].argval
             if ahead[0] in ("LOAD_ATTR", "LOAD_METHOD") and key in LOGGERS and _is_log(value):
                 return _Access(last + 1, reads[:-1], updates=reads[-1] if reads else None)
             if ahead[0] in ("LOAD_ATTR", "LOAD_METHOD", "STORE_ATTR"):

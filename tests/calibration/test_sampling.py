@@ -12,7 +12,7 @@ import jaxuq as uq
 from jaxuq.calibration._carried import Carried
 from jaxuq.calibration._doubts import doubts_about
 from jaxuq.calibration._parameters import Parameters
-from jaxuq.inference import AffineFrame
+from jaxuq.inference import AffineFrame, _drivers
 from jaxuq.inference._diagnostics import effective_size, normal_scores, r_hat
 from tests.calibration.problems import (
     DATA,
@@ -275,3 +275,49 @@ def test_what_cannot_run_is_refused():
         jax.grad(lambda y: uq.calibrate(line, PRIOR, **DATA | {"y": y}, key=KEY).mean["theta"])(Y)
     with pytest.raises(uq.UQError, match="NUTS needs derivatives"):
         calibrate({"theta": uq.Integer(1, 3)}, method="nuts")
+
+
+@slow
+def test_a_frequency_is_found_among_its_aliases_with_no_stray_draws():
+    generator = np.random.default_rng(0)
+    t = generator.uniform(0, 400, 60)
+    y = np.sin(7.3 * t) + generator.normal(0, 0.5, 60)  # synthetic
+    grid = np.linspace(7.29, 7.31, 2001)
+    weights = np.exp(-2 * ((np.sin(grid[:, None] * t) - y) ** 2).sum(1))
+    sd = np.sqrt(np.cov(grid, aweights=weights))
+    tests = {"x": {"t": t}, "y": y, "noise": 0.5, "num_chains": 2, "num_draws": 1024}
+    posterior = uq.calibrate(
+        lambda w, t: jnp.sin(w * t), {"w": uq.Uniform(0.5, 15)}, key=KEY, **tests
+    )
+    assert_moments(posterior, "w", np.average(grid, weights=weights), sd)
+
+
+def test_a_few_draws_that_make_up_the_variance_are_said():
+    scores = np.random.default_rng(0).normal(0.1, 1e-4, (4096, 1))
+    parameters = density()._parameters
+    assert not list(doubts_about(parameters, ("theta",), scores))
+    scores[:3] = 1.0
+    assert "A few draws lie far" in next(doubts_about(parameters, ("theta",), scores)).text
+
+
+@pytest.mark.parametrize(("noise", "is_fixed"), [(1.15, True), (5.0, False)])
+def test_a_line_far_from_its_origin_is_doubted_only_if_the_priors_end_its_ridge(noise, is_fixed):
+    """The years and the priors are those of posteriordb's Kilpisjarvi problem."""
+    sds = np.array([100, 1 / 30])
+    design = np.stack([np.ones(62), np.arange(3952.0, 4014)], 1) * sds / noise
+    covariance = np.linalg.inv(np.eye(2) + design.T @ design)
+    scores = np.random.default_rng(0).multivariate_normal([-0.7, 0.5], covariance, 4096)
+    priors = {"alpha": uq.Normal(9.3, sds[0]), "theta": uq.Normal(0, sds[1])}
+    doubts = doubts_about(density(priors, offset)._parameters, tuple(priors), scores)
+    assert ["cannot tell" in doubt.text for doubt in doubts] == ([] if is_fixed else [True])
+
+
+@slow
+def test_quadrature_states_the_same_error_of_the_evidence_as_in_a_fit(monkeypatch):
+    grids, explore = [], _drivers.explore
+    monkeypatch.setattr(_drivers, "explore", lambda *x: grids.append(explore(*x)) or grids[-1])
+    results = calibrate(method="quadrature"), uq.fit(uq.Normal, Y, key=KEY)
+    assert [x.log_evidence_error / grid.error for x, grid in zip(results, grids, strict=True)] == [
+        2,
+        2,
+    ]

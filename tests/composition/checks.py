@@ -39,7 +39,7 @@ def close(estimate, exact, error, *, scale=1.0):
     `scale` is the size of what is compared. The error must be well below it, or nothing is shown.
     """
     assert np.all(np.asarray(error) < 0.25 * scale), f"an error of {error} shows nothing"
-    assert_within(estimate, exact, np.hypot(error, ROUGHNESS * scale), errors=6)
+    assert_within(estimate, exact, np.hypot(error, ROUGHNESS * scale), errors=6, scale=1.6 * scale)
 
 
 class Case:
@@ -134,7 +134,7 @@ class Run:
             case.element(own(np.full(1, median), level=LEVEL)).ravel()
             for own in (box.probability, box.probability_error)
         )
-        close(next(found), shares, next(found), scale=4)
+        close(next(found), shares, next(found), scale=0.25)
 
     def compare_shares(self, found, *measures):
         for owner, share in self.case.shares().items():

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxuq as uq
+from jaxuq._errors import collecting_warnings
+from jaxuq.engine import make_problem
 from jaxuq.engine._integers import IntegerFlow, Range
 from tests.helpers import KEY, assert_within, identity
 
@@ -27,7 +29,9 @@ ANALYSES = {
     "pbox": lambda x: uq.pbox(margin, {"x": x}, key=KEY),
     "sobol": lambda x: uq.sobol(margin, {"x": x}, **FEW),
     "reliability": lambda x: uq.reliability(margin, {"x": x}, key=KEY, method=uq.MonteCarlo(1024)),
-    "validate": lambda x: uq.validate(margin, {"x": x}, y=[20.0, 35.0], noise=1.0, **FEW),
+    "validate": lambda x: uq.validate(
+        margin, {"x": x}, y=[20.0, 35.0], noise=1.0, per_test=["x"], **FEW
+    ),
     "calibrate": lambda x: uq.calibrate(
         margin, {"x": x}, y=[20.0], noise=50.0, key=KEY, method="quadrature"
     ),
@@ -67,9 +71,6 @@ SOUND = [
 @pytest.mark.filterwarnings("ignore::jaxuq.UQWarning")
 @pytest.mark.parametrize("quantity", [*LOST, *SOUND], ids=repr)
 def test_inputs_of_all_kinds(quantity, float32):
-    from jaxuq._errors import collecting_warnings
-    from jaxuq.engine import make_problem
-
     with collecting_warnings() as said:
         make_problem(identity, {"x": quantity}, intervals="bounds")
     assert len(said) == any(quantity is lost for lost in LOST)
@@ -82,7 +83,7 @@ def test_the_warning_is_kept_under_jit_in_each_output_and_in_a_file(float32, tmp
 
     with pytest.warns(uq.UQWarning, match="lost to rounding"):
         result = jax.jit(analyse)(KEY)
-    uq.save(tmp_path / "result.uq", result)
+    uq.save(result, tmp_path / "result.uq")
     for kept in (result, result["y"], uq.load(tmp_path / "result.uq")):
         assert not kept.ok
         assert len(kept.warnings) == 1
@@ -189,7 +190,7 @@ HEAVY = {
     "lognormal": (lambda z: jnp.exp(8 * z), lambda z: np.exp(8 * z)),
     "negative": (lambda z: -jnp.exp(-5 * z), lambda z: -np.exp(-5 * z)),
     "both tails": (lambda z: jnp.sinh(7 * z), lambda z: np.sinh(7 * z)),
-    "crowded at zero": (lambda z: jax.nn.sigmoid(9 * z - 9), lambda z: special.expit(9 * z - 9)),
+    "crowded at zero": (lambda z: jax.nn.softplus(9 * z), lambda z: np.logaddexp(0, 9 * z)),
 }
 
 

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 import jaxuq as uq
 from jaxuq.failure._curvature import second_order
 from tests.failure.cases import SUITE, bar, bar_beta, bar_inputs, solve
-from tests.helpers import KEY
+from tests.helpers import KEY, assert_covers
 
 FORM, BARE = uq.FORM(), uq.FORM(num_starts=1, num_checks=0)
 beyond = jax.jit(second_order, static_argnums=0)
@@ -181,3 +181,37 @@ def test_the_default_lowers_for_a_gpu_and_refuses_other_gradients():
     ).platforms == ("cuda",)
     with pytest.raises(uq.UQError, match="Only the probability and beta"):
         jax.eval_shape(jax.grad(lambda a: found(a).interval[1]), 5.0)
+
+
+def rp57(x1, x2):
+    """Problem 57 of TNO's reliability challenge. Its nearest failure is at a corner."""
+    wedge = jnp.maximum(3 - x1**2 + x2**3, 2 - x1 - 8 * x2)
+    return jnp.minimum(wedge, (x1 + 3) ** 2 + (x2 + 3) ** 2 - 4)
+
+
+def hidden_region(x1, x2):
+    """The second region has no slope to lead a search to it, and holds most of the failures."""
+    return jnp.where((jnp.abs(x1 + 3.5) < 0.4) & (x2 > 0.5), -1, 4.5 - x1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "method", "exact"),
+    [
+        (rp57, FORM, 0.0282),
+        (rp57, uq.SORM(), 0.0282),
+        (hidden_region, FORM, (ndtr(-3.1) - ndtr(-3.9)) * ndtr(-0.5) + ndtr(-4.5)),
+    ],
+)
+def test_the_check_finds_a_region_that_the_search_missed(model, method, exact):
+    def analyse(key):
+        result = uq.reliability(
+            model, dict.fromkeys(("x1", "x2"), uq.Normal(0, 1)), key=key, method=method
+        )
+        return result.ok, result.probability, *result.interval
+
+    ok, probability, low, high = jax.jit(lambda keys: jax.lax.map(analyse, keys))(
+        jax.random.split(KEY, 100)
+    )
+    assert not np.any(ok & (probability < exact / 1.5))
+    assert_covers((low < exact) & (exact < high), most=1)

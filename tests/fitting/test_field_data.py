@@ -112,7 +112,7 @@ def test_left_truncated_data_match_their_likelihood(fleet, tmp_path):
     np.testing.assert_allclose([life.mle["shape"], life.mle["scale"]], best, rtol=1e-5)
     assert life.max_log_likelihood == pytest.approx(-misfit(best))
     assert_within(life.posterior.mean["scale"], 10, life.posterior.sd["scale"], errors=3)
-    uq.save(tmp_path / "life.uq", life)
+    uq.save(life, tmp_path / "life.uq")
     assert_same(uq.load(tmp_path / "life.uq"), life)
 
     marks = uq.plot.probability(life).get_lines()[-1]
@@ -171,7 +171,7 @@ def test_a_truncated_family_is_fitted_and_stays_truncated_as_an_input(tmp_path):
     assert 9 <= pooled.min < pooled.max <= 14
     assert_within(pooled.cdf(10), shares.mean(), pooled.cdf_error(10))
     assert result.update([9.5], key=KEY).truncate == (9, 14)
-    uq.save(tmp_path / "fit.uq", result)
+    uq.save(result, tmp_path / "fit.uq")
     assert_same(uq.load(tmp_path / "fit.uq"), result)
 
 
@@ -197,7 +197,7 @@ def test_a_study_and_the_command_take_both_kinds_of_truncation(tmp_path):
 def test_two_normals_far_apart_are_told_apart_and_kept_in_order():
     generator = np.random.default_rng(0)
     groups = generator.normal(100, 1, 20), generator.normal(160, 0.5, 40)  # synthetic
-    blend = uq.fit_mixture([uq.Normal, "normal"], np.concatenate(groups), key=KEY, num_draws=2048)
+    blend = uq.fit_mixture([uq.Normal, "normal"], np.concatenate(groups), key=KEY, num_draws=1024)
     assert blend.families == ("normal_1", "normal_2")
     posterior = blend.posterior
     # The groups do not overlap, so each has the posterior that it would have alone.

@@ -133,4 +133,6 @@ def test_failed_runs_cost_their_base_point_and_may_be_repeated(design, y, frame)
 
 def test_outputs_out_of_order_are_suspected(design, y):
     with pytest.warns(uq.UQWarning, match="wrong order"):
-        design.analyze(np.random.default_rng(0).permutation(y))
+        indices = design.analyze(np.random.default_rng(0).permutation(y))
+    assert not indices.ok
+    assert any("wrong order" in text for text in indices.to_dict()["warnings"])

@@ -7,7 +7,7 @@ from scipy import stats
 import jaxuq as uq
 from jaxuq.fitting import fit_lots, fit_mixture
 from jaxuq.plot import cdfs, probability, traces
-from jaxuq.plot._probability import plotting_positions
+from jaxuq.plot._turnbull import plotting_positions
 from tests.helpers import KEY
 
 NINE = np.array([7270, 9630, 5900, 8330, 10900, 6770, 8900, 7830, 8500.0])
