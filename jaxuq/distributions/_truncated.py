@@ -43,7 +43,7 @@ class Truncated(Distribution):
         self.high = as_parameter(np.inf if high is None else high, "Truncated's high")
 
     @classmethod
-    def unchecked(cls, dist: Distribution, low: Any, high: Any) -> "Truncated":
+    def _unchecked(cls, dist: Distribution, low: Any, high: Any) -> "Truncated":
         """Built without the constructor's checks, for use inside kernels."""
         truncated = object.__new__(cls)
         for name, value in (("dist", dist), ("low", low), ("high", high)):

@@ -200,8 +200,8 @@ def fit_mixture(
             twice gives the components "weibull_1" and "weibull_2", in order of their location.
         data: as for `fit`. A family need not be able to give all of it.
         key: a JAX key, for the draws.
-        priors: by family or component, a dict as for `fit`. None may be flat. They matter more than in `fit`,
-            since the data say nothing about a component that has little weight.
+        priors: by family or component, a dict as for `fit`. None may be flat. They matter more
+            than in `fit`, since the data say nothing about a component that has little weight.
         num_draws: kept from each run of tempered SMC.
         num_chains: independent runs, which give R-hat and the error of the evidence.
         progress: show a bar. By default one appears in a terminal after two seconds.

@@ -41,7 +41,7 @@ def _in_batches(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def member_of(family: type[Family], parameters: Mapping[str, Any], truncation: Any) -> Distribution:
     member = family.unchecked(parameters)
-    return member if truncation is None else Truncated.unchecked(member, *truncation)
+    return member if truncation is None else Truncated._unchecked(member, *truncation)
 
 
 class Predictive(AbstractMixture):
