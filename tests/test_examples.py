@@ -10,7 +10,7 @@ import pytest
 
 import jaxuq as uq
 from jaxuq.simulators._runner import Runner
-from tests.helpers import ROOT, assert_same, assert_tabulates
+from tests.helpers import ROOT, assert_same, assert_tabulates, assert_within
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -30,6 +30,16 @@ def test_the_surrogates(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["surrogates.py", str(tmp_path)])
     assert runpy.run_path(str(ROOT / "examples" / "surrogates.py"))["check"].q2 > 0.999
     assert (tmp_path / "surrogates.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_field_returns(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["field_returns.py", str(tmp_path)])
+    made = runpy.run_path(str(ROOT / "examples" / "field_returns.py"))
+    right, wrong = made["fitted"].posterior, made["without_entry"].posterior
+    assert_within(right.mean["shape"], made["SHAPE"], right.sd["shape"], errors=3)
+    assert wrong.mean["shape"] > made["SHAPE"] + 3 * wrong.sd["shape"]
+    assert (tmp_path / "field_returns.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.slow

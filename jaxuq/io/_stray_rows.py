@@ -113,10 +113,12 @@ def check_blocks(rows: Sequence[Row], notes: list[str]) -> None:
         place = f"{list_rows([row for row, _ in block])} ({labels[0]!r:.40})"
         if "words" not in forms:
             raise UQError(
-                f"{place}: under a blank row, and labelled unlike the data above. Remove what is "
-                "no observation, or else the blank row."
+                f"{place}: under a blank row or a comment, and labelled unlike the data above. "
+                "Remove what is no observation, or else the row that sets it apart."
             )
-        notes.append(f"took {place}, under a blank row, for data. If so, remove the blank row.")
+        notes.append(
+            f"took {place}, under a blank row or a comment, for data. If so, remove that row."
+        )
 
 
 def _half_last_digit(value: float) -> float:

@@ -23,6 +23,7 @@ from ._reading import (
     unwrap,
     warn_if_coarse,
     warn_if_few_beyond,
+    warn_if_tail_is_in_one_bin,
 )
 
 _SHOWN_QUANTILES = (0.025, 0.5, 0.975)
@@ -156,7 +157,9 @@ class Propagation(Result):
     def quantile(self, probability: Any) -> Any:
         """The value with this probability at or below it."""
         xp, pooled, p = self._at_probability(probability)
-        return self._steered(xp, "quantile", pooled.quantile(xp, held(xp, p)[..., None]), pooled, p)
+        values = pooled.quantile(xp, held(xp, p)[..., None])
+        warn_if_tail_is_in_one_bin(xp, pooled, p, values[..., 0])
+        return self._steered(xp, "quantile", values, pooled, p)
 
     def cvar(self, probability: Any, *, tail: Literal["upper", "lower"] = "upper") -> Any:
         """The conditional value at risk: the mean above this quantile, or in the `tail` below it.

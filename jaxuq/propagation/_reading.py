@@ -91,3 +91,16 @@ def warn_if_coarse(xp: Any, value: Any, doubt: Any) -> None:
             f"The bins are coarse near {value:.6g}, so the probability there may be off by "
             f"{np.max(doubt):.2g}. Add the value to thresholds for an exact count."
         )
+
+
+def warn_if_tail_is_in_one_bin(xp: Any, pooled: Curves, p: Any, quantile: Any) -> None:
+    """A tail that is far heavier than the pilot's runs past the bins, and ends up in the last."""
+    if xp is not np or p.ndim:
+        return
+    below, above, doubt = pooled.read(np, quantile)
+    tail = np.minimum(below, above)
+    if np.any((doubt > 0.15 * tail) & (doubt > 2 * np.sqrt(tail)) & (tail >= FEW_HITS)):
+        warn(
+            f"The bins are coarse near the {p:g} quantile, so it is poorly known. Pass "
+            "keep_samples=True and take it from the samples, or propagate the output's logarithm."
+        )

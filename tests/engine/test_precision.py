@@ -206,6 +206,17 @@ def test_quantiles_under_very_heavy_tails_are_those_of_the_samples(case):
     assert_within(result.quantile(0.99), exact, result.quantile_error(0.99))
 
 
+@pytest.mark.filterwarnings("ignore:One sample makes up:jaxuq.UQWarning")
+def test_a_tail_that_the_pilot_did_not_see_gets_a_warning():
+    def runaway(z):
+        return jnp.where(z > 3.7, jnp.exp(30 * z), z)
+
+    result = uq.propagate(runaway, {"z": uq.Normal(0, 1)}, key=KEY, num_samples=2**21)
+    assert_within(result.quantile(0.999), stats.norm.ppf(0.999), result.quantile_error(0.999))
+    with pytest.warns(uq.UQWarning, match="coarse near the 0.99997 quantile"):
+        result.quantile(0.99997)
+
+
 def test_a_box_keeps_its_quantiles_under_very_heavy_tails():
     law = uq.LogNormal(log_mean=uq.Interval(-1, 1), log_sd=8)
     box = uq.pbox(identity, {"x": law}, key=KEY, num_inner=1024)

@@ -51,6 +51,18 @@ def test_the_analyses_get_the_calibrated_model(tmp_path):
     assert found["comparison"]["log_evidence"] == pytest.approx(evidence, abs=1e-4)
 
 
+def test_tests_are_read_with_a_separator_and_without_their_summary(tmp_path):
+    rows = ["id:load:stretch", "A:1:2.2", "B:2:3.9", "C:3:6.4", "D:4:8.9", "E:5:10.6"]
+    table = Table(data="tests.csv", outputs="stretch", specimen="id", separator=":")
+    (tmp_path / "tests.csv").write_text("\n".join(rows))
+    x, y, _ = read_tests("calibrate", table, Files(tmp_path), ["load"])
+    assert x["load"].low.tolist() == [1, 2, 3, 4, 5]
+    assert y.low.tolist() == [2.2, 3.9, 6.4, 8.9, 10.6]
+    (tmp_path / "tests.csv").write_text("\n".join([*rows, "Mittelwert:3:6.4"]))
+    with pytest.raises(uq.UQError, match="row 7"):
+        read_tests("calibrate", table, Files(tmp_path), ["load"])
+
+
 def test_cells_hold_intervals_bounds_and_gaps(tmp_path):
     text = "id;F;a;b\nA;1;2,5;>6\nA;[2, 3];;1\nB;4;;\nB;5;3-4;<2\n"
     (tmp_path / "tests.csv").write_text(text)

@@ -159,6 +159,9 @@ def test_fit_prints_one_json_object(tmp_path):
     assert content["num_observations"] == 5
     assert content["mle"]["mean"] == pytest.approx(4.58)
     assert "skipped 1" in content["warnings"][0]
+    (tmp_path / "data.csv").write_text("id:x\n1:4,1\n2:5,6\n3:3,8\n4:4,4\n5:5\n")
+    content = json.loads(CliRunner().invoke(app, [*arguments, "--separator", ":"]).stdout)
+    assert content["mle"]["mean"] == pytest.approx(4.58)
 
 
 @pytest.mark.parametrize(
