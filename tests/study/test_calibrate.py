@@ -57,7 +57,7 @@ def test_tests_are_read_with_a_separator_and_without_their_summary(tmp_path):
     (tmp_path / "tests.csv").write_text("\n".join(rows))
     x, y, _ = read_tests("calibrate", table, Files(tmp_path), ["load"])
     assert x["load"].low.tolist() == [1, 2, 3, 4, 5]
-    assert y.low.tolist() == [2.2, 3.9, 6.4, 8.9, 10.6]
+    assert y["stretch"].low.tolist() == [2.2, 3.9, 6.4, 8.9, 10.6]
     (tmp_path / "tests.csv").write_text("\n".join([*rows, "Mittelwert:3:6.4"]))
     with pytest.raises(uq.UQError, match="row 7"):
         read_tests("calibrate", table, Files(tmp_path), ["load"])
