@@ -56,7 +56,9 @@ class Integer(_Discrete, Family):
         limit = 2 ** (np.finfo(default_float()).nmant - 3)
         yield (low % 1 == 0) & (high % 1 == 0), "low and high must be whole numbers"
         yield low <= high, "low must not be greater than high"
-        yield (-low <= limit) & (high <= limit), f"{default_float()} reaches only to {limit:,}"
+        remedy = "Count from a nearer origin" + ", or turn on float64" * (epsilon() > 1e-10)
+        reach = f"{default_float()} reaches only to {limit:,}. {remedy}"
+        yield (-low <= limit) & (high <= limit), reach
 
     @property
     def is_integer(self) -> bool:

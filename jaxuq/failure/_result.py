@@ -183,6 +183,11 @@ class Reliability(Located):
             f"Probability that {self.event}, by {how}",
             f"{show(self.probability, 4)} ({sure}{self._range()}), beta = {show(self.beta, 4)}",
         ]
+        if np.isnan(self.interval[0]) and self.method in ("FORM", "SORM"):
+            lines.append(
+                "No sample checked this, so a failure region that the searches missed is left out. "
+                "Raise num_starts, or confirm it by ActiveLearning."
+            )
         if self._members:
             rows = [[n, show(c.probability, 4), c._range()] for n, c in self.components.items()]
             lines += table(["component", "probability", "95% interval"], rows[:_MAX_ROWS])

@@ -15,6 +15,7 @@ _NEARLY = re.compile(r"(?:[~≈(\[]|ca?\. ?)?[-−+]?[.,]?\d[\d.,Ol]* ?\S{0,4}")
 _BETWEEN = re.compile(r" ?(?:\.{2,3}|to|~) ?| ?(?<![eEdD])-")
 _FACTOR = re.compile(r"1 ?/ ?[^\W\d]\S*|[x×*]? ?10(\^|\*\*|(?=[⁻⁰¹²³⁴-⁹]))\S+ [^\W\d]\S*")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[, ]\d{3}(\.\d+)?")
+_BARE_EXPONENT = re.compile(r"-?\d?\.\d+-\d{1,3}")
 UNCALCULATED = "a formula with no saved result"
 
 
@@ -85,6 +86,17 @@ def refuse_negatives_in_brackets(cells: Sequence[tuple[int, str]], decimal: str 
         )
 
 
+def refuse_bare_exponents(cells: Sequence[tuple[int, str]]) -> None:
+    """Fortran may write 1.5-103 for 1.5E-103, which would also pass for an interval."""
+    bare = [(row, cell) for row, cell in cells if _BARE_EXPONENT.fullmatch(cell)]
+    if bare and 2 * sum(bool(re.search(r"\d[eEdD][-+]\d", x)) for _, x in cells) >= len(cells):
+        row, cell = bare[0]
+        raise UQError(
+            f"row {row}: {cell!r} could be an interval or lack the E of its exponent. Add the E, "
+            "or put an interval in square brackets."
+        )
+
+
 def ends_of(row: int, cell: str) -> tuple[str, str]:
     """The text of the low and the high end, which are the same for a point."""
     readings = _readings(cell)
@@ -100,6 +112,7 @@ def ends_of(row: int, cell: str) -> tuple[str, str]:
         cause = "is not a number. Move any unit to the heading"
     else:
         cause = (
-            "is not a number, an interval such as [3.5, 4], or a bound such as >6 or <6. Correct it"
+            "is not a number, an interval such as [3.5, 4], or a bound such as >6 or <6. Correct "
+            "it, or if it is the heading, give it as the column"
         )
     raise UQError(f"row {row}: {cell[:_MAX_LENGTH]!r} {cause}.")

@@ -8,13 +8,20 @@ import numpy as np
 
 from .._errors import UQError
 from ..fitting import Data
-from ._cells import UNCALCULATED, ends_of, is_observation, refuse_negatives_in_brackets
+from ._cells import (
+    UNCALCULATED,
+    ends_of,
+    is_observation,
+    refuse_bare_exponents,
+    refuse_negatives_in_brackets,
+)
 from ._grids import list_rows
 from ._numbers import MISSING, folded, parse_numbers
 from ._table import TextTable
 
 _PAIRS = (("low", "high"), ("lower", "upper"), ("min", "max"), ("from", "to"), ("left", "right"))
 _COUNTS = ("count", "counts", "frequency", "freq")
+_SURVIVORS = ("runout", "run-out", "run out", "suspended", "suspension", "survived")
 _EVENTS = ("fail", "event", "status", "broke", "dead")
 _FLAGS = {
     **dict.fromkeys(("1", "true", "yes", "y", ">", "≥"), True),
@@ -62,6 +69,7 @@ def choose_columns(table: TextTable, given: DataColumns) -> DataColumns:
     count = given.counts or next(filter(table.has, _COUNTS), None)
     censored = given.censored or ("censored" if table.has("censored") else None)
     if given.column or given.low:
+        censored = censored or next(filter(table.has, _SURVIVORS), None)
         used = {table.place(name) for name in given if name}
         for key, name in (("count", count), ("censored", censored)):
             if name and table.place(name) not in used:
@@ -101,6 +109,7 @@ def observations(table: TextTable, columns: DataColumns, decimal: str | None) ->
     cells = [table.column(name) if name else blank for name in columns[:-2]]
     cells.append(table.labels(columns.censored) if columns.censored else blank)
     refuse_negatives_in_brackets(cells[0], decimal)
+    refuse_bare_exponents(cells[0])
     rows, ends, counts, skipped, opened = [], [], [], [], []
     for (row, value), (_, low), (_, high), (_, count), (_, flag) in zip(*cells, strict=True):
         if is_missing(value) and is_missing(low) and is_missing(high):

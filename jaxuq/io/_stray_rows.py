@@ -20,12 +20,14 @@ _STATISTIC = re.compile(
 # These may also name a group, as "low mean" does. A group has more than one row.
 _LIKELY_STATISTIC = re.compile(
     r"((\S+ ){0,2}(sub-?)?(totals?|sum|mean|average|avg|median|std\.? ?dev\.?|stdev)|x̄|x-?bar|σ"
-    r"|mittelwert|durchschnitt|(zwischen)?summe|gesamt|standardabweichung|moyenne|somme|écart.type"
+    r"|mittelwert|durchschnitt|(zwischen)?summe|gesamt|standardabweichung|moyenne|somme|[ée]cart.type|ø|⌀"
     r"|promedio|média|suma|soma|totale|gemiddelde|totaal|среднее|итого|сумма|平均值?|合計|合计)"
     r" ?([:=.]|[(\[].*[)\]])?",
     re.I,
 )
 _COUNT = re.compile(r"(n|count|number|anzahl|sample size|(number|no\.) of .*) ?[:=]?", re.I)
+_SERIAL = re.compile(r"(?:[^\W\d]+[ .]{1,2}|# ?)?\S*\d\S*")
+_PLACEHOLDERS = (-999, -999.25, -999.9, -999.99, -9999, -99999, -999999, -32768)
 _NUM_LAST = 6
 """How many of the last rows may be summaries."""
 
@@ -121,6 +123,41 @@ def check_blocks(rows: Sequence[Row], notes: list[str]) -> None:
         )
 
 
+def check_last_labels(rows: Sequence[Row], notes: list[str]) -> None:
+    """Where the first column numbers the specimens, last rows that break off may be a footer."""
+    if len(rows) < 4 or any(len(cells) < 2 for _, cells in rows):
+        return
+    labels = [cells[0] for _, cells in rows]
+    count = sum(1 for _ in itertools.takewhile(_SERIAL.fullmatch, labels))
+    serials, rest = labels[:count], rows[count:]
+    are_indices = all(map(str.isdecimal, serials)) and _is_progression(np.array(serials, float))
+    are_codes = not any(map(is_observation, serials)) and len(set(serials)) == count
+    if count < 3 or not (are_indices or are_codes) or any(map(_SERIAL.fullmatch, labels[count:])):
+        return
+    footer = [row for row, cells in rest if any(map(is_observation, cells[1:]))]
+    is_said = all(any(f"row {row} " in note for note in notes) for row in footer)
+    if footer and len(rest) <= 2 * _NUM_LAST and not is_said:
+        notes.append(
+            f"took {list_rows(footer)} for data, though labelled {labels[count]!r:.40} where those "
+            f"above are like {serials[0]!r}. Remove what is a summary or a setting, and label a "
+            "specimen like the others."
+        )
+
+
+def check_placeholders(rows: Sequence[int], values: np.ndarray, notes: list[str]) -> None:
+    """Loggers write numbers such as -9999 where a reading is missing."""
+    for column in values.T:
+        is_code = np.isin(column, _PLACEHOLDERS)
+        others = column[~is_code & np.isfinite(column)]
+        places = [k for k in np.flatnonzero(is_code) if _Entry(column[k], others).is_far()]
+        if places and others.size > 2:
+            notes.append(
+                f"took {column[places[0]]:g} in {list_rows([rows[k] for k in places])} for a "
+                "value. If it marks a missing one, empty the cell."
+            )
+            return
+
+
 def _half_last_digit(value: float) -> float:
     """How far rounding may have moved the value, given the digits that it was written with."""
     written = np.format_float_positional(value, 12, fractional=False, trim="-")
@@ -139,6 +176,7 @@ class _Entry(NamedTuple):
             return set()
         slack = max(above.std() / 100, _half_last_digit(value) if as_rounded else 0)
         statistics = {"sum": above.sum(), "mean": above.mean()}
+        statistics |= {"sd": above.std(ddof=1)} if value > 0 < np.ptp(above) else {}
         met = {name for name, x in statistics.items() if abs(value - x) <= slack < np.inf}
         return met | ({"count"} if value == above.size else set())
 
@@ -155,7 +193,7 @@ class _Entry(NamedTuple):
 
 def _statistic_of_most(entries: Sequence[_Entry], *, as_rounded: bool) -> str | None:
     met = [entry.statistics_met(as_rounded=as_rounded) for entry in entries]
-    votes = {name: sum(name in names for names in met) for name in ("sum", "mean", "count")}
+    votes = {name: sum(name in names for names in met) for name in ("sum", "mean", "count", "sd")}
     return next((name for name, count in votes.items() if 2 * count > len(entries)), None)
 
 
@@ -168,7 +206,7 @@ def _is_progression(column: np.ndarray) -> bool:
 def check_unlabelled_summaries(
     table_rows: Sequence[Row], rows: Sequence[int], values: np.ndarray, notes: list[str]
 ) -> None:
-    """Whether one of the last `rows` holds the sum, the mean or the count of those above it.
+    """Whether one of the last `rows` holds the sum, mean, count or sd of those above it.
 
     `values` has a column for each quantity. A row that is set apart is refused. Another gets a
     note, if chance would hardly put its values there.
@@ -187,7 +225,7 @@ def check_unlabelled_summaries(
         # Data meet a count or a rounded mean by chance, so those need one of these signs too.
         stands_out = is_named or all(entry.is_far() for entry in entries)
         name = _statistic_of_most(entries, as_rounded=False)
-        if name and is_apart and (name != "count" or stands_out):
+        if name and is_apart and (name in ("sum", "mean") or stands_out):
             raise UQError(f"row {row} holds only the {name} of the rows above it. Remove it.")
         is_suspect = stands_out or all(entry.is_long_mean() for entry in entries)
         if is_suspect and (name := _statistic_of_most(entries, as_rounded=True)):

@@ -14,12 +14,15 @@ from ._grids import MAX_COLUMNS, UNSPLIT, WIDE_GAP, CellGrid, Row, list_rows
 from ._numbers import MISSING, is_number
 from ._stray_rows import (
     check_blocks,
+    check_last_labels,
+    check_placeholders,
     check_unlabelled_summaries,
     refuse_labelled_summaries,
     without_repeated_headers,
 )
 
 _HEADER_DEPTH = 100
+_NUMBERED = re.compile(r"# \d+")
 _DECORATION = re.compile(r"^[#%] ?| ?[(\[][^()\[\]]*[)\]]$|( /|,| in) [^,;| ]*$")
 
 
@@ -39,6 +42,8 @@ class TextTable(NamedTuple):
             raise UQError(
                 f"there is no column {name!r}. {suggest(name, filter(None, self.header))}"
             )
+        if len(headings := {self.header[k]: None for k in places}) > 1:
+            raise UQError(f"{name!r} fits {' and '.join(map(repr, headings))}. Give one in full.")
         if places[1:]:
             raise UQError(f"more than one column is named {name!r}. Rename one.")
         return places[0]
@@ -69,6 +74,8 @@ class TextTable(NamedTuple):
     def check_summaries(self, rows: Sequence[int], values: np.ndarray) -> None:
         """Given the `values` that were read from these rows, shaped (row, quantity)."""
         check_unlabelled_summaries(self.rows, rows, values, self.notes)
+        check_last_labels(self.rows, self.notes)
+        check_placeholders(rows, values, self.notes)
 
 
 def _at(cells: list[str], place: int) -> str:
@@ -259,9 +266,11 @@ def _body(found: _Candidate) -> TextTable:
     if len(header) > MAX_COLUMNS:
         raise UQError(f"it is past the limit of {MAX_COLUMNS:,} columns. Put runs in rows.")
     is_headed = not _all_numeric(header)
-    rows = [
-        (row, cells) for row, cells in grid.rows() if row > found.row and not _is_comment(cells)
-    ]
+    below = [(row, cells) for row, cells in grid.rows() if row > found.row]
+    rows = [(row, cells) for row, cells in below if not _is_comment(cells)]
+    numbered = [row for row, cells in below if _NUMBERED.fullmatch(cells[0]) and cells[1:]]
+    if numbered:
+        notes.append(f"took {list_rows(numbered)} for comments. For data, remove the #.")
     rows = without_repeated_headers(rows, header, notes) if is_headed else rows
     if is_headed and found.row >= 0 and rows[1:] and _is_units(rows[0][1]):
         row, cells = rows.pop(0)
@@ -273,9 +282,10 @@ def _body(found: _Candidate) -> TextTable:
         if grid.separator and (
             any(cells[len(header) :]) or (is_aligned and len(cells) < len(header))
         ):
+            remedy = "If a cell holds the separator, as with a decimal comma, put it in quotes"
+            remedy = "Write NA in an empty cell" if len(cells) < len(header) else remedy
             raise UQError(
-                f"row {row} has {len(cells)} cells, but the header has {len(header)}. If a cell "
-                "holds the separator, as with a decimal comma, put it in quotes."
+                f"row {row} has {len(cells)} cells, but the header has {len(header)}. {remedy}."
             )
         short += [row] * bool(grid.separator and any(header[len(cells) :]))
     refuse_labelled_summaries(rows)

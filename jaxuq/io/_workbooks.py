@@ -15,6 +15,7 @@ from ._text import MAX_BYTES
 
 _Place = tuple[int, int]
 _HAS_MARKUP = re.compile(rb"[<:](?:f[ />]|mergeCell )| hidden=")
+_SHOWS_BOUND = re.compile(r"""["\\]?([<>≤≥])[^;]*$""")
 _ASKS_TO_CALCULATE = re.compile(rb"fullCalcOnLoad=[\"'](?:1|true)")
 
 
@@ -53,10 +54,18 @@ def _read_markup(sheet: bytes, zeros_are_placeholders: bool) -> _Markup:
     return markup
 
 
+def _as_shown(cell: Any) -> Any:
+    """A number's format may be all that marks it as a bound."""
+    is_number = type(cell.value) in (int, float)
+    bound = is_number and cell.has_style and _SHOWS_BOUND.match(cell.number_format)
+    return f"{bound[1]}{cell.value!r}" if bound else cell.value
+
+
 def _rows(sheet: Any, markup: _Markup) -> Iterator[list[Any]]:
     sheet.reset_dimensions()  # A wrong stored size would cut rows off.
     spans: dict[int, tuple[int, Merged]] = {}
-    for row, values in enumerate(sheet.iter_rows(values_only=True), 1):
+    for row, stored in enumerate(sheet.iter_rows(), 1):
+        values = list(map(_as_shown, stored))
         spans = {column: span for column, span in spans.items() if span[0] >= row}
         cells = [*values, *[None] * (max(spans, default=0) - len(values))]
         for column in range(1, len(cells) + 1) if spans or markup.uncalculated else ():

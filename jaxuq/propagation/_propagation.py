@@ -10,7 +10,15 @@ from .._errors import UQError
 from .._notebook import Tabulated, members, one_row
 from .._results import Result, check_probability, exact_total, plain, show, table
 from .._tracing import host_or_traced, is_concrete, refuse_gradient
-from ..numerics import Z_95, Curves, binomial_upper_bound, proportion_error, student_factor, wilson
+from ..numerics import (
+    Z_95,
+    Curves,
+    array_module,
+    binomial_upper_bound,
+    proportion_error,
+    student_factor,
+    wilson,
+)
 from ._gradients import steer_columns
 from ._reading import (
     FEW_HITS,
@@ -94,7 +102,8 @@ class Propagation(Result):
     @property
     def sd_interval(self) -> tuple[Any, Any]:
         """A 95% interval for `sd`."""
-        return self._around(self.sd, self.sd_error)
+        low, high = self._around(self.sd, self.sd_error)
+        return unwrap(array_module(low).maximum(low, 0)), high
 
     def _steered(self, xp: Any, rule: str, values: Any, pooled: Curves, argument: Any) -> Any:
         if xp is not np:

@@ -11,7 +11,15 @@ from .._errors import UQError, check_choice, suggest
 from .._files import make_folder
 from ..models import Arguments
 from ._black_box import Paths, as_paths
-from ._identity import digest, file_digest, identify, variables_named
+from ._command_reads import (
+    files_in_options,
+    files_referred_to,
+    helper_programs,
+    is_program,
+    script_text,
+    variables_read,
+)
+from ._identity import digest, file_digest, identify
 from ._runner import Edition, Runner
 from ._simulator import Simulator, as_names, check_timeout
 from ._sources import with_local_imports
@@ -23,13 +31,6 @@ from .remote.program import PLACEHOLDER, Program
 
 _TEMPLATE_SUFFIXES = (".template", ".tmpl", ".tpl")
 _MAX_TEMPLATE_BYTES = 2**28
-_SCRIPT_SUFFIXES = (".py", ".sh", ".pl", ".rb", ".jl", ".r", ".m", ".js", ".tcl", ".lua", ".bat")
-_SCRIPT_SUFFIXES += (".ps1", ".jar")
-_OUTPUT_OPTION = re.compile(r"out|log|result|report|save|dump|write|^-o$", re.I)
-_READ_OF_A_VARIABLE = re.compile(
-    r"""\$(?:\{|env:|ENV\{)?(\w+)|%(\w+)%|(?:environ|getenv|ENV)(?:\.get)? *[(\[] *f?["'](\w+)""",
-    re.I,
-)
 
 
 def _inside(what: str, name: Any) -> str:
@@ -120,53 +121,6 @@ def _located(arguments: list[str], folder: Path, local: set[str]) -> dict[int, P
     return found
 
 
-def _is_program(path: Path) -> bool:
-    return path.suffix.lower() in _SCRIPT_SUFFIXES or bool(_script_text(path))
-
-
-def _script_text(path: Path) -> str:
-    """Empty unless the file is a script."""
-    try:
-        with path.open("rb") as file:
-            start = file.read(2)
-            is_script = start == b"#!" or path.suffix.lower() in _SCRIPT_SUFFIXES
-            return (start + file.read(2**20)).decode(errors="replace") if is_script else ""
-    except OSError:
-        return ""
-
-
-def _in_options(arguments: Sequence[str]) -> list[Path]:
-    """The files that are read through words such as --deck=/abs/path, -I/abs/path or @/abs/path."""
-    files = []
-    for word in arguments:
-        option = re.fullmatch(r"([^=]*=|-[a-zA-Z]|@)(.+)", word)
-        if option and not _OUTPUT_OPTION.search(option[1]):
-            paths = (Path(text) for text in dict.fromkeys((option[2], *option[2].split(","))))
-            files += [x for x in paths if x.is_absolute() and os.path.isfile(x)]
-    return [file for file in files if file.suffix != ".log"]
-
-
-def _variables_read(texts: Sequence[str], given: Mapping[str, str]) -> dict[str, str]:
-    matches = (match for text in texts for match in _READ_OF_A_VARIABLE.findall(text))
-    named = variables_named(filter(None, (name for match in matches for name in match)))
-    return {name: value for name, value in named.items() if name not in given}
-
-
-def _helpers(scripts: Sequence[Path], folder: Path) -> list[Path]:
-    """The programs in `folder` that the scripts call by their bare names, or that those call."""
-    helpers, waiting = [], list(scripts)
-    while waiting:
-        text = _script_text(waiting.pop())
-        text = text if text.startswith("#!") else ""
-        words = re.findall(r"(?<![\w./-])\w[\w.-]*", re.sub(r"(?m)^\s*#.*", "", text))
-        for path in (folder / word for word in sorted(set(words))):
-            is_new = path not in (*scripts, *helpers)
-            if is_new and os.path.isfile(path) and os.access(path, os.X_OK):
-                helpers.append(path)
-                waiting.append(path)
-    return helpers
-
-
 class Command(Simulator):
     """A model from a program, run with no shell in a new folder for each point.
 
@@ -255,7 +209,7 @@ class Command(Simulator):
         # A program on the PATH is looked up again where it runs.
         beside = [k for k in located if os.path.isfile(base / words[k])]
         guarded = [k for k in beside if k and not os.path.isabs(words[k])]
-        guarded = [k for k in guarded if not _is_program(located[k])]
+        guarded = [k for k in guarded if not is_program(located[k])]
         placed = [
             str(located[k]) if k in beside and k not in guarded else x for k, x in enumerate(words)
         ]
@@ -269,14 +223,21 @@ class Command(Simulator):
                 raise UQError("The templates now name other inputs. Make the Command again.")
             watched = [*with_local_imports(read), *copied, *others]
             if protocol is not None:
-                watched += [path for path in _helpers(read, base) if path not in watched]
-            watched += [path for path in _in_options(words) if path not in watched]
+                watched += [path for path in helper_programs(read, base) if path not in watched]
+            watched += [path for path in files_in_options(words) if path not in watched]
             contents = [file_digest(path) for path in watched]
             shown = [Path(x).name if k in located else x for k, x in enumerate(words)]
             filled = {name: text for name, (text, _) in texts.items()}
             identity = identify(shown, filled, contents, _plain(reader), plan.env, version)
-            scripts = [_script_text(path) for path in watched if path.is_file()]
-            if variables := _variables_read([*words, *filled.values(), *scripts], plan.env):
+            # Not in the digest, since the stores of the first release do not know these.
+            further = files_referred_to([*words, *filled.values()], watched, base)
+            further += [located[k] for k in guarded if located[k] not in (*watched, *further)]
+            if further:
+                marks = [file_digest(path) for path in further]
+                identity = identity._replace(detail=digest(identity.detail, marks))
+                watched += further
+            scripts = [script_text(path) for path in watched if path.is_file()]
+            if variables := variables_read([*words, *filled.values(), *scripts], plan.env):
                 program = program._replace(env=variables | dict(plan.env))
                 identity = identity._replace(detail=digest(identity.detail, variables))
             gradients = None

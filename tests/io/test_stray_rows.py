@@ -60,6 +60,46 @@ def test_a_likely_summary_gets_a_warning(tmp_path, content, name):
         read(tmp_path, content)
 
 
+@pytest.mark.parametrize("labels", ["numbered", "coded"])
+@pytest.mark.parametrize(
+    "rows", ["LSL,380", ",380", "\nu,380", "Mean - 3s,382", "B-basis,379\nTest speed,25"]
+)
+def test_a_footer_that_breaks_off_the_labels_gets_a_warning(tmp_path, labels, rows):
+    with pytest.warns(uq.UQWarning, match="for data, though labelled"):
+        read(tmp_path, f"{table(labels)}{rows}\n")
+
+
+@pytest.mark.parametrize("content", [f"{table()}s,8.8\n", f"{table()}\n,8.8\n"])
+def test_a_standard_deviation_is_not_read_in_silence(tmp_path, content):
+    with pytest.raises((uq.UQError, uq.UQWarning), match="the sd of the rows above"):
+        read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (f"{table()}S6,-9999\n", "took -9999 in row 7"),
+        ("id,strength,Runout\na,12,no\nb,100,yes\n", "'runout' was not used"),
+        ("id,strength\n#1,12\n# 2,13\n#3,17\n", "row 3 for comments"),
+        ("id,strength\na,1.5-3\nb,2.5E-3\n", "lack the E"),
+        ("strength (MPa),strength (ksi)\n412,59.8\n", "Give one in full"),
+    ],
+)
+def test_other_doubts_are_said(tmp_path, content, message):
+    with pytest.raises((uq.UQError, uq.UQWarning), match=message):
+        read(tmp_path, content)
+
+
+def test_a_bound_that_only_the_format_shows_is_censored(tmp_path):
+    book = openpyxl.Workbook()
+    for value in ("strength", 412.5, 500, 398.1):
+        book.active.append([value])
+    book.active["A3"].number_format, book.active["A4"].number_format = '">"0', "[>100]0.0;0.00"
+    book.save(tmp_path / "a.xlsx")
+    data = uq.io.read_data(tmp_path / "a.xlsx")
+    assert (data.points.tolist(), data.intervals.tolist()) == ([412.5, 398.1], [[500, inf]])
+
+
 @pytest.mark.parametrize(
     "reader", [lambda path: uq.io.read_columns(path, ["x", "y"]), uq.io.read_runs]
 )

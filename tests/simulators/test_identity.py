@@ -325,6 +325,35 @@ def test_a_file_inside_a_word_is_part_of_a_command(word, tmp_path):
     assert model(3.0) == 6
 
 
+@pytest.mark.parametrize(
+    ("command", "edited"),
+    [
+        (["sh", "wrapper.sh"], "inner.sh"),
+        (["sh", "-c", 'sh FOLDER/inner.sh "$0"'], "inner.sh"),
+        (["sh", "nested.sh", "FOLDER/main.inp"], "parts/steel.inp"),
+        (["sh", "plain.sh", "well.log"], "well.log"),
+    ],
+)
+def test_what_a_script_or_a_deck_refers_to_is_part_of_a_command(command, edited, tmp_path):
+    (tmp_path / "parts").mkdir()
+    files = {
+        "wrapper.sh": 'sh "$(dirname "$0")/inner.sh" "$1"; date >> "$(dirname "$0")/runs.txt"',
+        "nested.sh": 'sh "$(dirname "$1")/parts/steel.inp" "$2"',
+        "main.inp": "*HEADING\n*INCLUDE, INPUT=parts/materials.inp\n",
+        "parts/materials.inp": "include 'steel.inp'\n",
+        "plain.sh": 'sh "$1" "$2"',
+        "runs.txt": "",
+    }
+    for name, text in (files | {edited: 'echo 1 "$1"'}).items():
+        (tmp_path / name).write_text(text)
+    words = [word.replace("FOLDER", str(tmp_path)) for word in (*command, "{{x}}")]
+    model = uq.Command(words, folder=tmp_path, store="s.db", executor="serial")
+    assert model(3.0).tolist() == model(3.0).tolist() == [1, 3]
+    assert model.num_runs == 1
+    (tmp_path / edited).write_text('echo 2 "$1"')
+    assert model(3.0).tolist() == [2, 3]
+
+
 def test_a_variable_that_a_script_reads_is_part_of_a_command(tmp_path):
     (tmp_path / "run.sh").write_text('echo "${BEAM_E:-1}" "$1"\n')
     model = uq.Command(["sh", "run.sh", "{{x}}"], folder=tmp_path, store="s.db", num_workers=1)

@@ -7,6 +7,7 @@ import subprocess
 import threading
 import time
 import uuid
+from typing import Any
 
 TAG = "JAXUQ_RUN"
 """An environment variable, which every process of a run inherits."""
@@ -24,15 +25,24 @@ def was_stopped(code: int) -> bool:
     return -code in _STOPPING_SIGNALS or code - 128 in _STOPPING_SIGNALS
 
 
+def _kill_all(processes: list[Any]) -> None:
+    """All stop first, or a script would go on to its next line when its solver dies."""
+    import psutil
+
+    for act in (psutil.Process.suspend, psutil.Process.kill):
+        for process in processes:
+            with contextlib.suppress(psutil.Error):
+                act(process)
+
+
 def end_tree(pid: int) -> None:
     """Kill a process that leads its own session, and its descendants."""
     with contextlib.suppress(ImportError):
         import psutil
 
         with contextlib.suppress(psutil.Error):
-            for child in psutil.Process(pid).children(recursive=True):
-                with contextlib.suppress(psutil.Error):
-                    child.kill()
+            leader = psutil.Process(pid)
+            _kill_all([leader, *leader.children(recursive=True)])
     with contextlib.suppress(OSError):
         if os.name == "posix":
             os.killpg(pid, signal.SIGKILL)
@@ -53,9 +63,7 @@ def end_tagged(tag: str) -> None:
                 is_under = f"{process.environ().get(TAG)}/".startswith(f"{tag}/")
                 if is_under and process.pid != os.getpid():
                     tagged += [process, *process.children(recursive=True)]
-        for process in tagged:
-            with contextlib.suppress(psutil.Error):
-                process.kill()
+        _kill_all([process for process in tagged if process.pid != os.getpid()])
         if not tagged:
             return
         time.sleep(0.02)
