@@ -339,7 +339,11 @@ def rarer():
     yield "loop", uq.ClosedLoop(plant, rule.mean_model, start={"u": 0}, readings=["x"], sensing=0.9)
 
 
+def integers():
+    yield "written_integer", uq.Inputs(steps=250, load=uq.Normal(0, 1))
+
+
 TOPICS = (
     *(inputs, fits, propagation, failure, surrogates, calibration),
-    *(credibility, coupled, networks, design, problems, rarer),
+    *(credibility, coupled, networks, design, problems, rarer, integers),
 )

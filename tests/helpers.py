@@ -15,13 +15,10 @@ def assert_within(estimate, exact, error, *, errors=4.5, scale=None):
     greatest exact value, or 1 if all are zero.
     """
     reach, scale = errors * np.asarray(error), scale or np.max(np.abs(exact)) or 1
-    if not np.all(reach < scale):  # TEMP
-        import os
-        import traceback  # TEMP
-        f = traceback.extract_stack()[-2]  # TEMP
-        open("/tmp/w/useless.txt", "a").write(f"{f.filename}:{f.lineno} reach {np.max(reach):.3g} scale {scale:.3g} {os.environ.get('PYTEST_CURRENT_TEST')}\n")  # TEMP
-    #REAL assert np.all(reach < scale), f"an error of {error} shows nothing of {exact}"
-    assert np.all(np.abs(np.asarray(estimate) - exact) <= reach), f"{estimate} != {exact} +/- {error}"
+    assert np.all(reach < scale), f"an error of {error} shows nothing of {exact}"
+    assert np.all(np.abs(np.asarray(estimate) - exact) <= reach), (
+        f"{estimate} != {exact} +/- {error}"
+    )
 
 
 def assert_covers(hits, *, least=0.95, most=0.95):

@@ -170,7 +170,7 @@ def sensitivity_from_runs(
     def build(_: int, own: Any) -> RunSensitivity:
         found, mean, sd, constant, heavy = own
         status = Status.FAILED_EVALUATIONS * (not works.all())
-        status |= Status.CONSTANT_OUTPUT * constant.any() | Status.HEAVY_TAIL * heavy.any()
+        status |= Status.CONSTANT_OUTPUT * constant.all() | Status.HEAVY_TAIL * heavy.any()
         tables = (
             dict(zip(RunSensitivity._titles, np.moveaxis(found[..., k], -1, 0), strict=True))
             for k in range(2)

@@ -166,7 +166,8 @@ def test_active_learning_on_a_calibrated_black_box():
     x, weights = np.polynomial.hermite_e.hermegauss(9)
     means, sds = uq.discrepancy_at(posterior, {"x": 5 + 0.1 * x})
     means = means + np.outer(posterior.predictive_draws["theta"], 5 + 0.1 * x) - 10
-    exact = stats.norm.cdf(0, means, sds).mean(0) @ weights / weights.sum()
+    by_draw = stats.norm.cdf(0, means, sds) @ weights / weights.sum()
+    exact = by_draw.mean()
     assert_within(result.probability, exact, np.ptp(np.array(result.interval)) / 4)
     assert box.num_runs - before < 200
     across = 0.25 * np.outer(at := 5 + 0.1 * x, X) + squared_exponential(at, X)
@@ -174,7 +175,7 @@ def test_active_learning_on_a_calibrated_black_box():
     gains = np.linalg.solve(seen, across.T).T
     sds = np.sqrt(0.25 * at**2 + 0.16 - (gains * across).sum(1))
     closed = stats.norm.cdf(10, 2 * at + gains @ (Y - 2 * X), sds) @ weights / weights.sum()
-    assert_within(exact, closed, np.sqrt(closed / len(means)))
+    assert_within(exact, closed, stats.sem(by_draw))
 
 
 def test_an_embedded_discrepancy_carries_over_to_another_model():

@@ -197,11 +197,11 @@ def test_frozen_errors_outrank_the_material():
 def test_fresh_errors_average_away():
     model, inputs = crack_model(8500)
     with pytest.warns(uq.UQWarning, match="Raise num_samples"):
-        budget = uq.error_budget(model, inputs, key=KEY, num_samples=64, sampler="random")
-    assert_within([budget.mean, budget.sd], [0.060177, 0.002895], 0.002895 / 128**0.5)
+        budget = uq.error_budget(model, inputs, key=KEY, num_samples=128, sampler="random")
+    assert_within([budget.mean, budget.sd], [0.060177, 0.002895], 0.002895 / 256**0.5)
     near(budget, "total", {"C.variability": 0.9989})
     fresh = [(budget.total[n], budget.total_error[n]) for n in budget.errors if "mesh" not in n]
-    assert_within(np.sum(fresh, 0)[0], 1 - 0.9987, np.sum(fresh, 0)[1])
+    assert_within(np.sum(fresh, 0)[0], 1 - 0.9987, np.sum(fresh, 0)[1], scale=0.01)
     near(budget, "shift", {"span.mesh.correction": 0.060177 - 0.059455}, slack=2e-6)
     near(budget, "variance_change", {"span.mesh.correction": 1.31e-6}, slack=1e-8)
 

@@ -130,7 +130,9 @@ def test_tied_responses(method):
     assert_within(np.log(result.probability), np.log(ndtr(-4)), result.error / result.probability)
 
 
-@ALL
+@pytest.mark.parametrize(
+    "method", [COUNT, WEIGH, uq.SubsetSimulation(16_000)], ids=lambda m: m.name
+)
 def test_crashes_are_an_error_or_give_bounds(method):
     with pytest.raises(uq.EvaluationError, match=r"NaN .* x2=[3-9]\.\d+.*on_failure"):
         solve("crashing", method)

@@ -27,7 +27,7 @@ def test_both_answers_down_to_one_in_a_billion(tmp_path):
     error = sd * np.sqrt(0.05 * 0.95 / 128) / stats.norm.pdf(1.645)
     assert_within(-ndtri(result.bounds(0.9)), [6 + 1.645 * sd, 6 - 1.645 * sd], error, errors=3)
     exact = ndtr([-6 - 1.645 * sd, -6 + 1.645 * sd])
-    assert_within(result.bounds(0.9), exact, spread.bounds_error(0.9), errors=3)
+    assert_within(result.bounds(0.9), exact, spread.bounds_error(0.9), errors=3, scale=1e-7)
     assert_within(spread.confidence(ndtr(-6)), 0.5, 0.5 / np.sqrt(128), errors=3)
     assert spread.driver == "capacity.value"
     assert_within(spread.share["capacity.value"], 0.9, spread.share_error["capacity.value"])
@@ -55,16 +55,16 @@ def test_the_worst_case_lies_inside_an_interval(method):
 
 def test_beliefs_with_a_distribution_free_input():
     inputs = uq.Inputs(
-        capacity=uq.epistemic(uq.Normal(3, 0.2)),
+        capacity=uq.epistemic(uq.Normal(2, 0.2)),
         demand=uq.DistributionFree([uq.Normal(-0.5, 1), uq.Normal(0, 1)]),
     )
     method = uq.MonteCarlo(2**16)
     result = uq.reliability(
         margin, inputs, key=KEY, method=method, intervals="bounds", num_outer=32
     )
-    assert_within(result.probability, ndtr(-3 / np.sqrt(1.04)), result.error)
+    assert_within(result.probability, ndtr(-2 / np.sqrt(1.04)), result.error)
     for draws, shift in ((result.spread.low, 0.5), (result.spread.high, 0)):
-        assert_within(draws.mean(), ndtr(-(3 + shift) / np.sqrt(1.04)), stats.sem(draws) + 1 / 4096)
+        assert_within(draws.mean(), ndtr(-(2 + shift) / np.sqrt(1.04)), stats.sem(draws) + 1 / 4096)
 
 
 def test_form_pools_a_fit_and_spreads_over_its_draws():

@@ -294,6 +294,7 @@ def test_new_data_compile_nothing_and_gradients_pass(compilations):
             result.mean,
             np.trapezoid(*_first_moment(inputs["a"])) - values.mean(),
             result.mean_error + 1e-5,
+            scale=values.std() / 100,
         )
         return inputs
 

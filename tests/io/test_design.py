@@ -49,7 +49,16 @@ def test_indices_equal_salibs_on_the_same_runs(design, y):
     runs = y.reshape(100, 8)
     shift = (y.mean() - runs[:, :2].mean()) * (runs[:, 2:5] - runs[:, :1]).mean(0)
     assert_allclose(list(ours.first.values()), theirs["S1"] + shift / runs[:, :2].var(), atol=1e-12)
-    pairs = np.triu_indices(3, 1)
+
+
+def test_second_order_indices_agree_with_salibs_other_estimator():
+    from SALib.analyze import sobol
+
+    design = uq.sobol_design(INPUTS, key=KEY, num_samples=4096, second_order=True)
+    y = (design.x["E"] / 1e10 - 19) * (design.x["n"] - 1) + 1e3 * design.x["=gap"].sum(1)
+    in_their_order = y.reshape(-1, 8)[:, [0, 2, 3, 4, 5, 6, 7, 1]].ravel()
+    theirs = sobol.analyze({"num_vars": 3, "names": list(INPUTS)}, in_their_order, seed=1)
+    ours, pairs = design.analyze(y), np.triu_indices(3, 1)
     assert_within(list(ours.second.values()), theirs["S2"][pairs], theirs["S2_conf"][pairs] / 1.96)
 
 

@@ -53,9 +53,10 @@ def test_discrete_inference_agrees_with_enumeration(seed):
         exact = np.einsum(joint, range(6), [k]) / joint.sum()
         np.testing.assert_allclose(list(found.probabilities[names[k]].values()), exact, atol=1e-12)
     first, second = sorted(set(range(6)) - {point})[-2:]
-    both = (joint * (grid[first] == 0) * (grid[second] == 0)).sum() / joint.sum()
-    hits = (found.draws[names[first]] == 0) & (found.draws[names[second]] == 0)
-    assert_within(hits.mean(), both, np.sqrt(max(both, 1e-3) / hits.size))
+    pairs = np.einsum(joint, range(6), [first, second]) / joint.sum()
+    states = np.unravel_index(pairs.argmax(), pairs.shape)
+    hits = (found.draws[names[first]] == states[0]) & (found.draws[names[second]] == states[1])
+    assert_within(hits.mean(), pairs.max(), np.sqrt(pairs.max() / hits.size))
 
 
 def test_functions_names_and_continuous_readings_stay_exact():

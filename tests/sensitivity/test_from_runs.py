@@ -45,8 +45,9 @@ def test_a_linear_model_with_groups_and_several_outputs():
     y = x["a"] + 2 * x["b"]
     outputs = {"y": 1e9 + 1e-3 * y, "series": np.stack([np.tanh(y), 0 * y], 1)}
     by = {"a": "a", "b": "b", "pair": ["a", "b"]}
-    with pytest.warns(uq.UQWarning, match="series: 1 of the output's 2 elements"):
-        found = uq.sensitivity_from_runs(pd.DataFrame(x), outputs, key=KEY, by=by)
+    found = uq.sensitivity_from_runs(pd.DataFrame(x), outputs, key=KEY, by=by)
+    assert found.ok
+    assert found["series"].is_constant.tolist() == [False, True]
     own = found["y"]
     for name, share in {"a": 0.2, "b": 0.8}.items():
         assert_within(own.first[name], share, own.first_error[name])

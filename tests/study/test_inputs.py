@@ -132,7 +132,7 @@ def test_an_input_with_no_tails_qualifies_a_small_probability(tmp_path):
     [
         ('{ fit = ["normal", "gama"], data = [1, 2] }', "", "inputs.a.fit: .*'gamma'"),
         ('{ fit = ["normal", "gamma"], data = [1, 2], priors = "flat" }', "", "inputs.a: A flat"),
-        ('{ fit = "normal", data = [1, 2], truncate = [0, 3] }', "", "inputs.a.truncate: "),
+        ('{ fit = "normal", data = [1, 2], truncate = 3 }', "", "inputs.a.truncate: "),
         ('{ fit = "normal", data = [1, 2], column = "x" }', "", "inputs.a.column: .*for a file"),
         ('{ fit = "normal,gamma", data = [1, 2] }', "", "inputs.a.fit: .*as a list"),
         ('{ fit = "normal", data = "tests.csv", lot = "board" }', "", "inputs.a.fit: .*fit_lots"),
