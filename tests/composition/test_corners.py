@@ -25,7 +25,9 @@ def test_a_design_covers_a_posterior(spread):
         ).pvalue
         > 0.01
     )
-    assert_within(np.mean(np.abs(scores) > 2), 2 * stats.norm.sf(2 / spread), 2 / 64)
+    between_spreads = 2 * (stats.norm.sf(1) - stats.norm.sf(2))
+    outside = np.mean(np.abs(scores) > 2)
+    assert_within(outside, 2 * stats.norm.sf(2 / spread), 2 / 64, scale=between_spreads)
 
 
 def test_a_grid_of_levels_sees_the_effect_of_a_posterior():

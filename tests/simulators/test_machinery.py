@@ -258,6 +258,8 @@ def test_a_signal_ends_every_solver_keeps_the_runs_and_prints_one_line(number, h
         command += [f"--coordinator=127.0.0.1:{free_port()}", "--num-processes=1", "--process-id=0"]
     environment = os.environ | {"PYTHONPATH": str(Path(uq.__file__).parent.parent)}
     options = {"cwd": tmp_path, "env": environment, "stderr": subprocess.PIPE, "text": True}
+    # A shell's background job ignores Ctrl-C, and so would all that it starts.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, start_new_session=True, **options) as study:
         try:
             wait_until(lambda: any(notes.glob("pid*")))
