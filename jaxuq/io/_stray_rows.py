@@ -152,7 +152,7 @@ def check_placeholders(rows: Sequence[int], values: np.ndarray, notes: list[str]
         places = [k for k in np.flatnonzero(is_code) if _Entry(column[k], others).is_far()]
         if places and others.size > 2:
             notes.append(
-                f"took {column[places[0]]:g} in {list_rows([rows[k] for k in places])} for a "
+                f"took {column[places[0]]:g} in {list_rows([rows[int(k)] for k in places])} for a "
                 "value. If it marks a missing one, empty the cell."
             )
             return

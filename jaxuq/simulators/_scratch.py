@@ -299,7 +299,7 @@ class Scratch:
         return self.first_uses[key]
 
     def _follow(self, flow: _Flow, slot: Slot) -> FirstUse:
-        function = flow.body.function
+        function: Any = flow.body.function
         defaults = (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
         if any(self._use_of(value, slot) == "read" for value in defaults):
             return "read"
