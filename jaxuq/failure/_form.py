@@ -229,6 +229,7 @@ def _with_other_regions(
     assessed = limit.assess(z, True)
     failed = limit.margin(assessed, jnp.ones(len(assessed.components), z.dtype), event) <= 0
     is_unvisited = proposal.log_weight(z) > jnp.log(_UNVISITED * count * guess)
+    is_unvisited &= ~proposal.is_plain  # A plain sample's interval already allows for all regions.
     log_weights = limit.size * jnp.log(scale) - jnp.square(z).sum(0) * (1 - scale**-2) / 2
     shares = jnp.where(failed & is_unvisited, jnp.exp(log_weights - jnp.log(guess)), 0) / num_wide
     missed, error = (
@@ -244,11 +245,12 @@ def _with_other_regions(
     )
 
 
-def _checked(estimate: EventEstimate, check: EventEstimate) -> EventEstimate:
+def _checked(estimate: EventEstimate, check: EventEstimate, is_plain: Array) -> EventEstimate:
     value = lax.stop_gradient(estimate.probability)
     is_off = (check.low > _TOLERATED * value) | (_TOLERATED * check.high < value)
     # A few heavy failures far from the design points leave the low end where it was.
-    is_off |= (check.probability > _TOLERATED * value) & (check.high > _TOLERATED**2 * value)
+    is_higher = (check.probability > _TOLERATED * value) & (check.high > _TOLERATED**2 * value)
+    is_off |= is_higher & ~is_plain
     return estimate._replace(
         error=jnp.hypot(check.error, value - check.probability),
         low=jnp.fmin(check.low, value) + 0 * value,
@@ -281,7 +283,7 @@ def _estimates(method: FORM, limit: Limit, key: Array, planes: Plane) -> EventEs
         )
         if not limit.problem.layout.calls_host:
             check = _with_other_regions(check, frozen, proposal, event, key, num_checks)
-        return _checked(estimate, check)
+        return _checked(estimate, check, proposal.is_plain)
 
     def critical(event: Array) -> tuple[EventEstimate, Proposal]:
         """Of the event's plane that fails most easily."""

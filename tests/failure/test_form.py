@@ -215,3 +215,14 @@ def test_the_check_finds_a_region_that_the_search_missed(model, method, exact):
     )
     assert not np.any(ok & (probability < exact / 1.5))
     assert_covers((low < exact) & (exact < high), most=1)
+
+
+def test_one_failure_in_a_plain_check_does_not_condemn_sorm():
+    """The origin fails, so the check is plain, and a third of such checks see a failure."""
+    problem = uq.problems.failure_suite()["RP63"]
+
+    def analyse(key):
+        return uq.reliability(problem.model, problem.inputs, key=key, method=uq.SORM()).ok
+
+    ok = jax.jit(lambda keys: jax.lax.map(analyse, keys))(jax.random.split(KEY, 60))
+    assert_covers(ok, most=1)
