@@ -316,4 +316,5 @@ def test_jax_without_its_cpu_is_refused_with_the_remedy(monkeypatch):
 def test_the_template_calls_the_python_that_windows_has(tmp_path, monkeypatch):
     """Windows is mocked. Its python3 is a stub on the PATH."""
     monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setattr("shutil.which", lambda name: f"WindowsApps/{name}.exe")
     assert '["python", ' in init_study(tmp_path, template="simulator")[0].read_text()
