@@ -61,9 +61,17 @@ def on_cpu() -> bool:
     return getattr(device, "platform", device) == "cpu" and not _feigns_gpu.value
 
 
+def may_rewrite() -> bool:
+    """Whether operations and quantile functions may be swapped for faster ones."""
+    wanted = os.environ.get("JAXUQ_REWRITE") or "1"
+    if wanted not in ("0", "1"):
+        raise UQError(f"JAXUQ_REWRITE must be 0 or 1, but is {wanted!r}.")
+    return wanted == "1"
+
+
 def tracing_context() -> tuple[Any, ...]:
     """All outside a function that changes what it traces to."""
-    return on_cpu(), *map(setting, _TRACING_SETTINGS)
+    return on_cpu(), may_rewrite(), *map(setting, _TRACING_SETTINGS)
 
 
 @contextlib.contextmanager
@@ -103,7 +111,8 @@ def waits_on_pool(jaxpr: Jaxpr) -> bool:
 
 
 def uses_lapack(jaxpr: Jaxpr) -> bool:
-    return any(equation.primitive.name in _LAPACK for equation in equations_in(jaxpr))
+    names = (equation.primitive.name for equation in equations_in(jaxpr))
+    return any(name.removeprefix("vectorized_") in _LAPACK for name in names)
 
 
 def wanted_options(purpose: str) -> tuple[tuple[str, Any], ...]:

@@ -24,10 +24,10 @@ from ..inputs import Batches, Inputs, Part, alike, as_inputs, with_edits
 from ..kernels import brief_jit, checked_indices, inspected, remembers_points, unbound
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, array_module, as_float, default_float
+from ..rewriting import vectorized
 from ._integers import range_of
 from ._points import Points
 from ._probe import call_model, needed_integers, widest_value
-from ._rewrite import call_vectorizably
 from ._rounding import check_numbers, check_scatter, fixed_values
 from ._samplers import replicate_sizes
 from ._whole_numbers import (
@@ -132,7 +132,8 @@ class Problem(PlainModule):
             arrays = call_model(self.model, values, needed, self.layout.integers)[1]
             return jnp.concatenate([as_float(array).ravel() for array in arrays])
 
-        return jnp.where(valid, call_vectorizably(flat, values, needed & valid), jnp.nan)
+        outputs = vectorized(flat, for_store=remembers_points(self))(values, needed & valid)
+        return jnp.where(valid, outputs, jnp.nan)
 
     def batches(self, fewest: int = _FEWEST_STACKED) -> Batches:
         """The inputs, stacked by family unless a store needs its points to the last bit."""

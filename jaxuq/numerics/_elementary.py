@@ -48,18 +48,24 @@ def float_bits(x: Array) -> Array:
     return lax.bitcast_convert_type(x, np.int64 if is_double(x) else np.int32)
 
 
+def binary_parts(x: Array) -> tuple[Array, Array]:
+    """e and m with x = 2^e m, where x is positive and m is within a factor of sqrt(2) of 1."""
+    digits = np.finfo(x.dtype).nmant
+    offset = float_bits(x) - np.asarray(math.sqrt(0.5), x.dtype).view(f"i{x.dtype.itemsize}")
+    exponent = offset >> digits
+    mantissa = lax.bitcast_convert_type(float_bits(x) - (exponent << digits), x.dtype)
+    return exponent.astype(np.int32).astype(x.dtype), mantissa
+
+
 def log_positive(x: Array) -> Array:
     """The logarithm of a positive, finite float, from operations that vectorize.
 
     XLA's own float64 logarithm calls the C library once per element on the CPU.
     """
-    digits = np.finfo(x.dtype).nmant
-    offset = float_bits(x) - np.asarray(math.sqrt(0.5), x.dtype).view(f"i{x.dtype.itemsize}")
-    exponent = offset >> digits
-    mantissa = lax.bitcast_convert_type(float_bits(x) - (exponent << digits), x.dtype)
+    exponent, mantissa = binary_parts(x)
     s = (mantissa - 1) / (mantissa + 1)
     atanh_series = [2 / k for k in range(21 if is_double(x) else 9, 0, -2)]
-    return exponent.astype(np.int32).astype(x.dtype) * LOG_2 + s * horner(atanh_series, s * s)
+    return exponent * LOG_2 + s * horner(atanh_series, s * s)
 
 
 @jax.custom_jvp

@@ -9,7 +9,7 @@ from jax.scipy.special import erfc
 
 from ._elementary import LOG_2, LOG_SQRT_2PI, horner, is_double, log_positive
 
-# From scripts/fit_normal_quantile.py. All are positive, so nothing cancels.
+# From scripts/fit_rationals.py. All are positive, so nothing cancels.
 # fmt: off
 _SINGLE = (
     (1.4145054104110009, 13.901061069661125, 23.747910640174617, 4.821371719983048,
@@ -50,7 +50,7 @@ normal_logcdf.defjvps(lambda tangent, value, z: tangent * jnp.exp(normal_logpdf(
 
 
 @jax.jit
-def _distance(v: Array) -> Array:
+def normal_distance(v: Array) -> Array:
     """|z| at which the two tails together hold exp(-v)."""
     top, bottom = _DOUBLE if is_double(v) else _SINGLE
     r = jnp.sqrt(v + 0.5)
@@ -61,7 +61,7 @@ def _distance(v: Array) -> Array:
 def normal_quantile(lower: Array, upper: Array) -> Array:
     """The z with probability `lower` below it and `upper` above it, to a few ulp."""
     tail = jnp.minimum(lower, upper)
-    distance = jnp.where(tail > 0, _distance(-log_positive(2 * tail)), jnp.inf)
+    distance = jnp.where(tail > 0, normal_distance(-log_positive(2 * tail)), jnp.inf)
     return jnp.where(lower < upper, -distance, distance)
 
 
@@ -80,7 +80,7 @@ def normal_quantile_of_logs(log_lower: Array, log_upper: Array) -> Array:
     for _ in range(5 if is_double(v) else 3):
         mills = horner([105, 15, 3, 1, 1], -1 / (far * far)) / far
         far = jnp.sqrt(2 * (log_positive(mills) - log_tail - LOG_SQRT_2PI))
-    distance = jnp.where(v < (740 if is_double(v) else 100), _distance(v), far)
+    distance = jnp.where(v < (740 if is_double(v) else 100), normal_distance(v), far)
     distance = jnp.where(v == jnp.inf, v, distance)
     return jnp.where(log_lower < log_upper, -distance, distance)
 

@@ -1,0 +1,127 @@
+"""A twin for each of JAX's primitives that does not vectorize on the CPU.
+
+A twin has its original's shapes, derivatives and batching. Only when it is compiled, and the count
+of samples is known, does it choose between the original and the form of this package.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from . import _exponentials, _solves, _special, _trigonometry
+
+_FEWEST_ELEMENTS = 512
+"""Fewer would not repay the time that the longer code takes to compile."""
+
+
+class Form(NamedTuple):
+    """A function that vectorizes, and where it does not hold."""
+
+    function: Callable[..., Any]
+    fails: Callable[..., Array] | None = None
+    in_float32: bool = True
+    """False where XLA's own single precision is as fast."""
+
+
+ELEMENTWISE = {
+    lax.log_p: Form(_exponentials.log, in_float32=False),
+    lax.log1p_p: Form(_exponentials.log1p, in_float32=False),
+    lax.exp_p: Form(_exponentials.exp, in_float32=False),
+    lax.expm1_p: Form(_exponentials.expm1, in_float32=False),
+    lax.sinh_p: Form(_exponentials.sinh, in_float32=False),
+    lax.cosh_p: Form(_exponentials.cosh, in_float32=False),
+    lax.asinh_p: Form(_exponentials.asinh),
+    lax.acosh_p: Form(_exponentials.acosh),
+    lax.atanh_p: Form(_exponentials.atanh),
+    lax.cbrt_p: Form(_exponentials.cbrt),
+    lax.pow_p: Form(_exponentials.power),
+    lax.sin_p: Form(_trigonometry.sin, _trigonometry.is_huge_angle),
+    lax.cos_p: Form(_trigonometry.cos, _trigonometry.is_huge_angle),
+    lax.tan_p: Form(_trigonometry.tan, _trigonometry.is_huge_angle),
+    lax.asin_p: Form(_trigonometry.asin),
+    lax.acos_p: Form(_trigonometry.acos),
+    lax.atan_p: Form(_trigonometry.atan),
+    lax.atan2_p: Form(_trigonometry.atan2),
+    lax.rem_p: Form(_trigonometry.remainder, _trigonometry.is_hard_remainder),
+    lax.erf_p: Form(_special.erf, in_float32=False),
+    lax.erfc_p: Form(_special.erfc, in_float32=False),
+    lax.erf_inv_p: Form(_special.erf_inv, in_float32=False),
+    lax.lgamma_p: Form(_special.lgamma, _special.is_not_positive),
+}
+SOLVES = {
+    lax.linalg.lu_p: _solves.lu,
+    lax.linalg.cholesky_p: _solves.cholesky,
+    lax.linalg.triangular_solve_p: _solves.triangular_solve,
+}
+Rewrite = Callable[..., Any]
+"""Calls a function on arguments, with twins in the place of the originals."""
+
+
+def _elementwise(original: Primitive, *operands: Array, **params: Any) -> Array:
+    shape, form = np.broadcast_shapes(*(x.shape for x in operands)), ELEMENTWISE[original]
+    as_it_is = functools.partial(original.bind, *operands, **params)
+    if math.prod(shape) < _FEWEST_ELEMENTS:
+        return as_it_is()
+
+    def spread() -> list[Array]:
+        return [jnp.broadcast_to(x.astype(operands[0].dtype), shape) for x in operands]
+
+    if form.fails is None:
+        return form.function(*spread())
+    return lax.cond(form.fails(*spread()).any(), as_it_is, lambda: form.function(*spread()))
+
+
+def _solve(original: Primitive, *operands: Array, **params: Any) -> Any:
+    if math.prod(operands[0].shape[:-2]) == 1:
+        return original.bind(*operands, **params)
+    return SOLVES[original](*operands, **params)
+
+
+def _jvp(
+    rewrite: Rewrite, original: Primitive, primals: Sequence[Any], tangents: Any, **params: Any
+) -> Any:
+    # A tangent that is known to be zero must stay out, or x**2.0 would be NaN for a negative x.
+    moving = {k: x for k, x in enumerate(tangents) if type(x) is not ad.Zero}
+
+    def jvp(primals: Sequence[Any], moving: dict[int, Any]) -> Any:
+        def call(moved: dict[int, Any]) -> Any:
+            return original.bind(*(moved.get(k, x) for k, x in enumerate(primals)), **params)
+
+        return jax.jvp(call, ({k: primals[k] for k in moving},), (moving,))
+
+    return rewrite(jvp, list(primals), moving)
+
+
+def _batched(
+    rewrite: Rewrite, original: Primitive, operands: Sequence[Any], axes: Any, **params: Any
+) -> Any:
+    results = rewrite(jax.vmap(functools.partial(original.bind, **params), tuple(axes)), *operands)
+    return results, [0] * len(results) if original.multiple_results else 0
+
+
+def make_twin(original: Primitive, rewrite: Rewrite) -> Primitive:
+    twin = Primitive(f"vectorized_{original.name}")
+    is_multiple = twin.multiple_results = original.multiple_results
+    twin.def_impl(original.bind)
+    twin.def_effectful_abstract_eval(original.abstract_eval)
+    on_cpu = functools.partial(_solve if original in SOLVES else _elementwise, original)
+    mlir.register_lowering(twin, mlir.lower_fun(original.bind, is_multiple))
+    mlir.register_lowering(twin, mlir.lower_fun(on_cpu, is_multiple), platform="cpu")
+    ad.primitive_jvps[twin] = functools.partial(_jvp, rewrite, original)
+    if original in ad.primitive_transposes:
+        ad.primitive_transposes[twin] = ad.primitive_transposes[original]
+    if original in SOLVES:
+        batching.primitive_batchers[twin] = functools.partial(_batched, rewrite, original)
+    elif original in (lax.pow_p, lax.atan2_p, lax.rem_p):
+        batching.defbroadcasting(twin)
+    else:
+        batching.defvectorized(twin)
+    return twin
