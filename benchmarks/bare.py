@@ -4,13 +4,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 
 def bare_model(problem_name, evaluations):
-    """On as many threads as jaxuq uses, with the same compiler options and logarithm."""
+    """On as many threads as jaxuq uses, with the same compiler options and rewriting."""
     import jax
 
     import jaxuq as uq
     from jaxuq._compiling import num_threads, on_cpu
-    from jaxuq.engine._rewrite import call_vectorizably
     from jaxuq.kernels import hot_jit
+    from jaxuq.rewriting import vectorized
 
     problem = getattr(uq.problems, problem_name)()
     chunk, threads = (2**11, num_threads()) if on_cpu() else (2**18, 1)
@@ -20,7 +20,7 @@ def bare_model(problem_name, evaluations):
         name: problem.inputs[name].sample(key, (2, chunk))
         for name, key in zip(problem.inputs, keys, strict=True)
     }
-    model = jax.vmap(lambda x: call_vectorizably(lambda own: problem.model(**own), x))
+    model = jax.vmap(vectorized(lambda x: problem.model(**x)))
 
     @hot_jit
     def total(points):

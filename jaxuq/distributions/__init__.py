@@ -24,6 +24,7 @@ from ._parameters import (
     unknowns_in,
 )
 from ._symmetric import Logistic, StudentT
+from ._tabulated import tabulate
 from ._truncated import Truncated, settle_truncations
 from ._uncertain import Block, Uncertain, as_shape, realize_each
 from ._uncertain import without_records as without_records
@@ -73,6 +74,7 @@ __all__ = [
     "replace_unknowns",
     "settle_truncations",
     "smooth_in_score",
+    "tabulate",
     "unknowns_in",
 ]
 

@@ -21,7 +21,7 @@ from ..numerics import (
     safe_log,
 )
 from ._base import Condition, Pair
-from ._family import Family, Parameter, spread_of
+from ._family import Family, Iterated, Parameter, spread_of
 
 
 class _Bounded(Family):
@@ -202,7 +202,7 @@ class Triangular(_Bounded):
         return (low + mode + high) / 3, (high - low) * jnp.sqrt((1 - left + left**2) / 18)
 
 
-class Beta(Family):
+class Beta(Iterated):
     """The beta distribution with shapes `a` and `b`, on [0, 1] unless `low` and `high` say."""
 
     _names = ("a", "b", "low", "high")
@@ -258,9 +258,14 @@ class Beta(Family):
         return beta_log_tails(a, b, jnp.log((x - low) / (high - x)))
 
     def _quantile(self, position: Tails) -> Array:
-        a, b, low, high = self._values()
-        s = beta_logit_quantile(a, b, position)
-        return Tails(jax.nn.sigmoid(s), jax.nn.sigmoid(-s)).between(low, high)
+        return self._place(self._solve(position, *self._values()[:2]))
+
+    @classmethod
+    def _solve(cls, position: Tails, *shapes: Array) -> Array:
+        return beta_logit_quantile(shapes[0], shapes[1], position)
+
+    def _place(self, root: Array) -> Array:
+        return Tails(jax.nn.sigmoid(root), jax.nn.sigmoid(-root)).between(*self._support())
 
     def _moments(self) -> Pair:
         a, b, low, high = self._values()

@@ -7,10 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._errors import UQError
-from ..numerics import Tails, as_float, default_float, epsilon, safe_log
+from ..numerics import Tails, as_float, count_below, default_float, entry, epsilon, safe_log
 from ._base import Condition, Distribution, Pair
 from ._family import Family, Parameter
 from ._parameters import as_number, describe
@@ -190,11 +190,10 @@ class _Table(_Discrete):
     def _quantile(self, position: Tails) -> Array:
         values, _, before, after = self._table()
         lower, upper = _slack(position)
-        method = "compare_all" if values.size <= 16 else "scan"
-        from_below = jnp.searchsorted(before[1:], lower, method=method)
-        from_above = jnp.searchsorted(-after[1:], -upper, method=method)
-        index = jnp.where(position.in_lower_half, from_below, from_above)
-        return values[jnp.minimum(index, values.size - 1)]
+        # One search for both halves: the masses after each value, negated, and then those before.
+        steps = lax.stop_gradient(jnp.concatenate([-after[1:], before[1:]]))
+        count = count_below(steps, jnp.where(position.in_lower_half, lower, -upper))
+        return entry(values, jnp.where(position.in_lower_half, count - values.size, count))
 
     def _moments(self) -> Pair:
         return self._restricted_moments(*self._support())

@@ -144,6 +144,34 @@ def _spell(form: str) -> str:
     return ", ".join(f"{word.replace('spread', 'sd')}=" for word in words)
 
 
+class Iterated(Family):
+    """A family whose quantile is a root that takes iterations. An analysis tabulates it.
+
+    `_names` lists the shapes first, and then two parameters that only place the result.
+    """
+
+    @classmethod
+    @abc.abstractmethod
+    def _solve(cls, position: Tails, *shapes: Array) -> Array:
+        """The quantile, on an axis where it is smooth in the score however far out."""
+
+    @abc.abstractmethod
+    def _place(self, root: Array) -> Array:
+        """The quantile itself, from what `_solve` gave."""
+
+    def _shaping(self) -> Self:
+        """A member with only those parameters that decide the shapes."""
+        names = self._names[:-2]
+        if names[0] not in self.parameters:
+            return self
+        return self.unchecked({name: self.parameters[name] for name in names})
+
+    def _shapes(self, read: Callable[[Any], Any] = as_float) -> tuple[Array, ...]:
+        given = self._given(read)
+        given = given if self._names[0] in given else self._convert(given)
+        return tuple(given[name] for name in self._names[:-2])
+
+
 class LocationScale(Family):
     """X = loc + scale Z. `_names` lists the shape parameters of Z, then loc and scale."""
 

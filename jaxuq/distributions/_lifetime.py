@@ -22,7 +22,7 @@ from ..numerics import (
 )
 from ._base import Condition, Pair
 from ._extreme import hazard_log_tails, log_hazard
-from ._family import LocationScale, Parameter, spread_of
+from ._family import Iterated, LocationScale, Parameter, spread_of
 
 
 class _HalfLine(LocationScale):
@@ -43,7 +43,7 @@ def _with_limit_at_zero(z: Array, shape: Array, log_density: Array) -> Array:
     return jnp.where(z == 0, xlogy(jax.lax.stop_gradient(shape) - 1, 0.0), log_density)
 
 
-class Gamma(_HalfLine):
+class Gamma(_HalfLine, Iterated):
     """The gamma distribution, with mean loc + shape scale. `rate` is 1 / scale."""
 
     _names = ("shape", "loc", "scale")
@@ -88,7 +88,15 @@ class Gamma(_HalfLine):
 
     @classmethod
     def _unit_quantile(cls, position: Tails, *shapes: Array) -> Array:
-        return shapes[0] * jnp.exp(gamma_log_quantile(shapes[0], position))
+        return shapes[0] * jnp.exp(cls._solve(position, *shapes))
+
+    @classmethod
+    def _solve(cls, position: Tails, *shapes: Array) -> Array:
+        return gamma_log_quantile(shapes[0], position)
+
+    def _place(self, root: Array) -> Array:
+        shape, loc, scale = self._values()
+        return loc + scale * shape * jnp.exp(root)
 
     @classmethod
     def _unit_moments(cls, *shapes: Array) -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..numerics import LOG_2, Tails, beta_log_tails, beta_logit_quantile, epsilon, log_beta
 from ._base import Condition, Pair
-from ._family import LocationScale, Parameter
+from ._family import Iterated, LocationScale, Parameter
 
 
 class Logistic(LocationScale):
@@ -48,7 +48,20 @@ def _log_peak(df: Array) -> Array:
     return -log_beta(df / 2, jnp.full_like(df, 0.5)) - jnp.log(df) / 2
 
 
-class StudentT(LocationScale):
+def _student_root(df: Array, position: Tails) -> tuple[Array, Array, Array, Array]:
+    """Whether the quantile is central, and its value if so; else its sign and log(df / x**2)."""
+    offset = position.lower - position.upper
+    central = jnp.abs(offset) < epsilon() ** 0.4
+    thin = jnp.where(offset < 0, position.log_lower, position.log_upper)
+    both_tails = Tails.from_logs(
+        jnp.where(central, -LOG_2, thin + LOG_2),
+        jnp.log(jnp.abs(jnp.where(central, 0.5, offset))),
+    )
+    s = beta_logit_quantile(df / 2, jnp.full_like(df, 0.5), both_tails)
+    return central, offset / 2 * jnp.exp(-_log_peak(df)), jnp.sign(offset), s
+
+
+class StudentT(LocationScale, Iterated):
     """Student's t with `df` degrees of freedom. `scale` is not the sd, which can replace it."""
 
     _names = ("df", "loc", "scale")
@@ -97,16 +110,20 @@ class StudentT(LocationScale):
     @classmethod
     def _unit_quantile(cls, position: Tails, *shapes: Array) -> Array:
         (df,) = shapes
-        offset = position.lower - position.upper
-        central = jnp.abs(offset) < epsilon() ** 0.4
-        thin = jnp.where(offset < 0, position.log_lower, position.log_upper)
-        both_tails = Tails.from_logs(
-            jnp.where(central, -LOG_2, thin + LOG_2),
-            jnp.log(jnp.abs(jnp.where(central, 0.5, offset))),
-        )
-        s = beta_logit_quantile(df / 2, jnp.full_like(df, 0.5), both_tails)
-        away = jnp.sign(offset) * jnp.sqrt(df) * jnp.exp(-s / 2)
-        return jnp.where(central, offset / 2 * jnp.exp(-_log_peak(df)), away)
+        central, line, sign, s = _student_root(df, position)
+        return jnp.where(central, line, sign * jnp.sqrt(df) * jnp.exp(-s / 2))
+
+    @classmethod
+    def _solve(cls, position: Tails, *shapes: Array) -> Array:
+        """asinh(x / sqrt(df)), which is finite where x overflows."""
+        (df,) = shapes
+        central, line, sign, s = _student_root(df, position)
+        angle = jnp.where(s < -40, LOG_2 - s / 2, jnp.arcsinh(jnp.exp(-jnp.maximum(s, -40) / 2)))
+        return jnp.where(central, jnp.arcsinh(line / jnp.sqrt(df)), sign * angle)
+
+    def _place(self, root: Array) -> Array:
+        df, loc, scale = self._values()
+        return loc + scale * jnp.sqrt(df) * jnp.sinh(root)
 
     @classmethod
     def _unit_moments(cls, *shapes: Array) -> tuple[Any, Any]:

@@ -52,7 +52,7 @@ def _in_batches(kernel: Callable[..., Array], *columns: Any) -> np.ndarray:
     count = columns[0].size
     rows = np.arange(-(-count // _BATCH) * _BATCH).reshape(-1, _BATCH)
     with jax.enable_x64(True):
-        parts = [kernel(*(x.ravel().take(own, mode="clip") for x in columns)) for own in rows]
+        parts = [kernel(*(x.ravel().take(batch, mode="clip") for x in columns)) for batch in rows]
     return np.concatenate(parts)[:count].reshape(columns[0].shape)
 
 
@@ -148,8 +148,6 @@ def _table_of_uncertain(member: Iterated) -> ScorePieces | ShapeSurface | None:
 
 def _tabulated_member(member: Iterated) -> Distribution:
     shaping = member._shaping()
-    if any(block.input for block in member.blocks):
-        return member
     if not is_concrete(shaping):
         table = None if unknowns_in(shaping) else _Local()
     elif unknowns_in(shaping):

@@ -20,7 +20,7 @@ from .._modules import PlainModule
 from .._results import Cost, Outputs, Result
 from .._tracing import is_concrete
 from ..distributions import as_number, settle_truncations, without_records
-from ..inputs import Batches, Inputs, Part, alike, as_inputs, with_edits
+from ..inputs import Batches, Inputs, Part, alike, as_inputs, quickened, with_edits
 from ..kernels import brief_jit, checked_indices, inspected, remembers_points, unbound
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, array_module, as_float, default_float
@@ -256,6 +256,15 @@ def _joined(model: Model, inputs: Inputs, exact: tuple[str, ...]) -> Problem:
     return Problem(model, inputs, dataclasses.replace(own, **both))
 
 
+def _quickly_joined(model: Model, inputs: Inputs, exact: tuple[str, ...]) -> Problem:
+    """With quick inputs, unless a store needs the exact ones. Tracing may bring that to light."""
+    if not remembers_points((model, inputs)):
+        problem = _joined(model, quickened(inputs), exact)
+        if not remembers_points(problem):
+            return problem
+    return _joined(model, inputs, exact)
+
+
 @brief_jit
 def _draw(inputs: Inputs, count: int, may_stack: bool) -> tuple[dict[str, Array], Array]:
     sizes = jnp.asarray(replicate_sizes(count))
@@ -335,7 +344,7 @@ def make_problem(
     check_scatter(given)
     inputs = with_fixed(settle_truncations(without_records(inputs)))
     exact = _kept_exact(model, inputs, fixed_values(given) | dict(sample or {}), not by_rows)
-    problem = _joined(model, with_fixed(inputs, exact) if exact else inputs, exact)
+    problem = _quickly_joined(model, with_fixed(inputs, exact) if exact else inputs, exact)
     with jax.core.eval_context():
         _check_integers(model, inputs, set(problem.layout.integers) - set(exact))
     return problem

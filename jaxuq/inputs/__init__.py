@@ -22,5 +22,6 @@ from ._kinds import Relabelled as Relabelled
 from ._kinds import Whole as Whole
 from ._kinds import WrittenInteger as WrittenInteger
 from ._named import named_intervals as named_intervals
+from ._quickened import quickened as quickened
 
 __all__ = ["DempsterShafer", "DistributionFree", "Inputs", "Interval", "epistemic", "membership"]

@@ -67,7 +67,7 @@ class Part(PlainModule):
 
     def unnamed(self) -> "Part":
         """Under a name that is the same for all, so that parts of one family share a kernel."""
-        return self if len(self.names) > 1 else Part(("",), self.quantity)
+        return self if len(self.names) > 1 else type(self)(("",), self.quantity)
 
     def named(self, values: dict[str, Array]) -> dict[str, Array]:
         """The values of this part, from those of its `unnamed` twin."""

@@ -7,7 +7,9 @@ from ._elementary import (
     array_module,
     as_float,
     binary_parts,
+    count_below,
     default_float,
+    entry,
     epsilon,
     exprel,
     fast_log,
@@ -40,6 +42,7 @@ from ._normal import (
     normal_quantile,
     normal_quantile_of_logs,
 )
+from ._pieces import ScorePieces
 from ._quadrature import gauss_legendre, tanh_sinh
 from ._roots import increasing_root, invert_tails
 from ._slopes import (
@@ -65,6 +68,7 @@ from ._sums import (
     student_factor,
     wilson,
 )
+from ._surface import ShapeSurface, with_local_series
 from ._tails import Tails, from_thinner_tail, word_type
 
 __all__ = [
@@ -77,6 +81,8 @@ __all__ = [
     "Histogram",
     "OutputFrame",
     "RunningSum",
+    "ScorePieces",
+    "ShapeSurface",
     "SideCounts",
     "Slope",
     "Tails",
@@ -90,7 +96,9 @@ __all__ = [
     "binary_parts",
     "binomial_upper_bound",
     "by_column",
+    "count_below",
     "default_float",
+    "entry",
     "epsilon",
     "exprel",
     "fast_log",
@@ -131,6 +139,7 @@ __all__ = [
     "usable_points",
     "wilson",
     "window",
+    "with_local_series",
     "with_slope",
     "word_type",
 ]

@@ -9,7 +9,7 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from .._modules import PlainModule
-from ._elementary import as_float, count_below, epsilon
+from ._elementary import as_float, count_below, entry, epsilon
 
 _OCTAVES, _BITS = 10, 5
 """The plain pieces split each octave of |z| + 2 in 2**_BITS, since the tails are smoother."""
@@ -95,7 +95,7 @@ class ScorePieces(PlainModule):
         if self.edges is not None:
             edges = as_float(self.edges)
             index = count_below(edges[1:], frozen)
-            low, high = (_entry(own, index) for own in (edges[:-1], edges[1:]))
+            low, high = (entry(ends, index) for ends in (edges[:-1], edges[1:]))
             return index, (z - low) / (high - low)
         bits = lax.bitcast_convert_type((jnp.abs(frozen) + 2).astype(np.float32), np.int32)
         outward = (bits >> (23 - _BITS)) - (128 << _BITS)
@@ -107,11 +107,7 @@ class ScorePieces(PlainModule):
 
     def __call__(self, score: Array) -> Array:
         index, fraction = self._piece(jnp.clip(score, -_REACH, _REACH))
-        *lower, total = (_entry(row, index) for row in as_float(self.powers))
+        *lower, total = (entry(row, index) for row in as_float(self.powers))
         for term in reversed(lower):
             total = total * fraction + term
         return total
-
-
-def _entry(row: Array, index: Array) -> Array:
-    return row.at[index].get(mode="clip", wrap_negative_indices=False)

@@ -8,11 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxuq as uq
 from jaxuq.distributions import Block, Uncertain
-from jaxuq.engine._rewrite import call_vectorizably
 from jaxuq.models import Arguments, Model
 from tests.helpers import KEY, ROOT, assert_within
 
@@ -143,18 +141,6 @@ def test_the_cube_carries_dependent_inputs_and_a_host_model_with_its_own_coordin
     assert sum(model.calls) == shares.num_evaluations == 20_000
     with pytest.raises(uq.UQError, match="Shapley"):
         uq.sobol(model, inputs, key=KEY, by={"one": ["a"]})
-
-
-def test_swapped_logarithms_keep_values_and_slopes():
-    def model(x):
-        return jnp.log(x) + jax.jit(jnp.log10)(x) * jnp.log(2.0)
-
-    x = np.array([1e-200, 0.5, 3.0, 0.0, -1.0])
-    swapped = functools.partial(call_vectorizably, model)
-    assert_allclose(jax.jit(swapped)(x), model(x), rtol=1e-15)
-    assert_allclose(jax.jit(jax.grad(swapped))(3.0), jax.grad(model)(3.0), rtol=1e-15)
-    assert "f64[5] = log" not in str(jax.make_jaxpr(swapped)(x))
-    assert "f64[5] = log" in str(jax.make_jaxpr(model)(x))
 
 
 @pytest.mark.slow

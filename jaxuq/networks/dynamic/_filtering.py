@@ -16,6 +16,7 @@ from ...engine import stored
 from ...inference import by_name
 from ...kernels import brief_jit
 from ...numerics import Tails, as_float
+from ...rewriting import vectorized
 from .._vertex import Values, Vertex, lineage, names_of, offspring, shapes_of
 from ..updating._posterior import ABSURD
 from ..updating._target import SlotLayout
@@ -23,7 +24,6 @@ from ._kalman import condition, square, times, transform
 from ._resampling import bandwidth, folded, moments, place_of, shake, systematic
 from ._slices import STEP, Noise, Slices, belief_name, noise_for, slots_of, words
 from ._state import LEAST_ESS, NUM_FAMILIES, FilterPlan, FilterState, flat, size_of
-from ._stepping import vectorizably
 
 NUM_KEPT = 2048
 _MAX_MOVED = 32
@@ -258,7 +258,7 @@ def filter_step(
 
     def propagate() -> Any:
         own = state._values, state._factor, noise
-        *found, logs = vectorizably(jax.vmap(one), *(spread(own) if plan.has_particles else own))
+        *found, logs = vectorized(jax.vmap(one))(*(spread(own) if plan.has_particles else own))
         logs = jnp.where(state._log_weights > -jnp.inf, logs + state._log_weights, -jnp.inf)
         return *found, logs
 

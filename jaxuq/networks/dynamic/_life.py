@@ -17,12 +17,12 @@ from ...engine import check_names, stored
 from ...kernels import brief_jit
 from ...models import Model, as_model, taken_by
 from ...numerics import as_float
+from ...rewriting import vectorized
 from .._vertex import Values, names_of
 from ._filtering import NUM_KEPT
 from ._resampling import moments
 from ._slices import STEP, Slices
 from ._state import NUM_FAMILIES, FilterState, inherited_warnings
-from ._stepping import vectorizably
 
 
 class Paths(NamedTuple):
@@ -77,9 +77,7 @@ def _stepped(slices: Slices, paths: Paths, controls: Values) -> tuple[Paths, Val
     given = controls | {STEP: as_float(step)}
     values = stored(
         step,
-        lambda: vectorizably(
-            lambda own: slices.simulate(own, given, paths.key, step), paths.values
-        ),
+        lambda: vectorized(slices.simulate)(paths.values, given, paths.key, step),
     )
     state = {name: values[name] for name in paths.values}
     return paths._replace(values=state, step=step, taken=paths.taken + 1), values

@@ -7,15 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
 
-from ..._compiling import on_cpu
 from ..._errors import UQError, suggest
 from ..._host import host_errors
 from ..._progress import Progress
 from ..._tracing import is_concrete, is_eager
 from ...distributions import as_number
-from ...engine._rewrite import _with_fast_logs
 from ...kernels import hot_jit
 from ...numerics import as_float, default_float
 from .._vertex import shapes_of
@@ -79,15 +76,6 @@ def read_controls(defaults: Mapping[str, Any], given: Any, count: int) -> dict[s
             )
         found[name] = (np if is_concrete(x) else jnp).broadcast_to(x, (count, *shape))
     return found
-
-
-def vectorizably(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` of any arrays, with logarithms that let its loop vectorize."""
-    if not on_cpu():
-        return function(*arguments)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    outputs = jaxpr_as_fun(_with_fast_logs(traced))(*jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 @hot_jit
