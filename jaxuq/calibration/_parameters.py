@@ -40,6 +40,8 @@ class Parameters(eqx.Module):
     hidden: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     shared: tuple[Variable, ...]
     carried: tuple[Carried, ...]
+    _quick_priors: Inputs | None = None
+    """With tables for the quantiles that take an iteration, whose gradient is slow to compile."""
 
     @property
     def num_visible(self) -> int:
@@ -69,7 +71,8 @@ class Parameters(eqx.Module):
         ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
         scores = [position[a:b].reshape(s) for (a, b), s in zip(ends, shapes, strict=True)]
         count = len(self.priors.blocks)
-        values = self.priors.realize([Tails.from_score(z) for z in scores[:count]])[0]
+        priors = self.priors if self._quick_priors is None else self._quick_priors
+        values = priors.realize([Tails.from_score(z) for z in scores[:count]])[0]
         hidden = {name: z for (name, _), z in zip(self.hidden, scores[count:], strict=True)}
         return self.with_shared(values | hidden)
 

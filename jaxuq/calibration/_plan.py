@@ -10,9 +10,10 @@ import numpy as np
 
 from .._errors import ModelError, UQError, caution, check_count, suggest
 from .._tracing import is_concrete
-from ..distributions import Normal
+from ..distributions import Normal, tabulate
 from ..engine import Problem
 from ..inputs import Inputs
+from ..kernels import remembers_points
 from ..models import as_model
 from ._density import INTERVAL_SCORES, LogPosterior
 from ._discrepancy import Discrepancy, GapTerm
@@ -285,7 +286,10 @@ class CalibrationPlan:
     def parameters(self) -> Parameters:
         priors, carried = self.priors.finish()
         shared = tuple(own for own in self.unmeasured.values() if own.level == "shared")
-        parameters = Parameters(priors, tuple(self.priors.hidden.items()), shared, carried)
+        is_exact = remembers_points([priors, *(draft.problem for draft in self.drafts)])
+        quick = priors if is_exact else tabulate(priors)
+        quick = None if quick is priors else quick
+        parameters = Parameters(priors, tuple(self.priors.hidden.items()), shared, carried, quick)
         if parameters.size > _MAX_COORDINATES:
             raise UQError(
                 f"{parameters.size:,} values would be sampled, past the limit of "

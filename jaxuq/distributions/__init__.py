@@ -6,6 +6,7 @@ from ._delegating import Delegating as Delegating
 from ._discrete import Bernoulli, Categorical, Empirical, Integer
 from ._extreme import GEV, Gumbel, GumbelMin
 from ._family import Family
+from ._family import Iterated as Iterated
 from ._field import RandomField
 from ._foreign import as_distribution
 from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
@@ -24,7 +25,11 @@ from ._parameters import (
     unknowns_in,
 )
 from ._symmetric import Logistic, StudentT
-from ._tabulated import tabulate
+from ._tabulated import table_for as table_for
+from ._tabulated import with_table as with_table
+from ._tabulating import HasMembers as HasMembers
+from ._tabulating import extended as extended
+from ._tabulating import tabulate as tabulate
 from ._truncated import Truncated, settle_truncations
 from ._uncertain import Block, Uncertain, as_shape, realize_each
 from ._uncertain import without_records as without_records
@@ -74,7 +79,6 @@ __all__ = [
     "replace_unknowns",
     "settle_truncations",
     "smooth_in_score",
-    "tabulate",
     "unknowns_in",
 ]
 

@@ -114,10 +114,15 @@ class StudentCopula(Copula):
         return super().block(like, size + 1)
 
     def positions(self, prepared: Array, point: Tails) -> Tails:
+        spread = self._spread(jax.tree.map(lambda x: x[-1], point))
+        return self._position_of(_mixed(prepared, point.score[:-1]) / spread)
+
+    def _spread(self, position: Tails) -> Array:
         df = as_float(self.df)
-        shared = Gamma.unchecked({"shape": df / 2, "scale": 2 / df})
-        spread = jnp.sqrt(shared.quantile(jax.tree.map(lambda x: x[-1], point)))
-        t = _mixed(prepared, point.score[:-1]) / spread
+        return jnp.sqrt(Gamma.unchecked({"shape": df / 2, "scale": 2 / df}).quantile(position))
+
+    def _position_of(self, t: Array) -> Tails:
+        df = as_float(self.df)
         return Tails.from_logs(*StudentT.unchecked({"df": df + jnp.zeros_like(t)}).log_tails(t))
 
     def partner_scores(self, taus: Sequence[float], scores: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._errors import UQError
 from ..numerics import Tails, as_float, count_below, default_float, entry, epsilon, safe_log
@@ -191,7 +191,7 @@ class _Table(_Discrete):
         values, _, before, after = self._table()
         lower, upper = _slack(position)
         # One search for both halves: the masses after each value, negated, and then those before.
-        steps = lax.stop_gradient(jnp.concatenate([-after[1:], before[1:]]))
+        steps = jnp.concatenate([-after[1:], before[1:]])
         count = count_below(steps, jnp.where(position.in_lower_half, lower, -upper))
         return entry(values, jnp.where(position.in_lower_half, count - values.size, count))
 

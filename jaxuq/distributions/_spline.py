@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..kernels import brief_jit
-from ..numerics import Tails, as_float
+from ..numerics import Tails, apart, as_float, entry
 from ._base import Distribution
 
 _REACH, _STEPS_PER_UNIT = 12, 8
@@ -78,8 +78,8 @@ class QuantileSpline(eqx.Module):
     def __call__(self, score: Array) -> Array:
         score = jnp.clip(score, -_REACH, _REACH)
         step = jnp.minimum(jnp.floor(score * _STEPS_PER_UNIT), _REACH * _STEPS_PER_UNIT - 1)
-        index = step.astype(np.int32) + _REACH * _STEPS_PER_UNIT
+        index = apart(step.astype(np.int32) + _REACH * _STEPS_PER_UNIT)
         t = score - step / _STEPS_PER_UNIT
-        a, b, c, d = (as_float(row)[index] for row in self.pieces)
+        a, b, c, d = (entry(as_float(row), index) for row in self.pieces)
         y = as_float(self.centre) + as_float(self.unit) * jnp.sinh(((a * t + b) * t + c) * t + d)
         return y if self.low is None else as_float(self.low) + jnp.exp(y)

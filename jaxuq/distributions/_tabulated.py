@@ -1,4 +1,4 @@
-"""Quantiles that take an iteration, swapped for polynomials before a run."""
+"""Tables of the quantiles of gamma, beta and Student's t, each of which takes an iteration."""
 
 import functools
 import hashlib
@@ -15,16 +15,16 @@ from .._compiling import tracing_context
 from .._modules import PlainModule
 from .._tracing import is_concrete
 from ..kernels import brief_jit, split
-from ..numerics import ScorePieces, ShapeSurface, Tails, as_float, with_local_series
-from ._base import Distribution, Pair
+from ..numerics import ScorePieces, ShapeSurface, Tails, with_local_series
+from ._base import Distribution
 from ._delegating import Delegating
 from ._family import Iterated
-from ._mixture import Mixture
 from ._parameters import replace_unknowns, unknowns_in
+from ._truncated import Truncated
 from ._uncertain import realize_each
 
 T = TypeVar("T")
-_BATCH = 1024
+BATCH = 1024
 _MAX_KEPT = 512
 _NUM_TRIALS, _TRIAL_REACH = 2**15, 5.2
 _LEAST_SHAPE = 0.02
@@ -46,11 +46,11 @@ def remembered(make: Callable[[Any], T], content: Any) -> T:
     return _kept[key]
 
 
-def _in_batches(kernel: Callable[..., Array], *columns: Any) -> np.ndarray:
+def in_batches(kernel: Callable[..., Array], *columns: Any) -> np.ndarray:
     """In float64, and at one size, so that each family is compiled once on a machine."""
     columns = np.broadcast_arrays(*columns)
     count = columns[0].size
-    rows = np.arange(-(-count // _BATCH) * _BATCH).reshape(-1, _BATCH)
+    rows = np.arange(-(-count // BATCH) * BATCH).reshape(-1, BATCH)
     with jax.enable_x64(True):
         parts = [kernel(*(x.ravel().take(batch, mode="clip") for x in columns)) for batch in rows]
     return np.concatenate(parts)[:count].reshape(columns[0].shape)
@@ -64,7 +64,7 @@ _exact_kernel = brief_jit(_exact)
 
 
 def _solver(family: type[Iterated]) -> Callable[..., np.ndarray]:
-    return functools.partial(_in_batches, functools.partial(_exact_kernel, family))
+    return functools.partial(in_batches, functools.partial(_exact_kernel, family))
 
 
 class _Local(PlainModule):
@@ -146,7 +146,7 @@ def _table_of_uncertain(member: Iterated) -> ScorePieces | ShapeSurface | None:
     return table_for(type(member), shapes)
 
 
-def _tabulated_member(member: Iterated) -> Distribution:
+def tabulated_member(member: Iterated) -> Distribution:
     shaping = member._shaping()
     if not is_concrete(shaping):
         table = None if unknowns_in(shaping) else _Local()
@@ -157,82 +157,8 @@ def _tabulated_member(member: Iterated) -> Distribution:
     return member if table is None else Tabulated(member, table)
 
 
-class _TabulatedMixture(Delegating):
-    """The table is of the logarithm of the distance from each bound, or else of a sinh's angle."""
-
-    mixture: Mixture
-    table: ScorePieces
-    low: Any
-    high: Any
-    centre: Any
-    unit: Any
-
-    @property
-    def _wrapped(self) -> Mixture:
-        return self.mixture
-
-    def _quantile(self, position: Tails) -> Array:
-        y = self.table(position.score)
-        if self.low is not None and self.high is not None:
-            return Tails(jax.nn.sigmoid(y), jax.nn.sigmoid(-y)).between(*self._support())
-        unit = as_float(self.unit)
-        if self.low is not None:
-            return as_float(self.low) + unit * jnp.exp(y)
-        if self.high is not None:
-            return as_float(self.high) - unit * jnp.exp(-y)
-        return as_float(self.centre) + unit * jnp.sinh(y)
-
-    def __repr__(self) -> str:
-        return repr(self.mixture)
-
-
-@brief_jit
-def _mixture_quantiles(mixture: Mixture, scores: Array) -> tuple[Array, Pair]:
-    return mixture.quantile(Tails.from_score(scores)), mixture._support()
-
-
-def _tabulated_mixture(mixture: Mixture) -> Distribution:
-    def quantiles(scores: Any) -> np.ndarray:
-        return _in_batches(lambda z: _mixture_quantiles(mixture, z)[0], scores)
-
-    with jax.enable_x64(True):
-        marks, ends = jax.device_get(_mixture_quantiles(mixture, np.linspace(-1, 1, _BATCH)))
-    (low, high), centre = ends, marks[_BATCH // 2]
-    distances = centre - low, high - centre, np.quantile(np.diff(marks), 0.1) * _BATCH
-    unit = next(x for x in distances if x < np.inf)
-    tiny, huge, eps = 1e-300, 1e300, np.finfo(float).eps
-
-    def solve(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x = np.clip(quantiles(np.clip(scores, -38, 38)), -huge, huge)
-        rounding = 16 * eps * np.abs(x) + 16 * tiny
-        left, right = (np.clip(gap, rounding / 64, None) for gap in (x - low, high - x))
-        if low == -np.inf and high == np.inf:
-            return np.arcsinh((x - centre) / unit), rounding / np.hypot(x - centre, unit)
-        above, below = (np.log(np.where(gap < np.inf, gap, unit)) for gap in (left, right))
-        y = above - below
-        return y, rounding / np.minimum(left, right) + 4 * eps * (np.abs(above) + np.abs(below))
-
-    table = ScorePieces.of(solve)
-    bounds = (end if np.isfinite(end) else None for end in ends)
-    if table is None:
-        return mixture
-    return _TabulatedMixture(mixture, table, *bounds, np.asarray(centre), np.asarray(unit))
-
-
-def tabulate(tree: T) -> T:
-    """`tree` for sampling, with a table in place of each iterated quantile that can have one."""
-
-    def has_table(node: Any) -> bool:
-        return isinstance(node, Iterated | Mixture | Tabulated | _TabulatedMixture)
-
-    def swap(node: Any) -> Any:
-        if isinstance(node, Iterated):
-            inner = type(node).unchecked(tabulate(node.parameters)) if unknowns_in(node) else node
-            return _tabulated_member(inner)
-        if not isinstance(node, Mixture) or node.has_atoms or node.value_shape:
-            return node
-        is_known = is_concrete(node) and not unknowns_in(node)
-        return remembered(_tabulated_mixture, node) if is_known else node
-
-    leaves, structure = jax.tree.flatten(tree, is_leaf=has_table)
-    return structure.unflatten(map(swap, leaves)) if any(map(has_table, leaves)) else tree
+def with_table(member: Any, table: ScorePieces | ShapeSurface) -> Distribution:
+    """For a member of an `Iterated` family, which may be cut."""
+    if isinstance(member, Truncated):
+        return Truncated._unchecked(Tabulated(member.dist, table), member.low, member.high)  # pyright: ignore
+    return Tabulated(member, table)

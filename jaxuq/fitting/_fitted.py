@@ -14,14 +14,25 @@ from jax import Array
 from .._errors import UQError
 from .._notebook import Tabulated
 from .._results import Result, note_lines, plain, show, table
-from ..distributions import Block, Distribution, Family, Truncated, Uncertain
+from .._tracing import is_concrete
+from ..distributions import (
+    Block,
+    Distribution,
+    Family,
+    HasMembers,
+    Iterated,
+    Truncated,
+    Uncertain,
+    extended,
+    with_table,
+)
 from ..inference import ChainSettings, Posterior
 from ..kernels import brief_jit
 from ..numerics import Tails, as_float
 from ._candidates import family_name
 from ._data import Data
 from ._plan import Stated
-from ._predictive import OnGrid, Predictive, member_of
+from ._predictive import OnGrid, Predictive, member_of, table_of
 from ._shortcut import gamma_log_ratio
 
 _LOOSE_EVIDENCE = 0.05
@@ -74,7 +85,7 @@ def member_cdfs(
         return np.asarray(_cdfs(family, members, np.atleast_1d(np.asarray(x, float)), truncation))
 
 
-class Fit(Fitted):
+class Fit(Fitted, HasMembers):
     """A family fitted to data. As an input it has two sources, "variability" and "parameters"."""
 
     _METHODS: ClassVar[tuple[str, ...]] = ("quadrature", "nuts", "slice", "smc")
@@ -201,6 +212,14 @@ class Fit(Fitted):
         log_ratio = gamma_log_ratio(self._series, self.posterior._index(point[1]), point[0].score)
         return own["loc"] + own["shape"] * own["scale"] * jnp.exp(log_ratio)
 
+    def _tabulated(self, by_score: bool) -> "Fit":
+        has_series = self._series is not None and not by_score
+        if has_series or not issubclass(self.family, Iterated) or not is_concrete(self):
+            return self
+        known = {**self._fixed, **self.posterior._joint_draws}
+        table = table_of(self.family, {own: known[name] for own, name in self._own_names})
+        return self if table is None else extended(self, _TabulatedFit, table=table)
+
     def _own_warnings(self) -> Iterator[str]:
         def flagged(flags: dict[str, Any]) -> str:
             return " and ".join(name for name in self.names if flags[name])
@@ -271,3 +290,11 @@ class Fit(Fitted):
                 **self._common(),
             }
         )
+
+
+class _TabulatedFit(Fit):
+    table: Any = None
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        member = self._member(self.posterior._row(point[1]))
+        return with_table(member, self.table).quantile(point[0])

@@ -17,16 +17,23 @@ from ..distributions import (
     Block,
     Distribution,
     Family,
+    HasMembers,
+    Iterated,
     Truncated,
     Uncertain,
+    extended,
+    table_for,
+    with_table,
 )
 from ..inference import pick_by_weight
-from ..numerics import Tails, as_float
+from ..numerics import Tails, as_float, entry
 
 NUM_MEMBERS = 129**2
 """Of a predictive with one or two parameters. It is fixed, so that new data compile nothing."""
 _BATCH = 32
 _UNSETTLED = 1e-3
+_LEFT_TO_THE_SOLVER = 1e-6
+"""The weight of the members that a table need not reach."""
 
 
 def _in_batches(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -44,7 +51,11 @@ def member_of(family: type[Family], parameters: Mapping[str, Any], truncation: A
     return member if truncation is None else Truncated._unchecked(member, *truncation)
 
 
-class Predictive(AbstractMixture):
+def table_of(family: type[Iterated], members: Mapping[str, Any]) -> Any:
+    return table_for(family, family.unchecked(members)._shapes(np.asarray))
+
+
+class Predictive(AbstractMixture, HasMembers):
     """A mixture of many members of one family, weighted by their posterior probability.
 
     It pools variability with lack of knowledge. As an input, the fit itself keeps them apart.
@@ -95,7 +106,7 @@ class Predictive(AbstractMixture):
         return self._member(jnp.argmax(self._weights()))._interior()
 
     def _member(self, index: Array) -> Distribution:
-        parameters = {name: as_float(x)[index] for name, x in self.members.items()}
+        parameters = {name: entry(as_float(x), index) for name, x in self.members.items()}
         return member_of(self.family, parameters, self._truncation)
 
     def _logpdf(self, x: Array) -> Array:
@@ -135,8 +146,24 @@ class Predictive(AbstractMixture):
         index = pick_by_weight(jnp, self._weights(), point[1].lower)
         return self._member(index).quantile(point[0])
 
+    def _tabulated(self, by_score: bool) -> "Predictive":
+        if not issubclass(self.family, Iterated) or not is_concrete(self):
+            return self
+        weights = np.asarray(self.weights)
+        order = np.argsort(weights)
+        likely = order[np.cumsum(weights[order]) > _LEFT_TO_THE_SOLVER * weights.sum()]
+        table = table_of(self.family, {n: np.asarray(x)[likely] for n, x in self.members.items()})
+        return self if table is None else extended(self, _TabulatedPredictive, table=table)
+
     def __repr__(self) -> str:
         return f"Predictive({self.family.__name__})"
+
+
+class _TabulatedPredictive(Predictive):
+    table: Any
+
+    def _member(self, index: Array) -> Distribution:
+        return with_table(super()._member(index), self.table)
 
 
 def pick(shares: Sequence[Any], position: Tails) -> Array:

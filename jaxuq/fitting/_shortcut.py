@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from ..numerics import as_float
+from ..numerics import as_float, entry
 
 _TERMS = 24
 _REACH = 8.3
@@ -58,7 +58,7 @@ def gamma_series(shapes: np.ndarray) -> np.ndarray | None:
 
 def gamma_log_ratio(series: Any, index: Array, score: Array) -> Array:
     """log(x / a) for the shape at `index`, by Clenshaw's recurrence."""
-    terms = [row.at[index].get(mode="clip") for row in as_float(series)]
+    terms = [entry(row, index) for row in as_float(series)]
     z = jnp.clip(score, -_REACH, _REACH)
     twice = 2 * _STRETCH * z / jnp.sqrt(z * z + _SQUASH**2)
     last, before = terms[-1], 0.0

@@ -15,7 +15,7 @@ from .._notebook import Tabulated, by_column, members
 from .._results import Cost, Result, Status, exact_total, plain, show, table
 from .._tracing import check_key, host_or_traced, is_concrete
 from ..distributions import Block, Uncertain
-from ..numerics import NUM_REPLICATES, Tails, as_float
+from ..numerics import NUM_REPLICATES, Tails, apart, as_float, entry
 from ._diagnostics import effective_size, r_hat
 from ._nuts import Chains
 
@@ -205,14 +205,12 @@ class Posterior(Result, Uncertain):
         return self._by_name(self._rows.swapaxes(-1, -2))
 
     def _index(self, position: Tails) -> Array:
-        return position.cell(self._rows.shape[1])
+        return apart(position.cell(self._rows.shape[1]))
 
     def _row(self, position: Tails) -> dict[str, Array]:
         """The one joint draw at this position of the cube."""
         index = self._index(position)
-        return {
-            name: as_float(x).at[index].get(mode="clip") for name, x in self._joint_draws.items()
-        }
+        return {name: entry(as_float(x), index) for name, x in self._joint_draws.items()}
 
     def realize(self, point: Sequence[Tails]) -> Any:
         values = list(self._row(point[0]).values())

@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from ..numerics import count_below
+
 
 def pick_by_weight(xp: Any, weights: Any, positions: Any) -> Any:
     """Which of the `weights`, laid end to end from 0 to 1, holds each position."""
     ends = xp.cumsum(weights.ravel())
-    return xp.minimum(xp.searchsorted(ends, positions * ends[-1]), len(ends) - 1)
+    search = np.searchsorted if xp is np else count_below
+    return xp.minimum(search(ends, positions * ends[-1]), len(ends) - 1)
 
 
 def weighted_quantile(values: Any, weights: Any, probability: Any) -> np.ndarray:

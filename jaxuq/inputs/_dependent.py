@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -145,13 +144,14 @@ class Dependent(Uncertain):
             parameters = relation.parameters(statement.realize(point[ends[-1] :]))
             prepared = statement.copula.prepare(parameters, statement.pairs, len(self.members))
         prepared = as_float(prepared)
-        positions = statement.copula.positions(prepared, point[0])
+        positions = statement.copula.positions(prepared, point[0]).unstacked(len(others))
         values = [
-            member.realize([jax.tree.map(lambda x, k=k: x[k], positions), *others[k]])
-            for k, member in enumerate(self.members)
+            member.realize([position, *rest])
+            for member, position, rest in zip(self.members, positions, others, strict=True)
         ]
+        is_void = jnp.isnan(prepared).any()
         # A discrete marginal would turn a position that is NaN into a number.
-        return jnp.where(jnp.isnan(prepared).any(), jnp.nan, jnp.stack(values))
+        return jnp.stack([jnp.where(is_void, jnp.nan, value) for value in values])
 
     def __repr__(self) -> str:
         marginals = ", ".join(f"{name}={own!r}" for name, own in self.marginals.items())

@@ -65,6 +65,11 @@ class Part(PlainModule):
             return tuple(itertools.compress(self.names, group.integer_flags))
         return self.names if self.quantity.is_integer else ()
 
+    @property
+    def _is_known(self) -> bool:
+        """Whether its validity is the same at every point, and so costs nothing."""
+        return isinstance(self.quantity, Distribution) and not unknowns_in(self.quantity)
+
     def unnamed(self) -> "Part":
         """Under a name that is the same for all, so that parts of one family share a kernel."""
         return self if len(self.names) > 1 else type(self)(("",), self.quantity)
@@ -75,10 +80,12 @@ class Part(PlainModule):
 
     def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:
         """The values at one point, and whether they are valid."""
-        value = self.quantity.realize(point)
+        return self._checked(self.quantity.realize(point))
+
+    def _checked(self, value: Any) -> tuple[dict[str, Array], Array]:
         values = dict(zip(self.names, [value] if len(self.names) == 1 else value, strict=True))
-        if isinstance(self.quantity, Distribution) and not unknowns_in(self.quantity):
-            valid = self.quantity.is_valid()  # The same at every point, so it costs nothing.
+        if self._is_known:
+            valid = self.quantity.is_valid()  # pyright: ignore[reportAttributeAccessIssue]
         else:
             valid = jnp.all(jnp.stack([~jnp.isnan(x).any() for x in values.values()]))
         return values | {name: values[name].astype(int) for name in self.integer_names}, valid

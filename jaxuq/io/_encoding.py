@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import UQError
 from ..kernels import UserFunction
-from ._registry import OPTIONAL, STORED, Stored, entry_of, migrated
+from ._registry import OPTIONAL, SCRATCH, STORED, Stored, entry_of, migrated
 
 _SEQUENCES = {"list": list, "tuple": tuple, "frozenset": frozenset}
 
@@ -140,4 +140,6 @@ class Decoder:
         built = object.__new__(kind)
         for field, value in zip(names.values(), values, strict=True):
             object.__setattr__(built, field, value)
+        for field in SCRATCH.intersection(dir(kind)):
+            object.__setattr__(built, field, None)
         return built

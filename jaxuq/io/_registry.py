@@ -6,6 +6,7 @@ A file knows a class by its stored name and its stored fields, so the code is fr
 - To rename a field, add it to `aliases`.
 - To add a field that older objects have no use for, give it a value in `OPTIONAL`.
 - To add any other, or to drop or reshape a field, raise `FORMAT_VERSION` and add to `MIGRATIONS`.
+- A field that only saves time, and whose default will do, belongs in `SCRATCH`.
 
 Nothing that holds code or a command may be listed, since a file must never be able to start any.
 """
@@ -20,6 +21,8 @@ FORMAT_VERSION = 1
 Fields = dict[str, Any]
 OPTIONAL: Fields = {"_cautions": ()} | dict.fromkeys(("entry", "interval_entry", "_truncation"))
 """Fields that a file leaves out where they have these values."""
+SCRATCH = frozenset({"_quick_priors"})
+"""Fields that no file holds. They come back as None."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Stored:
         """From each stored name of a field to its name today, in the order of the class."""
         kind, stored = self.load(), {now: name for name, now in self.aliases.items()}
         if dataclasses.is_dataclass(kind):
-            names = [field.name for field in dataclasses.fields(kind)]
+            names = [field.name for field in dataclasses.fields(kind) if field.name not in SCRATCH]
         else:
             names = getattr(kind, "_fields", ())
         return {stored.get(name, name): name for name in names}

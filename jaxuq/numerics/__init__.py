@@ -1,5 +1,6 @@
 """Special functions, roots, quadrature and mergeable reducers."""
 
+from ._apart import apart
 from ._bins import Binning, Histogram, accumulate, tally, usable_points
 from ._curves import Curves, SideCounts
 from ._elementary import (
@@ -7,9 +8,7 @@ from ._elementary import (
     array_module,
     as_float,
     binary_parts,
-    count_below,
     default_float,
-    entry,
     epsilon,
     exprel,
     fast_log,
@@ -69,6 +68,7 @@ from ._sums import (
     wilson,
 )
 from ._surface import ShapeSurface, with_local_series
+from ._tables import count_below, entry
 from ._tails import Tails, from_thinner_tail, word_type
 
 __all__ = [
@@ -88,6 +88,7 @@ __all__ = [
     "Tails",
     "accumulate",
     "add_drift",
+    "apart",
     "array_module",
     "as_float",
     "beta_log_density",

@@ -6,6 +6,9 @@ repeated values cut the bins, so that counts there are exact.
 """
 
 import functools
+import math
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,6 +19,7 @@ from jax import Array, lax
 from .._compiling import on_cpu
 from .._modules import PlainModule
 from ._elementary import default_float, from_ordinal, just_below, to_ordinal
+from ._tables import count_below, entry
 
 _NUM_ATOMS = 3
 _ANCHORS = np.array([0.0, 0.1, 0.5, 0.9, 1.0])
@@ -29,6 +33,7 @@ _WIDE_SHARE, _MARGIN, _MAX_OCTAVES = 0.65, 10, 126
 _FAR = 1e30
 _CROWDED = 16
 """Values for each counter, from which a GPU sorts tied ones before it counts them."""
+_NARROW = 64
 _ONE = 127 << 23
 """The bits of 1.0 in float32."""
 
@@ -143,7 +148,7 @@ class Binning(PlainModule):
     def cuts_below(self, values: Array, cuts: slice) -> Array | int:
         own, values = self.cuts[:, cuts], lax.stop_gradient(values)
         if own.shape[1] > 32:
-            return jax.vmap(jnp.searchsorted)(jnp.sort(own, axis=1), values).astype(np.int32)
+            return jax.vmap(count_below)(jnp.sort(own, axis=1), values)
         return sum((values > _column(own, k, values)).astype(np.int32) for k in range(own.shape[1]))
 
     def index(self, values: Array) -> Array:
@@ -178,21 +183,42 @@ class Binning(PlainModule):
 
     def edges(self, least: Array, greatest: Array) -> tuple[Array, Array]:
         """The first and the last float of each bin, within the range of the data."""
-        bins = jnp.arange(self.size, dtype=np.int32)
-        first, last = (
-            jnp.broadcast_to(to_ordinal(end)[:, None], (end.size, self.size))
-            for end in (least, greatest)
-        )
-
-        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            inside, beyond = bracket
-            middle = (inside >> 1) + (beyond >> 1) + (inside & beyond & 1)
-            fits = self.index(from_ordinal(middle)) <= bins
-            return jnp.where(fits, middle, inside), jnp.where(fits, beyond, middle)
-
-        top, _ = lax.fori_loop(0, 8 * least.dtype.itemsize, halve, (first - 1, last + 1))
-        bottom = jnp.concatenate([first[:, :1], top[:, :-1] + 1], axis=1)
+        bins = np.arange(self.resolution, dtype=np.int32)
+        shape, most = (len(least), self.resolution), np.finfo(np.float32).max
+        # In two stages, so that the costly search is in float32.
+        limits = _greatest(lambda x: self.uncut_index(x) <= bins, shape, np.float32)
+        limits = jnp.where(limits == most, np.inf, jnp.where(limits == -most, np.nan, limits))
+        uncut = _greatest(lambda x: self.offsets(x) <= limits, shape, least.dtype)
+        tops = to_ordinal(jax.vmap(_merged)(uncut, jnp.sort(self.cuts, axis=1)))
+        first, last = to_ordinal(least)[:, None], to_ordinal(greatest)[:, None]
+        top = jnp.maximum(jnp.minimum(tops, last), first - 1)
+        bottom = jnp.concatenate([first, top[:, :-1] + 1], axis=1)
         return from_ordinal(jnp.minimum(bottom, top)), from_ordinal(top)
+
+
+def _greatest(holds: Callable[[Array], Array], shape: tuple[int, ...], dtype: Any) -> Array:
+    """The greatest finite float that `holds`, digit by digit. All less than it must hold too."""
+    most = to_ordinal(jnp.asarray(np.finfo(dtype).max))
+    num_bits = 8 * most.dtype.itemsize
+
+    def finite(ordinal: Array) -> Array:
+        return from_ordinal(jnp.clip(ordinal, -most, most))
+
+    def try_bit(k: Array, ordinal: Array) -> Array:
+        # The first flips the sign of the least integer.
+        trial = ordinal ^ (jnp.ones_like(most) << (num_bits - 1 - k).astype(most.dtype))
+        return jnp.where(holds(finite(trial)), trial, ordinal)
+
+    start = jnp.full(shape, np.iinfo(most.dtype).min, most.dtype)
+    return finite(lax.fori_loop(0, num_bits, try_bit, start))
+
+
+def _merged(many: Array, few: Array) -> Array:
+    """Two sorted arrays as one."""
+    places = jnp.arange(len(few)) + jnp.searchsorted(many, few)
+    slots = jnp.arange(len(many) + len(few))
+    taken = count_below(places, slots)
+    return jnp.where(entry(places, taken) == slots, entry(few, taken), entry(many, slots - taken))
 
 
 class Histogram(PlainModule):
@@ -321,6 +347,19 @@ def _tally_sorted(counts: Array, cells: Array) -> Array:
     return counts + added.reshape(counts.shape).astype(counts.dtype)
 
 
+def _accumulate_blocks(counts: Array) -> Array:
+    """Along narrow rows: within all the blocks of them at once, and then from block to block."""
+
+    def running(rows: Array) -> Array:
+        return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
+
+    size, width = counts.shape
+    side = math.isqrt(size - 1) + 1
+    blocks = jnp.pad(counts, ((0, side * side - size), (0, 0))).reshape(side, side, width)
+    within = running(blocks.swapaxes(0, 1))
+    return (within + (running(within[-1]) - within[-1])).swapaxes(0, 1).reshape(-1, width)[:size]
+
+
 def accumulate(counts: Array) -> Array:
     """Counts (output, row, column) summed along the rows."""
 
@@ -331,5 +370,7 @@ def accumulate(counts: Array) -> Array:
 
     if not on_cpu():
         return jnp.cumsum(counts, 1, counts.dtype)
+    if counts.shape[2] <= _NARROW:
+        return lax.map(_accumulate_blocks, counts)
     # Row by row and in place, because XLA's cumulative sum takes several passes on the CPU.
     return lax.fori_loop(1, counts.shape[1], add_row, (counts, counts[:, :1]))[0]

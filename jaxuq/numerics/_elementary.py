@@ -13,7 +13,6 @@ from .._tracing import is_concrete
 
 LOG_2 = math.log(2)
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
-_MAX_COMPARED = 16
 
 
 def default_float() -> np.dtype:
@@ -152,25 +151,6 @@ def just_below(x: Array) -> Array:
     """The next float down."""
     x = lax.stop_gradient(x)
     return jnp.where(x > -jnp.inf, from_ordinal(to_ordinal(x) - 1), x)
-
-
-def entry(table: Array, index: Array) -> Array:
-    """Without the test for a negative index, which takes as long as the look-up."""
-    return table.at[index].get(mode="clip", wrap_negative_indices=False)
-
-
-def count_below(table: Array, key: Array) -> Array:
-    """How many of a sorted `table` are less than `key`, by a search that vectorizes."""
-    if len(table) <= _MAX_COMPARED:
-        return sum((x < key for x in jnp.unstack(table)), jnp.zeros(key.shape, np.int32))
-    start, width = jnp.zeros(key.shape, np.int32), len(table)
-    while width > 1:
-        half = width // 2
-        start, width = (
-            jnp.where(entry(table, start + half) < key, start + half, start),
-            width - half,
-        )
-    return start + (entry(table, start) < key)
 
 
 def safe_sqrt(x: Array) -> Array:

@@ -162,9 +162,7 @@ class ShapeSurface(PlainModule):
         values = solve(scores, *shapes)
         allowed = _tolerance() * np.diff(values, axis=0) / np.diff(scores, axis=0)
         series = _along_axes(list(map(_analysis_matrix, degrees)), values)
-        split = [
-            n for count, side in zip(degrees, sides, strict=True) for n in (count // side, side)
-        ]
+        split = np.column_stack([np.floor_divide(degrees, sides), sides]).ravel().tolist()
         order = [*range(0, len(split), 2), *range(1, len(split), 2)]
         inner = tuple(range(1, len(split), 2))
         is_kept = ~(np.abs(series).reshape(split).max(inner, keepdims=True) < allowed.min() / 8)

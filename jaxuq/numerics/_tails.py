@@ -1,5 +1,7 @@
 """A cumulative probability that is accurate near 0 and near 1."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,6 +99,12 @@ class Tails(PlainModule):
         score = None if self.known_score is None else -self.known_score
         logs = self.known_logs and (self.known_logs[1], self.known_logs[0])
         return Tails(self.upper, self.lower, score, logs)
+
+    def unstacked(self, count: int) -> list["Tails"]:
+        """The first `count` along the first axis. Each derives only what is read of it."""
+        if self.known_score is not None and self.known_logs is not None:
+            return [Tails.from_score(self.known_score[k]) for k in range(count)]
+        return [jax.tree.map(operator.itemgetter(k), self) for k in range(count)]
 
     def between(self, low: Array, high: Array) -> Array:
         """The point this far along from `low` to `high`, measured from the nearer end."""

@@ -20,6 +20,7 @@ from ._floats import (
     sign_bit,
 )
 
+MODEST_EXPONENT = 3
 _LOG_2 = float(LOG_2)
 _ATANH_REACH = (3 - 2 * math.sqrt(2)) ** 2
 """Of s^2, where s = (m - 1) / (m + 1) and m is within a factor of sqrt(2) of 1."""
@@ -33,11 +34,15 @@ _EXP2 = Series(lambda k: _LOG_2 ** (k + 1) / math.factorial(k + 1), -0.501, 0.50
 """(2^r - 1) / r."""
 
 
-def _log_of_parts(exponent: Array, excess: Array) -> Array:
-    """log(2^exponent (1 + excess))."""
+def _log_of_mantissa(excess: Array) -> Array:
     s = excess / (2 + excess)
     # 2 s is excess - s excess, in which the rounding of s counts for less.
-    return exponent * _LOG_2 + (excess - s * (excess - s * s * _ATANH(s * s)))
+    return excess - s * (excess - s * s * _ATANH(s * s))
+
+
+def _log_of_parts(exponent: Array, excess: Array) -> Array:
+    """log(2^exponent (1 + excess))."""
+    return exponent * _LOG_2 + _log_of_mantissa(excess)
 
 
 def _with_edges_of_log(x: Array, value: Array) -> Array:
@@ -161,16 +166,17 @@ def _log2_in_two(x: Array) -> tuple[Array, Array]:
     return _split_sum(exponent, first * high, second * high + float(factor) * low)
 
 
-def power(x: Array, y: Array) -> Array:
-    size, info = abs(x), np.finfo(x.dtype)
-    high, low = _log2_in_two(size)
-    # Past this, only a base of 1 gives neither 0 nor infinity.
-    bounded = clamp(y, -(2.0 ** (info.nmant + 14)), 2.0 ** (info.nmant + 14))
-    y_high = leading_half(bounded)
-    main, other = y_high * high, (bounded - y_high) * high + bounded * low
-    n = nearest_whole(clamp(main + other, -info.maxexp - 8, info.maxexp + 8))
+def _two_to(main: Array, other: Array) -> Array:
+    """2^(main + other), where the sum need not be a float."""
+    reach = np.finfo(main.dtype).maxexp + 8
+    n = nearest_whole(clamp(main + other, -reach, reach))
     r = clamp((main - n) + other, -1, 1)
-    value = _scaled(1 + r * _EXP2(r), n)
+    return _scaled(1 + r * _EXP2(r), n)
+
+
+def _with_edges_of_power(x: Array, y: Array, value: Array) -> Array:
+    """From the `value` for the size of x, which holds where that is positive and finite."""
+    size = abs(x)
     edge = select(y < 0, select(size == 0, np.inf, lax.full_like(x, 0)), select(y > 0, size, y))
     value = select((size > 0) & (size < np.inf), value, select(size == size, edge, size))
     is_whole, half = lax.floor(y) == y, 0.5 * y
@@ -178,3 +184,21 @@ def power(x: Array, y: Array) -> Array:
     value = flipped(value, jnp.where(is_odd, sign_bit(x), 0))
     value = select((x < 0) & (x > -np.inf) & ~is_whole, np.nan, value)
     return select((y == 0) | (x == 1), 1, value)
+
+
+def power(x: Array, y: Array) -> Array:
+    high, low = _log2_in_two(abs(x))
+    # Past this, only a base of 1 gives neither 0 nor infinity.
+    reach = 2.0 ** (np.finfo(x.dtype).nmant + 14)
+    bounded = clamp(y, -reach, reach)
+    y_high = leading_half(bounded)
+    value = _two_to(y_high * high, (bounded - y_high) * high + bounded * low)
+    return _with_edges_of_power(x, y, value)
+
+
+def modest_power(x: Array, y: Array) -> Array:
+    """With the logarithm of the mantissa in one float, whose error the exponent magnifies."""
+    exponent, mantissa = binary_parts(abs(x))
+    y_high, rest = leading_half(y), _log_of_mantissa(mantissa - 1)
+    value = _two_to(y_high * exponent, (y - y_high) * exponent + y * (1 / _LOG_2) * rest)
+    return _with_edges_of_power(x, y, value)

@@ -20,6 +20,7 @@ from . import _exponentials, _solves, _special, _trigonometry
 
 _FEWEST_ELEMENTS = 512
 """Fewer would not repay the time that the longer code takes to compile."""
+_FEW = 64
 
 
 class Form(NamedTuple):
@@ -61,6 +62,11 @@ SOLVES = {
     lax.linalg.cholesky_p: _solves.cholesky,
     lax.linalg.triangular_solve_p: _solves.triangular_solve,
 }
+REDUCTIONS = {
+    lax.reduce_sum_p: (lax.add, 0.0),
+    lax.reduce_max_p: (lax.max, -np.inf),
+    lax.reduce_min_p: (lax.min, np.inf),
+}
 Rewrite = Callable[..., Any]
 """Calls a function on arguments, with twins in the place of the originals."""
 
@@ -74,6 +80,10 @@ def _elementwise(original: Primitive, *operands: Array, **params: Any) -> Array:
     def spread() -> list[Array]:
         return [jnp.broadcast_to(x.astype(operands[0].dtype), shape) for x in operands]
 
+    if original is lax.pow_p and _FEW * operands[1].size <= math.prod(shape):
+        is_modest = (abs(operands[1]) <= _exponentials.MODEST_EXPONENT).all()
+        forms = _exponentials.modest_power, _exponentials.power
+        return lax.cond(is_modest, *(lambda f=f: f(*spread()) for f in forms))
     if form.fails is None:
         return form.function(*spread())
     return lax.cond(form.fails(*spread()).any(), as_it_is, lambda: form.function(*spread()))
@@ -83,6 +93,28 @@ def _solve(original: Primitive, *operands: Array, **params: Any) -> Any:
     if math.prod(operands[0].shape[:-2]) == 1:
         return original.bind(*operands, **params)
     return SOLVES[original](*operands, **params)
+
+
+def _reduction(original: Primitive, x: Array, *, axes: tuple[int, ...], **params: Any) -> Array:
+    """With a step that XLA does not recognize.
+
+    It hands the usual ones to a library, with the arithmetic before them, at a fifth of the speed.
+    """
+    if x.size < _FEWEST_ELEMENTS:
+        return original.bind(x, axes=axes, **params)
+    (combine, start), info = REDUCTIONS[original], np.finfo(x.dtype)
+
+    def step(total: Array, term: Array) -> Array:
+        return lax.reduce_precision(combine(total, term), info.nexp, info.nmant)
+
+    return lax.reduce(x, np.asarray(start, x.dtype), step, axes)
+
+
+_LOWERINGS = {
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
+    **dict.fromkeys(REDUCTIONS, _reduction),
+    **dict.fromkeys(SOLVES, _solve),
+}
 
 
 def _jvp(
@@ -112,13 +144,13 @@ def make_twin(original: Primitive, rewrite: Rewrite) -> Primitive:
     is_multiple = twin.multiple_results = original.multiple_results
     twin.def_impl(original.bind)
     twin.def_effectful_abstract_eval(original.abstract_eval)
-    on_cpu = functools.partial(_solve if original in SOLVES else _elementwise, original)
+    on_cpu = functools.partial(_LOWERINGS[original], original)
     mlir.register_lowering(twin, mlir.lower_fun(original.bind, is_multiple))
     mlir.register_lowering(twin, mlir.lower_fun(on_cpu, is_multiple), platform="cpu")
     ad.primitive_jvps[twin] = functools.partial(_jvp, rewrite, original)
     if original in ad.primitive_transposes:
         ad.primitive_transposes[twin] = ad.primitive_transposes[original]
-    if original in SOLVES:
+    if original not in ELEMENTWISE:
         batching.primitive_batchers[twin] = functools.partial(_batched, rewrite, original)
     elif original in (lax.pow_p, lax.atan2_p, lax.rem_p):
         batching.defbroadcasting(twin)

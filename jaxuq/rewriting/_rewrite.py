@@ -1,19 +1,23 @@
 """Putting the twins into a traced function, through all its loops, branches, calls and rules."""
 
 import functools
+import operator
 import weakref
 from collections.abc import Callable
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend import linear_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun
 
 from .._compiling import may_rewrite, on_cpu
-from ..numerics import fast_log
-from ._primitives import ELEMENTWISE, SOLVES, make_twin
+from .._jaxprs import equations_in
+from ..numerics import count_below, fast_log
+from ._primitives import ELEMENTWISE, REDUCTIONS, SOLVES, make_twin
 from ._solves import MAX_UNKNOWNS
 
 T = TypeVar("T")
@@ -25,7 +29,8 @@ _WITH_BODIES = (
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk")
 _MAX_MULTIPLIED = 8
 """The greatest known power that is multiplied out. Each factor adds half an ulp."""
-_MAX_SEARCH_STEPS = 16
+_FLOATS = (np.float32, np.float64)
+JAX_NUMPY = f" at {Path(jnp.__file__).parents[1] / '_src' / 'numpy'}"
 _done: weakref.WeakKeyDictionary[Any, dict[Swap, Any]] = weakref.WeakKeyDictionary()
 
 
@@ -68,15 +73,35 @@ def _with_params(equation: JaxprEqn, params: dict[str, Any]) -> JaxprEqn:
     return equation if is_same else equation.replace(params=equation.params | params)
 
 
-def _is_binary_search(equation: JaxprEqn) -> bool:
-    """A short scan that gives only whole numbers, such as that of `interp`."""
-    if (
-        equation.primitive is not lax.scan_p
-        or not 1 < equation.params["length"] <= _MAX_SEARCH_STEPS
-    ):
-        return False
-    kinds: list[Any] = [x.aval for x in equation.outvars]
-    return all(x.shape == () and x.dtype in (np.uint32, np.uint64) for x in kinds)
+def _as_call(equation: JaxprEqn, function: Callable[..., Any]) -> JaxprEqn:
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(x.aval for x in equation.invars)).eqns
+    return equation.replace(primitive=call.primitive, params=call.params)
+
+
+def _search_left(table: Array, key: Array) -> Array:
+    return jnp.where(jnp.isnan(key), (table == table).sum(dtype=np.int32), count_below(table, key))
+
+
+def _search_right(table: Array, key: Array) -> Array:
+    return jnp.where(jnp.isnan(key), len(table), count_below(table, key, operator.le))
+
+
+def _quicker_search(equation: JaxprEqn) -> JaxprEqn | None:
+    """For JAX's `searchsorted` in a table of floats, which is also the core of `interp`."""
+    if equation.params["name"] != "searchsorted":
+        return None
+    body, kinds = equation.params["jaxpr"].jaxpr, [x.aval for x in equation.invars]
+    if JAX_NUMPY not in body.debug_info.func_src_info or len(kinds) != 2:
+        return None
+    table, key = cast(Any, kinds)
+    if table.ndim != 1 or not table.size or not table.dtype == key.dtype in _FLOATS:
+        return None
+    names = {inner.primitive.name for inner in equations_in(body)}
+    searches = [search for name, search in _SEARCHES.items() if name in names]
+    return _as_call(equation, searches[0]) if len(searches) == 1 and "scan" in names else None
+
+
+_SEARCHES = {"le_to": _search_left, "lt_to": _search_right}
 
 
 @functools.cache
@@ -98,19 +123,21 @@ def _known_power(equation: JaxprEqn) -> JaxprEqn | None:
 
 def _vectorized(equation: JaxprEqn) -> JaxprEqn:
     original, params = equation.primitive, equation.params
+    if original.name == "jit" and (search := _quicker_search(equation)) is not None:
+        return search
     if original.name in _WITH_BODIES:
         changed = {name: _in_param(_vectorized, value) for name, value in params.items()}
         changed |= {name: _in_rule(params[name]) for name in _RULES if name in params}
-        if _is_binary_search(equation):
-            changed["unroll"] = params["length"]
         return _with_params(equation, changed)
-    if original not in ELEMENTWISE and original not in SOLVES:
+    if not any(original in table for table in (ELEMENTWISE, REDUCTIONS, SOLVES)):
         return equation
     first: Any = equation.invars[0].aval
-    if first.dtype not in (np.float32, np.float64):
+    if first.dtype not in _FLOATS:
         return equation
     if original in SOLVES:
         has_twin = 1 < first.shape[-1] == first.shape[-2] <= MAX_UNKNOWNS
+    elif original in REDUCTIONS:
+        has_twin = first.size > 1
     elif original is lax.pow_p and (known := _known_power(equation)) is not None:
         return known
     else:
@@ -125,8 +152,7 @@ def _with_fast_log(equation: JaxprEqn) -> JaxprEqn:
     shape: Any = equation.outvars[0].aval if equation.primitive is lax.log_p else None
     if shape is None or shape.dtype != np.float64 or shape.weak_type:
         return equation
-    (call,) = jax.make_jaxpr(jax.jit(fast_log))(shape).eqns
-    return equation.replace(primitive=call.primitive, params=call.params)
+    return _as_call(equation, fast_log)
 
 
 def _call(swap: Swap, function: Callable[..., T], *arguments: Any) -> T:

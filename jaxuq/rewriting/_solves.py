@@ -1,91 +1,127 @@
 """Factors and solves of many small matrices, with the samples along the last axis.
 
 LAPACK takes one matrix at a time, and for a small one spends more on the call than on the sums.
-Here each step of the elimination is one loop over all the samples. The arguments and results are
+Here each step of the elimination is one loop over many samples. The arguments and results are
 those of `jax.lax.linalg`.
 """
 
-import math
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..numerics import apart
+
 MAX_UNKNOWNS = 16
+_SHORTEST_ROW = 32
 
 
-def _samples_last(matrices: Array) -> Array:
-    return jnp.moveaxis(matrices.reshape(-1, *matrices.shape[-2:]), 0, -1)
+def _with_samples_last(function: Callable[..., Any], *operands: Array) -> Any:
+    """`function` of arrays shaped (row, column, sample), on one row of samples at a time.
 
-
-def _samples_first(values: Array, like: Array) -> Array:
-    return jnp.moveaxis(values, -1, 0).reshape(*like.shape[:-2], *values.shape[:-1])
+    A row fits in the cache, where all of them would not. Merging the axes of the samples would cost
+    a division for each element.
+    """
+    batch = operands[0].shape[:-2]
+    is_grid = len(batch) == 2 and batch[1] >= _SHORTEST_ROW
+    grid = batch if is_grid else (1, -1)
+    rows = [jnp.moveaxis(x.reshape(*grid, *x.shape[-2:]), 1, -1) for x in operands]
+    results = lax.map(lambda row: function(*row), rows)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1).reshape(*batch, *x.shape[1:-1]), results)
 
 
 def _at(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
+def _put(array: Array, index: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
 def _for_each_row(size: int, step: Callable[[Array, Any], Any], state: Any) -> Any:
     return lax.fori_loop(np.int32(0), np.int32(size), step, state)
 
 
+def _picked(options: Array, choice: Array) -> Array:
+    """`options[choice]` for each sample. Unlike a look-up, a chain of selections vectorizes."""
+    first, *others = jnp.unstack(options)
+    for place, option in enumerate(others, 1):
+        first = jnp.where(choice == place, option, first)
+    return first
+
+
+def _greatest(sizes: Array) -> Array:
+    greatest, *others = jnp.unstack(sizes)
+    best = jnp.zeros_like(greatest)
+    for place, size in enumerate(others, 1):
+        is_greater = size > greatest
+        best, greatest = jnp.where(is_greater, place, best), jnp.where(is_greater, size, greatest)
+    return best
+
+
+def _lu(a: Array) -> list[Array]:
+    """The rows stay where they are, and are put in the order of their pivots only at the end."""
+    size = len(a)
+    rows = jnp.arange(size, dtype=a.dtype)[:, None]
+
+    def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        a, upper, multipliers, order, is_spent = state
+        column = apart(_at(a, k, 1))
+        sizes = jnp.where(is_spent, -1, jnp.where(jnp.isnan(column), np.inf, abs(column)))
+        best = apart(_greatest(sizes))
+        row = apart(_picked(a, best))
+        ratios = apart(column / jnp.where(_at(row, k) == 0, 1, _at(row, k)))
+        kept = _put(upper, k, row), _put(multipliers, k, ratios), _put(order, k, best)
+        return a - ratios[:, None] * row, *kept, is_spent | (rows == best)
+
+    blank = jnp.zeros_like(a)
+    state = a, blank, blank, blank[0], blank[0] > 0
+    _, upper, multipliers, order, _ = _for_each_row(size, eliminate, state)
+    lower = _picked(multipliers.swapaxes(0, 1), order[:, None])
+
+    def swap(k: Array, places: Array) -> Array:
+        return jnp.where((rows > k) & (places == k), apart(_at(places, k)), places)
+
+    swaps = _for_each_row(size, swap, order)
+    factors = jnp.where(rows[:, None] > rows, lower, upper)
+    return [factors, swaps.astype(np.int32), order.astype(np.int32)]
+
+
 def lu(matrices: Array) -> list[Array]:
     """Gaussian elimination with partial pivoting: the factors, the swaps and the permutation."""
-    size, count = matrices.shape[-1], math.prod(matrices.shape[:-2])
-    rows = np.arange(size, dtype=np.int32)[:, None]
+    return _with_samples_last(_lu, matrices)
 
-    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        a, swaps, order = state
-        column, best = _at(a, k, 1), jnp.full(count, k)
-        largest = jnp.abs(_at(column, k))
-        for i in range(1, size):
-            is_larger = (i > k) & (jnp.abs(column[i]) > largest)
-            best, largest = (
-                jnp.where(is_larger, i, best),
-                jnp.where(is_larger, abs(column[i]), largest),
-            )
-        pivot_row = jnp.take_along_axis(a, best[None, None], 0, mode="promise_in_bounds")[0]
-        pivot = _at(pivot_row, k)
-        multipliers = jnp.where(rows == best, _at(column, k), column) / jnp.where(
-            pivot == 0, 1, pivot
-        )
-        swapped = jnp.where((rows == best)[:, None], _at(a, k), a)
-        reduced = jnp.where(
-            rows == k, multipliers[:, None], swapped - multipliers[:, None] * pivot_row
-        )
-        a = jnp.where(
-            (rows == k)[:, None],
-            pivot_row,
-            jnp.where((rows[:, None] > k) & (rows >= k), reduced, swapped),
-        )
-        chosen = jnp.take_along_axis(order, best[None], 0, mode="promise_in_bounds")
-        order = jnp.where(rows == k, chosen, jnp.where(rows == best, _at(order, k), order))
-        return a, lax.dynamic_update_index_in_dim(swaps, best, k, 0), order
 
-    order = jnp.broadcast_to(rows, (size, count))
-    factors = _for_each_row(size, eliminate, (_samples_last(matrices), order, order))
-    return [_samples_first(x, matrices) for x in factors]
+def _cholesky(a: Array) -> Array:
+    rows = np.arange(len(a), dtype=np.int32)[:, None]
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, columns = state
+        pivot = _at(_at(a, k, 1), k)
+        column = apart(_at(a, k, 1) * (1 / jnp.where(pivot > 0, lax.sqrt(pivot), np.nan)))
+        return a - column[:, None] * column, _put(columns, k, column)
+
+    factor = _for_each_row(len(a), eliminate, (a, jnp.zeros_like(a)))[1].swapaxes(0, 1)
+    return jnp.where(rows[:, None] >= rows, jnp.where(jnp.isnan(factor[-1, -1]), np.nan, factor), 0)
 
 
 def cholesky(matrices: Array) -> Array:
     """From the lower triangles. A matrix that is not positive definite gives NaN there."""
-    size = matrices.shape[-1]
-    rows = np.arange(size, dtype=np.int32)[:, None]
+    return _with_samples_last(_cholesky, matrices)
 
-    def eliminate(k: Array, a: Array) -> Array:
-        column = _at(a, k, 1)
-        pivot = _at(column, k)
-        column = column / jnp.where(pivot > 0, lax.sqrt(pivot), jnp.nan)
-        return jnp.where(
-            rows == k, column[:, None], jnp.where(rows > k, a - column[:, None] * column, a)
-        )
 
-    factor = _for_each_row(size, eliminate, _samples_last(matrices))
-    factor = jnp.where(jnp.isnan(factor[-1, -1]), jnp.nan, factor)
-    return _samples_first(jnp.where(rows[:, None] >= rows, factor, 0), matrices)
+def _substituted(a: Array, b: Array, *, axis: int, goes_down: bool, unit_diagonal: bool) -> Array:
+    def substitute(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (b, solved), k = state, step if goes_down else len(a) - 1 - step
+        column = _at(a, k, axis)
+        x = apart(_at(b, k)) if unit_diagonal else _at(b, k) / _at(column, k)
+        return b - column[:, None] * x, _put(solved, k, x)
+
+    return _for_each_row(len(a), substitute, (b, jnp.zeros_like(b)))[1]
 
 
 def triangular_solve(
@@ -98,17 +134,12 @@ def triangular_solve(
     unit_diagonal: bool,
     **_: Any,
 ) -> Array:
-    a, b = _samples_last(matrices), _samples_last(sides)
-    b = b if left_side else b.swapaxes(0, 1)
-    is_transposed, size = transpose_a == left_side, len(a)
-    rows, goes_down = np.arange(size, dtype=np.int32)[:, None, None], lower != is_transposed
-
-    def substitute(step: Array, b: Array) -> Array:
-        k = step if goes_down else size - 1 - step
-        column = _at(a, k, 0 if is_transposed else 1)
-        x = _at(b, k) if unit_diagonal else _at(b, k) / _at(column, k)
-        is_ahead = rows > k if goes_down else rows < k
-        return jnp.where(rows == k, x, jnp.where(is_ahead, b - column[:, None] * x, b))
-
-    x = _for_each_row(size, substitute, b)
-    return _samples_first(x if left_side else x.swapaxes(0, 1), sides)
+    is_transposed = transpose_a == left_side
+    solve = functools.partial(
+        _substituted,
+        axis=0 if is_transposed else 1,
+        goes_down=lower != is_transposed,
+        unit_diagonal=unit_diagonal,
+    )
+    x = _with_samples_last(solve, matrices, sides if left_side else sides.mT)
+    return x if left_side else x.mT
