@@ -19,7 +19,7 @@ from ._problem import (
 )
 from ._rounding import check_numbers as check_numbers
 from ._rounding import check_scatter as check_scatter
-from ._runner import MAX_SAMPLES, chunk_length, chunk_points, run, stopping_sweeps
+from ._runner import MAX_SAMPLES, best_sampler, chunk_length, chunk_points, run, stopping_sweeps
 from ._samplers import NUM_REPLICATES, SAMPLERS, grid, needed_in_chunk, replicate_sizes
 from ._separate import (
     PartPoints,
@@ -29,14 +29,18 @@ from ._separate import (
     in_chunk,
     is_short,
 )
+from ._sequence import ONE_SEQUENCE, SEQUENCE_IN_ROWS, Blocks
 from ._sweep import ErrorTarget, Sweep
 from ._traced import saved
 
 __all__ = [
     "MAX_SAMPLES",
     "NUM_REPLICATES",
+    "ONE_SEQUENCE",
     "ON_FAILURE",
     "SAMPLERS",
+    "SEQUENCE_IN_ROWS",
+    "Blocks",
     "Chunk",
     "ErrorTarget",
     "FirstFailure",
@@ -48,6 +52,7 @@ __all__ = [
     "Sweep",
     "as_columns",
     "at_indices",
+    "best_sampler",
     "can_trace",
     "check_intervals",
     "check_names",

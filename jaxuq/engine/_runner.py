@@ -13,9 +13,11 @@ from .._host import host_errors
 from .._progress import Progress
 from .._results import Result, Status
 from .._tracing import is_eager
-from ..kernels import is_ahead
+from ..kernels import expects_separate_scramblings, is_ahead
 from ._eager import EagerRun
+from ._problem import Problem
 from ._samplers import NUM_REPLICATES
+from ._sequence import MAX_POINTS, ONE_SEQUENCE
 from ._stages import Stages, tables_of
 from ._sweep import Sweep
 from ._traced import run_traced
@@ -55,6 +57,12 @@ def chunk_length(points: int, num_samples: int) -> int:
     """The positions per replicate in a chunk of at most `points`."""
     needed = 1 << (-(-num_samples // NUM_REPLICATES) - 1).bit_length()
     return min(points // NUM_REPLICATES, max(needed, 64))
+
+
+def best_sampler(problem: Problem, sampler: str, count: int, *, may_stop: bool) -> str:
+    """One Sobol' sequence in place of sixteen, where the count of points is known beforehand."""
+    is_free = not may_stop and count <= MAX_POINTS and not expects_separate_scramblings(problem)
+    return ONE_SEQUENCE if sampler == "sobol" and is_free else sampler
 
 
 def _run_eagerly(sweep: Sweep, num_steps: int, bar: Progress) -> Result:

@@ -2,7 +2,7 @@
 
 Point i belongs to replicate i % 16, at position i // 16. Replicates are randomized independently,
 and their spread gives every error bar. A point depends on the seed, its index and its coordinate
-alone; a Latin hypercube also depends on its count.
+alone; a Latin hypercube also depends on its count. `_sequence` describes the one other arrangement.
 """
 
 import abc
@@ -16,6 +16,7 @@ from jax import Array, lax
 from ..numerics import NUM_REPLICATES, word_type
 from ._bits import permute, random_words, threefry
 from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
+from ._sequence import REPLICATE_BITS, Blocks, blocks_of, dealt_directions, is_one_sequence
 
 SAMPLERS = ("sobol", "lhs", "random")
 _TABLES = np.uint32(2**31)
@@ -87,10 +88,22 @@ def _combine(words: Array | np.ndarray, selector: Array) -> Array:
     return lax.reduce_xor(chosen, (chosen.ndim - 1,))
 
 
-def scrambling(seed: Array, coordinates: np.ndarray, xp: Any) -> tuple[Any, Any]:
+def _words(directions: Array, indices: Array) -> Array:
+    """`_combine` for a table of the indices below their own count, in one loop."""
+    words = jnp.zeros(
+        np.broadcast_shapes((*directions.shape[:-1], 1), indices.shape), directions.dtype
+    )
+    for bit in range(indices.size.bit_length() - 1):
+        words ^= jnp.where((indices >> bit) & 1 == 1, directions[..., bit, None], 0)
+    return words
+
+
+def scrambling(
+    seed: Array, coordinates: np.ndarray, xp: Any, count: int = NUM_REPLICATES
+) -> tuple[Any, Any]:
     """By coordinate and replicate, the columns of a random triangular matrix, and a shift."""
     num_bits = 8 * word_type().itemsize
-    replicates = np.arange(NUM_REPLICATES, dtype=np.uint32)[:, None]
+    replicates = np.arange(count, dtype=np.uint32)[:, None]
     streams = _streams(coordinates.astype(np.uint32), replicates) | _TABLES
     noise = random_words(seed, xp.arange(NUM_BITS + 1, dtype=np.uint32)[None, None], streams, xp)
     # Column k of the matrix, for the digit worth 2**-(32 - k), is 1 there and random below.
@@ -113,17 +126,51 @@ class ScrambledSobol(Sampler):
         columns, shifts = scrambling(seed, coordinates, jnp)
         plain = direction_numbers(int(coordinates.max(initial=0)) + 1)[coordinates]
         directions = _combine(columns[:, :, None, :], jnp.asarray(plain)[:, None, :])
-        first_chunk = jnp.zeros((*directions.shape[:2], length), shifts.dtype)
-        positions = jnp.arange(length, dtype=np.uint32)
-        for bit in range(length.bit_length() - 1):
-            first_chunk ^= jnp.where((positions >> bit) & 1 == 1, directions[..., bit, None], 0)
-        return cls(directions, shifts, first_chunk)
+        return cls(directions, shifts, _words(directions, jnp.arange(length, dtype=np.uint32)))
 
     def at(self, replicate: Array, position: Array) -> Array:
         return _combine(self.directions[:, replicate], position[None]) ^ self.shifts[:, replicate]
 
     def chunk(self, start: Array, length: int) -> Array:
         return self.first_chunk ^ (_combine(self.directions, start) ^ self.shifts)[..., None]
+
+
+class SobolSequence(Sampler):
+    """One scrambled sequence, in blocks.
+
+    Attributes:
+        rising: the words of a chunk's positions, wherever they lie in one block.
+        ragged: those of the last chunk, in which the blocks grow shorter.
+    """
+
+    directions: Array
+    shifts: Array
+    blocks: Blocks
+    rising: Array
+    ragged: Array
+
+    @classmethod
+    def scramble(
+        cls, seed: Array, coordinates: np.ndarray, blocks: Blocks, length: int
+    ) -> "SobolSequence":
+        columns, shifts = scrambling(seed, coordinates, jnp, 1)
+        directions = _combine(columns, dealt_directions(seed, coordinates, jnp))[:, None]
+        replicates, positions = grid(jnp.uint32(0), length)
+        last = Blocks(blocks.num_full & (length - 1)).index(replicates, positions)
+        return cls(directions, shifts, blocks, *(_words(directions, x) for x in (positions, last)))
+
+    def at(self, replicate: Array, position: Array) -> Array:
+        index = self.blocks.index(replicate, position)
+        column = (len(self.shifts),) + (1,) * index.ndim
+        words = _combine(self.directions.reshape(*column, NUM_BITS), index[None])
+        return words ^ self.shifts.reshape(column)
+
+    def chunk(self, start: Array, length: int) -> Array:
+        is_last = start + length > self.blocks.num_full
+        firsts = self.blocks.index(grid(start, 1)[0][:, 0], start)
+        firsts = jnp.where(is_last, start << REPLICATE_BITS, firsts)
+        offsets = _combine(self.directions, firsts[None]) ^ self.shifts
+        return jnp.where(is_last, self.ragged, self.rising) ^ offsets[..., None]
 
 
 class Padded(Sampler):
@@ -149,10 +196,14 @@ def make_sampler(
     name: str, seed: Array, coordinates: np.ndarray, sizes: Array, length: int
 ) -> Sampler:
     """For these `coordinates`, with `sizes` points per replicate in chunks of `length`."""
-    if name != "sobol":
+    if name in ("lhs", "random"):
         return counting_sampler(name, seed, jnp.asarray(coordinates, np.uint32), sizes)
     beyond = coordinates >= MAX_DIMENSIONS
-    sobol = ScrambledSobol.scramble(seed, coordinates[~beyond], length)
+    if is_one_sequence(name):
+        blocks = blocks_of(name, sizes, length)
+        sobol = SobolSequence.scramble(seed, coordinates[~beyond], blocks, length)
+    else:
+        sobol = ScrambledSobol.scramble(seed, coordinates[~beyond], length)
     if not beyond.any():
         return sobol
     order = np.argsort(np.argsort(beyond, kind="stable"))

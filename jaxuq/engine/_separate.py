@@ -7,18 +7,19 @@ once on a machine, and a sweep calls them part by part.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..distributions import Block
 from ..inputs import Inputs, Part, alike
 from ..kernels import Prepared, split
-from ..numerics import Tails
+from ..numerics import Tails, apart
 from ._bits import seed_of
-from ._chunk import stored
 from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
 from ._points import coordinate_order, place_words
 from ._samplers import NUM_REPLICATES, Sampler, counting_sampler, grid, scrambling
+from ._sequence import REPLICATE_BITS, Blocks, blocks_of, dealt_directions, is_one_sequence
 
 _FEW_PARTS = 12
 _FINE_BITS = 6
@@ -42,14 +43,20 @@ def is_short(inputs: Inputs, work: float, copies: int = 1) -> bool:
 
 
 class _SobolWords(NamedTuple):
-    """Two small tables, of which each pair of entries gives a word of a chunk by XOR."""
+    """Two small tables, of which each pair of entries gives a word of a chunk by XOR.
+
+    The coarse entry at `last`, where the blocks of one sequence grow shorter, goes with `ragged`.
+    """
 
     fine: Any
     coarse: Any
-    index: Any
+    ragged: Any
+    last: Any
 
     def chunk(self, length: int) -> Array:
-        words = stored(self.index, lambda: self.coarse[..., :, None] ^ self.fine[..., None, :])
+        is_last = (np.arange(self.coarse.shape[-1]) == self.last)[:, None]
+        fine = jnp.where(is_last, self.ragged[..., None, :], self.fine[..., None, :])
+        words = apart(self.coarse[..., :, None] ^ fine)
         return words.reshape(*words.shape[:2], length)
 
 
@@ -69,6 +76,13 @@ def _spanned(directions: np.ndarray) -> np.ndarray:
     for bit in range(directions.shape[-1]):
         table = np.concatenate([table, table ^ directions[..., bit, None]], axis=-1)
     return table
+
+
+def _scrambled(columns: np.ndarray, plain: np.ndarray) -> np.ndarray:
+    """By coordinate, scrambling and bit. The number of bit k has only its k + 1 leading digits."""
+    digits = np.arange(NUM_BITS - plain.shape[-1], NUM_BITS, dtype=np.uint32)
+    is_set = (plain[:, None, None] >> digits[:, None]) & 1
+    return np.bitwise_xor.reduce(columns[..., digits, None] * is_set, axis=2)
 
 
 class PartPoints:
@@ -95,19 +109,38 @@ class PartPoints:
             first += len(orders[-1])
         coordinates, seed = np.concatenate(orders), seed_of(key, stream, np)
         self.length, self.samplers = length, None
-        if sampler != "sobol":
+        if sampler in ("lhs", "random"):
             self.samplers = [counting_sampler(sampler, seed, own, sizes) for own in orders]
             return
         num_bits = (max(int(np.max(sizes)), length) - 1).bit_length()
-        columns, shifts = scrambling(seed, coordinates, np)
-        plain = direction_numbers(max(first, 1))[coordinates, :num_bits]
-        directions = np.zeros((*shifts.shape, num_bits), shifts.dtype)
-        # The direction number of bit k of a position has only its k + 1 leading digits.
-        for digit in range(NUM_BITS - num_bits, NUM_BITS):
-            directions ^= columns[..., digit, None] * ((plain[:, None] >> digit) & 1)
         self.num_fine = min(_FINE_BITS, length.bit_length() - 1) if length > 1 else num_bits // 2
-        self.fine = _spanned(directions[..., : self.num_fine])
-        self.coarse = _spanned(directions[..., self.num_fine :]) ^ shifts[..., None]
+        if is_one_sequence(sampler):
+            self._in_blocks(seed, coordinates, blocks_of(sampler, sizes, length), num_bits)
+            return
+        columns, shifts = scrambling(seed, coordinates, np)
+        directions = _scrambled(columns, direction_numbers(max(first, 1))[coordinates, :num_bits])
+        self.fine = self.ragged = _spanned(directions[..., : self.num_fine])
+        self.coarse, self.last = _spanned(directions[..., self.num_fine :]) ^ shifts[..., None], -1
+
+    def _in_blocks(self, seed: Any, coordinates: np.ndarray, blocks: Blocks, num_bits: int) -> None:
+        columns, shifts = scrambling(seed, coordinates, np, 1)
+        plain = dealt_directions(seed, coordinates, np)[:, : num_bits + REPLICATE_BITS]
+        directions, self.num_fine = (
+            _scrambled(columns, plain)[:, 0],
+            self.num_fine * (self.length > 1),
+        )
+        width, replicates = 1 << self.num_fine, np.arange(NUM_REPLICATES, dtype=np.uint32)[:, None]
+        starts = np.arange(0, 1 << num_bits, width, dtype=np.uint32)
+        is_last = starts + width > blocks.num_full
+        firsts = np.where(is_last, starts << REPLICATE_BITS, blocks.index(replicates, starts))
+        self.coarse = _spanned(directions[:, self.num_fine :])[:, firsts >> self.num_fine]
+        self.coarse ^= shifts[..., None]
+        low = _spanned(directions[:, : self.num_fine + REPLICATE_BITS])
+        last = Blocks(blocks.num_full & (width - 1)).index(
+            replicates, np.arange(width, dtype=np.uint32)
+        )
+        self.fine, self.ragged = low[:, None, :width].copy(), low.take(last, 1)
+        self.last = int(blocks.num_full) >> self.num_fine
 
     def of_chunk(self, index: int) -> list[Any]:
         """For each group, what `in_chunk` takes; None if it has no coordinate."""
@@ -115,9 +148,12 @@ class PartPoints:
         if (samplers := self.samplers) is not None:
             return self._dealt(lambda k, _: _CountedWords(samplers[k], np.uint32(start)))
         span = slice(start >> self.num_fine, (start + self.length) >> self.num_fine)
-        coarse = np.ascontiguousarray(self.coarse[..., span])
+        coarse, last = (
+            np.ascontiguousarray(self.coarse[..., span]),
+            np.int32(self.last - span.start),
+        )
         return self._dealt(
-            lambda _, rows: _SobolWords(self.fine[rows], coarse[rows], np.int32(index))
+            lambda _, rows: _SobolWords(self.fine[rows], coarse[rows], self.ragged[rows], last)
         )
 
     def of_indices(self, indices: np.ndarray) -> list[Any]:

@@ -160,7 +160,7 @@ class Predictive(AbstractMixture, HasMembers):
 
 
 class _TabulatedPredictive(Predictive):
-    table: Any
+    table: Any = None
 
     def _member(self, index: Array) -> Distribution:
         return with_table(super()._member(index), self.table)

@@ -23,7 +23,8 @@ from ._read import Decimal, Source, read_table
 from ._table import TextTable
 from ._text import MAX_BYTES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Its base points are one sequence, in blocks. In version 1 the replicates take turns."""
 OWN_HEADINGS = ("run", "design", "role")
 _TAG = re.compile(r"jaxuq-sobol-v(\d+)-(.*)")
 _FIELDS = re.compile(r"n(\d{1,9})-r(\d{1,9})-c(\d{1,9})-([0-9a-f]{8})")
@@ -118,7 +119,8 @@ def write_design(
         raise UQError(f"The file has a column {heading!r} of its own. Rename that input.")
     roles, stamp = _roles(design.names, design.second_order), stamp_of(design)
     sizes = f"n{design.num_samples}-r{len(roles)}-c{len(headings)}"
-    tag = f"jaxuq-sobol-v{FORMAT_VERSION}-{sizes}-{_seal(headings, roles, values)}"
+    version = FORMAT_VERSION if design._is_one_sequence else 1
+    tag = f"jaxuq-sobol-v{version}-{sizes}-{_seal(headings, roles, values)}"
     text, width = io.StringIO(), max(len(str(len(values))), 3)
     writer = csv.writer(text, lineterminator="\n")
     # A spreadsheet would run a heading that starts like a formula.
@@ -134,21 +136,21 @@ def write_design(
         file.write(raw)
 
 
-def _fields(table: TextTable) -> tuple[int, int, int, str]:
+def _fields(table: TextTable) -> tuple[int, int, int, str, bool]:
     if not (table.has("design") and table.has("role")):
         raise UQError("this is no design file, as it lacks the columns design and role.")
     tags = table.column("design")
     for row, tag in (own for own in tags if own[1] != tags[0][1]):
         raise UQError(f"row {row}: the column design differs from the first row's: {tag[:60]!r}.")
     tag = _TAG.fullmatch(tags[0][1])
-    if tag and tag[1] != str(FORMAT_VERSION):
+    if tag and tag[1] not in ("1", "2"):
         raise UQError(
-            f"this jaxuq reads version {FORMAT_VERSION} of the design file, but this one has "
+            f"this jaxuq reads the design file up to version {FORMAT_VERSION}, but this one has "
             f"version {tag[1]}. Upgrade jaxuq."
         )
     if not (fields := tag and _FIELDS.fullmatch(tag[2])):
         raise UQError("the column design was changed. Use the file as it was written.")
-    return int(fields[1]), int(fields[2]), int(fields[3]), fields[4]
+    return int(fields[1]), int(fields[2]), int(fields[3]), fields[4], tag[1] == "2"
 
 
 def _edit_error(headings: list[str], values: np.ndarray, num_roles: int) -> UQError:
@@ -178,7 +180,7 @@ def read_design(
 
     def interpret(table: TextTable) -> SobolDesign:
         stamp, runs = run_numbers(table)
-        num_samples, num_roles, num_columns, seal = _fields(table)
+        num_samples, num_roles, num_columns, seal, is_one_sequence = _fields(table)
         num_runs = num_samples * num_roles
         present, rows, counts = np.unique(runs, return_index=True, return_counts=True)
         if len(runs) != num_runs or len(present) != num_runs or present[-1] >= num_runs:
@@ -209,6 +211,8 @@ def read_design(
         columns = gathered_columns(dict(zip(headings, values.T, strict=True)))
         names = tuple(role[3:] for role in roles if role.startswith("AB:"))
         second_order = roles[-1].startswith("BA:")
-        return SobolDesign(tuple(columns.values()), tuple(columns), names, second_order, stamp)
+        return SobolDesign(
+            tuple(columns.values()), tuple(columns), names, second_order, stamp, is_one_sequence
+        )
 
     return read_table(source, "run", interpret, sheet, decimal, encoding, separator, is_keyed=True)

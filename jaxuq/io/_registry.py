@@ -19,7 +19,9 @@ from typing import Any
 
 FORMAT_VERSION = 1
 Fields = dict[str, Any]
-OPTIONAL: Fields = {"_cautions": ()} | dict.fromkeys(("entry", "interval_entry", "_truncation"))
+OPTIONAL: Fields = {"_cautions": (), "_is_one_sequence": False} | dict.fromkeys(
+    ("entry", "interval_entry", "_truncation")
+)
 """Fields that a file leaves out where they have these values."""
 SCRATCH = frozenset({"_quick_priors"})
 """Fields that no file holds. They come back as None."""

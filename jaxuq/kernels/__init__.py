@@ -15,7 +15,7 @@ from ._kernel import (
 )
 from ._reading import checked_indices
 from ._room import make_room
-from ._skeleton import remembers_points, shape_of, split, type_of
+from ._skeleton import expects_separate_scramblings, remembers_points, shape_of, split, type_of
 
 __all__ = [
     "Kernel",
@@ -26,6 +26,7 @@ __all__ = [
     "cache_folder",
     "checked_indices",
     "compiling_ahead",
+    "expects_separate_scramblings",
     "hot_jit",
     "inspected",
     "is_ahead",

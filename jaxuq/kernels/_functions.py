@@ -30,6 +30,11 @@ class RemembersPoints(abc.ABC):
     @abc.abstractmethod
     def remembers_points(self) -> bool: ...
 
+    @property
+    @abc.abstractmethod
+    def expects_separate_scramblings(self) -> bool:
+        """Whether the points that it remembers may be from before there was one sequence."""
+
 
 @jax.tree_util.register_pytree_node_class
 class UserFunction:

@@ -123,14 +123,18 @@ _hints: collections.OrderedDict[Any, _Hint] = collections.OrderedDict()
 
 def remembers_points(tree: Any) -> bool:
     """Whether a simulator with a store is in the tree, or is called by one of its functions."""
-    return _remembers_points(split(tree)[1])
+    return bool(_remembering(split(tree)[1]))
 
 
-def _remembers_points(skeleton: Skeleton) -> bool:
+def expects_separate_scramblings(tree: Any) -> bool:
+    return any(x.expects_separate_scramblings for x in _remembering(split(tree)[1]))
+
+
+def _remembering(skeleton: Skeleton) -> list[RemembersPoints]:
     called = (x for own in skeleton.functions for call in own.calls for x in call.key.objects)
     objects = (x.value if isinstance(x, Identity) else x for x in called)
     found = (*skeleton.leaves, *objects)
-    return any(isinstance(x, RemembersPoints) and x.remembers_points for x in found)
+    return [x for x in found if isinstance(x, RemembersPoints) and x.remembers_points]
 
 
 def _opened(leaves: list[Any]) -> list[Any]:
@@ -169,7 +173,7 @@ def with_functions_bound(
             for place, k in enumerate(owned):
                 leaves[k], wanted[place] = _extended(leaves[k], wanted[place], max(lifting, least))
         skeleton = Skeleton(structure, leaves)
-        if least < Lifting.NOTHING and _remembers_points(skeleton):
+        if least < Lifting.NOTHING and _remembering(skeleton):
             least = Lifting.NOTHING
             continue
         try:

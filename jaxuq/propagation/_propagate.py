@@ -19,7 +19,9 @@ from ..engine import (
     MAX_SAMPLES,
     NUM_REPLICATES,
     ON_FAILURE,
+    ONE_SEQUENCE,
     SAMPLERS,
+    Blocks,
     Chunk,
     ErrorTarget,
     FirstFailure,
@@ -28,6 +30,7 @@ from ..engine import (
     Problem,
     SeparateSteps,
     Sweep,
+    best_sampler,
     check_intervals,
     chunk_length,
     chunk_points,
@@ -174,7 +177,8 @@ class _Propagate(Sweep):
         )
 
     def reducer(self) -> "_Propagate":
-        return dataclasses.replace(self, problem=self.problem.outline(), key=None, sampler="")
+        order = ONE_SEQUENCE if self.num_kept and self.sampler == ONE_SEQUENCE else ""
+        return dataclasses.replace(self, problem=self.problem.outline(), key=None, sampler=order)
 
     def restored(self, result: Any) -> Any:
         return self.problem.layout.renamed(result)
@@ -348,6 +352,10 @@ class _Propagate(Sweep):
         return self.problem.layout.results(arrays, build, cost)
 
     def _in_order(self, room: Array) -> Array:
+        """So that the first few are spread evenly, and are those of a shorter run."""
+        if self.sampler == ONE_SEQUENCE:
+            places = Blocks(self.sizes[-1]).place(jnp.arange(self.num_kept, dtype=np.uint32))
+            return room[..., places[0], places[1]]
         return room.swapaxes(-1, -2).reshape(*room.shape[:-2], -1)[..., : self.num_kept]
 
 
@@ -451,7 +459,7 @@ def propagate(
         thresholds=table,
         target=target,
         num_thresholds=num_thresholds,
-        sampler=sampler,
+        sampler=best_sampler(problem, sampler, num_samples, may_stop=target is not None),
         length=length,
         resolution=resolution,
         num_kept=num_samples if keep_samples else 0,

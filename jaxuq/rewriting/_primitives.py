@@ -133,7 +133,7 @@ def _jvp(
 
 
 def _batched(
-    rewrite: Rewrite, original: Primitive, operands: Sequence[Any], axes: Any, **params: Any
+    rewrite: Rewrite, original: Primitive, operands: Sequence[Any], axes: Any, /, **params: Any
 ) -> Any:
     results = rewrite(jax.vmap(functools.partial(original.bind, **params), tuple(axes)), *operands)
     return results, [0] * len(results) if original.multiple_results else 0

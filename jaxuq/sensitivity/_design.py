@@ -16,7 +16,9 @@ from .._tracing import check_key, is_eager
 from ..engine import (
     NUM_REPLICATES,
     ON_FAILURE,
+    ONE_SEQUENCE,
     SAMPLERS,
+    Blocks,
     OutputLayout,
     Points,
     check_intervals,
@@ -50,6 +52,8 @@ class SobolDesign(Printable):
     """Whether it gives those of pairs too."""
     _stamp: str = eqx.field(static=True, default="")
     """From the labels of the runs in a file, whose numbers may have been rounded since."""
+    _is_one_sequence: bool = eqx.field(static=True, default=False)
+    """Whether the replicates are blocks of the base points, or else take turns."""
 
     @property
     def x(self) -> dict[str, np.ndarray]:
@@ -93,11 +97,11 @@ class SobolDesign(Printable):
         outputs = outputs.reshape(self.num_samples, -1, layout.size)
         origin, unit = host_frame(outputs[usable, 0])
         reduced = np.where(usable[:, None, None], (outputs - origin) / unit, 0)
-        counts = _by_replicate(usable).sum(-1, dtype=np.uint32)
+        counts = self._by_replicate(usable).sum(-1, dtype=np.uint32)
         failures = np.array([failed.sum()], np.uint32)
         cost: Any = (replicate_sizes(self.num_samples), failures)
         with jax.enable_x64(True):
-            arrays = (_by_replicate(reduced), (origin, unit), counts, cost)
+            arrays = (self._by_replicate(reduced), (origin, unit), counts, cost)
             result = jax.device_get(_conclude(self._estimator, layout, *arrays))
         for text in result.warnings:
             warn(text)
@@ -107,6 +111,15 @@ class SobolDesign(Printable):
                 "outputs in the wrong order give, so check that they belong to these runs."
             )
         return result
+
+    def _by_replicate(self, array: np.ndarray) -> np.ndarray:
+        """With its axes reversed, and that of the base points split into (replicate, position)."""
+        count = len(array)
+        grid = np.zeros(
+            (-(-count // NUM_REPLICATES), NUM_REPLICATES, *array.shape[1:]), array.dtype
+        )
+        grid[_places(count, self._is_one_sequence)[::-1]] = array
+        return grid.T
 
     def summary(self) -> str:
         return (
@@ -131,10 +144,12 @@ def _looks_like_noise(indices: Any) -> bool:
     )
 
 
-def _by_replicate(array: np.ndarray) -> np.ndarray:
-    """With its axes reversed, and that of the base points split into (replicate, position)."""
-    padding = [(0, -len(array) % NUM_REPLICATES)] + [(0, 0)] * (array.ndim - 1)
-    return np.pad(array, padding).reshape(-1, NUM_REPLICATES, *array.shape[1:]).T
+def _places(count: int, is_one_sequence: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The replicate and the position of each base point."""
+    indices = np.arange(count, dtype=np.uint32)
+    if is_one_sequence:
+        return Blocks(np.uint32(count // NUM_REPLICATES)).place(indices)
+    return indices % NUM_REPLICATES, indices // NUM_REPLICATES
 
 
 @brief_jit
@@ -204,12 +219,14 @@ def sobol_design(
             f"The design would hold {num_cells:,} numbers, which is past the limit of "
             f"{MAX_CELLS:,}. Use fewer samples, or form groups with by=."
         )
+    is_one_sequence = sampler == "sobol"
+    kind = ONE_SEQUENCE if is_one_sequence else sampler
     with jax.enable_x64(True):
-        values, valid = jax.device_get(_draw(inputs, estimator, groups, key, sampler, count))
+        values, valid = jax.device_get(_draw(inputs, estimator, groups, key, kind, count))
 
     def rows(array: np.ndarray) -> np.ndarray:
-        array = np.moveaxis(array, (-1, -2, -3), (0, 1, 2))
-        return array.reshape(-1, *array.shape[3:])[:num_runs]
+        array = np.moveaxis(array, (-2, -1, -3), (0, 1, 2))[_places(count, is_one_sequence)]
+        return array.reshape(-1, *array.shape[2:])
 
     columns = {name: rows(values[name]) for name in inputs}
     if not rows(valid).all():
@@ -218,4 +235,5 @@ def sobol_design(
             f"The parameters of {bad} are not valid at some points, as with a negative sd. Keep "
             "the beliefs in range, for example with Truncated."
         )
-    return SobolDesign(tuple(columns.values()), tuple(columns), estimator.names, bool(second_order))
+    fields = tuple(columns.values()), tuple(columns), estimator.names, bool(second_order)
+    return SobolDesign(*fields, _is_one_sequence=is_one_sequence)

@@ -59,6 +59,10 @@ class SobolIndices(Measures):
 class SobolEstimator(Estimator):
     """Saltelli's (2010) first-order and Jansen's (1999) total estimator, on centred outputs.
 
+    Those are best for a group of little weight. For a heavy one it is better to correlate B with
+    the mixed run alone, over the variance of that same pair (Janon and others 2014). The total
+    index leads from one form to the other, which takes about a quarter off the error.
+
     The runs are A, B, A with each group of B, and for second order B with each group of A.
     """
 
@@ -87,7 +91,7 @@ class SobolEstimator(Estimator):
 
     @property
     def widths(self) -> tuple[int, ...]:
-        return (len(self.names), *(len(names) for _, names in self.labels))
+        return (1, 1, 1, *[len(self.names)] * 2, *(len(names) for _, names in self.labels))
 
     def sides(self, groups: Groups) -> np.ndarray:
         members = np.array([row for _, row in groups], int)
@@ -96,8 +100,9 @@ class SobolEstimator(Estimator):
 
     def terms(self, y: Array, extra: Any) -> Sequence[Array]:
         count = len(self.names)
-        at_b, change = y[:, 1:2], y[:, 2 : 2 + count] - y[:, :1]
-        terms = [(at_b * change).sum(3), change.sum(3), (change * change).sum(3)]
+        at_a, at_b, change = y[:, :1], y[:, 1:2], y[:, 2 : 2 + count] - y[:, :1]
+        products = at_a, at_a * at_a, at_a * at_b, change, at_a * change, at_b * change, change**2
+        terms = [x.sum(3) for x in products]
         if not self.second_order:
             return terms
         # The changes that two groups make from opposite ends share only their interaction.
@@ -107,9 +112,15 @@ class SobolEstimator(Estimator):
         return [*terms, (both[:, rows, columns] + both[:, columns, rows]) / 2]
 
     def measures(self, count: Array, mean: Array, variance: Array, *means: Array) -> Any:
-        product, change, squared_change, *pairs = means
-        parts = [product - mean * change, squared_change / 2, *pairs]
-        return {n: x / positive(variance) for (n, _), x in zip(self.labels, parts, strict=True)}
+        a, aa, ab, change, a_change, b_change, squared_change, *pairs = means
+        b = 2 * mean - a
+        of_a, of_b = aa - a * a, 2 * (variance + mean**2) - aa - b * b
+        of_mixed = of_a + 2 * (a_change - a * change) + squared_change - change**2
+        weight = jnp.clip(squared_change / positive(of_a + of_mixed), 0, 1)
+        first = (b_change - b * change + weight * (ab - a * b)) / positive((of_b + of_mixed) / 2)
+        total = squared_change / positive(weight * (of_a + of_mixed) + (1 - weight) * 2 * variance)
+        parts = [first, total, *(x / positive(variance) for x in pairs)]
+        return {n: x for (n, _), x in zip(self.labels, parts, strict=True)}
 
 
 class _PickFreeze(MixSweep):
@@ -118,6 +129,7 @@ class _PickFreeze(MixSweep):
     estimator: SobolEstimator  # pyright: ignore[reportIncompatibleVariableOverride]
     label: ClassVar = "sobol"
     num_copies: ClassVar = 2
+    takes_one_sequence: ClassVar = True
 
     @property
     def sides(self) -> np.ndarray:
@@ -130,7 +142,7 @@ class _PickFreeze(MixSweep):
             problem=self.problem.outline(),
             estimator=SobolEstimator(numbered, self.estimator.second_order),
             key=None,
-            sampler="",
+            sampler=self.sampler if self.num_stages > 1 else "",
             groups=(),
         )
 

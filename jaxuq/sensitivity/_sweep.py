@@ -19,7 +19,9 @@ from ..engine import (
     MAX_SAMPLES,
     NUM_REPLICATES,
     ON_FAILURE,
+    ONE_SEQUENCE,
     SAMPLERS,
+    SEQUENCE_IN_ROWS,
     Chunk,
     ErrorTarget,
     FirstFailure,
@@ -27,6 +29,7 @@ from ..engine import (
     Points,
     Problem,
     Sweep,
+    best_sampler,
     chunk_length,
     chunk_points,
     flag,
@@ -86,6 +89,7 @@ class RunSweep(Sweep):
     uses_draws: bool = eqx.field(static=True)
     num_copies: ClassVar[int] = 1
     """The independent draws in a base point."""
+    takes_one_sequence: ClassVar[bool] = False
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -142,7 +146,14 @@ class RunSweep(Sweep):
         """`term`, in each stage that includes this step. Stage k ends after 2**k steps."""
         if self.num_stages == 1:
             return term[None]
-        included = index >> np.arange(self.num_stages, dtype=np.int32) == 0
+        stages = np.arange(self.num_stages, dtype=np.int32)
+        if self.sampler == SEQUENCE_IN_ROWS:
+            # Each stage cuts its own stretch of the sequence into blocks of consecutive rows.
+            num_steps = jnp.minimum(1 << stages, (self.sizes[0] - 1) // self.length + 1)
+            rows = NUM_REPLICATES * index + np.arange(NUM_REPLICATES, dtype=np.int32)
+            belongs = jax.nn.one_hot(rows // num_steps[:, None], NUM_REPLICATES, dtype=term.dtype)
+            return jnp.einsum("...r,srb->s...b", term, belongs, precision="highest")
+        included = index >> stages == 0
         return jnp.where(included.reshape((-1,) + (1,) * term.ndim), term, 0)
 
     def step(self, tables: Points, state: RunState, index: Array) -> RunState:
@@ -314,6 +325,10 @@ class Options:
                 f"{layout.size:,} outputs would need {num_sums:,} running sums, which is past the "
                 f"limit of {_MAX_SUMS:,}. Return fewer outputs at a time, or form groups with by=."
             )
+        sampler = self.sampler
+        if kind.takes_one_sequence:
+            sampler = best_sampler(problem, sampler, num_samples, may_stop=target is not None)
+            sampler = SEQUENCE_IN_ROWS if convergence and sampler == ONE_SEQUENCE else sampler
         sweep = kind(
             problem=problem,
             key=self.key,
@@ -321,7 +336,7 @@ class Options:
             estimator=estimator,
             sizes=replicate_sizes(num_samples),  # pyright: ignore[reportArgumentType]
             target=target,
-            sampler=self.sampler,
+            sampler=sampler,
             length=length,
             num_stages=num_stages,
             uses_draws=any(block.picks_draw for block in problem.inputs.blocks),

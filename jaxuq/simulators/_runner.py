@@ -104,8 +104,7 @@ class Runner(RemembersPoints, Identified):
         self.workers = Workers(executor, num_workers, kill_after, in_threads=in_threads, tag=tag)
         self.max_retries = check_count("max_retries", max_retries, 100, least=0)
         self.store = store if store is None or isinstance(store, Store) else Store(store)
-        if self.store is not None:
-            self.store._create()
+        self.store_version = None if self.store is None else self.store._create()
         self.retry_failed, self.lock = retry_failed, threading.RLock()
         self.recheck = Recheck(name, is_wanted=check_store)
         self.num_runs = self.num_reused = self.num_failed = 0
@@ -120,6 +119,10 @@ class Runner(RemembersPoints, Identified):
     @property
     def remembers_points(self) -> bool:
         return self.store is not None
+
+    @property
+    def expects_separate_scramblings(self) -> bool:
+        return self.store_version == 1
 
     def identifying_parts(self) -> list[Any]:
         return list(self.look().identity[:2])

@@ -13,7 +13,8 @@ import numpy as np
 
 from .._errors import UQError, check_count
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 has the same tables. Its studies took sixteen scramblings, and go on doing so."""
 _APPLICATION_ID = int.from_bytes(b"jxuq")
 _SCHEMA = """
 CREATE TABLE runs (
@@ -80,7 +81,8 @@ class Store:
             with self._open() as connection:
                 self._is_store(connection)
 
-    def _create(self) -> None:
+    def _create(self) -> int:
+        """Make the file unless it is there, and give its version."""
         with contextlib.suppress(OSError):
             self.path.parent.mkdir(parents=True, exist_ok=True)
         with self._open(may_create=True) as connection:
@@ -90,6 +92,7 @@ class Store:
                     connection.execute(_SCHEMA)
                     connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
                     connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            return connection.execute("PRAGMA user_version").fetchone()[0]
 
     def __repr__(self) -> str:
         return f"Store({str(self.path)!r})"
