@@ -10,12 +10,14 @@ import numpy as np
 
 import jaxuq as uq
 
+from .cases.broad import SUITE
+
 
 def propagate():
     problem = uq.problems.borehole()
 
     def run(key):
-        found = uq.propagate(problem.model, problem.inputs, key=key, num_samples=2**24)
+        found = uq.propagate(problem.model, problem.inputs, key=key, num_samples=2**26)
         return found.mean, found.mean_error, found.quantile(0.5)
 
     return run
@@ -25,7 +27,7 @@ def pbox():
     problem = uq.problems.beam()
 
     def run(key):
-        found = uq.pbox(problem.model, problem.inputs, key=key, num_outer=2**12, num_inner=2**12)
+        found = uq.pbox(problem.model, problem.inputs, key=key, num_outer=2**12, num_inner=2**14)
         return found.quantile(0.5, level=0.95)[0], 1.2533 * 0.19 * 19 / 2**6
 
     return run
@@ -35,12 +37,32 @@ def sobol():
     problem = uq.problems.g_function()
 
     def run(key):
-        found = uq.sobol(problem.model, problem.inputs, key=key, num_samples=2**21)
+        found = uq.sobol(problem.model, problem.inputs, key=key, num_samples=2**23)
         name = next(iter(found.first))
         low, high = found.first_interval[name]
         return found.first[name], (high - low) / 4
 
     return run
+
+
+def _of_broad_suite(name, count):
+    model, inputs = SUITE[name].own()
+
+    def run(key):
+        found = uq.propagate(model, inputs, key=key, num_samples=count)
+        return found.mean, found.mean_error, found.quantile(0.5)
+
+    return run
+
+
+def stepping():
+    """A pendulum over 200 steps of a `scan`."""
+    return _of_broad_suite("pendulum", 2**25)
+
+
+def solve():
+    """Four unknowns."""
+    return _of_broad_suite("solve_4", 2**25)
 
 
 def gp():
@@ -96,4 +118,10 @@ def particles():
     return run
 
 
-KERNELS = {own.__name__: own for own in (propagate, pbox, sobol, gp, subset, nuts, particles)}
+KERNELS = {
+    make.__name__: make
+    for make in (propagate, pbox, sobol, stepping, solve, gp, subset, nuts, particles)
+}
+EVALUATIONS = {"propagate": 2**26, "pbox": 2**26, "sobol": 10 * 2**23, "gp": 2**20}
+EVALUATIONS |= dict.fromkeys(("stepping", "solve"), 2**25)
+"""Of the model in one call, where that is fixed."""

@@ -13,6 +13,7 @@ from ._errors import UQError
 
 T = TypeVar("T")
 AXIS = "jaxuq"
+_FEWEST_FOR_GPU = 2**16
 # Part of the key of every jit, so a kernel that was traced for other devices is not reused.
 _chosen: Any = jax.make_user_context(())
 
@@ -41,6 +42,19 @@ def use_devices(devices: Mesh | Sequence[Any] | None = None) -> Iterator[None]:
     """
     with _chosen(_listed(devices)), jax.default_device(local_devices()[0]):
         yield
+
+
+def on_cpu_if_small(width: int) -> contextlib.AbstractContextManager[Any]:
+    """For chains, each of whose steps works on `width` values and waits for the one before.
+
+    A GPU pays for a launch at every step, and so few values do not fill it. A user who has chosen
+    devices is obeyed.
+    """
+    is_chosen = _chosen.value or jax.config.jax_default_device is not None  # pyright: ignore
+    if width < _FEWEST_FOR_GPU and not is_chosen and jax.default_backend() != "cpu":
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
 
 
 def one_device() -> contextlib.AbstractContextManager[None]:

@@ -1,5 +1,6 @@
 """Bayesian calibration of a model's parameters on test data."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,8 @@ import jax.core
 import numpy as np
 from jax import Array
 
+from .._compiling import on_cpu
+from .._devices import on_cpu_if_small
 from .._errors import UQError
 from .._host import host_errors
 from .._results import analysis
@@ -98,6 +101,29 @@ def run(
 ) -> Calibration:
     """`calibrate`, without issuing the warnings."""
     check_key(key)
+    is_free = is_eager() and not on_cpu()
+    with (
+        on_cpu_if_small(_width(plan, settings, num_nodes)) if is_free else contextlib.nullcontext()
+    ):
+        return _run(plan, settings, key, modular, evidence, num_nodes)
+
+
+def _width(plan: CalibrationPlan, settings: SamplerSettings, num_nodes: int | None) -> int:
+    """The values that one step of the sampler works on, side by side."""
+    chains = settings.chains
+    count = chains.num_chains * (chains.num_draws if chains.method == "smc" else 1)
+    widest = max(draft.problem.layout.widest for draft in plan.drafts)
+    return count * plan.density(inferred(plan), num_nodes).num_runs * widest
+
+
+def _run(
+    plan: CalibrationPlan,
+    settings: SamplerSettings,
+    key: Array,
+    modular: bool,
+    evidence: bool,
+    num_nodes: int | None,
+) -> Calibration:
     parameters, held = inferred(plan), {}
     if modular:
         held = held_values(plan, plan.density(parameters, num_nodes), key)

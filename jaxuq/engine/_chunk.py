@@ -16,14 +16,13 @@ T = TypeVar("T")
 
 
 def stored(step: Array, compute: Callable[[], T]) -> T:
-    """`compute()`, written to memory once.
+    """`compute()`, on a CPU written to memory once.
 
-    XLA would copy it into every loop that reads it, and many such loops no longer vectorize. On
-    the CPU it drops optimization barriers before it fuses, but it cannot fuse across a branch.
-    A GPU keeps the barrier, and would wait for the host at a branch.
+    XLA would copy it into every loop that reads it, and many such loops no longer vectorize. It
+    cannot fuse across a branch. A GPU had better compute a value twice than fetch it.
     """
     if not on_cpu():
-        return lax.optimization_barrier(compute())
+        return compute()
     traced_once = jax.jit(compute)
     shapes = traced_once.eval_shape()
 

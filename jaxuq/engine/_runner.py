@@ -14,6 +14,7 @@ from .._progress import Progress
 from .._results import Result, Status
 from .._tracing import is_eager
 from ..kernels import expects_separate_scramblings, is_ahead
+from ..numerics import default_float
 from ._eager import EagerRun
 from ._problem import Problem
 from ._samplers import NUM_REPLICATES
@@ -49,7 +50,7 @@ def chunk_points(width: int, requested: int | None, *, cpu_points: int = 2**14) 
     elif on_cpu():
         points = min(cpu_points, max(2**19 // width, min(1024, 2**23 // width)))
     else:
-        points = min(2**22, 2**26 // width)
+        points = min(2**26, 2**29 // width) // default_float().itemsize
     return 1 << (max(points, NUM_REPLICATES).bit_length() - 1)
 
 

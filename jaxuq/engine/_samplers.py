@@ -13,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compiling import on_cpu
 from ..numerics import NUM_REPLICATES, word_type
 from ._bits import permute, random_words, threefry
 from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
 from ._sequence import REPLICATE_BITS, Blocks, blocks_of, dealt_directions, is_one_sequence
 
 SAMPLERS = ("sobol", "lhs", "random")
+_GPU_STRETCH = 1024
 _TABLES = np.uint32(2**31)
 """Marks the counters of per-coordinate random tables, apart from those of points."""
 
@@ -139,8 +141,8 @@ class SobolSequence(Sampler):
     """One scrambled sequence, in blocks.
 
     Attributes:
-        rising: the words of a chunk's positions, wherever they lie in one block.
-        ragged: those of the last chunk, in which the blocks grow shorter.
+        rising: the words of a stretch of positions, wherever it lies in one block.
+        ragged: those of the last stretch, in which the blocks grow shorter.
     """
 
     directions: Array
@@ -155,8 +157,10 @@ class SobolSequence(Sampler):
     ) -> "SobolSequence":
         columns, shifts = scrambling(seed, coordinates, jnp, 1)
         directions = _combine(columns, dealt_directions(seed, coordinates, jnp))[:, None]
-        replicates, positions = grid(jnp.uint32(0), length)
-        last = Blocks(blocks.num_full & (length - 1)).index(replicates, positions)
+        # A GPU's chunk is so long that its table would be read from memory.
+        width = length if on_cpu() else min(length, _GPU_STRETCH)
+        replicates, positions = grid(jnp.uint32(0), width)
+        last = Blocks(blocks.num_full & (width - 1)).index(replicates, positions)
         return cls(directions, shifts, blocks, *(_words(directions, x) for x in (positions, last)))
 
     def at(self, replicate: Array, position: Array) -> Array:
@@ -166,11 +170,16 @@ class SobolSequence(Sampler):
         return words ^ self.shifts.reshape(column)
 
     def chunk(self, start: Array, length: int) -> Array:
-        is_last = start + length > self.blocks.num_full
-        firsts = self.blocks.index(grid(start, 1)[0][:, 0], start)
-        firsts = jnp.where(is_last, start << REPLICATE_BITS, firsts)
-        offsets = _combine(self.directions, firsts[None]) ^ self.shifts
-        return jnp.where(is_last, self.ragged, self.rising) ^ offsets[..., None]
+        width = self.rising.shape[-1]
+        starts = start + jnp.arange(0, length, width, dtype=np.uint32)
+        is_last = starts + width > self.blocks.num_full
+        firsts = self.blocks.index(grid(start, 1)[0], starts)
+        firsts = jnp.where(is_last, starts << REPLICATE_BITS, firsts)
+        offsets = _combine(self.directions[:, None], firsts[None]) ^ self.shifts[..., None]
+        if width == length:
+            return jnp.where(is_last[0], self.ragged, self.rising) ^ offsets
+        within = jnp.where(is_last[:, None], self.ragged[:, :, None], self.rising[:, :, None])
+        return (within ^ offsets[..., None]).reshape(*offsets.shape[:2], length)
 
 
 class Padded(Sampler):

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._devices import on_cpu_if_small
 from .._errors import UQError
 from .._results import analysis
 from ..distributions import Family
@@ -71,7 +72,7 @@ def fit(  # pyright: ignore[reportInconsistentOverload]
     """
     settings = checked_settings(key, method, num_draws, num_warmup, num_chains)
     data = as_data(data)._within(truncate)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_cpu_if_small(num_chains * data.num_observations):
         if not is_list(family):
             if prior_probabilities is not None:
                 raise UQError("prior_probabilities are for a list of families. Leave them out.")
@@ -107,7 +108,7 @@ def fit_akaike(
     """
     settings = checked_settings(key, method, num_draws, num_warmup, num_chains)
     data = as_data(data)._within(truncate)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_cpu_if_small(num_chains * data.num_observations):
         candidates = check_fit(list(as_families(families)), data, priors, allow_flat=True)
         count = candidates.data.num_observations
         for name, plan in candidates if corrected else ():

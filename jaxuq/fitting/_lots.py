@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._devices import on_cpu_if_small
 from .._errors import UQError, suggest
 from .._results import Status, analysis
 from ..distributions import Distribution, Family, HalfNormal, LogNormal, Normal
@@ -189,7 +190,8 @@ def fit_lots(
             starts with `log_`. By default they are weak and scaled to the data.
     """
     settings = checked_settings(key, method, num_draws, num_warmup, num_chains)
-    with jax.enable_x64(True):
+    # Its likelihood needs only a few sums of the data.
+    with jax.enable_x64(True), on_cpu_if_small(num_chains):
         plan = plan_lots(family, lots, priors)
         target = _target(plan.anova, plan.priors)
         _, chains, evidence = sample(target, 3, target.groups.shape[1], settings, key, progress)

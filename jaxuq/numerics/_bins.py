@@ -210,7 +210,7 @@ def _greatest(holds: Callable[[Array], Array], shape: tuple[int, ...], dtype: An
         return jnp.where(holds(finite(trial)), trial, ordinal)
 
     start = jnp.full(shape, np.iinfo(most.dtype).min, most.dtype)
-    return finite(lax.fori_loop(0, num_bits, try_bit, start))
+    return finite(lax.fori_loop(0, num_bits, try_bit, start, unroll=1 if on_cpu() else 8))
 
 
 def _merged(many: Array, few: Array) -> Array:
@@ -283,7 +283,9 @@ class Histogram(PlainModule):
             return ends, greatest.at[outputs, bins].max(values, mode="drop")
 
         tied = self.binning.has_ties
-        found = lax.cond(tied, lambda: cells(True), lambda: cells(False))
+        found = (
+            lax.cond(tied, lambda: cells(True), lambda: cells(False)) if on_cpu() else cells(True)
+        )
         ranges = lax.cond(tied, widened, lambda *own: own, self.bin_least, self.bin_greatest)
         return Histogram(self.binning, self.counts, *ranges), found
 

@@ -134,9 +134,7 @@ class BoxCounter(PlainModule):
         (outer, inner), needed = tiling.indices(jnp, index), tiling.needed(index)
         chunk, (columns, draws) = Chunk(outputs, needed), tiling.across(outer, inner)
         frozen = lax.stop_gradient(chunk.outputs)
-        binning = lax.cond(
-            index == 0, lambda: self._pilot(frozen, chunk.usable), lambda: state.histogram.binning
-        )
+        binning = lax.cond(index == 0, lambda: self._pilot(frozen), lambda: state.histogram.binning)
         histogram, cells = state.histogram.with_binning(binning).locate(frozen, needed, columns)
 
         def count_by_replicate(audit: Array) -> Array:
@@ -198,8 +196,9 @@ class BoxCounter(PlainModule):
             drift=jax.tree.map(jnp.add, state.drift, later.drift),
         )
 
-    def _pilot(self, outputs: Array, usable: Array) -> Binning:
+    def _pilot(self, outputs: Array) -> Binning:
         """Bins from a diagonal of the first tile, which meets every outer point in it."""
+        usable = Chunk(outputs, self.tiling.needed(jnp.int32(0))).usable
         size = max(min(_PILOT_SIZE, usable.size), 4)
         count = np.arange(size)
         rows = count % usable.shape[0]

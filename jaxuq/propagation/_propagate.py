@@ -208,9 +208,10 @@ class _Propagate(Sweep):
 
         return SeparateSteps(start, take, any(own.runs_alone for own in (evaluate, *parts) if own))
 
-    def _pilot(self, outputs: Array, usable: Array) -> tuple[OutputFrame, Binning]:
-        pilot = outputs[..., :_PILOT_LENGTH].reshape(len(outputs), -1)
-        usable = usable[:, :_PILOT_LENGTH].ravel()
+    def _pilot(self, outputs: Array) -> tuple[OutputFrame, Binning]:
+        first = outputs[..., :_PILOT_LENGTH]
+        usable = Chunk(first, needed_in_chunk(self.sizes, jnp.int32(0), first.shape[-1])).usable
+        pilot, usable = first.reshape(len(first), -1), usable.ravel()
         binning = Binning.fit(pilot, usable, as_float(self.thresholds), self.resolution)
         return OutputFrame.around(pilot, usable), binning
 
@@ -221,7 +222,7 @@ class _Propagate(Sweep):
         frozen = lax.stop_gradient(chunk.outputs)
         frame, binning = lax.cond(
             index == 0,
-            lambda: self._pilot(frozen, chunk.usable),
+            lambda: self._pilot(frozen),
             lambda: (state.frame, state.histogram.binning),
         )
 

@@ -29,6 +29,8 @@ _WITH_BODIES = (
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk")
 _MAX_MULTIPLIED = 8
 """The greatest known power that is multiplied out. Each factor adds half an ulp."""
+_MAX_UNROLLED = 512
+"""The operations in one pass of a loop that is unrolled."""
 _FLOATS = (np.float32, np.float64)
 JAX_NUMPY = f" at {Path(jnp.__file__).parents[1] / '_src' / 'numpy'}"
 _done: weakref.WeakKeyDictionary[Any, dict[Swap, Any]] = weakref.WeakKeyDictionary()
@@ -155,6 +157,19 @@ def _with_fast_log(equation: JaxprEqn) -> JaxprEqn:
     return _as_call(equation, fast_log)
 
 
+def _unrolled(equation: JaxprEqn) -> JaxprEqn:
+    """On a GPU each pass of a loop is a launch, and takes its state through memory."""
+    if equation.primitive.name not in _WITH_BODIES:
+        return equation
+    params = equation.params
+    changed = {name: _in_param(_unrolled, value) for name, value in params.items()}
+    if equation.primitive is lax.scan_p and params["unroll"] == 1:
+        inner = list(equations_in(params["jaxpr"].jaxpr))
+        if not any(x.primitive.name in ("scan", "while", "cond") or x.effects for x in inner):
+            changed["unroll"] = max(min(_MAX_UNROLLED // max(len(inner), 1), params["length"]), 1)
+    return _with_params(equation, changed)
+
+
 def _call(swap: Swap, function: Callable[..., T], *arguments: Any) -> T:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results = jaxpr_as_fun(_in_body(swap, traced))(*jax.tree.leaves(arguments))
@@ -167,6 +182,8 @@ def vectorized(function: Callable[..., T], *, for_store: bool = False) -> Callab
     A store knows its points to the last bit. What runs before a simulator that has one must round
     as it always did, so there only the float64 logarithm is swapped.
     """
-    if not on_cpu() or not (for_store or may_rewrite()):
+    if for_store:
+        return functools.partial(_call, _with_fast_log, function) if on_cpu() else function
+    if not may_rewrite():
         return function
-    return functools.partial(_call, _with_fast_log if for_store else _vectorized, function)
+    return functools.partial(_call, _vectorized if on_cpu() else _unrolled, function)
