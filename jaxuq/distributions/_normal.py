@@ -14,6 +14,7 @@ from ..numerics import (
     LOG_2,
     Tails,
     log1mexp,
+    normal_distance,
     normal_logcdf,
     normal_logpdf,
     normal_quantile_of_logs,
@@ -164,6 +165,8 @@ class HalfNormal(LocationScale):
         s = jnp.where(near, position.lower, 0) * math.sqrt(math.pi / 2)
         series = s * (1 + s**2 * (1 / 6 + s**2 * (7 / 120 + s**2 * 127 / 5040)))
         log_upper = position.log_upper - LOG_2
+        if position.known_logs is None:  # Then it is not so far out as to need more.
+            return jnp.where(near, series, normal_distance(-log_upper - LOG_2))
         return jnp.where(near, series, normal_quantile_of_logs(jnp.zeros_like(s), log_upper))
 
     @classmethod

@@ -191,7 +191,9 @@ def settle_truncations(tree: T) -> T:
             cuts, is_plain = jax.device_get(_work_out(node))
         return _Settled(node, cuts) if is_plain else node
 
-    return jax.tree.map(settle, tree, is_leaf=lambda node: isinstance(node, Truncated))
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Truncated))
+    has_any = any(isinstance(leaf, Truncated) for leaf in leaves)
+    return structure.unflatten(map(settle, leaves)) if has_any else tree
 
 
 def _quantile_between(dist: Distribution, cuts: _Cuts, position: Tails) -> Array:

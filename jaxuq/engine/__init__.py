@@ -1,7 +1,7 @@
 """Point sets, and the chunked runner that every sampling analysis goes through."""
 
 from ._checkpoint import use_checkpoints
-from ._chunk import Chunk, keep, stored
+from ._chunk import Chunk, keep, stored, sums_along
 from ._evaluate import as_columns, evaluate, outputs_at
 from ._failures import ON_FAILURE, FirstFailure, flag, precision_flag
 from ._points import Points, in_stretch, quick_normals
@@ -79,6 +79,7 @@ __all__ = [
     "saved",
     "stopping_sweeps",
     "stored",
+    "sums_along",
     "typical_values",
     "use_checkpoints",
 ]

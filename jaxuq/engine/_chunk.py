@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from .._compiling import on_cpu
 from ..numerics import usable_points
+from ..rewriting import vectorized
 
-_FOLDS = 8
+_FOLDS, _SHORT_SUM = 8, 32
 T = TypeVar("T")
 
 
@@ -75,3 +76,16 @@ class Chunk(NamedTuple):
         total = sum(witnesses or [lax.stop_gradient(self.outputs)], start=jnp.zeros(())).sum()
         clean = is_full & jnp.isfinite(total)
         return lax.cond(clean, lambda: reduction(None), lambda: reduction(self.usable))
+
+
+def sums_along(terms: Callable[..., T], axis: int, *arrays: Array | None) -> T:
+    """The sum along `axis` of each of `terms(*arrays)`, which works element by element.
+
+    On a CPU a few stretches are added up first. That vectorizes, and leaves little to reduce.
+    """
+    size = jax.tree.leaves(arrays)[0].shape[axis]
+    count = _FOLDS if on_cpu() and size > _SHORT_SUM and size % _FOLDS == 0 else 1
+    stretches = ([None] * count if x is None else jnp.split(x, count, axis) for x in arrays)
+    parts = (terms(*stretch) for stretch in zip(*stretches, strict=True))
+    folded = jax.tree.map(lambda *each: functools.reduce(jnp.add, each), *parts)
+    return vectorized(functools.partial(jax.tree.map, lambda x: x.sum(axis)))(folded)

@@ -11,7 +11,7 @@ from .._errors import caution
 from .._modules import once_per_object
 from .._tracing import is_concrete
 from ..distributions import Categorical, Distribution, Empirical, Family, Uncertain, without_records
-from ..inputs import Belief, Dependent, Fixed, Inputs, Interval, Joint
+from ..inputs import Belief, Dependent, Fixed, Inputs, Interval, Joint, Part
 from ..kernels import tiny_jit
 from ..numerics import Tails, default_float
 
@@ -164,8 +164,16 @@ def fixed_values(inputs: Inputs) -> dict[str, Any]:
     }
 
 
+@once_per_object
+def _texts_by_type(part: Part) -> dict[np.dtype, list[str]]:
+    return {}
+
+
 def check_scatter(inputs: Inputs) -> None:
     for part in inputs.parts:
-        for name, quantity in _members(part.names, part.quantity):
-            for text in _lost_scatter(name, quantity):
-                caution(text)
+        known = _texts_by_type(part)
+        if default_float() not in known:
+            members = _members(part.names, part.quantity)
+            known[default_float()] = [text for pair in members for text in _lost_scatter(*pair)]
+        for text in known[default_float()]:
+            caution(text)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._devices import on_cpu_if_small
+from .._devices import carry_settings, on_cpu_if_small
 from .._errors import UQError
 from .._results import analysis
 from ..distributions import Family
@@ -159,9 +159,13 @@ def _fit_each(
     fraction: float,
 ) -> dict[str, Fit]:
     fits = {}
+    settings_here = carry_settings()
     with ThreadPoolExecutor(1) as pool:
         # Compiling takes most of the time, so the later families' is done on the side.
-        ahead = {name: pool.submit(compile_plan, plan) for name, plan in list(candidates)[:0:-1]}
+        ahead = {
+            name: pool.submit(settings_here()(compile_plan), plan)
+            for name, plan in list(candidates)[:0:-1]
+        }
         for name, plan in candidates:
             if name in ahead and not ahead[name].cancel():
                 ahead[name].result()

@@ -20,6 +20,7 @@ from .._tracing import is_concrete, is_eager
 from ..distributions import (
     Block,
     Distribution,
+    Family,
     Gamma,
     RandomField,
     Uncertain,
@@ -38,6 +39,9 @@ from ._solving import tie
 from ._statements import make_copula, restate
 
 _MAX_CHECKED_INTERVALS = 6
+_MAX_RECENT = 256
+_recent: dict[tuple[tuple[str, ...], int], "Part"] = {}
+"""A dict of inputs gives the same parts at each call, and so what is known of those is kept."""
 
 
 class Part(PlainModule):
@@ -327,6 +331,9 @@ def _parts(entries: Mapping[Any, Any]) -> Iterator[Part]:
         names = key if isinstance(key, tuple) else (key,)
         if not names or not all(isinstance(name, str) and name for name in names):
             raise UQError(f"An input's name must be text, but got {key!r}.")
+        if (known := _recent.get((names, id(value)))) is not None:
+            yield known
+            continue
         try:
             quantity = _as_quantity(value)
             _check_ranges(quantity)
@@ -337,7 +344,12 @@ def _parts(entries: Mapping[Any, Any]) -> Iterator[Part]:
         except UQError as error:
             raise UQError(f"Input {key!r}: {error}") from None
         _warn_if_degenerate(key, quantity)
-        yield Part(names, quantity)
+        part = Part(names, quantity)
+        if isinstance(value, Family) and not unknowns_in(value) and is_concrete(value):
+            if len(_recent) >= _MAX_RECENT:
+                _recent.clear()
+            _recent[names, id(value)] = part
+        yield part
 
 
 def _as_quantity(value: Any) -> Uncertain:

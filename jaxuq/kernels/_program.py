@@ -242,7 +242,9 @@ def _buys_speed(equation: JaxprEqn, place: int, value: Any) -> bool:
 
 @functools.cache
 def _jax_primitives() -> frozenset[Primitive]:
-    modules = (module for name, module in list(sys.modules.items()) if name.startswith("jax."))
+    """Those whose name says all about them."""
+    known = "jax.", "jaxuq.numerics."
+    modules = (module for name, module in list(sys.modules.items()) if name.startswith(known))
     return frozenset(x for own in modules for x in vars(own).values() if isinstance(x, Primitive))
 
 

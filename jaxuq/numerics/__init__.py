@@ -1,6 +1,6 @@
 """Special functions, roots, quadrature and mergeable reducers."""
 
-from ._apart import apart
+from ._apart import RARELY, apart, once, samples_first
 from ._bins import Binning, Histogram, accumulate, tally, usable_points
 from ._curves import Curves, SideCounts
 from ._elementary import (
@@ -68,12 +68,13 @@ from ._sums import (
     wilson,
 )
 from ._surface import ShapeSurface, with_local_series
-from ._tables import count_below, entry
+from ._tables import count_below, entry, products, sum_of_products
 from ._tails import Tails, from_thinner_tail, word_type
 
 __all__ = [
     "LOG_2",
     "NUM_REPLICATES",
+    "RARELY",
     "Z_95",
     "BinnedColumns",
     "Binning",
@@ -128,12 +129,16 @@ __all__ = [
     "normal_logpdf",
     "normal_quantile",
     "normal_quantile_of_logs",
+    "once",
     "probability_slope",
+    "products",
     "proportion_error",
     "quantile_slope",
     "safe_log",
     "safe_sqrt",
+    "samples_first",
     "student_factor",
+    "sum_of_products",
     "tail_mean_slope",
     "tally",
     "tanh_sinh",

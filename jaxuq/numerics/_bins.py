@@ -34,6 +34,8 @@ _FAR = 1e30
 _CROWDED = 16
 """Values for each counter, from which a GPU sorts tied ones before it counts them."""
 _NARROW = 64
+_CACHED = 2**16
+"""The counts that stay in the cache."""
 _ONE = 127 << 23
 """The bits of 1.0 in float32."""
 
@@ -290,7 +292,10 @@ class Histogram(PlainModule):
         return Histogram(self.binning, self.counts, *ranges), found
 
     def count(self, cells: Array) -> "Histogram":
-        if on_cpu() or cells.size < _CROWDED * self.counts.size:
+        table = self.counts[0]
+        if on_cpu() and table.size <= min(_CACHED, 16 * cells[0].size) < self.counts.size / 4:
+            counts = _tally_by_output(self.counts, cells)
+        elif on_cpu() or cells.size < _CROWDED * self.counts.size:
             counts = tally(self.counts, cells)
         else:
             counts = lax.cond(self.binning.has_ties, _tally_sorted, tally, self.counts, cells)
@@ -325,6 +330,16 @@ def tally(counts: Array, cells: Array) -> Array:
     """`counts` with one more at each of the flat indices `cells` that lies inside it."""
     flat = counts.ravel().at[cells.ravel()].add(1, mode="drop", wrap_negative_indices=False)
     return flat.reshape(counts.shape)
+
+
+def _tally_by_output(counts: Array, cells: Array) -> Array:
+    """Copying each output's table streams it into the cache, where counting would wait for it."""
+
+    def add(k: Array, counts: Array) -> Array:
+        table, own = (lax.dynamic_index_in_dim(x, k, 0, False) for x in (counts, cells))
+        return lax.dynamic_update_index_in_dim(counts, tally(table, own - k * table.size), k, 0)
+
+    return lax.fori_loop(np.int32(0), np.int32(len(counts)), add, counts)
 
 
 def _starts(ordered: Array, count: int) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from .._modules import PlainModule
-from ._apart import apart
+from ._apart import apart, once
 from ._elementary import as_float, epsilon
 from ._tables import count_below, entry
 
@@ -105,11 +105,11 @@ class ScorePieces(PlainModule):
         density = lax.bitcast_convert_type(((254 + _BITS) - (bits >> 23)) << 23, np.float32)
         is_below = frozen < 0
         fraction = (z + jnp.where(is_below, start, -start)) * density + is_below
-        return apart((_HALF + jnp.where(is_below, ~outward, outward), fraction))
+        return apart(_HALF + jnp.where(is_below, ~outward, outward)), once(fraction)
 
     def __call__(self, score: Array) -> Array:
-        index, fraction = self._piece(apart(jnp.clip(score, -_REACH, _REACH)))
+        index, fraction = self._piece(once(jnp.clip(score, -_REACH, _REACH)))
         *lower, total = (entry(row, index) for row in as_float(self.powers))
         for term in reversed(lower):
             total = total * fraction + term
-        return apart(total)
+        return once(total)

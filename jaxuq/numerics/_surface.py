@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev
 
 from .._modules import PlainModule
+from ._apart import rarely
 from ._elementary import as_float, epsilon, fast_log
 
 _REACH, _SQUASH = 5.4, 7.0
@@ -75,7 +76,7 @@ def _mended(value: Array, misses: Array, exact: Exact, z: Array, shapes: Sequenc
 
     def solve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         value, misses = state
-        solved = exact(jnp.where(misses, z, 0), *(jnp.where(misses, x, 1) for x in shapes))
+        solved = rarely(exact)(jnp.where(misses, z, 0), *(jnp.where(misses, x, 1) for x in shapes))
         return jnp.where(misses, solved, value), jnp.zeros_like(misses)
 
     return lax.while_loop(lambda state: state[1].any(), solve, (value, misses))[0]

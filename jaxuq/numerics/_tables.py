@@ -1,8 +1,10 @@
 """Searching and reading small tables, in forms that vectorize."""
 
+import functools
 import operator
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -37,3 +39,14 @@ def count_below(
         return jnp.where(is_below(entry(table, further - 1), key), further, count)
 
     return jnp.minimum(lax.fori_loop(np.int32(0), np.int32(num_halvings), halve, count), len(table))
+
+
+def products(table: Array, factors: Array) -> Array:
+    """For each column of `factors`, the product of those entries along the last axis."""
+    return functools.reduce(operator.mul, (jnp.take(table, k, -1, mode="clip") for k in factors))
+
+
+@jax.jit
+def sum_of_products(table: Array, factors: Array, coefficients: Array) -> Array:
+    column = jnp.transpose(coefficients[None])
+    return jnp.matmul(products(table, factors), column, precision="highest")[..., 0]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import on_cpu
 from .._errors import UQError, check_choice, check_count
 from .._results import Cost, Status, analysis
 from .._tracing import check_key, is_eager
@@ -48,6 +47,7 @@ from ..engine import (
     replicate_sizes,
     run,
     stored,
+    sums_along,
 )
 from ..inputs import Inputs, Part, join
 from ..kernels import Kernel, brief_jit, hot_jit
@@ -66,12 +66,10 @@ from ..numerics import (
     jackknife,
     safe_sqrt,
 )
-from ..rewriting import vectorized
 from ._gradients import guard_comparison
 from ._propagation import Propagation
 
 _PILOT_LENGTH = 64
-_NUM_FOLDS = 8
 _COSTLY_CHUNK = 256
 """The runs before the first look at a target."""
 _MAX_KEPT_BYTES = 2**33
@@ -98,17 +96,6 @@ class _Moments(NamedTuple):
     mean_error: Array
     sd: Array
     sd_error: Array
-
-
-def _folds(outputs: Array, usable: Array | None) -> Iterator[tuple[Array, Array | None]]:
-    """Stretches of the positions. Adding them up vectorizes, and leaves little to reduce."""
-    count = min(_NUM_FOLDS, outputs.shape[-1]) if on_cpu() else 1
-    masks = [None] * count if usable is None else jnp.split(usable, count, -1)
-    return zip(jnp.split(outputs, count, -1), masks, strict=True)
-
-
-def _total(terms: Any) -> Array:
-    return vectorized(lambda x: x.sum(-1))(terms)
 
 
 class _Propagate(Sweep):
@@ -226,22 +213,20 @@ class _Propagate(Sweep):
             lambda: (state.frame, state.histogram.binning),
         )
 
-        def power_sums(usable: Array | None) -> Array:
-            parts = [keep(u, frame.reduce(x), 0) for x, u in _folds(chunk.outputs, usable)]
-            return jnp.stack([_total(sum(parts)), _total(sum(x * x for x in parts))])
-
-        unmasked = power_sums(None)
+        def powers(outputs: Array, usable: Array | None) -> tuple[Array, Array]:
+            reduced = keep(usable, frame.reduce(outputs), 0)
+            return reduced, reduced * reduced
 
         def reduction(usable: Array | None) -> tuple[Array, Array, Array, Array, FirstFailure]:
+            sums = jnp.stack(sums_along(powers, -1, chunk.outputs, usable))
             extremes = keep(usable, frozen, jnp.inf).min(-1), keep(usable, frozen, -jnp.inf).max(-1)
             if usable is None:
-                return unmasked, *extremes, state.usable + self.length, state.failure
+                return sums, *extremes, state.usable + self.length, state.failure
             count = state.usable + usable.sum(-1, dtype=np.uint32)
-            return power_sums(usable), *extremes, count, state.failure.note(index, chunk.failed)
+            return sums, *extremes, count, state.failure.note(index, chunk.failed)
 
         stop = (index.astype(np.uint32) + 1) * self.length
-        is_full, witness = stop <= self.sizes[-1], lax.stop_gradient(unmasked[0])
-        sums, least, greatest, count, failure = chunk.reduce(is_full, reduction, witness)
+        sums, least, greatest, count, failure = chunk.reduce(stop <= self.sizes[-1], reduction)
         replicates = jnp.arange(NUM_REPLICATES, dtype=np.int32)[:, None]
         kept = state.kept and jax.tree.map(
             lambda room, new: lax.dynamic_update_slice_in_dim(room, new, index * self.length, -1),

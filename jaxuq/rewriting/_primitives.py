@@ -16,10 +16,12 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..numerics import once
 from . import _exponentials, _solves, _special, _trigonometry
 
 _FEWEST_ELEMENTS = 512
 """Fewer would not repay the time that the longer code takes to compile."""
+_FEWEST_MATRICES = 32
 _FEW = 64
 
 
@@ -85,12 +87,12 @@ def _elementwise(original: Primitive, *operands: Array, **params: Any) -> Array:
         forms = _exponentials.modest_power, _exponentials.power
         return lax.cond(is_modest, *(lambda f=f: f(*spread()) for f in forms))
     if form.fails is None:
-        return form.function(*spread())
+        return once(form.function(*spread()))
     return lax.cond(form.fails(*spread()).any(), as_it_is, lambda: form.function(*spread()))
 
 
 def _solve(original: Primitive, *operands: Array, **params: Any) -> Any:
-    if math.prod(operands[0].shape[:-2]) == 1:
+    if math.prod(operands[0].shape[:-2]) < _FEWEST_MATRICES:
         return original.bind(*operands, **params)
     return SOLVES[original](*operands, **params)
 
@@ -118,14 +120,14 @@ _LOWERINGS = {
 
 
 def _jvp(
-    rewrite: Rewrite, original: Primitive, primals: Sequence[Any], tangents: Any, **params: Any
+    rewrite: Rewrite, function: Any, primals: Sequence[Any], tangents: Any, **params: Any
 ) -> Any:
     # A tangent that is known to be zero must stay out, or x**2.0 would be NaN for a negative x.
     moving = {k: x for k, x in enumerate(tangents) if type(x) is not ad.Zero}
 
     def jvp(primals: Sequence[Any], moving: dict[int, Any]) -> Any:
         def call(moved: dict[int, Any]) -> Any:
-            return original.bind(*(moved.get(k, x) for k, x in enumerate(primals)), **params)
+            return function(*(moved.get(k, x) for k, x in enumerate(primals)), **params)
 
         return jax.jvp(call, ({k: primals[k] for k in moving},), (moving,))
 
@@ -139,6 +141,38 @@ def _batched(
     return results, [0] * len(results) if original.multiple_results else 0
 
 
+@functools.cache
+def make_batched(
+    plain: Callable[..., Array], quick: Callable[..., Array], num_varying: int, rewrite: Rewrite
+) -> Primitive:
+    """For a function whose first arguments may have leading axes, which `quick` makes use of.
+
+    `plain` is called instead if the first argument is the same for all the samples, or if one of
+    the later ones is not.
+    """
+    twin = Primitive(f"vectorized_{quick.__name__}")
+
+    def on_cpu(*operands: Array) -> Array:
+        is_many = math.prod(operands[0].shape[:-2]) >= _FEWEST_MATRICES
+        return (quick if is_many else plain)(*operands)
+
+    def batched(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
+        if axes[0] is None or any(axis is not None for axis in axes[num_varying:]):
+            return rewrite(jax.vmap(plain, tuple(axes)), *operands), 0
+        varying = jax.vmap(lambda *x: x, tuple(axes[:num_varying]))(*operands[:num_varying])
+        return twin.bind(*varying, *operands[num_varying:]), 0
+
+    def jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
+        return _jvp(rewrite, plain, primals, tangents)
+
+    twin.def_impl(plain)
+    twin.def_abstract_eval(lambda *kinds: jax.make_jaxpr(plain)(*kinds).out_avals[0])
+    mlir.register_lowering(twin, mlir.lower_fun(plain, False))
+    mlir.register_lowering(twin, mlir.lower_fun(on_cpu, False), platform="cpu")
+    batching.primitive_batchers[twin], ad.primitive_jvps[twin] = batched, jvp
+    return twin
+
+
 def make_twin(original: Primitive, rewrite: Rewrite) -> Primitive:
     twin = Primitive(f"vectorized_{original.name}")
     is_multiple = twin.multiple_results = original.multiple_results
@@ -147,7 +181,7 @@ def make_twin(original: Primitive, rewrite: Rewrite) -> Primitive:
     on_cpu = functools.partial(_LOWERINGS[original], original)
     mlir.register_lowering(twin, mlir.lower_fun(original.bind, is_multiple))
     mlir.register_lowering(twin, mlir.lower_fun(on_cpu, is_multiple), platform="cpu")
-    ad.primitive_jvps[twin] = functools.partial(_jvp, rewrite, original)
+    ad.primitive_jvps[twin] = functools.partial(_jvp, rewrite, original.bind)
     if original in ad.primitive_transposes:
         ad.primitive_transposes[twin] = ad.primitive_transposes[original]
     if original not in ELEMENTWISE:

@@ -1,22 +1,20 @@
 """Putting the twins into a traced function, through all its loops, branches, calls and rules."""
 
 import functools
-import operator
 import weakref
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.extend import linear_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun
 
 from .._compiling import may_rewrite, on_cpu
 from .._jaxprs import equations_in
-from ..numerics import count_below, fast_log
+from ..numerics import RARELY, fast_log
+from ._functions import FLOATS, product, quicker_function
 from ._primitives import ELEMENTWISE, REDUCTIONS, SOLVES, make_twin
 from ._solves import MAX_UNKNOWNS
 
@@ -31,8 +29,6 @@ _MAX_MULTIPLIED = 8
 """The greatest known power that is multiplied out. Each factor adds half an ulp."""
 _MAX_UNROLLED = 512
 """The operations in one pass of a loop that is unrolled."""
-_FLOATS = (np.float32, np.float64)
-JAX_NUMPY = f" at {Path(jnp.__file__).parents[1] / '_src' / 'numpy'}"
 _done: weakref.WeakKeyDictionary[Any, dict[Swap, Any]] = weakref.WeakKeyDictionary()
 
 
@@ -80,35 +76,13 @@ def _as_call(equation: JaxprEqn, function: Callable[..., Any]) -> JaxprEqn:
     return equation.replace(primitive=call.primitive, params=call.params)
 
 
-def _search_left(table: Array, key: Array) -> Array:
-    return jnp.where(jnp.isnan(key), (table == table).sum(dtype=np.int32), count_below(table, key))
-
-
-def _search_right(table: Array, key: Array) -> Array:
-    return jnp.where(jnp.isnan(key), len(table), count_below(table, key, operator.le))
-
-
-def _quicker_search(equation: JaxprEqn) -> JaxprEqn | None:
-    """For JAX's `searchsorted` in a table of floats, which is also the core of `interp`."""
-    if equation.params["name"] != "searchsorted":
-        return None
-    body, kinds = equation.params["jaxpr"].jaxpr, [x.aval for x in equation.invars]
-    if JAX_NUMPY not in body.debug_info.func_src_info or len(kinds) != 2:
-        return None
-    table, key = cast(Any, kinds)
-    if table.ndim != 1 or not table.size or not table.dtype == key.dtype in _FLOATS:
-        return None
-    names = {inner.primitive.name for inner in equations_in(body)}
-    searches = [search for name, search in _SEARCHES.items() if name in names]
-    return _as_call(equation, searches[0]) if len(searches) == 1 and "scan" in names else None
-
-
-_SEARCHES = {"le_to": _search_left, "lt_to": _search_right}
-
-
 @functools.cache
 def _twin(original: Primitive) -> Primitive:
-    return make_twin(original, functools.partial(_call, _vectorized))
+    return make_twin(original, _rewritten)
+
+
+def _rewritten(function: Callable[..., T], *arguments: Any) -> T:
+    return _call(_vectorized, function, *arguments)
 
 
 def _known_power(equation: JaxprEqn) -> JaxprEqn | None:
@@ -125,16 +99,20 @@ def _known_power(equation: JaxprEqn) -> JaxprEqn | None:
 
 def _vectorized(equation: JaxprEqn) -> JaxprEqn:
     original, params = equation.primitive, equation.params
-    if original.name == "jit" and (search := _quicker_search(equation)) is not None:
-        return search
+    if original.name == "jit" and params["name"] == RARELY:
+        return equation
+    if original.name == "jit" and (quicker := quicker_function(equation, _rewritten)) is not None:
+        return _as_call(equation, quicker)
     if original.name in _WITH_BODIES:
         changed = {name: _in_param(_vectorized, value) for name, value in params.items()}
         changed |= {name: _in_rule(params[name]) for name in _RULES if name in params}
         return _with_params(equation, changed)
+    if original is lax.dot_general_p:
+        return _as_call(equation, functools.partial(product, **params))
     if not any(original in table for table in (ELEMENTWISE, REDUCTIONS, SOLVES)):
         return equation
     first: Any = equation.invars[0].aval
-    if first.dtype not in _FLOATS:
+    if first.dtype not in FLOATS:
         return equation
     if original in SOLVES:
         has_twin = 1 < first.shape[-1] == first.shape[-2] <= MAX_UNKNOWNS

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics import apart
+from ..numerics import once
 
 MAX_UNKNOWNS = 16
 _SHORTEST_ROW = 32
@@ -63,6 +63,36 @@ def _greatest(sizes: Array) -> Array:
     return best
 
 
+def _pivot(a: Array, k: Array, is_spent: Array) -> tuple[Array, Array, Array]:
+    """Column k, the place of its greatest entry among the rows that are left, and that row."""
+    column = once(_at(a, k, 1))
+    sizes = jnp.where(is_spent, -1, jnp.where(jnp.isnan(column), np.inf, abs(column)))
+    best = once(_greatest(sizes))
+    return column, best, once(_picked(a, best))
+
+
+def _gauss_jordan(a: Array, b: Array) -> Array:
+    size = len(a)
+    rows = jnp.arange(size, dtype=a.dtype)[:, None]
+
+    def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        both, pivots, steps = state
+        column, best, row = _pivot(both, k, steps >= 0)
+        ratios = once(jnp.where(rows == best, 0, column * (1 / _at(row, k))))
+        steps = jnp.where(rows == best, k.astype(a.dtype), steps)
+        return both - ratios[:, None] * row, _put(pivots, k, _at(row, k)), steps
+
+    state = jnp.concatenate([a, b], 1), jnp.zeros_like(a[0]), jnp.full_like(a[0], -1)
+    both, pivots, steps = _for_each_row(size, eliminate, state)
+    pairs = zip(jnp.unstack(steps), jnp.unstack(both[:, size:]), strict=True)
+    return sum(jnp.where(step == rows[:, None], side, 0) for step, side in pairs) / pivots[:, None]
+
+
+def solve(matrices: Array, sides: Array) -> Array:
+    """In one loop, where factors and two triangular solves take three."""
+    return _with_samples_last(_gauss_jordan, matrices, sides)
+
+
 def _lu(a: Array) -> list[Array]:
     """The rows stay where they are, and are put in the order of their pivots only at the end."""
     size = len(a)
@@ -70,11 +100,8 @@ def _lu(a: Array) -> list[Array]:
 
     def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         a, upper, multipliers, order, is_spent = state
-        column = apart(_at(a, k, 1))
-        sizes = jnp.where(is_spent, -1, jnp.where(jnp.isnan(column), np.inf, abs(column)))
-        best = apart(_greatest(sizes))
-        row = apart(_picked(a, best))
-        ratios = apart(column / jnp.where(_at(row, k) == 0, 1, _at(row, k)))
+        column, best, row = _pivot(a, k, is_spent)
+        ratios = once(column / jnp.where(_at(row, k) == 0, 1, _at(row, k)))
         kept = _put(upper, k, row), _put(multipliers, k, ratios), _put(order, k, best)
         return a - ratios[:, None] * row, *kept, is_spent | (rows == best)
 
@@ -84,7 +111,7 @@ def _lu(a: Array) -> list[Array]:
     lower = _picked(multipliers.swapaxes(0, 1), order[:, None])
 
     def swap(k: Array, places: Array) -> Array:
-        return jnp.where((rows > k) & (places == k), apart(_at(places, k)), places)
+        return jnp.where((rows > k) & (places == k), once(_at(places, k)), places)
 
     swaps = _for_each_row(size, swap, order)
     factors = jnp.where(rows[:, None] > rows, lower, upper)
@@ -102,7 +129,7 @@ def _cholesky(a: Array) -> Array:
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         a, columns = state
         pivot = _at(_at(a, k, 1), k)
-        column = apart(_at(a, k, 1) * (1 / jnp.where(pivot > 0, lax.sqrt(pivot), np.nan)))
+        column = once(_at(a, k, 1) * (1 / jnp.where(pivot > 0, lax.sqrt(pivot), np.nan)))
         return a - column[:, None] * column, _put(columns, k, column)
 
     factor = _for_each_row(len(a), eliminate, (a, jnp.zeros_like(a)))[1].swapaxes(0, 1)
@@ -118,7 +145,7 @@ def _substituted(a: Array, b: Array, *, axis: int, goes_down: bool, unit_diagona
     def substitute(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (b, solved), k = state, step if goes_down else len(a) - 1 - step
         column = _at(a, k, axis)
-        x = apart(_at(b, k)) if unit_diagonal else _at(b, k) / _at(column, k)
+        x = once(_at(b, k)) if unit_diagonal else _at(b, k) / _at(column, k)
         return b - column[:, None] * x, _put(solved, k, x)
 
     return _for_each_row(len(a), substitute, (b, jnp.zeros_like(b)))[1]

@@ -19,6 +19,7 @@ from ..engine import (
     default_count,
     is_short,
     make_problem,
+    sums_along,
 )
 from ..inputs import Inputs
 from ._estimator import Estimator, positive
@@ -100,11 +101,16 @@ class SobolEstimator(Estimator):
 
     def terms(self, y: Array, extra: Any) -> Sequence[Array]:
         count = len(self.names)
-        at_a, at_b, change = y[:, :1], y[:, 1:2], y[:, 2 : 2 + count] - y[:, :1]
-        products = at_a, at_a * at_a, at_a * at_b, change, at_a * change, at_b * change, change**2
-        terms = [x.sum(3) for x in products]
+
+        def products(y: Array) -> list[Array]:
+            a, b, change = y[:, :1], y[:, 1:2], y[:, 2 : 2 + count] - y[:, :1]
+            return [a, a * a, a * b, change, a * change, b * change, change * change]
+
+        is_wide = y.ndim > 4
+        terms = [x.sum(3) for x in products(y)] if is_wide else sums_along(products, 3, y)
         if not self.second_order:
             return terms
+        at_b, change = y[:, 1:2], y[:, 2 : 2 + count] - y[:, :1]
         # The changes that two groups make from opposite ends share only their interaction.
         mirrored = y[:, 2 + count :] - at_b
         both = jnp.einsum("ojrp...,okrp...->ojkr...", change, mirrored, precision="highest")

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._errors import UQError, suggest
 from .._results import show, table
+from ..numerics import products, sum_of_products
 from ._draws import Latent, Waves
 from ._kernels import inner_products
 from ._polynomials import PolynomialBasis, tabulate
@@ -37,20 +38,16 @@ class ChaosLatent(Latent):
     def num_scores(self) -> int:
         return len(self.coefficients) + len(self.waves.phases)
 
-    def _values(self, x: Array) -> Array:
-        flat = tabulate(jnp, x, self.a, self.b).reshape(len(x), -1)
-        values = jnp.take(flat, self.factors[0], axis=1, mode="clip")
-        for places in self.factors[1:]:
-            values *= jnp.take(flat, places, axis=1, mode="clip")
-        return values
+    def _polynomials(self, x: Array) -> Array:
+        return tabulate(jnp, x, self.a, self.b).reshape(len(x), -1)
 
     def _parts(self, x: Array) -> tuple[Array, Array]:
-        values = self._values(x)
+        values = products(self._polynomials(x), self.factors)
         mean = inner_products(values, self.coefficients[None])[:, 0]
         return mean, inner_products(values, self.root.T)
 
     def mean(self, x: Array) -> Array:
-        return self._parts(x)[0]
+        return sum_of_products(self._polynomials(x), self.factors, self.coefficients)
 
     def moments(self, x: Array) -> tuple[Array, Array]:
         mean, modes = self._parts(x)
