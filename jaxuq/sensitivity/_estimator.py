@@ -43,6 +43,8 @@ class Estimator(PlainModule):
     """The leading runs of a base point that are plain, independent draws of all inputs."""
     takes_outputs_last: ClassVar[bool] = False
     """Whether `terms` also works on a `y` shaped (1, run, replicate, position, output)."""
+    sums_every_run: ClassVar[bool] = False
+    """Whether any run that is not finite shows in the sums."""
 
     @property
     @abc.abstractmethod

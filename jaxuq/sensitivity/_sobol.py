@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from .._compiling import on_cpu
 from .._errors import UQError
 from .._results import analysis
 from ..engine import (
@@ -72,6 +73,7 @@ class SobolEstimator(Estimator):
     result: ClassVar = SobolIndices
     num_draws: ClassVar = 2
     takes_outputs_last: ClassVar = True
+    sums_every_run: ClassVar = True
 
     @classmethod
     def of(cls, groups: Groups, second_order: bool) -> "SobolEstimator":
@@ -108,14 +110,42 @@ class SobolEstimator(Estimator):
 
         is_wide = y.ndim > 4
         terms = [x.sum(3) for x in products(y)] if is_wide else sums_along(products, 3, y)
+        return [*terms, *self._of_pairs(y)]
+
+    def reduce(self, y: Array, extra: Any) -> tuple[tuple[Array, ...], Array]:
+        """On a GPU as one reduction, which reads `y` once."""
+        if on_cpu():
+            return super().reduce(y, extra)
+        a, b = (jnp.broadcast_to(y[:, k : k + 1], y.shape) for k in range(2))
+        change, squares = y - a, a * a + b * b
+        operands = y, a * y, squares, change, a * change, b * change, change * change
+        operands += (lax.stop_gradient(squares),)
+
+        def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
+            return *map(lax.add, left[:-1], right[:-1]), lax.max(left[-1], right[-1])
+
+        zeros = (np.zeros((), y.dtype),) * len(operands)
+        of_y, with_a, squares, *changes, peak = lax.reduce(operands, zeros, combine, (3,))
+        draws = (
+            of_y[:, :1] + of_y[:, 1:2],
+            squares[:, :1],
+            of_y[:, :1],
+            with_a[:, :1],
+            with_a[:, 1:2],
+        )
+        mixed = (x[:, 2 : 2 + len(self.names)] for x in changes)
+        return (*draws, *mixed, *self._of_pairs(y)), peak.max((1, 2))
+
+    def _of_pairs(self, y: Array) -> list[Array]:
         if not self.second_order:
-            return terms
+            return []
+        count = len(self.names)
         at_b, change = y[:, 1:2], y[:, 2 : 2 + count] - y[:, :1]
         # The changes that two groups make from opposite ends share only their interaction.
         mirrored = y[:, 2 + count :] - at_b
         both = jnp.einsum("ojrp...,okrp...->ojkr...", change, mirrored, precision="highest")
         rows, columns = np.triu_indices(count, 1)
-        return [*terms, (both[:, rows, columns] + both[:, columns, rows]) / 2]
+        return [(both[:, rows, columns] + both[:, columns, rows]) / 2]
 
     def measures(self, count: Array, mean: Array, variance: Array, *means: Array) -> Any:
         a, aa, ab, change, a_change, b_change, squared_change, *pairs = means

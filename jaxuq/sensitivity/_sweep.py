@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._compiling import on_cpu
 from .._errors import UQError, check_choice, check_count
 from .._results import Cost, Outputs, Status
 from .._tracing import check_key
@@ -197,6 +198,11 @@ class RunSweep(Sweep):
                 failure=failure,
             )
 
+        # This spares a pass over the outputs, but a failed run would spoil the gradient.
+        if self.estimator.sums_every_run and not (self.skip_failures or on_cpu()):
+            hoped = reduction(None)
+            is_clean = (stop <= self.sizes[-1]) & jnp.isfinite(hoped.sums.leading).all()
+            return lax.cond(is_clean, lambda: hoped, lambda: reduction(chunk.usable))
         witnesses = [lax.stop_gradient(rows)] if self.is_wide else []
         return chunk.reduce(stop <= self.sizes[-1], reduction, *witnesses)
 
