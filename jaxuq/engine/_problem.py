@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError, UQError, caution, check_choice, suggest
-from .._jaxprs import calls_host
+from .._jaxprs import calls_host, equations_in, work_in
 from .._modules import PlainModule
 from .._results import Cost, Outputs, Result
 from .._tracing import is_concrete
@@ -43,6 +43,7 @@ MAX_COORDINATES = 2**20
 MAX_THRESHOLDS = 10_000
 _FEWEST_STACKED = 6
 _NUM_TYPICAL = 1024
+_FEWEST_REWRITTEN = 2**19
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +60,8 @@ class OutputLayout:
     """The inputs that the model needs as integers."""
     booleans: tuple[int, ...] = ()
     """The outputs that are true or false, by their place."""
+    repeats: float | None = dataclasses.field(default=None, compare=False)
+    """How often an operation of the model runs for one sample, on average."""
 
     @property
     def size(self) -> int:
@@ -132,8 +135,15 @@ class Problem(PlainModule):
             arrays = call_model(self.model, values, needed, self.layout.integers)[1]
             return jnp.concatenate([as_float(array).ravel() for array in arrays])
 
-        outputs = vectorized(flat, for_store=remembers_points(self))(values, needed & valid)
-        return jnp.where(valid, outputs, jnp.nan)
+        return jnp.where(valid, self._rewritten(flat)(values, needed & valid), jnp.nan)
+
+    def _rewritten(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        return vectorized(function, for_store=remembers_points(self))
+
+    def for_evaluations(self, count: int) -> "Problem":
+        """With the model as it is, if rewriting it would not repay the time that it compiles."""
+        is_brief = count * (self.layout.repeats or math.inf) < _FEWEST_REWRITTEN
+        return _BriefProblem(self.model, self.inputs, self.layout) if is_brief else self
 
     def batches(self, fewest: int = _FEWEST_STACKED) -> Batches:
         """The inputs, stacked by family unless a store needs its points to the last bit."""
@@ -148,7 +158,7 @@ class Problem(PlainModule):
     def without_random_inputs(self) -> "Problem":
         """For a kernel that is given their values, and so need not know their families."""
         parts = (Part(own.names, None) if own.blocks else own for own in self.inputs.parts)  # pyright: ignore
-        return Problem(self.model, self.inputs.with_parts(tuple(parts)), self.layout)
+        return type(self)(self.model, self.inputs.with_parts(tuple(parts)), self.layout)
 
     def describe(self, point: Sequence[Tails]) -> str:
         """The inputs at one point, for an error message."""
@@ -163,6 +173,11 @@ class Problem(PlainModule):
             )
         with np.printoptions(threshold=6, precision=8):
             return ", ".join(f"{name}={np.asarray(value)}" for name, value in values.items())
+
+
+class _BriefProblem(Problem):
+    def _rewritten(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        return super()._rewritten(function) if remembers_points(self) else function
 
 
 def over_points(function: Callable[..., Any], num_axes: int) -> Callable[..., Any]:
@@ -241,7 +256,8 @@ def _output_layout(
     varying = [x for name, x in zip(sorted(values), jaxpr.invars, strict=False) if name in random]
     names, shapes, booleans = found[-1]
     widest = widest_value(jaxpr, varying)
-    return OutputLayout(names, shapes, widest, calls_host(jaxpr), integers, booleans)
+    repeats = work_in(jaxpr) / max(sum(1 for _ in equations_in(jaxpr)), 1)
+    return OutputLayout(names, shapes, widest, calls_host(jaxpr), integers, booleans, repeats)
 
 
 def _joined(model: Model, inputs: Inputs, exact: tuple[str, ...]) -> Problem:

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -96,6 +97,8 @@ def run(sweep: Sweep, *, num_steps: int, num_evaluations: int, progress: bool | 
         raise stop
     if not is_eager():
         return run_traced(sweep, num_steps)
+    sweep = copy.copy(sweep)
+    object.__setattr__(sweep, "problem", sweep.problem.for_evaluations(num_evaluations))
     if is_ahead():
         return Stages(sweep).finish.shapes
     with Progress(sweep.label, num_evaluations, progress) as bar, host_errors():

@@ -23,7 +23,7 @@ OPTIONAL: Fields = {"_cautions": (), "_is_one_sequence": False} | dict.fromkeys(
     ("entry", "interval_entry", "_truncation")
 )
 """Fields that a file leaves out where they have these values."""
-SCRATCH = frozenset({"_quick_priors"})
+SCRATCH = frozenset({"_quick_priors", "repeats"})
 """Fields that no file holds. They come back as None."""
 
 
