@@ -14,7 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from . import cases
+from .accuracy import measure_accuracy
 from .baseline import checked_out
+from .cases.broad import SUITE
 from .report import draw, publish, tables
 from .startup import time_startup
 from .waiting import time_waiting
@@ -98,7 +100,7 @@ def run_case(name, topic, case, options, baseline):
     own = ["jaxuq"] + ["jaxuq_float32"] * case.in_float32 + ["bare_model"] * bool(case.bare)
     backend = {"JAX_PLATFORMS": {"cpu": "cpu", "gpu": "cuda,cpu"}[options.device]}
     hosts = dict.fromkeys(own, (backend, sys.executable))
-    if baseline:
+    if baseline and name not in SUITE:
         hosts["baseline"] = {**backend, "BASELINE": baseline}, sys.executable
     for tool, peer in case.peers.items():
         python = sys.executable if peer.in_own_environment else options.peer_python
@@ -146,6 +148,7 @@ def versions(python):
         "emcee",
         "jax",
         "jaxgsa",
+        "numba",
         "numpy",
         "numpyro",
         "openturns",
@@ -169,8 +172,8 @@ def machine(device):
 def main():
     found = find_cases()
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    names = [*found, "startup", "waiting"]
-    parser.add_argument("--case", action="append", choices=names, help="default: all")
+    names = [*found, "accuracy", "startup", "waiting"]
+    parser.add_argument("--case", action="append", choices=[*names, "broad"], help="default: all")
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for jaxuq")
     parser.add_argument("--rounds", type=int, default=7, help="of 0.4 s or one call for each")
     parser.add_argument("--peer-python", default=sys.executable)
@@ -178,6 +181,8 @@ def main():
     parser.add_argument("--out", type=Path, help="default: out/bench/DEVICE")
     parser.add_argument("--publish", action="store_true", help="rewrite the manual's table too")
     options = parser.parse_args()
+    if "broad" in (options.case or ()):
+        options.case = [*(name for name in options.case if name != "broad"), *SUITE]
     if options.publish and options.device == "gpu":
         parser.error("the manual's table is that of a CPU")
     setup = {
@@ -196,6 +201,8 @@ def main():
             print(f"Timing {name}", file=sys.stderr)
             if name == "startup":
                 results[name] = time_startup()
+            elif name == "accuracy":
+                results[name] = measure_accuracy()
             elif name == "waiting":
                 results[name] = time_waiting(min(options.rounds, 3), baseline)
             else:

@@ -9,7 +9,8 @@ from jax.experimental import topologies
 
 from jaxuq._compiling import as_for_gpu
 
-from .kernels import KERNELS
+from .counting import Program
+from .kernels import EVALUATIONS, KERNELS
 
 MAX_BYTES = 8e9
 # NVIDIA's published figures for the 80 GB card, in the form that XLA reads.
@@ -33,7 +34,6 @@ _CARD = {
     "device_memory_size": 79 * 10**9,
     "memory_bandwidth": 2039 * 10**9,
 }
-_CALLED = re.compile(r"(?:body|calls|to_apply|_computations?)=\{?((?:%[\w.-]+(?:, )?)+)")
 
 
 def a100():
@@ -56,39 +56,23 @@ def faults_of(lowered, is_double):
     }
 
 
-def _computations(compiled):
-    """The instructions of each computation, by name."""
-    found = re.findall(r"^(?:ENTRY )?(%[\w.-]+) [^\n]*\{\n(.*?)^\}", compiled, re.M | re.S)
-    return {name: body.splitlines() for name, body in found}
-
-
-def _reached(name, computations):
-    """The instructions that one pass through a computation may launch."""
-    for line in computations[name]:
-        yield line
-        if " fusion(" not in line:
-            for called in _CALLED.findall(line):
-                for inner in called.split(", "):
-                    yield from _reached(inner, computations) if inner else ()
-
-
-def main_loop(compiled):
-    """Counts for one pass of the loop that launches the most: a chunk, a level or a draw."""
-    computations = _computations(compiled)
-    bodies = re.findall(r" while\(.*body=(%[\w.-]+)", compiled)
-    lines = max((list(_reached(body, computations)) for body in bodies), key=len)
-    waits = [x for x in lines if " conditional(" in x or (" while(" in x and "trip_count" not in x)]
-    return {
-        "fusions": sum(" fusion(" in line for line in lines),
-        "branches": len(waits),
-        "scatters": sum(bool(re.match(r"\s*(ROOT )?%\S*scatter", line)) for line in lines),
-        "sorts": sum(" sort(" in line or "RadixSort" in line for line in lines),
+def counts_of(compiled, num_evaluations):
+    program = Program(compiled)
+    once, whole = program.cost(program.main_loop()), program.cost()
+    row = {"launches a pass": once["launches"], "waits a pass": once["waits"]}
+    shares = {
+        "launches per 10^6 evaluations": 1e6 * whole["launches"],
+        "bytes per evaluation": whole["bytes"],
+    }
+    return row | {
+        title: f"{total / num_evaluations:,.1f}" if num_evaluations else ""
+        for title, total in shares.items()
     }
 
 
-def inspect(make, is_double, device):
+def inspect(name, is_double, device):
     with jax.enable_x64(is_double):
-        run, key = make(), jax.random.key(0)
+        run, key = KERNELS[name](), jax.random.key(0)
         placed = jax.ShapeDtypeStruct(
             (), key.dtype, sharding=jax.sharding.SingleDeviceSharding(device)
         )
@@ -98,7 +82,8 @@ def inspect(make, is_double, device):
     memory = compiled.memory_analysis()
     size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     faults = faults_of(lowered.as_text(), is_double)
-    row = {"device MB": round(size / 1e6), **main_loop(compiled.as_text()), **faults}
+    counts = counts_of(compiled.as_text(), EVALUATIONS.get(name))
+    row = {"device MB": round(size / 1e6), **counts, **faults}
     return row, size <= MAX_BYTES and not any(faults.values())
 
 
@@ -108,7 +93,7 @@ def main():
     parser.add_argument("--float64", action="store_true", help="default: float32")
     options, device, failed = parser.parse_args(), a100(), []
     for number, name in enumerate(options.kernel or KERNELS):
-        row, is_sound = inspect(KERNELS[name], options.float64, device)
+        row, is_sound = inspect(name, options.float64, device)
         if number == 0:
             print(f"| kernel | {' | '.join(row)} |\n{'|---' * (len(row) + 1)}|")
         print(f"| {name} | {' | '.join(map(str, row.values()))} |", flush=True)

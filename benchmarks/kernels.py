@@ -57,12 +57,12 @@ def _of_broad_suite(name, count):
 
 def stepping():
     """A pendulum over 200 steps of a `scan`."""
-    return _of_broad_suite("pendulum", 2**25)
+    return _of_broad_suite("pendulum", 2**26)
 
 
 def solve():
     """Four unknowns."""
-    return _of_broad_suite("solve_4", 2**25)
+    return _of_broad_suite("solve_4", 2**26)
 
 
 def gp():
@@ -71,7 +71,7 @@ def gp():
     fitted = uq.fit_gp(x, problem.model(**x), key=jax.random.key(0))
 
     def run(key):
-        found = uq.propagate(fitted, problem.inputs, key=key, num_samples=2**20)
+        found = uq.propagate(fitted, problem.inputs, key=key, num_samples=2**22)
         return found.mean, found.mean_error, fitted.predict(x)
 
     return run
@@ -122,6 +122,6 @@ KERNELS = {
     make.__name__: make
     for make in (propagate, pbox, sobol, stepping, solve, gp, subset, nuts, particles)
 }
-EVALUATIONS = {"propagate": 2**26, "pbox": 2**26, "sobol": 10 * 2**23, "gp": 2**20}
-EVALUATIONS |= dict.fromkeys(("stepping", "solve"), 2**25)
+EVALUATIONS = {"propagate": 2**26, "pbox": 2**26, "sobol": 10 * 2**23, "gp": 2**22}
+EVALUATIONS |= dict.fromkeys(("stepping", "solve"), 2**26)
 """Of the model in one call, where that is fixed."""

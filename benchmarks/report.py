@@ -5,6 +5,8 @@ import re
 import numpy as np
 from matplotlib.figure import Figure
 
+from .cases.broad import SUITE
+
 _COLUMNS = {
     "warm_seconds": ("Warm, s", ".3g"),
     "nanoseconds": ("ns per evaluation", ",.3g"),
@@ -75,17 +77,62 @@ def _waits_table(rows):
     return _markdown(["Wait", *map(columns.get, shown), "Notes"], *lines)
 
 
+def _broad_ratios(results):
+    """The geometric mean and the least of NumPy's time over jaxuq's, with their goals and aims."""
+    ratios = [results[name]["numpy"]["ratio"] for name in SUITE if name in results]
+    if len(ratios) < len(SUITE):
+        return {}
+    return {
+        "geometric mean": {"ratio": float(np.exp(np.mean(np.log(ratios)))), "goal": 6, "aim": 15},
+        "worst case": {"ratio": min(ratios), "goal": 2, "aim": 4},
+    }
+
+
+def _broad_table(results):
+    peers = {"numpy": "NumPy", "numba": "Numba", "jax.vmap": "`jax.vmap`"}
+    lines = [["Broad suite", "Samples", "ns per evaluation", "First call, s", *peers.values()]]
+    for name, rows in ((name, results[name]) for name in SUITE if name in results):
+        own, ratios = rows["jaxuq"], (rows.get(tool, {}).get("ratio") for tool in peers)
+        cells = f"2^{SUITE[name].count.bit_length() - 1}", f"{own['nanoseconds']:.3g}"
+        shown = (f"{ratio:.1f}" if ratio else "" for ratio in ratios)
+        lines.append([name, *cells, f"{own['first_seconds']:.1f}", *shown])
+    for title, row in _broad_ratios(results).items():
+        cell = f"**{row['ratio']:.1f}**; {'; '.join(_notes(row))}"
+        lines.append([f"**{title}**", "", "", "", cell, "", ""])
+    return _markdown(*lines)
+
+
+def _accuracy_tables(rows):
+    errors = [["Error over SciPy's", "Of", "Ratio", "Worst count", "Coverage", "Width"]]
+    errors += [
+        [name, what, *(f"{x:.2f}" for x in row[what].values())]
+        for name, row in rows.items()
+        for what in ("mean", "indices")
+    ]
+    times = [["Time to accuracy", "Samples", "jaxuq, s", "SciPy's Sobol', s", "NumPy, s"]]
+    for name, row in rows.items():
+        seconds = (f"{row[key]:.3g}" for key in ("seconds", "scipy_seconds", "numpy_seconds"))
+        times.append([name, f"2^{row['count'].bit_length() - 1}", *seconds])
+    return [_markdown(*errors), _markdown(*times)]
+
+
+def _other_cases(results):
+    apart = {"waiting", "accuracy", *SUITE}
+    return {name: rows for name, rows in results.items() if name not in apart}
+
+
 def tables(results):
-    """That of the cases and that of the waits, if they were timed."""
-    cases = {name: rows for name, rows in results.items() if name != "waiting"}
-    found = [_cases_table(cases)] if cases else []
+    """Those of all that was measured."""
+    found = [_broad_table(results)] if results.keys() & SUITE else []
+    found += [_cases_table(cases)] if (cases := _other_cases(results)) else []
+    found += _accuracy_tables(results["accuracy"]) if "accuracy" in results else []
     return found + ([_waits_table(results["waiting"])] if "waiting" in results else [])
 
 
 def draw(results, path):
     peers = {
         f"{name}: {tool}": row
-        for name, rows in results.items()
+        for name, rows in ({"broad": _broad_ratios(results)} | _other_cases(results)).items()
         for tool, row in rows.items()
         if "ratio" in row
     }

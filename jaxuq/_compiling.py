@@ -13,10 +13,21 @@ from jax.extend.core import Jaxpr
 from ._errors import UQError
 from ._jaxprs import equations_in
 
+FEWEST_MATRICES = 32
+"""With fewer, a rewritten solve goes to LAPACK after all."""
 _MAX_THREADS = 32
 _LAPACK = (
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
-    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+    *(
+        "ormqr",
+        "qr",
+        "schur",
+        "solve",
+        "svd",
+        "triangular_solve",
+        "tridiagonal",
+        "tridiagonal_solve",
+    ),
 )
 _TRACING_SETTINGS = (
     *("jax_enable_x64", "jax_default_matmul_precision"),
@@ -103,9 +114,10 @@ def waits_on_pool(jaxpr: Jaxpr) -> bool:
         name, first = equation.primitive.name, equation.invars[:1]
         if name == "fft":
             return True
-        if name in _LAPACK:
+        if name.removeprefix("vectorized_") in _LAPACK:
             shape = getattr(first[0].aval, "shape", ())
-            if math.prod(shape[: -1 if name == "tridiagonal_solve" else -2]) > 1:
+            count = math.prod(shape[: -1 if name == "tridiagonal_solve" else -2])
+            if count > 1 and (name in _LAPACK or count < FEWEST_MATRICES):
                 return True
     return False
 

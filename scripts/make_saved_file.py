@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 import jaxuq as uq
+from jaxuq.engine import SAMPLERS
 
 FIELDS = Path(__file__).parent.parent / "tests" / "io" / "saved" / "fields.json"
 
@@ -38,7 +39,10 @@ def numbers_of(value):
     if isinstance(value, uq.Data):
         told = [own.tolist() for own in value.ranges]
     elif isinstance(value, uq.Inputs):
-        told = uq.sobol_design(value, key=jax.random.key(0), num_samples=2, intervals="uniform").x
+        # The points of the first release, which had no other Sobol' sampler.
+        sampler = "replicated_sobol" if "replicated_sobol" in SAMPLERS else "sobol"
+        options = {"num_samples": 2, "intervals": "uniform", "sampler": sampler}
+        told = uq.sobol_design(value, key=jax.random.key(0), **options).x
     elif isinstance(value, uq.Surrogate):
         told = [value.to_dict(), value.predict({n: x[:2] * 1.01 for n, x in value.runs[0].items()})]
     elif hasattr(value, "to_dict"):

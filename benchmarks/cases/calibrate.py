@@ -128,7 +128,7 @@ CASES = {
     "calibrate": Case(
         own,
         exact,
-        {"emcee": Peer(emcee, 2, 5), "numpyro": Peer(numpyro, 20, 50, in_own_environment=True)},
+        {"emcee": Peer(emcee, 8, 15), "numpyro": Peer(numpyro, 32, 60, in_own_environment=True)},
         in_float32=True,
     )
 }

@@ -91,7 +91,7 @@ CASES = {
     "gp_predict": Case(
         partial(predicting, fit_jaxuq),
         partial(exact, NUM_PREDICTIONS),
-        {"sklearn": Peer(partial(predicting, fit_sklearn), 1.5, 4)},
+        {"sklearn": Peer(partial(predicting, fit_sklearn), 2, 4)},
         NUM_PREDICTIONS,
     ),
 }

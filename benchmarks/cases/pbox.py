@@ -109,9 +109,9 @@ CASES = {
         pbox_jaxuq,
         exact,
         {
-            "numpy": Peer(pbox_numpy, 10, 30),
-            "numpy_shared": Peer(pbox_numpy_shared, 1.5, 5),
-            "openturns": Peer(pbox_openturns, 100, 300),
+            "numpy": Peer(pbox_numpy, 30, 60),
+            "numpy_shared": Peer(pbox_numpy_shared, 3, 6),
+            "openturns": Peer(pbox_openturns, 200, 400),
         },
         BEAM_OUTER * BEAM_INNER,
         in_float32=True,

@@ -104,11 +104,12 @@ CASES = {
     "propagate": Case(
         partial(_borehole, num_samples=BOREHOLE_POINTS),
         partial(exact, BOREHOLE_POINTS),
-        {"numpy": Peer(propagate_numpy, 2.5, 6), "openturns": Peer(propagate_openturns, 20, 50)},
+        {"numpy": Peer(propagate_numpy, 2.5, 6), "openturns": Peer(propagate_openturns, 50, 100)},
         BOREHOLE_POINTS,
         in_float32=True,
         bare=partial(bare_model, "borehole", BOREHOLE_POINTS),
     ),
+    "small_call": Case(partial(_borehole, num_samples=2**10), partial(exact, 2**10)),
     "time_to_1e-5": Case(
         partial(_borehole, target_relative_error=TARGET_ERROR),
         partial(exact, BOREHOLE_POINTS),

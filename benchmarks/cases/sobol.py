@@ -159,8 +159,8 @@ CASES = {
         sobol_jaxuq,
         lambda: Exact(g_first_order(), 1, 5 * 2 / G_POINTS**0.5),
         {
-            "scipy": Peer(sobol_scipy, 6, 20),
-            "jaxgsa": Peer(sobol_jaxgsa, 15, 50),
+            "scipy": Peer(sobol_scipy, 20, 40),
+            "jaxgsa": Peer(sobol_jaxgsa, 50, 100),
             "salib": Peer(sobol_salib, 75, 250),
         },
         G_POINTS * (len(G_WEIGHTS) + 2),

@@ -19,7 +19,7 @@ from ._bits import permute, random_words, threefry
 from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
 from ._sequence import REPLICATE_BITS, Blocks, blocks_of, dealt_directions, is_one_sequence
 
-SAMPLERS = ("sobol", "lhs", "random")
+SAMPLERS = ("sobol", "replicated_sobol", "lhs", "random")
 _GPU_STRETCH = 1024
 _TABLES = np.uint32(2**31)
 """Marks the counters of per-coordinate random tables, apart from those of points."""

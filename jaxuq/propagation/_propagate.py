@@ -378,7 +378,7 @@ def propagate(
     *,
     key: Array,
     num_samples: int | None = None,
-    sampler: Literal["sobol", "lhs", "random"] = "sobol",
+    sampler: Literal["sobol", "replicated_sobol", "lhs", "random"] = "sobol",
     thresholds: Any = (),
     intervals: Literal["uniform"] | None = None,
     target_error: float | None = None,
@@ -398,7 +398,8 @@ def propagate(
         key: a JAX key. The same key gives the same points.
         num_samples: 2**16 by default. With a target it is the cap, and 2**28 by default. Powers
             of two suit Sobol' points best. A costly model gets a 64th of each default.
-        sampler: scrambled Sobol' points, Latin hypercubes or pseudo-random points.
+        sampler: one scrambled Sobol' sequence; sixteen, whose error is larger and just as the
+            error bar says; Latin hypercubes; or pseudo-random points.
         thresholds: values at which `cdf` is an exact count; or a dict of lists, by output.
         intervals: "uniform" treats each `Interval` as a uniform belief. Otherwise one is refused.
         target_error: stop once the standard error of every mean is at most this.

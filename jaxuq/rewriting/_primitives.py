@@ -16,13 +16,14 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .._compiling import FEWEST_MATRICES
 from ..numerics import once
 from . import _exponentials, _solves, _special, _trigonometry
 
 _FEWEST_ELEMENTS = 512
 """Fewer would not repay the time that the longer code takes to compile."""
-_FEWEST_MATRICES = 32
-_FEW = 64
+_SHARING = 64
+"""The bases for each exponent, from which it pays to look at the exponents first."""
 
 
 class Form(NamedTuple):
@@ -82,7 +83,7 @@ def _elementwise(original: Primitive, *operands: Array, **params: Any) -> Array:
     def spread() -> list[Array]:
         return [jnp.broadcast_to(x.astype(operands[0].dtype), shape) for x in operands]
 
-    if original is lax.pow_p and _FEW * operands[1].size <= math.prod(shape):
+    if original is lax.pow_p and _SHARING * operands[1].size <= math.prod(shape):
         is_modest = (abs(operands[1]) <= _exponentials.MODEST_EXPONENT).all()
         forms = _exponentials.modest_power, _exponentials.power
         return lax.cond(is_modest, *(lambda f=f: f(*spread()) for f in forms))
@@ -92,7 +93,7 @@ def _elementwise(original: Primitive, *operands: Array, **params: Any) -> Array:
 
 
 def _solve(original: Primitive, *operands: Array, **params: Any) -> Any:
-    if math.prod(operands[0].shape[:-2]) < _FEWEST_MATRICES:
+    if math.prod(operands[0].shape[:-2]) < FEWEST_MATRICES:
         return original.bind(*operands, **params)
     return SOLVES[original](*operands, **params)
 
@@ -153,7 +154,7 @@ def make_batched(
     twin = Primitive(f"vectorized_{quick.__name__}")
 
     def on_cpu(*operands: Array) -> Array:
-        is_many = math.prod(operands[0].shape[:-2]) >= _FEWEST_MATRICES
+        is_many = math.prod(operands[0].shape[:-2]) >= FEWEST_MATRICES
         return (quick if is_many else plain)(*operands)
 
     def batched(operands: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:

@@ -237,7 +237,7 @@ def sobol(
         second_order: also find the share of each pair's interaction, as `second["a", "b"]`.
         convergence: keep the indices after each doubling of the points, as `convergence`.
         intervals: "uniform" treats each `Interval` as a uniform belief. Otherwise one is refused.
-        sampler: scrambled Sobol' points, Latin hypercubes or pseudo-random points.
+        sampler: as in `propagate`.
         target_error: stop once the standard error of every index is at most this.
         on_failure: "skip" leaves out base points where any run gives NaN or infinity, and warns.
         chunk_size: base points evaluated at once. It changes no point.

@@ -44,7 +44,7 @@ from ..numerics import OutputFrame, RunningSum, Tails, as_float
 from ._estimator import Estimator, Totals
 
 By = Literal["input", "source", "kind"] | Mapping[str, Sequence[str]]
-Sampler = Literal["sobol", "lhs", "random"]
+Sampler = Literal["sobol", "replicated_sobol", "lhs", "random"]
 OnFailure = Literal["raise", "skip"]
 _MAX_SUMS = 2**26
 _COSTLY_LENGTH = 16

@@ -98,7 +98,7 @@ class ModelTable(Table):
 
 
 class Sampling(Table):
-    sampler: Literal["sobol", "lhs", "random"] = "sobol"
+    sampler: Literal["sobol", "replicated_sobol", "lhs", "random"] = "sobol"
     on_failure: Literal["raise", "skip"] = "raise"
     chunk_size: Count | None = None
 

@@ -8,10 +8,13 @@ import numpy as np
 import pytest
 
 import jaxuq as uq
-from benchmarks.cuda import faults_of, main_loop
+from benchmarks.counting import Program
+from benchmarks.cuda import faults_of
 from benchmarks.kernels import KERNELS
 from jaxuq._compiling import as_for_gpu
-from tests.helpers import KEY
+from jaxuq._devices import on_cpu_if_small
+from jaxuq.rewriting import vectorized
+from tests.helpers import KEY, assert_within
 
 
 def lowered(function, *arguments):
@@ -36,8 +39,79 @@ def test_the_checks_see_what_they_look_for():
 
     lowering = jax.jit(faulty).lower(jax.ShapeDtypeStruct((4, 4), "f4"))
     assert all(faults_of(lowering.as_text(), False).values())
-    counts = main_loop(lowering.compile().as_text())
-    assert (counts["branches"], counts["sorts"]) == (1, 1)
+    program = Program(lowering.compile().as_text())
+    assert program.cost(program.main_loop())["waits"] == 1
+    assert program.cost()["waits"] == 9
+
+
+def test_launches_and_bytes_are_counted_for_each_pass():
+    def cost(num_passes):
+        loop = jax.jit(lambda x: jax.lax.fori_loop(0, num_passes, lambda _, x: x * x + 1, x))
+        return Program(loop.lower(jnp.ones(1000)).compile().as_text()).cost()
+
+    added = cost(30) - cost(20)
+    # One launch reads and writes the array, and one the counter.
+    assert added["launches"] == 10 * 2
+    assert added["bytes"] == pytest.approx(10 * 2 * 8000, rel=0.01)
+
+
+def test_a_short_loop_takes_many_steps_in_each_pass():
+    def model(x):
+        return jax.lax.scan(lambda y, _: (y + 0.01 * jnp.sin(y), None), x, length=1000)[0]
+
+    with as_for_gpu():
+        unrolled = jax.make_jaxpr(vectorized(model))(1.0)
+    (scan,) = (x for x in unrolled.eqns if x.primitive.name == "scan")
+    assert scan.params["unroll"] >= 100
+    assert jax.extend.core.jaxpr_as_fun(unrolled)(1.0)[0] == pytest.approx(model(1.0), rel=1e-12)
+
+
+def test_small_chains_stay_on_the_cpu_unless_devices_were_chosen(monkeypatch):
+    def device_for(width):
+        with on_cpu_if_small(width):
+            return jax.config.jax_default_device
+
+    assert device_for(100) is None
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert device_for(100).platform == "cpu"
+    assert device_for(2**16) is None
+    with jax.default_device("gpu"):
+        assert device_for(100) == "gpu"
+
+
+@pytest.mark.slow
+def test_a_fit_and_a_calibration_ask_for_the_cpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    devices = set()
+
+    def line(x, slope):
+        devices.add(jax.config.jax_default_device)
+        return slope * x
+
+    x = np.arange(1.0, 9)
+    result = uq.calibrate(line, {"slope": uq.Normal(0, 10)}, x={"x": x}, y=2 * x, noise=1, key=KEY)
+    assert jax.devices("cpu")[0] in devices
+    assert_within(result.mean["slope"], 2 / (1 + 0.01 / (x @ x)), result.mean_error["slope"])
+    assert uq.fit([uq.Normal, uq.LogNormal], x, key=KEY).fits["Normal"].mle[
+        "mean"
+    ] == pytest.approx(4.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("on_failure", ["raise", "skip"])
+def test_both_forms_give_the_same_sobol_indices(on_failure):
+    problem = uq.problems.ishigami()
+
+    def indices():
+        options = {"num_samples": 40_000, "chunk_size": 2**15, "on_failure": on_failure}
+        return uq.sobol(problem.model, problem.inputs, key=KEY, second_order=True, **options)
+
+    with as_for_gpu():
+        other = indices()
+    for first, second in zip(*map(jax.tree.leaves, (other, indices())), strict=True):
+        np.testing.assert_allclose(first, second, rtol=1e-8, atol=1e-12)
+    with as_for_gpu(), pytest.raises(uq.UQError, match="NaN or infinity"):
+        uq.sobol(lambda x, y: jnp.log(x + 3.5) + y, dict.fromkeys("xy", uq.Normal(0, 1)), key=KEY)
 
 
 @pytest.mark.gpu

@@ -117,7 +117,7 @@ def test_outputs_are_checked_against_the_design(design, frame, change, message):
         (lambda f: f.assign(E=np.sort(f["E"])), "a whole column was changed"),
         (lambda f: f.drop(columns="n"), "edited"),
         (lambda f: f[f.columns[::-1]], "columns were moved"),
-        (lambda f: f.assign(design=f["design"].str.replace("-v1", "-v2")), "Upgrade jaxuq"),
+        (lambda f: f.assign(design=f["design"].str.replace("-v2", "-v3")), "Upgrade jaxuq"),
     ],
 )
 def test_an_edited_design_is_refused(frame, change, message):

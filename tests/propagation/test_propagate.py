@@ -33,7 +33,7 @@ def test_the_borehole_against_quadrature():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["sobol", "lhs", "random"])
+@pytest.mark.parametrize("sampler", ["sobol", "replicated_sobol", "lhs", "random"])
 def test_intervals_cover_the_truth_95_times_in_100(sampler):
     hits = []
     for seed in range(400):
@@ -43,7 +43,8 @@ def test_intervals_cover_the_truth_95_times_in_100(sampler):
         truth = [PRODUCT.mean(), PRODUCT.std(), PRODUCT.cdf(1.5), PRODUCT.ppf(0.9)]
         hits.append((low <= truth) & (truth <= high))
     for column in np.transpose(hits):
-        assert_covers(column)
+        # The blocks of one sequence err on the safe side.
+        assert_covers(column, most=1 if sampler == "sobol" else 0.95)
 
 
 @pytest.mark.parametrize("count", [20_001, 70_000])

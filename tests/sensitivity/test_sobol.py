@@ -34,7 +34,7 @@ def test_exact_indices(problem):
 
 
 @pytest.mark.filterwarnings("ignore::jaxuq.UQWarning")
-@pytest.mark.parametrize("sampler", ["sobol", "lhs", "random"])
+@pytest.mark.parametrize("sampler", ["sobol", "replicated_sobol", "lhs", "random"])
 def test_intervals_cover_the_truth_95_times_in_100(sampler):
     truth = [*ISHIGAMI.exact["first"].values(), *ISHIGAMI.exact["total"].values()]
     hits = []
@@ -46,7 +46,8 @@ def test_intervals_cover_the_truth_95_times_in_100(sampler):
         )
         hits.append((low <= truth) & (truth <= high))
     for column in np.transpose(hits):
-        assert_covers(column)
+        # The blocks of one sequence err on the safe side.
+        assert_covers(column, most=1 if sampler == "sobol" else 0.95)
 
 
 def belief(mean, sd):
