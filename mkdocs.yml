@@ -92,6 +92,7 @@ nav:
       - networks-studies.md
   - Running it:
       - rerunning.md
+      - speed.md
       - jax.md
       - scale.md
       - saving.md

@@ -61,7 +61,7 @@ def _student_root(df: Array, position: Tails) -> tuple[Array, Array, Array, Arra
     return central, offset / 2 * jnp.exp(-_log_peak(df)), jnp.sign(offset), s
 
 
-class StudentT(LocationScale, Iterated):
+class StudentT(LocationScale, Iterated):  # pyright: ignore[reportIncompatibleVariableOverride]
     """Student's t with `df` degrees of freedom. `scale` is not the sd, which can replace it."""
 
     _names = ("df", "loc", "scale")

@@ -46,7 +46,7 @@ class TabulatedWhole(Delegating):
 
 
 @brief_jit
-def _quantiles(whole: Distribution, scores: Array) -> tuple[Array, Pair]:
+def _quantiles(whole: Distribution, scores: Any) -> tuple[Array, Pair]:
     return whole.quantile(Tails.from_score(scores)), whole._support()
 
 
@@ -72,10 +72,10 @@ def _tabulated(whole: Distribution) -> Distribution:
         return y, rounding / np.minimum(left, right) + 4 * eps * (np.abs(above) + np.abs(below))
 
     table = ScorePieces.of(solve)
-    bounds = (end if np.isfinite(end) else None for end in ends)
+    bounds = [end if np.isfinite(end) else None for end in ends]
     if table is None:
         return whole
-    return TabulatedWhole(whole, table, *bounds, np.asarray(centre), np.asarray(unit))
+    return TabulatedWhole(whole, table, bounds[0], bounds[1], np.asarray(centre), np.asarray(unit))
 
 
 def tabulated_whole(whole: Distribution) -> Distribution:

@@ -160,11 +160,11 @@ class SobolSequence(Sampler):
         # A GPU's chunk is so long that its table would be read from memory.
         width = length if on_cpu() else min(length, _GPU_STRETCH)
         replicates, positions = grid(jnp.uint32(0), width)
-        last = Blocks(blocks.num_full & (width - 1)).index(replicates, positions)
+        last = Blocks(blocks.num_full & (width - 1)).index_of(replicates, positions)
         return cls(directions, shifts, blocks, *(_words(directions, x) for x in (positions, last)))
 
     def at(self, replicate: Array, position: Array) -> Array:
-        index = self.blocks.index(replicate, position)
+        index = self.blocks.index_of(replicate, position)
         column = (len(self.shifts),) + (1,) * index.ndim
         words = _combine(self.directions.reshape(*column, NUM_BITS), index[None])
         return words ^ self.shifts.reshape(column)
@@ -173,7 +173,7 @@ class SobolSequence(Sampler):
         width = self.rising.shape[-1]
         starts = start + jnp.arange(0, length, width, dtype=np.uint32)
         is_last = starts + width > self.blocks.num_full
-        firsts = self.blocks.index(grid(start, 1)[0], starts)
+        firsts = self.blocks.index_of(grid(start, 1)[0], starts)
         firsts = jnp.where(is_last, starts << REPLICATE_BITS, firsts)
         offsets = _combine(self.directions[:, None], firsts[None]) ^ self.shifts[..., None]
         if width == length:

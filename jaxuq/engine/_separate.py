@@ -132,11 +132,11 @@ class PartPoints:
         width, replicates = 1 << self.num_fine, np.arange(NUM_REPLICATES, dtype=np.uint32)[:, None]
         starts = np.arange(0, 1 << num_bits, width, dtype=np.uint32)
         is_last = starts + width > blocks.num_full
-        firsts = np.where(is_last, starts << REPLICATE_BITS, blocks.index(replicates, starts))
+        firsts = np.where(is_last, starts << REPLICATE_BITS, blocks.index_of(replicates, starts))
         self.coarse = _spanned(directions[:, self.num_fine :])[:, firsts >> self.num_fine]
         self.coarse ^= shifts[..., None]
         low = _spanned(directions[:, : self.num_fine + REPLICATE_BITS])
-        last = Blocks(blocks.num_full & (width - 1)).index(
+        last = Blocks(blocks.num_full & (width - 1)).index_of(
             replicates, np.arange(width, dtype=np.uint32)
         )
         self.fine, self.ragged = low[:, None, :width].copy(), low.take(last, 1)

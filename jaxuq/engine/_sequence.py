@@ -33,9 +33,9 @@ def dealt_directions(seed: Any, coordinates: np.ndarray, xp: Any) -> Any:
     table = xp.asarray(direction_numbers(count))
     if count <= _NUM_FIXED + 1:
         return table[coordinates]
-    numbers = np.arange(count, dtype=np.uint32)
+    numbers: Any = np.arange(count, dtype=np.uint32)
     groups = np.maximum(np.frexp(numbers)[1] - _FIRST_GROUP_BITS, 0).astype(np.uint32) + 1
-    noise = threefry(seed, numbers, np.full(count, _DEALING), xp)[0]
+    noise = threefry(seed, numbers, xp.full(count, _DEALING), xp)[0]
     ranks = xp.where(numbers < _NUM_FIXED, numbers, groups << 28 | noise >> 4)
     return table[xp.argsort(ranks, stable=True)[coordinates]]
 
@@ -58,12 +58,12 @@ class Blocks(NamedTuple):
     num_full: Any
     longest: Any = np.uint32(2**31)
 
-    def index(self, replicate: Any, position: Any) -> Any:
+    def index_of(self, replicate: Any, position: Any) -> Any:
         """In the sequence. The highest bit at which a position is short of the end picks a net."""
         within = _smeared(position ^ self.num_full) >> 1 & (self.longest - 1)
         return (position & ~within) << REPLICATE_BITS | replicate * (within + 1) | position & within
 
-    def place(self, index: Any) -> tuple[Any, Any]:
+    def place_of(self, index: Any) -> tuple[Any, Any]:
         """The replicate and the position of an index."""
         within = _smeared(index >> REPLICATE_BITS ^ self.num_full) >> 1 & (self.longest - 1)
         replicate = index // (within + 1) % NUM_REPLICATES

@@ -160,12 +160,14 @@ def _fit_each(
 ) -> dict[str, Fit]:
     fits = {}
     settings_here = carry_settings()
+
+    def compile_aside(plan: Any) -> None:
+        with settings_here():
+            compile_plan(plan)
+
     with ThreadPoolExecutor(1) as pool:
         # Compiling takes most of the time, so the later families' is done on the side.
-        ahead = {
-            name: pool.submit(settings_here()(compile_plan), plan)
-            for name, plan in list(candidates)[:0:-1]
-        }
+        ahead = {name: pool.submit(compile_aside, plan) for name, plan in list(candidates)[:0:-1]}
         for name, plan in candidates:
             if name in ahead and not ahead[name].cancel():
                 ahead[name].result()

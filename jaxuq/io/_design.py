@@ -143,14 +143,15 @@ def _fields(table: TextTable) -> tuple[int, int, int, str, bool]:
     for row, tag in (own for own in tags if own[1] != tags[0][1]):
         raise UQError(f"row {row}: the column design differs from the first row's: {tag[:60]!r}.")
     tag = _TAG.fullmatch(tags[0][1])
-    if tag and tag[1] not in ("1", "2"):
+    version = tag and tag[1]
+    if tag and version not in ("1", "2"):
         raise UQError(
             f"this jaxuq reads the design file up to version {FORMAT_VERSION}, but this one has "
             f"version {tag[1]}. Upgrade jaxuq."
         )
     if not (fields := tag and _FIELDS.fullmatch(tag[2])):
         raise UQError("the column design was changed. Use the file as it was written.")
-    return int(fields[1]), int(fields[2]), int(fields[3]), fields[4], tag[1] == "2"
+    return int(fields[1]), int(fields[2]), int(fields[3]), fields[4], version == "2"
 
 
 def _edit_error(headings: list[str], values: np.ndarray, num_roles: int) -> UQError:

@@ -45,7 +45,10 @@ def _through_branch(x: Array) -> Array:
 
 _ONCE, _APART = _hint("once", _divided), _hint("apart", _through_branch)
 _FIRST = _hint("samples_first", lambda x: x)
-batching.primitive_batchers[_FIRST] = lambda x, axes: (_FIRST.bind(jnp.moveaxis(*x, *axes, 0)), 0)
+batching.primitive_batchers[_FIRST] = lambda x, axes: (
+    _FIRST.bind(jnp.moveaxis(x[0], axes[0], 0)),
+    0,
+)
 
 
 def samples_first(x: Array) -> Array:

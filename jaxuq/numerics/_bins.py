@@ -368,7 +368,9 @@ def _accumulate_blocks(counts: Array) -> Array:
     """Along narrow rows: within all the blocks of them at once, and then from block to block."""
 
     def running(rows: Array) -> Array:
-        return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
+        return lax.scan(
+            lambda total, row: (total + row, total + row), jnp.zeros_like(rows[0]), rows
+        )[1]
 
     size, width = counts.shape
     side = math.isqrt(size - 1) + 1

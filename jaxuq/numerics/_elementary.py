@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from .._tracing import is_concrete
-from ._apart import once
 
 LOG_2 = math.log(2)
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -66,7 +65,7 @@ def log_positive(x: Array) -> Array:
     exponent, mantissa = binary_parts(x)
     s = (mantissa - 1) / (mantissa + 1)
     atanh_series = [2 / k for k in range(21 if is_double(x) else 9, 0, -2)]
-    return once(exponent * LOG_2 + s * horner(atanh_series, s * s))
+    return exponent * LOG_2 + s * horner(atanh_series, s * s)
 
 
 @jax.custom_jvp

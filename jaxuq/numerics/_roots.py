@@ -35,9 +35,10 @@ def increasing_root(
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, low, high, done = state
         value, slope = function(x)
-        low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
         newton = x - value / slope
-        inside = (newton >= low) & (newton <= high) & (slope < jnp.inf)
+        # Not against x: at the root, two loops that compute the value may disagree on its sign.
+        inside = (newton >= low) & (newton <= high) & (slope >= 0) & (slope < jnp.inf)
+        low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
         close = inside & ((jnp.abs(value) <= tolerance) | (newton == x))
         trusted = close | (inside & ((count < _NEWTON_ONLY_STEPS) | (count % 2 == 0)))
         closed = to_ordinal(high) <= to_ordinal(low) + 1

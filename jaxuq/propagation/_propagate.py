@@ -340,7 +340,7 @@ class _Propagate(Sweep):
     def _in_order(self, room: Array) -> Array:
         """So that the first few are spread evenly, and are those of a shorter run."""
         if self.sampler == ONE_SEQUENCE:
-            places = Blocks(self.sizes[-1]).place(jnp.arange(self.num_kept, dtype=np.uint32))
+            places = Blocks(self.sizes[-1]).place_of(jnp.arange(self.num_kept, dtype=np.uint32))
             return room[..., places[0], places[1]]
         return room.swapaxes(-1, -2).reshape(*room.shape[:-2], -1)[..., : self.num_kept]
 

@@ -22,8 +22,8 @@ LOG_2 = Fraction("0.693147180559945309417232121458176568075500134360255254")
 
 def select(condition: Array, if_true: Any, if_false: Any) -> Array:
     """`where`, for a number and an array or for two arrays of one shape. It traces faster."""
-    like = if_false if np.isscalar(if_true) else if_true
-    cases = (lax.full_like(like, x) if np.isscalar(x) else x for x in (if_false, if_true))
+    like = if_true if isinstance(if_true, Array) else if_false
+    cases = (x if isinstance(x, Array) else lax.full_like(like, x) for x in (if_false, if_true))
     return lax.select_n(condition, *cases)
 
 

@@ -166,6 +166,19 @@ def make_batched(
     def jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
         return _jvp(rewrite, plain, primals, tangents)
 
+    def transposed(cotangent: Any, *operands: Any) -> list[Any]:
+        """A custom derivative may call it on a tangent."""
+        (place,) = (k for k, x in enumerate(operands) if ad.is_undefined_primal(x))
+
+        def linear(x: Array) -> Array:
+            return plain(*operands[:place], x, *operands[place + 1 :])
+
+        (result,) = jax.linear_transpose(linear, operands[place].aval)(
+            ad.instantiate_zeros(cotangent)
+        )
+        return [result if k == place else None for k in range(len(operands))]
+
+    ad.primitive_transposes[twin] = transposed
     twin.def_impl(plain)
     twin.def_abstract_eval(lambda *kinds: jax.make_jaxpr(plain)(*kinds).out_avals[0])
     mlir.register_lowering(twin, mlir.lower_fun(plain, False))

@@ -148,7 +148,7 @@ def _places(count: int, is_one_sequence: bool) -> tuple[np.ndarray, np.ndarray]:
     """The replicate and the position of each base point."""
     indices = np.arange(count, dtype=np.uint32)
     if is_one_sequence:
-        return Blocks(np.uint32(count // NUM_REPLICATES)).place(indices)
+        return Blocks(np.uint32(count // NUM_REPLICATES)).place_of(indices)
     return indices % NUM_REPLICATES, indices // NUM_REPLICATES
 
 

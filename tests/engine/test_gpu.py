@@ -13,6 +13,7 @@ from benchmarks.cuda import faults_of
 from benchmarks.kernels import KERNELS
 from jaxuq._compiling import as_for_gpu
 from jaxuq._devices import on_cpu_if_small
+from jaxuq.kernels import Prepared
 from jaxuq.rewriting import vectorized
 from tests.helpers import KEY, assert_within
 
@@ -63,7 +64,7 @@ def test_a_short_loop_takes_many_steps_in_each_pass():
         unrolled = jax.make_jaxpr(vectorized(model))(1.0)
     (scan,) = (x for x in unrolled.eqns if x.primitive.name == "scan")
     assert scan.params["unroll"] >= 100
-    assert jax.extend.core.jaxpr_as_fun(unrolled)(1.0)[0] == pytest.approx(model(1.0), rel=1e-12)
+    np.testing.assert_allclose(jax.extend.core.jaxpr_as_fun(unrolled)(1.0)[0], model(1.0), 1e-12)
 
 
 def test_small_chains_stay_on_the_cpu_unless_devices_were_chosen(monkeypatch):
@@ -80,21 +81,21 @@ def test_small_chains_stay_on_the_cpu_unless_devices_were_chosen(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_fit_and_a_calibration_ask_for_the_cpu(monkeypatch):
+def test_a_small_fit_and_calibration_run_on_the_cpu(monkeypatch):
+    def note(self, *arguments):
+        devices.append(jax.config.jax_default_device)
+        return call(self, *arguments)
+
+    call, devices, x = Prepared.__call__, [], np.arange(1.0, 9)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    devices = set()
-
-    def line(x, slope):
-        devices.add(jax.config.jax_default_device)
-        return slope * x
-
-    x = np.arange(1.0, 9)
-    result = uq.calibrate(line, {"slope": uq.Normal(0, 10)}, x={"x": x}, y=2 * x, noise=1, key=KEY)
-    assert jax.devices("cpu")[0] in devices
+    monkeypatch.setattr(Prepared, "__call__", note)
+    priors, tests = {"slope": uq.Normal(0, 10)}, {"x": {"x": x}, "y": 2 * x, "noise": 1}
+    result = uq.calibrate(lambda x, slope: slope * x, priors, key=KEY, **tests)
+    assert devices[-1] == jax.devices("cpu")[0]
     assert_within(result.mean["slope"], 2 / (1 + 0.01 / (x @ x)), result.mean_error["slope"])
-    assert uq.fit([uq.Normal, uq.LogNormal], x, key=KEY).fits["Normal"].mle[
-        "mean"
-    ] == pytest.approx(4.5)
+    devices.clear()
+    assert uq.fit(uq.Normal, x, key=KEY).mle["mean"] == pytest.approx(4.5)
+    assert set(devices) == {jax.devices("cpu")[0]}
 
 
 @pytest.mark.slow

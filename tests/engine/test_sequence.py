@@ -26,8 +26,8 @@ def test_the_blocks_are_the_first_points_of_the_sequence(count, longest):
         Blocks(np.uint32(count // 16), np.uint32(longest)),
         np.arange(count, dtype="u4"),
     )
-    replicates, positions = blocks.place(indices)
-    assert_array_equal(blocks.index(replicates, positions), indices)
+    replicates, positions = blocks.place_of(indices)
+    assert_array_equal(blocks.index_of(replicates, positions), indices)
     assert_array_equal(np.bincount(replicates, minlength=16), replicate_sizes(count))
     assert (positions < replicate_sizes(count)[replicates]).all()
 

@@ -67,7 +67,7 @@ CASES = {  # The function, mpmath's, the C library's, the points, and the units 
     "atan": (jnp.arctan, mpmath.atan, np.arctan, ANY, 3),
     "erf": (lax.erf, mpmath.erf, special.erf, MODEST, 5),
     "erfc": (lax.erfc, mpmath.erfc, special.erfc, spread(1e-20, 8, signed=True), 6),
-    "erfinv": (lax.erf_inv, mpmath.erfinv, special.erfinv, INSIDE, 6),
+    "erfinv": (lax.erf_inv, mpmath.erfinv, lambda x: np.copysign(special.erfinv(x), x), INSIDE, 6),
     "lgamma": (lax.lgamma, mpmath.loggamma, special.gammaln, 3 + spread(1e-9, 1e20), 6),
 }
 # XLA's own are kept where they vectorize in float32, and have errors of their own.
@@ -103,7 +103,8 @@ def test_a_function_is_within_a_few_ulp_and_keeps_its_edges(name, dtype):
     # Apart from the huge ones, which would send the whole array to the C library.
     for edges in (EDGES, [x for x in EDGES if not abs(x) > 10]):
         edges = np.resize(np.asarray(edges, dtype), COUNT)
-        edges = np.abs(edges) if name == "lgamma" else edges
+        # Below zero lgamma is XLA's own, whose roots are not exact.
+        edges = np.where(edges <= 0, 7, edges).astype(dtype) if name == "lgamma" else edges
         with np.errstate(all="ignore"):
             assert_as_ieee(np.asarray(compiled(edges)), reference(edges).astype(dtype))
 

@@ -183,7 +183,8 @@ def test_a_matrix_that_has_no_answer_spoils_only_its_own_sample():
     assert np.flatnonzero(~np.isfinite(solved).all(1)).tolist() == [0, 1]
     factors = over((40,), jnp.linalg.cholesky)(a)
     assert np.flatnonzero(np.isnan(factors[:, 0, 0])).tolist() == [0, 1, 2]
-    assert_allclose(over((40,), lambda a: jnp.linalg.slogdet(a)[0])(a)[[0, 2, 3]], [0, -1, 1])
+    signs = np.asarray(over((40,), lambda a: jnp.linalg.slogdet(a)[0])(a))
+    assert signs[[0, 2, 3]].tolist() == [0, -1, 1]
 
 
 def test_a_long_run_of_a_rewritten_model_finds_the_exact_mean():
