@@ -38,17 +38,23 @@ def test_the_file_holds_the_design_exactly_and_is_not_overwritten(design, path):
         uq.io.write_design(design, path)
 
 
-def test_indices_equal_salibs_on_the_same_runs(design, y):
+def test_indices_agree_with_salibs_and_with_their_formulas_on_the_same_runs(design, y):
     from SALib.analyze import sobol
 
     ours = design.analyze(y)
     in_their_order = y.reshape(100, 8)[:, [0, 2, 3, 4, 5, 6, 7, 1]].ravel()
     theirs = sobol.analyze({"num_vars": 3, "names": list(INPUTS)}, in_their_order, seed=1)
-    assert_allclose(list(ours.total.values()), theirs["ST"], rtol=1e-10)
-    # The outputs are centred on the mean of all runs there, and of A and B here.
-    runs = y.reshape(100, 8)
-    shift = (y.mean() - runs[:, :2].mean()) * (runs[:, 2:5] - runs[:, :1]).mean(0)
-    assert_allclose(list(ours.first.values()), theirs["S1"] + shift / runs[:, :2].var(), atol=1e-12)
+    a, b, *mixed = y.reshape(100, 8).T
+    for k, name in enumerate(ours.names):
+        change, pair = np.mean((mixed[k] - a) ** 2), a.var() + mixed[k].var()
+        weight = min(change / pair, 1)
+        covariance = np.cov(b, mixed[k] - (1 - weight) * a, ddof=0)[0, 1]
+        assert_allclose(ours.first[name], 2 * covariance / (b.var() + mixed[k].var()), atol=1e-12)
+        assert_allclose(
+            ours.total[name], change / (weight * pair + 2 * (1 - weight) * np.var([a, b]))
+        )
+        assert abs(ours.first[name] - theirs["S1"][k]) <= theirs["S1_conf"][k]
+        assert abs(ours.total[name] - theirs["ST"][k]) <= theirs["ST_conf"][k]
 
 
 def test_second_order_indices_agree_with_salibs_other_estimator():

@@ -124,7 +124,7 @@ def test_separate_kernels_give_what_the_fused_one_does(analysis, sampler):
 
 def test_other_counts_of_points_compile_nothing(compilations):
     model = new_formula()
-    uq.pbox(model, three(), key=KEY, num_outer=200, num_inner=2000)
+    uq.pbox(model, three(), key=KEY, num_outer=200, num_inner=2800)
     compilations.clear()
     box = uq.pbox(model, three(), key=KEY, num_outer=250, num_inner=3000)
     assert compilations == []

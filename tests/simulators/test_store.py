@@ -112,7 +112,7 @@ def test_other_files_are_refused_and_left_alone(tmp_path):
     text, other, newer = (tmp_path / name for name in ("a.csv", "other.db", "newer.db"))
     text.write_text("a,b\n1,2\n" * 100)
     uq.BlackBox(lambda x: x, store=newer)
-    for path, statement in ((other, "CREATE TABLE t (x)"), (newer, "PRAGMA user_version = 2")):
+    for path, statement in ((other, "CREATE TABLE t (x)"), (newer, "PRAGMA user_version = 3")):
         connection = sqlite3.connect(path)
         connection.execute(statement)
         connection.close()
