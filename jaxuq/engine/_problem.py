@@ -62,6 +62,8 @@ class OutputLayout:
     """The outputs that are true or false, by their place."""
     repeats: float | None = dataclasses.field(default=None, compare=False)
     """How often an operation of the model runs for one sample, on average."""
+    feeds_store: bool | None = None
+    """Whether the model chooses the points of a simulator that has a store."""
 
     @property
     def size(self) -> int:
@@ -138,7 +140,7 @@ class Problem(PlainModule):
         return jnp.where(valid, self._rewritten(flat)(values, needed & valid), jnp.nan)
 
     def _rewritten(self, function: Callable[..., Array]) -> Callable[..., Array]:
-        return vectorized(function, for_store=remembers_points(self))
+        return vectorized(function, for_store=self.layout.feeds_store or remembers_points(self))
 
     def for_evaluations(self, count: int) -> "Problem":
         """With the model as it is, if rewriting it would not repay the time that it compiles."""

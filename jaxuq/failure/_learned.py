@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..engine import OutputLayout, Problem
-from ..kernels import brief_jit, hot_jit
+from ..kernels import brief_jit, hot_jit, remembers_points
 from ..models import Arguments, Model
 from ..numerics import as_float
 from ..surrogates import Predictor
@@ -74,6 +74,7 @@ class Learned(Model):
     def in_place_of(self, limit: ModelLimit) -> ModelLimit:
         shapes = ((),) * len(self.names)
         layout = OutputLayout(self.names, shapes, len(self.predictors[0].process.points), False, ())
+        layout = dataclasses.replace(layout, feeds_store=remembers_points(limit.problem))
         problem = Problem(self, limit.problem.inputs, layout)
         events = Events(self.names, shapes, limit.events.events)
         return dataclasses.replace(limit, problem=problem, events=events)

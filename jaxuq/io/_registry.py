@@ -23,7 +23,7 @@ OPTIONAL: Fields = {"_cautions": (), "_is_one_sequence": False} | dict.fromkeys(
     ("entry", "interval_entry", "_truncation")
 )
 """Fields that a file leaves out where they have these values."""
-SCRATCH = frozenset({"_quick_priors", "repeats"})
+SCRATCH = frozenset({"_quick_priors", "repeats", "feeds_store"})
 """Fields that no file holds. They come back as None."""
 
 
