@@ -102,13 +102,16 @@ def test_one_switch_turns_it_all_off(monkeypatch):
     def operations():
         problem = make_problem(lambda x: x**1.5, {"x": uq.Gamma(shape=2, scale=1)}, intervals=None)
         point = [uq.numerics.Tails.below(jnp.asarray(0.3))]
-        return primitives(lambda: problem.outputs(*problem.inputs.realize(point), True))
+        run = jax.jit(lambda: problem.outputs(*problem.inputs.realize(point), True))
+        return primitives(run), "stablehlo.while" in run.lower().as_text()
 
-    assert "vectorized_pow" in operations()
-    assert "while" not in operations()
+    names, iterates = operations()
+    assert "vectorized_pow" in names
+    assert not iterates
     monkeypatch.setenv("JAXUQ_REWRITE", "0")
-    assert not any(name.startswith("vectorized") for name in operations())
-    assert "while" in operations()
+    names, iterates = operations()
+    assert not any(name.startswith("vectorized") for name in names)
+    assert iterates
     monkeypatch.setenv("JAXUQ_REWRITE", "no")
     with pytest.raises(uq.UQError, match="0 or 1"):
         operations()
