@@ -86,6 +86,8 @@ class Program:
         return total
 
     def main_loop(self):
-        """The body of the loop that moves the most in a pass: a chunk, a level or a draw."""
+        """The body of the loop that launches the most in a pass: a chunk, a level or a draw."""
         loops = (x for body in self.computations.values() for x in body if x.operation == "while")
-        return max((x.calls("body")[0] for x in loops), key=lambda body: self.cost(body)["bytes"])
+        return max(
+            (x.calls("body")[0] for x in loops), key=lambda body: self.cost(body)["launches"]
+        )

@@ -43,7 +43,7 @@ def _with_limit_at_zero(z: Array, shape: Array, log_density: Array) -> Array:
     return jnp.where(z == 0, xlogy(jax.lax.stop_gradient(shape) - 1, 0.0), log_density)
 
 
-class Gamma(_HalfLine, Iterated):
+class Gamma(_HalfLine, Iterated):  # pyright: ignore[reportIncompatibleVariableOverride]
     """The gamma distribution, with mean loc + shape scale. `rate` is 1 / scale."""
 
     _names = ("shape", "loc", "scale")
