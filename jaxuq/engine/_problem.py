@@ -258,7 +258,7 @@ def _output_layout(
     varying = [x for name, x in zip(sorted(values), jaxpr.invars, strict=False) if name in random]
     names, shapes, booleans = found[-1]
     widest = widest_value(jaxpr, varying)
-    repeats = work_in(jaxpr) / max(sum(1 for _ in equations_in(jaxpr)), 1)
+    repeats = max(work_in(jaxpr) / max(sum(1 for _ in equations_in(jaxpr)), 1), 1)
     return OutputLayout(names, shapes, widest, calls_host(jaxpr), integers, booleans, repeats)
 
 
