@@ -18,16 +18,8 @@ FEWEST_MATRICES = 32
 _MAX_THREADS = 32
 _LAPACK = (
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
-    *(
-        "ormqr",
-        "qr",
-        "schur",
-        "solve",
-        "svd",
-        "triangular_solve",
-        "tridiagonal",
-        "tridiagonal_solve",
-    ),
+    *("ormqr", "qr", "schur", "solve", "svd", "triangular_solve"),
+    *("tridiagonal", "tridiagonal_solve"),
 )
 _TRACING_SETTINGS = (
     *("jax_enable_x64", "jax_default_matmul_precision"),

@@ -90,6 +90,18 @@ def _kernels_of(
     parameters_at(density._parameters, origin)
 
 
+def _placement(
+    plan: CalibrationPlan, settings: SamplerSettings, num_nodes: int | None
+) -> contextlib.AbstractContextManager[Any]:
+    """On the CPU, if one step of the sampler works on few values side by side."""
+    if on_cpu() or not is_eager():
+        return contextlib.nullcontext()
+    chains = settings.chains
+    count = chains.num_chains * (chains.num_draws if chains.method == "smc" else 1)
+    widest = max(draft.problem.layout.widest for draft in plan.drafts)
+    return on_cpu_if_small(count * plan.density(inferred(plan), num_nodes).num_runs * widest)
+
+
 def run(
     plan: CalibrationPlan,
     settings: SamplerSettings,
@@ -101,50 +113,30 @@ def run(
 ) -> Calibration:
     """`calibrate`, without issuing the warnings."""
     check_key(key)
-    is_free = is_eager() and not on_cpu()
-    with (
-        on_cpu_if_small(_width(plan, settings, num_nodes)) if is_free else contextlib.nullcontext()
-    ):
-        return _run(plan, settings, key, modular, evidence, num_nodes)
-
-
-def _width(plan: CalibrationPlan, settings: SamplerSettings, num_nodes: int | None) -> int:
-    """The values that one step of the sampler works on, side by side."""
-    chains = settings.chains
-    count = chains.num_chains * (chains.num_draws if chains.method == "smc" else 1)
-    widest = max(draft.problem.layout.widest for draft in plan.drafts)
-    return count * plan.density(inferred(plan), num_nodes).num_runs * widest
-
-
-def _run(
-    plan: CalibrationPlan,
-    settings: SamplerSettings,
-    key: Array,
-    modular: bool,
-    evidence: bool,
-    num_nodes: int | None,
-) -> Calibration:
-    parameters, held = inferred(plan), {}
-    if modular:
-        held = held_values(plan, plan.density(parameters, num_nodes), key)
-        plan.priors.entries |= held
-        parameters = inferred(plan)
-    growth = 1
-    while True:
-        density = without_gradient(plan.density(parameters, num_nodes, growth=growth))
-        depth = max(bool(t.outer.positions) + bool(t.inner.positions) for t in density._trials)
-        moved = plan.density(parameters, num_nodes, growth=growth, is_moved=True) if depth else None
-        with compiling_ahead(functools.partial(_kernels_of, plan, density, settings, key)):
-            sampled = sample(plan, density, settings, key)
-        probed = probe(plan, density, moved, sampled)
-        can_grow = num_nodes is None and is_eager() and not plan.is_costly and growth < 64
-        can_grow = can_grow and density.num_runs * 4**depth <= _MAX_GROWN_RUNS
-        if not (can_grow and probed.node_error > NODE_TOLERANCE):
-            break
-        growth *= 4
-    if evidence:
-        sampled = with_evidence(plan, density, sampled, key, settings.progress)
-    return assemble(plan, density, sampled, probed, held, key, settings.progress)
+    with _placement(plan, settings, num_nodes):
+        parameters, held = inferred(plan), {}
+        if modular:
+            held = held_values(plan, plan.density(parameters, num_nodes), key)
+            plan.priors.entries |= held
+            parameters = inferred(plan)
+        growth = 1
+        while True:
+            density = without_gradient(plan.density(parameters, num_nodes, growth=growth))
+            depth = max(bool(t.outer.positions) + bool(t.inner.positions) for t in density._trials)
+            moved = (
+                plan.density(parameters, num_nodes, growth=growth, is_moved=True) if depth else None
+            )
+            with compiling_ahead(functools.partial(_kernels_of, plan, density, settings, key)):
+                sampled = sample(plan, density, settings, key)
+            probed = probe(plan, density, moved, sampled)
+            can_grow = num_nodes is None and is_eager() and not plan.is_costly and growth < 64
+            can_grow = can_grow and density.num_runs * 4**depth <= _MAX_GROWN_RUNS
+            if not (can_grow and probed.node_error > NODE_TOLERANCE):
+                break
+            growth *= 4
+        if evidence:
+            sampled = with_evidence(plan, density, sampled, key, settings.progress)
+        return assemble(plan, density, sampled, probed, held, key, settings.progress)
 
 
 @analysis

@@ -1,11 +1,9 @@
 """A quantile function that is costly to solve for, as a spline in the normal score."""
 
-import hashlib
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +11,7 @@ from jax import Array
 from ..kernels import brief_jit
 from ..numerics import Tails, apart, as_float, entry
 from ._base import Distribution
+from ._tabulated import remembered
 
 _REACH, _STEPS_PER_UNIT = 12, 8
 _SCORES = np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS_PER_UNIT + 1)
@@ -24,28 +23,15 @@ Far out, a list of families has a bend where those that are bounded end.
 """
 
 
-_MAX_KEPT = 16
-_kept: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-
-
 @brief_jit
 def _quantiles(distribution: Distribution, scores: Any) -> tuple[Array, Array]:
     return distribution.quantile(Tails.from_score(scores)), distribution._support()[0]
 
 
 def _solved(distribution: Distribution) -> tuple[np.ndarray, np.ndarray]:
-    """Solving takes seconds, and each analysis of a fit would ask for the same again."""
-    leaves, structure = jax.tree.flatten(distribution)
-    digest = hashlib.sha256(repr((structure, [np.shape(x) for x in leaves])).encode())
-    for leaf in leaves:
-        digest.update(np.asarray(leaf, float).tobytes())
-    if (name := digest.digest()) not in _kept:
-        if len(_kept) >= _MAX_KEPT:
-            _kept.clear()
-        with jax.core.eval_context(), jax.enable_x64(True):
-            x, low = map(np.asarray, _quantiles(distribution, _SCORES))
-        _kept[name] = x, low
-    return _kept[name]
+    with jax.enable_x64(True):
+        x, low = map(np.asarray, _quantiles(distribution, _SCORES))
+    return x, low
 
 
 class QuantileSpline(eqx.Module):
@@ -61,7 +47,8 @@ class QuantileSpline(eqx.Module):
         """None where a spline would not be accurate."""
         from scipy.interpolate import CubicSpline
 
-        x, low = _solved(distribution)
+        # Solving takes seconds, and each analysis of a fit would ask for the same again.
+        x, low = remembered(_solved, distribution)
         with np.errstate(all="ignore"):
             y = x if np.isinf(low) else np.log(np.clip(x - low, 1e-300, 1e300))
             centre, above = np.interp([0, 1], _SCORES, y)

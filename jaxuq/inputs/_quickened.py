@@ -42,7 +42,7 @@ def _quick(part: Part, context: Any) -> Part:
 
 
 def quickened(inputs: Inputs) -> Inputs:
-    """With the same draws to twelve digits. That will not do for a store, which knows every bit."""
+    """With the same draws to eleven digits. That will not do for a store, which knows every bit."""
     if not may_rewrite():
         return inputs
     context = tracing_context()
