@@ -153,8 +153,11 @@ class Binning(PlainModule):
             return jax.vmap(count_below)(jnp.sort(own, axis=1), values)
         return sum((values > _column(own, k, values)).astype(np.int32) for k in range(own.shape[1]))
 
+    def index(self, values: Array) -> Array:
+        """The bin of each finite value, which never falls as the value rises."""
+        return self.uncut_index(self.offsets(values)) + self.cuts_below(values, slice(None))
+
     def uncut_index(self, offsets: Array) -> Array:
-        """The bin of each finite value, but for the cuts. It never falls as the value rises."""
         centres = jnp.clip(self.offsets(self.anchors), -_FAR, _FAR)
         ratios = self.inverse_widths / self.inverse_widths[:, _CENTRE, None]
         ratios = jnp.clip(ratios, 1 / _FAR, _FAR).astype(np.float32)

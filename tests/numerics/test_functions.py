@@ -59,8 +59,7 @@ def test_a_running_sum_keeps_terms_that_float32_would_drop():
 @jax.jit
 def bins_of(pilot, values):
     binning = numerics.Binning.fit(pilot[None], jnp.ones(pilot.size, bool), jnp.zeros((1, 1)), 128)
-    uncut = binning.uncut_index(binning.offsets(values[None]))
-    return (uncut + binning.cuts_below(values[None], slice(None)))[0], binning.size
+    return binning.index(values[None])[0], binning.size
 
 
 wide_floats = st.floats(-1e100, 1e100, allow_subnormal=False)
