@@ -1,7 +1,7 @@
 """Reading what a traced function holds, through all its loops, branches and calls."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -31,6 +31,22 @@ def constants_in(traced: ClosedJaxpr) -> Iterator[Any]:
         yield from getattr(body, "consts", ())
         used = [*(own for equation in body.eqns for own in equation.invars), *body.outvars]
         yield from (own.val for own in used if isinstance(own, Literal))
+
+
+def bind(equation: JaxprEqn, operands: Sequence[Any], **changed: Any) -> list[Any]:
+    """The results of the equation for other operands, with any parameters `changed`."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        outputs = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changed))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def scan_counts(params: Any) -> tuple[int, int]:
+    """Of the operands that are fixed, and of those that are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    fixed, carried, _ = params["ft_in"].unpack()
+    return len(fixed), len(carried)
 
 
 def bytes_of(array: Any) -> bytes:

@@ -140,7 +140,8 @@ class Problem(PlainModule):
         return jnp.where(valid, self._rewritten(flat)(values, needed & valid), jnp.nan)
 
     def _rewritten(self, function: Callable[..., Array]) -> Callable[..., Array]:
-        return vectorized(function, for_store=self.layout.feeds_store or remembers_points(self))
+        for_store = self.layout.feeds_store or remembers_points(self)
+        return vectorized(function, is_sample=True, for_store=for_store)
 
     def for_evaluations(self, count: int) -> "Problem":
         """With the model as it is, if rewriting it would not repay the time that it compiles."""

@@ -25,7 +25,7 @@ class _VectorizedPart(Part):
             # Or else the test for NaN would compute it all a second time.
             return self._checked(value if self._is_known else once(value))
 
-        return vectorized(realize)(point)
+        return vectorized(realize, is_sample=True)(point)
 
 
 @once_per_object

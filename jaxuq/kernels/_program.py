@@ -20,6 +20,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 
+from .._jaxprs import bind, scan_counts
 from ._fingerprint import Fingerprint, Fingerprinter, Identity
 from ._stale import is_solver
 
@@ -109,7 +110,7 @@ class Program:
             elif _divides_by_number(equation, operands, given):
                 outputs = [lax.mul(given[0], lax.reciprocal(given[1]))]
             else:
-                outputs = _bind(equation, given)
+                outputs = bind(equation, given)
             values.update(zip(equation.outvars, outputs, strict=True))
         return list(map(read, self.results))
 
@@ -124,13 +125,6 @@ def _divides_by_number(equation: JaxprEqn, operands: Sequence[Any], given: Seque
     if equation.primitive is not lax.div_p or type(operands[1]) is not _Slot:
         return False
     return jnp.issubdtype(given[1].dtype, jnp.floating)
-
-
-def _bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        outputs = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return outputs if primitive.multiple_results else [outputs]
 
 
 # Replaying the equations that have bodies. Each body closes over its numbers.
@@ -149,15 +143,8 @@ def _cond(_: Any, bodies: Sequence[_Body], constants: Any, operands: list[Any]) 
     return lax.switch(operands[0], [body.bind(constants) for body in bodies], *operands[1:])
 
 
-def _scan_counts(params: Any) -> tuple[int, int]:
-    if "num_consts" in params:
-        return params["num_consts"], params["num_carry"]
-    fixed, carried, _ = params["ft_in"].unpack()
-    return len(fixed), len(carried)
-
-
 def _scan(params: Any, bodies: Sequence[_Body], constants: Any, operands: list[Any]) -> list[Any]:
-    (num_fixed, num_carried), body = _scan_counts(params), bodies[0].bind(constants)
+    (num_fixed, num_carried), body = scan_counts(params), bodies[0].bind(constants)
     fixed, rest = operands[:num_fixed], operands[num_fixed:]
 
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -322,7 +309,7 @@ class _Lifter:
         for label, value in params.items():
             if not (replays and label in _BODY_NAMES):
                 self.key.words.append(label)
-                self.key.add(_scan_counts(params) if label in ("ft_in", "ft_out") else value)
+                self.key.add(scan_counts(params) if label in ("ft_in", "ft_out") else value)
         return _Step(equation, operands, tuple(map(self.body, inner)) if replays else ())
 
     def walk(self, traced: Any) -> tuple[Program, list[Any]]:
@@ -349,7 +336,7 @@ def _rule_fingerprint(equation: JaxprEqn, rule_depth: int) -> Any:
     def derivative(operands: list[Any]) -> Any:
         def call(moved: list[Any]) -> list[Any]:
             changed = dict(zip(moving, moved, strict=True))
-            outputs = _bind(equation, [changed.get(k, x) for k, x in enumerate(operands)])
+            outputs = bind(equation, [changed.get(k, x) for k, x in enumerate(operands)])
             return [x for x in outputs if jnp.issubdtype(x.dtype, jnp.inexact)]
 
         at = [operands[k] for k in moving]

@@ -66,6 +66,7 @@ from ..numerics import (
     jackknife,
     safe_sqrt,
 )
+from ._counting import count_type_for
 from ._gradients import guard_comparison
 from ._propagation import Propagation
 
@@ -106,6 +107,7 @@ class _Propagate(Sweep):
     sampler: str = eqx.field(static=True)
     length: int = eqx.field(static=True)
     resolution: int = eqx.field(static=True)
+    count_type: type = eqx.field(static=True)
     num_kept: int = eqx.field(static=True)
     is_traced: bool = eqx.field(static=True)
     is_random: bool = eqx.field(static=True)
@@ -123,7 +125,7 @@ class _Propagate(Sweep):
         size = self.problem.layout.size
         shape = (size, NUM_REPLICATES)
         histogram = Histogram.empty(
-            as_float(self.thresholds), self.resolution, NUM_REPLICATES, np.uint32
+            as_float(self.thresholds), self.resolution, NUM_REPLICATES, self.count_type
         )
         return _PooledState(
             OutputFrame.identity(size),
@@ -290,6 +292,8 @@ class _Propagate(Sweep):
         mean = state.frame.origin + unit * mean
         rounding = epsilon() * lax.stop_gradient(jnp.abs(mean) + unit * sd)
         mean_error, sd_error = (jnp.fmax(unit * error, rounding) for error in errors)
+        # Either of two values, left alone, has no spread to compare with.
+        sd_error = jnp.where(as_float(state.usable).sum() > 2, sd_error, jnp.inf)
         varies = state.greatest.max(-1) > state.least.min(-1)
         return _Moments(mean, mean_error, jnp.where(varies | jnp.isnan(sd), unit * sd, 0), sd_error)
 
@@ -449,6 +453,7 @@ def propagate(
         sampler=best_sampler(problem, sampler, num_samples, may_stop=target is not None),
         length=length,
         resolution=resolution,
+        count_type=count_type_for(-(-num_samples // NUM_REPLICATES)),
         num_kept=num_samples if keep_samples else 0,
         is_traced=not is_eager(),
         is_random=num_coordinates > 0,

@@ -16,7 +16,7 @@ from jax.extend.core import JaxprEqn
 from .._jaxprs import equations_in
 from ..numerics import apart, count_below, entry, once, samples_first, sum_of_products
 from ._primitives import Rewrite, make_batched
-from ._solves import MAX_UNKNOWNS, solve
+from ._solves import MAX_UNKNOWNS, plain_solve, solve
 
 FLOATS = (np.float32, np.float64)
 _MAX_TERMS = 16
@@ -30,10 +30,6 @@ def _search_left(table: Array, key: Array) -> Array:
 
 def _search_right(table: Array, key: Array) -> Array:
     return jnp.where(jnp.isnan(key), len(table), count_below(table, key, operator.le))
-
-
-def _plain_solve(a: Array, b: Array) -> Array:
-    return jnp.linalg.solve.__wrapped__(a, b)  # pyright: ignore
 
 
 def _by_term(table: Array, factors: Array, coefficients: Array) -> Array:
@@ -78,7 +74,7 @@ def quicker_function(call: JaxprEqn, rewrite: Rewrite) -> Callable[..., Array] |
         is_small = first.ndim == 2 and second.ndim <= 2 and first.shape[0] <= MAX_UNKNOWNS
         if not is_small or not second.size:
             return None
-        twin = make_batched(_plain_solve, solve, 2, rewrite)
+        twin = make_batched(plain_solve, solve, 2, rewrite)
         return lambda a, b: twin.bind(a, b.reshape(len(a), -1)).reshape(b.shape)
     names = {inner.primitive.name for inner in equations_in(body)}
     if first.ndim != 1 or "scan" not in names or ("le_to" in names) == ("lt_to" in names):

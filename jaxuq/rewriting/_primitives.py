@@ -120,7 +120,7 @@ _LOWERINGS = {
 }
 
 
-def _jvp(
+def jvp_of(
     rewrite: Rewrite, function: Any, primals: Sequence[Any], tangents: Any, **params: Any
 ) -> Any:
     # A tangent that is known to be zero must stay out, or x**2.0 would be NaN for a negative x.
@@ -164,7 +164,7 @@ def make_batched(
         return twin.bind(*varying, *operands[num_varying:]), 0
 
     def jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
-        return _jvp(rewrite, plain, primals, tangents)
+        return jvp_of(rewrite, plain, primals, tangents)
 
     def transposed(cotangent: Any, *operands: Any) -> list[Any]:
         """A custom derivative may call it on a tangent."""
@@ -195,7 +195,7 @@ def make_twin(original: Primitive, rewrite: Rewrite) -> Primitive:
     on_cpu = functools.partial(_LOWERINGS[original], original)
     mlir.register_lowering(twin, mlir.lower_fun(original.bind, is_multiple))
     mlir.register_lowering(twin, mlir.lower_fun(on_cpu, is_multiple), platform="cpu")
-    ad.primitive_jvps[twin] = functools.partial(_jvp, rewrite, original.bind)
+    ad.primitive_jvps[twin] = functools.partial(jvp_of, rewrite, original.bind)
     if original in ad.primitive_transposes:
         ad.primitive_transposes[twin] = ad.primitive_transposes[original]
     if original not in ELEMENTWISE:

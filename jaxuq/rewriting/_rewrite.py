@@ -16,6 +16,7 @@ from .._jaxprs import equations_in
 from ..numerics import RARELY, fast_log
 from ._functions import FLOATS, product, quicker_function
 from ._primitives import ELEMENTWISE, REDUCTIONS, SOLVES, make_twin
+from ._side_by_side import side_by_side
 from ._solves import MAX_UNKNOWNS
 
 T = TypeVar("T")
@@ -148,14 +149,19 @@ def _unrolled(equation: JaxprEqn) -> JaxprEqn:
     return _with_params(equation, changed)
 
 
-def _call(swap: Swap, function: Callable[..., T], *arguments: Any) -> T:
+def _call(swap: Swap, function: Callable[..., T], *arguments: Any, is_sample: bool = False) -> T:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = jaxpr_as_fun(_in_body(swap, traced))(*jax.tree.leaves(arguments))
+    traced, leaves = _in_body(swap, traced), jax.tree.leaves(arguments)
+    results = side_by_side(traced, *leaves) if is_sample else jaxpr_as_fun(traced)(*leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def vectorized(function: Callable[..., T], *, for_store: bool = False) -> Callable[..., T]:
+def vectorized(
+    function: Callable[..., T], *, is_sample: bool = False, for_store: bool = False
+) -> Callable[..., T]:
     """`function` of arrays, to within a few units in the last place of each operation.
+
+    `is_sample` says that it takes one sample, so that any `vmap` around it is over the samples.
 
     A store knows its points to the last bit. What runs before a simulator that has one must round
     as it always did, so there only the float64 logarithm is swapped.
@@ -164,4 +170,6 @@ def vectorized(function: Callable[..., T], *, for_store: bool = False) -> Callab
         return functools.partial(_call, _with_fast_log, function) if on_cpu() else function
     if not may_rewrite():
         return function
-    return functools.partial(_call, _vectorized if on_cpu() else _unrolled, function)
+    if not on_cpu():
+        return functools.partial(_call, _unrolled, function)
+    return functools.partial(_call, _vectorized, function, is_sample=is_sample)

@@ -34,6 +34,30 @@ def _with_samples_last(function: Callable[..., Any], *operands: Array) -> Any:
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1).reshape(*batch, *x.shape[1:-1]), results)
 
 
+def _checked(quick: Callable[..., Any], plain: Callable[..., Any], *operands: Array) -> Any:
+    """The results of `quick`, which also gives each pivot and the size of what it came from.
+
+    Whether a matrix that is singular, or holds an infinity, has an answer depends on the order of
+    the operations. LAPACK decides, as it does in a short run. One matrix at a time, it needs no threads.
+    """
+
+    def one_by_one() -> Any:
+        results = lax.map(lambda own: plain(*own), [jnp.moveaxis(x, -1, 0) for x in operands])
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), results)
+
+    results, pivots, sizes = quick(*operands)
+    is_firm = abs(pivots) > float(jnp.finfo(sizes.dtype).eps) ** 0.75 * sizes
+    return lax.cond(functools.reduce(jnp.logical_and, is_firm).all(), lambda: results, one_by_one)
+
+
+def _column_sizes(a: Array) -> Array:
+    return functools.reduce(jnp.add, map(abs, jnp.unstack(a)))
+
+
+def _diagonal(a: Array) -> Array:
+    return a.reshape(-1, a.shape[-1])[:: len(a) + 1]
+
+
 def _at(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
@@ -66,12 +90,12 @@ def _greatest(sizes: Array) -> Array:
 def _pivot(a: Array, k: Array, is_spent: Array) -> tuple[Array, Array, Array]:
     """Column k, the place of its greatest entry among the rows that are left, and that row."""
     column = once(_at(a, k, 1))
-    sizes = jnp.where(is_spent, -1, jnp.where(jnp.isnan(column), np.inf, abs(column)))
+    sizes = jnp.where(is_spent, -1, abs(column))
     best = once(_greatest(sizes))
     return column, best, once(_picked(a, best))
 
 
-def _gauss_jordan(a: Array, b: Array) -> Array:
+def _gauss_jordan(a: Array, b: Array) -> tuple[Array, Array, Array]:
     size = len(a)
     rows = jnp.arange(size, dtype=a.dtype)[:, None]
 
@@ -85,15 +109,23 @@ def _gauss_jordan(a: Array, b: Array) -> Array:
     state = jnp.concatenate([a, b], 1), jnp.zeros_like(a[0]), jnp.full_like(a[0], -1)
     both, pivots, steps = _for_each_row(size, eliminate, state)
     pairs = zip(jnp.unstack(steps), jnp.unstack(both[:, size:]), strict=True)
-    return sum(jnp.where(step == rows[:, None], side, 0) for step, side in pairs) / pivots[:, None]
+    ordered = sum(jnp.where(step == rows[:, None], side, 0) for step, side in pairs)
+    return ordered / pivots[:, None], pivots, _column_sizes(a)
+
+
+def plain_solve(a: Array, b: Array) -> Array:
+    """Outside its `jit`, by whose name it would be swapped again."""
+    return jnp.linalg.solve.__wrapped__(a, b)  # pyright: ignore
 
 
 def solve(matrices: Array, sides: Array) -> Array:
     """In one loop, where factors and two triangular solves take three."""
-    return _with_samples_last(_gauss_jordan, matrices, sides)
+    return _with_samples_last(
+        functools.partial(_checked, _gauss_jordan, plain_solve), matrices, sides
+    )
 
 
-def _lu(a: Array) -> list[Array]:
+def _lu(a: Array) -> tuple[list[Array], Array, Array]:
     """The rows stay where they are, and are put in the order of their pivots only at the end."""
     size = len(a)
     rows = jnp.arange(size, dtype=a.dtype)[:, None]
@@ -101,7 +133,7 @@ def _lu(a: Array) -> list[Array]:
     def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         a, upper, multipliers, order, is_spent = state
         column, best, row = _pivot(a, k, is_spent)
-        ratios = once(column / jnp.where(_at(row, k) == 0, 1, _at(row, k)))
+        ratios = once(column / _at(row, k))
         kept = _put(upper, k, row), _put(multipliers, k, ratios), _put(order, k, best)
         return a - ratios[:, None] * row, *kept, is_spent | (rows == best)
 
@@ -115,30 +147,32 @@ def _lu(a: Array) -> list[Array]:
 
     swaps = _for_each_row(size, swap, order)
     factors = jnp.where(rows[:, None] > rows, lower, upper)
-    return [factors, swaps.astype(np.int32), order.astype(np.int32)]
+    results = [factors, swaps.astype(np.int32), order.astype(np.int32)]
+    return results, _diagonal(upper), _column_sizes(a)
 
 
 def lu(matrices: Array) -> list[Array]:
     """Gaussian elimination with partial pivoting: the factors, the swaps and the permutation."""
-    return _with_samples_last(_lu, matrices)
+    return _with_samples_last(functools.partial(_checked, _lu, lax.linalg.lu_p.bind), matrices)
 
 
-def _cholesky(a: Array) -> Array:
+def _cholesky(a: Array) -> tuple[Array, Array, Array]:
     rows = np.arange(len(a), dtype=np.int32)[:, None]
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         a, columns = state
         pivot = _at(_at(a, k, 1), k)
-        column = once(_at(a, k, 1) * (1 / jnp.where(pivot > 0, lax.sqrt(pivot), np.nan)))
+        column = once(_at(a, k, 1) * (1 / lax.sqrt(pivot)))
         return a - column[:, None] * column, _put(columns, k, column)
 
     factor = _for_each_row(len(a), eliminate, (a, jnp.zeros_like(a)))[1].swapaxes(0, 1)
-    return jnp.where(rows[:, None] >= rows, jnp.where(jnp.isnan(factor[-1, -1]), np.nan, factor), 0)
+    return jnp.where(rows[:, None] >= rows, factor, 0), _diagonal(factor) ** 2, _diagonal(a)
 
 
 def cholesky(matrices: Array) -> Array:
-    """From the lower triangles. A matrix that is not positive definite gives NaN there."""
-    return _with_samples_last(_cholesky, matrices)
+    """From the lower triangles."""
+    checked = functools.partial(_checked, _cholesky, lax.linalg.cholesky_p.bind)
+    return _with_samples_last(checked, matrices)
 
 
 def _substituted(a: Array, b: Array, *, axis: int, goes_down: bool, unit_diagonal: bool) -> Array:

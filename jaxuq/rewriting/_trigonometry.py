@@ -78,8 +78,9 @@ def tan(x: Array) -> Array:
 def atan2(y: Array, x: Array) -> Array:
     is_steep = abs(y) > abs(x)
     short, long = select(is_steep, abs(x), abs(y)), select(is_steep, abs(y), abs(x))
-    is_diagonal = short >= _TAN_EIGHTH * long
-    scale = select(long > 1, 0.5, lax.full_like(x, 1))  # So that the sum cannot overflow.
+    # So that the sum cannot overflow, nor the difference be flushed to zero.
+    scale = select(long > 1, 0.5, lax.full_like(x, 2.0**60))
+    is_diagonal = scale * short >= _TAN_EIGHTH * (scale * long)
     top = select(is_diagonal, scale * short - scale * long, short)
     ratio = top / select(is_diagonal, scale * short + scale * long, long)
     angle = _odd(_ARCTANGENT, select(short == long, 0, ratio))

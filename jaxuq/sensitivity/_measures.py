@@ -18,6 +18,8 @@ from ..numerics import student_factor
 _WIDE = 0.05
 _NEGATIVE = -0.005
 _WANTED = 0.01
+_FEWEST_SOUND = 100
+"""With fewer, the blocks of one sequence are so short that all may share an error."""
 Labels = tuple[tuple[str, tuple[Any, ...]], ...]
 """Each measure, with the names of its entries."""
 
@@ -150,6 +152,8 @@ class Measures(Result):
                 f"{cause}the widest 95% interval is +/-{widest:.2g}. Up to "
                 f"{needed - self.num_samples:,} more samples (num_samples={needed}) are needed for "
                 f"+/-{_WANTED}.{' A fit may need a larger num_draws too.' * self._uses_draws}"
+                + f" Under {_FEWEST_SOUND} samples, even a narrow interval may miss."
+                * (self.num_samples < _FEWEST_SOUND)
             )
 
     def _cells(self, measure: str, arrays: dict[str, Any], digits: int) -> list[str]:
