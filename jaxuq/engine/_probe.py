@@ -1,5 +1,6 @@
 """Calling a model, and finding out by tracing it what it needs and what it gets wrong."""
 
+import itertools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from .._errors import ModelError
 from ..models import Model
@@ -79,9 +80,17 @@ def widest_value(jaxpr: Jaxpr, varying: Sequence[Any]) -> int:
         if any(flags):
             depends.update(equation.outvars)
             sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
-            inner = [widest_value(body, body.invars) for body in jaxprs_in_params(equation.params)]
+            bodies = jaxprs_in_params(equation.params)
+            inner = [widest_value(body, _varying_in(equation, body, flags)) for body in bodies]
             widest = max(widest, *sizes, *inner, 1)
     return widest
+
+
+def _varying_in(equation: JaxprEqn, body: Jaxpr, flags: list[bool]) -> Sequence[Any]:
+    """A table that is only passed to a call is the same for all samples there too."""
+    if equation.primitive.name in ("scan", "while") or len(flags) != len(body.invars):
+        return body.invars
+    return list(itertools.compress(body.invars, flags))
 
 
 def can_trace(function: Any, *arguments: Any) -> bool:

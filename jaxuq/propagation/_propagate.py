@@ -441,6 +441,9 @@ def propagate(
     if is_eager() and is_short(problem.inputs, num_samples / _SHORT):
         drawn //= 16
     points = chunk_points(layout.widest + layout.size + drawn, chunk_size)
+    if chunk_size is None and layout.widest <= 2 * layout.size:
+        # Each chunk draws every output's counts through the cache, however few points it has.
+        points = max(points, chunk_points(layout.size // 4 + 1 + drawn, None))
     length = chunk_length(points, num_samples)
     sweep = _Propagate(
         problem=problem,

@@ -53,9 +53,10 @@ def _mapped(
 
 def _outgrows_cache(loop: JaxprEqn, samples: Shape) -> bool:
     bodies = jaxprs_in_params(loop.params)
-    made: list[Any] = [x.aval for body in bodies for x in (*body.invars, *body.outvars)]
+    made: list[Any] = [x.aval for body in bodies for x in body.outvars]
     num_bytes = max((x.size * x.dtype.itemsize for x in made), default=0) * math.prod(samples)
-    return num_bytes > _CACHED_BYTES and math.prod(samples[:-1]) > 1
+    is_worthwhile = num_bytes // math.prod(samples[:-1]) >= _CACHED_BYTES // 16
+    return is_worthwhile and num_bytes > _CACHED_BYTES and math.prod(samples[:-1]) > 1
 
 
 def _row_by_row(
