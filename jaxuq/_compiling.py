@@ -15,6 +15,7 @@ from ._jaxprs import equations_in
 
 FEWEST_MATRICES = 32
 """With fewer, a rewritten solve goes to LAPACK after all."""
+SIDE_BY_SIDE = "side_by_side"
 _MAX_THREADS = 32
 _LAPACK = (
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
@@ -106,6 +107,11 @@ def waits_on_pool(jaxpr: Jaxpr) -> bool:
         name, first = equation.primitive.name, equation.invars[:1]
         if name == "fft":
             return True
+        if name == SIDE_BY_SIDE and uses_lapack(equation.params["jaxpr"]):
+            # Its own jaxpr is that of one sample.
+            opened = functools.partial(equation.primitive.impl, **equation.params)
+            if waits_on_pool(jax.make_jaxpr(opened)(*(x.aval for x in equation.invars)).jaxpr):
+                return True
         if name.removeprefix("vectorized_") in _LAPACK:
             shape = getattr(first[0].aval, "shape", ())
             count = math.prod(shape[: -1 if name == "tridiagonal_solve" else -2])

@@ -148,7 +148,7 @@ class Problem(PlainModule):
         is_brief = count * (self.layout.repeats or math.inf) < _FEWEST_REWRITTEN
         return _BriefProblem(self.model, self.inputs, self.layout) if is_brief else self
 
-    def batches(self, fewest: int = _FEWEST_STACKED) -> Batches:
+    def batches(self, fewest: int) -> Batches:
         """The inputs, stacked by family unless a store needs its points to the last bit."""
         return Batches(self.inputs, None if remembers_points(self) else fewest)
 

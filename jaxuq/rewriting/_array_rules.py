@@ -1,13 +1,13 @@
 """Operations on arrays that have the axes of the samples after their own.
 
-An operand either has all of those axes, each of its full length or of 1, or has none of them. A rule
-takes an equation, its operands and the shape of the samples that those span. It gives None to leave
-the equation to `vmap`, which is right for those that keep the order of the axes anyway.
+An operand either has all of those axes, each of its full length or of 1, or has none of them.
+A rule takes an equation, its operands and the shape of the samples that those span. It gives None
+to leave the equation to `vmap`, as are all those that keep the order of the axes anyway.
 """
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -98,6 +98,10 @@ def _reshape(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) -> A
     return [lax.reshape(operands[0], equation.params["new_sizes"] + samples)]
 
 
+def _row(x: Array, place: Array) -> Array:
+    return lax.dynamic_index_in_dim(x, place, 0, False, allow_negative_indices=False)
+
+
 def _folded(combine: Any, term: Callable[..., Array], *arrays: Array) -> Array:
     """The terms along the first axis of `arrays`, a few in each pass over the samples.
 
@@ -107,16 +111,12 @@ def _folded(combine: Any, term: Callable[..., Array], *arrays: Array) -> Array:
     passes = (count - 1) // _MAX_WRITTEN_OUT
     head = count - passes * _MAX_WRITTEN_OUT
 
-    def terms(parts: Sequence[Array]) -> Iterator[Array]:
-        return map(term, *map(jnp.unstack, parts))
-
     def add(k: Array, total: Array) -> Array:
-        start = head + k * _MAX_WRITTEN_OUT
-        parts = [lax.dynamic_slice_in_dim(x, start, _MAX_WRITTEN_OUT) for x in arrays]
-        return functools.reduce(combine, terms(parts), total)
+        places = (k * _MAX_WRITTEN_OUT + offset for offset in range(head, head + _MAX_WRITTEN_OUT))
+        terms = (term(*(_row(x, place) for x in arrays)) for place in places)
+        return combine(total, functools.reduce(combine, terms))
 
-    arrays = apart(arrays) if passes else arrays
-    total = functools.reduce(combine, terms([x[:head] for x in arrays]))
+    total = functools.reduce(combine, map(term, *(jnp.unstack(x[:head]) for x in arrays)))
     return lax.fori_loop(np.int32(0), np.int32(passes), add, total) if passes else total
 
 

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
+from .._compiling import SIDE_BY_SIDE
 from .._jaxprs import bind, calls_host, equations_in, scan_counts
 from ._array_rules import RULES, Shape, rank_of, samples_of, spread
 from ._primitives import jvp_of
@@ -96,8 +97,8 @@ class _Interpreter:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
         def read(atom: Any) -> Any:
-            is_literal = isinstance(atom, Literal)
-            return np.asarray(atom.val, atom.aval.dtype) if is_literal else values[atom]
+            dtype = atom.aval.dtype
+            return np.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
             results = self._step(equation, list(map(read, equation.invars)))
@@ -167,7 +168,7 @@ class _Interpreter:
 
 
 def _widened(atoms: Sequence[Any], arrays: Sequence[Array], *others: Sequence[Any]) -> list[Array]:
-    """Each of `arrays` over the samples that it spans, or its counterpart in any of the `others`."""
+    """Each of `arrays` over all the samples that it or its counterparts in `others` span."""
     return [
         spread(atom, own[0], _span([atom] * len(own), own))
         for atom, *own in zip(atoms, arrays, *others, strict=True)
@@ -194,7 +195,7 @@ def _selected(index: Array, atom: Any, *options: Array) -> Array:
 # One primitive holds the whole function. `vmap` only adds to its `samples`, and gives each operand
 # one more axis. A derivative opens it, and so is just what `vmap` makes.
 
-_BLOCK = Primitive("side_by_side")
+_BLOCK = Primitive(SIDE_BY_SIDE)
 _BLOCK.multiple_results = True
 
 
@@ -203,12 +204,14 @@ def _plainly(*operands: Array, jaxpr: Jaxpr, samples: Shape) -> list[Array]:
     return _mapped(function, jaxpr.invars, operands, samples)
 
 
+def _bare_if_shared(atom: Any, x: Array) -> Array:
+    return x.reshape(atom.aval.shape) if max(samples_of(atom, x)) == 1 else x
+
+
 def _on_cpu(*operands: Array, jaxpr: Jaxpr, samples: Shape) -> list[Array]:
-    if not samples or samples[-1] < _SHORTEST_ROW:
+    if not samples or 0 in samples or samples[-1] < _SHORTEST_ROW:
         return _plainly(*operands, jaxpr=jaxpr, samples=samples)
-    pairs = zip(jaxpr.invars, operands, strict=True)
-    given = (x.reshape(v.aval.shape) if max(samples_of(v, x)) == 1 else x for v, x in pairs)  # pyright: ignore
-    results = _Interpreter().evaluate(jaxpr, *given)
+    results = _Interpreter().evaluate(jaxpr, *map(_bare_if_shared, jaxpr.invars, operands))
     return [spread(*pair, samples) for pair in zip(jaxpr.outvars, results, strict=True)]
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics import once
+from ..numerics import apart, once
 
 MAX_UNKNOWNS = 16
 _SHORTEST_ROW = 32
@@ -38,7 +38,8 @@ def _checked(quick: Callable[..., Any], plain: Callable[..., Any], *operands: Ar
     """The results of `quick`, which also gives each pivot and the size of what it came from.
 
     Whether a matrix that is singular, or holds an infinity, has an answer depends on the order of
-    the operations. LAPACK decides, as it does in a short run. One matrix at a time, it needs no threads.
+    the operations. LAPACK decides, as it does in a short run, on one matrix at a time, for which
+    it needs no threads.
     """
 
     def one_by_one() -> Any:
@@ -46,8 +47,8 @@ def _checked(quick: Callable[..., Any], plain: Callable[..., Any], *operands: Ar
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), results)
 
     results, pivots, sizes = quick(*operands)
-    is_firm = abs(pivots) > float(jnp.finfo(sizes.dtype).eps) ** 0.75 * sizes
-    return lax.cond(functools.reduce(jnp.logical_and, is_firm).all(), lambda: results, one_by_one)
+    margins = apart(abs(pivots) - float(jnp.finfo(sizes.dtype).eps) ** 0.75 * sizes)
+    return lax.cond((functools.reduce(jnp.minimum, margins) > 0).all(), lambda: results, one_by_one)
 
 
 def _column_sizes(a: Array) -> Array:

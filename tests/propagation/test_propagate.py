@@ -82,6 +82,7 @@ def test_any_positive_count_works(count):
     assert result.num_evaluations == count
     assert result.min <= result.mean * (1 + 1e-15) <= result.max * (1 + 1e-14)
     assert np.isinf(result.mean_error) == (count == 1)
+    assert np.isinf(result.sd_error) == (count <= 2)
     json.dumps(result.to_dict(), allow_nan=False)
 
 

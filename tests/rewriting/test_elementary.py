@@ -137,6 +137,22 @@ def test_a_function_of_two_keeps_its_edges(function, reference):
             assert_as_ieee(np.asarray(compiled(x, np.float64(shared))), expected)
 
 
+@pytest.mark.optimized
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    ("function", "reference"),
+    [(lax.pow, np.power), (lax.atan2, np.arctan2), (lax.rem, np.fmod)],
+    ids=["pow", "atan2", "rem"],
+)
+def test_a_function_of_two_holds_at_the_ends_of_the_floats(function, reference, dtype):
+    info, steps = np.finfo(dtype), np.array([1, 1.1, 1.5, 2, 2.7, 100])
+    sizes = np.concatenate([info.tiny * steps, info.max / steps, steps, [0]]).astype(dtype)
+    x, y = np.array([*itertools.product([*sizes, *-sizes], repeat=2)]).T
+    with np.errstate(all="ignore"):
+        expected = reference(x.astype(float), y.astype(float)).astype(dtype)
+    np.testing.assert_allclose(rewritten(function, x, y), expected, 10 * info.eps, info.tiny)
+
+
 def test_atan2_and_the_remainder_are_accurate():
     assert ulps(rewritten(lax.atan2, MODEST, ANGLES), mpmath.atan2, MODEST, ANGLES).max() <= 3
     divisors = spread(0.01, 10, signed=True)

@@ -152,7 +152,7 @@ def over(shape, function):
 def test_factors_and_solves_are_those_of_lapack(size, shape):
     a, b = matrices(size, shape), np.random.default_rng(1).normal(size=(*shape, size, 2))
     solve = over(shape, jnp.linalg.solve)
-    assert "lapack" not in solve.lower(a, b).as_text()
+    assert f"tensor<{size}x{size + 2}x" in solve.lower(a, b).as_text()
     exact = np.linalg.solve(a, b)
     assert (np.abs(solve(a, b) - exact).max(-2) < 1e-9 * np.abs(exact).max(-2)).all()
     factors, swaps = over(shape, jax.scipy.linalg.lu_factor)(a)
@@ -185,9 +185,26 @@ def test_a_matrix_that_has_no_answer_spoils_only_its_own_sample():
     solved = over((40,), lambda a: jnp.linalg.solve(a, np.ones(3)))(a)
     assert np.flatnonzero(~np.isfinite(solved).all(1)).tolist() == [0, 1]
     factors = over((40,), jnp.linalg.cholesky)(a)
-    assert np.flatnonzero(np.isnan(factors[:, 0, 0])).tolist() == [0, 1, 2]
+    assert np.flatnonzero(np.isnan(factors).any((1, 2))).tolist() == [0, 1, 2]
     signs = np.asarray(over((40,), lambda a: jnp.linalg.slogdet(a)[0])(a))
     assert signs[[0, 2, 3]].tolist() == [0, -1, 1]
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    "function",
+    [lambda a: jnp.linalg.solve(a, np.arange(1.0, 4)), jnp.linalg.slogdet, jnp.linalg.cholesky],
+    ids=["solve", "lu", "cholesky"],
+)
+def test_lapack_decides_on_a_matrix_that_is_singular_or_infinite(function):
+    factors = np.random.default_rng(0).integers(-9, 9, (40, 3, 2))
+    rigid = np.tile(np.diag([1, 2, np.inf]) + 0.5, (40, 1, 1))
+    for a in (
+        factors @ factors.mT * 1.0,
+        np.arange(1.0, 10).reshape(3, 3) + 0 * factors[..., :1],
+        rigid,
+    ):
+        assert_array_equal(over((40,), function)(a), jax.jit(jax.vmap(function))(a))
 
 
 def test_a_long_run_of_a_rewritten_model_finds_the_exact_mean():
