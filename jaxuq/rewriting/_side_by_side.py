@@ -197,6 +197,8 @@ def _selected(index: Array, atom: Any, *options: Array) -> Array:
 
 _BLOCK = Primitive(SIDE_BY_SIDE)
 _BLOCK.multiple_results = True
+# What is still to be expanded inside it, such as a search in newer JAX, is expanded with it.
+_BLOCK.is_high = lambda *_, **__: False  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def _plainly(*operands: Array, jaxpr: Jaxpr, samples: Shape) -> list[Array]:

@@ -32,6 +32,13 @@ def test_the_blocks_are_the_first_points_of_the_sequence(count, longest):
     assert (positions < replicate_sizes(count)[replicates]).all()
 
 
+def test_the_warning_says_when_the_blocks_are_too_short_for_any_interval():
+    for count, is_said in [(64, True), (128, False)]:
+        with pytest.warns(uq.UQWarning, match="more samples") as caught:
+            uq.sobol(ISHIGAMI.model, ISHIGAMI.inputs, key=KEY, num_samples=count)
+        assert ("narrow interval may miss" in str(caught[0].message)) == is_said
+
+
 def points(count, **options):
     result = uq.propagate(
         lambda x: x[0], CUBE, key=KEY, num_samples=count, keep_samples=True, **options

@@ -92,7 +92,8 @@ def others(x, v):
     matrix = jnp.outer(v, v) + x * np.eye(3)
     noise = jax.random.normal(jax.random.fold_in(KEY, (9 * x).astype(int)), (3,))
     spectra = jnp.linalg.eigvalsh(matrix), abs(jnp.fft.rfft(x * GRID)), jnp.convolve(v, x * v)
-    return spectra, noise, jnp.interp(x, v.cumsum(), v), jax.nn.softmax(jax.nn.relu(v - x))
+    searches = jnp.interp(x, v.cumsum(), v), jnp.searchsorted(np.arange(9), (4 * v).astype(int))
+    return spectra, noise, searches, jax.nn.softmax(jax.nn.relu(v - x))
 
 
 MODELS = [oscillator, shift_register, rod, newton, branches, products, reductions, indexing]
