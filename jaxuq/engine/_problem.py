@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._compiling import on_cpu
 from .._errors import ModelError, UQError, caution, check_choice, suggest
 from .._jaxprs import calls_host, equations_in, work_in
 from .._modules import PlainModule
@@ -148,8 +149,10 @@ class Problem(PlainModule):
         is_brief = count * (self.layout.repeats or math.inf) < _FEWEST_REWRITTEN
         return _BriefProblem(self.model, self.inputs, self.layout) if is_brief else self
 
-    def batches(self, fewest: int) -> Batches:
+    def batches(self, fewest: int | None = None) -> Batches:
         """The inputs, stacked by family unless a store needs its points to the last bit."""
+        # On a CPU, taking a stack apart again costs a pass over each member.
+        fewest = fewest or (2 * _FEWEST_STACKED if on_cpu() else _FEWEST_STACKED)
         return Batches(self.inputs, None if remembers_points(self) else fewest)
 
     def outline(self) -> "Problem":

@@ -75,8 +75,6 @@ _COSTLY_CHUNK = 256
 """The runs before the first look at a target."""
 _MAX_KEPT_BYTES = 2**33
 _MAX_CELLS = 2**24
-_FEWEST_STACKED = 12
-"""Inputs of one family. Taking a stack apart again costs a pass over each."""
 _SHORT = 2**18
 """Up to so many samples, a run takes its steps as separate kernels."""
 
@@ -118,7 +116,7 @@ class _Propagate(Sweep):
     label: ClassVar[str] = "propagate"
 
     def start(self) -> tuple[Points, _PooledState]:
-        batches = self.problem.batches(_FEWEST_STACKED)
+        batches = self.problem.batches()
         options: Any = {"length": self.length, "numbers": batches.coordinates}
         points = Points.create(batches.blocks, self.sampler, self.key, self.sizes, **options)
         return points, self.blank()
@@ -160,7 +158,7 @@ class _Propagate(Sweep):
             needed_in_chunk(self.sizes, index, self.length),
         )
         over = functools.partial(over_points, num_axes=2)
-        realize, outputs = self.problem.batches(_FEWEST_STACKED).realize, over(self.problem.outputs)
+        realize, outputs = self.problem.batches().realize, over(self.problem.outputs)
         # Apart, so that one call in the model that cannot vectorize does not slow the inputs too.
         values, valid = stored(index, lambda: realize(tables.chunk(start, self.length), over))
         return self.reduce(
