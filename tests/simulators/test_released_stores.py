@@ -17,7 +17,7 @@ from tests.helpers import ROOT
 RELEASED = "c4e8d40"
 PROGRAM = Path(__file__).parent / "programs" / "stored_studies.py"
 SOME = {
-    64: "one_family fitted inside_a_function search adaptive",
+    64: "one_family fitted inside_a_function search adaptive tracked",
     32: "propagate pbox",
 }
 """All studies run in both precisions with JAXUQ_TABLE=all."""

@@ -14,7 +14,7 @@ from ..._devices import spread
 from ..._results import Cost, Status
 from ...engine import stored
 from ...inference import by_name
-from ...kernels import brief_jit
+from ...kernels import brief_jit, remembers_points
 from ...numerics import Tails, as_float
 from ...rewriting import vectorized
 from .._vertex import Values, Vertex, lineage, names_of, offspring, shapes_of
@@ -258,7 +258,8 @@ def filter_step(
 
     def propagate() -> Any:
         own = state._values, state._factor, noise
-        *found, logs = vectorized(jax.vmap(one))(*(spread(own) if plan.has_particles else own))
+        each = vectorized(jax.vmap(one), for_store=remembers_points(slices))
+        *found, logs = each(*(spread(own) if plan.has_particles else own))
         logs = jnp.where(state._log_weights > -jnp.inf, logs + state._log_weights, -jnp.inf)
         return *found, logs
 

@@ -14,7 +14,7 @@ from ..._notebook import Tabulated, members, one_row
 from ..._results import Result, Status, check_probability, plain, show, table
 from ..._tracing import host_or_traced
 from ...engine import check_names, stored
-from ...kernels import brief_jit
+from ...kernels import brief_jit, remembers_points
 from ...models import Model, as_model, taken_by
 from ...numerics import as_float
 from ...rewriting import vectorized
@@ -75,10 +75,8 @@ def first_paths(
 def _stepped(slices: Slices, paths: Paths, controls: Values) -> tuple[Paths, Values]:
     step = paths.step + 1
     given = controls | {STEP: as_float(step)}
-    values = stored(
-        step,
-        lambda: vectorized(slices.simulate)(paths.values, given, paths.key, step),
-    )
+    simulate = vectorized(slices.simulate, for_store=remembers_points(slices))
+    values = stored(step, lambda: simulate(paths.values, given, paths.key, step))
     state = {name: values[name] for name in paths.values}
     return paths._replace(values=state, step=step, taken=paths.taken + 1), values
 

@@ -178,6 +178,18 @@ def coupled(model):
     uq.propagate(system, {"a": uq.Normal(5, 1), "b": uq.Normal(2, 0.3)}, **FEW)
 
 
+@study
+def tracked(model):
+    def wear(previous_wear, rate):
+        growth = model(jnp.exp(previous_wear), rate**1.3, jnp.log(rate))
+        return uq.Normal(previous_wear + 0.01 * growth, 0.01)
+
+    first = {"wear": uq.Normal(0.1, 0.02), "rate": uq.Uniform(1, 2)}
+    twin = uq.DynamicNetwork(first, {"wear": wear, "gauge": lambda wear: uq.Normal(wear, 0.02)})
+    state = twin.filter({"gauge": [0.11, 0.12]}, key=KEY, method="sir", num_particles=512).state
+    twin.remaining_life(state, lambda wear: 1 - wear, key=KEY, max_steps=2, num_samples=512)
+
+
 def run_in_python(name):
     options = {"vectorized": True, "executor": "serial", "shapes": ()}
     slopes = name in ("sensitivity", "design_point", "least_squares", "optimize")
