@@ -1,9 +1,10 @@
 """Savings for the Equinox modules that every analysis touches many times."""
 
 import functools
+import types
 import weakref
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 
@@ -18,6 +19,18 @@ class PlainModule(eqx.Module):
     """
 
     __getattribute__ = object.__getattribute__
+
+
+class PublicModule(eqx.Module):
+    """Only its public methods are trees, which a user may pass through `jit`."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str, /) -> Any:
+            value = object.__getattribute__(self, name)
+            if type(value) is types.MethodType and not name.startswith("_"):
+                return super().__getattribute__(name)
+            return value
 
 
 def once_per_object(method: Callable[[M], T]) -> Callable[[M], T]:

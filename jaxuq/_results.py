@@ -16,7 +16,7 @@ from jax import Array
 
 from ._errors import UQError, new_ledger, suggest
 from ._host import host_errors
-from ._modules import PlainModule
+from ._modules import PlainModule, PublicModule
 from ._notebook import WARNING, Tabulated, as_frame, as_html, note_table, one_row, stacked
 from ._tracing import host_or_traced, is_concrete
 
@@ -55,7 +55,7 @@ class Status(enum.IntFlag):
     """The inputs, the data or stored runs are in doubt. `warnings` says why."""
 
 
-class Summarized(eqx.Module):
+class Summarized(PublicModule):
     """What can be shown as text, in a notebook, as a dict and as a data frame."""
 
     @abc.abstractmethod

@@ -211,11 +211,11 @@ def _placed(source: Any, spline: QuantileSpline | None, position: Tails) -> Arra
 
 
 def nodes_for(variables: Sequence[Variable], count: int, is_moved: bool) -> Nodes:
-    from scipy.special import ndtr
-
     scores, log_weights = node_scores([own.source for own in variables], count, is_moved)
     positions = {}
     for own, z in zip(variables, scores[..., None], strict=True):
+        from scipy.special import ndtr
+
         position = Tails(ndtr(z), ndtr(-z), z)
         placed = position if own.parameters else _placed(own.source, own.spline, position)
         positions[own.name] = placed

@@ -7,11 +7,11 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, TypeVar
 
-import equinox as eqx
 import jax
 from jax import Array
 
 from .._errors import UQError, check_count
+from .._modules import PublicModule
 from .._tracing import check_key
 from ..kernels import hot_jit
 from ..numerics import Tails, word_type
@@ -56,7 +56,7 @@ class Block:
         return f"{self.input}.{self.source}"
 
 
-class Uncertain(eqx.Module):
+class Uncertain(PublicModule):
     """Anything that can be an input, or a parameter of one.
 
     A subclass lists its coordinates in `blocks` and maps one point of them to a value in

@@ -74,6 +74,10 @@ def _library_name(definition: Any) -> str | None:
     return f"{module}.{name}" if is_known else None
 
 
+_class_name = functools.lru_cache(maxsize=4096)(_library_name)
+_dtype_name = functools.lru_cache(maxsize=256)(repr)
+
+
 def _describes_itself(value: Any) -> bool:
     kind = type(value)
     if not kind.__module__.startswith(VERSIONED):
@@ -105,6 +109,8 @@ class Fingerprinter:
         kind, words = type(value), self.words
         if kind in _PLAIN:
             words.append(repr(value))
+        elif kind is tuple and depth < _MAX_DEPTH:
+            self._add_parts(kind, value, is_shared, depth)
         elif kind is Fingerprint:
             words.append(value.digest.hex())
             self.objects += value.objects
@@ -112,11 +118,15 @@ class Fingerprinter:
             self.add(self._of_jaxpr(value))
         elif kind.__name__ == "Flatten" and kind.__module__.startswith("equinox"):
             words.append("Flatten")  # A new note of the results' tree, for each Equinox primitive.
-        elif isinstance(value, np.dtype | np.generic | enum.Enum):
+        elif isinstance(value, np.dtype):
+            words.append(_dtype_name(value))
+        elif isinstance(value, np.generic | enum.Enum):
             self.add(kind)
             words.append(repr(value))
-        elif isinstance(value, type) and (name := _library_name(value)):
+        elif isinstance(value, type) and (name := _class_name(value)):
             words.append(name)
+        elif isinstance(value, PyTreeDef) and depth < _MAX_DEPTH:
+            self._add_parts(kind, _parts_of_structure(value), is_shared, depth)
         elif _describes_itself(value):
             words.append(repr(value))
         elif isinstance(value, np.ndarray | jax.Array) and not is_shared and _has_bytes(value):
@@ -125,13 +135,19 @@ class Fingerprinter:
             self._add_function(value, depth)
         elif depth < _MAX_DEPTH and (parts := _parts_of(value, is_shared)) is not None:
             is_shared |= isinstance(value, types.MethodType | functools.partial)
-            self.add(kind)
-            for part in parts:
-                self.add(part, is_shared=is_shared, depth=depth + 1)
-            words.append(")")
+            self._add_parts(kind, parts, is_shared, depth)
         else:
             words.append("object")
             self.objects.append(_comparable(value, is_shared))
+
+    def _add_parts(self, kind: type, parts: Any, is_shared: bool, depth: int) -> None:
+        if name := _class_name(kind):
+            self.words.append(name)
+        else:
+            self.add(kind)
+        for part in parts:
+            self.add(part, is_shared=is_shared, depth=depth + 1)
+        self.words.append(")")
 
     def _add_function(self, function: types.FunctionType, depth: int) -> None:
         """Two closures are the same function if they have the same code and cells."""
@@ -163,8 +179,6 @@ def _contents(cell: types.CellType) -> Any:
 def _parts_of(value: Any, is_shared: bool) -> Any:
     if isinstance(value, tuple) or (type(value) is list and not is_shared):
         return value
-    if isinstance(value, PyTreeDef):
-        return _parts_of_structure(value)
     if type(value) is dict and not is_shared:
         return value.items()
     if type(value) is frozenset and all(type(entry) in _PLAIN for entry in value):

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import ModelError, open_ledgers
+from .._modules import PublicModule
 from ..distributions import Uncertain
 from ..kernels import UserFunction
 
@@ -27,7 +28,7 @@ class Arguments(NamedTuple):
         return self.takes_any or name in self.required or name in self.optional
 
 
-class Model(eqx.Module):
+class Model(PublicModule):
     """A function of one sample. Analyses wrap plain functions in one; subclass it to do more."""
 
     @property

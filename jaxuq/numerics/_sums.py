@@ -144,6 +144,8 @@ def wilson(xp: Any, share: Any, count: Any, score: Any) -> Any:
 
 def binomial_upper_bound(hits: float, trials: float) -> float:
     """The one-sided 95% Clopper-Pearson bound on a probability."""
+    if hits == 0 < trials:
+        return -math.expm1(math.log(0.05) / trials)
     from scipy.special import betaincinv
 
     return float(betaincinv(hits + 1, trials - hits, 0.95)) if hits < trials else 1.0

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import Chebyshev, Polynomial
 
 from ..numerics import float_bits, horner
 
@@ -77,6 +76,15 @@ def pieces_of(number: Fraction, digits: int, count: int) -> list[float]:
     return [*pieces, float(number)]
 
 
+def _chebyshev_polynomials(count: int, low: float, high: float) -> list[np.ndarray]:
+    """The first few on an interval, each by its coefficients from the constant up."""
+    line = np.array([-(low + high), 2]) / (high - low)
+    rows = [np.ones(1), line]
+    while len(rows) < count:
+        rows.append(2 * np.convolve(line, rows[-1]) - np.append(rows[-2], [0, 0]))
+    return rows
+
+
 class Series:
     """A power series on an interval, shortened by Chebyshev economization.
 
@@ -94,8 +102,9 @@ class Series:
     def _economize(self, dtype: np.dtype) -> list[float]:
         terms = np.array([self.coefficient(k) for k in range(_TAYLOR_TERMS)], float)
         allowed = float(np.finfo(dtype).eps) / (2 * self.weight)
+        polynomials = _chebyshev_polynomials(len(terms), *self.domain)
         while True:
-            top = Chebyshev.basis(len(terms) - 1, self.domain).convert(kind=Polynomial).coef
+            top = polynomials[len(terms) - 1]
             if (allowed := allowed - abs(share := terms[-1] / top[-1])) < 0:
                 return terms[::-1].tolist()
             terms = (terms - share * top)[:-1]
