@@ -32,12 +32,17 @@ _feigns_gpu: Any = jax.make_user_context(False)
 _ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 _OPTIONS = {
     "plain": (),
+    "numpy": (),
     "hot": (_ONE_THREAD, ("xla_cpu_prefer_vector_width", 512)),
     "large": (("xla_cpu_prefer_vector_width", 512),),
     # The older emitters take half the time to compile, and vectorize less.
     "brief": (_ONE_THREAD, ("xla_cpu_use_fusion_emitters", False)),
 }
-_OPTIONS["tiny"] = (*_OPTIONS["brief"], ("xla_backend_optimization_level", 0))
+_OPTIONS["tiny"] = (
+    *_OPTIONS["brief"],
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
 
 
 @functools.cache

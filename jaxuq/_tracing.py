@@ -1,7 +1,8 @@
 """Helpers for code that runs both eagerly and under `jit`, `vmap` or `grad`."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.core
@@ -11,6 +12,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from ._errors import UQError
 
+T = TypeVar("T")
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
 
@@ -22,6 +24,38 @@ def is_eager() -> bool:
 
 def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop` in a trace, and otherwise Python's, which compiles nothing."""
+    if not is_eager():
+        return jax.lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def fori_loop(count: int, step: Callable[[Any, T], T], state: T) -> T:
+    """`lax.fori_loop` from zero in a trace, and otherwise Python's."""
+    if not is_eager():
+        return jax.lax.fori_loop(np.int32(0), np.int32(count), step, state)
+    for index in np.arange(count, dtype=np.int32):
+        state = step(index, state)
+    return state
+
+
+def cond(is_true: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond` in a trace, and otherwise Python's `if`."""
+    if not is_eager():
+        return jax.lax.cond(is_true, if_true, if_false)
+    return if_true() if is_true else if_false()
+
+
+def select(is_true: Any, if_true: T, if_false: T) -> T:
+    """One of two trees. A trace makes no branch for it."""
+    if not is_eager():
+        return jax.tree.map(partial(jnp.where, is_true), if_true, if_false)
+    return if_true if is_true else if_false
 
 
 def check_key(key: Any) -> None:

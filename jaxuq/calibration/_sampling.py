@@ -1,5 +1,6 @@
 """Choosing how a calibration is sampled, and finding where its posterior lies first."""
 
+import functools
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
@@ -36,8 +37,8 @@ from ..inference import (
     run_quadrature,
     run_tempering,
 )
-from ..kernels import brief_jit, inspected, is_ahead, tiny_jit
-from ..numerics import as_float
+from ..kernels import brief_jit, compile_ahead, inspected, is_ahead
+from ..numerics import as_float, default_float
 from ._density import LogPosterior
 from ._plan import CalibrationPlan
 
@@ -47,6 +48,7 @@ _MAX_TEMPERED = 16
 _NUM_SCANNED = 64
 _LIGHT_WORK = 2**14
 _RUGGED = 4
+_FAST_GENERATOR = "philox4x32"
 
 
 class SamplerSettings(NamedTuple):
@@ -113,6 +115,7 @@ def _is_light(density: LogPosterior) -> bool:
     return work_in(traced.jaxpr) * density.size <= _LIGHT_WORK
 
 
+@brief_jit
 def _survey(density: LogPosterior, key: Array, is_costly: bool) -> tuple[Survey, Array]:
     """And the key for the chains."""
     key, later = jax.random.split(key)
@@ -134,9 +137,6 @@ def _survey(density: LogPosterior, key: Array, is_costly: bool) -> tuple[Survey,
     count = len(candidates) + found.num_steps.sum() * (density.size + 1)
     frame = AffineFrame(found.position[best], factors[best])  # pyright: ignore[reportArgumentType]
     return Survey(frame, ~jnp.isfinite(found.value[best]), rivals.any(), count), _fast_key(later)
-
-
-_TINY_SURVEY, _BRIEF_SURVEY = tiny_jit(_survey), brief_jit(_survey)
 
 
 def refuse_lost(plan: CalibrationPlan, density: LogPosterior) -> None:
@@ -215,7 +215,12 @@ def _choose(plan: CalibrationPlan, density: LogPosterior, method: str) -> str:
 
 def _fast_key(key: Array) -> Array:
     """On a CPU the default generator is a loop, which takes a quarter of a small model's time."""
-    return jax.random.key(jax.random.bits(key, (), np.uint32), impl="philox4x32")
+    return jax.random.key(jax.random.bits(key, (), np.uint32), impl=_FAST_GENERATOR)
+
+
+@functools.cache
+def _fast_key_shape() -> Any:
+    return jax.eval_shape(lambda: jax.random.key(0, impl=_FAST_GENERATOR))
 
 
 @full_precision()
@@ -225,26 +230,34 @@ def _by_nuts(
     """None if the posterior has several modes, and the choice of method is free."""
     eager = is_eager()
     density = on_device(density) if eager and not on_cpu() else density
+
+    def chains_from(frame: AffineFrame, key: Array) -> Chains:
+        return run_markov(
+            "nuts",
+            Framed(density, frame),
+            np.zeros((settings.chains.num_chains, density.size)),
+            settings.chains,
+            key,
+            "calibrate",
+            settings.progress and not is_ahead(),
+            is_dense=density.size <= _MAX_DENSE_MASS,
+            target_acceptance=settings.target_acceptance,
+            calls_host=plan.calls_host,
+        )
+
+    if eager and not is_ahead():
+        # The chains take longest to compile, so they do that while the survey is traced.
+        like = jax.tree.map(lambda x: x.astype(default_float()), AffineFrame.standard(density.size))
+        compile_ahead(lambda: chains_from(like, _fast_key_shape()))
     is_light = eager and not plan.calls_host and inspected(_is_light, density, with_rules=True)[1]
-    survey, key = (_TINY_SURVEY if is_light else _BRIEF_SURVEY)(density, key, plan.is_costly)
+    survey, key = _survey.compiled_as("tiny" if is_light else "brief")(density, key, plan.is_costly)
     if eager and not is_ahead():
         survey = jax.device_get(survey)
         if survey.is_lost:
             refuse_lost(plan, density)
         if survey.has_rival and settings.chains.method == "auto" and density.size <= _MAX_TEMPERED:
             return None
-    chains = run_markov(
-        "nuts",
-        Framed(density, survey.frame),
-        np.zeros((settings.chains.num_chains, density.size)),
-        settings.chains,
-        key,
-        "calibrate",
-        settings.progress,
-        is_dense=density.size <= _MAX_DENSE_MASS,
-        target_acceptance=settings.target_acceptance,
-        calls_host=plan.calls_host,
-    )
+    chains = chains_from(survey.frame, key)
     if is_ahead():
         return CalibrationDraws("nuts", chains)
     frame = survey.frame if eager else AffineFrame(*map(as_float, survey.frame))  # pyright: ignore

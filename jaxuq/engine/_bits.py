@@ -15,7 +15,7 @@ _IN_KERNEL = lax.add, lax.shift_left, lax.shift_right_logical, lax.bitwise_xor, 
 _ON_HOST = np.add, np.left_shift, np.right_shift, np.bitwise_xor, np.bitwise_or
 
 
-def seed_of(key: Array, stream: int, xp: Any = jnp) -> Array:
+def seed_of(key: Array, stream: int | Array, xp: Any = jnp) -> Array:
     """Two words that identify one independent stream of `key`."""
     words = xp.asarray(jax.random.key_data(key)).reshape(-1, 2)
     # Longer keys, such as rbg's, are folded two words at a time.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._compiling import on_cpu
+from .._tracing import is_eager
 from ..numerics import usable_points
 from ..rewriting import vectorized
 
@@ -22,7 +23,7 @@ def stored(step: Array, compute: Callable[[], T]) -> T:
     XLA would copy it into every loop that reads it, and many such loops no longer vectorize. It
     cannot fuse across a branch. A GPU had better compute a value twice than fetch it.
     """
-    if not on_cpu():
+    if not on_cpu() or is_eager():
         return compute()
     traced_once = jax.jit(compute)
     shapes = traced_once.eval_shape()

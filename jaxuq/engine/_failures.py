@@ -7,7 +7,7 @@ from jax import Array
 
 from .._modules import PlainModule
 from .._results import Status
-from ..numerics import epsilon
+from ..numerics import array_module, epsilon
 
 ON_FAILURE = ("raise", "skip")
 
@@ -34,7 +34,8 @@ class FirstFailure(PlainModule):
 
 
 def flag(status: Status, condition: Array) -> Array:
-    return jnp.where(jnp.any(condition), np.int32(status), np.int32(0))
+    xp = array_module(condition)
+    return xp.where(xp.any(condition), np.int32(status), np.int32(0))
 
 
 def precision_flag(mean: Array, sd: Array) -> Array:

@@ -99,7 +99,7 @@ def in_stretch(position: Tails, replicate: Array) -> Tails:
     return Tails(shifted[0] / NUM_REPLICATES, shifted[1] / NUM_REPLICATES)
 
 
-def quick_normals(key: Array, stream: int, number: Array, shape: tuple[int, ...]) -> Array:
+def quick_normals(key: Array, stream: int | Array, number: Array, shape: tuple[int, ...]) -> Array:
     """Pseudo-random normals in float32, for moves and trials, at a third of the usual cost.
 
     Each `number` gives other ones. Unlike points, they depend on their shape.

@@ -141,8 +141,12 @@ class Problem(PlainModule):
         return jnp.where(valid, self._rewritten(flat)(values, needed & valid), jnp.nan)
 
     def _rewritten(self, function: Callable[..., Array]) -> Callable[..., Array]:
-        for_store = self.layout.feeds_store or remembers_points(self)
-        return vectorized(function, is_sample=True, for_store=for_store)
+        return vectorized(function, is_sample=True, for_store=self.serves_store)
+
+    @property
+    def serves_store(self) -> bool:
+        """Whether its rounding decides the points of a simulator that has a store."""
+        return bool(self.layout.feeds_store) or remembers_points(self)
 
     def for_evaluations(self, count: int) -> "Problem":
         """With the model as it is, if rewriting it would not repay the time that it compiles."""

@@ -9,17 +9,19 @@ import numpy as np
 from jax import Array, lax
 
 from .._devices import local_devices, one_device
-from ..kernels import Kernel, Prepared, brief_jit, remembers_points, tiny_jit
+from ..kernels import Kernel, Prepared, brief_jit, remembers_points
 from ._sweep import Sweep
 
 Advance = Callable[[Any, int, int], Any]
 """From a state, and the first step and the one to stop before, to the state after them."""
 
 
+@brief_jit
 def _start(sweep: Sweep) -> tuple[Any, Any]:
     return sweep.start()
 
 
+@functools.partial(Kernel, purpose="hot", donates=(2,))
 def _advance(sweep: Sweep, tables: Any, state: Any, span: Array) -> Any:
     return lax.fori_loop(span[0], span[1], lambda i, s: sweep.step(tables, s, i), state)
 
@@ -28,35 +30,29 @@ def _first_step(sweep: Sweep) -> Any:
     return sweep.step(*sweep.start(), np.int32(0))  # pyright: ignore[reportArgumentType]
 
 
+@functools.partial(Kernel, purpose="brief", donates=(1,))
 def _finish(sweep: Sweep, state: Any) -> Any:
     return sweep.finish(state)
 
 
+@brief_jit
 def _fork(sweep: Sweep, state: Any) -> Any:
     return sweep.fork(state)
 
 
+@functools.partial(Kernel, purpose="brief", donates=(1,))
 def _merge(sweep: Sweep, state: Any, later: Any) -> Any:
     return sweep.merge(state, later)
 
 
+@brief_jit
 def _is_precise(sweep: Sweep, state: Any) -> Array:
     return sweep.is_precise(state)
 
 
-_START, _ADVANCE = brief_jit(_start), Kernel(_advance, "hot", donates=(2,))
-_TINY_START, _BRIEF_ADVANCE = tiny_jit(_start), Kernel(_advance, "brief", donates=(2,))
-_DONATED: dict[Any, tuple[int, ...]] = {_finish: (1,), _merge: (1,), _fork: (), _is_precise: ()}
-_ON_STATES = {
-    (function, purpose): Kernel(function, purpose, donates)
-    for function, donates in _DONATED.items()
-    for purpose in ("tiny", "brief", "hot")
-}
-
-
 def tables_of(sweep: Sweep) -> Any:
     with one_device():
-        return _START(sweep)[0]
+        return _start(sweep)[0]
 
 
 class Stages:
@@ -81,11 +77,11 @@ class Stages:
             self.finish = self._on_state(_finish)
 
     def _fuse(self, devices: Sequence[Any]) -> Callable[[], Any]:
-        first = _TINY_START if self.sweep.is_small else _START
+        first = _start.compiled_as("tiny" if self.sweep.is_small else "brief")
         start = first.prepare(self.sweep.starter(), moves=self._moves)
         tables, self.shapes = start.shapes
         span = np.zeros(2, np.int32)
-        loop = _BRIEF_ADVANCE if self.sweep.is_small else _ADVANCE
+        loop = _advance.compiled_as("brief" if self.sweep.is_small else "hot")
         advance = loop.prepare(self.sweep, like=(tables, self.shapes, span), moves=self._moves)
         self.runs_alone = advance.runs_alone
         if devices:
@@ -114,11 +110,11 @@ class Stages:
         self.advance = [take]
         return steps.start
 
-    def _on_state(self, function: Callable[..., Any], count: int = 1) -> Prepared[Any]:
+    def _on_state(self, function: Kernel[..., Any], count: int = 1) -> Prepared[Any]:
         # One that serves all models is compiled once on a machine, and may as well be fast.
         is_shared = self.reducer.problem.inputs is None and function is _finish
         purpose = "tiny" if self.sweep.is_small else "brief"
-        kernel = _ON_STATES[function, "hot" if is_shared or self._is_large else purpose]
+        kernel = function.compiled_as("hot" if is_shared or self._is_large else purpose)
         with one_device():
             return kernel.prepare(self.reducer, like=[self.shapes] * count, moves=self._moves)
 

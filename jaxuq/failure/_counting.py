@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from .._errors import check_choice, check_count
 from .._results import Cost, Result, Status
+from .._tracing import is_eager
 from ..distributions import Block
 from ..engine import (
     MAX_SAMPLES,
@@ -149,6 +150,8 @@ class _Count(Sweep):
     target: ErrorTarget | None
     sampler: str = eqx.field(static=True)
     length: int = eqx.field(static=True)
+    has_slope: bool = eqx.field(static=True)
+    """Whether it may be differentiated, which an eager run never is."""
     label: ClassVar[str] = "reliability"
 
     @property
@@ -224,7 +227,9 @@ class _Count(Sweep):
                 x.reshape(len(x), NUM_REPLICATES, -1)[..., :count].reshape(len(x), -1)
                 for x in (jnp.where(needed, z, jnp.nan), margins <= 0)
             )
-            widths = jax.vmap(bandwidth, (0, None))(margins, weights)
+            widths = state.widths
+            if self.has_slope:
+                widths = jax.vmap(bandwidth, (0, None))(margins, weights)
             status = comparison_flag(components[np.flatnonzero(limit.events.used)])
             return scales, widths, status, tuple(shown)
 
@@ -236,7 +241,7 @@ class _Count(Sweep):
         counted = lax.stop_gradient(hits)
         by_replicate = (len(hits), NUM_REPLICATES, self.length)
         totals = hits.reshape(by_replicate).sum(-1)
-        if is_plain:
+        if is_plain and self.has_slope:
             constants = self.event, tables, start, needed, margins, scales, widths
             totals += slope_of(_crossing, totals, limit, *constants)
         sums = _Sums(
@@ -378,6 +383,7 @@ class Counting(Method):
             target=target,
             sampler=self.sampler,
             length=length,
+            has_slope=not is_eager(),
         )
         num_steps = -(-count // (NUM_REPLICATES * length))
         return run(sweep, num_steps=num_steps, num_evaluations=count, progress=progress).estimates

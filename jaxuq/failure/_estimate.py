@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._results import Status
-from .._tracing import is_eager
+from .._tracing import cond, is_eager
 from ..engine import flag
 from ..kernels import is_ahead
-from ..numerics import NUM_REPLICATES, as_float, default_float, normal_quantile
+from ..numerics import NUM_REPLICATES, array_module, as_float, default_float, normal_quantile
 from ._limit import Limit
 
 NUM_SHOWN = 1024
@@ -39,29 +39,32 @@ class RunTally(NamedTuple):
 
     @classmethod
     def empty(cls, size: int) -> "RunTally":
-        zeros = jnp.zeros(NUM_REPLICATES, np.uint32)
-        return cls(zeros, zeros, jnp.full(size, jnp.nan, default_float()))
+        xp: Any = np if is_eager() else jnp
+        zeros = xp.zeros(NUM_REPLICATES, np.uint32)
+        return cls(zeros, zeros, xp.full(size, np.nan, default_float()))
 
     def add(self, z: Array, needed: Any, crashed: Array) -> "RunTally":
         """Of points shaped (coordinate, point)."""
+        xp = array_module(z, needed, crashed)
         rows = NUM_REPLICATES if crashed.size % NUM_REPLICATES == 0 else 1
-        both = jnp.stack([jnp.broadcast_to(needed, crashed.shape), crashed]).reshape(2, rows, -1)
-        counts = jnp.pad(both.sum(-1, dtype=np.uint32), ((0, 0), (0, NUM_REPLICATES - rows)))
-        culprit = lax.cond(
-            counts[1].any(), lambda: z[:, jnp.argmax(crashed)], lambda: z[:, 0] * jnp.nan
-        )
-        return self.merge(
-            RunTally(counts[0], counts[1], lax.stop_gradient(culprit).astype(self.culprit.dtype))
-        )
+        both = xp.stack([xp.broadcast_to(needed, crashed.shape), crashed]).reshape(2, rows, -1)
+        counts = xp.pad(both.sum(-1, dtype=np.uint32), ((0, 0), (0, NUM_REPLICATES - rows)))
+        culprit = cond(counts[1].any(), lambda: z[:, xp.argmax(crashed)], lambda: z[:, 0] * np.nan)
+        culprit = lax.stop_gradient(culprit).astype(self.culprit.dtype)
+        return self.merge(RunTally(counts[0], counts[1], culprit))
 
     def plus(self, evaluations: Any, crashes: Any = 0) -> "RunTally":
+        def added(counts: Array, more: Any) -> Array:
+            more = array_module(more).asarray(more).astype(np.uint32)
+            return counts + more * (np.arange(NUM_REPLICATES) == 0)
+
         return self._replace(
-            evaluations=self.evaluations.at[0].add(jnp.asarray(evaluations).astype(np.uint32)),
-            crashes=self.crashes.at[0].add(jnp.asarray(crashes).astype(np.uint32)),
+            evaluations=added(self.evaluations, evaluations), crashes=added(self.crashes, crashes)
         )
 
     def merge(self, later: "RunTally") -> "RunTally":
-        culprit = jnp.where(jnp.isnan(self.culprit).any(), later.culprit, self.culprit)
+        xp = array_module(self.culprit, later.culprit)
+        culprit = xp.where(xp.isnan(self.culprit).any(), later.culprit, self.culprit)
         return RunTally(self.evaluations + later.evaluations, self.crashes + later.crashes, culprit)
 
 
@@ -118,7 +121,7 @@ def shares_of_shift(squares: Array) -> Array:
 
 def comparison_flag(components: Array) -> Array:
     """A comparison is 0 where it is false, so it would give the complement in silence."""
-    is_binary = ((components == 0) | (components == 1) | jnp.isinf(components)).all(-1)
+    is_binary = ((components == 0) | (components == 1) | (abs(components) == np.inf)).all(-1)
     return flag(Status.NOT_A_MARGIN, is_binary & (components == 0).any(-1))
 
 

@@ -1,5 +1,6 @@
 """Importance sampling from a mixture that adapts to the failure regions."""
 
+import functools
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -11,15 +12,17 @@ from jax import Array, lax
 from .._errors import check_count
 from .._results import Status
 from .._tracing import is_eager
-from ..engine import flag, stored
-from ..kernels import brief_jit, tiny_jit
-from ..numerics import as_float, default_float
+from ..engine import flag
+from ..kernels import Kernel, brief_jit
+from ..numerics import array_module, default_float
 from ._counting import Counting
+from ._descent import between_runs, descend
 from ._estimate import EventEstimate, RunTally, row_of
-from ._levels import LevelPlan, Levels, descend
-from ._limit import Limit
+from ._levels import LevelPlan, Levels, assess_points, normals
+from ._limit import Assessed, Limit
 from ._mixture import Proposal, fit_proposal
-from ._subset import summarize
+from ._subset import summarize, summary_purpose
+from ._systems import Events
 
 _NUM_TRIALS = 2
 _COMMON = 0.2
@@ -48,58 +51,61 @@ class _Tried(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """The proposal fitted so far, and points from a wider one that also looks far afield."""
+    """Points from a proposal that is wider than the fitted one, and also looks far afield."""
 
-    proposal: Proposal
     z: Array
     log_weights: Array
     is_needed: Array
+    least_log_weight: Array
+    """Far out, a model may crash where that cannot change the answer."""
 
 
 def _is_common(levels: Levels) -> Array:
     return levels.probability > _COMMON
 
 
-@tiny_jit
+@brief_jit
 def _untried(levels: Levels) -> _Tried:
-    z = levels.current.z.astype(default_float())
-    return _Tried(z, jnp.zeros_like(z[0]), jnp.zeros_like(levels.failed), levels.tally)
+    xp, z = array_module(levels), levels.current.z.astype(default_float())
+    return _Tried(z, xp.zeros_like(z[0]), xp.zeros_like(levels.failed), levels.tally)
 
 
 @brief_jit
-def _propose(
-    sizes: tuple[int, ...], key: Array, levels: Levels, tried: _Tried, number: Array
-) -> _Trial:
-    """Fit the failures of the levels and of the last trial."""
+def _fitted(sizes: tuple[int, ...], levels: Levels, tried: _Tried) -> Proposal:
+    """To the failures of the levels and of the last trial."""
     log_weights, failed, count = tried.log_weights, tried.failed, len(tried.failed)
-    top = jnp.where(failed, log_weights, -jnp.inf).max()
-    weights = jnp.where(failed, jnp.exp(log_weights - top), 0)
-    found = jnp.where(failed.any(), jnp.exp(top) * weights.mean(), 0)
+    xp, real = array_module(levels, tried), default_float()
+    top = xp.where(failed, log_weights, -np.inf).max()
+    weights = xp.where(failed, xp.exp(log_weights - top), 0)
+    weighed = xp.where(failed.any(), xp.exp(top) * weights.mean(), 0)
     # Each set counts by its effective size.
-    weights *= weights.sum() / jnp.maximum(jnp.square(weights).sum(), 1)
-    proposal = fit_proposal(
-        jnp.concatenate([levels.current.z.astype(default_float()), tried.z], axis=1),
-        jnp.concatenate([levels.failed * as_float(_CHAIN_WORTH), weights]),
+    weights *= weights.sum() / xp.maximum(xp.square(weights).sum(), 1)
+    return fit_proposal(
+        xp.concatenate([levels.current.z.astype(real), tried.z], axis=1),
+        xp.concatenate([levels.failed * real.type(_CHAIN_WORTH), weights]),
         np.repeat([_CHAIN_WORTH, 1], count),
-        jnp.concatenate([levels.failed, failed]),
+        xp.concatenate([levels.failed, failed]),
         sizes,
-        jnp.clip(jnp.maximum(levels.probability, found), 1e-30, 1),
+        xp.clip(xp.maximum(levels.probability, weighed), 1e-30, 1),
     )
-    reach = jnp.sqrt(-2 * jnp.log(proposal.guess))
-    wide = proposal.searching(jnp.where(proposal.is_plain, _FAR, jnp.minimum(reach, _FAR)))
-    z = wide.draw(key, 4, number, count)
-    return _Trial(proposal, z, wide.log_weight(z), ~_is_common(levels))
 
 
 @brief_jit
-def _try(
-    limit: Limit, event: Array, scales: Array, trial: _Trial, tally: RunTally, number: Array
+def _trial(levels: Levels, proposal: Proposal, draws: tuple[Array, Array], number: Array) -> _Trial:
+    xp = array_module(proposal)
+    reach = xp.sqrt(-2 * xp.log(proposal.guess))
+    wide = proposal.searching(xp.where(proposal.is_plain, _FAR, xp.minimum(reach, _FAR)))
+    z = wide.draw(*draws, number)
+    least = xp.log(_NEGLIGIBLE * xp.where(proposal.is_plain, 1e-9, proposal.guess) * z.shape[1])
+    return _Trial(z, wide.log_weight(z), ~_is_common(levels), least)
+
+
+@brief_jit
+def _tried(
+    events: Events, event: Array, scales: Array, trial: _Trial, assessed: Assessed, tally: RunTally
 ) -> _Tried:
-    proposal, z, log_weights, is_needed = trial
-    assessed = stored(number, lambda: limit.assess(z, is_needed))
-    failed = (limit.margin(assessed, scales, event) <= 0) & is_needed
-    # Far out, a model may crash where that cannot change the answer.
-    least = jnp.log(_NEGLIGIBLE * jnp.where(proposal.is_plain, 1e-9, proposal.guess) * len(failed))
+    z, log_weights, is_needed, least = trial
+    failed = (events.margin(assessed.components, scales, event) <= 0) & is_needed
     matters = assessed.crashed & (log_weights > least)
     tally = tally.add(z, is_needed, matters).plus(0, (assessed.crashed & ~matters).sum())
     return _Tried(z, log_weights, failed, tally)
@@ -114,42 +120,46 @@ def _settled(
 
 
 def adapt(limit: Limit, event: Any, key: Array, count: int, progress: bool | None) -> Adapted:
-    """Fit the failures of the levels, and again after each trial. Only `_try` holds the model."""
+    """Fit the failures of the levels, and again after each trial."""
     plan, numbers = LevelPlan(-(-count // 10), 10), np.arange(_NUM_TRIALS + 1, dtype=np.int32)
-    levels = descend(limit, event, key, plan, progress)
-    limit, tried = limit if is_eager() else limit.frozen(), _untried(levels)
+    levels, purpose = descend(limit, event, key, plan, progress), between_runs(limit, plan)
+    limit, tried = limit if is_eager() else limit.frozen(), _untried.compiled_as(purpose)(levels)
+    fit = functools.partial(_fitted.compiled_as(purpose), limit.sizes, levels)
 
-    def propose(tried: _Tried, number: Any) -> _Trial:
-        return _propose(limit.sizes, key, levels, tried, number)
-
-    def test(trial: _Trial, tried: _Tried, number: Any) -> _Tried:
-        return _try(limit, event, levels.scales, trial, tried.tally, number)
+    def test(proposal: Proposal, tried: _Tried, number: Any) -> _Tried:
+        draws = normals(key, np.uint32(4), number, tried.z.shape)
+        trial = _trial.compiled_as(purpose)(levels, proposal, draws, number)
+        assessed = assess_points(limit, trial.z, trial.is_needed, number)
+        judge = _tried.compiled_as(purpose)
+        return judge(limit.events, event, levels.scales, trial, assessed, tried.tally)
 
     def one_round(tried: _Tried, number: Array) -> tuple[_Tried, Proposal]:
-        trial = propose(tried, number)
-        tested = lax.cond(number < _NUM_TRIALS, lambda: test(trial, tried, number), lambda: tried)
-        return tested, trial.proposal
+        proposal = fit(tried)
+        is_last = number == _NUM_TRIALS
+        return lax.cond(is_last, lambda: tried, lambda: test(proposal, tried, number)), proposal
 
     if is_eager():
         for number in numbers[:-1]:
-            tried = test(propose(tried, number), tried, number)
-        proposal = propose(tried, numbers[-1]).proposal
+            tried = test(fit(tried), tried, number)
+        proposal = fit(tried)
     else:
         tried, proposals = lax.scan(one_round, tried, jnp.asarray(numbers))
         proposal = jax.tree.map(lambda x: x[-1], proposals)
-    return _settled(limit.without_model(), levels, plan, proposal, tried.tally)
+    settle = _settled.compiled_as(summary_purpose(limit, plan) if purpose == "numpy" else purpose)
+    return settle(limit.without_model(), levels, plan, proposal, tried.tally)
 
 
-@tiny_jit
+@functools.partial(Kernel, purpose="numpy")
 def _joined(counted: EventEstimate, adapted: Adapted) -> EventEstimate:
-    rough, spent = adapted.rough, as_float(adapted.tally.evaluations).sum()
+    xp, rough = array_module(counted, adapted), adapted.rough
+    spent = adapted.tally.evaluations.astype(default_float()).sum()
     # Where nothing failed, the levels went deeper than a plain count can.
     is_unseen = counted.probability == 0
-    unseen = jnp.where(rough.probability > 0, rough.high, jnp.minimum(rough.high, counted.high))
+    unseen = xp.where(rough.probability > 0, rough.high, xp.minimum(rough.high, counted.high))
     has_missed = ~is_unseen & (rough.low > 3 * counted.high)
     history = counted.convergence
     return counted._replace(
-        high=jnp.where(is_unseen, unseen, jnp.where(has_missed, rough.high, counted.high)),
+        high=xp.where(is_unseen, unseen, xp.where(has_missed, rough.high, counted.high)),
         status=counted.status | flag(Status.NOT_CONVERGED, has_missed),
         tally=adapted.tally.merge(counted.tally),
         convergence=history._replace(num_evaluations=history.num_evaluations + spent),
@@ -194,9 +204,8 @@ class ImportanceSampling(Counting):
         self, limit: Limit, event: Any, key: Array, progress: bool | None
     ) -> EventEstimate:
         adapted = adapt(limit, event, key, self._search_count(limit), progress)
-        return _joined(
-            row_of(self._count(limit, adapted.proposal, event, key, progress), 0), adapted
-        )
+        counted = row_of(self._count(limit, adapted.proposal, event, key, progress), 0)
+        return _joined(counted, adapted)
 
     def typical_cost(self, limit: Limit) -> int:
         return 6 * self._search_count(limit) + (self.num_samples or self._default_samples)

@@ -16,6 +16,7 @@ from ..models import Arguments, Model
 from ..numerics import as_float
 from ..surrogates import Predictor
 from ._criteria import log_worth
+from ._levels import normals
 from ._limit import ModelLimit
 from ._mixture import Proposal
 from ._systems import Events
@@ -98,7 +99,8 @@ def draw_pool(
     wide = proposal.searching(as_float(_FAR))
 
     def some(start: Array) -> CandidatePool:
-        z = wide.draw(key, 7, start.astype(np.int32), _NUM_CANDIDATES)
+        number = start.astype(np.int32)
+        z = wide.draw(*normals(key, np.uint32(7), number, (limit.size, _NUM_CANDIDATES)), number)
         x = jax.vmap(lambda z: flatten(limit.values(z), model.columns), 1)(z)
         works = jnp.isfinite(x).all(1)
         x = jnp.where(works[:, None], x, 0)

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import time
 from typing import Any, NamedTuple
 
 import jax
@@ -12,23 +11,20 @@ import numpy as np
 from jax import Array, lax
 
 from .._devices import spread
-from .._errors import UQError
-from .._progress import Progress
-from .._tracing import is_eager
+from .._tracing import select, while_loop
 from ..engine import quick_normals, stored
-from ..kernels import brief_jit, is_ahead, large_jit
-from ..numerics import as_float, default_float, word_type
+from ..kernels import Kernel, brief_jit
+from ..numerics import array_module, default_float, normal_cdf, word_type
 from ._estimate import (
     RunTally,
     comparison_flag,
 )
-from ._limit import Limit, scales_of
+from ._limit import Assessed, Limit, scales_of
+from ._systems import Events
 
 SMALLEST_PROBABILITY = 1e-16
 _ACCEPTANCE = 0.38
-_MAX_FLOATS = 2**28
 _ENOUGH_TO_RANK = 500
-_SEGMENT_SECONDS = 0.25
 
 
 class Population(NamedTuple):
@@ -53,14 +49,11 @@ class Levels(NamedTuple):
     previous_mass: Array
     threshold: Array
     """Of the current level."""
-    following: Array
-    """Of the next."""
     level: Array
     stride: Array
     scales: Array
     tally: RunTally
     masses: Array
-    is_done: Array
     status: Array
 
     @property
@@ -85,108 +78,153 @@ class LevelPlan(NamedTuple):
         return math.ceil(math.log(SMALLEST_PROBABILITY) / -math.log(self.length))
 
 
+def _count(flags: Any) -> Any:
+    is_numpy = isinstance(flags, np.ndarray)
+    return np.int32(np.count_nonzero(flags)) if is_numpy else flags.sum(dtype=np.int32)
+
+
 def _threshold(margins: Array, count: int) -> Array:
     """A value with `count` margins at or below it, or a few more; zero if so many have failed.
 
     It bisects on the bits, which is many times faster on a CPU than sorting.
     """
-    bits = lax.bitcast_convert_type(jnp.where(margins > 0, margins, 0), word_type())
+    xp = array_module(margins)
+    bits = xp.where(margins > 0, margins, 0).view(word_type())
 
     def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, inside = state
         middle = low + (high - low) // 2
-        own = (bits <= middle).sum(dtype=np.int32)
-        is_enough = own >= count
-        low, high = jnp.where(is_enough, low, middle + 1), jnp.where(is_enough, middle, high)
-        return low, high, jnp.where(is_enough, own, inside)
+        below = _count(bits <= middle)
+        return select(below >= count, (low, middle, below), (middle + 1, high, inside))
 
-    start = jnp.zeros((), word_type()), bits.max(), jnp.int32(margins.size)
-    _, high, inside = lax.while_loop(lambda s: (s[0] < s[1]) & (s[2] > count * 1.02), halve, start)
+    start = word_type().type(0), bits.max(), xp.int32(margins.size)
+    _, high, inside = while_loop(lambda s: (s[0] < s[1]) & (s[2] > count * 1.02), halve, start)
     # Where most margins tie, the next level lies strictly below them.
-    below = (bits < high).sum(dtype=np.int32)
-    high = jnp.where(
-        (2 * inside > margins.size) & (below > 0) & (inside > 2 * count), high - 1, high
-    )
-    return lax.bitcast_convert_type(high, margins.dtype)
+    is_tie = (2 * inside > margins.size) & (bits < high).any() & (inside > 2 * count)
+    return xp.where(is_tie, high - 1, high).view(margins.dtype)
 
 
-def _judged(levels: Levels, plan: LevelPlan) -> Levels:
+class Verdict(NamedTuple):
+    """On a level: the threshold of the next, and whether that is not needed."""
+
+    threshold: Array
+    is_done: Array
+
+
+@brief_jit
+def judge_level(levels: Levels, plan: LevelPlan) -> Verdict:
     margins, count = levels.current.margins, plan.num_chains
     # Any threshold is valid, so in a large level the ends of the chains suffice to place it.
     is_large = count >= _ENOUGH_TO_RANK * plan.length
     some, count = (margins[-count:], count // plan.length) if is_large else (margins, count)
-    following = _threshold(some, count)
-    is_flat = (margins <= following).all()
-    has_arrived = levels.failed.sum(dtype=np.int32) >= plan.num_chains
-    return levels._replace(
-        following=following,
-        masses=levels.masses.at[levels.level].set(levels.mass),
-        is_done=has_arrived | is_flat | (levels.level >= plan.max_levels),
-    )
+    threshold = _threshold(some, count)
+    is_flat = (margins <= threshold).all()
+    has_arrived = _count(levels.failed) >= plan.num_chains
+    return Verdict(threshold, has_arrived | is_flat | (levels.level >= plan.max_levels))
 
 
-class _Run(NamedTuple):
+class LevelRun(NamedTuple):
     limit: Limit
     event: Array
     key: Array
     plan: LevelPlan
-    keeps_previous: bool
 
 
-def _assess(limit: Limit, z: Array, needed: Any) -> Any:
+def _assess(limit: Limit, z: Array, needed: Any) -> Assessed:
     shared = z if limit.problem.layout.calls_host else spread(z, -1)
     return limit.assess(shared.astype(default_float()), needed)
 
 
-def _first_level(run: _Run) -> Levels:
-    limit, event, key, plan, keeps_previous = run
-    z = quick_normals(key, 1, jnp.int32(0) * event, (limit.size, plan.num_points))
-    assessed = stored(event, lambda: _assess(limit, z, True))
-    scales, one = scales_of(assessed.components), as_float(1.0)
+@brief_jit
+def assess_points(limit: Limit, z: Array, needed: Any, step: Array) -> Assessed:
+    """The first level and the trials of importance sampling share this kernel."""
+    return stored(step, lambda: _assess(limit, z, needed))
+
+
+@brief_jit
+def normals(key: Array, stream: Any, number: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Standard normal points, and one uniform number for a mixture that they are placed on."""
+    offset = normal_cdf(quick_normals(key, stream + 16, number, (1,)))
+    return quick_normals(key, stream, number, shape).astype(default_float()), offset
+
+
+@brief_jit
+def first_level(
+    events: Events, event: Array, plan: LevelPlan, z: Array, assessed: Assessed
+) -> Levels:
+    xp, scales = array_module(assessed), scales_of(assessed.components)
+    one = xp.ones((), scales.dtype)
     first = Population(
-        z,
-        limit.margin(assessed, scales, event),
-        limit.events.combine(assessed.onsets, event),
-        jnp.arange(plan.num_points, dtype=np.int32),
+        z.astype(np.float32),
+        events.margin(assessed.components, scales, event),
+        events.combine(assessed.onsets, event, xp),
+        xp.arange(plan.num_points, dtype=np.int32),
     )
-    levels = Levels(
+    return Levels(
         current=first,
-        previous=first if keeps_previous else None,
+        previous=None,
         mass=one,
         previous_mass=0 * one,
-        threshold=one * jnp.inf,
-        following=one * jnp.inf,
-        level=jnp.int32(0),
+        threshold=one * np.inf,
+        level=xp.int32(0),
         stride=0.6 * one,
         scales=scales,
-        tally=RunTally.empty(limit.size).add(z, True, assessed.crashed),
-        masses=jnp.full(plan.max_levels + 1, jnp.nan, one.dtype),
-        is_done=jnp.asarray(False),
-        status=comparison_flag(assessed.components[np.flatnonzero(limit.events.used)]),
+        tally=RunTally.empty(len(z)).add(z, True, assessed.crashed),
+        masses=xp.where(np.arange(plan.max_levels + 1) == 0, one, np.nan),
+        status=comparison_flag(assessed.components[np.flatnonzero(events.used)]),
     )
-    return _judged(levels, plan)
+
+
+def _tallied(indices: Any, size: int) -> Any:
+    """How often each index below `size` occurs."""
+    if isinstance(indices, np.ndarray):
+        return np.bincount(np.maximum(indices, 0), minlength=size)[:size]
+    return jnp.zeros(size, np.int32).at[indices].add(1, mode="drop")
 
 
 def _seeds(is_inside: Array, plan: LevelPlan) -> tuple[Array, Array]:
     """The index of a seed for each chain, evenly from the points inside; and their count."""
-    rows = list(is_inside.reshape(plan.length, -1).astype(np.int32))
-    ranks = jnp.stack(list(itertools.accumulate(rows)))
-    ends = jnp.cumsum(ranks[-1], dtype=np.int32)
+    xp, count, real = array_module(is_inside), plan.num_chains, default_float()
+    rows = list(is_inside.reshape(plan.length, -1).astype(np.int8))
+    ranks = xp.stack(list(itertools.accumulate(rows)))
+    ends = xp.cumsum(ranks[-1], dtype=np.int32)
     # Seed j has the rank ceil((j + 1/2) k / n). Counting where the chains end avoids a search.
-    spacing, slots = as_float(ends[-1]) / plan.num_chains, jnp.arange(plan.num_chains)
-    passed = jnp.floor(ends[:-1] / spacing + 0.5).astype(np.int32)
-    chain = jnp.cumsum(jnp.zeros_like(ends).at[passed].add(1, mode="drop"), dtype=np.int32)
-    wanted = jnp.ceil((slots + 0.5) * spacing).astype(np.int32)
-    own = ranks[:, chain]
-    step = (own < jnp.clip(wanted - ends[chain] + own[-1], 1, own[-1])).sum(0, dtype=np.int32)
-    return step * plan.num_chains + chain, ends[-1]
+    # XLA takes the reciprocal of a constant divisor, so NumPy must too, to break ties alike.
+    spacing = ends[-1].astype(real) * (1 / real.type(count))
+    passed = xp.floor(ends[:-1].astype(real) / spacing + 0.5).astype(np.int32)
+    chain = xp.cumsum(_tallied(passed, count), dtype=np.int32)
+    wanted = xp.ceil((xp.arange(count, dtype=real) + 0.5) * spacing).astype(np.int32)
+    in_chain = xp.take(ranks, chain, 1, mode="clip")
+    rank = xp.minimum(xp.maximum(wanted - ends[chain] + in_chain[-1], 1), in_chain[-1])
+    step = (in_chain < rank.astype(np.int8)).sum(0, dtype=np.int8)
+    return step.astype(np.int32) * count + chain, ends[-1]
 
 
-def _next_level(run: _Run, levels: Levels) -> Levels:
-    limit, event, key, plan, keeps_previous = run
-    threshold, needed, count = levels.following, ~levels.is_done, plan.num_chains
-    chosen, num_inside = _seeds(levels.current.margins <= threshold, plan)
-    seeds = jax.tree.map(lambda x: x[..., chosen], levels.current)
+class _Seeded(NamedTuple):
+    """Where the chains of the next level start, and what is known of it before they move."""
+
+    verdict: Verdict
+    seeds: Population
+    level: Array
+    mass: Array
+    masses: Array
+
+
+@brief_jit
+def seed_chains(levels: Levels, verdict: Verdict, plan: LevelPlan) -> _Seeded:
+    chosen, num_inside = _seeds(levels.current.margins <= verdict.threshold, plan)
+    xp = array_module(chosen)
+    seeds = jax.tree.map(lambda x: xp.take(x, chosen, -1, mode="clip"), levels.current)
+    level, mass = levels.level + 1, levels.mass * num_inside / plan.num_points
+    masses = xp.where(np.arange(len(levels.masses)) == level, mass, levels.masses)
+    return _Seeded(verdict, seeds, level, mass, masses)
+
+
+@functools.partial(Kernel, purpose="brief", donates=(1,))
+def next_level(run: LevelRun, levels: Levels, seeded: _Seeded) -> Levels:
+    limit, event, key, plan = run
+    (threshold, is_done), seeds, count = seeded.verdict, seeded.seeds, plan.num_chains
+    needed = ~is_done
 
     def record(table: Population, chains: Population, step: Array) -> Population:
         return jax.tree.map(
@@ -213,48 +251,14 @@ def _next_level(run: _Run, levels: Levels) -> Levels:
 
     first = record(levels.current, seeds, jnp.int32(0)), seeds, levels.stride, levels.tally
     table, _, stride, tally = lax.fori_loop(np.int32(1), np.int32(plan.length), move, first)
-    deeper = levels._replace(
+    return levels._replace(
         current=table,
-        previous=levels.current if keeps_previous else None,
-        mass=levels.mass * num_inside / plan.num_points,
+        previous=levels.previous and levels.current,
+        mass=seeded.mass,
         previous_mass=levels.mass,
         threshold=threshold,
-        level=levels.level + 1,
+        level=seeded.level,
         stride=stride,
         tally=tally,
+        masses=seeded.masses,
     )
-    return _judged(deeper, plan)
-
-
-def _advance(run: _Run, levels: Levels, last: Any) -> Levels:
-    return lax.while_loop(
-        lambda own: ~own.is_done & (own.level < last), functools.partial(_next_level, run), levels
-    )
-
-
-_BRIEF = brief_jit(_first_level), brief_jit(_advance)
-_LARGE = large_jit(_first_level), large_jit(_advance)
-
-
-def descend(limit: Limit, event: Any, key: Array, plan: LevelPlan, progress: bool | None) -> Levels:
-    """Level by level, until failures are common, the margins tie, or the levels run out."""
-    if (limit.size + limit.width) * plan.num_points > _MAX_FLOATS:
-        raise UQError(f"{plan.num_points:,} samples a level would not fit in memory. Use fewer.")
-    if not is_eager():
-        run = _Run(limit.frozen(), jnp.asarray(event), key, plan, True)
-        return _advance(run, _first_level(run), jnp.int32(plan.max_levels))
-    first_level, advance = _LARGE if plan.num_points * limit.width > 2**17 else _BRIEF
-    run = _Run(limit, event, key, plan, False)
-    if is_ahead():
-        return advance(run, first_level(run), np.zeros((), np.int32))
-    with Progress("subset levels", plan.max_levels, progress, "levels") as bar:
-        levels, began = first_level(run), time.monotonic()
-        while not levels.is_done:
-            # As many levels at a time as leave the bar moving and Ctrl-C heard.
-            count = int(levels.level) + 1
-            bar.update(count)
-            more = max(
-                1, min(int(count * _SEGMENT_SECONDS / (time.monotonic() - began + 1e-6)), 99)
-            )
-            levels = advance(run, levels, np.asarray(count - 1 + more, np.int32))
-    return levels

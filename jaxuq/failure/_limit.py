@@ -15,8 +15,9 @@ from jax import Array, lax
 from .._modules import PlainModule
 from ..distributions import Block
 from ..engine import Points, Problem, replicate_sizes
-from ..numerics import Tails, as_float, normal_cdf
+from ..numerics import Tails, array_module, as_float, normal_cdf
 from ..propagation import Loops
+from ..rewriting import vectorized
 from ._picks import cell_of, is_pick
 from ._systems import Events
 
@@ -72,7 +73,8 @@ class Limit(PlainModule):
 
     def assess(self, points: Tails | Array, needed: Any) -> Assessed:
         """At points shaped (coordinate, point)."""
-        tails = points if isinstance(points, Tails) else _drawn_tails(points)
+        from_scores = vectorized(_drawn_tails, for_store=self.problem.serves_store)
+        tails = points if isinstance(points, Tails) else from_scores(points)
         needed = jnp.broadcast_to(needed, tails.lower.shape[1:])
         flat = jax.vmap(self.outputs, -1, -1)(tails, needed)
         margins = self.events.components(flat)
@@ -85,8 +87,7 @@ class Limit(PlainModule):
         return Assessed(jnp.where(crashed, verdict, margins), onsets, crashed & needed)
 
     def margin(self, assessed: Assessed, scales: Array, event: Any = None) -> Array:
-        """Of one event or of all, with each component in its own scale."""
-        return self.events.combine(assessed.components * (1 / scales)[:, None], event)
+        return self.events.margin(assessed.components, scales, event)
 
     def squares(self, z: Array) -> Array:
         """Of the normal scores of points (coordinate, point), for the importance factors."""
@@ -107,12 +108,12 @@ class Limit(PlainModule):
 
 def scales_of(components: Array) -> Array:
     """The spread of each component's margin, so that metres and pascals can be compared."""
-    values = lax.stop_gradient(components)
-    known = jnp.isfinite(values)
-    count = jnp.maximum(known.sum(-1), 1)
-    mean = jnp.where(known, values, 0).sum(-1) / count
-    spread = jnp.where(known, jnp.abs(values - mean[:, None]), 0).sum(-1) / count
-    return jnp.where(spread > 0, spread, jnp.where(mean != 0, jnp.abs(mean), 1))
+    xp, values = array_module(components), lax.stop_gradient(components)
+    known = xp.isfinite(values)
+    count = xp.maximum(known.sum(-1), 1)
+    mean = xp.where(known, values, 0).sum(-1) / count
+    spread = xp.where(known, abs(values - mean[:, None]), 0).sum(-1) / count
+    return xp.where(spread > 0, spread, xp.where(mean != 0, abs(mean), 1)).astype(values.dtype)
 
 
 class ModelLimit(Limit):

@@ -11,6 +11,8 @@ from ._limit import ModelLimit
 from ._located import Location, locate
 from ._result import Shown
 
+_FEW_COORDINATES = 16
+
 
 @brief_jit
 def _described(
@@ -26,4 +28,5 @@ def _described(
 def describe(limit: ModelLimit, estimate: EventEstimate, event: int) -> tuple[Location, Shown]:
     """A system as a whole has no design point."""
     design = None if limit.events.shape_of(event) is None else estimate.design
-    return _described(limit.without_model(), estimate.importance, estimate.shown, design)
+    described = _described.compiled_as("tiny" if limit.size <= _FEW_COORDINATES else "brief")
+    return described(limit.without_model(), estimate.importance, estimate.shown, design)

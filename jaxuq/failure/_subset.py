@@ -15,6 +15,7 @@ from ..engine import default_count, flag
 from ..kernels import brief_jit
 from ..numerics import Z_95, as_float, default_float, wilson
 from ..propagation import FEW_HITS
+from ._descent import descend
 from ._estimate import (
     EstimateHistory,
     EventEstimate,
@@ -26,11 +27,12 @@ from ._estimate import (
     shares_of_shift,
     slope_of,
 )
-from ._levels import LevelPlan, Levels, descend
+from ._levels import LevelPlan, Levels
 from ._limit import Limit
 
 _LEAST_ANCESTORS = 4
 _ENOUGH_FOR_SHARES = 20_000
+_FEW_COORDINATES = 2**15
 
 
 def _crossing(limit: Limit, event: Array, levels: Levels) -> Array:
@@ -64,6 +66,10 @@ def _log_interval(estimate: Array, variance: Array, freedom: Array) -> tuple[Arr
     reach = factor * jnp.sqrt(spread)
     low, high = (estimate * jnp.exp(spread / 2 + sign * reach) for sign in (-1, 1))
     return jnp.minimum(low, estimate), jnp.minimum(high, 1)
+
+
+def summary_purpose(limit: Limit, plan: LevelPlan) -> str:
+    return "tiny" if limit.size * plan.num_points <= _FEW_COORDINATES else "brief"
 
 
 @brief_jit
@@ -151,7 +157,8 @@ class SubsetSimulation(Method):
         plan = LevelPlan(-(-count // length), length)
         levels = descend(limit, event, key, plan, progress)
         if is_eager():
-            return summarize(limit.without_model(), levels, plan)
+            summary = summarize.compiled_as(summary_purpose(limit, plan))
+            return summary(limit.without_model(), levels, plan)
         estimate = summarize(limit.frozen(), levels, plan)
         probability = estimate.probability
         probability += slope_of(_crossing, probability, limit, jnp.asarray(event), levels)

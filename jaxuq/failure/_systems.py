@@ -11,6 +11,7 @@ from jax import Array
 
 from .._errors import UQError, check_choice, suggest
 from ..engine import OutputLayout
+from ..numerics import array_module
 
 Kind = Literal["series", "parallel"]
 MAX_COMPONENTS = 256
@@ -166,6 +167,10 @@ class Events:
             return values[self.names.index(event)]
         fold = xp.minimum if event.kind == "series" else xp.maximum
         return functools.reduce(fold, (self._fold(member, values, xp) for member in event.members))
+
+    def margin(self, components: Array, scales: Array, which: Any = None) -> Array:
+        """Of one event or of all, with each component in its own scale."""
+        return self.combine(components * (1 / scales)[:, None], which, array_module(components))
 
     def combine(self, values: Any, which: Any = None, xp: Any = jnp) -> Array:
         """From the components' margins or onsets, those of every event, or of `which`."""

@@ -1,6 +1,6 @@
 """Compiled kernels, keyed on what a model traces to, and kept in memory and on disk."""
 
-from ._ahead import compiling_ahead, is_ahead
+from ._ahead import compile_ahead, compiling_ahead, is_ahead
 from ._disk import cache_folder, set_disk_cache
 from ._functions import RemembersPoints, UserFunction, is_in_kernel, unbound
 from ._kernel import (
@@ -10,7 +10,6 @@ from ._kernel import (
     hot_jit,
     inspected,
     kept_on_disk,
-    large_jit,
     tiny_jit,
 )
 from ._reading import checked_indices
@@ -25,6 +24,7 @@ __all__ = [
     "brief_jit",
     "cache_folder",
     "checked_indices",
+    "compile_ahead",
     "compiling_ahead",
     "expects_separate_scramblings",
     "hot_jit",
@@ -32,7 +32,6 @@ __all__ = [
     "is_ahead",
     "is_in_kernel",
     "kept_on_disk",
-    "large_jit",
     "make_room",
     "remembers_points",
     "set_disk_cache",

@@ -41,12 +41,16 @@ def in_earnest() -> Iterator[None]:
         _planned.reset(tokens[1])
 
 
-def use_the_wait() -> None:
-    if not (planned := _planned.get()):
-        return
+def compile_ahead(calls: Callable[[], Any]) -> None:
+    """Make `calls` now, as `compiling_ahead` would, so that the slowest kernel begins first."""
     token = _is_ahead.set(True)
     try:
         with contextlib.suppress(Exception):  # The real call will meet it, and report it.
-            planned.pop()()
+            calls()
     finally:
         _is_ahead.reset(token)
+
+
+def use_the_wait() -> None:
+    if planned := _planned.get():
+        compile_ahead(planned.pop())

@@ -10,6 +10,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import jax.core
+import numpy as np
 
 from .._compiling import (
     full_precision,
@@ -69,9 +70,12 @@ def _is_on_first_device(arrays: Sequence[Any]) -> bool:
     return (default is None or default in first) and all(own == first for own in placed)
 
 
+_text_of = functools.cache(str)
+
+
 def _portable_key(skeleton: Skeleton, shapes: Sequence[Any], *others: Any) -> bytes | None:
     """None if the key holds something that another process could not recognize."""
-    types = [(x.shape, str(x.dtype), x.weak_type) for x in shapes]
+    types = [(x.shape, _text_of(x.dtype), x.weak_type) for x in shapes]
     key = fingerprint((skeleton.fingerprint, types, others))
     return key.digest if key.is_portable else None
 
@@ -79,6 +83,21 @@ def _portable_key(skeleton: Skeleton, shapes: Sequence[Any], *others: Any) -> by
 def _path_for(skeleton: Skeleton, shapes: Sequence[Any], *others: Any) -> Path | None:
     key = cache_folder() and _portable_key(skeleton, shapes, *others)
     return entry_path(key) if key else None
+
+
+def _in_numpy(function: Callable[..., T], arguments: Any, named: Any) -> T:
+    def on_host(x: Any) -> Any:
+        if isinstance(x, jax.ShapeDtypeStruct):
+            return np.zeros(x.shape, x.dtype)
+        return np.asarray(x) if isinstance(x, jax.Array) else x
+
+    def canonical(x: Any) -> np.ndarray:
+        array = np.asarray(x)
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+    arguments, named = jax.tree.map(on_host, (arguments, named))
+    with np.errstate(all="ignore"):
+        return jax.tree.map(canonical, function(*arguments, **named))
 
 
 class Prepared(Generic[T]):
@@ -122,16 +141,26 @@ class Kernel(Generic[P, T]):
     names nothing but jaxuq's own code is also kept on disk.
 
     Args:
-        purpose: "plain", "hot", "large", "brief" or "tiny", as `wanted_options` takes it.
+        purpose: "plain", "hot", "large", "brief" or "tiny", as `wanted_options` takes it. With
+            "numpy", an eager call compiles nothing, and gives the function NumPy's arrays.
         donates: the positions of the arguments that a call uses up.
     """
 
     def __init__(self, function: Callable[P, T], purpose: str, donates: Sequence[int] = ()) -> None:
         self.function, self.purpose, self.donates = function, purpose, donates
+        self._variants: dict[str, Kernel[P, T]] = {purpose: self}
         functools.update_wrapper(self, function)
+
+    def compiled_as(self, purpose: str) -> "Kernel[P, T]":
+        """The same function, for a job whose size calls for other options."""
+        if purpose not in self._variants:
+            self._variants[purpose] = Kernel(self.function, purpose, self.donates)
+        return self._variants[purpose]
 
     def __call__(self, *arguments: P.args, **named: P.kwargs) -> T:
         if is_eager():
+            if self.purpose == "numpy":
+                return _in_numpy(self.function, arguments, named)
             return self._prepare((arguments, named), ())()
         with full_precision():
             return with_functions_bound(self, (arguments, named), self._call_traced)
@@ -299,8 +328,3 @@ def tiny_jit(function: Callable[P, T]) -> Kernel[P, T]:
 def hot_jit(function: Callable[P, T]) -> Kernel[P, T]:
     """For a kernel whose speed matters."""
     return Kernel(function, "hot")
-
-
-def large_jit(function: Callable[P, T]) -> Kernel[P, T]:
-    """For arrays so large that XLA's own threads pay. It uses up its second argument."""
-    return Kernel(function, "large", donates=(1,))

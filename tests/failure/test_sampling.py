@@ -71,6 +71,30 @@ def test_the_points_inside_a_level_seed_the_chains_evenly(inside):
     assert np.ptp(uses[inside]) <= 1
 
 
+@pytest.mark.optimized
+@pytest.mark.parametrize("bits", [32, 64])
+def test_numpy_picks_the_same_seeds_as_a_kernel(bits):
+    """With every count of points inside, since a rank that falls on a whole number is a tie."""
+    plan, ranks = LevelPlan(200, 10), np.random.default_rng(0).permutation(2000)
+    with jax.enable_x64(bits == 64):
+        compiled = eqx.filter_jit(_seeds)
+        for count in range(1, 2001):
+            inside = ranks < count
+            np.testing.assert_array_equal(_seeds(inside, plan)[0], compiled(inside, plan)[0])
+
+
+@pytest.mark.parametrize("size", [2, 12])
+def test_the_host_and_a_trace_adapt_alike(size):
+    """An eager run fits its proposal in NumPy, and a traced one in XLA."""
+
+    def probability(key):
+        inputs = {"x": uq.Normal(np.zeros(size), 1)}
+        return uq.reliability(lambda x: 3.5 - abs(x.sum()) / size**0.5, inputs, key=key).probability
+
+    key = jax.random.key(0)
+    np.testing.assert_allclose(probability(key), jax.jit(probability)(key), rtol=1e-5)
+
+
 def test_monte_carlo_counts_and_gives_wilsons_interval():
     result = solve("RP22", COUNT)
     hits = round(float(result.probability) * 2**16)

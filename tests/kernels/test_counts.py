@@ -50,6 +50,14 @@ def test_a_new_formula_compiles_only_itself(analysis, compilations):
         assert compilations == ["jit(_evaluate)"]
 
 
+def test_a_new_limit_state_compiles_only_the_kernels_that_run_it(compilations):
+    inputs = {name: uq.Normal(3, 0.5) for name in "abc"}
+    for formula in (new_formula(), new_formula()):
+        compilations.clear()
+        uq.reliability(lambda formula=formula, **x: 5.2 - formula(**x), inputs, key=KEY)
+    assert sorted(compilations) == ["jit(_advance)", "jit(assess_points)", "jit(next_level)"]
+
+
 @pytest.mark.parametrize("bits", [32, 64])
 @pytest.mark.parametrize("analysis", ["reliability", "calibrate"])
 def test_what_compiles_ahead_is_what_runs(analysis, bits, monkeypatch):
