@@ -239,7 +239,7 @@ def _by_nuts(
             settings.chains,
             key,
             "calibrate",
-            settings.progress and not is_ahead(),
+            settings.progress,
             is_dense=density.size <= _MAX_DENSE_MASS,
             target_acceptance=settings.target_acceptance,
             calls_host=plan.calls_host,

@@ -214,7 +214,7 @@ def nodes_for(variables: Sequence[Variable], count: int, is_moved: bool) -> Node
     scores, log_weights = node_scores([own.source for own in variables], count, is_moved)
     positions = {}
     for own, z in zip(variables, scores[..., None], strict=True):
-        from scipy.special import ndtr
+        from scipy.special import ndtr  # Slow to load, and most calibrations have no nodes.
 
         position = Tails(ndtr(z), ndtr(-z), z)
         placed = position if own.parameters else _placed(own.source, own.spline, position)

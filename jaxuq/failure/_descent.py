@@ -104,5 +104,5 @@ def descend(limit: Limit, event: Any, key: Array, plan: LevelPlan, progress: boo
         state = first._replace(previous=first.current), verdict
         return _advance(run, state, jnp.int32(plan.max_levels))[0]
     take = _descend_in_steps if between_runs(limit, plan) == "numpy" else _descend_fused
-    with Progress("subset levels", plan.max_levels, progress and not is_ahead(), "levels") as bar:
+    with Progress("subset levels", plan.max_levels, progress, "levels") as bar:
         return take(LevelRun(limit, event, key, plan), bar)

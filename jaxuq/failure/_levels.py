@@ -185,6 +185,7 @@ def _tallied(indices: Any, size: int) -> Any:
 def _seeds(is_inside: Array, plan: LevelPlan) -> tuple[Array, Array]:
     """The index of a seed for each chain, evenly from the points inside; and their count."""
     xp, count, real = array_module(is_inside), plan.num_chains, default_float()
+    # A chain has at most 100 points, so ranks within one fit in a byte.
     rows = list(is_inside.reshape(plan.length, -1).astype(np.int8))
     ranks = xp.stack(list(itertools.accumulate(rows)))
     ends = xp.cumsum(ranks[-1], dtype=np.int32)

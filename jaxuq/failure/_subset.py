@@ -32,7 +32,7 @@ from ._limit import Limit
 
 _LEAST_ANCESTORS = 4
 _ENOUGH_FOR_SHARES = 20_000
-_FEW_COORDINATES = 2**15
+_FEW_FLOATS = 2**15
 
 
 def _crossing(limit: Limit, event: Array, levels: Levels) -> Array:
@@ -69,7 +69,7 @@ def _log_interval(estimate: Array, variance: Array, freedom: Array) -> tuple[Arr
 
 
 def summary_purpose(limit: Limit, plan: LevelPlan) -> str:
-    return "tiny" if limit.size * plan.num_points <= _FEW_COORDINATES else "brief"
+    return "tiny" if limit.size * plan.num_points <= _FEW_FLOATS else "brief"
 
 
 @brief_jit

@@ -141,7 +141,7 @@ class Fingerprinter:
             self.objects.append(_comparable(value, is_shared))
 
     def _add_parts(self, kind: type, parts: Any, is_shared: bool, depth: int) -> None:
-        if name := _class_name(kind):
+        if name := _class_name(kind):  # As `add` would, after many more tests.
             self.words.append(name)
         else:
             self.add(kind)
