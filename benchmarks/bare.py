@@ -8,9 +8,9 @@ def bare_model(problem_name, evaluations):
     import jax
 
     import jaxuq as uq
-    from jaxuq._compiling import num_threads, on_cpu
     from jaxuq.kernels import hot_jit
     from jaxuq.rewriting import vectorized
+    from jaxuq.runtime._compiler_options import num_threads, on_cpu
 
     problem = getattr(uq.problems, problem_name)()
     chunk, threads = (2**11, num_threads()) if on_cpu() else (2**18, 1)

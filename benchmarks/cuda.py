@@ -7,7 +7,7 @@ import sys
 import jax
 from jax.experimental import topologies
 
-from jaxuq._compiling import as_for_gpu
+from jaxuq.runtime._compiler_options import as_for_gpu
 
 from .counting import Program
 from .kernels import EVALUATIONS, KERNELS

@@ -7,9 +7,6 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from . import io, plot, problems
-    from ._devices import use_devices
-    from ._errors import EvaluationError, ModelError, UQError, UQWarning
-    from ._results import Outputs, Result, Status
     from .calibration import (
         Bounds,
         CalibratedModel,
@@ -138,6 +135,7 @@ if TYPE_CHECKING:
         Weibull,
     )
     from .engine import evaluate, use_checkpoints
+    from .errors import EvaluationError, ModelError, UQError, UQWarning
     from .failure import (
         FORM,
         SORM,
@@ -226,6 +224,8 @@ if TYPE_CHECKING:
         refine,
         swap_kinds,
     )
+    from .results import Outputs, Result, Status
+    from .runtime import use_devices
     from .sensitivity import (
         DerivativeMeasures,
         MorrisEffects,

@@ -7,9 +7,9 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxuq import _compiling
 from jaxuq.engine import _runner
 from jaxuq.kernels import make_room, set_disk_cache
+from jaxuq.runtime import _compiler_options
 
 CACHE = Path(__file__).parent.parent / ".cache" / "jax"
 
@@ -30,7 +30,7 @@ settings.load_profile("seeded")
 # Compiling is most of the suite's time, and takes a third as long without optimization. Long
 # sweeps and tests marked `optimized` get the code that users get, for its speed or its rounding.
 EMITTERS, PLAIN = "xla_cpu_use_fusion_emitters", "jax_disable_most_optimizations"
-HOT, LONG, run_eagerly = _compiling._OPTIONS["hot"], 2**22, _runner._run_eagerly
+HOT, LONG, run_eagerly = _compiler_options._OPTIONS["hot"], 2**22, _runner._run_eagerly
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", f"--{EMITTERS}=false")
 
@@ -38,7 +38,7 @@ if jax.__version_info__ < (0, 11):
 def optimize(is_on):
     jax.config.update(PLAIN, not is_on)
     os.environ[PLAIN.upper()] = str(not is_on)
-    _compiling._OPTIONS["hot"] = (*HOT, (EMITTERS, is_on))
+    _compiler_options._OPTIONS["hot"] = (*HOT, (EMITTERS, is_on))
 
 
 def run_long_sweeps_optimized(sweep, num_steps, bar):

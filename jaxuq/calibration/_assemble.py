@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._progress import Progress
-from .._results import Cost, Status
-from .._tracing import host_or_traced, is_eager
-from ..fitting._target import parameters_at
+from ..fitting import parameters_at
 from ..inference import AffineFrame, Posterior, arrangement, generator_of
 from ..kernels import brief_jit, is_ahead
+from ..results import Cost, Status
+from ..runtime import Progress, host_or_traced, is_eager
 from ._density import Assessment, LogPosterior, assessed
 from ._doubts import Doubt, doubts_about, misfit, rounded
 from ._forecast import Forecast

@@ -10,15 +10,12 @@ import jax.core
 import numpy as np
 from jax import Array
 
-from .._compiling import on_cpu
-from .._devices import on_cpu_if_small
-from .._errors import UQError
-from .._host import host_errors
-from .._results import analysis
-from .._tracing import check_key, is_eager, refuse_gradient
-from ..fitting._target import parameters_at
+from ..errors import UQError
+from ..fitting import parameters_at
 from ..inference import announced, check_options
 from ..kernels import compiling_ahead, unbound
+from ..results import analysis
+from ..runtime import check_key, host_errors, is_eager, on_cpu, on_cpu_if_small, refuse_gradient
 from ._assemble import NODE_TOLERANCE, assemble, assess, probe
 from ._density import LogPosterior
 from ._discrepancy import Discrepancy

@@ -10,16 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, ModelError, UQError, check_choice, check_level
-from .._host import host_errors
-from .._progress import Progress
-from .._tracing import is_concrete, is_eager
 from ..distributions import Block, Uncertain, as_number
 from ..engine import as_columns, make_problem
+from ..errors import EvaluationError, ModelError, UQError, check_choice, check_level
 from ..inputs import Inputs
 from ..kernels import brief_jit
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, as_float
+from ..runtime import Progress, host_errors, is_concrete, is_eager
 from ._discrepancy import TIME, GapTerm
 from ._forecast import Forecast
 from ._result import Calibration

@@ -7,10 +7,9 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, collecting_warnings, suggest, warn
-from .._notebook import Tabulated, by_row, members
-from .._results import Cost, Result, analysis, plain, show, table
+from ..errors import UQError, collecting_warnings, suggest, warn
 from ..inference import check_options
+from ..results import Cost, Result, Summary, Table, analysis, attributes, format_number, jsonable
 from ._calibrate import calibrate
 from ._discrepancy import FORMS
 from ._result import Calibration
@@ -69,29 +68,29 @@ class DiscrepancyComparison(Result):
         for form, probability in self.probabilities.items():
             own = self[form]
             cells = own._cells()
-            evidence = f"{own.log_evidence:.3f} ± {show(own.log_evidence_error, 1)}"
+            evidence = f"{own.log_evidence:.3f} ± {format_number(own.log_evidence_error, 1)}"
             moments = (" ± ".join(cells[label][:2]) for label in shown)
             rows.append((form, f"{probability:.3f}", evidence, *moments))
         return ("form", "probability", "log evidence", *shown), rows
 
-    def summary(self) -> str:
-        return "\n".join([*table(*self._cells()), *self._footer()])
+    def _summary(self) -> Summary:
+        return [Table(*self._cells()), *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         rows = {
             form: {
                 "probability": probability,
-                **members(self[form], "log_evidence log_evidence_error"),
+                **attributes(self[form], "log_evidence log_evidence_error"),
             }
             for form, probability in self.probabilities.items()
         }
-        return by_row("form", rows)
+        return Table.by_row("form", rows)
 
     def to_dict(self) -> dict[str, Any]:
         names = "probabilities", "log_evidence", "log_evidence_error", "most_probable"
         own = {name: getattr(self, name) for name in names}
         each = {form: self[form].to_dict() for form in self.forms}
-        return plain(own) | {"calibrations": each} | self._common()
+        return jsonable(own) | {"calibrations": each} | self._common()
 
 
 @analysis

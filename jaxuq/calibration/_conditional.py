@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics import safe_sqrt
-from ..surrogates._draws import Waves
-from ..surrogates._kernels import inner_products
+from ..surrogates import Waves, inner_products
 from ._discrepancy import GapTerm, Values
 
 _NUM_FREQUENCIES = 32

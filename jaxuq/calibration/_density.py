@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag, solve_triangular
 
-from .._errors import UQError
+from ..errors import UQError
 from ..kernels import brief_jit, is_in_kernel
 from ..numerics import Tails, as_float, normal_logpdf, safe_sqrt
 from ..surrogates import default_jitter

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .._errors import UQError, check_choice, suggest
+from ..errors import UQError, check_choice, suggest
 from ..numerics import as_float, epsilon
 from ..surrogates import Matern
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._results import Status
 from ..distributions import Distribution, Truncated, unknowns_in
 from ..inference import normal_scores
 from ..numerics import epsilon
+from ..results import Status
 from ._parameters import Parameters, spans_of
 
 _PILED = 0.09

@@ -6,11 +6,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError, check_level
-from .._notebook import Tabulated, by_column, members
-from .._results import Result, Status, plain, show, table
-from .._tracing import host_or_traced
+from ..errors import UQError, check_level
 from ..inference import by_name, labels_of
+from ..results import Result, Status, Summary, Table, attributes, format_number, jsonable
+from ..runtime import host_or_traced
 
 
 class ParameterEstimate(Result):
@@ -89,18 +88,23 @@ class ParameterEstimate(Result):
         if self._has(Status.POOR_APPROXIMATION):
             yield "The nodes of the unmeasured inputs are too few for this. Raise num_nodes."
 
-    def _lines(self, header: tuple[str, str], ends: Any) -> list[str]:
+    def _lines(self, header: tuple[str, str], ends: Any) -> Summary:
         columns = zip(self.labels, self._estimate, self._sd, *ends, strict=True)
-        rows = [(n, show(x, 6), show(sd, 3), show(a), show(b)) for n, x, sd, a, b in columns]
-        return table(("", "estimate", "sd", *header), rows)
+        rows = [
+            (n, format_number(x, 6), format_number(sd, 3), format_number(a), format_number(b))
+            for n, x, sd, a, b in columns
+        ]
+        return [Table(("", "estimate", "sd", *header), rows)]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         interval = {"confidence_interval": self.confidence_interval()}
-        return by_column("parameter", members(self, "estimate sd") | interval)
+        return Table.by_column("parameter", attributes(self, "estimate sd") | interval)
 
     def to_dict(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("estimate", "sd", "labels", "correlation")}
-        return plain({**own, "confidence_interval": self.confidence_interval(), **self._common()})
+        return jsonable(
+            {**own, "confidence_interval": self.confidence_interval(), **self._common()}
+        )
 
 
 class PointEstimate(ParameterEstimate):
@@ -109,14 +113,12 @@ class PointEstimate(ParameterEstimate):
     log_likelihood: Any
     """The log likelihood at the estimate."""
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         lines = self._lines(("2.5%", "97.5%"), self._ends(0.95))
-        return "\n".join(
-            [*lines, f"log likelihood {show(self.log_likelihood, 6)}", *self._footer()]
-        )
+        return [*lines, f"log likelihood {format_number(self.log_likelihood, 6)}", *self._footer()]
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({"log_likelihood": self.log_likelihood}) | super().to_dict()
+        return jsonable({"log_likelihood": self.log_likelihood}) | super().to_dict()
 
 
 class LeastSquares(ParameterEstimate):
@@ -161,13 +163,13 @@ class LeastSquares(ParameterEstimate):
             raise UQError("The region is found only with region=True, and outside jit and vmap.")
         return self._pairs(self._region)
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         if self._region is None:
             lines = self._lines(("2.5%", "97.5%"), self._ends(0.95))
         else:
             lines = self._lines((f"{100 * self.level:g}% region from", "to"), self._region)
-        note = f"residual sd {show(self.residual_sd, 4)}, {self._dof()} degrees of freedom"
-        return "\n".join([*lines, note, *self._footer()])
+        note = f"residual sd {format_number(self.residual_sd, 4)}, {self._dof()} degrees of freedom"
+        return [*lines, note, *self._footer()]
 
     def to_dict(self) -> dict[str, Any]:
         own = {
@@ -175,7 +177,7 @@ class LeastSquares(ParameterEstimate):
             for name in ("sum_of_squares", "residual_sd", "limit", "level")
         }
         return (
-            plain(own | {"region": None if self._region is None else self.region})
+            jsonable(own | {"region": None if self._region is None else self.region})
             | super().to_dict()
         )
 

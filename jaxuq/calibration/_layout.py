@@ -11,16 +11,22 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import UQError, suggest
-from .._tracing import host_or_traced, is_concrete
 from ..distributions import Distribution, Uncertain, as_number, is_foreign_distribution
-from ..engine import Problem, check_names, check_numbers, check_scatter, make_problem
-from ..engine._problem import typical_values
+from ..engine import (
+    Problem,
+    check_names,
+    check_numbers,
+    check_scatter,
+    make_problem,
+    typical_values,
+)
+from ..errors import UQError, suggest
 from ..fitting import Data
 from ..inputs import Inputs
 from ..kernels import brief_jit
 from ..models import Model
 from ..numerics import Tails
+from ..runtime import host_or_traced, is_concrete
 from ._observations import Bounds, Experiment, low_end, read_column, read_observed
 from ._priors import Priors
 from ._trial import NoiseSeries

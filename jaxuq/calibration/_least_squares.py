@@ -10,15 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import EvaluationError, UQError, check_count, check_level
-from .._host import host_errors
-from .._progress import Progress
-from .._results import Cost, Status, analysis
-from .._tracing import host_or_traced, is_concrete, is_eager
 from ..distributions import Uncertain, as_number, describe
+from ..errors import EvaluationError, UQError, check_count, check_level
 from ..inference import NewtonMinimum, announced, by_name, descend, differences
 from ..kernels import brief_jit
 from ..numerics import as_float, epsilon
+from ..results import Cost, Status, analysis
+from ..runtime import Progress, host_errors, host_or_traced, is_concrete, is_eager
 from ._density import LogPosterior
 from ._estimates import LeastSquares, inverse_curvature
 from ._observations import Experiment, spread_of

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
-from .._host import host_errors
-from .._results import Cost, Status, analysis
-from .._tracing import host_or_traced
 from ..distributions import Distribution, unknowns_in
+from ..errors import UQError
 from ..inference import NewtonMinimum, announced
 from ..kernels import brief_jit
 from ..numerics import Tails, as_float, epsilon, normal_logpdf
+from ..results import Cost, Status, analysis
+from ..runtime import host_errors, host_or_traced
 from ._assemble import NODE_TOLERANCE
 from ._calibrate import inferred, without_gradient
 from ._density import LogPosterior

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
-from .._tracing import is_eager
-from ..fitting._target import parameters_at
+from ..errors import UQError
+from ..fitting import parameters_at
 from ..inference import Batched, locate
+from ..runtime import is_eager
 from ._density import LogPosterior
 from ._parameters import spans_of
 from ._plan import CalibrationPlan

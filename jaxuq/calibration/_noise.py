@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._errors import UQError
+from ..errors import UQError
 from ..numerics import (
     Tails,
     epsilon,

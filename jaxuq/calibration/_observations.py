@@ -7,11 +7,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError
-from .._tracing import host_or_traced, is_concrete
 from ..distributions import as_number, describe
+from ..errors import UQError
 from ..fitting import Data
 from ..inputs import Interval
+from ..runtime import host_or_traced, is_concrete
 
 
 class Bounds(eqx.Module):

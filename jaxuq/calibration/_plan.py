@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._errors import ModelError, UQError, caution, check_count, suggest
-from .._tracing import is_concrete
 from ..distributions import Normal, tabulate
 from ..engine import Problem
+from ..errors import ModelError, UQError, caution, check_count, suggest
 from ..inputs import Inputs
 from ..kernels import remembers_points
 from ..models import as_model
+from ..runtime import is_concrete
 from ._density import INTERVAL_SCORES, LogPosterior
 from ._discrepancy import Discrepancy, GapTerm
 from ._forecast import Forecast

@@ -7,8 +7,6 @@ import jax
 import jax.core
 import numpy as np
 
-from .._errors import UQError, caution
-from .._tracing import is_concrete
 from ..distributions import (
     Distribution,
     Marginal,
@@ -22,8 +20,10 @@ from ..distributions import (
     smooth_in_score,
     unknowns_in,
 )
+from ..errors import UQError, caution
 from ..inference import AffineFrame, Posterior
 from ..inputs import Inputs, Joint
+from ..runtime import is_concrete
 from ._carried import Carried
 from ._parameters import spans_of
 from ._result import Calibration

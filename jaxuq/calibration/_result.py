@@ -5,10 +5,10 @@ from typing import Any
 
 import equinox as eqx
 
-from .._errors import UQError
-from .._results import Status, plain, show, table
+from ..errors import UQError
 from ..inference import Posterior
 from ..inputs import Inputs
+from ..results import Status, Summary, Table, format_number, jsonable
 from ._forecast import Forecast
 
 
@@ -94,14 +94,14 @@ class Calibration(Posterior):
                 "the parameters count as impossible. If they are not, mend the model."
             )
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         rows = [(name, *cells) for name, cells in self._cells().items()]
-        notes = [f"{name} held at {show(value)}" for name, value in self.held.items()]
+        notes = [f"{name} held at {format_number(value)}" for name, value in self.held.items()]
         if self._evidence is not None:
             notes.append(f"log evidence {self.log_evidence:.4f} ± {self.log_evidence_error:.2g}")
         first, *others = self._footer()
-        lines = table(("", *self._HEADER), rows)
-        return "\n".join([*lines, *notes, f"{self.method}, {first}", *others])
+        lines = [Table(("", *self._HEADER), rows)]
+        return [*lines, *notes, f"{self.method}, {first}", *others]
 
     def to_dict(self) -> dict[str, Any]:
         own = {"method": self.method, "held": self.held, "labels": self.labels}
@@ -111,4 +111,4 @@ class Calibration(Posterior):
                 "log_evidence": self.log_evidence,
                 "log_evidence_error": self.log_evidence_error,
             }
-        return plain(own) | super().to_dict()
+        return jsonable(own) | super().to_dict()

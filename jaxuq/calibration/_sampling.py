@@ -8,13 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import full_precision, on_cpu
-from .._errors import EvaluationError, UQError
-from .._jaxprs import work_in
-from .._progress import Progress
-from .._tracing import is_eager
 from ..distributions import describe
-from ..fitting._target import parameters_at
+from ..errors import EvaluationError, UQError
+from ..fitting import parameters_at
 from ..inference import (
     COSTLY_WIDTH,
     MAX_GRID_DIMENSION,
@@ -39,6 +35,7 @@ from ..inference import (
 )
 from ..kernels import brief_jit, compile_ahead, inspected, is_ahead
 from ..numerics import as_float, default_float
+from ..runtime import Progress, full_precision, is_eager, on_cpu, work_in
 from ._density import LogPosterior
 from ._plan import CalibrationPlan
 

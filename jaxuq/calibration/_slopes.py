@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from .._jaxprs import equations_in
 from ..engine import Problem
 from ..kernels import inspected
 from ..numerics import Tails
+from ..runtime import equations_in
 
 
 @jax.custom_vjp

@@ -9,9 +9,9 @@ import jax
 import jax.core
 import numpy as np
 
-from .._errors import UQError, check_choice, suggest
-from .._tracing import host_or_traced, is_concrete
 from ..distributions import HalfNormal, LogNormal, LogUniform, Normal
+from ..errors import UQError, check_choice, suggest
+from ..runtime import host_or_traced, is_concrete
 from ._discrepancy import TIME, Discrepancy, GapTerm, Polynomial, powers_of
 from ._layout import Draft, typical
 from ._noise import Noise, NoiseTerm

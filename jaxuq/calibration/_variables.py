@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
 from ..distributions import (
     Distribution,
+    QuantileSpline,
     Unknown,
     as_distribution,
     is_foreign_distribution,
     replace_unknowns,
 )
-from ..distributions._spline import QuantileSpline
+from ..errors import UQError
 from ..fitting import Data
 from ..kernels import brief_jit
 from ..numerics import Tails, as_float

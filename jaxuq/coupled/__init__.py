@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
-    from ._comparison import CoupledComparison, compare_coupled
+    from ._comparison import CoupledComparison, compare_coupled, labelled
     from ._conditioned import ConditionedModel, ConditionedResult
     from ._first_order import FirstOrderResult, decoupled, first_order
     from ._joint import JointSurrogate
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ._result import CoupledResult, CoupledSamples
     from ._sampling import SolvedSamples, solve_coupled
     from ._system import Coupled
+    from ._wiring import Wiring
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 
@@ -29,10 +30,12 @@ __all__ = [
     "JointSurrogate",
     "PassTable",
     "SolvedSamples",
+    "Wiring",
     "compare_coupled",
     "coupling_likelihood",
     "decoupled",
     "first_order",
+    "labelled",
     "one_pass",
     "solve_coupled",
 ]

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 import scipy
 
-from ..surrogates._runs import Response
+from ..surrogates import Response
 
 SHORT = 4
 """An array this small keeps all its components."""

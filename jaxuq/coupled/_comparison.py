@@ -6,9 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError
-from .._notebook import Tabulated, by_column, stacked
-from .._results import Printable, analysis, plain, table
+from ..errors import UQError
+from ..results import Printable, Summary, Table, analysis, jsonable
 from ._result import CoupledResult
 
 
@@ -26,7 +25,7 @@ class CoupledComparison(Printable):
     num_calls: dict[str, dict[str, int]]
     """The calls, by method and then by discipline."""
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         def cell(method: str, name: str) -> str:
             if name not in self.sd_gap[method]:
                 return ""
@@ -41,18 +40,20 @@ class CoupledComparison(Printable):
             for own in self.methods
         ]
         disciplines = "/".join(self.num_calls[self.methods[0]])
-        lines = table(("Method", f"Calls of {disciplines}", *self.names), rows)
-        return "\n".join(["Errors of the mean, in sds, and of the sd", *lines])
+        lines = [Table(("Method", f"Calls of {disciplines}", *self.names), rows)]
+        return ["Errors of the mean, in sds, and of the sd", *lines]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         each = {
             own: {"mean_gap": self.mean_gap[own], "sd_gap": self.sd_gap[own]}
             for own in self.methods
         }
-        return stacked("method", {own: by_column("variable", x) for own, x in each.items()})
+        return Table.stacked(
+            "method", {own: Table.by_column("variable", x) for own, x in each.items()}
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({name: getattr(self, name) for name in ("mean_gap", "sd_gap", "num_calls")})
+        return jsonable({name: getattr(self, name) for name in ("mean_gap", "sd_gap", "num_calls")})
 
 
 def labelled(results: Any) -> dict[str, CoupledResult]:

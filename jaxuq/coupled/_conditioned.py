@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import full_precision
-from .._errors import UQError, caution
-from .._results import Status, check_probability, plain
-from .._tracing import host_or_traced, is_concrete
 from ..distributions import Normal, Uncertain, as_number
+from ..errors import UQError, caution
 from ..inference import shaped_draws
 from ..kernels import brief_jit
 from ..models import Arguments, Model
 from ..numerics import Tails, as_float, invert_tails, log_sum, normal_logcdf, normal_logpdf
+from ..results import Status, check_probability, jsonable
+from ..runtime import full_precision, host_or_traced, is_concrete
 from ._basis import ComponentBasis, Marginals
 from ._first_order import normal_cdf_with
 from ._result import Calls, CoupledResult
@@ -328,4 +327,4 @@ class ConditionedResult(CoupledResult):
         return [f"Given {', '.join(stated)}."] * bool(stated)
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | plain({"given": self.given, "weights": self.weights})
+        return super().to_dict() | jsonable({"given": self.given, "weights": self.weights})

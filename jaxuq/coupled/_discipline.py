@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, ModelError
-from ..engine import outputs_at
-from ..engine._probe import _untraceable
+from ..engine import _untraceable, outputs_at
+from ..errors import EvaluationError, ModelError
 from ..inference import quietly
 from ..models import Model, as_model
 from ..numerics import default_float

@@ -12,16 +12,15 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._errors import EvaluationError, UQError, suggest
-from .._host import host_errors
-from .._results import Cost, Status, analysis, check_probability, plain
-from .._tracing import host_or_traced, is_concrete
 from ..distributions import Distribution, Normal, as_number, unknowns_in
 from ..engine import Points, flag, over_points, replicate_sizes
+from ..errors import EvaluationError, UQError, suggest
 from ..inference import announced
 from ..inputs import Inputs, Part
 from ..kernels import brief_jit
 from ..numerics import NUM_REPLICATES, as_float, safe_sqrt
+from ..results import Cost, Status, analysis, check_probability, jsonable
+from ..runtime import host_errors, host_or_traced, is_concrete
 from ._result import Calls, CoupledResult, CoupledSamples, sample_fields
 from ._setting import Setting, medians
 from ._solvers import difference_step, jacobian, solve_linear
@@ -83,7 +82,7 @@ class FirstOrderResult(CoupledResult):
     def to_dict(self) -> dict[str, Any]:
         slopes = {n: own for n, own in self.slopes.items() if np.ndim(self.mean[n]) == 0}
         own = {"cut": self.cut, "spectral_radius": self.spectral_radius, "slopes": slopes}
-        return super().to_dict() | plain(own)
+        return super().to_dict() | jsonable(own)
 
 
 def _moments(part: Part) -> tuple[dict[str, Array], Array]:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 
-from .._jaxprs import calls_host
+from ..runtime import calls_host
 from ._solvers import Point, Solved, Solver, solve_linear
 
 _MAX_DENSE = 32

@@ -7,12 +7,12 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError, suggest
-from .._results import Printable, plain, table
-from .._tracing import is_concrete
 from ..distributions import Distribution, as_distribution, as_number
+from ..errors import UQError, suggest
 from ..inference import announced
 from ..numerics import Tails, as_float
+from ..results import Printable, Summary, Table, jsonable
+from ..runtime import is_concrete
 from ._basis import ComponentBasis, Marginals
 from ._conditioned import TITLES, ConditionedModel, ConditionedResult, JointPart
 from ._result import Calls
@@ -188,16 +188,16 @@ class JointSurrogate(Printable):
         values = {**(given or {}), **values}
         return announced(self.model(*values).condition(values))
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         lines = [f"{TITLES[self.kind]} over {', '.join(self.names)}"]
         if len(self.bic) > 1:
             rows = [
                 (f"{count}" + " (chosen)" * (count == self.num_components), f"{value:.1f}")
                 for count, value in self.bic.items()
             ]
-            lines += table(("Components", "BIC"), rows)
-        return "\n".join(lines + [self._calls.line()] * bool(self.num_calls))
+            lines += [Table(("Components", "BIC"), rows)]
+        return lines + [self._calls.line()] * bool(self.num_calls)
 
     def to_dict(self) -> dict[str, Any]:
         fields = ("kind", "names", "differences", "num_components", "bic", "num_calls")
-        return plain({name: getattr(self, name) for name in fields})
+        return jsonable({name: getattr(self, name) for name in fields})

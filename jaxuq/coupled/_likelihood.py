@@ -10,14 +10,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, UQError, check_choice, check_count
-from .._host import host_errors
-from .._progress import Progress
-from .._results import Status, analysis, plain
 from ..distributions import Distribution, Normal, Uniform
-from ..fitting.nonparametric._polygon import Polygon, PolygonDensity
+from ..errors import EvaluationError, UQError, check_choice, check_count
+from ..fitting.nonparametric import Polygon, PolygonDensity
 from ..inference import announced, pick_by_weight
 from ..inputs import Inputs
+from ..results import Status, analysis, jsonable
+from ..runtime import Progress, host_errors
 from ..surrogates import space_filling
 from ._first_order import linearized, principal_axes
 from ._nodes import Surface, Weighed, weigh_nodes
@@ -78,7 +77,7 @@ class CouplingLikelihood(CoupledSamples):
 
     def to_dict(self) -> dict[str, Any]:
         own = {n: getattr(self, n) for n in ("form", "cut", "nodes", "density", "integral")}
-        return super().to_dict() | plain(own)
+        return super().to_dict() | jsonable(own)
 
 
 class _Nodes:

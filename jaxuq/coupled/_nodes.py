@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..failure._limit import by_block
+from ..failure import by_block
 from ..kernels import brief_jit
 from ..numerics import Tails, epsilon, normal_cdf, normal_logpdf
 from ._setting import Setting

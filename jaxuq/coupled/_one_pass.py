@@ -9,15 +9,13 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._errors import UQError, check_choice, check_count, suggest
-from .._notebook import Tabulated, by_column
-from .._progress import Progress
-from .._results import Result, analysis, plain, show, table
-from .._tracing import check_key
 from ..distributions import Distribution, Uniform, as_number, unknowns_in
+from ..errors import UQError, check_choice, check_count, suggest
 from ..inference import announced, fit_normals, generator_of
 from ..inputs import Inputs
-from ..sensitivity._columns import flat_columns
+from ..results import Result, Summary, Table, analysis, format_number, jsonable
+from ..runtime import Progress, check_key
+from ..sensitivity import flat_columns
 from ._basis import SHORT, ComponentBasis, Marginals
 from ._conditioned import TITLES
 from ._joint import JointSurrogate
@@ -150,24 +148,24 @@ class PassTable(Result):
         return [
             (
                 name,
-                show(np.min(self.columns[name])),
-                show(np.max(self.columns[name])),
+                format_number(np.min(self.columns[name])),
+                format_number(np.max(self.columns[name])),
                 f"{own.count}" + f" ({float(own.share):.1%} of the variance)" * bool(own.shape),
             )
             for name, own in zip(self.names, self._bases, strict=True)
         ]
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         title = f"{self.num_rows:,} passes through {', '.join(self.order)}"
-        lines = table(("Column", "Least", "Greatest", "Components"), self._rows())
-        return "\n".join([title, *lines, self._calls.line(), *self._footer()[1:]])
+        lines = [Table(("Column", "Least", "Greatest", "Components"), self._rows())]
+        return [title, *lines, self._calls.line(), *self._footer()[1:]]
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("row", flat_columns(self.columns))
+    def _main_table(self) -> Table:
+        return Table.by_column("row", flat_columns(self.columns))
 
     def to_dict(self) -> dict[str, Any]:
         fields = ("cut", "order", "num_rows", "num_components", "variance_share", "num_calls")
-        return plain({name: getattr(self, name) for name in fields}) | self._common()
+        return jsonable({name: getattr(self, name) for name in fields}) | self._common()
 
 
 def _as_law(what: str, given: Any) -> Distribution:

@@ -7,10 +7,20 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError, suggest
-from .._notebook import Tabulated, by_column, members
-from .._results import Cost, Result, Status, check_probability, exact_total, plain, show, table
-from .._tracing import host_or_traced
+from ..errors import UQError, suggest
+from ..results import (
+    Cost,
+    Result,
+    Status,
+    Summary,
+    Table,
+    attributes,
+    check_probability,
+    exact_total,
+    format_number,
+    jsonable,
+)
+from ..runtime import host_or_traced
 
 
 class Calls(eqx.Module):
@@ -97,26 +107,24 @@ class CoupledResult(Result):
         """Lines for the summary, about the method."""
         return []
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         columns = {"Mean": (self.mean, 6), "sd": (self.sd, 4)}
         if self.mean_error:
             columns |= {"Error of mean": (self.mean_error, 2), "Error of sd": (self.sd_error, 2)}
         rows = [
-            (name, *(show(own[name], digits) for own, digits in columns.values()))
+            (name, *(format_number(own[name], digits) for own, digits in columns.values()))
             for name in self.names
         ]
-        lines = [self.method, *table(("", *columns), rows), *self._details()]
-        return "\n".join(
-            [*lines, *[self._calls.line()] * bool(self.num_calls), *self._footer()[1:]]
-        )
+        lines = [self.method, Table(("", *columns), rows), *self._details()]
+        return [*lines, *[self._calls.line()] * bool(self.num_calls), *self._footer()[1:]]
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("variable", members(self, "mean mean_error sd sd_error"))
+    def _main_table(self) -> Table:
+        return Table.by_column("variable", attributes(self, "mean mean_error sd sd_error"))
 
     def to_dict(self) -> dict[str, Any]:
         fields = {n: getattr(self, n) for n in ("mean", "sd", "mean_error", "sd_error")}
         variables = {n: {k: own[n] for k, own in fields.items() if own} for n in self.names}
-        return plain(
+        return jsonable(
             {"method": self.method, "variables": variables, "num_calls": self.num_calls}
             | self._common()
         )

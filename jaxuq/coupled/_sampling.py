@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
-from .._results import analysis, plain
 from ..inference import announced
 from ..inputs import Inputs
+from ..results import analysis, jsonable
 from ._result import CoupledSamples, sample_fields
 from ._setting import CALLS, CONVERGED, RESIDUAL, Setting
 from ._system import Coupled
@@ -40,7 +40,7 @@ class SolvedSamples(CoupledSamples):
             "most_passes": np.max(self.num_passes),
             "largest_residual": np.nanmax(self.residuals),
         }
-        return super().to_dict() | plain(own)
+        return super().to_dict() | jsonable(own)
 
 
 @analysis

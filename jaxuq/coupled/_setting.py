@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, UQError, check_choice, check_count
-from .._progress import Progress
-from .._results import show
-from .._tracing import check_key, is_eager
 from ..engine import ON_FAILURE, Problem, check_intervals, default_count, make_problem, outputs_at
+from ..errors import EvaluationError, UQError, check_choice, check_count
 from ..inputs import Inputs
 from ..models import Arguments, Model
 from ..numerics import Tails, as_float
+from ..results import format_number
+from ..runtime import Progress, check_key, is_eager
 from ..surrogates import space_filling
 from ._result import Calls
 from ._system import Coupled
@@ -134,7 +133,9 @@ class Setting(eqx.Module):
         if works.all() or (on_failure == "skip" and works.sum() > 1):
             return works
         own = self.system.own_inputs
-        where = ", ".join(f"{n}={show(c[works.argmin()], 8)}" for n, c in x.items() if n not in own)
+        where = ", ".join(
+            f"{n}={format_number(c[works.argmin()], 8)}" for n, c in x.items() if n not in own
+        )
         causes = self.system._causes()
         skip = ' To go on without them, pass on_failure="skip".' * bool(works.sum() > 1)
         raise EvaluationError(

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._errors import caution
-from .._tracing import is_concrete, is_eager
+from ..errors import caution
 from ..kernels import brief_jit
 from ..numerics import as_float
+from ..runtime import is_concrete, is_eager
 
 _NUM_POINTS = 256
 _MAX_SIZE = 16

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, ModelError, UQError, check_choice, check_count
-from .._results import table
-from .._tracing import is_concrete
 from ..distributions import Uncertain, as_number
 from ..engine import outputs_at
+from ..errors import EvaluationError, ModelError, UQError, check_choice, check_count
 from ..inference import by_name, quietly
 from ..models import Arguments, Model
 from ..numerics import as_float, epsilon
+from ..results import Table, summary_text
+from ..runtime import is_concrete
 from ._discipline import Discipline, as_disciplines, find_wiring, guess_wiring
 from ._implicit import solve_loop
 from ._solvers import SOLVERS, Solver
@@ -197,7 +197,7 @@ class Coupled(Model):
         loops = [f"Loop: {', '.join(loop)}" for loop in self.loops]
         rows = [(wiring.names[k], ", ".join(wiring.gives[k])) for k in wiring.order(self.cut)]
         ending = [f"Solved for {', '.join(self.cut)} by {self.solver}"] * bool(loops)
-        return "\n".join([*table(("Discipline", "Gives"), rows), *loops, *ending])
+        return summary_text([Table(("Discipline", "Gives"), rows), *loops, *ending])
 
     # As a model.
 

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Collection, Iterable, Mapping
 
-from .._errors import ModelError, UQError, suggest
+from ..errors import ModelError, UQError, suggest
 
 _MAX_LISTED = 14
 

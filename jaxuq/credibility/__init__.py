@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
-    from ._attach import with_error
-    from ._budget import ErrorBudget, error_budget
+    from ._attach import Source, with_error
+    from ._budget import CORRECTION, ErrorBudget, error_budget
     from ._convergence import MeshConvergence, gp_extrapolation, richardson
     from ._corrected import MeshCorrected, mesh_corrected
     from ._empirical import CdfBand, MomentIntervals, cdf_band, moment_intervals
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
         multivariate_reliability,
     )
     from ._resampled import ModelFormError, model_form_error, resampled
-    from ._roll_up import RollUp, relevance, roll_up
+    from ._roll_up import RollUp, relevance, roll_up, subset_name
+    from ._setup import needs_role
     from ._validate import validate
     from ._validation import Validation
     from ._validity import with_validity
@@ -27,6 +28,7 @@ else:
     __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
+    "CORRECTION",
     "CdfBand",
     "ClassicalTests",
     "ErrorBudget",
@@ -37,6 +39,7 @@ __all__ = [
     "MomentIntervals",
     "MultivariateReliability",
     "RollUp",
+    "Source",
     "Validation",
     "cdf_band",
     "classical_tests",
@@ -47,10 +50,12 @@ __all__ = [
     "model_form_error",
     "moment_intervals",
     "multivariate_reliability",
+    "needs_role",
     "relevance",
     "resampled",
     "richardson",
     "roll_up",
+    "subset_name",
     "validate",
     "with_error",
     "with_validity",

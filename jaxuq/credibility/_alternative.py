@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import UQError
-from ..calibration._terms import for_output
+from ..calibration import for_output
 from ..distributions import Distribution, unknowns_in
+from ..errors import UQError
 from ..inference import log_normal_reading
 from ._setup import Setup
 from ._shared import as_uncertain

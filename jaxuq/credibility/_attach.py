@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import ModelError, UQError, check_choice, suggest
-from .._tracing import is_concrete
 from ..distributions import Uncertain, as_number
+from ..errors import ModelError, UQError, check_choice, suggest
 from ..models import Arguments, Model, as_model, taken_by
 from ..numerics import as_float
+from ..runtime import is_concrete
 from ._shared import Correcting, Labelled, as_uncertain, pick_output
 
 ERROR_SOURCES = ("input_error", "discretization", "numerical", "surrogate", "model_form")

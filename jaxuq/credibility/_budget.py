@@ -10,17 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import ModelError, UQError, check_count
-from .._results import Cost, Outputs, analysis, plain, show, table
-from .._tracing import host_or_traced
 from ..engine import MAX_SAMPLES, check_intervals, default_count, make_problem
+from ..errors import ModelError, UQError, check_count
 from ..inference import announced, quietly
 from ..inputs import Inputs, with_draws_matched
 from ..models import Arguments, Model, as_model, taken_by
 from ..numerics import Tails, as_float
-from ..sensitivity import sobol, switch_off
-from ..sensitivity._measures import Measures, measure, rounded_share
-from ..surrogates._compose import Composed
+from ..results import Cost, Outputs, SummaryPart, Table, analysis, format_number, jsonable
+from ..runtime import host_or_traced
+from ..sensitivity import Measures, measure, rounded_share, sobol, switch_off
+from ..surrogates import Composed
 from ._attach import ERROR_SOURCES
 from ._shared import Correcting, Labelled, Wrapper
 from ._validity import Validity
@@ -107,28 +106,32 @@ class ErrorBudget(Measures):
 
         def row(name: str) -> Iterator[str]:
             own = {word: getattr(self, word)[name][index] for word in self._titles}
-            yield from (name, self.categories[name], show(own["effect"], 3))
-            yield show(self.effect_interval[name][1][index] - own["effect"], 1)
+            yield from (name, self.categories[name], format_number(own["effect"], 3))
+            yield format_number(self.effect_interval[name][1][index] - own["effect"], 1)
             # A shift that is only the noise of the samples, or of rounding, would mislead.
             reach = self.shift_interval[name][1][index] - own["shift"]
             is_real = abs(own["shift"]) > max(reach, 1e-3 * own["effect"])
-            yield show(own["shift"] if is_real else 0, 3)
-            yield from (show(rounded_share(own[word]), 4) for word in self._shares)
-            yield from (show(own["variance_change"], 3), show(rounded_share(own["kl"]), 2))
+            yield format_number(own["shift"] if is_real else 0, 3)
+            yield from (format_number(rounded_share(own[word]), 4) for word in self._shares)
+            yield from (
+                format_number(own["variance_change"], 3),
+                format_number(rounded_share(own["kl"]), 2),
+            )
 
         return [tuple(row(name)) for name in self.ranking(index=index)]
 
-    def _tables(self) -> Iterator[str]:
+    def _tables(self) -> Iterator[SummaryPart]:
         indices = list(np.ndindex(np.shape(self.mean)))
         for index in indices if len(indices) <= 4 else (indices[0], indices[-1]):
-            yield from table(
-                (str(list(index)) if index else "", *self._HEADER), self._ranked_rows(index)
-            )
-            yield f"mean {show(self.mean[index], 6)}, sd {show(self.sd[index], 4)}"
+            yield from [
+                Table((str(list(index)) if index else "", *self._HEADER), self._ranked_rows(index))
+            ]
+            mean, sd = format_number(self.mean[index], 6), format_number(self.sd[index], 4)
+            yield f"mean {mean}, sd {sd}"
 
     def to_dict(self) -> dict[str, Any]:
         own = {"categories": self.categories, "among_errors": self.among_errors}
-        return plain(own) | super().to_dict()
+        return jsonable(own) | super().to_dict()
 
 
 def _rewire(tree: Any, visit: Callable[[str, Correcting], Any], stage: str = "") -> Any:

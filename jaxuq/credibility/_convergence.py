@@ -8,12 +8,20 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._errors import UQError
-from .._notebook import Tabulated, members, one_row
-from .._results import Result, Status, note_lines, plain, show, table
-from .._tracing import host_or_traced, is_concrete
 from ..distributions import as_number, describe
+from ..errors import UQError
 from ..inference import announced, without_runs
+from ..results import (
+    Result,
+    Status,
+    Summary,
+    Table,
+    attributes,
+    format_number,
+    jsonable,
+    warning_lines,
+)
+from ..runtime import host_or_traced, is_concrete
 from ._extrapolate import PLAUSIBLE_ORDERS, Verdict, by_gp, by_richardson, is_among, observe
 
 _MAX_MESHES = 32
@@ -99,12 +107,14 @@ class MeshConvergence(Result):
         observed, (least, most) = np.asarray(self.observed_order), PLAUSIBLE_ORDERS
         if np.any(odd := (observed < least) | (observed > most)):
             yield (
-                f"{self._some(odd)} converge with an order of {show(observed[odd][0], 3)}, which "
+                f"{self._some(odd)} converge with an order of "
+                f"{format_number(observed[odd][0], 3)}, which "
                 "few methods have. The meshes may be too coarse: add a finer one."
             )
         elif self._has_stated_order and np.any(odd := abs(observed / self.order - 1) > 0.1):
             yield (
-                f"{self._some(odd)} converge with an order of {show(observed[odd][0], 3)}, not the "
+                f"{self._some(odd)} converge with an order of "
+                f"{format_number(observed[odd][0], 3)}, not the "
                 "stated one. Add a finer mesh, or look for a singularity or a mistake in the code."
             )
         elif len(self.orders) > 1 and np.any(odd := abs(self.orders[1] / observed - 1) > 0.25):
@@ -118,24 +128,24 @@ class MeshConvergence(Result):
         verdict = ", ".join(f"{n:,} {name}" for name, n in counts.items())
         return [
             ("verdict", verdict if np.ndim(self._verdict) else self.verdict),
-            ("order", show(self.order, 4)),
-            ("finest mesh", show(self.finest, 7)),
-            ("at size zero", show(self.value, 7)),
-            ("sd of that", show(self.sd, 2)),
-            ("grid convergence index", show(self.gci, 3)),
+            ("order", format_number(self.order, 4)),
+            ("finest mesh", format_number(self.finest, 7)),
+            ("at size zero", format_number(self.value, 7)),
+            ("sd of that", format_number(self.sd, 2)),
+            ("grid convergence index", format_number(self.gci, 3)),
         ]
 
-    def summary(self) -> str:
-        lines = table((f"{len(self.sizes)} meshes, {self.method}", ""), self._cells())
-        return "\n".join([*lines, *note_lines(self.warnings)])
+    def _summary(self) -> Summary:
+        lines = [Table((f"{len(self.sizes)} meshes, {self.method}", ""), self._cells())]
+        return [*lines, *warning_lines(self.warnings)]
 
-    def _tabulate(self) -> Tabulated:
-        return one_row(members(self, "verdict order finest value sd correction gci"))
+    def _main_table(self) -> Table:
+        return Table.one_row(attributes(self, "verdict order finest value sd correction gci"))
 
     def to_dict(self) -> dict[str, Any]:
         names = "method verdict order observed_order orders value sd finest correction uncertainty"
         own = {name: getattr(self, name) for name in (*names.split(), "gci", "sizes", "values")}
-        return plain(own | self._common())
+        return jsonable(own | self._common())
 
 
 def read_sizes(sizes: Any, order: Any, method: str) -> Any:

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import ModelError, UQError, check_choice, suggest
-from .._results import Outputs
-from .._tracing import is_concrete, is_eager
-from ..calibration._calibrated import Scores
+from ..calibration import Scores
 from ..distributions import Block, Uncertain
 from ..engine import as_columns, outputs_at
+from ..errors import ModelError, UQError, check_choice, suggest
 from ..inference import announced
 from ..models import Arguments, as_model
 from ..numerics import as_float, epsilon
+from ..results import Outputs
+from ..runtime import is_concrete, is_eager
 from ._convergence import extrapolate, read_option, read_sizes
 from ._extrapolate import Verdict, by_gp, by_richardson, is_among
 from ._shared import Correcting

@@ -6,13 +6,12 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, check_count, check_level
-from .._notebook import Tabulated, by_column
-from .._results import Result, plain, show, table
-from .._tracing import check_key
 from ..distributions import as_number
+from ..errors import UQError, check_choice, check_count, check_level
 from ..inference import generator_of, without_runs
 from ..numerics import wilson
+from ..results import Result, Summary, Table, format_number, jsonable
+from ..runtime import check_key
 from ._shared import read_sample
 
 _BATCH = 2**21
@@ -50,22 +49,25 @@ class CdfBand(Result):
             reach = np.sqrt(np.log(2 / (1 - self.level)) / (2 * count))
         return np.clip(share - reach, 0, 1), np.clip(share + reach, 0, 1)
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         places = np.unique(np.quantile(self.values, [0, 0.25, 0.5, 0.75, 1], method="lower"))
         columns = places, self.cdf(places), *self.cdf_interval(places)
-        rows = [(show(x), *(show(p, 3) for p in rest)) for x, *rest in zip(*columns, strict=True)]
+        rows = [
+            (format_number(x), *(format_number(p, 3) for p in rest))
+            for x, *rest in zip(*columns, strict=True)
+        ]
         note = f"{len(self.values):,} values, {self.level:.0%} band ({self.method})"
-        return "\n".join([*table(("value", "CDF", "low", "high"), rows), note])
+        return [Table(("value", "CDF", "low", "high"), rows), note]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         low, high = self.cdf_interval(self.values)
         columns = {"value": self.values, "cdf": self.cdf(self.values), "low": low, "high": high}
-        return by_column("rank", columns)
+        return Table.by_column("rank", columns)
 
     def to_dict(self) -> dict[str, Any]:
         low, high = self.cdf_interval(self.values)
         own = {"values": self.values, "cdf": self.cdf(self.values), "low": low, "high": high}
-        return plain(own | {"level": self.level, "method": self.method, **self._common()})
+        return jsonable(own | {"level": self.level, "method": self.method, **self._common()})
 
 
 def cdf_band(
@@ -99,16 +101,16 @@ class MomentIntervals(Result):
     method: str = eqx.field(static=True)
     """How they were found."""
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         rows = [
-            (name, *map(show, (getattr(self, name), *getattr(self, f"{name}_interval"))))
+            (name, *map(format_number, (getattr(self, name), *getattr(self, f"{name}_interval"))))
             for name in ("mean", "variance")
         ]
-        return "\n".join(table((f"{self.level:.0%}, {self.method}", "", "low", "high"), rows))
+        return [Table((f"{self.level:.0%}, {self.method}", "", "low", "high"), rows)]
 
     def to_dict(self) -> dict[str, Any]:
         names = ("mean", "variance", "mean_interval", "variance_interval", "level", "method")
-        return plain({name: getattr(self, name) for name in names} | self._common())
+        return jsonable({name: getattr(self, name) for name in names} | self._common())
 
 
 def _cdf_draws(generator: np.random.Generator, method: str, count: int, size: int) -> np.ndarray:

@@ -7,11 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._errors import UQError
-from ..calibration import CalibrationPlan, LogPosterior
-from ..calibration._density import Assessment
-from ..calibration._discrepancy import Values
-from ..calibration._parameters import Parameters
+from ..calibration import Assessment, CalibrationPlan, LogPosterior, Parameters, Values
+from ..errors import UQError
 
 
 class _Masked(LogPosterior):

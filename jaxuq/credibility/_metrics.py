@@ -6,12 +6,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError
-from .._notebook import Tabulated, by_column, members
-from .._results import Result, plain, show, table
 from ..distributions import Distribution, as_number, unknowns_in
+from ..errors import UQError
 from ..inference import without_runs
 from ..propagation import Propagation
+from ..results import Result, Summary, Table, attributes, format_number, jsonable
 from ._resampled import kernel_smoothed
 from ._shared import as_uncertain, read_sample
 
@@ -52,12 +51,15 @@ class KLDivergence(Result):
     error: Any
     """Its standard error; 0 if the observations were given as a distribution."""
 
-    def summary(self) -> str:
-        rows = [("KL divergence", show(self.value, 4)), ("standard error", show(self.error, 2))]
-        return "\n".join(table(("", "nats"), rows))
+    def _summary(self) -> Summary:
+        rows = [
+            ("KL divergence", format_number(self.value, 4)),
+            ("standard error", format_number(self.error, 2)),
+        ]
+        return [Table(("", "nats"), rows)]
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({"value": self.value, "error": self.error, **self._common()})
+        return jsonable({"value": self.value, "error": self.error, **self._common()})
 
 
 def _from_spacings(below: np.ndarray, above: np.ndarray, reach: int) -> float:
@@ -146,20 +148,24 @@ class ClassicalTests(Result):
     def _cells(self) -> list[tuple[str, str, str]]:
         titles = {"mean": "t", "variance": "chi-squared", "distribution": "Kolmogorov-Smirnov"}
         return [
-            (f"{name} ({title})", show(self.statistics[name], 4), show(self.p_values[name], 2))
+            (
+                f"{name} ({title})",
+                format_number(self.statistics[name], 4),
+                format_number(self.p_values[name], 2),
+            )
             for name, title in titles.items()
         ]
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         header = (f"{self.num_observations:,} observations", "statistic", "p-value")
-        return "\n".join(table(header, self._cells()))
+        return [Table(header, self._cells())]
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("test", members(self, "statistics p_values"))
+    def _main_table(self) -> Table:
+        return Table.by_column("test", attributes(self, "statistics p_values"))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("statistics", "p_values", "num_observations")
-        return plain({name: getattr(self, name) for name in names} | self._common())
+        return jsonable({name: getattr(self, name) for name in names} | self._common())
 
 
 def tests_of(scores: np.ndarray, distance: Any) -> ClassicalTests:
@@ -206,15 +212,16 @@ class MultivariateReliability(Result):
     distance: Any
     """The squared Mahalanobis distance of each observation from the predicted mean."""
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         rows = [
-            (field.name, show(getattr(self, field.name))) for field in dataclasses.fields(self)[2:]
+            (field.name, format_number(getattr(self, field.name)))
+            for field in dataclasses.fields(self)[2:]
         ]
-        return "\n".join(table(("multivariate reliability", ""), rows))
+        return [Table(("multivariate reliability", ""), rows)]
 
     def to_dict(self) -> dict[str, Any]:
         names = ("value", "error", "threshold", "distance")
-        return plain({name: getattr(self, name) for name in names} | self._common())
+        return jsonable({name: getattr(self, name) for name in names} | self._common())
 
 
 def multivariate_reliability(

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice
-from .._results import Printable, plain, show, table
 from ..distributions import Block, Uncertain, as_number
+from ..errors import UQError, check_choice
 from ..numerics import Tails, as_float, wilson
+from ..results import Printable, Summary, Table, format_number, jsonable
 from ._shared import read_sample
 
 _NUM_KNOTS = 513
@@ -144,12 +144,14 @@ class ModelFormError(Uncertain, Printable):
         """The standard deviation of the error."""
         return np.sqrt(sum(side.sd**2 for side in self._sides) + self.noise**2)
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         title = f"model form error, {'paired' if self.predicted is None else 'unpaired'}"
-        return "\n".join(table((title, ""), [("mean", show(self.mean)), ("sd", show(self.sd))]))
+        return [
+            Table((title, ""), [("mean", format_number(self.mean)), ("sd", format_number(self.sd))])
+        ]
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({"mean": self.mean, "sd": self.sd, "paired": self.predicted is None})
+        return jsonable({"mean": self.mean, "sd": self.sd, "paired": self.predicted is None})
 
 
 def model_form_error(

@@ -11,18 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, check_level, suggest
-from .._host import host_errors
-from .._notebook import Tabulated, by_column, members
-from .._progress import Progress
-from .._results import Cost, Outputs, Result, analysis, plain, show, table
-from .._tracing import check_key
-from ..calibration import Calibration, Experiment
-from ..calibration._calibrate import run
-from ..calibration._sampling import Method, SamplerSettings
+from ..calibration import Calibration, Experiment, Method, SamplerSettings, run
 from ..distributions import Block, Uncertain, as_number
+from ..errors import UQError, check_choice, check_level, suggest
 from ..inference import Posterior, announced, by_name, check_host, weighted_quantile
 from ..numerics import Tails, as_float
+from ..results import (
+    Cost,
+    Outputs,
+    Result,
+    Summary,
+    Table,
+    analysis,
+    attributes,
+    format_number,
+    jsonable,
+)
+from ..runtime import Progress, check_key, host_errors
 from ..sensitivity import SobolIndices
 from ._levels import RollUpPlan
 from ._validity import read_validity
@@ -134,18 +139,21 @@ class RollUp(Result, Uncertain):
         cells = [
             (
                 name,
-                show(weight, 4),
-                *(f"{show(m)} ± {show(s, 3)}" for m, s in zip(*both, strict=True)),
+                format_number(weight, 4),
+                *(
+                    f"{format_number(m)} ± {format_number(s, 3)}"
+                    for m, s in zip(*both, strict=True)
+                ),
             )
             for name, weight, both in [*rows, ("rolled up", 1, self._moments())]
         ]
         return ("levels that count", "weight", *(f"{own}: mean ± sd" for own in self.labels)), cells
 
-    def summary(self) -> str:
-        return "\n".join([*table(*self._cells()), *self._footer()])
+    def _summary(self) -> Summary:
+        return [Table(*self._cells()), *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("parameter", members(self, "mean mean_error sd"))
+    def _main_table(self) -> Table:
+        return Table.by_column("parameter", attributes(self, "mean mean_error sd"))
 
     def to_dict(self) -> dict[str, Any]:
         components = [
@@ -154,7 +162,7 @@ class RollUp(Result, Uncertain):
         ]
         own = {name: getattr(self, name) for name in ("levels", "mean", "mean_error", "sd")}
         own["credible_interval"] = self.credible_interval()
-        return plain(own | {"components": components, **self._common()})
+        return jsonable(own | {"components": components, **self._common()})
 
 
 def subset_name(subset: Subset) -> str:

@@ -17,8 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..calibration._noise import log_observed
-from ..calibration._variables import Variable
+from ..calibration import Variable, log_observed
 from ..distributions import Block
 from ..engine import Points, Problem, grid, over_points
 from ..inference import pick_by_weight

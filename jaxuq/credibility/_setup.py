@@ -8,22 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import UQError, suggest
-from ..calibration import Bounds, Experiment, Noise
-from ..calibration._layout import (
+from ..calibration import (
+    Bounds,
+    Experiment,
+    Noise,
+    PooledData,
+    Priors,
+    Unmeasured,
+    Variable,
     check_rows,
     column_lengths,
+    for_output,
     pair_with_outputs,
+    read_observed,
     read_specimens,
     read_x,
 )
-from ..calibration._observations import read_observed
-from ..calibration._priors import Priors
-from ..calibration._terms import for_output
-from ..calibration._variables import PooledData, Unmeasured, Variable
 from ..distributions import Block, Uncertain, as_number
-from ..engine import Problem, make_problem
-from ..engine._problem import typical_values
+from ..engine import Problem, make_problem, typical_values
+from ..errors import UQError, suggest
 from ..inputs import Inputs
 from ..models import Model
 from ..numerics import Tails, as_float

@@ -8,11 +8,11 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._errors import ModelError, UQError, suggest
-from .._tracing import is_concrete
 from ..distributions import Block, Uncertain, as_distribution, as_number, is_foreign_distribution
+from ..errors import ModelError, UQError, suggest
 from ..models import Arguments, Model, taken_by
 from ..numerics import Tails
+from ..runtime import is_concrete
 
 
 class Wrapper(Model):

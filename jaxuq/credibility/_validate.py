@@ -9,11 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, UQError, check_choice, check_count, suggest
-from .._host import host_errors
-from .._progress import Progress
-from .._results import Cost, Status, analysis
-from .._tracing import check_key
 from ..calibration import Experiment
 from ..engine import (
     NUM_REPLICATES,
@@ -23,8 +18,11 @@ from ..engine import (
     default_count,
     replicate_sizes,
 )
+from ..errors import EvaluationError, UQError, check_choice, check_count, suggest
 from ..inference import announced, check_host, without_runs
 from ..models import as_model
+from ..results import Cost, Status, analysis
+from ..runtime import Progress, check_key, host_errors
 from ._alternative import is_beyond, log_alternative, read_alternatives
 from ._scoring import NUM_OFFSETS, Measured, Scoring, node_words, score_chunk
 from ._setup import Setup, read_setup

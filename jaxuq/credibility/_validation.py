@@ -7,12 +7,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError
-from .._notebook import Tabulated, by_column, stacked
-from .._results import Result, Status, plain, show, table
+from ..errors import UQError
 from ..inference import by_name
-from ..propagation import AreaMetric
-from ..propagation._area_metric import pooled_area
+from ..propagation import AreaMetric, pooled_area
+from ..results import Result, Status, Summary, Table, format_number, jsonable
 from ._metrics import ClassicalTests, KLDivergence, divergence_of, tests_of
 
 _NEEDS = {
@@ -229,8 +227,10 @@ class Validation(Result):
         for word in ("mean", "joint") if self._holds("reliability") else ():
             name = f"{word}_reliability"
             rows += [(f"{word} reliability", self._found[name], self._found[f"{name}_error"])]
-        cells = [(name, show(value, 4), show(error, 2)) for name, value, error in rows]
-        return [*cells, ("area metric, u-pooled", show(self.area.value, 3), "")]
+        cells = [
+            (name, format_number(value, 4), format_number(error, 2)) for name, value, error in rows
+        ]
+        return [*cells, ("area metric, u-pooled", format_number(self.area.value, 3), "")]
 
     def _observation_cells(self, most: int) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         """A header, and a row for each of the first observations."""
@@ -241,16 +241,16 @@ class Validation(Result):
             for index in np.ndindex(shape)
         ]
         for index in itertools.islice(np.ndindex(found["low"].shape), most):
-            low, high = show(found["low"][index]), show(found["high"][index])
+            low, high = format_number(found["low"][index]), format_number(found["high"][index])
             row = [
                 f"test {index[0] + 1}{labels[index[1]]}",
                 low if low == high else f"{low} to {high}",
             ]
-            row += [show(found["mean"][index]), show(found["sd"][index], 3)]
+            row += [format_number(found["mean"][index]), format_number(found["sd"][index], 3)]
             if self._holds("log_bayes_factors"):
-                row.append("" if index[1] else show(self.bayes_factors[index[0]], 3))
+                row.append("" if index[1] else format_number(self.bayes_factors[index[0]], 3))
             if self._holds("reliability"):
-                row.append(show(found["reliability"][index], 3))
+                row.append(format_number(found["reliability"][index], 3))
             rows.append(tuple(row))
         header = (
             "",
@@ -261,15 +261,17 @@ class Validation(Result):
         )
         return (*header, *["reliability"] * self._holds("reliability")), rows
 
-    def summary(self) -> str:
-        lines = table(
-            (f"{self.num_tests:,} tests", "estimate", "standard error"), self._overall_cells()
-        )
+    def _summary(self) -> Summary:
+        lines = [
+            Table(
+                (f"{self.num_tests:,} tests", "estimate", "standard error"), self._overall_cells()
+            )
+        ]
         more = self._found["low"].size - _MAX_ROWS
-        each = [*table(*self._observation_cells(_MAX_ROWS)), *[f"and {more:,} more"] * (more > 0)]
-        return "\n".join([*lines, "", *each, *self._footer()])
+        each = [Table(*self._observation_cells(_MAX_ROWS)), *[f"and {more:,} more"] * (more > 0)]
+        return [*lines, "", *each, *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         names = "mean", "sd", *("reliability", "reliability_error") * self._holds("reliability")
         columns = {f"observed_{end}": self._found[end] for end in ("low", "high")}
         columns |= {name: self._found[name] for name in names}
@@ -278,9 +280,11 @@ class Validation(Result):
         if self._holds("log_bayes_factors"):
             by_test["bayes_factor"] = self.bayes_factors
         if self.names == ("",):
-            return by_column("test", shaped | by_test)
+            return Table.by_column("test", shaped | by_test)
         each = {n: {c: own[n] for c, own in shaped.items()} | by_test for n in self.names}
-        return stacked("output", {name: by_column("test", own) for name, own in each.items()})
+        return Table.stacked(
+            "output", {name: Table.by_column("test", own) for name, own in each.items()}
+        )
 
     def to_dict(self) -> dict[str, Any]:
         hidden = ("low", "high", "below", "above", "samples")
@@ -289,4 +293,6 @@ class Validation(Result):
         names += ["bayes_factor", "confidence"] * self._holds("log_bayes_factor")
         names += ["cumulative"] * self._holds("reliability")
         own = {name: getattr(self, name) for name in names}
-        return plain(own | {"area": self.area.value, "roles": dict(self.roles), **self._common()})
+        return jsonable(
+            own | {"area": self.area.value, "roles": dict(self.roles), **self._common()}
+        )

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import ModelError, UQError
-from .._tracing import is_concrete, refuse_gradient
 from ..distributions import Block, Uncertain, as_number, realize_each
+from ..errors import ModelError, UQError
 from ..models import Model, as_model
 from ..numerics import Tails, as_float
+from ..runtime import is_concrete, refuse_gradient
 from ._shared import Wrapper, as_uncertain
 from ._validation import Validation
 

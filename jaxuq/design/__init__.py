@@ -5,14 +5,17 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
-    from ._allocation import TestAllocation
+    from ._allocation import TestAllocation, in_words
     from ._campaign import PlannedTest
+    from ._conditional import SUBJECTIVITY
+    from ._descent import NEAR
     from ._gradient_check import GradientCheck, check_gradient
     from ._inverse import bayes_marginals, cut_posterior, data_sensitivity, inverse_sobol
-    from ._marginals import DataSensitivity, InverseSobol, MarginalPosterior
+    from ._marginals import KINDS, DataSensitivity, InverseSobol, MarginalPosterior
     from ._optimize import optimize, pareto
     from ._optimum import CheckedStatistic, Optimum, ParetoFront
     from ._plan_tests import plan_tests
+    from ._space import Placing, Space
     from ._statistics import (
         Constraint,
         Statistic,
@@ -22,10 +25,14 @@ if TYPE_CHECKING:
         quantile_of,
         sd_of,
     )
+    from ._views import only
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
+    "KINDS",
+    "NEAR",
+    "SUBJECTIVITY",
     "CheckedStatistic",
     "Constraint",
     "DataSensitivity",
@@ -34,7 +41,9 @@ __all__ = [
     "MarginalPosterior",
     "Optimum",
     "ParetoFront",
+    "Placing",
     "PlannedTest",
+    "Space",
     "Statistic",
     "TestAllocation",
     "bayes_marginals",
@@ -42,8 +51,10 @@ __all__ = [
     "cut_posterior",
     "cvar_of",
     "data_sensitivity",
+    "in_words",
     "inverse_sobol",
     "mean_of",
+    "only",
     "optimize",
     "pareto",
     "plan_tests",

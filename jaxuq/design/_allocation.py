@@ -6,9 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError, suggest
-from .._notebook import Tabulated, by_row
-from .._results import Result, Status, plain, show, table
+from ..errors import UQError, suggest
+from ..results import Result, Status, Summary, Table, format_number, jsonable
 
 _MAX_TIES = 5
 _MAX_ROWS = 16
@@ -135,8 +134,8 @@ class TestAllocation(Result):
             (
                 f"{own['cost']:g}",
                 *map(str, own["counts"].values()),
-                show(own["variance"]),
-                show(own["variance_error"], 2),
+                format_number(own["variance"]),
+                format_number(own["variance_error"], 2),
                 f"{100 * own['variance'] / (self.prior_variance or 1):.1f}%",
             )
             for own in (curve[k] for k in shown)
@@ -152,26 +151,26 @@ class TestAllocation(Result):
             notes.append(f"Within two standard errors of it: {listed}.")
         return notes
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         first = (
             f"Buy {in_words(self.counts)} for {self.spent:g}. The expected variance is "
             f"{self.variance:.5g} ± {self.variance_error:.2g}, from {self.prior_variance:.5g}."
         )
         header = ("cost", *self.names, "variance", "standard error", "left")
-        return "\n".join([first, *table(header, self._rows()), *self._remarks, *self._footer()])
+        return [first, Table(header, self._rows()), *self._remarks, *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         rows = {
             k: {"cost": own["cost"], **{f"num_{name}": n for name, n in own["counts"].items()}}
             | {"variance": own["variance"], "variance_error": own["variance_error"]}
             for k, own in enumerate(self.curve)
         }
-        return by_row("plan", rows)
+        return Table.by_row("plan", rows)
 
     def to_dict(self) -> dict[str, Any]:
         names = "counts", "spent", "variance", "variance_error", "prior_variance", "floor", "target"
         own = {name: getattr(self, name) for name in (*names, "ties", "curve")}
-        return plain(own | {"num_tried": len(self.tried)}) | self._common()
+        return jsonable(own | {"num_tried": len(self.tried)}) | self._common()
 
 
 def in_words(counts: Mapping[str, int]) -> str:

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, caution, check_count
 from ..calibration import Noise
 from ..distributions import as_number
 from ..engine import Problem, make_problem
+from ..errors import UQError, caution, check_count
 from ..inputs import Inputs, as_inputs
 from ..models import Model, as_model
 from ..numerics import Tails, as_float

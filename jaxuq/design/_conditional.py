@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import UQError, check_count, suggest
 from ..distributions import Uncertain, Uniform
+from ..errors import UQError, check_count, suggest
 from ..inputs import Inputs
 from ..models import Arguments, Model
 from ..numerics import Tails, as_float, normal_logpdf

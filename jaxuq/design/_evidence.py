@@ -10,14 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, suggest
-from ..calibration import Bounds, Experiment, Noise
-from ..calibration._noise import log_observed
-from ..calibration._observations import low_end, read_column, read_observed
-from ..calibration._terms import for_output
-from ..calibration._variables import Unmeasured
+from ..calibration import (
+    Bounds,
+    Experiment,
+    Noise,
+    Unmeasured,
+    for_output,
+    log_observed,
+    low_end,
+    read_column,
+    read_observed,
+)
 from ..distributions import Uncertain, as_number, is_foreign_distribution
 from ..engine import as_columns, make_problem
+from ..errors import UQError, suggest
 from ..inputs import Inputs
 from ..models import Model, as_model, taken_by
 from ..numerics import as_float

@@ -10,16 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
-from .._results import Cost
 from ..engine import default_count, make_problem
-from ..failure import FORM, ImportanceSampling, reliability
-from ..failure._form import smooth_inputs
+from ..errors import UQError
+from ..failure import FORM, ImportanceSampling, reliability, smooth_inputs
 from ..inference import quietly
 from ..kernels import hot_jit
 from ..models import Model, as_model
 from ..numerics import as_float, normal_quantile
 from ..propagation import FEW_HITS, pbox, propagate
+from ..results import Cost
 from ._space import Placing, Space
 from ._statistics import StatisticTerm
 from ._views import Pick, View, find

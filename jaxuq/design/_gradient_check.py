@@ -9,13 +9,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._errors import UQError, check_count
-from .._notebook import Tabulated, by_column, members
-from .._progress import Progress
-from .._results import Result, Status, analysis, plain, show, table
-from .._tracing import check_key
+from ..errors import UQError, check_count
 from ..inference import announced, check_host
 from ..numerics import as_float
+from ..results import Result, Status, Summary, Table, analysis, attributes, format_number, jsonable
+from ..runtime import Progress, check_key
 from ._statistics import number
 from ._views import cost_of
 
@@ -50,31 +48,36 @@ class GradientCheck(Result):
                 "only curves, take a smaller step."
             )
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         trees = (self.gradient, self.gradient_error, self.scatter)
         rows = [
-            (jax.tree_util.keystr(path) or "design", show(x), show(error, 2), show(scatter, 2))
+            (
+                jax.tree_util.keystr(path) or "design",
+                format_number(x),
+                format_number(error, 2),
+                format_number(scatter, 2),
+            )
             for (path, x), error, scatter in zip(
                 jax.tree.leaves_with_path(trees[0]), *map(jax.tree.leaves, trees[1:]), strict=True
             )
         ]
-        lines = table(("", "gradient", "standard error", "sd for one key"), rows)
+        lines = [Table(("", "gradient", "standard error", "sd for one key"), rows)]
         verdict = ["Differences of the values agree."] * bool(self.ok)
-        return "\n".join([*lines, *verdict, *self._footer()])
+        return [*lines, *verdict, *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         columns = {
             name: {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(tree)}
-            for name, tree in members(self, "gradient gradient_error scatter").items()
+            for name, tree in attributes(self, "gradient gradient_error scatter").items()
         }
-        return by_column("variable", columns)
+        return Table.by_column("variable", columns)
 
     def to_dict(self) -> dict[str, Any]:
         names = "slopes", "differences", "difference_errors"
         flat = {
             n: jax.tree.leaves(getattr(self, n)) for n in ("gradient", "gradient_error", "scatter")
         }
-        return plain(flat | {name: getattr(self, name) for name in names} | self._common())
+        return jsonable(flat | {name: getattr(self, name) for name in names} | self._common())
 
 
 @analysis

@@ -11,15 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, UQError, check_choice, check_count, suggest
-from .._progress import Progress
-from .._results import Status, analysis
-from .._tracing import check_key
 from ..calibration import Bounds, Experiment
 from ..engine import NUM_REPLICATES, Points, outputs_at, replicate_sizes
+from ..errors import EvaluationError, UQError, check_choice, check_count, suggest
 from ..inference import announced, check_host, in_batches, quietly
 from ..inputs import Inputs
 from ..kernels import brief_jit
+from ..results import Status, analysis
+from ..runtime import Progress, check_key
 from ..sensitivity import sobol
 from ._conditional import GridPosterior, Summary, conditional
 from ._evidence import RowSet, evidence

@@ -6,10 +6,20 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError, check_level, suggest
-from .._notebook import Tabulated, by_column, by_row, members, stacked
-from .._results import Outputs, Result, Status, check_probability, plain, show, table
+from ..errors import UQError, check_level, suggest
 from ..inference import weighted_quantile
+from ..results import (
+    Outputs,
+    Result,
+    Status,
+    Summary,
+    Table,
+    attributes,
+    check_probability,
+    format_number,
+    jsonable,
+    warning_lines,
+)
 
 KINDS = {"cut": "Cut posterior", "bayes": "Bayes posterior"}
 LEAST_EFFECTIVE = 100
@@ -84,25 +94,27 @@ class MarginalPosterior(_Averaged):
         rows = [
             (
                 name,
-                show(self.mean[name], 6),
-                show(self.mean_error[name], 2),
-                *map(show, (self.sd[name], *self.quantile(name, [0.025, 0.975]))),
-                show(self.variance[name] / self.prior_variance[name], 3),
+                format_number(self.mean[name], 6),
+                format_number(self.mean_error[name], 2),
+                *map(format_number, (self.sd[name], *self.quantile(name, [0.025, 0.975]))),
+                format_number(self.variance[name] / self.prior_variance[name], 3),
             )
             for name in self.names
         ]
         return header, rows
 
-    def summary(self) -> str:
-        return "\n".join([KINDS[self.kind], *table(*self._rows()), *self._footer()])
+    def _summary(self) -> Summary:
+        return [KINDS[self.kind], Table(*self._rows()), *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("parameter", members(self, "mean mean_error sd variance prior_variance"))
+    def _main_table(self) -> Table:
+        return Table.by_column(
+            "parameter", attributes(self, "mean mean_error sd variance prior_variance")
+        )
 
     def to_dict(self) -> dict[str, Any]:
         names = "kind", "mean", "mean_error", "sd", "variance", "variance_error", "prior_variance"
         own = {name: getattr(self, name) for name in (*names, "ess")}
-        return plain(own | {"credible_interval": self.credible_interval()}) | self._common()
+        return jsonable(own | {"credible_interval": self.credible_interval()}) | self._common()
 
 
 class InverseSobol(Outputs):
@@ -113,8 +125,9 @@ class InverseSobol(Outputs):
         if self._has(Status.NOT_CONVERGED):
             yield _UNRESOLVED
 
-    def summary(self) -> str:
-        return super().summary() + f"\nWarning: {_UNRESOLVED}" * self._has(Status.NOT_CONVERGED)
+    def _summary(self) -> Summary:
+        warnings = [_UNRESOLVED] if self._has(Status.NOT_CONVERGED) else []
+        return [*super()._summary(), *warning_lines(warnings)]
 
 
 class DataSensitivity(_Averaged):
@@ -176,27 +189,27 @@ class DataSensitivity(_Averaged):
                 name,
                 str(self.sizes[name]),
                 *(f"{100 * own[k]:.2f} ± {100 * self.added_error[name][k]:.2f}%" for k in shown),
-                show(self.location_mean[name], 4),
-                show(self.location_sd[name], 2),
+                format_number(self.location_mean[name], 4),
+                format_number(self.location_sd[name], 2),
             )
             for name, own in self.added.items()
         ]
         return header, rows
 
-    def summary(self) -> str:
-        return "\n".join([self._title, *table(*self._rows()), *self._footer()])
+    def _summary(self) -> Summary:
+        return [self._title, Table(*self._rows()), *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         each = {
-            name: by_row(
+            name: Table.by_row(
                 "added", {k: {"share": x, "share_error": e} for k, (x, e) in enumerate(own, 1)}
             )
             for name in self.names
             for own in [zip(self.added[name], self.added_error[name], strict=True)]
         }
-        return stacked("experiment", each)
+        return Table.stacked("experiment", each)
 
     def to_dict(self) -> dict[str, Any]:
         names = "parameter", "kind", "new_points", "variance", "variance_error", "sizes", "added"
         names += ("added_error", "location_mean", "location_sd")
-        return plain({name: getattr(self, name) for name in names}) | self._common()
+        return jsonable({name: getattr(self, name) for name in names}) | self._common()

@@ -11,15 +11,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, check_count, collecting_warnings
-from .._progress import Progress
-from .._results import Status, analysis
-from .._tracing import check_key, is_eager
 from ..distributions import as_number
 from ..engine import MAX_SAMPLES, make_problem
+from ..errors import UQError, check_choice, check_count, collecting_warnings
 from ..inference import announced, check_options, quietly
 from ..inputs import Inputs
 from ..propagation import FEW_HITS
+from ..results import Status, analysis
+from ..runtime import Progress, check_key, is_eager
 from ._descent import NEAR, Descent
 from ._gauge import Gauge, GaugeSettings
 from ._optimum import CheckedStatistic, Optimum, ParetoFront

@@ -6,9 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._notebook import Tabulated, by_column, by_row, members, stacked
-from .._results import Result, Status, plain, show, table
-from ..sensitivity._columns import flat_columns
+from ..results import Result, Status, Summary, Table, attributes, format_number, jsonable
+from ..sensitivity import flat_columns
 
 SIGNIFICANT = 3.5
 """Standard errors past which a check contradicts the search."""
@@ -73,7 +72,7 @@ class CheckedStatistic(eqx.Module):
     def to_dict(self) -> dict[str, Any]:
         names = ("name", "value", "error", "searched", "searched_error")
         names += ("limit", "is_active", "is_met") * (self.limit is not None)
-        return plain({name: getattr(self, name) for name in names})
+        return jsonable({name: getattr(self, name) for name in names})
 
 
 class Optimum(Result):
@@ -147,7 +146,7 @@ class Optimum(Result):
 
     def _design_rows(self) -> list[tuple[str, str, str]]:
         return [
-            (name, show(value, 6), "at a bound" * (name in self.at_bounds))
+            (name, format_number(value, 6), "at a bound" * (name in self.at_bounds))
             for name, value in self.design.items()
         ]
 
@@ -155,27 +154,29 @@ class Optimum(Result):
         return [
             (
                 own.name,
-                *(show(x, n) for x, n in zip(own._worst, (6, 6, 2), strict=True)),
+                *(format_number(x, n) for x, n in zip(own._worst, (6, 6, 2), strict=True)),
                 own.verdict,
             )
             for own in (*self.objectives, *self.constraints)
         ]
 
-    def summary(self) -> str:
-        lines = table(("design", "value", ""), self._design_rows())
-        lines += table(("", "search", "check", "standard error", ""), self._check_rows())
+    def _summary(self) -> Summary:
+        lines = [Table(("design", "value", ""), self._design_rows())]
+        lines += [Table(("", "search", "check", "standard error", ""), self._check_rows())]
         note = f"{self.basis} {len(self.starts)} starts took {self.num_designs:,} designs."
-        return "\n".join([*lines, note, *self._footer()])
+        return [*lines, note, *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
-        parts = {"design": by_column("name", {"value": self.design})}
-        for part, each in members(self, "objectives constraints").items():
-            parts[part] = by_row("name", {x.name: members(x, "value error limit") for x in each})
-        return stacked("part", parts)
+    def _main_table(self) -> Table:
+        parts = {"design": Table.by_column("name", {"value": self.design})}
+        for part, each in attributes(self, "objectives constraints").items():
+            parts[part] = Table.by_row(
+                "name", {x.name: attributes(x, "value error limit") for x in each}
+            )
+        return Table.stacked("part", parts)
 
     def to_dict(self) -> dict[str, Any]:
         names = "design", "is_feasible", "at_bounds", "starts", "start_objectives", "num_designs"
-        own = plain({name: getattr(self, name) for name in (*names, "basis")})
+        own = jsonable({name: getattr(self, name) for name in (*names, "basis")})
         own["objectives"] = [x.to_dict() for x in self.objectives]
         own["constraints"] = [x.to_dict() for x in self.constraints]
         return own | self._common()
@@ -247,7 +248,7 @@ class ParetoFront(Result):
         rows = [
             (
                 str(k),
-                *(show(x) for x in (*point.design.values(), *self.objectives[k])),
+                *(format_number(x) for x in (*point.design.values(), *self.objectives[k])),
                 "" if is_efficient else "dominated" if point.is_feasible else "infeasible",
             )
             for k, (point, is_efficient) in enumerate(
@@ -256,17 +257,17 @@ class ParetoFront(Result):
         ]
         return ("point", *self.points[0].design, *self.names, ""), rows
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         header, rows = self._rows()
-        lines = table(header, rows[:: -(-len(rows) // _MAX_ROWS)])
-        return "\n".join([*lines, self.points[0].basis, *self._footer()])
+        lines = [Table(header, rows[:: -(-len(rows) // _MAX_ROWS)])]
+        return [*lines, self.points[0].basis, *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         columns = flat_columns(self.designs) | dict(zip(self.names, self.objectives.T, strict=True))
-        return by_column("point", columns | {"is_efficient": self.is_efficient})
+        return Table.by_column("point", columns | {"is_efficient": self.is_efficient})
 
     def to_dict(self) -> dict[str, Any]:
         names = "method", "names", "settings", "designs", "objectives", "objective_errors"
-        own = plain({name: getattr(self, name) for name in (*names, "is_efficient")})
+        own = jsonable({name: getattr(self, name) for name in (*names, "is_efficient")})
         own["constraints"] = [[x.to_dict() for x in point.constraints] for point in self.points]
         return own | self._common()

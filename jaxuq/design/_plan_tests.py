@@ -6,12 +6,12 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_count
-from .._results import Status, analysis
-from .._tracing import check_key
 from ..engine import check_intervals
+from ..errors import UQError, check_count
 from ..inference import announced, check_host
 from ..inputs import Inputs
+from ..results import Status, analysis
+from ..runtime import check_key
 from ._allocation import TestAllocation, as_row
 from ._campaign import MAX_COUNT, PlannedTest, read_sources
 from ._preposterior import Preposterior

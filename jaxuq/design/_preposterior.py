@@ -14,13 +14,13 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from .._errors import EvaluationError, UQError
-from .._progress import Progress
 from ..distributions import Block
 from ..engine import NUM_REPLICATES, Points, chunk_points, grid, replicate_sizes, stored
+from ..errors import EvaluationError, UQError
 from ..inference import generator_of
 from ..kernels import brief_jit, hot_jit
 from ..numerics import as_float, default_float, normal_cdf
+from ..runtime import Progress
 from ._campaign import Source
 
 _ROWS, _BATCH = 512, 4

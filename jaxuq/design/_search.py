@@ -9,12 +9,11 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._errors import EvaluationError, ModelError, UQError
-from .._host import host_errors
-from .._progress import Progress
-from .._results import Status
+from ..errors import EvaluationError, ModelError, UQError
 from ..inference import quietly
 from ..numerics import default_float
+from ..results import Status
+from ..runtime import Progress, host_errors
 from ._descent import NEAR, CubeProgram, Descent, descend
 from ._gauge import ENOUGH_HITS, Gauge, TermReading, compiled_measure
 from ._statistics import Constraint, Statistic

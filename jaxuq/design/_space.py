@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError, suggest
 from ..distributions import Distribution, as_number, unknowns_in
 from ..engine import check_names, typical_values
+from ..errors import UQError, suggest
 from ..inference import by_name
 from ..inputs import Inputs, Interval, as_inputs
 from ..models import Model, as_model

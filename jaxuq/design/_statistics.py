@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._errors import UQError, check_choice
+from ..errors import UQError, check_choice
 from ..failure import Method
 
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, suggest
-from .._results import Cost
 from ..distributions import Uncertain
 from ..engine import OutputLayout
+from ..errors import UQError, suggest
 from ..inputs import Inputs
 from ..models import Arguments, Model, taken_by
 from ..numerics import as_float
+from ..results import Cost
 
 SHIFT = "shift of "
 """Starts the name of a fixed input that is added to another."""

@@ -24,6 +24,7 @@ from ._parameters import (
     replace_unknowns,
     unknowns_in,
 )
+from ._spline import QuantileSpline
 from ._symmetric import Logistic, StudentT
 from ._tabulated import table_for as table_for
 from ._tabulated import with_table as with_table
@@ -59,6 +60,7 @@ __all__ = [
     "Logistic",
     "Mixture",
     "Normal",
+    "QuantileSpline",
     "RandomField",
     "Rayleigh",
     "StudentT",

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._errors import UQError
-from .._tracing import is_concrete, is_eager, refuse_gradient
+from ..errors import UQError
 from ..kernels import Kernel
 from ..numerics import Tails, as_float, epsilon, gauss_legendre, just_below, log1mexp, safe_log
+from ..runtime import is_concrete, is_eager, refuse_gradient
 from ._parameters import parameter_blocks, replace_unknowns, unknowns_in
 from ._uncertain import Block, Uncertain, realize_each
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
+from ..errors import UQError
 from ..numerics import Tails, as_float, count_below, default_float, entry, epsilon, safe_log
 from ._base import Condition, Distribution, Pair
 from ._family import Family, Parameter

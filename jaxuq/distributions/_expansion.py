@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from .._errors import UQError
-from .._progress import Progress
+from ..errors import UQError
 from ..numerics import as_float, epsilon
+from ..runtime import Progress
 
 KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "squared_exponential": lambda r: np.exp(-r * r / 2),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
+from ..errors import UQError
 from ..numerics import Tails, as_float
 from ._base import Condition, Distribution, Pair
 from ._parameters import as_parameter, describe, parameter_shape

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, check_count, warn
-from .._tracing import is_concrete
+from ..errors import UQError, check_choice, check_count, warn
 from ..numerics import Tails, as_float
+from ..runtime import is_concrete
 from ._expansion import (
     KERNELS,
     MAX_LENGTH_RATIO,

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._errors import UQError, warn
+from ..errors import UQError, warn
 from ._base import Distribution
 from ._bounded import Beta, LogUniform, Triangular, Uniform
 from ._discrete import Bernoulli, Categorical, Integer

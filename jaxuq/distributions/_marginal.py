@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from .._errors import UQError
-from .._tracing import is_concrete
+from ..errors import UQError
 from ..numerics import Tails
+from ..runtime import is_concrete
 from ._base import Distribution
 from ._delegating import Delegating
 from ._parameters import unknowns_in

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import UQError
+from ..errors import UQError
 from ..numerics import (
     Tails,
     epsilon,

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import UQError
-from .._tracing import is_concrete
+from ..errors import UQError
+from ..runtime import is_concrete
 from ._uncertain import Block, Uncertain
 
 

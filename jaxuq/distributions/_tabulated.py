@@ -11,11 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import tracing_context
-from .._modules import PlainModule
-from .._tracing import is_concrete
 from ..kernels import brief_jit, split
 from ..numerics import ScorePieces, ShapeSurface, Tails, with_local_series
+from ..runtime import PlainModule, is_concrete, tracing_context
 from ._base import Distribution
 from ._delegating import Delegating
 from ._family import Iterated

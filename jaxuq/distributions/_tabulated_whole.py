@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tracing import is_concrete
 from ..kernels import brief_jit
 from ..numerics import ScorePieces, Tails, as_float
+from ..runtime import is_concrete
 from ._base import Distribution, Pair
 from ._delegating import Delegating
 from ._parameters import unknowns_in

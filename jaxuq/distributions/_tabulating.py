@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import may_rewrite
-from .._tracing import is_concrete
 from ..kernels import brief_jit
 from ..numerics import ScorePieces, Tails, as_float, normal_quantile_of_logs
+from ..runtime import is_concrete, may_rewrite
 from ._copulas import StudentCopula
 from ._delegating import Delegating
 from ._family import Family, Iterated

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import UQError
-from .._tracing import is_concrete, is_eager
+from ..errors import UQError
 from ..kernels import brief_jit
 from ..numerics import Tails, as_float, epsilon, from_thinner_tail, just_below, log_add, tanh_sinh
+from ..runtime import is_concrete, is_eager
 from ._base import Condition, Distribution, Pair
 from ._family import Parameter
 from ._parameters import as_parameter, describe, parameter_shape, unknowns_in

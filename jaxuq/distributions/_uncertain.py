@@ -10,11 +10,10 @@ from typing import Any, ClassVar, Literal, TypeVar
 import jax
 from jax import Array
 
-from .._errors import UQError, check_count
-from .._modules import PublicModule
-from .._tracing import check_key
+from ..errors import UQError, check_count
 from ..kernels import hot_jit
 from ..numerics import Tails, word_type
+from ..runtime import PublicModule, check_key
 
 T = TypeVar("T")
 Kind = Literal["aleatory", "epistemic"]

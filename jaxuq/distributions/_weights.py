@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
+from ..errors import UQError
 from ..numerics import as_float
 from ._base import Condition
 from ._parameters import as_parameter, is_foreign_distribution, parameter_shape

@@ -1,11 +1,12 @@
 """Point sets, and the chunked runner that every sampling analysis goes through."""
 
+from ._bits import seed_of, threefry
 from ._checkpoint import use_checkpoints
 from ._chunk import Chunk, keep, stored, sums_along
 from ._evaluate import as_columns, evaluate, outputs_at
 from ._failures import ON_FAILURE, FirstFailure, flag, precision_flag
 from ._points import Points, in_stretch, quick_normals
-from ._probe import can_trace
+from ._probe import _untraceable, can_trace, needed_integers
 from ._problem import (
     OutputLayout,
     Problem,
@@ -50,6 +51,7 @@ __all__ = [
     "Problem",
     "SeparateSteps",
     "Sweep",
+    "_untraceable",
     "as_columns",
     "at_indices",
     "best_sampler",
@@ -70,6 +72,7 @@ __all__ = [
     "keep",
     "make_problem",
     "needed_in_chunk",
+    "needed_integers",
     "outputs_at",
     "over_points",
     "precision_flag",
@@ -77,9 +80,11 @@ __all__ = [
     "replicate_sizes",
     "run",
     "saved",
+    "seed_of",
     "stopping_sweeps",
     "stored",
     "sums_along",
+    "threefry",
     "typical_values",
     "use_checkpoints",
 ]

@@ -15,8 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._errors import UQError, warn
-from .._files import make_folder, replacing
+from ..errors import UQError, warn
+from ..runtime import make_folder, replacing
 
 FORMAT_VERSION = 1
 _WORTH_KEEPING_SECONDS = 1.0

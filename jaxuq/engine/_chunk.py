@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._compiling import on_cpu
-from .._tracing import is_eager
 from ..numerics import usable_points
 from ..rewriting import vectorized
+from ..runtime import is_eager, on_cpu
 
 _FOLDS, _SHORT_SUM = 8, 32
 T = TypeVar("T")

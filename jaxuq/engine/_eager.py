@@ -10,17 +10,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._compiling import num_threads, on_cpu
-from .._devices import (
+from ..errors import UQError
+from ..runtime import (
+    Progress,
     carry_settings,
     from_every_process,
     local_devices,
+    num_threads,
+    on_cpu,
     own_share,
     spans_processes,
     stretches,
 )
-from .._errors import UQError
-from .._progress import Progress
 from ._checkpoint import Checkpoint, Lane
 from ._stages import Stages
 from ._sweep import Sweep

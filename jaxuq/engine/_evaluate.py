@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, warn
-from .._host import host_errors
-from .._results import analysis
-from .._tracing import is_concrete, is_eager
+from ..errors import UQError, warn
 from ..inputs import Inputs
 from ..kernels import brief_jit
 from ..models import as_model
 from ..numerics import Tails, array_module, default_float
+from ..results import analysis
+from ..runtime import host_errors, is_concrete, is_eager
 from ._problem import Problem, make_problem
 from ._runner import chunk_points
 

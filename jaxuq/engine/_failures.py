@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._modules import PlainModule
-from .._results import Status
 from ..numerics import array_module, epsilon
+from ..results import Status
+from ..runtime import PlainModule
 
 ON_FAILURE = ("raise", "skip")
 

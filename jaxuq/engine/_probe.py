@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from .._errors import ModelError
+from ..errors import ModelError
 from ..models import Model
 from ..numerics import as_float
 

@@ -14,18 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import on_cpu
-from .._errors import ModelError, UQError, caution, check_choice, suggest
-from .._jaxprs import calls_host, equations_in, work_in
-from .._modules import PlainModule
-from .._results import Cost, Outputs, Result
-from .._tracing import is_concrete
 from ..distributions import as_number, settle_truncations, without_records
+from ..errors import ModelError, UQError, caution, check_choice, suggest
 from ..inputs import Batches, Inputs, Part, alike, as_inputs, quickened, with_edits
 from ..kernels import brief_jit, checked_indices, inspected, remembers_points, unbound
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, array_module, as_float, default_float
+from ..results import Cost, Outputs, Result
 from ..rewriting import vectorized
+from ..runtime import PlainModule, calls_host, equations_in, is_concrete, on_cpu, work_in
 from ._integers import range_of
 from ._points import Points
 from ._probe import call_model, needed_integers, widest_value

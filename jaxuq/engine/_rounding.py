@@ -7,13 +7,12 @@ import jax
 import jax.core
 import numpy as np
 
-from .._errors import caution
-from .._modules import once_per_object
-from .._tracing import is_concrete
 from ..distributions import Categorical, Distribution, Empirical, Family, Uncertain, without_records
+from ..errors import caution
 from ..inputs import Belief, Dependent, Fixed, Inputs, Interval, Joint, Part
 from ..kernels import tiny_jit
 from ..numerics import Tails, default_float
+from ..runtime import is_concrete, once_per_object
 
 _LEAST_STEPS = 100
 """Floats within one sd. With so many, rounding moves a probability of 1e-3 by under 2%."""

@@ -8,14 +8,11 @@ from typing import Any
 
 import jax
 
-from .._compiling import on_cpu
-from .._errors import EvaluationError, UQError, check_count, warn
-from .._host import host_errors
-from .._progress import Progress
-from .._results import Result, Status
-from .._tracing import is_eager
+from ..errors import EvaluationError, UQError, check_count, warn
 from ..kernels import expects_separate_scramblings, is_ahead
 from ..numerics import default_float
+from ..results import Result, Status
+from ..runtime import Progress, host_errors, is_eager, on_cpu
 from ._eager import EagerRun
 from ._problem import Problem
 from ._samplers import NUM_REPLICATES

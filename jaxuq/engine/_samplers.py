@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import on_cpu
 from ..numerics import NUM_REPLICATES, word_type
+from ..runtime import on_cpu
 from ._bits import permute, random_words, threefry
 from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
 from ._sequence import REPLICATE_BITS, Blocks, blocks_of, dealt_directions, is_one_sequence

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._devices import local_devices, one_device
 from ..kernels import Kernel, Prepared, brief_jit, remembers_points
+from ..runtime import local_devices, one_device
 from ._sweep import Sweep
 
 Advance = Callable[[Any, int, int], Any]

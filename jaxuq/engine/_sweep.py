@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
-from .._modules import PlainModule
-from .._results import Result
-from .._tracing import is_concrete
+from ..errors import UQError
 from ..numerics import Tails
+from ..results import Result
+from ..runtime import PlainModule, is_concrete
 from ._problem import Problem
 from ._separate import SeparateSteps
 

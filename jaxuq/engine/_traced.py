@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.sharding import Mesh, PartitionSpec
 
-from .._devices import AXIS, local_mesh, one_device
-from .._results import Result
 from ..kernels import hot_jit
+from ..results import Result
+from ..runtime import AXIS, local_mesh, one_device
 from ._sweep import Sweep
 
 _SAVED = "saved"

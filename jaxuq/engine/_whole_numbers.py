@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._errors import caution
 from ..distributions import Categorical
+from ..errors import caution
 from ..inputs import Belief, Fixed, Inputs, Part, Whole, WrittenInteger
 from ..models import Model
 from ..numerics import default_float

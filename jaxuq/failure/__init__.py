@@ -8,10 +8,11 @@ if TYPE_CHECKING:
     from ._counting import MonteCarlo
     from ._estimate import EstimateHistory
     from ._estimate import Method as Method
-    from ._form import FORM, SORM
+    from ._form import FORM, SORM, smooth_inputs
     from ._importance import ImportanceSampling
     from ._inverse import InverseFORM, inverse_form
     from ._learning import ActiveLearning
+    from ._limit import by_block
     from ._located import Located as Located
     from ._reliability import reliability
     from ._result import Reliability
@@ -34,8 +35,10 @@ __all__ = [
     "Spread",
     "SubsetSimulation",
     "System",
+    "by_block",
     "inverse_form",
     "parallel",
     "reliability",
     "series",
+    "smooth_inputs",
 ]

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._results import Cost, Outputs, Status
-from .._tracing import is_eager
+from ..results import Cost, Outputs, Status
+from ..runtime import is_eager
 from ._estimate import RunTally
 from ._job import SolvedEvent
 from ._result import Reliability

@@ -10,9 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import check_choice, check_count
-from .._results import Cost, Result, Status
-from .._tracing import is_eager
 from ..distributions import Block
 from ..engine import (
     MAX_SAMPLES,
@@ -32,6 +29,7 @@ from ..engine import (
     saved,
     stored,
 )
+from ..errors import check_choice, check_count
 from ..kernels import remembers_points
 from ..numerics import (
     Z_95,
@@ -44,6 +42,8 @@ from ..numerics import (
     wilson,
 )
 from ..propagation import FEW_HITS
+from ..results import Cost, Result, Status, Summary
+from ..runtime import is_eager
 from ._estimate import (
     EstimateHistory,
     EventEstimate,
@@ -98,8 +98,8 @@ class _Counts(Result):
     def _run_warnings(self) -> Any:
         return iter(())
 
-    def summary(self) -> str:
-        return f"{self.num_evaluations:,} points counted"
+    def _summary(self) -> Summary:
+        return [f"{self.num_evaluations:,} points counted"]
 
     def to_dict(self) -> dict[str, Any]:
         return self._common()

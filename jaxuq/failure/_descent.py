@@ -7,12 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import on_cpu
-from .._devices import chosen_devices
-from .._errors import UQError
-from .._progress import Progress
-from .._tracing import is_eager
+from ..errors import UQError
 from ..kernels import Kernel, is_ahead
+from ..runtime import Progress, chosen_devices, is_eager, on_cpu
 from ._levels import (
     LevelPlan,
     LevelRun,

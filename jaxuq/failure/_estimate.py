@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._results import Status
-from .._tracing import cond, is_eager
 from ..engine import flag
 from ..kernels import is_ahead
 from ..numerics import NUM_REPLICATES, array_module, as_float, default_float, normal_quantile
+from ..results import Status
+from ..runtime import cond, is_eager
 from ._limit import Limit
 
 NUM_SHOWN = 1024

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import UQError, check_choice, check_count
-from .._results import Status
 from ..distributions import smooth_in_score
 from ..engine import Problem, flag, quick_normals
+from ..errors import UQError, check_choice, check_count
 from ..inputs import Belief, FocalElements, Inputs, Membership, Relabelled, change_uncorrelated
 from ..kernels import brief_jit
 from ..numerics import Z_95, as_float, normal_cdf
+from ..results import Status
 from ._curvature import FORMULAS
 from ._design_points import NUM_TRACED, Slopes, SurfaceSearch
 from ._estimate import EstimateHistory, EventEstimate, Method, RunTally, for_each, row_of

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import check_count
-from .._results import Status
-from .._tracing import is_eager
 from ..engine import flag
+from ..errors import check_count
 from ..kernels import Kernel, brief_jit
 from ..numerics import array_module, default_float
+from ..results import Status
+from ..runtime import is_eager
 from ._counting import Counting
 from ._descent import between_runs, descend
 from ._estimate import EventEstimate, RunTally, row_of

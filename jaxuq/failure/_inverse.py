@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import UQError, suggest, warn
-from .._host import host_errors
-from .._results import Cost, Outputs, Status, analysis, plain, show
-from .._tracing import is_concrete, is_eager
 from ..distributions import as_number
 from ..engine import Problem, check_intervals, flag, make_problem
+from ..errors import UQError, suggest, warn
 from ..inputs import Inputs, as_inputs
 from ..kernels import brief_jit
 from ..numerics import as_float
+from ..results import Cost, Outputs, Status, Summary, analysis, format_number, jsonable
+from ..runtime import host_errors, is_concrete, is_eager
 from ._design_points import End, Function, has_lower_neighbour, starting_points
 from ._estimate import for_each, index_of, slope_of
 from ._form import FORM, smoothed
@@ -47,14 +46,15 @@ class InverseFORM(Located):
                 "this reliability."
             )
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         subject = self.solve_for or "the least margin"
-        head = f"Inverse FORM: at beta = {show(self.beta)}, {subject} is {show(self.value, 6)}"
-        return "\n".join([head, *self._input_table(), *self._footer()])
+        beta, value = format_number(self.beta), format_number(self.value, 6)
+        head = f"Inverse FORM: at beta = {beta}, {subject} is {value}"
+        return [head, *self._input_table(), *self._footer()]
 
     def to_dict(self) -> dict[str, Any]:
         names = "value", "beta", "solve_for", "design_point", "importance"
-        return plain({name: getattr(self, name) for name in names}) | self._common()
+        return jsonable({name: getattr(self, name) for name in names}) | self._common()
 
 
 def _margin(limit: Limit, event: Array) -> Function:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError
-from .._results import Status
-from .._tracing import is_eager
 from ..engine import Problem
+from ..errors import EvaluationError
 from ..inputs import change_uncorrelated
 from ..kernels import brief_jit, compiling_ahead
+from ..results import Status
+from ..runtime import is_eager
 from ._estimate import EventEstimate, Method, RunTally, index_of, row_of
 from ._form import FORM
 from ._limit import ModelLimit

@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, UQError, check_choice, check_count
-from .._progress import Progress
-from .._results import Status
-from .._tracing import is_eager
 from ..engine import Problem
+from ..errors import EvaluationError, UQError, check_choice, check_count
 from ..inference import generator_of
 from ..kernels import brief_jit
 from ..numerics import NUM_REPLICATES, default_float
 from ..propagation import one_net
+from ..results import Status
+from ..runtime import Progress, is_eager
 from ..surrogates import GrowingProcess
 from ._criteria import SURE, changes_by_draw, with_sampling_error
 from ._estimate import EstimateHistory, EventEstimate, RunTally

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._devices import spread
-from .._tracing import select, while_loop
 from ..engine import quick_normals, stored
 from ..kernels import Kernel, brief_jit
 from ..numerics import array_module, default_float, normal_cdf, word_type
+from ..runtime import select, spread, while_loop
 from ._estimate import (
     RunTally,
     comparison_flag,

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._modules import PlainModule
 from ..distributions import Block
 from ..engine import Points, Problem, replicate_sizes
 from ..numerics import Tails, array_module, as_float, normal_cdf
 from ..propagation import Loops
 from ..rewriting import vectorized
+from ..runtime import PlainModule
 from ._picks import cell_of, is_pick
 from ._systems import Events
 

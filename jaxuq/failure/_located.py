@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._results import Result, show, table
-from .._tracing import host_or_traced, is_concrete, refuse_gradient
+from ..results import Result, Summary, Table, format_number
+from ..runtime import host_or_traced, is_concrete, refuse_gradient
 from ._limit import ModelLimit
 from ._picks import is_pick
 
@@ -103,9 +103,9 @@ class Located(Result):
         """The design point of one entry of `importance`, as text."""
         point = self.design_point or {}
         names = [label] if label in point else label.split("+")
-        return ", ".join(show(point[name]) for name in names if name in point)
+        return ", ".join(format_number(point[name]) for name in names if name in point)
 
-    def _input_table(self) -> list[str]:
+    def _input_table(self) -> Summary:
         shares, has_point = self.importance, self._location.points is not None
         if any(np.isnan(share) for share in shares.values()):
             return []
@@ -114,4 +114,4 @@ class Located(Result):
             for label in sorted(shares, key=lambda label: -shares[label])[:_MAX_ROWS]
         ]
         more = [f"and {len(shares) - _MAX_ROWS} more"] * (len(shares) > _MAX_ROWS)
-        return table(["input", "importance", *["design point"] * has_point], rows) + more
+        return [Table(["input", "importance", *["design point"] * has_point], rows), *more]

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._modules import PlainModule
-from .._tracing import fori_loop, is_eager
 from ..engine import stored
 from ..numerics import array_module, as_float, fast_log
+from ..runtime import PlainModule, fori_loop, is_eager
 
 NUM_MEMBERS = 8
 _NUM_STEPS = 3

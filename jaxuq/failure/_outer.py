@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import on_cpu
-from .._results import Cost, Result
 from ..distributions import Block
 from ..engine import FirstFailure, Sweep, can_trace, run
 from ..kernels import brief_jit
 from ..numerics import Tails, as_float
 from ..propagation import Effort, interval_rows, minimize_on_cube, one_net, sampled_places
+from ..results import Cost, Result, Summary
+from ..runtime import on_cpu
 from ._estimate import Method, RunTally
 from ._form import FORM
 from ._importance import ImportanceSampling
@@ -157,8 +157,8 @@ class OuterEstimates(NamedTuple):
 class _Done(Result):
     rows: OuterEstimates
 
-    def summary(self) -> str:
-        return f"{len(self.rows.status):,} outer points"
+    def _summary(self) -> Summary:
+        return [f"{len(self.rows.status):,} outer points"]
 
     def to_dict(self) -> dict[str, Any]:
         return self._common()

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import UQError
-from .._results import Status
 from ..engine import chunk_points, flag
+from ..errors import UQError
 from ..numerics import Tails, as_float, normal_cdf
+from ..results import Status
 from ._curvature import principal_curvatures, second_order
 from ._design_points import (
     End,

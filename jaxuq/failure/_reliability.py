@@ -7,12 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, check_count, warn
-from .._host import host_errors
-from .._results import analysis
-from .._tracing import check_key, is_eager
 from ..engine import ON_FAILURE, Problem, make_problem
+from ..errors import UQError, check_choice, check_count, warn
 from ..inputs import Inputs
+from ..results import analysis
+from ..runtime import check_key, host_errors, is_eager
 from ._assembly import assemble
 from ._estimate import Method
 from ._importance import ImportanceSampling

@@ -8,10 +8,9 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._errors import UQError, suggest
-from .._notebook import Tabulated, by_row, members
-from .._results import Status, plain, show, table
-from .._tracing import host_or_traced
+from ..errors import UQError, suggest
+from ..results import Status, Summary, SummaryPart, Table, attributes, format_number, jsonable
+from ..runtime import host_or_traced
 from ._estimate import EstimateHistory
 from ._located import Located
 from ._spread import Spread
@@ -112,7 +111,7 @@ class Reliability(Located):
 
     def _run_warnings(self) -> Iterator[str]:
         if self._has(Status.FAILED_EVALUATIONS) and self.crash_bounds is not None:
-            low, high = (show(x, 3) for x in self.crash_bounds)
+            low, high = (format_number(x, 3) for x in self.crash_bounds)
             yield (
                 f"{self.num_failed:,} of {self.num_evaluations:,} evaluations gave NaN or "
                 f"infinity. The probability counts them as failures: it is {high}, and would be "
@@ -141,13 +140,13 @@ class Reliability(Located):
             betas = [beta for beta, _ in self.design_points]
             found = "An element has several design points"
             if len(betas) > 1 and self._passage is None:
-                together = show(scipy.special.ndtr(-np.abs(betas)).sum(), 3)
+                together = format_number(scipy.special.ndtr(-np.abs(betas)).sum(), 3)
                 found = (
                     f"There are {len(betas)} design points, which together give about {together}"
                 )
             yield f"{found}, and {self.method} counts only the nearest. Use {sampling}."
         elif self._has(Status.POOR_APPROXIMATION):
-            low, high = (show(x, 2) for x in self.interval)
+            low, high = (format_number(x, 2) for x in self.interval)
             yield (
                 f"Samples of the model disagree with {self.method}: the probability may be "
                 f"anywhere from {low} to {high}. Use {sampling}."
@@ -169,19 +168,24 @@ class Reliability(Located):
         if self.probability > 0:
             return f"Too few independent samples failed for a firm estimate. {remedy}."
         remedy = f" {remedy}." * (self.method == "Monte Carlo")
-        bound = show(self.interval[1], 2)
+        bound = format_number(self.interval[1], 2)
         return f"No sample failed. Report the upper bound, {bound}, not zero.{remedy}"
 
     def _range(self) -> str:
         low, high = self.interval
-        return "no interval" if np.isnan(low) else f"{show(low, 3)} to {show(high, 3)}"
+        return (
+            "no interval"
+            if np.isnan(low)
+            else f"{format_number(low, 3)} to {format_number(high, 3)}"
+        )
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         how = self.method + " (chosen by default)" * self._is_chosen
         sure = "" if np.isnan(self.interval[0]) else "95%: "
-        lines = [
+        lines: list[SummaryPart] = [
             f"Probability that {self.event}, by {how}",
-            f"{show(self.probability, 4)} ({sure}{self._range()}), beta = {show(self.beta, 4)}",
+            f"{format_number(self.probability, 4)} ({sure}{self._range()}), "
+            f"beta = {format_number(self.beta, 4)}",
         ]
         if np.isnan(self.interval[0]) and self.method in ("FORM", "SORM"):
             lines.append(
@@ -189,18 +193,20 @@ class Reliability(Located):
                 "Raise num_starts, or confirm it by ActiveLearning."
             )
         if self._members:
-            rows = [[n, show(c.probability, 4), c._range()] for n, c in self.components.items()]
-            lines += table(["component", "probability", "95% interval"], rows[:_MAX_ROWS])
+            rows = [
+                [n, format_number(c.probability, 4), c._range()] for n, c in self.components.items()
+            ]
+            lines += [Table(["component", "probability", "95% interval"], rows[:_MAX_ROWS])]
         lines += self._input_table()
-        lines += [] if self._outer is None else [self._outer.summary()]
-        return "\n".join([*lines, *self._footer()])
+        lines += [] if self._outer is None else self._outer._summary()
+        return [*lines, *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         events = {self.event: self, **self.components}
         rows = {
-            name: members(own, "probability error interval beta") for name, own in events.items()
+            name: attributes(own, "probability error interval beta") for name, own in events.items()
         }
-        return by_row("event", rows)
+        return Table.by_row("event", rows)
 
     def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
         """Plain Python values, ready for JSON. `level` is that of the spread's bounds."""
@@ -209,7 +215,7 @@ class Reliability(Located):
             *("importance_by_source", "design_point", "curvatures", "crash_bounds"),
             *("first_passage", "first_passage_error"),
         )
-        content = plain({name: getattr(host_or_traced(self)[1], name) for name in names})
+        content = jsonable({name: getattr(host_or_traced(self)[1], name) for name in names})
         content["spread"] = self._outer and self._outer.to_dict(level=level)
         content["components"] = {name: own.to_dict() for name, own in self.components.items()}
         return content | self._common()

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import check_level
-from .._notebook import Tabulated, by_column, members
-from .._results import Printable, Status, plain, show, table
-from .._tracing import host_or_traced
+from ..errors import check_level
 from ..kernels import brief_jit
 from ..propagation import Places, Whereabouts
+from ..results import Printable, Status, Summary, Table, attributes, format_number, jsonable
+from ..runtime import host_or_traced
 from ._limit import ModelLimit
 from ._outer import LARGEST_INDEX, OuterEstimates, Rows, beliefs_of, sources_of
 
@@ -103,28 +102,35 @@ class Spread(Printable):
         best = max(shares, key=lambda label: np.nan_to_num(shares[label]))
         return best if shares[best] > 0 else None
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         level = 0.95 if self.has_beliefs else None
         (low, high), errors = self.bounds(level), self.bounds_error(level)
         over = ["95% of the beliefs"] * self.has_beliefs + ["the intervals"] * self.has_intervals
-        lines = [f"Over {' and '.join(over)}, it runs from {show(low, 3)} to {show(high, 3)}"]
-        lines[0] += f" (standard errors {show(errors[0], 1)} and {show(errors[1], 1)})"
+        lines = [
+            f"Over {' and '.join(over)}, it runs from "
+            f"{format_number(low, 3)} to {format_number(high, 3)}"
+        ]
+        lines[0] += (
+            f" (standard errors {format_number(errors[0], 1)} and {format_number(errors[1], 1)})"
+        )
         if self.driver is None:
-            return lines[0]
+            return [lines[0]]
         shares, errors = self.share, self.share_error
         ranked = sorted(shares, key=lambda label: -shares[label])[:_MAX_ROWS]
         rows = [[label, f"{shares[label]:.2f}", f"{errors[label]:.2f}"] for label in ranked]
-        return "\n".join(lines + table(["source", "share of that spread", "error"], rows))
+        return [*lines, Table(["source", "share of that spread", "error"], rows)]
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("source", members(self, "share share_error"))
+    def _main_table(self) -> Table:
+        return Table.by_column("source", attributes(self, "share share_error"))
 
     def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
         """Plain Python values, ready for JSON, with the bounds at `level`."""
         names = "driver", "share", "share_error", "where_least", "where_greatest", "num_doubtful"
         bounds = {"level": level, "bounds": self.bounds(level), "envelope": self.bounds()}
         bounds["bounds_error"] = self.bounds_error(level)
-        return plain(bounds | {"num_draws": len(self.low)} | {n: getattr(self, n) for n in names})
+        return jsonable(
+            bounds | {"num_draws": len(self.low)} | {n: getattr(self, n) for n in names}
+        )
 
 
 @brief_jit

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_count
-from .._results import Status
-from .._tracing import is_eager
 from ..engine import default_count, flag
+from ..errors import UQError, check_count
 from ..kernels import brief_jit
 from ..numerics import Z_95, as_float, default_float, wilson
 from ..propagation import FEW_HITS
+from ..results import Status
+from ..runtime import is_eager
 from ._descent import descend
 from ._estimate import (
     EstimateHistory,

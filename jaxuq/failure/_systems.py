@@ -9,8 +9,8 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jax import Array
 
-from .._errors import UQError, check_choice, suggest
 from ..engine import OutputLayout
+from ..errors import UQError, check_choice, suggest
 from ..numerics import array_module
 
 Kind = Literal["series", "parallel"]

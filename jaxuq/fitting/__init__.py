@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ._lots import fit_lots
     from ._lots import plan_lots as check_lots
     from ._predictive import Predictive
+    from ._target import parameters_at
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 
@@ -38,4 +39,5 @@ __all__ = [
     "fit_akaike",
     "fit_lots",
     "fit_mixture",
+    "parameters_at",
 ]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._results import Printable, plain, show, table
+from ..results import Printable, Summary, Table, format_number, jsonable
 
 _ROWS = (
     "mean",
@@ -97,9 +97,9 @@ class Anova(Printable):
         total = self.scatter + self.between_mean_square * (len(self.sizes) - 1)
         return (total / (self._count - 1) / self._count) ** 0.5
 
-    def summary(self) -> str:
-        rows = [(name, show(getattr(self, name))) for name in _ROWS]
-        return "\n".join(table(("Analysis of variance", ""), rows))
+    def _summary(self) -> Summary:
+        rows = [(name, format_number(getattr(self, name))) for name in _ROWS]
+        return [Table(("Analysis of variance", ""), rows)]
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({name: getattr(self, name) for name in (*_ROWS, "sizes", "means")})
+        return jsonable({name: getattr(self, name) for name in (*_ROWS, "sizes", "means")})

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._notebook import Tabulated, by_column
-from .._results import Cost, note_lines, plain, show, table
 from ..distributions import Block
 from ..inference import log_total
 from ..numerics import Tails, as_float
+from ..results import Cost, Summary, Table, format_number, jsonable, warning_lines
 from ._candidates import ByFamily, Candidates
 from ._data import Data
 from ._fitted import Fit, Fitted
@@ -189,48 +188,46 @@ class FamilyFit(Fitted):
             )
 
     def _columns(self, fit: Fit) -> dict[str, str]:
-        return {"log evidence": show(fit.log_evidence, 6)}
+        return {"log evidence": format_number(fit.log_evidence, 6)}
 
     def _heading(self) -> tuple[str, str, list[str]]:
         share = next(iter(self.fits.values())).training_fraction
         note = f"Default priors were first trained on {share:.3g} of the likelihood, for fairness"
         return "by their evidence", "probability", [note] * bool(share)
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         (how, share, notes), fits = self._heading(), self.fits
         columns = list(self._columns(next(iter(fits.values()))))
         rows = []
         for name, probability in self.probabilities.items():
             cells = [""] * (len(columns) + 2)
             if name in fits:
-                mle = ", ".join(f"{n}={show(fits[name].mle[n])}" for n in fits[name].names)
+                mle = ", ".join(f"{n}={format_number(fits[name].mle[n])}" for n in fits[name].names)
                 cells = [
                     *self._columns(fits[name]).values(),
-                    show(fits[name].max_log_likelihood, 6),
+                    format_number(fits[name].max_log_likelihood, 6),
                     mle,
                 ]
-            rows.append((name, show(probability, 4), *cells))
-        return "\n".join(
-            [
-                f"{len(rows)} families weighed {how}, on {self.num_observations:,} observations",
-                *table(("", share, *columns, "max log L", "MLE"), rows),
-                *notes,
-                *note_lines(self.warnings),
-            ]
-        )
+            rows.append((name, format_number(probability, 4), *cells))
+        return [
+            f"{len(rows)} families weighed {how}, on {self.num_observations:,} observations",
+            Table(("", share, *columns, "max log L", "MLE"), rows),
+            *notes,
+            *warning_lines(self.warnings),
+        ]
 
     def _own_entries(self) -> dict[str, Any]:
         names = ("prior_probabilities", "probability_errors", "log_evidence")
         return {"weighing": "evidence", **{name: getattr(self, name) for name in names}}
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         columns: dict[str, Any] = {"probability": self.probabilities}
         for name in ("log_evidence", "max_log_likelihood"):
             columns[name] = {family: getattr(own, name) for family, own in self.fits.items()}
-        return by_column("family", columns)
+        return Table.by_column("family", columns)
 
     def to_dict(self) -> dict[str, Any]:
-        return plain(
+        return jsonable(
             {
                 "families": self.families,
                 "num_observations": self.num_observations,
@@ -289,7 +286,7 @@ class AkaikeFit(FamilyFit):
         return self._refit(fit_akaike, data, key, progress, corrected=self.corrected)
 
     def _columns(self, fit: Fit) -> dict[str, str]:
-        return {"AIC" + "c" * self.corrected: show(_criterion(fit, self.corrected), 6)}
+        return {"AIC" + "c" * self.corrected: format_number(_criterion(fit, self.corrected), 6)}
 
     def _heading(self) -> tuple[str, str, list[str]]:
         return "by Akaike's criterion", "weight", []

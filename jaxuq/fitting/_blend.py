@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, caution
-from .._results import Status, analysis
 from ..distributions import Bernoulli, Distribution, Family, Gamma, LogUniform
+from ..errors import UQError, caution
 from ..inference import AffineFrame, Batched, Posterior, announced, run_tempering
 from ..numerics import Tails, as_float, normal_logcdf, normal_logpdf
+from ..results import Status, analysis
 from ._blended import MixtureFit, arrange
 from ._candidates import as_families, family_name, is_list, priors_by_family, refuse_flat
 from ._data import Data, as_data

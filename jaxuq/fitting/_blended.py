@@ -10,11 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._notebook import Tabulated
-from .._results import note_lines, plain, show, table
 from ..distributions import FAMILIES, Block, Distribution, Family
 from ..inference import ChainSettings, Posterior
 from ..numerics import NUM_REPLICATES, Tails, as_float
+from ..results import Summary, Table, format_number, jsonable, warning_lines
 from ._candidates import ByFamily
 from ._data import Data
 from ._fitted import Fitted, evenly, member_cdfs
@@ -150,28 +149,26 @@ class MixtureFit(Fitted):
         if len(set(self._classes)) > 1:
             yield "Alike families can trade places, and these rows then average over both orders"
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         rows = [(name, *cells) for name, cells in self.posterior._cells().items()]
         stated = (f"{n}.{k} ~ {p}" for n, own in self.priors.items() for k, p in own.items())
-        return "\n".join(
-            [
-                f"Mixture of {', '.join(self.families)} fitted to {self.num_observations:,} "
-                "observations",
-                *table(("", *Posterior._HEADER), rows),
-                *self._order_note(),
-                f"Priors: {'; '.join(stated)}",
-                f"Log evidence {show(self.log_evidence, 6)} "
-                f"(+/- {show(self.log_evidence_error, 1)})",
-                *note_lines(self.warnings),
-            ]
-        )
+        return [
+            f"Mixture of {', '.join(self.families)} fitted to {self.num_observations:,} "
+            "observations",
+            Table(("", *Posterior._HEADER), rows),
+            *self._order_note(),
+            f"Priors: {'; '.join(stated)}",
+            f"Log evidence {format_number(self.log_evidence, 6)} "
+            f"(+/- {format_number(self.log_evidence_error, 1)})",
+            *warning_lines(self.warnings),
+        ]
 
-    def _tabulate(self) -> Tabulated:
-        return self.posterior._tabulate()
+    def _main_table(self) -> Table:
+        return self.posterior._main_table()
 
     def to_dict(self) -> dict[str, Any]:
         names = ("families", "num_observations", "weights", "log_evidence", "log_evidence_error")
-        return plain(
+        return jsonable(
             {
                 **{name: getattr(self, name) for name in names},
                 "priors": {

@@ -6,8 +6,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .._errors import UQError, suggest
 from ..distributions import FAMILIES, Bernoulli, Family, as_number
+from ..errors import UQError, suggest
 from ._data import Data, as_data
 from ._plan import FitPlan, SupportError, as_family, make_plan
 

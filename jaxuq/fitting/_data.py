@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, caution
-from .._results import plain
-from .._tracing import is_concrete
 from ..distributions import Distribution, as_number, describe
+from ..errors import UQError, caution
 from ..numerics import as_float
+from ..results import jsonable
+from ..runtime import is_concrete
 
 
 class Data(eqx.Module):
@@ -184,7 +184,7 @@ class Data(eqx.Module):
         """Plain Python values. The open end of a censored observation is None."""
         names = ("points", "counts", "intervals", "interval_counts")
         names += () if self.entry is None else ("entry", "interval_entry")
-        return plain({name: getattr(self, name) for name in names})
+        return jsonable({name: getattr(self, name) for name in names})
 
     def __repr__(self) -> str:
         intervals = f", intervals={describe(self.intervals)}" if self.intervals.size else ""

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import UQError
 from ..distributions import Distribution, LogNormal, LogUniform
+from ..errors import UQError
 from ..inference import Posterior
 from ..kernels import brief_jit
 from ._data import Data

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._devices import carry_settings, on_cpu_if_small
-from .._errors import UQError
-from .._results import analysis
 from ..distributions import Family
+from ..errors import UQError
 from ..inference import ChainSettings, announced
+from ..results import analysis
+from ..runtime import carry_settings, on_cpu_if_small
 from ._averaged import AkaikeFit, FamilyFit
 from ._candidates import Candidates, as_families, check_fit, is_list, one_for_each
 from ._data import Data, as_data

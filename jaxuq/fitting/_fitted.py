@@ -11,10 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
-from .._notebook import Tabulated
-from .._results import Result, note_lines, plain, show, table
-from .._tracing import is_concrete
 from ..distributions import (
     Block,
     Distribution,
@@ -26,9 +22,12 @@ from ..distributions import (
     extended,
     with_table,
 )
+from ..errors import UQError
 from ..inference import ChainSettings, Posterior
 from ..kernels import brief_jit
 from ..numerics import Tails, as_float
+from ..results import Result, Summary, Table, format_number, jsonable, warning_lines
+from ..runtime import is_concrete
 from ._candidates import family_name
 from ._data import Data
 from ._plan import Stated
@@ -253,31 +252,33 @@ class Fit(Fitted, HasMembers):
         cut = "" if self.truncate is None else " cut to [{:g}, {:g}]".format(*self.truncate)
         return self.family.__name__ + cut
 
-    def summary(self) -> str:
-        rows = [(name, show(self.mle[name]), *row) for name, row in self.posterior._cells().items()]
+    def _summary(self) -> Summary:
+        rows = [
+            (name, format_number(self.mle[name]), *row)
+            for name, row in self.posterior._cells().items()
+        ]
         stated = [f"{name} ~ {prior}" for name, prior in self.priors.items()]
-        stated += [f"{name} = {show(value)}" for name, value in self.fixed.items()]
-        error, share = show(self.log_evidence_error, 1), self.training_fraction
+        stated += [f"{name} = {format_number(value)}" for name, value in self.fixed.items()]
+        error, share = format_number(self.log_evidence_error, 1), self.training_fraction
         trained = f" after training on {share:.3g} of the likelihood" * bool(share)
         diverged = f", {self.posterior.num_divergences} divergences" * (self.method == "nuts")
-        return "\n".join(
-            [
-                f"{self._title} fitted to {self.num_observations:,} observations",
-                *table(("", "MLE", *Posterior._HEADER), rows),
-                f"Priors: {'; '.join(stated)}",
-                f"Log evidence {show(self.log_evidence, 6)} (+/- {error}){trained}; "
-                f"draws by {self.method}{diverged}",
-                *note_lines(self.warnings),
-            ]
-        )
+        return [
+            f"{self._title} fitted to {self.num_observations:,} observations",
+            Table(("", "MLE", *Posterior._HEADER), rows),
+            f"Priors: {'; '.join(stated)}",
+            f"Log evidence {format_number(self.log_evidence, 6)} (+/- {error}){trained}; "
+            f"draws by {self.method}{diverged}",
+            *warning_lines(self.warnings),
+        ]
 
-    def _tabulate(self) -> Tabulated:
-        index, rows = self.posterior._tabulate()
-        return Tabulated(index, {own: {"mle": self.mle[own[0]], **rows[own]} for own in rows})
+    def _main_table(self) -> Table:
+        records = self.posterior._main_table().records()
+        rows = {name: {"mle": self.mle[name], **cells} for (name,), cells in records.items()}
+        return Table.by_row("parameter", rows)
 
     def to_dict(self) -> dict[str, Any]:
         names = ("num_observations", "mle", "max_log_likelihood", "fixed", "method")
-        return plain(
+        return jsonable(
             {
                 "family": family_name(self.family),
                 **{name: getattr(self, name) for name in names},

@@ -8,11 +8,10 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._notebook import Tabulated
-from .._results import Status, note_lines, plain, show, table
 from ..distributions import Block, Distribution, Family, LogNormal
 from ..inference import ChainSettings, Posterior
 from ..numerics import Tails
+from ..results import Status, Summary, Table, format_number, jsonable, warning_lines
 from ._anova import Anova
 from ._candidates import family_name
 from ._data import Data
@@ -105,26 +104,24 @@ class LotFit(Fitted):
             )
         yield from self.posterior._own_warnings()
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         rows = [(name, *cells) for name, cells in self.posterior._cells().items()]
-        return "\n".join(
-            [
-                f"{self.family.__name__} fitted to {self.num_observations:,} observations in "
-                f"{len(self.lots):,} lots",
-                *table(("", *Posterior._HEADER), rows),
-                f"Priors: {'; '.join(f'{name} ~ {prior}' for name, prior in self.priors.items())}",
-                f"Correlation within a lot {show(self.anova.correlation, 3)}, so the data are "
-                f"worth {show(self.anova.effective_size, 3)} independent observations",
-                *note_lines(self.warnings),
-            ]
-        )
+        return [
+            f"{self.family.__name__} fitted to {self.num_observations:,} observations in "
+            f"{len(self.lots):,} lots",
+            Table(("", *Posterior._HEADER), rows),
+            f"Priors: {'; '.join(f'{name} ~ {prior}' for name, prior in self.priors.items())}",
+            f"Correlation within a lot {format_number(self.anova.correlation, 3)}, so the data are "
+            f"worth {format_number(self.anova.effective_size, 3)} independent observations",
+            *warning_lines(self.warnings),
+        ]
 
-    def _tabulate(self) -> Tabulated:
-        return self.posterior._tabulate()
+    def _main_table(self) -> Table:
+        return self.posterior._main_table()
 
     def to_dict(self) -> dict[str, Any]:
         names = ("num_observations", "log_evidence", "log_evidence_error")
-        return plain(
+        return jsonable(
             {
                 "family": family_name(self.family),
                 "lots": [str(name) for name in self.lots],

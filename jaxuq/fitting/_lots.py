@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._devices import on_cpu_if_small
-from .._errors import UQError, suggest
-from .._results import Status, analysis
 from ..distributions import Distribution, Family, HalfNormal, LogNormal, Normal
+from ..errors import UQError, suggest
 from ..inference import Posterior, announced
+from ..results import Status, analysis
+from ..runtime import on_cpu_if_small
 from ._anova import Anova
 from ._data import Data, as_data
 from ._lot_fit import FEW_LOTS, LotFit, parameter_names

@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError, check_choice, suggest
 from ..distributions import (
     FAMILIES,
     Bernoulli,
@@ -19,6 +18,7 @@ from ..distributions import (
     is_foreign_distribution,
     unknowns_in,
 )
+from ..errors import UQError, check_choice, suggest
 from ..inputs import Belief, Interval
 from ._data import Data, as_data
 from ._recipes import RECIPES, Recipe, Rough

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._tracing import is_concrete
 from ..distributions import (
     AbstractMixture,
     Bernoulli,
@@ -27,6 +26,7 @@ from ..distributions import (
 )
 from ..inference import pick_by_weight
 from ..numerics import Tails, as_float, entry
+from ..runtime import is_concrete
 
 NUM_MEMBERS = 129**2
 """Of a predictive with one or two parameters. It is fixed, so that new data compile nothing."""

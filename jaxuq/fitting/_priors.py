@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._errors import UQError
 from ..distributions import Distribution
+from ..errors import UQError
 from ._plan import FitPlan
 
 _ORDER = ("low", "mode", "high")

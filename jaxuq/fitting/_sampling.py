@@ -6,8 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
-from .._tracing import check_key, is_eager
+from ..errors import UQError
 from ..inference import (
     FEW_COORDINATES,
     HEAVY_TAILS,
@@ -27,6 +26,7 @@ from ..inference import (
     run_tempering,
     tempered_integral,
 )
+from ..runtime import check_key, is_eager
 
 Method = Literal["auto", "quadrature", "nuts", "slice", "smc"]
 _USABLE_GRID = 0.05

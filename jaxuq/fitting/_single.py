@@ -10,9 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
-from .._results import Status
 from ..distributions import Distribution, Gamma
+from ..errors import UQError
 from ..inference import (
     Batched,
     Chains,
@@ -22,6 +21,7 @@ from ..inference import (
     SinhGrid,
     integral_of,
 )
+from ..results import Status
 from ._doubts import check_flat_priors, narrowed_by_locations, prior_doubts
 from ._fitted import Fit
 from ._maximum import LikelihoodPeak, compile_objective, maximize

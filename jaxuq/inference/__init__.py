@@ -27,7 +27,15 @@ if TYPE_CHECKING:
     from ._mixture import fit_normals, improve_normals
     from ._newton import NewtonMinimum, descend, differences, local_shape
     from ._nuts import Chains, sample_nuts
-    from ._posterior import Posterior, arrangement, by_name, labels_of, shaped_draws
+    from ._posterior import (
+        _MAX_R_HAT,
+        _MIN_ESS,
+        Posterior,
+        arrangement,
+        by_name,
+        labels_of,
+        shaped_draws,
+    )
     from ._quadrature import COSTLY_WIDTH, MAX_GRID_DIMENSION, SinhGrid, explore
     from ._slice import sample_slice
     from ._smc import Tempered, sample_smc
@@ -40,6 +48,8 @@ __all__ = [
     "FEW_COORDINATES",
     "HEAVY_TAILS",
     "MAX_GRID_DIMENSION",
+    "_MAX_R_HAT",
+    "_MIN_ESS",
     "AffineFrame",
     "Batched",
     "ChainSettings",

@@ -9,9 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._devices import local_devices, one_device, spread
-from .._progress import Progress
 from ..kernels import brief_jit
+from ..runtime import Progress, local_devices, one_device, spread
 
 LogDensity = Callable[[Array], Array]
 """A module over unconstrained coordinates. Its arrays are traced, so new ones compile nothing."""

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._errors import UQError, UQWarning, new_ledger, suggest, warn
-from .._results import Cost
-from .._tracing import is_concrete, is_eager
+from ..errors import UQError, UQWarning, analysis_scope, suggest, warn
+from ..results import Cost
+from ..runtime import is_concrete, is_eager
 
 T = TypeVar("T")
 
@@ -47,7 +47,7 @@ def announced(result: T) -> T:
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
     """For analyses inside another, which says itself what of theirs matters."""
-    with warnings.catch_warnings(), new_ledger(is_quiet=True) as ledger:
+    with warnings.catch_warnings(), analysis_scope(is_quiet=True) as ledger:
         warnings.simplefilter("ignore", UQWarning)
         yield
     for text in ledger.cautions:  # Only those that must be heard reach a quiet ledger.

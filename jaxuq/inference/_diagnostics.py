@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._tracing import host_or_traced
+from ..runtime import host_or_traced
 
 
 @functools.lru_cache(maxsize=8)

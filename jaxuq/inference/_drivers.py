@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._errors import check_choice, check_count
-from .._progress import Progress
+from ..errors import check_choice, check_count
+from ..runtime import Progress
 from ._batches import Batched, LogDensity
 from ._frame import AffineFrame, locate
 from ._independent import sample_grid

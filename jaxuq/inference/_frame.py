@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
+from ..errors import UQError
 from ._batches import Batched, LogDensity
 
 _MAX_ROUNDS = 30

@@ -9,12 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import num_threads, on_cpu, waits_on_pool
-from .._devices import carry_settings, from_every_process, local_devices, own_share
-from .._progress import Progress
-from .._tracing import is_eager
 from ..kernels import brief_jit, is_ahead, tiny_jit
 from ..numerics import default_float
+from ..runtime import (
+    Progress,
+    carry_settings,
+    from_every_process,
+    is_eager,
+    local_devices,
+    num_threads,
+    on_cpu,
+    own_share,
+    waits_on_pool,
+)
 from ._batches import LogDensity
 
 _SEGMENT = 128

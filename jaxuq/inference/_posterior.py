@@ -9,13 +9,21 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._compiling import full_precision
-from .._errors import UQError, check_choice, check_count, check_level
-from .._notebook import Tabulated, by_column, members
-from .._results import Cost, Result, Status, exact_total, plain, show, table
-from .._tracing import check_key, host_or_traced, is_concrete
 from ..distributions import Block, Uncertain
+from ..errors import UQError, check_choice, check_count, check_level
 from ..numerics import NUM_REPLICATES, Tails, apart, as_float, entry
+from ..results import (
+    Cost,
+    Result,
+    Status,
+    Summary,
+    Table,
+    attributes,
+    exact_total,
+    format_number,
+    jsonable,
+)
+from ..runtime import check_key, full_precision, host_or_traced, is_concrete
 from ._diagnostics import effective_size, r_hat
 from ._nuts import Chains
 
@@ -240,27 +248,33 @@ class Posterior(Result, Uncertain):
         """The printed row of each parameter, under `_HEADER`."""
         columns = self.labels, *self._moments(), self._ends(0.95).T, self._r_hat, self._ess
         return {
-            name: [show(mean), show(sd, 3), *map(show, ends), f"{ratio:.3f}", f"{size:.0f}"]
+            name: [
+                format_number(mean),
+                format_number(sd, 3),
+                *map(format_number, ends),
+                f"{ratio:.3f}",
+                f"{size:.0f}",
+            ]
             for name, mean, sd, ends, ratio, size in zip(*columns, strict=True)
         }
 
     _HEADER = ("mean", "sd", "2.5%", "97.5%", "R-hat", "ESS")
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         rows = [(name, *cells) for name, cells in self._cells().items()]
-        return "\n".join([*table(("", *self._HEADER), rows), *self._footer()])
+        return [Table(("", *self._HEADER), rows), *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
-        columns = members(self, "mean mean_error sd")
+    def _main_table(self) -> Table:
+        columns = attributes(self, "mean mean_error sd")
         columns["credible_interval"] = self.credible_interval()
-        return by_column("parameter", columns | members(self, "r_hat ess"))
+        return Table.by_column("parameter", columns | attributes(self, "r_hat ess"))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("mean", "mean_error", "sd", "r_hat", "ess", "num_divergences")
         num_chains, num_draws = self._draws.shape[1:]
         sizes = {"num_chains": num_chains, "num_draws": num_draws}
         own = {name: getattr(self, name) for name in names}
-        return plain(
+        return jsonable(
             {**own, "credible_interval": self.credible_interval(), **sizes, **self._common()}
         )
 

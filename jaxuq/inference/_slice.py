@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import UQError
-from .._progress import Progress
+from ..errors import UQError
 from ..kernels import brief_jit
+from ..runtime import Progress
 from ._batches import LogDensity
 from ._frame import AffineFrame
 from ._nuts import Chains

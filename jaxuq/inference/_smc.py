@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
-from .._progress import Progress
+from ..errors import UQError
+from ..runtime import Progress
 from ._batches import Batched, generator_of, log_total
 from ._frame import AffineFrame
 from ._nuts import Chains

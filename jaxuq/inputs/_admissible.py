@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._errors import UQError
-from .._tracing import is_concrete
 from ..distributions.dependence import Pairs, Relation, matrix_of, reach, rounding
+from ..errors import UQError
+from ..runtime import is_concrete
 from ._dependent import Statement
 
 MAX_UNCERTAIN_MEMBERS = 16

@@ -12,9 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
-from .._results import check_probability
-from .._tracing import host_or_traced, is_concrete
 from ..distributions import (
     Block,
     Distribution,
@@ -24,7 +21,10 @@ from ..distributions import (
     describe,
     unknowns_in,
 )
+from ..errors import UQError
 from ..numerics import Tails, as_float
+from ..results import check_probability
+from ..runtime import host_or_traced, is_concrete
 
 Pair = tuple[Any, Any]
 _WHICH = Block("variability", "aleatory")

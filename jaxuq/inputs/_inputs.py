@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import html
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,10 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, suggest, warn
-from .._modules import PlainModule, once_per_object
-from .._notebook import Tabulated, as_frame, by_row, html_table, wrapped
-from .._tracing import is_concrete, is_eager
 from ..distributions import (
     Block,
     Distribution,
@@ -31,7 +26,10 @@ from ..distributions import (
     replace_unknowns,
     unknowns_in,
 )
+from ..errors import UQError, suggest, warn
 from ..numerics import Tails
+from ..results import Table, summary_html
+from ..runtime import PlainModule, is_concrete, is_eager, once_per_object
 from ._dependent import Dependent, Statement
 from ._joint import Joint
 from ._kinds import Fixed, Membership, WrittenInteger
@@ -278,7 +276,7 @@ class Inputs(PlainModule):
         """The named values at one point, given as one `Tails` per block, and their validity."""
         return join([p.realize(own) for p, own in zip(self.parts, self.split(point), strict=True)])
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         rows = {}
         for key, quantity in self._quantities().items():
             kinds = ("interval" if own.is_interval else own.kind for own in quantity.blocks)
@@ -287,17 +285,14 @@ class Inputs(PlainModule):
                 "sources": ", ".join(dict.fromkeys(own.source for own in quantity.blocks)),
                 "definition": _definition(quantity),
             }
-        return by_row("input", rows)
+        return Table.by_row("input", rows)
 
     def to_pandas(self) -> Any:
         """A pandas DataFrame with the kinds, the sources and the definition of each input."""
-        return as_frame(self._tabulate())
+        return self._main_table().to_pandas()
 
     def _repr_html_(self) -> str:
-        rows = [(name, *own.values()) for (name,), own in self._tabulate().rows.items()]
-        lines = [("input", "kinds", "sources", "definition"), *rows]
-        notes = (f"<p>{html.escape(repr(own))}</p>" for own in self.correlations)
-        return wrapped(html_table(lines) + "".join(notes))
+        return summary_html([self._main_table(), *map(repr, self.correlations)])
 
     def __repr__(self) -> str:
         lines = (

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
-from .._tracing import is_concrete
 from ..distributions import Block, Uncertain, as_distribution, as_number, describe
+from ..errors import UQError
 from ..numerics import Tails, as_float
+from ..runtime import is_concrete
 
 
 class Interval(Uncertain):

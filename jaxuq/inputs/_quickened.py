@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._compiling import may_rewrite, tracing_context
-from .._modules import once_per_object
 from ..distributions import RandomField, tabulate
 from ..numerics import Tails, as_float, once
 from ..rewriting import vectorized
+from ..runtime import may_rewrite, once_per_object, tracing_context
 from ._inputs import Inputs, Part
 
 

@@ -7,8 +7,6 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import UQError, warn
-from .._tracing import is_concrete
 from ..distributions import Uncertain
 from ..distributions.dependence import (
     NUM_PROBES,
@@ -23,7 +21,9 @@ from ..distributions.dependence import (
     probe_points,
     tabulate,
 )
+from ..errors import UQError, warn
 from ..numerics import as_float
+from ..runtime import is_concrete
 from ._admissible import attained, check_definite, pair_names, stated_ends
 from ._dependent import Dependent, MovingNataf, Statement
 

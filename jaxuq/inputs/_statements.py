@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import UQError, check_choice, suggest
-from .._tracing import is_concrete
 from ..distributions import Uncertain, as_number, describe, is_foreign_distribution
 from ..distributions.dependence import (
     ClaytonCopula,
@@ -16,7 +14,9 @@ from ..distributions.dependence import (
     GaussianCopula,
     StudentCopula,
 )
+from ..errors import UQError, check_choice, suggest
 from ..numerics import array_module
+from ..runtime import is_concrete
 from ._dependent import Statement
 
 MEASURES = ("pearson", "spearman", "kendall", "normal")

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import UQError
-from .._files import replacing
 from .._version import __version__
+from ..errors import UQError
+from ..runtime import replacing
 from ._encoding import Decoder, Encoder
 from ._registry import FORMAT_VERSION
 

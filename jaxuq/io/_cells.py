@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Self
 
-from .._errors import UQError
+from ..errors import UQError
 from ._numbers import folded, is_number, marks_of
 
 _MAX_LENGTH = 120

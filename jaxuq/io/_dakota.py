@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import UQError
+from ..errors import UQError
 from ._cells import looks_numeric
 from ._observations import is_missing, numbers
 from ._read import Decimal, Source, read_table

@@ -14,10 +14,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import UQError
-from .._files import replacing
-from ..sensitivity import SobolDesign
-from ..sensitivity._columns import flat_columns, gathered_columns
+from ..errors import UQError
+from ..runtime import replacing
+from ..sensitivity import SobolDesign, flat_columns, gathered_columns
 from ._observations import is_missing, numbers
 from ._read import Decimal, Source, read_table
 from ._table import TextTable

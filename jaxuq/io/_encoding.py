@@ -10,15 +10,12 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import UQError
+from ..errors import UQError
 from ..kernels import UserFunction
-from ._registry import OPTIONAL, SCRATCH, STORED, Stored, entry_of, migrated
+from ._registry import OPTIONAL, entry_of, is_default, migrated
+from .stored import SCRATCH, STORED, Stored
 
 _SEQUENCES = {"list": list, "tuple": tuple, "frozenset": frozenset}
-
-
-def _is_left_out(field: str, value: Any) -> bool:
-    return field in OPTIONAL and type(value) is type(OPTIONAL[field]) and value == OPTIONAL[field]
 
 
 class Encoder:
@@ -73,7 +70,7 @@ class Encoder:
         own = {
             stored: self.encode(getattr(value, name), f"{where}.{name}")
             for stored, name in entry.fields().items()
-            if not _is_left_out(stored, getattr(value, name))
+            if not is_default(stored, getattr(value, name))
         }
         return {"object": entry.name, "fields": own}
 

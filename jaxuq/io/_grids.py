@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from .._errors import UQError
+from ..errors import UQError
 from ._cells import Merged
 from ._numbers import Exact
 

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Self
 
-from .._errors import UQError
+from ..errors import UQError
 
 MISSING = frozenset(("", "na", "n/a", "nan", "null", "none", "-", "*", "#n/a"))
 _INFINITE = re.compile(r"([+-]?)(inf|infinity|∞)", re.I)

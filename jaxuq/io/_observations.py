@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import UQError
+from ..errors import UQError
 from ..fitting import Data
 from ._cells import (
     UNCALCULATED,

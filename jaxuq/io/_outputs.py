@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import UQError, suggest
-from ..sensitivity import SobolDesign
-from ..sensitivity._columns import gathered_columns
+from ..errors import UQError, suggest
+from ..sensitivity import SobolDesign, gathered_columns
 from ._cells import looks_numeric
 from ._dakota import run_values
 from ._design import (

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from .._errors import UQError, check_choice, warn
+from ..errors import UQError, check_choice, warn
 from ..fitting import Data
 from ._grids import CellGrid, frame_grid, list_rows, read_separator, text_grids
 from ._observations import (

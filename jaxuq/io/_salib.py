@@ -11,8 +11,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._errors import UQError, check_choice, suggest, warn
 from ..distributions import LogNormal, LogUniform, Normal, Triangular, Truncated, Uniform, Weibull
+from ..errors import UQError, check_choice, suggest, warn
 from ..inputs import Inputs
 from ._grids import UNSPLIT, Row, text_grids
 from ._numbers import folded, is_number, parse_numbers

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import UQError
+from ..errors import UQError
 from ._cells import is_observation, looks_numeric
 from ._grids import Row, list_rows
 from ._numbers import MISSING

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import UQError, suggest
+from ..errors import UQError, suggest
 from ._cells import UNCALCULATED, Merged, is_observation, is_unit_with_digits, looks_numeric
 from ._grids import MAX_COLUMNS, UNSPLIT, WIDE_GAP, CellGrid, Row, list_rows
 from ._numbers import MISSING, is_number

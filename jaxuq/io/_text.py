@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
-from .._errors import UQError
+from ..errors import UQError
 
 MAX_BYTES = 2**27
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.

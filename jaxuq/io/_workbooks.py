@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import iterparse
 
-from .._errors import UQError, suggest
+from ..errors import UQError, suggest
 from ._cells import UNCALCULATED, Merged
 from ._grids import CellGrid, cell_text, stored_grid
 from ._text import MAX_BYTES

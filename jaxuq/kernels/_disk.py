@@ -21,7 +21,7 @@ from typing import Any
 
 import jax
 
-from .._errors import UQError
+from ..errors import UQError
 from ._fingerprint import VERSIONED
 
 _DEFAULT_MEGABYTES = 512

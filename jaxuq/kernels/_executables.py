@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
-from .._compiling import known_options, uses_lapack, waits_on_pool
-from .._devices import carry_settings
-from .._jaxprs import calls_host
+from ..runtime import calls_host, carry_settings, known_options, uses_lapack, waits_on_pool
 from ._disk import read_entry, write_entry
 from ._skeleton import Skeleton, shape_of
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.tree_util import PyTreeDef
 
-from .._jaxprs import bytes_of
+from ..runtime import bytes_of
 
 VERSIONED = ("jax", "jaxlib", "numpy", "scipy", "equinox", "numpyro", "optax")
 """The libraries whose classes a name identifies, because the disk cache knows their releases."""

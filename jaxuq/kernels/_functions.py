@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from .._host import marking_needed
+from ..runtime import marking_needed
 from ._program import Lifting
 from ._reading import Reading, Signature, TracedCall
 

@@ -12,17 +12,18 @@ import jax
 import jax.core
 import numpy as np
 
-from .._compiling import (
+from ..runtime import (
+    bytes_of,
+    chosen_devices,
+    constants_in,
     full_precision,
+    is_eager,
     known_options,
     on_cpu,
     setting,
     tracing_context,
     wanted_options,
 )
-from .._devices import chosen_devices
-from .._jaxprs import bytes_of, constants_in
-from .._tracing import is_eager
 from ._ahead import is_ahead, use_the_wait
 from ._disk import cache_folder, entry_path, read_entry, source_digest, write_entry
 from ._executables import Executable, as_it_is, compile_kernel, load_kernel, outline_of

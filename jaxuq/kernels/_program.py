@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 
-from .._jaxprs import bind, scan_counts
+from ..runtime import bind, scan_counts
 from ._fingerprint import Fingerprint, Fingerprinter, Identity
 from ._stale import is_solver
 

@@ -16,10 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from .._compiling import tracing_context
-from .._errors import ModelError
-from .._host import marking_needed
-from .._jaxprs import bytes_of
+from ..errors import ModelError
+from ..runtime import bytes_of, marking_needed, tracing_context
 from ._fingerprint import Fingerprint, Identity, fingerprint
 from ._program import Lifting, Program, lift
 from ._stale import traced_afresh

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from .._tracing import is_eager
+from ..runtime import is_eager
 from ._ahead import in_earnest
 from ._fingerprint import Fingerprint, Identity, fingerprint
 from ._functions import (

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from .._jaxprs import equations_in
+from ..runtime import equations_in
 
 T = TypeVar("T", bound=tuple[Any, ...])
 _BODIES = ("scan", "while", "cond", "remat2")

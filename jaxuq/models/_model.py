@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import ModelError, open_ledgers
-from .._modules import PublicModule
 from ..distributions import Uncertain
+from ..errors import ModelError, active_scopes
 from ..kernels import UserFunction
+from ..runtime import PublicModule
 
 
 class Arguments(NamedTuple):
@@ -61,7 +61,7 @@ class Model(PublicModule):
 
     def explain_failure(self) -> str:
         """Sentences to add to the error when evaluations have failed, each after a space."""
-        return "".join(ledger.explain_failure() for ledger in open_ledgers()[-1:])
+        return "".join(ledger.explain_failure() for ledger in active_scopes()[-1:])
 
     @abc.abstractmethod
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, UQError
-from .._host import host_errors
-from .._tracing import is_concrete, is_eager
 from ..engine import Points, replicate_sizes
+from ..errors import EvaluationError, UQError
 from ..inference import in_batches
 from ..kernels import brief_jit
 from ..models import Model
+from ..runtime import host_errors, is_concrete, is_eager
 from ._vertex import Spec, Values, Vertex, forward, lineage
 
 _CHUNK = 2**16

@@ -6,16 +6,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax.numpy as jnp
 from jax import Array
 
-from .._errors import UQError
-from .._notebook import Tabulated, by_row
-from .._results import Printable, analysis, plain, table
-from .._tracing import is_concrete
 from ..distributions import Block
+from ..errors import UQError
 from ..inference import ChainSettings, shaped_draws
 from ..inputs import Inputs, Joint
 from ..kernels import unbound
 from ..models import FunctionModel, Model
 from ..numerics import Tails
+from ..results import Printable, Summary, Table, analysis, jsonable
+from ..runtime import is_concrete
 from ._drawing import (
     check_valid,
     draw,
@@ -287,16 +286,16 @@ class Network(Joint, Printable):
             for name, kind in v.kinds.items()
         ]
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         rows = [self._HEADER, *self._cells()]
         widths = [max(len(row[k]) for row in rows) for k in range(len(self._HEADER))]
         header, *rows = ([x.ljust(n) for x, n in zip(row, widths, strict=True)] for row in rows)
         title = f"Network of {len(self.names)} nodes and {len(self.arcs)} arcs"
-        return "\n".join([title, *table(header, rows)])
+        return [title, Table(header, rows)]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         nodes = self.to_dict()["nodes"]
-        return by_row(
+        return Table.by_row(
             "node", {n: x | {"parents": ", ".join(x["parents"])} for n, x in nodes.items()}
         )
 
@@ -306,7 +305,7 @@ class Network(Joint, Printable):
             for v in self._vertices
             for name in v.names
         }
-        return plain({"nodes": nodes, "arcs": self.arcs, "state_names": self.state_names})
+        return jsonable({"nodes": nodes, "arcs": self.arcs, "state_names": self.state_names})
 
 
 def _described(vertex: Vertex) -> str:

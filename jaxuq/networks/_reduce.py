@@ -10,19 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, check_count
-from .._host import host_errors
-from .._notebook import Tabulated, by_column, members
-from .._progress import Progress
-from .._results import Cost, Result, Status, plain, show, table
-from .._tracing import check_key
 from ..distributions import Block
 from ..engine import NUM_REPLICATES, Points, replicate_sizes
+from ..errors import UQError, check_choice, check_count
 from ..inference import announced
 from ..kernels import brief_jit
 from ..models import Arguments, Model
 from ..numerics import Tails
-from ..sensitivity._binned import explained_shares, make_bins
+from ..results import Cost, Result, Status, Summary, Table, attributes, format_number, jsonable
+from ..runtime import Progress, check_key, host_errors
+from ..sensitivity import explained_shares, make_bins
 from ._drawing import check_valid, refuse_intervals
 from ._network import Network, network_from
 from ._vertex import Spec, Values, Vertex, constant, lineage, split_point
@@ -100,23 +97,26 @@ class NetworkReduction(Result):
     _HEADER = ("", "first order", "error", "change if fixed", "fixed at")
 
     def _cells(self) -> list[tuple[str, ...]]:
-        held = {n: "median" if n.endswith(_AUXILIARY) else show(x) for n, x in self.fixed.items()}
+        held = {
+            n: "median" if n.endswith(_AUXILIARY) else format_number(x)
+            for n, x in self.fixed.items()
+        }
         return [
             (name, *(f"{x:.4f}" for x in row), held.get(name, ""))
             for name, row in zip(self.tried, self._measures, strict=True)
         ]
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         notes = [f"dropped {', '.join(self.dropped)}"] * bool(self.dropped)
         notes += [f"loss {self.loss:.4f} ± {self.loss_error:.1g} of the variance of {self.output}"]
-        return "\n".join([*table(self._HEADER, self._cells()), *notes, *self._footer()])
+        return [Table(self._HEADER, self._cells()), *notes, *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("node", members(self, "first first_error change"))
+    def _main_table(self) -> Table:
+        return Table.by_column("node", attributes(self, "first first_error change"))
 
     def to_dict(self) -> dict[str, Any]:
         names = "output", "first", "first_error", "change", "fixed", "dropped", "loss", "loss_error"
-        return plain({name: getattr(self, name) for name in names} | self._common())
+        return jsonable({name: getattr(self, name) for name in names} | self._common())
 
 
 @brief_jit

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
-from .._tracing import is_concrete
 from ..distributions import Categorical, as_number
+from ..errors import UQError
 from ..models import Arguments, Model
 from ..numerics import as_float
+from ..runtime import is_concrete
 
 States = tuple[float, ...]
 

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import ModelError, UQError, suggest
-from .._tracing import is_concrete
 from ..distributions import (
     Bernoulli,
     Block,
@@ -26,10 +24,12 @@ from ..distributions import (
     replace_unknowns,
     unknowns_in,
 )
-from ..engine._probe import _untraceable, needed_integers
+from ..engine import _untraceable, needed_integers
+from ..errors import ModelError, UQError, suggest
 from ..inputs import Belief, Fixed, Part, Whole
 from ..models import FunctionModel, Model
 from ..numerics import Tails, as_float, default_float
+from ..runtime import is_concrete
 
 MAX_STATES = 4096
 Values = dict[str, Array]

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
-from .._errors import UQError, suggest
 from ..distributions import Uncertain, is_foreign_distribution
+from ..errors import UQError, suggest
 from ..inputs import Inputs
 from ..models import Model, as_model
 from ._vertex import Spec, Vertex, make_vertex, names_of

@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import on_cpu
-from .._modules import PlainModule
+from ..runtime import PlainModule, on_cpu
 from ._elementary import default_float, from_ordinal, just_below, to_ordinal
 from ._tables import count_below, entry
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._modules import PlainModule
+from ..runtime import PlainModule
 
 
 class SideCounts(NamedTuple):

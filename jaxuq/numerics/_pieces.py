@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from .._modules import PlainModule
+from ..runtime import PlainModule
 from ._apart import apart, once
 from ._elementary import as_float, epsilon
 from ._tables import count_below, entry

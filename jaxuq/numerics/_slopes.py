@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._tracing import refuse_gradient
+from ..runtime import refuse_gradient
 from ._curves import Curves
 from ._elementary import as_float
 from ._normal import normal_logpdf, normal_quantile

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._modules import PlainModule
+from ..runtime import PlainModule
 from ._elementary import default_float, safe_sqrt
 
 Z_95 = 1.959963984540054

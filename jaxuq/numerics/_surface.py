@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev
 
-from .._modules import PlainModule
+from ..runtime import PlainModule
 from ._apart import rarely
 from ._elementary import as_float, epsilon, fast_log
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._modules import PlainModule
+from ..runtime import PlainModule
 from ._elementary import default_float, fast_log, log1mexp
 from ._normal import normal_cdf, normal_logcdf, normal_quantile, normal_quantile_of_logs
 

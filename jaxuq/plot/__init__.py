@@ -17,6 +17,12 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
+    from ._axes import BLUE as BLUE
+    from ._axes import RED as RED
+    from ._axes import blank_figure as blank_figure
+    from ._axes import label_probability as label_probability
+    from ._axes import legend as legend
+    from ._axes import prepare as prepare
     from ._boxes import boxes, pinch
     from ._calibration import bands, discrepancy, pairs, prior_posterior
     from ._coupled import accuracy, coupling, passes, wiring

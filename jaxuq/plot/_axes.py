@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import UQError
-from .._results import Outputs
+from ..errors import UQError
+from ..results import Outputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

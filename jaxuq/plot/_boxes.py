@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import UQError
+from ..errors import UQError
 from ..propagation import KindSwaps, PBox, Pinching
 from ._axes import (
     COLOURS,

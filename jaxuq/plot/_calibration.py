@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import UQError, check_choice, check_level
 from ..calibration import Bounds, Calibration, calibrated, discrepancy_at
+from ..errors import UQError, check_choice, check_level
 from ..inference import Posterior
 from ._axes import BLUE, INK, RED, SKY, legend, legend_above, prepare
 from ._traces import chosen

@@ -5,10 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import UQError
-from ..coupled import Coupled, CoupledComparison, CoupledResult, PassTable
-from ..coupled._comparison import labelled
-from ..coupled._wiring import Wiring
+from ..coupled import Coupled, CoupledComparison, CoupledResult, PassTable, Wiring, labelled
+from ..errors import UQError
 from ._axes import (
     BLUE,
     COLOURS,

@@ -4,9 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import UQError, check_choice
-from ..credibility import CdfBand, ErrorBudget, MeshConvergence, RollUp, Validation
-from ..credibility._roll_up import subset_name
+from ..credibility import CdfBand, ErrorBudget, MeshConvergence, RollUp, Validation, subset_name
+from ..errors import UQError, check_choice
 from ._axes import (
     BLUE,
     COLOURS,

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from .._errors import UQError, check_choice
 from ..distributions import Distribution, Uncertain, as_distribution
+from ..errors import UQError, check_choice
 from ..fitting import Data
 from ..fitting.experts import ElicitedDistribution, ExpertPool
 from ..fitting.nonparametric import EmpiricalBox

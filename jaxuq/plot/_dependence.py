@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_count, check_level, suggest
-from .._tracing import check_key
 from ..distributions import RandomField
+from ..errors import UQError, check_count, check_level, suggest
 from ..inputs import Inputs
 from ..kernels import brief_jit
 from ..numerics import Tails, word_type
+from ..runtime import check_key
 from ._axes import BLUE, INK, SKY, legend, prepare
 
 if TYPE_CHECKING:

@@ -5,10 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import UQError, check_choice
-from ..design import DataSensitivity, MarginalPosterior, Optimum, ParetoFront, TestAllocation
-from ..design._descent import NEAR
-from ..design._marginals import KINDS
+from ..design import (
+    KINDS,
+    NEAR,
+    DataSensitivity,
+    MarginalPosterior,
+    Optimum,
+    ParetoFront,
+    TestAllocation,
+)
+from ..errors import UQError, check_choice
 from ._axes import BLUE, COLOURS, INK, RED, SKY, legend, prepare
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from .._errors import UQError, check_choice
 from ..distributions import as_number
+from ..errors import UQError, check_choice
 from ..propagation import PBox
 from ._axes import (
     INK,

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import UQError, check_choice, suggest
 from ..engine import make_problem, outputs_at
+from ..errors import UQError, check_choice, suggest
 from ..failure import Events, Located, Reliability
 from ..inputs import Inputs
 from ._axes import BLUE, INK, RED, SKY, legend, legend_above, prepare

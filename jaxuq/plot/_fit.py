@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._errors import check_count, check_level
+from ..errors import check_count, check_level
 from ..fitting import Data, FamilyFit, Fit, Fitted, LotFit
 from ._axes import (
     BLUE,

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import UQError, check_choice
+from ..errors import UQError, check_choice
 from ..networks import DynamicNetwork, FilterTrack, Network, NetworkTrack, RemainingLife
 from ._axes import BLUE, GREEN, INK, RED, SKY, element, legend, prepare
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._errors import UQError, check_level
+from ..errors import UQError, check_level
 from ..fitting import Data, Fitted
 from ._axes import INK, legend, prepare
 from ._fit import NUM_MEMBERS, band_style, mean_curves, span, unseen_share

@@ -4,9 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import UQError, check_count, suggest
-from ..sensitivity._binned import make_bins
-from ..sensitivity._measures import Measures
+from ..errors import UQError, check_count, suggest
+from ..sensitivity import Measures, make_bins
 from ._axes import COLOURS, INK, RED, SKY, element, legend, prepare
 from ._shares import estimates, largest
 

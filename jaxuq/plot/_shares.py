@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import UQError, check_choice, check_count
-from ..sensitivity import MorrisEffects, SobolIndices
-from ..sensitivity._measures import Measures, name_text
+from ..errors import UQError, check_choice, check_count
+from ..sensitivity import Measures, MorrisEffects, SobolIndices, name_text
 from ._axes import BLUE, COLOURS, INK, SKY, element, legend, prepare
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, suggest
+from ..errors import UQError, check_choice, suggest
 from ..surrogates import Surrogate, SurrogateValidation
 from ._axes import BLUE, INK, RED, SKY, element, legend, legend_above, prepare
 

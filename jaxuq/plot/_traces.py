@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import UQError, check_choice
+from ..errors import UQError, check_choice
 from ..fitting import FamilyFit
 from ..inference import Posterior
 from ._axes import COLOURS, prepare

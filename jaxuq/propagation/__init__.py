@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
-    from ._area_metric import AreaMetric, area_metric
+    from ._area_metric import AreaMetric, area_metric, pooled_area
     from ._box import PBox
     from ._kinds import KindSwaps, swap_kinds
     from ._kinds import swapped_parts as swapped_parts
@@ -36,6 +36,7 @@ __all__ = [
     "area_metric",
     "pbox",
     "pinch",
+    "pooled_area",
     "propagate",
     "refine",
     "swap_kinds",

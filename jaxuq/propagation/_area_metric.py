@@ -11,9 +11,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import UQError
-from .._results import Cost, Outputs, Result, analysis, plain, show, table
-from .._tracing import host_or_traced, is_concrete
 from ..distributions import (
     Distribution,
     Uncertain,
@@ -22,7 +19,10 @@ from ..distributions import (
     is_foreign_distribution,
     unknowns_in,
 )
+from ..errors import UQError
 from ..inputs import DistributionFree, FocalElements
+from ..results import Cost, Outputs, Result, Summary, Table, analysis, format_number, jsonable
+from ..runtime import host_or_traced, is_concrete
 from ._box import PBox
 from ._propagation import Propagation
 from ._reading import unwrap
@@ -47,15 +47,15 @@ class AreaMetric(Result):
     num_observations: int = eqx.field(static=True)
     """How many observations were compared."""
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         names = ("area metric", "prediction too low", "prediction too high", "standard error")
-        values = map(show, (self.value, self.under, self.over, self.error))
+        values = map(format_number, (self.value, self.under, self.over, self.error))
         header = (f"{self.num_observations:,} observations", "")
-        return "\n".join(table(header, list(zip(names, values, strict=True))))
+        return [Table(header, list(zip(names, values, strict=True)))]
 
     def to_dict(self) -> dict[str, Any]:
         names = ("value", "under", "over", "error", "num_observations")
-        return plain({**{name: getattr(self, name) for name in names}, **self._common()})
+        return jsonable({**{name: getattr(self, name) for name in names}, **self._common()})
 
 
 class _Curve(NamedTuple):

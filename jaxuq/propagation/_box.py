@@ -6,13 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._errors import UQError, warn
-from .._modules import once_per_object
-from .._notebook import Tabulated, by_row, stacked
-from .._results import Status, plain, show, table
-from .._tracing import host_or_traced, is_concrete, refuse_gradient
 from ..distributions import as_number
+from ..errors import UQError, warn
 from ..numerics import NUM_REPLICATES, Curves, binomial_upper_bound
+from ..results import Status, Summary, Table, format_number, jsonable
+from ..runtime import host_or_traced, is_concrete, once_per_object, refuse_gradient
 from ._box_errors import inner_error, moment_errors
 from ._ensemble import Bounds, Ensemble, at_nearest
 from ._gradients import steer_bound, steer_columns
@@ -377,24 +375,28 @@ class PBox(Ensemble):
         if self._frees:
             notes.append("Each sample was taken at its worst within the bounds on a distribution.")
         if self.margin is not None:
-            notes.append(f"Widened by {show(self.margin)} to each side.")
+            notes.append(f"Widened by {format_number(self.margin)} to each side.")
         return notes
 
-    def summary(self, *, level: float | None = 0.95) -> str:
+    def _summary(self, *, level: float | None = 0.95) -> Summary:
         """A table of the bounds at `level`, or with None of the envelope."""
         own = self._rows(level)
         rows = [(f"P(Y <= {row['value']:g})", row) for row in own["thresholds"]]
         rows += [(f"{100 * row['probability']:g}% quantile", row) for row in own["quantiles"]]
         rows += [(name, own[name]) for name in ("mean", "sd") if own[name]]
         cells = [
-            (name, *map(show, row["bounds"]), ", ".join(show(e, 2) for e in row["errors"]))
+            (
+                name,
+                *map(format_number, row["bounds"]),
+                ", ".join(format_number(e, 2) for e in row["errors"]),
+            )
             for name, row in rows
         ]
         title = f"{100 * level:g}% box" if level and self.has_beliefs else "envelope"
-        lines = table((title, "low", "high", "standard errors"), cells)
-        return "\n".join([*lines, *self.notes, *self._footer()])
+        lines = [Table((title, "low", "high", "standard errors"), cells)]
+        return [*lines, *self.notes, *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         boxes = {}
         for title, level in {
             "envelope": None,
@@ -409,12 +411,12 @@ class PBox(Ensemble):
                 label: dict(zip(names, (*row["bounds"], *row["errors"]), strict=True))
                 for label, row in rows.items()
             }
-            boxes[title] = by_row("quantity", cells)
-        return stacked("box", boxes)
+            boxes[title] = Table.by_row("quantity", cells)
+        return Table.stacked("box", boxes)
 
     def to_dict(self, *, level: float | None = 0.95) -> dict[str, Any]:
         """`credible` holds the bounds at `level`; it is None if there are no beliefs."""
-        return plain(
+        return jsonable(
             {
                 "envelope": self._rows(None),
                 "credible": self._rows(level) if self.has_beliefs and level else None,

@@ -10,11 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import on_cpu
-from .._errors import UQError
-from .._modules import PlainModule
-from .._results import Cost, Status
 from ..engine import NUM_REPLICATES, Chunk, FirstFailure, Problem, flag, keep, precision_flag
+from ..errors import UQError
 from ..numerics import (
     Binning,
     Curves,
@@ -26,6 +23,8 @@ from ..numerics import (
     safe_sqrt,
     tally,
 )
+from ..results import Cost, Status
+from ..runtime import PlainModule, on_cpu
 from ._box import PBox
 from ._gradients import guard_comparison
 from ._moments import Moments

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._tracing import is_eager
 from ..engine import (
     Points,
     SeparateSteps,
@@ -23,6 +22,7 @@ from ..engine import (
 )
 from ..kernels import remembers_points
 from ..numerics import Tails, as_float
+from ..runtime import is_eager
 from ._counting import (
     LANES,
     BoxCounter,

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_level
-from .._results import Result, check_probability
-from .._tracing import host_or_traced, is_concrete, refuse_gradient
 from ..distributions import as_number
 from ..engine import NUM_REPLICATES
+from ..errors import UQError, check_level
 from ..numerics import Curves
+from ..results import Result, check_probability
+from ..runtime import host_or_traced, is_concrete, refuse_gradient
 from ._box_errors import outer_error
 from ._gradients import steer_bound, steer_columns, steer_summed
 from ._moments import binned_moments

@@ -12,7 +12,6 @@ import numpy as np
 import scipy
 from jax import Array
 
-from .._tracing import refuse_gradient
 from ..engine import Problem
 from ..numerics import (
     BinnedColumns,
@@ -28,6 +27,7 @@ from ..numerics import (
     window,
     with_slope,
 )
+from ..runtime import refuse_gradient
 
 Rule = Callable[[BinnedColumns, Array], Slope]
 _A_COMPARISON = (

@@ -7,13 +7,11 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from .._errors import UQError, check_level, suggest
-from .._notebook import Tabulated, by_row
-from .._progress import Progress
-from .._results import Cost, Result, analysis, plain, show, table
-from .._tracing import is_eager
 from ..distributions import Block
+from ..errors import UQError, check_level, suggest
 from ..inputs import Belief, Inputs, Part, Relabelled, as_inputs
+from ..results import Cost, Result, Summary, Table, analysis, format_number, jsonable
+from ..runtime import Progress, is_eager
 from ._box import PBox
 from ._pbox import BoxPlan
 from ._several import by_output
@@ -73,14 +71,14 @@ class KindSwaps(Result):
             for label, box in self.boxes.items()
         }
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         def span(bounds: Any) -> str:
-            return " to ".join(show(x, 4) for x in bounds)
+            return " to ".join(format_number(x, 4) for x in bounds)
 
         cells = [
             (
                 label,
-                show(row["area"], 4),
+                format_number(row["area"], 4),
                 span(row["median"]),
                 *(span(t["bounds"]) for t in row["thresholds"][:3]),
             )
@@ -88,18 +86,18 @@ class KindSwaps(Result):
         ]
         events = (f"P(Y <= {t:g})" for t in self.given.thresholds.tolist()[:3])
         title = f"{100 * self.level:g}% box" if self.level else "envelope"
-        return "\n".join([*table((title, "area", "median", *events), cells), *self._footer()])
+        return [Table((title, "area", "median", *events), cells), *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         rows = {
             label: {"area": row["area"], "median": tuple(row["median"])}
             | {f"probability({own['value']})": tuple(own["bounds"]) for own in row["thresholds"]}
             for label, row in self._rows().items()
         }
-        return by_row("box", rows)
+        return Table.by_row("box", rows)
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({"level": self.level, "boxes": self._rows(), **self._common()})
+        return jsonable({"level": self.level, "boxes": self._rows(), **self._common()})
 
 
 def swapped_parts(inputs: Inputs, names: Sequence[str] | None) -> dict[str, Part]:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._modules import PlainModule
 from ..distributions import Block
 from ..engine import Points, Problem, replicate_sizes
 from ..inputs import join
 from ..numerics import Tails, as_float
+from ..runtime import PlainModule
 from ._outer import interval_rows
 
 Outer = tuple[list[Any], Array | None]

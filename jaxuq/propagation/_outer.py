@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._modules import PlainModule
 from ..distributions import Block
 from ..engine import Points, replicate_sizes
 from ..inputs import Inputs, named_intervals
 from ..kernels import brief_jit
 from ..numerics import Tails, default_float
+from ..runtime import PlainModule
 
 
 def default_interval_points(num_intervals: int) -> int:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, check_count, suggest, warn
-from .._results import Cost, Outputs, analysis, check_probability
-from .._tracing import check_key, is_concrete, is_eager
 from ..distributions import as_number
 from ..engine import ON_FAILURE, SAMPLERS, default_count, make_problem
+from ..errors import UQError, check_choice, check_count, suggest, warn
 from ..inputs import Inputs
+from ..results import Cost, Outputs, analysis, check_probability
+from ..runtime import check_key, is_concrete, is_eager
 from ._box import UNSETTLED
 from ._counting import resolution_for
 from ._double_loop import double_loop

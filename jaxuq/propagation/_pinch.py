@@ -8,12 +8,10 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, check_count, check_level
-from .._notebook import Tabulated, by_column, members
-from .._progress import Progress
-from .._results import Cost, Result, analysis, plain, show, table
-from .._tracing import host_or_traced, is_eager
+from ..errors import UQError, check_choice, check_count, check_level
 from ..inputs import Inputs, as_inputs, with_draws_matched
+from ..results import Cost, Result, Summary, Table, analysis, attributes, format_number, jsonable
+from ..runtime import Progress, host_or_traced, is_eager
 from ._box import PBox
 from ._pbox import BoxPlan
 from ._reading import unwrap
@@ -52,23 +50,23 @@ class Pinching(Result):
         reduction = self.reduction
         return sorted(self.names, key=lambda name: -np.mean(reduction[name]))
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         reduction, ranges = self.reduction, self.reduction_range
         rows = [
-            (name, *(show(x, 3) for x in (reduction[name], *ranges[name])))
+            (name, *(format_number(x, 3) for x in (reduction[name], *ranges[name])))
             for name in self.ranking()
         ]
         box = f"{100 * self.level:g}% box" if self.level else "envelope"
-        lines = table(("if known", "share of area removed", "least", "most"), rows)
-        return "\n".join([*lines, f"The {box} has an area of {show(self.area)}.", *self._footer()])
+        lines = [Table(("if known", "share of area removed", "least", "most"), rows)]
+        return [*lines, f"The {box} has an area of {format_number(self.area)}.", *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("input", members(self, "reduction reduction_range"))
+    def _main_table(self) -> Table:
+        return Table.by_column("input", attributes(self, "reduction reduction_range"))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("area", "level", "reduction", "reduction_range")
         own = {name: getattr(self, name) for name in names}
-        return plain({**own, "ranking": self.ranking(), **self._common()})
+        return jsonable({**own, "ranking": self.ranking(), **self._common()})
 
 
 @analysis

@@ -11,9 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import UQError, check_choice, check_count
-from .._results import Cost, Status, analysis
-from .._tracing import check_key, is_eager
 from ..engine import (
     MAX_SAMPLES,
     NUM_REPLICATES,
@@ -49,6 +46,7 @@ from ..engine import (
     stored,
     sums_along,
 )
+from ..errors import UQError, check_choice, check_count
 from ..inputs import Inputs, Part, join
 from ..kernels import Kernel, brief_jit, hot_jit
 from ..numerics import (
@@ -66,6 +64,8 @@ from ..numerics import (
     jackknife,
     safe_sqrt,
 )
+from ..results import Cost, Status, analysis
+from ..runtime import check_key, is_eager
 from ._counting import count_type_for
 from ._gradients import guard_comparison
 from ._propagation import Propagation

@@ -6,10 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
-from .._notebook import Tabulated, members, one_row
-from .._results import Result, check_probability, exact_total, plain, show, table
-from .._tracing import host_or_traced, is_concrete, refuse_gradient
+from ..errors import UQError
 from ..numerics import (
     Z_95,
     Curves,
@@ -19,6 +16,17 @@ from ..numerics import (
     student_factor,
     wilson,
 )
+from ..results import (
+    Result,
+    Summary,
+    Table,
+    attributes,
+    check_probability,
+    exact_total,
+    format_number,
+    jsonable,
+)
+from ..runtime import host_or_traced, is_concrete, refuse_gradient
 from ._gradients import steer_columns
 from ._reading import (
     FEW_HITS,
@@ -133,7 +141,9 @@ class Propagation(Result):
             (self._curves, self.thresholds), self.mean, threshold, "value"
         )
         if xp is np and not np.isin(value, known).all():
-            raise UQError(f"Counts are exact only at the thresholds, which are {show(known)}.")
+            raise UQError(
+                f"Counts are exact only at the thresholds, which are {format_number(known)}."
+            )
         return exact_total(curves.read(xp, value).below)
 
     def cdf_error(self, value: Any) -> Any:
@@ -233,22 +243,24 @@ class Propagation(Result):
             quietly = np.full((1,) * (self.mean.ndim + 1), p)
             yield p, self.quantile(quietly)[0], self.quantile_error(quietly)[0]
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         rows = [("mean", self.mean, self.mean_error), ("sd", self.sd, self.sd_error)]
         rows += [(f"{100 * p:g}% quantile", *rest) for p, *rest in self._shown_quantiles()]
         rows += [
             (f"P(Y <= {t:g})", self.cdf(t), self.cdf_error(t)) for t in self.thresholds.tolist()
         ]
-        cells = [(name, show(value, 6), show(error, 2)) for name, value, error in rows]
-        return "\n".join([*table(("", "estimate", "standard error"), cells), *self._footer()])
+        cells = [
+            (name, format_number(value, 6), format_number(error, 2)) for name, value, error in rows
+        ]
+        return [Table(("", "estimate", "standard error"), cells), *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
-        cells = members(self, "mean mean_error sd sd_error min max")
+    def _main_table(self) -> Table:
+        cells = attributes(self, "mean mean_error sd sd_error min max")
         for p, value, error in self._shown_quantiles():
             cells |= {f"quantile({p:g})": value, f"quantile_error({p:g})": error}
         for t in self.thresholds.tolist():
             cells |= {f"cdf({t})": self.cdf(t), f"cdf_error({t})": self.cdf_error(t)}
-        return one_row(cells)
+        return Table.one_row(cells)
 
     def to_dict(self) -> dict[str, Any]:
         names = ("mean", "mean_error", "mean_interval", "sd", "sd_error", "min", "max")
@@ -267,7 +279,7 @@ class Propagation(Result):
             for t in self.thresholds.tolist()
         ]
         own = {name: getattr(self, name) for name in names}
-        return plain({**own, "quantiles": quantiles, "thresholds": thresholds, **self._common()})
+        return jsonable({**own, "quantiles": quantiles, "thresholds": thresholds, **self._common()})
 
 
 def _cdf_error(xp: Any, curves: Curves, value: Any) -> Any:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._errors import check_choice, warn
-from .._tracing import host_or_traced, is_concrete, refuse_gradient
 from ..distributions import as_number
+from ..errors import check_choice, warn
 from ..numerics import NUM_REPLICATES, Curves, as_float, proportion_error
+from ..runtime import host_or_traced, is_concrete, refuse_gradient
 
 FEW_HITS = 10
 _COARSE = 0.01

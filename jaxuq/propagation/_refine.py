@@ -9,14 +9,24 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, UQWarning, check_count, check_level, warn
-from .._notebook import Tabulated, members, one_row
-from .._results import Cost, Outputs, Result, Status, analysis, plain, show, table
-from .._tracing import is_eager
 from ..distributions import as_number
 from ..engine import default_count
+from ..errors import UQError, UQWarning, check_count, check_level, warn
 from ..inputs import Inputs
 from ..numerics import binomial_upper_bound
+from ..results import (
+    Cost,
+    Outputs,
+    Result,
+    Status,
+    Summary,
+    Table,
+    analysis,
+    attributes,
+    format_number,
+    jsonable,
+)
+from ..runtime import is_eager
 from ._box import UNSETTLED, PBox
 from ._box_errors import outer_error
 from ._pbox import BoxPlan
@@ -55,21 +65,21 @@ class Refinement(Result):
                 "even at the worst. Raise num_inner to resolve it."
             )
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         title = f"{100 * self.level:g}% box" if self.level else "envelope"
-        errors = ", ".join(show(error, 2) for error in self.probability_error)
-        row = (f"P(Y <= {self.threshold:g})", *map(show, self.probability), errors)
+        errors = ", ".join(format_number(error, 2) for error in self.probability_error)
+        row = (f"P(Y <= {self.threshold:g})", *map(format_number, self.probability), errors)
         note = f"{self.num_refined:,} outer points were run with {self.num_inner:,} samples each."
-        lines = table((title, "low", "high", "standard errors"), [row])
-        return "\n".join([*lines, note, *self._footer()])
+        lines = [Table((title, "low", "high", "standard errors"), [row])]
+        return [*lines, note, *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
-        return one_row(members(self, "threshold level probability probability_error"))
+    def _main_table(self) -> Table:
+        return Table.one_row(attributes(self, "threshold level probability probability_error"))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("threshold", "level", "probability", "probability_error", "where")
         names += ("num_inner", "num_refined")
-        return plain({**{name: getattr(self, name) for name in names}, **self._common()})
+        return jsonable({**{name: getattr(self, name) for name in names}, **self._common()})
 
 
 def _candidates(box: PBox, threshold: float, level: float | None, side: int) -> np.ndarray:

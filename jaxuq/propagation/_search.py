@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import UQError
-from .._results import Cost, Result, Status
-from .._tracing import is_eager
 from ..engine import FirstFailure, Points, Sweep, can_trace, chunk_points, flag, run
+from ..errors import UQError
 from ..numerics import Tails, as_float, default_float
+from ..results import Cost, Result, Status, Summary
+from ..runtime import is_eager
 from ._goals import Goal, GoalKind, score
 from ._loops import Loops
 from ._minimize import Effort, Minimizer, in_batches
@@ -40,8 +40,8 @@ class FoundPlaces(Result):
 
     places: Array
 
-    def summary(self) -> str:
-        return f"{self.places.shape[-1]} places for each draw"
+    def _summary(self) -> Summary:
+        return [f"{self.places.shape[-1]} places for each draw"]
 
     def to_dict(self) -> dict[str, Any]:
         return self._common()

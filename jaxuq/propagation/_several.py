@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._results import Cost, Outputs, Result
-from .._tracing import host_or_traced
+from ..results import Cost, Outputs, Result
+from ..runtime import host_or_traced
 
 _PIECE = 2**31
 

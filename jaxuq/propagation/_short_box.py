@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import num_threads
 from ..engine import (
     PartPoints,
     Problem,
@@ -24,6 +23,7 @@ from ..engine import (
 from ..inputs import Inputs, Part, join
 from ..kernels import Kernel, brief_jit, hot_jit
 from ..numerics import as_float, default_float
+from ..runtime import num_threads
 from ._counting import BoxCounter, Tiling
 from ._loops import Loops
 from ._outer import Places

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from .._jaxprs import bind
 from ..numerics import apart, once
+from ..runtime import bind
 
 Shape = tuple[int, ...]
 Rule = Callable[[JaxprEqn, Sequence[Array], Shape], Any]

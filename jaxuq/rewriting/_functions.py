@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from .._jaxprs import equations_in
 from ..numerics import apart, count_below, entry, once, samples_first, sum_of_products
+from ..runtime import equations_in
 from ._primitives import Rewrite, make_batched
 from ._solves import MAX_UNKNOWNS, plain_solve, solve
 

@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._compiling import FEWEST_MATRICES
 from ..numerics import once
+from ..runtime import FEWEST_MATRICES
 from . import _exponentials, _solves, _special, _trigonometry
 
 _FEWEST_ELEMENTS = 512

@@ -11,9 +11,8 @@ from jax import lax
 from jax.extend import linear_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun
 
-from .._compiling import may_rewrite, on_cpu
-from .._jaxprs import equations_in
 from ..numerics import RARELY, fast_log
+from ..runtime import equations_in, may_rewrite, on_cpu
 from ._functions import FLOATS, product, quicker_function
 from ._primitives import ELEMENTWISE, REDUCTIONS, SOLVES, make_twin
 from ._side_by_side import side_by_side

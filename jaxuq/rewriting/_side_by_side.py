@@ -17,8 +17,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
-from .._compiling import SIDE_BY_SIDE
-from .._jaxprs import bind, calls_host, equations_in, scan_counts
+from ..runtime import SIDE_BY_SIDE, bind, calls_host, equations_in, scan_counts
 from ._array_rules import RULES, Shape, rank_of, samples_of, spread
 from ._primitives import jvp_of
 

@@ -5,9 +5,12 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
+    from ._binned import explained_shares, make_bins
+    from ._columns import flat_columns, gathered_columns
     from ._derivatives import DerivativeMeasures, derivative_measures
     from ._design import SobolDesign, sobol_design
     from ._from_runs import RunSensitivity, sensitivity_from_runs
+    from ._measures import Measures, measure, name_text, rounded_reach, rounded_share
     from ._morris import MorrisEffects, morris
     from ._shapley import ShapleyEffects, shapley
     from ._sobol import SobolIndices, sobol
@@ -17,6 +20,7 @@ else:
 
 __all__ = [
     "DerivativeMeasures",
+    "Measures",
     "MorrisEffects",
     "RunSensitivity",
     "ShapleyEffects",
@@ -24,7 +28,15 @@ __all__ = [
     "SobolIndices",
     "SwitchOffEffects",
     "derivative_measures",
+    "explained_shares",
+    "flat_columns",
+    "gathered_columns",
+    "make_bins",
+    "measure",
     "morris",
+    "name_text",
+    "rounded_reach",
+    "rounded_share",
     "sensitivity_from_runs",
     "shapley",
     "sobol",

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import UQError
-from .._tracing import is_concrete
 from ..engine import OutputLayout, as_columns
+from ..errors import UQError
+from ..runtime import is_concrete
 
 
 def output_columns(y: Any, num_runs: int) -> tuple[OutputLayout, np.ndarray]:

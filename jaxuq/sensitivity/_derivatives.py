@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import ModelError, UQError
-from .._results import analysis
 from ..engine import (
     Chunk,
     Points,
@@ -23,8 +21,10 @@ from ..engine import (
     over_points,
     stored,
 )
+from ..errors import ModelError, UQError
 from ..inputs import Inputs, Part
 from ..numerics import Tails, as_float, safe_sqrt
+from ..results import analysis
 from ._estimator import Estimator, positive
 from ._groups import Groups, groups_of
 from ._measures import Labels, Measures, measure

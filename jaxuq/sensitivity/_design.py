@@ -9,10 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, UQError, caution, check_choice, check_count, warn
-from .._notebook import Tabulated, by_column
-from .._results import Cost, Outputs, Printable, Status, analysis, plain
-from .._tracing import check_key, is_eager
 from ..engine import (
     NUM_REPLICATES,
     ON_FAILURE,
@@ -24,9 +20,12 @@ from ..engine import (
     check_intervals,
     replicate_sizes,
 )
+from ..errors import EvaluationError, UQError, caution, check_choice, check_count, warn
 from ..inputs import Inputs, as_inputs
 from ..kernels import brief_jit
 from ..numerics import OutputFrame
+from ..results import Cost, Outputs, Printable, Status, Summary, Table, analysis, jsonable
+from ..runtime import check_key, is_eager
 from ._columns import flat_columns, host_frame, output_columns
 from ._estimator import Totals
 from ._groups import Groups, groups_of
@@ -121,18 +120,18 @@ class SobolDesign(Printable):
         grid[_places(count, self._is_one_sequence)[::-1]] = array
         return grid.T
 
-    def summary(self) -> str:
-        return (
+    def _summary(self) -> Summary:
+        return [
             f"A Sobol design of {self.num_runs:,} runs from {self.num_samples:,} base points, for "
             f"{'the pairs and ' * self.second_order}the groups {', '.join(self.names)}."
-        )
+        ]
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("run", flat_columns(self.x))
+    def _main_table(self) -> Table:
+        return Table.by_column("run", flat_columns(self.x))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("names", "second_order", "num_samples", "num_runs", "x")
-        return plain({name: getattr(self, name) for name in names})
+        return jsonable({name: getattr(self, name) for name in names})
 
 
 def _looks_like_noise(indices: Any) -> bool:

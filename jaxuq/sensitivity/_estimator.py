@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._modules import PlainModule
-from .._results import Cost, Status
 from ..engine import OutputLayout, flag, precision_flag
 from ..numerics import OutputFrame, as_float, epsilon, jackknife, safe_sqrt
+from ..results import Cost, Status
+from ..runtime import PlainModule
 from ._measures import Labels, Measures
 
 

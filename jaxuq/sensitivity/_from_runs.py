@@ -7,12 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, UQError, check_choice, check_count, suggest, warn
-from .._progress import Progress
-from .._results import Cost, Status, analysis
-from .._tracing import check_key, is_concrete
 from ..engine import ON_FAILURE, as_columns, replicate_sizes
+from ..errors import EvaluationError, UQError, check_choice, check_count, suggest, warn
 from ..inference import generator_of
+from ..results import Cost, Status, analysis
+from ..runtime import Progress, check_key, is_concrete
 from ._binned import NUM_FOLDS, Bins, Ranked, delta, explained_shares, make_bins, pawn
 from ._columns import flat_columns, host_frame, output_columns
 from ._measures import Measures, measure

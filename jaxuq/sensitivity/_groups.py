@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._errors import UQError, check_choice, suggest
 from ..distributions import Block
+from ..errors import UQError, check_choice, suggest
 
 _LABELS = {
     "input": lambda block: block.input,

@@ -9,11 +9,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice
-from .._notebook import Tabulated, by_column
-from .._results import Result, Status, exact_total, plain, show, table
-from .._tracing import host_or_traced
+from ..errors import UQError, check_choice
 from ..numerics import student_factor
+from ..results import (
+    Result,
+    Status,
+    Summary,
+    SummaryPart,
+    Table,
+    exact_total,
+    format_number,
+    jsonable,
+)
+from ..runtime import host_or_traced
 
 _WIDE = 0.05
 _NEGATIVE = -0.005
@@ -160,9 +168,9 @@ class Measures(Result):
         values = self._by_name(measure, arrays).values()
         if measure in self._shares:
             values = map(rounded_share if arrays is self._values else rounded_reach, values)
-        return [show(x, digits) for x in values]
+        return [format_number(x, digits) for x in values]
 
-    def _tables(self) -> Iterator[str]:
+    def _tables(self) -> Iterator[SummaryPart]:
         """One for each set of names."""
         reaches = self._reaches()
         for names in dict.fromkeys(names for _, names in self._labels if names):
@@ -170,13 +178,13 @@ class Measures(Result):
             for own in (measure for measure, others in self._labels if others == names):
                 header += [self._titles[own], "+/- (95%)"]
                 columns += [self._cells(own, self._values, 4), self._cells(own, reaches, 2)]
-            yield from table(header, list(zip(*columns, strict=True)))
+            yield Table(header, list(zip(*columns, strict=True)))
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         lines = list(self._tables())
         if self._aggregated is not None:
             lines += [f"Over all {self.mean.size:,} elements:", *self._aggregated._tables()]
-        return "\n".join([*lines, *self._footer()])
+        return [*lines, *self._footer()]
 
     def _numbers(self) -> dict[str, Any]:
         fields = (name + part for name in self.measures for part in ("", "_error", "_interval"))
@@ -185,8 +193,8 @@ class Measures(Result):
             for field in fields
         }
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("input", self._numbers())
+    def _main_table(self) -> Table:
+        return Table.by_column("input", self._numbers())
 
     def to_dict(self) -> dict[str, Any]:
         own = self._numbers() | {"mean": self.mean, "sd": self.sd, "num_samples": self.num_samples}
@@ -194,7 +202,7 @@ class Measures(Result):
             own["aggregated"] = self._aggregated._numbers()
         if self._history is not None:
             own["convergence"] = {n: stage._numbers() for n, stage in self.convergence.items()}
-        return plain({**own, **self._common()})
+        return jsonable({**own, **self._common()})
 
 
 def rounded_share(share: Any) -> Any:

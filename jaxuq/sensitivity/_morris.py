@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_count
-from .._results import analysis
 from ..distributions import Block
 from ..engine import check_intervals, default_count, make_problem
+from ..errors import UQError, check_count
 from ..inputs import Inputs
 from ..numerics import Tails, safe_sqrt
+from ..results import analysis
 from ._estimator import Estimator
 from ._groups import groups_of
 from ._measures import Labels, Measures, measure

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, caution
-from .._results import analysis
 from ..distributions import Block
 from ..engine import (
     ErrorTarget,
@@ -24,8 +22,10 @@ from ..engine import (
     over_points,
     stored,
 )
+from ..errors import UQError, caution
 from ..inputs import Dependent, Inputs, Part, join
 from ..numerics import Tails
+from ..results import analysis
 from ._conditional import Placed, redrawn
 from ._estimator import Estimator, positive
 from ._groups import check_disjoint, groups_of

@@ -10,9 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import on_cpu
-from .._errors import UQError
-from .._results import analysis
 from ..engine import (
     ErrorTarget,
     SeparateSteps,
@@ -22,7 +19,10 @@ from ..engine import (
     make_problem,
     sums_along,
 )
+from ..errors import UQError
 from ..inputs import Inputs
+from ..results import analysis
+from ..runtime import on_cpu
 from ._estimator import Estimator, positive
 from ._groups import Groups, check_disjoint, groups_of
 from ._measures import Labels, Measures, measure

@@ -11,10 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._compiling import on_cpu
-from .._errors import UQError, check_choice, check_count
-from .._results import Cost, Outputs, Status
-from .._tracing import check_key
 from ..distributions import Block
 from ..engine import (
     MAX_SAMPLES,
@@ -40,7 +36,10 @@ from ..engine import (
     replicate_sizes,
     run,
 )
+from ..errors import UQError, check_choice, check_count
 from ..numerics import OutputFrame, RunningSum, Tails, as_float
+from ..results import Cost, Outputs, Status
+from ..runtime import check_key, on_cpu
 from ._estimator import Estimator, Totals
 
 By = Literal["input", "source", "kind"] | Mapping[str, Sequence[str]]

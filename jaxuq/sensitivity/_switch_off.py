@@ -10,9 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, UQError, check_count, suggest
-from .._results import analysis
-from .._tracing import is_concrete
 from ..distributions import as_number
 from ..engine import (
     MAX_SAMPLES,
@@ -22,8 +19,11 @@ from ..engine import (
     default_count,
     make_problem,
 )
+from ..errors import EvaluationError, UQError, check_count, suggest
 from ..inputs import Inputs
 from ..numerics import Binning, Tails, as_float, default_float, safe_log, safe_sqrt
+from ..results import analysis
+from ..runtime import is_concrete
 from ._estimator import Estimator, positive
 from ._groups import Groups, groups_of
 from ._measures import Labels, Measures, measure

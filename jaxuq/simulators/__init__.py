@@ -2,8 +2,22 @@
 
 from ._black_box import BlackBox
 from ._command import Command
-from ._simulator import Simulator
+from ._simulator import Simulator, as_names
+from ._sources import is_installed, with_local_imports
 from ._store import Run, Store
-from ._umbridge import UMBridge
+from ._umbridge import UMBridge, check_server
+from ._workers import close_simulators
 
-__all__ = ["BlackBox", "Command", "Run", "Simulator", "Store", "UMBridge"]
+__all__ = [
+    "BlackBox",
+    "Command",
+    "Run",
+    "Simulator",
+    "Store",
+    "UMBridge",
+    "as_names",
+    "check_server",
+    "close_simulators",
+    "is_installed",
+    "with_local_imports",
+]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from .._errors import UQError
+from ..errors import UQError
 from ..models import FunctionModel, as_model
 from ._identity import file_digest, identify
 from ._runner import Edition, Runner

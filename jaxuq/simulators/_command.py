@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Any, Literal
 
-from .._errors import UQError, check_choice, suggest
-from .._files import make_folder
+from ..errors import UQError, check_choice, suggest
 from ..models import Arguments
+from ..runtime import make_folder
 from ._black_box import Paths, as_paths
 from ._command_reads import (
     files_in_options,

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import UQError
-from .._host import raise_if_interrupted
+from ..errors import UQError
+from ..runtime import raise_if_interrupted
 from ._executors import WorkerLost
 from .remote.jobs import CannotRun
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from typing import Any, cast
 
-from .._errors import UQError, warn
+from ..errors import UQError, warn
 from ._parcel import packed_call
 from .remote.processes import TAG, end_tagged, new_tag, start_worker, was_stopped
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import ModelError, UQError
 from ..engine import OutputLayout
+from ..errors import ModelError, UQError
 
 
 def _layout(shapes: Any) -> OutputLayout:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._first_release import class_name
 from ._references import (
     PLAIN,
     arguments_of,
@@ -152,7 +153,7 @@ class _Walk:
         while stack:
             parts, depth, targets = stack[-1]
             for value in parts:
-                yield type(value).__qualname__.encode()
+                yield class_name(type(value)).encode()
                 if isinstance(value, PLAIN):
                     self.words.update([value] if isinstance(value, str) else ())
                     yield repr(value).encode()

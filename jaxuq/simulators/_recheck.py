@@ -6,8 +6,8 @@ from typing import Literal
 import jax
 import numpy as np
 
-from .._errors import Ledgers, UQError, caution, open_ledgers
-from .._results import show
+from ..errors import AnalysisScopes, UQError, active_scopes, caution
+from ..results import format_number
 from ._form import layout_of, misfit
 from ._store import Run
 
@@ -24,7 +24,8 @@ def _difference(stored: Run, repeated: Run) -> str | None:
         gaps = np.abs(new - old).ravel()
         if gaps.max() > _TOLERANCE * np.abs(old).max():
             worst = gaps.argmax()
-            return f"{name} was {show(old.flat[worst], 10)} and is now {show(new.flat[worst], 10)}"
+            before, now = (format_number(values.flat[worst], 10) for values in (old, new))
+            return f"{name} was {before} and is now {now}"
     return None
 
 
@@ -33,13 +34,13 @@ class Recheck:
 
     def __init__(self, name: str, *, is_wanted: bool) -> None:
         self.name, self.is_wanted = name, is_wanted
-        self.ledgers: Ledgers = ()
+        self.ledgers: AnalysisScopes = ()
         self.verdict: Verdict = None
         self.message: str | None = None
         self.new_points: set[bytes] = set()
 
     def begin(self, *, is_changed: bool) -> None:
-        ledgers = open_ledgers()
+        ledgers = active_scopes()
         is_another = bool(ledgers) and not (self.ledgers and self.ledgers[0] is ledgers[0])
         if is_changed or is_another:
             self.verdict, self.message, self.new_points = None, None, set()

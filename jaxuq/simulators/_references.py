@@ -15,6 +15,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
+from ._first_release import VERSION, definition_parts, is_jaxuqs, stored_state, undecorated
 from ._sources import is_users
 
 PLAIN = bool | int | float | complex | str | bytes | Path | np.generic | None
@@ -97,6 +98,8 @@ def class_entries(kind: type) -> dict[str, Any]:
 
 
 def _version(module_name: str | None) -> str:
+    if is_jaxuqs(module_name):
+        return VERSION
     package = sys.modules.get((module_name or "").partition(".")[0])
     return str(getattr(package, "__version__", ""))
 
@@ -117,6 +120,8 @@ def parts_of(value: Any, leave_out: Filter = _keep) -> list[Any]:
     if isinstance(value, types.FunctionType):
         if is_users(value.__module__):
             return _variables(value, leave_out)
+        if is_jaxuqs(value.__module__):
+            return [*definition_parts(value), closure_of(undecorated(value))]
         return [value.__module__, value.__qualname__, _version(value.__module__), closure_of(value)]
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
@@ -128,6 +133,8 @@ def parts_of(value: Any, leave_out: Filter = _keep) -> list[Any]:
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.ModuleType | type):
         module = value.__module__ if isinstance(value, type) else value.__name__
+        if isinstance(value, type) and is_jaxuqs(module):
+            return definition_parts(value)
         if not is_users(module):
             return [module, value.__name__, _version(module)]
         return [value.__bases__, class_entries(value)] if isinstance(value, type) else []
@@ -178,7 +185,10 @@ def _library_object_parts(value: Any) -> list[Any]:
         return []  # A lock, a connection or the like holds nothing to compare.
     if isinstance(reduced, str):
         return [reduced]
-    return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+    parts = [list(part) if isinstance(part, Iterator) else part for part in reduced]
+    if is_jaxuqs(type(value).__module__) and len(parts) > 2:
+        parts[2] = stored_state(value, parts[2])
+    return parts
 
 
 def further_parts(value: Any) -> list[Any]:

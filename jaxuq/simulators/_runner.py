@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._errors import EvaluationError, ModelError, UQError, check_count, warn
-from .._host import stopped_by
-from .._progress import Progress
 from ..engine import OutputLayout
+from ..errors import EvaluationError, ModelError, UQError, check_count, warn
 from ..kernels import RemembersPoints
+from ..runtime import Progress, stopped_by
 from ._dispatch import Dispatcher, Outcome
 from ._form import flatten, misfit, shaped, usual_layout
 from ._identity import Identity, digest

@@ -13,13 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._devices import spans_processes
-from .._errors import EvaluationError, ModelError, UQError, check_choice
-from .._host import inside_callback, is_needed
-from .._tracing import is_concrete
 from ..engine import OutputLayout
+from ..errors import EvaluationError, ModelError, UQError, check_choice
 from ..models import Arguments, Model
 from ..numerics import default_float
+from ..runtime import inside_callback, is_concrete, is_needed, spans_processes
 from ._differences import STEPS, finite_differences
 from ._form import CallForm, misfit, stated_layout, usual_layout
 from ._runner import Runner

@@ -12,7 +12,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._errors import UQError
+from ..errors import UQError
+from ._first_release import is_jaxuqs
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _COARSEST_CLOCK_SECONDS = 2
@@ -75,7 +76,7 @@ def is_users(module_name: str | None) -> bool:
         return True
     if not file or is_installed(file):
         return False
-    return module.__name__.partition(".")[0] != "jaxuq"
+    return not is_jaxuqs(module.__name__)
 
 
 def file_of(module: types.ModuleType) -> Path | None:
@@ -94,7 +95,7 @@ def source_of(module_name: str) -> Path | None:
 def sources_behind(module_name: str) -> list[Path]:
     """The user's files that an import may run: the whole package, and the modules beside it."""
     source = source_of(module_name.partition(".")[0])
-    if source is None or module_name.partition(".")[0] == "jaxuq":
+    if source is None or is_jaxuqs(module_name):
         return []
     is_package = source.name == "__init__.py"
     return with_local_imports(sorted(source.parent.rglob("*.py")) if is_package else [source])

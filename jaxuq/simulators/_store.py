@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import UQError, check_count
+from ..errors import UQError, check_count
 
 FORMAT_VERSION = 2
 """Version 1 has the same tables. Its studies took sixteen scramblings, and go on doing so."""

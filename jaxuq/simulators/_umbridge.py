@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from .._errors import UQError, check_choice
+from ..errors import UQError, check_choice
 from ..models import Arguments
 from ._identity import Identity, digest
 from ._runner import Edition, Runner

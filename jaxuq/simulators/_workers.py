@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from .._errors import UQError, check_count, warn
+from ..errors import UQError, check_count, warn
 from ._executors import DaskCluster, LocalProcesses, Serial, as_executor, num_cores
 from ._parcel import Parcel
 from .remote.processes import end_tagged, new_tag

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
-from .._errors import suggest
 from ..calibration import (
     CalibrationPlan,
     Discrepancy,
@@ -20,6 +19,7 @@ from ..calibration import (
 )
 from ..distributions import unknowns_in
 from ..engine import make_problem
+from ..errors import suggest
 from ..inputs import Inputs
 from ._analysis import Job
 from ._calibration_report import Calibrated, calibration_sections, calibration_sentences

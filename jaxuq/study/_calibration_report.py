@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from .._errors import UQError
-from .._results import show
 from ..calibration import Bounds, Calibration, DiscrepancyComparison
+from ..errors import UQError
 from ..models import Model
-from ..plot._calibration import bands, discrepancy, pairs, prior_posterior
-from ..plot._traces import traces
+from ..plot import bands, discrepancy, pairs, prior_posterior, traces
+from ..results import format_number
 from ._section import Section, draw_figure
 from ._words import numbers
 
@@ -91,7 +90,9 @@ def calibration_sections(result: Calibrated, output: str) -> Iterator[Section]:
         f"{own.name} was not measured, and was taken as one unknown draw for {_LEVELS[own.level]}."
         for own in posterior._forecast.variables
     ]
-    notes += [f"{name} was held at {show(value, 4)}." for name, value in posterior.held.items()]
+    notes += [
+        f"{name} was held at {format_number(value, 4)}." for name, value in posterior.held.items()
+    ]
     figures = list(_fit_figures(result, output, notes))
     figures.append(draw_figure(prior_posterior, posterior, (4.6, 3.5), names=shown))
     if shown[1:]:

@@ -11,11 +11,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._errors import CountError, UQError, collecting_warnings
-from .._results import note_lines, plain
 from ..distributions import Uncertain, describe
 from ..engine import make_problem, stopping_sweeps
+from ..errors import CountError, UQError, collecting_warnings
 from ..models import Arguments, Model
+from ..results import Summary, jsonable, summary_text, warning_lines
 from ._files import Files
 from ._inputs import InputBuilder
 from ._model import kind_of
@@ -52,6 +52,9 @@ class StudyCheck:
 
     def summary(self) -> str:
         """The same for people to read."""
+        return summary_text(self._summary())
+
+    def _summary(self) -> Summary:
         tables = [f"[{name}] {_written(keys)}".rstrip() for name, keys in self.tables.items()]
         lines = [
             f"Study: {self.title}",
@@ -66,14 +69,14 @@ class StudyCheck:
             else "Imported: no Python file",
             *(f"Not checked: {text}" for text in self.unchecked),
         ]
-        return "\n".join([*lines, *note_lines(self.warnings), "No mistake was found."])
+        return [*lines, *warning_lines(self.warnings), "No mistake was found."]
 
     def __repr__(self) -> str:
         return self.summary()
 
     def to_dict(self) -> dict[str, Any]:
         """Plain Python values, ready for JSON."""
-        return plain(dataclasses.asdict(self))
+        return jsonable(dataclasses.asdict(self))
 
 
 def _written(keys: Mapping[str, Any]) -> str:

@@ -10,16 +10,14 @@ import jax
 import typer
 
 from .. import plot
-from .._devices import use_devices
-from .._errors import UQError, check_choice, collecting_warnings
-from .._files import make_folder
-from .._progress import logging_progress
 from .._version import __version__
 from ..engine import use_checkpoints
+from ..errors import UQError, check_choice, collecting_warnings
 from ..fitting import fit, fit_akaike, fit_lots, fit_mixture
 from ..io import read_data, read_lots
 from ..kernels import set_disk_cache
-from ..plot._axes import blank_figure
+from ..plot import blank_figure
+from ..runtime import logging_progress, make_folder, use_devices
 from ._check import check_study
 from ._console import (
     AsJson,
@@ -91,7 +89,7 @@ def _check(
     if as_json:
         say_json("jaxuq.check", found.to_dict())
     else:
-        say_summary(found.summary())
+        say_summary(found._summary())
 
 
 @app.command("run")
@@ -241,7 +239,7 @@ def _fit(
     if as_json:
         say_json("jaxuq.fit", content)
     else:
-        say_summary(result.summary())
+        say_summary(result._summary())
     if figure is not None:
         with one_line_errors():
             save_figure(_fit_figure(result, column or "value"), figure)

@@ -6,9 +6,9 @@ from typing import Any
 from jax import Array
 
 from .. import plot
-from .._results import show
 from ..models import Arguments, Model
 from ..networks import ClosedLoop, Link
+from ..results import format_number
 from ._analysis import Job
 from ._entries import check_keys
 from ._expression import Expression
@@ -141,6 +141,9 @@ class ClosedLoopStep(Step):
                 for name in drawn[:_MAX_FIGURES]
             ],
             ("", "mean", "sd", "2.5%", "97.5%"),
-            [(name, *(show(x[-1]) for x in own)) for name, own in zip(names, columns, strict=True)],
+            [
+                (name, *(format_number(x[-1]) for x in own))
+                for name, own in zip(names, columns, strict=True)
+            ],
             [f"{result.num_evaluations:,} evaluations."],
         )

@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._errors import UQError, check_choice
-from .._host import stop_host_work
-from ..simulators._workers import close_simulators
+from ..errors import UQError, check_choice
+from ..results import Summary, summary_text, without_warnings
+from ..runtime import stop_host_work
+from ..simulators import close_simulators
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,11 +35,10 @@ def say(text: str, *, err: bool = False) -> None:
     typer.echo("".join(c if c.isprintable() else " " for c in text), err=err)
 
 
-def say_summary(text: str) -> None:
+def say_summary(summary: Summary) -> None:
     """Without its warnings, which go to standard error."""
-    for line in text.split("\n"):
-        if not line.startswith("Warning: "):
-            say(line)
+    for line in summary_text(without_warnings(summary)).split("\n"):
+        say(line)
 
 
 def say_json(kind: str, content: dict[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from .._errors import UQError, suggest
+from ..errors import UQError, suggest
 from ..fitting.correlation import fit_correlation
 from ..inputs import Inputs
 from ._entries import key_for

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._errors import suggest
 from ..coupled import Coupled
+from ..errors import suggest
 from ..models import Model
 from ._files import Files
 from ._schema import ModelTable, StudyError, at_key, read_keys

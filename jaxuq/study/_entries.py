@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, suggest
+from ..errors import UQError, suggest
 from ..kernels import tiny_jit
 from ._schema import StudyError
 

@@ -16,7 +16,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._errors import UQError, suggest
+from ..errors import UQError, suggest
 from ..kernels import UserFunction
 from ..models import Arguments, Model
 from ..numerics import as_float

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from .._results import Outputs, plain
 from ..fitting import FamilyFit
 from ..inputs import Inputs
+from ..results import Outputs, jsonable
 
 
 class FamilyAnswer(NamedTuple):
@@ -23,7 +23,7 @@ class FamilyAnswer(NamedTuple):
     def to_dict(self, level: float | None) -> dict[str, Any]:
         options = {"pbox": {"level": level}}
         own = {name: x.to_dict(**options.get(name, {})) for name, x in self.analyses.items()}
-        return plain(
+        return jsonable(
             {"input": self.input, "family": self.family, "probability": self.probability, **own}
         )
 

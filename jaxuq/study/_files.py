@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any, Literal
 
-from .._errors import UQError
+from ..errors import UQError
 from ..fitting import Data
 from ..io import read_columns, read_data, read_lots, read_runs
 from ._schema import StudyError, Table, at_key, read_keys

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._errors import UQError, warn
-from .._notebook import as_html
+from .. import plot
+from ..errors import UQError, warn
 from ..networks import DynamicNetwork, FilterTrack, Network, NetworkTrack, RemainingLife
-from ..networks.dynamic._slices import PREVIOUS, STEP
-from ..networks.dynamic._stepping import read_controls, read_readings
-from ..plot import _networks as plot
+from ..networks.dynamic import PREVIOUS, STEP, read_controls, read_readings
+from ..results import summary_html
 from ._analysis import Job
 from ._files import FileOptions
 from ._network import graph_figures
@@ -175,5 +174,5 @@ class FilterStep(Step):
             (),
             [],
             [],
-            as_html(network.summary),
+            summary_html(network._summary()),
         )

@@ -6,8 +6,8 @@ import sys
 from importlib import resources
 from pathlib import Path
 
-from .._errors import UQError, check_choice
-from .._files import make_folder
+from ..errors import UQError, check_choice
+from ..runtime import make_folder
 
 TEMPLATES = ("pbox", "reliability", "calibration", "credibility", "simulator")
 

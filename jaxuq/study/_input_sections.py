@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from .. import plot
-from .._notebook import as_html
-from .._results import show
 from ..distributions import RandomField, Uncertain, unknowns_in
 from ..fitting import FamilyFit, Fit, Fitted
 from ..fitting.correlation import CorrelationFit
 from ..inference import Posterior
+from ..results import format_number, summary_html, without_warnings
 from ._entries import key_for
 from ._families import AnswerRange, FamilyAnswer, readings
 from ._inputs import Made
@@ -43,7 +42,10 @@ def _one_family(name: str, result: Fit) -> Section:
         "assumes this family, also beyond the range of the data.",
         _fit_figures(name, result),
         ("", "Maximum likelihood", "Posterior mean", *Posterior._HEADER[1:]),
-        [(n, show(result.mle[n]), *cells) for n, cells in result.posterior._cells().items()],
+        [
+            (n, format_number(result.mle[n]), *cells)
+            for n, cells in result.posterior._cells().items()
+        ],
         [_rounded(f"Priors: {'; '.join(priors)}."), f"Log evidence {result.log_evidence:.2f}."],
     )
 
@@ -59,8 +61,10 @@ def _described(name: str, made: Made, seed: int) -> Section:
         )
         kept = f"Its terms hold at least {result.variance_share:.1%} of the variance at each point."
         return Section(f"Field {name}", repr(result), figures, (), [], [kept])
-    notes = [f"{line}." for line in result.summary().split("\n") if line.startswith("Priors: ")]
-    text = as_html(lambda: re.sub(r"(?m)^(Warning|Priors): .*", "", result.summary()))
+    summary = without_warnings(result._summary())
+    priors = [part for part in summary if isinstance(part, str) and part.startswith("Priors: ")]
+    notes = [f"{line}." for line in priors]
+    text = summary_html([part for part in summary if part not in priors])
     explanation, figures = "", []
     if isinstance(result, CorrelationFit):
         heading = f"Correlations fitted to {', '.join(result.names)}"
@@ -120,7 +124,7 @@ def _draw_ranges(rows: dict[str, dict[str, AnswerRange]], *, ax: Any, label: str
 def _choice(output: str, name: str, answers: list[FamilyAnswer], results: StudyResults) -> Section:
     found = {own.family: readings(own.analyses, results._level) for own in answers}
     found["all, weighted"] = readings(results._by_output[output], results._level)
-    weights = [*(show(own.probability, 3) for own in answers), "1"]
+    weights = [*(format_number(own.probability, 3) for own in answers), "1"]
     columns = [
         (table, k, x) for table, own in found["all, weighted"].items() for k, x in enumerate(own)
     ]

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._errors import UQError, check_choice, check_count, collecting_warnings, suggest, warn
 from ..distributions import (
     FAMILIES,
     Categorical,
@@ -16,6 +15,7 @@ from ..distributions import (
     Truncated,
     Uniform,
 )
+from ..errors import UQError, check_choice, check_count, collecting_warnings, suggest, warn
 from ..fitting import (
     Data,
     check_fit,
@@ -28,9 +28,13 @@ from ..fitting import (
 )
 from ..fitting.experts import cooke_weights, fit_quantiles, linear_pool, log_pool
 from ..fitting.moments import johnson_from_moments, pearson_from_moments
-from ..fitting.nonparametric import empirical_box, fit_density, fit_kernel_density
-from ..fitting.nonparametric._density import BASES
-from ..fitting.nonparametric._reported import read_limits
+from ..fitting.nonparametric import (
+    BASES,
+    empirical_box,
+    fit_density,
+    fit_kernel_density,
+    read_limits,
+)
 from ..inputs import DempsterShafer, DistributionFree, Interval, epistemic, membership
 from ..kernels import kept_on_disk
 from ._analysis import Job

@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 
-from .._compiling import num_threads
-from .._errors import UQError
 from .._version import __version__
+from ..errors import UQError
+from ..runtime import num_threads
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "numpyro", "optax")
 _PLUGINS = ("jax-cuda12-plugin", "jax-cuda13-plugin")

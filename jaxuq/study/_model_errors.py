@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 from pydantic import ConfigDict
 
-from ..credibility import model_form_error, with_error
-from ..credibility._attach import Source
+from ..credibility import Source, model_form_error, with_error
 from ..distributions import describe
 from ._analysis import Job
 from ._entries import check_keys

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import check_choice
-from .._notebook import as_html
+from .. import plot
 from ..distributions import Normal
+from ..errors import check_choice
 from ..networks import (
     LearnedNetwork,
     Network,
@@ -16,8 +16,8 @@ from ..networks import (
     join_networks,
     learn_network,
 )
-from ..networks.updating._evidence import read_evidence
-from ..plot import _networks as plot
+from ..networks.updating import read_evidence
+from ..results import summary_html
 from ._analysis import Job
 from ._files import FileOptions
 from ._nodes import PassingOn, read_nodes
@@ -194,7 +194,7 @@ class NetworkStep(Step):
                 (),
                 [],
                 [],
-                as_html(learned.summary),
+                summary_html(learned._summary()),
             )
         if posterior is not None:
             width = 4 if posterior.method == "exact" else None

@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from .._errors import UQError, check_choice
 from ..distributions import FAMILIES
+from ..errors import UQError, check_choice
 from ..inputs import epistemic
 from ..models import Arguments, Model
 from ..networks import ConditionalTable

@@ -16,8 +16,8 @@ from pathlib import Path
 from types import CodeType
 from typing import Any
 
-from .._errors import UQError, suggest, warn
-from ..simulators._sources import is_installed, with_local_imports
+from ..errors import UQError, suggest, warn
+from ..simulators import is_installed, with_local_imports
 from ._files import Files
 from ._schema import StudyError
 

@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from ..io._text import read_text
+from ..io import read_text
 from ._schema import FORMAT_VERSION, StudyError, read_keys
 from ._study import STEPS, Study, StudyFile
 from .analyses import ANALYSES

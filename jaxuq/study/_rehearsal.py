@@ -5,9 +5,9 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
-from .._errors import UQError
 from ..coupled import Coupled
 from ..engine import check_names, make_problem
+from ..errors import UQError
 from ..inputs import Inputs, joined
 from ._analysis import Job
 from ._correlate import correlated

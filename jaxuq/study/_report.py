@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 
-from .._notebook import text_columns
+from ..results import Table
 from ._assessment import assessment_section, headline, is_assessment
 from ._input_sections import family_sections, input_sections
 from ._results import StudyResults
@@ -57,5 +57,5 @@ def render_report(results: StudyResults) -> str:
         results=results,
         sections=sections,
         command=shlex.join(command),
-        text_columns=text_columns,
+        word_columns=lambda section: Table(section.header, section.rows).word_columns(),
     )

@@ -10,12 +10,11 @@ from typing import Any
 
 import jax
 
-from .._files import make_folder, replacing
-from .._notebook import as_html
-from .._results import Outputs, note_lines
 from .._version import __version__
 from ..distributions import describe
 from ..inputs import Inputs
+from ..results import Outputs, Summary, summary_html, summary_text, warning_lines
+from ..runtime import make_folder, replacing
 from ..simulators import Simulator
 from ._analysis import Finding
 from ._answer import answer_sentences, as_sentence, asked_for_probability
@@ -53,11 +52,14 @@ class StudyResults:
     _made: dict[str, Made]
     _by_family: list[FamilyAnswer]
 
+    def _summary(self) -> Summary:
+        return [self._study.title, *self.answer, *warning_lines(self.warnings)]
+
     def __repr__(self) -> str:
-        return "\n".join([self._study.title, *self.answer, *note_lines(self.warnings)])
+        return summary_text(self._summary())
 
     def _repr_html_(self) -> str:
-        return as_html(self.__repr__)
+        return summary_html(self._summary())
 
     @property
     def fits(self) -> dict[str, Any]:

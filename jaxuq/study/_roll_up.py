@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from .._errors import suggest
 from ..calibration import Discrepancy, Experiment, Noise, per_test
 from ..credibility import RollUp, roll_up, with_validity
+from ..errors import suggest
 from ..inputs import Inputs
 from ..models import Model
 from ..surrogates import compose

@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._results import Outputs, show
-from ..credibility import RollUp
-from ..credibility._roll_up import subset_name
+from ..credibility import RollUp, subset_name
 from ..models import Model
 from ..numerics import binomial_upper_bound
-from ..plot._axes import BLUE, RED, label_probability, legend, prepare
-from ..plot._credibility import roll_up
+from ..plot import BLUE, RED, label_probability, legend, prepare, roll_up
 from ..propagation import FEW_HITS, Propagation
+from ..results import Outputs, format_number
 from ._section import Section, draw_figure
 from ._words import chance, counted
 
@@ -77,14 +75,14 @@ def _both(results: tuple[Propagation, Propagation], *, ax: Any, label: str) -> N
 
 
 def _rows(name: str, both: tuple[Propagation, Propagation]) -> Iterator[tuple[str, ...]]:
-    yield f"Mean of {name}", *(show(own.mean) for own in both)
-    yield f"Standard deviation of {name}", *(show(own.sd, 3) for own in both)
+    yield f"Mean of {name}", *(format_number(own.mean) for own in both)
+    yield f"Standard deviation of {name}", *(format_number(own.sd, 3) for own in both)
     for value in both[1].thresholds.tolist():
         is_lower, cells = both[1].cdf(value) < 0.5, []
         for own in both:
             tail, count = own.cdf(value) if is_lower else own.sf(value), own.num_evaluations
             bound = f"< {binomial_upper_bound(tail * count, count):.2g}"
-            cells.append(show(tail, 3) if tail * count >= FEW_HITS else bound)
+            cells.append(format_number(tail, 3) if tail * count >= FEW_HITS else bound)
         yield f"Probability that {name} is {'at most' if is_lower else 'above'} {value:g}", *cells
 
 

@@ -7,10 +7,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from .._devices import num_devices
-from .._errors import collecting_warnings, new_ledger
+from ..errors import analysis_scope, collecting_warnings
 from ..inputs import Inputs
 from ..numerics import default_float
+from ..runtime import num_devices
 from ._analysis import Job
 from ._entries import key_for
 from ._families import compare_families
@@ -40,7 +40,7 @@ def run_study(
     files = Files(path.parent)
     builder = InputBuilder(files, study.seed, progress, is_rehearsal=True)
     # One ledger for the whole study, so that it checks a store once.
-    with collecting_warnings() as issued, new_ledger():
+    with collecting_warnings() as issued, analysis_scope():
         first = rehearse(study, builder).first
         model, builder.is_rehearsal = first.model, False
         builder.stand_ins.clear()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import UQError, suggest
+from ..errors import UQError, suggest
 from ..inputs import Inputs
 from ._files import Files
 

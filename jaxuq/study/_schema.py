@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, TypeVar
 import pydantic
 from pydantic import BeforeValidator, Field
 
-from .._errors import UQError, suggest
+from ..errors import UQError, suggest
 
 FORMAT_VERSION = 1
 

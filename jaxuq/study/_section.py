@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._results import show
 from ..kernels import kept_on_disk
-from ..plot._axes import blank_figure
+from ..plot import blank_figure
+from ..results import format_number
 
 _MAX_ELEMENTS = 12
 _MAX_ROWS = 60
@@ -31,7 +31,7 @@ class Section(NamedTuple):
     rows: list[tuple[str, ...]]
     notes: list[str]
     markup: str = ""
-    """A summary from `as_html`, which has escaped it, in place of a table."""
+    """A summary from `summary_html`, which has escaped it, in place of a table."""
 
 
 def draw_figure(
@@ -72,7 +72,7 @@ def element_rows(shape: tuple[int, ...], rows: list[tuple[Any, ...]]) -> list[tu
     return [
         (
             f"{list(index)} {label}" if shape else label,
-            *(show(np.asarray(value, float)[index], digits) for value, digits in cells),
+            *(format_number(np.asarray(value, float)[index], digits) for value, digits in cells),
         )
         for index in itertools.islice(np.ndindex(shape), _MAX_ELEMENTS)
         for label, *cells in rows[:_MAX_ROWS]

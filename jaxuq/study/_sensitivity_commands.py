@@ -11,12 +11,12 @@ import numpy as np
 import typer
 
 from .. import plot
-from .._errors import UQError, collecting_warnings
-from .._results import Outputs
+from ..errors import UQError, collecting_warnings
 from ..inputs import Inputs
 from ..io import read_design, read_outputs, read_runs, read_salib, write_design
 from ..kernels import set_disk_cache
-from ..plot._axes import blank_figure
+from ..plot import blank_figure
+from ..results import Outputs
 from ..sensitivity import sensitivity_from_runs, sobol_design
 from ._console import (
     AsJson,
@@ -190,7 +190,7 @@ def _show(result: Outputs, kind: str, notes: list[str], as_json: bool) -> None:
     if as_json:
         say_json(kind, result.to_dict() | {"warnings": notes})
         return
-    say_summary(result.summary())
+    say_summary(result._summary())
 
 
 def _draw(result: Outputs, measures: list[str], path: Path | None) -> None:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .. import plot
-from ..sensitivity._measures import Measures, name_text, rounded_reach, rounded_share
+from ..sensitivity import Measures, name_text, rounded_reach, rounded_share
 from ._schema import Count, Sampling
 from ._section import Section, cost_notes, draw_figure, element_rows
 

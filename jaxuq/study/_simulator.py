@@ -6,12 +6,10 @@ from typing import Any
 
 import equinox as eqx
 
-from .._results import show
 from ..coupled import Coupled
 from ..models import Arguments, Model
-from ..simulators import BlackBox, Command, Simulator, Store, UMBridge
-from ..simulators._simulator import as_names
-from ..simulators._umbridge import check_server
+from ..results import format_number
+from ..simulators import BlackBox, Command, Simulator, Store, UMBridge, as_names, check_server
 from ._entries import check_keys
 from ._files import Files
 from ._schema import ModelTable, at_key
@@ -134,7 +132,7 @@ def simulator_sections(model: Simulator) -> Iterator[Section]:
         notes.append("results.json lists more failed runs, with their stderr.")
     rows = [
         (
-            ", ".join(f"{name} = {show(x)}" for name, x in run.inputs.items()),
+            ", ".join(f"{name} = {format_number(x)}" for name, x in run.inputs.items()),
             str(run.error).partition(" (in ")[0],
             run.stderr.strip().rpartition("\n")[2][:200],
         )

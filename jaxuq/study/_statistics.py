@@ -6,8 +6,8 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from .._errors import UQError, check_choice
 from ..design import Constraint, Statistic, cvar_of, mean_of, probability_of, quantile_of, sd_of
+from ..errors import UQError, check_choice
 from ..failure import FORM, SORM, ImportanceSampling, MonteCarlo, SubsetSimulation
 from ._expression import MAX_LENGTH
 

@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 from pydantic import BeforeValidator, Field
 
-from .._errors import EvaluationError, UQError, warn
 from ..distributions import Uncertain
-from ..engine import outputs_at
-from ..engine._problem import typical_values
+from ..engine import outputs_at, typical_values
+from ..errors import EvaluationError, UQError, warn
 from ..inputs import Inputs
 from ..models import Arguments, Model
 from ..surrogates import (

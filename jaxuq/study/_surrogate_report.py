@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
-from .._results import show
-from ..plot._surrogate import learning_curve, parity
+from ..plot import learning_curve, parity
+from ..results import format_number
 from ..surrogates import Surrogate
 from ._section import Section, draw_figure
 
@@ -36,7 +36,7 @@ def surrogate_sentences(surrogate: Surrogate, output: str, file: str | None) -> 
     for name in sorted(checks, key=lambda name: -checks[name].relative_rmse)[:_MAX_SPOKEN]:
         own = checks[name]
         yield (
-            f"On runs left out of the fit, it misses {name} by {show(own.rmse, 2)} rms "
+            f"On runs left out of the fit, it misses {name} by {format_number(own.rmse, 2)} rms "
             f"({_share(own.relative_rmse)} of its sd over the runs), and its 95% bands hold "
             f"{own.coverage():.0%} of them"
         )
@@ -66,7 +66,7 @@ def surrogate_sections(surrogate: Surrogate, output: str, file: str | None) -> I
             (
                 name,
                 own.method,
-                show(own.rmse, 3),
+                format_number(own.rmse, 3),
                 _share(own.relative_rmse),
                 f"{own.q2:.5f}",
                 f"{own.coverage():.0%}",

@@ -6,12 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import UQError, suggest
 from ..calibration import Bounds
-from ..io._cells import ends_of, refuse_negatives_in_brackets
-from ..io._observations import is_missing, numbers
-from ..io._read import read_table
-from ..io._table import TextTable
+from ..errors import UQError, suggest
+from ..io import TextTable, ends_of, is_missing, numbers, read_table, refuse_negatives_in_brackets
 from ._files import FileOptions, Files
 from ._runs import Headings, by_name
 from ._schema import StudyError, at_key

@@ -5,11 +5,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._errors import suggest, warn
 from ..calibration import Noise
-from ..credibility import ClassicalTests, Validation, validate
-from ..credibility._setup import needs_role
-from ..plot._credibility import agreement, u_pooling, validation
+from ..credibility import ClassicalTests, Validation, needs_role, validate
+from ..errors import suggest, warn
+from ..plot import agreement, u_pooling, validation
 from ._analysis import Job
 from ._calibrate import _returns_dict, _stated, _taken
 from ._inputs import _MAKERS, InputBuilder

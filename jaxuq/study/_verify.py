@@ -6,12 +6,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from pydantic import FiniteFloat
 
-from .._results import Outputs, plain, show
 from ..credibility import MeshConvergence, gp_extrapolation, mesh_corrected, richardson
-from ..engine._problem import typical_values
+from ..engine import typical_values
 from ..inference import quietly
 from ..models import taken_by
-from ..plot._credibility import mesh_convergence
+from ..plot import mesh_convergence
+from ..results import Outputs, format_number, jsonable
 from ._analysis import Job
 from ._schema import Count, Positive, StudyError, Table
 from ._section import Section, draw_figure
@@ -45,7 +45,7 @@ class Verified(NamedTuple):
     def to_dict(self) -> dict[str, Any]:
         each = {name: own.to_dict() for name, own in self.found.items()}
         own = {"corrected": self.is_corrected, "central_point": self.central_point}
-        return plain({**own, **each.get("", {"outputs": each})})
+        return jsonable({**own, **each.get("", {"outputs": each})})
 
     def central(self, name: str) -> tuple[int, ...]:
         """The place of the result that is shown: at the centre, the element that moves most."""
@@ -133,7 +133,9 @@ class VerifyStep(Step):
             yield f"On {len(table.sizes)} meshes {name or output} {verdict}" + f", {done}" * is_off
 
     def sections(self, table: VerifyTable, result: Verified, output: str) -> Iterator[Section]:
-        centre = ", ".join(f"{n} = {show(x, 8)}" for n, x in (result.central_point or {}).items())
+        centre = ", ".join(
+            f"{n} = {format_number(x, 8)}" for n, x in (result.central_point or {}).items()
+        )
         for name, own in result.found.items():
             place = result.central(name)
             options = {"label": name or output, "index": place}
@@ -186,5 +188,9 @@ def _rows(own: MeshConvergence, place: Any, has_range: bool) -> Iterator[tuple[s
             cells += [np.fmin.reduce(column), np.fmax.reduce(column)]
         yield (
             label,
-            *([show(x, digits) for x in cells] if digits else numbers(*cells, spread=spread)),
+            *(
+                [format_number(x, digits) for x in cells]
+                if digits
+                else numbers(*cells, spread=spread)
+            ),
         )

@@ -8,15 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, UQError, check_choice, check_count, warn
-from .._notebook import Tabulated, by_column, members
-from .._progress import Progress
-from .._results import Printable, analysis, plain
-from .._tracing import check_key, is_eager
 from ..engine import outputs_at
+from ..errors import EvaluationError, UQError, check_choice, check_count, warn
 from ..inference import generator_of
 from ..inputs import Inputs, as_inputs
 from ..models import Model, as_model
+from ..results import Printable, Summary, Table, analysis, attributes, jsonable
+from ..runtime import Progress, check_key, is_eager
 from ._columns import InputColumns, side_by_side
 from ._designs import check_spread, design_points
 from ._fitter import Fitter
@@ -55,19 +53,19 @@ class AdaptiveHistory(Printable):
                 f"{float(self.target):.2g}. Analyses carry that error. To cut it, raise max_runs."
             )
 
-    def summary(self) -> str:
-        return (
+    def _summary(self) -> Summary:
+        return [
             f"adaptive design of {len(self.relative_rmse)} batches: estimated error "
             f"{self.relative_rmse[-1]:.2g} of the sd at new inputs, for a target of "
             f"{float(self.target):.2g}"
-        )
+        ]
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("batch", members(self, "num_runs relative_rmse"))
+    def _main_table(self) -> Table:
+        return Table.by_column("batch", attributes(self, "num_runs relative_rmse"))
 
     def to_dict(self) -> dict[str, Any]:
         names = ("num_runs", "relative_rmse", "target", "reached")
-        return plain({name: getattr(self, name) for name in names})
+        return jsonable({name: getattr(self, name) for name in names})
 
 
 _joint = in_double(Process.joint)

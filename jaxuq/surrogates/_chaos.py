@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, suggest
-from .._results import show, table
+from ..errors import UQError, suggest
 from ..numerics import products, sum_of_products
+from ..results import Summary, Table, format_number
 from ._draws import Latent, Waves
 from ._kernels import inner_products
 from ._polynomials import PolynomialBasis, tabulate
@@ -228,12 +228,16 @@ class PolynomialChaos(Surrogate):
                 "first": self._indices(own, alone=True),
                 "total": self._indices(own, alone=False),
             }
-            text += f"; mean {show(found['mean'])}, sd {show(found['sd'])}"
+            text += f"; mean {format_number(found['mean'])}, sd {format_number(found['sd'])}"
         return found | {"description": text}
 
-    def _table(self, details: dict[str, Any]) -> list[str]:
+    def _table(self, details: dict[str, Any]) -> Summary:
         rows = [
-            [name, show(np.round(share, 4)), show(np.round(details["total"][name], 4))]
+            [
+                name,
+                format_number(np.round(share, 4)),
+                format_number(np.round(details["total"][name], 4)),
+            ]
             for name, share in details.get("first", {}).items()
         ]
-        return table(["input", "first", "total"], rows) if rows else []
+        return [Table(["input", "first", "total"], rows)] if rows else []

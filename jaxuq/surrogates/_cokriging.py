@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, check_count
-from .._progress import Progress
-from .._results import show
-from .._tracing import check_key
+from ..errors import UQError, check_choice, check_count
 from ..inference import generator_of
+from ..results import format_number
+from ..runtime import Progress, check_key
 from ._columns import InputColumns, side_by_side
 from ._fitter import Component, Fitter
 from ._gp import GaussianOutput, GaussianProcess, assemble, fields, trend_for
@@ -79,7 +78,8 @@ class CoKriging(GaussianProcess):
         details, output = super()._details(index), self._outputs[index]
         factor, count = getattr(output, "factor", None), int(self.num_low_runs)
         text = (
-            f"{show(factor, 4)} times the cheap model ({count:,} runs) + {details['description']}"
+            f"{format_number(factor, 4)} times the cheap model ({count:,} runs) + "
+            f"{details['description']}"
         )
         return details | {"description": text, "factor": factor, "num_low_runs": count}
 

@@ -9,9 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import UQError
-from .._tracing import is_concrete
+from ..errors import UQError
 from ..numerics import array_module, as_float, default_float, epsilon
+from ..runtime import is_concrete
 
 _MARGIN = 0.1
 """How far past the runs, as a share of their range, a point may lie without extrapolating."""

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._errors import EvaluationError, ModelError
 from ..distributions import Uncertain
 from ..engine import outputs_at
+from ..errors import EvaluationError, ModelError
 from ..models import Arguments, Model, as_model
 
 _MAX_PROBES = 8

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, check_count
-from .._tracing import check_key, is_eager
 from ..engine import NUM_REPLICATES, Points, in_stretch
+from ..errors import UQError, check_choice, check_count
 from ..inputs import Inputs, as_inputs
 from ..kernels import brief_jit
 from ..numerics import Tails
+from ..runtime import check_key, is_eager
 
 _BLOCK = 1024
 _MAX_POINTS = 2**22

@@ -6,12 +6,11 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from jax import Array
 
-from .._errors import UQError, check_choice, check_count
-from .._progress import Progress
-from .._results import show
-from .._tracing import check_key
+from ..errors import UQError, check_choice, check_count
 from ..inference import generator_of
 from ..numerics import default_float
+from ..results import format_number
+from ..runtime import Progress, check_key
 from ._columns import InputColumns, side_by_side
 from ._draws import GaussianLatent
 from ._fitter import Component, Fitter
@@ -67,7 +66,8 @@ class GaussianProcess(Surrogate):
         is_array, noise = bool(output.response.shape), _noise(output)
         text = f"{len(output.latents)} components" if is_array else repr(self._kernels(output))
         return {
-            "description": text + (f"; noise sd {show(noise, 3)}" if np.any(noise) else ""),
+            "description": text
+            + (f"; noise sd {format_number(noise, 3)}" if np.any(noise) else ""),
             "noise": noise,
             "log_likelihood": output.log_likelihood,
         }

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import UQError
+from ..errors import UQError
 from ..inference import generator_of
 from ._columns import InputColumns
 from ._fitter import Fitter

@@ -11,10 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._compiling import num_threads, on_cpu
-from .._progress import Progress
-from .._tracing import is_eager
 from ..kernels import brief_jit, hot_jit
+from ..runtime import Progress, is_eager, num_threads, on_cpu
 
 T = TypeVar("T")
 

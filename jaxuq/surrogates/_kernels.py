@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._errors import UQError
-from .._results import show
-from .._tracing import is_concrete
+from ..errors import UQError
 from ..numerics import safe_sqrt
+from ..results import format_number
+from ..runtime import is_concrete
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
 # With s = a r, a finite smoothness has the correlation (1 + b s + c s^2) exp(-s). Rows: (a, b, c).
@@ -181,11 +181,13 @@ class Matern(Kernel):
         is_smooth = self.smoothness == math.inf
         parts = [] if is_smooth else [str(self.smoothness)]
         if isinstance(self.length, dict):
-            lengths = (f"{name!r}: {show(value, 4)}" for name, value in self.length.items())
+            lengths = (
+                f"{name!r}: {format_number(value, 4)}" for name, value in self.length.items()
+            )
             parts.append(f"length={{{', '.join(lengths)}}}")
         elif self.length is not None:
-            parts.append(f"length={show(self.length, 4)}")
-        parts += [] if self.sd is None else [f"sd={show(self.sd, 4)}"]
+            parts.append(f"length={format_number(self.length, 4)}")
+        parts += [] if self.sd is None else [f"sd={format_number(self.sd, 4)}"]
         parts += [f"inputs={list(self.inputs)}"] if self.inputs else []
         return f"{'SquaredExponential' if is_smooth else 'Matern'}({', '.join(parts)})"
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import UQError, check_choice
+from ..errors import UQError, check_choice
 from ._columns import numbers, side_by_side
 from ._runs import Response, TrainingRuns
 

@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._errors import UQError, check_count
-from .._progress import Progress
 from ..engine import check_intervals
+from ..errors import UQError, check_count
 from ..inputs import Inputs, as_inputs
 from ..numerics import epsilon
+from ..runtime import Progress
 from ._chaos import ChaosLatent, PolynomialChaos
 from ._columns import InputColumns, side_by_side
 from ._draws import Waves

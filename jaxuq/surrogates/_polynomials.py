@@ -8,11 +8,11 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import UQError, suggest
-from .._tracing import is_concrete
 from ..distributions import Distribution, LogNormal, Normal, Uniform, unknowns_in
+from ..errors import UQError, suggest
 from ..inputs import Belief, Fixed, Inputs, Interval
 from ..numerics import Tails, array_module
+from ..runtime import is_concrete
 from ._columns import InputColumns
 from ._designs import design_points
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from .._errors import EvaluationError, UQError, check_choice, check_count
-from .._tracing import is_concrete, is_eager
 from ..engine import ON_FAILURE
+from ..errors import EvaluationError, UQError, check_choice, check_count
+from ..runtime import is_concrete, is_eager
 from ._columns import named, numbers, side_by_side
 
 MAX_COLUMNS = 512

@@ -14,15 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiling import full_precision
-from .._errors import UQError, caution, check_count, suggest, warn
-from .._notebook import Tabulated, stacked
-from .._progress import Progress
-from .._results import Printable, note_lines, plain
-from .._tracing import check_key, is_concrete
 from ..distributions import Uncertain, as_shape
+from ..errors import UQError, caution, check_count, suggest, warn
 from ..models import Arguments, Model
 from ..numerics import default_float
+from ..results import Printable, Summary, SummaryPart, Table, jsonable, warning_lines
+from ..runtime import Progress, check_key, full_precision, is_concrete
 from ._columns import InputColumns
 from ._host import over_rows
 from ._output import Output, SurrogateError, draw_of, draws_of, means_of, moments_of
@@ -71,7 +68,7 @@ class Surrogate(Model, Printable):
     def _details(self, index: int) -> dict[str, Any]:
         """What was fitted for one output: plain values, with a line of text as "description"."""
 
-    def _table(self, details: dict[str, Any]) -> list[str]:
+    def _table(self, details: dict[str, Any]) -> Summary:
         return []
 
     def _dof(self, index: int) -> Any:
@@ -278,28 +275,31 @@ class Surrogate(Model, Printable):
         """What needs attention, each with its remedy. The fit also issues them."""
         return list(self._warnings())
 
+    def _listed_warnings(self) -> list[str]:
+        return self.warnings
+
     def _announce(self) -> Self:
         """Issue the warnings."""
         for text in self.warnings:
             warn(text)
         return self
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         failed = f", {self.num_failed:,} failed" if self.num_failed else ""
-        lines = [
+        lines: list[SummaryPart] = [
             f"{self._title} of {', '.join(self._columns.names)}: {self.num_runs:,} runs{failed}"
         ]
-        lines += [] if self.history is None else [self.history.summary()]
+        lines += [] if self.history is None else self.history._summary()
         for k, name in enumerate(self.output_names or [""]):
             lines += [f"[{name}]"] if name else []
             details = self._details(k)
-            lines += [details["description"], self._record.validations[k].summary()]
+            lines += [details["description"], *self._record.validations[k]._summary()]
             lines += self._table(details)
-        return "\n".join([*lines, *note_lines(self.warnings)])
+        return [*lines, *warning_lines(self.warnings)]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         checks = zip(self.output_names or ["output"], self._record.validations, strict=True)
-        return stacked("output", {name: own._tabulate() for name, own in checks})
+        return Table.stacked("output", {name: own._main_table() for name, own in checks})
 
     def to_dict(self) -> dict[str, Any]:
         each = [
@@ -310,7 +310,7 @@ class Surrogate(Model, Printable):
         found |= each[0] if self.output_names is None else {"outputs": self._by_output(each)}
         found |= {} if self.history is None else {"history": self.history.to_dict()}
         counts = {"num_runs": self.num_runs, "num_failed": self.num_failed}
-        return plain(found | counts | {"warnings": self.warnings})
+        return jsonable(found | counts | {"warnings": self.warnings})
 
 
 class MeanModel(Model):

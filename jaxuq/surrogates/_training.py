@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._errors import UQError
+from ..errors import UQError
 from ._host import in_double
 from ._kernels import Kernel, Matern
 from ._process import ProcessFit, TrainingData, condition, log_likelihood

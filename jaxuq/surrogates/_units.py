@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import UQError, check_choice, suggest
+from ..errors import UQError, check_choice, suggest
 from ._columns import InputColumns
 from ._kernels import Kernel, Matern, SquaredExponential
 from ._training import KernelSearch

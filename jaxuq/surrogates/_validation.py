@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._errors import check_level
-from .._results import Printable, plain, show
+from ..errors import check_level
+from ..results import Printable, Summary, format_number, jsonable
 
 _LEAST_RUNS = 10
 
@@ -86,14 +86,14 @@ class SurrogateValidation(Printable):
                 "not seen, so it understates its error. Add runs, or try another kernel or degree."
             )
 
-    def summary(self) -> str:
-        return (
-            f"{self.method} error {show(self.rmse, 3)} "
+    def _summary(self) -> Summary:
+        return [
+            f"{self.method} error {format_number(self.rmse, 3)} "
             f"({100 * self.relative_rmse:.3g}% of the sd); "
             f"95% bands hold {self.coverage():.0%} of {len(self.observed):,} runs"
-        )
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         names = ("method", "rmse", "relative_rmse", "q2")
         found = {name: getattr(self, name) for name in names}
-        return plain(found | {"coverage": self.coverage(), "num_runs": len(self.observed)})
+        return jsonable(found | {"coverage": self.coverage(), "num_runs": len(self.observed)})

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxuq as uq
-from jaxuq._jaxprs import equations_in
 from jaxuq.distributions import tabulate
 from jaxuq.inputs import quickened
 from jaxuq.numerics import Tails
+from jaxuq.runtime._jaxprs import equations_in
 from tests.helpers import KEY, assert_within
 
 SCORES = np.concatenate([np.linspace(-8.2, 8.2, 501), [-20, -12, 12, 20]])

@@ -11,10 +11,10 @@ import jaxuq as uq
 from benchmarks.counting import Program
 from benchmarks.cuda import faults_of
 from benchmarks.kernels import KERNELS
-from jaxuq._compiling import as_for_gpu
-from jaxuq._devices import on_cpu_if_small
 from jaxuq.kernels import Prepared
 from jaxuq.rewriting import vectorized
+from jaxuq.runtime._compiler_options import as_for_gpu
+from jaxuq.runtime._devices import on_cpu_if_small
 from tests.helpers import KEY, assert_within
 
 

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxuq as uq
-from jaxuq._errors import collecting_warnings
 from jaxuq.engine import make_problem
 from jaxuq.engine._integers import IntegerFlow, Range
+from jaxuq.errors._warnings import collecting_warnings
 from tests.helpers import KEY, assert_within, identity
 
 FEW = {"key": KEY, "num_samples": 1024}

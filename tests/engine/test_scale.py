@@ -18,9 +18,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxuq as uq
-from jaxuq._devices import stretches
-from jaxuq._progress import Progress
 from jaxuq.engine import _eager
+from jaxuq.runtime._devices import stretches
+from jaxuq.runtime._progress import Progress
 from jaxuq.study import run_study
 from tests.helpers import KEY, assert_same
 

@@ -7,7 +7,6 @@ import pytest
 from scipy import signal, special
 
 import jaxuq as uq
-from jaxuq._progress import Progress
 from jaxuq.inference import (
     AffineFrame,
     Batched,
@@ -19,6 +18,7 @@ from jaxuq.inference import (
     sample_slice,
     sample_smc,
 )
+from jaxuq.runtime._progress import Progress
 from tests.helpers import KEY, assert_within
 
 

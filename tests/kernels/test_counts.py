@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxuq as uq
-from jaxuq._jaxprs import equations_in
 from jaxuq.kernels import Prepared, _room, is_ahead
+from jaxuq.runtime._jaxprs import equations_in
 from tests.helpers import KEY, assert_within
 
 FAMILIES = (

@@ -10,8 +10,8 @@ from scipy import special, stats
 
 import jaxuq as uq
 from benchmarks.cuda import faults_of
-from jaxuq._compiling import as_for_gpu
 from jaxuq.networks.dynamic._resampling import systematic
+from jaxuq.runtime._compiler_options import as_for_gpu
 from tests.helpers import KEY, assert_same, assert_within
 
 YS = np.array([0.5, 1.2, 0.3, -0.4, 0.9])

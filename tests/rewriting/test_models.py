@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
 import jaxuq as uq
-from jaxuq._jaxprs import equations_in
 from jaxuq.engine import make_problem
 from jaxuq.rewriting import vectorized
+from jaxuq.runtime._jaxprs import equations_in
 from tests.helpers import KEY, assert_within
 
 X = np.random.default_rng(0).uniform(0.3, 2, 600)

@@ -10,9 +10,9 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxuq as uq
-from jaxuq._compiling import waits_on_pool
 from jaxuq.engine import make_problem
 from jaxuq.rewriting import vectorized
+from jaxuq.runtime._compiler_options import waits_on_pool
 from tests.helpers import KEY, assert_within
 
 GENERATOR = np.random.default_rng(0)

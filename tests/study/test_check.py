@@ -6,8 +6,8 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxuq as uq
-from jaxuq import _progress
 from jaxuq.engine import _runner
+from jaxuq.runtime import _progress
 from jaxuq.simulators._runner import Runner
 from jaxuq.study import _inputs, check_study, init_study, run_study
 from jaxuq.study._cli import app

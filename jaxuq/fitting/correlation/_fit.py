@@ -9,11 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError, check_choice, check_count
-from ..._notebook import Tabulated
-from ..._progress import Progress
-from ..._results import Result, note_lines, plain, show, table
-from ..._tracing import check_key
 from ...distributions import Block
 from ...distributions.dependence import (
     CorrelationMatrix,
@@ -21,8 +16,11 @@ from ...distributions.dependence import (
     GaussianCopula,
     matrix_of,
 )
+from ...errors import UQError, check_choice, check_count
 from ...inference import Chains, Posterior, announced, check_host, generator_of
 from ...numerics import Tails
+from ...results import Result, Summary, Table, format_number, jsonable, warning_lines
+from ...runtime import Progress, check_key
 from ._gibbs import sample_matrices
 
 MAX_COLUMNS = 32
@@ -105,27 +103,25 @@ class CorrelationFit(Result, CorrelationMatrix):
         for text in self.posterior._own_warnings():
             yield text.replace(", or give tighter priors", "")
 
-    def summary(self) -> str:
-        spearman = (show(draws.mean(), 3) for draws in self.draws("spearman").values())
+    def _summary(self) -> Summary:
+        spearman = (format_number(draws.mean(), 3) for draws in self.draws("spearman").values())
         rows = [
             (name, f"{count:,}", rank, *cells)
             for (name, cells), count, rank in zip(
                 self.posterior._cells().items(), self._shared_rows, spearman, strict=True
             )
         ]
-        return "\n".join(
-            [
-                f"Correlations of normal scores, from the ranks of {self.num_observations:,} rows",
-                *table(("", "rows", "mean as Spearman", *Posterior._HEADER), rows),
-                *note_lines(self.warnings),
-            ]
-        )
+        return [
+            f"Correlations of normal scores, from the ranks of {self.num_observations:,} rows",
+            Table(("", "rows", "mean as Spearman", *Posterior._HEADER), rows),
+            *warning_lines(self.warnings),
+        ]
 
-    def _tabulate(self) -> Tabulated:
-        return self.posterior._tabulate()
+    def _main_table(self) -> Table:
+        return self.posterior._main_table()
 
     def to_dict(self) -> dict[str, Any]:
-        return plain(
+        return jsonable(
             {
                 "names": self.names,
                 "measure": "normal",

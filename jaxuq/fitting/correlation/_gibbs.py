@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._progress import Progress
+from ...runtime import Progress
 
 _SWEEPS_PER_DRAW = 3
 _MAX_CELLS_TO_THIN = 2000

@@ -6,12 +6,11 @@ from typing import Any, Literal
 import equinox as eqx
 import numpy as np
 
-from ..._errors import UQError, check_choice
-from ..._notebook import Tabulated, by_column, members
-from ..._results import Result, Status, note_lines, plain, table
-from ..._tracing import is_concrete
 from ...distributions import as_number
+from ...errors import UQError, check_choice
 from ...inference import announced, without_runs
+from ...results import Result, Status, Summary, Table, attributes, jsonable, warning_lines
+from ...runtime import is_concrete
 from ..nonparametric import one_number
 
 _FEW_SEEDS = 5
@@ -67,7 +66,7 @@ class CookeWeights(Result):
                 "pool may be overconfident too; widen it, or train the experts and ask again."
             )
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         rows = [
             [name, *(f"{x:.4g}" for x in scores), " ".join(f"{n:.0f}" for n in hits)]
             for name, scores, hits in zip(self.names, self._scores.T, self.hits, strict=True)
@@ -77,17 +76,17 @@ class CookeWeights(Result):
         )
         header = ["expert", "calibration", "information", "weight", "truths by bin"]
         title = f"Cooke's weights from {self.num_seeds} known answers, alpha = {self.alpha:.4g}"
-        return "\n".join([title, *table(header, rows), *note_lines(self.warnings)])
+        return [title, Table(header, rows), *warning_lines(self.warnings)]
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("expert", members(self, "calibration information weights"))
+    def _main_table(self) -> Table:
+        return Table.by_column("expert", attributes(self, "calibration information weights"))
 
     def to_dict(self) -> dict[str, Any]:
         names = "calibration", "information", "weights", "alpha", "num_seeds"
         pool = {"calibration": self.pool_calibration, "information": self.pool_information}
         hits = dict(zip(self.names, self.hits, strict=True))
         own = {name: getattr(self, name) for name in names}
-        return plain(own | {"hits": hits, "pool": pool} | self._common())
+        return jsonable(own | {"hits": hits, "pool": pool} | self._common())
 
 
 def expert_names(count: int) -> tuple[str, ...]:

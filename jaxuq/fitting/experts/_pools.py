@@ -9,10 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError
-from ..._notebook import Tabulated, by_row
-from ..._results import note_lines, plain, table
-from ..._tracing import is_concrete
 from ...distributions import (
     Distribution,
     Mixture,
@@ -21,8 +17,11 @@ from ...distributions import (
     as_number,
     unknowns_in,
 )
+from ...errors import UQError
 from ...inference import announced, check_host
 from ...numerics import as_float
+from ...results import Summary, Table, jsonable, warning_lines
+from ...runtime import is_concrete
 from ..nonparametric import Reported, TabulatedDensity, spread_of, tabulate
 from ._cooke import CookeWeights, expert_names
 
@@ -50,19 +49,19 @@ class ExpertPool(Reported):
         shares = zip(self.experts.items(), np.asarray(self.weights).tolist(), strict=True)
         return {name: {"weight": weight, **spread_of(own)} for (name, own), weight in shares}
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         whole = {"weight": 1.0, **spread_of(self)}
         entries = [*self._rows().items(), ("(pool)", whole)]
         rows = [[name, *(f"{x:.5g}" for x in own.values())] for name, own in entries]
         title = f"{self._kind.capitalize()} pool of {len(self.names)} experts"
-        return "\n".join([title, *table(["", *whole], rows), *note_lines(self.warnings)])
+        return [title, Table(["", *whole], rows), *warning_lines(self.warnings)]
 
-    def _tabulate(self) -> Tabulated:
-        return by_row("expert", self._rows() | {"(pool)": {"weight": 1.0, **spread_of(self)}})
+    def _main_table(self) -> Table:
+        return Table.by_row("expert", self._rows() | {"(pool)": {"weight": 1.0, **spread_of(self)}})
 
     def to_dict(self) -> dict[str, Any]:
         own = {"pool": self._kind, "experts": self._rows(), **spread_of(self)}
-        return plain({**own, "warnings": self.warnings})
+        return jsonable({**own, "warnings": self.warnings})
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, self.components))})"

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError, suggest
-from ..._results import note_lines, plain, table
 from ...distributions import FAMILIES, Bernoulli, Delegating, Family
+from ...errors import UQError, suggest
 from ...inference import announced, check_host
 from ...kernels import brief_jit
 from ...numerics import Tails
+from ...results import Summary, Table, jsonable, warning_lines
 from .._plan import as_family
 from .._recipes import RECIPES, Rough
 from .._roles import Role
@@ -73,18 +73,18 @@ class ElicitedDistribution(Delegating, Reported):
                 "fitted quantiles."
             )
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         fitted = self.distribution.ppf(self.probabilities)
         columns = self.probabilities, self.values, fitted, self.fitted_tails[0]
         rows = [[f"{float(x):.5g}" for x in row] for row in zip(*columns, strict=True)]
         header = ["probability", "stated value", "fitted value", "fitted probability"]
         arguments = ", ".join(f"{name}={value:.5g}" for name, value in self.parameters.items())
         title = f"{type(self.distribution).__name__}({arguments}), misfit {self.misfit:.4f}"
-        return "\n".join([title, *table(header, rows), *note_lines(self.warnings)])
+        return [title, Table(header, rows), *warning_lines(self.warnings)]
 
     def to_dict(self) -> dict[str, Any]:
         names = {family: name for name, family in FAMILIES.items()}
-        return plain(
+        return jsonable(
             {
                 "family": names[type(self.distribution)],
                 "parameters": self.parameters,

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError
-from ..._results import note_lines, plain, table
-from ..._tracing import is_concrete
 from ...distributions import Distribution, as_parameter, describe, parameter_shape, unknowns_in
+from ...errors import UQError
 from ...inference import announced
 from ...numerics import Tails, as_float
+from ...results import Summary, Table, jsonable, warning_lines
+from ...runtime import is_concrete
 from ..nonparametric import Reported, one_number
 
 Pair = tuple[Array, Array]
@@ -144,7 +144,7 @@ class MomentMatched(Distribution, Reported):
                 f"excess_kurtosis={self.excess_kurtosis:g}."
             )
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         values = {
             "mean": describe(self.stated_mean),
             "sd": describe(self.stated_sd),
@@ -153,8 +153,8 @@ class MomentMatched(Distribution, Reported):
             "excess kurtosis (normal: 0)": f"{self.excess_kurtosis:.5g}",
             **{name: describe(np.asarray(value)) for name, value in self.parameters.items()},
         }
-        rows = table(["", "value"], list(values.items()))
-        return "\n".join([f"{self.system} type {self.type}", *rows, *note_lines(self.warnings)])
+        rows = [Table(["", "value"], list(values.items()))]
+        return [f"{self.system} type {self.type}", *rows, *warning_lines(self.warnings)]
 
     def to_dict(self) -> dict[str, Any]:
         place = {"mean": self.stated_mean, "sd": self.stated_sd}
@@ -168,7 +168,7 @@ class MomentMatched(Distribution, Reported):
             "parameters",
             "warnings",
         )
-        return plain({**place, **{name: getattr(self, name) for name in names}})
+        return jsonable({**place, **{name: getattr(self, name) for name in names}})
 
     def __repr__(self) -> str:
         place = f"mean={describe(self.stated_mean)}, sd={describe(self.stated_sd)}"

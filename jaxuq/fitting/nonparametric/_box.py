@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import UQError, check_level
-from ..._notebook import Tabulated, by_row
-from ..._results import note_lines, plain, table
-from ..._tracing import is_concrete
+from ...errors import UQError, check_level
 from ...inference import announced
 from ...inputs import FocalElements
+from ...results import Summary, Table, jsonable, warning_lines
+from ...runtime import is_concrete
 from .._data import Data, as_data
 from ._reported import Reported, read_limits
 
@@ -51,18 +50,18 @@ class EmpiricalBox(FocalElements, Reported):
     def _bounds(self) -> dict[str, tuple[Any, Any]]:
         return {"mean": self.mean, **{f"{p}%": self.quantile(p / 100) for p in (5, 50, 95)}}
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         rows = [[name, *(f"{x:.5g}" for x in ends)] for name, ends in self._bounds().items()]
         title = f"Empirical box of {self.num_observations:,} observations"
-        return "\n".join([title, *table(["", "low", "high"], rows), *note_lines(self.warnings)])
+        return [title, Table(["", "low", "high"], rows), *warning_lines(self.warnings)]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         rows = {name: {"low": low, "high": high} for name, (low, high) in self._bounds().items()}
-        return by_row("quantity", rows)
+        return Table.by_row("quantity", rows)
 
     def to_dict(self) -> dict[str, Any]:
         own = {"num_observations": self.num_observations, "range": self.certain_range}
-        return plain({**own, **self._bounds(), "warnings": self.warnings})
+        return jsonable({**own, **self._bounds(), "warnings": self.warnings})
 
     def __repr__(self) -> str:
         return f"EmpiricalBox({self.counts.size} entries)"

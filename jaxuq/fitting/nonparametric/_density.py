@@ -8,9 +8,9 @@ from typing import Any, Literal
 import equinox as eqx
 import numpy as np
 
-from ..._errors import UQError, check_choice, check_count
-from ..._results import note_lines, plain, table
+from ...errors import UQError, check_choice, check_count
 from ...inference import announced, weighted_quantile
+from ...results import Summary, Table, jsonable, warning_lines
 from .._data import Data, as_data
 from ._heights import BASES, FINE_CELLS, SeenRanges, choose_knots, solve
 from ._polygon import Polygon, PolygonDensity
@@ -101,19 +101,19 @@ class FittedDensity(PolygonDensity, Reported):
         for doubt in _Doubt(int(self._facts["doubts"])):
             yield _MESSAGES[doubt].format(*np.asarray(self._facts["overlap"]))
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         first, last = self.knots[[0, -1]]
         title = (
             f"Density from {self.num_observations:,} observations: {self.basis} basis, "
             f"{self.num_knots} knots from {first:.5g} to {last:.5g}"
         )
         rows = [*spread_rows(self), ["max log likelihood", f"{self.max_log_likelihood:.6g}"]]
-        return "\n".join([title, *table(["", "value"], rows), *note_lines(self.warnings)])
+        return [title, Table(["", "value"], rows), *warning_lines(self.warnings)]
 
     def to_dict(self) -> dict[str, Any]:
         names = "basis", "num_observations", "num_knots", "knots", "heights", "max_log_likelihood"
         own = {name: getattr(self, name) for name in names}
-        return plain({**own, **spread_of(self), "warnings": self.warnings})
+        return jsonable({**own, **spread_of(self), "warnings": self.warnings})
 
     def __repr__(self) -> str:
         return f"FittedDensity(basis={self.basis!r})"

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..._errors import UQError, check_choice
-from ..._results import note_lines, plain, table
+from ...errors import UQError, check_choice
 from ...inference import announced
+from ...results import Summary, Table, jsonable, warning_lines
 from .._data import Data, as_data
 from ._bandwidth import RULES, binned
 from ._reported import Reported, distinct_ranges, one_number, read_limits, spread_of, spread_rows
@@ -49,19 +49,19 @@ class KernelDensity(TabulatedDensity, Reported):
                 "quantity cannot be negative, give low=0 or log=True; if it can, give low=-inf."
             )
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         scale = " in the logarithm" if self.log else ""
         title = (
             f"Kernel density from {self.num_observations:,} observations: "
             f"bandwidth {self.bandwidth:.5g}{scale}"
         )
-        rows = table(["", "value"], spread_rows(self))
-        return "\n".join([title, *rows, *note_lines(self.warnings)])
+        rows = [Table(["", "value"], spread_rows(self))]
+        return [title, *rows, *warning_lines(self.warnings)]
 
     def to_dict(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("num_observations", "bandwidth", "log")}
         ends = dict(zip(("low", "high"), self._table.stretch.ends, strict=True))
-        return plain({**own, **ends, **spread_of(self), "warnings": self.warnings})
+        return jsonable({**own, **ends, **spread_of(self), "warnings": self.warnings})
 
     def __repr__(self) -> str:
         return "KernelDensity()"

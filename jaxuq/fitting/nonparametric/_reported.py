@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import UQError
-from ..._results import Summarized
-from ..._tracing import is_concrete
 from ...distributions import as_number
+from ...errors import UQError
+from ...results import Summarized
+from ...runtime import is_concrete
 from .._data import Data
 
 
@@ -26,6 +26,9 @@ class Reported(Summarized):
     def warnings(self) -> list[str]:
         """What needs attention, each with its remedy."""
         return list(self._doubts())
+
+    def _listed_warnings(self) -> list[str]:
+        return self.warnings
 
     @property
     def ok(self) -> bool:

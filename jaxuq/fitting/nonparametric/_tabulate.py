@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._errors import UQError
+from ...errors import UQError
 from ._table import DensityTable, Stretch
 
 LogDensity = Callable[[np.ndarray], np.ndarray]

@@ -4,10 +4,14 @@ from ._dynamic import DynamicNetwork, learn_dynamic_network
 from ._life import RemainingLife
 from ._links import Link
 from ._loop import ClosedLoop, LoopHistories
+from ._slices import PREVIOUS, STEP
 from ._state import FilterState
+from ._stepping import read_controls, read_readings
 from ._track import FilterTrack, NetworkTrack
 
 __all__ = [
+    "PREVIOUS",
+    "STEP",
     "ClosedLoop",
     "DynamicNetwork",
     "FilterState",
@@ -17,4 +21,6 @@ __all__ = [
     "NetworkTrack",
     "RemainingLife",
     "learn_dynamic_network",
+    "read_controls",
+    "read_readings",
 ]

@@ -8,12 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError, check_count
-from ..._notebook import Tabulated, stacked
-from ..._progress import Progress
-from ..._results import Cost, Printable, Status, analysis
-from ..._tracing import check_key, host_or_traced, is_concrete
+from ...errors import UQError, check_count
 from ...inference import announced, check_options
+from ...results import Cost, Printable, Status, Summary, Table, analysis
+from ...runtime import Progress, check_key, host_or_traced, is_concrete
 from .._network import Network, network_of
 from .._vertex import shapes_of
 from .._wiring import as_names
@@ -259,15 +257,14 @@ class DynamicNetwork(Printable):
         track = self.forecast(state, key=second, **options)
         return {name: track.mean[name] for name in track.names}
 
-    def summary(self) -> str:
-        later = network_of(self._slices.later).summary().partition("\n")[2]
-        return "\n".join(
-            ["At step 0", self.initial.summary().partition("\n")[2], "At each step", later]
-        )
+    def _summary(self) -> Summary:
+        _, *initial = self.initial._summary()
+        _, *later = network_of(self._slices.later)._summary()
+        return ["At step 0", *initial, "At each step", *later]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         parts = {"initial": self.initial, "transition": network_of(self._slices.later)}
-        return stacked("part", {name: own._tabulate() for name, own in parts.items()})
+        return Table.stacked("part", {name: own._main_table() for name, own in parts.items()})
 
     def to_dict(self) -> dict[str, Any]:
         return {

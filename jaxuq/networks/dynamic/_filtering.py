@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._devices import spread
-from ..._results import Cost, Status
 from ...engine import stored
 from ...inference import by_name
 from ...kernels import brief_jit, remembers_points
 from ...numerics import Tails, as_float
+from ...results import Cost, Status
 from ...rewriting import vectorized
+from ...runtime import spread
 from .._vertex import Values, Vertex, lineage, names_of, offspring, shapes_of
 from ..updating._posterior import ABSURD
 from ..updating._target import SlotLayout

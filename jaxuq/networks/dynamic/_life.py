@@ -9,15 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError, check_level
-from ..._notebook import Tabulated, members, one_row
-from ..._results import Result, Status, check_probability, plain, show, table
-from ..._tracing import host_or_traced
 from ...engine import check_names, stored
+from ...errors import UQError, check_level
 from ...kernels import brief_jit, remembers_points
 from ...models import Model, as_model, taken_by
 from ...numerics import as_float
+from ...results import (
+    Result,
+    Status,
+    Summary,
+    Table,
+    attributes,
+    check_probability,
+    format_number,
+    jsonable,
+)
 from ...rewriting import vectorized
+from ...runtime import host_or_traced
 from .._vertex import Values, names_of
 from ._filtering import NUM_KEPT
 from ._resampling import moments
@@ -196,21 +204,21 @@ class RemainingLife(Result):
             for p, x in zip(shares, self.quantile(shares), strict=True)
         ]
 
-    def summary(self) -> str:
-        note = f"mean {show(self.mean, 4)} ± {self.mean_error:.2g} steps"
+    def _summary(self) -> Summary:
+        note = f"mean {format_number(self.mean, 4)} ± {self.mean_error:.2g} steps"
         if self.survival > 0:
             note = (
                 f"{100 * self.survival:.3g}% outlast {self.max_steps:,} steps, so there is no mean"
             )
         title = f"Remaining life after step {int(self.start):,}"
-        return "\n".join([title, *table(self._HEADER, self._cells()), note, *self._footer()])
+        return [title, Table(self._HEADER, self._cells()), note, *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         quantiles = {f"quantile({p})": self.quantile(p) for p in (0.01, 0.05, 0.5, 0.95)}
-        return one_row(members(self, "mean mean_error survival") | quantiles)
+        return Table.one_row(attributes(self, "mean mean_error survival") | quantiles)
 
     def to_dict(self) -> dict[str, Any]:
         names = "start", "max_steps", "mean", "mean_error", "survival"
         quantiles = {p: self.quantile(p) for p in (0.01, 0.05, 0.5, 0.95)}
         own = {name: getattr(self, name) for name in names}
-        return plain(own | {"quantiles": quantiles} | self._common())
+        return jsonable(own | {"quantiles": quantiles} | self._common())

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..._errors import UQError, check_count
-from ..._results import Printable, plain
-from ..._tracing import is_concrete
 from ...distributions import as_number
+from ...errors import UQError, check_count
 from ...models import Arguments, Model
+from ...results import Printable, Summary, jsonable
+from ...runtime import is_concrete
 from .._network import Network
 from .._tables import ConditionalTable
 
@@ -103,15 +103,15 @@ class Link(Printable):
             nodes[f"lost_{k + 1}"] = ConditionalTable([good, bad], [f"lost_{k}"])
         return Network(nodes, delivered=Delivered(tuple(nodes), self.num_packets - self.num_needed))
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         kind = "Asynchronous" if self.reply is None else "Synchronous"
-        return (
+        return [
             f"{kind} link, {self.num_needed} of {self.num_packets} packets: {self.probability:.6g}"
-        )
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         names = "success after_success after_failure reply num_needed num_packets probability"
-        return plain({name: getattr(self, name) for name in names.split()})
+        return jsonable({name: getattr(self, name) for name in names.split()})
 
 
 class Delivered(Model):

@@ -11,17 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._errors import UQError, check_choice, check_count
-from ..._host import host_errors
-from ..._progress import Progress
-from ..._results import Cost, Status, plain
-from ..._tracing import check_key, host_or_traced, is_eager
 from ...distributions import as_number
 from ...engine import check_names
+from ...errors import UQError, check_choice, check_count
 from ...inference import announced, check_options, in_batches
 from ...kernels import hot_jit
 from ...models import Model, as_model, taken_by
 from ...numerics import Tails, as_float
+from ...results import Cost, Status, Summary, jsonable
+from ...runtime import Progress, check_key, host_errors, host_or_traced, is_eager
 from .._vertex import Values, names_of, shapes_of
 from .._wiring import as_names, check_node
 from ._dynamic import DynamicNetwork
@@ -122,13 +120,13 @@ class LoopHistories(NetworkTrack):
         names = () if self._holds is None else ("reliability", "availability")
         return {n + end: getattr(self, n + end) for n in names for end in ("", "_error")}
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         shares = self._shares()
         notes = [f"{n} {x:.4f} ± {shares[n + '_error']:.2g}" for n, x in list(shares.items())[::2]]
-        return "\n".join([*self._lines(), *notes, *self._footer()])
+        return [*self._lines(), *notes, *self._footer()]
 
     def to_dict(self) -> dict[str, Any]:
-        return plain(self._shares()) | super().to_dict()
+        return jsonable(self._shares()) | super().to_dict()
 
 
 class ClosedLoop(eqx.Module):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._errors import UQError, check_choice, check_count
+from ...errors import UQError, check_choice, check_count
 from ...numerics import default_float
 from .._affine import AFFINE, degrees
 from .._vertex import offspring, shapes_of

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._compiling import on_cpu
 from ...engine import stored
 from ...numerics import as_float, epsilon
+from ...runtime import on_cpu
 
 _WHOLE = 2**30
 _MANY, _FOLDS = 4096, 8

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._errors import UQError
 from ...distributions import Block, Normal, as_number
-from ...engine import stored
-from ...engine._bits import seed_of, threefry
+from ...engine import seed_of, stored, threefry
+from ...errors import UQError
 from ...inputs import Fixed, epistemic
 from ...numerics import Tails, as_float, normal_logpdf
 from .._drawing import refuse_intervals

@@ -11,15 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError, check_count
-from ..._notebook import Tabulated, by_column, members
-from ..._results import Result, Status, plain, show, table
-from ..._tracing import check_key, host_or_traced
 from ...engine import check_names
+from ...errors import UQError, check_count
 from ...inference import Posterior, arrangement, by_name, labels_of, pick_by_weight, shaped_draws
 from ...kernels import brief_jit
 from ...models import as_model
 from ...numerics import as_float
+from ...results import Result, Status, Summary, Table, attributes, format_number, jsonable
+from ...runtime import check_key, host_or_traced
 from .._vertex import Values
 from ._kalman import sigma_points, times
 from ._resampling import along, in_line, moments, systematic
@@ -249,27 +248,28 @@ class FilterState(Result):
             np.concatenate([np.zeros(0), *(np.ravel(own[n]) for n in names)]) for own in columns
         )
         rows = zip(labels, *flat, strict=True)
-        return [(name, show(mean), show(sd, 3), show(error, 2)) for name, mean, sd, error in rows]
+        return [
+            (name, format_number(mean), format_number(sd, 3), format_number(error, 2))
+            for name, mean, sd, error in rows
+        ]
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         width = 3 + self._plan.has_particles
         title = f"{self.method} filter" + f" of {self._plan.count:,} particles" * (width > 3)
         error = f" ± {self.log_likelihood_error:.2g}" * (width > 3)
-        return "\n".join(
-            [
-                f"{title}, after {int(self.step):,} steps",
-                *table(self._HEADER[:width], [row[:width] for row in self._cells()]),
-                f"log likelihood {float(self.log_likelihood):.4f}{error}",
-                *self._footer(),
-            ]
-        )
+        return [
+            f"{title}, after {int(self.step):,} steps",
+            Table(self._HEADER[:width], [row[:width] for row in self._cells()]),
+            f"log likelihood {float(self.log_likelihood):.4f}{error}",
+            *self._footer(),
+        ]
 
-    def _tabulate(self) -> Tabulated:
-        return by_column("node", members(self, "mean mean_error sd"))
+    def _main_table(self) -> Table:
+        return Table.by_column("node", attributes(self, "mean mean_error sd"))
 
     def to_dict(self) -> dict[str, Any]:
         names = "method step mean sd mean_error log_likelihood log_likelihood_error"
-        return plain({name: getattr(self, name) for name in names.split()} | self._common())
+        return jsonable({name: getattr(self, name) for name in names.split()} | self._common())
 
 
 @brief_jit

@@ -8,13 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._errors import UQError, suggest
-from ..._host import host_errors
-from ..._progress import Progress
-from ..._tracing import is_concrete, is_eager
 from ...distributions import as_number
+from ...errors import UQError, suggest
 from ...kernels import hot_jit
 from ...numerics import as_float, default_float
+from ...runtime import Progress, host_errors, is_concrete, is_eager
 from .._vertex import shapes_of
 from .._wiring import check_node
 from ..updating._evidence import as_state

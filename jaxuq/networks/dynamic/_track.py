@@ -6,9 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..._errors import check_choice, check_level
-from ..._notebook import Tabulated, by_row, stacked
-from ..._results import Result, Status, plain, show, table
+from ...errors import check_choice, check_level
+from ...results import Result, Status, Summary, Table, format_number, jsonable
 from ._state import FilterState, inherited_warnings
 
 
@@ -57,33 +56,35 @@ class NetworkTrack(Result):
             )
         yield from inherited_warnings(self)
 
-    def _lines(self) -> list[str]:
+    def _lines(self) -> Summary:
         rows = [
             (
                 name,
-                show(self.mean[name][-1]),
-                show(self.sd[name][-1], 3),
-                *(show(x[-1]) for x in self.band(name)),
+                format_number(self.mean[name][-1]),
+                format_number(self.sd[name][-1], 3),
+                *(format_number(x[-1]) for x in self.band(name)),
             )
             for name in self.names
         ]
-        return table((f"at step {self.steps[-1]}", "mean", "sd", "2.5%", "97.5%"), rows)
+        return [Table((f"at step {self.steps[-1]}", "mean", "sd", "2.5%", "97.5%"), rows)]
 
-    def summary(self) -> str:
-        return "\n".join([*self._lines(), *self._footer()])
+    def _summary(self) -> Summary:
+        return [*self._lines(), *self._footer()]
 
-    def _tabulate(self) -> Tabulated:
+    def _main_table(self) -> Table:
         steps, each = np.asarray(self.steps).tolist(), {}
         for name in self.names:
             columns = self.mean[name], self.sd[name], zip(*self.band(name), strict=True)
             rows = zip(steps, *columns, strict=True)
-            each[name] = by_row("step", {k: {"mean": m, "sd": s, "band": b} for k, m, s, b in rows})
-        return stacked("node", each)
+            each[name] = Table.by_row(
+                "step", {k: {"mean": m, "sd": s, "band": b} for k, m, s, b in rows}
+            )
+        return Table.stacked("node", each)
 
     def to_dict(self) -> dict[str, Any]:
         bands = {name: self.band(name) for name in self.names}
         own = {"steps": self.steps, "mean": self.mean, "sd": self.sd, "band": bands}
-        return plain(own | self._common())
+        return jsonable(own | self._common())
 
 
 class FilterTrack(NetworkTrack):
@@ -106,9 +107,9 @@ class FilterTrack(NetworkTrack):
     def _run_warnings(self) -> Iterator[str]:
         yield from self.state.warnings
 
-    def summary(self) -> str:
-        return self.state.summary()
+    def _summary(self) -> Summary:
+        return self.state._summary()
 
     def to_dict(self) -> dict[str, Any]:
         own = {"state": self.state.to_dict(), "log_likelihoods": self.log_likelihoods}
-        return super().to_dict() | plain(own | {"ess": self.ess} if self._kept else own)
+        return super().to_dict() | jsonable(own | {"ess": self.ess} if self._kept else own)

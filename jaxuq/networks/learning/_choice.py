@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._errors import UQError
+from ...errors import UQError
 from ...inference import quietly
 from ...surrogates import fit_gp
 from .._tables import ConditionalTable

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import UQError, suggest, warn
-from ..._tracing import is_concrete
+from ...errors import UQError, suggest, warn
+from ...runtime import is_concrete
 from .._tables import States
 from .._wiring import as_names
 

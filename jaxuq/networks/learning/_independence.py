@@ -7,8 +7,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..._errors import UQError
-from ..._results import Printable, plain, show
+from ...errors import UQError
+from ...results import Printable, Summary, format_number, jsonable
 from .._wiring import as_names
 from ._columns import Cases, read_cases
 from ._families import fit_family, fit_table
@@ -28,15 +28,16 @@ class IndependenceTest(Printable):
     mutual_information: float
     """The mutual information in nats, given the other columns. It is biased up by df / 2n."""
 
-    def summary(self) -> str:
-        return (
-            f"{self.method}: {show(self.statistic)} with {self.df} degrees of freedom, "
-            f"p = {self.p_value:.4g}; mutual information {show(self.mutual_information)} nats"
-        )
+    def _summary(self) -> Summary:
+        return [
+            f"{self.method}: {format_number(self.statistic)} with {self.df} degrees of freedom, "
+            f"p = {self.p_value:.4g}; "
+            f"mutual information {format_number(self.mutual_information)} nats"
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         names = "method", "statistic", "df", "p_value", "mutual_information"
-        return plain({name: getattr(self, name) for name in names})
+        return jsonable({name: getattr(self, name) for name in names})
 
 
 def _g(columns: Cases, x: str, y: str, given: Sequence[str]) -> tuple[float, int]:

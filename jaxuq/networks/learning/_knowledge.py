@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ..._errors import UQError, check_count
+from ...errors import UQError, check_count
 from .._wiring import as_names
 from ._columns import Cases
 

@@ -7,11 +7,11 @@ from typing import Any, Literal
 import equinox as eqx
 import numpy as np
 
-from ..._errors import UQError, check_choice
-from ..._progress import Progress
-from ..._results import note_lines, plain
+from ...errors import UQError, check_choice
 from ...inference import announced, check_options
 from ...models import Model
+from ...results import Summary, jsonable, warning_lines
+from ...runtime import Progress
 from .._network import Network, network_from
 from .._vertex import Spec, Vertex, lineage, names_of
 from .._wiring import as_names, build
@@ -60,23 +60,26 @@ class LearnedNetwork(Network):
         """What needs attention, each with its remedy."""
         return list(self._doubts)
 
+    def _listed_warnings(self) -> list[str]:
+        return self.warnings
+
     @property
     def ok(self) -> bool:
         """Whether there is no warning."""
         return not self._doubts
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         lines = [
             f"{self.search}, from {self.num_observations:,} rows: "
             f"{self.criterion} {self.score:.4f}, log likelihood {self.log_likelihood:.4f}"
         ]
         if self.reversible:
             lines.append(f"reversible: {', '.join(f'{a} - {b}' for a, b in self.reversible)}")
-        return "\n".join([super().summary(), *lines, *note_lines(self.warnings)])
+        return [*super()._summary(), *lines, *warning_lines(self.warnings)]
 
     def to_dict(self) -> dict[str, Any]:
         names = "search criterion score log_likelihood num_observations forms reversible warnings"
-        return super().to_dict() | plain({name: getattr(self, name) for name in names.split()})
+        return super().to_dict() | jsonable({name: getattr(self, name) for name in names.split()})
 
 
 def _arcs(

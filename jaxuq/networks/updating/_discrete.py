@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._errors import EvaluationError, UQError
-from ..._host import host_errors
+from ...errors import EvaluationError, UQError
 from ...inference import log_normal_reading
 from ...kernels import brief_jit
 from ...numerics import as_float, epsilon
+from ...runtime import host_errors
 from .._drawing import draw
 from .._tables import ConditionalTable
 from .._vertex import Values, Vertex, lineage

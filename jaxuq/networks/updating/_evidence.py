@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ..._errors import UQError, suggest
-from ..._tracing import is_concrete
 from ...distributions import as_number
+from ...errors import UQError, suggest
 from ...fitting import Data
 from ...inputs import Interval
+from ...runtime import is_concrete
 from .._vertex import Vertex, lineage, names_of, offspring
 from .._wiring import as_names, check_node
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError
+from ...errors import UQError
 from ...kernels import brief_jit
 from ...numerics import as_float, epsilon
 from .._affine import AFFINE, degrees

@@ -5,11 +5,10 @@ from typing import Any
 
 from jax import Array
 
-from ..._errors import UQError
-from ..._host import host_errors
-from ..._tracing import check_key
+from ...errors import UQError
 from ...inference import ChainSettings, announced, check_host, generator_of
 from ...models import Model
+from ...runtime import check_key, host_errors
 from .._drawing import check_valid, refuse_intervals
 from .._vertex import Vertex, lineage
 from ._discrete import solve_discrete

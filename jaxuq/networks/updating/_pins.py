@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError
+from ...errors import UQError
 from ...kernels import brief_jit
 from .._drawing import draw, is_costly
 from .._vertex import Vertex, lineage

@@ -6,11 +6,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ..._errors import UQError, check_choice, check_level
-from ..._results import Cost, Status, plain, show, table
-from ...inference import Posterior, arrangement, by_name, effective_size, r_hat
-from ...inference._posterior import _MAX_R_HAT, _MIN_ESS
+from ...errors import UQError, check_choice, check_level
+from ...inference import (
+    _MAX_R_HAT,
+    _MIN_ESS,
+    Posterior,
+    arrangement,
+    by_name,
+    effective_size,
+    r_hat,
+)
 from ...inputs import Joint
+from ...results import Cost, Status, Summary, Table, format_number, jsonable
 from .._vertex import Vertex, shapes_of
 from ._evidence import NetworkEvidence
 
@@ -161,12 +168,13 @@ class NetworkPosterior(Posterior, Joint):
 
     def _state_lines(self) -> list[str]:
         return [
-            f"{name}: " + ", ".join(f"P({state}) = {show(p, 4)}" for state, p in own.items())
+            f"{name}: "
+            + ", ".join(f"P({state}) = {format_number(p, 4)}" for state, p in own.items())
             for name, own in self.probabilities.items()
             if len(own) <= 8
         ]
 
-    def summary(self) -> str:
+    def _summary(self) -> Summary:
         width = 4 if self.method == "exact" else len(self._HEADER)
         rows = [(name, *cells[:width]) for name, cells in self._cells().items()]
         notes = self._state_lines()
@@ -175,14 +183,14 @@ class NetworkPosterior(Posterior, Joint):
             notes.append(f"log evidence {self.log_evidence:.4f}{error}")
         first, *others = self._footer()
         last = self.method + f", {first}" * (self.method != "exact")
-        return "\n".join([*table(("", *self._HEADER[:width]), rows), *notes, last, *others])
+        return [Table(("", *self._HEADER[:width]), rows), *notes, last, *others]
 
     def to_dict(self) -> dict[str, Any]:
         own = {"method": self.method, "labels": self.labels, "correlation": self.correlation}
         own["probabilities"] = self.probabilities
         if self._log_evidence is not None:
             own["log_evidence"], own["log_evidence_error"] = self._log_evidence
-        return plain(own) | super().to_dict()
+        return jsonable(own) | super().to_dict()
 
 
 def _tables(vertices: Sequence[Vertex], names: Sequence[str], found: Inferred) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._errors import UQError
+from ...errors import UQError
 from ...inference import (
     AffineFrame,
     Batched,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jax import Array
 from jax.scipy.special import ndtr
 
-from ..._errors import UQError
+from ...errors import UQError
 
 
 class Inspection(NamedTuple):

@@ -9,10 +9,10 @@ import numpy as np
 from pydantic import Field, FiniteFloat
 
 from ... import coupled
-from ..._errors import UQError
-from ..._results import show
 from ...coupled import ConditionedResult, Coupled, CoupledResult, JointSurrogate, PassTable
-from ...plot._coupled import coupling, passes, wiring
+from ...errors import UQError
+from ...plot import coupling, passes, wiring
+from ...results import format_number
 from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Table
 from .._section import Section, draw_figure
@@ -105,7 +105,7 @@ class _Method:
         found, errors = finding.result, _sd_errors(finding)
         law, reference = found.law, _reference(finding)
         rows = [
-            (name, show(law.mean[name], 6), show(law.sd[name], 4))
+            (name, format_number(law.mean[name], 6), format_number(law.sd[name], 4))
             + ((f"{errors[name]:+.1%}" if name in errors else "",) if errors else ())
             for name in law.names
         ]

@@ -6,10 +6,9 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from ..._results import show
-from ...design import Optimum, ParetoFront, optimize, pareto
-from ...design._space import Placing, Space
-from ...plot import _design as figures
+from ... import plot as figures
+from ...design import Optimum, ParetoFront, Placing, Space, optimize, pareto
+from ...results import format_number
 from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Positive, Table, Texts, as_tables, at_key
 from .._section import Section, draw_figure
@@ -67,7 +66,7 @@ def _check(name: str, table: Any, job: Job) -> None:
 
 
 def _in_words(design: dict[str, Any]) -> str:
-    words = [f"{name} = {show(value, 4)}" for name, value in design.items()]
+    words = [f"{name} = {format_number(value, 4)}" for name, value in design.items()]
     return ", ".join(words[:_MAX_SPOKEN]) + " and more" * (len(words) > _MAX_SPOKEN)
 
 

@@ -6,9 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ...credibility import error_budget
-from ...credibility._budget import CORRECTION
-from ...plot._credibility import error_budget as draw_budget
+from ...credibility import CORRECTION, error_budget
+from ...plot import error_budget as draw_budget
 from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Sampling
 from .._section import Section

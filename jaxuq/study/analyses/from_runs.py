@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 from ... import plot
-from ..._errors import UQError
+from ...errors import UQError
 from ...sensitivity import sensitivity_from_runs
 from .._analysis import Analysis, Finding, Job
 from .._files import FileOptions

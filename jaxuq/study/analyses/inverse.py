@@ -7,8 +7,10 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator
 
 from ... import plot
+from ... import plot as figures
 from ...calibration import Experiment, Noise
 from ...design import (
+    SUBJECTIVITY,
     DataSensitivity,
     InverseSobol,
     MarginalPosterior,
@@ -16,10 +18,8 @@ from ...design import (
     cut_posterior,
     data_sensitivity,
     inverse_sobol,
+    only,
 )
-from ...design._conditional import SUBJECTIVITY
-from ...design._views import only
-from ...plot import _design as figures
 from .._analysis import Analysis, Finding, Job
 from .._calibrate import _stated as stated
 from .._inputs import InputBuilder

@@ -9,10 +9,10 @@ import numpy as np
 from pydantic import Field
 
 from ... import plot
-from ..._results import Outputs, show
 from ...engine import make_problem
 from ...numerics import binomial_upper_bound
 from ...propagation import FEW_HITS, PBox, area_metric, pbox
+from ...results import Outputs, format_number
 from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Sampling, StudyError, Table, Thresholds
 from .._section import Section, cost_notes, curve_figures, draw_figure, element_rows
@@ -94,7 +94,7 @@ class PBoxAnalysis(Analysis):
         if finding.result._curves.low.ndim == 1:
             yield from _sentences(finding.output, finding.result, finding.table.level)
             if finding.result.margin is not None:
-                margin = show(finding.result.margin, 3)
+                margin = format_number(finding.result.margin, 3)
                 yield f"Those bounds allow for an error of {margin} in the model, to each side"
 
     def sections(self, finding: Finding) -> Iterator[Section]:
@@ -173,7 +173,10 @@ def _places(box: PBox, part: dict[str, Any]) -> Iterator[Section]:
         list(labelled.items())[:_MAX_PLACES] if box.has_variability else [("Value", part["mean"])]
     )
     rows = [
-        (f"{label}, {side}", ", ".join(f"{n} = {show(np.asarray(x), 4)}" for n, x in place.items()))
+        (
+            f"{label}, {side}",
+            ", ".join(f"{n} = {format_number(np.asarray(x), 4)}" for n, x in place.items()),
+        )
         for label, row in shown
         for side, place in zip(("low", "high"), row["where"], strict=True)
     ]

@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import FiniteFloat
 
 from ... import plot
-from ..._results import Outputs
 from ...propagation import pinch, refine, swap_kinds, swapped_parts
+from ...results import Outputs
 from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Thresholds
 from .._section import Section, cost_notes, draw_figure, element_rows

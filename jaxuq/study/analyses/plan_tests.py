@@ -6,9 +6,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from ...calibration import Noise
-from ...design import PlannedTest, TestAllocation, plan_tests
-from ...design._allocation import in_words
-from ...plot._design import allocation
+from ...design import PlannedTest, TestAllocation, in_words, plan_tests
+from ...plot import allocation
 from .._analysis import Analysis, Finding, Job
 from .._entries import check_keys
 from .._inputs import InputBuilder

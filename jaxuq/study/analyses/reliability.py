@@ -8,8 +8,7 @@ import numpy as np
 from pydantic import Field, FiniteFloat
 
 from ... import plot
-from ..._errors import UQError, suggest
-from ..._results import show
+from ...errors import UQError, suggest
 from ...failure import (
     FORM,
     SORM,
@@ -19,6 +18,7 @@ from ...failure import (
     inverse_form,
     reliability,
 )
+from ...results import format_number
 from .._analysis import Analysis, Finding, Job
 from .._schema import Count, Positive, Table
 from .._section import Section, draw_figure
@@ -159,14 +159,19 @@ def _amount(result: Reliability) -> str:
 
 
 def _end(value: Any) -> str:
-    return "not known" if np.isnan(value) else show(value, 3)
+    return "not known" if np.isnan(value) else format_number(value, 3)
 
 
 def _main_section(finding: Finding) -> Section:
     result = finding.result
     named = {"System" if result.components else "Failure": result, **result.components}
     rows = [
-        (name, show(own.probability, 4), *(_end(x) for x in own.interval), show(own.beta, 4))
+        (
+            name,
+            format_number(own.probability, 4),
+            *(_end(x) for x in own.interval),
+            format_number(own.beta, 4),
+        )
         for name, own in list(named.items())[: _MAX_ROWS + 1]
     ]
     drawn = [plot.failure_convergence] * bool(np.isfinite(result.probability))
@@ -210,13 +215,17 @@ def _spread_section(result: Reliability, level: float) -> Section:
     spread = result.spread
     assert spread is not None
     ranked = sorted(spread.share, key=lambda name: -np.nan_to_num(spread.share[name]))
-    low, high = (show(x, 3) for x in spread.bounds(level if spread.has_beliefs else None))
+    low, high = (format_number(x, 3) for x in spread.bounds(level if spread.has_beliefs else None))
     over = (
         f"{100 * level:g}% of {len(spread.low):,} draws" if spread.has_beliefs else "The intervals"
     )
-    errors = (show(x, 1) for x in spread.bounds_error(level if spread.has_beliefs else None))
+    errors = (
+        format_number(x, 1) for x in spread.bounds_error(level if spread.has_beliefs else None)
+    )
     notes = [f"{over} give {low} to {high}, with standard errors of {' and '.join(errors)}."]
-    if worst := ", ".join(f"{name} = {show(x)}" for name, x in spread.where_greatest.items()):
+    if worst := ", ".join(
+        f"{name} = {format_number(x)}" for name, x in spread.where_greatest.items()
+    ):
         notes.append(f"The worst case is at {worst}. It was found by a search, so it may be worse.")
     return Section(
         "How well the probability is known",
@@ -272,8 +281,8 @@ class InverseFormAnalysis(Analysis):
             [],
             ("", "Value"),
             [
-                ("Beta", show(result.beta)),
-                (result.solve_for or "Least margin", show(result.value, 6)),
+                ("Beta", format_number(result.beta)),
+                (result.solve_for or "Least margin", format_number(result.value, 6)),
             ],
             [f"{result.num_evaluations:,} evaluations."],
         )

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ._errors import UQError
+from ..errors import UQError
 
 T = TypeVar("T")
 AXIS = "jaxuq"

@@ -1,11 +1,8 @@
 """What the results of all analyses share."""
 
-import abc
 import dataclasses
-import enum
 import functools
 import inspect
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
@@ -14,103 +11,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._errors import UQError, new_ledger, suggest
-from ._host import host_errors
-from ._modules import PlainModule, PublicModule
-from ._notebook import WARNING, Tabulated, as_frame, as_html, note_table, one_row, stacked
-from ._tracing import host_or_traced, is_concrete
+from ..errors import UQError, analysis_scope, suggest
+from ..runtime import PlainModule, host_errors, host_or_traced, is_concrete
+from ._printable import Printable
+from ._status import Status, status_names
+from ._summary import Summary, SummaryPart, warning_lines
+from ._table import Table
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-
-class Status(enum.IntFlag):
-    """What went wrong, if anything. Under a JAX transformation this stands in for an exception."""
-
-    OK = 0
-    """Nothing went wrong."""
-    FAILED_EVALUATIONS = 1
-    """The model gave NaN or infinity at some points."""
-    TARGET_NOT_REACHED = 2
-    """The samples ran out before the requested error was reached."""
-    CONSTANT_OUTPUT = 4
-    """An output does not vary, so its variance has no shares."""
-    LOW_PRECISION = 8
-    """An output varies by little more than the rounding of its floats."""
-    HEAVY_TAIL = 16
-    """One sample makes up much of the variance, so moments and their errors are unreliable."""
-    NOT_CONVERGED = 32
-    """A search did not settle, or Markov chains diverged, disagree or mixed too slowly."""
-    PRIOR_MATTERS = 64
-    """The data cannot pin a parameter down, or they contradict its prior."""
-    FEW_FAILURES = 128
-    """Too few samples failed, or none, for a firm probability. Its interval still holds."""
-    SEVERAL_DESIGN_POINTS = 256
-    """A limit state has more than one design point that matters."""
-    POOR_APPROXIMATION = 512
-    """Samples of the model disagree with an approximation of it."""
-    NOT_A_MARGIN = 2**14
-    """A limit state took only the values 0 and 1, as a comparison does."""
-    CAUTION = 2**20
-    """The inputs, the data or stored runs are in doubt. `warnings` says why."""
-
-
-class Summarized(PublicModule):
-    """What can be shown as text, in a notebook, as a dict and as a data frame."""
-
-    @abc.abstractmethod
-    def summary(self) -> str:
-        """A table for people to read."""
-
-    @abc.abstractmethod
-    def to_dict(self) -> dict[str, Any]:
-        """Plain Python values, ready for JSON. NaN and infinity become None."""
-
-    def to_pandas(self) -> Any:
-        """The main table as a pandas DataFrame, with the warnings in its `attrs["warnings"]`.
-
-        An interval takes two columns, ending in `_low` and `_high`. An array takes a row for each
-        element, numbered in the index level "element".
-        """
-        if (obstacle := self._unreadable()) is not None:
-            raise UQError(f"This {type(self).__name__} has no one table, since it is {obstacle}.")
-        return as_frame(self._tabulate(), getattr(self, "warnings", ()))
-
-    def _tabulate(self) -> Tabulated:
-        """By default one row, of the single values and the intervals in `to_dict`."""
-        cells = {}
-        for name, value in self.to_dict().items():
-            if name.endswith("interval"):
-                cells[name] = tuple(getattr(self, name))
-            elif not isinstance(value, list | dict):
-                # JSON has no infinity, but the attribute may.
-                own = getattr(self, name, None) if value is None else value
-                cells[name] = None if callable(own) else own
-        return one_row(cells)
-
-    def _unreadable(self) -> str | None:
-        if not is_concrete(self):
-            return "traced"
-        return "a batch from vmap" if np.ndim(getattr(self, "status", 0)) > 0 else None
-
-    def _repr_html_(self) -> str | None:
-        return None if self._unreadable() else as_html(self.summary, getattr(self, "warnings", ()))
-
-
-class Printable(Summarized):
-    """Prints as `summary()` when its values are concrete."""
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        cls.__repr__ = Printable.__repr__
-
-    def __repr__(self) -> str:
-        obstacle = self._unreadable()
-        if obstacle is None:
-            return self.summary()
-        return (
-            f"{type(self).__name__}({obstacle}{': read its attributes' * (obstacle != 'traced')})"
-        )
 
 
 class Cost(PlainModule):
@@ -158,6 +67,13 @@ class Result(Printable):
         """What needs attention, each with its remedy. An eager call also issues them."""
         return [*self._cautions, *self._run_warnings(), *self._own_warnings()]
 
+    def _listed_warnings(self) -> list[str]:
+        return self.warnings
+
+    def _why_unprintable(self) -> str | None:
+        is_batch = np.ndim(self.status) > 0
+        return super()._why_unprintable() or ("a batch from vmap" if is_batch else None)
+
     def _has(self, flag: Status) -> bool:
         return bool(int(self.status) & flag)
 
@@ -187,9 +103,9 @@ class Result(Printable):
                 "or use quantiles or the logarithm of the output."
             )
 
-    def _footer(self) -> list[str]:
+    def _footer(self) -> list[SummaryPart]:
         failed = f", {self.num_failed:,} failed" if self.num_failed else ""
-        return [f"{self.num_evaluations:,} evaluations{failed}", *note_lines(self.warnings)]
+        return [f"{self.num_evaluations:,} evaluations{failed}", *warning_lines(self.warnings)]
 
     def _common(self) -> dict[str, Any]:
         return {
@@ -239,8 +155,11 @@ class Outputs(Result):
         for name, result in self.items():
             yield from (f"{name}: {text}" for text in result._own_warnings())
 
-    def summary(self) -> str:
-        return "\n\n".join(f"[{name}]\n{result.summary()}" for name, result in self.items())
+    def _summary(self) -> Summary:
+        parts: list[SummaryPart] = []
+        for name, result in self.items():
+            parts += ["", f"[{name}]", *result._summary()]
+        return parts[1:]
 
     def to_dict(self, **options: Any) -> dict[str, Any]:
         """Each output's own dict, under "outputs". `options` go to its `to_dict`."""
@@ -250,8 +169,10 @@ class Outputs(Result):
         outputs = {name: result.to_dict(**options) for name, result in self.items()}
         return {"outputs": outputs, **self._common()}
 
-    def _tabulate(self) -> Tabulated:
-        return stacked("output", {name: result._tabulate() for name, result in self.items()})
+    def _main_table(self) -> Table:
+        return Table.stacked(
+            "output", {name: result._main_table() for name, result in self.items()}
+        )
 
 
 def with_cautions(result: T, cautions: Sequence[str]) -> T:
@@ -275,52 +196,10 @@ def analysis(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def run(*arguments: P.args, **named: P.kwargs) -> T:
-        with new_ledger() as ledger, host_errors():
+        with analysis_scope() as ledger, host_errors():
             return with_cautions(function(*arguments, **named), ledger.cautions)
 
     return run
-
-
-def status_names(status: Any) -> list[str]:
-    return [str(flag.name).lower() for flag in Status(int(status))] or ["ok"]
-
-
-def note_lines(warnings: Sequence[str]) -> list[str]:
-    return [WARNING + text for text in warnings]
-
-
-def plain(value: Any) -> Any:
-    """`value` as lists, dicts and numbers that JSON can hold."""
-    if isinstance(value, dict):
-        return {str(name): plain(entry) for name, entry in value.items()}
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return plain(np.asarray(value).tolist())
-    if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def show(value: Any, digits: int = 5) -> str:
-    """A number, or the ends of an array of them."""
-    formatter: Any = {"all": lambda x: f"{x:.{digits}g}"}
-    array = np.asarray(value)
-    return np.array2string(
-        array.ravel() if array.ndim else array, formatter=formatter, threshold=4, edgeitems=2
-    )
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
-    lines = [header, *rows]
-    widths = [max(len(line[k]) for line in lines) for k in range(len(header))]
-    printed = [
-        "  ".join(
-            cell.rjust(width) if k else cell.ljust(width)
-            for k, (cell, width) in enumerate(zip(line, widths, strict=True))
-        ).rstrip()
-        for line in lines
-    ]
-    note_table(printed, lines)
-    return printed
 
 
 def check_probability(probability: Any) -> None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from ._errors import UQError
+from ..errors import UQError
 
 T = TypeVar("T")
 with jax.core.eval_context():

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from ._errors import UQError
+from ..errors import UQError
 
 
 @contextlib.contextmanager

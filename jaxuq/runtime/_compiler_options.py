@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax.extend.core import Jaxpr
 
-from ._errors import UQError
+from ..errors import UQError
 from ._jaxprs import equations_in
 
 FEWEST_MATRICES = 32

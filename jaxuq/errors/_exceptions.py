@@ -1,0 +1,21 @@
+"""The exceptions and the warning class of jaxuq."""
+
+
+class UQError(ValueError):
+    """Bad input to jaxuq. The message names the cause and the remedy."""
+
+
+class ModelError(UQError, TypeError):
+    """The model cannot be called with these inputs, or JAX cannot trace it."""
+
+
+class EvaluationError(UQError, RuntimeError):
+    """The model gave NaN or infinity at some points."""
+
+
+class CountError(UQError):
+    """A count is no whole number, or lies outside its limits."""
+
+
+class UQWarning(UserWarning):
+    """A result stands, but something about it needs the user's attention."""

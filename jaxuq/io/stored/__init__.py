@@ -1,0 +1,47 @@
+"""The classes that a saved file may name: one table for each subpackage."""
+
+from . import (
+    _calibration,
+    _coupled,
+    _credibility,
+    _design,
+    _distributions,
+    _engine,
+    _failure,
+    _fitting,
+    _inference,
+    _inputs,
+    _models,
+    _networks,
+    _numerics,
+    _problems,
+    _propagation,
+    _results,
+    _sensitivity,
+    _surrogates,
+)
+from ._entry import SCRATCH, Stored
+
+_TABLES = (
+    _calibration,
+    _coupled,
+    _credibility,
+    _design,
+    _distributions,
+    _engine,
+    _failure,
+    _fitting,
+    _inference,
+    _inputs,
+    _models,
+    _networks,
+    _numerics,
+    _problems,
+    _propagation,
+    _results,
+    _sensitivity,
+    _surrogates,
+)
+STORED = {entry.name: entry for table in _TABLES for entry in table.CLASSES}
+
+__all__ = ["SCRATCH", "STORED", "Stored"]

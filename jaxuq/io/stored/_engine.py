@@ -1,0 +1,5 @@
+"""The stored classes of `engine`."""
+
+from ._entry import unchanged
+
+CLASSES = (*unchanged("engine._problem", "OutputLayout Problem"),)

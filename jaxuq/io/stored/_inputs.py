@@ -1,0 +1,10 @@
+"""The stored classes of `inputs`."""
+
+from ._entry import unchanged
+
+CLASSES = (
+    *unchanged("inputs._dependent", "Dependent MovingNataf Statement"),
+    *unchanged("inputs._imprecise", "DempsterShafer DistributionFree"),
+    *unchanged("inputs._inputs", "Inputs Part"),
+    *unchanged("inputs._kinds", "Belief Fixed Interval Membership Whole WrittenInteger"),
+)

@@ -1,0 +1,8 @@
+"""The stored classes of `models`."""
+
+from ._entry import Stored, unchanged
+
+CLASSES = (
+    *unchanged("models._model", "Arguments"),
+    Stored("FunctionModel", "models._model", functions=("function",)),
+)
