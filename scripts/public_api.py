@@ -35,12 +35,15 @@ TOPICS = {
 }
 # What the layers call on each other, by the class that declares it. It may change in any release.
 INTERNAL = {
-    "Uncertain": "blocks certain_range has_atoms is_integer realize value_shape",
+    "Uncertain": "as_predictive blocks certain_range definition for_rare_events has_atoms "
+    "has_predictive is_integer is_smooth named_shapes realize unwrapped value_shape "
+    "with_matched_draws",
     "Distribution": "is_valid log_density log_mass log_tails log_tails_before quantile",
     "Family": "own_values unchecked",
     "Joint": "integer_flags is_costly",
     "Inputs": "blocks correlations is_costly parts realize spare_names split with_parts",
-    "Model": "arguments evaluate explain_failure is_costly is_differentiable own_inputs prepare",
+    "Model": "arguments definition evaluate explain_failure is_costly is_differentiable "
+    "needs_preparing output_states own_inputs prepare",
     "Kernel": "diagonal map_terms",
     "Method": "estimate estimates lighter needs_key ready typical_cost",
     "ActiveLearning": "needs_key",
@@ -77,8 +80,8 @@ def public_bases(kind):
     return [base for base in own_bases(kind)[1:] if base in public_names().values()]
 
 
-def members(kind):
-    """A class's public attributes and methods, but for those that a public base gives it."""
+def members(kind, *, with_inherited=False):
+    """A class's public attributes and methods; by default not those of its public bases."""
     if not inspect.isclass(kind):
         return []
     if issubclass(kind, enum.Enum):
@@ -86,7 +89,7 @@ def members(kind):
     bases = own_bases(kind)
     hidden = {name for base in bases for name in INTERNAL.get(base.__name__, "").split()}
     inherited = {base for parent in public_bases(kind) for base in own_bases(parent)}
-    bases = [base for base in bases if base not in inherited]
+    bases = [base for base in bases if with_inherited or base not in inherited]
     names = (name for base in bases for name in (*inspect.get_annotations(base), *vars(base)))
     return [name for name in dict.fromkeys(names) if name[0] != "_" and name not in hidden]
 
@@ -106,13 +109,13 @@ def has_constructor(kind):
     return "def __init__(" in source
 
 
-def python_lines():
+def python_lines(with_inherited):
     for name, value in public_names().items():
         is_called = not inspect.isclass(value) or has_constructor(value)
         yield name + (signature(value) if is_called else "")
         for base in public_bases(value) if inspect.isclass(value) else ():
             yield f"{name} is a {base.__name__}"
-        for member in members(value):
+        for member in members(value, with_inherited=with_inherited):
             found = getattr(value, member, None)
             is_method = callable(found) and not inspect.isclass(found)
             yield f"{name}.{member}{signature(found) if is_method else ''}"
@@ -139,9 +142,11 @@ def study_lines(table=_study.StudyFile, path="study "):
             yield from study_lines(inner, f"{path}{field.alias or name}.")
 
 
-def lines():
-    return sorted({*python_lines(), *command_lines(), *study_lines()})
+def lines(*, with_inherited=False):
+    return sorted({*python_lines(with_inherited), *command_lines(), *study_lines()})
 
 
 if __name__ == "__main__":
-    RECORD.write_text("\n".join(lines()) + "\n", "utf-8")
+    # A member stays on record when it moves to a base class.
+    kept = set(RECORD.read_text("utf-8").splitlines()) & set(lines(with_inherited=True))
+    RECORD.write_text("\n".join(sorted({*kept, *lines()})) + "\n", "utf-8")

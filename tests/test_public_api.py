@@ -8,7 +8,8 @@ API = runpy.run_path(str(ROOT / "scripts" / "public_api.py"))
 
 def test_the_api_is_the_recorded_one():
     recorded, found = set(API["RECORD"].read_text("utf-8").splitlines()), set(API["lines"]())
-    assert sorted(recorded - found) == [], "Users rely on these. A signature may only grow."
+    reachable = set(API["lines"](with_inherited=True))
+    assert sorted(recorded - reachable) == [], "Users rely on these. A signature may only grow."
     assert sorted(found - recorded) == [], "Make these private, or run scripts/public_api.py."
 
 

@@ -12,7 +12,7 @@ from ..fitting import parameters_at
 from ..inference import AffineFrame, Posterior, arrangement, generator_of
 from ..kernels import brief_jit, is_ahead
 from ..results import Cost, Status
-from ..runtime import Progress, host_or_traced, is_eager
+from ..runtime import Batch, Progress, host_or_traced, is_eager, map_batches
 from ._density import Assessment, LogPosterior, assessed
 from ._doubts import Doubt, doubts_about, misfit, rounded
 from ._forecast import Forecast
@@ -43,15 +43,14 @@ def assess(
         return lax.map(lambda z: assessed(density, z), positions, batch_size=size)
     if is_ahead():
         return _assess(density, np.zeros((size, density.size)))
-    parts = []
-    for start in range(0, len(positions), size):
-        rows = np.resize(positions[start : start + size], (size, density.size)).astype(float)
+
+    def assess_batch(batch: Batch) -> Assessment:
+        rows = np.asarray(positions, float)[batch.rows]
         if plan.is_costly:
-            rows[len(positions) - start :] = np.nan  # A simulator skips these.
-        parts.append(jax.device_get(_assess(density, rows)))
-        if bar is not None:
-            bar.update(start + size)
-    return jax.tree.map(lambda *own: np.concatenate(own)[: len(positions)], *parts)
+            rows[~batch.needed] = np.nan  # A simulator skips these.
+        return _assess(density, rows)
+
+    return map_batches(assess_batch, len(positions), size, bar)
 
 
 def _values(parameters: Parameters, positions: Any) -> dict[str, Any]:

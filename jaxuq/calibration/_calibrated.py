@@ -15,7 +15,7 @@ from ..engine import as_columns, make_problem
 from ..errors import EvaluationError, ModelError, UQError, check_choice, check_level
 from ..inputs import Inputs
 from ..kernels import brief_jit
-from ..models import Arguments, Model, as_model
+from ..models import Arguments, Model, ModelWrapper, as_model
 from ..numerics import Tails, as_float
 from ..runtime import Progress, host_errors, is_concrete, is_eager
 from ._discrepancy import TIME, GapTerm
@@ -61,7 +61,7 @@ class Scores(Uncertain):
         return point[0].score
 
 
-class CalibratedModel(Model):
+class CalibratedModel(ModelWrapper):
     """What `calibrated` returns. For a model that returns a dict, every method gives a dict."""
 
     model: Model
@@ -113,19 +113,8 @@ class CalibratedModel(Model):
             own[SCATTER] = Scores(Block("model_form", "aleatory", (size,), wants_score=True))
         return own
 
-    @property
-    def is_differentiable(self) -> bool:
-        return self.model.is_differentiable
-
-    @property
-    def is_costly(self) -> bool:
-        return self.model.is_costly
-
-    def explain_failure(self) -> str:
-        return self.model.explain_failure()
-
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Model:
-        if type(self.model).prepare is Model.prepare or not is_concrete(self._forecast):
+        if not self.model.needs_preparing or not is_concrete(self._forecast):
             return self
         count = max([16, *(len(x) for x in sample.values())])
         rows = self._forecast.rows[np.linspace(0, len(self._forecast.rows) - 1, count).astype(int)]
@@ -330,7 +319,7 @@ def _gaps(forecast: Forecast, key: tuple[str, bool], row: Any) -> Any:
 
 def discrepancy_at(
     posterior: Calibration, x: Any = None, *, of: str | None = None
-) -> tuple[Any, Any]:
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the sd of the discrepancy given each draw, shaped (draw, row of `x`, ...).
 
     The draws are those in `posterior.predictive_draws`. `of` names an output, or the argument

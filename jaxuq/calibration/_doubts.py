@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..distributions import Distribution, Truncated, unknowns_in
+from ..distributions import Truncated, known_distribution
 from ..inference import normal_scores
 from ..numerics import epsilon
 from ..results import Status
@@ -26,8 +26,8 @@ def _against_bounds(parameters: Parameters, scores: np.ndarray) -> Iterator[Doub
 
     spans = spans_of(parameters.priors)
     for part in parameters.priors.parts:
-        name, prior = part.names[0], getattr(part.quantity, "about", part.quantity)
-        if not isinstance(prior, Distribution) or unknowns_in(prior) or prior.has_atoms:
+        name, prior = part.names[0], known_distribution(part.quantity.unwrapped)
+        if prior is None or prior.has_atoms:
             continue
         for element, z in enumerate(scores[:, spans[name]].T):
             side, gaps = int(z.mean() > 0), ndtr(-np.sign(z.mean()) * z)

@@ -128,7 +128,7 @@ def read_x(
         what = f"x[{name!r}]"
         if not isinstance(name, str):
             raise UQError(f"The columns of x need names that are text, but one is {name!r}.")
-        is_fit = isinstance(column, Uncertain) and hasattr(column, "predictive")
+        is_fit = isinstance(column, Uncertain) and column.has_predictive
         if is_fit or isinstance(column, Data | Distribution) or is_foreign_distribution(column):
             blurred[name] = priors.variable(name, distribution_of(column, what), "test", label)
         elif isinstance(column := read_column(column, what), Bounds):
@@ -168,7 +168,7 @@ def _joined(
         check_names(model.arguments, list(first))
     first = {name: x for name, x in first.items() if takes_any or name in (*required, *optional)}
     sample = None
-    if type(model).prepare is not Model.prepare and is_concrete((inputs, columns, variables)):
+    if model.needs_preparing and is_concrete((inputs, columns, variables)):
         with jax.core.eval_context():
             sample = (
                 typical_values(inputs) if inputs.blocks else {n: inputs[n][None] for n in inputs}
@@ -177,7 +177,7 @@ def _joined(
         sample |= {name: np.atleast_1d(x) for name, x in columns.items()}
         count = max(len(sample[name]) for name in first)
         sample = {n: np.resize(sample[n], (count, *sample[n].shape[1:])) for n in first}
-    elif type(model).prepare is not Model.prepare:
+    elif model.needs_preparing:
         sample = {"traced": jax.tree.leaves((inputs, columns, variables))}
     problem = make_problem(model, Inputs(first), intervals=None, sample=sample, by_rows=True)
     for name, own in problem.model.own_inputs.items():

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..distributions import Distribution, unknowns_in
+from ..distributions import known_distribution
 from ..errors import UQError
 from ..inference import NewtonMinimum, announced
 from ..kernels import brief_jit
@@ -39,7 +39,7 @@ def _log_prior(parameters: Parameters, visible: Array) -> Array:
     """As a density of the parameters themselves, since a mode depends on the coordinates."""
     total, spans = parameters.log_reweighting(visible), spans_of(parameters.priors)
     for part in (part for part in parameters.priors.parts if part.blocks):
-        prior, span = getattr(part.quantity, "about", part.quantity), spans[part.names[0]]
+        prior, span = known_distribution(part.quantity.unwrapped), spans[part.names[0]]
 
         def values(z: Array, part: Any = part) -> Array:
             ends = np.cumsum([block.size for block in part.blocks])[:-1]
@@ -47,7 +47,7 @@ def _log_prior(parameters: Parameters, visible: Array) -> Array:
             return part.quantity.realize([Tails.from_score(x.reshape(b.shape)) for x, b in pairs])
 
         z = visible[span.start : span.stop]
-        if isinstance(prior, Distribution) and not unknowns_in(prior):
+        if prior is not None:
             total += prior.log_density(values(z)).sum()
         else:
             slopes = jax.jacfwd(values)(z).reshape(len(z), len(z))

@@ -15,6 +15,7 @@ from ..distributions import (
     Uncertain,
     as_distribution,
     as_number,
+    as_predictive,
     describe,
     is_foreign_distribution,
     smooth_in_score,
@@ -91,9 +92,7 @@ class Priors:
             elif isinstance(quantity, Posterior):
                 self._carry(names, quantity)
             else:
-                self.entries[_key(names)] = smooth_in_score(
-                    getattr(quantity, "predictive", quantity)
-                )
+                self.entries[_key(names)] = smooth_in_score(as_predictive(quantity))
                 self.carried_names += names if isinstance(quantity, Joint) else ()
 
     def _carry(self, names: tuple[str, ...], posterior: Posterior) -> None:

@@ -13,14 +13,16 @@ from ..errors import EvaluationError, UQError
 from ..fitting import parameters_at
 from ..inference import (
     COSTLY_WIDTH,
-    MAX_GRID_DIMENSION,
+    MAX_TEMPERED_DIMENSION,
     AffineFrame,
     Batched,
     Chains,
     ChainSettings,
     Framed,
     NewtonMinimum,
+    PosteriorTraits,
     SinhGrid,
+    choose_sampler,
     descend,
     generator_of,
     grid_bar,
@@ -41,7 +43,6 @@ from ._plan import CalibrationPlan
 
 Method = Literal["auto", "nuts", "smc", "quadrature", "metropolis", "slice"]
 _MAX_DENSE_MASS = 24
-_MAX_TEMPERED = 16
 _NUM_SCANNED = 64
 _LIGHT_WORK = 2**14
 _RUGGED = 4
@@ -86,7 +87,7 @@ def climb(
 ) -> NewtonMinimum:
     """The minima that are reached from the lowest of the `candidates`, along a first axis."""
     values = jnp.nan_to_num(jax.vmap(objective)(candidates), nan=jnp.inf, posinf=jnp.inf)
-    count = 1 if is_costly else 8 if candidates.shape[1] <= _MAX_TEMPERED else 2
+    count = 1 if is_costly else 8 if candidates.shape[1] <= MAX_TEMPERED_DIMENSION else 2
     local = local_shape(objective, is_differentiable)
     starts = candidates[lax.top_k(-values, count)[1]]
     return jax.vmap(lambda z: descend(local, z, max_steps=200, absolute=tolerance, least_scale=1))(
@@ -172,42 +173,20 @@ def best_start(
 
 def has_smooth_priors(density: LogPosterior) -> bool:
     """Whether the priors are, as functions of their scores."""
-    priors = density._parameters.priors
-    quantities = (getattr(part.quantity, "about", part.quantity) for part in priors.parts)
-    return not (
-        any(block.picks_draw for block in priors.blocks)
-        or any(part.integer_names for part in priors.parts)
-        or any(getattr(own, "has_atoms", False) for own in quantities)
-    )
+    parts = density._parameters.priors.parts
+    return all(part.quantity.is_smooth and not part.is_discrete for part in parts)
 
 
-def _choose(plan: CalibrationPlan, density: LogPosterior, method: str) -> str:
-    has_gradient = plan.is_differentiable and has_smooth_priors(density)
-    if method == "quadrature" and density.size > MAX_GRID_DIMENSION:
-        raise UQError(
-            f'method="quadrature" serves up to {MAX_GRID_DIMENSION} unknown values, but there are '
-            f'{density.size}. Fix some, or use method="auto".'
-        )
-    if method == "nuts" and not has_gradient:
-        raise UQError(
-            'NUTS needs derivatives, which this model or these priors lack. Use method="smc", or '
-            "fit a surrogate."
-        )
-    if not is_eager():
-        if method not in ("auto", "nuts") or not has_gradient:
-            raise UQError(
-                "Under jit and vmap only NUTS runs, which needs derivatives. The other methods run "
-                "on the host, so call them in a plain loop."
-            )
-        return "nuts"
-    if method != "auto":
-        return method
-    is_heavy = plan.is_costly or (
-        density.num_runs > COSTLY_WIDTH and any(trial.has_nodes for trial in density._trials)
+def _traits(plan: CalibrationPlan, density: LogPosterior) -> PosteriorTraits:
+    is_smooth = has_smooth_priors(density)
+    why_no_gradient = "" if is_smooth else "a prior takes separate values or is made of draws"
+    has_many_nodes = density.num_runs > COSTLY_WIDTH and any(t.has_nodes for t in density._trials)
+    return PosteriorTraits(
+        density.size,
+        why_no_gradient if plan.is_differentiable else "the model has no derivatives",
+        suits_grid=is_smooth,
+        is_costly=plan.is_costly or has_many_nodes,
     )
-    if is_heavy and density.size <= 2 and has_smooth_priors(density):
-        return "quadrature"
-    return "nuts" if has_gradient else "smc"
 
 
 def _fast_key(key: Array) -> Array:
@@ -252,7 +231,8 @@ def _by_nuts(
         survey = jax.device_get(survey)
         if survey.is_lost:
             refuse_lost(plan, density)
-        if survey.has_rival and settings.chains.method == "auto" and density.size <= _MAX_TEMPERED:
+        traits = _traits(plan, density)._replace(modes="several" if survey.has_rival else "one")
+        if choose_sampler(settings.chains.method, traits) != "nuts":
             return None
     chains = chains_from(survey.frame, key)
     if is_ahead():
@@ -294,7 +274,7 @@ def _without_gradients(
 def sample(
     plan: CalibrationPlan, density: LogPosterior, settings: SamplerSettings, key: Array
 ) -> CalibrationDraws:
-    method = _choose(plan, density, settings.chains.method)
+    method = choose_sampler(settings.chains.method, _traits(plan, density))
     found = _by_nuts(plan, density, settings, key) if method == "nuts" else None
     if is_ahead():
         return found  # pyright: ignore[reportReturnType]

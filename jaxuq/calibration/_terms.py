@@ -9,7 +9,7 @@ import jax
 import jax.core
 import numpy as np
 
-from ..distributions import HalfNormal, LogNormal, LogUniform, Normal
+from ..distributions import HalfNormal, LogNormal, LogUniform, Normal, unwrapped, value_shape_of
 from ..errors import UQError, check_choice, suggest
 from ..runtime import host_or_traced, is_concrete
 from ._discrepancy import TIME, Discrepancy, GapTerm, Polynomial, powers_of
@@ -49,8 +49,7 @@ def noise_term(name: str, given: Any, uses: list[Use], priors: Priors) -> NoiseT
         least = _POSITIVE * (word == ".length")
         names.append(None if value is None else priors.add(name + word, value, least=least))
     for own in filter(None, names):
-        shape = getattr(priors.entries[own], "value_shape", None)
-        shape = np.shape(priors.entries[own]) if shape is None else shape
+        shape = value_shape_of(priors.entries[own])
         for wanted in (low_end(draft.outputs[output]).shape for draft, output in uses):
             fits = all(a in (1, b) for a, b in zip(shape[::-1], wanted[::-1], strict=False))
             if shape and (own == names[2] or len(shape) > len(wanted) or not fits):
@@ -116,7 +115,7 @@ def _size_of_argument(name: str, priors: Priors, unmeasured: Mapping[str, Variab
     prior = unmeasured[name].source if name in unmeasured else priors.entries.get(name)
     try:
         with jax.core.eval_context() if is_concrete(prior) else jax.named_scope("size"):
-            return getattr(prior, "about", prior).sd  # pyright: ignore[reportOptionalMemberAccess]
+            return unwrapped(prior).sd
     except (AttributeError, UQError):
         raise UQError(f"The discrepancy in {name!r} needs an sd, or a prior on that.") from None
 

@@ -15,6 +15,7 @@ from ..distributions import (
     QuantileSpline,
     Unknown,
     as_distribution,
+    as_predictive,
     is_foreign_distribution,
     replace_unknowns,
 )
@@ -54,7 +55,7 @@ def distribution_of(given: Any, what: str) -> Distribution | PooledData:
         return PooledData.of(given._complete())
     if is_foreign_distribution(given):
         return as_distribution(given)
-    given = given if isinstance(given, Distribution) else getattr(given, "predictive", given)
+    given = as_predictive(given)
     if not isinstance(given, Distribution):
         raise UQError(f"{what} needs a distribution, a fit or Data, but got {given!r:.80}.")
     return given
@@ -70,7 +71,7 @@ class Unmeasured(eqx.Module):
 
 def _unmeasured(given: Any, what: str, level: Level, integrate: bool | None) -> Unmeasured:
     distribution = distribution_of(given, what)
-    if getattr(distribution, "value_shape", ()):
+    if isinstance(distribution, Distribution) and distribution.value_shape:
         raise UQError(f"{what} takes the distribution of one number. Name each element.")
     return Unmeasured(distribution, level, integrate)
 

@@ -38,7 +38,7 @@ class Discipline(eqx.Module):
 
     @property
     def wants_preparing(self) -> bool:
-        return type(self.model).prepare is not Model.prepare
+        return self.model.needs_preparing
 
     def taken(self, inputs: Mapping[str, Any], variables: Mapping[str, Any]) -> dict[str, Any]:
         known = {**inputs, **variables}

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..distributions import Distribution, Normal, as_number, unknowns_in
+from ..distributions import Normal, as_number, known_distribution
 from ..engine import Points, flag, over_points, replicate_sizes
 from ..errors import EvaluationError, UQError, suggest
 from ..inference import announced
@@ -87,8 +87,8 @@ class FirstOrderResult(CoupledResult):
 
 def _moments(part: Part) -> tuple[dict[str, Array], Array]:
     """The means; and the sds of independent elements, or else centred draws (element, draw)."""
-    inner = getattr(part.quantity, "about", part.quantity)
-    if isinstance(inner, Distribution) and not unknowns_in(inner) and len(part.names) == 1:
+    inner = known_distribution(part.quantity.unwrapped)
+    if inner is not None and len(part.names) == 1:
         return {part.names[0]: inner.mean}, inner.sd.ravel()
     sizes = jnp.asarray(replicate_sizes(NUM_REPLICATES * _LENGTH))
     points = Points.create(part.blocks, "sobol", jax.random.key(0), sizes, length=_LENGTH)

@@ -16,7 +16,7 @@ from ..fitting.nonparametric import Polygon, PolygonDensity
 from ..inference import announced, pick_by_weight
 from ..inputs import Inputs
 from ..results import Status, analysis, jsonable
-from ..runtime import Progress, host_errors
+from ..runtime import Batch, Progress, host_errors, map_batches
 from ..surrogates import space_filling
 from ._first_order import linearized, principal_axes
 from ._nodes import Surface, Weighed, weigh_nodes
@@ -88,17 +88,15 @@ class _Nodes:
         self.passes, self.done = np.zeros(2, int), 0
 
     def weigh(self, nodes: np.ndarray) -> Weighed:
-        parts = []
-        for start in range(0, len(nodes), self.batch):
-            rows = np.arange(start, start + self.batch)
-            own = np.take(nodes, rows, axis=0, mode="clip")
+        def weigh_batch(batch: Batch) -> Weighed:
             with host_errors():
-                parts.append(
-                    jax.device_get(weigh_nodes(self.surface, own, rows < len(nodes), self.lines))
-                )
+                weighed = weigh_nodes(self.surface, nodes[batch.rows], batch.needed, self.lines)
+                weighed = jax.device_get(weighed)
             self.done += self.batch
             self.bar.update(self.done)
-        found = jax.tree.map(lambda *x: np.concatenate(x)[: len(nodes)], *parts)
+            return weighed
+
+        found = map_batches(weigh_batch, len(nodes), self.batch)
         self.passes += found.passes.sum(0)
         return found
 
@@ -172,8 +170,7 @@ def _surface(setting: Setting, form: str, num_lines: int) -> tuple[Surface, Any]
     if not cut:
         raise UQError("The system has no loop, so there is nothing to approximate. Use propagate.")
     for part in setting.inputs.parts:
-        has_atoms = getattr(getattr(part.quantity, "about", part.quantity), "has_atoms", False)
-        if (part.integer_names or has_atoms) and not num_lines:
+        if part.is_discrete and not num_lines:
             raise UQError(
                 f"{part.names[0]!r} is discrete, which a search cannot see. Set num_lines."
             )

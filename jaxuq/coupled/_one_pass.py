@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from ..distributions import Distribution, Uniform, as_number, unknowns_in
+from ..distributions import Distribution, Uniform, as_number, known_distribution
 from ..errors import UQError, check_choice, check_count, suggest
 from ..inference import announced, fit_normals, generator_of
 from ..inputs import Inputs
@@ -169,8 +169,8 @@ class PassTable(Result):
 
 
 def _as_law(what: str, given: Any) -> Distribution:
-    if isinstance(given, Distribution) and not unknowns_in(given):
-        return given
+    if (distribution := known_distribution(given)) is not None:
+        return distribution
     if not isinstance(given, Sequence) or len(given) != 2:
         raise UQError(f"{what} must be (low, high) or a distribution, but is {given!r}.")
     low, high = (as_number(end, what) for end in given)
@@ -197,8 +197,8 @@ class _Designs:
         x, drawn = setting.draw(key, count, **extra, **means)
         design = {name: drawn.pop(f"mean of {name}", x[name]) for name in self.laws}
         for name in self.shifted:
-            law, mean = dict(self.inputs.items()).get(name), x[name].mean(0)
-            if isinstance(law, Distribution) and not unknowns_in(law):
+            law, mean = known_distribution(dict(self.inputs.items()).get(name)), x[name].mean(0)
+            if law is not None:
                 mean = np.asarray(law.mean)
             x[name] = x[name] - mean + design[name]
         return x, design, drawn

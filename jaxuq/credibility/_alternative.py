@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..calibration import for_output
-from ..distributions import Distribution, unknowns_in
+from ..distributions import Distribution, as_predictive, unknowns_in
 from ..errors import UQError
 from ..inference import log_normal_reading
 from ._setup import Setup
@@ -20,7 +20,7 @@ def read_alternatives(given: Any, setup: Setup) -> dict[str, Distribution]:
     found = {}
     for name, shape in setup.shapes.items():
         own = for_output(given, name, "alternative", list(setup.shapes))
-        own = as_uncertain(getattr(own, "predictive", own))
+        own = as_uncertain(as_predictive(own))
         if not isinstance(own, Distribution) or unknowns_in(own) or own.has_atoms:
             raise UQError(
                 f"alternative{f'[{name!r}]' * bool(name)} must be one continuous distribution of "

@@ -16,7 +16,15 @@ from ..inference import announced, quietly
 from ..inputs import Inputs, with_draws_matched
 from ..models import Arguments, Model, as_model, taken_by
 from ..numerics import Tails, as_float
-from ..results import Cost, Outputs, SummaryPart, Table, analysis, format_number, jsonable
+from ..results import (
+    Cost,
+    Outputs,
+    SummaryPart,
+    Table,
+    format_number,
+    jsonable,
+    per_output_analysis,
+)
 from ..runtime import host_or_traced
 from ..sensitivity import Measures, measure, rounded_share, sobol, switch_off
 from ..surrogates import Composed
@@ -208,7 +216,7 @@ def _joined(shares: Any, changes: Any, categories: Mapping[str, str], cost: Cost
     )
 
 
-@analysis
+@per_output_analysis
 def error_budget(
     model: Any,
     inputs: Inputs | Mapping[str, Any],
@@ -221,7 +229,7 @@ def error_budget(
     on_failure: Literal["raise", "skip"] = "raise",
     chunk_size: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> ErrorBudget | Outputs[ErrorBudget]:
     """Rank every source: variability, data, and each sampled error and known correction.
 
     Each source is switched off in turn under common random numbers, an error to zero and a model

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..distributions import Distribution, as_number, unknowns_in
+from ..distributions import Distribution, as_number, as_predictive, unknowns_in
 from ..errors import UQError
 from ..inference import without_runs
 from ..propagation import Propagation
@@ -19,7 +19,7 @@ _NUM_GROUPS = 16
 
 def _prediction(given: Any, what: str, least: int) -> Any:
     """One distribution of one number, or a sample."""
-    own = as_uncertain(getattr(given, "predictive", given))
+    own = as_uncertain(as_predictive(given))
     if own is None:
         return read_sample(given.samples if isinstance(given, Propagation) else given, what, least)
     if not isinstance(own, Distribution) or unknowns_in(own) or own.has_atoms or own.value_shape:

@@ -190,7 +190,7 @@ def read_setup(
     is_unpaired = check_rows(tests.y, outputs, lengths)
     inputs, marked = _unmarked(inputs, [*columns, *blurred])
     first = {name: x[0] for name, x in columns.items()} | dict.fromkeys(blurred, 0.0)
-    is_plain = type(model).prepare is Model.prepare
+    is_plain = not model.needs_preparing
     sample = None if is_plain else _sample_for(inputs, columns, blurred)
     problem = make_problem(
         model, Inputs(inputs, **first), intervals=intervals, sample=sample, by_rows=True

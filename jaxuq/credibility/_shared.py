@@ -1,21 +1,27 @@
 """What the parts of this package share: models around models, and samples of observations."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-from jax import Array
 
-from ..distributions import Block, Uncertain, as_distribution, as_number, is_foreign_distribution
+from ..distributions import (
+    Block,
+    Observed,
+    Uncertain,
+    as_distribution,
+    as_number,
+    is_foreign_distribution,
+)
 from ..errors import ModelError, UQError, suggest
-from ..models import Arguments, Model, taken_by
-from ..numerics import Tails
+from ..inputs import Relabelled
+from ..models import Model, ModelWrapper, taken_by
 from ..runtime import is_concrete
 
 
-class Wrapper(Model):
+class Wrapper(ModelWrapper):
     """A model that changes what another one is given, or what it returns."""
 
     model: Model
@@ -34,24 +40,9 @@ class Wrapper(Model):
         return None
 
     @property
-    def arguments(self) -> Arguments:
-        return self.model.arguments
-
-    @property
     def own_inputs(self) -> Mapping[str, Uncertain]:
         own = self._brings
         return {**self.model.own_inputs, **({} if own is None else {self.name: own})}
-
-    @property
-    def is_differentiable(self) -> bool:
-        return self.model.is_differentiable
-
-    @property
-    def is_costly(self) -> bool:
-        return self.model.is_costly
-
-    def explain_failure(self) -> str:
-        return self.model.explain_failure()
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Self:
         return dataclasses.replace(self, model=self.model.prepare(self._passed(sample)))
@@ -72,10 +63,9 @@ class Correcting(Wrapper):
         return True
 
 
-class Labelled(Uncertain):
+class Labelled(Relabelled):
     """A quantity whose own scatter goes by another `source`."""
 
-    about: Uncertain
     source: str = eqx.field(static=True)
 
     @property
@@ -88,15 +78,8 @@ class Labelled(Uncertain):
         )
 
     @property
-    def value_shape(self) -> tuple[int, ...]:
-        return self.about.value_shape
-
-    @property
-    def certain_range(self) -> tuple[Array, Array] | None:
-        return self.about.certain_range
-
-    def realize(self, point: Sequence[Tails]) -> Array:
-        return self.about.realize(point)
+    def is_integer(self) -> bool:
+        return False
 
 
 def as_uncertain(given: Any) -> Uncertain | None:
@@ -119,7 +102,7 @@ def pick_output(output: Any, name: str | None, what: str) -> Any:
 
 def read_sample(given: Any, what: str, least: int) -> np.ndarray:
     """Finite numbers, in float64."""
-    if hasattr(given, "ranges"):
+    if isinstance(given, Observed):
         lows, highs, counts = given.ranges
         if np.any(lows != highs):
             raise UQError(f"{what} holds intervals, but needs exact values. See empirical_box.")

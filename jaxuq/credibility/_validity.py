@@ -3,8 +3,8 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, overload
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -122,9 +122,25 @@ class ValidatedInput(Uncertain):
         return f"with_validity({self.quantity!r}, {shown}, alternative={other!r})"
 
 
+@overload
+def with_validity(
+    model: Uncertain, validity: Any, *, alternative: Any = None, name: str = "model"
+) -> ValidatedInput: ...
+@overload
+def with_validity(
+    model: Model | Callable[..., Any],
+    validity: Any,
+    *,
+    alternative: Any = None,
+    name: str = "model",
+) -> ValidatedModel: ...
+@overload
 def with_validity(
     model: Any, validity: Any, *, alternative: Any = None, name: str = "model"
-) -> Any:
+) -> ValidatedInput | ValidatedModel: ...
+def with_validity(
+    model: Any, validity: Any, *, alternative: Any = None, name: str = "model"
+) -> ValidatedInput | ValidatedModel:
     """`model` with the probability `validity`, and otherwise a draw of `alternative`.
 
     Each sample is wholly the one or the other. The choice and the alternative are the epistemic
@@ -137,7 +153,8 @@ def with_validity(
             `Interval`, or a dict of them by output. By default that of the `Validation`.
     """
     chance = read_validity(validity)
-    alternative = getattr(validity, "alternative", None) if alternative is None else alternative
+    if alternative is None and isinstance(validity, Validation):
+        alternative = validity.alternative
     given = alternative if isinstance(alternative, Mapping) else {None: alternative}
     others = tuple(own for own in map(as_uncertain, given.values()) if own is not None)
     if not others or len(others) < len(given):

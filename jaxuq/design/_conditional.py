@@ -145,7 +145,7 @@ def conditional(
             raise UQError(f"parameters: {name!r} has no prior. {suggest(name, priors)}")
         own = alone.get(name)
         is_plain = own is not None and len(own.blocks) == 1 and not own.value_shape
-        if own is None or not is_plain or getattr(getattr(own, "about", own), "has_atoms", False):
+        if own is None or not is_plain or own.has_atoms:
             raise UQError(
                 f"parameters: {name!r} needs a continuous prior of its own for one number, with no "
                 "correlation and no uncertain parameters. For a fit, give its predictive."

@@ -14,11 +14,11 @@ from jax import Array
 from ..calibration import Bounds, Experiment
 from ..engine import NUM_REPLICATES, Points, outputs_at, replicate_sizes
 from ..errors import EvaluationError, UQError, check_choice, check_count, suggest
-from ..inference import announced, check_host, in_batches, quietly
+from ..inference import announced, check_host, quietly
 from ..inputs import Inputs
 from ..kernels import brief_jit
 from ..results import Status, analysis
-from ..runtime import Progress, check_key
+from ..runtime import Progress, check_key, map_batches
 from ..sensitivity import sobol
 from ._conditional import GridPosterior, Summary, conditional
 from ._evidence import RowSet, evidence
@@ -77,7 +77,10 @@ def _run(
         return outputs_at(model, {name: x[rows] for name, x in columns.items()})
 
     with Progress("posterior", count, progress, "draws") as bar:
-        found = jax.tree.map(lambda x: x * 1.0, in_batches(at, count, min(_STRETCH, count), bar))
+        found = jax.tree.map(
+            lambda x: x * 1.0,
+            map_batches(lambda batch: at(batch.rows), count, min(_STRETCH, count), bar),
+        )
     summaries = {
         n: Summary(*np.moveaxis(found[f"summary of {n}"].astype(float), 1, 0)) for n in model.names
     }

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..distributions import Distribution, as_number, unknowns_in
+from ..distributions import as_number, known_distribution, unwrapped
 from ..engine import check_names, typical_values
 from ..errors import UQError, suggest
 from ..inference import by_name
@@ -78,12 +78,11 @@ class Space(eqx.Module):
 
 
 def _centre(inputs: Inputs, name: str) -> np.ndarray:
-    own = dict(inputs.items()).get(name)
-    own = getattr(own, "about", own)
+    own = unwrapped(dict(inputs.items()).get(name))
     if isinstance(own, Interval):
         return (own.low + own.high) / 2
-    if isinstance(own, Distribution) and not unknowns_in(own):
-        return np.asarray(own.mean, float)
+    if (distribution := known_distribution(own)) is not None:
+        return np.asarray(distribution.mean, float)
     return typical_values(inputs)[name].mean(0, dtype=float)
 
 

@@ -12,7 +12,7 @@ from ..distributions import Uncertain
 from ..engine import OutputLayout
 from ..errors import UQError, suggest
 from ..inputs import Inputs
-from ..models import Arguments, Model, taken_by
+from ..models import Arguments, Model, ModelWrapper, taken_by
 from ..numerics import as_float
 from ..results import Cost
 
@@ -62,7 +62,7 @@ def find(
     raise UQError(f"{what}: {name!r} is no output or input. {hint}")
 
 
-class View(Model):
+class View(ModelWrapper):
     """Returns its `picks`: as a dict by their labels, or bare if the one label is None."""
 
     model: Model
@@ -80,14 +80,6 @@ class View(Model):
     def own_inputs(self) -> Mapping[str, Uncertain]:
         return self.model.own_inputs if self._runs else {}
 
-    @property
-    def is_differentiable(self) -> bool:
-        return self.model.is_differentiable
-
-    @property
-    def is_costly(self) -> bool:
-        return self.model.is_costly
-
     def _moved(self, values: Mapping[str, Any]) -> dict[str, Any]:
         own = {n: x for n, x in values.items() if not n.startswith(SHIFT)}
         return own | {n: x + values[SHIFT + n] for n, x in own.items() if SHIFT + n in values}
@@ -96,9 +88,6 @@ class View(Model):
         if not self._runs:
             return self
         return View(self.model.prepare(taken_by(self.model, self._moved(sample))), self.picks)
-
-    def explain_failure(self) -> str:
-        return self.model.explain_failure()
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         values = self._moved(values)

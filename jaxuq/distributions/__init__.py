@@ -1,23 +1,24 @@
 """Distributions of one variable, accurate in both tails and differentiable in their parameters."""
 
-from ._base import Distribution
+from . import _foreign as _foreign  # It registers itself with `as_distribution`.
+from ._base import Distribution, known_distribution
 from ._bounded import Beta, LogUniform, Triangular, Uniform
+from ._conversion import as_distribution, as_parameter
 from ._delegating import Delegating as Delegating
 from ._discrete import Bernoulli, Categorical, Empirical, Integer
 from ._extreme import GEV, Gumbel, GumbelMin
 from ._family import Family
 from ._family import Iterated as Iterated
 from ._field import RandomField
-from ._foreign import as_distribution
 from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
 from ._marginal import Marginal as Marginal
 from ._marginal import smooth_in_score
 from ._mixture import AbstractMixture, Mixture
 from ._normal import HalfNormal, JohnsonSB, JohnsonSL, JohnsonSU, LogNormal, Normal
+from ._observed import Observed
 from ._parameters import (
     Unknown,
     as_number,
-    as_parameter,
     describe,
     is_foreign_distribution,
     parameter_shape,
@@ -32,7 +33,15 @@ from ._tabulating import HasMembers as HasMembers
 from ._tabulating import extended as extended
 from ._tabulating import tabulate as tabulate
 from ._truncated import Truncated, settle_truncations
-from ._uncertain import Block, Uncertain, as_shape, realize_each
+from ._uncertain import (
+    Block,
+    Uncertain,
+    as_predictive,
+    as_shape,
+    realize_each,
+    unwrapped,
+    value_shape_of,
+)
 from ._uncertain import without_records as without_records
 
 __all__ = [
@@ -60,6 +69,7 @@ __all__ = [
     "Logistic",
     "Mixture",
     "Normal",
+    "Observed",
     "QuantileSpline",
     "RandomField",
     "Rayleigh",
@@ -73,15 +83,19 @@ __all__ = [
     "as_distribution",
     "as_number",
     "as_parameter",
+    "as_predictive",
     "as_shape",
     "describe",
     "is_foreign_distribution",
+    "known_distribution",
     "parameter_shape",
     "realize_each",
     "replace_unknowns",
     "settle_truncations",
     "smooth_in_score",
     "unknowns_in",
+    "unwrapped",
+    "value_shape_of",
 ]
 
 FAMILIES: dict[str, type[Family]] = {

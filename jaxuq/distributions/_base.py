@@ -57,11 +57,6 @@ class Distribution(Uncertain):
         """What the parameters must satisfy, with `read` turning each into an array."""
 
     @property
-    def has_atoms(self) -> bool:
-        """Whether single values carry probability."""
-        return False
-
-    @property
     def _needs_float64(self) -> bool:
         """Whether its parameters would overflow float32, where its probabilities need not."""
         return False
@@ -232,6 +227,11 @@ class Distribution(Uncertain):
             for holds, requirement in self._conditions(_concrete_or_missing):
                 if not np.all(np.ma.filled(holds, True)):
                     raise UQError(f"{self!r} is not valid: {requirement}.")
+
+
+def known_distribution(given: Any) -> Distribution | None:
+    """`given` if it is one distribution with no uncertain parameter, and otherwise None."""
+    return given if isinstance(given, Distribution) and not unknowns_in(given) else None
 
 
 def _concrete_or_missing(parameter: Any) -> Any:

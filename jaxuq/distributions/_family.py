@@ -11,7 +11,8 @@ from jax import Array
 from ..errors import UQError
 from ..numerics import Tails, as_float
 from ._base import Condition, Distribution, Pair
-from ._parameters import as_parameter, describe, parameter_shape
+from ._conversion import as_parameter
+from ._parameters import describe, parameter_shape
 
 Parameter = Any
 """A number, an array, or something uncertain: an Interval, a belief or a distribution."""

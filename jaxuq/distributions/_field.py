@@ -12,6 +12,7 @@ from jax import Array
 from ..errors import UQError, check_choice, check_count, warn
 from ..numerics import Tails, as_float
 from ..runtime import is_concrete
+from ._conversion import as_distribution, as_parameter
 from ._expansion import (
     KERNELS,
     MAX_LENGTH_RATIO,
@@ -20,12 +21,10 @@ from ._expansion import (
     at_one_length,
     over_lengths,
 )
-from ._foreign import as_distribution
 from ._marginal import Marginal
 from ._parameters import (
     Unknown,
     as_number,
-    as_parameter,
     describe,
     parameter_blocks,
     parameter_shape,

@@ -10,15 +10,14 @@ import numpy as np
 from ..errors import UQError, warn
 from ._base import Distribution
 from ._bounded import Beta, LogUniform, Triangular, Uniform
+from ._conversion import as_distribution, converts_foreign
 from ._discrete import Bernoulli, Categorical, Integer
 from ._extreme import GEV, Gumbel, GumbelMin
 from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
 from ._mixture import Mixture
 from ._normal import HalfNormal, JohnsonSB, JohnsonSL, JohnsonSU, LogNormal, Normal
-from ._parameters import is_foreign_distribution
 from ._symmetric import Logistic, StudentT
 from ._truncated import Truncated
-from ._uncertain import Uncertain
 
 
 def _lognorm(s: Any, loc: Any, scale: Any) -> Distribution:
@@ -194,28 +193,8 @@ _NUMPYRO: dict[str, Callable[[Any], Distribution]] = {
 }
 
 
-def _with_remedy(value: Uncertain) -> str:
-    name = type(value).__name__
-    name = f"{'an' if name[0] in 'AEIO' else 'a'} {name}"
-    if hasattr(value, "predictive"):
-        return f"{name}. Pass its .predictive, which pools variability with lack of knowledge"
-    if hasattr(value, "about"):
-        return f"{name}. Put epistemic outermost, as in epistemic(Truncated(Normal(0, 1), 0))"
-    if value.certain_range is not None:
-        return f"{name}. If all its values are equally likely, write Uniform(low, high)"
-    return f"{name}. Use it as an input of its own, or pass Empirical with draws from it"
-
-
-def as_distribution(value: Any) -> Distribution:
-    """`value` itself, or the jaxuq equal of a frozen SciPy or a NumPyro distribution."""
-    if isinstance(value, Distribution):
-        return value
-    if isinstance(value, Uncertain):
-        raise UQError(
-            f"Expected one distribution, such as Normal(0, 1), but got {_with_remedy(value)}."
-        )
-    if not is_foreign_distribution(value):
-        raise UQError(f"Expected a distribution, such as Normal(0, 1), but got {value!r}.")
+@converts_foreign
+def _from_foreign(value: Any) -> Distribution:
     name = type(value).__name__
     if type(value).__module__.startswith("numpyro"):
         converted = _NUMPYRO[name](value) if name in _NUMPYRO else None

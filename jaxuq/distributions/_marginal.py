@@ -10,7 +10,7 @@ from jax import Array
 from ..errors import UQError
 from ..numerics import Tails
 from ..runtime import is_concrete
-from ._base import Distribution
+from ._base import Distribution, known_distribution
 from ._delegating import Delegating
 from ._parameters import unknowns_in
 from ._spline import QuantileSpline
@@ -53,8 +53,8 @@ class Marginal(Uncertain):
     @property
     def _shortcut(self) -> Distribution | None:
         """A distribution that samples from several coordinates, though its quantile needs one."""
-        inner, blocks = getattr(self.quantity, "about", self.quantity), self.quantity.blocks
-        if not isinstance(inner, Distribution) or unknowns_in(inner) or len(blocks) == 1:
+        inner = known_distribution(self.quantity.unwrapped)
+        if inner is None or len(self.quantity.blocks) == 1:
             return None
         return inner if all(block.kind == "aleatory" for block in inner.blocks) else None
 
@@ -70,8 +70,7 @@ class Marginal(Uncertain):
 
     @property
     def has_atoms(self) -> bool:
-        inner = getattr(self.quantity, "about", self.quantity)
-        return getattr(inner, "has_atoms", inner.is_integer)
+        return self.quantity.has_atoms
 
     def realize(self, point: Sequence[Tails]) -> Array:
         if self.spline is not None:

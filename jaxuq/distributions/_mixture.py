@@ -105,7 +105,7 @@ class Mixture(AbstractMixture):
     """The probability of each component."""
 
     def __init__(self, components: Sequence[Any], weights: Any = None) -> None:
-        from ._foreign import as_distribution
+        from ._conversion import as_distribution
 
         if not isinstance(components, list | tuple) or not components:
             raise UQError(f"Mixture needs a list of distributions, but got {components!r}.")

@@ -41,14 +41,6 @@ def as_number(value: Any, what: str) -> Any:
         raise UQError(f"{what} must be a number or an array of them, but got {value!r}.") from None
 
 
-def as_parameter(value: Any, what: str) -> Any:
-    if is_foreign_distribution(value):
-        from ._foreign import as_distribution
-
-        value = as_distribution(value)
-    return Unknown(value) if isinstance(value, Uncertain) else as_number(value, what)
-
-
 def parameter_shape(value: Any) -> tuple[int, ...]:
     return value.quantity.value_shape if isinstance(value, Unknown) else np.shape(value)
 

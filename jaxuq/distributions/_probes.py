@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.core
@@ -10,6 +11,7 @@ from jax import Array
 
 from ..kernels import brief_jit
 from ..numerics import Tails
+from ..runtime import Batch, map_batches
 from ._marginal import Marginal
 from ._uncertain import Block, Uncertain
 
@@ -66,13 +68,12 @@ def tabulate(
     """Values shaped (score, probe), at the first `count` probes of the other blocks."""
     from scipy.special import ndtr
 
-    total, batches = scores.size * count, []
-    for start in range(0, total, _BATCH):
-        node, probe = np.divmod(np.arange(start, start + _BATCH) % total, count)
+    def at_batch(batch: Batch) -> Any:
+        node, probe = np.divmod(batch.rows, count)
         position = _tails(ndtr(scores[node]), ndtr(-scores[node]))
-        rest = jax.tree.map(lambda x, probe=probe: x[probe], list(others))
-        batches.append(_values(marginal, [position, *rest]))
-    return np.concatenate(batches)[:total].reshape(scores.size, count)
+        return _values(marginal, [position, *jax.tree.map(lambda x: x[probe], list(others))])
+
+    return map_batches(at_batch, scores.size * count, _BATCH).reshape(scores.size, count)
 
 
 def reach(quantity: Uncertain, tail: float = THINNEST_TAIL) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..kernels import brief_jit, split
 from ..numerics import ScorePieces, ShapeSurface, Tails, with_local_series
-from ..runtime import PlainModule, is_concrete, tracing_context
+from ..runtime import PlainModule, is_concrete, map_batches, tracing_context
 from ._base import Distribution
 from ._delegating import Delegating
 from ._family import Iterated
@@ -47,11 +47,12 @@ def remembered(make: Callable[[Any], T], content: Any) -> T:
 def in_batches(kernel: Callable[..., Array], *columns: Any) -> np.ndarray:
     """In float64, and at one size, so that each family is compiled once on a machine."""
     columns = np.broadcast_arrays(*columns)
-    count = columns[0].size
-    rows = np.arange(-(-count // BATCH) * BATCH).reshape(-1, BATCH)
+    flat = [x.ravel() for x in columns]
     with jax.enable_x64(True):
-        parts = [kernel(*(x.ravel().take(batch, mode="clip") for x in columns)) for batch in rows]
-    return np.concatenate(parts)[:count].reshape(columns[0].shape)
+        values = map_batches(
+            lambda batch: kernel(*(x[batch.rows] for x in flat)), len(flat[0]), BATCH
+        )
+    return values.reshape(columns[0].shape)
 
 
 def _exact(family: type[Iterated], score: Array, *shapes: Array) -> Array:

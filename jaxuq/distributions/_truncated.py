@@ -15,8 +15,9 @@ from ..kernels import brief_jit
 from ..numerics import Tails, as_float, epsilon, from_thinner_tail, just_below, log_add, tanh_sinh
 from ..runtime import is_concrete, is_eager
 from ._base import Condition, Distribution, Pair
+from ._conversion import as_parameter
 from ._family import Parameter
-from ._parameters import as_parameter, describe, parameter_shape, unknowns_in
+from ._parameters import describe, parameter_shape, unknowns_in
 
 T = TypeVar("T")
 _LEAST_PLAIN_MASS = 1e-9
@@ -36,7 +37,7 @@ class Truncated(Distribution):
     """The greatest value that is kept; infinity if that side is open."""
 
     def __init__(self, dist: Any, low: Parameter = None, high: Parameter = None) -> None:
-        from ._foreign import as_distribution
+        from ._conversion import as_distribution
 
         self.dist = as_distribution(dist)
         self.low = as_parameter(-np.inf if low is None else low, "Truncated's low")

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 
 from ..errors import UQError, check_count
@@ -59,8 +60,12 @@ class Uncertain(PublicModule):
     """Anything that can be an input, or a parameter of one.
 
     A subclass lists its coordinates in `blocks` and maps one point of them to a value in
-    `realize`. Analyses need nothing else.
+    `realize`. Whatever else an analysis may ask of an input is declared here, with a default that
+    suits a continuous quantity.
     """
+
+    has_predictive: ClassVar[bool] = False
+    """Whether it is a fit, which `as_predictive` turns into one distribution."""
 
     _records: ClassVar[tuple[str, ...]] = ()
     """The fields that only say where it came from, such as a fit's data. No draw reads them."""
@@ -83,6 +88,43 @@ class Uncertain(PublicModule):
         return False
 
     @property
+    def has_atoms(self) -> bool:
+        """Whether single values carry probability, as those of a discrete distribution do."""
+        return self.is_integer
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the value moves without jumps as its coordinates do, as FORM and NUTS need."""
+        return not self.has_atoms and not any(block.picks_draw for block in self.blocks)
+
+    @property
+    def unwrapped(self) -> "Uncertain":
+        """What `epistemic` or the like was called on to make this, and otherwise itself."""
+        return self
+
+    @property
+    def named_shapes(self) -> tuple[tuple[int, ...], ...] | None:
+        """The shape of each value, if it has several with names of their own."""
+        return None
+
+    @property
+    def definition(self) -> str:
+        """One line for a table of inputs."""
+        return repr(self).partition("\n")[0]
+
+    def as_predictive(self) -> "Uncertain":
+        """A fit's posterior predictive distribution, which pools both kinds of uncertainty."""
+        return self
+
+    def for_rare_events(self) -> "Uncertain":
+        """The same quantity in the form that resolves its far tails best."""
+        return self
+
+    def with_matched_draws(self) -> "Uncertain":
+        """The same quantity, in which a change of family alone keeps like parameters."""
+        return self
+
+    @property
     def certain_range(self) -> tuple[Array, Array] | None:
         """Bounds that an analysis will reach, if this is a bare interval."""
         return None
@@ -98,11 +140,26 @@ class Uncertain(PublicModule):
         return _sample(self, key, as_shape(shape))
 
 
+def unwrapped(given: Any) -> Any:
+    """`Uncertain.unwrapped`, for what may also be a number or another library's distribution."""
+    return given.unwrapped if isinstance(given, Uncertain) else given
+
+
+def as_predictive(given: Any) -> Any:
+    """`Uncertain.as_predictive`, for what may also be a sample or a foreign distribution."""
+    return given.as_predictive() if isinstance(given, Uncertain) else given
+
+
+def value_shape_of(given: Any) -> tuple[int, ...]:
+    """Of an uncertain quantity, a number or an array."""
+    return given.value_shape if isinstance(given, Uncertain) else np.shape(given)
+
+
 def without_records(tree: T) -> T:
     """`tree` for sampling. One more observation in a fit then changes no kernel's arguments."""
 
     def has_records(node: Any) -> bool:
-        return bool(getattr(type(node), "_records", ()))
+        return isinstance(node, Uncertain) and bool(node._records)
 
     def stripped(node: Any) -> Any:
         if not has_records(node):

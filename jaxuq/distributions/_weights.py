@@ -11,7 +11,8 @@ from jax import Array
 from ..errors import UQError
 from ..numerics import as_float
 from ._base import Condition
-from ._parameters import as_parameter, is_foreign_distribution, parameter_shape
+from ._conversion import as_parameter
+from ._parameters import is_foreign_distribution, parameter_shape
 from ._uncertain import Uncertain
 
 

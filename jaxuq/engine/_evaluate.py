@@ -1,7 +1,7 @@
 """Running any model at points that the user chose."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from ..kernels import brief_jit
 from ..models import as_model
 from ..numerics import Tails, array_module, default_float
 from ..results import analysis
-from ..runtime import host_errors, is_concrete, is_eager
+from ..runtime import Batch, host_errors, is_concrete, is_eager, map_batches
 from ._problem import Problem, make_problem
 from ._runner import chunk_points
 
@@ -58,16 +58,22 @@ def _in_chunks(problem: Problem, columns: Mapping[str, Any], length: int) -> np.
     """Padded to a power of two, so that another count of rows seldom compiles anew."""
     most = chunk_points(problem.layout.widest + problem.layout.size, None)
     size = min(most, max(16, 1 << (length - 1).bit_length()))
-    parts = []
-    for start in range(0, length, size):
-        rows = np.arange(start, start + size)
-        chunk = {name: np.take(x, rows, axis=0, mode="clip") for name, x in columns.items()}
-        parts.append(np.asarray(_compiled(problem, chunk, rows < length)))
-    return np.concatenate(parts)[:length]
+
+    def evaluate_batch(batch: Batch) -> Array:
+        chunk = {name: np.take(x, batch.rows, axis=0) for name, x in columns.items()}
+        return _compiled(problem, chunk, batch.needed)
+
+    return map_batches(evaluate_batch, length, size)
 
 
+@overload
+def evaluate(model: Callable[..., Array | float], x: Any) -> np.ndarray: ...
+@overload
+def evaluate(model: Callable[..., Mapping[str, Any]], x: Any) -> dict[str, np.ndarray]: ...
+@overload
+def evaluate(model: Any, x: Any) -> Any: ...
 @analysis
-def evaluate(model: Any, x: Any) -> Any:
+def evaluate(model: Any, x: Any) -> np.ndarray | dict[str, np.ndarray]:
     """The model's output at each row of `x`, with NaN and a warning where a run failed.
 
     Uncertainty that the model brings along, such as a surrogate's error, is held at its median.

@@ -14,8 +14,6 @@ from ..errors import ModelError
 from ..models import Model
 from ..numerics import as_float
 
-_SURROGATES = ("GaussianProcess", "CoKriging", "PolynomialChaos")
-
 
 def _is_integer(value: Any) -> bool:
     return jnp.issubdtype(value.dtype, jnp.integer)
@@ -36,13 +34,6 @@ def call_model(
         output = model.evaluate(taken, needed)
     except jax.errors.JAXTypeError as error:
         raise ModelError(_untraceable(error)) from error
-    except TypeError as error:
-        if not any(f"'{kind}' object is not callable" in str(error) for kind in _SURROGATES):
-            raise
-        raise ModelError(
-            "A surrogate cannot be called inside a model, since its error would be lost. Write "
-            "compose(lambda y, limit: limit - y, y=surrogate), or call its mean_model."
-        ) from error
     names = tuple(output) if isinstance(output, Mapping) else None
     if names is not None and not (names and all(isinstance(name, str) for name in names)):
         raise ModelError(f"The model's dict must have text keys, but has {list(names)}.")

@@ -361,7 +361,7 @@ def make_problem(
             f"This analysis needs distributions, but only bounds are known for {', '.join(bare)}. "
             'Use pbox, or pass intervals="uniform" to treat each Interval as a uniform belief.'
         )
-    if type(model).prepare is not Model.prepare and is_concrete((given, sample)):
+    if model.needs_preparing and is_concrete((given, sample)):
         with jax.core.eval_context():
             model = _prepared(model, given, sample)
     check_scatter(given)

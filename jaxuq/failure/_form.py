@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..distributions import smooth_in_score
+from ..distributions import Uncertain, smooth_in_score
 from ..engine import Problem, flag, quick_normals
 from ..errors import UQError, check_choice, check_count
-from ..inputs import Belief, FocalElements, Inputs, Membership, Relabelled, change_uncorrelated
+from ..inputs import Belief, Inputs, Membership, change_uncorrelated
 from ..kernels import brief_jit
 from ..numerics import Z_95, as_float, normal_cdf
 from ..results import Status
@@ -39,14 +39,7 @@ def _smooth(quantity: Any, pools: bool) -> Any:
     if pools and isinstance(pooled, Belief):
         smooth = _smooth(pooled.about, pools)
         return pooled if smooth is pooled.about else Belief(smooth)
-    return smooth_in_score(getattr(pooled, "predictive", pooled) if pools else pooled)
-
-
-def _has_steps(quantity: Any) -> bool:
-    if isinstance(quantity, Relabelled):
-        return _has_steps(quantity.about)
-    is_discrete = getattr(quantity, "is_integer", False) or getattr(quantity, "has_atoms", False)
-    return is_discrete or (isinstance(quantity, FocalElements) and quantity.lows.size > 1)
+    return smooth_in_score(pooled.as_predictive() if pools else pooled)
 
 
 def smooth_inputs(inputs: Inputs, pools: bool) -> Inputs:
@@ -57,7 +50,11 @@ def smoothed(problem: Problem, pools: bool = True) -> Problem:
     """If it `pools`, each fit becomes its predictive, and inputs that still jump are refused."""
     inputs = smooth_inputs(problem.inputs, pools)
     jumping = [block.input for block in inputs.blocks if block.picks_draw]
-    jumping += [str(name) for name, own in inputs.items() if _has_steps(own)]
+    jumping += [
+        str(name)
+        for name, given in inputs.items()
+        if isinstance(given, Uncertain) and not given.is_smooth
+    ]
     if jumping and pools:
         raise UQError(
             f"A design point needs smooth inputs, but {jumping[0]} takes separate values or is "

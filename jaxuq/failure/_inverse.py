@@ -162,7 +162,7 @@ def inverse_form(
     solve_for: str | None = None,
     method: FORM | None = None,
     intervals: Any = None,
-) -> Any:
+) -> InverseFORM:
     """The value that `g` falls below with a given probability, to first order.
 
     That is the least of `g` at the distance `beta`, so it is above zero just when FORM finds the

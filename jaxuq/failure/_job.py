@@ -84,9 +84,7 @@ class MethodRun:
     def _pooled(self, problem: Problem) -> Problem:
         """A fit's stored draws hold too few of the wide spreads that make a rare failure."""
         if not self.is_learned:
-            inputs = change_uncorrelated(
-                problem.inputs, lambda own: own._for_tails() if hasattr(own, "_for_tails") else own
-            )
+            inputs = change_uncorrelated(problem.inputs, lambda given: given.for_rare_events())
             problem = Problem(problem.model, inputs, problem.layout)
         return self.method.ready(problem)
 

@@ -18,6 +18,7 @@ from ._importance import ImportanceSampling
 from ._job import MethodRun, raise_on_crash, solve
 from ._learning import ActiveLearning, varying_inputs
 from ._limit import ModelLimit
+from ._result import Reliability
 from ._subset import SubsetSimulation
 from ._systems import Events, System
 
@@ -74,7 +75,7 @@ def reliability(
     num_outer: int | None = None,
     on_failure: Literal["raise", "skip"] = "raise",
     progress: bool | None = None,
-) -> Any:
+) -> Reliability:
     """The probability that `g` is at or below zero. For an array, that any element is.
 
     Args:

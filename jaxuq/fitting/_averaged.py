@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..distributions import Block
+from ..distributions import Block, Uncertain
 from ..inference import log_total
 from ..numerics import Tails, as_float
 from ..results import Cost, Summary, Table, format_number, jsonable, warning_lines
@@ -151,11 +151,10 @@ class FamilyFit(Fitted):
         variability = Block("variability", "aleatory", wants_score=wants_score)
         return variability, *parameters, Block("family", "epistemic")
 
-    def _for_tails(self) -> Any:
-        """What a small probability is averaged over."""
+    def for_rare_events(self) -> Uncertain:
         return OnGrid.of(self.predictive) or self
 
-    def _matched(self) -> MatchedFamilies:
+    def with_matched_draws(self) -> MatchedFamilies:
         return MatchedFamilies.of(self)
 
     def realize(self, point: Sequence[Tails]) -> Array:

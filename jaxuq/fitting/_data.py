@@ -5,19 +5,18 @@ import numbers
 import os
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..distributions import Distribution, as_number, describe
+from ..distributions import Distribution, Observed, as_number, describe
 from ..errors import UQError, caution
 from ..numerics import as_float
 from ..results import jsonable
 from ..runtime import is_concrete
 
 
-class Data(eqx.Module):
+class Data(Observed):
     """Independent observations of one quantity.
 
     Args:

@@ -44,6 +44,7 @@ class Fitted(Result, Uncertain):
     """
 
     data: eqx.AbstractVar[Data]
+    has_predictive: ClassVar[bool] = True
     _records: ClassVar[tuple[str, ...]] = ("data",)
 
     @property
@@ -54,6 +55,9 @@ class Fitted(Result, Uncertain):
     @property
     def value_shape(self) -> tuple[int, ...]:
         return ()
+
+    def as_predictive(self) -> Uncertain:
+        return self.predictive  # pyright: ignore[reportAttributeAccessIssue]
 
     @abc.abstractmethod
     def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
@@ -198,8 +202,7 @@ class Fit(Fitted, HasMembers):
         variability = Block("variability", "aleatory", wants_score=wants_score)
         return variability, Block("parameters", "epistemic", picks_draw=True)
 
-    def _for_tails(self) -> Any:
-        """What a small probability is averaged over."""
+    def for_rare_events(self) -> Uncertain:
         return OnGrid.of(self.predictive) or self
 
     def realize(self, point: Sequence[Tails]) -> Array:

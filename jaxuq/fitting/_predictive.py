@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -223,6 +223,10 @@ class OnGrid(Uncertain):
     """A fit whose parameters come from its grid, which reaches tails that no stored draw does."""
 
     predictive: Predictive | PooledFamilies
+    has_predictive: ClassVar[bool] = True
+
+    def as_predictive(self) -> Uncertain:
+        return self.predictive
 
     @classmethod
     def of(cls, predictive: Any) -> "OnGrid | None":

@@ -8,13 +8,14 @@ from jax import Array
 
 from ..errors import UQError
 from ..inference import (
-    FEW_COORDINATES,
     HEAVY_TAILS,
     AffineFrame,
     Batched,
     Chains,
     ChainSettings,
     LogIntegral,
+    PosteriorTraits,
+    choose_sampler,
     generator_of,
     grid_bar,
     integral_of,
@@ -51,25 +52,22 @@ def sample(
     progress: bool | None,
 ) -> tuple[str, Chains, LogIntegral]:
     """The method, draws and evidence of a density whose bulk is near 0, with widths near 1."""
-    method, evidence, origin = settings.method, None, np.zeros(dimension)
-    if method == "quadrature" and dimension > FEW_COORDINATES:
-        raise UQError(
-            f'method="quadrature" serves up to {FEW_COORDINATES} parameters, but there are '
-            f'{dimension}. Fix one, or use method="auto".'
-        )
-    if dimension <= FEW_COORDINATES and method in ("auto", "quadrature"):
+    traits = PosteriorTraits(dimension, suits_grid=True, needs_evidence=True)
+    method, evidence, origin = choose_sampler(settings.method, traits), None, np.zeros(dimension)
+    if method == "quadrature":
         with grid_bar("fit", width, progress) as bar:
             chains, grid = run_quadrature(Batched(log_density, width, bar), origin, settings, key)
         evidence = integral_on(grid)
         acceptance = np.diff(chains.positions[..., 0]).astype(bool).mean()
-        if (grid.error < _USABLE_GRID and acceptance > _LEAST_ACCEPTANCE) or method == "quadrature":
-            return "quadrature", chains, evidence
+        is_resolved = grid.error < _USABLE_GRID and acceptance > _LEAST_ACCEPTANCE
+        method = choose_sampler(settings.method, traits._replace(suits_grid=is_resolved))
+        if method == "quadrature":
+            return method, chains, evidence
     if method == "smc":
         density = Batched(log_density, width)
         frame = locate(density, origin)
         return method, *run_tempering(density, frame, settings, key, "fit", progress, HEAVY_TAILS)
 
-    method = "slice" if method == "slice" else "nuts"
     starts = generator_of(key).uniform(-1, 1, (settings.num_chains, dimension))
     chains = run_markov(method, on_device(log_density), starts, settings, key, "fit", progress)
     frame = AffineFrame.of(chains.positions.reshape(-1, dimension))

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from ..distributions import Distribution, Family
-from ..inference import in_batches
 from ..kernels import brief_jit, is_ahead
 from ..numerics import as_float
+from ..runtime import map_batches
 from ._data import Data
 from ._plan import FitPlan, SupportError
 from ._recipes import RECIPES
@@ -193,4 +193,6 @@ def parameters_at(target: Any, positions: np.ndarray) -> Any:
     """`target.describe` at each row of `positions`, on the host. One kernel serves any count."""
     if is_ahead():
         return _parameters_at(target, positions[np.zeros(_BATCH, int)])
-    return in_batches(lambda rows: _parameters_at(target, positions[rows]), len(positions), _BATCH)
+    return map_batches(
+        lambda batch: _parameters_at(target, positions[batch.rows]), len(positions), _BATCH
+    )

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
-    from ._batches import Batched, generator_of, in_batches, log_total, on_device
+    from ._batches import Batched, generator_of, log_total, on_device
     from ._calls import announced, check_host, check_options, quietly, without_runs
+    from ._choice import MAX_TEMPERED_DIMENSION, PosteriorTraits, choose_sampler
     from ._diagnostics import effective_size, normal_scores, r_hat
     from ._drivers import (
-        FEW_COORDINATES,
         HEAVY_TAILS,
         ChainSettings,
         LogIntegral,
@@ -45,9 +45,9 @@ else:
 
 __all__ = [
     "COSTLY_WIDTH",
-    "FEW_COORDINATES",
     "HEAVY_TAILS",
     "MAX_GRID_DIMENSION",
+    "MAX_TEMPERED_DIMENSION",
     "_MAX_R_HAT",
     "_MIN_ESS",
     "AffineFrame",
@@ -58,6 +58,7 @@ __all__ = [
     "LogIntegral",
     "NewtonMinimum",
     "Posterior",
+    "PosteriorTraits",
     "SinhGrid",
     "Tempered",
     "announced",
@@ -65,6 +66,7 @@ __all__ = [
     "by_name",
     "check_host",
     "check_options",
+    "choose_sampler",
     "descend",
     "differences",
     "effective_size",
@@ -73,7 +75,6 @@ __all__ = [
     "generator_of",
     "grid_bar",
     "improve_normals",
-    "in_batches",
     "integral_of",
     "integral_on",
     "labels_of",

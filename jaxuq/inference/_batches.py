@@ -10,7 +10,14 @@ import numpy as np
 from jax import Array
 
 from ..kernels import brief_jit
-from ..runtime import Progress, local_devices, one_device, spread
+from ..runtime import (
+    Batch,
+    Progress,
+    local_devices,
+    map_batches,
+    one_device,
+    spread,
+)
 
 LogDensity = Callable[[Array], Array]
 """A module over unconstrained coordinates. Its arrays are traced, so new ones compile nothing."""
@@ -53,37 +60,23 @@ class Batched:
 
     def __call__(self, positions: np.ndarray) -> np.ndarray:
         """The log density at each row; -inf where it is NaN or infinite."""
-        logs = np.empty(len(positions))
-        for start in range(0, len(positions), self.size):
-            rows = positions[start : start + self.size]
-            padded = rows[np.minimum(np.arange(self.size), len(rows) - 1)]
+        if not len(positions):
+            return np.empty(0)
+
+        def evaluate(batch: Batch) -> np.ndarray:
+            padded = positions[batch.rows]
             if self.skips_nan:
-                padded[len(rows) :] = np.nan
+                padded[~batch.needed] = np.nan
             with one_device() if self.skips_nan else contextlib.nullcontext():
-                found = np.asarray(_at_each(self.log_density, padded))
-            logs[start : start + self.size] = found[: len(rows)]
-            self.count += len(rows)
+                logs = np.asarray(_at_each(self.log_density, padded), float)
+            self.count += batch.num_needed
             if self.progress is not None:
                 self.progress.update(self.count)
+            return logs
+
+        logs = map_batches(evaluate, len(positions), self.size)
         self.num_failed += int(np.isnan(logs).sum())
         return np.where(logs < np.inf, logs, -np.inf)
-
-
-def in_batches(
-    function: Callable[[np.ndarray], Any], count: int, size: int, bar: Progress | None = None
-) -> Any:
-    """The arrays that `function` gives for rows 0 to `count`, joined on the host.
-
-    It always gets `size` row numbers, so that it compiles once. The last one pads them.
-    """
-    parts = []
-    for start in range(0, count, size):
-        parts.append(
-            jax.device_get(function(np.minimum(np.arange(start, start + size), count - 1)))
-        )
-        if bar is not None:
-            bar.update(start + size)
-    return jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
 
 
 def generator_of(key: Array) -> np.random.Generator:

@@ -10,6 +10,7 @@ from jax import Array
 from ..errors import check_choice, check_count
 from ..runtime import Progress
 from ._batches import Batched, LogDensity
+from ._choice import MAX_EVIDENCE_GRID_DIMENSION
 from ._frame import AffineFrame, locate
 from ._independent import sample_grid
 from ._metropolis import sample_metropolis
@@ -18,8 +19,6 @@ from ._quadrature import COSTLY_WIDTH, SinhGrid, explore
 from ._slice import sample_slice
 from ._smc import sample_smc
 
-FEW_COORDINATES = 3
-"""Up to so many, a grid is the cheapest way to the evidence."""
 HEAVY_TAILS = 4.0
 """The degrees of freedom of a start for tempering that must cover the posterior."""
 _MAX_DRAWS = 2**22
@@ -124,7 +123,7 @@ def integral_of(
     frame: AffineFrame | None = None,
 ) -> LogIntegral:
     """By quadrature for few coordinates, and beyond by tempering from `frame`, or from the mode."""
-    if dimension <= FEW_COORDINATES:
+    if dimension <= MAX_EVIDENCE_GRID_DIMENSION:
         with grid_bar("evidence", width, progress) as bar:
             return integral_on(explore(Batched(log_density, width, bar), np.zeros(dimension)))
     density = Batched(log_density, width)

@@ -196,7 +196,11 @@ class Posterior(Result, Uncertain):
         yield self.names, self
 
     @property
-    def _definition(self) -> str:
+    def named_shapes(self) -> Shapes:
+        return self.shapes
+
+    @property
+    def definition(self) -> str:
         return f"Posterior({', '.join(self.names)})"
 
     @property

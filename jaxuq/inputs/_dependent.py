@@ -121,6 +121,10 @@ class Dependent(Uncertain):
         return (len(self.members),)
 
     @property
+    def has_atoms(self) -> bool:
+        return any(member.has_atoms for member in self.members)
+
+    @property
     def blocks(self) -> tuple[Block, ...]:
         shared = self.statement.copula.block(self.members[0].blocks[0], len(self.members))
         own = (

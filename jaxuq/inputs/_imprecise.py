@@ -56,6 +56,10 @@ class FocalElements(Uncertain):
         self._positions = None if not num_intervals else (num_intervals,) if separate else ()
 
     @property
+    def is_smooth(self) -> bool:
+        return self.lows.size == 1
+
+    @property
     def value_shape(self) -> tuple[int, ...]:
         return ()
 

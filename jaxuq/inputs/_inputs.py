@@ -23,6 +23,7 @@ from ..distributions import (
     as_distribution,
     as_number,
     is_foreign_distribution,
+    known_distribution,
     replace_unknowns,
     unknowns_in,
 )
@@ -60,7 +61,7 @@ class Part(PlainModule):
     @property
     def integer_names(self) -> tuple[str, ...]:
         """The names whose values are whole numbers."""
-        group = getattr(self.quantity, "about", self.quantity)
+        group = self.quantity.unwrapped
         if isinstance(group, Dependent):
             return tuple(name for name, own in group.marginals.items() if own.is_integer)
         if isinstance(group, Joint):
@@ -68,9 +69,14 @@ class Part(PlainModule):
         return self.names if self.quantity.is_integer else ()
 
     @property
+    def is_discrete(self) -> bool:
+        """Whether any of its values is a whole number, or has atoms."""
+        return bool(self.integer_names) or self.quantity.has_atoms
+
+    @property
     def _is_known(self) -> bool:
         """Whether its validity is the same at every point, and so costs nothing."""
-        return isinstance(self.quantity, Distribution) and not unknowns_in(self.quantity)
+        return known_distribution(self.quantity) is not None
 
     def unnamed(self) -> "Part":
         """Under a name that is the same for all, so that parts of one family share a kernel."""
@@ -91,11 +97,6 @@ class Part(PlainModule):
         else:
             valid = jnp.all(jnp.stack([~jnp.isnan(x).any() for x in values.values()]))
         return values | {name: values[name].astype(int) for name in self.integer_names}, valid
-
-
-def _definition(quantity: Uncertain) -> str:
-    """One line, where a result would print a whole table."""
-    return getattr(quantity, "_definition", None) or repr(quantity).partition("\n")[0]
 
 
 class Inputs(PlainModule):
@@ -283,7 +284,7 @@ class Inputs(PlainModule):
             rows[key if isinstance(key, str) else ", ".join(key)] = {
                 "kinds": ", ".join(dict.fromkeys(kinds)) or "fixed",
                 "sources": ", ".join(dict.fromkeys(own.source for own in quantity.blocks)),
-                "definition": _definition(quantity),
+                "definition": quantity.definition,
             }
         return Table.by_row("input", rows)
 
@@ -296,7 +297,7 @@ class Inputs(PlainModule):
 
     def __repr__(self) -> str:
         lines = (
-            f"    {key if isinstance(key, str) else ', '.join(key)}={_definition(quantity)},\n"
+            f"    {key if isinstance(key, str) else ', '.join(key)}={quantity.definition},\n"
             for key, quantity in self._quantities().items()
         )
         return f"Inputs(\n{''.join(lines)})" + "".join(f".{own!r}" for own in self.correlations)
@@ -385,7 +386,7 @@ def _check_ranges(quantity: Uncertain) -> None:
 
 def _warn_if_degenerate(name: Any, quantity: Uncertain) -> None:
     for unknown in unknowns_in(quantity):
-        prior = getattr(unknown, "about", unknown)
+        prior = unknown.unwrapped
         shape = prior.parameters.get("shape") if isinstance(prior, Gamma) else None
         if isinstance(shape, np.ndarray) and np.any(shape < 0.01):
             warn(
@@ -394,12 +395,13 @@ def _warn_if_degenerate(name: Any, quantity: Uncertain) -> None:
             )
 
 
-def change_uncorrelated(inputs: Inputs, change: Callable[[Any], Any]) -> Inputs:
+def change_uncorrelated(inputs: Inputs, change: Callable[[Uncertain], Uncertain]) -> Inputs:
+    """With `change` applied to each single input that is not correlated."""
     tied = {name for group in inputs.correlations for name in group.names}
     changes = {
         name: new
-        for name, own in inputs.items()
-        if isinstance(name, str) and name not in tied and (new := change(own)) is not own
+        for name, old in inputs._quantities().items()
+        if isinstance(name, str) and name not in tied and (new := change(old)) is not old
     }
     return inputs.replace(**changes) if changes else inputs
 
@@ -419,6 +421,4 @@ def with_draws_matched(inputs: Inputs) -> Inputs:
     """For holding one source at a time: a change of family then keeps like parameters."""
     if not is_eager():
         return inputs
-    return change_uncorrelated(
-        inputs, lambda own: own._matched() if hasattr(own, "_matched") else own
-    )
+    return change_uncorrelated(inputs, lambda quantity: quantity.with_matched_draws())

@@ -72,6 +72,18 @@ class Relabelled(Uncertain):
         return self.about.is_integer
 
     @property
+    def has_atoms(self) -> bool:
+        return self.about.has_atoms
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.about.is_smooth
+
+    @property
+    def unwrapped(self) -> Uncertain:
+        return self.about
+
+    @property
     def certain_range(self) -> tuple[Array, Array] | None:
         return self.about.certain_range
 

@@ -52,6 +52,21 @@ class Model(PublicModule):
         """Whether each point is a real run, so that analyses take fewer of them by default."""
         return False
 
+    @property
+    def needs_preparing(self) -> bool:
+        """Whether `prepare` does anything, and so is worth a sample of the inputs."""
+        return type(self).prepare is not Model.prepare
+
+    @property
+    def output_states(self) -> tuple[str, ...] | None:
+        """The names of the states of its output, if that is a categorical node of a network."""
+        return None
+
+    @property
+    def definition(self) -> str:
+        """A few words for a table of nodes."""
+        return type(self).__name__
+
     def prepare(self, sample: Mapping[str, np.ndarray]) -> "Model":
         """This model, made ready for inputs like the columns of `sample`. It may warn about them.
 
@@ -61,7 +76,7 @@ class Model(PublicModule):
 
     def explain_failure(self) -> str:
         """Sentences to add to the error when evaluations have failed, each after a space."""
-        return "".join(ledger.explain_failure() for ledger in active_scopes()[-1:])
+        return "".join(scope.explain_failure() for scope in active_scopes()[-1:])
 
     @abc.abstractmethod
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
@@ -70,6 +85,31 @@ class Model(PublicModule):
         `needed` is false at the points that only pad a chunk. A model that is costly and runs on
         the host should skip those.
         """
+
+
+class ModelWrapper(Model):
+    """A model around one other `model`, which it is like in all that it does not override."""
+
+    model: eqx.AbstractVar[Model]
+
+    @property
+    def arguments(self) -> Arguments:
+        return self.model.arguments
+
+    @property
+    def own_inputs(self) -> Mapping[str, Uncertain]:
+        return self.model.own_inputs
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self.model.is_differentiable
+
+    @property
+    def is_costly(self) -> bool:
+        return self.model.is_costly
+
+    def explain_failure(self) -> str:
+        return self.model.explain_failure()
 
 
 class FunctionModel(Model):
@@ -82,6 +122,10 @@ class FunctionModel(Model):
     @property
     def arguments(self) -> Arguments:
         return self.signature
+
+    @property
+    def definition(self) -> str:
+        return "function"
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         # In one order wherever the function cannot tell, so that it is traced only once.
@@ -97,7 +141,7 @@ class _Evaluation(eqx.Module):
         return self.model.evaluate(values, needed)
 
 
-class TracedModel(Model):
+class TracedModel(ModelWrapper):
     """A model whose `evaluate` may be edited, such as a user's subclass. Kernels see its trace."""
 
     function: UserFunction
@@ -111,39 +155,23 @@ class TracedModel(Model):
         self.traits = model.arguments, tuple(own), model.is_differentiable, model.is_costly
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Model:  # pyright: ignore[reportIncompatibleVariableOverride]
         evaluation: Any = self.function.function
         return evaluation.model
-
-    @property
-    def arguments(self) -> Arguments:
-        return self.model.arguments
 
     @property
     def own_inputs(self) -> Mapping[str, Uncertain]:
         return dict(zip(self.traits[1], self.brought, strict=True))
 
     @property
-    def is_differentiable(self) -> bool:
-        return self.model.is_differentiable
+    def needs_preparing(self) -> bool:
+        return self.model.needs_preparing
 
-    @property
-    def is_costly(self) -> bool:
-        return self.model.is_costly
-
-    def explain_failure(self) -> str:
-        return self.model.explain_failure()
+    def prepare(self, sample: Mapping[str, np.ndarray]) -> Model:
+        return as_model(self.model.prepare(sample)) if self.needs_preparing else self
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         return self.function(needed, dict(values), needed)
-
-
-class _PreparingTracedModel(TracedModel):
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
-
-    def prepare(self, sample: Mapping[str, np.ndarray]) -> Model:
-        return as_model(self.model.prepare(sample))
 
 
 def _as_tree(function: Any) -> Any:
@@ -161,10 +189,8 @@ def taken_by(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
 
 def as_model(model: Any) -> Model:
     if isinstance(model, Model):
-        if type(model).__module__.partition(".")[0] == "jaxuq":
-            return model
-        prepares = type(model).prepare is not Model.prepare
-        return (_PreparingTracedModel if prepares else TracedModel)(model)
+        is_jaxuqs = type(model).__module__.partition(".")[0] == "jaxuq"
+        return model if is_jaxuqs else TracedModel(model)
     if not callable(model):
         raise ModelError(f"A model must be a function of the inputs, but got {model!r}.")
     try:

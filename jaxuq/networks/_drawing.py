@@ -11,10 +11,9 @@ from jax import Array
 
 from ..engine import Points, replicate_sizes
 from ..errors import EvaluationError, UQError
-from ..inference import in_batches
 from ..kernels import brief_jit
 from ..models import Model
-from ..runtime import host_errors, is_concrete, is_eager
+from ..runtime import host_errors, is_concrete, is_eager, map_batches
 from ._vertex import Spec, Values, Vertex, forward, lineage
 
 _CHUNK = 2**16
@@ -55,7 +54,7 @@ def draw(
         return _rows(vertices, sampler, key, sizes, rows, {n: x[rows] for n, x in given.items()})
 
     with host_errors():
-        return in_batches(at, count, min(count, _CHUNK))
+        return map_batches(lambda batch: at(batch.rows), count, min(count, _CHUNK))
 
 
 def check_valid(vertices: Sequence[Vertex], values: dict[str, Any]) -> None:

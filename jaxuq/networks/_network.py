@@ -11,7 +11,7 @@ from ..errors import UQError
 from ..inference import ChainSettings, shaped_draws
 from ..inputs import Inputs, Joint
 from ..kernels import unbound
-from ..models import FunctionModel, Model
+from ..models import Model
 from ..numerics import Tails
 from ..results import Printable, Summary, Table, analysis, jsonable
 from ..runtime import is_concrete
@@ -180,6 +180,10 @@ class Network(Joint, Printable):
         return tuple(kind == "i" for vertex in self._vertices for kind in vertex.form.types)
 
     @property
+    def named_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return self.shapes
+
+    @property
     def has_atoms(self) -> bool:
         return any(vertex.form.has_atoms for vertex in self._vertices)
 
@@ -314,8 +318,7 @@ def _described(vertex: Vertex) -> str:
         return type(source).__name__
     if not isinstance(source, Model):
         return repr(source).partition("\n")[0][:60] or type(source).__name__
-    plain_words = "function" if isinstance(source, FunctionModel) else type(source).__name__
-    return str(getattr(source, "_title", plain_words))
+    return source.definition
 
 
 def network_of(vertices: Sequence[Vertex]) -> Network:

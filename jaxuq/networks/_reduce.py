@@ -34,7 +34,7 @@ class Median(Model):
     vertex: Vertex
 
     @property
-    def _title(self) -> str:
+    def definition(self) -> str:
         return "its median, given its parents"
 
     @property

@@ -99,7 +99,11 @@ class ConditionalTable(Model):
                 )
 
     @property
-    def _title(self) -> str:
+    def output_states(self) -> tuple[str, ...] | None:
+        return self.state_names
+
+    @property
+    def definition(self) -> str:
         return f"table of {' x '.join(map(str, self.probabilities.shape))}"
 
     @property

@@ -126,7 +126,7 @@ class Vertex(eqx.Module):
     @property
     def labels(self) -> tuple[str, ...] | None:
         """The names of its states, if they have any."""
-        return getattr(self.source, "state_names", None) if isinstance(self.source, Model) else None
+        return self.source.output_states if isinstance(self.source, Model) else None
 
     @property
     def kinds(self) -> dict[str, str]:
@@ -237,10 +237,10 @@ def _form(spec: Spec, found: Any, casts: str, own: tuple[Block, ...]) -> NodeFor
     types = "".join("i" if name in part.integer_names else "f" for name in new)
     if isinstance(found, Fixed) and found.value.dtype == bool:
         types = "b"
-    shapes = getattr(law, "shapes", None) if several else None
+    shapes = law.named_shapes if several else None
     shapes = shapes or (found.value_shape[several:],) * len(new)
     has_density = isinstance(law, Distribution) and not several
-    has_atoms = bool(getattr(law, "has_atoms", False)) or "i" in types
+    has_atoms = law.has_atoms or "i" in types
     flags = has_density, has_atoms, has_density and type(law) is Normal
     return NodeForm(drawn + own, len(drawn), shapes, types, casts, *flags, _states(law))
 

@@ -149,7 +149,7 @@ def build(
     vertices: list[Vertex] = []
     for spec in in_order(specs):
         model = spec.source
-        if typical and isinstance(model, Model) and type(model).prepare is not Model.prepare:
+        if typical and isinstance(model, Model) and model.needs_preparing:
             sample = typical(vertices, spec)
             spec = spec._replace(source=model.prepare(sample)) if sample else spec
         vertices.append(make_vertex(spec, vertices))

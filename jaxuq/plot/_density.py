@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ..distributions import Distribution, Uncertain, as_distribution
+from ..distributions import Distribution, Uncertain, as_distribution, as_predictive, unwrapped
 from ..errors import UQError, check_choice
 from ..fitting import Data
 from ..fitting.experts import ElicitedDistribution, ExpertPool
@@ -27,8 +27,7 @@ _MAX_MARKS = 40
 
 
 def _read(given: Any) -> Drawn:
-    given = getattr(given, "about", given)
-    given = getattr(given, "predictive", given)
+    given = as_predictive(unwrapped(given))
     if isinstance(given, EmpiricalBox):
         return given
     if isinstance(given, Uncertain) and not isinstance(given, Distribution):
@@ -195,7 +194,7 @@ def distribution(
     if kind == "cdf":
         ax.set(ylabel="probability of this value or less", ylim=(-0.02, 1.02))
     else:
-        is_discrete = all(getattr(item, "has_atoms", False) for _, item, _ in entries)
+        is_discrete = all(item.has_atoms for _, item, _ in entries)
         ax.set_yticks(ax.yaxis.get_major_locator().tick_values(0, top))
         ax.set(ylabel="probability" if is_discrete else "density", ylim=(-depth, 1.08 * top))
     legend(ax, loc="lower right" if kind == "cdf" else "best")

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..distributions import (
     Distribution,
+    Observed,
     Uncertain,
     as_distribution,
     as_number,
@@ -88,7 +89,7 @@ def _of_intervals(lows: Any, highs: Any, counts: Any) -> _Curve:
 
 def _of_sample(sample: Any, what: str) -> _Curve:
     """Numbers, or a `Data`."""
-    if hasattr(sample, "ranges"):
+    if isinstance(sample, Observed):
         lows, highs, counts = sample.ranges
         return _of_intervals(lows, highs, counts)._replace(num_samples=int(np.sum(counts)))
     values = as_number(sample, what)
@@ -123,10 +124,10 @@ def _of_prediction(prediction: Any, level: float | None, observed: Any) -> _Curv
         raise UQError(f"Pick one output, as in result[{prediction.names[0]!r}].")
     if is_foreign_distribution(prediction):
         prediction = as_distribution(prediction)
-    is_result = isinstance(prediction, PBox | Propagation)
-    shape = (
-        prediction._curves.low.shape[:-1] if is_result else getattr(prediction, "value_shape", ())
-    )
+    if isinstance(prediction, PBox | Propagation):
+        shape = prediction._curves.low.shape[:-1]
+    else:
+        shape = prediction.value_shape if isinstance(prediction, Uncertain) else ()
     if shape:
         raise UQError(f"The prediction has shape {shape}, but must be of one number.")
     if isinstance(prediction, PBox):
@@ -194,7 +195,7 @@ def pooled_area(lows: Any, highs: Any) -> AreaMetric:
 
 
 def _pooled(prediction: Any, observations: Any, level: float | None, reference: Any) -> AreaMetric:
-    if not is_concrete((prediction, observations)) or hasattr(observations, "ranges"):
+    if not is_concrete((prediction, observations)) or isinstance(observations, Observed):
         raise UQError("Pooling takes plain numbers, outside jit. For intervals, use validate.")
     _of_sample(observations, "observations")
     lows, highs = _u_values(prediction, as_number(observations, "observations").ravel(), level)

@@ -9,7 +9,7 @@ import numpy as np
 from ..distributions import as_number
 from ..errors import UQError, warn
 from ..numerics import NUM_REPLICATES, Curves, binomial_upper_bound
-from ..results import Status, Summary, Table, format_number, jsonable
+from ..results import Status, Summary, Table, format_number, jsonable, summary_text
 from ..runtime import host_or_traced, is_concrete, once_per_object, refuse_gradient
 from ._box_errors import inner_error, moment_errors
 from ._ensemble import Bounds, Ensemble, at_nearest
@@ -378,8 +378,11 @@ class PBox(Ensemble):
             notes.append(f"Widened by {format_number(self.margin)} to each side.")
         return notes
 
-    def _summary(self, *, level: float | None = 0.95) -> Summary:
+    def summary(self, *, level: float | None = 0.95) -> str:
         """A table of the bounds at `level`, or with None of the envelope."""
+        return summary_text(self._summary(level))
+
+    def _summary(self, level: float | None = 0.95) -> Summary:
         own = self._rows(level)
         rows = [(f"P(Y <= {row['value']:g})", row) for row in own["thresholds"]]
         rows += [(f"{100 * row['probability']:g}% quantile", row) for row in own["quantiles"]]

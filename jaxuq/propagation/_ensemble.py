@@ -1,6 +1,6 @@
 """The CDFs behind a p-box, one for each outer point, and how bounds are taken over them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from ..distributions import as_number
 from ..engine import NUM_REPLICATES
 from ..errors import UQError, check_level
 from ..numerics import Curves
-from ..results import Result, check_probability
+from ..results import OutputResult, check_probability
 from ..runtime import host_or_traced, is_concrete, refuse_gradient
 from ._box_errors import outer_error
 from ._gradients import steer_bound, steer_columns, steer_summed
@@ -26,7 +26,7 @@ _BINNED = (
 )
 
 
-class Ensemble(Result):
+class Ensemble(OutputResult):
     """What a `PBox` holds."""
 
     thresholds: Array
@@ -59,7 +59,8 @@ class Ensemble(Result):
     Their bounds are values that were reached, and no search can prove that none lie further out.
     """
 
-    __getattribute__ = object.__getattribute__  # for speed, as in Curves
+    if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__  # for speed, as in PlainModule
 
     def _prepare(
         self, argument: Any, what: str, *, steers: bool = False

@@ -10,7 +10,16 @@ from jax import Array
 from ..distributions import Block
 from ..errors import UQError, check_level, suggest
 from ..inputs import Belief, Inputs, Part, Relabelled, as_inputs
-from ..results import Cost, Result, Summary, Table, analysis, format_number, jsonable
+from ..results import (
+    Cost,
+    OutputResult,
+    Outputs,
+    Summary,
+    Table,
+    format_number,
+    jsonable,
+    per_output_analysis,
+)
 from ..runtime import Progress, is_eager
 from ._box import PBox
 from ._pbox import BoxPlan
@@ -32,7 +41,7 @@ class Varying(Relabelled):
         return tuple(dataclasses.replace(block, **changes) for block in self.about.blocks)
 
 
-class KindSwaps(Result):
+class KindSwaps(OutputResult):
     """The box as given, and with each input's kind swapped in turn."""
 
     given: PBox
@@ -109,7 +118,7 @@ def swapped_parts(inputs: Inputs, names: Sequence[str] | None) -> dict[str, Part
     return {name: parts[name] for name in chosen}
 
 
-@analysis
+@per_output_analysis
 def swap_kinds(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],
@@ -119,7 +128,7 @@ def swap_kinds(
     names: Sequence[str] | None = None,
     progress: bool | None = None,
     **options: Any,
-) -> Any:
+) -> KindSwaps | Outputs[KindSwaps]:
     """A `pbox` as given, and one more for each input with its kind swapped.
 
     An input that varies becomes one unknown value, and one that does not becomes variability,

@@ -13,9 +13,9 @@ from ..distributions import as_number
 from ..engine import ON_FAILURE, SAMPLERS, default_count, make_problem
 from ..errors import UQError, check_choice, check_count, suggest, warn
 from ..inputs import Inputs
-from ..results import Cost, Outputs, analysis, check_probability
+from ..results import Cost, Outputs, check_probability, per_output_analysis
 from ..runtime import check_key, is_concrete, is_eager
-from ._box import UNSETTLED
+from ._box import UNSETTLED, PBox
 from ._counting import resolution_for
 from ._double_loop import double_loop
 from ._loops import Loops
@@ -179,7 +179,7 @@ def _changed(result: Any, status: Any, cost: Cost, **fields: Any) -> Any:
     return dataclasses.replace(result, status=status, cost=cost, **fields)
 
 
-@analysis
+@per_output_analysis
 def pbox(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],
@@ -196,7 +196,7 @@ def pbox(
     on_failure: Literal["raise", "skip"] = "raise",
     chunk_size: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> PBox | Outputs[PBox]:
     """A probability box: one CDF of the output for each thing the unknowns might be.
 
     This is the double loop of Roy and Oberkampf (2011). All outer points share their inner

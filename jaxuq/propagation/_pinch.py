@@ -10,7 +10,17 @@ from jax import Array
 
 from ..errors import UQError, check_choice, check_count, check_level
 from ..inputs import Inputs, as_inputs, with_draws_matched
-from ..results import Cost, Result, Summary, Table, analysis, attributes, format_number, jsonable
+from ..results import (
+    Cost,
+    OutputResult,
+    Outputs,
+    Summary,
+    Table,
+    attributes,
+    format_number,
+    jsonable,
+    per_output_analysis,
+)
 from ..runtime import Progress, host_or_traced, is_eager
 from ._box import PBox
 from ._pbox import BoxPlan
@@ -18,7 +28,7 @@ from ._reading import unwrap
 from ._several import by_output
 
 
-class Pinching(Result):
+class Pinching(OutputResult):
     """By what share of its area knowing each unknown would narrow the box."""
 
     area: Any
@@ -69,7 +79,7 @@ class Pinching(Result):
         return jsonable({**own, "ranking": self.ranking(), **self._common()})
 
 
-@analysis
+@per_output_analysis
 def pinch(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],
@@ -80,7 +90,7 @@ def pinch(
     num_values: int = 3,
     progress: bool | None = None,
     **options: Any,
-) -> Any:
+) -> Pinching | Outputs[Pinching]:
     """Rank the unknowns by how much knowing each would narrow the p-box.
 
     Each in turn is fixed, while its input keeps its variability. All runs share their points.

@@ -64,7 +64,7 @@ from ..numerics import (
     jackknife,
     safe_sqrt,
 )
-from ..results import Cost, Status, analysis
+from ..results import Cost, Outputs, Status, per_output_analysis
 from ..runtime import check_key, is_eager
 from ._counting import count_type_for
 from ._gradients import guard_comparison
@@ -375,7 +375,7 @@ def _evaluate(
     return over_points(at, 2)(drawn, needed_in_chunk(sizes, index, length))
 
 
-@analysis
+@per_output_analysis
 def propagate(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],
@@ -391,7 +391,7 @@ def propagate(
     on_failure: Literal["raise", "skip"] = "raise",
     chunk_size: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> Propagation | Outputs[Propagation]:
     """The distribution of the model's output, with variability and lack of knowledge pooled.
 
     Use `pbox` to keep the two apart. Memory is bounded by the chunk, not by `num_samples`.

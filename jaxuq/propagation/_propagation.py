@@ -17,7 +17,7 @@ from ..numerics import (
     wilson,
 )
 from ..results import (
-    Result,
+    OutputResult,
     Summary,
     Table,
     attributes,
@@ -45,7 +45,7 @@ from ._reading import (
 _SHOWN_QUANTILES = (0.025, 0.5, 0.975)
 
 
-class Propagation(Result):
+class Propagation(OutputResult):
     """The distribution of one output. Arrays have the output's shape.
 
     Names that end in `_error` are standard errors, and those in `_interval` are 95% intervals.

@@ -1,7 +1,8 @@
 """What all results share: a status, a cost, and a summary for text, HTML and pandas."""
 
+from ._analysis import analysis, per_output_analysis, with_cautions
 from ._printable import Printable, Summarized
-from ._result import Cost, Outputs, Result, analysis, check_probability, exact_total
+from ._result import Cost, OutputResult, Outputs, Result, check_probability, exact_total
 from ._status import Status
 from ._summary import (
     Summary,
@@ -17,6 +18,7 @@ from ._values import attributes, format_number, jsonable
 
 __all__ = [
     "Cost",
+    "OutputResult",
     "Outputs",
     "Printable",
     "Result",
@@ -32,8 +34,10 @@ __all__ = [
     "exact_total",
     "format_number",
     "jsonable",
+    "per_output_analysis",
     "summary_html",
     "summary_text",
     "warning_lines",
+    "with_cautions",
     "without_warnings",
 ]

@@ -1,25 +1,22 @@
 """What the results of all analyses share."""
 
-import dataclasses
-import functools
 import inspect
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from ..errors import UQError, analysis_scope, suggest
-from ..runtime import PlainModule, host_errors, host_or_traced, is_concrete
+from ..errors import UQError, suggest
+from ..runtime import PlainModule, host_or_traced, is_concrete
 from ._printable import Printable
 from ._status import Status, status_names
 from ._summary import Summary, SummaryPart, warning_lines
 from ._table import Table
 
-P = ParamSpec("P")
-T = TypeVar("T")
+R_co = TypeVar("R_co", bound="Result", covariant=True)
 
 
 class Cost(PlainModule):
@@ -116,15 +113,27 @@ class Result(Printable):
         }
 
 
-class Outputs(Result):
+class OutputResult(Result):
+    """The result for one output. For a model that returns a dict, `Outputs` holds one for each."""
+
+    if TYPE_CHECKING:
+        # A simulator's or a surrogate's type does not say whether it returns a dict, so its result
+        # is typed as this class, and may be an `Outputs` all the same.
+        def __getitem__(self, name: str) -> Self: ...
+        def __iter__(self) -> Iterator[str]: ...
+        def keys(self) -> tuple[str, ...]: ...
+        def items(self) -> Iterator[tuple[str, Self]]: ...
+
+
+class Outputs(Result, Generic[R_co]):
     """One result for each entry of a model's dict: `result["stress"].mean`."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     """Of the outputs."""
-    results: tuple[Any, ...]
+    results: tuple[R_co, ...]
     """In the order of `names`."""
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> R_co:
         if name not in self.names:
             raise KeyError(f"The model has no output {name!r}. {suggest(name, self.names)}")
         return self.results[self.names.index(name)]
@@ -139,17 +148,19 @@ class Outputs(Result):
         """The names of the outputs."""
         return self.names
 
-    def items(self) -> Iterator[tuple[str, Any]]:
+    def items(self) -> Iterator[tuple[str, R_co]]:
         """Each output's name and result."""
         return zip(self.names, self.results, strict=True)
 
-    def __getattr__(self, attribute: str) -> Any:
-        if attribute.startswith("_") or attribute in ("names", "results"):
-            raise AttributeError(attribute)
-        raise AttributeError(
-            f"The model returns a dict, so pick an output first: "
-            f"result[{self.names[0]!r}].{attribute}"
-        )
+    if not TYPE_CHECKING:  # Or else a type checker would let any attribute pass.
+
+        def __getattr__(self, attribute: str) -> Any:
+            if attribute.startswith("_") or attribute in ("names", "results"):
+                raise AttributeError(attribute)
+            raise AttributeError(
+                f"The model returns a dict, so pick an output first: "
+                f"result[{self.names[0]!r}].{attribute}"
+            )
 
     def _own_warnings(self) -> Iterator[str]:
         for name, result in self.items():
@@ -173,33 +184,6 @@ class Outputs(Result):
         return Table.stacked(
             "output", {name: result._main_table() for name, result in self.items()}
         )
-
-
-def with_cautions(result: T, cautions: Sequence[str]) -> T:
-    """A copy that has these among its warnings, and is not `ok`. Other things pass unchanged."""
-    if not cautions or not isinstance(result, Result):
-        return result
-    changes: dict[str, Any] = {"_cautions": tuple(dict.fromkeys((*result._cautions, *cautions)))}
-    if not isinstance(result.status, jax.ShapeDtypeStruct):
-        changes["status"] = result.status | np.int32(Status.CAUTION)
-    if isinstance(result, Outputs):
-        changes["results"] = tuple(with_cautions(each, cautions) for each in result.results)
-    changed = object.__new__(type(result))
-    for field in dataclasses.fields(result):
-        value = changes[field.name] if field.name in changes else getattr(result, field.name)
-        object.__setattr__(changed, field.name, value)
-    return changed
-
-
-def analysis(function: Callable[P, T]) -> Callable[P, T]:
-    """For a public call: its result keeps the cautions raised on the way, and Ctrl-C ends runs."""
-
-    @functools.wraps(function)
-    def run(*arguments: P.args, **named: P.kwargs) -> T:
-        with analysis_scope() as ledger, host_errors():
-            return with_cautions(function(*arguments, **named), ledger.cautions)
-
-    return run
 
 
 def check_probability(probability: Any) -> None:

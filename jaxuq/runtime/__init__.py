@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
+    from ._batches import Batch, map_batches, padded_batches
     from ._callbacks import (
         host_errors,
         inside_callback,
@@ -74,6 +75,7 @@ __all__ = [
     "AXIS",
     "FEWEST_MATRICES",
     "SIDE_BY_SIDE",
+    "Batch",
     "PlainModule",
     "Progress",
     "PublicModule",
@@ -100,6 +102,7 @@ __all__ = [
     "local_mesh",
     "logging_progress",
     "make_folder",
+    "map_batches",
     "marking_needed",
     "may_rewrite",
     "num_devices",
@@ -109,6 +112,7 @@ __all__ = [
     "once_per_object",
     "one_device",
     "own_share",
+    "padded_batches",
     "raise_if_interrupted",
     "refuse_gradient",
     "replacing",

@@ -18,7 +18,8 @@ class PlainModule(eqx.Module):
     Equinox would build a module for each call of one, which costs more than most of them do.
     """
 
-    __getattribute__ = object.__getattribute__
+    if not TYPE_CHECKING:  # Or else a type checker would let any attribute pass.
+        __getattribute__ = object.__getattribute__
 
 
 class PublicModule(eqx.Module):

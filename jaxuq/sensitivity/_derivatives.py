@@ -24,7 +24,7 @@ from ..engine import (
 from ..errors import ModelError, UQError
 from ..inputs import Inputs, Part
 from ..numerics import Tails, as_float, safe_sqrt
-from ..results import analysis
+from ..results import Outputs, per_output_analysis
 from ._estimator import Estimator, positive
 from ._groups import Groups, groups_of
 from ._measures import Labels, Measures, measure
@@ -71,12 +71,6 @@ class DerivativeMeasures(Measures):
                 "The derivatives account for less than the whole variance, so the model has "
                 "jumps that they cannot see, and the bounds do not hold. Use sobol or morris."
             )
-
-
-def _has_steps(part: Part) -> bool:
-    members = getattr(part.quantity, "marginals", {"": part.quantity}).values()
-    inner = (getattr(member, "about", member) for member in members)
-    return bool(part.integer_names) or any(getattr(x, "has_atoms", False) for x in inner)
 
 
 def _continuous(inputs: Inputs) -> tuple[str, ...]:
@@ -168,7 +162,7 @@ class _Slopes(RunSweep):
     ) -> list[tuple[Array, Array]]:
         """For each block, the gradient's length in its scores, and whether it moves nothing."""
         blank = as_float(np.zeros(self.problem.layout.size))
-        if _has_steps(part) or not point:
+        if part.is_discrete or not point:
             return [(blank, as_float(1))] * len(point)
         values, pull = jax.vjp(
             lambda scores: part.realize([Tails.from_score(z) for z in scores])[0],
@@ -224,7 +218,7 @@ class _Slopes(RunSweep):
         return jax.tree.map(lambda x: x[..., 0, :, :], drawn)
 
 
-@analysis
+@per_output_analysis
 def derivative_measures(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],
@@ -237,7 +231,7 @@ def derivative_measures(
     on_failure: OnFailure = "raise",
     chunk_size: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> DerivativeMeasures | Outputs[DerivativeMeasures]:
     """Mean derivatives, and upper bounds on the total Sobol indices of a continuous model.
 
     It costs one gradient for each of `num_samples` points (4096 by default), however many inputs

@@ -30,7 +30,7 @@ from ._columns import flat_columns, host_frame, output_columns
 from ._estimator import Totals
 from ._groups import Groups, groups_of
 from ._mixing import Mixing
-from ._sobol import SobolEstimator
+from ._sobol import SobolEstimator, SobolIndices
 from ._sweep import By, OnFailure, Sampler
 
 MAX_CELLS = 2**22
@@ -74,7 +74,7 @@ class SobolDesign(Printable):
         return SobolEstimator(self.names, self.second_order)
 
     @analysis
-    def analyze(self, y: Any, *, on_failure: OnFailure = "raise") -> Any:
+    def analyze(self, y: Any, *, on_failure: OnFailure = "raise") -> SobolIndices:
         """The `SobolIndices`, from outputs in the order of `x`. It works in float64.
 
         Args:

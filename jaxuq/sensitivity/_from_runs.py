@@ -114,7 +114,7 @@ def sensitivity_from_runs(
     num_bins: int | None = None,
     on_failure: OnFailure = "raise",
     progress: bool | None = None,
-) -> Any:
+) -> RunSensitivity:
     """First-order indices, Borgonovo's delta and PAWN from one sample of runs, with no model.
 
     The runs must be a fair sample of the inputs, which may be dependent. This works on the host,

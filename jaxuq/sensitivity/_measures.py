@@ -12,7 +12,7 @@ from jax import Array
 from ..errors import UQError, check_choice
 from ..numerics import student_factor
 from ..results import (
-    Result,
+    OutputResult,
     Status,
     Summary,
     SummaryPart,
@@ -54,7 +54,7 @@ def measure(name: str, meaning: str | None = None) -> tuple[Any, Any, Any]:
     )
 
 
-class Measures(Result):
+class Measures(OutputResult):
     """Measures of one output's sensitivity. Each is a dict whose entries have the output's shape.
 
     A measure `m` has a standard error `m_error` and a 95% interval `m_interval`.

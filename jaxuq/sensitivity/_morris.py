@@ -13,7 +13,7 @@ from ..engine import check_intervals, default_count, make_problem
 from ..errors import UQError, check_count
 from ..inputs import Inputs
 from ..numerics import Tails, safe_sqrt
-from ..results import analysis
+from ..results import Outputs, per_output_analysis
 from ._estimator import Estimator
 from ._groups import groups_of
 from ._measures import Labels, Measures, measure
@@ -102,7 +102,7 @@ class _Radial(MixSweep):
         return pair, jnp.stack([step.reshape(-1, *step.shape[-2:])[0] for step in leading])
 
 
-@analysis
+@per_output_analysis
 def morris(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],
@@ -116,7 +116,7 @@ def morris(
     on_failure: OnFailure = "raise",
     chunk_size: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> MorrisEffects | Outputs[MorrisEffects]:
     """Screen the inputs with few runs: `num_samples` times (groups + 1).
 
     From each base point, one group at a time takes a long step in cumulative probability. Its

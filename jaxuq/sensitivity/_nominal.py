@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..distributions import Distribution, unknowns_in
+from ..distributions import known_distribution
 from ..engine import NUM_REPLICATES, Points, over_points, replicate_sizes
 from ..inputs import Inputs, Part
 from ..kernels import brief_jit
@@ -34,8 +34,8 @@ def _medians(part: Part) -> list[Tails]:
 def _centre(part: Part) -> dict[str, Array]:
     """The mean of each value. Whole numbers, and what has no mean, stand at their median."""
     medians = part.realize(_medians(part))[0]
-    inner = getattr(part.quantity, "about", part.quantity)
-    if isinstance(inner, Distribution) and not unknowns_in(inner):
+    inner = known_distribution(part.quantity.unwrapped)
+    if inner is not None:
         means = [inner.mean] if len(part.names) == 1 else list(inner.mean)
         means = dict(zip(part.names, means, strict=True))
     elif all(block.is_interval for block in part.blocks) and part.quantity.certain_range:

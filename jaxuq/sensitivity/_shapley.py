@@ -25,7 +25,7 @@ from ..engine import (
 from ..errors import UQError, caution
 from ..inputs import Dependent, Inputs, Part, join
 from ..numerics import Tails
-from ..results import analysis
+from ..results import Outputs, per_output_analysis
 from ._conditional import Placed, redrawn
 from ._estimator import Estimator, positive
 from ._groups import check_disjoint, groups_of
@@ -185,7 +185,7 @@ def _with_placed_copulas(problem: Problem, owners: _Owners) -> Problem:
     return problem
 
 
-@analysis
+@per_output_analysis
 def shapley(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],
@@ -200,7 +200,7 @@ def shapley(
     on_failure: OnFailure = "raise",
     chunk_size: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> ShapleyEffects | Outputs[ShapleyEffects]:
     """Shares of the output's variance that add up to 1, also where inputs are correlated.
 
     A group's Shapley effect is the variance that learning it would remove, averaged over all

@@ -21,7 +21,7 @@ from ..engine import (
 )
 from ..errors import UQError
 from ..inputs import Inputs
-from ..results import analysis
+from ..results import Outputs, per_output_analysis
 from ..runtime import on_cpu
 from ._estimator import Estimator, positive
 from ._groups import Groups, check_disjoint, groups_of
@@ -204,7 +204,7 @@ class _PickFreeze(MixSweep):
         return separate_steps(self, self.reducer())
 
 
-@analysis
+@per_output_analysis
 def sobol(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],
@@ -220,7 +220,7 @@ def sobol(
     on_failure: OnFailure = "raise",
     chunk_size: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> SobolIndices | Outputs[SobolIndices]:
     """The share of the output's variance that each input, source, kind or group explains.
 
     The first-order index of a group is what learning all of it would remove, on average. Its

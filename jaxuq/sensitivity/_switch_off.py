@@ -22,7 +22,7 @@ from ..engine import (
 from ..errors import EvaluationError, UQError, check_count, suggest
 from ..inputs import Inputs
 from ..numerics import Binning, Tails, as_float, default_float, safe_log, safe_sqrt
-from ..results import analysis
+from ..results import Outputs, per_output_analysis
 from ..runtime import is_concrete
 from ._estimator import Estimator, positive
 from ._groups import Groups, groups_of
@@ -185,7 +185,7 @@ def _plan(inputs: Inputs, groups: Groups, stated: dict[str, Any]) -> dict[str, A
     return {"groups": groups, "centre": centre, "held": held | stated, "held_in": held_in}
 
 
-@analysis
+@per_output_analysis
 def switch_off(
     model: Callable[..., Any] | Any,
     inputs: Inputs | Mapping[str, Any],
@@ -200,7 +200,7 @@ def switch_off(
     on_failure: OnFailure = "raise",
     chunk_size: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> SwitchOffEffects | Outputs[SwitchOffEffects]:
     """The change in the output's variance and distribution when each group is switched off.
 
     An input that is off stands at its mean, and one source of an input at its median. All runs

@@ -26,7 +26,7 @@ def is_jaxuqs(module_name: str | None) -> bool:
 @functools.cache
 def _modules() -> dict[tuple[str, str], str]:
     """The module that each public or stored name was in, by its subpackage and that name."""
-    listing = resources.files(__package__).joinpath("first_release.txt").read_text("utf-8")
+    listing = resources.files("jaxuq.simulators").joinpath("first_release.txt").read_text("utf-8")
     modules = dict(_MOVED_BETWEEN_PACKAGES)
     for module, *names in map(str.split, listing.splitlines()):
         package = _PACKAGES_NOW.get(module, module.partition(".")[0])

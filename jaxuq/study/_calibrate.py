@@ -17,7 +17,7 @@ from ..calibration import (
     per_test,
     shared,
 )
-from ..distributions import unknowns_in
+from ..distributions import unknowns_in, unwrapped
 from ..engine import make_problem
 from ..errors import suggest
 from ..inputs import Inputs
@@ -123,7 +123,7 @@ def _priors(
             kept += names if part.blocks else ()
         else:
             with at_key(f"inputs.{names[0]}"):
-                own = _LEVELS.get(role, per_test)(getattr(quantity, "about", quantity))
+                own = _LEVELS.get(role, per_test)(unwrapped(quantity))
             priors[names[0]] = own
             kept += names if unknowns_in(own.distribution) else ()
     if not kept:

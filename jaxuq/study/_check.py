@@ -175,7 +175,7 @@ def _begin_analyses(study: Study, rehearsal: Rehearsal, *, is_exact: bool) -> No
     a count is sure to hold.
     """
     job = rehearsal.last
-    is_plain = type(job.model).prepare is Model.prepare
+    is_plain = not job.model.needs_preparing
     model = _Tripwire(job.model if is_plain else None, _Trap())
     try:
         make_problem(model, job.inputs, intervals="bounds")

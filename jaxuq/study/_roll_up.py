@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from ..calibration import Discrepancy, Experiment, Noise, per_test
 from ..credibility import RollUp, roll_up, with_validity
+from ..distributions import Uncertain
 from ..errors import suggest
 from ..inputs import Inputs
 from ..models import Model
@@ -86,10 +87,9 @@ def _levels(
         levels.append(Experiment(model=model, name=own.name, times=own.times, **arguments))
         tables.append(own)
         for name in (name for name in taken if name not in read.x and name not in priors):
-            blocks = getattr(given[name], "blocks", ())
-            if any(block.kind == "epistemic" for block in blocks) and not hasattr(
-                given[name], "predictive"
-            ):
+            quantity = given[name]
+            blocks = quantity.blocks if isinstance(quantity, Uncertain) else ()
+            if any(block.kind == "epistemic" for block in blocks) and not quantity.has_predictive:
                 raise StudyError(
                     f"roll_up.parameters: {name!r} is unknown in {own.name}. Add it here."
                 )

@@ -16,7 +16,6 @@ from ..inputs import Inputs
 from ..io import read_design, read_outputs, read_runs, read_salib, write_design
 from ..kernels import set_disk_cache
 from ..plot import blank_figure
-from ..results import Outputs
 from ..sensitivity import sensitivity_from_runs, sobol_design
 from ._console import (
     AsJson,
@@ -186,14 +185,14 @@ def _from_runs(
     _draw(result, ["first", "delta", "pawn", "pawn_floor"], figure)
 
 
-def _show(result: Outputs, kind: str, notes: list[str], as_json: bool) -> None:
+def _show(result: Any, kind: str, notes: list[str], as_json: bool) -> None:
     if as_json:
         say_json(kind, result.to_dict() | {"warnings": notes})
         return
     say_summary(result._summary())
 
 
-def _draw(result: Outputs, measures: list[str], path: Path | None) -> None:
+def _draw(result: Any, measures: list[str], path: Path | None) -> None:
     if path is None:
         return
     shown = list(result.items())[:_MAX_DRAWN]

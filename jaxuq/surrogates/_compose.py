@@ -81,7 +81,7 @@ class Composed(Model):
         for index, model in enumerate(self.models):
             can_run = set(model.arguments.required) <= set(known)
             prepared.append(model.prepare(_taken(model, known)) if can_run else model)
-            later = [m for m in self.models[index + 1 :] if type(m).prepare is not Model.prepare]
+            later = [m for m in self.models[index + 1 :] if m.needs_preparing]
             if can_run and any(_taken(m, {self.names[index]: None}) for m in later):
                 known = _with_output(self.names[index], prepared[-1], known)
         return Composed(self.names, tuple(prepared))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from ..runtime import padded_batches
 from ._host import in_double
 from ._kernels import Kernel
 from ._process import TREND_PRECISION, Process, ProcessFit
@@ -60,9 +61,9 @@ def condition_sparsely(
 
     def chunks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Weighted rows of the regression, with the value last, and the variance of each."""
-        for start in range(0, len(x), _CHUNK):
-            rows = np.arange(start, min(start + _CHUNK, len(x)))
-            padded = _across(kernel, trend, x[np.resize(rows, _CHUNK)], points)
+        for batch in padded_batches(len(x), _CHUNK):
+            rows = batch.rows[batch.needed]
+            padded = _across(kernel, trend, x[batch.rows], points)
             across, terms, prior = (part[: len(rows)] for part in padded)
             explained = across @ whitener.T
             variance = np.maximum(prior - (explained**2).sum(1), 0) + noise[rows] + floor

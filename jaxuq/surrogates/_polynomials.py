@@ -8,7 +8,13 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from ..distributions import Distribution, LogNormal, Normal, Uniform, unknowns_in
+from ..distributions import (
+    Distribution,
+    LogNormal,
+    Normal,
+    Uniform,
+    known_distribution,
+)
 from ..errors import UQError, suggest
 from ..inputs import Belief, Fixed, Inputs, Interval
 from ..numerics import Tails, array_module
@@ -104,8 +110,8 @@ def _rule(name: str, inputs: Inputs, intervals: str | None) -> _GermRule:
         bare = f'{name} has only bounds (intervals="uniform" would treat it as uniform)'
         rule = _uniform(quantity.low, quantity.high, quantity.value_shape)
         return rule._replace(doubt="" if intervals else bare)
-    if isinstance(quantity, Distribution) and not unknowns_in(quantity):
-        return _of_distribution(quantity)._replace(doubt=doubt)
+    if (distribution := known_distribution(quantity)) is not None:
+        return _of_distribution(distribution)._replace(doubt=doubt)
     pooled = design_points(inputs, "sobol", jax.random.key(0), 0, _NUM_POOLED, 1)[name]
     doubt = doubt or f"{name} is no single distribution"
     return _GermRule(pooled.astype(float), np.ones(_NUM_POOLED), Germ(), doubt)

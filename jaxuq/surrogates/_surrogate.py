@@ -6,7 +6,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..distributions import Uncertain, as_shape
-from ..errors import UQError, caution, check_count, suggest, warn
+from ..errors import ModelError, UQError, caution, check_count, suggest, warn
 from ..models import Arguments, Model
 from ..numerics import default_float
 from ..results import Printable, Summary, SummaryPart, Table, jsonable, warning_lines
@@ -116,6 +116,16 @@ class Surrogate(Model, Printable):
     @property
     def _error_name(self) -> str:
         return f"{self.name}_error" if self.name in self._columns.names else self.name
+
+    @property
+    def definition(self) -> str:
+        return self._title
+
+    def __call__(self, *_: Any, **__: Any) -> NoReturn:
+        raise ModelError(
+            "A surrogate cannot be called inside a model, since its error would be lost. Write "
+            "compose(lambda y, limit: limit - y, y=surrogate), or call its mean_model."
+        )
 
     @property
     def own_inputs(self) -> Mapping[str, Uncertain]:

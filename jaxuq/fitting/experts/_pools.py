@@ -21,7 +21,7 @@ from ...errors import UQError
 from ...inference import announced, check_host
 from ...numerics import as_float
 from ...results import Summary, Table, jsonable, warning_lines
-from ...runtime import is_concrete
+from ...runtime import Batch, is_concrete, map_batches
 from ..nonparametric import Reported, TabulatedDensity, spread_of, tabulate
 from ._cooke import CookeWeights, expert_names
 
@@ -192,10 +192,10 @@ def _tabulate_product(parts: Sequence[Distribution], weights: np.ndarray) -> tup
         )
 
     def log_density(x: np.ndarray) -> np.ndarray:
-        # Batches of one size, so that each family compiles once.
-        batches = np.pad(x, (0, -x.size % _BATCH), mode="edge").reshape(-1, _BATCH)
-        logs = [np.concatenate([part.logpdf(batch) for batch in batches]) for part in parts]
-        return (weights @ np.array(logs))[: x.size]
+        def logs_at(batch: Batch) -> list[Any]:
+            return [part.logpdf(x[batch.rows]) for part in parts]
+
+        return weights @ np.array(map_batches(logs_at, x.size, _BATCH))
 
     levels = np.r_[np.linspace(0.005, 0.995, 100), ndtr(np.linspace(-7, 7, 57))]
     quantiles = np.array([part.ppf(levels) for part in parts])

@@ -14,12 +14,19 @@ from jax import Array, lax
 from ...distributions import as_number
 from ...engine import check_names
 from ...errors import UQError, check_choice, check_count
-from ...inference import announced, check_options, in_batches
+from ...inference import announced, check_options
 from ...kernels import hot_jit
 from ...models import Model, as_model, taken_by
 from ...numerics import Tails, as_float
 from ...results import Cost, Status, Summary, jsonable
-from ...runtime import Progress, check_key, host_errors, host_or_traced, is_eager
+from ...runtime import (
+    Progress,
+    check_key,
+    host_errors,
+    host_or_traced,
+    is_eager,
+    map_batches,
+)
 from .._vertex import Values, names_of, shapes_of
 from .._wiring import as_names, check_node
 from ._dynamic import DynamicNetwork
@@ -303,7 +310,7 @@ class ClosedLoop(eqx.Module):
         if is_eager():
             size = min(count, max(_CHUNK // (self._plan.count if self._plan else 8), 1))
             with Progress("simulate", count, progress, "histories") as bar, host_errors():
-                found = in_batches(lambda rows: _histories(*fixed, rows), count, size, bar)
+                found = map_batches(lambda batch: _histories(*fixed, batch.rows), count, size, bar)
         else:
             found = _histories(*fixed, jnp.arange(count))
         xp, (values, holds, statuses) = host_or_traced(found)

@@ -12,7 +12,13 @@ from ...distributions import as_number
 from ...errors import UQError, suggest
 from ...kernels import hot_jit
 from ...numerics import as_float, default_float
-from ...runtime import Progress, host_errors, is_concrete, is_eager
+from ...runtime import (
+    Progress,
+    host_errors,
+    is_concrete,
+    is_eager,
+    padded_batches,
+)
 from .._vertex import shapes_of
 from .._wiring import check_node
 from ..updating._evidence import as_state
@@ -106,13 +112,12 @@ def stepwise(
         )
     parts = []
     with bar, host_errors():
-        for start in range(0, count, _SEGMENT):
-            places = np.minimum(np.arange(start, start + _SEGMENT), count - 1)
-            own = jax.tree.map(lambda x, k=places: np.asarray(x, default_float())[k], rows)
-            length = min(count - start, _SEGMENT)
+        for batch in padded_batches(count, _SEGMENT):
+            own = jax.tree.map(lambda x, k=batch.rows: np.asarray(x, default_float())[k], rows)
+            length = batch.num_needed
             carry, records = _segment(fixed, step, carry, own, np.asarray(length))
             parts.append(jax.tree.map(lambda x, n=length: np.asarray(x)[:n], records))
-            bar.update(start + length)
+            bar.update(int(batch.rows[-1]) + 1)
             if is_done(parts[-1]):
                 break
     return carry, jax.tree.map(lambda *own: np.concatenate(own), *parts)

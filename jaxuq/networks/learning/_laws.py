@@ -26,6 +26,10 @@ class Law(Model):
     _title: str = eqx.field(static=True)
 
     @property
+    def definition(self) -> str:
+        return self._title
+
+    @property
     def arguments(self) -> Arguments:
         return Arguments((*self.discrete, *self.continuous))
 
@@ -85,6 +89,10 @@ class LogisticRegression(_Polynomial):
 
     states: States = eqx.field(static=True)
     state_names: tuple[str, ...] | None = eqx.field(static=True)
+
+    @property
+    def output_states(self) -> tuple[str, ...] | None:
+        return self.state_names
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Distribution:
         logits = (self.row(values).reshape(len(self.states) - 1, -1) * self.terms(values)).sum(1)

@@ -6,7 +6,14 @@ from typing import Any
 from jax import Array
 
 from ...errors import UQError
-from ...inference import ChainSettings, announced, check_host, generator_of
+from ...inference import (
+    ChainSettings,
+    PosteriorTraits,
+    announced,
+    check_host,
+    choose_sampler,
+    generator_of,
+)
 from ...models import Model
 from ...runtime import check_key, host_errors
 from .._drawing import check_valid, refuse_intervals
@@ -18,8 +25,6 @@ from ._pins import pinned, with_scales
 from ._posterior import Inferred, NetworkPosterior, assemble
 from ._sampling import by_nuts, by_smc, report
 from ._target import NetworkTarget, make_target
-
-_MAX_SMC_COORDINATES = 12
 
 
 def _roughness(target: NetworkTarget, has_constraints: bool) -> str:
@@ -69,10 +74,7 @@ def _solve(
     target = make_target(vertices, scaled)
     target = pinned(target, thin) if thin else target
     roughness = _roughness(target, scaled is not evidence)
-    if method == "nuts" and roughness:
-        raise UQError(f'NUTS needs a smooth posterior, but {roughness}. Use method="smc".')
-    if method == "auto":
-        method = "smc" if roughness or target.size <= _MAX_SMC_COORDINATES else "nuts"
+    method = choose_sampler(method, PosteriorTraits(target.size, roughness, modes="unknown"))
     return (by_smc if method == "smc" else by_nuts)(target, key, sizes, progress)
 
 

@@ -16,13 +16,13 @@ from ...inference import (
     ChainSettings,
     LogIntegral,
     generator_of,
-    in_batches,
     log_total,
     on_device,
     run_markov,
     run_tempering,
 )
 from ...kernels import brief_jit
+from ...runtime import map_batches
 from .._drawing import is_costly
 from ._posterior import Inferred
 from ._target import NetworkTarget
@@ -56,7 +56,9 @@ def report(target: NetworkTarget, positions: np.ndarray, generator: Any, rests: 
     rests = generator.normal(size=(count, target.rest.size)) if rests is None else rests
     size = min(count, max(2**24 // max(_width(target), 1), 1))
     arrays = (positions, rests, 1 - generator.uniform(size=count))
-    found = in_batches(lambda rows: _reports(target, *(x[rows] for x in arrays)), count, size)
+    found = map_batches(
+        lambda batch: _reports(target, *(x[batch.rows] for x in arrays)), count, size
+    )
     return jax.tree.map(lambda x: x.astype(float), found)
 
 

@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 
-def equivalent_flaw_size(threshold: Any, fatigue_limit: Any, shape_factor: Any = 1.12) -> Any:
+def equivalent_flaw_size(threshold: Any, fatigue_limit: Any, shape_factor: Any = 1.12) -> ArrayLike:
     """The crack whose stress intensity is at the threshold when the stress is at the limit."""
     return (threshold / (shape_factor * fatigue_limit)) ** 2 / math.pi
 
