@@ -33,6 +33,16 @@ TOPICS = {
     "Figures": ("plot",),
     "Reference problems": ("problems",),
 }
+# The calls that most studies are made of. Each has an example, and they open the API reference.
+CORE = {
+    "Describe the inputs": "Inputs epistemic Interval fit fit_lots fit_quantiles io.read_data",
+    "Make a model": "BlackBox evaluate fit_gp fit_pce Coupled Network",
+    "Propagate uncertainty": "propagate pbox reliability",
+    "Find what matters": "sobol shapley morris sensitivity_from_runs pinch error_budget",
+    "Calibrate and validate": "least_squares calibrate calibrated richardson validate area_metric",
+    "Decide": "optimize plan_tests",
+    "Keep the results": "save study.run_study",
+}
 # What the layers call on each other, by the class that declares it. It may change in any release.
 INTERNAL = {
     "Uncertain": "as_predictive blocks certain_range definition for_rare_events has_atoms "

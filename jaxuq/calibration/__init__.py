@@ -8,24 +8,37 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
-    from ._calibrate import calibrate, calibrate_multifidelity, log_posterior, run
-    from ._calibrated import CalibratedModel, Scores, calibrated, discrepancy_at
-    from ._compare import DiscrepancyComparison, compare_discrepancies
-    from ._density import Assessment, LogPosterior
-    from ._discrepancy import Discrepancy, Values
-    from ._estimates import LeastSquares, PointEstimate
-    from ._layout import check_rows, column_lengths, pair_with_outputs, read_specimens, read_x
-    from ._least_squares import least_squares
-    from ._maximum import maximum_likelihood, maximum_posterior
-    from ._noise import Noise, log_observed
-    from ._observations import Bounds, Experiment, low_end, read_column, read_observed
-    from ._parameters import Parameters
-    from ._plan import CalibrationPlan as CalibrationPlan
-    from ._priors import Priors
-    from ._result import Calibration
-    from ._sampling import Method, SamplerSettings
-    from ._terms import for_output
-    from ._variables import PooledData, Unmeasured, Variable, per_specimen, per_test, shared
+    from .bayesian._calibrate import calibrate, calibrate_multifidelity, log_posterior, run
+    from .bayesian._compare import DiscrepancyComparison, compare_discrepancies
+    from .bayesian._sampling import Method, SamplerSettings
+    from .likelihood._experiment_layout import (
+        check_rows,
+        column_lengths,
+        pair_with_outputs,
+        read_specimens,
+        read_x,
+    )
+    from .likelihood._log_posterior import Assessment, LogPosterior
+    from .likelihood._parameters import Parameters
+    from .likelihood._plan import CalibrationPlan as CalibrationPlan
+    from .likelihood._priors import Priors
+    from .likelihood._terms import for_output
+    from .point_estimates._least_squares import least_squares
+    from .point_estimates._maximum_likelihood import maximum_likelihood, maximum_posterior
+    from .point_estimates._results import LeastSquares, PointEstimate
+    from .posterior._calibrated_model import CalibratedModel, Scores, calibrated, discrepancy_at
+    from .posterior._calibration import Calibration
+    from .specification._discrepancy import Discrepancy, Values
+    from .specification._noise import Noise, log_observed
+    from .specification._observations import Bounds, Experiment, low_end, read_column, read_observed
+    from .specification._unmeasured import (
+        PooledData,
+        Unmeasured,
+        Variable,
+        per_specimen,
+        per_test,
+        shared,
+    )
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 

@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
-    from ._counting import MonteCarlo
-    from ._estimate import EstimateHistory
-    from ._estimate import Method as Method
-    from ._form import FORM, SORM, smooth_inputs
-    from ._importance import ImportanceSampling
-    from ._inverse import InverseFORM, inverse_form
-    from ._learning import ActiveLearning
-    from ._limit import by_block
-    from ._located import Located as Located
     from ._reliability import reliability
     from ._result import Reliability
-    from ._spread import Spread
-    from ._subset import SubsetSimulation
-    from ._systems import Events as Events
-    from ._systems import System, parallel, series
+    from .active_learning._active_learning import ActiveLearning
+    from .epistemic._spread import Spread
+    from .form._form import FORM, SORM, smooth_inputs
+    from .form._inverse_form import InverseFORM, inverse_form
+    from .limit_state._failure_point import Located as Located
+    from .limit_state._limit_state import by_block
+    from .limit_state._method import EstimateHistory
+    from .limit_state._method import Method as Method
+    from .limit_state._systems import Events as Events
+    from .limit_state._systems import System, parallel, series
+    from .simulation._importance_sampling import ImportanceSampling
+    from .simulation._monte_carlo import MonteCarlo
+    from .simulation._subset_simulation import SubsetSimulation
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 

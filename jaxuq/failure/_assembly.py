@@ -10,12 +10,12 @@ import numpy as np
 
 from ..results import Cost, Outputs, Status
 from ..runtime import is_eager
-from ._estimate import RunTally
 from ._job import SolvedEvent
+from ._physical_points import describe
 from ._result import Reliability
-from ._shown import describe
-from ._spread import Spread
-from ._systems import Events, System
+from .epistemic._spread import Spread
+from .limit_state._method import RunTally
+from .limit_state._systems import Events, System
 
 
 def _in_words(events: Events, event: int) -> str:

@@ -15,13 +15,13 @@ from ..inputs import change_uncorrelated
 from ..kernels import brief_jit, compiling_ahead
 from ..results import Status
 from ..runtime import is_eager
-from ._estimate import EventEstimate, Method, RunTally, index_of, row_of
-from ._form import FORM
-from ._limit import ModelLimit
-from ._outer import beliefs_of, conditional, extreme_places, held_at, outer_rows
-from ._picks import squared_scores
-from ._shown import describe
-from ._spread import Spread, centred, make_spread
+from ._physical_points import describe
+from .epistemic._outer_loop import beliefs_of, conditional, extreme_places, held_at, outer_rows
+from .epistemic._spread import Spread, centred, make_spread
+from .form._form import FORM
+from .limit_state._discrete_scores import squared_scores
+from .limit_state._limit_state import ModelLimit
+from .limit_state._method import EventEstimate, Method, RunTally, index_of, row_of
 
 
 def raise_on_crash(limit: ModelLimit, tally: RunTally) -> None:

@@ -13,14 +13,14 @@ from ..inputs import Inputs
 from ..results import analysis
 from ..runtime import check_key, host_errors, is_eager
 from ._assembly import assemble
-from ._estimate import Method
-from ._importance import ImportanceSampling
 from ._job import MethodRun, raise_on_crash, solve
-from ._learning import ActiveLearning, varying_inputs
-from ._limit import ModelLimit
 from ._result import Reliability
-from ._subset import SubsetSimulation
-from ._systems import Events, System
+from .active_learning._active_learning import ActiveLearning, varying_inputs
+from .limit_state._limit_state import ModelLimit
+from .limit_state._method import Method
+from .limit_state._systems import Events, System
+from .simulation._importance_sampling import ImportanceSampling
+from .simulation._subset_simulation import SubsetSimulation
 
 _NUM_OUTER = 256
 _MOST_LEARNED = 12

@@ -11,10 +11,10 @@ from jax import Array
 from ..errors import UQError, suggest
 from ..results import Status, Summary, SummaryPart, Table, attributes, format_number, jsonable
 from ..runtime import host_or_traced
-from ._estimate import EstimateHistory
-from ._located import Located
-from ._spread import Spread
-from ._systems import NEEDS_A_MARGIN
+from .epistemic._spread import Spread
+from .limit_state._failure_point import Located
+from .limit_state._method import EstimateHistory
+from .limit_state._systems import NEEDS_A_MARGIN
 
 _MAX_ROWS = 20
 _MOST_DOUBTFUL = 0.02

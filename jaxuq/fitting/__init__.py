@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
-    from ._anova import Anova
-    from ._averaged import AkaikeFit, FamilyFit
-    from ._blend import fit_mixture
-    from ._blend import plan_mixture as check_mixture
-    from ._blended import MixtureFit
-    from ._candidates import check_fit
     from ._data import Data
-    from ._fit import fit, fit_akaike
-    from ._fitted import Fit, Fitted
-    from ._lot_fit import LotFit
-    from ._lots import fit_lots
-    from ._lots import plan_lots as check_lots
-    from ._predictive import Predictive
-    from ._target import parameters_at
+    from .likelihood._candidates import check_fit
+    from .likelihood._target import parameters_at
+    from .lots._anova import Anova
+    from .lots._fit_lots import fit_lots
+    from .lots._fit_lots import plan_lots as check_lots
+    from .lots._lot_fit import LotFit
+    from .mixtures._fit_mixture import fit_mixture
+    from .mixtures._fit_mixture import plan_mixture as check_mixture
+    from .mixtures._mixture_fit import MixtureFit
+    from .parametric._fit import fit, fit_akaike
+    from .parametric._fit_result import Fit, Fitted
+    from .parametric._model_averaging import AkaikeFit, FamilyFit
+    from .parametric._predictive import Predictive
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 

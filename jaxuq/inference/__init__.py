@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
-    from ._batches import Batched, generator_of, log_total, on_device
+    from ._batched_density import Batched, generator_of, log_total, on_device
     from ._calls import announced, check_host, check_options, quietly, without_runs
     from ._choice import MAX_TEMPERED_DIMENSION, PosteriorTraits, choose_sampler
     from ._diagnostics import effective_size, normal_scores, r_hat
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     )
     from ._quadrature import COSTLY_WIDTH, MAX_GRID_DIMENSION, SinhGrid, explore
     from ._slice import sample_slice
-    from ._smc import Tempered, sample_smc
+    from ._tempered_smc import Tempered, sample_smc
     from ._weights import log_normal_reading, pick_by_weight, weighted_quantile
 else:
     __getattr__, __dir__ = lazy_imports(__name__)

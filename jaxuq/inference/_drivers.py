@@ -9,7 +9,7 @@ from jax import Array
 
 from ..errors import check_choice, check_count
 from ..runtime import Progress
-from ._batches import Batched, LogDensity
+from ._batched_density import Batched, LogDensity
 from ._choice import MAX_EVIDENCE_GRID_DIMENSION
 from ._frame import AffineFrame, locate
 from ._independent import sample_grid
@@ -17,7 +17,7 @@ from ._metropolis import sample_metropolis
 from ._nuts import Chains, sample_nuts
 from ._quadrature import COSTLY_WIDTH, SinhGrid, explore
 from ._slice import sample_slice
-from ._smc import sample_smc
+from ._tempered_smc import sample_smc
 
 HEAVY_TAILS = 4.0
 """The degrees of freedom of a start for tempering that must cover the posterior."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import UQError
-from ._batches import Batched, LogDensity
+from ._batched_density import Batched, LogDensity
 
 _MAX_ROUNDS = 30
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from jax import Array
 
-from ._batches import Batched, generator_of
+from ._batched_density import Batched, generator_of
 from ._nuts import Chains
 from ._quadrature import COSTLY_WIDTH, SinhGrid
 

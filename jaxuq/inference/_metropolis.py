@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..kernels import brief_jit
-from ._batches import LogDensity
+from ._batched_density import LogDensity
 from ._nuts import Chains
 from ._slice import SEGMENT, sample_in_segments
 

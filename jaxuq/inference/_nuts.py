@@ -22,7 +22,7 @@ from ..runtime import (
     own_share,
     waits_on_pool,
 )
-from ._batches import LogDensity
+from ._batched_density import LogDensity
 
 _SEGMENT = 128
 

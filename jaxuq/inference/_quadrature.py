@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._batches import Batched, log_total
+from ._batched_density import Batched, log_total
 from ._frame import AffineFrame, locate
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..errors import UQError
 from ..kernels import brief_jit
 from ..runtime import Progress
-from ._batches import LogDensity
+from ._batched_density import LogDensity
 from ._frame import AffineFrame
 from ._nuts import Chains
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxuq as uq
-from jaxuq.calibration._noise import log_observed
+from jaxuq.calibration.specification._noise import log_observed
 from tests.calibration.problems import (
     LENGTH,
     PRIOR,

@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.calibration._carried import Carried
-from jaxuq.calibration._doubts import doubts_about
-from jaxuq.calibration._parameters import Parameters
+from jaxuq.calibration.bayesian._diagnostics import doubts_about
+from jaxuq.calibration.likelihood._mixture_prior import Carried
+from jaxuq.calibration.likelihood._parameters import Parameters
 from jaxuq.inference import AffineFrame, _drivers
 from jaxuq.inference._diagnostics import effective_size, normal_scores, r_hat
 from tests.calibration.problems import (

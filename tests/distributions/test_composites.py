@@ -130,7 +130,7 @@ def test_other_gradients_of_a_mixture_stand():
 
 def test_what_is_no_distribution_is_named_in_one_line():
     class Fitted(uq.Interval):
-        predictive = uq.Normal(0, 1)
+        has_predictive = True
 
     for value, remedy in [
         (Fitted(0, 1), r"a Fitted\. Pass its \.predictive"),

@@ -8,7 +8,7 @@ from scipy import integrate, optimize, stats
 from scipy.special import ndtr
 
 import jaxuq as uq
-from jaxuq.failure._curvature import second_order
+from jaxuq.failure.form._sorm_formulas import second_order
 from tests.failure.cases import SUITE, bar, bar_beta, bar_inputs, solve
 from tests.helpers import KEY, assert_covers
 

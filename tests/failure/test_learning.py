@@ -7,7 +7,11 @@ from scipy import integrate, stats
 from scipy.special import ndtr
 
 import jaxuq as uq
-from jaxuq.failure._criteria import changes_by_draw, expected_feasibility, with_sampling_error
+from jaxuq.failure.active_learning._learning_functions import (
+    changes_by_draw,
+    expected_feasibility,
+    with_sampling_error,
+)
 from tests.failure.cases import SUITE, inputs_of, solve
 from tests.helpers import KEY, assert_within
 

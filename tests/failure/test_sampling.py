@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import ndtr
 
 import jaxuq as uq
-from jaxuq.failure._levels import LevelPlan, _seeds, _threshold
+from jaxuq.failure.simulation._subset_levels import LevelPlan, _seeds, _threshold
 from jaxuq.numerics import wilson
 from tests.failure.cases import PLANAR, SUITE, inputs_of, planar, repeat, solve
 from tests.helpers import KEY, assert_covers, assert_same, assert_within

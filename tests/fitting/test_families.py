@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.fitting._maximum import maximize
-from jaxuq.fitting._plan import make_plan
+from jaxuq.fitting.likelihood._maximum_likelihood import maximize
+from jaxuq.fitting.likelihood._plan import make_plan
 from tests.helpers import KEY, assert_within
 
 AT_ZERO = {"floc": 0}

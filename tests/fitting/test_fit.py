@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxuq as uq
 from jaxuq.fitting import check_fit, check_lots
-from jaxuq.fitting._priors import log_valid_mass
+from jaxuq.fitting.likelihood._prior_mass import log_valid_mass
 from tests.helpers import KEY, assert_covers, assert_within, identity
 
 FIVE = np.array([4.1, 5.6, 3.8, 4.4, 5.0])

@@ -16,9 +16,9 @@ from ...inference import announced, check_host
 from ...kernels import brief_jit
 from ...numerics import Tails
 from ...results import Summary, Table, jsonable, warning_lines
-from .._plan import as_family
-from .._recipes import RECIPES, Rough
-from .._roles import Role
+from ..likelihood._plan import as_family
+from ..likelihood._recipes import RECIPES, Rough
+from ..likelihood._roles import Role
 from ..nonparametric import Reported, one_number, spread_of
 
 _LARGE_MISFIT = 0.03

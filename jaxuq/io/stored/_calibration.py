@@ -3,18 +3,20 @@
 from ._entry import unchanged
 
 CLASSES = (
-    *unchanged("calibration._calibrated", "CalibratedModel Draws Scores"),
-    *unchanged("calibration._carried", "Carried"),
-    *unchanged("calibration._compare", "DiscrepancyComparison"),
-    *unchanged("calibration._conditional", "ConditionedGap"),
-    *unchanged("calibration._density", "LogPosterior"),
-    *unchanged("calibration._discrepancy", "Discrepancy GapTerm"),
-    *unchanged("calibration._estimates", "LeastSquares PointEstimate"),
-    *unchanged("calibration._forecast", "Forecast"),
-    *unchanged("calibration._noise", "Noise NoiseTerm"),
-    *unchanged("calibration._observations", "Bounds"),
-    *unchanged("calibration._parameters", "Parameters"),
-    *unchanged("calibration._result", "Calibration Tests"),
-    *unchanged("calibration._trial", "NoiseSeries OutputRecord ReadyExperiment"),
-    *unchanged("calibration._variables", "Nodes PooledData Unmeasured Variable"),
+    *unchanged("calibration.posterior._calibrated_model", "CalibratedModel Draws Scores"),
+    *unchanged("calibration.likelihood._mixture_prior", "Carried"),
+    *unchanged("calibration.bayesian._compare", "DiscrepancyComparison"),
+    *unchanged("calibration.posterior._conditioned_discrepancy", "ConditionedGap"),
+    *unchanged("calibration.likelihood._log_posterior", "LogPosterior"),
+    *unchanged("calibration.specification._discrepancy", "Discrepancy GapTerm"),
+    *unchanged("calibration.point_estimates._results", "LeastSquares PointEstimate"),
+    *unchanged("calibration.posterior._predictive", "Forecast"),
+    *unchanged("calibration.specification._noise", "Noise NoiseTerm"),
+    *unchanged("calibration.specification._observations", "Bounds"),
+    *unchanged("calibration.likelihood._parameters", "Parameters"),
+    *unchanged("calibration.posterior._calibration", "Calibration Tests"),
+    *unchanged(
+        "calibration.likelihood._prepared_experiment", "NoiseSeries OutputRecord ReadyExperiment"
+    ),
+    *unchanged("calibration.specification._unmeasured", "Nodes PooledData Unmeasured Variable"),
 )

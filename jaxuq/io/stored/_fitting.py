@@ -3,14 +3,14 @@
 from ._entry import unchanged
 
 CLASSES = (
-    *unchanged("fitting._anova", "Anova"),
-    *unchanged("fitting._averaged", "AkaikeFit FamilyFit"),
-    *unchanged("fitting._blended", "MixtureFit"),
+    *unchanged("fitting.lots._anova", "Anova"),
+    *unchanged("fitting.parametric._model_averaging", "AkaikeFit FamilyFit"),
+    *unchanged("fitting.mixtures._mixture_fit", "MixtureFit"),
     *unchanged("fitting._data", "Data"),
-    *unchanged("fitting._fitted", "Fit"),
-    *unchanged("fitting._lot_fit", "LotFit"),
-    *unchanged("fitting._plan", "Stated"),
-    *unchanged("fitting._predictive", "PooledFamilies Predictive"),
+    *unchanged("fitting.parametric._fit_result", "Fit"),
+    *unchanged("fitting.lots._lot_fit", "LotFit"),
+    *unchanged("fitting.likelihood._plan", "Stated"),
+    *unchanged("fitting.parametric._predictive", "PooledFamilies Predictive"),
     *unchanged("fitting.correlation._fit", "CorrelationFit"),
     *unchanged("fitting.experts._cooke", "CookeWeights"),
     *unchanged("fitting.experts._pools", "LinearPool LogPool"),

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxuq as uq
 from jaxuq.engine import _eager
-from jaxuq.inference import _batches, _nuts
+from jaxuq.inference import _batched_density, _nuts
 from jaxuq.networks.dynamic import _stepping
 
 jax.config.update("jax_num_cpu_devices", 4)
@@ -31,7 +31,10 @@ def take_watched(run, *arguments, take_all=_eager.EagerRun.take_all):
 
 
 _eager.EagerRun.take_all, _stepping._segment = take_watched, watched(_stepping._segment)
-_nuts._advance, _batches._at_each = watched(_nuts._advance), watched(_batches._at_each)
+_nuts._advance, _batched_density._at_each = (
+    watched(_nuts._advance),
+    watched(_batched_density._at_each),
+)
 
 
 def margin(a, x, y):

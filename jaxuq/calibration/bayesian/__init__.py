@@ -1,0 +1,1 @@
+"""Sampling the posterior, checking the draws, and comparing forms of the discrepancy."""

@@ -1,0 +1,247 @@
+"""Bayesian calibration of a model's parameters on test data."""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.core
+import numpy as np
+from jax import Array
+
+from ...errors import UQError
+from ...fitting import parameters_at
+from ...inference import announced, check_options
+from ...kernels import compiling_ahead, unbound
+from ...results import analysis
+from ...runtime import check_key, host_errors, is_eager, on_cpu, on_cpu_if_small, refuse_gradient
+from ..likelihood._log_posterior import LogPosterior
+from ..likelihood._parameters import Parameters
+from ..likelihood._plan import CalibrationPlan
+from ..likelihood._terms import listed
+from ..posterior._calibration import Calibration
+from ..specification._discrepancy import Discrepancy
+from ..specification._observations import Experiment
+from ._assemble import NODE_TOLERANCE, assemble, assess, probe
+from ._modular import held_values
+from ._sampling import Method, SamplerSettings, sample, with_evidence
+
+_MAX_GROWN_RUNS = 2**17
+
+
+def inferred(plan: CalibrationPlan) -> Parameters:
+    parameters = plan.parameters()
+    if not parameters.inferred:
+        raise UQError(
+            "Nothing is left to infer: a plain number is fixed. Give a prior, such as Normal(5, 1)."
+        )
+    return parameters
+
+
+def log_posterior(
+    model: Any,
+    priors: Any,
+    *,
+    x: Any = None,
+    y: Any = None,
+    noise: Any = None,
+    discrepancy: Any = None,
+    specimen: Any = None,
+    times: Any = None,
+    experiments: Sequence[Experiment] = (),
+    num_nodes: int | None = None,
+) -> LogPosterior:
+    """The density that `calibrate` samples, for a sampler or a NumPyro model of your own.
+
+    The arguments are those of `calibrate`. The nodes are not checked here, and do not grow.
+    """
+    data = {"specimen": specimen, "times": times, "experiments": experiments}
+    plan = CalibrationPlan(model, priors, x=x, y=y, noise=noise, discrepancy=discrepancy, **data)
+    # It outlives this call, and must then follow any edit of the model.
+    return unbound(plan.density(inferred(plan), num_nodes))
+
+
+def without_gradient(density: LogPosterior) -> LogPosterior:
+    message = (
+        "Markov chains have no gradient in the data or the priors. Differentiate least_squares or "
+        "log_posterior instead."
+    )
+    return jax.tree.map(
+        lambda x: (
+            refuse_gradient(message, x, x)
+            if isinstance(x, jax.core.Tracer) and x.dtype.kind == "f"
+            else x
+        ),
+        density,
+    )
+
+
+def _kernels_of(
+    plan: CalibrationPlan, density: LogPosterior, settings: SamplerSettings, key: Array
+) -> None:
+    """The calls of a run, for `compiling_ahead`."""
+    sample(plan, density, settings._replace(progress=False), key)
+    origin = np.zeros((1, density.size))
+    assess(plan, density, origin)
+    parameters_at(density._parameters, origin)
+
+
+def _placement(
+    plan: CalibrationPlan, settings: SamplerSettings, num_nodes: int | None
+) -> contextlib.AbstractContextManager[Any]:
+    """On the CPU, if one step of the sampler works on few values side by side."""
+    if on_cpu() or not is_eager():
+        return contextlib.nullcontext()
+    chains = settings.chains
+    count = chains.num_chains * (chains.num_draws if chains.method == "smc" else 1)
+    widest = max(draft.problem.layout.widest for draft in plan.drafts)
+    return on_cpu_if_small(count * plan.density(inferred(plan), num_nodes).num_runs * widest)
+
+
+def run(
+    plan: CalibrationPlan,
+    settings: SamplerSettings,
+    key: Array,
+    *,
+    modular: bool,
+    evidence: bool,
+    num_nodes: int | None,
+) -> Calibration:
+    """`calibrate`, without issuing the warnings."""
+    check_key(key)
+    with _placement(plan, settings, num_nodes):
+        parameters, held = inferred(plan), {}
+        if modular:
+            held = held_values(plan, plan.density(parameters, num_nodes), key)
+            plan.priors.entries |= held
+            parameters = inferred(plan)
+        growth = 1
+        while True:
+            density = without_gradient(plan.density(parameters, num_nodes, growth=growth))
+            depth = max(bool(t.outer.positions) + bool(t.inner.positions) for t in density._trials)
+            moved = (
+                plan.density(parameters, num_nodes, growth=growth, is_moved=True) if depth else None
+            )
+            with compiling_ahead(functools.partial(_kernels_of, plan, density, settings, key)):
+                sampled = sample(plan, density, settings, key)
+            probed = probe(plan, density, moved, sampled)
+            can_grow = num_nodes is None and is_eager() and not plan.is_costly and growth < 64
+            can_grow = can_grow and density.num_runs * 4**depth <= _MAX_GROWN_RUNS
+            if not (can_grow and probed.node_error > NODE_TOLERANCE):
+                break
+            growth *= 4
+        if evidence:
+            sampled = with_evidence(plan, density, sampled, key, settings.progress)
+        return assemble(plan, density, sampled, probed, held, key, settings.progress)
+
+
+@analysis
+def calibrate(
+    model: Any,
+    priors: Any,
+    *,
+    x: Any = None,
+    y: Any = None,
+    noise: Any = None,
+    key: Array,
+    discrepancy: Any = None,
+    specimen: Any = None,
+    times: Any = None,
+    experiments: Sequence[Experiment] = (),
+    method: Method = "auto",
+    modular: bool = False,
+    evidence: bool = False,
+    num_draws: int = 1024,
+    num_warmup: int = 384,
+    num_chains: int = 4,
+    num_nodes: int | None = None,
+    target_acceptance: float = 0.85,
+    progress: bool | None = None,
+) -> Calibration:
+    """The posterior of a model's parameters, given tests: y = model(x) + discrepancy(x) + noise.
+
+    Where the model gives NaN, the likelihood is zero. A surrogate's error enters the likelihood.
+    With NUTS this works under `jit` and `vmap`, and new data of one shape compile nothing.
+
+    Args:
+        priors: a distribution for each parameter, a number for a fixed one, and `per_test`,
+            `per_specimen` or `shared` for an input that was not measured. Also `Inputs`, an
+            earlier posterior, or a list of all those.
+        x: columns by argument, with a row for each test. An entry may be a tuple (low, high), and
+            a column `Bounds`; or a distribution or `Data`, from which each test draws its own.
+        y: a column, or a dict of them by output. An entry may be a tuple (low, high) with an
+            infinite end for censoring, or None if it is missing; a column may be `Bounds`.
+        noise: the sd of a measurement, a prior on it, "infer" for the prior 1/sd, or a `Noise`;
+            also a dict of those by output.
+        discrepancy: a `Discrepancy` or the name of its form, a list of them, or a dict by output.
+        specimen: a label for each test. Without it, all tests are of one specimen.
+        times: of the elements of an output that is an array; by default 0, 1, 2 and so on.
+        experiments: more tests, each set with its own inputs, noise or model.
+        method: "auto" is NUTS. It is "smc" without derivatives or with several modes, and
+            "quadrature" for one or two unknowns of a costly likelihood.
+        modular: estimate the sds and lengths of the discrepancy first, and hold them there.
+        evidence: also find `log_evidence`, which "smc" and "quadrature" always give.
+        num_draws, num_warmup: of each chain.
+        num_nodes: of each average over unmeasured inputs. By default it grows until it suffices.
+        target_acceptance: of NUTS. Raise it towards 1 against divergences.
+        progress: show a bar. By default one appears in a terminal after two seconds.
+    """
+    settings = SamplerSettings.checked(
+        method, (num_draws, num_warmup, num_chains), target_acceptance, progress
+    )
+    data = {"specimen": specimen, "times": times, "experiments": experiments}
+    with host_errors():
+        plan = CalibrationPlan(
+            model, priors, x=x, y=y, noise=noise, discrepancy=discrepancy, **data
+        )
+        result = run(plan, settings, key, modular=modular, evidence=evidence, num_nodes=num_nodes)
+    return announced(result)
+
+
+@analysis
+def calibrate_multifidelity(
+    model: Any,
+    priors: Any,
+    *,
+    key: Array,
+    x_high: Any,
+    y_high: Any,
+    noise_high: Any = 0.0,
+    correction: Any = "gp",
+    x: Any = None,
+    y: Any = None,
+    noise: Any = None,
+    discrepancy: Any = None,
+    times: Any = None,
+    experiments: Sequence[Experiment] = (),
+    **options: Any,
+) -> Calibration:
+    """Calibrate a cheap model on a few runs of a faithful one and on tests, in one likelihood.
+
+    The runs see the model plus `correction`, and the tests see that plus `discrepancy`. The other
+    arguments are those of `calibrate`; without `x` and `y`, only the runs are used.
+
+    Args:
+        x_high, y_high: the faithful runs. A parameter that is a column here is known in them.
+        noise_high: the sd of their scatter, such as from a mesh.
+        correction: a `Discrepancy` or the name of its form. It is named "correction".
+        **options: go to `calibrate`, such as `method` and `num_draws`.
+    """
+    check_options(options, calibrate)
+    if len(found := listed(correction)) != 1:
+        raise UQError('correction must be one Discrepancy, or a form such as "gp".')
+    words = ("sd", "length", "mean", "smoothness", "inputs", "embedded")
+    stated = {word: getattr(found[0], word) for word in words}
+    own = Discrepancy(found[0].form, name="correction", **stated)
+    runs = Experiment(
+        x=x_high,
+        y=y_high,
+        noise=noise_high,
+        discrepancy=own,
+        times=times,
+        name="high",
+    )
+    both = [own, *listed(discrepancy)]
+    options |= {"key": key, "x": x, "y": y, "noise": noise, "times": times}
+    return calibrate(model, priors, discrepancy=both, experiments=[*experiments, runs], **options)

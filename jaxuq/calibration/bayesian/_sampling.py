@@ -1,0 +1,306 @@
+"""Choosing how a calibration is sampled, and finding where its posterior lies first."""
+
+import functools
+from typing import Any, Literal, NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...distributions import describe
+from ...errors import EvaluationError, UQError
+from ...fitting import parameters_at
+from ...inference import (
+    COSTLY_WIDTH,
+    MAX_TEMPERED_DIMENSION,
+    AffineFrame,
+    Batched,
+    Chains,
+    ChainSettings,
+    Framed,
+    NewtonMinimum,
+    PosteriorTraits,
+    SinhGrid,
+    choose_sampler,
+    descend,
+    generator_of,
+    grid_bar,
+    integral_of,
+    integral_on,
+    local_shape,
+    locate,
+    on_device,
+    run_markov,
+    run_quadrature,
+    run_tempering,
+)
+from ...kernels import brief_jit, compile_ahead, inspected, is_ahead
+from ...numerics import as_float, default_float
+from ...runtime import Progress, full_precision, is_eager, on_cpu, work_in
+from ..likelihood._log_posterior import LogPosterior
+from ..likelihood._plan import CalibrationPlan
+
+Method = Literal["auto", "nuts", "smc", "quadrature", "metropolis", "slice"]
+_MAX_DENSE_MASS = 24
+_NUM_SCANNED = 64
+_LIGHT_WORK = 2**14
+_RUGGED = 4
+_FAST_GENERATOR = "philox4x32"
+
+
+class SamplerSettings(NamedTuple):
+    chains: ChainSettings
+    target_acceptance: float
+    progress: bool | None
+
+    @classmethod
+    def checked(
+        cls, method: Method, sizes: tuple[int, int, int], acceptance: float, progress: bool | None
+    ) -> "SamplerSettings":
+        """`sizes` are the draws, the warm-up and the chains."""
+        if not (isinstance(acceptance, float) and 0 < acceptance < 1):
+            raise UQError(f"target_acceptance must lie between 0 and 1, but is {acceptance!r}.")
+        return cls(ChainSettings.checked(method, get_args(Method), *sizes), acceptance, progress)
+
+
+class CalibrationDraws(NamedTuple):
+    """`has_rival` says that NUTS kept to one of several modes, and `is_lost` that it found none."""
+
+    method: str
+    chains: Chains
+    evidence: tuple[Any, Any] | None = None
+    grid: SinhGrid | None = None
+    has_rival: Any = False
+    is_lost: Any = False
+
+
+class Survey(NamedTuple):
+    frame: AffineFrame
+    is_lost: Array
+    has_rival: Array
+    num_evaluations: Array
+
+
+def climb(
+    objective: Any, candidates: Array, *, is_differentiable: bool, is_costly: bool, tolerance: float
+) -> NewtonMinimum:
+    """The minima that are reached from the lowest of the `candidates`, along a first axis."""
+    values = jnp.nan_to_num(jax.vmap(objective)(candidates), nan=jnp.inf, posinf=jnp.inf)
+    count = 1 if is_costly else 8 if candidates.shape[1] <= MAX_TEMPERED_DIMENSION else 2
+    local = local_shape(objective, is_differentiable)
+    starts = candidates[lax.top_k(-values, count)[1]]
+    return jax.vmap(lambda z: descend(local, z, max_steps=200, absolute=tolerance, least_scale=1))(
+        starts
+    )
+
+
+def candidates_for(density: LogPosterior, key: Array, is_costly: bool) -> Array:
+    """The median of the priors, and draws from them."""
+    count = _NUM_SCANNED // (4 if is_costly else 1)
+    scores = jax.random.normal(key, (count, density.size))
+    visible = np.arange(density.size) < density._parameters.num_visible
+    return (
+        scores
+        * (np.arange(count) > 0)[:, None]
+        * np.where(visible, 1, 0.1).astype(np.float32)[None]
+    )
+
+
+def _is_light(density: LogPosterior) -> bool:
+    """Whether a survey of it takes a few milliseconds, even if the compiler optimizes nothing."""
+    traced = jax.make_jaxpr(lambda z: density(z))(jnp.zeros(density.size))
+    return work_in(traced.jaxpr) * density.size <= _LIGHT_WORK
+
+
+@brief_jit
+def _survey(density: LogPosterior, key: Array, is_costly: bool) -> tuple[Survey, Array]:
+    """And the key for the chains."""
+    key, later = jax.random.split(key)
+    candidates = candidates_for(density, key, is_costly)
+    options: Any = {"is_differentiable": True, "is_costly": is_costly, "tolerance": 1e-2}
+    found = climb(lambda z: -density(z), candidates, **options)
+    factors = jax.vmap(lambda own: own.factor(0.1))(found)
+    masses = jnp.log(jnp.abs(jnp.diagonal(factors, axis1=1, axis2=2))).sum(1) - found.value
+    best = jnp.argmin(found.value)
+    gaps = found.position - found.position[best][None]
+    distances = jnp.einsum("ki,kij,kj->k", gaps, found.curvature, gaps)
+    distances = jnp.minimum(distances, jnp.einsum("ki,ij,kj->k", gaps, found.curvature[best], gaps))
+    rivals = (distances > 36) & (found.remaining < 0.1) & (masses > masses[best] - 6)
+    # Where climbs end on many different peaks, a higher one than all of them is likely.
+    is_peak, gaps = found.remaining < 0.1, found.position[:, None] - found.position[None]
+    is_apart = jnp.einsum("kli,kij,klj->kl", gaps, found.curvature, gaps) > 36
+    is_repeat = jnp.tril(~(is_apart & is_apart.T) & is_peak, -1).any(1)
+    rivals |= (is_peak & ~is_repeat).sum() >= _RUGGED
+    count = len(candidates) + found.num_steps.sum() * (density.size + 1)
+    frame = AffineFrame(found.position[best], factors[best])  # pyright: ignore[reportArgumentType]
+    return Survey(frame, ~jnp.isfinite(found.value[best]), rivals.any(), count), _fast_key(later)
+
+
+def refuse_lost(plan: CalibrationPlan, density: LogPosterior) -> None:
+    values = parameters_at(density._parameters, np.zeros((1, density.size)))
+    point = ", ".join(f"{name}={describe(x[0])}" for name, x in values.items())
+    raise EvaluationError(
+        f"The likelihood or its gradient is NaN, infinite or zero at every point tried, as at "
+        f"{point}. Check that the model works there for every test, and move the priors."
+        + "".join(draft.problem.model.explain_failure() for draft in plan.drafts)
+    )
+
+
+def width_of(plan: CalibrationPlan, density: LogPosterior) -> int:
+    """The work of one evaluation, as `Batched` counts it."""
+    records = [(trial, record) for trial in density._trials for record in trial.records]
+    work = sum(t.size * r.low.size // len(r.low) * (1 if r.high is None else 4) for t, r in records)
+    dense = sum(record.low.size for _, record in records if record.is_dense)
+    return max(work + dense**2 // 4, plan.is_costly * (COSTLY_WIDTH + 1))
+
+
+def batched(plan: CalibrationPlan, density: LogPosterior, bar: Progress | None = None) -> Batched:
+    return Batched(density, width_of(plan, density), bar, skips_nan=plan.is_costly)
+
+
+def best_start(
+    plan: CalibrationPlan, density: LogPosterior, logs_at: Batched, key: Array
+) -> np.ndarray:
+    count = 16 if plan.is_costly else _NUM_SCANNED
+    candidates = density._parameters.sample(generator_of(key), count)
+    candidates[0] *= bool(density._parameters.carried)
+    logs = logs_at(candidates)
+    if not np.isfinite(logs).any():
+        refuse_lost(plan, density)
+    return candidates[logs.argmax()]
+
+
+def has_smooth_priors(density: LogPosterior) -> bool:
+    """Whether the priors are, as functions of their scores."""
+    parts = density._parameters.priors.parts
+    return all(part.quantity.is_smooth and not part.is_discrete for part in parts)
+
+
+def _traits(plan: CalibrationPlan, density: LogPosterior) -> PosteriorTraits:
+    is_smooth = has_smooth_priors(density)
+    why_no_gradient = "" if is_smooth else "a prior takes separate values or is made of draws"
+    has_many_nodes = density.num_runs > COSTLY_WIDTH and any(t.has_nodes for t in density._trials)
+    return PosteriorTraits(
+        density.size,
+        why_no_gradient if plan.is_differentiable else "the model has no derivatives",
+        suits_grid=is_smooth,
+        is_costly=plan.is_costly or has_many_nodes,
+    )
+
+
+def _fast_key(key: Array) -> Array:
+    """On a CPU the default generator is a loop, which takes a quarter of a small model's time."""
+    return jax.random.key(jax.random.bits(key, (), np.uint32), impl=_FAST_GENERATOR)
+
+
+@functools.cache
+def _fast_key_shape() -> Any:
+    return jax.eval_shape(lambda: jax.random.key(0, impl=_FAST_GENERATOR))
+
+
+@full_precision()
+def _by_nuts(
+    plan: CalibrationPlan, density: LogPosterior, settings: SamplerSettings, key: Array
+) -> CalibrationDraws | None:
+    """None if the posterior has several modes, and the choice of method is free."""
+    eager = is_eager()
+    density = on_device(density) if eager and not on_cpu() else density
+
+    def chains_from(frame: AffineFrame, key: Array) -> Chains:
+        return run_markov(
+            "nuts",
+            Framed(density, frame),
+            np.zeros((settings.chains.num_chains, density.size)),
+            settings.chains,
+            key,
+            "calibrate",
+            settings.progress,
+            is_dense=density.size <= _MAX_DENSE_MASS,
+            target_acceptance=settings.target_acceptance,
+            calls_host=plan.calls_host,
+        )
+
+    if eager and not is_ahead():
+        # The chains take longest to compile, so they do that while the survey is traced.
+        like = jax.tree.map(lambda x: x.astype(default_float()), AffineFrame.standard(density.size))
+        compile_ahead(lambda: chains_from(like, _fast_key_shape()))
+    is_light = eager and not plan.calls_host and inspected(_is_light, density, with_rules=True)[1]
+    survey, key = _survey.compiled_as("tiny" if is_light else "brief")(density, key, plan.is_costly)
+    if eager and not is_ahead():
+        survey = jax.device_get(survey)
+        if survey.is_lost:
+            refuse_lost(plan, density)
+        traits = _traits(plan, density)._replace(modes="several" if survey.has_rival else "one")
+        if choose_sampler(settings.chains.method, traits) != "nuts":
+            return None
+    chains = chains_from(survey.frame, key)
+    if is_ahead():
+        return CalibrationDraws("nuts", chains)
+    frame = survey.frame if eager else AffineFrame(*map(as_float, survey.frame))  # pyright: ignore
+    chains = chains._replace(
+        positions=frame.centre[None, None] + chains.positions @ frame.factor.T,
+        evaluations=chains.evaluations + survey.num_evaluations // settings.chains.num_chains,
+    )
+    return CalibrationDraws("nuts", chains, has_rival=survey.has_rival, is_lost=survey.is_lost)
+
+
+def _without_gradients(
+    plan: CalibrationPlan, density: LogPosterior, method: str, settings: SamplerSettings, key: Array
+) -> CalibrationDraws:
+    sizes, progress = settings.chains, settings.progress
+    if method == "quadrature":
+        with grid_bar("calibrate", width_of(plan, density), progress) as bar:
+            logs_at = batched(plan, density, bar)
+            start = best_start(plan, density, logs_at, key)
+            chains, grid = run_quadrature(logs_at, start, sizes, key)
+        return CalibrationDraws(method, chains, integral_on(grid)[:2], grid)
+    logs_at = batched(plan, density)
+    start = best_start(plan, density, logs_at, key)
+    if method == "smc":
+        frame = AffineFrame.standard(density.size)
+        chains, evidence = run_tempering(logs_at, frame, sizes, key, "calibrate", progress)
+        return CalibrationDraws(method, chains, (evidence.value, evidence.error))
+    frame = locate(logs_at, start)
+    starts = generator_of(key).normal(size=(sizes.num_chains, density.size))
+    starts *= np.isfinite(logs_at(frame.place(starts)))[:, None]
+    chains = run_markov(method, Framed(density, frame), starts, sizes, key, "calibrate", progress)
+    evaluations = chains.evaluations + logs_at.count // sizes.num_chains
+    return CalibrationDraws(
+        method, Chains(frame.place(chains.positions), chains.divergences, evaluations)
+    )
+
+
+def sample(
+    plan: CalibrationPlan, density: LogPosterior, settings: SamplerSettings, key: Array
+) -> CalibrationDraws:
+    method = choose_sampler(settings.chains.method, _traits(plan, density))
+    found = _by_nuts(plan, density, settings, key) if method == "nuts" else None
+    if is_ahead():
+        return found  # pyright: ignore[reportReturnType]
+    method = "smc" if method == "nuts" else method
+    return found or _without_gradients(plan, density, method, settings, key)
+
+
+def with_evidence(
+    plan: CalibrationPlan,
+    density: LogPosterior,
+    sampled: CalibrationDraws,
+    key: Array,
+    progress: bool | None,
+) -> CalibrationDraws:
+    """By quadrature for few coordinates, and beyond by tempering from a fit to the draws."""
+    if not is_eager():
+        raise UQError("The evidence is found on the host. Ask for it outside jit and vmap.")
+    if sampled.evidence is not None:
+        return sampled
+    frame = AffineFrame.of(sampled.chains.positions.reshape(-1, density.size).astype(float))
+    arguments = (
+        density.size,
+        width_of(plan, density),
+        key,
+        progress,
+        AffineFrame.standard(density.size),
+    )
+    found = integral_of(Framed(density, frame), *arguments)
+    return sampled._replace(evidence=(found.value + frame.log_volume, found.error))

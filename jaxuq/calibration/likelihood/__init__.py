@@ -1,0 +1,1 @@
+"""From the experiments and the priors to one log posterior density."""

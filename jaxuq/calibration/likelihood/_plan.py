@@ -1,0 +1,382 @@
+"""Putting a calibration together: what is integrated out, what is averaged, and what is sampled."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...distributions import Normal, tabulate
+from ...engine import Problem
+from ...errors import ModelError, UQError, caution, check_count, suggest
+from ...inputs import Inputs
+from ...kernels import remembers_points
+from ...models import as_model
+from ...runtime import is_concrete
+from ..posterior._calibration import Tests
+from ..posterior._predictive import Forecast
+from ..specification._discrepancy import Discrepancy, GapTerm
+from ..specification._noise import NoiseTerm
+from ..specification._observations import Bounds, Experiment, low_end
+from ..specification._unmeasured import Variable, default_nodes, nodes_for
+from ._experiment_layout import Draft, read_experiment
+from ._log_posterior import INTERVAL_SCORES, LogPosterior
+from ._model_gradients import needs_forward
+from ._parameters import Parameters
+from ._prepared_experiment import OutputRecord, ReadyExperiment
+from ._priors import Priors
+from ._terms import Use, for_output, listed, make_term, noise_term, with_anchors
+
+MAX_RUNS = 2**22
+_EMBEDDED = "\0"
+"""In place of an output, for a discrepancy inside the model."""
+_MAX_DENSE, _MAX_CONDITIONED, _MAX_COORDINATES = 2048, 512, 4096
+
+
+def _is_same(first: Discrepancy, second: Discrepancy) -> bool:
+    (a, shape), (b, other) = jax.tree.flatten(first), jax.tree.flatten(second)
+    pairs = zip(a, b, strict=False)
+    return shape == other and all(
+        x is y or (is_concrete((x, y)) and np.array_equal(x, y)) for x, y in pairs
+    )
+
+
+class CalibrationPlan:
+    """The checked arguments of a calibration, from which its density is made.
+
+    Attributes:
+        predicted: the names of the terms that belong to reality, and so to a prediction.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        priors: Any,
+        *,
+        x: Any,
+        y: Any,
+        noise: Any,
+        discrepancy: Any = None,
+        specimen: Any = None,
+        times: Any = None,
+        experiments: Sequence[Experiment] = (),
+    ) -> None:
+        if hasattr(model, "items") and callable(priors):
+            raise UQError("The model comes first, and then its parameters.")
+        self.model, self.priors = as_model(model), Priors(priors)
+        experiments = [experiments] if isinstance(experiments, Experiment) else list(experiments)
+        if not all(isinstance(own, Experiment) for own in experiments):
+            raise UQError("experiments must be a list of Experiment(x=..., y=...).")
+        labels = [f"{own.name or f'experiment{k + 1}'}." for k, own in enumerate(experiments)]
+        if len(set(labels)) < len(labels):
+            raise UQError("Two experiments have the same name. Rename one.")
+        if y is not None:
+            experiments = [Experiment(x=x, y=y, specimen=specimen, times=times), *experiments]
+            labels = ["", *labels]
+        elif not experiments or x is not None:
+            raise UQError("y is missing. Give the observed outputs, one row for each test.")
+        self.unmeasured = {
+            name: self.priors.variable(name, own.distribution, own.level)
+            for name, own in self.priors.unmeasured.items()
+        }
+        self.drafts = [self._read(*own) for own in zip(experiments, labels, strict=True)]
+        self.uses = [(draft, output) for draft in self.drafts for output in draft.outputs]
+        self.output_names = list(dict.fromkeys(output for _, output in self.uses))
+        self._add_terms(discrepancy)
+        self._add_noise(noise)
+        self._check_names()
+        self._arrange()
+
+    def _read(self, given: Experiment, label: str) -> Draft:
+        model = self.model if given.model is None else as_model(given.model)
+        try:
+            return read_experiment(given, model, self.priors, self.unmeasured, label)
+        except UQError as error:
+            raise type(error)(f"{label[:-1]}: {error}" if label else str(error)) from None
+
+    def _add_terms(self, common: Any) -> None:
+        stated: dict[str, Discrepancy] = {}
+        self.term_uses: dict[str, list[Use]] = defaultdict(list)
+        self.predicted: set[str] = set()
+
+        def named(given: Any, output: str) -> dict[str, Discrepancy]:
+            each = listed(for_output(given, output, "discrepancy", self.output_names))
+            found = {o.name + f".{output}" * bool(output and not o.embedded): o for o in each}
+            for name, own in found.items():
+                if len(found) < len(each) or not _is_same(stated.setdefault(name, own), own):
+                    raise UQError(f"Two discrepancies are called {own.name!r}. Give each a name.")
+            return found
+
+        for draft, output in self.uses:
+            found = named(common, output)
+            self.predicted |= found.keys()
+            if draft.given.discrepancy is not None:
+                found = named(draft.given.discrepancy, output)
+            elif draft.given.model is not None:
+                offered = (*draft.takes, *draft.unmeasured, *draft.given.x)
+                found = {name: own for name, own in found.items() if own.embedded in offered}
+            for name, own in found.items():
+                if own.embedded is None:
+                    self.term_uses[name].append((draft, output))
+                elif all(other is not draft for other, _ in self.term_uses[name]):
+                    self._check_embedded(own.embedded, draft)
+                    self.term_uses[name].append((draft, _EMBEDDED))
+        for name in self.predicted - self.term_uses.keys():
+            raise UQError(
+                f"No experiment has the discrepancy {name!r}, so nothing would inform it."
+            )
+        self.terms: list[GapTerm] = [
+            make_term(name, stated[name], uses, self.priors, self.unmeasured)
+            for name, uses in self.term_uses.items()
+        ]
+
+    def _check_embedded(self, name: str, draft: Draft) -> None:
+        offered = (*draft.takes, *draft.unmeasured, *draft.given.x)
+        if name not in offered:
+            raise UQError(
+                f"embedded={name!r} is no argument of the model. {suggest(name, offered)}"
+            )
+        if getattr(self.priors.entries.get(name), "value_shape", ()):
+            raise UQError(f"embedded={name!r} is an array. A discrepancy fits into one number.")
+
+    def _add_noise(self, common: Any) -> None:
+        groups: dict[str, tuple[Any, list[Use]]] = {}
+        self.noise_names: dict[tuple[str, str], str] = {}
+        for draft, output in self.uses:
+            is_own = draft.given.noise is not None
+            name = f"{draft.label * is_own}noise" + f".{output}" * bool(output)
+            given = draft.given.noise if is_own else common
+            given = for_output(given, output, "noise", self.output_names)
+            groups.setdefault(name, (given, []))[1].append((draft, output))
+            self.noise_names[draft.label, output] = name
+        self.noises: dict[str, NoiseTerm] = {
+            name: noise_term(name, given, uses, self.priors)
+            for name, (given, uses) in groups.items()
+        }
+        self.alongs = {name: getattr(given, "along", None) for name, (given, _) in groups.items()}
+
+    def _check_names(self) -> None:
+        used = {name for draft in self.drafts for name in (*draft.takes, *draft.unmeasured)}
+        required, optional, _ = self.model.arguments
+        known = ", ".join((*required, *optional))
+        for name in self.priors.arguments:
+            if name in used or name in self.priors.carried_names:
+                continue
+            if any(name in draft.given.x for draft in self.drafts):
+                raise UQError(f"{name!r} is both a column of x and a parameter. Keep one of them.")
+            raise ModelError(
+                f"The model's arguments are ({known}), so it does not take {name}. Name them alike."
+            )
+        needed = {*self.alongs.values(), *(name for term in self.terms for name in term.inputs)}
+        for draft in self.drafts:
+            own = draft.problem.model.arguments
+            taken = (*own.required, *own.optional, *needed)
+            spare = [name for name in draft.given.x if name not in taken and not own.takes_any]
+            is_along = len(draft.columns) == 1 and any(n.length for n in self.noises.values())
+            if spare and not is_along:
+                caution(
+                    f"The model does not take {', '.join(spare)}, which therefore changes nothing."
+                )
+
+    def _terms_of(self, draft: Draft, output: str) -> tuple[int, ...]:
+        return tuple(
+            k
+            for k, term in enumerate(self.terms)
+            if any(own is draft and name == output for own, name in self.term_uses[term.name])
+        )
+
+    def _variables(self, draft: Draft, is_tied: bool) -> tuple[list[Variable], list[Variable]]:
+        """Those that are integrated, and those that are sampled."""
+        own = [self.unmeasured[name] for name in draft.unmeasured]
+        is_few = sum(variable.level == "specimen" for variable in own) <= 2 and not is_tied
+        integrated, sampled = list(draft.blurred.values()), []
+        for variable in (variable for variable in own if variable.level != "shared"):
+            wish = self.priors.unmeasured[variable.name].integrate
+            (integrated if (is_few if wish is None else wish) else sampled).append(variable)
+        terms = (self.terms[k] for k in self._terms_of(draft, _EMBEDDED))
+        scores = [f"{term.name}.score" for term in terms if term.is_independent]
+        return integrated + [Variable(name, Normal(0, 1), "test") for name in scores], sampled
+
+    def _arrange(self) -> None:
+        """Correlated errors are integrated out, unless the likelihood is an average over nodes."""
+        hidden, owners = self.priors.hidden, {}
+        for draft in self.drafts:
+            own = draft.problem.model.own_inputs.items()
+            owners |= {self._owner(draft) + name: error.blocks[0].shape for name, error in own}
+        is_tied = bool(owners) or any(term.is_correlated for term in self.terms)
+        self.variables = {draft.label: self._variables(draft, is_tied) for draft in self.drafts}
+        has_nodes = any(integrated for integrated, _ in self.variables.values())
+        self.terms = [
+            with_anchors(term, self.term_uses[term.name], self.priors)
+            if term.is_correlated and (has_nodes or term.is_embedded)
+            else term
+            for term in self.terms
+        ]
+        is_sampled = has_nodes or not self.is_differentiable
+        self.errors = () if is_sampled else tuple(sorted(owners.items()))
+        hidden |= owners if is_sampled else {}
+        hidden |= {f"{n}.score": () for n, own in self.unmeasured.items() if own.level == "shared"}
+        for draft in self.drafts:
+            for own in self.variables[draft.label][1]:
+                count = draft.count if own.level == "test" else int(draft.specimen.max()) + 1
+                hidden[f"{draft.label}{own.name}.scores"] = (count,)
+        self.records = {d.label: tuple(self._record(d, o) for o in d.outputs) for d in self.drafts}
+        self.order = self._order([r for own in self.records.values() for r in own if r.is_dense])
+
+    def _owner(self, draft: Draft) -> str:
+        return "error." + draft.label * (draft.given.model is not None)
+
+    def _record(self, draft: Draft, output: str) -> OutputRecord:
+        name, column = self.noise_names[draft.label, output], draft.outputs[output]
+        noise, places = self.noises[name], self._terms_of(draft, output)
+        terms, high = [self.terms[k] for k in places], getattr(column, "high", None)
+        is_dense = bool(self.errors) or any(t.is_correlated and t.anchors is None for t in terms)
+        series = None if noise.length is None else draft.series(output, self.alongs[name])
+        if series is not None:
+            levels = {own.level for own in self.variables[draft.label][0]}
+            is_dense |= high is not None or any(t.is_independent for t in terms)
+            is_across = not low_end(column).shape[1:] or self.alongs[name] in draft.columns
+            if (levels and is_dense) or ("test" in levels and is_across):
+                raise UQError(
+                    "With this correlated noise, uncertain inputs cannot be averaged test by test. "
+                    "State them among the priors, as per_test(distribution, integrate=False)."
+                )
+        if not (terms or self.errors or noise.relative or self.priors.hidden):
+            sd = self.priors.entries[str(noise.sd)]
+            if isinstance(sd, np.ndarray) and np.any(sd == 0):
+                raise UQError(f'{name} must be positive. If it is not known, write "infer".')
+        fields = noise, low_end(column), high, draft.times(output), series
+        return OutputRecord(output, draft.starts[output], places, is_dense, *fields)
+
+    def _order(self, records: list[OutputRecord]) -> Any:
+        size = sum(record.low.size for record in records)
+        is_conditioned = any(term.is_correlated and term.anchors is None for term in self.terms)
+        if size > (limit := _MAX_CONDITIONED if is_conditioned else _MAX_DENSE):
+            raise UQError(
+                f"{size:,} correlated observations are past the limit of {limit:,}. Thin or "
+                "average them."
+            )
+        if all(record.high is None for record in records):
+            return None
+        is_interval = np.concatenate(
+            [
+                np.ravel(r.low != r.high)
+                if r.high is not None and is_concrete((r.low, r.high))
+                else np.full(r.low.size, r.high is not None)
+                for r in records
+            ]
+        )
+        self.priors.hidden[INTERVAL_SCORES] = (int(is_interval.sum()),)
+        return np.argsort(is_interval, kind="stable")
+
+    @property
+    def is_differentiable(self) -> bool:
+        return all(draft.problem.model.is_differentiable for draft in self.drafts)
+
+    @property
+    def is_costly(self) -> bool:
+        return any(draft.problem.model.is_costly for draft in self.drafts)
+
+    @property
+    def calls_host(self) -> bool:
+        return any(draft.problem.layout.calls_host for draft in self.drafts)
+
+    def parameters(self) -> Parameters:
+        priors, carried = self.priors.finish()
+        shared = tuple(own for own in self.unmeasured.values() if own.level == "shared")
+        is_exact = remembers_points([priors, *(draft.problem for draft in self.drafts)])
+        quick = priors if is_exact else tabulate(priors)
+        quick = None if quick is priors else quick
+        parameters = Parameters(priors, tuple(self.priors.hidden.items()), shared, carried, quick)
+        if parameters.size > _MAX_COORDINATES:
+            raise UQError(
+                f"{parameters.size:,} values would be sampled, past the limit of "
+                f"{_MAX_COORDINATES:,}. Integrate the unmeasured inputs, or use fewer tests."
+            )
+        return parameters
+
+    def _trial(
+        self, draft: Draft, num_nodes: int | None, growth: int, is_moved: bool
+    ) -> ReadyExperiment:
+        integrated, sampled = self.variables[draft.label]
+        levels = ([own for own in integrated if own.level == name] for name in ("specimen", "test"))
+        nodes = [
+            nodes_for(own, (num_nodes or default_nodes(len(own))) * growth, is_moved)
+            for own in levels
+        ]
+        shared = tuple(n for n in draft.unmeasured if self.unmeasured[n].level == "shared")
+        return ReadyExperiment(
+            label=draft.label,
+            owner=self._owner(draft),
+            takes=draft.takes + shared,
+            terms=self._terms_of(draft, _EMBEDDED),
+            num_specimens=int(draft.specimen.max()) + 1,
+            is_forward=draft.problem.model.is_differentiable and needs_forward(draft.problem),
+            problem=Problem(draft.problem.model, Inputs(), draft.problem.layout),
+            columns=draft.columns,
+            variables=(*integrated, *sampled),
+            records=self.records[draft.label],
+            specimen=draft.specimen,
+            outer=nodes[0],
+            inner=nodes[1],
+        )
+
+    def density(
+        self,
+        parameters: Parameters,
+        num_nodes: int | None = None,
+        *,
+        growth: int = 1,
+        is_moved: bool = False,
+    ) -> LogPosterior:
+        """With `growth` times the nodes; and if `is_moved`, with others as many, to check them."""
+        num_nodes = (
+            num_nodes
+            if num_nodes is None
+            else check_count("num_nodes", num_nodes, MAX_RUNS, least=4)
+        )
+        trials = tuple(self._trial(draft, num_nodes, growth, is_moved) for draft in self.drafts)
+        density = LogPosterior(parameters, trials, tuple(self.terms), self.errors, self.order)
+        if density.num_runs > MAX_RUNS:
+            raise UQError(
+                f"One likelihood would take {density.num_runs:,} runs of the model, past the limit "
+                f"of {MAX_RUNS:,}. Lower num_nodes, or sample some inputs with integrate=False."
+            )
+        return density
+
+    def forecast(self, parameters: Parameters) -> Forecast:
+        """What a prediction needs, but for the draws."""
+        main = [(draft, output) for draft, output in self.uses if draft.given.model is None][::-1]
+        terms = tuple(dataclasses.replace(term, anchors=None) for term in self.terms)
+        used = {name for draft in self.drafts for name in draft.unmeasured}
+        # The first experiment speaks for all, unless some have the calibration's own noise.
+        main.sort(key=lambda use: use[0].given.noise is None)
+        return Forecast(
+            arguments=tuple(n for n in self.priors.arguments if n not in self.unmeasured),
+            integers=tuple(n for part in parameters.priors.parts for n in part.integer_names),
+            predicted=tuple(term.name for term in terms if term.name in self.predicted),
+            fixed={p.names[0]: p.quantity.value for p in parameters.priors.parts if not p.blocks},  # pyright: ignore
+            variables=tuple(own for name, own in self.unmeasured.items() if name in used),
+            terms=terms,
+            noises={o: self.noises[self.noise_names[d.label, o]] for d, o in main},
+            times={output: draft.times(output) for draft, output in main},
+        )
+
+    def tests(self) -> tuple[Tests, ...]:
+        """The data, for figures."""
+        return tuple(
+            Tests(
+                draft.label[:-1],
+                draft.given.model is None,
+                draft.columns
+                | {
+                    n: own.source
+                    for n, own in draft.blurred.items()
+                    if isinstance(own.source, Bounds)
+                },
+                draft.outputs,
+            )
+            for draft in self.drafts
+        )

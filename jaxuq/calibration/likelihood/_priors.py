@@ -1,0 +1,173 @@
+"""Gathering the priors of a calibration: the user's, and those of its noise and discrepancies."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.core
+import numpy as np
+
+from ...distributions import (
+    Distribution,
+    Marginal,
+    Normal,
+    Truncated,
+    Uncertain,
+    as_distribution,
+    as_number,
+    as_predictive,
+    describe,
+    is_foreign_distribution,
+    smooth_in_score,
+    unknowns_in,
+)
+from ...errors import UQError, caution
+from ...inference import AffineFrame, Posterior
+from ...inputs import Inputs, Joint
+from ...runtime import is_concrete
+from ..posterior._calibration import Calibration
+from ..specification._unmeasured import Level, Unmeasured, Variable, unknowns_by_name
+from ._mixture_prior import Carried
+from ._parameters import spans_of
+
+
+def _entries(priors: Any) -> Iterator[tuple[tuple[str, ...], Any]]:
+    if isinstance(priors, list | tuple):
+        for own in priors:
+            yield from _entries(own)
+    elif isinstance(priors, Calibration):
+        yield priors.parameter_names, priors
+    elif isinstance(priors, Inputs):
+        yield from ((part.names, part.quantity) for part in priors.parts)
+    elif isinstance(priors, Mapping | Posterior):
+        yield from ((k if isinstance(k, tuple) else (k,), own) for k, own in priors.items())
+    else:
+        raise UQError(
+            'priors must map names to distributions, as in {"k": Normal(5, 1)}, or be a posterior, '
+            f"or a list of those; but got {priors!r:.80}."
+        )
+
+
+def _key(names: tuple[str, ...]) -> Any:
+    return names if names[1:] else names[0]
+
+
+def _scored(posterior: Posterior) -> tuple[Inputs, np.ndarray, AffineFrame]:
+    """Priors, the draws as their normal scores, and the moments of those."""
+    if not is_concrete(posterior) or np.ndim(posterior.status):
+        raise UQError("A posterior can be a prior only by itself, and outside jit and vmap.")
+    if isinstance(posterior, Calibration):
+        return posterior.priors, np.asarray(posterior._scores, float), posterior._frame
+    pairs = zip(posterior.names, posterior.mean.values(), posterior.sd.values(), strict=True)
+    rows = np.asarray(posterior._rows, float).T
+    scores = (rows - rows.mean(0)) / rows.std(0, ddof=1)
+    return (
+        Inputs({name: Normal(mean, sd) for name, mean, sd in pairs}),
+        scores,
+        AffineFrame.of(scores),
+    )
+
+
+class Priors:
+    """By name, every number of a calibration that is inferred or fixed.
+
+    Attributes:
+        arguments: the names that the user gave for the models.
+        carried_names: those of an earlier posterior or a network, which no model has to take.
+    """
+
+    def __init__(self, given: Any) -> None:
+        self.entries: dict[Any, Any] = {}
+        self.unmeasured: dict[str, Unmeasured] = {}
+        self.hidden: dict[str, tuple[int, ...]] = {}
+        self.posteriors: list[Posterior] = []
+        self.arguments: list[str] = []
+        self.carried_names: list[str] = []
+        for names, quantity in _entries(given):
+            for name in set(names) & set(self.arguments):
+                raise UQError(f"The priors name {name!r} twice. Keep one.")
+            self.arguments += names
+            if isinstance(quantity, Unmeasured):
+                self.unmeasured[names[0]] = quantity
+            elif isinstance(quantity, Posterior):
+                self._carry(names, quantity)
+            else:
+                self.entries[_key(names)] = smooth_in_score(as_predictive(quantity))
+                self.carried_names += names if isinstance(quantity, Joint) else ()
+
+    def _carry(self, names: tuple[str, ...], posterior: Posterior) -> None:
+        own = getattr(posterior, "parameter_names", posterior.names)
+        if names not in (own, posterior.names):
+            raise UQError(
+                f"The posterior holds ({', '.join(own)}), not ({', '.join(names)}). List it beside "
+                "the other priors, as in priors=[posterior, {...}]."
+            )
+        self.posteriors.append(posterior)
+        self.carried_names += own
+        self.arguments = [name for name in self.arguments if name in own or name not in names]
+        for part in _scored(posterior)[0].parts:
+            if part.names[0] in own:
+                self.entries[_key(part.names)] = part.quantity
+
+    def add(self, name: str, value: Any, *, least: float = -np.inf) -> str:
+        """A number must reach `least`; unless that is negative, a prior is cut at 0."""
+        if name in self.arguments:
+            raise UQError(f"The priors hold {name!r}, a name that jaxuq needs. Rename it.")
+        value = as_distribution(value) if is_foreign_distribution(value) else value
+        if not isinstance(value, Uncertain):
+            value = as_number(value, name)
+            if is_concrete(value) and not np.all(np.isfinite(value) & (value >= least)):
+                need = "" if least < 0 else " and positive" if least else " and not negative"
+                raise UQError(f"{name} must be finite{need}, but is {describe(value)}.")
+        elif least >= 0 and isinstance(value, Distribution) and is_concrete(value):
+            with jax.core.eval_context():
+                is_signed = not unknowns_in(value) and np.any(np.asarray(value.support[0]) < 0)
+            value = Truncated(value, 0) if is_signed else value
+        self.entries.setdefault(name, value)
+        return name
+
+    def variable(self, name: str, source: Any, level: Level, label: str = "") -> Variable:
+        """With the unknown parameters of its distribution among those to infer."""
+        unknowns = unknowns_by_name(label + name, source)
+        is_pooled = isinstance(source, Distribution) and not unknowns and len(source.blocks) > 1
+        spline = Marginal(source).spline if is_pooled else None
+        parameters = tuple(self.add(*own) for own in unknowns.items())
+        return Variable(name, source, level, parameters, spline)
+
+    def inputs(self) -> Inputs:
+        inputs = Inputs(self.entries)
+        for block in inputs.blocks:
+            if block.is_interval:
+                raise UQError(
+                    f"The prior of {block.input} is a bare interval, which has no density. If all "
+                    "its values are equally plausible, write Uniform(low, high)."
+                )
+        return inputs
+
+    def finish(self) -> tuple[Inputs, tuple[Carried, ...]]:
+        """All priors. What is inferred again, but for the noise, keeps its earlier posterior."""
+        before, kept = spans_of(self.inputs()), []
+        for posterior in self.posteriors:
+            priors, scores, frame = _scored(posterior)
+            parts = [
+                part
+                for part in priors.parts
+                if part.blocks and before.get(part.names[0])
+                if "noise" not in part.names[0].split(".") or part.names[0] in self.arguments
+            ]
+            self.entries |= {_key(part.names): part.quantity for part in parts}
+            kept.append((posterior, [part.names[0] for part in parts], priors, scores, frame))
+            if isinstance(posterior, Calibration) and posterior._forecast.conditionals:
+                caution(
+                    "The earlier posterior passes on its parameters, but not the discrepancy that "
+                    "they were found with. If the new tests share that, calibrate on both sets at "
+                    "once, with experiments=."
+                )
+        inputs, carried = self.inputs(), []
+        for posterior, names, priors, scores, frame in kept:
+            old, new = ([k for n in names for k in spans_of(own)[n]] for own in (priors, inputs))
+            root = np.asarray(frame.factor, float)[old]
+            marginal = AffineFrame(np.asarray(frame.centre)[old], np.linalg.cholesky(root @ root.T))
+            size = float(np.min(posterior._ess))
+            carried.append(Carried.of(tuple(new), scores[:, old], marginal, size))
+        return inputs, tuple(carried)

@@ -1,0 +1,1 @@
+"""Least squares, maximum likelihood and the maximum of the posterior."""

@@ -1,0 +1,1 @@
+"""Active learning of a costly limit state by a Gaussian process."""

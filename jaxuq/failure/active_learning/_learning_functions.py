@@ -1,0 +1,78 @@
+"""What a Gaussian process says of the sign of a margin: where to run next, and how sure it is."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...numerics import normal_cdf, normal_logcdf, normal_logpdf, wilson
+
+SURE = 3.1
+"""Beyond this many standard deviations from zero, a sign is wrong less than once in 1,000."""
+_MAX_DRAWN = 1024
+
+
+def expected_feasibility(mean: Any, sd: Any) -> Array:
+    """E max(0, 2 sd - |G|) for a normal G (Bichon et al. 2008)."""
+    # The function is even, and from this side no term cancels.
+    t = -jnp.abs(mean) / jnp.where(sd > 0, sd, 1)
+
+    def ramp(x: Array) -> Array:
+        return x * normal_cdf(x) + jnp.exp(normal_logpdf(x))
+
+    return jnp.maximum(sd * (ramp(t + 2) - 2 * ramp(t) + ramp(t - 2)), 0)
+
+
+def log_worth(criterion: str, mean: Array, sd: Array) -> Array:
+    """Of a run at each point. For "u" that is the chance that the sign is wrong."""
+    wrong = normal_logcdf(-jnp.abs(mean) / sd)
+    if criterion == "u":
+        return wrong
+    return jnp.log(expected_feasibility(mean, sd) + 1e-30) + 1e-3 * wrong
+
+
+def changes_by_draw(
+    means: np.ndarray,
+    sds: np.ndarray,
+    weights: np.ndarray,
+    covariances: Callable[[np.ndarray], np.ndarray],
+    combine: Callable[[np.ndarray], Any],
+    rng: np.random.Generator,
+    num_draws: int,
+) -> np.ndarray:
+    """How the weight of the failures changes from the mean to each coherent draw of the margins.
+
+    Args:
+        means: shaped (component, point), like `sds`.
+        covariances: for some points' indices, a matrix for each component.
+        combine: from the components' margins to the event's.
+    """
+    doubtful = np.flatnonzero((np.abs(combine(means / sds)) < SURE) & (weights > 0))
+    own = weights[doubtful]
+    if len(doubtful) > _MAX_DRAWN:
+        # Drawn in proportion to their weights, some points stand for all.
+        marks = (np.arange(_MAX_DRAWN) + rng.random()) / _MAX_DRAWN * own.sum()
+        picked, counts = np.unique(np.searchsorted(np.cumsum(own)[:-1], marks), return_counts=True)
+        doubtful, own = doubtful[picked], counts * own.sum() / _MAX_DRAWN
+    if not len(doubtful):
+        return np.zeros(num_draws)
+    draws = []
+    for mean, sd, covariance in zip(
+        means[:, doubtful], sds[:, doubtful], covariances(doubtful), strict=True
+    ):
+        variances, modes = np.linalg.eigh(covariance)
+        kept = variances > 1e-10 * max(variances[-1], 0)
+        modes = modes[:, kept] * np.sqrt(variances[kept])
+        scatter = np.sqrt(np.maximum(sd**2 - np.square(modes).sum(1), 0))
+        smooth = modes @ rng.standard_normal((modes.shape[1], num_draws))
+        draws.append(mean[:, None] + smooth + scatter[:, None] * rng.standard_normal(smooth.shape))
+    return own @ (np.asarray(combine(np.stack(draws))) <= 0) - own @ (
+        np.asarray(combine(means[:, doubtful])) <= 0
+    )
+
+
+def with_sampling_error(draws: np.ndarray, count: float, rng: np.random.Generator) -> np.ndarray:
+    """Each draw moved to a random quantile of Wilson's law for `count` samples."""
+    return np.asarray(wilson(jnp, draws, count, rng.standard_normal(len(draws))))

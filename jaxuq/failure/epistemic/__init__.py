@@ -1,0 +1,1 @@
+"""How lack of knowledge moves the probability of failure."""

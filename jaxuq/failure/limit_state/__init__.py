@@ -1,0 +1,1 @@
+"""A limit state in standard normal space, and what every reliability method gives for it."""

@@ -1,0 +1,184 @@
+"""The density that importance sampling draws from: a mixture of round normals."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...engine import stored
+from ...numerics import array_module, as_float, fast_log
+from ...runtime import PlainModule, fori_loop, is_eager
+
+NUM_MEMBERS = 8
+_NUM_STEPS = 3
+_MANY = 8
+_NARROWEST = 0.7
+_NEGLIGIBLE = 1e-4
+
+
+def _product(a: Array, b: Array) -> Array:
+    is_numpy = array_module(a, b) is np
+    return a @ b if is_numpy else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _inner(a: Array, b: Array) -> Array:
+    """`a @ b`. In a kernel, a few coordinates fuse with their neighbours better as a sum."""
+    if a.shape[1] <= 8 and not is_eager():
+        return sum((a[:, k, None] * b[k] for k in range(a.shape[1])), start=jnp.zeros(()))
+    return _product(a, b)
+
+
+class Proposal(PlainModule):
+    """Every member's variance is well above a half, so that of the weights is finite.
+
+    Attributes:
+        means: shaped (member, coordinate).
+        guess: roughly the probability that it is meant for.
+        is_plain: whether it is the standard normal itself, so that all weights are one.
+    """
+
+    means: Any
+    scales: Any
+    shares: Any
+    guess: Any
+    is_plain: Any
+
+    @classmethod
+    def around(cls, means: Array, shares: Array, guess: Any) -> "Proposal":
+        ones = jnp.ones_like(shares)
+        return cls(means, ones, shares / shares.sum(), as_float(guess), jnp.asarray(False))
+
+    def or_plain(self, is_plain: Array) -> "Proposal":
+        xp = array_module(self, is_plain)
+        means, shares = xp.zeros_like(self.means), xp.full_like(self.shares, 1 / len(self.shares))
+        plain = Proposal(means, 1.0, shares, 1.0, True)
+        return jax.tree.map(lambda x, y: xp.where(is_plain, x, y), plain, self)
+
+    def place(self, scores: Array, position: Array) -> Array:
+        """Points (coordinate, point), from normal ones and a uniform that picks the members."""
+        ends = self.shares.cumsum()[:-1]
+        member = (position >= ends[:, None]).sum(0, dtype=np.int32)
+        return self.means.T[:, member] + self.scales[member] * scores
+
+    def draw(self, scores: Array, offset: Array, number: Array) -> Array:
+        """From normal points and one uniform number. Each member has its share of the points."""
+        count = scores.shape[1]
+        position = (array_module(offset).arange(count, dtype=offset.dtype) + offset) / count
+        return stored(number, lambda: self.place(scores, position))
+
+    def log_ratios(self, z: Array) -> Array:
+        """For each member, the log of its share and its density over the standard normal one."""
+        xp = array_module(self, z)
+        precision, squares = self.scales[:, None] ** -2, xp.square(z).sum(0)
+        own = xp.log(self.shares) - len(z) * xp.log(self.scales)
+        along = _inner(self.means, z) - xp.square(self.means).sum(1)[:, None] / 2
+        return own[:, None] + precision * along + (1 - precision) * squares / 2
+
+    def log_weight(self, z: Array) -> Array:
+        ratios = self.log_ratios(z)
+        xp, top = array_module(ratios), ratios.max(0)
+        log = np.log if xp is np else fast_log
+        return xp.where(self.is_plain, 0, -top - log(xp.exp(ratios - top).sum(0)))
+
+    def searching(self, reach: Array) -> "Proposal":
+        """For a trial: faint members get more points, and a wide one looks for other regions."""
+        xp, (count, size) = array_module(self), self.means.shape
+        shares = xp.where(self.is_plain, 0.1 / count, 0.45 * self.shares + 0.3 / count)
+        return Proposal(
+            xp.concatenate([self.means, xp.zeros_like(self.means[:1])]),
+            xp.append(self.scales, xp.sqrt(1 + reach**2 / size)),
+            xp.append(shares, 1 - shares.sum()),
+            self.guess,
+            xp.asarray(False),
+        )
+
+    def settled(self) -> "Proposal":
+        """For the count: a faint member keeps some points, unless it is negligible."""
+        shares = jnp.where(self.shares > _NEGLIGIBLE, self.shares + 0.1 / len(self.shares), 0)
+        return eqx.tree_at(lambda own: own.shares, self, shares / shares.sum())
+
+
+def _seeds(z: Array, weights: Array, failed: Array) -> Array:
+    """For each point, its nearest seed. Seeds differ in direction as much as they can."""
+    xp = array_module(z, weights)
+    directions = z / xp.sqrt(xp.square(z).sum(0))
+
+    def add(member: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        closeness, nearest = state
+        seed = xp.argmax(xp.where(member == 0, weights, xp.where(failed, -closeness, -xp.inf)))
+        own = (directions * directions[:, seed, None]).sum(0)
+        return xp.maximum(own, closeness), xp.where(own > closeness, member, nearest)
+
+    start = xp.full_like(weights, -2), xp.zeros(weights.shape, np.int32)
+    return fori_loop(NUM_MEMBERS, add, start)[1]
+
+
+def _shrunk(means: Array, counts: Array, sizes: Sequence[int]) -> Array:
+    """James and Stein's rule for each large group of coordinates, whose noise would add up."""
+    if max(sizes) < _MANY:
+        return means
+    xp, parts = array_module(means), []
+    for start, stop in itertools.pairwise(itertools.accumulate(sizes, initial=0)):
+        part = means[:, start:stop]
+        if stop - start >= _MANY:
+            noise = (stop - start - 2) / counts
+            part = part * xp.maximum(1 - noise / (xp.square(part).sum(1) + 1e-30), 0)[:, None]
+        parts.append(part)
+    return xp.concatenate(parts, axis=1)
+
+
+def _alike(means: Array, counts: Array) -> Array:
+    """Which members differ by no more than noise. With many coordinates, that noise is costly."""
+    xp, products = array_module(means), _product(means, means.T)
+    squares = xp.diag(products)
+    cosines = products / xp.sqrt(squares[:, None] * squares + 1e-30)
+    noise = means.shape[1] * (1 / counts[:, None] + 1 / counts)
+    is_noise = (cosines > 0.3) & (squares[:, None] + squares - 2 * products < 4 * noise)
+    return is_noise | (cosines > 0.85) | np.eye(len(means), dtype=bool)
+
+
+def fit_proposal(
+    z: Array, weights: Array, worth: Any, failed: Array, sizes: Sequence[int], guess: Array
+) -> Proposal:
+    """By weighted expectation maximization on the failed points among `z`.
+
+    `worth` is what each point counts for beside an independent one.
+    """
+    xp = array_module(z, weights)
+    if xp is np and failed.any():  # The others have no weight, and NumPy can leave them out.
+        z, weights, worth, failed = (
+            xp.compress(failed, x, -1) for x in (z, weights, worth, failed)
+        )
+    weights = xp.where(failed, weights / weights.max() + 1e-20, 0)
+    squares, is_wide = xp.square(z).sum(0), len(z) >= _MANY
+
+    def maximize(memberships: Array) -> tuple[Proposal, Array]:
+        own = memberships * weights
+        mass = own.sum(1)
+        own = own / xp.maximum(mass, 1e-30)[:, None]
+        counts = 1 / xp.maximum((xp.square(own) / worth).sum(1), 1e-30)
+        means = _product(own, z.T)
+        variance = ((own * squares).sum(1) - xp.square(means).sum(1) + is_wide) / len(z)
+        is_narrow = is_wide & (counts > 20) & (mass > 0) & (variance < 0.88)
+        least = xp.where(is_narrow, _NARROWEST, 1)
+        scales = xp.sqrt(xp.maximum(variance, least))
+        return Proposal(means, scales, mass / mass.sum(), guess, xp.asarray(False)), counts
+
+    def improve(_: Array, memberships: Array) -> Array:
+        ratios = maximize(memberships)[0].log_ratios(z)
+        odds = xp.exp(ratios - ratios.max(0))
+        return odds / odds.sum(0)
+
+    first = (_seeds(z, weights, failed) == xp.arange(NUM_MEMBERS)[:, None]).astype(z.dtype)
+    memberships = fori_loop(_NUM_STEPS, improve, first)
+    proposal, counts = maximize(memberships)
+    if is_wide:
+        pooled, counts = maximize(_alike(proposal.means, counts).astype(z.dtype) @ memberships)
+        means = _shrunk(pooled.means, counts, sizes)
+        proposal = Proposal(means, pooled.scales, proposal.shares, guess, pooled.is_plain)
+    return proposal.or_plain(~failed.any())

@@ -1,0 +1,174 @@
+"""Subset simulation (Au and Beck 2001)."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...engine import default_count, flag
+from ...errors import UQError, check_count
+from ...kernels import brief_jit
+from ...numerics import Z_95, as_float, default_float, wilson
+from ...propagation import FEW_HITS
+from ...results import Status
+from ...runtime import is_eager
+from ..limit_state._limit_state import Limit
+from ..limit_state._method import (
+    EstimateHistory,
+    EventEstimate,
+    Method,
+    bandwidth,
+    index_of,
+    kernel,
+    num_shown,
+    shares_of_shift,
+    slope_of,
+)
+from ._subset_driver import descend
+from ._subset_levels import LevelPlan, Levels
+
+_LEAST_ANCESTORS = 4
+_ENOUGH_FOR_SHARES = 20_000
+_FEW_FLOATS = 2**15
+
+
+def _crossing(limit: Limit, event: Array, levels: Levels) -> Array:
+    """Has the derivative of the probability: the flow of the points across the limit state."""
+    assert levels.previous is not None
+    # The last level holds what lies below its threshold, and the one before it the rest.
+    both = jax.tree.map(lambda x, y: jnp.concatenate([x, y], -1), levels.current, levels.previous)
+    rest = (levels.previous.margins > levels.threshold) * (levels.previous_mass / levels.mass)
+    weights = jnp.concatenate([jnp.ones_like(rest), rest]) / rest.size
+    weights *= kernel(both.margins, bandwidth(both.margins, weights))
+    margins = limit.margin(
+        limit.assess(both.z.astype(default_float()), weights != 0), levels.scales, event
+    )
+    return -levels.mass * jnp.where(weights != 0, weights * margins, 0).sum()
+
+
+def _relative_variance(weights: Array, ancestors: Array) -> tuple[Array, Array]:
+    """From the shares of the first-level ancestors (Chan and Lai 2013), and its degrees of freedom.
+
+    Unlike the usual sum over the levels, this includes their correlation.
+    """
+    shares = jnp.zeros_like(weights).at[ancestors].add(weights / jnp.maximum(weights.sum(), 1))
+    squares = jnp.square(shares)
+    variance = jnp.maximum(squares.sum() - 1 / weights.size, 0)
+    return variance, jnp.maximum(squares.sum() ** 2 / (jnp.square(squares).sum() + 1e-30), 1)
+
+
+def _log_interval(estimate: Array, variance: Array, freedom: Array) -> tuple[Array, Array]:
+    factor = Z_95 + (2.372 + (2.823 + 5.55 / freedom**1.4) / freedom) / freedom
+    spread = jnp.log1p(variance)
+    reach = factor * jnp.sqrt(spread)
+    low, high = (estimate * jnp.exp(spread / 2 + sign * reach) for sign in (-1, 1))
+    return jnp.minimum(low, estimate), jnp.minimum(high, 1)
+
+
+def summary_purpose(limit: Limit, plan: LevelPlan) -> str:
+    return "tiny" if limit.size * plan.num_points <= _FEW_FLOATS else "brief"
+
+
+@brief_jit
+def summarize(limit: Limit, levels: Levels, plan: LevelPlan) -> EventEstimate:
+    last, failed = levels.current, as_float(levels.failed)
+    probability, hits, is_first = levels.probability, failed.sum(), levels.level == 0
+    variance, freedom = _relative_variance(jnp.where(hits > 0, failed, 1), last.ancestors)
+    # With no failure, the chains stand for as many independent trials.
+    unseen = _log_interval(levels.mass, variance, freedom)[1] * wilson(
+        jnp, 0.0, plan.num_chains, Z_95
+    )
+    low, high = _log_interval(probability, variance, freedom)
+    low = jnp.where(is_first, wilson(jnp, probability, plan.num_points, -Z_95), low)
+    high = jnp.where(hits > 0, high, unseen)
+    high = jnp.where(is_first, wilson(jnp, probability, plan.num_points, Z_95), high)
+    error = probability * jnp.sqrt(variance)
+    onsets = (
+        jnp.zeros(limit.events.num_times, failed.dtype).at[last.onsets].add(failed, mode="drop")
+    )
+    passed = jnp.cumsum(onsets)
+    passage = levels.mass * passed / plan.num_points
+    # An earlier time has fewer of the failures, which come from correlated chains.
+    extra = (1 / jnp.maximum(passed, 1) - 1 / jnp.maximum(hits, 1)) * jnp.where(
+        is_first, 1, plan.length
+    )
+    places = jnp.arange(plan.max_levels + 2)
+    is_end, masses = places == levels.level + 1, jnp.append(levels.masses, jnp.nan)
+    spent = plan.num_points + jnp.minimum(places - 1, levels.level) * (
+        plan.num_points - plan.num_chains
+    )
+    history = (
+        jnp.where(is_end, x, y) for x, y in ((probability, masses), (low, jnp.nan), (high, jnp.nan))
+    )
+    some = np.linspace(0, plan.num_points - 1, min(num_shown(limit), plan.num_points)).astype(int)
+    late = slice(-max(_ENOUGH_FOR_SHARES, plan.num_chains), None)
+    is_narrow = (hits > 0) & ~is_first & (variance > 1 / _LEAST_ANCESTORS)
+    return EventEstimate(
+        probability=probability,
+        beta=index_of(probability),
+        error=error,
+        low=low,
+        high=high,
+        status=levels.status | flag(Status.FEW_FAILURES, (hits < FEW_HITS) | is_narrow),
+        tally=levels.tally,
+        importance=shares_of_shift(
+            (limit.squares(last.z[:, late]) * failed[late]).sum(1) / failed[late].sum()
+        ),
+        passage=(passage, passage * jnp.sqrt(variance + extra)),
+        convergence=EstimateHistory(as_float(jnp.where(places > 0, spent, 0)), *history),
+        shown=(last.z[:, some].astype(default_float()), levels.failed[some]),
+    )
+
+
+class SubsetSimulation(Method):
+    """A small probability as a product of larger ones, each from Markov chains.
+
+    It needs no gradient, and its cost does not grow with the number of inputs.
+
+    Args:
+        num_samples: at each level; 20,000 by default.
+        level_probability: of each level given the last. It is rounded to one over a whole number.
+    """
+
+    num_samples: int | None = eqx.field(static=True)
+    """The samples of each level, or None for the default."""
+    level_probability: float = eqx.field(static=True)
+    """Of each level given the last."""
+    name: ClassVar[str] = "subset simulation"
+
+    def __init__(self, num_samples: int | None = None, *, level_probability: float = 0.1) -> None:
+        if not (isinstance(level_probability, float) and 0.01 <= level_probability <= 0.5):
+            raise UQError(f"level_probability must be from 0.01 to 0.5, not {level_probability!r}.")
+        if num_samples is not None:
+            least = 10 * round(1 / level_probability)
+            num_samples = check_count("num_samples", num_samples, 2**22, least=least)
+        self.num_samples, self.level_probability = num_samples, level_probability
+
+    def estimate(
+        self, limit: Limit, event: Any, key: Array, progress: bool | None
+    ) -> EventEstimate:
+        count = self.num_samples or max(
+            default_count(limit.problem, "num_samples", None, 20_000), 1000
+        )
+        length = round(1 / self.level_probability)
+        plan = LevelPlan(-(-count // length), length)
+        levels = descend(limit, event, key, plan, progress)
+        if is_eager():
+            summary = summarize.compiled_as(summary_purpose(limit, plan))
+            return summary(limit.without_model(), levels, plan)
+        estimate = summarize(limit.frozen(), levels, plan)
+        probability = estimate.probability
+        probability += slope_of(_crossing, probability, limit, jnp.asarray(event), levels)
+        return estimate._replace(probability=probability, beta=index_of(probability))
+
+    def typical_cost(self, limit: Limit) -> int:
+        return 5 * (self.num_samples or 20_000)
+
+    def lighter(self) -> Self:
+        count = self.num_samples or 20_000
+        return type(self)(
+            max(count // 4, min(count, 2000)), level_probability=self.level_probability
+        )

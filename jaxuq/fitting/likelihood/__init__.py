@@ -1,0 +1,1 @@
+"""The likelihood and the priors of a family, and their maximum and posterior."""

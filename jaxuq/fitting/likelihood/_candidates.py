@@ -1,0 +1,151 @@
+"""Checking a request to fit several families."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from ...distributions import FAMILIES, Bernoulli, Family, as_number
+from ...errors import UQError, suggest
+from .._data import Data, as_data
+from ._plan import FitPlan, SupportError, as_family, make_plan
+
+T = TypeVar("T")
+
+
+def family_name(family: type[Family]) -> str:
+    """The name that study files use."""
+    return next(name for name, known in FAMILIES.items() if known is family)
+
+
+def _spelled(family: Any) -> Any:
+    by_class = {known.__name__: name for name, known in FAMILIES.items()}
+    name = family.__name__ if isinstance(family, type) else family
+    return by_class.get(name, name) if isinstance(name, str) else repr(name)
+
+
+class ByFamily(dict[str, T], Generic[T]):
+    """A dict by the families' names in study files, which also knows "LogNormal" and the class."""
+
+    def __missing__(self, family: Any) -> T:
+        if family not in self:
+            raise KeyError(f"There is no family {family!r} here. {suggest(_spelled(family), self)}")
+        return self[_spelled(family)]
+
+    def __contains__(self, family: object) -> bool:
+        return super().__contains__(_spelled(family))
+
+    def get(self, family: Any, default: Any = None) -> Any:
+        return super().get(_spelled(family), default)
+
+
+def is_list(families: Any) -> bool:
+    return isinstance(families, list | tuple)
+
+
+def as_families(families: Any) -> dict[str, type[Family]]:
+    if not is_list(families) or not families:
+        raise UQError(f"Give a list of families, as in [Normal, Weibull], but got {families!r}.")
+    classes = [as_family(family) for family in families]
+    for family in classes:
+        if classes.count(family) > 1:
+            raise UQError(f"{family.__name__} is listed twice. List each family once.")
+    if Bernoulli in classes and len(classes) > 1:
+        raise UQError(
+            "A Bernoulli gives probabilities and the other families densities, so they cannot be "
+            "compared. Fit it alone."
+        )
+    return {family_name(family): family for family in classes}
+
+
+def by_family(what: str, given: Any, names: Iterable[str]) -> dict[str, Any]:
+    """The entries of a user's dict under the names of the families, however those were spelled."""
+    names, found = list(names), {}
+    for family, entry in given.items():
+        name = _spelled(family)
+        if name not in names:
+            raise UQError(
+                f"{what} must be a dict by family, but {family!r} is not in the list. "
+                f"{suggest(name, names)}"
+            )
+        if name in found:
+            raise UQError(f"{what} names {name} twice. Keep one of them.")
+        found[name] = entry
+    return found
+
+
+def priors_by_family(priors: Any, names: Iterable[str]) -> dict[str, Any]:
+    if isinstance(priors, Mapping):
+        return dict.fromkeys(names) | by_family("priors", priors, names)
+    if priors is not None and not isinstance(priors, str):
+        raise UQError(f"priors must be a dict by family, but got {priors!r}.")
+    return dict.fromkeys(names, priors)
+
+
+def refuse_flat(plan: FitPlan, purpose: str) -> None:
+    if "flat" in plan.kinds:
+        raise UQError(
+            f"A flat prior cannot be normalized, and {purpose}. Use the default priors, give "
+            "proper ones, or use fit_akaike."
+        )
+
+
+def one_for_each(what: str, given: Any, names: list[str]) -> np.ndarray:
+    """Numbers from a dict by family, or from a list in the families' order."""
+    if isinstance(given, Mapping):
+        known = by_family(what, given, names)
+        given = [known[name] for name in names if name in known]
+    numbers = as_number(given, what)
+    if numbers.shape != (len(names),) or not np.all(np.isfinite(numbers) & (numbers > 0)):
+        raise UQError(
+            f"{what} needs one positive number for each of {', '.join(names)}, but got {given!r}."
+        )
+    return numbers
+
+
+@dataclasses.dataclass(frozen=True)
+class Candidates:
+    """`plans` leaves out the families that cannot give the data, and `excluded` says why."""
+
+    data: Data
+    names: tuple[str, ...]
+    priors: dict[str, Any]
+    plans: dict[str, FitPlan]
+    excluded: dict[str, str]
+
+    @classmethod
+    def of(cls, families: Any, data: Any, priors: Any) -> "Candidates":
+        families, data, plans, excluded = as_families(families), as_data(data), {}, {}
+        priors = priors_by_family(priors, families)
+        for name, own in priors.items():
+            try:
+                plans[name] = make_plan(families[name], data, own)
+            except SupportError as error:
+                excluded[name] = error.cause
+            except UQError as error:
+                raise UQError(f"{name}: {error}") from None
+        found = cls(data, tuple(families), priors, plans, excluded)
+        found.require(plans)
+        return found
+
+    def require(self, survivors: Mapping[str, Any]) -> None:
+        if not survivors:
+            causes = " ".join(self.excluded.values())
+            raise UQError(f"No family in the list can give these data. {causes} List another one.")
+
+    def __iter__(self) -> Iterator[tuple[str, FitPlan]]:
+        return iter(self.plans.items())
+
+
+def check_fit(family: Any, data: Any, priors: Any = None, *, allow_flat: bool = False) -> Any:
+    """Refuse at once what `fit` would refuse, for a family or a list.
+
+    With `allow_flat` a list may have flat priors, as for `fit_akaike`.
+    """
+    if not is_list(family):
+        return make_plan(family, data, priors)
+    candidates = Candidates.of(family, data, priors)
+    for _, plan in () if allow_flat else candidates:
+        refuse_flat(plan, "would make the probabilities of the families arbitrary")
+    return candidates

@@ -1,0 +1,1 @@
+"""Hierarchical fits of data that come in lots."""
