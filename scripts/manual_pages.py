@@ -1,7 +1,9 @@
 """MkDocs hooks that add the README, the examples and the API reference to the manual."""
 
+import inspect
 import re
 import runpy
+import textwrap
 from pathlib import Path
 
 from mkdocs.structure.files import File
@@ -36,13 +38,28 @@ def reference_page(title, entries):
     return "\n".join(lines)
 
 
+def core_page():
+    """The core calls by task, each with the first line of its docstring and its example."""
+    lines, public = ["# Core calls", ""], API["public_names"]()
+    for task, names in API["CORE"].items():
+        lines += [f"## {task}", ""]
+        for name in names.split():
+            docstring = inspect.getdoc(public[f"jaxuq.{name}"])
+            summary = docstring.partition("\n\n")[0]
+            example = re.search(r"(?ms)^Examples:\n(.*?)(?=^\S|\Z)", docstring)[1]
+            lines += [f"### [`{name}`][jaxuq.{name}]", "", summary, ""]
+            lines += [f"```pycon\n{textwrap.dedent(example).strip()}\n```", ""]
+    return "\n".join(lines)
+
+
 def reference_path(title):
     return f"reference/{re.sub(r'[^a-z]+', '-', title.lower())}.md"
 
 
 def on_config(config):
     section = next(entry for entry in config.nav if "API reference" in entry)
-    section["API reference"] = ["reference.md", *map(reference_path, API["by_topic"]())]
+    topics = map(reference_path, API["by_topic"]())
+    section["API reference"] = ["reference/core.md", *topics, "reference.md"]
 
 
 def on_files(files, config):
@@ -50,6 +67,7 @@ def on_files(files, config):
     listed = [name for name in examples if name.count("/") == 1 or name.endswith("study.toml")]
     pages = {
         "index.md": (ROOT / "README.md").read_text("utf-8").replace("](docs/", "]("),
+        "reference/core.md": core_page(),
         "examples/index.md": "# Examples\n\n" + "\n".join(f"- [{n}](../{n})" for n in listed),
         **{f"{name}.md": example_page(ROOT / name) for name in examples},
     }

@@ -10,9 +10,19 @@ import pytest
 
 import jaxuq as uq
 from jaxuq.simulators._runner import Runner
+from scripts.manual_outputs import EXAMPLE
 from tests.helpers import ROOT, assert_same, assert_tabulates, assert_within
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples_of(page):
+    return list(EXAMPLE.finditer(page.read_text("utf-8")))
+
+
+def without_numbers(text):
+    """Sampled digits differ between processors, so only the words and the layout must match."""
+    return re.sub(r"\s+", "", re.sub(r"[-+]?\d[\d,]*\.?\d*(e[-+]?\d+)?", "#", text))
 
 
 def holds_code(leaf):
@@ -55,13 +65,16 @@ def test_the_beam(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
 )
-def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "page.py").write_text(
         "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)), "utf-8"
     )
     made = runpy.run_path("page.py")
     assert "uq" in made
+    printed = without_numbers(capsys.readouterr().out)
+    for output in filter(None, (example["output"] for example in examples_of(page))):
+        assert without_numbers(output) in printed, "Run scripts/manual_outputs.py on this page."
     # Between them, the pages make every kind of input, fit and result.
     for value in made.values():
         if isinstance(value, eqx.Module) and not any(map(holds_code, jax.tree.leaves(value))):
@@ -69,6 +82,11 @@ def test_the_code_of_a_page_runs_without_a_warning(page, tmp_path, monkeypatch):
             assert_same(uq.load("saved.uq"), value)
         if isinstance(value, eqx.Module) and hasattr(value, "to_pandas"):
             assert_tabulates(value)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_first_example_of_a_page_shows_its_output(page):
+    assert all(example["output"] for example in examples_of(page)[:1])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
