@@ -32,7 +32,7 @@ from ._tabulated import with_table as with_table
 from ._tabulating import HasMembers as HasMembers
 from ._tabulating import extended as extended
 from ._tabulating import tabulate as tabulate
-from ._truncated import Truncated, settle_truncations
+from ._truncated import Truncated, precompute_truncations
 from ._uncertain import (
     Block,
     Uncertain,
@@ -89,9 +89,9 @@ __all__ = [
     "is_foreign_distribution",
     "known_distribution",
     "parameter_shape",
+    "precompute_truncations",
     "realize_each",
     "replace_unknowns",
-    "settle_truncations",
     "smooth_in_score",
     "unknowns_in",
     "unwrapped",

@@ -58,7 +58,7 @@ class Distribution(Uncertain):
 
     @property
     def _needs_float64(self) -> bool:
-        """Whether its parameters would overflow float32, where its probabilities need not."""
+        """Whether its parameters would overflow float32, though its probabilities would not."""
         return False
 
     def _jump_parameters(self) -> Any:
@@ -72,7 +72,7 @@ class Distribution(Uncertain):
         )
 
     def _interior(self) -> Array:
-        """A harmless point, which stands in for those outside the support."""
+        """A point inside the support. It replaces those outside, so that no gradient is NaN."""
         return self._quantile(Tails.below(as_float(0.5)))
 
     def _kinks(self) -> tuple[Array, ...]:
@@ -87,7 +87,7 @@ class Distribution(Uncertain):
         """The mean and sd given low <= X <= high, where quadrature would not find them."""
         return None
 
-    # Total versions of the methods above, for use inside kernels.
+    # The methods above, made valid on the whole real line, for use inside kernels.
 
     def is_valid(self) -> Array:
         holds = (jnp.all(condition) for condition, _ in self._conditions(as_float))
@@ -99,39 +99,43 @@ class Distribution(Uncertain):
         value = self._logpdf(jnp.where(inside, x, lax.stop_gradient(self._interior())))
         return jnp.where(inside, value, jnp.where(jnp.isnan(x), x, -jnp.inf))
 
-    def _everywhere(
-        self, tails: Callable[[Array], Pair], x: Array, none: float, all: float
+    def _tails_with_edges(
+        self, tails: Callable[[Array], Pair], x: Array, impossible: float, certain: float
     ) -> Pair:
         low, high = self._support()
         below = ((x < low) | (x == -jnp.inf)) if self.has_atoms else x <= low
         above = x >= high
         lower, upper = tails(jnp.where(below | above, lax.stop_gradient(self._interior()), x))
         return (
-            jnp.where(below, none, jnp.where(above, all, lower)),
-            jnp.where(below, all, jnp.where(above, none, upper)),
+            jnp.where(below, impossible, jnp.where(above, certain, lower)),
+            jnp.where(below, certain, jnp.where(above, impossible, upper)),
         )
 
     def log_tails(self, x: Array) -> Pair:
-        return self._everywhere(self._log_tails, x, -jnp.inf, 0.0)
+        return self._tails_with_edges(self._log_tails, x, -jnp.inf, 0.0)
 
     def log_tails_before(self, x: Array) -> Pair:
         """log P(X < x) and log P(X >= x)."""
         return self.log_tails(just_below(x) if self.has_atoms else x)
 
     def log_mass(self, low: Array, high: Array) -> Array:
-        """log P(low <= X <= high), accurate far in a tail and across a narrow gap."""
+        """log P(low <= X <= high), accurate far in a tail and over a narrow interval.
+
+        It is the difference of two probabilities of the thinner tail. Where those would cancel, it
+        is a two-point Gauss-Legendre integral of the density.
+        """
         start, end = self.log_tails_before(low), self.log_tails(high)
         from_below = end[0] < start[1]
         outer = jnp.where(from_below, end[0], start[1])
         inner = jnp.where(from_below, start[0], end[1])
         empty = outer == -jnp.inf
         outer = jnp.where(empty, 0, outer)
-        gap = inner - outer
+        log_ratio = inner - outer
         first, last = self._support()
-        cancels = (gap > -(epsilon() ** 0.25)) & (high > low) & (low > first) & (high < last)
+        cancels = (log_ratio > -(epsilon() ** 0.25)) & (high > low) & (low > first) & (high < last)
         cancels = cancels & ~empty & (not self.has_atoms)
-        empty = empty | ((gap >= 0) & ~cancels)
-        mass = outer + log1mexp(jnp.where(empty | cancels, -1, gap))
+        empty = empty | ((log_ratio >= 0) & ~cancels)
+        mass = outer + log1mexp(jnp.where(empty | cancels, -1, log_ratio))
         if not self.has_atoms:
             mass = jnp.where(cancels, self._log_narrow_mass(low, high, cancels), mass)
         return jnp.where(empty, -jnp.inf, mass)
@@ -157,8 +161,10 @@ class Distribution(Uncertain):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        own = Block("variability", "aleatory", self.value_shape, wants_score=self._wants_score)
-        return (own, *parameter_blocks(self))
+        variability = Block(
+            "variability", "aleatory", self.value_shape, wants_score=self._wants_score
+        )
+        return (variability, *parameter_blocks(self))
 
     def realize(self, point: Sequence[Tails]) -> Array:
         values = iter(realize_each(unknowns_in(self), point[1:]))
@@ -252,8 +258,8 @@ def _value_at(distribution: Distribution, position: Tails) -> Array:
 _METHODS: dict[str, Callable[..., Array]] = {
     "pdf": lambda d, x: jnp.exp(d.log_density(x)),
     "logpdf": lambda d, x: d.log_density(x),
-    "cdf": lambda d, x: d._everywhere(d._tails, x, 0.0, 1.0)[0],
-    "sf": lambda d, x: d._everywhere(d._tails, x, 0.0, 1.0)[1],
+    "cdf": lambda d, x: d._tails_with_edges(d._tails, x, 0.0, 1.0)[0],
+    "sf": lambda d, x: d._tails_with_edges(d._tails, x, 0.0, 1.0)[1],
     "logcdf": lambda d, x: d.log_tails(x)[0],
     "logsf": lambda d, x: d.log_tails(x)[1],
     "ppf": lambda d, p: _value_at(d, Tails.below(p)),

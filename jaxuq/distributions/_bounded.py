@@ -21,7 +21,7 @@ from ..numerics import (
     safe_log,
 )
 from ._base import Condition, Pair
-from ._family import Family, Iterated, Parameter, spread_of
+from ._family import Family, Iterated, Parameter, sd_from
 
 
 class _Bounded(Family):
@@ -57,8 +57,8 @@ class Uniform(_Bounded):
 
     @classmethod
     def _convert(cls, given: dict[str, Array]) -> dict[str, Array]:
-        reach = math.sqrt(3) * spread_of(given)
-        return {"low": given["mean"] - reach, "high": given["mean"] + reach}
+        half_width = math.sqrt(3) * sd_from(given)
+        return {"low": given["mean"] - half_width, "high": given["mean"] + half_width}
 
     def _logpdf(self, x: Array) -> Array:
         low, high = self._values()
@@ -96,11 +96,11 @@ class LogUniform(_Bounded):
 
     @classmethod
     def _convert(cls, given: dict[str, Array]) -> dict[str, Array]:
-        cov = spread_of(given) / given["mean"]
+        cov = sd_from(given) / given["mean"]
 
         def mismatch(h: Array) -> Pair:
-            value, slope = jax.jvp(_log_uniform_squared_cov, (h,), (jnp.ones_like(h),))
-            return value / cov**2 - 1, slope / cov**2
+            value, derivative = jax.jvp(_log_uniform_squared_cov, (h,), (jnp.ones_like(h),))
+            return value / cov**2 - 1, derivative / cov**2
 
         h = increasing_root(mismatch, cov, 2 * (cov + cov**2), 2 * cov, tolerance=epsilon() ** 0.5)
         high = given["mean"] * 2 * h / -jnp.expm1(-2 * h)
@@ -154,8 +154,8 @@ class Triangular(_Bounded):
 
     @classmethod
     def _convert(cls, given: dict[str, Array]) -> dict[str, Array]:
-        mean, reach = given["mean"], math.sqrt(6) * spread_of(given)
-        return {"low": mean - reach, "mode": mean, "high": mean + reach}
+        mean, half_width = given["mean"], math.sqrt(6) * sd_from(given)
+        return {"low": mean - half_width, "mode": mean, "high": mean + half_width}
 
     def _kinks(self) -> tuple[Array, ...]:
         return (self._values()[1],)
@@ -226,14 +226,17 @@ class Beta(Iterated):
     def _requirements(self, given: Mapping[str, Any]) -> Iterator[Condition]:
         yield from super()._requirements(given)
         if "mean" in given:
-            room = (given["mean"] - given["low"]) * (given["high"] - given["mean"])
-            yield room > 0, "mean must lie between low and high"
-            yield spread_of(given) ** 2 < room, "sd**2 must be under (mean - low) (high - mean)"
+            max_variance = (given["mean"] - given["low"]) * (given["high"] - given["mean"])
+            yield max_variance > 0, "mean must lie between low and high"
+            yield (
+                sd_from(given) ** 2 < max_variance,
+                "sd**2 must be under (mean - low) (high - mean)",
+            )
 
     @classmethod
     def _convert(cls, given: dict[str, Array]) -> dict[str, Array]:
         left, right = given["mean"] - given["low"], given["high"] - given["mean"]
-        sd = spread_of(given)
+        sd = sd_from(given)
         total = ((left / sd) * (right / sd) - 1) / (left + right)
         return {**given, "a": total * left, "b": total * right}
 
@@ -258,13 +261,13 @@ class Beta(Iterated):
         return beta_log_tails(a, b, jnp.log((x - low) / (high - x)))
 
     def _quantile(self, position: Tails) -> Array:
-        return self._place(self._solve(position, *self._values()[:2]))
+        return self._from_root(self._root(position, *self._values()[:2]))
 
     @classmethod
-    def _solve(cls, position: Tails, *shapes: Array) -> Array:
+    def _root(cls, position: Tails, *shapes: Array) -> Array:
         return beta_logit_quantile(shapes[0], shapes[1], position)
 
-    def _place(self, root: Array) -> Array:
+    def _from_root(self, root: Array) -> Array:
         return Tails(jax.nn.sigmoid(root), jax.nn.sigmoid(-root)).between(*self._support())
 
     def _moments(self) -> Pair:

@@ -20,7 +20,7 @@ Pairs = tuple[tuple[int, int], ...]
 _MAX_FUSED = 8
 
 
-def rounding(xp: Any) -> float:
+def correlation_tolerance(xp: Any) -> float:
     """How far a correlation may pass a limit by rounding alone."""
     return 1e-9 if xp is np else max(32 * epsilon(), 2e-9)
 
@@ -40,20 +40,20 @@ def cholesky(matrix: Any) -> Any:
     Written out, because a library call for each sample's small matrix would not vectorize.
     """
     xp = array_module(matrix)
-    slack, index = rounding(xp), np.arange(len(matrix))
+    slack, index = correlation_tolerance(xp), np.arange(len(matrix))
     columns, valid = [], True
     for k in index:
         pivot, column = matrix[k, k], xp.where(index >= k, matrix[:, k], 0)
-        is_clear = pivot > slack
-        valid &= is_clear | ((pivot >= -slack) & (xp.abs(column).max() <= 2 * slack**0.5))
-        column = xp.where(is_clear, column / xp.sqrt(xp.where(is_clear, pivot, 1)), 0)
+        is_positive = pivot > slack
+        valid &= is_positive | ((pivot >= -slack) & (xp.abs(column).max() <= 2 * slack**0.5))
+        column = xp.where(is_positive, column / xp.sqrt(xp.where(is_positive, pivot, 1)), 0)
         matrix = matrix - column[:, None] * column
         columns.append(column)
     return xp.where(valid, xp.stack(columns, axis=1), np.nan)
 
 
 class CorrelationMatrix(Uncertain):
-    """A belief about a whole matrix of a Gaussian copula, positive definite at every point."""
+    """An uncertain correlation matrix of a Gaussian copula, positive definite at every point."""
 
     names: eqx.AbstractVar[tuple[str, ...]]
 
@@ -87,11 +87,14 @@ class Copula(eqx.Module):
     def positions(self, prepared: Array, point: Tails) -> Tails: ...
 
     def partner_scores(self, taus: Sequence[float], scores: np.ndarray) -> np.ndarray:
-        """On the host, the second member's normal score by (tau, first's score, own noise)."""
+        """The second member's normal score, by the conditional (Rosenblatt) map, on the host.
+
+        The axes are Kendall's tau, the first member's score, and the second's independent score.
+        """
         raise NotImplementedError
 
 
-def _mixed(factor: Array, scores: Array) -> Array:
+def _correlated_scores(factor: Array, scores: Array) -> Array:
     if len(factor) > _MAX_FUSED:
         return jnp.matmul(factor, scores, precision="highest")
     return sum((factor[:, k] * scores[k] for k in range(1, len(factor))), factor[:, 0] * scores[0])
@@ -101,11 +104,11 @@ class GaussianCopula(Copula):
     name: ClassVar[str] = "gaussian"
 
     def positions(self, prepared: Array, point: Tails) -> Tails:
-        return Tails.from_score(_mixed(prepared, point.score))
+        return Tails.from_score(_correlated_scores(prepared, point.score))
 
 
 class StudentCopula(Copula):
-    """Normal scores over one shared chi variable, which makes extremes come together."""
+    """Correlated normal scores divided by one shared chi variable, which gives tail dependence."""
 
     df: Any
     name: ClassVar[str] = "student_t"
@@ -114,10 +117,10 @@ class StudentCopula(Copula):
         return super().block(like, size + 1)
 
     def positions(self, prepared: Array, point: Tails) -> Tails:
-        spread = self._spread(jax.tree.map(lambda x: x[-1], point))
-        return self._position_of(_mixed(prepared, point.score[:-1]) / spread)
+        chi_scale = self._chi_scale(jax.tree.map(lambda x: x[-1], point))
+        return self._position_of(_correlated_scores(prepared, point.score[:-1]) / chi_scale)
 
-    def _spread(self, position: Tails) -> Array:
+    def _chi_scale(self, position: Tails) -> Array:
         df = as_float(self.df)
         return jnp.sqrt(Gamma.unchecked({"shape": df / 2, "scale": 2 / df}).quantile(position))
 
@@ -141,15 +144,15 @@ def _clayton_logs(tau: Any, log_lower: Sequence[Any]) -> list[Any]:
     # The offsets let tau be 0 and 1, and are far below what a sample could show.
     theta = (2 * tau + 1e-12) / (1 - tau + 1e-7)
     total, logs = 0.0, []
-    for k, own in enumerate(log_lower):
-        step = -theta / (1 + k * theta) * own
+    for k, log_position in enumerate(log_lower):
+        step = -theta / (1 + k * theta) * log_position
         logs.append(-xp.logaddexp(0, total + step + xp.log(-xp.expm1(-step))) / theta)
         total = total + step
     return logs
 
 
 class ClaytonCopula(Copula):
-    """Low values come together, and high ones do not. All pairs share one Kendall's tau."""
+    """It has lower-tail dependence only. All pairs share one Kendall's tau."""
 
     name: ClassVar[str] = "clayton"
     least: ClassVar[float] = 0.0

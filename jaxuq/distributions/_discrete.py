@@ -37,8 +37,8 @@ class _Discrete(Distribution):
         return log(lower, upper), log(upper, lower)
 
 
-def _slack(position: Tails) -> Pair:
-    """The position, eased so that a probability rounded just past a step still lands on it."""
+def _nudged_tails(position: Tails) -> Pair:
+    """The tails, moved by a few ulp so that a probability rounded past a step still hits it."""
     return position.lower * (1 - 4 * epsilon()), position.upper * (1 + 4 * epsilon())
 
 
@@ -56,9 +56,11 @@ class Integer(_Discrete, Family):
         limit = 2 ** (np.finfo(default_float()).nmant - 3)
         yield (low % 1 == 0) & (high % 1 == 0), "low and high must be whole numbers"
         yield low <= high, "low must not be greater than high"
-        remedy = "Count from a nearer origin" + ", or turn on float64" * (epsilon() > 1e-10)
-        reach = f"{default_float()} reaches only to {limit:,}. {remedy}"
-        yield (-low <= limit) & (high <= limit), reach
+        remedy = "Count from a nearer origin" + (
+            ", or turn on float64" if epsilon() > 1e-10 else ""
+        )
+        too_large = f"{default_float()} reaches only to {limit:,}. {remedy}"
+        yield (-low <= limit) & (high <= limit), too_large
 
     @property
     def is_integer(self) -> bool:
@@ -78,7 +80,7 @@ class Integer(_Discrete, Family):
 
     def _quantile(self, position: Tails) -> Array:
         low, high = self._values()
-        lower, upper = (tail * (high - low + 1) for tail in _slack(position))
+        lower, upper = (tail * (high - low + 1) for tail in _nudged_tails(position))
         # Counting from the top uses 1 - p, whose rounding error is absolute.
         from_top = high - jnp.floor(upper + epsilon() * (high - low + 1) / 4)
         return jnp.where(position.in_lower_half, low + jnp.ceil(lower) - 1, from_top)
@@ -121,7 +123,7 @@ class Bernoulli(_Discrete, Family):
 
     def _quantile(self, position: Tails) -> Array:
         (p,) = self._values()
-        lower, upper = _slack(position)
+        lower, upper = _nudged_tails(position)
         return as_float(jnp.where(position.in_lower_half, lower > 1 - p, upper < p))
 
     def _moments(self) -> Pair:
@@ -163,7 +165,7 @@ class _Table(_Discrete):
         return self.weights
 
     def _table(self) -> tuple[Array, Array, Array, Array]:
-        """The values, their probabilities, and the mass before and from each, with one more."""
+        """The values, their masses, P(X < value) with a final 1, and P(X >= value) with a 0."""
         mass = normalized(self.weights)[self._order]
         # Whole counts add up exactly, which their quotients would not.
         raw = as_float(self.weights)[self._order] if eqx.is_array(self.weights) else mass
@@ -189,7 +191,7 @@ class _Table(_Discrete):
 
     def _quantile(self, position: Tails) -> Array:
         values, _, before, after = self._table()
-        lower, upper = _slack(position)
+        lower, upper = _nudged_tails(position)
         # One search for both halves: the masses after each value, negated, and then those before.
         steps = jnp.concatenate([-after[1:], before[1:]])
         count = count_below(steps, jnp.where(position.in_lower_half, lower, -upper))

@@ -15,13 +15,13 @@ from ._conversion import as_parameter
 from ._parameters import describe, parameter_shape
 
 Parameter = Any
-"""A number, an array, or something uncertain: an Interval, a belief or a distribution."""
+"""A number, an array, or something uncertain: an Interval, or a distribution of either kind."""
 
 _SPREADS = ("sd", "cov", "var", "precision")
 _ALWAYS_POSITIVE = (*_SPREADS, *(f"log_{name}" for name in _SPREADS), "scale", "rate")
 
 
-def spread_of(given: Mapping[str, Any]) -> Any:
+def sd_from(given: Mapping[str, Any]) -> Any:
     """The standard deviation, however it was given."""
     if "cov" in given:
         return abs(given["mean"]) * given["cov"]
@@ -73,13 +73,13 @@ class Family(Distribution):
 
     @classmethod
     def _accepts(cls, names: list[str]) -> bool:
-        def word(name: str) -> str:
+        def canonical(name: str) -> str:
             prefix = "log_" if name.startswith("log_") else ""
             return f"{prefix}spread" if name.removeprefix(prefix) in _SPREADS else name
 
-        words = sorted(map(word, names))
+        given = sorted(map(canonical, names))
         return any(
-            words == sorted(w.rstrip("?") for w in form.split() if w[-1] != "?" or w[:-1] in words)
+            given == sorted(w.rstrip("?") for w in form.split() if w[-1] != "?" or w[:-1] in given)
             for form in cls._forms
         )
 
@@ -146,21 +146,21 @@ def _spell(form: str) -> str:
 
 
 class Iterated(Family):
-    """A family whose quantile is a root that takes iterations. An analysis tabulates it.
+    """A family whose quantile needs an iterative root search. An analysis tabulates it.
 
-    `_names` lists the shapes first, and then two parameters that only place the result.
+    `_names` lists the shapes first, and then two parameters that only shift and scale the result.
     """
 
     @classmethod
     @abc.abstractmethod
-    def _solve(cls, position: Tails, *shapes: Array) -> Array:
-        """The quantile, on an axis where it is smooth in the score however far out."""
+    def _root(cls, position: Tails, *shapes: Array) -> Array:
+        """A transform of the standard quantile that is smooth in the normal score everywhere."""
 
     @abc.abstractmethod
-    def _place(self, root: Array) -> Array:
-        """The quantile itself, from what `_solve` gave."""
+    def _from_root(self, root: Array) -> Array:
+        """The quantile itself, from what `_root` gave."""
 
-    def _shaping(self) -> Self:
+    def _shape_parameters_only(self) -> Self:
         """A member with only those parameters that decide the shapes."""
         names = self._names[:-2]
         if names[0] not in self.parameters:
@@ -174,7 +174,10 @@ class Iterated(Family):
 
 
 class LocationScale(Family):
-    """X = loc + scale Z. `_names` lists the shape parameters of Z, then loc and scale."""
+    """X = loc + scale Z. `_names` lists the shape parameters of Z, then loc and scale.
+
+    A subclass describes the standard variable Z, by the methods whose names start with `_unit`.
+    """
 
     _names: ClassVar[tuple[str, ...]] = ("loc", "scale")
     _forms: ClassVar[tuple[str, ...]] = ("loc scale", "mean spread")
@@ -203,18 +206,18 @@ class LocationScale(Family):
     def _convert(cls, given: dict[str, Array]) -> dict[str, Array]:
         *shape_names, loc_name, scale_name = cls._names
         mean, sd = cls._unit_moments(*(given[name] for name in shape_names))
-        scale = spread_of(given) / sd
+        scale = sd_from(given) / sd
         return {**given, loc_name: given["mean"] - scale * mean, scale_name: scale}
 
     def _support(self) -> Pair:
         *shapes, loc, scale = self._values()
 
-        def place(z: Array) -> Array:
+        def located(z: Array) -> Array:
             # Keeps an infinite end out of the derivative.
             return jnp.where(jnp.isinf(z), z, loc + scale * jnp.where(jnp.isinf(z), 0, z))
 
         low, high = self._unit_support(*shapes)
-        return place(as_float(low)), place(as_float(high))
+        return located(as_float(low)), located(as_float(high))
 
     def _logpdf(self, x: Array) -> Array:
         *shapes, loc, scale = self._values()

@@ -13,7 +13,7 @@ from ..errors import UQError, check_choice, check_count, warn
 from ..numerics import Tails, as_float
 from ..runtime import is_concrete
 from ._conversion import as_distribution, as_parameter
-from ._expansion import (
+from ._karhunen_loeve import (
     KERNELS,
     MAX_LENGTH_RATIO,
     FieldExpansion,
@@ -29,7 +29,7 @@ from ._parameters import (
     parameter_blocks,
     parameter_shape,
 )
-from ._probes import reach
+from ._probes import value_range
 from ._uncertain import Block, Uncertain
 
 MAX_POINTS = 5000
@@ -40,15 +40,16 @@ _UNLIKELY = 1e-3
 class RandomField(Uncertain):
     """A quantity that varies over space or time, as one input with a value at each point.
 
-    A Gaussian field with this kernel is expanded after Karhunen and Loeve, scaled to a variance of
+    A Gaussian field with this kernel gets a Karhunen-Loeve expansion, is scaled to a variance of
     1 at every point, and mapped through the marginal. Truncation therefore leaves the marginal
     exact, and only smooths the field.
 
     Args:
         points: shaped (point,) on a line, or (..., dimension). The field has their leading shape.
-        marginal: a distribution, a fit or a belief. Its parameters may be uncertain, and may be
-            arrays of the field's shape, such as a mean that varies in space.
-        length: the correlation length: a number, one for each dimension, an `Interval` or a belief.
+        marginal: a distribution of either kind, or a fit. Its parameters may be uncertain, and may
+            be arrays of the field's shape, such as a mean that varies in space.
+        length: the correlation length: a number, one for each dimension, an `Interval` or an
+            epistemic distribution.
         kernel: the correlation of the normal scores, as a function of distance over length.
         trend: added to the field; an array of its shape.
         variance_share: terms are kept until every point has this share; 0.99 by default.
@@ -93,11 +94,14 @@ class RandomField(Uncertain):
         except UQError as error:
             raise UQError(f"RandomField cannot use this marginal: {error}") from None
         shape = self.points.shape[:-1]
-        for name, own in ("marginal", quantity.value_shape), ("trend", np.shape(self.trend)):
-            if own not in ((), shape):
+        for name, given_shape in (
+            ("marginal", quantity.value_shape),
+            ("trend", np.shape(self.trend)),
+        ):
+            if given_shape not in ((), shape):
                 raise UQError(
-                    f"RandomField's {name} has shape {own}, but must be one for all points or "
-                    f"have their shape, {shape}."
+                    f"RandomField's {name} has shape {given_shape}, but must be one for all "
+                    f"points or have their shape, {shape}."
                 )
         if is_concrete(self.trend) and trend is not None and not np.isfinite(self.trend).all():
             raise UQError("RandomField's trend must be finite.")
@@ -143,8 +147,8 @@ class RandomField(Uncertain):
     @property
     def blocks(self) -> tuple[Block, ...]:
         driver, *others = self._marginal.blocks
-        own = dataclasses.replace(driver, shape=(self.num_terms,), wants_score=True)
-        return (own, *others, *parameter_blocks(self.length))
+        coefficients = dataclasses.replace(driver, shape=(self.num_terms,), wants_score=True)
+        return (coefficients, *others, *parameter_blocks(self.length))
 
     def realize(self, point: Sequence[Tails]) -> Array:
         stop, length = len(self._marginal.blocks), self.length
@@ -200,10 +204,10 @@ def _check_share(share: float) -> None:
 
 def _length_ranges(length: Any, given: Any) -> tuple[Range, Range]:
     """The lengths that can occur, and those for which the terms are counted."""
-    own = None
+    reached = None
     if is_concrete(length):
-        own = (
-            reach(length.quantity)
+        reached = (
+            value_range(length.quantity)
             if isinstance(length, Unknown)
             else (float(length), float(length))
         )
@@ -212,18 +216,20 @@ def _length_ranges(length: Any, given: Any) -> tuple[Range, Range]:
         if not (is_concrete(ends) and ends.shape == (2,) and 0 < ends[0] < ends[1] < np.inf):
             raise UQError(f"length_range must be (low, high), both positive, but got {given!r}.")
         possible = likely = float(ends[0]), float(ends[1])
-        if own and not possible[0] * (1 - 1e-9) <= own[0] <= own[1] <= possible[1] * (1 + 1e-9):
+        if reached and not possible[0] * (1 - 1e-9) <= reached[0] <= reached[1] <= possible[1] * (
+            1 + 1e-9
+        ):
             raise UQError(
-                f"The length reaches from {own[0]:.4g} to {own[1]:.4g}, outside length_range. "
-                "Widen that, or bound the length with Truncated."
+                f"The length reaches from {reached[0]:.4g} to {reached[1]:.4g}, outside "
+                "length_range. Widen that, or bound the length with Truncated."
             )
-    elif own is None:
+    elif reached is None:
         raise UQError(
             "RandomField's length is traced, so its range cannot be seen. Give "
             "length_range=(low, high), which must hold every length that will occur."
         )
     else:
-        possible, likely = own, reach(length.quantity, _UNLIKELY)
+        possible, likely = reached, value_range(length.quantity, _UNLIKELY)
     if not (possible[0] > 0 and possible[1] <= MAX_LENGTH_RATIO * possible[0]):
         raise UQError(
             f"RandomField's length reaches from {possible[0]:.4g} to {possible[1]:.4g}, but must "

@@ -13,6 +13,7 @@ from ._bounded import Beta, LogUniform, Triangular, Uniform
 from ._conversion import as_distribution, converts_foreign
 from ._discrete import Bernoulli, Categorical, Integer
 from ._extreme import GEV, Gumbel, GumbelMin
+from ._family import Family
 from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
 from ._mixture import Mixture
 from ._normal import HalfNormal, JohnsonSB, JohnsonSL, JohnsonSU, LogNormal, Normal
@@ -59,11 +60,11 @@ _SCIPY: dict[str, Callable[..., Distribution]] = {
     "rayleigh": Rayleigh,
     "logistic": Logistic,
     "t": StudentT,
-    "cauchy": lambda **place: StudentT(1, **place),
+    "cauchy": lambda **loc_and_scale: StudentT(1, **loc_and_scale),
     "halfcauchy": lambda loc, scale: Truncated(StudentT(1, loc=loc, scale=scale), loc),
     "halfnorm": HalfNormal,
-    "johnsonsu": lambda a, b, **place: JohnsonSU(gamma=a, delta=b, **place),
-    "johnsonsb": lambda a, b, **place: JohnsonSB(gamma=a, delta=b, **place),
+    "johnsonsu": lambda a, b, **loc_and_scale: JohnsonSU(gamma=a, delta=b, **loc_and_scale),
+    "johnsonsb": lambda a, b, **loc_and_scale: JohnsonSB(gamma=a, delta=b, **loc_and_scale),
     "truncnorm": lambda a, b, loc, scale: Truncated(
         Normal(loc, scale), loc + a * scale, loc + b * scale
     ),
@@ -106,25 +107,29 @@ def _shape_names(family: Any) -> list[str]:
 
 def _from_random_variable(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Distribution | None:
     """Of `loc + scale * x`, for one of SciPy's new-style random variables."""
-    kind = type(x).__name__ if type(x).__module__.startswith("scipy.stats") else None
-    if kind == "ShiftedScaledDistribution":
+    class_name = type(x).__name__ if type(x).__module__.startswith("scipy.stats") else None
+    if class_name == "ShiftedScaledDistribution":
         return _from_random_variable(x._dist, loc + scale * x.loc, scale * x.scale)
-    if kind == "TruncatedDistribution":
-        whole = _from_random_variable(x._dist, loc, scale)
+    if class_name == "TruncatedDistribution":
+        untruncated = _from_random_variable(x._dist, loc, scale)
         ends = loc + scale * x.lb, loc + scale * x.ub
-        return None if whole is None else Truncated(whole, np.minimum(*ends), np.maximum(*ends))
-    if kind == "Mixture":
+        return (
+            None
+            if untruncated is None
+            else Truncated(untruncated, np.minimum(*ends), np.maximum(*ends))
+        )
+    if class_name == "Mixture":
         parts = [_from_random_variable(part, loc, scale) for part in x.components]
         return None if any(part is None for part in parts) else Mixture(parts, x.weights)
-    if kind in ("Normal", "StandardNormal"):
+    if class_name in ("Normal", "StandardNormal"):
         return Normal(loc + scale * x.mu, np.abs(scale) * x.sigma)
-    if kind == "Uniform":
+    if class_name == "Uniform":
         ends = loc + scale * x.a, loc + scale * x.b
         return Uniform(np.minimum(*ends), np.maximum(*ends))
-    if kind == "Logistic":
+    if class_name == "Logistic":
         return Logistic(loc=loc, scale=np.abs(scale))
     # make_distribution leaves the family's own methods on the class that it makes.
-    formula = getattr(type(x), "_pdf_formula", None) if kind == "CustomDistribution" else None
+    formula = getattr(type(x), "_pdf_formula", None) if class_name == "CustomDistribution" else None
     family = getattr(formula, "__self__", None)
     if family is None or np.any(np.asarray(scale) < 0):
         return None
@@ -134,16 +139,16 @@ def _from_random_variable(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Distribut
 
 def _expanded(d: Any) -> Distribution:
     inner = as_distribution(d.base_dist)
-    if not hasattr(inner, "parameters"):
+    if not isinstance(inner, Family):
         raise UQError("An expanded NumPyro distribution must be of a plain family.")
     return jax.tree.map(lambda leaf: leaf + np.zeros(d.batch_shape), inner)
 
 
 def _same_family(d: Any) -> Distribution:
     batch = as_distribution(d.component_distribution)
-    spread = jax.tree.map(lambda leaf: leaf + np.zeros(batch.value_shape), batch)
+    broadcast = jax.tree.map(lambda leaf: leaf + np.zeros(batch.value_shape), batch)
     axis = -1 - len(d.event_shape)
-    parts = [jax.tree.map(lambda x, k=k: x.take(k, axis), spread) for k in range(d.mixture_size)]
+    parts = [jax.tree.map(lambda x, k=k: x.take(k, axis), broadcast) for k in range(d.mixture_size)]
     return _mixture(d, parts)
 
 
@@ -157,7 +162,7 @@ def _mixture(d: Any, parts: Any) -> Distribution:
     return Mixture(parts, d.mixing_distribution.probs)
 
 
-def _cut(d: Any) -> Distribution:
+def _truncated(d: Any) -> Distribution:
     return Truncated(d.base_dist, getattr(d, "low", None), getattr(d, "high", None))
 
 
@@ -183,9 +188,9 @@ _NUMPYRO: dict[str, Callable[[Any], Distribution]] = {
     "CategoricalProbs": lambda d: Categorical(d.probs),
     "CategoricalLogits": lambda d: Categorical(d.probs),
     "DiscreteUniform": lambda d: Integer(d.low, d.high),
-    "LeftTruncatedDistribution": _cut,
-    "RightTruncatedDistribution": _cut,
-    "TwoSidedTruncatedDistribution": _cut,
+    "LeftTruncatedDistribution": _truncated,
+    "RightTruncatedDistribution": _truncated,
+    "TwoSidedTruncatedDistribution": _truncated,
     "MixtureGeneral": lambda d: _mixture(d, d.component_distributions),
     "MixtureSameFamily": _same_family,
     "ExpandedDistribution": _expanded,

@@ -22,7 +22,7 @@ from ..numerics import (
 )
 from ._base import Condition, Pair
 from ._extreme import hazard_log_tails, log_hazard
-from ._family import Iterated, LocationScale, Parameter, spread_of
+from ._family import Iterated, LocationScale, Parameter, sd_from
 
 
 class _HalfLine(LocationScale):
@@ -69,7 +69,7 @@ class Gamma(_HalfLine, Iterated):  # pyright: ignore[reportIncompatibleVariableO
         if "rate" in given:
             return {**given, "scale": 1 / given["rate"]}
         excess = given["mean"] - given["loc"]
-        shape = (excess / spread_of(given)) ** 2
+        shape = (excess / sd_from(given)) ** 2
         return {**given, "shape": shape, "scale": excess / shape}
 
     def _interior(self) -> Array:
@@ -88,13 +88,13 @@ class Gamma(_HalfLine, Iterated):  # pyright: ignore[reportIncompatibleVariableO
 
     @classmethod
     def _unit_quantile(cls, position: Tails, *shapes: Array) -> Array:
-        return shapes[0] * jnp.exp(cls._solve(position, *shapes))
+        return shapes[0] * jnp.exp(cls._root(position, *shapes))
 
     @classmethod
-    def _solve(cls, position: Tails, *shapes: Array) -> Array:
+    def _root(cls, position: Tails, *shapes: Array) -> Array:
         return gamma_log_quantile(shapes[0], position)
 
-    def _place(self, root: Array) -> Array:
+    def _from_root(self, root: Array) -> Array:
         shape, loc, scale = self._values()
         return loc + scale * shape * jnp.exp(root)
 
@@ -131,14 +131,16 @@ class Weibull(_HalfLine):
     @classmethod
     def _convert(cls, given: dict[str, Array]) -> dict[str, Array]:
         excess = given["mean"] - given["loc"]
-        goal = jnp.log1p((spread_of(given) / excess) ** 2)
+        target = jnp.log1p((sd_from(given) / excess) ** 2)
 
         def mismatch(x: Array) -> Pair:
-            value, slope = jax.jvp(_weibull_log_moment_ratio, (x,), (jnp.ones_like(x),))
-            return value / goal - 1, slope / goal
+            value, derivative = jax.jvp(_weibull_log_moment_ratio, (x,), (jnp.ones_like(x),))
+            return value / target - 1, derivative / target
 
-        root = jnp.sqrt(goal)
-        x = increasing_root(mismatch, root / 2, 2 * (root + goal), root, tolerance=epsilon() ** 0.6)
+        root = jnp.sqrt(target)
+        x = increasing_root(
+            mismatch, root / 2, 2 * (root + target), root, tolerance=epsilon() ** 0.6
+        )
         return {**given, "shape": 1 / x, "scale": excess * jnp.exp(-gammaln(1 + x))}
 
     @classmethod

@@ -20,8 +20,8 @@ from ._uncertain import Block, Uncertain
 class Marginal(Uncertain):
     """`quantity`, with the block that sets its position first.
 
-    That is its first aleatory block, or for a belief its first block. The others, such as its
-    parameters and its family, keep their labels.
+    That is its first aleatory block, or its first block if it is epistemic. The others, such as
+    its parameters and its family, keep their labels.
     """
 
     quantity: Uncertain
@@ -52,7 +52,7 @@ class Marginal(Uncertain):
 
     @property
     def _shortcut(self) -> Distribution | None:
-        """A distribution that samples from several coordinates, though its quantile needs one."""
+        """The quantity, if it is a pooled distribution, which is sampled from several blocks."""
         inner = known_distribution(self.quantity.unwrapped)
         if inner is None or len(self.quantity.blocks) == 1:
             return None

@@ -20,6 +20,7 @@ from ..numerics import (
     safe_log,
 )
 from ._base import Condition, Distribution, Pair
+from ._conversion import as_distribution
 from ._parameters import describe
 from ._truncated import restricted_moments
 from ._weights import as_weights, normalized, weight_conditions, weight_count
@@ -71,7 +72,7 @@ class AbstractMixture(Distribution):
         return invert_tails(evaluate, position, just_below(low), high, start, smooth=False)
 
     def _moments(self) -> Pair:
-        return _pool(self._weights(), *self._each(lambda part: part._moments()))
+        return _pooled_moments(self._weights(), *self._each(lambda part: part._moments()))
 
     def _restricted_moments(self, low: Array, high: Array) -> Pair:
         log_masses = safe_log(self._weights()) + self._each(lambda part: part.log_mass(low, high))
@@ -82,10 +83,11 @@ class AbstractMixture(Distribution):
             ends = jnp.where(absent, -jnp.inf, low), jnp.where(absent, jnp.inf, high)
             return restricted_moments(part, *ends)
 
-        return _pool(jax.nn.softmax(log_masses), *self._each(moments))
+        return _pooled_moments(jax.nn.softmax(log_masses), *self._each(moments))
 
 
-def _pool(weights: Array, means: Array, sds: Array) -> Pair:
+def _pooled_moments(weights: Array, means: Array, sds: Array) -> Pair:
+    """By the law of total variance."""
     means, sds = (jnp.where((weights == 0) & ~jnp.isfinite(m), 0, m) for m in (means, sds))
     mean = (weights * means).sum(-1)
     sd = jnp.sqrt((weights * (sds**2 + (means - mean[..., None]) ** 2)).sum(-1))
@@ -105,8 +107,6 @@ class Mixture(AbstractMixture):
     """The probability of each component."""
 
     def __init__(self, components: Sequence[Any], weights: Any = None) -> None:
-        from ._conversion import as_distribution
-
         if not isinstance(components, list | tuple) or not components:
             raise UQError(f"Mixture needs a list of distributions, but got {components!r}.")
         self.components = tuple(map(as_distribution, components))
@@ -142,8 +142,8 @@ class Mixture(AbstractMixture):
         return any(part.has_atoms for part in self.components)
 
     def _jump_parameters(self) -> Any:
-        own = [self.weights, *(part._jump_parameters() for part in self.components)]
-        return self if self.has_atoms else own
+        parameters = [self.weights, *(part._jump_parameters() for part in self.components)]
+        return self if self.has_atoms else parameters
 
     def _jump_message(self) -> str:
         return (

@@ -1,4 +1,4 @@
-"""Pearson's correlation under a Gaussian copula, as a power series in that of the scores.
+"""The Nataf model: Pearson's correlation as a power series in r, that of the normal scores.
 
 With a and b the Hermite coefficients of two standardized marginals, it is the sum of
 a[k] b[k] r**k (Mehler's formula). Each marginal thus needs one quadrature, in one dimension.
@@ -22,7 +22,7 @@ FINE_TERMS, COARSE_TERMS = 256, 31
 _MAX_EDGE_SHARE = 1e-3
 
 
-class Rule(NamedTuple):
+class QuadratureRule(NamedTuple):
     scores: np.ndarray
     root_weights: np.ndarray
     polynomials: np.ndarray
@@ -30,7 +30,7 @@ class Rule(NamedTuple):
 
 
 @functools.cache
-def rule(size: int) -> Rule:
+def quadrature_rule(size: int) -> QuadratureRule:
     if size == COARSE[0]:
         scores, weights = np.polynomial.hermite_e.hermegauss(size)
     else:
@@ -41,12 +41,12 @@ def rule(size: int) -> Rule:
     rows = [np.zeros(size), np.sqrt(weights / weights.sum())]
     for k in range(FINE_TERMS if size == FINE else COARSE_TERMS):
         rows.append((scores * rows[-1] - k**0.5 * rows[-2]) / (k + 1) ** 0.5)
-    return Rule(scores, rows[1], np.stack(rows[2:]))
+    return QuadratureRule(scores, rows[1], np.stack(rows[2:]))
 
 
 def standardized(values: Any) -> Any:
     """Values at a rule's scores (first axis), as a unit vector; NaN if there is no variance."""
-    xp, (scores, roots, _) = array_module(values), rule(len(values))
+    xp, (scores, roots, _) = array_module(values), quadrature_rule(len(values))
     roots = roots.reshape(-1, *[1] * (values.ndim - 1)).astype(values.dtype)
     with np.errstate(all="ignore"):
         y = (values - values[len(values) // 2]) * roots
@@ -58,29 +58,29 @@ def standardized(values: Any) -> Any:
     return xp.where(edge < _MAX_EDGE_SHARE, y, np.nan)
 
 
-def coefficients(unit: Any) -> Any:
+def hermite_coefficients(unit: Any) -> Any:
     """The Hermite coefficients of what `standardized` gives, along the first axis."""
-    polynomials = rule(len(unit)).polynomials
+    polynomials = quadrature_rule(len(unit)).polynomials
     if array_module(unit) is np:
         return polynomials @ unit
     return jnp.matmul(as_float(polynomials), unit, precision="highest")
 
 
-def products(terms: Sequence[Any], pairs: Pairs) -> Any:
-    """The series of each pair, shaped (power, pair, ...)."""
+def mehler_terms(terms: Sequence[Any], pairs: Pairs) -> Any:
+    """The coefficients a[k] b[k] of each pair, shaped (power, pair, ...)."""
     xp = array_module(terms)
     stacked = xp.stack(xp.broadcast_arrays(*terms), axis=1)
     first, second = np.transpose(pairs)
     return stacked[:, first] * stacked[:, second]
 
 
-def completed(units: Sequence[Any], pairs: Pairs) -> Any:
+def mehler_series(units: Sequence[Any], pairs: Pairs) -> Any:
     """The series with two more terms, which make it exact at -1 and 1 even across jumps."""
     xp = array_module(units)
-    series = products([coefficients(unit) for unit in units], pairs)
+    series = mehler_terms([hermite_coefficients(unit) for unit in units], pairs)
     stacked = xp.stack(xp.broadcast_arrays(*units))
     first, second = (stacked[k] for k in np.transpose(pairs))
-    together, opposed = (first * second).sum(1), (first * second[:, ::-1]).sum(1)
-    odd = (together - opposed) / 2 - series[0::2].sum(0)
-    even = (together + opposed) / 2 - series[1::2].sum(0)
+    comonotone, countermonotone = (first * second).sum(1), (first * second[:, ::-1]).sum(1)
+    odd = (comonotone - countermonotone) / 2 - series[0::2].sum(0)
+    even = (comonotone + countermonotone) / 2 - series[1::2].sum(0)
     return xp.concatenate([series, xp.stack([odd, even])])

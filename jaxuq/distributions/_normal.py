@@ -21,7 +21,7 @@ from ..numerics import (
     tanh_sinh,
 )
 from ._base import Pair
-from ._family import Family, LocationScale, Parameter, spread_of
+from ._family import Family, LocationScale, Parameter, sd_from
 
 
 def _normal_log_tails(z: Array) -> Pair:
@@ -92,8 +92,8 @@ class LogNormal(Family):
     def _convert(cls, given: dict[str, Array]) -> dict[str, Array]:
         if "log_mean" in given:
             logs = {name.removeprefix("log_"): value for name, value in given.items()}
-            return {**given, "log_sd": spread_of(logs)}
-        log_var = jnp.log1p((spread_of(given) / given["mean"]) ** 2)
+            return {**given, "log_sd": sd_from(logs)}
+        log_var = jnp.log1p((sd_from(given) / given["mean"]) ** 2)
         return {"log_mean": jnp.log(given["mean"]) - log_var / 2, "log_sd": jnp.sqrt(log_var)}
 
     def _support(self) -> Pair:

@@ -21,7 +21,7 @@ class Unknown(eqx.Module):
 
 
 def is_foreign_distribution(value: Any) -> bool:
-    modules = (kind.__module__ for kind in type(value).__mro__)
+    modules = (base.__module__ for base in type(value).__mro__)
     return any(name.startswith(("scipy.stats", "numpyro.distributions")) for name in modules)
 
 

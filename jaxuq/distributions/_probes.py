@@ -1,4 +1,4 @@
-"""A look over an input's cube before any analysis runs, in float64 and on the host."""
+"""Evaluating an input at evenly spread points of its cube, to check it before any analysis."""
 
 import functools
 from collections.abc import Sequence
@@ -42,7 +42,7 @@ def _design(size: int) -> np.ndarray:
     return qmc.Sobol(size, scramble=False).random(NUM_PROBES) + 0.5 / NUM_PROBES
 
 
-def _spread(blocks: Sequence[Block]) -> list[np.ndarray]:
+def _uniforms_by_block(blocks: Sequence[Block]) -> list[np.ndarray]:
     ends = np.cumsum([block.size for block in blocks])
     columns = np.split(_design(int(ends[-1])), ends[:-1], axis=1)
     return [u.reshape(NUM_PROBES, *block.shape) for u, block in zip(columns, blocks, strict=True)]
@@ -55,14 +55,14 @@ def _tails(lower: np.ndarray, upper: np.ndarray) -> Tails:
 def probe_points(blocks: Sequence[Block]) -> list[Tails]:
     """Evenly spread points. In the first half of them, intervals are at their ends."""
     points = []
-    for block, u in zip(blocks, _spread(blocks), strict=True):
+    for block, u in zip(blocks, _uniforms_by_block(blocks), strict=True):
         if block.is_interval:
             u = np.concatenate([u[: NUM_PROBES // 2].round(), u[NUM_PROBES // 2 :]])
         points.append(_tails(u, 1 - u))
     return points
 
 
-def tabulate(
+def values_at_scores(
     marginal: Marginal, scores: np.ndarray, others: Sequence[Tails], count: int
 ) -> np.ndarray:
     """Values shaped (score, probe), at the first `count` probes of the other blocks."""
@@ -76,13 +76,13 @@ def tabulate(
     return map_batches(at_batch, scores.size * count, _BATCH).reshape(scores.size, count)
 
 
-def reach(quantity: Uncertain, tail: float = THINNEST_TAIL) -> tuple[float, float]:
+def value_range(quantity: Uncertain, tail: float = THINNEST_TAIL) -> tuple[float, float]:
     """The least and greatest value of a scalar, with each coordinate up to `tail` from its ends."""
     if quantity.certain_range is not None:
         low, high = quantity.certain_range
         return float(low), float(high)
     inside, corners = [], []
-    for block, u in zip(quantity.blocks, _spread(quantity.blocks), strict=True):
+    for block, u in zip(quantity.blocks, _uniforms_by_block(quantity.blocks), strict=True):
         edge = 0.0 if block.is_interval or block.picks_draw else tail
         inside.append(_tails(np.clip(u, edge, 1 - edge), np.clip(1 - u, edge, 1 - edge)))
         ends = np.where(u < 0.5, edge, 1 - edge), np.where(u < 0.5, 1 - edge, edge)

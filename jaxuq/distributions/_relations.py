@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from ..numerics import array_module, as_float, epsilon, increasing_root
-from ._copulas import ClaytonCopula, Copula, Pairs, StudentCopula, rounding
-from ._nataf import FINE, rule
+from ._copulas import ClaytonCopula, Copula, Pairs, StudentCopula, correlation_tolerance
+from ._nataf import FINE, quadrature_rule
 
 _TABLE_SIZE = 2049
 _NUM_QUADRATURES = 33
@@ -41,7 +41,9 @@ class Relation(eqx.Module):
         xp = array_module(self, values)
         values = values if xp is np else as_float(values)
         low, high = self.attainable(values)
-        is_attained = (values >= low - rounding(xp)) & (values <= high + rounding(xp))
+        is_attained = (values >= low - correlation_tolerance(xp)) & (
+            values <= high + correlation_tolerance(xp)
+        )
         inside = xp.where(values < low, low, xp.where(values > high, high, values))
         return xp.where(is_attained, self._inverse(inside), np.nan)
 
@@ -87,10 +89,12 @@ class SeriesRelation(Relation):
             for halving in range(1, 46):
                 root += np.sign(values - self.measured(root)) * 0.5**halving
             return root
-        slopes = as_float(self.terms) * as_float(np.arange(1, len(self.terms) + 1))[:, None]
+        derivative_terms = (
+            as_float(self.terms) * as_float(np.arange(1, len(self.terms) + 1))[:, None]
+        )
 
         def mismatch(r: Array) -> tuple[Array, Array]:
-            return self.measured(r) - values, _polynomial(slopes, r)
+            return self.measured(r) - values, _polynomial(derivative_terms, r)
 
         ones = jnp.ones_like(values)
         return increasing_root(mismatch, -ones, ones, values, tolerance=epsilon() ** 0.7)
@@ -136,22 +140,26 @@ class TableRelation(Relation):
 @functools.lru_cache(maxsize=4)
 def _partner_scores(df: float | None) -> tuple[np.ndarray, np.ndarray]:
     copula = ClaytonCopula() if df is None else StudentCopula(df)
-    shares = (1 - np.cos(np.linspace(0, np.pi, _NUM_QUADRATURES))) / 2
-    taus = copula.least + (1 - copula.least) * shares
+    fractions = (1 - np.cos(np.linspace(0, np.pi, _NUM_QUADRATURES))) / 2
+    taus = copula.least + (1 - copula.least) * fractions
     return taus, copula.partner_scores(taus.tolist(), _GRID)
 
 
 def _values_at(unit: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    return np.interp(scores, rule(FINE).scores, unit / rule(FINE).root_weights)
+    return np.interp(
+        scores, quadrature_rule(FINE).scores, unit / quadrature_rule(FINE).root_weights
+    )
 
 
 def grid_error(unit: np.ndarray) -> float:
-    """How far the grid of `integrated` is off in a standardized marginal's first moments."""
+    """The error of the quadrature grid in a standardized marginal's first two moments."""
     x = _values_at(unit, _GRID)
     return max(abs(_GRID_WEIGHTS @ x), abs(_GRID_WEIGHTS @ x**2 - 1))
 
 
-def integrated(copula: Copula, units: Sequence[np.ndarray], pairs: Pairs) -> TableRelation:
+def pearson_by_quadrature(
+    copula: Copula, units: Sequence[np.ndarray], pairs: Pairs
+) -> TableRelation:
     """Pearson's correlation under a Student or Clayton copula, by quadrature on the host."""
     from scipy.interpolate import CubicSpline
 

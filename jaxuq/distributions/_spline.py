@@ -11,11 +11,11 @@ from jax import Array
 from ..kernels import brief_jit
 from ..numerics import Tails, apart, as_float, entry
 from ._base import Distribution
-from ._tabulated import remembered
+from ._tabulated import memoized
 
-_REACH, _STEPS_PER_UNIT = 12, 8
-_SCORES = np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS_PER_UNIT + 1)
-_CHECKED_REACH = 6.5
+_MAX_SCORE, _STEPS_PER_UNIT = 12, 8
+_SCORES = np.linspace(-_MAX_SCORE, _MAX_SCORE, 2 * _MAX_SCORE * _STEPS_PER_UNIT + 1)
+_MAX_CHECKED_SCORE = 6.5
 _MAX_ERRORS = np.where(np.abs(_SCORES) <= 4, 1e-3, 5e-3)
 """In the score, of a spline through every other node. The full one is several times closer.
 
@@ -48,7 +48,7 @@ class QuantileSpline(eqx.Module):
         from scipy.interpolate import CubicSpline
 
         # Solving takes seconds, and each analysis of a fit would ask for the same again.
-        x, low = remembered(_solved, distribution)
+        x, low = memoized(_solved, distribution)
         with np.errstate(all="ignore"):
             y = x if np.isinf(low) else np.log(np.clip(x - low, 1e-300, 1e300))
             centre, above = np.interp([0, 1], _SCORES, y)
@@ -57,15 +57,15 @@ class QuantileSpline(eqx.Module):
                 return None
             half = CubicSpline(_SCORES[::2], shape[::2])(_SCORES)
             errors = np.abs((half - shape) / np.gradient(shape, _SCORES))
-        if not (errors <= _MAX_ERRORS)[np.abs(_SCORES) <= _CHECKED_REACH].all():
+        if not (errors <= _MAX_ERRORS)[np.abs(_SCORES) <= _MAX_CHECKED_SCORE].all():
             return None
         pieces, bound = CubicSpline(_SCORES, shape).c, None if np.isinf(low) else low
         return cls(pieces, np.asarray(centre), np.asarray(above - centre), bound)
 
     def __call__(self, score: Array) -> Array:
-        score = jnp.clip(score, -_REACH, _REACH)
-        step = jnp.minimum(jnp.floor(score * _STEPS_PER_UNIT), _REACH * _STEPS_PER_UNIT - 1)
-        index = apart(step.astype(np.int32) + _REACH * _STEPS_PER_UNIT)
+        score = jnp.clip(score, -_MAX_SCORE, _MAX_SCORE)
+        step = jnp.minimum(jnp.floor(score * _STEPS_PER_UNIT), _MAX_SCORE * _STEPS_PER_UNIT - 1)
+        index = apart(step.astype(np.int32) + _MAX_SCORE * _STEPS_PER_UNIT)
         t = score - step / _STEPS_PER_UNIT
         a, b, c, d = (entry(as_float(row), index) for row in self.pieces)
         y = as_float(self.centre) + as_float(self.unit) * jnp.sinh(((a * t + b) * t + c) * t + d)

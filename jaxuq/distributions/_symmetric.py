@@ -114,14 +114,14 @@ class StudentT(LocationScale, Iterated):  # pyright: ignore[reportIncompatibleVa
         return jnp.where(central, line, sign * jnp.sqrt(df) * jnp.exp(-s / 2))
 
     @classmethod
-    def _solve(cls, position: Tails, *shapes: Array) -> Array:
+    def _root(cls, position: Tails, *shapes: Array) -> Array:
         """asinh(x / sqrt(df)), which is finite where x overflows."""
         (df,) = shapes
         central, line, sign, s = _student_root(df, position)
         angle = jnp.where(s < -40, LOG_2 - s / 2, jnp.arcsinh(jnp.exp(-jnp.maximum(s, -40) / 2)))
         return jnp.where(central, jnp.arcsinh(line / jnp.sqrt(df)), sign * angle)
 
-    def _place(self, root: Array) -> Array:
+    def _from_root(self, root: Array) -> Array:
         df, loc, scale = self._values()
         return loc + scale * jnp.sqrt(df) * jnp.sinh(root)
 

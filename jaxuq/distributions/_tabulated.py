@@ -1,4 +1,4 @@
-"""Tables of the quantiles of gamma, beta and Student's t, each of which takes an iteration."""
+"""Tables of the quantile functions of the gamma, the beta and Student's t."""
 
 import functools
 import hashlib
@@ -23,28 +23,28 @@ from ._uncertain import realize_each
 
 T = TypeVar("T")
 BATCH = 1024
-_MAX_KEPT = 512
-_NUM_TRIALS, _TRIAL_REACH = 2**15, 5.2
+_MAX_MEMOIZED = 512
+_NUM_TRIALS, _TRIAL_RADIUS = 2**15, 5.2
 _LEAST_SHAPE = 0.02
-_kept: dict[Any, Any] = {}
+_memo: dict[Any, Any] = {}
 
 
-def remembered(make: Callable[[Any], T], content: Any) -> T:
+def memoized(make: Callable[[Any], T], content: Any) -> T:
     """`make(content)` outside any trace, or what it gave for the same numbers before."""
     arrays, skeleton = split(content)
     digest = hashlib.sha256(repr([np.shape(x) for x in arrays]).encode())
     for array in arrays:
         digest.update(np.asarray(array, float).tobytes())
     key = make, skeleton.key, digest.digest(), tracing_context()
-    if key not in _kept:
-        if len(_kept) >= _MAX_KEPT:
-            _kept.clear()
+    if key not in _memo:
+        if len(_memo) >= _MAX_MEMOIZED:
+            _memo.clear()
         with jax.core.eval_context():
-            _kept[key] = make(content)
-    return _kept[key]
+            _memo[key] = make(content)
+    return _memo[key]
 
 
-def in_batches(kernel: Callable[..., Array], *columns: Any) -> np.ndarray:
+def evaluate_in_float64(kernel: Callable[..., Array], *columns: Any) -> np.ndarray:
     """In float64, and at one size, so that each family is compiled once on a machine."""
     columns = np.broadcast_arrays(*columns)
     flat = [x.ravel() for x in columns]
@@ -56,25 +56,25 @@ def in_batches(kernel: Callable[..., Array], *columns: Any) -> np.ndarray:
 
 
 def _exact(family: type[Iterated], score: Array, *shapes: Array) -> Array:
-    return family._solve(Tails.from_score(score), *shapes)
+    return family._root(Tails.from_score(score), *shapes)
 
 
 _exact_kernel = brief_jit(_exact)
 
 
 def _solver(family: type[Iterated]) -> Callable[..., np.ndarray]:
-    return functools.partial(in_batches, functools.partial(_exact_kernel, family))
+    return functools.partial(evaluate_in_float64, functools.partial(_exact_kernel, family))
 
 
-class _Local(PlainModule):
-    """Stands for a series that each chunk makes for itself."""
+class _LocalSeries(PlainModule):
+    """In place of a table where the shapes are traced: each chunk computes a local series."""
 
 
 class Tabulated(Delegating):
     """A member of an `Iterated` family, with a quicker way to its quantiles."""
 
     member: Iterated
-    table: ScorePieces | ShapeSurface | _Local
+    table: ScorePieces | ShapeSurface | _LocalSeries
 
     @property
     def _wrapped(self) -> Iterated:
@@ -83,12 +83,12 @@ class Tabulated(Delegating):
     def _quantile(self, position: Tails) -> Array:
         member, score = self.member, position.score
         if isinstance(self.table, ScorePieces):
-            return member._place(self.table(score))
+            return member._from_root(self.table(score))
         exact = functools.partial(_exact, type(member))
         if isinstance(self.table, ShapeSurface):
-            return member._place(self.table(exact, score, *member._shapes()))
+            return member._from_root(self.table(exact, score, *member._shapes()))
         series = jnp.vectorize(functools.partial(with_local_series, exact))
-        return member._place(series(score, *member._shapes()))
+        return member._from_root(series(score, *member._shapes()))
 
     def __repr__(self) -> str:
         return repr(self.member)
@@ -117,8 +117,8 @@ def table_for(family: type[Iterated], shapes: Any) -> ScorePieces | ShapeSurface
         return None
     low, high = (np.array([end(x) for x in valid], float) for end in (np.min, np.max))
     if (low == high).all():
-        return remembered(_family_pieces, (family, low))
-    return remembered(_surface, (family, low, high)) if low.min() > _LEAST_SHAPE else None
+        return memoized(_family_pieces, (family, low))
+    return memoized(_surface, (family, low, high)) if low.min() > _LEAST_SHAPE else None
 
 
 @brief_jit
@@ -131,14 +131,17 @@ def _trial_shapes(member: Iterated, scores: list[Array]) -> tuple[Array, ...]:
 
 
 def _table_of_uncertain(member: Iterated) -> ScorePieces | ShapeSurface | None:
-    """Half of the trials are plain draws, and half lie as far out as a run is likely to go."""
+    """A table over the range of the uncertain shapes, which is found by sampling them.
+
+    Half of the trials are plain draws, and half lie as far out as a run is likely to go.
+    """
     blocks = [block for unknown in unknowns_in(member) for block in unknown.blocks]
     count = max(_NUM_TRIALS // sum(block.size for block in blocks), 256)
     generator = np.random.default_rng(0)
     scores = [generator.standard_normal((*block.shape, 2, count)) for block in blocks]
     radii = np.sqrt(sum(np.square(z[..., 0, :]).reshape(-1, count).sum(0) for z in scores))
     for z in scores:
-        z[..., 0, :] *= np.maximum(_TRIAL_REACH / radii, 1)
+        z[..., 0, :] *= np.maximum(_TRIAL_RADIUS / radii, 1)
     scores = [np.moveaxis(z.reshape(*z.shape[:-2], -1), -1, 0) for z in scores]
     with jax.enable_x64(True):
         shapes = jax.device_get(_trial_shapes(member, scores))
@@ -146,18 +149,18 @@ def _table_of_uncertain(member: Iterated) -> ScorePieces | ShapeSurface | None:
 
 
 def tabulated_member(member: Iterated) -> Distribution:
-    shaping = member._shaping()
+    shaping = member._shape_parameters_only()
     if not is_concrete(shaping):
-        table = None if unknowns_in(shaping) else _Local()
+        table = None if unknowns_in(shaping) else _LocalSeries()
     elif unknowns_in(shaping):
-        table = remembered(_table_of_uncertain, shaping)
+        table = memoized(_table_of_uncertain, shaping)
     else:
         table = table_for(type(member), shaping._shapes(np.asarray))
     return member if table is None else Tabulated(member, table)
 
 
 def with_table(member: Any, table: ScorePieces | ShapeSurface) -> Distribution:
-    """For a member of an `Iterated` family, which may be cut."""
+    """For a member of an `Iterated` family, which may be truncated."""
     if isinstance(member, Truncated):
         return Truncated._unchecked(Tabulated(member.dist, table), member.low, member.high)  # pyright: ignore
     return Tabulated(member, table)

@@ -1,4 +1,4 @@
-"""Putting tables in the place of costly quantile functions, before a run."""
+"""Replacing costly quantile functions by tables, before a run."""
 
 import abc
 import dataclasses
@@ -20,8 +20,8 @@ from ._lifetime import Gamma
 from ._marginal import Marginal
 from ._mixture import Mixture
 from ._symmetric import StudentT
-from ._tabulated import in_batches, remembered, table_for, tabulated_member
-from ._tabulated_whole import tabulated_whole
+from ._tabulated import evaluate_in_float64, memoized, table_for, tabulated_member
+from ._tabulated_quantile import with_tabulated_quantile
 from ._truncated import Truncated
 
 T = TypeVar("T")
@@ -48,7 +48,7 @@ class _TabulatedStudentCopula(StudentCopula):
     scores: ScorePieces
     """The normal score of t, as a function of asinh(t)."""
 
-    def _spread(self, position: Tails) -> Array:
+    def _chi_scale(self, position: Tails) -> Array:
         return jnp.exp(self.gamma_roots(position.score) / 2)
 
     def _position_of(self, t: Array) -> Tails:
@@ -62,7 +62,9 @@ def _student_scores(df: Array, t: Array) -> Array:
 
 def _tabulated_copula(copula: StudentCopula) -> StudentCopula:
     def solve(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        scores = in_batches(_student_scores, copula.df, np.sinh(np.clip(angles, -254, 254)))
+        scores = evaluate_in_float64(
+            _student_scores, copula.df, np.sinh(np.clip(angles, -254, 254))
+        )
         return scores, 64 * np.finfo(float).eps * np.maximum(np.abs(scores), 1)
 
     tables = table_for(Gamma, [np.asarray(copula.df) / 2]), ScorePieces.of(solve)
@@ -71,7 +73,7 @@ def _tabulated_copula(copula: StudentCopula) -> StudentCopula:
     return extended(copula, _TabulatedStudentCopula, gamma_roots=tables[0], scores=tables[1])
 
 
-def _iterates(tree: Any) -> bool:
+def _needs_root_search(tree: Any) -> bool:
     def is_costly(node: Any) -> bool:
         return isinstance(node, Iterated | Mixture)
 
@@ -91,15 +93,15 @@ def _swapped(node: Any, by_score: bool) -> Any:
         return node if node.spline is not None else _in_fields(node, by_score=True)
     if isinstance(node, StudentCopula):
         is_plain = type(node) is StudentCopula and is_concrete(node)
-        return remembered(_tabulated_copula, node) if is_plain else node
+        return memoized(_tabulated_copula, node) if is_plain else node
     if isinstance(node, Iterated):
         return tabulated_member(_in_fields(node))
     if not isinstance(node, Family | Mixture | Truncated):
         return node
-    # Under a copula, a table also saves the way from the score to the tails and their logarithms.
-    is_costly = _iterates(node) or (by_score and not node._wants_score)
-    if is_costly and (whole := tabulated_whole(node)) is not node:
-        return whole
+    # Under a copula, a table also spares converting the normal score to tail probabilities.
+    is_costly = _needs_root_search(node) or (by_score and not node._wants_score)
+    if is_costly and (tabulated := with_tabulated_quantile(node)) is not node:
+        return tabulated
     return _in_fields(node)
 
 
@@ -110,10 +112,10 @@ def tabulate(tree: T, *, by_score: bool = False) -> T:
     """
     if not may_rewrite():
         return tree
-    kinds = Family | Mixture | Truncated | Marginal | StudentCopula | HasMembers | Delegating
+    leaf_types = Family | Mixture | Truncated | Marginal | StudentCopula | HasMembers | Delegating
 
     def is_leaf(node: Any) -> bool:
-        return isinstance(node, kinds)
+        return isinstance(node, leaf_types)
 
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_leaf)
     swapped = [_swapped(leaf, by_score) for leaf in leaves]

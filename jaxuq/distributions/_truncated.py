@@ -1,4 +1,4 @@
-"""Any distribution, cut to a range."""
+"""Any distribution, truncated to a range."""
 
 from collections.abc import Callable, Iterator
 from itertools import pairwise
@@ -15,7 +15,7 @@ from ..kernels import brief_jit
 from ..numerics import Tails, as_float, epsilon, from_thinner_tail, just_below, log_add, tanh_sinh
 from ..runtime import is_concrete, is_eager
 from ._base import Condition, Distribution, Pair
-from ._conversion import as_parameter
+from ._conversion import as_distribution, as_parameter
 from ._family import Parameter
 from ._parameters import describe, parameter_shape, unknowns_in
 
@@ -30,15 +30,13 @@ class Truncated(Distribution):
     """
 
     dist: Distribution
-    """The distribution before it was cut."""
+    """The distribution before truncation."""
     low: Parameter
     """The least value that is kept; minus infinity if that side is open."""
     high: Parameter
     """The greatest value that is kept; infinity if that side is open."""
 
     def __init__(self, dist: Any, low: Parameter = None, high: Parameter = None) -> None:
-        from ._conversion import as_distribution
-
         self.dist = as_distribution(dist)
         self.low = as_parameter(-np.inf if low is None else low, "Truncated's low")
         self.high = as_parameter(np.inf if high is None else high, "Truncated's high")
@@ -83,7 +81,7 @@ class Truncated(Distribution):
         return self.dist.is_integer
 
     def _jump_parameters(self) -> Any:
-        # Under a cut, the bounds and every parameter change the shares of a mixture's components.
+        # Under truncation, the bounds and every parameter change the weights of a mixture.
         return self if self.has_atoms or jax.tree.leaves(self.dist._jump_parameters()) else None
 
     def _jump_message(self) -> str:
@@ -94,8 +92,8 @@ class Truncated(Distribution):
         return (jnp.ceil(low), jnp.floor(high)) if self.is_integer else (low, high)
 
     def _overlap(self, low: Array, high: Array) -> Pair:
-        own_low, own_high = as_float(self.low), as_float(self.high)
-        return jnp.where(low > own_low, low, own_low), jnp.where(high < own_high, high, own_high)
+        cut_low, cut_high = as_float(self.low), as_float(self.high)
+        return jnp.where(low > cut_low, low, cut_low), jnp.where(high < cut_high, high, cut_high)
 
     def _interior(self) -> Array:
         return lax.stop_gradient(self)._quantile(Tails.below(as_float(0.5)))
@@ -138,16 +136,21 @@ class _Cuts(NamedTuple):
         return cls(low, high, dist.log_mass(low, high), *tails)
 
 
-class _Settled(Truncated):
-    """A truncation whose cuts are worked out, which is most of what it costs to compile."""
+class _PrecomputedTruncated(Truncated):
+    """With the probabilities at its bounds computed beforehand, which saves most compile time."""
 
     cuts: _Cuts
 
-    def __init__(self, whole: Truncated, cuts: _Cuts) -> None:
-        self.dist, self.low, self.high, self.cuts = whole.dist, whole.low, whole.high, cuts
+    def __init__(self, truncated: Truncated, cuts: _Cuts) -> None:
+        self.dist, self.low, self.high, self.cuts = (
+            truncated.dist,
+            truncated.low,
+            truncated.high,
+            cuts,
+        )
 
     def _check_mass(self) -> None:
-        """Checked already, when `whole` was made."""
+        """Checked already, when `truncated` was made."""
 
     def is_valid(self) -> Array:
         return jnp.asarray(True)
@@ -156,11 +159,14 @@ class _Settled(Truncated):
         if position.known_logs is not None:
             return _quantile_between(self.dist, self.cuts, position)
         cuts, near_low = self.cuts, position.in_lower_half
-        taken, left = position.lower * jnp.exp(cuts.total), position.upper * jnp.exp(cuts.total)
-        x = self.dist.quantile(
-            Tails(jnp.exp(cuts.before[0]) + taken, jnp.exp(cuts.after[1]) + left)
+        mass_below, mass_above = (
+            position.lower * jnp.exp(cuts.total),
+            position.upper * jnp.exp(cuts.total),
         )
-        mass = jnp.where(near_low, taken, left)
+        x = self.dist.quantile(
+            Tails(jnp.exp(cuts.before[0]) + mass_below, jnp.exp(cuts.after[1]) + mass_above)
+        )
+        mass = jnp.where(near_low, mass_below, mass_above)
         outside = jnp.where(
             near_low, *(jnp.exp(jnp.minimum(*t)) for t in (cuts.before, cuts.after))
         )
@@ -172,15 +178,15 @@ class _Settled(Truncated):
 
 
 @brief_jit
-def _work_out(whole: Truncated) -> tuple[_Cuts, Array]:
-    cuts = _Cuts.of(whole.dist, *whole._support())
-    return cuts, whole.is_valid() & jnp.all(cuts.total > np.log(_LEAST_PLAIN_MASS))
+def _compute_cuts(truncated: Truncated) -> tuple[_Cuts, Array]:
+    cuts = _Cuts.of(truncated.dist, *truncated._support())
+    return cuts, truncated.is_valid() & jnp.all(cuts.total > np.log(_LEAST_PLAIN_MASS))
 
 
-def settle_truncations(tree: T) -> T:
-    """`tree` for sampling, with the cuts of its known truncations found once and for all.
+def precompute_truncations(tree: T) -> T:
+    """`tree` for sampling, with the probabilities at the bounds of its truncations precomputed.
 
-    Only those of concrete numbers are settled, so no gradient is lost.
+    Only truncations of concrete numbers are changed, so no gradient is lost.
     """
 
     def settle(node: Any) -> Any:
@@ -189,8 +195,8 @@ def settle_truncations(tree: T) -> T:
         if not is_concrete(node):
             return node
         with jax.core.eval_context():
-            cuts, is_plain = jax.device_get(_work_out(node))
-        return _Settled(node, cuts) if is_plain else node
+            cuts, is_plain = jax.device_get(_compute_cuts(node))
+        return _PrecomputedTruncated(node, cuts) if is_plain else node
 
     leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Truncated))
     has_any = any(isinstance(leaf, Truncated) for leaf in leaves)
@@ -199,15 +205,16 @@ def settle_truncations(tree: T) -> T:
 
 def _quantile_between(dist: Distribution, cuts: _Cuts, position: Tails) -> Array:
     low, high, total, before, after = cuts
-    taken, left = position.log_lower + total, position.log_upper + total
-    logs = from_thinner_tail(log_add(before[0], taken), log_add(after[1], left))
+    log_below, log_above = position.log_lower + total, position.log_upper + total
+    logs = from_thinner_tail(log_add(before[0], log_below), log_add(after[1], log_above))
     x = dist.quantile(Tails.from_logs(*logs))
     if dist.has_atoms:
         return x
 
-    # Next to a cut, the little mass taken is lost in the sum. Step in from the cut instead.
+    # Next to a bound, the small mass inside it is lost in the sum above. There the quantile is the
+    # bound plus or minus mass / density instead.
     near_low = position.in_lower_half
-    mass = jnp.where(near_low, taken, left)
+    mass = jnp.where(near_low, log_below, log_above)
     outside = jnp.where(near_low, jnp.minimum(*before), jnp.minimum(*after))
     cut = jnp.where(near_low, low, high)
     log_density = dist.log_density(jnp.where(outside > -jnp.inf, (cut + x) / 2, x))
@@ -217,7 +224,7 @@ def _quantile_between(dist: Distribution, cuts: _Cuts, position: Tails) -> Array
 
 
 def restricted_moments(dist: Distribution, low: Array, high: Array) -> Pair:
-    """The mean and sd of `dist` given low <= X <= high, by quadrature of the quantile function."""
+    """The mean and sd of `dist` given low <= X <= high, by tanh-sinh quadrature in quantiles."""
     low, high, _ = jnp.broadcast_arrays(low, high, jnp.zeros(dist.value_shape))
     special = dist._restricted_moments(low, high)
     if special is not None:
@@ -226,15 +233,17 @@ def restricted_moments(dist: Distribution, low: Array, high: Array) -> Pair:
     low, high = jnp.where(first > low, first, low), jnp.where(last < high, last, high)
     nodes, weights = jax.tree.map(lambda r: r.reshape(-1, *[1] * low.ndim), tanh_sinh())
     total = dist.log_mass(low, high)
-    values, shares = [], []
+    values, node_weights = [], []
     for start, end in pairwise([low, *(jnp.clip(k, low, high) for k in dist._kinks()), high]):
         empty = start >= end
         start, end = jnp.where(empty, low, start), jnp.where(empty, high, end)
         values.append(_quantile_between(dist, _Cuts.of(dist, start, end), nodes))
-        shares.append(weights * jnp.where(empty, 0, jnp.exp(dist.log_mass(start, end) - total)))
-    x, share = jnp.concatenate(values), jnp.concatenate(shares)
-    mean = (share * x).sum(0) / share.sum(0)
-    sd = jnp.sqrt((share * (x - mean) * (x - mean)).sum(0))
+        node_weights.append(
+            weights * jnp.where(empty, 0, jnp.exp(dist.log_mass(start, end) - total))
+        )
+    x, weight = jnp.concatenate(values), jnp.concatenate(node_weights)
+    mean = (weight * x).sum(0) / weight.sum(0)
+    sd = jnp.sqrt((weight * (x - mean) * (x - mean)).sum(0))
 
     # Quadrature gives a finite number even where a heavy tail that is left open has no moment.
     full_mean, full_sd = dist._moments()

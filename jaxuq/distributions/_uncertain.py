@@ -29,10 +29,10 @@ class Block:
         kind: whether it is variability (aleatory) or lack of knowledge (epistemic).
         shape: the shape of the block's coordinates at one point.
         is_interval: the coordinates span a bare interval, and carry no probability.
-        is_free: an interval whose place may differ from one draw of the variability to the next.
+        is_free: an interval whose value may differ from one aleatory sample to the next.
         wants_score: the block is read as normal scores, which the engine computes together.
         picks_draw: the coordinate picks one of finitely many stored draws. The engine then gives
-            each replicate its own stretch of them, so that error bars include their noise.
+            each replicate a separate part of them, so that error bars include their noise.
         picks_member: the coordinate picks by weight among members that are in no useful order.
         input: the name of the input; `Inputs` fills it in.
     """

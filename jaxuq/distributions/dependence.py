@@ -8,12 +8,12 @@ from ._copulas import (
     GaussianCopula,
     Pairs,
     StudentCopula,
+    correlation_tolerance,
     matrix_of,
-    rounding,
 )
 from ._marginal import Marginal
-from ._probes import NUM_PROBES, probe_points, reach, tabulate
-from ._relations import FormulaRelation, Relation, SeriesRelation, grid_error, integrated
+from ._probes import NUM_PROBES, probe_points, value_range, values_at_scores
+from ._relations import FormulaRelation, Relation, SeriesRelation, grid_error, pearson_by_quadrature
 
 __all__ = [
     "NUM_PROBES",
@@ -27,12 +27,12 @@ __all__ = [
     "Relation",
     "SeriesRelation",
     "StudentCopula",
+    "correlation_tolerance",
     "grid_error",
-    "integrated",
     "matrix_of",
     "nataf",
+    "pearson_by_quadrature",
     "probe_points",
-    "reach",
-    "rounding",
-    "tabulate",
+    "value_range",
+    "values_at_scores",
 ]

@@ -34,13 +34,15 @@ def threefry(seed: Array, first: Array, second: Array, xp: Any = jnp) -> tuple[A
 
 
 def _threefry(seed: Array, first: Array, second: Array, xp: Any) -> tuple[Any, Any]:
-    add, shift_left, shift_right, xor, either = _ON_HOST if xp is np else _IN_KERNEL
+    add, shift_left, shift_right, xor, bitwise_or = _ON_HOST if xp is np else _IN_KERNEL
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
     x, y = xp.broadcast_arrays(first + keys[0], second + keys[1])
     for group in range(5):
         for shift in _ROTATIONS[group % 2]:
             x = add(x, y)
-            rotated = either(shift_left(y, np.uint32(shift)), shift_right(y, np.uint32(32 - shift)))
+            rotated = bitwise_or(
+                shift_left(y, np.uint32(shift)), shift_right(y, np.uint32(32 - shift))
+            )
             y = xor(rotated, x)
         x = add(x, keys[(group + 1) % 3])
         y = add(y, add(keys[(group + 2) % 3], np.uint32(group + 1)))
@@ -61,7 +63,7 @@ def random_words(seed: Array, first: Array, second: Array, xp: Any = jnp) -> Arr
     return (high.astype(np.uint64) << 32) | low.astype(np.uint64)
 
 
-def _mix(x: Array) -> Array:
+def _murmur_finalizer(x: Array) -> Array:
     """The 32-bit finalizer of MurmurHash3."""
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
@@ -71,8 +73,8 @@ def _mix(x: Array) -> Array:
 def permute(index: Array, count: Array, keys: tuple[Array, Array]) -> Array:
     """The image of `index` under a random permutation of range(count), with no table.
 
-    A Feistel network permutes the next power of two, and is applied again until it lands inside
-    the range. A last random rotation makes each image exactly uniform.
+    A Feistel network permutes the next power of two, and is applied again until the image lies
+    in the range (cycle walking). A last random rotation makes each image exactly uniform.
     """
     count = jnp.maximum(count, 1)
     num_bits = 32 - lax.clz(count - 1)
@@ -83,8 +85,8 @@ def permute(index: Array, count: Array, keys: tuple[Array, Array]) -> Array:
     def shuffle(x: Array) -> Array:
         high, low = x >> low_bits, x & low_mask
         for salt in (0x9E3779B9, 0x7F4A7C15):
-            high ^= _mix(low + keys[0] * np.uint32(salt)) & high_mask
-            low ^= _mix(high + (keys[0] ^ np.uint32(salt))) & low_mask
+            high ^= _murmur_finalizer(low + keys[0] * np.uint32(salt)) & high_mask
+            low ^= _murmur_finalizer(high + (keys[0] ^ np.uint32(salt))) & low_mask
         return (high << low_bits) | low
 
     image = lax.while_loop(
@@ -92,5 +94,5 @@ def permute(index: Array, count: Array, keys: tuple[Array, Array]) -> Array:
         lambda x: jnp.where(x >= count, shuffle(x), x),
         shuffle(jnp.where(index < count, index, 0)),
     )
-    turn = keys[1] % count
-    return jnp.where(image >= turn, image - turn, image + (count - turn))
+    rotation = keys[1] % count
+    return jnp.where(image >= rotation, image - rotation, image + (count - rotation))

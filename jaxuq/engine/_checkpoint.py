@@ -24,7 +24,7 @@ _WORTH_KEEPING_SECONDS = 1.0
 
 @dataclasses.dataclass
 class Lane:
-    """A stretch of steps that one thread takes, and its state before the step `first`."""
+    """A range of steps that one thread takes, and its state before the step `first`."""
 
     first: int
     stop: int
@@ -32,18 +32,20 @@ class Lane:
 
 
 @dataclasses.dataclass
-class _Shelf:
+class _CheckpointSettings:
     folder: Path
     every: float
     used: set[Path] = dataclasses.field(default_factory=set)
 
 
-_shelf: contextvars.ContextVar[_Shelf | None] = contextvars.ContextVar("shelf", default=None)
+_settings: contextvars.ContextVar[_CheckpointSettings | None] = contextvars.ContextVar(
+    "checkpoint_settings", default=None
+)
 
 
 @contextlib.contextmanager
 def use_checkpoints(folder: str | os.PathLike[str], *, every: float = 60.0) -> Iterator[None]:
-    """Save the progress of the sampling in the block, and take up any that was saved before.
+    """Checkpoint the sampling inside the `with` block, and resume from earlier checkpoints.
 
     A checkpoint is used only by a run with the same model, numbers, key and precision. Those of
     the block are deleted once it ends without an error.
@@ -51,52 +53,59 @@ def use_checkpoints(folder: str | os.PathLike[str], *, every: float = 60.0) -> I
     Args:
         folder: holds the checkpoints. It is made if need be.
         every: the seconds between checkpoints. Ctrl-C writes one too.
+
+    Returns:
+        A context manager.
     """
     if isinstance(every, bool) or not isinstance(every, int | float) or not every >= 0:
         raise UQError(f"every must be a number of seconds, but is {every!r}.")
-    shelf = _Shelf(make_folder(folder), every)
-    token = _shelf.set(shelf)
+    settings = _CheckpointSettings(make_folder(folder), every)
+    token = _settings.set(settings)
     try:
         yield
-        for path in shelf.used:
+        for path in settings.used:
             path.unlink(missing_ok=True)
     finally:
-        _shelf.reset(token)
+        _settings.reset(token)
         with contextlib.suppress(OSError):
-            shelf.folder.rmdir()  # Only if it is empty.
+            settings.folder.rmdir()  # Only if it is empty.
 
 
 class Checkpoint:
     """The file of one range of steps of one run. `name` is costly, and called only if needed."""
 
-    def __init__(self, shelf: _Shelf, name: Callable[[], str]) -> None:
-        self.shelf, self.name = shelf, name
+    def __init__(self, settings: _CheckpointSettings, name: Callable[[], str]) -> None:
+        self.settings, self.name = settings, name
         self.began, self.lock = time.monotonic(), threading.Lock()
         self.copies: list[Lane] = []
         self.times: list[float] = []
-        self.trouble: UQError | None = None
+        self.write_error: UQError | None = None
 
     @classmethod
     def open(cls, name: Callable[[], str]) -> "Checkpoint | None":
-        shelf = _shelf.get()
-        return shelf and cls(shelf, name)
+        settings = _settings.get()
+        return settings and cls(settings, name)
 
     @property
     def path(self) -> Path:
-        return self.shelf.folder / f"{self.name()}.npz"
+        return self.settings.folder / f"{self.name()}.npz"
 
     def resume(self, fresh: list[Lane]) -> list[Lane]:
-        """The saved lanes, however many they are, or else `fresh`."""
+        """The lanes in the checkpoint, whose number may differ, or `fresh` if there is none."""
         lanes = fresh
-        path = self.path if any(self.shelf.folder.glob("*.npz*")) else None
+        path = self.path if any(self.settings.folder.glob("*.npz*")) else None
         if path is not None:
-            self.shelf.used.update(path.parent.glob(f".{path.name}.*"))  # Half written, at a kill.
+            self.settings.used.update(
+                path.parent.glob(f".{path.name}.*")
+            )  # Half written, at a kill.
         if path is not None and path.exists():
-            self.shelf.used.add(self.path)
+            self.settings.used.add(self.path)
             try:
                 lanes = _read(self.path, fresh[0].state)
-                left, whole = (sum(x.stop - x.first for x in own) for own in (lanes, fresh))
-                done = 1 - left / max(whole, 1)
+                num_left, num_steps = (
+                    sum(x.stop - x.first for x in group) for group in (lanes, fresh)
+                )
+                done = 1 - num_left / max(num_steps, 1)
                 print(f"Going on from a checkpoint, at {done:.0%}.", file=sys.stderr)
             except UQError:
                 raise
@@ -105,24 +114,26 @@ class Checkpoint:
         self.copies, self.times = [_copy(lane) for lane in lanes], [self.began] * len(lanes)
         return lanes
 
-    def note(self, number: int, lane: Lane, *, is_last: bool) -> None:
-        """Called by a lane's own thread between segments, while its state is whole."""
+    def record(self, number: int, lane: Lane, *, is_last: bool) -> None:
+        """Write a checkpoint if one is due. A lane's thread calls this between its segments."""
         now = time.monotonic()
-        is_worth = is_last and now - self.began >= min(_WORTH_KEEPING_SECONDS, self.shelf.every)
-        is_due = is_worth or now - self.times[number] >= self.shelf.every
+        is_worth_saving = is_last and now - self.began >= min(
+            _WORTH_KEEPING_SECONDS, self.settings.every
+        )
+        is_due = is_worth_saving or now - self.times[number] >= self.settings.every
         if is_last or is_due:
             self.copies[number], self.times[number] = _copy(lane), now
         if is_due:
             with self.lock:
                 try:
-                    _write(make_folder(self.shelf.folder) / self.path.name, list(self.copies))
-                    self.shelf.used.add(self.path)
+                    _write(make_folder(self.settings.folder) / self.path.name, list(self.copies))
+                    self.settings.used.add(self.path)
                 except UQError as error:
-                    self.trouble = error  # A full disk should not end a run that needs no disk.
+                    self.write_error = error  # A full disk should not end a run that needs no disk.
 
     def close(self) -> None:
-        if self.trouble is not None:
-            warn(f"A checkpoint was not saved. {self.trouble}")
+        if self.write_error is not None:
+            warn(f"A checkpoint was not saved. {self.write_error}")
 
 
 def _copy(lane: Lane) -> Lane:
@@ -131,7 +142,7 @@ def _copy(lane: Lane) -> Lane:
 
 def _write(path: Path, lanes: Sequence[Lane]) -> None:
     by_leaf = zip(*(jax.tree.leaves(lane.state) for lane in lanes), strict=True)
-    arrays: Any = {f"leaf_{k}": np.stack(own) for k, own in enumerate(by_leaf)}
+    arrays: Any = {f"leaf_{k}": np.stack(leaves) for k, leaves in enumerate(by_leaf)}
     spans = np.array([(lane.first, lane.stop) for lane in lanes])
     with replacing(path) as file:
         np.savez(file, format_version=FORMAT_VERSION, spans=spans, **arrays)

@@ -17,10 +17,11 @@ T = TypeVar("T")
 
 
 def stored(step: Array, compute: Callable[[], T]) -> T:
-    """`compute()`, on a CPU written to memory once.
+    """`compute()` behind a fusion barrier, so that a CPU writes it to memory once.
 
-    XLA would copy it into every loop that reads it, and many such loops no longer vectorize. It
-    cannot fuse across a branch. A GPU had better compute a value twice than fetch it.
+    XLA would otherwise fuse the computation into every loop that reads it, and many such loops no
+    longer vectorize. The barrier is a branch on `step >= 0`, which is always true but which XLA
+    cannot fuse across. A GPU gets no barrier, since recomputing is cheaper there than loading.
     """
     if not on_cpu() or is_eager():
         return compute()
@@ -53,9 +54,10 @@ class Chunk(NamedTuple):
         return self.needed & ~jnp.isfinite(self.outputs).all(0)
 
     def folded(self, axis: int) -> tuple[Array, Array]:
-        """The least and the greatest of a few stretches of `axis` at a time; NaN where any is.
+        """The elementwise minimum and maximum of eight slices of `axis`; NaN where any is NaN.
 
-        These loops vectorize better than XLA's reductions, which are left an eighth of the work.
+        This first stage of a reduction vectorizes better than XLA's own, which is then left with an
+        eighth of the work.
         """
         values, size = lax.stop_gradient(self.outputs), self.outputs.shape[axis]
         length = -(-size // _FOLDS)
@@ -63,17 +65,16 @@ class Chunk(NamedTuple):
         parts = [lax.slice_in_dim(values, k, k + length, axis=axis) for k in sorted(starts)]
         return functools.reduce(jnp.minimum, parts), functools.reduce(jnp.maximum, parts)
 
-    def reduce(
-        self, is_full: Array, reduction: Callable[[Array | None], T], *witnesses: Array
-    ) -> T:
+    def reduce(self, is_full: Array, reduction: Callable[[Array | None], T], *proxies: Array) -> T:
         """`reduction(None)` if no point is padding and none failed, or else `reduction(usable)`.
 
-        Masks would double the passes over the chunk, and few chunks need them. `witnesses` are
-        smaller arrays that are finite only if the outputs are. A GPU would lose more on the branch.
+        Masks would double the passes over the chunk, and few chunks need them. `proxies` are
+        smaller arrays that are finite only if the outputs are. A GPU always masks, since a branch
+        costs it more.
         """
         if not on_cpu():
             return reduction(self.usable)
-        total = sum(witnesses or [lax.stop_gradient(self.outputs)], start=jnp.zeros(())).sum()
+        total = sum(proxies or [lax.stop_gradient(self.outputs)], start=jnp.zeros(())).sum()
         clean = is_full & jnp.isfinite(total)
         return lax.cond(clean, lambda: reduction(None), lambda: reduction(self.usable))
 
@@ -81,11 +82,11 @@ class Chunk(NamedTuple):
 def sums_along(terms: Callable[..., T], axis: int, *arrays: Array | None) -> T:
     """The sum along `axis` of each of `terms(*arrays)`, which works element by element.
 
-    On a CPU a few stretches are added up first. That vectorizes, and leaves little to reduce.
+    On a CPU, eight slices are first added elementwise. That vectorizes, and leaves less to sum.
     """
     size = jax.tree.leaves(arrays)[0].shape[axis]
     count = _FOLDS if on_cpu() and size > _SHORT_SUM and size % _FOLDS == 0 else 1
-    stretches = ([None] * count if x is None else jnp.split(x, count, axis) for x in arrays)
-    parts = (terms(*stretch) for stretch in zip(*stretches, strict=True))
+    slices = ([None] * count if x is None else jnp.split(x, count, axis) for x in arrays)
+    parts = (terms(*pieces) for pieces in zip(*slices, strict=True))
     folded = jax.tree.map(lambda *each: functools.reduce(jnp.add, each), *parts)
     return vectorized(functools.partial(jax.tree.map, lambda x: x.sum(axis)))(folded)

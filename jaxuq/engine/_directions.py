@@ -23,13 +23,15 @@ def _table(num_dimensions: int) -> np.ndarray:
         initial = table["vinit"][:num_dimensions].astype(np.int64)
     degrees = np.frexp(polynomials)[1] - 1
     rows = np.arange(num_dimensions)
-    odd = np.zeros((num_dimensions, NUM_BITS), np.int64)
-    odd[:, : initial.shape[1]] = initial
+    # The odd integers m_k follow the recurrence of the primitive polynomial of degree s:
+    # m_k = m_(k-s) XOR the 2**j m_(k-j) for which the polynomial has the coefficient j, or j = s.
+    m = np.zeros((num_dimensions, NUM_BITS), np.int64)
+    m[:, : initial.shape[1]] = initial
     for bit in range(1, NUM_BITS):
-        following = odd[rows, np.maximum(bit - degrees, 0)]
+        next_m = m[rows, np.maximum(bit - degrees, 0)]
         for lag in range(1, min(bit, degrees.max(initial=0)) + 1):
             used = (lag <= degrees) & ((polynomials >> np.maximum(degrees - lag, 0)) & 1 == 1)
-            following = following ^ np.where(used, odd[:, bit - lag] << lag, 0)
-        odd[:, bit] = np.where(bit >= degrees, following, odd[:, bit])
-    odd[:1] = 1
-    return (odd << np.arange(NUM_BITS - 1, -1, -1)).astype(np.uint32)
+            next_m = next_m ^ np.where(used, m[:, bit - lag] << lag, 0)
+        m[:, bit] = np.where(bit >= degrees, next_m, m[:, bit])
+    m[:1] = 1
+    return (m << np.arange(NUM_BITS - 1, -1, -1)).astype(np.uint32)

@@ -42,38 +42,38 @@ def _num_lanes(sweep: Sweep, state: Any) -> int:
 class EagerRun:
     """Takes steps in segments of a fraction of a second, so that the bar moves and Ctrl-C is heard.
 
-    Each process, and each lane within it, takes a fixed stretch of the steps, and their states
-    merge in order. So a run repeats to the last bit, and no device waits for another on the way.
+    Each process, and each lane (a thread) within it, takes a fixed range of the steps, and their
+    states merge in order. So a run repeats to the last bit, and no device waits for another.
     """
 
     def __init__(self, sweep: Sweep, num_steps: int, bar: Progress) -> None:
         self.devices, self.settings = local_devices(), carry_settings()
         self.stages = stages = Stages(sweep)
-        self.most_lanes = 1 if stages.runs_alone else _num_lanes(sweep, stages.shapes)
-        # Asked for now, so that they compile beside the others.
+        self.max_lanes = 1 if stages.runs_alone else _num_lanes(sweep, stages.shapes)
+        # Requested now, so that these kernels compile in parallel with the others.
         if sweep.may_stop:
             _ = stages.is_precise
-        if self.most_lanes > 1 and num_steps > 4:
+        if self.max_lanes > 1 and num_steps > 4:
             _ = stages.lanes
         self.state = stages.start()
         self.sweep, self.num_steps, self.bar = sweep, num_steps, bar
-        self.segment, self.taken = 1, 0.0
+        self.segment, self.steps_done = 1, 0.0
         self.lock, self.cancelled = threading.Lock(), threading.Event()
 
-    def take_all(self) -> None:
-        # Step 0 is the pilot. Every process gets the first one's, so that all share its bins.
+    def run_all_steps(self) -> None:
+        # Step 0 is the pilot. Every process takes process 0's result, so that all share its bins.
         pilot = Lane(0, 1, self.state)
-        self._take(0, pilot, None, 1.0)
+        self._run_lane(0, pilot, None, 1.0)
         self.state = pilot.state
         if spans_processes():
-            self._agree()
+            self._check_processes_agree()
         done = 1
         while done < self.num_steps:
             if self.sweep.may_stop and self.stages.is_precise(self.state):
                 return
             # The error is checked at each doubling, where Sobol' points are best balanced.
             stop = min(2 * done, self.num_steps) if self.sweep.may_stop else self.num_steps
-            self._share(done, stop)
+            self._run_steps(done, stop)
             done = stop
 
     def finish(self) -> Any:
@@ -83,11 +83,11 @@ class EagerRun:
     def _identity(self) -> str:
         return hashlib.sha256(f"{self.num_steps}".encode() + self.stages.digest()).hexdigest()[:32]
 
-    def _agree(self) -> None:
+    def _check_processes_agree(self) -> None:
         if self.sweep.problem.layout.calls_host:
             raise UQError("A model that calls back into Python cannot span several processes.")
         identities = from_every_process(np.frombuffer(self._identity.encode(), np.uint8))
-        if any((own != identities[0]).any() for own in identities):
+        if any((identity != identities[0]).any() for identity in identities):
             raise UQError(
                 "The processes were given different analyses. Each must have the same model, "
                 "inputs, key, options and precision, and the same versions of jaxuq and JAX."
@@ -97,34 +97,39 @@ class EagerRun:
     def _merged(self, states: list[Any]) -> Any:
         return functools.reduce(lambda state, later: self.stages.lanes[1](state, later), states)
 
-    def _share(self, first: int, stop: int) -> None:
+    def _run_steps(self, first: int, stop: int) -> None:
         start, end = own_share(first, stop)
-        count = max(1, min(self.most_lanes, (end - start) // (1 if len(self.devices) > 1 else 2)))
-        leads = not spans_processes() or jax.process_index() == 0
-        states = [self.stages.lanes[0](self.state) for _ in range(count - leads)]
-        pairs = zip(stretches(start, end, count), [self.state] * leads + states, strict=True)
+        count = max(1, min(self.max_lanes, (end - start) // (1 if len(self.devices) > 1 else 2)))
+        is_first_process = not spans_processes() or jax.process_index() == 0
+        states = [self.stages.lanes[0](self.state) for _ in range(count - is_first_process)]
+        if is_first_process:
+            states.insert(0, self.state)
+        pairs = zip(stretches(start, end, count), states, strict=True)
         lanes, checkpoint = [Lane(*span, state) for span, state in pairs], None
-        # What the host will answer is not part of the identity. A simulator has its store.
+        # The identity cannot cover what a host callback returns. A simulator has its store instead.
         if not self.sweep.problem.layout.calls_host:
-            checkpoint = Checkpoint.open(lambda: f"{self._identity}-{start}-{end}-{leads:d}")
+            checkpoint = Checkpoint.open(
+                lambda: f"{self._identity}-{start}-{end}-{is_first_process:d}"
+            )
         if checkpoint is not None:
             lanes = checkpoint.resume(lanes)
         weight = (stop - first) / max(end - start, 1)
-        self.taken += weight * (end - start - sum(lane.stop - lane.first for lane in lanes))
-        self._take_side_by_side(lanes, checkpoint, weight)
-        self.state = self._merged(from_every_process(self._merged([own.state for own in lanes])))
+        self.steps_done += weight * (end - start - sum(lane.stop - lane.first for lane in lanes))
+        self._run_lanes(lanes, checkpoint, weight)
+        self.state = self._merged(from_every_process(self._merged([lane.state for lane in lanes])))
 
-    def _take_side_by_side(
-        self, lanes: list[Lane], checkpoint: Checkpoint | None, weight: float
-    ) -> None:
-        # Ctrl-C breaks into this thread, so it takes no lane whose state must be saved.
-        here = int(checkpoint is None)
+    def _run_lanes(self, lanes: list[Lane], checkpoint: Checkpoint | None, weight: float) -> None:
+        # Ctrl-C interrupts this thread, so it runs no lane whose state must be checkpointed.
+        num_on_this_thread = int(checkpoint is None)
         with ThreadPoolExecutor(1 if self.stages.runs_alone else len(lanes)) as pool:
             try:
-                others = list(enumerate(lanes))[here:]
-                futures = [pool.submit(self._take, *own, checkpoint, weight) for own in others]
-                if here:
-                    self._take(0, lanes[0], None, weight)
+                others = list(enumerate(lanes))[num_on_this_thread:]
+                futures = [
+                    pool.submit(self._run_lane, *numbered_lane, checkpoint, weight)
+                    for numbered_lane in others
+                ]
+                if num_on_this_thread:
+                    self._run_lane(0, lanes[0], None, weight)
                 for future in futures:
                     future.result()
             except BaseException:
@@ -133,26 +138,28 @@ class EagerRun:
         if checkpoint is not None:
             checkpoint.close()
 
-    def _take(self, number: int, lane: Lane, checkpoint: Checkpoint | None, weight: float) -> None:
-        place = number % len(self.stages.advance)
-        advance = self.stages.advance[place]
+    def _run_lane(
+        self, number: int, lane: Lane, checkpoint: Checkpoint | None, weight: float
+    ) -> None:
+        device_index = number % len(self.stages.advance)
+        advance = self.stages.advance[device_index]
         with self.settings():
-            if place:
-                lane.state = jax.device_put(lane.state, self.devices[place])
+            if device_index:
+                lane.state = jax.device_put(lane.state, self.devices[device_index])
             while lane.first < lane.stop:
                 count, began = min(self.segment, lane.stop - lane.first), time.monotonic()
                 lane.state = advance(lane.state, lane.first, lane.first + count)
                 lane.state.failure.step.block_until_ready()
                 lane.first += count
                 with self.lock:
-                    pace = (time.monotonic() - began) / count
-                    self.segment = max(1, int(_SEGMENT_SECONDS / max(pace, 1e-6)))
-                    self.taken += count * weight
-                    self.bar.update(int(self.bar.total * self.taken / self.num_steps))
+                    seconds_per_step = (time.monotonic() - began) / count
+                    self.segment = max(1, int(_SEGMENT_SECONDS / max(seconds_per_step, 1e-6)))
+                    self.steps_done += count * weight
+                    self.bar.update(int(self.bar.total * self.steps_done / self.num_steps))
                 is_last = self.cancelled.is_set() or lane.first == lane.stop
                 if checkpoint is not None:
-                    checkpoint.note(number, lane, is_last=is_last)
+                    checkpoint.record(number, lane, is_last=is_last)
                 if is_last:
                     break
-            if place:
+            if device_index:
                 lane.state = jax.device_put(lane.state, self.devices[0])

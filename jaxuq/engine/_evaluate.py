@@ -56,8 +56,8 @@ _compiled = brief_jit(_at_rows)
 
 def _in_chunks(problem: Problem, columns: Mapping[str, Any], length: int) -> np.ndarray:
     """Padded to a power of two, so that another count of rows seldom compiles anew."""
-    most = chunk_points(problem.layout.widest + problem.layout.size, None)
-    size = min(most, max(16, 1 << (length - 1).bit_length()))
+    max_size = chunk_points(problem.layout.widest + problem.layout.size, None)
+    size = min(max_size, max(16, 1 << (length - 1).bit_length()))
 
     def evaluate_batch(batch: Batch) -> Array:
         chunk = {name: np.take(x, batch.rows, axis=0) for name, x in columns.items()}
@@ -84,10 +84,15 @@ def evaluate(model: Any, x: Any) -> np.ndarray | dict[str, np.ndarray]:
 
     Returns:
         An array with the rows along its first axis; or a dict of them, if the model returns one.
+
+    Examples:
+        >>> import jaxuq as uq
+        >>> uq.evaluate(lambda load, area: load / area, {"load": [10, 20], "area": 4}).tolist()
+        [2.5, 5.0]
     """
     outputs = outputs_at(model, x)
     if is_concrete(outputs):
-        rows = [np.reshape(own, (len(own), -1)) for own in jax.tree.leaves(outputs)]
+        rows = [np.reshape(output, (len(output), -1)) for output in jax.tree.leaves(outputs)]
         failed = np.flatnonzero(~np.isfinite(np.hstack(rows)).all(1))
         if failed.size:
             warn(

@@ -34,15 +34,16 @@ class FirstFailure(PlainModule):
 
 
 def flag(status: Status, condition: Array) -> Array:
+    """`status` if any element of `condition` is true, and otherwise 0."""
     xp = array_module(condition)
     return xp.where(xp.any(condition), np.int32(status), np.int32(0))
 
 
 def precision_flag(mean: Array, sd: Array) -> Array:
-    """Rounding is suspected when an output's spread is a few units in its last place.
+    """`LOW_PRECISION` if an output's sd is only a few units in the last place of its mean.
 
-    In float64 an exact constant is taken at its word. So is an element of an array, such as the
-    start of a series, if its rounding is nothing beside the spread of other elements.
+    An output that is exactly constant in float64 is not flagged. Nor is an element of an array,
+    such as the start of a series, whose rounding is negligible beside the sd of other elements.
     """
     rounding = 8 * epsilon() * jnp.abs(mean)
     coarse = (sd < rounding) & (rounding > 0.01 * jnp.max(sd))

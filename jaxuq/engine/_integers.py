@@ -1,4 +1,4 @@
-"""Following whole-number inputs through a model, since JAX's integers overflow in silence.
+"""Range analysis of the integer inputs of a model, since JAX's integers overflow silently.
 
 This is interval arithmetic on the integers of a jaxpr. A value that it cannot follow has no range,
 and nothing is claimed of it. A loop is looked at for its first pass only.
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-_CARRIERS = (
+_RANGE_PRESERVING = (
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "dynamic_slice"),
     *("gather", "copy", "reduce_max", "reduce_min", "cummax", "cummin", "stop_gradient", "split"),
     *("convert_element_type", "unstack"),
@@ -48,13 +48,13 @@ def _shape(atom: Any) -> tuple[int, ...]:
 
 def _extremes(equation: JaxprEqn, operands: Sequence[Any]) -> list[int] | None:
     name, params = equation.primitive.name, equation.params
-    if name in _CARRIERS or name == "select_n":
+    if name in _RANGE_PRESERVING or name == "select_n":
         operands = operands[1:] if name == "select_n" else operands[:1]
     if name == "iota":
         return [0, params["shape"][params["dimension"]] - 1]
     if not operands or None in operands:
         return None
-    if name in (*_CARRIERS, "select_n", "concatenate", "stack"):
+    if name in (*_RANGE_PRESERVING, "select_n", "concatenate", "stack"):
         return [end for x in operands for end in x[:2]]
     terms = math.prod(_shape(equation.invars[0])) // max(math.prod(_shape(equation.outvars[0])), 1)
     if name == "dot_general":
@@ -85,7 +85,7 @@ def _extremes(equation: JaxprEqn, operands: Sequence[Any]) -> list[int] | None:
 
 
 class IntegerFlow:
-    """What becomes of some whole-number inputs.
+    """The ranges that some integer inputs reach in a traced model.
 
     Attributes:
         overflows: each range that passes the limit of its type, with that type.
@@ -115,8 +115,8 @@ class IntegerFlow:
 
     def _step(self, equation: JaxprEqn, operands: list[Range | None]) -> list[Range | None]:
         name, params = equation.primitive.name, equation.params
-        kinds = [_kind(x.aval) for x in (*equation.invars[:1], *equation.outvars[:1])]
-        # JAX works a power of integers out by squaring, with products that it then throws away.
+        kinds = [_dtype_kind(x.aval) for x in (*equation.invars[:1], *equation.outvars[:1])]
+        # JAX computes an integer power by repeated squaring, whose unused products may overflow.
         is_power = name == "jit" and "pow" in params["name"] and kinds == ["i", "i"]
         if name in _CALLS and not is_power:
             results = self._walk(params.get("jaxpr") or params["call_jaxpr"], operands)
@@ -141,7 +141,7 @@ class IntegerFlow:
         return [result] * len(equation.outvars)
 
 
-def _kind(aval: Any) -> str:
+def _dtype_kind(aval: Any) -> str:
     return getattr(getattr(aval, "dtype", None), "kind", "")
 
 

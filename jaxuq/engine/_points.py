@@ -63,7 +63,7 @@ class Points(eqx.Module):
 
 
 def coordinate_order(blocks: Sequence[Block], copies: int) -> np.ndarray:
-    """Scored coordinates come first, so that one fused loop makes all the normal scores."""
+    """Coordinates that are read as normal scores come first, so that one loop makes them all."""
     wants_score = np.repeat([b.wants_score for b in blocks], [b.size for b in blocks] or 0)
     order = np.argsort(~wants_score.astype(bool), kind="stable")
     return (order[:, None] * copies + np.arange(copies)).ravel()
@@ -92,7 +92,7 @@ def place_words(
 
 
 def in_stretch(position: Tails, replicate: Array) -> Tails:
-    """Among stored draws, this far along the stretch of them that belongs to a replicate."""
+    """Maps u to (replicate + u) / 16, so that each replicate picks from its own stored draws."""
     before = replicate.astype(default_float())
     after = NUM_REPLICATES - 1 - before
     shifted = position.lower + before, position.upper + after
@@ -102,7 +102,7 @@ def in_stretch(position: Tails, replicate: Array) -> Tails:
 def quick_normals(key: Array, stream: int | Array, number: Array, shape: tuple[int, ...]) -> Array:
     """Pseudo-random normals in float32, for moves and trials, at a third of the usual cost.
 
-    Each `number` gives other ones. Unlike points, they depend on their shape.
+    Each `number` gives an independent set. Unlike `Points`, the values depend on `shape`.
     """
     seed, size, counter = seed_of(key, stream), math.prod(shape), number.astype(np.uint32)
     words = stored(number, lambda: threefry(seed, lax.iota(np.uint32, size), counter)[0])

@@ -78,7 +78,7 @@ def widest_value(jaxpr: Jaxpr, varying: Sequence[Any]) -> int:
 
 
 def _varying_in(equation: JaxprEqn, body: Jaxpr, flags: list[bool]) -> Sequence[Any]:
-    """A table that is only passed to a call is the same for all samples there too."""
+    """The arguments of `body` that differ between samples; in a loop, conservatively all."""
     if equation.primitive.name in ("scan", "while") or len(flags) != len(body.invars):
         return body.invars
     return list(itertools.compress(body.invars, flags))
@@ -98,7 +98,7 @@ def needed_integers(
 ) -> tuple[str, ...]:
     """The integer inputs that the model cannot take as floats, because it indexes with them.
 
-    The others, but for those `kept`, arrive as floats, since JAX's integers overflow in silence.
+    The others, but for those `kept`, arrive as floats, since JAX's integers overflow silently.
     """
     integers = tuple(name for name, x in values.items() if _is_integer(x))
 

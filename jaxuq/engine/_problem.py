@@ -14,9 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..distributions import as_number, settle_truncations, without_records
+from ..distributions import as_number, precompute_truncations, without_records
 from ..errors import ModelError, UQError, caution, check_choice, suggest
-from ..inputs import Batches, Inputs, Part, alike, as_inputs, quickened, with_edits
+from ..inputs import (
+    Inputs,
+    Part,
+    StackedInputs,
+    as_inputs,
+    group_alike,
+    with_current_definitions,
+    with_fast_quantiles,
+)
 from ..kernels import brief_jit, checked_indices, inspected, remembers_points, unbound
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, array_module, as_float, default_float
@@ -30,18 +38,18 @@ from ._rounding import check_numbers, check_scatter, fixed_values
 from ._samplers import replicate_sizes
 from ._whole_numbers import (
     check_overflow,
-    follow,
     meant_as_integers,
     past_float32,
-    rounded_on_the_way,
+    rounded_when_converted,
+    trace_integer_flow,
     with_fixed,
 )
 
 MAX_COORDINATES = 2**20
 MAX_THRESHOLDS = 10_000
-_FEWEST_STACKED = 6
+_MIN_STACKED = 6
 _NUM_TYPICAL = 1024
-_FEWEST_REWRITTEN = 2**19
+_MIN_OPERATIONS_TO_REWRITE = 2**19
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +65,7 @@ class OutputLayout:
     integers: tuple[str, ...]
     """The inputs that the model needs as integers."""
     booleans: tuple[int, ...] = ()
-    """The outputs that are true or false, by their place."""
+    """The indices of the Boolean outputs."""
     repeats: float | None = dataclasses.field(default=None, compare=False)
     """How often an operation of the model runs for one sample, on average."""
     feeds_store: bool | None = None
@@ -77,7 +85,7 @@ class OutputLayout:
         return arrays[0] if self.names is None else dict(zip(self.names, arrays, strict=True))
 
     def results(self, arrays: Any, build: Callable[[int, Any], Result], cost: Cost) -> Any:
-        """`build(k, own)` for each output k, where `own` is its rows of `arrays`, in its shape."""
+        """`build(k, rows)` for each output k, given its rows of `arrays` in the output's shape."""
         ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
         built = tuple(
             build(k, jax.tree.map(functools.partial(_rows, slice(*rows), shape), arrays))
@@ -90,7 +98,7 @@ class OutputLayout:
         status = functools.reduce(jnp.bitwise_or, (result.status for result in built))
         return Outputs(status, cost, self.names, built)
 
-    def renamed(self, result: Any, change: Callable[[Any], Any] = lambda own: own) -> Any:
+    def renamed(self, result: Any, change: Callable[[Any], Any] = lambda result: result) -> Any:
         """The result of an `outline` under the outputs' names, with `change` made to each one's."""
         if self.names is None:
             return change(result)
@@ -124,6 +132,8 @@ def _rows(rows: slice, shape: tuple[int, ...], array: Array) -> Array:
 
 
 class Problem(PlainModule):
+    """A model, its inputs with those that the model brings, and the layout of its outputs."""
+
     model: Model
     inputs: Inputs
     layout: OutputLayout = eqx.field(static=True)
@@ -146,15 +156,15 @@ class Problem(PlainModule):
         return bool(self.layout.feeds_store) or remembers_points(self)
 
     def for_evaluations(self, count: int) -> "Problem":
-        """With the model as it is, if rewriting it would not repay the time that it compiles."""
-        is_brief = count * (self.layout.repeats or math.inf) < _FEWEST_REWRITTEN
-        return _BriefProblem(self.model, self.inputs, self.layout) if is_brief else self
+        """Without rewriting, if `count` evaluations would not repay the extra compile time."""
+        is_brief = count * (self.layout.repeats or math.inf) < _MIN_OPERATIONS_TO_REWRITE
+        return _UnrewrittenProblem(self.model, self.inputs, self.layout) if is_brief else self
 
-    def batches(self, fewest: int | None = None) -> Batches:
+    def batches(self, fewest: int | None = None) -> StackedInputs:
         """The inputs, stacked by family unless a store needs its points to the last bit."""
         # On a CPU, taking a stack apart again costs a pass over each member.
-        fewest = fewest or (2 * _FEWEST_STACKED if on_cpu() else _FEWEST_STACKED)
-        return Batches(self.inputs, None if remembers_points(self) else fewest)
+        fewest = fewest or (2 * _MIN_STACKED if on_cpu() else _MIN_STACKED)
+        return StackedInputs(self.inputs, None if remembers_points(self) else fewest)
 
     def outline(self) -> "Problem":
         """For a reducer: the shapes of the outputs alone, with numbers for their names."""
@@ -164,7 +174,7 @@ class Problem(PlainModule):
 
     def without_random_inputs(self) -> "Problem":
         """For a kernel that is given their values, and so need not know their families."""
-        parts = (Part(own.names, None) if own.blocks else own for own in self.inputs.parts)  # pyright: ignore
+        parts = (Part(part.names, None) if part.blocks else part for part in self.inputs.parts)  # pyright: ignore
         return type(self)(self.model, self.inputs.with_parts(tuple(parts)), self.layout)
 
     def describe(self, point: Sequence[Tails]) -> str:
@@ -172,8 +182,8 @@ class Problem(PlainModule):
         values, valid = self.inputs.realize(point)
         if not valid:
             pieces = zip(self.inputs.parts, self.inputs.split(point), strict=True)
-            bad = next(part for part, own in pieces if not part.realize(own)[1])
-            cause = " or a correlation out of reach" * (len(bad.names) > 1)
+            bad = next(part for part, part_point in pieces if not part.realize(part_point)[1])
+            cause = " or a correlation out of reach" if len(bad.names) > 1 else ""
             return (
                 f"there, the parameters of input {'+'.join(bad.names)!r} are not valid, as with a "
                 f"negative sd{cause}. Keep the beliefs in range, for example with Truncated"
@@ -182,7 +192,7 @@ class Problem(PlainModule):
             return ", ".join(f"{name}={np.asarray(value)}" for name, value in values.items())
 
 
-class _BriefProblem(Problem):
+class _UnrewrittenProblem(Problem):
     def _rewritten(self, function: Callable[..., Array]) -> Callable[..., Array]:
         return super()._rewritten(function) if remembers_points(self) else function
 
@@ -220,20 +230,20 @@ class InputLayout(NamedTuple):
 
 
 def _input_layout(inputs: Inputs) -> InputLayout:
-    """Of parts that are alike, only the first is traced."""
+    """Parts of the same family and shapes are traced only once."""
     values, widest, on_host = {}, 1, False
-    for group in alike(inputs.parts):
+    for group in group_alike(inputs.parts):
         first = inputs.parts[group[0]]
 
         def realize(half: Array, part: Part = first) -> list[Array]:
             point = [Tails.below(jnp.broadcast_to(half, block.shape)) for block in part.blocks]
-            own = part.realize(point)[0]
-            return [own[name] for name in part.names]
+            part_values = part.realize(point)[0]
+            return [part_values[name] for name in part.names]
 
         traced = jax.make_jaxpr(realize)(jax.ShapeDtypeStruct((), default_float()))
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in traced.out_avals]
-        for place in group:
-            values |= dict(zip(inputs.parts[place].names, shapes, strict=True))
+        for index in group:
+            values |= dict(zip(inputs.parts[index].names, shapes, strict=True))
         widest = max(widest, widest_value(traced.jaxpr, traced.jaxpr.invars))
         on_host |= calls_host(traced.jaxpr)
     return InputLayout(values, widest, on_host)
@@ -246,13 +256,13 @@ def input_layout(inputs: Inputs) -> InputLayout:
 def _output_layout(
     model: Model, values: dict[str, Array], random: frozenset[str], exact: tuple[str, ...]
 ) -> OutputLayout:
-    found = []
+    output_forms = []
 
     def trace(integers: tuple[str, ...]) -> Any:
         def call(values: dict[str, Array], needed: Array) -> list[Array]:
             names, outputs = call_model(model, values, needed, integers)
             booleans = tuple(k for k, output in enumerate(outputs) if output.dtype == bool)
-            found.append((names, tuple(output.shape for output in outputs), booleans))
+            output_forms.append((names, tuple(output.shape for output in outputs), booleans))
             return outputs
 
         return jax.make_jaxpr(call)(values, jax.ShapeDtypeStruct((), bool))
@@ -261,45 +271,50 @@ def _output_layout(
     with checked_indices():
         jaxpr = trace(integers).jaxpr
     varying = [x for name, x in zip(sorted(values), jaxpr.invars, strict=False) if name in random]
-    names, shapes, booleans = found[-1]
+    names, shapes, booleans = output_forms[-1]
     widest = widest_value(jaxpr, varying)
     repeats = max(work_in(jaxpr) / max(sum(1 for _ in equations_in(jaxpr)), 1), 1)
     return OutputLayout(names, shapes, widest, calls_host(jaxpr), integers, booleans, repeats)
 
 
-def _joined(model: Model, inputs: Inputs, exact: tuple[str, ...]) -> Problem:
+def _traced_problem(model: Model, inputs: Inputs, exact: tuple[str, ...]) -> Problem:
     """With the users' functions traced as they stand now. Every kernel then gets those traces."""
-    (inputs,), drawn = inspected(_input_layout, inputs)
+    (inputs,), of_inputs = inspected(_input_layout, inputs)
     random = frozenset(name for part in inputs.parts if part.blocks for name in part.names)
-    (model, *_), own = inspected(_output_layout, model, drawn.values, random, exact)
-    both = {
-        "widest": max(own.widest, drawn.widest),
-        "calls_host": own.calls_host | drawn.calls_host,
+    (model, *_), of_model = inspected(_output_layout, model, of_inputs.values, random, exact)
+    combined = {
+        "widest": max(of_model.widest, of_inputs.widest),
+        "calls_host": of_model.calls_host | of_inputs.calls_host,
     }
-    return Problem(model, inputs, dataclasses.replace(own, **both))
+    return Problem(model, inputs, dataclasses.replace(of_model, **combined))
 
 
-def _quickly_joined(model: Model, inputs: Inputs, exact: tuple[str, ...]) -> Problem:
-    """With quick inputs, unless a store needs the exact ones. Tracing may bring that to light."""
+def _with_tabulated_inputs(model: Model, inputs: Inputs, exact: tuple[str, ...]) -> Problem:
+    """With tabulated quantile functions, unless a store needs the exact ones.
+
+    Only tracing may reveal a simulator with a store, in which case the problem is traced again.
+    """
     if not remembers_points((model, inputs)):
-        problem = _joined(model, quickened(inputs), exact)
+        problem = _traced_problem(model, with_fast_quantiles(inputs), exact)
         if not remembers_points(problem):
             return problem
-    return _joined(model, inputs, exact)
+    return _traced_problem(model, inputs, exact)
 
 
 @brief_jit
-def _draw(inputs: Inputs, count: int, may_stack: bool) -> tuple[dict[str, Array], Array]:
+def _sample_inputs(inputs: Inputs, count: int, may_stack: bool) -> tuple[dict[str, Array], Array]:
     sizes = jnp.asarray(replicate_sizes(count))
-    own = Batches(inputs, _FEWEST_STACKED if may_stack else None)
-    points = Points.create(own.blocks, "random", jax.random.key(0), sizes, numbers=own.coordinates)
-    return jax.vmap(lambda index: own.realize(points.at(index)))(jnp.arange(count))
+    batches = StackedInputs(inputs, _MIN_STACKED if may_stack else None)
+    points = Points.create(
+        batches.blocks, "random", jax.random.key(0), sizes, numbers=batches.coordinates
+    )
+    return jax.vmap(lambda index: batches.realize(points.at(index)))(jnp.arange(count))
 
 
 def typical_values(inputs: Inputs, *, may_stack: bool = False) -> dict[str, np.ndarray]:
     """Columns of valid points with all sources pooled, the same at every call."""
     count = max(16, min(_NUM_TYPICAL, 2**24 // max(inputs.num_coordinates, 1)))
-    values, valid = jax.device_get(_draw(without_records(inputs), count, may_stack))
+    values, valid = jax.device_get(_sample_inputs(without_records(inputs), count, may_stack))
     return {name: values[name][valid] for name in inputs}
 
 
@@ -316,17 +331,20 @@ def _prepared(model: Model, inputs: Inputs, sample: Any) -> Model:
     return model.prepare(sample)
 
 
-def _kept_exact(model: Model, inputs: Inputs, columns: Any, may_keep: bool) -> tuple[str, ...]:
+def _exact_integer_names(
+    model: Model, inputs: Inputs, columns: Any, may_keep: bool
+) -> tuple[str, ...]:
     """The known whole numbers that go to the model as integers, since float32 would round them.
 
-    That is so only where it changes nothing else. What is rounded all the same gets a caution.
+    They do so only if no integer then overflows and no float is truncated. A value that is still
+    rounded gets a warning.
     """
     ranges = past_float32(columns) if may_keep else {}
-    flow = follow(model, input_layout(inputs).values, ranges) if ranges else None
+    flow = trace_integer_flow(model, input_layout(inputs).values, ranges) if ranges else None
     if flow is None or flow.overflows or flow.truncates:
         check_numbers(columns)
         return ()
-    intact = ranges.keys() - rounded_on_the_way(flow)
+    intact = ranges.keys() - rounded_when_converted(flow)
     check_numbers({name: x for name, x in columns.items() if name not in intact})
     return tuple(ranges)
 
@@ -335,39 +353,44 @@ def _check_integers(model: Model, inputs: Inputs, names: Collection[str]) -> Non
     if names and is_concrete((model, inputs)) and not inputs.is_costly:
         drawn = typical_values(inputs, may_stack=True)
         ranges = {name: range_of(drawn[name], name) for name in names if drawn[name].size}
-        check_overflow(follow(model, input_layout(inputs).values, ranges))
+        check_overflow(trace_integer_flow(model, input_layout(inputs).values, ranges))
 
 
 def make_problem(
     model: Any, inputs: Any, *, intervals: str | None, sample: Any = None, by_rows: bool = False
 ) -> Problem:
-    """Join and check. `intervals` is None to refuse them, "uniform", or "bounds" to keep them.
+    """Check a model against its inputs, trace it, and join the two.
 
-    `sample` holds the columns at which the model will run, where those are known. With `by_rows`,
-    the caller puts floats of its own in place of the fixed inputs.
+    Args:
+        intervals: None refuses bare intervals, "uniform" samples them, and "bounds" keeps them.
+        sample: the columns at which the model will run, where those are known.
+        by_rows: whether the caller will put floats of its own in place of the fixed inputs.
     """
     if hasattr(model, "items") and not hasattr(inputs, "items"):
         raise UQError("The model comes first, and then the inputs.")
     model, inputs = unbound((as_model(model), as_inputs(inputs)))
-    inputs = with_edits(inputs)
+    inputs = with_current_definitions(inputs)
     check_names(model.arguments, inputs.keys(), inputs.spare_names)
     given, inputs = inputs, Inputs(inputs, **model.own_inputs) if model.own_inputs else inputs
     blocks = inputs.blocks
     if sum(block.size for block in blocks) > MAX_COORDINATES:
         raise UQError(f"The inputs have more than {MAX_COORDINATES:,} random elements, the limit.")
-    bare = list(dict.fromkeys(block.input for block in blocks if block.is_interval))
-    if bare and intervals is None:
+    interval_names = list(dict.fromkeys(block.input for block in blocks if block.is_interval))
+    if interval_names and intervals is None:
         raise UQError(
-            f"This analysis needs distributions, but only bounds are known for {', '.join(bare)}. "
+            "This analysis needs distributions, but only bounds are known for "
+            f"{', '.join(interval_names)}. "
             'Use pbox, or pass intervals="uniform" to treat each Interval as a uniform belief.'
         )
     if model.needs_preparing and is_concrete((given, sample)):
         with jax.core.eval_context():
             model = _prepared(model, given, sample)
     check_scatter(given)
-    inputs = with_fixed(settle_truncations(without_records(inputs)))
-    exact = _kept_exact(model, inputs, fixed_values(given) | dict(sample or {}), not by_rows)
-    problem = _quickly_joined(model, with_fixed(inputs, exact) if exact else inputs, exact)
+    inputs = with_fixed(precompute_truncations(without_records(inputs)))
+    exact = _exact_integer_names(
+        model, inputs, fixed_values(given) | dict(sample or {}), not by_rows
+    )
+    problem = _with_tabulated_inputs(model, with_fixed(inputs, exact) if exact else inputs, exact)
     with jax.core.eval_context():
         _check_integers(model, inputs, set(problem.layout.integers) - set(exact))
     return problem

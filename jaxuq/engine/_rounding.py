@@ -14,10 +14,10 @@ from ..kernels import tiny_jit
 from ..numerics import Tails, default_float
 from ..runtime import is_concrete, once_per_object
 
-_LEAST_STEPS = 100
+_MIN_FLOATS_PER_SD = 100
 """Floats within one sd. With so many, rounding moves a probability of 1e-3 by under 2%."""
-_NOISE = 1e-13
-"""Numbers that differ by a smaller share were meant to be equal."""
+_NEGLIGIBLE_DIFFERENCE = 1e-13
+"""Numbers with a smaller relative difference were meant to be equal."""
 _NUM_POINTS = 64
 _WITH_UNITS = ("mean", "sd", "loc", "scale", "low", "mode", "high")
 _USE_FLOAT64 = 'turn on float64 with jax.config.update("jax_enable_x64", True)'
@@ -29,16 +29,16 @@ def _remedy() -> str:
 
 
 def _spacing(size: Any) -> Any:
-    """Between neighbouring floats. XLA flushes those below `tiny` to zero."""
+    """The distance between neighbouring floats. XLA flushes those below `tiny` to zero."""
     limits = np.finfo(default_float())
     exponent = np.frexp(np.asarray(size, float))[1]
     return np.maximum(np.ldexp(float(limits.eps), exponent - 1), float(limits.tiny))
 
 
-def _is_plainly_held(quantity: Uncertain) -> bool:
-    """From the parameters of a family or an interval alone, so that no kernel is needed."""
+def _is_clearly_resolved(quantity: Uncertain) -> bool:
+    """Whether the parameters alone show that the floats resolve it, which spares sampling it."""
     if isinstance(quantity, Belief):
-        return _is_plainly_held(quantity.about)
+        return _is_clearly_resolved(quantity.about)
     if isinstance(quantity, Interval):
         given = {"low": quantity.low, "high": quantity.high}
     elif isinstance(quantity, Family) and {"var", "precision", "rate"}.isdisjoint(
@@ -50,7 +50,7 @@ def _is_plainly_held(quantity: Uncertain) -> bool:
     if not all(isinstance(x, np.ndarray) for x in given.values()):
         return False
     limits = np.finfo(default_float())
-    least = 10 * _LEAST_STEPS * float(limits.eps)
+    least = 10 * _MIN_FLOATS_PER_SD * float(limits.eps)
     sizes = [np.abs(x) for name, x in given.items() if name in _WITH_UNITS]
     sizes += [given["high"] - given["low"]] if {"low", "high"} <= given.keys() else []
     sizes = np.concatenate([np.ravel(x) for x in (0.0, *sizes)])
@@ -89,12 +89,17 @@ def _size_and_scatter(quantity: Uncertain) -> tuple[Any, Any, float]:
         return np.abs(np.median(first, 0)), (first - first[0]).std(0), greatest
 
 
-def _lost_scatter(name: str, quantity: Uncertain) -> Iterator[str]:
+def _rounding_warnings(name: str, quantity: Uncertain) -> Iterator[str]:
     is_double = default_float() == np.float64
     if is_double and not isinstance(quantity, Family | Interval | Belief):
         return
     is_large = sum(block.size for block in quantity.blocks) > 2**14
-    if not is_concrete(quantity) or quantity.is_integer or _is_plainly_held(quantity) or is_large:
+    if (
+        not is_concrete(quantity)
+        or quantity.is_integer
+        or _is_clearly_resolved(quantity)
+        or is_large
+    ):
         return
     if is_double and not all(isinstance(x, np.ndarray) for x in jax.tree.leaves(quantity)):
         return
@@ -102,7 +107,9 @@ def _lost_scatter(name: str, quantity: Uncertain) -> Iterator[str]:
     sizes, sds = np.atleast_1d(sizes, sds)
     if float(np.finfo(default_float()).max) < greatest < np.inf:
         yield f"Input {name!r} reaches {greatest:.2g}, past what float32 holds. So {_USE_FLOAT64}."
-    is_lost = (sds > _NOISE * sizes * (not is_double)) & (sds < _LEAST_STEPS * _spacing(sizes))
+    is_lost = (sds > _NEGLIGIBLE_DIFFERENCE * sizes * (not is_double)) & (
+        sds < _MIN_FLOATS_PER_SD * _spacing(sizes)
+    )
     for k in np.flatnonzero(is_lost)[:1]:
         yield (
             f"The scatter of input {name!r} is lost to rounding: its sd is {sds[k]:.2g}, and near "
@@ -111,7 +118,7 @@ def _lost_scatter(name: str, quantity: Uncertain) -> Iterator[str]:
 
 
 def _members(names: tuple[str, ...], quantity: Uncertain) -> Iterator[tuple[str, Uncertain]]:
-    """Of a network, those nodes that are plain distributions. Its functions are not run."""
+    """The quantities to check: a group's marginals, or a network's plain distributions."""
     if isinstance(quantity, Dependent):
         yield from quantity.marginals.items()
     elif isinstance(quantity, Joint):
@@ -121,16 +128,19 @@ def _members(names: tuple[str, ...], quantity: Uncertain) -> Iterator[tuple[str,
         yield "+".join(names), quantity
 
 
-def _is_blurred(values: np.ndarray, gap: float) -> bool:
+def _is_lost_to_rounding(values: np.ndarray, gap: float) -> bool:
     """Whether rounding moves `values` by a noticeable part of `gap`."""
     size = np.abs(values).max()
-    if not _NOISE * size < gap < _LEAST_STEPS * _spacing(size) or not size < 1e38:
+    if (
+        not _NEGLIGIBLE_DIFFERENCE * size < gap < _MIN_FLOATS_PER_SD * _spacing(size)
+        or not size < 1e38
+    ):
         return False
-    return np.abs(values.astype(default_float()) - values).max() > gap / (2 * _LEAST_STEPS)
+    return np.abs(values.astype(default_float()) - values).max() > gap / (2 * _MIN_FLOATS_PER_SD)
 
 
 def check_numbers(columns: Mapping[str, Any]) -> None:
-    """Of known numbers: the elements of each array, and single numbers that lie close together."""
+    """Warn if float32 loses the differences within an array, or between two close numbers."""
     if default_float() == np.float64:
         return
     arrays = {
@@ -140,14 +150,14 @@ def check_numbers(columns: Mapping[str, Any]) -> None:
     }
     singles = sorted((x.flat[0], name) for name, x in arrays.items() if np.ptp(x) == 0)
     for (low, first), (high, second) in zip(singles, singles[1:], strict=False):  # noqa: RUF007
-        if _is_blurred(np.array([low, high]), high - low):
+        if _is_lost_to_rounding(np.array([low, high]), high - low):
             caution(
                 f"The gap between {first!r} and {second!r} is lost to rounding: it is "
                 f"{high - low:.3g}, and float32 takes steps of {_spacing(abs(high)):.2g} there. "
                 f"Measure both from a nearer origin, or {_USE_FLOAT64}."
             )
     for name, values in arrays.items():
-        if values.size > 1 and _is_blurred(values, values.std()):
+        if values.size > 1 and _is_lost_to_rounding(values, values.std()):
             caution(
                 f"The differences within {name!r} are lost to rounding: their sd is "
                 f"{values.std():.2g}, and float32 takes steps of "
@@ -164,15 +174,18 @@ def fixed_values(inputs: Inputs) -> dict[str, Any]:
 
 
 @once_per_object
-def _texts_by_type(part: Part) -> dict[np.dtype, list[str]]:
+def _warnings_by_dtype(part: Part) -> dict[np.dtype, list[str]]:
     return {}
 
 
 def check_scatter(inputs: Inputs) -> None:
+    """Warn of each input whose sd spans too few floats, or whose values overflow."""
     for part in inputs.parts:
-        known = _texts_by_type(part)
+        known = _warnings_by_dtype(part)
         if default_float() not in known:
             members = _members(part.names, part.quantity)
-            known[default_float()] = [text for pair in members for text in _lost_scatter(*pair)]
+            known[default_float()] = [
+                text for pair in members for text in _rounding_warnings(*pair)
+            ]
         for text in known[default_float()]:
             caution(text)

@@ -66,7 +66,7 @@ def best_sampler(problem: Problem, sampler: str, count: int, *, may_stop: bool) 
 
 def _run_eagerly(sweep: Sweep, num_steps: int, bar: Progress) -> Result:
     running = EagerRun(sweep, num_steps, bar)
-    running.take_all()
+    running.run_all_steps()
     failure = jax.device_get(running.state.failure)
     result = running.finish()
     if int(result.status) & Status.FAILED_EVALUATIONS:

@@ -17,10 +17,10 @@ from ..numerics import NUM_REPLICATES, word_type
 from ..runtime import on_cpu
 from ._bits import permute, random_words, threefry
 from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
-from ._sequence import REPLICATE_BITS, Blocks, blocks_of, dealt_directions, is_one_sequence
+from ._sequence import REPLICATE_BITS, Blocks, blocks_of, is_one_sequence, shuffled_directions
 
 SAMPLERS = ("sobol", "replicated_sobol", "lhs", "random")
-_GPU_STRETCH = 1024
+_GPU_TABLE_LENGTH = 1024
 _TABLES = np.uint32(2**31)
 """Marks the counters of per-coordinate random tables, apart from those of points."""
 
@@ -83,15 +83,15 @@ class LatinHypercube(Sampler):
         return cell * width + slack + self.jitter.at(replicate, position) // size
 
 
-def _combine(words: Array | np.ndarray, selector: Array) -> Array:
+def _xor_selected(words: Array | np.ndarray, selector: Array) -> Array:
     """The XOR of those `words` (last axis) whose bit is set in `selector`."""
     bits = jnp.arange(words.shape[-1], dtype=np.uint32)
     chosen = jnp.where((selector[..., None] >> bits) & 1 == 1, words, 0)
     return lax.reduce_xor(chosen, (chosen.ndim - 1,))
 
 
-def _words(directions: Array, indices: Array) -> Array:
-    """`_combine` for a table of the indices below their own count, in one loop."""
+def _sobol_words(directions: Array, indices: Array) -> Array:
+    """The Sobol' words at `indices`, which are all less than their count, in one fused loop."""
     words = jnp.zeros(
         np.broadcast_shapes((*directions.shape[:-1], 1), indices.shape), directions.dtype
     )
@@ -103,7 +103,10 @@ def _words(directions: Array, indices: Array) -> Array:
 def scrambling(
     seed: Array, coordinates: np.ndarray, xp: Any, count: int = NUM_REPLICATES
 ) -> tuple[Any, Any]:
-    """By coordinate and replicate, the columns of a random triangular matrix, and a shift."""
+    """A linear matrix scramble and a digital shift, for each coordinate and replicate.
+
+    Returns the columns of the random triangular matrix over GF(2), as words, and the shift.
+    """
     num_bits = 8 * word_type().itemsize
     replicates = np.arange(count, dtype=np.uint32)[:, None]
     streams = _streams(coordinates.astype(np.uint32), replicates) | _TABLES
@@ -126,29 +129,33 @@ class ScrambledSobol(Sampler):
     @classmethod
     def scramble(cls, seed: Array, coordinates: np.ndarray, length: int) -> "ScrambledSobol":
         columns, shifts = scrambling(seed, coordinates, jnp)
-        plain = direction_numbers(int(coordinates.max(initial=0)) + 1)[coordinates]
-        directions = _combine(columns[:, :, None, :], jnp.asarray(plain)[:, None, :])
-        return cls(directions, shifts, _words(directions, jnp.arange(length, dtype=np.uint32)))
+        unscrambled = direction_numbers(int(coordinates.max(initial=0)) + 1)[coordinates]
+        directions = _xor_selected(columns[:, :, None, :], jnp.asarray(unscrambled)[:, None, :])
+        return cls(
+            directions, shifts, _sobol_words(directions, jnp.arange(length, dtype=np.uint32))
+        )
 
     def at(self, replicate: Array, position: Array) -> Array:
-        return _combine(self.directions[:, replicate], position[None]) ^ self.shifts[:, replicate]
+        return (
+            _xor_selected(self.directions[:, replicate], position[None]) ^ self.shifts[:, replicate]
+        )
 
     def chunk(self, start: Array, length: int) -> Array:
-        return self.first_chunk ^ (_combine(self.directions, start) ^ self.shifts)[..., None]
+        return self.first_chunk ^ (_xor_selected(self.directions, start) ^ self.shifts)[..., None]
 
 
 class SobolSequence(Sampler):
     """One scrambled sequence, in blocks.
 
     Attributes:
-        rising: the words of a stretch of positions, wherever it lies in one block.
-        ragged: those of the last stretch, in which the blocks grow shorter.
+        regular: the words of an aligned run of positions, up to an offset, anywhere in one block.
+        ragged: those of the last run, in which the blocks grow shorter.
     """
 
     directions: Array
     shifts: Array
     blocks: Blocks
-    rising: Array
+    regular: Array
     ragged: Array
 
     @classmethod
@@ -156,33 +163,35 @@ class SobolSequence(Sampler):
         cls, seed: Array, coordinates: np.ndarray, blocks: Blocks, length: int
     ) -> "SobolSequence":
         columns, shifts = scrambling(seed, coordinates, jnp, 1)
-        directions = _combine(columns, dealt_directions(seed, coordinates, jnp))[:, None]
+        directions = _xor_selected(columns, shuffled_directions(seed, coordinates, jnp))[:, None]
         # A GPU's chunk is so long that its table would be read from memory.
-        width = length if on_cpu() else min(length, _GPU_STRETCH)
+        width = length if on_cpu() else min(length, _GPU_TABLE_LENGTH)
         replicates, positions = grid(jnp.uint32(0), width)
         last = Blocks(blocks.num_full & (width - 1)).index_of(replicates, positions)
-        return cls(directions, shifts, blocks, *(_words(directions, x) for x in (positions, last)))
+        return cls(
+            directions, shifts, blocks, *(_sobol_words(directions, x) for x in (positions, last))
+        )
 
     def at(self, replicate: Array, position: Array) -> Array:
         index = self.blocks.index_of(replicate, position)
         column = (len(self.shifts),) + (1,) * index.ndim
-        words = _combine(self.directions.reshape(*column, NUM_BITS), index[None])
+        words = _xor_selected(self.directions.reshape(*column, NUM_BITS), index[None])
         return words ^ self.shifts.reshape(column)
 
     def chunk(self, start: Array, length: int) -> Array:
-        width = self.rising.shape[-1]
+        width = self.regular.shape[-1]
         starts = start + jnp.arange(0, length, width, dtype=np.uint32)
         is_last = starts + width > self.blocks.num_full
         firsts = self.blocks.index_of(grid(start, 1)[0], starts)
         firsts = jnp.where(is_last, starts << REPLICATE_BITS, firsts)
-        offsets = _combine(self.directions[:, None], firsts[None]) ^ self.shifts[..., None]
+        offsets = _xor_selected(self.directions[:, None], firsts[None]) ^ self.shifts[..., None]
         if width == length:
-            return jnp.where(is_last[0], self.ragged, self.rising) ^ offsets
-        within = jnp.where(is_last[:, None], self.ragged[:, :, None], self.rising[:, :, None])
+            return jnp.where(is_last[0], self.ragged, self.regular) ^ offsets
+        within = jnp.where(is_last[:, None], self.ragged[:, :, None], self.regular[:, :, None])
         return (within ^ offsets[..., None]).reshape(*offsets.shape[:2], length)
 
 
-class Padded(Sampler):
+class PaddedSobol(Sampler):
     """Sobol' points as far as they reach, and pseudo-random ones for the other coordinates."""
 
     samplers: tuple[Sampler, Sampler]
@@ -195,8 +204,8 @@ class Padded(Sampler):
         return jnp.concatenate([s.chunk(start, length) for s in self.samplers])[self.order]
 
 
-def counting_sampler(name: str, seed: Array, coordinates: Any, sizes: Array) -> Sampler:
-    """One of those that need no table."""
+def counter_based_sampler(name: str, seed: Array, coordinates: Any, sizes: Array) -> Sampler:
+    """A pseudo-random or Latin hypercube sampler. These need no table."""
     random = PseudoRandom(seed, coordinates.astype(np.uint32))
     return LatinHypercube(random, sizes) if name == "lhs" else random
 
@@ -206,7 +215,7 @@ def make_sampler(
 ) -> Sampler:
     """For these `coordinates`, with `sizes` points per replicate in chunks of `length`."""
     if name in ("lhs", "random"):
-        return counting_sampler(name, seed, jnp.asarray(coordinates, np.uint32), sizes)
+        return counter_based_sampler(name, seed, jnp.asarray(coordinates, np.uint32), sizes)
     beyond = coordinates >= MAX_DIMENSIONS
     if is_one_sequence(name):
         blocks = blocks_of(name, sizes, length)
@@ -217,4 +226,4 @@ def make_sampler(
         return sobol
     order = np.argsort(np.argsort(beyond, kind="stable"))
     random = PseudoRandom(seed, jnp.asarray(coordinates[beyond], np.uint32))
-    return Padded((sobol, random), jnp.asarray(order))
+    return PaddedSobol((sobol, random), jnp.asarray(order))

@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 
 from ..distributions import Block
-from ..inputs import Inputs, Part, alike
+from ..inputs import Inputs, Part, group_alike
 from ..kernels import Prepared, split
 from ..numerics import Tails, apart
 from ._bits import seed_of
 from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
 from ._points import coordinate_order, place_words
-from ._samplers import NUM_REPLICATES, Sampler, counting_sampler, grid, scrambling
-from ._sequence import REPLICATE_BITS, Blocks, blocks_of, dealt_directions, is_one_sequence
+from ._samplers import NUM_REPLICATES, Sampler, counter_based_sampler, grid, scrambling
+from ._sequence import REPLICATE_BITS, Blocks, blocks_of, is_one_sequence, shuffled_directions
 
 _FEW_PARTS = 12
 _FINE_BITS = 6
@@ -34,7 +34,7 @@ class SeparateSteps(NamedTuple):
 
 
 def is_short(inputs: Inputs, work: float, copies: int = 1) -> bool:
-    """Whether fusing would cost more than it saves. `work` is 1 where a few inputs break even.
+    """Whether fusing would cost more than it saves. `work` is 1 at break-even for few inputs.
 
     With many inputs, the fused kernel takes far longer to compile.
     """
@@ -60,7 +60,7 @@ class _SobolWords(NamedTuple):
         return words.reshape(*words.shape[:2], length)
 
 
-class _CountedWords(NamedTuple):
+class _CounterWords(NamedTuple):
     """A sampler that needs no table, and where the chunk starts."""
 
     sampler: Sampler
@@ -70,7 +70,7 @@ class _CountedWords(NamedTuple):
         return self.sampler.chunk(self.start, length)
 
 
-def _spanned(directions: np.ndarray) -> np.ndarray:
+def _xor_table(directions: np.ndarray) -> np.ndarray:
     """The XOR of each subset of `directions` (last axis), in the order of the subsets' bits."""
     table = np.zeros((*directions.shape[:-1], 1), directions.dtype)
     for bit in range(directions.shape[-1]):
@@ -78,15 +78,18 @@ def _spanned(directions: np.ndarray) -> np.ndarray:
     return table
 
 
-def _scrambled(columns: np.ndarray, plain: np.ndarray) -> np.ndarray:
-    """By coordinate, scrambling and bit. The number of bit k has only its k + 1 leading digits."""
-    digits = np.arange(NUM_BITS - plain.shape[-1], NUM_BITS, dtype=np.uint32)
-    is_set = (plain[:, None, None] >> digits[:, None]) & 1
+def _scrambled(columns: np.ndarray, unscrambled: np.ndarray) -> np.ndarray:
+    """The scrambled direction numbers, shaped (coordinate, scrambling, bit).
+
+    The direction number of bit k has only k + 1 leading digits, so the other columns are skipped.
+    """
+    digits = np.arange(NUM_BITS - unscrambled.shape[-1], NUM_BITS, dtype=np.uint32)
+    is_set = (unscrambled[:, None, None] >> digits[:, None]) & 1
     return np.bitwise_xor.reduce(columns[..., digits, None] * is_set, axis=2)
 
 
 class PartPoints:
-    """The points of `Points.create` for all the `groups` of blocks, dealt out to each group.
+    """The points of `Points.create` for all the `groups` of blocks, split by group.
 
     Sobol' tables are made here on the host, since that takes less time than to call a kernel.
     """
@@ -110,7 +113,7 @@ class PartPoints:
         coordinates, seed = np.concatenate(orders), seed_of(key, stream, np)
         self.length, self.samplers = length, None
         if sampler in ("lhs", "random"):
-            self.samplers = [counting_sampler(sampler, seed, own, sizes) for own in orders]
+            self.samplers = [counter_based_sampler(sampler, seed, order, sizes) for order in orders]
             return
         num_bits = (max(int(np.max(sizes)), length) - 1).bit_length()
         self.num_fine = min(_FINE_BITS, length.bit_length() - 1) if length > 1 else num_bits // 2
@@ -119,23 +122,26 @@ class PartPoints:
             return
         columns, shifts = scrambling(seed, coordinates, np)
         directions = _scrambled(columns, direction_numbers(max(first, 1))[coordinates, :num_bits])
-        self.fine = self.ragged = _spanned(directions[..., : self.num_fine])
-        self.coarse, self.last = _spanned(directions[..., self.num_fine :]) ^ shifts[..., None], -1
+        self.fine = self.ragged = _xor_table(directions[..., : self.num_fine])
+        self.coarse, self.last = (
+            _xor_table(directions[..., self.num_fine :]) ^ shifts[..., None],
+            -1,
+        )
 
     def _in_blocks(self, seed: Any, coordinates: np.ndarray, blocks: Blocks, num_bits: int) -> None:
         columns, shifts = scrambling(seed, coordinates, np, 1)
-        plain = dealt_directions(seed, coordinates, np)[:, : num_bits + REPLICATE_BITS]
+        unscrambled = shuffled_directions(seed, coordinates, np)[:, : num_bits + REPLICATE_BITS]
         directions, self.num_fine = (
-            _scrambled(columns, plain)[:, 0],
+            _scrambled(columns, unscrambled)[:, 0],
             self.num_fine * (self.length > 1),
         )
         width, replicates = 1 << self.num_fine, np.arange(NUM_REPLICATES, dtype=np.uint32)[:, None]
         starts = np.arange(0, 1 << num_bits, width, dtype=np.uint32)
         is_last = starts + width > blocks.num_full
         firsts = np.where(is_last, starts << REPLICATE_BITS, blocks.index_of(replicates, starts))
-        self.coarse = _spanned(directions[:, self.num_fine :])[:, firsts >> self.num_fine]
+        self.coarse = _xor_table(directions[:, self.num_fine :])[:, firsts >> self.num_fine]
         self.coarse ^= shifts[..., None]
-        low = _spanned(directions[:, : self.num_fine + REPLICATE_BITS])
+        low = _xor_table(directions[:, : self.num_fine + REPLICATE_BITS])
         last = Blocks(blocks.num_full & (width - 1)).index_of(
             replicates, np.arange(width, dtype=np.uint32)
         )
@@ -146,28 +152,31 @@ class PartPoints:
         """For each group, what `in_chunk` takes; None if it has no coordinate."""
         start = index * self.length
         if (samplers := self.samplers) is not None:
-            return self._dealt(lambda k, _: _CountedWords(samplers[k], np.uint32(start)))
+            return self._by_group(lambda k, _: _CounterWords(samplers[k], np.uint32(start)))
         span = slice(start >> self.num_fine, (start + self.length) >> self.num_fine)
         coarse, last = (
             np.ascontiguousarray(self.coarse[..., span]),
             np.int32(self.last - span.start),
         )
-        return self._dealt(
+        return self._by_group(
             lambda _, rows: _SobolWords(self.fine[rows], coarse[rows], self.ragged[rows], last)
         )
 
     def of_indices(self, indices: np.ndarray) -> list[Any]:
         """Likewise for `at_indices`. An index past the last point gets that of some other."""
         if (samplers := self.samplers) is not None:
-            return self._dealt(lambda k, _: samplers[k])
+            return self._by_group(lambda k, _: samplers[k])
         position, replicate = np.divmod(indices, NUM_REPLICATES)
         coarse, fine = np.divmod(position, self.fine.shape[-1])
         coarse %= self.coarse.shape[-1]
         words = self.coarse[:, replicate, coarse] ^ self.fine[:, replicate, fine]
-        return self._dealt(lambda _, rows: words[rows])
+        return self._by_group(lambda _, rows: words[rows])
 
-    def _dealt(self, share: Callable[[int, slice], Any]) -> list[Any]:
-        return [share(k, own) if own.stop > own.start else None for k, own in enumerate(self.rows)]
+    def _by_group(self, source_for: Callable[[int, slice], Any]) -> list[Any]:
+        return [
+            source_for(k, rows) if rows.stop > rows.start else None
+            for k, rows in enumerate(self.rows)
+        ]
 
 
 def in_chunk(
@@ -188,18 +197,18 @@ def at_indices(blocks: Sequence[Block], source: Any, indices: Array) -> list[Tai
 def for_each_part(
     inputs: Inputs, prepare: Callable[[int, Part], Any], variants: Sequence[Any] | None = None
 ) -> list[Any]:
-    """`prepare(place, part)` for each random part, which it gets without its name; else None.
+    """`prepare(index, part)` for each random part, which it gets without its name; else None.
 
-    It gives None, or a kernel whose only arrays so far are the part's. Parts that are alike, and
-    are of one of the `variants`, share the work of finding it.
+    `prepare` gives None, or a kernel whose only bound arrays are the part's. Parts of the same
+    family, shapes and entry of `variants` share one kernel, each with its own arrays.
     """
     kernels: list[Any] = [None] * len(inputs.parts)
-    for group in alike(inputs.parts):
+    for group in group_alike(inputs.parts):
         known: dict[Any, Prepared[Any] | None] = {}
-        for place in group if inputs.parts[group[0]].blocks else ():
-            part, variant = inputs.parts[place], variants and variants[place]
+        for index in group if inputs.parts[group[0]].blocks else ():
+            part, variant = inputs.parts[index], variants and variants[index]
             if variant not in known:
-                kernels[place] = known[variant] = prepare(place, part.unnamed())
-            elif (twin := known[variant]) is not None:
-                kernels[place] = twin.with_arrays(split(part)[0])
+                kernels[index] = known[variant] = prepare(index, part.unnamed())
+            elif (shared_kernel := known[variant]) is not None:
+                kernels[index] = shared_kernel.with_arrays(split(part)[0])
     return kernels

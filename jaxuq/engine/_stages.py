@@ -68,9 +68,9 @@ class Stages:
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, self.reducer, devices = sweep, sweep.reducer(), local_devices()
-        self._moves = bool(devices)
+        self._is_portable = bool(devices)
         # A store knows points to the last bit, and other kernels may round them otherwise.
-        is_fused = self._moves or not sweep.is_short or remembers_points(sweep.problem)
+        is_fused = self._is_portable or not sweep.is_short or remembers_points(sweep.problem)
         with one_device():
             self.start = self._fuse(devices) if is_fused else self._separate()
             self._is_large = sum(x.size for x in jax.tree.leaves(self.shapes)) > 2**20
@@ -78,11 +78,13 @@ class Stages:
 
     def _fuse(self, devices: Sequence[Any]) -> Callable[[], Any]:
         first = _start.compiled_as("tiny" if self.sweep.is_small else "brief")
-        start = first.prepare(self.sweep.starter(), moves=self._moves)
+        start = first.prepare(self.sweep.starter(), moves=self._is_portable)
         tables, self.shapes = start.shapes
         span = np.zeros(2, np.int32)
         loop = _advance.compiled_as("brief" if self.sweep.is_small else "hot")
-        advance = loop.prepare(self.sweep, like=(tables, self.shapes, span), moves=self._moves)
+        advance = loop.prepare(
+            self.sweep, like=(tables, self.shapes, span), moves=self._is_portable
+        )
         self.runs_alone = advance.runs_alone
         if devices:
             start, advance = start.on(devices[0]), advance.on(devices[0])
@@ -94,8 +96,8 @@ class Stages:
             tables, state = start()
             self.advance = [functools.partial(take, advance, tables)]
             for device in devices[1:]:
-                own = advance.on(device), jax.device_put(tables, device)
-                self.advance.append(functools.partial(take, *own))
+                on_device = advance.on(device), jax.device_put(tables, device)
+                self.advance.append(functools.partial(take, *on_device))
             return state
 
         return begin
@@ -116,7 +118,7 @@ class Stages:
         purpose = "tiny" if self.sweep.is_small else "brief"
         kernel = function.compiled_as("hot" if is_shared or self._is_large else purpose)
         with one_device():
-            return kernel.prepare(self.reducer, like=[self.shapes] * count, moves=self._moves)
+            return kernel.prepare(self.reducer, like=[self.shapes] * count, moves=self._is_portable)
 
     @functools.cached_property
     def lanes(self) -> tuple[Prepared[Any], Prepared[Any]]:

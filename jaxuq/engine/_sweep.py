@@ -58,7 +58,7 @@ class Sweep(PlainModule):
 
     @abc.abstractmethod
     def fork(self, state: Any) -> Any:
-        """A state that has seen no point, but keeps what the pilot settled in `state`."""
+        """A state that has seen no point, but keeps the bins and centres that the pilot chose."""
 
     @abc.abstractmethod
     def merge(self, state: Any, later: Any) -> Any:
@@ -78,18 +78,18 @@ class Sweep(PlainModule):
     def is_precise(self, state: Any) -> Array:
         return jnp.asarray(False)
 
-    # What lets kernels be shared among models. A sweep need not have any of it.
+    # The rest is optional. It lets kernels be compiled once and shared among models.
 
     def reducer(self) -> "Sweep":
-        """One that forks, merges and finishes as this does, but holds no model."""
+        """A sweep that forks, merges and finishes as this one does, but holds no model."""
         return self
 
     def starter(self) -> "Sweep":
-        """One that starts as this does, but holds no model."""
+        """A sweep that starts as this one does, but holds no model."""
         return self
 
     def restored(self, result: Any) -> Any:
-        """What `finish` would give, from what the reducer's gave."""
+        """This sweep's result, from that of its `reducer`."""
         return result
 
     @property

@@ -27,7 +27,7 @@ def saved(tree: Any) -> Any:
     return jax.tree.map(lambda x: checkpoint_name(x, _SAVED), tree)
 
 
-def _in_turn(sweep: Sweep, tables: Any, state: Any, num_steps: int) -> Any:
+def _run_serially(sweep: Sweep, tables: Any, state: Any, num_steps: int) -> Any:
     @_recomputed
     def step(carry: tuple[Any, Array], index: Array) -> tuple[tuple[Any, Array], None]:
         state, stopped = carry
@@ -41,25 +41,27 @@ def _in_turn(sweep: Sweep, tables: Any, state: Any, num_steps: int) -> Any:
     return lax.scan(step, (state, jnp.asarray(False)), indices)[0][0]
 
 
-def _side_by_side(sweep: Sweep, tables: Any, state: Any, num_steps: int, mesh: Mesh) -> Any:
-    """After the pilot, each device takes a stretch of the steps."""
+def _run_sharded(sweep: Sweep, tables: Any, state: Any, num_steps: int, mesh: Mesh) -> Any:
+    """After the pilot, each device takes a contiguous range of the steps."""
 
     @_recomputed
     def step(state: Any, index: Array) -> tuple[Any, None]:
         take = functools.partial(sweep.step, tables, index=index)
         return lax.cond(index < num_steps, take, lambda s: s, state), None
 
-    def stretch(fork: Any, indices: Array) -> Any:
+    def on_one_device(fork: Any, indices: Array) -> Any:
         return jax.tree.map(lambda x: x[None], lax.scan(step, fork, indices)[0])
 
-    state = _in_turn(sweep, tables, state, 1)
+    state = _run_serially(sweep, tables, state, 1)
     indices = 1 + jnp.arange(-(-(num_steps - 1) // mesh.size) * mesh.size, dtype=np.int32)
     specs: Any = {
         "in_specs": (PartitionSpec(), PartitionSpec(AXIS)),
         "out_specs": PartitionSpec(AXIS),
     }
-    parts = jax.shard_map(stretch, mesh=mesh, check_vma=False, **specs)(sweep.fork(state), indices)
-    return lax.scan(lambda own, later: (sweep.merge(own, later), None), state, parts)[0]
+    parts = jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs)(
+        sweep.fork(state), indices
+    )
+    return lax.scan(lambda merged, later: (sweep.merge(merged, later), None), state, parts)[0]
 
 
 @hot_jit
@@ -68,5 +70,5 @@ def run_traced(sweep: Sweep, num_steps: int) -> Result:
     with one_device():
         tables, state = sweep.start()
         if mesh is None or num_steps < 3 or sweep.may_stop or sweep.problem.layout.calls_host:
-            return sweep.finish(_in_turn(sweep, tables, state, num_steps))
-        return sweep.finish(_side_by_side(sweep, tables, state, num_steps, mesh))
+            return sweep.finish(_run_serially(sweep, tables, state, num_steps))
+        return sweep.finish(_run_sharded(sweep, tables, state, num_steps, mesh))

@@ -1,4 +1,4 @@
-"""Keeping whole numbers whole: for a simulator, past the digits of float32, and from overflow."""
+"""Integer inputs: passing them to a simulator, keeping them exact in float32, and overflow."""
 
 import contextlib
 from collections.abc import Collection, Mapping
@@ -18,7 +18,7 @@ from ._probe import call_model
 _EXACT_IN_FLOAT32, _INT32 = 2**24, 2**31
 
 
-def _are_whole(values: Any) -> bool:
+def _are_integers(values: Any) -> bool:
     is_numbers = isinstance(values, np.ndarray) and values.dtype.kind in "iuf" and values.size
     return bool(is_numbers and np.all((values == np.round(values)) & (np.abs(values) < 2**53)))
 
@@ -28,8 +28,8 @@ def meant_as_integers(inputs: Inputs) -> set[str]:
     names = set()
     for part in inputs.parts:
         quantity = part.quantity.about if isinstance(part.quantity, Belief) else part.quantity
-        is_listed = isinstance(quantity, Categorical) and _are_whole(quantity.values)
-        if is_listed or (isinstance(quantity, WrittenInteger) and _are_whole(quantity.value)):
+        is_listed = isinstance(quantity, Categorical) and _are_integers(quantity.values)
+        if is_listed or (isinstance(quantity, WrittenInteger) and _are_integers(quantity.value)):
             names.update(part.names)
     return names
 
@@ -55,17 +55,17 @@ def past_float32(columns: Mapping[str, Any]) -> dict[str, Range]:
     large = {
         name: values
         for name, values in (() if default_float() == np.float64 else columns.items())
-        if _are_whole(values) and _EXACT_IN_FLOAT32 <= np.abs(values).max() < _INT32
+        if _are_integers(values) and _EXACT_IN_FLOAT32 <= np.abs(values).max() < _INT32
     }
     if all(np.all(x.astype(np.float32).astype(float) == x) for x in large.values()):
         return {}
     return {name: range_of(values, name) for name, values in large.items()}
 
 
-def follow(
+def trace_integer_flow(
     model: Model, shapes: Mapping[str, Any], ranges: Mapping[str, Range]
 ) -> IntegerFlow | None:
-    """With the inputs in `ranges` as integers. None if the model cannot take them so."""
+    """Range analysis with the inputs in `ranges` as integers; None if the model refuses those."""
     integer = jax.dtypes.canonicalize_dtype(int)
     values = {
         name: jax.ShapeDtypeStruct(x.shape, integer) if name in ranges else x
@@ -79,13 +79,14 @@ def follow(
     return None
 
 
-def rounded_on_the_way(flow: IntegerFlow) -> set[str]:
+def rounded_when_converted(flow: IntegerFlow) -> set[str]:
     """The inputs that are still too large for float32 when they become floats."""
     return {name for x in flow.as_floats if x.size > _EXACT_IN_FLOAT32 for name in x.sources}
 
 
 def check_overflow(flow: IntegerFlow | None) -> None:
-    for reached, dtype in flow.overflows[:1] if flow else ():
+    if flow is not None and flow.overflows:
+        reached, dtype = flow.overflows[0]
         names = " and ".join(sorted(reached.sources))
         caution(
             f"The model needs {names} as an integer, and computes from it integers of up to "

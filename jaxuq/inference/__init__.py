@@ -22,7 +22,7 @@ if TYPE_CHECKING:
         tempered_integral,
     )
     from ._frame import AffineFrame, Framed, locate
-    from ._independent import sample_grid
+    from ._independent import sample_from_grid
     from ._metropolis import sample_metropolis
     from ._mixture import fit_normals, improve_normals
     from ._newton import NewtonMinimum, descend, differences, local_shape
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     )
     from ._quadrature import COSTLY_WIDTH, MAX_GRID_DIMENSION, SinhGrid, explore
     from ._slice import sample_slice
-    from ._tempered_smc import Tempered, sample_smc
+    from ._tempered_smc import SMCResult, sample_smc
     from ._weights import log_normal_reading, pick_by_weight, weighted_quantile
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
@@ -59,8 +59,8 @@ __all__ = [
     "NewtonMinimum",
     "Posterior",
     "PosteriorTraits",
+    "SMCResult",
     "SinhGrid",
-    "Tempered",
     "announced",
     "arrangement",
     "by_name",
@@ -90,7 +90,7 @@ __all__ = [
     "run_markov",
     "run_quadrature",
     "run_tempering",
-    "sample_grid",
+    "sample_from_grid",
     "sample_metropolis",
     "sample_nuts",
     "sample_slice",

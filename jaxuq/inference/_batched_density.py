@@ -24,7 +24,7 @@ LogDensity = Callable[[Array], Array]
 
 
 def on_device(log_density: Any) -> Any:
-    """So that its arrays are not copied at every call. It may also hold functions."""
+    """With its arrays on the device, so that no call copies them. It may also hold functions."""
     arrays, rest = eqx.partition(log_density, eqx.is_array_like)
     return eqx.combine(jax.device_put(arrays), rest)
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import UQError, UQWarning, analysis_scope, suggest, warn
-from ..results import Cost
+from ..results import Cost, Result
 from ..runtime import is_concrete, is_eager
 
 T = TypeVar("T")
@@ -23,11 +23,16 @@ def check_host(name: str) -> None:
 def check_options(
     options: Iterable[str], function: Callable[..., Any], *, but: Iterable[str] = ()
 ) -> None:
-    """Refuse what `function`, to which the `options` go, takes under no keyword."""
+    """Refuse any of `options` that is not a keyword-only argument of `function`."""
     taken = inspect.signature(function).parameters.values()
-    known = [own.name for own in taken if own.kind is own.KEYWORD_ONLY and own.name not in but]
-    for name in (name for name in options if name not in known):
-        raise UQError(f"There is no option {name!r}. {suggest(name, known)}")
+    known = [
+        parameter.name
+        for parameter in taken
+        if parameter.kind is parameter.KEYWORD_ONLY and parameter.name not in but
+    ]
+    for name in options:
+        if name not in known:
+            raise UQError(f"There is no option {name!r}. {suggest(name, known)}")
 
 
 def without_runs(status: Any = 0) -> tuple[Any, Cost]:
@@ -38,7 +43,7 @@ def without_runs(status: Any = 0) -> tuple[Any, Cost]:
 
 def announced(result: T) -> T:
     """`result`, after its warnings have been issued. Under a trace, its status stands in."""
-    is_known = is_concrete(result) or not hasattr(result, "status")
+    is_known = is_concrete(result) or not isinstance(result, Result)
     for text in result.warnings if is_known else ():  # pyright: ignore[reportAttributeAccessIssue]
         warn(text)
     return result
@@ -46,9 +51,9 @@ def announced(result: T) -> T:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """For analyses inside another, which says itself what of theirs matters."""
-    with warnings.catch_warnings(), analysis_scope(is_quiet=True) as ledger:
+    """Silence the warnings of inner analyses. The outer one reports what matters."""
+    with warnings.catch_warnings(), analysis_scope(is_quiet=True) as scope:
         warnings.simplefilter("ignore", UQWarning)
         yield
-    for text in ledger.cautions:  # Only those that must be heard reach a quiet ledger.
+    for text in scope.cautions:  # Only those that must not be silenced reach a quiet scope.
         warn(text)

@@ -7,7 +7,7 @@ from ..runtime import is_eager
 from ._quadrature import MAX_GRID_DIMENSION
 
 MAX_TEMPERED_DIMENSION = 16
-"""Beyond it SMC mixes so slowly that NUTS on one mode, with a warning, serves better."""
+"""The most unknowns for which several modes lead to SMC. Beyond it NUTS runs, with a warning."""
 MAX_EVIDENCE_GRID_DIMENSION = 3
 """Up to so many unknowns, a grid is the cheapest way to the evidence."""
 _MAX_PRECAUTIONARY_SMC_DIMENSION = 12

@@ -1,4 +1,4 @@
-"""Whether Markov chains have mixed, judged on ranks so that heavy tails do no harm.
+"""R-hat and the effective sample size, computed on ranks so that heavy tails do no harm.
 
 The method is that of Vehtari et al. (2021). Draws are shaped (chain, draw), and may be traced.
 """
@@ -14,7 +14,7 @@ from ..runtime import host_or_traced
 
 @functools.lru_cache(maxsize=8)
 def _scores_by_rank(count: int) -> np.ndarray:
-    """In steps of half a rank, since ties share their mean rank."""
+    """Blom's normal scores, in steps of half a rank, since ties share their mean rank."""
     from scipy.special import ndtri
 
     return ndtri((np.arange(2 * count) / 2 + 0.625) / (count + 0.25))
@@ -29,14 +29,14 @@ def normal_scores(draws: Any) -> Any:
 
 
 def _variances(chains: Any) -> tuple[Any, Any]:
-    """Within the chains, and the estimate of the whole that also counts their disagreement."""
+    """The within-chain variance W, and the pooled one that adds the variance between chains."""
     within = chains.var(1, ddof=1).mean()
     pooled = within * (1 - 1 / chains.shape[1])
     return (within, pooled + chains.mean(1).var(ddof=1)) if len(chains) > 1 else (pooled, pooled)
 
 
 def r_hat(draws: Any) -> Any:
-    """The worse of the split R-hats for location and for spread; infinite for stuck chains."""
+    """The larger of the rank-normalized and the folded split R-hat; infinite for stuck chains."""
     (xp, draws), half, ratios = host_or_traced(draws), draws.shape[1] // 2, []
     with np.errstate(all="ignore"):
         for scores in map(normal_scores, (draws, xp.abs(draws - xp.median(draws)))):
@@ -47,7 +47,7 @@ def r_hat(draws: Any) -> Any:
 
 
 def effective_size(draws: Any) -> Any:
-    """The number of independent draws that would locate the bulk as well."""
+    """The bulk effective sample size, from the autocorrelations of the rank-normalized draws."""
     xp, scores = host_or_traced(normal_scores(draws))
     length = scores.shape[1]
     spectrum = xp.fft.rfft(scores - scores.mean(1, keepdims=True), 2 * length)
@@ -57,8 +57,10 @@ def effective_size(draws: Any) -> Any:
         correlations = xp.concatenate([xp.ones(1), 1 - (within - covariances) / pooled])
         # Geyer's initial monotone sequence.
         pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(1)
-        time = 2 * (pairs[0] + xp.minimum.accumulate(xp.maximum(pairs[1:], 0)).sum()) - 1
-        size = xp.nan_to_num(scores.size / time)
+        autocorrelation_time = (
+            2 * (pairs[0] + xp.minimum.accumulate(xp.maximum(pairs[1:], 0)).sum()) - 1
+        )
+        size = xp.nan_to_num(scores.size / autocorrelation_time)
     # Antithetic chains can make the estimate huge, or even negative.
     cap = scores.size * math.log10(scores.size)
     return xp.where(size < 0, cap, xp.minimum(size, cap))[()]

@@ -12,7 +12,7 @@ from ..runtime import Progress
 from ._batched_density import Batched, LogDensity
 from ._choice import MAX_EVIDENCE_GRID_DIMENSION
 from ._frame import AffineFrame, locate
-from ._independent import sample_grid
+from ._independent import sample_from_grid
 from ._metropolis import sample_metropolis
 from ._nuts import Chains, sample_nuts
 from ._quadrature import COSTLY_WIDTH, SinhGrid, explore
@@ -20,10 +20,10 @@ from ._slice import sample_slice
 from ._tempered_smc import sample_smc
 
 HEAVY_TAILS = 4.0
-"""The degrees of freedom of a start for tempering that must cover the posterior."""
+"""Of the Student t from which SMC starts, where that must cover the posterior's tails."""
 _MAX_DRAWS = 2**22
 _NUM_RUNS, _NUM_PARTICLES = 8, 1024
-_MARKOV = {"nuts": sample_nuts, "slice": sample_slice, "metropolis": sample_metropolis}
+_MCMC_SAMPLERS = {"nuts": sample_nuts, "slice": sample_slice, "metropolis": sample_metropolis}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +51,7 @@ class ChainSettings:
 
 
 class LogIntegral(NamedTuple):
-    """With the grid that gave it, if one did."""
+    """A log marginal likelihood with its error, and the quadrature grid if one gave it."""
 
     value: float
     error: float
@@ -68,7 +68,7 @@ def run_quadrature(
 ) -> tuple[Chains, SinhGrid]:
     grid = explore(density, start)
     sizes = {"num_chains": settings.num_chains, "num_draws": settings.num_draws}
-    return sample_grid(density, grid, key=key, **sizes), grid
+    return sample_from_grid(density, grid, key=key, **sizes), grid
 
 
 def run_tempering(
@@ -96,10 +96,12 @@ def run_markov(
     progress: bool | None,
     **tuning: Any,
 ) -> Chains:
-    """By "nuts", "slice" or "metropolis". `tuning` is for the first."""
+    """Markov chains by "nuts", "slice" or "metropolis". `tuning` applies only to NUTS."""
     lengths = {"num_warmup": settings.num_warmup, "num_draws": settings.num_draws}
     with Progress(label, len(starts) * sum(lengths.values()), progress, "draws") as bar:
-        return _MARKOV[method](log_density, starts, key=key, progress=bar, **lengths, **tuning)
+        return _MCMC_SAMPLERS[method](
+            log_density, starts, key=key, progress=bar, **lengths, **tuning
+        )
 
 
 def integral_on(grid: SinhGrid) -> LogIntegral:
@@ -122,7 +124,7 @@ def integral_of(
     progress: bool | None,
     frame: AffineFrame | None = None,
 ) -> LogIntegral:
-    """By quadrature for few coordinates, and beyond by tempering from `frame`, or from the mode."""
+    """By quadrature for few coordinates; otherwise by tempered SMC from `frame` or the mode."""
     if dimension <= MAX_EVIDENCE_GRID_DIMENSION:
         with grid_bar("evidence", width, progress) as bar:
             return integral_on(explore(Batched(log_density, width, bar), np.zeros(dimension)))

@@ -1,4 +1,4 @@
-"""Where a density lies, and how wide it is."""
+"""Affine coordinates in which a density is close to standard normal."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -51,48 +51,58 @@ class Framed(eqx.Module):
         return self.log_density(self.frame.centre + (self.frame.factor * standard).sum(1))
 
 
-def _mode(density: Batched, start: np.ndarray, factor: np.ndarray) -> np.ndarray:
+def _nelder_mead_mode(density: Batched, start: np.ndarray, factor: np.ndarray) -> np.ndarray:
     from scipy.optimize import minimize
 
     simplex = np.vstack([start, start + factor.T])
     options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": 3e-3}
     with np.errstate(invalid="ignore"):
-        found = minimize(
+        minimum = minimize(
             lambda x: -density(x[None])[0], start, method="Nelder-Mead", options=options
         )
-    if not np.isfinite(found.fun):
+    if not np.isfinite(minimum.fun):
         raise UQError("The posterior is zero wherever it was tried. Check the priors and the data.")
-    return found.x
+    return minimum.x
 
 
 def _curvature(density: Batched, centre: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """Minus the second differences over whole columns of `factor`, which a kink does not upset."""
+    """Minus the Hessian, by second differences with steps so long that a kink does not upset them.
+
+    The steps are the columns of `factor`, and the diagonals between each pair of them.
+    """
     size = len(centre)
     unit, pairs = np.eye(size), list(itertools.combinations(range(size), 2))
-    slants = [(unit[i] + sign * unit[j]) / np.sqrt(2) for i, j in pairs for sign in (1, -1)]
-    steps = np.array([*unit, *slants]) @ factor.T
+    diagonals = [(unit[i] + sign * unit[j]) / np.sqrt(2) for i, j in pairs for sign in (1, -1)]
+    steps = np.array([*unit, *diagonals]) @ factor.T
     logs = density(np.vstack([centre, centre + steps, centre - steps]))
-    falls = np.minimum(2 * logs[0] - logs[1:].reshape(2, -1).sum(0), 1e12)
-    curvature = np.diag(falls[:size])
-    for (i, j), (along, across) in zip(pairs, falls[size:].reshape(-1, 2), strict=True):
+    second_differences = np.minimum(2 * logs[0] - logs[1:].reshape(2, -1).sum(0), 1e12)
+    curvature = np.diag(second_differences[:size])
+    for (i, j), (along, across) in zip(
+        pairs, second_differences[size:].reshape(-1, 2), strict=True
+    ):
         curvature[i, j] = curvature[j, i] = (along - across) / 2
     return curvature
 
 
 def locate(density: Batched, start: np.ndarray) -> AffineFrame:
-    """The mode, and axes along which the log density falls by about a half. No gradient is used."""
+    """A derivative-free Laplace approximation: the mode, and axes of about one sd.
+
+    The axes are rescaled by the curvature along them until that is near the identity.
+    """
     factor = np.eye(len(start))
-    centre = _mode(density, start, factor)
+    centre = _nelder_mead_mode(density, start, factor)
     for number in range(_MAX_ROUNDS):
-        sharpness, axes = np.linalg.eigh(_curvature(density, centre, factor))
-        if sharpness.max() > 100:
-            sharpness = np.maximum(sharpness, 1)  # Beside a wall, the other differences mislead.
-        factor = factor @ axes / np.sqrt(np.clip(sharpness, 0.2, 25))
-        if np.all((sharpness > 0.6) & (sharpness < 1.7)):
+        eigenvalues, eigenvectors = np.linalg.eigh(_curvature(density, centre, factor))
+        if eigenvalues.max() > 100:
+            eigenvalues = np.maximum(
+                eigenvalues, 1
+            )  # Next to a cliff, the other differences mislead.
+        factor = factor @ eigenvectors / np.sqrt(np.clip(eigenvalues, 0.2, 25))
+        if np.all((eigenvalues > 0.6) & (eigenvalues < 1.7)):
             if number < 3:
                 break
             # The first search had the wrong scales, and may have stalled on a ridge.
-            before, centre = centre, _mode(density, centre, factor)
+            before, centre = centre, _nelder_mead_mode(density, centre, factor)
             if np.abs(np.linalg.solve(factor, centre - before)).max() < 0.5:
                 break
     return AffineFrame(centre, np.linalg.qr(factor.T)[1].T)

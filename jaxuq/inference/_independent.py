@@ -1,4 +1,4 @@
-"""Draws from a density whose grid is known."""
+"""An independence Metropolis sampler whose proposal is a quadrature grid."""
 
 import itertools
 
@@ -10,12 +10,12 @@ from ._nuts import Chains
 from ._quadrature import COSTLY_WIDTH, SinhGrid
 
 _NUM_CHECKED = 64
-_CLOSE = 0.01
+_MAX_INTERPOLATION_ERROR = 0.01
 _BURN_IN = 16
 
 
 def _interpolate(grid: SinhGrid, ticks: np.ndarray) -> np.ndarray:
-    """The log density between nodes, by local cubics; NaN next to a node that was left out.
+    """The log density between nodes, by Lagrange cubics; NaN next to a node that was left out.
 
     They are cubics in the position, not in its arcsinh, and so exact for a normal density.
     """
@@ -37,23 +37,26 @@ def _log_density(density: Batched, grid: SinhGrid, ticks: np.ndarray) -> np.ndar
         return density(positions)
     logs = _interpolate(grid, ticks)
     checked = np.flatnonzero(~np.isnan(logs))[:_NUM_CHECKED]
-    if not checked.size or np.abs(density(positions[checked]) - logs[checked]).mean() > _CLOSE:
+    if (
+        not checked.size
+        or np.abs(density(positions[checked]) - logs[checked]).mean() > _MAX_INTERPOLATION_ERROR
+    ):
         return density(positions)
     logs[np.isnan(logs)] = density(positions[np.isnan(logs)])
     return logs
 
 
-def _accepted(log_ratios: np.ndarray, slack: np.ndarray) -> list[int]:
+def _independence_chain(log_ratios: np.ndarray, exponentials: np.ndarray) -> list[int]:
     """At each step of an independence sampler, the proposal that the chain is at."""
     ratios, current, path = log_ratios.tolist(), 0, []
-    for step, allowed in enumerate(slack.tolist()):
-        if ratios[step] + allowed > ratios[current]:
+    for step, exponential in enumerate(exponentials.tolist()):
+        if ratios[step] + exponential > ratios[current]:
             current = step
         path.append(current)
     return path
 
 
-def sample_grid(
+def sample_from_grid(
     density: Batched, grid: SinhGrid, *, key: Array, num_chains: int, num_draws: int
 ) -> Chains:
     """Metropolis chains whose proposals are independent draws from the grid's cells.
@@ -62,13 +65,15 @@ def sample_grid(
     interpolated between the nodes, if it is within 1% of that at a sample of the proposals.
     """
     generator, shape = generator_of(key), (num_chains, _BURN_IN + num_draws)
-    shares = grid.weights / grid.weights.sum()  # Rounding shows where the log density is huge.
-    picks = generator.choice(len(grid.weights), shape[0] * shape[1], p=shares)
+    probabilities = (
+        grid.weights / grid.weights.sum()
+    )  # Rounding shows where the log density is huge.
+    picks = generator.choice(len(grid.weights), shape[0] * shape[1], p=probabilities)
     ticks = grid.ticks[grid.steps[picks]]
     ticks += generator.uniform(-0.5, 0.5, ticks.shape) * (grid.ticks[1] - grid.ticks[0])
     log_ratios = _log_density(density, grid, ticks) + np.log(np.cosh(ticks)).sum(1)
     log_ratios = (log_ratios - np.log(grid.weights[picks])).reshape(shape)
-    paths = np.array(list(map(_accepted, log_ratios, generator.exponential(size=shape))))
+    paths = np.array(list(map(_independence_chain, log_ratios, generator.exponential(size=shape))))
     proposals = grid.frame.place(np.sinh(ticks)).reshape(*shape, -1)
     positions = np.take_along_axis(proposals, paths[:, _BURN_IN:, None], 1)
     return Chains.without_divergences(positions, density.count)

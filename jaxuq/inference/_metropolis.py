@@ -19,9 +19,12 @@ _STEPS_PER_COORDINATE = 4
 def _advance(log_density: LogDensity, position: Any, axes: Any, key: Array) -> Any:
     def move(state: Any, step: Any) -> Any:
         proposed = state[0] + step[0]
-        found = log_density(proposed).astype(state[1].dtype)
-        is_taken = found - state[1] > -step[1]
-        state = jnp.where(is_taken, proposed, state[0]), jnp.where(is_taken, found, state[1])
+        proposed_log_density = log_density(proposed).astype(state[1].dtype)
+        is_accepted = proposed_log_density - state[1] > -step[1]
+        state = (
+            jnp.where(is_accepted, proposed, state[0]),
+            jnp.where(is_accepted, proposed_log_density, state[1]),
+        )
         return state, state[0]
 
     size, value, keys = len(axes), log_density(position), jax.random.split(key, 3)

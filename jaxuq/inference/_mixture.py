@@ -15,7 +15,7 @@ _MAX_STEPS = 300
 _TOLERANCE = 2e-5
 
 
-class NormalMixture(NamedTuple):
+class GaussianMixture(NamedTuple):
     weights: np.ndarray
     means: np.ndarray
     covariances: np.ndarray
@@ -32,38 +32,39 @@ class NormalMixture(NamedTuple):
 
 def improve_normals(
     columns: np.ndarray,
-    shares: np.ndarray,
+    responsibilities: np.ndarray,
     num_steps: int,
     *,
     ridge: float = _RIDGE,
     scatter: float = 0.0,
     tolerance: float = _TOLERANCE,
-) -> NormalMixture:
-    """From each component's share (component, row) of the rows of `columns` (column, row).
+) -> GaussianMixture:
+    """EM steps on `columns` (column, row), from initial `responsibilities` (component, row).
 
     `ridge` is added to each variance, and `scatter` to each sum of squares.
     """
     (width, num_rows), before = columns.shape, -math.inf
     while True:
-        masses = shares.sum(1) + 1e-12
-        means = shares @ columns.T / masses[:, None]
-        covariances, logs = np.empty((len(masses), width, width)), np.empty_like(shares)
+        masses = responsibilities.sum(1) + 1e-12
+        means = responsibilities @ columns.T / masses[:, None]
+        covariances, logs = np.empty((len(masses), width, width)), np.empty_like(responsibilities)
         for k, mass in enumerate(masses):
             centred = columns - means[k, :, None]
-            covariances[k] = (centred * shares[k]) @ centred.T / mass
+            covariances[k] = (centred * responsibilities[k]) @ centred.T / mass
             covariances[k] += (ridge + scatter / mass) * np.eye(width)
             factor = np.linalg.cholesky(covariances[k])
-            white = np.linalg.inv(factor) @ centred
-            own = math.log(mass / num_rows) - np.log(factor.diagonal()).sum()
+            whitened = np.linalg.inv(factor) @ centred
+            log_factor = math.log(mass / num_rows) - np.log(factor.diagonal()).sum()
             logs[k] = (
-                own - (np.einsum("ij,ij->j", white, white) + width * math.log(2 * math.pi)) / 2
+                log_factor
+                - (np.einsum("ij,ij->j", whitened, whitened) + width * math.log(2 * math.pi)) / 2
             )
-        top = logs.max(0)
-        shares = np.exp(np.maximum(logs - top, -100))
-        totals = shares.sum(0)
-        shares /= totals
-        fitted = NormalMixture(
-            masses / masses.sum(), means, covariances, (top + np.log(totals)).sum()
+        peak = logs.max(0)
+        responsibilities = np.exp(np.maximum(logs - peak, -100))
+        totals = responsibilities.sum(0)
+        responsibilities /= totals
+        fitted = GaussianMixture(
+            masses / masses.sum(), means, covariances, (peak + np.log(totals)).sum()
         )
         num_steps -= 1
         if not num_steps or fitted.log_likelihood - before < tolerance * num_rows:
@@ -71,39 +72,43 @@ def improve_normals(
         before = fitted.log_likelihood
 
 
-def _seeded(columns: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
-    """Each row belongs to the nearest of seeds that are drawn far from each other."""
-    distances, chances = [], np.ones(columns.shape[1])
+def _kmeans_plus_plus(
+    columns: np.ndarray, count: int, generator: np.random.Generator
+) -> np.ndarray:
+    """Hard responsibilities: each row belongs to the nearest of the k-means++ seeds."""
+    distances, weights = [], np.ones(columns.shape[1])
     for _ in range(count):
-        seed = generator.choice(len(chances), p=chances / chances.sum())
+        seed = generator.choice(len(weights), p=weights / weights.sum())
         distances.append(((columns - columns[:, seed, None]) ** 2).sum(0))
-        chances = np.min(distances, axis=0) + 1e-12
+        weights = np.min(distances, axis=0) + 1e-12
     return (np.argmin(distances, axis=0) == np.arange(count)[:, None]) * 1.0
 
 
-def _shares(fitted: NormalMixture, columns: np.ndarray) -> np.ndarray:
+def _responsibilities(fitted: GaussianMixture, columns: np.ndarray) -> np.ndarray:
     factors = np.linalg.cholesky(fitted.covariances)
-    white = np.linalg.inv(factors) @ (columns - fitted.means[..., None])
-    own = np.log(fitted.weights) - np.log(factors.diagonal(0, 1, 2)).sum(1)
-    logs = own[:, None] - (white**2).sum(1) / 2
-    shares = np.exp(np.maximum(logs - logs.max(0), -100))
-    return shares / shares.sum(0)
+    whitened = np.linalg.inv(factors) @ (columns - fitted.means[..., None])
+    log_factors = np.log(fitted.weights) - np.log(factors.diagonal(0, 1, 2)).sum(1)
+    logs = log_factors[:, None] - (whitened**2).sum(1) / 2
+    responsibilities = np.exp(np.maximum(logs - logs.max(0), -100))
+    return responsibilities / responsibilities.sum(0)
 
 
-def fit_normals(rows: np.ndarray, count: int, generator: np.random.Generator) -> NormalMixture:
-    """The best of a few short trials on the first rows, carried on to its end on all."""
+def fit_normals(rows: np.ndarray, count: int, generator: np.random.Generator) -> GaussianMixture:
+    """EM from several starts on the first rows; the best by BIC then runs to convergence on all."""
     columns = np.ascontiguousarray(rows.T)
     # A thin direction that is real, as when the range of a cut dwarfs the scatter, must stay thin.
-    spreads = np.linalg.eigvalsh(np.atleast_2d(np.cov(columns)))
-    ridge = min(_RIDGE, 1e-3 * spreads[spreads > 1e-10].min(initial=1))
+    eigenvalues = np.linalg.eigvalsh(np.atleast_2d(np.cov(columns)))
+    ridge = min(_RIDGE, 1e-3 * eigenvalues[eigenvalues > 1e-10].min(initial=1))
     improve = functools.partial(improve_normals, ridge=ridge)
     single = improve(columns, np.ones((1, len(rows))), 1)
     if count == 1:
         return single
-    few = columns[:, :_TRIAL_ROWS]
+    trial_columns = columns[:, :_TRIAL_ROWS]
     # Unwhitened, the seeds would all line up along the range of the cut, which is drawn wide.
-    white = np.linalg.solve(np.linalg.cholesky(single.covariances[0]), few)
-    starts = (_seeded(white, count, generator) for _ in range(_NUM_STARTS))
-    trials = [improve(few, shares, _TRIAL_STEPS) for shares in starts]
-    best = min(trials, key=lambda own: np.nan_to_num(own.bic(few.shape[1]), nan=np.inf))
-    return improve(columns, _shares(best, columns), _MAX_STEPS)
+    whitened = np.linalg.solve(np.linalg.cholesky(single.covariances[0]), trial_columns)
+    starts = (_kmeans_plus_plus(whitened, count, generator) for _ in range(_NUM_STARTS))
+    trials = [improve(trial_columns, responsibilities, _TRIAL_STEPS) for responsibilities in starts]
+    best = min(
+        trials, key=lambda trial: np.nan_to_num(trial.bic(trial_columns.shape[1]), nan=np.inf)
+    )
+    return improve(columns, _responsibilities(best, columns), _MAX_STEPS)

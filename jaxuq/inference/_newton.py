@@ -14,12 +14,18 @@ from jax.scipy.linalg import solve_triangular
 
 from ..numerics import as_float, epsilon
 
-Local = Callable[[Array, Array], tuple[Array, Array, Array]]
-"""The value, the gradient and the curvature at a position, given a width for each coordinate."""
+QuadraticExpansion = Callable[[Array, Array], tuple[Array, Array, Array]]
+"""The value, gradient and Hessian at a position, given a typical width for each coordinate."""
 
 
 class NewtonMinimum(NamedTuple):
-    """`remaining` is twice what a full Newton step would still gain."""
+    """Where a damped Newton search stands.
+
+    Attributes:
+        curvature: the Hessian H, or its Gauss-Newton approximation.
+        scales: the square roots of H's diagonal, by which the coordinates are scaled (Marquardt).
+        newton_decrement: g' H^-1 g, which is twice what a full Newton step would still gain.
+    """
 
     position: Array
     value: Array
@@ -31,8 +37,12 @@ class NewtonMinimum(NamedTuple):
 
     def factor(self, least: float) -> Array:
         """A triangular root of the inverse curvature, after `least` is added to that."""
-        sharpness, axes = jnp.linalg.eigh(self.curvature / jnp.outer(self.scales, self.scales))
-        precision = axes * jnp.maximum(jnp.abs(sharpness), 100 * epsilon()) @ axes.T
+        eigenvalues, eigenvectors = jnp.linalg.eigh(
+            self.curvature / jnp.outer(self.scales, self.scales)
+        )
+        precision = (
+            eigenvectors * jnp.maximum(jnp.abs(eigenvalues), 100 * epsilon()) @ eigenvectors.T
+        )
         root = jnp.linalg.cholesky(precision + jnp.diag(least / self.scales**2))
         return solve_triangular(root, jnp.diag(1 / self.scales), lower=True).T
 
@@ -45,27 +55,27 @@ def differences(function: Callable[[Array], Array], position: Array, steps: Arra
     return jnp.moveaxis(ahead - behind, 0, -1) / jnp.diag(moved[0] - moved[1])
 
 
-def local_shape(objective: Callable[[Array], Array], is_differentiable: bool) -> Local:
-    """The curvature comes from differences of the gradient."""
+def local_shape(objective: Callable[[Array], Array], is_differentiable: bool) -> QuadraticExpansion:
+    """The Hessian is by forward differences of the gradient, which may itself be by differences."""
 
-    def local(position: Array, widths: Array) -> tuple[Array, Array, Array]:
-        share = 4 * epsilon() ** (1 / 3 if is_differentiable else 1 / 5)
-        steps = jnp.maximum(share * widths, 64 * epsilon() * jnp.abs(position))
+    def expansion_at(position: Array, widths: Array) -> tuple[Array, Array, Array]:
+        relative_step = 4 * epsilon() ** (1 / 3 if is_differentiable else 1 / 5)
+        steps = jnp.maximum(relative_step * widths, 64 * epsilon() * jnp.abs(position))
 
         def by_differences(at: Array) -> tuple[Array, Array]:
             return objective(at), differences(objective, at, steps)
 
         moved = position + jnp.concatenate([jnp.zeros((1, len(steps))), jnp.diag(steps)])
-        sloped = jax.value_and_grad(objective) if is_differentiable else by_differences
-        values, slopes = jax.vmap(sloped)(moved)
-        curvature = (slopes[1:] - slopes[0]) / (jnp.diag(moved[1:]) - position)[:, None]
-        return values[0], slopes[0], (curvature + curvature.T) / 2
+        value_and_gradient = jax.value_and_grad(objective) if is_differentiable else by_differences
+        values, gradients = jax.vmap(value_and_gradient)(moved)
+        curvature = (gradients[1:] - gradients[0]) / (jnp.diag(moved[1:]) - position)[:, None]
+        return values[0], gradients[0], (curvature + curvature.T) / 2
 
-    return local
+    return expansion_at
 
 
 def descend(
-    local: Local,
+    expansion_at: QuadraticExpansion,
     start: Array,
     *,
     max_steps: int,
@@ -73,18 +83,26 @@ def descend(
     relative: float = 0.0,
     least_scale: float = 0.0,
 ) -> NewtonMinimum:
-    """From `start`, until `remaining` is below `absolute` plus `relative` times the value.
+    """Minimize from `start`, until the Newton decrement is below `absolute` + `relative` * value.
 
-    A step to where anything is not finite is taken back. The value stays infinite if that is so at
-    the start. `least_scale` is the inverse of the greatest width that a coordinate can have.
+    Negative eigenvalues of the Hessian are replaced by their absolute values, so that each step
+    descends. A step to where anything is not finite is rejected. The value stays infinite if that
+    is so at the start. `least_scale` is the inverse of the greatest width of a coordinate.
     """
 
     def step(state: tuple[NewtonMinimum, Array, Array]) -> tuple[NewtonMinimum, Array, Array]:
         old, damping, _ = state
-        sharpness, axes = jnp.linalg.eigh(old.curvature / jnp.outer(old.scales, old.scales))
-        along, sharpness = (old.gradient / old.scales) @ axes, jnp.abs(sharpness) + 8 * epsilon()
-        position = old.position - axes @ (along / (sharpness + damping)) / old.scales
-        value, gradient, curvature = local(position, 1 / old.scales)
+        eigenvalues, eigenvectors = jnp.linalg.eigh(
+            old.curvature / jnp.outer(old.scales, old.scales)
+        )
+        rotated_gradient, eigenvalues = (
+            (old.gradient / old.scales) @ eigenvectors,
+            jnp.abs(eigenvalues) + 8 * epsilon(),
+        )
+        position = (
+            old.position - eigenvectors @ (rotated_gradient / (eigenvalues + damping)) / old.scales
+        )
+        value, gradient, curvature = expansion_at(position, 1 / old.scales)
         is_first = old.num_steps == 0
         is_better = jnp.isfinite(value + gradient.sum() + curvature.sum()) & (value < old.value)
         # Scales fall slowly, so that a parameter which loses its effect does not run away.
@@ -95,11 +113,13 @@ def descend(
             position, value, gradient, curvature, scales, old.remaining, old.num_steps
         )
         kept = jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, old)
-        remaining = jnp.where(is_first, jnp.inf, (along**2 / sharpness).sum())
+        newton_decrement = jnp.where(is_first, jnp.inf, (rotated_gradient**2 / eigenvalues).sum())
         rounding = jnp.where(is_better, 0, 64 * epsilon())
-        is_done = remaining < absolute + jnp.maximum(relative, rounding) * jnp.abs(kept.value)
+        is_done = newton_decrement < absolute + jnp.maximum(relative, rounding) * jnp.abs(
+            kept.value
+        )
         is_done |= ~is_better & (is_first | (damping > 1e12) | (position == old.position).all())
-        kept = kept._replace(remaining=remaining, num_steps=old.num_steps + 1)
+        kept = kept._replace(remaining=newton_decrement, num_steps=old.num_steps + 1)
         return kept, jnp.where(is_better, jnp.maximum(damping / 5, 1e-20), damping * 4), is_done
 
     size, infinite = len(start), as_float(jnp.inf)

@@ -59,7 +59,7 @@ def _kernels(log_density: LogDensity, start: Any, key: Array, tuning: _Tuning) -
 def _first_state(
     log_density: LogDensity, start: Array, key: Array, chain: Any, tuning: _Tuning
 ) -> Any:
-    """The state, and whether the chains must take turns."""
+    """The initial state, and whether the chains must run one after another."""
     key = jax.random.fold_in(key, chain)
     first = jax.jit(lambda start, key: _kernels(log_density, start, key, tuning)[0])
     runs_alone = on_cpu() and waits_on_pool(first.trace(start, key).jaxpr.jaxpr)
@@ -73,8 +73,8 @@ def _advance(log_density: LogDensity, state: Any, tuning: _Tuning, length: int) 
     from numpyro.infer.util import ParamInfo
 
     # NumPyro keeps the adaptation in a closure that only initializing fills.
-    here = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    step = _kernels(log_density, here, state.rng_key, tuning)[1]
+    start = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    step = _kernels(log_density, start, state.rng_key, tuning)[1]
 
     def draw(state: Any, _: None) -> Any:
         state = step(state)
@@ -109,16 +109,16 @@ def sample_nuts(
         return _advance(log_density, state, tuning, _SEGMENT)
     if not is_eager():
 
-        def whole(start: Array, number: Array) -> Any:
+        def whole_chain(start: Array, number: Array) -> Any:
             state = _first_state(log_density, start, key, number, tuning)[0]
             return _advance(log_density, state, tuning, length)[1]
 
-        positions, diverged, steps = jax.vmap(whole)(starts, jnp.asarray(numbers))
+        positions, diverged, steps = jax.vmap(whole_chain)(starts, jnp.asarray(numbers))
         return Chains(positions[:, kept], diverged[:, kept].sum(1), steps.sum(1))
 
     first, stop = own_share(0, len(starts))
     records = [np.zeros((*np.shape(starts)[:1], length, *np.shape(starts)[1:]), default_float())]
-    records += [np.zeros((len(starts), length), kind) for kind in (np.int32, np.int32)]
+    records += [np.zeros((len(starts), length), dtype) for dtype in (np.int32, np.int32)]
     devices, settings = local_devices(), carry_settings()
     done, lock, cancelled = np.zeros(len(starts), int), threading.Lock(), threading.Event()
     states: dict[int, Any] = {}
@@ -153,6 +153,6 @@ def sample_nuts(
         finally:
             cancelled.set()
     positions, diverged, steps = (
-        np.sum(own, 0) for own in zip(*from_every_process(records), strict=True)
+        np.sum(by_process, 0) for by_process in zip(*from_every_process(records), strict=True)
     )
     return Chains(positions[:, kept], diverged[:, kept].sum(1), steps.sum(1))

@@ -64,9 +64,9 @@ def shaped_draws(
 
 
 class Posterior(Result, Uncertain):
-    """What is believed about some parameters, given data. Attributes are dicts by name.
+    """Posterior draws of some parameters, with their diagnostics. Attributes are dicts by name.
 
-    As an input it is one joint belief: `Inputs(posterior, load=...)`.
+    As an input it is one joint epistemic distribution: `Inputs(posterior, load=...)`.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -173,10 +173,15 @@ class Posterior(Result, Uncertain):
         """The joint posterior of some of the parameters."""
         for name in names or [None]:
             check_choice("name", name, self.names)
-        places = self._by_name(np.arange(len(self.labels)))
-        own = np.concatenate([np.ravel(places[name]) for name in names])
-        arrays = self._draws[own], self._rows[own], self._r_hat[own], self._ess[own]
-        status, shapes = self.status & int(Status.NOT_CONVERGED), (places[n].shape for n in names)
+        indices = self._by_name(np.arange(len(self.labels)))
+        selected = np.concatenate([np.ravel(indices[name]) for name in names])
+        arrays = (
+            self._draws[selected],
+            self._rows[selected],
+            self._r_hat[selected],
+            self._ess[selected],
+        )
+        status, shapes = self.status & int(Status.NOT_CONVERGED), (indices[n].shape for n in names)
         return Posterior(status, self.cost, names, tuple(shapes), *arrays, self._divergences)
 
     def to_arviz(self) -> Any:
@@ -277,26 +282,27 @@ class Posterior(Result, Uncertain):
         names = ("mean", "mean_error", "sd", "r_hat", "ess", "num_divergences")
         num_chains, num_draws = self._draws.shape[1:]
         sizes = {"num_chains": num_chains, "num_draws": num_draws}
-        own = {name: getattr(self, name) for name in names}
+        estimates = {name: getattr(self, name) for name in names}
         return jsonable(
-            {**own, "credible_interval": self.credible_interval(), **sizes, **self._common()}
+            {**estimates, "credible_interval": self.credible_interval(), **sizes, **self._common()}
         )
 
 
 def arrangement(draws: Any) -> np.ndarray:
-    """An order of draws (parameter, draw): in strips inside each replicate's stretch of the chains.
+    """An order for draws (parameter, draw) in which neighbours are alike.
 
-    Neighbouring rows are then alike, so that evenly spread points pick an even sample of them.
-    Traced draws keep their order.
+    Evenly spread points then pick a stratified sample. Each replicate keeps a contiguous part of
+    the chains, which is cut into strips by the first parameter and sorted by the second, in
+    alternating directions. Traced draws keep their order.
     """
     order = np.arange(draws.shape[1])
     if not is_concrete(draws):
         return order
-    stretches = []
-    for places in np.array_split(order, NUM_REPLICATES):
-        stretch = draws[:, places]
-        rank = stretch[0].argsort().argsort()
+    strata = []
+    for indices in np.array_split(order, NUM_REPLICATES):
+        stratum = draws[:, indices]
+        rank = stratum[0].argsort().argsort()
         strip = rank // max(4 * math.isqrt(rank.size), 1)
-        within = stretch[min(1, len(stretch) - 1)] * (-1) ** strip
-        stretches.append(places[np.lexsort((within, strip))])
-    return np.concatenate(stretches)
+        within = stratum[min(1, len(stratum) - 1)] * (-1) ** strip
+        strata.append(indices[np.lexsort((within, strip))])
+    return np.concatenate(strata)

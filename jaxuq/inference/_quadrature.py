@@ -10,12 +10,12 @@ from ._frame import AffineFrame, locate
 
 
 class _GridRule(NamedTuple):
-    """Nodes along an axis, and how far they reach before the sinh."""
+    """The numbers of nodes along an axis, and their range before the sinh is applied."""
 
-    fewest: int
-    usual: int
-    most: int
-    reach: float
+    min_nodes: int
+    usual_nodes: int
+    max_nodes: int
+    half_width: float
 
 
 _RULES = {
@@ -27,9 +27,9 @@ _RULES = {
 }
 MAX_GRID_DIMENSION = max(_RULES)
 COSTLY_WIDTH = 1024
-"""Past this, evaluations are spared: the grid starts coarse, and leaves out the far tails."""
+"""Past this work for one evaluation, the grid starts coarse, and leaves out the far tails."""
 _FINE, _ROUGH = 1e-5, 1e-2
-_SPARE_WORK = 2e7
+_CHEAP_WORK = 2e7
 
 
 class SinhGrid(NamedTuple):
@@ -56,7 +56,7 @@ class SinhGrid(NamedTuple):
     def coarser(self) -> "SinhGrid":
         """With every other node on each axis."""
         halved = self.logs[(slice(None, None, 2),) * self.logs.ndim]
-        return _summed(halved, self.ticks[::2], self.frame)
+        return _trapezoid_rule(halved, self.ticks[::2], self.frame)
 
 
 def _log_masses(logs: np.ndarray, ticks: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ def _log_masses(logs: np.ndarray, ticks: np.ndarray) -> np.ndarray:
     return logs + sum(np.ix_(*[widths] * logs.ndim))
 
 
-def _summed(logs: np.ndarray, ticks: np.ndarray, frame: AffineFrame) -> SinhGrid:
+def _trapezoid_rule(logs: np.ndarray, ticks: np.ndarray, frame: AffineFrame) -> SinhGrid:
     is_known = logs > -np.inf
     steps, masses = np.argwhere(is_known), _log_masses(logs, ticks)[is_known]
     total = log_total(masses)
@@ -89,15 +89,15 @@ def _with_neighbours(mask: np.ndarray) -> np.ndarray:
 
 
 def _fill(density: Batched, logs: np.ndarray, ticks: np.ndarray, frame: AffineFrame) -> None:
-    """Evaluate outward from the nodes that matter, until all their neighbours are known."""
-    depth = 16 if density.width > COSTLY_WIDTH else 65
+    """Flood fill: evaluate the neighbours of nodes with notable mass, until none is left."""
+    log_cutoff = 16 if density.width > COSTLY_WIDTH else 65
     volumes = _log_masses(np.zeros(logs.shape), ticks)
     for number in itertools.count():
         if number == 0 and np.isnan(logs).all():
             wanted = np.isnan(logs)
         else:
             masses = logs + volumes
-            wanted = _with_neighbours(masses > np.nanmax(masses) - depth) & np.isnan(logs)
+            wanted = _with_neighbours(masses > np.nanmax(masses) - log_cutoff) & np.isnan(logs)
         if not wanted.any():
             return
         logs[wanted] = density(frame.place(np.sinh(ticks[np.argwhere(wanted)])))
@@ -107,15 +107,15 @@ def _refine(density: Batched, frame: AffineFrame) -> SinhGrid:
     dimension = len(frame.centre)
     rule = _RULES[dimension]
     logs = np.full(
-        (rule.fewest if density.width > COSTLY_WIDTH else rule.usual,) * dimension, np.nan
+        (rule.min_nodes if density.width > COSTLY_WIDTH else rule.usual_nodes,) * dimension, np.nan
     )
     while True:
-        ticks = np.linspace(-rule.reach, rule.reach, len(logs))
+        ticks = np.linspace(-rule.half_width, rule.half_width, len(logs))
         _fill(density, logs, ticks, frame)
-        grid = _summed(logs, ticks, frame)
-        is_cheap = len(grid.nodes) * 2**dimension * (density.width + 16) < _SPARE_WORK
-        unsettled = grid.error - grid.weights[grid.is_outermost].sum()
-        if len(logs) >= rule.most or unsettled < (_FINE if is_cheap else _ROUGH):
+        grid = _trapezoid_rule(logs, ticks, frame)
+        is_cheap = len(grid.nodes) * 2**dimension * (density.width + 16) < _CHEAP_WORK
+        step_error = grid.error - grid.weights[grid.is_outermost].sum()
+        if len(logs) >= rule.max_nodes or step_error < (_FINE if is_cheap else _ROUGH):
             return grid
         logs = np.full((2 * len(logs) - 1,) * dimension, np.nan)
         logs[(slice(None, None, 2),) * dimension] = grid.logs

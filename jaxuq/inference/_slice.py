@@ -37,21 +37,21 @@ def _update(
 ) -> tuple[Array, Array, Array]:
     """One move along a line. All three phases share a loop, so that the density compiles once."""
     first_key, key = jax.random.split(key)
-    height, shift, share = jax.random.uniform(first_key, (3,), position.dtype)
+    height, shift, budget_fraction = jax.random.uniform(first_key, (3,), position.dtype)
     level, outward = value + jnp.log1p(-height), jnp.array([-1, 1])
-    leftward = jnp.floor(_MAX_STEPS_OUT * share)
+    leftward = jnp.floor(_MAX_STEPS_OUT * budget_fraction)
 
     def probe(search: _Bracket) -> _Bracket:
-        chance = jax.random.uniform(jax.random.fold_in(key, search.calls), (), position.dtype)
+        uniform = jax.random.uniform(jax.random.fold_in(key, search.calls), (), position.dtype)
         (left, right), shrinks = search.ends, search.phase == _SHRINK
-        offset = jnp.stack([left, right, left + chance * (right - left)])[search.phase]
-        found = log_density(position + offset * direction).astype(value.dtype)
-        inside = found >= level
+        offset = jnp.stack([left, right, left + uniform * (right - left)])[search.phase]
+        log_value = log_density(position + offset * direction).astype(value.dtype)
+        inside = log_value >= level
         grows = (jnp.arange(2) == search.phase) & inside & (search.steps_left > 0)
         cut = shrinks & (outward * offset > 0)
         phase = search.phase + jnp.where(shrinks, inside, ~grows.any())
         ends = jnp.where(cut, offset, search.ends + outward * grows)
-        return _Bracket(phase, ends, search.steps_left - grows, offset, found, search.calls + 1)
+        return _Bracket(phase, ends, search.steps_left - grows, offset, log_value, search.calls + 1)
 
     budget = jnp.stack([leftward, _MAX_STEPS_OUT - 1 - leftward])
     first = _Bracket(
@@ -93,23 +93,23 @@ def sample_in_segments(
     num_draws: int,
     progress: Progress,
 ) -> Chains:
-    """Chains that `advance` along the axes of a covariance, which they learn as they warm up."""
-    warm = -(-num_warmup // SEGMENT)
-    segments, length = warm + -(-num_draws // SEGMENT), num_warmup + num_draws
+    """Chains that `advance` along the axes of a covariance, which is adapted during the warm-up."""
+    num_warmup_segments = -(-num_warmup // SEGMENT)
+    segments, length = num_warmup_segments + -(-num_draws // SEGMENT), num_warmup + num_draws
     chains, evaluations = [], np.zeros(len(starts), int)
     for number, position in enumerate(np.asarray(starts, float)):
         factor, history = np.eye(len(position)), []
         for segment in range(segments):
-            own_key = jax.random.fold_in(key, number * segments + segment)
-            found = advance(log_density, position, factor.T, own_key)
-            positions, count, first_value = jax.device_get(found)
+            segment_key = jax.random.fold_in(key, number * segments + segment)
+            advanced = advance(log_density, position, factor.T, segment_key)
+            positions, count, first_value = jax.device_get(advanced)
             if not np.isfinite(first_value):
                 raise UQError(f"The density is {first_value} where chain {number} starts. Move it.")
             history.append(positions.astype(float))
             position = history[-1][-1]
             evaluations[number] += count
-            if segment < warm:
+            if segment < num_warmup_segments:
                 factor = AffineFrame.of(np.concatenate(history[len(history) // 2 :])).factor
             progress.update(number * length + length * (segment + 1) // segments)
-        chains.append(np.concatenate(history[warm:])[:num_draws])
+        chains.append(np.concatenate(history[num_warmup_segments:])[:num_draws])
     return Chains(np.stack(chains), 0 * evaluations, evaluations)

@@ -1,4 +1,4 @@
-"""Picking by weight, and the weight that a normal reading gives."""
+"""Weighted samples: resampling, quantiles, and the likelihood of a normal measurement."""
 
 from typing import Any
 

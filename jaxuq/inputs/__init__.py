@@ -1,8 +1,7 @@
 """The inputs of a model, as one labelled cube."""
 
-from ._batching import Batches as Batches
-from ._batching import alike as alike
 from ._dependent import Dependent as Dependent
+from ._fast_quantiles import with_fast_quantiles as with_fast_quantiles
 from ._imprecise import DempsterShafer, DistributionFree
 from ._imprecise import FocalElements as FocalElements
 from ._inputs import Inputs
@@ -11,8 +10,8 @@ from ._inputs import as_inputs as as_inputs
 from ._inputs import change_uncorrelated as change_uncorrelated
 from ._inputs import join as join
 from ._inputs import joined as joined
+from ._inputs import with_current_definitions as with_current_definitions
 from ._inputs import with_draws_matched as with_draws_matched
-from ._inputs import with_edits as with_edits
 from ._joint import Joint as Joint
 from ._kinds import Belief as Belief
 from ._kinds import Fixed as Fixed
@@ -22,6 +21,7 @@ from ._kinds import Relabelled as Relabelled
 from ._kinds import Whole as Whole
 from ._kinds import WrittenInteger as WrittenInteger
 from ._named import named_intervals as named_intervals
-from ._quickened import quickened as quickened
+from ._stacking import StackedInputs as StackedInputs
+from ._stacking import group_alike as group_alike
 
 __all__ = ["DempsterShafer", "DistributionFree", "Inputs", "Interval", "epistemic", "membership"]

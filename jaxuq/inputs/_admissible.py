@@ -5,7 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..distributions.dependence import Pairs, Relation, matrix_of, reach, rounding
+from ..distributions.dependence import (
+    Pairs,
+    Relation,
+    correlation_tolerance,
+    matrix_of,
+    value_range,
+)
 from ..errors import UQError
 from ..runtime import is_concrete
 from ._dependent import Statement
@@ -19,7 +25,7 @@ def stated_ends(statement: Statement) -> np.ndarray | None:
         return None
     ends = np.repeat(np.asarray(statement.values, float)[:, None], 2, axis=1)
     for slot, unknown in zip(statement.slots, statement.unknowns, strict=True):
-        ends[slot] = reach(unknown)
+        ends[slot] = value_range(unknown)
     return ends
 
 
@@ -31,11 +37,13 @@ def _span(low: float, high: float, *, digits: int = 4) -> str:
     return f"{low:.{digits}g}" if low == high else f"{low:.{digits}g} to {high:.{digits}g}"
 
 
-def attained(statement: Statement, relation: Relation, ends: np.ndarray) -> np.ndarray:
+def attained_parameters(statement: Statement, relation: Relation, ends: np.ndarray) -> np.ndarray:
     """The copula's parameters at both `ends`, shaped (pair, 2, probe), if it can reach them."""
     limits = relation.attainable(ends[:, :1])
     low, high = limits[0].max(1), limits[1].min(1)
-    is_inside = (ends[:, 0] >= low - rounding(np)) & (ends[:, 1] <= high + rounding(np))
+    is_inside = (ends[:, 0] >= low - correlation_tolerance(np)) & (
+        ends[:, 1] <= high + correlation_tolerance(np)
+    )
     if is_inside.all():
         return np.stack([relation.parameters(ends[:, k, None]) for k in (0, 1)], axis=1)
     k = int(np.argmin(is_inside))
@@ -44,7 +52,8 @@ def attained(statement: Statement, relation: Relation, ends: np.ndarray) -> np.n
         remedy = "Keep it in that range, for example with Truncated"
     if statement.measure == "pearson":
         cause += " and these marginals"
-        cause += ", over all that their parameters may be," * (limits[0].shape[1] > 1)
+        if limits[0].shape[1] > 1:
+            cause += ", over all that their parameters may be,"
         remedy += ', or use measure="spearman", which any marginals can reach'
     raise UQError(
         f"A {statement.measure} correlation of {_span(*ends[k], digits=7)} between "
@@ -53,8 +62,8 @@ def attained(statement: Statement, relation: Relation, ends: np.ndarray) -> np.n
     )
 
 
-def _is_possible(matrix: np.ndarray) -> bool:
-    return bool(np.linalg.eigvalsh(matrix)[0] >= -rounding(np) / 100)
+def _is_positive_semidefinite(matrix: np.ndarray) -> bool:
+    return bool(np.linalg.eigvalsh(matrix)[0] >= -correlation_tolerance(np) / 100)
 
 
 def _worst_corner(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -83,31 +92,37 @@ def check_definite(
     size, pairs = len(statement.names), statement.pairs
     ends = parameters.min((1, 2)), parameters.max((1, 2))
     matrix = _worst_corner(*(matrix_of(end, pairs, size) for end in ends))
-    if _is_possible(matrix):
+    if _is_positive_semidefinite(matrix):
         return
-    # In a smallest impossible set, any one pair can mend it.
-    culprits = list(range(size))
+    # Find a smallest set of inputs whose matrix is not positive semidefinite. Any one pair in it
+    # can then mend it, and the Schur complement gives that pair's attainable range.
+    conflicting = list(range(size))
     for k in reversed(range(size)):
-        rest = [other for other in culprits if other != k]
-        culprits = culprits if _is_possible(matrix[np.ix_(rest, rest)]) else rest
-    candidates = list(itertools.combinations(culprits, 2))
+        rest = [other for other in conflicting if other != k]
+        conflicting = conflicting if _is_positive_semidefinite(matrix[np.ix_(rest, rest)]) else rest
+    candidates = list(itertools.combinations(conflicting, 2))
     pair = next((pair for pair in candidates if pair not in pairs), candidates[-1])
-    rest = [k for k in culprits if k not in pair]
-    links = matrix[np.ix_(rest, pair)]
-    explained = links.T @ np.linalg.pinv(matrix[np.ix_(rest, rest)]) @ links
+    rest = [k for k in conflicting if k not in pair]
+    cross_correlations = matrix[np.ix_(rest, pair)]
+    explained = (
+        cross_correlations.T @ np.linalg.pinv(matrix[np.ix_(rest, rest)]) @ cross_correlations
+    )
     half = np.sqrt(np.prod(np.maximum(1 - np.diag(explained), 0)))
     relation = relation_of((pair,))
     low, high = (
         float(np.median(relation.measured(np.clip([[explained[0, 1] + offset]], -1, 1))))
         for offset in (-half, half)
     )
-    moves = not np.array_equal(*ends)
+    is_uncertain = not np.array_equal(*ends)
+    when = " for some of the values that they may take" if is_uncertain else ""
+    at_worst = " at their worst" if is_uncertain else ""
+    unnamed = "" if pair in pairs else ", and a pair that is not named has 0"
     raise UQError(
         f"No joint distribution with this copula has these correlations of "
-        f"{', '.join(statement.names[k] for k in culprits)}: their matrix is not positive "
-        f"definite{' for some of the values that they may take' * moves}. Given the others"
-        f"{' at their worst' * moves}, the attainable range for {pair_names(statement, pair)} is "
-        f"{_span(low, high)}{', and a pair that is not named has 0' * (pair not in pairs)}. "
+        f"{', '.join(statement.names[k] for k in conflicting)}: their matrix is not positive "
+        f"definite{when}. Given the others"
+        f"{at_worst}, the attainable range for {pair_names(statement, pair)} is "
+        f"{_span(low, high)}{unnamed}. "
         + (
             "Narrow the ranges, or use fit_correlation, whose matrices are always possible."
             if statement.unknowns

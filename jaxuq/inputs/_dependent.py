@@ -25,11 +25,11 @@ from ..numerics import Tails, as_float
 
 
 class Statement(eqx.Module):
-    """What was said about the dependence of some inputs, whatever their marginals.
+    """The stated correlations of a group of inputs, with their measure and their copula.
 
     Attributes:
         values: by pair, with zeros in the `slots` that `unknowns` fill.
-        matrix: a belief about all pairs at once, which stands in for the values. The pairs then
+        matrix: an uncertain matrix of all pairs, which replaces the values. The pairs then
             follow its upper triangle.
     """
 
@@ -85,21 +85,27 @@ class MovingNataf(eqx.Module):
     num_nodes: int = eqx.field(static=True)
 
     def at(self, group: "Dependent", others: Sequence[Sequence[Tails]]) -> SeriesRelation:
-        scores = as_float(nataf.rule(self.num_nodes).scores)
+        scores = as_float(nataf.quadrature_rule(self.num_nodes).scores)
         terms = [
-            nataf.coefficients(nataf.standardized(marginal.at_scores(scores, own)))
+            nataf.hermite_coefficients(
+                nataf.standardized(marginal.at_scores(scores, parameter_point))
+            )
             if known is None
             else as_float(known)
-            for known, marginal, own in zip(self.known, group.members, others, strict=True)
+            for known, marginal, parameter_point in zip(
+                self.known, group.members, others, strict=True
+            )
         ]
-        return SeriesRelation(group.statement.copula, nataf.products(terms, group.statement.pairs))
+        return SeriesRelation(
+            group.statement.copula, nataf.mehler_terms(terms, group.statement.pairs)
+        )
 
 
 class Dependent(Uncertain):
     """What `Inputs.correlate` makes of connected inputs. Its value has one entry for each.
 
     The members share one block, which the copula spreads over them. Their other blocks keep the
-    members' own names. Where nothing uncertain moves the copula, it is `prepared` once;
+    members' own names. If the copula's parameters are known, it is `prepared` once;
     otherwise `relation` finds its parameters at each point.
     """
 
@@ -114,7 +120,9 @@ class Dependent(Uncertain):
 
     @property
     def marginals(self) -> dict[str, Uncertain]:
-        return {name: own.quantity for name, own in zip(self.names, self.members, strict=True)}
+        return {
+            name: member.quantity for name, member in zip(self.names, self.members, strict=True)
+        }
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -127,7 +135,7 @@ class Dependent(Uncertain):
     @property
     def blocks(self) -> tuple[Block, ...]:
         shared = self.statement.copula.block(self.members[0].blocks[0], len(self.members))
-        own = (
+        member_blocks = (
             dataclasses.replace(block, input=block.input or name)
             for name, member in zip(self.names, self.members, strict=True)
             for block in member.blocks[1:]
@@ -137,7 +145,7 @@ class Dependent(Uncertain):
             for source in self.statement.sources
             for block in source.blocks
         )
-        return (shared, *own, *correlation)
+        return (shared, *member_blocks, *correlation)
 
     def realize(self, point: Sequence[Tails]) -> Array:
         statement, relation, prepared = self.statement, self.relation, self.prepared
@@ -153,10 +161,10 @@ class Dependent(Uncertain):
             member.realize([position, *rest])
             for member, position, rest in zip(self.members, positions, others, strict=True)
         ]
-        is_void = jnp.isnan(prepared).any()
+        is_invalid = jnp.isnan(prepared).any()
         # A discrete marginal would turn a position that is NaN into a number.
-        return jnp.stack([jnp.where(is_void, jnp.nan, value) for value in values])
+        return jnp.stack([jnp.where(is_invalid, jnp.nan, value) for value in values])
 
     def __repr__(self) -> str:
-        marginals = ", ".join(f"{name}={own!r}" for name, own in self.marginals.items())
+        marginals = ", ".join(f"{name}={marginal!r}" for name, marginal in self.marginals.items())
         return f"Inputs({marginals}).{self.statement!r}"

@@ -1,6 +1,6 @@
 """Inputs that vary, with only bounds on their distribution.
 
-Each is a random interval: variability picks the interval, and nothing is known of the place in it.
+Each is a random interval: variability picks the interval, and nothing is known of the value in it.
 """
 
 import functools
@@ -27,8 +27,8 @@ from ..results import check_probability
 from ..runtime import host_or_traced, is_concrete
 
 Pair = tuple[Any, Any]
-_WHICH = Block("variability", "aleatory")
-_WHERE = Block("imprecision", "epistemic", is_interval=True, is_free=True)
+_WHICH_INTERVAL = Block("variability", "aleatory")
+_WHERE_IN_INTERVAL = Block("imprecision", "epistemic", is_interval=True, is_free=True)
 
 
 class FocalElements(Uncertain):
@@ -41,7 +41,7 @@ class FocalElements(Uncertain):
     counts: Any
     """The weight of each interval."""
     _odds: Any
-    """Of being at or before each interval, which picks one in either tail."""
+    """The odds of being at or before each interval. Unlike a CDF, they resolve both tails."""
     limits: Any
     """(low, high) of the quantity itself, infinite unless they were given."""
     _positions: tuple[int, ...] | None = eqx.field(static=True)
@@ -66,8 +66,12 @@ class FocalElements(Uncertain):
     @property
     def blocks(self) -> tuple[Block, ...]:
         if self._positions:
-            return _WHICH, Block("imprecision", "epistemic", self._positions, is_interval=True)
-        return (_WHICH,) if self._positions is None else (_WHICH, _WHERE)
+            return _WHICH_INTERVAL, Block(
+                "imprecision", "epistemic", self._positions, is_interval=True
+            )
+        return (
+            (_WHICH_INTERVAL,) if self._positions is None else (_WHICH_INTERVAL, _WHERE_IN_INTERVAL)
+        )
 
     @property
     def certain_range(self) -> tuple[Array, Array]:
@@ -82,8 +86,8 @@ class FocalElements(Uncertain):
             return low
         inside = point[1]
         if self._positions:
-            own = jnp.maximum(jnp.cumsum(self.lows < self.highs) - 1, 0)[index]
-            inside = Tails(inside.lower[own], inside.upper[own])
+            interval_index = jnp.maximum(jnp.cumsum(self.lows < self.highs) - 1, 0)[index]
+            inside = Tails(inside.lower[interval_index], inside.upper[interval_index])
         return inside.between(low, high)
 
     @property
@@ -97,7 +101,7 @@ class FocalElements(Uncertain):
         return 0.0
 
     def _steps(self, given: Any) -> tuple[Any, Any, list[Pair]]:
-        """The sorted low ends, then the high ends, each with the share up to each and before it."""
+        """The two bounding step CDFs: the sorted low ends and high ends, with cumulative masses."""
         xp, (given, lows, highs, counts) = host_or_traced(
             (given, self.lows, self.highs, self.counts)
         )
@@ -112,7 +116,9 @@ class FocalElements(Uncertain):
         """(low, high) of P(X <= x): its belief and its plausibility."""
         margin = self._margin(level)
         xp, x, steps = self._steps(as_number(x, "x"))
-        high, low = (shares[xp.searchsorted(ends, x, side="right")] for ends, shares in steps)
+        high, low = (
+            cumulative[xp.searchsorted(ends, x, side="right")] for ends, cumulative in steps
+        )
         low = xp.where(x >= self.limits[1], 1.0, xp.maximum(low - margin, 0))
         high = xp.where(x < self.limits[0], 0.0, xp.minimum(high + margin, 1))
         return xp.where(xp.isnan(x), x, low)[()], xp.where(xp.isnan(x), x, high)[()]
@@ -123,10 +129,12 @@ class FocalElements(Uncertain):
         margin = self._margin(level)
         xp, p, steps = self._steps(as_number(probability, "probability"))
         bounds = []
-        for (ends, shares), goal in zip(steps, (p - margin, p + margin), strict=True):
-            value = ends[xp.minimum(xp.searchsorted(shares[1:], goal * (1 - 1e-15)), ends.size - 1)]
+        for (ends, cumulative), target in zip(steps, (p - margin, p + margin), strict=True):
+            value = ends[
+                xp.minimum(xp.searchsorted(cumulative[1:], target * (1 - 1e-15)), ends.size - 1)
+            ]
             bounds.append(
-                xp.where(goal < 0, self.limits[0], xp.where(goal > 1, self.limits[1], value))
+                xp.where(target < 0, self.limits[0], xp.where(target > 1, self.limits[1], value))
             )
         return bounds[0][()], bounds[1][()]
 
@@ -171,13 +179,13 @@ class DistributionFree(Uncertain):
     `Normal(Interval(9, 11), 1)` allows only normals. This allows every shape between them.
 
     Args:
-        bounds: distributions, whose envelope is the box.
-        mean: in place of `bounds`, with `sd`, or with `low` and `high`, or all of them. The box is
-            then Cantelli's and Markov's, the narrowest that each statement allows.
+        bounds: distributions, whose envelope is the p-box.
+        mean: in place of `bounds`, with `sd`, or with `low` and `high`, or all of them. The p-box
+            then comes from Cantelli's and Markov's inequalities.
     """
 
     bounds: tuple[Distribution, ...]
-    """The distributions whose envelope is the box, if it was given so."""
+    """The distributions whose envelope is the p-box, if it was given so."""
     facts: dict[str, Any]
     """The `mean`, `sd`, `low` and `high` that were stated, by name."""
 
@@ -226,7 +234,7 @@ class DistributionFree(Uncertain):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        return _WHICH, _WHERE
+        return _WHICH_INTERVAL, _WHERE_IN_INTERVAL
 
     def _ends(self, position: Tails) -> Pair:
         if self.bounds:
@@ -251,10 +259,10 @@ class DistributionFree(Uncertain):
         if self.bounds:
             return _envelope([bound.cdf(x) for bound in self.bounds])
         (mean, sd, low, high), x = map(as_float, self._facts()), as_float(as_number(x, "x"))
-        gap = jnp.abs(x - mean)
-        cantelli = 1 / (1 + (gap / sd) ** 2)
-        below = jnp.where(x < low, 0, jnp.fmin(cantelli, 1 / (1 + gap / (high - mean))))
-        above = jnp.where(x >= high, 0, jnp.fmin(cantelli, 1 / (1 + gap / (mean - low))))
+        distance = jnp.abs(x - mean)
+        cantelli = 1 / (1 + (distance / sd) ** 2)
+        below = jnp.where(x < low, 0, jnp.fmin(cantelli, 1 / (1 + distance / (high - mean))))
+        above = jnp.where(x >= high, 0, jnp.fmin(cantelli, 1 / (1 + distance / (mean - low))))
         return jnp.where(x < mean, 0, 1 - above), jnp.where(x >= mean, 1, below)
 
     def __repr__(self) -> str:

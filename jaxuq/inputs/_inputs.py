@@ -31,10 +31,10 @@ from ..errors import UQError, suggest, warn
 from ..numerics import Tails
 from ..results import Table, summary_html
 from ..runtime import PlainModule, is_concrete, is_eager, once_per_object
+from ._copula_solving import solve_copula
 from ._dependent import Dependent, Statement
 from ._joint import Joint
 from ._kinds import Fixed, Membership, WrittenInteger
-from ._solving import tie
 from ._statements import make_copula, restate
 
 _MAX_CHECKED_INTERVALS = 6
@@ -63,7 +63,7 @@ class Part(PlainModule):
         """The names whose values are whole numbers."""
         group = self.quantity.unwrapped
         if isinstance(group, Dependent):
-            return tuple(name for name, own in group.marginals.items() if own.is_integer)
+            return tuple(name for name, marginal in group.marginals.items() if marginal.is_integer)
         if isinstance(group, Joint):
             return tuple(itertools.compress(self.names, group.integer_flags))
         return self.names if self.quantity.is_integer else ()
@@ -102,10 +102,20 @@ class Part(PlainModule):
 class Inputs(PlainModule):
     """The inputs of a model, by the names of its arguments.
 
-    Each is a distribution (variability), `epistemic(distribution)` (a belief about one value), an
+    Each is a distribution (aleatory), `epistemic(distribution)` (one unknown value), an
     `Interval`, a fit, or a plain number or array. Inputs are independent of each other, unless
-    `correlate` ties them or one vector-valued quantity has several names:
+    `correlate` joins them or one vector-valued quantity has several names:
     `Inputs({("a", "b"): ab})`.
+
+    Examples:
+        >>> import jaxuq as uq
+        >>> inputs = uq.Inputs(load=uq.Normal(10, 1), span=uq.Interval(2, 3), area=0.5)
+        >>> inputs.replace(area=0.6)
+        Inputs(
+            load=Normal(mean=10, sd=1),
+            span=Interval(2, 3),
+            area=0.6,
+        )
     """
 
     parts: tuple[Part, ...]
@@ -145,15 +155,17 @@ class Inputs(PlainModule):
 
     def _quantities(self) -> dict[Any, Uncertain]:
         """By name, with a correlated group taken apart into its marginals."""
-        found: dict[tuple[str, ...], Uncertain] = {}
+        by_names: dict[tuple[str, ...], Uncertain] = {}
         for part in self.parts:
             if isinstance(part.quantity, Dependent):
-                found |= {(name,): own for name, own in part.quantity.marginals.items()}
+                by_names |= {
+                    (name,): marginal for name, marginal in part.quantity.marginals.items()
+                }
             else:
-                found[part.names] = part.quantity
-        place = {name: k for k, name in enumerate(self._names)}
-        ordered = sorted(found, key=lambda names: place[names[0]])
-        return {names[0] if len(names) == 1 else names: found[names] for names in ordered}
+                by_names[part.names] = part.quantity
+        position = {name: k for k, name in enumerate(self._names)}
+        ordered = sorted(by_names, key=lambda names: position[names[0]])
+        return {names[0] if len(names) == 1 else names: by_names[names] for names in ordered}
 
     def items(self) -> Iterator[tuple[str | tuple[str, ...], Any]]:
         """Each input as it was given. For a correlated one, that is its marginal alone."""
@@ -206,11 +218,11 @@ class Inputs(PlainModule):
         no correlation. What no joint distribution can have is refused, and never repaired.
 
         Args:
-            correlations: `{("a", "b"): 0.5}`, where a value may be an `Interval` or a belief; a
+            correlations: `{("a", "b"): 0.5}`, where a value may be an `Interval` or epistemic; a
                 matrix, with `names` or as a DataFrame; or the result of `fit_correlation`.
             measure: "pearson" (the default) is the correlation of the values, "spearman" and
                 "kendall" are those of their ranks, and "normal" is the copula's own matrix.
-            copula: "student_t" makes extremes come together, and "clayton" low values alone.
+            copula: "student_t" has dependence in both tails, and "clayton" in the lower one.
             df: the degrees of freedom of the Student copula.
             names: of the rows of a matrix.
         """
@@ -244,7 +256,7 @@ class Inputs(PlainModule):
                     f"Input {name!r} may be of either kind, but correlated inputs share one. Give "
                     "it one kind, and compare with swap_kinds."
                 )
-        groups += [Part(statement.names, tie(statement, quantities)) for statement in new]
+        groups += [Part(statement.names, solve_copula(statement, quantities)) for statement in new]
         group_of = {name: part for part in groups for name in part.names}
         parts = (
             group_of.get(key) or Part(key if isinstance(key, tuple) else (key,), quantity)
@@ -275,15 +287,20 @@ class Inputs(PlainModule):
 
     def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:
         """The named values at one point, given as one `Tails` per block, and their validity."""
-        return join([p.realize(own) for p, own in zip(self.parts, self.split(point), strict=True)])
+        return join(
+            [
+                p.realize(part_point)
+                for p, part_point in zip(self.parts, self.split(point), strict=True)
+            ]
+        )
 
     def _main_table(self) -> Table:
         rows = {}
         for key, quantity in self._quantities().items():
-            kinds = ("interval" if own.is_interval else own.kind for own in quantity.blocks)
+            kinds = ("interval" if block.is_interval else block.kind for block in quantity.blocks)
             rows[key if isinstance(key, str) else ", ".join(key)] = {
                 "kinds": ", ".join(dict.fromkeys(kinds)) or "fixed",
-                "sources": ", ".join(dict.fromkeys(own.source for own in quantity.blocks)),
+                "sources": ", ".join(dict.fromkeys(block.source for block in quantity.blocks)),
                 "definition": quantity.definition,
             }
         return Table.by_row("input", rows)
@@ -300,7 +317,9 @@ class Inputs(PlainModule):
             f"    {key if isinstance(key, str) else ', '.join(key)}={quantity.definition},\n"
             for key, quantity in self._quantities().items()
         )
-        return f"Inputs(\n{''.join(lines)})" + "".join(f".{own!r}" for own in self.correlations)
+        return f"Inputs(\n{''.join(lines)})" + "".join(
+            f".{statement!r}" for statement in self.correlations
+        )
 
 
 def as_inputs(inputs: Any) -> Inputs:
@@ -308,17 +327,17 @@ def as_inputs(inputs: Any) -> Inputs:
 
 
 def joined(several: Sequence[Inputs]) -> Inputs:
-    """Those of distinct names together, without checking each again."""
-    whole = Inputs().with_parts(tuple(part for own in several for part in own.parts))
-    object.__setattr__(whole, "_names", tuple(name for own in several for name in own))
-    return whole
+    """Inputs with distinct names as one, without checking each again."""
+    combined = Inputs().with_parts(tuple(part for inputs in several for part in inputs.parts))
+    object.__setattr__(combined, "_names", tuple(name for inputs in several for name in inputs))
+    return combined
 
 
 def join(pieces: Sequence[tuple[dict[str, Array], Array]]) -> tuple[dict[str, Array], Array]:
     """The values of several parts together, and whether all are valid."""
     values, valid = {}, jnp.asarray(True)
-    for own, own_valid in pieces:
-        values, valid = values | own, valid & own_valid
+    for part_values, part_valid in pieces:
+        values, valid = values | part_values, valid & part_valid
     return values, valid
 
 
@@ -406,13 +425,13 @@ def change_uncorrelated(inputs: Inputs, change: Callable[[Uncertain], Uncertain]
     return inputs.replace(**changes) if changes else inputs
 
 
-def with_edits(inputs: Inputs) -> Inputs:
+def with_current_definitions(inputs: Inputs) -> Inputs:
     """With each joint quantity as its functions now define it."""
     if not any(isinstance(part.quantity, Joint) for part in inputs.parts):
         return inputs
     parts = (
-        Part(own.names, own.quantity._current()) if isinstance(own.quantity, Joint) else own
-        for own in inputs.parts
+        Part(part.names, part.quantity._current()) if isinstance(part.quantity, Joint) else part
+        for part in inputs.parts
     )
     return inputs.with_parts(tuple(parts))
 

@@ -18,6 +18,13 @@ class Interval(Uncertain):
     """One unknown value between `low` and `high`. Nothing is said about where, not even uniformity.
 
     With arrays as bounds, each element is an interval of its own.
+
+    Examples:
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> box = uq.pbox(lambda x: x**2, {"x": uq.Interval(-1, 2)}, key=jax.random.key(0))
+        >>> [round(float(end), 2) for end in box.mean()]
+        [0.0, 4.0]
     """
 
     low: Any
@@ -92,7 +99,7 @@ class Relabelled(Uncertain):
 
 
 class Belief(Relabelled):
-    """What `epistemic` returns."""
+    """An epistemic distribution of one unknown value: what `epistemic` returns."""
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -108,10 +115,21 @@ class Belief(Relabelled):
 
 
 def epistemic(distribution: Any) -> Belief:
-    """One value that is fixed but unknown, with `distribution` as the belief about it.
+    """One value that is fixed but unknown, with `distribution` as what is known of it.
 
-    A plain distribution says that a quantity varies from one unit or occasion to the next. A
-    belief says that it does not vary, and that more knowledge could pin it down.
+    A plain distribution says that a quantity varies from one unit or occasion to the next. An
+    epistemic one says that it does not vary, and that more knowledge could pin it down.
+
+    Returns:
+        An input, which can also be a parameter of a distribution.
+
+    Examples:
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> strength = uq.Normal(uq.epistemic(uq.Normal(300, 10)), 20)  # its mean is unknown
+        >>> shares = uq.sobol(lambda s: s, {"s": strength}, key=jax.random.key(0), by="kind")
+        >>> print(f"{shares.first['epistemic']:.1f}")  # 10**2 / (10**2 + 20**2)
+        0.2
     """
     is_ready = isinstance(distribution, Uncertain)
     return Belief(distribution if is_ready else as_distribution(distribution))
@@ -124,20 +142,25 @@ class Membership(Relabelled):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        own = self.about.blocks
-        pairs = zip(own, Belief(self.about).blocks, strict=True)
-        twins = (twin for block, twin in pairs if block.kind == "aleatory")
-        return (*own, *twins, Block("kind", "epistemic"))
+        blocks = self.about.blocks
+        pairs = zip(blocks, Belief(self.about).blocks, strict=True)
+        epistemic_blocks = (
+            epistemic_block for block, epistemic_block in pairs if block.kind == "aleatory"
+        )
+        return (*blocks, *epistemic_blocks, Block("kind", "epistemic"))
 
     def realize(self, point: Sequence[Tails]) -> Array:
         blocks = self.about.blocks
-        own, twins = point[: len(blocks)], iter(point[len(blocks) : -1])
-        fixed = [
-            next(twins) if b.kind == "aleatory" else x for b, x in zip(blocks, own, strict=True)
+        aleatory_point, epistemic_positions = point[: len(blocks)], iter(point[len(blocks) : -1])
+        epistemic_point = [
+            next(epistemic_positions) if b.kind == "aleatory" else x
+            for b, x in zip(blocks, aleatory_point, strict=True)
         ]
         weight = as_float(self.aleatory)
         varies = (point[-1].lower < weight) | (weight == 1)
-        value = jnp.where(varies, self.about.realize(own), self.about.realize(fixed))
+        value = jnp.where(
+            varies, self.about.realize(aleatory_point), self.about.realize(epistemic_point)
+        )
         return jnp.where((weight >= 0) & (weight <= 1), value, jnp.nan)
 
     def __repr__(self) -> str:
@@ -145,10 +168,17 @@ class Membership(Relabelled):
 
 
 def membership(distribution: Any, *, aleatory: Any) -> Membership:
-    """An input that is variability with the weight `aleatory`, and otherwise one unknown value.
+    """An input that is aleatory with the probability `aleatory`, and otherwise epistemic.
 
-    This is the third loop of Isaac (2020): each outer point of a `pbox` draws the input's kind.
-    Read such a box at a level, since the envelope ignores the weights.
+    Each outer point of a `pbox` draws the input's kind. Read such a p-box at a level, since the
+    envelope ignores that probability.
+
+    Returns:
+        An input with the sources "variability", "value" and "kind".
+
+    References:
+        Isaac (2020), A Bayesian Markov Chain Monte Carlo Approach to Uncertainty Quantification,
+        where this is the third loop.
     """
     about = distribution if isinstance(distribution, Uncertain) else as_distribution(distribution)
     if not any(block.kind == "aleatory" for block in about.blocks):

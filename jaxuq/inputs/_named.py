@@ -36,14 +36,14 @@ def _within(name: str, node: Any) -> Iterator[Named]:
     else:
         for path, leaf in jax.tree.leaves_with_path(node, lambda x: isinstance(x, _SPECIAL)):
             if isinstance(leaf, _SPECIAL):
-                words = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
-                kept = [word for word in words if word not in _WRAPPERS]
+                keys = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
+                kept = [key for key in keys if key not in _WRAPPERS]
                 yield from _within(".".join([name, *kept]), leaf)
 
 
 def named_intervals(inputs: Inputs) -> list[tuple[str, Interval]]:
-    """One for each interval block. Where values mean nothing, it spans the places 0 to 1."""
-    found, seen = [], Counter()
+    """One for each interval block. Where values mean nothing, it spans the positions 0 to 1."""
+    intervals, seen = [], Counter()
     for part in inputs.parts:
         blocks = [block for block in part.blocks if block.is_interval]
         named = list(_within("+".join(part.names), part.quantity)) if blocks else []
@@ -52,5 +52,5 @@ def named_intervals(inputs: Inputs) -> list[tuple[str, Interval]]:
         for block, (name, interval) in zip(blocks, named, strict=True):
             seen[name] += 1
             unique = name if seen[name] == 1 else f"{name}.{seen[name]}"
-            found.append((unique, interval or Interval(np.zeros(block.shape), 1)))
-    return found
+            intervals.append((unique, interval or Interval(np.zeros(block.shape), 1)))
+    return intervals

@@ -61,8 +61,9 @@ def _as_value(pair: tuple[str, ...], value: Any) -> Any:
         return value
     number = as_number(value, what)
     if number.shape != (len(pair),) * 2 and (number.shape or len(pair) > 2):
+        or_number = "one number or " if len(pair) == 2 else ""
         raise UQError(
-            f"{what} must be {'one number or ' * (len(pair) == 2)}a {len(pair)} by {len(pair)} "
+            f"{what} must be {or_number}a {len(pair)} by {len(pair)} "
             f"matrix, but has shape {number.shape}. For a range, write Interval(low, high)."
         )
     if is_concrete(number) and not np.all(np.abs(number) <= 1 + 1e-6):
@@ -83,7 +84,7 @@ def _matrix_entries(names: tuple[str, ...], matrix: Any, copula: Copula) -> Iter
 
 
 def _read(given: Any, names: Any, known: Sequence[str], copula: Copula) -> tuple[Entries, set[Any]]:
-    """The values by pair, and all pairs that were spoken of, a matrix's zeros too."""
+    """The values by pair, and all pairs that were named, those with a matrix's zeros too."""
     if names is not None:
         given = {(names,) if isinstance(names, str) else tuple(names): given}
     elif hasattr(given, "columns"):
@@ -124,23 +125,26 @@ def _statement(names: tuple[str, ...], entries: Entries, measure: str, copula: C
             f"{len(names):,} connected inputs are past the limit of {MAX_MEMBERS}. For values "
             "along a line or over a region, use RandomField."
         )
-    own = {
+    by_indices = {
         (min(ends), max(ends)): value
         for pair, value in entries.items()
         if pair[0] in names
         for ends in [list(map(names.index, pair))]
     }
-    pairs = tuple(sorted(own))
-    slots = tuple(k for k, pair in enumerate(pairs) if isinstance(own[pair], Uncertain))
-    numbers = [0.0 if isinstance(own[pair], Uncertain) else own[pair] for pair in pairs]
+    pairs = tuple(sorted(by_indices))
+    slots = tuple(k for k, pair in enumerate(pairs) if isinstance(by_indices[pair], Uncertain))
+    numbers = [
+        0.0 if isinstance(by_indices[pair], Uncertain) else by_indices[pair] for pair in pairs
+    ]
     values = array_module(numbers).asarray(numbers)
-    unknowns = tuple(own[pairs[slot]] for slot in slots)
+    unknowns = tuple(by_indices[pairs[slot]] for slot in slots)
     return Statement(names, measure, copula, pairs, values, slots, unknowns)
 
 
 def _is_same(first: Copula, second: Copula) -> bool:
-    one, other = (getattr(copula, "df", None) for copula in (first, second))
-    return first.name == second.name and (not is_concrete((one, other)) or bool(one == other))
+    if isinstance(first, StudentCopula) and isinstance(second, StudentCopula):
+        return not is_concrete((first.df, second.df)) or bool(first.df == second.df)
+    return first.name == second.name
 
 
 def restate(
@@ -164,14 +168,14 @@ def restate(
             )
         _check_names(given.names, known)
         entries = dict.fromkeys(itertools.combinations(given.names, 2), given)
-        spoken = set(map(frozenset, entries))
+        stated_pairs = set(map(frozenset, entries))
     else:
-        entries, spoken = _read(given, names, known, copula)
+        entries, stated_pairs = _read(given, names, known, copula)
     measure = "normal" if is_fitted else measure or "pearson"
-    concerned = {name for pair in spoken for name in pair}
+    concerned = {name for pair in stated_pairs for name in pair}
     touched = [old for old in earlier if concerned.intersection(old.names)]
     for old in touched:
-        kept = {pair: x for pair, x in old.entries().items() if frozenset(pair) not in spoken}
+        kept = {pair: x for pair, x in old.entries().items() if frozenset(pair) not in stated_pairs}
         if kept and (is_fitted or old.matrix is not None):
             raise UQError(
                 f"{', '.join(old.names)} are already correlated, and a fitted matrix joined with "

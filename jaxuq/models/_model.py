@@ -150,9 +150,9 @@ class TracedModel(ModelWrapper):
     """All that a kernel may ask of the model besides its trace, and so part of the key."""
 
     def __init__(self, model: Model) -> None:
-        own = model.own_inputs
-        self.function, self.brought = UserFunction(_Evaluation(model)), tuple(own.values())
-        self.traits = model.arguments, tuple(own), model.is_differentiable, model.is_costly
+        brought = model.own_inputs
+        self.function, self.brought = UserFunction(_Evaluation(model)), tuple(brought.values())
+        self.traits = model.arguments, tuple(brought), model.is_differentiable, model.is_costly
 
     @property
     def model(self) -> Model:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -183,8 +183,8 @@ def _as_tree(function: Any) -> Any:
 
 def taken_by(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
     """Those of `values` that are arguments of `model`, or inputs that it brings along."""
-    arguments, own = model.arguments, model.own_inputs
-    return {name: x for name, x in values.items() if arguments.takes(name) or name in own}
+    arguments, brought = model.arguments, model.own_inputs
+    return {name: x for name, x in values.items() if arguments.takes(name) or name in brought}
 
 
 def as_model(model: Any) -> Model:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
 import jaxuq as uq
-from jaxuq.distributions import settle_truncations
+from jaxuq.distributions import precompute_truncations
 from tests.helpers import KEY
 
 P = np.array([1e-12, 1e-6, 0.01, 0.3, 0.5])
@@ -144,7 +144,7 @@ def test_what_is_no_distribution_is_named_in_one_line():
 
 @pytest.mark.parametrize(("low", "high"), [(0, 4), (0, np.inf), (-np.inf, 0), (5, 5.5)])
 def test_a_settled_truncation_keeps_both_tails(low, high):
-    settled = settle_truncations(uq.Truncated(uq.Normal(1, 1), low, high))
+    settled = precompute_truncations(uq.Truncated(uq.Normal(1, 1), low, high))
     assert type(settled) is not uq.Truncated
     small = np.array([1e-12, 1e-8, 1e-5, 1e-3, 0.3])
     with mp.workdps(50):

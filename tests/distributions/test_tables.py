@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxuq as uq
 from jaxuq.distributions import tabulate
-from jaxuq.inputs import quickened
+from jaxuq.inputs import with_fast_quantiles
 from jaxuq.numerics import Tails
 from jaxuq.runtime._jaxprs import equations_in
 from tests.helpers import KEY, assert_within
@@ -138,7 +138,7 @@ def test_correlated_inputs_draw_what_they_drew_without_tables(copula):
     def values(inputs):
         return jax.jit(jax.vmap(lambda z: inputs.realize([Tails.from_score(z)])[0]))(scores)
 
-    quick, exact = values(quickened(inputs)), values(inputs)
+    quick, exact = values(with_fast_quantiles(inputs)), values(inputs)
     for name in inputs:
         assert 0 < np.abs(quick[name] / exact[name] - 1).max() < 1e-9
 

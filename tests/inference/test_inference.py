@@ -13,7 +13,7 @@ from jaxuq.inference import (
     Chains,
     Posterior,
     explore,
-    sample_grid,
+    sample_from_grid,
     sample_nuts,
     sample_slice,
     sample_smc,
@@ -70,7 +70,7 @@ def test_a_grid_finds_a_kinked_density_and_draws_from_it(matrix):
     density = Batched(Kinked(matrix), 1)
     grid = explore(density, np.zeros(2))
     assert abs(grid.log_integral - np.log(4 / np.linalg.det(matrix))) < grid.error < 1e-3
-    chains = sample_grid(density, grid, key=KEY, num_chains=4, num_draws=4096)
+    chains = sample_from_grid(density, grid, key=KEY, num_chains=4, num_draws=4096)
     posterior = posterior_of(np.abs((chains.positions - 30) @ matrix[0]))
     assert_within(posterior.mean["x"], 1, posterior.mean_error["x"])
     assert posterior.ess["x"] > 10_000

@@ -25,12 +25,12 @@ def watched(function):
     return call
 
 
-def take_watched(run, *arguments, take_all=_eager.EagerRun.take_all):
+def take_watched(run, *arguments, take_all=_eager.EagerRun.run_all_steps):
     run.stages.advance = [watched(own) for own in run.stages.advance]
     return take_all(run, *arguments)
 
 
-_eager.EagerRun.take_all, _stepping._segment = take_watched, watched(_stepping._segment)
+_eager.EagerRun.run_all_steps, _stepping._segment = take_watched, watched(_stepping._segment)
 _nuts._advance, _batched_density._at_each = (
     watched(_nuts._advance),
     watched(_batched_density._at_each),

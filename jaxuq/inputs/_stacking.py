@@ -14,18 +14,18 @@ from ..numerics import Tails
 from ._inputs import Inputs, Part, join
 
 
-def alike(parts: Sequence[Part]) -> list[list[int]]:
-    """The places of the parts, grouped where they differ only in their name and their numbers."""
+def group_alike(parts: Sequence[Part]) -> list[list[int]]:
+    """The indices of the parts, grouped where they differ only in their name and their numbers."""
     groups: dict[Any, list[int]] = {}
-    for place, part in enumerate(parts):
+    for index, part in enumerate(parts):
         arrays, skeleton = split(part.quantity)
         is_unique = len(part.names) > 1 or skeleton.functions
-        key = place if is_unique else (skeleton.key, tuple(map(type_of, arrays)))
-        groups.setdefault(key, []).append(place)
+        key = index if is_unique else (skeleton.key, tuple(map(type_of, arrays)))
+        groups.setdefault(key, []).append(index)
     return list(groups.values())
 
 
-class Batches:
+class StackedInputs:
     """The same inputs, with the parts that are alike stacked into one where they are many.
 
     Attributes:
@@ -33,16 +33,16 @@ class Batches:
         coordinates: for each coordinate of `blocks`, its index among those of the inputs.
     """
 
-    def __init__(self, inputs: Inputs, fewest: int | None) -> None:
+    def __init__(self, inputs: Inputs, min_stacked: int | None) -> None:
         """`fewest` parts make a stack. With None there are no stacks."""
         parts = self.parts = inputs.parts
         stacks = [
             group
-            for group in (alike(parts) if fewest and len(parts) >= fewest else ())
-            if fewest and len(group) >= fewest and parts[group[0]].blocks
+            for group in (group_alike(parts) if min_stacked and len(parts) >= min_stacked else ())
+            if min_stacked and len(group) >= min_stacked and parts[group[0]].blocks
         ]
-        stacked = {place for group in stacks for place in group}
-        self.groups = [[place] for place in range(len(parts)) if place not in stacked] + stacks
+        stacked = {index for group in stacks for index in group}
+        self.groups = [[index] for index in range(len(parts)) if index not in stacked] + stacks
         sizes = [block.size for block in inputs.blocks]
         spans = inputs.split(np.split(np.arange(sum(sizes)), np.cumsum(sizes, dtype=int)[:-1]))
         self.blocks, rows = [], [np.zeros(0, int)]
@@ -50,7 +50,7 @@ class Batches:
             for k, block in enumerate(parts[group[0]].blocks):
                 shape = (len(group), *block.shape) if group[1:] else block.shape
                 self.blocks.append(dataclasses.replace(block, shape=shape))
-                rows += [spans[place][k] for place in group]
+                rows += [spans[index][k] for index in group]
         self.coordinates = np.concatenate(rows)
 
     def point_of(self, position: Tails) -> list[Tails]:
@@ -73,25 +73,30 @@ class Batches:
         """
         singles, stacks, remaining = [], [], iter(point)
         for group in self.groups:
-            members = [self.parts[place] for place in group]
-            own = [next(remaining) for _ in members[0].blocks]
+            members = [self.parts[index] for index in group]
+            group_point = [next(remaining) for _ in members[0].blocks]
             if group[1:]:
-                stacks.append(_realize_stack(members, own, over))
+                stacks.append(_realize_stack(members, group_point, over))
             else:
-                singles.append((members[0], own))
+                singles.append((members[0], group_point))
 
         def joined(points: list[Any], stacks: list[Any]) -> tuple[dict[str, Array], Array]:
             pairs = zip(singles, points, strict=True)
-            return join([*(part.realize(own) for (part, _), own in pairs), *stacks])
+            return join([*(part.realize(part_point) for (part, _), part_point in pairs), *stacks])
 
-        return over(joined)([own for _, own in singles], stacks)
+        return over(joined)([part_point for _, part_point in singles], stacks)
 
 
 def _realize_stack(
     members: list[Part], point: list[Tails], over: Callable[[Any], Any]
 ) -> tuple[dict[str, Array], Array]:
     skeleton = split(members[0].unnamed())[1]
-    arrays = [jnp.stack(own) for own in zip(*(split(part)[0] for part in members), strict=True)]
-    values, valid = jax.vmap(lambda own, x: over(skeleton.fill(own).realize)(x))(arrays, point)
+    arrays = [
+        jnp.stack(same_leaves)
+        for same_leaves in zip(*(split(part)[0] for part in members), strict=True)
+    ]
+    values, valid = jax.vmap(lambda leaves, x: over(skeleton.fill(leaves).realize)(x))(
+        arrays, point
+    )
     names = (part.names[0] for part in members)
     return dict(zip(names, jnp.unstack(values[""]), strict=True)), valid.all(0)

@@ -1,4 +1,4 @@
-"""From a statement and its marginals to a copula, with every check that can be made at once."""
+"""Solving for the copula parameters that give the stated correlations, and checking them."""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -16,25 +16,27 @@ from ..distributions.dependence import (
     Relation,
     SeriesRelation,
     grid_error,
-    integrated,
     nataf,
+    pearson_by_quadrature,
     probe_points,
-    tabulate,
+    values_at_scores,
 )
 from ..errors import UQError, warn
 from ..numerics import as_float
 from ..runtime import is_concrete
-from ._admissible import attained, check_definite, pair_names, stated_ends
+from ._admissible import attained_parameters, check_definite, pair_names, stated_ends
 from ._dependent import Dependent, MovingNataf, Statement
 
 _GOOD_ERROR, _MAX_ERROR = 1e-3, 5e-3
-_NUM_AUDITED = 16
+_NUM_CHECKED_PROBES = 16
 _USE_RANKS = 'Use measure="kendall" or "spearman".'
 
 
-def tie(statement: Statement, quantities: Mapping[str, Uncertain]) -> Dependent:
+def solve_copula(statement: Statement, quantities: Mapping[str, Uncertain]) -> Dependent:
     members = tuple(_member(name, quantities[name], statement) for name in statement.names)
-    kinds = {own.blocks[0].kind: name for name, own in zip(statement.names, members, strict=True)}
+    kinds = {
+        member.blocks[0].kind: name for name, member in zip(statement.names, members, strict=True)
+    }
     if len(kinds) > 1:
         raise UQError(
             f"{kinds['aleatory']} varies, but {kinds['epistemic']} is one unknown value, so they "
@@ -48,7 +50,9 @@ def tie(statement: Statement, quantities: Mapping[str, Uncertain]) -> Dependent:
         _check_clayton(statement)
     ends = stated_ends(statement)
     if statement.measure == "pearson" and any(len(member.blocks) > 1 for member in members):
-        return Dependent(statement, members, None, _moving(statement, members, ends))
+        return Dependent(
+            statement, members, None, _nataf_for_uncertain_marginals(statement, members, ends)
+        )
     relation_of = _relations(statement, members)
     relation = relation_of(statement.pairs)
     if ends is not None and is_concrete(relation):
@@ -112,7 +116,7 @@ def _checked(
     relation: Relation,
     relation_of: Callable[[Pairs], Relation],
 ) -> np.ndarray:
-    parameters = attained(statement, relation, ends)
+    parameters = attained_parameters(statement, relation, ends)
     if len(statement.names) > 2 and statement.copula.name != "clayton":
         check_definite(statement, parameters, relation_of)
     return parameters
@@ -125,14 +129,14 @@ def _traced_unit(member: Marginal, scores: Any) -> Any:
 
 def _unit(name: str, member: Marginal, size: int, others: Sequence[Any], count: int) -> Any:
     """The standardized values at a rule's nodes, shaped (node, probe)."""
-    scores = nataf.rule(size).scores
+    scores = nataf.quadrature_rule(size).scores
     if not is_concrete(member):
         return _traced_unit(member, scores)
-    unit = nataf.standardized(tabulate(member, scores, others, count if others else 1))
+    unit = nataf.standardized(values_at_scores(member, scores, others, count if others else 1))
     if np.isnan(unit).any():
+        when = " for some values of its parameters" if others else ""
         raise UQError(
-            f"Input {name!r} has no Pearson correlation"
-            f"{' for some values of its parameters' * bool(others)}: its variance is zero, "
+            f"Input {name!r} has no Pearson correlation{when}: its variance is zero, "
             f"infinite or not defined, or lies too far out in a tail. {_USE_RANKS}"
         )
     return unit
@@ -152,19 +156,19 @@ def _relations(statement: Statement, members: Sequence[Marginal]) -> Callable[[P
             'df and the marginals that it depends on must not be traced. Use measure="kendall".'
         )
     if measure == "spearman":
-        ranks = nataf.standardized(ndtr(nataf.rule(nataf.FINE).scores))
-        return lambda _: integrated(copula, [ranks], ((0, 0),))
+        ranks = nataf.standardized(ndtr(nataf.quadrature_rule(nataf.FINE).scores))
+        return lambda _: pearson_by_quadrature(copula, [ranks], ((0, 0),))
     named = zip(statement.names, members, strict=True)
     units = [_unit(name, member, nataf.FINE, (), 1) for name, member in named]
     if is_gaussian:
-        return lambda pairs: SeriesRelation(copula, nataf.completed(units, pairs))
+        return lambda pairs: SeriesRelation(copula, nataf.mehler_series(units, pairs))
     for name, member, unit in zip(statement.names, members, units, strict=True):
         if member.has_atoms or grid_error(unit[:, 0]) > _GOOD_ERROR:
             raise UQError(
                 f"Input {name!r} has jumps or too heavy a tail for a Pearson correlation under the "
                 f"{copula.name} copula. {_USE_RANKS}"
             )
-    return lambda pairs: integrated(copula, [unit[:, 0] for unit in units], pairs)
+    return lambda pairs: pearson_by_quadrature(copula, [unit[:, 0] for unit in units], pairs)
 
 
 def _check_remainder(statement: Statement, series: SeriesRelation, parameters: np.ndarray) -> None:
@@ -180,7 +184,7 @@ def _check_remainder(statement: Statement, series: SeriesRelation, parameters: n
         )
 
 
-def _moving(
+def _nataf_for_uncertain_marginals(
     statement: Statement, members: Sequence[Marginal], ends: np.ndarray | None
 ) -> MovingNataf:
     """The cheapest rule that is accurate over the marginals' uncertain parameters."""
@@ -195,7 +199,9 @@ def _moving(
         for k, member in enumerate(members)
         if len(member.blocks) == 1
     }
-    leading = {k: nataf.coefficients(unit)[: nataf.COARSE_TERMS] for k, unit in fixed.items()}
+    leading = {
+        k: nataf.hermite_coefficients(unit)[: nataf.COARSE_TERMS] for k, unit in fixed.items()
+    }
     known = tuple(leading[k][:, 0] if k in fixed else None for k in range(len(members)))
     if not is_concrete(members):
         return MovingNataf(known, nataf.COARSE[any(member.has_atoms for member in members)])
@@ -207,17 +213,17 @@ def _moving(
 
     def terms(size: int, count: int) -> list[np.ndarray]:
         return [
-            leading[k] if k in fixed else nataf.coefficients(unit(k, size, count))
+            leading[k] if k in fixed else nataf.hermite_coefficients(unit(k, size, count))
             for k in range(len(members))
         ]
 
-    units = [unit(k, nataf.FINE, _NUM_AUDITED) for k in range(len(members))]
-    exact = SeriesRelation(copula, nataf.completed(units, pairs))
+    units = [unit(k, nataf.FINE, _NUM_CHECKED_PROBES) for k in range(len(members))]
+    exact = SeriesRelation(copula, nataf.mehler_series(units, pairs))
     trials = np.full((len(pairs), 2, 1), 0.9) * [[-1], [1]]
-    trials = trials if ends is None else attained(statement, exact, ends)
+    trials = trials if ends is None else attained_parameters(statement, exact, ends)
 
     def error(size: int) -> float:
-        rough = SeriesRelation(copula, nataf.products(terms(size, _NUM_AUDITED), pairs))
+        rough = SeriesRelation(copula, nataf.mehler_terms(terms(size, _NUM_CHECKED_PROBES), pairs))
         return max(
             np.abs(rough.measured(r) - exact.measured(r)).max() for r in trials.swapaxes(0, 1)
         )
@@ -233,7 +239,7 @@ def _moving(
         probed = terms(size, NUM_PROBES)
 
         def relation_of(pairs: Pairs) -> SeriesRelation:
-            return SeriesRelation(copula, nataf.products(probed, pairs))
+            return SeriesRelation(copula, nataf.mehler_terms(probed, pairs))
 
         _checked(statement, ends, relation_of(pairs), relation_of)
     return MovingNataf(known, size)

@@ -46,7 +46,7 @@ class FieldExpansion(eqx.Module):
     share: Any
 
     def _weights(self, length: Array) -> tuple[Array, Array]:
-        """The weight of each degree, and each point's sd."""
+        """The Chebyshev polynomials at this length, and each point's sd."""
         low, high = as_float(self.log_range)
         offset = jnp.log(length) - (low + high) / 2
         slack = 16 * epsilon() * (1 + jnp.abs(low) + jnp.abs(high))
@@ -59,8 +59,8 @@ class FieldExpansion(eqx.Module):
         variance = jnp.matmul(weights, as_float(self.variances), precision="highest")
         return weights[: len(self.modes)], jnp.sqrt(variance)
 
-    def scores(self, noise: Array, length: Array) -> Array:
-        by_degree = jnp.matmul(as_float(self.modes), noise, precision="highest")
+    def scores(self, coefficients: Array, length: Array) -> Array:
+        by_degree = jnp.matmul(as_float(self.modes), coefficients, precision="highest")
         if self.log_range is None:
             return by_degree[0]
         weights, sd = self._weights(length)
@@ -75,19 +75,19 @@ class FieldExpansion(eqx.Module):
 
 
 def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Roots of the eigenvalues, largest first, and vectors with a sign that rounding leaves."""
+    """Square roots of the eigenvalues, largest first, and eigenvectors with reproducible signs."""
     values, vectors = np.linalg.eigh(matrix)
     vectors = vectors[:, ::-1]
     signs = np.where(np.exp(np.linspace(1, 0, len(matrix))) @ vectors < 0, -1, 1)
     return np.sqrt(np.maximum(values[::-1], 0)), vectors * signs
 
 
-def _shares(modes: np.ndarray) -> np.ndarray:
+def _variance_fractions(modes: np.ndarray) -> np.ndarray:
     """For each number of terms, the least share of its variance that a point keeps."""
     return np.cumsum(modes * modes, axis=1).min(0)
 
 
-def _count(shares: np.ndarray, share: float, num_terms: int | None) -> int:
+def _num_terms(shares: np.ndarray, share: float, num_terms: int | None) -> int:
     return num_terms or min(int(np.searchsorted(shares, share - 1e-10)) + 1, len(shares))
 
 
@@ -96,8 +96,8 @@ def at_one_length(
 ) -> FieldExpansion:
     """`distances` are in units of the length."""
     roots, vectors = _eigen(KERNELS[kernel](distances))
-    shares = _shares(vectors * roots)
-    count = _count(shares, share, num_terms)
+    shares = _variance_fractions(vectors * roots)
+    count = _num_terms(shares, share, num_terms)
     modes = vectors[:, :count] * roots[:count]
     sd = np.maximum(np.linalg.norm(modes, axis=1, keepdims=True), 1e-300)
     return FieldExpansion((modes / sd)[None], None, None, np.asarray(min(shares[count - 1], 1.0)))
@@ -129,8 +129,10 @@ def over_lengths(
 
     with Progress("RandomField", num_nodes + 1, progress, "lengths") as bar:
         basis = _eigen(np.mean([correlations(length) for length in checked], axis=0))[1]
-        shares = np.min([_shares(modes_at(length, basis)) for length in checked], axis=0)
-        count = _count(shares, share, num_terms)
+        shares = np.min(
+            [_variance_fractions(modes_at(length, basis)) for length in checked], axis=0
+        )
+        count = _num_terms(shares, share, num_terms)
         if num_nodes * len(basis) * count > _MAX_ENTRIES:
             raise UQError(
                 f"{count:,} terms at {len(basis):,} points and {num_nodes} lengths are past the "

@@ -1,4 +1,4 @@
-"""Inputs in the form that is quickest to draw from."""
+"""Inputs with tabulated quantile functions and vectorized operations, for fast sampling."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -28,21 +28,21 @@ class _VectorizedPart(Part):
 
 
 @once_per_object
-def _quick_forms(part: Part) -> dict[Any, Part]:
-    """By all that its tables depend on."""
+def _fast_forms(part: Part) -> dict[Any, Part]:
+    """The cache of a part's fast forms, by the tracing context that their tables depend on."""
     return {}
 
 
-def _quick(part: Part, context: Any) -> Part:
-    forms = _quick_forms(part)
+def _fast_part(part: Part, context: Any) -> Part:
+    forms = _fast_forms(part)
     if context not in forms:
         forms[context] = _VectorizedPart(part.names, tabulate(part.quantity))
     return forms[context]
 
 
-def quickened(inputs: Inputs) -> Inputs:
-    """With the same draws to eleven digits. That will not do for a store, which knows every bit."""
+def with_fast_quantiles(inputs: Inputs) -> Inputs:
+    """The draws stay the same to eleven digits, which is not enough for a simulator's store."""
     if not may_rewrite():
         return inputs
     context = tracing_context()
-    return inputs.with_parts(tuple(_quick(x, context) if x.blocks else x for x in inputs.parts))
+    return inputs.with_parts(tuple(_fast_part(x, context) if x.blocks else x for x in inputs.parts))
