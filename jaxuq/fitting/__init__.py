@@ -9,16 +9,16 @@ if TYPE_CHECKING:
     from .likelihood._candidates import check_fit
     from .likelihood._target import parameters_at
     from .lots._anova import Anova
-    from .lots._fit_lots import fit_lots
-    from .lots._fit_lots import plan_lots as check_lots
-    from .lots._lot_fit import LotFit
-    from .mixtures._fit_mixture import fit_mixture
-    from .mixtures._fit_mixture import plan_mixture as check_mixture
-    from .mixtures._mixture_fit import MixtureFit
-    from .parametric._fit import fit, fit_akaike
-    from .parametric._fit_result import Fit, Fitted
-    from .parametric._model_averaging import AkaikeFit, FamilyFit
+    from .lots._lot_fit import LotFit, fit_lots
+    from .lots._random_effects import plan_lots as check_lots
+    from .mixtures._mixture_fit import MixtureFit, fit_mixture
+    from .mixtures._mixture_posterior import plan_mixture as check_mixture
+    from .parametric._akaike import AkaikeFit, fit_akaike
+    from .parametric._fit import fit
+    from .parametric._fitted import Fitted
+    from .parametric._model_averaging import FamilyFit
     from .parametric._predictive import Predictive
+    from .parametric._single_family import Fit
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 

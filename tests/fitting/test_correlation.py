@@ -79,8 +79,8 @@ def test_fits_keep_their_sources_in_the_outer_loop(fitted):
     mean, sd = (strength.posterior.draws[name].ravel() for name in ("mean", "sd"))
     r = rng.choice(fitted.draws()["c", "a"].ravel(), mean.size)
     exact = special.ndtr((10.5 - mean) / np.sqrt(1 + sd**2 - 2 * r * sd))
-    found = [np.mean(exact <= end) for end in box.probability(10.5, level=0.8)]
-    assert_within(found, [0.1, 0.9], 0.3 / 1024**0.5)
+    levels = [np.mean(exact <= end) for end in box.probability(10.5, level=0.8)]
+    assert_within(levels, [0.1, 0.9], 0.3 / 1024**0.5)
     for marginal in (strength, strength.predictive):
         group = uq.Inputs(a=UNIT, c=marginal).correlate({("a", "c"): 0.7}).parts[0].quantity
         a, c = np.asarray(group.sample(KEY, 4096)).T
@@ -108,8 +108,8 @@ def test_a_choice_of_families_keeps_its_label_and_every_draw_is_checked():
 @pytest.mark.usefixtures("float32")
 def test_the_example(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["dependence.py", str(tmp_path)])
-    found = runpy.run_path(str(ROOT / "examples" / "dependence.py"))
-    assert found["high"] < found["ignored"].cdf(8)
+    example = runpy.run_path(str(ROOT / "examples" / "dependence.py"))
+    assert example["high"] < example["ignored"].cdf(8)
     assert (tmp_path / "dependence.png").read_bytes().startswith(b"\x89PNG")
 
 

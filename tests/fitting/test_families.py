@@ -60,15 +60,15 @@ def test_the_ends_of_a_uniform_are_the_extreme_points():
 
 def test_a_weibull_with_a_free_location():
     x = sample("weibull") + 5
-    found = maximize(make_plan("weibull", x, {"loc": "default"})).values
-    assert_allclose([found[n] for n in ("shape", "loc", "scale")], stats.weibull_min.fit(x), 1e-3)
+    mle = maximize(make_plan("weibull", x, {"loc": "default"})).values
+    assert_allclose([mle[n] for n in ("shape", "loc", "scale")], stats.weibull_min.fit(x), 1e-3)
 
 
 def test_censoring_on_both_sides_matches_scipy():
     points, bounds = [3.0, 4.5, 7.0], [(2, 4), (6, np.inf), (-np.inf, 2.5), (9, np.inf)]
-    found = maximize(make_plan("weibull", uq.Data(points, intervals=bounds), None)).values
+    mle = maximize(make_plan("weibull", uq.Data(points, intervals=bounds), None)).values
     shape, _, scale = stats.weibull_min.fit(stats.CensoredData(points, interval=bounds), floc=0)
-    assert_allclose([found["shape"], found["scale"]], [shape, scale], rtol=1e-3)
+    assert_allclose([mle["shape"], mle["scale"]], [shape, scale], rtol=1e-3)
 
 
 @pytest.mark.parametrize(

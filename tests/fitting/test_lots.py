@@ -20,10 +20,12 @@ UNEQUAL = [[4.1], [5.2, 5.6, 4.9], [3.3, 3.9], [4.4, 4.0, 4.9, 4.6, 4.2], [5.9, 
 def test_the_boards():
     fit = fit_lots(uq.LogNormal, BOARDS, key=KEY)
     names = "between_mean_square", "within_mean_square", "between_variance", "correlation"
-    found = [
+    statistics = [
         getattr(fit.anova, n) for n in (*names, "effective_size", "mean_error", "naive_mean_error")
     ]
-    assert_allclose(found, [0.137752, 0.016667, 0.030271, 0.64492, 12.267, 0.06186, 0.035096], 1e-4)
+    assert_allclose(
+        statistics, [0.137752, 0.016667, 0.030271, 0.64492, 12.267, 0.06186, 0.035096], 1e-4
+    )
     assert "36 observations in 9 lots" in repr(fit)
     assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["anova"]["sizes"] == [4] * 9
     logs = fit_lots(uq.Normal, np.log(BOARDS), key=KEY)
@@ -49,8 +51,8 @@ def test_unequal_lots_match_a_multivariate_normal():
     assert fit.log_evidence == pytest.approx(special.logsumexp(logs) - np.log(1000), abs=1e-3)
     exact = {"between_sd": between, "within_sd": within, "sd": np.hypot(between, within)}
     for name, values in exact.items():
-        found, error = fit.posterior.mean[name], fit.posterior.mean_error[name]
-        assert_within(found, special.softmax(logs) @ values, error)
+        estimate, error = fit.posterior.mean[name], fit.posterior.mean_error[name]
+        assert_within(estimate, special.softmax(logs) @ values, error)
     ratio = fit.anova.between_mean_square / fit.anova.within_mean_square
     assert ratio == pytest.approx(stats.f_oneway(*UNEQUAL).statistic)
     result = uq.propagate(identity, {"x": fit}, key=KEY, num_samples=2**18)
@@ -65,8 +67,8 @@ def test_the_moment_estimate_is_unbiased_for_unequal_lots():
     generator, sizes = np.random.default_rng(0), [1, 2, 2, 3, 20, 40]
     lots = np.repeat(np.arange(6), sizes)
     draws = 3 * generator.normal(size=(4000, 6))[:, lots] + generator.normal(size=(4000, 68))
-    found = [Anova._of(y, np.ones(68), lots).between_variance for y in draws]
-    assert_within(np.mean(found), 9, stats.sem(found))
+    estimates = [Anova._of(y, np.ones(68), lots).between_variance for y in draws]
+    assert_within(np.mean(estimates), 9, stats.sem(estimates))
 
 
 def test_an_update_adds_lots_and_extends_old_ones(compilations):

@@ -72,8 +72,8 @@ def test_the_shares_of_a_mixture_with_independent_beliefs():
         return uq.Mixture([uq.Normal(mean, 1), uq.Normal(3, 1)], jnp.stack([w, 1 - w])).ppf(u)
 
     shares = uq.sobol(model, {"u": U(0, 1), "w": weight, "mean": mean}, key=KEY, num_samples=2**17)
-    found = [(100 * shares.first[name], 100 * shares.total[name]) for name in shares.names]
-    assert_allclose(found, [(70.79, 75.31), (22.22, 26.80), (1.85, 3.41)], atol=1)
+    percentages = [(100 * shares.first[name], 100 * shares.total[name]) for name in shares.names]
+    assert_allclose(percentages, [(70.79, 75.31), (22.22, 26.80), (1.85, 3.41)], atol=1)
 
 
 @pytest.mark.slow

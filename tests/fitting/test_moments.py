@@ -47,22 +47,22 @@ def slow(*values):
 )
 def test_a_known_member_is_found_from_its_moments(system, kind, truth, sign):
     mean, variance, skewness, excess = moments_of(truth)
-    found = system(sign * mean, variance**0.5, sign * skewness, excess_kurtosis=excess)
-    assert found.type == kind
+    matched = system(sign * mean, variance**0.5, sign * skewness, excess_kurtosis=excess)
+    assert matched.type == kind
     low, high = sign * truth.ppf(LEVELS), sign * truth.isf(LEVELS)
     low, high = (low, high) if sign > 0 else (high, low)
-    np.testing.assert_allclose(found.ppf(LEVELS), low, rtol=1e-6, atol=1e-7)
-    np.testing.assert_allclose(found.sf(high)[1:], LEVELS[1:], rtol=1e-4)
-    np.testing.assert_allclose(found.pdf(low)[1:], truth.pdf(sign * low)[1:], rtol=1e-4)
-    assert json.loads(json.dumps(found.to_dict()))["excess_kurtosis"] == pytest.approx(excess)
+    np.testing.assert_allclose(matched.ppf(LEVELS), low, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(matched.sf(high)[1:], LEVELS[1:], rtol=1e-4)
+    np.testing.assert_allclose(matched.pdf(low)[1:], truth.pdf(sign * low)[1:], rtol=1e-4)
+    assert json.loads(json.dumps(matched.to_dict()))["excess_kurtosis"] == pytest.approx(excess)
 
 
 @pytest.mark.parametrize(
     ("skewness", "kurtosis"), [(-1, 6), (-1, 4.9704), (-0.01, 3.001), (-2, 40)]
 )
 def test_type_four_against_its_differential_equation(skewness, kurtosis):
-    found = pearson_from_moments(0, 1, skewness, kurtosis=kurtosis)
-    assert found.type == "IV"
+    matched = pearson_from_moments(0, 1, skewness, kurtosis=kurtosis)
+    assert matched.type == "IV"
     square = skewness**2
     quadratic = [
         2 * kurtosis - 3 * square - 6,
@@ -79,41 +79,45 @@ def test_type_four_against_its_differential_equation(skewness, kurtosis):
         return integrate.quad(density, low, high, epsabs=0, epsrel=1e-7)[0]
 
     x, total = (
-        np.asarray(found.ppf(LEVELS)),
+        np.asarray(matched.ppf(LEVELS)),
         mass(-1e4, -30) + mass(-30, 0) + mass(0, 30) + mass(30, 1e4),
     )
-    np.testing.assert_allclose(found.pdf(x), [density(t) / total for t in x], rtol=1e-6)
+    np.testing.assert_allclose(matched.pdf(x), [density(t) / total for t in x], rtol=1e-6)
     between = [mass(low, high) / total for low, high in zip(x[:-1], x[1:], strict=True)]  # noqa: RUF007
     np.testing.assert_allclose(between, np.diff(LEVELS), rtol=1e-5)
 
 
-def shape_by_scipy(found):
+def shape_by_scipy(matched):
     """The skewness and the excess kurtosis, from the parameters alone."""
-    own = found.parameters
-    if found.type == "IV":
-        r, nu = 2 * own["m"] - 2, own["nu"]
+    parameters = matched.parameters
+    if matched.type == "IV":
+        r, nu = 2 * parameters["m"] - 2, parameters["nu"]
         skewness = -4 * nu / (r - 2) * np.sqrt((r - 1) / (r * r + nu * nu))
         top = 3 * (r - 1) * ((r + 6) * (r * r + nu * nu) - 8 * r * r)
         return skewness, top / ((r - 2) * (r - 3) * (r * r + nu * nu)) - 3
-    if found.system == "Johnson":
+    if matched.system == "Johnson":
         z = np.linspace(-20, 20, 40_001)
-        w = (z - own.get("gamma", 0)) / own.get("delta", 1)
-        y = {"SU": np.sinh, "SL": np.exp, "SB": stats.logistic.cdf}.get(found.type, np.asarray)(w)
+        w = (z - parameters.get("gamma", 0)) / parameters.get("delta", 1)
+        y = {"SU": np.sinh, "SL": np.exp, "SB": stats.logistic.cdf}.get(matched.type, np.asarray)(w)
         weights = stats.norm.pdf(z) * 1e-3
         m2, m3, m4 = (weights @ (y - weights @ y) ** k for k in (2, 3, 4))
         return m3 / m2**1.5, m4 / m2**2 - 3
     families = {"III": stats.gamma, "V": stats.invgamma, "VI": stats.betaprime, "VII": stats.t}
-    family = {"normal": stats.norm, **families}.get(found.type, stats.beta)
-    return family(*(x for name, x in own.items() if name not in ("loc", "scale"))).stats("sk")
+    family = {"normal": stats.norm, **families}.get(matched.type, stats.beta)
+    return family(*(x for name, x in parameters.items() if name not in ("loc", "scale"))).stats(
+        "sk"
+    )
 
 
 @given(st.floats(-5, 5), st.floats(-1.5, 2))
 def test_every_possible_pair_of_moments_is_met(skewness, log_room):
     excess = (skewness**2 + 1) * (1 + 10**log_room) - 3
     for system in (johnson_from_moments, pearson_from_moments):
-        found = system(0, 1, skewness, excess_kurtosis=excess)
-        tolerance = 1e-3 if found.type == "normal" else 1e-5
-        np.testing.assert_allclose(shape_by_scipy(found), [abs(skewness), excess], 1e-5, tolerance)
+        matched = system(0, 1, skewness, excess_kurtosis=excess)
+        tolerance = 1e-3 if matched.type == "normal" else 1e-5
+        np.testing.assert_allclose(
+            shape_by_scipy(matched), [abs(skewness), excess], 1e-5, tolerance
+        )
 
 
 @pytest.mark.parametrize("system", [johnson_from_moments, pearson_from_moments])

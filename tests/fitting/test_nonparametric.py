@@ -11,7 +11,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.fitting.nonparametric import _heights, empirical_box, fit_density, fit_kernel_density
+from jaxuq.fitting.nonparametric import (
+    _knot_heights,
+    empirical_box,
+    fit_density,
+    fit_kernel_density,
+)
 from tests.helpers import KEY, assert_within, identity
 
 SPARSE = uq.Data([4.1, 5.6, 3.8], intervals=[(3.5, 4), (3.9, 4.1), (5, 6)])
@@ -55,8 +60,10 @@ def test_the_greatest_likelihood(basis, num_knots, expected, tolerance):
 @pytest.mark.parametrize("basis", ["linear", "spline", "gp"])
 def test_the_distribution_has_the_likelihood_that_was_maximized(basis):
     density = fit_density(SPARSE, basis=basis, num_knots=6)
-    own = density.logpdf(SPARSE.points).sum() + np.log(np.diff(density.cdf(SPARSE.intervals))).sum()
-    assert own == pytest.approx(density.max_log_likelihood, abs=1e-9)
+    total = (
+        density.logpdf(SPARSE.points).sum() + np.log(np.diff(density.cdf(SPARSE.intervals))).sum()
+    )
+    assert total == pytest.approx(density.max_log_likelihood, abs=1e-9)
     assert json.loads(json.dumps(density.to_dict()))["num_knots"] == 6
     assert f"{basis} basis, 6 knots" in str(density)
 
@@ -135,8 +142,10 @@ def test_a_large_sample_costs_one_pass_per_step(monkeypatch):
     random, count, rows = np.random.default_rng(0), 100_000, []
     values, widths = random.gamma(5, size=count), random.uniform(size=count // 2)
     lows = values[::2] - random.uniform(size=count // 2) * widths
-    maximize = _heights._maximize
-    monkeypatch.setattr(_heights, "_maximize", lambda a, *b: rows.append(len(a)) or maximize(a, *b))
+    maximize = _knot_heights._interior_point
+    monkeypatch.setattr(
+        _knot_heights, "_interior_point", lambda a, *b: rows.append(len(a)) or maximize(a, *b)
+    )
     density = fit_density(uq.Data(values[1::2], intervals=np.c_[lows, lows + widths]))
     assert rows[-1] == count
     assert max(rows[:-1]) < 4096
@@ -340,8 +349,8 @@ def test_the_first_challenge_problem(stand_in, moments, shares):
     doubts = ["b.parameters", *(["b.imprecision"] if stand_in == "B" else [])]
     groups = {"doubt": doubts, "U": ["b.variability"], "b": ["b"], "a": ["a"]}
     indices = uq.sobol(challenge, inputs, by=groups, **options)
-    found = [(100 * indices.first[name], 100 * indices.total[name]) for name in groups]
-    np.testing.assert_allclose(found, shares, atol=1)
+    percentages = [(100 * indices.first[name], 100 * indices.total[name]) for name in groups]
+    np.testing.assert_allclose(percentages, shares, atol=1)
 
 
 @pytest.mark.slow

@@ -60,16 +60,16 @@ def shares_of(model, inputs):
 )
 def test_one_family_is_true(name, evidence, normal, means, sds, shares, moments):
     fit = fitted(uq.fit, name)
-    for own, exact in zip(fit.fits.values(), evidence, strict=True):
+    for single, exact in zip(fit.fits.values(), evidence, strict=True):
         # The targets are rounded to five digits.
-        assert abs(own.log_evidence - np.log(exact)) < own.log_evidence_error + 1e-5 < 1e-3
+        assert abs(single.log_evidence - np.log(exact)) < single.log_evidence_error + 1e-5 < 1e-3
     assert fit.probabilities["normal"] == pytest.approx(normal, abs=1e-4)
-    found = {
+    statistics = {
         what: [x for f in fit.fits.values() for x in getattr(f.posterior, what).values()]
         for what in ("mean", "mean_error", "sd")
     }
-    assert_within(found["mean"], means, found["mean_error"])
-    assert_allclose(found["sd"], sds, atol=0.015)
+    assert_within(statistics["mean"], means, statistics["mean_error"])
+    assert_allclose(statistics["sd"], sds, atol=0.015)
     assert_allclose([fit.predictive.mean, fit.predictive.sd], moments, atol=2e-4)
     assert_allclose(shares_of(identity, {"x": fit}), shares, atol=1)
 
@@ -94,9 +94,9 @@ def test_the_output():
 )
 def test_the_mixture(name, means, sds):
     posterior = fitted(fit_mixture, name).posterior
-    names = [own for own in posterior.names if own != "uniform.weight"]
-    assert_allclose([posterior.mean[own] for own in names], means, atol=0.015)
-    assert_allclose([posterior.sd[own] for own in names], sds, atol=0.015)
+    names = [parameter for parameter in posterior.names if parameter != "uniform.weight"]
+    assert_allclose([posterior.mean[parameter] for parameter in names], means, atol=0.015)
+    assert_allclose([posterior.sd[parameter] for parameter in names], sds, atol=0.015)
 
 
 def test_the_evidence_of_the_mixture_is_a_sum_over_assignments():
@@ -106,10 +106,10 @@ def test_the_evidence_of_the_mixture_is_a_sum_over_assignments():
     low, high = first[ordered], second[ordered]
     uniform = np.diff(np.clip((ends - low) / (high - low), 0, 1), axis=0)[0]
     exact = sum(
-        special.beta(1 + own.sum(), 4 - own.sum())
-        * normal[:, own].prod(1).mean()
-        * uniform[:, ~own].prod(1).mean()
-        for own in map(np.array, itertools.product([False, True], repeat=3))
+        special.beta(1 + is_normal.sum(), 4 - is_normal.sum())
+        * normal[:, is_normal].prod(1).mean()
+        * uniform[:, ~is_normal].prod(1).mean()
+        for is_normal in map(np.array, itertools.product([False, True], repeat=3))
     )
     with pytest.warns(uq.UQWarning, match="cannot identify"):
         fit = fit_mixture(
@@ -121,7 +121,7 @@ def test_the_evidence_of_the_mixture_is_a_sum_over_assignments():
 
 def test_the_example(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["sandia.py", str(tmp_path)])
-    found = runpy.run_path(str(ROOT / "examples" / "sandia.py"))
-    assert found["first_shares"].first["b.variability"] == pytest.approx(0.8897, abs=0.01)
-    assert found["second_shares"].total["family"] == pytest.approx(0.275, abs=0.01)
+    example = runpy.run_path(str(ROOT / "examples" / "sandia.py"))
+    assert example["first_shares"].first["b.variability"] == pytest.approx(0.8897, abs=0.01)
+    assert example["second_shares"].total["family"] == pytest.approx(0.275, abs=0.01)
     assert (tmp_path / "sandia.png").read_bytes().startswith(b"\x89PNG")

@@ -46,7 +46,9 @@ def test_default_priors_get_equal_information(strength):
     )
     with np.errstate(over="ignore"):
         logs = [member.logpdf(x).sum(-1) for member in members]
-    exact = special.softmax([special.logsumexp(own) - special.logsumexp(own / 3) for own in logs])
+    exact = special.softmax(
+        [special.logsumexp(terms) - special.logsumexp(terms / 3) for terms in logs]
+    )
     assert_allclose(list(strength.probabilities.values()), exact, atol=0.01)
     # The widths of the priors alone would have taken two thirds from the gamma.
     raw = [uq.fit(name, NINE, key=KEY).log_evidence for name in THREE]
@@ -77,8 +79,8 @@ def test_a_gamma_s_quantile_is_scipy_s_in_both_tails(shape):
         jax.vmap(type(fit).realize, (None, 0)),
     )
     for position, exact in (Tails.below, member.ppf(tail)), (Tails.above, member.isf(tail)):
-        found = realize(fit, [position(tail), Tails.below(rows)])
-        assert_allclose(found, exact, rtol=1e-4, atol=1e-290)
+        quantiles = realize(fit, [position(tail), Tails.below(rows)])
+        assert_allclose(quantiles, exact, rtol=1e-4, atol=1e-290)
 
 
 @pytest.mark.usefixtures("float32")
@@ -105,8 +107,8 @@ def test_an_update_refits_everything_and_leaves_other_draws_alone(strength):
     inputs = uq.Inputs(x=old, y=strength.fits["lognormal"], z=uq.Normal(0, 1))
     options = {"key": KEY, "num_samples": 256, "keep_samples": True}
     one, two = (
-        uq.propagate(lambda x, y, z: [x, y, z], own, **options).samples
-        for own in (inputs, inputs.replace(x=new))
+        uq.propagate(lambda x, y, z: [x, y, z], case, **options).samples
+        for case in (inputs, inputs.replace(x=new))
     )
     assert_array_equal(one[:, 1:], two[:, 1:])
     assert np.all(one[:, 0] != two[:, 0])
@@ -167,11 +169,11 @@ def test_bar_a():
     data = uq.Data(
         [24.7, 24.95, 25.1, 25.3], intervals=[(24.6, 24.62), (24.8, 24.84), (25.1, 25.15)]
     )
-    own = {"mean": U(24, 26), "sd": U(0.05, 1)}
-    fit = uq.fit(["normal", "gumbel"], data, key=KEY, priors={"normal": own, "gumbel": own})
-    found = [(f.mle["mean"], f.mle["sd"], f.max_log_likelihood) for f in fit.fits.values()]
+    priors = {"mean": U(24, 26), "sd": U(0.05, 1)}
+    fit = uq.fit(["normal", "gumbel"], data, key=KEY, priors={"normal": priors, "gumbel": priors})
+    maxima = [(f.mle["mean"], f.mle["sd"], f.max_log_likelihood) for f in fit.fits.values()]
     assert_allclose(
-        found, [(24.94354, 0.22998, -9.77310), (24.94761, 0.26286, -9.93494)], atol=1e-5
+        maxima, [(24.94354, 0.22998, -9.77310), (24.94761, 0.26286, -9.93494)], atol=1e-5
     )
     assert_allclose([f.log_evidence for f in fit.fits.values()], [-13.45180, -13.48192], atol=1e-4)
     assert fit.probabilities["normal"] == pytest.approx(0.5075, abs=1e-4)
@@ -219,14 +221,14 @@ def test_the_illustrations(data, priors, evidence, means, sds, shares):
     fit = uq.fit(list(priors), data, key=KEY, priors=priors)
     assert_allclose([f.log_evidence for f in fit.fits.values()], evidence, atol=1e-3)
     winner = fit.fits[fit.most_probable]
-    found = np.array(
+    statistics = np.array(
         [
             (winner.posterior.mean[n], winner.posterior.sd[n], winner.posterior.mean_error[n])
             for n in winner.names
         ]
     )
-    assert_within(found[:, 0], means, found[:, 2])
-    assert_allclose(found[:, 1], sds, rtol=0.1)
+    assert_within(statistics[:, 0], means, statistics[:, 2])
+    assert_allclose(statistics[:, 1], sds, rtol=0.1)
     indices = uq.sobol(identity, {"x": fit}, key=KEY, by="kind", num_samples=2**18)
-    found = [(100 * indices.first[n], 100 * indices.total[n]) for n in indices.names]
-    assert_allclose(found, shares, atol=0.3)
+    percentages = [(100 * indices.first[n], 100 * indices.total[n]) for n in indices.names]
+    assert_allclose(percentages, shares, atol=0.3)

@@ -25,12 +25,12 @@ from ._gibbs import sample_matrices
 
 MAX_COLUMNS = 32
 MAX_CELLS = 200_000
-_MAX_NUMBERS = 2**24
-_LEAST_ROWS = 3
+_MAX_STORED_VALUES = 2**24
+_MIN_ROWS = 3
 
 
 class CorrelationFit(Result, CorrelationMatrix):
-    """What paired data say about a Gaussian copula's matrix. Pass it to `Inputs.correlate`.
+    """The posterior of a Gaussian copula's correlation matrix. Pass it to `Inputs.correlate`.
 
     Its one coordinate picks a whole draw of the matrix, and each draw is positive definite.
     """
@@ -44,20 +44,23 @@ class CorrelationFit(Result, CorrelationMatrix):
 
     @property
     def pairs(self) -> tuple[tuple[str, str], ...]:
-        """Every pair of names. They are the keys of the dicts."""
+        """Every pair of names. These are the keys of `mean`, `sd` and the other dicts."""
         return tuple(itertools.combinations(self.names, 2))
 
     @property
     def num_observations(self) -> int:
-        """The rows with at least one value."""
+        """The number of rows with at least one value."""
         return int(self._num_rows)
 
     def draws(self, measure: str = "normal") -> dict[tuple[str, str], np.ndarray]:
-        """By pair, shaped (chain, draw). `measure` is "normal", "spearman" or "kendall"."""
+        """The posterior draws of each pair's correlation, shaped (chain, draw).
+
+        `measure` is "normal", "spearman" or "kendall".
+        """
         check_choice("measure", measure, ("normal", "spearman", "kendall"))
         convert = FormulaRelation(GaussianCopula(), measure).measured
-        own = (convert(np.asarray(draws)) for draws in self.posterior.draws.values())
-        return dict(zip(self.pairs, own, strict=True))
+        converted = (convert(np.asarray(draws)) for draws in self.posterior.draws.values())
+        return dict(zip(self.pairs, converted, strict=True))
 
     @property
     def mean(self) -> dict[tuple[str, str], float]:
@@ -66,39 +69,40 @@ class CorrelationFit(Result, CorrelationMatrix):
 
     @property
     def sd(self) -> dict[tuple[str, str], float]:
-        """Its posterior standard deviation, by pair."""
+        """The posterior standard deviation of each pair's correlation of normal scores."""
         return {pair: float(draws.std(ddof=1)) for pair, draws in self.draws().items()}
 
     def credible_interval(self, level: float = 0.95) -> dict[tuple[str, str], tuple[float, float]]:
-        """The central (low, high) of each pair's correlation."""
+        """The equal-tailed credible interval (low, high) of each pair's correlation."""
         ends = (
             (float(low), float(high))
             for low, high in self.posterior.credible_interval(level).values()
         )
         return dict(zip(self.pairs, ends, strict=True))
 
-    def _filled(self, entries: Any) -> Any:
+    def _as_matrix(self, entries: Any) -> Any:
         pairs = tuple(itertools.combinations(range(len(self.names)), 2))
         return matrix_of(entries, pairs, len(self.names))
 
     @property
     def matrix(self) -> np.ndarray:
-        """The posterior mean, which leaves out all doubt."""
-        return self._filled(np.array(list(self.mean.values())))
+        """The posterior mean of the matrix, which ignores its uncertainty."""
+        return self._as_matrix(np.array(list(self.mean.values())))
 
     @property
     def blocks(self) -> tuple[Block, ...]:
         return (Block("correlation", "epistemic", picks_draw=True),)
 
     def realize(self, point: Sequence[Tails]) -> Array:
-        return jax.numpy.asarray(self._filled(self.posterior.realize(point).reshape(-1)))
+        return jax.numpy.asarray(self._as_matrix(self.posterior.realize(point).reshape(-1)))
 
     def _own_warnings(self) -> Iterator[str]:
         counts = zip(self.pairs, self._shared_rows, strict=True)
-        if scarce := [" and ".join(pair) for pair, count in counts if count < _LEAST_ROWS]:
+        if sparse_pairs := [" and ".join(pair) for pair, count in counts if count < _MIN_ROWS]:
             yield (
-                f"Fewer than {_LEAST_ROWS} rows hold both {'; '.join(scarce)}, so that correlation "
-                "rests on the prior and the other pairs. Measure them on the same specimens."
+                f"Fewer than {_MIN_ROWS} rows hold both {'; '.join(sparse_pairs)}, so that "
+                "correlation rests on the prior and the other pairs. Measure them on the same "
+                "specimens."
             )
         for text in self.posterior._own_warnings():
             yield text.replace(", or give tighter priors", "")
@@ -134,7 +138,7 @@ class CorrelationFit(Result, CorrelationMatrix):
         )
 
 
-def _column(name: Any, given: Any) -> np.ndarray:
+def _read_column(name: Any, given: Any) -> np.ndarray:
     if not isinstance(name, str) or not name:
         raise UQError(f"Name each column like its input, with text, but got {name!r}.")
     try:
@@ -154,7 +158,7 @@ def _column(name: Any, given: Any) -> np.ndarray:
     return values
 
 
-def _read(columns: Any) -> tuple[tuple[str, ...], np.ndarray]:
+def _read_columns(columns: Any) -> tuple[tuple[str, ...], np.ndarray]:
     if not isinstance(columns, Mapping) and not hasattr(columns, "columns"):
         raise UQError(
             'fit_correlation takes named columns, as in {"a": [...], "b": [...]}, or a DataFrame, '
@@ -163,7 +167,7 @@ def _read(columns: Any) -> tuple[tuple[str, ...], np.ndarray]:
     names = tuple(columns if isinstance(columns, Mapping) else columns.columns)
     if not 2 <= len(names) <= MAX_COLUMNS:
         raise UQError(f"fit_correlation takes 2 to {MAX_COLUMNS} columns, but got {len(names)}.")
-    arrays = [_column(name, columns[name]) for name in names]
+    arrays = [_read_column(name, columns[name]) for name in names]
     if len({len(array) for array in arrays}) > 1:
         sizes = ", ".join(f"{n} has {len(x):,}" for n, x in zip(names, arrays, strict=True))
         raise UQError(
@@ -171,8 +175,8 @@ def _read(columns: Any) -> tuple[tuple[str, ...], np.ndarray]:
         )
     values = np.stack(arrays)
     values = values[:, ~np.isnan(values).all(0)]
-    if values.shape[1] < _LEAST_ROWS:
-        raise UQError(f"fit_correlation needs {_LEAST_ROWS} rows. With fewer, state an Interval.")
+    if values.shape[1] < _MIN_ROWS:
+        raise UQError(f"fit_correlation needs {_MIN_ROWS} rows. With fewer, state an Interval.")
     if values.size > MAX_CELLS:
         raise UQError(
             f"{values.size:,} values are past the limit of {MAX_CELLS:,}. So many leave little "
@@ -190,28 +194,34 @@ def fit_correlation(
     num_chains: int = 4,
     progress: bool | None = None,
 ) -> CorrelationFit:
-    """The dependence of paired observations, with the doubt that their number leaves.
+    """Sample the posterior of a Gaussian copula's correlation matrix, given paired observations.
 
-    The model is a Gaussian copula. Only ranks are used, so the marginals may be anything and are
-    fitted apart. Beforehand, each correlation is uniform between -1 and 1.
+    Only ranks are used (Hoff's rank likelihood), so the marginals may be anything and are fitted
+    separately. Under the prior, each correlation is uniform between -1 and 1.
 
     Args:
-        data: a dict of columns of equal length, or a DataFrame, named like the inputs. Ties
-            are allowed, and NaN marks a value that is missing at random.
+        data: a dict of columns of equal length, or a DataFrame, named like the inputs. Ties are
+            allowed, and NaN marks a value that is missing at random.
         key: a JAX key.
-        num_draws: kept from each chain.
-        num_warmup: draws that each chain first discards.
-        num_chains: independent chains, which R-hat compares.
+        num_draws: the number of draws kept from each chain of the Gibbs sampler.
+        num_warmup: the number of draws that each chain first discards.
+        num_chains: the number of independent chains, which R-hat compares.
         progress: show a bar. By default one appears in a terminal after two seconds.
+
+    Returns:
+        A `CorrelationFit`, to pass to `Inputs.correlate`.
+
+    References:
+        Hoff (2007), Extending the rank likelihood for semiparametric copula estimation.
     """
     check_key(key)
     check_host("fit_correlation")
-    names, values = _read(data)
+    names, values = _read_columns(data)
     pairs = list(itertools.combinations(range(len(names)), 2))
     num_chains = check_count("num_chains", num_chains, 64)
-    most = _MAX_NUMBERS // (num_chains * len(pairs))
-    num_draws = check_count("num_draws", num_draws, most, least=16)
-    num_warmup = check_count("num_warmup", num_warmup, most)
+    max_draws = _MAX_STORED_VALUES // (num_chains * len(pairs))
+    num_draws = check_count("num_draws", num_draws, max_draws, least=16)
+    num_warmup = check_count("num_warmup", num_warmup, max_draws)
     rng = generator_of(key)
     with Progress("fit_correlation", num_warmup + num_draws, progress, "draws") as bar:
         counts = {"num_chains": num_chains, "num_warmup": num_warmup, "num_draws": num_draws}
@@ -220,13 +230,13 @@ def fit_correlation(
         {f"{names[i]}, {names[j]}": draws[..., k] for k, (i, j) in enumerate(pairs)},
         Chains(draws, np.zeros(num_chains, int), np.full(num_chains, sweeps)),
     )
-    seen = ~np.isnan(values)
+    is_observed = ~np.isnan(values)
     result = CorrelationFit(
         status=posterior.status,
         cost=posterior.cost,
         names=names,
         posterior=posterior,
-        _shared_rows=np.array([(seen[i] & seen[j]).sum() for i, j in pairs]),
+        _shared_rows=np.array([(is_observed[i] & is_observed[j]).sum() for i, j in pairs]),
         _num_rows=np.array(values.shape[1]),
     )
     return announced(result)

@@ -1,4 +1,4 @@
-"""Cooke's classical model: weights from how experts did on questions whose answers are known."""
+"""Cooke's classical model: weighting experts by their answers to seed questions."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
@@ -13,35 +13,38 @@ from ...results import Result, Status, Summary, Table, attributes, jsonable, war
 from ...runtime import is_concrete
 from ..nonparametric import one_number
 
-_FEW_SEEDS = 5
+_MIN_SEEDS = 5
 
 
 class CookeWeights(Result):
-    """What `cooke_weights` returns. `linear_pool` and `log_pool` take it as their weights."""
+    """The result of `cooke_weights`. `linear_pool` and `log_pool` take it as their weights."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     """The names of the experts."""
     _scores: Any
     hits: Any
-    """For each expert in turn, how many truths fell in each bin between their quantiles."""
+    """Shaped (expert, bin): how many true values fell in each bin between the quantiles."""
     alpha: float
     """The calibration below which an expert got no weight."""
     pool_calibration: float
-    """The calibration of the weighted pool on the same questions."""
+    """The calibration score of the weighted linear pool on the same questions."""
     pool_information: float
-    """The information of that pool."""
+    """The information score of that pool."""
 
     def _by_expert(self, row: int) -> dict[str, float]:
         return dict(zip(self.names, np.asarray(self._scores[row]).tolist(), strict=True))
 
     @property
     def calibration(self) -> dict[str, float]:
-        """The p-value of the claim that the truths fall between the quantiles as stated."""
+        """The p-value of a chi-squared test that truths fall in each bin as often as stated."""
         return self._by_expert(0)
 
     @property
     def information(self) -> dict[str, float]:
-        """How narrow the quantiles are: their mean divergence from an even spread, in nats."""
+        """The mean Kullback-Leibler divergence from a uniform distribution, in nats.
+
+        It is greater for narrower quantiles.
+        """
         return self._by_expert(1)
 
     @property
@@ -51,7 +54,7 @@ class CookeWeights(Result):
 
     @property
     def num_seeds(self) -> int:
-        """The number of questions whose answers are known."""
+        """The number of seed questions, whose answers are known."""
         return int(self.hits[0].sum())
 
     def _own_warnings(self) -> Iterator[str]:
@@ -85,15 +88,15 @@ class CookeWeights(Result):
         names = "calibration", "information", "weights", "alpha", "num_seeds"
         pool = {"calibration": self.pool_calibration, "information": self.pool_information}
         hits = dict(zip(self.names, self.hits, strict=True))
-        own = {name: getattr(self, name) for name in names}
-        return jsonable(own | {"hits": hits, "pool": pool} | self._common())
+        entries = {name: getattr(self, name) for name in names}
+        return jsonable(entries | {"hits": hits, "pool": pool} | self._common())
 
 
 def expert_names(count: int) -> tuple[str, ...]:
     return tuple(f"expert {k + 1}" for k in range(count))
 
 
-def _read(
+def _read_answers(
     quantiles: Any, truths: Any, probabilities: Any
 ) -> tuple[tuple[str, ...], np.ndarray, np.ndarray, np.ndarray]:
     if not is_concrete((quantiles, truths, probabilities)):
@@ -111,23 +114,30 @@ def _read(
     names = tuple(map(str, quantiles)) if is_named else expert_names(len(quantiles))
     answers = []
     for name, given in zip(names, quantiles.values() if is_named else quantiles, strict=True):
-        own = as_number(given, f"The quantiles of {name!r}")
-        if own.shape != (truths.size, p.size):
+        answer = as_number(given, f"The quantiles of {name!r}")
+        if answer.shape != (truths.size, p.size):
             raise UQError(
                 f"{name!r} needs {p.size} quantiles for each of {truths.size} questions, but has "
-                f"shape {own.shape}. For other quantiles, give probabilities=."
+                f"shape {answer.shape}. For other quantiles, give probabilities=."
             )
-        for k in np.flatnonzero(~(np.isfinite(own).all(1) & (own[:, 1:] > own[:, :-1]).all(1)))[:1]:
+        is_invalid = ~(np.isfinite(answer).all(1) & (answer[:, 1:] > answer[:, :-1]).all(1))
+        if is_invalid.any():
+            k = is_invalid.argmax()
             raise UQError(
-                f"The quantiles of {name!r} for the question at index {k} are {own[k].tolist()}. "
-                "They must be finite, and rise with the probability."
+                f"The quantiles of {name!r} for the question at index {k} are "
+                f"{answer[k].tolist()}. They must be finite, and rise with the probability."
             )
-        answers.append(own)
+        answers.append(answer)
     return names, np.array(answers), truths, p
 
 
 def _score(edges: np.ndarray, truths: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, ...]:
-    """`edges` is (expert, question, edge): the quantiles between the two ends of the range."""
+    """Each expert's calibration score, information score and counts of true values by bin.
+
+    `edges` is shaped (expert, question, edge), and holds the quantiles between the two ends of the
+    question's range. `masses` are the stated probabilities of the bins. Calibration is the
+    chi-squared p-value of 2 n KL(observed frequencies || masses), for n questions.
+    """
     from scipy.special import chdtrc, rel_entr
 
     bins = (edges[..., 1:-1] < truths[:, None]).sum(-1)
@@ -138,8 +148,8 @@ def _score(edges: np.ndarray, truths: np.ndarray, masses: np.ndarray) -> tuple[n
     return calibration, rel_entr(masses, widths).sum(-1).mean(-1), hits
 
 
-def _pooled(edges: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The edges of the linear pool, with each expert's probability spread evenly in their bins."""
+def _pooled_edges(edges: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The bin edges of the linear pool, with each expert's density uniform within each bin."""
     pooled = []
     for question in edges.swapaxes(0, 1):
         x = np.unique(question)
@@ -156,19 +166,25 @@ def cooke_weights(
     overshoot: float = 0.1,
     log: bool = False,
 ) -> CookeWeights:
-    """Weights in proportion to calibration times information.
+    """Weight experts by Cooke's classical model, in proportion to calibration times information.
 
     Args:
-        quantiles: by expert, as a dict or a list, their quantiles for each question.
-        truths: the known answer to each question. One equal to a quantile counts as below it.
-        alpha: experts whose calibration is under this get no weight. "best" picks the value at
-            which the pool itself scores best.
-        probabilities: of the quantiles.
-        overshoot: how far a question's range reaches past all quantiles and the truth, on each
-            side, as a share of their span. Information is measured against that range.
+        quantiles: each expert's quantiles for each seed question, as a dict by expert or a list.
+        truths: the true value for each question. One equal to a quantile counts as below it.
+        alpha: experts whose calibration is under this get no weight. "best" picks the value that
+            maximizes the pool's own score.
+        probabilities: the probabilities of the quantiles.
+        overshoot: how far a question's range extends past all quantiles and the true value, on each
+            side, as a fraction of their span. Information is measured against that range.
         log: measure information in logarithms, for answers that span orders of magnitude.
+
+    Returns:
+        A `CookeWeights`, which `linear_pool` and `log_pool` take as their weights.
+
+    References:
+        Cooke (1991), Experts in Uncertainty.
     """
-    names, answers, truths, p = _read(quantiles, truths, probabilities)
+    names, answers, truths, p = _read_answers(quantiles, truths, probabilities)
     if not 0 < one_number(overshoot, "overshoot") < np.inf:
         raise UQError(f"overshoot must be positive, such as 0.1, but got {overshoot!r}.")
     if log:
@@ -176,35 +192,39 @@ def cooke_weights(
             raise UQError("log=True needs positive quantiles and truths. Leave it out.")
         answers, truths = np.log(answers), np.log(truths)
     low, high = np.minimum(answers.min((0, 2)), truths), np.maximum(answers.max((0, 2)), truths)
-    for k in np.flatnonzero(low == high)[:1]:
+    has_no_range = low == high
+    if has_no_range.any():
+        k = has_no_range.argmax()
         raise UQError(f"The question at index {k} has no range of answers. Leave it out.")
     edges = np.pad(answers, ((0, 0), (0, 0), (1, 1)))
     edges[..., 0], edges[..., -1] = low - overshoot * (high - low), high + overshoot * (high - low)
     levels = np.r_[0, p, 1]
     calibration, information, hits = _score(edges, truths, np.diff(levels))
 
-    status = Status.PRIOR_MATTERS * (truths.size < _FEW_SEEDS)
-    status |= Status.POOR_APPROXIMATION * bool(calibration.max() < 0.05)
+    status = Status.PRIOR_MATTERS if truths.size < _MIN_SEEDS else 0
+    status |= Status.POOR_APPROXIMATION if calibration.max() < 0.05 else 0
 
-    def at(cut: float) -> CookeWeights:
-        merit = calibration * information * (calibration >= cut)
-        if not merit.sum() > 0:
+    def weights_at(cutoff: float) -> CookeWeights:
+        combined_score = calibration * information * (calibration >= cutoff)
+        if not combined_score.sum() > 0:
             raise UQError(
                 f"No expert gets any weight: the best calibration is {calibration.max():.3g}, "
-                f'and alpha is {cut:g}. Lower alpha, use alpha="best", or use equal weights.'
+                f'and alpha is {cutoff:g}. Lower alpha, use alpha="best", or use equal weights.'
             )
-        weights = merit / merit.sum()
-        pool = _score(_pooled(edges, weights, levels), truths, np.diff(levels))
+        weights = combined_score / combined_score.sum()
+        pool = _score(_pooled_edges(edges, weights, levels), truths, np.diff(levels))
         scores = np.array([calibration, information, weights])
         pooled = float(pool[0][0]), float(pool[1][0])
-        return CookeWeights(*without_runs(status), names, scores, hits, cut, *pooled)
+        return CookeWeights(*without_runs(status), names, scores, hits, cutoff, *pooled)
 
     if isinstance(alpha, str):
         check_choice("alpha", alpha, ["best"])
-        options = map(at, np.unique(calibration).tolist())
-        result = max(options, key=lambda own: own.pool_calibration * own.pool_information)
+        options = map(weights_at, np.unique(calibration).tolist())
+        result = max(
+            options, key=lambda candidate: candidate.pool_calibration * candidate.pool_information
+        )
     elif 0 <= one_number(alpha, "alpha") <= 1:
-        result = at(float(alpha))
+        result = weights_at(float(alpha))
     else:
         raise UQError(f"alpha must lie between 0 and 1, such as 0.05, but got {alpha!r}.")
     return announced(result)

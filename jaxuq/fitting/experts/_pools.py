@@ -1,4 +1,4 @@
-"""One distribution from those of several experts."""
+"""Linear and logarithmic opinion pools, which combine the distributions of several experts."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
@@ -22,18 +22,18 @@ from ...inference import announced, check_host
 from ...numerics import as_float
 from ...results import Summary, Table, jsonable, warning_lines
 from ...runtime import Batch, is_concrete, map_batches
-from ..nonparametric import Reported, TabulatedDensity, spread_of, tabulate
+from ..nonparametric import SummarizedInput, TabulatedDensity, summary_statistics, tabulate
 from ._cooke import CookeWeights, expert_names
 
 Experts = Sequence[Any] | Mapping[str, Any]
 Weights = Sequence[float] | Mapping[str, float] | CookeWeights | Array | np.ndarray | None
 
 _BATCH = 512
-_MUCH_DISSENT = 0.25
+_MAX_DISSENT = 0.25
 
 
-class ExpertPool(Reported):
-    """What both pools share."""
+class ExpertPool(SummarizedInput):
+    """The base of both opinion pools."""
 
     components: eqx.AbstractVar[tuple[Distribution, ...]]
     weights: eqx.AbstractVar[Any]
@@ -46,29 +46,34 @@ class ExpertPool(Reported):
         return dict(zip(self.names, self.components, strict=True))
 
     def _rows(self) -> dict[str, dict[str, float]]:
-        shares = zip(self.experts.items(), np.asarray(self.weights).tolist(), strict=True)
-        return {name: {"weight": weight, **spread_of(own)} for (name, own), weight in shares}
+        pairs = zip(self.experts.items(), np.asarray(self.weights).tolist(), strict=True)
+        return {
+            name: {"weight": weight, **summary_statistics(expert)}
+            for (name, expert), weight in pairs
+        }
 
     def _summary(self) -> Summary:
-        whole = {"weight": 1.0, **spread_of(self)}
-        entries = [*self._rows().items(), ("(pool)", whole)]
-        rows = [[name, *(f"{x:.5g}" for x in own.values())] for name, own in entries]
+        pool = {"weight": 1.0, **summary_statistics(self)}
+        entries = [*self._rows().items(), ("(pool)", pool)]
+        rows = [[name, *(f"{x:.5g}" for x in statistics.values())] for name, statistics in entries]
         title = f"{self._kind.capitalize()} pool of {len(self.names)} experts"
-        return [title, Table(["", *whole], rows), *warning_lines(self.warnings)]
+        return [title, Table(["", *pool], rows), *warning_lines(self.warnings)]
 
     def _main_table(self) -> Table:
-        return Table.by_row("expert", self._rows() | {"(pool)": {"weight": 1.0, **spread_of(self)}})
+        return Table.by_row(
+            "expert", self._rows() | {"(pool)": {"weight": 1.0, **summary_statistics(self)}}
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        own = {"pool": self._kind, "experts": self._rows(), **spread_of(self)}
-        return jsonable({**own, "warnings": self.warnings})
+        entries = {"pool": self._kind, "experts": self._rows(), **summary_statistics(self)}
+        return jsonable({**entries, "warnings": self.warnings})
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, self.components))})"
 
 
 class LinearPool(ExpertPool, Mixture):
-    """What `linear_pool` returns."""
+    """The result of `linear_pool`: a mixture of the experts' distributions."""
 
     components: tuple[Distribution, ...]
     """The experts' distributions."""
@@ -83,18 +88,20 @@ class LinearPool(ExpertPool, Mixture):
 
     def _support(self) -> tuple[Array, Array]:
         low, high = self._each(lambda part: part._support())
-        counts = self._weights() > 0
-        return jnp.where(counts, low, jnp.inf).min(-1), jnp.where(counts, high, -jnp.inf).max(-1)
+        has_weight = self._weights() > 0
+        return jnp.where(has_weight, low, jnp.inf).min(-1), jnp.where(
+            has_weight, high, -jnp.inf
+        ).max(-1)
 
     def _interior(self) -> Array:
         return self._each(lambda part: part._interior())[jnp.argmax(self._weights())]
 
 
 class LogPool(ExpertPool, TabulatedDensity):
-    """What `log_pool` returns. Its density is exact, and its CDF comes from a table."""
+    """The result of `log_pool`. Its density is exact, and its CDF comes from a table."""
 
     dissent: Any
-    """The weight of the experts whose central 99% does not hold the pool's median."""
+    """The total weight of the experts whose central 99% interval excludes the pool's median."""
     components: tuple[Distribution, ...]
     """The experts' distributions."""
     weights: Any
@@ -105,19 +112,19 @@ class LogPool(ExpertPool, TabulatedDensity):
 
     @property
     def overlap(self) -> float:
-        """The integral of the weighted product: 1 if the experts agree, and 0 if they exclude."""
+        """The normalizing integral: 1 if the experts agree, and near 0 if they hardly overlap."""
         return float(np.exp(self._table.log_total))
 
     def _logpdf(self, x: Array) -> Array:
         total = -as_float(self._table.log_total)
         for part, weight in zip(self.components, as_float(self.weights), strict=True):
-            own = part.log_density(jnp.where(weight > 0, x, part._interior()))
-            total = total + weight * jnp.where(weight > 0, own, 0)
+            log_density = part.log_density(jnp.where(weight > 0, x, part._interior()))
+            total = total + weight * jnp.where(weight > 0, log_density, 0)
         # At an end, one density may be infinite where another is zero.
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-    def _doubts(self) -> Iterator[str]:
-        if self.dissent >= _MUCH_DISSENT:
+    def _own_warnings(self) -> Iterator[str]:
+        if self.dissent >= _MAX_DISSENT:
             yield (
                 f"The experts hardly overlap: those with {float(self.dissent):.0%} of the weight "
                 "all but rule out the median of the logarithmic pool, which hides that. Use "
@@ -169,18 +176,27 @@ def _read_weights(given: Any, names: tuple[str, ...]) -> Any:
 
 
 def linear_pool(distributions: Experts, weights: Weights = None) -> LinearPool:
-    """The weighted average of the experts' densities, which keeps their disagreement.
+    """The linear opinion pool: the weighted average of the experts' densities.
+
+    It keeps their disagreement, and so may have several peaks.
 
     Args:
         distributions: a list, or a dict by expert.
         weights: a list, a dict by expert or the result of `cooke_weights`; equal by default. They
             are scaled to add up to 1.
+
+    Returns:
+        A `LinearPool`, which is a distribution.
+
+    References:
+        Stone (1961), The opinion pool.
     """
     names, parts = _read_experts(distributions)
     return LinearPool(parts, _read_weights(weights, names), names)
 
 
 def _tabulate_product(parts: Sequence[Distribution], weights: np.ndarray) -> tuple[Any, Any]:
+    """The table of the weighted geometric mean of the densities, and `LogPool.dissent`."""
     from scipy.special import ndtr
 
     ends = np.array([part.support for part in parts])
@@ -200,29 +216,35 @@ def _tabulate_product(parts: Sequence[Distribution], weights: np.ndarray) -> tup
     levels = np.r_[np.linspace(0.005, 0.995, 100), ndtr(np.linspace(-7, 7, 57))]
     quantiles = np.array([part.ppf(levels) for part in parts])
     seeds = np.clip(np.sort(quantiles[np.isfinite(quantiles)]), low, high)
-    cells = tabulate(log_density, np.r_[seeds, np.linspace(seeds[0], seeds[-1], 17)], low, high)
-    median = cells.stretch.centre
-    return cells, np.asarray(weights @ ((median < quantiles[:, 0]) | (median > quantiles[:, 99])))
+    table = tabulate(log_density, np.r_[seeds, np.linspace(seeds[0], seeds[-1], 17)], low, high)
+    median = table.transform.centre
+    return table, np.asarray(weights @ ((median < quantiles[:, 0]) | (median > quantiles[:, 99])))
 
 
 def log_pool(distributions: Experts, weights: Weights = None) -> LogPool:
-    """The weighted geometric mean of the experts' densities, rescaled: what they agree on.
+    """The logarithmic opinion pool: the normalized, weighted geometric mean of the densities.
 
     A value that one expert rules out is ruled out. The pool is built on the host, in float64.
 
     Args:
         distributions: a list, or a dict by expert, of any continuous distributions.
         weights: as for `linear_pool`.
+
+    Returns:
+        A `LogPool`, which is a distribution.
+
+    References:
+        Genest and Zidek (1986).
     """
     check_host("log_pool")
     names, parts = _read_experts(distributions)
-    shares = _read_weights(weights, names)
+    normalized = _read_weights(weights, names)
     for name, part in zip(names, parts, strict=True):
         if part.has_atoms:
             raise UQError(f"{name!r} has no density, since {part!r} is discrete. Use linear_pool.")
-    counted = [part for part, share in zip(parts, shares, strict=True) if share > 0]
+    weighted = [part for part, weight in zip(parts, normalized, strict=True) if weight > 0]
     with jax.enable_x64(True):
-        cells, dissent = _tabulate_product(counted, shares[shares > 0])
+        table, dissent = _tabulate_product(weighted, normalized[normalized > 0])
     return announced(
-        LogPool(_table=cells, dissent=dissent, components=parts, weights=shares, names=names)
+        LogPool(_table=table, dissent=dissent, components=parts, weights=normalized, names=names)
     )

@@ -1,4 +1,4 @@
-"""A member of a family, from the quantiles that an expert stated."""
+"""Fitting a family to the quantiles that an expert stated."""
 
 import dataclasses
 import math
@@ -17,21 +17,21 @@ from ...kernels import brief_jit
 from ...numerics import Tails
 from ...results import Summary, Table, jsonable, warning_lines
 from ..likelihood._plan import as_family
-from ..likelihood._recipes import RECIPES, Rough
+from ..likelihood._recipes import RECIPES, ImputedSample
 from ..likelihood._roles import Role
-from ..nonparametric import Reported, one_number, spread_of
+from ..nonparametric import SummarizedInput, one_number, summary_statistics
 
 _LARGE_MISFIT = 0.03
 _LARGE_TAIL_FACTOR = 2.0
 
 
-class ElicitedDistribution(Delegating, Reported):
-    """What `fit_quantiles` returns. It acts as `distribution`, and knows how well that fits."""
+class ElicitedDistribution(Delegating, SummarizedInput):
+    """The result of `fit_quantiles`. It acts as `distribution`, and reports how well that fits."""
 
     distribution: Family
-    """The member of the family that was fitted."""
+    """The fitted distribution."""
     probabilities: Any
-    """The probabilities that were stated, in rising order."""
+    """The stated probabilities, in increasing order."""
     values: Any
     """The quantiles that were stated for them."""
     fitted_tails: Any
@@ -52,13 +52,13 @@ class ElicitedDistribution(Delegating, Reported):
 
     @property
     def misfit(self) -> float:
-        """The largest gap between a stated probability and the fitted one."""
+        """The largest absolute difference between a stated probability and the fitted one."""
         return float(np.abs(self.fitted_tails[0] - self.probabilities).max())
 
-    def _doubts(self) -> Iterator[str]:
+    def _own_warnings(self) -> Iterator[str]:
         p, (lower, upper) = np.asarray(self.probabilities), np.asarray(self.fitted_tails)
         factors = np.where(p < 0.5, lower / p, upper / (1 - p))
-        # Least squares hardly sees a thin tail, so that is judged by its ratio.
+        # Least squares gives a small tail probability little weight, so its ratio is checked too.
         excess = np.maximum(
             abs(lower - p) / _LARGE_MISFIT,
             abs(np.log(np.maximum(factors, 1e-300))) / math.log(_LARGE_TAIL_FACTOR),
@@ -92,7 +92,7 @@ class ElicitedDistribution(Delegating, Reported):
                 "values": self.values,
                 "fitted_probabilities": self.fitted_tails[0],
                 "misfit": self.misfit,
-                **spread_of(self.distribution),
+                **summary_statistics(self.distribution),
                 "warnings": self.warnings,
             }
         )
@@ -135,26 +135,31 @@ def _read_quantiles(quantiles: Any) -> dict[float, float]:
     return dict(pairs)
 
 
-def _settle(
+def _split_parameters(
     family: type[Family], stated: dict[float, float], fixed: Any
 ) -> tuple[dict[str, Role], dict[str, float]]:
-    """The free parameters and the fixed ones. The quantiles 0 and 1 are taken out of `stated`."""
+    """The roles of the free parameters, and the values of the fixed ones.
+
+    The quantiles 0 and 1 fix the ends of the support, and are removed from `stated`.
+    """
     recipe = RECIPES[family]
-    form = recipe.forms[0]
+    parameterization = recipe.parameterizations[0]
     if not isinstance(fixed, Mapping | None):
         raise UQError(f"fixed must be a dict by parameter, such as {{'loc': 2}}, not {fixed!r}.")
     given = {name: one_number(x, f"fixed[{name!r}]") for name, x in (fixed or {}).items()}
     for name, value in given.items():
-        if name not in form and name not in recipe.held:
-            choices = suggest(name, {**form, **recipe.held})
+        if name not in parameterization and name not in recipe.fixed_by_default:
+            choices = suggest(name, {**parameterization, **recipe.fixed_by_default})
             raise UQError(f"fixed: this {family.__name__} has no parameter {name!r}. {choices}")
-        low, high = form[name].domain if name in form else (-math.inf, math.inf)
+        low, high = (
+            parameterization[name].domain if name in parameterization else (-math.inf, math.inf)
+        )
         if not low < value < high:
             raise UQError(f"fixed: {name} is {value:g}, outside ({low:g}, {high:g}).")
     starts_at_loc = recipe.support({"loc": 1.0})[0] == 1
     for p, name in ((0.0, "loc" if starts_at_loc else "low"), (1.0, "high")):
         if p in stated:
-            if name not in form and name not in recipe.held:
+            if name not in parameterization and name not in recipe.fixed_by_default:
                 raise UQError(
                     f"A {family.__name__} has no end to put at the quantile {p:g}. Leave it out, "
                     "or choose a bounded family such as Beta."
@@ -162,13 +167,13 @@ def _settle(
             end = stated.pop(p)
             if given.setdefault(name, end) != end:
                 raise UQError(f"The quantile {p:g} and fixed[{name!r}] differ. Give one of them.")
-    known = {**recipe.held, **given}
-    return {name: role for name, role in form.items() if name not in known}, known
+    known = {**recipe.fixed_by_default, **given}
+    return {name: role for name, role in parameterization.items() if name not in known}, known
 
 
 @dataclasses.dataclass(frozen=True)
-class _Chart:
-    """Coordinates with no bounds and no units, whose origin is the first guess."""
+class _Unconstrained:
+    """The map to parameters from unconstrained, dimensionless coordinates, centred on `guess`."""
 
     roles: dict[str, Role]
     known: dict[str, float]
@@ -191,34 +196,41 @@ class _Chart:
 
 
 @brief_jit
-def _answers(member: Family, probabilities: Array, values: Array) -> tuple[Array, Array]:
-    """For each member of a batch, its quantiles and its two tails; NaN if it is not valid."""
+def _quantiles_and_tails(
+    members: Family, probabilities: Array, values: Array
+) -> tuple[Array, Array]:
+    """The quantiles and both tail probabilities of a batch of members; NaN for invalid ones."""
 
-    def answer(one: Family) -> tuple[Array, Array]:
-        answers = (
-            one.quantile(Tails.below(probabilities)),
-            jnp.exp(jnp.stack(one.log_tails(values))),
+    def evaluate(member: Family) -> tuple[Array, Array]:
+        outputs = (
+            member.quantile(Tails.below(probabilities)),
+            jnp.exp(jnp.stack(member.log_tails(values))),
         )
-        return jax.tree.map(lambda x: jnp.where(one.is_valid(), x, jnp.nan), answers)
+        return jax.tree.map(lambda x: jnp.where(member.is_valid(), x, jnp.nan), outputs)
 
-    return jax.vmap(answer)(member)
+    return jax.vmap(evaluate)(members)
 
 
-def _search(
-    family: type[Family], chart: _Chart, p: np.ndarray, x: np.ndarray
+def _fit_least_squares(
+    family: type[Family], transform: _Unconstrained, p: np.ndarray, x: np.ndarray
 ) -> tuple[dict[str, float], np.ndarray]:
+    """Minimize sum((F(x) - p)**2) by SciPy's trust-region reflective method, from two starts.
+
+    The Jacobian is by central differences, whose stencil is evaluated as one batch. Returns the
+    parameters, and the probabilities below and above `x`.
+    """
     from scipy.optimize import least_squares
 
-    size, step = len(chart.roles), 1e-6
+    size, step = len(transform.roles), 1e-6
     offsets = step * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
 
-    def around(w: np.ndarray) -> list[np.ndarray]:
-        member = family.unchecked(chart.parameters(w + offsets))
-        return [np.asarray(answer) for answer in _answers(member, p, x)]  # pyright: ignore
+    def on_stencil(w: np.ndarray) -> list[np.ndarray]:
+        member = family.unchecked(transform.parameters(w + offsets))
+        return [np.asarray(output) for output in _quantiles_and_tails(member, p, x)]  # pyright: ignore
 
-    def descend(misfits: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> Any:
-        def slopes(w: np.ndarray) -> np.ndarray:
-            rows = misfits(w)
+    def minimize(residuals: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> Any:
+        def jacobian(w: np.ndarray) -> np.ndarray:
+            rows = residuals(w)
             return (
                 np.nan_to_num(rows[1 : size + 1] - rows[size + 1 :], posinf=0, neginf=0).T
                 / 2
@@ -226,21 +238,25 @@ def _search(
             )
 
         tolerances: Any = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-15, "max_nfev": 200}
-        return least_squares(lambda w: misfits(w)[0], start, slopes, **tolerances)  # pyright: ignore
+        return least_squares(lambda w: residuals(w)[0], start, jacobian, **tolerances)  # pyright: ignore
 
-    def in_values(w: np.ndarray) -> np.ndarray:
-        return np.arcsinh((around(w)[0] - x) / chart.spread)
+    def quantile_residuals(w: np.ndarray) -> np.ndarray:
+        return np.arcsinh((on_stencil(w)[0] - x) / transform.spread)
 
-    def in_probabilities(w: np.ndarray) -> np.ndarray:
-        return around(w)[1][:, 0] - p
+    def cdf_residuals(w: np.ndarray) -> np.ndarray:
+        return on_stencil(w)[1][:, 0] - p
 
     origin = np.zeros(size)
-    if not np.isfinite(in_values(origin)[0]).all():
+    if not np.isfinite(quantile_residuals(origin)[0]).all():
         raise UQError(f"No {family.__name__} has these fixed parameters. Change or free them.")
-    # The CDF is flat far from the answer, so matching the values first gives a second start.
-    ends = [descend(in_probabilities, w) for w in (descend(in_values, origin).x, origin)]
-    best = min(ends, key=lambda end: max(end.cost, 1e-26)).x
-    return {n: float(v[0]) for n, v in chart.parameters(best[None]).items()}, around(best)[1][0]
+    # The CDF is flat far from the solution, so a fit to the quantiles supplies a second start.
+    solutions = [
+        minimize(cdf_residuals, w) for w in (minimize(quantile_residuals, origin).x, origin)
+    ]
+    best = min(solutions, key=lambda solution: max(solution.cost, 1e-26)).x
+    return {n: float(v[0]) for n, v in transform.parameters(best[None]).items()}, on_stencil(best)[
+        1
+    ][0]
 
 
 def fit_quantiles(
@@ -249,17 +265,31 @@ def fit_quantiles(
     *,
     fixed: Mapping[str, float] | None = None,
 ) -> ElicitedDistribution:
-    """The member of a family whose CDF is nearest to stated quantiles, by least squares.
+    """Fit a family to stated quantiles, by least squares on the CDF.
 
     Args:
-        family: a class such as `LogNormal`, or its name in a study file.
-        quantiles: from probability to value, such as {0.05: 10, 0.5: 15, 0.95: 20}. The
-            probabilities 0 and 1 set the ends of a family that has them.
-        fixed: parameters to hold, such as {"df": 5}.
+        family: a continuous family such as `LogNormal`, or its name in a study file.
+        quantiles: a dict from probability to value, such as {0.05: 10, 0.5: 15, 0.95: 20}. The
+            probabilities 0 and 1 set the bounds of a family that has them.
+        fixed: the values of parameters that are not fitted, such as {"df": 5}.
+
+    Returns:
+        An `ElicitedDistribution`: the fitted distribution, with its `misfit`.
+
+    Examples:
+        A normal's 95% quantile lies 1.645 sd above its mean, so here the sd is 5 / 1.645.
+
+        >>> import jaxuq as uq
+        >>> load = uq.fit_quantiles(uq.Normal, {0.05: 10, 0.5: 15, 0.95: 20})
+        >>> print(f"{load.parameters['mean']:.2f} {load.parameters['sd']:.2f}")
+        15.00 3.04
+
+    References:
+        O'Hagan et al. (2006), Uncertain Judgements: Eliciting Experts' Probabilities.
     """
     check_host("fit_quantiles")
     family, stated = _read_family(family), _read_quantiles(quantiles)
-    roles, known = _settle(family, stated, fixed)
+    roles, known = _split_parameters(family, stated, fixed)
     if not roles:
         raise UQError(f"Every parameter is fixed. Use {family.__name__} itself.")
     if len(stated) < len(roles):
@@ -270,17 +300,18 @@ def fit_quantiles(
         )
     p, x = np.array(list(stated)), np.array(list(stated.values()))
     recipe = RECIPES[family]
-    first, last = recipe.support(known)
-    for value in x[(x <= first) | (x >= last)][:1]:
-        remedy = ", or state its ends as the quantiles 0 and 1" if recipe.held else ""
+    low, high = recipe.support(known)
+    outside = x[(x <= low) | (x >= high)]
+    if outside.size:
+        remedy = ", or state its ends as the quantiles 0 and 1" if recipe.fixed_by_default else ""
         raise UQError(
-            f"This {family.__name__} lies between {first:g} and {last:g}, so no quantile of it "
-            f"is {value:g}. Choose another family{remedy}."
+            f"This {family.__name__} lies between {low:g} and {high:g}, so no quantile of it "
+            f"is {outside[0]:g}. Choose another family{remedy}."
         )
-    rough = Rough(x, np.zeros_like(x), np.ones_like(x))
-    chart = _Chart(roles, known, dict(recipe.guess(rough, known)), rough.sd)
+    sample = ImputedSample(x, np.zeros_like(x), np.ones_like(x))
+    transform = _Unconstrained(roles, known, dict(recipe.guess(sample, known)), sample.sd)
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        parameters, tails = _search(family, chart, p, x)
+        parameters, tails = _fit_least_squares(family, transform, p, x)
     shown = {
         name: np.asarray(value)
         for name, value in parameters.items()

@@ -1,1 +1,1 @@
-"""The likelihood and the priors of a family, and their maximum and posterior."""
+"""What all parametric fits share: priors, maximum likelihood and posterior sampling."""

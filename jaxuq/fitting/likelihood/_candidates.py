@@ -1,8 +1,8 @@
-"""Checking a request to fit several families."""
+"""Checking the arguments of a fit of several candidate families."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Generic, TypeVar
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 
@@ -12,32 +12,38 @@ from .._data import Data, as_data
 from ._plan import FitPlan, SupportError, as_family, make_plan
 
 T = TypeVar("T")
+Families = list[Any] | tuple[Any, ...]
+Priors = Mapping[Any, Any] | Literal["flat", "default"] | None
+Ends = Sequence[float | None] | None
 
 
 def family_name(family: type[Family]) -> str:
     """The name that study files use."""
-    return next(name for name, known in FAMILIES.items() if known is family)
+    return next(name for name, candidate in FAMILIES.items() if candidate is family)
 
 
-def _spelled(family: Any) -> Any:
-    by_class = {known.__name__: name for name, known in FAMILIES.items()}
+def _canonical_name(family: Any) -> Any:
+    """The study-file name of a family that is given as a class or by either of its names."""
+    by_class = {cls.__name__: name for name, cls in FAMILIES.items()}
     name = family.__name__ if isinstance(family, type) else family
     return by_class.get(name, name) if isinstance(name, str) else repr(name)
 
 
 class ByFamily(dict[str, T], Generic[T]):
-    """A dict by the families' names in study files, which also knows "LogNormal" and the class."""
+    """A dict keyed by study-file names, such as "lognormal". "LogNormal" and the class work too."""
 
     def __missing__(self, family: Any) -> T:
         if family not in self:
-            raise KeyError(f"There is no family {family!r} here. {suggest(_spelled(family), self)}")
-        return self[_spelled(family)]
+            raise KeyError(
+                f"There is no family {family!r} here. {suggest(_canonical_name(family), self)}"
+            )
+        return self[_canonical_name(family)]
 
     def __contains__(self, family: object) -> bool:
-        return super().__contains__(_spelled(family))
+        return super().__contains__(_canonical_name(family))
 
     def get(self, family: Any, default: Any = None) -> Any:
-        return super().get(_spelled(family), default)
+        return super().get(_canonical_name(family), default)
 
 
 def is_list(families: Any) -> bool:
@@ -60,19 +66,19 @@ def as_families(families: Any) -> dict[str, type[Family]]:
 
 
 def by_family(what: str, given: Any, names: Iterable[str]) -> dict[str, Any]:
-    """The entries of a user's dict under the names of the families, however those were spelled."""
-    names, found = list(names), {}
+    """A user's dict by family, with each key changed to the family's study-file name."""
+    names, by_name = list(names), {}
     for family, entry in given.items():
-        name = _spelled(family)
+        name = _canonical_name(family)
         if name not in names:
             raise UQError(
                 f"{what} must be a dict by family, but {family!r} is not in the list. "
                 f"{suggest(name, names)}"
             )
-        if name in found:
+        if name in by_name:
             raise UQError(f"{what} names {name} twice. Keep one of them.")
-        found[name] = entry
-    return found
+        by_name[name] = entry
+    return by_name
 
 
 def priors_by_family(priors: Any, names: Iterable[str]) -> dict[str, Any]:
@@ -84,18 +90,18 @@ def priors_by_family(priors: Any, names: Iterable[str]) -> dict[str, Any]:
 
 
 def refuse_flat(plan: FitPlan, purpose: str) -> None:
-    if "flat" in plan.kinds:
+    if "flat" in plan.prior_keywords:
         raise UQError(
             f"A flat prior cannot be normalized, and {purpose}. Use the default priors, give "
             "proper ones, or use fit_akaike."
         )
 
 
-def one_for_each(what: str, given: Any, names: list[str]) -> np.ndarray:
-    """Numbers from a dict by family, or from a list in the families' order."""
+def number_per_family(what: str, given: Any, names: list[str]) -> np.ndarray:
+    """One positive number for each family, from a dict by family or a list in their order."""
     if isinstance(given, Mapping):
-        known = by_family(what, given, names)
-        given = [known[name] for name in names if name in known]
+        by_name = by_family(what, given, names)
+        given = [by_name[name] for name in names if name in by_name]
     numbers = as_number(given, what)
     if numbers.shape != (len(names),) or not np.all(np.isfinite(numbers) & (numbers > 0)):
         raise UQError(
@@ -106,7 +112,10 @@ def one_for_each(what: str, given: Any, names: list[str]) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Candidates:
-    """`plans` leaves out the families that cannot give the data, and `excluded` says why."""
+    """The checked families of a list.
+
+    `plans` leaves out those under which the data are impossible, and `excluded` says why.
+    """
 
     data: Data
     names: tuple[str, ...]
@@ -118,19 +127,20 @@ class Candidates:
     def of(cls, families: Any, data: Any, priors: Any) -> "Candidates":
         families, data, plans, excluded = as_families(families), as_data(data), {}, {}
         priors = priors_by_family(priors, families)
-        for name, own in priors.items():
+        for name, family_priors in priors.items():
             try:
-                plans[name] = make_plan(families[name], data, own)
+                plans[name] = make_plan(families[name], data, family_priors)
             except SupportError as error:
                 excluded[name] = error.cause
             except UQError as error:
                 raise UQError(f"{name}: {error}") from None
-        found = cls(data, tuple(families), priors, plans, excluded)
-        found.require(plans)
-        return found
+        candidates = cls(data, tuple(families), priors, plans, excluded)
+        candidates.require(plans)
+        return candidates
 
-    def require(self, survivors: Mapping[str, Any]) -> None:
-        if not survivors:
+    def require(self, remaining: Mapping[str, Any]) -> None:
+        """Raise if no family remains."""
+        if not remaining:
             causes = " ".join(self.excluded.values())
             raise UQError(f"No family in the list can give these data. {causes} List another one.")
 
@@ -139,13 +149,14 @@ class Candidates:
 
 
 def check_fit(family: Any, data: Any, priors: Any = None, *, allow_flat: bool = False) -> Any:
-    """Refuse at once what `fit` would refuse, for a family or a list.
+    """Raise the errors that `fit` would raise for these arguments, without fitting anything.
 
     With `allow_flat` a list may have flat priors, as for `fit_akaike`.
     """
     if not is_list(family):
         return make_plan(family, data, priors)
     candidates = Candidates.of(family, data, priors)
-    for _, plan in () if allow_flat else candidates:
-        refuse_flat(plan, "would make the probabilities of the families arbitrary")
+    if not allow_flat:
+        for _, plan in candidates:
+            refuse_flat(plan, "would make the probabilities of the families arbitrary")
     return candidates

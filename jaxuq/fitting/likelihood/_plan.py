@@ -1,4 +1,4 @@
-"""Checking a request to fit, and settling which parameters are free."""
+"""Checking the arguments of a fit, and deciding which parameters are free."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ from ...distributions import (
 from ...errors import UQError, check_choice, suggest
 from ...inputs import Belief, Interval
 from .._data import Data, as_data
-from ._recipes import RECIPES, Recipe, Rough
+from ._recipes import RECIPES, ImputedSample, Recipe
 from ._roles import SPREAD_POWERS, Role
 
 Prior = Distribution | str
@@ -29,45 +29,59 @@ Prior = Distribution | str
 
 
 class SupportError(UQError):
-    """No member that the priors allow can give the data. `cause` leaves out the remedy."""
+    """The data are impossible under every distribution that the priors allow.
+
+    `cause` is the message without its remedy.
+    """
 
     def __init__(self, cause: str, remedy: str = "") -> None:
         super().__init__(f"{cause} {remedy}".strip())
         self.cause = cause
 
 
-class Stated(eqx.Module):
-    """One family's priors as they were asked for, kept for an update."""
+class StatedPriors(eqx.Module):
+    """One family's priors as the user gave them, kept so that `update` can apply them again."""
 
-    given: dict[str, Any]
-    words: tuple[tuple[str, str], ...] | str | None = eqx.field(static=True)
+    explicit: dict[str, Any]
+    """The distributions and fixed values, by parameter."""
+    keywords: tuple[tuple[str, str], ...] | str | None = eqx.field(static=True)
+    """The "flat" and "default" entries, by parameter; or the whole argument if it was no dict."""
 
     @classmethod
-    def of(cls, priors: Any) -> "Stated":
+    def of(cls, priors: Any) -> "StatedPriors":
         if not isinstance(priors, Mapping):
             return cls({}, priors)
-        known = {name: as_prior(name, prior) for name, prior in priors.items()}
-        words = {name: prior for name, prior in known.items() if isinstance(prior, str)}
-        given = {n: np.asarray(p) if isinstance(p, float) else p for n, p in known.items()}
-        return cls({n: p for n, p in given.items() if n not in words}, tuple(words.items()))
+        parsed = {name: as_prior(name, prior) for name, prior in priors.items()}
+        keywords = {name: prior for name, prior in parsed.items() if isinstance(prior, str)}
+        explicit = {n: np.asarray(p) if isinstance(p, float) else p for n, p in parsed.items()}
+        return cls(
+            {n: p for n, p in explicit.items() if n not in keywords}, tuple(keywords.items())
+        )
 
-    def again(self) -> Any:
-        return self.given | dict(self.words) if isinstance(self.words, tuple) else self.words
+    def as_argument(self) -> Any:
+        """The `priors` argument that these came from."""
+        return (
+            self.explicit | dict(self.keywords)
+            if isinstance(self.keywords, tuple)
+            else self.keywords
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class FitPlan:
+    """A checked request to fit one family."""
+
     family: type[Family]
     data: Data
     roles: dict[str, Role]
-    """The free parameters."""
+    """The role of each free parameter."""
     priors: dict[str, Prior]
     fixed: dict[str, float]
-    rough: Rough
-    stated: Stated
+    imputed: ImputedSample
+    stated: StatedPriors
 
     @property
-    def kinds(self) -> set[str]:
+    def prior_keywords(self) -> set[str]:
         """Which of "flat" and "default" are among the priors."""
         return {prior for prior in self.priors.values() if isinstance(prior, str)}
 
@@ -77,53 +91,74 @@ class FitPlan:
 
     @property
     def guess(self) -> dict[str, float]:
-        guess = self.recipe.guess(self.rough, self.fixed)
+        guess = self.recipe.guess(self.imputed, self.fixed)
         return {name: float(guess[name]) for name in self.roles}
 
     def spread(self, name: str, values: Mapping[str, float]) -> float:
-        """The spread of one observation on the scale of a location, at these parameter values."""
+        """The spread of one observation at these parameter `values`, on the scale of a location."""
         known = {**self.fixed, **values}
-        form = next(
-            form for form in self.recipe.forms if set(self.roles) <= set(form) <= set(known)
+        parameterization = next(
+            candidate
+            for candidate in self.recipe.parameterizations
+            if set(self.roles) <= set(candidate) <= set(known)
         )
         in_logs = self.roles[name] is Role.LOG_LOCATION or name.startswith("log_")
-        for other, role in form.items():
-            if role in SPREAD_POWERS and (role is not Role.SHARPNESS or in_logs):
+        for other, role in parameterization.items():
+            if role in SPREAD_POWERS and (role is not Role.INVERSE_SPREAD or in_logs):
                 return known[other] ** SPREAD_POWERS[role]
-        return self.rough.logs().sd if in_logs else self.rough.sd
+        return self.imputed.logs().sd if in_logs else self.imputed.sd
 
 
-def make_plan(family: Any, data: Any, priors: Any, *, partly: bool = False) -> FitPlan:
-    """With `partly`, the plan is for those of the data that the family can give."""
+def make_plan(family: Any, data: Any, priors: Any, *, drop_unsupported: bool = False) -> FitPlan:
+    """Check the arguments of a fit, and split the parameters into free and fixed ones.
+
+    With `drop_unsupported`, observations outside the family's support are left out and not refused,
+    as a component of a mixture needs.
+    """
     family, data = as_family(family), as_data(data)
     recipe = RECIPES[family]
     if isinstance(priors, str):
         check_choice("priors", priors, ("flat", "default"))
     elif priors is not None and not isinstance(priors, Mapping):
         raise UQError(f'priors must be a dict by parameter, or "flat", but got {priors!r}.')
-    usual = priors if isinstance(priors, str) else "default"
+    fallback = priors if isinstance(priors, str) else "default"
     given = {} if isinstance(priors, str | None) else {n: as_prior(n, p) for n, p in priors.items()}
-    form = _form(family, given)
-    chosen = {name: given.get(name, recipe.held.get(name, usual)) for name in form}
+    parameterization = _choose_parameterization(family, given)
+    chosen = {
+        name: given.get(name, recipe.fixed_by_default.get(name, fallback))
+        for name in parameterization
+    }
     fixed = {name: value for name, value in chosen.items() if isinstance(value, float)}
     free = {name: value for name, value in chosen.items() if isinstance(value, Prior)}
     if not free:
         raise UQError(f"Every parameter is fixed. Use {family.__name__} itself as the input.")
     for name, value in fixed.items():
-        low, high = form[name].domain
+        low, high = parameterization[name].domain
         if not low < value < high:
             raise UQError(f"priors: {name} is fixed at {value:g}, outside ({low:g}, {high:g}).")
-    limits = recipe.support({**{n: v for n, v in recipe.held.items() if n not in form}, **fixed})
-    if partly and not (outside := outside_support(family, data, *limits)).all():
+    limits = recipe.support(
+        {**{n: v for n, v in recipe.fixed_by_default.items() if n not in parameterization}, **fixed}
+    )
+    if drop_unsupported and not (outside := outside_support(family, data, *limits)).all():
         lows, highs, counts = (column[~outside] for column in data.ranges)
         data = Data(intervals=np.column_stack([lows, highs]), interval_counts=counts)
     if family is Bernoulli and (data.entry is not None or data._truncation is not None):
         raise UQError("A Bernoulli has no truncation. Leave out entry and truncate.")
     _check_support(family, data, *limits)
-    held = {name: value for name, value in recipe.held.items() if name not in form}
-    roles = {name: form[name] for name in free}
+    implied = {
+        name: value
+        for name, value in recipe.fixed_by_default.items()
+        if name not in parameterization
+    }
+    roles = {name: parameterization[name] for name in free}
     return FitPlan(
-        family, data, roles, free, fixed | held, _rough(data, *limits), Stated.of(priors)
+        family,
+        data,
+        roles,
+        free,
+        fixed | implied,
+        _impute_midpoints(data, *limits),
+        StatedPriors.of(priors),
     )
 
 
@@ -161,47 +196,55 @@ def as_prior(name: str, prior: Any) -> Prior | float:
     return distribution
 
 
-def _form(family: type[Family], given: Mapping[str, Any]) -> dict[str, Role]:
-    forms = RECIPES[family].forms
-    known = list(dict.fromkeys(name for form in forms for name in form))
+def _choose_parameterization(family: type[Family], given: Mapping[str, Any]) -> dict[str, Role]:
+    """The family's first parameterization that holds every parameter named in the priors."""
+    parameterizations = RECIPES[family].parameterizations
+    valid_names = list(
+        dict.fromkeys(name for parameterization in parameterizations for name in parameterization)
+    )
     for name in given:
-        if name not in known:
+        if name not in valid_names:
             raise UQError(
                 f"priors: a fit of {family.__name__} has no parameter {name!r}. "
-                f"{suggest(name, known)}"
+                f"{suggest(name, valid_names)}"
             )
-    for form in forms:
-        if set(given) <= set(form):
-            return form
-    options = " or ".join(f"({', '.join(form)})" for form in forms)
+    for parameterization in parameterizations:
+        if set(given) <= set(parameterization):
+            return parameterization
+    options = " or ".join(
+        f"({', '.join(parameterization)})" for parameterization in parameterizations
+    )
     raise UQError(f"priors: {', '.join(given)} do not go together. Choose from {options}.")
 
 
-def outside_support(family: type[Family], data: Data, first: float, last: float) -> np.ndarray:
+def outside_support(family: type[Family], data: Data, low: float, high: float) -> np.ndarray:
+    """Which rows of `data.ranges` are impossible under a support from `low` to `high`."""
     lows, highs, _ = data.ranges
-    outside = (highs <= first) | (lows >= last)
+    outside = (highs <= low) | (lows >= high)
     if RECIPES[family].includes_ends:
-        outside &= ~((lows == highs) & ((lows == first) | (lows == last)))
+        outside &= ~((lows == highs) & ((lows == low) | (lows == high)))
     return outside
 
 
-def _check_support(family: type[Family], data: Data, first: float, last: float) -> None:
-    (lows, highs, _), outside = data.ranges, outside_support(family, data, first, last)
+def _check_support(family: type[Family], data: Data, low: float, high: float) -> None:
+    (lows, highs, _), outside = data.ranges, outside_support(family, data, low, high)
     if family is Bernoulli and np.any((lows != highs) | ((lows != 0) & (lows != 1))):
         raise UQError("A Bernoulli is fitted to points that are 0 or 1.")
-    for k in np.flatnonzero(outside)[:1]:
-        seen = f"{lows[k]:g}" if lows[k] == highs[k] else f"({lows[k]:g}, {highs[k]:g})"
-        movable = " or ".join(RECIPES[family].held)
+    if outside.any():
+        k = outside.argmax()
+        observation = f"{lows[k]:g}" if lows[k] == highs[k] else f"({lows[k]:g}, {highs[k]:g})"
+        movable = " or ".join(RECIPES[family].fixed_by_default)
         remedy = f", or set {movable} in priors" if movable else ""
         raise SupportError(
-            f"The data lie outside the support of {family.__name__}: it runs from {first:g} to "
-            f"{last:g}, so it cannot give the observation {seen}.",
+            f"The data lie outside the support of {family.__name__}: it runs from {low:g} to "
+            f"{high:g}, so it cannot give the observation {observation}.",
             f"Choose another family{remedy}.",
         )
 
 
-def _rough(data: Data, first: float, last: float) -> Rough:
+def _impute_midpoints(data: Data, low: float, high: float) -> ImputedSample:
+    """Clip intervals to the support and take their midpoints, or the finite end of an open one."""
     lows, highs, counts = data.ranges
-    lows, highs = np.maximum(lows, first), np.minimum(highs, last)
+    lows, highs = np.maximum(lows, low), np.minimum(highs, high)
     lows, highs = np.where(np.isinf(lows), highs, lows), np.where(np.isinf(highs), lows, highs)
-    return Rough((lows + highs) / 2, highs - lows, counts)
+    return ImputedSample((lows + highs) / 2, highs - lows, counts)

@@ -1,4 +1,4 @@
-"""What part a parameter plays, which settles its range and its default prior."""
+"""The role of a parameter in its family, which determines its domain and its default prior."""
 
 import enum
 import math
@@ -9,12 +9,12 @@ from ...distributions import Beta, Distribution, Gamma, LogNormal, LogUniform, N
 class Role(enum.Enum):
     LOCATION = enum.auto()
     LOG_LOCATION = enum.auto()
-    """Positive, with a logarithm that acts as a location."""
+    """A positive parameter whose logarithm acts as a location, such as a Weibull's scale."""
     SPREAD = enum.auto()
     VARIANCE = enum.auto()
     PRECISION = enum.auto()
-    SHARPNESS = enum.auto()
-    """The inverse of a spread."""
+    INVERSE_SPREAD = enum.auto()
+    """A parameter whose reciprocal acts as a spread, such as a Weibull's shape."""
     POSITIVE = enum.auto()
     DEGREES_OF_FREEDOM = enum.auto()
     TAIL_INDEX = enum.auto()
@@ -31,13 +31,14 @@ class Role(enum.Enum):
         return 0.0, 1.0 if self is Role.PROBABILITY else math.inf
 
     def default_prior(self, estimate: float, spread: float) -> Distribution:
-        """Proper and weak. `spread` is that of one observation, on a location's own scale.
+        """A proper, weakly informative prior, scaled to the `estimate`.
 
-        Spreads get Jeffreys' prior between bounds. The upper bound keeps the variance of a
-        lognormal's predictive finite, without which it would have no Sobol indices.
+        `spread` is that of one observation, on the scale of the location. A spread parameter gets a
+        truncated Jeffreys prior. Its upper bound keeps the variance of a lognormal's predictive
+        finite, without which it would have no Sobol indices.
         """
-        if self in _FACTORS:
-            return LogUniform(*(factor * estimate for factor in _FACTORS[self]))
+        if self in _PRIOR_BOUND_FACTORS:
+            return LogUniform(*(factor * estimate for factor in _PRIOR_BOUND_FACTORS[self]))
         if self is Role.LOCATION:
             return Normal(estimate, 10 * spread)
         if self is Role.LOG_LOCATION:
@@ -48,15 +49,19 @@ class Role(enum.Enum):
             return Beta(0.5, 0.5)
         return Normal(0, 0.5) if self is Role.TAIL_INDEX else Normal(estimate, 5)
 
-    def component_prior(self, estimate: float, spread: float, narrowest: float) -> Distribution:
-        """For a component of a mixture, which stays as wide as this if it explains no data.
+    def component_prior(
+        self, estimate: float, spread: float, min_spread_ratio: float
+    ) -> Distribution:
+        """The default prior in a mixture, which is about as informative as one observation.
 
-        It holds about as much as one observation does, so that such a component is still on the
-        scale of the data.
+        A component that explains no data keeps its prior, and so stays on the scale of the data.
+        Its spread lies between `min_spread_ratio` and 2 times that of the `estimate`.
         """
         if self in SPREAD_POWERS:
             return LogUniform(
-                *sorted(estimate * x ** (1 / SPREAD_POWERS[self]) for x in (narrowest, 2))
+                *sorted(
+                    estimate * ratio ** (1 / SPREAD_POWERS[self]) for ratio in (min_spread_ratio, 2)
+                )
             )
         if self is Role.POSITIVE:
             return LogUniform(estimate / 4, estimate * 4)
@@ -68,13 +73,18 @@ class Role(enum.Enum):
 
 
 LOCATIONS = (Role.LOCATION, Role.LOG_LOCATION)
-SPREAD_POWERS = {Role.SPREAD: 1.0, Role.VARIANCE: 0.5, Role.PRECISION: -0.5, Role.SHARPNESS: -1.0}
-"""The power of a parameter that is a spread."""
+SPREAD_POWERS = {
+    Role.SPREAD: 1.0,
+    Role.VARIANCE: 0.5,
+    Role.PRECISION: -0.5,
+    Role.INVERSE_SPREAD: -1.0,
+}
+"""For each role, the power p for which parameter**p is a spread."""
 
-_FACTORS = {
+_PRIOR_BOUND_FACTORS = {
     Role.SPREAD: (1e-2, 1e1),
     Role.VARIANCE: (1e-4, 1e2),
     Role.PRECISION: (1e-2, 1e4),
-    Role.SHARPNESS: (1e-1, 1e2),
+    Role.INVERSE_SPREAD: (1e-1, 1e2),
     Role.POSITIVE: (1e-3, 1e3),
 }

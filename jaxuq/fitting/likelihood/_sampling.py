@@ -30,8 +30,8 @@ from ...inference import (
 from ...runtime import check_key, is_eager
 
 Method = Literal["auto", "quadrature", "nuts", "slice", "smc"]
-_USABLE_GRID = 0.05
-_LEAST_ACCEPTANCE = 0.5
+_MAX_GRID_ERROR = 0.05
+_MIN_ACCEPTANCE = 0.5
 
 
 def checked_settings(
@@ -43,38 +43,42 @@ def checked_settings(
     return ChainSettings.checked(method, get_args(Method), num_draws, num_warmup, num_chains)
 
 
-def sample(
+def sample_posterior(
     log_density: Callable[[Array], Array],
     dimension: int,
-    width: int,
+    cost: int,
     settings: ChainSettings,
     key: Array,
     progress: bool | None,
 ) -> tuple[str, Chains, LogIntegral]:
-    """The method, draws and evidence of a density whose bulk is near 0, with widths near 1."""
+    """Sample a density whose bulk lies near 0 and has widths near 1, and integrate it.
+
+    `cost` is the work of one evaluation. Returns the method that was used, the chains and the log
+    evidence. "auto" falls back from quadrature to MCMC if the grid does not resolve the density.
+    """
     traits = PosteriorTraits(dimension, suits_grid=True, needs_evidence=True)
     method, evidence, origin = choose_sampler(settings.method, traits), None, np.zeros(dimension)
     if method == "quadrature":
-        with grid_bar("fit", width, progress) as bar:
-            chains, grid = run_quadrature(Batched(log_density, width, bar), origin, settings, key)
+        with grid_bar("fit", cost, progress) as bar:
+            chains, grid = run_quadrature(Batched(log_density, cost, bar), origin, settings, key)
         evidence = integral_on(grid)
         acceptance = np.diff(chains.positions[..., 0]).astype(bool).mean()
-        is_resolved = grid.error < _USABLE_GRID and acceptance > _LEAST_ACCEPTANCE
+        is_resolved = grid.error < _MAX_GRID_ERROR and acceptance > _MIN_ACCEPTANCE
         method = choose_sampler(settings.method, traits._replace(suits_grid=is_resolved))
         if method == "quadrature":
             return method, chains, evidence
     if method == "smc":
-        density = Batched(log_density, width)
+        density = Batched(log_density, cost)
         frame = locate(density, origin)
         return method, *run_tempering(density, frame, settings, key, "fit", progress, HEAVY_TAILS)
 
     starts = generator_of(key).uniform(-1, 1, (settings.num_chains, dimension))
     chains = run_markov(method, on_device(log_density), starts, settings, key, "fit", progress)
     frame = AffineFrame.of(chains.positions.reshape(-1, dimension))
-    evidence = evidence or integral_of(log_density, dimension, width, key, progress, frame)
+    evidence = evidence or integral_of(log_density, dimension, cost, key, progress, frame)
     grid = evidence.grid
-    if grid and grid.weights[grid.is_outermost].sum() < _USABLE_GRID < grid.error:
-        # The integral is finite, but lies on a ridge too thin or too bent for the grid.
-        tempered = tempered_integral(Batched(log_density, width), frame, key, progress)
-        evidence = min(evidence, tempered, key=lambda own: own.error)
+    if grid and grid.weights[grid.is_outermost].sum() < _MAX_GRID_ERROR < grid.error:
+        # The integral is finite, but its mass lies on a ridge too thin or curved for the grid.
+        tempered = tempered_integral(Batched(log_density, cost), frame, key, progress)
+        evidence = min(evidence, tempered, key=lambda integral: integral.error)
     return method, chains, evidence

@@ -1,1 +1,1 @@
-"""Hierarchical fits of data that come in lots."""
+"""Random-effects fits of data that come in lots."""

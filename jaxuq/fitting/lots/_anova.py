@@ -20,7 +20,10 @@ _ROWS = (
 
 
 class Anova(Printable):
-    """Moment estimates for y = mean + lot effect + specimen effect. They use no priors."""
+    """The one-way analysis of variance of y = mean + lot effect + specimen effect.
+
+    Its estimates come from the method of moments, and use no priors.
+    """
 
     sizes: Any
     """The number of observations in each lot."""
@@ -31,7 +34,7 @@ class Anova(Printable):
 
     @classmethod
     def _of(cls, values: np.ndarray, counts: np.ndarray, lots: np.ndarray) -> "Anova":
-        """From observations, how often each was seen, and the number of its lot."""
+        """From the observations, their counts, and the index of each one's lot."""
         sizes = np.bincount(lots, counts)
         means = np.bincount(lots, counts * values) / sizes
         return cls(sizes, means, np.asarray((counts * (values - means[lots]) ** 2).sum()))
@@ -41,8 +44,8 @@ class Anova(Printable):
         return self.sizes.sum()
 
     @property
-    def _lot_mates(self) -> Any:
-        """The size of the lot that an observation is in, on average."""
+    def _weighted_lot_size(self) -> Any:
+        """The mean over the observations of the size of their lot: sum(n**2) / sum(n)."""
         return (self.sizes**2).sum() / self._count
 
     @property
@@ -63,8 +66,8 @@ class Anova(Printable):
     @property
     def between_variance(self) -> Any:
         """The variance of the lot effects; 0 if the lots differ no more than by chance."""
-        size = (self._count - self._lot_mates) / (len(self.sizes) - 1)
-        return np.maximum(self.between_mean_square - self.within_mean_square, 0) / size
+        typical_size = (self._count - self._weighted_lot_size) / (len(self.sizes) - 1)
+        return np.maximum(self.between_mean_square - self.within_mean_square, 0) / typical_size
 
     @property
     def within_variance(self) -> Any:
@@ -78,13 +81,13 @@ class Anova(Printable):
 
     @property
     def correlation(self) -> Any:
-        """The correlation between two specimens of one lot."""
+        """The intraclass correlation, which is that between two specimens of one lot."""
         return self.between_variance / self.variance
 
     @property
     def effective_size(self) -> Any:
-        """The number of independent observations that would give `mean` as well."""
-        return self._count / (1 + (self._lot_mates - 1) * self.correlation)
+        """The number of independent observations that would estimate `mean` as precisely."""
+        return self._count / (1 + (self._weighted_lot_size - 1) * self.correlation)
 
     @property
     def mean_error(self) -> Any:
@@ -93,7 +96,7 @@ class Anova(Printable):
 
     @property
     def naive_mean_error(self) -> Any:
-        """What that would seem to be if the lots were ignored."""
+        """The standard error of `mean` if all observations were taken as independent."""
         total = self.scatter + self.between_mean_square * (len(self.sizes) - 1)
         return (total / (self._count - 1) / self._count) ** 0.5
 

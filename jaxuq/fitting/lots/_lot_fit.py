@@ -1,35 +1,37 @@
-"""The result of `fit_lots`, which is also an input."""
+"""`fit_lots` and its result, which is also an input."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
-from ...distributions import Block, Distribution, Family, LogNormal
-from ...inference import ChainSettings, Posterior
+from ...distributions import Block, Distribution, Family
+from ...inference import ChainSettings, Posterior, announced
 from ...numerics import Tails
-from ...results import Status, Summary, Table, format_number, jsonable, warning_lines
+from ...results import Status, Summary, Table, analysis, format_number, jsonable, warning_lines
+from ...runtime import on_cpu_if_small
 from .._data import Data
 from ..likelihood._candidates import family_name
-from ..likelihood._plan import Stated
-from ..parametric._fit_result import Fitted, evenly, member_cdfs
+from ..likelihood._plan import StatedPriors
+from ..likelihood._sampling import Method, checked_settings
+from ..parametric._fitted import Fitted, member_cdfs, thin_draws
 from ..parametric._predictive import Predictive
 from ._anova import Anova
+from ._random_effects import named_lots, parameter_names, plan_lots, sample_lots
 
-FEW_LOTS = 4
-"""With fewer, the data alone would leave the sd between lots without a mean."""
-
-
-def parameter_names(family: type[Family]) -> tuple[str, ...]:
-    prefix = "log_" * (family is LogNormal)
-    return tuple(prefix + name for name in ("mean", "between_sd", "within_sd", "sd"))
+_MIN_LOTS = 4
+"""With fewer lots, the posterior mean of the between-lot sd exists only through its prior."""
 
 
 class LotFit(Fitted):
-    """A specimen from a new lot. Its sources are "variability" and "parameters"."""
+    """A random-effects model fitted to lots.
+
+    As an input it is a specimen from a new lot, with the sources "variability" and "parameters".
+    """
 
     family: type[Family] = eqx.field(static=True)
     """`Normal` or `LogNormal`."""
@@ -45,13 +47,13 @@ class LotFit(Fitted):
     For a lognormal, each name starts with `log_`.
     """
     log_evidence: Any
-    """The logarithm of the likelihood integrated over the priors."""
+    """The log marginal likelihood: the likelihood integrated over the priors."""
     log_evidence_error: Any
     """Its error, as for `Fit`."""
-    _numbers: Any
-    _records: ClassVar[tuple[str, ...]] = ("data", "_numbers")
+    _lot_indices: Any
+    _records: ClassVar[tuple[str, ...]] = ("data", "_lot_indices")
     _priors: tuple[Distribution, ...]
-    _stated: Stated
+    _stated: StatedPriors
     _settings: ChainSettings = eqx.field(static=True)
 
     @property
@@ -59,28 +61,26 @@ class LotFit(Fitted):
         """The prior that each parameter had, defaults included."""
         return dict(zip(parameter_names(self.family)[:3], self._priors, strict=True))
 
-    def _own(self, draws: dict[str, Any]) -> dict[str, Any]:
+    def _family_parameters(self, draws: dict[str, Any]) -> dict[str, Any]:
         return {name: draws[name] for name in self.family._names}
 
     @property
     def predictive(self) -> Predictive:
-        """The distribution of a specimen from a new lot, with both sources pooled."""
-        members = self._own(self.posterior._joint_draws)
+        """The posterior predictive distribution of a specimen from a new lot."""
+        members = self._family_parameters(self.posterior._joint_draws)
         count = len(members[self.family._names[0]])
         return Predictive(self.family, members, np.full(count, 1 / count), np.zeros(count, bool))
 
     def update(self, lots: Any, *, key: Array, progress: bool | None = None) -> "LotFit":
-        """The same fit with more lots. Points under the name of an old lot join that lot."""
-        from ._fit_lots import fit_lots, named_lots
-
+        """Refit with more lots. Points under the name of an existing lot join that lot."""
         points, counts = np.asarray(self.data.points), np.asarray(self.data.counts)
-        ends = np.flatnonzero(np.diff(self._numbers)) + 1
-        pieces = zip(self.lots, np.split(points, ends), np.split(counts, ends), strict=True)
-        known = {name: Data(own, counts=seen) for name, own, seen in pieces}
-        for name, lot in named_lots(lots, known).items():
-            known[name] = known[name].joined(lot) if name in known else lot
-        options = {"priors": self._stated.again(), **dataclasses.asdict(self._settings)}
-        return fit_lots(self.family, known, key=key, progress=progress, **options)
+        starts = np.flatnonzero(np.diff(self._lot_indices)) + 1
+        pieces = zip(self.lots, np.split(points, starts), np.split(counts, starts), strict=True)
+        merged = {name: Data(values, counts=repeats) for name, values, repeats in pieces}
+        for name, lot in named_lots(lots, merged).items():
+            merged[name] = merged[name].joined(lot) if name in merged else lot
+        options = {"priors": self._stated.as_argument(), **dataclasses.asdict(self._settings)}
+        return fit_lots(self.family, merged, key=key, progress=progress, **options)
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -88,12 +88,16 @@ class LotFit(Fitted):
         return variability, Block("parameters", "epistemic", picks_draw=True)
 
     def realize(self, point: Sequence[Tails]) -> Array:
-        return self.family.unchecked(self._own(self.posterior._row(point[1]))).quantile(point[0])
+        return self.family.unchecked(
+            self._family_parameters(self.posterior._row(point[1]))
+        ).quantile(point[0])
 
     def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
-        """The CDFs at `x` of distributions that could be the true one, a row for each."""
+        """The CDFs at `x` of `num_curves` posterior draws, one per row."""
         return member_cdfs(
-            self.family, evenly(self._own(self.posterior._joint_draws), num_curves), x
+            self.family,
+            thin_draws(self._family_parameters(self.posterior._joint_draws), num_curves),
+            x,
         )
 
     def _own_warnings(self) -> Iterator[str]:
@@ -132,3 +136,72 @@ class LotFit(Fitted):
                 **self._common(),
             }
         )
+
+
+@analysis
+def fit_lots(
+    family: type[Family] | str,
+    lots: Any,
+    *,
+    key: Array,
+    priors: Mapping[str, Any] | None = None,
+    method: Method = "auto",
+    num_draws: int = 4096,
+    num_warmup: int = 512,
+    num_chains: int = 4,
+    progress: bool | None = None,
+) -> LotFit:
+    """Fit a one-way random-effects model to data that come in lots, such as heats of steel.
+
+    The model is value = mean + lot effect + specimen effect, with both effects normal. The other
+    arguments are those of `fit`.
+
+    Args:
+        family: `Normal`, or `LogNormal` for the same model of the logarithms.
+        lots: the points of each lot, as a list, a dict by name or a grouped Series. Lots may differ
+            in size.
+        priors: distributions for `mean`, `between_sd` and `within_sd`; for a lognormal, each name
+            starts with `log_`. By default they are weak and scaled to the data.
+
+    Returns:
+        A `LotFit`. As an input, it is a specimen from a new lot.
+
+    Examples:
+        Each of these lots has variance 2. Their means have variance 15, of which 2 / 2 is due to
+        the scatter within lots.
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> lots = [[1, 3], [4, 6], [7, 9], [10, 12]]
+        >>> anova = uq.fit_lots(uq.Normal, lots, key=jax.random.key(0)).anova
+        >>> print(f"{anova.within_variance:.1f} {anova.between_variance:.1f}")
+        2.0 14.0
+
+    References:
+        Box and Tiao (1973), Bayesian Inference in Statistical Analysis.
+    """
+    settings = checked_settings(key, method, num_draws, num_warmup, num_chains)
+    # The job is small whatever the data, since the likelihood needs only sufficient statistics.
+    with jax.enable_x64(True), on_cpu_if_small(num_chains):
+        plan = plan_lots(family, lots, priors)
+        posterior, evidence = sample_lots(plan, settings, key, progress)
+    stated = StatedPriors.of(priors)
+    between_sd = parameter_names(plan.family)[1]
+    prior_matters = len(plan.names) < _MIN_LOTS and between_sd not in stated.explicit
+    status = posterior.status | (Status.PRIOR_MATTERS if prior_matters else 0)
+    result = LotFit(
+        status=np.asarray(status, np.int32),  # pyright: ignore
+        cost=posterior.cost,
+        family=plan.family,
+        lots=plan.names,
+        data=plan.data,
+        anova=plan.anova,
+        posterior=posterior,
+        log_evidence=np.float64(evidence.value),
+        log_evidence_error=np.float64(evidence.error),
+        _lot_indices=plan.lots,
+        _priors=plan.priors,
+        _stated=stated,
+        _settings=settings,
+    )
+    return announced(result)

@@ -1,4 +1,4 @@
-"""The result of `fit_mixture`, which is also an input."""
+"""`fit_mixture` and its result, which is also an input."""
 
 import math
 import re
@@ -11,61 +11,67 @@ import numpy as np
 from jax import Array
 
 from ...distributions import FAMILIES, Block, Distribution, Family
-from ...inference import ChainSettings, Posterior
+from ...errors import caution
+from ...inference import ChainSettings, Posterior, announced
 from ...numerics import NUM_REPLICATES, Tails, as_float
-from ...results import Summary, Table, format_number, jsonable, warning_lines
-from .._data import Data
-from ..likelihood._candidates import ByFamily
-from ..likelihood._plan import Stated
-from ..parametric._fit_result import Fitted, evenly, member_cdfs
+from ...results import Status, Summary, Table, analysis, format_number, jsonable, warning_lines
+from .._data import Data, as_data
+from ..likelihood._candidates import ByFamily, Families, Priors
+from ..likelihood._plan import StatedPriors
+from ..likelihood._sampling import checked_settings
+from ..parametric._fitted import Fitted, member_cdfs, thin_draws
 from ..parametric._predictive import PooledFamilies, Predictive
+from ._mixture_posterior import components_of, estimate_mixture, plan_mixture, priors_by_component
 
 
-def arrange(weights: list[np.ndarray], members: list[dict[str, np.ndarray]]) -> Any:
-    """The draws, shaped (replicate, stratum of the weights, place in that stratum).
+def _stratify_draws(weights: list[np.ndarray], members: list[dict[str, np.ndarray]]) -> Any:
+    """Arrange the draws in the shape (replicate, stratum of the weights, index in that stratum).
 
-    Weights and parameters are dependent. One coordinate picks the stratum and another a draw
-    inside it, so the coordinates are independent and the joint posterior is kept.
+    Weights and parameters are dependent. One coordinate picks the stratum and another a draw inside
+    it, so the coordinates are independent and the joint posterior is preserved.
     """
     count = len(weights[0])
     size = count // NUM_REPLICATES
     strata = max(k for k in range(1, math.isqrt(size) + 1) if size % k <= size // 64)
     kept = size - size % strata
-    # Draws at one place in different strata should be alike, so they are sorted by the main part.
-    main = members[int(np.argmax([own.mean() for own in weights]))]
-    guide = main[next(n for n in ("mean", "log_mean", "scale", "high") if n in main)]
+    # Draws at the same index of different strata should be similar, so each stratum is sorted by a
+    # parameter of the heaviest component.
+    heaviest = members[int(np.argmax([weight.mean() for weight in weights]))]
+    sort_key = heaviest[next(n for n in ("mean", "log_mean", "scale", "high") if n in heaviest)]
     rows = []
-    for stretch in np.arange(size * NUM_REPLICATES).reshape(NUM_REPLICATES, size)[:, :kept]:
-        order = stretch[weights[0][stretch].argsort()]
+    for replicate in np.arange(size * NUM_REPLICATES).reshape(NUM_REPLICATES, size)[:, :kept]:
+        order = replicate[weights[0][replicate].argsort()]
         if len(weights) > 2:
+            # Strips of the first weight are sorted by the second, in alternating directions.
             strip = np.arange(kept) * math.isqrt(strata) // kept
             order = order[np.lexsort((weights[1][order] * (-1) ** strip, strip))]
         order = order.reshape(strata, -1)
-        rows.append(np.take_along_axis(order, guide[order].argsort(1), 1))
+        rows.append(np.take_along_axis(order, sort_key[order].argsort(1), 1))
     return jax.tree.map(lambda draws: draws[np.stack(rows)], (weights, members))
 
 
 class MixtureFit(Fitted):
-    """A mixture of families. Its sources are "variability", "parameters" and "family".
+    """A finite mixture of families, fitted to data.
 
-    The last is the doubt about the weights, with whatever the parameters do in step with them;
-    "parameters" is the doubt that would remain if the weights were known.
+    As an input it has the sources "variability", "parameters" and "family". "family" covers the
+    weights and the part of the parameters that depends on them. "parameters" covers the uncertainty
+    that would remain if the weights were known.
     """
 
     families: tuple[str, ...] = eqx.field(static=True)
-    """The names of the components: their families', numbered where one is listed twice."""
+    """The names of the components: those of their families, numbered if one is listed twice."""
     data: Data
     """The observations."""
     posterior: Posterior
     """The joint draws, named like "weibull.weight" and "weibull.shape"."""
     log_evidence: Any
-    """The logarithm of the likelihood integrated over the priors."""
+    """The log marginal likelihood: the likelihood integrated over the priors."""
     log_evidence_error: Any
     """Its standard error."""
     _weights: tuple[Any, ...]
     _members: tuple[dict[str, Any], ...]
     _priors: tuple[dict[str, Distribution], ...]
-    _stated: tuple[Stated, ...]
+    _stated: tuple[StatedPriors, ...]
     _settings: ChainSettings = eqx.field(static=True)
 
     @property
@@ -87,23 +93,24 @@ class MixtureFit(Fitted):
 
     @property
     def predictive(self) -> PooledFamilies:
-        """The distribution of the next observation, with all three sources pooled."""
+        """The posterior predictive distribution, which pools all three sources."""
         parts = []
         for family, weights, members in self._parts():
             flat = {name: draws.ravel() for name, draws in members.items()}
-            shares = weights.ravel() / weights.sum()
-            parts.append(Predictive(family, flat, shares, np.zeros(weights.size, bool)))
+            member_weights = weights.ravel() / weights.sum()
+            parts.append(Predictive(family, flat, member_weights, np.zeros(weights.size, bool)))
         return PooledFamilies(tuple(parts), tuple(weights.mean() for weights in self._weights))
 
     def update(self, data: Any, *, key: Array, progress: bool | None = None) -> "MixtureFit":
-        """The same fit on the old and the new data together. See `Fit.update`."""
-        from ._fit_mixture import fit_mixture
-
+        """Refit with the same settings, on the old and the new data together. See `Fit.update`."""
         return fit_mixture(
             self._classes,
             self.data.joined(data),
             key=key,
-            priors={n: own.again() for n, own in zip(self.families, self._stated, strict=True)},
+            priors={
+                n: stated.as_argument()
+                for n, stated in zip(self.families, self._stated, strict=True)
+            },
             num_draws=self._settings.num_draws,
             num_chains=self._settings.num_chains,
             progress=progress,
@@ -118,9 +125,9 @@ class MixtureFit(Fitted):
         )
 
     def realize(self, point: Sequence[Tails]) -> Array:
-        replicates, strata, places = self._weights[0].shape
-        cell = point[1].cell(replicates * places)
-        index = cell // places, point[2].cell(strata), cell % places
+        replicates, strata, per_stratum = self._weights[0].shape
+        cell = point[1].cell(replicates * per_stratum)
+        index = cell // per_stratum, point[2].cell(strata), cell % per_stratum
         weights, members = jax.tree.map(
             lambda x: as_float(x)[index], (self._weights, self._members)
         )
@@ -128,13 +135,13 @@ class MixtureFit(Fitted):
         return PooledFamilies(tuple(parts), weights).quantile(point[0])
 
     def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
-        """The CDFs at `x` of mixtures that could be the true one, a row for each."""
+        """The CDFs at `x` of `num_curves` posterior draws of the mixture, one per row."""
         curves = []
         for family, weights, members in self._parts():
-            own = evenly(
+            draws = thin_draws(
                 {n: x.ravel() for n, x in {**members, "weight": weights}.items()}, num_curves
             )
-            curves.append(own.pop("weight")[:, None] * member_cdfs(family, own, x))
+            curves.append(draws.pop("weight")[:, None] * member_cdfs(family, draws, x))
         return np.sum(curves, 0)
 
     def _own_warnings(self) -> Iterator[str]:
@@ -151,7 +158,7 @@ class MixtureFit(Fitted):
 
     def _summary(self) -> Summary:
         rows = [(name, *cells) for name, cells in self.posterior._cells().items()]
-        stated = (f"{n}.{k} ~ {p}" for n, own in self.priors.items() for k, p in own.items())
+        stated = (f"{n}.{k} ~ {p}" for n, priors in self.priors.items() for k, p in priors.items())
         return [
             f"Mixture of {', '.join(self.families)} fitted to {self.num_observations:,} "
             "observations",
@@ -172,9 +179,75 @@ class MixtureFit(Fitted):
             {
                 **{name: getattr(self, name) for name in names},
                 "priors": {
-                    n: {k: f"{p}" for k, p in own.items()} for n, own in self.priors.items()
+                    n: {k: f"{p}" for k, p in priors.items()} for n, priors in self.priors.items()
                 },
                 "posterior": self.posterior.to_dict(),
                 **self._common(),
             }
         )
+
+
+@analysis
+def fit_mixture(
+    families: Families,
+    data: Data | Any,
+    *,
+    key: Array,
+    priors: Priors = None,
+    num_draws: int = 4096,
+    num_chains: int = 4,
+    progress: bool | None = None,
+) -> MixtureFit:
+    """Fit a mixture: each observation may come from any of the families, with unknown weights.
+
+    Use it for a population that has several subpopulations. If one family is the true one but it is
+    not known which, use `fit` with the list. The weights have a flat Dirichlet prior, and the
+    posterior is sampled by tempered sequential Monte Carlo (SMC).
+
+    Args:
+        families: classes such as `Weibull`, or their names in a study file. One that is listed
+            twice gives the components "weibull_1" and "weibull_2", in order of their location.
+        data: as for `fit`. A component's support need not cover every observation.
+        key: a JAX key, for the posterior draws.
+        priors: by family or component, a dict as for `fit`. None may be flat. They matter more than
+            in `fit`, since the data say nothing about a component that has little weight.
+        num_draws: the number of draws kept from each run of SMC.
+        num_chains: the number of independent runs, which give R-hat and the error of the evidence.
+        progress: show a bar. By default one appears in a terminal after two seconds.
+
+    Returns:
+        A `MixtureFit`, which is an input to any analysis.
+
+    References:
+        Del Moral, Doucet and Jasra (2006), Sequential Monte Carlo samplers.
+    """
+    settings = checked_settings(key, "smc", num_draws, 1, num_chains)
+    with jax.enable_x64(True):
+        data = as_data(data)
+        plans = plan_mixture(families, data, priors)
+        estimate = estimate_mixture(plans, data, settings, key, progress)
+    if estimate.limited:
+        caution(
+            f"The default prior limits {' and '.join(estimate.limited)}: the data would go past "
+            "its bound, as they do where many values are equal. Give a prior of your own, or give "
+            "rounded values as intervals."
+        )
+    posterior = estimate.posterior
+    status = posterior.status | (Status.PRIOR_MATTERS if data._degeneracy else 0)
+    weights, members = _stratify_draws(estimate.weights, estimate.members)
+    stated = priors_by_component(priors, components_of(families))
+    result = MixtureFit(
+        status=np.asarray(status, np.int32),  # pyright: ignore
+        cost=posterior.cost,
+        families=tuple(plans),
+        data=data,
+        posterior=posterior,
+        log_evidence=np.float64(estimate.evidence.value),
+        log_evidence_error=np.float64(estimate.evidence.error),
+        _weights=tuple(weights),
+        _members=tuple(members),
+        _priors=estimate.priors,
+        _stated=tuple(map(StatedPriors.of, stated.values())),
+        _settings=settings,
+    )
+    return announced(result)

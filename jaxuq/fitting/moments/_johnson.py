@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...distributions import JohnsonSB, JohnsonSL, JohnsonSU, Normal
-from ._matched import NEAR_BOUNDARY, NEAR_NORMAL, MomentMatched, SystemMember, match
+from ._matched import NEAR_BOUNDARY, NEAR_NORMAL, MomentMatched, SystemMember, match_moments
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:
@@ -16,44 +16,49 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
     return brentq(function, low, high, xtol=1e-300, rtol=1e-14, maxiter=500)  # pyright: ignore
 
 
-# Throughout, e is exp(1 / delta**2) - 1, which keeps its digits next to the normal.
+# Throughout, e = w - 1 for Johnson's w = exp(1 / delta**2), to avoid cancellation near the normal.
 
 
 def _lognormal_excess(e: float) -> float:
+    """The excess kurtosis of a lognormal: w**4 + 2 w**3 + 3 w**2 - 6, at w = 1 + e."""
     return e * (16 + e * (15 + e * (6 + e)))
 
 
-def _unbounded(skewness: float, excess: float) -> SystemMember:
-    """The reduction to one equation of Tuenter (2001)."""
+def _solve_su(skewness: float, excess: float) -> SystemMember:
+    """The unbounded type SU, by Tuenter's (2001) reduction to one equation. `m` is his m(w)."""
 
     def m(e: float) -> float:
         w = 1 + e
-        rise = 2 * (_lognormal_excess(e) - excess) / (w * w + 2 * w + 3)
-        return rise / (2 + math.sqrt(4 + rise))
+        increment = 2 * (_lognormal_excess(e) - excess) / (w * w + 2 * w + 3)
+        return increment / (2 + math.sqrt(4 + increment))
 
-    symmetric = math.expm1(math.log1p(2 * math.expm1(math.log1p(excess / 2) / 2)) / 2)
+    e_symmetric = math.expm1(math.log1p(2 * math.expm1(math.log1p(excess / 2) / 2)) / 2)
 
-    def mismatch(e: float) -> float:
+    def residual(e: float) -> float:
         return (e - m(e)) * (e + 3 + m(e) / 2) ** 2 - skewness**2
 
-    e, lean = symmetric, 0.0
-    if skewness > 0 and mismatch(symmetric) < 0:
-        lognormal = _root(lambda e: _lognormal_excess(e) - excess, 0, excess)
-        e = _root(mismatch, lognormal, symmetric)
-        lean = -math.asinh(math.sqrt((e + 2) / (2 * e + 2) / m(e)) * skewness / (e + 3 + m(e) / 2))
+    e, omega = e_symmetric, 0.0
+    if skewness > 0 and residual(e_symmetric) < 0:
+        e_lognormal = _root(lambda e: _lognormal_excess(e) - excess, 0, excess)
+        e = _root(residual, e_lognormal, e_symmetric)
+        omega = -math.asinh(math.sqrt((e + 2) / (2 * e + 2) / m(e)) * skewness / (e + 3 + m(e) / 2))
     delta = math.log1p(e) ** -0.5
-    shapes = {"gamma": lean * delta, "delta": delta}
-    sd = math.sqrt(e * ((1 + e) * math.cosh(2 * lean) + 1) / 2)
-    return SystemMember("SU", JohnsonSU(**shapes), -math.sqrt(1 + e) * math.sinh(lean), sd, shapes)
+    shapes = {"gamma": omega * delta, "delta": delta}
+    sd = math.sqrt(e * ((1 + e) * math.cosh(2 * omega) + 1) / 2)
+    return SystemMember("SU", JohnsonSU(**shapes), -math.sqrt(1 + e) * math.sinh(omega), sd, shapes)
 
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
-def _bounded_moments(gamma: float, delta: float) -> tuple[float, float, float, float]:
-    """The mean, sd, skewness and excess kurtosis, by panels that crowd where the logistic turns."""
-    turn = gamma + delta * np.outer([-1, 1], 2.0 ** np.arange(-1, 7)).ravel()
-    edges = np.unique(np.clip(np.r_[np.arange(-10, 21), gamma, turn], -10, 20))
+def _sb_moments(gamma: float, delta: float) -> tuple[float, float, float, float]:
+    """The mean, sd, skewness and excess kurtosis of a standard SB distribution.
+
+    They come from composite Gauss-Legendre quadrature over the normal score. The panels shrink
+    geometrically toward z = gamma, where the logistic function is steepest.
+    """
+    breakpoints = gamma + delta * np.outer([-1, 1], 2.0 ** np.arange(-1, 7)).ravel()
+    edges = np.unique(np.clip(np.r_[np.arange(-10, 21), gamma, breakpoints], -10, 20))
     half = np.diff(edges)[:, None] / 2
     z = edges[:-1, None] + half * (1 + _NODES)
     weights = half * _WEIGHTS * np.exp(-z * z / 2)
@@ -66,44 +71,52 @@ def _bounded_moments(gamma: float, delta: float) -> tuple[float, float, float, f
     return mean * math.exp(logs.max()), sd * math.exp(logs.max()), third, fourth - 3
 
 
-def _bounded(skewness: float, excess: float, lognormal: float) -> SystemMember:
-    """At one skewness, the kurtosis rises with delta from two single values to the lognormal."""
+def _solve_sb(skewness: float, excess: float, e_lognormal: float) -> SystemMember:
+    """The bounded type SB, by nested root searches: gamma for skewness, and delta for kurtosis.
+
+    At a fixed skewness, the kurtosis rises with delta from that of a two-point distribution to that
+    of the lognormal, which brackets the root.
+    """
 
     def gamma_at(delta: float) -> float:
-        def mismatch(gamma: float) -> float:
-            return _bounded_moments(gamma, delta)[2] - skewness
+        def skewness_residual(gamma: float) -> float:
+            return _sb_moments(gamma, delta)[2] - skewness
 
-        if skewness == 0 or mismatch(0) >= 0:
+        if skewness == 0 or skewness_residual(0) >= 0:
             return 0.0
         high = 1.0 + delta
-        while mismatch(high) < 0:
+        while skewness_residual(high) < 0:
             if high > 20 + 40 * delta:
                 return high
             high *= 1.5
-        return _root(mismatch, 0, high)
+        return _root(skewness_residual, 0, high)
 
-    def mismatch(log_delta: float) -> float:
+    def kurtosis_residual(log_delta: float) -> float:
         delta = math.exp(log_delta)
-        return _bounded_moments(gamma_at(delta), delta)[3] - excess
+        return _sb_moments(gamma_at(delta), delta)[3] - excess
 
-    largest = min(math.log1p(lognormal) ** -0.5 if lognormal else math.inf, 1e5)
-    delta = math.exp(_root(mismatch, math.log(1e-5), math.log(largest)))
+    max_delta = min(math.log1p(e_lognormal) ** -0.5 if e_lognormal else math.inf, 1e5)
+    delta = math.exp(_root(kurtosis_residual, math.log(1e-5), math.log(max_delta)))
     shapes = {"gamma": gamma_at(delta), "delta": delta}
-    return SystemMember("SB", JohnsonSB(**shapes), *_bounded_moments(**shapes)[:2], shapes)
+    return SystemMember("SB", JohnsonSB(**shapes), *_sb_moments(**shapes)[:2], shapes)
 
 
-def _find(skewness: float, kurtosis: float) -> SystemMember:
+def _select_member(skewness: float, kurtosis: float) -> SystemMember:
+    """The Johnson distribution with this skewness, which is not negative, and this kurtosis.
+
+    It is SU if the kurtosis exceeds that of the lognormal of this skewness, and SB if it is less.
+    """
     excess = kurtosis - 3
     if max(skewness, abs(excess)) < NEAR_NORMAL:
         return SystemMember("normal", Normal(0, 1), 0, 1, {})
     e = (2 * math.sinh(math.asinh(skewness / 2) / 3)) ** 2
-    gap = excess - _lognormal_excess(e)
-    if abs(gap) < NEAR_BOUNDARY * kurtosis:
+    above_lognormal = excess - _lognormal_excess(e)
+    if abs(above_lognormal) < NEAR_BOUNDARY * kurtosis:
         shapes = {"gamma": 0.0, "delta": math.log1p(e) ** -0.5}
         return SystemMember(
             "SL", JohnsonSL(**shapes), math.sqrt(1 + e), math.sqrt(e * (1 + e)), shapes
         )
-    return _unbounded(skewness, excess) if gap > 0 else _bounded(skewness, excess, e)
+    return _solve_su(skewness, excess) if above_lognormal > 0 else _solve_sb(skewness, excess, e)
 
 
 def johnson_from_moments(
@@ -117,9 +130,21 @@ def johnson_from_moments(
     """The Johnson distribution with these four moments: SB, SL, SU or the normal.
 
     Args:
-        mean, sd: numbers or arrays, which may be traced or uncertain like any parameter.
+        mean: a number or an array, which may be traced or uncertain like any parameter.
+        sd: the standard deviation, likewise.
         skewness: one number, of either sign.
         kurtosis: the fourth central moment over sd**4, which is 3 for a normal.
-        excess_kurtosis: that less 3, as SciPy, pandas and spreadsheets give it. Give only one.
+        excess_kurtosis: the kurtosis minus 3, as SciPy, pandas and spreadsheets give it. Give only
+            one of the two.
+
+    Returns:
+        A `MomentMatched` distribution, whose `type` says which was chosen.
+
+    References:
+        Johnson (1949), Systems of frequency curves generated by methods of translation.
+
+        Tuenter (2001), for the parameters of type SU.
     """
-    return match("Johnson", _find, (mean, sd, skewness), (unnamed, kurtosis, excess_kurtosis))
+    return match_moments(
+        "Johnson", _select_member, (mean, sd, skewness), (unnamed, kurtosis, excess_kurtosis)
+    )

@@ -1,4 +1,4 @@
-"""A distribution with four stated moments: a shape, moved, scaled and perhaps mirrored."""
+"""A distribution with four stated moments: a standard one, shifted, scaled and perhaps mirrored."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -15,7 +15,7 @@ from ...inference import announced
 from ...numerics import Tails, as_float
 from ...results import Summary, Table, jsonable, warning_lines
 from ...runtime import is_concrete
-from ..nonparametric import Reported, one_number
+from ..nonparametric import SummarizedInput, one_number
 
 Pair = tuple[Array, Array]
 
@@ -27,7 +27,7 @@ _NEAR_TWO_POINTS = 1e-3
 
 
 class SystemMember(NamedTuple):
-    """A member of a system whose skewness is not negative, on any scale."""
+    """A Pearson or Johnson distribution whose skewness is not negative, with its mean and sd."""
 
     type: str
     unit: Distribution
@@ -36,8 +36,8 @@ class SystemMember(NamedTuple):
     parameters: dict[str, float]
 
 
-class MomentMatched(Distribution, Reported):
-    """What `johnson_from_moments` and `pearson_from_moments` return."""
+class MomentMatched(Distribution, SummarizedInput):
+    """A distribution with four given moments, from Johnson's or Pearson's system."""
 
     system: str = eqx.field(static=True)
     """"Johnson" or "Pearson"."""
@@ -45,13 +45,13 @@ class MomentMatched(Distribution, Reported):
     """The type within the system, such as "SU" or "IV"."""
     _is_mirrored: bool = eqx.field(static=True)
     unit: Distribution
-    """The member of that type, before it is moved, scaled and perhaps mirrored."""
+    """The standard distribution of that type, before it is shifted, scaled or mirrored."""
     stated_mean: Any
     """The mean as it was given, which may be uncertain."""
     stated_sd: Any
     """The sd as it was given, which may be uncertain."""
     _shapes: dict[str, Any]
-    _facts: dict[str, Any]
+    _details: dict[str, Any]
 
     def __check_init__(self) -> None:
         self._check()
@@ -69,15 +69,15 @@ class MomentMatched(Distribution, Reported):
         yield abs(read(self.stated_mean)) < np.inf, "mean must be finite"
         yield (sd > 0) & (sd < np.inf), "sd must be positive and finite"
 
-    def _place(self, read: Callable[[Any], Any] = as_float) -> Pair:
-        """X = loc + scale unit, with a negative scale for a mirror image."""
+    def _loc_scale(self, read: Callable[[Any], Any] = as_float) -> Pair:
+        """The loc and scale of X = loc + scale * unit. A mirror image has a negative scale."""
         sign = -1 if self._is_mirrored else 1
-        scale = sign * read(self.stated_sd) / read(self._facts["unit_sd"])
-        return read(self.stated_mean) - scale * read(self._facts["unit_mean"]), scale
+        scale = sign * read(self.stated_sd) / read(self._details["unit_sd"])
+        return read(self.stated_mean) - scale * read(self._details["unit_mean"]), scale
 
     def _support(self) -> Pair:
-        loc, scale = self._place()
-        # Keeps an infinite end out of the derivative.
+        loc, scale = self._loc_scale()
+        # The inner `where` keeps an infinite end out of the derivative.
         low, high = (
             jnp.where(
                 jnp.isinf(z), z * jnp.sign(scale), loc + scale * jnp.where(jnp.isinf(z), 0, z)
@@ -90,16 +90,16 @@ class MomentMatched(Distribution, Reported):
         return as_float(self.stated_mean)
 
     def _logpdf(self, x: Array) -> Array:
-        loc, scale = self._place()
+        loc, scale = self._loc_scale()
         return self.unit.log_density((x - loc) / scale) - jnp.log(jnp.abs(scale))
 
     def _log_tails(self, x: Array) -> Pair:
-        loc, scale = self._place()
+        loc, scale = self._loc_scale()
         lower, upper = self.unit.log_tails((x - loc) / scale)
         return (upper, lower) if self._is_mirrored else (lower, upper)
 
     def _quantile(self, position: Tails) -> Array:
-        loc, scale = self._place()
+        loc, scale = self._loc_scale()
         return loc + scale * self.unit.quantile(
             position.mirrored() if self._is_mirrored else position
         )
@@ -110,16 +110,16 @@ class MomentMatched(Distribution, Reported):
     @property
     def skewness(self) -> float:
         """The skewness that was stated."""
-        return float(self._facts["skewness"])
+        return float(self._details["skewness"])
 
     @property
     def kurtosis(self) -> float:
         """The kurtosis that was stated, which is 3 for a normal."""
-        return float(self._facts["kurtosis"])
+        return float(self._details["kurtosis"])
 
     @property
     def excess_kurtosis(self) -> float:
-        """The kurtosis less 3."""
+        """The kurtosis minus 3."""
         return self.kurtosis - 3
 
     @property
@@ -128,15 +128,18 @@ class MomentMatched(Distribution, Reported):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The shape parameters of `unit`; with a known mean and sd, X = loc + scale unit."""
+        """The shape parameters of `unit`, and `loc` and `scale` if the mean and sd are known.
+
+        The quantity is X = loc + scale * unit.
+        """
         shapes = {name: float(value) for name, value in self._shapes.items()}
         if not self._is_known:
             return shapes
-        loc, scale = self._place(np.asarray)
+        loc, scale = self._loc_scale(np.asarray)
         return {**shapes, "loc": loc.tolist(), "scale": scale.tolist()}
 
-    def _doubts(self) -> Iterator[str]:
-        if self._facts["may_be_excess"]:
+    def _own_warnings(self) -> Iterator[str]:
+        if self._details["may_be_excess"]:
             yield (
                 f"kurtosis={self.kurtosis:g} gives a density with two peaks, near its ends. If "
                 "that number is 0 for a normal, as from SciPy, pandas or a spreadsheet, give it "
@@ -157,8 +160,8 @@ class MomentMatched(Distribution, Reported):
         return [f"{self.system} type {self.type}", *rows, *warning_lines(self.warnings)]
 
     def to_dict(self) -> dict[str, Any]:
-        place = {"mean": self.stated_mean, "sd": self.stated_sd}
-        place = {name: describe(x) if unknowns_in(x) else x for name, x in place.items()}
+        moments = {"mean": self.stated_mean, "sd": self.stated_sd}
+        moments = {name: describe(x) if unknowns_in(x) else x for name, x in moments.items()}
         names = (
             "system",
             "type",
@@ -168,11 +171,11 @@ class MomentMatched(Distribution, Reported):
             "parameters",
             "warnings",
         )
-        return jsonable({**place, **{name: getattr(self, name) for name in names}})
+        return jsonable({**moments, **{name: getattr(self, name) for name in names}})
 
     def __repr__(self) -> str:
-        place = f"mean={describe(self.stated_mean)}, sd={describe(self.stated_sd)}"
-        return f"{self.system}(type={self.type!r}, {place})"
+        moments = f"mean={describe(self.stated_mean)}, sd={describe(self.stated_sd)}"
+        return f"{self.system}(type={self.type!r}, {moments})"
 
 
 def _read_moments(name: str, skewness: Any, unnamed: Any, kurtosis: Any, excess: Any) -> Any:
@@ -187,15 +190,15 @@ def _read_moments(name: str, skewness: Any, unnamed: Any, kurtosis: Any, excess:
     fourth = (
         one_number(excess, "excess_kurtosis") + 3 if is_excess else one_number(kurtosis, "kurtosis")
     )
-    least = skew * skew + 1
+    min_kurtosis = skew * skew + 1
     hint = "" if is_excess else " If it is 0 for a normal, give it as excess_kurtosis=."
-    if not fourth > least:
+    if not fourth > min_kurtosis:
         raise UQError(
             f"No continuous distribution has these moments: with skewness {skew:g} the kurtosis "
-            f"must exceed skewness**2 + 1 = {least:g} (an excess of {least - 3:g}), but it is "
-            f"{fourth:g} (an excess of {fourth - 3:g}).{hint}"
+            f"must exceed skewness**2 + 1 = {min_kurtosis:g} (an excess of "
+            f"{min_kurtosis - 3:g}), but it is {fourth:g} (an excess of {fourth - 3:g}).{hint}"
         )
-    if fourth < least * (1 + _NEAR_TWO_POINTS):
+    if fourth < min_kurtosis * (1 + _NEAR_TWO_POINTS):
         raise UQError(
             f"These moments are within {_NEAR_TWO_POINTS:.1%} of those of two single values. Use "
             f"Categorical.{hint}"
@@ -208,37 +211,42 @@ def _read_moments(name: str, skewness: Any, unnamed: Any, kurtosis: Any, excess:
     return skew, fourth
 
 
-def match(
+def match_moments(
     system: str,
-    find: Callable[[float, float], SystemMember],
+    select: Callable[[float, float], SystemMember],
     moments: tuple[Any, Any, Any],
     fourth: tuple[Any, Any, Any],
 ) -> MomentMatched:
-    """`fourth` holds the unnamed arguments, the kurtosis and the excess kurtosis, as given."""
+    """Check the moments, `select` the system's member for them, and shift and scale it.
+
+    `moments` holds the mean, the sd and the skewness. `fourth` holds the caller's extra positional
+    arguments, its kurtosis and its excess kurtosis, as they were given.
+    """
     mean, sd, skewness = moments
     skew, kurtosis = _read_moments(f"{system.lower()}_from_moments", skewness, *fourth)
-    shape = find(abs(skew), kurtosis)
-    # Where a beta of these moments rises toward both ends.
-    total = 6 * (kurtosis - skew**2 - 1) / max(6 + 3 * skew**2 - 2 * kurtosis, 1e-300)
-    lean = abs(skew) / math.hypot(skew, 4 * math.sqrt(total + 1) / (total + 2)) if total < 2 else 1
-    facts = {
+    member = select(abs(skew), kurtosis)
+    # A beta with these moments has the shapes r (1 +/- asymmetry) / 2. If both are under 1 it is
+    # U-shaped, which suggests that an excess kurtosis was given as the kurtosis.
+    r = 6 * (kurtosis - skew**2 - 1) / max(6 + 3 * skew**2 - 2 * kurtosis, 1e-300)
+    asymmetry = abs(skew) / math.hypot(skew, 4 * math.sqrt(r + 1) / (r + 2)) if r < 2 else 1
+    details = {
         "skewness": skew,
         "kurtosis": kurtosis,
-        "unit_mean": shape.mean,
-        "unit_sd": shape.sd,
-        "may_be_excess": fourth[1] is not None and total * (1 + lean) / 2 < 1 - NEAR_BOUNDARY,
+        "unit_mean": member.mean,
+        "unit_sd": member.sd,
+        "may_be_excess": fourth[1] is not None and r * (1 + asymmetry) / 2 < 1 - NEAR_BOUNDARY,
     }
     return announced(
         MomentMatched(
             system,
-            shape.type,
-            skew < 0 and shape.type != "normal",
-            shape.unit,
+            member.type,
+            skew < 0 and member.type != "normal",
+            member.unit,
             as_parameter(mean, "mean"),
             as_parameter(sd, "sd"),
             *(
-                {n: np.asarray(x, float) for n, x in own.items()}
-                for own in (shape.parameters, facts)
+                {n: np.asarray(x, float) for n, x in numbers.items()}
+                for numbers in (member.parameters, details)
             ),
         )
     )

@@ -7,8 +7,8 @@ import numpy as np
 from ...inference import weighted_quantile
 
 
-def _scale(values: np.ndarray, counts: np.ndarray) -> float:
-    """The sd, or what the quartiles imply for it where that is less."""
+def _robust_scale(values: np.ndarray, counts: np.ndarray) -> float:
+    """min(sd, IQR / 1.349), or the sd if the interquartile range is zero."""
     mean, total = np.average(values, weights=counts), counts.sum()
     sd = math.sqrt(counts @ (values - mean) ** 2 / (total - 1))
     low, high = weighted_quantile(values, counts, [0.25, 0.75])
@@ -16,38 +16,50 @@ def _scale(values: np.ndarray, counts: np.ndarray) -> float:
 
 
 def silverman(values: np.ndarray, counts: np.ndarray) -> float:
-    return 0.9 * _scale(values, counts) * counts.sum() ** -0.2
+    """Silverman's (1986) rule of thumb."""
+    return 0.9 * _robust_scale(values, counts) * counts.sum() ** -0.2
 
 
-def binned(steps: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whole numbers and their weights, with each value shared between its two neighbours."""
-    whole = np.floor(steps)
-    bins, index = np.unique(np.r_[whole, whole + 1], return_inverse=True)
-    return bins, np.bincount(index, np.r_[counts * (whole + 1 - steps), counts * (steps - whole)])
+def linear_binning(positions: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split each count between the two integers around its position, in proportion to closeness.
+
+    Returns those integers and their weights.
+    """
+    floor = np.floor(positions)
+    bins, index = np.unique(np.r_[floor, floor + 1], return_inverse=True)
+    return bins, np.bincount(
+        index, np.r_[counts * (floor + 1 - positions), counts * (positions - floor)]
+    )
 
 
-def _roughness(values: np.ndarray, counts: np.ndarray, order: int, pilot: float) -> float:
-    """The mean of the density's derivative of this order, estimated with a pilot bandwidth."""
+def _density_functional(values: np.ndarray, counts: np.ndarray, order: int, pilot: float) -> float:
+    """A binned kernel estimate of psi_r = E[f^(r)(X)], for r = `order` and a `pilot` bandwidth."""
     from scipy.signal import fftconvolve
 
-    per_pilot, reach = 32, 8
-    # Values further apart than the kernel reaches do not meet, so wide gaps are closed up.
-    steps = per_pilot * np.r_[0, np.cumsum(np.minimum(np.diff(values) / pilot, reach + 1))]
-    bins, weights = binned(steps, counts / counts.sum())
+    bins_per_pilot, cutoff = 32, 8
+    # Values further apart than the cutoff do not interact, so wider gaps are shortened.
+    positions = (
+        bins_per_pilot * np.r_[0, np.cumsum(np.minimum(np.diff(values) / pilot, cutoff + 1))]
+    )
+    bins, weights = linear_binning(positions, counts / counts.sum())
     grid = np.bincount(bins.astype(int), weights)
-    z = np.linspace(-reach, reach, 2 * reach * per_pilot + 1)
+    z = np.linspace(-cutoff, cutoff, 2 * cutoff * bins_per_pilot + 1)
     kernel = np.polynomial.HermiteE.basis(order)(z) * np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
     return float(grid @ fftconvolve(grid, kernel, "same")) / pilot ** (order + 1)
 
 
-def plug_in(values: np.ndarray, counts: np.ndarray) -> float:
-    """The two-stage direct plug-in rule of Sheather and Jones (1991)."""
-    scale, total, root = _scale(values, counts), counts.sum(), math.sqrt(2 * math.pi)
+def sheather_jones(values: np.ndarray, counts: np.ndarray) -> float:
+    """The two-stage direct plug-in rule of Sheather and Jones (1991).
+
+    psi_8 is that of a normal. It gives the pilot bandwidth for psi_6, which gives that for psi_4,
+    which gives the bandwidth that minimizes the asymptotic mean integrated squared error.
+    """
+    scale, n, sqrt_2pi = _robust_scale(values, counts), counts.sum(), math.sqrt(2 * math.pi)
     z = (values - values[0]) / scale
-    eighth = 105 / (32 * math.sqrt(math.pi))
-    sixth = _roughness(z, counts, 6, (30 / (root * eighth * total)) ** (1 / 9))
-    fourth = _roughness(z, counts, 4, (-6 / (root * sixth * total)) ** (1 / 7))
-    return scale * (2 * math.sqrt(math.pi) * fourth * total) ** -0.2
+    psi8 = 105 / (32 * math.sqrt(math.pi))
+    psi6 = _density_functional(z, counts, 6, (30 / (sqrt_2pi * psi8 * n)) ** (1 / 9))
+    psi4 = _density_functional(z, counts, 4, (-6 / (sqrt_2pi * psi6 * n)) ** (1 / 7))
+    return scale * (2 * math.sqrt(math.pi) * psi4 * n) ** -0.2
 
 
-RULES = {"plug-in": plug_in, "silverman": silverman}
+RULES = {"plug-in": sheather_jones, "silverman": silverman}

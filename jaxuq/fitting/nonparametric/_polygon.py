@@ -1,4 +1,4 @@
-"""A density of straight pieces between equally spaced nodes."""
+"""A piecewise-linear density on equally spaced nodes."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -20,13 +20,15 @@ def count_below(table: Array, value: Array) -> Array:
 
 
 class Polygon(eqx.Module):
-    """Node k lies at origin + k spacing. Nodes past `num_cells` only pad the arrays.
+    """The arrays of a piecewise-linear density.
+
+    Node k lies at origin + k spacing. Nodes past `num_cells` only pad the arrays.
 
     Attributes:
-        heights: the density at the nodes, per cell.
+        heights: the density at the nodes, times the spacing.
         below, above: the probability on either side of each node.
         odds: below / above at the inner nodes, one search key that is accurate in both tails.
-        ends: the least and the greatest possible value.
+        ends: the ends of the support.
     """
 
     origin: Any
@@ -40,22 +42,22 @@ class Polygon(eqx.Module):
 
     @classmethod
     def through(cls, heights: np.ndarray, first: float, last: float, size: int) -> "Polygon":
-        """From heights on any scale at nodes from `first` to `last`, padded to `size` cells."""
+        """From unnormalized heights at nodes from `first` to `last`, padded to `size` cells."""
         num_cells = heights.size - 1
         heights = heights / np.trapezoid(heights)
         masses = np.pad((heights[:-1] + heights[1:]) / 2, (0, size - num_cells))
         below, above = np.r_[0, np.cumsum(masses)], np.r_[np.cumsum(masses[::-1])[::-1], 0]
         with np.errstate(divide="ignore"):
             odds = np.where(below > 0, below / above, -1.0)[1:-1]
-        held = np.flatnonzero(masses)
-        ends = np.linspace(first, last, num_cells + 1)[[held[0], held[-1] + 1]]
+        nonzero = np.flatnonzero(masses)
+        ends = np.linspace(first, last, num_cells + 1)[[nonzero[0], nonzero[-1] + 1]]
         origin, spacing = np.asarray(first, float), np.asarray((last - first) / num_cells)
         heights = np.pad(heights, (0, size - num_cells))
         return cls(origin, spacing, np.asarray(float(num_cells)), heights, below, above, odds, ends)
 
 
 class PolygonDensity(Distribution):
-    """Its tails and quantiles have closed forms."""
+    """A distribution with a piecewise-linear density, whose CDF and quantiles have closed forms."""
 
     _polygon: Polygon
 
@@ -72,15 +74,15 @@ class PolygonDensity(Distribution):
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array, Array]:
         """The cell of x, its distances to that cell's two nodes in cells, and the height at x."""
-        shape = self._polygon
-        (low, high), spacing = self._support(), as_float(shape.spacing)
-        first, last = (jnp.round((end - as_float(shape.origin)) / spacing) for end in (low, high))
+        polygon = self._polygon
+        (low, high), spacing = self._support(), as_float(polygon.spacing)
+        first, last = (jnp.round((end - as_float(polygon.origin)) / spacing) for end in (low, high))
         cell = jnp.clip(first + jnp.floor((x - low) / spacing), first, last - 1)
         # Each is measured from its own end of the support, to keep that tail accurate.
         left = (x - low) / spacing - (cell - first)
         right = (high - x) / spacing - (last - 1 - cell)
-        left, right = (jnp.where(gap < 0, 0, gap) for gap in (left, right))
-        cell, heights = cell.astype(np.int32), as_float(shape.heights)
+        left, right = (jnp.where(distance < 0, 0, distance) for distance in (left, right))
+        cell, heights = cell.astype(np.int32), as_float(polygon.heights)
         return cell, left, right, heights[cell] * right + heights[cell + 1] * left
 
     def _logpdf(self, x: Array) -> Array:
@@ -88,9 +90,9 @@ class PolygonDensity(Distribution):
 
     def _tails(self, x: Array) -> Pair:
         cell, left, right, height = self._locate(x)
-        shape, heights = self._polygon, as_float(self._polygon.heights)
-        lower = as_float(shape.below)[cell] + left * (heights[cell] + height) / 2
-        upper = as_float(shape.above)[cell + 1] + right * (heights[cell + 1] + height) / 2
+        polygon, heights = self._polygon, as_float(self._polygon.heights)
+        lower = as_float(polygon.below)[cell] + left * (heights[cell] + height) / 2
+        upper = as_float(polygon.above)[cell + 1] + right * (heights[cell + 1] + height) / 2
         return jnp.where(lower < upper, lower, 1 - upper), jnp.where(
             lower < upper, 1 - lower, upper
         )
@@ -104,28 +106,30 @@ class PolygonDensity(Distribution):
         return log(lower, upper), log(upper, lower)
 
     def _quantile(self, position: Tails) -> Array:
-        shape, rising = self._polygon, position.in_lower_half
-        cell = count_below(as_float(shape.odds), position.lower / position.upper)
-        cell = jnp.minimum(cell, as_float(shape.num_cells).astype(cell.dtype) - 1)
-        start, end = jnp.where(rising, cell, cell + 1), jnp.where(rising, cell + 1, cell)
-        near, far = as_float(shape.heights)[start], as_float(shape.heights)[end]
+        """Solve the quadratic CDF within a cell, from the side of the thinner tail."""
+        polygon, is_lower = self._polygon, position.in_lower_half
+        cell = count_below(as_float(polygon.odds), position.lower / position.upper)
+        cell = jnp.minimum(cell, as_float(polygon.num_cells).astype(cell.dtype) - 1)
+        start, end = jnp.where(is_lower, cell, cell + 1), jnp.where(is_lower, cell + 1, cell)
+        near, far = as_float(polygon.heights)[start], as_float(polygon.heights)[end]
         mass = jnp.where(
-            rising,
-            position.lower - as_float(shape.below)[start],
-            position.upper - as_float(shape.above)[start],
+            is_lower,
+            position.lower - as_float(polygon.below)[start],
+            position.upper - as_float(polygon.above)[start],
         )
-        total = near + safe_sqrt(near * near + 2 * (far - near) * mass)
-        step = 2 * mass / jnp.where(total > 0, total, 1)
+        denominator = near + safe_sqrt(near * near + 2 * (far - near) * mass)
+        step = 2 * mass / jnp.where(denominator > 0, denominator, 1)
         step = jnp.where(step < 0, 0, jnp.where(step > 1, 1, step))
-        offset = start + jnp.where(rising, step, -step)
-        return as_float(shape.origin) + as_float(shape.spacing) * offset
+        offset = start + jnp.where(is_lower, step, -step)
+        return as_float(polygon.origin) + as_float(polygon.spacing) * offset
 
     def _moments(self) -> Pair:
         return self._restricted_moments(*self._support())
 
     def _restricted_moments(self, low: Array, high: Array) -> Pair:
-        shape, heights = self._polygon, as_float(self._polygon.heights)
-        origin, spacing = as_float(shape.origin), as_float(shape.spacing)
+        """The mean and sd between two limits. Two Gauss-Legendre points per cell are exact."""
+        polygon, heights = self._polygon, as_float(self._polygon.heights)
+        origin, spacing = as_float(polygon.origin), as_float(polygon.spacing)
         cells = as_float(np.arange(heights.size - 1))[:, None]
         start, end = (
             jnp.clip(

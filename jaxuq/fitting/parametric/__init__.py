@@ -1,1 +1,1 @@
-"""Fits of one family, and averages over several."""
+"""Fits of one family, and model averages over several."""

@@ -1,32 +1,41 @@
-"""Several families, of which one is the true one. The result is also an input."""
+"""Bayesian model averaging over several families, of which one is taken to be the true one."""
 
 import dataclasses
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...distributions import Block, Uncertain
-from ...inference import log_total
+from ...errors import UQError
+from ...inference import ChainSettings, announced, log_total
 from ...numerics import Tails, as_float
-from ...results import Cost, Summary, Table, format_number, jsonable, warning_lines
-from .._data import Data
-from ..likelihood._candidates import ByFamily, Candidates
-from ..likelihood._plan import Stated
-from ._fit_result import Fit, Fitted
+from ...results import Cost, Summary, Table, analysis, format_number, jsonable, warning_lines
+from ...runtime import carry_settings, on_cpu_if_small
+from .._data import Data, as_data
+from ..likelihood._candidates import ByFamily, Candidates, check_fit, number_per_family
+from ..likelihood._plan import StatedPriors, SupportError
+from ..likelihood._sampling import checked_settings
+from ._estimation import compile_plan
+from ._fitted import Fitted
 from ._matched_families import MatchedFamilies
-from ._predictive import OnGrid, PooledFamilies, pick
+from ._predictive import GridFit, PooledFamilies, categorical_index
+from ._single_family import Fit, fit_plan
 
-_LOOSE_PROBABILITY = 0.02
+_MAX_PROBABILITY_ERROR = 0.02
 
 
 class FamilyFit(Fitted):
-    """Families weighed by the data. Its sources are "variability", "parameters" and "family".
+    """Several families, weighted by their posterior probabilities.
 
-    Dicts by family have the names of study files as keys, and also know "LogNormal" and the class.
+    As an input it has the sources "variability", "parameters" and "family". Its dicts are keyed by
+    study-file names, such as "lognormal". "LogNormal" and the class work too.
     """
 
     families: tuple[str, ...] = eqx.field(static=True)
@@ -37,17 +46,17 @@ class FamilyFit(Fitted):
     _probabilities: Any
     _prior_probabilities: Any
     _excluded: tuple[tuple[str, str], ...] = eqx.field(static=True)
-    _stated: tuple[Stated, ...]
+    _stated: tuple[StatedPriors, ...]
 
     @classmethod
     def _of(
         cls,
         candidates: Candidates,
         fits: Mapping[str, Fit],
-        scores: Mapping[str, float],
-        **own: Any,
+        log_weights: Mapping[str, float],
+        **fields: Any,
     ) -> Any:
-        logs = np.array([scores.get(name, -np.inf) for name in candidates.names])
+        logs = np.array([log_weights.get(name, -np.inf) for name in candidates.names])
         status = np.bitwise_or.reduce([fit.status for fit in fits.values()])
         points = np.concatenate([fit.cost.points for fit in fits.values()])
         return cls(
@@ -58,34 +67,34 @@ class FamilyFit(Fitted):
             _fits=tuple(map(fits.get, candidates.names)),
             _probabilities=np.exp(logs - log_total(logs)),
             _excluded=tuple(candidates.excluded.items()),
-            _stated=tuple(Stated.of(candidates.priors[name]) for name in candidates.names),
-            **own,
+            _stated=tuple(StatedPriors.of(candidates.priors[name]) for name in candidates.names),
+            **fields,
         )
 
     @classmethod
-    def _weighed(
-        cls, candidates: Candidates, fits: Mapping[str, Fit], before: np.ndarray
+    def _from_evidence(
+        cls, candidates: Candidates, fits: Mapping[str, Fit], prior_probabilities: np.ndarray
     ) -> "FamilyFit":
-        odds = dict(zip(candidates.names, np.log(before), strict=True))
-        scores = {name: fit.log_evidence + odds[name] for name, fit in fits.items()}
-        return cls._of(candidates, fits, scores, _prior_probabilities=before)
+        log_priors = dict(zip(candidates.names, np.log(prior_probabilities), strict=True))
+        log_weights = {name: fit.log_evidence + log_priors[name] for name, fit in fits.items()}
+        return cls._of(candidates, fits, log_weights, _prior_probabilities=prior_probabilities)
 
     def _by_family(self, values: Any) -> ByFamily[Any]:
         return ByFamily(zip(self.families, values, strict=True))
 
     @property
     def probabilities(self) -> ByFamily[Any]:
-        """The probability that each family is the true one; 0 if it cannot give the data."""
+        """The posterior probability of each family; 0 if the data are impossible under it."""
         return self._by_family(self._probabilities)
 
     @property
     def prior_probabilities(self) -> ByFamily[Any]:
-        """The probability of each family before the data."""
+        """The prior probability of each family."""
         return self._by_family(self._prior_probabilities)
 
     @property
     def fits(self) -> ByFamily[Fit]:
-        """Each family's own fit, which is an input too. One that cannot give the data has none."""
+        """Each family's `Fit`, which is an input too. Those that cannot give the data have none."""
         pairs = zip(self.families, self._fits, strict=True)
         return ByFamily((name, fit) for name, fit in pairs if fit is not None)
 
@@ -95,48 +104,50 @@ class FamilyFit(Fitted):
         return self.families[int(np.argmax(self._probabilities))]
 
     def given(self, family: Any) -> "FamilyFit":
-        """This input with one family taken for certain.
+        """This input, conditional on one family being the true one.
 
         Unlike `fits[family]` it keeps its coordinates, so an analysis reuses its kernel and points.
         """
         chosen = self.fits[family]
         certain = np.array([float(fit is chosen) for fit in self._fits])
-        return eqx.tree_at(lambda own: own._probabilities, self, certain)
+        return eqx.tree_at(lambda result: result._probabilities, self, certain)
 
     @property
     def predictive(self) -> PooledFamilies:
-        """The distribution of the next observation, with all three sources pooled."""
-        shares = [self.probabilities[name] for name in self.fits]
-        return PooledFamilies(tuple(fit.predictive for fit in self.fits.values()), tuple(shares))
+        """The posterior predictive distribution, which pools all three sources."""
+        weights = [self.probabilities[name] for name in self.fits]
+        return PooledFamilies(tuple(fit.predictive for fit in self.fits.values()), tuple(weights))
 
     @property
     def log_evidence(self) -> float:
-        """The log evidence of the whole list: that of the fits, averaged with their priors."""
-        before = self.prior_probabilities
+        """The log of the families' evidences, averaged with their prior probabilities."""
+        prior_probabilities = self.prior_probabilities
         return log_total(
-            np.array([f.log_evidence + np.log(before[n]) for n, f in self.fits.items()])
+            np.array(
+                [f.log_evidence + np.log(prior_probabilities[n]) for n, f in self.fits.items()]
+            )
         )
 
     @property
     def probability_errors(self) -> ByFamily[Any]:
-        """How far the errors in the evidence could move each probability."""
+        """How far numerical errors in the evidences could move each probability, to first order."""
         p = np.asarray(self._probabilities)
         shifts = p * [0 if fit is None else fit.log_evidence_error for fit in self._fits]
         return self._by_family((1 - p) * shifts + p * (shifts.sum() - shifts))
 
     def update(self, data: Any, *, key: Array, progress: bool | None = None) -> "FamilyFit":
-        """The same fit on the old and the new data together. See `Fit.update`."""
-        from ._fit import fit
-
-        return self._refit(fit, data, key, progress, prior_probabilities=self._prior_probabilities)
+        """Refit with the same settings, on the old and the new data together. See `Fit.update`."""
+        return self._refit(
+            fit_family_list, data, key, progress, prior_probabilities=self._prior_probabilities
+        )
 
     def _refit(
-        self, function: Any, data: Any, key: Array, progress: bool | None, **own: Any
+        self, function: Any, data: Any, key: Array, progress: bool | None, **extra: Any
     ) -> Any:
-        priors = self._by_family(stated.again() for stated in self._stated)
+        priors = self._by_family(stated.as_argument() for stated in self._stated)
         first = next(iter(self.fits.values()))
         settings = dataclasses.asdict(first._settings) | {"truncate": first.truncate}
-        options = {"key": key, "priors": priors, "progress": progress, **settings, **own}
+        options = {"key": key, "priors": priors, "progress": progress, **settings, **extra}
         return function(self.families, self.data.joined(data), **options)
 
     @property
@@ -152,35 +163,40 @@ class FamilyFit(Fitted):
         return variability, *parameters, Block("family", "epistemic")
 
     def for_rare_events(self) -> Uncertain:
-        return OnGrid.of(self.predictive) or self
+        return GridFit.of(self.predictive) or self
 
     def with_matched_draws(self) -> MatchedFamilies:
         return MatchedFamilies.of(self)
 
     def realize(self, point: Sequence[Tails]) -> Array:
-        own = {k: fit for k, fit in enumerate(self._fits) if fit is not None}
-        chosen, value = pick([self._probabilities[k] for k in own], point[-1]), as_float(0)
-        for number, (k, fit) in enumerate(own.items()):
+        fits = {k: fit for k, fit in enumerate(self._fits) if fit is not None}
+        chosen, value = (
+            categorical_index([self._probabilities[k] for k in fits], point[-1]),
+            as_float(0),
+        )
+        for number, (k, fit) in enumerate(fits.items()):
             value = jnp.where(chosen == number, fit.realize([point[0], point[1 + k]]), value)
         return value
 
     def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
-        """The CDFs at `x` of distributions that could be the true one, a row for each."""
-        ends = np.cumsum([self.probabilities[name] for name in self.fits])
-        chosen = np.searchsorted(ends, (np.arange(num_curves) + 0.5) / num_curves * ends[-1])
+        """The CDFs at `x` of `num_curves` posterior draws of family and parameters, one per row."""
+        cumulative = np.cumsum([self.probabilities[name] for name in self.fits])
+        chosen = np.searchsorted(
+            cumulative, (np.arange(num_curves) + 0.5) / num_curves * cumulative[-1]
+        )
         curves = np.stack([fit.cdfs(x, num_curves) for fit in self.fits.values()])
-        # Scattered, since a family's curves come in order of its parameters.
+        # The curves are shuffled, since each family's come sorted by its parameters.
         return curves[chosen, np.random.default_rng(0).permutation(num_curves)]
 
     def _own_warnings(self) -> Iterator[str]:
         for name, cause in self._excluded:
             yield f"{cause} So {name} has probability 0. Check the data, or leave it out."
-        sayers: dict[str, list[str]] = {}
+        families_by_warning: dict[str, list[str]] = {}
         for name, fit in self.fits.items():
             for text in fit.warnings:
-                sayers.setdefault(text, []).append(name)
-        yield from (f"{', '.join(names)}: {text}" for text, names in sayers.items())
-        if not (worst := max(self.probability_errors.values())) < _LOOSE_PROBABILITY:
+                families_by_warning.setdefault(text, []).append(name)
+        yield from (f"{', '.join(names)}: {text}" for text, names in families_by_warning.items())
+        if not (worst := max(self.probability_errors.values())) < _MAX_PROBABILITY_ERROR:
             yield (
                 f"The evidence has not settled, so the probabilities may be off by {worst:.2g}. "
                 "Give tighter priors, or fix a parameter."
@@ -190,12 +206,15 @@ class FamilyFit(Fitted):
         return {"log evidence": format_number(fit.log_evidence, 6)}
 
     def _heading(self) -> tuple[str, str, list[str]]:
-        share = next(iter(self.fits.values())).training_fraction
-        note = f"Default priors were first trained on {share:.3g} of the likelihood, for fairness"
-        return "by their evidence", "probability", [note] * bool(share)
+        """The summary's words for the criterion and for the weights, and its notes."""
+        fraction = next(iter(self.fits.values())).training_fraction
+        note = (
+            f"Default priors were first trained on {fraction:.3g} of the likelihood, for fairness"
+        )
+        return "by their evidence", "probability", [note] if fraction else []
 
     def _summary(self) -> Summary:
-        (how, share, notes), fits = self._heading(), self.fits
+        (basis, weight_label, notes), fits = self._heading(), self.fits
         columns = list(self._columns(next(iter(fits.values()))))
         rows = []
         for name, probability in self.probabilities.items():
@@ -209,8 +228,8 @@ class FamilyFit(Fitted):
                 ]
             rows.append((name, format_number(probability, 4), *cells))
         return [
-            f"{len(rows)} families weighed {how}, on {self.num_observations:,} observations",
-            Table(("", share, *columns, "max log L", "MLE"), rows),
+            f"{len(rows)} families weighed {basis}, on {self.num_observations:,} observations",
+            Table(("", weight_label, *columns, "max log L", "MLE"), rows),
             *notes,
             *warning_lines(self.warnings),
         ]
@@ -222,7 +241,7 @@ class FamilyFit(Fitted):
     def _main_table(self) -> Table:
         columns: dict[str, Any] = {"probability": self.probabilities}
         for name in ("log_evidence", "max_log_likelihood"):
-            columns[name] = {family: getattr(own, name) for family, own in self.fits.items()}
+            columns[name] = {family: getattr(fit, name) for family, fit in self.fits.items()}
         return Table.by_column("family", columns)
 
     def to_dict(self) -> dict[str, Any]:
@@ -238,57 +257,81 @@ class FamilyFit(Fitted):
         )
 
 
-def _criterion(fit: Fit, corrected: bool) -> float:
-    size, count = len(fit.names), fit.num_observations
-    correction = 2 * size * (size + 1) / (count - size - 1) if corrected else 0
-    return 2 * size - 2 * fit.max_log_likelihood + correction
+def _prior_probabilities(given: Any, names: list[str]) -> np.ndarray:
+    if given is None:
+        return np.full(len(names), 1 / len(names))
+    probabilities = number_per_family("prior_probabilities", given, names)
+    if abs(probabilities.sum() - 1) > 1e-5:
+        raise UQError(
+            f"prior_probabilities must add up to 1, but add up to {probabilities.sum():.6g}."
+        )
+    return probabilities / probabilities.sum()
 
 
-class AkaikeFit(FamilyFit):
-    """A `FamilyFit` whose `probabilities` are Akaike weights."""
+def _training_fraction(candidates: Candidates) -> float:
+    """The power of the likelihood on which default priors are trained (O'Hagan 1995).
 
-    corrected: bool = eqx.field(static=True)
-    """Whether `aic` is AICc."""
+    Their widths would otherwise decide between the families. It is min((k + 1) / n, 1/2), for the
+    largest number of parameters k and n uncensored observations.
+    """
+    if not any("default" in plan.prior_keywords for _, plan in candidates):
+        return 0.0
+    training_size = 1 + max(len(plan.roles) for _, plan in candidates)
+    return training_size / max(candidates.data._num_uncensored, 2 * training_size)
 
-    @classmethod
-    def _ranked(
-        cls, candidates: Candidates, fits: Mapping[str, Fit], corrected: bool
-    ) -> "AkaikeFit":
-        scores = {name: -_criterion(fit, corrected) / 2 for name, fit in fits.items()}
-        equal = np.full(len(candidates.names), 1 / len(candidates.names))
-        return cls._of(candidates, fits, scores, _prior_probabilities=equal, corrected=corrected)
 
-    @property
-    def aic(self) -> ByFamily[Any]:
-        """Akaike's criterion of each family. The least is the best."""
-        return ByFamily((name, _criterion(fit, self.corrected)) for name, fit in self.fits.items())
+def fit_candidates(
+    candidates: Candidates,
+    settings: ChainSettings,
+    key: Array,
+    progress: bool | None,
+    fraction: float,
+) -> dict[str, Fit]:
+    """Fit each family. One that proves unable to give the data is added to `excluded`."""
+    fits = {}
+    caller_settings = carry_settings()
 
-    @property
-    def weights(self) -> ByFamily[Any]:
-        """The same as `probabilities`."""
-        return self.probabilities
+    def compile_in_background(plan: Any) -> None:
+        with caller_settings():
+            compile_plan(plan)
 
-    @property
-    def log_evidence(self) -> float:
-        """NaN, since no evidence enters the weights."""
-        return np.nan
+    with ThreadPoolExecutor(1) as pool:
+        # Compiling takes most of the time, so a second thread compiles from the end of the list.
+        compiling = {
+            name: pool.submit(compile_in_background, plan) for name, plan in list(candidates)[:0:-1]
+        }
+        for name, plan in candidates:
+            if name in compiling and not compiling[name].cancel():
+                compiling[name].result()
+            # The key depends on the name, so that the rest of the list does not change the draws.
+            family_key = jax.random.fold_in(key, zlib.crc32(name.encode()) >> 1)
+            try:
+                fits[name] = fit_plan(plan, settings, family_key, progress, fraction)
+            except SupportError as error:
+                candidates.excluded[name] = error.cause
+            except UQError as error:
+                raise UQError(f"{name}: {error}") from None
+    candidates.require(fits)
+    return fits
 
-    @property
-    def probability_errors(self) -> ByFamily[Any]:
-        """Zeros, since no evidence enters the weights."""
-        return self._by_family(np.zeros(len(self.families)))
 
-    def update(self, data: Any, *, key: Array, progress: bool | None = None) -> "AkaikeFit":
-        """The same fit on the old and the new data together. See `Fit.update`."""
-        from ._fit import fit_akaike
-
-        return self._refit(fit_akaike, data, key, progress, corrected=self.corrected)
-
-    def _columns(self, fit: Fit) -> dict[str, str]:
-        return {"AIC" + "c" * self.corrected: format_number(_criterion(fit, self.corrected), 6)}
-
-    def _heading(self) -> tuple[str, str, list[str]]:
-        return "by Akaike's criterion", "weight", []
-
-    def _own_entries(self) -> dict[str, Any]:
-        return {"weighing": "akaike", "corrected": self.corrected, "aic": self.aic}
+@analysis
+def fit_family_list(
+    families: Any,
+    data: Any,
+    *,
+    key: Array,
+    priors: Any,
+    truncate: Any,
+    prior_probabilities: Any,
+    progress: bool | None,
+    **sampling: Any,
+) -> FamilyFit:
+    """`fit` for a list of families. `sampling` holds the fields of `ChainSettings`."""
+    settings = checked_settings(key, **sampling)
+    data = as_data(data)._within(truncate)
+    with jax.enable_x64(True), on_cpu_if_small(settings.num_chains * data.num_observations):
+        candidates = check_fit(families, data, priors)
+        probabilities = _prior_probabilities(prior_probabilities, list(candidates.names))
+        fits = fit_candidates(candidates, settings, key, progress, _training_fraction(candidates))
+    return announced(FamilyFit._from_evidence(candidates, fits, probabilities))

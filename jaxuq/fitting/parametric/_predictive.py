@@ -1,4 +1,4 @@
-"""The distribution of the next observation, averaged over what the parameters may be."""
+"""Posterior predictive distributions, as finite mixtures over the parameters."""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -29,20 +29,20 @@ from ...numerics import Tails, as_float, entry
 from ...runtime import is_concrete
 
 NUM_MEMBERS = 129**2
-"""Of a predictive with one or two parameters. It is fixed, so that new data compile nothing."""
+"""The mixture's size for one or two parameters. It is fixed, so new data compile nothing."""
 _BATCH = 32
-_UNSETTLED = 1e-3
-_LEFT_TO_THE_SOLVER = 1e-6
-"""The weight of the members that a table need not reach."""
+_MAX_EDGE_SHARE = 1e-3
+_UNTABULATED_WEIGHT = 1e-6
+"""The total weight of the members that a quantile table may leave to the root search."""
 
 
 def _in_batches(function: Callable[..., Any], *arguments: Any) -> Any:
-    """An elementwise `function`, a few elements at a time, since each meets every member."""
+    """Apply an elementwise `function` in batches, since each element meets every member."""
     shape = jnp.broadcast_shapes(*(jnp.shape(x) for x in jax.tree.leaves(arguments)))
     if not shape:
         return function(*arguments)
     flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), arguments)
-    results = lax.map(lambda own: function(*own), flat, batch_size=_BATCH)
+    results = lax.map(lambda elements: function(*elements), flat, batch_size=_BATCH)
     return jax.tree.map(lambda x: x.reshape(shape), results)
 
 
@@ -61,14 +61,14 @@ class Predictive(AbstractMixture, HasMembers):
     It pools variability with lack of knowledge. As an input, the fit itself keeps them apart.
 
     Attributes:
-        is_remote: the members at the edge of the posterior. If they make up a noticeable part of
-            a moment, the integral has not settled, and the moment is given as infinite or NaN.
+        is_outermost: marks the members at the edge of the posterior. If they contribute noticeably
+            to a moment, its integral has not converged, and it is given as infinite or NaN.
     """
 
     family: type[Family] = eqx.field(static=True)
     members: dict[str, Any]
     weights: Any
-    is_remote: Any
+    is_outermost: Any
     _truncation: Any = None
 
     @property
@@ -99,7 +99,8 @@ class Predictive(AbstractMixture, HasMembers):
     def _each(self, function: Callable[[Distribution], Any]) -> Any:
         members = jax.tree.map(as_float, self.members)
         return jax.vmap(
-            lambda own: function(member_of(self.family, own, self._truncation)), out_axes=-1
+            lambda parameters: function(member_of(self.family, parameters, self._truncation)),
+            out_axes=-1,
         )(members)
 
     def _interior(self) -> Array:
@@ -126,21 +127,21 @@ class Predictive(AbstractMixture, HasMembers):
         means, sds = self._each(lambda member: member._moments())
         distances = jnp.hypot(means - self._interior(), sds)
 
-        def is_settled(sizes: Array) -> Array:
-            parts = jnp.where(self._weights() > 0, self._weights() * sizes, 0)
-            return jnp.where(self.is_remote, parts, 0).sum() < _UNSETTLED * parts.sum()
+        def is_converged(sizes: Array) -> Array:
+            terms = jnp.where(self._weights() > 0, self._weights() * sizes, 0)
+            return jnp.where(self.is_outermost, terms, 0).sum() < _MAX_EDGE_SHARE * terms.sum()
 
-        has_mean = is_settled(jnp.where(jnp.isfinite(sds), distances, jnp.abs(means) + 1e-30))
+        has_mean = is_converged(jnp.where(jnp.isfinite(sds), distances, jnp.abs(means) + 1e-30))
         no_mean = jnp.where(self._support()[0] > -jnp.inf, jnp.inf, jnp.nan)
-        has_sd = has_mean & is_settled(distances**2)
+        has_sd = has_mean & is_converged(distances**2)
         return jnp.where(has_mean, mean, no_mean), jnp.where(has_sd, sd, jnp.inf)
 
     # Picking a member with a second coordinate is far cheaper than inverting the mixture.
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        own = Block("variability", "aleatory", wants_score=self.family._wants_score)
-        return own, Block("variability", "aleatory", picks_member=True)
+        variability = Block("variability", "aleatory", wants_score=self.family._wants_score)
+        return variability, Block("variability", "aleatory", picks_member=True)
 
     def realize(self, point: Sequence[Tails]) -> Array:
         index = pick_by_weight(jnp, self._weights(), point[1].lower)
@@ -151,7 +152,7 @@ class Predictive(AbstractMixture, HasMembers):
             return self
         weights = np.asarray(self.weights)
         order = np.argsort(weights)
-        likely = order[np.cumsum(weights[order]) > _LEFT_TO_THE_SOLVER * weights.sum()]
+        likely = order[np.cumsum(weights[order]) > _UNTABULATED_WEIGHT * weights.sum()]
         table = table_of(self.family, {n: np.asarray(x)[likely] for n, x in self.members.items()})
         return self if table is None else extended(self, _TabulatedPredictive, table=table)
 
@@ -166,17 +167,17 @@ class _TabulatedPredictive(Predictive):
         return with_table(super()._member(index), self.table)
 
 
-def pick(shares: Sequence[Any], position: Tails) -> Array:
-    """Which of a few `shares`, laid end to end, holds this position."""
-    ends = list(itertools.accumulate(map(as_float, shares)))
-    return sum((position.lower * ends[-1] > end for end in ends[:-1]), jnp.int32(0))
+def categorical_index(weights: Sequence[Any], position: Tails) -> Array:
+    """The inverse CDF of a categorical distribution with a few unnormalized `weights`."""
+    cumulative = list(itertools.accumulate(map(as_float, weights)))
+    return sum((position.lower * cumulative[-1] > end for end in cumulative[:-1]), jnp.int32(0))
 
 
 class PooledFamilies(AbstractMixture):
-    """Distributions of several families, each with its share. As an input they are predictives."""
+    """A weighted mixture of different families. To be an input, its parts must be `Predictive`s."""
 
     parts: tuple[Any, ...]
-    shares: tuple[Any, ...]
+    weights: tuple[Any, ...]
 
     @property
     def _needs_float64(self) -> bool:
@@ -198,29 +199,34 @@ class PooledFamilies(AbstractMixture):
         return iter(())
 
     def _weights(self) -> Array:
-        return as_float(self.shares)
+        return as_float(self.weights)
 
     def _each(self, function: Callable[[Distribution], Any]) -> Any:
         return jax.tree.map(
-            lambda *own: jnp.stack(jnp.broadcast_arrays(*own), -1), *map(function, self.parts)
+            lambda *values: jnp.stack(jnp.broadcast_arrays(*values), -1), *map(function, self.parts)
         )
 
     @property
     def blocks(self) -> tuple[Block, ...]:
         wants_score = any(part.family._wants_score for part in self.parts)
-        own = Block("variability", "aleatory", wants_score=wants_score)
+        variability = Block("variability", "aleatory", wants_score=wants_score)
         member = Block("variability", "aleatory", picks_member=True)
-        return own, member, Block("variability", "aleatory")
+        return variability, member, Block("variability", "aleatory")
 
     def realize(self, point: Sequence[Tails]) -> Array:
-        return jnp.stack([part.realize(point) for part in self.parts])[pick(self.shares, point[2])]
+        return jnp.stack([part.realize(point) for part in self.parts])[
+            categorical_index(self.weights, point[2])
+        ]
 
     def __repr__(self) -> str:
         return f"Predictive({', '.join(part.family.__name__ for part in self.parts)})"
 
 
-class OnGrid(Uncertain):
-    """A fit whose parameters come from its grid, which reaches tails that no stored draw does."""
+class GridFit(Uncertain):
+    """A fit that draws its parameters from the quadrature grid, for rare events.
+
+    The grid reaches tails of the posterior that no stored draw does.
+    """
 
     predictive: Predictive | PooledFamilies
     has_predictive: ClassVar[bool] = True
@@ -229,7 +235,7 @@ class OnGrid(Uncertain):
         return self.predictive
 
     @classmethod
-    def of(cls, predictive: Any) -> "OnGrid | None":
+    def of(cls, predictive: Any) -> "GridFit | None":
         parts = predictive.parts if isinstance(predictive, PooledFamilies) else (predictive,)
         return cls(predictive) if all(len(x.weights) == NUM_MEMBERS for x in parts) else None
 
@@ -243,9 +249,12 @@ class OnGrid(Uncertain):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        own, *others = self.predictive.blocks
-        unknown = Block("parameters", "epistemic", picks_member=True), Block("family", "epistemic")
-        return own, *unknown[: len(others)]
+        variability, *others = self.predictive.blocks
+        epistemic = (
+            Block("parameters", "epistemic", picks_member=True),
+            Block("family", "epistemic"),
+        )
+        return variability, *epistemic[: len(others)]
 
     def realize(self, point: Sequence[Tails]) -> Array:
         return self.predictive.realize(point)

@@ -1,215 +1,335 @@
-"""Fitting one family, once the request has been checked."""
+"""`Fit`, the result of fitting one family, and the call that builds it."""
 
-import contextlib
-import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...distributions import Distribution, Gamma
-from ...errors import UQError
-from ...inference import (
-    Batched,
-    Chains,
-    ChainSettings,
-    LogIntegral,
-    Posterior,
-    SinhGrid,
-    integral_of,
+from ...distributions import (
+    Block,
+    Distribution,
+    Family,
+    HasMembers,
+    Iterated,
+    Truncated,
+    Uncertain,
+    extended,
+    with_table,
 )
-from ...results import Status
-from ..likelihood._diagnostics import check_flat_priors, narrowed_by_locations, prior_doubts
-from ..likelihood._maximum_likelihood import LikelihoodPeak, compile_objective, maximize
-from ..likelihood._plan import FitPlan
-from ..likelihood._prior_mass import log_valid_mass
-from ..likelihood._roles import LOCATIONS
-from ..likelihood._sampling import sample
-from ..likelihood._target import FitTarget, make_target, parameters_at, with_steps
-from ._fit_result import Fit
-from ._gamma_series import gamma_series
-from ._predictive import NUM_MEMBERS, Predictive
+from ...errors import UQError
+from ...inference import ChainSettings, Posterior, announced
+from ...numerics import Tails, as_float
+from ...results import (
+    Status,
+    Summary,
+    Table,
+    analysis,
+    format_number,
+    jsonable,
+    warning_lines,
+)
+from ...runtime import is_concrete, on_cpu_if_small
+from .._data import Data, as_data
+from ..likelihood._candidates import family_name
+from ..likelihood._plan import FitPlan, StatedPriors, make_plan
+from ..likelihood._sampling import checked_settings
+from ._estimation import estimate_family
+from ._fitted import Fitted, member_cdfs, thin_draws
+from ._gamma_series import gamma_log_ratio
+from ._predictive import GridFit, Predictive, member_of, table_of
 
-_SETTLED_GRID = 2e-2
-_BREADTHS = (1, 10, 100)
+_MAX_EVIDENCE_ERROR = 0.05
 
 
-class _Drawn(NamedTuple):
-    target: FitTarget
-    method: str
-    chains: Chains
-    evidence: LogIntegral
-    standard: dict[str, Any]
-    """The draws of the family's own parameters."""
+class Fit(Fitted, HasMembers):
+    """A family fitted to data. As an input it has two sources, "variability" and "parameters"."""
+
+    _METHODS: ClassVar[tuple[str, ...]] = ("quadrature", "nuts", "slice", "smc")
+
+    family: type[Family] = eqx.field(static=True)
+    """The class that was fitted."""
+    data: Data
+    """The observations."""
     posterior: Posterior
-    sources: dict[str, str]
+    """Draws of the parameters, with their diagnostics."""
+    _predictive: Predictive
+    max_log_likelihood: Any
+    """The log likelihood at `mle`; NaN if the likelihood has no maximum."""
+    log_evidence: Any
+    """The log marginal likelihood: the likelihood integrated over the priors.
 
-
-def _default_locations(plan: FitPlan) -> list[str]:
-    defaults = (name for name, x in plan.priors.items() if isinstance(x, str) and x == "default")
-    return [name for name in defaults if plan.roles[name] in LOCATIONS]
-
-
-def _draw(
-    plan: FitPlan,
-    maximum: LikelihoodPeak,
-    settings: ChainSettings,
-    key: Array,
-    progress: bool | None,
-) -> tuple[_Drawn, bool]:
-    """And whether the default priors of locations still narrow the posterior, at their widest.
-
-    Under heavy censoring the likelihood has a long ridge, which ten spreads do not cover.
+    Under flat priors it depends on units, and cannot compare families.
     """
-    locations, dimension = _default_locations(plan), len(plan.roles)
-    for breadth in _BREADTHS:
-        target = _posterior_density(plan, maximum, breadth)
-        method, chains, evidence = sample(
-            target, dimension, plan.data._work, settings, key, progress
+    log_evidence_error: Any
+    """A conservative estimate of the quadrature's error, or the standard error of SMC."""
+    training_fraction: Any
+    """The power of the likelihood that the fractional evidence counts as part of the prior.
+
+    It is 0 except for a list of families with default priors.
+    """
+    _method: Any
+    _mle: dict[str, Any]
+    _fixed: dict[str, Any]
+    _priors: dict[str, Distribution | None]
+    _unidentified: dict[str, Any]
+    _limited: dict[str, Any]
+    _conflicting: dict[str, Any]
+    _gamma_series: Any
+    _stated: StatedPriors
+    _settings: ChainSettings = eqx.field(static=True)
+    _draw_names: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    """Pairs of a standard parameter of the family and the fitted or fixed one that equals it."""
+    _truncation: Any = None
+
+    @property
+    def predictive(self) -> Predictive:
+        """The posterior predictive distribution, which pools both sources."""
+        return self._predictive
+
+    @property
+    def truncate(self) -> tuple[float, float] | None:
+        """The (low, high) to which the family is truncated, or None."""
+        return None if self._truncation is None else tuple(self._truncation.tolist())
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the fitted parameters."""
+        return tuple(name for name in self.posterior.names if name in self._priors)
+
+    @property
+    def mle(self) -> dict[str, Any]:
+        """The maximum-likelihood estimates, which ignore the priors; NaN if there are none."""
+        return {name: self._mle[name][()] for name in self.posterior.names}
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """The values of the fixed parameters."""
+        return {name: value[()] for name, value in self._fixed.items()}
+
+    @property
+    def priors(self) -> dict[str, Distribution | str]:
+        """The prior that each parameter had, defaults included."""
+        return {name: self._priors[name] or "flat" for name in self.names}
+
+    @property
+    def method(self) -> str:
+        """The method that sampled the posterior."""
+        return self._METHODS[int(self._method)]
+
+    @property
+    def best(self) -> Family | Truncated:
+        """The distribution at `mle`, which ignores the uncertainty of the parameters."""
+        if np.isnan(self.max_log_likelihood):
+            raise UQError("These data have no maximum-likelihood estimate. Use .predictive.")
+        member = self.family.unchecked({**self._fixed, **{n: self._mle[n] for n in self.names}})
+        return member if self.truncate is None else Truncated(member, *self.truncate)
+
+    def _member(self, parameters: dict[str, Any]) -> Any:
+        """The distribution for one draw of the posterior, or for arrays of draws."""
+        known = {**self._fixed, **parameters}
+        standard = {
+            standard_name: as_float(known[name]) for standard_name, name in self._draw_names
+        }
+        return member_of(self.family, standard, self._truncation)
+
+    def update(self, data: Any, *, key: Array, progress: bool | None = None) -> "Fit":
+        """Refit with the same settings, on the old and the new data together.
+
+        Priors that were given stay, and default ones are rescaled to all the data. The result has
+        the same coordinates, so after `Inputs.replace` the other inputs keep their samples.
+        """
+        options = {"priors": self._stated.as_argument(), "truncate": self.truncate}
+        options |= dataclasses.asdict(self._settings)
+        return fit_single_family(
+            self.family, self.data.joined(data), key=key, progress=progress, **options
         )
-        fitted, standard = parameters_at(target, chains.positions.reshape(-1, dimension))
-        sources, shape = _sources(plan, fitted, standard), chains.positions.shape[:2]
-        draws = {name: fitted[name] for name in plan.roles}
-        draws |= {name: standard[name] for name, source in sources.items() if source not in fitted}
-        posterior = Posterior._of({name: x.reshape(shape) for name, x in draws.items()}, chains)
-        drawn = _Drawn(target, method, chains, evidence, standard, posterior, sources)
-        if maximum.unidentified or not (
-            locations and narrowed_by_locations(target, locations, fitted)
-        ):
-            return drawn, False
-        if set(prior_doubts(plan, maximum, target, posterior)[0]) - set(locations):
-            break  # Another prior limits it too, which is said.
-    return drawn, True  # pyright: ignore[reportPossiblyUnboundVariable]
+
+    def cdfs(self, x: Any, num_curves: int) -> np.ndarray:
+        """The CDFs at `x` of `num_curves` posterior draws, one per row."""
+        known = {**self._fixed, **thin_draws(self.posterior._joint_draws, num_curves)}
+        return member_cdfs(
+            self.family,
+            {standard_name: known[name] for standard_name, name in self._draw_names},
+            x,
+            self._truncation,
+        )
+
+    @property
+    def is_integer(self) -> bool:
+        return self.predictive.is_integer
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        wants_score = self.family._wants_score or self._gamma_series is not None
+        variability = Block("variability", "aleatory", wants_score=wants_score)
+        return variability, Block("parameters", "epistemic", picks_draw=True)
+
+    def for_rare_events(self) -> Uncertain:
+        return GridFit.of(self.predictive) or self
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        member = self._member(self.posterior._row(point[1]))
+        # A position given by log probabilities may lie beyond the range of the series.
+        if self._gamma_series is None or point[0].known_logs is not None:
+            return member.quantile(point[0])
+        standard = member.own_values()
+        log_ratio = gamma_log_ratio(
+            self._gamma_series, self.posterior._index(point[1]), point[0].score
+        )
+        return standard["loc"] + standard["shape"] * standard["scale"] * jnp.exp(log_ratio)
+
+    def _tabulated(self, by_score: bool) -> "Fit":
+        has_series = self._gamma_series is not None and not by_score
+        if has_series or not issubclass(self.family, Iterated) or not is_concrete(self):
+            return self
+        known = {**self._fixed, **self.posterior._joint_draws}
+        table = table_of(
+            self.family, {standard_name: known[name] for standard_name, name in self._draw_names}
+        )
+        return self if table is None else extended(self, _TabulatedFit, table=table)
+
+    def _own_warnings(self) -> Iterator[str]:
+        def flagged(flags: dict[str, Any]) -> str:
+            return " and ".join(name for name in self.names if flags[name])
+
+        if names := flagged(self._unidentified):
+            cause = self.data._degeneracy or f"nothing in them pins down {names}"
+            yield (
+                f"The data cannot identify the parameters: {cause}. The likelihood has no single "
+                "maximum, so mle is NaN and the answer rests on the priors. Add data that differ "
+                "from one another, give priors of your own, or choose a simpler family."
+            )
+        elif names := flagged(self._limited):
+            yield (
+                f"The data say so little about {names} that the default prior limits it. Add "
+                "data, or give a prior of your own."
+            )
+        if names := flagged(self._conflicting):
+            yield (
+                f"The data and the prior of {names} disagree: each is far out in the tail of the "
+                "other. Check the prior's units, and whether its spread is an sd or a precision."
+            )
+        if not self.log_evidence_error < _MAX_EVIDENCE_ERROR and None in self._priors.values():
+            yield (
+                "The posterior's integral does not settle, so with flat priors it may not be a "
+                "distribution at all. Use the default priors."
+            )
+        yield from self.posterior._own_warnings()
+
+    @property
+    def _title(self) -> str:
+        cut = "" if self.truncate is None else " cut to [{:g}, {:g}]".format(*self.truncate)
+        return self.family.__name__ + cut
+
+    def _summary(self) -> Summary:
+        rows = [
+            (name, format_number(self.mle[name]), *row)
+            for name, row in self.posterior._cells().items()
+        ]
+        stated = [f"{name} ~ {prior}" for name, prior in self.priors.items()]
+        stated += [f"{name} = {format_number(value)}" for name, value in self.fixed.items()]
+        error, fraction = format_number(self.log_evidence_error, 1), self.training_fraction
+        trained = f" after training on {fraction:.3g} of the likelihood" if fraction else ""
+        diverged = (
+            f", {self.posterior.num_divergences} divergences" if self.method == "nuts" else ""
+        )
+        return [
+            f"{self._title} fitted to {self.num_observations:,} observations",
+            Table(("", "MLE", *Posterior._HEADER), rows),
+            f"Priors: {'; '.join(stated)}",
+            f"Log evidence {format_number(self.log_evidence, 6)} (+/- {error}){trained}; "
+            f"draws by {self.method}{diverged}",
+            *warning_lines(self.warnings),
+        ]
+
+    def _main_table(self) -> Table:
+        records = self.posterior._main_table().records()
+        rows = {name: {"mle": self.mle[name], **cells} for (name,), cells in records.items()}
+        return Table.by_row("parameter", rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("num_observations", "mle", "max_log_likelihood", "fixed", "method")
+        return jsonable(
+            {
+                "family": family_name(self.family),
+                **{name: getattr(self, name) for name in names},
+                "priors": {name: f"{prior}" for name, prior in self.priors.items()},
+                "posterior": self.posterior.to_dict(),
+                "log_evidence": self.log_evidence,
+                "log_evidence_error": self.log_evidence_error,
+                "training_fraction": self.training_fraction,
+                **({} if self.truncate is None else {"truncate": self.truncate}),
+                **self._common(),
+            }
+        )
+
+
+class _TabulatedFit(Fit):
+    """A `Fit` that reads its quantiles from a table, in place of a root search."""
+
+    table: Any = None
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        member = self._member(self.posterior._row(point[1]))
+        return with_table(member, self.table).quantile(point[0])
 
 
 def fit_plan(
     plan: FitPlan, settings: ChainSettings, key: Array, progress: bool | None, fraction: float = 0.0
 ) -> Fit:
-    """Call it in float64. With a `fraction`, that power of the likelihood is part of the prior."""
-    maximum = maximize(plan)
-    check_flat_priors(plan, maximum)
-    dimension, width = len(plan.roles), plan.data._work
-    drawn, is_narrowed = _draw(plan, maximum, settings, key, progress)
-    target, method, chains, evidence, standard, posterior, sources = drawn
-    log_evidence, error = evidence.value, evidence.error
-    if fraction:
-        weak = with_steps(
-            eqx.tree_at(lambda t: t.power, target, np.array(fraction)), fraction**-0.5
-        )
-        trained = integral_of(weak, dimension, width, jax.random.fold_in(key, 1), progress)
-        log_evidence, error = log_evidence - trained.value, error + trained.error
-    else:
-        log_evidence -= log_valid_mass(plan, target.priors)
-    shape = chains.positions.shape[:2]
+    """Run `estimate_family`, and pack its results into a `Fit`. Call it in float64."""
+    estimate = estimate_family(plan, settings, key, progress, fraction)
+    posterior = estimate.posterior
+    prior_matters = estimate.unidentified or estimate.limited or estimate.conflicting
+    status = posterior.status | (Status.PRIOR_MATTERS if prior_matters else 0)
 
-    def flags(names: Any) -> dict[str, np.ndarray]:
+    def flags(names: Sequence[str]) -> dict[str, np.ndarray]:
         return {name: np.asarray(name in names) for name in plan.roles}
 
-    mle = dict(maximum.values)
-    if set(posterior.names) - set(mle):
-        mle = plan.family.unchecked({**plan.fixed, **mle}).own_values() | mle
-    blank = np.nan if maximum.unidentified else 0.0
-    limited, conflicting = prior_doubts(plan, maximum, target, posterior)
-    if is_narrowed:
-        limited += _default_locations(plan)
-    doubtful = Status.PRIOR_MATTERS * bool(maximum.unidentified or limited or conflicting)
-    series = None
-    if plan.family is Gamma and plan.data._truncation is None:
-        shapes = posterior._joint_draws.get(
-            "shape", np.full(math.prod(shape), standard["shape"][0])
-        )
-        series = gamma_series(shapes)
     return Fit(
-        status=np.asarray(posterior.status | doubtful, np.int32),  # pyright: ignore
+        status=np.asarray(status, np.int32),  # pyright: ignore
         cost=posterior.cost,
         family=plan.family,
         data=plan.data._within(None),
         posterior=posterior,
-        predictive=_predictive(plan, target, evidence.grid, standard),
-        max_log_likelihood=np.float64(maximum.log_likelihood + blank),
-        log_evidence=np.float64(log_evidence),
-        log_evidence_error=np.float64(error),
+        _predictive=estimate.predictive,
+        max_log_likelihood=np.float64(estimate.max_log_likelihood),
+        log_evidence=np.float64(estimate.log_evidence),
+        log_evidence_error=np.float64(estimate.log_evidence_error),
         training_fraction=np.float64(fraction),
-        _method=np.array(Fit._METHODS.index(method), np.int32),
-        _mle={name: np.asarray(float(mle[name]) + blank) for name in posterior.names},
-        _fixed=target.fixed,
-        _priors=target.priors,
-        _unidentified=flags(maximum.unidentified),
-        _limited=flags(limited),
-        _conflicting=flags(conflicting),
-        _series=series,
-        _own_names=tuple(sources.items()),
+        _method=np.array(Fit._METHODS.index(estimate.method), np.int32),
+        _mle={name: np.asarray(value) for name, value in estimate.mle.items()},
+        _fixed=estimate.target.fixed,
+        _priors=estimate.target.priors,
+        _unidentified=flags(estimate.unidentified),
+        _limited=flags(estimate.limited),
+        _conflicting=flags(estimate.conflicting),
+        _gamma_series=estimate.gamma_series,
+        _draw_names=tuple(estimate.draw_names.items()),
         _stated=plan.stated,
         _settings=settings,
         _truncation=plan.data._truncation,
     )
 
 
-def compile_plan(plan: FitPlan) -> None:
-    """Compile the kernels of `fit_plan`, as another thread can while it works on another plan."""
-    # The fit itself reports whatever is wrong with the plan.
-    with jax.enable_x64(True), contextlib.suppress(UQError):
-        target = _posterior_density(plan, LikelihoodPeak(plan.guess, 0.0, (), False, 1), 1)
-        origin = np.zeros((1, len(plan.roles)))
-        compile_objective(plan)
-        Batched(target, plan.data._work)(origin)
-        parameters_at(target, origin)
-
-
-def _posterior_density(plan: FitPlan, maximum: LikelihoodPeak, breadth: int) -> FitTarget:
-    """`breadth` widens the default priors of locations."""
-    centre = plan.guess if maximum.unidentified else maximum.values
-    priors: dict[str, Distribution | None] = {}
-    for name, prior in plan.priors.items():
-        if not isinstance(prior, str):
-            priors[name] = prior
-        elif prior == "default":
-            spread = breadth * plan.spread(name, centre)
-            priors[name] = plan.roles[name].default_prior(centre[name], spread)
-        else:
-            priors[name] = None
-    if plan.roles.get("df") and maximum.unidentified:
-        centre = {**centre, "df": 20.0}
-    # Overlapping intervals, or a free threshold, leave the location loose however small the spread.
-    is_loose = maximum.unidentified and plan.data.intervals.size
-    pivot = not is_loose and not set(plan.recipe.held) & set(plan.roles)
-    target = make_target(plan, centre, priors, pivot=pivot)
-    return with_steps(target, 1 / math.sqrt(maximum.num_informative))
-
-
-def _sources(plan: FitPlan, fitted: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, str]:
-    """For each of the family's own parameters, the name under which its draws are kept."""
-    is_usual = set(plan.roles) <= set(plan.recipe.forms[0])
-    twins = {
-        name: next((n for n in plan.roles if is_usual and np.array_equal(fitted[n], values)), name)
-        for name, values in own.items()
-    }
-    return {name: name if name in fitted else twin for name, twin in twins.items()}
-
-
-def _predictive(
-    plan: FitPlan, target: FitTarget, grid: SinhGrid | None, draws: dict[str, Any]
-) -> Predictive:
-    """From the grid where that is fine enough, since it reaches tails that no draw does."""
-    # Lighter members can have parameters that overflow float32.
-    lightest, truncation = 1e-25, plan.data._truncation
-    is_settled = grid is not None and grid.error < _SETTLED_GRID and len(plan.roles) <= 2
-    while grid is not None and is_settled and (grid.weights > lightest).sum() > NUM_MEMBERS:
-        grid = grid.coarser()
-        is_settled = grid.error < _SETTLED_GRID
-    if grid is None or not is_settled:
-        count = len(next(iter(draws.values())))
-        size = NUM_MEMBERS if len(plan.roles) <= 2 else count
-        picks = np.arange(size) * max(count, size) // size
-        members = {name: values[picks % count] for name, values in draws.items()}
-        weights = (picks < count) / (picks < count).sum()
-        return Predictive(plan.family, members, weights, np.zeros(size, bool), truncation)
-    kept = np.flatnonzero(grid.weights > lightest)
-    picks = np.append(kept, np.full(NUM_MEMBERS - len(kept), grid.weights.argmax()))
-    weights = np.where(np.arange(NUM_MEMBERS) < len(kept), grid.weights[picks], 0)
-    is_remote = grid.is_outermost[picks] | (weights < 1e-20)
-    members = parameters_at(target, grid.nodes[picks])[1]
-    return Predictive(plan.family, members, weights, is_remote, truncation)
+@analysis
+def fit_single_family(
+    family: Any,
+    data: Any,
+    *,
+    key: Array,
+    priors: Any,
+    truncate: Any,
+    progress: bool | None,
+    **sampling: Any,
+) -> Fit:
+    """`fit` for one family. `sampling` holds the fields of `ChainSettings`."""
+    settings = checked_settings(key, **sampling)
+    data = as_data(data)._within(truncate)
+    with jax.enable_x64(True), on_cpu_if_small(settings.num_chains * data.num_observations):
+        return announced(fit_plan(make_plan(family, data, priors), settings, key, progress))

@@ -1,25 +1,43 @@
 """The stored classes of `fitting`."""
 
-from ._entry import unchanged
+from ._entry import Stored, unchanged
 
 CLASSES = (
-    *unchanged("fitting.lots._anova", "Anova"),
-    *unchanged("fitting.parametric._model_averaging", "AkaikeFit FamilyFit"),
-    *unchanged("fitting.mixtures._mixture_fit", "MixtureFit"),
     *unchanged("fitting._data", "Data"),
-    *unchanged("fitting.parametric._fit_result", "Fit"),
-    *unchanged("fitting.lots._lot_fit", "LotFit"),
-    *unchanged("fitting.likelihood._plan", "Stated"),
-    *unchanged("fitting.parametric._predictive", "PooledFamilies Predictive"),
     *unchanged("fitting.correlation._fit", "CorrelationFit"),
     *unchanged("fitting.experts._cooke", "CookeWeights"),
     *unchanged("fitting.experts._pools", "LinearPool LogPool"),
     *unchanged("fitting.experts._quantiles", "ElicitedDistribution"),
-    *unchanged("fitting.moments._matched", "MomentMatched"),
-    *unchanged("fitting.moments._units", "BetaPrime InverseGamma PearsonIV"),
-    *unchanged("fitting.nonparametric._box", "EmpiricalBox"),
-    *unchanged("fitting.nonparametric._density", "FittedDensity"),
-    *unchanged("fitting.nonparametric._kernel", "KernelDensity"),
+    Stored(
+        "Stated",
+        "fitting.likelihood._plan",
+        "StatedPriors",
+        aliases={"given": "explicit", "words": "keywords"},
+    ),
+    *unchanged("fitting.lots._anova", "Anova"),
+    Stored("LotFit", "fitting.lots._lot_fit", aliases={"_numbers": "_lot_indices"}),
+    *unchanged("fitting.mixtures._mixture_fit", "MixtureFit"),
+    Stored("MomentMatched", "fitting.moments._matched", aliases={"_facts": "_details"}),
+    *unchanged("fitting.moments._pearson_types", "BetaPrime InverseGamma PearsonIV"),
+    *unchanged("fitting.nonparametric._empirical_box", "EmpiricalBox"),
+    Stored(
+        "KernelDensity", "fitting.nonparametric._kernel_density", aliases={"_facts": "_details"}
+    ),
+    Stored("FittedDensity", "fitting.nonparametric._knot_density", aliases={"_facts": "_details"}),
     *unchanged("fitting.nonparametric._polygon", "Polygon PolygonDensity"),
-    *unchanged("fitting.nonparametric._table", "DensityTable Stretch"),
+    Stored("DensityTable", "fitting.nonparametric._table", aliases={"stretch": "transform"}),
+    Stored("Stretch", "fitting.nonparametric._table", "AxisTransform"),
+    *unchanged("fitting.parametric._akaike", "AkaikeFit"),
+    *unchanged("fitting.parametric._model_averaging", "FamilyFit"),
+    Stored("PooledFamilies", "fitting.parametric._predictive", aliases={"shares": "weights"}),
+    Stored("Predictive", "fitting.parametric._predictive", aliases={"is_remote": "is_outermost"}),
+    Stored(
+        "Fit",
+        "fitting.parametric._single_family",
+        aliases={
+            "predictive": "_predictive",
+            "_series": "_gamma_series",
+            "_own_names": "_draw_names",
+        },
+    ),
 )

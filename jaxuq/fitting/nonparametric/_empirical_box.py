@@ -11,26 +11,27 @@ from ...inputs import FocalElements
 from ...results import Summary, Table, jsonable, warning_lines
 from ...runtime import is_concrete
 from .._data import Data, as_data
-from ._reported import Reported, read_limits
+from ._arguments import read_limits
+from ._summary import SummarizedInput
 
 
-class EmpiricalBox(FocalElements, Reported):
-    """What `empirical_box` returns.
+class EmpiricalBox(FocalElements, SummarizedInput):
+    """The result of `empirical_box`: the empirical p-box of the observations.
 
-    With a `level`, `probability` and `quantile` give a confidence band for the whole CDF of the
-    population that the observations were drawn from.
+    With a `level`, `probability` and `quantile` give the Kolmogorov-Smirnov confidence band for the
+    CDF of the population that the observations were drawn from.
     """
 
-    # Named again, or a dataclass would make one from the fields.
+    # Without this, the dataclass would generate an `__init__` from the fields.
     __init__ = FocalElements.__init__
 
     @property
     def num_observations(self) -> int:
-        """The number of observations, with their counts."""
+        """The number of observations, including repeats."""
         return int(self.counts.sum())
 
     def _margin(self, level: float | None) -> float:
-        """The half-width of Kolmogorov and Smirnov's band."""
+        """The half-width of the Kolmogorov-Smirnov band."""
         if level is None:
             return 0.0
         from scipy.stats import kstwo
@@ -40,7 +41,7 @@ class EmpiricalBox(FocalElements, Reported):
             raise UQError("A band at a level is found on the host. Ask for it outside jit.")
         return float(kstwo.ppf(level, self.num_observations))
 
-    def _doubts(self) -> Iterator[str]:
+    def _own_warnings(self) -> Iterator[str]:
         if self.lows.min() == self.lows.max() and self.highs.min() == self.highs.max():
             yield (
                 "The data cannot identify any variability: all observations are the same, so this "
@@ -60,8 +61,8 @@ class EmpiricalBox(FocalElements, Reported):
         return Table.by_row("quantity", rows)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {"num_observations": self.num_observations, "range": self.certain_range}
-        return jsonable({**own, **self._bounds(), "warnings": self.warnings})
+        entries = {"num_observations": self.num_observations, "range": self.certain_range}
+        return jsonable({**entries, **self._bounds(), "warnings": self.warnings})
 
     def __repr__(self) -> str:
         return f"EmpiricalBox({self.counts.size} entries)"
@@ -74,25 +75,32 @@ def empirical_box(
     high: float | None = None,
     separate: bool = False,
 ) -> EmpiricalBox:
-    """The observations themselves, with nothing assumed about where each lies in its interval.
+    """The empirical p-box of the data, which assumes nothing about values within their intervals.
 
-    Which observation is drawn is variability. Its place in its interval is a bare interval, the
-    source "imprecision", so `pbox` takes it at its worst and other analyses refuse it.
+    Which observation is drawn is variability. Its value within its interval is a bare interval, the
+    source "imprecision". So `pbox` bounds the output over it, and other analyses refuse it.
 
     Args:
         data: a `Data`, or a list of points.
-        low, high: limits of the quantity, which close censored observations.
-        separate: give each interval one place, which cannot depend on the other inputs. By
-            default `pbox` takes each sample at its own worst, which encloses that.
+        low: a lower bound of the quantity, which closes left-censored observations.
+        high: an upper bound, which closes right-censored observations.
+        separate: let each interval hold one unknown value, which cannot depend on the other inputs.
+            By default `pbox` takes the extremes for each sample, which encloses that case.
+
+    Returns:
+        An `EmpiricalBox`, which is an input to `pbox`.
+
+    References:
+        Ferson, Kreinovich, Hajagos, Oberkampf and Ginzburg (2007).
     """
     data = as_data(data)._complete()
-    first, last = read_limits(data, low, high)
+    lower, upper = read_limits(data, low, high)
     lows, highs, counts = data.ranges
-    lows, highs = np.maximum(lows, first), np.minimum(highs, last)
+    lows, highs = np.maximum(lows, lower), np.minimum(highs, upper)
     for name, ends in (("low", lows), ("high", highs)):
         if np.isinf(ends).any():
             raise UQError(
                 "The data cannot identify a bound: a censored observation could lie any distance "
                 f"out. Give a limit of the quantity with {name}=, or fit a family."
             )
-    return announced(EmpiricalBox(lows, highs, counts, (first, last), separate=separate))
+    return announced(EmpiricalBox(lows, highs, counts, (lower, upper), separate=separate))

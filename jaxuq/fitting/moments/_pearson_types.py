@@ -1,4 +1,4 @@
-"""The members of Pearson's system that are not among the usual families."""
+"""Pearson types IV, V and VI, which are not among the usual families."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -86,13 +86,16 @@ class BetaPrime(_Positive):
 
 
 def _log_kernel(xp: Any, z: Any, m: Any, nu: Any, centre: Any, spread: Any) -> Any:
-    """-m log(1 + y**2) - nu atan(y) at y = centre + spread z, less its value at z = 0."""
+    """-m log(1 + y**2) - nu atan(y) at y = centre + spread z, minus its value at z = 0.
+
+    Both differences are rearranged so that they do not cancel at small z.
+    """
     step, base = spread * z, 1 + centre * centre
     ratio = step * (2 * centre + step) / base
     direct = 2 * xp.log(xp.hypot(1, centre + step)) - xp.log(base)
     is_near = abs(ratio) < 0.5
-    growth = xp.where(is_near, xp.log1p(xp.where(is_near, ratio, 0)), direct)
-    return -m * growth - nu * xp.arctan2(step, base + centre * step)
+    log_ratio = xp.where(is_near, xp.log1p(xp.where(is_near, ratio, 0)), direct)
+    return -m * log_ratio - nu * xp.arctan2(step, base + centre * step)
 
 
 class PearsonIV(TabulatedDensity):
