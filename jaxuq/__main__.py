@@ -4,14 +4,15 @@ import gc
 
 
 def main() -> None:
-    # What imports make lives to the end, so collecting it, then and on exit, only takes time.
+    # The objects that imports create live until exit, so garbage collection would only waste time
+    # on them. It is off during the imports, and `freeze` exempts them from then on.
     gc.disable()
-    from .study import _cli
+    from .study import cli
 
     gc.freeze()
     gc.set_threshold(20_000)
     gc.enable()
-    _cli.main()
+    cli.main()
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from pathlib import Path
 import pydantic
 import typer.main
 
-from jaxuq.study import _cli, _study
+from jaxuq.study import _study_file, cli
 
 RECORD = Path(__file__).parent.parent / "tests" / "public_api.txt"
 MODULES = ("", ".io", ".plot", ".problems", ".problems.fatigue", ".study")
@@ -132,7 +132,7 @@ def python_lines(with_inherited):
 
 
 def command_lines():
-    for name, command in typer.main.get_command(_cli.app).commands.items():
+    for name, command in typer.main.get_command(cli.app).commands.items():
         for parameter in command.params:
             words = " ".join([*parameter.opts, *parameter.secondary_opts])
             yield f"command {name} {words}"
@@ -145,7 +145,7 @@ def tables_in(annotation):
         yield from tables_in(part)
 
 
-def study_lines(table=_study.StudyFile, path="study "):
+def study_lines(table=_study_file.StudyFile, path="study "):
     for name, field in table.model_fields.items():
         yield f"{path}{field.alias or name}"
         for inner in tables_in(field.annotation):

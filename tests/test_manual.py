@@ -10,7 +10,7 @@ import pydantic
 import pytest
 
 import jaxuq as uq
-from jaxuq.study._study import StudyFile
+from jaxuq.study._study_file import StudyFile
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -1,11 +1,9 @@
-"""The first section of a credibility assessment: each question, and what the study says to it."""
+"""A study as a credibility assessment: its questions, and the tables that answer them."""
 
 from collections.abc import Iterator
 
-from ._answer import as_sentence
-from ._results import StudyResults
-from ._section import Section
-from ._study import STEPS
+from ..report import as_sentence
+from ._findings import Findings
 from .analyses import ANALYSES
 
 _QUESTIONS = {
@@ -19,43 +17,36 @@ _QUESTIONS = {
         "Not assessed: the results take it to be right.",
     ),
 }
+"""By step, its question, and the answer if the study lacks that step. An empty one drops it."""
 
 
-def is_assessment(results: StudyResults) -> bool:
-    return not results.steps.keys().isdisjoint(("verify", "validate", "roll_up"))
+def is_assessment(findings: Findings) -> bool:
+    return not findings.steps.keys().isdisjoint(("verify", "validate", "roll_up"))
 
 
-def _rows(results: StudyResults) -> Iterator[tuple[str, str]]:
-    study = results._study
-    for name, (question, otherwise) in _QUESTIONS.items():
-        if name in results.steps:
-            texts = STEPS[name].sentences(study.steps[name], results.steps[name], study.model.name)
-            yield question, " ".join(map(as_sentence, texts))
-        elif otherwise and not (
-            name == "calibrate" and getattr(study.steps.get("roll_up"), "levels", 0)
-        ):
-            yield question, otherwise
-    budgets = [own["error_budget"] for own in results._findings.values() if "error_budget" in own]
-    texts = [text for own in budgets for text in ANALYSES["error_budget"].sentences(own)]
-    otherwise = "See the error budget below." if budgets else "Not assessed. Add [error_budget]."
-    yield "Which source matters most?", " ".join(map(as_sentence, texts)) or otherwise
+def questions_and_answers(findings: Findings) -> Iterator[tuple[str, str]]:
+    roll_up = findings.study.steps.get("roll_up")
+    roll_up_calibrates = roll_up is not None and bool(roll_up.levels)
+    for name, (question, fallback) in _QUESTIONS.items():
+        if name in findings.steps:
+            yield question, " ".join(findings.step_sentences(name))
+        elif fallback and not (name == "calibrate" and roll_up_calibrates):
+            yield question, fallback
+    budgets = [
+        by_table["error_budget"]
+        for by_table in findings.by_output.values()
+        if "error_budget" in by_table
+    ]
+    texts = [text for budget in budgets for text in ANALYSES["error_budget"].sentences(budget)]
+    fallback = "See the error budget below." if budgets else "Not assessed. Add [error_budget]."
+    yield "Which source matters most?", " ".join(map(as_sentence, texts)) or fallback
 
 
-def assessment_section(results: StudyResults) -> Section:
-    return Section(
-        "Can this prediction be trusted?",
-        "Each step builds on those above it. The sections below give the evidence in that order.",
-        [],
-        ("Question", "Finding"),
-        list(_rows(results)),
-        [
-            "Not assessed here: whether the code solves the intended equations, and whether the "
-            "tests resemble the conditions of the prediction."
-        ],
+def headline(findings: Findings, answer: list[str]) -> list[str]:
+    """The answer without what the assessment repeats, except for the verdict of the validation."""
+    repeated = " ".join(
+        text
+        for question, text in questions_and_answers(findings)
+        if question != _QUESTIONS["validate"][0]
     )
-
-
-def headline(results: StudyResults) -> list[str]:
-    """The answer without what the assessment repeats, but for the verdict of the validation."""
-    told = " ".join(text for asked, text in _rows(results) if asked != _QUESTIONS["validate"][0])
-    return [sentence for sentence in results.answer if sentence not in told] or results.answer
+    return [sentence for sentence in answer if sentence not in repeated] or answer

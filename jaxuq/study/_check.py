@@ -16,25 +16,25 @@ from ..engine import make_problem, stopping_sweeps
 from ..errors import CountError, UQError, collecting_warnings
 from ..models import Arguments, Model
 from ..results import Summary, jsonable, summary_text, warning_lines
-from ._files import Files
-from ._inputs import InputBuilder
-from ._model import kind_of
+from ._dry_run import DryRun, dry_run
 from ._reading import read_study
-from ._rehearsal import Rehearsal, rehearse
-from ._schema import at_key
-from ._simulator import NeedsRun, is_simulator
-from ._study import Study
+from ._study_file import Study
 from .analyses import ANALYSES
+from .files._data_files import Files
+from .inputs._builder import InputBuilder
+from .models._build import kind_of
+from .models._simulator import NeedsRun, is_simulator
+from .schema._tables import at_key
 
 _WIDTH = 100
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class StudyCheck:
-    """What a study would run. It prints as a list of that."""
+    """What a study would run, as `check_study` found it. It prints as its summary."""
 
     title: str
-    """The study's own, or else the name of its file."""
+    """The study's title, or else the name of its file."""
     model: str
     """The kind of the model, and its formula, function or command."""
     inputs: dict[str, str]
@@ -46,23 +46,23 @@ class StudyCheck:
     imported: list[str]
     """The Python files that were imported, so that their top-level code has run."""
     unchecked: list[str]
-    """What only a run can tell."""
+    """What was not checked, because only a run can tell."""
     warnings: list[str]
     """What needs attention, though it is no mistake."""
 
     def summary(self) -> str:
-        """The same for people to read."""
+        """The model, the inputs, the tables and the files, as text for people to read."""
         return summary_text(self._summary())
 
     def _summary(self) -> Summary:
-        tables = [f"[{name}] {_written(keys)}".rstrip() for name, keys in self.tables.items()]
+        tables = [f"[{name}] {_format_keys(keys)}".rstrip() for name, keys in self.tables.items()]
         lines = [
             f"Study: {self.title}",
-            _cut(f"Model: {self.model}"),
+            _shorten(f"Model: {self.model}"),
             "Inputs:",
-            *(_cut(f"  {name}: {text}") for name, text in self.inputs.items()),
+            *(_shorten(f"  {name}: {text}") for name, text in self.inputs.items()),
             "Would run, in this order:",
-            *(_cut(f"  {line}") for line in tables),
+            *(_shorten(f"  {line}") for line in tables),
             f"Read: {', '.join(self.files) or 'no data file'}",
             f"Imported, which ran its code: {', '.join(self.imported)}"
             if self.imported
@@ -79,11 +79,13 @@ class StudyCheck:
         return jsonable(dataclasses.asdict(self))
 
 
-def _written(keys: Mapping[str, Any]) -> str:
-    return ", ".join(f"{word} = {json.dumps(x, ensure_ascii=False)}" for word, x in keys.items())
+def _format_keys(keys: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()
+    )
 
 
-def _cut(line: str) -> str:
+def _shorten(line: str) -> str:
     line = line.replace("\n", " ")
     return line if len(line) <= _WIDTH else f"{line[: _WIDTH - 3]}..."
 
@@ -94,37 +96,46 @@ def check_study(path: str | os.PathLike[str]) -> StudyCheck:
     It reads the data, but fits nothing to them, runs no analysis and no simulator, contacts no
     server and writes no file. **It does import each Python file that the study names**, to find
     the arguments and the outputs of its functions, so check only studies that you trust.
+
+    Args:
+        path: the TOML file.
+
+    Returns:
+        What the study would run, the files that were read, and what only a run can tell.
     """
     path = Path(path)
     study, _ = read_study(path)
     files = Files(path.parent, is_check=True)
-    builder = InputBuilder(files, study.seed, False, is_rehearsal=True)
-    with collecting_warnings() as notes:
-        rehearsal = rehearse(study, builder)
+    builder = InputBuilder(files, study.seed, False, is_dry_run=True)
+    with collecting_warnings() as warnings:
+        jobs = dry_run(study, builder)
     with collecting_warnings():
-        _begin_analyses(study, rehearsal, is_exact=not (study.steps or builder.stand_ins))
-    given = {name: describe(value) for name, value in rehearsal.first.inputs.items()}
-    given |= {key.removeprefix("inputs."): text for key, text in builder.stand_ins.items()}
+        _start_analyses(study, jobs, is_exact=not (study.steps or builder.stand_ins))
+    descriptions = {name: describe(value) for name, value in jobs.first.inputs.items()}
+    descriptions |= {key.removeprefix("inputs."): text for key, text in builder.stand_ins.items()}
     unchecked = ["whether the fits and the analyses converge, and whether the model gives NaN."]
-    if is_simulator(rehearsal.first.model) and "surrogate" not in study.steps:
+    if is_simulator(jobs.first.model) and "surrogate" not in study.steps:
         unchecked.append("the count of runs: with no [surrogate], most tables take 1,000 or more.")
     return StudyCheck(
         title=study.title,
         model=_model_text(study),
-        inputs={name: _input_text(name, given, builder.stand_ins) for name in study.inputs},
-        tables={name: own.arguments() for name, own in (study.steps | study.tables).items()},
+        inputs={name: _input_text(name, descriptions, builder.stand_ins) for name in study.inputs},
+        tables={name: table.arguments() for name, table in (study.steps | study.tables).items()},
         files=[files.name_of(file) for file in dict.fromkeys(files.paths)],
         imported=[files.name_of(file) for file in dict.fromkeys(files.imported)],
         unchecked=[*dict.fromkeys(files.unchecked), *unchecked],
-        warnings=notes,
+        warnings=warnings,
     )
 
 
-def _input_text(name: str, given: Mapping[Any, str], stand_ins: Iterable[str]) -> str:
-    """The description of an input that holds a stand-in would show that stand-in."""
+def _input_text(name: str, descriptions: Mapping[Any, str], stand_ins: Iterable[str]) -> str:
+    """An input with a fit among its parameters is described by that fit, not by its stand-in."""
     keys = (key.removeprefix("inputs.") for key in stand_ins)
     inner = [key for key in keys if key.startswith((f"{name}.", f"{name}["))]
-    return "; ".join(f"{key} is {given[key]}" for key in inner) or given[name].partition("\n")[0]
+    return (
+        "; ".join(f"{key} is {descriptions[key]}" for key in inner)
+        or descriptions[name].partition("\n")[0]
+    )
 
 
 def _model_text(study: Study) -> str:
@@ -136,15 +147,17 @@ def _model_text(study: Study) -> str:
     return f"{kind} {', '.join(text) if isinstance(text, dict) else text}"
 
 
-class _Trap:
-    is_set = False
+class _Switch:
+    """A flag that can change inside an Equinox module, which is frozen."""
+
+    is_on = False
 
 
-class _Tripwire(Model):
-    """Like `model`, or else like any costly one, until the trap is set. Then it ends its caller."""
+class _StoppingModel(Model):
+    """Acts as `model`, or as any costly model if that is None. Once `stop` is on, it raises."""
 
     model: Model | None
-    trap: _Trap = eqx.field(static=True)
+    stop: _Switch = eqx.field(static=True)
 
     @property
     def arguments(self) -> Arguments:
@@ -163,32 +176,32 @@ class _Tripwire(Model):
         return self.model is None
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        if self.trap.is_set:
+        if self.stop.is_on:
             raise NeedsRun
         return jnp.zeros(()) if self.model is None else self.model.evaluate(values, needed)
 
 
-def _begin_analyses(study: Study, rehearsal: Rehearsal, *, is_exact: bool) -> None:
-    """Let each analysis check its own arguments, and stop it once it reaches for the model.
+def _start_analyses(study: Study, jobs: DryRun, *, is_exact: bool) -> None:
+    """Let each analysis check its own arguments, and stop it when it first calls the model.
 
-    Stand-ins may lack a source or an output that the real thing has. With any, only a refusal of
-    a count is sure to hold.
+    A stand-in may lack a source or an output that the real thing has. So unless `is_exact`, which
+    says that there are none, the only error that is sure to hold is one about a count.
     """
-    job = rehearsal.last
-    is_plain = not job.model.needs_preparing
-    model = _Tripwire(job.model if is_plain else None, _Trap())
+    job = jobs.last
+    is_ready = not job.model.needs_preparing
+    model = _StoppingModel(job.model if is_ready else None, _Switch())
     try:
         make_problem(model, job.inputs, intervals="bounds")
     except NeedsRun:
         return
-    model.trap.is_set = True
+    model.stop.is_on = True
     for name, table in study.tables.items():
-        if ANALYSES[name].takes_any_model:
+        if ANALYSES[name].can_start_in_check:
             with at_key(name), stopping_sweeps(NeedsRun):
                 try:
                     ANALYSES[name].run(table, dataclasses.replace(job, model=model))
                 except NeedsRun:
                     continue
                 except UQError as error:
-                    if isinstance(error, CountError) or (is_exact and is_plain):
+                    if isinstance(error, CountError) or (is_exact and is_ready):
                         raise

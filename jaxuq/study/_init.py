@@ -13,23 +13,26 @@ TEMPLATES = ("pbox", "reliability", "calibration", "credibility", "simulator")
 
 
 def init_study(folder: str | os.PathLike[str] = ".", *, template: str = "pbox") -> list[Path]:
-    """Write a commented study that runs as it stands, and return its files, study.toml first.
+    """Write a commented study that runs as it stands, with the files that it needs.
 
-    If any of them exists already, nothing is written.
+    If any of those files exists already, nothing is written.
 
     Args:
-        folder: is made if need be.
+        folder: where to write them. It is created if it does not exist.
         template: "pbox", "reliability", "calibration", "credibility" or "simulator".
+
+    Returns:
+        The paths of the files, with study.toml first.
     """
     check_choice("template", template, TEMPLATES)
     shipped = resources.files("jaxuq.study").joinpath("templates", template).iterdir()
-    contents = {own.name: own.read_bytes() for own in shipped if own.is_file()}
+    contents = {file.name: file.read_bytes() for file in shipped if file.is_file()}
     # On Windows, python3 may be a stub that only opens the app store.
     if sys.platform == "win32" or shutil.which("python3") is None:
         contents["study.toml"] = contents["study.toml"].replace(b'"python3"', b'"python"')
     paths = [Path(folder, name) for name in sorted(contents, key=lambda n: (n != "study.toml", n))]
-    for path in filter(os.path.lexists, paths):
-        raise UQError(f"{path} exists already, so nothing was written. Name another folder.")
+    if existing := next(filter(os.path.lexists, paths), None):
+        raise UQError(f"{existing} exists already, so nothing was written. Name another folder.")
     make_folder(folder)
     for path in paths:
         try:

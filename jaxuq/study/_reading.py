@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from ..io import read_text
-from ._schema import FORMAT_VERSION, StudyError, read_keys
-from ._study import STEPS, Study, StudyFile
+from ._study_file import Study, StudyFile
 from .analyses import ANALYSES
+from .schema._tables import FORMAT_VERSION, StudyError, read_keys
+from .steps import STEPS
 
 MAX_BYTES = 2**22
 MAX_DEPTH = 32
@@ -21,7 +22,7 @@ _TOO_DEEP = f"nests tables and lists past the limit of {MAX_DEPTH} deep."
 def read_study(path: Path, seed: int | None = None) -> tuple[Study, str]:
     """The study and its text. `seed` replaces the file's own."""
     text = read_text(path, MAX_BYTES)
-    content = _parsed(text, path.name)
+    content = _parse_toml(text, path.name)
     version = content.get("format_version", FORMAT_VERSION)
     if type(version) is int and version > FORMAT_VERSION:
         raise StudyError(
@@ -42,13 +43,13 @@ def read_study(path: Path, seed: int | None = None) -> tuple[Study, str]:
     return study, text
 
 
-def _parsed(text: str, name: str) -> dict[str, Any]:
+def _parse_toml(text: str, name: str) -> dict[str, Any]:
     if _LONG_KEY.search(text):
         raise StudyError(f"{name} {_TOO_DEEP}")
     try:
         content = tomllib.loads(text)
     except ValueError as error:
-        raise StudyError(f"{name} is not valid TOML: {error}{_quote(text, error)}") from None
+        raise StudyError(f"{name} is not valid TOML: {error}{_quote_line(text, error)}") from None
     except RecursionError:
         raise StudyError(f"{name} {_TOO_DEEP}") from None
     for key, entry in content.items():
@@ -57,15 +58,15 @@ def _parsed(text: str, name: str) -> dict[str, Any]:
 
 
 def _check_entry(key: str, entry: Any, depth: int) -> None:
-    """Refuse what TOML can hold, but no key of a study means."""
+    """Refuse the values that are valid TOML, but that no key of a study accepts."""
     if depth > MAX_DEPTH:
         raise StudyError(f"{key:.60}: this {_TOO_DEEP}")
     if isinstance(entry, dict):
-        for name, own in entry.items():
-            _check_entry(f"{key}.{name}", own, depth + 1)
+        for name, inner in entry.items():
+            _check_entry(f"{key}.{name}", inner, depth + 1)
     elif isinstance(entry, list):
-        for own in entry:
-            _check_entry(key, own, depth + 1)
+        for inner in entry:
+            _check_entry(key, inner, depth + 1)
     elif isinstance(entry, int) and abs(entry) >= 2**63:
         raise StudyError(f"{key}: this whole number is too large. Write it as in 1e20.")
     elif isinstance(entry, str) and "\0" in entry:
@@ -74,7 +75,7 @@ def _check_entry(key: str, entry: Any, depth: int) -> None:
         raise StudyError(f"{key}: {entry} is a date or a time. If it is text, put it in quotes.")
 
 
-def _quote(text: str, error: Exception) -> str:
-    """The line that a TOML error speaks of, since it shows the key."""
+def _quote_line(text: str, error: Exception) -> str:
+    """The end of the message: the line that a TOML error refers to, since that shows the key."""
     number = str(error).rpartition("at line ")[2].partition(",")[0]
     return f": {text.split(chr(10))[int(number) - 1].strip()[:80]}" if number.isdigit() else "."

@@ -4,25 +4,28 @@ import dataclasses
 import functools
 import hashlib
 import os
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from ..errors import analysis_scope, collecting_warnings
+from ..fitting import FamilyFit
 from ..inputs import Inputs
 from ..numerics import default_float
+from ..report import FamilyAnswer
 from ..runtime import num_devices
-from ._analysis import Job
-from ._entries import key_for
-from ._families import compare_families
-from ._files import Files
-from ._inputs import InputBuilder
-from ._python_files import blame_model
+from ._dry_run import build_inputs, dry_run, run_steps
+from ._findings import Findings
+from ._job import Job, TableResult
 from ._reading import read_study
-from ._rehearsal import build_inputs, rehearse, take_steps
 from ._results import StudyResults
-from ._schema import at_key
-from ._simulator import simulator_in
 from .analyses import ANALYSES
+from .files._data_files import Files
+from .files._python_files import locating_model_errors
+from .inputs._builder import DerivedInput, InputBuilder
+from .models._simulator import simulator_in
+from .schema._entries import key_for
+from .schema._tables import at_key
 
 
 def run_study(
@@ -32,68 +35,109 @@ def run_study(
 
     Args:
         path: the TOML file. If its model is a Python function, that code is run.
-        seed: replaces the file's own.
-        progress: show bars. By default one appears in a terminal after two seconds.
+        seed: replaces the seed in the file.
+        progress: whether to show progress bars. By default one appears in a terminal after two
+            seconds.
+
+    Returns:
+        The fits and the result of each table. Its `write` makes results.json and report.html.
+
+    Examples:
+        The mean of 2x is 20, and its standard deviation is 2.
+
+        >>> from pathlib import Path
+        >>> from jaxuq.study import run_study
+        >>> _ = Path("doubling.toml").write_text('''
+        ... model.expression = "2 * x"
+        ... inputs.x = { dist = "normal", mean = 10, sd = 1 }
+        ... propagate.num_samples = 4096
+        ... ''')
+        >>> result = run_study("doubling.toml").analyses["propagate"]
+        >>> print(f"{result.mean:.0f} {result.sd:.0f}")
+        20 2
     """
     path = Path(path)
     study, text = read_study(path, seed)
     files = Files(path.parent)
-    builder = InputBuilder(files, study.seed, progress, is_rehearsal=True)
-    # One ledger for the whole study, so that it checks a store once.
+    builder = InputBuilder(files, study.seed, progress, is_dry_run=True)
+    # All analyses share one scope, so that a simulator's store is checked only once.
     with collecting_warnings() as issued, analysis_scope():
-        first = rehearse(study, builder).first
-        model, builder.is_rehearsal = first.model, False
-        builder.stand_ins.clear()
+        first = dry_run(study, builder).first
+        builder.end_dry_run()
         inputs = build_inputs(study, builder)
-        with blame_model(files.imported):
-            last = take_steps(study, dataclasses.replace(first, inputs=inputs), "run")
+        with locating_model_errors(files.imported):
+            last = run_steps(study, dataclasses.replace(first, inputs=inputs), is_dry_run=False)
         steps, analyses = dict(last.earlier), {}
-        # After these the written model is no longer what a surrogate of it should be checked by.
-        written = model if steps.keys().isdisjoint(("verify", "errors", "roll_up")) else None
+        # These steps change the model's values, so the original can no longer check a surrogate.
+        is_changed = not steps.keys().isdisjoint(("verify", "errors", "roll_up"))
+        original_model = None if is_changed else first.model
 
-        def run(name: str, inputs: Inputs, analysed: Any = last.model) -> Any:
+        def run_analysis(name: str, inputs: Inputs, model: Any = last.model) -> Any:
             key = key_for(study.seed, name)
-            job = Job(analysed, inputs, key, files, progress, steps | analyses, written)
-            with at_key(name), blame_model(files.imported):
+            job = Job(model, inputs, key, files, progress, steps | analyses, original_model)
+            with at_key(name), locating_model_errors(files.imported):
                 return ANALYSES[name].run(study.tables[name], job)
 
         for name in study.tables:
-            analyses[name] = run(name, last.inputs)
+            analyses[name] = run_analysis(name, last.inputs)
+    # The runs below are only for comparison, so their warnings are dropped.
     with collecting_warnings():
         compared = ("pbox", "propagate") if study.compare_families else ()
-        again = {name: functools.partial(run, name) for name in compared if name in analyses}
-        by_family = list(compare_families(last.inputs, again))
-        trusted = getattr(steps.get("roll_up"), "trusted", None)
+        reruns = {
+            name: functools.partial(run_analysis, name) for name in compared if name in analyses
+        }
+        by_family = list(_compare_families(last.inputs, reruns)) if reruns else []
+        trusted = steps["roll_up"].trusted if "roll_up" in steps else None
         if trusted is not None and "propagate" in analyses and not trusted.is_costly:
-            both = run("propagate", last.inputs, trusted), analyses["propagate"]
+            both = run_analysis("propagate", last.inputs, trusted), analyses["propagate"]
             steps["roll_up"] = dataclasses.replace(steps["roll_up"], compared=both)
-    owners = {key: made.result for key, made in builder.made.items()} | steps | analyses
-    owned = [(key, text) for key, own in owners.items() for text in getattr(own, "warnings", ())]
-    notes = [text for text in issued if all(text != known for _, known in owned)]
-    notes += [f"{key}: {text}" for key, text in owned]
-    read = [path, *files.imported, *files.paths]
+    derived = {key.removeprefix("inputs."): entry for key, entry in builder.derived.items()}
+    paths = [path, *files.imported, *files.paths]
     return StudyResults(
-        _study=study,
-        _file_name=path.name,
-        _text=text,
-        _digests={files.name_of(file): _digest(file) for file in read},
-        _precision=default_float().name,
-        _num_devices=num_devices(),
         inputs=inputs,
-        _analysed=_all_inputs(last),
-        simulator=simulator_in(model),
-        _made={key.removeprefix("inputs."): made for key, made in builder.made.items()},
-        _by_family=by_family,
         steps=steps,
         analyses=analyses,
-        warnings=list(dict.fromkeys(notes)),
+        warnings=_all_warnings(issued, builder.derived | steps | analyses),
+        simulator=simulator_in(first.model),
+        _findings=Findings(study, derived, steps, analyses, _all_inputs(last), by_family),
+        _file_name=path.name,
+        _text=text,
+        _digests={files.name_of(file): _sha256(file) for file in paths},
+        _precision=default_float().name,
+        _num_devices=num_devices(),
     )
 
 
+def _compare_families(
+    inputs: Inputs, analyses: Mapping[str, Callable[[Inputs], Any]]
+) -> Iterator[FamilyAnswer]:
+    """Run the analyses again for each family of each input whose family is unknown.
+
+    Each run reuses the kernel and the points of the main one, so only the family differs.
+    """
+    for name, quantity in inputs.items():
+        if isinstance(name, str) and isinstance(quantity, FamilyFit) and len(quantity.fits) > 1:
+            for family in quantity.fits:
+                conditioned = inputs.replace(**{name: quantity.given(family)})
+                results = {table: run(conditioned) for table, run in analyses.items()}
+                yield FamilyAnswer(name, family, float(quantity.probabilities[family]), results)
+
+
+def _all_warnings(
+    issued: list[str], results: Mapping[str, DerivedInput | TableResult]
+) -> list[str]:
+    """Each warning once. One that a result holds starts with that result's key in the study."""
+    held = [(key, text) for key, result in results.items() for text in result.warnings]
+    held_texts = {text for _, text in held}
+    others = [text for text in issued if text not in held_texts]
+    return list(dict.fromkeys([*others, *(f"{key}: {text}" for key, text in held)]))
+
+
 def _all_inputs(job: Job) -> Inputs:
-    own = job.model.own_inputs
-    return Inputs(job.inputs, **own) if own else job.inputs
+    """The inputs, and those that the model brings along."""
+    model_inputs = job.model.own_inputs
+    return Inputs(job.inputs, **model_inputs) if model_inputs else job.inputs
 
 
-def _digest(path: Path) -> str:
+def _sha256(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()

@@ -9,8 +9,8 @@ from scipy import stats
 import jaxuq as uq
 from jaxuq.design._descent import CubeProgram, descend
 from jaxuq.design._optimize import DesignTask
-from jaxuq.study._analysis import Finding
-from jaxuq.study.analyses.design import ParetoAnalysis
+from jaxuq.study.analyses._analysis import Finding
+from jaxuq.study.analyses._design import ParetoAnalysis
 from tests.helpers import KEY, assert_same, assert_within
 
 
@@ -53,7 +53,7 @@ def test_the_front_of_the_coupled_wing(tmp_path):
     assert_same(uq.load(tmp_path / "front.uq"), front)
     assert front.to_dict()["status"] == ["ok"]
     finding = Finding("the wing", front, None, SWEEP, {})
-    assert len(next(ParetoAnalysis().sections(finding)).rows) == 6
+    assert len(next(ParetoAnalysis().sections(finding)).table.rows) == 6
     assert "taking 0.00885 sd(L) from 0.448" in next(ParetoAnalysis().sentences(finding))
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxuq as uq
 from jaxuq.study import run_study
-from jaxuq.study._statistics import read_constraint, read_objective
+from jaxuq.study.analyses._statistics import read_constraint, read_objective
 from tests.browser import opened
 from tests.helpers import ROOT, assert_within
 

@@ -26,8 +26,8 @@ import numpy as np
 import jaxuq as uq
 from jaxuq.io._archive import _SEAL, _seal
 from jaxuq.study import check_study
-from jaxuq.study._expression import Expression
-from jaxuq.study._statistics import read_constraint, read_objective
+from jaxuq.study.analyses._statistics import read_constraint, read_objective
+from jaxuq.study.models._expression import Expression
 from tests.helpers import ROOT
 
 HERE = Path(__file__).parent

@@ -6,7 +6,8 @@ import warnings
 import pytest
 
 import jaxuq as uq
-from jaxuq.study import _inputs, _section
+from jaxuq.report import _figures
+from jaxuq.study.inputs import _builder
 
 STUDY = """
 seed = 0
@@ -22,7 +23,7 @@ def rerun(tmp_path, monkeypatch):
     """Gives the report's figures, the results, and the counts of fits made and figures drawn."""
     monkeypatch.setenv("JAXUQ_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.delenv("JAXUQ_CACHE_MB")
-    calls, drawn = [], _section._drawn
+    calls, drawn = [], _figures._render_svg
 
     def fit(*arguments, **options):
         calls.append("fit")
@@ -38,8 +39,8 @@ def rerun(tmp_path, monkeypatch):
         figures = [part.partition('"')[0] for part in page.split("data:image/svg+xml")[1:]]
         return figures, found.to_dict(), calls.count("fit"), calls.count("figure")
 
-    monkeypatch.setitem(_inputs._SAMPLED, "fit", functools.wraps(uq.fit)(fit))
-    monkeypatch.setattr(_section, "_drawn", lambda *own: calls.append("figure") or drawn(*own))
+    monkeypatch.setitem(_builder._PARAMETRIC_FITS, "fit", functools.wraps(uq.fit)(fit))
+    monkeypatch.setattr(_figures, "_render_svg", lambda *own: calls.append("figure") or drawn(*own))
     return run
 
 

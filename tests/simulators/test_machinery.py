@@ -20,7 +20,8 @@ import psutil
 import pytest
 
 import jaxuq as uq
-from jaxuq.study import _machine, init_study
+from jaxuq.study import init_study
+from jaxuq.study.cli import _machine
 from tests.helpers import KEY
 
 PYTHON = [sys.executable, "-S"]

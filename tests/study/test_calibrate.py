@@ -9,9 +9,9 @@ import pytest
 
 import jaxuq as uq
 from jaxuq.study import run_study
-from jaxuq.study._files import Files
-from jaxuq.study._test_data import TestsTable as Table
-from jaxuq.study._test_data import read_tests
+from jaxuq.study.files._data_files import Files
+from jaxuq.study.files._test_data import TestsTable as Table
+from jaxuq.study.files._test_data import read_tests
 from tests.browser import opened
 from tests.helpers import ROOT, assert_within
 

@@ -9,9 +9,10 @@ import jaxuq as uq
 from jaxuq.engine import _runner
 from jaxuq.runtime import _progress
 from jaxuq.simulators._runner import Runner
-from jaxuq.study import _inputs, check_study, init_study, run_study
-from jaxuq.study._cli import app
+from jaxuq.study import check_study, init_study, run_study
 from jaxuq.study._init import TEMPLATES
+from jaxuq.study.cli import app
+from jaxuq.study.inputs import _builder
 from tests.browser import opened
 from tests.helpers import ROOT
 
@@ -41,7 +42,7 @@ def nothing_runs(monkeypatch):
     begin = _runner._run_eagerly
     monkeypatch.setattr(_runner, "_run_eagerly", lambda *x: forbidden(begin(*x)))
     monkeypatch.setattr(Runner, "runs", forbidden)
-    monkeypatch.setattr(_inputs.InputBuilder, "_keep", forbidden)
+    monkeypatch.setattr(_builder.InputBuilder, "_record", forbidden)
 
 
 @pytest.mark.usefixtures("nothing_runs")

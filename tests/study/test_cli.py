@@ -6,9 +6,8 @@ import pytest
 from scipy import stats
 from typer.testing import CliRunner
 
-from jaxuq.study import _machine
-from jaxuq.study._cli import app
-from jaxuq.study.analyses.pbox import range_in_words
+from jaxuq.report.topics._pbox import range_in_words
+from jaxuq.study.cli import _machine, app
 from tests.browser import opened
 from tests.helpers import assert_within
 

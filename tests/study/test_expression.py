@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxuq as uq
-from jaxuq.study._expression import Expression
+from jaxuq.study.models._expression import Expression
 
 VALUES = {"x": 2.0, "y": -3.0, "v": np.array([1.0, 5.0]), "µ": 0.5, "E": 7.0}
 

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import jaxuq as uq
 from jaxuq.study import run_study
-from jaxuq.study._cli import app
+from jaxuq.study.cli import app
 from tests.browser import opened
 from tests.helpers import assert_within
 

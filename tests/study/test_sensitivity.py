@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from jaxuq.study._cli import app
+from jaxuq.study.cli import app
 from tests.browser import opened
 from tests.helpers import assert_within
 from tests.study.test_cli import results, run

@@ -1,0 +1,1 @@
+"""For each kind of result, the sentences that state it and the sections that show it."""

@@ -1,0 +1,69 @@
+"""The results of a study's tables, arranged for its answer and its report."""
+
+import dataclasses
+from typing import Any
+
+from ..inputs import Inputs
+from ..report import FamilyAnswer, as_sentence
+from ..results import Outputs
+from ._study_file import Study
+from .analyses._analysis import Finding
+from .inputs._builder import DerivedInput
+from .steps import STEPS
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """What a study asked for, and what it gave.
+
+    Attributes:
+        derived: what was fitted, elicited or built for the inputs, by its key.
+        steps, analyses: the result of each table, by its name.
+        analysed_inputs: the inputs that the steps left for the analyses, with the model's own.
+        by_family: the analyses again, for each family of an input whose family is unknown.
+    """
+
+    study: Study
+    derived: dict[str, DerivedInput]
+    steps: dict[str, Any]
+    analyses: dict[str, Any]
+    analysed_inputs: Inputs
+    by_family: list[FamilyAnswer]
+
+    @property
+    def pbox_level(self) -> float | None:
+        table = self.study.tables.get("pbox")
+        return None if table is None else table.level
+
+    @property
+    def results_by_output(self) -> dict[str, dict[str, Any]]:
+        """For each output of the model, its result from each analysis."""
+        by_output: dict[str, dict[str, Any]] = {}
+        for name, result in self.analyses.items():
+            outputs = result if isinstance(result, Outputs) else {self.study.model.name: result}
+            for output, output_result in outputs.items():
+                by_output.setdefault(output, {})[name] = output_result
+        return by_output
+
+    @property
+    def by_output(self) -> dict[str, dict[str, Finding]]:
+        """`results_by_output`, with what each analysis needs to report its result."""
+        tables = self.study.tables
+        return {
+            output: {
+                name: Finding(output, result, tables[name], self.analysed_inputs, results)
+                for name, result in results.items()
+            }
+            for output, results in self.results_by_output.items()
+        }
+
+    def families_of(self, output: str) -> list[list[FamilyAnswer]]:
+        """`by_family` for one output, grouped by input."""
+        groups: dict[str, list[FamilyAnswer]] = {}
+        for answer in self.by_family:
+            groups.setdefault(answer.input, []).append(answer.of_output(output))
+        return list(groups.values())
+
+    def step_sentences(self, name: str) -> list[str]:
+        table, output = self.study.steps[name], self.study.model.name
+        return list(map(as_sentence, STEPS[name].sentences(table, self.steps[name], output)))

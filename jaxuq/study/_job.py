@@ -1,0 +1,45 @@
+"""What a step or an analysis runs on, and what it gives."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+from jax import Array
+
+from ..inputs import Inputs
+from ..models import Model
+from .files._data_files import Files
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The model and the inputs, as the steps before this table have left them.
+
+    Attributes:
+        key: for the draws of this table alone.
+        earlier: the results of the tables that ran before it, by their names.
+        original_model: the model of the [model] table, if any, before a step replaced it.
+    """
+
+    model: Model
+    inputs: Inputs
+    key: Array
+    files: Files
+    progress: bool | None
+    earlier: Mapping[str, Any]
+    original_model: Model | None = None
+
+    def call(self, function: Callable[..., Any], **options: Any) -> Any:
+        """Run one of the API's analyses on this model and these inputs."""
+        return function(self.model, self.inputs, key=self.key, progress=self.progress, **options)
+
+
+class TableResult(Protocol):
+    """What every step and every analysis gives."""
+
+    @property
+    def warnings(self) -> list[str]: ...
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table's entry in results.json."""
+        ...

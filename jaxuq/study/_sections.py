@@ -1,0 +1,66 @@
+"""Which sections a study's report has, and in what order."""
+
+from collections.abc import Iterator
+
+from .. import report
+from ..distributions import RandomField
+from ..inputs import Inputs
+from ..report import Section
+from ..simulators import Simulator
+from ._assessment import is_assessment, questions_and_answers
+from ._findings import Findings
+from .analyses import ANALYSES
+from .schema._entries import key_for
+from .steps import STEPS
+
+
+def study_sections(
+    findings: Findings, inputs: Inputs, simulator: Simulator | None
+) -> list[Section]:
+    """`inputs` are as the study states them, before any step changed them."""
+    analyses, steps = list(_analysis_sections(findings)), list(_step_sections(findings))
+    # A reviewer follows the evidence to the prediction. Other readers want the prediction first.
+    if is_assessment(findings):
+        overview = report.assessment_section(list(questions_and_answers(findings)))
+        sections = [overview, *steps, *analyses]
+    else:
+        sections = analyses + steps
+    if simulator:
+        sections += report.simulator_sections(simulator)
+    return [*sections, *_input_sections(findings, inputs)]
+
+
+def _analysis_sections(findings: Findings) -> Iterator[Section]:
+    by_output = findings.by_output
+    for name in findings.analyses:
+        of_analysis = [by_table[name] for by_table in by_output.values() if name in by_table]
+        for finding in of_analysis:
+            suffix = f": {finding.output}" if len(of_analysis) > 1 else ""
+            for section in ANALYSES[name].sections(finding):
+                yield section._replace(heading=section.heading + suffix)
+    for output, results in findings.results_by_output.items():
+        for answers in findings.families_of(output):
+            yield from report.family_sections(answers, results, output, findings.pbox_level)
+
+
+def _step_sections(findings: Findings) -> Iterator[Section]:
+    study = findings.study
+    for name, result in findings.steps.items():
+        yield from STEPS[name].sections(study.steps[name], result, study.model.name)
+
+
+def _is_in_pool(key: str) -> bool:
+    """Whether `key` is that of one expert, such as x.linear_pool.first or x.log_pool[0]."""
+    return "_pool" in key.rpartition(".")[0] + key.rpartition("[")[0]
+
+
+def _input_sections(findings: Findings, inputs: Inputs) -> Iterator[Section]:
+    seed = findings.study.seed
+    for name, (result, data) in findings.derived.items():
+        if _is_in_pool(name):  # The pool's own figure shows its experts.
+            continue
+        if isinstance(result, RandomField):
+            yield report.field_section(result, name, key=key_for(seed, name))
+        else:
+            yield report.fit_section(result, name, data)
+    yield from report.dependence_sections(inputs, key=key_for(seed, "scatter"))

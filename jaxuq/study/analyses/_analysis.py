@@ -1,0 +1,54 @@
+"""What a table of a study file needs, to be checked, run and reported as an analysis."""
+
+import abc
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+from ...inputs import Inputs
+from ...report import Section
+from .._job import Job, TableResult
+from ..schema._tables import Table
+
+
+class Finding(NamedTuple):
+    """The `result` of one `table` for one `output`. `others` has all its results, by table."""
+
+    output: str
+    result: Any
+    table: Any
+    inputs: Inputs
+    others: Mapping[str, Any]
+
+
+class Analysis(abc.ABC):
+    """One table of a study file. The caller puts the table's name in front of its errors."""
+
+    name: ClassVar[str]
+    table: ClassVar[type[Table]]
+    can_start_in_check: ClassVar[bool] = True
+    """Whether `run` does no work before it calls the model, so that a check may start it."""
+    needs_distributions: ClassVar[bool] = False
+    """Whether it refuses a bare interval, unless its table sets the key `intervals`."""
+    interval_remedy: ClassVar[str] = 'Add intervals = "uniform" to treat them as uniform beliefs'
+    """The advice that goes with that refusal."""
+
+    def thresholds(self, table: Any) -> Any:
+        """The table's thresholds, which the dry run checks against the model's outputs."""
+        return ()
+
+    def check(self, table: Any, job: Job) -> None:  # noqa: B027
+        """Raise for any mistake that shows before slow work. In the job, fits are stand-ins."""
+
+    @abc.abstractmethod
+    def run(self, table: Any, job: Job) -> TableResult: ...
+
+    @abc.abstractmethod
+    def sentences(self, finding: Finding) -> Iterator[str]:
+        """The answer in words, without full stops."""
+
+    @abc.abstractmethod
+    def sections(self, finding: Finding) -> Iterator[Section]: ...
+
+    def to_dict(self, table: Any, result: Any) -> dict[str, Any]:
+        """The table's entry in results.json."""
+        return result.to_dict()

@@ -1,0 +1,30 @@
+"""The [error_budget] table."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from ... import report
+from ...credibility import error_budget
+from ...report import Section
+from .._job import Job
+from ..schema._tables import Count, SamplingTable
+from ._analysis import Analysis, Finding
+
+
+class BudgetTable(SamplingTable):
+    num_samples: Count | None = None
+    intervals: Literal["uniform"] | None = None
+
+
+class BudgetAnalysis(Analysis):
+    name, table = "error_budget", BudgetTable
+    needs_distributions = True
+
+    def run(self, table: BudgetTable, job: Job) -> Any:
+        return job.call(error_budget, **table.arguments())
+
+    def sentences(self, finding: Finding) -> Iterator[str]:
+        return report.error_budget_sentences(finding.result, finding.output)
+
+    def sections(self, finding: Finding) -> Iterator[Section]:
+        return report.error_budget_sections(finding.result)

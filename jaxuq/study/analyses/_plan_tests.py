@@ -1,0 +1,86 @@
+"""The [plan_tests] table."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from ... import report
+from ...calibration import Noise
+from ...design import PlannedTest, plan_tests
+from ...report import Section
+from .._job import Job
+from ..inputs._builder import InputBuilder
+from ..models._submodels import SubmodelTable, build_submodel
+from ..schema._entries import check_keys
+from ..schema._tables import Count, Positive, StudyError, Table, as_tables, at_key, read_keys
+from ._analysis import Analysis, Finding
+
+
+class _PlannedTestTable(SubmodelTable):
+    measures: str | None = None
+    cost: Positive
+    noise: float | list[float] | dict[str, float | list[float]] = 0.0
+    inputs: dict[str, Any] = {}
+    output: str | None = None
+    max_count: Annotated[int, Field(ge=0)] | None = None
+
+
+class PlanTable(Table):
+    tests: dict[str, dict[str, Any]]
+    budget: Positive | None = None
+    target: Positive | None = None
+    stages: Count | list[Positive] | None = None
+    carry_over: bool = True
+    counts: Annotated[list[dict[str, int]], BeforeValidator(as_tables)] = []
+    output: str | None = None
+    intervals: Literal["uniform"] | None = None
+    num_draws: Count = 2**13
+    num_campaigns: Count = 2**10
+    num_specimens: Count = 2**8
+
+
+def _read_planned_tests(table: PlanTable, job: Job, *, is_dry_run: bool) -> dict[str, PlannedTest]:
+    builder, tests = InputBuilder.for_job(job, is_dry_run=is_dry_run), {}
+    for name, entry in table.tests.items():
+        key = f"plan_tests.tests.{name}"
+        test = read_keys(_PlannedTestTable, entry, f"{key}.")
+        model = build_submodel(key, test, [*job.inputs, *test.inputs], job)
+        if (model is None) == (test.measures is None):
+            raise StudyError(
+                f'{key}: give one of measures = "name", expression = "..." and function = '
+                '"file.py:name".'
+            )
+        inputs = {n: builder.quantity(f"{key}.inputs.{n}", x) for n, x in test.inputs.items()}
+        if isinstance(test.noise, dict):
+            check_keys(f"{key}.noise", test.noise, Noise.__init__, name="Noise")
+        with at_key(key):
+            noise: Any = test.noise
+            tests[name] = PlannedTest(
+                test.measures or model,
+                cost=test.cost,
+                noise=Noise(**noise) if isinstance(noise, dict) else noise,
+                inputs=inputs,
+                output=test.output,
+                max_count=test.max_count,
+            )
+    return tests
+
+
+class PlanAnalysis(Analysis):
+    name, table = "plan_tests", PlanTable
+    can_start_in_check = False
+    needs_distributions = True
+
+    def check(self, table: PlanTable, job: Job) -> None:
+        _read_planned_tests(table, job, is_dry_run=True)
+
+    def run(self, table: PlanTable, job: Job) -> Any:
+        tests = _read_planned_tests(table, job, is_dry_run=False)
+        return job.call(plan_tests, tests=tests, **table.arguments("tests"))
+
+    def sentences(self, finding: Finding) -> Iterator[str]:
+        return report.allocation_sentences(finding.result, finding.table.output or finding.output)
+
+    def sections(self, finding: Finding) -> Iterator[Section]:
+        return report.allocation_sections(finding.result)

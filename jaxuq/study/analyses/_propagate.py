@@ -1,0 +1,36 @@
+"""The [propagate] table."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from ... import report
+from ...propagation import propagate
+from ...report import Section
+from .._job import Job
+from ..schema._tables import Count, Positive, SamplingTable, Thresholds
+from ._analysis import Analysis, Finding
+
+
+class PropagateTable(SamplingTable):
+    num_samples: Count | None = None
+    thresholds: Thresholds = []
+    intervals: Literal["uniform"] | None = None
+    target_error: Positive | None = None
+    target_relative_error: Positive | None = None
+
+
+class PropagateAnalysis(Analysis):
+    name, table = "propagate", PropagateTable
+    needs_distributions = True
+
+    def thresholds(self, table: PropagateTable) -> Any:
+        return table.thresholds
+
+    def run(self, table: PropagateTable, job: Job) -> Any:
+        return job.call(propagate, **table.arguments())
+
+    def sentences(self, finding: Finding) -> Iterator[str]:
+        return report.propagation_sentences(finding.result, finding.output, finding.inputs)
+
+    def sections(self, finding: Finding) -> Iterator[Section]:
+        return report.propagation_sections(finding.result, finding.output)

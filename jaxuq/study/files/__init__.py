@@ -1,0 +1,1 @@
+"""The files that a study names: observations, runs, tests and Python code."""

@@ -1,0 +1,26 @@
+"""The tables of a study file that run before the analyses, and change the model or the inputs."""
+
+from ._calibrate import CalibrateStep
+from ._closed_loop import ClosedLoopStep
+from ._errors import ErrorsStep
+from ._filter import FilterStep
+from ._network import NetworkStep
+from ._roll_up import RollUpStep
+from ._step import Step
+from ._surrogate import SurrogateStep
+from ._validate import ValidateStep
+from ._verify import VerifyStep
+
+_CLASSES = (
+    NetworkStep,
+    FilterStep,
+    ClosedLoopStep,
+    VerifyStep,
+    SurrogateStep,
+    CalibrateStep,
+    ErrorsStep,
+    ValidateStep,
+    RollUpStep,
+)
+STEPS: dict[str, Step] = {cls.name: cls() for cls in _CLASSES}
+"""In the order in which they run."""

@@ -1,0 +1,202 @@
+"""The [calibrate] table, which replaces the model by its calibrated form for all analyses."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import BeforeValidator
+
+from ... import report
+from ...calibration import (
+    Calibration,
+    CalibrationPlan,
+    DiscrepancyComparison,
+    Experiment,
+    calibrate,
+    calibrated,
+    compare_discrepancies,
+    per_specimen,
+    per_test,
+    shared,
+)
+from ...distributions import unknowns_in, unwrapped
+from ...errors import suggest
+from ...inputs import Inputs
+from ...models import Model
+from ...report import Section
+from .._job import Job
+from ..files._test_data import TestsTable
+from ..inputs._builder import InputBuilder, quantities_of
+from ..inputs._error_models import experiment_arguments
+from ..schema._tables import Count, StudyError, Texts, as_tables, at_key, read_keys
+from ._experiments import model_inputs, read_model_tests
+from ._step import Outcome, Step
+
+_LEVELS = {"shared": shared, "per_specimen": per_specimen}
+_SAMPLER_KEYS = (
+    "method",
+    "modular",
+    "evidence",
+    "num_draws",
+    "num_warmup",
+    "num_chains",
+    "num_nodes",
+    "target_acceptance",
+)
+
+
+class _ExperimentTable(TestsTable):
+    name: str | None = None
+
+
+class CalibrateTable(TestsTable):
+    parameters: Texts = []
+    shared: Texts = []
+    per_specimen: Texts = []
+    experiments: Annotated[list[dict[str, Any]], BeforeValidator(as_tables)] = []
+    compare: list[Literal["none", "constant", "iid", "varying", "gp", "nonstationary"]] = []
+    prediction: Literal["function", "score", "none"] = "function"
+    method: Literal["auto", "nuts", "smc", "quadrature", "metropolis", "slice"] = "auto"
+    modular: bool = False
+    evidence: bool = False
+    num_draws: Count = 1024
+    num_warmup: Count = 384
+    num_chains: Count = 4
+    num_nodes: Count | None = None
+    target_acceptance: float = 0.85
+
+
+class CalibrationResults(NamedTuple):
+    posterior: Calibration
+    comparison: DiscrepancyComparison | None
+    model: Model
+    """As it was before the calibration."""
+
+    @property
+    def warnings(self) -> list[str]:
+        # Those of the stated form are the posterior's own.
+        compared = self.comparison.warnings if self.comparison else []
+        others = [text for text in compared if not text.startswith(report.STATED_FORM)]
+        return [*self.posterior.warnings, *others]
+
+    def to_dict(self) -> dict[str, Any]:
+        comparison = {"comparison": self.comparison.to_dict()} if self.comparison else {}
+        return self.posterior.to_dict() | comparison
+
+
+def _stated_roles(
+    table: CalibrateTable, arguments: list[str], measured: set[str]
+) -> dict[str, str]:
+    """For each input that the table lists, the key that lists it."""
+    roles = {}
+    for role in ("parameters", *_LEVELS):
+        for name in getattr(table, role):
+            if name not in arguments:
+                raise StudyError(
+                    f"calibrate.{role}: {name!r} is not in the model. {suggest(name, arguments)}"
+                )
+            if name in measured or roles.setdefault(name, role) != role:
+                raise StudyError(f"calibrate.{role}: {name!r} has a column, or another role too.")
+    return roles
+
+
+def _priors(
+    table: CalibrateTable, job: Job, measured: set[str]
+) -> tuple[dict[Any, Any], list[str]]:
+    """The priors of the inputs that lack a column, and the names of those that are inferred.
+
+    By default an epistemic input is a parameter, and any other is drawn anew for each test.
+    """
+    arguments = model_inputs(job)
+    roles = _stated_roles(table, arguments, measured)
+    priors, inferred = {}, []
+    for part in job.inputs.parts:
+        names = part.names
+        if not (unmeasured := set(names) & set(arguments) - measured):
+            continue
+        if any(block.is_interval for block in part.blocks):
+            raise StudyError(
+                f"inputs.{min(unmeasured)}: a calibration needs a column or a distribution for "
+                'this, not only bounds. If they are equally plausible, use dist = "uniform".'
+            )
+        is_epistemic = all(block.kind == "epistemic" for block in part.blocks)
+        role = roles.get(names[0], "parameters" if is_epistemic else "per_test")
+        if names[1:] and (
+            unmeasured != set(names) or not (is_epistemic or set(names) <= set(table.parameters))
+        ):
+            raise StudyError(
+                f"calibrate.parameters: {', '.join(names)} are correlated, so they must all be "
+                "parameters, or all have columns."
+            )
+        if role == "parameters":
+            priors |= quantities_of([part])
+            is_inferred = bool(part.blocks)
+        else:
+            with at_key(f"inputs.{names[0]}"):
+                prior = _LEVELS.get(role, per_test)(unwrapped(part.quantity))
+            priors[names[0]] = prior
+            is_inferred = bool(unknowns_in(prior.distribution))
+        if is_inferred:
+            inferred += names
+    if not inferred:
+        raise StudyError('calibrate.parameters: name the inputs to infer, as in ["stiffness"].')
+    return priors, inferred
+
+
+def _arguments(table: CalibrateTable, job: Job) -> tuple[dict[Any, Any], list[str], dict[str, Any]]:
+    """What `_priors` gives, and the arguments of `calibrate` that hold the tests."""
+    builder = InputBuilder.for_job(job)
+
+    def read(key: str, tests: TestsTable) -> dict[str, Any]:
+        return experiment_arguments(key, tests, read_model_tests(key, tests, job), builder)
+
+    data, experiments = read("calibrate", table), []
+    for k, entry in enumerate(table.experiments):
+        key = f"calibrate.experiments[{k}]"
+        tests = read_keys(_ExperimentTable, entry, f"{key}.")
+        experiments.append(Experiment(**read(key, tests), name=tests.name))
+    measured = set(data["x"]).intersection(*(experiment.x for experiment in experiments))
+    return *_priors(table, job, measured), data | {"experiments": experiments}
+
+
+class CalibrateStep(Step):
+    name, table = "calibrate", CalibrateTable
+
+    def dry_run(self, table: CalibrateTable, job: Job) -> Outcome:
+        priors, inferred, data = _arguments(table, job)
+        if not job.model.is_costly and not job.earlier:
+            CalibrationPlan(job.model, priors, **data).parameters()
+        return Outcome(set(inferred), job.model, job.inputs)
+
+    def run(self, table: CalibrateTable, job: Job) -> Outcome:
+        priors, inferred, data = _arguments(table, job)
+        options = table.arguments_among(*_SAMPLER_KEYS) | {"key": job.key, "progress": job.progress}
+        comparison = None
+        if table.compare:
+            forms = {report.STATED_FORM: data.pop("discrepancy")}
+            others = (form for form in table.compare if form != (table.discrepancy or "none"))
+            forms |= {form: None if form == "none" else form for form in others}
+            comparison = compare_discrepancies(job.model, priors, forms=forms, **data, **options)
+            posterior = comparison[report.STATED_FORM]
+        else:
+            posterior = calibrate(job.model, priors, **data, **options)
+        # The calibrated model draws what was inferred. All else remains an input of the study.
+        unmeasured = (variable.name for variable in posterior._predictive_state.variables)
+        given = [name for name in unmeasured if name not in inferred]
+        model = calibrated(job.model, posterior, discrepancy=table.prediction, given=given)
+        remaining = (part for part in job.inputs.parts if part.names[0] not in inferred)
+        result = CalibrationResults(posterior, comparison, job.model)
+        return Outcome(result, model, Inputs(quantities_of(remaining)))
+
+    def sentences(
+        self, table: CalibrateTable, result: CalibrationResults, output: str
+    ) -> Iterator[str]:
+        return report.calibration_sentences(
+            result.posterior, result.comparison, keeps_discrepancy=table.prediction != "none"
+        )
+
+    def sections(
+        self, table: CalibrateTable, result: CalibrationResults, output: str
+    ) -> Iterator[Section]:
+        return report.calibration_sections(
+            result.posterior, result.comparison, result.model, output
+        )

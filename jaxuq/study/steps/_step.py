@@ -1,0 +1,50 @@
+"""A table of a study file that runs before the analyses, and changes what they are given."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+from ...inputs import Inputs
+from ...models import Model
+from ...report import Section
+from .._job import Job, TableResult
+from ..schema._tables import Table
+
+
+class Outcome(NamedTuple):
+    """A step's result, and the model and the inputs for all that follows it."""
+
+    result: TableResult | set[str] | None
+    """A dry run has no real result. It gives None, or names that a later step checks against."""
+    model: Model
+    inputs: Inputs
+
+
+class Step(abc.ABC):
+    """One table of a study file. The caller puts the table's name in front of its errors."""
+
+    name: ClassVar[str]
+    table: ClassVar[type[Table]]
+    stands_alone: ClassVar[bool] = False
+    """Whether it is an answer in itself, so that a study with it needs no analysis."""
+
+    def supplies(self, table: Any) -> tuple[str, ...]:
+        """Names that the step computes without the study's model, which may take them.
+
+        If there are any, the study needs no model, and `job.model` may be None for this step.
+        """
+        return ()
+
+    @abc.abstractmethod
+    def dry_run(self, table: Any, job: Job) -> Outcome:
+        """Raise for any mistake that shows before slow work, and pass on stand-ins."""
+
+    @abc.abstractmethod
+    def run(self, table: Any, job: Job) -> Outcome: ...
+
+    @abc.abstractmethod
+    def sentences(self, table: Any, result: Any, output: str) -> Iterator[str]:
+        """The result in words, without full stops. `output` names an output that has no name."""
+
+    @abc.abstractmethod
+    def sections(self, table: Any, result: Any, output: str) -> Iterator[Section]: ...

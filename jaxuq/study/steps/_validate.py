@@ -1,0 +1,118 @@
+"""The [validate] table, which tests the model on data that it was not calibrated on."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from ... import report
+from ...calibration import Noise, low_end
+from ...credibility import Validation, needs_role, validate
+from ...errors import suggest, warn
+from ...report import Section
+from .._job import Job
+from ..files._test_data import TestsTable
+from ..inputs._builder import CONSTRUCTOR_KEYS, InputBuilder
+from ..inputs._error_models import read_error_model
+from ..schema._tables import Count, StudyError, Texts
+from ._experiments import read_model_tests
+from ._step import Outcome, Step
+
+_ROLES = ("shared", "per_specimen", "per_test")
+_OPTIONS = ("tolerance", "hypothesis", "prior_confidence", "num_samples", "num_nodes")
+_STEPS_THAT_KEEP_INPUTS = {"verify", "surrogate", "calibrate", "errors"}
+_Tolerance = float | list[float] | list[list[float]]
+
+
+class ValidateTable(TestsTable):
+    alternative: dict[str, Any] | None = None
+    tolerance: _Tolerance | dict[str, _Tolerance] | None = None
+    shared: Texts = []
+    per_specimen: Texts = []
+    per_test: Texts = []
+    state: Texts = []
+    hypothesis: Literal["equality", "interval"] = "equality"
+    prior_confidence: float = 0.5
+    num_samples: Count | None = None
+    num_nodes: Count | None = None
+    intervals: Literal["uniform"] | None = None
+    on_failure: Literal["raise", "miss"] = "raise"
+
+
+def read_alternative(key: str, entry: dict[str, Any] | None, builder: InputBuilder) -> Any:
+    """The truth if the model is wrong. It is written like an input, or as a table by output."""
+    if entry is None:
+        return None
+    is_by_output = entry.keys().isdisjoint(CONSTRUCTOR_KEYS) and all(
+        isinstance(inner, dict) for inner in entry.values()
+    )
+    if not is_by_output:
+        return builder.quantity(key, entry)
+    return {output: builder.quantity(f"{key}.{output}", inner) for output, inner in entry.items()}
+
+
+def _arguments(table: ValidateTable, job: Job) -> dict[str, Any]:
+    if misplaced := table.model_fields_set & {"times", "discrepancy"}:
+        raise StudyError(
+            f"validate.{min(misplaced)}: this belongs in [calibrate], whose model is validated."
+        )
+    if table.noise is None:
+        raise StudyError("validate.noise: this is missing. Give the sd of a measurement, or 0.")
+    builder, tests = InputBuilder.for_job(job), read_model_tests("validate", table, job)
+    return {
+        **tests._asdict(),
+        **table.arguments_among(*_ROLES, *_OPTIONS, "state", "intervals", "on_failure"),
+        "noise": read_error_model("validate.noise", table.noise, Noise, builder, tests.outputs),
+        "alternative": read_alternative("validate.alternative", table.alternative, builder),
+    }
+
+
+def _warn_of_reuse(validation: Validation, job: Job) -> None:
+    """Warn for each output whose observations were all used in the calibration."""
+    if "calibrate" not in job.earlier:
+        return
+    experiments = job.earlier["calibrate"].posterior._tests
+    calibrated_on = [low_end(y) for experiment in experiments for y in experiment.y.values()]
+    lows = validation.observed[0]
+    for observed in lows.values() if isinstance(lows, dict) else [lows]:
+        values = np.unique(observed[np.isfinite(observed)])
+        if len(values) > 1 and any(np.isin(values, y).all() for y in calibrated_on):
+            warn(
+                "validate: these are observations that the model was calibrated on, so they "
+                "flatter it. Hold some tests back for the validation."
+            )
+
+
+class ValidateStep(Step):
+    name, table = "validate", ValidateTable
+
+    def dry_run(self, table: ValidateTable, job: Job) -> Outcome:
+        columns = _arguments(table, job)["x"] or {}
+        known = [*job.inputs, *job.model.own_inputs]
+        for key in (*_ROLES, "state"):
+            for name in getattr(table, key):
+                if name not in known:
+                    raise StudyError(
+                        f"validate.{key}: {name!r} is no input. {suggest(name, known)}"
+                    )
+        # An aleatory input needs a column or a role, unless the calibration will infer it.
+        # The dry run of [calibrate] gives the names of those.
+        covered = {*columns, *(name for role in _ROLES for name in getattr(table, role))}
+        covered |= job.earlier.get("calibrate") or set()
+        if job.earlier.keys() <= _STEPS_THAT_KEEP_INPUTS:
+            for part in job.inputs.parts:
+                varies = any((b.kind, b.source) == ("aleatory", "variability") for b in part.blocks)
+                if varies and covered.isdisjoint(part.names):
+                    raise needs_role(part.names[0])
+        return Outcome(None, job.model, job.inputs)
+
+    def run(self, table: ValidateTable, job: Job) -> Outcome:
+        validation = job.call(validate, **_arguments(table, job))
+        _warn_of_reuse(validation, job)
+        return Outcome(validation, job.model, job.inputs)
+
+    def sentences(self, table: ValidateTable, result: Validation, output: str) -> Iterator[str]:
+        return report.validation_sentences(result)
+
+    def sections(self, table: ValidateTable, result: Validation, output: str) -> Iterator[Section]:
+        return report.validation_sections(result, output, has_state=bool(table.state))
