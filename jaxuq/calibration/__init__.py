@@ -8,7 +8,12 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
-    from .bayesian._calibrate import calibrate, calibrate_multifidelity, log_posterior, run
+    from .bayesian._calibrate import (
+        calibrate,
+        calibrate_multifidelity,
+        log_posterior,
+        run_calibration,
+    )
     from .bayesian._compare import DiscrepancyComparison, compare_discrepancies
     from .bayesian._sampling import Method, SamplerSettings
     from .likelihood._experiment_layout import (
@@ -84,6 +89,6 @@ __all__ = [
     "read_observed",
     "read_specimens",
     "read_x",
-    "run",
+    "run_calibration",
     "shared",
 ]

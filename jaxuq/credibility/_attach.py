@@ -13,7 +13,7 @@ from ..errors import ModelError, UQError, check_choice, suggest
 from ..models import Arguments, Model, as_model, taken_by
 from ..numerics import as_float
 from ..runtime import is_concrete
-from ._shared import Correcting, Labelled, as_uncertain, pick_output
+from ._wrappers import Correcting, Labelled, as_uncertain, pick_output
 
 ERROR_SOURCES = ("input_error", "discretization", "numerical", "surrogate", "model_form")
 Source = Literal["input_error", "discretization", "numerical", "surrogate", "model_form"]
@@ -33,36 +33,36 @@ class WithError(Correcting):
         return not isinstance(self.error, Uncertain)
 
     @property
-    def _brings(self) -> Uncertain | None:
+    def _added_input(self) -> Uncertain | None:
         return None if self._corrects else self.error
 
     @property
     def arguments(self) -> Arguments:
         required, optional, takes_any = self.model.arguments
-        functions = (own for own in (self.error, self.scale) if isinstance(own, Model))
-        more = [name for own in functions for name in own.arguments.required]
+        functions = (term for term in (self.error, self.scale) if isinstance(term, Model))
+        more = [name for function in functions for name in function.arguments.required]
         required = tuple(dict.fromkeys([*required, *more, *filter(None, [self.input])]))
         return Arguments(required, tuple(n for n in optional if n not in required), takes_any)
 
     def _added_to(self, value: Any, values: Mapping[str, Array], needed: Array) -> Array:
         given = {name: x for name, x in values.items() if name not in self.own_inputs}
 
-        def read(own: Any) -> Array:
-            is_model = isinstance(own, Model)
-            return as_float(own.evaluate(taken_by(own, given), needed) if is_model else own)
+        def read(term: Any) -> Array:
+            is_model = isinstance(term, Model)
+            return as_float(term.evaluate(taken_by(term, given), needed) if is_model else term)
 
         error = self._weight * read(self.error) if self._corrects else values[self.name]
         value, scale = as_float(value), read(self.scale)
-        for own in (error, scale):
-            if jnp.shape(own) not in ((), value.shape):
+        for term in (error, scale):
+            if jnp.shape(term) not in ((), value.shape):
                 raise ModelError(
-                    f"The error {self.name!r} has shape {jnp.shape(own)}, but is added to a value "
+                    f"The error {self.name!r} has shape {jnp.shape(term)}, but is added to a value "
                     f"of shape {value.shape}. Give it that shape, or make it one number."
                 )
         return value + error * scale * (value if self.is_relative else 1)
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        given = self._passed(values)
+        given = self._inner_arguments(values)
         if self.input is not None:
             given[self.input] = self._added_to(given[self.input], values, needed)
             return self.model.evaluate(given, needed)
@@ -72,7 +72,7 @@ class WithError(Correcting):
         return changed if self.output is None else {**output, self.output: changed}
 
 
-def _known(given: Any, what: str) -> Any:
+def _number_or_model(given: Any, what: str) -> Any:
     """A number, or a function of the inputs."""
     if isinstance(given, Model) or callable(given):
         if (function := as_model(given)).own_inputs:
@@ -110,6 +110,9 @@ def with_error(
         relative: the error is a share of the value that it is added to.
         source: its label; "input_error" for an input, and "model_form" for an output.
         name: of the error; by default "<input>_error", "<output>_error" or "model_error".
+
+    Returns:
+        A model that any analysis accepts, and that brings the error as an input of its own.
     """
     model = as_model(model)
     required, optional, takes_any = model.arguments
@@ -127,8 +130,8 @@ def with_error(
         name=f"{input or output or 'model'}_error" if name is None else name,
         source=label,
         _weight=np.ones(()),
-        error=_known(error, "error") if uncertain is None else Labelled(uncertain, label),
-        scale=_known(scale, "scale"),
+        error=_number_or_model(error, "error") if uncertain is None else Labelled(uncertain, label),
+        scale=_number_or_model(scale, "scale"),
         input=input,
         output=output,
         is_relative=bool(relative),

@@ -29,8 +29,8 @@ from ..runtime import host_or_traced
 from ..sensitivity import Measures, measure, rounded_share, sobol, switch_off
 from ..surrogates import Composed
 from ._attach import ERROR_SOURCES
-from ._shared import Correcting, Labelled, Wrapper
 from ._validity import Validity
+from ._wrappers import Correcting, Labelled, Wrapper
 
 _ERRORS = (*ERROR_SOURCES, "validity")
 _CATEGORIES = {"variability": "variability", "value": "unknown value"} | {
@@ -83,18 +83,20 @@ class ErrorBudget(Measures):
     @property
     def errors(self) -> tuple[str, ...]:
         """The sources that are errors of the model, and not uncertainty of its inputs."""
-        return tuple(n for n, own in self.categories.items() if own.replace(" ", "_") in _ERRORS)
+        return tuple(
+            n for n, category in self.categories.items() if category.replace(" ", "_") in _ERRORS
+        )
 
     @property
     def among_errors(self) -> dict[str, Any]:
         """The total index of each error as a share of their sum, without the inputs' variance."""
-        whole = sum(self.total[name] for name in self.errors)
+        total = sum(self.total[name] for name in self.errors)
         with np.errstate(invalid="ignore"):
-            return {name: self.total[name] / whole for name in self.errors}
+            return {name: self.total[name] / total for name in self.errors}
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
-        widest = np.fmax.reduce([np.max(self._reaches()[name]) for name in self._shares])
+        widest = np.fmax.reduce([np.max(self._half_widths()[name]) for name in self._shares])
         if widest > 0.05:
             yield f"The Sobol indices are known only to +/-{widest:.2g}. Raise num_samples."
 
@@ -113,17 +115,22 @@ class ErrorBudget(Measures):
         """The ranked rows of one element of the output, under `_HEADER`."""
 
         def row(name: str) -> Iterator[str]:
-            own = {word: getattr(self, word)[name][index] for word in self._titles}
-            yield from (name, self.categories[name], format_number(own["effect"], 3))
-            yield format_number(self.effect_interval[name][1][index] - own["effect"], 1)
+            measures = {
+                measure_name: getattr(self, measure_name)[name][index]
+                for measure_name in self._titles
+            }
+            yield from (name, self.categories[name], format_number(measures["effect"], 3))
+            yield format_number(self.effect_interval[name][1][index] - measures["effect"], 1)
             # A shift that is only the noise of the samples, or of rounding, would mislead.
-            reach = self.shift_interval[name][1][index] - own["shift"]
-            is_real = abs(own["shift"]) > max(reach, 1e-3 * own["effect"])
-            yield format_number(own["shift"] if is_real else 0, 3)
-            yield from (format_number(rounded_share(own[word]), 4) for word in self._shares)
+            half_width = self.shift_interval[name][1][index] - measures["shift"]
+            is_real = abs(measures["shift"]) > max(half_width, 1e-3 * measures["effect"])
+            yield format_number(measures["shift"] if is_real else 0, 3)
             yield from (
-                format_number(own["variance_change"], 3),
-                format_number(rounded_share(own["kl"]), 2),
+                format_number(rounded_share(measures[measure_name]), 4) for measure_name in self._shares
+            )
+            yield from (
+                format_number(measures["variance_change"], 3),
+                format_number(rounded_share(measures["kl"]), 2),
             )
 
         return [tuple(row(name)) for name in self.ranking(index=index)]
@@ -131,28 +138,32 @@ class ErrorBudget(Measures):
     def _tables(self) -> Iterator[SummaryPart]:
         indices = list(np.ndindex(np.shape(self.mean)))
         for index in indices if len(indices) <= 4 else (indices[0], indices[-1]):
-            yield from [
-                Table((str(list(index)) if index else "", *self._HEADER), self._ranked_rows(index))
-            ]
+            label = str(list(index)) if index else ""
+            yield Table((label, *self._HEADER), self._ranked_rows(index))
             mean, sd = format_number(self.mean[index], 6), format_number(self.sd[index], 4)
             yield f"mean {mean}, sd {sd}"
 
     def to_dict(self) -> dict[str, Any]:
-        own = {"categories": self.categories, "among_errors": self.among_errors}
-        return jsonable(own) | super().to_dict()
+        fields = {"categories": self.categories, "among_errors": self.among_errors}
+        return jsonable(fields) | super().to_dict()
 
 
-def _rewire(tree: Any, visit: Callable[[str, Correcting], Any], stage: str = "") -> Any:
+def _with_correction_weights(
+    tree: Any, visit: Callable[[str, Correcting], Any], stage: str = ""
+) -> Any:
     """`tree`, with `visit(label, node)` as the weight of each correction in it."""
 
     def changed(node: Any) -> Any:
         if isinstance(node, Composed):
             stages = [f"{stage}{name}." for name in node.names] + [stage]
             pairs = zip(node.models, stages, strict=True)
-            return Composed(node.names, tuple(_rewire(own, visit, name) for own, name in pairs))
+            return Composed(
+                node.names,
+                tuple(_with_correction_weights(model, visit, name) for model, name in pairs),
+            )
         if not isinstance(node, Correcting):
             return node
-        inner = _rewire(node.model, visit, stage)
+        inner = _with_correction_weights(node.model, visit, stage)
         weight = visit(stage + node.name + CORRECTION, node) if node._corrects else node._weight
         return dataclasses.replace(node, model=inner, _weight=weight)
 
@@ -170,21 +181,25 @@ class _Switchable(Wrapper):
         required, optional, takes_any = self.model.arguments
         return Arguments((*required, *self.switches), optional, takes_any)
 
-    def _passed(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        return super()._passed({n: x for n, x in values.items() if n not in self.switches})
+    def _inner_arguments(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return super()._inner_arguments({n: x for n, x in values.items() if n not in self.switches})
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        given = self._passed(values)
-        output = _rewire(self.model, lambda label, _: values[label]).evaluate(given, needed)
+        given = self._inner_arguments(values)
+        output = _with_correction_weights(self.model, lambda label, _: values[label]).evaluate(
+            given, needed
+        )
         for label, other in self.uncorrected.items():
-            own = taken_by(other, {n: x for n, x in given.items() if n not in self.own_inputs})
+            arguments = taken_by(
+                other, {n: x for n, x in given.items() if n not in self.own_inputs}
+            )
             for name, error in other.own_inputs.items():
-                # Its own errors share the model's draws where they can, and else are held.
+                # Its measures errors share the model's draws where they can, and else are held.
                 is_twin = name in self.own_inputs and jnp.shape(given[name]) == error.value_shape
                 centre = [Tails.below(as_float(np.full(b.shape, 0.5))) for b in error.blocks]
-                own[name] = given[name] if is_twin else error.realize(centre)
+                arguments[name] = given[name] if is_twin else error.realize(centre)
             is_on = values[label] > 0.5
-            raw = other.evaluate(own, needed & ~is_on)
+            raw = other.evaluate(arguments, needed & ~is_on)
             if jax.tree.map(jnp.shape, raw) != jax.tree.map(jnp.shape, output):
                 raise ModelError("An uncorrected model must return what the model itself does.")
             if isinstance(output, Mapping):
@@ -194,21 +209,29 @@ class _Switchable(Wrapper):
         return output
 
 
-def _joined(shares: Any, changes: Any, categories: Mapping[str, str], cost: Cost) -> ErrorBudget:
+def _budget_of_output(
+    shares: Any, changes: Any, categories: Mapping[str, str], cost: Cost
+) -> ErrorBudget:
     """From the Sobol indices and the effects of switching off, for one output."""
-    count, found = len(shares.names), []
+    count, tables = len(shares.names), []
     for arrays in ((shares._values, changes._values), (shares._errors, changes._errors)):
-        xp, (indices, own) = host_or_traced(arrays)
-        pooled = own["effect_share"][..., count:]
-        found.append(
-            {word: xp.concatenate([indices[word], pooled], -1) for word in ErrorBudget._shares}
-            | {word: own[word] for word in ("effect", "shift", "variance_change", "kl")}
+        xp, (indices, effects) = host_or_traced(arrays)
+        pooled = effects["effect_share"][..., count:]
+        tables.append(
+            {
+                measure_name: xp.concatenate([indices[measure_name], pooled], -1)
+                for measure_name in ErrorBudget._shares
+            }
+            | {
+                measure_name: effects[measure_name]
+                for measure_name in ("effect", "shift", "variance_change", "kl")
+            }
         )
     return ErrorBudget(
         shares.status | changes.status,
         cost,
-        tuple((word, changes.names) for word in ErrorBudget._titles),
-        *found,
+        tuple((measure_name, changes.names) for measure_name in ErrorBudget._titles),
+        *tables,
         mean=shares.mean,
         sd=shares.sd,
         is_constant=shares.is_constant,
@@ -246,25 +269,41 @@ def error_budget(
 
     Returns:
         An `ErrorBudget`; for a model that returns a dict, one per output.
+
+    References:
+        Liang and Mahadevan (2011), Error and uncertainty quantification and sensitivity analysis in
+        mechanics computational models.
+
+    Examples:
+        The load has an sd of 3, and the model an unknown error with an sd of 4.
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> model = uq.with_error(lambda load: load, uq.epistemic(uq.Normal(0.0, 4.0)))
+        >>> budget = uq.error_budget(model, {"load": uq.Normal(10.0, 3.0)}, key=jax.random.key(0))
+        >>> for source in budget.ranking():
+        ...     print(f"{source} {budget.effect[source]:.1f}")
+        model_error.model_form 4.0
+        load.variability 3.0
     """
     problem = make_problem(model, inputs, intervals=check_intervals(intervals))
     count = default_count(problem, "num_samples", num_samples, 2**14)
     count, model = check_count("num_samples", count, MAX_SAMPLES, least=64), problem.model
     if not isinstance(uncorrected or {}, Mapping):
         raise UQError('uncorrected must map names to models, as in {"mesh": raw_model}.')
-    others = {f"{name}{CORRECTION}": as_model(own) for name, own in (uncorrected or {}).items()}
+    others = {f"{name}{CORRECTION}": as_model(other) for name, other in (uncorrected or {}).items()}
     switches: list[tuple[str, str]] = []
-    _rewire(model, lambda label, node: switches.append((label, node.source)))
+    _with_correction_weights(model, lambda label, node: switches.append((label, node.source)))
     switches += [(label, "discretization") for label in others]
     if len(sources := dict(switches)) < len(switches):
-        raise UQError("Two corrections have one name. Give each its own.")
+        raise UQError("Two corrections have one name. Give each its measures.")
     off: dict[str, Any] = dict.fromkeys(sources, 0.0)
     groups = {block.label: [block.label] for block in problem.inputs.blocks}
-    for name, own in model.own_inputs.items():
-        if isinstance(own, Labelled | Validity):
+    for name, error in model.own_inputs.items():
+        if isinstance(error, Labelled | Validity):
             # An error goes to zero as a whole, or its bias would not show.
-            off[name] = float(isinstance(own, Validity))
-            groups[f"{name}.{own.blocks[0].source}"] = [name]
+            off[name] = float(isinstance(error, Validity))
+            groups[f"{name}.{error.blocks[0].source}"] = [name]
     switchable = _Switchable(model, "error budget", tuple(sources), others)
     switched = with_draws_matched(Inputs(inputs, **dict.fromkeys(sources, 1.0)))
     options: Any = {
@@ -284,8 +323,11 @@ def error_budget(
     xp, failures = host_or_traced([shares.cost.failures, changes.cost.failures])
     cost = Cost(shares.cost.points, xp.concatenate(failures, -1), runs)
     if isinstance(shares, Outputs):
-        each = tuple(_joined(own, changes[name], categories, cost) for name, own in shares.items())
+        each = tuple(
+            _budget_of_output(indices, changes[name], categories, cost)
+            for name, indices in shares.items()
+        )
         result = Outputs(shares.status | changes.status, cost, shares.names, each)
     else:
-        result = _joined(shares, changes, categories, cost)
+        result = _budget_of_output(shares, changes, categories, cost)
     return announced(result)

@@ -22,7 +22,14 @@ from ..results import (
     warning_lines,
 )
 from ..runtime import host_or_traced, is_concrete
-from ._extrapolate import PLAUSIBLE_ORDERS, Verdict, by_gp, by_richardson, is_among, observe
+from ._extrapolate import (
+    PLAUSIBLE_ORDERS,
+    Verdict,
+    by_gp,
+    by_richardson,
+    is_among,
+    observed_convergence,
+)
 
 _MAX_MESHES = 32
 _NAMES = np.array([verdict.name.lower() for verdict in Verdict])
@@ -144,15 +151,15 @@ class MeshConvergence(Result):
 
     def to_dict(self) -> dict[str, Any]:
         names = "method verdict order observed_order orders value sd finest correction uncertainty"
-        own = {name: getattr(self, name) for name in (*names.split(), "gci", "sizes", "values")}
-        return jsonable(own | self._common())
+        fields = {name: getattr(self, name) for name in (*names.split(), "gci", "sizes", "values")}
+        return jsonable(fields | self._common())
 
 
 def read_sizes(sizes: Any, order: Any, method: str) -> Any:
     sizes = as_number(sizes, "sizes")
     least = 2 if order is not None and method == "richardson" else 3
     if sizes.ndim != 1 or not least <= len(sizes) <= _MAX_MESHES:
-        remedy = ", or 2 with the method's order=" * (method == "richardson")
+        remedy = ", or 2 with the method's order=" if method == "richardson" else ""
         raise UQError(f"sizes must list 3 to {_MAX_MESHES} meshes{remedy}, not {describe(sizes)}.")
     if not is_concrete(sizes):
         if method == "gp":
@@ -175,16 +182,16 @@ def read_option(name: str, value: Any, least: float) -> float | None:
 
 
 def _epsilon(values: Any) -> float:
-    """Of the floats that the values came in."""
-    kinds: Any = (getattr(x, "dtype", np.dtype(float)) for x in jax.tree.leaves(values))
+    """The machine epsilon of the float type that the values came in."""
+    dtypes: Any = (getattr(x, "dtype", np.dtype(float)) for x in jax.tree.leaves(values))
     usual = float(np.finfo(float).eps)
-    return max([usual, *(float(np.finfo(own).eps) for own in kinds if own.kind == "f")])
+    return max([usual, *(float(np.finfo(dtype).eps) for dtype in dtypes if dtype.kind == "f")])
 
 
 def extrapolate(
     sizes: Any, values: Any, method: str, order: Any, safety: Any, runs: int = 0
 ) -> MeshConvergence:
-    """Without warnings. `runs` of a model are behind the values, and then some may have failed."""
+    """It issues no warning. If `runs` of a model gave the values, some may be NaN."""
     order, safety = read_option("order", order, 0), read_option("safety", safety, 1)
     sizes, given = read_sizes(sizes, order, method), as_number(values, "values")
     if given.shape[:1] != sizes.shape:
@@ -200,18 +207,22 @@ def extrapolate(
     sizes, values = sizes[rising], values[rising]
     with np.errstate(invalid="ignore", over="ignore"):
         if method == "gp":
-            found = by_gp(xp, sizes, values, epsilon, order)
+            extrapolated = by_gp(xp, sizes, values, epsilon, order)
         else:
-            found = by_richardson(xp, sizes, values, epsilon, order, safety)
-        triples = (observe(xp, sizes[k:], values[k:], epsilon) for k in range(len(sizes) - 2))
-        orders = [xp.where(is_among(own, Verdict.MONOTONE), p, np.nan) for own, p in triples]
-    is_wild = is_among(found.verdict, Verdict.OSCILLATING, Verdict.DIVERGING)
-    failures = is_among(found.verdict, Verdict.FAILED).sum()
-    status = is_wild.any() * int(Status.NOT_CONVERGED) + (failures > 0) * int(
+            extrapolated = by_richardson(xp, sizes, values, epsilon, order, safety)
+        triples = (
+            observed_convergence(xp, sizes[k:], values[k:], epsilon) for k in range(len(sizes) - 2)
+        )
+        orders = [
+            xp.where(is_among(verdict, Verdict.MONOTONE), p, np.nan) for verdict, p in triples
+        ]
+    is_irregular = is_among(extrapolated.verdict, Verdict.OSCILLATING, Verdict.DIVERGING)
+    failures = is_among(extrapolated.verdict, Verdict.FAILED).sum()
+    status = is_irregular.any() * int(Status.NOT_CONVERGED) + (failures > 0) * int(
         Status.FAILED_EVALUATIONS
     )
-    is_odd = (found.observed_order < PLAUSIBLE_ORDERS[0]) | (
-        found.observed_order > PLAUSIBLE_ORDERS[1]
+    is_odd = (extrapolated.observed_order < PLAUSIBLE_ORDERS[0]) | (
+        extrapolated.observed_order > PLAUSIBLE_ORDERS[1]
     )
     status, cost = without_runs(status + is_odd.any() * int(Status.POOR_APPROXIMATION))
     if runs:
@@ -219,7 +230,7 @@ def extrapolate(
     return MeshConvergence(
         status,
         cost,
-        *(xp.asarray(own)[()] for own in found),
+        *(xp.asarray(field)[()] for field in extrapolated),
         orders=xp.asarray(orders),
         sizes=sizes,
         values=values,
@@ -242,9 +253,24 @@ def richardson(
         order: the method's formal order, to use in place of the observed one. Two meshes then do.
         safety: the index's factor. By default 1.25 where the observed order is plausible, or
             within a tenth of the stated one, and 3 elsewhere (Roache 1998).
+
+    Returns:
+        A `MeshConvergence`.
+
+    References:
+        Richardson (1911); Roache (1998), Verification and Validation in Computational Science and
+        Engineering; Celik and others (2008).
+
+    Examples:
+        The results follow 1 + h^2.
+
+        >>> import jaxuq as uq
+        >>> result = uq.richardson([0.4, 0.2, 0.1], [1.16, 1.04, 1.01])
+        >>> print(f"{result.order:.2f} {result.value:.3f} {result.verdict}")
+        2.00 1.000 monotone
     """
-    found = extrapolate(sizes, values, "richardson", order, safety)
-    return announced(found)
+    result = extrapolate(sizes, values, "richardson", order, safety)
+    return announced(result)
 
 
 def gp_extrapolation(sizes: Any, values: Any, *, order: float | None = None) -> MeshConvergence:
@@ -252,6 +278,12 @@ def gp_extrapolation(sizes: Any, values: Any, *, order: float | None = None) -> 
 
     The error is size ** order times a smooth unknown function, so one power need not describe it.
     Without `order`, those from 0.5 to 6 are weighed by how well they explain the values.
+
+    Returns:
+        A `MeshConvergence`.
+
+    References:
+        Tuo, Wu and Yu (2014); Rangavajhala, Sura, Hombal and Mahadevan (2011).
     """
-    found = extrapolate(sizes, values, "gp", order, None)
-    return announced(found)
+    result = extrapolate(sizes, values, "gp", order, None)
+    return announced(result)

@@ -21,7 +21,7 @@ from ..results import Outputs
 from ..runtime import is_concrete, is_eager
 from ._convergence import extrapolate, read_option, read_sizes
 from ._extrapolate import Verdict, by_gp, by_richardson, is_among
-from ._shared import Correcting
+from ._wrappers import Correcting
 
 _LEAST_ORDER = 0.25
 """Towards an order of 0 the correction grows without bound."""
@@ -47,11 +47,11 @@ class MeshCorrected(Correcting):
     @property
     def arguments(self) -> Arguments:
         required, optional, takes_any = self.model.arguments
-        left = [tuple(n for n in own if n != self.argument) for own in (required, optional)]
+        left = [tuple(n for n in names if n != self.argument) for names in (required, optional)]
         return Arguments(left[0], left[1], takes_any)
 
     @property
-    def _brings(self) -> Uncertain | None:
+    def _added_input(self) -> Uncertain | None:
         is_exact = self.safety == 1 or self._gives_each
         return None if is_exact else Scores(Block(self.source, "epistemic", wants_score=True))
 
@@ -60,36 +60,37 @@ class MeshCorrected(Correcting):
         return super().prepare({**sample, self.argument: np.resize(self.meshes, count)})
 
     def explain_failure(self) -> str:
-        own = (
+        explanation = (
             " A point also fails where its results oscillate or diverge as the mesh is refined: "
             '.verify(x) names the verdict. Use finer meshes, or pass order= or method="gp".'
         )
-        return super().explain_failure() + own * (self.order is None and self.method != "gp")
+        uses_observed_order = self.order is None and self.method != "gp"
+        return super().explain_failure() + (explanation if uses_observed_order else "")
 
     def _corrected(self, each: Array, score: Any) -> Array:
         sizes = np.array(self.sizes)
         if self.method == "gp":
-            found = by_gp(jnp, sizes, each, epsilon(), self.order)
+            extrapolated = by_gp(jnp, sizes, each, epsilon(), self.order)
         else:
-            found = by_richardson(jnp, sizes, each, epsilon(), self.order, self.safety)
-        value = each[0] + self._weight * found.correction + score * found.sd
-        fails = is_among(found.verdict, Verdict.FAILED)
+            extrapolated = by_richardson(jnp, sizes, each, epsilon(), self.order, self.safety)
+        value = each[0] + self._weight * extrapolated.correction + score * extrapolated.sd
+        fails = is_among(extrapolated.verdict, Verdict.FAILED)
         if self.method != "gp" and self.order is None:
-            fails |= is_among(found.verdict, Verdict.OSCILLATING, Verdict.DIVERGING)
-            fails |= found.order < _LEAST_ORDER
+            fails |= is_among(extrapolated.verdict, Verdict.OSCILLATING, Verdict.DIVERGING)
+            fails |= extrapolated.order < _LEAST_ORDER
         return jnp.where(fails, jnp.nan, value)
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        given = self._passed(values)
-        is_whole = self._gives_each or self.method == "gp"
+        given = self._inner_arguments(values)
+        uses_all_meshes = self._gives_each or self.method == "gp"
         outputs = [
             self.model.evaluate(given | {self.argument: mesh}, needed)
-            for mesh in (self.meshes if is_whole else self.meshes[:3])
+            for mesh in (self.meshes if uses_all_meshes else self.meshes[:3])
         ]
 
         def combined(each: list[Any]) -> Array:
-            arrays = [as_float(own) for own in each]
-            if len({own.shape for own in arrays}) > 1:
+            arrays = [as_float(output) for output in each]
+            if len({array.shape for array in arrays}) > 1:
                 raise ModelError(
                     "The model's output has another shape on each mesh. Return it at fixed places."
                 )
@@ -99,7 +100,7 @@ class MeshCorrected(Correcting):
             )
 
         if isinstance(outputs[0], Mapping):
-            return {name: combined([own[name] for own in outputs]) for name in outputs[0]}
+            return {name: combined([output[name] for output in outputs]) for name in outputs[0]}
         return combined(outputs)
 
     def verify(self, x: Any) -> Any:
@@ -107,8 +108,8 @@ class MeshCorrected(Correcting):
 
         Its `.value` and `.sd` are what a surrogate is trained on: `fit_gp(x, value, noise=sd)`.
         """
-        found = self._convergence_at(x)
-        return announced(found)
+        convergence = self._convergence_at(x)
+        return announced(convergence)
 
     def _convergence_at(self, x: Any) -> Any:
         """`verify`, without issuing the warnings."""
@@ -125,8 +126,8 @@ class MeshCorrected(Correcting):
         if not isinstance(each, dict):
             return judged(each)
         results = tuple(map(judged, each.values()))
-        status = np.bitwise_or.reduce([own.status for own in results])
-        cost = max((own.cost for own in results), key=lambda own: own.failures.sum())
+        status = np.bitwise_or.reduce([result.status for result in results])
+        cost = max((result.cost for result in results), key=lambda cost: cost.failures.sum())
         return Outputs(np.asarray(status), cost, tuple(each), results)  # pyright: ignore
 
 
@@ -154,6 +155,9 @@ def mesh_corrected(
         meshes: what that argument is for each size, such as a count of cells; by default the size.
         method: `richardson` on the three finest meshes, or `gp_extrapolation` on all.
         order, safety: as in those. With `safety=1` the correction counts as exact.
+
+    Returns:
+        A `MeshCorrected`, which is a model without the mesh argument.
     """
     check_choice("method", method, ("richardson", "gp"))
     model, order = as_model(model), read_option("order", order, 0)

@@ -12,7 +12,7 @@ from ..inference import generator_of, without_runs
 from ..numerics import wilson
 from ..results import Result, Summary, Table, format_number, jsonable
 from ..runtime import check_key
-from ._shared import read_sample
+from ._wrappers import read_sample
 
 _BATCH = 2**21
 _MAX_WORK = 2**33
@@ -44,14 +44,14 @@ class CdfBand(Result):
         share, count, score = self.cdf(value), len(self.values), ndtri((1 + self.level) / 2)
         if self.method == "wilson":
             return wilson(np, share, count, -score), wilson(np, share, count, score)
-        reach = score * self.cdf_error(value)
+        half_width = score * self.cdf_error(value)
         if self.method == "dkw":
-            reach = np.sqrt(np.log(2 / (1 - self.level)) / (2 * count))
-        return np.clip(share - reach, 0, 1), np.clip(share + reach, 0, 1)
+            half_width = np.sqrt(np.log(2 / (1 - self.level)) / (2 * count))
+        return np.clip(share - half_width, 0, 1), np.clip(share + half_width, 0, 1)
 
     def _summary(self) -> Summary:
-        places = np.unique(np.quantile(self.values, [0, 0.25, 0.5, 0.75, 1], method="lower"))
-        columns = places, self.cdf(places), *self.cdf_interval(places)
+        quartiles = np.unique(np.quantile(self.values, [0, 0.25, 0.5, 0.75, 1], method="lower"))
+        columns = quartiles, self.cdf(quartiles), *self.cdf_interval(quartiles)
         rows = [
             (format_number(x), *(format_number(p, 3) for p in rest))
             for x, *rest in zip(*columns, strict=True)
@@ -66,8 +66,8 @@ class CdfBand(Result):
 
     def to_dict(self) -> dict[str, Any]:
         low, high = self.cdf_interval(self.values)
-        own = {"values": self.values, "cdf": self.cdf(self.values), "low": low, "high": high}
-        return jsonable(own | {"level": self.level, "method": self.method, **self._common()})
+        fields = {"values": self.values, "cdf": self.cdf(self.values), "low": low, "high": high}
+        return jsonable(fields | {"level": self.level, "method": self.method, **self._common()})
 
 
 def cdf_band(
@@ -78,6 +78,12 @@ def cdf_band(
     Args:
         method: "wilson" holds at any one value, and "dkw" at all of them at once. "normal" is
             the usual approximation, which has no width beyond the data and needs over 20 values.
+
+    Returns:
+        A `CdfBand`.
+
+    References:
+        Wilson (1927); Dvoretzky, Kiefer and Wolfowitz (1956); Massart (1990).
     """
     check_level(level)
     check_choice("method", method, ("wilson", "normal", "dkw"))
@@ -144,6 +150,12 @@ def moment_intervals(
             Dirichlet weights. "normal" gives Student's t and chi-squared, for normal data.
             "independent" draws each step of the CDF by itself, as Liang (2010) does. That is far
             too narrow: at 21 values its 90% interval holds the mean half of the time.
+
+    Returns:
+        A `MomentIntervals`.
+
+    References:
+        Rubin (1981) for the Bayesian bootstrap; Liang (2010).
     """
     from scipy import stats
 

@@ -19,14 +19,18 @@ class _Masked(LogPosterior):
     def _assess(self, values: Values) -> Assessment:
         parts = []
         for k, trial in enumerate(self._trials):
-            counts = self.mask[k] > 0
+            is_included = self.mask[k] > 0
             # A level that is left out may give NaN here, which must not reach the gradient.
-            own = {name: jnp.where(counts, x, lax.stop_gradient(x)) for name, x in values.items()}
-            found = LogPosterior(
+            masked_values = {
+                name: jnp.where(is_included, x, lax.stop_gradient(x)) for name, x in values.items()
+            }
+            assessment = LogPosterior(
                 self._parameters, (trial,), self._terms, self._errors, None
-            )._assess(own)
-            parts.append([jnp.where(counts, x, jnp.zeros_like(x)) for x in found[:4]])
-        total, failed, squares, count = (jnp.stack(own).sum() for own in zip(*parts, strict=True))
+            )._assess(masked_values)
+            parts.append([jnp.where(is_included, x, jnp.zeros_like(x)) for x in assessment[:4]])
+        total, failed, squares, count = (
+            jnp.stack(column).sum() for column in zip(*parts, strict=True)
+        )
         return Assessment(total, failed > 0, squares, count, ())
 
 
@@ -41,6 +45,6 @@ class RollUpPlan(CalibrationPlan):
                 "A roll-up cannot take intervals in y beside correlated errors, such as those of a "
                 "surrogate or a discrepancy. Give those tests by their midpoints, with more noise."
             )
-        whole = super().density(parameters, num_nodes, **options)
-        fields = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
+        full = super().density(parameters, num_nodes, **options)
+        fields = {field.name: getattr(full, field.name) for field in dataclasses.fields(full)}
         return _Masked(**fields, mask=np.asarray(self.mask, float))

@@ -12,22 +12,27 @@ from ..inference import without_runs
 from ..propagation import Propagation
 from ..results import Result, Summary, Table, attributes, format_number, jsonable
 from ._resampled import kernel_smoothed
-from ._shared import as_uncertain, read_sample
+from ._wrappers import as_uncertain, read_sample
 
 _NUM_GROUPS = 16
 
 
 def _prediction(given: Any, what: str, least: int) -> Any:
     """One distribution of one number, or a sample."""
-    own = as_uncertain(as_predictive(given))
-    if own is None:
+    distribution = as_uncertain(as_predictive(given))
+    if distribution is None:
         return read_sample(given.samples if isinstance(given, Propagation) else given, what, least)
-    if not isinstance(own, Distribution) or unknowns_in(own) or own.has_atoms or own.value_shape:
+    if (
+        not isinstance(distribution, Distribution)
+        or unknowns_in(distribution)
+        or distribution.has_atoms
+        or distribution.value_shape
+    ):
         raise UQError(
             f"{what} must be samples, or one continuous distribution of one number. Propagate it "
             "with keep_samples=True, or use validate."
         )
-    return own
+    return distribution
 
 
 def _tails(prediction: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,16 +67,24 @@ class KLDivergence(Result):
         return jsonable({"value": self.value, "error": self.error, **self._common()})
 
 
-def _from_spacings(below: np.ndarray, above: np.ndarray, reach: int) -> float:
-    """The divergence of sorted probabilities from the uniform, with no bias if they are uniform."""
+def _from_spacings(below: np.ndarray, above: np.ndarray, window: int) -> float:
+    """The m-spacings estimate of the divergence from the uniform (Vasicek 1976).
+
+    The digamma terms make it unbiased if the sorted probabilities are uniform.
+    """
     from scipy.special import digamma
 
     below, above = np.concatenate([[0], below, [1]]), np.concatenate([[1], above, [0]])
-    places = np.arange(len(below) - 1)
-    starts, stops = np.maximum(places + 1 - reach, 0), np.minimum(places + reach, len(below) - 1)
-    gaps = np.where(below[stops] < 0.5, below[stops] - below[starts], above[starts] - above[stops])
+    indices = np.arange(len(below) - 1)
+    starts, stops = (
+        np.maximum(indices + 1 - window, 0),
+        np.minimum(indices + window, len(below) - 1),
+    )
+    spacings = np.where(
+        below[stops] < 0.5, below[stops] - below[starts], above[starts] - above[stops]
+    )
     with np.errstate(divide="ignore"):
-        logs = np.log(np.maximum(gaps, 0))
+        logs = np.log(np.maximum(spacings, 0))
     return float(np.mean(digamma(stops - starts) - digamma(len(below) - 1) - logs))
 
 
@@ -85,13 +98,15 @@ def divergence_of(below: np.ndarray, above: np.ndarray) -> KLDivergence:
     ties = np.unique(
         (below - above)[inside & (np.minimum(below, above) > 1e-9)], return_counts=True
     )
-    reach = max(round(len(below) ** (1 / 3) / 2), 1, ties[1].max(initial=0) // 2 + 1)
+    window = max(round(len(below) ** (1 / 3) / 2), 1, ties[1].max(initial=0) // 2 + 1)
     if not inside.all():
         return KLDivergence(*without_runs(), np.float64(np.inf), np.float64(0))
     count = min(len(below), _NUM_GROUPS)
     groups = np.random.default_rng(0).permutation(len(below)) % count
-    each = [_from_spacings(below[groups != k], above[groups != k], reach) for k in range(count)]
-    value, error = _from_spacings(below, above, reach), np.std(each) * np.sqrt(count - 1)
+    jackknife = [
+        _from_spacings(below[groups != k], above[groups != k], window) for k in range(count)
+    ]
+    value, error = _from_spacings(below, above, window), np.std(jackknife) * np.sqrt(count - 1)
     return KLDivergence(*without_runs(), np.float64(value), error)
 
 
@@ -101,21 +116,27 @@ def kl_divergence(prediction: Any, observations: Any) -> KLDivergence:
     It is the integral of p log(p / q), with p of the observations and q of the prediction, and is
     infinite if something is observed that the prediction rules out. Each may be a distribution or
     a sample. A sample's estimate comes from spacings, and noise can make it negative.
+
+    Returns:
+        A `KLDivergence`, in nats.
+
+    References:
+        Kullback and Leibler (1951); Vasicek (1976).
     """
-    predicted, seen = (
+    predicted, observed = (
         _prediction(prediction, "prediction", 8),
         _prediction(observations, "observations", 4),
     )
-    if not isinstance(seen, Distribution):
-        return divergence_of(*_tails(predicted, seen))
+    if not isinstance(observed, Distribution):
+        return divergence_of(*_tails(predicted, observed))
     from scipy.special import ndtr
 
     # The divergence of a fine partition, cut at the observed distribution's quantiles.
     tails = ndtr(np.linspace(-5.2, 0, 1025))
-    cuts = np.concatenate([seen.ppf(tails), seen.isf(tails)[-2::-1]]).astype(float)
+    cuts = np.concatenate([observed.ppf(tails), observed.isf(tails)[-2::-1]]).astype(float)
     below, above = _tails(predicted, cuts)
-    own = np.diff(tails, prepend=0)
-    own = np.concatenate([own, own[::-1]])
+    observed_masses = np.diff(tails, prepend=0)
+    observed_masses = np.concatenate([observed_masses, observed_masses[::-1]])
     from_below, from_above = (
         np.diff(below, prepend=0, append=1),
         -np.diff(above, prepend=1, append=0),
@@ -123,10 +144,10 @@ def kl_divergence(prediction: Any, observations: Any) -> KLDivergence:
     masses = np.where(np.append(below, 1) < 0.5, from_below, from_above)
     if isinstance(predicted, Distribution):
         middles = (cuts[1:] + cuts[:-1]) / 2
-        ratios = np.asarray(seen.logpdf(middles), float) - np.asarray(predicted.logpdf(middles))
-        return KLDivergence(*without_runs(), own[1:-1] @ ratios, np.float64(0))
+        ratios = np.asarray(observed.logpdf(middles), float) - np.asarray(predicted.logpdf(middles))
+        return KLDivergence(*without_runs(), observed_masses[1:-1] @ ratios, np.float64(0))
     with np.errstate(divide="ignore"):
-        value = own @ (np.log(own) - np.log(np.maximum(masses, 0)))
+        value = observed_masses @ (np.log(observed_masses) - np.log(np.maximum(masses, 0)))
     return KLDivergence(*without_runs(), value, np.float64(0))
 
 
@@ -180,24 +201,35 @@ def tests_of(scores: np.ndarray, distance: Any) -> ClassicalTests:
     names: list[str] = ["mean", "variance", "distribution"]
     statistics = t, squares, distance.statistic
     p_values = 2 * stats.t.sf(abs(t), count - 1), 2 * tail, distance.pvalue
-    found = (dict(zip(names, map(np.float64, own), strict=True)) for own in (statistics, p_values))
-    return ClassicalTests(*without_runs(), *found, num_observations=count)
+    tables = (
+        dict(zip(names, map(np.float64, numbers), strict=True))
+        for numbers in (statistics, p_values)
+    )
+    return ClassicalTests(*without_runs(), *tables, num_observations=count)
 
 
 def classical_tests(prediction: Any, observations: Any) -> ClassicalTests:
-    """Two-sided tests of independent observations against a distribution, or many samples."""
+    """Two-sided tests of independent observations against a distribution, or many samples.
+
+    Returns:
+        A `ClassicalTests`, with Student's t, the chi-squared and the Kolmogorov-Smirnov test.
+    """
     from scipy import stats
 
     predicted = _prediction(prediction, "prediction", 8)
-    seen = read_sample(observations, "observations", 2)
+    observed = read_sample(observations, "observations", 2)
     if isinstance(predicted, Distribution):
         mean, sd = float(predicted.mean), float(predicted.sd)
-        distance = stats.kstest(_tails(predicted, seen)[0], "uniform")
+        distance = stats.kstest(_tails(predicted, observed)[0], "uniform")
     else:
-        mean, sd, distance = predicted.mean(), predicted.std(ddof=1), stats.kstest(seen, predicted)
+        mean, sd, distance = (
+            predicted.mean(),
+            predicted.std(ddof=1),
+            stats.kstest(observed, predicted),
+        )
     if not 0 < sd < np.inf:
         raise UQError(f"The prediction has an sd of {sd:g}. Add the noise of a measurement to it.")
-    return tests_of((seen - mean) / sd, distance)
+    return tests_of((observed - mean) / sd, distance)
 
 
 class MultivariateReliability(Result):
@@ -235,28 +267,34 @@ def multivariate_reliability(
         prediction: samples shaped (draw, output); or, with `covariance`, a normal one's mean.
         observations: one vector, or a row for each.
         tolerance: a vector on the surface of the ellipsoid.
+
+    Returns:
+        A `MultivariateReliability`.
+
+    References:
+        Rebba and Mahadevan (2008); Li and Mahadevan (2016).
     """
     from scipy import linalg, stats
 
     given = prediction.samples if isinstance(prediction, Propagation) else prediction
-    given, seen = as_number(given, "prediction"), as_number(observations, "observations")
+    given, observed = as_number(given, "prediction"), as_number(observations, "observations")
     if given.ndim != (2 if covariance is None else 1):
         raise UQError("prediction must be samples (draw, output), or a mean with covariance=.")
-    size, reach = given.shape[-1], as_number(tolerance, "tolerance")
+    size, tolerances = given.shape[-1], as_number(tolerance, "tolerance")
     is_normal = covariance is not None
     if not is_normal and len(given) <= size:
         raise UQError(f"{len(given)} samples are too few for {size} outputs. Give more.")
     matrix = as_number(covariance, "covariance") if is_normal else np.atleast_2d(np.cov(given.T))
-    if seen.ndim > 2 or (seen.shape[-1:], reach.shape, matrix.shape) != (
+    if observed.ndim > 2 or (observed.shape[-1:], tolerances.shape, matrix.shape) != (
         (size,),
         (size,),
         (size, size),
     ):
         raise UQError(
             f"The prediction has {size} outputs, so observations, tolerance and covariance must "
-            f"too, but their shapes are {seen.shape}, {reach.shape} and {matrix.shape}."
+            f"too, but their shapes are {observed.shape}, {tolerances.shape} and {matrix.shape}."
         )
-    if not all(np.isfinite(own).all() for own in (given, seen, reach, matrix)):
+    if not all(np.isfinite(array).all() for array in (given, observed, tolerances, matrix)):
         raise UQError("The prediction, the observations and the tolerance must be finite.")
     try:
         factor = np.linalg.cholesky(matrix)
@@ -273,14 +311,16 @@ def multivariate_reliability(
     def white(vectors: Any) -> Any:
         return linalg.solve_triangular(factor, vectors.T, lower=True).T
 
-    mean, threshold = given if is_normal else given.mean(0), (white(reach) ** 2).sum()
-    targets = white(np.atleast_2d(seen) - mean)
+    mean, threshold = given if is_normal else given.mean(0), (white(tolerances) ** 2).sum()
+    targets = white(np.atleast_2d(observed) - mean)
     distance = (targets**2).sum(1)
     if is_normal:
         value, error = stats.ncx2.cdf(threshold, size, distance), 0 * distance
     else:
         draws = white(given - mean)
-        value = np.array([(((draws - own) ** 2).sum(1) < threshold).mean() for own in targets])
+        value = np.array(
+            [(((draws - target) ** 2).sum(1) < threshold).mean() for target in targets]
+        )
         error = np.sqrt(np.maximum(value * (1 - value), 1 / len(draws)) / len(draws))
-    value, error, distance = (x.reshape(seen.shape[:-1])[()] for x in (value, error, distance))
+    value, error, distance = (x.reshape(observed.shape[:-1])[()] for x in (value, error, distance))
     return MultivariateReliability(*without_runs(), value, error, threshold, distance)

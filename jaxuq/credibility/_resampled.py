@@ -1,4 +1,4 @@
-"""A few values as an input that knows how few they are, and the model form error from two sets."""
+"""A sample as an input, with its sampling error; and the model form error from two samples."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -12,7 +12,7 @@ from ..distributions import Block, Uncertain, as_number
 from ..errors import UQError, check_choice
 from ..numerics import Tails, as_float, wilson
 from ..results import Printable, Summary, Table, format_number, jsonable
-from ._shared import read_sample
+from ._wrappers import read_sample
 
 _NUM_KNOTS = 513
 _MAX_KERNELS = 4096
@@ -29,8 +29,10 @@ class Resampled(Uncertain):
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        error = Block("sampling", "epistemic", wants_score=True)
-        return (Block("variability", "aleatory"), *[error] * self._has_error)
+        variability = Block("variability", "aleatory")
+        if not self._has_error:
+            return (variability,)
+        return variability, Block("sampling", "epistemic", wants_score=True)
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -86,6 +88,9 @@ def resampled(
     Args:
         smoothing: "linear" joins the sorted values, so it cannot leave their range and has less
             variance than they do. "kernel" keeps the variance, and reaches a little beyond them.
+
+    Returns:
+        An input, for `Inputs` or `with_error`.
     """
     from scipy.special import ndtr
 
@@ -94,8 +99,8 @@ def resampled(
     count, levels = np.asarray(float(len(values))), np.linspace(0, 1, len(values))
     if smoothing == "kernel":
         centres, width = kernel_smoothed(values)
-        reach = np.linspace(centres[0] - 4 * width, centres[-1] + 4 * width, _NUM_KNOTS)
-        values = np.union1d(reach, np.quantile(centres, np.linspace(0, 1, _NUM_KNOTS)))
+        grid = np.linspace(centres[0] - 4 * width, centres[-1] + 4 * width, _NUM_KNOTS)
+        values = np.union1d(grid, np.quantile(centres, np.linspace(0, 1, _NUM_KNOTS)))
         levels = ndtr((values[:, None] - centres) / width).mean(1)
         levels = (levels - levels[0]) / (levels[-1] - levels[0])
     return Resampled(levels, values, count, bool(sampling_error))
@@ -113,16 +118,16 @@ class ModelFormError(Uncertain, Printable):
 
     @property
     def _sides(self) -> list[Resampled]:
-        return [own for own in (self.observed, self.predicted) if own is not None]
+        return [side for side in (self.observed, self.predicted) if side is not None]
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        own = [
+        blocks = [
             Block("model_form", "epistemic") if block.kind == "aleatory" else block
             for side in self._sides
             for block in side.blocks
         ]
-        return (*own, Block("model_form", "epistemic", wants_score=True))
+        return (*blocks, Block("model_form", "epistemic", wants_score=True))
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -171,6 +176,9 @@ def model_form_error(
             are drawn independently, and even a perfect model gets twice the output's variance.
         noise: the sd of a measurement, which widens the error.
         sampling_error, smoothing: as in `resampled`.
+
+    Returns:
+        A `ModelFormError`, an epistemic quantity with a `mean` and an `sd`.
     """
     prediction = read_sample(prediction, "prediction", 2)
     observations, sd = read_sample(observations, "observations", 2), as_number(noise, "noise")

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..calibration import Calibration, Experiment, Method, SamplerSettings, run
+from ..calibration import Calibration, Experiment, Method, SamplerSettings, run_calibration
 from ..distributions import Block, Uncertain, as_number
 from ..errors import UQError, check_choice, check_level, suggest
 from ..inference import Posterior, announced, by_name, check_host, weighted_quantile
@@ -49,7 +49,7 @@ class RollUp(Result, Uncertain):
     _subsets: tuple[Subset, ...] = eqx.field(static=True)
     levels: tuple[str, ...] = eqx.field(static=True)
     """The names of the experiments."""
-    _doubts: tuple[str, ...] = eqx.field(static=True)
+    _findings: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -72,7 +72,9 @@ class RollUp(Result, Uncertain):
         return dict(zip(self._subsets, self._posteriors, strict=True))
 
     def _moments(self) -> tuple[Any, Any]:
-        means, sds = np.array([own._moments() for own in self._posteriors]).swapaxes(0, 1)
+        means, sds = np.array([posterior._moments() for posterior in self._posteriors]).swapaxes(
+            0, 1
+        )
         mean = self._weights @ means
         return mean, np.sqrt(self._weights @ (sds**2 + (means - mean) ** 2))
 
@@ -92,13 +94,15 @@ class RollUp(Result, Uncertain):
     @property
     def mean_error(self) -> dict[str, Any]:
         """The standard error that finite chains leave in the mean."""
-        squares = np.array([own._moments()[1] ** 2 / own._ess for own in self._posteriors])
+        squares = np.array(
+            [posterior._moments()[1] ** 2 / posterior._ess for posterior in self._posteriors]
+        )
         return self._by_name(np.sqrt(self._weights**2 @ squares))
 
     def credible_interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """The central (low, high) of each parameter under the mixture, from the draws."""
         check_level(level)
-        rows = np.concatenate([own._rows for own in self._posteriors], 1)
+        rows = np.concatenate([posterior._rows for posterior in self._posteriors], 1)
         weights = np.repeat(self._weights, rows.shape[1] // len(self._weights))
         ends = weighted_quantile(rows, weights, [(1 - level) / 2, (1 + level) / 2])
         low, high = map(self._by_name, ends)
@@ -117,7 +121,7 @@ class RollUp(Result, Uncertain):
         return self._posteriors[0].value_shape
 
     def realize(self, point: Sequence[Tails]) -> Any:
-        rows = jnp.stack([as_float(own._rows) for own in self._posteriors])
+        rows = jnp.stack([as_float(posterior._rows) for posterior in self._posteriors])
         # Counted from the far end, where the lightest subsets are and `upper` is exact.
         beyond = jnp.cumsum(as_float(self._weights)[::-1])[:-1]
         subset = (point[1].upper <= beyond).sum()
@@ -130,12 +134,15 @@ class RollUp(Result, Uncertain):
         yield from ()
 
     def _own_warnings(self) -> Iterator[str]:
-        yield from self._doubts
+        yield from self._findings
 
     def _cells(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         """A header, and a row for each subset and for their mixture."""
         each = zip(self._subsets, self._weights, self._posteriors, strict=True)
-        rows = [(subset_name(subset), weight, own._moments()) for subset, weight, own in each]
+        rows = [
+            (subset_name(subset), weight, posterior._moments())
+            for subset, weight, posterior in each
+        ]
         cells = [
             (
                 name,
@@ -147,7 +154,11 @@ class RollUp(Result, Uncertain):
             )
             for name, weight, both in [*rows, ("rolled up", 1, self._moments())]
         ]
-        return ("levels that count", "weight", *(f"{own}: mean ± sd" for own in self.labels)), cells
+        return (
+            "levels that count",
+            "weight",
+            *(f"{label}: mean ± sd" for label in self.labels),
+        ), cells
 
     def _summary(self) -> Summary:
         return [Table(*self._cells()), *self._footer()]
@@ -157,12 +168,17 @@ class RollUp(Result, Uncertain):
 
     def to_dict(self) -> dict[str, Any]:
         components = [
-            {"levels": subset, "weight": self.weights[subset], "mean": own.mean, "sd": own.sd}
-            for subset, own in self.components.items()
+            {
+                "levels": subset,
+                "weight": self.weights[subset],
+                "mean": posterior.mean,
+                "sd": posterior.sd,
+            }
+            for subset, posterior in self.components.items()
         ]
-        own = {name: getattr(self, name) for name in ("levels", "mean", "mean_error", "sd")}
-        own["credible_interval"] = self.credible_interval()
-        return jsonable(own | {"components": components, **self._common()})
+        fields = {name: getattr(self, name) for name in ("levels", "mean", "mean_error", "sd")}
+        fields["credible_interval"] = self.credible_interval()
+        return jsonable(fields | {"components": components, **self._common()})
 
 
 def subset_name(subset: Subset) -> str:
@@ -178,19 +194,19 @@ def _by_level(given: Any, levels: Sequence[str], what: str) -> list[float]:
         raise UQError(
             f"{what} needs a list or a dict, with an entry for each of {', '.join(levels)}."
         )
-    return [float(read_validity(own, what)) for own in given]
+    return [float(read_validity(entry, what)) for entry in given]
 
 
 def _joint_table(given: Any, levels: Sequence[str]) -> dict[Subset, float]:
-    found: dict[Subset, float] = {}
+    table: dict[Subset, float] = {}
     for key, weight in given.items():
         for name in (names := (key,) if isinstance(key, str) else key):
             check_choice("weights", name, levels)
         subset = tuple(name for name in levels if name in names)
-        found[subset] = found.get(subset, 0) + float(read_validity(weight, "Each of weights"))
-    if abs(sum(found.values()) - 1) > 1e-6:
-        raise UQError(f"weights add up to {sum(found.values()):g}, not 1. The key () is the prior.")
-    return found
+        table[subset] = table.get(subset, 0) + float(read_validity(weight, "Each of weights"))
+    if abs(sum(table.values()) - 1) > 1e-6:
+        raise UQError(f"weights add up to {sum(table.values()):g}, not 1. The key () is the prior.")
+    return table
 
 
 def subset_weights(
@@ -202,23 +218,23 @@ def subset_weights(
     chances = np.ones(len(levels))
     for what, given in (("validity", validity), ("relevance", relevance)):
         chances *= 1 if given is None else np.array(_by_level(given, levels, what))
-    found = {tuple(levels): 1.0} if weights is None else _joint_table(weights, levels)
+    table = {tuple(levels): 1.0} if weights is None else _joint_table(weights, levels)
     for name, chance in zip(levels, chances.tolist(), strict=True):
         thinned: dict[Subset, float] = {}
-        for subset, weight in found.items():
-            without = tuple(own for own in subset if own != name)
-            for own, share in ((subset, chance), (without, 1 - chance)):
-                thinned[own] = thinned.get(own, 0) + weight * share
-        found = {subset: weight for subset, weight in thinned.items() if weight > 0}
-        if len(found) > _MAX_SUBSETS:
+        for subset, weight in table.items():
+            without = tuple(other for other in subset if other != name)
+            for candidate, share in ((subset, chance), (without, 1 - chance)):
+                thinned[candidate] = thinned.get(candidate, 0) + weight * share
+        table = {subset: weight for subset, weight in thinned.items() if weight > 0}
+        if len(table) > _MAX_SUBSETS:
             raise UQError(
                 f"These levels need more than {_MAX_SUBSETS:,} calibrations, the limit. Give a "
                 "validity of 1 or 0 to those that are not in doubt."
             )
-    return dict(sorted(found.items(), key=lambda pair: -pair[1]))
+    return dict(sorted(table.items(), key=lambda pair: -pair[1]))
 
 
-def _doubts_of(posterior: Calibration) -> Iterator[str]:
+def _unexpected_warnings(posterior: Calibration) -> Iterator[str]:
     """A subset that says little of a parameter is expected here, and no cause for a warning."""
     return (text for text in posterior.warnings if not text.startswith(_EXPECTED))
 
@@ -254,47 +270,66 @@ def roll_up(
             each subset being the valid ones, as in {("coupon", "joint"): 0.7, (): 0.3}.
 
     The other arguments are those of `calibrate`.
+
+    Returns:
+        A `RollUp`: the mixture of the posteriors, which can be an input of any analysis.
+
+    References:
+        Sankararaman and Mahadevan (2015); Li and Mahadevan (2016).
     """
     check_key(key)
     check_host("roll_up")
     is_listed = isinstance(levels, list | tuple) and levels
-    if not is_listed or any(not isinstance(own, Experiment) or own.model is None for own in levels):
+    if not is_listed or any(
+        not isinstance(level, Experiment) or level.model is None for level in levels
+    ):
         raise UQError("levels must be a list of Experiment(model=..., x=..., y=..., noise=...).")
-    names = tuple(own.name or f"experiment{k + 1}" for k, own in enumerate(levels))
+    names = tuple(level.name or f"experiment{k + 1}" for k, level in enumerate(levels))
     settings = SamplerSettings.checked(
         method, (num_draws, num_warmup, num_chains), target_acceptance, False
     )
     with host_errors():
         plan = RollUpPlan(levels[0].model, priors, x=None, y=None, noise=None, experiments=levels)
-        shares, found = subset_weights(names, validity, relevance, weights), []
+        shares, posteriors = subset_weights(names, validity, relevance, weights), []
         with Progress("roll up", len(shares), progress, "subsets") as bar:
             for subset in shares:
                 plan.mask = [name in subset for name in names]
-                own = jax.random.fold_in(key, len(found))
-                found.append(
-                    run(plan, settings, own, modular=False, evidence=False, num_nodes=num_nodes)
+                subset_key = jax.random.fold_in(key, len(posteriors))
+                posteriors.append(
+                    run_calibration(
+                        plan,
+                        settings,
+                        subset_key,
+                        modular=False,
+                        evidence=False,
+                        num_nodes=num_nodes,
+                    )
                 )
-                bar.update(len(found))
-    kept = found[0].parameter_names
+                bar.update(len(posteriors))
+    kept = posteriors[0].parameter_names
     if not kept:
         raise UQError(
             "No argument of the models is inferred. Give one a prior, such as Normal(5, 1)."
         )
-    doubts = [
+    findings = [
         f"With {subset_name(subset)}: {text}"
-        for subset, own in zip(shares, found, strict=True)
-        for text in _doubts_of(own)
+        for subset, posterior in zip(shares, posteriors, strict=True)
+        for text in _unexpected_warnings(posterior)
     ]
-    status = np.bitwise_or.reduce([own.status * any(_doubts_of(own)) for own in found])
-    counts = np.array([[own.num_evaluations, own.num_failed] for own in found]).T
+    status = np.bitwise_or.reduce(
+        [posterior.status * any(_unexpected_warnings(posterior)) for posterior in posteriors]
+    )
+    counts = np.array(
+        [[posterior.num_evaluations, posterior.num_failed] for posterior in posteriors]
+    ).T
     result = RollUp(
         np.asarray(status, np.int32),  # pyright: ignore[reportArgumentType]
         Cost(*counts),
         np.array(list(shares.values())) / math.fsum(shares.values()),
-        tuple(own.select(*kept) for own in found),
+        tuple(posterior.select(*kept) for posterior in posteriors),
         tuple(shares),
         names,
-        tuple(doubts),
+        tuple(findings),
     )
     return announced(result)
 
@@ -315,18 +350,22 @@ def relevance(
         level, system: results of `sobol`, or dicts of indices by name.
         parameters: the shared ones; by default those that both have. A parameter that only one of
             them has counts with an index of 0 in the other.
+
+    Returns:
+        A number from 0 to 1, for `roll_up(..., relevance=)`.
     """
     check_choice("measure", measure, ("first", "total"))
     both = [
-        getattr(own, measure) if isinstance(own, SobolIndices) else own for own in (level, system)
+        getattr(indices, measure) if isinstance(indices, SobolIndices) else indices for indices in (level, system)
     ]
-    if any(isinstance(own, Outputs) or not isinstance(own, Mapping) for own in both):
+    if any(isinstance(indices, Outputs) or not isinstance(indices, Mapping) for indices in both):
         raise UQError("relevance takes the Sobol indices of one output each, or dicts of them.")
     names = [n for n in both[0] if n in both[1]] if parameters is None else list(parameters)
-    for name in (name for name in names if name not in both[0] and name not in both[1]):
-        raise UQError(f"There is no index of {name!r}. {suggest(name, itertools.chain(*both))}")
+    if unknown := [name for name in names if name not in both[0] and name not in both[1]]:
+        hint = suggest(unknown[0], itertools.chain(*both))
+        raise UQError(f"There is no index of {unknown[0]!r}. {hint}")
     vectors = np.maximum(
-        as_number([[own.get(n, 0.0) for n in names] for own in both], "indices"), 0
+        as_number([[indices.get(n, 0.0) for n in names] for indices in both], "indices"), 0
     )
     if vectors.ndim != 2 or not np.all(vectors.sum(1) > 0):
         raise UQError(

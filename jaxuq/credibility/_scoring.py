@@ -21,7 +21,6 @@ from ..calibration import Variable, log_observed
 from ..distributions import Block
 from ..engine import Points, Problem, grid, over_points
 from ..inference import pick_by_weight
-from ..kernels import brief_jit
 from ..numerics import Tails, as_float, normal_cdf, normal_logpdf
 
 NUM_OFFSETS = 16
@@ -80,23 +79,25 @@ class Measured(eqx.Module):
         sd = self.spread(mean)
         return jnp.where(sd > 0, log_observed(low, high, mean, jnp.where(sd > 0, sd, 1)), sharp)
 
-    def _smeared(self, low: Array, high: Array, mean: Array, reach: Array, shift: Array) -> Array:
+    def _smeared(
+        self, low: Array, high: Array, mean: Array, half_width: Array, shift: Array
+    ) -> Array:
         """With the prediction moved by up to `reach` either way."""
 
         def at(step: Array) -> Array:
             return self._log_between(
-                low, high, mean + reach * (2 * (step + shift) / NUM_OFFSETS - 1)
+                low, high, mean + half_width * (2 * (step + shift) / NUM_OFFSETS - 1)
             )
 
         return _log_mean(jax.vmap(at)(as_float(np.arange(NUM_OFFSETS))), 0)
 
     def log_within(self, mean: Array, shift: Array) -> Array:
-        """That a measurement of the prediction lies within the tolerance of the observation."""
+        """The log probability that a measurement lies within the tolerance of the observation."""
         low, high = self.low - self.tolerance, self.high + self.tolerance
         if not (self.is_unpaired and self.has_intervals):
             return self._log_between(low, high, mean)
-        reach = jnp.nan_to_num((self.high - self.low) / 2, posinf=0)
-        return self._smeared(low + reach, high - reach, mean, reach, shift)
+        half_width = jnp.nan_to_num((self.high - self.low) / 2, posinf=0)
+        return self._smeared(low + half_width, high - half_width, mean, half_width, shift)
 
     def log_likelihood(self, mean: Array, shift: Array) -> Array:
         if self.likelihood == "points":
@@ -113,9 +114,9 @@ class Measured(eqx.Module):
 
     def below(self, end: Array, mean: Array, sign: int) -> Array:
         """The probability of a measurement below `end`, or above it with a `sign` of -1."""
-        sd, gap = self.spread(mean), sign * (end - mean)
-        sharp = (1 + jnp.sign(gap)) / 2
-        return jnp.where(sd > 0, normal_cdf(gap / sd), sharp) if self.has_noise else sharp
+        sd, distance = self.spread(mean), sign * (end - mean)
+        sharp = (1 + jnp.sign(distance)) / 2
+        return jnp.where(sd > 0, normal_cdf(distance / sd), sharp) if self.has_noise else sharp
 
 
 class Scoring(eqx.Module):
@@ -124,9 +125,9 @@ class Scoring(eqx.Module):
     problem: Problem
     observed: Measured
     columns: dict[str, Any]
-    blurred: tuple[Variable, ...]
+    uncertain_inputs: tuple[Variable, ...]
     specimen: Any
-    places: Any
+    output_indices: Any
     specimen_nodes: Any
     test_nodes: Any
     levels: tuple[str, ...] = eqx.field(static=True)
@@ -148,54 +149,54 @@ class Scoring(eqx.Module):
             if level == "shared":
                 point.append(next(common))
                 continue
-            own = words[level][starts[level] : starts[level] + block.size]
-            point.append(_positions(own.reshape(block.shape)))
+            block_words = words[level][starts[level] : starts[level] + block.size]
+            point.append(_positions(block_words.reshape(block.shape)))
             starts[level] += block.size
         return self.problem.inputs.realize(point)
 
     def _rows(self, words: Array) -> dict[str, Array]:
-        """The columns, shaped (node, test, ...). The blurred ones take the last coordinates."""
+        """The columns, shaped (node, test, ...). The uncertain ones take the last coordinates."""
         shape = words.shape[:2]
         rows = {n: jnp.broadcast_to(x, shape + x.shape[1:]) for n, x in self.columns.items()}
-        for k, own in enumerate(self.blurred):
-            rows[own.name] = own.at({}, _positions(words[..., -1 - k]))
+        for k, variable in enumerate(self.uncertain_inputs):
+            rows[variable.name] = variable.at({}, _positions(words[..., -1 - k]))
         return {name: as_float(x) for name, x in rows.items()}
 
-    def _apart(
+    def _independent_predictions(
         self, shared: Sequence[Tails], specimens: Array, tests: Array, needed: Array
     ) -> Array:
         def one(specimen: Array, test: Array, row: dict[str, Array]) -> Array:
             values, valid = self._values(shared, {"specimen": specimen, "test": test})
-            return self.problem.outputs(values | row, valid, needed)[self.places]
+            return self.problem.outputs(values | row, valid, needed)[self.output_indices]
 
         each = jax.vmap(jax.vmap(jax.vmap(one), (None, 0, 0)), (0, None, None))
         return each(specimens, tests, self._rows(tests))
 
-    def _filtered(
+    def _filtered_predictions(
         self, shared: Sequence[Tails], tests: Array, shifts: Array, needed: Array
     ) -> Array:
-        """A particle filter: each test is predicted given all before it."""
+        """A particle filter, in which each test is predicted given all before it."""
         count, first = len(tests), self._values(shared, {"test": tests[0, 0]})[0]
 
-        def one(is_first: Array, test: Array, row: Any, carried: Any) -> Array:
+        def one(is_first: Array, test: Array, row: Any, state: Any) -> Array:
             values, valid = self._values(shared, {"test": test})
-            carried = {n: jnp.where(is_first, values[n], x) for n, x in carried.items()}
-            return self.problem.outputs(values | row | carried, valid, needed)
+            state = {n: jnp.where(is_first, values[n], x) for n, x in state.items()}
+            return self.problem.outputs(values | row | state, valid, needed)
 
-        def step(carried: Any, own: Any) -> tuple[Any, Array]:
-            number, words, rows, shift, observed = own
-            flat = jax.vmap(one, (None, 0, 0, 0))(number == 0, words, rows, carried)
-            logs = observed.log_likelihood(flat[:, self.places], shift).sum(1)
+        def step(state: Any, of_test: Any) -> tuple[Any, Array]:
+            number, words, rows, shift, observed = of_test
+            flat = jax.vmap(one, (None, 0, 0, 0))(number == 0, words, rows, state)
+            logs = observed.log_likelihood(flat[:, self.output_indices], shift).sum(1)
             logs = jnp.where(jnp.isfinite(flat).all(1), jnp.maximum(logs, -1e30), -jnp.inf)
             marks = (jnp.arange(count) + shift[0]) / count
             # Sorted ancestors pair evenly with the next test's nodes (Gerber and Chopin 2015).
             order = jnp.argsort(flat[:, self.state[0][1]])
             kept = flat[order[pick_by_weight(jnp, jax.nn.softmax(logs[order]), marks)]]
             following = {
-                name: kept[:, start : start + first[name].size].reshape(carried[name].shape)
+                name: kept[:, start : start + first[name].size].reshape(state[name].shape)
                 for name, start in self.state
             }
-            return following, flat[:, self.places]
+            return following, flat[:, self.output_indices]
 
         start = {name: jnp.zeros((count, *first[name].shape)) for name, _ in self.state}
         by_test = jax.tree.map(lambda x: x.swapaxes(0, 1), (tests, self._rows(tests)))
@@ -209,16 +210,16 @@ class Scoring(eqx.Module):
             return by_test.sum()
         return _log_mean(jax.ops.segment_sum(by_test.T, self.specimen, self.num_specimens), 1).sum()
 
-    def _so_far(self, logs: Array) -> Array:
+    def _first_passage(self, logs: Array) -> Array:
         """The probability of all elements up to each; for an output that is no array, of tests."""
         parts, sizes = [], self.observed.sizes
         ends = itertools.accumulate((max(size, 1) for size in sizes), initial=0)
         for size, (start, stop) in zip(sizes, itertools.pairwise(ends), strict=True):
-            own = logs[..., start:stop]
+            output_logs = logs[..., start:stop]
             if size:
-                parts.append(jnp.exp(own.cumsum(3)).mean((0, 1)))
+                parts.append(jnp.exp(output_logs.cumsum(3)).mean((0, 1)))
             else:
-                parts.append(jnp.exp(_log_mean(own, 1).cumsum(1)).mean(0))
+                parts.append(jnp.exp(_log_mean(output_logs, 1).cumsum(1)).mean(0))
         return jnp.concatenate(parts, 1)
 
     def score(self, shared: Sequence[Tails], words: Array, needed: Array) -> dict[str, Array]:
@@ -231,37 +232,39 @@ class Scoring(eqx.Module):
         tests = self.test_nodes[:, None] ^ by_test.reshape(1, count, self.test_nodes.shape[1])
         shift = _positions(offsets).lower.reshape(count, -1)
         if self.state:
-            mean = self._filtered(shared, tests, shift, needed)
+            mean = self._filtered_predictions(shared, tests, shift, needed)
         else:
-            mean = self._apart(shared, specimens, tests, needed)
-        works = jnp.isfinite(mean).all(3, keepdims=True) & needed
-        mean, nodes = jnp.where(works, mean, 1), (0, 1)
+            mean = self._independent_predictions(shared, specimens, tests, needed)
+        is_usable = jnp.isfinite(mean).all(3, keepdims=True) & needed
+        mean, nodes = jnp.where(is_usable, mean, 1), (0, 1)
 
         def average(values: Array) -> Array:
-            return jnp.where(works, values, 0).mean(nodes)
+            return jnp.where(is_usable, values, 0).mean(nodes)
 
         centre = average(mean) / jnp.maximum(average(jnp.ones(())), 1e-30)
-        scores = _positions(noises).score.reshape(count, -1)
-        found = {
-            "works": average(jnp.ones(())),
-            "num_failed": (~works & needed).sum(),
+        noise_scores = _positions(noises).score.reshape(count, -1)
+        scores = {
+            "usable": average(jnp.ones(())),
+            "num_failed": (~is_usable & needed).sum(),
             "centre": centre,
             "variance": average((mean - centre) ** 2 + observed.spread(mean) ** 2),
-            "sample": jnp.where(works, mean + observed.spread(mean) * scores, jnp.nan)[0, 0],
+            "sample": jnp.where(is_usable, mean + observed.spread(mean) * noise_scores, jnp.nan)[
+                0, 0
+            ],
             "below": average(observed.below(observed.low, mean, 1)),
             "above": average(observed.below(observed.high, mean, -1)),
         }
         if observed.likelihood:
-            logs = jnp.where(works, observed.log_likelihood(mean, shift), -jnp.inf)
-            found |= {
+            logs = jnp.where(is_usable, observed.log_likelihood(mean, shift), -jnp.inf)
+            scores |= {
                 "log_evidence": self._jointly(logs),
                 "log_each": _log_mean(logs.sum(3), nodes),
             }
         if observed.tolerance is not None:
-            logs = jnp.where(works, observed.log_within(mean, shift), -jnp.inf)
-            found |= {"log_joint": self._jointly(logs), "within": jnp.exp(logs).mean(nodes)}
-            found["so_far"] = self._so_far(logs)
-        return found
+            logs = jnp.where(is_usable, observed.log_within(mean, shift), -jnp.inf)
+            scores |= {"log_joint": self._jointly(logs), "within": jnp.exp(logs).mean(nodes)}
+            scores["first_passage"] = self._first_passage(logs)
+        return scores
 
     @property
     def word_counts(self) -> tuple[int, ...]:
@@ -270,7 +273,6 @@ class Scoring(eqx.Module):
         return by_specimen, count * self.test_nodes.shape[1], count * size, count * size
 
 
-@brief_jit
 def score_chunk(scoring: Scoring, key: Array, sizes: Any, start: Any, length: int) -> Any:
     """Every score at a chunk of shared draws, with the axes (replicate, position) last."""
     blocks = scoring.shared_blocks

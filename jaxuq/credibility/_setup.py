@@ -58,28 +58,29 @@ class Setup:
     Attributes:
         levels: for each block of the cube, whether it is drawn for all, a "specimen" or a "test".
         shapes: of each observed output, by name; "" for the only one.
-        places: of the observed elements among the model's flat outputs.
+        output_indices: of the observed elements among the model's flat outputs.
     """
 
     problem: Problem
     levels: tuple[str, ...]
     columns: dict[str, Any]
-    blurred: dict[str, Variable]
+    uncertain_inputs: dict[str, Variable]
     specimen: np.ndarray
     shapes: dict[str, tuple[int, ...]]
-    places: np.ndarray
+    output_indices: np.ndarray
     low: np.ndarray
     high: np.ndarray
     is_unpaired: bool
 
-    def spread(self, given: Any, what: str, read: Any = lambda own: own) -> np.ndarray:
+    def spread(self, given: Any, what: str, read: Any = lambda number: number) -> np.ndarray:
         """A number, an array like y, or a dict of those by output, for each observation."""
         parts = []
         for name, shape in self.shapes.items():
-            own = for_output(given, name, what, list(self.shapes))
-            if own is None:
-                raise UQError(f"{what} is missing{f' for {name!r}' * bool(name)}. Give a number.")
-            number, wanted = as_number(read(own), what), (len(self.low), *shape)
+            of_output = for_output(given, name, what, list(self.shapes))
+            if of_output is None:
+                where = f" for {name!r}" if name else ""
+                raise UQError(f"{what} is missing{where}. Give a number.")
+            number, wanted = as_number(read(of_output), what), (len(self.low), *shape)
             fits = all(a in (1, b) for a, b in zip(number.shape[::-1], wanted[::-1], strict=False))
             if not fits or number.ndim > len(wanted) or (self.is_unpaired and number.size > 1):
                 need = "one number with Data" if self.is_unpaired else f"1 number or shape {wanted}"
@@ -92,11 +93,11 @@ class Setup:
     def noise(self, given: Any) -> tuple[np.ndarray, np.ndarray]:
         """The sd, and the share of the true value, of each observation."""
 
-        def part(word: str) -> Any:
-            def read(own: Any) -> Any:
-                own = own if isinstance(own, Noise) else Noise(own)
-                value = getattr(own, word)
-                if own.length is not None or isinstance(value, str | Uncertain):
+        def part(field: str) -> Any:
+            def read(stated: Any) -> Any:
+                stated = stated if isinstance(stated, Noise) else Noise(stated)
+                value = getattr(stated, field)
+                if stated.length is not None or isinstance(value, str | Uncertain):
                     raise UQError(
                         "A validation needs noise that is known and independent. Give its sd, such "
                         "as the calibration's mean, or add the rest to the model by with_error."
@@ -113,13 +114,13 @@ class Setup:
 def _unmarked(inputs: Any, columns: Sequence[str]) -> tuple[Inputs, dict[str, str]]:
     """The inputs that have no column, and the levels of those that came as `per_test(d)`."""
     entries, levels = {}, {}
-    for own in inputs if isinstance(inputs, list | tuple) else [inputs]:
-        if isinstance(own, Inputs):
-            pairs = [(p.names if p.names[1:] else p.names[0], p.quantity) for p in own.parts]
-        elif hasattr(own, "items"):
-            pairs = list(own.items())
+    for group in inputs if isinstance(inputs, list | tuple) else [inputs]:
+        if isinstance(group, Inputs):
+            pairs = [(p.names if p.names[1:] else p.names[0], p.quantity) for p in group.parts]
+        elif hasattr(group, "items"):
+            pairs = list(group.items())
         else:
-            raise UQError(f"inputs must be Inputs, a dict or a posterior, but got {own!r:.80}.")
+            raise UQError(f"inputs must be Inputs, a dict or a posterior, but got {group!r:.80}.")
         for key, quantity in pairs:
             names = key if isinstance(key, tuple) else (key,)
             if set(names) <= set(columns):
@@ -149,31 +150,35 @@ def block_levels(
 ) -> tuple[str, ...]:
     """What is unknown is shared, and what varies must be placed by the user."""
     stated, free = dict(marked), [n for part in inputs.parts if part.blocks for n in part.names]
-    for word, names in listed.items():
+    for role, names in listed.items():
         for name in [names] if isinstance(names, str) else names:
             if name not in free:
                 hint = suggest(name, free) if free else "Every input is fixed or has a column."
-                raise UQError(f"{word}: {name!r} is no uncertain input without a column. {hint}")
-            if stated.setdefault(name, LEVELS[word]) != LEVELS[word]:
-                raise UQError(f"{word}: {name!r} has another role too. Keep one.")
+                raise UQError(f"{role}: {name!r} is no uncertain input without a column. {hint}")
+            if stated.setdefault(name, LEVELS[role]) != LEVELS[role]:
+                raise UQError(f"{role}: {name!r} has another role too. Keep one.")
     levels = []
     for part in inputs.parts:
-        own = {stated[name] for name in part.names if name in stated}
+        roles = {stated[name] for name in part.names if name in stated}
         varies = [block for block in part.blocks if block.kind == "aleatory"]
-        if len(own) > 1:
+        if len(roles) > 1:
             raise UQError(f"{', '.join(part.names)} depend on each other. Give them one role.")
-        if not own and any(block.source == "variability" for block in varies):
+        if not roles and any(block.source == "variability" for block in varies):
             raise needs_role(part.names[0])
-        level = own.pop() if own else "test" if varies else "shared"
+        level = roles.pop() if roles else "test" if varies else "shared"
         levels += [level if b.kind == "aleatory" or not varies else "shared" for b in part.blocks]
     return tuple(levels)
 
 
-def _sample_for(inputs: Inputs, columns: dict[str, Any], blurred: dict[str, Variable]) -> Any:
+def _sample_for(
+    inputs: Inputs, columns: dict[str, Any], uncertain_inputs: dict[str, Variable]
+) -> Any:
     """Where the model will run, so that a surrogate can tell if that is outside its runs."""
     sample = typical_values(inputs) if inputs.blocks else {n: inputs[n][None] for n in inputs}
     ends = Tails.below(as_float(np.array([[0.025], [0.5], [0.975]])))
-    sample |= columns | {name: np.ravel(own.at({}, ends)) for name, own in blurred.items()}
+    sample |= columns | {
+        name: np.ravel(variable.at({}, ends)) for name, variable in uncertain_inputs.items()
+    }
     count = max((len(x) for x in sample.values()), default=1)
     return {name: np.resize(x, (count, *x.shape[1:])) for name, x in sample.items()}
 
@@ -182,16 +187,16 @@ def read_setup(
     model: Model, inputs: Any, tests: Experiment, listed: Mapping[str, Any], intervals: str | None
 ) -> Setup:
     unknown = Priors({})
-    (columns, blurred), outputs = read_x(tests, unknown, ""), read_observed(tests.y)
+    (columns, uncertain_inputs), outputs = read_x(tests, unknown, ""), read_observed(tests.y)
     if unknown.entries:
         raise UQError("A column of x has uncertain parameters. Put it among the inputs instead.")
-    lengths = column_lengths(columns, blurred)
+    lengths = column_lengths(columns, uncertain_inputs)
     columns = {name: x if x.ndim else x[None] for name, x in columns.items()}
     is_unpaired = check_rows(tests.y, outputs, lengths)
-    inputs, marked = _unmarked(inputs, [*columns, *blurred])
-    first = {name: x[0] for name, x in columns.items()} | dict.fromkeys(blurred, 0.0)
+    inputs, marked = _unmarked(inputs, [*columns, *uncertain_inputs])
+    first = {name: x[0] for name, x in columns.items()} | dict.fromkeys(uncertain_inputs, 0.0)
     is_plain = not model.needs_preparing
-    sample = None if is_plain else _sample_for(inputs, columns, blurred)
+    sample = None if is_plain else _sample_for(inputs, columns, uncertain_inputs)
     problem = make_problem(
         model, Inputs(inputs, **first), intervals=intervals, sample=sample, by_rows=True
     )
@@ -203,15 +208,15 @@ def read_setup(
     )
     if not (np.isfinite(low) | np.isfinite(high)).any():
         raise UQError("Every observation is missing. Give y at least one value.")
-    places = (range(start, start + math.prod(shape)) for start, shape in matched.values())
+    indices = (range(start, start + math.prod(shape)) for start, shape in matched.values())
     return Setup(
         problem=problem,
         levels=block_levels(problem.inputs, marked, listed),
         columns={n: np.broadcast_to(x, (count, *x.shape[1:])) for n, x in columns.items()},
-        blurred=blurred,
+        uncertain_inputs=uncertain_inputs,
         specimen=read_specimens(tests.specimen, count),
         shapes={name: shape for name, (_, shape) in matched.items()},
-        places=np.array(list(itertools.chain(*places))),
+        output_indices=np.array(list(itertools.chain(*indices))),
         low=low,
         high=high,
         is_unpaired=is_unpaired,

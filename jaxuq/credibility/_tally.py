@@ -1,14 +1,12 @@
-"""Adding up the scores of a validation on the host, by replicate and in float64."""
+"""From the summed scores of a validation to its estimates and their errors, in float64."""
 
 from typing import Any
 
 import numpy as np
 
-from ..engine import NUM_REPLICATES
+from ..engine import NUM_REPLICATES, replicate_sizes
+from ._score_sweep import ScoreSums
 from ._scoring import Measured
-
-_MAX_KEPT = 2**22
-_MAX_DRAWS = 4096
 
 
 def _with_error(replicates: np.ndarray, counts: np.ndarray) -> tuple[Any, Any]:
@@ -18,54 +16,41 @@ def _with_error(replicates: np.ndarray, counts: np.ndarray) -> tuple[Any, Any]:
 
 
 class ScoreTally:
-    """Scores whose names start with "log_" are added as logarithms."""
+    """The sums of `count` shared draws. Those whose names start with "log_" are logarithms."""
 
-    def __init__(self, count: int) -> None:
-        self.count, self.num_failed = count, 0
-        self.counts = np.zeros(NUM_REPLICATES)
-        self.sums: dict[str, np.ndarray] = {}
-        self.samples: list[np.ndarray] = []
-        self.origin: Any = None
-
-    def add(self, scores: dict[str, Any], needed: np.ndarray) -> None:
-        from scipy.special import logsumexp
-
-        scores = {name: np.asarray(x, float) for name, x in scores.items()}
-        self.counts += needed.sum(1)
-        self.num_failed += int(scores.pop("num_failed").sum())
-        sample, kept = scores.pop("sample"), sum(map(len, self.samples))
-        if kept < min(_MAX_DRAWS, max(_MAX_KEPT // sample[..., 0, 0].size, 1)):
-            self.samples.append(sample.transpose(3, 2, 0, 1)[needed.T])
-        centre, works = scores.pop("centre"), scores["works"]
-        if self.origin is None:
-            self.origin = (centre * works).sum((2, 3)) / np.maximum(works.sum((2, 3)), 1e-300)
-        gaps = centre - self.origin[..., None, None]
-        scores |= {"gap": works * gaps, "variance": scores["variance"] + works * gaps**2}
-        if "log_evidence" in scores:
-            scores["log_squares"] = 2 * scores["log_evidence"]
-        for name, own in scores.items():
-            if name.startswith("log_"):
-                total: Any = logsumexp(np.where(needed, own, -np.inf), -1)
-                self.sums[name] = np.logaddexp(self.sums.get(name, -np.inf), total)
-            else:
-                self.sums[name] = self.sums.get(name, 0) + np.where(needed, own, 0).sum(-1)
+    def __init__(self, state: ScoreSums, count: int) -> None:
+        self.count, self.counts = count, np.asarray(replicate_sizes(count), float)
+        self.origin = np.asarray(state.origin, float)
+        self.samples = np.asarray(state.samples, float).reshape(-1, *self.origin.shape)[:count]
+        self.sums: dict[str, np.ndarray] = {
+            name: np.asarray(total.leading, float) + np.asarray(total.trailing, float)
+            for name, total in state.sums.items()
+        }
+        with np.errstate(divide="ignore"):
+            for name, (peak, scaled) in state.log_sums.items():
+                self.sums[name] = np.asarray(peak, float) + np.log(np.asarray(scaled, float))
 
     @property
-    def _works(self) -> np.ndarray:
-        return self.sums["works"].sum(-1)
+    def num_failed(self) -> int:
+        return round(self.sums["num_failed"].sum())
+
+    @property
+    def _usable(self) -> np.ndarray:
+        """For each test, the draws that count: each by the share of its runs that worked."""
+        return self.sums["usable"].sum(-1)
 
     @property
     def worst_test(self) -> int:
-        return int(self._works.argmin())
+        return int(self._usable.argmin())
 
     @property
     def hopeless_tests(self) -> np.ndarray:
-        """Those for which no run worked."""
-        return np.flatnonzero(self._works == 0)
+        """The tests for which no run worked."""
+        return np.flatnonzero(self._usable == 0)
 
     @property
     def num_effective(self) -> float:
-        """The draws that the evidence rests on."""
+        """The effective sample size of the evidence, (sum w)^2 / sum w^2."""
         total, squares = (
             np.logaddexp.reduce(self.sums[n]) for n in ("log_evidence", "log_squares")
         )
@@ -82,16 +67,17 @@ class ScoreTally:
     def estimates(self, observed: Measured) -> tuple[dict[str, Any], Any]:
         """The members of a `Validation`, and the log probability of each test."""
         shares = {
-            n: self.sums[n].sum(-1) / self._works for n in ("gap", "variance", "below", "above")
+            n: self.sums[n].sum(-1) / self._usable
+            for n in ("deviation", "variance", "below", "above")
         }
-        found = {
+        members = {
             "low": observed.low,
             "high": observed.high,
             "below": np.minimum(shares["below"], 1),
             "above": np.minimum(shares["above"], 1),
-            "mean": self.origin + shares["gap"],
-            "sd": np.sqrt(np.maximum(shares["variance"] - shares["gap"] ** 2, 0)),
-            "samples": np.concatenate(self.samples)[:_MAX_DRAWS],
+            "mean": self.origin + shares["deviation"],
+            "sd": np.sqrt(np.maximum(shares["variance"] - shares["deviation"] ** 2, 0)),
+            "samples": self.samples,
         }
         if observed.tolerance is not None:
             is_seen = np.isfinite(observed.low) | np.isfinite(observed.high)
@@ -105,10 +91,10 @@ class ScoreTally:
                 "joint_reliability": (np.exp(log_joint), np.exp(log_joint) * relative),
             }
             for name, (value, error) in pairs.items():
-                found |= {name: value, f"{name}_error": error}
-            found["first_passage"] = self.sums["so_far"].sum(-1) / self.count
-            found["tolerance"] = observed.tolerance
+                members |= {name: value, f"{name}_error": error}
+            members["first_passage"] = self.sums["first_passage"].sum(-1) / self.count
+            members["tolerance"] = observed.tolerance
         if not observed.likelihood:
-            return found, None
-        found["log_evidence"], found["log_evidence_error"] = self._log_mean("log_evidence")
-        return found, self._log_mean("log_each")[0]
+            return members, None
+        members["log_evidence"], members["log_evidence_error"] = self._log_mean("log_evidence")
+        return members, self._log_mean("log_each")[0]

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -16,31 +15,31 @@ from ..engine import (
     chunk_length,
     chunk_points,
     default_count,
-    replicate_sizes,
 )
 from ..errors import EvaluationError, UQError, check_choice, check_count, suggest
 from ..inference import announced, check_host, without_runs
 from ..models import as_model
 from ..results import Cost, Status, analysis
-from ..runtime import Progress, check_key, host_errors
+from ..runtime import check_key
 from ._alternative import is_beyond, log_alternative, read_alternatives
-from ._scoring import NUM_OFFSETS, Measured, Scoring, node_words, score_chunk
+from ._score_sweep import sum_scores
+from ._scoring import NUM_OFFSETS, Measured, Scoring, node_words
 from ._setup import Setup, read_setup
 from ._tally import ScoreTally
 from ._validation import Validation
 
 _MAX_CHUNK = 2**28
-_ROUGH = 0.1
-_FEWEST_DRAWS = 10
+_MAX_LOG_EVIDENCE_ERROR = 0.1
+_MIN_EFFECTIVE_DRAWS = 10
 Names = Sequence[str] | str
 
 
 def _observed(setup: Setup, noise: Any, tolerance: Any, hypothesis: str) -> Measured:
     sd, relative = setup.noise(noise)
-    reach = None if tolerance is None else setup.spread(tolerance, "tolerance")
-    if reach is not None and not reach.all():
+    tolerances = None if tolerance is None else setup.spread(tolerance, "tolerance")
+    if tolerances is not None and not tolerances.all():
         raise UQError("tolerance must be positive. Give the difference that counts as agreement.")
-    if hypothesis == "interval" and reach is None:
+    if hypothesis == "interval" and tolerances is None:
         raise UQError('hypothesis="interval" needs tolerance=, the error that the model may have.')
     is_point, is_noisy = setup.low == setup.high, (sd > 0) | (relative > 0)
     likelihood = "" if (is_point & ~is_noisy).any() else "points" if is_point.all() else "mixed"
@@ -49,7 +48,7 @@ def _observed(setup: Setup, noise: Any, tolerance: Any, hypothesis: str) -> Meas
         setup.high,
         sd,
         relative,
-        reach,
+        tolerances,
         sizes=tuple(math.prod(shape) * bool(shape) for shape in setup.shapes.values()),
         likelihood="smeared" if hypothesis == "interval" else likelihood,
         has_noise=bool(is_noisy.any()),
@@ -71,7 +70,7 @@ def _state(setup: Setup, state: Names, observed: Measured) -> tuple[tuple[str, i
     )
     free = {p.names[0]: p for p in setup.problem.inputs.parts if not p.names[1:]}
     for name in names:
-        if name not in free or name in setup.columns or name in setup.blurred:
+        if name not in free or name in setup.columns or name in setup.uncertain_inputs:
             raise UQError(f"state: give {name!r} its first value in inputs. {suggest(name, free)}")
         if name not in outputs or outputs[name][1] != free[name].quantity.value_shape:
             raise UQError(
@@ -84,19 +83,19 @@ def _state(setup: Setup, state: Names, observed: Measured) -> tuple[tuple[str, i
 def _scoring(setup: Setup, observed: Measured, state: Any, num_nodes: int | None) -> Scoring:
     pairs = list(zip(setup.problem.inputs.blocks, setup.levels, strict=True))
     by_specimen, by_test = (
-        sum(b.size for b, own in pairs if own == w) for w in ("specimen", "test")
+        sum(b.size for b, level in pairs if level == w) for w in ("specimen", "test")
     )
-    by_test += len(setup.blurred)
-    usual = 32 if by_specimen and by_test else 256 if state else 128
-    usual = 8 if setup.problem.model.is_costly else usual
-    count = check_count("num_nodes", usual if num_nodes is None else num_nodes, 2**20)
+    by_test += len(setup.uncertain_inputs)
+    default = 32 if by_specimen and by_test else 256 if state else 128
+    default = 8 if setup.problem.model.is_costly else default
+    count = check_count("num_nodes", default if num_nodes is None else num_nodes, 2**20)
     return Scoring(
         setup.problem,
         observed,
         setup.columns,
-        tuple(setup.blurred.values()),
+        tuple(setup.uncertain_inputs.values()),
         setup.specimen,
-        setup.places,
+        setup.output_indices,
         node_words(count, by_specimen),
         node_words(count, by_test),
         levels=setup.levels,
@@ -110,15 +109,15 @@ def _run(
 ) -> ScoreTally:
     problem, observed = scoring.problem, scoring.observed
     nodes = scoring.num_runs // len(observed.low)
-    usual = 2**14 if nodes == 1 else 2**11 if nodes <= 256 else 2**9
+    default = 2**14 if nodes == 1 else 2**11 if nodes <= 256 else 2**9
     if nodes == 1 and not scoring.shared_blocks:
-        usual = 2**10
-    count = default_count(problem, "num_samples", num_samples, usual)
+        default = 2**10
+    count = default_count(problem, "num_samples", num_samples, default)
     count = check_count("num_samples", count, 2**32, least=NUM_REPLICATES)
     is_smeared = observed.has_intervals and (
         observed.is_unpaired or observed.likelihood == "smeared"
     )
-    size = len(scoring.places) * (NUM_OFFSETS if is_smeared else 2)
+    size = len(scoring.output_indices) * (NUM_OFFSETS if is_smeared else 2)
     width = scoring.num_runs * (problem.layout.widest + size + scoring.test_nodes.shape[1])
     if NUM_REPLICATES * width > _MAX_CHUNK:
         raise UQError(
@@ -126,48 +125,43 @@ def _run(
             "past the limit of memory. Lower num_nodes, or use fewer tests."
         )
     length = chunk_length(chunk_points(4 * width, None, cpu_points=2**10), count)
-    sizes, tally = replicate_sizes(count), ScoreTally(count)
-    with host_errors(), Progress("validate", count * scoring.num_runs, progress) as bar:
-        for start in range(0, int(sizes[0]), length):
-            found = score_chunk(scoring, key, sizes, np.asarray(start, np.uint32), length)
-            tally.add(*jax.device_get(found))
-            bar.update((start + length) * NUM_REPLICATES * scoring.num_runs)
-    return tally
+    return ScoreTally(sum_scores(scoring, key, count, length, progress), count)
 
 
-def _weigh(
+def _alternative_evidence(
     given: Any, setup: Setup, observed: Measured
 ) -> tuple[Any, Any, tuple[Any, Any], list[str]]:
-    """The alternative, its log probability of each test and of all with its error, and doubts."""
+    """The alternative, its log probability of each test and of all with its error, and warnings."""
     if not observed.likelihood:
         raise UQError(
             "A Bayes factor of exact values needs noise that is not zero. Give the sd of a "
             'measurement, or pass hypothesis="interval" with a tolerance.'
         )
     if isinstance(given, Validation):
-        ends = given._found["low"], given._found["high"]
+        ends = given._members["low"], given._members["high"]
         if not all(map(np.array_equal, ends, (setup.low, setup.high))):
             raise UQError("The rival was validated on other observations. Use the same y for both.")
         return None, given._log_each, (given.log_evidence, given.log_evidence_error), []
-    densities, each, doubts = read_alternatives(given, setup), 0, []
+    densities, each, findings = read_alternatives(given, setup), 0, []
     ends = itertools.accumulate(map(math.prod, setup.shapes.values()), initial=0)
-    for (name, own), span in zip(densities.items(), itertools.pairwise(ends), strict=True):
+    for (name, density), span in zip(densities.items(), itertools.pairwise(ends), strict=True):
         flat = observed.low, observed.high, observed.sd, observed.relative
         low, high, sd, share = (
             x[:, slice(*span)].reshape(len(x), *setup.shapes[name]) for x in flat
         )
-        each += log_alternative(own, low, high, sd, share).reshape(len(low), -1).sum(1)
+        each += log_alternative(density, low, high, sd, share).reshape(len(low), -1).sum(1)
         size = np.where(np.isfinite(low), low, np.nan_to_num(high, posinf=0))
-        if count := is_beyond(own, low, high, np.hypot(sd, share * size)).sum():
-            doubts.append(
-                f"{count:,} observation(s){f' of {name}' * bool(name)} lie outside the "
+        if count := is_beyond(density, low, high, np.hypot(sd, share * size)).sum():
+            subject = f"observation(s) of {name}" if name else "observation(s)"
+            findings.append(
+                f"{count:,} {subject} lie outside the "
                 "alternative, which makes even a poor model look good. Widen it."
             )
     if not np.isfinite(each).all():
         raise UQError(
             "The alternative rules out an observation. Widen it to all that is plausible."
         )
-    return densities.get("", densities), each, (np.sum(each), 0.0), doubts
+    return densities.get("", densities), each, (np.sum(each), 0.0), findings
 
 
 @analysis
@@ -198,7 +192,7 @@ def validate(
 
     Use tests that the model was not calibrated on. What is epistemic is drawn once for all tests.
     Each input that varies must be named in `shared`, `per_specimen` or `per_test`, or be given as
-    `per_test(distribution)` and so on; its uncertain parameters stay shared. It runs on the host.
+    `per_test(distribution)` and so on; its uncertain parameters stay shared. It cannot be traced.
 
     Args:
         model: any, such as a calibrated one. Its own errors are drawn too.
@@ -217,6 +211,23 @@ def validate(
         num_samples: draws of what is shared: 2**14 by default, and fewer beside nodes.
         num_nodes: draws for each test, and for each specimen, at each shared draw.
         on_failure: "miss" counts a run that gives NaN as one that misses its test, and warns.
+
+    Returns:
+        A `Validation`.
+
+    References:
+        Rebba and Mahadevan (2008); Sankararaman and Mahadevan (2011); Ferson, Oberkampf and
+        Ginzburg (2008).
+
+    Examples:
+        The model predicts the test exactly, and the noise is within 2 sd with a probability of 0.95.
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> test = {"x": {"load": [2.0]}, "y": [6.0], "noise": 0.1}
+        >>> result = uq.validate(lambda load: 3 * load, **test, tolerance=0.2, key=jax.random.key(0))
+        >>> print(f"{result.mean_reliability:.2f}")
+        0.95
     """
     check_key(key)
     check_choice("hypothesis", hypothesis, ("equality", "interval"))
@@ -229,30 +240,34 @@ def validate(
     setup = read_setup(as_model(model), inputs, tests, listed, check_intervals(intervals))
     observed = _observed(setup, noise, tolerance, hypothesis)
     scoring = _scoring(setup, observed, _state(setup, state, observed), num_nodes)
-    weighed = None if alternative is None else _weigh(alternative, setup, observed)
+    against_alternative = (
+        None if alternative is None else _alternative_evidence(alternative, setup, observed)
+    )
     tally = _run(scoring, key, num_samples, progress)
     total, failed = tally.count * scoring.num_runs, tally.num_failed
     if failed and (on_failure == "raise" or tally.hopeless_tests.size):
-        remedy = ' To count them as misses, pass on_failure="miss".' * (
-            not tally.hopeless_tests.size
-        )
+        can_skip = not tally.hopeless_tests.size
+        remedy = ' To count them as misses, pass on_failure="miss".' if can_skip else ""
         raise EvaluationError(
             f"The model gave NaN or infinity in {failed:,} of {total:,} runs, most often for the "
             f"test in row {tally.worst_test}.{setup.problem.model.explain_failure()}{remedy}"
         )
-    found, log_each = tally.estimates(observed)
+    members, log_each = tally.estimates(observed)
     if len(scoring.specimen_nodes) > 1 and scoring.num_specimens > 1 and 0 in observed.sizes:
-        found.pop("first_passage", None)
-    status, doubts = Status.FAILED_EVALUATIONS * bool(failed), []
-    if weighed is not None:
-        alternative, each, (log_rival, error), doubts = weighed
-        status |= Status.PRIOR_MATTERS * bool(doubts)
-        found["log_bayes_factors"] = log_each - each
-        found["log_bayes_factor"] = found["log_evidence"] - log_rival
-        found["log_bayes_factor_error"] = np.hypot(found["log_evidence_error"], error)
-        if found["log_evidence_error"] > _ROUGH or tally.num_effective < _FEWEST_DRAWS:
+        members.pop("first_passage", None)
+    status, findings = Status.FAILED_EVALUATIONS * bool(failed), []
+    if against_alternative is not None:
+        alternative, each, (log_rival, error), findings = against_alternative
+        status |= Status.PRIOR_MATTERS * bool(findings)
+        members["log_bayes_factors"] = log_each - each
+        members["log_bayes_factor"] = members["log_evidence"] - log_rival
+        members["log_bayes_factor_error"] = np.hypot(members["log_evidence_error"], error)
+        if (
+            members["log_evidence_error"] > _MAX_LOG_EVIDENCE_ERROR
+            or tally.num_effective < _MIN_EFFECTIVE_DRAWS
+        ):
             status |= Status.NOT_CONVERGED
-            doubts.append(
+            findings.append(
                 f"Only about {tally.num_effective:.0f} of {tally.count:,} draws explain the tests, "
                 "so the Bayes factor is rough, and likely too low. Raise num_samples and num_nodes."
             )
@@ -260,7 +275,7 @@ def validate(
     result = Validation(
         without_runs(int(status))[0],
         Cost(np.array([tally.count]), np.array([failed]), scoring.num_runs),  # pyright: ignore
-        found,
+        members,
         log_each,
         alternative,
         {name: np.array(column) for name, column in setup.columns.items()},
@@ -269,6 +284,6 @@ def validate(
         shapes=tuple(setup.shapes.values()),
         hypothesis=hypothesis,
         roles=tuple(dict(zip((b.label for b in blocks), setup.levels, strict=True)).items()),
-        _doubts=tuple(doubts),
+        _findings=tuple(findings),
     )
     return announced(result)

@@ -24,10 +24,10 @@ _MAX_ROWS = 12
 
 def _member(name: str, doc: str, *, is_shaped: bool = False) -> Any:
     def read(self: "Validation") -> Any:
-        if name not in self._found:
+        if name not in self._members:
             need = _NEEDS.get(name.removesuffix("_error"), _NEEDS["tolerance"])
             raise UQError(f"This validation has no {name}. That needs {need}.")
-        return self._shaped(self._found[name]) if is_shaped else self._found[name]
+        return self._shaped(self._members[name]) if is_shaped else self._members[name]
 
     return property(read, doc=doc)
 
@@ -39,7 +39,7 @@ class Validation(Result):
     `_error` are standard errors of the sampling, from 16 replicates.
     """
 
-    _found: dict[str, Any]
+    _members: dict[str, Any]
     _log_each: Any
     alternative: Any
     """The density of the output if the model is wrong; None if there is none."""
@@ -55,7 +55,7 @@ class Validation(Result):
     """"equality" or "interval"."""
     roles: tuple[tuple[str, str], ...] = eqx.field(static=True)
     """Each source, and whether it was drawn as "shared", or for each "specimen" or "test"."""
-    _doubts: tuple[str, ...] = eqx.field(static=True)
+    _findings: tuple[str, ...] = eqx.field(static=True)
 
     log_evidence = _member(
         "log_evidence", "The log probability of all the tests together, under the model."
@@ -110,17 +110,17 @@ class Validation(Result):
 
     def _holds(self, name: str) -> bool:
         """Whether it holds a member, such as "log_bayes_factor" or "reliability"."""
-        return name in self._found
+        return name in self._members
 
     @property
     def num_tests(self) -> int:
         """The number of rows of y."""
-        return len(self._found["low"])
+        return len(self._members["low"])
 
     @property
     def observed(self) -> tuple[Any, Any]:
         """The (low, high) of each observation."""
-        return self._shaped(self._found["low"]), self._shaped(self._found["high"])
+        return self._shaped(self._members["low"]), self._shaped(self._members["high"])
 
     @property
     def bayes_factor(self) -> Any:
@@ -148,18 +148,22 @@ class Validation(Result):
     def first_passage(self) -> Any:
         """The reliability at all times up to each: along an array output, or else the tests."""
         _ = self.reliability
-        if "first_passage" not in self._found:
+        if "first_passage" not in self._members:
             raise UQError("The tests are of several specimens. Make each one's series an array.")
-        return self._shaped(self._found["first_passage"])
+        return self._shaped(self._members["first_passage"])
 
     @property
     def cumulative(self) -> Any:
         """The expected share of the times up to each at which the model agrees."""
 
-        def running(own: Any) -> Any:
-            flat = own.reshape(len(own), -1) if own.ndim > 1 else own
+        def running(reliability: Any) -> Any:
+            flat = (
+                reliability.reshape(len(reliability), -1) if reliability.ndim > 1 else reliability
+            )
             with np.errstate(invalid="ignore"):
-                return (np.nancumsum(flat, -1) / np.isfinite(flat).cumsum(-1)).reshape(own.shape)
+                return (np.nancumsum(flat, -1) / np.isfinite(flat).cumsum(-1)).reshape(
+                    reliability.shape
+                )
 
         each = self.reliability
         return {n: running(x) for n, x in each.items()} if isinstance(each, dict) else running(each)
@@ -167,13 +171,13 @@ class Validation(Result):
     @property
     def u_values(self) -> tuple[Any, Any]:
         """The predicted CDF at each observation's (low, high): uniform, if the model is right."""
-        below, above = self._found["below"], self._found["above"]
-        is_point = self._found["low"] == self._found["high"]
+        below, above = self._members["below"], self._members["above"]
+        is_point = self._members["low"] == self._members["high"]
         return self._shaped(below), self._shaped(np.where(is_point, below, 1 - above))
 
     def _pooled(self) -> tuple[Any, Any]:
         """`u_values` of all that was measured, flat."""
-        low, high, below, above = (self._found[n] for n in ("low", "high", "below", "above"))
+        low, high, below, above = (self._members[n] for n in ("low", "high", "below", "above"))
         is_seen = np.isfinite(low) | np.isfinite(high)
         return below[is_seen], np.where(low == high, below, np.maximum(1 - above, below))[is_seen]
 
@@ -183,8 +187,8 @@ class Validation(Result):
         return pooled_area(*self._pooled())
 
     def _exact_tails(self) -> tuple[Any, Any]:
-        is_point = self._found["low"] == self._found["high"]
-        return self._found["below"][is_point], self._found["above"][is_point]
+        is_point = self._members["low"] == self._members["high"]
+        return self._members["below"][is_point], self._members["above"][is_point]
 
     def kl_divergence(self) -> KLDivergence:
         """The divergence of the exact observations' u-values from the uniform distribution."""
@@ -194,7 +198,7 @@ class Validation(Result):
         """The tests on the normal scores of the exact observations, taken as independent."""
         from scipy import stats
 
-        below, above = (np.maximum(own, 1e-300) for own in self._exact_tails())
+        below, above = (np.maximum(tail, 1e-300) for tail in self._exact_tails())
         scores = np.where(below < above, stats.norm.ppf(below), stats.norm.isf(above))
         return tests_of(scores, stats.kstest(below, "uniform") if below.size else None)
 
@@ -206,7 +210,7 @@ class Validation(Result):
             )
 
     def _own_warnings(self) -> Iterator[str]:
-        yield from self._doubts
+        yield from self._findings
 
     def _overall_cells(self) -> list[tuple[str, str, str]]:
         """Rows of a name, a value and its standard error."""
@@ -224,42 +228,40 @@ class Validation(Result):
             ]
         elif self._holds("log_evidence"):
             rows += [("log evidence", self.log_evidence, self.log_evidence_error)]
-        for word in ("mean", "joint") if self._holds("reliability") else ():
-            name = f"{word}_reliability"
-            rows += [(f"{word} reliability", self._found[name], self._found[f"{name}_error"])]
+        for scope in ("mean", "joint") if self._holds("reliability") else ():
+            name = f"{scope}_reliability"
+            rows += [(f"{scope} reliability", self._members[name], self._members[f"{name}_error"])]
         cells = [
             (name, format_number(value, 4), format_number(error, 2)) for name, value, error in rows
         ]
         return [*cells, ("area metric, u-pooled", format_number(self.area.value, 3), "")]
 
-    def _observation_cells(self, most: int) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    def _observation_cells(self, max_rows: int) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         """A header, and a row for each of the first observations."""
-        found, rows = self._found, []
+        members, rows = self._members, []
         labels = [
-            f" {name}" * bool(name) + (f" {list(index)}" if shape else "")
+            (f" {name}" if name else "") + (f" {list(index)}" if shape else "")
             for name, shape in zip(self.names, self.shapes, strict=True)
             for index in np.ndindex(shape)
         ]
-        for index in itertools.islice(np.ndindex(found["low"].shape), most):
-            low, high = format_number(found["low"][index]), format_number(found["high"][index])
+        for index in itertools.islice(np.ndindex(members["low"].shape), max_rows):
+            low, high = format_number(members["low"][index]), format_number(members["high"][index])
             row = [
                 f"test {index[0] + 1}{labels[index[1]]}",
                 low if low == high else f"{low} to {high}",
             ]
-            row += [format_number(found["mean"][index]), format_number(found["sd"][index], 3)]
+            row += [format_number(members["mean"][index]), format_number(members["sd"][index], 3)]
             if self._holds("log_bayes_factors"):
                 row.append("" if index[1] else format_number(self.bayes_factors[index[0]], 3))
             if self._holds("reliability"):
-                row.append(format_number(found["reliability"][index], 3))
+                row.append(format_number(members["reliability"][index], 3))
             rows.append(tuple(row))
-        header = (
-            "",
-            "observed",
-            "predicted",
-            "sd",
-            *["Bayes factor"] * self._holds("log_bayes_factors"),
-        )
-        return (*header, *["reliability"] * self._holds("reliability")), rows
+        header = ["", "observed", "predicted", "sd"]
+        if self._holds("log_bayes_factors"):
+            header.append("Bayes factor")
+        if self._holds("reliability"):
+            header.append("reliability")
+        return tuple(header), rows
 
     def _summary(self) -> Summary:
         lines = [
@@ -267,32 +269,41 @@ class Validation(Result):
                 (f"{self.num_tests:,} tests", "estimate", "standard error"), self._overall_cells()
             )
         ]
-        more = self._found["low"].size - _MAX_ROWS
-        each = [Table(*self._observation_cells(_MAX_ROWS)), *[f"and {more:,} more"] * (more > 0)]
+        more = self._members["low"].size - _MAX_ROWS
+        each = [Table(*self._observation_cells(_MAX_ROWS))]
+        each = [*each, f"and {more:,} more"] if more > 0 else each
         return [*lines, "", *each, *self._footer()]
 
     def _main_table(self) -> Table:
-        names = "mean", "sd", *("reliability", "reliability_error") * self._holds("reliability")
-        columns = {f"observed_{end}": self._found[end] for end in ("low", "high")}
-        columns |= {name: self._found[name] for name in names}
-        shaped = {name: self._shaped(own) for name, own in columns.items()}
-        by_test = {f"x_{name}": own for name, own in self.x.items() if np.ndim(own) == 1}
+        names = ["mean", "sd"]
+        if self._holds("reliability"):
+            names += ["reliability", "reliability_error"]
+        columns = {f"observed_{end}": self._members[end] for end in ("low", "high")}
+        columns |= {name: self._members[name] for name in names}
+        shaped = {name: self._shaped(column) for name, column in columns.items()}
+        by_test = {f"x_{name}": column for name, column in self.x.items() if np.ndim(column) == 1}
         if self._holds("log_bayes_factors"):
             by_test["bayes_factor"] = self.bayes_factors
         if self.names == ("",):
             return Table.by_column("test", shaped | by_test)
-        each = {n: {c: own[n] for c, own in shaped.items()} | by_test for n in self.names}
+        each = {n: {c: column[n] for c, column in shaped.items()} | by_test for n in self.names}
         return Table.stacked(
-            "output", {name: Table.by_column("test", own) for name, own in each.items()}
+            "output",
+            {
+                name: Table.by_column("test", columns_of_output)
+                for name, columns_of_output in each.items()
+            },
         )
 
     def to_dict(self) -> dict[str, Any]:
         hidden = ("low", "high", "below", "above", "samples")
-        names = [name for name in self._found if name not in hidden]
+        names = [name for name in self._members if name not in hidden]
         names += ["observed", "u_values", "hypothesis", "num_tests"]
-        names += ["bayes_factor", "confidence"] * self._holds("log_bayes_factor")
-        names += ["cumulative"] * self._holds("reliability")
-        own = {name: getattr(self, name) for name in names}
+        if self._holds("log_bayes_factor"):
+            names += ["bayes_factor", "confidence"]
+        if self._holds("reliability"):
+            names.append("cumulative")
+        fields = {name: getattr(self, name) for name in names}
         return jsonable(
-            own | {"area": self.area.value, "roles": dict(self.roles), **self._common()}
+            fields | {"area": self.area.value, "roles": dict(self.roles), **self._common()}
         )

@@ -16,8 +16,8 @@ from ..errors import ModelError, UQError
 from ..models import Model, as_model
 from ..numerics import Tails, as_float
 from ..runtime import is_concrete, refuse_gradient
-from ._shared import Wrapper, as_uncertain
 from ._validation import Validation
+from ._wrappers import Wrapper, as_uncertain
 
 _NO_GRADIENT = (
     "A draw jumps from the model to its alternative, so sampling would give a gradient of zero in "
@@ -35,32 +35,32 @@ def read_validity(given: Any, what: str = "validity") -> Any:
 class Validity(Uncertain):
     """1 if the model is right and 0 if not, followed by a flat draw of each alternative."""
 
-    doubt: Any
+    chance_wrong: Any
     alternatives: tuple[Uncertain, ...]
 
     @property
     def blocks(self) -> tuple[Block, ...]:
         others = (
             dataclasses.replace(block, source="validity", kind="epistemic", is_free=False)
-            for own in self.alternatives
-            for block in own.blocks
+            for alternative in self.alternatives
+            for block in alternative.blocks
         )
         return (Block("validity", "epistemic"), *others)
 
     @property
     def value_shape(self) -> tuple[int, ...]:
-        return (1 + sum(math.prod(own.value_shape) for own in self.alternatives),)
+        return (1 + sum(math.prod(alternative.value_shape) for alternative in self.alternatives),)
 
     def realize(self, point: Sequence[Tails]) -> Array:
-        doubt = as_float(self.doubt)
-        holds = refuse_gradient(_NO_GRADIENT, as_float(point[0].upper > doubt), doubt)
-        holds = jnp.where((doubt >= 0) & (doubt <= 1), holds, jnp.nan)
+        chance_wrong = as_float(self.chance_wrong)
+        holds = refuse_gradient(_NO_GRADIENT, as_float(point[0].upper > chance_wrong), chance_wrong)
+        holds = jnp.where((chance_wrong >= 0) & (chance_wrong <= 1), holds, jnp.nan)
         others = realize_each(self.alternatives, point[1:])
-        return jnp.concatenate([as_float(own).ravel() for own in (holds, *others)])
+        return jnp.concatenate([as_float(value).ravel() for value in (holds, *others)])
 
     def choose(self, drawn: Array, values: Sequence[Any]) -> list[Array]:
         """`values` if the model is right, and otherwise the alternatives."""
-        shapes = [own.value_shape for own in self.alternatives]
+        shapes = [alternative.value_shape for alternative in self.alternatives]
         ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=1))
         for value, shape in zip(values, shapes, strict=True):
             if shape not in ((), jnp.shape(value)):
@@ -81,11 +81,11 @@ class ValidatedModel(Wrapper):
     outputs: tuple[str, ...] | None = eqx.field(static=True)
 
     @property
-    def _brings(self) -> Uncertain:
+    def _added_input(self) -> Uncertain:
         return self.validity
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        output = self.model.evaluate(self._passed(values), needed)
+        output = self.model.evaluate(self._inner_arguments(values), needed)
         names = set(output) if isinstance(output, Mapping) else None
         if names != (None if self.outputs is None else set(self.outputs)):
             need = f"a dict with each of {', '.join(output)}" if names else "one distribution"
@@ -117,7 +117,7 @@ class ValidatedInput(Uncertain):
         return jnp.where(jnp.isnan(drawn[0]), jnp.nan, self.validity.choose(drawn, [value])[0])
 
     def __repr__(self) -> str:
-        (other,), chance = self.validity.alternatives, 1 - self.validity.doubt
+        (other,), chance = self.validity.alternatives, 1 - self.validity.chance_wrong
         shown = f"{chance:.6g}" if isinstance(chance, np.floating) else chance
         return f"with_validity({self.quantity!r}, {shown}, alternative={other!r})"
 
@@ -151,21 +151,29 @@ def with_validity(
         validity: a `Validation`, for its `confidence`; or a number, such as its `mean_reliability`.
         alternative: what is believed of the output if the model is wrong: a distribution, an
             `Interval`, or a dict of them by output. By default that of the `Validation`.
+
+    Returns:
+        A model for a model, and an input for an input.
+
+    References:
+        Sankararaman and Mahadevan (2015).
     """
     chance = read_validity(validity)
     if alternative is None and isinstance(validity, Validation):
         alternative = validity.alternative
     given = alternative if isinstance(alternative, Mapping) else {None: alternative}
-    others = tuple(own for own in map(as_uncertain, given.values()) if own is not None)
+    others = tuple(other for other in map(as_uncertain, given.values()) if other is not None)
     if not others or len(others) < len(given):
         raise UQError(
             "alternative must say what the output may be if the model is wrong, as in "
             f"Uniform(15, 30), but is {alternative!r}."
         )
-    own = Validity(1 - chance, others)
+    switch = Validity(1 - chance, others)
     quantity = None if isinstance(model, Model) else as_uncertain(model)
     if quantity is None:
-        return ValidatedModel(as_model(model), name, own, None if None in given else tuple(given))
+        return ValidatedModel(
+            as_model(model), name, switch, None if None in given else tuple(given)
+        )
     if None not in given or hasattr(quantity, "items"):
         raise UQError("An input takes one alternative. For the parameters of models, use roll_up.")
-    return ValidatedInput(quantity, own)
+    return ValidatedInput(quantity, switch)

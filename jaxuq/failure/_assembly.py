@@ -10,39 +10,47 @@ import numpy as np
 
 from ..results import Cost, Outputs, Status
 from ..runtime import is_eager
-from ._job import SolvedEvent
 from ._physical_points import describe
 from ._result import Reliability
+from ._solve import SolvedEvent
 from .epistemic._spread import Spread
 from .limit_state._method import RunTally
 from .limit_state._systems import Events, System
 
 
 def _in_words(events: Events, event: int) -> str:
-    own, shape = events.events[event], events.shape_of(event)
-    if isinstance(own, System):
-        return own._in_words() if len(events.events) <= 7 else f"the {own.kind} system fails"
-    where = f" at {'all' if events.needs_all else 'any'} of its {math.prod(shape or ())} elements"
-    return f"{own} <= 0{where * bool(shape)}"
+    definition, shape = events.events[event], events.shape_of(event)
+    if isinstance(definition, System):
+        return (
+            definition._in_words()
+            if len(events.events) <= 7
+            else f"the {definition.kind} system fails"
+        )
+    if not shape:
+        return f"{definition} <= 0"
+    quantifier = "all" if events.needs_all else "any"
+    return f"{definition} <= 0 at {quantifier} of its {math.prod(shape)} elements"
 
 
 def assemble(
     events: Events,
     is_dict: bool,
-    found: list[SolvedEvent],
+    solved: list[SolvedEvent],
     spreads: list[Spread | None],
     tallies: list[RunTally],
     **named: Any,
 ) -> Any:
-    """`named` holds the fields that all events share."""
+    """The `Reliability` of each event. `shared` holds the fields that all events have in common."""
     xp: Any = np if is_eager() else jnp
     cost = Cost(*(xp.concatenate([xp.asarray(x[k]).ravel() for x in tallies]) for k in range(2)))
-    crashed = xp.stack([(~xp.isnan(xp.asarray(own.culprit))).any() for own in tallies]).any()
+    crashed = xp.stack(
+        [(~xp.isnan(xp.asarray(tally.crash_point))).any() for tally in tallies]
+    ).any()
     status = xp.where(crashed, np.int32(Status.FAILED_EVALUATIONS), np.int32(0))
 
     def build(event: int, **fields: Any) -> Reliability:
-        (limit, estimate, safe, draws), shape = found[event], events.shape_of(event)
-        location, shown = describe(limit, estimate, event)
+        (limit, estimate, safe, draws), shape = solved[event], events.shape_of(event)
+        location, samples = describe(limit, estimate, event)
         numbers: Any = (
             estimate.probability,
             estimate.beta,
@@ -59,7 +67,7 @@ def assemble(
             event=_in_words(events, event),
             _passage=estimate.passage if shape != () and estimate.passage[0].size else None,
             convergence=estimate.convergence,
-            _samples=shown,
+            _samples=samples,
             curvatures=estimate.curvatures if has_curvatures else None,
             crash_bounds=None if safe is None else (safe, estimate.probability),
             surrogate_draws=draws[0],
@@ -69,10 +77,10 @@ def assemble(
         )
 
     if events.has_system:
-        members = tuple(build(k) for k in range(1, len(found)))
+        members = tuple(build(k) for k in range(1, len(solved)))
         return build(0, _outer=spreads[0], _names=events.events[1:], _members=members)
     results = tuple(build(k, _outer=spread) for k, spread in enumerate(spreads))
     if not is_dict:
         return results[0]
-    status = functools.reduce(xp.bitwise_or, (own.status for own in results))
+    status = functools.reduce(xp.bitwise_or, (result.status for result in results))
     return Outputs(status, cost, events.names, results)

@@ -13,24 +13,28 @@ from ..inputs import Inputs
 from ..results import analysis
 from ..runtime import check_key, host_errors, is_eager
 from ._assembly import assemble
-from ._job import MethodRun, raise_on_crash, solve
 from ._result import Reliability
+from ._solve import MethodRun, raise_on_crash, solve
 from .active_learning._active_learning import ActiveLearning, varying_inputs
-from .limit_state._limit_state import ModelLimit
+from .limit_state._limit_state import ModelLimitState
 from .limit_state._method import Method
 from .limit_state._systems import Events, System
 from .simulation._importance_sampling import ImportanceSampling
 from .simulation._subset_simulation import SubsetSimulation
 
 _NUM_OUTER = 256
-_MOST_LEARNED = 12
-_MOST_WEIGHTED = 250
+_MAX_INPUTS_FOR_ACTIVE_LEARNING = 12
+_MAX_COORDINATES_FOR_IMPORTANCE_SAMPLING = 250
 
 
-def _chosen(problem: Problem) -> Method | ActiveLearning:
-    if problem.model.is_costly and is_eager() and varying_inputs(problem)[1] <= _MOST_LEARNED:
+def _default_method(problem: Problem) -> Method | ActiveLearning:
+    if (
+        problem.model.is_costly
+        and is_eager()
+        and varying_inputs(problem)[1] <= _MAX_INPUTS_FOR_ACTIVE_LEARNING
+    ):
         return ActiveLearning()
-    is_wide = problem.inputs.num_coordinates > _MOST_WEIGHTED
+    is_wide = problem.inputs.num_coordinates > _MAX_COORDINATES_FOR_IMPORTANCE_SAMPLING
     return SubsetSimulation() if is_wide else ImportanceSampling()
 
 
@@ -51,16 +55,16 @@ def _check_inputs(problem: Problem, intervals: str | None) -> bool:
     return is_bounded
 
 
-def _num_outer(problem: Problem, given: Any, is_bounded: bool) -> int:
+def _num_outer(problem: Problem, requested: Any, is_bounded: bool) -> int:
     kinds = {block.kind for block in problem.inputs.blocks}
-    if given is not None:
-        given = given and check_count("num_outer", given, 2**16, least=8)
+    if requested is not None:
+        requested = requested and check_count("num_outer", requested, 2**16, least=8)
     elif is_eager() and not problem.model.is_costly:
-        given = _NUM_OUTER
+        requested = _NUM_OUTER
     has_beliefs = any(b.kind == "epistemic" and not b.is_interval for b in problem.inputs.blocks)
-    if given is None and is_bounded and not has_beliefs:
-        given = _NUM_OUTER
-    return (given or 0) * (len(kinds) == 2)
+    if requested is None and is_bounded and not has_beliefs:
+        requested = _NUM_OUTER
+    return (requested or 0) * (len(kinds) == 2)
 
 
 @analysis
@@ -96,6 +100,20 @@ def reliability(
 
     Returns:
         A `Reliability`. For a dict of outputs with no `system`, one per output, as `result[name]`.
+
+    References:
+        Hasofer and Lind (1974) for FORM; Tvedt (1990) for SORM; Au and Beck (2001) for subset
+        simulation; Bichon and others (2008) and Echard, Gayton and Lemaire (2011) for active
+        learning.
+
+    Examples:
+        A normal margin with a mean of 15 and an sd of 5 has the reliability index 3.
+
+        >>> import jaxuq as uq
+        >>> inputs = {"R": uq.Normal(25.0, 3.0), "S": uq.Normal(10.0, 4.0)}
+        >>> result = uq.reliability(lambda R, S: R - S, inputs, method=uq.FORM())
+        >>> print(f"{result.beta:.2f} {result.probability:.5f}")
+        3.00 0.00135
     """
     check_choice("on_failure", on_failure, ON_FAILURE)
     if intervals is not None:
@@ -111,25 +129,30 @@ def reliability(
     is_bounded, skips = _check_inputs(problem, intervals), on_failure == "skip"
     _num_outer(problem, num_outer, is_bounded)
     events = Events.of(problem.layout, system)
-    limit, solver = ModelLimit(problem, events, np.asarray(False)), method or _chosen(problem)
-    named = {"method": solver.name, "_is_chosen": method is None}
+    limit, solver = (
+        ModelLimitState(problem, events, np.asarray(False)),
+        method or _default_method(problem),
+    )
+    shared = {"method": solver.name, "_is_chosen": method is None}
     with host_errors():
-        lesson = None
+        training = None
         if isinstance(solver, ActiveLearning):
-            lesson = solver._learn(limit, key, skips, progress)
+            training = solver._learn(limit, key, skips, progress)
             if not skips:
-                raise_on_crash(limit, lesson.runs.tally())
-            limit, solver = lesson.standing_in(limit), ImportanceSampling(2**16)
-        job = MethodRun(solver, key, skips, progress, lesson is not None)
-        found, spreads = solve(
+                raise_on_crash(limit, training.runs.tally())
+            limit, solver = training.surrogate_limit_state(limit), ImportanceSampling(2**16)
+        job = MethodRun(solver, key, skips, progress, training is not None)
+        solved, spreads = solve(
             job, limit, is_bounded, _num_outer(limit.problem, num_outer, is_bounded)
         )
-        if lesson is not None:
-            job.costs = [lesson.runs.tally()]
-            for k, own in enumerate(found):
-                estimate, draws = lesson.widen(own.limit, k, own.estimate, key)
-                found[k] = own._replace(estimate=estimate, draws=draws)
-    result = assemble(events, problem.layout.names is not None, found, spreads, job.costs, **named)
+        if training is not None:
+            job.costs = [training.runs.tally()]
+            for k, event in enumerate(solved):
+                estimate, draws = training.widen(event.limit, k, event.estimate, key)
+                solved[k] = event._replace(estimate=estimate, draws=draws)
+    result = assemble(
+        events, problem.layout.names is not None, solved, spreads, job.costs, **shared
+    )
     for text in result.warnings if is_eager() else ():
         warn(text)
     return result

@@ -17,10 +17,10 @@ from .limit_state._method import EstimateHistory
 from .limit_state._systems import NEEDS_A_MARGIN
 
 _MAX_ROWS = 20
-_MOST_DOUBTFUL = 0.02
+_MAX_UNCONVERGED_SHARE = 0.02
 
 
-class Shown(eqx.Module):
+class PlottedSamples(eqx.Module):
     """Some of the evaluated points: the scalar inputs by name, and which points failed."""
 
     values: dict[str, Array]
@@ -48,9 +48,9 @@ class Reliability(Located):
     _passage: tuple[Array, Array] | None
     convergence: EstimateHistory | None
     """As the evaluations grew: `num_evaluations`, `probability`, `low` and `high`."""
-    _samples: Shown
+    _samples: PlottedSamples
     curvatures: Array | None
-    """Of the limit state at the design point, from SORM."""
+    """The principal curvatures of the limit state at the design point, from SORM."""
     crash_bounds: tuple[Array, Array] | None
     """With `on_failure="skip"`, the probability if crashed runs are safe, and if they fail.
 
@@ -65,24 +65,28 @@ class Reliability(Located):
     _members: "tuple[Reliability, ...]" = ()
 
     @property
+    def _differentiable_value(self) -> Array:
+        return self.probability
+
+    @property
     def error(self) -> Array:
         """The standard error. For FORM and SORM it includes their distance from a sampled check."""
-        return self._counted(self._errors[0])
+        return self._without_gradient(self._errors[0])
 
     @property
     def interval(self) -> tuple[Array, Array]:
         """A 95% confidence interval for the probability."""
-        return self._counted(self._errors[1:])
+        return self._without_gradient(self._errors[1:])
 
     @property
     def first_passage(self) -> Array | None:
         """For an array output, the probability of having failed by each index of its first axis."""
-        return self._passage and self._counted(self._passage[0])
+        return self._passage and self._without_gradient(self._passage[0])
 
     @property
     def first_passage_error(self) -> Array | None:
         """The standard error of `first_passage`."""
-        return self._passage and self._counted(self._passage[1])
+        return self._passage and self._without_gradient(self._passage[1])
 
     @property
     def components(self) -> "dict[str, Reliability]":
@@ -98,7 +102,7 @@ class Reliability(Located):
     @property
     def spread(self) -> Spread | None:
         """How lack of knowledge moves the probability; None if there was no outer loop."""
-        return self._outer and self._counted(self._outer)
+        return self._outer and self._without_gradient(self._outer)
 
     def bounds(self, level: float | None = None) -> tuple[Any, Any]:
         """(low, high) of the probability over what is not known: see `Spread.bounds`."""
@@ -138,13 +142,13 @@ class Reliability(Located):
             )
         if self._has(Status.SEVERAL_DESIGN_POINTS):
             betas = [beta for beta, _ in self.design_points]
-            found = "An element has several design points"
+            finding = "An element has several design points"
             if len(betas) > 1 and self._passage is None:
                 together = format_number(scipy.special.ndtr(-np.abs(betas)).sum(), 3)
-                found = (
+                finding = (
                     f"There are {len(betas)} design points, which together give about {together}"
                 )
-            yield f"{found}, and {self.method} counts only the nearest. Use {sampling}."
+            yield f"{finding}, and {self.method} counts only the nearest. Use {sampling}."
         elif self._has(Status.POOR_APPROXIMATION):
             low, high = (format_number(x, 2) for x in self.interval)
             yield (
@@ -153,7 +157,7 @@ class Reliability(Located):
             )
         if self._has(Status.FEW_FAILURES):
             yield self._few_failures(is_search)
-        if self._outer is not None and self._outer.num_doubtful > _MOST_DOUBTFUL * len(
+        if self._outer is not None and self._outer.num_doubtful > _MAX_UNCONVERGED_SHARE * len(
             self._outer.low
         ):
             yield (
@@ -164,10 +168,11 @@ class Reliability(Located):
     def _few_failures(self, is_search: bool) -> str:
         if is_search:
             return f"{self.method} found no limit state within reach. Confirm that by sampling."
-        remedy = "Use more samples" + ", or ImportanceSampling" * (self.method == "Monte Carlo")
+        is_plain = self.method == "Monte Carlo"
+        remedy = "Use more samples, or ImportanceSampling" if is_plain else "Use more samples"
         if self.probability > 0:
             return f"Too few independent samples failed for a firm estimate. {remedy}."
-        remedy = f" {remedy}." * (self.method == "Monte Carlo")
+        remedy = f" {remedy}." if is_plain else ""
         bound = format_number(self.interval[1], 2)
         return f"No sample failed. Report the upper bound, {bound}, not zero.{remedy}"
 
@@ -180,11 +185,11 @@ class Reliability(Located):
         )
 
     def _summary(self) -> Summary:
-        how = self.method + " (chosen by default)" * self._is_chosen
-        sure = "" if np.isnan(self.interval[0]) else "95%: "
+        how = f"{self.method} (chosen by default)" if self._is_chosen else self.method
+        level = "" if np.isnan(self.interval[0]) else "95%: "
         lines: list[SummaryPart] = [
             f"Probability that {self.event}, by {how}",
-            f"{format_number(self.probability, 4)} ({sure}{self._range()}), "
+            f"{format_number(self.probability, 4)} ({level}{self._range()}), "
             f"beta = {format_number(self.beta, 4)}",
         ]
         if np.isnan(self.interval[0]) and self.method in ("FORM", "SORM"):
@@ -204,7 +209,8 @@ class Reliability(Located):
     def _main_table(self) -> Table:
         events = {self.event: self, **self.components}
         rows = {
-            name: attributes(own, "probability error interval beta") for name, own in events.items()
+            name: attributes(result, "probability error interval beta")
+            for name, result in events.items()
         }
         return Table.by_row("event", rows)
 
@@ -217,5 +223,7 @@ class Reliability(Located):
         )
         content = jsonable({name: getattr(host_or_traced(self)[1], name) for name in names})
         content["spread"] = self._outer and self._outer.to_dict(level=level)
-        content["components"] = {name: own.to_dict() for name, own in self.components.items()}
+        content["components"] = {
+            name: component.to_dict() for name, component in self.components.items()
+        }
         return content | self._common()

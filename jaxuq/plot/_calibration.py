@@ -191,7 +191,7 @@ def bands(
     if observed.ndim > 2:
         check_choice("test", str(test), map(str, range(observed.shape[1])))
         at = {name: _centre(own)[test][None] for name, own in x.items()}
-        name, steps = "time", np.asarray(posterior._forecast.times[output])
+        name, steps = "time", np.asarray(posterior._predictive_state.times[output])
         across, observed = np.stack([steps] * 2), observed[:, test].reshape(2, -1)
     elif len(varying) == 1 and _centre(x[varying[0]]).ndim == 1:
         name, at = varying[0], _sweep(x, varying[0], reach, 9 if model.is_costly else _NUM_STEPS)
@@ -236,14 +236,14 @@ def discrepancy(
     from scipy.special import ndtri
 
     ax, _ = prepare(ax, posterior, Calibration), check_level(level)
-    inputs = list(dict.fromkeys(n for term in posterior._forecast.own_terms for n in term.inputs))
+    inputs = list(dict.fromkeys(n for term in posterior._predictive_state.own_terms for n in term.inputs))
     fullest = max(posterior._tests, key=lambda own: len(own.x.keys() & inputs))
     x = {name: own for name, own in fullest.x.items() if _centre(own).ndim == 1}
     along = along or next((n for n in (*inputs, *_varying(x)) if n in x), None)
     at = {} if along is None else _sweep(x, along, reach, _NUM_STEPS)
     means, sds = discrepancy_at(posterior, at, of=of)
     if means.ndim > 2:
-        times = posterior._forecast.times
+        times = posterior._predictive_state.times
         along, steps = "time", np.asarray(times[of] if of else next(iter(times.values())))
         means, sds, ticks = means[:, means.shape[1] // 2], sds[:, sds.shape[1] // 2], steps
     else:

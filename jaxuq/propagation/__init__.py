@@ -10,13 +10,13 @@ if TYPE_CHECKING:
     from ._kinds import KindSwaps, swap_kinds
     from ._kinds import swapped_parts as swapped_parts
     from ._loops import Loops as Loops
-    from ._minimize import Effort as Effort
+    from ._minimize import SearchBudget as SearchBudget
     from ._minimize import minimize_on_cube as minimize_on_cube
-    from ._outer import Places as Places
-    from ._outer import Whereabouts as Whereabouts
+    from ._outer import IntervalLocator as IntervalLocator
+    from ._outer import IntervalPoints as IntervalPoints
     from ._outer import interval_rows as interval_rows
-    from ._outer import one_net as one_net
-    from ._outer import sampled_places as sampled_places
+    from ._outer import sampled_interval_points as sampled_interval_points
+    from ._outer import single_sobol_net as single_sobol_net
     from ._pbox import pbox
     from ._pinch import Pinching, pinch
     from ._propagate import propagate

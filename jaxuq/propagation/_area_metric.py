@@ -1,7 +1,8 @@
 """The area between a predicted CDF and that of observations (Ferson, Oberkampf and Ginzburg 2008).
 
-It is integrated across probability, where the observations are steps with known ends. Between
-those and the prediction's own steps, samples and discrete predictions are integrated exactly.
+The area is the integral of |Q_predicted(p) - Q_observed(p)| over the probability p, by two-point
+Gauss-Legendre quadrature between the steps of either quantile function. That is exact for samples
+and for discrete predictions.
 """
 
 from collections.abc import Callable
@@ -28,7 +29,7 @@ from ._box import PBox
 from ._propagation import Propagation
 from ._reading import unwrap
 
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+_GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
 class AreaMetric(Result):
@@ -59,7 +60,7 @@ class AreaMetric(Result):
         return jsonable({**{name: getattr(self, name) for name in names}, **self._common()})
 
 
-class _Curve(NamedTuple):
+class _QuantileFunction(NamedTuple):
     """The (low, high) quantiles at some probabilities, and the probabilities where they jump."""
 
     quantiles: Callable[[Any], tuple[Any, Any]]
@@ -67,27 +68,29 @@ class _Curve(NamedTuple):
     num_samples: float = np.inf
 
 
-def _grid(count: int, thinnest: float) -> np.ndarray:
+def _probability_grid(count: int, thinnest: float) -> np.ndarray:
     tail = np.geomspace(thinnest, 0.05, count // 2)
     return np.concatenate([np.linspace(0, 1, count + 1), tail, 1 - tail])
 
 
-def _of_intervals(lows: Any, highs: Any, counts: Any) -> _Curve:
+def _of_intervals(lows: Any, highs: Any, counts: Any) -> _QuantileFunction:
     xp, (lows, highs, counts) = host_or_traced((lows, highs, counts))
-    sides = [(xp.sort(x), xp.cumsum(counts[xp.argsort(x)]) / counts.sum()) for x in (lows, highs)]
+    step_cdfs = [
+        (xp.sort(x), xp.cumsum(counts[xp.argsort(x)]) / counts.sum()) for x in (lows, highs)
+    ]
 
     def quantiles(p: Any) -> tuple[Any, Any]:
-        own: Any = xp if is_concrete(p) else jnp
+        xp_at: Any = xp if is_concrete(p) else jnp
         low, high = (
-            own.asarray(ends)[own.minimum(own.searchsorted(shares, p), ends.size - 1)]
-            for ends, shares in sides
+            xp_at.asarray(ends)[xp_at.minimum(xp_at.searchsorted(cumulative, p), ends.size - 1)]
+            for ends, cumulative in step_cdfs
         )
         return low, high
 
-    return _Curve(quantiles, xp.concatenate([shares for _, shares in sides]))
+    return _QuantileFunction(quantiles, xp.concatenate([cumulative for _, cumulative in step_cdfs]))
 
 
-def _of_sample(sample: Any, what: str) -> _Curve:
+def _of_sample(sample: Any, what: str) -> _QuantileFunction:
     """Numbers, or a `Data`."""
     if isinstance(sample, Observed):
         lows, highs, counts = sample.ranges
@@ -101,25 +104,27 @@ def _of_sample(sample: Any, what: str) -> _Curve:
     return _of_intervals(values, values, np.ones(values.size))._replace(num_samples=values.size)
 
 
-def _of_distribution(given: Distribution, observed: Any) -> _Curve:
-    if unknowns_in(given):
+def _of_distribution(distribution: Distribution, observed: Any) -> _QuantileFunction:
+    if unknowns_in(distribution):
         raise UQError(
-            f"{given!r} has uncertain parameters. Pass its box, from pbox(lambda x: x, ...)."
+            f"{distribution!r} has uncertain parameters. Pass its box, from pbox(lambda x: x, ...)."
         )
-    if is_concrete(given) and not np.isfinite(given.mean):
-        raise UQError(f"{given!r} has no finite mean, so its area from any data is infinite.")
+    if is_concrete(distribution) and not np.isfinite(distribution.mean):
+        raise UQError(
+            f"{distribution!r} has no finite mean, so its area from any data is infinite."
+        )
 
     def quantiles(p: Any) -> tuple[Any, Any]:
-        xp, (p, lower, upper) = host_or_traced((p, given.ppf(p), given.isf(1 - p)))
+        xp, (p, lower, upper) = host_or_traced((p, distribution.ppf(p), distribution.isf(1 - p)))
         return (xp.where(p < 0.5, lower, upper),) * 2
 
-    grid = _grid(2048, 1e-13 if is_concrete(given) else 1e-6)
-    crossed = [observed, *([given.ppf(grid[1:])] if given.has_atoms else [])]
-    xp, steps = host_or_traced([grid, *map(given.cdf, crossed)])
-    return _Curve(quantiles, xp.concatenate(steps))
+    grid = _probability_grid(2048, 1e-13 if is_concrete(distribution) else 1e-6)
+    crossed = [observed, *([distribution.ppf(grid[1:])] if distribution.has_atoms else [])]
+    xp, steps = host_or_traced([grid, *map(distribution.cdf, crossed)])
+    return _QuantileFunction(quantiles, xp.concatenate(steps))
 
 
-def _of_prediction(prediction: Any, level: float | None, observed: Any) -> _Curve:
+def _of_prediction(prediction: Any, level: float | None, observed: Any) -> _QuantileFunction:
     if isinstance(prediction, Outputs):
         raise UQError(f"Pick one output, as in result[{prediction.names[0]!r}].")
     if is_foreign_distribution(prediction):
@@ -133,17 +138,19 @@ def _of_prediction(prediction: Any, level: float | None, observed: Any) -> _Curv
     if isinstance(prediction, PBox):
         count = int(np.clip(2**19 // prediction._curves.least.size, 32, 2048))
         size = prediction.num_inner if prediction.has_variability else np.inf
-        grid = _grid(count, min(1 / prediction.num_inner, 0.01))
-        return _Curve(lambda p: prediction.quantile(p, level=level), grid, size)
+        grid = _probability_grid(count, min(1 / prediction.num_inner, 0.01))
+        return _QuantileFunction(lambda p: prediction.quantile(p, level=level), grid, size)
     if level is not None:
         raise UQError("level applies to a PBox alone. Leave it out.")
     if isinstance(prediction, Propagation):
         size = prediction.num_evaluations - prediction.num_failed
-        return _Curve(lambda p: (prediction.quantile(p),) * 2, _grid(4096, 1e-6), size)
+        return _QuantileFunction(
+            lambda p: (prediction.quantile(p),) * 2, _probability_grid(4096, 1e-6), size
+        )
     if isinstance(prediction, FocalElements):
         return _of_intervals(prediction.lows, prediction.highs, prediction.counts)
     if isinstance(prediction, DistributionFree):
-        return _Curve(prediction.quantile, _grid(4096, 1e-6))
+        return _QuantileFunction(prediction.quantile, _probability_grid(4096, 1e-6))
     if isinstance(prediction, Distribution):
         return _of_distribution(prediction, observed)
     if isinstance(prediction, Uncertain):
@@ -158,7 +165,7 @@ def _u_values(prediction: Any, values: Any, level: float | None) -> tuple[Any, A
     """The (low, high) probability of each of `values` under its own prediction."""
     is_listed = isinstance(prediction, list | tuple) and not np.isscalar(next(iter(prediction), 0))
     if is_listed and len(prediction) == len(values):
-        each = [_u_values(own, values[k : k + 1], level) for k, own in enumerate(prediction)]
+        each = [_u_values(single, values[k : k + 1], level) for k, single in enumerate(prediction)]
         return tuple(np.concatenate(side) for side in zip(*each, strict=True))  # pyright: ignore
     prediction = as_distribution(prediction) if is_foreign_distribution(prediction) else prediction
     if isinstance(prediction, PBox | Propagation):
@@ -188,10 +195,22 @@ def _u_values(prediction: Any, values: Any, level: float | None) -> tuple[Any, A
 
 
 def pooled_area(lows: Any, highs: Any) -> AreaMetric:
-    """Of u-values, each known to lie from `lows` to `highs`, from the uniform distribution."""
+    """The area between the empirical CDF of u-values and the uniform CDF (u-pooling).
+
+    A u-value is the probability of an observation under its own prediction. Each is known to lie
+    between its entry in `lows` and its entry in `highs`, which are equal for an exact value.
+
+    Returns:
+        An `AreaMetric`, which has no units and is at most 0.5.
+
+    References:
+        Ferson, Oberkampf and Ginzburg (2008).
+    """
     lows, highs = np.asarray(lows, float), np.asarray(highs, float)
-    seen = _of_intervals(lows, highs, np.ones(len(lows)))._replace(num_samples=len(lows))
-    return _between(_Curve(lambda p: (p, p), np.concatenate([lows, highs])), seen, None)
+    observed = _of_intervals(lows, highs, np.ones(len(lows)))._replace(num_samples=len(lows))
+    return _area_between(
+        _QuantileFunction(lambda p: (p, p), np.concatenate([lows, highs])), observed, None
+    )
 
 
 def _pooled(prediction: Any, observations: Any, level: float | None, reference: Any) -> AreaMetric:
@@ -208,8 +227,8 @@ def _pooled(prediction: Any, observations: Any, level: float | None, reference: 
         )
     quantiles = _of_prediction(reference, None, np.zeros(0)).quantiles
     ends = (quantiles(np.clip(lows, 1e-30, 1))[0], quantiles(np.clip(highs, 0, 1 - 1e-16))[1])
-    seen = _of_intervals(*ends, np.ones(len(lows)))._replace(num_samples=len(lows))
-    return _between(_of_prediction(reference, None, np.concatenate(ends)), seen, reference)
+    observed = _of_intervals(*ends, np.ones(len(lows)))._replace(num_samples=len(lows))
+    return _area_between(_of_prediction(reference, None, np.concatenate(ends)), observed, reference)
 
 
 @analysis
@@ -234,36 +253,58 @@ def area_metric(
             replaced by its probability under that, and those are compared with the uniform
             distribution (u-pooling). The area then has no units, and is at most 0.5.
         reference: a prediction whose quantiles take the pooled probabilities back to its units.
+
+    Returns:
+        An `AreaMetric`: the area as `value`, and its two one-sided parts as `under` and `over`.
+
+    References:
+        Ferson, Oberkampf and Ginzburg (2008), Model validation and predictive capability for the
+        thermal challenge problem.
+
+    Examples:
+        Each observation lies 0.5 above a predicted value.
+
+        >>> import jaxuq as uq
+        >>> metric = uq.area_metric([1.0, 2.0, 3.0], [1.5, 2.5, 3.5])
+        >>> print(f"{metric.value:.2f} {metric.under:.2f} {metric.over:.2f}")
+        0.50 0.50 0.00
     """
     if pooled:
         return _pooled(prediction, observations, level, reference)
     if reference is not None:
         raise UQError("reference is for pooled=True. Leave it out, or pool.")
-    seen = _of_sample(observations, "observations")
-    predicted = _of_prediction(prediction, level, seen.quantiles(seen.steps)[0])
-    return _between(predicted, seen, prediction)
+    observed = _of_sample(observations, "observations")
+    predicted = _of_prediction(prediction, level, observed.quantiles(observed.steps)[0])
+    return _area_between(predicted, observed, prediction)
 
 
-def _between(predicted: _Curve, seen: _Curve, prediction: Any) -> AreaMetric:
-    xp, steps = host_or_traced([np.array([0.0, 1.0]), seen.steps, predicted.steps])
+def _area_between(
+    predicted: _QuantileFunction, observed: _QuantileFunction, prediction: Any
+) -> AreaMetric:
+    xp, steps = host_or_traced([np.array([0.0, 1.0]), observed.steps, predicted.steps])
     edges = xp.clip(xp.nan_to_num(xp.concatenate(steps)), 0, 1)
     edges = np.unique(edges) if xp is np else jnp.sort(edges)
     widths = xp.repeat(xp.diff(edges), 2) / 2
-    nodes = (edges[:-1, None] + xp.diff(edges)[:, None] * _GAUSS).ravel()
+    nodes = (edges[:-1, None] + xp.diff(edges)[:, None] * _GAUSS_NODES).ravel()
     nodes = xp.clip(nodes, 1e-30, 1 - xp.finfo(nodes.dtype).eps)
     pieces = [predicted.quantiles(nodes[k : k + 4096]) for k in range(0, nodes.size, 4096)]
-    xp, (pieces, (least, most)) = host_or_traced((pieces, seen.quantiles(nodes)))
+    xp, (pieces, (observed_low, observed_high)) = host_or_traced(
+        (pieces, observed.quantiles(nodes))
+    )
     low, high = (xp.concatenate(side) for side in zip(*pieces, strict=True))
-    under, over = ((xp.maximum(gap, 0) * widths).sum() for gap in (least - high, low - most))
-    # The integral of a binomial standard error over the output, by parts.
+    under, over = (
+        (xp.maximum(distance, 0) * widths).sum()
+        for distance in (observed_low - high, low - observed_high)
+    )
+    # The integral over the output of the binomial standard error sqrt(p (1 - p) / n).
     middles = (nodes[1:] + nodes[:-1]) / 2
     noise = xp.sqrt(middles * (1 - middles) / predicted.num_samples)
-    rises = xp.nan_to_num(xp.diff(low) + xp.diff(high), posinf=0) / 2
+    increments = xp.nan_to_num(xp.diff(low) + xp.diff(high), posinf=0) / 2
     is_result = isinstance(prediction, Result)
-    none: Any = np.zeros(1, np.uint32)
+    zero: Any = np.zeros(1, np.uint32)
     return AreaMetric(
-        prediction.status if is_result else none[0].astype(np.int32),
-        prediction.cost if is_result else Cost(none, none),
-        *map(unwrap, (under + over, under, over, (noise * rises).sum())),
-        num_observations=int(seen.num_samples),
+        prediction.status if is_result else zero[0].astype(np.int32),
+        prediction.cost if is_result else Cost(zero, zero),
+        *map(unwrap, (under + over, under, over, (noise * increments).sum())),
+        num_observations=int(observed.num_samples),
     )

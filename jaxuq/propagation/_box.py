@@ -13,25 +13,25 @@ from ..results import Status, Summary, Table, format_number, jsonable, summary_t
 from ..runtime import host_or_traced, is_concrete, once_per_object, refuse_gradient
 from ._box_errors import inner_error, moment_errors
 from ._ensemble import Bounds, Ensemble, at_nearest
-from ._gradients import steer_bound, steer_columns
+from ._gradients import with_bound_gradient, with_column_gradients
 from ._reading import (
     FEW_HITS,
     fraction,
-    held,
     is_upper,
     tail_mean_error,
     unwrap,
     warn_if_coarse,
     warn_if_few_beyond,
+    without_gradient,
 )
 
 _SHOWN_QUANTILES = (0.05, 0.5, 0.95)
-_COARSE = 0.01
-_A_STEP = (
+_MAX_BINNING_ERROR = 0.01
+_STEP_FUNCTION_GRADIENT = (
     "Nothing varies here, so a probability is 0 or 1 and its gradient would be a silent zero. "
     "Differentiate quantile or mean."
 )
-UNSETTLED = (
+SEARCH_NOT_CONVERGED = (
     "The search over the intervals was still improving when it stopped, or found only NaN for a "
     "gradient, so the bounds may be too narrow. Raise num_interval_points for better starts, or "
     'pass search="derivative_free".'
@@ -39,11 +39,11 @@ UNSETTLED = (
 
 
 class PBox(Ensemble):
-    """A family of CDFs of one output, one for each outer point.
+    """A probability box: a family of CDFs of one output, one for each outer point.
 
-    Without a `level`, bounds are the envelope of all of them. With one, they hold that share of
-    the beliefs, pointwise, while intervals are taken at their worst. Arguments broadcast with the
-    output's shape.
+    Without a `level`, the bounds are the envelope of all the CDFs. With one, they are pointwise
+    credible bounds over the epistemic distributions, while intervals are taken at their worst.
+    Arguments broadcast with the output's shape.
     """
 
     def _warn_if_few_draws(self, level: float | None) -> None:
@@ -54,30 +54,41 @@ class PBox(Ensemble):
             )
 
     def _probability(self, value: Any, level: float | None, *, quietly: bool) -> Bounds:
-        readings, sides = [], self._sides(value, steers=True)
-        for xp, curves, own in sides:
-            values, doubts = self._vertical(xp, curves, held(xp, own))
-            readings.append((xp, own, values, doubts, self._bounds(xp, values, level)))
+        readings, sides = [], self._sides(value, supplies_gradient=True)
+        for xp, curves, threshold in sides:
+            values, interpolation_errors = self._probabilities(
+                xp, curves, without_gradient(xp, threshold)
+            )
+            readings.append(
+                (xp, threshold, values, interpolation_errors, self._bounds(xp, values, level))
+            )
         xp, low, high = readings[0][0], readings[0][-1][0], readings[-1][-1][1]
         if self.has_variability and xp is np and low.ndim == 0 and not quietly:
             self._warn_if_few_draws(level)
-            for _, own, values, doubts, bounds in readings:
-                warn_if_coarse(xp, own, [at_nearest(xp, doubts, values, b) for b in bounds])
+            for _, threshold, values, interpolation_errors, bounds in readings:
+                warn_if_coarse(
+                    xp, threshold, [at_nearest(xp, interpolation_errors, values, b) for b in bounds]
+                )
             for text in self._few_hits(float(value), float(low), float(high)):
                 warn(text)
         if self.has_variability:
-            unseen = binomial_upper_bound(0, self.num_inner)
-            low, high = xp.where(low == 1, 1 - unseen, low), xp.where(high == 0, unseen, high)
+            zero_hit_bound = binomial_upper_bound(0, self.num_inner)
+            low, high = (
+                xp.where(low == 1, 1 - zero_hit_bound, low),
+                xp.where(high == 0, zero_hit_bound, high),
+            )
         if xp is np:
             return unwrap(low), unwrap(high)
 
-        def steered(bound: Any, sign: int, curves: Curves, own: Any) -> Any:
+        def with_gradient(bound: Any, sign: int, curves: Curves, threshold: Any) -> Any:
             if not self.has_variability:
-                return refuse_gradient(_A_STEP, bound, (self._witness, own))
-            keys = sign * self._nearness(xp, curves, held(xp, own))
-            return steer_bound("cdf", bound, keys, self._outer(level), curves, self._drift, own)
+                return refuse_gradient(_STEP_FUNCTION_GRADIENT, bound, (self._witness, threshold))
+            keys = sign * self._extended_probabilities(xp, curves, without_gradient(xp, threshold))
+            return with_bound_gradient(
+                "cdf", bound, keys, self._outer(level), curves, self._drift, threshold
+            )
 
-        return steered(low, 1, *sides[0][1:]), steered(high, -1, *sides[-1][1:])
+        return with_gradient(low, 1, *sides[0][1:]), with_gradient(high, -1, *sides[-1][1:])
 
     def probability(self, value: Any, *, level: float | None = None) -> Bounds:
         """The low and the high bound on P(Y <= value).
@@ -88,7 +99,7 @@ class PBox(Ensemble):
         return self._probability(value, level, quietly=False)
 
     def _at_probability(self, probability: Any, level: float | None) -> tuple[Any, Curves, Any]:
-        xp, curves, p = self._prepare(probability, "probability", steers=True)
+        xp, curves, p = self._prepare(probability, "probability", supplies_gradient=True)
         if xp is np and p.ndim == 0:
             self._warn_if_few_draws(level)
             if self.has_variability:
@@ -98,7 +109,7 @@ class PBox(Ensemble):
     def quantile(self, probability: Any, *, level: float | None = None) -> Bounds:
         """The low and the high bound on the value with this probability at or below it."""
         xp, curves, p = self._at_probability(probability, level)
-        values = curves.quantile(xp, held(xp, p)[..., None])
+        values = curves.quantile(xp, without_gradient(xp, p)[..., None])
         return self._horizontal_bounds(xp, "quantile", values, curves, p, level)
 
     def cvar(
@@ -110,18 +121,22 @@ class PBox(Ensemble):
     ) -> Bounds:
         """The low and the high bound on the mean above this quantile, or in the `tail` below it."""
         xp, curves, p = self._at_probability(probability, level)
-        values = curves.tail_mean(xp, held(xp, p)[..., None], upper=is_upper(tail))
+        values = curves.tail_mean(xp, without_gradient(xp, p)[..., None], upper=is_upper(tail))
         return self._horizontal_bounds(xp, tail, values, curves, p, level)
 
     def _moment(self, k: int, *, quietly: bool = True) -> tuple[Any, Any]:
-        if k and self._frees:
+        if k and self._has_free_bounds:
             raise UQError(
                 "Bounds on a distribution give no bounds on its sd here: the extremes of the sd "
                 "are not at the edges of the box. Use quantiles, or pass search=False for values "
                 "that are reached but may be too narrow."
             )
-        xp, *moments, doubts = self._read_moments()
-        if xp is np and not quietly and np.mean(doubts > _COARSE * moments[1]) > 0.01:
+        xp, *moments, binning_errors = self._read_moments()
+        if (
+            xp is np
+            and not quietly
+            and np.mean(binning_errors > _MAX_BINNING_ERROR * moments[1]) > 0.01
+        ):
             warn(
                 "The bins are too coarse to give the mean and the sd to 1% of the sd. Pass "
                 "moments=True to pbox."
@@ -161,24 +176,28 @@ class PBox(Ensemble):
             model_form: an area metric, as a number or as the result of `area_metric`.
         """
         margin, shape = 0.0 if self.margin is None else self.margin, self._curves.low.shape[:-1]
+        # Any metric serves, also a user's own, if it has its number in `value`.
         model_form = getattr(model_form, "value", model_form)
-        for name, given in (("numerical", numerical), ("model_form", model_form)):
-            error = as_number(given, name)
+        for name, half_width in (("numerical", numerical), ("model_form", model_form)):
+            error = as_number(half_width, name)
             if error.shape not in ((), shape):
                 raise UQError(f"{name} must be one number, or have the output's shape {shape}.")
             if is_concrete(error) and not np.all((error >= 0) & np.isfinite(error)):
-                raise UQError(f"{name} is a distance, finite and not negative, but got {given!r}.")
+                raise UQError(
+                    f"{name} is a distance, finite and not negative, but got {half_width!r}."
+                )
             margin = margin + error
         return dataclasses.replace(self, margin=as_number(margin, "the margin"))
 
     def where_probability(self, value: Any, *, level: float | None = None) -> Bounds:
         """The values of the intervals, by name, at the low and at the high bound.
 
-        With a level, they are the worst for the draw of the beliefs that is nearest to the bound.
-        Among places with a probability of 0 or 1, it is the distance from `value` that counts.
+        With a level, they are the worst values for the epistemic draw that is nearest to the bound.
+        Where several points have a probability of 0 or 1, the distance of their samples from
+        `value` breaks the tie.
         """
         sides = self._sides(value)
-        values = [self._nearness(*side) for side in sides]
+        values = [self._extended_probabilities(*side) for side in sides]
         return self._where(sides[0][0], (values[0], values[-1]), level)
 
     def where_quantile(self, probability: Any, *, level: float | None = None) -> Bounds:
@@ -204,13 +223,15 @@ class PBox(Ensemble):
                 "An Interval or a margin carries no probability to average over. Use "
                 'probability(), or propagate(..., intervals="uniform").'
             )
-        xp, curves, value = self._prepare(value, "value", steers=True)
-        below = curves.read(xp, held(xp, value)).below.sum(-1)
+        xp, curves, value = self._prepare(value, "value", supplies_gradient=True)
+        below = curves.read(xp, without_gradient(xp, value)).below.sum(-1)
         share = fraction(xp, below, (curves.totals * 1.0).sum(-1))
         if xp is np:
             return unwrap(share)
         drift = None if self._drift is None else self._drift.sum(-1, keepdims=True)
-        return steer_columns("cdf", share[..., None], curves.pooled(xp), drift, value)[..., 0]
+        return with_column_gradients("cdf", share[..., None], curves.pooled(xp), drift, value)[
+            ..., 0
+        ]
 
     def probability_error(self, value: Any, *, level: float | None = None) -> Bounds:
         """The standard errors of the two bounds, from both loops and from interpolation.
@@ -223,14 +244,14 @@ class PBox(Ensemble):
     def _probability_error(
         self, xp: Any, curves: Curves, value: Any, level: float | None
     ) -> Bounds:
-        values, doubts = self._vertical(xp, curves, value)
+        values, interpolation_errors = self._probabilities(xp, curves, value)
 
         def inner(bound: Any, averaged: bool) -> Any:
             if not self.has_variability:
                 return xp.zeros_like(bound)
             audited = self._audited(xp, curves)
             sampling = inner_error(xp, audited, value, bound, self.num_inner, averaged=averaged)
-            return xp.hypot(sampling, at_nearest(xp, doubts, values, bound))
+            return xp.hypot(sampling, at_nearest(xp, interpolation_errors, values, bound))
 
         return self._errors(xp, values, level, inner)
 
@@ -244,10 +265,13 @@ class PBox(Ensemble):
                 return xp.zeros_like(bound)
             audited, share = self._audited(xp, curves), p + xp.zeros_like(bound)
             sampling = inner_error(xp, audited, bound, share, self.num_inner, averaged=averaged)
-            doubt = at_nearest(xp, self._vertical(xp, curves, bound)[1], values, bound)
-            reach = 2 * xp.hypot(sampling, doubt)
+            interpolation_error = at_nearest(
+                xp, self._probabilities(xp, curves, bound)[1], values, bound
+            )
+            half_width = 2 * xp.hypot(sampling, interpolation_error)
             ends = [
-                curves.quantile(xp, xp.clip(p + step, 0, 1)[..., None]) for step in (-reach, reach)
+                curves.quantile(xp, xp.clip(p + step, 0, 1)[..., None])
+                for step in (-half_width, half_width)
             ]
             return at_nearest(xp, (ends[1] - ends[0]) / 4, values, bound)
 
@@ -283,17 +307,23 @@ class PBox(Ensemble):
 
     def _moment_error(self, k: int, level: float | None) -> Bounds:
         xp, values = self._moment(k)
-        means, sds, doubts = self._read_moments()[1:]
-        doubts = xp.maximum(doubts, np.finfo(self._witness.dtype).eps * (xp.abs(means) + sds))
+        means, sds, binning_errors = self._read_moments()[1:]
+        binning_errors = xp.maximum(
+            binning_errors, np.finfo(self._witness.dtype).eps * (xp.abs(means) + sds)
+        )
         # A summary asks four times, and this reads every bin of every replicate.
         read = self._host_moment_errors if is_concrete(self) else self._inner_moment_errors
-        shares = read()[k] if self.has_variability else None
+        relative_errors = read()[k] if self.has_variability else None
 
         def inner(bound: Any, _averaged: bool) -> Any:
-            if shares is None:
+            if relative_errors is None:
                 return xp.zeros_like(bound)
-            share = at_nearest(xp, shares, values[..., : shares.shape[-1]], bound)
-            return at_nearest(xp, xp.hypot(share[..., None] * sds, doubts), values, bound)
+            relative_error = at_nearest(
+                xp, relative_errors, values[..., : relative_errors.shape[-1]], bound
+            )
+            return at_nearest(
+                xp, xp.hypot(relative_error[..., None] * sds, binning_errors), values, bound
+            )
 
         return self._errors(xp, values, level, inner)
 
@@ -319,22 +349,23 @@ class PBox(Ensemble):
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
         if self._has(Status.NOT_CONVERGED):
-            yield UNSETTLED
+            yield SEARCH_NOT_CONVERGED
         if self.has_variability and self._curves.low.ndim == 1:
             _, thresholds = host_or_traced(self.thresholds)
             for value in thresholds:
-                sides = [self._vertical(*side)[0] for side in self._sides(value)]
+                sides = [self._probabilities(*side)[0] for side in self._sides(value)]
                 yield from self._few_hits(
                     value, np.fmin.reduce(sides[0]), np.fmax.reduce(sides[-1])
                 )
 
     def _rows(self, level: float | None) -> dict[str, Any]:
-        quietly = (1,) * self._curves.low.ndim
-        has_places = self._whereabouts is not None and bool(self._whereabouts.names)
+        # A probability given as an array raises no warning about too few samples.
+        array_shape = (1,) * self._curves.low.ndim
+        has_intervals = self._locator is not None and bool(self._locator.names)
 
         def row(bounds: Bounds, errors: Bounds, where: Any, *arguments: Any) -> dict[str, Any]:
-            places = where(*arguments, level=level) if has_places else None
-            return {"bounds": bounds, "errors": errors, "where": places}
+            locations = where(*arguments, level=level) if has_intervals else None
+            return {"bounds": bounds, "errors": errors, "where": locations}
 
         probabilities, quantiles = [], []
         for t in self.thresholds.tolist():
@@ -342,11 +373,11 @@ class PBox(Ensemble):
             errors = self.probability_error(t, level=level)
             probabilities.append({"value": t, **row(bounds, errors, self.where_probability, t)})
         for p in _SHOWN_QUANTILES:
-            low, high = self.quantile(np.full(quietly, p), level=level)
-            own = row(
+            low, high = self.quantile(np.full(array_shape, p), level=level)
+            cells = row(
                 (low[0], high[0]), self.quantile_error(p, level=level), self.where_quantile, p
             )
-            quantiles.append({"probability": p, **own})
+            quantiles.append({"probability": p, **cells})
         mean = self._widened(*self._bounds(*self._moment(0), level))
         return {
             "level": level,
@@ -354,25 +385,23 @@ class PBox(Ensemble):
             "quantiles": quantiles,
             "mean": row(mean, self.mean_error(level=level), self.where_mean),
             "sd": None
-            if self._frees
+            if self._has_free_bounds
             else row(self._sd(level), self.sd_error(level=level), self.where_sd),
         }
 
     @property
     def notes(self) -> list[str]:
         """How the intervals were treated, and by how much the box was widened."""
-        notes, where = [], self._whereabouts
-        if where is not None and where.names:
-            tried = (
-                f"Intervals were tried at {where.places.sampled.shape[-1]:,} points, corners first"
-            )
+        notes, locator = [], self._locator
+        if locator is not None and locator.names:
+            tried = f"Intervals were tried at {locator.places.sampled.shape[-1]:,} points, corners first"
             notes.append(
                 f"{tried}, and searched from the best. The bounds are inner estimates only in that "
                 "a narrow peak can escape any search."
-                if where.places.found.shape[-1]
+                if locator.places.searched.shape[-1]
                 else f"{tried}, with no search, so these are inner estimates of the bounds."
             )
-        if self._frees:
+        if self._has_free_bounds:
             notes.append("Each sample was taken at its worst within the bounds on a distribution.")
         if self.margin is not None:
             notes.append(f"Widened by {format_number(self.margin)} to each side.")
@@ -383,10 +412,10 @@ class PBox(Ensemble):
         return summary_text(self._summary(level))
 
     def _summary(self, level: float | None = 0.95) -> Summary:
-        own = self._rows(level)
-        rows = [(f"P(Y <= {row['value']:g})", row) for row in own["thresholds"]]
-        rows += [(f"{100 * row['probability']:g}% quantile", row) for row in own["quantiles"]]
-        rows += [(name, own[name]) for name in ("mean", "sd") if own[name]]
+        bounds = self._rows(level)
+        rows = [(f"P(Y <= {row['value']:g})", row) for row in bounds["thresholds"]]
+        rows += [(f"{100 * row['probability']:g}% quantile", row) for row in bounds["quantiles"]]
+        rows += [(name, bounds[name]) for name in ("mean", "sd") if bounds[name]]
         cells = [
             (
                 name,
@@ -405,10 +434,10 @@ class PBox(Ensemble):
             "envelope": None,
             **({"95%": 0.95} if self.has_beliefs else {}),
         }.items():
-            own = self._rows(level)
-            rows = {f"probability({row['value']})": row for row in own["thresholds"]}
-            rows |= {f"quantile({row['probability']:g})": row for row in own["quantiles"]}
-            rows |= {name: own[name] for name in ("mean", "sd") if own[name]}
+            bounds = self._rows(level)
+            rows = {f"probability({row['value']})": row for row in bounds["thresholds"]}
+            rows |= {f"quantile({row['probability']:g})": row for row in bounds["quantiles"]}
+            rows |= {name: bounds[name] for name in ("mean", "sd") if bounds[name]}
             names: Any = "low", "high", "low_error", "high_error"
             cells = {
                 label: dict(zip(names, (*row["bounds"], *row["errors"]), strict=True))

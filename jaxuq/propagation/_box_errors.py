@@ -14,8 +14,8 @@ _MIN_FILLED_BINS = 24
 def outer_error(xp: Any, draws: Any, bound: Any, share: float) -> Any:
     """The standard error of `bound`, the `share` quantile of `draws` along their last axis.
 
-    The replicates give the error of the share below the bound, and the quantiles two such errors
-    to each side turn it into the bound's own (Woodruff 1952).
+    This is Woodruff's (1952) method. The replicates give the standard error e of the fraction below
+    the bound, and the result is (Q(share + 2 e) - Q(share - 2 e)) / 4.
     """
     count = draws.shape[-1]
     padding = [(0, 0)] * (draws.ndim - 1) + [(0, -count % NUM_REPLICATES)]
@@ -30,13 +30,15 @@ def outer_error(xp: Any, draws: Any, bound: Any, share: float) -> Any:
     def quantile(share: Any) -> Any:
         rank = (xp.clip(share, 0, 1) * last)[..., None]
         low, high = (
-            xp.take_along_axis(ordered, whole(rank).astype(int), -1)
-            for whole in (xp.floor, xp.ceil)
+            xp.take_along_axis(ordered, to_integer(rank).astype(int), -1)
+            for to_integer in (xp.floor, xp.ceil)
         )
         return (low + (rank - xp.floor(rank)) * (high - low))[..., 0]
 
-    reach = 2 * xp.minimum(error, 1)
-    return xp.where(count > 1, (quantile(share + reach) - quantile(share - reach)) / 4, xp.inf)
+    half_width = 2 * xp.minimum(error, 1)
+    return xp.where(
+        count > 1, (quantile(share + half_width) - quantile(share - half_width)) / 4, xp.inf
+    )
 
 
 def inner_error(
@@ -44,9 +46,9 @@ def inner_error(
 ) -> Any:
     """The standard error of an estimate `probability` of P(Y <= value) from the inner points.
 
-    Only the audited outer points kept their replicates apart. Those nearest in probability show
-    by how much the sampler beats pseudo-random points, and that factor scales the binomial error.
-    A credible bound is set by many outer points, whose shared noise is `averaged`.
+    Only the first outer points, the `audited` ones, are counted by replicate. Those nearest in
+    probability give the ratio of the sampler's variance to the binomial one, and that ratio scales
+    p (1 - p) / n. A credible bound is set by many outer points, so several are `averaged`.
     """
     below = audited.read(xp, value).below
     below = below.reshape(*below.shape[:-1], -1, NUM_REPLICATES)
@@ -58,17 +60,17 @@ def inner_error(
     share = fraction(xp, below.sum(-1), totals.sum(-1))
     binomial = share * (1 - share) / num_inner
     variance = proportion_error(xp, below, totals) ** 2
-    gain = xp.where(binomial > 0, variance / xp.where(binomial > 0, binomial, 1), 1)
+    variance_ratio = xp.where(binomial > 0, variance / xp.where(binomial > 0, binomial, 1), 1)
     rounding = min(num_inner, NUM_REPLICATES) / 12 / num_inner**2
-    spread = xp.minimum(gain, 4) * probability * (1 - probability) / num_inner
-    return xp.sqrt(xp.maximum(spread, rounding))
+    scaled_variance = xp.minimum(variance_ratio, 4) * probability * (1 - probability) / num_inner
+    return xp.sqrt(xp.maximum(scaled_variance, rounding))
 
 
 def moment_errors(xp: Any, audited: Curves, num_inner: int) -> tuple[Any, Any]:
-    """The standard errors of each audited outer point's mean and sd, as shares of its sd.
+    """The standard errors of each audited outer point's mean and sd, relative to its sd.
 
-    They come from the bins. Few bins would hide the noise, so the error is then that of random
-    points.
+    They are computed from the bins. Too few filled bins would hide the noise, so the error is then
+    taken to be that of pseudo-random points, 1 / sqrt(n).
     """
     counts = xp.diff(audited.cumulative * 1.0, axis=-2)
     counts = counts.reshape(*counts.shape[:-1], -1, NUM_REPLICATES)
@@ -84,8 +86,9 @@ def moment_errors(xp: Any, audited: Curves, num_inner: int) -> tuple[Any, Any]:
     variance, variance_error = average((values - mean[..., None, :]) ** 2)
     is_resolved = (counts.sum(-1) > 0).sum(-2) >= _MIN_FILLED_BINS
     variance = xp.where(is_resolved, variance, 1)
-    shares = mean_error / xp.sqrt(variance), variance_error / (2 * variance)
+    relative_errors = mean_error / xp.sqrt(variance), variance_error / (2 * variance)
     low, high = (
-        xp.where(is_resolved, xp.maximum(x, 1 / num_inner), num_inner**-0.5) for x in shares
+        xp.where(is_resolved, xp.maximum(x, 1 / num_inner), num_inner**-0.5)
+        for x in relative_errors
     )
     return low, high

@@ -1,4 +1,4 @@
-"""The double loop: lack of knowledge outside, variability inside."""
+"""Nested Monte Carlo: epistemic samples in the outer loop, aleatory ones in the inner loop."""
 
 import dataclasses
 import math
@@ -23,8 +23,8 @@ from ..engine import (
 from ..kernels import remembers_points
 from ..numerics import Tails, as_float
 from ..runtime import is_eager
-from ._counting import (
-    LANES,
+from ._box_histogram import (
+    VECTOR_LANES,
     BoxCounter,
     BoxState,
     BoxTraits,
@@ -34,13 +34,13 @@ from ._counting import (
     trimmed,
 )
 from ._loops import Loops
-from ._outer import Places
+from ._outer import IntervalPoints
 from ._short_box import separate_steps
 
-_SHORT = 2**22
-"""Up to so many evaluations, a run takes its steps as separate kernels."""
-_MOST_PADDED = 2**12
-"""The outer points of a short run, whose table of counts is padded to a power of two."""
+_MAX_SHORT_RUN = 2**22
+"""A run with up to this many evaluations takes its steps as separate kernels."""
+_MAX_PADDED_CURVES = 2**12
+"""The most outer points of a short run, whose table of counts is padded to a power of two."""
 
 
 class _Tables(NamedTuple):
@@ -50,7 +50,7 @@ class _Tables(NamedTuple):
 
 class _DoubleLoop(Sweep):
     held: tuple[Array, ...] | None
-    places: Places
+    places: IntervalPoints
     chosen: Array | None
     """The outer points to run, if not all."""
     counter: BoxCounter
@@ -61,12 +61,12 @@ class _DoubleLoop(Sweep):
 
     @property
     def loops(self) -> Loops:
-        return Loops(self.problem, self.held, self.traits.frees)
+        return Loops(self.problem, self.held, self.traits.has_free_bounds)
 
     def start(self) -> tuple[_Tables, BoxState]:
         sizes = jnp.asarray(replicate_sizes(self.traits.num_inner))
         tables = _Tables(
-            self.loops.beliefs(self.sampler, self.key, self.places.found.shape[1]),
+            self.loops.beliefs(self.sampler, self.key, self.places.searched.shape[1]),
             Points.create(self.loops.blocks("aleatory"), self.sampler, self.key, sizes),
         )
         inner = jnp.zeros(self.counter.tiling.tile[1], np.int32)
@@ -83,10 +83,10 @@ class _DoubleLoop(Sweep):
         return self.loops.share_inner(tables.inner.at(inner), inner.size)
 
     def step(self, tables: _Tables, state: BoxState, index: Array) -> BoxState:
-        tiling, (kept, kept_from) = self.counter.tiling, state.shared
+        tiling, (cached, cached_from) = self.counter.tiling, state.shared
         (outer, inner), needed = tiling.indices(jnp, index), tiling.needed(index)
-        is_stale = kept_from != inner[0]
-        shared = lax.cond(is_stale, lambda: self._share_inner(tables, inner), lambda: kept)
+        is_stale = cached_from != inner[0]
+        shared = lax.cond(is_stale, lambda: self._share_inner(tables, inner), lambda: cached)
         share_outer = jax.vmap(self.loops.share_outer, -1, -1)
         point = stored(index, lambda: share_outer(*self._outer(tables, outer)))
         outputs = stored(index, lambda: tiling.over_tile(self.loops.outputs)(point, shared, needed))
@@ -105,9 +105,10 @@ class _DoubleLoop(Sweep):
         tiling = self.counter.tiling
         tile = jnp.broadcast_arrays(*tiling.across(*tiling.indices(jnp, step)))
         outer, inner = (indices.ravel()[index] for indices in tile)
-        beliefs, place = self._outer(tables, outer)
+        beliefs, interval_point = self._outer(tables, outer)
         unknown = jax.tree.map(
-            lambda x: jnp.where(jnp.isnan(x), 0.5, x), self.loops.outer_point(beliefs, place)
+            lambda x: jnp.where(jnp.isnan(x), 0.5, x),
+            self.loops.outer_point(beliefs, interval_point),
         )
         sources = {"epistemic": iter(unknown), "aleatory": iter(tables.inner.at(inner))}
         return [next(sources[block.kind]) for block in self.problem.inputs.blocks]
@@ -132,25 +133,25 @@ class _DoubleLoop(Sweep):
         )
 
 
-def _balanced(count: int, most: int) -> int:
+def _balanced_tile_size(count: int, most: int) -> int:
     """The tile size of at most `most` that covers `count` with the least padding."""
     return -(-count // -(-count // max(most, 1)))
 
 
-def _tile(num_curves: int, num_inner: int, points: int) -> tuple[int, int]:
-    """About square, so that the pilot sees many outer and many inner points."""
+def _square_tile(num_curves: int, num_inner: int, points: int) -> tuple[int, int]:
+    """A roughly square tile, so that the pilot sees many outer and many inner points."""
     outer = min(num_curves, max(math.isqrt(points // 4), points // num_inner))
-    inner = _balanced(num_inner, points // outer)
-    outer = _balanced(num_curves, max(outer, points // inner))
-    return (-(-outer // LANES) * LANES if outer > 4 * LANES else outer), inner
+    inner = _balanced_tile_size(num_inner, points // outer)
+    outer = _balanced_tile_size(num_curves, max(outer, points // inner))
+    return (-(-outer // VECTOR_LANES) * VECTOR_LANES if outer > 4 * VECTOR_LANES else outer), inner
 
 
 def _power_of_two(count: int, least: int) -> int:
     return max(1 << (count - 1).bit_length(), least)
 
 
-def _standard_tile(num_columns: int, num_inner: int, points: int) -> tuple[int, int]:
-    """Powers of two, and narrow in the inner points where a wide tile would be much padding."""
+def _power_of_two_tile(num_columns: int, num_inner: int, points: int) -> tuple[int, int]:
+    """A tile whose sides are powers of two, with fewer inner points where that saves padding."""
     inner = 1 if num_inner == 1 else _power_of_two(num_inner, 64)
     while inner > 128 and -num_inner % inner > num_inner // 8:
         inner //= 2
@@ -161,7 +162,7 @@ def _standard_tile(num_columns: int, num_inner: int, points: int) -> tuple[int, 
 
 def double_loop(
     loops: Loops,
-    places: Places,
+    places: IntervalPoints,
     *,
     key: Array,
     sampler: str,
@@ -175,23 +176,25 @@ def double_loop(
 ) -> Any:
     """Count `num_inner` outputs at every outer point, or at those `chosen`."""
     layout, (table, num_thresholds) = loops.problem.layout, thresholds
-    shape = (places.found.shape[1], places.count) if chosen is None else (1, len(chosen))
+    shape = (places.searched.shape[1], places.count) if chosen is None else (1, len(chosen))
     num_curves = math.prod(shape)
-    width = (layout.widest + layout.size) * (layout.size if loops.frees else 1)
+    width = (layout.widest + layout.size) * (layout.size if loops.has_free_bounds else 1)
     points, blocks = chunk_points(width, chunk_size, cpu_points=2**16), loops.problem.inputs.blocks
     is_padded = (
         is_eager()
-        and not (loops.frees or remembers_points(loops))
-        and num_curves <= _MOST_PADDED
-        and num_curves * layout.size <= 4 * _MOST_PADDED
-        and is_short(loops.problem.inputs, num_curves * num_inner / _SHORT)
+        and not (loops.has_free_bounds or remembers_points(loops))
+        and num_curves <= _MAX_PADDED_CURVES
+        and num_curves * layout.size <= 4 * _MAX_PADDED_CURVES
+        and is_short(loops.problem.inputs, num_curves * num_inner / _MAX_SHORT_RUN)
     )
     if is_padded:
-        num_columns = _power_of_two(num_curves, LANES if num_curves > LANES // 2 else 1)
-        tile = _standard_tile(num_columns, num_inner, points)
+        num_columns = _power_of_two(
+            num_curves, VECTOR_LANES if num_curves > VECTOR_LANES // 2 else 1
+        )
+        tile = _power_of_two_tile(num_columns, num_inner, points)
         tiling = Tiling(np.int32(num_curves), np.int32(num_inner), tile)
     else:
-        num_columns, tile = num_curves, _tile(num_curves, num_inner, points)
+        num_columns, tile = num_curves, _square_tile(num_curves, num_inner, points)
         tiling = Tiling(num_curves, num_inner, tile)
     counter = BoxCounter(
         tiling,
@@ -208,7 +211,7 @@ def double_loop(
         num_inner=num_inner,
         num_thresholds=num_thresholds,
         skip_failures=skip_failures,
-        frees=loops.frees,
+        has_free_bounds=loops.has_free_bounds,
         has_beliefs=any(block.kind == "epistemic" and not block.is_interval for block in blocks),
         has_variability=any(block.kind == "aleatory" for block in blocks),
         has_intervals=any(block.is_interval for block in blocks),

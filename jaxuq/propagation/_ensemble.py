@@ -1,4 +1,4 @@
-"""The CDFs behind a p-box, one for each outer point, and how bounds are taken over them."""
+"""The family of CDFs behind a p-box, one for each outer point, and how bounds are taken over it."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +14,10 @@ from ..numerics import Curves
 from ..results import OutputResult, check_probability
 from ..runtime import host_or_traced, is_concrete, refuse_gradient
 from ._box_errors import outer_error
-from ._gradients import steer_bound, steer_columns, steer_summed
+from ._gradients import with_bound_gradient, with_column_gradients, with_moment_bound_gradient
 from ._moments import binned_moments
-from ._outer import Whereabouts
-from ._reading import fraction, held, prepare, unwrap
+from ._outer import IntervalLocator
+from ._reading import fraction, prepare, unwrap, without_gradient
 
 Bounds = tuple[Any, Any]
 _BINNED = (
@@ -27,7 +27,7 @@ _BINNED = (
 
 
 class Ensemble(OutputResult):
-    """What a `PBox` holds."""
+    """The data of a `PBox`, and the slices and bounds that its queries are built from."""
 
     thresholds: Array
     """The values at which probabilities are exact counts."""
@@ -38,17 +38,17 @@ class Ensemble(OutputResult):
     """The mean and the sd, shaped (*output, 2, outer point), if they were summed."""
     margin: Any
     """By how much `widen` has moved each bound outward, or None."""
-    _whereabouts: Whereabouts | None
-    _void: Array
+    _locator: IntervalLocator | None
+    _is_invalid: Array
     _witness: Array
     _drift: Array | None
-    """Under a transformation, what carries the derivatives of the counted values."""
+    """Under a JAX transformation, the surrogate gradient of the counts; see `_gradients`."""
     outer_shape: tuple[int, int] = eqx.field(static=True)
     """The number of belief draws, and of interval points for each."""
     num_inner: int = eqx.field(static=True)
     """The draws of the variability at each outer point."""
-    _frees: bool = eqx.field(static=True)
-    """Whether each sample was taken at its own extreme within some random intervals."""
+    _has_free_bounds: bool = eqx.field(static=True)
+    """Whether each sample was taken at its own extreme within distribution-free bounds."""
     has_beliefs: bool = eqx.field(static=True)
     """Whether any unknown has a distribution, so that `level` matters."""
     has_variability: bool = eqx.field(static=True)
@@ -63,12 +63,16 @@ class Ensemble(OutputResult):
         __getattribute__ = object.__getattribute__  # for speed, as in PlainModule
 
     def _prepare(
-        self, argument: Any, what: str, *, steers: bool = False
+        self, argument: Any, what: str, *, supplies_gradient: bool = False
     ) -> tuple[Any, Curves, Any]:
         if what == "probability":
             check_probability(argument)
         xp, (curves, void), argument = prepare(
-            (self._curves, self._void), self._witness, argument, what, steers=steers
+            (self._curves, self._is_invalid),
+            self._witness,
+            argument,
+            what,
+            supplies_gradient=supplies_gradient,
         )
         void = void.reshape(void.shape + (1,) * (curves.low.ndim - 1 - void.ndim))
         return (
@@ -77,27 +81,34 @@ class Ensemble(OutputResult):
             xp.where(void, xp.nan, argument) if xp is not np or void.any() else argument,
         )
 
-    def _vertical(self, xp: Any, curves: Curves, value: Any) -> tuple[Any, Any]:
+    def _probabilities(self, xp: Any, curves: Curves, value: Any) -> tuple[Any, Any]:
+        """P(Y <= value) at each outer point, and its interpolation error."""
         reading = curves.read(xp, value)
         return fraction(xp, reading.below, curves.totals), fraction(
             xp, reading.doubt, curves.totals
         )
 
-    def _nearness(self, xp: Any, curves: Curves, value: Any) -> Any:
-        """The probability, carried on below 0 and above 1 by the distance to the nearest sample."""
+    def _extended_probabilities(self, xp: Any, curves: Curves, value: Any) -> Any:
+        """P(Y <= value), extended below 0 and above 1 by the distance to the nearest sample.
+
+        This orders the outer points also where all of their samples lie on one side of `value`.
+        """
         least, greatest = curves.least, curves.greatest
         beyond = value[..., None] - xp.clip(value[..., None], least, greatest)
         span = greatest.max(-1, keepdims=True) - least.min(-1, keepdims=True)
         shift = xp.where(xp.isfinite(beyond), beyond, 0) / xp.where(span > 0, span, 1)
-        return self._vertical(xp, curves, value)[0] + shift
+        return self._probabilities(xp, curves, value)[0] + shift
 
-    def _sides(self, value: Any, *, steers: bool = False) -> list[tuple[Any, Curves, Any]]:
-        """Where the low and the high bound on a probability are read: once, unless widened."""
+    def _sides(
+        self, value: Any, *, supplies_gradient: bool = False
+    ) -> list[tuple[Any, Curves, Any]]:
+        """Where the low and the high bound are read: at one value for both, unless widened."""
         if self.margin is None:
-            return [self._prepare(value, "value", steers=steers)]
+            return [self._prepare(value, "value", supplies_gradient=supplies_gradient)]
         value = as_number(value, "value")
         return [
-            self._prepare(value + sign * self.margin, "value", steers=steers) for sign in (-1, 1)
+            self._prepare(value + sign * self.margin, "value", supplies_gradient=supplies_gradient)
+            for sign in (-1, 1)
         ]
 
     def _widened(self, low: Any, high: Any) -> Bounds:
@@ -105,14 +116,14 @@ class Ensemble(OutputResult):
         return unwrap(low - margin), unwrap(high + margin)
 
     def _read_moments(self) -> tuple[Any, Any, Any, Any]:
-        """The array library, and each outer point's mean, sd and their likely error from bins."""
+        """The array module, and each outer point's mean, sd and their likely error from binning."""
         if self._moments is not None:
             xp, moments = host_or_traced(self._moments)
             return xp, moments[..., 0, :], moments[..., 1, :], xp.zeros_like(moments[..., 0, :])
         zero = 0.0 if is_concrete(self._witness) else refuse_gradient(_BINNED, 0.0, self._witness)
         xp, curves, zero = self._prepare(zero, "value")
-        mean, sd, doubt = binned_moments(xp, curves)
-        return xp, mean + zero[..., None], sd + zero[..., None], doubt
+        mean, sd, binning_error = binned_moments(xp, curves)
+        return xp, mean + zero[..., None], sd + zero[..., None], binning_error
 
     def _by_outer_point(self, values: Any) -> Any:
         both = self.has_beliefs and self.is_inner_estimate
@@ -123,18 +134,22 @@ class Ensemble(OutputResult):
 
         With both beliefs and intervals, the last two axes are `outer_shape`.
         """
-        xp, curves, value = self._prepare(value, "value", steers=True)
-        values = self._vertical(xp, curves, held(xp, value))[0]
-        return self._by_outer_point(self._steered(xp, "cdf", values, curves, value))
+        xp, curves, value = self._prepare(value, "value", supplies_gradient=True)
+        values = self._probabilities(xp, curves, without_gradient(xp, value))[0]
+        return self._by_outer_point(self._with_gradient(xp, "cdf", values, curves, value))
 
     def quantile_slice(self, probability: Any) -> Any:
         """The horizontal slice: this quantile at each outer point, shaped like the vertical one."""
-        xp, curves, p = self._prepare(probability, "probability", steers=True)
-        values = curves.quantile(xp, held(xp, p)[..., None])
-        return self._by_outer_point(self._steered(xp, "quantile", values, curves, p))
+        xp, curves, p = self._prepare(probability, "probability", supplies_gradient=True)
+        values = curves.quantile(xp, without_gradient(xp, p)[..., None])
+        return self._by_outer_point(self._with_gradient(xp, "quantile", values, curves, p))
 
-    def _steered(self, xp: Any, rule: str, values: Any, curves: Curves, argument: Any) -> Any:
-        return values if xp is np else steer_columns(rule, values, curves, self._drift, argument)
+    def _with_gradient(self, xp: Any, rule: str, values: Any, curves: Curves, argument: Any) -> Any:
+        return (
+            values
+            if xp is np
+            else with_column_gradients(rule, values, curves, self._drift, argument)
+        )
 
     def _outer(self, level: float | None) -> tuple[tuple[int, int], float]:
         return self.outer_shape, self._tail(level)
@@ -142,21 +157,25 @@ class Ensemble(OutputResult):
     def _horizontal_bounds(
         self, xp: Any, rule: str, values: Any, curves: Curves, p: Any, level: float | None
     ) -> Bounds:
-        """Of `values` in the output's units, which `rule` read at the probability `p`."""
+        """The bounds of `values`, which `rule` read at the probability `p`."""
         low, high = self._bounds(xp, values, level)
         if xp is not np:
             low, high = (
-                steer_bound(rule, x, sign * values, self._outer(level), curves, self._drift, p)
+                with_bound_gradient(
+                    rule, x, sign * values, self._outer(level), curves, self._drift, p
+                )
                 for x, sign in ((low, 1), (high, -1))
             )
         return self._widened(low, high)
 
     def _moment_bounds(self, xp: Any, values: Any, level: float | None) -> Bounds:
-        low, high = self._bounds(xp, held(xp, values), level)
+        low, high = self._bounds(xp, without_gradient(xp, values), level)
         if xp is np:
             return low, high
         outer = self._outer(level)
-        return steer_summed(low, values, 1, outer), steer_summed(high, values, -1, outer)
+        return with_moment_bound_gradient(low, values, 1, outer), with_moment_bound_gradient(
+            high, values, -1, outer
+        )
 
     def _worst(self, xp: Any, values: Any) -> Bounds:
         """The least and the greatest over the intervals, for each draw of the beliefs."""
@@ -170,7 +189,7 @@ class Ensemble(OutputResult):
         return xp.nanmin(values, -1), xp.nanmax(values, -1)
 
     def _tail(self, level: float | None) -> float:
-        """The share of the beliefs that lies beyond each bound."""
+        """The epistemic probability that lies beyond each bound."""
         if level is None:
             return 0.0
         check_level(level)
@@ -208,20 +227,20 @@ class Ensemble(OutputResult):
 
     def _where(self, xp: Any, sides: Bounds, level: float | None) -> Bounds:
         """The intervals at the outer points that set the low and the high bound."""
-        if self._whereabouts is None or not self._whereabouts.names:
+        if self._locator is None or not self._locator.names:
             raise UQError("This box has no Interval, so its bounds are not reached at any place.")
-        whereabouts = host_or_traced(self._whereabouts)[1]
-        whereabouts = whereabouts if xp is np else jax.tree.map(xp.asarray, whereabouts)
-        found = []
+        locator = host_or_traced(self._locator)[1]
+        locator = locator if xp is np else jax.tree.map(xp.asarray, locator)
+        locations = []
         for side, (values, sign) in enumerate(zip(sides, (1, -1), strict=True)):
             by_draw = sign * values.reshape(values.shape[:-1] + self.outer_shape)
-            place = xp.where(xp.isnan(by_draw), xp.inf, by_draw).argmin(-1)
-            index = place + xp.arange(self.outer_shape[0]) * self.outer_shape[1]
+            worst_point = xp.where(xp.isnan(by_draw), xp.inf, by_draw).argmin(-1)
+            index = worst_point + xp.arange(self.outer_shape[0]) * self.outer_shape[1]
             bound = self._bounds(xp, values, level)[side]
-            found.append(
-                whereabouts.at(xp, at_nearest(xp, index, self._worst(xp, values)[side], bound))
+            locations.append(
+                locator.at(xp, at_nearest(xp, index, self._worst(xp, values)[side], bound))
             )
-        return found[0], found[1]
+        return locations[0], locations[1]
 
 
 def at_nearest(xp: Any, wanted: Any, values: Any, bound: Any) -> Any:

@@ -1,4 +1,13 @@
-"""Giving counted results their derivatives: of one CDF, or of a bound over many."""
+"""Surrogate gradients for results that are read from counts: of one CDF, or of a bound over many.
+
+A count is a step function of the parameters, so its true derivative is zero. Under a JAX
+transformation each bin therefore also carries a `drift`, whose value is zero and whose tangent is
+the sum of the tangents dY of the samples in the bin. With f the density of Y,
+
+    d P(Y <= y) = -f(y) E[dY | Y = y]        d quantile = E[dY | Y = quantile],
+
+and `numerics/_slopes.py` estimates both by local regression over the bins.
+"""
 
 import functools
 import math
@@ -30,7 +39,7 @@ from ..numerics import (
 from ..runtime import refuse_gradient
 
 Rule = Callable[[BinnedColumns, Array], Slope]
-_A_COMPARISON = (
+_BOOLEAN_GRADIENT = (
     "The model returns true or false, so its gradient would be a silent zero. Return the quantity "
     "itself, and differentiate cdf, sf or reliability."
 )
@@ -50,30 +59,35 @@ RULES: dict[str, Rule] = {
 }
 
 
-def _change(rule: str, changes: Any, constants: Any, chosen: Array | None) -> tuple[Array, Array]:
-    """By column, and where the bins cannot give it."""
-    (drift, moved), (curves, argument) = changes, constants
+def _tangent_by_column(
+    rule: str, tangents: Any, constants: Any, chosen: Array | None
+) -> tuple[Array, Array]:
+    """The tangent of each column's reading, and where the bins are too coarse to give it."""
+    (drift, argument_tangent), (curves, argument) = tangents, constants
     slope = RULES[rule](BinnedColumns.of(curves, chosen), argument[..., None])
     drift = None if drift is None else by_column(drift[..., 1:, :], chosen)
-    return slope(drift, moved[..., None]), slope.is_unresolved
+    return slope(drift, argument_tangent[..., None]), slope.is_unresolved
 
 
-def steer_columns(rule: str, values: Array, curves: Curves, drift: Any, argument: Any) -> Array:
+def with_column_gradients(
+    rule: str, values: Array, curves: Curves, drift: Any, argument: Any
+) -> Array:
     """`values` (..., column), which `rule` read at `argument`, with their derivatives."""
 
-    def slope(changes: Any, constants: Any) -> Array:
-        change, is_unresolved = _change(rule, changes, constants, None)
+    def slope(tangents: Any, constants: Any) -> Array:
+        change, is_unresolved = _tangent_by_column(rule, tangents, constants, None)
         return change * jnp.where(is_unresolved, jnp.nan, 1)
 
     argument = as_float(argument)
     return with_slope(values, slope, (drift, argument), (curves, argument))
 
 
-def _near_bound(keys: Array, shape: tuple[int, int], tail: float) -> tuple[Array, Array]:
-    """The outer points whose weighted derivatives give that of the low bound of `keys`.
+def _points_near_bound(keys: Array, shape: tuple[int, int], tail: float) -> tuple[Array, Array]:
+    """The outer points, and the weights of their derivatives, for that of the low bound of `keys`.
 
-    Over intervals the worst place decides (Danskin 1966). The one draw of the beliefs at a
-    quantile would give a derivative whose noise never falls, so its neighbours in rank join in.
+    Over intervals, the worst point decides (Danskin 1966). Over epistemic draws, the one draw at
+    the quantile would give a derivative whose noise never falls, so a local regression over its
+    neighbours in rank is used.
     """
     by_draw = jnp.where(jnp.isnan(keys), jnp.inf, keys).reshape(*keys.shape[:-1], *shape)
     worst, index = by_draw.min(-1), by_draw.argmin(-1) + jnp.arange(shape[0]) * shape[1]
@@ -81,18 +95,20 @@ def _near_bound(keys: Array, shape: tuple[int, int], tail: float) -> tuple[Array
         first = jnp.take_along_axis(index, worst.argmin(-1)[..., None], -1)
         return first, jnp.ones(first.shape, keys.dtype)
     z = float(scipy.special.ndtri(tail))
-    reach = float(window(np, z, shape[0]))
-    start, stop = (float(scipy.special.ndtr(z + sign * reach)) for sign in (-1, 1))
+    half_width = float(window(np, z, shape[0]))
+    start, stop = (float(scipy.special.ndtr(z + sign * half_width)) for sign in (-1, 1))
     count = as_float((worst < jnp.inf).sum(-1, keepdims=True))
     ranks = jnp.floor(start * count) + jnp.arange(math.ceil((stop - start) * shape[0]) + 1)
     is_real = ranks < count
     ranks = jnp.where(is_real, ranks, 0)
     scores = normal_quantile((ranks + 0.5) / count, (count - ranks - 0.5) / count)
     draws = jnp.take_along_axis(jnp.argsort(worst, -1), ranks.astype(np.int32), -1)
-    return jnp.take_along_axis(index, draws, -1), local_fit((scores - z) / reach, is_real * 1.0)[0]
+    return jnp.take_along_axis(index, draws, -1), local_fit(
+        (scores - z) / half_width, is_real * 1.0
+    )[0]
 
 
-def steer_bound(
+def with_bound_gradient(
     rule: str,
     bound: Array,
     keys: Array,
@@ -101,11 +117,11 @@ def steer_bound(
     drift: Any,
     argument: Any,
 ) -> Array:
-    """`bound`, with its derivative. It is the low one of `keys`, for this (shape, tail)."""
+    """`bound` with its derivative. It is the low bound of `keys`, for `outer` = (shape, tail)."""
 
-    def slope(changes: Any, constants: Any) -> Array:
-        chosen, weights = _near_bound(constants[0], *outer)
-        change, is_unresolved = _change(rule, changes, constants[1:], chosen)
+    def slope(tangents: Any, constants: Any) -> Array:
+        chosen, weights = _points_near_bound(constants[0], *outer)
+        change, is_unresolved = _tangent_by_column(rule, tangents, constants[1:], chosen)
         is_poor = (jnp.abs(weights) * is_unresolved).sum(-1) > 0.05
         return (weights * change).sum(-1) * jnp.where(is_poor, jnp.nan, 1)
 
@@ -113,30 +129,30 @@ def steer_bound(
     return with_slope(bound, slope, (drift, argument), (keys, curves, argument))
 
 
-def steer_summed(
+def with_moment_bound_gradient(
     bound: Array, values: Array, sign: int, outer: tuple[tuple[int, int], float]
 ) -> Array:
-    """Likewise for the low bound of `sign` times `values`, which have derivatives themselves."""
+    """`bound` with its derivative. It is the low bound of `sign * values`, which have their own."""
 
-    def slope(changes: Array, keys: Array) -> Array:
-        chosen, weights = _near_bound(keys, *outer)
-        return (weights * jnp.take_along_axis(changes, chosen, -1)).sum(-1)
+    def slope(tangents: Array, keys: Array) -> Array:
+        chosen, weights = _points_near_bound(keys, *outer)
+        return (weights * jnp.take_along_axis(tangents, chosen, -1)).sum(-1)
 
     return with_slope(bound, slope, values, sign * values)
 
 
-def _unknown(changes: Any, _: Any) -> Array:
-    return sum((x.sum() for x in jax.tree.leaves(changes)), as_float(0)) * jnp.nan
+def _nan_tangent(tangents: Any, _: Any) -> Array:
+    return sum((x.sum() for x in jax.tree.leaves(tangents)), as_float(0)) * jnp.nan
 
 
-def guard_comparison(problem: Problem, output: int, arrays: Any) -> Any:
-    """`arrays`, but with no gradient if this output is true or false, since it would be zero.
+def guard_boolean_output(problem: Problem, output: int, arrays: Any) -> Any:
+    """`arrays`, but with no gradient if this output is boolean, since it would be a silent zero.
 
-    Beside other outputs it is NaN, because a refusal would stop their gradients too.
+    Beside other outputs the gradient is NaN, because an error would stop their gradients too.
     """
     if output not in problem.layout.booleans:
         return arrays
-    moving = [x for x in jax.tree.leaves(problem) if eqx.is_inexact_array(x)]
+    parameters = [x for x in jax.tree.leaves(problem) if eqx.is_inexact_array(x)]
     if len(problem.layout.booleans) == len(problem.layout.shapes):
-        return refuse_gradient(_A_COMPARISON, arrays, moving)
-    return jax.tree.map(lambda x: with_slope(x, _unknown, moving, None), arrays)
+        return refuse_gradient(_BOOLEAN_GRADIENT, arrays, parameters)
+    return jax.tree.map(lambda x: with_slope(x, _nan_tangent, parameters, None), arrays)

@@ -1,4 +1,4 @@
-"""How a p-box depends on which inputs are called variability, and which lack of knowledge."""
+"""How a p-box depends on which inputs are called aleatory, and which epistemic."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -22,8 +22,8 @@ from ..results import (
 )
 from ..runtime import Progress, is_eager
 from ._box import PBox
+from ._combine import by_output
 from ._pbox import BoxPlan
-from ._several import by_output
 
 AS_GIVEN = "as given"
 
@@ -100,7 +100,10 @@ class KindSwaps(OutputResult):
     def _main_table(self) -> Table:
         rows = {
             label: {"area": row["area"], "median": tuple(row["median"])}
-            | {f"probability({own['value']})": tuple(own["bounds"]) for own in row["thresholds"]}
+            | {
+                f"probability({entry['value']})": tuple(entry["bounds"])
+                for entry in row["thresholds"]
+            }
             for label, row in self._rows().items()
         }
         return Table.by_row("box", rows)
@@ -144,16 +147,16 @@ def swap_kinds(
     """
     if level is not None:
         check_level(level)
-    given = as_inputs(inputs)
-    parts = swapped_parts(given, names)
-    chosen, variants, kinds = tuple(parts), [given], []
+    original = as_inputs(inputs)
+    parts = swapped_parts(original, names)
+    chosen, variants, kinds = tuple(parts), [original], []
     for old in parts.values():
         varies = any(block.kind == "aleatory" for block in old.blocks)
         new = Part(old.names, (Belief if varies else Varying)(old.quantity))
-        changed = tuple(new if part is old else part for part in given.parts)
-        variants.append(eqx.tree_at(lambda own: own.parts, given, changed))
+        changed = tuple(new if part is old else part for part in original.parts)
+        variants.append(eqx.tree_at(lambda inputs: inputs.parts, original, changed))
         kinds.append("epistemic" if varies else "aleatory")
-    plans = [BoxPlan.of(model, own, key=key, progress=False, **options) for own in variants]
+    plans = [BoxPlan.of(model, variant, key=key, progress=False, **options) for variant in variants]
     results = []
     with Progress("swap_kinds", len(plans), progress if is_eager() else False, "boxes") as bar:
         for plan in plans:

@@ -27,15 +27,15 @@ class Moments(NamedTuple):
     ) -> "Moments":
         """Along `axis`. Sums start from the `least` value, so that they do not cancel."""
         origin = jnp.where(jnp.isfinite(least), least, 0)
-        rises = keep(usable, (outputs - jnp.expand_dims(origin, axis)) * (1 / unit)[..., None], 0)
+        offsets = keep(usable, (outputs - jnp.expand_dims(origin, axis)) * (1 / unit)[..., None], 0)
         count = jnp.zeros_like(origin) + (
             outputs.shape[axis] if usable is None else usable.sum(axis)
         )
-        first, second = (x.sum(axis) / jnp.maximum(count, 1) for x in (rises, rises * rises))
+        first, second = (x.sum(axis) / jnp.maximum(count, 1) for x in (offsets, offsets * offsets))
         return cls(count, origin + unit * first, second - first**2)
 
     def merge(self, later: "Moments", unit: Array) -> "Moments":
-        """After Chan, Golub and LeVeque (1979)."""
+        """The pairwise update of Chan, Golub and LeVeque (1979)."""
         count = self.size + later.size
         share, shift = later.size / jnp.maximum(count, 1), later.mean - self.mean
         between = jnp.where((share > 0) & (share < 1), shift / unit, 0) ** 2
@@ -44,9 +44,9 @@ class Moments(NamedTuple):
 
     def add(self, tile: "Moments", first: Array, unit: Array) -> "Moments":
         """With a `tile` merged into the columns from `first` on."""
-        width = tile.size.shape[1]
-        known = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, width, 1), self)
-        merged = known.merge(tile, unit)
+        tile_width = tile.size.shape[1]
+        old = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, tile_width, 1), self)
+        merged = old.merge(tile, unit)
         return jax.tree.map(
             lambda x, y: lax.dynamic_update_slice_in_dim(x, y, first, 1), self, merged
         )
@@ -66,13 +66,16 @@ def bin_spans(xp: Any, curves: Curves) -> tuple[Any, Any, Any, Any]:
 
 
 def binned_moments(xp: Any, curves: Curves) -> tuple[Any, Any, Any]:
-    """The mean and the sd of each column, and by about how much its bins may have moved them."""
+    """The mean and the sd of each column from its bins, and their likely error from binning.
+
+    The error is the variance within the bins, sum(mass * width^2) / 12, over the sd.
+    """
     least, unit, middles, widths = bin_spans(xp, curves)
     totals = curves.totals[..., None, :]
     masses = xp.diff(curves.cumulative, axis=-2) / xp.where(totals > 0, totals, xp.nan)
     mean = (masses * middles).sum(-2)
     variance = (masses * (middles - mean[..., None, :]) ** 2).sum(-2)
-    hidden = (masses * widths**2).sum(-2) / 12
-    spread = xp.sqrt(variance + hidden)
-    doubt = hidden / xp.where(spread > 0, spread, 1)
-    return least + unit * mean, unit * xp.sqrt(variance), unit * doubt
+    within_bins = (masses * widths**2).sum(-2) / 12
+    total_sd = xp.sqrt(variance + within_bins)
+    binning_error = within_bins / xp.where(total_sd > 0, total_sd, 1)
+    return least + unit * mean, unit * xp.sqrt(variance), unit * binning_error

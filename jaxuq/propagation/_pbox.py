@@ -1,4 +1,4 @@
-"""Probability boxes: sample the intervals, search them, and count at every place."""
+"""Probability boxes: sample the intervals, search them, and run the inner loop at every point."""
 
 import dataclasses
 import inspect
@@ -15,12 +15,18 @@ from ..errors import UQError, check_choice, check_count, suggest, warn
 from ..inputs import Inputs
 from ..results import Cost, Outputs, check_probability, per_output_analysis
 from ..runtime import check_key, is_concrete, is_eager
-from ._box import UNSETTLED, PBox
-from ._counting import resolution_for
+from ._box import SEARCH_NOT_CONVERGED, PBox
+from ._box_histogram import resolution_for
 from ._double_loop import double_loop
 from ._loops import Loops
-from ._outer import Places, Whereabouts, default_interval_points, interval_rows, sampled_places
-from ._search import FoundPlaces, goals_for, search_intervals
+from ._outer import (
+    IntervalLocator,
+    IntervalPoints,
+    default_interval_points,
+    interval_rows,
+    sampled_interval_points,
+)
+from ._search import IntervalOptima, objectives_for, search_intervals
 
 MAX_CURVES = 2**22
 _MAX_SAMPLED = 2**28
@@ -29,7 +35,7 @@ Search = bool | Literal["derivative_free"]
 
 @dataclasses.dataclass(frozen=True)
 class BoxPlan:
-    """The checked arguments of `pbox`, which the analyses built on it vary."""
+    """The checked arguments of `pbox`. The analyses that are built on it vary them."""
 
     loops: Loops
     num_draws: int
@@ -62,8 +68,8 @@ class BoxPlan:
         progress: bool | None = None,
         **unknown: Any,
     ) -> "BoxPlan":
-        for name in unknown:
-            known = inspect.signature(pbox).parameters
+        if unknown:
+            name, known = next(iter(unknown)), inspect.signature(pbox).parameters
             raise UQError(f"There is no option {name!r}. {suggest(name, known)}")
         check_key(key)
         check_choice("sampler", sampler, SAMPLERS)
@@ -75,8 +81,8 @@ class BoxPlan:
         quantiles = tuple(as_number(quantiles, "quantiles").ravel().tolist())
         check_probability(quantiles)
         num_outer, num_inner, num_interval_points = (
-            given if given is None else check_count(name, given, limit)
-            for name, given, limit in (
+            count if count is None else check_count(name, count, limit)
+            for name, count, limit in (
                 ("num_outer", num_outer, MAX_CURVES),
                 ("num_inner", num_inner, 2**30),
                 ("num_interval_points", num_interval_points, MAX_CURVES),
@@ -85,16 +91,18 @@ class BoxPlan:
         problem = make_problem(model, inputs, intervals="bounds")
         blocks = problem.inputs.blocks
         loops = Loops(problem, None, bool(search) and any(block.is_free for block in blocks))
-        size = interval_rows(blocks, frees=loops.frees)[1]
+        size = interval_rows(blocks, has_free_bounds=loops.has_free_bounds)[1]
         has_beliefs = any(not block.is_interval for block in loops.blocks("epistemic"))
         num_draws = default_count(problem, "num_outer", num_outer, 1024) if has_beliefs else 1
-        if size == loops.frees:
+        if size == loops.has_free_bounds:
             num_sampled = size + 1
         elif has_beliefs:
             num_sampled = num_interval_points or default_interval_points(size)
         else:
-            given = num_interval_points or num_outer
-            num_sampled = default_count(problem, "num_outer", given, 64 if loops.frees else 1024)
+            requested = num_interval_points or num_outer
+            num_sampled = default_count(
+                problem, "num_outer", requested, 64 if loops.has_free_bounds else 1024
+            )
         check_count("num_outer times num_interval_points", num_draws * num_sampled, MAX_CURVES)
         check_count(
             "the count of intervals times their points", size * num_sampled or 1, _MAX_SAMPLED
@@ -114,19 +122,21 @@ class BoxPlan:
             common | {"progress": progress},
         )
 
-    def _search(self) -> tuple[Places, FoundPlaces | None]:
-        size = interval_rows(self.loops.problem.inputs.blocks, frees=self.loops.frees)[1]
-        if size == self.loops.frees:
+    def _search(self) -> tuple[IntervalPoints, IntervalOptima | None]:
+        size = interval_rows(
+            self.loops.problem.inputs.blocks, has_free_bounds=self.loops.has_free_bounds
+        )[1]
+        if size == self.loops.has_free_bounds:
             sampled: Any = np.arange(size * self.num_sampled * 1.0).reshape(size, self.num_sampled)
         else:
-            sampled = sampled_places(self.common["key"], size, self.num_sampled)
-        if size == self.loops.frees or not self.search:
-            return Places(sampled, np.zeros((size, self.num_draws, 0))), None
-        goals = goals_for(self.loops, self.num_draws, *self.thresholds, self.quantiles)
+            sampled = sampled_interval_points(self.common["key"], size, self.num_sampled)
+        if size == self.loops.has_free_bounds or not self.search:
+            return IntervalPoints(sampled, np.zeros((size, self.num_draws, 0))), None
+        goals = objectives_for(self.loops, self.num_draws, *self.thresholds, self.quantiles)
         # Counts that would not fit are refused before the search, not after it.
         num_curves = self.num_draws * (self.num_sampled + len(goals.sign))
         resolution_for(num_curves, len(self.thresholds[0]), self.num_inner, max(self.thresholds[1]))
-        found = search_intervals(
+        optima = search_intervals(
             self.loops,
             sampled,
             goals,
@@ -135,9 +145,9 @@ class BoxPlan:
             may_differentiate=self.search is True,
             **self.common,
         )
-        return Places(sampled, found.places), found
+        return IntervalPoints(sampled, optima.places), optima
 
-    def count(self, places: Places, chosen: Any = None) -> Any:
+    def count(self, places: IntervalPoints, chosen: Any = None) -> Any:
         result = double_loop(
             self.loops,
             places,
@@ -153,22 +163,24 @@ class BoxPlan:
             return result
         return _changed(result, 0, Cost(result.cost.points, result.cost.failures, runs))
 
-    def _whereabouts(self, places: Places) -> Whereabouts:
-        return Whereabouts.of(self.loops.problem.inputs, places, frees=self.loops.frees)
+    def _locator(self, places: IntervalPoints) -> IntervalLocator:
+        return IntervalLocator.of(
+            self.loops.problem.inputs, places, has_free_bounds=self.loops.has_free_bounds
+        )
 
     def run(self) -> Any:
-        places, found = self._search()
+        places, optima = self._search()
         result = self.count(places)
         cost = result.cost
-        if found is not None:
+        if optima is not None:
             xp: Any = np if is_eager() else jnp
             counted = np.full(cost.points.shape, self.num_inner, np.uint32)
-            points = xp.concatenate([counted, found.cost.points])
+            points = xp.concatenate([counted, optima.cost.points])
             cost = Cost(points, cost.failures, self.loops.runs_per_point)
-            if is_eager() and not found.ok:
-                warn(UNSETTLED)
-        status = 0 if found is None else found.status
-        return _changed(result, status, cost, _whereabouts=self._whereabouts(places))
+            if is_eager() and not optima.ok:
+                warn(SEARCH_NOT_CONVERGED)
+        status = 0 if optima is None else optima.status
+        return _changed(result, status, cost, _locator=self._locator(places))
 
 
 def _changed(result: Any, status: Any, cost: Cost, **fields: Any) -> Any:
@@ -197,7 +209,7 @@ def pbox(
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> PBox | Outputs[PBox]:
-    """A probability box: one CDF of the output for each thing the unknowns might be.
+    """A probability box: one CDF of the output for each value that the epistemic inputs may have.
 
     This is the double loop of Roy and Oberkampf (2011). All outer points share their inner
     points, so noise in the inner loop does not widen the box. Intervals are sampled, and then
@@ -225,6 +237,21 @@ def pbox(
 
     Returns:
         A `PBox`; for a model that returns a dict, one per output, as `result[name]`.
+
+    References:
+        Roy and Oberkampf (2011), A comprehensive framework for verification, validation, and
+        uncertainty quantification in scientific computing.
+
+    Examples:
+        A standard normal plus an unknown shift in [0, 1] gives P(Y <= 1) from 0.5 to 0.84.
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> inputs = {"noise": uq.Normal(0.0, 1.0), "shift": uq.Interval(0.0, 1.0)}
+        >>> box = uq.pbox(lambda noise, shift: noise + shift, inputs, key=jax.random.key(0))
+        >>> low, high = box.probability(1.0)
+        >>> print(f"{low:.2f} {high:.2f}")
+        0.50 0.84
     """
     return BoxPlan.of(
         model,

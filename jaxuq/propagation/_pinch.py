@@ -1,4 +1,4 @@
-"""Pinching: how much of a p-box would go if one unknown were known (Ferson and Tucker 2006)."""
+"""Pinching: how much a p-box narrows if one epistemic input is known (Ferson and Tucker 2006)."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -23,9 +23,9 @@ from ..results import (
 )
 from ..runtime import Progress, host_or_traced, is_eager
 from ._box import PBox
+from ._combine import by_output
 from ._pbox import BoxPlan
 from ._reading import unwrap
-from ._several import by_output
 
 
 class Pinching(OutputResult):
@@ -48,12 +48,12 @@ class Pinching(OutputResult):
     @property
     def reduction(self) -> dict[str, Any]:
         """By name, averaged over the values tried. Shares need not add up to 1."""
-        return {name: unwrap(own.mean(0)) for name, own in self._shares().items()}
+        return {name: unwrap(shares.mean(0)) for name, shares in self._shares().items()}
 
     @property
     def reduction_range(self) -> dict[str, tuple[Any, Any]]:
         """The least and the greatest reduction, since it depends on what the value proves to be."""
-        return {name: (own.min(0), own.max(0)) for name, own in self._shares().items()}
+        return {name: (shares.min(0), shares.max(0)) for name, shares in self._shares().items()}
 
     def ranking(self) -> list[str]:
         """The names, from the most worth knowing down."""
@@ -75,8 +75,8 @@ class Pinching(OutputResult):
 
     def to_dict(self) -> dict[str, Any]:
         names = ("area", "level", "reduction", "reduction_range")
-        own = {name: getattr(self, name) for name in names}
-        return jsonable({**own, "ranking": self.ranking(), **self._common()})
+        fields = {name: getattr(self, name) for name in names}
+        return jsonable({**fields, "ranking": self.ranking(), **self._common()})
 
 
 @per_output_analysis
@@ -104,6 +104,19 @@ def pinch(
 
     Returns:
         A `Pinching`; for a model that returns a dict, one per output, as `result[name]`.
+
+    References:
+        Ferson and Tucker (2006), Sensitivity analysis using probability bounding.
+
+    Examples:
+        The box of a + b is 4 wide, of which 3 are due to a.
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> inputs = {"a": uq.Interval(0.0, 3.0), "b": uq.Interval(0.0, 1.0)}
+        >>> pinched = uq.pinch(lambda a, b: a + b, inputs, key=jax.random.key(0))
+        >>> print(f"{pinched.reduction['a']:.2f} {pinched.reduction['b']:.2f}")
+        0.75 0.25
     """
     check_choice("by", by, ("input", "source"))
     num_values = check_count("num_values", num_values, 1024)
@@ -121,7 +134,10 @@ def pinch(
     level = level if any(not block.is_interval for block in blocks) else None
 
     def areas(name: str | None, number: int) -> Any:
-        """Coordinates take the values in different orders, so that they do not move as one."""
+        """The area with `name` pinched to its value `number`.
+
+        Its coordinates take the values in different orders, so that they do not move together.
+        """
         held, first = [], number
         for block, label in zip(blocks, labels, strict=True):
             cells = (first + np.arange(block.size)).reshape(block.shape) % num_values
@@ -129,9 +145,9 @@ def pinch(
             first += block.size * (label == name)
         loops = dataclasses.replace(plan.loops, held=tuple(held))
         result = dataclasses.replace(plan, loops=loops).run()
-        return by_output([result], lambda status, cost, boxes: one(status, cost, boxes[0]))
+        return by_output([result], lambda status, cost, boxes: from_box(status, cost, boxes[0]))
 
-    def one(status: Any, cost: Cost, box: PBox) -> Pinching:
+    def from_box(status: Any, cost: Cost, box: PBox) -> Pinching:
         return Pinching(status, cost, box.area(level=level), None, (), level)
 
     def build(status: Any, cost: Cost, runs: Sequence[Pinching]) -> Pinching:

@@ -1,378 +1,43 @@
 """The distribution of a model's output, with all uncertainty pooled."""
 
-import dataclasses
-import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, Literal
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..engine import (
     MAX_SAMPLES,
     NUM_REPLICATES,
     ON_FAILURE,
-    ONE_SEQUENCE,
     SAMPLERS,
-    Blocks,
-    Chunk,
     ErrorTarget,
-    FirstFailure,
-    PartPoints,
-    Points,
-    Problem,
-    SeparateSteps,
-    Sweep,
     best_sampler,
     check_intervals,
     chunk_length,
     chunk_points,
     default_count,
-    flag,
-    for_each_part,
-    in_chunk,
     input_layout,
     is_short,
-    keep,
     make_problem,
-    needed_in_chunk,
-    over_points,
-    precision_flag,
     replicate_sizes,
     run,
-    stored,
-    sums_along,
 )
 from ..errors import UQError, check_choice, check_count
-from ..inputs import Inputs, Part, join
-from ..kernels import Kernel, brief_jit, hot_jit
+from ..inputs import Inputs
 from ..numerics import (
     Binning,
-    Curves,
-    Histogram,
-    OutputFrame,
-    RunningSum,
-    Tails,
-    accumulate,
-    add_drift,
-    as_float,
-    default_float,
-    epsilon,
-    jackknife,
-    safe_sqrt,
 )
-from ..results import Cost, Outputs, Status, per_output_analysis
+from ..results import Outputs, per_output_analysis
 from ..runtime import check_key, is_eager
-from ._counting import count_type_for
-from ._gradients import guard_comparison
+from ._box_histogram import count_type_for
+from ._monte_carlo import MAX_SHORT_RUN, MonteCarloSweep
 from ._propagation import Propagation
 
-_PILOT_LENGTH = 64
 _COSTLY_CHUNK = 256
-"""The runs before the first look at a target."""
+"""The runs of a costly model before a target error is first checked."""
 _MAX_KEPT_BYTES = 2**33
 _MAX_CELLS = 2**24
-_SHORT = 2**18
-"""Up to so many samples, a run takes its steps as separate kernels."""
-
-
-class _PooledState(NamedTuple):
-    frame: OutputFrame
-    histogram: Histogram
-    power_sums: RunningSum
-    least: Array
-    greatest: Array
-    evaluated: Array
-    usable: Array
-    failure: FirstFailure
-    kept: Any
-    drift: Array | None
-
-
-class _Moments(NamedTuple):
-    mean: Array
-    mean_error: Array
-    sd: Array
-    sd_error: Array
-
-
-class _Propagate(Sweep):
-    sizes: Array
-    thresholds: Array
-    target: ErrorTarget | None
-    num_thresholds: tuple[int, ...] = eqx.field(static=True)
-    sampler: str = eqx.field(static=True)
-    length: int = eqx.field(static=True)
-    resolution: int = eqx.field(static=True)
-    count_type: type = eqx.field(static=True)
-    num_kept: int = eqx.field(static=True)
-    is_traced: bool = eqx.field(static=True)
-    is_random: bool = eqx.field(static=True)
-    kept_inputs: tuple[tuple[str, Any], ...] = eqx.field(static=True)
-    """The name and the type of each input, if samples are kept."""
-    label: ClassVar[str] = "propagate"
-
-    def start(self) -> tuple[Points, _PooledState]:
-        batches = self.problem.batches()
-        options: Any = {"length": self.length, "numbers": batches.coordinates}
-        points = Points.create(batches.blocks, self.sampler, self.key, self.sizes, **options)
-        return points, self.blank()
-
-    def blank(self) -> _PooledState:
-        size = self.problem.layout.size
-        shape = (size, NUM_REPLICATES)
-        histogram = Histogram.empty(
-            as_float(self.thresholds), self.resolution, NUM_REPLICATES, self.count_type
-        )
-        return _PooledState(
-            OutputFrame.identity(size),
-            histogram,
-            RunningSum.zeros((2, *shape)),
-            jnp.full(shape, jnp.inf, default_float()),
-            jnp.full(shape, -jnp.inf, default_float()),
-            jnp.zeros(NUM_REPLICATES, np.uint32),
-            jnp.zeros(NUM_REPLICATES, np.uint32),
-            FirstFailure.none(),
-            self._room_for_samples() if self.num_kept else None,
-            as_float(np.zeros((*histogram.counts.shape[:2], 1))) if self.is_traced else None,
-        )
-
-    def _room_for_samples(self) -> Any:
-        positions = -(-self.num_kept // (NUM_REPLICATES * self.length)) * self.length
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self._shapes(positions))
-
-    def _shapes(self, positions: int) -> tuple[Any, dict[str, Any]]:
-        """Of the outputs and the kept inputs, at so many positions of every replicate."""
-        outputs = jax.ShapeDtypeStruct((self.problem.layout.size,), default_float())
-        return jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((*x.shape, NUM_REPLICATES, positions), x.dtype),
-            (outputs, dict(self.kept_inputs)),
-        )
-
-    def step(self, tables: Points, state: _PooledState, index: Array) -> _PooledState:
-        start, needed = (
-            index.astype(np.uint32) * self.length,
-            needed_in_chunk(self.sizes, index, self.length),
-        )
-        over = functools.partial(over_points, num_axes=2)
-        realize, outputs = self.problem.batches().realize, over(self.problem.outputs)
-        # Apart, so that one call in the model that cannot vectorize does not slow the inputs too.
-        values, valid = stored(index, lambda: realize(tables.chunk(start, self.length), over))
-        return self.reduce(
-            state, index, stored(index, lambda: outputs(values, valid, needed)), values
-        )
-
-    def reducer(self) -> "_Propagate":
-        order = ONE_SEQUENCE if self.num_kept and self.sampler == ONE_SEQUENCE else ""
-        return dataclasses.replace(self, problem=self.problem.outline(), key=None, sampler=order)
-
-    def restored(self, result: Any) -> Any:
-        return self.problem.layout.renamed(result)
-
-    @property
-    def is_short(self) -> bool:
-        return is_short(self.problem.inputs, np.sum(self.sizes, dtype=float) / _SHORT)
-
-    def separate_steps(self) -> SeparateSteps:
-        inputs, reducer, first = self.problem.inputs, self.reducer(), np.int32(0)
-        start = _blank.prepare(reducer)
-        reduce = _reduce.prepare(reducer, like=(start.shapes, first, *self._shapes(self.length)))
-        groups = [part.blocks for part in inputs.parts]
-        points = PartPoints(groups, self.sampler, self.key, self.sizes, length=self.length)
-        like = points.of_chunk(0)
-        parts = for_each_part(
-            inputs, lambda k, own: _realize.prepare(own, self.length, like=[like[k]])
-        )
-        drawn = [own and own.shapes for own in parts]
-        given = self.problem.without_random_inputs(), self.sizes, self.length, bool(self.num_kept)
-        evaluate = _evaluate.prepare(*given, like=(drawn, first))
-
-        def take(state: _PooledState, step: int) -> _PooledState:
-            index = np.int32(step)
-            drawn = [own and own(x) for own, x in zip(parts, points.of_chunk(step), strict=True)]
-            return reduce(state, index, *evaluate(drawn, index))
-
-        return SeparateSteps(start, take, any(own.runs_alone for own in (evaluate, *parts) if own))
-
-    def _pilot(self, outputs: Array) -> tuple[OutputFrame, Binning]:
-        first = outputs[..., :_PILOT_LENGTH]
-        usable = Chunk(first, needed_in_chunk(self.sizes, jnp.int32(0), first.shape[-1])).usable
-        pilot, usable = first.reshape(len(first), -1), usable.ravel()
-        binning = Binning.fit(pilot, usable, as_float(self.thresholds), self.resolution)
-        return OutputFrame.around(pilot, usable), binning
-
-    def reduce(
-        self, state: _PooledState, index: Array, outputs: Array, values: Any
-    ) -> _PooledState:
-        chunk = Chunk(outputs, needed_in_chunk(self.sizes, index, self.length))
-        frozen = lax.stop_gradient(chunk.outputs)
-        frame, binning = lax.cond(
-            index == 0,
-            lambda: self._pilot(frozen),
-            lambda: (state.frame, state.histogram.binning),
-        )
-
-        def powers(outputs: Array, usable: Array | None) -> tuple[Array, Array]:
-            reduced = keep(usable, frame.reduce(outputs), 0)
-            return reduced, reduced * reduced
-
-        def reduction(usable: Array | None) -> tuple[Array, Array, Array, Array, FirstFailure]:
-            sums = jnp.stack(sums_along(powers, -1, chunk.outputs, usable))
-            extremes = keep(usable, frozen, jnp.inf).min(-1), keep(usable, frozen, -jnp.inf).max(-1)
-            if usable is None:
-                return sums, *extremes, state.usable + self.length, state.failure
-            count = state.usable + usable.sum(-1, dtype=np.uint32)
-            return sums, *extremes, count, state.failure.note(index, chunk.failed)
-
-        stop = (index.astype(np.uint32) + 1) * self.length
-        sums, least, greatest, count, failure = chunk.reduce(stop <= self.sizes[-1], reduction)
-        replicates = jnp.arange(NUM_REPLICATES, dtype=np.int32)[:, None]
-        kept = state.kept and jax.tree.map(
-            lambda room, new: lax.dynamic_update_slice_in_dim(room, new, index * self.length, -1),
-            state.kept,
-            (chunk.outputs, values),
-        )
-        histogram, cells = state.histogram.with_binning(binning).locate(
-            frozen, chunk.needed, replicates
-        )
-        drift = state.drift
-        if drift is not None:
-            drift = add_drift(drift, cells // NUM_REPLICATES, chunk.outputs)
-        return _PooledState(
-            frame,
-            histogram.count(cells),
-            state.power_sums.add(sums),
-            jnp.minimum(state.least, least),
-            jnp.maximum(state.greatest, greatest),
-            jnp.minimum(self.sizes, stop),
-            count,
-            failure,
-            kept,
-            drift,
-        )
-
-    def fork(self, state: _PooledState) -> _PooledState:
-        sums, usable, kept, drift = jax.tree.map(
-            jnp.zeros_like, (state.power_sums, state.usable, state.kept, state.drift)
-        )
-        return state._replace(
-            histogram=state.histogram.emptied(),
-            power_sums=sums,
-            usable=usable,
-            failure=FirstFailure.none(),
-            kept=kept,
-            drift=drift,
-        )
-
-    def merge(self, state: _PooledState, later: _PooledState) -> _PooledState:
-        return _PooledState(
-            state.frame,
-            state.histogram.merge(later.histogram),
-            state.power_sums.merge(later.power_sums),
-            jnp.minimum(state.least, later.least),
-            jnp.maximum(state.greatest, later.greatest),
-            jnp.maximum(state.evaluated, later.evaluated),
-            state.usable + later.usable,
-            state.failure.merge(later.failure),
-            jax.tree.map(jnp.add, state.kept, later.kept),
-            jax.tree.map(jnp.add, state.drift, later.drift),
-        )
-
-    def _moments(self, state: _PooledState) -> _Moments:
-        def statistic(count: Array, first: Array, second: Array) -> tuple[Array, Array]:
-            return first / count, safe_sqrt(second / count - (first / count) ** 2)
-
-        (mean, sd), errors = jackknife(statistic, state.usable, *state.power_sums.value)
-        # Adding the mean's own variance removes the bias of sd**2, for any sampler.
-        sd = jnp.where(jnp.isinf(errors[0]), jnp.nan, safe_sqrt(sd**2 + errors[0] ** 2))
-        unit = state.frame.unit
-        mean = state.frame.origin + unit * mean
-        rounding = epsilon() * lax.stop_gradient(jnp.abs(mean) + unit * sd)
-        mean_error, sd_error = (jnp.fmax(unit * error, rounding) for error in errors)
-        # Either of two values, left alone, has no spread to compare with.
-        sd_error = jnp.where(as_float(state.usable).sum() > 2, sd_error, jnp.inf)
-        varies = state.greatest.max(-1) > state.least.min(-1)
-        return _Moments(mean, mean_error, jnp.where(varies | jnp.isnan(sd), unit * sd, 0), sd_error)
-
-    @property
-    def may_stop(self) -> bool:
-        return self.target is not None
-
-    def is_precise(self, state: _PooledState) -> Array:
-        if self.target is None:
-            return jnp.asarray(False)
-        moments = self._moments(state)
-        # Equal values so far may only mean that a rare event has not happened yet.
-        return self.target.is_met(moments.mean, moments.mean_error) & (moments.sd > 0).any()
-
-    def point(self, tables: Points, step: Array, index: Array) -> list[Tails]:
-        replicate, offset = jnp.divmod(index.astype(np.uint32), self.length)
-        points = Points.create(self.problem.inputs.blocks, self.sampler, self.key, self.sizes)
-        return points.at_position(replicate, step.astype(np.uint32) * self.length + offset)
-
-    def finish(self, state: _PooledState) -> Any:
-        cost = Cost(state.evaluated, state.evaluated - state.usable)
-        failed = (cost.failures > 0).any()
-        count = as_float(state.usable).sum()
-        void = (count == 0) | (failed & (not self.skip_failures))
-        status = flag(Status.FAILED_EVALUATIONS, failed)
-        if self.target is not None:
-            status |= flag(Status.TARGET_NOT_REACHED, ~self.is_precise(state))
-        moments = jax.tree.map(lambda x: x * jnp.where(void, jnp.nan, 1), self._moments(state))
-        ranges = state.histogram.ranges(state.least.min(-1), state.greatest.max(-1))
-        counts = accumulate(jnp.where(void, 0, state.histogram.counts))
-        curves = Curves(*ranges, counts, state.least, state.greatest)
-        samples, values = jax.tree.map(self._in_order, state.kept) or (None, None)
-
-        def build(k: int, own: tuple[_Moments, Curves, Array, Any, Any]) -> Propagation:
-            (mean, _, sd, _), curves, thresholds, samples, drift = own
-            reach = jnp.maximum(curves.greatest.max(-1) - mean, mean - curves.least.min(-1))
-            heavy = (count >= 1000) & (sd > 0) & (reach > jnp.sqrt(count / 5) * sd)
-            own_status = flag(Status.HEAVY_TAIL, heavy) | precision_flag(mean, sd) * self.is_random
-            thresholds = thresholds.reshape(mean.size, -1)[0, : self.num_thresholds[k]]
-            kept = None if samples is None else (jnp.moveaxis(samples, -1, 0), input_samples)
-            moments: _Moments = guard_comparison(self.problem, k, own[0])
-            return Propagation(status | own_status, cost, *moments, thresholds, curves, kept, drift)
-
-        input_samples = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), values)
-        arrays = moments, curves, as_float(self.thresholds), samples, state.drift
-        return self.problem.layout.results(arrays, build, cost)
-
-    def _in_order(self, room: Array) -> Array:
-        """So that the first few are spread evenly, and are those of a shorter run."""
-        if self.sampler == ONE_SEQUENCE:
-            places = Blocks(self.sizes[-1]).place_of(jnp.arange(self.num_kept, dtype=np.uint32))
-            return room[..., places[0], places[1]]
-        return room.swapaxes(-1, -2).reshape(*room.shape[:-2], -1)[..., : self.num_kept]
-
-
-# The kernels of a short run.
-
-_blank = brief_jit(_Propagate.blank)
-_reduce = Kernel(_Propagate.reduce, "hot", donates=(1,))
-
-
-@hot_jit
-def _realize(part: Part, length: int, source: Any) -> Any:
-    return over_points(part.realize, 2)(in_chunk(part.blocks, source, length))
-
-
-@hot_jit
-def _evaluate(
-    problem: Problem, sizes: Array, length: int, keeps: bool, drawn: list[Any], index: Array
-) -> tuple[Array, dict[str, Array]]:
-    def at(drawn: list[Any], needed: Array) -> tuple[Array, dict[str, Array]]:
-        pieces = zip(problem.inputs.parts, drawn, strict=True)
-        values, valid = join(
-            [(part.named(own[0]), own[1]) if own else part.realize(()) for part, own in pieces]
-        )
-        values = dict(sorted(values.items()))
-        return problem.outputs(values, valid, needed), values if keeps else {}
-
-    return over_points(at, 2)(drawn, needed_in_chunk(sizes, index, length))
 
 
 @per_output_analysis
@@ -415,6 +80,16 @@ def propagate(
 
     Returns:
         A `Propagation`; for a model that returns a dict, one per output, as `result[name]`.
+
+    Examples:
+        The sum of two independent normals has the mean 10 + 5 and the sd sqrt(3^2 + 4^2).
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> inputs = {"a": uq.Normal(10.0, 3.0), "b": uq.Normal(5.0, 4.0)}
+        >>> result = uq.propagate(lambda a, b: a + b, inputs, key=jax.random.key(0))
+        >>> print(f"{result.mean:.1f} {result.sd:.1f} {result.cdf(15.0):.2f}")
+        15.0 5.0 0.50
     """
     check_key(key)
     check_choice("sampler", sampler, SAMPLERS)
@@ -423,8 +98,8 @@ def propagate(
     if num_samples is not None:
         num_samples = check_count("num_samples", num_samples, MAX_SAMPLES)
     problem = make_problem(model, inputs, intervals=check_intervals(intervals))
-    usual = 2**16 if target is None else 2**28
-    num_samples = int(default_count(problem, "num_samples", num_samples, usual))
+    default = 2**16 if target is None else 2**28
+    num_samples = int(default_count(problem, "num_samples", num_samples, default))
     if target is not None and chunk_size is None and problem.model.is_costly:
         chunk_size = _COSTLY_CHUNK
     layout, num_coordinates = problem.layout, problem.inputs.num_coordinates
@@ -438,14 +113,14 @@ def propagate(
         raise UQError("There are too many outputs and thresholds to count. Return fewer outputs.")
     # Separate kernels write each input out, so a short run gains nothing from a smaller chunk.
     drawn = num_coordinates
-    if is_eager() and is_short(problem.inputs, num_samples / _SHORT):
+    if is_eager() and is_short(problem.inputs, num_samples / MAX_SHORT_RUN):
         drawn //= 16
     points = chunk_points(layout.widest + layout.size + drawn, chunk_size)
     if chunk_size is None and layout.widest <= 2 * layout.size:
         # Each chunk draws every output's counts through the cache, however few points it has.
         points = max(points, chunk_points(layout.size // 4 + 1 + drawn, None))
     length = chunk_length(points, num_samples)
-    sweep = _Propagate(
+    sweep = MonteCarloSweep(
         problem=problem,
         key=key,
         skip_failures=on_failure == "skip",

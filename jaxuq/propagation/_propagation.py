@@ -27,12 +27,11 @@ from ..results import (
     jsonable,
 )
 from ..runtime import host_or_traced, is_concrete, refuse_gradient
-from ._gradients import steer_columns
+from ._gradients import with_column_gradients
 from ._reading import (
     FEW_HITS,
     NO_GRADIENT,
     fraction,
-    held,
     is_upper,
     prepare,
     tail_mean_error,
@@ -40,6 +39,7 @@ from ._reading import (
     warn_if_coarse,
     warn_if_few_beyond,
     warn_if_tail_is_in_one_bin,
+    without_gradient,
 )
 
 _SHOWN_QUANTILES = (0.025, 0.5, 0.975)
@@ -65,9 +65,9 @@ class Propagation(OutputResult):
     _curves: Curves
     _kept: tuple[Array, dict[str, Array]] | None
     _drift: Array | None = None
-    """Under a transformation, what carries the derivatives of the counted values."""
+    """Under a JAX transformation, the surrogate gradient of the counts; see `_gradients`."""
 
-    def _seen(self, extreme: Array) -> Array:
+    def _without_gradient(self, extreme: Array) -> Array:
         return (
             extreme if is_concrete(self.mean) else refuse_gradient(NO_GRADIENT, extreme, self.mean)
         )
@@ -75,12 +75,12 @@ class Propagation(OutputResult):
     @property
     def min(self) -> Array:
         """The least value seen."""
-        return self._seen(self._curves.least.min(-1))
+        return self._without_gradient(self._curves.least.min(-1))
 
     @property
     def max(self) -> Array:
         """The greatest value seen."""
-        return self._seen(self._curves.greatest.max(-1))
+        return self._without_gradient(self._curves.greatest.max(-1))
 
     @property
     def samples(self) -> Array:
@@ -97,35 +97,35 @@ class Propagation(OutputResult):
             raise UQError("The samples were not kept. Pass keep_samples=True to propagate.")
         return self._kept
 
-    def _around(self, estimate: Any, error: Any) -> tuple[Any, Any]:
+    def _student_interval(self, estimate: Any, error: Any) -> tuple[Any, Any]:
         xp, (estimate, error, curves) = host_or_traced((estimate, error, self._curves))
-        reach = student_factor(xp, curves.totals) * error
-        return unwrap(estimate - reach), unwrap(estimate + reach)
+        half_width = student_factor(xp, curves.totals) * error
+        return unwrap(estimate - half_width), unwrap(estimate + half_width)
 
     @property
     def mean_interval(self) -> tuple[Any, Any]:
         """A 95% interval for `mean`."""
-        return self._around(self.mean, self.mean_error)
+        return self._student_interval(self.mean, self.mean_error)
 
     @property
     def sd_interval(self) -> tuple[Any, Any]:
         """A 95% interval for `sd`."""
-        low, high = self._around(self.sd, self.sd_error)
+        low, high = self._student_interval(self.sd, self.sd_error)
         return unwrap(array_module(low).maximum(low, 0)), high
 
-    def _steered(self, xp: Any, rule: str, values: Any, pooled: Curves, argument: Any) -> Any:
+    def _with_gradient(self, xp: Any, rule: str, values: Any, pooled: Curves, argument: Any) -> Any:
         if xp is not np:
-            values = steer_columns(rule, values, pooled, self._drift, argument)
+            values = with_column_gradients(rule, values, pooled, self._drift, argument)
         return unwrap(values[..., 0])
 
     def _probability(self, value: Any, *, below: bool) -> Any:
-        xp, curves, value = prepare(self._curves, self.mean, value, "value", steers=True)
+        xp, curves, value = prepare(self._curves, self.mean, value, "value", supplies_gradient=True)
         pooled = curves.pooled(xp)
-        reading = pooled.read(xp, held(xp, value))
+        reading = pooled.read(xp, without_gradient(xp, value))
         total = (reading.below + reading.above)[..., 0]
         warn_if_coarse(xp, value, fraction(xp, reading.doubt[..., 0], total))
         share = fraction(xp, reading.below if below else reading.above, total[..., None])
-        return self._steered(xp, "cdf" if below else "sf", share, pooled, value)
+        return self._with_gradient(xp, "cdf" if below else "sf", share, pooled, value)
 
     def cdf(self, value: Any) -> Any:
         """P(Y <= value): an exact count at a threshold, and interpolated in a bin elsewhere."""
@@ -157,18 +157,20 @@ class Propagation(OutputResult):
         reading = curves.pooled(xp).read(xp, value)
         below, above = reading.below[..., 0], reading.above[..., 0]
         total = below + above
-        reach = student_factor(xp, curves.totals) * _cdf_error(xp, curves, value)
+        half_width = student_factor(xp, curves.totals) * _cdf_error(xp, curves, value)
         few = xp.minimum(below, above) < FEW_HITS
         share, count = fraction(xp, below, total), xp.maximum(total, 1)
         low, high = (
-            xp.where(few, wilson(xp, share, count, sign * Z_95), share + sign * reach)
+            xp.where(few, wilson(xp, share, count, sign * Z_95), share + sign * half_width)
             for sign in (-1, 1)
         )
         return unwrap(xp.clip(low, 0, 1)), unwrap(xp.clip(high, 0, 1))
 
     def _at_probability(self, probability: Any) -> tuple[Any, Curves, Any]:
         check_probability(probability)
-        xp, curves, p = prepare(self._curves, self.mean, probability, "probability", steers=True)
+        xp, curves, p = prepare(
+            self._curves, self.mean, probability, "probability", supplies_gradient=True
+        )
         pooled = curves.pooled(xp)
         warn_if_few_beyond(p, pooled.totals.min(), "samples", "num_samples")
         return xp, pooled, p
@@ -176,9 +178,9 @@ class Propagation(OutputResult):
     def quantile(self, probability: Any) -> Any:
         """The value with this probability at or below it."""
         xp, pooled, p = self._at_probability(probability)
-        values = pooled.quantile(xp, held(xp, p)[..., None])
+        values = pooled.quantile(xp, without_gradient(xp, p)[..., None])
         warn_if_tail_is_in_one_bin(xp, pooled, p, values[..., 0])
-        return self._steered(xp, "quantile", values, pooled, p)
+        return self._with_gradient(xp, "quantile", values, pooled, p)
 
     def cvar(self, probability: Any, *, tail: Literal["upper", "lower"] = "upper") -> Any:
         """The conditional value at risk: the mean above this quantile, or in the `tail` below it.
@@ -186,17 +188,19 @@ class Propagation(OutputResult):
         `cvar(0.99)` is the mean of the greatest 1%, and `cvar(0.01, tail="lower")` of the least.
         """
         xp, pooled, p = self._at_probability(probability)
-        values = pooled.tail_mean(xp, held(xp, p)[..., None], upper=is_upper(tail))
-        return self._steered(xp, tail, values, pooled, p)
+        values = pooled.tail_mean(xp, without_gradient(xp, p)[..., None], upper=is_upper(tail))
+        return self._with_gradient(xp, tail, values, pooled, p)
 
     def cvar_error(self, probability: Any, *, tail: Literal["upper", "lower"] = "upper") -> Any:
         """The standard error of `cvar`, that of the bins included."""
         check_probability(probability)
         xp, curves, p = prepare(self._curves, self.mean, probability, "probability")
         pooled, upper = curves.pooled(xp), is_upper(tail)
-        alike = Curves(curves.low, curves.high, curves.cumulative, pooled.least, pooled.greatest)
+        replicates = Curves(
+            curves.low, curves.high, curves.cumulative, pooled.least, pooled.greatest
+        )
         edge = pooled.quantile(xp, p[..., None])
-        return unwrap(tail_mean_error(xp, alike, edge, 1 - p if upper else p, upper)[..., 0])
+        return unwrap(tail_mean_error(xp, replicates, edge, 1 - p if upper else p, upper)[..., 0])
 
     def quantile_interval(self, probability: Any) -> tuple[Any, Any]:
         """A 95% interval, from inverting that of the CDF (Woodruff 1952).
@@ -207,13 +211,14 @@ class Propagation(OutputResult):
         xp, curves, p = prepare(self._curves, self.mean, probability, "probability")
         pooled = curves.pooled(xp)
         error = _cdf_error(xp, curves, pooled.quantile(xp, p[..., None])[..., 0])
-        reach = student_factor(xp, curves.totals) * error
+        half_width = student_factor(xp, curves.totals) * error
         low, high = (
-            pooled.quantile(xp, xp.clip(q, 0, 1)[..., None]) for q in (p - reach, p + reach)
+            pooled.quantile(xp, xp.clip(q, 0, 1)[..., None])
+            for q in (p - half_width, p + half_width)
         )
         return (
-            unwrap(xp.where(p - reach <= 0, -xp.inf, low[..., 0])),
-            unwrap(xp.where(p + reach >= 1, xp.inf, high[..., 0])),
+            unwrap(xp.where(p - half_width <= 0, -xp.inf, low[..., 0])),
+            unwrap(xp.where(p + half_width >= 1, xp.inf, high[..., 0])),
         )
 
     def quantile_error(self, probability: Any) -> Any:
@@ -240,8 +245,9 @@ class Propagation(OutputResult):
 
     def _shown_quantiles(self) -> Iterator[tuple[float, Any, Any]]:
         for p in _SHOWN_QUANTILES:
-            quietly = np.full((1,) * (self.mean.ndim + 1), p)
-            yield p, self.quantile(quietly)[0], self.quantile_error(quietly)[0]
+            # A probability given as an array raises no warning about too few samples.
+            as_array = np.full((1,) * (self.mean.ndim + 1), p)
+            yield p, self.quantile(as_array)[0], self.quantile_error(as_array)[0]
 
     def _summary(self) -> Summary:
         rows = [("mean", self.mean, self.mean_error), ("sd", self.sd, self.sd_error)]
@@ -278,19 +284,21 @@ class Propagation(OutputResult):
             }
             for t in self.thresholds.tolist()
         ]
-        own = {name: getattr(self, name) for name in names}
-        return jsonable({**own, "quantiles": quantiles, "thresholds": thresholds, **self._common()})
+        fields = {name: getattr(self, name) for name in names}
+        return jsonable(
+            {**fields, "quantiles": quantiles, "thresholds": thresholds, **self._common()}
+        )
 
 
 def _cdf_error(xp: Any, curves: Curves, value: Any) -> Any:
     # Replicates are read with the pooled extremes, so that each interpolates in the same way.
     pooled = curves.pooled(xp)
-    alike = Curves(curves.low, curves.high, curves.cumulative, pooled.least, pooled.greatest)
-    reading, totals = alike.read(xp, value), curves.totals * 1.0
+    replicates = Curves(curves.low, curves.high, curves.cumulative, pooled.least, pooled.greatest)
+    reading, totals = replicates.read(xp, value), curves.totals * 1.0
     fewer = reading.below.sum(-1, keepdims=True) < reading.above.sum(-1, keepdims=True)
     sampling = proportion_error(xp, xp.where(fewer, reading.below, reading.above), totals)
     total = totals.sum(-1)
     # Replicates that agree to the last count still leave each count's rounding unknown.
     rounding = fraction(xp, xp.sqrt((totals > 0).sum(-1) / 12), total)
-    doubt = fraction(xp, pooled.read(xp, value).doubt[..., 0], total)
-    return xp.hypot(xp.maximum(sampling, rounding), doubt)
+    interpolation = fraction(xp, pooled.read(xp, value).doubt[..., 0], total)
+    return xp.hypot(xp.maximum(sampling, rounding), interpolation)

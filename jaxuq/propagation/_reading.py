@@ -13,7 +13,7 @@ from ..numerics import NUM_REPLICATES, Curves, as_float, proportion_error
 from ..runtime import host_or_traced, is_concrete, refuse_gradient
 
 FEW_HITS = 10
-_COARSE = 0.01
+_MAX_INTERPOLATION_ERROR = 0.01
 NO_GRADIENT = (
     "Errors, intervals, counts, extremes and places have no gradient, and it would be a silent "
     "zero. Ask for them from jax.lax.stop_gradient(result)."
@@ -21,17 +21,17 @@ NO_GRADIENT = (
 
 
 def prepare(
-    tables: Any, witness: Any, argument: Any, what: str, *, steers: bool = False
+    tables: Any, witness: Any, argument: Any, what: str, *, supplies_gradient: bool = False
 ) -> tuple[Any, Any, Any]:
-    """The array library to use, with `tables` and `argument` made ready for it.
+    """The array module to use, with `tables` and `argument` converted for it.
 
-    `witness` carries a gradient whenever the model's outputs did. That is refused, unless the
-    caller `steers` what it reads.
+    `witness` is a value that carries a gradient whenever the model's outputs did. A gradient is
+    refused, unless the caller `supplies_gradient` for what it reads.
     """
     argument = as_number(argument, what)
     if not is_concrete((witness, argument)):
         argument = as_float(argument)
-        if not steers:
+        if not supplies_gradient:
             argument = refuse_gradient(NO_GRADIENT, argument, (witness, argument))
         # Under grad alone the counts are concrete, but what is read from them is not.
         return jnp, jax.tree.map(jnp.asarray, tables), argument
@@ -43,8 +43,8 @@ def prepare(
     return xp, tables, argument
 
 
-def held(xp: Any, argument: Any) -> Any:
-    """The argument for a reading whose derivative is supplied apart."""
+def without_gradient(xp: Any, argument: Any) -> Any:
+    """The argument for a reading whose derivative is supplied separately."""
     return argument if xp is np else lax.stop_gradient(argument)
 
 
@@ -62,17 +62,19 @@ def is_upper(tail: str) -> bool:
 
 
 def tail_mean_error(xp: Any, replicates: Curves, edge: Any, share: Any, upper: bool) -> Any:
-    """Of the mean of the `share` beyond `edge`, from its 16 `replicates` in each group of columns.
+    """The standard error of the mean of the `share` beyond `edge`, from 16 `replicates` a column.
 
-    To first order the noise of the edge cancels.
+    To first order, the noise of the edge cancels (Rockafellar and Uryasev 2000).
     """
-    sums, doubts = replicates.excess(xp, edge, upper=upper)
+    sums, binning_errors = replicates.excess(xp, edge, upper=upper)
     totals = xp.broadcast_to(replicates.totals * 1.0, sums.shape)
-    sums, doubts, totals = (
-        x.reshape(*x.shape[:-1], -1, NUM_REPLICATES) for x in (sums, doubts, totals)
+    sums, binning_errors, totals = (
+        x.reshape(*x.shape[:-1], -1, NUM_REPLICATES) for x in (sums, binning_errors, totals)
     )
     count = totals.sum(-1)
-    error = xp.hypot(proportion_error(xp, sums, totals), fraction(xp, doubts.sum(-1), count))
+    error = xp.hypot(
+        proportion_error(xp, sums, totals), fraction(xp, binning_errors.sum(-1), count)
+    )
     return error / xp.maximum(share[..., None], 1 / xp.maximum(count, 1))
 
 
@@ -85,21 +87,25 @@ def fraction(xp: Any, count: Any, total: Any) -> Any:
     return xp.where(total > 0, count / xp.maximum(total, 1), xp.nan)
 
 
-def warn_if_coarse(xp: Any, value: Any, doubt: Any) -> None:
-    if xp is np and value.ndim == 0 and np.max(doubt) > _COARSE:
+def warn_if_coarse(xp: Any, value: Any, interpolation_error: Any) -> None:
+    if xp is np and value.ndim == 0 and np.max(interpolation_error) > _MAX_INTERPOLATION_ERROR:
         warn(
             f"The bins are coarse near {value:.6g}, so the probability there may be off by "
-            f"{np.max(doubt):.2g}. Add the value to thresholds for an exact count."
+            f"{np.max(interpolation_error):.2g}. Add the value to thresholds for an exact count."
         )
 
 
 def warn_if_tail_is_in_one_bin(xp: Any, pooled: Curves, p: Any, quantile: Any) -> None:
-    """A tail that is far heavier than the pilot's runs past the bins, and ends up in the last."""
+    """Warns if a tail far heavier than the pilot's ran past the bins, and ended up in the last."""
     if xp is not np or p.ndim:
         return
-    below, above, doubt = pooled.read(np, quantile)
+    below, above, interpolation_error = pooled.read(np, quantile)
     tail = np.minimum(below, above)
-    if np.any((doubt > 0.15 * tail) & (doubt > 2 * np.sqrt(tail)) & (tail >= FEW_HITS)):
+    if np.any(
+        (interpolation_error > 0.15 * tail)
+        & (interpolation_error > 2 * np.sqrt(tail))
+        & (tail >= FEW_HITS)
+    ):
         warn(
             f"The bins are coarse near the {p:g} quantile, so it is poorly known. Pass "
             "keep_samples=True and take it from the samples, or propagate the output's logarithm."

@@ -27,11 +27,11 @@ from ..results import (
     jsonable,
 )
 from ..runtime import is_eager
-from ._box import UNSETTLED, PBox
+from ._box import SEARCH_NOT_CONVERGED, PBox
 from ._box_errors import outer_error
+from ._combine import by_output
 from ._pbox import BoxPlan
 from ._reading import FEW_HITS
-from ._several import by_output
 
 _BATCH = 16
 
@@ -57,7 +57,7 @@ class Refinement(Result):
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
         if self._has(Status.NOT_CONVERGED):
-            yield UNSETTLED
+            yield SEARCH_NOT_CONVERGED
         low, high = self.probability
         if min(high, 1 - low) * self.num_inner < FEW_HITS:
             yield (
@@ -83,10 +83,10 @@ class Refinement(Result):
 
 
 def _candidates(box: PBox, threshold: float, level: float | None, side: int) -> np.ndarray:
-    """Outer points in the order of their probability, as the first run sees it.
+    """The outer points in the order of their probability, as the first run estimates it.
 
-    A quantile orders them, since counts may all be zero. With beliefs, each draw is represented
-    by its worst place.
+    A quantile breaks ties, since the counts may all be zero. With epistemic distributions, each
+    draw is represented by its worst interval point.
     """
     edge = min(FEW_HITS / box.num_inner, 0.5)
     share = np.clip(box._probability(threshold, level, quietly=True)[side], edge, 1 - edge)
@@ -117,9 +117,9 @@ def _one_bound(
     while done < len(queue):
         batch = queue[done : done + _BATCH]
         boxes.append(run(ordered[np.resize(batch, min(_BATCH, len(queue)))]))
-        found = boxes[-1].probability_slice(threshold).ravel()[: len(batch)]
-        values[batch], done = np.where(np.isnan(found), values[batch], found), done + len(batch)
-        if np.all(np.where(batch < rank, found <= bound, found >= bound)):
+        rerun = boxes[-1].probability_slice(threshold).ravel()[: len(batch)]
+        values[batch], done = np.where(np.isnan(rerun), values[batch], rerun), done + len(batch)
+        if np.all(np.where(batch < rank, rerun <= bound, rerun >= bound)):
             break
         bound = np.interp(rank, positions, np.sort(np.clip(values, 0, 1)))
     errors = boxes[0].probability_error(threshold)
@@ -158,6 +158,9 @@ def refine(
         num_first: samples at every outer point, in the first box. 2**14 by default.
         output: the name of the output, if the model returns a dict.
         **options: go to `pbox`, which describes the other arguments too.
+
+    Returns:
+        A `Refinement`: the two bounds, their errors, and the values of the intervals at each.
     """
     if not is_eager():
         raise UQError("refine chooses its runs on the host. Call it outside jit, or use pbox.")
@@ -182,7 +185,7 @@ def refine(
     few = check_count("num_first", default_count(problem, "num_first", num_first, 2**14), 2**30)
     runs = []
 
-    def kept(result: Any) -> PBox:
+    def record(result: Any) -> PBox:
         runs.append(result[output] if isinstance(result, Outputs) and output else result)
         return runs[-1]
 
@@ -191,13 +194,13 @@ def refine(
         warnings.filterwarnings(
             "ignore", "(.*: )?(At most|None of|The search|.* evaluations gave)", UQWarning
         )
-        first = kept(dataclasses.replace(plan, num_inner=min(few, many)).run())
-        whereabouts, again = first._whereabouts, dataclasses.replace(plan, num_inner=many)
-        assert whereabouts is not None
-        places, tail = whereabouts.places, first._tail(level)
+        first = record(dataclasses.replace(plan, num_inner=min(few, many)).run())
+        locator, large_plan = first._locator, dataclasses.replace(plan, num_inner=many)
+        assert locator is not None
+        places, tail = locator.places, first._tail(level)
         sides = [
             _one_bound(
-                lambda chosen: kept(again.count(places, chosen)),
+                lambda chosen: record(large_plan.count(places, chosen)),
                 _candidates(first, threshold, level, side),
                 share,
                 threshold,
@@ -206,16 +209,16 @@ def refine(
         ]
     first._warn_if_few_draws(level)
     (low, high), errors, points, counts = zip(*sides, strict=True)
-    unseen = binomial_upper_bound(0, many)
+    zero_hit_bound = binomial_upper_bound(0, many)
 
     def build(status: Any, cost: Cost, _: Sequence[PBox]) -> Refinement:
         return Refinement(
             status,
             cost,
             threshold,
-            (1 - unseen if low == 1 else low, unseen if high == 0 else high),
+            (1 - zero_hit_bound if low == 1 else low, zero_hit_bound if high == 0 else high),
             (errors[0], errors[1]),
-            (whereabouts.at(np, np.array(points[0])), whereabouts.at(np, np.array(points[1]))),
+            (locator.at(np, np.array(points[0])), locator.at(np, np.array(points[1]))),
             level if first.has_beliefs else None,
             many,
             sum(counts),

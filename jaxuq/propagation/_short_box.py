@@ -24,9 +24,9 @@ from ..inputs import Inputs, Part, join
 from ..kernels import Kernel, brief_jit, hot_jit
 from ..numerics import as_float, default_float
 from ..runtime import num_threads
-from ._counting import BoxCounter, Tiling
+from ._box_histogram import BoxCounter, Tiling
 from ._loops import Loops
-from ._outer import Places
+from ._outer import IntervalPoints
 
 _blank = brief_jit(BoxCounter.blank)
 _reduce = Kernel(BoxCounter.reduce, "hot", donates=(1,))
@@ -36,33 +36,37 @@ def _kinds(part: Part) -> frozenset[str]:
     return frozenset(block.kind for block in part.blocks)
 
 
-def _beliefs(part: Part) -> list[Any]:
+def _epistemic_blocks(part: Part) -> list[Any]:
     return [b for b in part.blocks if b.kind == "epistemic" and not b.is_interval]
 
 
-def _varying(part: Part) -> list[Any]:
+def _aleatory_blocks(part: Part) -> list[Any]:
     return [block for block in part.blocks if block.kind == "aleatory"]
 
 
-def _alone(part: Part, held: Any) -> Loops:
+def _loops_of_part(part: Part, held: Any) -> Loops:
     return Loops(Problem(None, Inputs().with_parts((part,)), None), held, False)  # pyright: ignore
 
 
 @brief_jit
 def _inner_share(part: Part, source: Any, indices: Array) -> Any:
-    return _alone(part, None).share_inner(at_indices(_varying(part), source, indices), len(indices))
+    return _loops_of_part(part, None).share_inner(
+        at_indices(_aleatory_blocks(part), source, indices), len(indices)
+    )
 
 
 @brief_jit
-def _outer_share(part: Part, held: Any, source: Any, draws: Array, place: Array) -> Any:
-    beliefs = at_indices(_beliefs(part), source, draws)
-    return jax.vmap(_alone(part, held).share_outer, -1, -1)(beliefs, as_float(place))[0]
+def _outer_share(part: Part, held: Any, source: Any, draws: Array, interval_point: Array) -> Any:
+    beliefs = at_indices(_epistemic_blocks(part), source, draws)
+    return jax.vmap(_loops_of_part(part, held).share_outer, -1, -1)(
+        beliefs, as_float(interval_point)
+    )[0]
 
 
 @hot_jit
-def _both(part: Part, tile: tuple[int, int], outer: Any, inner: Any) -> Any:
+def _realize_both_loops(part: Part, tile: tuple[int, int], outer: Any, inner: Any) -> Any:
     def realize(outer: Any, inner: Any, _: None) -> Any:
-        return _alone(part, None).realize(outer, inner, None)
+        return _loops_of_part(part, None).realize(outer, inner, None)
 
     return Tiling(0, 0, tile).over_tile(realize)(outer, inner, None)
 
@@ -73,19 +77,19 @@ def _evaluate(
 ) -> Array:
     """Each part has its values in one of the three lists, unless it is fixed."""
 
-    def at(outer: list[Any], inner: list[Any], own: tuple[list[Any], Array]) -> Array:
+    def at(outer: list[Any], inner: list[Any], at_point: tuple[list[Any], Array]) -> Array:
         pieces = []
-        for part, *found in zip(problem.inputs.parts, outer, inner, own[0], strict=True):
-            piece = next(filter(None, found), None)
+        for part, *candidates in zip(problem.inputs.parts, outer, inner, at_point[0], strict=True):
+            piece = next(filter(None, candidates), None)
             pieces.append((part.named(piece[0]), piece[1]) if piece else part.realize(()))
-        return problem.outputs(*join(pieces), own[1])
+        return problem.outputs(*join(pieces), at_point[1])
 
     by_point = jax.tree.map(lambda x: jnp.moveaxis(x, (-2, -1), (0, 1)), both)
     return tiling.over_tile(at)(outer, inner, (by_point, tiling.needed(index)))
 
 
 def separate_steps(
-    loops: Loops, places: Places, chosen: Any, counter: BoxCounter, sampler: str, key: Array
+    loops: Loops, places: IntervalPoints, chosen: Any, counter: BoxCounter, sampler: str, key: Array
 ) -> SeparateSteps:
     inputs, tiling, first = loops.problem.inputs, counter.tiling, np.int32(0)
     start, (width, length) = _blank.prepare(counter), tiling.tile
@@ -94,17 +98,19 @@ def separate_steps(
     reduce = _reduce.prepare(counter, like=(start.shapes, first, outputs))
 
     places, chosen = jax.device_get((places, chosen))
-    sizes = replicate_sizes(places.found.shape[1]), replicate_sizes(int(tiling.num_inner))
-    beliefs = PartPoints(list(map(_beliefs, inputs.parts)), sampler, key, sizes[0], stream=1)
-    varying = PartPoints(list(map(_varying, inputs.parts)), sampler, key, sizes[1])
+    sizes = replicate_sizes(places.searched.shape[1]), replicate_sizes(int(tiling.num_inner))
+    beliefs = PartPoints(
+        list(map(_epistemic_blocks, inputs.parts)), sampler, key, sizes[0], stream=1
+    )
+    varying = PartPoints(list(map(_aleatory_blocks, inputs.parts)), sampler, key, sizes[1])
     indices = np.zeros(width, np.int32), np.zeros(length, np.int32)
     sources = beliefs.of_indices(indices[0]), varying.of_indices(indices[1])
     rows, held = _shares_of_outer_point(loops)
     kinds = list(map(_kinds, inputs.parts))
 
     def prepare_outer(k: int, part: Part) -> Any:
-        place = np.zeros((rows[k].stop - rows[k].start, width))
-        like = held[k], sources[0][k], indices[0], place
+        interval_point = np.zeros((rows[k].stop - rows[k].start, width))
+        like = held[k], sources[0][k], indices[0], interval_point
         return _outer_share.prepare(part, like=like) if "epistemic" in kinds[k] else None
 
     def prepare_inner(k: int, part: Part) -> Any:
@@ -114,19 +120,24 @@ def separate_steps(
     def prepare_both(k: int, part: Part) -> Any:
         if len(kinds[k]) == 1:
             return None
-        return _both.prepare(part, tiling.tile, like=(of_outer[k].shapes, of_inner[k].shapes))
+        return _realize_both_loops.prepare(
+            part, tiling.tile, like=(of_outer[k].shapes, of_inner[k].shapes)
+        )
 
     of_outer, of_inner = for_each_part(inputs, prepare_outer), for_each_part(inputs, prepare_inner)
     of_both = for_each_part(inputs, prepare_both)
 
-    def whole(shares: list[Any]) -> list[Any]:
-        """The values of the parts that one loop settles."""
-        return [x[0] if x and len(own) == 1 else None for x, own in zip(shares, kinds, strict=True)]
+    def of_one_loop(shares: list[Any]) -> list[Any]:
+        """The values of the parts that one loop determines alone."""
+        return [
+            x[0] if x and len(part_kinds) == 1 else None
+            for x, part_kinds in zip(shares, kinds, strict=True)
+        ]
 
     def shapes(kernels: list[Any]) -> list[Any]:
-        return [own and own.shapes for own in kernels]
+        return [kernel and kernel.shapes for kernel in kernels]
 
-    like = whole(shapes(of_outer)), whole(shapes(of_inner)), shapes(of_both), first
+    like = of_one_loop(shapes(of_outer)), of_one_loop(shapes(of_inner)), shapes(of_both), first
     evaluate = _evaluate.prepare(loops.problem.without_random_inputs(), tiling, like=like)
     num_outer_tiles = int(tiling.num_outer_tiles)
 
@@ -134,31 +145,31 @@ def separate_steps(
     def outer_tile(number: int) -> list[Any]:
         outer = np.minimum(tiling.indices(np, number)[0], tiling.num_curves - 1)
         outer = outer if chosen is None else chosen[outer]
-        draws, place = (outer // places.count).astype(np.int32), places.at(np, outer)
+        draws, interval_point = (outer // places.count).astype(np.int32), places.at(np, outer)
         drawn = beliefs.of_indices(draws)
         return [
-            own and own(held[k], drawn[k], draws, place[rows[k]].astype(float))
-            for k, own in enumerate(of_outer)
+            kernel and kernel(held[k], drawn[k], draws, interval_point[rows[k]].astype(float))
+            for k, kernel in enumerate(of_outer)
         ]
 
     @functools.lru_cache(maxsize=4 * num_threads())
     def inner_tile(number: int) -> list[Any]:
         inner = tiling.indices(np, number * num_outer_tiles)[1].astype(np.int32)
         drawn = varying.of_indices(inner)
-        return [own and own(drawn[k], inner) for k, own in enumerate(of_inner)]
+        return [kernel and kernel(drawn[k], inner) for k, kernel in enumerate(of_inner)]
 
     def take(state: Any, step: int) -> Any:
         index = np.int32(step)
         outer, inner = outer_tile(step % num_outer_tiles), inner_tile(step // num_outer_tiles)
-        both = [own and own(outer[k], inner[k]) for k, own in enumerate(of_both)]
-        return reduce(state, index, evaluate(whole(outer), whole(inner), both, index))
+        both = [kernel and kernel(outer[k], inner[k]) for k, kernel in enumerate(of_both)]
+        return reduce(state, index, evaluate(of_one_loop(outer), of_one_loop(inner), both, index))
 
     kernels = filter(None, (evaluate, *of_outer, *of_inner, *of_both))
-    return SeparateSteps(start, take, any(own.runs_alone for own in kernels))
+    return SeparateSteps(start, take, any(kernel.runs_alone for kernel in kernels))
 
 
 def _shares_of_outer_point(loops: Loops) -> tuple[list[slice], list[Any]]:
-    """For each part, its rows of a place and the positions that its blocks are pinched to."""
+    """For each part, its rows of an interval point and the positions its blocks are pinched to."""
     rows, held, first, remaining = [], [], 0, iter(loops.held or ())
     for part in loops.problem.inputs.parts:
         size = sum(block.size for block in part.blocks if block.is_interval)

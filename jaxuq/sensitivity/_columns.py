@@ -13,7 +13,7 @@ from ..runtime import is_concrete
 
 
 def output_columns(y: Any, num_runs: int) -> tuple[OutputLayout, np.ndarray]:
-    """How the outputs lie, and their values shaped (run, output). `y` may map names to columns."""
+    """The layout of the outputs, and their values (run, output). `y` may map names to columns."""
     is_named = hasattr(y, "keys") and getattr(y, "ndim", 2) > 1
     columns = as_columns(y if is_named else {"y": y}, "y")
     if not is_concrete(columns):
@@ -54,9 +54,9 @@ def gathered_columns(flat: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     for name, headings in families.items():
         shape = tuple(int(k) + 1 for k in re.findall(r"\d+", headings[-1][len(name) :]))
         if math.prod(shape) == len(headings):
-            array = np.stack([flat[own] for own in headings], 1).reshape(-1, *shape)
+            array = np.stack([flat[heading] for heading in headings], 1).reshape(-1, *shape)
             if list(flat_columns({name: array})) == headings:
                 gathered[name] = array
                 continue
-        gathered |= {own: flat[own] for own in headings}
+        gathered |= {heading: flat[heading] for heading in headings}
     return gathered

@@ -1,4 +1,4 @@
-"""Drawing some members of a copula anew, given the positions of the others."""
+"""Conditional sampling of some members of a copula, given the positions of the others."""
 
 from typing import Any, ClassVar
 
@@ -13,7 +13,7 @@ _UNROLLED = 6
 
 
 class Placed(Copula):
-    """Stands in for `copula`, and takes points whose members are in their positions already."""
+    """Stands in for `copula`, for points whose members are already in their positions."""
 
     copula: Copula
     name: ClassVar[str] = "placed"
@@ -25,15 +25,22 @@ class Placed(Copula):
         return point
 
 
-def redrawn(copula: Copula, prepared: Array, old: Tails, new: Tails, kept: Array) -> Tails:
-    """The members' positions: those of the coordinates `old` where `kept`, and else from `new`."""
+def resample_conditionally(
+    copula: Copula, prepared: Array, old: Tails, new: Tails, kept: Array
+) -> Tails:
+    """The members' positions: those of `old` where `kept`, and otherwise a conditional draw.
+
+    For a Gaussian copula this is Matheron's rule, z = E[z | kept] + z' - E[z' | kept'], with z' the
+    scores of `new`. A Student copula rescales the residual, and a Clayton one uses Rosenblatt's
+    map.
+    """
     prepared = as_float(prepared)
     if isinstance(copula, ClaytonCopula):
         return _clayton(prepared, copula.positions(prepared, old), new, kept)
     size = len(prepared)
     scores = jnp.stack([(prepared * x.score[:size]).sum(1) for x in (old, new)])
     if not isinstance(copula, StudentCopula):
-        given, explained = _regress(prepared, scores, kept)[0]
+        given, explained = _condition_on_kept(prepared, scores, kept)[0]
         return Tails.from_score(jnp.where(kept, scores[0], given + scores[1] - explained))
     df = as_float(copula.df)
     chi = Gamma.unchecked({"shape": df / 2, "scale": as_float(2)})
@@ -41,26 +48,30 @@ def redrawn(copula: Copula, prepared: Array, old: Tails, new: Tails, kept: Array
     upper = jnp.stack([old.upper[-1], new.upper[-1]])
     squares = chi.quantile(Tails(lower, upper))
     t = scores[0] * jnp.sqrt(df / squares[0])
-    (given, explained), distances = _regress(prepared, jnp.stack([t, scores[1]]), kept)
+    (given, explained), distances = _condition_on_kept(prepared, jnp.stack([t, scores[1]]), kept)
     # The new scores of the kept members are spare, and raise the degrees of freedom as needed.
-    spread = jnp.sqrt((df + distances[0]) / (squares[1] + distances[1]))
-    t = jnp.where(kept, t, given + spread * (scores[1] - explained))
+    scale = jnp.sqrt((df + distances[0]) / (squares[1] + distances[1]))
+    t = jnp.where(kept, t, given + scale * (scores[1] - explained))
     return Tails.from_logs(*StudentT.unchecked({"df": df + jnp.zeros_like(t)}).log_tails(t))
 
 
-def _regress(factor: Array, rows: Array, kept: Array) -> tuple[Array, Array]:
-    """What the kept entries of each row predict for all, and their squared Mahalanobis length."""
+def _condition_on_kept(factor: Array, rows: Array, kept: Array) -> tuple[Array, Array]:
+    """The conditional mean of each row given its kept entries, and their Mahalanobis distance.
+
+    The entries are conditioned on one at a time, as in a Kalman update, so that `kept` may be
+    traced. The distance is squared.
+    """
 
     def condition(k: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         covariance, predicted, distances = state
         pivot = covariance[k, k]
-        is_news = kept[k] & (pivot > 64 * epsilon())
-        weight = jnp.where(is_news, 1 / jnp.where(is_news, pivot, 1), 0)
-        gain, surprise = weight * covariance[k], rows[:, k] - predicted[:, k]
+        is_informative = kept[k] & (pivot > 64 * epsilon())
+        weight = jnp.where(is_informative, 1 / jnp.where(is_informative, pivot, 1), 0)
+        gain, innovation = weight * covariance[k], rows[:, k] - predicted[:, k]
         return (
             covariance - gain[:, None] * covariance[k],
-            predicted + surprise[:, None] * gain,
-            distances + weight * surprise**2,
+            predicted + innovation[:, None] * gain,
+            distances + weight * innovation**2,
         )
 
     covariance = jnp.matmul(factor, factor.T, precision="highest")

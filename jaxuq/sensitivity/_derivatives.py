@@ -1,4 +1,4 @@
-"""Derivative-based measures, by automatic differentiation."""
+"""Derivative-based global sensitivity measures (DGSM), by automatic differentiation."""
 
 import functools
 import math
@@ -25,7 +25,7 @@ from ..errors import ModelError, UQError
 from ..inputs import Inputs, Part
 from ..numerics import Tails, as_float, safe_sqrt
 from ..results import Outputs, per_output_analysis
-from ._estimator import Estimator, positive
+from ._estimator import Estimator, safe_divisor
 from ._groups import Groups, groups_of
 from ._measures import Labels, Measures, measure
 from ._sweep import By, OnFailure, Options, RunState, RunSweep, Sampler
@@ -55,7 +55,7 @@ class DerivativeMeasures(Measures):
         """The bounds of all sources add up to less than 1, which proves that the model jumps."""
         if "all" not in self._values:
             return False
-        return bool((np.asarray(self._values["all"]) + 2 * self._reaches()["all"] < 0.99).any())
+        return bool((np.asarray(self._values["all"]) + 2 * self._half_widths()["all"] < 0.99).any())
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
@@ -75,12 +75,12 @@ class DerivativeMeasures(Measures):
 
 def _continuous(inputs: Inputs) -> tuple[str, ...]:
     """The uncertain inputs that the model can be differentiated in."""
-    whole = {name for part in inputs.parts for name in part.integer_names}
-    return tuple(n for part in inputs.parts if part.blocks for n in part.names if n not in whole)
+    integers = {name for part in inputs.parts for name in part.integer_names}
+    return tuple(n for part in inputs.parts if part.blocks for n in part.names if n not in integers)
 
 
-def _spans(inputs: Inputs) -> Array:
-    """A length for each continuous input, which keeps squared derivatives within range."""
+def _input_scales(inputs: Inputs) -> Array:
+    """A scale for each continuous input, which keeps squared derivatives within range."""
 
     def at(score: Array) -> dict[str, Array]:
         point = [Tails.from_score(jnp.broadcast_to(score, block.shape)) for block in inputs.blocks]
@@ -88,11 +88,11 @@ def _spans(inputs: Inputs) -> Array:
 
     ends = jax.vmap(at)(as_float(np.array([-1.0, 1.0])))
     spans = jnp.stack([jnp.ptp(ends[name], axis=0).max() for name in _continuous(inputs)])
-    return jax.lax.stop_gradient(positive(spans))
+    return jax.lax.stop_gradient(safe_divisor(spans))
 
 
-class _Gradients(Estimator):
-    """Poincare's inequality bounds a total effect by the derivatives in normal scores."""
+class _PoincareEstimator(Estimator):
+    """Poincare's inequality for normal scores z: total index <= E[|dY/dz|^2] / Var(Y)."""
 
     inputs: Inputs
     groups: Groups = eqx.field(static=True)
@@ -112,7 +112,7 @@ class _Gradients(Estimator):
         return (len(self.inputs.blocks),) * 2 + (len(_continuous(self.inputs)),) * 2
 
     def units(self, unit: Array) -> dict[str, Array]:
-        return dict.fromkeys(("slope", "rms"), unit / _spans(self.inputs))
+        return dict.fromkeys(("slope", "rms"), unit / _input_scales(self.inputs))
 
     def terms(self, y: Array, extra: Any) -> Sequence[Array]:
         by_score, is_flat, total, length = extra
@@ -121,7 +121,7 @@ class _Gradients(Estimator):
 
     def measures(self, count: Array, mean: Array, variance: Array, *means: Array) -> Any:
         by_score, flat, slope, square = means
-        bounds = jnp.where(flat[..., :1] > _FLAT_SHARE, jnp.nan, by_score / positive(variance))
+        bounds = jnp.where(flat[..., :1] > _FLAT_SHARE, jnp.nan, by_score / safe_divisor(variance))
         by_group = [bounds[:, np.flatnonzero(row)].sum(1) for _, row in self.groups]
         return {
             "bound": jnp.stack(by_group, axis=1),
@@ -131,17 +131,17 @@ class _Gradients(Estimator):
         }
 
 
-def _length(array: Array) -> Array:
+def _row_norms(array: Array) -> Array:
     """The norm over all axes but the first, without overflow."""
     rows = jnp.abs(array.reshape(len(array), -1))
     if rows.shape[1] == 1:
         return rows[:, 0]
     top = rows.max(1)
-    return top * safe_sqrt(((rows / positive(top)[:, None]) ** 2).sum(1))
+    return top * safe_sqrt(((rows / safe_divisor(top)[:, None]) ** 2).sum(1))
 
 
 def _jacobian(function: Callable[[Any], Array], values: Any, num_outputs: int) -> tuple[Any, Array]:
-    """In the cheaper mode, unless the model allows only the other, as a while loop does."""
+    """The Jacobian and the value, in the cheaper mode unless the model allows only the other."""
     modes = [jax.jacfwd, jax.jacrev]
     if num_outputs < sum(x.size for x in values.values()):
         modes.reverse()
@@ -154,17 +154,17 @@ def _jacobian(function: Callable[[Any], Array], values: Any, num_outputs: int) -
             raise ModelError(f"JAX cannot differentiate the model: {error} Use morris.") from error
 
 
-class _Slopes(RunSweep):
+class _GradientSweep(RunSweep):
     label: ClassVar = "derivatives"
 
-    def _through(
+    def _score_gradients(
         self, part: Part, point: Sequence[Tails], slopes: Any
     ) -> list[tuple[Array, Array]]:
         """For each block, the gradient's length in its scores, and whether it moves nothing."""
-        blank = as_float(np.zeros(self.problem.layout.size))
+        zeros = as_float(np.zeros(self.problem.layout.size))
         if part.is_discrete or not point:
-            return [(blank, as_float(1))] * len(point)
-        values, pull = jax.vjp(
+            return [(zeros, as_float(1))] * len(point)
+        values, pull_back = jax.vjp(
             lambda scores: part.realize([Tails.from_score(z) for z in scores])[0],
             [x.score for x in point],
         )
@@ -175,7 +175,7 @@ class _Slopes(RunSweep):
             )
             for k, (name, x) in enumerate(values.items())
         }
-        lengths = [_length(x) for x in jax.vmap(pull)(rows)[0]]
+        lengths = [_row_norms(x) for x in jax.vmap(pull_back)(rows)[0]]
         return [
             (jnp.where(block.picks_draw, 0, x[:-1]), as_float((x[-1] == 0) | block.picks_draw))
             for block, x in zip(part.blocks, lengths, strict=True)
@@ -191,10 +191,10 @@ class _Slopes(RunSweep):
         )
         pieces = zip(inputs.parts, inputs.split(point), strict=True)
         by_score, is_flat = zip(
-            *(x for p in pieces for x in self._through(*p, slopes)), strict=True
+            *(x for p in pieces for x in self._score_gradients(*p, slopes)), strict=True
         )
         total = jnp.stack([slopes[n].reshape(len(outputs), -1).sum(1) for n in names], 1) * spans
-        length = jnp.stack([_length(slopes[name]) for name in names], 1) * spans
+        length = jnp.stack([_row_norms(slopes[name]) for name in names], 1) * spans
         by_score = jnp.stack(by_score, 1)
         is_finite = jnp.isfinite(by_score.sum(1) + length.sum(1))
         extra = by_score, jnp.stack(is_flat), total, length
@@ -202,19 +202,19 @@ class _Slopes(RunSweep):
 
     def evaluate(self, points: Points, index: Array, needed: Array) -> tuple[Array, Any]:
         def compute() -> tuple[Array, Any]:
-            spans = _spans(self.problem.inputs)
+            spans = _input_scales(self.problem.inputs)
             return over_points(functools.partial(self._at, spans=spans), 2)(drawn, needed)
 
-        drawn = stored(index, lambda: self.place(self.drawn(points, index), 0))
+        drawn = stored(index, lambda: self.run_point(self.drawn(points, index), 0))
         outputs, extra = stored(index, compute)
         return outputs[:, None], extra
 
-    def extend(self, extra: Any, chunk: Chunk, usable: Array | None, state: RunState) -> Any:
+    def prepare_extra(self, extra: Any, chunk: Chunk, usable: Array | None, state: RunState) -> Any:
         by_score, is_flat, total, length = (keep(usable, x, 0) for x in extra)
         unit = state.frame.unit[:, None, None, None]
         return by_score / unit, is_flat, total / unit, length / unit
 
-    def place(self, drawn: list[Tails], run: int) -> list[Tails]:
+    def run_point(self, drawn: list[Tails], run: int) -> list[Tails]:
         return jax.tree.map(lambda x: x[..., 0, :, :], drawn)
 
 
@@ -240,6 +240,9 @@ def derivative_measures(
 
     Returns:
         A `DerivativeMeasures`; for a model that returns a dict, one per output.
+
+    References:
+        Sobol' and Kucherenko (2009); Lamboni, Iooss, Popelin and Gamboa (2013).
     """
     options = Options(key, sampler, on_failure, chunk_size, progress)
     problem = make_problem(model, inputs, intervals=check_intervals(intervals))
@@ -253,5 +256,5 @@ def derivative_measures(
     num_values = sum(math.prod(part.quantity.value_shape) for part in problem.inputs.parts)
     scratch = layout.widest * min(num_values, layout.size)
     scratch += 3 * layout.size * max(num_values, problem.inputs.num_coordinates)
-    estimator = _Gradients(problem.inputs, groups)
-    return options.run(_Slopes, problem, estimator, count, scratch=scratch)
+    estimator = _PoincareEstimator(problem.inputs, groups)
+    return options.run(_GradientSweep, problem, estimator, count, scratch=scratch)

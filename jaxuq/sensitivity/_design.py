@@ -50,9 +50,9 @@ class SobolDesign(Printable):
     second_order: bool = eqx.field(static=True)
     """Whether it gives those of pairs too."""
     _stamp: str = eqx.field(static=True, default="")
-    """From the labels of the runs in a file, whose numbers may have been rounded since."""
+    """A digest from the labels of the runs in a file, whose numbers may have been rounded since."""
     _is_one_sequence: bool = eqx.field(static=True, default=False)
-    """Whether the replicates are blocks of the base points, or else take turns."""
+    """Whether the replicates are consecutive blocks of the base points, or else interleaved."""
 
     @property
     def x(self) -> dict[str, np.ndarray]:
@@ -88,7 +88,7 @@ class SobolDesign(Printable):
         if failed.any() and (on_failure == "raise" or usable.sum() < 2):
             first = failed.argmax()
             where = ", ".join(f"{name}={x[first]}" for name, x in self.x.items())
-            remedy = ', or pass on_failure="skip" to go on without them' * bool(usable.sum() > 1)
+            remedy = ', or pass on_failure="skip" to go on without them' if usable.sum() > 1 else ""
             raise EvaluationError(
                 f"{failed.sum():,} of {self.num_runs:,} runs have no finite output. The first is "
                 f"run {first + 1}: {where}. Run them again{remedy}."
@@ -101,7 +101,7 @@ class SobolDesign(Printable):
         cost: Any = (replicate_sizes(self.num_samples), failures)
         with jax.enable_x64(True):
             arrays = (self._by_replicate(reduced), (origin, unit), counts, cost)
-            result = jax.device_get(_conclude(self._estimator, layout, *arrays))
+            result = jax.device_get(_indices_from_outputs(self._estimator, layout, *arrays))
         for text in result.warnings:
             warn(text)
         if any(map(_looks_like_noise, result.results if isinstance(result, Outputs) else [result])):
@@ -117,13 +117,14 @@ class SobolDesign(Printable):
         grid = np.zeros(
             (-(-count // NUM_REPLICATES), NUM_REPLICATES, *array.shape[1:]), array.dtype
         )
-        grid[_places(count, self._is_one_sequence)[::-1]] = array
+        grid[_replicate_positions(count, self._is_one_sequence)[::-1]] = array
         return grid.T
 
     def _summary(self) -> Summary:
+        subject = "the pairs and the groups" if self.second_order else "the groups"
         return [
             f"A Sobol design of {self.num_runs:,} runs from {self.num_samples:,} base points, for "
-            f"{'the pairs and ' * self.second_order}the groups {', '.join(self.names)}."
+            f"{subject} {', '.join(self.names)}."
         ]
 
     def _main_table(self) -> Table:
@@ -135,15 +136,15 @@ class SobolDesign(Printable):
 
 
 def _looks_like_noise(indices: Any) -> bool:
-    whole = indices.aggregated
-    return len(whole.names) > 1 and all(
-        abs(whole.first[name]) < 4 * whole.first_error[name]
-        and 1 - whole.total[name] < min(4 * whole.total_error[name], 0.4)
-        for name in whole.names
+    aggregated = indices.aggregated
+    return len(aggregated.names) > 1 and all(
+        abs(aggregated.first[name]) < 4 * aggregated.first_error[name]
+        and 1 - aggregated.total[name] < min(4 * aggregated.total_error[name], 0.4)
+        for name in aggregated.names
     )
 
 
-def _places(count: int, is_one_sequence: bool) -> tuple[np.ndarray, np.ndarray]:
+def _replicate_positions(count: int, is_one_sequence: bool) -> tuple[np.ndarray, np.ndarray]:
     """The replicate and the position of each base point."""
     indices = np.arange(count, dtype=np.uint32)
     if is_one_sequence:
@@ -152,7 +153,7 @@ def _places(count: int, is_one_sequence: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 @brief_jit
-def _conclude(
+def _indices_from_outputs(
     estimator: SobolEstimator,
     layout: OutputLayout,
     reduced: Any,
@@ -196,6 +197,12 @@ def sobol_design(
 
     There are `num_samples` times (groups + 2) runs, or (2 groups + 2) with `second_order`. The
     arguments are those of `sobol`. `jaxuq.io.write_design` puts the design in a file.
+
+    Returns:
+        A `SobolDesign`. Run the model at its `x`, and pass the outputs to its `analyze`.
+
+    References:
+        Saltelli and others (2010).
     """
     check_key(key)
     check_choice("sampler", sampler, SAMPLERS)
@@ -219,12 +226,14 @@ def sobol_design(
             f"{MAX_CELLS:,}. Use fewer samples, or form groups with by=."
         )
     is_one_sequence = sampler == "sobol"
-    kind = ONE_SEQUENCE if is_one_sequence else sampler
+    sequence = ONE_SEQUENCE if is_one_sequence else sampler
     with jax.enable_x64(True):
-        values, valid = jax.device_get(_draw(inputs, estimator, groups, key, kind, count))
+        values, valid = jax.device_get(_draw(inputs, estimator, groups, key, sequence, count))
 
     def rows(array: np.ndarray) -> np.ndarray:
-        array = np.moveaxis(array, (-2, -1, -3), (0, 1, 2))[_places(count, is_one_sequence)]
+        array = np.moveaxis(array, (-2, -1, -3), (0, 1, 2))[
+            _replicate_positions(count, is_one_sequence)
+        ]
         return array.reshape(-1, *array.shape[2:])
 
     columns = {name: rows(values[name]) for name in inputs}

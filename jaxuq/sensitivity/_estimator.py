@@ -1,4 +1,4 @@
-"""From the runs of each base point to sums, and from those to a result."""
+"""From the runs of each base point to sums, and from those to a result with jackknife errors."""
 
 import abc
 import dataclasses
@@ -36,7 +36,7 @@ class _Estimates(NamedTuple):
 
 
 class Estimator(PlainModule):
-    """The statistics of one method. It sees outputs in their frame, so it is free of units."""
+    """The statistics of one method. It sees standardized outputs, so it is free of units."""
 
     result: ClassVar[type[Measures]]
     num_draws: ClassVar[int] = 1
@@ -70,7 +70,7 @@ class Estimator(PlainModule):
         """From the means of the terms. Everything is shaped (output, entry, subsample)."""
 
     def units(self, unit: Array) -> dict[str, Array]:
-        """Of the measures that have one, given that of each output as a column."""
+        """The units of the measures that have one, given that of each output as a column."""
         return {}
 
     def reduce(self, y: Array, extra: Any) -> tuple[tuple[Array, ...], Array]:
@@ -117,10 +117,13 @@ class Estimator(PlainModule):
                 return jnp.where(void, jnp.nan, x * units[name])
             return jnp.where(void | constant[:, None], jnp.nan, x)
 
-        tables = [{n: finished(n, x) for n, x in own.measures.items()} for own in (values, errors)]
+        tables = [
+            {n: finished(n, x) for n, x in estimates.measures.items()}
+            for estimates in (values, errors)
+        ]
 
-        def build(k: int, own: Any) -> Measures:
-            tables, mean, sd, constant, heavy = own
+        def build(k: int, of_output: Any) -> Measures:
+            tables, mean, sd, constant, heavy = of_output
             flags = status | flag(Status.CONSTANT_OUTPUT, constant.all() & ~void)
             flags |= flag(Status.HEAVY_TAIL, heavy & ~constant) | precision_flag(mean, sd)
             mean, sd = (jnp.where(void, jnp.nan, x) for x in (mean, sd))
@@ -133,7 +136,7 @@ class Estimator(PlainModule):
                 (values.aggregated[k], errors.aggregated[k]),
             )
             largest = jnp.where(sd.max() > 0, sd.max(), 1)
-            whole = dataclasses.replace(
+            aggregated = dataclasses.replace(
                 result,
                 status=flags,
                 _labels=tuple(entry for entry in self.labels if entry[0] in shares),
@@ -143,7 +146,7 @@ class Estimator(PlainModule):
                 sd=largest * safe_sqrt(((sd / largest) ** 2).mean()),
                 is_constant=constant.all(),
             )
-            return dataclasses.replace(result, _aggregated=whole)
+            return dataclasses.replace(result, _aggregated=aggregated)
 
         return layout.results((tables, mean, sd, constant, heavy), build, totals.cost)
 
@@ -153,11 +156,11 @@ def _aggregate(
 ) -> dict[str, Array]:
     """The mean of each share over some elements, weighted by their variances."""
     unit = jnp.where(variance[rows, 0, 0] > 0, frame.unit[rows], 0)
-    weights = (unit / positive(unit.max()))[:, None, None] ** 2 * variance[rows]
-    weights = weights / positive(weights.sum(0))
+    weights = (unit / safe_divisor(unit.max()))[:, None, None] ** 2 * variance[rows]
+    weights = weights / safe_divisor(weights.sum(0))
     return {name: (weights * x[rows]).sum(0) for name, x in shares.items()}
 
 
-def positive(divisor: Array) -> Array:
-    """With 1 in place of 0, where the quotient is thrown away later."""
+def safe_divisor(divisor: Array) -> Array:
+    """`divisor` with 1 in place of 0, for quotients that are discarded where it is 0."""
     return jnp.where(divisor > 0, divisor, 1)

@@ -12,7 +12,7 @@ from ..errors import EvaluationError, UQError, check_choice, check_count, sugges
 from ..inference import generator_of
 from ..results import Cost, Status, analysis
 from ..runtime import Progress, check_key, is_concrete
-from ._binned import NUM_FOLDS, Bins, Ranked, delta, explained_shares, make_bins, pawn
+from ._binned import NUM_FOLDS, Bins, Ranked, borgonovo_delta, explained_shares, make_bins, pawn
 from ._columns import flat_columns, host_frame, output_columns
 from ._measures import Measures, measure
 from ._sweep import OnFailure
@@ -25,7 +25,7 @@ class RunSensitivity(Measures):
     """Measures of one output from existing runs.
 
     `first` is the first-order Sobol index, and `binned` its classic estimate, the variance of the
-    bins' means, which is biased. `delta` is Borgonovo's moment-independent measure. `pawn` is the
+    bins' means, which is biased. `borgonovo_delta` is Borgonovo's moment-independent measure. `pawn` is the
     PAWN index, and `pawn_floor` what an input with no effect would get for it.
     """
 
@@ -59,27 +59,33 @@ def _input_columns(x: Any) -> dict[str, np.ndarray]:
             )
         return codes
 
-    named = {name: coded(own) for name, own in x.items()} if hasattr(x, "keys") else x
+    named = {name: coded(column) for name, column in x.items()} if hasattr(x, "keys") else x
     columns = as_columns(named)
     if not is_concrete(columns):
         raise UQError("Finished runs are analysed on the host, so call this outside jit and vmap.")
     for name, column in columns.items():
         if not np.isfinite(column).all():
             raise UQError(f"x[{name!r}] holds NaN or infinity. Leave out those rows.")
-    return flat_columns({str(name): np.asarray(own, float) for name, own in columns.items()})
+    return flat_columns({str(name): np.asarray(column, float) for name, column in columns.items()})
 
 
 def _groups(columns: Mapping[str, np.ndarray], by: Any) -> dict[str, np.ndarray]:
     if not isinstance(by, Mapping):
         check_choice("by", by, ["input"])
         return {name: column[None] for name, column in columns.items()}
-    groups = {str(g): [own] if isinstance(own, str) else list(own) for g, own in by.items()}
+    groups = {
+        str(g): [members] if isinstance(members, str) else list(members)
+        for g, members in by.items()
+    }
     if not groups or not all(groups.values()):
         raise UQError('by must list columns for each group, as in by={"loads": ["P", "Q"]}.')
     for group, names in groups.items():
-        for name in (name for name in names if name not in columns):
-            raise UQError(f"Group {group!r}: x has no column {name!r}. {suggest(name, columns)}")
-    return {group: np.array([columns[name] for name in own]) for group, own in groups.items()}
+        if unknown := [name for name in names if name not in columns]:
+            hint = suggest(unknown[0], columns)
+            raise UQError(f"Group {group!r}: x has no column {unknown[0]!r}. {hint}")
+    return {
+        group: np.array([columns[name] for name in members]) for group, members in groups.items()
+    }
 
 
 def _bins(name: str, columns: np.ndarray, num_bins: int | None) -> Bins:
@@ -99,9 +105,9 @@ def _measure(bins: Bins, y: np.ndarray, ranked: Ranked, key: Array) -> Iterator[
     """Each output and input gets the same random splits, so none depends on the others."""
     generator = generator_of(key)
     folds = generator.permutation(len(y)) % NUM_FOLDS
-    found = {**explained_shares(bins, y), "delta": delta(bins, ranked, folds)}
-    found |= pawn(bins, ranked, generator)
-    return (found[name] for name in RunSensitivity._titles)
+    measures = {**explained_shares(bins, y), "delta": borgonovo_delta(bins, ranked, folds)}
+    measures |= pawn(bins, ranked, generator)
+    return (measures[name] for name in RunSensitivity._titles)
 
 
 @analysis
@@ -131,6 +137,20 @@ def sensitivity_from_runs(
 
     Returns:
         A `RunSensitivity`; if `y` has names, one per output.
+
+    References:
+        Borgonovo (2007); Plischke, Borgonovo and Smith (2013); Pianosi and Wagener (2018).
+
+    Examples:
+        In 2 a + b, the first input explains 4 / 5 of the variance.
+
+        >>> import jax
+        >>> import numpy as np
+        >>> import jaxuq as uq
+        >>> a, b = np.random.default_rng(0).normal(size=(2, 20_000))
+        >>> result = uq.sensitivity_from_runs({"a": a, "b": b}, 2 * a + b, key=jax.random.key(0))
+        >>> print(f"{result.first['a']:.1f} {result.first['b']:.1f}")
+        0.8 0.2
     """
     check_key(key)
     check_choice("on_failure", on_failure, ON_FAILURE)
@@ -138,46 +158,48 @@ def sensitivity_from_runs(
     groups = _groups(_input_columns(x), by)
     num_runs = next(iter(groups.values())).shape[1]
     layout, outputs = output_columns(y, num_runs)
-    works = np.isfinite(outputs).all(1)
-    if not works.all() and on_failure == "raise":
+    succeeded = np.isfinite(outputs).all(1)
+    if not succeeded.all() and on_failure == "raise":
         raise EvaluationError(
-            f"The outputs are NaN or infinite in {(~works).sum():,} of {num_runs:,} runs, first at "
-            f'index {works.argmin()}. To go on without them, pass on_failure="skip".'
+            f"The outputs are NaN or infinite in {(~succeeded).sum():,} of {num_runs:,} runs, first at "
+            f'index {succeeded.argmin()}. To go on without them, pass on_failure="skip".'
         )
-    if works.sum() < _LEAST_RUNS:
+    if succeeded.sum() < _LEAST_RUNS:
         raise UQError(
-            f"{works.sum()} runs are too few for binning. At least {_LEAST_RUNS} are needed."
+            f"{succeeded.sum()} runs are too few for binning. At least {_LEAST_RUNS} are needed."
         )
-    bins = [_bins(name, columns[:, works], num_bins) for name, columns in groups.items()]
-    outputs = outputs[works]
+    bins = [_bins(name, columns[:, succeeded], num_bins) for name, columns in groups.items()]
+    outputs = outputs[succeeded]
     origin, unit = host_frame(outputs)
     centred = ((outputs - origin) / unit).T
     centred = centred - centred.mean(1, keepdims=True)
     sd = unit * centred.std(1)
     constant = sd <= np.finfo(float).eps * np.abs(origin)
     heavy = (len(outputs) >= 500) & ((centred**2).max(1) > (centred**2).sum(1) / 5)
-    found = np.full((layout.size, len(bins), len(RunSensitivity._titles), 2), np.nan)
+    table = np.full((layout.size, len(bins), len(RunSensitivity._titles), 2), np.nan)
     with Progress("sensitivity", layout.size * len(bins), progress, "indices") as bar:
         for k in np.flatnonzero(~constant).tolist():
             ranked = Ranked.of(outputs[:, k])
-            for j, own in enumerate(bins):
-                found[k, j] = list(_measure(own, centred[k], ranked, key))
+            for j, group_bins in enumerate(bins):
+                table[k, j] = list(_measure(group_bins, centred[k], ranked, key))
                 bar.update(k * len(bins) + j + 1)
-    cost = Cost(*jax.device_put((replicate_sizes(num_runs), np.array([(~works).sum()], np.uint32))))
+    cost = Cost(
+        *jax.device_put((replicate_sizes(num_runs), np.array([(~succeeded).sum()], np.uint32)))
+    )
     labels = tuple((name, tuple(groups)) for name in RunSensitivity._titles)
 
-    def build(_: int, own: Any) -> RunSensitivity:
-        found, mean, sd, constant, heavy = own
-        status = Status.FAILED_EVALUATIONS * (not works.all())
+    def build(_: int, of_output: Any) -> RunSensitivity:
+        table, mean, sd, constant, heavy = of_output
+        status = Status.FAILED_EVALUATIONS * (not succeeded.all())
         status |= Status.CONSTANT_OUTPUT * constant.all() | Status.HEAVY_TAIL * heavy.any()
         tables = (
-            dict(zip(RunSensitivity._titles, np.moveaxis(found[..., k], -1, 0), strict=True))
+            dict(zip(RunSensitivity._titles, np.moveaxis(table[..., k], -1, 0), strict=True))
             for k in range(2)
         )
         fields: Any = (np.asarray(status, np.int32), cost, labels, *tables, mean, sd, constant)
         return RunSensitivity(*fields)
 
-    result = layout.results((found, origin, sd, constant, heavy), build, cost)
+    result = layout.results((table, origin, sd, constant, heavy), build, cost)
     for text in result.warnings:
         warn(text)
     return result

@@ -23,10 +23,10 @@ from ..results import (
 )
 from ..runtime import host_or_traced
 
-_WIDE = 0.05
+_MAX_HALF_WIDTH = 0.05
 _NEGATIVE = -0.005
-_WANTED = 0.01
-_FEWEST_SOUND = 100
+_TARGET_HALF_WIDTH = 0.01
+_MIN_RELIABLE_SAMPLES = 100
 """With fewer, the blocks of one sequence are so short that all may share an error."""
 Labels = tuple[tuple[str, tuple[Any, ...]], ...]
 """Each measure, with the names of its entries."""
@@ -118,14 +118,14 @@ class Measures(OutputResult):
 
     def _by_name(self, measure: str, arrays: dict[str, Any]) -> dict[Any, Any]:
         if measure not in self.measures:
-            remedy = " Run it with second_order=True." * (measure == "second")
+            remedy = " Run it with second_order=True." if measure == "second" else ""
             raise UQError(f"This result does not hold {measure!r}.{remedy}")
         _, values = host_or_traced(arrays[measure])
         names = dict(self._labels)[measure]
         entries = {name: values[..., k][()] for k, name in enumerate(names)}
         return _ByPair(entries) if names and isinstance(names[0], tuple) else entries
 
-    def _reaches(self) -> dict[str, Any]:
+    def _half_widths(self) -> dict[str, Any]:
         xp, (errors, counts) = host_or_traced((self._errors, self.cost.points))
         factor = student_factor(xp, counts)
         return {
@@ -134,8 +134,12 @@ class Measures(OutputResult):
         }
 
     def _intervals(self, measure: str) -> dict[Any, tuple[Any, Any]]:
-        centres, reaches = (self._by_name(measure, x) for x in (self._values, self._reaches()))
-        return type(centres)({n: (x - reaches[n], x + reaches[n]) for n, x in centres.items()})
+        centres, half_widths = (
+            self._by_name(measure, x) for x in (self._values, self._half_widths())
+        )
+        return type(centres)(
+            {n: (x - half_widths[n], x + half_widths[n]) for n, x in centres.items()}
+        )
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
@@ -143,26 +147,31 @@ class Measures(OutputResult):
             effect = ", so the indices are NaN" if self._shares else " over the base points"
             yield f"The output does not vary{effect}."
 
-    def _too_few(self) -> Iterator[str]:
+    def _sample_size_warnings(self) -> Iterator[str]:
         """For shares that cannot be negative: how many samples would make them precise."""
-        reaches = np.concatenate([x.ravel() for x in self._reaches().values()])
-        widest = np.fmax.reduce(reaches)
+        half_widths = np.concatenate([x.ravel() for x in self._half_widths().values()])
+        widest = np.fmax.reduce(half_widths)
         negative = np.fmin.reduce(np.asarray(self._values[self._shares[0]]), axis=None) < _NEGATIVE
-        if widest > _WIDE or (negative and widest > _WANTED):
+        if widest > _MAX_HALF_WIDTH or (negative and widest > _TARGET_HALF_WIDTH):
             # The pseudo-random rate, which Sobol' points usually beat.
-            needed = 2 ** math.ceil(math.log2(self.num_samples * (min(widest, 10) / _WANTED) ** 2))
+            needed = 2 ** math.ceil(
+                math.log2(self.num_samples * (min(widest, 10) / _TARGET_HALF_WIDTH) ** 2)
+            )
             cause = (
                 "An index is negative, which is sampling noise: "
                 if negative
                 else "Too few samples: "
             )
-            yield (
+            text = (
                 f"{cause}the widest 95% interval is +/-{widest:.2g}. Up to "
                 f"{needed - self.num_samples:,} more samples (num_samples={needed}) are needed for "
-                f"+/-{_WANTED}.{' A fit may need a larger num_draws too.' * self._uses_draws}"
-                + f" Under {_FEWEST_SOUND} samples, even a narrow interval may miss."
-                * (self.num_samples < _FEWEST_SOUND)
+                f"+/-{_TARGET_HALF_WIDTH}."
             )
+            if self._uses_draws:
+                text += " A fit may need a larger num_draws too."
+            if self.num_samples < _MIN_RELIABLE_SAMPLES:
+                text += f" Under {_MIN_RELIABLE_SAMPLES} samples, even a narrow interval may miss."
+            yield text
 
     def _cells(self, measure: str, arrays: dict[str, Any], digits: int) -> list[str]:
         values = self._by_name(measure, arrays).values()
@@ -171,13 +180,16 @@ class Measures(OutputResult):
         return [format_number(x, digits) for x in values]
 
     def _tables(self) -> Iterator[SummaryPart]:
-        """One for each set of names."""
-        reaches = self._reaches()
+        """One table for each set of names."""
+        half_widths = self._half_widths()
         for names in dict.fromkeys(names for _, names in self._labels if names):
             header, columns = [""], [list(map(name_text, names))]
-            for own in (measure for measure, others in self._labels if others == names):
-                header += [self._titles[own], "+/- (95%)"]
-                columns += [self._cells(own, self._values, 4), self._cells(own, reaches, 2)]
+            for measure in (measure for measure, others in self._labels if others == names):
+                header += [self._titles[measure], "+/- (95%)"]
+                columns += [
+                    self._cells(measure, self._values, 4),
+                    self._cells(measure, half_widths, 2),
+                ]
             yield Table(header, list(zip(*columns, strict=True)))
 
     def _summary(self) -> Summary:
@@ -197,21 +209,25 @@ class Measures(OutputResult):
         return Table.by_column("input", self._numbers())
 
     def to_dict(self) -> dict[str, Any]:
-        own = self._numbers() | {"mean": self.mean, "sd": self.sd, "num_samples": self.num_samples}
+        fields = self._numbers() | {
+            "mean": self.mean,
+            "sd": self.sd,
+            "num_samples": self.num_samples,
+        }
         if self._aggregated is not None:
-            own["aggregated"] = self._aggregated._numbers()
+            fields["aggregated"] = self._aggregated._numbers()
         if self._history is not None:
-            own["convergence"] = {n: stage._numbers() for n, stage in self.convergence.items()}
-        return jsonable({**own, **self._common()})
+            fields["convergence"] = {n: stage._numbers() for n, stage in self.convergence.items()}
+        return jsonable({**fields, **self._common()})
 
 
 def rounded_share(share: Any) -> Any:
     return np.round(share, 4) + 0.0
 
 
-def rounded_reach(reach: Any) -> Any:
+def rounded_reach(half_width: Any) -> Any:
     """Half an interval, made wide enough to cover the rounding of its share."""
-    return np.where(reach > 0, np.maximum(reach, 5e-5), reach)
+    return np.where(half_width > 0, np.maximum(half_width, 5e-5), half_width)
 
 
 def name_text(name: str | tuple[str, ...]) -> str:

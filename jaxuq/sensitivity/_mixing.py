@@ -1,4 +1,4 @@
-"""Runs that take each block of the cube from one of two points, A and B."""
+"""Pick-and-freeze runs, which take each block of the unit cube from one of two points, A and B."""
 
 import functools
 from collections.abc import Sequence
@@ -51,14 +51,17 @@ def _plan(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Mixing:
-    """`sides` says whether each run (row) takes each block (column) from B.
+    """The input values of pick-and-freeze runs.
 
-    A part is transformed once for each distinct mix of A and B among its blocks.
+    `sides` says whether each run (row) takes each block (column) from B. A part is transformed once
+    for each distinct mix of A and B among its blocks.
     """
 
     def __init__(self, inputs: Inputs, sides: np.ndarray) -> None:
         self.inputs, self.num_runs = inputs, len(sides)
-        self.plans = [_plan(own) if len(own) else None for own in inputs.split(list(sides.T))]
+        self.plans = [
+            _plan(columns) if len(columns) else None for columns in inputs.split(list(sides.T))
+        ]
 
     def transform(self, pair: Sequence[Tails]) -> list[Any]:
         """From points shaped (*block, side, replicate, position)."""
@@ -83,7 +86,9 @@ def _in_every_run(
         return _pick(x, np.asarray(choices))
 
     pairs = zip(distinct, taken, strict=True)
-    return join([jax.tree.map(functools.partial(spread, choices), own) for own, choices in pairs])
+    return join(
+        [jax.tree.map(functools.partial(spread, choices), values) for values, choices in pairs]
+    )
 
 
 class MixSweep(RunSweep):
@@ -120,9 +125,12 @@ class MixSweep(RunSweep):
             return jnp.moveaxis(rows, -1, 0), extra
         return stored(index, evaluate), extra
 
-    def place(self, drawn: list[Tails], run: int) -> list[Tails]:
+    def run_point(self, drawn: list[Tails], run: int) -> list[Tails]:
         sides = zip(self.pair(drawn)[0], self.sides[run], strict=True)
-        return [jax.tree.map(lambda x, k=side: x[..., k, :, :], own) for own, side in sides]
+        return [
+            jax.tree.map(lambda x, k=side: x[..., k, :, :], block_pair)
+            for block_pair, side in sides
+        ]
 
 
 def side_by_side(first: Tails, second: Tails) -> Tails:

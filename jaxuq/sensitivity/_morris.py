@@ -36,7 +36,7 @@ class MorrisEffects(Measures):
     sigma, sigma_error, sigma_interval = measure("sigma", "Their standard deviation.")
 
 
-class _Effects(Estimator):
+class _ElementaryEffects(Estimator):
     names: tuple[str, ...] = eqx.field(static=True)
     has_direction: tuple[bool, ...] = eqx.field(static=True)
     result: ClassVar = MorrisEffects
@@ -69,7 +69,7 @@ class _Effects(Estimator):
         return {"mu_star": size, "mu": mu, "sigma": sigma}
 
 
-class _Radial(MixSweep):
+class _RadialDesign(MixSweep):
     """B is A with every coordinate moved by one step, away from its nearer end."""
 
     num_levels: int | None = eqx.field(static=True)
@@ -80,19 +80,20 @@ class _Radial(MixSweep):
         return (*self.problem.inputs.blocks, Block("step", "aleatory"))
 
     def pair(self, drawn: list[Tails]) -> tuple[list[Tails], Array]:
-        *starts, chance = drawn
-        # A step of one length would miss whatever repeats itself over that length.
-        length = 0.25 + 0.249 * chance.lower
+        *starts, step_draw = drawn
+        # A step of one fixed length would miss an effect whose period is that length.
+        length = 0.25 + 0.249 * step_draw.lower
         lengths = [length] * len(starts)
         for k, block in enumerate(self.problem.inputs.blocks):
-            # Stored draws are sorted in stretches, so a grid would meet one rank in all of them.
+            # Stored draws are sorted within each replicate, so a grid would meet the same rank in
+            # all of them.
             if (levels := self.num_levels) and not block.picks_draw:
                 starts[k] = Tails.below(
                     (starts[k].cell(levels).astype(length.dtype) + 0.5) / levels
                 )
                 lengths[k] = jnp.full_like(length, 0.5)
         steps = [
-            jnp.where(x.in_lower_half, own, -own) for x, own in zip(starts, lengths, strict=True)
+            jnp.where(x.in_lower_half, size, -size) for x, size in zip(starts, lengths, strict=True)
         ]
         pair = [
             side_by_side(start, Tails(start.lower + step, start.upper - step))
@@ -133,6 +134,20 @@ def morris(
 
     Returns:
         A `MorrisEffects`; for a model that returns a dict, one per output.
+
+    References:
+        Morris (1991), Factorial sampling plans for preliminary computational experiments;
+        Campolongo, Saltelli and Cariboni (2011).
+
+    Examples:
+        On the unit square, the effects of a linear model are its coefficients.
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> inputs = {"a": uq.Uniform(0.0, 1.0), "b": uq.Uniform(0.0, 1.0)}
+        >>> effects = uq.morris(lambda a, b: 3 * a - b, inputs, key=jax.random.key(0))
+        >>> print(f"{effects.mu_star['a']:.1f} {effects.mu['b']:.1f}")
+        3.0 -1.0
     """
     options = Options(key, sampler, on_failure, chunk_size, progress)
     if num_levels is not None:
@@ -143,7 +158,9 @@ def morris(
     count = default_count(problem, "num_samples", num_samples, 256)
     groups = groups_of(problem.inputs.blocks, by)
     sizes = np.array([block.size for block in problem.inputs.blocks])
-    estimator = _Effects(
+    estimator = _ElementaryEffects(
         tuple(name for name, _ in groups), tuple(bool(sizes @ row == 1) for _, row in groups)
     )
-    return options.run(_Radial, problem, estimator, count, groups=groups, num_levels=num_levels)
+    return options.run(
+        _RadialDesign, problem, estimator, count, groups=groups, num_levels=num_levels
+    )

@@ -1,4 +1,4 @@
-"""Where a source stands when it is switched off."""
+"""The nominal values at which a source is held when it is switched off."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from ..engine import NUM_REPLICATES, Points, over_points, replicate_sizes
 from ..inputs import Inputs, Part
 from ..kernels import brief_jit
 from ..numerics import Tails, as_float
-from ._estimator import positive
+from ._estimator import safe_divisor
 
 _LENGTH = 512
 _NUM_CANDIDATES = 512
@@ -21,7 +21,7 @@ _NUM_PROBES = 16
 
 
 def _points(part: Part, length: int) -> list[Tails]:
-    """The same at every call, so that the key does not decide what off means."""
+    """Sobol' points with a fixed key, so that the user's key does not move the nominal values."""
     sizes = jnp.asarray(replicate_sizes(NUM_REPLICATES * length))
     points = Points.create(part.blocks, "sobol", jax.random.key(0), sizes, length=length)
     return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1), points.chunk(jnp.uint32(0), length))
@@ -32,7 +32,7 @@ def _medians(part: Part) -> list[Tails]:
 
 
 def _centre(part: Part) -> dict[str, Array]:
-    """The mean of each value. Whole numbers, and what has no mean, stand at their median."""
+    """The mean of each value; or the median, for integers and where there is no mean."""
     medians = part.realize(_medians(part))[0]
     inner = known_distribution(part.quantity.unwrapped)
     if inner is not None:
@@ -52,7 +52,7 @@ def _centre(part: Part) -> dict[str, Array]:
 
 
 def _typical(part: Part) -> list[Tails]:
-    """Coordinates at their medians. Draws and families have no order, so take a central one."""
+    """Median positions. Stored draws and families have no order, so a central one is chosen."""
     medians = _medians(part)
     unordered = [block.picks_draw or block.source == "family" for block in part.blocks]
     if not any(unordered):
@@ -63,15 +63,16 @@ def _typical(part: Part) -> list[Tails]:
         """The candidate for one block whose values lie nearest to the middle of all."""
         grid = [
             jax.tree.map(
-                lambda x, k=k: jnp.where(k == chosen, x[..., None], x[..., None, :_NUM_PROBES]), own
+                lambda x, k=k: jnp.where(k == chosen, x[..., None], x[..., None, :_NUM_PROBES]),
+                block_points,
             )
-            for k, own in enumerate(points)
+            for k, block_points in enumerate(points)
         ]
         distance = jnp.zeros(_NUM_CANDIDATES)
         for x in over_points(part.realize, 2)(grid)[0].values():
-            gaps = jnp.abs(x - jnp.nanmedian(as_float(x), -2, keepdims=True))
-            gaps = gaps / positive(jnp.nanmean(gaps, (-2, -1), keepdims=True))
-            distance += (gaps**2).reshape(-1, *gaps.shape[-2:]).sum((0, 2))
+            deviations = jnp.abs(x - jnp.nanmedian(as_float(x), -2, keepdims=True))
+            deviations = deviations / safe_divisor(jnp.nanmean(deviations, (-2, -1), keepdims=True))
+            distance += (deviations**2).reshape(-1, *deviations.shape[-2:]).sum((0, 2))
         return jnp.nanargmin(distance)
 
     chosen = np.flatnonzero(unordered)
@@ -82,12 +83,12 @@ def _typical(part: Part) -> list[Tails]:
 
 @brief_jit
 def nominal(
-    inputs: Inputs, whole: Sequence[bool], partly: Sequence[bool]
+    inputs: Inputs, fully_off: Sequence[bool], partly_off: Sequence[bool]
 ) -> tuple[dict[str, Array], list[Tails]]:
-    """The values of the parts that go off as a whole, and the coordinates for those that do not."""
+    """The values of the parts that are fully off, and the positions for those partly off."""
     values: dict[str, Any] = {}
     point = []
-    for part, is_whole, is_partly in zip(inputs.parts, whole, partly, strict=True):
-        values |= _centre(part) if is_whole else {}
-        point += _typical(part) if is_partly else _medians(part)
+    for part, is_fully_off, is_partly_off in zip(inputs.parts, fully_off, partly_off, strict=True):
+        values |= _centre(part) if is_fully_off else {}
+        point += _typical(part) if is_partly_off else _medians(part)
     return values, point

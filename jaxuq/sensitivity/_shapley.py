@@ -1,4 +1,4 @@
-"""Shapley effects, by drawing the groups anew one after another in a random order."""
+"""Shapley effects, by resampling the groups one after another in a random order."""
 
 import dataclasses
 import functools
@@ -26,8 +26,8 @@ from ..errors import UQError, caution
 from ..inputs import Dependent, Inputs, Part, join
 from ..numerics import Tails
 from ..results import Outputs, per_output_analysis
-from ._conditional import Placed, redrawn
-from ._estimator import Estimator, positive
+from ._conditional import Placed, resample_conditionally
+from ._estimator import Estimator, safe_divisor
 from ._groups import check_disjoint, groups_of
 from ._measures import Labels, Measures, measure
 from ._sweep import By, OnFailure, Options, RunSweep, Sampler
@@ -46,13 +46,14 @@ class ShapleyEffects(Measures):
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
-        yield from self._too_few()
+        yield from self._sample_size_warnings()
 
 
-class _Increments(Estimator):
-    """Half the squared change from run 0 has the mean E Var(Y | the groups not yet drawn anew).
+class _MarginalContributions(Estimator):
+    """The marginal contributions to the cost function E[Var(Y | the groups not yet resampled)].
 
-    Each group is credited with what its turn adds to that (Song et al. 2016, Goda 2021).
+    That cost is half the mean squared change from run 0, and each group is credited with what its
+    turn adds to it (Song et al. 2016, Goda 2021).
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -76,11 +77,11 @@ class _Increments(Estimator):
         return [jnp.take_along_axis(gains, extra[None], axis=1, mode="clip").sum(-1)]
 
     def measures(self, count: Array, mean: Array, variance: Array, *means: Array) -> Any:
-        return {"share": means[0] / positive(means[0].sum(1, keepdims=True))}
+        return {"share": means[0] / safe_divisor(means[0].sum(1, keepdims=True))}
 
 
-def _turns(order: Tails) -> Array:
-    """The place of each group in the order, shaped (group, replicate, position)."""
+def _permutation_ranks(order: Tails) -> Array:
+    """The rank of each group in the random order, shaped (group, replicate, position)."""
     keys = order.lower[:, 0]
     is_earlier = np.tri(len(keys), k=-1, dtype=bool)[..., None, None]
     ahead = jnp.where(is_earlier, keys[None] <= keys[:, None], keys[None] < keys[:, None])
@@ -92,7 +93,7 @@ def _choose(is_new: Array, both: Any) -> Any:
     return jax.tree.map(lambda x: jnp.where(is_new, x[..., 1:, :, :], x[..., :1, :, :]), both)
 
 
-class _Permutations(RunSweep):
+class _PermutationSweep(RunSweep):
     owners: _Owners = eqx.field(static=True)
     label: ClassVar = "shapley"
     num_copies: ClassVar = 2
@@ -111,18 +112,20 @@ class _Permutations(RunSweep):
         return zip(inputs.parts, inputs.split(drawn), inputs.split(self.owners), strict=True)
 
     def _mixed(self, part: Part, point: Any, owners: _Owners, is_new: Array) -> list[Tails]:
-        mixed = [_choose(is_new[own[0]], x) for x, own in zip(point, owners, strict=True)]
+        mixed = [_choose(is_new[groups[0]], x) for x, groups in zip(point, owners, strict=True)]
         if owners and len(owners[0]) > 1:
             group: Any = part.quantity
             old, new = (_choose(jnp.full_like(is_new[0], k), point[0]) for k in (False, True))
-            conditional = functools.partial(redrawn, group.statement.copula.copula, group.prepared)
+            conditional = functools.partial(
+                resample_conditionally, group.statement.copula.copula, group.prepared
+            )
             mixed[0] = over_points(conditional, 3)(old, new, ~is_new[np.array(owners[0])])
         return mixed
 
     def evaluate(self, points: Points, index: Array, needed: Array) -> tuple[Array, Any]:
         def draw() -> tuple[list[Tails], Array]:
             *drawn, order = self.drawn(points, index)
-            return drawn, _turns(order)
+            return drawn, _permutation_ranks(order)
 
         def values_of(part: Part, point: Any, owners: _Owners) -> Any:
             is_new, realize = self._is_new(turns), over_points(part.realize, 3)
@@ -132,7 +135,7 @@ class _Permutations(RunSweep):
                     lambda x: jnp.broadcast_to(x[..., None, None, None], x.shape + shape),
                     part.realize(()),
                 )
-            if len({group for own in owners for group in own}) == 1:
+            if len({group for groups in owners for group in groups}) == 1:
                 return _choose(is_new[owners[0][0]], stored(index, lambda: realize(point)))
             mixed = stored(index, lambda: self._mixed(part, point, owners, is_new))
             return stored(index, lambda: realize(mixed))
@@ -141,8 +144,8 @@ class _Permutations(RunSweep):
         values, valid = join([values_of(*piece) for piece in self._pieces(drawn)])
         return stored(index, lambda: self.outputs(values, valid, needed)), turns
 
-    def place(self, drawn: list[Tails], run: int) -> list[Tails]:
-        is_new = self._is_new(_turns(drawn[-1]))
+    def run_point(self, drawn: list[Tails], run: int) -> list[Tails]:
+        is_new = self._is_new(_permutation_ranks(drawn[-1]))
         mixed = [x for piece in self._pieces(drawn[:-1]) for x in self._mixed(*piece, is_new)]
         return jax.tree.map(lambda x: x[..., run, :, :], mixed)
 
@@ -151,18 +154,18 @@ def _players(inputs: Inputs, by: Any) -> tuple[tuple[str, ...], _Owners]:
     """The names of the groups, which cover every coordinate once, and who owns each block."""
     pieces: list[list[Block]] = []
     for part in inputs.parts:
-        own = [[block] for block in part.blocks]
+        players = [[block] for block in part.blocks]
         if isinstance(part.quantity, Dependent):
             if part.quantity.relation is None:
-                own[0] = [dataclasses.replace(own[0][0], input=name) for name in part.names]
+                players[0] = [dataclasses.replace(players[0][0], input=name) for name in part.names]
             elif by in ("input", "source"):
                 caution(
                     f"The copula of {'+'.join(part.names)} is uncertain, so these inputs get one "
                     "share together. To part them, state fixed correlations, and for inputs with "
                     'uncertain parameters use measure="spearman".'
                 )
-        pieces += own
-    groups = groups_of([block for own in pieces for block in own], by)
+        pieces += players
+    groups = groups_of([block for players in pieces for block in players], by)
     check_disjoint(groups, "Shapley effects")
     names, members = tuple(name for name, _ in groups), np.array([row for _, row in groups])
     if not members.any(0).all():
@@ -170,13 +173,13 @@ def _players(inputs: Inputs, by: Any) -> tuple[tuple[str, ...], _Owners]:
             raise UQError(f"The name {_REST!r} is kept for what no group covers. Choose another.")
         names, members = (*names, _REST), np.vstack([members, ~members.any(0)])
     flat = iter(members.argmax(0).tolist())
-    owners = (tuple(next(flat) for _ in own) for own in pieces)
-    return names, tuple(own if len(set(own)) > 1 else own[:1] for own in owners)
+    owners = (tuple(next(flat) for _ in players) for players in pieces)
+    return names, tuple(groups if len(set(groups)) > 1 else groups[:1] for groups in owners)
 
 
 def _with_placed_copulas(problem: Problem, owners: _Owners) -> Problem:
-    for k, own in enumerate(problem.inputs.split(owners)):
-        if own and len(own[0]) > 1:
+    for k, part_owners in enumerate(problem.inputs.split(owners)):
+        if part_owners and len(part_owners[0]) > 1:
             problem = eqx.tree_at(
                 lambda x, k=k: x.inputs.parts[k].quantity.statement,
                 problem,
@@ -215,6 +218,19 @@ def shapley(
 
     Returns:
         A `ShapleyEffects`; for a model that returns a dict, one per output.
+
+    References:
+        Owen (2014); Song, Nelson and Staum (2016); Goda (2021).
+
+    Examples:
+        In the product of two standard normals, the interaction is shared equally.
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> inputs = {"a": uq.Normal(0.0, 1.0), "b": uq.Normal(0.0, 1.0)}
+        >>> effects = uq.shapley(lambda a, b: a * b, inputs, key=jax.random.key(0))
+        >>> print(f"{effects.share['a']:.1f} {effects.share['b']:.1f}")
+        0.5 0.5
     """
     options = Options(key, sampler, on_failure, chunk_size, progress)
     target = ErrorTarget.of(target_error, None, sampler)
@@ -223,9 +239,9 @@ def shapley(
     names, owners = _players(problem.inputs, by)
     per_run = problem.inputs.num_coordinates + max(len(names), *map(len, owners)) ** 2 // 2
     return options.run(
-        _Permutations,
+        _PermutationSweep,
         _with_placed_copulas(problem, owners),
-        _Increments(names),
+        _MarginalContributions(names),
         count,
         target=target,
         convergence=convergence,

@@ -44,9 +44,11 @@ def _evaluate(
 
     def at(choices: Array, drawn: list[Any], needed: Array) -> Array:
         pieces = []
-        for part, own, mix in zip(problem.inputs.parts, drawn, jnp.unstack(choices), strict=True):
-            chosen = own and _chosen(mix, own)
-            pieces.append((part.named(chosen[0]), chosen[1]) if own else part.realize(()))
+        for part, options, mix in zip(
+            problem.inputs.parts, drawn, jnp.unstack(choices), strict=True
+        ):
+            chosen = options and _chosen(mix, options)
+            pieces.append((part.named(chosen[0]), chosen[1]) if options else part.realize(()))
         return problem.outputs(*join(pieces), needed)
 
     def one_run(choices: Array) -> Array:
@@ -85,11 +87,17 @@ def separate_steps(sweep: MixSweep, reducer: RunSweep) -> SeparateSteps:
     )
     rows = [plan[1] if plan else np.zeros(mixing.num_runs) for plan in mixing.plans]
     given = sweep.problem.without_random_inputs(), sweep.sizes, np.array(rows, np.int32).T, length
-    evaluate = _evaluate.prepare(*given, like=([own and own.shapes for own in parts], first))
+    evaluate = _evaluate.prepare(
+        *given, like=([kernel and kernel.shapes for kernel in parts], first)
+    )
 
     def take(state: Any, step: int) -> Any:
         index = np.int32(step)
-        drawn = [own and own(x) for own, x in zip(parts, points.of_chunk(step), strict=True)]
+        drawn = [
+            kernel and kernel(x) for kernel, x in zip(parts, points.of_chunk(step), strict=True)
+        ]
         return reduce(state, index, evaluate(drawn, index), None)
 
-    return SeparateSteps(start, take, any(own.runs_alone for own in (evaluate, *parts) if own))
+    return SeparateSteps(
+        start, take, any(kernel.runs_alone for kernel in (evaluate, *parts) if kernel)
+    )

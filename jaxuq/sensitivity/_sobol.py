@@ -23,15 +23,15 @@ from ..errors import UQError
 from ..inputs import Inputs
 from ..results import Outputs, per_output_analysis
 from ..runtime import on_cpu
-from ._estimator import Estimator, positive
+from ._estimator import Estimator, safe_divisor
 from ._groups import Groups, check_disjoint, groups_of
 from ._measures import Labels, Measures, measure
 from ._mixing import MixSweep
 from ._short_run import separate_steps
 from ._sweep import By, OnFailure, Options, Sampler
 
-_SHORT = 2**15
-"""Up to so many base points, a run takes its steps as separate kernels."""
+_MAX_SHORT_RUN = 2**15
+"""A run with up to this many base points takes its steps as separate kernels."""
 
 
 class SobolIndices(Measures):
@@ -55,15 +55,15 @@ class SobolIndices(Measures):
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
-        yield from self._too_few()
+        yield from self._sample_size_warnings()
 
 
 class SobolEstimator(Estimator):
     """Saltelli's (2010) first-order and Jansen's (1999) total estimator, on centred outputs.
 
-    Those are best for a group of little weight. For a heavy one it is better to correlate B with
-    the mixed run alone, over the variance of that same pair (Janon and others 2014). The total
-    index leads from one form to the other, which takes about a quarter off the error.
+    Those are best for a group with a small index. For a large one it is better to correlate B with
+    the mixed run alone, over the variance of that same pair (Janon and others 2014). The two forms
+    are blended with the total index as the weight, which takes about a quarter off the error.
 
     The runs are A, B, A with each group of B, and for second order B with each group of A.
     """
@@ -89,8 +89,10 @@ class SobolEstimator(Estimator):
 
     @property
     def labels(self) -> Labels:
-        pairs = [("second", tuple(itertools.combinations(self.names, 2)))] * self.second_order
-        return (("first", self.names), ("total", self.names), *pairs)
+        labels = ("first", self.names), ("total", self.names)
+        if not self.second_order:
+            return labels
+        return (*labels, ("second", tuple(itertools.combinations(self.names, 2))))
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -98,7 +100,7 @@ class SobolEstimator(Estimator):
 
     def sides(self, groups: Groups) -> np.ndarray:
         members = np.array([row for _, row in groups], int)
-        mirrored = [1 - members] * self.second_order
+        mirrored = [1 - members] if self.second_order else []
         return np.concatenate([0 * members[:1], 0 * members[:1] + 1, members, *mirrored])
 
     def terms(self, y: Array, extra: Any) -> Sequence[Array]:
@@ -152,10 +154,14 @@ class SobolEstimator(Estimator):
         b = 2 * mean - a
         of_a, of_b = aa - a * a, 2 * (variance + mean**2) - aa - b * b
         of_mixed = of_a + 2 * (a_change - a * change) + squared_change - change**2
-        weight = jnp.clip(squared_change / positive(of_a + of_mixed), 0, 1)
-        first = (b_change - b * change + weight * (ab - a * b)) / positive((of_b + of_mixed) / 2)
-        total = squared_change / positive(weight * (of_a + of_mixed) + (1 - weight) * 2 * variance)
-        parts = [first, total, *(x / positive(variance) for x in pairs)]
+        weight = jnp.clip(squared_change / safe_divisor(of_a + of_mixed), 0, 1)
+        first = (b_change - b * change + weight * (ab - a * b)) / safe_divisor(
+            (of_b + of_mixed) / 2
+        )
+        total = squared_change / safe_divisor(
+            weight * (of_a + of_mixed) + (1 - weight) * 2 * variance
+        )
+        parts = [first, total, *(x / safe_divisor(variance) for x in pairs)]
         return {n: x for (n, _), x in zip(self.labels, parts, strict=True)}
 
 
@@ -185,19 +191,19 @@ class _PickFreeze(MixSweep):
     def restored(self, result: Any) -> Any:
         labels = dict(self.estimator.labels)
 
-        def relabelled(own: Any) -> Any:
-            return own and dataclasses.replace(
-                own,
-                _labels=tuple((measure, labels[measure]) for measure, _ in own._labels),
-                _aggregated=relabelled(own._aggregated),
-                _history=relabelled(own._history),
+        def relabelled(indices: Any) -> Any:
+            return indices and dataclasses.replace(
+                indices,
+                _labels=tuple((measure, labels[measure]) for measure, _ in indices._labels),
+                _aggregated=relabelled(indices._aggregated),
+                _history=relabelled(indices._history),
             )
 
         return self.problem.layout.renamed(result, relabelled)
 
     @property
     def is_short(self) -> bool:
-        work = np.sum(self.sizes, dtype=float) / _SHORT
+        work = np.sum(self.sizes, dtype=float) / _MAX_SHORT_RUN
         return not self.is_wide and is_short(self.problem.inputs, work, copies=2)
 
     def separate_steps(self) -> SeparateSteps:
@@ -245,6 +251,19 @@ def sobol(
 
     Returns:
         A `SobolIndices`; for a model that returns a dict, one per output, as `result[name]`.
+
+    References:
+        Sobol' (2001); Jansen (1999); Saltelli and others (2010); Janon and others (2014).
+
+    Examples:
+        In 2 a + b, the first input explains 4 / 5 of the variance.
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> inputs = {"a": uq.Normal(0.0, 1.0), "b": uq.Normal(0.0, 1.0)}
+        >>> indices = uq.sobol(lambda a, b: 2 * a + b, inputs, key=jax.random.key(0))
+        >>> print(f"{indices.first['a']:.2f} {indices.total['b']:.2f}")
+        0.80 0.20
     """
     options = Options(key, sampler, on_failure, chunk_size, progress)
     target = ErrorTarget.of(target_error, None, sampler)

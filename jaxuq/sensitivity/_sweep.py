@@ -105,14 +105,14 @@ class RunSweep(Sweep):
         """The outputs (output, run, replicate, position), and what else the estimator needs."""
 
     @abc.abstractmethod
-    def place(self, drawn: list[Tails], run: int) -> list[Tails]:
+    def run_point(self, drawn: list[Tails], run: int) -> list[Tails]:
         """One run's points, from draws shaped (*block, copy, replicate, position)."""
 
-    def settle(self, outputs: Array | None, usable: Array | None) -> Any:
-        """What the pilot fixes besides the frame; with None, a blank of that shape."""
+    def fit_pilot(self, outputs: Array | None, usable: Array | None) -> Any:
+        """What the first chunk fixes besides the output frame; with None, a blank of that shape."""
         return None
 
-    def extend(self, extra: Any, chunk: Chunk, usable: Array | None, state: RunState) -> Any:
+    def prepare_extra(self, extra: Any, chunk: Chunk, usable: Array | None, state: RunState) -> Any:
         """`extra` as the estimator gets it."""
         return extra
 
@@ -133,7 +133,7 @@ class RunSweep(Sweep):
         size, width = self.problem.layout.size, 2 + sum(self.estimator.widths)
         return RunState(
             OutputFrame.identity(size),
-            self.settle(None, None),
+            self.fit_pilot(None, None),
             RunningSum.zeros((self.num_stages, size, width, NUM_REPLICATES)),
             jnp.zeros((self.num_stages, NUM_REPLICATES), np.uint32),
             jnp.zeros((self.num_stages, self.estimator.num_runs, NUM_REPLICATES), np.uint32),
@@ -169,7 +169,7 @@ class RunSweep(Sweep):
         def from_pilot() -> tuple[OutputFrame, Any]:
             first = lax.stop_gradient(chunk.outputs[:, 0]).reshape(len(outputs), -1)
             usable = chunk.usable.all(0).ravel()
-            return OutputFrame.around(first, usable), self.settle(first, usable)
+            return OutputFrame.around(first, usable), self.fit_pilot(first, usable)
 
         frame, pilot = lax.cond(index == 0, from_pilot, lambda: (state.frame, state.pilot))
         state = state._replace(frame=frame, pilot=pilot)
@@ -183,11 +183,15 @@ class RunSweep(Sweep):
                 failures += self._staged(index, chunk.failed.sum(-1, dtype=np.uint32))
                 failure = failure.note(index, chunk.failed)
             if self.is_wide and usable is None:
-                found = self.estimator.reduce((rows[None] - frame.origin) * (1 / frame.unit), None)
-                terms, peak = jax.tree.map(lambda x: jnp.moveaxis(x[0], -1, 0), found)
+                reduced = self.estimator.reduce(
+                    (rows[None] - frame.origin) * (1 / frame.unit), None
+                )
+                terms, peak = jax.tree.map(lambda x: jnp.moveaxis(x[0], -1, 0), reduced)
             else:
                 y = keep(usable, frame.reduce(chunk.outputs), 0)
-                terms, peak = self.estimator.reduce(y, self.extend(extra, chunk, usable, state))
+                terms, peak = self.estimator.reduce(
+                    y, self.prepare_extra(extra, chunk, usable, state)
+                )
             return state._replace(
                 sums=state.sums.add(self._staged(index, jnp.concatenate(terms, 1))),
                 usable=state.usable + self._staged(index, count),
@@ -197,11 +201,12 @@ class RunSweep(Sweep):
                 failure=failure,
             )
 
-        # This spares a pass over the outputs, but a failed run would spoil the gradient.
+        # Summing without a mask first spares a pass over the outputs. It cannot be done when
+        # failures are skipped, since a failed run would spoil the gradient.
         if self.estimator.sums_every_run and not (self.skip_failures or on_cpu()):
-            hoped = reduction(None)
-            is_clean = (stop <= self.sizes[-1]) & jnp.isfinite(hoped.sums.leading).all()
-            return lax.cond(is_clean, lambda: hoped, lambda: reduction(chunk.usable))
+            unmasked = reduction(None)
+            is_clean = (stop <= self.sizes[-1]) & jnp.isfinite(unmasked.sums.leading).all()
+            return lax.cond(is_clean, lambda: unmasked, lambda: reduction(chunk.usable))
         witnesses = [lax.stop_gradient(rows)] if self.is_wide else []
         return chunk.reduce(stop <= self.sizes[-1], reduction, *witnesses)
 
@@ -245,7 +250,7 @@ class RunSweep(Sweep):
         run, replicate, offset = np.unravel_index(index, shape)
         where = (replicate, int(step) * self.length + offset)
         drawn = tables.at_position(*(jnp.full((1, 1), x, np.uint32) for x in where))
-        return jax.tree.map(lambda x: x[..., 0, 0], self.place(drawn, int(run)))
+        return jax.tree.map(lambda x: x[..., 0, 0], self.run_point(drawn, int(run)))
 
     def finish(self, state: RunState) -> Any:
         failed = state.failure.step >= 0
@@ -276,8 +281,8 @@ def _last(history: Any) -> Any:
 
 
 def _with_history(history: Any) -> Any:
-    whole = history._aggregated and _with_history(history._aggregated)
-    return dataclasses.replace(_last(history), _history=history, _aggregated=whole)
+    aggregated = history._aggregated and _with_history(history._aggregated)
+    return dataclasses.replace(_last(history), _history=history, _aggregated=aggregated)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -297,7 +302,7 @@ class Options:
 
     def run(
         self,
-        kind: type[RunSweep],
+        sweep_class: type[RunSweep],
         problem: Problem,
         estimator: Estimator,
         num_samples: int,
@@ -311,10 +316,10 @@ class Options:
         num_samples = check_count("num_samples", num_samples, MAX_SAMPLES)
         layout, num_runs = problem.layout, estimator.num_runs
         width = num_runs * (layout.widest + layout.size) + 2 * problem.inputs.num_coordinates
-        most = 2**12
+        max_points = 2**12
         if _is_wide(estimator, layout):
-            most = min(most, max(_WIDE_CHUNK // (num_runs * layout.size), 64))
-        points = chunk_points(width + scratch, self.chunk_size, cpu_points=most)
+            max_points = min(max_points, max(_WIDE_CHUNK // (num_runs * layout.size), 64))
+        points = chunk_points(width + scratch, self.chunk_size, cpu_points=max_points)
         length = chunk_length(points, num_samples)
         if target is not None and problem.model.is_costly and self.chunk_size is None:
             # The error is first checked after one chunk, which must not cost more than needed.
@@ -331,10 +336,10 @@ class Options:
                 f"limit of {_MAX_SUMS:,}. Return fewer outputs at a time, or form groups with by=."
             )
         sampler = self.sampler
-        if kind.takes_one_sequence:
+        if sweep_class.takes_one_sequence:
             sampler = best_sampler(problem, sampler, num_samples, may_stop=target is not None)
             sampler = SEQUENCE_IN_ROWS if convergence and sampler == ONE_SEQUENCE else sampler
-        sweep = kind(
+        sweep = sweep_class(
             problem=problem,
             key=self.key,
             skip_failures=self.on_failure == "skip",

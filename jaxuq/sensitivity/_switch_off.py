@@ -24,14 +24,14 @@ from ..inputs import Inputs
 from ..numerics import Binning, Tails, as_float, default_float, safe_log, safe_sqrt
 from ..results import Outputs, per_output_analysis
 from ..runtime import is_concrete
-from ._estimator import Estimator, positive
+from ._estimator import Estimator, safe_divisor
 from ._groups import Groups, groups_of
 from ._measures import Labels, Measures, measure
 from ._mixing import MixSweep, side_by_side
 from ._nominal import nominal
 from ._sweep import By, OnFailure, Options, RunState, Sampler
 
-_CROWDED = 0.4
+_MAX_BIN_GAIN = 0.4
 """One bin that gains this share of the runs hides the shape of their distribution."""
 
 
@@ -56,14 +56,14 @@ class SwitchOffEffects(Measures):
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
         crowding = np.asarray(self._values.get("crowding", np.zeros(len(self.names))))
-        if (is_narrow := (crowding > _CROWDED).reshape(-1, len(self.names)).any(0)).any():
+        if (is_narrow := (crowding > _MAX_BIN_GAIN).reshape(-1, len(self.names)).any(0)).any():
             yield (
                 f"With {' or '.join(np.array(self.names)[is_narrow])} off, the output is narrower "
                 "than the bins, so kl is only a lower bound there. Raise num_bins if it matters."
             )
 
 
-class _Changes(Estimator):
+class _SwitchOffEstimator(Estimator):
     names: tuple[str, ...] = eqx.field(static=True)
     resolution: int = eqx.field(static=True)
     result: ClassVar = SwitchOffEffects
@@ -106,20 +106,20 @@ class _Changes(Estimator):
         bias = (NUM_REPLICATES - 1) * (kl[..., 1:] - kl[..., :1]).mean(-1, keepdims=True)
         return {
             "variance_change": change,
-            "share": change / positive(variance),
+            "share": change / safe_divisor(variance),
             "kl": kl - bias,
             "crowding": (off - on).max(2),
             # An error budget reads these: the mean, size and variance of what a source adds.
             "shift": drop,
             "effect": safe_sqrt(squared_drop),
-            "effect_share": (squared_drop - drop**2) / positive(variance),
+            "effect_share": (squared_drop - drop**2) / safe_divisor(variance),
         }
 
 
-class _Switches(MixSweep):
+class _SwitchOffSweep(MixSweep):
     """B is the nominal point. `held` replaces the values of inputs in the runs of `held_in`."""
 
-    estimator: _Changes  # pyright: ignore[reportIncompatibleVariableOverride]
+    estimator: _SwitchOffEstimator  # pyright: ignore[reportIncompatibleVariableOverride]
     centre: list[Tails]
     held: dict[str, Any]
     held_in: tuple[tuple[str, tuple[bool, ...]], ...] = eqx.field(static=True)
@@ -136,13 +136,13 @@ class _Switches(MixSweep):
 
         return values | {name: hold(name, runs) for name, runs in self.held_in}
 
-    def settle(self, outputs: Array | None, usable: Array | None) -> Binning:
+    def fit_pilot(self, outputs: Array | None, usable: Array | None) -> Binning:
         none = jnp.zeros((self.problem.layout.size, 0), default_float())
         if outputs is None or usable is None:
             return Binning.blank(none, self.estimator.resolution)
         return Binning.fit(outputs, usable, none, self.estimator.resolution)
 
-    def extend(self, extra: Any, chunk: Chunk, usable: Array | None, state: RunState) -> Any:
+    def prepare_extra(self, extra: Any, chunk: Chunk, usable: Array | None, state: RunState) -> Any:
         return state.pilot.index(chunk.outputs), as_float(1 if usable is None else usable)
 
 
@@ -150,11 +150,13 @@ def _stated(inputs: Inputs, at: Any) -> dict[str, Any]:
     if not isinstance(at, Mapping):
         raise UQError(f'at must map inputs to values, as in at={{"error": 0}}, but got {at!r}.')
     stated = {}
-    for name, given in at.items():
+    for name, stated_value in at.items():
         part = next((part for part in inputs.parts if name in part.names), None)
         if part is None:
             raise UQError(f"at: there is no input {name!r}. {suggest(name, inputs)}")
-        value = as_number(float(given) if isinstance(given, bool) else given, f"at[{name!r}]")
+        value = as_number(
+            float(stated_value) if isinstance(stated_value, bool) else stated_value, f"at[{name!r}]"
+        )
         shape = part.quantity.value_shape[len(part.names) > 1 :]
         if value.shape not in ((), shape):
             raise UQError(f"at[{name!r}] must be one number, or have the input's shape {shape}.")
@@ -172,15 +174,15 @@ def _plan(inputs: Inputs, groups: Groups, stated: dict[str, Any]) -> dict[str, A
     groups = (*groups, *((name, (False,) * len(inputs.blocks)) for name in fixed))
     members = np.array([row for _, row in groups])
     held_in = {name: tuple(name == group for group, _ in groups) for name in fixed}
-    whole, partly = [], []
-    for part, own in zip(inputs.parts, inputs.split(list(members.T)), strict=True):
-        is_off = np.all(own, 0) if own else np.zeros(len(groups), bool)
-        whole.append(bool(is_off.any()))
-        partly.append(bool((np.any(own, 0) & ~is_off).any()))
-        held_in |= dict.fromkeys(part.names if whole[-1] else (), tuple(is_off.tolist()))
+    fully_off, partly_off = [], []
+    for part, columns in zip(inputs.parts, inputs.split(list(members.T)), strict=True):
+        is_off = np.all(columns, 0) if columns else np.zeros(len(groups), bool)
+        fully_off.append(bool(is_off.any()))
+        partly_off.append(bool((np.any(columns, 0) & ~is_off).any()))
+        held_in |= dict.fromkeys(part.names if fully_off[-1] else (), tuple(is_off.tolist()))
     if unused := stated.keys() - held_in.keys():
         raise UQError(f"at: no group switches all of {unused.pop()!r} off. Change by, or at.")
-    held, centre = nominal(inputs, tuple(whole), tuple(partly))
+    held, centre = nominal(inputs, tuple(fully_off), tuple(partly_off))
     held_in = tuple(held_in.items())
     return {"groups": groups, "centre": centre, "held": held | stated, "held_in": held_in}
 
@@ -226,9 +228,9 @@ def switch_off(
     groups = groups_of(problem.inputs.blocks, by)
     fields = _plan(problem.inputs, groups, _stated(problem.inputs, {} if at is None else at))
     names = tuple(name for name, _ in fields["groups"])
-    estimator = _Changes(names, check_count("num_bins", num_bins, 2**14, least=4))
+    estimator = _SwitchOffEstimator(names, check_count("num_bins", num_bins, 2**14, least=4))
     try:
-        return options.run(_Switches, problem, estimator, count, **fields)
+        return options.run(_SwitchOffSweep, problem, estimator, count, **fields)
     except EvaluationError as error:
         note = "An input that is off is listed at its median, not at the value that it was held at."
         raise EvaluationError(f"{error} {note}") from None

@@ -148,7 +148,7 @@ def test_an_unmeasured_input_may_be_a_fit():
     sample = np.array([0.3, -0.2, 0.1, -0.4, 0.2, 0.0])
     priors = PRIOR | {"alpha": uq.per_test(uq.fit(uq.Normal, sample, key=KEY, priors="flat"))}
     posterior = calibrate(priors, lambda x, theta, alpha: theta * x + alpha)
-    assert posterior._forecast.variables[0].spline is not None
+    assert posterior._predictive_state.variables[0].spline is not None
     # With flat priors, a new value follows Student's t with n - 2 degrees of freedom.
     exact = stats.t(4, 0, np.sqrt(sample.var() * 7 / 4)).ppf([0.05, 0.95])
     band = uq.calibrated(lambda x, theta, alpha: theta * x + alpha, posterior).band(

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.calibration.bayesian._diagnostics import doubts_about
-from jaxuq.calibration.likelihood._mixture_prior import Carried
+from jaxuq.calibration.bayesian._diagnostics import diagnose_posterior
+from jaxuq.calibration.likelihood._mixture_prior import MixturePrior
 from jaxuq.calibration.likelihood._parameters import Parameters
 from jaxuq.inference import AffineFrame, _drivers
 from jaxuq.inference._diagnostics import effective_size, normal_scores, r_hat
@@ -165,7 +165,7 @@ def test_a_bent_posterior_is_carried_as_a_mixture():
     rng = np.random.default_rng(0)
     first = rng.normal(size=(2, 3000))
     draws, fresh = (np.stack([a, a**2 / 2 + rng.normal(0, 0.5, 3000)], 1) for a in first)
-    carried = Carried.of((0, 1), draws, AffineFrame.of(draws), 3000)
+    carried = MixturePrior.of((0, 1), draws, AffineFrame.of(draws), 3000)
     exact = stats.norm.logpdf(fresh[:, 0]) + stats.norm.logpdf(
         fresh[:, 1], fresh[:, 0] ** 2 / 2, 0.5
     )
@@ -179,10 +179,10 @@ def test_a_prior_with_unknown_parameters_is_doubted_as_one_value():
         Parameters(priors, (), (), ()),
         np.random.default_rng(0).normal(size=(999, 2)),
     )
-    (doubt,) = doubts_about(parameters, ("theta",), loose)
+    (doubt,) = diagnose_posterior(parameters, ("theta",), loose)
     assert "say little about theta:" in doubt.text
     # The sum is pinned down, and with it theta.
-    assert list(doubts_about(parameters, ("theta",), loose - 0.99 * loose.mean(1)[:, None])) == []
+    assert list(diagnose_posterior(parameters, ("theta",), loose - 0.99 * loose.mean(1)[:, None])) == []
 
 
 def test_the_warnings_that_need_no_new_model(pair):
@@ -295,9 +295,9 @@ def test_a_frequency_is_found_among_its_aliases_with_no_stray_draws():
 def test_a_few_draws_that_make_up_the_variance_are_said():
     scores = np.random.default_rng(0).normal(0.1, 1e-4, (4096, 1))
     parameters = density()._parameters
-    assert not list(doubts_about(parameters, ("theta",), scores))
+    assert not list(diagnose_posterior(parameters, ("theta",), scores))
     scores[:3] = 1.0
-    assert "A few draws lie far" in next(doubts_about(parameters, ("theta",), scores)).text
+    assert "A few draws lie far" in next(diagnose_posterior(parameters, ("theta",), scores)).text
 
 
 @pytest.mark.parametrize(("noise", "is_fixed"), [(1.15, True), (5.0, False)])
@@ -308,7 +308,7 @@ def test_a_line_far_from_its_origin_is_doubted_only_if_the_priors_end_its_ridge(
     covariance = np.linalg.inv(np.eye(2) + design.T @ design)
     scores = np.random.default_rng(0).multivariate_normal([-0.7, 0.5], covariance, 4096)
     priors = {"alpha": uq.Normal(9.3, sds[0]), "theta": uq.Normal(0, sds[1])}
-    doubts = doubts_about(density(priors, offset)._parameters, tuple(priors), scores)
+    doubts = diagnose_posterior(density(priors, offset)._parameters, tuple(priors), scores)
     assert ["cannot tell" in doubt.text for doubt in doubts] == ([] if is_fixed else [True])
 
 

@@ -153,7 +153,7 @@ def test_concrete_counts_are_not_read_on_the_host_under_grad():
     """Without jit they are concrete, and NumPy would drop the gradient."""
 
     def library(witness):
-        assert prepare(np.ones(2), witness, 0.5, "value", steers=True)[0] is jnp
+        assert prepare(np.ones(2), witness, 0.5, "value", supplies_gradient=True)[0] is jnp
         return witness
 
     assert jax.grad(library)(1.0) == 1

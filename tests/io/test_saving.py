@@ -155,7 +155,7 @@ def test_a_newer_file_asks_for_an_upgrade(small, tmp_path):
         uq.load(rewritten(small, tmp_path / "newer.uq", newer))
 
 
-@pytest.mark.parametrize("name", ["eval", "os.system", "BlackBox", "Expression", "_Propagate"])
+@pytest.mark.parametrize("name", ["eval", "os.system", "BlackBox", "Expression", "MonteCarloSweep"])
 def test_a_file_can_name_only_jaxuqs_own_data_classes(small, tmp_path, name):
     def naming(member, raw):
         is_content = member == "content.json"

@@ -169,8 +169,8 @@ def test_the_search_serves_any_function_of_the_cube():
 
     centres = np.array([[0.2, 0.9, 0.4], [-1, 0.5, 3]])
     found = jax.jit(jax.vmap(least))(centres)
-    assert_allclose(found.place, np.clip(centres, 0, 1), atol=1e-4)
-    assert found.is_settled.all()
+    assert_allclose(found.point, np.clip(centres, 0, 1), atol=1e-4)
+    assert found.has_converged.all()
 
 
 def test_too_many_outputs_are_refused_before_the_search(compilations):

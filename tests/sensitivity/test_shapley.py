@@ -10,7 +10,7 @@ from scipy import stats
 import jaxuq as uq
 from jaxuq.distributions.dependence import ClaytonCopula, StudentCopula
 from jaxuq.numerics import Tails
-from jaxuq.sensitivity._conditional import redrawn
+from jaxuq.sensitivity._conditional import resample_conditionally
 from tests.helpers import KEY, assert_covers, assert_within
 
 SDS = {"a": 1.0, "b": 2.0, "c": 0.5, "d": 1.5}
@@ -96,7 +96,9 @@ def conditional_positions(copula, prepared, size):
     """Members 0 and 2 are drawn anew given member 1."""
     old, new = Tails.below(jnp.linspace(0.03, 0.6, size)), jax.random.uniform(KEY, (4000, size))
     kept = np.array([False, True, False])
-    draw = jax.vmap(lambda u: redrawn(copula, prepared, old, Tails.below(u), kept).lower)
+    draw = jax.vmap(
+        lambda u: resample_conditionally(copula, prepared, old, Tails.below(u), kept).lower
+    )
     return np.asarray(jax.jit(draw)(new))
 
 

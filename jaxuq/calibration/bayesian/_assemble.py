@@ -18,15 +18,15 @@ from ..likelihood._parameters import Parameters
 from ..likelihood._plan import CalibrationPlan
 from ..posterior._calibration import Calibration
 from ..posterior._predictive import Forecast
-from ._diagnostics import Doubt, doubts_about, misfit, rounded
+from ._diagnostics import Finding, diagnose_misfit, diagnose_posterior, diagnose_rounding
 from ._sampling import CalibrationDraws, width_of
 
 _NUM_PROBES = 32
 _NUM_PRIOR_DRAWS = 4096
 _MAX_STORED = 2**24
-_FEWEST_KEPT = 128
+_MIN_KEPT_DRAWS = 128
 NODE_TOLERANCE = 0.05
-"""Of the log likelihood, between two sets of nodes."""
+"""The RMS change of the log likelihood between two sets of quadrature nodes that is accepted."""
 
 
 @brief_jit
@@ -37,7 +37,7 @@ def _assess(density: LogPosterior, positions: Any) -> Assessment:
 def assess(
     plan: CalibrationPlan, density: LogPosterior, positions: Any, bar: Progress | None = None
 ) -> Assessment:
-    """At each row, in batches of one size."""
+    """The likelihood and its by-products at each row of `positions`, in batches of one size."""
     size = int(np.clip(2**20 // width_of(plan, density), 1, 2 * _NUM_PROBES))
     if not is_eager():
         return lax.map(lambda z: assessed(density, z), positions, batch_size=size)
@@ -54,9 +54,11 @@ def assess(
 
 
 def _values(parameters: Parameters, positions: Any) -> dict[str, Any]:
-    each = parameters_at if is_eager() else lambda own, z: jax.vmap(own.describe)(z)
-    found = each(parameters, positions)
-    return {name: found[name] for name in parameters.reported}
+    at_rows = (
+        parameters_at if is_eager() else lambda parameters, z: jax.vmap(parameters.describe)(z)
+    )
+    described = at_rows(parameters, positions)
+    return {name: described[name] for name in parameters.reported}
 
 
 def _flat(values: dict[str, Any]) -> Any:
@@ -64,55 +66,66 @@ def _flat(values: dict[str, Any]) -> Any:
     return xp.concatenate([x.reshape(len(x), -1) for x in arrays], 1)
 
 
-def _evenly(count: int, wanted: int) -> np.ndarray:
+def _evenly_spaced(count: int, wanted: int) -> np.ndarray:
     wanted = min(wanted, count)
     return (2 * np.arange(wanted) + 1) * count // (2 * wanted)
 
 
-class Probed(NamedTuple):
-    """At some draws, and then at those draws taken twice as far from their mean."""
+class LikelihoodChecks(NamedTuple):
+    """The likelihood at some draws, and then at those draws twice as far from their mean."""
 
-    found: Assessment
+    assessments: Assessment
     node_error: Any
     num_evaluations: int
 
 
-def probe(
+def check_likelihood(
     plan: CalibrationPlan,
     density: LogPosterior,
     moved: LogPosterior | None,
     sampled: CalibrationDraws,
-) -> Probed:
+) -> LikelihoodChecks:
     xp, positions = host_or_traced(sampled.chains.positions.reshape(-1, density.size))
-    some = positions[_evenly(len(positions), _NUM_PROBES // (4 if plan.is_costly else 1))]
-    wider = 2 * some - positions.mean(0, keepdims=True)
-    found = assess(plan, density, xp.concatenate([some, wider]))
+    draws = positions[_evenly_spaced(len(positions), _NUM_PROBES // (4 if plan.is_costly else 1))]
+    wider = 2 * draws - positions.mean(0, keepdims=True)
+    assessments = assess(plan, density, xp.concatenate([draws, wider]))
     if moved is None:
-        return Probed(found, 0.0, 2 * len(some))
+        return LikelihoodChecks(assessments, 0.0, 2 * len(draws))
     with np.errstate(invalid="ignore"):
-        gaps = assess(plan, moved, some).log_likelihood - found.log_likelihood[: len(some)]
-    return Probed(found, xp.sqrt(xp.mean(xp.minimum(xp.abs(gaps), 1e6) ** 2)), 3 * len(some))
+        differences = (
+            assess(plan, moved, draws).log_likelihood - assessments.log_likelihood[: len(draws)]
+        )
+    return LikelihoodChecks(
+        assessments, xp.sqrt(xp.mean(xp.minimum(xp.abs(differences), 1e6) ** 2)), 3 * len(draws)
+    )
 
 
-def _forecast(
+def _predictive_state(
     plan: CalibrationPlan,
     density: LogPosterior,
     positions: Any,
     values: dict[str, Any],
-    probed: Probed,
+    checks: LikelihoodChecks,
     progress: bool | None,
 ) -> tuple[Forecast, int]:
-    """With as many draws as memory and the model's cost allow, and the evaluations that took."""
+    """What predictions need, and the evaluations that it took.
+
+    The draws are thinned as far as memory and the model's cost demand.
+    """
     rows, conditionals = _flat(values), ()
     order = arrangement(rows.T)
-    if stored := sum(x[0].size for x in jax.tree.leaves(probed.found.conditionals)):
-        most = _FEWEST_KEPT if plan.is_costly else max(_MAX_STORED // stored, _FEWEST_KEPT)
-        order = order[_evenly(len(order), most)]
+    if floats_per_draw := sum(x[0].size for x in jax.tree.leaves(checks.assessments.conditionals)):
+        max_draws = (
+            _MIN_KEPT_DRAWS
+            if plan.is_costly
+            else max(_MAX_STORED // floats_per_draw, _MIN_KEPT_DRAWS)
+        )
+        order = order[_evenly_spaced(len(order), max_draws)]
     if is_eager():
         # `evaluate` takes the middle row, so the most central draw is put there.
         central = (((rows[order] - rows.mean(0)) / (rows.std(0) + 1e-300)) ** 2).sum(1).argmin()
         order[[central, len(order) // 2]] = order[[len(order) // 2, central]]
-    if stored:
+    if floats_per_draw:
         with Progress("discrepancy", len(order), progress, "draws") as bar:
             conditionals = assess(plan, density, positions[order], bar).conditionals
         if is_eager():
@@ -120,47 +133,49 @@ def _forecast(
                 lambda x: x[:1].copy() if (x == x[0]).all() else x, conditionals
             )
     shapes = tuple(x.shape[1:] for x in values.values())
-    own = {
+    fields = {
         "names": tuple(values),
         "shapes": shapes,
         "rows": rows[order],
         "conditionals": conditionals,
     }
-    return dataclasses.replace(plan.forecast(density._parameters), **own), len(order) * bool(stored)
-
-
-def _doubts(
-    density: LogPosterior, forecast: Forecast, sampled: CalibrationDraws, probed: Probed
-) -> list[Doubt]:
-    positions = np.asarray(sampled.chains.positions, float).reshape(-1, density.size)
-    doubts = list(doubts_about(density._parameters, forecast.arguments, positions))
-    doubts += misfit(
-        np.asarray(probed.found.squares, float)[~probed.found.failed],
-        int(probed.found.num_points[0]),
+    return dataclasses.replace(plan.forecast(density._parameters), **fields), len(order) * bool(
+        floats_per_draw
     )
-    if sampled.has_rival:
+
+
+def _diagnose(
+    density: LogPosterior, forecast: Forecast, sampled: CalibrationDraws, checks: LikelihoodChecks
+) -> list[Finding]:
+    positions = np.asarray(sampled.chains.positions, float).reshape(-1, density.size)
+    findings = list(diagnose_posterior(density._parameters, forecast.arguments, positions))
+    findings += diagnose_misfit(
+        np.asarray(checks.assessments.squares, float)[~checks.assessments.failed],
+        int(checks.assessments.num_points[0]),
+    )
+    if sampled.has_other_mode:
         text = 'The posterior has several modes, and NUTS kept to one. Use method="smc".'
-        doubts.append(Doubt(Status.NOT_CONVERGED, text))
-    if probed.node_error > NODE_TOLERANCE:
+        findings.append(Finding(Status.NOT_CONVERGED, text))
+    if checks.node_error > NODE_TOLERANCE:
         text = (
             f"Other nodes for the unmeasured inputs move the log likelihood by "
-            f"{probed.node_error:.2g}. Raise num_nodes, or sample them with integrate=False."
+            f"{checks.node_error:.2g}. Raise num_nodes, or sample them with integrate=False."
         )
-        doubts.append(Doubt(Status.POOR_APPROXIMATION, text))
+        findings.append(Finding(Status.POOR_APPROXIMATION, text))
     if sampled.grid is not None and sampled.grid.error > 0.05:
         text = f'The quadrature is off by up to {sampled.grid.error:.0%}. Use method="smc".'
-        doubts.append(Doubt(Status.NOT_CONVERGED, text))
-    return doubts
+        findings.append(Finding(Status.NOT_CONVERGED, text))
+    return findings
 
 
-def _exact(parameters: Parameters, sampled: CalibrationDraws) -> Any:
+def _quadrature_moments(parameters: Parameters, sampled: CalibrationDraws) -> Any:
     """The mean and the sd by quadrature."""
     if sampled.grid is None:
         return None
-    matters = sampled.grid.weights > 1e-25
+    has_weight = sampled.grid.weights > 1e-25
     weights, rows = (
-        sampled.grid.weights[matters],
-        _flat(_values(parameters, sampled.grid.nodes[matters])),
+        sampled.grid.weights[has_weight],
+        _flat(_values(parameters, sampled.grid.nodes[has_weight])),
     )
     mean = weights @ rows
     return mean, np.sqrt(weights @ (rows - mean) ** 2)
@@ -170,7 +185,7 @@ def assemble(
     plan: CalibrationPlan,
     density: LogPosterior,
     sampled: CalibrationDraws,
-    probed: Probed,
+    checks: LikelihoodChecks,
     held: dict[str, Any],
     key: Array,
     progress: bool | None,
@@ -179,25 +194,25 @@ def assemble(
     xp, positions = host_or_traced(chains.positions.reshape(-1, density.size))
     values, shape = _values(parameters, positions), chains.positions.shape[:2]
     base = Posterior._of({n: x.reshape(shape + x.shape[1:]) for n, x in values.items()}, chains)
-    forecast, more = _forecast(plan, density, positions, values, probed, progress)
+    forecast, num_extra = _predictive_state(plan, density, positions, values, checks, progress)
     scores, grid = positions[:, : parameters.num_visible], sampled.grid
     if eager:
-        doubts = [*_doubts(density, forecast, sampled, probed), *rounded(values)]
+        findings = [*_diagnose(density, forecast, sampled, checks), *diagnose_rounding(values)]
         prior = parameters.sample(generator_of(key), _NUM_PRIOR_DRAWS)
         points = (
             (scores, None) if grid is None else (grid.nodes[:, : scores.shape[1]], grid.weights)
         )
         frame = AffineFrame.of(*points)
     else:
-        doubts, prior = [], jax.random.normal(key, (_NUM_PRIOR_DRAWS // 16, density.size))
+        findings, prior = [], jax.random.normal(key, (_NUM_PRIOR_DRAWS // 16, density.size))
         frame = AffineFrame(scores.mean(0), jnp.linalg.cholesky(jnp.atleast_2d(jnp.cov(scores.T))))  # pyright: ignore
-    failures = probed.found.failed.sum() + sampled.is_lost
+    failures = checks.assessments.failed.sum() + sampled.found_no_mode
     status = base.status | (failures > 0) * int(Status.FAILED_EVALUATIONS)
-    status |= sampled.has_rival * int(Status.NOT_CONVERGED)
-    status |= (probed.node_error > NODE_TOLERANCE) * int(Status.POOR_APPROXIMATION)
-    for flag, _ in doubts:
+    status |= sampled.has_other_mode * int(Status.NOT_CONVERGED)
+    status |= (checks.node_error > NODE_TOLERANCE) * int(Status.POOR_APPROXIMATION)
+    for flag, _ in findings:
         status |= int(flag)
-    counts = xp.append(chains.evaluations, probed.num_evaluations + more)
+    counts = xp.append(chains.evaluations, checks.num_evaluations + num_extra)
     fields = {field.name: getattr(base, field.name) for field in dataclasses.fields(base)}
     fields["status"] = xp.asarray(status, np.int32)
     fields["cost"] = Cost(counts, xp.reshape(failures, 1), density.num_runs)
@@ -206,12 +221,12 @@ def assemble(
         method=sampled.method,
         held=held,
         priors=parameters.priors,
-        _forecast=forecast,
+        _predictive_state=forecast,
         _tests=plan.tests(),
         _scores=scores,
         _frame=frame,
         _prior_rows=_flat(_values(parameters, prior)),
-        _exact=_exact(parameters, sampled),
+        _exact=_quadrature_moments(parameters, sampled),
         _evidence=None if sampled.evidence is None else np.array(sampled.evidence),
-        _doubts=tuple(text for _, text in doubts),
+        _findings=tuple(text for _, text in findings),
     )

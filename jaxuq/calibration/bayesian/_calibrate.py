@@ -23,14 +23,14 @@ from ..likelihood._terms import listed
 from ..posterior._calibration import Calibration
 from ..specification._discrepancy import Discrepancy
 from ..specification._observations import Experiment
-from ._assemble import NODE_TOLERANCE, assemble, assess, probe
-from ._modular import held_values
+from ._assemble import NODE_TOLERANCE, assemble, assess, check_likelihood
+from ._modular import hyperparameter_mode
 from ._sampling import Method, SamplerSettings, sample, with_evidence
 
 _MAX_GROWN_RUNS = 2**17
 
 
-def inferred(plan: CalibrationPlan) -> Parameters:
+def inferred_parameters(plan: CalibrationPlan) -> Parameters:
     parameters = plan.parameters()
     if not parameters.inferred:
         raise UQError(
@@ -55,11 +55,14 @@ def log_posterior(
     """The density that `calibrate` samples, for a sampler or a NumPyro model of your own.
 
     The arguments are those of `calibrate`. The nodes are not checked here, and do not grow.
+
+    Returns:
+        A `LogPosterior`, which is a function of a vector of unbounded coordinates.
     """
     data = {"specimen": specimen, "times": times, "experiments": experiments}
     plan = CalibrationPlan(model, priors, x=x, y=y, noise=noise, discrepancy=discrepancy, **data)
     # It outlives this call, and must then follow any edit of the model.
-    return unbound(plan.density(inferred(plan), num_nodes))
+    return unbound(plan.density(inferred_parameters(plan), num_nodes))
 
 
 def without_gradient(density: LogPosterior) -> LogPosterior:
@@ -77,7 +80,7 @@ def without_gradient(density: LogPosterior) -> LogPosterior:
     )
 
 
-def _kernels_of(
+def _trace_kernels(
     plan: CalibrationPlan, density: LogPosterior, settings: SamplerSettings, key: Array
 ) -> None:
     """The calls of a run, for `compiling_ahead`."""
@@ -90,16 +93,18 @@ def _kernels_of(
 def _placement(
     plan: CalibrationPlan, settings: SamplerSettings, num_nodes: int | None
 ) -> contextlib.AbstractContextManager[Any]:
-    """On the CPU, if one step of the sampler works on few values side by side."""
+    """A context that runs on the CPU, if one step of the sampler has too little work for a GPU."""
     if on_cpu() or not is_eager():
         return contextlib.nullcontext()
     chains = settings.chains
     count = chains.num_chains * (chains.num_draws if chains.method == "smc" else 1)
-    widest = max(draft.problem.layout.widest for draft in plan.drafts)
-    return on_cpu_if_small(count * plan.density(inferred(plan), num_nodes).num_runs * widest)
+    widest = max(experiment.problem.layout.widest for experiment in plan.experiments_read)
+    return on_cpu_if_small(
+        count * plan.density(inferred_parameters(plan), num_nodes).num_runs * widest
+    )
 
 
-def run(
+def run_calibration(
     plan: CalibrationPlan,
     settings: SamplerSettings,
     key: Array,
@@ -111,21 +116,21 @@ def run(
     """`calibrate`, without issuing the warnings."""
     check_key(key)
     with _placement(plan, settings, num_nodes):
-        parameters, held = inferred(plan), {}
+        parameters, held = inferred_parameters(plan), {}
         if modular:
-            held = held_values(plan, plan.density(parameters, num_nodes), key)
+            held = hyperparameter_mode(plan, plan.density(parameters, num_nodes), key)
             plan.priors.entries |= held
-            parameters = inferred(plan)
+            parameters = inferred_parameters(plan)
         growth = 1
         while True:
             density = without_gradient(plan.density(parameters, num_nodes, growth=growth))
             depth = max(bool(t.outer.positions) + bool(t.inner.positions) for t in density._trials)
-            moved = (
+            shifted = (
                 plan.density(parameters, num_nodes, growth=growth, is_moved=True) if depth else None
             )
-            with compiling_ahead(functools.partial(_kernels_of, plan, density, settings, key)):
+            with compiling_ahead(functools.partial(_trace_kernels, plan, density, settings, key)):
                 sampled = sample(plan, density, settings, key)
-            probed = probe(plan, density, moved, sampled)
+            probed = check_likelihood(plan, density, shifted, sampled)
             can_grow = num_nodes is None and is_eager() and not plan.is_costly and growth < 64
             can_grow = can_grow and density.num_runs * 4**depth <= _MAX_GROWN_RUNS
             if not (can_grow and probed.node_error > NODE_TOLERANCE):
@@ -186,6 +191,24 @@ def calibrate(
         num_nodes: of each average over unmeasured inputs. By default it grows until it suffices.
         target_acceptance: of NUTS. Raise it towards 1 against divergences.
         progress: show a bar. By default one appears in a terminal after two seconds.
+
+    Returns:
+        A `Calibration`: the posterior, which `calibrated` turns into a predictive model.
+
+    References:
+        Kennedy and O'Hagan (2001), Bayesian calibration of computer models; Hoffman and Gelman
+        (2014) for NUTS; Ching and Chen (2007) for tempered SMC.
+
+    Examples:
+        With a wide prior, the slope is that of least squares, and its sd is 0.3 / sqrt(1 + 4 + 4).
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> tests = {"x": {"load": [1.0, 2.0, 2.0]}, "y": [3.0, 5.8, 6.2], "noise": 0.3}
+        >>> prior = {"k": uq.Normal(0.0, 10.0)}
+        >>> posterior = uq.calibrate(lambda k, load: k * load, prior, **tests, key=jax.random.key(0))
+        >>> print(f"{posterior.mean['k']:.1f} {posterior.sd['k']:.1f}")
+        3.0 0.1
     """
     settings = SamplerSettings.checked(
         method, (num_draws, num_warmup, num_chains), target_acceptance, progress
@@ -195,7 +218,9 @@ def calibrate(
         plan = CalibrationPlan(
             model, priors, x=x, y=y, noise=noise, discrepancy=discrepancy, **data
         )
-        result = run(plan, settings, key, modular=modular, evidence=evidence, num_nodes=num_nodes)
+        result = run_calibration(
+            plan, settings, key, modular=modular, evidence=evidence, num_nodes=num_nodes
+        )
     return announced(result)
 
 
@@ -217,31 +242,37 @@ def calibrate_multifidelity(
     experiments: Sequence[Experiment] = (),
     **options: Any,
 ) -> Calibration:
-    """Calibrate a cheap model on a few runs of a faithful one and on tests, in one likelihood.
+    """Calibrate a low-fidelity model on a few high-fidelity runs and on tests, in one likelihood.
 
     The runs see the model plus `correction`, and the tests see that plus `discrepancy`. The other
     arguments are those of `calibrate`; without `x` and `y`, only the runs are used.
 
     Args:
-        x_high, y_high: the faithful runs. A parameter that is a column here is known in them.
+        x_high, y_high: the high-fidelity runs. A parameter that is a column here is known in them.
         noise_high: the sd of their scatter, such as from a mesh.
         correction: a `Discrepancy` or the name of its form. It is named "correction".
         **options: go to `calibrate`, such as `method` and `num_draws`.
+
+    Returns:
+        A `Calibration`, in which the correction is one more discrepancy.
+
+    References:
+        Kennedy and O'Hagan (2000); Absi and Mahadevan (2016).
     """
     check_options(options, calibrate)
-    if len(found := listed(correction)) != 1:
+    if len(corrections := listed(correction)) != 1:
         raise UQError('correction must be one Discrepancy, or a form such as "gp".')
-    words = ("sd", "length", "mean", "smoothness", "inputs", "embedded")
-    stated = {word: getattr(found[0], word) for word in words}
-    own = Discrepancy(found[0].form, name="correction", **stated)
+    settings = ("sd", "length", "mean", "smoothness", "inputs", "embedded")
+    stated = {setting: getattr(corrections[0], setting) for setting in settings}
+    named_correction = Discrepancy(corrections[0].form, name="correction", **stated)
     runs = Experiment(
         x=x_high,
         y=y_high,
         noise=noise_high,
-        discrepancy=own,
+        discrepancy=named_correction,
         times=times,
         name="high",
     )
-    both = [own, *listed(discrepancy)]
+    both = [named_correction, *listed(discrepancy)]
     options |= {"key": key, "x": x, "y": y, "noise": noise, "times": times}
     return calibrate(model, priors, discrepancy=both, experiments=[*experiments, runs], **options)

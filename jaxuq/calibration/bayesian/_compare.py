@@ -66,9 +66,9 @@ class DiscrepancyComparison(Result):
         ]
         rows = []
         for form, probability in self.probabilities.items():
-            own = self[form]
-            cells = own._cells()
-            evidence = f"{own.log_evidence:.3f} ± {format_number(own.log_evidence_error, 1)}"
+            calibration = self[form]
+            cells = calibration._cells()
+            evidence = f"{calibration.log_evidence:.3f} ± {format_number(calibration.log_evidence_error, 1)}"
             moments = (" ± ".join(cells[label][:2]) for label in shown)
             rows.append((form, f"{probability:.3f}", evidence, *moments))
         return ("form", "probability", "log evidence", *shown), rows
@@ -88,9 +88,9 @@ class DiscrepancyComparison(Result):
 
     def to_dict(self) -> dict[str, Any]:
         names = "probabilities", "log_evidence", "log_evidence_error", "most_probable"
-        own = {name: getattr(self, name) for name in names}
+        fields = {name: getattr(self, name) for name in names}
         each = {form: self[form].to_dict() for form in self.forms}
-        return jsonable(own) | {"calibrations": each} | self._common()
+        return jsonable(fields) | {"calibrations": each} | self._common()
 
 
 @analysis
@@ -106,6 +106,12 @@ def compare_discrepancies(
         forms: names of forms, where "none" is the plain model; or a dict from any names to what
             `discrepancy` takes.
         **options: go to `calibrate`, such as `x`, `y`, `noise` and `method`.
+
+    Returns:
+        A `DiscrepancyComparison`, which holds each calibration and each form's probability.
+
+    References:
+        Ling, Mullins and Mahadevan (2014).
     """
     check_options(options, calibrate)
     if isinstance(forms, list | tuple) and all(isinstance(form, str) for form in forms):
@@ -115,20 +121,24 @@ def compare_discrepancies(
             'In place of discrepancy, give at least two forms, as in forms=["none", "gp"], or a '
             "dict of named Discrepancy."
         )
-    found, is_modular = [], options.pop("modular", False)
+    calibrations, is_modular = [], options.pop("modular", False)
     with collecting_warnings() as notes:
-        for own in forms.values():
-            extra = {"evidence": True, "modular": is_modular and own is not None}
-            found.append(calibrate(model, priors, key=key, discrepancy=own, **options | extra))
+        for discrepancy in forms.values():
+            extra = {"evidence": True, "modular": is_modular and discrepancy is not None}
+            calibrations.append(
+                calibrate(model, priors, key=key, discrepancy=discrepancy, **options | extra)
+            )
     counts = [
-        np.array([getattr(own, name) for own in found])
+        np.array([getattr(calibration, name) for calibration in calibrations])
         for name in ("num_evaluations", "num_failed")
     ]
-    result = DiscrepancyComparison(np.int32(0), Cost(*counts), tuple(forms), tuple(found))  # pyright: ignore
+    result = DiscrepancyComparison(np.int32(0), Cost(*counts), tuple(forms), tuple(calibrations))  # pyright: ignore
     plausible = [result[form].status for form, p in result.probabilities.items() if p > 0.01]
-    result = eqx.tree_at(lambda own: own.status, result, np.bitwise_or.reduce(plausible))
-    owned = {text for own in found for text in own.warnings}
+    result = eqx.tree_at(
+        lambda comparison: comparison.status, result, np.bitwise_or.reduce(plausible)
+    )
+    reported = {text for calibration in calibrations for text in calibration.warnings}
     for text in dict.fromkeys([*notes, *result.warnings]):
-        if text not in owned:
+        if text not in reported:
             warn(text)
     return result

@@ -1,4 +1,4 @@
-"""The modular calibration: the discrepancy's own parameters are estimated first, and then held."""
+"""Modular calibration (Liu, Bayarri and Berger 2009): the hyperparameters are fixed first."""
 
 import itertools
 from typing import Any
@@ -16,8 +16,8 @@ from ..likelihood._plan import CalibrationPlan
 from ._sampling import batched, best_start
 
 
-def _laplace(logs_at: Batched, centre: np.ndarray, axes: np.ndarray) -> float:
-    """The log integral along `axes` (axis, coordinate), from a quadratic through `centre`."""
+def _laplace_log_integral(logs_at: Batched, centre: np.ndarray, axes: np.ndarray) -> float:
+    """Laplace's approximation of the log integral along `axes` (axis, coordinate) from `centre`."""
     size = len(axes)
     pairs = np.array(list(itertools.combinations(range(size), 2)), int).reshape(-1, 2).T
     steps = np.vstack([axes, axes[pairs[0]] + axes[pairs[1]]])
@@ -25,15 +25,17 @@ def _laplace(logs_at: Batched, centre: np.ndarray, axes: np.ndarray) -> float:
     if not np.isfinite(logs).all():
         return -np.inf
     ahead, behind = logs[1:].reshape(2, -1)
-    falls, slope = 2 * logs[0] - ahead - behind, (ahead - behind)[:size] / 2
-    curvature = np.diag(falls[:size])
-    curvature[pairs[1], pairs[0]] = (falls[size:] - falls[pairs].sum(0)) / 2
-    sharpness, directions = np.linalg.eigh(curvature, "L")
-    sharpness = np.maximum(sharpness, 1e-3)
-    return logs[0] + ((slope @ directions) ** 2 / sharpness - np.log(sharpness)).sum() / 2
+    second_differences, slope = 2 * logs[0] - ahead - behind, (ahead - behind)[:size] / 2
+    curvature = np.diag(second_differences[:size])
+    curvature[pairs[1], pairs[0]] = (
+        second_differences[size:] - second_differences[pairs].sum(0)
+    ) / 2
+    eigenvalues, directions = np.linalg.eigh(curvature, "L")
+    eigenvalues = np.maximum(eigenvalues, 1e-3)
+    return logs[0] + ((slope @ directions) ** 2 / eigenvalues - np.log(eigenvalues)).sum() / 2
 
 
-def held_values(plan: CalibrationPlan, density: LogPosterior, key: Array) -> dict[str, Any]:
+def hyperparameter_mode(plan: CalibrationPlan, density: LogPosterior, key: Array) -> dict[str, Any]:
     """The mode of the sds and the lengths, with all else integrated out by Laplace's method."""
     from scipy.optimize import minimize
 
@@ -50,9 +52,9 @@ def held_values(plan: CalibrationPlan, density: LogPosterior, key: Array) -> dic
         raise UQError('modular=True holds the parameters of a discrepancy. Add discrepancy="gp".')
     if not names:
         return {}
-    own = [k for name in names for k in spans[name]]
-    others = [k for k in range(density.size) if k not in own]
-    if not density._parameters.num_visible > len(own):
+    hyperparameters = [k for name in names for k in spans[name]]
+    others = [k for k in range(density.size) if k not in hyperparameters]
+    if not density._parameters.num_visible > len(hyperparameters):
         raise UQError("modular=True would leave nothing to infer. Leave it out.")
     logs_at = batched(plan, density)
     frame = locate(logs_at, best_start(plan, density, logs_at, key))
@@ -62,14 +64,16 @@ def held_values(plan: CalibrationPlan, density: LogPosterior, key: Array) -> dic
 
     def placed(scores: np.ndarray) -> np.ndarray:
         position = frame.centre.copy()
-        position[own] = scores
+        position[hyperparameters] = scores
         return position
 
-    simplex = frame.centre[own] + np.vstack([np.zeros(len(own)), np.eye(len(own)) / 2])
+    simplex = frame.centre[hyperparameters] + np.vstack(
+        [np.zeros(len(hyperparameters)), np.eye(len(hyperparameters)) / 2]
+    )
     options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-5}
     with np.errstate(invalid="ignore"):
         best = minimize(
-            lambda z: -_laplace(logs_at, placed(z), axes),
+            lambda z: -_laplace_log_integral(logs_at, placed(z), axes),
             simplex[0],
             method="Nelder-Mead",
             options=options,

@@ -1,4 +1,4 @@
-"""Choosing how a calibration is sampled, and finding where its posterior lies first."""
+"""Sampling a calibration: the search for its modes, and then NUTS, tempered SMC or a grid."""
 
 import functools
 from typing import Any, Literal, NamedTuple, get_args
@@ -45,7 +45,7 @@ Method = Literal["auto", "nuts", "smc", "quadrature", "metropolis", "slice"]
 _MAX_DENSE_MASS = 24
 _NUM_SCANNED = 64
 _LIGHT_WORK = 2**14
-_RUGGED = 4
+_MANY_MODES = 4
 _FAST_GENERATOR = "philox4x32"
 
 
@@ -65,24 +65,24 @@ class SamplerSettings(NamedTuple):
 
 
 class CalibrationDraws(NamedTuple):
-    """`has_rival` says that NUTS kept to one of several modes, and `is_lost` that it found none."""
+    """The draws. NUTS may have kept to one of several modes, or may have found none."""
 
     method: str
     chains: Chains
     evidence: tuple[Any, Any] | None = None
     grid: SinhGrid | None = None
-    has_rival: Any = False
-    is_lost: Any = False
+    has_other_mode: Any = False
+    found_no_mode: Any = False
 
 
-class Survey(NamedTuple):
+class ModeSearch(NamedTuple):
     frame: AffineFrame
-    is_lost: Array
-    has_rival: Array
+    found_no_mode: Array
+    has_other_mode: Array
     num_evaluations: Array
 
 
-def climb(
+def multistart_newton(
     objective: Any, candidates: Array, *, is_differentiable: bool, is_costly: bool, tolerance: float
 ) -> NewtonMinimum:
     """The minima that are reached from the lowest of the `candidates`, along a first axis."""
@@ -107,43 +107,52 @@ def candidates_for(density: LogPosterior, key: Array, is_costly: bool) -> Array:
     )
 
 
-def _is_light(density: LogPosterior) -> bool:
-    """Whether a survey of it takes a few milliseconds, even if the compiler optimizes nothing."""
+def _is_cheap(density: LogPosterior) -> bool:
+    """Whether the mode search takes a few milliseconds, even if the compiler optimizes nothing."""
     traced = jax.make_jaxpr(lambda z: density(z))(jnp.zeros(density.size))
     return work_in(traced.jaxpr) * density.size <= _LIGHT_WORK
 
 
 @brief_jit
-def _survey(density: LogPosterior, key: Array, is_costly: bool) -> tuple[Survey, Array]:
-    """And the key for the chains."""
+def _search_modes(density: LogPosterior, key: Array, is_costly: bool) -> tuple[ModeSearch, Array]:
+    """Laplace approximations at the modes from several starts; and the key for the chains.
+
+    Another mode counts if it is over 6 sd away and has at least exp(-6) of the best one's mass.
+    """
     key, later = jax.random.split(key)
     candidates = candidates_for(density, key, is_costly)
     options: Any = {"is_differentiable": True, "is_costly": is_costly, "tolerance": 1e-2}
-    found = climb(lambda z: -density(z), candidates, **options)
-    factors = jax.vmap(lambda own: own.factor(0.1))(found)
-    masses = jnp.log(jnp.abs(jnp.diagonal(factors, axis1=1, axis2=2))).sum(1) - found.value
-    best = jnp.argmin(found.value)
-    gaps = found.position - found.position[best][None]
-    distances = jnp.einsum("ki,kij,kj->k", gaps, found.curvature, gaps)
-    distances = jnp.minimum(distances, jnp.einsum("ki,ij,kj->k", gaps, found.curvature[best], gaps))
-    rivals = (distances > 36) & (found.remaining < 0.1) & (masses > masses[best] - 6)
-    # Where climbs end on many different peaks, a higher one than all of them is likely.
-    is_peak, gaps = found.remaining < 0.1, found.position[:, None] - found.position[None]
-    is_apart = jnp.einsum("kli,kij,klj->kl", gaps, found.curvature, gaps) > 36
+    minima = multistart_newton(lambda z: -density(z), candidates, **options)
+    factors = jax.vmap(lambda minimum: minimum.factor(0.1))(minima)
+    masses = jnp.log(jnp.abs(jnp.diagonal(factors, axis1=1, axis2=2))).sum(1) - minima.value
+    best = jnp.argmin(minima.value)
+    offsets = minima.position - minima.position[best][None]
+    distances = jnp.einsum("ki,kij,kj->k", offsets, minima.curvature, offsets)
+    distances = jnp.minimum(
+        distances, jnp.einsum("ki,ij,kj->k", offsets, minima.curvature[best], offsets)
+    )
+    other_modes = (distances > 36) & (minima.remaining < 0.1) & (masses > masses[best] - 6)
+    # Where the searches end on many different peaks, a still higher one is likely.
+    is_peak, offsets = minima.remaining < 0.1, minima.position[:, None] - minima.position[None]
+    is_apart = jnp.einsum("kli,kij,klj->kl", offsets, minima.curvature, offsets) > 36
     is_repeat = jnp.tril(~(is_apart & is_apart.T) & is_peak, -1).any(1)
-    rivals |= (is_peak & ~is_repeat).sum() >= _RUGGED
-    count = len(candidates) + found.num_steps.sum() * (density.size + 1)
-    frame = AffineFrame(found.position[best], factors[best])  # pyright: ignore[reportArgumentType]
-    return Survey(frame, ~jnp.isfinite(found.value[best]), rivals.any(), count), _fast_key(later)
+    other_modes |= (is_peak & ~is_repeat).sum() >= _MANY_MODES
+    count = len(candidates) + minima.num_steps.sum() * (density.size + 1)
+    frame = AffineFrame(minima.position[best], factors[best])  # pyright: ignore[reportArgumentType]
+    return ModeSearch(
+        frame, ~jnp.isfinite(minima.value[best]), other_modes.any(), count
+    ), _fast_key(later)
 
 
-def refuse_lost(plan: CalibrationPlan, density: LogPosterior) -> None:
+def refuse_zero_likelihood(plan: CalibrationPlan, density: LogPosterior) -> None:
     values = parameters_at(density._parameters, np.zeros((1, density.size)))
     point = ", ".join(f"{name}={describe(x[0])}" for name, x in values.items())
     raise EvaluationError(
         f"The likelihood or its gradient is NaN, infinite or zero at every point tried, as at "
         f"{point}. Check that the model works there for every test, and move the priors."
-        + "".join(draft.problem.model.explain_failure() for draft in plan.drafts)
+        + "".join(
+            experiment.problem.model.explain_failure() for experiment in plan.experiments_read
+        )
     )
 
 
@@ -164,10 +173,10 @@ def best_start(
 ) -> np.ndarray:
     count = 16 if plan.is_costly else _NUM_SCANNED
     candidates = density._parameters.sample(generator_of(key), count)
-    candidates[0] *= bool(density._parameters.carried)
+    candidates[0] *= bool(density._parameters.mixtures)
     logs = logs_at(candidates)
     if not np.isfinite(logs).any():
-        refuse_lost(plan, density)
+        refuse_zero_likelihood(plan, density)
     return candidates[logs.argmax()]
 
 
@@ -222,27 +231,33 @@ def _by_nuts(
         )
 
     if eager and not is_ahead():
-        # The chains take longest to compile, so they do that while the survey is traced.
+        # The chains take longest to compile, so they do that while the mode search is traced.
         like = jax.tree.map(lambda x: x.astype(default_float()), AffineFrame.standard(density.size))
         compile_ahead(lambda: chains_from(like, _fast_key_shape()))
-    is_light = eager and not plan.calls_host and inspected(_is_light, density, with_rules=True)[1]
-    survey, key = _survey.compiled_as("tiny" if is_light else "brief")(density, key, plan.is_costly)
+    is_light = eager and not plan.calls_host and inspected(_is_cheap, density, with_rules=True)[1]
+    search, key = _search_modes.compiled_as("tiny" if is_light else "brief")(
+        density, key, plan.is_costly
+    )
     if eager and not is_ahead():
-        survey = jax.device_get(survey)
-        if survey.is_lost:
-            refuse_lost(plan, density)
-        traits = _traits(plan, density)._replace(modes="several" if survey.has_rival else "one")
+        search = jax.device_get(search)
+        if search.found_no_mode:
+            refuse_zero_likelihood(plan, density)
+        traits = _traits(plan, density)._replace(
+            modes="several" if search.has_other_mode else "one"
+        )
         if choose_sampler(settings.chains.method, traits) != "nuts":
             return None
-    chains = chains_from(survey.frame, key)
+    chains = chains_from(search.frame, key)
     if is_ahead():
         return CalibrationDraws("nuts", chains)
-    frame = survey.frame if eager else AffineFrame(*map(as_float, survey.frame))  # pyright: ignore
+    frame = search.frame if eager else AffineFrame(*map(as_float, search.frame))  # pyright: ignore
     chains = chains._replace(
         positions=frame.centre[None, None] + chains.positions @ frame.factor.T,
-        evaluations=chains.evaluations + survey.num_evaluations // settings.chains.num_chains,
+        evaluations=chains.evaluations + search.num_evaluations // settings.chains.num_chains,
     )
-    return CalibrationDraws("nuts", chains, has_rival=survey.has_rival, is_lost=survey.is_lost)
+    return CalibrationDraws(
+        "nuts", chains, has_other_mode=search.has_other_mode, found_no_mode=search.found_no_mode
+    )
 
 
 def _without_gradients(
@@ -275,11 +290,11 @@ def sample(
     plan: CalibrationPlan, density: LogPosterior, settings: SamplerSettings, key: Array
 ) -> CalibrationDraws:
     method = choose_sampler(settings.chains.method, _traits(plan, density))
-    found = _by_nuts(plan, density, settings, key) if method == "nuts" else None
+    draws = _by_nuts(plan, density, settings, key) if method == "nuts" else None
     if is_ahead():
-        return found  # pyright: ignore[reportReturnType]
+        return draws  # pyright: ignore[reportReturnType]
     method = "smc" if method == "nuts" else method
-    return found or _without_gradients(plan, density, method, settings, key)
+    return draws or _without_gradients(plan, density, method, settings, key)
 
 
 def with_evidence(
@@ -302,5 +317,5 @@ def with_evidence(
         progress,
         AffineFrame.standard(density.size),
     )
-    found = integral_of(Framed(density, frame), *arguments)
-    return sampled._replace(evidence=(found.value + frame.log_volume, found.error))
+    evidence = integral_of(Framed(density, frame), *arguments)
+    return sampled._replace(evidence=(evidence.value + frame.log_volume, evidence.error))

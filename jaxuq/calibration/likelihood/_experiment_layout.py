@@ -34,7 +34,7 @@ from ._priors import Priors
 
 
 @dataclasses.dataclass
-class Draft:
+class CheckedExperiment:
     """An experiment whose data are read, and agree with its model.
 
     Attributes:
@@ -49,7 +49,7 @@ class Draft:
     problem: Problem
     count: int
     columns: dict[str, Any]
-    blurred: dict[str, Variable]
+    uncertain_inputs: dict[str, Variable]
     takes: tuple[str, ...]
     unmeasured: tuple[str, ...]
     outputs: dict[str, Any]
@@ -78,7 +78,7 @@ class Draft:
         size, scalars = math.prod(shape), [n for n, x in self.columns.items() if x.ndim == 1]
         if shape[1:] and (along is None or (along == "time" and along not in scalars)):
             xp, times = host_or_traced(self.times(output))
-            label, clock = np.arange(size) // shape[-1], xp.tile(times, self.count)
+            label, observation_times = np.arange(size) // shape[-1], xp.tile(times, self.count)
         else:
             along = scalars[0] if along is None and len(scalars) == 1 else along
             if along not in scalars:
@@ -86,29 +86,29 @@ class Draft:
                 raise UQError(f"Correlated noise needs along=, an exact column of x. {hint}")
             (xp, times), width = host_or_traced(self.columns[along]), size // self.count
             label = (self.specimen[:, None] * width + np.arange(width)).ravel()
-            clock = xp.repeat(times, width)
-        clock = clock - clock.min()
-        order = xp.lexsort((clock, xp.asarray(label)))
+            observation_times = xp.repeat(times, width)
+        observation_times = observation_times - observation_times.min()
+        order = xp.lexsort((observation_times, xp.asarray(label)))
         previous = xp.roll(order, 1)[xp.argsort(order)]
         follows = (xp.asarray(label)[previous] == label) & (xp.arange(size) != order[0])
-        gap = xp.where(follows, clock - clock[previous], 0)
+        gap = xp.where(follows, observation_times - observation_times[previous], 0)
         if xp is np and np.any(follows & (gap == 0)):
             raise UQError(
                 "Two observations of one series have the same time, so correlated noise would make "
                 "them equal. Tell the series apart with specimen=."
             )
-        return NoiseSeries(label, clock, previous, gap)
+        return NoiseSeries(label, observation_times, previous, gap)
 
 
 @brief_jit
-def typical(variable: Variable, priors: Inputs) -> Any:
+def typical_values_of(variable: Variable, priors: Inputs) -> Any:
     """Its values two sd below the median, at it, and two above, shaped (3, test or 1)."""
     values = priors.realize([Tails.from_score(jnp.zeros(block.shape)) for block in priors.blocks])
     return variable.at(values[0], Tails.from_score(jnp.array([[-2.0], [0], [2]])))
 
 
 def check_columns(tests: Experiment) -> None:
-    """That float32 holds the differences between the tests."""
+    """Checks that the float type can hold the differences between the tests."""
     measured = tests.y if isinstance(tests.y, Mapping) else {"y": tests.y}
     for name, column in (*tests.x.items(), *measured.items()):
         if isinstance(column, list | np.ndarray) and is_concrete(column):
@@ -123,34 +123,41 @@ def read_x(
     given: Experiment, priors: Priors, label: str
 ) -> tuple[dict[str, Any], dict[str, Variable]]:
     check_columns(given)
-    columns, blurred = {}, {}
+    columns, uncertain_inputs = {}, {}
     for name, column in given.x.items():
         what = f"x[{name!r}]"
         if not isinstance(name, str):
             raise UQError(f"The columns of x need names that are text, but one is {name!r}.")
         is_fit = isinstance(column, Uncertain) and column.has_predictive
         if is_fit or isinstance(column, Data | Distribution) or is_foreign_distribution(column):
-            blurred[name] = priors.variable(name, distribution_of(column, what), "test", label)
+            uncertain_inputs[name] = priors.variable(
+                name, distribution_of(column, what), "test", label
+            )
         elif isinstance(column := read_column(column, what), Bounds):
             if is_concrete(column) and not np.isfinite(column.high - column.low).all():
                 raise UQError(f"{what} has a missing value or an open end. Give both bounds.")
-            blurred[name] = Variable(name, column, "test")
+            uncertain_inputs[name] = Variable(name, column, "test")
         else:
             columns[name] = column
-    return columns, blurred
+    return columns, uncertain_inputs
 
 
-def column_lengths(columns: dict[str, Any], blurred: dict[str, Variable]) -> dict[str, int]:
+def column_lengths(
+    columns: dict[str, Any], uncertain_inputs: dict[str, Variable]
+) -> dict[str, int]:
     shapes = {name: x.shape for name, x in columns.items()}
-    for name, own in blurred.items():
-        is_bounds = isinstance(own.source, Bounds)
-        shapes[name] = own.source.low.shape if is_bounds else getattr(own.source, "value_shape", ())
+    for name, variable in uncertain_inputs.items():
+        source = variable.source
+        if isinstance(source, Bounds):
+            shapes[name] = source.low.shape
+        else:
+            shapes[name] = source.value_shape if isinstance(source, Uncertain) else ()
         if shapes[name][1:]:
             raise UQError(f"x[{name!r}] is uncertain, so it must hold one number for each test.")
     return {f"x[{name!r}]": shape[0] for name, shape in shapes.items() if shape}
 
 
-def _joined(
+def _prepare_model(
     model: Model, priors: Priors, columns: dict[str, Any], variables: dict[str, Variable]
 ) -> tuple[Problem, tuple[str, ...]]:
     """The model, prepared for the priors and the tests, and the parameters that it takes."""
@@ -159,8 +166,8 @@ def _joined(
     for part in inputs.parts:
         shape = part.quantity.value_shape[len(part.names) > 1 :]
         is_kept = not part.names[1:] and (part.integer_names or not part.blocks)
-        own = part.quantity if is_kept else np.zeros(shape)
-        first |= {name: own for name in part.names if name in priors.arguments}
+        error = part.quantity if is_kept else np.zeros(shape)
+        first |= {name: error for name in part.names if name in priors.arguments}
     first |= {name: np.zeros(x.shape[1:]) for name, x in columns.items()}
     first |= dict.fromkeys(variables, 0.0)
     check_scatter(inputs)
@@ -173,20 +180,23 @@ def _joined(
             sample = (
                 typical_values(inputs) if inputs.blocks else {n: inputs[n][None] for n in inputs}
             )
-            sample |= {n: np.ravel(typical(own, inputs)) for n, own in variables.items()}
+            sample |= {
+                n: np.ravel(typical_values_of(variable, inputs))
+                for n, variable in variables.items()
+            }
         sample |= {name: np.atleast_1d(x) for name, x in columns.items()}
         count = max(len(sample[name]) for name in first)
         sample = {n: np.resize(sample[n], (count, *sample[n].shape[1:])) for n in first}
     elif model.needs_preparing:
         sample = {"traced": jax.tree.leaves((inputs, columns, variables))}
     problem = make_problem(model, Inputs(first), intervals=None, sample=sample, by_rows=True)
-    for name, own in problem.model.own_inputs.items():
-        if len(own.blocks) != 1 or not own.blocks[0].wants_score or name == "calibration":
+    for name, error in problem.model.own_inputs.items():
+        if len(error.blocks) != 1 or not error.blocks[0].wants_score or name == "calibration":
             raise UQError(
                 f"The model brings the uncertainty {name!r}, which is not a normal error. To go on "
                 "from a calibration, pass the plain model, with the posterior as priors."
             )
-        if own.blocks[0].kind == "aleatory":
+        if error.blocks[0].kind == "aleatory":
             raise UQError(
                 f"The model's error {name!r} varies from run to run, but a calibration would share "
                 "it among the tests. State it as noise, as a column of x, or with per_test."
@@ -222,10 +232,10 @@ def read_specimens(labels: Any, count: int) -> np.ndarray:
 
 def check_rows(y: Any, outputs: dict[str, Any], lengths: dict[str, int]) -> bool:
     """Refuse tests without rows. Gives whether `y` is `Data`, and so paired with no input."""
-    if 0 in lengths.values() or any(low_end(own).size == 0 for own in outputs.values()):
+    if 0 in lengths.values() or any(low_end(column).size == 0 for column in outputs.values()):
         raise UQError("There are no observations. Give x and y at least one row.")
     columns = y.values() if isinstance(y, Mapping) else [y]
-    is_unpaired = any(isinstance(own, Data) for own in columns)
+    is_unpaired = any(isinstance(column, Data) for column in columns)
     if is_unpaired and (lengths or len(outputs) > 1):
         raise UQError(
             "Data does not keep the order of its observations, so it serves only for one output "
@@ -237,47 +247,50 @@ def check_rows(y: Any, outputs: dict[str, Any], lengths: dict[str, int]) -> bool
 def pair_with_outputs(
     observed: dict[str, Any], problem: Problem, lengths: dict[str, int]
 ) -> tuple[dict[str, Any], dict[str, tuple[int, tuple[int, ...]]], int]:
-    """The observations with a row for each test, their places among the outputs, and the tests."""
+    """The observations with a row for each test, each output's start and shape, and the count."""
     outputs, lengths = dict(observed), dict(lengths)
-    places = _match(outputs, problem)
-    for name, (_, shape) in places.items():
-        what, found = f"y[{name!r}]" if name else "y", low_end(outputs[name]).shape
-        if found == shape:
-            outputs[name], found = jax.tree.map(lambda x: x[None], outputs[name]), (1, *found)
-        if found[1:] != shape or not found:
+    spans = _match(outputs, problem)
+    for name, (_, shape) in spans.items():
+        what, observed_shape = f"y[{name!r}]" if name else "y", low_end(outputs[name]).shape
+        if observed_shape == shape:
+            outputs[name], observed_shape = (
+                jax.tree.map(lambda x: x[None], outputs[name]),
+                (1, *observed_shape),
+            )
+        if observed_shape[1:] != shape or not observed_shape:
             raise UQError(
                 f"The model's output has shape {shape}, so {what} needs one such row for each "
-                f"test, but has shape {found}. Intervals are tuples (low, high), or Bounds."
+                f"test, but has shape {observed_shape}. Intervals are tuples (low, high), or Bounds."
             )
-        lengths[what] = found[0]
+        lengths[what] = observed_shape[0]
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
         raise UQError(
             f"x and y need one row for each test, but {listed}. If they are not paired, give the "
             "columns of x as Data."
         )
-    return outputs, places, next(iter(lengths.values()))
+    return outputs, spans, next(iter(lengths.values()))
 
 
 def read_experiment(
     given: Experiment, model: Model, priors: Priors, unmeasured: dict[str, Variable], label: str
-) -> Draft:
-    (columns, blurred), outputs = read_x(given, priors, label), read_observed(given.y)
-    lengths = column_lengths(columns, blurred)
+) -> CheckedExperiment:
+    (columns, uncertain_inputs), outputs = read_x(given, priors, label), read_observed(given.y)
+    lengths = column_lengths(columns, uncertain_inputs)
     check_rows(given.y, outputs, lengths)
-    free = {name: own for name, own in unmeasured.items() if name not in given.x}
-    problem, takes = _joined(model, priors, columns, free | blurred)
-    outputs, places, count = pair_with_outputs(outputs, problem, lengths)
-    return Draft(
+    free = {name: variable for name, variable in unmeasured.items() if name not in given.x}
+    problem, takes = _prepare_model(model, priors, columns, free | uncertain_inputs)
+    outputs, spans, count = pair_with_outputs(outputs, problem, lengths)
+    return CheckedExperiment(
         given,
         label,
         problem,
         count,
         {name: x if x.ndim else x + np.zeros(count) for name, x in columns.items()},
-        blurred,
+        uncertain_inputs,
         takes,
         tuple(name for name in free if model.arguments.takes(name)),
         outputs,
-        {name: start for name, (start, _) in places.items()},
+        {name: start for name, (start, _) in spans.items()},
         read_specimens(given.specimen, count),
     )

@@ -13,11 +13,11 @@ from ...errors import UQError
 from ...kernels import brief_jit, is_in_kernel
 from ...numerics import Tails, as_float, normal_logpdf, safe_sqrt
 from ...surrogates import default_jitter
-from ..posterior._conditioned_discrepancy import ConditionedGap
-from ..specification._discrepancy import GapTerm, Values, anchor_jitter
+from ..posterior._conditioned_discrepancy import ConditionedDiscrepancy
+from ..specification._discrepancy import DiscrepancyTerm, Values, anchor_jitter
 from ..specification._noise import log_observed, score_within, standardized
 from ._parameters import Parameters
-from ._prepared_experiment import IMPOSSIBLE, OutputRecord, ReadyExperiment
+from ._prepared_experiment import IMPOSSIBLE, OutputRecord, PreparedExperiment
 
 INTERVAL_SCORES = "intervals.scores"
 
@@ -29,11 +29,11 @@ class Assessment(NamedTuple):
     failed: Any
     squares: Any
     num_points: Any
-    conditionals: tuple[ConditionedGap, ...]
+    conditionals: tuple[ConditionedDiscrepancy, ...]
 
 
-class _Piece(NamedTuple):
-    """The share of one record in the multivariate normal. All are flat."""
+class _CorrelatedRecord(NamedTuple):
+    """One record's part of the joint multivariate normal. All arrays are flat."""
 
     record: OutputRecord
     mean: Array
@@ -50,18 +50,19 @@ def _noise_covariance(record: OutputRecord, values: Values, sd: Array) -> Array:
     return jnp.where(label[:, None] == label[None], jnp.outer(sd, sd) * jnp.exp(-rates), 0)
 
 
-def _through_intervals(
+def _genz_recursion(
     factor: Array, low: Array, high: Array, mean: Array, scores: Array
 ) -> tuple[Array, Array]:
-    """Correlated intervals, each given the values before it (Genz 1992).
+    """Genz's (1992) separation of variables for the probability of correlated intervals.
 
-    `scores` place the unseen values inside their intervals. Gives the standard residuals, and the
-    log weight whose average over the scores is the probability of them all.
+    Each interval is conditioned on the values before it, and `scores` place the unobserved values
+    inside their intervals. It returns the standard residuals, and a log weight whose average over
+    the scores is the probability of all the intervals.
     """
 
     def step(white: Array, row: Any) -> tuple[Array, Array]:
-        k, own, first, last, centre, score = row
-        normal = first, last, centre + own @ white, own[k]
+        k, factor_row, first, last, centre, score = row
+        normal = first, last, centre + factor_row @ white, factor_row[k]
         residual = score_within(*standardized(*normal), Tails.from_score(score))
         return white.at[k].set(residual), log_observed(*normal)
 
@@ -78,12 +79,12 @@ class LogPosterior(eqx.Module):
     """
 
     _parameters: Parameters
-    _trials: tuple[ReadyExperiment, ...]
-    _terms: tuple[GapTerm, ...]
+    _trials: tuple[PreparedExperiment, ...]
+    _terms: tuple[DiscrepancyTerm, ...]
     _errors: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-    """The scores of the models' own errors that are integrated out."""
+    """The scores of the models' own errors, which are integrated out."""
     _order: Any
-    """Of the correlated observations, with the intervals last."""
+    """The order of the correlated observations, with the intervals last."""
 
     @property
     def size(self) -> int:
@@ -126,14 +127,14 @@ class LogPosterior(eqx.Module):
         return self._assess(self._parameters.with_shared(known | given)).log_likelihood
 
     def _outputs(
-        self, trial: ReadyExperiment, values: Values, settings: Values
+        self, trial: PreparedExperiment, values: Values, settings: Values
     ) -> tuple[Array, Any]:
         """The flat outputs, and their slopes in the scores of a surrogate's error."""
         if not self._errors:
-            own = trial.outputs(
+            flat_outputs = trial.outputs(
                 values, settings, self._terms, values, spares_gradient=trial.has_nodes
             )
-            return own, None
+            return flat_outputs, None
 
         def outputs(errors: Values) -> tuple[Array, Array]:
             flat = trial.outputs(values, settings, self._terms, errors)
@@ -148,32 +149,34 @@ class LogPosterior(eqx.Module):
         for trial in self._trials:
             settings = trial.settings(values)
             flat, modes = self._outputs(trial, values, settings)
-            works = jnp.stack([jnp.isfinite(flat[:, r.span]).all(1) for r in trial.records]).all(0)
-            logs, failed = jnp.zeros(trial.size), failed | ~works.all()
+            is_finite = jnp.stack(
+                [jnp.isfinite(flat[:, r.span]).all(1) for r in trial.records]
+            ).all(0)
+            logs, failed = jnp.zeros(trial.size), failed | ~is_finite.all()
             for record in trial.records:
                 shape = (-1, *record.low.shape)
-                mean, extra = jnp.where(works[:, None], flat[:, record.span], 1).ravel(), 0
+                mean, extra = jnp.where(is_finite[:, None], flat[:, record.span], 1).ravel(), 0
                 points = {
                     k: self._terms[k].points(settings, trial.size, record.times)
                     for k in record.terms
                 }
-                for k, own in points.items():
-                    shift, variance = self._terms[k].effect(values, own)
+                for k, term_points in points.items():
+                    shift, variance = self._terms[k].effect(values, term_points)
                     mean, extra = mean + shift, extra + variance
                 sd = record.noise.spread(values, mean.reshape(shape)).ravel()
                 if record.is_dense:
                     covariance = _noise_covariance(record, values, sd) + jnp.diag(extra + 0 * sd)
                     slopes = None if modes is None else modes[:, record.span].reshape(len(sd), -1)
-                    pieces.append(_Piece(record, mean, covariance, points, slopes))
+                    pieces.append(_CorrelatedRecord(record, mean, covariance, points, slopes))
                     continue
                 sd = safe_sqrt(sd**2 + extra) if points else sd
-                own, white = record.log_terms(values, mean.reshape(shape), sd.reshape(shape))
-                logs += own.reshape(trial.size, -1).sum(1)
+                log_terms, white = record.log_terms(values, mean.reshape(shape), sd.reshape(shape))
+                logs += log_terms.reshape(trial.size, -1).sum(1)
                 residuals += [] if trial.has_nodes else [white.ravel()]
-            total += trial.total(jnp.where(works, logs, IMPOSSIBLE))
+            total += trial.total(jnp.where(is_finite, logs, IMPOSSIBLE))
         conditionals = [self._sampled(t, values) for t in self._terms if t.anchors is not None]
         if pieces:
-            log_joint, white, conditional = self._jointly(pieces, values)
+            log_joint, white, conditional = self._correlated_log_likelihood(pieces, values)
             total, residuals = total + log_joint, [*residuals, white]
             conditionals += [conditional] if conditional.names else []
         total = jnp.where((total > IMPOSSIBLE / 10) & (total < jnp.inf), total, -jnp.inf)
@@ -181,12 +184,14 @@ class LogPosterior(eqx.Module):
         squares, count = jnp.nansum(white**2), (~jnp.isnan(white)).sum()
         return Assessment(total, failed, squares, count, tuple(conditionals))
 
-    def _sampled(self, term: GapTerm, values: Values) -> ConditionedGap:
+    def _sampled(self, term: DiscrepancyTerm, values: Values) -> ConditionedDiscrepancy:
         ones, white = jnp.ones(len(term.anchors)), values[term.scores_name]
         known = (as_float(term.anchors),), (ones,), term.whitener(values), white
-        return ConditionedGap((term.name,), *known, ones * anchor_jitter() ** 0.5)
+        return ConditionedDiscrepancy((term.name,), *known, ones * anchor_jitter() ** 0.5)
 
-    def _jointly(self, pieces: list[_Piece], values: Values) -> tuple[Array, Array, ConditionedGap]:
+    def _correlated_log_likelihood(
+        self, pieces: list[_CorrelatedRecord], values: Values
+    ) -> tuple[Array, Array, ConditionedDiscrepancy]:
         """The correlated observations, with discrepancies and surrogate errors integrated out."""
 
         def joined(arrays: Any) -> Array:
@@ -214,16 +219,18 @@ class LogPosterior(eqx.Module):
         mean, records = joined(piece.mean for piece in pieces), [piece.record for piece in pieces]
         low = joined(as_float(record.low).ravel() for record in records)
         count = len(low) - len(values.get(INTERVAL_SCORES, ()))
-        seen = white = solve_triangular(factor[:count, :count], (low - mean)[:count], lower=True)
+        point_residuals = white = solve_triangular(
+            factor[:count, :count], (low - mean)[:count], lower=True
+        )
         total = (normal_logpdf(white) - jnp.log(jnp.diag(factor)[:count])).sum()
         if count < len(low):
             high = joined(as_float(r.low if r.high is None else r.high).ravel() for r in records)
             ends = low[count:], high[count:], mean[count:] + factor[count:, :count] @ white
-            rest, more = _through_intervals(factor[count:, count:], *ends, values[INTERVAL_SCORES])
+            rest, more = _genz_recursion(factor[count:, count:], *ends, values[INTERVAL_SCORES])
             white, total = jnp.concatenate([white, rest]), total + more
         whitener = solve_triangular(factor, unit, lower=True)
         known = tuple(anchors), tuple(loadings), whitener, white, scatter
-        return total, seen, ConditionedGap(tuple(names), *known)
+        return total, point_residuals, ConditionedDiscrepancy(tuple(names), *known)
 
 
 def _assessed(density: LogPosterior, position: Array) -> Assessment:
@@ -234,5 +241,5 @@ _assessed_once = brief_jit(_assessed)
 
 
 def assessed(density: LogPosterior, position: Array) -> Assessment:
-    """The kernels of a calibration all hold this, and share one trace of it and of its gradient."""
+    """The likelihood at `position`. All kernels share one trace of it and of its gradient."""
     return (_assessed_once if is_in_kernel() else _assessed)(density, position)

@@ -27,17 +27,17 @@ def _fit(draws: np.ndarray, count: int) -> tuple[float, tuple[np.ndarray, ...]]:
     shares = np.eye(count)[:, ((draws[:, None] - seeds) ** 2).sum(-1).argmin(1)] + 1e-9
     # The scatter keeps repeated draws from collapsing a component.
     rounds, scatter = (_NUM_ROUNDS, 0.05) if count > 1 else (1, 0.0)
-    found = improve_normals(
+    fitted = improve_normals(
         draws.T, shares, rounds, ridge=1e-12, scatter=scatter, tolerance=-np.inf
     )
-    whiteners = np.linalg.inv(np.linalg.cholesky(found.covariances))
+    whiteners = np.linalg.inv(np.linalg.cholesky(fitted.covariances))
     constants = np.linalg.slogdet(whiteners)[1] - draws.shape[1] / 2 * math.log(2 * math.pi)
-    mixture = np.log(found.weights) + constants, found.means, whiteners
-    return found.log_likelihood / len(draws), mixture
+    mixture = np.log(fitted.weights) + constants, fitted.means, whiteners
+    return fitted.log_likelihood / len(draws), mixture
 
 
-class Carried(eqx.Module):
-    """A density over some `coordinates`. Below `floor` lies what the draws hardly reached."""
+class MixturePrior(eqx.Module):
+    """A Gaussian mixture over some `coordinates`. The draws hardly reached below `floor`."""
 
     coordinates: tuple[int, ...] = eqx.field(static=True)
     log_weights: Any
@@ -52,18 +52,18 @@ class Carried(eqx.Module):
         draws: np.ndarray,
         frame: AffineFrame,
         num_effective: float,
-    ) -> "Carried":
+    ) -> "MixturePrior":
         """With the mean and the covariance of `frame`, and as many components as the BIC asks."""
         draws = AffineFrame.of(draws).standardize(draws)[:: -(-len(draws) // _MAX_DRAWS)]
         size, effective = draws.shape[1], max(min(num_effective, len(draws)), 2)
-        price = (size + 1) * (size + 2) / 4 * math.log(effective) / effective
+        bic_penalty = (size + 1) * (size + 2) / 4 * math.log(effective) / effective
         best: Any = -np.inf, ()
         misses = 0
         for count in range(1, _MAX_COMPONENTS + 1):
             score, mixture = _fit(draws, count)
-            is_better = score - count * price > best[0]
+            is_better = score - count * bic_penalty > best[0]
             best, misses = (
-                ((score - count * price, mixture), 0) if is_better else (best, misses + 1)
+                ((score - count * bic_penalty, mixture), 0) if is_better else (best, misses + 1)
             )
             if misses == 2:
                 break

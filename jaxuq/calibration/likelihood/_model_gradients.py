@@ -15,12 +15,14 @@ from ...runtime import equations_in
 
 
 @jax.custom_vjp
-def finite_slope(x: Array) -> Array:
-    """A node where the model fails has no weight, and its NaN must not reach the gradient."""
+def zero_nonfinite_gradient(x: Array) -> Array:
+    """The identity, whose gradient drops NaN: a node where the model fails has no weight."""
     return x
 
 
-finite_slope.defvjp(lambda x: (x, None), lambda _, g: (jnp.where(jnp.isfinite(g), g, 0),))
+zero_nonfinite_gradient.defvjp(
+    lambda x: (x, None), lambda _, g: (jnp.where(jnp.isfinite(g), g, 0),)
+)
 
 
 def run_model(values: dict[str, Array], problem: Problem) -> Array:
@@ -28,15 +30,15 @@ def run_model(values: dict[str, Array], problem: Problem) -> Array:
 
 
 run_forward = eqx.filter_custom_jvp(run_model)
-"""`run_model` through its forward-mode Jacobian, which JAX can transpose where a loop it cannot."""
+"""`run_model` through its forward-mode Jacobian, for loops that reverse mode cannot take."""
 
 
 @run_forward.def_jvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (values, problem), moving = primals, {n: x for n, x in tangents[0].items() if x is not None}
 
-    def twice(own: dict[str, Array]) -> tuple[Array, Array]:
-        flat = run_model(values | own, problem)
+    def twice(moved: dict[str, Array]) -> tuple[Array, Array]:
+        flat = run_model(values | moved, problem)
         return flat, flat
 
     slopes, flat = jax.jacfwd(twice, has_aux=True)({name: values[name] for name in moving})
@@ -56,7 +58,9 @@ def needs_forward(problem: Problem) -> bool:
 
 def _has_bare_loop(problem: Problem) -> bool:
     def run(half: Array) -> Array:
-        point = [Tails.below(jnp.broadcast_to(half, own.shape)) for own in problem.inputs.blocks]
+        point = [
+            Tails.below(jnp.broadcast_to(half, block.shape)) for block in problem.inputs.blocks
+        ]
         return run_model(problem.inputs.realize(point)[0], problem)
 
     met = equations_in(jax.make_jaxpr(run)(0.5).jaxpr, _is_differentiated)

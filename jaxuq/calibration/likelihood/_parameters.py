@@ -16,7 +16,7 @@ from jax import Array
 from ...inputs import Inputs
 from ...numerics import Tails, as_float, normal_logpdf
 from ..specification._unmeasured import Variable
-from ._mixture_prior import Carried
+from ._mixture_prior import MixturePrior
 
 
 def spans_of(inputs: Inputs) -> dict[str, range]:
@@ -24,7 +24,7 @@ def spans_of(inputs: Inputs) -> dict[str, range]:
     sizes = (sum(block.size for block in part.blocks) for part in inputs.parts)
     ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
     return {
-        n: range(*own) for part, own in zip(inputs.parts, ends, strict=True) for n in part.names
+        n: range(*span) for part, span in zip(inputs.parts, ends, strict=True) for n in part.names
     }
 
 
@@ -33,13 +33,13 @@ class Parameters(eqx.Module):
 
     Attributes:
         shared: unmeasured inputs that have one value, with its score hidden as "<name>.score".
-        carried: earlier posteriors, each of which replaces the prior of some coordinates.
+        mixtures: earlier posteriors, each of which replaces the prior of some coordinates.
     """
 
     priors: Inputs
     hidden: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     shared: tuple[Variable, ...]
-    carried: tuple[Carried, ...]
+    mixtures: tuple[MixturePrior, ...]
     _quick_priors: Inputs | None = None
     """With tables for the quantiles that take an iteration, whose gradient is slow to compile."""
 
@@ -61,9 +61,9 @@ class Parameters(eqx.Module):
 
     def with_shared(self, values: Mapping[str, Array]) -> dict[str, Array]:
         return dict(values) | {
-            own.name: own.at(values, Tails.from_score(values[f"{own.name}.score"]))
-            for own in self.shared
-            if own.name not in values
+            variable.name: variable.at(values, Tails.from_score(values[f"{variable.name}.score"]))
+            for variable in self.shared
+            if variable.name not in values
         }
 
     def values(self, position: Array) -> dict[str, Array]:
@@ -83,9 +83,9 @@ class Parameters(eqx.Module):
     def log_reweighting(self, position: Array) -> Any:
         """The log ratio of the prior to the standard normal density."""
         return sum(
-            own.log_density(z) - normal_logpdf(z).sum()
-            for own in self.carried
-            for z in [jnp.stack([position[k] for k in own.coordinates])]
+            mixture.log_density(z) - normal_logpdf(z).sum()
+            for mixture in self.mixtures
+            for z in [jnp.stack([position[k] for k in mixture.coordinates])]
         )
 
     def log_prior(self, position: Array) -> Array:
@@ -94,6 +94,6 @@ class Parameters(eqx.Module):
     def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """Positions from the prior."""
         positions = generator.normal(size=(count, self.size))
-        for own in self.carried:
-            positions[:, own.coordinates] = own.sample(generator, count)
+        for mixture in self.mixtures:
+            positions[:, mixture.coordinates] = mixture.sample(generator, count)
         return positions

@@ -10,6 +10,8 @@ import numpy as np
 
 from ...distributions import Normal, tabulate
 from ...engine import Problem
+from ...distributions import Uncertain
+from ..specification._noise import Noise
 from ...errors import ModelError, UQError, caution, check_count, suggest
 from ...inputs import Inputs
 from ...kernels import remembers_points
@@ -17,15 +19,15 @@ from ...models import as_model
 from ...runtime import is_concrete
 from ..posterior._calibration import Tests
 from ..posterior._predictive import Forecast
-from ..specification._discrepancy import Discrepancy, GapTerm
+from ..specification._discrepancy import Discrepancy, DiscrepancyTerm
 from ..specification._noise import NoiseTerm
 from ..specification._observations import Bounds, Experiment, low_end
 from ..specification._unmeasured import Variable, default_nodes, nodes_for
-from ._experiment_layout import Draft, read_experiment
+from ._experiment_layout import CheckedExperiment, read_experiment
 from ._log_posterior import INTERVAL_SCORES, LogPosterior
 from ._model_gradients import needs_forward
 from ._parameters import Parameters
-from ._prepared_experiment import OutputRecord, ReadyExperiment
+from ._prepared_experiment import OutputRecord, PreparedExperiment
 from ._priors import Priors
 from ._terms import Use, for_output, listed, make_term, noise_term, with_anchors
 
@@ -67,9 +69,9 @@ class CalibrationPlan:
             raise UQError("The model comes first, and then its parameters.")
         self.model, self.priors = as_model(model), Priors(priors)
         experiments = [experiments] if isinstance(experiments, Experiment) else list(experiments)
-        if not all(isinstance(own, Experiment) for own in experiments):
+        if not all(isinstance(tests, Experiment) for tests in experiments):
             raise UQError("experiments must be a list of Experiment(x=..., y=...).")
-        labels = [f"{own.name or f'experiment{k + 1}'}." for k, own in enumerate(experiments)]
+        labels = [f"{tests.name or f'experiment{k + 1}'}." for k, tests in enumerate(experiments)]
         if len(set(labels)) < len(labels):
             raise UQError("Two experiments have the same name. Rename one.")
         if y is not None:
@@ -78,18 +80,24 @@ class CalibrationPlan:
         elif not experiments or x is not None:
             raise UQError("y is missing. Give the observed outputs, one row for each test.")
         self.unmeasured = {
-            name: self.priors.variable(name, own.distribution, own.level)
-            for name, own in self.priors.unmeasured.items()
+            name: self.priors.variable(name, statement.distribution, statement.level)
+            for name, statement in self.priors.unmeasured.items()
         }
-        self.drafts = [self._read(*own) for own in zip(experiments, labels, strict=True)]
-        self.uses = [(draft, output) for draft in self.drafts for output in draft.outputs]
+        self.experiments_read = [
+            self._read(*labelled) for labelled in zip(experiments, labels, strict=True)
+        ]
+        self.uses = [
+            (experiment, output)
+            for experiment in self.experiments_read
+            for output in experiment.outputs
+        ]
         self.output_names = list(dict.fromkeys(output for _, output in self.uses))
         self._add_terms(discrepancy)
         self._add_noise(noise)
         self._check_names()
         self._arrange()
 
-    def _read(self, given: Experiment, label: str) -> Draft:
+    def _read(self, given: Experiment, label: str) -> CheckedExperiment:
         model = self.model if given.model is None else as_model(given.model)
         try:
             return read_experiment(given, model, self.priors, self.unmeasured, label)
@@ -103,110 +111,142 @@ class CalibrationPlan:
 
         def named(given: Any, output: str) -> dict[str, Discrepancy]:
             each = listed(for_output(given, output, "discrepancy", self.output_names))
-            found = {o.name + f".{output}" * bool(output and not o.embedded): o for o in each}
-            for name, own in found.items():
-                if len(found) < len(each) or not _is_same(stated.setdefault(name, own), own):
-                    raise UQError(f"Two discrepancies are called {own.name!r}. Give each a name.")
-            return found
+            by_name = {
+                f"{o.name}.{output}" if output and not o.embedded else o.name: o for o in each
+            }
+            for name, discrepancy in by_name.items():
+                if len(by_name) < len(each) or not _is_same(
+                    stated.setdefault(name, discrepancy), discrepancy
+                ):
+                    raise UQError(
+                        f"Two discrepancies are called {discrepancy.name!r}. Give each a name."
+                    )
+            return by_name
 
-        for draft, output in self.uses:
-            found = named(common, output)
-            self.predicted |= found.keys()
-            if draft.given.discrepancy is not None:
-                found = named(draft.given.discrepancy, output)
-            elif draft.given.model is not None:
-                offered = (*draft.takes, *draft.unmeasured, *draft.given.x)
-                found = {name: own for name, own in found.items() if own.embedded in offered}
-            for name, own in found.items():
-                if own.embedded is None:
-                    self.term_uses[name].append((draft, output))
-                elif all(other is not draft for other, _ in self.term_uses[name]):
-                    self._check_embedded(own.embedded, draft)
-                    self.term_uses[name].append((draft, _EMBEDDED))
-        for name in self.predicted - self.term_uses.keys():
+        for experiment, output in self.uses:
+            by_name = named(common, output)
+            self.predicted |= by_name.keys()
+            if experiment.given.discrepancy is not None:
+                by_name = named(experiment.given.discrepancy, output)
+            elif experiment.given.model is not None:
+                offered = (*experiment.takes, *experiment.unmeasured, *experiment.given.x)
+                by_name = {
+                    name: discrepancy
+                    for name, discrepancy in by_name.items()
+                    if discrepancy.embedded in offered
+                }
+            for name, discrepancy in by_name.items():
+                if discrepancy.embedded is None:
+                    self.term_uses[name].append((experiment, output))
+                elif all(other is not experiment for other, _ in self.term_uses[name]):
+                    self._check_embedded(discrepancy.embedded, experiment)
+                    self.term_uses[name].append((experiment, _EMBEDDED))
+        if unused := self.predicted - self.term_uses.keys():
             raise UQError(
-                f"No experiment has the discrepancy {name!r}, so nothing would inform it."
+                f"No experiment has the discrepancy {unused.pop()!r}, so nothing would inform it."
             )
-        self.terms: list[GapTerm] = [
+        self.terms: list[DiscrepancyTerm] = [
             make_term(name, stated[name], uses, self.priors, self.unmeasured)
             for name, uses in self.term_uses.items()
         ]
 
-    def _check_embedded(self, name: str, draft: Draft) -> None:
-        offered = (*draft.takes, *draft.unmeasured, *draft.given.x)
+    def _check_embedded(self, name: str, experiment: CheckedExperiment) -> None:
+        offered = (*experiment.takes, *experiment.unmeasured, *experiment.given.x)
         if name not in offered:
             raise UQError(
                 f"embedded={name!r} is no argument of the model. {suggest(name, offered)}"
             )
-        if getattr(self.priors.entries.get(name), "value_shape", ()):
+        prior = self.priors.entries.get(name)
+        if isinstance(prior, Uncertain) and prior.value_shape:
             raise UQError(f"embedded={name!r} is an array. A discrepancy fits into one number.")
 
     def _add_noise(self, common: Any) -> None:
         groups: dict[str, tuple[Any, list[Use]]] = {}
         self.noise_names: dict[tuple[str, str], str] = {}
-        for draft, output in self.uses:
-            is_own = draft.given.noise is not None
-            name = f"{draft.label * is_own}noise" + f".{output}" * bool(output)
-            given = draft.given.noise if is_own else common
+        for experiment, output in self.uses:
+            is_own = experiment.given.noise is not None
+            prefix, suffix = experiment.label if is_own else "", f".{output}" if output else ""
+            name = f"{prefix}noise{suffix}"
+            given = experiment.given.noise if is_own else common
             given = for_output(given, output, "noise", self.output_names)
-            groups.setdefault(name, (given, []))[1].append((draft, output))
-            self.noise_names[draft.label, output] = name
+            groups.setdefault(name, (given, []))[1].append((experiment, output))
+            self.noise_names[experiment.label, output] = name
         self.noises: dict[str, NoiseTerm] = {
             name: noise_term(name, given, uses, self.priors)
             for name, (given, uses) in groups.items()
         }
-        self.alongs = {name: getattr(given, "along", None) for name, (given, _) in groups.items()}
+        self.alongs = {
+            name: given.along if isinstance(given, Noise) else None
+            for name, (given, _) in groups.items()
+        }
 
     def _check_names(self) -> None:
-        used = {name for draft in self.drafts for name in (*draft.takes, *draft.unmeasured)}
+        used = {
+            name
+            for experiment in self.experiments_read
+            for name in (*experiment.takes, *experiment.unmeasured)
+        }
         required, optional, _ = self.model.arguments
         known = ", ".join((*required, *optional))
         for name in self.priors.arguments:
-            if name in used or name in self.priors.carried_names:
+            if name in used or name in self.priors.inherited_names:
                 continue
-            if any(name in draft.given.x for draft in self.drafts):
+            if any(name in experiment.given.x for experiment in self.experiments_read):
                 raise UQError(f"{name!r} is both a column of x and a parameter. Keep one of them.")
             raise ModelError(
                 f"The model's arguments are ({known}), so it does not take {name}. Name them alike."
             )
         needed = {*self.alongs.values(), *(name for term in self.terms for name in term.inputs)}
-        for draft in self.drafts:
-            own = draft.problem.model.arguments
-            taken = (*own.required, *own.optional, *needed)
-            spare = [name for name in draft.given.x if name not in taken and not own.takes_any]
-            is_along = len(draft.columns) == 1 and any(n.length for n in self.noises.values())
+        for experiment in self.experiments_read:
+            arguments = experiment.problem.model.arguments
+            taken = (*arguments.required, *arguments.optional, *needed)
+            spare = [
+                name for name in experiment.given.x if name not in taken and not arguments.takes_any
+            ]
+            is_along = len(experiment.columns) == 1 and any(n.length for n in self.noises.values())
             if spare and not is_along:
                 caution(
                     f"The model does not take {', '.join(spare)}, which therefore changes nothing."
                 )
 
-    def _terms_of(self, draft: Draft, output: str) -> tuple[int, ...]:
+    def _terms_of(self, experiment: CheckedExperiment, output: str) -> tuple[int, ...]:
         return tuple(
             k
             for k, term in enumerate(self.terms)
-            if any(own is draft and name == output for own, name in self.term_uses[term.name])
+            if any(
+                user is experiment and name == output for user, name in self.term_uses[term.name]
+            )
         )
 
-    def _variables(self, draft: Draft, is_tied: bool) -> tuple[list[Variable], list[Variable]]:
-        """Those that are integrated, and those that are sampled."""
-        own = [self.unmeasured[name] for name in draft.unmeasured]
-        is_few = sum(variable.level == "specimen" for variable in own) <= 2 and not is_tied
-        integrated, sampled = list(draft.blurred.values()), []
-        for variable in (variable for variable in own if variable.level != "shared"):
-            wish = self.priors.unmeasured[variable.name].integrate
-            (integrated if (is_few if wish is None else wish) else sampled).append(variable)
-        terms = (self.terms[k] for k in self._terms_of(draft, _EMBEDDED))
+    def _variables(
+        self, experiment: CheckedExperiment, is_tied: bool
+    ) -> tuple[list[Variable], list[Variable]]:
+        """The unmeasured inputs that are integrated over nodes, and those that are sampled."""
+        unmeasured = [self.unmeasured[name] for name in experiment.unmeasured]
+        is_few = sum(variable.level == "specimen" for variable in unmeasured) <= 2 and not is_tied
+        integrated, sampled = list(experiment.uncertain_inputs.values()), []
+        for variable in (variable for variable in unmeasured if variable.level != "shared"):
+            requested = self.priors.unmeasured[variable.name].integrate
+            (integrated if (is_few if requested is None else requested) else sampled).append(
+                variable
+            )
+        terms = (self.terms[k] for k in self._terms_of(experiment, _EMBEDDED))
         scores = [f"{term.name}.score" for term in terms if term.is_independent]
         return integrated + [Variable(name, Normal(0, 1), "test") for name in scores], sampled
 
     def _arrange(self) -> None:
         """Correlated errors are integrated out, unless the likelihood is an average over nodes."""
         hidden, owners = self.priors.hidden, {}
-        for draft in self.drafts:
-            own = draft.problem.model.own_inputs.items()
-            owners |= {self._owner(draft) + name: error.blocks[0].shape for name, error in own}
+        for experiment in self.experiments_read:
+            errors = experiment.problem.model.own_inputs.items()
+            owners |= {
+                self._owner(experiment) + name: error.blocks[0].shape for name, error in errors
+            }
         is_tied = bool(owners) or any(term.is_correlated for term in self.terms)
-        self.variables = {draft.label: self._variables(draft, is_tied) for draft in self.drafts}
+        self.variables = {
+            experiment.label: self._variables(experiment, is_tied)
+            for experiment in self.experiments_read
+        }
         has_nodes = any(integrated for integrated, _ in self.variables.values())
         self.terms = [
             with_anchors(term, self.term_uses[term.name], self.priors)
@@ -217,27 +257,40 @@ class CalibrationPlan:
         is_sampled = has_nodes or not self.is_differentiable
         self.errors = () if is_sampled else tuple(sorted(owners.items()))
         hidden |= owners if is_sampled else {}
-        hidden |= {f"{n}.score": () for n, own in self.unmeasured.items() if own.level == "shared"}
-        for draft in self.drafts:
-            for own in self.variables[draft.label][1]:
-                count = draft.count if own.level == "test" else int(draft.specimen.max()) + 1
-                hidden[f"{draft.label}{own.name}.scores"] = (count,)
-        self.records = {d.label: tuple(self._record(d, o) for o in d.outputs) for d in self.drafts}
-        self.order = self._order([r for own in self.records.values() for r in own if r.is_dense])
+        hidden |= {
+            f"{n}.score": ()
+            for n, variable in self.unmeasured.items()
+            if variable.level == "shared"
+        }
+        for experiment in self.experiments_read:
+            for variable in self.variables[experiment.label][1]:
+                count = (
+                    experiment.count
+                    if variable.level == "test"
+                    else int(experiment.specimen.max()) + 1
+                )
+                hidden[f"{experiment.label}{variable.name}.scores"] = (count,)
+        self.records = {
+            d.label: tuple(self._record(d, o) for o in d.outputs) for d in self.experiments_read
+        }
+        self.order = self._order(
+            [r for records in self.records.values() for r in records if r.is_dense]
+        )
 
-    def _owner(self, draft: Draft) -> str:
-        return "error." + draft.label * (draft.given.model is not None)
+    def _owner(self, experiment: CheckedExperiment) -> str:
+        return "error." if experiment.given.model is None else f"error.{experiment.label}"
 
-    def _record(self, draft: Draft, output: str) -> OutputRecord:
-        name, column = self.noise_names[draft.label, output], draft.outputs[output]
-        noise, places = self.noises[name], self._terms_of(draft, output)
-        terms, high = [self.terms[k] for k in places], getattr(column, "high", None)
+    def _record(self, experiment: CheckedExperiment, output: str) -> OutputRecord:
+        name, column = self.noise_names[experiment.label, output], experiment.outputs[output]
+        noise, term_indices = self.noises[name], self._terms_of(experiment, output)
+        terms = [self.terms[k] for k in term_indices]
+        high = column.high if isinstance(column, Bounds) else None
         is_dense = bool(self.errors) or any(t.is_correlated and t.anchors is None for t in terms)
-        series = None if noise.length is None else draft.series(output, self.alongs[name])
+        series = None if noise.length is None else experiment.series(output, self.alongs[name])
         if series is not None:
-            levels = {own.level for own in self.variables[draft.label][0]}
+            levels = {variable.level for variable in self.variables[experiment.label][0]}
             is_dense |= high is not None or any(t.is_independent for t in terms)
-            is_across = not low_end(column).shape[1:] or self.alongs[name] in draft.columns
+            is_across = not low_end(column).shape[1:] or self.alongs[name] in experiment.columns
             if (levels and is_dense) or ("test" in levels and is_across):
                 raise UQError(
                     "With this correlated noise, uncertain inputs cannot be averaged test by test. "
@@ -247,8 +300,8 @@ class CalibrationPlan:
             sd = self.priors.entries[str(noise.sd)]
             if isinstance(sd, np.ndarray) and np.any(sd == 0):
                 raise UQError(f'{name} must be positive. If it is not known, write "infer".')
-        fields = noise, low_end(column), high, draft.times(output), series
-        return OutputRecord(output, draft.starts[output], places, is_dense, *fields)
+        fields = noise, low_end(column), high, experiment.times(output), series
+        return OutputRecord(output, experiment.starts[output], term_indices, is_dense, *fields)
 
     def _order(self, records: list[OutputRecord]) -> Any:
         size = sum(record.low.size for record in records)
@@ -273,23 +326,29 @@ class CalibrationPlan:
 
     @property
     def is_differentiable(self) -> bool:
-        return all(draft.problem.model.is_differentiable for draft in self.drafts)
+        return all(
+            experiment.problem.model.is_differentiable for experiment in self.experiments_read
+        )
 
     @property
     def is_costly(self) -> bool:
-        return any(draft.problem.model.is_costly for draft in self.drafts)
+        return any(experiment.problem.model.is_costly for experiment in self.experiments_read)
 
     @property
     def calls_host(self) -> bool:
-        return any(draft.problem.layout.calls_host for draft in self.drafts)
+        return any(experiment.problem.layout.calls_host for experiment in self.experiments_read)
 
     def parameters(self) -> Parameters:
-        priors, carried = self.priors.finish()
-        shared = tuple(own for own in self.unmeasured.values() if own.level == "shared")
-        is_exact = remembers_points([priors, *(draft.problem for draft in self.drafts)])
+        priors, mixtures = self.priors.finish()
+        shared = tuple(
+            variable for variable in self.unmeasured.values() if variable.level == "shared"
+        )
+        is_exact = remembers_points(
+            [priors, *(experiment.problem for experiment in self.experiments_read)]
+        )
         quick = priors if is_exact else tabulate(priors)
         quick = None if quick is priors else quick
-        parameters = Parameters(priors, tuple(self.priors.hidden.items()), shared, carried, quick)
+        parameters = Parameters(priors, tuple(self.priors.hidden.items()), shared, mixtures, quick)
         if parameters.size > _MAX_COORDINATES:
             raise UQError(
                 f"{parameters.size:,} values would be sampled, past the limit of "
@@ -298,27 +357,31 @@ class CalibrationPlan:
         return parameters
 
     def _trial(
-        self, draft: Draft, num_nodes: int | None, growth: int, is_moved: bool
-    ) -> ReadyExperiment:
-        integrated, sampled = self.variables[draft.label]
-        levels = ([own for own in integrated if own.level == name] for name in ("specimen", "test"))
+        self, experiment: CheckedExperiment, num_nodes: int | None, growth: int, is_moved: bool
+    ) -> PreparedExperiment:
+        integrated, sampled = self.variables[experiment.label]
+        levels = (
+            [variable for variable in integrated if variable.level == name]
+            for name in ("specimen", "test")
+        )
         nodes = [
-            nodes_for(own, (num_nodes or default_nodes(len(own))) * growth, is_moved)
-            for own in levels
+            nodes_for(of_level, (num_nodes or default_nodes(len(of_level))) * growth, is_moved)
+            for of_level in levels
         ]
-        shared = tuple(n for n in draft.unmeasured if self.unmeasured[n].level == "shared")
-        return ReadyExperiment(
-            label=draft.label,
-            owner=self._owner(draft),
-            takes=draft.takes + shared,
-            terms=self._terms_of(draft, _EMBEDDED),
-            num_specimens=int(draft.specimen.max()) + 1,
-            is_forward=draft.problem.model.is_differentiable and needs_forward(draft.problem),
-            problem=Problem(draft.problem.model, Inputs(), draft.problem.layout),
-            columns=draft.columns,
+        shared = tuple(n for n in experiment.unmeasured if self.unmeasured[n].level == "shared")
+        return PreparedExperiment(
+            label=experiment.label,
+            owner=self._owner(experiment),
+            takes=experiment.takes + shared,
+            terms=self._terms_of(experiment, _EMBEDDED),
+            num_specimens=int(experiment.specimen.max()) + 1,
+            is_forward=experiment.problem.model.is_differentiable
+            and needs_forward(experiment.problem),
+            problem=Problem(experiment.problem.model, Inputs(), experiment.problem.layout),
+            columns=experiment.columns,
             variables=(*integrated, *sampled),
-            records=self.records[draft.label],
-            specimen=draft.specimen,
+            records=self.records[experiment.label],
+            specimen=experiment.specimen,
             outer=nodes[0],
             inner=nodes[1],
         )
@@ -331,13 +394,19 @@ class CalibrationPlan:
         growth: int = 1,
         is_moved: bool = False,
     ) -> LogPosterior:
-        """With `growth` times the nodes; and if `is_moved`, with others as many, to check them."""
+        """The log posterior, with `growth` times the nodes.
+
+        With `is_moved`, the nodes lie between the usual ones, which checks the quadrature.
+        """
         num_nodes = (
             num_nodes
             if num_nodes is None
             else check_count("num_nodes", num_nodes, MAX_RUNS, least=4)
         )
-        trials = tuple(self._trial(draft, num_nodes, growth, is_moved) for draft in self.drafts)
+        trials = tuple(
+            self._trial(experiment, num_nodes, growth, is_moved)
+            for experiment in self.experiments_read
+        )
         density = LogPosterior(parameters, trials, tuple(self.terms), self.errors, self.order)
         if density.num_runs > MAX_RUNS:
             raise UQError(
@@ -347,36 +416,41 @@ class CalibrationPlan:
         return density
 
     def forecast(self, parameters: Parameters) -> Forecast:
-        """What a prediction needs, but for the draws."""
-        main = [(draft, output) for draft, output in self.uses if draft.given.model is None][::-1]
+        """What a prediction needs, except the draws."""
+        main = [
+            (experiment, output)
+            for experiment, output in self.uses
+            if experiment.given.model is None
+        ][::-1]
         terms = tuple(dataclasses.replace(term, anchors=None) for term in self.terms)
-        used = {name for draft in self.drafts for name in draft.unmeasured}
-        # The first experiment speaks for all, unless some have the calibration's own noise.
+        used = {name for experiment in self.experiments_read for name in experiment.unmeasured}
+        # The first experiment gives the noise and times, unless some have the calibration's own
+        # noise.
         main.sort(key=lambda use: use[0].given.noise is None)
         return Forecast(
             arguments=tuple(n for n in self.priors.arguments if n not in self.unmeasured),
             integers=tuple(n for part in parameters.priors.parts for n in part.integer_names),
             predicted=tuple(term.name for term in terms if term.name in self.predicted),
             fixed={p.names[0]: p.quantity.value for p in parameters.priors.parts if not p.blocks},  # pyright: ignore
-            variables=tuple(own for name, own in self.unmeasured.items() if name in used),
+            variables=tuple(variable for name, variable in self.unmeasured.items() if name in used),
             terms=terms,
             noises={o: self.noises[self.noise_names[d.label, o]] for d, o in main},
-            times={output: draft.times(output) for draft, output in main},
+            times={output: experiment.times(output) for experiment, output in main},
         )
 
     def tests(self) -> tuple[Tests, ...]:
         """The data, for figures."""
         return tuple(
             Tests(
-                draft.label[:-1],
-                draft.given.model is None,
-                draft.columns
+                experiment.label[:-1],
+                experiment.given.model is None,
+                experiment.columns
                 | {
-                    n: own.source
-                    for n, own in draft.blurred.items()
-                    if isinstance(own.source, Bounds)
+                    n: variable.source
+                    for n, variable in experiment.uncertain_inputs.items()
+                    if isinstance(variable.source, Bounds)
                 },
-                draft.outputs,
+                experiment.outputs,
             )
-            for draft in self.drafts
+            for experiment in self.experiments_read
         )

@@ -14,10 +14,10 @@ from jax import Array
 
 from ...engine import Problem
 from ...numerics import Tails, as_float, normal_logpdf
-from ..specification._discrepancy import GapTerm, Values
+from ..specification._discrepancy import DiscrepancyTerm, Values
 from ..specification._noise import NoiseTerm, log_observed
 from ..specification._unmeasured import Nodes, Variable
-from ._model_gradients import finite_slope, run_forward, run_model
+from ._model_gradients import run_forward, run_model, zero_nonfinite_gradient
 
 IMPOSSIBLE = -1e30
 """A log likelihood of zero probability that, unlike -inf, leaves the other nodes a gradient."""
@@ -37,7 +37,7 @@ class OutputRecord(eqx.Module):
 
     Attributes:
         start: of this output among the model's flat outputs.
-        terms: the places of its additive discrepancies.
+        terms: the indices of its additive discrepancies.
         is_dense: it joins the one multivariate normal of all correlated observations.
         times: of each element, if the output is an array.
     """
@@ -65,23 +65,26 @@ class OutputRecord(eqx.Module):
             return log_observed(low, high, mean, sd), residuals
         residuals = (low - mean) / sd
         if self.series is not None:
-            # Exponential correlation is Markov: each residual depends only on the one before.
+            # Exponential correlation is an AR(1) process: each residual depends only on the one
+            # before.
             flat, is_first = residuals.reshape(len(mean), -1), self.series.gap == 0
             rate = jnp.where(is_first, 1, self.series.gap) / values[str(self.noise.length)]
-            kept = jnp.where(is_first, 0, jnp.exp(-rate))
-            fresh = jnp.where(is_first, 1, jnp.sqrt(-jnp.expm1(-2 * rate)))
-            residuals = ((flat - kept * flat[:, self.series.previous]) / fresh).reshape(mean.shape)
-            sd = sd * fresh.reshape(low.shape)
+            correlation = jnp.where(is_first, 0, jnp.exp(-rate))
+            innovation_sd = jnp.where(is_first, 1, jnp.sqrt(-jnp.expm1(-2 * rate)))
+            residuals = (
+                (flat - correlation * flat[:, self.series.previous]) / innovation_sd
+            ).reshape(mean.shape)
+            sd = sd * innovation_sd.reshape(low.shape)
         return normal_logpdf(residuals) - jnp.log(sd), residuals
 
 
-class ReadyExperiment(eqx.Module):
+class PreparedExperiment(eqx.Module):
     """An `Experiment`, checked and with its names resolved.
 
     Attributes:
         takes: the parameters that the model is given.
         owner: starts the names of the scores of the model's own error.
-        terms: the places of its embedded discrepancies.
+        terms: the indices of its embedded discrepancies.
         is_forward: the model can be differentiated only in forward mode.
         specimen: the number of each test's specimen.
         outer, inner: the nodes of a specimen and those of a test.
@@ -118,28 +121,34 @@ class ReadyExperiment(eqx.Module):
 
     def _value(self, variable: Variable, values: Values) -> Array:
         for nodes, axis in ((self.outer, 1), (self.inner, 0)):
-            if (own := nodes.positions.get(variable.name)) is not None:
-                own = variable.at(values, own) if isinstance(own, Tails) else as_float(own)
-                return jnp.expand_dims(own, axis)
+            if (at_nodes := nodes.positions.get(variable.name)) is not None:
+                at_nodes = (
+                    variable.at(values, at_nodes)
+                    if isinstance(at_nodes, Tails)
+                    else as_float(at_nodes)
+                )
+                return jnp.expand_dims(at_nodes, axis)
         scores = values[self.scores_name(variable)]
         scores = scores[self.specimen] if variable.level == "specimen" else scores
         return variable.at(values, Tails.from_score(scores))
 
     def settings(self, values: Values) -> dict[str, Array]:
         """The inputs that differ between tests or nodes."""
-        found = {
+        inputs = {
             name: jnp.broadcast_to(x, self.shape[:2] + x.shape).reshape(-1, *x.shape[1:])
             for name, x in self.columns.items()
         }
-        for own in self.variables:
-            found[own.name] = jnp.broadcast_to(self._value(own, values), self.shape).ravel()
-        return found
+        for variable in self.variables:
+            inputs[variable.name] = jnp.broadcast_to(
+                self._value(variable, values), self.shape
+            ).ravel()
+        return inputs
 
     def outputs(
         self,
         values: Values,
         settings: Values,
-        terms: Sequence[GapTerm],
+        terms: Sequence[DiscrepancyTerm],
         errors: Mapping[str, Array],
         *,
         spares_gradient: bool = False,
@@ -164,12 +173,17 @@ class ReadyExperiment(eqx.Module):
             common[name] = quantity.realize([Tails.from_score(errors[self.owner + name])])
         if spares_gradient:
             varied |= {n: jnp.broadcast_to(x, (self.size, *x.shape)) for n, x in common.items()}
-            varied = {n: finite_slope(x) if x.dtype.kind == "f" else x for n, x in varied.items()}
+            varied = {
+                n: zero_nonfinite_gradient(x) if x.dtype.kind == "f" else x
+                for n, x in varied.items()
+            }
         run = run_forward if self.is_forward else run_model
-        return jax.vmap(lambda own: run(common | own, self.problem), axis_size=self.size)(varied)
+        return jax.vmap(
+            lambda varied_values: run(common | varied_values, self.problem), axis_size=self.size
+        )(varied)
 
     def total(self, logs: Array) -> Array:
-        """The log likelihood, from that of each test at each node."""
+        """The log likelihood: each test averaged over its nodes, and each specimen over its own."""
         logs = logs.reshape(self.shape)
         if self.inner.positions:
             logs = jax.nn.logsumexp(logs + self.inner.log_weights[None, :, None], 1, keepdims=True)

@@ -27,20 +27,20 @@ from ...inputs import Inputs, Joint
 from ...runtime import is_concrete
 from ..posterior._calibration import Calibration
 from ..specification._unmeasured import Level, Unmeasured, Variable, unknowns_by_name
-from ._mixture_prior import Carried
+from ._mixture_prior import MixturePrior
 from ._parameters import spans_of
 
 
 def _entries(priors: Any) -> Iterator[tuple[tuple[str, ...], Any]]:
     if isinstance(priors, list | tuple):
-        for own in priors:
-            yield from _entries(own)
+        for group in priors:
+            yield from _entries(group)
     elif isinstance(priors, Calibration):
         yield priors.parameter_names, priors
     elif isinstance(priors, Inputs):
         yield from ((part.names, part.quantity) for part in priors.parts)
     elif isinstance(priors, Mapping | Posterior):
-        yield from ((k if isinstance(k, tuple) else (k,), own) for k, own in priors.items())
+        yield from ((k if isinstance(k, tuple) else (k,), prior) for k, prior in priors.items())
     else:
         raise UQError(
             'priors must map names to distributions, as in {"k": Normal(5, 1)}, or be a posterior, '
@@ -73,7 +73,7 @@ class Priors:
 
     Attributes:
         arguments: the names that the user gave for the models.
-        carried_names: those of an earlier posterior or a network, which no model has to take.
+        inherited_names: those of an earlier posterior or a network, which no model has to take.
     """
 
     def __init__(self, given: Any) -> None:
@@ -82,31 +82,34 @@ class Priors:
         self.hidden: dict[str, tuple[int, ...]] = {}
         self.posteriors: list[Posterior] = []
         self.arguments: list[str] = []
-        self.carried_names: list[str] = []
+        self.inherited_names: list[str] = []
         for names, quantity in _entries(given):
-            for name in set(names) & set(self.arguments):
-                raise UQError(f"The priors name {name!r} twice. Keep one.")
+            if repeated := set(names) & set(self.arguments):
+                raise UQError(f"The priors name {repeated.pop()!r} twice. Keep one.")
             self.arguments += names
             if isinstance(quantity, Unmeasured):
                 self.unmeasured[names[0]] = quantity
             elif isinstance(quantity, Posterior):
-                self._carry(names, quantity)
+                self._add_posterior(names, quantity)
             else:
                 self.entries[_key(names)] = smooth_in_score(as_predictive(quantity))
-                self.carried_names += names if isinstance(quantity, Joint) else ()
+                self.inherited_names += names if isinstance(quantity, Joint) else ()
 
-    def _carry(self, names: tuple[str, ...], posterior: Posterior) -> None:
-        own = getattr(posterior, "parameter_names", posterior.names)
-        if names not in (own, posterior.names):
+    def _add_posterior(self, names: tuple[str, ...], posterior: Posterior) -> None:
+        is_calibration = isinstance(posterior, Calibration)
+        parameter_names = posterior.parameter_names if is_calibration else posterior.names
+        if names not in (parameter_names, posterior.names):
             raise UQError(
-                f"The posterior holds ({', '.join(own)}), not ({', '.join(names)}). List it beside "
+                f"The posterior holds ({', '.join(parameter_names)}), not ({', '.join(names)}). List it beside "
                 "the other priors, as in priors=[posterior, {...}]."
             )
         self.posteriors.append(posterior)
-        self.carried_names += own
-        self.arguments = [name for name in self.arguments if name in own or name not in names]
+        self.inherited_names += parameter_names
+        self.arguments = [
+            name for name in self.arguments if name in parameter_names or name not in names
+        ]
         for part in _scored(posterior)[0].parts:
-            if part.names[0] in own:
+            if part.names[0] in parameter_names:
                 self.entries[_key(part.names)] = part.quantity
 
     def add(self, name: str, value: Any, *, least: float = -np.inf) -> str:
@@ -131,7 +134,7 @@ class Priors:
         unknowns = unknowns_by_name(label + name, source)
         is_pooled = isinstance(source, Distribution) and not unknowns and len(source.blocks) > 1
         spline = Marginal(source).spline if is_pooled else None
-        parameters = tuple(self.add(*own) for own in unknowns.items())
+        parameters = tuple(self.add(*unknown) for unknown in unknowns.items())
         return Variable(name, source, level, parameters, spline)
 
     def inputs(self) -> Inputs:
@@ -144,8 +147,11 @@ class Priors:
                 )
         return inputs
 
-    def finish(self) -> tuple[Inputs, tuple[Carried, ...]]:
-        """All priors. What is inferred again, but for the noise, keeps its earlier posterior."""
+    def finish(self) -> tuple[Inputs, tuple[MixturePrior, ...]]:
+        """All priors, and the mixtures that stand for earlier posteriors.
+
+        Whatever is inferred again keeps its earlier posterior, except the noise.
+        """
         before, kept = spans_of(self.inputs()), []
         for posterior in self.posteriors:
             priors, scores, frame = _scored(posterior)
@@ -157,17 +163,19 @@ class Priors:
             ]
             self.entries |= {_key(part.names): part.quantity for part in parts}
             kept.append((posterior, [part.names[0] for part in parts], priors, scores, frame))
-            if isinstance(posterior, Calibration) and posterior._forecast.conditionals:
+            if isinstance(posterior, Calibration) and posterior._predictive_state.conditionals:
                 caution(
                     "The earlier posterior passes on its parameters, but not the discrepancy that "
                     "they were found with. If the new tests share that, calibrate on both sets at "
                     "once, with experiments=."
                 )
-        inputs, carried = self.inputs(), []
+        inputs, mixtures = self.inputs(), []
         for posterior, names, priors, scores, frame in kept:
-            old, new = ([k for n in names for k in spans_of(own)[n]] for own in (priors, inputs))
+            old, new = (
+                [k for n in names for k in spans_of(source)[n]] for source in (priors, inputs)
+            )
             root = np.asarray(frame.factor, float)[old]
             marginal = AffineFrame(np.asarray(frame.centre)[old], np.linalg.cholesky(root @ root.T))
             size = float(np.min(posterior._ess))
-            carried.append(Carried.of(tuple(new), scores[:, old], marginal, size))
-        return inputs, tuple(carried)
+            mixtures.append(MixturePrior.of(tuple(new), scores[:, old], marginal, size))
+        return inputs, tuple(mixtures)

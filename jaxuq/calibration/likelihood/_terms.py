@@ -12,16 +12,16 @@ import numpy as np
 from ...distributions import HalfNormal, LogNormal, LogUniform, Normal, unwrapped, value_shape_of
 from ...errors import UQError, check_choice, suggest
 from ...runtime import host_or_traced, is_concrete
-from ..specification._discrepancy import TIME, Discrepancy, GapTerm, Polynomial, powers_of
+from ..specification._discrepancy import TIME, Discrepancy, DiscrepancyTerm, Polynomial, powers_of
 from ..specification._noise import Noise, NoiseTerm
 from ..specification._observations import Bounds, low_end, spread_of
 from ..specification._unmeasured import Variable, node_scores
-from ._experiment_layout import Draft, typical
+from ._experiment_layout import CheckedExperiment, typical_values_of
 from ._priors import Priors
 
 _POSITIVE = 1e-300
 _MAX_ANCHORS = 256
-Use = tuple[Draft, str]
+Use = tuple[CheckedExperiment, str]
 """An experiment, and one of its outputs."""
 
 
@@ -41,42 +41,50 @@ def noise_term(name: str, given: Any, uses: list[Use], priors: Priors) -> NoiseT
         raise UQError(f'{name} is missing. Give its sd, a prior on that, or "infer".')
     noise = given if isinstance(given, Noise) else Noise(given)
     names: list[str | None] = []
-    for word, value in (("", noise.sd), (".relative", noise.relative), (".length", noise.length)):
-        if isinstance(value, str) and word != ".length":
-            check_choice(name + word, value, ["infer"])
-            size = 1.0 if word else spread_of([draft.outputs[output] for draft, output in uses])
-            value = LogUniform(1e-6 * size, (10 if word else 100) * size)
-        least = _POSITIVE * (word == ".length")
-        names.append(None if value is None else priors.add(name + word, value, least=least))
-    for own in filter(None, names):
-        shape = value_shape_of(priors.entries[own])
-        for wanted in (low_end(draft.outputs[output]).shape for draft, output in uses):
+    for suffix, value in (("", noise.sd), (".relative", noise.relative), (".length", noise.length)):
+        if isinstance(value, str) and suffix != ".length":
+            check_choice(name + suffix, value, ["infer"])
+            size = (
+                1.0
+                if suffix
+                else spread_of([experiment.outputs[output] for experiment, output in uses])
+            )
+            value = LogUniform(1e-6 * size, (10 if suffix else 100) * size)
+        least = _POSITIVE * (suffix == ".length")
+        names.append(None if value is None else priors.add(name + suffix, value, least=least))
+    for parameter in filter(None, names):
+        shape = value_shape_of(priors.entries[parameter])
+        for wanted in (low_end(experiment.outputs[output]).shape for experiment, output in uses):
             fits = all(a in (1, b) for a, b in zip(shape[::-1], wanted[::-1], strict=False))
-            if shape and (own == names[2] or len(shape) > len(wanted) or not fits):
-                raise UQError(f"{own} has shape {shape}, but the observations have shape {wanted}.")
+            if shape and (parameter == names[2] or len(shape) > len(wanted) or not fits):
+                raise UQError(
+                    f"{parameter} has shape {shape}, but the observations have shape {wanted}."
+                )
     return NoiseTerm(*names)
 
 
 def listed(given: Any) -> list[Discrepancy]:
     each = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    for own in each:
-        if not isinstance(own, str | Discrepancy):
-            raise UQError(f'discrepancy must be a Discrepancy or a form such as "gp", not {own!r}.')
-    return [Discrepancy(own) if isinstance(own, str) else own for own in each]
+    for entry in each:
+        if not isinstance(entry, str | Discrepancy):
+            raise UQError(
+                f'discrepancy must be a Discrepancy or a form such as "gp", not {entry!r}.'
+            )
+    return [Discrepancy(entry) if isinstance(entry, str) else entry for entry in each]
 
 
-def _reached(name: str, use: Use, priors: Priors) -> Any:
+def _input_values(name: str, use: Use, priors: Priors) -> Any:
     """Values that span one input in one experiment; None if it is no column of numbers there."""
-    draft, output = use
-    if name in draft.blurred:
-        source = draft.blurred[name].source
+    experiment, output = use
+    if name in experiment.uncertain_inputs:
+        source = experiment.uncertain_inputs[name].source
         if isinstance(source, Bounds):
             return host_or_traced(source)[0].concatenate([source.low, source.high])
         with jax.core.eval_context() if is_concrete(source) else jax.named_scope("typical"):
-            return typical(draft.blurred[name], priors.inputs()).ravel()
-    if name in draft.columns:
-        return draft.columns[name] if draft.columns[name].ndim == 1 else None
-    return draft.times(output) if name == TIME and output in draft.outputs else None
+            return typical_values_of(experiment.uncertain_inputs[name], priors.inputs()).ravel()
+    if name in experiment.columns:
+        return experiment.columns[name] if experiment.columns[name].ndim == 1 else None
+    return experiment.times(output) if name == TIME and output in experiment.outputs else None
 
 
 def _ranges(given: Discrepancy, uses: list[Use], priors: Priors) -> dict[str, tuple[Any, Any]]:
@@ -84,8 +92,8 @@ def _ranges(given: Discrepancy, uses: list[Use], priors: Priors) -> dict[str, tu
     ranges, offered = {}, dict.fromkeys([*uses[0][0].given.x, TIME])
     is_flat = given.form in ("constant", "iid") and not isinstance(given.mean, Mapping)
     for name in () if is_flat else offered if given.inputs is None else given.inputs:
-        each = [_reached(name, use, priors) for use in uses]
-        if any(own is None for own in each):
+        each = [_input_values(name, use, priors) for use in uses]
+        if any(values is None for values in each):
             if given.inputs is None:
                 continue
             raise UQError(
@@ -95,8 +103,8 @@ def _ranges(given: Discrepancy, uses: list[Use], priors: Priors) -> dict[str, tu
         xp, each = host_or_traced(each)
         low, high = xp.concatenate(each).min(), xp.concatenate(each).max()
         if xp is not np or high > low or given.inputs is not None:
-            reach = xp.where(high > low, (high - low) / 2, xp.where(low == 0, 1, xp.abs(low)))
-            ranges[name] = (low + high) / 2, reach
+            half_range = xp.where(high > low, (high - low) / 2, xp.where(low == 0, 1, xp.abs(low)))
+            ranges[name] = (low + high) / 2, half_range
     if not ranges and given.form in ("varying", "gp", "nonstationary"):
         raise UQError(f'The form {given.form!r} needs a column of x that varies. Use "constant".')
     return ranges
@@ -126,33 +134,34 @@ def make_term(
     uses: list[Use],
     priors: Priors,
     unmeasured: Mapping[str, Variable],
-) -> GapTerm:
+) -> DiscrepancyTerm:
     """One discrepancy, for the experiments and the output in `uses`."""
     ranges, sd = _ranges(given, uses, priors), given.sd
     if sd is None and given.form != "trend":
         if given.embedded is None:
-            size = spread_of([draft.outputs[output] for draft, output in uses])
+            size = spread_of([experiment.outputs[output] for experiment, output in uses])
         else:
             size = _size_of_argument(given.embedded, priors, unmeasured)
         sd = HalfNormal(scale=size / 2)
     inputs, lengths, growths = tuple(ranges), [], []
     if given.form in ("gp", "nonstationary"):
         by_input = given.length if isinstance(given.length, Mapping) else {}
-        for word in by_input:
-            check_choice(f"{name}.length", word, inputs)
-        for word, (_, reach) in ranges.items():
+        for input_name in by_input:
+            check_choice(f"{name}.length", input_name, inputs)
+        for input_name, (_, half_range) in ranges.items():
             is_common = given.length is not None and not isinstance(given.length, Mapping)
-            label = f"{name}.length" + f".{word}" * (len(inputs) > 1 and not is_common)
-            length = given.length if is_common else by_input.get(word)
+            is_by_input = len(inputs) > 1 and not is_common
+            label = f"{name}.length.{input_name}" if is_by_input else f"{name}.length"
+            length = given.length if is_common else by_input.get(input_name)
             if length is None:
-                log_mean = host_or_traced(reach)[0].log(2 * reach / 3)
+                log_mean = host_or_traced(half_range)[0].log(2 * half_range / 3)
                 length = LogNormal(log_mean=log_mean, log_sd=0.6)
             lengths.append(priors.add(label, length, least=_POSITIVE))
     if given.form in ("varying", "nonstationary") and not isinstance(sd, Mapping):
-        growths = [priors.add(f"{name}.growth.{word}", Normal(0, 1)) for word in inputs]
+        growths = [priors.add(f"{name}.growth.{input_name}", Normal(0, 1)) for input_name in inputs]
     xp, ends = host_or_traced(list(ranges.values()))
-    centre, reach = xp.asarray(ends, float).reshape(-1, 2).T
-    return GapTerm(
+    centre, half_range = xp.asarray(ends, float).reshape(-1, 2).T
+    return DiscrepancyTerm(
         name=name,
         form=given.form,
         target=given.embedded or uses[0][1],
@@ -164,22 +173,25 @@ def make_term(
         growths=tuple(growths),
         lengths=tuple(lengths),
         centre=centre,
-        reach=reach,
+        reach=half_range,
         anchors=None,
     )
 
 
-def with_anchors(term: GapTerm, uses: list[Use], priors: Priors) -> GapTerm:
-    """A term that is sampled: at the tests, or on an even design if their inputs are blurred."""
+def with_anchors(term: DiscrepancyTerm, uses: list[Use], priors: Priors) -> DiscrepancyTerm:
+    """The term with the inducing points at which it is sampled.
+
+    Those are the tests, or an even design if the tests' inputs are uncertain.
+    """
     from scipy.special import ndtr
 
     size, parts = len(term.inputs), []
-    for draft, output in uses if term.lengths else ():
-        if draft.blurred.keys().isdisjoint(term.inputs):
-            columns = [_reached(name, (draft, output), priors) for name in term.inputs]
+    for experiment, output in uses if term.lengths else ():
+        if experiment.uncertain_inputs.keys().isdisjoint(term.inputs):
+            columns = [_input_values(name, (experiment, output), priors) for name in term.inputs]
             xp, columns = host_or_traced(columns)
             pairs = zip(term.inputs, columns, strict=True)
-            axes = [x[:, None] if name in draft.columns else x[None] for name, x in pairs]
+            axes = [x[:, None] if name in experiment.columns else x[None] for name, x in pairs]
             parts.append(xp.stack(xp.broadcast_arrays(*axes), -1).reshape(-1, size))
     if term.lengths and len(parts) < len(uses):
         spread = (

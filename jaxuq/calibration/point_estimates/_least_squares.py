@@ -45,8 +45,10 @@ class Residuals(eqx.Module):
         values = density._parameters.values(jnp.zeros(density.size))
         values |= by_name(self.names, self.shapes, position * self.units)
         for trial in density._trials:
-            own = trial.problem.model.own_inputs.items()
-            errors = {trial.owner + name: jnp.zeros(error.blocks[0].shape) for name, error in own}
+            model_errors = trial.problem.model.own_inputs.items()
+            errors = {
+                trial.owner + name: jnp.zeros(error.blocks[0].shape) for name, error in model_errors
+            }
             flat = trial.outputs(values, trial.settings(values), (), errors)
             weights = jnp.exp(as_float(trial.inner.log_weights))[:, None, None]
             expected = (weights * flat.reshape(*trial.shape[1:], -1)).sum(0)
@@ -69,40 +71,44 @@ class Residuals(eqx.Module):
 
 
 @brief_jit
-def _solve(residuals: Residuals, starts: Any, free: Any) -> tuple[NewtonMinimum, Array]:
+def _levenberg_marquardt(
+    residuals: Residuals, starts: Any, free: Any
+) -> tuple[NewtonMinimum, Array]:
     """From each start, moving the coordinates that are `free` in it. Also gives the residuals."""
 
     def solve(start: Array, free: Array) -> tuple[NewtonMinimum, Array]:
         def local(position: Array, _: Array) -> tuple[Array, Array, Array]:
-            own, slopes = residuals(position), residuals.jacobian(position) * free[None]
+            values, slopes = residuals(position), residuals.jacobian(position) * free[None]
             curvature = jnp.matmul(slopes.T, slopes, precision=lax.Precision.HIGHEST)
-            return own @ own / 2, own @ slopes, curvature
+            return values @ values / 2, values @ slopes, curvature
 
-        found = descend(
+        minimum = descend(
             local, start, max_steps=_MAX_STEPS, relative=epsilon(), absolute=epsilon() ** 3
         )
-        return found, residuals(found.position)
+        return minimum, residuals(minimum.position)
 
     return jax.vmap(solve)(as_float(starts), as_float(free))
 
 
-def _best(residuals: Residuals, starts: Any, max_rounds: int) -> tuple[Any, Any, Any]:
+def _best_minimum(residuals: Residuals, starts: Any, max_rounds: int) -> tuple[Any, Any, Any]:
     """The array module, the least minimum and its residuals. An eager search may go on longer."""
     count, free = 0, np.ones(starts.shape, bool)
     while True:
-        xp, (found, left) = host_or_traced(_solve(residuals, starts, free))
+        xp, (minima, residual_rows) = host_or_traced(_levenberg_marquardt(residuals, starts, free))
         # Among equal minima, the one that the user's own guess leads to is kept.
-        best = xp.argmax(found.value <= found.value.min() * (1 + epsilon() ** 0.5) + epsilon() ** 2)
-        count, starts, max_rounds = count + found.num_steps.sum(), found.position, max_rounds - 1
-        if xp is not np or not max_rounds or found.num_steps[best] < _MAX_STEPS:
+        best = xp.argmax(
+            minima.value <= minima.value.min() * (1 + epsilon() ** 0.5) + epsilon() ** 2
+        )
+        count, starts, max_rounds = count + minima.num_steps.sum(), minima.position, max_rounds - 1
+        if xp is not np or not max_rounds or minima.num_steps[best] < _MAX_STEPS:
             return (
                 xp,
-                NewtonMinimum(*(own[best] for own in found))._replace(num_steps=count),
-                left[best],
+                NewtonMinimum(*(field[best] for field in minima))._replace(num_steps=count),
+                residual_rows[best],
             )
 
 
-def _region(
+def _profile_region(
     residuals: Residuals,
     centre: Any,
     covariance: np.ndarray,
@@ -110,9 +116,10 @@ def _region(
     lanes: int,
     bar: Progress,
 ) -> tuple[np.ndarray, int]:
-    """Where the least sum of squares with one coordinate held rises from the least to the limit.
+    """The ends of the confidence region, by profiling the sum of squares in each coordinate.
 
-    The root of that rise is nearly linear, so the search is by secants, kept inside a bracket.
+    An end is where the least sum of squares, with that coordinate held, has risen to the limit. The
+    square root of the rise is nearly linear, so the search is by secants inside a bracket.
     """
     size, (least, limit) = len(centre), sums
     axes, signs = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)
@@ -120,38 +127,38 @@ def _region(
     units = np.where(sds > 0, sds, np.maximum(np.abs(centre), 1))[axes]
     paths = covariance[axes] / np.where(sds > 0, sds, 1)[axes, None]
     paths[np.arange(2 * size), axes] = units
-    inner, outer, reach = np.zeros(2 * size), np.full(2 * size, np.inf), np.full(2 * size, 2.0)
+    inner, outer, distance = np.zeros(2 * size), np.full(2 * size, np.inf), np.full(2 * size, 2.0)
     before, is_open, count = np.zeros((2, 2 * size)), np.ones(2 * size, bool), 0
     bases = np.tile(centre, (2 * size, 1))
     for _ in range(_MAX_PROFILE_ROUNDS):
         for ends in np.split(np.flatnonzero(is_open), range(lanes, is_open.sum(), lanes)):
             rows = np.resize(ends, lanes)
-            starts = bases[rows] + (signs * (reach - inner))[rows, None] * paths[rows]
-            found = jax.device_get(
-                _solve(residuals, starts, np.arange(size) != axes[rows, None])[0]
+            starts = bases[rows] + (signs * (distance - inner))[rows, None] * paths[rows]
+            minima = jax.device_get(
+                _levenberg_marquardt(residuals, starts, np.arange(size) != axes[rows, None])[0]
             )
-            count += int(found.num_steps.sum())
-            for k, value, position in zip(ends, found.value, found.position, strict=False):
+            count += int(minima.num_steps.sum())
+            for k, value, position in zip(ends, minima.value, minima.position, strict=False):
                 rise = math.sqrt(max(2 * float(value) - least, 0) / (limit - least))
                 if rise < 1:
-                    paths[k] = signs[k] * (position - bases[k]) / (reach[k] - inner[k])
-                    paths[k, axes[k]], inner[k], bases[k] = units[k], reach[k], position
+                    paths[k] = signs[k] * (position - bases[k]) / (distance[k] - inner[k])
+                    paths[k, axes[k]], inner[k], bases[k] = units[k], distance[k], position
                 else:
-                    outer[k] = reach[k]
+                    outer[k] = distance[k]
                 with np.errstate(all="ignore"):
-                    guess = reach[k] + (1 - rise) * (reach[k] - before[0, k]) / (
+                    guess = distance[k] + (1 - rise) * (distance[k] - before[0, k]) / (
                         rise - before[1, k]
                     )
-                before[:, k], top = (reach[k], rise), min(outer[k], 8 * inner[k] or np.inf)
-                gap = min(abs(rise - 1), (outer[k] - inner[k]) / reach[k])
+                before[:, k], top = (distance[k], rise), min(outer[k], 8 * inner[k] or np.inf)
+                gap = min(abs(rise - 1), (outer[k] - inner[k]) / distance[k])
                 is_open[k] = gap > 10 * epsilon() ** 0.5 and inner[k] < _FARTHEST
                 if is_open[k]:
-                    reach[k] = guess if inner[k] < guess < top else (inner[k] + top) / 2
+                    distance[k] = guess if inner[k] < guess < top else (inner[k] + top) / 2
         bar.update(int((~is_open).sum()))
         if not is_open.any():
             break
-    reach[np.isinf(outer) & ((inner >= _FARTHEST) | is_open)] = np.inf
-    return (centre[axes] + signs * reach * units).reshape(2, size), count
+    distance[np.isinf(outer) & ((inner >= _FARTHEST) | is_open)] = np.inf
+    return (centre[axes] + signs * distance * units).reshape(2, size), count
 
 
 def _read_start(start: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -160,18 +167,18 @@ def _read_start(start: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             f'start must map names to first guesses, as in {{"k": 5.0}}, not {start!r:.60}.'
         )
     guesses, unmeasured = {}, {}
-    for name, own in start.items():
-        if isinstance(own, Unmeasured):
-            unmeasured[name] = Unmeasured(own.distribution, "test", True)
-        elif isinstance(own, Uncertain):
+    for name, guess in start.items():
+        if isinstance(guess, Unmeasured):
+            unmeasured[name] = Unmeasured(guess.distribution, "test", True)
+        elif isinstance(guess, Uncertain):
             raise UQError(
                 f"start[{name!r}] must be a number. For an unmeasured input write per_test(...); "
                 "for a prior, use maximum_posterior."
             )
         else:
-            guesses[name] = as_number(own, f"start[{name!r}]")
-            if is_concrete(own) and not np.isfinite(guesses[name]).all():
-                raise UQError(f"start[{name!r}] must be finite, but is {own!r}.")
+            guesses[name] = as_number(guess, f"start[{name!r}]")
+            if is_concrete(guess) and not np.isfinite(guesses[name]).all():
+                raise UQError(f"start[{name!r}] must be finite, but is {guess!r}.")
     if not guesses:
         raise UQError('start names no parameter. Give a first guess, as in {"k": 5.0}.')
     return guesses, unmeasured
@@ -206,7 +213,7 @@ def _residuals(
 def _with_gradient(
     residuals: Residuals, frozen: Residuals, position: Array, widths: Array
 ) -> Array:
-    """`position`, which moves with the data as the implicit function theorem says."""
+    """`position`, with its derivative in the data by the implicit function theorem."""
     curvature = differences(frozen.slope, position, epsilon() ** (1 / 3) * widths)
     inverse = inverse_curvature(jnp, (curvature + curvature.T) / 2, 100 * epsilon())[0]
     slope = residuals.slope(position)
@@ -239,9 +246,24 @@ def least_squares(
         noise: divides the residuals: by test, or as a dict by output. Only its ratios matter,
             since the sds come from the residuals; for known noise use `maximum_likelihood`.
         level: of the region, where S <= S_least (1 + p / (n - p) F(p, n - p)).
-        region: find each parameter's reach in it. By default that is done unless runs are costly.
+        region: find each parameter's range in it. By default that is done unless runs are costly.
         num_starts: the guess, and others up to some 30 times larger and smaller; by default 8, or
             1 for a costly model.
+
+    Returns:
+        A `LeastSquares`: the estimates, their standard errors and their ranges in the region.
+
+    References:
+        Levenberg (1944); Marquardt (1963); Seber and Wild (1989), Nonlinear Regression.
+
+    Examples:
+        A line through the origin has the slope sum(x y) / sum(x^2) = 27 / 9.
+
+        >>> import jaxuq as uq
+        >>> tests = {"x": {"load": [1.0, 2.0, 2.0]}, "y": [3.0, 5.8, 6.2]}
+        >>> fit = uq.least_squares(lambda k, load: k * load, {"k": 1.0}, **tests)
+        >>> print(f"{fit.estimate['k']:.2f} {fit.residual_sd:.2f}")
+        3.00 0.20
     """
     from scipy import stats
 
@@ -254,7 +276,7 @@ def least_squares(
         )
         residuals, first = _residuals(plan, guesses, num_nodes)
         size = len(first)
-        dof = sum(r.low.size for own in plan.records.values() for r in own) - size
+        dof = sum(r.low.size for records in plan.records.values() for r in records) - size
         if dof < 1:
             raise UQError(
                 f"{size} parameters need more than {dof + size} observations. Fix some, or give "
@@ -268,35 +290,41 @@ def least_squares(
         )
         frozen = residuals if is_eager() else _frozen(residuals)
         starts = first[None] * np.exp(scatter) + (first == 0)[None] * scatter
-        xp, found, left = _best(frozen, starts, 1 if plan.is_costly else _MAX_RESTARTS)
-        position, count = found.position, found.num_steps
+        xp, minimum, final_residuals = _best_minimum(
+            frozen, starts, 1 if plan.is_costly else _MAX_RESTARTS
+        )
+        position, count = minimum.position, minimum.num_steps
         if xp is not np:
-            position = _with_gradient(residuals, frozen, position, 1 / found.scales)
-            left = residuals(position)
-        elif not np.isfinite(found.value):
+            position = _with_gradient(residuals, frozen, position, 1 / minimum.scales)
+            final_residuals = residuals(position)
+        elif not np.isfinite(minimum.value):
             point = ", ".join(f"{name}={describe(value)}" for name, value in guesses.items())
             raise EvaluationError(
                 f"The model or its derivative is NaN or infinite at {point}, and at {lanes - 1} "
                 f"other starts. Start where it works.{plan.model.explain_failure()}"
             )
-        least = left @ left
-        inverse, is_loose = inverse_curvature(
-            xp, found.curvature, (1e3 if epsilon() < 1e-10 else 30) * epsilon()
+        least = final_residuals @ final_residuals
+        inverse, is_undetermined = inverse_curvature(
+            xp, minimum.curvature, (1e3 if epsilon() < 1e-10 else 30) * epsilon()
         )
         covariance = inverse * least / dof
         limit, ends = least * (1 + size / dof * float(stats.f.ppf(level, size, dof))), None
         if xp is np and (not plan.is_costly if region is None else region):
             ends = np.stack([position] * 2)
             with Progress("region", 2 * size, progress, "ends") as bar:
-                if least > len(left) * (100 * epsilon()) ** 2:
-                    ends, more = _region(
+                if least > len(final_residuals) * (100 * epsilon()) ** 2:
+                    ends, more = _profile_region(
                         residuals, position, covariance, (least, limit), lanes, bar
                     )
                     count += more
-            ends = np.where(is_loose, [[-np.inf], [np.inf]], ends) * residuals.units
-    is_settled = found.remaining < 1e-2 * least / dof + len(left) * (1e3 * epsilon()) ** 2
-    status = ~is_settled * int(Status.NOT_CONVERGED) | is_loose.any() * int(Status.PRIOR_MATTERS)
-    status |= ~xp.isfinite(found.value) * int(Status.FAILED_EVALUATIONS)
+            ends = np.where(is_undetermined, [[-np.inf], [np.inf]], ends) * residuals.units
+    is_settled = (
+        minimum.remaining < 1e-2 * least / dof + len(final_residuals) * (1e3 * epsilon()) ** 2
+    )
+    status = ~is_settled * int(Status.NOT_CONVERGED) | is_undetermined.any() * int(
+        Status.PRIOR_MATTERS
+    )
+    status |= ~xp.isfinite(minimum.value) * int(Status.FAILED_EVALUATIONS)
     result = LeastSquares(
         status=xp.asarray(status, np.int32),
         cost=Cost(xp.reshape(count * (size + 1), 1), xp.zeros(1, int), residuals.density.num_runs),
@@ -304,8 +332,8 @@ def least_squares(
         shapes=residuals.shapes,
         _estimate=position * residuals.units,
         covariance=covariance * xp.outer(residuals.units, residuals.units),
-        _is_loose=is_loose,
-        residuals=left * residuals.size,
+        _is_undetermined=is_undetermined,
+        residuals=final_residuals * residuals.size,
         limit=limit * residuals.size**2,
         level=float(level),
         _region=ends,

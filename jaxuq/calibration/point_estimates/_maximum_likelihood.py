@@ -17,8 +17,13 @@ from ...numerics import Tails, as_float, epsilon, normal_logpdf
 from ...results import Cost, Status, analysis
 from ...runtime import host_errors, host_or_traced
 from ..bayesian._assemble import NODE_TOLERANCE
-from ..bayesian._calibrate import inferred, without_gradient
-from ..bayesian._sampling import candidates_for, climb, has_smooth_priors, refuse_lost
+from ..bayesian._calibrate import inferred_parameters, without_gradient
+from ..bayesian._sampling import (
+    candidates_for,
+    has_smooth_priors,
+    multistart_newton,
+    refuse_zero_likelihood,
+)
 from ..likelihood._log_posterior import LogPosterior
 from ..likelihood._parameters import Parameters, spans_of
 from ..likelihood._plan import CalibrationPlan
@@ -83,12 +88,12 @@ def _search(
         )
 
     candidates = candidates_for(density, key, options["is_costly"])[:, : parameters.num_visible]
-    found = climb(objective, candidates, tolerance=epsilon() ** 0.75, **options)
-    best = jax.tree.map(lambda own: own[jnp.argmin(found.value)], found)
+    minima = multistart_newton(objective, candidates, tolerance=epsilon() ** 0.75, **options)
+    best = jax.tree.map(lambda field: field[jnp.argmin(minima.value)], minima)
     z = best.position
     value = -best.value - (_log_prior(parameters, z) if has_prior else 0)
     error = 0 * value if moved is None else jnp.abs(_log_likelihood(moved, z, nodes[1]) - value)
-    count = len(candidates) + found.num_steps.sum() * (len(z) + 1)
+    count = len(candidates) + minima.num_steps.sum() * (len(z) + 1)
     slopes = jax.jacfwd(_flat, 1)(parameters, z)
     return best._replace(value=value, num_steps=count), _flat(parameters, z), slopes, error
 
@@ -98,7 +103,7 @@ def _maximize(
 ) -> PointEstimate:
     with host_errors():
         plan = CalibrationPlan(model, priors, **data)
-        parameters = inferred(plan)
+        parameters = inferred_parameters(plan)
         density = without_gradient(plan.density(parameters, num_nodes))
         shapes = tuple(
             part.quantity.value_shape[len(part.names) > 1 :]
@@ -117,16 +122,16 @@ def _maximize(
         is_averaged = hidden or any(trial.has_nodes for trial in density._trials)
         moved = plan.density(parameters, num_nodes, is_moved=True) if is_averaged else None
         options = {"is_differentiable": plan.is_differentiable, "is_costly": plan.is_costly}
-        found = _search(density, moved, nodes, jax.random.key(0), has_prior, options)
-        xp, (best, estimate, slopes, error) = host_or_traced(found)
+        searched = _search(density, moved, nodes, jax.random.key(0), has_prior, options)
+        xp, (best, estimate, slopes, error) = host_or_traced(searched)
         if xp is np and not np.isfinite(best.value):
-            refuse_lost(plan, density)
+            refuse_zero_likelihood(plan, density)
     inverse, is_flat = inverse_curvature(xp, best.curvature, 100 * epsilon() ** 0.5)
-    # At a bound of its prior, a score runs off to where the likelihood no longer feels it.
+    # At a bound of its prior, a score runs off to where the likelihood no longer depends on it.
     is_flat |= (xp.diag(inverse) > 1e3) | (xp.abs(best.position) > 3) & (xp.diag(inverse) > 10)
-    is_loose = ((slopes != 0) & is_flat[None]).any(1) | (slopes == 0).all(1)
+    is_undetermined = ((slopes != 0) & is_flat[None]).any(1) | (slopes == 0).all(1)
     status = ~(best.remaining < 1e-2) * int(Status.NOT_CONVERGED)
-    status |= is_loose.any() * int(Status.PRIOR_MATTERS)
+    status |= is_undetermined.any() * int(Status.PRIOR_MATTERS)
     status |= (error > NODE_TOLERANCE) * int(Status.POOR_APPROXIMATION)
     status |= ~xp.isfinite(best.value) * int(Status.FAILED_EVALUATIONS)
     result = PointEstimate(
@@ -138,7 +143,7 @@ def _maximize(
         shapes=shapes,
         _estimate=estimate,
         covariance=slopes @ inverse @ slopes.T,
-        _is_loose=is_loose,
+        _is_undetermined=is_undetermined,
         log_likelihood=best.value,
     )
     return announced(result)
@@ -162,6 +167,9 @@ def maximum_likelihood(
 
     The arguments are those of `calibrate`. The priors say only where to look: they give the
     starts, and their bounds hold.
+
+    Returns:
+        A `PointEstimate`, with standard errors from the curvature of the log likelihood.
     """
     data = {"x": x, "y": y, "noise": noise, "discrepancy": discrepancy, "specimen": specimen}
     data |= {"times": times, "experiments": experiments}
@@ -182,7 +190,11 @@ def maximum_posterior(
     experiments: Sequence[Experiment] = (),
     num_nodes: int | None = None,
 ) -> PointEstimate:
-    """The mode of the posterior density (MAP), with the arguments of `maximum_likelihood`."""
+    """The mode of the posterior density (MAP), with the arguments of `maximum_likelihood`.
+
+    Returns:
+        A `PointEstimate`, with standard deviations from Laplace's approximation.
+    """
     data = {"x": x, "y": y, "noise": noise, "discrepancy": discrepancy, "specimen": specimen}
     data |= {"times": times, "experiments": experiments}
     return _maximize(model, priors, True, num_nodes, data)

@@ -22,7 +22,7 @@ class ParameterEstimate(Result):
     _estimate: Any
     covariance: Any
     """The covariance matrix from the curvature at the estimate, in the order of `labels`."""
-    _is_loose: Any
+    _is_undetermined: Any
     """For each label, whether the data leave it undetermined."""
 
     def _by_name(self, flat: Any) -> dict[str, Any]:
@@ -41,7 +41,7 @@ class ParameterEstimate(Result):
     @property
     def _sd(self) -> Any:
         xp = host_or_traced(self.covariance)[0]
-        return xp.where(self._is_loose, np.inf, self.covariance.diagonal(0, -2, -1) ** 0.5)
+        return xp.where(self._is_undetermined, np.inf, self.covariance.diagonal(0, -2, -1) ** 0.5)
 
     @property
     def sd(self) -> dict[str, Any]:
@@ -80,7 +80,7 @@ class ParameterEstimate(Result):
     def _own_warnings(self) -> Iterator[str]:
         if self._has(Status.NOT_CONVERGED):
             yield "The search did not settle. Start nearer, or check that the model is smooth."
-        if loose := [n for n, flag in zip(self.labels, self._is_loose, strict=True) if flag]:
+        if loose := [n for n, flag in zip(self.labels, self._is_undetermined, strict=True) if flag]:
             yield (
                 f"The data do not determine {', '.join(loose)}, which lie on a ridge, on a plateau "
                 "or at a bound. Fix a parameter, widen its range, or add tests that separate them."
@@ -101,9 +101,9 @@ class ParameterEstimate(Result):
         return Table.by_column("parameter", attributes(self, "estimate sd") | interval)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("estimate", "sd", "labels", "correlation")}
+        fields = {name: getattr(self, name) for name in ("estimate", "sd", "labels", "correlation")}
         return jsonable(
-            {**own, "confidence_interval": self.confidence_interval(), **self._common()}
+            {**fields, "confidence_interval": self.confidence_interval(), **self._common()}
         )
 
 
@@ -158,7 +158,7 @@ class LeastSquares(ParameterEstimate):
 
     @property
     def region(self) -> dict[str, tuple[Any, Any]]:
-        """How far each parameter reaches in the F-based joint region. An end may be infinite."""
+        """The range of each parameter in the F-based joint region. An end may be infinite."""
         if self._region is None:
             raise UQError("The region is found only with region=True, and outside jit and vmap.")
         return self._pairs(self._region)
@@ -172,12 +172,12 @@ class LeastSquares(ParameterEstimate):
         return [*lines, note, *self._footer()]
 
     def to_dict(self) -> dict[str, Any]:
-        own = {
+        fields = {
             name: getattr(self, name)
             for name in ("sum_of_squares", "residual_sd", "limit", "level")
         }
         return (
-            jsonable(own | {"region": None if self._region is None else self.region})
+            jsonable(fields | {"region": None if self._region is None else self.region})
             | super().to_dict()
         )
 
@@ -186,7 +186,7 @@ def inverse_curvature(xp: Any, curvature: Any, least: float) -> tuple[Any, Any]:
     """The inverse without its flat directions, and which coordinates have a share in those."""
     scales = xp.sqrt(xp.abs(xp.diag(curvature)))
     scales = xp.where(scales > 0, scales, 1)
-    sharpness, axes = xp.linalg.eigh(xp.nan_to_num(curvature / xp.outer(scales, scales)))
-    is_flat = sharpness < least
-    inverse = (axes * (~is_flat / xp.where(is_flat, 1, sharpness))[None]) @ axes.T
+    eigenvalues, axes = xp.linalg.eigh(xp.nan_to_num(curvature / xp.outer(scales, scales)))
+    is_flat = eigenvalues < least
+    inverse = (axes * (~is_flat / xp.where(is_flat, 1, eigenvalues))[None]) @ axes.T
     return inverse / xp.outer(scales, scales), (axes**2 * is_flat[None]).sum(1) > 1e-4

@@ -18,7 +18,7 @@ from ...kernels import brief_jit
 from ...models import Arguments, Model, ModelWrapper, as_model
 from ...numerics import Tails, as_float
 from ...runtime import Progress, host_errors, is_concrete, is_eager
-from ..specification._discrepancy import TIME, GapTerm
+from ..specification._discrepancy import TIME, DiscrepancyTerm
 from ._calibration import Calibration
 from ._predictive import Forecast
 
@@ -66,28 +66,30 @@ class CalibratedModel(ModelWrapper):
 
     model: Model
     """The model without its calibration."""
-    _forecast: Forecast
+    _predictive_state: Forecast
     _has_one_score: bool = eqx.field(static=True)
 
     @property
-    def _targets(self) -> dict[tuple[str, bool], list[GapTerm]]:
-        keys = dict.fromkeys((term.target, term.is_embedded) for term in self._forecast.own_terms)
-        return {key: self._forecast.terms_of(*key) for key in keys}
+    def _targets(self) -> dict[tuple[str, bool], list[DiscrepancyTerm]]:
+        keys = dict.fromkeys(
+            (term.target, term.is_embedded) for term in self._predictive_state.own_terms
+        )
+        return {key: self._predictive_state.terms_of(*key) for key in keys}
 
     def _scatter_sizes(self) -> list[int]:
-        times = self._forecast.times
+        times = self._predictive_state.times
         return [
             any(term.is_independent for term in terms)
             * (1 if is_embedded or times.get(target) is None else len(times[target]))
             for (target, is_embedded), terms in self._targets.items()
         ]
 
-    def _tied(self) -> list[tuple[str, bool]]:
+    def _correlated_targets(self) -> list[tuple[str, bool]]:
         return [key for key, terms in self._targets.items() if any(t.is_correlated for t in terms)]
 
     @property
     def arguments(self) -> Arguments:
-        forecast, (required, optional, takes_any) = self._forecast, self.model.arguments
+        forecast, (required, optional, takes_any) = self._predictive_state, self.model.arguments
         drawn = {*(n for n in forecast.arguments if n not in forecast.fixed)}
         drawn |= {variable.name for variable in forecast.variables}
         needed = [
@@ -103,88 +105,100 @@ class CalibratedModel(ModelWrapper):
 
     @property
     def own_inputs(self) -> Mapping[str, Uncertain]:
-        own = {**self.model.own_inputs, DRAW: Draws(self._forecast.rows)}
-        for variable in self._forecast.variables:
-            own[variable.name] = Scores(Block("variability", "aleatory", wants_score=True))
-        if tied := self._tied():
-            size = len(tied) if self._has_one_score else sum(self._forecast.score_sizes)
-            own[DISCREPANCY] = Scores(Block("model_form", "epistemic", (size,), wants_score=True))
+        inputs = {**self.model.own_inputs, DRAW: Draws(self._predictive_state.rows)}
+        for variable in self._predictive_state.variables:
+            inputs[variable.name] = Scores(Block("variability", "aleatory", wants_score=True))
+        if tied := self._correlated_targets():
+            size = len(tied) if self._has_one_score else sum(self._predictive_state.score_sizes)
+            inputs[DISCREPANCY] = Scores(
+                Block("model_form", "epistemic", (size,), wants_score=True)
+            )
         if size := sum(self._scatter_sizes()):
-            own[SCATTER] = Scores(Block("model_form", "aleatory", (size,), wants_score=True))
-        return own
+            inputs[SCATTER] = Scores(Block("model_form", "aleatory", (size,), wants_score=True))
+        return inputs
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Model:
-        if not self.model.needs_preparing or not is_concrete(self._forecast):
+        if not self.model.needs_preparing or not is_concrete(self._predictive_state):
             return self
         count = max([16, *(len(x) for x in sample.values())])
-        rows = self._forecast.rows[np.linspace(0, len(self._forecast.rows) - 1, count).astype(int)]
-        scores = np.random.default_rng(0).normal(size=(count, len(self._forecast.variables)))
-        known = jax.device_get(_arguments_at(self._forecast, rows, scores))
+        rows = self._predictive_state.rows[
+            np.linspace(0, len(self._predictive_state.rows) - 1, count).astype(int)
+        ]
+        scores = np.random.default_rng(0).normal(
+            size=(count, len(self._predictive_state.variables))
+        )
+        known = jax.device_get(_arguments_at(self._predictive_state, rows, scores))
         known |= {name: np.resize(x, (count, *x.shape[1:])) for name, x in sample.items()}
         prepared = self.model.prepare(
             {name: x for name, x in known.items() if self.model.arguments.takes(name)}
         )
-        return CalibratedModel(prepared, self._forecast, self._has_one_score)
+        return CalibratedModel(prepared, self._predictive_state, self._has_one_score)
 
-    def _gap(
+    def _discrepancy(
         self, key: tuple[str, bool], values: Mapping[str, Array], known: Mapping[str, Array]
     ) -> Array:
         index = jnp.round(values[DRAW][-1]).astype(np.int32)
-        gap, sd, modes, scatter = self._forecast.gap(self._targets[key], known, index, values)
-        if key in (tied := self._tied()):
+        value, sd, modes, scatter = self._predictive_state.gap(
+            self._targets[key], known, index, values
+        )
+        if key in (tied := self._correlated_targets()):
             scores = values[DISCREPANCY]
-            gap += (
+            value += (
                 sd * scores[tied.index(key)]
                 if self._has_one_score
                 else (modes * scores[None]).sum(1)
             )
-        place, sizes = list(self._targets).index(key), self._scatter_sizes()
-        if sizes[place]:
-            gap += scatter * values[SCATTER][sum(sizes[:place]) : sum(sizes[: place + 1])]
-        return gap
+        position, sizes = list(self._targets).index(key), self._scatter_sizes()
+        if sizes[position]:
+            value += scatter * values[SCATTER][sum(sizes[:position]) : sum(sizes[: position + 1])]
+        return value
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        forecast, own = self._forecast, self.own_inputs
+        forecast, own_inputs = self._predictive_state, self.own_inputs
         known = forecast.values(values[DRAW][:-1])
-        given = _arguments(forecast, known, [values[own.name] for own in forecast.variables])
-        given |= {name: x for name, x in values.items() if name not in own}
+        given = _arguments(
+            forecast, known, [values[variable.name] for variable in forecast.variables]
+        )
+        given |= {name: x for name, x in values.items() if name not in own_inputs}
         for target, _ in filter(lambda key: key[1], self._targets):
-            given[target] = given[target] + self._gap((target, True), values, known)[0]
+            given[target] = given[target] + self._discrepancy((target, True), values, known)[0]
         taken = {name: x for name, x in given.items() if self.model.arguments.takes(name)}
         output = self.model.evaluate(taken | {n: values[n] for n in self.model.own_inputs}, needed)
         outputs = dict(output) if isinstance(output, Mapping) else {"": output}
         for target, _ in filter(lambda key: not key[1], self._targets):
-            gap = self._gap((target, False), values, known)
-            if target not in outputs or jnp.size(outputs[target]) != gap.size:
+            discrepancy = self._discrepancy((target, False), values, known)
+            if target not in outputs or jnp.size(outputs[target]) != discrepancy.size:
                 raise ModelError(
                     f"The discrepancy is of {repr(target) if target else 'one unnamed output'}, "
-                    f"with {gap.size} value(s), which this model does not return. An additive one "
+                    f"with {discrepancy.size} value(s), which this model does not return. An additive one "
                     'does not carry over: pass discrepancy="none", or give the new times.'
                 )
-            outputs[target] = jnp.asarray(outputs[target]) + gap.reshape(jnp.shape(outputs[target]))
+            outputs[target] = jnp.asarray(outputs[target]) + discrepancy.reshape(
+                jnp.shape(outputs[target])
+            )
         return outputs if isinstance(output, Mapping) else outputs[""]
 
     def predictions(
         self, x: Any = None, *, noise: bool = False, progress: bool | None = None
     ) -> Any:
-        """An even sample of the prediction at the rows of `x`, shaped (draw, row, ...).
+        """A stratified sample of the prediction at the rows of `x`, shaped (draw, row, ...).
 
-        With `noise`, it is of new measurements of the outputs that the tests measured.
+        With `noise`, it is a sample of new measurements of the outputs that the tests measured.
         """
         if not is_eager():
             raise UQError("This runs on the host. Under jit, use propagate or evaluate.")
         columns = as_columns(x) if x is not None and len(x.keys()) else {}
-        first = Inputs({name: own[0] for name, own in columns.items()})
+        first = Inputs({name: column[0] for name, column in columns.items()})
         problem = make_problem(self, first, intervals=None, sample=columns or None, by_rows=True)
-        if noise and self._forecast.noises.keys().isdisjoint(problem.layout.names or [""]):
+        if noise and self._predictive_state.noises.keys().isdisjoint(problem.layout.names or [""]):
             raise UQError("No output of this model was measured, so its noise is not known.")
         length = len(next(iter(columns.values()), [0]))
-        count = min(len(self._forecast.rows), 128) if self.is_costly else _NUM_SAMPLES
-        point, scores = _even_points(self.own_inputs, count, problem.layout.size)
+        count = min(len(self._predictive_state.rows), 128) if self.is_costly else _NUM_SAMPLES
+        point, scores = _latin_hypercube(self.own_inputs, count, problem.layout.size)
         parts = []
         with host_errors(), Progress("predict", length * count, progress) as bar:
             for k in range(length):
-                row = {name: own[k] for name, own in columns.items()}
+                row = {name: column[k] for name, column in columns.items()}
                 parts.append(jax.device_get(_predict(problem, row, point, scores * noise)))
                 bar.update((k + 1) * count)
         flat = np.stack(parts, 1)
@@ -200,14 +214,16 @@ class CalibratedModel(ModelWrapper):
         """The mean and the sd at the rows of `x`; with `noise`, those of a new measurement."""
         draws = self.predictions(x, noise=noise)
         return tuple(
-            jax.tree.map(lambda own, f=f: f(own, 0, float), draws) for f in (np.mean, np.std)
+            jax.tree.map(lambda sample, f=f: f(sample, 0, float), draws) for f in (np.mean, np.std)
         )  # pyright: ignore
 
     def band(self, x: Any = None, *, level: float = 0.95, noise: bool = False) -> tuple[Any, Any]:
         """The central (low, high) at the rows of `x`; with `noise`, of a new measurement."""
         check_level(level)
         draws, ends = self.predictions(x, noise=noise), ((1 - level) / 2, (1 + level) / 2)
-        return tuple(jax.tree.map(lambda own, p=p: np.quantile(own, p, 0), draws) for p in ends)  # pyright: ignore
+        return tuple(
+            jax.tree.map(lambda sample, p=p: np.quantile(sample, p, 0), draws) for p in ends
+        )  # pyright: ignore
 
 
 def _arguments(forecast: Forecast, known: Mapping[str, Array], scores: Any) -> dict[str, Array]:
@@ -216,7 +232,7 @@ def _arguments(forecast: Forecast, known: Mapping[str, Array], scores: Any) -> d
         n: known[n].astype(int) if n in forecast.integers else known[n] for n in forecast.arguments
     }
     pairs = zip(forecast.variables, scores, strict=True)
-    return given | {own.name: own.at(known, Tails.from_score(z)) for own, z in pairs}
+    return given | {variable.name: variable.at(known, Tails.from_score(z)) for variable, z in pairs}
 
 
 @brief_jit
@@ -224,7 +240,9 @@ def _arguments_at(forecast: Forecast, rows: Any, scores: Any) -> dict[str, Array
     return jax.vmap(lambda row, z: _arguments(forecast, forecast.values(row), z))(rows, scores)
 
 
-def _even_points(own: Mapping[str, Uncertain], count: int, size: int) -> tuple[Any, np.ndarray]:
+def _latin_hypercube(
+    quantities: Mapping[str, Uncertain], count: int, size: int
+) -> tuple[Any, np.ndarray]:
     """Positions of a model's own inputs, and scores for `size` outputs: a Latin hypercube."""
     from scipy.special import ndtri
 
@@ -235,7 +253,10 @@ def _even_points(own: Mapping[str, Uncertain], count: int, size: int) -> tuple[A
         u: Any = generator.permuted(tiled, axis=0)
         return Tails(u, 1 - u, ndtri(u))
 
-    point = {name: [stratified(b.shape) for b in quantity.blocks] for name, quantity in own.items()}
+    point = {
+        name: [stratified(b.shape) for b in quantity.blocks]
+        for name, quantity in quantities.items()
+    }
     return point, np.asarray(stratified((size,)).score)
 
 
@@ -244,18 +265,20 @@ def _predict(problem: Any, row: Any, point: Any, scores: Any) -> Array:
     model, yes, layout = problem.model, jnp.asarray(True), problem.layout
 
     def one(point: Any, scores: Array) -> Array:
-        values = {name: own.realize(point[name]) for name, own in model.own_inputs.items()}
+        values = {
+            name: quantity.realize(point[name]) for name, quantity in model.own_inputs.items()
+        }
         flat = problem.outputs(values | {name: as_float(x) for name, x in row.items()}, yes, yes)
-        outputs, known = layout.unflatten(flat), model._forecast.values(values[DRAW][:-1])
+        outputs, known = layout.unflatten(flat), model._predictive_state.values(values[DRAW][:-1])
         sds = [
-            model._forecast.noise_sd(name, known, own)
-            if name in model._forecast.noises
-            else 0 * own
-            for name, own in (outputs if layout.names else {"": outputs}).items()
+            model._predictive_state.noise_sd(name, known, output)
+            if name in model._predictive_state.noises
+            else 0 * output
+            for name, output in (outputs if layout.names else {"": outputs}).items()
         ]
         return flat + scores * jnp.concatenate([sd.ravel() for sd in sds])
 
-    return jax.lax.map(lambda own: one(*own), (point, scores), batch_size=_BATCH)
+    return jax.lax.map(lambda pair: one(*pair), (point, scores), batch_size=_BATCH)
 
 
 def calibrated(
@@ -281,13 +304,29 @@ def calibrated(
             additive discrepancy.
         given: unmeasured inputs that the analysis supplies instead.
         times: of the elements of the output, if they differ from those of the tests.
+
+    Returns:
+        A `CalibratedModel`, which any analysis accepts, and which has `predict` and `band`.
+
+    Examples:
+        The slope is 3.0 +/- 0.1, so the prediction at a load of 2 is 6.0 +/- 0.2.
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> def spring(k, load):
+        ...     return k * load
+        >>> tests = {"x": {"load": [1.0, 2.0, 2.0]}, "y": [3.0, 5.8, 6.2], "noise": 0.3}
+        >>> posterior = uq.calibrate(spring, {"k": uq.Normal(0, 10)}, **tests, key=jax.random.key(0))
+        >>> mean, sd = uq.calibrated(spring, posterior).predict({"load": [2.0]})
+        >>> print(f"{mean[0]:.1f} {sd[0]:.1f}")
+        6.0 0.2
     """
     if not isinstance(posterior, Calibration):
         raise UQError("calibrated takes the model first, and then what calibrate returned.")
     check_choice("discrepancy", discrepancy, ("function", "score", "none"))
     if is_concrete(posterior.status) and np.ndim(posterior.status):
         raise UQError("This is a batch from vmap. Take one posterior, or use vmap here too.")
-    model, forecast = as_model(model), posterior._forecast
+    model, forecast = as_model(model), posterior._predictive_state
     given, is_taken = [given] if isinstance(given, str) else given, model.arguments.takes
     for name in given:
         check_choice("given", name, (variable.name for variable in forecast.variables))
@@ -298,16 +337,20 @@ def calibrated(
         if (is_taken(term.target) if term.is_embedded else discrepancy != "none")
     )
     variables = tuple(v for v in forecast.variables if v.name not in given and is_taken(v.name))
-    clocks = forecast.times
+    output_times = forecast.times
     if times is not None:
         times = as_number(times, "times").reshape(-1)
-        clocks = {name: None if own is None else times for name, own in clocks.items()}
-    forecast = dataclasses.replace(forecast, predicted=predicted, variables=variables, times=clocks)
+        output_times = {
+            name: None if test_times is None else times for name, test_times in output_times.items()
+        }
+    forecast = dataclasses.replace(
+        forecast, predicted=predicted, variables=variables, times=output_times
+    )
     return CalibratedModel(model, forecast, discrepancy == "score")
 
 
 @brief_jit
-def _gaps(forecast: Forecast, key: tuple[str, bool], row: Any) -> Any:
+def _discrepancy_by_draw(forecast: Forecast, key: tuple[str, bool], row: Any) -> Any:
     def one(draw: Array, index: Array) -> Any:
         mean, sd, _, scatter = forecast.gap(
             forecast.terms_of(*key), forecast.values(draw), index, row
@@ -320,12 +363,16 @@ def _gaps(forecast: Forecast, key: tuple[str, bool], row: Any) -> Any:
 def discrepancy_at(
     posterior: Calibration, x: Any = None, *, of: str | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the sd of the discrepancy given each draw, shaped (draw, row of `x`, ...).
+    """The discrepancy at the rows of `x`, given each draw of the posterior.
 
-    The draws are those in `posterior.predictive_draws`. `of` names an output, or the argument
-    that the discrepancy is embedded in, if there are several.
+    Args:
+        of: an output, or the argument that the discrepancy is embedded in, if there are several.
+
+    Returns:
+        The mean and the sd, each shaped (draw, row of `x`, ...). The draws are those in
+        `posterior.predictive_draws`.
     """
-    forecast = posterior._forecast
+    forecast = posterior._predictive_state
     keys = {term.target: (term.target, term.is_embedded) for term in forecast.own_terms}
     if not keys:
         raise UQError('This calibration has no discrepancy. Give it one, as in discrepancy="gp".')
@@ -338,8 +385,9 @@ def discrepancy_at(
             raise UQError(f"The discrepancy depends on {name!r}, which x lacks.")
     length = len(next(iter(columns.values()), [0]))
     rows = [
-        {name: np.asarray(own[k], float) for name, own in columns.items()} for k in range(length)
+        {name: np.asarray(column[k], float) for name, column in columns.items()}
+        for k in range(length)
     ]
-    parts = [jax.device_get(_gaps(forecast, keys[of], row)) for row in rows]
-    means, sds = (np.stack(own, 1) for own in zip(*parts, strict=True))
+    parts = [jax.device_get(_discrepancy_by_draw(forecast, keys[of], row)) for row in rows]
+    means, sds = (np.stack(moment, 1) for moment in zip(*parts, strict=True))
     return (means, sds) if is_array else (means[..., 0], sds[..., 0])

@@ -33,7 +33,7 @@ class Calibration(Posterior):
     """The parameters of the discrepancy that a modular calibration fixed, with their values."""
     priors: Inputs
     """The priors of everything that was inferred or fixed, defaults included."""
-    _forecast: Forecast
+    _predictive_state: Forecast
     _tests: tuple[Tests, ...]
     _scores: Any
     """The draws in the coordinates of `priors`, and then their moments."""
@@ -42,12 +42,12 @@ class Calibration(Posterior):
     _exact: Any
     """The mean and the sd from quadrature."""
     _evidence: Any
-    _doubts: tuple[str, ...] = eqx.field(static=True)
+    _findings: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """Those of `names` that are arguments of the model."""
-        return tuple(name for name in self.names if name in self._forecast.arguments)
+        return tuple(name for name in self.names if name in self._predictive_state.arguments)
 
     @property
     def prior_draws(self) -> dict[str, Any]:
@@ -57,7 +57,7 @@ class Calibration(Posterior):
     @property
     def predictive_draws(self) -> dict[str, Any]:
         """The draws that predictions use, flat. A large or costly discrepancy thins them."""
-        return self._by_name(self._forecast.rows)
+        return self._by_name(self._predictive_state.rows)
 
     def _evidence_part(self, index: int) -> Any:
         if self._evidence is None:
@@ -83,8 +83,8 @@ class Calibration(Posterior):
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
-        yield from self._doubts
-        if not self._doubts and self._has(Status.POOR_APPROXIMATION):
+        yield from self._findings
+        if not self._findings and self._has(Status.POOR_APPROXIMATION):
             yield "The nodes are too few for the likelihood. Raise num_nodes."
 
     def _run_warnings(self) -> Iterator[str]:
@@ -104,11 +104,11 @@ class Calibration(Posterior):
         return [*lines, *notes, f"{self.method}, {first}", *others]
 
     def to_dict(self) -> dict[str, Any]:
-        own = {"method": self.method, "held": self.held, "labels": self.labels}
-        own["correlation"] = self.correlation
+        fields = {"method": self.method, "held": self.held, "labels": self.labels}
+        fields["correlation"] = self.correlation
         if self._evidence is not None:
-            own |= {
+            fields |= {
                 "log_evidence": self.log_evidence,
                 "log_evidence_error": self.log_evidence_error,
             }
-        return jsonable(own) | super().to_dict()
+        return jsonable(fields) | super().to_dict()

@@ -12,14 +12,14 @@ from jax import Array
 
 from ...numerics import safe_sqrt
 from ...surrogates import Waves, inner_products
-from ..specification._discrepancy import GapTerm, Values
+from ..specification._discrepancy import DiscrepancyTerm, Values
 
 _NUM_FREQUENCIES = 32
 
 
 @functools.cache
-def _waves(dimension: int, smoothness: float) -> Waves:
-    """An even sample of the kernel's spectrum, which is Student's t."""
+def _fourier_features(dimension: int, smoothness: float) -> Waves:
+    """Random Fourier features: Sobol' frequencies from the Matérn spectrum, Student's t."""
     from scipy import stats
 
     u = stats.qmc.Sobol(dimension + 1, scramble=False).random(_NUM_FREQUENCIES)
@@ -31,14 +31,14 @@ def _waves(dimension: int, smoothness: float) -> Waves:
     return Waves(np.tile(cycles, (2, 1)), np.repeat([0.0, 0.25], _NUM_FREQUENCIES))
 
 
-def _prior_modes(term: GapTerm, values: Values, points: Array) -> Array:
+def _prior_modes(term: DiscrepancyTerm, values: Values, points: Array) -> Array:
     if not term.lengths:
         return jnp.ones((len(points), 1))
-    return _waves(len(term.lengths), term.smoothness)(term.in_lengths(values, points))
+    return _fourier_features(len(term.lengths), term.smoothness)(term.in_lengths(values, points))
 
 
-class ConditionedGap(eqx.Module):
-    """What some observations say about the discrepancies that are `names`.
+class ConditionedDiscrepancy(eqx.Module):
+    """The Gaussian-process posterior of the discrepancies `names`, given some observations.
 
     Attributes:
         anchors, loadings: for each discrepancy, its point and its sd at every observation.
@@ -54,35 +54,35 @@ class ConditionedGap(eqx.Module):
     white: Any
     scatter: Any
 
-    def num_scores(self, terms: Mapping[str, GapTerm]) -> int:
+    def num_scores(self, terms: Mapping[str, DiscrepancyTerm]) -> int:
         modes = (2 * _NUM_FREQUENCIES if terms[name].lengths else 1 for name in self.names)
         return sum(modes) + self.white.shape[-1]
 
     def at(
-        self, terms: Mapping[str, GapTerm], values: Values, points: Mapping[str, Array]
+        self, terms: Mapping[str, DiscrepancyTerm], values: Values, points: Mapping[str, Array]
     ) -> tuple[Array, Array, Array]:
         """The mean, the variance and the modes of the sum of the terms that have `points`.
 
         A whole function is `mean + modes @ scores`: a draw from the prior, corrected by its own
         residuals (Matheron's rule). The modes are scaled so that the variance is exact.
         """
-        own = list(zip(self.names, self.anchors, self.loadings, strict=True))
+        by_term = list(zip(self.names, self.anchors, self.loadings, strict=True))
         sds = {name: terms[name].sd(values, points[name]) for name in self.names if name in points}
-        across = sum(
+        cross_covariance = sum(
             jnp.outer(sds[name], loadings) * terms[name].correlation(values, points[name], anchors)
-            for name, anchors, loadings in own
+            for name, anchors, loadings in by_term
             if name in sds
         )
-        features = inner_products(across, self.whitener)
+        features = inner_products(cross_covariance, self.whitener)
         variance = jnp.maximum(sum(sd**2 for sd in sds.values()) - (features**2).sum(1), 0)
         gains = inner_products(features, self.whitener.T)
         parts = [gains * self.scatter[None]]
-        for name, anchors, loadings in own:
+        for name, anchors, loadings in by_term:
             part = -(gains * loadings[None]) @ _prior_modes(terms[name], values, anchors)
             if name in sds:
                 part += sds[name][:, None] * _prior_modes(terms[name], values, points[name])
             parts.append(part)
         modes = jnp.concatenate(parts, 1)
-        held = (modes**2).sum(1)
-        modes *= safe_sqrt(variance / jnp.where(held > 0, held, 1))[:, None]
+        mode_variance = (modes**2).sum(1)
+        modes *= safe_sqrt(variance / jnp.where(mode_variance > 0, mode_variance, 1))[:, None]
         return (features * self.white[None]).sum(1), variance, modes

@@ -11,14 +11,14 @@ from jax import Array
 
 from ...inference import by_name
 from ...numerics import as_float, safe_sqrt
-from ..specification._discrepancy import GapTerm, Values
+from ..specification._discrepancy import DiscrepancyTerm, Values
 from ..specification._noise import NoiseTerm
 from ..specification._unmeasured import Variable
-from ._conditioned_discrepancy import ConditionedGap
+from ._conditioned_discrepancy import ConditionedDiscrepancy
 
 
 class Forecast(eqx.Module):
-    """It holds no model, so that it can be saved, and used with another one.
+    """What predictions need. It holds no model, so it can be saved and used with another one.
 
     Attributes:
         arguments: the parameters of the model, inferred or fixed.
@@ -33,19 +33,19 @@ class Forecast(eqx.Module):
     predicted: tuple[str, ...] = eqx.field(static=True)
     fixed: dict[str, Any]
     variables: tuple[Variable, ...]
-    terms: tuple[GapTerm, ...]
+    terms: tuple[DiscrepancyTerm, ...]
     noises: dict[str, NoiseTerm]
     times: dict[str, Any]
     names: tuple[str, ...] = eqx.field(static=True, default=())
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
     rows: Any = None
-    conditionals: tuple[ConditionedGap, ...] = ()
+    conditionals: tuple[ConditionedDiscrepancy, ...] = ()
 
     @property
-    def own_terms(self) -> tuple[GapTerm, ...]:
+    def own_terms(self) -> tuple[DiscrepancyTerm, ...]:
         return tuple(term for term in self.terms if term.name in self.predicted)
 
-    def terms_of(self, target: str, is_embedded: bool) -> list[GapTerm]:
+    def terms_of(self, target: str, is_embedded: bool) -> list[DiscrepancyTerm]:
         return [t for t in self.own_terms if (t.target, t.is_embedded) == (target, is_embedded)]
 
     def values(self, row: Any) -> dict[str, Any]:
@@ -55,12 +55,12 @@ class Forecast(eqx.Module):
 
     @property
     def score_sizes(self) -> list[int]:
-        """Of a whole function, for each conditional."""
+        """For each conditional, the number of normal scores that draw a whole function."""
         terms = {term.name: term for term in self.terms}
-        return [own.num_scores(terms) for own in self.conditionals]
+        return [conditional.num_scores(terms) for conditional in self.conditionals]
 
     def gap(
-        self, terms: list[GapTerm], values: Values, index: Array, columns: Values
+        self, terms: list[DiscrepancyTerm], values: Values, index: Array, columns: Values
     ) -> tuple[Array, Array, Array, Array]:
         """The sum of these terms of one target, at one point and for the draw in row `index`.
 
@@ -70,7 +70,8 @@ class Forecast(eqx.Module):
         one = {n: jnp.reshape(columns[n], 1) for t in terms for n in t.inputs if n in columns}
         points = {term.name: term.points(one, 1, times) for term in terms}
         mean, scatter = (
-            sum(own) for own in zip(*(t.effect(values, points[t.name]) for t in terms), strict=True)
+            sum(parts)
+            for parts in zip(*(t.effect(values, points[t.name]) for t in terms), strict=True)
         )
         mean, modes = as_float(mean), []
         variance, known = jnp.zeros_like(mean), {term.name: term for term in self.terms}
@@ -78,9 +79,9 @@ class Forecast(eqx.Module):
             if points.keys().isdisjoint(stored.names):
                 modes.append(jnp.zeros((len(mean), size)))
                 continue
-            own = jax.tree.map(lambda x: as_float(x)[index if len(x) > 1 else 0], stored)
-            shift, spread, own_modes = own.at(known, values, points)
-            mean, variance, modes = mean + shift, variance + spread, [*modes, own_modes]
+            conditional = jax.tree.map(lambda x: as_float(x)[index if len(x) > 1 else 0], stored)
+            shift, spread, conditional_modes = conditional.at(known, values, points)
+            mean, variance, modes = mean + shift, variance + spread, [*modes, conditional_modes]
         modes = jnp.concatenate([jnp.zeros((len(mean), 0)), *modes], 1)
         return mean, safe_sqrt(variance), modes, safe_sqrt(as_float(scatter))
 

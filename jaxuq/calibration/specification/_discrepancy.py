@@ -1,4 +1,4 @@
-"""The gap between a model and reality (Kennedy and O'Hagan 2001), in its several forms."""
+"""The discrepancy between a model and reality (Kennedy and O'Hagan 2001), in its forms."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -114,7 +114,7 @@ def _polynomial(terms: Polynomial, values: Values, points: Array) -> Array:
     return total
 
 
-class GapTerm(eqx.Module):
+class DiscrepancyTerm(eqx.Module):
     """The discrepancy of one output or one argument. Methods take points shaped (m, inputs).
 
     Attributes:
@@ -185,15 +185,15 @@ class GapTerm(eqx.Module):
         return solve_triangular(jnp.linalg.cholesky(correlation), unit, lower=True)
 
     def effect(self, values: Values, points: Array) -> tuple[Array, Array]:
-        """What is known of it given `values`, and the variance that is independent by point."""
+        """Its mean given `values`, and the variance that is independent from point to point."""
         mean, sd = self.mean(values, points), self.sd(values, points)
         if self.anchors is None:
             return mean, sd**2 * np.float32(self.is_independent)
         features = (
             self.correlation(values, points, as_float(self.anchors)) @ self.whitener(values).T
         )
-        left = jnp.maximum(1 - (features**2).sum(1), 0)
-        return mean + sd * (features @ values[self.scores_name]), sd**2 * left
+        residual_variance = jnp.maximum(1 - (features**2).sum(1), 0)
+        return mean + sd * (features @ values[self.scores_name]), sd**2 * residual_variance
 
 
 def anchor_jitter() -> float:

@@ -18,12 +18,12 @@ from ...numerics import (
     safe_sqrt,
 )
 
-_FAR = 40.0
+_OPEN_END_SDS = 40.0
 """Standard deviations past which an open end might as well lie."""
 
 
 class Noise(eqx.Module):
-    """Normal measurement noise that is more than one sd. Each number may be a prior instead.
+    """Normal measurement noise that one sd does not describe. Each number may be a prior.
 
     Args:
         sd: in the output's units; also one for each observation, or "infer" for the prior 1/sd.
@@ -73,8 +73,8 @@ def standardized(low: Array, high: Array, mean: Array, sd: Array) -> tuple[Array
     start = jnp.where(has_low, (jnp.where(has_low, low, 0) - mean) / sd, 0)
     stop = jnp.where(has_high, (jnp.where(has_high, high, 0) - mean) / sd, 0)
     return (
-        jnp.where(has_low, start, jnp.minimum(stop, 0) - _FAR),
-        jnp.where(has_high, stop, jnp.maximum(start, 0) + _FAR),
+        jnp.where(has_low, start, jnp.minimum(stop, 0) - _OPEN_END_SDS),
+        jnp.where(has_high, stop, jnp.maximum(start, 0) + _OPEN_END_SDS),
     )
 
 
@@ -87,8 +87,10 @@ def log_observed(low: Array, high: Array, mean: Array, sd: Array) -> Array:
     # Mirrored into the lower tail, where the two probabilities do not cancel.
     inner = normal_logcdf(jnp.minimum(start, -stop))
     outer = normal_logcdf(jnp.minimum(stop, -start))
-    gap = jnp.where(is_narrow, -1, jnp.minimum(inner - outer, -epsilon()))
-    return jnp.where(is_narrow, normal_logpdf(middle) + jnp.log(width / sd), outer + log1mexp(gap))
+    log_ratio = jnp.where(is_narrow, -1, jnp.minimum(inner - outer, -epsilon()))
+    return jnp.where(
+        is_narrow, normal_logpdf(middle) + jnp.log(width / sd), outer + log1mexp(log_ratio)
+    )
 
 
 def score_within(start: Array, stop: Array, position: Tails) -> Array:

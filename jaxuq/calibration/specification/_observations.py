@@ -35,7 +35,8 @@ class Bounds(eqx.Module):
             raise UQError(f"Bounds has ends of shapes {shapes}. Give them one shape.") from None
         if xp is np:
             is_valid = (self.low <= self.high) & (self.low < np.inf) & (self.high > -np.inf)
-            for k in np.flatnonzero(~is_valid)[:1]:
+            if not is_valid.all():
+                k = np.argmin(is_valid)
                 raise UQError(
                     f"The bounds at index {k} are ({self.low.flat[k]:g}, {self.high.flat[k]:g}). "
                     "They need low <= high, and a value between them."
@@ -53,7 +54,7 @@ class Bounds(eqx.Module):
 
 
 def _has_gaps(row: Any) -> bool:
-    return isinstance(row, list) and any(own is None or _has_gaps(own) for own in row)
+    return isinstance(row, list) and any(entry is None or _has_gaps(entry) for entry in row)
 
 
 def _ends(entry: Any, what: str, row: int) -> tuple[Any, Any]:
@@ -62,7 +63,7 @@ def _ends(entry: Any, what: str, row: int) -> tuple[Any, Any]:
     if entry is None:
         return -np.inf, np.inf
     if _has_gaps(entry):
-        ends = [_ends(own, what, row) for own in entry]
+        ends = [_ends(element, what, row) for element in entry]
         return [low for low, _ in ends], [high for _, high in ends]
     if not isinstance(entry, tuple):
         if isinstance(entry, float | np.floating) and not np.isfinite(entry):
@@ -124,9 +125,9 @@ def read_column(given: Any, what: str) -> Any:
         is_exact = is_concrete(given) and np.array_equal(given.low, given.high)
         return np.asarray(given.low) if is_exact else given
     column = as_number(given, what)
-    if is_concrete(column):
-        for index in np.argwhere(~np.isfinite(np.atleast_1d(column)))[:1]:
-            raise _not_finite(np.atleast_1d(column)[tuple(index)], what, index[0])
+    if is_concrete(column) and not np.isfinite(column).all():
+        index = np.argwhere(~np.isfinite(np.atleast_1d(column)))[0]
+        raise _not_finite(np.atleast_1d(column)[tuple(index)], what, index[0])
     return column
 
 

@@ -41,10 +41,10 @@ class PooledData(eqx.Module):
         if not np.isfinite(highs - lows).all():
             raise UQError("A censored input has no distribution. Bound it, or fit a family to it.")
         knots, is_point = np.unique([lows, highs]), lows == highs
-        places = [np.searchsorted(knots, ends) for ends in (lows, highs)]
-        jumps = np.bincount(places[0], counts * is_point, len(knots))
+        knot_indices = [np.searchsorted(knots, ends) for ends in (lows, highs)]
+        jumps = np.bincount(knot_indices[0], counts * is_point, len(knots))
         heights = counts * ~is_point / np.where(is_point, 1, highs - lows)
-        starts, stops = (np.bincount(own, heights, len(knots)) for own in places)
+        starts, stops = (np.bincount(indices, heights, len(knots)) for indices in knot_indices)
         rises = np.append(0, np.maximum(np.cumsum(starts - stops)[:-1], 0) * np.diff(knots))
         levels = np.cumsum(np.stack([rises, jumps], 1).ravel())
         return cls(levels / levels[-1], np.repeat(knots, 2))
@@ -83,6 +83,9 @@ def per_test(distribution: Any, *, integrate: bool = True) -> Unmeasured:
         distribution: also a fit, or `Data`, whose points and intervals are pooled. Its uncertain
             parameters are inferred: `Normal(epistemic(prior), 0.2)` gives "<name>.mean".
         integrate: average the likelihood over nodes. If false, each test's value is sampled.
+
+    Returns:
+        A statement for the `priors` of `calibrate`.
     """
     return _unmeasured(distribution, "per_test", "test", integrate)
 
@@ -91,12 +94,19 @@ def per_specimen(distribution: Any, *, integrate: bool | None = None) -> Unmeasu
     """`per_test`, with one value for all tests that have the same `specimen` label.
 
     By default up to two such inputs are integrated, unless a correlated error ties the specimens.
+
+    Returns:
+        A statement for the `priors` of `calibrate`.
     """
     return _unmeasured(distribution, "per_specimen", "specimen", integrate)
 
 
 def shared(distribution: Any) -> Unmeasured:
-    """`per_test`, with one value for all the tests. Unlike a parameter, a prediction redraws it."""
+    """`per_test`, with one value for all the tests. Unlike a parameter, a prediction redraws it.
+
+    Returns:
+        A statement for the `priors` of `calibrate`.
+    """
     return _unmeasured(distribution, "shared", "shared", False)
 
 
@@ -108,7 +118,7 @@ class Variable(eqx.Module):
     level: Level = eqx.field(static=True)
     parameters: tuple[str, ...] = eqx.field(static=True, default=())
     spline: QuantileSpline | None = None
-    """Of a predictive, each of whose quantiles is a search among thousands of members."""
+    """For a predictive, each of whose quantiles would be a search among thousands of members."""
 
     def at(self, values: Mapping[str, Array], position: Tails) -> Array:
         source = self.source
@@ -127,12 +137,12 @@ class Variable(eqx.Module):
 
 def unknowns_by_name(name: str, source: Any) -> dict[str, Any]:
     """The uncertain parameters of a distribution, as in {"k.mean": belief}."""
-    found = {}
+    unknowns = {}
     for path, leaf in jax.tree.leaves_with_path(source, lambda x: isinstance(x, Unknown)):
         if isinstance(leaf, Unknown):
             label = f"{name}.{jax.tree_util.keystr(path[-1:], simple=True)}"
-            found[f"{label}{len(found) + 1}" if label in found else label] = leaf.quantity
-    return found
+            unknowns[f"{label}{len(unknowns) + 1}" if label in unknowns else label] = leaf.quantity
+    return unknowns
 
 
 class Nodes(NamedTuple):
@@ -154,7 +164,7 @@ def default_nodes(dimension: int) -> int:
 
 
 @functools.cache
-def _gauss(count: int, is_moved: bool) -> tuple[np.ndarray, np.ndarray]:
+def _gauss_legendre(count: int, is_moved: bool) -> tuple[np.ndarray, np.ndarray]:
     from scipy.special import roots_legendre
 
     nodes, weights = roots_legendre(count)
@@ -162,7 +172,7 @@ def _gauss(count: int, is_moved: bool) -> tuple[np.ndarray, np.ndarray]:
     return u + bend * u * (1 - u), weights / 2 * (1 + bend * (1 - 2 * u))
 
 
-def _line(source: Any, count: int, is_moved: bool) -> tuple[np.ndarray, np.ndarray]:
+def _one_dimensional_rule(source: Any, count: int, is_moved: bool) -> tuple[np.ndarray, np.ndarray]:
     """Normal scores and weights for one variable."""
     from scipy.special import ndtri
 
@@ -170,16 +180,18 @@ def _line(source: Any, count: int, is_moved: bool) -> tuple[np.ndarray, np.ndarr
         nodes, weights, masses = [], [], np.diff(source.levels)
         for k in np.flatnonzero(masses > 1e-9):
             is_atom = source.values[k] == source.values[k + 1]
-            u, own = _gauss(1 if is_atom else max(round(count * masses[k]), 3), is_moved)
+            u, piece_weights = _gauss_legendre(
+                1 if is_atom else max(round(count * masses[k]), 3), is_moved
+            )
             nodes.append(source.levels[k] + masses[k] * u)
-            weights.append(masses[k] * own)
+            weights.append(masses[k] * piece_weights)
         return ndtri(np.concatenate(nodes)), np.concatenate(weights)
     if isinstance(source, Bounds | PooledData):
-        u, weights = _gauss(count, is_moved)
+        u, weights = _gauss_legendre(count, is_moved)
         return ndtri(u), weights
     # Even steps resolve a narrow likelihood wherever it lies, which Gauss's rule does not.
-    reach = np.clip(np.log2(count), 3, 7)
-    scores = (np.arange(count) + 0.25 + is_moved / 2 - count / 2) * (2 * reach / count)
+    half_width = np.clip(np.log2(count), 3, 7)
+    scores = (np.arange(count) + 0.25 + is_moved / 2 - count / 2) * (2 * half_width / count)
     return scores, np.exp(-(scores**2) / 2)
 
 
@@ -200,8 +212,11 @@ def node_scores(
         return ndtri(points.T + 2.0**-31), np.full(len(points), -np.log(len(points)))
     if not sources:
         return np.zeros((0, 1)), np.zeros(1)
-    lines = [_line(source, round(count ** (1 / len(sources))), is_moved) for source in sources]
-    scores, weights = (np.meshgrid(*own, indexing="ij") for own in zip(*lines, strict=True))
+    lines = [
+        _one_dimensional_rule(source, round(count ** (1 / len(sources))), is_moved)
+        for source in sources
+    ]
+    scores, weights = (np.meshgrid(*axis, indexing="ij") for axis in zip(*lines, strict=True))
     product = np.prod(weights, 0).ravel()
     return np.reshape(scores, (len(sources), -1)), np.log(product / product.sum())
 
@@ -212,12 +227,14 @@ def _placed(source: Any, spline: QuantileSpline | None, position: Tails) -> Arra
 
 
 def nodes_for(variables: Sequence[Variable], count: int, is_moved: bool) -> Nodes:
-    scores, log_weights = node_scores([own.source for own in variables], count, is_moved)
+    scores, log_weights = node_scores([variable.source for variable in variables], count, is_moved)
     positions = {}
-    for own, z in zip(variables, scores[..., None], strict=True):
+    for variable, z in zip(variables, scores[..., None], strict=True):
         from scipy.special import ndtr  # Slow to load, and most calibrations have no nodes.
 
         position = Tails(ndtr(z), ndtr(-z), z)
-        placed = position if own.parameters else _placed(own.source, own.spline, position)
-        positions[own.name] = placed
+        placed = (
+            position if variable.parameters else _placed(variable.source, variable.spline, position)
+        )
+        positions[variable.name] = placed
     return Nodes(positions, log_weights)

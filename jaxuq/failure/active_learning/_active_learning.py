@@ -1,4 +1,4 @@
-"""Active learning: running a costly model only where the sign of its margin is in doubt."""
+"""Active learning (EGRA and AK-MCS): running a costly model only where its sign is uncertain."""
 
 import dataclasses
 import math
@@ -15,22 +15,29 @@ from ...errors import EvaluationError, UQError, check_choice, check_count
 from ...inference import generator_of
 from ...kernels import brief_jit
 from ...numerics import NUM_REPLICATES, default_float
-from ...propagation import one_net
+from ...propagation import single_sobol_net
 from ...results import Status
 from ...runtime import Progress, is_eager
 from ...surrogates import GrowingProcess
-from ..limit_state._limit_state import ModelLimit, normal_block
+from ..limit_state._limit_state import ModelLimitState, normal_block
 from ..limit_state._method import EstimateHistory, EventEstimate, RunTally
-from ..simulation._importance_sampling import adapt
-from ._learning_functions import SURE, changes_by_draw, with_sampling_error
-from ._surrogate_limit_state import Crashes, Learned, covariances, draw_pool, flatten, survey
+from ..simulation._importance_sampling import adapt_proposal
+from ._learning_functions import CERTAIN_SIGN_SDS, changes_by_draw, with_sampling_error
+from ._surrogate_limit_state import (
+    CrashClassifier,
+    GaussianProcessMargins,
+    bounds_and_next_runs,
+    covariances,
+    draw_pool,
+    flatten,
+)
 
 MAX_COLUMNS = 64
 MAX_RUNS = 2048
-_POOL = 2**14
+_POOL_SIZE = 2**14
 _NUM_SEARCH = 1000
 _NUM_DRAWS = 2000
-_FIRST_SPREAD = 2.0
+_INITIAL_DESIGN_SCALE = 2.0
 _REFIT_GROWTH = 1.25
 
 
@@ -40,21 +47,21 @@ def varying_inputs(problem: Problem) -> tuple[tuple[str, ...], int]:
     taken = {*arguments.required, *arguments.optional, *problem.model.own_inputs}
     names, count = [], 0
     for part in (part for part in inputs.parts if part.blocks):
-        own = [name for name in part.names if arguments.takes_any or name in taken]
-        names += own
-        count += math.prod(part.quantity.value_shape) // len(part.names) * len(own)
+        used = [name for name in part.names if arguments.takes_any or name in taken]
+        names += used
+        count += math.prod(part.quantity.value_shape) // len(part.names) * len(used)
     return tuple(names), count
 
 
 @brief_jit
-def _first_design(key: Array, size: int, count: int) -> Array:
-    """The centre, and points that reach twice as far as the inputs do."""
-    scores = one_net([normal_block(size)], key, count, stream=8)[0].score
-    return jnp.clip(_FIRST_SPREAD * scores, -5, 5).at[:, 0].set(0)
+def _initial_design(key: Array, size: int, count: int) -> Array:
+    """The origin, and Sobol' points with twice the spread of the inputs in normal space."""
+    scores = single_sobol_net([normal_block(size)], key, count, stream=8)[0].score
+    return jnp.clip(_INITIAL_DESIGN_SCALE * scores, -5, 5).at[:, 0].set(0)
 
 
 @brief_jit
-def _run(limit: ModelLimit, z: Array, needed: Array, columns: tuple[str, ...]) -> Any:
+def _run(limit: ModelLimitState, z: Array, needed: Array, columns: tuple[str, ...]) -> Any:
     assessed = limit.assess(z, needed)
     x = jax.vmap(lambda z: flatten(limit.values(z), columns), 1)(z)
     return x, assessed.components[np.flatnonzero(limit.events.used)].T, assessed.crashed
@@ -71,29 +78,32 @@ class LearningRuns(NamedTuple):
     def tally(self) -> RunTally:
         counts = np.zeros((2, NUM_REPLICATES), np.uint32)
         counts[:, 0] = len(self.z), self.crashed.sum()
-        culprit = self.z[self.crashed.argmax()] * (1 if self.crashed.any() else np.nan)
-        return RunTally(counts[0], counts[1], culprit)  # pyright: ignore[reportArgumentType]
+        crash_point = self.z[self.crashed.argmax()] * (1 if self.crashed.any() else np.nan)
+        return RunTally(counts[0], counts[1], crash_point)  # pyright: ignore[reportArgumentType]
 
 
-class Lesson(NamedTuple):
-    """What was learned. `history` holds (runs, low, estimate, high) for each round and event."""
+class Training(NamedTuple):
+    """The trained surrogate. `history` holds (runs, low, estimate, high) by round and event."""
 
-    model: Learned | None
+    model: GaussianProcessMargins | None
     runs: LearningRuns
     history: np.ndarray
     is_reached: np.ndarray
 
-    def standing_in(self, limit: ModelLimit, caution: Any = None) -> ModelLimit:
+    def surrogate_limit_state(self, limit: ModelLimitState, caution: Any = None) -> ModelLimitState:
         assert self.model is not None
         return dataclasses.replace(self.model, caution=caution).in_place_of(limit)
 
-    def widen(self, limit: ModelLimit, event: int, estimate: EventEstimate, key: Array) -> Any:
-        """The estimate from the mean, with the error of the surrogate added; and draws of it."""
-        cautious, rng = self.standing_in(limit, np.asarray(SURE)), generator_of(key)
+    def widen(self, limit: ModelLimitState, event: int, estimate: EventEstimate, key: Array) -> Any:
+        """The estimate from the posterior mean with the surrogate's error added, and draws of it."""
+        cautious, rng = (
+            self.surrogate_limit_state(limit, np.asarray(CERTAIN_SIGN_SDS)),
+            generator_of(key),
+        )
         index, model = np.asarray(event, np.int32), cautious.problem.model
-        proposal = adapt(cautious, index, key, _NUM_SEARCH, False).proposal
+        proposal = adapt_proposal(cautious, index, key, _NUM_SEARCH, False).proposal
         pools = [
-            draw_pool(cautious, proposal, key, np.asarray(k * _POOL, np.uint32), _POOL)
+            draw_pool(cautious, proposal, key, np.asarray(k * _POOL_SIZE, np.uint32), _POOL_SIZE)
             for k in range(4)
         ]
         x = np.concatenate([pool.x for pool in pools])
@@ -119,22 +129,24 @@ class Lesson(NamedTuple):
             else surrogate
         )
         low, high = np.quantile(both, [0.025, 0.975])
-        own = min(event, len(self.is_reached) - 1)
-        counts, lows, middles, highs = self.history[:, own].T
-        is_short = event == own and not self.is_reached[own]
+        main_event = min(event, len(self.is_reached) - 1)
+        counts, lows, middles, highs = self.history[:, main_event].T
+        is_short = event == main_event and not self.is_reached[main_event]
         widened = estimate._replace(
             error=both.std(),
             low=np.minimum(low, estimate.low),
             high=np.maximum(high, estimate.high),
             status=estimate.status | np.int32(Status.TARGET_NOT_REACHED * is_short),
-            convergence=EstimateHistory(counts, middles, lows, highs) if event == own else None,
-            shown=(self.runs.z.T, (combine(self.runs.y.T) <= 0) & ~self.runs.crashed),
+            convergence=EstimateHistory(counts, middles, lows, highs)
+            if event == main_event
+            else None,
+            plotted=(self.runs.z.T, (combine(self.runs.y.T) <= 0) & ~self.runs.crashed),
         )
         return widened, (surrogate, both)
 
 
 class ActiveLearning(eqx.Module):
-    """A Gaussian process for each component, taught only where its sign is in doubt.
+    """A Gaussian process for each component, refined only where its sign is uncertain.
 
     The candidates are importance samples of the processes, so that the probability may be tiny.
     It runs on the host, outside `jit`.
@@ -154,7 +166,7 @@ class ActiveLearning(eqx.Module):
     batch_size: int = eqx.field(static=True)
     """The runs between fits."""
     tolerance: float = eqx.field(static=True)
-    """The share of the probability by which the doubt about the margins may move it."""
+    """The share of the probability by which the uncertainty of the margins may move it."""
     criterion: str = eqx.field(static=True)
     """How the next runs are chosen."""
     num_initial: int | None = eqx.field(static=True)
@@ -184,8 +196,10 @@ class ActiveLearning(eqx.Module):
         )
         self.tolerance, self.criterion, self.kernel = tolerance, criterion, kernel
 
-    def _learn(self, limit: ModelLimit, key: Array, skips: bool, progress: bool | None) -> Lesson:
-        """It stops at the first crash unless it `skips`, and the lesson then has no model."""
+    def _learn(
+        self, limit: ModelLimitState, key: Array, skips: bool, progress: bool | None
+    ) -> Training:
+        """The enrichment loop. Unless it `skips` crashes, it stops at the first, with no model."""
         if not is_eager():
             raise UQError(
                 "Active learning runs on the host. Call it outside jit, vmap and grad, or use "
@@ -199,39 +213,44 @@ class ActiveLearning(eqx.Module):
             )
         count = min(self.num_initial or 4 * width + 8, self.max_runs)
         learner, num_main = _Learner(self, limit, columns, key), limit.events.num_main
-        history, calm = [], np.zeros(num_main, int)
+        history, num_precise_rounds = [], np.zeros(num_main, int)
         with Progress("active learning", self.max_runs, progress, "runs") as bar:
             bar.update(0)
-            learner.run(_first_design(key, limit.size, count), count)
+            learner.run(_initial_design(key, limit.size, count), count)
             while skips or not learner.runs.crashed.any():
                 count = len(learner.runs.z)
                 bar.update(count)
-                lesson = Lesson(learner.fit(), learner.runs, np.empty(0), calm)
+                training = Training(learner.fit(), learner.runs, np.empty(0), num_precise_rounds)
                 bounds, batches = zip(
-                    *(learner.look(lesson, k) for k in range(num_main)), strict=True
+                    *(learner.assess(training, k) for k in range(num_main)), strict=True
                 )
                 low, middle, high = np.array(bounds, float).T
                 history.append(np.stack([0 * low + count, low, middle, high], axis=1))
-                calm = np.where(high - low <= 2 * self.tolerance * middle, calm + 1, 0)
+                num_precise_rounds = np.where(
+                    high - low <= 2 * self.tolerance * middle, num_precise_rounds + 1, 0
+                )
                 # Until a run has failed, the processes may simply not have looked far enough.
                 has_failed = (
-                    lesson.standing_in(limit).events.combine(learner.working.T, None, np) <= 0
-                ).any(1)
-                is_reached = calm >= np.where(has_failed[:num_main], 2, 6)
-                if is_reached.all() or count == self.max_runs:
-                    return lesson._replace(
-                        history=np.array(history), is_reached=is_reached | (calm > 1)
+                    training.surrogate_limit_state(limit).events.combine(
+                        learner.usable_margins.T, None, np
                     )
-                doubt = np.where(is_reached, -1, (high - low) / np.maximum(high, 1e-300))
-                learner.run(batches[int(doubt.argmax())], self.max_runs - count)
-        return Lesson(None, learner.runs, np.empty(0), calm)
+                    <= 0
+                ).any(1)
+                is_reached = num_precise_rounds >= np.where(has_failed[:num_main], 2, 6)
+                if is_reached.all() or count == self.max_runs:
+                    return training._replace(
+                        history=np.array(history), is_reached=is_reached | (num_precise_rounds > 1)
+                    )
+                relative_width = np.where(is_reached, -1, (high - low) / np.maximum(high, 1e-300))
+                learner.run(batches[int(relative_width.argmax())], self.max_runs - count)
+        return Training(None, learner.runs, np.empty(0), num_precise_rounds)
 
 
 class _Learner:
     """The runs so far, and the processes that were fitted to them."""
 
     def __init__(
-        self, method: ActiveLearning, limit: ModelLimit, columns: tuple[str, ...], key: Array
+        self, method: ActiveLearning, limit: ModelLimitState, columns: tuple[str, ...], key: Array
     ) -> None:
         self.method, self.limit, self.columns, self.key = method, limit, columns, key
         self.batches: list[LearningRuns] = []
@@ -243,15 +262,15 @@ class _Learner:
         return LearningRuns(*map(np.concatenate, zip(*self.batches, strict=True)))
 
     @property
-    def working(self) -> np.ndarray:
+    def usable_margins(self) -> np.ndarray:
         return self.runs.y[~self.runs.crashed]
 
-    def run(self, z: Array, most: int) -> None:
-        needed = np.arange(z.shape[1]) < most
-        found = jax.device_get(_run(self.limit, z, needed, self.columns))  # pyright: ignore
-        self.batches.append(LearningRuns(*(x[needed] for x in (np.asarray(z).T, *found))))
+    def run(self, z: Array, max_count: int) -> None:
+        needed = np.arange(z.shape[1]) < max_count
+        evaluated = jax.device_get(_run(self.limit, z, needed, self.columns))  # pyright: ignore
+        self.batches.append(LearningRuns(*(x[needed] for x in (np.asarray(z).T, *evaluated))))
 
-    def fit(self) -> Learned:
+    def fit(self) -> GaussianProcessMargins:
         runs = self.runs
         x, y = runs.x[~runs.crashed], runs.y[~runs.crashed]
         if len(x) < 3:
@@ -263,27 +282,30 @@ class _Learner:
         capacity = max(128, 1 << (len(runs.x) - 1).bit_length())
         if len(x) >= _REFIT_GROWTH * self.num_searched or capacity > self.processes[0].capacity:
             options: Any = {"key": self.key, "capacity": capacity, "kernel": self.method.kernel}
-            self.processes = [GrowingProcess.start(x, own, **options) for own in y.T]
+            self.processes = [GrowingProcess.start(x, margins, **options) for margins in y.T]
             self.num_searched = len(x)
         elif (known := len(self.processes[0].y)) < len(x):
             pairs = zip(self.processes, y.T, strict=True)
-            self.processes = [process.add(x[known:], own[known:]) for process, own in pairs]
+            self.processes = [process.add(x[known:], margins[known:]) for process, margins in pairs]
         crashes = None
         if runs.crashed.any():
             rows = np.resize(np.flatnonzero(np.isfinite(runs.x).all(1)), capacity)
             spread = np.where(x.std(0) > 0, x.std(0), 1).astype(default_float())
-            crashes = Crashes(runs.x[rows] / spread, runs.crashed[rows], spread)
+            crashes = CrashClassifier(runs.x[rows] / spread, runs.crashed[rows], spread)
         events = self.limit.events
         names = tuple(name for name, used in zip(events.names, events.used, strict=True) if used)
         predictors = tuple(process.predictor for process in self.processes)
-        return Learned(predictors, crashes, None, self.columns, names)
+        return GaussianProcessMargins(predictors, crashes, None, self.columns, names)
 
-    def look(self, lesson: Lesson, event: int) -> tuple[Array, Array]:
+    def assess(self, training: Training, event: int) -> tuple[Array, Array]:
+        """The bounds on an event's probability under the current surrogate, and its next runs."""
         cautious, index = (
-            lesson.standing_in(self.limit, np.asarray(SURE)),
+            training.surrogate_limit_state(self.limit, np.asarray(CERTAIN_SIGN_SDS)),
             np.asarray(event, np.int32),
         )
         key = jax.random.fold_in(self.key, len(self.batches))
-        proposal = adapt(cautious, index, key, _NUM_SEARCH, False).proposal
-        pool = draw_pool(cautious, proposal, key, np.zeros((), np.uint32), _POOL)  # pyright: ignore
-        return survey(cautious, index, pool, self.method.criterion, self.method.batch_size)  # pyright: ignore
+        proposal = adapt_proposal(cautious, index, key, _NUM_SEARCH, False).proposal
+        pool = draw_pool(cautious, proposal, key, np.zeros((), np.uint32), _POOL_SIZE)  # pyright: ignore
+        return bounds_and_next_runs(
+            cautious, index, pool, self.method.criterion, self.method.batch_size
+        )  # pyright: ignore

@@ -1,4 +1,4 @@
-"""What a Gaussian process says of the sign of a margin: where to run next, and how sure it is."""
+"""Learning functions, which pick the next runs, and the surrogate's error in a probability."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,7 @@ from jax import Array
 
 from ...numerics import normal_cdf, normal_logcdf, normal_logpdf, wilson
 
-SURE = 3.1
+CERTAIN_SIGN_SDS = 3.1
 """Beyond this many standard deviations from zero, a sign is wrong less than once in 1,000."""
 _MAX_DRAWN = 1024
 
@@ -25,8 +25,8 @@ def expected_feasibility(mean: Any, sd: Any) -> Array:
     return jnp.maximum(sd * (ramp(t + 2) - 2 * ramp(t) + ramp(t - 2)), 0)
 
 
-def log_worth(criterion: str, mean: Array, sd: Array) -> Array:
-    """Of a run at each point. For "u" that is the chance that the sign is wrong."""
+def log_learning_function(criterion: str, mean: Array, sd: Array) -> Array:
+    """The log of the criterion. For "u" it is Phi(-U), the chance of a wrong sign (AK-MCS)."""
     wrong = normal_logcdf(-jnp.abs(mean) / sd)
     if criterion == "u":
         return wrong
@@ -42,25 +42,27 @@ def changes_by_draw(
     rng: np.random.Generator,
     num_draws: int,
 ) -> np.ndarray:
-    """How the weight of the failures changes from the mean to each coherent draw of the margins.
+    """How the probability changes from the posterior mean to each joint draw of the margins.
 
     Args:
         means: shaped (component, point), like `sds`.
         covariances: for some points' indices, a matrix for each component.
         combine: from the components' margins to the event's.
     """
-    doubtful = np.flatnonzero((np.abs(combine(means / sds)) < SURE) & (weights > 0))
-    own = weights[doubtful]
-    if len(doubtful) > _MAX_DRAWN:
-        # Drawn in proportion to their weights, some points stand for all.
-        marks = (np.arange(_MAX_DRAWN) + rng.random()) / _MAX_DRAWN * own.sum()
-        picked, counts = np.unique(np.searchsorted(np.cumsum(own)[:-1], marks), return_counts=True)
-        doubtful, own = doubtful[picked], counts * own.sum() / _MAX_DRAWN
-    if not len(doubtful):
+    uncertain = np.flatnonzero((np.abs(combine(means / sds)) < CERTAIN_SIGN_SDS) & (weights > 0))
+    drawn_weights = weights[uncertain]
+    if len(uncertain) > _MAX_DRAWN:
+        # Systematic resampling, so that the covariance matrix stays small.
+        marks = (np.arange(_MAX_DRAWN) + rng.random()) / _MAX_DRAWN * drawn_weights.sum()
+        picked, counts = np.unique(
+            np.searchsorted(np.cumsum(drawn_weights)[:-1], marks), return_counts=True
+        )
+        uncertain, drawn_weights = uncertain[picked], counts * drawn_weights.sum() / _MAX_DRAWN
+    if not len(uncertain):
         return np.zeros(num_draws)
     draws = []
     for mean, sd, covariance in zip(
-        means[:, doubtful], sds[:, doubtful], covariances(doubtful), strict=True
+        means[:, uncertain], sds[:, uncertain], covariances(uncertain), strict=True
     ):
         variances, modes = np.linalg.eigh(covariance)
         kept = variances > 1e-10 * max(variances[-1], 0)
@@ -68,11 +70,11 @@ def changes_by_draw(
         scatter = np.sqrt(np.maximum(sd**2 - np.square(modes).sum(1), 0))
         smooth = modes @ rng.standard_normal((modes.shape[1], num_draws))
         draws.append(mean[:, None] + smooth + scatter[:, None] * rng.standard_normal(smooth.shape))
-    return own @ (np.asarray(combine(np.stack(draws))) <= 0) - own @ (
-        np.asarray(combine(means[:, doubtful])) <= 0
+    return drawn_weights @ (np.asarray(combine(np.stack(draws))) <= 0) - drawn_weights @ (
+        np.asarray(combine(means[:, uncertain])) <= 0
     )
 
 
 def with_sampling_error(draws: np.ndarray, count: float, rng: np.random.Generator) -> np.ndarray:
-    """Each draw moved to a random quantile of Wilson's law for `count` samples."""
+    """Each draw moved to a random quantile of Wilson's confidence distribution."""
     return np.asarray(wilson(jnp, draws, count, rng.standard_normal(len(draws))))

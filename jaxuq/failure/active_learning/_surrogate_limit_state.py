@@ -1,4 +1,4 @@
-"""Gaussian processes in place of a costly limit state, and the runs that would teach them most."""
+"""Gaussian processes in place of a costly limit state, and the runs that improve them most."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -15,14 +15,14 @@ from ...kernels import brief_jit, hot_jit, remembers_points
 from ...models import Arguments, Model
 from ...numerics import as_float
 from ...surrogates import Predictor
-from ..limit_state._limit_state import ModelLimit
+from ..limit_state._limit_state import ModelLimitState
 from ..limit_state._systems import Events
 from ..simulation._proposal import Proposal
 from ..simulation._subset_levels import normals
-from ._learning_functions import log_worth
+from ._learning_functions import log_learning_function
 
 _NUM_CANDIDATES = 1024
-_MOST_RELEVANT = 10.0
+_MAX_RELATIVE_WEIGHT = 10.0
 _FAR = 5.0
 
 
@@ -30,8 +30,8 @@ def flatten(values: Mapping[str, Array], columns: tuple[str, ...]) -> Array:
     return jnp.concatenate([as_float(values[name]).ravel() for name in columns])
 
 
-class Crashes(NamedTuple):
-    """All runs in units of their spread, padded with copies, and which of them crashed."""
+class CrashClassifier(NamedTuple):
+    """A nearest-neighbour classifier of crashes: the runs in units of their spread, padded."""
 
     runs: Any
     crashed: Any
@@ -43,11 +43,11 @@ class Crashes(NamedTuple):
         return jnp.asarray(self.crashed)[distances.argmin(1)]
 
 
-class Learned(Model):
+class GaussianProcessMargins(Model):
     """Each component's mean, less `caution` standard deviations. NaN near a run that crashed."""
 
     predictors: tuple[Predictor, ...]
-    crashes: Crashes | None
+    crashes: CrashClassifier | None
     caution: Any
     columns: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
@@ -58,13 +58,13 @@ class Learned(Model):
 
     def moments(self, x: Array) -> tuple[Array, Array]:
         """Shaped (component, point)."""
-        means, sds = zip(*(own.predict(x) for own in self.predictors), strict=True)
+        means, sds = zip(*(predictor.predict(x) for predictor in self.predictors), strict=True)
         return jnp.stack(means), jnp.maximum(jnp.stack(sds), 1e-30)
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         x = flatten(values, self.columns)[None]
         if self.caution is None:
-            margins = jnp.stack([own.mean(x) for own in self.predictors])
+            margins = jnp.stack([predictor.mean(x) for predictor in self.predictors])
         else:
             means, sds = self.moments(x)
             margins = means - self.caution * sds
@@ -72,7 +72,7 @@ class Learned(Model):
             margins = jnp.where(self.crashes.cover(x), jnp.nan, margins)
         return dict(zip(self.names, margins[:, 0], strict=True))
 
-    def in_place_of(self, limit: ModelLimit) -> ModelLimit:
+    def in_place_of(self, limit: ModelLimitState) -> ModelLimitState:
         shapes = ((),) * len(self.names)
         layout = OutputLayout(self.names, shapes, len(self.predictors[0].process.points), False, ())
         layout = dataclasses.replace(layout, feeds_store=remembers_points(limit.problem))
@@ -93,20 +93,20 @@ class CandidatePool(NamedTuple):
 
 @hot_jit
 def draw_pool(
-    limit: ModelLimit, proposal: Proposal, key: Array, first: Any, count: int
+    limit: ModelLimitState, proposal: Proposal, key: Array, first: Any, count: int
 ) -> CandidatePool:
     model: Any = limit.problem.model
-    wide = proposal.searching(as_float(_FAR))
+    wide = proposal.for_trial(as_float(_FAR))
 
     def some(start: Array) -> CandidatePool:
         number = start.astype(np.int32)
         z = wide.draw(*normals(key, np.uint32(7), number, (limit.size, _NUM_CANDIDATES)), number)
         x = jax.vmap(lambda z: flatten(limit.values(z), model.columns), 1)(z)
-        works = jnp.isfinite(x).all(1)
-        x = jnp.where(works[:, None], x, 0)
+        is_usable = jnp.isfinite(x).all(1)
+        x = jnp.where(is_usable[:, None], x, 0)
         if model.crashes is not None:
-            works &= ~model.crashes.cover(x)
-        weights = jnp.where(works, jnp.exp(wide.log_weight(z)) / count, 0)
+            is_usable &= ~model.crashes.cover(x)
+        weights = jnp.where(is_usable, jnp.exp(wide.log_weight(z)) / count, 0)
         return CandidatePool(z, x.T, weights, *model.moments(x))
 
     parts = lax.map(some, first + jnp.arange(0, count, _NUM_CANDIDATES, dtype=np.uint32))
@@ -115,45 +115,52 @@ def draw_pool(
 
 
 @brief_jit
-def covariances(model: Learned, x: Array) -> Array:
-    return jnp.stack([own.covariance(x, x) for own in model.predictors])
+def covariances(model: GaussianProcessMargins, x: Array) -> Array:
+    return jnp.stack([predictor.covariance(x, x) for predictor in model.predictors])
 
 
 @brief_jit
-def survey(
-    limit: ModelLimit, event: Array, pool: CandidatePool, criterion: str, batch: int
+def bounds_and_next_runs(
+    limit: ModelLimitState, event: Array, pool: CandidatePool, criterion: str, batch: int
 ) -> tuple[Array, Array]:
     """The probability at 2 sd more margin, at the mean and at 2 sd less; and the next runs.
 
-    A variance does not depend on what a run gives, so each pick of a batch can allow for the last.
+    A posterior variance does not depend on what a run returns. So each pick of a batch conditions
+    on the earlier ones (the kriging believer), by one more row of a pivoted Cholesky factor.
     """
     model: Any = limit.problem.model
-    units = jnp.stack([as_float(own.unit) for own in model.predictors])[:, None]
+    units = jnp.stack([as_float(predictor.unit) for predictor in model.predictors])[:, None]
     signed = limit.events.combine(pool.means / pool.sds, event)
     bounds = jnp.stack([jnp.where(signed <= edge, pool.weights, 0).sum() for edge in (-2, 0, 2)])
     typical = jnp.maximum(jnp.maximum(bounds[1], bounds[2] / 10), 1e-12) / len(signed)
-    relevance = jnp.log(jnp.minimum(pool.weights / typical, _MOST_RELEVANT))
+    relevance = jnp.log(jnp.minimum(pool.weights / typical, _MAX_RELATIVE_WEIGHT))
 
     def worth(means: Array, sds: Array) -> Array:
-        """By the component that decides the sign of the event."""
+        """The learning function of the component that decides the sign of the event."""
         ratios = means / sds
         signed = limit.events.combine(ratios, event)
         sd = jnp.where(ratios == signed, sds / jnp.where(units > 0, units, 1), 0).max(0) + 1e-30
-        return jnp.nan_to_num(log_worth(criterion, signed * sd, sd), nan=-1e30, neginf=-1e30)
+        return jnp.nan_to_num(
+            log_learning_function(criterion, signed * sd, sd), nan=-1e30, neginf=-1e30
+        )
 
     ranked = (worth(pool.means, pool.sds) + relevance).astype(np.float32)
     best = lax.top_k(ranked, _NUM_CANDIDATES)[1]
     x, means, sds, relevance = pool.x[best], pool.means[:, best], pool.sds[:, best], relevance[best]
 
     def pick(state: tuple[Array, Array], slot: Array) -> tuple[tuple[Array, Array], Array]:
-        known, relevance = state
-        left = jnp.maximum(1 - jnp.square(known).sum(0), 1e-6)
-        chosen = jnp.argmax(worth(means, sds * jnp.sqrt(left)) + relevance)
-        across = jnp.stack([own.covariance(x, x[chosen][None])[:, 0] for own in model.predictors])
-        across = jnp.clip(across / sds / sds[:, chosen, None], -1, 1)
-        across -= (known * known[:, :, chosen, None]).sum(0)
-        known = known.at[slot].set(across / jnp.sqrt(left[:, chosen, None]))
-        return (known, relevance.at[chosen].set(-jnp.inf)), chosen
+        cholesky_rows, relevance = state
+        remaining_variance = jnp.maximum(1 - jnp.square(cholesky_rows).sum(0), 1e-6)
+        chosen = jnp.argmax(worth(means, sds * jnp.sqrt(remaining_variance)) + relevance)
+        correlations = jnp.stack(
+            [predictor.covariance(x, x[chosen][None])[:, 0] for predictor in model.predictors]
+        )
+        correlations = jnp.clip(correlations / sds / sds[:, chosen, None], -1, 1)
+        correlations -= (cholesky_rows * cholesky_rows[:, :, chosen, None]).sum(0)
+        cholesky_rows = cholesky_rows.at[slot].set(
+            correlations / jnp.sqrt(remaining_variance[:, chosen, None])
+        )
+        return (cholesky_rows, relevance.at[chosen].set(-jnp.inf)), chosen
 
     first = jnp.zeros((batch, *means.shape), means.dtype), relevance
     return bounds, pool.z[:, best[lax.scan(pick, first, jnp.arange(batch))[1]]]

@@ -1,4 +1,4 @@
-"""The outer loop: the probability of failure for each thing that the unknowns might be."""
+"""The outer loop: the probability of failure for each value of the epistemic inputs."""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
@@ -13,11 +13,17 @@ from ...distributions import Block
 from ...engine import FirstFailure, Sweep, can_trace, run
 from ...kernels import brief_jit
 from ...numerics import Tails, as_float
-from ...propagation import Effort, interval_rows, minimize_on_cube, one_net, sampled_places
+from ...propagation import (
+    SearchBudget,
+    interval_rows,
+    minimize_on_cube,
+    sampled_interval_points,
+    single_sobol_net,
+)
 from ...results import Cost, Result, Summary
 from ...runtime import on_cpu
 from ..form._form import FORM
-from ..limit_state._limit_state import ModelLimit, by_block
+from ..limit_state._limit_state import ModelLimitState, by_block
 from ..limit_state._method import Method, RunTally
 from ..simulation._importance_sampling import ImportanceSampling
 
@@ -25,114 +31,125 @@ LARGEST_INDEX = 8.5
 _NUM_CORNERS = 4
 
 
-def beliefs_of(limit: ModelLimit) -> list[Block]:
+def beliefs_of(limit: ModelLimitState) -> list[Block]:
     blocks = limit.problem.inputs.blocks
     return [block for block in blocks if block.kind == "epistemic" and not block.is_interval]
 
 
-def place_size(limit: ModelLimit) -> int:
-    return interval_rows(limit.problem.inputs.blocks, frees=limit.frees)[1]
+def num_interval_coordinates(limit: ModelLimitState) -> int:
+    return interval_rows(limit.problem.inputs.blocks, has_free_bounds=limit.has_free_bounds)[1]
 
 
-def sources_of(limit: ModelLimit) -> dict[str, np.ndarray]:
-    """Which coordinates each epistemic source has, among those of the beliefs and of a place."""
+def sources_of(limit: ModelLimitState) -> dict[str, np.ndarray]:
+    """For each epistemic source, a mask of its coordinates in an outer point."""
     beliefs, blocks = beliefs_of(limit), limit.problem.inputs.blocks
     ends = np.cumsum([0, *(block.size for block in beliefs)])
     spans = [(block.label, *ends[k : k + 2]) for k, block in enumerate(beliefs)]
     intervals = [block for block in blocks if block.is_interval]
     shared = "+".join(dict.fromkeys(block.label for block in intervals if block.is_free))
-    for block, rows in zip(intervals, interval_rows(blocks, frees=limit.frees)[0], strict=True):
-        label = shared if limit.frees and block.is_free else block.label
+    for block, rows in zip(
+        intervals, interval_rows(blocks, has_free_bounds=limit.has_free_bounds)[0], strict=True
+    ):
+        label = shared if limit.has_free_bounds and block.is_free else block.label
         spans.append((label, ends[-1] + rows.start, ends[-1] + rows.stop))
     sources: dict[str, np.ndarray] = {}
     for label, start, stop in spans:
-        sources.setdefault(label, np.zeros(ends[-1] + place_size(limit), bool))[start:stop] = True
+        sources.setdefault(label, np.zeros(ends[-1] + num_interval_coordinates(limit), bool))[
+            start:stop
+        ] = True
     return sources
 
 
-def held_at(limit: ModelLimit, row: Tails, needed: Any = True) -> ModelLimit:
+def held_at(limit: ModelLimitState, row: Tails, needed: Any = True) -> ModelLimitState:
     """With the beliefs and then the intervals at the coordinates of `row`."""
     beliefs = beliefs_of(limit)
-    place = row.lower[sum(block.size for block in beliefs) :]
-    return dataclasses.replace(limit, place=place, beliefs=by_block(beliefs, row), is_needed=needed)
+    interval_point = row.lower[sum(block.size for block in beliefs) :]
+    return dataclasses.replace(
+        limit, interval_point=interval_point, beliefs=by_block(beliefs, row), is_needed=needed
+    )
 
 
 @brief_jit
-def extreme_places(
-    limit: ModelLimit, method: Method, event: Array, key: Array
+def extreme_interval_points(
+    limit: ModelLimitState, method: Method, event: Array, key: Array
 ) -> tuple[Array, RunTally]:
     """Where in the intervals failure is least and most likely, and about what finding them cost."""
     limit = limit.frozen()  # pyright: ignore[reportAssignmentType]
     solver = (method if isinstance(method, FORM) else ImportanceSampling()).lighter()
-    size = place_size(limit) - limit.frees
+    size = num_interval_coordinates(limit) - limit.has_free_bounds
 
-    def whole(place: Array, sign: Array) -> Array:
-        return jnp.append(place, sign < 0) if limit.frees else place
+    def with_side(point: Array, sign: Array) -> Array:
+        return jnp.append(point, sign < 0) if limit.has_free_bounds else point
 
-    def estimate(place: Array, sign: Array, needed: Any) -> Any:
-        own = dataclasses.replace(limit, place=whole(place, sign), is_needed=needed)
-        return solver.estimate(own, event, key, False)
+    def estimate(point: Array, sign: Array, needed: Any) -> Any:
+        held = dataclasses.replace(limit, interval_point=with_side(point, sign), is_needed=needed)
+        return solver.estimate(held, event, key, False)
 
     def extreme(sign: Array) -> tuple[Array, Array]:
         if not size:
-            return whole(jnp.zeros(0), sign), jnp.zeros(())
+            return with_side(jnp.zeros(0), sign), jnp.zeros(())
 
-        def value(place: Array, needed: Array) -> Array:
-            beta = estimate(place, sign, needed).beta
+        def value(point: Array, needed: Array) -> Array:
+            beta = estimate(point, sign, needed).beta
             return jnp.where(jnp.abs(beta) < 40, sign * beta, 40 * sign * jnp.sign(beta))
 
-        found = minimize_on_cube(
+        minimum = minimize_on_cube(
             value,
             size,
             key=key,
-            num_places=min(4 * 2 ** min(size, 4), 64),
-            is_differentiable=_has_slopes(limit),
-            effort=Effort(2, 30, 5e-3, 3 if size > 1 else 0, 4),
+            num_points=min(4 * 2 ** min(size, 4), 64),
+            is_differentiable=_is_differentiable(limit),
+            effort=SearchBudget(2, 30, 5e-3, 3 if size > 1 else 0, 4),
         )
-        return whole(found.place, sign), as_float(found.calls)
+        return with_side(minimum.point, sign), as_float(minimum.calls)
 
-    places, calls = lax.map(extreme, as_float(np.array([-1.0, 1.0])))
-    return places, RunTally.empty(limit.size).plus(calls.sum() * solver.typical_cost(limit))
+    points, calls = lax.map(extreme, as_float(np.array([-1.0, 1.0])))
+    return points, RunTally.empty(limit.size).plus(calls.sum() * solver.typical_cost(limit))
 
 
-def _has_slopes(limit: ModelLimit) -> bool:
-    def total(place: Array) -> Array:
-        own = dataclasses.replace(limit, place=place)
-        return own.at(jnp.zeros(own.size)).sum()
+def _is_differentiable(limit: ModelLimitState) -> bool:
+    def total(point: Array) -> Array:
+        held = dataclasses.replace(limit, interval_point=point)
+        return held.at(jnp.zeros(held.size)).sum()
 
     is_smooth = limit.problem.model.is_differentiable
-    return is_smooth and can_trace(jax.grad(total), jnp.zeros(place_size(limit)))
+    return is_smooth and can_trace(jax.grad(total), jnp.zeros(num_interval_coordinates(limit)))
 
 
-class Rows(NamedTuple):
-    """Outer points (row, coordinate): each draw at each place, and then those that rank sources."""
+class OuterPoints(NamedTuple):
+    """Outer points (row, coordinate): each draw at each interval point, then the ranking runs."""
 
     points: Tails
     num_draws: int
-    num_places: int
+    num_points: int
     num_ranked: int
 
 
-def _num_ranked(limit: ModelLimit, num_draws: int) -> int:
+def _num_ranked(limit: ModelLimitState, num_draws: int) -> int:
     count = len(sources_of(limit))
     return 0 if count == 1 else max(min(1024 // count, num_draws // 2), 32)
 
 
 @brief_jit
-def outer_rows(limit: ModelLimit, places: Array | None, num_outer: int, key: Array) -> Rows:
-    """Without `places`, intervals are drawn as uniform beliefs. For the ranking they always are."""
-    sources, width = np.stack(list(sources_of(limit).values())), place_size(limit)
+def outer_rows(
+    limit: ModelLimitState, extremes: Array | None, num_outer: int, key: Array
+) -> OuterPoints:
+    """The outer points, with a pick-and-freeze design at the end that ranks the sources.
+
+    Without `extremes`, intervals are drawn as uniform. For the ranking they always are.
+    """
+    sources, width = np.stack(list(sources_of(limit).values())), num_interval_coordinates(limit)
     size, num_ranked = sources.shape[1], _num_ranked(limit, num_outer)
-    num_draws = num_outer if size > width or places is None else 0
-    net = one_net(
+    num_draws = num_outer if size > width or extremes is None else 0
+    net = single_sobol_net(
         [Block("value", "epistemic", (2, size))], key, max(num_draws, num_ranked, 1), stream=9
     )
     first, second = (jnp.stack([net[0].lower[k].T, net[0].upper[k].T]) for k in range(2))
     drawn = first[:, :num_draws, None]
-    if places is not None:
-        corners = sampled_places(key, width, 2 * _NUM_CORNERS)[:, :_NUM_CORNERS].T
+    if extremes is not None:
+        corners = sampled_interval_points(key, width, 2 * _NUM_CORNERS)[:, :_NUM_CORNERS].T
         tried = jnp.pad(
-            jnp.concatenate([places, corners[: 2 ** min(width, 2)]]), ((0, 0), (size - width, 0))
+            jnp.concatenate([extremes, corners[: 2 ** min(width, 2)]]), ((0, 0), (size - width, 0))
         )
         drawn = jnp.where(
             np.arange(size) < size - width, drawn, jnp.stack([tried, 1 - tried])[:, None]
@@ -140,11 +157,11 @@ def outer_rows(limit: ModelLimit, places: Array | None, num_outer: int, key: Arr
     changed = np.concatenate([np.zeros_like(sources[:1]), sources])[:, None]
     ranked = jnp.where(changed, second[:, None, :num_ranked], first[:, None, :num_ranked])
     both = jnp.concatenate([x.reshape(2, -1, size) for x in (drawn, ranked)], axis=1)
-    return Rows(Tails(*both), num_draws, drawn.shape[2], num_ranked)
+    return OuterPoints(Tails(*both), num_draws, drawn.shape[2], num_ranked)
 
 
 class OuterEstimates(NamedTuple):
-    """For each row."""
+    """The conditional estimate at each outer point."""
 
     probability: Array
     beta: Array
@@ -154,7 +171,7 @@ class OuterEstimates(NamedTuple):
     tally: RunTally
 
 
-class _Done(Result):
+class _OuterResult(Result):
     rows: OuterEstimates
 
     def _summary(self) -> Summary:
@@ -169,8 +186,8 @@ class _OuterState(NamedTuple):
     failure: FirstFailure
 
 
-class _Outer(Sweep):
-    limit: ModelLimit
+class _OuterSweep(Sweep):
+    limit: ModelLimitState
     method: Method
     event: Any
     points: Tails
@@ -180,10 +197,17 @@ class _Outer(Sweep):
     def _one(self, index: Array) -> OuterEstimates:
         count = len(self.points.lower)
         row = jax.tree.map(lambda x: x[jnp.minimum(index, count - 1)], self.points)
-        own = self.method.estimate(
+        estimate = self.method.estimate(
             held_at(self.limit, row, index < count), self.event, self.key, False
         )
-        return OuterEstimates(own.probability, own.beta, own.high, own.error, own.status, own.tally)
+        return OuterEstimates(
+            estimate.probability,
+            estimate.beta,
+            estimate.high,
+            estimate.error,
+            estimate.status,
+            estimate.tally,
+        )
 
     def start(self) -> tuple[None, _OuterState]:
         size = held_at(self.limit, jax.tree.map(lambda x: x[0], self.points)).size
@@ -211,24 +235,29 @@ class _Outer(Sweep):
     def merge(self, state: _OuterState, later: _OuterState) -> _OuterState:
         return state._replace(rows=jax.tree.map(jnp.add, state.rows, later.rows))
 
-    def finish(self, state: _OuterState) -> _Done:
+    def finish(self, state: _OuterState) -> _OuterResult:
         rows = jax.tree.map(lambda x: x[: len(self.points.lower)], state.rows)
-        return _Done(jnp.int32(0), Cost(*(x.ravel() for x in rows.tally[:2])), rows)
+        return _OuterResult(jnp.int32(0), Cost(*(x.ravel() for x in rows.tally[:2])), rows)
 
     def point(self, tables: Any, step: Array, index: Array) -> list[Tails]:
         raise AssertionError("The tally holds the point of a crash.")
 
 
-def conditional(
-    limit: ModelLimit, method: Method, event: Any, points: Tails, key: Array, progress: bool | None
+def conditional_estimates(
+    limit: ModelLimitState,
+    method: Method,
+    event: Any,
+    points: Tails,
+    key: Array,
+    progress: bool | None,
 ) -> OuterEstimates:
-    """All rows share their random numbers, so that noise widens the spread as little as it can."""
+    """The estimate at each outer point, with common random numbers so that noise adds least."""
     count = len(points.lower)
     # A CPU is kept busy by one sampling run, and lanes would all wait for the slowest.
     is_small = isinstance(method, FORM) and limit.problem.layout.size == 1
     lanes = min(
         count, 64 if is_small else 1 if on_cpu() else max(1, min(256, 2**12 // limit.width))
     )
-    sweep = _Outer(limit.problem, key, True, limit, method, event, points, lanes)
+    sweep = _OuterSweep(limit.problem, key, True, limit, method, event, points, lanes)
     total = count * method.typical_cost(limit)
     return run(sweep, num_steps=-(-count // lanes), num_evaluations=total, progress=progress).rows

@@ -11,11 +11,11 @@ from jax import Array
 
 from ...errors import check_level
 from ...kernels import brief_jit
-from ...propagation import Places, Whereabouts
+from ...propagation import IntervalLocator, IntervalPoints
 from ...results import Printable, Status, Summary, Table, attributes, format_number, jsonable
 from ...runtime import host_or_traced
-from ..limit_state._limit_state import ModelLimit
-from ._outer_loop import LARGEST_INDEX, OuterEstimates, Rows, beliefs_of, sources_of
+from ..limit_state._limit_state import ModelLimitState
+from ._outer_loop import LARGEST_INDEX, OuterEstimates, OuterPoints, beliefs_of, sources_of
 
 _DOUBTFUL = Status.NOT_CONVERGED | Status.SEVERAL_DESIGN_POINTS
 _MAX_ROWS = 12
@@ -46,13 +46,14 @@ class Spread(Printable):
 
     def _quantiles(self, low_level: Any, high_level: Any) -> tuple[Any, Any]:
         xp, ends = host_or_traced((self.low, self.high))
-        count, found = self.low.shape[-1], []
+        count, quantiles = self.low.shape[-1], []
         for draws, level in zip(ends, (low_level, high_level), strict=True):
-            # Sobol' draws lie about the middles of their cells, and these span decades.
-            place = np.clip((level * count - 0.5) / max(count - 1, 1), 0, 1)
-            log = xp.quantile(xp.log(xp.maximum(draws, 1e-37)), place, axis=-1)
-            found.append(xp.where(log > -80, xp.exp(log), 0)[()])
-        return found[0], found[1]
+            # Sobol' draws lie near the middles of their cells. They span decades, so interpolate
+            # logs.
+            position = np.clip((level * count - 0.5) / max(count - 1, 1), 0, 1)
+            log = xp.quantile(xp.log(xp.maximum(draws, 1e-37)), position, axis=-1)
+            quantiles.append(xp.where(log > -80, xp.exp(log), 0)[()])
+        return quantiles[0], quantiles[1]
 
     def bounds(self, level: float | None = None) -> tuple[Any, Any]:
         """The central range of the beliefs at `level`, with intervals at their worst.
@@ -68,7 +69,7 @@ class Spread(Printable):
         """Standard errors of `bounds`, from both loops. The outer part errs on the high side."""
         bounds, tail = self.bounds(level), 0 if level is None else (1 - level) / 2
         step = (tail * (1 - tail) / self.low.shape[-1]) ** 0.5
-        below, above = (self._quantiles(tail + own, 1 - tail + own) for own in (-step, step))
+        below, above = (self._quantiles(tail + shift, 1 - tail + shift) for shift in (-step, step))
         xp, noise = host_or_traced(self._noise)
         low, high = (
             xp.hypot((upper - lower) / 2, noise * bound)
@@ -134,22 +135,23 @@ class Spread(Printable):
 
 
 @brief_jit
-def centred(spread: Spread, pooled: tuple[Array, Array]) -> Spread:
-    """Without the error that the draws share, as far as the `pooled` estimate reveals it.
+def without_shared_error(spread: Spread, pooled: tuple[Array, Array]) -> Spread:
+    """`spread` without the error that its draws share, as far as `pooled` reveals it.
 
-    Their mean should be that probability. Where the draws are so alike that their mean is sure, a
-    gap is their shared error. Where they span decades, the gap says nothing, and they stay.
+    The mean of the draws should be the pooled probability. They are scaled by (pooled / mean)^w,
+    where w is the share of the shared error in the variance of that ratio. So draws that are alike
+    move all the way, and draws that span decades stay.
     """
     probability, error = jax.lax.stop_gradient(pooled)
     mean, shared = spread.high.mean(), jnp.square(spread._noise)
     others = jnp.var(spread.high / mean) / spread.high.size + jnp.square(error / probability)
     factor = (probability / mean) ** (shared / (shared + others))
     factor = jnp.where(jnp.isfinite(factor) & (factor > 0) & (spread.low > 0).all(), factor, 1)
-    low, high = (jnp.minimum(own * factor, 1) for own in (spread.low, spread.high))
+    low, high = (jnp.minimum(draws * factor, 1) for draws in (spread.low, spread.high))
     return dataclasses.replace(spread, low=low, high=high)
 
 
-def _effects(betas: Array) -> Array:
+def _total_effects(betas: Array) -> Array:
     """Jansen's total effects, from betas (1 + source, draw). Each row redraws one source."""
     betas = jnp.clip(betas, -LARGEST_INDEX, LARGEST_INDEX)
     squares = jnp.nan_to_num(jnp.square(betas[1:] - betas[0]))
@@ -159,25 +161,28 @@ def _effects(betas: Array) -> Array:
     return jnp.stack([shares, residuals.std(1, ddof=1) / np.sqrt(total.size)])
 
 
-def _interval_values(limit: ModelLimit, place: Array) -> dict[str, Array]:
-    tried = Places(place[:, None], jnp.zeros((len(place), 1, 0)))
-    return Whereabouts.of(limit.problem.inputs, tried, frees=limit.frees).at(jnp, jnp.int32(0))
+def _interval_values(limit: ModelLimitState, point: Array) -> dict[str, Array]:
+    tried = IntervalPoints(point[:, None], jnp.zeros((len(point), 1, 0)))
+    return IntervalLocator.of(
+        limit.problem.inputs, tried, has_free_bounds=limit.has_free_bounds
+    ).at(jnp, jnp.int32(0))
 
 
 @brief_jit
 def make_spread(
-    limit: ModelLimit,
-    rows: Rows,
+    limit: ModelLimitState,
+    rows: OuterPoints,
     safe: OuterEstimates | None,
     failing: OuterEstimates | None,
-    places: Array | None,
+    extremes: Array | None,
     ends: tuple[Array, ...] | None,
 ) -> Spread:
-    """From the rows with crashes as `safe` and as `failing`, or with no beliefs from `ends`.
+    """The `Spread`, from the outer points with crashes as `safe` and as `failing`.
 
-    Those are the probabilities at the two `places`, and the second's upper bound and error.
+    With intervals alone it comes from `ends`: the probabilities at the two `extremes`, and the
+    upper bound and the error of the second.
     """
-    count, labels = rows.num_draws * rows.num_places, tuple(sources_of(limit))
+    count, labels = rows.num_draws * rows.num_points, tuple(sources_of(limit))
     num_doubtful = jnp.int32(0)
     if count and safe is not None and failing is not None:
         low = jnp.nan_to_num(safe.probability, nan=0)
@@ -199,11 +204,13 @@ def make_spread(
         high = jnp.where(most == 0, jnp.nan_to_num(bound), jnp.maximum(least, most))[None]
     effects = jnp.array([[1.0], [0.0]], low.dtype)
     if rows.num_ranked and failing is not None:
-        effects = _effects(failing.beta[count:].reshape(-1, rows.num_ranked))
+        effects = _total_effects(failing.beta[count:].reshape(-1, rows.num_ranked))
     least_at, greatest_at = (
-        ({}, {}) if places is None else tuple(_interval_values(limit, place) for place in places)
+        ({}, {})
+        if extremes is None
+        else tuple(_interval_values(limit, point) for point in extremes)
     )
-    has_beliefs = bool(beliefs_of(limit)) or places is None
+    has_beliefs = bool(beliefs_of(limit)) or extremes is None
     spread = Spread(
         low,
         high,
@@ -214,6 +221,6 @@ def make_spread(
         greatest_at,
         num_doubtful,
         has_beliefs,
-        places is not None,
+        extremes is not None,
     )
     return jax.lax.stop_gradient(spread)

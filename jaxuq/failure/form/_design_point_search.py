@@ -1,7 +1,8 @@
-"""Searches in standard normal space: the nearest point of a surface, or the least on a sphere.
+"""The design-point search in standard normal space, and its inverse on a sphere.
 
-Each step is that of Hasofer, Lind, Rackwitz and Fiessler, with Barzilai and Borwein's length along
-the surface and a check on a merit function. It keeps no matrix, so thousands run at once.
+The step is the HL-RF step (Hasofer and Lind 1974, Rackwitz and Fiessler 1978). Its tangential part
+has the length of Barzilai and Borwein (1988), and a step is halved until it lowers the merit
+function |z|^2 / 2 + c |g(z)|. No matrix is kept, so thousands of searches run at once.
 """
 
 import dataclasses
@@ -15,14 +16,14 @@ from jax import Array, lax
 
 from ...engine import can_trace
 from ...numerics import as_float, default_float
-from ..limit_state._limit_state import Limit, normal_points
+from ..limit_state._limit_state import LimitState, normal_points
 
 Function = Callable[[Array, Array], Array]
-"""Of a point and whether it is needed."""
+"""A limit state, as a function of a point and of whether its value is needed."""
 Mode = Literal["reverse", "forward", "differences"]
-NUM_TRACED = 32
+NUM_RECORDED_STEPS = 32
 _START_RADIUS = 3.0
-_SHORTEST = 1e-3
+_MIN_STEP_FRACTION = 1e-3
 _NUM_PROBES = 8
 
 
@@ -37,7 +38,7 @@ def unit(z: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Slopes:
+class Differentiator:
     """How derivatives are taken. `step` is in standard deviations."""
 
     mode: Mode
@@ -45,7 +46,7 @@ class Slopes:
     is_on_host: bool
 
     @classmethod
-    def of(cls, limit: Limit, step: float | None) -> "Slopes":
+    def of(cls, limit: LimitState, step: float | None) -> "Differentiator":
         is_double = default_float() == np.float64
         is_on_host, mode = limit.problem.layout.calls_host, "differences"
         if step is None and limit.problem.model.is_differentiable:
@@ -93,7 +94,7 @@ class Slopes:
         return 1 if self.has_hessian else 2 * size * self.cost(size)
 
 
-class End(NamedTuple):
+class SearchEnd(NamedTuple):
     """Where one search stopped.
 
     Attributes:
@@ -113,81 +114,86 @@ class End(NamedTuple):
     distances: Array
 
 
-class _SurfaceWalk(NamedTuple):
-    end: End
+class _HLRFState(NamedTuple):
+    end: SearchEnd
     step: Array
     fraction: Array
-    sideways: Array
+    tangential: Array
     least_residual: Array
     is_moving: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class SurfaceSearch:
-    slopes: Slopes
+class HLRFSearch:
+    slopes: Differentiator
     max_steps: int
     tolerance: float
 
-    def __call__(self, function: Function, start: Array, radius: Array | None = None) -> End:
+    def __call__(self, function: Function, start: Array, radius: Array | None = None) -> SearchEnd:
         """To the nearest zero of `function`; or with a `radius`, to its least value there."""
 
         def retract(z: Array) -> Array:
             return z if radius is None else radius * unit(z)
 
-        def lowers_merit(walk: _SurfaceWalk, z: Array, value: Array) -> Array:
+        def lowers_merit(walk: _HLRFState, z: Array, value: Array) -> Array:
             end = walk.end
             if radius is not None:
                 return value < end.value
-            price = 2 * jnp.maximum(_norm(end.z), _norm(end.z + walk.step)) + 0.1
-            gain = price * (jnp.abs(end.value) - jnp.abs(value)) / _norm(end.slope)
+            penalty = 2 * jnp.maximum(_norm(end.z), _norm(end.z + walk.step)) + 0.1
+            gain = penalty * (jnp.abs(end.value) - jnp.abs(value)) / _norm(end.slope)
             return (jnp.square(z) - jnp.square(end.z)).sum() / 2 < gain
 
-        def advance(walk: _SurfaceWalk) -> _SurfaceWalk:
+        def advance(walk: _HLRFState) -> _HLRFState:
             end, is_first = walk.end, walk.end.calls == 0
             z = retract(end.z + walk.fraction * walk.step)
-            value, slope = self.slopes(function, z, walk.is_moving)
-            normal = unit(slope)
+            value, gradient = self.slopes(function, z, walk.is_moving)
+            normal = unit(gradient)
             if radius is None:
-                gap, sideways = value / _norm(slope), z - (z * normal).sum() * normal
+                distance, tangential = value / _norm(gradient), z - (z * normal).sum() * normal
             else:
-                gap, sideways = jnp.zeros_like(value), z + radius * normal
-            residual = jnp.hypot(gap, _norm(sideways))
+                distance, tangential = jnp.zeros_like(value), z + radius * normal
+            residual = jnp.hypot(distance, _norm(tangential))
             is_taken = jnp.isfinite(residual) & (
                 is_first | lowers_merit(walk, z, value) | (residual < 0.9 * walk.least_residual)
             )
             moved = z - end.z
             along = moved - (moved * normal).sum() * normal
-            length, bend = jnp.square(along).sum(), (along * (sideways - walk.sideways)).sum()
-            stride = jnp.where(bend > 0, jnp.clip(length / bend, 0.01, 20), 2)
-            stride = jnp.where(4 * length > jnp.square(moved).sum(), stride, 1)
-            step = -gap * normal - stride * sideways
+            length, curvature = (
+                jnp.square(along).sum(),
+                (along * (tangential - walk.tangential)).sum(),
+            )
+            step_length = jnp.where(curvature > 0, jnp.clip(length / curvature, 0.01, 20), 2)
+            step_length = jnp.where(4 * length > jnp.square(moved).sum(), step_length, 1)
+            step = -distance * normal - step_length * tangential
             step *= jnp.minimum(1, (4 + _norm(z) / 2) / _norm(step))
             fraction = jnp.where(is_taken, 1, walk.fraction / 2)
             is_converged = is_taken & (residual <= self.tolerance)
             first = jnp.where(is_first, value, end.first)
-            new = z, value, slope, step, sideways, jnp.minimum(residual, walk.least_residual)
-            old = end.z, end.value, end.slope, walk.step, walk.sideways, walk.least_residual
-            z, kept, slope, step, sideways, least = jax.tree.map(
+            new = z, value, gradient, step, tangential, jnp.minimum(residual, walk.least_residual)
+            old = end.z, end.value, end.slope, walk.step, walk.tangential, walk.least_residual
+            z, kept, gradient, step, tangential, least = jax.tree.map(
                 lambda x, y: jnp.where(is_taken | is_first, x, y), new, old
             )
-            end = End(
+            end = SearchEnd(
                 z,
                 kept,
-                slope,
+                gradient,
                 is_converged,
                 first,
                 end.has_crossed | (jnp.sign(value) * jnp.sign(first) <= 0),
                 end.calls + 1,
                 end.crashes + ~jnp.isfinite(value),
-                jnp.where(jnp.arange(NUM_TRACED) >= end.calls, _norm(z), end.distances),
+                jnp.where(jnp.arange(NUM_RECORDED_STEPS) >= end.calls, _norm(z), end.distances),
             )
-            is_stuck = (fraction < _SHORTEST) | (is_first & ~is_taken) | (_norm(z) > 40)
+            is_stuck = (fraction < _MIN_STEP_FRACTION) | (is_first & ~is_taken) | (_norm(z) > 40)
             is_moving = ~(is_converged | is_stuck) & (end.calls < self.max_steps)
-            return _SurfaceWalk(end, step, fraction, sideways, least, is_moving)
+            return _HLRFState(end, step, fraction, tangential, least, is_moving)
 
         zero, no, none, origin = as_float(0.0), jnp.asarray(False), jnp.int32(0), 0 * start
-        end = End(start, zero, origin, no, zero, no, none, none, jnp.zeros(NUM_TRACED, zero.dtype))
-        first = _SurfaceWalk(end, origin, zero + 1, origin, zero + jnp.inf, ~no)
+        end = SearchEnd(
+            start, zero, origin, no, zero, no, none, none, jnp.zeros(NUM_RECORDED_STEPS, zero.dtype)
+        )
+        first = _HLRFState(end, origin, zero + 1, origin, zero + jnp.inf, ~no)
         return lax.while_loop(lambda walk: walk.is_moving, advance, first).end
 
 
@@ -201,8 +207,10 @@ def starting_points(key: Array, size: int, count: int) -> Array:
     return jnp.concatenate([jnp.zeros_like(drawn[:1]), pairs.reshape(-1, size)])[:count]
 
 
-def has_lower_neighbour(function: Function, end: End, sign: Any, key: Array) -> tuple[Array, int]:
-    """The second-order check: whether `sign * function` falls along the sphere. And its cost."""
+def has_lower_neighbour(
+    function: Function, end: SearchEnd, sign: Any, key: Array
+) -> tuple[Array, int]:
+    """The second-order check: whether `sign * function` falls along the sphere; and its cost."""
     count = min(_NUM_PROBES, 2 * (end.z.size - 1))
     if not count:
         return jnp.asarray(False), 0
@@ -215,30 +223,32 @@ def has_lower_neighbour(function: Function, end: End, sign: Any, key: Array) -> 
     return is_lower.any() & (radius > 0), count
 
 
-def hides_a_jump(function: Function, slopes: Slopes, end: End) -> tuple[Array, Array]:
-    """Whether coordinates with no slope change the value all the same. And the cost."""
+def hides_a_jump(function: Function, slopes: Differentiator, end: SearchEnd) -> tuple[Array, Array]:
+    """Whether coordinates with a zero derivative change the value anyway; and the cost."""
     is_flat = end.slope == 0
     needed = end.is_converged & is_flat.any()
     probes = end.z + as_float(np.array([[-2.0], [2.0]])) * is_flat
-    values, there = jax.vmap(lambda z: slopes(function, z, needed))(probes)
+    values, probe_gradients = jax.vmap(lambda z: slopes(function, z, needed))(probes)
     has_moved = jnp.abs(values - end.value) > 1e-2 * _norm(end.slope)
-    is_still_flat = ((there == 0) | ~is_flat).all(1)
+    is_still_flat = ((probe_gradients == 0) | ~is_flat).all(1)
     return needed & (has_moved & is_still_flat).any(), needed * 2 * slopes.cost(end.z.size)
 
 
-def distance_slope(function: Function, end: End) -> Array:
-    """Has the derivative of the signed distance, in whatever `function` closes over."""
+def distance_sensitivity(function: Function, end: SearchEnd) -> Array:
+    """A term whose derivative is that of beta: d beta = dg / |grad g| at the design point."""
     value = function(end.z, end.is_converged)
     return jnp.where(end.is_converged, value / jnp.where(end.is_converged, _norm(end.slope), 1), 0)
 
 
-def moving_point(function: Function, slopes: Slopes, end: End) -> Array:
-    """`end.z`, with the derivative that the conditions of optimality imply."""
+def implicit_design_point(function: Function, slopes: Differentiator, end: SearchEnd) -> Array:
+    """`end.z`, with its derivative by the implicit function theorem on the KKT conditions."""
     length = jnp.where(end.is_converged, _norm(end.slope), 1)
     normal = jnp.where(end.is_converged, end.slope / length, 1)
     beta, needed = -(end.z * normal).sum(), end.is_converged
-    curved = lax.stop_gradient(slopes.hessian(function, end.z, needed)) * needed / length
-    matrix = jnp.block([[jnp.eye(end.z.size) + beta * curved, normal[:, None]], [normal, 0 * beta]])
+    hessian = lax.stop_gradient(slopes.hessian(function, end.z, needed)) * needed / length
+    matrix = jnp.block(
+        [[jnp.eye(end.z.size) + beta * hessian, normal[:, None]], [normal, 0 * beta]]
+    )
     value, slope = slopes(function, end.z, needed)
     residual = jnp.where(needed, jnp.append(beta * slope, value) / length, 0)
     return end.z - jnp.linalg.solve(matrix, residual - lax.stop_gradient(residual))[:-1]

@@ -16,25 +16,25 @@ from ...inputs import Belief, Inputs, Membership, change_uncorrelated
 from ...kernels import brief_jit
 from ...numerics import Z_95, as_float, normal_cdf
 from ...results import Status
-from ..limit_state._limit_state import Limit
+from ..limit_state._limit_state import LimitState
 from ..limit_state._method import EstimateHistory, EventEstimate, Method, RunTally, for_each, row_of
 from ..limit_state._systems import System
-from ..simulation._importance_sampling import ImportanceSampling, adapt
+from ..simulation._importance_sampling import ImportanceSampling, adapt_proposal
 from ..simulation._proposal import Proposal
-from ._design_point_search import NUM_TRACED, Slopes, SurfaceSearch
+from ._design_point_search import NUM_RECORDED_STEPS, Differentiator, HLRFSearch
 from ._linearization import Linearized, Plane, find_planes, used_rows
 from ._sorm_formulas import FORMULAS
 
 _NUM_CHECKS = 1024
-_TOLERATED = 1.5
+_MAX_DISAGREEMENT = 1.5
 """The factor by which sampling may differ from the approximation before that is flagged."""
 _UNVISITED = 0.1
-"""A check hardly visits a place where one failure would make up this share of its estimate."""
+"""A region is unvisited by a check if one failure there would be this share of its estimate."""
 _MOST_SEARCHED, _FAR = 32, 6.0
 
 
 def _smooth(quantity: Any, pools: bool) -> Any:
-    """The same values, as far as it `pools` the kinds, with no jump between members."""
+    """The same quantity, with no jump between the members of a mixture; pooled if `pools`."""
     pooled = quantity.about if pools and isinstance(quantity, Membership) else quantity
     if pools and isinstance(pooled, Belief):
         smooth = _smooth(pooled.about, pools)
@@ -43,17 +43,17 @@ def _smooth(quantity: Any, pools: bool) -> Any:
 
 
 def smooth_inputs(inputs: Inputs, pools: bool) -> Inputs:
-    return change_uncorrelated(inputs, lambda own: _smooth(own, pools))
+    return change_uncorrelated(inputs, lambda quantity: _smooth(quantity, pools))
 
 
-def smoothed(problem: Problem, pools: bool = True) -> Problem:
+def smooth_problem(problem: Problem, pools: bool = True) -> Problem:
     """If it `pools`, each fit becomes its predictive, and inputs that still jump are refused."""
     inputs = smooth_inputs(problem.inputs, pools)
     jumping = [block.input for block in inputs.blocks if block.picks_draw]
     jumping += [
         str(name)
-        for name, given in inputs.items()
-        if isinstance(given, Uncertain) and not given.is_smooth
+        for name, quantity in inputs.items()
+        if isinstance(quantity, Uncertain) and not quantity.is_smooth
     ]
     if jumping and pools:
         raise UQError(
@@ -70,7 +70,7 @@ def check_positive(name: str, value: Any) -> None:
 
 
 class FORM(Method):
-    """The probability beyond the plane that touches the limit state at its most likely point.
+    """The first-order reliability method: a tangent plane at the most likely failure point.
 
     In a system or an array, each element gets a plane of its own. The interval comes from a small
     sample of the real model around the design points, which also shows a poor approximation. For a
@@ -118,35 +118,39 @@ class FORM(Method):
         self.tolerance, self.step, self.formula = tolerance, step, None
 
     def ready(self, problem: Problem, pools: bool = True) -> Problem:
-        return smoothed(problem, pools)
+        return smooth_problem(problem, pools)
 
-    def _search(self, limit: Limit) -> tuple[SurfaceSearch, int]:
-        """And the number of starts."""
-        slopes = Slopes.of(limit.frozen(), self.step)
-        is_dear = limit.problem.model.is_costly or limit.problem.layout.size > 16
-        search = SurfaceSearch(slopes, self.max_steps, self.tolerance or slopes.tolerance)
-        return search, self.num_starts or (3 if is_dear else 9)
+    def _search(self, limit: LimitState) -> tuple[HLRFSearch, int]:
+        """The design-point search, and the number of its starts."""
+        slopes = Differentiator.of(limit.frozen(), self.step)
+        is_expensive = limit.problem.model.is_costly or limit.problem.layout.size > 16
+        search = HLRFSearch(slopes, self.max_steps, self.tolerance or slopes.tolerance)
+        return search, self.num_starts or (3 if is_expensive else 9)
 
-    def estimates(self, limit: Limit, key: Array, progress: bool | None) -> EventEstimate:
+    def estimates(self, limit: LimitState, key: Array, progress: bool | None) -> EventEstimate:
         return _estimates(self, limit, key, _planes(self, limit, key))
 
     def estimate(
-        self, limit: Limit, event: Any, key: Array, progress: bool | None
+        self, limit: LimitState, event: Any, key: Array, progress: bool | None
     ) -> EventEstimate:
         return row_of(self.estimates(limit, key, progress), event)
 
-    def typical_cost(self, limit: Limit) -> int:
+    def typical_cost(self, limit: LimitState) -> int:
         search, num_starts = self._search(limit)
         return 8 * num_starts * search.slopes.cost(limit.size) * len(used_rows(limit))
 
     def lighter(self) -> Self:
-        names = "max_steps", "tolerance", "step", *["formula"] * (self.formula is not None)
+        names = ["max_steps", "tolerance", "step"]
+        if self.formula is not None:
+            names.append("formula")
         options = {name: getattr(self, name) for name in names}
         return type(self)(num_starts=min(self.num_starts or 3, 3), num_checks=0, **options)
 
 
 class SORM(FORM):
-    """FORM, corrected for the curvatures at the design point. It takes FORM's arguments too.
+    """The second-order reliability method: FORM, corrected for the curvatures.
+
+    It takes FORM's arguments too.
 
     Args:
         formula: "paraboloid" is the exact probability beyond the fitted paraboloid (Tvedt 1990).
@@ -177,18 +181,20 @@ class SORM(FORM):
         self.formula = formula
 
 
-def _rows_of(limit: Limit, event: str | System) -> np.ndarray:
+def _rows_of(limit: LimitState, event: str | System) -> np.ndarray:
     """Which of the planes an event is made of."""
     events, names = limit.events, {event} if isinstance(event, str) else set(event._names())
     sizes = [math.prod(s) * used for s, used in zip(events.shapes, events.used, strict=True)]
     return np.repeat([name in names for name in events.names], sizes)
 
 
-def _of_plane(limit: Limit, plane: Plane, per_step: int) -> tuple[EventEstimate, Proposal]:
+def _of_plane(limit: LimitState, plane: Plane, per_step: int) -> tuple[EventEstimate, Proposal]:
     beta = jnp.where(plane.is_out_of_reach, plane.beta + jnp.sign(plane.beta) * jnp.inf, plane.beta)
     probability, unknown = normal_cdf(-beta), as_float(np.nan)
     steps = jnp.where(
-        jnp.arange(NUM_TRACED) < plane.num_steps, jnp.arange(1, NUM_TRACED + 1), jnp.nan
+        jnp.arange(NUM_RECORDED_STEPS) < plane.num_steps,
+        jnp.arange(1, NUM_RECORDED_STEPS + 1),
+        jnp.nan,
     )
     passed = normal_cdf(-jnp.sign(plane.beta) * plane.distances) + 0 * steps
     times = jnp.ones(limit.events.num_times, probability.dtype)
@@ -203,7 +209,7 @@ def _of_plane(limit: Limit, plane: Plane, per_step: int) -> tuple[EventEstimate,
         importance=jnp.square(plane.direction) / jnp.square(plane.direction).sum(),
         passage=(probability * times, unknown * times),
         convergence=EstimateHistory(as_float(steps * per_step), passed, *[unknown * passed] * 2),
-        shown=(jnp.zeros((limit.size, 0)), jnp.zeros(0, bool)),
+        plotted=(jnp.zeros((limit.size, 0)), jnp.zeros(0, bool)),
         design=plane.design,
         curvatures=plane.curvatures,
     )
@@ -215,13 +221,18 @@ def _of_plane(limit: Limit, plane: Plane, per_step: int) -> tuple[EventEstimate,
 
 
 def _with_other_regions(
-    check: EventEstimate, limit: Limit, proposal: Proposal, event: Array, key: Array, count: int
+    check: EventEstimate,
+    limit: LimitState,
+    proposal: Proposal,
+    event: Array,
+    key: Array,
+    count: int,
 ) -> EventEstimate:
-    """Adds the failures that a wide sample finds where `count` from `proposal` would hardly go."""
+    """Adds the failures that a wide sample finds where `count` from `proposal` would not go."""
     num_wide = max(4 * count * _MOST_SEARCHED // max(limit.size, _MOST_SEARCHED), count // 8)
     guess = jnp.maximum(check.probability, 1e-30)
-    reach = jnp.minimum(jnp.sqrt(-2 * jnp.log(jnp.minimum(guess, 0.5))), _FAR)
-    scale = jnp.sqrt(1 + reach**2 / limit.size)
+    radius = jnp.minimum(jnp.sqrt(-2 * jnp.log(jnp.minimum(guess, 0.5))), _FAR)
+    scale = jnp.sqrt(1 + radius**2 / limit.size)
     z = scale * quick_normals(key, 7, jnp.int32(0), (limit.size, num_wide)).astype(scale.dtype)
     assessed = limit.assess(z, True)
     failed = limit.margin(assessed, jnp.ones(len(assessed.components), z.dtype), event) <= 0
@@ -242,11 +253,15 @@ def _with_other_regions(
     )
 
 
-def _checked(estimate: EventEstimate, check: EventEstimate, is_plain: Array) -> EventEstimate:
+def _compared_with_sampling(
+    estimate: EventEstimate, check: EventEstimate, is_plain: Array
+) -> EventEstimate:
     value = lax.stop_gradient(estimate.probability)
-    is_off = (check.low > _TOLERATED * value) | (_TOLERATED * check.high < value)
+    is_off = (check.low > _MAX_DISAGREEMENT * value) | (_MAX_DISAGREEMENT * check.high < value)
     # A few heavy failures far from the design points leave the low end where it was.
-    is_higher = (check.probability > _TOLERATED * value) & (check.high > _TOLERATED**2 * value)
+    is_higher = (check.probability > _MAX_DISAGREEMENT * value) & (
+        check.high > _MAX_DISAGREEMENT**2 * value
+    )
     is_off |= is_higher & ~is_plain
     return estimate._replace(
         error=jnp.hypot(check.error, value - check.probability),
@@ -254,17 +269,17 @@ def _checked(estimate: EventEstimate, check: EventEstimate, is_plain: Array) -> 
         high=jnp.fmax(check.high, value) + 0 * value,
         status=estimate.status | flag(Status.POOR_APPROXIMATION, is_off),
         tally=check.tally,
-        shown=check.shown,
+        plotted=check.plotted,
     )
 
 
 @brief_jit
-def _planes(method: FORM, limit: Limit, key: Array) -> Plane:
+def _planes(method: FORM, limit: LimitState, key: Array) -> Plane:
     return find_planes(limit, *method._search(limit), method.formula, key)
 
 
 @brief_jit
-def _estimates(method: FORM, limit: Limit, key: Array, planes: Plane) -> EventEstimate:
+def _estimates(method: FORM, limit: LimitState, key: Array, planes: Plane) -> EventEstimate:
     search, events = method._search(limit)[0], limit.events.events
     members = np.stack([_rows_of(limit, event) for event in events])
     num_checks = method.num_checks
@@ -280,10 +295,10 @@ def _estimates(method: FORM, limit: Limit, key: Array, planes: Plane) -> EventEs
         )
         if not limit.problem.layout.calls_host:
             check = _with_other_regions(check, frozen, proposal, event, key, num_checks)
-        return _checked(estimate, check, proposal.is_plain)
+        return _compared_with_sampling(estimate, check, proposal.is_plain)
 
     def critical(event: Array) -> tuple[EventEstimate, Proposal]:
-        """Of the event's plane that fails most easily."""
+        """The estimate of the event's plane with the least beta."""
         indices = jnp.where(jnp.asarray(members)[event], planes.beta, jnp.inf)
         plane = jax.tree.map(lambda x: x[jnp.argmin(lax.stop_gradient(indices))], planes)
         return _of_plane(limit, plane, search.slopes.cost(limit.size))
@@ -294,17 +309,17 @@ def _estimates(method: FORM, limit: Limit, key: Array, planes: Plane) -> EventEs
     def compound(event: Array) -> EventEstimate:
         linear = Linearized(limit.problem, limit.events, False, planes.beta, planes.direction)
         sampler = ImportanceSampling(2**15 if method.num_checks != 0 else 2**12)
-        proposal = adapt(linear, event, key, 2000, False).proposal
+        proposal = adapt_proposal(linear, event, key, 2000, False).proposal
         counted = row_of(sampler._count(linear, proposal, event, key, False), 0)
-        own = jnp.asarray(members)[event]
-        status = lax.reduce_or(jnp.where(own, planes.status, 0), (0,)) | counted.status
-        void = jnp.where(jnp.isnan(planes.beta).any(), jnp.nan, 1)
+        in_event = jnp.asarray(members)[event]
+        status = lax.reduce_or(jnp.where(in_event, planes.status, 0), (0,)) | counted.status
+        nan_if_invalid = jnp.where(jnp.isnan(planes.beta).any(), jnp.nan, 1)
         estimate = critical(event)[0]._replace(
-            probability=counted.probability * void,
-            beta=counted.beta * void,
-            status=status | flag(Status.NOT_CONVERGED, jnp.isnan(void)),
+            probability=counted.probability * nan_if_invalid,
+            beta=counted.beta * nan_if_invalid,
+            status=status | flag(Status.NOT_CONVERGED, jnp.isnan(nan_if_invalid)),
             importance=counted.importance,
-            passage=(counted.passage[0] * void, counted.passage[1] * jnp.nan),
+            passage=(counted.passage[0] * nan_if_invalid, counted.passage[1] * jnp.nan),
         )
         return checked(estimate, proposal, event)
 
@@ -316,6 +331,6 @@ def _estimates(method: FORM, limit: Limit, key: Array, planes: Plane) -> EventEs
     estimates = jax.tree.map(lambda *x: jnp.concatenate(x)[np.argsort(order)], *parts)
     spent = jnp.stack([planes.evaluations.sum(), planes.crashes.sum()]).astype(np.uint32)
     evaluations, crashes = (
-        x.at[0, 0].add(own) for x, own in zip(estimates.tally[:2], spent, strict=True)
+        x.at[0, 0].add(count) for x, count in zip(estimates.tally[:2], spent, strict=True)
     )
-    return estimates._replace(tally=RunTally(evaluations, crashes, estimates.tally.culprit))
+    return estimates._replace(tally=RunTally(evaluations, crashes, estimates.tally.crash_point))

@@ -19,11 +19,11 @@ from ...numerics import as_float
 from ...results import Cost, Outputs, Status, Summary, analysis, format_number, jsonable
 from ...runtime import host_errors, is_concrete, is_eager
 from ..limit_state._failure_point import Located, locate
-from ..limit_state._limit_state import Limit, ModelLimit
-from ..limit_state._method import for_each, index_of, slope_of
+from ..limit_state._limit_state import LimitState, ModelLimitState
+from ..limit_state._method import for_each, reliability_index, zeros_with_derivative
 from ..limit_state._systems import Events
-from ._design_point_search import End, Function, has_lower_neighbour, starting_points
-from ._form import FORM, smoothed
+from ._design_point_search import Function, SearchEnd, has_lower_neighbour, starting_points
+from ._form import FORM, smooth_problem
 
 _MAX_TRIALS = 40
 
@@ -37,6 +37,10 @@ class InverseFORM(Located):
     """The reliability index that was asked for."""
     solve_for: str | None = eqx.field(static=True)
     """The input that was solved for, or None."""
+
+    @property
+    def _differentiable_value(self) -> Array:
+        return self.value
 
     def _own_warnings(self) -> Iterator[str]:
         if self._has(Status.NOT_CONVERGED):
@@ -57,12 +61,14 @@ class InverseFORM(Located):
         return jsonable({name: getattr(self, name) for name in names}) | self._common()
 
 
-def _margin(limit: Limit, event: Array) -> Function:
+def _margin(limit: LimitState, event: Array) -> Function:
     return lambda z, needed: limit.events.components(limit.at(z, needed))[event]
 
 
-def _on_sphere(method: FORM, limit: Limit, event: Array, beta: Array) -> tuple[End, Array]:
-    """The least margin at the distance `beta`, or the greatest if that is negative; the cost."""
+def _on_sphere(
+    method: FORM, limit: LimitState, event: Array, beta: Array
+) -> tuple[SearchEnd, Array]:
+    """The least margin on the sphere of radius `beta`, or the greatest if beta < 0; and the cost."""
     search, num_starts = method._search(limit)
     key, sign, radius = (
         jax.random.key(0),
@@ -89,29 +95,36 @@ def _on_sphere(method: FORM, limit: Limit, event: Array, beta: Array) -> tuple[E
     return best, ends.calls.sum(dtype=np.int32) * search.slopes.cost(limit.size) + num_probes
 
 
-def _with_input(limit: ModelLimit, name: str | None, value: Array) -> ModelLimit:
+def _with_input(limit: ModelLimitState, name: str | None, value: Array) -> ModelLimitState:
     if name is None:
         return limit
     problem = limit.problem
     changed = Problem(problem.model, problem.inputs.replace(**{name: value}), problem.layout)
-    return ModelLimit(changed, limit.events, False)
+    return ModelLimitState(changed, limit.events, False)
 
 
-def _secant(solve: Callable[[Array], tuple[End, Array]], start: Array, tolerance: float) -> Any:
-    """The input at which the least margin is zero, its end, the margin's slope and the cost."""
+def _secant(
+    solve: Callable[[Array], tuple[SearchEnd, Array]], start: Array, tolerance: float
+) -> Any:
+    """The secant method for the input at which the least margin is zero.
+
+    It returns that input, the end of its search, the margin's slope in it and the cost.
+    """
 
     def advance(state: Any) -> Any:
         trial, last, end, slope, spent, count, _ = state
         new, cost = solve(trial)
-        works = jnp.isfinite(new.value) & new.is_converged
+        is_usable = jnp.isfinite(new.value) & new.is_converged
         secant = (new.value - end.value) / (trial - last)
-        slope = jnp.where(works & (count > 0), secant, slope)
+        slope = jnp.where(is_usable & (count > 0), secant, slope)
         step = jnp.where(count > 0, -new.value / slope, 0.02 * jnp.where(trial == 0, 1, trial))
-        most = 10 * jnp.maximum(jnp.abs(trial), jnp.abs(trial - last))
-        step = jnp.where(count > 0, jnp.clip(step, -most, most), step)
-        is_done = works & (count > 0) & (jnp.abs(new.value) <= tolerance * jnp.abs(new.slope).max())
-        following = jnp.where(works, trial + step, (trial + last) / 2)
-        last, end = jax.tree.map(lambda x, y: jnp.where(works, x, y), (trial, new), (last, end))
+        max_step = 10 * jnp.maximum(jnp.abs(trial), jnp.abs(trial - last))
+        step = jnp.where(count > 0, jnp.clip(step, -max_step, max_step), step)
+        is_done = (
+            is_usable & (count > 0) & (jnp.abs(new.value) <= tolerance * jnp.abs(new.slope).max())
+        )
+        following = jnp.where(is_usable, trial + step, (trial + last) / 2)
+        last, end = jax.tree.map(lambda x, y: jnp.where(is_usable, x, y), (trial, new), (last, end))
         return following, last, end, slope, spent + cost, count + 1, is_done
 
     end, cost = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solve, start))
@@ -123,11 +136,13 @@ def _secant(solve: Callable[[Array], tuple[End, Array]], start: Array, tolerance
 
 
 @brief_jit
-def _inverse(method: FORM, limit: ModelLimit, event: Array, beta: Array, name: str | None) -> Any:
+def _inverse(
+    method: FORM, limit: ModelLimitState, event: Array, beta: Array, name: str | None
+) -> Any:
     frozen: Any = limit.frozen()
     wanted = lax.stop_gradient(beta)
 
-    def solve(value: Array) -> tuple[End, Array]:
+    def solve(value: Array) -> tuple[SearchEnd, Array]:
         return _on_sphere(method, _with_input(frozen, name, value), event, wanted)
 
     if name is None:
@@ -137,10 +152,10 @@ def _inverse(method: FORM, limit: ModelLimit, event: Array, beta: Array, name: s
         start = as_float(frozen.problem.inputs[name])
         value, end, rate, spent = _secant(solve, start, method._search(frozen)[0].tolerance)
 
-    def margin(own: Any, event: Array, z: Array, value: Array) -> Array:
-        return _margin(_with_input(own, name, value), event)(z, jnp.asarray(True))
+    def margin(variant: Any, event: Array, z: Array, value: Array) -> Array:
+        return _margin(_with_input(variant, name, value), event)(z, jnp.asarray(True))
 
-    change = slope_of(margin, value, limit, event, end.z, value)
+    change = zeros_with_derivative(margin, value, limit, event, end.z, value)
     change -= jnp.linalg.norm(end.slope) * (beta - wanted)
     value = jnp.where(end.is_converged, value - change / rate, jnp.nan)
     shares = jnp.square(end.slope / jnp.abs(end.slope).max())
@@ -179,13 +194,16 @@ def inverse_form(
 
     Returns:
         An `InverseFORM`; for a model that returns a dict, one per output, as `result[name]`.
+
+    References:
+        Der Kiureghian, Zhang and Li (1994); Tu, Choi and Park (1999).
     """
     if (probability is None) == (beta is None):
         raise UQError("Give either the probability of failure or beta.")
-    given = as_number(beta if probability is None else probability, "probability or beta")
+    target = as_number(beta if probability is None else probability, "probability or beta")
     is_valid = np.isfinite if probability is None else lambda p: 0 < p < 1
-    if given.shape or (is_concrete(given) and not is_valid(given)):
-        raise UQError(f"Give one probability between 0 and 1, or one finite beta, not {given}.")
+    if target.shape or (is_concrete(target) and not is_valid(target)):
+        raise UQError(f"Give one probability between 0 and 1, or one finite beta, not {target}.")
     method = FORM() if method is None else method
     if type(method) is not FORM:
         raise UQError(f"method must be a FORM, but got {method!r}.")
@@ -193,24 +211,31 @@ def inverse_form(
     if isinstance(start := dict(inputs.items()).get(solve_for), np.ndarray):  # pyright: ignore
         inputs = inputs.replace(**{str(solve_for): start})  # A start written as 2 is no integer.
     by_rows = solve_for is not None
-    problem = smoothed(
+    problem = smooth_problem(
         make_problem(g, inputs, intervals=check_intervals(intervals), by_rows=by_rows)
     )
     if not problem.inputs.blocks:
         raise UQError("Every input is fixed, so there is no probability. Make one uncertain.")
     if solve_for is not None:
-        fixed = [name for name, own in problem.inputs.items() if getattr(own, "shape", None) == ()]
+        fixed = [
+            name
+            for name, quantity in problem.inputs.items()
+            if getattr(quantity, "shape", None) == ()
+        ]
         if solve_for not in fixed:
             hint = suggest(solve_for, map(str, fixed)) if fixed else "Give it a starting value."
             raise UQError(f"solve_for={solve_for!r} must be an input that is one number. {hint}")
-    index = as_float(given) if probability is None else index_of(as_float(given))
-    limit, names = ModelLimit(problem, Events.of(problem.layout, None), False), problem.layout.names
+    index = as_float(target) if probability is None else reliability_index(as_float(target))
+    limit, names = (
+        ModelLimitState(problem, Events.of(problem.layout, None), False),
+        problem.layout.names,
+    )
     with host_errors():
         every = for_each(lambda k: _inverse(method, limit, k, index, solve_for), len(names or "g"))
     results = tuple(jax.tree.map(lambda x, k=k: x[k], every) for k in range(len(names or "g")))
     result: Any = results[0]
     if names is not None:
-        status = functools.reduce(jnp.bitwise_or, (own.status for own in results))
+        status = functools.reduce(jnp.bitwise_or, (result.status for result in results))
         result = Outputs(status, jax.tree.map(lambda x: x.ravel(), every.cost), names, results)
     for text in result.warnings if is_eager() else ():
         warn(text)

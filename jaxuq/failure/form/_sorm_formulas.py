@@ -18,21 +18,25 @@ def principal_curvatures(slope: Array, hessian: Array) -> Array:
     if slope.size == 1:
         return slope[:0]
     normal = unit(slope)
-    mirror = unit(normal.at[0].add(jnp.where(normal[0] < 0, -1, 1)))
-    basis = (jnp.eye(slope.size, dtype=slope.dtype) - 2 * jnp.outer(mirror, mirror))[1:]
+    householder = unit(normal.at[0].add(jnp.where(normal[0] < 0, -1, 1)))
+    basis = (jnp.eye(slope.size, dtype=slope.dtype) - 2 * jnp.outer(householder, householder))[1:]
     scaled = hessian / (slope * normal).sum()
     return jnp.linalg.eigvalsh(jnp.linalg.multi_dot([basis, scaled, basis.T], precision="highest"))
 
 
 def _paraboloid(beta: Array, curvatures: Array) -> Array:
-    """Tvedt's (1990) inversion of the moment-generating function, through its saddle point."""
-    index, bends = lax.stop_gradient((beta, curvatures))
+    """Tvedt's (1990) inversion of the moment-generating function, through its saddle point.
+
+    P = (1 / pi) Re of the integral over t > 0 of exp(s^2 / 2 - s beta) / (s prod(sqrt(1 + s k))),
+    at s = saddle + i t, by the midpoint rule after the substitution t = near * sinh(u).
+    """
+    index, frozen_curvatures = lax.stop_gradient((beta, curvatures))
 
     def tilt(s: Array) -> tuple[Array, Array]:
-        terms = bends / (1 + s * bends)
+        terms = frozen_curvatures / (1 + s * frozen_curvatures)
         return s - index - terms.sum() / 2 - 1 / s, 1 + jnp.square(terms).sum() / 2 + 1 / s**2
 
-    pole = 1 / jnp.maximum(-bends.min(initial=0), 1e-4)
+    pole = 1 / jnp.maximum(-frozen_curvatures.min(initial=0), 1e-4)
     start = jnp.minimum(jnp.maximum(index, 1), pole / 2)
     saddle = increasing_root(tilt, as_float(1e-6), pole * (1 - 1e-5), start, tolerance=1e-3)
     # The nodes crowd toward the axis as far as the nearest singularity demands.

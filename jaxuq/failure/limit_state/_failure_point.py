@@ -1,5 +1,6 @@
 """Where failure lies, in the inputs' own names and units."""
 
+import abc
 import itertools
 from typing import Any
 
@@ -12,7 +13,7 @@ from jax import Array, lax
 from ...results import Result, Summary, Table, format_number
 from ...runtime import host_or_traced, is_concrete, refuse_gradient
 from ._discrete_scores import is_pick
-from ._limit_state import ModelLimit
+from ._limit_state import ModelLimitState
 
 _MAX_ROWS = 12
 NO_GRADIENT = (
@@ -31,7 +32,7 @@ class Location(eqx.Module):
     betas: Array | None
 
 
-def locate(limit: ModelLimit, shares: Array, z: Array | None, betas: Array | None) -> Location:
+def locate(limit: ModelLimitState, shares: Array, z: Array | None, betas: Array | None) -> Location:
     ends = itertools.pairwise(itertools.accumulate(limit.sizes, initial=0))
     by_block = jnp.maximum(jnp.stack([shares[start:stop].sum() for start, stop in ends]), 0)
     if limit.picks is None and any(map(is_pick, limit.blocks)):
@@ -50,9 +51,14 @@ class Located(Result):
 
     _location: Location
 
-    def _counted(self, value: Any) -> Any:
-        """A quantity whose gradient would be a silent zero."""
-        witness = getattr(self, "value", getattr(self, "probability", None))
+    @property
+    @abc.abstractmethod
+    def _differentiable_value(self) -> Array:
+        """The result's main number, which is traced whenever a gradient is being taken."""
+
+    def _without_gradient(self, value: Any) -> Any:
+        """Refuses the gradient of a quantity for which it would be a silent zero."""
+        witness = self._differentiable_value
         if is_concrete(witness):
             return value
         return refuse_gradient(NO_GRADIENT, value, witness)
@@ -63,7 +69,7 @@ class Located(Result):
         for k, (name, source) in enumerate(self._location.labels):
             label = f"{name}.{source}" if by_source else name
             sums[label] = sums.get(label, 0) + shares[..., k]
-        return self._counted(sums)
+        return self._without_gradient(sums)
 
     @property
     def importance(self) -> dict[str, Any]:
@@ -83,7 +89,7 @@ class Located(Result):
             return None
         axis = np.ndim(self.status)
         xp, points = host_or_traced(location.points)
-        return self._counted(
+        return self._without_gradient(
             {n: xp.take(x, 0, axis) for n, x in zip(location.names, points, strict=True)}
         )
 
@@ -109,9 +115,11 @@ class Located(Result):
         shares, has_point = self.importance, self._location.points is not None
         if any(np.isnan(share) for share in shares.values()):
             return []
-        rows = [
-            [label, f"{shares[label]:.3f}", *[self._at_failure(label)] * has_point]
-            for label in sorted(shares, key=lambda label: -shares[label])[:_MAX_ROWS]
-        ]
-        more = [f"and {len(shares) - _MAX_ROWS} more"] * (len(shares) > _MAX_ROWS)
-        return [Table(["input", "importance", *["design point"] * has_point], rows), *more]
+        header = ["input", "importance"]
+        labels = sorted(shares, key=lambda label: -shares[label])[:_MAX_ROWS]
+        rows = [[label, f"{shares[label]:.3f}"] for label in labels]
+        if has_point:
+            header.append("design point")
+            rows = [[*row, self._at_failure(row[0])] for row in rows]
+        more = [f"and {len(shares) - _MAX_ROWS} more"] if len(shares) > _MAX_ROWS else []
+        return [Table(header, rows), *more]

@@ -21,12 +21,12 @@ from ...runtime import PlainModule
 from ._discrete_scores import cell_of, is_pick
 from ._systems import Events
 
-_FEWEST_STACKED = 16
+_MIN_STACK_SIZE = 16
 """Here the members of a stack lie along the last axis, so they must fill the vectors."""
 
 
-class Assessed(NamedTuple):
-    """At points along the last axis: the components' margins and onsets, and the crashed runs."""
+class Margins(NamedTuple):
+    """For points along the last axis: each component's margin and failure time, and the crashes."""
 
     components: Array
     onsets: Array
@@ -39,7 +39,7 @@ def _drawn_tails(z: Array) -> Tails:
     return Tails(jnp.where(z > 0, 1 - tail, tail), jnp.where(z > 0, tail, 1 - tail), z)
 
 
-class Limit(PlainModule):
+class LimitState(PlainModule):
     """Flat outputs as a function of independent standard normal coordinates.
 
     Attributes:
@@ -71,7 +71,7 @@ class Limit(PlainModule):
     def at(self, z: Array, needed: Any = True) -> Array:
         return self.outputs(Tails.from_score(z), jnp.asarray(needed))
 
-    def assess(self, points: Tails | Array, needed: Any) -> Assessed:
+    def assess(self, points: Tails | Array, needed: Any) -> Margins:
         """At points shaped (coordinate, point)."""
         from_scores = vectorized(_drawn_tails, for_store=self.problem.serves_store)
         tails = points if isinstance(points, Tails) else from_scores(points)
@@ -79,14 +79,14 @@ class Limit(PlainModule):
         flat = jax.vmap(self.outputs, -1, -1)(tails, needed)
         margins = self.events.components(flat)
         crashed = jnp.isnan(margins[0])
-        verdict = jnp.where(self.crashes_fail, -jnp.inf, jnp.inf)
+        crash_margin = jnp.where(self.crashes_fail, -jnp.inf, jnp.inf)
         onsets = jnp.zeros(margins.shape, np.int32)
         if self.events.num_times:
             never = jnp.where(self.crashes_fail, 0, self.events.num_times)
             onsets = jnp.where(crashed, never, self.events.onsets(flat)).astype(np.int32)
-        return Assessed(jnp.where(crashed, verdict, margins), onsets, crashed & needed)
+        return Margins(jnp.where(crashed, crash_margin, margins), onsets, crashed & needed)
 
-    def margin(self, assessed: Assessed, scales: Array, event: Any = None) -> Array:
+    def margin(self, assessed: Margins, scales: Array, event: Any = None) -> Array:
         return self.events.margin(assessed.components, scales, event)
 
     def squares(self, z: Array) -> Array:
@@ -98,45 +98,45 @@ class Limit(PlainModule):
         problem = Problem(None, self.problem.inputs, self.problem.outline().layout)  # pyright: ignore
         return dataclasses.replace(self, problem=problem)
 
-    def frozen(self) -> "Limit":
+    def frozen(self) -> "LimitState":
         arrays, rest = eqx.partition(self, eqx.is_inexact_array)
         return eqx.combine(lax.stop_gradient(arrays), rest)
 
-    def with_crashes_failing(self) -> "Limit":
+    def with_crashes_failing(self) -> "LimitState":
         return eqx.tree_at(lambda limit: limit.crashes_fail, self, np.asarray(True))
 
 
 def scales_of(components: Array) -> Array:
     """The spread of each component's margin, so that metres and pascals can be compared."""
     xp, values = array_module(components), lax.stop_gradient(components)
-    known = xp.isfinite(values)
-    count = xp.maximum(known.sum(-1), 1)
-    mean = xp.where(known, values, 0).sum(-1) / count
-    spread = xp.where(known, abs(values - mean[:, None]), 0).sum(-1) / count
+    is_finite = xp.isfinite(values)
+    count = xp.maximum(is_finite.sum(-1), 1)
+    mean = xp.where(is_finite, values, 0).sum(-1) / count
+    spread = xp.where(is_finite, abs(values - mean[:, None]), 0).sum(-1) / count
     return xp.where(spread > 0, spread, xp.where(mean != 0, abs(mean), 1)).astype(values.dtype)
 
 
-class ModelLimit(Limit):
-    """The model itself. Whatever is not held here is a coordinate.
+class ModelLimitState(LimitState):
+    """The limit state of the model. Every block that is not held here is a coordinate.
 
     Attributes:
-        place: where the intervals are held, as `Loops` reads it.
-        beliefs: where the beliefs are held, which needs a `place` too.
-        frees: whether each sample takes a distribution-free input at its own extreme.
+        interval_point: where the intervals are held, as `Loops` reads it.
+        beliefs: where the epistemic distributions are held, which needs an `interval_point` too.
+        has_free_bounds: whether each sample takes a distribution-free input at its own extreme.
         is_needed: false in a lane that only pads a batch.
         picks: the `squared_scores` of the inputs, where they have been worked out.
     """
 
-    place: Any = None
+    interval_point: Any = None
     beliefs: Sequence[Tails] | None = None
-    frees: bool = eqx.field(static=True, default=False)
+    has_free_bounds: bool = eqx.field(static=True, default=False)
     is_needed: Any = True
     picks: Sequence[Any] | None = None
 
     @property
     def blocks(self) -> list[Block]:
         def is_held(block: Block) -> bool:
-            held = self.place if block.is_interval else self.beliefs
+            held = self.interval_point if block.is_interval else self.beliefs
             return block.kind == "epistemic" and held is not None
 
         return [block for block in self.problem.inputs.blocks if not is_held(block)]
@@ -147,16 +147,18 @@ class ModelLimit(Limit):
 
     def squares(self, z: Array) -> Array:
         squares, starts = jnp.square(z), itertools.accumulate(self.sizes, initial=0)
-        rows = [own for own in zip(self.blocks, starts, strict=False) if is_pick(own[0])]
+        rows = [pair for pair in zip(self.blocks, starts, strict=False) if is_pick(pair[0])]
         for (block, row), table in zip(rows, self.picks or (), strict=False):
             squares = squares.at[row].set(jnp.asarray(table, z.dtype)[cell_of(block, z[row])])
         return squares
 
     def _loops_at(self, position: Tails) -> tuple[Loops, Any, Any]:
-        loops, pairs = Loops(self.problem, None, self.frees), self._by_block(position)
-        drawn = [own for block, own in pairs if block.kind == "epistemic"]
-        varying = [own for block, own in pairs if block.kind == "aleatory"]
-        outer = loops.share_outer(drawn if self.beliefs is None else self.beliefs, self.place)
+        loops, pairs = Loops(self.problem, None, self.has_free_bounds), self._by_block(position)
+        drawn = [point for block, point in pairs if block.kind == "epistemic"]
+        varying = [point for block, point in pairs if block.kind == "aleatory"]
+        outer = loops.share_outer(
+            drawn if self.beliefs is None else self.beliefs, self.interval_point
+        )
         return loops, outer, loops.share(varying, "aleatory")
 
     def _by_block(self, position: Tails) -> list[tuple[Block, Tails]]:
@@ -164,32 +166,38 @@ class ModelLimit(Limit):
 
     def outputs(self, position: Tails, needed: Array) -> Array:
         needed &= self.is_needed
-        if self.place is None:
-            batches = self.problem.batches(_FEWEST_STACKED)
+        if self.interval_point is None:
+            batches = self.problem.batches(_MIN_STACK_SIZE)
             return self.problem.outputs(*batches.realize(batches.point_of(position)), needed)
         loops, outer, inner = self._loops_at(position)
         return loops.outputs(outer, inner, needed)
 
     def point(self, z: Array) -> list[Tails]:
         """On the whole cube. A distribution-free input is taken at its middle."""
-        own = by_block(self.blocks, Tails.from_score(z))
-        if self.place is None:
-            return own
-        drawn = [x for block, x in zip(self.blocks, own, strict=True) if block.kind == "epistemic"]
-        varying = (x for block, x in zip(self.blocks, own, strict=True) if block.kind == "aleatory")
-        loops = Loops(self.problem, None, self.frees)
-        outer = iter(loops.outer_point(drawn if self.beliefs is None else self.beliefs, self.place))
+        positions = by_block(self.blocks, Tails.from_score(z))
+        if self.interval_point is None:
+            return positions
+        drawn = [
+            x for block, x in zip(self.blocks, positions, strict=True) if block.kind == "epistemic"
+        ]
+        varying = (
+            x for block, x in zip(self.blocks, positions, strict=True) if block.kind == "aleatory"
+        )
+        loops = Loops(self.problem, None, self.has_free_bounds)
+        outer = iter(
+            loops.outer_point(drawn if self.beliefs is None else self.beliefs, self.interval_point)
+        )
         point = [
             next(outer if b.kind == "epistemic" else varying) for b in self.problem.inputs.blocks
         ]
         return [
-            Tails.below(as_float(0.5)) if self.frees and block.is_free else x
+            Tails.below(as_float(0.5)) if self.has_free_bounds and block.is_free else x
             for block, x in zip(self.problem.inputs.blocks, point, strict=True)
         ]
 
     def values(self, z: Array) -> dict[str, Array]:
-        if self.place is None:
-            batches = self.problem.batches(_FEWEST_STACKED)
+        if self.interval_point is None:
+            batches = self.problem.batches(_MIN_STACK_SIZE)
             return batches.realize(batches.point_of(Tails.from_score(z)))[0]
         return self.problem.inputs.realize(self.point(z))[0]
 

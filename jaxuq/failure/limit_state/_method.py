@@ -1,4 +1,4 @@
-"""What every method is, and what it gives for one event."""
+"""The interface of a reliability method, its estimate of one event, and smoothed indicators."""
 
 import abc
 from collections.abc import Callable
@@ -15,27 +15,27 @@ from ...kernels import is_ahead
 from ...numerics import NUM_REPLICATES, array_module, as_float, default_float, normal_quantile
 from ...results import Status
 from ...runtime import cond, is_eager
-from ._limit_state import Limit
+from ._limit_state import LimitState
 
 NUM_SHOWN = 1024
 """The samples that a result keeps for its figure."""
 MAX_SHOWN_COORDINATES = 4096
 
 
-def index_of(probability: Array) -> Array:
-    """The reliability index."""
+def reliability_index(probability: Array) -> Array:
+    """beta = -Phi^-1(probability)."""
     return -normal_quantile(probability, 1 - probability)
 
 
 class RunTally(NamedTuple):
-    """Evaluations and crashes, split so that neither overflows, and one point that crashed.
+    """The evaluations and the crashes, split so that neither overflows, and one crashed point.
 
-    Only a crash that bears on the answer leaves a culprit. That of a far probe does not.
+    Only a crash that bears on the answer sets `crash_point`. That of a far probe does not.
     """
 
     evaluations: Array
     crashes: Array
-    culprit: Array
+    crash_point: Array
 
     @classmethod
     def empty(cls, size: int) -> "RunTally":
@@ -49,9 +49,11 @@ class RunTally(NamedTuple):
         rows = NUM_REPLICATES if crashed.size % NUM_REPLICATES == 0 else 1
         both = xp.stack([xp.broadcast_to(needed, crashed.shape), crashed]).reshape(2, rows, -1)
         counts = xp.pad(both.sum(-1, dtype=np.uint32), ((0, 0), (0, NUM_REPLICATES - rows)))
-        culprit = cond(counts[1].any(), lambda: z[:, xp.argmax(crashed)], lambda: z[:, 0] * np.nan)
-        culprit = lax.stop_gradient(culprit).astype(self.culprit.dtype)
-        return self.merge(RunTally(counts[0], counts[1], culprit))
+        crash_point = cond(
+            counts[1].any(), lambda: z[:, xp.argmax(crashed)], lambda: z[:, 0] * np.nan
+        )
+        crash_point = lax.stop_gradient(crash_point).astype(self.crash_point.dtype)
+        return self.merge(RunTally(counts[0], counts[1], crash_point))
 
     def plus(self, evaluations: Any, crashes: Any = 0) -> "RunTally":
         def added(counts: Array, more: Any) -> Array:
@@ -63,9 +65,13 @@ class RunTally(NamedTuple):
         )
 
     def merge(self, later: "RunTally") -> "RunTally":
-        xp = array_module(self.culprit, later.culprit)
-        culprit = xp.where(xp.isnan(self.culprit).any(), later.culprit, self.culprit)
-        return RunTally(self.evaluations + later.evaluations, self.crashes + later.crashes, culprit)
+        xp = array_module(self.crash_point, later.crash_point)
+        crash_point = xp.where(
+            xp.isnan(self.crash_point).any(), later.crash_point, self.crash_point
+        )
+        return RunTally(
+            self.evaluations + later.evaluations, self.crashes + later.crashes, crash_point
+        )
 
 
 class EstimateHistory(NamedTuple):
@@ -85,12 +91,12 @@ class DesignPoints(NamedTuple):
 
 
 class EventEstimate(NamedTuple):
-    """For one event.
+    """A method's estimate of one event.
 
     Attributes:
         importance: the share of each coordinate.
         passage: the probability of failure by each time, and its standard error.
-        shown: some points (coordinate, point), and whether each failed.
+        plotted: some points (coordinate, point), and whether each failed.
         with_crashes: the probability and its upper bound if crashes fail, where that came free.
     """
 
@@ -104,13 +110,13 @@ class EventEstimate(NamedTuple):
     importance: Array
     passage: tuple[Array, Array]
     convergence: EstimateHistory
-    shown: tuple[Array, Array]
+    plotted: tuple[Array, Array]
     design: DesignPoints | None = None
     with_crashes: tuple[Array, Array] | None = None
     curvatures: Array | None = None
 
 
-def shares_of_shift(squares: Array) -> Array:
+def importance_factors(squares: Array) -> Array:
     """Importance factors from the mean squares of the coordinates among the failures.
 
     For a linear limit state these are FORM's, and several failure regions do not cancel.
@@ -120,12 +126,12 @@ def shares_of_shift(squares: Array) -> Array:
 
 
 def comparison_flag(components: Array) -> Array:
-    """A comparison is 0 where it is false, so it would give the complement in silence."""
+    """Flags an output of only 0 and 1: false is 0, which would silently count as failure."""
     is_binary = ((components == 0) | (components == 1) | (abs(components) == np.inf)).all(-1)
     return flag(Status.NOT_A_MARGIN, is_binary & (components == 0).any(-1))
 
 
-def num_shown(limit: Limit) -> int:
+def num_shown(limit: LimitState) -> int:
     return NUM_SHOWN if limit.size <= MAX_SHOWN_COORDINATES else NUM_REPLICATES
 
 
@@ -137,11 +143,11 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def estimate(
-        self, limit: Limit, event: Any, key: Array, progress: bool | None
+        self, limit: LimitState, event: Any, key: Array, progress: bool | None
     ) -> EventEstimate:
         """For the event of this index, which may be traced."""
 
-    def estimates(self, limit: Limit, key: Array, progress: bool | None) -> EventEstimate:
+    def estimates(self, limit: LimitState, key: Array, progress: bool | None) -> EventEstimate:
         """For all events, along a first axis."""
 
         def one(event: Any) -> EventEstimate:
@@ -154,7 +160,7 @@ class Method(eqx.Module):
         """The settings for each of the many runs of an outer loop."""
 
     @abc.abstractmethod
-    def typical_cost(self, limit: Limit) -> int:
+    def typical_cost(self, limit: LimitState) -> int:
         """About how many evaluations one estimate takes."""
 
     def ready(self, problem: Any, pools: bool = True) -> Any:
@@ -183,10 +189,11 @@ def for_each(function: Callable[[Any], Any], count: int) -> Any:
 
 
 def bandwidth(margins: Array, weights: Array) -> Array:
-    """For the slope of a probability: 0.7 of the typical depth on the shallower side of zero.
+    """The kernel bandwidth for the gradient of a probability.
 
-    Where few points lie beyond zero, the depth of the outermost 32 stands in, since an
-    exponential tail has the same depth everywhere.
+    It is 0.7 of the mean depth of the margins on the shallower side of zero. Where few points lie
+    beyond zero, the depth of the outermost 32 is used, since an exponential tail has the same mean
+    depth everywhere.
     """
     known = jnp.isfinite(margins) & (weights > 0)
     count = min(32, margins.size // 2)
@@ -201,36 +208,38 @@ def bandwidth(margins: Array, weights: Array) -> Array:
     return lax.stop_gradient(jnp.where(width > 0, width, 1))
 
 
-def kernel(margins: Array, width: Array) -> Array:
+def smoothing_kernel(margins: Array, width: Array) -> Array:
     """A fourth-order kernel, whose bias on an exponential tail of this width is under 0.1%."""
     u = jnp.square(jnp.clip(margins / width, -1, 1))
     return 15 / 32 * (3 - 7 * u) * (1 - u) / width
 
 
 @eqx.filter_custom_jvp
-def _zeros(limit: Limit, constants: Any, *, function: Any, shape: tuple[int, ...]) -> Array:
+def _zeros(limit: LimitState, constants: Any, *, function: Any, shape: tuple[int, ...]) -> Array:
     return jnp.zeros(shape, default_float())
 
 
 @_zeros.def_jvp
 def _slope(primals: Any, tangents: Any, *, function: Any, shape: tuple[int, ...]) -> Any:
     limit, constants = primals
-    slope = eqx.filter_jvp(lambda own: function(own, *constants), (limit,), tangents[:1])[1]
+    slope = eqx.filter_jvp(lambda variant: function(variant, *constants), (limit,), tangents[:1])[1]
     zeros = jnp.zeros(shape, default_float())
     return zeros, zeros if slope is None else slope
 
 
-def slope_of(function: Callable[..., Array], like: Array, limit: Limit, *constants: Any) -> Array:
+def zeros_with_derivative(
+    function: Callable[..., Array], like: Array, limit: LimitState, *constants: Any
+) -> Array:
     """Zeros with the derivative of `function(limit, *constants)`, which runs only for that."""
     return _zeros(limit, lax.stop_gradient(constants), function=function, shape=like.shape)
 
 
 @jax.custom_jvp
-def has_failed(margins: Array, width: Array) -> Array:
-    """One at or below zero. Its slope is that of a smooth step, since counting has none."""
+def failure_indicator(margins: Array, width: Array) -> Array:
+    """One at or below zero. Its derivative is that of a kernel-smoothed step."""
     return (margins <= 0).astype(margins.dtype)
 
 
-@has_failed.defjvp
+@failure_indicator.defjvp
 def _smooth_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
-    return has_failed(*primals), -kernel(*primals) * tangents[0]
+    return failure_indicator(*primals), -smoothing_kernel(*primals) * tangents[0]

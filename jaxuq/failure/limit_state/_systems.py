@@ -50,12 +50,26 @@ class System:
 
 
 def series(*members: "str | System") -> System:
-    """A system that fails when any member does. Members are names of outputs, or systems."""
+    """A system that fails when any member does.
+
+    Args:
+        *members: names of outputs, or other systems.
+
+    Returns:
+        A `System`, for `reliability(..., system=)`.
+    """
     return System("series", members)
 
 
 def parallel(*members: "str | System") -> System:
-    """A system that fails only when all of its members do."""
+    """A system that fails only when all of its members do.
+
+    Args:
+        *members: names of outputs, or other systems.
+
+    Returns:
+        A `System`, for `reliability(..., system=)`.
+    """
     return System("parallel", members)
 
 
@@ -79,8 +93,9 @@ class Events:
     @classmethod
     def of(cls, layout: OutputLayout, system: Any) -> "Events":
         events = cls._of(layout, system)
-        for name in (events.names[k] for k in layout.booleans if events.used[k]):
-            raise UQError(f"{name} is true or false. {NEEDS_A_MARGIN}")
+        for k in layout.booleans:
+            if events.used[k]:
+                raise UQError(f"{events.names[k]} is true or false. {NEEDS_A_MARGIN}")
         return events
 
     @classmethod
@@ -100,8 +115,8 @@ class Events:
             raise UQError(f"The model has more than {MAX_COMPONENTS} outputs. Return an array.")
         if system is None:
             return cls(layout.names, layout.shapes, layout.names)
-        kind: Any = system
-        system = system if isinstance(system, System) else System(kind, layout.names)
+        system_kind: Any = system
+        system = system if isinstance(system, System) else System(system_kind, layout.names)
         for name in system._names():
             if name not in layout.names:
                 hint = suggest(name, layout.names)
@@ -135,8 +150,8 @@ class Events:
         return lengths.pop() if len(lengths) == 1 and not self.needs_all else 0
 
     def shape_of(self, event: int) -> tuple[int, ...] | None:
-        own = self.events[event]
-        return None if isinstance(own, System) else self.shapes[self.names.index(own)]
+        definition = self.events[event]
+        return None if isinstance(definition, System) else self.shapes[self.names.index(definition)]
 
     def _rows(self, flat: Array) -> Iterator[Array]:
         start = 0
@@ -149,10 +164,10 @@ class Events:
         """The margin of each component, which is NaN where the run crashed."""
         rows = list(self._rows(flat))
         margins = jnp.stack([x.max((0, 1)) if self.needs_all else x.min((0, 1)) for x in rows])
-        works = (
+        is_finite = (
             jnp.isfinite(x).all((0, 1)) for x, used in zip(rows, self.used, strict=True) if used
         )
-        return jnp.where(functools.reduce(jnp.logical_and, works), margins, jnp.nan)
+        return jnp.where(functools.reduce(jnp.logical_and, is_finite), margins, jnp.nan)
 
     def onsets(self, flat: Array) -> Array:
         """The first time at which each component has failed, or `num_times` if it never has."""

@@ -1,4 +1,4 @@
-"""Importance sampling from a mixture that adapts to the failure regions."""
+"""Adaptive importance sampling, from a Gaussian mixture fitted to the failure regions."""
 
 import functools
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -15,33 +15,33 @@ from ...kernels import Kernel, brief_jit
 from ...numerics import array_module, default_float
 from ...results import Status
 from ...runtime import is_eager
-from ..limit_state._limit_state import Assessed, Limit
+from ..limit_state._limit_state import LimitState, Margins
 from ..limit_state._method import EventEstimate, RunTally, row_of
 from ..limit_state._systems import Events
 from ._monte_carlo import Counting
 from ._proposal import Proposal, fit_proposal
-from ._subset_driver import between_runs, descend
+from ._subset_driver import helper_kernel_purpose, run_subset_levels
 from ._subset_levels import LevelPlan, Levels, assess_points, normals
 from ._subset_simulation import summarize, summary_purpose
 
 _NUM_TRIALS = 2
-_COMMON = 0.2
-"""Above this probability, weights cost more than they gain."""
-_CHAIN_WORTH = 0.03
-"""Of a point of the last level, beside an independent one."""
-_FAR = 6.0
+_MAX_RARE_PROBABILITY = 0.2
+"""Above this probability, weights add more variance than they remove."""
+_CHAIN_SAMPLE_WEIGHT = 0.03
+"""The effective sample size of a Markov-chain point, relative to an independent one."""
+_MAX_SEARCH_RADIUS = 6.0
 _NEGLIGIBLE = 1e-3
 
 
-class Adapted(NamedTuple):
-    """A proposal, with what the levels that led to it estimate."""
+class AdaptedProposal(NamedTuple):
+    """A proposal, with the rough estimate of the subset simulation that led to it."""
 
     proposal: Proposal
     tally: RunTally
     rough: EventEstimate
 
 
-class _Tried(NamedTuple):
+class _TrialOutcome(NamedTuple):
     """The points of the last trial, and the runs so far."""
 
     z: Array
@@ -61,79 +61,89 @@ class _Trial(NamedTuple):
 
 
 def _is_common(levels: Levels) -> Array:
-    return levels.probability > _COMMON
+    return levels.probability > _MAX_RARE_PROBABILITY
 
 
 @brief_jit
-def _untried(levels: Levels) -> _Tried:
+def _no_trial(levels: Levels) -> _TrialOutcome:
     xp, z = array_module(levels), levels.current.z.astype(default_float())
-    return _Tried(z, xp.zeros_like(z[0]), xp.zeros_like(levels.failed), levels.tally)
+    return _TrialOutcome(z, xp.zeros_like(z[0]), xp.zeros_like(levels.failed), levels.tally)
 
 
 @brief_jit
-def _fitted(sizes: tuple[int, ...], levels: Levels, tried: _Tried) -> Proposal:
-    """To the failures of the levels and of the last trial."""
+def _refit_proposal(sizes: tuple[int, ...], levels: Levels, tried: _TrialOutcome) -> Proposal:
+    """The mixture fitted to the failures of the last level and of the last trial."""
     log_weights, failed, count = tried.log_weights, tried.failed, len(tried.failed)
     xp, real = array_module(levels, tried), default_float()
     top = xp.where(failed, log_weights, -np.inf).max()
     weights = xp.where(failed, xp.exp(log_weights - top), 0)
-    weighed = xp.where(failed.any(), xp.exp(top) * weights.mean(), 0)
+    weighted_estimate = xp.where(failed.any(), xp.exp(top) * weights.mean(), 0)
     # Each set counts by its effective size.
     weights *= weights.sum() / xp.maximum(xp.square(weights).sum(), 1)
     return fit_proposal(
         xp.concatenate([levels.current.z.astype(real), tried.z], axis=1),
-        xp.concatenate([levels.failed * real.type(_CHAIN_WORTH), weights]),
-        np.repeat([_CHAIN_WORTH, 1], count),
+        xp.concatenate([levels.failed * real.type(_CHAIN_SAMPLE_WEIGHT), weights]),
+        np.repeat([_CHAIN_SAMPLE_WEIGHT, 1], count),
         xp.concatenate([levels.failed, failed]),
         sizes,
-        xp.clip(xp.maximum(levels.probability, weighed), 1e-30, 1),
+        xp.clip(xp.maximum(levels.probability, weighted_estimate), 1e-30, 1),
     )
 
 
 @brief_jit
 def _trial(levels: Levels, proposal: Proposal, draws: tuple[Array, Array], number: Array) -> _Trial:
     xp = array_module(proposal)
-    reach = xp.sqrt(-2 * xp.log(proposal.guess))
-    wide = proposal.searching(xp.where(proposal.is_plain, _FAR, xp.minimum(reach, _FAR)))
+    radius = xp.sqrt(-2 * xp.log(proposal.guess))
+    wide = proposal.for_trial(
+        xp.where(proposal.is_plain, _MAX_SEARCH_RADIUS, xp.minimum(radius, _MAX_SEARCH_RADIUS))
+    )
     z = wide.draw(*draws, number)
     least = xp.log(_NEGLIGIBLE * xp.where(proposal.is_plain, 1e-9, proposal.guess) * z.shape[1])
     return _Trial(z, wide.log_weight(z), ~_is_common(levels), least)
 
 
 @brief_jit
-def _tried(
-    events: Events, event: Array, scales: Array, trial: _Trial, assessed: Assessed, tally: RunTally
-) -> _Tried:
+def _trial_outcome(
+    events: Events, event: Array, scales: Array, trial: _Trial, assessed: Margins, tally: RunTally
+) -> _TrialOutcome:
     z, log_weights, is_needed, least = trial
     failed = (events.margin(assessed.components, scales, event) <= 0) & is_needed
     matters = assessed.crashed & (log_weights > least)
     tally = tally.add(z, is_needed, matters).plus(0, (assessed.crashed & ~matters).sum())
-    return _Tried(z, log_weights, failed, tally)
+    return _TrialOutcome(z, log_weights, failed, tally)
 
 
 @brief_jit
-def _settled(
-    limit: Limit, levels: Levels, plan: LevelPlan, proposal: Proposal, tally: RunTally
-) -> Adapted:
-    proposal = proposal.settled().or_plain(_is_common(levels))
-    return Adapted(proposal, tally, summarize(limit, levels, plan))
+def _final_proposal(
+    limit: LimitState, levels: Levels, plan: LevelPlan, proposal: Proposal, tally: RunTally
+) -> AdaptedProposal:
+    proposal = proposal.for_count().or_plain(_is_common(levels))
+    return AdaptedProposal(proposal, tally, summarize(limit, levels, plan))
 
 
-def adapt(limit: Limit, event: Any, key: Array, count: int, progress: bool | None) -> Adapted:
-    """Fit the failures of the levels, and again after each trial."""
+def adapt_proposal(
+    limit: LimitState, event: Any, key: Array, count: int, progress: bool | None
+) -> AdaptedProposal:
+    """The cross-entropy method, started from a short subset simulation.
+
+    The mixture is fitted to the failures of the last level, and again after each wide trial.
+    """
     plan, numbers = LevelPlan(-(-count // 10), 10), np.arange(_NUM_TRIALS + 1, dtype=np.int32)
-    levels, purpose = descend(limit, event, key, plan, progress), between_runs(limit, plan)
-    limit, tried = limit if is_eager() else limit.frozen(), _untried.compiled_as(purpose)(levels)
-    fit = functools.partial(_fitted.compiled_as(purpose), limit.sizes, levels)
+    levels, purpose = (
+        run_subset_levels(limit, event, key, plan, progress),
+        helper_kernel_purpose(limit, plan),
+    )
+    limit, tried = limit if is_eager() else limit.frozen(), _no_trial.compiled_as(purpose)(levels)
+    fit = functools.partial(_refit_proposal.compiled_as(purpose), limit.sizes, levels)
 
-    def test(proposal: Proposal, tried: _Tried, number: Any) -> _Tried:
+    def test(proposal: Proposal, tried: _TrialOutcome, number: Any) -> _TrialOutcome:
         draws = normals(key, np.uint32(4), number, tried.z.shape)
         trial = _trial.compiled_as(purpose)(levels, proposal, draws, number)
         assessed = assess_points(limit, trial.z, trial.is_needed, number)
-        judge = _tried.compiled_as(purpose)
-        return judge(limit.events, event, levels.scales, trial, assessed, tried.tally)
+        record = _trial_outcome.compiled_as(purpose)
+        return record(limit.events, event, levels.scales, trial, assessed, tried.tally)
 
-    def one_round(tried: _Tried, number: Array) -> tuple[_Tried, Proposal]:
+    def one_round(tried: _TrialOutcome, number: Array) -> tuple[_TrialOutcome, Proposal]:
         proposal = fit(tried)
         is_last = number == _NUM_TRIALS
         return lax.cond(is_last, lambda: tried, lambda: test(proposal, tried, number)), proposal
@@ -145,21 +155,25 @@ def adapt(limit: Limit, event: Any, key: Array, count: int, progress: bool | Non
     else:
         tried, proposals = lax.scan(one_round, tried, jnp.asarray(numbers))
         proposal = jax.tree.map(lambda x: x[-1], proposals)
-    settle = _settled.compiled_as(summary_purpose(limit, plan) if purpose == "numpy" else purpose)
+    settle = _final_proposal.compiled_as(
+        summary_purpose(limit, plan) if purpose == "numpy" else purpose
+    )
     return settle(limit.without_model(), levels, plan, proposal, tried.tally)
 
 
 @functools.partial(Kernel, purpose="numpy")
-def _joined(counted: EventEstimate, adapted: Adapted) -> EventEstimate:
+def _checked_against_levels(counted: EventEstimate, adapted: AdaptedProposal) -> EventEstimate:
     xp, rough = array_module(counted, adapted), adapted.rough
     spent = adapted.tally.evaluations.astype(default_float()).sum()
     # Where nothing failed, the levels went deeper than a plain count can.
     is_unseen = counted.probability == 0
-    unseen = xp.where(rough.probability > 0, rough.high, xp.minimum(rough.high, counted.high))
+    zero_hit_bound = xp.where(
+        rough.probability > 0, rough.high, xp.minimum(rough.high, counted.high)
+    )
     has_missed = ~is_unseen & (rough.low > 3 * counted.high)
     history = counted.convergence
     return counted._replace(
-        high=xp.where(is_unseen, unseen, xp.where(has_missed, rough.high, counted.high)),
+        high=xp.where(is_unseen, zero_hit_bound, xp.where(has_missed, rough.high, counted.high)),
         status=counted.status | flag(Status.NOT_CONVERGED, has_missed),
         tally=adapted.tally.merge(counted.tally),
         convergence=history._replace(num_evaluations=history.num_evaluations + spent),
@@ -196,25 +210,25 @@ class ImportanceSampling(Counting):
         self._set(num_samples, target_relative_error, sampler)
         self.num_search = num_search and check_count("num_search", num_search, 2**24, least=100)
 
-    def _search_count(self, limit: Limit) -> int:
+    def _search_count(self, limit: LimitState) -> int:
         least = 300 if limit.problem.model.is_costly else self._least_search
         return self.num_search or min(max(least, 40 * limit.size), 20_000)
 
     def estimate(
-        self, limit: Limit, event: Any, key: Array, progress: bool | None
+        self, limit: LimitState, event: Any, key: Array, progress: bool | None
     ) -> EventEstimate:
-        adapted = adapt(limit, event, key, self._search_count(limit), progress)
+        adapted = adapt_proposal(limit, event, key, self._search_count(limit), progress)
         counted = row_of(self._count(limit, adapted.proposal, event, key, progress), 0)
-        return _joined(counted, adapted)
+        return _checked_against_levels(counted, adapted)
 
-    def typical_cost(self, limit: Limit) -> int:
+    def typical_cost(self, limit: LimitState) -> int:
         return 6 * self._search_count(limit) + (self.num_samples or self._default_samples)
 
     def lighter(self) -> "ImportanceSampling":
         count = self.num_samples or self._default_samples
-        light: Any = _Light
+        light: Any = _OuterLoopImportanceSampling
         return light(max(count // 16, min(count, 2048)), num_search=self.num_search)
 
 
-class _Light(ImportanceSampling):
+class _OuterLoopImportanceSampling(ImportanceSampling):
     _least_search: ClassVar[int] = 600

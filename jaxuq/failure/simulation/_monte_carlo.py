@@ -44,7 +44,7 @@ from ...numerics import (
 from ...propagation import FEW_HITS
 from ...results import Cost, Result, Status, Summary
 from ...runtime import is_eager
-from ..limit_state._limit_state import Limit, normal_block, scales_of
+from ..limit_state._limit_state import LimitState, normal_block, scales_of
 from ..limit_state._method import (
     EstimateHistory,
     EventEstimate,
@@ -52,30 +52,30 @@ from ..limit_state._method import (
     RunTally,
     bandwidth,
     comparison_flag,
-    has_failed,
-    index_of,
+    failure_indicator,
+    importance_factors,
     num_shown,
+    reliability_index,
     row_of,
-    shares_of_shift,
-    slope_of,
+    zeros_with_derivative,
 )
 from ._proposal import Proposal
 
-_LEAST_EFFECTIVE = 30
-_SMALL = 2**20
+_MIN_EFFECTIVE_FAILURES = 30
+_MAX_SMALL_WORK = 2**20
 _NUM_NEAR = 64
 """While no more points of a chunk lie near the limit state, only those are differentiated."""
 
 
 class _Sums(NamedTuple):
-    """Of the weights of the failures, for each event."""
+    """Sums over the weights of the failures, for each event."""
 
     hits: Any
     """By replicate."""
     squares: Any
-    """Of the weights squared, in units of `unit`."""
+    """The sum of the squared weights, in units of `unit`."""
     shifts: Any
-    """Times each coordinate squared."""
+    """The sum of the weights times each squared coordinate, for the importance factors."""
     onsets: Any
     """By replicate and time."""
     crashes: Any
@@ -88,7 +88,7 @@ class _CountState(NamedTuple):
     status: Array
     sums: _Sums
     tally: RunTally
-    shown: tuple[Array, Array]
+    plotted: tuple[Array, Array]
     failure: FirstFailure
 
 
@@ -109,12 +109,13 @@ def _is_sum(node: Any) -> bool:
     return isinstance(node, RunningSum)
 
 
-def _crossing(
-    limit: Limit, event: Any, points: Points, start: Array, needed: Array, *counted: Array
+def _boundary_flux(
+    limit: LimitState, event: Any, points: Points, start: Array, needed: Array, *counted: Array
 ) -> Array:
-    """Has the derivative of a chunk's plain counts (event, replicate), given their margins.
+    """A term whose derivative is that of a chunk's counts (event, replicate).
 
-    It comes from the points near the limit state alone, and for a small probability they are few.
+    That is the flux of points across the limit state, by kernel smoothing. Only the points near the
+    limit state contribute, and for a small probability they are few.
     """
     margins, scales, widths = counted
     is_near, length = (
@@ -126,12 +127,12 @@ def _crossing(
     arrays, rest = eqx.partition(limit, eqx.is_array)
 
     @jax.checkpoint  # Or else the branch that is not taken would still write its intermediates.
-    def flow(arrays: Limit, indices: Array, used: Array) -> Array:
+    def flow(arrays: LimitState, indices: Array, used: Array) -> Array:
         limit = eqx.combine(arrays, rest)
         position = points.at_position(indices // length, start + indices % length)[0]
-        own = limit.margin(limit.assess(position, used), scales, event)
-        own = own if event is None else own[None]
-        return jnp.where(used, has_failed(own, widths[:, None]), 0).sum(-1)
+        event_margins = limit.margin(limit.assess(position, used), scales, event)
+        event_margins = event_margins if event is None else event_margins[None]
+        return jnp.where(used, failure_indicator(event_margins, widths[:, None]), 0).sum(-1)
 
     total = lax.cond(
         count <= _NUM_NEAR,
@@ -141,8 +142,8 @@ def _crossing(
     return total[:, None] * (np.arange(NUM_REPLICATES) == 0)
 
 
-class _Count(Sweep):
-    limit: Limit
+class _FailureCountSweep(Sweep):
+    limit: LimitState
     proposal: Proposal | None
     event: Any
     """The one event to count, or None for all."""
@@ -162,9 +163,9 @@ class _Count(Sweep):
     @property
     def is_small(self) -> bool:
         work = np.sum(self.sizes, dtype=float) * self.limit.width
-        return work <= _SMALL and not remembers_points(self.problem)
+        return work <= _MAX_SMALL_WORK and not remembers_points(self.problem)
 
-    def reducer(self) -> "_Count":
+    def reducer(self) -> "_FailureCountSweep":
         limit = self.limit.without_model()
         return dataclasses.replace(self, problem=limit.problem, limit=limit)
 
@@ -182,14 +183,17 @@ class _Count(Sweep):
         )
         count = len(limit.events.events) if self.event is None else 1
         shapes = (NUM_REPLICATES,), (), (limit.size,), (NUM_REPLICATES, limit.events.num_times), ()
-        shown = min(num_shown(limit), NUM_REPLICATES * self.length)
+        num_plotted = min(num_shown(limit), NUM_REPLICATES * self.length)
         return points, _CountState(
             jnp.ones(len(limit.events.names), default_float()),
             jnp.ones(count, default_float()),
             jnp.int32(0),
             _Sums(*(RunningSum.zeros((count, *shape)) for shape in shapes)),
             RunTally.empty(limit.size),
-            (jnp.zeros((limit.size, shown), default_float()), jnp.zeros((count, shown), bool)),
+            (
+                jnp.zeros((limit.size, num_plotted), default_float()),
+                jnp.zeros((count, num_plotted), bool),
+            ),
             FirstFailure.none(),
         )
 
@@ -200,7 +204,10 @@ class _Count(Sweep):
         )
         if self.proposal is None:
             return position, jnp.ones(position.lower.shape[1:], default_float())
-        z = stored(index, functools.partial(self.proposal.place, position.score, member[0].lower))
+        z = stored(
+            index,
+            functools.partial(self.proposal.transform_scores, position.score, member[0].lower),
+        )
         return z, jnp.exp(self.proposal.log_weight(z) - jnp.log(self.unit))
 
     def _of_events(self, values: Array) -> Array:
@@ -222,28 +229,28 @@ class _Count(Sweep):
             components = jnp.where(needed, lax.stop_gradient(assessed.components), jnp.inf)
             scales = scales_of(components)
             margins = self._of_events(components / scales[:, None])
-            count = state.shown[0].shape[1] // NUM_REPLICATES
-            shown = (
-                x.reshape(len(x), NUM_REPLICATES, -1)[..., :count].reshape(len(x), -1)
+            num_plotted = state.plotted[0].shape[1] // NUM_REPLICATES
+            plotted = (
+                x.reshape(len(x), NUM_REPLICATES, -1)[..., :num_plotted].reshape(len(x), -1)
                 for x in (jnp.where(needed, z, jnp.nan), margins <= 0)
             )
             widths = state.widths
             if self.has_slope:
                 widths = jax.vmap(bandwidth, (0, None))(margins, weights)
             status = comparison_flag(components[np.flatnonzero(limit.events.used)])
-            return scales, widths, status, tuple(shown)
+            return scales, widths, status, tuple(plotted)
 
-        scales, widths, status, shown = lax.cond(
-            index == 0, pilot, lambda: (state.scales, state.widths, state.status, state.shown)
+        scales, widths, status, plotted = lax.cond(
+            index == 0, pilot, lambda: (state.scales, state.widths, state.status, state.plotted)
         )
         margins = self._of_events(assessed.components * (1 / scales)[:, None])
-        hits = has_failed(margins, widths[:, None]) * weights
+        hits = failure_indicator(margins, widths[:, None]) * weights
         counted = lax.stop_gradient(hits)
         by_replicate = (len(hits), NUM_REPLICATES, self.length)
         totals = hits.reshape(by_replicate).sum(-1)
         if is_plain and self.has_slope:
             constants = self.event, tables, start, needed, margins, scales, widths
-            totals += slope_of(_crossing, totals, limit, *constants)
+            totals += zeros_with_derivative(_boundary_flux, totals, limit, *constants)
         sums = _Sums(
             totals,
             jnp.square(counted).sum(-1),
@@ -253,13 +260,13 @@ class _Count(Sweep):
         )
         total = jax.tree.map(RunningSum.add, state.sums, sums, is_leaf=_is_sum)
         tally = state.tally.add(z, needed, assessed.crashed)
-        return _CountState(scales, widths, status, total, tally, shown, state.failure)
+        return _CountState(scales, widths, status, total, tally, plotted, state.failure)
 
     def _by_onset(self, hits: Array, onsets: Array) -> Array:
         empty = jnp.zeros(self.limit.events.num_times, hits.dtype)
         if not empty.size:
             return hits[..., :0]
-        add = jax.vmap(jax.vmap(lambda times, own: empty.at[times].add(own, mode="drop")))
+        add = jax.vmap(jax.vmap(lambda times, weights: empty.at[times].add(weights, mode="drop")))
         return add(self._of_events(onsets).reshape(hits.shape), hits)
 
     def fork(self, state: _CountState) -> _CountState:
@@ -276,12 +283,12 @@ class _Count(Sweep):
         is_plain = jnp.asarray(True) if self.proposal is None else self.proposal.is_plain
         probability = sums.hits.sum() / count * unit
         share = lax.stop_gradient(probability)
-        # Each place of the history holds one more replicate, and the last is the answer.
+        # Each entry of the history includes one more replicate, and the last is the answer.
         counts = jnp.cumsum(sizes)
         shares = jnp.minimum(jnp.cumsum(hits) / counts * unit, 1)
         error = proportion_error(jnp, hits, sizes) * unit
-        reach = student_factor(jnp, sizes) * error * jnp.sqrt(count / counts)
-        ratio = jnp.exp(reach / jnp.where(shares > 0, shares, 1))
+        half_width = student_factor(jnp, sizes) * error * jnp.sqrt(count / counts)
+        ratio = jnp.exp(half_width / jnp.where(shares > 0, shares, 1))
         lows = jnp.where(is_plain, wilson(jnp, shares, counts, -Z_95), shares / ratio)
         highs = jnp.where(
             is_plain, wilson(jnp, shares, counts, Z_95), jnp.minimum(shares * ratio, 1)
@@ -289,35 +296,37 @@ class _Count(Sweep):
         error = jnp.where(is_plain, jnp.sqrt(share * (1 - share) / count), error)
         effective = jnp.where(sums.squares > 0, hits.sum() ** 2 / sums.squares, 0)
         status = flag(
-            Status.FEW_FAILURES, effective < jnp.where(is_plain, FEW_HITS, _LEAST_EFFECTIVE)
+            Status.FEW_FAILURES, effective < jnp.where(is_plain, FEW_HITS, _MIN_EFFECTIVE_FAILURES)
         )
         if self.target is not None:
             status |= flag(Status.TARGET_NOT_REACHED, ~self.target.is_met(share, error))
         passed = jnp.cumsum(sums.onsets.T, axis=0)
         passage = passed.sum(-1) / count * unit
         binomial = jnp.sqrt(jnp.abs(passage * (1 - passage)) / count)
-        most = jnp.minimum(share + sums.crashes / count * unit, 1)
+        with_crashes = jnp.minimum(share + sums.crashes / count * unit, 1)
         return EventEstimate(
             probability=probability,
-            beta=index_of(probability),
+            beta=reliability_index(probability),
             error=error,
             low=lows[-1],
             high=highs[-1],
             status=status | state.status,
             tally=state.tally,
-            importance=shares_of_shift(sums.shifts / hits.sum()),
+            importance=importance_factors(sums.shifts / hits.sum()),
             passage=(
                 passage,
                 jnp.where(is_plain, binomial, proportion_error(jnp, passed, sizes) * unit),
             ),
             convergence=EstimateHistory(counts, shares, lows, highs),
-            shown=(state.shown[0], failed),
-            with_crashes=(most, wilson(jnp, most, count, Z_95)) if self.proposal is None else None,
+            plotted=(state.plotted[0], failed),
+            with_crashes=(with_crashes, wilson(jnp, with_crashes, count, Z_95))
+            if self.proposal is None
+            else None,
         )
 
     def _estimates(self, state: _CountState) -> EventEstimate:
         sums = jax.tree.map(lambda x: x.value, state.sums, is_leaf=_is_sum)
-        return jax.vmap(self._estimate, (0, 0, None))(sums, state.shown[1], state)
+        return jax.vmap(self._estimate, (0, 0, None))(sums, state.plotted[1], state)
 
     @property
     def may_stop(self) -> bool:
@@ -347,7 +356,7 @@ class Counting(Method):
     num_samples: int | None = eqx.field(static=True)
     """The samples that are counted, or None for the default."""
     target_relative_error: float | None = eqx.field(static=True)
-    """The share of the probability that ends the count as its standard error."""
+    """The count stops when its standard error is this share of the probability."""
     sampler: str = eqx.field(static=True)
     """The point set of the count."""
     _default_samples: ClassVar[int]
@@ -361,7 +370,12 @@ class Counting(Method):
         self.target_relative_error = target_relative_error
 
     def _count(
-        self, limit: Limit, proposal: Proposal | None, event: Any, key: Array, progress: bool | None
+        self,
+        limit: LimitState,
+        proposal: Proposal | None,
+        event: Any,
+        key: Array,
+        progress: bool | None,
     ) -> EventEstimate:
         """Along a first axis, for every event if `event` is None, or else for that one."""
         target = ErrorTarget.of(None, self.target_relative_error, self.sampler)
@@ -372,7 +386,7 @@ class Counting(Method):
         # A target is checked between chunks, and a costly run should not wait for a large one.
         is_careful = target is not None and limit.problem.model.is_costly
         length = chunk_length(min(points, 256) if is_careful else points, count)
-        sweep = _Count(
+        sweep = _FailureCountSweep(
             problem=limit.problem,
             key=key,
             skip_failures=True,
@@ -410,15 +424,15 @@ class MonteCarlo(Counting):
     ) -> None:
         self._set(num_samples, target_relative_error, sampler)
 
-    def estimates(self, limit: Limit, key: Array, progress: bool | None) -> EventEstimate:
+    def estimates(self, limit: LimitState, key: Array, progress: bool | None) -> EventEstimate:
         return self._count(limit, None, None, key, progress)
 
     def estimate(
-        self, limit: Limit, event: Any, key: Array, progress: bool | None
+        self, limit: LimitState, event: Any, key: Array, progress: bool | None
     ) -> EventEstimate:
         return row_of(self._count(limit, None, event, key, progress), 0)
 
-    def typical_cost(self, limit: Limit) -> int:
+    def typical_cost(self, limit: LimitState) -> int:
         return self.num_samples or self._default_samples
 
     def lighter(self) -> Self:

@@ -1,4 +1,4 @@
-"""The density that importance sampling draws from: a mixture of round normals."""
+"""The importance density: a mixture of isotropic normals in standard normal space."""
 
 import itertools
 from collections.abc import Sequence
@@ -15,9 +15,9 @@ from ...numerics import array_module, as_float, fast_log
 from ...runtime import PlainModule, fori_loop, is_eager
 
 NUM_MEMBERS = 8
-_NUM_STEPS = 3
-_MANY = 8
-_NARROWEST = 0.7
+_NUM_EM_STEPS = 3
+_MIN_HIGH_DIMENSION = 8
+_MIN_VARIANCE = 0.7
 _NEGLIGIBLE = 1e-4
 
 
@@ -34,7 +34,7 @@ def _inner(a: Array, b: Array) -> Array:
 
 
 class Proposal(PlainModule):
-    """Every member's variance is well above a half, so that of the weights is finite.
+    """The mixture. Each member's variance is well above 1/2, so the weights' variance is finite.
 
     Attributes:
         means: shaped (member, coordinate).
@@ -59,7 +59,7 @@ class Proposal(PlainModule):
         plain = Proposal(means, 1.0, shares, 1.0, True)
         return jax.tree.map(lambda x, y: xp.where(is_plain, x, y), plain, self)
 
-    def place(self, scores: Array, position: Array) -> Array:
+    def transform_scores(self, scores: Array, position: Array) -> Array:
         """Points (coordinate, point), from normal ones and a uniform that picks the members."""
         ends = self.shares.cumsum()[:-1]
         member = (position >= ends[:, None]).sum(0, dtype=np.int32)
@@ -69,15 +69,15 @@ class Proposal(PlainModule):
         """From normal points and one uniform number. Each member has its share of the points."""
         count = scores.shape[1]
         position = (array_module(offset).arange(count, dtype=offset.dtype) + offset) / count
-        return stored(number, lambda: self.place(scores, position))
+        return stored(number, lambda: self.transform_scores(scores, position))
 
     def log_ratios(self, z: Array) -> Array:
         """For each member, the log of its share and its density over the standard normal one."""
         xp = array_module(self, z)
         precision, squares = self.scales[:, None] ** -2, xp.square(z).sum(0)
-        own = xp.log(self.shares) - len(z) * xp.log(self.scales)
+        log_factors = xp.log(self.shares) - len(z) * xp.log(self.scales)
         along = _inner(self.means, z) - xp.square(self.means).sum(1)[:, None] / 2
-        return own[:, None] + precision * along + (1 - precision) * squares / 2
+        return log_factors[:, None] + precision * along + (1 - precision) * squares / 2
 
     def log_weight(self, z: Array) -> Array:
         ratios = self.log_ratios(z)
@@ -85,54 +85,57 @@ class Proposal(PlainModule):
         log = np.log if xp is np else fast_log
         return xp.where(self.is_plain, 0, -top - log(xp.exp(ratios - top).sum(0)))
 
-    def searching(self, reach: Array) -> "Proposal":
-        """For a trial: faint members get more points, and a wide one looks for other regions."""
+    def for_trial(self, radius: Array) -> "Proposal":
+        """The proposal of a trial: light members get more points, and a wide one is added.
+
+        The wide member looks for failure regions that have not been found yet.
+        """
         xp, (count, size) = array_module(self), self.means.shape
         shares = xp.where(self.is_plain, 0.1 / count, 0.45 * self.shares + 0.3 / count)
         return Proposal(
             xp.concatenate([self.means, xp.zeros_like(self.means[:1])]),
-            xp.append(self.scales, xp.sqrt(1 + reach**2 / size)),
+            xp.append(self.scales, xp.sqrt(1 + radius**2 / size)),
             xp.append(shares, 1 - shares.sum()),
             self.guess,
             xp.asarray(False),
         )
 
-    def settled(self) -> "Proposal":
-        """For the count: a faint member keeps some points, unless it is negligible."""
+    def for_count(self) -> "Proposal":
+        """The proposal of the final count: a light member keeps some points, unless negligible."""
         shares = jnp.where(self.shares > _NEGLIGIBLE, self.shares + 0.1 / len(self.shares), 0)
-        return eqx.tree_at(lambda own: own.shares, self, shares / shares.sum())
+        return eqx.tree_at(lambda proposal: proposal.shares, self, shares / shares.sum())
 
 
-def _seeds(z: Array, weights: Array, failed: Array) -> Array:
-    """For each point, its nearest seed. Seeds differ in direction as much as they can."""
+def _initial_clusters(z: Array, weights: Array, failed: Array) -> Array:
+    """Farthest-point clustering of the failures by direction: the cluster of each point."""
     xp = array_module(z, weights)
     directions = z / xp.sqrt(xp.square(z).sum(0))
 
     def add(member: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         closeness, nearest = state
         seed = xp.argmax(xp.where(member == 0, weights, xp.where(failed, -closeness, -xp.inf)))
-        own = (directions * directions[:, seed, None]).sum(0)
-        return xp.maximum(own, closeness), xp.where(own > closeness, member, nearest)
+        cosines = (directions * directions[:, seed, None]).sum(0)
+        return xp.maximum(cosines, closeness), xp.where(cosines > closeness, member, nearest)
 
     start = xp.full_like(weights, -2), xp.zeros(weights.shape, np.int32)
     return fori_loop(NUM_MEMBERS, add, start)[1]
 
 
-def _shrunk(means: Array, counts: Array, sizes: Sequence[int]) -> Array:
-    """James and Stein's rule for each large group of coordinates, whose noise would add up."""
-    if max(sizes) < _MANY:
+def _james_stein(means: Array, counts: Array, sizes: Sequence[int]) -> Array:
+    """James-Stein shrinkage of each large group of coordinates, whose noise would add up."""
+    if max(sizes) < _MIN_HIGH_DIMENSION:
         return means
     xp, parts = array_module(means), []
     for start, stop in itertools.pairwise(itertools.accumulate(sizes, initial=0)):
         part = means[:, start:stop]
-        if stop - start >= _MANY:
+        if stop - start >= _MIN_HIGH_DIMENSION:
             noise = (stop - start - 2) / counts
             part = part * xp.maximum(1 - noise / (xp.square(part).sum(1) + 1e-30), 0)[:, None]
         parts.append(part)
     return xp.concatenate(parts, axis=1)
 
 
-def _alike(means: Array, counts: Array) -> Array:
+def _indistinguishable(means: Array, counts: Array) -> Array:
     """Which members differ by no more than noise. With many coordinates, that noise is costly."""
     xp, products = array_module(means), _product(means, means.T)
     squares = xp.diag(products)
@@ -143,29 +146,31 @@ def _alike(means: Array, counts: Array) -> Array:
 
 
 def fit_proposal(
-    z: Array, weights: Array, worth: Any, failed: Array, sizes: Sequence[int], guess: Array
+    z: Array, weights: Array, sample_weights: Any, failed: Array, sizes: Sequence[int], guess: Array
 ) -> Proposal:
-    """By weighted expectation maximization on the failed points among `z`.
+    """Fits the mixture to the failed points among `z`, by weighted expectation maximization.
 
-    `worth` is what each point counts for beside an independent one.
+    `sample_weights` is the effective sample size of each point, relative to an independent one.
     """
     xp = array_module(z, weights)
     if xp is np and failed.any():  # The others have no weight, and NumPy can leave them out.
-        z, weights, worth, failed = (
-            xp.compress(failed, x, -1) for x in (z, weights, worth, failed)
+        z, weights, sample_weights, failed = (
+            xp.compress(failed, x, -1) for x in (z, weights, sample_weights, failed)
         )
     weights = xp.where(failed, weights / weights.max() + 1e-20, 0)
-    squares, is_wide = xp.square(z).sum(0), len(z) >= _MANY
+    squares, is_wide = xp.square(z).sum(0), len(z) >= _MIN_HIGH_DIMENSION
 
     def maximize(memberships: Array) -> tuple[Proposal, Array]:
-        own = memberships * weights
-        mass = own.sum(1)
-        own = own / xp.maximum(mass, 1e-30)[:, None]
-        counts = 1 / xp.maximum((xp.square(own) / worth).sum(1), 1e-30)
-        means = _product(own, z.T)
-        variance = ((own * squares).sum(1) - xp.square(means).sum(1) + is_wide) / len(z)
+        responsibilities = memberships * weights
+        mass = responsibilities.sum(1)
+        responsibilities = responsibilities / xp.maximum(mass, 1e-30)[:, None]
+        counts = 1 / xp.maximum((xp.square(responsibilities) / sample_weights).sum(1), 1e-30)
+        means = _product(responsibilities, z.T)
+        variance = ((responsibilities * squares).sum(1) - xp.square(means).sum(1) + is_wide) / len(
+            z
+        )
         is_narrow = is_wide & (counts > 20) & (mass > 0) & (variance < 0.88)
-        least = xp.where(is_narrow, _NARROWEST, 1)
+        least = xp.where(is_narrow, _MIN_VARIANCE, 1)
         scales = xp.sqrt(xp.maximum(variance, least))
         return Proposal(means, scales, mass / mass.sum(), guess, xp.asarray(False)), counts
 
@@ -174,11 +179,15 @@ def fit_proposal(
         odds = xp.exp(ratios - ratios.max(0))
         return odds / odds.sum(0)
 
-    first = (_seeds(z, weights, failed) == xp.arange(NUM_MEMBERS)[:, None]).astype(z.dtype)
-    memberships = fori_loop(_NUM_STEPS, improve, first)
+    first = (_initial_clusters(z, weights, failed) == xp.arange(NUM_MEMBERS)[:, None]).astype(
+        z.dtype
+    )
+    memberships = fori_loop(_NUM_EM_STEPS, improve, first)
     proposal, counts = maximize(memberships)
     if is_wide:
-        pooled, counts = maximize(_alike(proposal.means, counts).astype(z.dtype) @ memberships)
-        means = _shrunk(pooled.means, counts, sizes)
+        pooled, counts = maximize(
+            _indistinguishable(proposal.means, counts).astype(z.dtype) @ memberships
+        )
+        means = _james_stein(pooled.means, counts, sizes)
         proposal = Proposal(means, pooled.scales, proposal.shares, guess, pooled.is_plain)
     return proposal.or_plain(~failed.any())

@@ -10,16 +10,16 @@ from jax import Array, lax
 from ...errors import UQError
 from ...kernels import Kernel, is_ahead
 from ...runtime import Progress, chosen_devices, is_eager, on_cpu
-from ..limit_state._limit_state import Limit
+from ..limit_state._limit_state import LimitState
 from ._subset_levels import (
     LevelPlan,
     LevelRun,
     Levels,
-    Verdict,
+    NextThreshold,
     assess_points,
     first_level,
-    judge_level,
     next_level,
+    next_threshold_of,
     normals,
     seed_chains,
 )
@@ -30,18 +30,20 @@ _MANY_FLOATS = 2**17
 _SEGMENT_SECONDS = 0.25
 
 
-def _begin(run: LevelRun, purpose: str = "brief") -> tuple[Levels, Verdict]:
+def _begin(run: LevelRun, purpose: str = "brief") -> tuple[Levels, NextThreshold]:
     limit, event, key, plan = run
     z = normals(key, np.uint32(1), np.int32(0), (limit.size, plan.num_points))[0]
     assessed = assess_points(limit, z, np.bool_(True), event)
     levels = first_level.compiled_as(purpose)(limit.events, event, plan, z, assessed)
-    return levels, judge_level.compiled_as(purpose)(levels, plan)
+    return levels, next_threshold_of.compiled_as(purpose)(levels, plan)
 
 
-def _advance(run: LevelRun, state: tuple[Levels, Verdict], last: Any) -> tuple[Levels, Verdict]:
-    def deepen(state: tuple[Levels, Verdict]) -> tuple[Levels, Verdict]:
+def _advance(
+    run: LevelRun, state: tuple[Levels, NextThreshold], last: Any
+) -> tuple[Levels, NextThreshold]:
+    def deepen(state: tuple[Levels, NextThreshold]) -> tuple[Levels, NextThreshold]:
         levels = next_level.function(run, state[0], seed_chains.function(*state, run.plan))
-        return levels, judge_level.function(levels, run.plan)
+        return levels, next_threshold_of.function(levels, run.plan)
 
     return lax.while_loop(lambda state: ~state[1].is_done & (state[0].level < last), deepen, state)
 
@@ -49,11 +51,11 @@ def _advance(run: LevelRun, state: tuple[Levels, Verdict], last: Any) -> tuple[L
 _FUSED_BEGIN, _FUSED_ADVANCE = Kernel(_begin, "brief"), Kernel(_advance, "brief", donates=(1,))
 
 
-def _is_large(limit: Limit, plan: LevelPlan) -> bool:
+def _is_large(limit: LimitState, plan: LevelPlan) -> bool:
     return plan.num_points * limit.width > _MANY_FLOATS
 
 
-def between_runs(limit: Limit, plan: LevelPlan) -> str:
+def helper_kernel_purpose(limit: LimitState, plan: LevelPlan) -> str:
     """The purpose of the kernels that do not run the model.
 
     For small levels on one CPU, NumPy compiles nothing. A store needs XLA's rounding.
@@ -62,21 +64,25 @@ def between_runs(limit: Limit, plan: LevelPlan) -> str:
     return "numpy" if is_plain and not _is_large(limit, plan) else "brief"
 
 
-def _descend_in_steps(run: LevelRun, bar: Progress) -> Levels:
+def _run_levels_on_host(run: LevelRun, bar: Progress) -> Levels:
     """Only the first points and the moves are compiled."""
-    judge, seed, plan = judge_level.compiled_as("numpy"), seed_chains.compiled_as("numpy"), run.plan
-    levels, verdict = _begin(run, "numpy")
-    seeded = seed(levels, verdict, plan)
+    judge, seed, plan = (
+        next_threshold_of.compiled_as("numpy"),
+        seed_chains.compiled_as("numpy"),
+        run.plan,
+    )
+    levels, next_threshold = _begin(run, "numpy")
+    seeded = seed(levels, next_threshold, plan)
     move = next_level.prepare(run, like=(levels, seeded))
-    while not (is_ahead() or verdict.is_done):
+    while not (is_ahead() or next_threshold.is_done):
         bar.update(int(seeded.level))
         levels = move(levels, seeded)
-        if not (verdict := judge(levels, plan)).is_done:
-            seeded = seed(levels, verdict, plan)
+        if not (next_threshold := judge(levels, plan)).is_done:
+            seeded = seed(levels, next_threshold, plan)
     return levels
 
 
-def _descend_fused(run: LevelRun, bar: Progress) -> Levels:
+def _run_levels_fused(run: LevelRun, bar: Progress) -> Levels:
     purpose = "large" if _is_large(run.limit, run.plan) else "brief"
     advance, began = _FUSED_ADVANCE.compiled_as(purpose), time.monotonic()
     state = _FUSED_BEGIN.compiled_as(purpose)(run)
@@ -91,15 +97,19 @@ def _descend_fused(run: LevelRun, bar: Progress) -> Levels:
     return state[0]
 
 
-def descend(limit: Limit, event: Any, key: Array, plan: LevelPlan, progress: bool | None) -> Levels:
-    """Level by level, until failures are common, the margins tie, or the levels run out."""
+def run_subset_levels(
+    limit: LimitState, event: Any, key: Array, plan: LevelPlan, progress: bool | None
+) -> Levels:
+    """Subset simulation's levels, until failures are common, margins tie or the levels run out."""
     if (limit.size + limit.width) * plan.num_points > _MAX_FLOATS:
         raise UQError(f"{plan.num_points:,} samples a level would not fit in memory. Use fewer.")
     if not is_eager():
         run = LevelRun(limit.frozen(), jnp.asarray(event), key, plan)
-        first, verdict = _begin(run)
-        state = first._replace(previous=first.current), verdict
+        first, next_threshold = _begin(run)
+        state = first._replace(previous=first.current), next_threshold
         return _advance(run, state, jnp.int32(plan.max_levels))[0]
-    take = _descend_in_steps if between_runs(limit, plan) == "numpy" else _descend_fused
+    take = (
+        _run_levels_on_host if helper_kernel_purpose(limit, plan) == "numpy" else _run_levels_fused
+    )
     with Progress("subset levels", plan.max_levels, progress, "levels") as bar:
         return take(LevelRun(limit, event, key, plan), bar)

@@ -1,4 +1,8 @@
-"""Markov chains that descend from level to level, by the moves of Papaioannou et al. (2015)."""
+"""The levels of subset simulation, with the adaptive conditional sampling of Papaioannou (2015).
+
+A chain proposes z' = sqrt(1 - sigma^2) z + sigma * noise, which leaves the standard normal
+invariant, and accepts if z' is inside the level. The step size sigma adapts to the acceptance rate.
+"""
 
 import functools
 import itertools
@@ -14,12 +18,12 @@ from ...engine import quick_normals, stored
 from ...kernels import Kernel, brief_jit
 from ...numerics import array_module, default_float, normal_cdf, word_type
 from ...runtime import select, spread, while_loop
-from ..limit_state._limit_state import Assessed, Limit, scales_of
+from ..limit_state._limit_state import LimitState, Margins, scales_of
 from ..limit_state._method import RunTally, comparison_flag
 from ..limit_state._systems import Events
 
 SMALLEST_PROBABILITY = 1e-16
-_ACCEPTANCE = 0.38
+_TARGET_ACCEPTANCE = 0.38
 _ENOUGH_TO_RANK = 500
 
 
@@ -36,7 +40,7 @@ class Population(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """`current` is drawn given an event of probability `mass`, and so is `previous` for its own."""
+    """`current` is a sample of a level with the probability `mass`; `previous` is the one before."""
 
     current: Population
     previous: Population | None
@@ -44,9 +48,9 @@ class Levels(NamedTuple):
     mass: Array
     previous_mass: Array
     threshold: Array
-    """Of the current level."""
+    """The threshold of the current level."""
     level: Array
-    stride: Array
+    step_size: Array
     scales: Array
     tally: RunTally
     masses: Array
@@ -87,28 +91,28 @@ def _threshold(margins: Array, count: int) -> Array:
     xp = array_module(margins)
     bits = xp.where(margins > 0, margins, 0).view(word_type())
 
-    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def bisect(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, inside = state
         middle = low + (high - low) // 2
         below = _count(bits <= middle)
         return select(below >= count, (low, middle, below), (middle + 1, high, inside))
 
     start = word_type().type(0), bits.max(), xp.int32(margins.size)
-    _, high, inside = while_loop(lambda s: (s[0] < s[1]) & (s[2] > count * 1.02), halve, start)
+    _, high, inside = while_loop(lambda s: (s[0] < s[1]) & (s[2] > count * 1.02), bisect, start)
     # Where most margins tie, the next level lies strictly below them.
     is_tie = (2 * inside > margins.size) & (bits < high).any() & (inside > 2 * count)
     return xp.where(is_tie, high - 1, high).view(margins.dtype)
 
 
-class Verdict(NamedTuple):
-    """On a level: the threshold of the next, and whether that is not needed."""
+class NextThreshold(NamedTuple):
+    """The threshold of the next level, and whether the simulation can stop without it."""
 
     threshold: Array
     is_done: Array
 
 
 @brief_jit
-def judge_level(levels: Levels, plan: LevelPlan) -> Verdict:
+def next_threshold_of(levels: Levels, plan: LevelPlan) -> NextThreshold:
     margins, count = levels.current.margins, plan.num_chains
     # Any threshold is valid, so in a large level the ends of the chains suffice to place it.
     is_large = count >= _ENOUGH_TO_RANK * plan.length
@@ -116,23 +120,23 @@ def judge_level(levels: Levels, plan: LevelPlan) -> Verdict:
     threshold = _threshold(some, count)
     is_flat = (margins <= threshold).all()
     has_arrived = _count(levels.failed) >= plan.num_chains
-    return Verdict(threshold, has_arrived | is_flat | (levels.level >= plan.max_levels))
+    return NextThreshold(threshold, has_arrived | is_flat | (levels.level >= plan.max_levels))
 
 
 class LevelRun(NamedTuple):
-    limit: Limit
+    limit: LimitState
     event: Array
     key: Array
     plan: LevelPlan
 
 
-def _assess(limit: Limit, z: Array, needed: Any) -> Assessed:
+def _assess(limit: LimitState, z: Array, needed: Any) -> Margins:
     shared = z if limit.problem.layout.calls_host else spread(z, -1)
     return limit.assess(shared.astype(default_float()), needed)
 
 
 @brief_jit
-def assess_points(limit: Limit, z: Array, needed: Any, step: Array) -> Assessed:
+def assess_points(limit: LimitState, z: Array, needed: Any, step: Array) -> Margins:
     """The first level and the trials of importance sampling share this kernel."""
     return stored(step, lambda: _assess(limit, z, needed))
 
@@ -146,7 +150,7 @@ def normals(key: Array, stream: Any, number: Any, shape: tuple[int, ...]) -> tup
 
 @brief_jit
 def first_level(
-    events: Events, event: Array, plan: LevelPlan, z: Array, assessed: Assessed
+    events: Events, event: Array, plan: LevelPlan, z: Array, assessed: Margins
 ) -> Levels:
     xp, scales = array_module(assessed), scales_of(assessed.components)
     one = xp.ones((), scales.dtype)
@@ -163,7 +167,7 @@ def first_level(
         previous_mass=0 * one,
         threshold=one * np.inf,
         level=xp.int32(0),
-        stride=0.6 * one,
+        step_size=0.6 * one,
         scales=scales,
         tally=RunTally.empty(len(z)).add(z, True, assessed.crashed),
         masses=xp.where(np.arange(plan.max_levels + 1) == 0, one, np.nan),
@@ -171,7 +175,7 @@ def first_level(
     )
 
 
-def _tallied(indices: Any, size: int) -> Any:
+def _bincount(indices: Any, size: int) -> Any:
     """How often each index below `size` occurs."""
     if isinstance(indices, np.ndarray):
         return np.bincount(np.maximum(indices, 0), minlength=size)[:size]
@@ -179,7 +183,7 @@ def _tallied(indices: Any, size: int) -> Any:
 
 
 def _seeds(is_inside: Array, plan: LevelPlan) -> tuple[Array, Array]:
-    """The index of a seed for each chain, evenly from the points inside; and their count."""
+    """Systematic resampling of the points inside: the seed of each chain, and their count."""
     xp, count, real = array_module(is_inside), plan.num_chains, default_float()
     # A chain has at most 100 points, so ranks within one fit in a byte.
     rows = list(is_inside.reshape(plan.length, -1).astype(np.int8))
@@ -189,7 +193,7 @@ def _seeds(is_inside: Array, plan: LevelPlan) -> tuple[Array, Array]:
     # XLA takes the reciprocal of a constant divisor, so NumPy must too, to break ties alike.
     spacing = ends[-1].astype(real) * (1 / real.type(count))
     passed = xp.floor(ends[:-1].astype(real) / spacing + 0.5).astype(np.int32)
-    chain = xp.cumsum(_tallied(passed, count), dtype=np.int32)
+    chain = xp.cumsum(_bincount(passed, count), dtype=np.int32)
     wanted = xp.ceil((xp.arange(count, dtype=real) + 0.5) * spacing).astype(np.int32)
     in_chain = xp.take(ranks, chain, 1, mode="clip")
     rank = xp.minimum(xp.maximum(wanted - ends[chain] + in_chain[-1], 1), in_chain[-1])
@@ -200,7 +204,7 @@ def _seeds(is_inside: Array, plan: LevelPlan) -> tuple[Array, Array]:
 class _Seeded(NamedTuple):
     """Where the chains of the next level start, and what is known of it before they move."""
 
-    verdict: Verdict
+    next_threshold: NextThreshold
     seeds: Population
     level: Array
     mass: Array
@@ -208,46 +212,53 @@ class _Seeded(NamedTuple):
 
 
 @brief_jit
-def seed_chains(levels: Levels, verdict: Verdict, plan: LevelPlan) -> _Seeded:
-    chosen, num_inside = _seeds(levels.current.margins <= verdict.threshold, plan)
+def seed_chains(levels: Levels, next_threshold: NextThreshold, plan: LevelPlan) -> _Seeded:
+    chosen, num_inside = _seeds(levels.current.margins <= next_threshold.threshold, plan)
     xp = array_module(chosen)
     seeds = jax.tree.map(lambda x: xp.take(x, chosen, -1, mode="clip"), levels.current)
     level, mass = levels.level + 1, levels.mass * num_inside / plan.num_points
     masses = xp.where(np.arange(len(levels.masses)) == level, mass, levels.masses)
-    return _Seeded(verdict, seeds, level, mass, masses)
+    return _Seeded(next_threshold, seeds, level, mass, masses)
 
 
 @functools.partial(Kernel, purpose="brief", donates=(1,))
 def next_level(run: LevelRun, levels: Levels, seeded: _Seeded) -> Levels:
     limit, event, key, plan = run
-    (threshold, is_done), seeds, count = seeded.verdict, seeded.seeds, plan.num_chains
+    (threshold, is_done), seeds, count = seeded.next_threshold, seeded.seeds, plan.num_chains
     needed = ~is_done
 
     def record(table: Population, chains: Population, step: Array) -> Population:
         return jax.tree.map(
-            lambda x, own: lax.dynamic_update_slice_in_dim(x, own, step * count, -1), table, chains
+            lambda x, states: lax.dynamic_update_slice_in_dim(x, states, step * count, -1),
+            table,
+            chains,
         )
 
     def move(step: Array, state: tuple[Population, Population, Array, RunTally]) -> Any:
-        table, chains, stride, tally = state
+        table, chains, step_size, tally = state
         # The two halves of the chains take opposite steps, which halves the cost of drawing them.
         noise = quick_normals(
             key, 3, levels.level * plan.length + step, (limit.size, -(-count // 2))
         )
-        noise, span = jnp.concatenate([noise, -noise], 1)[:, :count], stride.astype(np.float32)
-        z = stored(step, lambda: jnp.sqrt(1 - span**2) * chains.z + span * noise)
+        noise, sigma = jnp.concatenate([noise, -noise], 1)[:, :count], step_size.astype(np.float32)
+        z = stored(step, lambda: jnp.sqrt(1 - sigma**2) * chains.z + sigma * noise)
         assessed = stored(step, lambda: _assess(limit, z, needed))
         margins = limit.margin(assessed, levels.scales, event)
         onsets = limit.events.combine(assessed.onsets, event)
         is_taken = stored(step, lambda: margins <= threshold)
         trial = Population(z, margins, onsets, chains.ancestors)
         chains = jax.tree.map(lambda new, old: jnp.where(is_taken, new, old), trial, chains)
-        taken = is_taken.sum(dtype=np.int32).astype(stride.dtype) / count
-        stride = jnp.clip(stride * jnp.exp(taken - _ACCEPTANCE), 1e-4, 1)
-        return record(table, chains, step), chains, stride, tally.add(z, needed, assessed.crashed)
+        taken = is_taken.sum(dtype=np.int32).astype(step_size.dtype) / count
+        step_size = jnp.clip(step_size * jnp.exp(taken - _TARGET_ACCEPTANCE), 1e-4, 1)
+        return (
+            record(table, chains, step),
+            chains,
+            step_size,
+            tally.add(z, needed, assessed.crashed),
+        )
 
-    first = record(levels.current, seeds, jnp.int32(0)), seeds, levels.stride, levels.tally
-    table, _, stride, tally = lax.fori_loop(np.int32(1), np.int32(plan.length), move, first)
+    first = record(levels.current, seeds, jnp.int32(0)), seeds, levels.step_size, levels.tally
+    table, _, step_size, tally = lax.fori_loop(np.int32(1), np.int32(plan.length), move, first)
     return levels._replace(
         current=table,
         previous=levels.previous and levels.current,
@@ -255,7 +266,7 @@ def next_level(run: LevelRun, levels: Levels, seeded: _Seeded) -> Levels:
         previous_mass=levels.mass,
         threshold=threshold,
         level=seeded.level,
-        stride=stride,
+        step_size=step_size,
         tally=tally,
         masses=seeded.masses,
     )

@@ -15,19 +15,19 @@ from ...numerics import Z_95, as_float, default_float, wilson
 from ...propagation import FEW_HITS
 from ...results import Status
 from ...runtime import is_eager
-from ..limit_state._limit_state import Limit
+from ..limit_state._limit_state import LimitState
 from ..limit_state._method import (
     EstimateHistory,
     EventEstimate,
     Method,
     bandwidth,
-    index_of,
-    kernel,
+    importance_factors,
     num_shown,
-    shares_of_shift,
-    slope_of,
+    reliability_index,
+    smoothing_kernel,
+    zeros_with_derivative,
 )
-from ._subset_driver import descend
+from ._subset_driver import run_subset_levels
 from ._subset_levels import LevelPlan, Levels
 
 _LEAST_ANCESTORS = 4
@@ -35,14 +35,14 @@ _ENOUGH_FOR_SHARES = 20_000
 _FEW_FLOATS = 2**15
 
 
-def _crossing(limit: Limit, event: Array, levels: Levels) -> Array:
-    """Has the derivative of the probability: the flow of the points across the limit state."""
+def _boundary_flux(limit: LimitState, event: Array, levels: Levels) -> Array:
+    """A term whose derivative is that of the probability: the flux across the limit state."""
     assert levels.previous is not None
     # The last level holds what lies below its threshold, and the one before it the rest.
     both = jax.tree.map(lambda x, y: jnp.concatenate([x, y], -1), levels.current, levels.previous)
     rest = (levels.previous.margins > levels.threshold) * (levels.previous_mass / levels.mass)
     weights = jnp.concatenate([jnp.ones_like(rest), rest]) / rest.size
-    weights *= kernel(both.margins, bandwidth(both.margins, weights))
+    weights *= smoothing_kernel(both.margins, bandwidth(both.margins, weights))
     margins = limit.margin(
         limit.assess(both.z.astype(default_float()), weights != 0), levels.scales, event
     )
@@ -50,7 +50,7 @@ def _crossing(limit: Limit, event: Array, levels: Levels) -> Array:
 
 
 def _relative_variance(weights: Array, ancestors: Array) -> tuple[Array, Array]:
-    """From the shares of the first-level ancestors (Chan and Lai 2013), and its degrees of freedom.
+    """The squared c.o.v. from the first-level ancestors (Chan and Lai 2013), and its freedom.
 
     Unlike the usual sum over the levels, this includes their correlation.
     """
@@ -61,29 +61,30 @@ def _relative_variance(weights: Array, ancestors: Array) -> tuple[Array, Array]:
 
 
 def _log_interval(estimate: Array, variance: Array, freedom: Array) -> tuple[Array, Array]:
+    """A 95% interval for a lognormal estimate. `factor` approximates Student's t quantile."""
     factor = Z_95 + (2.372 + (2.823 + 5.55 / freedom**1.4) / freedom) / freedom
-    spread = jnp.log1p(variance)
-    reach = factor * jnp.sqrt(spread)
-    low, high = (estimate * jnp.exp(spread / 2 + sign * reach) for sign in (-1, 1))
+    log_variance = jnp.log1p(variance)
+    half_width = factor * jnp.sqrt(log_variance)
+    low, high = (estimate * jnp.exp(log_variance / 2 + sign * half_width) for sign in (-1, 1))
     return jnp.minimum(low, estimate), jnp.minimum(high, 1)
 
 
-def summary_purpose(limit: Limit, plan: LevelPlan) -> str:
+def summary_purpose(limit: LimitState, plan: LevelPlan) -> str:
     return "tiny" if limit.size * plan.num_points <= _FEW_FLOATS else "brief"
 
 
 @brief_jit
-def summarize(limit: Limit, levels: Levels, plan: LevelPlan) -> EventEstimate:
+def summarize(limit: LimitState, levels: Levels, plan: LevelPlan) -> EventEstimate:
     last, failed = levels.current, as_float(levels.failed)
     probability, hits, is_first = levels.probability, failed.sum(), levels.level == 0
     variance, freedom = _relative_variance(jnp.where(hits > 0, failed, 1), last.ancestors)
     # With no failure, the chains stand for as many independent trials.
-    unseen = _log_interval(levels.mass, variance, freedom)[1] * wilson(
+    zero_hit_bound = _log_interval(levels.mass, variance, freedom)[1] * wilson(
         jnp, 0.0, plan.num_chains, Z_95
     )
     low, high = _log_interval(probability, variance, freedom)
     low = jnp.where(is_first, wilson(jnp, probability, plan.num_points, -Z_95), low)
-    high = jnp.where(hits > 0, high, unseen)
+    high = jnp.where(hits > 0, high, zero_hit_bound)
     high = jnp.where(is_first, wilson(jnp, probability, plan.num_points, Z_95), high)
     error = probability * jnp.sqrt(variance)
     onsets = (
@@ -95,31 +96,33 @@ def summarize(limit: Limit, levels: Levels, plan: LevelPlan) -> EventEstimate:
     extra = (1 / jnp.maximum(passed, 1) - 1 / jnp.maximum(hits, 1)) * jnp.where(
         is_first, 1, plan.length
     )
-    places = jnp.arange(plan.max_levels + 2)
-    is_end, masses = places == levels.level + 1, jnp.append(levels.masses, jnp.nan)
-    spent = plan.num_points + jnp.minimum(places - 1, levels.level) * (
+    entries = jnp.arange(plan.max_levels + 2)
+    is_end, masses = entries == levels.level + 1, jnp.append(levels.masses, jnp.nan)
+    spent = plan.num_points + jnp.minimum(entries - 1, levels.level) * (
         plan.num_points - plan.num_chains
     )
     history = (
         jnp.where(is_end, x, y) for x, y in ((probability, masses), (low, jnp.nan), (high, jnp.nan))
     )
-    some = np.linspace(0, plan.num_points - 1, min(num_shown(limit), plan.num_points)).astype(int)
+    plotted = np.linspace(0, plan.num_points - 1, min(num_shown(limit), plan.num_points)).astype(
+        int
+    )
     late = slice(-max(_ENOUGH_FOR_SHARES, plan.num_chains), None)
     is_narrow = (hits > 0) & ~is_first & (variance > 1 / _LEAST_ANCESTORS)
     return EventEstimate(
         probability=probability,
-        beta=index_of(probability),
+        beta=reliability_index(probability),
         error=error,
         low=low,
         high=high,
         status=levels.status | flag(Status.FEW_FAILURES, (hits < FEW_HITS) | is_narrow),
         tally=levels.tally,
-        importance=shares_of_shift(
+        importance=importance_factors(
             (limit.squares(last.z[:, late]) * failed[late]).sum(1) / failed[late].sum()
         ),
         passage=(passage, passage * jnp.sqrt(variance + extra)),
-        convergence=EstimateHistory(as_float(jnp.where(places > 0, spent, 0)), *history),
-        shown=(last.z[:, some].astype(default_float()), levels.failed[some]),
+        convergence=EstimateHistory(as_float(jnp.where(entries > 0, spent, 0)), *history),
+        plotted=(last.z[:, plotted].astype(default_float()), levels.failed[plotted]),
     )
 
 
@@ -148,23 +151,25 @@ class SubsetSimulation(Method):
         self.num_samples, self.level_probability = num_samples, level_probability
 
     def estimate(
-        self, limit: Limit, event: Any, key: Array, progress: bool | None
+        self, limit: LimitState, event: Any, key: Array, progress: bool | None
     ) -> EventEstimate:
         count = self.num_samples or max(
             default_count(limit.problem, "num_samples", None, 20_000), 1000
         )
         length = round(1 / self.level_probability)
         plan = LevelPlan(-(-count // length), length)
-        levels = descend(limit, event, key, plan, progress)
+        levels = run_subset_levels(limit, event, key, plan, progress)
         if is_eager():
             summary = summarize.compiled_as(summary_purpose(limit, plan))
             return summary(limit.without_model(), levels, plan)
         estimate = summarize(limit.frozen(), levels, plan)
         probability = estimate.probability
-        probability += slope_of(_crossing, probability, limit, jnp.asarray(event), levels)
-        return estimate._replace(probability=probability, beta=index_of(probability))
+        probability += zeros_with_derivative(
+            _boundary_flux, probability, limit, jnp.asarray(event), levels
+        )
+        return estimate._replace(probability=probability, beta=reliability_index(probability))
 
-    def typical_cost(self, limit: Limit) -> int:
+    def typical_cost(self, limit: LimitState) -> int:
         return 5 * (self.num_samples or 20_000)
 
     def lighter(self) -> Self:

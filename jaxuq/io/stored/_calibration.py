@@ -1,22 +1,43 @@
 """The stored classes of `calibration`."""
 
-from ._entry import unchanged
+from ._entry import Stored, unchanged
 
 CLASSES = (
-    *unchanged("calibration.posterior._calibrated_model", "CalibratedModel Draws Scores"),
-    *unchanged("calibration.likelihood._mixture_prior", "Carried"),
     *unchanged("calibration.bayesian._compare", "DiscrepancyComparison"),
-    *unchanged("calibration.posterior._conditioned_discrepancy", "ConditionedGap"),
     *unchanged("calibration.likelihood._log_posterior", "LogPosterior"),
-    *unchanged("calibration.specification._discrepancy", "Discrepancy GapTerm"),
-    *unchanged("calibration.point_estimates._results", "LeastSquares PointEstimate"),
+    Stored("Carried", "calibration.likelihood._mixture_prior", "MixturePrior"),
+    Stored("Parameters", "calibration.likelihood._parameters", aliases={"carried": "mixtures"}),
+    *unchanged("calibration.likelihood._prepared_experiment", "NoiseSeries OutputRecord"),
+    Stored("ReadyExperiment", "calibration.likelihood._prepared_experiment", "PreparedExperiment"),
+    Stored(
+        "LeastSquares",
+        "calibration.point_estimates._results",
+        aliases={"_is_loose": "_is_undetermined"},
+    ),
+    Stored(
+        "PointEstimate",
+        "calibration.point_estimates._results",
+        aliases={"_is_loose": "_is_undetermined"},
+    ),
+    *unchanged("calibration.posterior._calibrated_model", "Draws Scores"),
+    Stored(
+        "CalibratedModel",
+        "calibration.posterior._calibrated_model",
+        aliases={"_forecast": "_predictive_state"},
+    ),
+    *unchanged("calibration.posterior._calibration", "Tests"),
+    Stored(
+        "Calibration",
+        "calibration.posterior._calibration",
+        aliases={"_forecast": "_predictive_state", "_doubts": "_findings"},
+    ),
+    Stored(
+        "ConditionedGap", "calibration.posterior._conditioned_discrepancy", "ConditionedDiscrepancy"
+    ),
     *unchanged("calibration.posterior._predictive", "Forecast"),
+    *unchanged("calibration.specification._discrepancy", "Discrepancy"),
+    Stored("GapTerm", "calibration.specification._discrepancy", "DiscrepancyTerm"),
     *unchanged("calibration.specification._noise", "Noise NoiseTerm"),
     *unchanged("calibration.specification._observations", "Bounds"),
-    *unchanged("calibration.likelihood._parameters", "Parameters"),
-    *unchanged("calibration.posterior._calibration", "Calibration Tests"),
-    *unchanged(
-        "calibration.likelihood._prepared_experiment", "NoiseSeries OutputRecord ReadyExperiment"
-    ),
     *unchanged("calibration.specification._unmeasured", "Nodes PooledData Unmeasured Variable"),
 )

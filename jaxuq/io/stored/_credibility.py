@@ -1,6 +1,6 @@
 """The stored classes of `credibility`."""
 
-from ._entry import unchanged
+from ._entry import Stored, unchanged
 
 CLASSES = (
     *unchanged("credibility._attach", "WithError"),
@@ -10,8 +10,13 @@ CLASSES = (
     *unchanged("credibility._empirical", "CdfBand MomentIntervals"),
     *unchanged("credibility._metrics", "ClassicalTests KLDivergence MultivariateReliability"),
     *unchanged("credibility._resampled", "ModelFormError Resampled"),
-    *unchanged("credibility._roll_up", "RollUp"),
-    *unchanged("credibility._shared", "Labelled"),
-    *unchanged("credibility._validation", "Validation"),
-    *unchanged("credibility._validity", "ValidatedInput ValidatedModel Validity"),
+    Stored("RollUp", "credibility._roll_up", aliases={"_doubts": "_findings"}),
+    Stored(
+        "Validation",
+        "credibility._validation",
+        aliases={"_found": "_members", "_doubts": "_findings"},
+    ),
+    *unchanged("credibility._validity", "ValidatedInput ValidatedModel"),
+    Stored("Validity", "credibility._validity", aliases={"doubt": "chance_wrong"}),
+    *unchanged("credibility._wrappers", "Labelled"),
 )

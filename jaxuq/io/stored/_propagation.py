@@ -1,12 +1,17 @@
 """The stored classes of `propagation`."""
 
-from ._entry import unchanged
+from ._entry import Stored, unchanged
 
 CLASSES = (
     *unchanged("propagation._area_metric", "AreaMetric"),
-    *unchanged("propagation._box", "PBox"),
+    Stored(
+        "PBox",
+        "propagation._box",
+        aliases={"_whereabouts": "_locator", "_void": "_is_invalid", "_frees": "_has_free_bounds"},
+    ),
     *unchanged("propagation._kinds", "KindSwaps"),
-    *unchanged("propagation._outer", "Places Whereabouts"),
+    Stored("Places", "propagation._outer", "IntervalPoints", aliases={"found": "searched"}),
+    Stored("Whereabouts", "propagation._outer", "IntervalLocator"),
     *unchanged("propagation._pinch", "Pinching"),
     *unchanged("propagation._propagation", "Propagation"),
     *unchanged("propagation._refine", "Refinement"),

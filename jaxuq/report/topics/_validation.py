@@ -35,13 +35,13 @@ def _strength_of_evidence(result: Validation) -> str:
 
 def _classical_tests(result: Validation) -> ClassicalTests | None:
     """None unless two or more observations are points, and not intervals."""
-    has_points = np.sum(result._found["low"] == result._found["high"]) > 1
+    has_points = np.sum(result._members["low"] == result._members["high"]) > 1
     return result.classical_tests() if has_points else None
 
 
 def _mean_standardized_residual(result: Validation) -> float:
     """The mean of (observed - predicted) / predicted sd, over the point observations."""
-    columns = result._found
+    columns = result._members
     is_point = columns["low"] == columns["high"]
     with np.errstate(all="ignore"):
         return np.mean(((columns["low"] - columns["mean"]) / columns["sd"])[is_point])
@@ -54,7 +54,7 @@ def _metric_clauses(result: Validation) -> Iterator[str]:
             f"a confidence of {format_probability(float(result.confidence))}"
         )
     if result._holds("reliability"):
-        tolerances = np.unique(result._found["tolerance"])
+        tolerances = np.unique(result._members["tolerance"])
         is_common = len(tolerances) == 1
         tolerance = format_values(tolerances[0], spread=0)[0] if is_common else "the tolerance"
         yield (
@@ -94,7 +94,7 @@ def validation_sections(result: Validation, output: str, *, has_state: bool) -> 
         "The prediction is of a measurement, with its noise. Each row stands alone: the tests "
         "share what is unknown, so their factors do not multiply to the overall one.",
         table=Table(list(map(upper_first, header)), rows),
-        notes=[MORE_ROWS_NOTE] if result._found["low"].size > _MAX_ROWS else [],
+        notes=[MORE_ROWS_NOTE] if result._members["low"].size > _MAX_ROWS else [],
     )
 
 

@@ -1,4 +1,4 @@
-"""What the parts of this package share: models around models, and samples of observations."""
+"""Wrappers that add errors to a model, and the reading of samples of observations."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -35,19 +35,19 @@ class Wrapper(ModelWrapper):
             raise UQError(f"The model has an input or an error {self.name!r}. Pass another name=.")
 
     @property
-    def _brings(self) -> Uncertain | None:
-        """What joins the cube under `name`."""
+    def _added_input(self) -> Uncertain | None:
+        """The uncertain quantity that the wrapper adds to the inputs under `name`, if any."""
         return None
 
     @property
     def own_inputs(self) -> Mapping[str, Uncertain]:
-        own = self._brings
-        return {**self.model.own_inputs, **({} if own is None else {self.name: own})}
+        added = self._added_input
+        return {**self.model.own_inputs, **({} if added is None else {self.name: added})}
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Self:
-        return dataclasses.replace(self, model=self.model.prepare(self._passed(sample)))
+        return dataclasses.replace(self, model=self.model.prepare(self._inner_arguments(sample)))
 
-    def _passed(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def _inner_arguments(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Those of `values` that are meant for the model inside."""
         return taken_by(self.model, {n: x for n, x in values.items() if n != self.name})
 

@@ -15,13 +15,13 @@ _PIECE = 2**31
 
 
 def total_cost(results: Sequence[Result]) -> Cost:
-    """Of runs whose points may each stand for another count of evaluations."""
+    """The summed cost of runs whose points may each stand for a different number of evaluations."""
     xp, costs = host_or_traced([result.cost for result in results])
     failures = xp.concatenate([cost.failures for cost in costs])
     if xp is not np:
         return Cost(jnp.stack([result.num_evaluations for result in results]), failures)
-    whole, rest = divmod(sum(result.num_evaluations for result in results), _PIECE)
-    points: Any = np.array([_PIECE] * whole + [rest], np.uint32)
+    num_pieces, rest = divmod(sum(result.num_evaluations for result in results), _PIECE)
+    points: Any = np.array([_PIECE] * num_pieces + [rest], np.uint32)
     return Cost(points, failures[failures > 0])
 
 
@@ -29,8 +29,8 @@ def by_output(results: Sequence[Any], build: Callable[[Any, Cost, Sequence[Any]]
     """`build(status, cost, boxes)` for each output, from that output's box in each run."""
     cost = total_cost(results)
 
-    def status(own: Sequence[Any]) -> Any:
-        return functools.reduce(operator.or_, (result.status for result in own))
+    def status(runs: Sequence[Any]) -> Any:
+        return functools.reduce(operator.or_, (result.status for result in runs))
 
     if not isinstance(results[0], Outputs):
         return build(status(results), cost, results)

@@ -1,4 +1,4 @@
-"""Counting the outputs of a double loop: one CDF for each outer point. It knows no model."""
+"""The streaming histograms of a double loop: one CDF for each outer point, without the model."""
 
 import dataclasses
 import math
@@ -26,10 +26,10 @@ from ..numerics import (
 from ..results import Cost, Status
 from ..runtime import PlainModule, on_cpu
 from ._box import PBox
-from ._gradients import guard_comparison
+from ._gradients import guard_boolean_output
 from ._moments import Moments
 
-LANES = 16
+VECTOR_LANES = 16
 _TABLE_BYTES = 2**27
 _MAX_TABLE_BYTES = 2**31
 _NUM_AUDITED = 128
@@ -50,10 +50,10 @@ class BoxState(NamedTuple):
 
 
 class Tiling(PlainModule):
-    """Tiles of (outer, inner) points, with the outer tile changing fastest.
+    """How the (outer, inner) points are cut into tiles, with the outer tile changing fastest.
 
-    The counts are numbers in a long run. In a short one they are arrays, so that its kernels
-    serve any `num_outer` and `num_inner`.
+    The counts are Python numbers in a long run. In a short one they are arrays, so that the same
+    kernels serve any `num_outer` and `num_inner`.
     """
 
     num_curves: Any
@@ -66,11 +66,14 @@ class Tiling(PlainModule):
 
     @property
     def inner_axis(self) -> int:
-        """Outer points run fastest if they can fill a vector: their counts are then neighbours."""
-        return -2 if self.tile[0] >= LANES else -1
+        """The tile axis of the inner points.
+
+        Outer points run fastest if they fill a SIMD vector, since their counts are then adjacent.
+        """
+        return -2 if self.tile[0] >= VECTOR_LANES else -1
 
     def indices(self, xp: Any, step: Any) -> tuple[Any, Any]:
-        """Of the outer and of the inner points of a step."""
+        """The indices of the outer and of the inner points of a step."""
         inner_tile, outer_tile = divmod(step, self.num_outer_tiles)
         return (
             outer_tile * self.tile[0] + xp.arange(self.tile[0], dtype=np.int32),
@@ -86,17 +89,17 @@ class Tiling(PlainModule):
         return (columns < self.num_curves) & (draws < self.num_inner)
 
     def over_tile(self, function: Any) -> Any:
-        """`function(outer, inner, needed)` of one point, for all those of a tile."""
+        """Vectorizes `function(outer, inner, needed)`, of one point, over a tile."""
         over_inner, over_outer = (None, -1, 0), (-1, None, 0)
         slow, fast = (over_inner, over_outer) if self.inner_axis == -2 else (over_outer, over_inner)
         return jax.vmap(jax.vmap(function, fast, -1), slow, -2)
 
 
 class BoxCounter(PlainModule):
-    """Each outer point has a column of counts.
+    """Accumulates a histogram of the outputs, with one column of counts for each outer point.
 
-    The first few are also counted by inner replicate, from which the error of the inner loop is
-    estimated. There may be more columns than outer points, and `trimmed` takes those away.
+    The first few outer points are audited: they are also counted by inner replicate, which gives
+    the error of the inner loop. There may be more columns than outer points; `trimmed` drops those.
     """
 
     tiling: Tiling
@@ -137,13 +140,13 @@ class BoxCounter(PlainModule):
         histogram, cells = state.histogram.with_binning(binning).locate(frozen, needed, columns)
 
         def count_by_replicate(audit: Array) -> Array:
-            place = columns * NUM_REPLICATES + draws % NUM_REPLICATES
-            own = cells // self.num_columns * audit.shape[-1] + place
-            return tally(audit, jnp.where(columns < self.num_audited, own, audit.size))
+            column = columns * NUM_REPLICATES + draws % NUM_REPLICATES
+            audit_cells = cells // self.num_columns * audit.shape[-1] + column
+            return tally(audit, jnp.where(columns < self.num_audited, audit_cells, audit.size))
 
         lows, highs = chunk.folded(tiling.inner_axis)
 
-        axis, unit = tiling.inner_axis, _unit(binning)
+        axis, unit = tiling.inner_axis, _output_scale(binning)
 
         def reduction(usable: Array | None) -> tuple[Array, Array, Any, FirstFailure]:
             if usable is None:
@@ -155,17 +158,17 @@ class BoxCounter(PlainModule):
             moments = state.moments and Moments.of(chunk.outputs, usable, axis, least, unit)
             return least, greatest, moments, failure
 
-        def extend(extremes: Array, better: Any, found: Array) -> Array:
-            known = lax.dynamic_slice_in_dim(extremes, outer[0], tiling.tile[0], axis=1)
-            return lax.dynamic_update_slice_in_dim(extremes, better(known, found), outer[0], axis=1)
+        def update_extremes(extremes: Array, better: Any, new: Array) -> Array:
+            old = lax.dynamic_slice_in_dim(extremes, outer[0], tiling.tile[0], axis=1)
+            return lax.dynamic_update_slice_in_dim(extremes, better(old, new), outer[0], axis=1)
 
         is_full = (outer[-1] < tiling.num_curves) & (inner[-1] < tiling.num_inner)
         least, greatest, moments, failure = chunk.reduce(is_full, reduction, lows, highs)
         return BoxState(
             histogram.count(cells),
             lax.cond(outer[0] < self.num_audited, count_by_replicate, lambda x: x, state.audit),
-            extend(state.least, jnp.minimum, least),
-            extend(state.greatest, jnp.maximum, greatest),
+            update_extremes(state.least, jnp.minimum, least),
+            update_extremes(state.greatest, jnp.maximum, greatest),
             state.moments and state.moments.add(moments, outer[0], unit),
             chunk.outputs[0, 0, 0],
             failure,
@@ -190,13 +193,13 @@ class BoxCounter(PlainModule):
             greatest=jnp.maximum(state.greatest, later.greatest),
             moments=state.moments
             and later.moments
-            and state.moments.merge(later.moments, _unit(state.histogram.binning)),
+            and state.moments.merge(later.moments, _output_scale(state.histogram.binning)),
             failure=state.failure.merge(later.failure),
             drift=jax.tree.map(jnp.add, state.drift, later.drift),
         )
 
     def _pilot(self, outputs: Array) -> Binning:
-        """Bins from a diagonal of the first tile, which meets every outer point in it."""
+        """Fits the bins to a diagonal of the first tile, which meets every outer point in it."""
         usable = Chunk(outputs, self.tiling.needed(jnp.int32(0))).usable
         size = max(min(_PILOT_SIZE, usable.size), 4)
         count = np.arange(size)
@@ -217,17 +220,17 @@ class BoxCounter(PlainModule):
         ranges = state.histogram.ranges(least.min(-1), greatest.max(-1))
         curves = Curves(*ranges, cumulative, least, greatest)
         audit = accumulate(state.audit)
-        void = failed & (not traits.skip_failures)
+        is_invalid = failed & (not traits.skip_failures)
 
         moments = None
         if state.moments is not None:
             count, mean, variance = (x[:, : self.num_columns] for x in state.moments)
-            sd = _unit(state.histogram.binning) * safe_sqrt(variance)
+            sd = _output_scale(state.histogram.binning) * safe_sqrt(variance)
             moments = jnp.stack([mean, jnp.where(greatest > least, sd, 0)], 1)
-            moments = jnp.where(void | (count[:, None] == 0), jnp.nan, moments)
+            moments = jnp.where(is_invalid | (count[:, None] == 0), jnp.nan, moments)
 
-        def build(k: int, own: tuple[Curves, Array, Array, Array, Any]) -> PBox:
-            curves, audit, moments, thresholds, drift = own
+        def build(k: int, of_output: tuple[Curves, Array, Array, Array, Any]) -> PBox:
+            curves, audit, moments, thresholds, drift = of_output
             low, high = curves.least.min(-1), curves.greatest.max(-1)
             rounded = precision_flag(high, (high - low) / 4) * traits.is_random
             return PBox(
@@ -236,15 +239,15 @@ class BoxCounter(PlainModule):
                 thresholds=thresholds.reshape(low.size, -1)[0, : traits.num_thresholds[k]],
                 _curves=curves,
                 _audit=audit,
-                _moments=guard_comparison(problem, k, moments),
+                _moments=guard_boolean_output(problem, k, moments),
                 margin=None,
-                _whereabouts=None,
-                _void=void,
-                _witness=guard_comparison(problem, k, state.witness),
+                _locator=None,
+                _is_invalid=is_invalid,
+                _witness=guard_boolean_output(problem, k, state.witness),
                 _drift=drift,
                 outer_shape=traits.outer_shape,
                 num_inner=traits.num_inner,
-                _frees=traits.frees,
+                _has_free_bounds=traits.has_free_bounds,
                 has_beliefs=traits.has_beliefs,
                 has_variability=traits.has_variability,
                 is_inner_estimate=traits.has_intervals,
@@ -256,13 +259,13 @@ class BoxCounter(PlainModule):
 
 @dataclasses.dataclass(frozen=True)
 class BoxTraits:
-    """What a finished box says of its run, besides the counts."""
+    """What a finished box records about its run, besides the counts."""
 
     outer_shape: tuple[int, int]
     num_inner: int
     num_thresholds: tuple[int, ...]
     skip_failures: bool
-    frees: bool
+    has_free_bounds: bool
     has_beliefs: bool
     has_variability: bool
     has_intervals: bool
@@ -277,8 +280,8 @@ def trimmed(box: PBox, traits: BoxTraits) -> PBox:
     count = math.prod(traits.outer_shape)
 
     def first(array: Any, length: int = count) -> Any:
-        is_whole = array is None or array.shape[-1] == length
-        return array if is_whole else jax.device_put(np.asarray(array)[..., :length])
+        is_unpadded = array is None or array.shape[-1] == length
+        return array if is_unpadded else jax.device_put(np.asarray(array)[..., :length])
 
     low, high = box._curves.low, box._curves.high
     columns = box._curves.cumulative, box._curves.least, box._curves.greatest
@@ -293,8 +296,8 @@ def trimmed(box: PBox, traits: BoxTraits) -> PBox:
     )
 
 
-def _unit(binning: Binning) -> Array:
-    """About the range of each output, as a column."""
+def _output_scale(binning: Binning) -> Array:
+    """Roughly the range of each output, as a column."""
     return binning.anchors[:, -1:] - binning.anchors[:, :1] + 1 / binning.inverse_widths[:, :1]
 
 
