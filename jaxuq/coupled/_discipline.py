@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engine import _untraceable, outputs_at
+from ..engine import outputs_at, untraceable_message
 from ..errors import EvaluationError, ModelError
 from ..inference import quietly
 from ..models import Model, as_model
@@ -81,7 +81,7 @@ class Discipline(eqx.Module):
         try:
             jax.eval_shape(call, dict(taken), own)
         except jax.errors.JAXTypeError as error:
-            raise ModelError(f"{self.name}: {_untraceable(error)}") from error
+            raise ModelError(f"{self.name}: {untraceable_message(error)}") from error
         return found
 
     def rehearse(self, columns: Mapping[str, np.ndarray], length: int) -> dict[str, np.ndarray]:

@@ -13,9 +13,9 @@ import scipy
 from jax import Array
 
 from ..distributions import Normal, as_number, known_distribution
-from ..engine import Points, flag, over_points, replicate_sizes
+from ..engine import Points, flag_if, replicate_sizes, vmap_points
 from ..errors import EvaluationError, UQError, suggest
-from ..inference import announced
+from ..inference import issue_warnings
 from ..inputs import Inputs, Part
 from ..kernels import brief_jit
 from ..numerics import NUM_REPLICATES, as_float, safe_sqrt
@@ -92,7 +92,7 @@ def _moments(part: Part) -> tuple[dict[str, Array], Array]:
         return {part.names[0]: inner.mean}, inner.sd.ravel()
     sizes = jnp.asarray(replicate_sizes(NUM_REPLICATES * _LENGTH))
     points = Points.create(part.blocks, "sobol", jax.random.key(0), sizes, length=_LENGTH)
-    values = over_points(part.realize, 2)(points.chunk(jnp.uint32(0), _LENGTH))[0]
+    values = vmap_points(part.realize, 2)(points.chunk(jnp.uint32(0), _LENGTH))[0]
     means = {name: as_float(values[name]).mean((-2, -1)) for name in part.names}
     centred = flatten([values[name] - mean[..., None, None] for name, mean in means.items()])
     return means, centred.reshape(-1, NUM_REPLICATES * _LENGTH) / math.sqrt(
@@ -146,7 +146,7 @@ def _linearize(setting: Setting, feedback: bool) -> tuple[Any, ...]:
     factors = {n: x.reshape(len(x), -1).T for n, x in unflatten(factor.T, shapes).items()}
     calls = solution.calls + more
     status, cost = (
-        flag(Status.FAILED_EVALUATIONS, failed),
+        flag_if(Status.FAILED_EVALUATIONS, failed),
         Cost(calls.max()[None], 1 * failed[None]),
     )
     return (
@@ -259,4 +259,4 @@ def decoupled(
     remedy = "A coupling may have been drawn out of range: give it a distribution in couplings."
     works = setting.working(x | held, columns, on_failure, remedy)
     calls = setting.calls(count + (np.asarray(linear._calls.counts) if axes else 0))
-    return announced(CoupledSamples(**sample_fields("Fully decoupled", columns, works, calls)))
+    return issue_warnings(CoupledSamples(**sample_fields("Fully decoupled", columns, works, calls)))

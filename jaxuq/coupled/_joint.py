@@ -9,7 +9,7 @@ import numpy as np
 
 from ..distributions import Distribution, as_distribution, as_number
 from ..errors import UQError, suggest
-from ..inference import announced
+from ..inference import issue_warnings
 from ..numerics import Tails, as_float
 from ..results import Printable, Summary, Table, jsonable
 from ..runtime import is_concrete
@@ -186,7 +186,7 @@ class JointSurrogate(Printable):
         works under `jit`, `vmap` and `grad` in the values.
         """
         values = {**(given or {}), **values}
-        return announced(self.model(*values).condition(values))
+        return issue_warnings(self.model(*values).condition(values))
 
     def _summary(self) -> Summary:
         lines = [f"{TITLES[self.kind]} over {', '.join(self.names)}"]

@@ -13,7 +13,7 @@ from jax import Array
 from ..distributions import Distribution, Normal, Uniform
 from ..errors import EvaluationError, UQError, check_choice, check_count
 from ..fitting.nonparametric import Polygon, PolygonDensity
-from ..inference import announced, pick_by_weight
+from ..inference import inverse_cdf_indices, issue_warnings
 from ..inputs import Inputs
 from ..results import Status, analysis, jsonable
 from ..runtime import Batch, Progress, host_errors, map_batches
@@ -264,7 +264,7 @@ def coupling_likelihood(
     place, distribution = extra["place"].astype(float), None
     shapes = {name: system.start[name].shape for name in system.cut}
     if grid is None:
-        drawn = values[pick_by_weight(np, masses, place[:, 0])]
+        drawn = values[inverse_cdf_indices(np, masses, place[:, 0])]
     else:
         (fine, smooth), has = _refined(grid, heights), heights > 0
         if size == 1 and form == "exact" and not num_lines and has.sum() > 2:
@@ -272,7 +272,7 @@ def coupling_likelihood(
         cells = (place[:, 1 : size + 1] - 0.5) * [own[1] - own[0] for own in fine]
         drawn = (
             surface.centre
-            + (_points(fine)[pick_by_weight(np, smooth, place[:, 0])] + cells) @ surface.axes.T
+            + (_points(fine)[inverse_cdf_indices(np, smooth, place[:, 0])] + cells) @ surface.axes.T
         )
         if size == 1:
             ends = values[0, 0], values[-1, 0]
@@ -282,7 +282,7 @@ def coupling_likelihood(
         weights = _weights(found) * volumes[:, None]
         integrated = found.variables.reshape(weights.size, -1).astype(float)
         shapes = setting.shapes()
-        columns = unflatten(integrated[pick_by_weight(np, weights, place[:, 0])], shapes)
+        columns = unflatten(integrated[inverse_cdf_indices(np, weights, place[:, 0])], shapes)
     else:
         passed, calls = setting.run_pass(x, held, progress) | held, calls + count
         columns = {name: passed[name] for name in system._reported}
@@ -298,7 +298,7 @@ def coupling_likelihood(
         ("mean", "sd", "mean_error", "sd_error"), (*moments, *errors), strict=True
     ):
         fields[field] |= {name: own[()] for name, own in unflatten(flat, shapes).items()}
-    return announced(
+    return issue_warnings(
         CouplingLikelihood(
             **fields,
             form=form,

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..distributions import Distribution, Uniform, as_number, known_distribution
 from ..errors import UQError, check_choice, check_count, suggest
-from ..inference import announced, fit_normals, generator_of
+from ..inference import fit_gaussian_mixture, issue_warnings, numpy_generator
 from ..inputs import Inputs
 from ..results import Result, Summary, Table, analysis, format_number, jsonable
 from ..runtime import Progress, check_key
@@ -102,7 +102,7 @@ class PassTable(Result):
         counts, generator, marginals = [1], np.random.default_rng(0), None
         if kind == "mixture":
             check_key(key)
-            generator = generator_of(key)  # pyright: ignore
+            generator = numpy_generator(key)  # pyright: ignore
             counts = range(1, check_count("max_components", max_components, 64) + 1)
             if num_components is not None:
                 counts = [check_count("num_components", num_components, 64)]
@@ -113,7 +113,7 @@ class PassTable(Result):
         fits, bic = {}, {}
         with Progress("Mixtures", len(counts), progress, "fits") as bar:
             for done, count in enumerate(counts, 1):
-                fits[count] = fit_normals(rows, count, generator)
+                fits[count] = fit_gaussian_mixture(rows, count, generator)
                 bic[count] = np.asarray(fits[count].bic(length))
                 best = min(bic, key=lambda own: np.nan_to_num(bic[own], nan=np.inf))
                 bar.update(done)
@@ -303,7 +303,7 @@ def one_pass(
         change = ComponentBasis(own.shape, 0 * own.centre, own.loadings, own.projection, own.share)
         bases |= {name: own, _difference(name): change}
     num_failed, made = int((~works).sum()), setting.calls(calls)
-    return announced(
+    return issue_warnings(
         PassTable(
             **noted(failure_notes(num_failed, count)),
             cost=made.cost(num_failed),

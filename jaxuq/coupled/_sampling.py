@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
-from ..inference import announced
+from ..inference import issue_warnings
 from ..inputs import Inputs
 from ..results import analysis, jsonable
 from ._result import CoupledSamples, sample_fields
@@ -82,7 +82,7 @@ def solve_coupled(
     works = setting.working(x, columns, on_failure, remedy)
     fields = sample_fields("Solved for each sample", columns, works, setting.calls(calls.sum(0)))
     given = {name: own for name, own in x.items() if name not in setting.system.own_inputs}
-    return announced(
+    return issue_warnings(
         SolvedSamples(
             **fields,
             input_samples=given,

@@ -7,7 +7,7 @@ import numpy as np
 from ..calibration import for_output
 from ..distributions import Distribution, as_predictive, unknowns_in
 from ..errors import UQError
-from ..inference import log_normal_reading
+from ..inference import normal_log_likelihood
 from ._setup import Setup
 from ._wrappers import as_uncertain
 
@@ -57,7 +57,7 @@ def log_alternative(density: Distribution, low: Any, high: Any, sd: Any, relativ
         logs = np.log(np.diff(ends, axis=0) * weights / 2) + np.asarray(
             density.logpdf(truths), float
         )
-        logs += log_normal_reading(low, high, truths, np.hypot(sd, relative * truths))
+        logs += normal_log_likelihood(low, high, truths, np.hypot(sd, relative * truths))
         log_probability: Any = logsumexp(np.where(logs < np.inf, logs, -np.inf), (0, 1))
     if (is_sharp := (sd == 0) & (relative == 0)).any():
         sharp = np.where(low == high, density.logpdf(low), density.log_probability(low, high))

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..engine import MAX_SAMPLES, check_intervals, default_count, make_problem
 from ..errors import ModelError, UQError, check_count
-from ..inference import announced, quietly
+from ..inference import issue_warnings, quietly
 from ..inputs import Inputs, with_draws_matched
 from ..models import Arguments, Model, as_model, taken_by
 from ..numerics import Tails, as_float
@@ -126,7 +126,8 @@ class ErrorBudget(Measures):
             is_real = abs(measures["shift"]) > max(half_width, 1e-3 * measures["effect"])
             yield format_number(measures["shift"] if is_real else 0, 3)
             yield from (
-                format_number(rounded_share(measures[measure_name]), 4) for measure_name in self._shares
+                format_number(rounded_share(measures[measure_name]), 4)
+                for measure_name in self._shares
             )
             yield from (
                 format_number(measures["variance_change"], 3),
@@ -330,4 +331,4 @@ def error_budget(
         result = Outputs(shares.status | changes.status, cost, shares.names, each)
     else:
         result = _budget_of_output(shares, changes, categories, cost)
-    return announced(result)
+    return issue_warnings(result)

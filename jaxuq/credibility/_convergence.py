@@ -10,7 +10,7 @@ import numpy as np
 
 from ..distributions import as_number, describe
 from ..errors import UQError
-from ..inference import announced, without_runs
+from ..inference import issue_warnings, without_runs
 from ..results import (
     Result,
     Status,
@@ -270,7 +270,7 @@ def richardson(
         2.00 1.000 monotone
     """
     result = extrapolate(sizes, values, "richardson", order, safety)
-    return announced(result)
+    return issue_warnings(result)
 
 
 def gp_extrapolation(sizes: Any, values: Any, *, order: float | None = None) -> MeshConvergence:
@@ -286,4 +286,4 @@ def gp_extrapolation(sizes: Any, values: Any, *, order: float | None = None) -> 
         Tuo, Wu and Yu (2014); Rangavajhala, Sura, Hombal and Mahadevan (2011).
     """
     result = extrapolate(sizes, values, "gp", order, None)
-    return announced(result)
+    return issue_warnings(result)

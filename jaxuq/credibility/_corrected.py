@@ -14,7 +14,7 @@ from ..calibration import Scores
 from ..distributions import Block, Uncertain
 from ..engine import as_columns, outputs_at
 from ..errors import ModelError, UQError, check_choice, suggest
-from ..inference import announced
+from ..inference import issue_warnings
 from ..models import Arguments, as_model
 from ..numerics import as_float, epsilon
 from ..results import Outputs
@@ -109,7 +109,7 @@ class MeshCorrected(Correcting):
         Its `.value` and `.sd` are what a surrogate is trained on: `fit_gp(x, value, noise=sd)`.
         """
         convergence = self._convergence_at(x)
-        return announced(convergence)
+        return issue_warnings(convergence)
 
     def _convergence_at(self, x: Any) -> Any:
         """`verify`, without issuing the warnings."""

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..distributions import as_number
 from ..errors import UQError, check_choice, check_count, check_level
-from ..inference import generator_of, without_runs
+from ..inference import numpy_generator, without_runs
 from ..numerics import wilson
 from ..results import Result, Summary, Table, format_number, jsonable
 from ..runtime import check_key
@@ -172,7 +172,7 @@ def moment_intervals(
         count = check_count("num_draws", num_draws, 2**24, least=100)
         if count * size > _MAX_WORK:
             raise UQError(f"{count:,} draws of {size:,} values are too many. Lower num_draws.")
-        centred, generator, step = values - mean, generator_of(key), max(_BATCH // size, 1)
+        centred, generator, step = values - mean, numpy_generator(key), max(_BATCH // size, 1)
         widths, middles = np.diff(centred), (centred[1:] + centred[:-1]) / 2
         parts = []
         for start in range(0, count, step):

@@ -14,7 +14,7 @@ from jax import Array
 from ..calibration import Calibration, Experiment, Method, SamplerSettings, run_calibration
 from ..distributions import Block, Uncertain, as_number
 from ..errors import UQError, check_choice, check_level, suggest
-from ..inference import Posterior, announced, by_name, check_host, weighted_quantile
+from ..inference import Posterior, by_name, check_host, issue_warnings, weighted_quantile
 from ..numerics import Tails, as_float
 from ..results import (
     Cost,
@@ -331,7 +331,7 @@ def roll_up(
         names,
         tuple(findings),
     )
-    return announced(result)
+    return issue_warnings(result)
 
 
 def relevance(
@@ -356,7 +356,8 @@ def relevance(
     """
     check_choice("measure", measure, ("first", "total"))
     both = [
-        getattr(indices, measure) if isinstance(indices, SobolIndices) else indices for indices in (level, system)
+        getattr(indices, measure) if isinstance(indices, SobolIndices) else indices
+        for indices in (level, system)
     ]
     if any(isinstance(indices, Outputs) or not isinstance(indices, Mapping) for indices in both):
         raise UQError("relevance takes the Sobol indices of one output each, or dicts of them.")

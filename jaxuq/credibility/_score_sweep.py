@@ -14,7 +14,7 @@ from ..engine import (
     FirstFailure,
     Sweep,
     replicate_sizes,
-    run,
+    run_sweep,
 )
 from ..numerics import RunningSum, Tails, as_float, default_float
 from ..results import Cost, Result, Summary
@@ -187,5 +187,5 @@ def sum_scores(
         compiles_quickly=num_runs <= _MAX_SMALL_WORK or problem.serves_store,
     )
     num_steps = -(-count // (NUM_REPLICATES * length))
-    summed = run(sweep, num_steps=num_steps, num_evaluations=num_runs, progress=progress)
+    summed = run_sweep(sweep, num_steps=num_steps, num_evaluations=num_runs, progress=progress)
     return jax.device_get(summed.state)

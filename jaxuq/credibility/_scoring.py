@@ -19,8 +19,8 @@ from jax import Array, lax
 
 from ..calibration import Variable, log_observed
 from ..distributions import Block
-from ..engine import Points, Problem, grid, over_points
-from ..inference import pick_by_weight
+from ..engine import Points, Problem, chunk_indices, vmap_points
+from ..inference import inverse_cdf_indices
 from ..numerics import Tails, as_float, normal_cdf, normal_logpdf
 
 NUM_OFFSETS = 16
@@ -191,7 +191,7 @@ class Scoring(eqx.Module):
             marks = (jnp.arange(count) + shift[0]) / count
             # Sorted ancestors pair evenly with the next test's nodes (Gerber and Chopin 2015).
             order = jnp.argsort(flat[:, self.state[0][1]])
-            kept = flat[order[pick_by_weight(jnp, jax.nn.softmax(logs[order]), marks)]]
+            kept = flat[order[inverse_cdf_indices(jnp, jax.nn.softmax(logs[order]), marks)]]
             following = {
                 name: kept[:, start : start + first[name].size].reshape(state[name].shape)
                 for name, start in self.state
@@ -277,11 +277,11 @@ def score_chunk(scoring: Scoring, key: Array, sizes: Any, start: Any, length: in
     """Every score at a chunk of shared draws, with the axes (replicate, position) last."""
     blocks = scoring.shared_blocks
     shared = Points.create(blocks, "sobol", key, sizes, length=length) if blocks else None
-    needed = grid(start, length)[1] < sizes[:, None]
+    needed = chunk_indices(start, length)[1] < sizes[:, None]
     shifts = (Block("shift", "aleatory", (sum(scoring.word_counts),)),)
     random = Points.create(shifts, "random", key, sizes, length=length, stream=1)
     words = random.sampler.chunk(start, length)
     words = (words >> (8 * words.dtype.itemsize - 32)).astype(np.uint32)
     points = [] if shared is None else shared.chunk(start, length)
     with jax.numpy_rank_promotion("allow"):
-        return over_points(scoring.score, 2)(points, words, needed), needed
+        return vmap_points(scoring.score, 2)(points, words, needed), needed

@@ -17,7 +17,7 @@ from ..engine import (
     default_count,
 )
 from ..errors import EvaluationError, UQError, check_choice, check_count, suggest
-from ..inference import announced, check_host, without_runs
+from ..inference import check_host, issue_warnings, without_runs
 from ..models import as_model
 from ..results import Cost, Status, analysis
 from ..runtime import check_key
@@ -286,4 +286,4 @@ def validate(
         roles=tuple(dict(zip((b.label for b in blocks), setup.levels, strict=True)).items()),
         _findings=tuple(findings),
     )
-    return announced(result)
+    return issue_warnings(result)

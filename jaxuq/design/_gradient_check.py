@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ..errors import UQError, check_count
-from ..inference import announced, check_host
+from ..inference import check_host, issue_warnings
 from ..numerics import as_float
 from ..results import Result, Status, Summary, Table, analysis, attributes, format_number, jsonable
 from ..runtime import Progress, check_key
@@ -141,4 +141,4 @@ def check_gradient(
         found,
         errors,
     )
-    return announced(result)
+    return issue_warnings(result)

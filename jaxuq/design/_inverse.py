@@ -14,7 +14,7 @@ from jax import Array
 from ..calibration import Bounds, Experiment
 from ..engine import NUM_REPLICATES, Points, outputs_at, replicate_sizes
 from ..errors import EvaluationError, UQError, check_choice, check_count, suggest
-from ..inference import announced, check_host, quietly
+from ..inference import check_host, issue_warnings, quietly
 from ..inputs import Inputs
 from ..kernels import brief_jit
 from ..results import Status, analysis
@@ -159,7 +159,7 @@ def _marginals(kind: str, model: Any, priors: Any, options: dict[str, Any]) -> M
         samples={n: np.where(np.isnan(x), np.nanmedian(x), x) for n, x in draws.samples.items()},
         weights=each(lambda x: x.weights),
     )
-    return announced(result)
+    return issue_warnings(result)
 
 
 @analysis
@@ -257,7 +257,7 @@ def inverse_sobol(
         doubt = found[f"doubt of {name}"]
         if np.hypot(doubt.mean, doubt.sd) > _MOST_DOUBT**0.5 * found[name].sd:
             status |= Status.NOT_CONVERGED
-    return announced(InverseSobol(np.asarray(status, np.int32), cost, own.names, results))  # pyright: ignore[reportArgumentType]
+    return issue_warnings(InverseSobol(np.asarray(status, np.int32), cost, own.names, results))  # pyright: ignore[reportArgumentType]
 
 
 @brief_jit
@@ -387,4 +387,4 @@ def data_sensitivity(
         added_error={name: error(share) for name, share in shares.items()},
         resampled={name: x[0] for name, x in zip(names, parts[1::2], strict=True)},
     )
-    return announced(result)
+    return issue_warnings(result)

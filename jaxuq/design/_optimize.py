@@ -14,7 +14,7 @@ from jax import Array
 from ..distributions import as_number
 from ..engine import MAX_SAMPLES, make_problem
 from ..errors import UQError, check_choice, check_count, collecting_warnings
-from ..inference import announced, check_options, quietly
+from ..inference import check_options, issue_warnings, quietly
 from ..inputs import Inputs
 from ..propagation import FEW_HITS
 from ..results import Status, analysis
@@ -318,7 +318,7 @@ def optimize(
     task = DesignTask(model, inputs, objective, **options)
     with Progress("optimize", max(task.num_starts, len(task.given)), progress, "starts") as bar:
         result = task.conclude(task.solve(np.ones(1), bar=bar))
-    return announced(result)
+    return issue_warnings(result)
 
 
 def _lattice(size: int, count: int) -> np.ndarray:
@@ -400,4 +400,4 @@ def pareto(
             bar.update(len(places))
     status = functools.reduce(operator.or_, (point.status for point in points))
     front = ParetoFront(status, points[-1].cost, tuple(points), method, np.array(settings))
-    return announced(front)
+    return issue_warnings(front)

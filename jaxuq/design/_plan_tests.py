@@ -8,7 +8,7 @@ from jax import Array
 
 from ..engine import check_intervals
 from ..errors import UQError, check_count
-from ..inference import announced, check_host
+from ..inference import check_host, issue_warnings
 from ..inputs import Inputs
 from ..results import Status, analysis
 from ..runtime import check_key
@@ -247,7 +247,7 @@ def plan_tests(
         if is_lopsided
     ]
     result = _assemble(buyer, names, best, path, rivals, notes)
-    return announced(result)
+    return issue_warnings(result)
 
 
 def _assemble(

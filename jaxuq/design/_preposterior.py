@@ -15,9 +15,16 @@ import scipy
 from jax import Array, lax
 
 from ..distributions import Block
-from ..engine import NUM_REPLICATES, Points, chunk_points, grid, replicate_sizes, stored
+from ..engine import (
+    NUM_REPLICATES,
+    Points,
+    chunk_indices,
+    chunk_points,
+    materialized,
+    replicate_sizes,
+)
 from ..errors import EvaluationError, UQError
-from ..inference import generator_of
+from ..inference import numpy_generator
 from ..kernels import brief_jit, hot_jit
 from ..numerics import as_float, default_float, normal_cdf
 from ..runtime import Progress
@@ -36,7 +43,9 @@ def _scores(key: Array, size: int, length: int) -> Array:
     """Sobol' points shaped (replicate, position, coordinate). A shorter prefix is as even."""
     block = Block("value", "epistemic", (size,), wants_score=True)
     sizes = jnp.asarray(replicate_sizes(NUM_REPLICATES * length))
-    points = Points.create([block], "sobol", key, sizes).at_position(*grid(jnp.uint32(0), length))
+    points = Points.create([block], "sobol", key, sizes).at_position(
+        *chunk_indices(jnp.uint32(0), length)
+    )
     return jnp.moveaxis(points[0].score, 0, -1)
 
 
@@ -57,7 +66,7 @@ def _noise(key: Array, cap: int, size: int, count: int) -> np.ndarray:
 
     A larger `cap` extends the same ones.
     """
-    random = generator_of(key)
+    random = numpy_generator(key)
     order, jitter = np.moveaxis(random.random((max(cap, 1), size, 2, NUM_REPLICATES, count)), 2, 0)
     scores = scipy.special.ndtri(np.clip((order.argsort(-1) + jitter) / count, 1e-12, 1 - 1e-12))
     return scores.transpose(2, 3, 0, 1).astype(default_float())
@@ -77,7 +86,7 @@ def _weigh(laws: Any, means: Array, data: Any, rows: Any, num_rows: Any) -> Arra
 
     def likelihoods(law: Any, readings: Array, count: Array, table: Array) -> Array:
         def add(n: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            logs = stored(n, lambda: state[0] + law.log_density(readings[n]))
+            logs = materialized(n, lambda: state[0] + law.log_density(readings[n]))
             return logs, state[1].at[n + 1].set(jnp.exp(logs - logs.max()))
 
         return lax.fori_loop(0, count, add, (jnp.zeros_like(means), table))[1]
@@ -93,7 +102,9 @@ def _weigh(laws: Any, means: Array, data: Any, rows: Any, num_rows: Any) -> Arra
 
         def batch(k: Array, total: Array) -> Array:
             counts = lax.dynamic_slice_in_dim(rows, k * _BATCH, _BATCH)
-            weights = stored(k, lambda: jnp.stack([product(x) for x in counts])).reshape(shape)
+            weights = materialized(k, lambda: jnp.stack([product(x) for x in counts])).reshape(
+                shape
+            )
             values = means.reshape(shape[1:])
             terms = weights, weights * values, weights * values**2, weights**2
             sums = jnp.stack([x.sum(-1) for x in terms])

@@ -8,7 +8,7 @@ from ._delegating import Delegating as Delegating
 from ._discrete import Bernoulli, Categorical, Empirical, Integer
 from ._extreme import GEV, Gumbel, GumbelMin
 from ._family import Family
-from ._family import Iterated as Iterated
+from ._family import RootQuantileFamily as RootQuantileFamily
 from ._field import RandomField
 from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
 from ._marginal import Marginal as Marginal
@@ -30,7 +30,7 @@ from ._symmetric import Logistic, StudentT
 from ._tabulated import table_for as table_for
 from ._tabulated import with_table as with_table
 from ._tabulating import HasMembers as HasMembers
-from ._tabulating import extended as extended
+from ._tabulating import as_subclass as as_subclass
 from ._tabulating import tabulate as tabulate
 from ._truncated import Truncated, precompute_truncations
 from ._uncertain import (

@@ -21,7 +21,7 @@ from ..numerics import (
     safe_log,
 )
 from ._base import Condition, Pair
-from ._family import Family, Iterated, Parameter, sd_from
+from ._family import Family, Parameter, RootQuantileFamily, sd_from
 
 
 class _Bounded(Family):
@@ -202,7 +202,7 @@ class Triangular(_Bounded):
         return (low + mode + high) / 3, (high - low) * jnp.sqrt((1 - left + left**2) / 18)
 
 
-class Beta(Iterated):
+class Beta(RootQuantileFamily):
     """The beta distribution with shapes `a` and `b`, on [0, 1] unless `low` and `high` say."""
 
     _names = ("a", "b", "low", "high")

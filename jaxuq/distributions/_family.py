@@ -145,7 +145,7 @@ def _spell(form: str) -> str:
     return ", ".join(f"{word.replace('spread', 'sd')}=" for word in words)
 
 
-class Iterated(Family):
+class RootQuantileFamily(Family):
     """A family whose quantile needs an iterative root search. An analysis tabulates it.
 
     `_names` lists the shapes first, and then two parameters that only shift and scale the result.

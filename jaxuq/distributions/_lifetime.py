@@ -22,7 +22,7 @@ from ..numerics import (
 )
 from ._base import Condition, Pair
 from ._extreme import hazard_log_tails, log_hazard
-from ._family import Iterated, LocationScale, Parameter, sd_from
+from ._family import LocationScale, Parameter, RootQuantileFamily, sd_from
 
 
 class _HalfLine(LocationScale):
@@ -43,7 +43,7 @@ def _with_limit_at_zero(z: Array, shape: Array, log_density: Array) -> Array:
     return jnp.where(z == 0, xlogy(jax.lax.stop_gradient(shape) - 1, 0.0), log_density)
 
 
-class Gamma(_HalfLine, Iterated):  # pyright: ignore[reportIncompatibleVariableOverride]
+class Gamma(_HalfLine, RootQuantileFamily):  # pyright: ignore[reportIncompatibleVariableOverride]
     """The gamma distribution, with mean loc + shape scale. `rate` is 1 / scale."""
 
     _names = ("shape", "loc", "scale")

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..numerics import LOG_2, Tails, beta_log_tails, beta_logit_quantile, epsilon, log_beta
 from ._base import Condition, Pair
-from ._family import Iterated, LocationScale, Parameter
+from ._family import LocationScale, Parameter, RootQuantileFamily
 
 
 class Logistic(LocationScale):
@@ -61,7 +61,7 @@ def _student_root(df: Array, position: Tails) -> tuple[Array, Array, Array, Arra
     return central, offset / 2 * jnp.exp(-_log_peak(df)), jnp.sign(offset), s
 
 
-class StudentT(LocationScale, Iterated):  # pyright: ignore[reportIncompatibleVariableOverride]
+class StudentT(LocationScale, RootQuantileFamily):  # pyright: ignore[reportIncompatibleVariableOverride]
     """Student's t with `df` degrees of freedom. `scale` is not the sd, which can replace it."""
 
     _names = ("df", "loc", "scale")

@@ -16,7 +16,7 @@ from ..numerics import ScorePieces, ShapeSurface, Tails, with_local_series
 from ..runtime import PlainModule, is_concrete, map_batches, tracing_context
 from ._base import Distribution
 from ._delegating import Delegating
-from ._family import Iterated
+from ._family import RootQuantileFamily
 from ._parameters import replace_unknowns, unknowns_in
 from ._truncated import Truncated
 from ._uncertain import realize_each
@@ -55,14 +55,14 @@ def evaluate_in_float64(kernel: Callable[..., Array], *columns: Any) -> np.ndarr
     return values.reshape(columns[0].shape)
 
 
-def _exact(family: type[Iterated], score: Array, *shapes: Array) -> Array:
+def _exact(family: type[RootQuantileFamily], score: Array, *shapes: Array) -> Array:
     return family._root(Tails.from_score(score), *shapes)
 
 
 _exact_kernel = brief_jit(_exact)
 
 
-def _solver(family: type[Iterated]) -> Callable[..., np.ndarray]:
+def _solver(family: type[RootQuantileFamily]) -> Callable[..., np.ndarray]:
     return functools.partial(evaluate_in_float64, functools.partial(_exact_kernel, family))
 
 
@@ -71,13 +71,13 @@ class _LocalSeries(PlainModule):
 
 
 class Tabulated(Delegating):
-    """A member of an `Iterated` family, with a quicker way to its quantiles."""
+    """A member of an `RootQuantileFamily` family, with a quicker way to its quantiles."""
 
-    member: Iterated
+    member: RootQuantileFamily
     table: ScorePieces | ShapeSurface | _LocalSeries
 
     @property
-    def _wrapped(self) -> Iterated:
+    def _wrapped(self) -> RootQuantileFamily:
         return self.member
 
     def _quantile(self, position: Tails) -> Array:
@@ -94,7 +94,7 @@ class Tabulated(Delegating):
         return repr(self.member)
 
 
-def _family_pieces(content: tuple[type[Iterated], np.ndarray]) -> ScorePieces | None:
+def _family_pieces(content: tuple[type[RootQuantileFamily], np.ndarray]) -> ScorePieces | None:
     family, shapes = content
 
     def solve(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,13 +104,15 @@ def _family_pieces(content: tuple[type[Iterated], np.ndarray]) -> ScorePieces | 
     return ScorePieces.of(solve)
 
 
-def _surface(content: tuple[type[Iterated], np.ndarray, np.ndarray]) -> ShapeSurface | None:
+def _surface(
+    content: tuple[type[RootQuantileFamily], np.ndarray, np.ndarray],
+) -> ShapeSurface | None:
     family, low, high = content
     with np.errstate(all="ignore"):
         return ShapeSurface.of(_solver(family), low, high)
 
 
-def table_for(family: type[Iterated], shapes: Any) -> ScorePieces | ShapeSurface | None:
+def table_for(family: type[RootQuantileFamily], shapes: Any) -> ScorePieces | ShapeSurface | None:
     """For the range of `shapes`, which has an array of trial values for each."""
     valid = [x[(x > 0) & (x < np.inf)] for x in map(np.asarray, shapes)]
     if not all(x.size for x in valid):
@@ -122,7 +124,7 @@ def table_for(family: type[Iterated], shapes: Any) -> ScorePieces | ShapeSurface
 
 
 @brief_jit
-def _trial_shapes(member: Iterated, scores: list[Array]) -> tuple[Array, ...]:
+def _trial_shapes(member: RootQuantileFamily, scores: list[Array]) -> tuple[Array, ...]:
     def shapes(scores: list[Array]) -> tuple[Array, ...]:
         values = iter(realize_each(unknowns_in(member), list(map(Tails.from_score, scores))))
         return replace_unknowns(member, lambda _: next(values))._shapes()
@@ -130,7 +132,7 @@ def _trial_shapes(member: Iterated, scores: list[Array]) -> tuple[Array, ...]:
     return jax.vmap(shapes)(scores)
 
 
-def _table_of_uncertain(member: Iterated) -> ScorePieces | ShapeSurface | None:
+def _table_of_uncertain(member: RootQuantileFamily) -> ScorePieces | ShapeSurface | None:
     """A table over the range of the uncertain shapes, which is found by sampling them.
 
     Half of the trials are plain draws, and half lie as far out as a run is likely to go.
@@ -148,7 +150,7 @@ def _table_of_uncertain(member: Iterated) -> ScorePieces | ShapeSurface | None:
     return table_for(type(member), shapes)
 
 
-def tabulated_member(member: Iterated) -> Distribution:
+def tabulated_member(member: RootQuantileFamily) -> Distribution:
     shaping = member._shape_parameters_only()
     if not is_concrete(shaping):
         table = None if unknowns_in(shaping) else _LocalSeries()
@@ -160,7 +162,7 @@ def tabulated_member(member: Iterated) -> Distribution:
 
 
 def with_table(member: Any, table: ScorePieces | ShapeSurface) -> Distribution:
-    """For a member of an `Iterated` family, which may be truncated."""
+    """For a member of an `RootQuantileFamily` family, which may be truncated."""
     if isinstance(member, Truncated):
         return Truncated._unchecked(Tabulated(member.dist, table), member.low, member.high)  # pyright: ignore
     return Tabulated(member, table)

@@ -15,7 +15,7 @@ from ..numerics import ScorePieces, Tails, as_float, normal_quantile_of_logs
 from ..runtime import is_concrete, may_rewrite
 from ._copulas import StudentCopula
 from ._delegating import Delegating
-from ._family import Family, Iterated
+from ._family import Family, RootQuantileFamily
 from ._lifetime import Gamma
 from ._marginal import Marginal
 from ._mixture import Mixture
@@ -34,7 +34,7 @@ class HasMembers:
     def _tabulated(self, by_score: bool) -> Any: ...
 
 
-def extended(base: Any, subclass: type[T], **more: Any) -> T:
+def as_subclass(base: Any, subclass: type[T], **more: Any) -> T:
     """`base` as one of a subclass that has `more` fields, with no checks."""
     changed = object.__new__(subclass)
     fields = {field.name: getattr(base, field.name) for field in dataclasses.fields(base)}
@@ -70,12 +70,12 @@ def _tabulated_copula(copula: StudentCopula) -> StudentCopula:
     tables = table_for(Gamma, [np.asarray(copula.df) / 2]), ScorePieces.of(solve)
     if any(table is None for table in tables):
         return copula
-    return extended(copula, _TabulatedStudentCopula, gamma_roots=tables[0], scores=tables[1])
+    return as_subclass(copula, _TabulatedStudentCopula, gamma_roots=tables[0], scores=tables[1])
 
 
 def _needs_root_search(tree: Any) -> bool:
     def is_costly(node: Any) -> bool:
-        return isinstance(node, Iterated | Mixture)
+        return isinstance(node, RootQuantileFamily | Mixture)
 
     return any(map(is_costly, jax.tree.leaves(tree, is_leaf=is_costly)))
 
@@ -94,7 +94,7 @@ def _swapped(node: Any, by_score: bool) -> Any:
     if isinstance(node, StudentCopula):
         is_plain = type(node) is StudentCopula and is_concrete(node)
         return memoized(_tabulated_copula, node) if is_plain else node
-    if isinstance(node, Iterated):
+    if isinstance(node, RootQuantileFamily):
         return tabulated_member(_in_fields(node))
     if not isinstance(node, Family | Mixture | Truncated):
         return node

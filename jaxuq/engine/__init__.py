@@ -2,11 +2,11 @@
 
 from ._bits import seed_of, threefry
 from ._checkpoint import use_checkpoints
-from ._chunk import Chunk, keep, stored, sums_along
+from ._chunk import Chunk, masked, materialized, sums_along
 from ._evaluate import as_columns, evaluate, outputs_at
-from ._failures import ON_FAILURE, FirstFailure, flag, precision_flag
-from ._points import Points, in_stretch, quick_normals
-from ._probe import _untraceable, can_trace, needed_integers
+from ._failures import ON_FAILURE, FirstFailure, flag_if, precision_flag
+from ._points import Points, float32_normals, in_replicate_stratum
+from ._probe import can_trace, needed_integers, untraceable_message
 from ._problem import (
     OutputLayout,
     Problem,
@@ -15,24 +15,31 @@ from ._problem import (
     default_count,
     input_layout,
     make_problem,
-    over_points,
     typical_values,
+    vmap_points,
 )
-from ._rounding import check_numbers as check_numbers
+from ._rounding import check_fixed_values as check_fixed_values
 from ._rounding import check_scatter as check_scatter
-from ._runner import MAX_SAMPLES, best_sampler, chunk_length, chunk_points, run, stopping_sweeps
-from ._samplers import NUM_REPLICATES, SAMPLERS, grid, needed_in_chunk, replicate_sizes
+from ._runner import (
+    MAX_SAMPLES,
+    chunk_length,
+    chunk_points,
+    resolve_sampler,
+    run_sweep,
+    stopping_sweeps,
+)
+from ._samplers import NUM_REPLICATES, SAMPLERS, chunk_indices, needed_in_chunk, replicate_sizes
 from ._separate import (
     PartPoints,
     SeparateSteps,
-    at_indices,
     for_each_part,
-    in_chunk,
     is_short,
+    points_at_indices,
+    points_in_chunk,
 )
-from ._sequence import ONE_SEQUENCE, SEQUENCE_IN_ROWS, Blocks
+from ._sequence import ONE_SEQUENCE, SEQUENCE_IN_ROWS, SequenceBlocks
 from ._sweep import ErrorTarget, Sweep
-from ._traced import saved
+from ._traced import saved_for_backward
 
 __all__ = [
     "MAX_SAMPLES",
@@ -41,7 +48,6 @@ __all__ = [
     "ON_FAILURE",
     "SAMPLERS",
     "SEQUENCE_IN_ROWS",
-    "Blocks",
     "Chunk",
     "ErrorTarget",
     "FirstFailure",
@@ -50,41 +56,42 @@ __all__ = [
     "Points",
     "Problem",
     "SeparateSteps",
+    "SequenceBlocks",
     "Sweep",
-    "_untraceable",
     "as_columns",
-    "at_indices",
-    "best_sampler",
     "can_trace",
     "check_intervals",
     "check_names",
+    "chunk_indices",
     "chunk_length",
     "chunk_points",
     "default_count",
     "evaluate",
-    "flag",
+    "flag_if",
+    "float32_normals",
     "for_each_part",
-    "grid",
-    "in_chunk",
-    "in_stretch",
+    "in_replicate_stratum",
     "input_layout",
     "is_short",
-    "keep",
     "make_problem",
+    "masked",
+    "materialized",
     "needed_in_chunk",
     "needed_integers",
     "outputs_at",
-    "over_points",
+    "points_at_indices",
+    "points_in_chunk",
     "precision_flag",
-    "quick_normals",
     "replicate_sizes",
-    "run",
-    "saved",
+    "resolve_sampler",
+    "run_sweep",
+    "saved_for_backward",
     "seed_of",
     "stopping_sweeps",
-    "stored",
     "sums_along",
     "threefry",
     "typical_values",
+    "untraceable_message",
     "use_checkpoints",
+    "vmap_points",
 ]

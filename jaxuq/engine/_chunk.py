@@ -16,7 +16,7 @@ _FOLDS, _SHORT_SUM = 8, 32
 T = TypeVar("T")
 
 
-def stored(step: Array, compute: Callable[[], T]) -> T:
+def materialized(step: Array, compute: Callable[[], T]) -> T:
     """`compute()` behind a fusion barrier, so that a CPU writes it to memory once.
 
     XLA would otherwise fuse the computation into every loop that reads it, and many such loops no
@@ -34,7 +34,7 @@ def stored(step: Array, compute: Callable[[], T]) -> T:
     return lax.cond(step >= 0, traced_once, never)
 
 
-def keep(usable: Array | None, values: Array, fill: float) -> Array:
+def masked(usable: Array | None, values: Array, fill: float) -> Array:
     """`values` with `fill` at the points that are not usable. None means that all are."""
     return values if usable is None else jnp.where(usable, values, fill)
 

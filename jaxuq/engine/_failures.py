@@ -33,7 +33,7 @@ class FirstFailure(PlainModule):
         return jax.tree.map(lambda x, y: jnp.where(self.step < 0, y, x), self, later)
 
 
-def flag(status: Status, condition: Array) -> Array:
+def flag_if(status: Status, condition: Array) -> Array:
     """`status` if any element of `condition` is true, and otherwise 0."""
     xp = array_module(condition)
     return xp.where(xp.any(condition), np.int32(status), np.int32(0))
@@ -47,4 +47,4 @@ def precision_flag(mean: Array, sd: Array) -> Array:
     """
     rounding = 8 * epsilon() * jnp.abs(mean)
     coarse = (sd < rounding) & (rounding > 0.01 * jnp.max(sd))
-    return flag(Status.LOW_PRECISION, coarse & ((sd > 0) | (epsilon() > 1e-10)))
+    return flag_if(Status.LOW_PRECISION, coarse & ((sd > 0) | (epsilon() > 1e-10)))

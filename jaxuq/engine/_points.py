@@ -11,8 +11,8 @@ from jax import Array, lax
 from ..distributions import Block
 from ..numerics import Tails, default_float
 from ._bits import seed_of, threefry
-from ._chunk import stored
-from ._samplers import NUM_REPLICATES, Sampler, grid, make_sampler
+from ._chunk import materialized
+from ._samplers import NUM_REPLICATES, Sampler, chunk_indices, make_sampler
 
 
 class Points(eqx.Module):
@@ -56,7 +56,7 @@ class Points(eqx.Module):
 
     def chunk(self, start: Array, length: int) -> list[Tails]:
         """Points shaped (replicate, position), from position `start` on."""
-        return self._place(self.sampler.chunk(start, length), grid(start, length)[0])
+        return self._place(self.sampler.chunk(start, length), chunk_indices(start, length)[0])
 
     def _place(self, words: Array, replicate: Array) -> list[Tails]:
         return place_words(self.blocks, self.copies, words, replicate)
@@ -86,12 +86,12 @@ def place_words(
         if block.wants_score:
             tails = Tails(tails.lower, tails.upper, scores[rows])
         elif block.picks_draw:
-            tails = in_stretch(tails, replicate)
+            tails = in_replicate_stratum(tails, replicate)
         placed.append(jax.tree.map(lambda x, b=block: x.reshape(b.shape + x.shape[1:]), tails))
     return placed
 
 
-def in_stretch(position: Tails, replicate: Array) -> Tails:
+def in_replicate_stratum(position: Tails, replicate: Array) -> Tails:
     """Maps u to (replicate + u) / 16, so that each replicate picks from its own stored draws."""
     before = replicate.astype(default_float())
     after = NUM_REPLICATES - 1 - before
@@ -99,11 +99,13 @@ def in_stretch(position: Tails, replicate: Array) -> Tails:
     return Tails(shifted[0] / NUM_REPLICATES, shifted[1] / NUM_REPLICATES)
 
 
-def quick_normals(key: Array, stream: int | Array, number: Array, shape: tuple[int, ...]) -> Array:
+def float32_normals(
+    key: Array, stream: int | Array, number: Array, shape: tuple[int, ...]
+) -> Array:
     """Pseudo-random normals in float32, for moves and trials, at a third of the usual cost.
 
     Each `number` gives an independent set. Unlike `Points`, the values depend on `shape`.
     """
     seed, size, counter = seed_of(key, stream), math.prod(shape), number.astype(np.uint32)
-    words = stored(number, lambda: threefry(seed, lax.iota(np.uint32, size), counter)[0])
-    return stored(number, lambda: Tails.from_words(words).score).reshape(shape)
+    words = materialized(number, lambda: threefry(seed, lax.iota(np.uint32, size), counter)[0])
+    return materialized(number, lambda: Tails.from_words(words).score).reshape(shape)

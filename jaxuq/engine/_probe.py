@@ -33,7 +33,7 @@ def call_model(
     try:
         output = model.evaluate(taken, needed)
     except jax.errors.JAXTypeError as error:
-        raise ModelError(_untraceable(error)) from error
+        raise ModelError(untraceable_message(error)) from error
     names = tuple(output) if isinstance(output, Mapping) else None
     if names is not None and not (names and all(isinstance(name, str) for name in names)):
         raise ModelError(f"The model's dict must have text keys, but has {list(names)}.")
@@ -53,7 +53,7 @@ def _as_output(value: Any) -> Array:
     return array
 
 
-def _untraceable(error: Exception) -> str:
+def untraceable_message(error: Exception) -> str:
     if isinstance(error, jax.errors.TracerBoolConversionError):
         cause = "branches on an input with if, while, min or max"
         remedy = "jax.numpy.where, jax.numpy.minimum or jax.lax.cond"

@@ -34,7 +34,7 @@ from ..runtime import PlainModule, calls_host, equations_in, is_concrete, on_cpu
 from ._integers import range_of
 from ._points import Points
 from ._probe import call_model, needed_integers, widest_value
-from ._rounding import check_numbers, check_scatter, fixed_values
+from ._rounding import check_fixed_values, check_scatter, fixed_values
 from ._samplers import replicate_sizes
 from ._whole_numbers import (
     check_overflow,
@@ -197,7 +197,7 @@ class _UnrewrittenProblem(Problem):
         return super()._rewritten(function) if remembers_points(self) else function
 
 
-def over_points(function: Callable[..., Any], num_axes: int) -> Callable[..., Any]:
+def vmap_points(function: Callable[..., Any], num_axes: int) -> Callable[..., Any]:
     """`function` of one sample, mapped over the last `num_axes` axes of all its arguments."""
     # The outermost map takes the first of these axes; any other order costs transposes.
     for axis in range(-1, -num_axes - 1, -1):
@@ -342,10 +342,10 @@ def _exact_integer_names(
     ranges = past_float32(columns) if may_keep else {}
     flow = trace_integer_flow(model, input_layout(inputs).values, ranges) if ranges else None
     if flow is None or flow.overflows or flow.truncates:
-        check_numbers(columns)
+        check_fixed_values(columns)
         return ()
     intact = ranges.keys() - rounded_when_converted(flow)
-    check_numbers({name: x for name, x in columns.items() if name not in intact})
+    check_fixed_values({name: x for name, x in columns.items() if name not in intact})
     return tuple(ranges)
 
 

@@ -139,7 +139,7 @@ def _is_lost_to_rounding(values: np.ndarray, gap: float) -> bool:
     return np.abs(values.astype(default_float()) - values).max() > gap / (2 * _MIN_FLOATS_PER_SD)
 
 
-def check_numbers(columns: Mapping[str, Any]) -> None:
+def check_fixed_values(columns: Mapping[str, Any]) -> None:
     """Warn if float32 loses the differences within an array, or between two close numbers."""
     if default_float() == np.float64:
         return

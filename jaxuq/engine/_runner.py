@@ -58,7 +58,7 @@ def chunk_length(points: int, num_samples: int) -> int:
     return min(points // NUM_REPLICATES, max(needed, 64))
 
 
-def best_sampler(problem: Problem, sampler: str, count: int, *, may_stop: bool) -> str:
+def resolve_sampler(problem: Problem, sampler: str, count: int, *, may_stop: bool) -> str:
     """One Sobol' sequence in place of sixteen, where the count of points is known beforehand."""
     is_free = not may_stop and count <= MAX_POINTS and not expects_separate_scramblings(problem)
     return ONE_SEQUENCE if sampler == "sobol" and is_free else sampler
@@ -86,7 +86,7 @@ def _raise_unless_skipping(sweep: Sweep, failure: Any, result: Result) -> None:
     )
 
 
-def run(sweep: Sweep, *, num_steps: int, num_evaluations: int, progress: bool | None) -> Any:
+def run_sweep(sweep: Sweep, *, num_steps: int, num_evaluations: int, progress: bool | None) -> Any:
     """Run `sweep` to its end. An eager call raises and warns; a traced one only sets the status."""
     if num_steps > _MAX_STEPS:
         raise UQError(f"{num_evaluations:,} evaluations need too many chunks. Raise chunk_size.")

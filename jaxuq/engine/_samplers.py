@@ -17,7 +17,13 @@ from ..numerics import NUM_REPLICATES, word_type
 from ..runtime import on_cpu
 from ._bits import permute, random_words, threefry
 from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
-from ._sequence import REPLICATE_BITS, Blocks, blocks_of, is_one_sequence, shuffled_directions
+from ._sequence import (
+    REPLICATE_BITS,
+    SequenceBlocks,
+    blocks_of,
+    is_one_sequence,
+    shuffled_directions,
+)
 
 SAMPLERS = ("sobol", "replicated_sobol", "lhs", "random")
 _GPU_TABLE_LENGTH = 1024
@@ -30,7 +36,7 @@ def replicate_sizes(count: int) -> np.ndarray:
     return ((count - 1 - np.arange(NUM_REPLICATES)) // NUM_REPLICATES + 1).astype(np.uint32)
 
 
-def grid(start: Array, length: int) -> tuple[Array, Array]:
+def chunk_indices(start: Array, length: int) -> tuple[Array, Array]:
     """The replicates (16, 1) and positions (1, length) of one chunk."""
     replicates = jnp.arange(NUM_REPLICATES, dtype=np.uint32)[:, None]
     return replicates, start + jnp.arange(length, dtype=np.uint32)[None, :]
@@ -38,7 +44,7 @@ def grid(start: Array, length: int) -> tuple[Array, Array]:
 
 def needed_in_chunk(sizes: Array, index: Array, length: int) -> Array:
     """False at the points that only pad the chunk of this step."""
-    return grid(index.astype(np.uint32) * length, length)[1] < sizes[:, None]
+    return chunk_indices(index.astype(np.uint32) * length, length)[1] < sizes[:, None]
 
 
 def _streams(coordinates: Any, replicate: Any) -> Array:
@@ -54,7 +60,7 @@ class Sampler(eqx.Module):
 
     def chunk(self, start: Array, length: int) -> Array:
         """Every replicate's points from `start`, a multiple of `length`, a power of two."""
-        return self.at(*grid(start, length))
+        return self.at(*chunk_indices(start, length))
 
 
 class PseudoRandom(Sampler):
@@ -154,20 +160,20 @@ class SobolSequence(Sampler):
 
     directions: Array
     shifts: Array
-    blocks: Blocks
+    blocks: SequenceBlocks
     regular: Array
     ragged: Array
 
     @classmethod
     def scramble(
-        cls, seed: Array, coordinates: np.ndarray, blocks: Blocks, length: int
+        cls, seed: Array, coordinates: np.ndarray, blocks: SequenceBlocks, length: int
     ) -> "SobolSequence":
         columns, shifts = scrambling(seed, coordinates, jnp, 1)
         directions = _xor_selected(columns, shuffled_directions(seed, coordinates, jnp))[:, None]
         # A GPU's chunk is so long that its table would be read from memory.
         width = length if on_cpu() else min(length, _GPU_TABLE_LENGTH)
-        replicates, positions = grid(jnp.uint32(0), width)
-        last = Blocks(blocks.num_full & (width - 1)).index_of(replicates, positions)
+        replicates, positions = chunk_indices(jnp.uint32(0), width)
+        last = SequenceBlocks(blocks.num_full & (width - 1)).index_of(replicates, positions)
         return cls(
             directions, shifts, blocks, *(_sobol_words(directions, x) for x in (positions, last))
         )
@@ -182,7 +188,7 @@ class SobolSequence(Sampler):
         width = self.regular.shape[-1]
         starts = start + jnp.arange(0, length, width, dtype=np.uint32)
         is_last = starts + width > self.blocks.num_full
-        firsts = self.blocks.index_of(grid(start, 1)[0], starts)
+        firsts = self.blocks.index_of(chunk_indices(start, 1)[0], starts)
         firsts = jnp.where(is_last, starts << REPLICATE_BITS, firsts)
         offsets = _xor_selected(self.directions[:, None], firsts[None]) ^ self.shifts[..., None]
         if width == length:

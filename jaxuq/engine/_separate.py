@@ -18,8 +18,14 @@ from ..numerics import Tails, apart
 from ._bits import seed_of
 from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
 from ._points import coordinate_order, place_words
-from ._samplers import NUM_REPLICATES, Sampler, counter_based_sampler, grid, scrambling
-from ._sequence import REPLICATE_BITS, Blocks, blocks_of, is_one_sequence, shuffled_directions
+from ._samplers import NUM_REPLICATES, Sampler, chunk_indices, counter_based_sampler, scrambling
+from ._sequence import (
+    REPLICATE_BITS,
+    SequenceBlocks,
+    blocks_of,
+    is_one_sequence,
+    shuffled_directions,
+)
 
 _FEW_PARTS = 12
 _FINE_BITS = 6
@@ -128,7 +134,9 @@ class PartPoints:
             -1,
         )
 
-    def _in_blocks(self, seed: Any, coordinates: np.ndarray, blocks: Blocks, num_bits: int) -> None:
+    def _in_blocks(
+        self, seed: Any, coordinates: np.ndarray, blocks: SequenceBlocks, num_bits: int
+    ) -> None:
         columns, shifts = scrambling(seed, coordinates, np, 1)
         unscrambled = shuffled_directions(seed, coordinates, np)[:, : num_bits + REPLICATE_BITS]
         directions, self.num_fine = (
@@ -142,14 +150,14 @@ class PartPoints:
         self.coarse = _xor_table(directions[:, self.num_fine :])[:, firsts >> self.num_fine]
         self.coarse ^= shifts[..., None]
         low = _xor_table(directions[:, : self.num_fine + REPLICATE_BITS])
-        last = Blocks(blocks.num_full & (width - 1)).index_of(
+        last = SequenceBlocks(blocks.num_full & (width - 1)).index_of(
             replicates, np.arange(width, dtype=np.uint32)
         )
         self.fine, self.ragged = low[:, None, :width].copy(), low.take(last, 1)
         self.last = int(blocks.num_full) >> self.num_fine
 
     def of_chunk(self, index: int) -> list[Any]:
-        """For each group, what `in_chunk` takes; None if it has no coordinate."""
+        """For each group, what `points_in_chunk` takes; None if it has no coordinate."""
         start = index * self.length
         if (samplers := self.samplers) is not None:
             return self._by_group(lambda k, _: _CounterWords(samplers[k], np.uint32(start)))
@@ -163,7 +171,7 @@ class PartPoints:
         )
 
     def of_indices(self, indices: np.ndarray) -> list[Any]:
-        """Likewise for `at_indices`. An index past the last point gets that of some other."""
+        """Likewise for `points_at_indices`. An index past the last point gets that of some other."""
         if (samplers := self.samplers) is not None:
             return self._by_group(lambda k, _: samplers[k])
         position, replicate = np.divmod(indices, NUM_REPLICATES)
@@ -179,14 +187,14 @@ class PartPoints:
         ]
 
 
-def in_chunk(
+def points_in_chunk(
     blocks: Sequence[Block], source: Any, length: int, copies: tuple[int, ...] = ()
 ) -> list[Tails]:
     """The points of `blocks`, shaped (replicate, position)."""
-    return place_words(blocks, copies, source.chunk(length), grid(np.uint32(0), 1)[0])  # pyright: ignore
+    return place_words(blocks, copies, source.chunk(length), chunk_indices(np.uint32(0), 1)[0])  # pyright: ignore
 
 
-def at_indices(blocks: Sequence[Block], source: Any, indices: Array) -> list[Tails]:
+def points_at_indices(blocks: Sequence[Block], source: Any, indices: Array) -> list[Tails]:
     if source is None:
         return []
     position, replicate = (x.astype(np.uint32) for x in divmod(indices, NUM_REPLICATES))

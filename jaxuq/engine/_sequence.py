@@ -50,7 +50,7 @@ def _fill_lower_bits(bits: Any) -> Any:
     return bits
 
 
-class Blocks(NamedTuple):
+class SequenceBlocks(NamedTuple):
     """Where the replicates lie in the sequence.
 
     Attributes:
@@ -76,8 +76,12 @@ class Blocks(NamedTuple):
         return replicate, index >> REPLICATE_BITS & ~within | index & within
 
 
-def blocks_of(name: str, sizes: Any, length: int) -> Blocks:
-    return Blocks(sizes[-1], np.uint32(length)) if name == SEQUENCE_IN_ROWS else Blocks(sizes[-1])
+def blocks_of(name: str, sizes: Any, length: int) -> SequenceBlocks:
+    return (
+        SequenceBlocks(sizes[-1], np.uint32(length))
+        if name == SEQUENCE_IN_ROWS
+        else SequenceBlocks(sizes[-1])
+    )
 
 
 def is_one_sequence(name: str) -> bool:

@@ -22,7 +22,7 @@ _recomputed = functools.partial(
 )
 
 
-def saved(tree: Any) -> Any:
+def saved_for_backward(tree: Any) -> Any:
     """Small arrays of a step that reverse mode keeps, so that it need not compute them again."""
     return jax.tree.map(lambda x: checkpoint_name(x, _SAVED), tree)
 

@@ -115,7 +115,7 @@ class Data(Observed):
             return np.full(len(self.points), -np.inf), np.full(len(self.intervals), -np.inf)
         return self.entry, self.interval_entry
 
-    def _within(self, truncate: Any) -> "Data":
+    def _with_truncation(self, truncate: Any) -> "Data":
         """A copy whose likelihood truncates the family to (low, high), or with None does not."""
         ends = None if truncate is None else _read_truncation(truncate)
         lows, highs, _ = self.ranges
@@ -135,7 +135,7 @@ class Data(Observed):
         object.__setattr__(truncated, "_truncation", ends)
         return truncated
 
-    def _complete(self) -> "Data":
+    def _refusing_entry(self) -> "Data":
         """Return these data, or raise if they have entry values, which the caller would ignore."""
         if self.entry is not None:
             raise UQError(

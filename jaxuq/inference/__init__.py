@@ -5,89 +5,88 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
-    from ._batched_density import Batched, generator_of, log_total, on_device
-    from ._calls import announced, check_host, check_options, quietly, without_runs
+    from ._batched_density import BatchedDensity, log_sum_exp, numpy_generator, on_device
+    from ._calls import check_host, check_options, issue_warnings, quietly, without_runs
     from ._choice import MAX_TEMPERED_DIMENSION, PosteriorTraits, choose_sampler
-    from ._diagnostics import effective_size, normal_scores, r_hat
+    from ._diagnostics import effective_sample_size, r_hat, rank_normalize
     from ._drivers import (
-        HEAVY_TAILS,
+        HEAVY_TAIL_DF,
         ChainSettings,
         LogIntegral,
+        estimate_evidence,
+        evidence_by_smc,
+        evidence_from_grid,
         grid_bar,
-        integral_of,
-        integral_on,
-        run_markov,
+        run_mcmc,
         run_quadrature,
         run_tempering,
-        tempered_integral,
     )
-    from ._frame import AffineFrame, Framed, locate
+    from ._frame import AffineFrame, StandardizedDensity, laplace_frame
     from ._independent import sample_from_grid
     from ._metropolis import sample_metropolis
-    from ._mixture import fit_normals, improve_normals
-    from ._newton import NewtonMinimum, descend, differences, local_shape
+    from ._mixture import expectation_maximization, fit_gaussian_mixture
+    from ._newton import NewtonMinimum, central_differences, damped_newton, quadratic_expansion
     from ._nuts import Chains, sample_nuts
     from ._posterior import (
-        _MAX_R_HAT,
-        _MIN_ESS,
+        MAX_R_HAT,
+        MIN_ESS,
         Posterior,
-        arrangement,
         by_name,
         labels_of,
         shaped_draws,
+        stratified_order,
     )
-    from ._quadrature import COSTLY_WIDTH, MAX_GRID_DIMENSION, SinhGrid, explore
+    from ._quadrature import COSTLY_WIDTH, MAX_GRID_DIMENSION, SinhGrid, sinh_quadrature
     from ._slice import sample_slice
     from ._tempered_smc import SMCResult, sample_smc
-    from ._weights import log_normal_reading, pick_by_weight, weighted_quantile
+    from ._weights import inverse_cdf_indices, normal_log_likelihood, weighted_quantile
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
     "COSTLY_WIDTH",
-    "HEAVY_TAILS",
+    "HEAVY_TAIL_DF",
     "MAX_GRID_DIMENSION",
+    "MAX_R_HAT",
     "MAX_TEMPERED_DIMENSION",
-    "_MAX_R_HAT",
-    "_MIN_ESS",
+    "MIN_ESS",
     "AffineFrame",
-    "Batched",
+    "BatchedDensity",
     "ChainSettings",
     "Chains",
-    "Framed",
     "LogIntegral",
     "NewtonMinimum",
     "Posterior",
     "PosteriorTraits",
     "SMCResult",
     "SinhGrid",
-    "announced",
-    "arrangement",
+    "StandardizedDensity",
     "by_name",
+    "central_differences",
     "check_host",
     "check_options",
     "choose_sampler",
-    "descend",
-    "differences",
-    "effective_size",
-    "explore",
-    "fit_normals",
-    "generator_of",
+    "damped_newton",
+    "effective_sample_size",
+    "estimate_evidence",
+    "evidence_by_smc",
+    "evidence_from_grid",
+    "expectation_maximization",
+    "fit_gaussian_mixture",
     "grid_bar",
-    "improve_normals",
-    "integral_of",
-    "integral_on",
+    "inverse_cdf_indices",
+    "issue_warnings",
     "labels_of",
-    "local_shape",
-    "locate",
-    "log_normal_reading",
-    "log_total",
-    "normal_scores",
+    "laplace_frame",
+    "log_sum_exp",
+    "normal_log_likelihood",
+    "numpy_generator",
     "on_device",
-    "pick_by_weight",
+    "quadratic_expansion",
     "quietly",
     "r_hat",
-    "run_markov",
+    "rank_normalize",
+    "run_mcmc",
     "run_quadrature",
     "run_tempering",
     "sample_from_grid",
@@ -96,7 +95,8 @@ __all__ = [
     "sample_slice",
     "sample_smc",
     "shaped_draws",
-    "tempered_integral",
+    "sinh_quadrature",
+    "stratified_order",
     "weighted_quantile",
     "without_runs",
 ]

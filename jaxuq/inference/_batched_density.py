@@ -34,7 +34,7 @@ def _at_each(log_density: LogDensity, positions: Any) -> Array:
     return jax.vmap(log_density)(spread(positions))
 
 
-class Batched:
+class BatchedDensity:
     """Evaluates rows of positions in batches of one size, so that one kernel serves every method.
 
     Attributes:
@@ -79,11 +79,11 @@ class Batched:
         return np.where(logs < np.inf, logs, -np.inf)
 
 
-def generator_of(key: Array) -> np.random.Generator:
+def numpy_generator(key: Array) -> np.random.Generator:
     """Random numbers on the host that depend on the key alone."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel().tolist())
 
 
-def log_total(logs: np.ndarray) -> float:
+def log_sum_exp(logs: np.ndarray) -> float:
     peak = logs.max(initial=-np.inf)
     return float(peak + np.log(np.exp(logs - peak).sum())) if np.isfinite(peak) else float(peak)

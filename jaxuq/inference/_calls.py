@@ -41,7 +41,7 @@ def without_runs(status: Any = 0) -> tuple[Any, Cost]:
     return np.asarray(status, np.int32) if is_concrete(status) else status, Cost(none, none)
 
 
-def announced(result: T) -> T:
+def issue_warnings(result: T) -> T:
     """`result`, after its warnings have been issued. Under a trace, its status stands in."""
     is_known = is_concrete(result) or not isinstance(result, Result)
     for text in result.warnings if is_known else ():  # pyright: ignore[reportAttributeAccessIssue]

@@ -20,7 +20,7 @@ def _scores_by_rank(count: int) -> np.ndarray:
     return ndtri((np.arange(2 * count) / 2 + 0.625) / (count + 0.25))
 
 
-def normal_scores(draws: Any) -> Any:
+def rank_normalize(draws: Any) -> Any:
     xp, draws = host_or_traced(draws)
     order = xp.argsort(draws.ravel())
     ranked = draws.ravel()[order]
@@ -39,16 +39,16 @@ def r_hat(draws: Any) -> Any:
     """The larger of the rank-normalized and the folded split R-hat; infinite for stuck chains."""
     (xp, draws), half, ratios = host_or_traced(draws), draws.shape[1] // 2, []
     with np.errstate(all="ignore"):
-        for scores in map(normal_scores, (draws, xp.abs(draws - xp.median(draws)))):
+        for scores in map(rank_normalize, (draws, xp.abs(draws - xp.median(draws)))):
             within, pooled = _variances(xp.concatenate([scores[:, :half], scores[:, -half:]]))
             ratios.append(xp.sqrt(pooled / within))
     # Two equally frequent values have no spread about their median, and so no second ratio.
     return xp.nan_to_num(xp.fmax(*ratios), nan=np.inf, posinf=np.inf)
 
 
-def effective_size(draws: Any) -> Any:
+def effective_sample_size(draws: Any) -> Any:
     """The bulk effective sample size, from the autocorrelations of the rank-normalized draws."""
-    xp, scores = host_or_traced(normal_scores(draws))
+    xp, scores = host_or_traced(rank_normalize(draws))
     length = scores.shape[1]
     spectrum = xp.fft.rfft(scores - scores.mean(1, keepdims=True), 2 * length)
     covariances = xp.fft.irfft(xp.abs(spectrum) ** 2)[:, 1:length].mean(0) / length

@@ -9,17 +9,17 @@ from jax import Array
 
 from ..errors import check_choice, check_count
 from ..runtime import Progress
-from ._batched_density import Batched, LogDensity
+from ._batched_density import BatchedDensity, LogDensity
 from ._choice import MAX_EVIDENCE_GRID_DIMENSION
-from ._frame import AffineFrame, locate
+from ._frame import AffineFrame, laplace_frame
 from ._independent import sample_from_grid
 from ._metropolis import sample_metropolis
 from ._nuts import Chains, sample_nuts
-from ._quadrature import COSTLY_WIDTH, SinhGrid, explore
+from ._quadrature import COSTLY_WIDTH, SinhGrid, sinh_quadrature
 from ._slice import sample_slice
 from ._tempered_smc import sample_smc
 
-HEAVY_TAILS = 4.0
+HEAVY_TAIL_DF = 4.0
 """Of the Student t from which SMC starts, where that must cover the posterior's tails."""
 _MAX_DRAWS = 2**22
 _NUM_RUNS, _NUM_PARTICLES = 8, 1024
@@ -64,15 +64,15 @@ def grid_bar(label: str, width: int, progress: bool | None) -> Progress:
 
 
 def run_quadrature(
-    density: Batched, start: np.ndarray, settings: ChainSettings, key: Array
+    density: BatchedDensity, start: np.ndarray, settings: ChainSettings, key: Array
 ) -> tuple[Chains, SinhGrid]:
-    grid = explore(density, start)
+    grid = sinh_quadrature(density, start)
     sizes = {"num_chains": settings.num_chains, "num_draws": settings.num_draws}
     return sample_from_grid(density, grid, key=key, **sizes), grid
 
 
 def run_tempering(
-    density: Batched,
+    density: BatchedDensity,
     start: AffineFrame,
     settings: ChainSettings,
     key: Array,
@@ -86,7 +86,7 @@ def run_tempering(
     return runs.chains, LogIntegral(runs.log_integral, runs.error)
 
 
-def run_markov(
+def run_mcmc(
     method: str,
     log_density: LogDensity,
     starts: Any,
@@ -104,19 +104,19 @@ def run_markov(
         )
 
 
-def integral_on(grid: SinhGrid) -> LogIntegral:
+def evidence_from_grid(grid: SinhGrid) -> LogIntegral:
     # In the neck of a funnel, halving the step does not quite halve the error.
     return LogIntegral(grid.log_integral, 2 * grid.error, grid)
 
 
-def tempered_integral(
-    density: Batched, frame: AffineFrame, key: Array, progress: bool | None
+def evidence_by_smc(
+    density: BatchedDensity, frame: AffineFrame, key: Array, progress: bool | None
 ) -> LogIntegral:
     settings = ChainSettings("smc", _NUM_PARTICLES, 0, _NUM_RUNS)
-    return run_tempering(density, frame, settings, key, "evidence", progress, HEAVY_TAILS)[1]
+    return run_tempering(density, frame, settings, key, "evidence", progress, HEAVY_TAIL_DF)[1]
 
 
-def integral_of(
+def estimate_evidence(
     log_density: LogDensity,
     dimension: int,
     width: int,
@@ -127,6 +127,10 @@ def integral_of(
     """By quadrature for few coordinates; otherwise by tempered SMC from `frame` or the mode."""
     if dimension <= MAX_EVIDENCE_GRID_DIMENSION:
         with grid_bar("evidence", width, progress) as bar:
-            return integral_on(explore(Batched(log_density, width, bar), np.zeros(dimension)))
-    density = Batched(log_density, width)
-    return tempered_integral(density, frame or locate(density, np.zeros(dimension)), key, progress)
+            return evidence_from_grid(
+                sinh_quadrature(BatchedDensity(log_density, width, bar), np.zeros(dimension))
+            )
+    density = BatchedDensity(log_density, width)
+    return evidence_by_smc(
+        density, frame or laplace_frame(density, np.zeros(dimension)), key, progress
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import UQError
-from ._batched_density import Batched, LogDensity
+from ._batched_density import BatchedDensity, LogDensity
 
 _MAX_ROUNDS = 30
 
@@ -34,14 +34,14 @@ class AffineFrame(NamedTuple):
     def log_volume(self) -> float:
         return float(np.log(np.abs(np.diag(self.factor))).sum())
 
-    def place(self, standard: np.ndarray) -> np.ndarray:
+    def from_standard(self, standard: np.ndarray) -> np.ndarray:
         return self.centre + standard @ self.factor.T
 
     def standardize(self, positions: np.ndarray) -> np.ndarray:
         return (positions - self.centre) @ np.linalg.inv(self.factor).T
 
 
-class Framed(eqx.Module):
+class StandardizedDensity(eqx.Module):
     """A log density over the standard coordinates of a frame, up to a constant."""
 
     log_density: LogDensity
@@ -51,7 +51,7 @@ class Framed(eqx.Module):
         return self.log_density(self.frame.centre + (self.frame.factor * standard).sum(1))
 
 
-def _nelder_mead_mode(density: Batched, start: np.ndarray, factor: np.ndarray) -> np.ndarray:
+def _nelder_mead_mode(density: BatchedDensity, start: np.ndarray, factor: np.ndarray) -> np.ndarray:
     from scipy.optimize import minimize
 
     simplex = np.vstack([start, start + factor.T])
@@ -65,7 +65,7 @@ def _nelder_mead_mode(density: Batched, start: np.ndarray, factor: np.ndarray) -
     return minimum.x
 
 
-def _curvature(density: Batched, centre: np.ndarray, factor: np.ndarray) -> np.ndarray:
+def _curvature(density: BatchedDensity, centre: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """Minus the Hessian, by second differences with steps so long that a kink does not upset them.
 
     The steps are the columns of `factor`, and the diagonals between each pair of them.
@@ -84,7 +84,7 @@ def _curvature(density: Batched, centre: np.ndarray, factor: np.ndarray) -> np.n
     return curvature
 
 
-def locate(density: Batched, start: np.ndarray) -> AffineFrame:
+def laplace_frame(density: BatchedDensity, start: np.ndarray) -> AffineFrame:
     """A derivative-free Laplace approximation: the mode, and axes of about one sd.
 
     The axes are rescaled by the curvature along them until that is near the identity.

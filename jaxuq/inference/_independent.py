@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from jax import Array
 
-from ._batched_density import Batched, generator_of
+from ._batched_density import BatchedDensity, numpy_generator
 from ._nuts import Chains
 from ._quadrature import COSTLY_WIDTH, SinhGrid
 
@@ -31,8 +31,8 @@ def _interpolate(grid: SinhGrid, ticks: np.ndarray) -> np.ndarray:
     return total
 
 
-def _log_density(density: Batched, grid: SinhGrid, ticks: np.ndarray) -> np.ndarray:
-    positions = grid.frame.place(np.sinh(ticks))
+def _log_density(density: BatchedDensity, grid: SinhGrid, ticks: np.ndarray) -> np.ndarray:
+    positions = grid.frame.from_standard(np.sinh(ticks))
     if density.width <= COSTLY_WIDTH:
         return density(positions)
     logs = _interpolate(grid, ticks)
@@ -57,14 +57,14 @@ def _independence_chain(log_ratios: np.ndarray, exponentials: np.ndarray) -> lis
 
 
 def sample_from_grid(
-    density: Batched, grid: SinhGrid, *, key: Array, num_chains: int, num_draws: int
+    density: BatchedDensity, grid: SinhGrid, *, key: Array, num_chains: int, num_draws: int
 ) -> Chains:
     """Metropolis chains whose proposals are independent draws from the grid's cells.
 
     Nearly all are accepted, and the rest correct for the grid's steps. A costly density is
     interpolated between the nodes, if it is within 1% of that at a sample of the proposals.
     """
-    generator, shape = generator_of(key), (num_chains, _BURN_IN + num_draws)
+    generator, shape = numpy_generator(key), (num_chains, _BURN_IN + num_draws)
     probabilities = (
         grid.weights / grid.weights.sum()
     )  # Rounding shows where the log density is huge.
@@ -74,6 +74,6 @@ def sample_from_grid(
     log_ratios = _log_density(density, grid, ticks) + np.log(np.cosh(ticks)).sum(1)
     log_ratios = (log_ratios - np.log(grid.weights[picks])).reshape(shape)
     paths = np.array(list(map(_independence_chain, log_ratios, generator.exponential(size=shape))))
-    proposals = grid.frame.place(np.sinh(ticks)).reshape(*shape, -1)
+    proposals = grid.frame.from_standard(np.sinh(ticks)).reshape(*shape, -1)
     positions = np.take_along_axis(proposals, paths[:, _BURN_IN:, None], 1)
     return Chains.without_divergences(positions, density.count)

@@ -30,7 +30,7 @@ class GaussianMixture(NamedTuple):
         return -2 * self.log_likelihood + num_parameters * math.log(num_rows)
 
 
-def improve_normals(
+def expectation_maximization(
     columns: np.ndarray,
     responsibilities: np.ndarray,
     num_steps: int,
@@ -93,13 +93,15 @@ def _responsibilities(fitted: GaussianMixture, columns: np.ndarray) -> np.ndarra
     return responsibilities / responsibilities.sum(0)
 
 
-def fit_normals(rows: np.ndarray, count: int, generator: np.random.Generator) -> GaussianMixture:
+def fit_gaussian_mixture(
+    rows: np.ndarray, count: int, generator: np.random.Generator
+) -> GaussianMixture:
     """EM from several starts on the first rows; the best by BIC then runs to convergence on all."""
     columns = np.ascontiguousarray(rows.T)
     # A thin direction that is real, as when the range of a cut dwarfs the scatter, must stay thin.
     eigenvalues = np.linalg.eigvalsh(np.atleast_2d(np.cov(columns)))
     ridge = min(_RIDGE, 1e-3 * eigenvalues[eigenvalues > 1e-10].min(initial=1))
-    improve = functools.partial(improve_normals, ridge=ridge)
+    improve = functools.partial(expectation_maximization, ridge=ridge)
     single = improve(columns, np.ones((1, len(rows))), 1)
     if count == 1:
         return single

@@ -32,7 +32,7 @@ class NewtonMinimum(NamedTuple):
     gradient: Array
     curvature: Array
     scales: Array
-    remaining: Array
+    newton_decrement: Array
     num_steps: Array
 
     def factor(self, least: float) -> Array:
@@ -47,7 +47,7 @@ class NewtonMinimum(NamedTuple):
         return solve_triangular(root, jnp.diag(1 / self.scales), lower=True).T
 
 
-def differences(function: Callable[[Array], Array], position: Array, steps: Array) -> Array:
+def central_differences(function: Callable[[Array], Array], position: Array, steps: Array) -> Array:
     """Central differences, with the coordinates along the last axis."""
     steps = jnp.maximum(steps, 64 * epsilon() * jnp.abs(position))
     moved = position + jnp.stack([jnp.diag(steps), -jnp.diag(steps)])
@@ -55,7 +55,9 @@ def differences(function: Callable[[Array], Array], position: Array, steps: Arra
     return jnp.moveaxis(ahead - behind, 0, -1) / jnp.diag(moved[0] - moved[1])
 
 
-def local_shape(objective: Callable[[Array], Array], is_differentiable: bool) -> QuadraticExpansion:
+def quadratic_expansion(
+    objective: Callable[[Array], Array], is_differentiable: bool
+) -> QuadraticExpansion:
     """The Hessian is by forward differences of the gradient, which may itself be by differences."""
 
     def expansion_at(position: Array, widths: Array) -> tuple[Array, Array, Array]:
@@ -63,7 +65,7 @@ def local_shape(objective: Callable[[Array], Array], is_differentiable: bool) ->
         steps = jnp.maximum(relative_step * widths, 64 * epsilon() * jnp.abs(position))
 
         def by_differences(at: Array) -> tuple[Array, Array]:
-            return objective(at), differences(objective, at, steps)
+            return objective(at), central_differences(objective, at, steps)
 
         moved = position + jnp.concatenate([jnp.zeros((1, len(steps))), jnp.diag(steps)])
         value_and_gradient = jax.value_and_grad(objective) if is_differentiable else by_differences
@@ -74,7 +76,7 @@ def local_shape(objective: Callable[[Array], Array], is_differentiable: bool) ->
     return expansion_at
 
 
-def descend(
+def damped_newton(
     expansion_at: QuadraticExpansion,
     start: Array,
     *,
@@ -110,7 +112,7 @@ def descend(
         scales = jnp.maximum(scales, jnp.where(is_first, 0, old.scales / 2))
         scales = jnp.maximum(jnp.where(scales > 0, scales, 1), max(least_scale, 1e-15))
         new = NewtonMinimum(
-            position, value, gradient, curvature, scales, old.remaining, old.num_steps
+            position, value, gradient, curvature, scales, old.newton_decrement, old.num_steps
         )
         kept = jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, old)
         newton_decrement = jnp.where(is_first, jnp.inf, (rotated_gradient**2 / eigenvalues).sum())
@@ -119,7 +121,7 @@ def descend(
             kept.value
         )
         is_done |= ~is_better & (is_first | (damping > 1e12) | (position == old.position).all())
-        kept = kept._replace(remaining=newton_decrement, num_steps=old.num_steps + 1)
+        kept = kept._replace(newton_decrement=newton_decrement, num_steps=old.num_steps + 1)
         return kept, jnp.where(is_better, jnp.maximum(damping / 5, 1e-20), damping * 4), is_done
 
     size, infinite = len(start), as_float(jnp.inf)

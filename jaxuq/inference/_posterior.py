@@ -24,11 +24,11 @@ from ..results import (
     jsonable,
 )
 from ..runtime import check_key, full_precision, host_or_traced, is_concrete
-from ._diagnostics import effective_size, r_hat
+from ._diagnostics import effective_sample_size, r_hat
 from ._nuts import Chains
 
-_MAX_R_HAT = 1.01
-_MIN_ESS = 400
+MAX_R_HAT = 1.01
+MIN_ESS = 400
 _LARGEST_ROOT = np.float64(1e150)
 """The square of a larger draw would overflow."""
 Shapes = tuple[tuple[int, ...], ...]
@@ -84,8 +84,8 @@ class Posterior(Result, Uncertain):
         """From draws shaped (chain, draw, ...), by name, and the chains that they came from."""
         xp, (arrays, divergences) = host_or_traced((list(draws.values()), chains.divergences))
         stacked = xp.concatenate([x.reshape(*x.shape[:2], -1).transpose(2, 0, 1) for x in arrays])
-        r_hats, sizes = (xp.stack([f(x) for x in stacked]) for f in (r_hat, effective_size))
-        poor = divergences.any() | (r_hats.max() > _MAX_R_HAT) | (sizes.min() < _MIN_ESS)
+        r_hats, sizes = (xp.stack([f(x) for x in stacked]) for f in (r_hat, effective_sample_size))
+        poor = divergences.any() | (r_hats.max() > MAX_R_HAT) | (sizes.min() < MIN_ESS)
         rows = stacked.reshape(len(stacked), -1)
         return cls(
             status=xp.asarray(poor * int(Status.NOT_CONVERGED), np.int32),
@@ -93,7 +93,7 @@ class Posterior(Result, Uncertain):
             names=tuple(draws),
             shapes=tuple(x.shape[2:] for x in arrays),
             _draws=stacked,
-            _rows=rows[:, arrangement(rows)],
+            _rows=rows[:, stratified_order(rows)],
             _r_hat=r_hats,
             _ess=sizes,
             _divergences=divergences,
@@ -242,15 +242,15 @@ class Posterior(Result, Uncertain):
                 "the posterior may be missing. Give tighter priors, or fix a parameter."
             )
         worst, fewest = np.argmax(self._r_hat), np.argmin(self._ess)
-        if self._r_hat[worst] > _MAX_R_HAT:
+        if self._r_hat[worst] > MAX_R_HAT:
             yield (
                 f"The chains disagree about {self.labels[worst]} (R-hat {self._r_hat[worst]:.3f}). "
                 "Raise num_warmup and num_draws, or give tighter priors."
             )
-        if self._ess[fewest] < _MIN_ESS:
+        if self._ess[fewest] < MIN_ESS:
             yield (
                 f"The chains hold only {self._ess[fewest]:.0f} effective draws of "
-                f"{self.labels[fewest]}, and {_MIN_ESS} are needed. Raise num_draws."
+                f"{self.labels[fewest]}, and {MIN_ESS} are needed. Raise num_draws."
             )
 
     def _cells(self) -> dict[str, list[str]]:
@@ -288,7 +288,7 @@ class Posterior(Result, Uncertain):
         )
 
 
-def arrangement(draws: Any) -> np.ndarray:
+def stratified_order(draws: Any) -> np.ndarray:
     """An order for draws (parameter, draw) in which neighbours are alike.
 
     Evenly spread points then pick a stratified sample. Each replicate keeps a contiguous part of

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._batched_density import Batched, log_total
-from ._frame import AffineFrame, locate
+from ._batched_density import BatchedDensity, log_sum_exp
+from ._frame import AffineFrame, laplace_frame
 
 
 class _GridRule(NamedTuple):
@@ -67,14 +67,14 @@ def _log_masses(logs: np.ndarray, ticks: np.ndarray) -> np.ndarray:
 def _trapezoid_rule(logs: np.ndarray, ticks: np.ndarray, frame: AffineFrame) -> SinhGrid:
     is_known = logs > -np.inf
     steps, masses = np.argwhere(is_known), _log_masses(logs, ticks)[is_known]
-    total = log_total(masses)
+    total = log_sum_exp(masses)
     weights = np.exp(masses - total)
     is_outermost = ((steps == 0) | (steps == len(ticks) - 1)).any(1)
     # At a kink one coarse grid may be right by chance, so all of them are tried.
     coarse = np.bincount(steps % 2 @ 2 ** np.arange(logs.ndim), weights, 2**logs.ndim)
     error = np.abs(np.log(np.maximum(coarse * coarse.size, 1e-300))).max()
     error = float(error + weights[is_outermost].sum())
-    nodes, total = frame.place(np.sinh(ticks[steps])), total + frame.log_volume
+    nodes, total = frame.from_standard(np.sinh(ticks[steps])), total + frame.log_volume
     return SinhGrid(nodes, weights, is_outermost, total, error, steps, logs, ticks, frame)
 
 
@@ -88,7 +88,7 @@ def _with_neighbours(mask: np.ndarray) -> np.ndarray:
     return mask
 
 
-def _fill(density: Batched, logs: np.ndarray, ticks: np.ndarray, frame: AffineFrame) -> None:
+def _fill(density: BatchedDensity, logs: np.ndarray, ticks: np.ndarray, frame: AffineFrame) -> None:
     """Flood fill: evaluate the neighbours of nodes with notable mass, until none is left."""
     log_cutoff = 16 if density.width > COSTLY_WIDTH else 65
     volumes = _log_masses(np.zeros(logs.shape), ticks)
@@ -100,10 +100,10 @@ def _fill(density: Batched, logs: np.ndarray, ticks: np.ndarray, frame: AffineFr
             wanted = _with_neighbours(masses > np.nanmax(masses) - log_cutoff) & np.isnan(logs)
         if not wanted.any():
             return
-        logs[wanted] = density(frame.place(np.sinh(ticks[np.argwhere(wanted)])))
+        logs[wanted] = density(frame.from_standard(np.sinh(ticks[np.argwhere(wanted)])))
 
 
-def _refine(density: Batched, frame: AffineFrame) -> SinhGrid:
+def _refine(density: BatchedDensity, frame: AffineFrame) -> SinhGrid:
     dimension = len(frame.centre)
     rule = _RULES[dimension]
     logs = np.full(
@@ -121,13 +121,13 @@ def _refine(density: Batched, frame: AffineFrame) -> SinhGrid:
         logs[(slice(None, None, 2),) * dimension] = grid.logs
 
 
-def explore(density: Batched, start: np.ndarray) -> SinhGrid:
+def sinh_quadrature(density: BatchedDensity, start: np.ndarray) -> SinhGrid:
     """The trapezoid rule on sinh-stretched axes, placed at a mode that is sought from `start`.
 
     The stretch makes the error of a smooth density fall exponentially, even with heavy tails. The
     step is halved until the integral settles, which also deals with kinks.
     """
-    grid = _refine(density, locate(density, start))
+    grid = _refine(density, laplace_frame(density, start))
     if grid.error < _ROUGH or grid.weights.max() > 0.5:
         return grid
     # The mode's curvature says little about a density that is far from normal.

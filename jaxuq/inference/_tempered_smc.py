@@ -8,10 +8,10 @@ from jax import Array
 
 from ..errors import UQError
 from ..runtime import Progress
-from ._batched_density import Batched, generator_of, log_total
+from ._batched_density import BatchedDensity, log_sum_exp, numpy_generator
 from ._frame import AffineFrame
 from ._nuts import Chains
-from ._weights import pick_by_weight
+from ._weights import inverse_cdf_indices
 
 _MAX_PARTICLES = 1024
 _MIN_ESS_FRACTION = 0.6
@@ -40,7 +40,7 @@ class _Reference(NamedTuple):
         z = generator.normal(size=(count, len(self.frame.centre)))
         if self.df < math.inf:
             z /= np.sqrt(generator.chisquare(self.df, (count, 1)) / self.df)
-        return self.frame.place(z)
+        return self.frame.from_standard(z)
 
     def __call__(self, positions: np.ndarray) -> np.ndarray:
         squares = (self.frame.standardize(positions) ** 2).sum(1)
@@ -58,7 +58,11 @@ class _Particles:
     """
 
     def __init__(
-        self, density: Batched, reference: _Reference, generator: np.random.Generator, count: int
+        self,
+        density: BatchedDensity,
+        reference: _Reference,
+        generator: np.random.Generator,
+        count: int,
     ) -> None:
         self.density, self.reference, self.generator = density, reference, generator
         self.positions = reference.sample(generator, count)
@@ -82,10 +86,10 @@ class _Particles:
         while not keeps_enough(increment):
             increment *= 0.8
         self.beta = 1.0 if increment == 1 - self.beta else self.beta + increment
-        count, total = len(self.log_ratio), log_total(increment * self.log_ratio)
+        count, total = len(self.log_ratio), log_sum_exp(increment * self.log_ratio)
         self.log_integral += total - math.log(count)
         positions = (np.arange(count) + self.generator.uniform()) / count
-        ancestors = pick_by_weight(np, np.exp(increment * self.log_ratio - total), positions)
+        ancestors = inverse_cdf_indices(np, np.exp(increment * self.log_ratio - total), positions)
         self.positions, self.log_ratio = self.positions[ancestors], self.log_ratio[ancestors]
 
     def _differential_evolution_steps(self, others: np.ndarray) -> np.ndarray:
@@ -171,7 +175,7 @@ class _Particles:
 
 
 def sample_smc(
-    density: Batched,
+    density: BatchedDensity,
     start: AffineFrame,
     *,
     key: Array,
@@ -190,7 +194,7 @@ def sample_smc(
     count = int(np.clip(num_draws + num_draws % 2, 256, _MAX_PARTICLES))
     rounds = -(-num_draws // count)
     chains, integrals = [], []
-    for number, generator in enumerate(generator_of(key).spawn(num_chains)):
+    for number, generator in enumerate(numpy_generator(key).spawn(num_chains)):
         particles, kept = _Particles(density, _Reference(start, df), generator, count), []
         for _ in range(_MAX_STAGES + rounds):
             if particles.beta < 1:
@@ -209,7 +213,7 @@ def sample_smc(
         # A particle's own draws lie together, so that the diagnostics see their correlation.
         chains.append(np.stack(kept, 1).reshape(count * rounds, -1)[:num_draws])
         integrals.append(particles.log_integral)
-    total = log_total(np.array(integrals)) - math.log(num_chains)
+    total = log_sum_exp(np.array(integrals)) - math.log(num_chains)
     ratios = np.exp(np.array(integrals) - total)
     error = ratios.std(ddof=1) / math.sqrt(num_chains) if num_chains > 1 else math.nan
     return SMCResult(Chains.without_divergences(np.stack(chains), density.count), total, error)

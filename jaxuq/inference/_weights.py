@@ -7,7 +7,7 @@ import numpy as np
 from ..numerics import count_below
 
 
-def pick_by_weight(xp: Any, weights: Any, positions: Any) -> Any:
+def inverse_cdf_indices(xp: Any, weights: Any, positions: Any) -> Any:
     """Which of the `weights`, laid end to end from 0 to 1, holds each position."""
     ends = xp.cumsum(weights.ravel())
     search = np.searchsorted if xp is np else count_below
@@ -19,7 +19,7 @@ def weighted_quantile(values: Any, weights: Any, probability: Any) -> np.ndarray
     return np.quantile(values, probability, -1, weights=weights, method="inverted_cdf")
 
 
-def log_normal_reading(low: Any, high: Any, mean: Any, sd: Any) -> np.ndarray:
+def normal_log_likelihood(low: Any, high: Any, mean: Any, sd: Any) -> np.ndarray:
     """The log probability of an interval, or the log density where its ends are equal."""
     from scipy.special import log_ndtr
 

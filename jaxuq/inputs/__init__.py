@@ -8,8 +8,8 @@ from ._inputs import Inputs
 from ._inputs import Part as Part
 from ._inputs import as_inputs as as_inputs
 from ._inputs import change_uncorrelated as change_uncorrelated
-from ._inputs import join as join
-from ._inputs import joined as joined
+from ._inputs import concatenate_inputs as concatenate_inputs
+from ._inputs import merge_values as merge_values
 from ._inputs import with_current_definitions as with_current_definitions
 from ._inputs import with_draws_matched as with_draws_matched
 from ._joint import Joint as Joint

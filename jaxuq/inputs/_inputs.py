@@ -287,7 +287,7 @@ class Inputs(PlainModule):
 
     def realize(self, point: Sequence[Tails]) -> tuple[dict[str, Array], Array]:
         """The named values at one point, given as one `Tails` per block, and their validity."""
-        return join(
+        return merge_values(
             [
                 p.realize(part_point)
                 for p, part_point in zip(self.parts, self.split(point), strict=True)
@@ -326,14 +326,16 @@ def as_inputs(inputs: Any) -> Inputs:
     return inputs if isinstance(inputs, Inputs) else Inputs(inputs)
 
 
-def joined(several: Sequence[Inputs]) -> Inputs:
+def concatenate_inputs(several: Sequence[Inputs]) -> Inputs:
     """Inputs with distinct names as one, without checking each again."""
     combined = Inputs().with_parts(tuple(part for inputs in several for part in inputs.parts))
     object.__setattr__(combined, "_names", tuple(name for inputs in several for name in inputs))
     return combined
 
 
-def join(pieces: Sequence[tuple[dict[str, Array], Array]]) -> tuple[dict[str, Array], Array]:
+def merge_values(
+    pieces: Sequence[tuple[dict[str, Array], Array]],
+) -> tuple[dict[str, Array], Array]:
     """The values of several parts together, and whether all are valid."""
     values, valid = {}, jnp.asarray(True)
     for part_values, part_valid in pieces:

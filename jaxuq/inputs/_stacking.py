@@ -11,7 +11,7 @@ from jax import Array
 
 from ..kernels import split, type_of
 from ..numerics import Tails
-from ._inputs import Inputs, Part, join
+from ._inputs import Inputs, Part, merge_values
 
 
 def group_alike(parts: Sequence[Part]) -> list[list[int]]:
@@ -82,7 +82,9 @@ class StackedInputs:
 
         def joined(points: list[Any], stacks: list[Any]) -> tuple[dict[str, Array], Array]:
             pairs = zip(singles, points, strict=True)
-            return join([*(part.realize(part_point) for (part, _), part_point in pairs), *stacks])
+            return merge_values(
+                [*(part.realize(part_point) for (part, _), part_point in pairs), *stacks]
+            )
 
         return over(joined)([part_point for _, part_point in singles], stacks)
 

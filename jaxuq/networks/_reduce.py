@@ -13,7 +13,7 @@ from jax import Array
 from ..distributions import Block
 from ..engine import NUM_REPLICATES, Points, replicate_sizes
 from ..errors import UQError, check_choice, check_count
-from ..inference import announced
+from ..inference import issue_warnings
 from ..kernels import brief_jit
 from ..models import Arguments, Model
 from ..numerics import Tails
@@ -241,4 +241,4 @@ def reduce(
         lost.mean(),
         lost.std() / np.sqrt(count),
     )
-    return announced(result)
+    return issue_warnings(result)

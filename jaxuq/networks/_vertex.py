@@ -24,7 +24,7 @@ from ..distributions import (
     replace_unknowns,
     unknowns_in,
 )
-from ..engine import _untraceable, needed_integers
+from ..engine import needed_integers, untraceable_message
 from ..errors import ModelError, UQError, suggest
 from ..inputs import Belief, Fixed, Part, Whole
 from ..models import FunctionModel, Model
@@ -332,7 +332,7 @@ def make_vertex(spec: Spec, earlier: Iterable[Vertex]) -> Vertex:
         form = trace(needed_integers(trace, whole))
     except jax.errors.JAXTypeError as error:
         remedy = " To look a value up, index a jax.numpy array." * bool(whole)
-        raise ModelError(f"Node {spec.names[0]!r}: {_untraceable(error)}{remedy}") from error
+        raise ModelError(f"Node {spec.names[0]!r}: {untraceable_message(error)}{remedy}") from error
     except UQError as error:
         raise type(error)(f"Node {spec.names[0]!r}: {error}") from None
     return Vertex(spec.source, spec.names, spec.parents, spec.keys, form)

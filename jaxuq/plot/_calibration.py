@@ -236,7 +236,9 @@ def discrepancy(
     from scipy.special import ndtri
 
     ax, _ = prepare(ax, posterior, Calibration), check_level(level)
-    inputs = list(dict.fromkeys(n for term in posterior._predictive_state.own_terms for n in term.inputs))
+    inputs = list(
+        dict.fromkeys(n for term in posterior._predictive_state.own_terms for n in term.inputs)
+    )
     fullest = max(posterior._tests, key=lambda own: len(own.x.keys() & inputs))
     x = {name: own for name, own in fullest.x.items() if _centre(own).ndim == 1}
     along = along or next((n for n in (*inputs, *_varying(x)) if n in x), None)

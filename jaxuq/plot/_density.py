@@ -167,7 +167,7 @@ def distribution(
     if has_box and kind == "pdf":
         raise UQError('An empirical box has no density. Draw it with kind="cdf".')
     data = data if isinstance(data, Data | None) else Data(data)
-    data = data and data._complete()
+    data = data and data._refusing_entry()
     ends = [end for _, item, _ in entries for end in _reach(item)]
     is_few = data is not None and data.num_observations <= _MAX_MARKS
     if data is not None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..engine import NUM_REPLICATES, Chunk, FirstFailure, Problem, flag, keep, precision_flag
+from ..engine import NUM_REPLICATES, Chunk, FirstFailure, Problem, flag_if, masked, precision_flag
 from ..errors import UQError
 from ..numerics import (
     Binning,
@@ -152,8 +152,8 @@ class BoxCounter(PlainModule):
             if usable is None:
                 least, greatest, failure = lows.min(axis), highs.max(axis), state.failure
             else:
-                least = keep(usable, frozen, jnp.inf).min(axis)
-                greatest = keep(usable, frozen, -jnp.inf).max(axis)
+                least = masked(usable, frozen, jnp.inf).min(axis)
+                greatest = masked(usable, frozen, -jnp.inf).max(axis)
                 failure = state.failure.note(index, chunk.failed)
             moments = state.moments and Moments.of(chunk.outputs, usable, axis, least, unit)
             return least, greatest, moments, failure
@@ -234,7 +234,7 @@ class BoxCounter(PlainModule):
             low, high = curves.least.min(-1), curves.greatest.max(-1)
             rounded = precision_flag(high, (high - low) / 4) * traits.is_random
             return PBox(
-                status=flag(Status.FAILED_EVALUATIONS, failed) | rounded,
+                status=flag_if(Status.FAILED_EVALUATIONS, failed) | rounded,
                 cost=cost,
                 thresholds=thresholds.reshape(low.size, -1)[0, : traits.num_thresholds[k]],
                 _curves=curves,

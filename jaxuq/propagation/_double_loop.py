@@ -16,9 +16,9 @@ from ..engine import (
     Sweep,
     chunk_points,
     is_short,
+    materialized,
     replicate_sizes,
-    run,
-    stored,
+    run_sweep,
 )
 from ..kernels import remembers_points
 from ..numerics import Tails, as_float
@@ -88,8 +88,10 @@ class _DoubleLoop(Sweep):
         is_stale = cached_from != inner[0]
         shared = lax.cond(is_stale, lambda: self._share_inner(tables, inner), lambda: cached)
         share_outer = jax.vmap(self.loops.share_outer, -1, -1)
-        point = stored(index, lambda: share_outer(*self._outer(tables, outer)))
-        outputs = stored(index, lambda: tiling.over_tile(self.loops.outputs)(point, shared, needed))
+        point = materialized(index, lambda: share_outer(*self._outer(tables, outer)))
+        outputs = materialized(
+            index, lambda: tiling.over_tile(self.loops.outputs)(point, shared, needed)
+        )
         return self.counter.reduce(state._replace(shared=(shared, inner[0])), index, outputs)
 
     def fork(self, state: BoxState) -> BoxState:
@@ -229,6 +231,6 @@ def double_loop(
         is_padded=is_padded,
     )
     num_steps = -(-num_curves // tile[0]) * -(-num_inner // tile[1])
-    return run(
+    return run_sweep(
         sweep, num_steps=num_steps, num_evaluations=num_curves * num_inner, progress=progress
     )

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..distributions import Block
 from ..engine import Points, Problem, replicate_sizes
-from ..inputs import join
+from ..inputs import merge_values
 from ..numerics import Tails, as_float
 from ..runtime import PlainModule
 from ._outer import interval_rows
@@ -151,7 +151,7 @@ class Loops(PlainModule):
                     point.append(position)
                 piece = part.realize(point)
             pieces.append(piece)
-        return join(pieces)
+        return merge_values(pieces)
 
 
 def _pinched(point: Tails, held: Array) -> Tails:

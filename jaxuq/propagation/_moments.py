@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..engine import keep
+from ..engine import masked
 from ..numerics import Curves, default_float
 
 
@@ -27,7 +27,9 @@ class Moments(NamedTuple):
     ) -> "Moments":
         """Along `axis`. Sums start from the `least` value, so that they do not cancel."""
         origin = jnp.where(jnp.isfinite(least), least, 0)
-        offsets = keep(usable, (outputs - jnp.expand_dims(origin, axis)) * (1 / unit)[..., None], 0)
+        offsets = masked(
+            usable, (outputs - jnp.expand_dims(origin, axis)) * (1 / unit)[..., None], 0
+        )
         count = jnp.zeros_like(origin) + (
             outputs.shape[axis] if usable is None else usable.sum(axis)
         )

@@ -13,7 +13,6 @@ from jax import Array, lax
 from ..engine import (
     NUM_REPLICATES,
     ONE_SEQUENCE,
-    Blocks,
     Chunk,
     ErrorTarget,
     FirstFailure,
@@ -21,19 +20,20 @@ from ..engine import (
     Points,
     Problem,
     SeparateSteps,
+    SequenceBlocks,
     Sweep,
-    flag,
+    flag_if,
     for_each_part,
-    in_chunk,
     is_short,
-    keep,
+    masked,
+    materialized,
     needed_in_chunk,
-    over_points,
+    points_in_chunk,
     precision_flag,
-    stored,
     sums_along,
+    vmap_points,
 )
-from ..inputs import Part, join
+from ..inputs import Part, merge_values
 from ..kernels import Kernel, brief_jit, hot_jit
 from ..numerics import (
     Binning,
@@ -139,13 +139,13 @@ class MonteCarloSweep(Sweep):
             index.astype(np.uint32) * self.length,
             needed_in_chunk(self.sizes, index, self.length),
         )
-        over = functools.partial(over_points, num_axes=2)
+        over = functools.partial(vmap_points, num_axes=2)
         realize, outputs = self.problem.batches().realize, over(self.problem.outputs)
         # The inputs are materialized first, so that a call in the model that cannot vectorize does
         # not slow them too.
-        values, valid = stored(index, lambda: realize(tables.chunk(start, self.length), over))
+        values, valid = materialized(index, lambda: realize(tables.chunk(start, self.length), over))
         return self.reduce(
-            state, index, stored(index, lambda: outputs(values, valid, needed)), values
+            state, index, materialized(index, lambda: outputs(values, valid, needed)), values
         )
 
     def reducer(self) -> "MonteCarloSweep":
@@ -203,12 +203,15 @@ class MonteCarloSweep(Sweep):
         )
 
         def powers(outputs: Array, usable: Array | None) -> tuple[Array, Array]:
-            reduced = keep(usable, frame.reduce(outputs), 0)
+            reduced = masked(usable, frame.reduce(outputs), 0)
             return reduced, reduced * reduced
 
         def reduction(usable: Array | None) -> tuple[Array, Array, Array, Array, FirstFailure]:
             sums = jnp.stack(sums_along(powers, -1, chunk.outputs, usable))
-            extremes = keep(usable, frozen, jnp.inf).min(-1), keep(usable, frozen, -jnp.inf).max(-1)
+            extremes = (
+                masked(usable, frozen, jnp.inf).min(-1),
+                masked(usable, frozen, -jnp.inf).max(-1),
+            )
             if usable is None:
                 return sums, *extremes, state.usable + self.length, state.failure
             count = state.usable + usable.sum(-1, dtype=np.uint32)
@@ -307,9 +310,9 @@ class MonteCarloSweep(Sweep):
         failed = (cost.failures > 0).any()
         count = as_float(state.usable).sum()
         is_invalid = (count == 0) | (failed & (not self.skip_failures))
-        status = flag(Status.FAILED_EVALUATIONS, failed)
+        status = flag_if(Status.FAILED_EVALUATIONS, failed)
         if self.target is not None:
-            status |= flag(Status.TARGET_NOT_REACHED, ~self.is_precise(state))
+            status |= flag_if(Status.TARGET_NOT_REACHED, ~self.is_precise(state))
         moments = jax.tree.map(
             lambda x: x * jnp.where(is_invalid, jnp.nan, 1), self._moments(state)
         )
@@ -325,7 +328,7 @@ class MonteCarloSweep(Sweep):
             )
             heavy = (count >= 1000) & (sd > 0) & (largest_deviation > jnp.sqrt(count / 5) * sd)
             output_status = (
-                flag(Status.HEAVY_TAIL, heavy) | precision_flag(mean, sd) * self.is_random
+                flag_if(Status.HEAVY_TAIL, heavy) | precision_flag(mean, sd) * self.is_random
             )
             thresholds = thresholds.reshape(mean.size, -1)[0, : self.num_thresholds[k]]
             kept = None if samples is None else (jnp.moveaxis(samples, -1, 0), input_samples)
@@ -341,7 +344,9 @@ class MonteCarloSweep(Sweep):
     def _in_order(self, buffer: Array) -> Array:
         """The kept samples in sequence order, so that the first few are those of a shorter run."""
         if self.sampler == ONE_SEQUENCE:
-            slots = Blocks(self.sizes[-1]).place_of(jnp.arange(self.num_kept, dtype=np.uint32))
+            slots = SequenceBlocks(self.sizes[-1]).place_of(
+                jnp.arange(self.num_kept, dtype=np.uint32)
+            )
             return buffer[..., slots[0], slots[1]]
         return buffer.swapaxes(-1, -2).reshape(*buffer.shape[:-2], -1)[..., : self.num_kept]
 
@@ -354,7 +359,7 @@ _reduce = Kernel(MonteCarloSweep.reduce, "hot", donates=(1,))
 
 @hot_jit
 def _realize(part: Part, length: int, source: Any) -> Any:
-    return over_points(part.realize, 2)(in_chunk(part.blocks, source, length))
+    return vmap_points(part.realize, 2)(points_in_chunk(part.blocks, source, length))
 
 
 @hot_jit
@@ -363,7 +368,7 @@ def _evaluate(
 ) -> tuple[Array, dict[str, Array]]:
     def at(drawn: list[Any], needed: Array) -> tuple[Array, dict[str, Array]]:
         pieces = zip(problem.inputs.parts, drawn, strict=True)
-        values, valid = join(
+        values, valid = merge_values(
             [
                 (part.named(realized[0]), realized[1]) if realized else part.realize(())
                 for part, realized in pieces
@@ -372,4 +377,4 @@ def _evaluate(
         values = dict(sorted(values.items()))
         return problem.outputs(values, valid, needed), values if keeps else {}
 
-    return over_points(at, 2)(drawn, needed_in_chunk(sizes, index, length))
+    return vmap_points(at, 2)(drawn, needed_in_chunk(sizes, index, length))

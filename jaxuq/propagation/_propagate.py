@@ -12,7 +12,6 @@ from ..engine import (
     ON_FAILURE,
     SAMPLERS,
     ErrorTarget,
-    best_sampler,
     check_intervals,
     chunk_length,
     chunk_points,
@@ -21,7 +20,8 @@ from ..engine import (
     is_short,
     make_problem,
     replicate_sizes,
-    run,
+    resolve_sampler,
+    run_sweep,
 )
 from ..errors import UQError, check_choice, check_count
 from ..inputs import Inputs
@@ -128,7 +128,7 @@ def propagate(
         thresholds=table,
         target=target,
         num_thresholds=num_thresholds,
-        sampler=best_sampler(problem, sampler, num_samples, may_stop=target is not None),
+        sampler=resolve_sampler(problem, sampler, num_samples, may_stop=target is not None),
         length=length,
         resolution=resolution,
         count_type=count_type_for(-(-num_samples // NUM_REPLICATES)),
@@ -138,4 +138,4 @@ def propagate(
         kept_inputs=tuple(input_layout(problem.inputs).values.items()) if keep_samples else (),
     )
     num_steps = -(-num_samples // (NUM_REPLICATES * length))
-    return run(sweep, num_steps=num_steps, num_evaluations=num_samples, progress=progress)
+    return run_sweep(sweep, num_steps=num_steps, num_evaluations=num_samples, progress=progress)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..engine import FirstFailure, Points, Sweep, can_trace, chunk_points, flag, run
+from ..engine import FirstFailure, Points, Sweep, can_trace, chunk_points, flag_if, run_sweep
 from ..errors import UQError
 from ..numerics import Tails, as_float, default_float
 from ..results import Cost, Result, Status, Summary
@@ -174,7 +174,7 @@ class _IntervalSearch(Sweep):
         places = state.places[: self.num_draws, : len(self.objectives.sign)]
         cost = Cost(state.calls.ravel(), jnp.zeros(1, np.uint32))
         # One search in a thousand hardly moves a box that so many draws make up.
-        status = flag(Status.NOT_CONVERGED, state.num_unconverged > (self.num_draws - 1) // 200)
+        status = flag_if(Status.NOT_CONVERGED, state.num_unconverged > (self.num_draws - 1) // 200)
         return IntervalOptima(status, cost, jnp.moveaxis(places, -1, 0))
 
     def point(self, tables: Any, step: Array, index: Array) -> list[Tails]:
@@ -284,5 +284,5 @@ def search_intervals(
     )
     typical = num_draws * num_objectives * count * effort.num_starts * 10
     steps = sweep.num_tiles[0] * sweep.num_tiles[1]
-    optima = run(sweep, num_steps=steps, num_evaluations=typical, progress=progress)
+    optima = run_sweep(sweep, num_steps=steps, num_evaluations=typical, progress=progress)
     return optima if is_eager() else lax.stop_gradient(optima)

@@ -16,11 +16,11 @@ from ..engine import (
     PartPoints,
     Problem,
     SeparateSteps,
-    at_indices,
     for_each_part,
+    points_at_indices,
     replicate_sizes,
 )
-from ..inputs import Inputs, Part, join
+from ..inputs import Inputs, Part, merge_values
 from ..kernels import Kernel, brief_jit, hot_jit
 from ..numerics import as_float, default_float
 from ..runtime import num_threads
@@ -51,13 +51,13 @@ def _loops_of_part(part: Part, held: Any) -> Loops:
 @brief_jit
 def _inner_share(part: Part, source: Any, indices: Array) -> Any:
     return _loops_of_part(part, None).share_inner(
-        at_indices(_aleatory_blocks(part), source, indices), len(indices)
+        points_at_indices(_aleatory_blocks(part), source, indices), len(indices)
     )
 
 
 @brief_jit
 def _outer_share(part: Part, held: Any, source: Any, draws: Array, interval_point: Array) -> Any:
-    beliefs = at_indices(_epistemic_blocks(part), source, draws)
+    beliefs = points_at_indices(_epistemic_blocks(part), source, draws)
     return jax.vmap(_loops_of_part(part, held).share_outer, -1, -1)(
         beliefs, as_float(interval_point)
     )[0]
@@ -82,7 +82,7 @@ def _evaluate(
         for part, *candidates in zip(problem.inputs.parts, outer, inner, at_point[0], strict=True):
             piece = next(filter(None, candidates), None)
             pieces.append((part.named(piece[0]), piece[1]) if piece else part.realize(()))
-        return problem.outputs(*join(pieces), at_point[1])
+        return problem.outputs(*merge_values(pieces), at_point[1])
 
     by_point = jax.tree.map(lambda x: jnp.moveaxis(x, (-2, -1), (0, 1)), both)
     return tiling.over_tile(at)(outer, inner, (by_point, tiling.needed(index)))

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ._derivatives import DerivativeMeasures, derivative_measures
     from ._design import SobolDesign, sobol_design
     from ._from_runs import RunSensitivity, sensitivity_from_runs
-    from ._measures import Measures, measure, name_text, rounded_reach, rounded_share
+    from ._measures import Measures, measure, name_text, rounded_half_width, rounded_share
     from ._morris import MorrisEffects, morris
     from ._shapley import ShapleyEffects, shapley
     from ._sobol import SobolIndices, sobol
@@ -35,7 +35,7 @@ __all__ = [
     "measure",
     "morris",
     "name_text",
-    "rounded_reach",
+    "rounded_half_width",
     "rounded_share",
     "sensitivity_from_runs",
     "shapley",

@@ -16,10 +16,10 @@ from ..engine import (
     Points,
     check_intervals,
     default_count,
-    keep,
     make_problem,
-    over_points,
-    stored,
+    masked,
+    materialized,
+    vmap_points,
 )
 from ..errors import ModelError, UQError
 from ..inputs import Inputs, Part
@@ -203,14 +203,14 @@ class _GradientSweep(RunSweep):
     def evaluate(self, points: Points, index: Array, needed: Array) -> tuple[Array, Any]:
         def compute() -> tuple[Array, Any]:
             spans = _input_scales(self.problem.inputs)
-            return over_points(functools.partial(self._at, spans=spans), 2)(drawn, needed)
+            return vmap_points(functools.partial(self._at, spans=spans), 2)(drawn, needed)
 
-        drawn = stored(index, lambda: self.run_point(self.drawn(points, index), 0))
-        outputs, extra = stored(index, compute)
+        drawn = materialized(index, lambda: self.run_point(self.drawn(points, index), 0))
+        outputs, extra = materialized(index, compute)
         return outputs[:, None], extra
 
     def prepare_extra(self, extra: Any, chunk: Chunk, usable: Array | None, state: RunState) -> Any:
-        by_score, is_flat, total, length = (keep(usable, x, 0) for x in extra)
+        by_score, is_flat, total, length = (masked(usable, x, 0) for x in extra)
         unit = state.frame.unit[:, None, None, None]
         return by_score / unit, is_flat, total / unit, length / unit
 

@@ -14,9 +14,9 @@ from ..engine import (
     ON_FAILURE,
     ONE_SEQUENCE,
     SAMPLERS,
-    Blocks,
     OutputLayout,
     Points,
+    SequenceBlocks,
     check_intervals,
     replicate_sizes,
 )
@@ -148,7 +148,7 @@ def _replicate_positions(count: int, is_one_sequence: bool) -> tuple[np.ndarray,
     """The replicate and the position of each base point."""
     indices = np.arange(count, dtype=np.uint32)
     if is_one_sequence:
-        return Blocks(np.uint32(count // NUM_REPLICATES)).place_of(indices)
+        return SequenceBlocks(np.uint32(count // NUM_REPLICATES)).place_of(indices)
     return indices % NUM_REPLICATES, indices // NUM_REPLICATES
 
 

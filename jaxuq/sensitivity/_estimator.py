@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..engine import OutputLayout, flag, precision_flag
+from ..engine import OutputLayout, flag_if, precision_flag
 from ..numerics import OutputFrame, as_float, epsilon, jackknife, safe_sqrt
 from ..results import Cost, Status
 from ..runtime import PlainModule
@@ -124,8 +124,8 @@ class Estimator(PlainModule):
 
         def build(k: int, of_output: Any) -> Measures:
             tables, mean, sd, constant, heavy = of_output
-            flags = status | flag(Status.CONSTANT_OUTPUT, constant.all() & ~void)
-            flags |= flag(Status.HEAVY_TAIL, heavy & ~constant) | precision_flag(mean, sd)
+            flags = status | flag_if(Status.CONSTANT_OUTPUT, constant.all() & ~void)
+            flags |= flag_if(Status.HEAVY_TAIL, heavy & ~constant) | precision_flag(mean, sd)
             mean, sd = (jnp.where(void, jnp.nan, x) for x in (mean, sd))
             fields: Any = (flags, totals.cost, self.labels, *tables, mean, sd, constant, uses_draws)
             result = self.result(*fields)

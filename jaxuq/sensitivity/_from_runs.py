@@ -9,7 +9,7 @@ from jax import Array
 
 from ..engine import ON_FAILURE, as_columns, replicate_sizes
 from ..errors import EvaluationError, UQError, check_choice, check_count, suggest, warn
-from ..inference import generator_of
+from ..inference import numpy_generator
 from ..results import Cost, Status, analysis
 from ..runtime import Progress, check_key, is_concrete
 from ._binned import NUM_FOLDS, Bins, Ranked, borgonovo_delta, explained_shares, make_bins, pawn
@@ -103,7 +103,7 @@ def _bins(name: str, columns: np.ndarray, num_bins: int | None) -> Bins:
 
 def _measure(bins: Bins, y: np.ndarray, ranked: Ranked, key: Array) -> Iterator[Any]:
     """Each output and input gets the same random splits, so none depends on the others."""
-    generator = generator_of(key)
+    generator = numpy_generator(key)
     folds = generator.permutation(len(y)) % NUM_FOLDS
     measures = {**explained_shares(bins, y), "delta": borgonovo_delta(bins, ranked, folds)}
     measures |= pawn(bins, ranked, generator)

@@ -176,7 +176,7 @@ class Measures(OutputResult):
     def _cells(self, measure: str, arrays: dict[str, Any], digits: int) -> list[str]:
         values = self._by_name(measure, arrays).values()
         if measure in self._shares:
-            values = map(rounded_share if arrays is self._values else rounded_reach, values)
+            values = map(rounded_share if arrays is self._values else rounded_half_width, values)
         return [format_number(x, digits) for x in values]
 
     def _tables(self) -> Iterator[SummaryPart]:
@@ -225,7 +225,7 @@ def rounded_share(share: Any) -> Any:
     return np.round(share, 4) + 0.0
 
 
-def rounded_reach(half_width: Any) -> Any:
+def rounded_half_width(half_width: Any) -> Any:
     """Half an interval, made wide enough to cover the rounding of its share."""
     return np.where(half_width > 0, np.maximum(half_width, 5e-5), half_width)
 

@@ -12,10 +12,10 @@ from jax import Array
 
 from ..engine import (
     Points,
-    over_points,
-    stored,
+    materialized,
+    vmap_points,
 )
-from ..inputs import Inputs, Part, join
+from ..inputs import Inputs, Part, merge_values
 from ..numerics import Tails
 from ._groups import Groups
 from ._sweep import RunSweep
@@ -39,7 +39,7 @@ def _pick(options: Array, choices: np.ndarray) -> Array:
 def mixed_values(part: Part, point: Sequence[Tails], mixes: np.ndarray) -> Any:
     """A part's values for each row of `mixes`, which says whether each block comes from B."""
     mixed = [jax.tree.map(lambda x, k=k: _pick(x, mixes[:, k]), t) for k, t in enumerate(point)]
-    return over_points(part.realize, 3)(mixed)
+    return vmap_points(part.realize, 3)(mixed)
 
 
 def _plan(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +86,7 @@ def _in_every_run(
         return _pick(x, np.asarray(choices))
 
     pairs = zip(distinct, taken, strict=True)
-    return join(
+    return merge_values(
         [jax.tree.map(functools.partial(spread, choices), values) for values, choices in pairs]
     )
 
@@ -119,11 +119,11 @@ class MixSweep(RunSweep):
             values, valid = mixing.spread(distinct, needed.shape)
             return self.outputs(self.adjust(values), valid, needed)
 
-        distinct, extra = stored(index, transform)
+        distinct, extra = materialized(index, transform)
         if self.is_wide:
-            rows = stored(index, lambda: jnp.moveaxis(evaluate(), 0, -1))
+            rows = materialized(index, lambda: jnp.moveaxis(evaluate(), 0, -1))
             return jnp.moveaxis(rows, -1, 0), extra
-        return stored(index, evaluate), extra
+        return materialized(index, evaluate), extra
 
     def run_point(self, drawn: list[Tails], run: int) -> list[Tails]:
         sides = zip(self.pair(drawn)[0], self.sides[run], strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..distributions import known_distribution
-from ..engine import NUM_REPLICATES, Points, over_points, replicate_sizes
+from ..engine import NUM_REPLICATES, Points, replicate_sizes, vmap_points
 from ..inputs import Inputs, Part
 from ..kernels import brief_jit
 from ..numerics import Tails, as_float
@@ -41,7 +41,7 @@ def _centre(part: Part) -> dict[str, Array]:
     elif all(block.is_interval for block in part.blocks) and part.quantity.certain_range:
         means = medians
     else:
-        values = over_points(part.realize, 1)(_points(part, _LENGTH))[0]
+        values = vmap_points(part.realize, 1)(_points(part, _LENGTH))[0]
         means = {name: jnp.nanmean(as_float(x), -1) for name, x in values.items()}
     return {
         name: x
@@ -69,7 +69,7 @@ def _typical(part: Part) -> list[Tails]:
             for k, block_points in enumerate(points)
         ]
         distance = jnp.zeros(_NUM_CANDIDATES)
-        for x in over_points(part.realize, 2)(grid)[0].values():
+        for x in vmap_points(part.realize, 2)(grid)[0].values():
             deviations = jnp.abs(x - jnp.nanmedian(as_float(x), -2, keepdims=True))
             deviations = deviations / safe_divisor(jnp.nanmean(deviations, (-2, -1), keepdims=True))
             distance += (deviations**2).reshape(-1, *deviations.shape[-2:]).sum((0, 2))

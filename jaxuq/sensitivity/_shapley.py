@@ -19,11 +19,11 @@ from ..engine import (
     check_intervals,
     default_count,
     make_problem,
-    over_points,
-    stored,
+    materialized,
+    vmap_points,
 )
 from ..errors import UQError, caution
-from ..inputs import Dependent, Inputs, Part, join
+from ..inputs import Dependent, Inputs, Part, merge_values
 from ..numerics import Tails
 from ..results import Outputs, per_output_analysis
 from ._conditional import Placed, resample_conditionally
@@ -119,7 +119,7 @@ class _PermutationSweep(RunSweep):
             conditional = functools.partial(
                 resample_conditionally, group.statement.copula.copula, group.prepared
             )
-            mixed[0] = over_points(conditional, 3)(old, new, ~is_new[np.array(owners[0])])
+            mixed[0] = vmap_points(conditional, 3)(old, new, ~is_new[np.array(owners[0])])
         return mixed
 
     def evaluate(self, points: Points, index: Array, needed: Array) -> tuple[Array, Any]:
@@ -128,7 +128,7 @@ class _PermutationSweep(RunSweep):
             return drawn, _permutation_ranks(order)
 
         def values_of(part: Part, point: Any, owners: _Owners) -> Any:
-            is_new, realize = self._is_new(turns), over_points(part.realize, 3)
+            is_new, realize = self._is_new(turns), vmap_points(part.realize, 3)
             if not owners:
                 shape = is_new.shape[1:]
                 return jax.tree.map(
@@ -136,13 +136,13 @@ class _PermutationSweep(RunSweep):
                     part.realize(()),
                 )
             if len({group for groups in owners for group in groups}) == 1:
-                return _choose(is_new[owners[0][0]], stored(index, lambda: realize(point)))
-            mixed = stored(index, lambda: self._mixed(part, point, owners, is_new))
-            return stored(index, lambda: realize(mixed))
+                return _choose(is_new[owners[0][0]], materialized(index, lambda: realize(point)))
+            mixed = materialized(index, lambda: self._mixed(part, point, owners, is_new))
+            return materialized(index, lambda: realize(mixed))
 
-        drawn, turns = stored(index, draw)
-        values, valid = join([values_of(*piece) for piece in self._pieces(drawn)])
-        return stored(index, lambda: self.outputs(values, valid, needed)), turns
+        drawn, turns = materialized(index, draw)
+        values, valid = merge_values([values_of(*piece) for piece in self._pieces(drawn)])
+        return materialized(index, lambda: self.outputs(values, valid, needed)), turns
 
     def run_point(self, drawn: list[Tails], run: int) -> list[Tails]:
         is_new = self._is_new(_permutation_ranks(drawn[-1]))

@@ -14,11 +14,11 @@ from ..engine import (
     Problem,
     SeparateSteps,
     for_each_part,
-    in_chunk,
     needed_in_chunk,
-    over_points,
+    points_in_chunk,
+    vmap_points,
 )
-from ..inputs import Part, join
+from ..inputs import Part, merge_values
 from ..kernels import Kernel, brief_jit, hot_jit
 from ..numerics import default_float
 from ._mixing import Mixing, MixSweep, mixed_values
@@ -32,7 +32,7 @@ _reduce = Kernel(RunSweep.reduce, "hot", donates=(1,))
 def _transform(part: Part, mixes: str, length: int, source: Any) -> Any:
     """`mixes` holds the table's digits, row by row."""
     table = np.array(list(map(int, mixes))).reshape(-1, len(part.blocks))
-    return mixed_values(part, in_chunk(part.blocks, source, length, (2,)), table)
+    return mixed_values(part, points_in_chunk(part.blocks, source, length, (2,)), table)
 
 
 @hot_jit
@@ -49,10 +49,10 @@ def _evaluate(
         ):
             chosen = options and _chosen(mix, options)
             pieces.append((part.named(chosen[0]), chosen[1]) if options else part.realize(()))
-        return problem.outputs(*join(pieces), needed)
+        return problem.outputs(*merge_values(pieces), needed)
 
     def one_run(choices: Array) -> Array:
-        return over_points(functools.partial(at, choices), 2)(drawn, needed)
+        return vmap_points(functools.partial(at, choices), 2)(drawn, needed)
 
     return jax.vmap(one_run, out_axes=-3)(taken)
 

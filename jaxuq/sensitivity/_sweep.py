@@ -26,15 +26,15 @@ from ..engine import (
     Points,
     Problem,
     Sweep,
-    best_sampler,
     chunk_length,
     chunk_points,
-    flag,
-    keep,
+    flag_if,
+    masked,
     needed_in_chunk,
-    over_points,
     replicate_sizes,
-    run,
+    resolve_sampler,
+    run_sweep,
+    vmap_points,
 )
 from ..errors import UQError, check_choice, check_count
 from ..numerics import OutputFrame, RunningSum, Tails, as_float
@@ -122,7 +122,7 @@ class RunSweep(Sweep):
     def outputs(self, values: Mapping[str, Array], valid: Array, needed: Array) -> Array:
         shape = (self.estimator.num_runs, *needed.shape)
         masks = (jnp.broadcast_to(x, shape) for x in (valid, needed))
-        return over_points(self.problem.outputs, 3)(values, *masks)
+        return vmap_points(self.problem.outputs, 3)(values, *masks)
 
     def start(self) -> tuple[Points, RunState]:
         options: Any = {"length": self.length, "copies": (self.num_copies,)}
@@ -188,7 +188,7 @@ class RunSweep(Sweep):
                 )
                 terms, peak = jax.tree.map(lambda x: jnp.moveaxis(x[0], -1, 0), reduced)
             else:
-                y = keep(usable, frame.reduce(chunk.outputs), 0)
+                y = masked(usable, frame.reduce(chunk.outputs), 0)
                 terms, peak = self.estimator.reduce(
                     y, self.prepare_extra(extra, chunk, usable, state)
                 )
@@ -254,9 +254,9 @@ class RunSweep(Sweep):
 
     def finish(self, state: RunState) -> Any:
         failed = state.failure.step >= 0
-        status = flag(Status.FAILED_EVALUATIONS, failed)
+        status = flag_if(Status.FAILED_EVALUATIONS, failed)
         if self.target is not None:
-            status |= flag(Status.TARGET_NOT_REACHED, ~self.is_precise(state))
+            status |= flag_if(Status.TARGET_NOT_REACHED, ~self.is_precise(state))
 
         def at(stage: Any) -> Any:
             return self.estimator.conclude(
@@ -337,7 +337,7 @@ class Options:
             )
         sampler = self.sampler
         if sweep_class.takes_one_sequence:
-            sampler = best_sampler(problem, sampler, num_samples, may_stop=target is not None)
+            sampler = resolve_sampler(problem, sampler, num_samples, may_stop=target is not None)
             sampler = SEQUENCE_IN_ROWS if convergence and sampler == ONE_SEQUENCE else sampler
         sweep = sweep_class(
             problem=problem,
@@ -353,4 +353,4 @@ class Options:
             **fields,
         )
         total = num_samples * num_runs
-        return run(sweep, num_steps=num_steps, num_evaluations=total, progress=self.progress)
+        return run_sweep(sweep, num_steps=num_steps, num_evaluations=total, progress=self.progress)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ..coupled import Coupled
 from ..engine import check_names, make_problem
 from ..errors import UQError
-from ..inputs import Inputs, joined
+from ..inputs import Inputs, concatenate_inputs
 from ._job import Job
 from ._study_file import Study
 from .analyses import ANALYSES
@@ -41,7 +41,7 @@ def build_inputs(study: Study, builder: InputBuilder) -> Inputs:
         except UQError as error:
             cause = str(error).removeprefix(f"Input {name!r}: ")
             raise StudyError(f"inputs.{name}: {cause}") from None
-    return apply_correlations(joined(parts), study.correlate, builder)
+    return apply_correlations(concatenate_inputs(parts), study.correlate, builder)
 
 
 def run_steps(study: Study, job: Job, *, is_dry_run: bool) -> Job:

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..engine import outputs_at
 from ..errors import EvaluationError, UQError, check_choice, check_count, warn
-from ..inference import generator_of
+from ..inference import numpy_generator
 from ..inputs import Inputs, as_inputs
 from ..models import Model, as_model
 from ..results import Printable, Summary, Table, analysis, attributes, jsonable
@@ -265,7 +265,7 @@ def fit_adaptive(
             bar.update(count)
             runs = _usable(model, x, y)
             fitter = Fitter(
-                kernels, InputColumns.of(runs.x), generator_of(key), capacity=_capacity(count)
+                kernels, InputColumns.of(runs.x), numpy_generator(key), capacity=_capacity(count)
             )
             gp = fit_runs(runs, fitter, trend, noise, num_components, name, False)
             start = (len(counts) + 1) * _NUM_CANDIDATES

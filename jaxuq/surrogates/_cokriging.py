@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import UQError, check_choice, check_count
-from ..inference import generator_of
+from ..inference import numpy_generator
 from ..results import format_number
 from ..runtime import Progress, check_key
 from ._columns import InputColumns, side_by_side
@@ -177,7 +177,7 @@ def fit_cokriging(
     num_steps = 3 * (len(kernels) + 1) * sum(len(pair[0].loadings) for pair in responses)
     built = []
     with Progress("fit_cokriging", num_steps, progress, "steps") as bar:
-        fitter = Fitter(kernels, columns, generator_of(key), num_starts, tick=ticker(bar))
+        fitter = Fitter(kernels, columns, numpy_generator(key), num_starts, tick=ticker(bar))
         for k, (cheap, costly) in enumerate(responses):
             below = zip(
                 cheap.components(low.y[k]), component_noise(cheap, low_noises[k]), strict=True

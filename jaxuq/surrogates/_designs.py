@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engine import NUM_REPLICATES, Points, in_stretch
+from ..engine import NUM_REPLICATES, Points, in_replicate_stratum
 from ..errors import UQError, check_choice, check_count
 from ..inputs import Inputs, as_inputs
 from ..kernels import brief_jit
@@ -34,7 +34,9 @@ def _block(
         point = [Tails.from_score(spread * tails.score) for tails in point]
         turn = position % NUM_REPLICATES
         pairs = zip(point, inputs.blocks, strict=True)
-        return inputs.realize([in_stretch(x, turn) if b.picks_draw else x for x, b in pairs])
+        return inputs.realize(
+            [in_replicate_stratum(x, turn) if b.picks_draw else x for x, b in pairs]
+        )
 
     return jax.vmap(at)(jnp.minimum(start + jnp.arange(_BLOCK, dtype=np.uint32), count - 1))
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import UQError, check_choice, check_count
-from ..inference import generator_of
+from ..inference import numpy_generator
 from ..numerics import default_float
 from ..results import format_number
 from ..runtime import Progress, check_key
@@ -155,7 +155,7 @@ def fit_gp(
         num_inducing = check_count("num_inducing", num_inducing, _MAX_INDUCING)
     runs = read_runs(x, y, on_failure)
     fitter = Fitter(
-        kernels, InputColumns.of(runs.x), generator_of(key), num_starts, widen, num_inducing
+        kernels, InputColumns.of(runs.x), numpy_generator(key), num_starts, widen, num_inducing
     )
     return fit_runs(runs, fitter, trend, noise, num_components, name, progress)._announce()
 

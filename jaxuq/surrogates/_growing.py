@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import UQError
-from ..inference import generator_of
+from ..inference import numpy_generator
 from ._columns import InputColumns
 from ._fitter import Fitter
 from ._gp import trend_for
@@ -78,7 +78,7 @@ class GrowingProcess(NamedTuple):
             )
         runs, (own,) = read_noise(noise, read_runs({"x": x}, y, "raise"))
         columns, response = InputColumns.of(runs.x), Response.of(runs.y[0], centred=trend != "none")
-        rng, kernels = generator_of(key), kernels_to_try(kernel)
+        rng, kernels = numpy_generator(key), kernels_to_try(kernel)
         fitter = Fitter(
             kernels, columns, rng, widen=widen, num_inducing=capacity, capacity=capacity
         )

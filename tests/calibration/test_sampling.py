@@ -13,7 +13,7 @@ from jaxuq.calibration.bayesian._diagnostics import diagnose_posterior
 from jaxuq.calibration.likelihood._mixture_prior import MixturePrior
 from jaxuq.calibration.likelihood._parameters import Parameters
 from jaxuq.inference import AffineFrame, _drivers
-from jaxuq.inference._diagnostics import effective_size, normal_scores, r_hat
+from jaxuq.inference._diagnostics import effective_sample_size, r_hat, rank_normalize
 from tests.calibration.problems import (
     DATA,
     PRIOR,
@@ -155,10 +155,10 @@ def test_diagnostics_agree_with_numpyro_and_under_jit():
 
     draws = np.random.default_rng(0).normal(size=(3, 200)).cumsum(1).round()
     scores = stats.norm.ppf((stats.rankdata(draws).reshape(3, -1) - 0.375) / 600.25)
-    assert normal_scores(draws) == pytest.approx(scores)
-    assert effective_size(draws) == pytest.approx(diagnostics.effective_sample_size(scores))
-    traced = jax.jit(lambda x: (r_hat(x), effective_size(x)))(draws)
-    assert traced == pytest.approx((r_hat(draws), effective_size(draws)))
+    assert rank_normalize(draws) == pytest.approx(scores)
+    assert effective_sample_size(draws) == pytest.approx(diagnostics.effective_sample_size(scores))
+    traced = jax.jit(lambda x: (r_hat(x), effective_sample_size(x)))(draws)
+    assert traced == pytest.approx((r_hat(draws), effective_sample_size(draws)))
 
 
 def test_a_bent_posterior_is_carried_as_a_mixture():
@@ -182,7 +182,10 @@ def test_a_prior_with_unknown_parameters_is_doubted_as_one_value():
     (doubt,) = diagnose_posterior(parameters, ("theta",), loose)
     assert "say little about theta:" in doubt.text
     # The sum is pinned down, and with it theta.
-    assert list(diagnose_posterior(parameters, ("theta",), loose - 0.99 * loose.mean(1)[:, None])) == []
+    assert (
+        list(diagnose_posterior(parameters, ("theta",), loose - 0.99 * loose.mean(1)[:, None]))
+        == []
+    )
 
 
 def test_the_warnings_that_need_no_new_model(pair):
@@ -314,8 +317,10 @@ def test_a_line_far_from_its_origin_is_doubted_only_if_the_priors_end_its_ridge(
 
 @slow
 def test_quadrature_states_the_same_error_of_the_evidence_as_in_a_fit(monkeypatch):
-    grids, explore = [], _drivers.explore
-    monkeypatch.setattr(_drivers, "explore", lambda *x: grids.append(explore(*x)) or grids[-1])
+    grids, explore = [], _drivers.sinh_quadrature
+    monkeypatch.setattr(
+        _drivers, "sinh_quadrature", lambda *x: grids.append(explore(*x)) or grids[-1]
+    )
     results = calibrate(method="quadrature"), uq.fit(uq.Normal, Y, key=KEY)
     assert [x.log_evidence_error / grid.error for x, grid in zip(results, grids, strict=True)] == [
         2,

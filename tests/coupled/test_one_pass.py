@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.inference import fit_normals
+from jaxuq.inference import fit_gaussian_mixture
 from tests.coupled.cases import TWO, WING
 from tests.helpers import KEY, assert_same, assert_within
 
@@ -53,7 +53,7 @@ def test_the_mixture_and_its_bic_match_scikit_learn():
         generator.multivariate_normal([0, 0], MATRICES[0], 400),
         generator.multivariate_normal([2, 3], MATRICES[1], 600),
     ]
-    bic = [fit_normals(rows, count, generator).bic(1000) for count in (1, 2, 3)]
+    bic = [fit_gaussian_mixture(rows, count, generator).bic(1000) for count in (1, 2, 3)]
     assert np.argmin(bic) == 1
     peer = GaussianMixture(2, tol=1e-8, max_iter=1000, random_state=0).fit(rows)
     assert bic[1] == pytest.approx(peer.bic(rows), abs=0.2)

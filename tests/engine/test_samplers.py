@@ -6,7 +6,7 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_array_equal
 from scipy import stats
 
-from jaxuq.engine import NUM_REPLICATES, SAMPLERS, grid, replicate_sizes
+from jaxuq.engine import NUM_REPLICATES, SAMPLERS, chunk_indices, replicate_sizes
 from jaxuq.engine._bits import threefry
 from jaxuq.engine._directions import MAX_DIMENSIONS, direction_numbers
 from jaxuq.engine._samplers import make_sampler
@@ -21,7 +21,7 @@ def words(name, coordinates, count, start, length):
     sizes = jnp.asarray(replicate_sizes(count))
     sampler = make_sampler(name, jnp.asarray(SEED), np.array(coordinates), sizes, length)
     start = jnp.uint32(start)
-    return sampler.chunk(start, length), sampler.at(*grid(start, length))
+    return sampler.chunk(start, length), sampler.at(*chunk_indices(start, length))
 
 
 def fractions(words):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.engine import Blocks, replicate_sizes
+from jaxuq.engine import SequenceBlocks, replicate_sizes
 from tests.helpers import KEY, assert_covers
 
 ISHIGAMI = uq.problems.ishigami()
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*more samples")
 @given(st.integers(1, 5000), st.sampled_from([1, 8, 2**31]))
 def test_the_blocks_are_the_first_points_of_the_sequence(count, longest):
     blocks, indices = (
-        Blocks(np.uint32(count // 16), np.uint32(longest)),
+        SequenceBlocks(np.uint32(count // 16), np.uint32(longest)),
         np.arange(count, dtype="u4"),
     )
     replicates, positions = blocks.place_of(indices)

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import jaxuq as uq
 from jaxuq.study import run_study
-from jaxuq.study._cli import app
+from jaxuq.study.cli import app
 from tests.helpers import KEY, assert_same, assert_within
 
 FAILURES = np.array([3.0, 20, 150, 400, 900])  # synthetic

@@ -9,14 +9,14 @@ from scipy import signal, special
 import jaxuq as uq
 from jaxuq.inference import (
     AffineFrame,
-    Batched,
+    BatchedDensity,
     Chains,
     Posterior,
-    explore,
     sample_from_grid,
     sample_nuts,
     sample_slice,
     sample_smc,
+    sinh_quadrature,
 )
 from jaxuq.runtime._progress import Progress
 from tests.helpers import KEY, assert_within
@@ -50,7 +50,7 @@ def test_chains_on_a_narrow_ridge(sampler):
 
 @pytest.mark.parametrize("dimension", [1, 2, 3, 4])
 def test_quadrature_is_within_its_own_error(dimension):
-    grid = explore(Batched(Student(np.eye(dimension)), 1), np.ones(dimension))
+    grid = sinh_quadrature(BatchedDensity(Student(np.eye(dimension)), 1), np.ones(dimension))
     exact = special.gammaln(2.5) - special.gammaln(2.5 + dimension / 2)
     exact += dimension / 2 * np.log(5 * np.pi)
     assert abs(grid.log_integral - exact) < grid.error + 1e-12 < 0.02
@@ -67,8 +67,8 @@ class Kinked(eqx.Module):
 
 @pytest.mark.parametrize("matrix", [np.eye(2), np.array([[100, 99], [0.1, 0.3]])])
 def test_a_grid_finds_a_kinked_density_and_draws_from_it(matrix):
-    density = Batched(Kinked(matrix), 1)
-    grid = explore(density, np.zeros(2))
+    density = BatchedDensity(Kinked(matrix), 1)
+    grid = sinh_quadrature(density, np.zeros(2))
     assert abs(grid.log_integral - np.log(4 / np.linalg.det(matrix))) < grid.error < 1e-3
     chains = sample_from_grid(density, grid, key=KEY, num_chains=4, num_draws=4096)
     posterior = posterior_of(np.abs((chains.positions - 30) @ matrix[0]))
@@ -86,7 +86,11 @@ class TwoModes(eqx.Module):
 
 def test_tempering_weighs_two_modes_in_six_dimensions():
     runs = sample_smc(
-        Batched(TwoModes(), 1), AffineFrame.standard(6), key=KEY, num_chains=16, num_draws=512
+        BatchedDensity(TwoModes(), 1),
+        AffineFrame.standard(6),
+        key=KEY,
+        num_chains=16,
+        num_draws=512,
     )
     assert_within(runs.log_integral, np.log(4), runs.error)
     shares = (runs.chains.positions.sum(2) > 0).mean(1)

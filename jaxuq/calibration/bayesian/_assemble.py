@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...fitting import parameters_at
-from ...inference import AffineFrame, Posterior, arrangement, generator_of
+from ...inference import AffineFrame, Posterior, numpy_generator, stratified_order
 from ...kernels import brief_jit, is_ahead
 from ...results import Cost, Status
 from ...runtime import Batch, Progress, host_or_traced, is_eager, map_batches
@@ -113,7 +113,7 @@ def _predictive_state(
     The draws are thinned as far as memory and the model's cost demand.
     """
     rows, conditionals = _flat(values), ()
-    order = arrangement(rows.T)
+    order = stratified_order(rows.T)
     if floats_per_draw := sum(x[0].size for x in jax.tree.leaves(checks.assessments.conditionals)):
         max_draws = (
             _MIN_KEPT_DRAWS
@@ -198,7 +198,7 @@ def assemble(
     scores, grid = positions[:, : parameters.num_visible], sampled.grid
     if eager:
         findings = [*_diagnose(density, forecast, sampled, checks), *diagnose_rounding(values)]
-        prior = parameters.sample(generator_of(key), _NUM_PRIOR_DRAWS)
+        prior = parameters.sample(numpy_generator(key), _NUM_PRIOR_DRAWS)
         points = (
             (scores, None) if grid is None else (grid.nodes[:, : scores.shape[1]], grid.weights)
         )

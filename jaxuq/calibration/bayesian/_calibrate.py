@@ -12,7 +12,7 @@ from jax import Array
 
 from ...errors import UQError
 from ...fitting import parameters_at
-from ...inference import announced, check_options
+from ...inference import check_options, issue_warnings
 from ...kernels import compiling_ahead, unbound
 from ...results import analysis
 from ...runtime import check_key, host_errors, is_eager, on_cpu, on_cpu_if_small, refuse_gradient
@@ -221,7 +221,7 @@ def calibrate(
         result = run_calibration(
             plan, settings, key, modular=modular, evidence=evidence, num_nodes=num_nodes
         )
-    return announced(result)
+    return issue_warnings(result)
 
 
 @analysis

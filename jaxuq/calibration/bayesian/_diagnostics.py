@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...distributions import Truncated, known_distribution
-from ...inference import normal_scores
+from ...inference import rank_normalize
 from ...numerics import epsilon
 from ...results import Status
 from ..likelihood._parameters import Parameters, spans_of
@@ -56,7 +56,7 @@ def _against_bounds(parameters: Parameters, scores: np.ndarray) -> Iterator[Find
 
 def _unidentified(labels: list[str], scores: np.ndarray) -> Iterator[Finding]:
     """Parameters that the data do not identify. In normal scores the prior's covariance is I."""
-    sds, ranks = scores.std(0), np.stack([normal_scores(z) for z in scores.T])
+    sds, ranks = scores.std(0), np.stack([rank_normalize(z) for z in scores.T])
     flat = (sds > 0.9) & (np.abs(scores.mean(0)) < 0.3)
     moved = set(np.array(labels)[~flat])
     for label in [label for label in dict.fromkeys(labels) if label not in moved][:3]:

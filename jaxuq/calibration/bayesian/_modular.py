@@ -8,7 +8,7 @@ from jax import Array
 
 from ...errors import UQError
 from ...fitting import parameters_at
-from ...inference import Batched, locate
+from ...inference import BatchedDensity, laplace_frame
 from ...runtime import is_eager
 from ..likelihood._log_posterior import LogPosterior
 from ..likelihood._parameters import spans_of
@@ -16,7 +16,7 @@ from ..likelihood._plan import CalibrationPlan
 from ._sampling import batched, best_start
 
 
-def _laplace_log_integral(logs_at: Batched, centre: np.ndarray, axes: np.ndarray) -> float:
+def _laplace_log_integral(logs_at: BatchedDensity, centre: np.ndarray, axes: np.ndarray) -> float:
     """Laplace's approximation of the log integral along `axes` (axis, coordinate) from `centre`."""
     size = len(axes)
     pairs = np.array(list(itertools.combinations(range(size), 2)), int).reshape(-1, 2).T
@@ -57,7 +57,7 @@ def hyperparameter_mode(plan: CalibrationPlan, density: LogPosterior, key: Array
     if not density._parameters.num_visible > len(hyperparameters):
         raise UQError("modular=True would leave nothing to infer. Leave it out.")
     logs_at = batched(plan, density)
-    frame = locate(logs_at, best_start(plan, density, logs_at, key))
+    frame = laplace_frame(logs_at, best_start(plan, density, logs_at, key))
     precision = np.linalg.inv(frame.factor @ frame.factor.T)[np.ix_(others, others)]
     axes = np.zeros((len(others), density.size))
     axes[:, others] = np.linalg.inv(np.linalg.cholesky(precision))

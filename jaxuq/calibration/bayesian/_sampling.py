@@ -15,23 +15,23 @@ from ...inference import (
     COSTLY_WIDTH,
     MAX_TEMPERED_DIMENSION,
     AffineFrame,
-    Batched,
+    BatchedDensity,
     Chains,
     ChainSettings,
-    Framed,
     NewtonMinimum,
     PosteriorTraits,
     SinhGrid,
+    StandardizedDensity,
     choose_sampler,
-    descend,
-    generator_of,
+    damped_newton,
+    estimate_evidence,
+    evidence_from_grid,
     grid_bar,
-    integral_of,
-    integral_on,
-    local_shape,
-    locate,
+    laplace_frame,
+    numpy_generator,
     on_device,
-    run_markov,
+    quadratic_expansion,
+    run_mcmc,
     run_quadrature,
     run_tempering,
 )
@@ -88,11 +88,11 @@ def multistart_newton(
     """The minima that are reached from the lowest of the `candidates`, along a first axis."""
     values = jnp.nan_to_num(jax.vmap(objective)(candidates), nan=jnp.inf, posinf=jnp.inf)
     count = 1 if is_costly else 8 if candidates.shape[1] <= MAX_TEMPERED_DIMENSION else 2
-    local = local_shape(objective, is_differentiable)
+    local = quadratic_expansion(objective, is_differentiable)
     starts = candidates[lax.top_k(-values, count)[1]]
-    return jax.vmap(lambda z: descend(local, z, max_steps=200, absolute=tolerance, least_scale=1))(
-        starts
-    )
+    return jax.vmap(
+        lambda z: damped_newton(local, z, max_steps=200, absolute=tolerance, least_scale=1)
+    )(starts)
 
 
 def candidates_for(density: LogPosterior, key: Array, is_costly: bool) -> Array:
@@ -131,9 +131,12 @@ def _search_modes(density: LogPosterior, key: Array, is_costly: bool) -> tuple[M
     distances = jnp.minimum(
         distances, jnp.einsum("ki,ij,kj->k", offsets, minima.curvature[best], offsets)
     )
-    other_modes = (distances > 36) & (minima.remaining < 0.1) & (masses > masses[best] - 6)
+    other_modes = (distances > 36) & (minima.newton_decrement < 0.1) & (masses > masses[best] - 6)
     # Where the searches end on many different peaks, a still higher one is likely.
-    is_peak, offsets = minima.remaining < 0.1, minima.position[:, None] - minima.position[None]
+    is_peak, offsets = (
+        minima.newton_decrement < 0.1,
+        minima.position[:, None] - minima.position[None],
+    )
     is_apart = jnp.einsum("kli,kij,klj->kl", offsets, minima.curvature, offsets) > 36
     is_repeat = jnp.tril(~(is_apart & is_apart.T) & is_peak, -1).any(1)
     other_modes |= (is_peak & ~is_repeat).sum() >= _MANY_MODES
@@ -157,22 +160,24 @@ def refuse_zero_likelihood(plan: CalibrationPlan, density: LogPosterior) -> None
 
 
 def width_of(plan: CalibrationPlan, density: LogPosterior) -> int:
-    """The work of one evaluation, as `Batched` counts it."""
+    """The work of one evaluation, as `BatchedDensity` counts it."""
     records = [(trial, record) for trial in density._trials for record in trial.records]
     work = sum(t.size * r.low.size // len(r.low) * (1 if r.high is None else 4) for t, r in records)
     dense = sum(record.low.size for _, record in records if record.is_dense)
     return max(work + dense**2 // 4, plan.is_costly * (COSTLY_WIDTH + 1))
 
 
-def batched(plan: CalibrationPlan, density: LogPosterior, bar: Progress | None = None) -> Batched:
-    return Batched(density, width_of(plan, density), bar, skips_nan=plan.is_costly)
+def batched(
+    plan: CalibrationPlan, density: LogPosterior, bar: Progress | None = None
+) -> BatchedDensity:
+    return BatchedDensity(density, width_of(plan, density), bar, skips_nan=plan.is_costly)
 
 
 def best_start(
-    plan: CalibrationPlan, density: LogPosterior, logs_at: Batched, key: Array
+    plan: CalibrationPlan, density: LogPosterior, logs_at: BatchedDensity, key: Array
 ) -> np.ndarray:
     count = 16 if plan.is_costly else _NUM_SCANNED
-    candidates = density._parameters.sample(generator_of(key), count)
+    candidates = density._parameters.sample(numpy_generator(key), count)
     candidates[0] *= bool(density._parameters.mixtures)
     logs = logs_at(candidates)
     if not np.isfinite(logs).any():
@@ -217,9 +222,9 @@ def _by_nuts(
     density = on_device(density) if eager and not on_cpu() else density
 
     def chains_from(frame: AffineFrame, key: Array) -> Chains:
-        return run_markov(
+        return run_mcmc(
             "nuts",
-            Framed(density, frame),
+            StandardizedDensity(density, frame),
             np.zeros((settings.chains.num_chains, density.size)),
             settings.chains,
             key,
@@ -269,20 +274,22 @@ def _without_gradients(
             logs_at = batched(plan, density, bar)
             start = best_start(plan, density, logs_at, key)
             chains, grid = run_quadrature(logs_at, start, sizes, key)
-        return CalibrationDraws(method, chains, integral_on(grid)[:2], grid)
+        return CalibrationDraws(method, chains, evidence_from_grid(grid)[:2], grid)
     logs_at = batched(plan, density)
     start = best_start(plan, density, logs_at, key)
     if method == "smc":
         frame = AffineFrame.standard(density.size)
         chains, evidence = run_tempering(logs_at, frame, sizes, key, "calibrate", progress)
         return CalibrationDraws(method, chains, (evidence.value, evidence.error))
-    frame = locate(logs_at, start)
-    starts = generator_of(key).normal(size=(sizes.num_chains, density.size))
-    starts *= np.isfinite(logs_at(frame.place(starts)))[:, None]
-    chains = run_markov(method, Framed(density, frame), starts, sizes, key, "calibrate", progress)
+    frame = laplace_frame(logs_at, start)
+    starts = numpy_generator(key).normal(size=(sizes.num_chains, density.size))
+    starts *= np.isfinite(logs_at(frame.from_standard(starts)))[:, None]
+    chains = run_mcmc(
+        method, StandardizedDensity(density, frame), starts, sizes, key, "calibrate", progress
+    )
     evaluations = chains.evaluations + logs_at.count // sizes.num_chains
     return CalibrationDraws(
-        method, Chains(frame.place(chains.positions), chains.divergences, evaluations)
+        method, Chains(frame.from_standard(chains.positions), chains.divergences, evaluations)
     )
 
 
@@ -317,5 +324,5 @@ def with_evidence(
         progress,
         AffineFrame.standard(density.size),
     )
-    evidence = integral_of(Framed(density, frame), *arguments)
+    evidence = estimate_evidence(StandardizedDensity(density, frame), *arguments)
     return sampled._replace(evidence=(evidence.value + frame.log_volume, evidence.error))

@@ -14,8 +14,8 @@ import numpy as np
 from ...distributions import Distribution, Uncertain, as_number, is_foreign_distribution
 from ...engine import (
     Problem,
+    check_fixed_values,
     check_names,
-    check_numbers,
     check_scatter,
     make_problem,
     typical_values,
@@ -116,7 +116,7 @@ def check_columns(tests: Experiment) -> None:
                 numbers = np.asarray(column, float)
             except (TypeError, ValueError):
                 continue  # It holds bounds or gaps.
-            check_numbers({name: numbers})
+            check_fixed_values({name: numbers})
 
 
 def read_x(

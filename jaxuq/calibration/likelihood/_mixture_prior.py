@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...inference import AffineFrame, improve_normals
+from ...inference import AffineFrame, expectation_maximization
 
 _MAX_COMPONENTS = 12
 _NUM_ROUNDS = 60
@@ -27,7 +27,7 @@ def _fit(draws: np.ndarray, count: int) -> tuple[float, tuple[np.ndarray, ...]]:
     shares = np.eye(count)[:, ((draws[:, None] - seeds) ** 2).sum(-1).argmin(1)] + 1e-9
     # The scatter keeps repeated draws from collapsing a component.
     rounds, scatter = (_NUM_ROUNDS, 0.05) if count > 1 else (1, 0.0)
-    fitted = improve_normals(
+    fitted = expectation_maximization(
         draws.T, shares, rounds, ridge=1e-12, scatter=scatter, tolerance=-np.inf
     )
     whiteners = np.linalg.inv(np.linalg.cholesky(fitted.covariances))
@@ -71,7 +71,11 @@ class MixturePrior(eqx.Module):
         floor = np.quantile(_log_parts(draws, *best[1]).max(1), 0.001) - frame.log_volume
         whiteners = whiteners @ np.linalg.inv(frame.factor)
         return cls(
-            coordinates, log_weights - frame.log_volume, frame.place(centres), whiteners, floor
+            coordinates,
+            log_weights - frame.log_volume,
+            frame.from_standard(centres),
+            whiteners,
+            floor,
         )
 
     def log_density(self, scores: Array) -> Array:

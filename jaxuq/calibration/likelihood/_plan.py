@@ -8,10 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...distributions import Normal, tabulate
+from ...distributions import Normal, Uncertain, tabulate
 from ...engine import Problem
-from ...distributions import Uncertain
-from ..specification._noise import Noise
 from ...errors import ModelError, UQError, caution, check_count, suggest
 from ...inputs import Inputs
 from ...kernels import remembers_points
@@ -20,7 +18,7 @@ from ...runtime import is_concrete
 from ..posterior._calibration import Tests
 from ..posterior._predictive import Forecast
 from ..specification._discrepancy import Discrepancy, DiscrepancyTerm
-from ..specification._noise import NoiseTerm
+from ..specification._noise import Noise, NoiseTerm
 from ..specification._observations import Bounds, Experiment, low_end
 from ..specification._unmeasured import Variable, default_nodes, nodes_for
 from ._experiment_layout import CheckedExperiment, read_experiment

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ...distributions import Uncertain, as_number, describe
 from ...errors import EvaluationError, UQError, check_count, check_level
-from ...inference import NewtonMinimum, announced, by_name, descend, differences
+from ...inference import NewtonMinimum, by_name, central_differences, damped_newton, issue_warnings
 from ...kernels import brief_jit
 from ...numerics import as_float, epsilon
 from ...results import Cost, Status, analysis
@@ -60,7 +60,7 @@ class Residuals(eqx.Module):
     def jacobian(self, position: Array) -> Array:
         if not self.is_differentiable:
             steps = epsilon() ** (1 / 3) * jnp.maximum(jnp.abs(position), 1e-3)
-            return differences(self, position, steps)
+            return central_differences(self, position, steps)
         try:
             return jax.jacfwd(self)(position)
         except TypeError:  # An ODE solver may differentiate only in reverse.
@@ -82,7 +82,7 @@ def _levenberg_marquardt(
             curvature = jnp.matmul(slopes.T, slopes, precision=lax.Precision.HIGHEST)
             return values @ values / 2, values @ slopes, curvature
 
-        minimum = descend(
+        minimum = damped_newton(
             local, start, max_steps=_MAX_STEPS, relative=epsilon(), absolute=epsilon() ** 3
         )
         return minimum, residuals(minimum.position)
@@ -214,7 +214,7 @@ def _with_gradient(
     residuals: Residuals, frozen: Residuals, position: Array, widths: Array
 ) -> Array:
     """`position`, with its derivative in the data by the implicit function theorem."""
-    curvature = differences(frozen.slope, position, epsilon() ** (1 / 3) * widths)
+    curvature = central_differences(frozen.slope, position, epsilon() ** (1 / 3) * widths)
     inverse = inverse_curvature(jnp, (curvature + curvature.T) / 2, 100 * epsilon())[0]
     slope = residuals.slope(position)
     return position - inverse @ (slope - lax.stop_gradient(slope))
@@ -319,7 +319,8 @@ def least_squares(
                     count += more
             ends = np.where(is_undetermined, [[-np.inf], [np.inf]], ends) * residuals.units
     is_settled = (
-        minimum.remaining < 1e-2 * least / dof + len(final_residuals) * (1e3 * epsilon()) ** 2
+        minimum.newton_decrement
+        < 1e-2 * least / dof + len(final_residuals) * (1e3 * epsilon()) ** 2
     )
     status = ~is_settled * int(Status.NOT_CONVERGED) | is_undetermined.any() * int(
         Status.PRIOR_MATTERS
@@ -339,7 +340,7 @@ def least_squares(
         _region=ends,
         _has_noise=noise is not None,
     )
-    return announced(result)
+    return issue_warnings(result)
 
 
 def _frozen(tree: Any) -> Any:

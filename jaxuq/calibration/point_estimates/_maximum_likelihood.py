@@ -11,7 +11,7 @@ from jax import Array
 
 from ...distributions import known_distribution
 from ...errors import UQError
-from ...inference import NewtonMinimum, announced
+from ...inference import NewtonMinimum, issue_warnings
 from ...kernels import brief_jit
 from ...numerics import Tails, as_float, epsilon, normal_logpdf
 from ...results import Cost, Status, analysis
@@ -130,7 +130,7 @@ def _maximize(
     # At a bound of its prior, a score runs off to where the likelihood no longer depends on it.
     is_flat |= (xp.diag(inverse) > 1e3) | (xp.abs(best.position) > 3) & (xp.diag(inverse) > 10)
     is_undetermined = ((slopes != 0) & is_flat[None]).any(1) | (slopes == 0).all(1)
-    status = ~(best.remaining < 1e-2) * int(Status.NOT_CONVERGED)
+    status = ~(best.newton_decrement < 1e-2) * int(Status.NOT_CONVERGED)
     status |= is_undetermined.any() * int(Status.PRIOR_MATTERS)
     status |= (error > NODE_TOLERANCE) * int(Status.POOR_APPROXIMATION)
     status |= ~xp.isfinite(best.value) * int(Status.FAILED_EVALUATIONS)
@@ -146,7 +146,7 @@ def _maximize(
         _is_undetermined=is_undetermined,
         log_likelihood=best.value,
     )
-    return announced(result)
+    return issue_warnings(result)
 
 
 @analysis

@@ -109,7 +109,7 @@ def read_column(given: Any, what: str) -> Any:
         values = given.astype(float)
         given = Bounds(values.filled(-np.inf), values.filled(np.inf))
     elif isinstance(given, Data):
-        lows, highs, counts = given._complete().ranges
+        lows, highs, counts = given._refusing_entry().ranges
         given = Bounds(*(np.repeat(ends, counts.astype(int)) for ends in (lows, highs)))
     elif isinstance(given, Interval):
         given = Bounds(given.low, given.high)

@@ -52,7 +52,7 @@ class PooledData(eqx.Module):
 
 def distribution_of(given: Any, what: str) -> Distribution | PooledData:
     if isinstance(given, Data):
-        return PooledData.of(given._complete())
+        return PooledData.of(given._refusing_entry())
     if is_foreign_distribution(given):
         return as_distribution(given)
     given = as_predictive(given)

@@ -12,7 +12,7 @@ from jax import Array
 
 from ...engine import Problem
 from ...errors import EvaluationError, UQError, check_choice, check_count
-from ...inference import generator_of
+from ...inference import numpy_generator
 from ...kernels import brief_jit
 from ...numerics import NUM_REPLICATES, default_float
 from ...propagation import single_sobol_net
@@ -98,7 +98,7 @@ class Training(NamedTuple):
         """The estimate from the posterior mean with the surrogate's error added, and draws of it."""
         cautious, rng = (
             self.surrogate_limit_state(limit, np.asarray(CERTAIN_SIGN_SDS)),
-            generator_of(key),
+            numpy_generator(key),
         )
         index, model = np.asarray(event, np.int32), cautious.problem.model
         proposal = adapt_proposal(cautious, index, key, _NUM_SEARCH, False).proposal

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...distributions import Block
-from ...engine import FirstFailure, Sweep, can_trace, run
+from ...engine import FirstFailure, Sweep, can_trace, run_sweep
 from ...kernels import brief_jit
 from ...numerics import Tails, as_float
 from ...propagation import (
@@ -260,4 +260,6 @@ def conditional_estimates(
     )
     sweep = _OuterSweep(limit.problem, key, True, limit, method, event, points, lanes)
     total = count * method.typical_cost(limit)
-    return run(sweep, num_steps=-(-count // lanes), num_evaluations=total, progress=progress).rows
+    return run_sweep(
+        sweep, num_steps=-(-count // lanes), num_evaluations=total, progress=progress
+    ).rows

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...distributions import Uncertain, smooth_in_score
-from ...engine import Problem, flag, quick_normals
+from ...engine import Problem, flag_if, float32_normals
 from ...errors import UQError, check_choice, check_count
 from ...inputs import Belief, Inputs, Membership, change_uncorrelated
 from ...kernels import brief_jit
@@ -204,7 +204,7 @@ def _of_plane(limit: LimitState, plane: Plane, per_step: int) -> tuple[EventEsti
         error=unknown,
         low=unknown,
         high=unknown,
-        status=plane.status | flag(Status.FEW_FAILURES, plane.is_out_of_reach),
+        status=plane.status | flag_if(Status.FEW_FAILURES, plane.is_out_of_reach),
         tally=RunTally.empty(limit.size),
         importance=jnp.square(plane.direction) / jnp.square(plane.direction).sum(),
         passage=(probability * times, unknown * times),
@@ -233,7 +233,7 @@ def _with_other_regions(
     guess = jnp.maximum(check.probability, 1e-30)
     radius = jnp.minimum(jnp.sqrt(-2 * jnp.log(jnp.minimum(guess, 0.5))), _FAR)
     scale = jnp.sqrt(1 + radius**2 / limit.size)
-    z = scale * quick_normals(key, 7, jnp.int32(0), (limit.size, num_wide)).astype(scale.dtype)
+    z = scale * float32_normals(key, 7, jnp.int32(0), (limit.size, num_wide)).astype(scale.dtype)
     assessed = limit.assess(z, True)
     failed = limit.margin(assessed, jnp.ones(len(assessed.components), z.dtype), event) <= 0
     is_unvisited = proposal.log_weight(z) > jnp.log(_UNVISITED * count * guess)
@@ -267,7 +267,7 @@ def _compared_with_sampling(
         error=jnp.hypot(check.error, value - check.probability),
         low=jnp.fmin(check.low, value) + 0 * value,
         high=jnp.fmax(check.high, value) + 0 * value,
-        status=estimate.status | flag(Status.POOR_APPROXIMATION, is_off),
+        status=estimate.status | flag_if(Status.POOR_APPROXIMATION, is_off),
         tally=check.tally,
         plotted=check.plotted,
     )
@@ -317,7 +317,7 @@ def _estimates(method: FORM, limit: LimitState, key: Array, planes: Plane) -> Ev
         estimate = critical(event)[0]._replace(
             probability=counted.probability * nan_if_invalid,
             beta=counted.beta * nan_if_invalid,
-            status=status | flag(Status.NOT_CONVERGED, jnp.isnan(nan_if_invalid)),
+            status=status | flag_if(Status.NOT_CONVERGED, jnp.isnan(nan_if_invalid)),
             importance=counted.importance,
             passage=(counted.passage[0] * nan_if_invalid, counted.passage[1] * jnp.nan),
         )

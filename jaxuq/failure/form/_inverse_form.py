@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...distributions import as_number
-from ...engine import Problem, check_intervals, flag, make_problem
+from ...engine import Problem, check_intervals, flag_if, make_problem
 from ...errors import UQError, suggest, warn
 from ...inputs import Inputs, as_inputs
 from ...kernels import brief_jit
@@ -163,7 +163,7 @@ def _inverse(
         _with_input(frozen, name, lax.stop_gradient(value)), shares, end.z[None], wanted[None]
     )
     cost = Cost(spent[None], end.crashes[None])
-    status = flag(Status.NOT_CONVERGED, ~end.is_converged)
+    status = flag_if(Status.NOT_CONVERGED, ~end.is_converged)
     return InverseFORM(status, cost, located, value, beta, name)
 
 

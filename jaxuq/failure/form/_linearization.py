@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine import chunk_points, flag
+from ...engine import chunk_points, flag_if
 from ...errors import UQError
 from ...numerics import Tails, as_float, normal_cdf
 from ...results import Status
@@ -87,10 +87,10 @@ def _plane(
     is_one_sided = ~ends.has_crossed.any() & (ends.first * jnp.sign(ends.first[0]) > 0).all()
     is_out_of_reach = ~best.is_converged & is_one_sided & has_left.any()
     tails = jnp.nan_to_num(normal_cdf(-jnp.abs(design.betas)))
-    status = flag(Status.NOT_CONVERGED, ~(best.is_converged | is_out_of_reach) | is_saddle)
+    status = flag_if(Status.NOT_CONVERGED, ~(best.is_converged | is_out_of_reach) | is_saddle)
     has_jump, num_tried = hides_a_jump(function, slopes, best)
-    status |= flag(Status.NOT_CONVERGED, has_jump)
-    status |= flag(
+    status |= flag_if(Status.NOT_CONVERGED, has_jump)
+    status |= flag_if(
         Status.SEVERAL_DESIGN_POINTS, tails[1:].sum() > _MIN_PROBABILITY_RATIO * tails[0]
     )
     evaluations = ends.calls.sum() * slopes.cost(limit.size) + num_probes * best.is_converged
@@ -125,9 +125,9 @@ def _plane(
     if formula is not None:
         curvatures = curvatures_at(function, best.z, best.slope, best.is_converged)
         curvatures += zeros_with_derivative(moving_curvatures, curvatures, limit, row, best)
-        status |= flag(Status.NOT_CONVERGED, 1 + index * curvatures < -1e-2)
+        status |= flag_if(Status.NOT_CONVERGED, 1 + index * curvatures < -1e-2)
         index = reliability_index(second_order(formula, index, curvatures))
-        status |= flag(Status.NOT_CONVERGED, jnp.isnan(index))
+        status |= flag_if(Status.NOT_CONVERGED, jnp.isnan(index))
         evaluations += slopes.hessian_cost(limit.size) * best.is_converged
     otherwise = jnp.where(is_out_of_reach, _MAX_BETA * jnp.sign(ends.first[0]), jnp.nan)
     return Plane(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine import flag
+from ...engine import flag_if
 from ...kernels import is_ahead
 from ...numerics import NUM_REPLICATES, array_module, as_float, default_float, normal_quantile
 from ...results import Status
@@ -128,7 +128,7 @@ def importance_factors(squares: Array) -> Array:
 def comparison_flag(components: Array) -> Array:
     """Flags an output of only 0 and 1: false is 0, which would silently count as failure."""
     is_binary = ((components == 0) | (components == 1) | (abs(components) == np.inf)).all(-1)
-    return flag(Status.NOT_A_MARGIN, is_binary & (components == 0).any(-1))
+    return flag_if(Status.NOT_A_MARGIN, is_binary & (components == 0).any(-1))
 
 
 def num_shown(limit: LimitState) -> int:

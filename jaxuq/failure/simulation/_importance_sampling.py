@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine import flag
+from ...engine import flag_if
 from ...errors import check_count
 from ...kernels import Kernel, brief_jit
 from ...numerics import array_module, default_float
@@ -174,7 +174,7 @@ def _checked_against_levels(counted: EventEstimate, adapted: AdaptedProposal) ->
     history = counted.convergence
     return counted._replace(
         high=xp.where(is_unseen, zero_hit_bound, xp.where(has_missed, rough.high, counted.high)),
-        status=counted.status | flag(Status.NOT_CONVERGED, has_missed),
+        status=counted.status | flag_if(Status.NOT_CONVERGED, has_missed),
         tally=adapted.tally.merge(counted.tally),
         convergence=history._replace(num_evaluations=history.num_evaluations + spent),
     )

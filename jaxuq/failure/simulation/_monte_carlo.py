@@ -19,15 +19,15 @@ from ...engine import (
     FirstFailure,
     Points,
     Sweep,
+    chunk_indices,
     chunk_length,
     chunk_points,
     default_count,
-    flag,
-    grid,
+    flag_if,
+    materialized,
     replicate_sizes,
-    run,
-    saved,
-    stored,
+    run_sweep,
+    saved_for_backward,
 )
 from ...errors import check_choice, check_count
 from ...kernels import remembers_points
@@ -123,7 +123,7 @@ def _boundary_flux(
         needed.size // NUM_REPLICATES,
     )
     near = jnp.nonzero(is_near, size=_NUM_NEAR)[0].astype(np.uint32)
-    near, count, scales, widths = saved((near, is_near.sum(), scales, widths))
+    near, count, scales, widths = saved_for_backward((near, is_near.sum(), scales, widths))
     arrays, rest = eqx.partition(limit, eqx.is_array)
 
     @jax.checkpoint  # Or else the branch that is not taken would still write its intermediates.
@@ -204,7 +204,7 @@ class _FailureCountSweep(Sweep):
         )
         if self.proposal is None:
             return position, jnp.ones(position.lower.shape[1:], default_float())
-        z = stored(
+        z = materialized(
             index,
             functools.partial(self.proposal.transform_scores, position.score, member[0].lower),
         )
@@ -216,11 +216,11 @@ class _FailureCountSweep(Sweep):
 
     def step(self, tables: Points, state: _CountState, index: Array) -> _CountState:
         limit, start = self.limit, index.astype(np.uint32) * self.length
-        needed = (grid(start, self.length)[1] < self.sizes[:, None]).ravel()
-        drawn, weights = stored(index, lambda: self._draw(tables, index))
+        needed = (chunk_indices(start, self.length)[1] < self.sizes[:, None]).ravel()
+        drawn, weights = materialized(index, lambda: self._draw(tables, index))
         z = drawn.score if isinstance(drawn, Tails) else drawn
         is_plain = self.proposal is None
-        assessed = stored(
+        assessed = materialized(
             index, lambda: (limit.frozen() if is_plain else limit).assess(drawn, needed)
         )
         weights = jnp.where(needed, weights, 0)
@@ -295,11 +295,11 @@ class _FailureCountSweep(Sweep):
         )
         error = jnp.where(is_plain, jnp.sqrt(share * (1 - share) / count), error)
         effective = jnp.where(sums.squares > 0, hits.sum() ** 2 / sums.squares, 0)
-        status = flag(
+        status = flag_if(
             Status.FEW_FAILURES, effective < jnp.where(is_plain, FEW_HITS, _MIN_EFFECTIVE_FAILURES)
         )
         if self.target is not None:
-            status |= flag(Status.TARGET_NOT_REACHED, ~self.target.is_met(share, error))
+            status |= flag_if(Status.TARGET_NOT_REACHED, ~self.target.is_met(share, error))
         passed = jnp.cumsum(sums.onsets.T, axis=0)
         passage = passed.sum(-1) / count * unit
         binomial = jnp.sqrt(jnp.abs(passage * (1 - passage)) / count)
@@ -400,7 +400,9 @@ class Counting(Method):
             has_slope=not is_eager(),
         )
         num_steps = -(-count // (NUM_REPLICATES * length))
-        return run(sweep, num_steps=num_steps, num_evaluations=count, progress=progress).estimates
+        return run_sweep(
+            sweep, num_steps=num_steps, num_evaluations=count, progress=progress
+        ).estimates
 
 
 class MonteCarlo(Counting):

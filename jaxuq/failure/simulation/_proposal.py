@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine import stored
+from ...engine import materialized
 from ...numerics import array_module, as_float, fast_log
 from ...runtime import PlainModule, fori_loop, is_eager
 
@@ -69,7 +69,7 @@ class Proposal(PlainModule):
         """From normal points and one uniform number. Each member has its share of the points."""
         count = scores.shape[1]
         position = (array_module(offset).arange(count, dtype=offset.dtype) + offset) / count
-        return stored(number, lambda: self.transform_scores(scores, position))
+        return materialized(number, lambda: self.transform_scores(scores, position))
 
     def log_ratios(self, z: Array) -> Array:
         """For each member, the log of its share and its density over the standard normal one."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine import quick_normals, stored
+from ...engine import float32_normals, materialized
 from ...kernels import Kernel, brief_jit
 from ...numerics import array_module, default_float, normal_cdf, word_type
 from ...runtime import select, spread, while_loop
@@ -138,14 +138,14 @@ def _assess(limit: LimitState, z: Array, needed: Any) -> Margins:
 @brief_jit
 def assess_points(limit: LimitState, z: Array, needed: Any, step: Array) -> Margins:
     """The first level and the trials of importance sampling share this kernel."""
-    return stored(step, lambda: _assess(limit, z, needed))
+    return materialized(step, lambda: _assess(limit, z, needed))
 
 
 @brief_jit
 def normals(key: Array, stream: Any, number: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """Standard normal points, and one uniform number for a mixture that they are placed on."""
-    offset = normal_cdf(quick_normals(key, stream + 16, number, (1,)))
-    return quick_normals(key, stream, number, shape).astype(default_float()), offset
+    offset = normal_cdf(float32_normals(key, stream + 16, number, (1,)))
+    return float32_normals(key, stream, number, shape).astype(default_float()), offset
 
 
 @brief_jit
@@ -237,15 +237,15 @@ def next_level(run: LevelRun, levels: Levels, seeded: _Seeded) -> Levels:
     def move(step: Array, state: tuple[Population, Population, Array, RunTally]) -> Any:
         table, chains, step_size, tally = state
         # The two halves of the chains take opposite steps, which halves the cost of drawing them.
-        noise = quick_normals(
+        noise = float32_normals(
             key, 3, levels.level * plan.length + step, (limit.size, -(-count // 2))
         )
         noise, sigma = jnp.concatenate([noise, -noise], 1)[:, :count], step_size.astype(np.float32)
-        z = stored(step, lambda: jnp.sqrt(1 - sigma**2) * chains.z + sigma * noise)
-        assessed = stored(step, lambda: _assess(limit, z, needed))
+        z = materialized(step, lambda: jnp.sqrt(1 - sigma**2) * chains.z + sigma * noise)
+        assessed = materialized(step, lambda: _assess(limit, z, needed))
         margins = limit.margin(assessed, levels.scales, event)
         onsets = limit.events.combine(assessed.onsets, event)
-        is_taken = stored(step, lambda: margins <= threshold)
+        is_taken = materialized(step, lambda: margins <= threshold)
         trial = Population(z, margins, onsets, chains.ancestors)
         chains = jax.tree.map(lambda new, old: jnp.where(is_taken, new, old), trial, chains)
         taken = is_taken.sum(dtype=np.int32).astype(step_size.dtype) / count

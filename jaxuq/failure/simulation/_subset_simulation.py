@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...engine import default_count, flag
+from ...engine import default_count, flag_if
 from ...errors import UQError, check_count
 from ...kernels import brief_jit
 from ...numerics import Z_95, as_float, default_float, wilson
@@ -115,7 +115,7 @@ def summarize(limit: LimitState, levels: Levels, plan: LevelPlan) -> EventEstima
         error=error,
         low=low,
         high=high,
-        status=levels.status | flag(Status.FEW_FAILURES, (hits < FEW_HITS) | is_narrow),
+        status=levels.status | flag_if(Status.FEW_FAILURES, (hits < FEW_HITS) | is_narrow),
         tally=levels.tally,
         importance=importance_factors(
             (limit.squares(last.z[:, late]) * failed[late]).sum(1) / failed[late].sum()

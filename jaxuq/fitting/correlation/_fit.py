@@ -17,7 +17,7 @@ from ...distributions.dependence import (
     matrix_of,
 )
 from ...errors import UQError, check_choice, check_count
-from ...inference import Chains, Posterior, announced, check_host, generator_of
+from ...inference import Chains, Posterior, check_host, issue_warnings, numpy_generator
 from ...numerics import Tails
 from ...results import Result, Summary, Table, format_number, jsonable, warning_lines
 from ...runtime import Progress, check_key
@@ -222,7 +222,7 @@ def fit_correlation(
     max_draws = _MAX_STORED_VALUES // (num_chains * len(pairs))
     num_draws = check_count("num_draws", num_draws, max_draws, least=16)
     num_warmup = check_count("num_warmup", num_warmup, max_draws)
-    rng = generator_of(key)
+    rng = numpy_generator(key)
     with Progress("fit_correlation", num_warmup + num_draws, progress, "draws") as bar:
         counts = {"num_chains": num_chains, "num_warmup": num_warmup, "num_draws": num_draws}
         draws, sweeps = sample_matrices(values, rng, progress=bar, **counts)
@@ -239,4 +239,4 @@ def fit_correlation(
         _shared_rows=np.array([(is_observed[i] & is_observed[j]).sum() for i, j in pairs]),
         _num_rows=np.array(values.shape[1]),
     )
-    return announced(result)
+    return issue_warnings(result)

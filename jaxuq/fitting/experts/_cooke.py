@@ -8,7 +8,7 @@ import numpy as np
 
 from ...distributions import as_number
 from ...errors import UQError, check_choice
-from ...inference import announced, without_runs
+from ...inference import issue_warnings, without_runs
 from ...results import Result, Status, Summary, Table, attributes, jsonable, warning_lines
 from ...runtime import is_concrete
 from ..nonparametric import one_number
@@ -227,4 +227,4 @@ def cooke_weights(
         result = weights_at(float(alpha))
     else:
         raise UQError(f"alpha must lie between 0 and 1, such as 0.05, but got {alpha!r}.")
-    return announced(result)
+    return issue_warnings(result)

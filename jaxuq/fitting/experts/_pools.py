@@ -18,7 +18,7 @@ from ...distributions import (
     unknowns_in,
 )
 from ...errors import UQError
-from ...inference import announced, check_host
+from ...inference import check_host, issue_warnings
 from ...numerics import as_float
 from ...results import Summary, Table, jsonable, warning_lines
 from ...runtime import Batch, is_concrete, map_batches
@@ -245,6 +245,6 @@ def log_pool(distributions: Experts, weights: Weights = None) -> LogPool:
     weighted = [part for part, weight in zip(parts, normalized, strict=True) if weight > 0]
     with jax.enable_x64(True):
         table, dissent = _tabulate_product(weighted, normalized[normalized > 0])
-    return announced(
+    return issue_warnings(
         LogPool(_table=table, dissent=dissent, components=parts, weights=normalized, names=names)
     )

@@ -12,7 +12,7 @@ from jax import Array
 
 from ...distributions import FAMILIES, Bernoulli, Delegating, Family
 from ...errors import UQError, suggest
-from ...inference import announced, check_host
+from ...inference import check_host, issue_warnings
 from ...kernels import brief_jit
 from ...numerics import Tails
 from ...results import Summary, Table, jsonable, warning_lines
@@ -317,4 +317,4 @@ def fit_quantiles(
         for name, value in parameters.items()
         if name in roles or value != family._defaults.get(name)
     }
-    return announced(ElicitedDistribution(family.unchecked(shown), p, x, tails))
+    return issue_warnings(ElicitedDistribution(family.unchecked(shown), p, x, tails))

@@ -8,24 +8,24 @@ from jax import Array
 
 from ...errors import UQError
 from ...inference import (
-    HEAVY_TAILS,
+    HEAVY_TAIL_DF,
     AffineFrame,
-    Batched,
+    BatchedDensity,
     Chains,
     ChainSettings,
     LogIntegral,
     PosteriorTraits,
     choose_sampler,
-    generator_of,
+    estimate_evidence,
+    evidence_by_smc,
+    evidence_from_grid,
     grid_bar,
-    integral_of,
-    integral_on,
-    locate,
+    laplace_frame,
+    numpy_generator,
     on_device,
-    run_markov,
+    run_mcmc,
     run_quadrature,
     run_tempering,
-    tempered_integral,
 )
 from ...runtime import check_key, is_eager
 
@@ -60,25 +60,27 @@ def sample_posterior(
     method, evidence, origin = choose_sampler(settings.method, traits), None, np.zeros(dimension)
     if method == "quadrature":
         with grid_bar("fit", cost, progress) as bar:
-            chains, grid = run_quadrature(Batched(log_density, cost, bar), origin, settings, key)
-        evidence = integral_on(grid)
+            chains, grid = run_quadrature(
+                BatchedDensity(log_density, cost, bar), origin, settings, key
+            )
+        evidence = evidence_from_grid(grid)
         acceptance = np.diff(chains.positions[..., 0]).astype(bool).mean()
         is_resolved = grid.error < _MAX_GRID_ERROR and acceptance > _MIN_ACCEPTANCE
         method = choose_sampler(settings.method, traits._replace(suits_grid=is_resolved))
         if method == "quadrature":
             return method, chains, evidence
     if method == "smc":
-        density = Batched(log_density, cost)
-        frame = locate(density, origin)
-        return method, *run_tempering(density, frame, settings, key, "fit", progress, HEAVY_TAILS)
+        density = BatchedDensity(log_density, cost)
+        frame = laplace_frame(density, origin)
+        return method, *run_tempering(density, frame, settings, key, "fit", progress, HEAVY_TAIL_DF)
 
-    starts = generator_of(key).uniform(-1, 1, (settings.num_chains, dimension))
-    chains = run_markov(method, on_device(log_density), starts, settings, key, "fit", progress)
+    starts = numpy_generator(key).uniform(-1, 1, (settings.num_chains, dimension))
+    chains = run_mcmc(method, on_device(log_density), starts, settings, key, "fit", progress)
     frame = AffineFrame.of(chains.positions.reshape(-1, dimension))
-    evidence = evidence or integral_of(log_density, dimension, cost, key, progress, frame)
+    evidence = evidence or estimate_evidence(log_density, dimension, cost, key, progress, frame)
     grid = evidence.grid
     if grid and grid.weights[grid.is_outermost].sum() < _MAX_GRID_ERROR < grid.error:
         # The integral is finite, but its mass lies on a ridge too thin or curved for the grid.
-        tempered = tempered_integral(Batched(log_density, cost), frame, key, progress)
+        tempered = evidence_by_smc(BatchedDensity(log_density, cost), frame, key, progress)
         evidence = min(evidence, tempered, key=lambda integral: integral.error)
     return method, chains, evidence

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ...distributions import Block, Distribution, Family
-from ...inference import ChainSettings, Posterior, announced
+from ...inference import ChainSettings, Posterior, issue_warnings
 from ...numerics import Tails
 from ...results import Status, Summary, Table, analysis, format_number, jsonable, warning_lines
 from ...runtime import on_cpu_if_small
@@ -204,4 +204,4 @@ def fit_lots(
         _stated=stated,
         _settings=settings,
     )
-    return announced(result)
+    return issue_warnings(result)

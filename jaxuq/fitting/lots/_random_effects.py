@@ -94,7 +94,7 @@ def named_lots(lots: Any, taken: Any = ()) -> dict[Any, Data]:
     by_name = {}
     for name, lot in lots.items():
         try:
-            by_name[name] = as_data(lot)._complete()
+            by_name[name] = as_data(lot)._refusing_entry()
         except UQError as error:
             raise UQError(f"Lot {name!r}: {error}") from None
         if by_name[name].interval_counts.any():

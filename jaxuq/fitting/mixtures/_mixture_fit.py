@@ -12,7 +12,7 @@ from jax import Array
 
 from ...distributions import FAMILIES, Block, Distribution, Family
 from ...errors import caution
-from ...inference import ChainSettings, Posterior, announced
+from ...inference import ChainSettings, Posterior, issue_warnings
 from ...numerics import NUM_REPLICATES, Tails, as_float
 from ...results import Status, Summary, Table, analysis, format_number, jsonable, warning_lines
 from .._data import Data, as_data
@@ -250,4 +250,4 @@ def fit_mixture(
         _stated=tuple(map(StatedPriors.of, stated.values())),
         _settings=settings,
     )
-    return announced(result)
+    return issue_warnings(result)

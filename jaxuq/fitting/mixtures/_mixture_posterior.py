@@ -14,7 +14,7 @@ from ...distributions import Bernoulli, Distribution, Family, Gamma, LogUniform
 from ...errors import UQError
 from ...inference import (
     AffineFrame,
-    Batched,
+    BatchedDensity,
     ChainSettings,
     LogIntegral,
     Posterior,
@@ -237,7 +237,7 @@ def estimate_mixture(
     def run_smc(min_spread_ratio: float) -> tuple[_MixtureTarget, Any, Any, Any]:
         components = tuple(_make_component(plan, min_spread_ratio) for plan in plans.values())
         target = _MixtureTarget(data, components, exchangeable)
-        density = Batched(target, data._likelihood_cost * len(plans))
+        density = BatchedDensity(target, data._likelihood_cost * len(plans))
         chains, evidence = run_tempering(density, start, settings, key, "fit_mixture", progress)
         parameters = parameters_at(target, chains.positions.reshape(-1, len(start.centre)))
         return target, chains, evidence, parameters

@@ -11,7 +11,7 @@ from jax import Array
 
 from ...distributions import Distribution, as_parameter, describe, parameter_shape, unknowns_in
 from ...errors import UQError
-from ...inference import announced
+from ...inference import issue_warnings
 from ...numerics import Tails, as_float
 from ...results import Summary, Table, jsonable, warning_lines
 from ...runtime import is_concrete
@@ -236,7 +236,7 @@ def match_moments(
         "unit_sd": member.sd,
         "may_be_excess": fourth[1] is not None and r * (1 + asymmetry) / 2 < 1 - NEAR_BOUNDARY,
     }
-    return announced(
+    return issue_warnings(
         MomentMatched(
             system,
             member.type,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import UQError, check_level
-from ...inference import announced
+from ...inference import issue_warnings
 from ...inputs import FocalElements
 from ...results import Summary, Table, jsonable, warning_lines
 from ...runtime import is_concrete
@@ -93,7 +93,7 @@ def empirical_box(
     References:
         Ferson, Kreinovich, Hajagos, Oberkampf and Ginzburg (2007).
     """
-    data = as_data(data)._complete()
+    data = as_data(data)._refusing_entry()
     lower, upper = read_limits(data, low, high)
     lows, highs, counts = data.ranges
     lows, highs = np.maximum(lows, lower), np.minimum(highs, upper)
@@ -103,4 +103,4 @@ def empirical_box(
                 "The data cannot identify a bound: a censored observation could lie any distance "
                 f"out. Give a limit of the quantity with {name}=, or fit a family."
             )
-    return announced(EmpiricalBox(lows, highs, counts, (lower, upper), separate=separate))
+    return issue_warnings(EmpiricalBox(lows, highs, counts, (lower, upper), separate=separate))

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ...errors import UQError, check_choice
-from ...inference import announced
+from ...inference import issue_warnings
 from ...results import Summary, Table, jsonable, warning_lines
 from .._data import Data, as_data
 from ._arguments import distinct_ranges, one_number, read_limits
@@ -178,7 +178,7 @@ def fit_kernel_density(
     """
     from scipy.special import ndtr
 
-    data = as_data(data)._complete()
+    data = as_data(data)._refusing_entry()
     lower, upper = read_limits(data, low, high)
     values, highs, counts = distinct_ranges(data, lower, upper)
     if np.any(values < highs):
@@ -218,4 +218,6 @@ def fit_kernel_density(
         "num_observations": data.num_observations,
         "leak": np.average(ndtr(-values / width), weights=counts) if may_leak else 0,
     }
-    return announced(KernelDensity(table, {n: np.asarray(x, float) for n, x in details.items()}))
+    return issue_warnings(
+        KernelDensity(table, {n: np.asarray(x, float) for n, x in details.items()})
+    )

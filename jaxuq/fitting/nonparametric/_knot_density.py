@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from ...errors import UQError, check_choice, check_count
-from ...inference import announced, weighted_quantile
+from ...inference import issue_warnings, weighted_quantile
 from ...results import Summary, Table, jsonable, warning_lines
 from .._data import Data, as_data
 from ._arguments import distinct_ranges, read_limits
@@ -194,7 +194,7 @@ def fit_density(
         Sankararaman (2012), chapter III.
     """
     check_choice("basis", basis, BASES)
-    data = as_data(data)._complete()
+    data = as_data(data)._refusing_entry()
     limits = read_limits(data, low, high)
     observations = Observations(*distinct_ranges(data, *limits))
     first, last = _knot_range(observations, *limits)
@@ -238,4 +238,4 @@ def fit_density(
         solution.heights, first, last, size if basis == "linear" else FINE_CELLS
     )
     details = {name: np.asarray(x, float) for name, x in details.items()}
-    return announced(FittedDensity(polygon, basis, details))
+    return issue_warnings(FittedDensity(polygon, basis, details))

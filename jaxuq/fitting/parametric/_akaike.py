@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ...errors import UQError
-from ...inference import announced
+from ...inference import issue_warnings
 from ...results import analysis, format_number
 from ...runtime import on_cpu_if_small
 from .._data import Data, as_data
@@ -120,7 +120,7 @@ def fit_akaike(
         Burnham and Anderson (2002), for the weights.
     """
     settings = checked_settings(key, method, num_draws, num_warmup, num_chains)
-    data = as_data(data)._within(truncate)
+    data = as_data(data)._with_truncation(truncate)
     with jax.enable_x64(True), on_cpu_if_small(num_chains * data.num_observations):
         candidates = check_fit(list(as_families(families)), data, priors, allow_flat=True)
         count = candidates.data.num_observations
@@ -138,4 +138,4 @@ def fit_akaike(
                 f"{result.data._degeneracy or 'the likelihood never falls'}, so it has no maximum "
                 "likelihood and no AIC. Use fit with the list, which rests on priors instead."
             )
-    return announced(AkaikeFit._from_aic(candidates, fits, bool(corrected)))
+    return issue_warnings(AkaikeFit._from_aic(candidates, fits, bool(corrected)))

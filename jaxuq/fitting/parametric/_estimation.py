@@ -13,13 +13,13 @@ from jax import Array
 from ...distributions import Distribution, Gamma
 from ...errors import UQError
 from ...inference import (
-    Batched,
+    BatchedDensity,
     Chains,
     ChainSettings,
     LogIntegral,
     Posterior,
     SinhGrid,
-    integral_of,
+    estimate_evidence,
 )
 from ..likelihood._diagnostics import check_flat_priors, diagnose_priors, narrowed_by_locations
 from ..likelihood._maximum_likelihood import LikelihoodMaximum, compile_objective, maximize
@@ -127,7 +127,9 @@ def estimate_family(
         tempered = scale_steps(
             eqx.tree_at(lambda t: t.power, target, np.array(fraction)), fraction**-0.5
         )
-        training = integral_of(tempered, dimension, cost, jax.random.fold_in(key, 1), progress)
+        training = estimate_evidence(
+            tempered, dimension, cost, jax.random.fold_in(key, 1), progress
+        )
         log_evidence, error = log_evidence - training.value, error + training.error
     else:
         log_evidence -= log_valid_mass(plan, target.priors)
@@ -168,7 +170,7 @@ def compile_plan(plan: FitPlan) -> None:
         target = _posterior_density(plan, LikelihoodMaximum(plan.guess, 0.0, (), False, 1), 1)
         origin = np.zeros((1, len(plan.roles)))
         compile_objective(plan)
-        Batched(target, plan.data._likelihood_cost)(origin)
+        BatchedDensity(target, plan.data._likelihood_cost)(origin)
         parameters_at(target, origin)
 
 

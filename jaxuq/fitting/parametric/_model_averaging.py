@@ -14,7 +14,7 @@ from jax import Array
 
 from ...distributions import Block, Uncertain
 from ...errors import UQError
-from ...inference import ChainSettings, announced, log_total
+from ...inference import ChainSettings, issue_warnings, log_sum_exp
 from ...numerics import Tails, as_float
 from ...results import Cost, Summary, Table, analysis, format_number, jsonable, warning_lines
 from ...runtime import carry_settings, on_cpu_if_small
@@ -63,9 +63,9 @@ class FamilyFit(Fitted):
             status=np.asarray(status, np.int32),  # pyright: ignore
             cost=Cost(points, 0 * points),  # pyright: ignore
             families=candidates.names,
-            data=candidates.data._within(None),
+            data=candidates.data._with_truncation(None),
             _fits=tuple(map(fits.get, candidates.names)),
-            _probabilities=np.exp(logs - log_total(logs)),
+            _probabilities=np.exp(logs - log_sum_exp(logs)),
             _excluded=tuple(candidates.excluded.items()),
             _stated=tuple(StatedPriors.of(candidates.priors[name]) for name in candidates.names),
             **fields,
@@ -122,7 +122,7 @@ class FamilyFit(Fitted):
     def log_evidence(self) -> float:
         """The log of the families' evidences, averaged with their prior probabilities."""
         prior_probabilities = self.prior_probabilities
-        return log_total(
+        return log_sum_exp(
             np.array(
                 [f.log_evidence + np.log(prior_probabilities[n]) for n, f in self.fits.items()]
             )
@@ -329,9 +329,9 @@ def fit_family_list(
 ) -> FamilyFit:
     """`fit` for a list of families. `sampling` holds the fields of `ChainSettings`."""
     settings = checked_settings(key, **sampling)
-    data = as_data(data)._within(truncate)
+    data = as_data(data)._with_truncation(truncate)
     with jax.enable_x64(True), on_cpu_if_small(settings.num_chains * data.num_observations):
         candidates = check_fit(families, data, priors)
         probabilities = _prior_probabilities(prior_probabilities, list(candidates.names))
         fits = fit_candidates(candidates, settings, key, progress, _training_fraction(candidates))
-    return announced(FamilyFit._from_evidence(candidates, fits, probabilities))
+    return issue_warnings(FamilyFit._from_evidence(candidates, fits, probabilities))

@@ -17,14 +17,14 @@ from ...distributions import (
     Distribution,
     Family,
     HasMembers,
-    Iterated,
+    RootQuantileFamily,
     Truncated,
     Uncertain,
-    extended,
+    as_subclass,
     table_for,
     with_table,
 )
-from ...inference import pick_by_weight
+from ...inference import inverse_cdf_indices
 from ...numerics import Tails, as_float, entry
 from ...runtime import is_concrete
 
@@ -51,7 +51,7 @@ def member_of(family: type[Family], parameters: Mapping[str, Any], truncation: A
     return member if truncation is None else Truncated._unchecked(member, *truncation)
 
 
-def table_of(family: type[Iterated], members: Mapping[str, Any]) -> Any:
+def table_of(family: type[RootQuantileFamily], members: Mapping[str, Any]) -> Any:
     return table_for(family, family.unchecked(members)._shapes(np.asarray))
 
 
@@ -144,17 +144,17 @@ class Predictive(AbstractMixture, HasMembers):
         return variability, Block("variability", "aleatory", picks_member=True)
 
     def realize(self, point: Sequence[Tails]) -> Array:
-        index = pick_by_weight(jnp, self._weights(), point[1].lower)
+        index = inverse_cdf_indices(jnp, self._weights(), point[1].lower)
         return self._member(index).quantile(point[0])
 
     def _tabulated(self, by_score: bool) -> "Predictive":
-        if not issubclass(self.family, Iterated) or not is_concrete(self):
+        if not issubclass(self.family, RootQuantileFamily) or not is_concrete(self):
             return self
         weights = np.asarray(self.weights)
         order = np.argsort(weights)
         likely = order[np.cumsum(weights[order]) > _UNTABULATED_WEIGHT * weights.sum()]
         table = table_of(self.family, {n: np.asarray(x)[likely] for n, x in self.members.items()})
-        return self if table is None else extended(self, _TabulatedPredictive, table=table)
+        return self if table is None else as_subclass(self, _TabulatedPredictive, table=table)
 
     def __repr__(self) -> str:
         return f"Predictive({self.family.__name__})"

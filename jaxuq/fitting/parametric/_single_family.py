@@ -15,14 +15,14 @@ from ...distributions import (
     Distribution,
     Family,
     HasMembers,
-    Iterated,
+    RootQuantileFamily,
     Truncated,
     Uncertain,
-    extended,
+    as_subclass,
     with_table,
 )
 from ...errors import UQError
-from ...inference import ChainSettings, Posterior, announced
+from ...inference import ChainSettings, Posterior, issue_warnings
 from ...numerics import Tails, as_float
 from ...results import (
     Status,
@@ -185,13 +185,13 @@ class Fit(Fitted, HasMembers):
 
     def _tabulated(self, by_score: bool) -> "Fit":
         has_series = self._gamma_series is not None and not by_score
-        if has_series or not issubclass(self.family, Iterated) or not is_concrete(self):
+        if has_series or not issubclass(self.family, RootQuantileFamily) or not is_concrete(self):
             return self
         known = {**self._fixed, **self.posterior._joint_draws}
         table = table_of(
             self.family, {standard_name: known[name] for standard_name, name in self._draw_names}
         )
-        return self if table is None else extended(self, _TabulatedFit, table=table)
+        return self if table is None else as_subclass(self, _TabulatedFit, table=table)
 
     def _own_warnings(self) -> Iterator[str]:
         def flagged(flags: dict[str, Any]) -> str:
@@ -295,7 +295,7 @@ def fit_plan(
         status=np.asarray(status, np.int32),  # pyright: ignore
         cost=posterior.cost,
         family=plan.family,
-        data=plan.data._within(None),
+        data=plan.data._with_truncation(None),
         posterior=posterior,
         _predictive=estimate.predictive,
         max_log_likelihood=np.float64(estimate.max_log_likelihood),
@@ -330,6 +330,6 @@ def fit_single_family(
 ) -> Fit:
     """`fit` for one family. `sampling` holds the fields of `ChainSettings`."""
     settings = checked_settings(key, **sampling)
-    data = as_data(data)._within(truncate)
+    data = as_data(data)._with_truncation(truncate)
     with jax.enable_x64(True), on_cpu_if_small(settings.num_chains * data.num_observations):
-        return announced(fit_plan(make_plan(family, data, priors), settings, key, progress))
+        return issue_warnings(fit_plan(make_plan(family, data, priors), settings, key, progress))

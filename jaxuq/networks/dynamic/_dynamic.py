@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ...errors import UQError, check_count
-from ...inference import announced, check_options
+from ...inference import check_options, issue_warnings
 from ...results import Cost, Printable, Status, Summary, Table, analysis
 from ...runtime import Progress, check_key, host_or_traced, is_concrete
 from .._network import Network, network_of
@@ -121,7 +121,7 @@ class DynamicNetwork(Printable):
                 "those readings, mark bad ones with NaN, or widen the sensor's distribution."
             )
         if is_concrete(last) and int(last.status) != int(state.status):
-            announced(last)
+            issue_warnings(last)
         return last, records
 
     def update(
@@ -202,7 +202,7 @@ class DynamicNetwork(Printable):
         track = NetworkTrack(
             *_outcome(paths, state.status), names, steps, means, sds, kept, weights
         )
-        return announced(track)
+        return issue_warnings(track)
 
     @analysis
     def remaining_life(
@@ -243,7 +243,7 @@ class DynamicNetwork(Printable):
         life = RemainingLife(
             *outcome, xp.where(ended < 0, np.inf, ended), state.step, count, groups
         )
-        return announced(life)
+        return issue_warnings(life)
 
     @analysis
     def simulate(

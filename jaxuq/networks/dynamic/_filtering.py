@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine import stored
+from ...engine import materialized
 from ...inference import by_name
 from ...kernels import brief_jit, remembers_points
 from ...numerics import Tails, as_float
@@ -175,7 +175,7 @@ def _move(slices: Slices, state: FilterState) -> FilterState:
     ]
     size = sum(map(len, rows))
     bits = words(state._key, _MOVES, state.step, (size, plan.count))
-    normals = as_float(stored(state.step, lambda: Tails.from_words(bits).score))
+    normals = as_float(materialized(state.step, lambda: Tails.from_words(bits).score))
     width = bandwidth(plan.count, size) if plan.jitter is None else plan.jitter
     shaken = zip(
         (moved.slots, moved.values), arrays, shake(rows[0], rows[1], normals, width), strict=True
@@ -263,7 +263,7 @@ def filter_step(
         logs = jnp.where(state._log_weights > -jnp.inf, logs + state._log_weights, -jnp.inf)
         return *found, logs
 
-    values, variances, factor, miss, logs = stored(step, propagate)
+    values, variances, factor, miss, logs = materialized(step, propagate)
     peaks = lax.stop_gradient(folded(step, lambda x: x, logs, join=jnp.maximum))
     peak, num_failed = lax.cond(
         jnp.isnan(peaks).any(),
@@ -276,7 +276,7 @@ def filter_step(
         # Weights need no more digits than this, and their exponentials cost a third as much.
         return jnp.exp(jnp.where(jnp.isnan(raw), -jnp.inf, raw - peak).astype(np.float32))
 
-    weights = as_float(stored(step, weigh))
+    weights = as_float(materialized(step, weigh))
     mass = folded(step, lambda w: w, weights).sum()
     gain, ess = peak + jnp.log(mass), mass**2 / folded(step, jnp.square, weights).sum()
     is_thin = plan.has_particles & ~(ess >= min(LEAST_ESS, plan.count / 10))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...engine import check_names, stored
+from ...engine import check_names, materialized
 from ...errors import UQError, check_level
 from ...kernels import brief_jit, remembers_points
 from ...models import Model, as_model, taken_by
@@ -84,7 +84,7 @@ def _stepped(slices: Slices, paths: Paths, controls: Values) -> tuple[Paths, Val
     step = paths.step + 1
     given = controls | {STEP: as_float(step)}
     simulate = vectorized(slices.simulate, for_store=remembers_points(slices))
-    values = stored(step, lambda: simulate(paths.values, given, paths.key, step))
+    values = materialized(step, lambda: simulate(paths.values, given, paths.key, step))
     state = {name: values[name] for name in paths.values}
     return paths._replace(values=state, step=step, taken=paths.taken + 1), values
 

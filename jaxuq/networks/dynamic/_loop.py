@@ -14,7 +14,7 @@ from jax import Array, lax
 from ...distributions import as_number
 from ...engine import check_names
 from ...errors import UQError, check_choice, check_count
-from ...inference import announced, check_options
+from ...inference import check_options, issue_warnings
 from ...kernels import hot_jit
 from ...models import Model, as_model, taken_by
 from ...numerics import Tails, as_float
@@ -333,7 +333,7 @@ class ClosedLoop(eqx.Module):
             holds,
             num_thin,
         )
-        return announced(result)
+        return issue_warnings(result)
 
 
 @hot_jit

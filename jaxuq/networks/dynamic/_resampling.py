@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...engine import stored
+from ...engine import materialized
 from ...numerics import as_float, epsilon
 from ...runtime import on_cpu
 
@@ -33,7 +33,7 @@ def folded(step: Array, function: Any, *arrays: Any, join: Any = jnp.add) -> Arr
         stretches = zip(*(jnp.split(x, _FOLDS) for x in arrays), strict=True)
         return functools.reduce(join, (function(*own) for own in stretches))
 
-    return stored(step, compute)
+    return materialized(step, compute)
 
 
 def moments(weights: Any, x: Any, variances: Any = None, step: Any = None) -> tuple[Any, Any]:
@@ -79,7 +79,7 @@ def _running_total(rows: Array, step: Array) -> Array:
         sums, within = rows.sum(0, dtype=rows.dtype), jnp.cumsum(rows, 0, rows.dtype)
     else:
         sums, within = lax.scan(lambda sums, row: (sums + row, sums + row), 0 * rows[0], rows)
-    return within + stored(step, lambda: jnp.cumsum(sums, dtype=rows.dtype) - sums)
+    return within + materialized(step, lambda: jnp.cumsum(sums, dtype=rows.dtype) - sums)
 
 
 def systematic(weights: Array, offset: Array, count: int, step: Array) -> tuple[Array, Array]:
@@ -89,17 +89,19 @@ def systematic(weights: Array, offset: Array, count: int, step: Array) -> tuple[
     counted, not searched for.
     """
     shares = lax.stop_gradient(weights).reshape(_depth(len(weights)), -1)
-    totals = stored(step, lambda: _running_total(_whole(shares * _WHOLE + 0.5), step))
+    totals = materialized(step, lambda: _running_total(_whole(shares * _WHOLE + 0.5), step))
 
     def ends_of() -> Array:
         scaled = as_float(totals) * (count / as_float(totals[-1, -1])) + offset
         return jnp.where(totals == totals[-1, -1], count, jnp.minimum(_whole(scaled), count))
 
-    ends = stored(step, ends_of).ravel()
-    places = stored(step, lambda: jnp.where(ends < count, place_of(ends, count), count))
+    ends = materialized(step, ends_of).ravel()
+    places = materialized(step, lambda: jnp.where(ends < count, place_of(ends, count), count))
     marks = jnp.zeros(count, np.int32).at[places].add(1, mode="drop", wrap_negative_indices=False)
     marks = marks.reshape(_depth(count), -1)
-    return stored(step, lambda: place_of(_running_total(marks, step), len(weights))).ravel(), ends
+    return materialized(
+        step, lambda: place_of(_running_total(marks, step), len(weights))
+    ).ravel(), ends
 
 
 def _whole(x: Array) -> Array:

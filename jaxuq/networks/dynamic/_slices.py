@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...distributions import Block, Normal, as_number
-from ...engine import seed_of, stored, threefry
+from ...engine import materialized, seed_of, threefry
 from ...errors import UQError
 from ...inputs import Fixed, epistemic
 from ...numerics import Tails, as_float, normal_logpdf
@@ -55,9 +55,9 @@ def words(key: Array, stream: int, step: Array, shape: tuple[int, ...]) -> Array
     """Random words that depend on the key, the stream and the step alone."""
     size = math.prod(shape)
     seed, counters = seed_of(key, stream), step.astype(np.uint32)
-    return stored(step, lambda: threefry(seed, lax.iota(np.uint32, size), counters)[0]).reshape(
-        shape
-    )
+    return materialized(
+        step, lambda: threefry(seed, lax.iota(np.uint32, size), counters)[0]
+    ).reshape(shape)
 
 
 def noise_for(
@@ -70,7 +70,7 @@ def noise_for(
     found = {}
     for stream, (slot, block) in enumerate(slots.items(), first):
         tails = Tails.from_words(words(key, stream, step, (count, *block.shape)))
-        score = stored(step, lambda t=tails: t.score) if block.wants_score else tails.score
+        score = materialized(step, lambda t=tails: t.score) if block.wants_score else tails.score
         found[slot] = Tails(as_float(tails.lower), as_float(tails.upper), as_float(score))
     return found
 

@@ -13,7 +13,14 @@ from jax import Array
 
 from ...engine import check_names
 from ...errors import UQError, check_count
-from ...inference import Posterior, arrangement, by_name, labels_of, pick_by_weight, shaped_draws
+from ...inference import (
+    Posterior,
+    by_name,
+    inverse_cdf_indices,
+    labels_of,
+    shaped_draws,
+    stratified_order,
+)
 from ...kernels import brief_jit
 from ...models import as_model
 from ...numerics import as_float
@@ -210,7 +217,7 @@ class FilterState(Result):
         shapes = tuple(values[name].shape[1:] for name in names)
         arrays = (
             rows[:, None],
-            rows[:, arrangement(rows)],
+            rows[:, stratified_order(rows)],
             np.ones(len(rows)),
             sizes,
             np.zeros(1, int),
@@ -281,7 +288,7 @@ def _draw(state: FilterState, key: Array, count: int) -> Values:
 def _sample(state: FilterState, key: Array, count: int) -> Values:
     first, second = jax.random.split(key)
     weights = jnp.exp(as_float(state._log_weights))
-    picks = pick_by_weight(jnp, weights, 1 - jax.random.uniform(first, (count,)))
+    picks = inverse_cdf_indices(jnp, weights, 1 - jax.random.uniform(first, (count,)))
     values = state._at(picks, second)
     return {name: values[name] for name in state._plan.shown}
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ...errors import UQError, check_choice
-from ...inference import announced, check_options
+from ...inference import check_options, issue_warnings
 from ...models import Model
 from ...results import Summary, jsonable, warning_lines
 from ...runtime import Progress
@@ -162,7 +162,7 @@ def _learned(
         reversible=reversible_arcs(parents, knowledge),
         _doubts=tuple(_doubts(choices)),
     )
-    return announced(network)
+    return issue_warnings(network)
 
 
 def learn_network(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...distributions import Distribution, JohnsonSB, JohnsonSU, LogNormal, Mixture, Normal, Uniform
-from ...inference import improve_normals
+from ...inference import expectation_maximization
 
 _MAX_SEARCHED = 2000
 
@@ -81,7 +81,9 @@ def _mixture(count: int) -> ShapeFamily:
         """By expectation-maximization. A floor on the sds keeps ties from collapsing one."""
         x = np.sort(x)[:: -(-len(x) // _MAX_SEARCHED)]
         shares = np.eye(count)[:, np.arange(len(x)) * count // len(x)]
-        found = improve_normals(x[None], shares, 60, ridge=1e-4 * x.var(), tolerance=-np.inf)
+        found = expectation_maximization(
+            x[None], shares, 60, ridge=1e-4 * x.var(), tolerance=-np.inf
+        )
         return np.concatenate([found.weights, found.means[:, 0], found.covariances[:, 0, 0] ** 0.5])
 
     def build(row: Any) -> Distribution:

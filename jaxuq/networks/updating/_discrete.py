@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ...errors import EvaluationError, UQError
-from ...inference import log_normal_reading
+from ...inference import normal_log_likelihood
 from ...kernels import brief_jit
 from ...numerics import as_float, epsilon
 from ...runtime import host_errors
@@ -90,7 +90,7 @@ def _seen(name: str, states: np.ndarray, found: NodeFinding) -> Factor:
     if found.kind != "noisy":
         return Factor((name,), np.where(_matching(states, found)[0][0], 0, -np.inf))
     low, high = (np.concatenate([found.points, end])[:, None] for end in (found.low, found.high))
-    logs = log_normal_reading(low, high, states, found.scale)
+    logs = normal_log_likelihood(low, high, states, found.scale)
     counts = np.concatenate([found.counts, found.interval_counts])
     return Factor((name,), counts @ logs.reshape(len(counts), len(states), -1).sum(-1))
 

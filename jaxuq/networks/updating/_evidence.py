@@ -93,7 +93,7 @@ def _finding(vertex: Vertex, shape: tuple[int, ...], given: Any, noise: Any) -> 
     elif isinstance(given, Data):
         if shape:
             raise UQError(f"Data holds numbers, but the node has the shape {shape}. Give an array.")
-        seen, spans = given._complete().counts > 0, given.interval_counts > 0
+        seen, spans = given._refusing_entry().counts > 0, given.interval_counts > 0
         points, counts = given.points[seen], given.counts[seen]
         (low, high), weights = given.intervals[spans].T, given.interval_counts[spans]
     else:

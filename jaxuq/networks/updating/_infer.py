@@ -9,10 +9,10 @@ from ...errors import UQError
 from ...inference import (
     ChainSettings,
     PosteriorTraits,
-    announced,
     check_host,
     choose_sampler,
-    generator_of,
+    issue_warnings,
+    numpy_generator,
 )
 from ...models import Model
 from ...runtime import check_key, host_errors
@@ -52,7 +52,7 @@ def _solve(
     sizes: ChainSettings,
     progress: bool | None,
 ) -> Inferred:
-    method, count, generator = sizes.method, sizes.total, generator_of(key)
+    method, count, generator = sizes.method, sizes.total, numpy_generator(key)
     if method in ("auto", "exact"):
         found = solve_discrete(vertices, evidence, key, generator, count)
         if found is not None and (found.tables or {}).keys() & set(names):
@@ -108,4 +108,4 @@ def infer(
         found = _solve(vertices, evidence, names, key, sizes, progress)
     check_valid(vertices, found.values)
     posterior = assemble(vertices, names, found, stated, sizes.num_chains)
-    return announced(posterior)
+    return issue_warnings(posterior)

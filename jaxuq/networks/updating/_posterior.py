@@ -8,13 +8,13 @@ import numpy as np
 
 from ...errors import UQError, check_choice, check_level
 from ...inference import (
-    _MAX_R_HAT,
-    _MIN_ESS,
+    MAX_R_HAT,
+    MIN_ESS,
     Posterior,
-    arrangement,
     by_name,
-    effective_size,
+    effective_sample_size,
     r_hat,
+    stratified_order,
 )
 from ...inputs import Joint
 from ...results import Cost, Status, Summary, Table, format_number, jsonable
@@ -135,7 +135,7 @@ class NetworkPosterior(Posterior, Joint):
             names,
             tuple(self.shapes[k] for k in which),
             self._draws[own],
-            rows[:, arrangement(rows)],
+            rows[:, stratified_order(rows)],
             self._r_hat[own],
             self._ess[own],
             self._divergences,
@@ -226,7 +226,7 @@ def assemble(
     )
     ratios, sizes = np.ones(len(rows)), np.full(len(rows), float(rows.shape[1]))
     for k in np.flatnonzero((rows != rows[:, :1]).any(1) & (found.method != "exact")):
-        ratios[k], sizes[k] = r_hat(draws[k]), effective_size(draws[k])
+        ratios[k], sizes[k] = r_hat(draws[k]), effective_sample_size(draws[k])
         if found.doubts:
             doubt = np.concatenate([np.ravel(found.doubts[name]) for name in names])[k]
             sizes[k] /= 1 + sizes[k] * doubt / rows[k].var()
@@ -240,7 +240,7 @@ def assemble(
         root = np.linalg.qr(np.pad(found.normal[2], ((0, 0), (0, 1))).T).R.T
         factor = np.full((len(rows), root.shape[1]), np.nan)
         exact[:, own], factor[own] = (found.normal[1], np.linalg.norm(root, axis=1)), root
-    is_poor = np.any(found.divergences) or ratios.max() > _MAX_R_HAT or sizes.min() < _MIN_ESS
+    is_poor = np.any(found.divergences) or ratios.max() > MAX_R_HAT or sizes.min() < MIN_ESS
     status = Status.NOT_CONVERGED * bool(is_poor and found.method != "exact")
     status |= Status.FAILED_EVALUATIONS * (found.num_failed > 0)
     status |= Status.PRIOR_MATTERS * bool(found.surprise > ABSURD)
@@ -252,7 +252,7 @@ def assemble(
         names,
         shapes,
         draws,
-        rows[:, arrangement(rows)],
+        rows[:, stratified_order(rows)],
         ratios,
         sizes,
         np.atleast_1d(found.divergences),

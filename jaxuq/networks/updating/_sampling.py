@@ -11,14 +11,14 @@ from jax import Array
 from ...errors import UQError
 from ...inference import (
     AffineFrame,
-    Batched,
+    BatchedDensity,
     Chains,
     ChainSettings,
     LogIntegral,
-    generator_of,
-    log_total,
+    log_sum_exp,
+    numpy_generator,
     on_device,
-    run_markov,
+    run_mcmc,
     run_tempering,
 )
 from ...kernels import brief_jit
@@ -71,7 +71,12 @@ def _tables(target: NetworkTarget, shares: np.ndarray) -> dict[str, Any]:
 
 
 def _tempered(
-    density: Batched, size: int, key: Array, sizes: ChainSettings, label: str, progress: bool | None
+    density: BatchedDensity,
+    size: int,
+    key: Array,
+    sizes: ChainSettings,
+    label: str,
+    progress: bool | None,
 ) -> tuple[Chains, LogIntegral] | None:
     """None if no run finds a position that agrees with the evidence."""
     try:
@@ -83,7 +88,7 @@ def _tempered(
     target: Any = density.log_density
     if not is_costly(target.vertices):
         # A draw that breaks a constraint is one whose density depends on the price of that.
-        harsher = Batched(dataclasses.replace(target, jump=np.asarray(1e30)), density.width)
+        harsher = BatchedDensity(dataclasses.replace(target, jump=np.asarray(1e30)), density.width)
         if np.any(harsher(found[0].positions.reshape(-1, size)) < -1e29):
             return None
     return found
@@ -93,7 +98,7 @@ def by_smc(
     target: NetworkTarget, key: Array, sizes: ChainSettings, progress: bool | None
 ) -> Inferred:
     """Each of a few combinations of states gets runs of its own, so that none can be missed."""
-    rows, generator = target.summed.rows, generator_of(key)
+    rows, generator = target.summed.rows, numpy_generator(key)
     strata = np.split(rows, len(rows)) if len(rows) <= _MAX_STRATA else [rows]
     # With nothing left to sample, one idle coordinate keeps the samplers general.
     size, count = max(target.size, 1), sizes.total
@@ -101,7 +106,7 @@ def by_smc(
     num_evaluations = num_failed = 0
     for k, own in enumerate(strata):
         one = eqx.tree_at(lambda t: t.summed.rows, target, own)
-        density, label = Batched(one, _width(one)), f"infer {k + 1}/{len(strata)}"
+        density, label = BatchedDensity(one, _width(one)), f"infer {k + 1}/{len(strata)}"
         found = _tempered(density, size, jax.random.fold_in(key, k), sizes, label, progress)
         num_evaluations, num_failed = (
             num_evaluations + density.count,
@@ -112,7 +117,7 @@ def by_smc(
             parts[k] = report(one, found[0].positions.reshape(-1, size), generator)
     if not parts:
         raise UQError(_UNREACHED)
-    weights = np.exp(logs - log_total(logs))
+    weights = np.exp(logs - log_sum_exp(logs))
     weights /= weights.sum()
     picks = generator.choice(len(strata), count, p=weights)
     values, doubts = {}, {}
@@ -124,7 +129,7 @@ def by_smc(
         gaps = means - np.tensordot(weights, means, 1)
         doubts[name] = np.tensordot(np.nan_to_num(weights * errors) ** 2, gaps**2, 1)
     shares = weights if len(strata) > 1 else parts[0][1].mean(0)
-    evidence = log_total(logs), float(np.linalg.norm(weights * errors))
+    evidence = log_sum_exp(logs), float(np.linalg.norm(weights * errors))
     tables = _tables(target, shares)
     return Inferred("smc", values, evidence, num_evaluations, 0, tables, None, num_failed, doubts)
 
@@ -133,15 +138,15 @@ def by_nuts(
     target: NetworkTarget, key: Array, sizes: ChainSettings, progress: bool | None
 ) -> Inferred:
     """Each chain starts at the best of its own draws from the prior."""
-    num_chains, generator = sizes.num_chains, generator_of(key)
-    size, density = max(target.size, 1), Batched(target, _width(target))
+    num_chains, generator = sizes.num_chains, numpy_generator(key)
+    size, density = max(target.size, 1), BatchedDensity(target, _width(target))
     trials = generator.normal(size=(num_chains, _NUM_TRIALS, size))
     logs = density(trials.reshape(-1, size)).reshape(num_chains, -1)
     if not np.isfinite(logs.max(1)).all():
         raise UQError(_UNREACHED)
     starts = trials[np.arange(num_chains), logs.argmax(1)]
     tuning = {"is_dense": size <= 50, "calls_host": is_costly(target.vertices)}
-    chains = run_markov("nuts", on_device(target), starts, sizes, key, "infer", progress, **tuning)
+    chains = run_mcmc("nuts", on_device(target), starts, sizes, key, "infer", progress, **tuning)
     values, shares = report(target, chains.positions.reshape(-1, size), generator)
     count, tables = int(chains.evaluations.sum()), _tables(target, shares.mean(0))
     return Inferred(

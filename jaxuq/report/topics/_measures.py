@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import plot
-from ...sensitivity import Measures, name_text, rounded_reach, rounded_share
+from ...sensitivity import Measures, name_text, rounded_half_width, rounded_share
 from .._figures import bar_figure, draw_figure
 from .._section import Section, cost_notes, element_table
 from .._words import upper_first
@@ -79,7 +79,7 @@ def _section(
         half_widths = {name: intervals[name][1] - x for name, x in values.items()}
         if measure in result._shares:
             values = {name: rounded_share(x) for name, x in values.items()}
-            half_widths = {name: rounded_reach(x) for name, x in half_widths.items()}
+            half_widths = {name: rounded_half_width(x) for name, x in half_widths.items()}
         columns += [(values, 4), (half_widths, 2)]
     sort_values = getattr(result, "total" if "total" in measures else measures[0])
     names = sorted(sort_values, key=lambda name: -np.abs(np.nan_to_num(sort_values[name])).sum())

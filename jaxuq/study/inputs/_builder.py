@@ -252,7 +252,7 @@ class InputBuilder:
             data = self.files.data(key, entry)
         if self.is_dry_run:
             if constructor in ("fit", "fit_akaike"):
-                within = data._within(given.get("truncate"))  # pyright: ignore
+                within = data._with_truncation(given.get("truncate"))  # pyright: ignore
                 check_fit(
                     family, within, given.get("priors"), allow_flat=constructor == "fit_akaike"
                 )
