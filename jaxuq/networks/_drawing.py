@@ -1,4 +1,4 @@
-"""Draws of a network's nodes, and networks made ready for a kernel."""
+"""Ancestral sampling of a network's nodes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,7 @@ from ..errors import EvaluationError, UQError
 from ..kernels import brief_jit
 from ..models import Model
 from ..runtime import host_errors, is_concrete, is_eager, map_batches
-from ._vertex import Spec, Values, Vertex, forward, lineage
+from ._vertex import Spec, Values, Vertex, forward, with_ancestors
 
 _CHUNK = 2**16
 
@@ -24,9 +24,10 @@ def is_costly(vertices: Sequence[Vertex]) -> bool:
 
 
 def refuse_intervals(vertices: Sequence[Vertex], what: str) -> None:
-    for block in (b for vertex in vertices for b in vertex.form.blocks if b.is_interval):
+    bounded = [b.input for vertex in vertices for b in vertex.form.blocks if b.is_interval]
+    if bounded:
         raise UQError(
-            f"{what} needs distributions, but only bounds are known for {block.input}. State a "
+            f"{what} needs distributions, but only bounds are known for {bounded[0]}. State a "
             "belief, such as epistemic(Uniform(low, high))."
         )
 
@@ -37,9 +38,9 @@ def _rows(
 ) -> Values:
     blocks = [block for vertex in vertices for block in vertex.form.blocks]
     points = Points.create(blocks, sampler, key, sizes) if blocks else None
-    return jax.vmap(lambda k, own: forward(vertices, points.at(k) if points else [], own))(
-        rows, given
-    )
+    return jax.vmap(
+        lambda k, given_row: forward(vertices, points.at(k) if points else [], given_row)
+    )(rows, given)
 
 
 def draw(
@@ -67,14 +68,14 @@ def check_valid(vertices: Sequence[Vertex], values: dict[str, Any]) -> None:
                 where = ", ".join(f"{n}={values[n][bad.argmax()]}" for n in shown)
                 raise EvaluationError(
                     f"Node {name!r} is NaN at {bad.sum():,} of {bad.size:,} draws"
-                    + f", such as at {where}" * bool(where)
+                    + (f", such as at {where}" if where else "")
                     + ". Its function fails there, or gives invalid parameters such as a negative "
                     "sd. Keep its parents in range."
                 )
 
 
 def typed(vertices: Sequence[Vertex], values: dict[str, Any]) -> dict[str, Any]:
-    """In the nodes' order, with whole numbers as integers and truths as booleans."""
+    """`values` in the nodes' order, with integer and boolean nodes cast to those types."""
     kinds = {n: kind for v in vertices for n, kind in zip(v.names, v.form.types, strict=True)}
     return {
         name: values[name] if kind == "f" else values[name].astype(int if kind == "i" else bool)
@@ -85,7 +86,7 @@ def typed(vertices: Sequence[Vertex], values: dict[str, Any]) -> dict[str, Any]:
 
 def typical_arguments(vertices: Sequence[Vertex], spec: Spec) -> dict[str, np.ndarray] | None:
     """Columns of a model's arguments. None if they are traced, or would take real runs."""
-    needed = lineage(vertices, (name for _, name in spec.parents))
+    needed = with_ancestors(vertices, (name for _, name in spec.parents))
     if not needed or not is_concrete(needed):
         return None
     with jax.core.eval_context():

@@ -19,7 +19,7 @@ def _has_code(vertex: Vertex) -> bool:
 
 def _forms(vertices: Sequence[Vertex], shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> Any:
     known = dict(shapes)
-    return [form_now(own, known) if _has_code(own) else own.form for own in vertices]
+    return [form_now(vertex, known) if _has_code(vertex) else vertex.form for vertex in vertices]
 
 
 def _is_as_built(vertex: Vertex, traced: NodeForm, shapes: Shapes) -> bool:
@@ -45,7 +45,7 @@ def read_again(
     except (TypeError, ValueError, jax.errors.JAXTypeError):
         return vertices, [vertex.name for vertex in vertices if _has_code(vertex)]
     pairs = zip(bound, forms, strict=True)
-    return bound, [own.name for own, form in pairs if not _is_as_built(own, form, shapes)]
+    return bound, [vertex.name for vertex, form in pairs if not _is_as_built(vertex, form, shapes)]
 
 
 def current(vertices: Sequence[Vertex]) -> tuple[Vertex, ...]:

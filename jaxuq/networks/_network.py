@@ -1,7 +1,7 @@
 """Bayesian networks, as inputs on the labelled cube."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,7 @@ from jax import Array
 from ..distributions import Block
 from ..errors import UQError
 from ..inference import ChainSettings, shaped_draws
-from ..inputs import Inputs, Joint
+from ..inputs import Inputs
 from ..kernels import unbound
 from ..models import Model
 from ..numerics import Tails
@@ -24,19 +24,17 @@ from ._drawing import (
     typical_arguments,
 )
 from ._edits import current
-from ._vertex import Spec, Vertex, constant, forward, lineage, names_of
-from ._wiring import build, check_node, specs_from
+from ._reduce import NetworkReduction, reduce
+from ._vertex import Spec, Vertex, constant, forward, names_of, with_ancestors
+from ._wiring import Graph, build, check_node, specs_from
 from .updating import NetworkPosterior, infer
 from .updating._evidence import sort_evidence
-
-if TYPE_CHECKING:
-    from ._reduce import NetworkReduction
 
 _MAX_DRAWS = 2**27
 
 
-class Network(Joint, Printable):
-    """Quantities that depend on each other along the arcs of a graph without cycles.
+class Network(Graph, Printable):
+    """A Bayesian network: quantities that depend on each other along a directed acyclic graph.
 
     A node is anything that can be an input; or a function, model or surrogate whose arguments are
     named like its parents, and which returns a distribution or a value; or another network.
@@ -45,9 +43,17 @@ class Network(Joint, Printable):
 
     A network serves as the inputs of any analysis, whose model takes the nodes it needs. Each
     random node has its own coordinate of the cube, labelled with its name.
-    """
 
-    _vertices: tuple[Vertex, ...]
+    Examples:
+        The prior and the reading have the same sd, so the posterior mean is halfway between them.
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> network = uq.Network(a=uq.Normal(0.0, 1.0), b=lambda a: uq.Normal(a, 1.0))
+        >>> posterior = network.infer({"b": 3.0}, key=jax.random.key(0))
+        >>> print(f"{posterior.mean['a']:.2f} {posterior.sd['a']:.2f}")
+        1.50 0.71
+    """
 
     def __init__(self, nodes: Any = None, /, **named: Any) -> None:
         self._vertices = build(specs_from(nodes, named), typical_arguments)
@@ -67,12 +73,12 @@ class Network(Joint, Printable):
     @property
     def arcs(self) -> tuple[tuple[str, str], ...]:
         """Pairs of a parent and its child."""
-        return tuple((parent, name) for name, own in self.parents.items() for parent in own)
+        return tuple((parent, name) for name, parents in self.parents.items() for parent in parents)
 
     @property
     def roots(self) -> tuple[str, ...]:
         """The nodes without parents."""
-        return tuple(name for name, own in self.parents.items() if not own)
+        return tuple(name for name, parents in self.parents.items() if not parents)
 
     @property
     def leaves(self) -> tuple[str, ...]:
@@ -108,7 +114,7 @@ class Network(Joint, Printable):
         """These nodes and their ancestors alone."""
         for name in names or [None]:
             check_node(name, self._vertices, "select")
-        return network_of(lineage(self._vertices, names))
+        return network_of(with_ancestors(self._vertices, names))
 
     def replace(self, nodes: Any = None, /, **named: Any) -> "Network":
         """A copy with some nodes defined anew. A posterior replaces its nodes as one joint belief.
@@ -123,9 +129,9 @@ class Network(Joint, Printable):
         for vertex in self._vertices:
             if not changed.isdisjoint(vertex.names) and not changed.issuperset(vertex.names):
                 raise UQError(f"{', '.join(vertex.names)} are defined together. Replace them all.")
-        place = {name: k for k, name in enumerate(self.names)}
+        position = {name: k for k, name in enumerate(self.names)}
         specs = [*(vertex.spec for vertex in kept), *new]
-        return network_from(sorted(specs, key=lambda spec: place.get(spec.names[0], -1)))
+        return network_from(sorted(specs, key=lambda spec: position.get(spec.names[0], -1)))
 
     def updated(self, posterior: NetworkPosterior) -> "Network":
         """The network for predictions after `infer`, which keeps variability apart.
@@ -136,14 +142,14 @@ class Network(Joint, Printable):
         if not isinstance(posterior, NetworkPosterior):
             raise UQError(f"updated takes what infer gave, but got a {type(posterior).__name__}.")
         changes, seen = {}, set()
-        for name, found in (pair for case in posterior._evidence.cases for pair in case.items()):
+        for name, finding in (pair for case in posterior._evidence.cases for pair in case.items()):
             vertex = check_node(name, self._vertices, "updated")
-            seen.update(vertex.parent_names if found.kind == "draws" else [name])
-        for name, found in sort_evidence(self._vertices, posterior._evidence).top.items():
-            if found.kind == "value":
+            seen.update(vertex.parent_names if finding.kind == "draws" else [name])
+        for name, finding in sort_evidence(self._vertices, posterior._evidence).top.items():
+            if finding.kind == "value":
                 kind = check_node(name, self._vertices, "updated").form.types[0]
-                changes[name] = constant(found.points[0, ...], kind)
-        above = names_of(v for v in lineage(self._vertices, seen) if v.form.blocks)
+                changes[name] = constant(finding.points[0, ...], kind)
+        above = names_of(v for v in with_ancestors(self._vertices, seen) if v.form.blocks)
         if learned := tuple(name for name in above if name in posterior.names):
             changes[learned] = posterior.select(*learned)
         return self.replace(changes)
@@ -195,8 +201,8 @@ class Network(Joint, Printable):
         values = forward(self._vertices, point, {})
         kinds = "".join(vertex.form.types for vertex in self._vertices)
         pairs = zip(self.names, kinds, strict=True)
-        found = [values[name] == 1 if kind == "b" else values[name] for name, kind in pairs]
-        return found if len(found) > 1 else jnp.asarray(found[0])
+        typed_values = [values[name] == 1 if kind == "b" else values[name] for name, kind in pairs]
+        return typed_values if len(typed_values) > 1 else jnp.asarray(typed_values[0])
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> dict[str, Any]:  # pyright: ignore
         """Joint pseudo-random draws of the nodes, by name, with `shape` as their first axes."""
@@ -261,7 +267,7 @@ class Network(Joint, Printable):
         measure: Literal["total", "first"] = "total",
         num_samples: int = 2**15,
         progress: bool | None = None,
-    ) -> "NetworkReduction":
+    ) -> "NetworkReduction[Network]":
         """Fix the nodes that hardly matter to `output`, top down, and drop their ancestors.
 
         Args:
@@ -273,10 +279,9 @@ class Network(Joint, Printable):
             num_samples: for each node that is tried, rounded up to a power of two.
             progress: show a bar. By default one appears in a terminal after two seconds.
         """
-        from ._reduce import reduce
-
-        network = self.select(output)._current()
-        return unbound(reduce(network, output, key, threshold, measure, num_samples, progress))
+        vertices = self.select(output)._current()._vertices
+        options = output, key, threshold, measure, num_samples, progress
+        return unbound(reduce(vertices, network_from, *options))
 
     # For people.
 

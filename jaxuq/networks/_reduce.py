@@ -1,8 +1,8 @@
-"""Making a network smaller from the top down, by sensitivity."""
+"""Reducing a network from the top down by sensitivity (Nannapaneni 2017)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,9 +21,9 @@ from ..results import Cost, Result, Status, Summary, Table, attributes, format_n
 from ..runtime import Progress, check_key, host_errors
 from ..sensitivity import explained_shares, make_bins
 from ._drawing import check_valid, refuse_intervals
-from ._network import Network, network_from
-from ._vertex import Spec, Values, Vertex, constant, lineage, split_point
+from ._vertex import Spec, Values, Vertex, constant, shapes_of, split_point
 
+NetworkT = TypeVar("NetworkT")
 _MAX_LOSS = 0.1
 _AUXILIARY = ".noise"
 
@@ -47,13 +47,13 @@ class Median(Model):
         return value.astype(int) if self.vertex.form.types == "i" else value
 
 
-class NetworkReduction(Result):
+class NetworkReduction(Result, Generic[NetworkT]):
     """What `Network.reduce` gives. Dicts hold every node that was tried, from the top down.
 
     A random node's own scatter about its parents is tried under the name "<node>.noise".
     """
 
-    network: Network
+    network: NetworkT
     """The smaller network."""
     output: str = eqx.field(static=True)
     """The node whose variance decided."""
@@ -107,7 +107,7 @@ class NetworkReduction(Result):
         ]
 
     def _summary(self) -> Summary:
-        notes = [f"dropped {', '.join(self.dropped)}"] * bool(self.dropped)
+        notes = [f"dropped {', '.join(self.dropped)}"] if self.dropped else []
         notes += [f"loss {self.loss:.4f} ± {self.loss_error:.1g} of the variance of {self.output}"]
         return [Table(self._HEADER, self._cells()), *notes, *self._footer()]
 
@@ -127,19 +127,20 @@ def _points(blocks: tuple[Block, ...], key: Array, length: int) -> list[Tails]:
 
 
 @brief_jit
-def _run(vertices: Sequence[Vertex], points: list[Tails], held: Any, calm: Any) -> Values:
+def _run(vertices: Sequence[Vertex], points: list[Tails], held: Any, is_at_median: Any) -> Values:
     """All values, and each node's own position. `held` is NaN for a node that is not fixed."""
 
     def one(point: list[Tails]) -> Values:
         values = {}
-        for k, own in enumerate(split_point(vertices, point)):
-            own = [
-                jax.tree.map(partial(jnp.where, calm[k], 0.5), Tails(x.lower, x.upper)) for x in own
+        for k, positions in enumerate(split_point(vertices, point)):
+            positions = [
+                jax.tree.map(partial(jnp.where, is_at_median[k], 0.5), Tails(x.lower, x.upper))
+                for x in positions
             ]
-            for name, x in vertices[k].realize(values, own).items():
+            for name, x in vertices[k].realize(values, positions).items():
                 values[name] = jnp.where(jnp.isnan(held[name]), x, held[name])
-            if len(own) == 1 and not own[0].lower.shape:
-                values[vertices[k].name + _AUXILIARY] = own[0].lower
+            if len(positions) == 1 and not positions[0].lower.shape:
+                values[vertices[k].name + _AUXILIARY] = positions[0].lower
         return values
 
     return jax.vmap(one, -1)(points)
@@ -152,9 +153,9 @@ def _centre(vertex: Vertex, column: np.ndarray) -> np.ndarray:
     return np.asarray(values[counts.argmax()] if is_discrete else column.mean(0))
 
 
-def _smaller(network: Network, output: str, fixed: dict[str, Any]) -> Network:
+def _reduced_specs(vertices: Sequence[Vertex], output: str, fixed: dict[str, Any]) -> list[Spec]:
     specs = []
-    for vertex in lineage(network._vertices, [output], stop=fixed):
+    for vertex in with_ancestors(vertices, [output], stop=fixed):
         if vertex.name in fixed:
             specs.append(Spec(vertex.names, constant(fixed[vertex.name], vertex.form.types)))
         elif vertex.name + _AUXILIARY in fixed:
@@ -162,37 +163,40 @@ def _smaller(network: Network, output: str, fixed: dict[str, Any]) -> Network:
             specs.append(Spec(vertex.names, Median(vertex), parents))
         else:
             specs.append(vertex.spec)
-    return network_from(specs)
+    return specs
 
 
 def reduce(
-    network: Network,
+    vertices: Sequence[Vertex],
+    build: Callable[[Sequence[Spec]], NetworkT],
     output: str,
     key: Array,
     threshold: float,
     measure: str,
     num_samples: int,
     progress: bool | None,
-) -> NetworkReduction:
+) -> NetworkReduction[NetworkT]:
+    """`Network.reduce`, for which `build` makes the smaller network from its definitions."""
     check_key(key)
     check_choice("measure", measure, ("total", "first"))
-    count, vertices = check_count("num_samples", num_samples, 2**22, least=256), network._vertices
+    count = check_count("num_samples", num_samples, 2**22, least=256)
     if not isinstance(threshold, float | int) or not 0 < threshold < 1:
         raise UQError(f"threshold must lie between 0 and 1, such as 0.01, but got {threshold!r}.")
     refuse_intervals(vertices, "A reduction")
-    shapes = dict(zip(network.names, network.shapes, strict=True))
-    if shapes[output] or not network.blocks:
+    shapes = shapes_of(vertices)
+    blocks = tuple(block for vertex in vertices for block in vertex.form.blocks)
+    if shapes[output] or not blocks:
         raise UQError(f"{output} must be one number that varies. Add a node that sums it up.")
     length = 1 << (-(-count // NUM_REPLICATES) - 1).bit_length()
-    points, count, runs = _points(network.blocks, key, length), NUM_REPLICATES * length, []
+    points, count, runs = _points(blocks, key, length), NUM_REPLICATES * length, []
 
     def run(fixed: dict[str, Any]) -> dict[str, np.ndarray]:
         held = {n: np.full(shape, fixed.get(n, np.nan), float) for n, shape in shapes.items()}
-        calm = np.array([vertex.name + _AUXILIARY in fixed for vertex in vertices])
+        is_at_median = np.array([vertex.name + _AUXILIARY in fixed for vertex in vertices])
         runs.append(count)
         with host_errors():
-            found = _run(vertices, points, held, calm)
-            return {name: np.asarray(x, float) for name, x in found.items()}
+            values = _run(vertices, points, held, is_at_median)
+            return {name: np.asarray(x, float) for name, x in values.items()}
 
     base = run({})
     check_valid(vertices, base)
@@ -227,18 +231,19 @@ def reduce(
                 is_weak(name + _AUXILIARY, np.asarray(0.5))
             needed.update(vertex.parent_names)
             bar.update(done + 1)
-    lost, smaller = squares(fixed), _smaller(network, output, fixed)
-    is_poor = not lost.mean() <= max(_MAX_LOSS, threshold)
+    squared_changes, specs = squares(fixed), _reduced_specs(vertices, output, fixed)
+    kept = {name for spec in specs for name in spec.names}
+    is_poor = not squared_changes.mean() <= max(_MAX_LOSS, threshold)
     result = NetworkReduction(
         np.asarray(is_poor * int(Status.POOR_APPROXIMATION), np.int32),  # pyright: ignore
         Cost(np.array(runs), np.zeros(1, int)),  # pyright: ignore
-        smaller,
+        build(specs),
         output,
         tuple(measures),
-        tuple(name for name in network.names if name not in smaller.names),
+        tuple(name for name in shapes if name not in kept),
         np.array(list(measures.values()), float).reshape(-1, 3),
         fixed,
-        lost.mean(),
-        lost.std() / np.sqrt(count),
+        squared_changes.mean(),
+        squared_changes.std() / np.sqrt(count),
     )
     return issue_warnings(result)

@@ -21,9 +21,9 @@ States = tuple[float, ...]
 def combination(states: Sequence[States], values: Sequence[Array]) -> tuple[Array, Array]:
     """Which combination of the parents' states this is, and whether it is one of them at all."""
     index, is_known = jnp.asarray(0), jnp.asarray(True)
-    for own, value in zip(states, values, strict=True):
-        matches = as_float(own) == value
-        index, is_known = index * len(own) + matches.argmax(), is_known & matches.any()
+    for parent_states, value in zip(states, values, strict=True):
+        matches = as_float(parent_states) == value
+        index, is_known = index * len(parent_states) + matches.argmax(), is_known & matches.any()
     return index, is_known
 
 
@@ -81,18 +81,26 @@ class ConditionalTable(Model):
             list(parents.values()) if isinstance(parents, Mapping) else [None] * len(self.parents)
         )
         axes = [
-            tuple(map(float, range(size) if own is None else as_number(own, "A table's states")))
-            for size, own in zip(table.shape, [*given, None if is_named else states], strict=True)
+            tuple(
+                map(float, range(size) if values is None else as_number(values, "A table's states"))
+            )
+            for size, values in zip(
+                table.shape, [*given, None if is_named else states], strict=True
+            )
         ]
         *parent_states, self.states = axes
         self.parent_states = tuple(parent_states)
-        sizes = tuple(len(set(own)) for own in (*parent_states, self.state_names or self.states))
+        sizes = tuple(
+            len(set(values)) for values in (*parent_states, self.state_names or self.states)
+        )
         if sizes != table.shape:
             raise UQError(
                 f"The table's shape is {table.shape}, but distinct states number {sizes}."
             )
         if is_concrete(table):
-            for row in np.argwhere(~((table >= 0).all(-1) & (abs(table.sum(-1) - 1) <= 1e-5)))[:1]:
+            is_valid = (table >= 0).all(-1) & (abs(table.sum(-1) - 1) <= 1e-5)
+            if not is_valid.all():
+                row = np.argwhere(~is_valid)[0]
                 raise UQError(
                     "Probabilities must not be negative, and must add up to 1 along the last axis, "
                     f"but row {row.tolist()} is {table[tuple(row)].tolist()}."
@@ -112,5 +120,5 @@ class ConditionalTable(Model):
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Categorical:
         rows = self.probabilities.reshape(math.prod(self.probabilities.shape[:-1]), -1)
-        own = pick(rows, self.parent_states, [values[name] for name in self.parents])
-        return categorical(own, self.states)
+        probabilities = pick(rows, self.parent_states, [values[name] for name in self.parents])
+        return categorical(probabilities, self.states)

@@ -1,4 +1,4 @@
-"""One node of a network: what defines it, and what tracing it once has shown."""
+"""One node of a network: its definition, and what tracing it once has shown."""
 
 import dataclasses
 import itertools
@@ -89,7 +89,7 @@ def _cast(value: Array, kind: str) -> Array:
 
 
 class Vertex(eqx.Module):
-    """Values travel between nodes as floats, so that NaN can mark an invalid one."""
+    """A traced node. Values pass between nodes as floats, so that NaN can mark an invalid one."""
 
     source: Any
     names: tuple[str, ...] = eqx.field(static=True)
@@ -143,37 +143,39 @@ class Vertex(eqx.Module):
 
     def quantity(self, values: Mapping[str, Array], point: Sequence[Tails]) -> Any:
         """The distribution or the value, given the parents."""
-        own = point[self.form.num_drawn :]
-        return _call(self.spec, self.form.casts, values, own)
+        model_positions = point[self.form.num_drawn :]
+        return _call(self.spec, self.form.casts, values, model_positions)
 
-    def law(self, values: Mapping[str, Array], point: Sequence[Tails]) -> Distribution:
+    def distribution(self, values: Mapping[str, Array], point: Sequence[Tails]) -> Distribution:
         """For a node with a density: its distribution, given its parents and its parameters."""
         quantity = _unwrapped(self.quantity(values, point))
-        found = iter(realize_each(unknowns_in(quantity), point[1 : self.form.num_drawn]))
-        return replace_unknowns(quantity, lambda _: next(found))
+        parameters = iter(realize_each(unknowns_in(quantity), point[1 : self.form.num_drawn]))
+        return replace_unknowns(quantity, lambda _: next(parameters))
 
     def realize(self, values: Mapping[str, Array], point: Sequence[Tails]) -> Values:
         if self.form.is_normal:
-            return {self.name: draw_normal(self.law(values, point), point[0].score)}
-        found = self.quantity(values, point)
-        if isinstance(found, Uncertain):
-            found = found.realize(point[: self.form.num_drawn])
-            found = [found] if len(self.names) == 1 else found
-        return {name: as_float(x) for name, x in zip(self.names, found, strict=True)}
+            return {self.name: draw_normal(self.distribution(values, point), point[0].score)}
+        outcome = self.quantity(values, point)
+        if isinstance(outcome, Uncertain):
+            outcome = outcome.realize(point[: self.form.num_drawn])
+            outcome = [outcome] if len(self.names) == 1 else outcome
+        return {name: as_float(x) for name, x in zip(self.names, outcome, strict=True)}
 
 
-def normal_parameters(law: Any) -> tuple[Array, Array]:
+def normal_parameters(distribution: Any) -> tuple[Array, Array]:
     """The mean, and the sd or NaN. Unlike a quantile, these are visibly affine in the parents."""
-    mean, sd = law.own_values().values()
+    mean, sd = distribution.own_values().values()
     return mean, jnp.where(sd > 0, sd, jnp.nan)
 
 
-def draw_normal(law: Any, score: Array) -> Array:
-    mean, sd = normal_parameters(law)
+def draw_normal(distribution: Any, score: Array) -> Array:
+    mean, sd = normal_parameters(distribution)
     return mean + sd * score
 
 
-def _call(spec: Spec, casts: str, values: Mapping[str, Array], own: Sequence[Tails]) -> Any:
+def _call(
+    spec: Spec, casts: str, values: Mapping[str, Array], model_positions: Sequence[Tails]
+) -> Any:
     """Something uncertain, or a list with a value for each name."""
     model = spec.source
     if not isinstance(model, Model):
@@ -181,7 +183,7 @@ def _call(spec: Spec, casts: str, values: Mapping[str, Array], own: Sequence[Tai
     pairs = zip(spec.parents, casts, strict=True)
     taken = {argument: _cast(values[name], kind) for (argument, name), kind in pairs}
     extra = model.own_inputs
-    taken |= dict(zip(extra, realize_each(list(extra.values()), own), strict=True))
+    taken |= dict(zip(extra, realize_each(list(extra.values()), model_positions), strict=True))
     output = model.evaluate(taken, jnp.asarray(True))
     if isinstance(output, Mapping):
         wanted = spec.keys or spec.names
@@ -191,13 +193,13 @@ def _call(spec: Spec, casts: str, values: Mapping[str, Array], own: Sequence[Tai
                     f"its dict has no entry {key!r}. {suggest(key, output)} Name the node after "
                     'an entry, or after several, as in Network({("u", "v"): model}).'
                 )
-        found = [output[key] for key in wanted] if len(output) > 1 else list(output.values())
+        entries = [output[key] for key in wanted] if len(output) > 1 else list(output.values())
     else:
-        found = [output]
-    if len(found) == 1 and isinstance(found[0], Uncertain):
-        return found[0]
+        entries = [output]
+    if len(entries) == 1 and isinstance(entries[0], Uncertain):
+        return entries[0]
     try:
-        arrays = [jnp.asarray(x) for x in found]
+        arrays = [jnp.asarray(x) for x in entries]
     except (TypeError, ValueError):
         arrays = []
     if len(arrays) != len(spec.names):
@@ -208,41 +210,53 @@ def _call(spec: Spec, casts: str, values: Mapping[str, Array], own: Sequence[Tai
     return arrays
 
 
-def _states(law: Any) -> tuple[float, ...] | None:
-    if not isinstance(law, Distribution) or law.value_shape:
+def _states(distribution: Any) -> tuple[float, ...] | None:
+    if not isinstance(distribution, Distribution) or distribution.value_shape:
         return None
-    found: Any = None
-    if isinstance(law, Bernoulli):
-        found = [0, 1]
-    elif isinstance(law, Categorical | Empirical) and is_concrete(law.values):
-        found = np.unique(law.values)
-    elif isinstance(law, Integer) and is_concrete(law) and not unknowns_in(law):
-        found = range(int(law.parameters["low"]), int(law.parameters["high"]) + 1)
-    return tuple(map(float, found)) if found is not None and len(found) <= MAX_STATES else None
+    states: Any = None
+    if isinstance(distribution, Bernoulli):
+        states = [0, 1]
+    elif isinstance(distribution, Categorical | Empirical) and is_concrete(distribution.values):
+        states = np.unique(distribution.values)
+    elif (
+        isinstance(distribution, Integer)
+        and is_concrete(distribution)
+        and not unknowns_in(distribution)
+    ):
+        states = range(
+            int(distribution.parameters["low"]), int(distribution.parameters["high"]) + 1
+        )
+    return tuple(map(float, states)) if states is not None and len(states) <= MAX_STATES else None
 
 
-def _form(spec: Spec, found: Any, casts: str, own: tuple[Block, ...]) -> NodeForm:
+def _form(spec: Spec, outcome: Any, casts: str, model_blocks: tuple[Block, ...]) -> NodeForm:
     label = "+".join(spec.names)
-    own = tuple(dataclasses.replace(block, input=label) for block in own)
-    if not isinstance(found, Uncertain):
-        kinds = (x.dtype.kind.replace("u", "i") for x in found)
-        shapes = tuple(x.shape for x in found)
-        return NodeForm(own, 0, shapes, "".join(kinds), casts, False, False, False, None)
+    model_blocks = tuple(dataclasses.replace(block, input=label) for block in model_blocks)
+    if not isinstance(outcome, Uncertain):
+        kinds = (x.dtype.kind.replace("u", "i") for x in outcome)
+        shapes = tuple(x.shape for x in outcome)
+        return NodeForm(model_blocks, 0, shapes, "".join(kinds), casts, False, False, False, None)
     new = dict(zip(spec.keys or spec.names, spec.names, strict=True))
-    part, law, several = Part(tuple(new), found), _unwrapped(found), len(spec.names) > 1
+    part, distribution, several = (
+        Part(tuple(new), outcome),
+        _unwrapped(outcome),
+        len(spec.names) > 1,
+    )
     drawn = tuple(
         dataclasses.replace(b, input="+".join(new.get(n, n) for n in b.input.split("+")))
         for b in part.blocks
     )
     types = "".join("i" if name in part.integer_names else "f" for name in new)
-    if isinstance(found, Fixed) and found.value.dtype == bool:
+    if isinstance(outcome, Fixed) and outcome.value.dtype == bool:
         types = "b"
-    shapes = law.named_shapes if several else None
-    shapes = shapes or (found.value_shape[several:],) * len(new)
-    has_density = isinstance(law, Distribution) and not several
-    has_atoms = law.has_atoms or "i" in types
-    flags = has_density, has_atoms, has_density and type(law) is Normal
-    return NodeForm(drawn + own, len(drawn), shapes, types, casts, *flags, _states(law))
+    shapes = distribution.named_shapes if several else None
+    shapes = shapes or (outcome.value_shape[several:],) * len(new)
+    has_density = isinstance(distribution, Distribution) and not several
+    has_atoms = distribution.has_atoms or "i" in types
+    flags = has_density, has_atoms, has_density and type(distribution) is Normal
+    return NodeForm(
+        drawn + model_blocks, len(drawn), shapes, types, casts, *flags, _states(distribution)
+    )
 
 
 class _ComparedWithText(Exception):
@@ -267,13 +281,13 @@ def _refuse_names(spec: Spec, shapes: Any, labels: Mapping[str, tuple[str, ...]]
     """A state arrives as its position, so `seal == "worn"` would silently never hold."""
 
     def call(values: Values) -> None:
-        own = {a: _Position(0) if n in labels else values[n] for a, n in spec.parents}
-        spec.source.function(True, **own)
+        arguments = {a: _Position(0) if n in labels else values[n] for a, n in spec.parents}
+        spec.source.function(True, **arguments)
 
     try:
         jax.eval_shape(call, shapes)
     except _ComparedWithText as error:
-        named = "; ".join(f"{name} has {list(own)}" for name, own in labels.items())
+        named = "; ".join(f"{name} has {list(states)}" for name, states in labels.items())
         raise ModelError(
             f"Node {spec.names[0]!r} compares a parent with {error.args[0]!r}, but a state arrives "
             f"as its position, from 0: {named}. Compare with that number, in jnp.where."
@@ -283,12 +297,14 @@ def _refuse_names(spec: Spec, shapes: Any, labels: Mapping[str, tuple[str, ...]]
 
 
 def _traced_form(spec: Spec, casts: str, shapes: Mapping[str, Any]) -> NodeForm:
-    own = tuple(block for extra in spec.source.own_inputs.values() for block in extra.blocks)
+    model_blocks = tuple(
+        block for extra in spec.source.own_inputs.values() for block in extra.blocks
+    )
     forms = []
 
     def call(values: Values) -> None:
-        point = [Tails.below(jnp.full(block.shape, 0.5)) for block in own]
-        forms.append(_form(spec, _call(spec, casts, values, point), casts, own))
+        point = [Tails.below(jnp.full(block.shape, 0.5)) for block in model_blocks]
+        forms.append(_form(spec, _call(spec, casts, values, point), casts, model_blocks))
 
     jax.eval_shape(call, shapes)
     return forms[0]
@@ -327,36 +343,36 @@ def make_vertex(spec: Spec, earlier: Iterable[Vertex]) -> Vertex:
         )
         return _traced_form(spec, casts, shapes)
 
-    whole = {a: np.zeros((), int) for a, name in spec.parents if known[name][1] == "i"}
+    integer_arguments = {a: np.zeros((), int) for a, name in spec.parents if known[name][1] == "i"}
     try:
-        form = trace(needed_integers(trace, whole))
+        form = trace(needed_integers(trace, integer_arguments))
     except jax.errors.JAXTypeError as error:
-        remedy = " To look a value up, index a jax.numpy array." * bool(whole)
+        remedy = " To look a value up, index a jax.numpy array." if integer_arguments else ""
         raise ModelError(f"Node {spec.names[0]!r}: {untraceable_message(error)}{remedy}") from error
     except UQError as error:
         raise type(error)(f"Node {spec.names[0]!r}: {error}") from None
     return Vertex(spec.source, spec.names, spec.parents, spec.keys, form)
 
 
-def lineage(
+def with_ancestors(
     vertices: Sequence[Vertex], names: Iterable[str], *, stop: Iterable[str] = ()
 ) -> list[Vertex]:
     """These nodes and their ancestors, in order. Nothing is followed upward from `stop`."""
-    wanted, stop, found = set(names), set(stop), []
+    wanted, stop, ancestors = set(names), set(stop), []
     for vertex in reversed(vertices):
         if not wanted.isdisjoint(vertex.names):
-            found.append(vertex)
+            ancestors.append(vertex)
             wanted.update(() if stop.issuperset(vertex.names) else vertex.parent_names)
-    return found[::-1]
+    return ancestors[::-1]
 
 
-def offspring(vertices: Sequence[Vertex], names: Iterable[str]) -> set[str]:
+def with_descendants(vertices: Sequence[Vertex], names: Iterable[str]) -> set[str]:
     """These nodes and their descendants."""
-    found = set(names)
+    descendants = set(names)
     for vertex in vertices:
-        if not found.isdisjoint((*vertex.names, *vertex.parent_names)):
-            found.update(vertex.names)
-    return found
+        if not descendants.isdisjoint((*vertex.names, *vertex.parent_names)):
+            descendants.update(vertex.names)
+    return descendants
 
 
 def names_of(vertices: Iterable[Vertex]) -> tuple[str, ...]:
@@ -375,7 +391,7 @@ def split_point(vertices: Sequence[Vertex], point: Sequence[Any]) -> list[Sequen
 def forward(vertices: Sequence[Vertex], point: Sequence[Tails], given: Values) -> Values:
     """Every node's value at one point of the cube. Those that are `given` keep theirs."""
     values = dict(given)
-    for vertex, own in zip(vertices, split_point(vertices, point), strict=True):
+    for vertex, positions in zip(vertices, split_point(vertices, point), strict=True):
         if not all(name in given for name in vertex.names):
-            values = vertex.realize(values, own) | values
+            values = vertex.realize(values, positions) | values
     return values

@@ -6,9 +6,15 @@ from typing import Any
 
 from ..distributions import Uncertain, is_foreign_distribution
 from ..errors import UQError, suggest
-from ..inputs import Inputs
+from ..inputs import Inputs, Joint
 from ..models import Model, as_model
 from ._vertex import Spec, Vertex, make_vertex, names_of
+
+
+class Graph(Joint):
+    """What `Network` is to the code that builds one: its nodes, parents first."""
+
+    _vertices: tuple[Vertex, ...]
 
 
 class Node:
@@ -36,16 +42,18 @@ def _inner_specs(name: str, node: Node, outer: Collection[str]) -> Iterator[Spec
             f"Node(network, output={inner.leaves[0]!r})."
         )
     output = output or inner.leaves[0]
-    for word, choices, what in [(output, inner.names, "node")] + [
+    for inner_name, choices, what in [(output, inner.names, "node")] + [
         (root, inner.roots, "root") for root in node.parents
     ]:
-        if word not in choices:
-            raise UQError(f"its network has no {what} {word!r}. {suggest(word, choices)}")
+        if inner_name not in choices:
+            raise UQError(
+                f"its network has no {what} {inner_name!r}. {suggest(inner_name, choices)}"
+            )
     tied = {root: root for root in inner.roots if root in outer and root not in (name, output)}
     tied |= node.parents
-    new = {own: f"{name}.{own}" for own in inner.names} | {output: name} | tied
+    new = {inner_node: f"{name}.{inner_node}" for inner_node in inner.names} | {output: name} | tied
     for vertex in inner._vertices:
-        shared = [own for own in vertex.names if own in tied]
+        shared = [inner_node for inner_node in vertex.names if inner_node in tied]
         if shared and len(shared) < len(vertex.names):
             raise UQError(f"{', '.join(vertex.names)} depend on each other, so share all or none.")
         if not shared:
@@ -75,17 +83,19 @@ def read_specs(entries: Mapping[Any, Any], others: Collection[str] = ()) -> list
     known, specs = {name for names in keys for name in names} | set(others), []
     for names, entry in zip(keys, entries.values(), strict=True):
         node = entry if isinstance(entry, Node) else Node(entry)
-        own = node.definition
-        is_quantity = isinstance(own, Uncertain | type) or is_foreign_distribution(own)
+        definition = node.definition
+        is_quantity = isinstance(definition, Uncertain | type) or is_foreign_distribution(
+            definition
+        )
         try:
-            if hasattr(own, "_vertices"):
+            if isinstance(definition, Graph):
                 specs += _inner_specs(names[0], node, known)
-            elif isinstance(own, Model) or (callable(own) and not is_quantity):
+            elif isinstance(definition, Model) or (callable(definition) and not is_quantity):
                 specs.append(_model_spec(names, node, known))
             elif node.parents or node.output:
                 raise UQError("only a function, a model or a network has parents to tie.")
             else:
-                specs.append(Spec(names, Inputs({names: own}).parts[0].quantity))
+                specs.append(Spec(names, Inputs({names: definition}).parts[0].quantity))
         except UQError as error:
             cause = str(error).removeprefix(f"Input {names!r}: ")
             raise type(error)(f"Node {'+'.join(names)!r}: {cause}") from None
@@ -94,17 +104,17 @@ def read_specs(entries: Mapping[Any, Any], others: Collection[str] = ()) -> list
 
 def specs_from(first: Any, named: Mapping[str, Any], others: Collection[str] = ()) -> list[Spec]:
     """From the arguments of `Network`, the first of which may be a network, inputs or a mapping."""
-    if hasattr(first, "_vertices"):
+    if isinstance(first, Graph):
         ready = [vertex.spec for vertex in first._vertices]
     elif isinstance(first, Inputs | Uncertain) and hasattr(first, "items"):
         ready = []
         for part in Inputs(first).parts:  # pyright: ignore[reportArgumentType]
-            inner = getattr(part.quantity, "_vertices", ())
+            inner = part.quantity._vertices if isinstance(part.quantity, Graph) else ()
             is_network = names_of(inner) == part.names
             ready += [v.spec for v in inner] if is_network else [Spec(part.names, part.quantity)]
     elif first is None or isinstance(first, Mapping):
-        for name in named.keys() & (first or {}).keys():
-            raise UQError(f"Node {name!r} is given twice. To change one, use .replace().")
+        if repeated := named.keys() & (first or {}).keys():
+            raise UQError(f"Node {min(repeated)!r} is given twice. To change one, use .replace().")
         ready, named = [], {**(first or {}), **named}
     else:
         raise UQError(f"Nodes need names, as in Network(a=Normal(0, 1)), but got {first!r}.")
@@ -114,16 +124,16 @@ def specs_from(first: Any, named: Mapping[str, Any], others: Collection[str] = (
 def in_order(specs: Sequence[Spec]) -> list[Spec]:
     """Parents first, and otherwise as given."""
     counts = Counter(name for spec in specs for name in spec.names)
-    for name in (name for name, count in counts.items() if count > 1):
-        raise UQError(f"Node {name!r} is given twice. To change one, use .replace().")
-    place = {name: k for k, spec in enumerate(specs) for name in spec.names}
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        raise UQError(f"Node {repeated[0]!r} is given twice. To change one, use .replace().")
+    position = {name: k for k, spec in enumerate(specs) for name in spec.names}
     for spec in specs:
-        for name in (name for _, name in spec.parents if name not in place):
+        if missing := [name for _, name in spec.parents if name not in position]:
             raise UQError(
-                f"Node {spec.names[0]!r} needs the parent {name!r}, but there is no such node. "
-                f"{suggest(name, place)}"
+                f"Node {spec.names[0]!r} needs the parent {missing[0]!r}, but there is no such "
+                f"node. {suggest(missing[0], position)}"
             )
-    arcs = [(place[name], k) for k, spec in enumerate(specs) for _, name in spec.parents]
+    arcs = [(position[name], k) for k, spec in enumerate(specs) for _, name in spec.parents]
     if all(parent < child for parent, child in arcs):
         return list(specs)
     import networkx as nx
@@ -164,7 +174,7 @@ def check_node(name: Any, vertices: Sequence[Vertex], what: str) -> Vertex:
 
 
 def as_names(names: Any, what: str) -> tuple[str, ...]:
-    found = (names,) if isinstance(names, str) else names
-    if not isinstance(found, Collection) or not all(isinstance(name, str) for name in found):
+    listed = (names,) if isinstance(names, str) else names
+    if not isinstance(listed, Collection) or not all(isinstance(name, str) for name in listed):
         raise UQError(f"{what} must be a list of names, but got {names!r}.")
-    return tuple(dict.fromkeys(found))
+    return tuple(dict.fromkeys(listed))

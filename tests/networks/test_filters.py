@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxuq as uq
 from benchmarks.cuda import faults_of
-from jaxuq.networks.dynamic._resampling import systematic
+from jaxuq.networks.dynamic._resampling import systematic_resample
 from jaxuq.runtime._compiler_options import as_for_gpu
 from tests.helpers import KEY, assert_same, assert_within
 
@@ -233,7 +233,7 @@ def test_a_particle_filter_lowers_for_cuda():
 def test_resampling_gives_each_particle_its_share(count):
     weights = np.random.default_rng(0).exponential(size=count) ** 3 * (np.arange(count) % 3 > 0)
     weights /= weights.sum()
-    picks = jax.jit(systematic, static_argnums=2)(weights, 0.3, count, 0)[0]
+    picks = jax.jit(systematic_resample, static_argnums=2)(weights, 0.3, count, 0)[0]
     children = np.bincount(picks, minlength=count)
     assert np.abs(children - count * weights).max() < 1
     assert not children[weights == 0].any()

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxuq as uq
-from jaxuq.networks.learning._constraints import reversible_arcs
 from jaxuq.networks.learning._knowledge import Knowledge
+from jaxuq.networks.learning._pc_algorithm import reversible_arcs
 from jaxuq.networks.learning._search import exact_search, tabu_search
 from tests.helpers import KEY, assert_same, assert_within
 

@@ -1,9 +1,9 @@
 """Networks that change over time: filters, prognosis, and loops closed over lossy links."""
 
+from ._closed_loop import ClosedLoop, LoopHistories
 from ._dynamic import DynamicNetwork, learn_dynamic_network
 from ._life import RemainingLife
 from ._links import Link
-from ._loop import ClosedLoop, LoopHistories
 from ._slices import PREVIOUS, STEP
 from ._state import FilterState
 from ._stepping import read_controls, read_readings

@@ -21,7 +21,7 @@ from ..learning._learn import _learned
 from ._filtering import filter_step, first_state
 from ._life import RemainingLife, first_paths, forecast_step, life_step, read_limit, shown_names
 from ._planning import check_readable, make_plan
-from ._resampling import in_line
+from ._resampling import in_resampling_order
 from ._slices import PREVIOUS, Slices, make_slices
 from ._state import INHERITED, MAX_PARTICLES, NUM_FAMILIES, FilterState
 from ._stepping import MAX_STEPS, read_controls, read_readings, stepwise
@@ -38,7 +38,7 @@ def _start(slices: Slices, key: Any, *settings: Any) -> FilterState:
 
 
 class DynamicNetwork(Printable):
-    """A network that repeats at each step.
+    """A dynamic Bayesian network: a network that repeats at each time step.
 
     Args:
         initial: a `Network`, `Inputs` or a mapping of nodes, for step 0. Those of its nodes that
@@ -132,8 +132,8 @@ class DynamicNetwork(Printable):
         controls: Mapping[str, Any] | None = None,
     ) -> FilterState:
         """The belief one step later, given that step's readings. None or NaN is a lost one."""
-        found = read_readings(self._slices, readings, is_one=True)
-        return self._run(self._slices.current(), state, found, controls, 1, False)[0]
+        observed = read_readings(self._slices, readings, is_one=True)
+        return self._run(self._slices.current(), state, observed, controls, 1, False)[0]
 
     @analysis
     def filter(
@@ -157,15 +157,17 @@ class DynamicNetwork(Printable):
         check_options(options, self.start)
         if state is not None and options:
             raise UQError(f"The state has its own settings, so leave out {', '.join(options)}.")
-        found = read_readings(self._slices, readings, is_one=False)
-        count = check_count("The number of steps", len(next(iter(found.values()))), MAX_STEPS)
+        observed = read_readings(self._slices, readings, is_one=False)
+        count = check_count("The number of steps", len(next(iter(observed.values()))), MAX_STEPS)
         slices, settings = self._slices.current(), inspect.signature(self.start).bind(**options)
         settings.apply_defaults()
         first = _start(slices, *settings.kwargs.values()) if state is None else state
-        last, own = self._run(slices, first, found, controls, count, progress)
-        names = tuple(name for name in shown_names(self._slices) if name in own.mean)
-        track = names, _steps(first, count), own.mean, own.sd, own.kept, own.weights
-        return FilterTrack(last.status, last.cost, *track, last, found, own.ess, own.log_likelihood)
+        last, records = self._run(slices, first, observed, controls, count, progress)
+        names = tuple(name for name in shown_names(self._slices) if name in records.mean)
+        track = names, _steps(first, count), records.mean, records.sd, records.kept, records.weights
+        return FilterTrack(
+            last.status, last.cost, *track, last, observed, records.ess, records.log_likelihood
+        )
 
     def _paths(self, state: Any, limit: Any, key: Array, num_samples: int) -> Any:
         self._check(state)
@@ -196,7 +198,7 @@ class DynamicNetwork(Printable):
         paths, (both, kept) = stepwise(
             forecast_step, self._slices.current(), paths, rows, count, bar
         )
-        means, sds = ({name: own[k] for name, own in both.items()} for k in (0, 1))
+        means, sds = ({name: moments[k] for name, moments in both.items()} for k in (0, 1))
         weights = np.ones((1, next(iter(kept.values())).shape[1]))
         names, steps = shown_names(self._slices), _steps(state, count)
         track = NetworkTrack(
@@ -232,12 +234,14 @@ class DynamicNetwork(Printable):
         fixed = self._slices.current(), model
         paths = stepwise(life_step, fixed, paths, rows, count, bar, lambda alive: not alive[-1])[0]
         xp, (ended, logs, ends) = host_or_traced((paths.ended, state._log_weights, state._families))
-        edges = xp.concatenate([xp.zeros(1), in_line(xp.exp(logs)).cumsum()])[ends[1:-1]]
-        places = (np.arange(len(ended)) + 0.5) / len(ended)
+        edges = xp.concatenate([xp.zeros(1), in_resampling_order(xp.exp(logs)).cumsum()])[
+            ends[1:-1]
+        ]
+        positions = (np.arange(len(ended)) + 0.5) / len(ended)
         groups = (
-            xp.searchsorted(edges, places)
+            xp.searchsorted(edges, positions)
             if state._plan.has_particles
-            else (places * NUM_FAMILIES).astype(int)
+            else (positions * NUM_FAMILIES).astype(int)
         )
         outcome = _outcome(paths, state.status)
         life = RemainingLife(
@@ -264,7 +268,9 @@ class DynamicNetwork(Printable):
 
     def _main_table(self) -> Table:
         parts = {"initial": self.initial, "transition": network_of(self._slices.later)}
-        return Table.stacked("part", {name: own._main_table() for name, own in parts.items()})
+        return Table.stacked(
+            "part", {name: network._main_table() for name, network in parts.items()}
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -308,22 +314,32 @@ def learn_dynamic_network(
             `previous_x`.
         **options: `method`, `criterion`, `forms`, `alpha`, `prior_size`, `pseudocount` and
             `progress`, as for `learn_network`.
+
+    Returns:
+        A `DynamicNetwork`.
+
+    References:
+        Friedman, Murphy and Russell (1998).
     """
     check_options(options, _learned)
     tables = histories if isinstance(histories, list | tuple) else [histories]
-    if not tables or not all(hasattr(own, "keys") and set(own) == set(tables[0]) for own in tables):
+    if not tables or not all(
+        hasattr(table, "keys") and set(table) == set(tables[0]) for table in tables
+    ):
         raise UQError("histories must be a table, or a list of tables with the same columns.")
     controls = as_names(controls, "controls")
     names = [name for name in tables[0] if name not in controls]
 
     def joined(name: str, rows: slice) -> list[Any]:
-        return [x for own in tables for x in list(own[name])[rows]]
+        return [x for table in tables for x in list(table[name])[rows]]
 
     everything = read_cases({name: joined(name, slice(None)) for name in tables[0]}, discrete)
     for name in controls:
         everything.check(name, "controls")
-    states = [name for name, own in everything.items() if own.states]
-    labels = {p + name: own.labels for name, own in everything.items() for p in ("", PREVIOUS)}
+    states = [name for name, column in everything.items() if column.states]
+    labels = {
+        p + name: column.labels for name, column in everything.items() for p in ("", PREVIOUS)
+    }
     data = {PREVIOUS + name: joined(name, slice(-1)) for name in names}
     data |= {name: joined(name, slice(1, None)) for name in (*controls, *names)}
     columns = read_cases(data, [n for n in data if n.removeprefix(PREVIOUS) in states], labels)
@@ -333,10 +349,10 @@ def learn_dynamic_network(
     if initial is None:
         rows = slice(1) if len(tables) >= 30 else slice(None)
         first = {name: joined(name, rows) for name in names}
-        same = {name: own[0] for name, own in first.items() if len(set(own)) == 1}
+        same = {name: values[0] for name, values in first.items() if len(set(values)) == 1}
         initial = {n: (labels[n] or ()).index(x) if labels[n] else x for n, x in same.items()}
-        if varying := {name: own for name, own in first.items() if name not in same}:
-            found = read_cases(varying, [name for name in varying if name in states], labels)
-            free = read_knowledge(found, (), (), None, None, max_parents)
-            initial = Network(_learned(found, free, (), **options), **initial)
+        if varying := {name: values for name, values in first.items() if name not in same}:
+            first_cases = read_cases(varying, [name for name in varying if name in states], labels)
+            free = read_knowledge(first_cases, (), (), None, None, max_parents)
+            initial = Network(_learned(first_cases, free, (), **options), **initial)
     return DynamicNetwork(initial, transition, controls=controls)

@@ -1,4 +1,7 @@
-"""One step of every filter: sampled nodes by particles, and normal ones by Kalman's update."""
+"""One step of every filter: particles for the sampled nodes, a Kalman filter for the normal ones.
+
+With both kinds of node, that is the Rao-Blackwellized particle filter (Doucet and others 2000).
+"""
 
 import dataclasses
 import math
@@ -17,16 +20,23 @@ from ...numerics import Tails, as_float
 from ...results import Cost, Status
 from ...rewriting import vectorized
 from ...runtime import spread
-from .._vertex import Values, Vertex, lineage, names_of, offspring, shapes_of
-from ..updating._posterior import ABSURD
+from .._vertex import Values, Vertex, names_of, shapes_of, with_ancestors, with_descendants
+from ..updating._posterior import MAX_INNOVATION_SDS
 from ..updating._target import SlotLayout
-from ._kalman import condition, square, times, transform
-from ._resampling import bandwidth, folded, moments, place_of, shake, systematic
+from ._kalman import kalman_update, matvec, propagate_moments, square_factor
+from ._resampling import (
+    bandwidth,
+    folded,
+    index_of_rank,
+    liu_west_jitter,
+    moments,
+    systematic_resample,
+)
 from ._slices import STEP, Noise, Slices, belief_name, noise_for, slots_of, words
 from ._state import LEAST_ESS, NUM_FAMILIES, FilterPlan, FilterState, flat, size_of
 
 NUM_KEPT = 2048
-_MAX_MOVED = 32
+_MAX_JITTERED = 32
 _LATER, _OFFSET, _MOVES = 2**16, 2**17, 2**17 + 1
 
 
@@ -43,7 +53,11 @@ class StepRecord(NamedTuple):
 
 def split_first(slices: Slices, plan: FilterPlan) -> tuple[list[Vertex], list[Vertex]]:
     """The nodes of the first slice that are sampled, and those that stay normal."""
-    normal = offspring(slices.first, plan.linear) if plan.has_particles else names_of(slices.first)
+    normal = (
+        with_descendants(slices.first, plan.linear)
+        if plan.has_particles
+        else names_of(slices.first)
+    )
     return [v for v in slices.first if v.name not in normal], [
         v for v in slices.first if v.name in normal
     ]
@@ -82,7 +96,7 @@ def later_map(
     layout, size = SlotLayout.of(vertices, slots_of(vertices, "aleatory")), len(factor)
 
     def function(u: Array) -> Values:
-        moved = {n: state[n] + x for n, x in plan.unpack(times(factor, u[:size])).items()}
+        moved = {n: state[n] + x for n, x in plan.unpack(matvec(factor, u[:size])).items()}
         context = sampled | slices.context(moved, {})
         values = slices.advance(vertices, context, _tails(layout.unpack(u[size:])), {})[0]
         return {name: values[name] for name in (*plan.linear, *names_of(vertices))}
@@ -90,36 +104,38 @@ def later_map(
     return function, size + layout.size
 
 
-class _Moved(NamedTuple):
-    """What a move changes: `slots` of the first slice, and nodes by their `values`."""
+class _JitterPlan(NamedTuple):
+    """What the jitter changes: `slots` of the first slice, and nodes by their `values`."""
 
     vertices: list[Vertex]
     slots: list[Any]
     values: list[str]
 
 
-def _moved(slices: Slices, plan: FilterPlan) -> _Moved:
+def _jitter_plan(slices: Slices, plan: FilterPlan) -> _JitterPlan:
     static = [name for name in slices.static if name not in plan.linear]
     if plan.jitter == 0 or not plan.resample_below or not static:
-        return _Moved([], [], [])
+        return _JitterPlan([], [], [])
     unordered = {
         belief_name(vertex, k)
         for vertex in slices.later
         for k, block in enumerate(vertex.form.blocks)
         if block.picks_draw or block.source == "family" or (k == 0 and vertex.form.has_atoms)
     }
-    vertices, slots, values, moving = lineage(slices.first, static), [], [], []
+    vertices, slots, values, moving = with_ancestors(slices.first, static), [], [], []
     for vertex in vertices:
         blocks = vertex.form.blocks
-        if not blocks or vertex.name in unordered or size_of(vertex.form.shapes) > _MAX_MOVED:
+        if not blocks or vertex.name in unordered or size_of(vertex.form.shapes) > _MAX_JITTERED:
             continue
         if any(block.picks_draw or block.source == "family" for block in blocks):
             pairs = zip(vertex.names, vertex.form.types, strict=True)
             values += [name for name, kind in pairs if kind == "f" and name in static]
-        elif not vertex.form.has_atoms and size_of(block.shape for block in blocks) <= _MAX_MOVED:
+        elif (
+            not vertex.form.has_atoms and size_of(block.shape for block in blocks) <= _MAX_JITTERED
+        ):
             slots += slots_of([vertex])
             moving += vertex.names
-    moving = offspring(slices.first, moving + values) & set(slices.state)
+    moving = with_descendants(slices.first, moving + values) & set(slices.state)
     following = slices.influenced(moving) - {
         n for v in slices.later if v.is_discrete for n in v.names
     }
@@ -129,7 +145,7 @@ def _moved(slices: Slices, plan: FilterPlan) -> _Moved:
         if name in following
     ]
     values = [name for name in slices.state if name in values]
-    return _Moved(vertices, slots, values) if moving else _Moved([], [], [])
+    return _JitterPlan(vertices, slots, values) if moving else _JitterPlan([], [], [])
 
 
 @brief_jit
@@ -141,10 +157,10 @@ def first_state(slices: Slices, plan: FilterPlan, key: Array, step: Array) -> Fi
         values, factor = slices.start(noise, {}, vertices), jnp.zeros((0, 0))
         if plan.linear:
             function, size = first_map(slices, plan, values)
-            mean, factor = transform(
+            mean, factor = propagate_moments(
                 lambda u: flat(function(u), plan.linear), size, plan.method == "unscented"
             )
-            values, factor = values | plan.unpack(mean), square(factor)
+            values, factor = values | plan.unpack(mean), square_factor(factor)
         return {name: values[name] for name in plan.names}, factor
 
     values, factor = jax.vmap(one)(noise, jnp.arange(count))
@@ -157,33 +173,40 @@ def first_state(slices: Slices, plan: FilterPlan, key: Array, step: Array) -> Fi
         key,
         values,
         factor,
-        {slot: noise[slot].score for slot in slots_of(_moved(slices, plan).vertices)},
+        {slot: noise[slot].score for slot in slots_of(_jitter_plan(slices, plan).vertices)},
         jnp.full(count, as_float(-math.log(count))),
         jnp.asarray(np.arange(NUM_FAMILIES + 1) * count // NUM_FAMILIES, np.int32),
         as_float(count),
     )
 
 
-def _move(slices: Slices, state: FilterState) -> FilterState:
-    plan, moved = state._plan, _moved(slices, state._plan)
+def _jitter(slices: Slices, state: FilterState) -> FilterState:
+    plan, moved = state._plan, _jitter_plan(slices, state._plan)
     if not moved.vertices:
         return state
     arrays = [state._scores[slot] for slot in moved.slots], [state._values[n] for n in moved.values]
     rows = [
-        jnp.concatenate([jnp.zeros((0, plan.count)), *(x.reshape(plan.count, -1).T for x in own)])
-        for own in arrays
+        jnp.concatenate([jnp.zeros((0, plan.count)), *(x.reshape(plan.count, -1).T for x in group)])
+        for group in arrays
     ]
     size = sum(map(len, rows))
     bits = words(state._key, _MOVES, state.step, (size, plan.count))
     normals = as_float(materialized(state.step, lambda: Tails.from_words(bits).score))
     width = bandwidth(plan.count, size) if plan.jitter is None else plan.jitter
-    shaken = zip(
-        (moved.slots, moved.values), arrays, shake(rows[0], rows[1], normals, width), strict=True
+    jittered = zip(
+        (moved.slots, moved.values),
+        arrays,
+        liu_west_jitter(rows[0], rows[1], normals, width),
+        strict=True,
     )
-    scores, values = (by_name(n, tuple(x.shape[1:] for x in own), new.T) for n, own, new in shaken)
+    scores, values = (
+        by_name(n, tuple(x.shape[1:] for x in group), new.T) for n, group, new in jittered
+    )
     scores = state._scores | scores
     given = {name: x for name, x in values.items() if name in slices.static}
-    again = jax.vmap(lambda z, own: slices.start(_tails(z), own, moved.vertices))(scores, given)
+    again = jax.vmap(lambda z, given_row: slices.start(_tails(z), given_row, moved.vertices))(
+        scores, given
+    )
     values |= {name: again[name] for name in slices.static if name not in plan.linear}
     return dataclasses.replace(state, _scores=scores, _values=state._values | values)
 
@@ -191,18 +214,18 @@ def _move(slices: Slices, state: FilterState) -> FilterState:
 def _resampled(slices: Slices, state: FilterState, weights: Array) -> tuple[FilterState, Array]:
     count = state._plan.count
     offset = as_float(words(state._key, _OFFSET, state.step, ()) >> 9) * 2.0**-23
-    picks, ends = systematic(weights, offset, count, state.step)
+    picks, ends = systematic_resample(weights, offset, count, state.step)
     values, factor, scores = jax.tree.map(
         lambda x: x.at[picks].get(mode="promise_in_bounds", wrap_negative_indices=False),
         (state._values, state._factor, state._scores),
     )
-    families = jnp.where(state._families > 0, ends[place_of(state._families - 1, count)], 0)
+    families = jnp.where(state._families > 0, ends[index_of_rank(state._families - 1, count)], 0)
     even = jnp.full(count, as_float(-math.log(count)))
     changes = {"_values": values, "_factor": factor, "_scores": scores, "_families": families}
-    return _move(slices, dataclasses.replace(state, _log_weights=even, **changes)), picks
+    return _jitter(slices, dataclasses.replace(state, _log_weights=even, **changes)), picks
 
 
-def _normal_part(
+def _kalman_step(
     slices: Slices,
     plan: FilterPlan,
     state: Values,
@@ -210,26 +233,38 @@ def _normal_part(
     sampled: Values,
     readings: Values,
 ) -> tuple[Values, Values, Array, Array, Array]:
-    """Means, variances, the next factor, the log likelihood, and the worst miss in sds."""
+    """Predicts the normal nodes of one particle, and updates them by their readings.
+
+    It returns the means, the variances, the next covariance factor, the log likelihood, and the
+    largest innovation in sds.
+    """
     vertices = split_later(slices, plan)[1]
     shapes = dict(zip(plan.names, plan.shapes, strict=True)) | shapes_of(vertices)
     names = tuple(dict.fromkeys((*plan.linear, *names_of(vertices))))
-    own = tuple(shapes[name] for name in names)
+    node_shapes = tuple(shapes[name] for name in names)
     function, size = later_map(slices, plan, state, factor, sampled)
-    mean, wide = transform(lambda u: flat(function(u), names), size, plan.method == "unscented")
+    mean, wide = propagate_moments(
+        lambda u: flat(function(u), names), size, plan.method == "unscented"
+    )
     seen, log, miss = [name for name in names if name in readings], as_float(0), as_float(0)
     if seen:
-        places = by_name(names, own, np.arange(len(mean)))
-        rows = np.concatenate([np.ravel(places[name]) for name in seen])
+        indices = by_name(names, node_shapes, np.arange(len(mean)))
+        rows = np.concatenate([np.ravel(indices[name]) for name in seen])
         computed = names_of(vertex for vertex in vertices if not vertex.is_random)
-        is_exact = np.repeat([n in computed for n in seen], [np.size(places[n]) for n in seen])
-        mean, wide, log, miss = condition(mean, wide, rows, flat(readings, seen), is_exact)
-    variances = by_name(names, own, (wide**2).sum(1))
-    return by_name(names, own, mean), variances, square(wide[: len(factor)]), log, miss
+        is_exact = np.repeat([n in computed for n in seen], [np.size(indices[n]) for n in seen])
+        mean, wide, log, miss = kalman_update(mean, wide, rows, flat(readings, seen), is_exact)
+    variances = by_name(names, node_shapes, (wide**2).sum(1))
+    return (
+        by_name(names, node_shapes, mean),
+        variances,
+        square_factor(wide[: len(factor)]),
+        log,
+        miss,
+    )
 
 
 def _shown(slices: Slices, plan: FilterPlan, readings: Sequence[str]) -> list[str]:
-    """A node that is read and that nothing follows from is not worth drawing."""
+    """The nodes to record. One that is read and that has no children is left out."""
     others = (name for name in names_of(slices.later) if name not in readings)
     return list(dict.fromkeys((*plan.shown, *others)))
 
@@ -242,12 +277,12 @@ def filter_step(
     sampled, normal = split_later(slices, plan)
     noise = noise_for(slots_of(sampled, "aleatory"), state._key, step, plan.count, _LATER)
 
-    def one(own: Values, factor: Array, noise: Noise) -> tuple[Any, ...]:
-        values, log = slices.advance(sampled, slices.context(own, given), noise, readings)
+    def one(particle: Values, factor: Array, noise: Noise) -> tuple[Any, ...]:
+        values, log = slices.advance(sampled, slices.context(particle, given), noise, readings)
         variances, miss = {}, as_float(0)
         if normal or plan.linear:
-            means, variances, factor, more, miss = _normal_part(
-                slices, plan, own, factor, values, readings
+            means, variances, factor, more, miss = _kalman_step(
+                slices, plan, particle, factor, values, readings
             )
             values, log = values | means, log + more
         for name in plan.names:
@@ -257,11 +292,11 @@ def filter_step(
         return kept, variances, factor, None if plan.has_particles else miss, log
 
     def propagate() -> Any:
-        own = state._values, state._factor, noise
+        particles = state._values, state._factor, noise
         each = vectorized(jax.vmap(one), for_store=remembers_points(slices))
-        *found, logs = each(*(spread(own) if plan.has_particles else own))
+        *outcomes, logs = each(*(spread(particles) if plan.has_particles else particles))
         logs = jnp.where(state._log_weights > -jnp.inf, logs + state._log_weights, -jnp.inf)
-        return *found, logs
+        return *outcomes, logs
 
     values, variances, factor, miss, logs = materialized(step, propagate)
     peaks = lax.stop_gradient(folded(step, lambda x: x, logs, join=jnp.maximum))
@@ -278,12 +313,12 @@ def filter_step(
 
     weights = as_float(materialized(step, weigh))
     mass = folded(step, lambda w: w, weights).sum()
-    gain, ess = peak + jnp.log(mass), mass**2 / folded(step, jnp.square, weights).sum()
+    log_likelihood, ess = peak + jnp.log(mass), mass**2 / folded(step, jnp.square, weights).sum()
     is_thin = plan.has_particles & ~(ess >= min(LEAST_ESS, plan.count / 10))
     status = (
         state.status
         | is_thin * int(Status.NOT_CONVERGED)
-        | (miss is not None and miss.max() > ABSURD) * int(Status.PRIOR_MATTERS)
+        | (miss is not None and miss.max() > MAX_INNOVATION_SDS) * int(Status.PRIOR_MATTERS)
         | (num_failed > 0) * int(Status.FAILED_EVALUATIONS)
     )
     state = dataclasses.replace(
@@ -291,24 +326,24 @@ def filter_step(
         status=status.astype(np.int32),
         cost=Cost(state.cost.points + 1, state.cost.failures + num_failed, plan.count),
         step=step,
-        log_likelihood=state.log_likelihood + gain,
+        log_likelihood=state.log_likelihood + log_likelihood,
         _values={name: values[name] for name in plan.names},
         _factor=factor,
-        _log_weights=logs - gain,
+        _log_weights=logs - log_likelihood,
         _least_ess=jnp.minimum(state._least_ess, ess),
     )
     both = {name: moments(weights, values[name], variances.get(name), step) for name in shown}
     stride = -(-plan.count // NUM_KEPT)
-    places = jnp.arange(stride // 2, plan.count, stride, np.int32)
-    picks = places
+    thinned = jnp.arange(stride // 2, plan.count, stride, np.int32)
+    picks = thinned
     if plan.resample_below:
 
         def resample() -> tuple[FilterState, Array]:
             new, parents = _resampled(slices, state, weights / mass)
-            return new, parents[places]
+            return new, parents[thinned]
 
         state, picks = lax.cond(
-            ess < plan.resample_below * plan.count, resample, lambda: (state, places)
+            ess < plan.resample_below * plan.count, resample, lambda: (state, thinned)
         )
     kept = {name: values[name][picks] for name in shown if plan.has_particles}
     for stream, name in enumerate(n for n in kept if n in variances):
@@ -316,5 +351,7 @@ def filter_step(
             words(state._key, _MOVES + 1 + stream, step, kept[name].shape)
         ).score
         kept[name] += jnp.sqrt(variances[name][picks]) * scores
-    means, sds = ({name: own[k] for name, own in both.items()} for k in (0, 1))
-    return state, StepRecord(means, sds, kept, jnp.exp(state._log_weights[places]), ess, gain)
+    means, sds = ({name: pair[k] for name, pair in both.items()} for k in (0, 1))
+    return state, StepRecord(
+        means, sds, kept, jnp.exp(state._log_weights[thinned]), ess, log_likelihood
+    )

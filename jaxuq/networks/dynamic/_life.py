@@ -56,8 +56,8 @@ def read_limit(slices: Slices, limit: Any) -> Model:
 def margins(limit: Model, values: Values) -> Array:
     """The least margin of each path."""
 
-    def one(own: Values) -> Array:
-        margin = jnp.asarray(limit.evaluate(taken_by(limit, own), jnp.asarray(True)))
+    def one(path_values: Values) -> Array:
+        margin = jnp.asarray(limit.evaluate(taken_by(limit, path_values), jnp.asarray(True)))
         if margin.dtype == bool:
             raise UQError(
                 "The limit must give a margin, which is 0 or less on failure, and not true or "
@@ -133,34 +133,34 @@ class RemainingLife(Result):
     """The family of first particles that each path descends from."""
 
     def _error(self, terms: Any) -> Any:
-        """Of a mean over the paths. Those of one family are not independent."""
+        """The standard error of a mean over the paths, which are clustered by their first particle."""
         xp, (terms, groups) = host_or_traced((terms, self._groups))
-        gaps = (terms - terms.mean()) / terms.size
+        deviations = (terms - terms.mean()) / terms.size
         sums = (
-            xp.bincount(groups, gaps)
+            xp.bincount(groups, deviations)
             if xp is np
-            else jnp.bincount(groups, gaps, length=NUM_FAMILIES)
+            else jnp.bincount(groups, deviations, length=NUM_FAMILIES)
         )
-        return xp.sqrt(xp.maximum((sums**2).sum(), (gaps**2).sum()))
+        return xp.sqrt(xp.maximum((sums**2).sum(), (deviations**2).sum()))
 
     def cdf(self, steps: Any) -> Any:
         """The probability of failure within so many steps; NaN past `max_steps`, if any survive."""
         xp, (samples, steps) = host_or_traced((self.samples, np.asarray(steps, float)))
-        found = xp.searchsorted(xp.sort(samples), steps, side="right") / samples.size
-        return xp.where((steps >= self.max_steps + 1) & (self.survival > 0), np.nan, found)[()]
+        share = xp.searchsorted(xp.sort(samples), steps, side="right") / samples.size
+        return xp.where((steps >= self.max_steps + 1) & (self.survival > 0), np.nan, share)[()]
 
     def cdf_error(self, steps: Any) -> Any:
         """The standard error of `cdf`."""
-        xp, found = host_or_traced(self.cdf(steps))
-        each = [self._error((self.samples <= own) * 1.0) for own in np.ravel(steps)]
-        return xp.where(xp.isnan(found), np.nan, xp.stack(each).reshape(found.shape))[()]
+        xp, share = host_or_traced(self.cdf(steps))
+        each = [self._error((self.samples <= step) * 1.0) for step in np.ravel(steps)]
+        return xp.where(xp.isnan(share), np.nan, xp.stack(each).reshape(share.shape))[()]
 
     def quantile(self, probability: Any) -> Any:
         """The fewest steps within which failure is so likely; infinite past `max_steps`."""
         check_probability(probability)
         xp, samples = host_or_traced(self.samples)
-        places = xp.ceil(xp.asarray(probability) * samples.size).astype(int) - 1
-        return xp.sort(samples)[xp.maximum(places, 0)]
+        ranks = xp.ceil(xp.asarray(probability) * samples.size).astype(int) - 1
+        return xp.sort(samples)[xp.maximum(ranks, 0)]
 
     def credible_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The central (low, high) of the life; an end is infinite past `max_steps`."""
@@ -220,5 +220,5 @@ class RemainingLife(Result):
     def to_dict(self) -> dict[str, Any]:
         names = "start", "max_steps", "mean", "mean_error", "survival"
         quantiles = {p: self.quantile(p) for p in (0.01, 0.05, 0.5, 0.95)}
-        own = {name: getattr(self, name) for name in names}
-        return jsonable(own | {"quantiles": quantiles} | self._common())
+        fields = {name: getattr(self, name) for name in names}
+        return jsonable(fields | {"quantiles": quantiles} | self._common())

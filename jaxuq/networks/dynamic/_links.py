@@ -71,7 +71,7 @@ class Link(Printable):
 
     def _chances(self) -> list[Any]:
         reply = 1 if self.reply is None else self.reply
-        return [own * reply for own in (self.success, self.after_success, self.after_failure)]
+        return [chance * reply for chance in (self.success, self.after_success, self.after_failure)]
 
     def _by_count(self) -> Any:
         """The probability of each number of arrivals, by recursion on it and the last packet."""

@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import UQError, check_choice, check_count
 from ...numerics import default_float
 from .._affine import AFFINE, degrees
-from .._vertex import offspring, shapes_of
+from .._vertex import shapes_of, with_descendants
 from .._wiring import as_names
 from ._filtering import first_map, later_map, split_first, split_later
 from ._slices import STEP, Slices, slots_of
@@ -41,32 +41,36 @@ def _obstacle(slices: Slices, plan: FilterPlan) -> str:
     def at_start(u: Any, known: Any) -> Any:
         return first_map(slices, plan, known)[0](u)
 
-    def afterwards(u: Any, own: Any, known: Any) -> Any:
-        return later_map(slices, plan, own, jnp.eye(size), slices.context(own, known))[0](u)
+    def afterwards(u: Any, linear_state: Any, known: Any) -> Any:
+        return later_map(
+            slices, plan, linear_state, jnp.eye(size), slices.context(linear_state, known)
+        )[0](u)
 
     sizes = (
         size_of(block.shape for block in slots_of(first).values()),
         size + size_of(block.shape for block in slots_of(later, "aleatory").values()),
     )
     us = [jax.ShapeDtypeStruct((n,), default_float()) for n in sizes]
-    for found in (
+    for node_degrees in (
         degrees(at_start, us[0], _shaped(shapes_of(early))),
         degrees(afterwards, us[1], _shaped(state), _shaped(shapes_of(sampled) | given)),
     ):
         for vertex in (*first, *later):
-            for name in (name for name in vertex.names if found.get(name, 0) > AFFINE):
+            for name in (name for name in vertex.names if node_degrees.get(name, 0) > AFFINE):
                 return f"{name!r} is not linear and normal"
     return ""
 
 
 def _linear(slices: Slices, given: Any) -> tuple[str, ...]:
     """These nodes, and the rest of the state that follows from them."""
-    found = set(as_names(given, "linear"))
-    for name in found or [None]:
+    linear = set(as_names(given, "linear"))
+    for name in linear or [None]:
         check_choice("linear", name, slices.state)
     for _ in slices.state:
-        found = (slices.influenced(found) | offspring(slices.first, found)) & set(slices.state)
-    return tuple(name for name in slices.state if name in found)
+        linear = (slices.influenced(linear) | with_descendants(slices.first, linear)) & set(
+            slices.state
+        )
+    return tuple(name for name in slices.state if name in linear)
 
 
 def make_plan(
@@ -101,14 +105,16 @@ def make_plan(
         return plan
     if method == "auto" and not linear:
         return FilterPlan("sir", *particles, (), slices.hidden)
-    others = '"extended", "unscented" or ' * (plan.method == "kalman" and "linear" in obstacle)
+    is_nonlinear = plan.method == "kalman" and "linear" in obstacle
+    others = '"extended", "unscented" or ' if is_nonlinear else ""
     raise UQError(f'The {plan.method} filter does not apply: {obstacle}. Use {others}"sir".')
 
 
 def check_readable(slices: Slices, plan: FilterPlan, names: Collection[str]) -> None:
     for vertex in split_later(slices, plan)[0]:
-        for name in (n for n in vertex.names if n in names and not vertex.form.has_density):
-            raise UQError(
-                f"{name!r} has no density, so no particle can match its readings. Add a node for "
-                f"the sensor, as in lambda {name}: Normal({name}, 0.1), and read that."
-            )
+        for name in vertex.names:
+            if name in names and not vertex.form.has_density:
+                raise UQError(
+                    f"{name!r} has no density, so no particle can match its readings. Add a node "
+                    f"for the sensor, as in lambda {name}: Normal({name}, 0.1), and read that."
+                )

@@ -1,4 +1,4 @@
-"""Weights, systematic resampling, and the moves that keep static parameters from collapsing."""
+"""Weighted moments, systematic resampling, and the Liu-West jitter of static parameters."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from ...engine import materialized
 from ...numerics import as_float, epsilon
 from ...runtime import on_cpu
 
-_WHOLE = 2**30
+_WEIGHT_SCALE = 2**30
 _MANY, _FOLDS = 4096, 8
 
 
@@ -31,7 +31,7 @@ def folded(step: Array, function: Any, *arrays: Any, join: Any = jnp.add) -> Arr
 
     def compute() -> Array:
         stretches = zip(*(jnp.split(x, _FOLDS) for x in arrays), strict=True)
-        return functools.reduce(join, (function(*own) for own in stretches))
+        return functools.reduce(join, (function(*stretch) for stretch in stretches))
 
     return materialized(step, compute)
 
@@ -41,8 +41,8 @@ def moments(weights: Any, x: Any, variances: Any = None, step: Any = None) -> tu
     xp: Any = np if isinstance(x, np.ndarray) else jnp
 
     def total(function: Any, *arrays: Any) -> Any:
-        def weighted(w: Any, *own: Any) -> Any:
-            return xp.where(w > 0, w * function(*own), 0)
+        def weighted(w: Any, *terms: Any) -> Any:
+            return xp.where(w > 0, w * function(*terms), 0)
 
         arrays = along(weights, x), *arrays
         return (weighted(*arrays) if step is None else folded(step, weighted, *arrays)).sum(0)
@@ -63,13 +63,13 @@ def _depth(count: int) -> int:
     return math.gcd(count, 32) if count >= _MANY else 1
 
 
-def in_line(x: Any) -> Any:
+def in_resampling_order(x: Any) -> Any:
     """Particles in the order in which they are resampled, where relatives are neighbours."""
     return x.reshape(_depth(len(x)), -1, *x.shape[1:]).swapaxes(0, 1).reshape(x.shape)
 
 
-def place_of(rank: Array, count: int) -> Array:
-    """Where the particle lies that has this rank in line."""
+def index_of_rank(rank: Array, count: int) -> Array:
+    """The index of the particle that has this rank in the order of resampling."""
     shift = _depth(count).bit_length() - 1
     return (rank & (_depth(count) - 1)) * (count >> shift) + (rank >> shift)
 
@@ -82,29 +82,33 @@ def _running_total(rows: Array, step: Array) -> Array:
     return within + materialized(step, lambda: jnp.cumsum(sums, dtype=rows.dtype) - sums)
 
 
-def systematic(weights: Array, offset: Array, count: int, step: Array) -> tuple[Array, Array]:
+def systematic_resample(
+    weights: Array, offset: Array, count: int, step: Array
+) -> tuple[Array, Array]:
     """The parent of each of `count` children; and the rank at which each parent's children end.
 
     Weights are summed as integers, so that rounding never picks one that is zero. Children are
     counted, not searched for.
     """
     shares = lax.stop_gradient(weights).reshape(_depth(len(weights)), -1)
-    totals = materialized(step, lambda: _running_total(_whole(shares * _WHOLE + 0.5), step))
+    totals = materialized(
+        step, lambda: _running_total(_floor_to_int(shares * _WEIGHT_SCALE + 0.5), step)
+    )
 
     def ends_of() -> Array:
         scaled = as_float(totals) * (count / as_float(totals[-1, -1])) + offset
-        return jnp.where(totals == totals[-1, -1], count, jnp.minimum(_whole(scaled), count))
+        return jnp.where(totals == totals[-1, -1], count, jnp.minimum(_floor_to_int(scaled), count))
 
     ends = materialized(step, ends_of).ravel()
-    places = materialized(step, lambda: jnp.where(ends < count, place_of(ends, count), count))
-    marks = jnp.zeros(count, np.int32).at[places].add(1, mode="drop", wrap_negative_indices=False)
+    indices = materialized(step, lambda: jnp.where(ends < count, index_of_rank(ends, count), count))
+    marks = jnp.zeros(count, np.int32).at[indices].add(1, mode="drop", wrap_negative_indices=False)
     marks = marks.reshape(_depth(count), -1)
     return materialized(
-        step, lambda: place_of(_running_total(marks, step), len(weights))
+        step, lambda: index_of_rank(_running_total(marks, step), len(weights))
     ).ravel(), ends
 
 
-def _whole(x: Array) -> Array:
+def _floor_to_int(x: Array) -> Array:
     """Rounded down, from 0 up. In float64 the bits give it faster than a conversion."""
     if x.dtype != np.float64:
         return x.astype(np.int32)
@@ -112,11 +116,13 @@ def _whole(x: Array) -> Array:
 
 
 def bandwidth(count: int, size: int) -> float:
-    """Half of Silverman's, since each move rounds the belief off towards a normal one."""
+    """Half of Silverman's bandwidth, since each jitter makes the distribution more normal."""
     return (4 / (count * (size + 2))) ** (1 / (size + 4)) / 2
 
 
-def shake(scores: Array, values: Array, normals: Array, width: float) -> tuple[Array, Array]:
+def liu_west_jitter(
+    scores: Array, values: Array, normals: Array, width: float
+) -> tuple[Array, Array]:
     """Liu and West's (2001) kernel, which keeps the mean and the covariance of all rows.
 
     Rows are coordinates and columns are particles. `scores` may go anywhere. `values` have bounds

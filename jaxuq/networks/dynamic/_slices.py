@@ -1,4 +1,4 @@
-"""The first slice of a dynamic network, and the one that repeats."""
+"""The two time slices of a dynamic network: the first, and the one that repeats."""
 
 import dataclasses
 import math
@@ -27,19 +27,19 @@ from .._vertex import (
     make_vertex,
     names_of,
     normal_parameters,
-    offspring,
     shapes_of,
+    with_descendants,
 )
-from .._wiring import as_names, build, specs_from
+from .._wiring import Graph, as_names, build, specs_from
 from ..updating._terms import Slot
 
 PREVIOUS, STEP = "previous_", "step"
 Noise = dict[Slot, Tails]
 
 
-def belief_name(vertex: Vertex, place: int) -> str:
+def belief_name(vertex: Vertex, block_index: int) -> str:
     """The hidden static node that holds the score of a belief inside the repeating slice."""
-    return f"{vertex.name}.{vertex.form.blocks[place].source}.{place}"
+    return f"{vertex.name}.{vertex.form.blocks[block_index].source}.{block_index}"
 
 
 def slots_of(vertices: Sequence[Vertex], kind: str | None = None) -> dict[Slot, Block]:
@@ -67,12 +67,12 @@ def noise_for(
 
     They have 32 bits in any precision, which reach 6.3 sds and cost half as much.
     """
-    found = {}
+    noise = {}
     for stream, (slot, block) in enumerate(slots.items(), first):
         tails = Tails.from_words(words(key, stream, step, (count, *block.shape)))
         score = materialized(step, lambda t=tails: t.score) if block.wants_score else tails.score
-        found[slot] = Tails(as_float(tails.lower), as_float(tails.upper), as_float(score))
-    return found
+        noise[slot] = Tails(as_float(tails.lower), as_float(tails.upper), as_float(score))
+    return noise
 
 
 class Slices(eqx.Module):
@@ -98,24 +98,24 @@ class Slices(eqx.Module):
         for name, shape in shapes_of(first).items():
             outside |= {name: shape, PREVIOUS + name: shape}
         later, also_changed = read_again(self.later, outside)
-        for name in (*changed, *also_changed):
+        if changed := [*changed, *also_changed]:
             raise UQError(
-                f"Node {name!r} no longer has the family, the shape or the states that it had "
-                "when this DynamicNetwork was made, or it fails. Make the network again."
+                f"Node {changed[0]!r} no longer has the family, the shape or the states that it "
+                "had when this DynamicNetwork was made, or it fails. Make the network again."
             )
         return dataclasses.replace(self, first=first, later=later)
 
     def influenced(self, names: Collection[str]) -> set[str]:
         """These nodes of the state, and all that they lead to at any later step."""
-        found, before = set(names), None
-        while found != before:
-            before = set(found)
-            seeds = {PREVIOUS + n if n in self.carried else n for n in found & set(self.state)}
+        reached, before = set(names), None
+        while reached != before:
+            before = set(reached)
+            seeds = {PREVIOUS + n if n in self.carried else n for n in reached & set(self.state)}
             slots = slots_of(self.later, "epistemic")
             owners = {vertex.name: vertex for vertex in self.later}
-            seeds |= {name for name, k in slots if belief_name(owners[name], k) in found}
-            found |= offspring(self.later, seeds) & set(names_of(self.later))
-        return found
+            seeds |= {name for name, k in slots if belief_name(owners[name], k) in reached}
+            reached |= with_descendants(self.later, seeds) & set(names_of(self.later))
+        return reached
 
     def constant_values(self) -> Values:
         needed = [vertex for vertex in self.first if not self._varies(vertex)]
@@ -123,7 +123,9 @@ class Slices(eqx.Module):
         return {name: values[name] for name in self.constants}
 
     def _varies(self, vertex: Vertex) -> bool:
-        return vertex.name in offspring(self.first, (v.name for v in self.first if v.form.blocks))
+        return vertex.name in with_descendants(
+            self.first, (v.name for v in self.first if v.form.blocks)
+        )
 
     def start(
         self, noise: Noise, given: Values, vertices: Sequence[Vertex] | None = None
@@ -133,8 +135,10 @@ class Slices(eqx.Module):
 
     def context(self, state: Values, given: Values) -> Values:
         """What the repeating slice may take from outside it."""
-        own = {PREVIOUS + name if name in self.carried else name: x for name, x in state.items()}
-        return self.constant_values() | own | given
+        renamed = {
+            PREVIOUS + name if name in self.carried else name: x for name, x in state.items()
+        }
+        return self.constant_values() | renamed | given
 
     def advance(
         self, vertices: Sequence[Vertex], context: Values, noise: Noise, readings: Values
@@ -150,13 +154,16 @@ class Slices(eqx.Module):
             ]
             drawn = vertex.realize(values, point)
             if vertex.name in readings:
-                law, is_lost = vertex.law(values, point), jnp.isnan(readings[vertex.name])
+                distribution, is_lost = (
+                    vertex.distribution(values, point),
+                    jnp.isnan(readings[vertex.name]),
+                )
                 y = jnp.where(is_lost, 0, readings[vertex.name])
                 if vertex.form.is_normal:
-                    mean, sd = normal_parameters(law)
+                    mean, sd = normal_parameters(distribution)
                     logs = normal_logpdf((y - mean) / sd) - jnp.log(sd)
                 else:
-                    logs = jnp.where(law.is_valid(), law.log_density(y), jnp.nan)
+                    logs = jnp.where(distribution.is_valid(), distribution.log_density(y), jnp.nan)
                 total += jnp.where(is_lost, 0, logs).sum()
                 drawn = {vertex.name: jnp.where(is_lost, drawn[vertex.name], y)}
             values |= drawn
@@ -167,8 +174,8 @@ class Slices(eqx.Module):
         count = len(next(iter(state.values())))
         noise = noise_for(slots_of(self.later, "aleatory"), key, step, count, 2**16)
 
-        def one(own: Values, noise: Noise) -> Values:
-            return self.advance(self.later, self.context(own, given), noise, {})[0]
+        def one(particle: Values, noise: Noise) -> Values:
+            return self.advance(self.later, self.context(particle, given), noise, {})[0]
 
         return jax.vmap(one)(state, noise)
 
@@ -185,34 +192,36 @@ def make_slices(first: tuple[Vertex, ...], transition: Any, controls: Any) -> Sl
         for name, shape, kind in zip(
             vertex.names, vertex.form.shapes, vertex.form.types, strict=True
         ):
-            is_whole = isinstance(vertex.source, Fixed) and isinstance(
+            is_integer = isinstance(vertex.source, Fixed) and isinstance(
                 vertex.source.value, np.ndarray
             )
-            is_whole = is_whole and kind == "f" and not np.any(vertex.source.value % 1)
-            known[name] = constant(np.zeros(shape), "i" if is_whole else kind)
-    outside = {PREVIOUS + name: own for name, own in known.items()}
+            is_integer = is_integer and kind == "f" and not np.any(vertex.source.value % 1)
+            known[name] = constant(np.zeros(shape), "i" if is_integer else kind)
+    outside = {PREVIOUS + name: placeholder for name, placeholder in known.items()}
     outside |= {name: Fixed(np.zeros(x.shape)) for name, x in defaults.items()}
     outside[STEP] = constant(np.zeros(()), "i")
     specs = specs_from(transition, {}, {*outside, *known})
-    if hasattr(transition, "_vertices"):
+    if isinstance(transition, Graph):
         specs = [spec for spec in specs if spec.parents or not outside.keys() >= set(spec.names)]
-    own = {name for spec in specs for name in spec.names}
-    for name in sorted((own & outside.keys()) | (known.keys() & {STEP, *defaults})):
-        raise UQError(f"{name!r} is a control, the step or a previous value. Rename the node.")
+    defined = {name for spec in specs for name in spec.names}
+    if reserved := (defined & outside.keys()) | (known.keys() & {STEP, *defaults}):
+        raise UQError(
+            f"{min(reserved)!r} is a control, the step or a previous value. Rename the node."
+        )
     taken = {name for spec in specs for _, name in spec.parents}
     for name in sorted(
-        n.removeprefix(PREVIOUS) for n in taken - own - known.keys() if n.startswith(PREVIOUS)
+        n.removeprefix(PREVIOUS) for n in taken - defined - known.keys() if n.startswith(PREVIOUS)
     ):
-        if name not in known or name not in own:
+        if name not in known or name not in defined:
             where = (
                 "the transition. Take a static node by its name"
                 if name in known
                 else "the initial network. Give it a first value"
             )
             raise UQError(f"{PREVIOUS}{name} is taken, but {name!r} is not in {where}.")
-    outside |= {name: value for name, value in known.items() if name not in own}
+    outside |= {name: value for name, value in known.items() if name not in defined}
     built = build([*(Spec((name,), value) for name, value in outside.items()), *specs])
-    later = tuple(vertex for vertex in built if vertex.name in own)
+    later = tuple(vertex for vertex in built if vertex.name in defined)
     if not later:
         raise UQError("The transition needs a node, as in {'x': lambda previous_x: ...}.")
     refuse_intervals((*first, *later), "A dynamic network")
@@ -229,9 +238,9 @@ def make_slices(first: tuple[Vertex, ...], transition: Any, controls: Any) -> Sl
         if b.kind == "epistemic"
     )
     first = (*first, *hidden)
-    varying = offspring(first, (vertex.name for vertex in first if vertex.form.blocks))
-    others = [name for name in names_of(first) if name not in own]
-    carried = tuple(name for name in known if name in own)
+    varying = with_descendants(first, (vertex.name for vertex in first if vertex.form.blocks))
+    others = [name for name in names_of(first) if name not in defined]
+    carried = tuple(name for name in known if name in defined)
     static = tuple(name for name in others if name in varying)
     if not carried + static:
         raise UQError("Nothing passes from step to step. Give the initial network a state.")

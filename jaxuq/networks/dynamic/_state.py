@@ -27,8 +27,8 @@ from ...numerics import as_float
 from ...results import Result, Status, Summary, Table, attributes, format_number, jsonable
 from ...runtime import check_key, host_or_traced
 from .._vertex import Values
-from ._kalman import sigma_points, times
-from ._resampling import along, in_line, moments, systematic
+from ._kalman import matvec, sigma_points
+from ._resampling import along, in_resampling_order, moments, systematic_resample
 
 NUM_FAMILIES = 32
 LEAST_ESS = 30
@@ -113,12 +113,12 @@ class FilterState(Result):
     @property
     def mean(self) -> dict[str, Any]:
         """The mean of each node."""
-        return {name: own[0][()] for name, own in self._moments().items()}
+        return {name: pair[0][()] for name, pair in self._moments().items()}
 
     @property
     def sd(self) -> dict[str, Any]:
         """The standard deviation of each node."""
-        return {name: own[1][()] for name, own in self._moments().items()}
+        return {name: pair[1][()] for name, pair in self._moments().items()}
 
     @property
     def ess(self) -> Any:
@@ -129,7 +129,7 @@ class FilterState(Result):
     def _between_families(self, terms: Any) -> Any:
         """The standard error of a sum that should be 0, from its parts (Chan and Lai 2013)."""
         xp, (terms, ends) = host_or_traced((terms, self._families))
-        totals = xp.concatenate([0 * terms[:1], in_line(terms).cumsum(0)])[ends]
+        totals = xp.concatenate([0 * terms[:1], in_resampling_order(terms).cumsum(0)])[ends]
         return xp.sqrt(((totals[1:] - totals[:-1]) ** 2).sum(0) * NUM_FAMILIES / (NUM_FAMILIES - 1))
 
     @property
@@ -140,18 +140,20 @@ class FilterState(Result):
         and a collapse far too small.
         """
         xp, (logs, values) = host_or_traced((self._log_weights, self._values))
-        found = {}
+        errors = {}
         for name, mean in self.mean.items():
             weights = along(xp.exp(logs), values[name])
             terms = weights * (xp.where(weights > 0, values[name], mean) - mean)
-            found[name] = self._between_families(terms)[()]
-        return found
+            errors[name] = self._between_families(terms)[()]
+        return errors
 
     @property
     def log_likelihood_error(self) -> Any:
         """The standard error of `log_likelihood`; 0 without particles."""
         xp, (logs, ends) = host_or_traced((self._log_weights, self._families))
-        shares = xp.diff(xp.concatenate([xp.zeros(1), in_line(xp.exp(logs)).cumsum()])[ends])
+        shares = xp.diff(
+            xp.concatenate([xp.zeros(1), in_resampling_order(xp.exp(logs)).cumsum()])[ends]
+        )
         first = np.diff(np.arange(NUM_FAMILIES + 1) * self._plan.count // NUM_FAMILIES)
         return xp.sqrt(((shares - first / self._plan.count) ** 2).sum())
 
@@ -167,9 +169,9 @@ class FilterState(Result):
 
         def one(values: Values, factor: Array) -> Any:
             def at(point: Array) -> Any:
-                shifts = self._plan.unpack(times(factor, point))
-                own = {name: values[name] + shifts.get(name, 0) for name in names}
-                return jax.tree.map(as_float, model.evaluate(own, jnp.asarray(True)))
+                shifts = self._plan.unpack(matvec(factor, point))
+                arguments = {name: values[name] + shifts.get(name, 0) for name in names}
+                return jax.tree.map(as_float, model.evaluate(arguments, jnp.asarray(True)))
 
             return jax.tree.map(lambda x: (along(shares, x) * x).sum(0), jax.vmap(at)(points))
 
@@ -185,8 +187,10 @@ class FilterState(Result):
     def _draw(self, key: Array, count: int) -> Values:
         """Equally weighted states, hidden nodes included, in the order of their particles."""
         first, second = jax.random.split(key)
-        picks = in_line(
-            systematic(jnp.exp(self._log_weights), jax.random.uniform(first), count, self.step)[0]
+        picks = in_resampling_order(
+            systematic_resample(
+                jnp.exp(self._log_weights), jax.random.uniform(first), count, self.step
+            )[0]
         )
         return self._at(picks, second)
 
@@ -195,7 +199,7 @@ class FilterState(Result):
         values = {name: as_float(x)[picks] for name, x in self._values.items()}
         if self._plan.linear:
             normals = jax.random.normal(key, (len(picks), 1, self._factor.shape[-1]))
-            shifts = self._plan.unpack(times(as_float(self._factor)[picks], normals))
+            shifts = self._plan.unpack(matvec(as_float(self._factor)[picks], normals))
             values |= {name: values[name] + x for name, x in shifts.items()}
         return values
 
@@ -211,7 +215,8 @@ class FilterState(Result):
         values = _draw(self, key, count)
         rows = np.concatenate([np.asarray(values[n], float).reshape(count, -1).T for n in names])
         errors, sds = (
-            np.concatenate([np.ravel(own[n]) for n in names]) for own in (self.mean_error, self.sd)
+            np.concatenate([np.ravel(by_name[n]) for n in names])
+            for by_name in (self.mean_error, self.sd)
         )
         sizes = 1 / (1 / count + (errors / np.where(sds > 0, sds, 1)) ** 2)
         shapes = tuple(values[name].shape[1:] for name in names)
@@ -252,7 +257,8 @@ class FilterState(Result):
         names, columns = self._plan.shown, (self.mean, self.sd, self.mean_error)
         labels = labels_of(names, tuple(np.shape(columns[0][name]) for name in names))
         flat = (
-            np.concatenate([np.zeros(0), *(np.ravel(own[n]) for n in names)]) for own in columns
+            np.concatenate([np.zeros(0), *(np.ravel(column[n]) for n in names)])
+            for column in columns
         )
         rows = zip(labels, *flat, strict=True)
         return [
@@ -261,9 +267,10 @@ class FilterState(Result):
         ]
 
     def _summary(self) -> Summary:
-        width = 3 + self._plan.has_particles
-        title = f"{self.method} filter" + f" of {self._plan.count:,} particles" * (width > 3)
-        error = f" ± {self.log_likelihood_error:.2g}" * (width > 3)
+        width, title, error = 3, f"{self.method} filter", ""
+        if self._plan.has_particles:
+            width, title = 4, f"{title} of {self._plan.count:,} particles"
+            error = f" ± {self.log_likelihood_error:.2g}"
         return [
             f"{title}, after {int(self.step):,} steps",
             Table(self._HEADER[:width], [row[:width] for row in self._cells()]),

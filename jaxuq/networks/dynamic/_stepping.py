@@ -34,7 +34,7 @@ def read_readings(slices: Slices, readings: Any, *, is_one: bool) -> dict[str, A
     """Arrays with the steps along their first axis."""
     if not hasattr(readings, "items") or not (is_one or len(readings.keys())):
         raise UQError('readings must map nodes to their values, as in {"y": [0.5, 1.2]}.')
-    found, shapes = {}, shapes_of(slices.later)
+    arrays, shapes = {}, shapes_of(slices.later)
     for name, given in readings.items():
         vertex = check_node(name, slices.later, "readings")
         try:
@@ -46,16 +46,16 @@ def read_readings(slices: Slices, readings: Any, *, is_one: bool) -> dict[str, A
         if not array.ndim or array.shape[1:] != shapes[name] or not len(array):
             raise UQError(
                 f"Readings of {name!r} need the shape {shapes[name]}"
-                + " for each of one or more steps" * (not is_one)
+                + ("" if is_one else " for each of one or more steps")
                 + f", but have {array.shape[is_one:]}."
             )
         if is_concrete(array) and np.isinf(array).any():
             raise UQError(f"Readings of {name!r} hold infinity. Mark a lost reading with NaN.")
-        found[name] = array
-    if len({len(x) for x in found.values()}) > 1:
-        listed = ", ".join(f"{name} has {len(x):,}" for name, x in found.items())
+        arrays[name] = array
+    if len({len(x) for x in arrays.values()}) > 1:
+        listed = ", ".join(f"{name} has {len(x):,}" for name, x in arrays.items())
         raise UQError(f"Readings must be equally long, but {listed}. Mark a lost one with NaN.")
-    return found
+    return arrays
 
 
 def read_controls(defaults: Mapping[str, Any], given: Any, count: int) -> dict[str, Any]:
@@ -63,10 +63,10 @@ def read_controls(defaults: Mapping[str, Any], given: Any, count: int) -> dict[s
     given = {} if given is None else given
     if not hasattr(given, "items"):
         raise UQError('controls must map names to values, as in {"load": [1, 2]}.')
-    for name in (name for name in given if name not in defaults):
-        hint = suggest(name, defaults) if defaults else "Declare it with controls=."
-        raise UQError(f"There is no control {name!r}. {hint}")
-    found = {}
+    if unknown := [name for name in given if name not in defaults]:
+        hint = suggest(unknown[0], defaults) if defaults else "Declare it with controls=."
+        raise UQError(f"There is no control {unknown[0]!r}. {hint}")
+    columns = {}
     for name, default in defaults.items():
         x, shape = as_number(given.get(name, default), f"The control {name}"), np.shape(default)
         if x.shape not in (shape, (count, *shape)):
@@ -78,8 +78,8 @@ def read_controls(defaults: Mapping[str, Any], given: Any, count: int) -> dict[s
             raise UQError(
                 f"The control {name!r} needs a value at every step. Give it in controls=."
             )
-        found[name] = (np if is_concrete(x) else jnp).broadcast_to(x, (count, *shape))
-    return found
+        columns[name] = (np if is_concrete(x) else jnp).broadcast_to(x, (count, *shape))
+    return columns
 
 
 @hot_jit
@@ -113,11 +113,11 @@ def stepwise(
     parts = []
     with bar, host_errors():
         for batch in padded_batches(count, _SEGMENT):
-            own = jax.tree.map(lambda x, k=batch.rows: np.asarray(x, default_float())[k], rows)
+            segment = jax.tree.map(lambda x, k=batch.rows: np.asarray(x, default_float())[k], rows)
             length = batch.num_needed
-            carry, records = _segment(fixed, step, carry, own, np.asarray(length))
+            carry, records = _segment(fixed, step, carry, segment, np.asarray(length))
             parts.append(jax.tree.map(lambda x, n=length: np.asarray(x)[:n], records))
             bar.update(int(batch.rows[-1]) + 1)
             if is_done(parts[-1]):
                 break
-    return carry, jax.tree.map(lambda *own: np.concatenate(own), *parts)
+    return carry, jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)

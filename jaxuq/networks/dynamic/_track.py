@@ -39,9 +39,9 @@ class NetworkTrack(Result):
         weights = np.asarray(self._weights, float)
         weights = weights.reshape(weights.shape + (1,) * (values.ndim - 2))
         totals = np.take_along_axis(np.broadcast_to(weights, values.shape), order, 1).cumsum(1)
-        places = (totals < probability * totals[:, -1:]).sum(1, keepdims=True)
-        found = np.take_along_axis(values, np.take_along_axis(order, places, 1), 1)[:, 0]
-        return np.where(totals[:, -1] > 0, found, np.nan)
+        ranks = (totals < probability * totals[:, -1:]).sum(1, keepdims=True)
+        quantiles = np.take_along_axis(values, np.take_along_axis(order, ranks, 1), 1)[:, 0]
+        return np.where(totals[:, -1] > 0, quantiles, np.nan)
 
     def band(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The central interval (low, high) at each step."""
@@ -83,8 +83,8 @@ class NetworkTrack(Result):
 
     def to_dict(self) -> dict[str, Any]:
         bands = {name: self.band(name) for name in self.names}
-        own = {"steps": self.steps, "mean": self.mean, "sd": self.sd, "band": bands}
-        return jsonable(own | self._common())
+        fields = {"steps": self.steps, "mean": self.mean, "sd": self.sd, "band": bands}
+        return jsonable(fields | self._common())
 
 
 class FilterTrack(NetworkTrack):
@@ -111,5 +111,5 @@ class FilterTrack(NetworkTrack):
         return self.state._summary()
 
     def to_dict(self) -> dict[str, Any]:
-        own = {"state": self.state.to_dict(), "log_likelihoods": self.log_likelihoods}
-        return super().to_dict() | jsonable(own | {"ess": self.ess} if self._kept else own)
+        fields = {"state": self.state.to_dict(), "log_likelihoods": self.log_likelihoods}
+        return super().to_dict() | jsonable(fields | {"ess": self.ess} if self._kept else fields)

@@ -12,8 +12,13 @@ from ...inference import quietly
 from ...surrogates import fit_gp
 from .._tables import ConditionalTable
 from ._columns import Cases
+from ._conditionals import (
+    FamilyConditional,
+    GaussianProcessConditional,
+    LogisticRegression,
+    NormalRegression,
+)
 from ._families import NodeFit, Scorer, counts_of, design, fit_family, fit_table, groups_of
-from ._laws import LogisticRegression, NormalRegression, Shaped, Smooth
 from ._shapes import SHAPES
 
 _MAX_GP_CASES = 300
@@ -34,60 +39,72 @@ def _common(columns: Cases, parents: Sequence[str]) -> tuple[Any, Any, Any]:
 
 
 def _table(columns: Cases, child: str, parents: Sequence[str], pseudocount: float) -> Choice:
-    fit, own = fit_table(counts_of(columns, child, parents), pseudocount), columns[child]
+    fit, column = fit_table(counts_of(columns, child, parents), pseudocount), columns[child]
     axes: Any = {name: columns[name].states for name in parents}
     table = fit.rows.reshape(*map(len, axes.values()), -1)
-    return Choice(ConditionalTable(table, axes, states=own.labels or own.states), "table", fit)
+    return Choice(
+        ConditionalTable(table, axes, states=column.labels or column.states), "table", fit
+    )
 
 
-def _shaped(columns: Cases, child: str, parents: Sequence[str], title: str) -> Choice | None:
+def _family_by_combination(
+    columns: Cases, child: str, parents: Sequence[str], title: str
+) -> Choice | None:
     shape, x, groups = SHAPES[title], columns[child].values, groups_of(columns, parents)
-    own = {
+    samples = {
         k: x[cases] for k, cases in groups.items() if len(cases) >= shape.least and np.ptp(x[cases])
     }
     if title != "normal" and (
-        not 0 < len(own) <= _MAX_SHAPED or (title == "lognormal" and x.min() <= 0)
+        not 0 < len(samples) <= _MAX_SHAPED or (title == "lognormal" and x.min() <= 0)
     ):
         return None
     size = columns.num_combinations(parents)
-    fitted = {k: shape.fit(values) for k, values in own.items()}
-    pooled = shape.fit(x) if len(own) < size else fitted[0]
+    fitted = {k: shape.fit(values) for k, values in samples.items()}
+    pooled = shape.fit(x) if len(samples) < size else fitted[0]
     rows = np.array([fitted.get(k, pooled) for k in range(size)])
     total = sum(shape.logs(rows[k], x[cases]).sum() for k, cases in groups.items())
     fit = NodeFit(
         total,
         rows.size - size * title.startswith("mixture"),
         rows,
-        ~np.isin(range(size), list(own)),
+        ~np.isin(range(size), list(samples)),
     )
-    source = Shaped(rows, *_common(columns, parents), title) if parents else shape.build(rows[0])
+    source = (
+        FamilyConditional(rows, *_common(columns, parents), title)
+        if parents
+        else shape.build(rows[0])
+    )
     return Choice(source, title, fit)
 
 
 def _polynomial(columns: Cases, child: str, parents: Sequence[str], degree: int) -> Choice | None:
-    fit, own = fit_family(columns, child, parents, degree), columns[child]
+    fit, column = fit_family(columns, child, parents, degree), columns[child]
     if fit is None:
         return None
     discrete, continuous = columns.split(parents)
     frame = (
         np.array([getattr(columns[n], part) for n in continuous]) for part in ("centre", "unit")
     )
-    title = ("linear", "quadratic")[degree - 1] + " logistic" * bool(own.states)
+    title = ("linear", "quadratic")[degree - 1] + (" logistic" if column.states else "")
     common = *_common(columns, parents), title, *frame, degree
-    if own.states:
-        return Choice(LogisticRegression(fit.rows, *common, own.states, own.labels), title, fit)  # pyright: ignore
+    if column.states:
+        return Choice(
+            LogisticRegression(fit.rows, *common, column.states, column.labels), title, fit
+        )  # pyright: ignore
     rows, sizes = (
-        fit.rows * own.unit,
+        fit.rows * column.unit,
         np.bincount(columns.combinations(discrete), minlength=len(fit.rows)),
     )
     sizes = np.where(fit.sparse, columns.count, sizes)
-    rows[:, 0] += own.centre
+    rows[:, 0] += column.centre
     rows[:, -1] *= np.sqrt(sizes / (sizes - rows.shape[1] + 1))
     return Choice(NormalRegression(rows, *common), title, fit)  # pyright: ignore
 
 
-def _misses_something(columns: Cases, child: str, parents: Sequence[str], best: Choice) -> bool:
-    """Whether neighbouring cases have like residuals, which is cheaper to ask than a process."""
+def _has_correlated_residuals(
+    columns: Cases, child: str, parents: Sequence[str], best: Choice
+) -> bool:
+    """Whether neighbouring cases have similar residuals, which is cheaper to test than to fit a GP."""
     from scipy.spatial import KDTree
 
     discrete, continuous = columns.split(parents)
@@ -104,8 +121,8 @@ def _misses_something(columns: Cases, child: str, parents: Sequence[str], best: 
     return bool(joined.sum() > 3 * math.sqrt(2 * joined @ joined))
 
 
-def _smooth(columns: Cases, child: str, parents: Sequence[str]) -> Choice | None:
-    """Its likelihood is that of cases predicted without themselves."""
+def _gaussian_process(columns: Cases, child: str, parents: Sequence[str]) -> Choice | None:
+    """A Gaussian process for each combination, scored by its leave-one-out likelihood."""
     (discrete, continuous), y = columns.split(parents), columns[child].values
     groups, size = groups_of(columns, discrete), columns.num_combinations(discrete)
     rich = {k: cases for k, cases in groups.items() if len(cases) >= _LEAST_GP_CASES}
@@ -134,7 +151,11 @@ def _smooth(columns: Cases, child: str, parents: Sequence[str]) -> Choice | None
     sds = rows[columns.combinations(discrete), 1]
     total = -((errors / sds) ** 2 / 2 + np.log(sds * math.sqrt(2 * math.pi))).sum()
     fit = NodeFit(total, size * (len(continuous) + 3), rows, ~np.isin(range(size), list(rich)))
-    return Choice(Smooth(rows, *_common(columns, parents), "gp", tuple(processes)), "gp", fit)
+    return Choice(
+        GaussianProcessConditional(rows, *_common(columns, parents), "gp", tuple(processes)),
+        "gp",
+        fit,
+    )
 
 
 def choose(
@@ -144,15 +165,19 @@ def choose(
     is_discrete, continuous = bool(columns[child].states), columns.split(parents)[1]
 
     def best_of(options: Any) -> Choice:
-        found = [own for own in options if own is not None and np.isfinite(own.fit.log_likelihood)]
-        if not found:
+        candidates = [
+            option
+            for option in options
+            if option is not None and np.isfinite(option.fit.log_likelihood)
+        ]
+        if not candidates:
             raise UQError(
                 f"{columns.count:,} rows are too few for {child!r} with the parents "
                 f"{', '.join(parents)}, or its table is too large. Give it fewer parents."
             )
         # Plain likelihood would always take the form with the most parameters.
         kind = "aic" if scorer.kind == "aic" else "bic"
-        return max(found, key=lambda own: own.fit.score(kind, columns.count))
+        return max(candidates, key=lambda candidate: candidate.fit.score(kind, columns.count))
 
     if not continuous and fit_family(columns, child, parents) is None:
         return best_of([])
@@ -160,11 +185,13 @@ def choose(
         return _table(columns, child, parents, pseudocount)
     if not continuous:
         titles = SHAPES if "shapes" in forms else ["normal"]
-        return best_of(_shaped(columns, child, parents, title) for title in titles)
+        return best_of(_family_by_combination(columns, child, parents, title) for title in titles)
     best = best_of(_polynomial(columns, child, parents, degree) for degree in scorer.degrees)
     if "gp" not in forms or is_discrete:
         return best
     if "linear" not in forms and "quadratic" not in forms:
-        return best_of([_smooth(columns, child, parents)])
-    is_poor = best.fit.rows[:, -1].max() > 1e-6 and _misses_something(columns, child, parents, best)
-    return best_of([best, _smooth(columns, child, parents)]) if is_poor else best
+        return best_of([_gaussian_process(columns, child, parents)])
+    is_poor = best.fit.rows[:, -1].max() > 1e-6 and _has_correlated_residuals(
+        columns, child, parents, best
+    )
+    return best_of([best, _gaussian_process(columns, child, parents)]) if is_poor else best

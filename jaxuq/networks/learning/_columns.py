@@ -107,7 +107,8 @@ def _column(name: str, cells: np.ndarray, is_discrete: bool | None, labels: Any)
     if not is_text:
         return Column(cells, codes, tuple(distinct.tolist()), labels)
     labels = labels or tuple(distinct.tolist())
-    for label in sorted(set(distinct.tolist()) - set(labels)):
+    if unknown := set(distinct.tolist()) - set(labels):
+        label = min(unknown)
         raise UQError(f"Column {name!r} has the unknown state {label!r}. {suggest(label, labels)}")
     codes = np.array([labels.index(label) for label in distinct])[codes]
     return Column(codes.astype(float), codes, tuple(map(float, range(len(labels)))), labels)
@@ -122,21 +123,26 @@ def read_cases(data: Any, discrete: Any, labels: Mapping[str, Any] | None = None
         if not isinstance(name, str) or not name or "+" in name or names.count(name) > 1:
             raise UQError(f"Each column needs a name of its own, without a +, but got {name!r}.")
     named = None if discrete is None else as_names(discrete, "discrete")
-    for name in (name for name in named or () if name not in names):
-        raise UQError(f"discrete: there is no column {name!r}. {suggest(name, names)}")
-    read = {name: _cells(name, own) for name, own in data.items()}
+    if missing := [name for name in named or () if name not in names]:
+        raise UQError(f"discrete: there is no column {missing[0]!r}. {suggest(missing[0], names)}")
+    read = {name: _cells(name, column) for name, column in data.items()}
     if len({len(cells) for cells, _ in read.values()}) > 1:
         listed = ", ".join(f"{name} has {len(cells):,}" for name, (cells, _) in read.items())
         raise UQError(f"The columns of data must be equally long, but {listed}.")
-    whole = ~np.any([missing for _, missing in read.values()], 0)
-    if whole.sum() < 8:
-        raise UQError(f"Learning needs at least 8 complete rows, but data has {whole.sum()}.")
-    if not whole.all():
+    is_complete = ~np.any([missing for _, missing in read.values()], 0)
+    if is_complete.sum() < 8:
+        raise UQError(f"Learning needs at least 8 complete rows, but data has {is_complete.sum()}.")
+    if not is_complete.all():
         warn(
-            f"{(~whole).sum():,} of {whole.size:,} rows lack a value and were left out. That "
+            f"{(~is_complete).sum():,} of {is_complete.size:,} rows lack a value and were left out. That "
             "biases the network if values are missing for a reason."
         )
     return Cases(
-        (n, _column(n, cells[whole], None if named is None else n in named, (labels or {}).get(n)))
+        (
+            n,
+            _column(
+                n, cells[is_complete], None if named is None else n in named, (labels or {}).get(n)
+            ),
+        )
         for n, (cells, _) in read.items()
     )

@@ -27,8 +27,8 @@ class NodeFit(NamedTuple):
     sparse: np.ndarray
 
     def score(self, kind: str, count: int) -> float:
-        price = {"loglik": 0, "aic": 1}.get(kind, math.log(count) / 2)
-        return self.log_likelihood - price * self.num_parameters
+        penalty = {"loglik": 0, "aic": 1}.get(kind, math.log(count) / 2)
+        return self.log_likelihood - penalty * self.num_parameters
 
 
 def polynomial(xs: Sequence[Any], degree: int) -> list[Any]:
@@ -67,7 +67,7 @@ def bde(counts: np.ndarray, prior_size: float) -> float:
     return by_row.sum() + (gammaln(cell + counts) - gammaln(cell)).sum()
 
 
-def _line(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _least_squares(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The coefficients, and last the sd of maximum likelihood."""
     inverse = np.linalg.pinv(x.T @ x, rcond=1e-13, hermitian=True)
     coefficients = inverse @ (y @ x)
@@ -76,7 +76,7 @@ def _line(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.append(coefficients, math.sqrt(variance))
 
 
-def _line_logs(row: np.ndarray, x: np.ndarray, y: np.ndarray) -> float:
+def _normal_log_likelihood(row: np.ndarray, x: np.ndarray, y: np.ndarray) -> float:
     scores = (y - x @ row[:-1]) / row[-1]
     return -(scores @ scores) / 2 - len(y) * math.log(row[-1] * math.sqrt(2 * math.pi))
 
@@ -123,10 +123,10 @@ def _by_combination(
     pooled, size = fit(x, y), columns.num_combinations(discrete)
     rows, sparse, total = np.tile(pooled, (size, 1)), np.full(size, bool(discrete)), 0.0
     for index, cases in groups_of(columns, discrete).items():
-        own = (x[cases], y[cases]) if discrete else (x, y)
+        sample = (x[cases], y[cases]) if discrete else (x, y)
         if discrete and len(cases) >= x.shape[1] + _SPARE_ROWS:
-            rows[index], sparse[index] = fit(*own), False
-        total += logs(rows[index], *own)
+            rows[index], sparse[index] = fit(*sample), False
+        total += logs(rows[index], *sample)
     return NodeFit(total, rows.size, rows, sparse)
 
 
@@ -134,26 +134,28 @@ def fit_family(
     columns: Cases, child: str, parents: Sequence[str], degree: int = 1
 ) -> NodeFit | None:
     """A table, or a logistic or normal regression for each combination. None if it is too large."""
-    (discrete, continuous), own = columns.split(parents), columns[child]
+    (discrete, continuous), column = columns.split(parents), columns[child]
     width = len(polynomial([1] * len(continuous), degree)) + 1
     if columns.num_combinations([*discrete, child]) * width > MAX_CELLS:
         return None
-    if own.states and not continuous:
+    if column.states and not continuous:
         return fit_table(counts_of(columns, child, discrete))
     if width + _SPARE_ROWS > columns.count:
         return None
     x = design(columns, continuous, degree)
-    if own.states:
+    if column.states:
         return _by_combination(
             columns,
             discrete,
             x,
-            own.coded,
-            lambda x, y: _logistic(x, y, len(own.states or ())),
+            column.coded,
+            lambda x, y: _logistic(x, y, len(column.states or ())),
             lambda row, x, y: _log_shares(row, x)[np.arange(len(y)), y].sum(),
         )
-    found = _by_combination(columns, discrete, x, own.coded, _line, _line_logs)
-    return found._replace(log_likelihood=found.log_likelihood - columns.count * math.log(own.unit))
+    fit = _by_combination(
+        columns, discrete, x, column.coded, _least_squares, _normal_log_likelihood
+    )
+    return fit._replace(log_likelihood=fit.log_likelihood - columns.count * math.log(column.unit))
 
 
 class Scorer:
@@ -167,12 +169,12 @@ class Scorer:
         self.tick: Callable[[int], None] = lambda done: None
 
     def _score(self, child: str, parents: list[str], degree: int) -> float:
-        found = fit_family(self.columns, child, parents, degree)
-        if found is None:
+        fit = fit_family(self.columns, child, parents, degree)
+        if fit is None:
             return -math.inf
         if self.kind == "bde" and not self.columns.split([child, *parents])[1]:
             return bde(counts_of(self.columns, child, parents), self.prior_size)
-        return found.score(self.kind, self.columns.count)
+        return fit.score(self.kind, self.columns.count)
 
     def best(self, child: str, parents: Any) -> tuple[float, int]:
         """The best score, and the degree of the polynomial that has it."""

@@ -40,30 +40,34 @@ class IndependenceTest(Printable):
         return jsonable({name: getattr(self, name) for name in names})
 
 
-def _g(columns: Cases, x: str, y: str, given: Sequence[str]) -> tuple[float, int]:
-    """States that a stratum lacks give it no degrees of freedom."""
+def _g_statistic(columns: Cases, x: str, y: str, given: Sequence[str]) -> tuple[float, int]:
+    """The G statistic and its degrees of freedom, to which states that a stratum lacks add none."""
     strata = np.zeros(columns.count, int)
     for name in given:
         joined = strata * columns.num_combinations([name]) + columns[name].coded
         strata = np.unique(joined, return_inverse=True)[1]
     counts = np.zeros((strata.max() + 1, *(columns.num_combinations([n]) for n in (x, y))), int)
     np.add.at(counts, (strata, columns[x].coded, columns[y].coded), 1)
-    both, alone = (fit_table(own) for own in (counts.reshape(-1, counts.shape[2]), counts.sum(1)))
+    both, alone = (
+        fit_table(table) for table in (counts.reshape(-1, counts.shape[2]), counts.sum(1))
+    )
     dof = ((counts.sum(1) > 0).sum(1) - 1) @ ((counts.sum(2) > 0).sum(1) - 1)
     return 2 * (both.log_likelihood - alone.log_likelihood), int(dof)
 
 
-def compare(columns: Cases, x: str, y: str, given: Sequence[str]) -> IndependenceTest:
+def conditional_independence_test(
+    columns: Cases, x: str, y: str, given: Sequence[str]
+) -> IndependenceTest:
     """A likelihood ratio. Where the cases are too few for one, it has no degrees of freedom."""
     from scipy import special
 
     count, (discrete, continuous) = columns.count, columns.split([x, y, *given])
     if not continuous:
-        method, (statistic, dof) = "G test", _g(columns, x, y, given)
+        method, (statistic, dof) = "G test", _g_statistic(columns, x, y, given)
     else:
         method, statistic, dof = "likelihood ratio", 0.0, 0
         child, other = (y, x) if columns[x].states else (x, y)
-        small, large = (fit_family(columns, child, own) for own in (given, [*given, other]))
+        small, large = (fit_family(columns, child, parents) for parents in (given, [*given, other]))
         if small is not None and large is not None:
             statistic = 2 * (large.log_likelihood - small.log_likelihood)
             dof = max(large.rows[~large.sparse].size - small.rows[~small.sparse].size, 0)
@@ -83,6 +87,9 @@ def independence_test(
 
     Discrete columns get the G test, continuous ones the t test of their partial correlation, and
     mixed ones a likelihood ratio of linear models. `discrete` is as in `learn_network`.
+
+    Returns:
+        An `IndependenceTest`.
     """
     names = [x, y, *as_names(given, "given")]
     if len(set(names)) < len(names):
@@ -93,4 +100,4 @@ def independence_test(
     columns = read_cases(data, discrete)
     for name in names:
         columns.check(name, "independence_test")
-    return compare(columns, x, y, names[2:])
+    return conditional_independence_test(columns, x, y, names[2:])

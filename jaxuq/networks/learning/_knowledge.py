@@ -27,19 +27,19 @@ def graph_of(parents: Mapping[str, Any]) -> Any:
 
     graph = nx.DiGraph()
     graph.add_nodes_from(parents)
-    graph.add_edges_from((p, child) for child, own in parents.items() for p in sorted(own))
+    graph.add_edges_from((p, child) for child, names in parents.items() for p in sorted(names))
     return graph
 
 
 def read_arcs(columns: Cases, arcs: Any, what: str) -> set[tuple[str, str]]:
-    found = set()
+    pairs = set()
     for arc in arcs if isinstance(arcs, list | tuple | set | frozenset) else [arcs]:
         if not isinstance(arc, list | tuple) or len(arc) != 2:
             raise UQError(f'{what} must list pairs, as in [("parent", "child")], but has {arc!r}.')
         for name in arc:
             columns.check(name, what)
-        found.add((arc[0], arc[1]))
-    return found
+        pairs.add((arc[0], arc[1]))
+    return pairs
 
 
 def read_knowledge(
@@ -53,11 +53,11 @@ def read_knowledge(
     )
     if allowed is not None and not isinstance(allowed, Mapping):
         raise UQError('allowed must map nodes to their possible parents, as in {"b": ["a"]}.')
-    for child, own in (allowed or {}).items():
-        own = as_names(own, "allowed")
-        for name in (child, *own):
+    for child, possible in (allowed or {}).items():
+        possible = as_names(possible, "allowed")
+        for name in (child, *possible):
             columns.check(name, "allowed")
-        barred |= {(parent, child) for parent in columns if parent not in own}
+        barred |= {(parent, child) for parent in columns if parent not in possible}
     tiers = [
         as_names(tier, "order") for tier in ([order] if isinstance(order, str) else order or ())
     ]
@@ -65,7 +65,8 @@ def read_knowledge(
         for name in tier:
             columns.check(name, "order")
         barred |= {(late, early) for late in tier for before in tiers[:k] for early in before}
-    for parent, child in sorted(needed & barred):
+    if conflicts := needed & barred:
+        parent, child = min(conflicts)
         raise UQError(
             f"The arc {parent} -> {child} is required, but another argument rules it out."
         )

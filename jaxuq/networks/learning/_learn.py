@@ -13,13 +13,13 @@ from ...models import Model
 from ...results import Summary, jsonable, warning_lines
 from ...runtime import Progress
 from .._network import Network, network_from
-from .._vertex import Spec, Vertex, lineage, names_of
+from .._vertex import Spec, Vertex, names_of, with_ancestors
 from .._wiring import as_names, build
 from ._choice import Choice, choose
 from ._columns import Cases, read_cases
-from ._constraints import by_constraints, reversible_arcs, skeleton
 from ._families import Scorer
 from ._knowledge import Knowledge, Parents, read_knowledge
+from ._pc_algorithm import pc_stable, reversible_arcs, skeleton
 from ._search import exact_search, is_small, num_families, tabu_search
 
 Arcs = Sequence[tuple[str, str]]
@@ -43,7 +43,7 @@ class LearnedNetwork(Network):
     _forms: tuple[tuple[str, str], ...] = eqx.field(static=True)
     reversible: tuple[tuple[str, str], ...] = eqx.field(static=True)
     """The arcs whose direction no test of independence can tell."""
-    _doubts: tuple[str, ...] = eqx.field(static=True)
+    _warnings: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, vertices: tuple[Vertex, ...], **record: Any) -> None:
         self._vertices = vertices
@@ -58,7 +58,7 @@ class LearnedNetwork(Network):
     @property
     def warnings(self) -> list[str]:
         """What needs attention, each with its remedy."""
-        return list(self._doubts)
+        return list(self._warnings)
 
     def _listed_warnings(self) -> list[str]:
         return self.warnings
@@ -66,7 +66,7 @@ class LearnedNetwork(Network):
     @property
     def ok(self) -> bool:
         """Whether there is no warning."""
-        return not self._doubts
+        return not self._warnings
 
     def _summary(self) -> Summary:
         lines = [
@@ -90,22 +90,23 @@ def _arcs(
         return knowledge.required, "given arcs"
     with Progress("learn_network", size**3 // 2, progress, "links") as bar:
         if method == "pc":
-            return by_constraints(columns, knowledge, alpha, bar.update), "PC"
+            return pc_stable(columns, knowledge, alpha, bar.update), "PC"
         if method == "hybrid":
             near = skeleton(columns, knowledge, alpha, bar.update)[0]
-            allowed = {name: own & near[name] for name, own in knowledge.allowed.items()}
+            allowed = {name: possible & near[name] for name, possible in knowledge.allowed.items()}
             knowledge = knowledge._replace(allowed=allowed)
     is_exact = is_small(knowledge)
     total = num_families(knowledge) if is_exact else 20 * size**2
     with Progress("learn_network", total, progress, "families") as bar:
         scorer.tick = bar.update
         search = exact_search if is_exact else tabu_search
-        found = search(lambda child, own: scorer.best(child, own)[0], knowledge)
+        parents = search(lambda child, candidates: scorer.best(child, candidates)[0], knowledge)
     scorer.tick = lambda done: None
-    return found, "PC and " * (method == "hybrid") + ("exact search" if is_exact else "tabu search")
+    name = "exact search" if is_exact else "tabu search"
+    return parents, f"PC and {name}" if method == "hybrid" else name
 
 
-def _doubts(choices: Mapping[str, Choice]) -> Iterator[str]:
+def _sparse_row_warnings(choices: Mapping[str, Choice]) -> Iterator[str]:
     for name, choice in choices.items():
         if (sparse := choice.fit.sparse).any():
             yield (
@@ -144,8 +145,8 @@ def _learned(
     wanted, choices = [name for name in columns if name not in names_of(kept)], {}
     with Progress("learn_network", len(wanted), progress, "nodes") as bar:
         for name in wanted:
-            own = [parent for parent in columns if parent in parents[name]]
-            choices[name] = choose(scorer, name, own, forms, pseudocount)
+            node_parents = [parent for parent in columns if parent in parents[name]]
+            choices[name] = choose(scorer, name, node_parents, forms, pseudocount)
             bar.update(len(choices))
     specs = [vertex.spec for vertex in kept]
     for name, choice in choices.items():
@@ -160,7 +161,7 @@ def _learned(
         num_observations=columns.count,
         _forms=tuple((name, choice.form) for name, choice in choices.items()),
         reversible=reversible_arcs(parents, knowledge),
-        _doubts=tuple(_doubts(choices)),
+        _warnings=tuple(_sparse_row_warnings(choices)),
     )
     return issue_warnings(network)
 
@@ -205,6 +206,13 @@ def learn_network(
         prior_size: the weight of the prior of "bde", in rows.
         pseudocount: added to each cell of a table, so that what was not seen stays possible.
         progress: show a bar. By default one appears in a terminal after two seconds.
+
+    Returns:
+        A `LearnedNetwork`, which is a `Network` with a record of how it was learned.
+
+    References:
+        Silander and Myllymäki (2006) for the exact search; Colombo and Maathuis (2014) for
+        PC-stable; Heckerman, Geiger and Chickering (1995) for the BDe score.
     """
     columns = read_cases(data, discrete)
     if arcs is not None and required:
@@ -263,28 +271,31 @@ def join_networks(
         shared: nodes that several subsystems define differently. The first definition is taken.
         **options: `method`, `criterion`, `forms`, `alpha`, `prior_size`, `pseudocount` and
             `progress`, as for `learn_network`.
+
+    Returns:
+        A `Network`; with `data`, a `LearnedNetwork`.
     """
     check_options(options, _learned)
     if not networks or not all(isinstance(network, Network) for network in networks):
         raise UQError("join_networks takes networks, as in join_networks(pump, valve).")
-    whole = _merged(networks, as_names(shared, "shared"))
+    merged = _merged(networks, as_names(shared, "shared"))
     if data is None:
         if options or required or forbidden or allowed or order or max_parents or discrete:
             raise UQError("Arcs between the networks are learned from data=. Give that too.")
-        return whole
-    columns = read_cases(data, discrete, whole.state_names)
+        return merged
+    columns = read_cases(data, discrete, merged.state_names)
     inner, closed = [], set()
     for vertex in (
-        vertex for vertex in whole._vertices if not columns.keys().isdisjoint(vertex.names)
+        vertex for vertex in merged._vertices if not columns.keys().isdisjoint(vertex.names)
     ):
         # Paths through nodes without a column count as arcs, so that no cycle can close.
-        above = lineage(whole._vertices, vertex.parent_names, stop=columns)
-        own = [name for name in vertex.names if name in columns]
-        inner += itertools.product((name for name in names_of(above) if name in columns), own)
+        above = with_ancestors(merged._vertices, vertex.parent_names, stop=columns)
+        observed = [name for name in vertex.names if name in columns]
+        inner += itertools.product((name for name in names_of(above) if name in columns), observed)
         is_open = (
             vertex.is_random and not vertex.names[1:] and set(vertex.parent_names) <= set(columns)
         )
-        closed.update(() if is_open else own)
+        closed.update(() if is_open else observed)
     barred = [
         (a, b)
         for a, b in itertools.permutations(columns, 2)
@@ -296,5 +307,5 @@ def join_networks(
     )
     # A required arc that is new must count as gained.
     gaining = {child for parent, child in required if (parent, child) not in inner}
-    ready = [vertex for vertex in whole._vertices if vertex.name not in gaining]
+    ready = [vertex for vertex in merged._vertices if vertex.name not in gaining]
     return _learned(columns, knowledge, ready, **options)

@@ -19,8 +19,8 @@ _NUM_RESTARTS = 8
 
 def num_families(knowledge: Knowledge) -> int:
     return sum(
-        math.comb(len(own - knowledge.required[child]), size)
-        for child, own in knowledge.allowed.items()
+        math.comb(len(allowed - knowledge.required[child]), size)
+        for child, allowed in knowledge.allowed.items()
         for size in range(max(knowledge.max_parents - len(knowledge.required[child]), 0) + 1)
     )
 
@@ -30,16 +30,18 @@ def is_small(knowledge: Knowledge) -> bool:
     return few_nodes and num_families(knowledge) <= _MAX_EXACT_FAMILIES
 
 
-def _tilted(score: Score, names: list[str]) -> Score:
+def _with_tie_break(score: Score, names: list[str]) -> Score:
     """Among equivalent graphs, arcs then follow the order of the columns, and not rounding."""
-    place = {name: k for k, name in enumerate(names)}
-    return lambda child, own: score(child, own) - 1e-5 * sum(place[p] > place[child] for p in own)
+    position = {name: k for k, name in enumerate(names)}
+    return lambda child, parents: (
+        score(child, parents) - 1e-5 * sum(position[p] > position[child] for p in parents)
+    )
 
 
 def exact_search(score: Score, knowledge: Knowledge) -> Parents:
     """Dynamic programming over subsets of the nodes (Silander and Myllymaki 2006)."""
     names = list(knowledge.allowed)
-    score, bits = _tilted(score, names), {name: 1 << k for k, name in enumerate(names)}
+    score, bits = _with_tie_break(score, names), {name: 1 << k for k, name in enumerate(names)}
     subsets = np.arange(1 << len(names))
     best = np.full((len(names), len(subsets)), -np.inf)
     chosen = np.tile(subsets, (len(names), 1))
@@ -47,8 +49,8 @@ def exact_search(score: Score, knowledge: Knowledge) -> Parents:
         must = knowledge.required[child]
         free = sorted(knowledge.allowed[child] - must)
         for size in range(min(max(knowledge.max_parents - len(must), 0), len(free)) + 1):
-            for own in map(must.union, itertools.combinations(free, size)):
-                best[k, sum(bits[name] for name in own)] = max(score(child, own), -1e300)
+            for parents in map(must.union, itertools.combinations(free, size)):
+                best[k, sum(bits[name] for name in parents)] = max(score(child, parents), -1e300)
         for bit in bits.values():
             smaller = subsets & ~bit
             is_better = best[k, smaller] > best[k]
@@ -63,12 +65,12 @@ def exact_search(score: Score, knowledge: Knowledge) -> Parents:
         total, k = max(options)
         totals.append(total)
         last.append(k)
-    subset, found = len(subsets) - 1, {}
+    subset, best_parents = len(subsets) - 1, {}
     while subset:
         k = last[subset]
         subset ^= 1 << k
-        found[names[k]] = frozenset(name for name in names if chosen[k, subset] & bits[name])
-    return {name: found[name] for name in names}
+        best_parents[names[k]] = frozenset(name for name in names if chosen[k, subset] & bits[name])
+    return {name: best_parents[name] for name in names}
 
 
 def _moves(parents: Parents, knowledge: Knowledge) -> Iterator[Parents]:
@@ -88,8 +90,8 @@ def _moves(parents: Parents, knowledge: Knowledge) -> Iterator[Parents]:
 
 
 def tabu_search(score: Score, knowledge: Knowledge) -> Parents:
-    """Always the best move to a graph not seen lately; then again from the best, shaken."""
-    score, generator = _tilted(score, list(knowledge.allowed)), np.random.default_rng(0)
+    """Tabu search: always the best move to a graph not seen lately, with random restarts."""
+    score, generator = _with_tie_break(score, list(knowledge.allowed)), np.random.default_rng(0)
 
     def total(parents: Parents) -> float:
         return sum(score(*family) for family in parents.items())
@@ -101,13 +103,13 @@ def tabu_search(score: Score, knowledge: Knowledge) -> Parents:
             moves = list(_moves(current, knowledge))
             gains = [total(move) - total({n: current[n] for n in move}) for move in moves]
             ranked = (current | moves[k] for k in np.argsort(-np.nan_to_num(gains), kind="stable"))
-            if (current := next((own for own in ranked if own not in recent), None)) is None:
+            if (current := next((graph for graph in ranked if graph not in recent), None)) is None:
                 break
             recent.append(current)
             waited, peak = (0, total(current)) if total(current) > peak else (waited + 1, peak)
             best = current if total(current) > total(best) else best
         current = best
         for _ in range(len(best)):
-            moves = [own for own in _moves(current, knowledge) if len(own) == 2]
+            moves = [move for move in _moves(current, knowledge) if len(move) == 2]
             current = current | moves[generator.integers(len(moves))] if moves else current
     return best

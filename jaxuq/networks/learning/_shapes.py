@@ -13,7 +13,7 @@ _MAX_SEARCHED = 2000
 
 
 class ShapeFamily(NamedTuple):
-    """`fit` gives a row of parameters, `logs` each value's log density, and `build` the law."""
+    """`fit` gives a row of parameters, `logs` each value's log density, and `build` the member."""
 
     fit: Callable[[np.ndarray], np.ndarray]
     logs: Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -34,11 +34,11 @@ def _ends(x: np.ndarray) -> np.ndarray:
     return np.array([x.min(), x.max()]) + np.array([-1, 1]) * np.ptp(x) / (len(x) - 1)
 
 
-def _johnson(family: Any, link: Callable, place: Callable) -> ShapeFamily:
-    """`place` turns two free numbers into loc and scale, given which the rest is a normal fit."""
+def _johnson(family: Any, link: Callable, loc_and_scale: Callable) -> ShapeFamily:
+    """`loc_and_scale` turns two free numbers into those; the rest is then a normal fit."""
 
-    def row_at(free: np.ndarray, x: np.ndarray, whole: np.ndarray) -> np.ndarray:
-        loc, scale = place(np.clip(free, -5, 5), whole)
+    def row_at(free: np.ndarray, x: np.ndarray, frame: np.ndarray) -> np.ndarray:
+        loc, scale = loc_and_scale(np.clip(free, -5, 5), frame)
         linked = link((x - loc) / scale)[0]
         return np.array([-linked.mean() / linked.std(), 1 / linked.std(), loc, scale])
 
@@ -52,13 +52,13 @@ def _johnson(family: Any, link: Callable, place: Callable) -> ShapeFamily:
         some = np.sort(x)[:: -(-len(x) // _MAX_SEARCHED)]
         frame = np.array([*_ends(x), np.median(x), x.std()])
         options = {"initial_simplex": [[0, 0], [-1, 0], [0, -1]], "fatol": 0.01, "xatol": 0.05}
-        found = minimize(
+        optimum = minimize(
             lambda free: -logs(row_at(free, some, frame), some).sum(),
             np.zeros(2),
             method="Nelder-Mead",
             options=options,
         )
-        return row_at(found.x, x, frame)
+        return row_at(optimum.x, x, frame)
 
     names = "gamma", "delta", "loc", "scale"
     return ShapeFamily(fit, logs, lambda row: family(**dict(zip(names, row, strict=True))), 30)
@@ -81,10 +81,12 @@ def _mixture(count: int) -> ShapeFamily:
         """By expectation-maximization. A floor on the sds keeps ties from collapsing one."""
         x = np.sort(x)[:: -(-len(x) // _MAX_SEARCHED)]
         shares = np.eye(count)[:, np.arange(len(x)) * count // len(x)]
-        found = expectation_maximization(
+        mixture = expectation_maximization(
             x[None], shares, 60, ridge=1e-4 * x.var(), tolerance=-np.inf
         )
-        return np.concatenate([found.weights, found.means[:, 0], found.covariances[:, 0, 0] ** 0.5])
+        return np.concatenate(
+            [mixture.weights, mixture.means[:, 0], mixture.covariances[:, 0, 0] ** 0.5]
+        )
 
     def build(row: Any) -> Distribution:
         weights, means, sds = (row[k * count : (k + 1) * count] for k in range(3))

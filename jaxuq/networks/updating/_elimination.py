@@ -37,8 +37,15 @@ def eliminate(
     factors: Sequence[Factor], keep: Collection[str] = ()
 ) -> tuple[list[Factor], list[Factor]]:
     """The factors left over `keep`; and each summed variable given later ones, on its last axis."""
-    sizes = {n: size for own in factors for n, size in zip(own.names, own.logs.shape, strict=True)}
-    near = {name: {n for own in factors if name in own.names for n in own.names} for name in sizes}
+    sizes = {
+        n: size
+        for factor in factors
+        for n, size in zip(factor.names, factor.logs.shape, strict=True)
+    }
+    near = {
+        name: {n for factor in factors if name in factor.names for n in factor.names}
+        for name in sizes
+    }
     factors, conditionals, waiting = list(factors), [], [n for n in sizes if n not in keep]
 
     def cells(name: str) -> int:
@@ -51,12 +58,12 @@ def eliminate(
         waiting.remove(name)
         others = tuple(sorted(near[name] - {name}))
         names = (*others, name)
-        parts = (own.over(names) for own in factors if name in own.names)
+        parts = (factor.over(names) for factor in factors if name in factor.names)
         joint = Factor(names, sum(parts, np.zeros([sizes[n] for n in names])))
         message = joint.summed_to(others)
         divisor = np.where(np.isfinite(message.logs), message.logs, 0)[..., None]
         conditionals.append(Factor(names, joint.logs - divisor))
-        factors = [*(own for own in factors if name not in own.names), message]
+        factors = [*(factor for factor in factors if name not in factor.names), message]
         for other in others:
             near[other] = (near[other] | set(others)) - {name}
     return factors, conditionals
@@ -65,14 +72,14 @@ def eliminate(
 def marginals(conditionals: Sequence[Factor]) -> dict[str, np.ndarray]:
     """Back down the buckets: each one's context lies within the bucket that was summed next."""
     joints: dict[str, Factor] = {}
-    turn = {own.names[-1]: k for k, own in enumerate(conditionals)}
-    for own in reversed(conditionals):
-        context, logs = own.names[:-1], own.logs
+    turn = {conditional.names[-1]: k for k, conditional in enumerate(conditionals)}
+    for conditional in reversed(conditionals):
+        context, logs = conditional.names[:-1], conditional.logs
         if context:
             logs = logs + joints[min(context, key=turn.__getitem__)].summed_to(context).over(
-                own.names
+                conditional.names
             )
-        joints[own.names[-1]] = Factor(own.names, logs)
+        joints[conditional.names[-1]] = Factor(conditional.names, logs)
     return {name: np.exp(joint.summed_to([name]).logs) for name, joint in joints.items()}
 
 
@@ -81,8 +88,10 @@ def sample_states(
 ) -> dict[str, np.ndarray]:
     """Independent draws of the position of each variable's state."""
     picks: dict[str, np.ndarray] = {}
-    for own in reversed(conditionals):
-        totals = np.exp(own.logs).cumsum(-1)[tuple(picks[name] for name in own.names[:-1])]
+    for conditional in reversed(conditionals):
+        totals = np.exp(conditional.logs).cumsum(-1)[
+            tuple(picks[name] for name in conditional.names[:-1])
+        ]
         targets = (1 - generator.uniform(size=(count, 1))) * totals[..., -1:]
-        picks[own.names[-1]] = (totals < targets).sum(-1)
+        picks[conditional.names[-1]] = (totals < targets).sum(-1)
     return picks

@@ -11,7 +11,7 @@ from ...errors import UQError, suggest
 from ...fitting import Data
 from ...inputs import Interval
 from ...runtime import is_concrete
-from .._vertex import Vertex, lineage, names_of, offspring
+from .._vertex import Vertex, names_of, with_ancestors, with_descendants
 from .._wiring import as_names, check_node
 
 
@@ -47,7 +47,7 @@ class NetworkEvidence(eqx.Module):
     shared: tuple[str, ...] = eqx.field(static=True)
 
 
-class Sorted(NamedTuple):
+class SortedEvidence(NamedTuple):
     """The nodes that all cases have in `common`, the evidence on them, and that on the others."""
 
     common: tuple[str, ...]
@@ -135,10 +135,10 @@ def _case(vertices: Sequence[Vertex], given: Any, noise: Mapping[str, Any]) -> C
         if not is_concrete(value):
             raise UQError("infer runs on the host. Call it outside jit, vmap and grad.")
         try:
-            found = _finding(vertex, shape, value, noise.get(name))
+            finding = _finding(vertex, shape, value, noise.get(name))
         except UQError as error:
             raise UQError(f"Evidence on {name!r}: {error}") from None
-        case |= {} if found is None else {name: found}
+        case |= {} if finding is None else {name: finding}
     return case
 
 
@@ -174,7 +174,7 @@ def read_evidence(
     if hasattr(given, "iloc") and hasattr(given, "columns"):
         given = given.to_dict("records")
     has_cases = isinstance(given, list | tuple)
-    cases = tuple(_case(vertices, own, noise) for own in (given if has_cases else [given]))
+    cases = tuple(_case(vertices, case, noise) for case in (given if has_cases else [given]))
     if earlier is None:
         return NetworkEvidence(cases, has_cases, shared)
     for name in (name for case in earlier.cases for name in case):
@@ -188,25 +188,26 @@ def read_evidence(
 
 def _common(vertices: Sequence[Vertex], shared: Sequence[str]) -> tuple[str, ...]:
     """A node is common if it was named, or if it does not vary once its parents are common."""
-    named, found = set(names_of(lineage(vertices, shared))), []
+    named, common = set(names_of(with_ancestors(vertices, shared))), []
     for vertex in vertices:
         varies = any(block.kind == "aleatory" for block in vertex.form.blocks)
-        if vertex.name in named or not (varies or set(vertex.parent_names) - set(found)):
-            found += vertex.names
-    return tuple(found)
+        if vertex.name in named or not (varies or set(vertex.parent_names) - set(common)):
+            common += vertex.names
+    return tuple(common)
 
 
-def sort_evidence(vertices: Sequence[Vertex], evidence: NetworkEvidence) -> Sorted:
+def sort_evidence(vertices: Sequence[Vertex], evidence: NetworkEvidence) -> SortedEvidence:
     for case in evidence.cases:
-        for name in (name for name, own in case.items() if own.kind == "draws"):
-            for other in sorted((offspring(vertices, [name]) - {name}) & set(case)):
+        for name in (name for name, finding in case.items() if finding.kind == "draws"):
+            if below := (with_descendants(vertices, [name]) - {name}) & set(case):
+                other = min(below)
                 raise UQError(
                     f"{name!r} has several values, so it is unclear which one led to {other!r}. "
                     f"Give a list of cases, as in [{{{name!r}: 1, {other!r}: 2}}, ...], or give "
                     "noise= if they are readings of one value."
                 )
     if not evidence.has_cases:
-        return Sorted(names_of(vertices), evidence.cases[0], ())
+        return SortedEvidence(names_of(vertices), evidence.cases[0], ())
     common, top = _common(vertices, evidence.shared), {}
     if not any(vertex.form.blocks for vertex in vertices if vertex.name in common):
         raise UQError(
@@ -214,6 +215,8 @@ def sort_evidence(vertices: Sequence[Vertex], evidence: NetworkEvidence) -> Sort
             "unknown parameter an epistemic(...) node of its own, or name it in shared=."
         )
     for case in evidence.cases:
-        top = _merged(top, {name: own for name, own in case.items() if name in common})
-    rest = ({n: own for n, own in case.items() if n not in common} for case in evidence.cases)
-    return Sorted(common, top, tuple(case for case in rest if case))
+        top = _merged(top, {name: finding for name, finding in case.items() if name in common})
+    rest = (
+        {n: finding for n, finding in case.items() if n not in common} for case in evidence.cases
+    )
+    return SortedEvidence(common, top, tuple(case for case in rest if case))

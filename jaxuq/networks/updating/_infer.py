@@ -17,17 +17,17 @@ from ...inference import (
 from ...models import Model
 from ...runtime import check_key, host_errors
 from .._drawing import check_valid, refuse_intervals
-from .._vertex import Vertex, lineage
+from .._vertex import Vertex, with_ancestors
+from ._constraints import pinned, with_scales
 from ._discrete import solve_discrete
 from ._evidence import read_evidence, sort_evidence
 from ._gaussian import affine_nodes, solve_gaussian
-from ._pins import pinned, with_scales
 from ._posterior import Inferred, NetworkPosterior, assemble
 from ._sampling import by_nuts, by_smc, report
 from ._target import NetworkTarget, make_target
 
 
-def _roughness(target: NetworkTarget, has_constraints: bool) -> str:
+def _why_no_gradient(target: NetworkTarget, has_constraints: bool) -> str:
     """Why a gradient cannot guide the sampler, as a clause; empty if it can."""
     if has_constraints:
         return "a computed node has an exact value or an interval"
@@ -54,26 +54,26 @@ def _solve(
 ) -> Inferred:
     method, count, generator = sizes.method, sizes.total, numpy_generator(key)
     if method in ("auto", "exact"):
-        found = solve_discrete(vertices, evidence, key, generator, count)
-        if found is not None and (found.tables or {}).keys() & set(names):
-            return found
+        inferred = solve_discrete(vertices, evidence, key, generator, count)
+        if inferred is not None and (inferred.tables or {}).keys() & set(names):
+            return inferred
         target = make_target(vertices, evidence)
         if (normal := affine_nodes(target, names)) is not None:
-            draws, found = solve_gaussian(target, normal, generator, count)
+            draws, inferred = solve_gaussian(target, normal, generator, count)
             values = report(target, draws[:, : target.size], generator, draws[:, target.size :])[0]
-            return found._replace(values=values)
-        if found is not None:
-            return found
+            return inferred._replace(values=values)
+        if inferred is not None:
+            return inferred
         if method == "exact":
             raise UQError(
                 "There is no exact method here: the nodes that lead to the evidence are neither "
                 "all discrete with tables of modest size, nor linear and normal. Use "
                 'method="auto".'
             )
-    scaled, thin = with_scales(vertices, evidence)
+    scaled, exact_nodes = with_scales(vertices, evidence)
     target = make_target(vertices, scaled)
-    target = pinned(target, thin) if thin else target
-    roughness = _roughness(target, scaled is not evidence)
+    target = pinned(target, exact_nodes) if exact_nodes else target
+    roughness = _why_no_gradient(target, scaled is not evidence)
     method = choose_sampler(method, PosteriorTraits(target.size, roughness, modes="unknown"))
     return (by_smc if method == "smc" else by_nuts)(target, key, sizes, progress)
 
@@ -97,15 +97,15 @@ def infer(
     )
     evidence = sort_evidence(vertices, stated)
     seen = {name for case in (evidence.top, *evidence.cases) for name in case}
-    vertices = lineage(vertices, (*evidence.common, *seen))
+    vertices = with_ancestors(vertices, (*evidence.common, *seen))
     refuse_intervals(vertices, "Inference")
     fixed = {name for v in vertices if not (v.parents or v.form.blocks) for name in v.names}
-    known = fixed | {name for name, own in evidence.top.items() if own.kind == "value"}
+    known = fixed | {name for name, finding in evidence.top.items() if finding.kind == "value"}
     names = tuple(name for name in evidence.common if name not in known)
     if not names:
         raise UQError("Every node is known already, so there is nothing to infer.")
     with host_errors():
-        found = _solve(vertices, evidence, names, key, sizes, progress)
-    check_valid(vertices, found.values)
-    posterior = assemble(vertices, names, found, stated, sizes.num_chains)
+        inferred = _solve(vertices, evidence, names, key, sizes, progress)
+    check_valid(vertices, inferred.values)
+    posterior = assemble(vertices, names, inferred, stated, sizes.num_chains)
     return issue_warnings(posterior)

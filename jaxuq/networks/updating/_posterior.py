@@ -21,7 +21,7 @@ from ...results import Cost, Status, Summary, Table, format_number, jsonable
 from .._vertex import Vertex, shapes_of
 from ._evidence import NetworkEvidence
 
-ABSURD = 6
+MAX_INNOVATION_SDS = 6
 """Standard deviations between a reading and its prediction: chance gives 2 in 10^9."""
 _MAX_LISTED = 64
 
@@ -33,8 +33,8 @@ class Inferred(NamedTuple):
         values: columns of draws, chain after chain.
         tables: the states and their probabilities, where those are better known than by counting.
         normal: names, and the mean and a square root of the covariance of their values.
-        doubts: the variance of each mean that the draws do not show.
-        surprise: the most sds by which a reading missed its prediction, if that is known.
+        extra_variances: the variance of each mean that the draws do not show.
+        max_innovation: the most sds by which a reading missed its prediction, if that is known.
     """
 
     method: str
@@ -45,8 +45,8 @@ class Inferred(NamedTuple):
     tables: dict[str, tuple[np.ndarray, np.ndarray]] | None = None
     normal: tuple[tuple[str, ...], np.ndarray, np.ndarray] | None = None
     num_failed: int = 0
-    doubts: dict[str, Any] | None = None
-    surprise: float = 0.0
+    extra_variances: dict[str, Any] | None = None
+    max_innovation: float = 0.0
 
 
 class NetworkPosterior(Posterior, Joint):
@@ -55,7 +55,7 @@ class NetworkPosterior(Posterior, Joint):
     method: str = eqx.field(static=True)
     """"exact", "smc" or "nuts"."""
     _evidence: NetworkEvidence
-    _is_whole: tuple[bool, ...] = eqx.field(static=True)
+    _is_integer: tuple[bool, ...] = eqx.field(static=True)
     _state_names: tuple[tuple[str, ...] | None, ...] = eqx.field(static=True)
     _tables: dict[str, Any]
     _exact: Any
@@ -66,7 +66,7 @@ class NetworkPosterior(Posterior, Joint):
 
     @property
     def integer_flags(self) -> tuple[bool, ...]:
-        return self._is_whole
+        return self._is_integer
 
     def _moments(self) -> tuple[Any, Any]:
         mean, sd = np.where(np.isnan(self._exact), super()._moments(), self._exact)
@@ -97,14 +97,14 @@ class NetworkPosterior(Posterior, Joint):
     @property
     def probabilities(self) -> dict[str, dict[Any, float]]:
         """For each discrete node, the probability of each state, by its value or its name."""
-        found = {}
+        probabilities = {}
         for name, labels in zip(self.names, self._state_names, strict=True):
             if name in self._tables:
                 states, shares = (x.tolist() for x in self._tables[name])
                 states = [int(x) if x.is_integer() else x for x in states]
                 keys = [labels[x] for x in states] if labels else states
-                found[name] = dict(zip(keys, shares, strict=True))
-        return found
+                probabilities[name] = dict(zip(keys, shares, strict=True))
+        return probabilities
 
     def _evidence_part(self, index: int) -> float:
         if self._log_evidence is None:
@@ -125,34 +125,34 @@ class NetworkPosterior(Posterior, Joint):
         """The joint posterior of some of the nodes."""
         for name in names or [None]:
             check_choice("name", name, self.names)
-        places = self._by_name(np.arange(len(self.labels)))
-        own = np.concatenate([np.ravel(places[name]) for name in names])
+        indices = self._by_name(np.arange(len(self.labels)))
+        selected = np.concatenate([np.ravel(indices[name]) for name in names])
         which = [self.names.index(name) for name in names]
-        rows = self._draws[own].reshape(len(own), -1)
+        rows = self._draws[selected].reshape(len(selected), -1)
         return NetworkPosterior(
             self.status,
             self.cost,
             names,
             tuple(self.shapes[k] for k in which),
-            self._draws[own],
+            self._draws[selected],
             rows[:, stratified_order(rows)],
-            self._r_hat[own],
-            self._ess[own],
+            self._r_hat[selected],
+            self._ess[selected],
             self._divergences,
             self.method,
             self._evidence,
-            tuple(self._is_whole[k] for k in which),
+            tuple(self._is_integer[k] for k in which),
             tuple(self._state_names[k] for k in which),
-            {name: own for name, own in self._tables.items() if name in names},
-            self._exact[:, own],
-            self._factor[own],
+            {name: table for name, table in self._tables.items() if name in names},
+            self._exact[:, selected],
+            self._factor[selected],
             self._log_evidence,
         )
 
     def _own_warnings(self) -> Iterator[str]:
         if self._has(Status.PRIOR_MATTERS):
             yield (
-                f"Some evidence lies over {ABSURD} sds from what the network expects, so the "
+                f"Some evidence lies over {MAX_INNOVATION_SDS} sds from what the network expects, so the "
                 "posterior is not to be trusted. Check its units, and look for a code for missing "
                 "values."
             )
@@ -169,9 +169,9 @@ class NetworkPosterior(Posterior, Joint):
     def _state_lines(self) -> list[str]:
         return [
             f"{name}: "
-            + ", ".join(f"P({state}) = {format_number(p, 4)}" for state, p in own.items())
-            for name, own in self.probabilities.items()
-            if len(own) <= 8
+            + ", ".join(f"P({state}) = {format_number(p, 4)}" for state, p in probabilities.items())
+            for name, probabilities in self.probabilities.items()
+            if len(probabilities) <= 8
         ]
 
     def _summary(self) -> Summary:
@@ -179,28 +179,32 @@ class NetworkPosterior(Posterior, Joint):
         rows = [(name, *cells[:width]) for name, cells in self._cells().items()]
         notes = self._state_lines()
         if self._log_evidence is not None:
-            error = f" ± {self.log_evidence_error:.2g}" * (self.method != "exact")
+            error = "" if self.method == "exact" else f" ± {self.log_evidence_error:.2g}"
             notes.append(f"log evidence {self.log_evidence:.4f}{error}")
         first, *others = self._footer()
-        last = self.method + f", {first}" * (self.method != "exact")
+        last = self.method if self.method == "exact" else f"{self.method}, {first}"
         return [Table(("", *self._HEADER[:width]), rows), *notes, last, *others]
 
     def to_dict(self) -> dict[str, Any]:
-        own = {"method": self.method, "labels": self.labels, "correlation": self.correlation}
-        own["probabilities"] = self.probabilities
+        fields = {"method": self.method, "labels": self.labels, "correlation": self.correlation}
+        fields["probabilities"] = self.probabilities
         if self._log_evidence is not None:
-            own["log_evidence"], own["log_evidence_error"] = self._log_evidence
-        return jsonable(own) | super().to_dict()
+            fields["log_evidence"], fields["log_evidence_error"] = self._log_evidence
+        return jsonable(fields) | super().to_dict()
 
 
-def _tables(vertices: Sequence[Vertex], names: Sequence[str], found: Inferred) -> dict[str, Any]:
-    tables = {n: own for n, own in (found.tables or {}).items() if n in names and own[0].ndim == 1}
+def _tables(vertices: Sequence[Vertex], names: Sequence[str], inferred: Inferred) -> dict[str, Any]:
+    tables = {
+        n: table
+        for n, table in (inferred.tables or {}).items()
+        if n in names and table[0].ndim == 1
+    }
     for vertex in (vertex for vertex in vertices if vertex.is_discrete):
         for name, kind in zip(vertex.names, vertex.form.types, strict=True):
             is_listed = (
                 name in names and name not in tables and (kind != "f" or not vertex.names[1:])
             )
-            if is_listed and (column := found.values[name]).ndim == 1:
+            if is_listed and (column := inferred.values[name]).ndim == 1:
                 states = np.array(
                     vertex.form.states or ([0, 1] if kind == "b" else np.unique(column)), float
                 )
@@ -213,55 +217,60 @@ def _tables(vertices: Sequence[Vertex], names: Sequence[str], found: Inferred) -
 def assemble(
     vertices: Sequence[Vertex],
     names: tuple[str, ...],
-    found: Inferred,
+    inferred: Inferred,
     evidence: NetworkEvidence,
     num_chains: int,
 ) -> NetworkPosterior:
     shapes = tuple(shapes_of(vertices)[name] for name in names)
-    columns = [np.asarray(found.values[name], float) for name in names]
+    columns = [np.asarray(inferred.values[name], float) for name in names]
     rows = np.concatenate([x.reshape(len(x), -1).T for x in columns])
-    draws, places = (
+    draws, indices = (
         rows.reshape(len(rows), num_chains, -1),
         by_name(names, shapes, np.arange(len(rows))),
     )
     ratios, sizes = np.ones(len(rows)), np.full(len(rows), float(rows.shape[1]))
-    for k in np.flatnonzero((rows != rows[:, :1]).any(1) & (found.method != "exact")):
+    for k in np.flatnonzero((rows != rows[:, :1]).any(1) & (inferred.method != "exact")):
         ratios[k], sizes[k] = r_hat(draws[k]), effective_sample_size(draws[k])
-        if found.doubts:
-            doubt = np.concatenate([np.ravel(found.doubts[name]) for name in names])[k]
-            sizes[k] /= 1 + sizes[k] * doubt / rows[k].var()
+        if inferred.extra_variances:
+            extra_variance = np.concatenate(
+                [np.ravel(inferred.extra_variances[name]) for name in names]
+            )[k]
+            sizes[k] /= 1 + sizes[k] * extra_variance / rows[k].var()
     exact, factor = np.full((2, len(rows)), np.nan), np.full((len(rows), 1), np.nan)
-    for name, (states, shares) in (found.tables or {}).items():
+    for name, (states, shares) in (inferred.tables or {}).items():
         if name in names:
             mean = np.tensordot(shares, states, 1)
-            exact[:, places[name]] = mean, np.sqrt(np.tensordot(shares, (states - mean) ** 2, 1))
-    if found.normal is not None and found.normal[0]:
-        own = np.concatenate([np.ravel(places[name]) for name in found.normal[0]])
-        root = np.linalg.qr(np.pad(found.normal[2], ((0, 0), (0, 1))).T).R.T
+            exact[:, indices[name]] = mean, np.sqrt(np.tensordot(shares, (states - mean) ** 2, 1))
+    if inferred.normal is not None and inferred.normal[0]:
+        normal_rows = np.concatenate([np.ravel(indices[name]) for name in inferred.normal[0]])
+        root = np.linalg.qr(np.pad(inferred.normal[2], ((0, 0), (0, 1))).T).R.T
         factor = np.full((len(rows), root.shape[1]), np.nan)
-        exact[:, own], factor[own] = (found.normal[1], np.linalg.norm(root, axis=1)), root
-    is_poor = np.any(found.divergences) or ratios.max() > MAX_R_HAT or sizes.min() < MIN_ESS
-    status = Status.NOT_CONVERGED * bool(is_poor and found.method != "exact")
-    status |= Status.FAILED_EVALUATIONS * (found.num_failed > 0)
-    status |= Status.PRIOR_MATTERS * bool(found.surprise > ABSURD)
+        exact[:, normal_rows], factor[normal_rows] = (
+            (inferred.normal[1], np.linalg.norm(root, axis=1)),
+            root,
+        )
+    is_poor = np.any(inferred.divergences) or ratios.max() > MAX_R_HAT or sizes.min() < MIN_ESS
+    status = Status.NOT_CONVERGED * bool(is_poor and inferred.method != "exact")
+    status |= Status.FAILED_EVALUATIONS * (inferred.num_failed > 0)
+    status |= Status.PRIOR_MATTERS * bool(inferred.max_innovation > MAX_INNOVATION_SDS)
     kinds = {n: kind for v in vertices for n, kind in zip(v.names, v.form.types, strict=True)}
     labels = {vertex.name: vertex.labels for vertex in vertices}
     return NetworkPosterior(
         np.asarray(int(status), np.int32),  # pyright: ignore[reportArgumentType]
-        Cost(np.array([found.num_evaluations]), np.array([found.num_failed])),  # pyright: ignore
+        Cost(np.array([inferred.num_evaluations]), np.array([inferred.num_failed])),  # pyright: ignore
         names,
         shapes,
         draws,
         rows[:, stratified_order(rows)],
         ratios,
         sizes,
-        np.atleast_1d(found.divergences),
-        found.method,
+        np.atleast_1d(inferred.divergences),
+        inferred.method,
         evidence,
         tuple(kinds[name] != "f" for name in names),
         tuple(labels.get(name) for name in names),
-        _tables(vertices, names, found),
+        _tables(vertices, names, inferred),
         exact,
         factor,
-        None if found.log_evidence is None else np.array(found.log_evidence, float),
+        None if inferred.log_evidence is None else np.array(inferred.log_evidence, float),
     )

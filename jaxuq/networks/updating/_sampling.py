@@ -44,7 +44,7 @@ def _width(target: NetworkTarget) -> int:
     """The work of one evaluation, roughly in densities of single points."""
 
     def readings(case: Any) -> int:
-        return sum(np.size(own.points) + np.size(own.low) for own in case.values())
+        return sum(np.size(finding.points) + np.size(finding.low) for finding in case.values())
 
     each = (len(g.summed.rows) * (readings(g.case) + g.count * len(g.names)) for g in target.groups)
     return len(target.summed.rows) * (len(target.above) + readings(target.case) + sum(each))
@@ -56,10 +56,10 @@ def report(target: NetworkTarget, positions: np.ndarray, generator: Any, rests: 
     rests = generator.normal(size=(count, target.rest.size)) if rests is None else rests
     size = min(count, max(2**24 // max(_width(target), 1), 1))
     arrays = (positions, rests, 1 - generator.uniform(size=count))
-    found = map_batches(
+    reports = map_batches(
         lambda batch: _reports(target, *(x[batch.rows] for x in arrays)), count, size
     )
-    return jax.tree.map(lambda x: x.astype(float), found)
+    return jax.tree.map(lambda x: x.astype(float), reports)
 
 
 def _tables(target: NetworkTarget, shares: np.ndarray) -> dict[str, Any]:
@@ -80,7 +80,7 @@ def _tempered(
 ) -> tuple[Chains, LogIntegral] | None:
     """None if no run finds a position that agrees with the evidence."""
     try:
-        found = run_tempering(density, AffineFrame.standard(size), sizes, key, label, progress)
+        sampled = run_tempering(density, AffineFrame.standard(size), sizes, key, label, progress)
     except UQError as error:
         if type(error) is not UQError:
             raise
@@ -88,50 +88,54 @@ def _tempered(
     target: Any = density.log_density
     if not is_costly(target.vertices):
         # A draw that breaks a constraint is one whose density depends on the price of that.
-        harsher = BatchedDensity(dataclasses.replace(target, jump=np.asarray(1e30)), density.width)
-        if np.any(harsher(found[0].positions.reshape(-1, size)) < -1e29):
+        harsher = BatchedDensity(
+            dataclasses.replace(target, penalty=np.asarray(1e30)), density.width
+        )
+        if np.any(harsher(sampled[0].positions.reshape(-1, size)) < -1e29):
             return None
-    return found
+    return sampled
 
 
 def by_smc(
     target: NetworkTarget, key: Array, sizes: ChainSettings, progress: bool | None
 ) -> Inferred:
-    """Each of a few combinations of states gets runs of its own, so that none can be missed."""
+    """Tempered SMC, stratified by a few combinations of discrete states so that none is missed."""
     rows, generator = target.summed.rows, numpy_generator(key)
     strata = np.split(rows, len(rows)) if len(rows) <= _MAX_STRATA else [rows]
     # With nothing left to sample, one idle coordinate keeps the samplers general.
     size, count = max(target.size, 1), sizes.total
     logs, errors, parts = np.full(len(strata), -np.inf), np.zeros(len(strata)), {}
     num_evaluations = num_failed = 0
-    for k, own in enumerate(strata):
-        one = eqx.tree_at(lambda t: t.summed.rows, target, own)
+    for k, stratum in enumerate(strata):
+        one = eqx.tree_at(lambda t: t.summed.rows, target, stratum)
         density, label = BatchedDensity(one, _width(one)), f"infer {k + 1}/{len(strata)}"
-        found = _tempered(density, size, jax.random.fold_in(key, k), sizes, label, progress)
+        sampled = _tempered(density, size, jax.random.fold_in(key, k), sizes, label, progress)
         num_evaluations, num_failed = (
             num_evaluations + density.count,
             num_failed + density.num_failed,
         )
-        if found is not None:
-            logs[k], errors[k] = found[1].value, found[1].error
-            parts[k] = report(one, found[0].positions.reshape(-1, size), generator)
+        if sampled is not None:
+            logs[k], errors[k] = sampled[1].value, sampled[1].error
+            parts[k] = report(one, sampled[0].positions.reshape(-1, size), generator)
     if not parts:
         raise UQError(_UNREACHED)
     weights = np.exp(logs - log_sum_exp(logs))
     weights /= weights.sum()
     picks = generator.choice(len(strata), count, p=weights)
-    values, doubts = {}, {}
+    values, extra_variances = {}, {}
     for name, first in next(iter(parts.values()))[0].items():
         columns = np.stack(
             [parts[k][0][name] if k in parts else 0 * first for k in range(len(strata))]
         )
         values[name], means = columns[picks, np.arange(count)], columns.mean(1)
-        gaps = means - np.tensordot(weights, means, 1)
-        doubts[name] = np.tensordot(np.nan_to_num(weights * errors) ** 2, gaps**2, 1)
+        deviations = means - np.tensordot(weights, means, 1)
+        extra_variances[name] = np.tensordot(np.nan_to_num(weights * errors) ** 2, deviations**2, 1)
     shares = weights if len(strata) > 1 else parts[0][1].mean(0)
     evidence = log_sum_exp(logs), float(np.linalg.norm(weights * errors))
     tables = _tables(target, shares)
-    return Inferred("smc", values, evidence, num_evaluations, 0, tables, None, num_failed, doubts)
+    return Inferred(
+        "smc", values, evidence, num_evaluations, 0, tables, None, num_failed, extra_variances
+    )
 
 
 def by_nuts(

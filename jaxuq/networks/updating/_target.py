@@ -13,12 +13,12 @@ from jax import Array, lax
 
 from ...inference import by_name
 from ...numerics import as_float, default_float, log_sum, normal_logpdf
-from .._vertex import Values, Vertex, lineage
-from ._evidence import Case, Sorted
-from ._terms import Scores, Slot, Terms, walk
+from .._vertex import Values, Vertex, with_ancestors
+from ._evidence import Case, SortedEvidence
+from ._terms import LikelihoodTerms, Scores, Slot, forward_with_likelihood
 
 MAX_COMBINATIONS = 256
-REACH = 8.0
+MAX_SOLVED_SCORE = 8.0
 """The greatest normal score at which a coordinate is solved for."""
 
 
@@ -31,13 +31,13 @@ class SlotLayout(eqx.Module):
     @classmethod
     def of(cls, vertices: Sequence[Vertex], slots: Any) -> "SlotLayout":
         wanted = set(slots)
-        found = {
+        shapes = {
             (vertex.name, k): block.shape
             for vertex in vertices
             for k, block in enumerate(vertex.form.blocks)
             if (vertex.name, k) in wanted
         }
-        return cls(tuple(found), tuple(found.values()))
+        return cls(tuple(shapes), tuple(shapes.values()))
 
     @property
     def size(self) -> int:
@@ -55,13 +55,13 @@ class Summed(eqx.Module):
 
     @classmethod
     def of(cls, vertices: Sequence[Vertex], case: Case, limit: int) -> "Summed":
-        found: dict[str, Any] = {}
+        summed: dict[str, Any] = {}
         for vertex in vertices:
-            states, own = vertex.form.states, case.get(vertex.name)
-            is_free = states and (own is None or own.kind == "noisy")
-            if is_free and len(states or ()) * math.prod(map(len, found.values())) <= limit:
-                found[vertex.name] = states
-        return cls(tuple(found), np.array(list(itertools.product(*found.values())), float))
+            states, finding = vertex.form.states, case.get(vertex.name)
+            is_free = states and (finding is None or finding.kind == "noisy")
+            if is_free and len(states or ()) * math.prod(map(len, summed.values())) <= limit:
+                summed[vertex.name] = states
+        return cls(tuple(summed), np.array(list(itertools.product(*summed.values())), float))
 
     def forced(self, row: Array) -> Values:
         return {name: row[k] for k, name in enumerate(self.names)}
@@ -104,7 +104,7 @@ class NetworkTarget(eqx.Module):
     rest: SlotLayout
     summed: Summed
     groups: tuple[Group, ...]
-    jump: Any
+    penalty: Any
     pins: tuple[tuple[str, Slot, tuple[int, ...]], ...] = eqx.field(static=True, default=())
 
     @property
@@ -121,8 +121,8 @@ class NetworkTarget(eqx.Module):
         return [position[a:b].reshape(s) for (a, b), s in zip(ends, shapes, strict=True)][1:]
 
     def miss(self, name: str, scores: Scores, forced: Values) -> Array:
-        own = lineage(self.vertices, [name])
-        return walk(own, {}, scores, self.case, forced)[1].misses[name]
+        ancestors = with_ancestors(self.vertices, [name])
+        return forward_with_likelihood(ancestors, {}, scores, self.case, forced)[1].misses[name]
 
     def _solved(self, scores: Scores, forced: Values) -> tuple[Scores, Array]:
         """The pinned coordinates by bisection, and the log density of that change of variables."""
@@ -140,10 +140,12 @@ class NetworkTarget(eqx.Module):
                 t, first = state
                 sign = jnp.sign(miss(t))
                 first = jnp.where(k == 0, sign, first)
-                return t + jnp.where(sign == first, REACH, -REACH) * 0.5 ** as_float(k), first
+                return t + jnp.where(
+                    sign == first, MAX_SOLVED_SCORE, -MAX_SOLVED_SCORE
+                ) * 0.5 ** as_float(k), first
 
             steps = np.finfo(default_float()).nmant + 2
-            t = lax.fori_loop(0, steps, halve, (as_float(-REACH), as_float(0)))[0]
+            t = lax.fori_loop(0, steps, halve, (as_float(-MAX_SOLVED_SCORE), as_float(0)))[0]
             left, slope = jax.jvp(miss, (t,), (as_float(1),))
             density = normal_logpdf(t) - jnp.log(jnp.abs(slope) * self.case[name].scale)
             is_root = (jnp.abs(left) <= 0.02 * jnp.abs(slope)) & (slope != 0)
@@ -152,19 +154,23 @@ class NetworkTarget(eqx.Module):
 
     def case_terms(
         self, group: Group, values: Values, scores: Scores, row: Array, case: Case, forced: Values
-    ) -> Terms:
-        own = scores | group.layout.unpack(row)
-        return walk(self.some(group.names), values, own, case, forced)[1]
+    ) -> LikelihoodTerms:
+        case_scores = scores | group.layout.unpack(row)
+        return forward_with_likelihood(self.some(group.names), values, case_scores, case, forced)[1]
 
     def likelihood(self, position: Array, forced: Values) -> Array:
         scores, total = self._solved(self.layout.unpack(position), forced)
-        values, terms = walk(self.some(self.above), {}, scores, self.case, forced)
-        total += terms.total(self.jump, [pin[0] for pin in self.pins])
+        values, terms = forward_with_likelihood(
+            self.some(self.above), {}, scores, self.case, forced
+        )
+        total += terms.total(self.penalty, [pin[0] for pin in self.pins])
         for group, rows in zip(self.groups, self.locals(position), strict=True):
 
             def one(row: Array, case: Case, group: Group = group) -> Array:
                 return group.summed.total(
-                    lambda f: self.case_terms(group, values, scores, row, case, f).total(self.jump)
+                    lambda f: self.case_terms(group, values, scores, row, case, f).total(
+                        self.penalty
+                    )
                 )
 
             total += jax.vmap(one)(rows, group.case).sum()
@@ -184,17 +190,19 @@ class NetworkTarget(eqx.Module):
                 as_float(self.summed.rows)[(totals < uniform * totals[-1]).sum()]
             )
         scores = self._solved(self.layout.unpack(position), forced)[0] | self.rest.unpack(rest)
-        return walk(self.some(self.common), {}, scores, self.case, forced)[0], shares
+        return forward_with_likelihood(self.some(self.common), {}, scores, self.case, forced)[
+            0
+        ], shares
 
 
 def _slots(vertex: Vertex, case: Case, summed: Summed, has_children: bool) -> list[Slot]:
     """The blocks that the likelihood depends on."""
-    found, count = case.get(vertex.name), len(vertex.form.blocks)
-    is_known = found is not None and found.kind == "value"
+    finding, count = case.get(vertex.name), len(vertex.form.blocks)
+    is_known = finding is not None and finding.kind == "value"
     if is_known and vertex.is_bare_root:
         return []
     is_known = is_known and vertex.form.has_density
-    is_idle = found is not None and vertex.form.has_density and found.kind != "noisy"
+    is_idle = finding is not None and vertex.form.has_density and finding.kind != "noisy"
     skips_first = is_known or vertex.name in summed.names or (is_idle and not has_children)
     return [(vertex.name, k) for k in range(skips_first, count)]
 
@@ -204,26 +212,26 @@ def _active(vertices: Sequence[Vertex], case: Case, summed: Summed, taken: set[s
     return [slot for v in vertices for slot in _slots(v, case, summed, v.name in taken)]
 
 
-def make_target(vertices: Sequence[Vertex], evidence: Sorted) -> NetworkTarget:
+def make_target(vertices: Sequence[Vertex], evidence: SortedEvidence) -> NetworkTarget:
     by_form: dict[Any, list[Case]] = {}
     for case in evidence.cases:
         leaves, structure = jax.tree.flatten(case)
         by_form.setdefault((structure, *map(np.shape, leaves)), []).append(case)
     seen = [*evidence.top, *(name for cases in by_form.values() for name in cases[0])]
-    above = [vertex for vertex in lineage(vertices, seen) if vertex.name in evidence.common]
+    above = [vertex for vertex in with_ancestors(vertices, seen) if vertex.name in evidence.common]
     summed = Summed.of(above, evidence.top, MAX_COMBINATIONS)
     kinds = {(v.name, k): b.kind for v in vertices for k, b in enumerate(v.form.blocks)}
     groups, slots, taken = [], [], set()
     for cases in by_form.values():
-        below = [v for v in lineage(vertices, cases[0]) if v.name not in evidence.common]
+        below = [v for v in with_ancestors(vertices, cases[0]) if v.name not in evidence.common]
         # A belief is the same in every case, so it cannot be summed over in each.
         free = [v for v in below if kinds.get((v.name, 0)) == "aleatory"]
-        own = Summed.of(free, cases[0], MAX_COMBINATIONS // len(summed.rows))
-        active = _active(below, cases[0], own, set())
+        case_summed = Summed.of(free, cases[0], MAX_COMBINATIONS // len(summed.rows))
+        active = _active(below, cases[0], case_summed, set())
         slots += [slot for slot in active if kinds[slot] == "epistemic"]
         layout = SlotLayout.of(below, (slot for slot in active if kinds[slot] == "aleatory"))
         stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *cases)
-        groups.append(Group(tuple(v.name for v in below), len(cases), stacked, layout, own))
+        groups.append(Group(tuple(v.name for v in below), len(cases), stacked, layout, case_summed))
         taken |= {name for vertex in below for name in vertex.parent_names}
     slots += _active(above, evidence.top, summed, taken)
     rest = (slot for slot in kinds if slot[0] in evidence.common and slot not in slots)

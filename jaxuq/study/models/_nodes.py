@@ -28,7 +28,7 @@ class FormulaFamily(Model):
     is_epistemic: bool = eqx.field(static=True)
 
     @property
-    def title(self) -> str:
+    def definition(self) -> str:
         parameters = ", ".join(f"{name}={text}" for name, text in self.formulas.formulas)
         return f"{self.family}({parameters})"
 
@@ -48,7 +48,7 @@ class NodeFormula(Expression):
         super().__init__(((None, text),), tuple(names))
 
     @property
-    def title(self) -> str:
+    def definition(self) -> str:
         return self.formulas[0][1]
 
 

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable
 
 from ._columns import Cases
-from ._independence import compare
+from ._independence import conditional_independence_test
 from ._knowledge import Knowledge, Parents, graph_of
 
 Arc = tuple[str, str]
@@ -14,19 +14,25 @@ Neighbours = dict[str, set[str]]
 def skeleton(
     columns: Cases, knowledge: Knowledge, alpha: float, tick: Callable[[int], None]
 ) -> tuple[Neighbours, dict[frozenset[str], set[str]]]:
-    """Who stays linked; and for each pair that does not, the set that best separates it."""
+    """The undirected skeleton; and for each pair that is not linked, its separating set."""
     allowed, required = knowledge.allowed, knowledge.required
     near = {a: {b for b in columns if b in allowed[a] or a in allowed[b]} for a in columns}
     separators, done = {}, itertools.count(1)
     for size in range(min(knowledge.max_parents, len(columns) - 2) + 1):
-        before = {name: sorted(own) for name, own in near.items()}
+        before = {name: sorted(neighbours) for name, neighbours in near.items()}
         for a, b in itertools.combinations(sorted(columns), 2):
             if b not in near[a] or a in required[b] or b in required[a]:
                 continue
             sides = ([n for n in before[one] if n not in (a, b)] for one in (a, b))
-            sets = sorted({own for side in sides for own in itertools.combinations(side, size)})
-            tests = ((compare(columns, a, b, own), own) for own in sets)
-            p_value, given = max(((x.p_value, own) for x, own in tests if x.df), default=(0, ()))
+            sets = sorted(
+                {subset for side in sides for subset in itertools.combinations(side, size)}
+            )
+            tests = (
+                (conditional_independence_test(columns, a, b, subset), subset) for subset in sets
+            )
+            p_value, given = max(
+                ((x.p_value, subset) for x, subset in tests if x.df), default=(0, ())
+            )
             tick(next(done))
             if p_value > alpha:
                 near[a].remove(b)
@@ -35,7 +41,7 @@ def skeleton(
     return near, separators
 
 
-class Pattern:
+class PartiallyDirectedGraph:
     """Links, of which some have a direction. No direction is taken that would close a cycle."""
 
     def __init__(self, near: Neighbours, knowledge: Knowledge) -> None:
@@ -59,7 +65,7 @@ class Pattern:
             self.graph.add_edge(a, b)
         return is_done
 
-    def _follows(self, a: str, b: str) -> bool:
+    def _is_compelled(self, a: str, b: str) -> bool:
         """Whether b -> a would make a new collider or a cycle (Meek 1995)."""
         graph, near = self.graph, self.near
         into_b, beside = set(graph.predecessors(b)), {c for c in near[a] if self.is_open(a, c)}
@@ -70,11 +76,13 @@ class Pattern:
             or any(graph.has_edge(c, d) for c in beside - near[b] - {b} for d in into_b & near[a])
         )
 
-    def settle(self, colliders: Iterable[tuple[str, str, str]] = ()) -> "Pattern":
+    def apply_meek_rules(
+        self, colliders: Iterable[tuple[str, str, str]] = ()
+    ) -> "PartiallyDirectedGraph":
         for a, middle, b in colliders:
             self.orient(a, middle)
             self.orient(b, middle)
-        while any(self._follows(*pair) and self.orient(*pair) for pair in self.open_links()):
+        while any(self._is_compelled(*pair) and self.orient(*pair) for pair in self.open_links()):
             pass
         return self
 
@@ -88,16 +96,16 @@ class Pattern:
 
     def completed(self) -> Parents:
         while any(self.orient(*pair) for pair in self.open_links()):
-            self.settle()
+            self.apply_meek_rules()
         return {name: frozenset(self.graph.predecessors(name)) for name in self.near}
 
 
-def by_constraints(
+def pc_stable(
     columns: Cases, knowledge: Knowledge, alpha: float, tick: Callable[[int], None]
 ) -> Parents:
     near, separators = skeleton(columns, knowledge, alpha, tick)
-    pattern = Pattern(near, knowledge)
-    return pattern.settle(
+    pattern = PartiallyDirectedGraph(near, knowledge)
+    return pattern.apply_meek_rules(
         (a, middle, b)
         for a, middle, b in pattern.unshielded()
         if middle not in separators.get(frozenset((a, b)), {middle})
@@ -107,6 +115,8 @@ def by_constraints(
 def reversible_arcs(parents: Parents, knowledge: Knowledge) -> tuple[Arc, ...]:
     """Those that point the other way in some graph with the same independences."""
     near = {a: {b for b in parents if b in parents[a] or a in parents[b]} for a in parents}
-    pattern = Pattern(near, knowledge)
-    pattern.settle(own for own in pattern.unshielded() if {own[0], own[2]} <= parents[own[1]])
+    pattern = PartiallyDirectedGraph(near, knowledge)
+    pattern.apply_meek_rules(
+        triple for triple in pattern.unshielded() if {triple[0], triple[2]} <= parents[triple[1]]
+    )
     return tuple((a, b) for a, b in pattern.open_links() if a in parents[b])

@@ -17,12 +17,12 @@ from jax import Array
 from ...errors import UQError
 from ...kernels import brief_jit
 from .._drawing import draw, is_costly
-from .._vertex import Vertex, lineage
-from ._evidence import Case, Sorted
-from ._target import REACH, NetworkTarget, SlotLayout
+from .._vertex import Vertex, with_ancestors
+from ._evidence import Case, SortedEvidence
+from ._target import MAX_SOLVED_SCORE, NetworkTarget, SlotLayout
 
 _NUM_PROBES, _MAX_CANDIDATES = 48, 32
-_GRID = np.linspace(-REACH, REACH, 65)
+_GRID = np.linspace(-MAX_SOLVED_SCORE, MAX_SOLVED_SCORE, 65)
 
 
 def _is_hard(vertex: Vertex, kind: str) -> bool:
@@ -31,45 +31,55 @@ def _is_hard(vertex: Vertex, kind: str) -> bool:
     )
 
 
-def with_scales(vertices: Sequence[Vertex], evidence: Sorted) -> tuple[Sorted, set[str]]:
+def with_scales(
+    vertices: Sequence[Vertex], evidence: SortedEvidence
+) -> tuple[SortedEvidence, set[str]]:
     """Each constraint with its node's spread; and the nodes whose value has no probability."""
     owners = {name: vertex for vertex in vertices for name in vertex.names}
     cases = evidence.top, *evidence.cases
-    hard = {n for case in cases for n, own in case.items() if _is_hard(owners[n], own.kind)}
+    hard = {n for case in cases for n, finding in case.items() if _is_hard(owners[n], finding.kind)}
     if not hard:
         return evidence, set()
-    needed = lineage(vertices, hard)
+    needed = with_ancestors(vertices, hard)
     probes = draw(needed, jax.random.key(0), 16 if is_costly(needed) else 1024)
-    thin = set()
+    exact_nodes = set()
 
     def scaled(case: Case) -> Case:
-        found = dict(case)
-        for name in (name for name, own in case.items() if _is_hard(owners[name], own.kind)):
-            column, own = probes[name].astype(float), case[name]
+        with_spreads = dict(case)
+        for name in (
+            name for name, finding in case.items() if _is_hard(owners[name], finding.kind)
+        ):
+            column, finding = probes[name].astype(float), case[name]
             column = np.where(np.isfinite(column), column, np.nan)
             spread = np.nanstd(column, 0)
-            found[name] = eqx.tree_at(lambda x: x.scale, own, np.where(spread > 0, spread, 1.0))
-            if own.kind == "value" and not owners[name].is_discrete:
-                is_hit = probes[name] == own.points[0].astype(probes[name].dtype)
+            with_spreads[name] = eqx.tree_at(
+                lambda x: x.scale, finding, np.where(spread > 0, spread, 1.0)
+            )
+            if finding.kind == "value" and not owners[name].is_discrete:
+                is_hit = probes[name] == finding.points[0].astype(probes[name].dtype)
                 is_atom = is_hit.reshape(len(column), -1).all(1).sum() > len(column) / 200
                 if not is_atom and len(np.unique(column, axis=0)) > len(column) / 8:
-                    thin.add(name)
-        return found
+                    exact_nodes.add(name)
+        return with_spreads
 
-    return Sorted(evidence.common, scaled(evidence.top), tuple(map(scaled, evidence.cases))), thin
+    return SortedEvidence(
+        evidence.common, scaled(evidence.top), tuple(map(scaled, evidence.cases))
+    ), exact_nodes
 
 
 @brief_jit
-def _along(target: NetworkTarget, name: str, positions: Any, rows: Any, places: Any) -> Array:
+def _along(target: NetworkTarget, name: str, positions: Any, rows: Any, coordinates: Any) -> Array:
     """The miss, shaped (coordinate, probe, grid), as each coordinate in turn runs over the grid."""
 
-    def at(place: Array, position: Array, row: Array, t: Array) -> Array:
-        scores = target.layout.unpack(position.at[place].set(t))
+    def at(coordinate: Array, position: Array, row: Array, t: Array) -> Array:
+        scores = target.layout.unpack(position.at[coordinate].set(t))
         return target.miss(name, scores, target.summed.forced(row))
 
     over_grid = jax.vmap(at, (None, None, None, 0))
     over_probes = jax.vmap(over_grid, (None, 0, 0, None))
-    return jax.vmap(over_probes, (0, None, None, None))(places, positions, rows, jnp.asarray(_GRID))
+    return jax.vmap(over_probes, (0, None, None, None))(
+        coordinates, positions, rows, jnp.asarray(_GRID)
+    )
 
 
 def _refusal(name: str, cause: str) -> UQError:
@@ -82,22 +92,22 @@ def _refusal(name: str, cause: str) -> UQError:
 def pinned(target: NetworkTarget, names: set[str]) -> NetworkTarget:
     """With a coordinate to solve for each of these nodes, which no earlier one depends on."""
     generator, layout, used, pins = np.random.default_rng(0), target.layout, set(), []
-    places = [
+    coordinates = [
         (slot, index)
         for slot, shape in zip(layout.slots, layout.shapes, strict=True)
         for index in np.ndindex(shape)
     ]
     blocks = {(v.name, k): (v, b) for v in target.vertices for k, b in enumerate(v.form.blocks)}
     for name in (name for vertex in target.vertices for name in vertex.names if name in names):
-        ancestors = lineage(target.vertices, [name])
+        ancestors = with_ancestors(target.vertices, [name])
         if name not in target.case or target.case[name].points.ndim > 1 or is_costly(ancestors):
             raise _refusal(name, "for one number that all cases share and that takes no simulator")
         # A jump downstream of the coordinate would hide from the slope.
         jumpy = [v.name for v in ancestors if v.is_discrete and v.name not in target.summed.names]
-        barred = used | {v.name for v in lineage(ancestors, set(jumpy) - set(target.case))}
+        barred = used | {v.name for v in with_ancestors(ancestors, set(jumpy) - set(target.case))}
         free = [
             k
-            for k, (slot, _) in enumerate(places)
+            for k, (slot, _) in enumerate(coordinates)
             if slot[0] in {v.name for v in ancestors} - barred
             if not blocks[slot][1].picks_draw
         ][-_MAX_CANDIDATES:]
@@ -111,12 +121,12 @@ def pinned(target: NetworkTarget, names: set[str]) -> NetworkTarget:
         is_monotone = ((rises >= -1e-5).all(-1) | (rises <= 1e-5).all(-1)).all(-1)
         # The coordinate that needs the least move leaves the smoothest density for the others.
         crosses = misses[..., 1:] * misses[..., :-1] <= 0
-        moves = np.where(crosses, np.abs(_GRID[1:]), 2 * REACH).min(-1).mean(-1)
+        moves = np.where(crosses, np.abs(_GRID[1:]), 2 * MAX_SOLVED_SCORE).min(-1).mean(-1)
         moves -= 1e-3 * np.tanh(np.abs(rises[..., len(_GRID) // 2]).mean(-1))
         is_monotone &= (rises != 0).any((-2, -1))
         if not is_monotone.any():
             raise _refusal(name, "if it rises or falls steadily with one of its ancestors")
-        pins.append((name, *places[free[np.argmin(np.where(is_monotone, moves, np.inf))]]))
+        pins.append((name, *coordinates[free[np.argmin(np.where(is_monotone, moves, np.inf))]]))
         used |= {vertex.name for vertex in ancestors}
     # A solved coordinate of an array stays in the layout, where it is idle.
     kept = SlotLayout.of(

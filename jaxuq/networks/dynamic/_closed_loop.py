@@ -64,10 +64,10 @@ class Channel(eqx.Module):
         return cls(math.prod(chances, start=np.ones(())), nodes)
 
     def works(self, values: Values, position: Tails) -> Array:
-        found = position.upper > 1 - as_float(self.chance)
+        is_working = position.upper > 1 - as_float(self.chance)
         for name in self.nodes:
-            found &= jnp.all(values[name] != 0)
-        return found & (self.chance > 0)
+            is_working &= jnp.all(values[name] != 0)
+        return is_working & (self.chance > 0)
 
 
 class LoopHistories(NetworkTrack):
@@ -84,10 +84,10 @@ class LoopHistories(NetworkTrack):
         """
         return {name: self._kept[name].swapaxes(0, 1) for name in self.names}
 
-    def _mean_over_histories(self, whole: bool) -> tuple[Any, Any]:
+    def _mean_over_histories(self, at_every_step: bool) -> tuple[Any, Any]:
         if self._holds is None:
             raise UQError("This needs a limit. Simulate with limit=, a margin of the nodes.")
-        each = self._holds.all(1) if whole else self._holds.mean(1)
+        each = self._holds.all(1) if at_every_step else self._holds.mean(1)
         return each.mean(), each.std() / math.sqrt(max(len(each) - 1, 1))
 
     @property
@@ -186,21 +186,25 @@ class ClosedLoop(eqx.Module):
         check_options(options, DynamicNetwork.start, but=["key"])
         if options and estimator is None:
             raise UQError(f"Only an estimator takes {', '.join(options)}. Give estimator= too.")
-        own = self._plant = plant._slices
+        slices = self._plant = plant._slices
         if not isinstance(start, Mapping) or not start:
             raise UQError('start must give the first actions, as in {"valve": 0}.')
-        read_controls({n: x for n, x in own.defaults.items() if n in start}, start, 0)
+        read_controls({n: x for n, x in slices.defaults.items() if n in start}, start, 0)
         self.start = {name: as_number(x, name) for name, x in start.items()}
         self.readings, self._controller = as_names(readings, "readings"), as_model(controller)
         self._sensing, self._actuation = (
-            Channel.of(own, sensing, "sensing"),
-            Channel.of(own, actuation, "actuation"),
+            Channel.of(slices, sensing, "sensing"),
+            Channel.of(slices, actuation, "actuation"),
         )
         for name in self.readings:
-            check_node(name, own.later, "readings")
-        for name in sorted({*names_of(own.first + own.later), *own.defaults} & {*_FLAGS, "belief"}):
-            raise UQError(f"A closed loop has its own {name!r}. Rename that node or control.")
-        offered = (*self.readings, *own.defaults, STEP, *["belief"] * (estimator is not None))
+            check_node(name, slices.later, "readings")
+        nodes = {*names_of(slices.first + slices.later), *slices.defaults}
+        if reserved := nodes & {*_FLAGS, "belief"}:
+            raise UQError(
+                f"A closed loop has its own {min(reserved)!r}. Rename that node or control."
+            )
+        offered = (*self.readings, *slices.defaults, STEP)
+        offered = offered if estimator is None else (*offered, "belief")
         check_names(self._controller.arguments, offered, offered)
         self._estimator = None if estimator is None else estimator._slices
         self._plan = (
@@ -210,27 +214,33 @@ class ClosedLoop(eqx.Module):
         )
         if self._estimator is not None and self._plan is not None:
             shapes = shapes_of(self._estimator.later)
-            for name in (n for n in self.readings if shapes.get(n) != shapes_of(own.later)[n]):
-                raise UQError(
-                    f"The estimator needs a node {name!r} of the same shape as the plant's."
-                )
+            for name in self.readings:
+                if shapes.get(name) != shapes_of(slices.later)[name]:
+                    raise UQError(
+                        f"The estimator needs a node {name!r} of the same shape as the plant's."
+                    )
             check_readable(self._estimator, self._plan, self.readings)
             read_controls(
-                {n: x for n, x in self._estimator.defaults.items() if n not in own.defaults}, {}, 1
+                {n: x for n, x in self._estimator.defaults.items() if n not in slices.defaults},
+                {},
+                1,
             )
 
     def _decide(self, offered: dict[str, Any], actions: Values) -> Values:
         taken = taken_by(self._controller, offered)
-        found: Any = self._controller.evaluate(taken, jnp.asarray(True))
-        found = (
-            found
-            if isinstance(found, Mapping) or len(actions) > 1
-            else dict.fromkeys(actions, found)
+        decided: Any = self._controller.evaluate(taken, jnp.asarray(True))
+        decided = (
+            decided
+            if isinstance(decided, Mapping) or len(actions) > 1
+            else dict.fromkeys(actions, decided)
         )
         wanted = {name: x.shape for name, x in actions.items()}
-        if not isinstance(found, Mapping) or {n: jnp.shape(x) for n, x in found.items()} != wanted:
+        if (
+            not isinstance(decided, Mapping)
+            or {n: jnp.shape(x) for n, x in decided.items()} != wanted
+        ):
             raise UQError(f"The controller must return a dict with these shapes: {wanted}.")
-        return {name: as_float(found[name]) for name in actions}
+        return {name: as_float(decided[name]) for name in actions}
 
     def _history(self, key: Array, controls: Values, count: int) -> tuple[Values, Array]:
         (plant_key, link_key, filter_key), plant, zero = (
@@ -239,7 +249,7 @@ class ClosedLoop(eqx.Module):
             jnp.int32(0),
         )
         noise = noise_for(slots_of(plant.first), plant_key, zero, 1, 0)
-        first = jax.vmap(lambda own, _: plant.start(own, {}))(noise, jnp.zeros(1))
+        first = jax.vmap(lambda plant_noise, _: plant.start(plant_noise, {}))(noise, jnp.zeros(1))
         belief = None
         if self._estimator is not None and self._plan is not None:
             belief = first_state(self._estimator, self._plan, filter_key, zero)
@@ -310,10 +320,12 @@ class ClosedLoop(eqx.Module):
         if is_eager():
             size = min(count, max(_CHUNK // (self._plan.count if self._plan else 8), 1))
             with Progress("simulate", count, progress, "histories") as bar, host_errors():
-                found = map_batches(lambda batch: _histories(*fixed, batch.rows), count, size, bar)
+                histories = map_batches(
+                    lambda batch: _histories(*fixed, batch.rows), count, size, bar
+                )
         else:
-            found = _histories(*fixed, jnp.arange(count))
-        xp, (values, holds, statuses) = host_or_traced(found)
+            histories = _histories(*fixed, jnp.arange(count))
+        xp, (values, holds, statuses) = host_or_traced(histories)
         is_broken = xp.stack([xp.isnan(x).reshape(count, -1).any(1) for x in values.values()]).any(
             0
         )
@@ -347,8 +359,8 @@ def _histories(
     numbers: Any,
 ) -> Any:
     def one(number: Array) -> Any:
-        own = jax.tree.map(as_float, controls)
-        values, status = loop._history(jax.random.fold_in(key, number), own, length)
+        control_values = jax.tree.map(as_float, controls)
+        values, status = loop._history(jax.random.fold_in(key, number), control_values, length)
         holds = None if limit is None else margins(limit, values) > 0
         return {name: values[name] for name in names}, holds, status
 

@@ -16,7 +16,7 @@ from ._families import polynomial
 from ._shapes import SHAPES
 
 
-class Law(Model):
+class LearnedConditional(Model):
     """`rows` holds the parameters for each combination of the `discrete` parents' states."""
 
     rows: Any
@@ -37,14 +37,14 @@ class Law(Model):
         return pick(self.rows, self.parent_states, [values[name] for name in self.discrete])
 
 
-class Shaped(Law):
-    """One member of the family `title` for each combination."""
+class FamilyConditional(LearnedConditional):
+    """One member of the family `_title` for each combination of the discrete parents."""
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Distribution:
         return SHAPES[self._title].build(self.row(values))
 
 
-class _Polynomial(Law):
+class _Polynomial(LearnedConditional):
     centres: Any
     units: Any
     degree: int = eqx.field(static=True)
@@ -99,13 +99,13 @@ class LogisticRegression(_Polynomial):
         return categorical(jax.nn.softmax(jnp.pad(logits, (1, 0))), self.states)
 
 
-class Smooth(Law):
+class GaussianProcessConditional(LearnedConditional):
     """Normal about the mean of a Gaussian process. A row holds the number of that, and the sd."""
 
     processes: tuple[Model, ...]
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Distribution:
-        own = {name: values[name] for name in self.continuous}
-        means = jnp.stack([process.evaluate(own, needed) for process in self.processes])
+        parents = {name: values[name] for name in self.continuous}
+        means = jnp.stack([process.evaluate(parents, needed) for process in self.processes])
         row = self.row(values)
         return Normal(means[row[0].astype(int)], row[1])
