@@ -1,4 +1,4 @@
-"""How variables become the columns of a table, and the columns normal scores."""
+"""Principal components of array variables, and the normal scores of a copula's columns."""
 
 import math
 from typing import Any
@@ -9,7 +9,7 @@ import scipy
 
 from ..surrogates import Response
 
-SHORT = 4
+MAX_UNREDUCED_SIZE = 4
 """An array this small keeps all its components."""
 _MOST_COMPONENTS = 64
 _NUM_KNOTS = 65
@@ -35,7 +35,11 @@ class ComponentBasis(eqx.Module):
         varies = np.abs(full.loadings).max(0) > 0
         each = ((full.loadings[:, varies] / scale[varies]) ** 2).sum(1) / max(varies.sum(), 1)
         shares = np.cumsum(each)
-        count = len(each) if len(scale) <= SHORT else min(np.sum(shares < variance) + 1, len(each))
+        count = (
+            len(each)
+            if len(scale) <= MAX_UNREDUCED_SIZE
+            else min(np.sum(shares < variance) + 1, len(each))
+        )
         count = int(count) if varies.any() else 0
         share = np.asarray(min(shares[count - 1], 1.0) if count else 1.0)
         return cls(full.shape, full.centre, full.loadings[:count], full.projection[:count], share)
@@ -69,20 +73,22 @@ class Marginals(eqx.Module):
     @classmethod
     def of(cls, columns: np.ndarray) -> "Marginals":
         """By ranks over n + 1. Few knots keep the slopes steady, for gradients."""
-        reach = -scipy.special.ndtri(1 / (len(columns) + 1))
-        scores = np.linspace(-reach, reach, min(_NUM_KNOTS, len(columns)))
+        max_score = -scipy.special.ndtri(1 / (len(columns) + 1))
+        scores = np.linspace(-max_score, max_score, min(_NUM_KNOTS, len(columns)))
         values = np.quantile(columns, scipy.special.ndtr(scores), axis=0, method="weibull")
         return cls(scores, values.T)
 
-    def part(self, places: Any) -> "Marginals":
-        return Marginals(self.scores, self.values[np.asarray(places, int)])
+    def part(self, indices: Any) -> "Marginals":
+        return Marginals(self.scores, self.values[np.asarray(indices, int)])
 
     def to_scores(self, xp: Any, components: Any) -> Any:
         each = [
-            xp.interp(components[..., k], own, self.scores) for k, own in enumerate(self.values)
+            xp.interp(components[..., k], knots, self.scores) for k, knots in enumerate(self.values)
         ]
         return xp.stack(each, -1) if each else components
 
     def from_scores(self, xp: Any, scores: Any) -> Any:
-        each = [xp.interp(scores[..., k], self.scores, own) for k, own in enumerate(self.values)]
+        each = [
+            xp.interp(scores[..., k], self.scores, knots) for k, knots in enumerate(self.values)
+        ]
         return xp.stack(each, -1) if each else scores

@@ -33,11 +33,11 @@ class CoupledComparison(Printable):
 
         rows = [
             (
-                own,
-                "/".join(f"{x:,}" for x in self.num_calls[own].values()),
-                *(cell(own, n) for n in self.names),
+                method,
+                "/".join(f"{x:,}" for x in self.num_calls[method].values()),
+                *(cell(method, n) for n in self.names),
             )
-            for own in self.methods
+            for method in self.methods
         ]
         disciplines = "/".join(self.num_calls[self.methods[0]])
         lines = [Table(("Method", f"Calls of {disciplines}", *self.names), rows)]
@@ -45,11 +45,11 @@ class CoupledComparison(Printable):
 
     def _main_table(self) -> Table:
         each = {
-            own: {"mean_gap": self.mean_gap[own], "sd_gap": self.sd_gap[own]}
-            for own in self.methods
+            method: {"mean_gap": self.mean_gap[method], "sd_gap": self.sd_gap[method]}
+            for method in self.methods
         }
         return Table.stacked(
-            "method", {own: Table.by_column("variable", x) for own, x in each.items()}
+            "method", {method: Table.by_column("variable", x) for method, x in each.items()}
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -60,15 +60,19 @@ def labelled(results: Any) -> dict[str, CoupledResult]:
     """One result or a list of them, by method; or a dict as it is."""
     listed = results if isinstance(results, list | tuple) else [results]
     each = list(results.values()) if isinstance(results, Mapping) else listed
-    if not each or not all(isinstance(own, CoupledResult) for own in each):
+    if not each or not all(isinstance(result, CoupledResult) for result in each):
         raise UQError(
             "Give results of solve_coupled, first_order, decoupled, coupling_likelihood or "
             "JointSurrogate.condition."
         )
-    found = dict(results) if isinstance(results, Mapping) else {own.method: own for own in each}
-    if len(found) < len(each):
+    by_label = (
+        dict(results)
+        if isinstance(results, Mapping)
+        else {result.method: result for result in each}
+    )
+    if len(by_label) < len(each):
         raise UQError("Two results are of the same method. Label them in a dict.")
-    return found
+    return by_label
 
 
 @analysis
@@ -84,20 +88,28 @@ def compare_coupled(
         results: a list, or a dict by label.
         reference: as a rule, from `solve_coupled` with many samples.
         names: of the variables. By default, all of the reference's that vary.
+
+    Returns:
+        A `CoupledComparison`.
     """
-    found = labelled(results)
+    by_label = labelled(results)
     labelled(reference)
     names = [n for n in map(reference._known, names or reference.names) if np.any(reference.sd[n])]
 
     def worst(field: str, result: CoupledResult, name: str) -> np.float64:
         sd = np.asarray(reference.sd[name], float).ravel()
-        gaps = np.subtract(getattr(result, field)[name], getattr(reference, field)[name]).ravel()
-        errors = gaps[sd > 1e-9 * sd.max()] / sd[sd > 1e-9 * sd.max()]
+        differences = np.subtract(
+            getattr(result, field)[name], getattr(reference, field)[name]
+        ).ravel()
+        errors = differences[sd > 1e-9 * sd.max()] / sd[sd > 1e-9 * sd.max()]
         return errors[np.abs(errors).argmax()]
 
     means, sds = (
-        {k: {n: worst(field, own, n) for n in names if n in own.names} for k, own in found.items()}
+        {
+            k: {n: worst(field, result, n) for n in names if n in result.names}
+            for k, result in by_label.items()
+        }
         for field in ("mean", "sd")
     )
-    calls = {label: own.num_calls for label, own in found.items()}
-    return CoupledComparison(tuple(found), tuple(names), means, sds, calls)
+    calls = {label: result.num_calls for label, result in by_label.items()}
+    return CoupledComparison(tuple(by_label), tuple(names), means, sds, calls)

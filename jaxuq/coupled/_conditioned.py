@@ -1,4 +1,4 @@
-"""A joint surrogate, given that the disciplines agree and that some variables have set values."""
+"""A joint surrogate, conditioned on agreement of the disciplines and on some variables' values."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -33,15 +33,15 @@ _HERMITE = np.polynomial.hermite_e.hermevander(_NODES, 16)[:, 1:] / np.sqrt(
 
 
 class JointPart(eqx.Module):
-    """Some variables of a joint law, and the way between their values and its coordinates."""
+    """Some variables of a joint distribution, and the map between their values and coordinates."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     bases: tuple[ComponentBasis, ...]
     marginals: Marginals | None
     ranges: Any
 
-    def place(self, name: str) -> tuple[ComponentBasis, slice]:
-        ends = list(itertools.accumulate((own.count for own in self.bases), initial=0))
+    def span_of(self, name: str) -> tuple[ComponentBasis, slice]:
+        ends = list(itertools.accumulate((basis.count for basis in self.bases), initial=0))
         k = self.names.index(name)
         return self.bases[k], slice(ends[k], ends[k + 1])
 
@@ -56,20 +56,21 @@ class JointPart(eqx.Module):
         return xp.concatenate(each)
 
     def values(self, coordinates: Array) -> dict[str, Array]:
-        own = self.marginals.from_scores(jnp, coordinates) if self.marginals else coordinates
-        places = (self.place(name) for name in self.names)
+        components = self.marginals.from_scores(jnp, coordinates) if self.marginals else coordinates
+        spans = (self.span_of(name) for name in self.names)
         return {
-            n: basis.values(own[rows]) for n, (basis, rows) in zip(self.names, places, strict=True)
+            n: basis.values(components[rows])
+            for n, (basis, rows) in zip(self.names, spans, strict=True)
         }
 
     def is_outside(self, low: Any, high: Any) -> dict[str, Any]:
         """By variable, whether components from `low` to `high` pass those of the table."""
         slack = 0.02 * (self.ranges[1] - self.ranges[0])
         beyond = ~((low >= self.ranges[0] - slack) & (high <= self.ranges[1] + slack))
-        return {name: beyond[self.place(name)[1]].any() for name in self.names}
+        return {name: beyond[self.span_of(name)[1]].any() for name in self.names}
 
 
-def _quantile(log_weights: Array, means: Array, sds: Array, score: Array) -> Array:
+def _mixture_quantile(log_weights: Array, means: Array, sds: Array, score: Array) -> Array:
     """Of a mixture of normals, at the probability of a normal score."""
     each = means + sds * score
     if len(each) == 1:
@@ -78,38 +79,40 @@ def _quantile(log_weights: Array, means: Array, sds: Array, score: Array) -> Arr
     def tails(x: Array) -> tuple[Array, Array, Array]:
         z = (x - means) / sds
         logs = normal_logcdf(z), normal_logcdf(-z), normal_logpdf(z) - jnp.log(sds)
-        lower, upper, density = (log_sum(log_weights + own) for own in logs)
+        lower, upper, density = (log_sum(log_weights + log_terms) for log_terms in logs)
         return lower, upper, density
 
     start = (jnp.exp(log_weights) * each).sum()
     return invert_tails(tails, Tails.from_score(score), each.min(), each.max(), start, smooth=True)
 
 
-def _draw(found: JointPart, log_weights: Any, means: Any, factors: Any, scores: Array) -> Any:
+def _rosenblatt_draw(
+    part: JointPart, log_weights: Any, means: Any, factors: Any, scores: Array
+) -> Any:
     """One coordinate at a time, each by its conditional quantile (Rosenblatt's transform).
 
     Picking a component instead would make draws jump as its weight moves, and hide that from grad.
     """
     log_weights, means, factors = map(as_float, (log_weights, means, factors))
     if len(log_weights) == 1:
-        return found.values(means[0] + (factors[0] * scores[None]).sum(1))
+        return part.values(means[0] + (factors[0] * scores[None]).sum(1))
 
     def step(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         log_weights, means = state
         sds = factors[:, k, k]
-        x = _quantile(log_weights, means[:, k], sds, scores[k])
+        x = _mixture_quantile(log_weights, means[:, k], sds, scores[k])
         z = (x - means[:, k]) / sds
         log_weights = jax.nn.log_softmax(log_weights - z**2 / 2 - jnp.log(sds))
         return (log_weights, means + factors[:, :, k] * z[:, None]), x
 
-    return found.values(lax.scan(step, (log_weights, means), jnp.arange(len(scores)))[1])
+    return part.values(lax.scan(step, (log_weights, means), jnp.arange(len(scores)))[1])
 
 
 class ConditionedModel(Model):
     """From the given variables to draws of the others. `JointSurrogate.model` makes one.
 
     Draws are smooth in the given values, so gradients of moments and quantiles are right.
-    `condition` has the same law in closed form.
+    `condition` gives the same distribution in closed form.
     """
 
     kind: str = eqx.field(static=True)
@@ -119,17 +122,17 @@ class ConditionedModel(Model):
     cut: tuple[str, ...] = eqx.field(static=True)
     """The variables that the table drew."""
     _known: JointPart
-    _found: JointPart
+    _free: JointPart
     _log_weights: Any
     _known_means: Any
-    _found_means: Any
+    _free_means: Any
     _whitening: Any
     _gains: Any
     _factors: Any
     _table_calls: Calls
 
     def __repr__(self) -> str:
-        return f"ConditionedModel({', '.join(self.given)} -> {', '.join(self._found.names)})"
+        return f"ConditionedModel({', '.join(self.given)} -> {', '.join(self._free.names)})"
 
     @property
     def arguments(self) -> Arguments:
@@ -151,20 +154,22 @@ class ConditionedModel(Model):
                 caution(_outside_message(name, name in self.given))
         return self
 
-    def _law(self, xp: Any, components: Any) -> tuple[Any, Any]:
+    def _conditional_mixture(self, xp: Any, components: Any) -> tuple[Any, Any]:
         """The log weights and the means of the mixture's components. Their factors are fixed."""
         marginals = self._known.marginals
         coordinates = marginals.to_scores(xp, components) if marginals else components
         white = (self._whitening * (coordinates[None] - self._known_means)[:, None]).sum(-1)
         logs = self._log_weights - (white**2).sum(-1) / 2
         logs = logs - logs.max()
-        return logs - xp.log(xp.exp(logs).sum()), self._found_means + (
+        return logs - xp.log(xp.exp(logs).sum()), self._free_means + (
             self._gains * white[:, None]
         ).sum(-1)
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        law = self._law(jnp, self._known.components(jnp, {n: values[n] for n in self.given}))
-        return _draw(self._found, *law, self._factors, values[_SCATTER])
+        mixture = self._conditional_mixture(
+            jnp, self._known.components(jnp, {n: values[n] for n in self.given})
+        )
+        return _rosenblatt_draw(self._free, *mixture, self._factors, values[_SCATTER])
 
     @full_precision()
     def condition(
@@ -177,27 +182,27 @@ class ConditionedModel(Model):
         xp, (model, values) = host_or_traced((self, values))
         if xp is np and not all(np.isfinite(x).all() for x in values.values()):
             raise UQError("The given values must be finite.")
-        components, found = model._known.components(xp, values), model._found
-        log_weights, means = model._law(xp, components)
-        centre, matrix = _moments(xp, found.marginals, xp.exp(log_weights), means, model._factors)
+        components, free = model._known.components(xp, values), model._free
+        log_weights, means = model._conditional_mixture(xp, components)
+        centre, matrix = _moments(xp, free.marginals, xp.exp(log_weights), means, model._factors)
         mean, sd = {}, {}
-        for name in found.names:
-            basis, rows = found.place(name)
+        for name in free.names:
+            basis, rows = free.span_of(name)
             unit = xp.abs(basis.loadings).max(0, initial=0)
             shares = basis.loadings / xp.where(unit > 0, unit, 1)[None]
             variance = (shares * (matrix[rows, rows] @ shares)).sum(0)
             mean[name] = basis.values(centre[rows])[()]
             sd[name] = (unit * xp.sqrt(variance + (unit == 0))).reshape(basis.shape)[()]
-        reach = 2 * xp.sqrt(matrix.diagonal())
-        beyond = found.is_outside(centre - reach, centre + reach)
+        half_width = 2 * xp.sqrt(matrix.diagonal())
+        beyond = free.is_outside(centre - half_width, centre + half_width)
         outside = model._known.is_outside(components, components)
         outside |= {name: beyond[name] for name in self.cut if name in beyond}
         is_poor = xp.any(xp.asarray([False, *outside.values()]))
         return ConditionedResult(
             status=xp.where(is_poor, np.int32(Status.POOR_APPROXIMATION), np.int32(0)),
             cost=self._table_calls.cost(),
-            method=f"One pass, {TITLES[self.kind]}" + f" of {len(means)}" * (len(means) > 1),
-            names=found.names,
+            method=f"One pass, {TITLES[self.kind]}{f' of {len(means)}' if len(means) > 1 else ''}",
+            names=free.names,
             mean=mean,
             sd=sd,
             mean_error={},
@@ -205,7 +210,7 @@ class ConditionedModel(Model):
             _calls=self._table_calls,
             _notes=(),
             given=values,
-            _found=found,
+            _free=free,
             _log_weights=log_weights,
             _means=means,
             _factors=model._factors,
@@ -246,20 +251,22 @@ def _outside_message(name: str, is_given: bool) -> str:
 
 
 @brief_jit
-def _draws(found: JointPart, law: Any, key: Array, count: int) -> dict[str, Array]:
-    scores = jax.random.normal(key, (count, law[1].shape[1]))
-    return jax.vmap(lambda own: _draw(found, law[0], law[1], law[2], own))(scores)
+def _draws(part: JointPart, mixture: Any, key: Array, count: int) -> dict[str, Array]:
+    scores = jax.random.normal(key, (count, mixture[1].shape[1]))
+    return jax.vmap(lambda row: _rosenblatt_draw(part, mixture[0], mixture[1], mixture[2], row))(
+        scores
+    )
 
 
-_quantiles = brief_jit(jnp.vectorize(_quantile, signature="(k),(k),(k),()->()"))
+_quantiles = brief_jit(jnp.vectorize(_mixture_quantile, signature="(k),(k),(k),()->()"))
 
 
 class ConditionedResult(CoupledResult):
-    """The law of a joint surrogate's other variables. Everything but `sample` is in closed form."""
+    """The conditional distribution of a joint surrogate. All but `sample` is in closed form."""
 
     given: dict[str, Any]
     """The values that it is conditioned on."""
-    _found: JointPart
+    _free: JointPart
     _log_weights: Any
     _means: Any
     _factors: Any
@@ -274,13 +281,13 @@ class ConditionedResult(CoupledResult):
 
     @full_precision()
     def _covariance(self, first: str, second: str) -> Any:
-        (one, rows), (other, columns) = self._found.place(first), self._found.place(second)
+        (one, rows), (other, columns) = self._free.span_of(first), self._free.span_of(second)
         return one.loadings.T @ self._matrix[rows, columns] @ other.loadings
 
     @full_precision()
     def _normals(self, xp: Any, name: str) -> tuple[Any, Any, ComponentBasis, Marginals | None]:
         """Means and sds (*element, component): of the variable, or for a copula of its score."""
-        (basis, rows), marginals = self._found.place(self._known(name)), self._found.marginals
+        (basis, rows), marginals = self._free.span_of(self._known(name)), self._free.marginals
         if not basis.count or (marginals and basis.shape):
             raise UQError(f"{name!r} is constant, or an array under a copula. Use sample instead.")
         loadings = xp.ones((1, 1)) if marginals else basis.loadings
@@ -288,8 +295,13 @@ class ConditionedResult(CoupledResult):
         unit = xp.abs(loadings).max()
         variances = ((xp.swapaxes(self._factors[:, rows], 1, 2) @ (loadings / unit)) ** 2).sum(1).T
         shape = (*basis.shape, len(self._means))
-        own = marginals and marginals.part([rows.start])
-        return means.reshape(shape), unit * xp.sqrt(variances + 1e-30).reshape(shape), basis, own
+        marginal = marginals and marginals.part([rows.start])
+        return (
+            means.reshape(shape),
+            unit * xp.sqrt(variances + 1e-30).reshape(shape),
+            basis,
+            marginal,
+        )
 
     def _tail(self, name: str, value: Any, sign: int) -> Any:
         xp, (value, _) = host_or_traced((as_number(value, "value"), self._means))
@@ -314,8 +326,10 @@ class ConditionedResult(CoupledResult):
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> dict[str, Array]:
         """Joint pseudo-random draws of the variables, by name, with `shape` as their first axes."""
-        law = self._log_weights, self._means, self._factors
-        return shaped_draws(lambda count: _draws(self._found, law, key, count), key, shape, 2**24)
+        mixture = self._log_weights, self._means, self._factors
+        return shaped_draws(
+            lambda count: _draws(self._free, mixture, key, count), key, shape, 2**24
+        )
 
     def _own_warnings(self) -> Iterator[str]:
         for name, is_outside in self._outside.items():
@@ -324,7 +338,7 @@ class ConditionedResult(CoupledResult):
 
     def _details(self) -> list[str]:
         stated = [f"{n} = {x:g}" if not np.ndim(x) else n for n, x in self.given.items()]
-        return [f"Given {', '.join(stated)}."] * bool(stated)
+        return [f"Given {', '.join(stated)}."] if stated else []
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | jsonable({"given": self.given, "weights": self.weights})

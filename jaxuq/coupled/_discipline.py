@@ -33,8 +33,10 @@ class Discipline(eqx.Module):
     @property
     def labels(self) -> dict[str, str]:
         """What the model calls its own inputs, and what the system does."""
-        own = self.model.own_inputs
-        return {key: self.name + f".{key}" * (len(own) > 1) for key in own}
+        own_inputs = self.model.own_inputs
+        if len(own_inputs) > 1:
+            return {key: f"{self.name}.{key}" for key in own_inputs}
+        return dict.fromkeys(own_inputs, self.name)
 
     @property
     def wants_preparing(self) -> bool:
@@ -57,9 +59,9 @@ class Discipline(eqx.Module):
         return named
 
     def call(
-        self, taken: Mapping[str, Any], own: Mapping[str, Any], needed: Array
+        self, taken: Mapping[str, Any], errors: Mapping[str, Any], needed: Array
     ) -> dict[str, Array]:
-        values = {**taken, **{key: own[label] for key, label in self.labels.items()}}
+        values = {**taken, **{key: errors[label] for key, label in self.labels.items()}}
         named = self.named(self.model.evaluate(values, needed))
         try:
             return {name: jnp.asarray(x) for name, x in named.items()}
@@ -68,31 +70,35 @@ class Discipline(eqx.Module):
 
     def shapes(self, taken: Mapping[str, Any]) -> dict[str, Any]:
         """Of its outputs, from those of its arguments. Nothing is run."""
-        brought, found = self.model.own_inputs, {}
-        own = {
-            label: jax.ShapeDtypeStruct(brought[key].value_shape, default_float())
+        own_inputs, output_shapes = self.model.own_inputs, {}
+        errors = {
+            label: jax.ShapeDtypeStruct(own_inputs[key].value_shape, default_float())
             for key, label in self.labels.items()
         }
 
-        def call(taken: Mapping[str, Any], own: Mapping[str, Any]) -> None:
-            outputs = self.call(taken, own, jnp.asarray(True))
-            found.update({n: jax.ShapeDtypeStruct(x.shape, x.dtype) for n, x in outputs.items()})
+        def call(taken: Mapping[str, Any], errors: Mapping[str, Any]) -> None:
+            outputs = self.call(taken, errors, jnp.asarray(True))
+            output_shapes.update(
+                {n: jax.ShapeDtypeStruct(x.shape, x.dtype) for n, x in outputs.items()}
+            )
 
         try:
-            jax.eval_shape(call, dict(taken), own)
+            jax.eval_shape(call, dict(taken), errors)
         except jax.errors.JAXTypeError as error:
             raise ModelError(f"{self.name}: {untraceable_message(error)}") from error
-        return found
+        return output_shapes
 
-    def rehearse(self, columns: Mapping[str, np.ndarray], length: int) -> dict[str, np.ndarray]:
+    def first_outputs(
+        self, columns: Mapping[str, np.ndarray], length: int
+    ) -> dict[str, np.ndarray]:
         """The outputs of the first row that works, as columns."""
         for row in range(min(length, _NUM_TRIES)):
             with quietly():  # A start may lie anywhere.
                 one = {name: x[row : row + 1] for name, x in columns.items()}
-                found = (
+                outputs = (
                     outputs_at(self.model, one) if one else self.model.evaluate({}, jnp.bool_(1))
                 )
-            named = {n: np.asarray(x)[0] if one else x for n, x in self.named(found).items()}
+            named = {n: np.asarray(x)[0] if one else x for n, x in self.named(outputs).items()}
             if all(np.isfinite(x).all() for x in named.values()):
                 return {n: np.broadcast_to(x, (length, *np.shape(x))) for n, x in named.items()}
         raise EvaluationError(
@@ -103,10 +109,10 @@ class Discipline(eqx.Module):
 
 def as_disciplines(unnamed: Sequence[Any], named: Mapping[str, Any]) -> tuple[Discipline, ...]:
     made: list[Discipline] = []
-    for place, given in enumerate(unnamed, 1):
+    for number, given in enumerate(unnamed, 1):
         name = getattr(getattr(given, "func", given), "__name__", "")
-        if not name.isidentifier() or name in (*named, *(own.name for own in made)):
-            name = f"discipline_{place}"
+        if not name.isidentifier() or name in (*named, *(other.name for other in made)):
+            name = f"discipline_{number}"
         made.append(Discipline(as_model(given), name, False))
     for name, given in named.items():
         if not callable(given) and not isinstance(given, Model):
@@ -122,7 +128,9 @@ def as_disciplines(unnamed: Sequence[Any], named: Mapping[str, Any]) -> tuple[Di
 
 
 def _wiring(disciplines: Sequence[Discipline], gives: Mapping[int, Sequence[str]]) -> Wiring:
-    names, takes = zip(*((own.name, own.takes) for own in disciplines), strict=True)
+    names, takes = zip(
+        *((discipline.name, discipline.takes) for discipline in disciplines), strict=True
+    )
     return Wiring(names, takes, tuple(tuple(gives[k]) for k in range(len(names))))
 
 
@@ -132,14 +140,16 @@ def guess_wiring(disciplines: Sequence[Discipline], start: Mapping[str, Any]) ->
     count = -1
     while len(gives) > count:
         count = len(gives)
-        for k, own in enumerate(disciplines):
+        for k, discipline in enumerate(disciplines):
             if k not in gives:
-                taken = own.taken(dict.fromkeys(own.model.arguments.required, number), known)
+                taken = discipline.taken(
+                    dict.fromkeys(discipline.model.arguments.required, number), known
+                )
                 try:
-                    found = own.shapes(taken)
+                    output_shapes = discipline.shapes(taken)
                 except Exception:  # A real fault shows again once the inputs are known.
                     continue
-                known, gives[k] = found | known, found
+                known, gives[k] = output_shapes | known, output_shapes
     return _wiring(disciplines, gives) if len(gives) == len(disciplines) else None
 
 
@@ -168,6 +178,6 @@ def find_wiring(
         gives[k] = call(disciplines[k], disciplines[k].taken(inputs, known))
         known = gives[k] | known
     wiring = _wiring(disciplines, gives)
-    for name in set(wiring.variables) & set(inputs):
-        raise ModelError(f"{name!r} is both an input and given by a discipline. Rename one.")
+    if both := set(wiring.variables) & set(inputs):
+        raise ModelError(f"{min(both)!r} is both an input and given by a discipline. Rename one.")
     return wiring, known

@@ -1,4 +1,4 @@
-"""Moments from one solve and its slopes, and the baseline that ignores all dependence."""
+"""The first-order second-moment method through the feedback, and the fully decoupled baseline."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -22,9 +22,9 @@ from ..numerics import NUM_REPLICATES, as_float, safe_sqrt
 from ..results import Cost, Status, analysis, check_probability, jsonable
 from ..runtime import host_errors, host_or_traced, is_concrete
 from ._result import Calls, CoupledResult, CoupledSamples, sample_fields
-from ._setting import Setting, medians
 from ._solvers import difference_step, jacobian, solve_linear
 from ._system import Coupled, flatten, unflatten
+from ._with_inputs import SystemWithInputs, medians
 
 _LENGTH = 512
 
@@ -75,14 +75,14 @@ class FirstOrderResult(CoupledResult):
             yield "The system has no solution with finite slopes at the mean of the inputs."
 
     def _details(self) -> list[str]:
-        return [f"The feedback has a spectral radius of {self.spectral_radius:.3g}."] * bool(
-            self.ok
-        )
+        if not self.ok:
+            return []
+        return [f"The feedback has a spectral radius of {self.spectral_radius:.3g}."]
 
     def to_dict(self) -> dict[str, Any]:
-        slopes = {n: own for n, own in self.slopes.items() if np.ndim(self.mean[n]) == 0}
-        own = {"cut": self.cut, "spectral_radius": self.spectral_radius, "slopes": slopes}
-        return super().to_dict() | jsonable(own)
+        slopes = {n: by_input for n, by_input in self.slopes.items() if np.ndim(self.mean[n]) == 0}
+        fields = {"cut": self.cut, "spectral_radius": self.spectral_radius, "slopes": slopes}
+        return super().to_dict() | jsonable(fields)
 
 
 def _moments(part: Part) -> tuple[dict[str, Array], Array]:
@@ -101,14 +101,14 @@ def _moments(part: Part) -> tuple[dict[str, Array], Array]:
 
 
 @brief_jit
-def _linearize(setting: Setting, feedback: bool) -> tuple[Any, ...]:
+def _linearize(setting: SystemWithInputs, feedback: bool) -> tuple[Any, ...]:
     system, yes = setting.system, jnp.asarray(True)
     moments = [_moments(part) for part in setting.inputs.parts if part.blocks]
-    means = {name: x for own, _ in moments for name, x in own.items()}
+    means = {name: x for part_means, _ in moments for name, x in part_means.items()}
     centre = setting.typed(medians(setting.inputs) | means)
     solution = system._solve(centre, yes)
     cut, at = system.cut, solution.variables
-    cut_shapes, shapes = ({n: at[n].shape for n in own} for own in (cut, system._reported))
+    cut_shapes, shapes = ({n: at[n].shape for n in names} for names in (cut, system._reported))
     u, input_shapes = flatten([at[n] for n in cut]), {n: x.shape for n, x in means.items()}
 
     def run(both: Array) -> Array:
@@ -131,8 +131,10 @@ def _linearize(setting: Setting, feedback: bool) -> tuple[Any, ...]:
     total = (by_inputs + jnp.matmul(by_cut, shift, precision="highest")).at[: len(u)].set(shift)
     ends = np.cumsum([len(spread) for _, spread in moments])[:-1]
     factors = [
-        own * spread[None] if spread.ndim == 1 else jnp.matmul(own, spread, precision="highest")
-        for own, (_, spread) in zip(jnp.split(total, ends, axis=1), moments, strict=True)
+        columns * spread[None]
+        if spread.ndim == 1
+        else jnp.matmul(columns, spread, precision="highest")
+        for columns, (_, spread) in zip(jnp.split(total, ends, axis=1), moments, strict=True)
     ]
     factor = jnp.concatenate(factors, axis=1)
     top = jax.lax.stop_gradient(jnp.abs(factor).max(1))
@@ -140,8 +142,8 @@ def _linearize(setting: Setting, feedback: bool) -> tuple[Any, ...]:
     failed = ~(solution.is_converged & jnp.isfinite(sd).all())
     mean = {name: jnp.where(failed, jnp.nan, at[name]) for name in shapes}
     slopes = {
-        name: unflatten(jnp.moveaxis(own, 0, -1), input_shapes)
-        for name, own in unflatten(total.T, shapes).items()
+        name: unflatten(jnp.moveaxis(by_input, 0, -1), input_shapes)
+        for name, by_input in unflatten(total.T, shapes).items()
     }
     factors = {n: x.reshape(len(x), -1).T for n, x in unflatten(factor.T, shapes).items()}
     calls = solution.calls + more
@@ -161,7 +163,7 @@ def _linearize(setting: Setting, feedback: bool) -> tuple[Any, ...]:
     )
 
 
-def linearized(setting: Setting, feedback: bool = True) -> FirstOrderResult:
+def linearized(setting: SystemWithInputs, feedback: bool = True) -> FirstOrderResult:
     system = setting.system
     if integers := setting.problem.layout.integers:
         raise UQError(f"{integers[0]!r} indexes an array, so it has no slope. Use solve_coupled.")
@@ -175,7 +177,7 @@ def linearized(setting: Setting, feedback: bool = True) -> FirstOrderResult:
     return FirstOrderResult(
         status=status,
         cost=cost,
-        method="First order" + " without the feedback factor" * (not feedback),
+        method="First order" if feedback else "First order without the feedback factor",
         names=system._reported,
         mean=mean,
         sd=sd,
@@ -208,8 +210,14 @@ def first_order(
         feedback: False leaves out the factor (I - G_u)^-1, as Sankararaman (2012, eq. 7.8) does.
             The spread of the cut is then wrong by that factor.
         intervals: "uniform" treats each `Interval` as a uniform belief. Otherwise one is refused.
+
+    Returns:
+        A `FirstOrderResult`.
+
+    References:
+        Sobieszczanski-Sobieski (1990) for the global sensitivity equations.
     """
-    return linearized(Setting.of(system, inputs, intervals), bool(feedback))
+    return linearized(SystemWithInputs.of(system, inputs, intervals), bool(feedback))
 
 
 def principal_axes(factor: Any) -> np.ndarray:
@@ -241,22 +249,29 @@ def decoupled(
         couplings: distributions for coupling variables. The others are normal, by `first_order`.
 
     The other arguments are those of `solve_coupled`.
+
+    Returns:
+        A `CoupledSamples`.
     """
-    setting = Setting.on_host(system, inputs, intervals, key, on_failure)
+    setting = SystemWithInputs.on_host(system, inputs, intervals, key, on_failure)
     count, names = setting.count(num_samples, 2**12), setting.system.couplings
     stated = dict(couplings or {})
-    for name in stated.keys() - set(names):
-        raise UQError(f"couplings: {name!r} is not on a loop. {suggest(name, names)}")
+    if unknown := stated.keys() - set(names):
+        raise UQError(
+            f"couplings: {min(unknown)!r} is not on a loop. {suggest(min(unknown), names)}"
+        )
     linear: Any = linearized(setting) if len(stated) < len(names) else None
     axes = {name: principal_axes(linear._factors[name]) for name in names if name not in stated}
-    scores = {name: Normal(np.zeros(own.shape[1]), 1) for name, own in axes.items()}
+    scores = {name: Normal(np.zeros(factor.shape[1]), 1) for name, factor in axes.items()}
     x, held = setting.draw(key, count, **stated, **scores)
-    for name, own in axes.items():
+    for name, factor in axes.items():
         mean = np.asarray(linear.mean[name], float)
-        held[name] = mean + (held[name] @ own.T).reshape(count, *mean.shape)
-    found = setting.run_pass(x, held, progress) | held
-    columns = {name: found[name] for name in setting.system._reported}
+        held[name] = mean + (held[name] @ factor.T).reshape(count, *mean.shape)
+    passed = setting.run_pass(x, held, progress) | held
+    columns = {name: passed[name] for name in setting.system._reported}
     remedy = "A coupling may have been drawn out of range: give it a distribution in couplings."
-    works = setting.working(x | held, columns, on_failure, remedy)
+    is_usable = setting.usable_rows(x | held, columns, on_failure, remedy)
     calls = setting.calls(count + (np.asarray(linear._calls.counts) if axes else 0))
-    return issue_warnings(CoupledSamples(**sample_fields("Fully decoupled", columns, works, calls)))
+    return issue_warnings(
+        CoupledSamples(**sample_fields("Fully decoupled", columns, is_usable, calls))
+    )

@@ -40,7 +40,7 @@ def solve_loop(
     solver: Solver,
 ) -> Solved:
     """The u with `run(inputs, u, needed)[0] == u`. Derivatives of any order reach its `rest`."""
-    # Tracing lays bare the arrays that the disciplines close over, which may be differentiated.
+    # Tracing exposes the arrays that the disciplines close over, which may be differentiated.
     closed = jax.make_jaxpr(run)(inputs, start, needed)
     loop = _Loop(closed.jaxpr, solver)
     if not calls_host(closed.jaxpr):
@@ -49,11 +49,11 @@ def solve_loop(
     return _solved(loop, lax.stop_gradient(start), needed, [*closed.consts, *inputs])
 
 
-def _nudged(x: Array, place: int, attempt: Array, tolerance: float) -> Array:
+def _nudged(x: Array, index: int, attempt: Array, tolerance: float) -> Array:
     """Within the tolerance, each number in its own way. Whole numbers may be counts, and stay."""
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return x
-    phases = (np.arange(1, x.size + 1).reshape(x.shape) * (place + 1) * 2.4).astype(x.dtype)
+    phases = (np.arange(1, x.size + 1).reshape(x.shape) * (index + 1) * 2.4).astype(x.dtype)
     factor = 1 + tolerance * jnp.cos(phases * (attempt + 1).astype(x.dtype))
     return lax.select(x == jnp.round(x), x, x * factor)
 
@@ -70,36 +70,39 @@ def _solved(loop: _Loop, start: Array, needed: Array, known: list[Any]) -> Solve
     return loop.solver(functools.partial(loop.run, known), start, needed, rounding)
 
 
-def _by_iteration(solver: Solver, works: Array, matvec: Callable[..., Array], b: Array) -> Array:
+def _by_iteration(
+    solver: Solver, is_solved: Array, matvec: Callable[..., Array], b: Array
+) -> Array:
     def rounding(point: Point, *_: Array) -> Array:
         return 100 * solver.tolerance * (jnp.abs(point.g) + jnp.abs(b))
 
-    solved = solver(lambda x, _: (x - matvec(x) + b, None), b, works, rounding)
-    return jnp.where(solved.is_converged, solved.u, jnp.where(works, jnp.nan, 0))
+    solved = solver(lambda x, _: (x - matvec(x) + b, None), b, is_solved, rounding)
+    return jnp.where(solved.is_converged, solved.u, jnp.where(is_solved, jnp.nan, 0))
 
 
 def _tangents(loop: _Loop, primals: Any, tangents: Any) -> tuple[Solved, Solved]:
+    """The implicit function theorem: (I - G_u) du = G_x dx at the solution."""
     solved, (_, needed, known) = _solved(loop, *primals), primals
-    works, solver = needed & solved.is_converged, loop.solver
+    is_solved, solver = needed & solved.is_converged, loop.solver
     moving = {k: x for k, x in enumerate(tangents[2]) if not isinstance(x, SymbolicZero)}
     moving = {k: x for k, x in moving.items() if x.dtype != jax.dtypes.float0}
 
     def run(u: Array, moved: dict[int, Array]) -> tuple[Array, list[Array]]:
-        return loop.run([moved.get(k, x) for k, x in enumerate(known)], u, works)
+        return loop.run([moved.get(k, x) for k, x in enumerate(known)], u, is_solved)
 
     at = {k: known[k] for k in moving}
     linear = jax.linearize(run, solved.u, at)[1]
-    still = jax.tree.map(jnp.zeros_like, at)
+    zero_tangents = jax.tree.map(jnp.zeros_like, at)
     direct = linear(jnp.zeros_like(solved.u), moving)[0]
 
     def matvec(shift: Array) -> Array:
-        return shift - jnp.where(works, linear(shift, still)[0], 0)
+        return shift - jnp.where(is_solved, linear(shift, zero_tangents)[0], 0)
 
     if len(direct) <= _MAX_DENSE or solver.needs_slopes or solver.by_differences:
         matrix = jax.vmap(matvec, out_axes=1)(jnp.eye(len(direct), dtype=direct.dtype))
         shift = solve_linear(matrix, direct)
     else:
-        iterate = functools.partial(_by_iteration, solver, works)
+        iterate = functools.partial(_by_iteration, solver, is_solved)
         shift = lax.custom_linear_solve(matvec, direct, iterate, iterate)
     none = np.zeros((), jax.dtypes.float0)
     return solved, Solved(shift, linear(shift, moving)[1], none, jnp.zeros_like(direct[0]), none)  # pyright: ignore

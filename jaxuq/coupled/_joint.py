@@ -1,4 +1,4 @@
-"""One joint law for the columns of a one-pass table."""
+"""One joint distribution for the columns of a one-pass table."""
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
@@ -75,9 +75,9 @@ class JointSurrogate(Printable):
         _check_matrices(covariances, (*shape, len(names)), "covariances")
         centre, scale = weights @ means, np.sqrt(weights @ covariances.diagonal(0, 1, 2))
         bases = tuple(map(ComponentBasis.scaled, centre, scale))
-        law = weights, (means - centre) / scale, covariances / np.outer(scale, scale)
+        mixture = weights, (means - centre) / scale, covariances / np.outer(scale, scale)
         return cls._stated(
-            "mixture" if len(weights) > 1 else "gaussian", names, differences, bases, None, law
+            "mixture" if len(weights) > 1 else "gaussian", names, differences, bases, None, mixture
         )
 
     @classmethod
@@ -87,30 +87,38 @@ class JointSurrogate(Printable):
         """From a distribution for each name, and the correlation matrix of their normal scores."""
         matrix, count = as_number(correlation, "correlation"), len(marginals)
         _check_matrices(matrix, (count, count), "correlation")
-        laws: list[Distribution] = [as_distribution(own) for own in marginals.values()]
-        if not np.allclose(matrix.diagonal(), 1) or any(own.value_shape for own in laws):
+        distributions: list[Distribution] = [
+            as_distribution(marginal) for marginal in marginals.values()
+        ]
+        if not np.allclose(matrix.diagonal(), 1) or any(
+            marginal.value_shape for marginal in distributions
+        ):
             raise UQError("A copula needs ones on its diagonal, and marginals of one number each.")
         tails = Tails.from_score(as_float(_SCORES[: len(_SCORES) // 2])).lower
         values = np.array(
             [
-                [*own.ppf(tails).tolist(), float(own.ppf(0.5)), *own.isf(tails).tolist()[::-1]]
-                for own in laws
+                [
+                    *marginal.ppf(tails).tolist(),
+                    float(marginal.ppf(0.5)),
+                    *marginal.isf(tails).tolist()[::-1],
+                ]
+                for marginal in distributions
             ]
         )
-        law = np.ones(1), np.zeros((1, count)), matrix[None]
+        mixture = np.ones(1), np.zeros((1, count)), matrix[None]
         bases = (ComponentBasis.scaled(0, 1),) * count
         return cls._stated(
-            "copula", list(marginals), differences, bases, Marginals(_SCORES, values), law
+            "copula", list(marginals), differences, bases, Marginals(_SCORES, values), mixture
         )
 
     @classmethod
     def _stated(
-        cls, kind: str, names: Any, differences: Any, bases: Any, marginals: Any, law: Any
+        cls, kind: str, names: Any, differences: Any, bases: Any, marginals: Any, mixture: Any
     ) -> "JointSurrogate":
         if len(set(names)) < len(names) or not set(differences) <= set(names):
             raise UQError("names must be distinct, and differences must be among them.")
         ranges, calls = np.tile([[-np.inf], [np.inf]], len(names)), Calls((), np.zeros(0, int))
-        named, (weights, means, matrices) = (kind, tuple(names), tuple(differences)), law
+        named, (weights, means, matrices) = (kind, tuple(names), tuple(differences)), mixture
         return cls(*named, {}, bases, marginals, weights, means, matrices, ranges, (), calls)
 
     @property
@@ -124,13 +132,13 @@ class JointSurrogate(Printable):
         return self._calls.by_name()
 
     def _reading(self, names: Sequence[str]) -> tuple[JointPart, np.ndarray]:
-        """With the places of their components."""
-        ends = list(itertools.accumulate((own.count for own in self._bases), initial=0))
+        """These variables, and the indices of their components."""
+        ends = list(itertools.accumulate((basis.count for basis in self._bases), initial=0))
         picked = [self.names.index(name) for name in names]
-        places = np.array([j for k in picked for j in range(ends[k], ends[k + 1])], int)
-        marginals = self._marginals and self._marginals.part(places)
+        indices = np.array([j for k in picked for j in range(ends[k], ends[k + 1])], int)
+        marginals = self._marginals and self._marginals.part(indices)
         bases = tuple(self._bases[k] for k in picked)
-        return JointPart(tuple(names), bases, marginals, self._ranges[:, places]), places
+        return JointPart(tuple(names), bases, marginals, self._ranges[:, indices]), indices
 
     def model(self, *given: str, outputs: Sequence[str] | None = None) -> ConditionedModel:
         """A differentiable model from the `given` variables to the others, where disciplines agree.
@@ -153,10 +161,13 @@ class JointSurrogate(Printable):
                 raise UQError(
                     f"The surrogate has no free variable {name!r}. {suggest(name, choices)}"
                 )
-        (known, o), (found, r) = self._reading([*given, *self.differences]), self._reading(rest)
+        (given_part, o), (free_part, r) = (
+            self._reading([*given, *self.differences]),
+            self._reading(rest),
+        )
         if not len(r) or len(set(given)) < len(given):
             raise UQError("Name each given variable once, and leave one that varies.")
-        for name, basis in zip(given, known.bases, strict=False):
+        for name, basis in zip(given, given_part.bases, strict=False):
             if not basis.count:
                 raise UQError(f"{name!r} is the same in every row, so it cannot be given a value.")
         order, means = np.r_[o, r], np.asarray(self._means, float)
@@ -166,11 +177,11 @@ class JointSurrogate(Printable):
             kind=self.kind,
             given=given,
             cut=self._cut,
-            _known=known,
-            _found=found,
+            _known=given_part,
+            _free=free_part,
             _log_weights=np.log(self._weights) - np.log(first.diagonal(0, 1, 2)).sum(1),
             _known_means=means[:, o],
-            _found_means=means[:, r],
+            _free_means=means[:, r],
             _whitening=np.linalg.inv(first),
             _gains=factors[:, len(o) :, : len(o)],
             _factors=factors[:, len(o) :, len(o) :],
@@ -180,7 +191,7 @@ class JointSurrogate(Printable):
     def condition(
         self, given: Mapping[str, Any] | None = None, /, **values: Any
     ) -> ConditionedResult:
-        """The law of the other variables, where the disciplines agree and these have these values.
+        """The distribution of the other variables, given these values and that the disciplines agree.
 
         Give design variables to look forward, or outputs to ask which designs lead to them. It
         works under `jit`, `vmap` and `grad` in the values.
@@ -192,11 +203,14 @@ class JointSurrogate(Printable):
         lines = [f"{TITLES[self.kind]} over {', '.join(self.names)}"]
         if len(self.bic) > 1:
             rows = [
-                (f"{count}" + " (chosen)" * (count == self.num_components), f"{value:.1f}")
+                (
+                    f"{count} (chosen)" if count == self.num_components else f"{count}",
+                    f"{value:.1f}",
+                )
                 for count, value in self.bic.items()
             ]
             lines += [Table(("Components", "BIC"), rows)]
-        return lines + [self._calls.line()] * bool(self.num_calls)
+        return [*lines, self._calls.line()] if self.num_calls else lines
 
     def to_dict(self) -> dict[str, Any]:
         fields = ("kind", "names", "differences", "num_components", "bic", "num_calls")

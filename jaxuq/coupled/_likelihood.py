@@ -19,13 +19,13 @@ from ..results import Status, analysis, jsonable
 from ..runtime import Batch, Progress, host_errors, map_batches
 from ..surrogates import space_filling
 from ._first_order import linearized, principal_axes
-from ._nodes import Surface, Weighed, weigh_nodes
+from ._nodes import NodeDensity, Surface, densities_at_nodes
 from ._result import CoupledSamples, sample_fields
-from ._setting import Setting
 from ._system import Coupled, unflatten
+from ._with_inputs import SystemWithInputs
 
 FORMS = ("exact", "source", "difference")
-_REACH = 6.0
+_GRID_SDS = 6.0
 _NEGLIGIBLE = 1e-4
 _MAX_EXTENSIONS = 6
 _WIDENING = 1.3
@@ -40,7 +40,7 @@ class CouplingLikelihood(CoupledSamples):
     cut: tuple[str, ...] = eqx.field(static=True)
     """The variables whose density was found."""
     nodes: Any
-    """The places at which it was found, shaped (node, element of the cut)."""
+    """The points at which it was found, shaped (node, element of the cut)."""
     density: Any
     """The density at the nodes, normalized."""
     integral: Any
@@ -76,58 +76,62 @@ class CouplingLikelihood(CoupledSamples):
         return [f"At {len(self.nodes):,} nodes, with an integral of {self.integral:.4g}."]
 
     def to_dict(self) -> dict[str, Any]:
-        own = {n: getattr(self, n) for n in ("form", "cut", "nodes", "density", "integral")}
-        return super().to_dict() | jsonable(own)
+        fields = {n: getattr(self, n) for n in ("form", "cut", "nodes", "density", "integral")}
+        return super().to_dict() | jsonable(fields)
 
 
-class _Nodes:
+class _NodeEvaluator:
     """Weighs nodes in batches of one size, and keeps count of the passes."""
 
     def __init__(self, surface: Surface, lines: Any, batch: int, bar: Progress) -> None:
         self.surface, self.lines, self.batch, self.bar = surface, lines, batch, bar
         self.passes, self.done = np.zeros(2, int), 0
 
-    def weigh(self, nodes: np.ndarray) -> Weighed:
-        def weigh_batch(batch: Batch) -> Weighed:
+    def weigh(self, nodes: np.ndarray) -> NodeDensity:
+        def weigh_batch(batch: Batch) -> NodeDensity:
             with host_errors():
-                weighed = weigh_nodes(self.surface, nodes[batch.rows], batch.needed, self.lines)
+                weighed = densities_at_nodes(
+                    self.surface, nodes[batch.rows], batch.needed, self.lines
+                )
                 weighed = jax.device_get(weighed)
             self.done += self.batch
             self.bar.update(self.done)
             return weighed
 
-        found = map_batches(weigh_batch, len(nodes), self.batch)
-        self.passes += found.passes.sum(0)
-        return found
+        densities = map_batches(weigh_batch, len(nodes), self.batch)
+        self.passes += densities.passes.sum(0)
+        return densities
 
-    def on_grid(self, size: int, count: int) -> tuple[list[np.ndarray], Weighed, bool]:
+    def on_grid(self, size: int, count: int) -> tuple[list[np.ndarray], NodeDensity, bool]:
         """A grid that grows at each side until the density there is negligible; and if it is."""
-        spacing, known = 2 * _REACH / (count - 1), {}
+        spacing, known = 2 * _GRID_SDS / (count - 1), {}
         ends = np.tile([0, count], (size, 1))
         tries_left = _MAX_EXTENSIONS
         while True:
-            places = list(itertools.product(*(range(*own) for own in ends)))
-            new = [place for place in places if place not in known]
-            found = self.weigh(spacing * np.array(new, float) - _REACH)
-            known |= {place: [own[k] for own in found] for k, place in enumerate(new)}
-            found = Weighed(*map(np.stack, zip(*(known[place] for place in places), strict=True)))
-            heights = _weights(found).mean(1).reshape(np.diff(ends).ravel())
+            cells = list(itertools.product(*(range(*axis_ends) for axis_ends in ends)))
+            new = [cell for cell in cells if cell not in known]
+            densities = self.weigh(spacing * np.array(new, float) - _GRID_SDS)
+            known |= {cell: [field[k] for field in densities] for k, cell in enumerate(new)}
+            densities = NodeDensity(
+                *map(np.stack, zip(*(known[cell] for cell in cells), strict=True))
+            )
+            heights = _weights(densities).mean(1).reshape(np.diff(ends).ravel())
             edges = [[heights.take(end, axis).max() for end in (0, -1)] for axis in range(size)]
             is_open = np.array(edges) > _NEGLIGIBLE * heights.max()
             if not is_open.any() or not tries_left:
                 return (
-                    [spacing * np.arange(*own) - _REACH for own in ends],
-                    found,
+                    [spacing * np.arange(*axis_ends) - _GRID_SDS for axis_ends in ends],
+                    densities,
                     not is_open.any(),
                 )
             ends += is_open * np.array([-1, 1]) * (count // 3)
             tries_left -= 1
 
 
-def _weights(found: Weighed) -> np.ndarray:
+def _weights(densities: NodeDensity) -> np.ndarray:
     """Shaped (node, line)."""
     with np.errstate(over="ignore", invalid="ignore"):
-        weights = np.exp(found.log_likelihood.astype(float) + found.log_factor)
+        weights = np.exp(densities.log_likelihood.astype(float) + densities.log_factor)
     return np.where(np.isfinite(weights), weights, 0)
 
 
@@ -135,10 +139,13 @@ def _refined(lines: list[np.ndarray], heights: np.ndarray) -> tuple[list[np.ndar
     """On a finer grid. The logarithm is interpolated, which is exact for a normal density."""
     from scipy.interpolate import Akima1DInterpolator
 
-    fine = [np.linspace(own[0], own[-1], 4097 if len(lines) == 1 else 257) for own in lines]
+    fine = [
+        np.linspace(axis_nodes[0], axis_nodes[-1], 4097 if len(lines) == 1 else 257)
+        for axis_nodes in lines
+    ]
     logs = np.log(np.maximum(heights / heights.max(), 1e-30)).reshape([len(x) for x in lines])
-    for axis, (coarse, own) in enumerate(zip(lines, fine, strict=True)):
-        logs = Akima1DInterpolator(coarse, logs, axis=axis)(own)
+    for axis, (coarse, fine_nodes) in enumerate(zip(lines, fine, strict=True)):
+        logs = Akima1DInterpolator(coarse, logs, axis=axis)(fine_nodes)
     return fine, np.exp(np.minimum(logs, 1))
 
 
@@ -164,7 +171,7 @@ def _moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.stack([mean, np.sqrt(weights @ (values - mean) ** 2)])
 
 
-def _surface(setting: Setting, form: str, num_lines: int) -> tuple[Surface, Any]:
+def _surface(setting: SystemWithInputs, form: str, num_lines: int) -> tuple[Surface, Any]:
     """With the calls that placing it took."""
     cut = setting.system.cut
     if not cut:
@@ -221,36 +228,45 @@ def coupling_likelihood(
         num_samples: draws of the other variables: 1,024 by default, or 16 with a costly discipline.
 
     The other arguments are those of `solve_coupled`.
+
+    Returns:
+        A `CouplingLikelihood`.
+
+    References:
+        Sankararaman and Mahadevan (2012), Likelihood-based approach to multidisciplinary analysis
+        under uncertainty.
     """
     check_choice("form", form, FORMS)
     num_lines = check_count("num_lines", num_lines, 2**16, least=0)
-    setting = Setting.on_host(system, inputs, intervals, key, on_failure)
+    setting = SystemWithInputs.on_host(system, inputs, intervals, key, on_failure)
     count, system = setting.count(num_samples, 2**10), setting.system
     size = sum(system.start[name].size for name in system.cut)
-    usual = {1: 33, 2: 15}.get(size, 512)
-    num_nodes = check_count("num_nodes", usual if num_nodes is None else num_nodes, 2**16, least=7)
+    default = {1: 33, 2: 15}.get(size, 512)
+    num_nodes = check_count(
+        "num_nodes", default if num_nodes is None else num_nodes, 2**16, least=7
+    )
     total = num_nodes ** (2 if size == 2 else 1)
     if total * max(num_lines, 1) > _MAX_CROSSINGS:
         raise UQError(f"Nodes times lines are past the limit of {_MAX_CROSSINGS:,}. Use fewer.")
     surface, calls = _surface(setting, form, num_lines)
 
     def scores(stream: int, length: int, width: int) -> np.ndarray:
-        normal, own = {"z": Normal(np.zeros(width), 1)}, jax.random.fold_in(key, stream)
-        return space_filling(normal, key=own, num_samples=length)["z"]
+        normal, stream_key = {"z": Normal(np.zeros(width), 1)}, jax.random.fold_in(key, stream)
+        return space_filling(normal, key=stream_key, num_samples=length)["z"]
 
     lines = scores(1, num_lines, setting.inputs.num_coordinates) if num_lines else None
     with Progress("Likelihood", total, progress, "nodes") as bar:
-        weigher = _Nodes(surface, lines, max(1, min(64, 2**13 // max(num_lines, 1))), bar)
+        weigher = _NodeEvaluator(surface, lines, max(1, min(64, 2**13 // max(num_lines, 1))), bar)
         if size <= 2:
-            grid, found, is_closed = weigher.on_grid(size, num_nodes)
+            grid, densities, is_closed = weigher.on_grid(size, num_nodes)
             nodes = _points(grid)
             volumes = np.full(len(nodes), (grid[0][1] - grid[0][0]) ** size)
         else:
             grid, is_closed, drawn = None, True, scores(2, num_nodes, size).astype(float)
-            nodes, found = _WIDENING * drawn, weigher.weigh(_WIDENING * drawn)
+            nodes, densities = _WIDENING * drawn, weigher.weigh(_WIDENING * drawn)
             volumes = (_WIDENING * math.sqrt(2 * math.pi)) ** size / num_nodes
             volumes = volumes * np.exp((drawn**2).sum(1) / 2)
-    heights = _weights(found).mean(1)
+    heights = _weights(densities).mean(1)
     if not heights.any():
         raise EvaluationError(
             f"No node has inputs at which a pass returns it.{system.explain_failure()}"
@@ -258,46 +274,50 @@ def coupling_likelihood(
     is_feeding = np.isin(np.arange(len(calls)), list(system._wiring.feeding(system.cut)))
     calls = calls + weigher.passes[0] * is_feeding + weigher.passes[1]
     masses, values = heights * volumes, surface.centre + nodes @ surface.axes.T
-    notes = _doubts(form, found, nodes, masses, is_closed)
+    notes = _diagnose(form, densities, nodes, masses, is_closed)
 
     x, extra = setting.draw(key, count, place=Uniform(np.zeros(3), 1))
-    place, distribution = extra["place"].astype(float), None
+    uniforms, distribution = extra["place"].astype(float), None
     shapes = {name: system.start[name].shape for name in system.cut}
     if grid is None:
-        drawn = values[inverse_cdf_indices(np, masses, place[:, 0])]
+        drawn = values[inverse_cdf_indices(np, masses, uniforms[:, 0])]
     else:
         (fine, smooth), has = _refined(grid, heights), heights > 0
         if size == 1 and form == "exact" and not num_lines and has.sum() > 2:
-            smooth = _from_distances(grid[0][has], found.distance[has].astype(float), fine[0])
-        cells = (place[:, 1 : size + 1] - 0.5) * [own[1] - own[0] for own in fine]
+            smooth = _from_distances(grid[0][has], densities.distance[has].astype(float), fine[0])
+        cells = (uniforms[:, 1 : size + 1] - 0.5) * [
+            axis_nodes[1] - axis_nodes[0] for axis_nodes in fine
+        ]
         drawn = (
             surface.centre
-            + (_points(fine)[inverse_cdf_indices(np, smooth, place[:, 0])] + cells) @ surface.axes.T
+            + (_points(fine)[inverse_cdf_indices(np, smooth, uniforms[:, 0])] + cells)
+            @ surface.axes.T
         )
         if size == 1:
             ends = values[0, 0], values[-1, 0]
             distribution = PolygonDensity(Polygon.through(smooth, *ends, len(smooth) - 1))
     held, weights, integrated = unflatten(drawn, shapes), masses[:, None], values
     if num_lines and form == "exact":
-        weights = _weights(found) * volumes[:, None]
-        integrated = found.variables.reshape(weights.size, -1).astype(float)
+        weights = _weights(densities) * volumes[:, None]
+        integrated = densities.variables.reshape(weights.size, -1).astype(float)
         shapes = setting.shapes()
-        columns = unflatten(integrated[inverse_cdf_indices(np, weights, place[:, 0])], shapes)
+        columns = unflatten(integrated[inverse_cdf_indices(np, weights, uniforms[:, 0])], shapes)
     else:
         passed, calls = setting.run_pass(x, held, progress) | held, calls + count
         columns = {name: passed[name] for name in system._reported}
     remedy = "The cut is drawn apart from the inputs, so the two may not fit together."
-    works = setting.working(x | held, columns, on_failure, remedy)
-    method = f"Likelihood approach, {form} form" + f", {num_lines:,} lines" * bool(num_lines)
+    works = setting.usable_rows(x | held, columns, on_failure, remedy)
+    method = f"Likelihood approach, {form} form" + (f", {num_lines:,} lines" if num_lines else "")
     fields = sample_fields(method, columns, works, setting.calls(calls), notes)
     # Halving the nodes, and then the lines, shows the error of the quadrature.
     moments, halves = _moments(integrated, weights), [np.arange(len(weights))[:, None] % 2]
-    halves += [np.arange(weights.shape[1])[None] < weights.shape[1] / 2] * (weights.shape[1] > 1)
+    if weights.shape[1] > 1:
+        halves.append(np.arange(weights.shape[1])[None] < weights.shape[1] / 2)
     errors = np.sum([np.abs(_moments(integrated, weights * half) - moments) for half in halves], 0)
     for field, flat in zip(
         ("mean", "sd", "mean_error", "sd_error"), (*moments, *errors), strict=True
     ):
-        fields[field] |= {name: own[()] for name, own in unflatten(flat, shapes).items()}
+        fields[field] |= {name: values[()] for name, values in unflatten(flat, shapes).items()}
     return issue_warnings(
         CouplingLikelihood(
             **fields,
@@ -313,16 +333,16 @@ def coupling_likelihood(
     )
 
 
-def _doubts(
-    form: str, found: Weighed, nodes: np.ndarray, masses: np.ndarray, is_closed: bool
+def _diagnose(
+    form: str, densities: NodeDensity, nodes: np.ndarray, masses: np.ndarray, is_closed: bool
 ) -> list[tuple[Status, str]]:
     notes, shares = [], masses / masses.sum()
     # What a lost node would have held is judged by its neighbours.
-    reach, is_beside = 1.0, np.zeros(len(nodes), bool)
+    distance, is_beside = 1.0, np.zeros(len(nodes), bool)
     if nodes.shape[1] <= 2:
-        reach = 1.01 * np.abs(nodes[1] - nodes[0]).max()
-    for node in nodes[found.is_lost]:
-        is_beside |= np.abs(nodes - node).max(1) < reach
+        distance = 1.01 * np.abs(nodes[1] - nodes[0]).max()
+    for node in nodes[densities.is_lost]:
+        is_beside |= np.abs(nodes - node).max(1) < distance
     if shares[is_beside].sum() > 0.01:
         text = (
             "The search failed at nodes beside likely ones, which were given no density. Unless "

@@ -16,14 +16,14 @@ from ..inputs import Inputs
 from ..results import Result, Summary, Table, analysis, format_number, jsonable
 from ..runtime import Progress, check_key
 from ..sensitivity import flat_columns
-from ._basis import SHORT, ComponentBasis, Marginals
+from ._basis import MAX_UNREDUCED_SIZE, ComponentBasis, Marginals
 from ._conditioned import TITLES
 from ._joint import JointSurrogate
 from ._result import Calls, failure_notes, noted
-from ._setting import CALLS, Columns, Setting
 from ._system import Coupled
+from ._with_inputs import CALLS, Columns, SystemWithInputs
 
-_REACH = 4.5
+_PILOT_SDS = 4.5
 _PATIENCE = 2
 
 
@@ -62,12 +62,14 @@ class PassTable(Result):
     @property
     def num_components(self) -> dict[str, int]:
         """The principal components that stand for each variable."""
-        return {name: own.count for name, own in zip(self.names, self._bases, strict=True)}
+        return {name: basis.count for name, basis in zip(self.names, self._bases, strict=True)}
 
     @property
     def variance_share(self) -> dict[str, float]:
         """The share of each variable's variance that its components keep."""
-        return {name: float(own.share) for name, own in zip(self.names, self._bases, strict=True)}
+        return {
+            name: float(basis.share) for name, basis in zip(self.names, self._bases, strict=True)
+        }
 
     def fit(
         self,
@@ -78,7 +80,7 @@ class PassTable(Result):
         max_components: int = 12,
         progress: bool | None = None,
     ) -> JointSurrogate:
-        """A joint law for the columns, to be conditioned on a difference of zero.
+        """A joint distribution for the columns, to be conditioned on a difference of zero.
 
         Args:
             kind: a "gaussian" has the same spread at every design, and shrinks it. A "copula"
@@ -92,7 +94,9 @@ class PassTable(Result):
         if kind != "mixture" and num_components is not None:
             raise UQError(f"num_components is for a mixture, not for a {kind}.")
         pairs = zip(self.names, self._bases, strict=True)
-        rows = np.hstack([own.components(np.asarray(self.columns[n], float)) for n, own in pairs])
+        rows = np.hstack(
+            [basis.components(np.asarray(self.columns[n], float)) for n, basis in pairs]
+        )
         (length, width), ranges = rows.shape, np.stack([rows.min(0), rows.max(0)])
         if length < 2 * width + 2:
             raise UQError(
@@ -115,11 +119,11 @@ class PassTable(Result):
             for done, count in enumerate(counts, 1):
                 fits[count] = fit_gaussian_mixture(rows, count, generator)
                 bic[count] = np.asarray(fits[count].bic(length))
-                best = min(bic, key=lambda own: np.nan_to_num(bic[own], nan=np.inf))
+                best = min(bic, key=lambda size: np.nan_to_num(bic[size], nan=np.inf))
                 bar.update(done)
                 if count - best >= _PATIENCE:
                     break
-        best = min(bic, key=lambda own: np.nan_to_num(bic[own], nan=np.inf))
+        best = min(bic, key=lambda size: np.nan_to_num(bic[size], nan=np.inf))
         if np.isnan(bic[best]):
             raise UQError(
                 f"{length:,} rows are too few for {best} components. Leave their number to BIC."
@@ -150,9 +154,10 @@ class PassTable(Result):
                 name,
                 format_number(np.min(self.columns[name])),
                 format_number(np.max(self.columns[name])),
-                f"{own.count}" + f" ({float(own.share):.1%} of the variance)" * bool(own.shape),
+                f"{basis.count}"
+                + (f" ({float(basis.share):.1%} of the variance)" if basis.shape else ""),
             )
-            for name, own in zip(self.names, self._bases, strict=True)
+            for name, basis in zip(self.names, self._bases, strict=True)
         ]
 
     def _summary(self) -> Summary:
@@ -168,7 +173,7 @@ class PassTable(Result):
         return jsonable({name: getattr(self, name) for name in fields}) | self._common()
 
 
-def _as_law(what: str, given: Any) -> Distribution:
+def _as_distribution(what: str, given: Any) -> Distribution:
     if (distribution := known_distribution(given)) is not None:
         return distribution
     if not isinstance(given, Sequence) or len(given) != 2:
@@ -183,23 +188,35 @@ class _Designs:
     """A design variable is set outright; or, if it is an uncertain input, its mean is."""
 
     def __init__(self, inputs: Any, design: Mapping[str, Any]) -> None:
-        self.laws = {name: _as_law(f"design[{name!r}]", own) for name, own in design.items()}
+        self.distributions = {
+            name: _as_distribution(f"design[{name!r}]", stated) for name, stated in design.items()
+        }
         inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
         varying = {name for part in inputs.parts if part.blocks for name in part.names}
         self.shifted = [name for name in design if name in varying]
-        fixed = {n: own for n, own in self.laws.items() if n in inputs.keys() and n not in varying}  # noqa: SIM118
-        new = {n: own for n, own in self.laws.items() if n not in inputs.keys()}  # noqa: SIM118
+        given = set(inputs.keys())
+        fixed = {
+            n: distribution
+            for n, distribution in self.distributions.items()
+            if n in given and n not in varying
+        }
+        new = {n: distribution for n, distribution in self.distributions.items() if n not in given}
         self.inputs = Inputs(inputs.replace(**fixed), **new)
 
-    def draw(self, setting: Setting, key: Array, count: int, **extra: Any) -> tuple[Columns, ...]:
+    def draw(
+        self, setting: SystemWithInputs, key: Array, count: int, **extra: Any
+    ) -> tuple[Columns, ...]:
         """The inputs, the design variables and `extra`."""
-        means = {f"mean of {name}": self.laws[name] for name in self.shifted}
+        means = {f"mean of {name}": self.distributions[name] for name in self.shifted}
         x, drawn = setting.draw(key, count, **extra, **means)
-        design = {name: drawn.pop(f"mean of {name}", x[name]) for name in self.laws}
+        design = {name: drawn.pop(f"mean of {name}", x[name]) for name in self.distributions}
         for name in self.shifted:
-            law, mean = known_distribution(dict(self.inputs.items()).get(name)), x[name].mean(0)
-            if law is not None:
-                mean = np.asarray(law.mean)
+            distribution, mean = (
+                known_distribution(dict(self.inputs.items()).get(name)),
+                x[name].mean(0),
+            )
+            if distribution is not None:
+                mean = np.asarray(distribution.mean)
             x[name] = x[name] - mean + design[name]
         return x, design, drawn
 
@@ -212,8 +229,8 @@ def _checked_cut(system: Coupled, cut: Any, ranges: Mapping[str, Any]) -> tuple[
     system.order(cut)
     if not cut:
         raise UQError("The system has no loop, so there is nothing to cut. Use propagate.")
-    for name in ranges.keys() - set(cut):
-        raise UQError(f"ranges: {name!r} is not in the cut. {suggest(name, cut)}")
+    if unknown := ranges.keys() - set(cut):
+        raise UQError(f"ranges: {min(unknown)!r} is not in the cut. {suggest(min(unknown), cut)}")
     return cut
 
 
@@ -236,7 +253,7 @@ def one_pass(
 ) -> PassTable:
     """A table of single passes from drawn values of the cut (Nannapaneni 2017).
 
-    Fit a joint law to it with `.fit()`, and ask for the rows in which the cut did not change with
+    Fit a joint distribution with `.fit()`, and ask for the rows in which the cut did not change with
     `.condition()`. That weights each sample by 1 / |det(I - G_u)| and by the density from which
     the cut was drawn, so it is biased unless both are nearly flat.
 
@@ -245,7 +262,7 @@ def one_pass(
         design: (low, high) or a distribution for each design variable. For an uncertain input,
             that is the range of its mean.
         cut: variables that open every loop. By default those of `ranges` if they do, or else the
-            system's own.
+            system's cut_basis.
         ranges: (low, high) or a distribution from which to draw variables of the cut. The others
             span 4.5 sds each way of the pilot solves, along their principal components.
         columns: what the table holds besides the design and the cut: variables, or inputs to be
@@ -254,16 +271,25 @@ def one_pass(
         variance_share: the share that the principal components of an array keep.
 
     The other arguments are those of `solve_coupled`.
+
+    Returns:
+        A `PassTable`.
+
+    References:
+        Liang and Mahadevan (2016); Nannapaneni (2017).
     """
     if not (isinstance(variance_share, int | float) and 0 < variance_share <= 1):
         raise UQError(
             f"variance_share must be a share above 0 and at most 1, but got {variance_share!r}."
         )
     designs = _Designs(inputs, design or {})
-    setting = Setting.on_host(system, designs.inputs, intervals, key, on_failure)
+    setting = SystemWithInputs.on_host(system, designs.inputs, intervals, key, on_failure)
     system, count = setting.system, setting.count(num_samples, 2**14, least=8)
-    laws = {name: _as_law(f"ranges[{name!r}]", own) for name, own in (ranges or {}).items()}
-    cut = _checked_cut(system, cut, laws)
+    distributions = {
+        name: _as_distribution(f"ranges[{name!r}]", stated)
+        for name, stated in (ranges or {}).items()
+    }
+    cut = _checked_cut(system, cut, distributions)
     wanted = (
         system._reported if columns is None else [columns] if isinstance(columns, str) else columns
     )
@@ -272,49 +298,58 @@ def one_pass(
             raise UQError(
                 f"columns: there is no variable or input {name!r}. {suggest(name, choices)}"
             )
-    for name, law in laws.items():
-        if max(np.prod(law.value_shape), np.size(system.start.get(name, 0))) > SHORT:
+    for name, distribution in distributions.items():
+        if (
+            max(np.prod(distribution.value_shape), np.size(system.start.get(name, 0)))
+            > MAX_UNREDUCED_SIZE
+        ):
             raise UQError(f"ranges: {name!r} is a field. Leave its range to the pilot solves.")
     bases, calls = {}, count
-    if unknown := [name for name in cut if name not in laws]:
+    if unknown := [name for name in cut if name not in distributions]:
         num_pilot = check_count("num_pilot", num_pilot, 2**14, least=4)
         x = designs.draw(setting, jax.random.fold_in(key, 1), num_pilot)[0]
         solved = setting.solve(x, progress)
         remedy = "These are the pilot solves. State ranges for the cut to do without them."
-        works = setting.working(x, {name: solved[name] for name in unknown}, on_failure, remedy)
+        works = setting.usable_rows(x, {name: solved[name] for name in unknown}, on_failure, remedy)
         bases = {name: ComponentBasis.of(solved[name][works], variance_share) for name in unknown}
         calls = calls + solved[CALLS].astype(int).sum(0)
         for name, basis in bases.items():
             if not basis.count:
                 raise UQError(f"{name!r} is the same in every pilot solve. State its range.")
-            laws[name] = Uniform(np.full(basis.count, -_REACH), _REACH)
-    x, chosen, held = designs.draw(setting, key, count, **laws)
+            distributions[name] = Uniform(np.full(basis.count, -_PILOT_SDS), _PILOT_SDS)
+    x, chosen, held = designs.draw(setting, key, count, **distributions)
     held = {n: bases[n].values(held[n].astype(float)) if n in bases else held[n] for n in cut}
     after = setting.run_pass(x, held, progress)
     changes = {_difference(name): after[name] - held[name] for name in cut}
-    found = chosen | held | changes
-    found |= {name: (x | after)[name] for name in wanted if name not in found}
+    table = chosen | held | changes
+    table |= {name: (x | after)[name] for name in wanted if name not in table}
     remedy = "The cut may have been drawn where a discipline does not work: state its ranges."
-    works = setting.working(x | held, found, on_failure, remedy)
-    found = {name: np.asarray(column[works], float) for name, column in found.items()}
+    works = setting.usable_rows(x | held, table, on_failure, remedy)
+    table = {name: np.asarray(column[works], float) for name, column in table.items()}
     for name in cut:
-        own = bases.get(name) or ComponentBasis.of(found[name], 1.0)
+        cut_basis = bases.get(name) or ComponentBasis.of(table[name], 1.0)
         # The change shares the basis but not the centre, so that no change stays at zero.
-        change = ComponentBasis(own.shape, 0 * own.centre, own.loadings, own.projection, own.share)
-        bases |= {name: own, _difference(name): change}
+        change = ComponentBasis(
+            cut_basis.shape,
+            0 * cut_basis.centre,
+            cut_basis.loadings,
+            cut_basis.projection,
+            cut_basis.share,
+        )
+        bases |= {name: cut_basis, _difference(name): change}
     num_failed, made = int((~works).sum()), setting.calls(calls)
     return issue_warnings(
         PassTable(
             **noted(failure_notes(num_failed, count)),
             cost=made.cost(num_failed),
-            names=tuple(found),
+            names=tuple(table),
             cut=cut,
             order=system.order(cut),
-            columns=found,
+            columns=table,
             _bases=tuple(
                 bases.get(name)
                 or ComponentBasis.of(column, 1.0 if name in chosen else variance_share)
-                for name, column in found.items()
+                for name, column in table.items()
             ),
             _calls=made,
         )

@@ -41,7 +41,7 @@ class Calls(eqx.Module):
 
 
 class CoupledResult(Result):
-    """The law of a coupled system's variables, by one method."""
+    """The distribution of a coupled system's variables, by one method."""
 
     method: str = eqx.field(static=True)
     """The method, in words."""
@@ -112,18 +112,21 @@ class CoupledResult(Result):
         if self.mean_error:
             columns |= {"Error of mean": (self.mean_error, 2), "Error of sd": (self.sd_error, 2)}
         rows = [
-            (name, *(format_number(own[name], digits) for own, digits in columns.values()))
+            (name, *(format_number(column[name], digits) for column, digits in columns.values()))
             for name in self.names
         ]
         lines = [self.method, Table(("", *columns), rows), *self._details()]
-        return [*lines, *[self._calls.line()] * bool(self.num_calls), *self._footer()[1:]]
+        calls = [self._calls.line()] if self.num_calls else []
+        return [*lines, *calls, *self._footer()[1:]]
 
     def _main_table(self) -> Table:
         return Table.by_column("variable", attributes(self, "mean mean_error sd sd_error"))
 
     def to_dict(self) -> dict[str, Any]:
         fields = {n: getattr(self, n) for n in ("mean", "sd", "mean_error", "sd_error")}
-        variables = {n: {k: own[n] for k, own in fields.items() if own} for n in self.names}
+        variables = {
+            n: {k: by_name[n] for k, by_name in fields.items() if by_name} for n in self.names
+        }
         return jsonable(
             {"method": self.method, "variables": variables, "num_calls": self.num_calls}
             | self._common()
@@ -173,10 +176,10 @@ def sample_fields(
         sd = np.sqrt(squares.sum(0) / max(count - 1, 1))
         sd_error = squares.std(0) / np.where(sd > 0, 2 * sd, 1) / count**0.5
         samples = np.where(works.reshape(-1, *[1] * mean.ndim), column, np.nan)
-        for own, value in zip(
+        for by_name, value in zip(
             fields.values(), (mean, sd, sd / count**0.5, sd_error, samples), strict=True
         ):
-            own[name] = value
+            by_name[name] = value
     return fields | {
         **noted([*failure_notes(num_failed, len(works)), *notes]),
         "cost": calls.cost(num_failed),
@@ -191,7 +194,7 @@ def failure_notes(num_failed: int, count: int) -> list[tuple[Status, str]]:
         f"{num_failed:,} of {count:,} samples failed and were left out. The results describe only "
         "the points where the system works."
     )
-    return [(Status.FAILED_EVALUATIONS, text)] * bool(num_failed)
+    return [(Status.FAILED_EVALUATIONS, text)] if num_failed else []
 
 
 def noted(notes: Sequence[tuple[Status, str]]) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from ..inference import issue_warnings
 from ..inputs import Inputs
 from ..results import analysis, jsonable
 from ._result import CoupledSamples, sample_fields
-from ._setting import CALLS, CONVERGED, RESIDUAL, Setting
 from ._system import Coupled
+from ._with_inputs import CALLS, CONVERGED, RESIDUAL, SystemWithInputs
 
 
 class SolvedSamples(CoupledSamples):
@@ -34,13 +34,13 @@ class SolvedSamples(CoupledSamples):
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        own = {
+        fields = {
             "num_samples": len(self.converged),
             "num_converged": np.sum(self.converged),
             "most_passes": np.max(self.num_passes),
             "largest_residual": np.nanmax(self.residuals),
         }
-        return super().to_dict() | jsonable(own)
+        return super().to_dict() | jsonable(fields)
 
 
 @analysis
@@ -67,27 +67,30 @@ def solve_coupled(
         intervals: "uniform" treats each `Interval` as a uniform belief. Otherwise one is refused.
         on_failure: "skip" leaves out samples that fail or do not converge, and warns.
         progress: show a bar. By default one appears in a terminal after two seconds.
+
+    Returns:
+        A `SolvedSamples`.
     """
-    setting = Setting.on_host(system, inputs, intervals, key, on_failure)
+    setting = SystemWithInputs.on_host(system, inputs, intervals, key, on_failure)
     x = setting.draw(key, setting.count(num_samples, 2**12))[0]
-    found = setting.solve(x, progress)
-    columns = {name: found[name] for name in setting.system._reported}
-    converged, calls = found[CONVERGED] > 0, found[CALLS].astype(int)
+    solved = setting.solve(x, progress)
+    columns = {name: solved[name] for name in setting.system._reported}
+    converged, calls = solved[CONVERGED] > 0, solved[CALLS].astype(int)
     remedy = "A discipline gave NaN or infinity."
-    if (stuck := found[RESIDUAL][~converged & np.isfinite(found[RESIDUAL])]).size:
+    if (stuck := solved[RESIDUAL][~converged & np.isfinite(solved[RESIDUAL])]).size:
         remedy = (
             f"{len(stuck):,} did not converge, with relative residuals of {stuck.min():.2g} to "
             f"{stuck.max():.2g}. Try another start, solver, tolerance or max_passes."
         )
-    works = setting.working(x, columns, on_failure, remedy)
+    works = setting.usable_rows(x, columns, on_failure, remedy)
     fields = sample_fields("Solved for each sample", columns, works, setting.calls(calls.sum(0)))
-    given = {name: own for name, own in x.items() if name not in setting.system.own_inputs}
+    given = {name: column for name, column in x.items() if name not in setting.system.own_inputs}
     return issue_warnings(
         SolvedSamples(
             **fields,
             input_samples=given,
             converged=converged,
-            residuals=found[RESIDUAL],
+            residuals=solved[RESIDUAL],
             num_passes=calls.max(1),
         )
     )

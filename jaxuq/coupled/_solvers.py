@@ -15,7 +15,7 @@ from ..numerics import epsilon
 SOLVERS = ("anderson", "fixed_point", "newton", "least_squares")
 Pass = Callable[[Array, Array], tuple[Array, Any]]
 """From u and whether it is needed, to G(u) and whatever else the pass gives."""
-_DEPTH = 5
+_ANDERSON_DEPTH = 5
 _NUM_PROBES = 3
 
 
@@ -62,11 +62,11 @@ class _Iteration(NamedTuple):
     base: Point
     best: Point
     memory: Any
-    reach: Array
+    scale: Array
     first_merit: Array
     steps: Array
     passes: Array
-    idle: Array
+    steps_without_progress: Array
     is_converged: Array
     is_moving: Array
 
@@ -121,54 +121,54 @@ class Solver:
             *(none, none, none, jnp.asarray(False), jnp.asarray(needed)),
         )
         end = lax.while_loop(lambda x: x.is_moving, lambda x: self._advance(run, x), first)
-        best, gap = end.best, jnp.abs(end.best.g - end.best.u)
+        best, change = end.best, jnp.abs(end.best.g - end.best.u)
         allowed = self.tolerance * self.largest(best.g)
         is_converged, passes = end.is_converged, end.passes
         if rounding is not None:
             # Where terms cancel to nearly zero, no relative tolerance can be met.
             has_fallen = best.merit < end.first_merit / 2
-            is_tiny = (gap <= epsilon() * end.reach).all() & has_fallen
-            is_near = has_fallen | (self.largest(best.g) <= 2 * end.reach)
+            is_tiny = (change <= epsilon() * end.scale).all() & has_fallen
+            is_near = has_fallen | (self.largest(best.g) <= 2 * end.scale)
 
             def is_open(state: tuple[Array, Array]) -> Array:
                 return ~state[1] & jnp.isfinite(best.merit) & (state[0] < _NUM_PROBES)
 
             def probe(state: tuple[Array, Array]) -> tuple[Array, Array]:
                 noise = self.largest(rounding(best, state[0], is_open(state)))
-                return state[0] + 1, (gap <= jnp.maximum(noise, allowed) * is_near).all()
+                return state[0] + 1, (change <= jnp.maximum(noise, allowed) * is_near).all()
 
             probes, is_converged = lax.while_loop(is_open, probe, (none, is_converged | is_tiny))
             passes += probes
         size = jnp.maximum(self.largest(best.g), self.largest(best.u))
-        residual = (gap / jnp.where(size > 0, size, 1)).max()
+        residual = (change / jnp.where(size > 0, size, 1)).max()
         return Solved(best.u, best.rest, is_converged, residual, passes)
 
     def _advance(self, run: Pass, state: _Iteration) -> _Iteration:
         u, is_first = state.trial, state.steps == 0
         g, rest = run(u, state.is_moving)
-        size, gap = self.largest(g), jnp.abs(g - u)
-        is_finite = jnp.isfinite(gap).all()
-        is_new = is_finite & (state.reach == 0)
-        reach = jnp.where(is_new, jnp.maximum(size, self.largest(u)), state.reach)
-        unit = jnp.where(reach > 0, reach, 1)
-        merit = jnp.where(is_finite, jnp.square(gap / unit).sum(), jnp.inf)
+        size, change = self.largest(g), jnp.abs(g - u)
+        is_finite = jnp.isfinite(change).all()
+        is_new = is_finite & (state.scale == 0)
+        scale = jnp.where(is_new, jnp.maximum(size, self.largest(u)), state.scale)
+        unit = jnp.where(scale > 0, scale, 1)
+        merit = jnp.where(is_finite, jnp.square(change / unit).sum(), jnp.inf)
         first_merit = jnp.where(is_first, merit, state.first_merit)
         # A runaway u also makes the relative residual small, so the absolute one must fall too.
         has_fallen = is_first | (merit < first_merit / 2)
-        is_converged = is_finite & has_fallen & (gap <= self.tolerance * size).all()
+        is_converged = is_finite & has_fallen & (change <= self.tolerance * size).all()
         is_better = is_converged | (merit < 0.9999 * state.best.merit)
         is_taken = is_better if self.needs_slopes else is_finite
-        idle, steps = jnp.where(is_better, 0, state.idle + 1), state.steps + 1
+        idle, steps = jnp.where(is_better, 0, state.steps_without_progress + 1), state.steps + 1
         is_moving = ~is_converged & (steps < self.max_passes) & (is_finite | ~is_first)
         is_moving &= state.is_moving & (idle < max(self.max_passes // 8, 12))
         point, passes = Point(u, g, None, merit), state.passes + 1
         base = _pick(is_taken, point, state.base)
         if self.needs_slopes:
             is_wanted = is_moving & is_taken
-            trial, memory = self._by_slopes(run, state, base, unit, is_wanted)
+            trial, memory = self._newton_step(run, state, base, unit, is_wanted)
             passes += is_wanted * np.int32(len(u) * self.by_differences)
         elif self.name == "anderson":
-            trial, memory = self._by_history(state, point, unit, size)
+            trial, memory = self._anderson_step(state, point, unit, size)
             memory = _pick(is_taken, memory, state.memory)
         else:
             trial, memory = u + self.relaxation * (g - u), ()
@@ -181,20 +181,20 @@ class Solver:
         best = _pick(is_better, point._replace(rest=rest), state.best)
         counts = steps, passes, idle
         return _Iteration(
-            trial, base, best, memory, reach, first_merit, *counts, is_converged, is_moving
+            trial, base, best, memory, scale, first_merit, *counts, is_converged, is_moving
         )
 
     def _no_memory(self, u: Array) -> Any:
         if self.name == "anderson":
-            return [(0 * u, 0 * u)] * (min(_DEPTH, len(u)) - 1)
+            return [(0 * u, 0 * u)] * (min(_ANDERSON_DEPTH, len(u)) - 1)
         if self.name == "least_squares":
             return jnp.zeros((len(u), len(u)), u.dtype), jnp.asarray(1e-3, u.dtype)
         return ()
 
-    def _by_history(
+    def _anderson_step(
         self, state: _Iteration, new: Point, unit: Array, size: Array
     ) -> tuple[Array, Any]:
-        """Anderson's mixing, by Gram and Schmidt on the latest changes of the residual."""
+        """Anderson acceleration, by Gram-Schmidt on the latest changes of the residual."""
         old, residual = state.base, new.g - new.u
         change = residual - (old.g - old.u)
         # Extrapolating from mere rounding would throw u far away.
@@ -214,7 +214,7 @@ class Solver:
             trial -= (basis[-1][0] * left).sum() * basis[-1][1]
         return trial, history[:-1]
 
-    def _by_slopes(
+    def _newton_step(
         self, run: Pass, state: _Iteration, base: Point, unit: Array, is_wanted: Array
     ) -> tuple[Array, Any]:
         """Newton's step, or that of Levenberg and Marquardt, in each variable's own unit."""

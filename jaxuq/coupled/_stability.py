@@ -1,4 +1,4 @@
-"""Noticing solutions that satisfy a loop's equations, but that the real system would run from."""
+"""Warning of solutions that satisfy a loop's equations but are unstable: a gain above 1."""
 
 from collections.abc import Mapping
 from typing import Any

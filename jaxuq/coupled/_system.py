@@ -63,6 +63,14 @@ class Coupled(Model):
         max_passes: through a loop, for one sample.
         relaxation: the share of each change that "fixed_point" and "anderson" take.
         allow_unstable: do not warn of solutions at which a loop has a gain above 1.
+
+    Examples:
+        The loop u = load + v / 2, v = u / 2 has the solution u = 4 load / 3.
+
+        >>> import jaxuq as uq
+        >>> system = uq.Coupled(u=lambda load, v: load + v / 2, v=lambda u: u / 2, start={"v": 0.0})
+        >>> print(f"{system(load=3.0)['u']:.3f}")
+        4.000
     """
 
     _disciplines: tuple[Discipline, ...]
@@ -82,7 +90,7 @@ class Coupled(Model):
     """Whether a loop with a gain above 1 passes without a warning."""
     _started: tuple[str, ...] = eqx.field(static=True)
     """In the order given, which JAX does not keep for a dict."""
-    _found_wiring: Wiring | None = eqx.field(static=True)
+    _known_wiring: Wiring | None = eqx.field(static=True)
     """None until the inputs are known, if a discipline cannot be traced without them."""
 
     def __init__(
@@ -116,7 +124,7 @@ class Coupled(Model):
         self.solver, self.tolerance, self.relaxation = solver, tolerance, relaxation
         self.allow_unstable = bool(allow_unstable)
         self.max_passes = check_count("max_passes", max_passes, 10**6, least=2)
-        self._found_wiring = self._checked(guess_wiring(self._disciplines, self._start_values()))
+        self._known_wiring = self._checked(guess_wiring(self._disciplines, self._start_values()))
 
     def _start_values(self) -> Values:
         return {n: jax.ShapeDtypeStruct(x.shape, as_float(0).dtype) for n, x in self.start.items()}  # pyright: ignore
@@ -137,17 +145,17 @@ class Coupled(Model):
 
     @property
     def _wiring(self) -> Wiring:
-        if self._found_wiring is None:
+        if self._known_wiring is None:
             raise UQError(
                 "What the disciplines give is known only from their inputs, since one of them is "
                 "a simulator without shapes=, or takes an array. Use system.wired(x), where x "
                 "holds a value for each input."
             )
-        return self._found_wiring
+        return self._known_wiring
 
     def wired(self, x: Mapping[str, Any]) -> "Coupled":
         """This system with its structure found at the point `x`. That runs each simulator."""
-        if self._found_wiring is not None:
+        if self._known_wiring is not None:
             return self
         if is_concrete((x, self)):
             return self.prepare({name: np.asarray(value)[None] for name, value in x.items()})
@@ -155,8 +163,8 @@ class Coupled(Model):
 
     def _traced(self, values: Mapping[str, Any]) -> "Coupled":
         inputs = {name: x for name, x in values.items() if name not in self.own_inputs}
-        found = find_wiring(self._disciplines, inputs, self._start_values(), Discipline.shapes)[0]
-        return self._with(_found_wiring=self._checked(found))
+        wiring = find_wiring(self._disciplines, inputs, self._start_values(), Discipline.shapes)[0]
+        return self._with(_known_wiring=self._checked(wiring))
 
     @property
     def loops(self) -> list[tuple[str, ...]]:
@@ -191,24 +199,31 @@ class Coupled(Model):
         )
 
     def __repr__(self) -> str:
-        if self._found_wiring is None:
-            return f"Coupled({', '.join(own.name for own in self._disciplines)})"
+        if self._known_wiring is None:
+            return f"Coupled({', '.join(discipline.name for discipline in self._disciplines)})"
         wiring = self._wiring
         loops = [f"Loop: {', '.join(loop)}" for loop in self.loops]
         rows = [(wiring.names[k], ", ".join(wiring.gives[k])) for k in wiring.order(self.cut)]
-        ending = [f"Solved for {', '.join(self.cut)} by {self.solver}"] * bool(loops)
+        ending = [f"Solved for {', '.join(self.cut)} by {self.solver}"] if loops else []
         return summary_text([Table(("Discipline", "Gives"), rows), *loops, *ending])
 
     # As a model.
 
     @property
     def arguments(self) -> Arguments:
-        given = self._started if self._found_wiring is None else self._found_wiring.variables
-        each = [own.model.arguments for own in self._disciplines]
-        required = dict.fromkeys(n for own in each for n in own.required if n not in given)
-        if self._found_wiring is None:  # Any of them may yet turn out to be given by a discipline.
+        given = self._started if self._known_wiring is None else self._known_wiring.variables
+        each = [discipline.model.arguments for discipline in self._disciplines]
+        required = dict.fromkeys(
+            n for arguments in each for n in arguments.required if n not in given
+        )
+        if self._known_wiring is None:  # Any of them may yet turn out to be given by a discipline.
             required = {}
-        others = (n for own in self._disciplines for n in own.takes if n not in (*given, *required))
+        others = (
+            n
+            for discipline in self._disciplines
+            for n in discipline.takes
+            if n not in (*given, *required)
+        )
         return Arguments(
             tuple(required), tuple(dict.fromkeys(others)), any(x.takes_any for x in each)
         )
@@ -216,18 +231,18 @@ class Coupled(Model):
     @property
     def own_inputs(self) -> Mapping[str, Uncertain]:
         return {
-            label: own.model.own_inputs[key]
-            for own in self._disciplines
-            for key, label in own.labels.items()
+            label: discipline.model.own_inputs[key]
+            for discipline in self._disciplines
+            for key, label in discipline.labels.items()
         }
 
     @property
     def is_differentiable(self) -> bool:
-        return all(own.model.is_differentiable for own in self._disciplines)
+        return all(discipline.model.is_differentiable for discipline in self._disciplines)
 
     @property
     def is_costly(self) -> bool:
-        return any(own.model.is_costly for own in self._disciplines)
+        return any(discipline.model.is_costly for discipline in self._disciplines)
 
     @property
     def _by_differences(self) -> bool:
@@ -252,18 +267,23 @@ class Coupled(Model):
 
     def _ready(self, sample: Mapping[str, np.ndarray]) -> "Coupled":
         system = self
-        if not any(own.wants_preparing for own in self._disciplines) or not is_concrete(self):
+        if not any(
+            discipline.wants_preparing for discipline in self._disciplines
+        ) or not is_concrete(self):
             first = {name: x[0] for name, x in sample.items()}
-            return system._traced(first) if self._found_wiring is None else system
+            return system._traced(first) if self._known_wiring is None else system
         inputs = {name: x for name, x in sample.items() if name not in self.own_inputs}
         length = len(next(iter(sample.values())))
-        if self._found_wiring is None or self.is_costly:
+        if self._known_wiring is None or self.is_costly:
             start = {n: np.broadcast_to(x, (length, *x.shape)) for n, x in self.start.items()}
             wiring, variables = find_wiring(
-                system._disciplines, inputs, start, lambda own, x: own.rehearse(x, length)
+                system._disciplines,
+                inputs,
+                start,
+                lambda discipline, x: discipline.first_outputs(x, length),
             )
             with quietly():  # A first pass may lie anywhere.
-                system = system._with(_found_wiring=self._checked(wiring))._prepared(
+                system = system._with(_known_wiring=self._checked(wiring))._prepared(
                     inputs, variables
                 )
         if self.is_costly:
@@ -276,23 +296,31 @@ class Coupled(Model):
 
     def _prepared(self, inputs: Mapping[str, Any], variables: Mapping[str, Any]) -> Self:
         made = (
-            Discipline(own.model.prepare(own.taken(inputs, variables)), own.name, own.is_named)
-            for own in self._disciplines
+            Discipline(
+                discipline.model.prepare(discipline.taken(inputs, variables)),
+                discipline.name,
+                discipline.is_named,
+            )
+            for discipline in self._disciplines
         )
         return self._with(_disciplines=tuple(made))
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Values:
-        system = self._traced(values) if self._found_wiring is None else self
+        system = self._traced(values) if self._known_wiring is None else self
         variables, is_converged, *_ = system._solve(values, needed)
         names = self.outputs or system._wiring.variables
         return {name: jnp.where(is_converged, variables[name], jnp.nan) for name in names}
 
     def __call__(self, /, **x: Any) -> Values:
         """The outputs at one point. Under a JAX transformation, a failure gives NaN."""
-        found = outputs_at(self, {name: as_number(value, name)[None] for name, value in x.items()})
-        if is_concrete(found) and not all(np.isfinite(own).all() for own in found.values()):
+        outputs = outputs_at(
+            self, {name: as_number(value, name)[None] for name, value in x.items()}
+        )
+        if is_concrete(outputs) and not all(
+            np.isfinite(output).all() for output in outputs.values()
+        ):
             raise EvaluationError(f"The system gave NaN or infinity.{self.explain_failure()}")
-        return {name: own[0] for name, own in found.items()}
+        return {name: output[0] for name, output in outputs.items()}
 
     # Passes, at one point.
 
@@ -317,8 +345,10 @@ class Coupled(Model):
     ) -> Values:
         own_inputs, made = self.own_inputs, {}
         inputs = {name: x for name, x in values.items() if name not in own_inputs}
-        for own in (self._disciplines[k] for k in order if members is None or k in members):
-            made |= own.call(own.taken(inputs, {**earlier, **made, **held}), values, needed)
+        for discipline in (self._disciplines[k] for k in order if members is None or k in members):
+            made |= discipline.call(
+                discipline.taken(inputs, {**earlier, **made, **held}), values, needed
+            )
         for name in held.keys() & made.keys():
             if made[name].shape != jnp.shape(held[name]):
                 raise ModelError(
@@ -334,13 +364,13 @@ class Coupled(Model):
         for group in wiring.groups:
             is_wanted = needed & is_converged
             if any(wiring.giver[name] in group for name in cut):
-                found, solved = self._solve_loop(group, values, made, is_wanted)
+                given, solved = self._solve_loop(group, values, made, is_wanted)
                 is_converged &= solved.is_converged
                 residual = jnp.where(is_wanted, jnp.maximum(residual, solved.residual), residual)
                 count = solved.passes
             else:
-                found, count = self._run(order, group, values, made, {}, is_wanted), is_wanted
-            made, calls = made | found, calls | dict.fromkeys(group, count.astype(np.int32))
+                given, count = self._run(order, group, values, made, {}, is_wanted), is_wanted
+            made, calls = made | given, calls | dict.fromkeys(group, count.astype(np.int32))
         return SystemSolution(
             made, is_converged, residual, jnp.stack([calls[k] for k in sorted(calls)])
         )
@@ -360,10 +390,10 @@ class Coupled(Model):
             )
             return flatten([made[name] for name in shapes]), [as_float(made[n]) for n in names]
 
-        usual = 1e-5 if epsilon() > 1e-10 else 1e-6 if self.is_costly else 1e-10
+        default = 1e-5 if epsilon() > 1e-10 else 1e-6 if self.is_costly else 1e-10
         solver = Solver(
             self.solver,
-            max(self.tolerance or usual, 8 * float(epsilon())),
+            max(self.tolerance or default, 8 * float(epsilon())),
             self.max_passes,
             tuple(map(math.prod, shapes.values())),
             self.relaxation,

@@ -19,32 +19,36 @@ class Wiring:
 
     def __post_init__(self) -> None:
         for name in self.variables:
-            givers = [own for own, x in zip(self.names, self.gives, strict=True) if name in x]
+            givers = [
+                discipline
+                for discipline, x in zip(self.names, self.gives, strict=True)
+                if name in x
+            ]
             if givers[1:]:
                 raise ModelError(f"Both {' and '.join(givers)} give {name!r}. Rename one of them.")
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return tuple(name for own in self.gives for name in own)
+        return tuple(name for given in self.gives for name in given)
 
     @property
     def giver(self) -> dict[str, int]:
-        return {name: k for k, own in enumerate(self.gives) for name in own}
+        return {name: k for k, given in enumerate(self.gives) for name in given}
 
     def upstream(self, cut: Collection[str] = ()) -> list[set[int]]:
         """For each discipline, all that feed it however indirectly, but not through `cut`."""
         giver = self.giver
-        found = [{giver[n] for n in own if n in giver and n not in cut} for own in self.takes]
-        for between in range(len(found)):
-            for own in found:
-                if between in own:
-                    own |= found[between]
-        return found
+        feeders = [{giver[n] for n in taken if n in giver and n not in cut} for taken in self.takes]
+        for between in range(len(feeders)):
+            for sources in feeders:
+                if between in sources:
+                    sources |= feeders[between]
+        return feeders
 
     @property
     def groups(self) -> list[tuple[int, ...]]:
         """Each loop, and each discipline outside the loops, after all that feed it."""
-        above = [own | {k} for k, own in enumerate(self.upstream())]
+        above = [sources | {k} for k, sources in enumerate(self.upstream())]
         ranked = sorted(range(len(above)), key=lambda k: len(above[k]))
         return list(
             dict.fromkeys(tuple(j for j in sorted(above[k]) if k in above[j]) for k in ranked)
@@ -60,7 +64,7 @@ class Wiring:
         return tuple(name for group in self.groups for name in self.couplings_of(group))
 
     def opens(self, cut: Collection[str]) -> bool:
-        return not any(k in own for k, own in enumerate(self.upstream(cut)))
+        return not any(k in sources for k, sources in enumerate(self.upstream(cut)))
 
     def check_variables(self, what: str, names: Iterable[str]) -> None:
         for name in names:
@@ -73,7 +77,7 @@ class Wiring:
         """The disciplines, each after those that feed it once `cut` is taken out."""
         self.check_variables(what, cut)
         above = self.upstream(cut)
-        if stuck := [self.names[k] for k, own in enumerate(above) if k in own]:
+        if stuck := [self.names[k] for k, sources in enumerate(above) if k in sources]:
             others = [name for name in self.couplings if name not in cut]
             more = [name for name in self.thinned([*cut, *others], {}) if name not in cut]
             raise UQError(
@@ -103,9 +107,9 @@ class Wiring:
                 f"{len(couplings)} coupling variables have too many cuts to list; the limit is "
                 f"{_MAX_LISTED}. Give them all a start, and the system picks a cut."
             )
-        found: list[tuple[str, ...]] = []
+        minimal: list[tuple[str, ...]] = []
         for count in range(len(couplings) + 1):
             for cut in itertools.combinations(couplings, count):
-                if not any(set(shorter) <= set(cut) for shorter in found) and self.opens(cut):
-                    found.append(cut)
-        return found
+                if not any(set(shorter) <= set(cut) for shorter in minimal) and self.opens(cut):
+                    minimal.append(cut)
+        return minimal

@@ -8,14 +8,14 @@ if TYPE_CHECKING:
     from ._allocation import TestAllocation, in_words
     from ._campaign import PlannedTest
     from ._conditional import SUBJECTIVITY
-    from ._descent import NEAR
     from ._gradient_check import GradientCheck, check_gradient
     from ._inverse import bayes_marginals, cut_posterior, data_sensitivity, inverse_sobol
     from ._marginals import KINDS, DataSensitivity, InverseSobol, MarginalPosterior
     from ._optimize import optimize, pareto
     from ._optimum import CheckedStatistic, Optimum, ParetoFront
     from ._plan_tests import plan_tests
-    from ._space import Placing, Space
+    from ._slsqp import ACTIVE_DISTANCE
+    from ._space import DesignInputsMap, DesignSpace
     from ._statistics import (
         Constraint,
         Statistic,
@@ -25,25 +25,25 @@ if TYPE_CHECKING:
         quantile_of,
         sd_of,
     )
-    from ._views import only
+    from ._views import select_inputs
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
+    "ACTIVE_DISTANCE",
     "KINDS",
-    "NEAR",
     "SUBJECTIVITY",
     "CheckedStatistic",
     "Constraint",
     "DataSensitivity",
+    "DesignInputsMap",
+    "DesignSpace",
     "GradientCheck",
     "InverseSobol",
     "MarginalPosterior",
     "Optimum",
     "ParetoFront",
-    "Placing",
     "PlannedTest",
-    "Space",
     "Statistic",
     "TestAllocation",
     "bayes_marginals",
@@ -54,11 +54,11 @@ __all__ = [
     "in_words",
     "inverse_sobol",
     "mean_of",
-    "only",
     "optimize",
     "pareto",
     "plan_tests",
     "probability_of",
     "quantile_of",
     "sd_of",
+    "select_inputs",
 ]

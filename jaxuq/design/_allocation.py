@@ -132,13 +132,13 @@ class TestAllocation(Result):
         shown = np.unique(np.linspace(0, len(curve) - 1, _MAX_ROWS).round().astype(int))
         return [
             (
-                f"{own['cost']:g}",
-                *map(str, own["counts"].values()),
-                format_number(own["variance"]),
-                format_number(own["variance_error"], 2),
-                f"{100 * own['variance'] / (self.prior_variance or 1):.1f}%",
+                f"{entry['cost']:g}",
+                *map(str, entry["counts"].values()),
+                format_number(entry["variance"]),
+                format_number(entry["variance_error"], 2),
+                f"{100 * entry['variance'] / (self.prior_variance or 1):.1f}%",
             )
-            for own in (curve[k] for k in shown)
+            for entry in (curve[k] for k in shown)
         ]
 
     @property
@@ -147,7 +147,8 @@ class TestAllocation(Result):
             f"Variability alone gives {self.floor:.5g}. Allocations tried: {len(self.tried):,}."
         ]
         if ties := self.ties:
-            listed = "; ".join(map(in_words, ties[:_MAX_TIES])) + "; ..." * (len(ties) > _MAX_TIES)
+            listed = "; ".join(map(in_words, ties[:_MAX_TIES]))
+            listed += "; ..." if len(ties) > _MAX_TIES else ""
             notes.append(f"Within two standard errors of it: {listed}.")
         return notes
 
@@ -161,16 +162,16 @@ class TestAllocation(Result):
 
     def _main_table(self) -> Table:
         rows = {
-            k: {"cost": own["cost"], **{f"num_{name}": n for name, n in own["counts"].items()}}
-            | {"variance": own["variance"], "variance_error": own["variance_error"]}
-            for k, own in enumerate(self.curve)
+            k: {"cost": entry["cost"], **{f"num_{name}": n for name, n in entry["counts"].items()}}
+            | {"variance": entry["variance"], "variance_error": entry["variance_error"]}
+            for k, entry in enumerate(self.curve)
         }
         return Table.by_row("plan", rows)
 
     def to_dict(self) -> dict[str, Any]:
         names = "counts", "spent", "variance", "variance_error", "prior_variance", "floor", "target"
-        own = {name: getattr(self, name) for name in (*names, "ties", "curve")}
-        return jsonable(own | {"num_tried": len(self.tried)}) | self._common()
+        fields = {name: getattr(self, name) for name in (*names, "ties", "curve")}
+        return jsonable(fields | {"num_tried": len(self.tried)}) | self._common()
 
 
 def in_words(counts: Mapping[str, int]) -> str:

@@ -17,9 +17,9 @@ from ..errors import UQError, caution, check_count
 from ..inputs import Inputs, as_inputs
 from ..models import Model, as_model
 from ..numerics import Tails, as_float
-from ._laws import MixtureLaw, NormalLaw, law_of
 from ._statistics import number
-from ._views import View, find, only
+from ._test_likelihoods import MixtureLikelihood, NormalLikelihood, likelihood_of
+from ._views import View, find_output, select_inputs
 
 MAX_COUNT = 1024
 _MAX_ELEMENTS = 256
@@ -75,7 +75,7 @@ class PlannedTest:
         )
 
 
-class Source(eqx.Module):
+class ReadingModel(eqx.Module):
     """The system or one test, as a function of the normal scores of all unknowns.
 
     Attributes:
@@ -110,9 +110,9 @@ class Source(eqx.Module):
     def _noise(self, readings: Array) -> Array:
         return jnp.hypot(as_float(self.sd), as_float(self.relative) * readings)
 
-    def law(self, unknowns: Array, specimens: Array) -> NormalLaw | MixtureLaw:
+    def likelihood(self, unknowns: Array, specimens: Array) -> NormalLikelihood | MixtureLikelihood:
         readings = self.readings(unknowns, specimens)
-        return law_of(readings, self._noise(readings))
+        return likelihood_of(readings, self._noise(readings))
 
     @property
     def num_scores(self) -> int:
@@ -121,7 +121,7 @@ class Source(eqx.Module):
     def simulate(self, unknowns: Array, scores: Array) -> Array:
         """Tests (test, element) from their `num_scores` each: the specimen's and the noise's.
 
-        They come from the model, not from `law`, whose roughness would pass for information.
+        They come from the model, not from `likelihood`, whose roughness would pass for information.
         """
         readings = self.readings(unknowns, scores[:, : self.num_varying])
         return readings + self._noise(readings) * scores[:, self.num_varying :]
@@ -131,7 +131,7 @@ class Source(eqx.Module):
 class Unknowns:
     """Gives each epistemic block its scores. A part with one owner and name has them once."""
 
-    places: dict[Any, int] = dataclasses.field(default_factory=dict)
+    first_scores: dict[Any, int] = dataclasses.field(default_factory=dict)
     size: int = 0
 
     def starts(self, problem: Problem, owners: Mapping[str, Any]) -> tuple[int, ...]:
@@ -143,9 +143,9 @@ class Unknowns:
                     starts.append(varying)
                     varying += block.size
                     continue
-                if label not in self.places:
-                    self.places[label], self.size = self.size, self.size + block.size
-                starts.append(self.places[label])
+                if label not in self.first_scores:
+                    self.first_scores[label], self.size = self.size, self.size + block.size
+                starts.append(self.first_scores[label])
         return tuple(starts)
 
 
@@ -153,40 +153,47 @@ def _problem(model: Model, inputs: Inputs, name: str | None, what: str, interval
     """Of the one output or input of this `name`, with only the inputs that it needs."""
     if model.is_costly:
         raise UQError(f"{what}: planning takes millions of runs. Fit a surrogate to the model.")
-    needed = only(inputs, lambda own: model.arguments.takes(own) or own == name)
-    whole = make_problem(View(model), needed, intervals=intervals)
-    pick = find(name, whole.layout, whole.inputs, what)[0]
-    prepared: Any = whole.model
-    needed = only(needed, lambda own: own == name) if pick.is_input else needed
+    needed = select_inputs(
+        inputs, lambda argument: model.arguments.takes(argument) or argument == name
+    )
+    full_problem = make_problem(View(model), needed, intervals=intervals)
+    pick = find_output(name, full_problem.layout, full_problem.inputs, what)[0]
+    prepared: Any = full_problem.model
+    needed = select_inputs(needed, lambda argument: argument == name) if pick.is_input else needed
     return make_problem(View(prepared.model, ((None, pick),)), needed, intervals=intervals)
 
 
-def _joined(shared: Inputs, own: Inputs, what: str) -> Inputs:
+def _joined(shared: Inputs, test_inputs: Inputs, what: str) -> Inputs:
     for part in shared.parts:
-        if part.names[1:] and 0 < len(set(part.names) & set(own)) < len(part.names):
+        if part.names[1:] and 0 < len(set(part.names) & set(test_inputs)) < len(part.names):
             raise UQError(f"{what}: {', '.join(part.names)} are dependent. Replace all or none.")
-    kept = only(shared, lambda name: name not in own.keys())  # noqa: SIM118
+    kept = select_inputs(shared, lambda name: name not in test_inputs.keys())  # noqa: SIM118
     return Inputs(
-        {p.names if p.names[1:] else p.names[0]: p.quantity for p in (*kept.parts, *own.parts)}
+        {
+            p.names if p.names[1:] else p.names[0]: p.quantity
+            for p in (*kept.parts, *test_inputs.parts)
+        }
     )
 
 
 def read_sources(
     model: Any, inputs: Any, tests: Any, output: str | None, intervals: str | None
-) -> tuple[Source, list[Source], int]:
+) -> tuple[ReadingModel, list[ReadingModel], int]:
     """The system, the tests, and the number of unknowns."""
     is_sound = isinstance(tests, Mapping) and all(
         isinstance(x, PlannedTest) for x in tests.values()
     )
     if not is_sound or not tests or not all(isinstance(name, str) for name in tests):
         raise UQError('tests must be such as {"coupon": PlannedTest("strength", cost=5, noise=2)}.')
-    whole, inputs, unknowns = as_model(model), as_inputs(inputs), Unknowns()
-    problem = _problem(whole, inputs, output, "output", intervals)
+    system_model, inputs, unknowns = as_model(model), as_inputs(inputs), Unknowns()
+    problem = _problem(system_model, inputs, output, "output", intervals)
     if problem.layout.size != 1:
         raise UQError("The prediction must be one number. Return the element that matters.")
-    system = Source(problem, unknowns.starts(problem, dict.fromkeys(whole.own_inputs, id(model))))
-    num_own, found = unknowns.size, []
-    if not num_own:
+    system = ReadingModel(
+        problem, unknowns.starts(problem, dict.fromkeys(system_model.own_inputs, id(model)))
+    )
+    num_system_unknowns, test_sources = unknowns.size, []
+    if not num_system_unknowns:
         raise UQError(
             "Tests reduce lack of knowledge, but the prediction has none. Mark the parameters, as "
             "in epistemic(Normal(50, 10))."
@@ -194,31 +201,33 @@ def read_sources(
     for name, test in tests.items():
         is_named, what = isinstance(test.measures, str), f"Test {name!r}"
         given = model if is_named else test.measures
-        own, read = as_model(given), test.measures if is_named else test.output
-        for extra in (n for n in test.inputs if not own.arguments.takes(n) and n != read):
-            raise UQError(f"{what}: its model does not take the input {extra!r}.")
-        problem = _problem(own, _joined(inputs, test.inputs, what), read, what, intervals)
-        owners = dict.fromkeys(test.inputs, name) | dict.fromkeys(own.own_inputs, id(given))
-        source = Source(problem, unknowns.starts(problem, owners))
-        shape, most = (
+        test_model, read = as_model(given), test.measures if is_named else test.output
+        if extra := [n for n in test.inputs if not test_model.arguments.takes(n) and n != read]:
+            raise UQError(f"{what}: its model does not take the input {extra[0]!r}.")
+        problem = _problem(test_model, _joined(inputs, test.inputs, what), read, what, intervals)
+        owners = dict.fromkeys(test.inputs, name) | dict.fromkeys(test_model.own_inputs, id(given))
+        source = ReadingModel(problem, unknowns.starts(problem, owners))
+        shape, max_size = (
             problem.layout.shapes[0],
             _MAX_CORRELATED if source.num_varying else _MAX_ELEMENTS,
         )
-        if problem.layout.size > most:
-            raise UQError(f"{what} reads {problem.layout.size:,} numbers. Keep at most {most}.")
+        if problem.layout.size > max_size:
+            raise UQError(f"{what} reads {problem.layout.size:,} numbers. Keep at most {max_size}.")
         if any(x.shape not in ((), shape) for x in (test.sd, test.relative)):
             raise UQError(f"{what}: noise must be one number, or have the shape {shape}.")
         if not source.num_varying and np.any(test.sd + test.relative == 0):
             raise UQError(f"{what} has no scatter at all, so one would be exact. Give it noise.")
-        found.append(
+        test_sources.append(
             dataclasses.replace(source, sd=test.sd.ravel(), relative=test.relative.ravel())
         )
     learned = [
         {k for b, k in zip(x.problem.inputs.blocks, x.starts, strict=True) if b.kind == "epistemic"}
-        for x in found
+        for x in test_sources
     ]
-    for name, own in zip(tests, learned, strict=True):
-        others = set().union(*(x for x in learned if x is not own), range(num_own))
-        if not own & others:
+    for name, test_unknowns in zip(tests, learned, strict=True):
+        others = set().union(
+            *(x for x in learned if x is not test_unknowns), range(num_system_unknowns)
+        )
+        if not test_unknowns & others:
             caution(f"Test {name!r} shares no unknown with the prediction, so it cannot help.")
-    return system, found, unknowns.size
+    return system, test_sources, unknowns.size

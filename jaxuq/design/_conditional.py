@@ -19,30 +19,30 @@ from ..inputs import Inputs
 from ..models import Arguments, Model
 from ..numerics import Tails, as_float, normal_logpdf
 from ._evidence import IMPOSSIBLE, RowSet
-from ._views import only
+from ._views import select_inputs
 
 SUBJECTIVITY = "subjectivity"
-_REACH = 12.0
+_MAX_SCORE = 12.0
 """Of the first grid, in the prior's normal scores."""
 _NEGLIGIBLE = 16.0
 _MOST_AT_A_NODE = 0.5
 
 
-class Summary(NamedTuple):
+class ConditionalMoments(NamedTuple):
     """For each row of counts.
 
     Attributes:
-        doubt: the variance that the grid may have missed, where it is too coarse or too short.
+        missed_variance: the variance that the grid may have missed, where it is too coarse or too short.
     """
 
     mean: Any
     variance: Any
     log_evidence: Any
-    doubt: Any
+    missed_variance: Any
 
 
 class GridPosterior(Model):
-    """Gives for each parameter its `Summary` and a draw; or, if it is `bare`, only the draw.
+    """Gives for each parameter its `ConditionalMoments` and a draw; or, if it is `bare`, only the draw.
 
     Attributes:
         counts: how often each row of the data counts, shaped (resample, row).
@@ -67,8 +67,8 @@ class GridPosterior(Model):
         """Scores, and the log density of each resample there. Each pass zooms in on the mass."""
 
         def log_terms(score: Array) -> Array:
-            own = {**values, self.names[k]: self.priors[k].realize([Tails.from_score(score)])}
-            return jnp.concatenate([series.log_terms(own) for series in self.series])
+            at_node = {**values, self.names[k]: self.priors[k].realize([Tails.from_score(score)])}
+            return jnp.concatenate([series.log_terms(at_node) for series in self.series])
 
         def zoom(_: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             low, high = state[0]
@@ -83,14 +83,14 @@ class GridPosterior(Model):
             cell = scores[1] - scores[0]
             first = jnp.where(matters, scores, high).min() - cell
             last = jnp.where(matters, scores, low).max() + cell
-            return jnp.clip(jnp.stack([first, last]), -_REACH, _REACH), scores, logs
+            return jnp.clip(jnp.stack([first, last]), -_MAX_SCORE, _MAX_SCORE), scores, logs
 
         blank = as_float(np.zeros((len(self.counts), self.num_nodes)))
         return lax.fori_loop(
-            0, self.num_passes, zoom, (as_float([-_REACH, _REACH]), blank[0], blank)
+            0, self.num_passes, zoom, (as_float([-_MAX_SCORE, _MAX_SCORE]), blank[0], blank)
         )[1:]
 
-    def _posterior(self, k: int, values: Mapping[str, Array]) -> tuple[Summary, Array]:
+    def _posterior(self, k: int, values: Mapping[str, Array]) -> tuple[ConditionalMoments, Array]:
         scores, logs = self._grid(k, values)
         top, cell = logs.max(1), (scores[-1] - scores[0]) / (self.num_nodes - 1)
         masses = jnp.exp(logs - top[:, None])
@@ -114,23 +114,25 @@ class GridPosterior(Model):
         shift = (masses * (nodes - origin)).sum(1)
         variance = (masses * (nodes - origin - shift[:, None]) ** 2).sum(1)
         widths = (masses[:, 1:] * jnp.diff(nodes) ** 2).sum(1) / 12
-        doubt = jnp.where(masses.max(1) > _MOST_AT_A_NODE, widths, 0)
+        missed_variance = jnp.where(masses.max(1) > _MOST_AT_A_NODE, widths, 0)
         is_cut_off = jnp.maximum(masses[:, 0], masses[:, -1]) > 1e-3
-        doubt = jnp.where(is_cut_off, (high - low) ** 2, doubt)
-        return Summary(origin + shift, variance, top + jnp.log(total * cell), doubt), draw
+        missed_variance = jnp.where(is_cut_off, (high - low) ** 2, missed_variance)
+        return ConditionalMoments(
+            origin + shift, variance, top + jnp.log(total * cell), missed_variance
+        ), draw
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        found = {}
+        outputs = {}
         for k, name in enumerate(self.names):
-            summary, found[name] = self._posterior(k, values)
+            summary, outputs[name] = self._posterior(k, values)
             if self.bare:
-                found[f"doubt of {name}"] = jnp.sqrt(summary.doubt[0])
+                outputs[f"doubt of {name}"] = jnp.sqrt(summary.missed_variance[0])
             else:
-                found[f"summary of {name}"] = jnp.stack(summary)
-        return found
+                outputs[f"summary of {name}"] = jnp.stack(summary)
+        return outputs
 
 
-def conditional(
+def conditional_posterior(
     series: tuple[RowSet, ...], priors: Inputs, parameters: str | Sequence[str], num_nodes: int
 ) -> tuple[GridPosterior, Inputs]:
     """The model for these parameters, and its inputs."""
@@ -143,15 +145,15 @@ def conditional(
     for name in names:
         if name not in priors.keys():  # noqa: SIM118
             raise UQError(f"parameters: {name!r} has no prior. {suggest(name, priors)}")
-        own = alone.get(name)
-        is_plain = own is not None and len(own.blocks) == 1 and not own.value_shape
-        if own is None or not is_plain or own.has_atoms:
+        prior = alone.get(name)
+        is_plain = prior is not None and len(prior.blocks) == 1 and not prior.value_shape
+        if prior is None or not is_plain or prior.has_atoms:
             raise UQError(
                 f"parameters: {name!r} needs a continuous prior of its own for one number, with no "
                 "correlation and no uncertain parameters. For a fit, give its predictive."
             )
     count = check_count("num_nodes", num_nodes, 4096, least=24)
-    rows = np.ones((1, sum(own.size for own in series)))
+    rows = np.ones((1, sum(row_set.size for row_set in series)))
     model = GridPosterior(series, tuple(alone[name] for name in names), rows, names, count)
-    others = only(priors, lambda name: names != (name,))
+    others = select_inputs(priors, lambda name: names != (name,))
     return model, Inputs(others, **{SUBJECTIVITY: Uniform(0, 1)})

@@ -27,7 +27,7 @@ from ..errors import UQError, suggest
 from ..inputs import Inputs
 from ..models import Model, as_model, taken_by
 from ..numerics import as_float
-from ._views import View, only
+from ._views import View, select_inputs
 
 IMPOSSIBLE = -1e30
 _USE_CALIBRATE = (
@@ -78,8 +78,11 @@ class RowSet(eqx.Module):
         values = {**values, **{n: values[self.prefix + n] for n in self.model.own_inputs}}
 
         def at(setting: dict[str, Array]) -> list[Array]:
-            found = self.model.evaluate(taken_by(self.model, values | setting), jnp.asarray(True))
-            return [as_float(found[own.output] if own.output else found) for own in self.records]
+            output = self.model.evaluate(taken_by(self.model, values | setting), jnp.asarray(True))
+            return [
+                as_float(output[record.output] if record.output else output)
+                for record in self.records
+            ]
 
         if not self.x:
             return [mean[None] for mean in at({})]
@@ -104,9 +107,9 @@ def _priors(priors: Any) -> Inputs:
         raise UQError(
             f'priors must be by name, as in {{"k": Normal(5, 1)}}, but got {priors!r:.80}.'
         )
-    for name, own in priors.items():
-        if isinstance(own, Unmeasured) and own.level != "shared":
-            raise UQError(f"{name!r} is drawn for each {own.level}. {_USE_CALIBRATE}")
+    for name, prior in priors.items():
+        if isinstance(prior, Unmeasured) and prior.level != "shared":
+            raise UQError(f"{name!r} is drawn for each {prior.level}. {_USE_CALIBRATE}")
     return Inputs(
         {n: x.distribution if isinstance(x, Unmeasured) else x for n, x in priors.items()}
     )
@@ -118,7 +121,7 @@ def _noise(given: Any, label: str, shape: tuple[int, ...], extra: dict[str, Any]
         raise UQError(f"{label} needs an sd, or a proper prior on it: the cut draws from that.")
     if noise.length is not None:
         raise UQError(f"{label} is correlated. {_USE_CALIBRATE}")
-    found = []
+    terms = []
     for name, value in ((label, noise.sd), (f"{label}.relative", noise.relative)):
         if isinstance(value, Uncertain) or is_foreign_distribution(value):
             extra[name], value = value, name
@@ -130,23 +133,32 @@ def _noise(given: Any, label: str, shape: tuple[int, ...], extra: dict[str, Any]
             if not (fits and np.all((value > 0) & (value < np.inf))):
                 raise UQError(f"{name} must be positive: one number, or an array like y.")
             value = np.broadcast_to(value, shape).copy() if value.ndim else value
-        found.append(value)
-    return [np.zeros(()) if found[0] is None else found[0], found[1]]
+        terms.append(value)
+    return [np.zeros(()) if terms[0] is None else terms[0], terms[1]]
 
 
 def _series(
-    name: str, prefix: str, model: Model, own: Experiment, noise: Any, inputs: Inputs, extra: Any
+    name: str,
+    prefix: str,
+    model: Model,
+    experiment: Experiment,
+    noise: Any,
+    inputs: Inputs,
+    extra: Any,
 ) -> RowSet:
-    if own.discrepancy or own.specimen is not None:
+    if experiment.discrepancy or experiment.specimen is not None:
         raise UQError(f"{name} has a discrepancy or specimens. {_USE_CALIBRATE}")
     if model.is_costly:
         raise UQError("This takes millions of runs of the model. Fit a surrogate to it first.")
     x = {
-        n: c if isinstance(c, Uncertain) else read_column(c, f"x[{n!r}]") for n, c in own.x.items()
+        n: c if isinstance(c, Uncertain) else read_column(c, f"x[{n!r}]")
+        for n, c in experiment.x.items()
     }
-    for column in (n for n, c in x.items() if isinstance(c, Bounds | Uncertain)):
-        raise UQError(f"x[{column!r}] must be known exactly here. For other data, use calibrate.")
-    outputs, x = read_observed(own.y), as_columns(x) if x else {}
+    if uncertain := [n for n, c in x.items() if isinstance(c, Bounds | Uncertain)]:
+        raise UQError(
+            f"x[{uncertain[0]!r}] must be known exactly here. For other data, use calibrate."
+        )
+    outputs, x = read_observed(experiment.y), as_columns(x) if x else {}
     count = len(np.atleast_1d(low_end(next(iter(outputs.values())))))
     x = {n: np.repeat(c, count, 0) if len(c) == 1 else c for n, c in x.items()}
     for column, values in x.items():
@@ -155,7 +167,7 @@ def _series(
         if len(values) != count or not np.isfinite(values).all():
             raise UQError(f"x[{column!r}] needs {count} finite values, one for each row of y.")
     first = Inputs(
-        only(inputs, lambda n: model.arguments.takes(n)), **{n: c[0] for n, c in x.items()}
+        select_inputs(inputs, lambda n: model.arguments.takes(n)), **{n: c[0] for n, c in x.items()}
     )
     problem = make_problem(View(model), first, intervals="bounds", by_rows=True)
     shapes, records = (
@@ -168,8 +180,8 @@ def _series(
             raise UQError(f"y must name outputs of the model, but has {output!r}. {hint}")
         if low_end(observed).shape != (count, *shapes[output]) or not count:
             raise UQError(f"y needs one row for each test, of the output's shape {shapes[output]}.")
-        label = "noise" if own.noise is None else f"{name}.noise"
-        label += f".{output}" * isinstance(noise, Mapping)
+        label = "noise" if experiment.noise is None else f"{name}.noise"
+        label += f".{output}" if isinstance(noise, Mapping) else ""
         given = for_output(noise, output, "noise", list(outputs))
         records.append(
             ObservedOutput(output, observed, *_noise(given, label, low_end(observed).shape, extra))
@@ -184,21 +196,26 @@ def evidence(
 ) -> tuple[tuple[RowSet, ...], Inputs]:
     """The experiments, and the priors with those of the noise and of the models' own errors."""
     listed = [*([] if y is None else [Experiment(x=x, y=y, name="tests")]), *experiments]
-    if not listed or not all(isinstance(own, Experiment) for own in listed):
+    if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
         raise UQError("Give the data as x and y, or as experiments=[Experiment(...), ...].")
-    inputs, extra, found = _priors(priors), {}, []
-    for k, own in enumerate(listed):
-        name, is_main = own.name or f"experiment {k + 1}", own.model is None or own.model is model
-        if name in (series.name for series in found):
+    inputs, extra, row_sets = _priors(priors), {}, []
+    for k, experiment in enumerate(listed):
+        name, is_main = (
+            experiment.name or f"experiment {k + 1}",
+            experiment.model is None or experiment.model is model,
+        )
+        if name in (series.name for series in row_sets):
             raise UQError(f"Two experiments are named {name!r}. Rename one.")
         given = (
-            as_model(model if is_main else own.model),
-            own,
-            noise if own.noise is None else own.noise,
+            as_model(model if is_main else experiment.model),
+            experiment,
+            noise if experiment.noise is None else experiment.noise,
         )
-        found.append(_series(name, "" if is_main else f"{name}.", *given, inputs, extra))
+        row_sets.append(_series(name, "" if is_main else f"{name}.", *given, inputs, extra))
     for name in inputs:
-        if not any(own.model.arguments.takes(name) for own in found):
-            known = [n for own in found for names in own.model.arguments[:2] for n in names]
+        if not any(row_set.model.arguments.takes(name) for row_set in row_sets):
+            known = [
+                n for row_set in row_sets for names in row_set.model.arguments[:2] for n in names
+            ]
             raise UQError(f"priors: no model takes {name!r}. {suggest(name, known)}")
-    return tuple(found), Inputs(inputs, **extra)
+    return tuple(row_sets), Inputs(inputs, **extra)

@@ -62,7 +62,7 @@ class GradientCheck(Result):
             )
         ]
         lines = [Table(("", "gradient", "standard error", "sd for one key"), rows)]
-        verdict = ["Differences of the values agree."] * bool(self.ok)
+        verdict = ["Differences of the values agree."] if self.ok else []
         return [*lines, *verdict, *self._footer()]
 
     def _main_table(self) -> Table:
@@ -98,6 +98,9 @@ def check_gradient(
         function: returns one number, such as a mean or a failure probability.
         design: a number, an array or a tree of them.
         step: of the differences, as a share of each element; or of 1, where that is zero.
+
+    Returns:
+        A `GradientCheck`, whose `ok` says whether the differences agree with the gradient.
     """
     check_host("check_gradient")
     check_key(key)
@@ -105,31 +108,37 @@ def check_gradient(
     if not 0 < number(step, "step") < 1:
         raise UQError(f"step is a share of each element, such as 0.01, but got {step!r}.")
     flat, unravel = ravel_pytree(jax.tree.map(as_float, design))
-    place, size = np.asarray(flat), flat.size
+    point, size = np.asarray(flat), flat.size
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_MAX_DIRECTIONS - 1, size))
     moves = np.eye(size) if size <= _MAX_DIRECTIONS else np.vstack([np.ones(size), signs])
-    moves = (moves * step * np.where(place != 0, np.abs(place), 1)).astype(place.dtype)
+    moves = (moves * step * np.where(point != 0, np.abs(point), 1)).astype(point.dtype)
     both = jax.jit(jax.value_and_grad(lambda x, key: jnp.reshape(function(unravel(x), key), ())))
     gradients, slopes, differences, rounding = [], [], [], 0.0
     with Progress("check_gradient", num_keys, progress, "keys") as bar:
-        for k, own in enumerate(jax.random.split(key, num_keys)):
-            middle = np.asarray(both(place, own)[1], float)
+        for k, sample_key in enumerate(jax.random.split(key, num_keys)):
+            middle = np.asarray(both(point, sample_key)[1], float)
             ends = [
-                jax.device_get([both(place + s * move, own) for move in moves]) for s in (-1, 1)
+                jax.device_get([both(point + s * move, sample_key) for move in moves])
+                for s in (-1, 1)
             ]
             values, outer = (np.array([[x[n] for x in end] for end in ends], float) for n in (0, 1))
             gradients.append(middle)
             # By Simpson's rule, so that curvature does not pass for bias.
             slopes.append(((outer.sum(0) + 4 * middle) / 6 * moves).sum(1))
             differences.append((values[1] - values[0]) / 2)
-            rounding = 8 * np.finfo(place.dtype).eps * np.abs(values).max()
+            rounding = 8 * np.finfo(point.dtype).eps * np.abs(values).max()
             bar.update(k + 1)
-    gaps, scatter = np.array(slopes) - differences, np.std(gradients, axis=0, ddof=1)
-    errors, found = gaps.std(0, ddof=1) / num_keys**0.5, np.mean(differences, axis=0)
-    reach = _SIGNIFICANT * errors + _TOLERATED * np.abs(found) + rounding
-    status = Status.OK if np.all(np.abs(gaps.mean(0)) <= reach) else Status.POOR_APPROXIMATION
+    discrepancies, scatter = np.array(slopes) - differences, np.std(gradients, axis=0, ddof=1)
+    errors, mean_differences = (
+        discrepancies.std(0, ddof=1) / num_keys**0.5,
+        np.mean(differences, axis=0),
+    )
+    allowed = _SIGNIFICANT * errors + _TOLERATED * np.abs(mean_differences) + rounding
+    status = (
+        Status.OK if np.all(np.abs(discrepancies.mean(0)) <= allowed) else Status.POOR_APPROXIMATION
+    )
     trees = (np.mean(gradients, axis=0), scatter, scatter / num_keys**0.5)
-    gradient, spread, error = (jax.device_get(unravel(x.astype(place.dtype))) for x in trees)
+    gradient, spread, error = (jax.device_get(unravel(x.astype(point.dtype))) for x in trees)
     result = GradientCheck(
         np.asarray(status, np.int32),  # pyright: ignore[reportArgumentType]
         cost_of(num_keys * (2 * len(moves) + 1)),
@@ -138,7 +147,7 @@ def check_gradient(
         error,
         moves,
         np.mean(slopes, axis=0),
-        found,
+        mean_differences,
         errors,
     )
     return issue_warnings(result)

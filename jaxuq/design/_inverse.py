@@ -20,24 +20,24 @@ from ..kernels import brief_jit
 from ..results import Status, analysis
 from ..runtime import Progress, check_key, map_batches
 from ..sensitivity import sobol
-from ._conditional import GridPosterior, Summary, conditional
+from ._conditional import ConditionalMoments, GridPosterior, conditional_posterior
 from ._evidence import RowSet, evidence
 from ._marginals import KINDS, LEAST_EFFECTIVE, DataSensitivity, InverseSobol, MarginalPosterior
 from ._views import cost_of
 
 _MAX_KEPT = 2**26
-_MOST_DOUBT = 0.01
+_MAX_MISSED_SHARE = 0.01
 _NUM_PATHS = 64
 """The sequences of added points that are averaged."""
-_STRETCH = 2**10
+_BATCH_SIZE = 2**10
 
 
 def _checked(key: Array, model: Any, priors: Any, *data: Any) -> tuple[tuple[RowSet, ...], Inputs]:
     check_host("Inverse sensitivity")
     check_key(key)
     series, inputs = evidence(model, priors, *data)
-    for block in (block for block in inputs.blocks if block.is_interval):
-        raise UQError(f"Only bounds are known for {block.input}. Give it a prior, such as Uniform.")
+    if bounded := [block.input for block in inputs.blocks if block.is_interval]:
+        raise UQError(f"Only bounds are known for {bounded[0]}. Give it a prior, such as Uniform.")
     return series, inputs
 
 
@@ -49,7 +49,7 @@ def _draw(inputs: Inputs, key: Array, count: int) -> dict[str, Array]:
 
 def _runs(model: GridPosterior) -> int:
     """Of the user's models, for one draw of the inputs."""
-    settings = sum(len(next(iter(own.x.values()), [0])) for own in model.series)
+    settings = sum(len(next(iter(row_set.x.values()), [0])) for row_set in model.series)
     return model.num_passes * model.num_nodes * settings * len(model.names)
 
 
@@ -58,7 +58,7 @@ class _Draws(NamedTuple):
 
     columns: dict[str, np.ndarray]
     samples: dict[str, np.ndarray]
-    summaries: dict[str, Summary]
+    summaries: dict[str, ConditionalMoments]
 
 
 def _run(
@@ -77,14 +77,15 @@ def _run(
         return outputs_at(model, {name: x[rows] for name, x in columns.items()})
 
     with Progress("posterior", count, progress, "draws") as bar:
-        found = jax.tree.map(
+        outputs = jax.tree.map(
             lambda x: x * 1.0,
-            map_batches(lambda batch: at(batch.rows), count, min(_STRETCH, count), bar),
+            map_batches(lambda batch: at(batch.rows), count, min(_BATCH_SIZE, count), bar),
         )
     summaries = {
-        n: Summary(*np.moveaxis(found[f"summary of {n}"].astype(float), 1, 0)) for n in model.names
+        n: ConditionalMoments(*np.moveaxis(outputs[f"summary of {n}"].astype(float), 1, 0))
+        for n in model.names
     }
-    return _Draws(columns, {name: found[name] for name in model.names}, summaries)
+    return _Draws(columns, {name: outputs[name] for name in model.names}, summaries)
 
 
 class _Mixed(NamedTuple):
@@ -98,8 +99,8 @@ class _Mixed(NamedTuple):
 
 def _mix(draws: _Draws, name: str, kind: str) -> _Mixed:
     """The cut averages the conditional posteriors, and Bayes weighs each by its evidence."""
-    own = draws.summaries[name]
-    failed = np.isnan(own.mean)
+    moments = draws.summaries[name]
+    failed = np.isnan(moments.mean)
     if failed.all(0).any() or (kind == "cut" and failed.any()):
         k = int(failed.any(1).argmax())
         where = ", ".join(f"{n}={x[k]}" for n, x in draws.columns.items() if n != name)
@@ -107,21 +108,28 @@ def _mix(draws: _Draws, name: str, kind: str) -> _Mixed:
             f"At {failed.any(1).sum():,} of {len(failed):,} draws the model fails for every value "
             f"of {name}, so there is no posterior. One of them: {where}. Narrow the priors."
         )
-    logs = np.where(failed, -np.inf, own.log_evidence) if kind == "bayes" else 0 * own.mean
+    logs = np.where(failed, -np.inf, moments.log_evidence) if kind == "bayes" else 0 * moments.mean
     weights = np.exp(logs - logs.max(0))
     weights /= weights.sum(0)
-    means, variances, doubts = (np.nan_to_num(x) for x in (own.mean, own.variance, own.doubt))
+    means, variances, missed_variances = (
+        np.nan_to_num(x) for x in (moments.mean, moments.variance, moments.missed_variance)
+    )
     origin = (weights * means).sum(0)
     terms = np.stack(
         [weights, weights * (means - origin), weights * (variances + (means - origin) ** 2)]
     )
     sums = terms.reshape(3, -1, NUM_REPLICATES, len(origin)).sum(1)
-    whole = sums.sum(1, keepdims=True)
-    mass, first, second = np.concatenate([whole, whole - sums], 1)
+    total = sums.sum(1, keepdims=True)
+    mass, first, second = np.concatenate([total, total - sums], 1)
     shift = first / np.maximum(mass, 1e-300)
     variance = second / np.maximum(mass, 1e-300) - shift**2
-    is_coarse = np.mean((weights * doubts).sum(0) / np.maximum(variance[0], 1e-300)) > _MOST_DOUBT
-    is_coarse |= kind == "bayes" and (weights * (doubts > 0)).sum(0).mean() > 5 * _MOST_DOUBT
+    is_coarse = (
+        np.mean((weights * missed_variances).sum(0) / np.maximum(variance[0], 1e-300))
+        > _MAX_MISSED_SHARE
+    )
+    is_coarse |= (
+        kind == "bayes" and (weights * (missed_variances > 0)).sum(0).mean() > 5 * _MAX_MISSED_SHARE
+    )
     is_few = kind == "bayes" and (weights**2).sum(0).mean() > 1.0001 / min(
         LEAST_EFFECTIVE, len(weights)
     )
@@ -136,26 +144,28 @@ def _error(values: np.ndarray) -> Any:
 def _marginals(kind: str, model: Any, priors: Any, options: dict[str, Any]) -> MarginalPosterior:
     key, data = options["key"], (options[name] for name in ("x", "y", "noise", "experiments"))
     series, inputs = _checked(key, model, priors, *data)
-    own, others = conditional(series, inputs, options["parameters"], options["num_nodes"])
-    whole = Inputs(others, **{n: inputs[n] for n in own.names if n not in others.keys()})  # noqa: SIM118
-    draws = _run(own, whole, key, options["num_samples"], options["progress"])
-    mixed = {name: _mix(draws, name, kind) for name in own.names}
+    posterior, others = conditional_posterior(
+        series, inputs, options["parameters"], options["num_nodes"]
+    )
+    all_inputs = Inputs(others, **{n: inputs[n] for n in posterior.names if n not in others.keys()})  # noqa: SIM118
+    draws = _run(posterior, all_inputs, key, options["num_samples"], options["progress"])
+    mixed = {name: _mix(draws, name, kind) for name in posterior.names}
 
     def each(read: Callable[[_Mixed], Any]) -> dict[str, Any]:
         return {name: read(x)[..., 0][()] for name, x in mixed.items()}
 
-    count = len(draws.samples[own.names[0]])
+    count = len(draws.samples[posterior.names[0]])
     result = MarginalPosterior(
         status=np.asarray(
             functools.reduce(operator.or_, (x.status for x in mixed.values())), np.int32
         ),  # pyright: ignore[reportArgumentType]
-        cost=cost_of(count * _runs(own)),
+        cost=cost_of(count * _runs(posterior)),
         kind=kind,
         mean=each(lambda x: x.mean[0]),
         mean_error=each(lambda x: _error(x.mean)),
         variance=each(lambda x: x.variance[0]),
         variance_error=each(lambda x: _error(x.variance)),
-        prior_variance={name: draws.columns[name].var(dtype=float) for name in own.names},
+        prior_variance={name: draws.columns[name].var(dtype=float) for name in posterior.names},
         samples={n: np.where(np.isnan(x), np.nanmedian(x), x) for n, x in draws.samples.items()},
         weights=each(lambda x: x.weights),
     )
@@ -191,6 +201,12 @@ def cut_posterior(
         num_samples: draws of the other inputs.
         num_nodes: of the grid for a parameter, which zooms in on its posterior twice.
         progress: show a bar. By default one appears in a terminal after two seconds.
+
+    Returns:
+        A `MarginalPosterior`.
+
+    References:
+        Sankararaman (2012), chapter 9; Plummer (2015), Cuts in Bayesian graphical models.
     """
     return _marginals("cut", model, priors, locals())
 
@@ -214,6 +230,9 @@ def bayes_marginals(
 
     The arguments are the same. For the joint posterior, or if the data pin down many of the
     inputs, use `calibrate`.
+
+    Returns:
+        A `MarginalPosterior`.
     """
     return _marginals("bayes", model, priors, locals())
 
@@ -244,20 +263,28 @@ def inverse_sobol(
         A `SobolIndices` for each parameter, as `result[name]`.
     """
     series, inputs = _checked(key, model, priors, x, y, noise, experiments)
-    own, others = conditional(series, inputs, parameters, num_nodes)
+    posterior, others = conditional_posterior(series, inputs, parameters, num_nodes)
     options: Any = {"by": by, "second_order": second_order, "progress": progress}
     with quietly():
-        found = sobol(
-            dataclasses.replace(own, bare=True), others, key=key, num_samples=num_samples, **options
+        indices = sobol(
+            dataclasses.replace(posterior, bare=True),
+            others,
+            key=key,
+            num_samples=num_samples,
+            **options,
         )
-    cost = dataclasses.replace(found.cost, runs_per_point=found.cost.runs_per_point * _runs(own))
-    results = tuple(dataclasses.replace(found[name], cost=cost) for name in own.names)
+    cost = dataclasses.replace(
+        indices.cost, runs_per_point=indices.cost.runs_per_point * _runs(posterior)
+    )
+    results = tuple(dataclasses.replace(indices[name], cost=cost) for name in posterior.names)
     status = functools.reduce(operator.or_, (int(result.status) for result in results))
-    for name in own.names:
-        doubt = found[f"doubt of {name}"]
-        if np.hypot(doubt.mean, doubt.sd) > _MOST_DOUBT**0.5 * found[name].sd:
+    for name in posterior.names:
+        missed_sd = indices[f"doubt of {name}"]
+        if np.hypot(missed_sd.mean, missed_sd.sd) > _MAX_MISSED_SHARE**0.5 * indices[name].sd:
             status |= Status.NOT_CONVERGED
-    return issue_warnings(InverseSobol(np.asarray(status, np.int32), cost, own.names, results))  # pyright: ignore[reportArgumentType]
+    return issue_warnings(
+        InverseSobol(np.asarray(status, np.int32), cost, posterior.names, results)
+    )  # pyright: ignore[reportArgumentType]
 
 
 @brief_jit
@@ -265,11 +292,13 @@ def _simulated(series: RowSet, columns: dict[str, Array], rows: Any, key: Array)
     """New observations (path, added, ...) at these `rows`, each path at its own values."""
 
     def path(values: dict[str, Array], rows: Array, key: Array) -> list[Array]:
-        own, found = series.at_rows(rows), []
-        for k, (record, mean) in enumerate(zip(own.records, own.means(values), strict=True)):
+        row_set, observations = series.at_rows(rows), []
+        for k, (record, mean) in enumerate(
+            zip(row_set.records, row_set.means(values), strict=True)
+        ):
             scores = jax.random.normal(jax.random.fold_in(key, k), (len(rows), *mean.shape[1:]))
-            found.append(mean + record.spread(values, mean) * scores)
-        return found
+            observations.append(mean + record.spread(values, mean) * scores)
+        return observations
 
     return jax.vmap(path)(columns, rows, jax.random.split(key, len(rows)))
 
@@ -318,6 +347,9 @@ def data_sensitivity(
         vary: the names of the experiments to vary; by default all. `x` and `y` are "tests".
         num_added: the most points that are added.
         num_bootstraps: resamples of all of an experiment's rows, which move their location.
+
+    Returns:
+        A `DataSensitivity`.
     """
     check_choice("posterior", posterior, KINDS)
     check_choice("new_points", new_points, ["resampled", "predictive"])
@@ -326,11 +358,11 @@ def data_sensitivity(
     num_added = check_count("num_added", num_added, 256)
     num_bootstraps = check_count("num_bootstraps", num_bootstraps, 10_000, least=8)
     series, inputs = _checked(key, model, priors, x, y, noise, experiments)
-    own, others = conditional(series, inputs, parameter, num_nodes)
+    grid_posterior, others = conditional_posterior(series, inputs, parameter, num_nodes)
     sizes = {each.name: each.size for each in series}
     names = list(dict.fromkeys([vary] if isinstance(vary, str) else vary or sizes))
-    for name in set(names) - set(sizes):
-        raise UQError(f"vary: there is no experiment {name!r}. {suggest(name, sizes)}")
+    if unknown := [name for name in names if name not in sizes]:
+        raise UQError(f"vary: there is no experiment {unknown[0]!r}. {suggest(unknown[0], sizes)}")
     random = np.random.default_rng(np.asarray(jax.random.bits(key, (2,), np.uint32)))
     # Every row is the first added point equally often, so one more point is exact.
     counts = {name: sizes[name] * -(-_NUM_PATHS // sizes[name]) for name in names}
@@ -340,8 +372,8 @@ def data_sensitivity(
     }
     spent, picks = 0, paths
     if new_points == "predictive":
-        first = _run(own, others, key, num_samples, progress)
-        chances, spent = _mix(first, parameter, posterior).weights[:, 0], _runs(own)
+        first = _run(grid_posterior, others, key, num_samples, progress)
+        chances, spent = _mix(first, parameter, posterior).weights[:, 0], _runs(grid_posterior)
         longer = {each.name: each for each in series}
         for k, name in enumerate(names):
             chosen = random.choice(len(chances), counts[name], p=chances)
@@ -360,8 +392,8 @@ def data_sensitivity(
         )
         blocks += [added.reshape(-1, len(base)), moved]
     distinct, back = np.unique(np.concatenate(blocks), axis=0, return_inverse=True)
-    own = dataclasses.replace(own, series=series, counts=distinct)
-    mixed = _mix(_run(own, others, key, num_samples, progress), parameter, posterior)
+    grid_posterior = dataclasses.replace(grid_posterior, series=series, counts=distinct)
+    mixed = _mix(_run(grid_posterior, others, key, num_samples, progress), parameter, posterior)
     now, *parts = np.split(
         mixed.variance[:, back.ravel()], np.cumsum([len(x) for x in blocks[:-1]]), 1
     )
@@ -376,7 +408,7 @@ def data_sensitivity(
 
     result = DataSensitivity(
         status=np.asarray(mixed.status, np.int32),  # pyright: ignore[reportArgumentType]
-        cost=cost_of(len(mixed.weights) * (spent + _runs(own))),
+        cost=cost_of(len(mixed.weights) * (spent + _runs(grid_posterior))),
         parameter=parameter,
         kind=posterior,
         new_points=new_points,

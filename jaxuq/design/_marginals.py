@@ -69,12 +69,12 @@ class MarginalPosterior(_Averaged):
     @property
     def sd(self) -> dict[str, Any]:
         """The posterior standard deviation of each parameter."""
-        return {name: np.sqrt(own) for name, own in self.variance.items()}
+        return {name: np.sqrt(variance) for name, variance in self.variance.items()}
 
     @property
     def ess(self) -> dict[str, float]:
         """The effective number of `samples`."""
-        return {name: float(1 / np.sum(own**2)) for name, own in self.weights.items()}
+        return {name: float(1 / np.sum(weights**2)) for name, weights in self.weights.items()}
 
     def quantile(self, name: str, probability: Any) -> Any:
         """The value of one parameter with this probability at or below it."""
@@ -113,8 +113,8 @@ class MarginalPosterior(_Averaged):
 
     def to_dict(self) -> dict[str, Any]:
         names = "kind", "mean", "mean_error", "sd", "variance", "variance_error", "prior_variance"
-        own = {name: getattr(self, name) for name in (*names, "ess")}
-        return jsonable(own | {"credible_interval": self.credible_interval()}) | self._common()
+        fields = {name: getattr(self, name) for name in (*names, "ess")}
+        return jsonable(fields | {"credible_interval": self.credible_interval()}) | self._common()
 
 
 class InverseSobol(Outputs):
@@ -160,12 +160,12 @@ class DataSensitivity(_Averaged):
     @property
     def location_mean(self) -> dict[str, Any]:
         """The mean of `resampled`."""
-        return {name: own.mean() for name, own in self.resampled.items()}
+        return {name: variances.mean() for name, variances in self.resampled.items()}
 
     @property
     def location_sd(self) -> dict[str, Any]:
         """The sd of `resampled`: how far the variance depends on where the data fell."""
-        return {name: own.std(ddof=1) for name, own in self.resampled.items()}
+        return {name: variances.std(ddof=1) for name, variances in self.resampled.items()}
 
     @property
     def _title(self) -> str:
@@ -188,11 +188,11 @@ class DataSensitivity(_Averaged):
             (
                 name,
                 str(self.sizes[name]),
-                *(f"{100 * own[k]:.2f} ± {100 * self.added_error[name][k]:.2f}%" for k in shown),
+                *(f"{100 * shares[k]:.2f} ± {100 * self.added_error[name][k]:.2f}%" for k in shown),
                 format_number(self.location_mean[name], 4),
                 format_number(self.location_sd[name], 2),
             )
-            for name, own in self.added.items()
+            for name, shares in self.added.items()
         ]
         return header, rows
 
@@ -202,10 +202,10 @@ class DataSensitivity(_Averaged):
     def _main_table(self) -> Table:
         each = {
             name: Table.by_row(
-                "added", {k: {"share": x, "share_error": e} for k, (x, e) in enumerate(own, 1)}
+                "added", {k: {"share": x, "share_error": e} for k, (x, e) in enumerate(pairs, 1)}
             )
             for name in self.names
-            for own in [zip(self.added[name], self.added_error[name], strict=True)]
+            for pairs in [zip(self.added[name], self.added_error[name], strict=True)]
         }
         return Table.stacked("experiment", each)
 

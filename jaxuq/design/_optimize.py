@@ -19,18 +19,18 @@ from ..inputs import Inputs
 from ..propagation import FEW_HITS
 from ..results import Status, analysis
 from ..runtime import Progress, check_key, is_eager
-from ._descent import NEAR, Descent
-from ._gauge import Gauge, GaugeSettings
+from ._evaluator import SamplingSettings, StatisticsEvaluator
 from ._optimum import CheckedStatistic, Optimum, ParetoFront
 from ._search import DesignSearch, sum_of
-from ._space import Space
+from ._slsqp import ACTIVE_DISTANCE, LocalOptimum
+from ._space import DesignSpace
 from ._statistics import Constraint, Statistic, number
 from ._views import View, cost_of
 
 MAX_POINTS = 1000
 _TIE_BREAK = 1e-4
 """The weight of the other objectives, which keeps a point from being only weakly efficient."""
-_DOUBTS = {
+_INNER_WARNINGS = {
     Status.NOT_CONVERGED: "a search inside an analysis did not converge",
     Status.SEVERAL_DESIGN_POINTS: "a limit state has several design points",
     Status.HEAVY_TAIL: "an output has a heavy tail",
@@ -40,9 +40,9 @@ DesignInputs = Inputs | Mapping[str, Any] | Callable[..., Any]
 
 def _listed(given: Any, kind: type, what: str, example: str) -> list[Any]:
     each = list(given) if isinstance(given, list | tuple) else [given]
-    for own in each:
-        if not isinstance(own, kind):
-            raise UQError(f"{what} must be such as {example}, but got {own!r}.")
+    for entry in each:
+        if not isinstance(entry, kind):
+            raise UQError(f"{what} must be such as {example}, but got {entry!r}.")
     return each
 
 
@@ -89,78 +89,91 @@ class DesignTask:
         )
         self.num_starts = check_count("num_starts", num_starts, 1000)
         self.max_steps, self.progress = check_count("max_steps", max_steps, 10**5), progress
-        space, settings = Space.of(design), GaugeSettings(num_samples, num_outer, level, search)
+        space, settings = (
+            DesignSpace.of(design),
+            SamplingSettings(num_samples, num_outer, level, search),
+        )
         starts = [] if start is None else start if isinstance(start, list | tuple) else [start]
-        self.given = [space.place(own) for own in starts]
-        statistics = (*objectives, *(own.statistic for own in constraints))
-        terms = [term for own in statistics for _, term in own._terms]
-        gauge = Gauge.of(model, inputs, space, settings, terms)
-        self.search = DesignSearch(gauge, objectives, constraints, key, step)
+        self.given = [space.cube_point(design) for design in starts]
+        statistics = (*objectives, *(constraint.statistic for constraint in constraints))
+        terms = [term for statistic in statistics for _, term in statistic._terms]
+        evaluator = StatisticsEvaluator.of(model, inputs, space, settings, terms)
+        self.search = DesignSearch(evaluator, objectives, constraints, key, step)
         self.fresh_key = jax.random.fold_in(key, 1)
         self.is_true = true_model is None and true_inputs is None
         if not self.is_true or num_checks is not None:
             true = (x if y is None else y for x, y in ((model, true_model), (inputs, true_inputs)))
             model, inputs = true
-            gauge = Gauge.of(model, inputs, space, settings._replace(num_samples=num_checks), terms)
-        self._prepare_check(gauge, objectives, constraints)
+            evaluator = StatisticsEvaluator.of(
+                model, inputs, space, settings._replace(num_samples=num_checks), terms
+            )
+        self._prepare_check(evaluator, objectives, constraints)
 
-    def _prepare_check(self, gauge: Gauge, objectives: list[Any], constraints: list[Any]) -> None:
+    def _prepare_check(
+        self, evaluator: StatisticsEvaluator, objectives: list[Any], constraints: list[Any]
+    ) -> None:
         """Where it can, the check runs the kernel of the search, with another key."""
-        own = self.search
-        if gauge.settings == own.gauge.settings and self.is_true:
-            self.checker, self.check_sums = own.gauge, own.reports
+        search = self.search
+        if evaluator.settings == search.evaluator.settings and self.is_true:
+            self.checker, self.check_sums = search.evaluator, search.reports
         else:
-            resolved = (c if gauge.model.is_costly else own.resolved(gauge, c) for c in constraints)
-            self.check_sums = [sum_of(gauge, x, 1) for x in objectives]
-            self.check_sums += [sum_of(gauge, c.statistic, c.sign) for c in resolved]
+            resolved = (
+                c if evaluator.model.is_costly else search.resolved(evaluator, c)
+                for c in constraints
+            )
+            self.check_sums = [sum_of(evaluator, x, 1) for x in objectives]
+            self.check_sums += [sum_of(evaluator, c.statistic, c.sign) for c in resolved]
             readings = dict.fromkeys(r for each in self.check_sums for _, r in each.parts)
-            self.checker = dataclasses.replace(gauge, reported=tuple(readings))
+            self.checker = dataclasses.replace(evaluator, reported=tuple(readings))
         sampled = self.checker.by_sampling()
         self.swaps = dict(zip(self.checker.reported, sampled.reported, strict=True))
         self.checker = self.checker if sampled.reported == self.checker.reported else sampled
 
     @property
     def basis(self) -> str:
-        gauge, words = self.search.gauge, []
-        if gauge.has_beliefs:
-            level = gauge.settings.level
+        evaluator, words = self.search.evaluator, []
+        if evaluator.has_beliefs:
+            level = evaluator.settings.level
             held = f"at the worse end of their central {100 * (level or 0):g}%"
             words.append(f"Beliefs are {held if level else 'averaged over'}.")
-        if any(b.is_interval for b in gauge.placing.at(gauge.space.design(0.5)).blocks):
+        if any(b.is_interval for b in evaluator.placing.at(evaluator.space.design(0.5)).blocks):
             words.append("Intervals are at their worst.")
         model = "the same model" if self.is_true else "the true model"
         return " ".join([*words, f"The check used fresh samples of {model}."])
 
-    def _check(self, place: np.ndarray) -> tuple[Any, list[str]]:
+    def _check(self, point: np.ndarray) -> tuple[Any, list[str]]:
         """The analyses on fresh samples, and the warnings of the model about this design."""
-        search, gauge = self.search, self.search.gauge
+        search, evaluator = self.search, self.search.evaluator
         with collecting_warnings() as notes:
-            inputs = gauge.placing.at(gauge.space.design(place))
-            make_problem(View(gauge.model), inputs, intervals="bounds")
-        if self.checker is gauge:
-            rows, _, results = search.run(place, self.fresh_key)
+            inputs = evaluator.placing.at(evaluator.space.design(point))
+            make_problem(View(evaluator.model), inputs, intervals="bounds")
+        if self.checker is evaluator:
+            rows, _, results = search.run(point, self.fresh_key)
             if np.isfinite(rows).all():
                 return results, notes
         with quietly():
-            results = self.checker.results(place, self.fresh_key, self.progress)
+            results = self.checker.results(point, self.fresh_key, self.progress)
         search.spend(results)
         return results, notes
 
-    def _read(self, gauge: Gauge, results: Any, sums: list[Any], swaps: Any) -> list[Any]:
+    def _read(
+        self, evaluator: StatisticsEvaluator, results: Any, sums: list[Any], swaps: Any
+    ) -> list[Any]:
         """Each sum and its error. The errors of terms add, which errs wide."""
-        found = []
+        estimates = []
         with quietly():
             for parts, constant in sums:
                 value, error = np.float64(constant), np.float64(0)
                 for weight, reading in parts:
-                    own = (
-                        gauge.read(results, swaps.get(reading, reading), x) for x in ("", "_error")
+                    pair = (
+                        evaluator.read(results, swaps.get(reading, reading), x)
+                        for x in ("", "_error")
                     )
-                    estimate, doubt = (np.asarray(x, float) for x in own)
+                    estimate, term_error = (np.asarray(x, float) for x in pair)
                     value = value + weight * estimate
-                    error = error + abs(weight) * np.where(np.isnan(doubt), 0, doubt)
-                found.append((value, error))
-        return found
+                    error = error + abs(weight) * np.where(np.isnan(term_error), 0, term_error)
+                estimates.append((value, error))
+        return estimates
 
     def _thin_tails(self, searched: list[Any]) -> list[str]:
         """Of statistics that rest on too few samples, in the search or in the check."""
@@ -169,33 +182,37 @@ class DesignTask:
             x._chance and x.limit for x in search.constraints
         ]
         runs = (
-            (search.gauge, search.reports, "num_samples"),
+            (search.evaluator, search.reports, "num_samples"),
             (self.checker, self.check_sums, "num_checks"),
         )
-        for gauge, sums, option in runs[: 1 + (self.checker is not search.gauge)]:
-            for own, limit, (value, _) in zip(sums, limits, searched, strict=True):
-                for weight, (term, *_) in own.parts if gauge.has_variability else ():
+        for evaluator, sums, option in runs[: 1 + (self.checker is not search.evaluator)]:
+            for reading_sum, limit, (value, _) in zip(sums, limits, searched, strict=True):
+                for weight, (term, *_) in reading_sum.parts if evaluator.has_variability else ():
                     share = 0.5 if term.kind in ("mean", "sd") or term.method else term.argument
                     if term.kind == "probability" and not term.method:
-                        is_alone = len(own.parts) == 1 and weight
-                        share = limit or ((value - own.constant) / weight if is_alone else 0.5)
-                    if min(share, 1 - share) * (gauge.settings.num_samples or 0) < FEW_HITS:
+                        is_alone = len(reading_sum.parts) == 1 and weight
+                        share = limit or (
+                            (value - reading_sum.constant) / weight if is_alone else 0.5
+                        )
+                    if min(share, 1 - share) * (evaluator.settings.num_samples or 0) < FEW_HITS:
                         notes.append(
                             f"Fewer than {FEW_HITS} samples resolve {term}. Raise {option}"
-                            + ", or give it a method" * (term.kind == "probability")
+                            + (", or give it a method" if term.kind == "probability" else "")
                             + "."
                         )
         return notes
 
-    def conclude(self, descents: list[Descent]) -> Optimum:
-        search, best, space = self.search, descents[0], self.search.gauge.space
-        seen = search.run(best.place, search.key)[2]
-        fresh, notes = self._check(best.place)
-        before = self._read(search.gauge, seen, search.reports, {})
+    def conclude(self, descents: list[LocalOptimum]) -> Optimum:
+        search, best, space = self.search, descents[0], self.search.evaluator.space
+        seen = search.run(best.point, search.key)[2]
+        fresh, notes = self._check(best.point)
+        before = self._read(search.evaluator, seen, search.reports, {})
         after = self._read(self.checker, fresh, self.check_sums, self.swaps)
         count = len(search.objectives)
-        distances = search.program(np.zeros(count)).distances(best.place)
-        edges = [0] * count + np.split(distances > -2 * NEAR, np.cumsum(search.sizes[count:]))
+        distances = search.program(np.zeros(count)).distances(best.point)
+        edges = [0] * count + np.split(
+            distances > -2 * ACTIVE_DISTANCE, np.cumsum(search.sizes[count:])
+        )
         stated = [(repr(x), None, 0) for x in search.objectives]
         stated += [(repr(x), x.limit, x.sign) for x in search.constraints]
         checked = [
@@ -213,31 +230,36 @@ class DesignTask:
                 stated, after, before, edges, strict=False
             )
         ]
-        inner = [int(x.status) for own in (seen, fresh) for x in (own[0], *own[1]) if x is not None]
+        inner = [
+            int(x.status)
+            for results in (seen, fresh)
+            for x in (results[0], *results[1])
+            if x is not None
+        ]
         notes += [
             f"At this design {text}. Run the analysis there by itself to see more."
-            for flag, text in _DOUBTS.items()
+            for flag, text in _INNER_WARNINGS.items()
             if any(status & flag for status in inner)
         ]
         notes += self._thin_tails(before)
         flags = {
             Status.FAILED_EVALUATIONS: search.num_failed > 0,
-            Status.TARGET_NOT_REACHED: best.violation > NEAR,
-            Status.NOT_CONVERGED: not best.is_settled and best.violation <= NEAR,
-            Status.POOR_APPROXIMATION: best.violation <= NEAR
+            Status.TARGET_NOT_REACHED: best.violation > ACTIVE_DISTANCE,
+            Status.NOT_CONVERGED: not best.has_converged and best.violation <= ACTIVE_DISTANCE,
+            Status.POOR_APPROXIMATION: best.violation <= ACTIVE_DISTANCE
             and not all(x.agrees if x.limit is None else x.is_met for x in checked),
         }
-        on_bound = space.named(np.minimum(best.place, 1 - best.place) < 1e-6)
+        on_bound = space.named(np.minimum(best.point, 1 - best.point) < 1e-6)
         return Optimum(
             status=np.asarray(sum(flag for flag, is_set in flags.items() if is_set), np.int32),  # pyright: ignore[reportArgumentType]
             cost=cost_of(search.num_evaluations, search.num_failed),
-            design=space.design(best.place),
+            design=space.design(best.point),
             objectives=tuple(checked[:count]),
             constraints=tuple(checked[count:]),
-            at_bounds=tuple(name for name, own in on_bound.items() if np.any(own)),
-            starts=tuple(space.design(own.place) for own in descents),
+            at_bounds=tuple(name for name, is_at_bound in on_bound.items() if np.any(is_at_bound)),
+            starts=tuple(space.design(descent.point) for descent in descents),
             start_objectives=np.array([np.nan if x.rank[0] else x.objective for x in descents]),
-            histories=tuple(own.history for own in descents),
+            histories=tuple(descent.history for descent in descents),
             num_designs=search.num_designs,
             basis=self.basis,
             _notes=(*search.notes, *notes),
@@ -249,8 +271,8 @@ class DesignTask:
 
     def solve(
         self, weights: Any, limits: Any = None, near: Any = None, bar: Progress | None = None
-    ) -> list[Descent]:
-        """With `near`, the places of neighbours on a front, fewer other starts are taken."""
+    ) -> list[LocalOptimum]:
+        """With `near`, the points of neighbours on a front, fewer other starts are taken."""
         search, program = self.search, self.search.program(weights, limits)
         if near is None:
             starts = self.given + search.starts(
@@ -258,10 +280,10 @@ class DesignTask:
             )
         else:
             starts = search.starts(program, self.pool + near, -(-self.num_starts // 2))
-        found = search.descents(program, starts, self.max_steps, bar)
+        optima = search.descents(program, starts, self.max_steps, bar)
         if near is None:
-            found[0] = search.confirmed(program, found[0], self.max_steps)
-        return found
+            optima[0] = search.confirmed(program, optima[0], self.max_steps)
+        return optima
 
 
 @analysis
@@ -309,6 +331,28 @@ def optimize(
             only if the model has no gradient.
         max_steps: from each start.
         progress: show a bar. By default one appears in a terminal after two seconds.
+
+    Returns:
+        An `Optimum`: the `design`, and each statistic as searched and as checked.
+
+    References:
+        Kraft (1988) for SLSQP; Shapiro, Dentcheva and Ruszczyński (2009) for the sample average
+        approximation.
+
+    Examples:
+        The mean of (x - load)^2 is least at the mean load, where it equals the load's variance.
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> best = uq.optimize(
+        ...     lambda x, load: (x - load) ** 2,
+        ...     {"load": uq.Normal(3.0, 1.0)},
+        ...     design={"x": (0.0, 10.0)},
+        ...     objective=uq.mean_of(),
+        ...     key=jax.random.key(0),
+        ... )
+        >>> print(f"{best.design['x']:.1f} {best.objective:.1f}")
+        3.0 1.0
     """
     options = {
         name: x for name, x in locals().items() if name not in ("model", "inputs", "objective")
@@ -328,7 +372,7 @@ def _lattice(size: int, count: int) -> np.ndarray:
         picks = list(itertools.combinations_with_replacement(range(size), parts))
         if len(picks) > count:
             break
-        rows = np.array([np.bincount(own, minlength=size) for own in picks]) / parts
+        rows = np.array([np.bincount(pick, minlength=size) for pick in picks]) / parts
     return rows
 
 
@@ -367,6 +411,12 @@ def pareto(
         weights: your own, shaped (point, objective), for the objectives as they are written.
         **options: go to `optimize`, such as `constraints` and `num_samples`. The other arguments
             are also as there.
+
+    Returns:
+        A `ParetoFront`, with one `Optimum` for each point.
+
+    References:
+        Haimes, Lasdon and Wismer (1971) for the epsilon-constraint method.
     """
     check_options(options, optimize, but=["objective"])
     method = method or ("epsilon" if weights is None else "weights")
@@ -381,23 +431,23 @@ def pareto(
     task = DesignTask(model, inputs, objectives, key=key, design=design, **options)
     points, settings = [], []
     with Progress("pareto", count + len(rows), task.progress, "points") as bar:
-        places = []
+        optimal_points = []
         for alone in np.eye(count):
-            places.append(task.solve(alone)[0].place)
-            bar.update(len(places))
-        anchors = np.array([task.search.values(place)[:count] for place in places])
+            optimal_points.append(task.solve(alone)[0].point)
+            bar.update(len(optimal_points))
+        anchors = np.array([task.search.values(point)[:count] for point in optimal_points])
         spans = np.where(np.ptp(anchors, axis=0) > 0, np.ptp(anchors, axis=0), 1)
         for row in rows:
             if method == "weights":
                 settings.append(row if weights is not None else row / spans / (row / spans).sum())
-                found = task.solve(settings[-1], None, places)
+                optima = task.solve(settings[-1], None, optimal_points)
             else:
                 settings.append(row @ anchors[:, 1:])
                 first = np.append(1, np.full(count - 1, _TIE_BREAK)) / spans
-                found = task.solve(first, np.append(np.inf, settings[-1]), places)
-            places.append(found[0].place)
-            points.append(task.conclude(found))
-            bar.update(len(places))
+                optima = task.solve(first, np.append(np.inf, settings[-1]), optimal_points)
+            optimal_points.append(optima[0].point)
+            points.append(task.conclude(optima))
+            bar.update(len(optimal_points))
     status = functools.reduce(operator.or_, (point.status for point in points))
     front = ParetoFront(status, points[-1].cost, tuple(points), method, np.array(settings))
     return issue_warnings(front)

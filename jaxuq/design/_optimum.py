@@ -36,7 +36,7 @@ class CheckedStatistic(eqx.Module):
     """Whether the constraint holds the design back."""
 
     @property
-    def _reach(self) -> Any:
+    def _allowed_difference(self) -> Any:
         rounding = 1e-5 * np.abs(self.value)
         return SIGNIFICANT * np.hypot(self.error, self.searched_error) + rounding
 
@@ -45,13 +45,17 @@ class CheckedStatistic(eqx.Module):
         """False if the check passes the limit by more than both samples' noise explains."""
         if self.limit is None:
             return True
-        return bool(np.all(self.sign * (self.value - self.limit) <= self._reach))
+        return bool(np.all(self.sign * (self.value - self.limit) <= self._allowed_difference))
 
     @property
     def agrees(self) -> bool:
         """Whether `value` and `searched` differ by no more than their noise, or than 2%."""
-        gap = np.abs(self.value - self.searched)
-        return bool(np.all(gap <= np.maximum(self._reach, _NOTABLE * np.abs(self.value))))
+        difference = np.abs(self.value - self.searched)
+        return bool(
+            np.all(
+                difference <= np.maximum(self._allowed_difference, _NOTABLE * np.abs(self.value))
+            )
+        )
 
     @property
     def _worst(self) -> tuple[float, float, float]:
@@ -71,7 +75,8 @@ class CheckedStatistic(eqx.Module):
 
     def to_dict(self) -> dict[str, Any]:
         names = ("name", "value", "error", "searched", "searched_error")
-        names += ("limit", "is_active", "is_met") * (self.limit is not None)
+        if self.limit is not None:
+            names += ("limit", "is_active", "is_met")
         return jsonable({name: getattr(self, name) for name in names})
 
 
@@ -111,8 +116,8 @@ class Optimum(Result):
     @property
     def is_feasible(self) -> bool:
         """Whether the search met the constraints, and the check does not contradict that."""
-        found = not self._has(Status.TARGET_NOT_REACHED)
-        return found and all(own.is_met for own in self.constraints)
+        is_reached = not self._has(Status.TARGET_NOT_REACHED)
+        return is_reached and all(constraint.is_met for constraint in self.constraints)
 
     def _run_warnings(self) -> Iterator[str]:
         if self._has(Status.FAILED_EVALUATIONS):
@@ -132,32 +137,32 @@ class Optimum(Result):
             )
             return
         remedy = "Leave out FORM, improve the surrogate there, or raise num_samples."
-        for own in self.constraints:
-            if not own.is_met:
-                _, value, error = own._worst
-                yield f"The check violates {own.name}: it gives {value:.4g} ± {error:.2g}. {remedy}"
-        for own in self.objectives:
-            if not own.agrees:
-                searched, value, _ = own._worst
+        for statistic in self.constraints:
+            if not statistic.is_met:
+                _, value, error = statistic._worst
+                yield f"The check violates {statistic.name}: it gives {value:.4g} ± {error:.2g}. {remedy}"
+        for statistic in self.objectives:
+            if not statistic.agrees:
+                searched, value, _ = statistic._worst
                 yield (
-                    f"The search saw {searched:.4g} for {own.name}, but the check gives "
+                    f"The search saw {searched:.4g} for {statistic.name}, but the check gives "
                     f"{value:.4g}. {remedy}"
                 )
 
     def _design_rows(self) -> list[tuple[str, str, str]]:
         return [
-            (name, format_number(value, 6), "at a bound" * (name in self.at_bounds))
+            (name, format_number(value, 6), "at a bound" if name in self.at_bounds else "")
             for name, value in self.design.items()
         ]
 
     def _check_rows(self) -> list[tuple[str, ...]]:
         return [
             (
-                own.name,
-                *(format_number(x, n) for x, n in zip(own._worst, (6, 6, 2), strict=True)),
-                own.verdict,
+                statistic.name,
+                *(format_number(x, n) for x, n in zip(statistic._worst, (6, 6, 2), strict=True)),
+                statistic.verdict,
             )
-            for own in (*self.objectives, *self.constraints)
+            for statistic in (*self.objectives, *self.constraints)
         ]
 
     def _summary(self) -> Summary:
@@ -176,10 +181,10 @@ class Optimum(Result):
 
     def to_dict(self) -> dict[str, Any]:
         names = "design", "is_feasible", "at_bounds", "starts", "start_objectives", "num_designs"
-        own = jsonable({name: getattr(self, name) for name in (*names, "basis")})
-        own["objectives"] = [x.to_dict() for x in self.objectives]
-        own["constraints"] = [x.to_dict() for x in self.constraints]
-        return own | self._common()
+        fields = jsonable({name: getattr(self, name) for name in (*names, "basis")})
+        fields["objectives"] = [x.to_dict() for x in self.objectives]
+        fields["constraints"] = [x.to_dict() for x in self.constraints]
+        return fields | self._common()
 
 
 class ParetoFront(Result):
@@ -201,7 +206,7 @@ class ParetoFront(Result):
     @property
     def names(self) -> tuple[str, ...]:
         """The objectives, in words."""
-        return tuple(own.name for own in self.points[0].objectives)
+        return tuple(objective.name for objective in self.points[0].objectives)
 
     def _table(self, field: str) -> np.ndarray:
         return np.array([[getattr(x, field) for x in point.objectives] for point in self.points])
@@ -241,7 +246,8 @@ class ParetoFront(Result):
             for text in point._own_warnings():
                 kinds.setdefault(text[:15], []).append((k, text))
         for (k, text), *others in kinds.values():
-            yield f"At point {k}{f', and {len(others)} more' * bool(others)}: {text}"
+            more = f", and {len(others)} more" if others else ""
+            yield f"At point {k}{more}: {text}"
 
     def _rows(self) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         """A header, and a row for each point."""
@@ -268,6 +274,6 @@ class ParetoFront(Result):
 
     def to_dict(self) -> dict[str, Any]:
         names = "method", "names", "settings", "designs", "objectives", "objective_errors"
-        own = jsonable({name: getattr(self, name) for name in (*names, "is_efficient")})
-        own["constraints"] = [[x.to_dict() for x in point.constraints] for point in self.points]
-        return own | self._common()
+        fields = jsonable({name: getattr(self, name) for name in (*names, "is_efficient")})
+        fields["constraints"] = [[x.to_dict() for x in point.constraints] for point in self.points]
+        return fields | self._common()

@@ -57,7 +57,7 @@ def maximal(costs: np.ndarray, caps: np.ndarray, budget: float) -> np.ndarray:
     return rows
 
 
-class _Buyer:
+class _AllocationSearch:
     def __init__(self, costs: np.ndarray, caps: np.ndarray, target: float | None) -> None:
         self.costs, self.caps, self.target = costs, caps, target
         self.nothing: Row = (0,) * len(costs)
@@ -99,8 +99,8 @@ class _Buyer:
         while True:
             is_close = self.cost(best) - short <= self.costs.min() * _SLACK
             probe = self.cost(best) * (1 - 1e-6) if is_close else (short + self.cost(best)) / 2
-            if self.meets(found := self.choice(self.tried(self.options(probe, self.nothing)))):
-                best = found
+            if self.meets(candidate := self.choice(self.tried(self.options(probe, self.nothing)))):
+                best = candidate
             elif is_close:
                 return best
             else:
@@ -117,7 +117,7 @@ class _Buyer:
         return None, self.choice(list(self.estimator.known))
 
     def in_stages(self, stages: list[float], carries: bool) -> tuple[list[Row], list[Row]]:
-        """The allocation after each stage, and the rivals in the last."""
+        """The allocation after each stage, and the alternatives in the last."""
         path, rows = [self.nothing], [self.nothing]
         for stage, total in zip(stages, np.cumsum(stages), strict=True):
             if self.meets(path[-1]):
@@ -184,6 +184,24 @@ def plan_tests(
         num_campaigns: simulated outcomes of all the tests.
         num_specimens: draws of the variability, for each draw of the unknowns.
         progress: show a bar. By default one appears in a terminal after two seconds.
+
+    Returns:
+        A `TestAllocation`: the `counts` to buy, and the expected `variance` after them.
+
+    References:
+        Sankararaman, McLemore, Mahadevan, Bradford and Peterson (2013), Test resource allocation in
+        hierarchical systems using Bayesian networks.
+
+    Examples:
+        Three tests with a noise of 1 leave a variance of 1 / (1 + 3) of a standard normal unknown.
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> inputs = {"k": uq.epistemic(uq.Normal(0.0, 1.0))}
+        >>> tests = {"coupon": uq.PlannedTest("k", cost=1, noise=1.0)}
+        >>> plan = uq.plan_tests(lambda k: k, inputs, tests, budget=3, key=jax.random.key(0))
+        >>> print(plan.counts, f"{plan.variance:.2f}")
+        {'coupon': 3} 0.25
     """
     check_host("plan_tests")
     check_key(key)
@@ -200,11 +218,13 @@ def plan_tests(
         check_count("num_specimens", num_specimens, 2**16, least=16),
     )
     system, each, size = read_sources(model, inputs, tests, output, check_intervals(intervals))
-    names, costs = tuple(tests), np.array([own.cost for own in tests.values()])
-    usual = _UNBOUNDED_COUNT if budget is None else np.inf
-    caps = np.array([usual if own.max_count is None else own.max_count for own in tests.values()])
+    names, costs = tuple(tests), np.array([test.cost for test in tests.values()])
+    default_cap = _UNBOUNDED_COUNT if budget is None else np.inf
+    caps = np.array(
+        [default_cap if test.max_count is None else test.max_count for test in tests.values()]
+    )
     listed = [] if counts is None else counts if isinstance(counts, list | tuple) else [counts]
-    given = [as_row(names, own) for own in listed]
+    given = [as_row(names, allocation) for allocation in listed]
     if counts is not None:
         caps = np.max([[0] * len(names), *given], 0)
     elif budget is not None:
@@ -214,31 +234,31 @@ def plan_tests(
             f"Test {names[caps.argmax()]!r} could be bought over {MAX_COUNT:,} times, which is the "
             "limit. Give it a max_count."
         )
-    buyer = _Buyer(costs, caps.astype(int), target)
+    search = _AllocationSearch(costs, caps.astype(int), target)
     if budget is not None:
-        buyer.options(max(sums or [budget]), buyer.nothing)
+        search.options(max(sums or [budget]), search.nothing)
     named = dict(zip(names, each, strict=True))
-    buyer.estimator = estimator = Preposterior(
-        named, system, size, buyer.caps.tolist(), sizes, key, progress
+    search.estimator = estimator = Preposterior(
+        named, system, size, search.caps.tolist(), sizes, key, progress
     )
-    path, rivals = None, buyer.tried([buyer.nothing, *given])[1:]
+    path, alternatives = None, search.tried([search.nothing, *given])[1:]
     if counts is not None or (
-        target is not None and not estimator.floor < target < buyer.variance(buyer.nothing)
+        target is not None and not estimator.floor < target < search.variance(search.nothing)
     ):
-        best = buyer.choice(rivals or [buyer.nothing])
+        best = search.choice(alternatives or [search.nothing])
     elif sums:
-        path, rivals = buyer.in_stages(sums, carry_over)
+        path, alternatives = search.in_stages(sums, carry_over)
         best = path[-1]
     else:
-        money, best = buyer.enough_money() if budget is None else (budget, buyer.nothing)
-        best = best if money is None else buyer.at_once(money)
-        rivals = list(estimator.known)
-    reach = max(sums) if sums and not carry_over else budget or np.inf
-    what = "any stage" if reach != budget else "the budget"
+        money, best = search.enough_money() if budget is None else (budget, search.nothing)
+        best = best if money is None else search.at_once(money)
+        alternatives = list(estimator.known)
+    max_spend = max(sums) if sums and not carry_over else budget or np.inf
+    what = "any stage" if max_spend != budget else "the budget"
     notes = [
         f"Test {name!r} costs more than {what}, so it was never tried."
         for name, cost in zip(names, costs, strict=True)
-        if cost > reach * _SLACK
+        if cost > max_spend * _SLACK
     ]
     notes += [
         f"Test {name!r} has very skewed scatter, which its likelihood only approximates. The "
@@ -246,47 +266,56 @@ def plan_tests(
         for name, is_lopsided in zip(names, estimator.lopsided, strict=True)
         if is_lopsided
     ]
-    result = _assemble(buyer, names, best, path, rivals, notes)
+    result = _assemble(search, names, best, path, alternatives, notes)
     return issue_warnings(result)
 
 
 def _assemble(
-    buyer: _Buyer, names: tuple[str, ...], best: Row, path: Any, rivals: list[Row], notes: list[str]
+    search: _AllocationSearch,
+    names: tuple[str, ...],
+    best: Row,
+    path: Any,
+    alternatives: list[Row],
+    notes: list[str],
 ) -> TestAllocation:
-    known = buyer.estimator.known
+    known = search.estimator.known
     index, chosen = {row: k for k, row in enumerate(known)}, known[best]
-    curve = list(dict.fromkeys(path or [buyer.nothing]))
+    curve = list(dict.fromkeys(path or [search.nothing]))
     if path is None:
-        for row in sorted(known, key=lambda row: (round(buyer.cost(row), 9), buyer.variance(row))):
-            if buyer.variance(row) < buyer.variance(curve[-1]):
+        for row in sorted(
+            known, key=lambda row: (round(search.cost(row), 9), search.variance(row))
+        ):
+            if search.variance(row) < search.variance(curve[-1]):
                 curve.append(row)
 
     def is_tie(row: Row) -> bool:
         noise = np.linalg.norm(known[row].deviations - chosen.deviations)
-        is_dearer = buyer.target is not None and buyer.cost(row) > buyer.cost(best) * _SLACK
+        is_dearer = search.target is not None and search.cost(row) > search.cost(best) * _SLACK
         return (
             row != best
             and not is_dearer
-            and abs(buyer.variance(row) - chosen.variance) <= 2 * noise
+            and abs(search.variance(row) - chosen.variance) <= 2 * noise
         )
 
     flags = {
-        Status.TARGET_NOT_REACHED: buyer.target is not None and not buyer.meets(best),
+        Status.TARGET_NOT_REACHED: search.target is not None and not search.meets(best),
         Status.NOT_CONVERGED: not all(known[row].is_mixed for row in (best, *curve)),
     }
     return TestAllocation(
         status=np.asarray(sum(flag for flag, is_set in flags.items() if is_set), np.int32),  # pyright: ignore[reportArgumentType]
-        cost=cost_of(buyer.estimator.num_evaluations),
+        cost=cost_of(search.estimator.num_evaluations),
         names=names,
         tried=np.array(list(known)),
-        tried_costs=np.array(list(known)) @ buyer.costs,
-        tried_variances=np.array([own.variance for own in known.values()]),
-        tried_errors=np.array([own.error for own in known.values()]),
-        floor=buyer.estimator.floor,
-        target=buyer.target,
+        tried_costs=np.array(list(known)) @ search.costs,
+        tried_variances=np.array([estimate.variance for estimate in known.values()]),
+        tried_errors=np.array([estimate.error for estimate in known.values()]),
+        floor=search.estimator.floor,
+        target=search.target,
         is_staged=path is not None,
         _best=index[best],
         _curve=tuple(index[row] for row in curve),
-        _ties=tuple(index[row] for row in sorted(filter(is_tie, rivals), key=buyer.variance)),
+        _ties=tuple(
+            index[row] for row in sorted(filter(is_tie, alternatives), key=search.variance)
+        ),
         _notes=tuple(notes),
     )

@@ -1,7 +1,7 @@
-"""The posterior variance of a prediction, averaged over the data that the tests might give.
+"""Preposterior analysis: the posterior variance of a prediction, averaged over possible data.
 
-Every model runs once, on draws of the unknowns. Each simulated campaign has one true value of
-them for all its tests, and weighs those draws by its likelihood. All allocations read the same
+Every model runs once, on draws of the unknowns. Each simulated campaign has one true value of them
+for all its tests, and weights those draws by its likelihood. All allocations read the same
 campaigns, so their differences are far less noisy than their values.
 """
 
@@ -28,7 +28,8 @@ from ..inference import numpy_generator
 from ..kernels import brief_jit, hot_jit
 from ..numerics import as_float, default_float, normal_cdf
 from ..runtime import Progress
-from ._campaign import Source
+from ._campaign import ReadingModel
+from ._test_likelihoods import TabulatedLikelihood
 
 _ROWS, _BATCH = 512, 4
 """The allocations in one call, and those weighed side by side."""
@@ -51,12 +52,12 @@ def _scores(key: Array, size: int, length: int) -> Array:
 
 @hot_jit
 def _prior(
-    system: Source, tests: Sequence[Source], draws: Array, specimens: Array, batch: int
+    system: ReadingModel, tests: Sequence[ReadingModel], draws: Array, specimens: Array, batch: int
 ) -> Any:
     def one(unknowns: Array) -> Any:
         outputs = system.readings(unknowns, specimens)[:, 0]
-        laws = [test.law(unknowns, specimens).tabulated() for test in tests]
-        return outputs.mean(), outputs.var(), laws
+        likelihoods = [test.likelihood(unknowns, specimens).tabulated() for test in tests]
+        return outputs.mean(), outputs.var(), likelihoods
 
     return lax.map(one, draws, batch_size=batch)
 
@@ -73,26 +74,33 @@ def _noise(key: Array, cap: int, size: int, count: int) -> np.ndarray:
 
 
 @brief_jit
-def _campaigns(tests: Sequence[Source], truths: Array, noises: Any) -> Any:
+def _campaigns(tests: Sequence[ReadingModel], truths: Array, noises: Any) -> Any:
     """For each test, readings (campaign, reading, element)."""
     return [jax.vmap(test.simulate)(truths, x) for test, x in zip(tests, noises, strict=True)]
 
 
 @hot_jit
-def _weigh(laws: Any, means: Array, data: Any, rows: Any, num_rows: Any) -> Array:
-    """Summed over campaigns, for each row of counts: the posterior variance of `means`, the same
-    without each replicate of the draws, and the sum of squared weights."""
+def _importance_weighted_variances(
+    test_likelihoods: Any, means: Array, data: Any, rows: Any, num_rows: Any
+) -> Array:
+    """The posterior variance of `means` for each row of counts, summed over the campaigns.
+
+    Beside it come the same without each replicate of the draws, and the sum of squared weights.
+    """
     most, shape = rows.max(0), (_BATCH, NUM_REPLICATES, -1)
 
-    def likelihoods(law: Any, readings: Array, count: Array, table: Array) -> Array:
+    def likelihoods(likelihood: Any, readings: Array, count: Array, table: Array) -> Array:
         def add(n: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            logs = materialized(n, lambda: state[0] + law.log_density(readings[n]))
+            logs = materialized(n, lambda: state[0] + likelihood.log_density(readings[n]))
             return logs, state[1].at[n + 1].set(jnp.exp(logs - logs.max()))
 
         return lax.fori_loop(0, count, add, (jnp.zeros_like(means), table))[1]
 
-    def campaign(state: tuple[list[Array], Array], own: Any) -> tuple[Any, None]:
-        tables = [likelihoods(*each) for each in zip(laws, own, most, state[0], strict=True)]
+    def campaign(state: tuple[list[Array], Array], readings: Any) -> tuple[Any, None]:
+        tables = [
+            likelihoods(*each)
+            for each in zip(test_likelihoods, readings, most, state[0], strict=True)
+        ]
 
         def product(counts: Array) -> Array:
             weights = jnp.ones_like(means)
@@ -108,36 +116,39 @@ def _weigh(laws: Any, means: Array, data: Any, rows: Any, num_rows: Any) -> Arra
             values = means.reshape(shape[1:])
             terms = weights, weights * values, weights * values**2, weights**2
             sums = jnp.stack([x.sum(-1) for x in terms])
-            whole = sums.sum(-1, keepdims=True)
-            mass, first, second, squares = jnp.concatenate([whole, whole - sums], -1)
+            total_sums = sums.sum(-1, keepdims=True)
+            mass, first, second, squares = jnp.concatenate([total_sums, total_sums - sums], -1)
             variances = jnp.where(mass > 0, second / mass - (first / mass) ** 2, 0)
             crowding = jnp.where(squares > 0, squares / mass**2, 1)[:, :1]
-            found = jnp.concatenate([variances, crowding], 1)
+            added = jnp.concatenate([variances, crowding], 1)
             known = lax.dynamic_slice_in_dim(total, k * _BATCH, _BATCH)
-            return lax.dynamic_update_slice_in_dim(total, known + found, k * _BATCH, 0)
+            return lax.dynamic_update_slice_in_dim(total, known + added, k * _BATCH, 0)
 
         return (tables, lax.fori_loop(0, -(-num_rows // _BATCH), batch, state[1])), None
 
-    tables = [jnp.ones((own.shape[1] + 1, means.size), means.dtype) for own in data]
+    tables = [jnp.ones((readings.shape[1] + 1, means.size), means.dtype) for readings in data]
     total = jnp.zeros((len(rows), NUM_REPLICATES + 2), means.dtype)
     return lax.scan(campaign, (tables, total), data)[0][1]
 
 
 @hot_jit
-def _walk(sources: Any, start: Any, counts: Array, axes: Array, sizes: Array, key: Array) -> Array:
+def _pcn_chains(
+    sources: Any, start: Any, counts: Array, axes: Array, sizes: Array, key: Array
+) -> Array:
     """The system's mean along chains that start at the truths, which are posterior draws already.
 
-    The moves keep the prior (Cotter and others 2013), and are short along well-known `axes`.
+    The moves are preconditioned Crank-Nicolson (Cotter and others 2013), and are short along the
+    `axes` that the tests determine well.
     """
     (system, tests), (truths, specimens, data) = sources, start
 
-    def chain(truth: Array, own: Any, key: Array) -> Array:
+    def chain(truth: Array, campaign: Any, key: Array) -> Array:
         def log_likelihood(z: Array) -> Array:
             total = as_float(0)
-            for test, readings, count in zip(tests, own, counts, strict=True):
-                law = test.law(z, specimens)
+            for test, readings, count in zip(tests, campaign, counts, strict=True):
+                likelihood = test.likelihood(z, specimens)
                 total = lax.fori_loop(
-                    0, count, lambda n, x, a=law, y=readings: x + a.log_density(y[n]), total
+                    0, count, lambda n, x, a=likelihood, y=readings: x + a.log_density(y[n]), total
                 )
             return total
 
@@ -185,8 +196,8 @@ class Preposterior:
 
     def __init__(
         self,
-        named: dict[str, Source],
-        system: Source,
+        named: dict[str, ReadingModel],
+        system: ReadingModel,
         size: int,
         caps: Sequence[int],
         counts: tuple[int, int, int],
@@ -196,13 +207,13 @@ class Preposterior:
         self.system, self.tests = system, list(named.values())
         self.progress, self.known = progress, dict[tuple[int, ...], VarianceEstimate]()
         draws, campaigns = (-(-x // NUM_REPLICATES) for x in counts[:2])
-        varying = max(own.num_varying for own in (system, *self.tests))
+        varying = max(source.num_varying for source in (system, *self.tests))
         readings = sum(c * t.num_scores for c, t in zip(caps, self.tests, strict=True))
         if NUM_REPLICATES * max(draws * (sum(caps) + size), 8 * campaigns * readings) > _MAX_CELLS:
             raise UQError("The likelihoods would pass 1 GB. Give max_count, or lower num_draws.")
         keys = jax.random.split(key, 5)
         shape = max(size, varying), max(draws, campaigns, counts[2] if varying else 1)
-        sets = [np.asarray(_scores(own, *shape)) for own in keys[:3]]
+        sets = [np.asarray(_scores(stream_key, *shape)) for stream_key in keys[:3]]
         self.draws, self.truths = sets[0][:, :draws, :size], sets[1][:, :campaigns, :size]
         self.specimens, self.key = sets[2][:, : counts[2] if varying else 1, :varying], keys[3]
         self.num_evaluations = 0
@@ -212,7 +223,9 @@ class Preposterior:
             for k, (test, cap) in enumerate(zip(self.tests, caps, strict=True))
         ]
         each = zip(self.truths, zip(*noises, strict=True), strict=True)
-        self.data = [_campaigns(self.tests, *own) for own in each]
+        self.data = [
+            _campaigns(self.tests, *campaigns_of_replicate) for campaigns_of_replicate in each
+        ]
         self.num_evaluations += sum(caps) * campaigns * NUM_REPLICATES
         for name, *readings in zip(named, *jax.device_get(self.data), strict=True):
             if not np.isfinite(readings).all():
@@ -221,21 +234,25 @@ class Preposterior:
                     "inputs in range, for example with Truncated."
                 )
 
-    def _runs(self, sources: Sequence[Source]) -> int:
-        return sum(self.specimens.shape[1] if own.num_varying else 1 for own in sources)
+    def _runs(self, sources: Sequence[ReadingModel]) -> int:
+        return sum(self.specimens.shape[1] if source.num_varying else 1 for source in sources)
 
     def _run_prior(self, names: list[str]) -> None:
         sources, length = (self.system, *self.tests), self.draws.shape[1]
-        width = 64 + max(own.problem.layout.widest + own.problem.layout.size for own in sources)
+        width = 64 + max(
+            source.problem.layout.widest + source.problem.layout.size for source in sources
+        )
         points = chunk_points(width, None) // self.specimens.shape[1]
         batch, parts = int(np.gcd(length, 1 << max(points, 1).bit_length() - 1)), []
         with Progress("plan_tests", NUM_REPLICATES * length, self.progress, "draws") as bar:
-            for own in zip(self.draws, self.specimens, strict=True):
-                parts.append(jax.device_get(_prior(self.system, self.tests, *own, batch)))
+            for replicate in zip(self.draws, self.specimens, strict=True):
+                parts.append(jax.device_get(_prior(self.system, self.tests, *replicate, batch)))
                 bar.update(len(parts) * length)
-        means, variances, laws = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-        for name, source, own in zip(names, sources, [(means, variances), *laws], strict=True):
-            self._check(name, source, own)
+        means, variances, likelihoods = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        for name, source, arrays in zip(
+            names, sources, [(means, variances), *likelihoods], strict=True
+        ):
+            self._check(name, source, arrays)
         self.num_evaluations += self._runs(sources) * len(means)
         means, floors = (
             means.astype(float),
@@ -244,16 +261,20 @@ class Preposterior:
         self.unit, self.floor = float(means.var()) or 1.0, float(floors.mean())
         self.floors = (floors.sum() - floors) / (NUM_REPLICATES - 1)
         self.means = as_float((means - means.mean()) / self.unit**0.5)
-        self.laws, flat = jax.device_put(laws), self.draws.reshape(len(means), -1)
-        self.lopsided = [getattr(law, "is_lopsided", False) for law in laws]
+        self.likelihoods, flat = jax.device_put(likelihoods), self.draws.reshape(len(means), -1)
+        self.lopsided = [isinstance(x, TabulatedLikelihood) and x.is_lopsided for x in likelihoods]
         # What each test tells about the scores if its reading were linear in them.
-        slopes = (flat.T @ ((x.centre - x.centre.mean(0)) / np.median(x.spread, 0)) for x in laws)
+        slopes = (
+            flat.T @ ((x.centre - x.centre.mean(0)) / np.median(x.spread, 0)) for x in likelihoods
+        )
         self.informations = [x @ x.T / len(means) ** 2 for x in slopes]
 
-    def _check(self, name: str, source: Source, arrays: Any) -> None:
+    def _check(self, name: str, source: ReadingModel, arrays: Any) -> None:
         finite = [np.isfinite(x).reshape(len(x), -1).all(1) for x in jax.tree.leaves(arrays)]
-        is_exact = np.any(getattr(arrays, "spread", 1) == 0)
-        for index in np.flatnonzero(~np.all(finite, 0))[:1]:
+        is_test = source is not self.system
+        is_exact = is_test and np.any(arrays.spread == 0)
+        if not (is_finite := np.all(finite, 0)).all():
+            index = is_finite.argmin()
             replicate, position = divmod(int(index), self.draws.shape[1])
             unknowns, specimens = (
                 as_float(self.draws[replicate, position]),
@@ -271,12 +292,12 @@ class Preposterior:
         new = [row for row in dict.fromkeys(wanted) if row not in self.known]
         with Progress("plan_tests", len(new), self.progress, "allocations") as bar:
             for first in range(0, len(new), _ROWS):
-                own = new[first : first + _ROWS]
-                for k, (row, found) in enumerate(
-                    zip(own, self._weighted(own, bar, first), strict=True)
+                chunk = new[first : first + _ROWS]
+                for k, (row, estimate) in enumerate(
+                    zip(chunk, self._weighted(chunk, bar, first), strict=True)
                 ):
-                    self.known[row] = found or self._by_chains(row)
-                    bar.update(first + (len(own) + k + 1) // 2)
+                    self.known[row] = estimate or self._by_chains(row)
+                    bar.update(first + (len(chunk) + k + 1) // 2)
         return [self.known[row] for row in wanted]
 
     def _weighted(self, rows: list[Any], bar: Progress, done: int) -> list[VarianceEstimate | None]:
@@ -284,11 +305,14 @@ class Preposterior:
         padded, parts = np.zeros((_ROWS, len(self.tests)), np.int32), []
         padded[: len(rows)] = rows
         for data in self.data:
-            found = _weigh(self.laws, self.means, data, padded, np.asarray(len(rows), np.int32))
-            parts.append(np.asarray(found, float)[: len(rows)] / self.truths.shape[1])
+            sums = _importance_weighted_variances(
+                self.likelihoods, self.means, data, padded, np.asarray(len(rows), np.int32)
+            )
+            parts.append(np.asarray(sums, float)[: len(rows)] / self.truths.shape[1])
             bar.update(done + len(rows) * len(parts) // (2 * NUM_REPLICATES))
         return [
-            self._read(any(x), own) for x, own in zip(rows, np.swapaxes(parts, 0, 1), strict=True)
+            self._read(any(x), by_replicate)
+            for x, by_replicate in zip(rows, np.swapaxes(parts, 0, 1), strict=True)
         ]
 
     def _read(self, has_tests: bool, by_replicate: np.ndarray) -> VarianceEstimate | None:
@@ -307,7 +331,7 @@ class Preposterior:
         starts = zip(self.truths, self.specimens, self.data, strict=True)
         means = np.array(
             [
-                _walk((self.system, self.tests), start, counts, axes, sizes, key)
+                _pcn_chains((self.system, self.tests), start, counts, axes, sizes, key)
                 for start, key in zip(
                     starts, jax.random.split(self.key, NUM_REPLICATES), strict=True
                 )

@@ -14,14 +14,14 @@ from ..inference import quietly
 from ..numerics import default_float
 from ..results import Status
 from ..runtime import Progress, host_errors
-from ._descent import NEAR, CubeProgram, Descent, descend
-from ._gauge import ENOUGH_HITS, Gauge, TermReading, compiled_measure
+from ._evaluator import ENOUGH_HITS, StatisticsEvaluator, TermReading, compiled_statistics
+from ._slsqp import ACTIVE_DISTANCE, CubeProgram, LocalOptimum, minimize_by_slsqp
 from ._statistics import Constraint, Statistic
 
 _STEP = 0.01
 _NUM_PROBES = 8
 _SCREENED = 4
-"""Places that are tried for each start that is taken."""
+"""The points that are tried for each start that is taken."""
 
 
 class ReadingSum(NamedTuple):
@@ -29,30 +29,32 @@ class ReadingSum(NamedTuple):
     constant: float
 
 
-def sum_of(gauge: Gauge, statistic: Statistic, sign: int) -> ReadingSum:
+def sum_of(evaluator: StatisticsEvaluator, statistic: Statistic, sign: int) -> ReadingSum:
     """With each term at the bound that makes `sign` times the statistic greatest."""
-    parts = ((w, gauge.reading(term, 1 if sign * w >= 0 else -1)) for w, term in statistic._terms)
-    own = ReadingSum(tuple(parts), statistic._constant)
-    if len({gauge.size(reading) for _, reading in own.parts} - {1}) > 1:
+    parts = (
+        (w, evaluator.reading(term, 1 if sign * w >= 0 else -1)) for w, term in statistic._terms
+    )
+    reading_sum = ReadingSum(tuple(parts), statistic._constant)
+    if len({evaluator.size(reading) for _, reading in reading_sum.parts} - {1}) > 1:
         raise UQError(f"{statistic!r} adds arrays of different shapes.")
-    return own
+    return reading_sum
 
 
-def _steering(gauge: Gauge, constraint: Constraint) -> ReadingSum:
+def _constraint_function(evaluator: StatisticsEvaluator, constraint: Constraint) -> ReadingSum:
     """What must not be positive.
 
     A probability is flat far from its limit, so a quantile or a normal score stands in for it.
     """
     term, limit, sign = constraint._chance, constraint.limit, constraint.sign
     if term is None:
-        return sum_of(gauge, (constraint.statistic - limit) * sign, 1)
-    reading = gauge.reading(term, 1)
+        return sum_of(evaluator, (constraint.statistic - limit) * sign, 1)
+    reading = evaluator.reading(term, 1)
     if term.method is not None:
         return ReadingSum(
             ((1.0, reading._replace(as_score=True)),), -float(scipy.special.ndtri(limit))
         )
     side, share = (1, 1 - limit) if term.upper else (-1, limit)
-    quantile = gauge.reading(term._replace(kind="quantile", argument=share, upper=True), side)
+    quantile = evaluator.reading(term._replace(kind="quantile", argument=share, upper=True), side)
     return ReadingSum(((side, quantile._replace(fold=reading.fold)),), -side * term.argument)
 
 
@@ -64,59 +66,65 @@ class DesignSearch:
 
     def __init__(
         self,
-        gauge: Gauge,
+        evaluator: StatisticsEvaluator,
         objectives: Sequence[Statistic],
         constraints: Sequence[Constraint],
         key: Array,
         step: float | None,
     ) -> None:
         self.objectives, self.key, self.step = objectives, key, step
-        self.constraints = [self.resolved(gauge, own) for own in constraints]
-        sums = [sum_of(gauge, own, 1) for own in objectives]
-        for own, statistic in zip(sums, objectives, strict=True):
-            if any(gauge.size(reading) > 1 for _, reading in own.parts):
+        self.constraints = [self.resolved(evaluator, constraint) for constraint in constraints]
+        sums = [sum_of(evaluator, objective, 1) for objective in objectives]
+        for reading_sum, statistic in zip(sums, objectives, strict=True):
+            if any(evaluator.size(reading) > 1 for _, reading in reading_sum.parts):
                 raise UQError(f"The objective {statistic!r} is an array. Return one number for it.")
-        self.reports = sums + [sum_of(gauge, c.statistic, c.sign) for c in self.constraints]
-        sums += [_steering(gauge, own) for own in self.constraints]
+        self.reports = sums + [sum_of(evaluator, c.statistic, c.sign) for c in self.constraints]
+        sums += [_constraint_function(evaluator, constraint) for constraint in self.constraints]
         readings, reported = (
-            tuple(dict.fromkeys(reading for own in each for _, reading in own.parts))
+            tuple(
+                dict.fromkeys(reading for reading_sum in each for _, reading in reading_sum.parts)
+            )
             for each in (sums, self.reports)
         )
-        self.gauge = dataclasses.replace(gauge, readings=readings, reported=reported)
+        self.evaluator = dataclasses.replace(evaluator, readings=readings, reported=reported)
         self._lay_out(sums)
-        is_narrow = gauge.space.size <= max(self.matrix.shape[1], 2)
+        is_narrow = evaluator.space.size <= max(self.matrix.shape[1], 2)
         self.modes = ["forward", "none"] if is_narrow else ["reverse", "forward", "none"]
-        if step is not None or not gauge.model.is_differentiable:
+        if step is not None or not evaluator.model.is_differentiable:
             self.modes = ["none"]
         self.known: dict[bytes, list[Any]] = {}
         self.num_evaluations = self.num_failed = self.num_designs = 0
         self.notes: list[str] = []
 
     @staticmethod
-    def resolved(gauge: Gauge, constraint: Constraint) -> Constraint:
+    def resolved(evaluator: StatisticsEvaluator, constraint: Constraint) -> Constraint:
         if (term := constraint._chance) is None:
             return constraint
-        term = gauge.resolved(term, constraint.limit)
+        term = evaluator.resolved(term, constraint.limit)
         return dataclasses.replace(constraint, statistic=Statistic(((1.0, term),)))
 
     def _lay_out(self, sums: list[ReadingSum]) -> None:
-        sizes = {reading: self.gauge.size(reading) for reading in self.gauge.readings}
+        sizes = {reading: self.evaluator.size(reading) for reading in self.evaluator.readings}
         starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
-        self.sizes = [max(sizes[reading] for _, reading in own.parts) for own in sums]
-        self.constants = np.repeat([own.constant for own in sums], self.sizes)
+        self.sizes = [
+            max(sizes[reading] for _, reading in reading_sum.parts) for reading_sum in sums
+        ]
+        self.constants = np.repeat([reading_sum.constant for reading_sum in sums], self.sizes)
         self.matrix = np.zeros((sum(self.sizes), sum(sizes.values())))
-        for own, first, size in zip(sums, np.cumsum([0, *self.sizes]), self.sizes, strict=False):
-            for weight, reading in own.parts:
+        for reading_sum, first, size in zip(
+            sums, np.cumsum([0, *self.sizes]), self.sizes, strict=False
+        ):
+            for weight, reading in reading_sum.parts:
                 rows = np.arange(size)
                 self.matrix[first + rows, starts[reading] + rows % sizes[reading]] += weight
 
-    def run(self, place: np.ndarray, key: Array) -> tuple[Any, Any, Any]:
+    def run(self, point: np.ndarray, key: Array) -> tuple[Any, Any, Any]:
         """The rows, their slopes if JAX has them, and the analyses behind them."""
         while True:
             try:
                 with host_errors():
-                    found = compiled_measure(
-                        self.gauge, place.astype(default_float()), key, self.modes[0]
+                    evaluated = compiled_statistics(
+                        self.evaluator, point.astype(default_float()), key, self.modes[0]
                     )
                 break
             except (ValueError, NotImplementedError, TypeError) as error:
@@ -124,7 +132,7 @@ class DesignSearch:
                 if self.modes[0] == "none" or isinstance(error, ModelError | EvaluationError):
                     raise
                 self.modes.pop(0)
-        values, slopes, results = jax.device_get(found)
+        values, slopes, results = jax.device_get(evaluated)
         self.num_designs += 1
         rows = self.matrix @ values + self.constants
         if self.spend(results) & Status.FAILED_EVALUATIONS:
@@ -134,36 +142,39 @@ class DesignSearch:
     def spend(self, results: tuple[Any, Any]) -> int:
         """Counts their evaluations, and gives their status."""
         status = 0
-        for own in (results[0], *results[1]):
-            if own is not None:
+        for result in (results[0], *results[1]):
+            if result is not None:
                 points, failures = (
-                    np.asarray(x, np.int64).sum() for x in jax.tree.leaves(own.cost)
+                    np.asarray(x, np.int64).sum() for x in jax.tree.leaves(result.cost)
                 )
-                self.num_evaluations += int(points) * own.cost.runs_per_point
-                self.num_failed, status = self.num_failed + int(failures), status | int(own.status)
+                self.num_evaluations += int(points) * result.cost.runs_per_point
+                self.num_failed, status = (
+                    self.num_failed + int(failures),
+                    status | int(result.status),
+                )
         return status
 
-    def _entry(self, place: np.ndarray) -> list[Any]:
-        if (name := place.tobytes()) not in self.known:
-            self.known[name] = [*self.run(place, self.key)[:2], None]
+    def _entry(self, point: np.ndarray) -> list[Any]:
+        if (name := point.tobytes()) not in self.known:
+            self.known[name] = [*self.run(point, self.key)[:2], None]
         return self.known[name]
 
-    def values(self, place: np.ndarray) -> np.ndarray:
-        return self._entry(place)[0]
+    def values(self, point: np.ndarray) -> np.ndarray:
+        return self._entry(point)[0]
 
-    def slopes(self, place: np.ndarray) -> np.ndarray:
+    def slopes(self, point: np.ndarray) -> np.ndarray:
         """By differences where JAX has none, where bins gave NaN, or once its own proved wrong."""
-        entry = self._entry(place)
+        entry = self._entry(point)
         if self.step is None and entry[1] is not None and np.isfinite(entry[1]).all():
             return entry[1]
         if entry[2] is None:
-            entry[2] = np.stack([self._difference(place, k) for k in range(len(place))], 1)
+            entry[2] = np.stack([self._difference(point, k) for k in range(len(point))], 1)
         return entry[2]
 
-    def _difference(self, place: np.ndarray, k: int) -> np.ndarray:
-        move = (self.step or _STEP) * (np.arange(len(place)) == k)
-        ends = (np.clip(place + sign * move, 0, 1) for sign in (-1, 1))
-        low, high = (x if np.isfinite(self.values(x)).all() else place for x in ends)
+    def _difference(self, point: np.ndarray, k: int) -> np.ndarray:
+        move = (self.step or _STEP) * (np.arange(len(point)) == k)
+        ends = (np.clip(point + sign * move, 0, 1) for sign in (-1, 1))
+        low, high = (x if np.isfinite(self.values(x)).all() else point for x in ends)
         return (self.values(high) - self.values(low)) / (high[k] - low[k] or 1)
 
     def program(self, weights: np.ndarray, limits: np.ndarray | None = None) -> CubeProgram:
@@ -177,7 +188,7 @@ class DesignSearch:
 
     def candidates(self, num_starts: int, given: list[np.ndarray]) -> list[np.ndarray]:
         """The middle and a Latin hypercube, from which the starts that are not `given` come."""
-        size, count = self.gauge.space.size, _SCREENED * num_starts - 1
+        size, count = self.evaluator.space.size, _SCREENED * num_starts - 1
         if len(given) >= num_starts:
             return []
         seed = np.asarray(jax.random.bits(self.key, (2,), np.uint32))
@@ -203,36 +214,36 @@ class DesignSearch:
         starts: list[np.ndarray],
         max_steps: int,
         bar: Progress | None = None,
-    ) -> list[Descent]:
+    ) -> list[LocalOptimum]:
         """From each start at which the model works, the best first."""
-        found = []
+        optima = []
         for k, start in enumerate(starts):
             if np.isfinite(program.values(start)).all():
-                found.append(descend(program, start, max_steps))
+                optima.append(minimize_by_slsqp(program, start, max_steps))
             if bar is not None:
                 bar.update(k + 1)
-        if not found:
+        if not optima:
             with quietly():
-                self.gauge.results(
-                    next(iter(starts), np.full(self.gauge.space.size, 0.5)), self.key
+                self.evaluator.results(
+                    next(iter(starts), np.full(self.evaluator.space.size, 0.5)), self.key
                 )
             raise EvaluationError("The statistics are NaN at every start. Give another start.")
-        return sorted(found, key=lambda own: own.rank)
+        return sorted(optima, key=lambda optimum: optimum.rank)
 
-    def confirmed(self, program: CubeProgram, best: Descent, max_steps: int) -> Descent:
+    def confirmed(self, program: CubeProgram, best: LocalOptimum, max_steps: int) -> LocalOptimum:
         """`best`, unless values nearby show that its gradient missed something, as at a jump."""
         if self.step is not None or self.modes[0] == "none":
             return best
-        size, here = len(best.place), program.values(best.place)
+        size, here = len(best.point), program.values(best.point)
         axes = np.eye(size)[np.unique(np.linspace(0, size - 1, _NUM_PROBES).astype(int))]
         for axis in axes:
-            near = [np.clip(best.place + sign * _STEP * axis, 0, 1) for sign in (-1, 1)]
+            near = [np.clip(best.point + sign * _STEP * axis, 0, 1) for sign in (-1, 1)]
             ends = np.array([program.values(x) for x in near])
-            claims = np.array([program.slopes(x) @ axis for x in (*near, best.place)])
+            claims = np.array([program.slopes(x) @ axis for x in (*near, best.point)])
             actual = (ends[1] - ends[0]) / ((near[1] - near[0]) @ axis)
             miss = np.maximum(actual - claims.max(0), claims.min(0) - actual)
-            matters = np.append(True, program.distances(best.place) > -NEAR)
-            scale = np.linalg.norm(program.slopes(best.place), axis=1) + np.ptp(claims, axis=0)
+            matters = np.append(True, program.distances(best.point) > -ACTIVE_DISTANCE)
+            scale = np.linalg.norm(program.slopes(best.point), axis=1) + np.ptp(claims, axis=0)
             noise = self._noise(program, here)
             if np.any(matters & (miss > 0.5 * scale + noise / _STEP)):
                 self.step = _STEP
@@ -240,12 +251,12 @@ class DesignSearch:
                     "The model's gradient disagrees with its values, as it does where the model "
                     "jumps, so the search went on by differences. Smooth the jump, or pass step."
                 )
-                return descend(program, best.place, max_steps)
+                return minimize_by_slsqp(program, best.point, max_steps)
         return best
 
     def _noise(self, program: CubeProgram, here: np.ndarray) -> np.ndarray:
         """By row, the roughness of counts and of rounding: a small part of its range so far."""
         seen = np.array([program.values(np.frombuffer(name)) for name in list(self.known)[:64]])
         typical = np.nanmedian(np.abs(seen - here), axis=0)
-        hits = max((self.gauge.settings.num_samples or 0) / 100, ENOUGH_HITS)
+        hits = max((self.evaluator.settings.num_samples or 0) / 100, ENOUGH_HITS)
         return typical * 0.05 / hits**0.5 + 16 * np.finfo(default_float()).eps * np.abs(here)

@@ -1,4 +1,4 @@
-"""The design variables: a unit cube, and the inputs at each place in it."""
+"""The design variables: a unit cube, and the inputs at each point in it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +17,7 @@ from ._views import SHIFT
 MAX_VARIABLES = 2000
 
 
-class Space(eqx.Module):
+class DesignSpace(eqx.Module):
     """The bounds of each design variable, flat and in order."""
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -26,7 +26,7 @@ class Space(eqx.Module):
     high: np.ndarray
 
     @classmethod
-    def of(cls, design: Any) -> "Space":
+    def of(cls, design: Any) -> "DesignSpace":
         if not isinstance(design, Mapping) or not design:
             raise UQError('design must give bounds by name, as in design={"area": (1, 10)}.')
         ends = []
@@ -56,10 +56,10 @@ class Space(eqx.Module):
     def named(self, flat: Any) -> dict[str, Any]:
         return by_name(self.names, self.shapes, flat)
 
-    def design(self, place: Any) -> dict[str, Any]:
-        return self.named(self.low * (1 - place) + self.high * place)
+    def design(self, point: Any) -> dict[str, Any]:
+        return self.named(self.low * (1 - point) + self.high * point)
 
-    def place(self, start: Any) -> np.ndarray:
+    def cube_point(self, start: Any) -> np.ndarray:
         """A variable that `start` leaves out is at its middle."""
         if not isinstance(start, Mapping):
             raise UQError('start must give values by name, as in start={"area": 5}.')
@@ -78,15 +78,15 @@ class Space(eqx.Module):
 
 
 def _centre(inputs: Inputs, name: str) -> np.ndarray:
-    own = unwrapped(dict(inputs.items()).get(name))
-    if isinstance(own, Interval):
-        return (own.low + own.high) / 2
-    if (distribution := known_distribution(own)) is not None:
+    quantity = unwrapped(dict(inputs.items()).get(name))
+    if isinstance(quantity, Interval):
+        return (quantity.low + quantity.high) / 2
+    if (distribution := known_distribution(quantity)) is not None:
         return np.asarray(distribution.mean, float)
     return typical_values(inputs)[name].mean(0, dtype=float)
 
 
-class Placing(eqx.Module):
+class DesignInputsMap(eqx.Module):
     """Sets a design variable outright; or, if it is an uncertain input, moves its mean there.
 
     Attributes:
@@ -98,13 +98,13 @@ class Placing(eqx.Module):
     centres: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, inputs: Any, space: Space) -> "Placing":
+    def of(cls, inputs: Any, space: DesignSpace) -> "DesignInputsMap":
         if callable(inputs):
             maker = as_model(inputs)
-            for name in set(maker.arguments.required) - set(space.names):
+            if unknown := [n for n in maker.arguments.required if n not in space.names]:
                 raise UQError(
-                    f"The function for the inputs takes {name!r}, which is not in design. "
-                    f"{suggest(name, space.names)}"
+                    f"The function for the inputs takes {unknown[0]!r}, which is not in design. "
+                    f"{suggest(unknown[0], space.names)}"
                 )
             return cls(maker, {})
         given, centres = as_inputs(inputs), {}
@@ -121,8 +121,8 @@ class Placing(eqx.Module):
     def at(self, design: Mapping[str, Any]) -> Inputs:
         if isinstance(self.given, Model):
             needed: Any = True
-            own = {n: x for n, x in design.items() if self._made_from(n)}
-            made = as_inputs(self.given.evaluate(own, needed))
+            arguments = {n: x for n, x in design.items() if self._made_from(n)}
+            made = as_inputs(self.given.evaluate(arguments, needed))
             return Inputs(made, **{n: x for n, x in design.items() if n not in made.keys()})  # noqa: SIM118
         fixed = {n: x for n, x in design.items() if n not in self.centres}
         known = {n: fixed.pop(n) for n in self.given if n in fixed}

@@ -93,12 +93,11 @@ class Statistic:
 
     def __repr__(self) -> str:
         parts = [
-            f"{'-' if weight < 0 else '+'} {f'{abs(weight):.4g} ' * (abs(weight) != 1)}{term}"
+            f"{'-' if weight < 0 else '+'} {f'{abs(weight):.4g} ' if abs(weight) != 1 else ''}{term}"
             for weight, term in self._terms
         ]
-        parts += [f"{'-' if self._constant < 0 else '+'} {abs(self._constant):g}"] * bool(
-            self._constant
-        )
+        if self._constant:
+            parts.append(f"{'-' if self._constant < 0 else '+'} {abs(self._constant):g}")
         text = " ".join(parts)
         return text[2:] if text.startswith("+") else f"-{text[2:]}"
 
@@ -158,17 +157,29 @@ def _share(probability: Any) -> float:
 
 
 def mean_of(output: str | None = None) -> Statistic:
-    """The mean of an output or an input, for `optimize`. A model's only output needs no name."""
+    """The mean of an output or an input, for `optimize`. A model's only output needs no name.
+
+    Returns:
+        A `Statistic`, which can be added, scaled, and compared with a limit.
+    """
     return _statistic("mean", output)
 
 
 def sd_of(output: str | None = None) -> Statistic:
-    """The standard deviation; see `mean_of`."""
+    """The standard deviation; see `mean_of`.
+
+    Returns:
+        A `Statistic`.
+    """
     return _statistic("sd", output)
 
 
 def quantile_of(output: str | None = None, probability: float | None = None) -> Statistic:
-    """The value with this probability at or below it; see `mean_of`."""
+    """The value with this probability at or below it; see `mean_of`.
+
+    Returns:
+        A `Statistic`.
+    """
     return _statistic("quantile", output, _share(probability))
 
 
@@ -178,7 +189,11 @@ def cvar_of(
     *,
     tail: Literal["upper", "lower"] = "upper",
 ) -> Statistic:
-    """The mean above this quantile, or in the `tail` below it; see `mean_of`."""
+    """The mean above this quantile, or in the `tail` below it; see `mean_of`.
+
+    Returns:
+        A `Statistic`.
+    """
     check_choice("tail", tail, ["upper", "lower"])
     return _statistic("cvar", output, _share(probability), tail == "upper")
 
@@ -197,6 +212,9 @@ def probability_of(
     Args:
         method: of `reliability`, such as `FORM()`. By default the samples are counted, unless the
             limit is too small for them; then it is importance sampling.
+
+    Returns:
+        A `Statistic`.
     """
     if (above is None) == (below is None):
         raise UQError('Give either above or below, as in probability_of("stress", above=300).')

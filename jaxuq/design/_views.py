@@ -23,13 +23,13 @@ _PIECE = 2**31
 
 def cost_of(evaluations: int, failures: int = 0) -> Cost:
     def pieces(count: int) -> Any:
-        whole, rest = divmod(int(count), _PIECE)
-        return np.array([_PIECE] * whole + [rest], np.uint32)
+        num_pieces, rest = divmod(int(count), _PIECE)
+        return np.array([_PIECE] * num_pieces + [rest], np.uint32)
 
     return Cost(pieces(evaluations), pieces(failures))
 
 
-def only(inputs: Inputs, wanted: Any) -> Inputs:
+def select_inputs(inputs: Inputs, wanted: Any) -> Inputs:
     """The parts of `inputs` that give a value to a `wanted` name."""
     parts = (part for part in inputs.parts if any(map(wanted, part.names)))
     return Inputs({p.names if p.names[1:] else p.names[0]: p.quantity for p in parts})
@@ -45,7 +45,7 @@ class Pick(NamedTuple):
     offset: float = 0.0
 
 
-def find(
+def find_output(
     name: str | None, layout: OutputLayout, inputs: Inputs, what: str
 ) -> tuple[Pick, tuple[int, ...]]:
     """The output of this name, or else the input, and its shape. None is the only output."""
@@ -70,7 +70,7 @@ class View(ModelWrapper):
 
     @property
     def arguments(self) -> Arguments:
-        return Arguments(self.model.arguments.required * self._runs, (), True)
+        return Arguments(self.model.arguments.required if self._runs else (), (), True)
 
     @property
     def _runs(self) -> bool:
@@ -81,8 +81,10 @@ class View(ModelWrapper):
         return self.model.own_inputs if self._runs else {}
 
     def _moved(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        own = {n: x for n, x in values.items() if not n.startswith(SHIFT)}
-        return own | {n: x + values[SHIFT + n] for n, x in own.items() if SHIFT + n in values}
+        unshifted = {n: x for n, x in values.items() if not n.startswith(SHIFT)}
+        return unshifted | {
+            n: x + values[SHIFT + n] for n, x in unshifted.items() if SHIFT + n in values
+        }
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> "View":
         if not self._runs:

@@ -21,7 +21,7 @@ from ..results import Cost, Result, Status, Summary, Table, attributes, format_n
 from ..runtime import Progress, check_key, host_errors
 from ..sensitivity import explained_shares, make_bins
 from ._drawing import check_valid, refuse_intervals
-from ._vertex import Spec, Values, Vertex, constant, shapes_of, split_point
+from ._vertex import Spec, Values, Vertex, constant, shapes_of, split_point, with_ancestors
 
 NetworkT = TypeVar("NetworkT")
 _MAX_LOSS = 0.1

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..design import (
+    ACTIVE_DISTANCE,
     KINDS,
-    NEAR,
     DataSensitivity,
     MarginalPosterior,
     Optimum,
@@ -36,9 +36,9 @@ def optimization(optimum: Optimum, *, ax: "Axes | None" = None) -> "Axes":
         colour, steps = SKY if k else BLUE, np.arange(len(history))
         label = ("the best start", "other starts")[k] if k < 2 else None
         ax.plot(steps, history[:, 0], "o-", color=colour, markersize=5, label=label)
-        beyond = history[:, 1] > NEAR
+        beyond = history[:, 1] > ACTIVE_DISTANCE
         ax.plot(steps[beyond], history[beyond, 0], "o", color=colour, mfc="white", markersize=5)
-    if any((history[:, 1] > NEAR).any() for history in optimum.histories):
+    if any((history[:, 1] > ACTIVE_DISTANCE).any() for history in optimum.histories):
         ax.plot([], [], "o", color=INK, mfc="white", markersize=5, label="not feasible")
     if len(optimum.objectives) == 1:
         ax.axhline(optimum.objective, color=RED, linestyle="--", linewidth=1, label="the check")

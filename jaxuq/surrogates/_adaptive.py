@@ -45,7 +45,7 @@ class AdaptiveHistory(Printable):
         """Whether the last estimate meets the target."""
         return bool(self.relative_rmse[-1] <= self.target)
 
-    def _doubts(self) -> Iterator[str]:
+    def _warnings(self) -> Iterator[str]:
         if not self.reached:
             yield (
                 f"After {int(self.num_runs[-1]):,} runs the surrogate's error is "
@@ -71,10 +71,11 @@ class AdaptiveHistory(Printable):
 _joint = in_double(Process.joint)
 
 
-class _Outlook:
+class _PlannedCovariance:
     """One component's covariance at (reference points, candidates, failed runs), as runs are added.
 
-    A variance does not depend on the values of the runs, so a batch can be planned without them.
+    A posterior variance does not depend on the values of the runs, so a batch can be planned before
+    they are known.
     """
 
     def __init__(self, process: Process, noise: float, points: np.ndarray) -> None:
@@ -84,10 +85,10 @@ class _Outlook:
 
     def observe(self, index: int) -> None:
         column = self.covariance[index].copy()
-        self.covariance -= np.outer(column, column / (max(column[index], 0) + self.obscured))
+        self.covariance -= np.outer(column, column / (max(column[index], 0) + self.noise_variance))
 
     @property
-    def obscured(self) -> float:
+    def noise_variance(self) -> float:
         return self.floor + self.noise
 
     @property
@@ -96,48 +97,55 @@ class _Outlook:
         return np.maximum(self.covariance.diagonal()[:_NUM_REFERENCE], 0).mean() + self.floor
 
     def gains(self, criterion: str) -> np.ndarray:
-        own = slice(_NUM_REFERENCE, _NUM_REFERENCE + _NUM_CANDIDATES)
-        variances = np.maximum(self.covariance.diagonal()[own], 0)
+        """The criterion of each candidate: its variance, or the integrated variance it removes
+        (ALC).
+        """
+        candidates = slice(_NUM_REFERENCE, _NUM_REFERENCE + _NUM_CANDIDATES)
+        variances = np.maximum(self.covariance.diagonal()[candidates], 0)
         if criterion == "variance":
             return variances
-        across = self.covariance[own, :_NUM_REFERENCE]
-        return np.einsum("ij,ij->i", across, across) / (variances + self.obscured)
+        across = self.covariance[candidates, :_NUM_REFERENCE]
+        return np.einsum("ij,ij->i", across, across) / (variances + self.noise_variance)
 
 
-class _Planner:
+class _BatchPlanner:
     """The error of a surrogate over the inputs, and the candidates that would shrink it most."""
 
     def __init__(self, gp: GaussianProcess, points: np.ndarray, failed: np.ndarray) -> None:
         padding = np.zeros((_capacity(len(failed)) - len(failed), points.shape[1]))
         rows = np.vstack([points, failed, padding])
-        self.outlooks: list[tuple[float, _Outlook]] = []
+        self.outlooks: list[tuple[float, _PlannedCovariance]] = []
         self.errors = []
         for output in gp._outputs:
             latents: Any = output.latents
-            own = [
-                _Outlook(latent.process, float(noise), gp._columns.standardize(rows))
+            outlooks = [
+                _PlannedCovariance(latent.process, float(noise), gp._columns.standardize(rows))
                 for latent, noise in zip(latents, output.noise, strict=True)
             ]
             # A failed run counts as known, or the design would keep returning to it.
-            for outlook in own:
+            for outlook in outlooks:
                 for index in range(len(failed)):
                     outlook.observe(len(points) + index)
             response = output.response
-            means = np.stack([outlook.mean[:_NUM_REFERENCE] for outlook in own], axis=1)
+            means = np.stack([outlook.mean[:_NUM_REFERENCE] for outlook in outlooks], axis=1)
             spread = (means @ response.loadings).std(0)
             scale = (
                 (spread > 0) / np.where(spread > 0, spread, 1) / max(np.sum(spread > 0), 1) ** 0.5
             )
             weights = np.sum((response.loadings * scale) ** 2, axis=1)
             missed = np.sum((response.leftover * scale) ** 2)
-            self.errors.append(np.sqrt(weights @ [outlook.variance for outlook in own] + missed))
+            self.errors.append(
+                np.sqrt(weights @ [outlook.variance for outlook in outlooks] + missed)
+            )
             # An output that has not yet varied still spreads the runs out.
-            self.outlooks += zip(weights + 1e-30, own, strict=True)
+            self.outlooks += zip(weights + 1e-30, outlooks, strict=True)
 
     def choose(self, count: int, criterion: str) -> list[int]:
         chosen: list[int] = []
         for _ in range(count):
-            gains = np.sum([weight * own.gains(criterion) for weight, own in self.outlooks], axis=0)
+            gains = np.sum(
+                [weight * component.gains(criterion) for weight, component in self.outlooks], axis=0
+            )
             gains[chosen] = -1
             chosen.append(int(gains.argmax()))
             for _, outlook in self.outlooks:
@@ -150,7 +158,7 @@ def _capacity(count: int) -> int:
     return 64 if count <= 64 else _CAPACITY_STEP * -(-count // _CAPACITY_STEP)
 
 
-def _surprise(gp: GaussianProcess, x: Mapping[str, np.ndarray], y: Any) -> float:
+def _rms_standardized_error(gp: GaussianProcess, x: Mapping[str, np.ndarray], y: Any) -> float:
     """The size of the errors at new runs, in the sds predicted for them; the worst output's."""
     mean, sd = (outputs_of("y", part)[1] for part in gp.moments_at(x, noise=True))
     worst = 0.0
@@ -214,6 +222,12 @@ def fit_adaptive(
             variance is largest, which favours the edges.
         spread: how far the runs reach into the tails: see `space_filling`.
         kernel: it and the remaining arguments are those of `fit_gp`.
+
+    Returns:
+        A `GaussianProcess`, whose `history` holds the error after each batch.
+
+    References:
+        Sacks, Welch, Mitchell and Wynn (1989); Cohn (1996).
     """
     check_key(key)
     check_choice("criterion", criterion, ["integrated", "variance"])
@@ -248,15 +262,15 @@ def fit_adaptive(
 
     reference = design(jax.random.fold_in(key, 1), 0, _NUM_REFERENCE, 1)
     columns = InputColumns.of({name: values.astype(float) for name, values in reference.items()})
-    size = int(np.sum(columns.reach > 0))
+    size = int(np.sum(columns.half_range > 0))
     least = Trend(TRENDS[trend]).size(size) + 2
     default = min(max(6 * size + 4, 2 * least), max_runs)
     count = check_count("num_initial", num_initial or default, max_runs, least=least)
     # Mistakes in the kernel are better found before the runs than after them.
-    for own in kernels:
-        search_for(own, columns, 1.0, False)
+    for candidate_kernel in kernels:
+        search_for(candidate_kernel, columns, 1.0, False)
 
-    counts, errors, surprise = [], [], None
+    counts, errors, rms_score = [], [], None
     with Progress("fit_adaptive", max_runs, progress, "runs") as bar:
         bar.update(0)
         x = design(key, 0, count, spread)
@@ -271,17 +285,17 @@ def fit_adaptive(
             start = (len(counts) + 1) * _NUM_CANDIDATES
             candidates = design(key, start, start + _NUM_CANDIDATES, spread)
             failed = np.delete(side_by_side(x), runs.kept, axis=0)
-            planner = _Planner(gp, side_by_side(_joined(reference, candidates)), failed)
+            planner = _BatchPlanner(gp, side_by_side(_joined(reference, candidates)), failed)
             counts.append(count)
-            errors.append(max(planner.errors) * max(surprise or 1, 1))
+            errors.append(max(planner.errors) * max(rms_score or 1, 1))
             # A first design cannot be trusted to judge itself, so one batch always checks it.
-            if count == max_runs or (errors[-1] <= target_relative_rmse and surprise is not None):
+            if count == max_runs or (errors[-1] <= target_relative_rmse and rms_score is not None):
                 break
             chosen = planner.choose(min(batch_size, max_runs - count), criterion)
             new = {name: values[chosen] for name, values in candidates.items()}
-            found = outputs_at(model, new)
-            surprise = _surprise(gp, new, found)
-            x, y, count = _joined(x, new), _joined(y, found), count + len(chosen)
+            new_outputs = outputs_at(model, new)
+            rms_score = _rms_standardized_error(gp, new, new_outputs)
+            x, y, count = _joined(x, new), _joined(y, new_outputs), count + len(chosen)
     history = AdaptiveHistory(
         np.array(counts), np.array(errors), np.asarray(float(target_relative_rmse))
     )

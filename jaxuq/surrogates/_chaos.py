@@ -68,18 +68,18 @@ class _Spectrum:
     def __init__(self, output: Any) -> None:
         self.latents, self.response = output.latents, output.response
         stacked = np.concatenate([latent.terms for latent in self.latents])
-        _, first, places = np.unique(stacked, axis=0, return_index=True, return_inverse=True)
+        _, first, positions = np.unique(stacked, axis=0, return_index=True, return_inverse=True)
         self.terms = stacked[np.sort(first)]
         ends = np.cumsum([len(latent.terms) for latent in self.latents])[:-1]
-        self.places = np.split(first.argsort().argsort()[places.ravel()], ends)
+        self.positions = np.split(first.argsort().argsort()[positions.ravel()], ends)
         self.coefficients = self._gather([latent.coefficients for latent in self.latents])
         residuals = np.array([[latent.residual_sd**2 for latent in self.latents]])
         self.unexplained = self.response.spread(np, residuals)[0] ** 2
 
     def _gather(self, components: list[np.ndarray]) -> np.ndarray:
         table = np.zeros((len(self.terms), len(components)))
-        for k, (places, values) in enumerate(zip(self.places, components, strict=True)):
-            table[places, k] = values
+        for k, (positions, values) in enumerate(zip(self.positions, components, strict=True)):
+            table[positions, k] = values
         coefficients = table @ np.asarray(self.response.loadings)
         coefficients[0] += self.response.centre
         return coefficients
@@ -98,9 +98,13 @@ class _Spectrum:
         rng = np.random.default_rng(0)
 
         def draw() -> np.ndarray:
-            changes = (own.root @ rng.standard_normal(len(own.root)) for own in self.latents)
+            changes = (
+                latent.root @ rng.standard_normal(len(latent.root)) for latent in self.latents
+            )
             pairs = zip(self.latents, changes, strict=True)
-            return self.shares(members, self._gather([own.coefficients + c for own, c in pairs]))
+            return self.shares(
+                members, self._gather([latent.coefficients + c for latent, c in pairs])
+            )
 
         low, high = np.quantile([draw() for _ in range(_NUM_DRAWS)], [0.025, 0.975], axis=0)
         total = np.sum(self.coefficients[1:] ** 2, axis=0) + self.unexplained
@@ -122,89 +126,97 @@ class PolynomialChaos(Surrogate):
         return min(int(latent.dof) for latent in latents)
 
     def _read(self, read: Callable[[_Spectrum], Any], *, is_statistic: bool = True) -> Any:
-        if is_statistic and self._basis.doubt:
+        if is_statistic and self._basis.why_inexact:
             raise UQError(
                 "Coefficients hold moments and indices only for independent distributions, but "
-                f"{self._basis.doubt}. Pass this surrogate to propagate or sobol instead."
+                f"{self._basis.why_inexact}. Pass this surrogate to propagate or sobol instead."
             )
         return self._by_output([read(_Spectrum(output)) for output in self._outputs])
 
     @property
     def terms(self) -> Any:
         """A row for each term, with the degree of each column of the inputs."""
-        return self._read(lambda own: own.terms.astype(int), is_statistic=False)
+        return self._read(lambda spectrum: spectrum.terms.astype(int), is_statistic=False)
 
     @property
     def coefficients(self) -> Any:
         """One for each row of `terms`, on orthonormal polynomials."""
         return self._read(
-            lambda own: own.coefficients.reshape(-1, *own.response.shape), is_statistic=False
+            lambda spectrum: spectrum.coefficients.reshape(-1, *spectrum.response.shape),
+            is_statistic=False,
         )
 
     @property
     def degree(self) -> Any:
         """The highest total degree of any term."""
-        return self._read(lambda own: int(own.terms.sum(1).max()), is_statistic=False)
+        return self._read(lambda spectrum: int(spectrum.terms.sum(1).max()), is_statistic=False)
 
     @property
     def residual_sd(self) -> Any:
         """The size of what the polynomial leaves out, noise included."""
-        return self._read(lambda own: own.shaped(np.sqrt(own.unexplained)), is_statistic=False)
+        return self._read(
+            lambda spectrum: spectrum.shaped(np.sqrt(spectrum.unexplained)), is_statistic=False
+        )
 
     @property
     def mean(self) -> Any:
         """Of the output, over the inputs."""
-        return self._read(lambda own: own.shaped(own.coefficients[0]))
+        return self._read(lambda spectrum: spectrum.shaped(spectrum.coefficients[0]))
 
     @property
     def mean_error(self) -> Any:
         """The standard error of `mean`."""
 
-        def read(own: _Spectrum) -> Any:
-            variances = np.array([[np.sum(latent.root[0] ** 2) for latent in own.latents]])
-            return own.shaped(own.response.spread(np, variances))
+        def read(spectrum: _Spectrum) -> Any:
+            variances = np.array([[np.sum(latent.root[0] ** 2) for latent in spectrum.latents]])
+            return spectrum.shaped(spectrum.response.spread(np, variances))
 
         return self._read(read)
 
     @property
     def sd(self) -> Any:
         """Of the output, over the inputs."""
-        return self._read(lambda own: own.shaped(np.linalg.norm(own.coefficients[1:], axis=0)))
+        return self._read(
+            lambda spectrum: spectrum.shaped(np.linalg.norm(spectrum.coefficients[1:], axis=0))
+        )
 
-    def _involved(self, own: _Spectrum) -> np.ndarray:
+    def _involved(self, spectrum: _Spectrum) -> np.ndarray:
         """Whether each input (row) is in each term."""
-        return np.array([own.terms[:, k].any(1) for k in self._columns.slices.values()])
+        return np.array([spectrum.terms[:, k].any(1) for k in self._columns.slices.values()])
 
-    def _indices(self, own: _Spectrum, *, alone: bool, interval: bool = False) -> dict[str, Any]:
-        members = self._involved(own)
+    def _indices(
+        self, spectrum: _Spectrum, *, alone: bool, interval: bool = False
+    ) -> dict[str, Any]:
+        members = self._involved(spectrum)
         members = members & (members.sum(0) == 1) if alone else members
         if interval:
             values = [
-                tuple(map(own.shaped, ends)) for ends in zip(*own.bounds(members), strict=True)
+                tuple(map(spectrum.shaped, ends))
+                for ends in zip(*spectrum.bounds(members), strict=True)
             ]
         else:
-            values = list(map(own.shaped, own.shares(members)))
+            values = list(map(spectrum.shaped, spectrum.shares(members)))
         return dict(zip(self._columns.names, values, strict=True))
 
     @property
     def first(self) -> Any:
         """First-order Sobol indices, by input."""
-        return self._read(lambda own: self._indices(own, alone=True))
+        return self._read(lambda spectrum: self._indices(spectrum, alone=True))
 
     @property
     def total(self) -> Any:
         """Total Sobol indices, by input."""
-        return self._read(lambda own: self._indices(own, alone=False))
+        return self._read(lambda spectrum: self._indices(spectrum, alone=False))
 
     @property
     def first_interval(self) -> Any:
         """95% intervals, which allow for the coefficients' error and for what is left out."""
-        return self._read(lambda own: self._indices(own, alone=True, interval=True))
+        return self._read(lambda spectrum: self._indices(spectrum, alone=True, interval=True))
 
     @property
     def total_interval(self) -> Any:
         """95% intervals for `total`, made as those of `first_interval` are."""
-        return self._read(lambda own: self._indices(own, alone=False, interval=True))
+        return self._read(lambda spectrum: self._indices(spectrum, alone=False, interval=True))
 
     def interaction(self, *names: str) -> Any:
         """The share of the variance that needs all of these inputs, and no other."""
@@ -214,22 +226,27 @@ class PolynomialChaos(Surrogate):
                 raise UQError(f"There is no input {name!r}. {suggest(name, known)}")
         wanted = np.array([name in names for name in known])[:, None]
         return self._read(
-            lambda own: own.shaped(own.shares((self._involved(own) == wanted).all(0)[None]))
+            lambda spectrum: spectrum.shaped(
+                spectrum.shares((self._involved(spectrum) == wanted).all(0)[None])
+            )
         )
 
     def _details(self, index: int) -> dict[str, Any]:
-        own = _Spectrum(self._outputs[index])
-        found: dict[str, Any] = {"num_terms": len(own.terms), "degree": own.terms.sum(1).max()}
-        text = f"{found['num_terms']} terms up to degree {found['degree']}"
-        if not self._basis.doubt:
-            found |= {
-                "mean": own.shaped(own.coefficients[0]),
-                "sd": own.shaped(np.linalg.norm(own.coefficients[1:], axis=0)),
-                "first": self._indices(own, alone=True),
-                "total": self._indices(own, alone=False),
+        spectrum = _Spectrum(self._outputs[index])
+        details: dict[str, Any] = {
+            "num_terms": len(spectrum.terms),
+            "degree": spectrum.terms.sum(1).max(),
+        }
+        text = f"{details['num_terms']} terms up to degree {details['degree']}"
+        if not self._basis.why_inexact:
+            details |= {
+                "mean": spectrum.shaped(spectrum.coefficients[0]),
+                "sd": spectrum.shaped(np.linalg.norm(spectrum.coefficients[1:], axis=0)),
+                "first": self._indices(spectrum, alone=True),
+                "total": self._indices(spectrum, alone=False),
             }
-            text += f"; mean {format_number(found['mean'])}, sd {format_number(found['sd'])}"
-        return found | {"description": text}
+            text += f"; mean {format_number(details['mean'])}, sd {format_number(details['sd'])}"
+        return details | {"description": text}
 
     def _table(self, details: dict[str, Any]) -> Summary:
         rows = [

@@ -1,4 +1,4 @@
-"""Two-level co-kriging: many cheap runs give the shape, and a few costly ones correct it."""
+"""Two-level co-kriging: many low-fidelity runs give the shape, and a few costly ones correct it."""
 
 from typing import Any, ClassVar, Literal
 
@@ -24,7 +24,7 @@ from ._training import KernelSearch
 from ._units import kernels_to_try
 
 
-class Inherited(Kernel):
+class InheritedKernel(Kernel):
     """What the cheap runs leave unknown of the cheap model, as it passes to the costly one."""
 
     process: Process
@@ -42,7 +42,7 @@ class Inherited(Kernel):
         return self.factor**2 * self.process.variance(x, self.process.features(x))
 
 
-class Lifted(eqx.Module):
+class LowFidelityTrend(eqx.Module):
     """A trend whose first term is the mean of the cheap model."""
 
     process: Process
@@ -75,8 +75,9 @@ class CoKriging(GaussianProcess):
         return self._by_output([output.factor for output in outputs])
 
     def _details(self, index: int) -> dict[str, Any]:
-        details, output = super()._details(index), self._outputs[index]
-        factor, count = getattr(output, "factor", None), int(self.num_low_runs)
+        details, count = super()._details(index), int(self.num_low_runs)
+        output = self._outputs[index]
+        factor = output.factor if isinstance(output, TwoLevelOutput) else None
         text = (
             f"{format_number(factor, 4)} times the cheap model ({count:,} runs) + "
             f"{details['description']}"
@@ -103,11 +104,11 @@ def _correct(
     factor = np.asarray(cheap @ y / (cheap @ cheap) if np.ptp(cheap) > 1e-9 else 1.0)
 
     def attempt(factor: np.ndarray) -> Component:
-        inherited = Inherited(low, factor)
+        inherited = InheritedKernel(low, factor)
         joined = [
             eqx.tree_at(lambda s: s.kernel, s, KernelSum(s.kernel, inherited)) for s in searches
         ]
-        return fitter.fit(joined, Lifted(low, trend), *data)
+        return fitter.fit(joined, LowFidelityTrend(low, trend), *data)
 
     return attempt(np.asarray(attempt(factor).conditioned.process.coefficients[0]))
 
@@ -116,7 +117,7 @@ def _matched(low: TrainingRuns, high: TrainingRuns) -> TrainingRuns:
     """The cheap runs, with their inputs and outputs in the order of the costly ones."""
     outputs = [dict(zip(runs.names or [None], runs.y, strict=True)) for runs in (low, high)]
     for what, pair in {"inputs": (low.x, high.x), "outputs": outputs}.items():
-        first, second = ({name: v.shape[1:] for name, v in own.items()} for own in pair)
+        first, second = ({name: v.shape[1:] for name, v in level.items()} for level in pair)
         if first != second:
             raise UQError(
                 f"Both levels need {what} of the same names and shapes, but the cheap one has "
@@ -156,6 +157,13 @@ def fit_cokriging(
         key: a JAX key, for the starts of the search.
         kernel: for both levels. It and the remaining arguments are those of `fit_gp`.
         trend: of the correction.
+
+    Returns:
+        A `CoKriging`, which is a `GaussianProcess`.
+
+    References:
+        Kennedy and O'Hagan (2000), Predicting the output from a complex computer code when fast
+        approximations are available.
     """
     check_key(key)
     check_choice("trend", trend, ["constant", "linear", "quadratic"])
@@ -191,7 +199,9 @@ def fit_cokriging(
                 for fit, *pair in zip(lows, *above, strict=True)
             ]
             output, validation = assemble(costly, components, points, high.y[k])
-            factors = np.array([own.conditioned.process.coefficients[0] for own in components])
+            factors = np.array(
+                [component.conditioned.process.coefficients[0] for component in components]
+            )
             factor = np.asarray(factors if costly.shape else factors[0] * costly.unit / cheap.unit)
             parts = costly, output.latents, output.noise, output.log_likelihood
             built.append((TwoLevelOutput(*parts, factor), validation))

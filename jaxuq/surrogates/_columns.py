@@ -54,7 +54,7 @@ class InputColumns(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     centre: Any
-    reach: Any
+    half_range: Any
     """Half of the range; 0 for a constant."""
     axes: Any
     """The principal axes of the standardized runs, which show where correlated runs end."""
@@ -67,13 +67,15 @@ class InputColumns(eqx.Module):
         # A centre that the working precision holds exactly shifts no input by its rounding.
         centre = (low / 2 + high / 2).astype(default_float()).astype(float)
         varies = high - low > 8 * np.finfo(float).eps * np.abs(centre)
-        reach = np.where(varies, high / 2 - low / 2, 0)
-        scaled = (rows - centre) * varies / np.where(varies, reach, 1)
+        half_range = np.where(varies, high / 2 - low / 2, 0)
+        scaled = (rows - centre) * varies / np.where(varies, half_range, 1)
         axes = np.linalg.eigh(np.atleast_2d(np.cov(scaled.T)))[1]
         along = scaled @ axes
         margin = 0.5 * np.ptp(along, axis=0) + 0.02 if len(rows) > 4 * len(centre) else np.inf
         extent = np.stack([along.min(0) - margin, along.max(0) + margin])
-        return cls(tuple(x), tuple(v.shape[1:] for v in x.values()), centre, reach, axes, extent)
+        return cls(
+            tuple(x), tuple(v.shape[1:] for v in x.values()), centre, half_range, axes, extent
+        )
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -93,7 +95,7 @@ class InputColumns(eqx.Module):
     def split(self, rows: Any) -> dict[str, Any]:
         """The last axis of `rows`, by input."""
         pairs = zip(self.slices.items(), self.shapes, strict=True)
-        return {name: rows[..., own].reshape(rows.shape[:-1] + s) for (name, own), s in pairs}
+        return {name: rows[..., span].reshape(rows.shape[:-1] + s) for (name, span), s in pairs}
 
     def rows(self, x: Any) -> tuple[Any, tuple[int, ...]]:
         """The points of `x` as rows, and the shape in which they came. Columns broadcast."""
@@ -126,12 +128,12 @@ class InputColumns(eqx.Module):
 
     def standardize(self, rows: Any) -> Any:
         xp = array_module((rows, self))
-        varies = self.reach > 0
-        return (rows - self.centre[None]) * (varies / xp.where(varies, self.reach, 1))[None]
+        varies = self.half_range > 0
+        return (rows - self.centre[None]) * (varies / xp.where(varies, self.half_range, 1))[None]
 
     def _beyond(self, rows: np.ndarray) -> np.ndarray:
-        slack = 2 * _MARGIN * self.reach + 4 * epsilon() * np.abs(self.centre)
-        return np.abs(rows - self.centre) > self.reach + slack
+        slack = 2 * _MARGIN * self.half_range + 4 * epsilon() * np.abs(self.centre)
+        return np.abs(rows - self.centre) > self.half_range + slack
 
     def outside(self, rows: np.ndarray) -> np.ndarray:
         """Which points lie well past the range of the runs, or away from correlated runs."""
@@ -148,11 +150,11 @@ class InputColumns(eqx.Module):
             return None
         counts = self._beyond(rows).sum(0)
         k = int(counts.argmax())
-        values, centre, reach = rows[:, k], self.centre[k], self.reach[k]
+        values, centre, half_range = rows[:, k], self.centre[k], self.half_range[k]
         furthest = values[np.abs(values - centre).argmax()]
         where = "they combine the inputs in ways that no run does"
-        if counts[k] and reach > 0:
-            span = f"{centre - reach:.5g} to {centre + reach:.5g}"
+        if counts[k] and half_range > 0:
+            span = f"{centre - half_range:.5g} to {centre + half_range:.5g}"
             where = f"{self.labels[k]} reaches {furthest:.5g}, but the runs span {span}"
         elif counts[k]:
             where = (

@@ -48,17 +48,23 @@ class Composed(Model):
     @property
     def arguments(self) -> Arguments:
         each = [model.arguments for model in self.models]
-        required = dict.fromkeys(n for own in each for n in own.required if n not in self.names)
-        optional = dict.fromkeys(n for own in each for n in own.optional if n not in self.names)
+        required = dict.fromkeys(
+            n for arguments in each for n in arguments.required if n not in self.names
+        )
+        optional = dict.fromkeys(
+            n for arguments in each for n in arguments.optional if n not in self.names
+        )
         others = tuple(name for name in optional if name not in required)
-        return Arguments(tuple(required), others, any(own.takes_any for own in each))
+        return Arguments(tuple(required), others, any(arguments.takes_any for arguments in each))
 
     def _labels(self, index: int) -> dict[str, str]:
         """What one model calls its own inputs, and what they are called here."""
-        own = self.models[index].own_inputs
+        own_inputs = self.models[index].own_inputs
         if index == len(self.names):
-            return {key: f"output.{key}" if key in self.names else key for key in own}
-        return {key: self.names[index] + f".{key}" * (len(own) > 1) for key in own}
+            return {key: f"output.{key}" if key in self.names else key for key in own_inputs}
+        if len(own_inputs) > 1:
+            return {key: f"{self.names[index]}.{key}" for key in own_inputs}
+        return dict.fromkeys(own_inputs, self.names[index])
 
     @property
     def own_inputs(self) -> Mapping[str, Uncertain]:
@@ -90,10 +96,10 @@ class Composed(Model):
         known = {name: x for name, x in values.items() if name not in self.own_inputs}
         output = None
         for index, model in enumerate(self.models):
-            own = {key: values[label] for key, label in self._labels(index).items()}
+            errors = {key: values[label] for key, label in self._labels(index).items()}
             taken = _taken(model, known)
             try:
-                output = model.evaluate(taken | own, needed)
+                output = model.evaluate(taken | errors, needed)
             except TypeError as error:
                 name = next((name for name, x in taken.items() if isinstance(x, dict)), None)
                 if name is None or isinstance(error, jax.errors.JAXTypeError | ModelError):
@@ -111,14 +117,17 @@ def compose(model: Any, /, **parts: Any) -> Model:
 
     In `compose(lambda stress, strength: strength - stress, stress=gp)`, the error of `gp` becomes
     the source "stress.surrogate". A part may take the results of the parts before it.
+
+    Returns:
+        A model that any analysis accepts. It takes the arguments that no part computes.
     """
     composed = Composed(tuple(parts), tuple(map(as_model, (*parts.values(), model))))
     for index, name in enumerate(parts):
-        if any(name in own.arguments.required for own in composed.models[: index + 1]):
+        if any(name in earlier.arguments.required for earlier in composed.models[: index + 1]):
             raise ModelError(
                 f"{name!r} is needed before it is computed. Reorder or rename the parts."
             )
-        if not any(_taken(own, {name: None}) for own in composed.models[index + 1 :]):
+        if not any(_taken(later, {name: None}) for later in composed.models[index + 1 :]):
             raise ModelError(
                 f"Nothing takes {name!r}. Name each part like an argument of the model."
             )

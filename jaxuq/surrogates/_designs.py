@@ -24,8 +24,8 @@ _MAX_POINTS = 2**22
 def _block(
     inputs: Inputs, sampler: str, key: Array, count: Any, start: Any, spread: Any
 ) -> tuple[dict[str, Array], Array]:
-    # A design has no error bar to give, so it is one well-balanced replicate. Its points take
-    # turns among the stretches of stored draws.
+    # A design has no error bar to give, so it is one well-balanced replicate. Its points cycle
+    # through the strata of any stored draws.
     blocks = [dataclasses.replace(block, picks_draw=False) for block in inputs.blocks]
     points = Points.create(blocks, sampler, key, jnp.full(NUM_REPLICATES, count), stream=3)
 
@@ -84,6 +84,9 @@ def space_filling(
             hypercube; or pseudo-random points, which suit a validation set.
         spread: multiplies every normal score. Use 1.5 to 2 if the tails matter, since n points
             otherwise reach only about the 1/n quantile. A posterior ends where its draws do.
+
+    Returns:
+        A dict with a column for each input, and a row for each point.
     """
     check_key(key)
     check_choice("sampler", sampler, ["sobol", "lhs", "random"])

@@ -46,7 +46,7 @@ class Latent(eqx.Module):
 
 
 class Waves(eqx.Module):
-    """Modes of a smooth random field whose variance is exactly 1 everywhere."""
+    """Random Fourier features of a smooth field, scaled so that its variance is 1 everywhere."""
 
     cycles: Any
     phases: Any
@@ -68,10 +68,11 @@ class Waves(eqx.Module):
 
 
 class GaussianLatent(Latent):
-    """A `Process` whose draws follow the leading eigenvectors of its covariance at some anchors.
+    """A `Process` whose draws are a truncated Karhunen-Loève expansion, by Nyström's method.
 
-    What those modes leave of the variance goes to waves as rough as that remainder. So the
-    variance is exact at every point, and the correlation approximate.
+    The modes are the leading eigenvectors of its covariance at some anchors. The variance that they
+    leave goes to Fourier features as rough as that remainder. So the variance is exact at every
+    point, and the correlation approximate.
     """
 
     process: Process
@@ -108,11 +109,14 @@ class GaussianLatent(Latent):
         modes = inner_products(process.kernel(x, self.anchors), self.whitener)
         modes -= inner_products(features.explained, self.projected[0])
         modes += inner_products(features.added, self.projected[1])
-        variance, held = process.variance(x, features) + process.floor, jnp.square(modes).sum(1)
+        variance, mode_variance = (
+            process.variance(x, features) + process.floor,
+            jnp.square(modes).sum(1),
+        )
         # Rounding may leave the anchors more than there is, which the last factor takes back.
-        rest = jnp.maximum(variance - held, process.floor / 4)
+        rest = jnp.maximum(variance - mode_variance, process.floor / 4)
         modes = jnp.concatenate([modes, jnp.sqrt(rest)[:, None] * self.waves(x)], axis=1)
-        return features.mean, modes * jnp.sqrt(variance / (held + rest))[:, None]
+        return features.mean, modes * jnp.sqrt(variance / (mode_variance + rest))[:, None]
 
 
 def _spread_like(runs: np.ndarray, count: int) -> np.ndarray:
@@ -136,8 +140,8 @@ def _anchor(
     covariance = process.between(points, features, points[:count], first)
     # Modes near the level of rounding would be noise, so they are damped and left to the waves.
     damping = (process.floor + 30 * jitter * process.kernel.variance) * jnp.eye(len(anchors))
-    own, across = covariance[: len(anchors), : len(anchors)], covariance[len(anchors) :]
-    values, vectors = jnp.linalg.eigh(own + damping)
+    at_anchors, across = covariance[: len(anchors), : len(anchors)], covariance[len(anchors) :]
+    values, vectors = jnp.linalg.eigh(at_anchors + damping)
     # The largest modes come first, where Sobol' points are at their best.
     whitener = (vectors / jnp.sqrt(jnp.maximum(values, damping[0, 0]))[None]).T[::-1][:NUM_MODES]
     modes = (across[:, : len(anchors)] @ whitener.T).reshape(size + 1, len(probes), -1)

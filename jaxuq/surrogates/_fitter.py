@@ -20,7 +20,7 @@ _MAX_SEARCHED = 1024
 
 
 class Component(NamedTuple):
-    """One standardized output, fitted, with an honest residual and variance for each run."""
+    """One standardized output, fitted, with a cross-validated residual and variance for each run."""
 
     conditioned: ProcessFit
     noise: float
@@ -56,8 +56,8 @@ class Fitter(NamedTuple):
         """`noise` is "auto", "fit" or each run's variance. A `start` replaces the search."""
         mode, jitter = noise if isinstance(noise, str) else "given", default_jitter()
         given = np.broadcast_to(noise if mode == "given" else 0.0, y.shape)
-        some, is_scatter = np.sort(self.rng.permutation(len(y))[:_MAX_SEARCHED]), mode == "auto"
-        data = TrainingData.padded(x[some], y[some], given[some], self.capacity)
+        subset, is_scatter = np.sort(self.rng.permutation(len(y))[:_MAX_SEARCHED]), mode == "auto"
+        data = TrainingData.padded(x[subset], y[subset], given[subset], self.capacity)
         trainer = Trainer(trend, data, jitter)
         if start is None:
             best = trainer.best_of(searches, self.rng, self.num_starts, is_scatter, self.tick)
@@ -74,7 +74,7 @@ class Fitter(NamedTuple):
         if count >= len(y):
             trainer = trainer._replace(data=TrainingData.padded(x, y, given, self.capacity))
             conditioned = trainer.condition(final, is_scatter)
-            if checked and len(some) == len(y):
+            if checked and len(subset) == len(y):
                 conditioned = conditioned._replace(**checked)
         else:
             kernel = final.search.at(final.logs)[0]

@@ -41,7 +41,7 @@ class GaussianProcess(Surrogate):
     def _kernels(self, output: Any) -> Any:
         unit = 1.0 if output.response.shape else output.response.unit
         kernels = [
-            in_units(self._fitted_kernel(own), self._columns, unit) for own in output.latents
+            in_units(self._fitted_kernel(latent), self._columns, unit) for latent in output.latents
         ]
         return kernels if output.response.shape else kernels[0]
 
@@ -98,7 +98,7 @@ def assemble(
 def trend_for(name: str, columns: InputColumns, num_runs: int, extra: int = 0) -> Trend:
     check_choice("trend", name, TRENDS)
     trend = Trend(TRENDS[name])
-    size = trend.size(int(np.sum(columns.reach > 0))) + extra
+    size = trend.size(int(np.sum(columns.half_range > 0))) + extra
     if num_runs <= size:
         raise UQError(
             f"The {name} trend has {size} terms here, so it needs more than {size} distinct runs, "
@@ -148,6 +148,24 @@ def fit_gp(
         name: of the surrogate's error in an analysis.
         on_failure: "skip" leaves out runs whose output is NaN or infinite, and warns.
         progress: show a bar. By default one appears in a terminal after two seconds.
+
+    Returns:
+        A `GaussianProcess`, which any analysis accepts as a model.
+
+    References:
+        Rasmussen and Williams (2006), Gaussian Processes for Machine Learning.
+
+    Examples:
+        Twelve runs of a sine predict sin(1) = 0.84.
+
+        >>> import jax
+        >>> import numpy as np
+        >>> import jaxuq as uq
+        >>> t = np.linspace(0.0, 3.0, 12)
+        >>> gp = uq.fit_gp({"t": t}, np.sin(t), key=jax.random.key(0))
+        >>> mean, sd = gp.predict({"t": 1.0})
+        >>> print(f"{mean:.2f}")
+        0.84
     """
     check_key(key)
     kernels, num_starts = kernels_to_try(kernel), check_count("num_starts", num_starts, 1000)
@@ -172,14 +190,16 @@ def fit_runs(
     runs, noises = read_noise(noise, runs)
     points = fitter.columns.standardize(side_by_side(runs.x))
     basis = trend_for(trend, fitter.columns, len(points))
-    responses = [Response.of(own, num_components, centred=trend != "none") for own in runs.y]
+    responses = [Response.of(output, num_components, centred=trend != "none") for output in runs.y]
     num_steps = sum(len(response.loadings) for response in responses) * (len(fitter.kernels) + 1)
     built = []
     with Progress("fit_gp", num_steps, progress, "steps") as bar:
         fitter = fitter._replace(tick=ticker(bar))
-        for response, values, own in zip(responses, runs.y, noises, strict=True):
-            searches = fitter.searches(response, own)
-            pairs = zip(response.components(values), component_noise(response, own), strict=True)
+        for response, values, run_noise in zip(responses, runs.y, noises, strict=True):
+            searches = fitter.searches(response, run_noise)
+            pairs = zip(
+                response.components(values), component_noise(response, run_noise), strict=True
+            )
             components = [fitter.fit(searches, basis, points, *pair) for pair in pairs]
             built.append(assemble(response, components, points, values))
     return GaussianProcess(*fields(fitter.columns, runs, built, name))

@@ -76,18 +76,18 @@ class GrowingProcess(NamedTuple):
             raise UQError(
                 f"Up to {capacity} runs fit, as x (n, d) and y (n,), not {x.shape}, {y.shape}."
             )
-        runs, (own,) = read_noise(noise, read_runs({"x": x}, y, "raise"))
+        runs, (run_noise,) = read_noise(noise, read_runs({"x": x}, y, "raise"))
         columns, response = InputColumns.of(runs.x), Response.of(runs.y[0], centred=trend != "none")
         rng, kernels = numpy_generator(key), kernels_to_try(kernel)
         fitter = Fitter(
             kernels, columns, rng, widen=widen, num_inducing=capacity, capacity=capacity
         )
         component = fitter.fit(
-            fitter.searches(response, own),
+            fitter.searches(response, run_noise),
             trend_for(trend, columns, len(runs.kept)),
             columns.standardize(runs.x["x"]),
             response.components(runs.y[0])[0],
-            component_noise(response, own)[0],
+            component_noise(response, run_noise)[0],
             previous,
         )
         scale = np.asarray(response.centre[0]), np.asarray(response.loadings[0, 0])

@@ -1,4 +1,4 @@
-"""A Gaussian process for many runs, through inducing points (Snelson and Ghahramani 2006)."""
+"""A sparse Gaussian process for many runs: FITC (Snelson and Ghahramani 2006)."""
 
 import math
 from collections.abc import Iterator
@@ -54,9 +54,9 @@ def condition_sparsely(
         rng.permutation(len(x))[: max(min(6 * num_inducing, _MAX_CANDIDATES), num_inducing)]
     ]
     points = _choose(kernel, trend, candidates, num_inducing, jitter)
-    own, terms, _ = _across(kernel, trend, points, points)
+    covariance, terms, _ = _across(kernel, trend, points, points)
     identity, split = np.eye(len(points)), terms.shape[1]
-    factor = cholesky(own + jitter * kernel.variance * identity, lower=True)
+    factor = cholesky(covariance + jitter * kernel.variance * identity, lower=True)
     whitener = solve_triangular(factor, identity, lower=True)
 
     def chunks() -> Iterator[tuple[np.ndarray, np.ndarray]]:

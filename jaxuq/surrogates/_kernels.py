@@ -67,8 +67,8 @@ def _correlation_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, slope = _profile(form, a, b, 2)
 
     def change(moved: Array, by: Array, other: Array) -> Array:
-        own = jnp.concatenate([(moved * by).sum(1, keepdims=True), -by], axis=1)
-        return 2 * inner_products(own, jnp.concatenate([jnp.ones_like(other[:, :1]), other], 1))
+        terms = jnp.concatenate([(moved * by).sum(1, keepdims=True), -by], axis=1)
+        return 2 * inner_products(terms, jnp.concatenate([jnp.ones_like(other[:, :1]), other], 1))
 
     changes = [] if isinstance(da, SymbolicZero) else [change(a, da, b)]
     changes += [] if isinstance(db, SymbolicZero) else [change(b, db, a).T]
@@ -132,7 +132,7 @@ class Matern(Kernel):
     """
 
     _form: Any
-    """The place of the smoothness in `SMOOTHNESSES`. As an array, it lets all share one kernel."""
+    """The index of the smoothness in `SMOOTHNESSES`. As an array, it lets all share one kernel."""
     length: Any
     """As it was given or fitted: one number, one for each column, a dict by input, or None."""
     sd: Any

@@ -15,23 +15,25 @@ def read_noise(noise: Any, runs: TrainingRuns) -> tuple[TrainingRuns, list[Any]]
     if isinstance(noise, Mapping) and set(noise) != set(runs.names or ()):
         raise UQError(f"A dict for noise needs the names of y, but has {list(noise)}.")
     named = [noise[name] for name in runs.names or ()] if isinstance(noise, Mapping) else None
-    each: list[Any] = [0.0 if own is None else own for own in named or [noise] * len(runs.y)]
-    for k, own in enumerate(each):
-        if isinstance(own, str):
-            check_choice("noise", own, ["auto", "fit"])
+    each: list[Any] = [
+        0.0 if stated is None else stated for stated in named or [noise] * len(runs.y)
+    ]
+    for k, stated in enumerate(each):
+        if isinstance(stated, str):
+            check_choice("noise", stated, ["auto", "fit"])
         else:
-            each[k] = _given_noise(own, runs.y[k].shape[1:], runs)
-    if all(own == "auto" if isinstance(own, str) else not own.any() for own in each):
+            each[k] = _given_noise(stated, runs.y[k].shape[1:], runs)
+    if all(stated == "auto" if isinstance(stated, str) else not stated.any() for stated in each):
         runs = runs.distinct()
-    place = np.unique(side_by_side(runs.x), axis=0, return_index=True, return_inverse=True)
-    first = place[1][place[2].ravel()]
-    for k, (own, y) in enumerate(zip(each, runs.y, strict=True)):
+    unique = np.unique(side_by_side(runs.x), axis=0, return_index=True, return_inverse=True)
+    first = unique[1][unique[2].ravel()]
+    for k, (stated, y) in enumerate(zip(each, runs.y, strict=True)):
         differs = np.abs(y - y[first]) > 1e-9 * np.ptp(y, axis=0)
-        if isinstance(own, str):
-            each[k] = "fit" if differs.any() else own
+        if isinstance(stated, str):
+            each[k] = "fit" if differs.any() else stated
             continue
-        each[k] = own = own[runs.kept]
-        if (clash := differs & (own == 0) & (own[first] == 0)).any():
+        each[k] = stated = stated[runs.kept]
+        if (clash := differs & (stated == 0) & (stated[first] == 0)).any():
             row = np.argwhere(clash)[0, 0]
             raise UQError(
                 f"Runs {runs.kept[first[row]]} and {runs.kept[row]} have the same inputs and "

@@ -64,8 +64,8 @@ class Output(eqx.Module):
         components, used = [], 0
         for latent in self.latents:
             mean, modes = latent.expansion(x)
-            own, used = scores[used : used + latent.num_scores], used + latent.num_scores
-            components.append(mean + inner_products(modes, own[None])[:, 0])
+            latent_scores, used = scores[used : used + latent.num_scores], used + latent.num_scores
+            components.append(mean + inner_products(modes, latent_scores[None])[:, 0])
         values = self._combine(components)
         return values + scores[-1] * self.response.leftover[None] if self.response.shape else values
 

@@ -34,16 +34,18 @@ def _solve(table: np.ndarray, y: np.ndarray, terms: np.ndarray) -> Regression:
     return fit
 
 
-def _lowest_error(table: np.ndarray, y: np.ndarray, limits: np.ndarray, most: int) -> np.ndarray:
+def _lowest_error(
+    table: np.ndarray, y: np.ndarray, limits: np.ndarray, max_degree: int
+) -> np.ndarray:
     """All terms of the degree whose leave-one-out error is least."""
-    found = []
-    for degree in range(most + 1):
+    candidates = []
+    for degree in range(max_degree + 1):
         terms = total_degree(limits, degree, min(max(2 * len(y) // 3, 1), MAX_TERMS))
         fit = None if terms is None else Regression.solve(design_matrix(table, terms), y)
         if fit is None:
             break
-        found.append((max(np.mean(fit.left_out**2), 1e-24), degree, terms))
-    return min(found)[2]
+        candidates.append((max(np.mean(fit.left_out**2), 1e-24), degree, terms))
+    return min(candidates)[2]
 
 
 def _cross_validate(
@@ -118,25 +120,51 @@ def fit_pce(
         name: of the surrogate's error in an analysis.
         on_failure: "skip" leaves out runs whose output is NaN or infinite, and warns.
         progress: show a bar. By default one appears in a terminal after two seconds.
+
+    Returns:
+        A `PolynomialChaos`, which any analysis accepts as a model.
+
+    References:
+        Xiu and Karniadakis (2002); Sudret (2008); Blatman and Sudret (2011).
+
+    Examples:
+        For a standard normal a, the mean of a^2 is 1 and its sd is sqrt(2).
+
+        >>> import jax
+        >>> import jaxuq as uq
+        >>> inputs = {"a": uq.Normal(0.0, 1.0)}
+        >>> x = uq.space_filling(inputs, key=jax.random.key(0), num_samples=32)
+        >>> chaos = uq.fit_pce(x, x["a"] ** 2, inputs, degree=2)
+        >>> print(f"{chaos.mean:.2f} {chaos.sd:.2f}")
+        1.00 1.41
     """
-    most = _DEFAULT_MAX_DEGREE if degree is None else check_count("degree", degree, MAX_DEGREE)
+    max_degree = (
+        _DEFAULT_MAX_DEGREE if degree is None else check_count("degree", degree, MAX_DEGREE)
+    )
     inputs = as_inputs(inputs)
     runs = read_runs(x, y, on_failure, least=3).distinct(least=3)
     columns, rows = InputColumns.of(runs.x), side_by_side(runs.x)
     basis = PolynomialBasis.matched(inputs, columns, check_intervals(intervals))
     points = basis.standardize(columns, rows)
-    for row, column in np.argwhere(~np.isfinite(points))[:1]:
+    if not np.isfinite(points).all():
+        row, column = np.argwhere(~np.isfinite(points))[0]
         raise UQError(
             f"In run {runs.kept[row]}, {columns.labels[column]} is {rows[row, column]:g}, which "
             "its distribution rules out. Fix the run or the input."
         )
-    table = tabulate(np, points, basis.a[: most + 1], basis.b[: most + 1]).transpose(2, 1, 0).copy()
+    table = (
+        tabulate(np, points, basis.a[: max_degree + 1], basis.b[: max_degree + 1])
+        .transpose(2, 1, 0)
+        .copy()
+    )
     limits = np.minimum(basis.limits, [len(np.unique(column)) - 1 for column in rows.T])
-    full = None if degree is None else total_degree(basis.limits, most, MAX_TERMS)
+    full = None if degree is None else total_degree(basis.limits, max_degree, MAX_TERMS)
     is_sparse = (full is None or 2 * len(full) > len(rows)) if sparse is None else sparse
     if degree is not None and full is None and not is_sparse:
-        raise UQError(f"Degree {most} has more than {MAX_TERMS:,} terms here. Pass sparse=True.")
-    responses = [Response.of(own, num_components) for own in runs.y]
+        raise UQError(
+            f"Degree {max_degree} has more than {MAX_TERMS:,} terms here. Pass sparse=True."
+        )
+    responses = [Response.of(output, num_components) for output in runs.y]
     num_steps = sum(len(response.loadings) for response in responses) * (1 + _NUM_FOLDS * is_sparse)
     outputs, validations = [], []
     with Progress("fit_pce", num_steps, progress, "steps") as bar:
@@ -145,12 +173,13 @@ def fit_pce(
         def choose(table: np.ndarray, y: np.ndarray) -> np.ndarray:
             tick()
             if is_sparse:
-                return select(table, y, limits, most)
-            return _lowest_error(table, y, limits, most) if full is None else full
+                return select(table, y, limits, max_degree)
+            return _lowest_error(table, y, limits, max_degree) if full is None else full
 
         for response, values in zip(responses, runs.y, strict=True):
             fits = [
-                _expand(table, own, basis, choose, is_sparse) for own in response.components(values)
+                _expand(table, component, basis, choose, is_sparse)
+                for component in response.components(values)
             ]
             latents, *checks = zip(*fits, strict=True)
             method = "cross-validated" if is_sparse else "leave-one-out"

@@ -54,12 +54,12 @@ class Germ(eqx.Module):
 
 
 class _GermRule(NamedTuple):
-    """Nodes (node, *shape) of a germ and their weights, exact unless there is a `doubt`."""
+    """Nodes (node, *shape) of a germ and their weights, exact unless `why_inexact` says so."""
 
     nodes: np.ndarray
     weights: np.ndarray
     germ: Germ
-    doubt: str = ""
+    why_inexact: str = ""
 
 
 def _uniform(low: Any, high: Any, shape: tuple[int, ...]) -> _GermRule:
@@ -75,7 +75,7 @@ def _of_distribution(distribution: Distribution) -> _GermRule:
 
     shape = distribution.value_shape
     z, weights = _SCORES.reshape(-1, *[1] * len(shape)), np.exp(-(_SCORES**2) / 2)
-    given: Any = getattr(distribution, "parameters", {})
+    given: Any = distribution.parameters if isinstance(distribution, Uniform | Normal) else {}
     if isinstance(distribution, Uniform) and {"low", "high"} <= set(given):
         return _uniform(given["low"], given["high"], shape)
     if isinstance(distribution, Normal) and {"mean", "sd"} <= set(given):
@@ -92,8 +92,8 @@ def _of_distribution(distribution: Distribution) -> _GermRule:
         return _GermRule(np.log(x), weights, Germ(is_log=True))
     # From score 7 to 14, an exponential tail grows fourfold.
     with np.errstate(all="ignore"):
-        reach = np.abs(x[[0, 350, -351, -1]] - x[700])
-        is_heavy = np.any(reach[[0, 3]] > 6 * reach[[1, 2]]) or not np.isfinite(x).all()
+        distances = np.abs(x[[0, 350, -351, -1]] - x[700])
+        is_heavy = np.any(distances[[0, 3]] > 6 * distances[[1, 2]]) or not np.isfinite(x).all()
     if is_heavy and not distribution.has_atoms:
         return _GermRule(z + np.zeros(shape), weights, Germ(distribution=distribution))
     return _GermRule(x, weights, Germ())
@@ -103,18 +103,18 @@ def _rule(name: str, inputs: Inputs, intervals: str | None) -> _GermRule:
     part = next(part for part in inputs.parts if name in part.names)
     quantity = dict(inputs.items()).get(name) if len(part.names) > 1 else part.quantity
     quantity = quantity.about if isinstance(quantity, Belief) else quantity
-    doubt = f"{' and '.join(part.names)} depend on each other" * (len(part.names) > 1)
+    why_inexact = f"{' and '.join(part.names)} depend on each other" if part.names[1:] else ""
     if isinstance(quantity, Fixed):
         return _GermRule(np.asarray(quantity.value, float)[None], np.ones(1), Germ())
     if isinstance(quantity, Interval):
         bare = f'{name} has only bounds (intervals="uniform" would treat it as uniform)'
         rule = _uniform(quantity.low, quantity.high, quantity.value_shape)
-        return rule._replace(doubt="" if intervals else bare)
+        return rule._replace(why_inexact="" if intervals else bare)
     if (distribution := known_distribution(quantity)) is not None:
-        return _of_distribution(distribution)._replace(doubt=doubt)
+        return _of_distribution(distribution)._replace(why_inexact=why_inexact)
     pooled = design_points(inputs, "sobol", jax.random.key(0), 0, _NUM_POOLED, 1)[name]
-    doubt = doubt or f"{name} is no single distribution"
-    return _GermRule(pooled.astype(float), np.ones(_NUM_POOLED), Germ(), doubt)
+    why_inexact = why_inexact or f"{name} is no single distribution"
+    return _GermRule(pooled.astype(float), np.ones(_NUM_POOLED), Germ(), why_inexact)
 
 
 def _recurrence(nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
@@ -148,7 +148,7 @@ class PolynomialBasis(eqx.Module):
     b: Any
     limits: Any
     """The highest degree that each column has."""
-    doubt: str = eqx.field(static=True)
+    why_inexact: str = eqx.field(static=True)
     """Why the polynomials are not exactly orthonormal under the inputs, if they are not."""
 
     @classmethod
@@ -161,7 +161,7 @@ class PolynomialBasis(eqx.Module):
         for name in (name for part in inputs.parts if part.blocks for name in part.names):
             if name not in columns.names and name not in inputs.spare_names:
                 raise UQError(f"Input {name!r} has no column in x. {suggest(name, columns.names)}")
-        rules, found = [_rule(name, inputs, intervals) for name in columns.names], []
+        rules, by_column = [_rule(name, inputs, intervals) for name in columns.names], []
         for name, shape, rule in zip(columns.names, columns.shapes, rules, strict=True):
             if rule.nodes.shape[1:] != shape:
                 raise UQError(
@@ -172,17 +172,21 @@ class PolynomialBasis(eqx.Module):
                 centre = nodes[weights.argmax()] + weights @ (nodes - nodes[weights.argmax()])
                 sd = np.sqrt(weights @ (nodes - centre) ** 2)
                 factor = 1 / sd if sd > 0 else 0.0
-                found.append((centre, factor, *_recurrence((nodes - centre) * factor, weights)))
-        centre, factor, a, b, limits = map(np.array, zip(*found, strict=True))
-        for label, varies, reach in zip(columns.labels, factor > 0, columns.reach, strict=True):
-            if varies != (reach > 0):
+                by_column.append((centre, factor, *_recurrence((nodes - centre) * factor, weights)))
+        centre, factor, a, b, limits = map(np.array, zip(*by_column, strict=True))
+        for label, varies, half_range in zip(
+            columns.labels, factor > 0, columns.half_range, strict=True
+        ):
+            if varies != (half_range > 0):
                 here, there = ("inputs", "runs") if varies else ("runs", "inputs")
                 raise UQError(f"{label} varies in the {here}, but not in the {there}. Match them.")
-        doubt = next((rule.doubt for rule in rules if rule.doubt), "")
-        return cls(tuple(rule.germ for rule in rules), centre, factor, a.T, b.T, limits, doubt)
+        why_inexact = next((rule.why_inexact for rule in rules if rule.why_inexact), "")
+        return cls(
+            tuple(rule.germ for rule in rules), centre, factor, a.T, b.T, limits, why_inexact
+        )
 
     def standardize(self, columns: InputColumns, rows: Any) -> Any:
         xp = array_module((rows, self))
         pairs = zip(self.germs, columns.split(rows).values(), columns.slices.values(), strict=True)
-        germs = [germ(x).reshape(len(rows), own.stop - own.start) for germ, x, own in pairs]
+        germs = [germ(x).reshape(len(rows), span.stop - span.start) for germ, x, span in pairs]
         return (xp.concatenate(germs, axis=1) - self.centre[None]) * self.factor[None]

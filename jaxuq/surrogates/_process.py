@@ -158,8 +158,8 @@ class _Solution(NamedTuple):
 
 def _covariance(kernel: Kernel, data: TrainingData, nugget: Array) -> Array:
     both = data.mask[:, None] & data.mask[None, :]
-    own = jnp.where(data.mask, data.noise + nugget, 1)
-    return jnp.where(both, kernel(data.x, data.x), 0) + jnp.diag(own)
+    diagonal = jnp.where(data.mask, data.noise + nugget, 1)
+    return jnp.where(both, kernel(data.x, data.x), 0) + jnp.diag(diagonal)
 
 
 def _solve(covariance: Array, terms: Array, data: TrainingData) -> _Solution:

@@ -27,7 +27,7 @@ def outputs_of(label: str, y: Any) -> tuple[tuple[str, ...] | None, list[np.ndar
 
 
 class TrainingRuns(NamedTuple):
-    """The runs that worked. `kept` gives their places among those given."""
+    """The runs that worked. `kept` gives their indices among those given."""
 
     x: dict[str, np.ndarray]
     names: tuple[str, ...] | None

@@ -28,9 +28,9 @@ def total_degree(limits: np.ndarray, degree: int, most: int) -> np.ndarray | Non
 def design_matrix(table: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """Shaped (term, run), from the polynomials (column, degree, run)."""
     matrix = np.ones((len(terms), table.shape[-1]))
-    for own, degrees in zip(table, terms.T, strict=True):
+    for polynomials, degrees in zip(table, terms.T, strict=True):
         rows = np.flatnonzero(degrees)
-        matrix[rows] *= own[degrees[rows]]
+        matrix[rows] *= polynomials[degrees[rows]]
     return matrix
 
 
@@ -61,12 +61,13 @@ class Selection(NamedTuple):
     gains: np.ndarray
 
 
-def _pursue(table: np.ndarray, y: np.ndarray, pool: np.ndarray) -> Selection:
+def _orthogonal_least_squares(table: np.ndarray, y: np.ndarray, pool: np.ndarray) -> Selection:
     """Orthogonal least squares: add the term that lowers the residual most, and keep the best set.
 
-    The score is the log of the leave-one-out error, plus a price for having picked that many terms
-    from the pool (Chen and Chen 2008). Without it, a large pool always has a term that fits noise.
-    Terms are priced within their degree, so the few low ones need less evidence than the many high.
+    The score is the log of the leave-one-out error, plus the extended BIC's penalty for picking
+    that many terms from the pool (Chen and Chen 2008). Without it, a large pool always has a term
+    that fits noise. Terms are penalized within their degree, so the few low ones need less
+    evidence.
     """
     matrix, count = design_matrix(table, pool), len(y)
     most = min(len(pool), max(2 * count // 3, 1), _MAX_SELECTED)
@@ -124,15 +125,17 @@ def select(table: np.ndarray, y: np.ndarray, limits: np.ndarray, max_degree: int
     Where all terms of a degree are too many, those next to the chosen ones stand in for them.
     """
     most = int(np.clip(2**24 // len(y), 256, MAX_TERMS))
-    best, waited = _pursue(table, y, np.zeros((1, len(limits)), np.int8)), 0
+    best, waited = _orthogonal_least_squares(table, y, np.zeros((1, len(limits)), np.int8)), 0
     for degree in range(1, max_degree + 1):
         everything = total_degree(limits, degree, most)
-        trials = [] if everything is None else [_pursue(table, y, everything)]
+        trials = [] if everything is None else [_orthogonal_least_squares(table, y, everything)]
         parent = min([best, *trials], key=lambda trial: trial.score)
-        trials.append(_pursue(table, y, _neighbours(parent, limits, degree, most)))
-        found = min(trials, key=lambda trial: trial.score)
-        waited = 0 if found.score < best.score - 2 else waited + 1
-        best = found if found.score < best.score else best
+        trials.append(
+            _orthogonal_least_squares(table, y, _neighbours(parent, limits, degree, most))
+        )
+        candidate = min(trials, key=lambda trial: trial.score)
+        waited = 0 if candidate.score < best.score - 2 else waited + 1
+        best = candidate if candidate.score < best.score else best
         if waited >= _PATIENCE + (len(best.terms) == 1) or best.score < len(y) * math.log(1e-24):
             break
     return best.terms[np.lexsort((*best.terms.T, best.terms.sum(1)))]

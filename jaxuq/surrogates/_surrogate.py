@@ -36,7 +36,7 @@ class RunRecord(eqx.Module):
     num_runs: Any
     num_failed: Any
     history: Any = None
-    """For an adaptive design, its `Convergence`."""
+    """For an adaptive design, its `AdaptiveHistory`."""
 
 
 class Surrogate(Model, Printable):
@@ -226,7 +226,7 @@ class Surrogate(Model, Printable):
         runs = read_runs(x, y, "raise", least=1)
         shapes = {n: v.shape[1:] for n, v in zip(runs.names or [None], runs.y, strict=True)}
         names = self.output_names or [None]
-        wanted = {n: own.response.shape for n, own in zip(names, self._outputs, strict=True)}
+        wanted = {n: output.response.shape for n, output in zip(names, self._outputs, strict=True)}
         if any(shapes.get(name) != shape for name, shape in wanted.items()):
             raise UQError("y must have the names and the shapes that the surrogate was fitted to.")
         mean, sd = self.predict(runs.x, noise=True)
@@ -242,9 +242,9 @@ class Surrogate(Model, Printable):
             raise KeyError(f"The surrogate has no output {name!r}. {hint}")
         k = list(self.output_names or ()).index(name)
         parts = (self._outputs[k : k + 1], self._record.validations[k : k + 1])
-        own = eqx.tree_at(lambda s: (s._outputs, s._record.validations), self.named(name), parts)
-        object.__setattr__(own, "output_names", None)
-        return own
+        single = eqx.tree_at(lambda s: (s._outputs, s._record.validations), self.named(name), parts)
+        object.__setattr__(single, "output_names", None)
+        return single
 
     # The record.
 
@@ -276,9 +276,11 @@ class Surrogate(Model, Printable):
                 "surrogate gives numbers where the model does not, and no run supports those."
             )
         if self.history is not None:
-            yield from self.history._doubts()
-        for name, own in zip(self.output_names or [""], self._record.validations, strict=True):
-            yield from (f"{name}: {text}" if name else text for text in own._doubts())
+            yield from self.history._warnings()
+        for name, validation in zip(
+            self.output_names or [""], self._record.validations, strict=True
+        ):
+            yield from (f"{name}: {text}" if name else text for text in validation._warnings())
 
     @property
     def warnings(self) -> list[str]:
@@ -309,18 +311,20 @@ class Surrogate(Model, Printable):
 
     def _main_table(self) -> Table:
         checks = zip(self.output_names or ["output"], self._record.validations, strict=True)
-        return Table.stacked("output", {name: own._main_table() for name, own in checks})
+        return Table.stacked(
+            "output", {name: validation._main_table() for name, validation in checks}
+        )
 
     def to_dict(self) -> dict[str, Any]:
         each = [
             self._details(k) | {"validation": validation.to_dict()}
             for k, validation in enumerate(self._record.validations)
         ]
-        found = {"method": self._title, "inputs": self._columns.names}
-        found |= each[0] if self.output_names is None else {"outputs": self._by_output(each)}
-        found |= {} if self.history is None else {"history": self.history.to_dict()}
+        fields = {"method": self._title, "inputs": self._columns.names}
+        fields |= each[0] if self.output_names is None else {"outputs": self._by_output(each)}
+        fields |= {} if self.history is None else {"history": self.history.to_dict()}
         counts = {"num_runs": self.num_runs, "num_failed": self.num_failed}
-        return jsonable(found | counts | {"warnings": self.warnings})
+        return jsonable(fields | counts | {"warnings": self.warnings})
 
 
 class MeanModel(Model):

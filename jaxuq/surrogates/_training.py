@@ -1,4 +1,4 @@
-"""Fitting a kernel's numbers and the noise: L-BFGS on the likelihood, from several starts."""
+"""Fitting the hyperparameters and the noise: L-BFGS on the likelihood, from several starts."""
 
 import functools
 import math
@@ -87,7 +87,7 @@ class KernelTrial(NamedTuple):
 
 
 @functools.partial(in_double, hot=True)
-def _descend(
+def _lbfgs(
     search: KernelSearch,
     trend: Any,
     data: TrainingData,
@@ -140,7 +140,7 @@ class Trainer(NamedTuple):
     ) -> KernelTrial:
         if not search.free.any():
             return KernelTrial(0.0, search.logs, search)
-        value, logs = _descend(
+        value, logs = _lbfgs(
             search, self.trend, self.data, np.asarray(self.jitter), start, np.asarray(num_steps)
         )
         return KernelTrial(float(value), logs, search)
@@ -169,8 +169,8 @@ class Trainer(NamedTuple):
         best = min(finished, key=_loss)
         if may_scatter and best.search.free.any():
             noisy = [self._with_scatter(trial) for trial in finished]
-            rival = min(noisy, key=_loss)
-            best = rival if rival.loss < best.loss - _EVIDENCE_FOR_SCATTER else best
+            with_scatter = min(noisy, key=_loss)
+            best = with_scatter if with_scatter.loss < best.loss - _EVIDENCE_FOR_SCATTER else best
         return best
 
     def _with_scatter(self, trial: KernelTrial) -> KernelTrial:
@@ -191,11 +191,11 @@ class Trainer(NamedTuple):
         is_few = 4 <= count < _RUNS_PER_NUMBER * trial.search.free.sum()
         num_folds = min(_NUM_FOLDS, count) if is_few else 1
         for fold in range(num_folds):
-            held, own = np.arange(len(mask)) % num_folds == fold, trial
+            held, fold_trial = np.arange(len(mask)) % num_folds == fold, trial
             if is_few:
                 others = self._replace(data=eqx.tree_at(lambda d: d.mask, self.data, mask & ~held))
-                own = others.improve(trial.search, trial.logs)
-            fit = self.condition(own, is_scatter)
+                fold_trial = others.improve(trial.search, trial.logs)
+            fit = self.condition(fold_trial, is_scatter)
             residuals[held], variances[held] = fit.residuals[held], fit.variances[held]
         return residuals[mask], variances[mask]
 

@@ -19,7 +19,7 @@ def kernels_to_try(kernel: Any) -> list[Kernel]:
     if kernel is None:
         return [SquaredExponential(), Matern(2.5)]
     if isinstance(kernel, list | tuple) and kernel:
-        return [own for entry in kernel for own in kernels_to_try(entry)]
+        return [listed for entry in kernel for listed in kernels_to_try(entry)]
     if isinstance(kernel, str):
         check_choice("kernel", kernel, KERNELS)
         return [Matern(KERNELS[kernel])]
@@ -34,7 +34,7 @@ def _lengths(term: Matern, columns: InputColumns) -> tuple[np.ndarray, np.ndarra
     for name in (*by_name, *(term.inputs or ())):
         if name not in slices:
             raise UQError(f"The kernel names {name!r}, which x lacks. {suggest(name, slices)}")
-    used, given = np.zeros(len(columns.reach), bool), np.full(len(columns.reach), np.nan)
+    used, given = np.zeros(len(columns.half_range), bool), np.full(len(columns.half_range), np.nan)
     for name in term.inputs or slices:
         used[slices[name]] = True
     try:
@@ -47,7 +47,7 @@ def _lengths(term: Matern, columns: InputColumns) -> tuple[np.ndarray, np.ndarra
         raise UQError(
             f"The lengths of {term!r} do not match the columns {', '.join(columns.labels)}."
         ) from None
-    return used & (columns.reach > 0), given
+    return used & (columns.half_range > 0), given
 
 
 def search_for(
@@ -59,7 +59,7 @@ def search_for(
     def standardize(term: Matern, scaled: bool) -> Kernel:
         used, given = _lengths(term, columns)
         typical = math.sqrt(max(used.sum(), 1))
-        length = np.where(np.isnan(given), typical, given / np.where(used, columns.reach, 1))
+        length = np.where(np.isnan(given), typical, given / np.where(used, columns.half_range, 1))
         if term.sd is not None and scaled and unit is None:
             raise UQError("The components of an array have no units. Leave the kernel's sd out.")
         sd = 1.0 if term.sd is None else term.sd / (unit if scaled and unit else 1)
@@ -78,7 +78,9 @@ def in_units(kernel: Kernel, columns: InputColumns, unit: float) -> Kernel:
 
     def restore(term: Matern, scaled: bool) -> Kernel:
         used = columns.split(np.asarray(term.length) < _UNUSED / 2)
-        lengths = columns.split(term.length * np.where(columns.reach > 0, columns.reach, 1))
+        lengths = columns.split(
+            term.length * np.where(columns.half_range > 0, columns.half_range, 1)
+        )
         length = {name: lengths[name] for name in columns.names if used[name].any()}
         inputs = None if len(length) == len(used) else tuple(length)
         sd = term.sd * (unit if scaled else 1)

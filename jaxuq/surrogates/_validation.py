@@ -71,7 +71,7 @@ class SurrogateValidation(Printable):
         """The share of the runs inside their bands at `level`."""
         return float(np.mean(self.inside(level)))
 
-    def _doubts(self) -> Iterator[str]:
+    def _warnings(self) -> Iterator[str]:
         count = len(self.observed)
         if count < _LEAST_RUNS:
             return
@@ -95,5 +95,5 @@ class SurrogateValidation(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         names = ("method", "rmse", "relative_rmse", "q2")
-        found = {name: getattr(self, name) for name in names}
-        return jsonable(found | {"coverage": self.coverage(), "num_runs": len(self.observed)})
+        fields = {name: getattr(self, name) for name in names}
+        return jsonable(fields | {"coverage": self.coverage(), "num_runs": len(self.observed)})

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.design._descent import CubeProgram, descend
 from jaxuq.design._optimize import DesignTask
+from jaxuq.design._slsqp import CubeProgram, minimize_by_slsqp
 from jaxuq.study.analyses._analysis import Finding
 from jaxuq.study.analyses._design import ParetoAnalysis
 from tests.helpers import KEY, assert_same, assert_within
@@ -175,16 +175,16 @@ def test_the_descent_finds_the_nearest_point_of_a_disc_in_any_units(first, secon
         lambda x: units * np.array([np.sum((x - target) ** 2), x @ x - radius**2]),
         lambda x: units[:, None] * np.array([2 * (x - target), 2 * x]),
     )
-    found = descend(program, np.array([0.2, 0.9]), 100)
-    assert found.is_settled
-    assert_allclose(found.place, radius * target / np.linalg.norm(target), atol=2e-4)
+    found = minimize_by_slsqp(program, np.array([0.2, 0.9]), 100)
+    assert found.has_converged
+    assert_allclose(found.point, radius * target / np.linalg.norm(target), atol=2e-4)
 
 
 def test_an_approximation_steers_but_sampling_checks():
     limit = uq.probability_of("margin", below=0, method=uq.FORM()) <= 1e-3
     inputs, design = {"strength": 300, "load": uq.Normal(500, 50)}, {"area": (1, 2)}
     task = DesignTask(bar, inputs, uq.mean_of("mass"), key=KEY, design=design, constraints=limit)
-    assert task.search.gauge.readings[1].term.method == uq.FORM()
+    assert task.search.evaluator.readings[1].term.method == uq.FORM()
     assert task.checker.reported[1].term.method == uq.ImportanceSampling()
 
 

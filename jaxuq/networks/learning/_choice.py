@@ -88,9 +88,8 @@ def _polynomial(columns: Cases, child: str, parents: Sequence[str], degree: int)
     title = ("linear", "quadratic")[degree - 1] + (" logistic" if column.states else "")
     common = *_common(columns, parents), title, *frame, degree
     if column.states:
-        return Choice(
-            LogisticRegression(fit.rows, *common, column.states, column.labels), title, fit
-        )  # pyright: ignore
+        regression = LogisticRegression(fit.rows, *common, column.states, column.labels)  # pyright: ignore
+        return Choice(regression, title, fit)
     rows, sizes = (
         fit.rows * column.unit,
         np.bincount(columns.combinations(discrete), minlength=len(fit.rows)),

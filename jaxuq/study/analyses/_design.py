@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from ... import report
-from ...design import Placing, Space, optimize, pareto
+from ...design import DesignInputsMap, DesignSpace, optimize, pareto
 from ...report import Section
 from .._job import Job
 from ..schema._tables import Count, Positive, Table, Texts, as_tables, at_key
@@ -55,10 +55,10 @@ def _arguments(name: str, table: Any, job: Job) -> dict[str, Any]:
 
 def _check(name: str, table: Any, job: Job) -> None:
     _arguments(name, table, job)
-    space = Space.of(table.design)
+    space = DesignSpace.of(table.design)
     for start in table.start:
-        space.place(start)
-    Placing.of(job.inputs, space)
+        space.cube_point(start)
+    DesignInputsMap.of(job.inputs, space)
 
 
 class OptimizeAnalysis(Analysis):

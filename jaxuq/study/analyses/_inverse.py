@@ -16,7 +16,7 @@ from ...design import (
     cut_posterior,
     data_sensitivity,
     inverse_sobol,
-    only,
+    select_inputs,
 )
 from ...report import Section
 from .._job import Job
@@ -131,7 +131,7 @@ class InverseAnalysis(Analysis):
                 return None
             options |= table.arguments_among("num_samples", "num_nodes", *keys)
             options |= {"key": job.key, "experiments": experiments, "progress": job.progress}
-            return function(job.model, only(job.inputs, is_unmeasured), **options)
+            return function(job.model, select_inputs(job.inputs, is_unmeasured), **options)
 
         cut = call(cut_posterior, parameters=table.parameters)
         bayes = call(bayes_marginals, parameters=table.parameters)

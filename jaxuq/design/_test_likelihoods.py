@@ -1,7 +1,7 @@
-"""The law of one test's reading, given what is not known, with the specimen's scatter averaged out.
+"""The likelihood of one test's reading given the unknowns, with the specimen averaged out.
 
-A law has the fields of one value of the unknowns. Mapped over many, they gain leading axes, which
-`log_density` accepts too.
+A likelihood has the fields of one value of the unknowns. Mapped over many, they gain leading axes,
+which `log_density` accepts too.
 """
 
 import equinox as eqx
@@ -22,7 +22,7 @@ _MARGIN = 4.0
 _MOST_SKEW = 1.7
 
 
-class NormalLaw(eqx.Module):
+class NormalLikelihood(eqx.Module):
     """`whitener` is the inverse Cholesky factor of the elements' correlation, if they have any."""
 
     centre: Array
@@ -30,18 +30,18 @@ class NormalLaw(eqx.Module):
     whitener: Array | None
 
     def log_density(self, y: Array) -> Array:
-        gaps = (y - self.centre) / self.spread
+        residuals = (y - self.centre) / self.spread
         log_size = jnp.log(self.spread).sum(-1)
         if self.whitener is not None:
-            gaps = (self.whitener * gaps[..., None, :]).sum(-1)
+            residuals = (self.whitener * residuals[..., None, :]).sum(-1)
             log_size -= jnp.log(jnp.diagonal(self.whitener, axis1=-2, axis2=-1)).sum(-1)
-        return -(gaps**2).sum(-1) / 2 - log_size
+        return -(residuals**2).sum(-1) / 2 - log_size
 
-    def tabulated(self) -> "NormalLaw":
+    def tabulated(self) -> "NormalLikelihood":
         return self
 
 
-class TabulatedLaw(eqx.Module):
+class TabulatedLikelihood(eqx.Module):
     """A log density on an even grid. Beyond it, it falls as a normal of this `width` does."""
 
     centre: Array
@@ -52,14 +52,14 @@ class TabulatedLaw(eqx.Module):
     logs: Array
 
     def log_density(self, y: Array) -> Array:
-        place = (y[0] - self.first) / self.step
-        inside = jnp.clip(place, 0, _GRID - 1)
+        position = (y[0] - self.first) / self.step
+        inside = jnp.clip(position, 0, _GRID - 1)
         cell = jnp.minimum(inside.astype(np.int32), _GRID - 2)
         left, right = (
             jnp.take_along_axis(self.logs, cell[..., None] + k, -1, mode="clip")[..., 0]
             for k in (0, 1)
         )
-        beyond = jnp.abs(place - inside) * self.step / self.width
+        beyond = jnp.abs(position - inside) * self.step / self.width
         return left + (inside - cell) * (right - left) - beyond * (_MARGIN + beyond / 2)
 
     @property
@@ -72,7 +72,7 @@ class TabulatedLaw(eqx.Module):
         return bool(np.median(np.abs(third) / variance**1.5) > _MOST_SKEW)
 
 
-class MixtureLaw(eqx.Module):
+class MixtureLikelihood(eqx.Module):
     """Of one number: a normal about the reading of each of many specimens."""
 
     centre: Array
@@ -83,21 +83,21 @@ class MixtureLaw(eqx.Module):
     def log_density(self, y: Array) -> Array:
         return log_sum(-(((y[0] - self.means) / self.widths) ** 2) / 2 - jnp.log(self.widths))
 
-    def tabulated(self) -> TabulatedLaw:
+    def tabulated(self) -> TabulatedLikelihood:
         first = (self.means - _MARGIN * self.widths).min()
         step = ((self.means + _MARGIN * self.widths).max() - first) / (_GRID - 1)
-        gaps = ((first + step * jnp.arange(_GRID))[:, None] - self.means) * (1 / self.widths)
+        residuals = ((first + step * jnp.arange(_GRID))[:, None] - self.means) * (1 / self.widths)
         width = self.widths.max()
-        density = (jnp.exp(-(gaps**2) / 2) * (width / self.widths)).sum(1)
+        density = (jnp.exp(-(residuals**2) / 2) * (width / self.widths)).sum(1)
         logs = jnp.log(density + 1e-30) - jnp.log(width)
-        return TabulatedLaw(self.centre, self.spread, first, step, width, logs)
+        return TabulatedLikelihood(self.centre, self.spread, first, step, width, logs)
 
 
-def law_of(readings: Array, noise: Array) -> NormalLaw | MixtureLaw:
+def likelihood_of(readings: Array, noise: Array) -> NormalLikelihood | MixtureLikelihood:
     """From the `readings` (specimen, element) without noise, and the sd of that on each."""
     centre, noise = readings.mean(0), jnp.broadcast_to(noise, readings.shape)
     if len(readings) == 1:
-        return NormalLaw(centre, noise[0], None)
+        return NormalLikelihood(centre, noise[0], None)
     offsets, blur = readings - centre, (noise**2).mean(0)
     scatter = (offsets**2).mean(0)
     spread = jnp.sqrt(scatter + blur)
@@ -105,12 +105,12 @@ def law_of(readings: Array, noise: Array) -> NormalLaw | MixtureLaw:
         shares, unit = offsets / spread, jnp.eye(len(centre))
         matrix = (shares[:, :, None] * shares[:, None]).mean(0) + unit * (blur / spread**2 + 1e-6)
         factor = jnp.linalg.cholesky(matrix)
-        return NormalLaw(
+        return NormalLikelihood(
             centre, spread, jax.scipy.linalg.solve_triangular(factor, unit, lower=True)
         )
     # What the smoothing adds is taken from the scatter, so the mean and the variance stay.
     added = jnp.maximum(_SMOOTHING**2 * scatter + (_WIDENING * offsets) ** 2 - noise**2, 0)
     shrink = jnp.sqrt(1 - added.mean(0) / jnp.where(scatter > 0, scatter, as_float(1)))
-    return MixtureLaw(
+    return MixtureLikelihood(
         centre, spread, (centre + shrink * offsets)[:, 0], jnp.sqrt(noise**2 + added)[:, 0]
     )

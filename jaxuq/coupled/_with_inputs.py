@@ -22,7 +22,7 @@ from ._system import Coupled
 
 Columns = dict[str, np.ndarray]
 _HELD = "held: "
-_STRETCH = 2**12
+_BATCH_SIZE = 2**12
 _MAX_ROWS = 2**22
 CALLS, CONVERGED, RESIDUAL = "(calls)", "(converged)", "(residual)"
 
@@ -32,14 +32,14 @@ def medians(inputs: Inputs) -> dict[str, Array]:
     return inputs.realize(half)[0]
 
 
-class Setting(eqx.Module):
+class SystemWithInputs(eqx.Module):
     """`inputs` includes what the disciplines bring along."""
 
     system: Coupled
     problem: Problem
 
     @classmethod
-    def of(cls, system: Any, inputs: Any, intervals: str | None) -> "Setting":
+    def of(cls, system: Any, inputs: Any, intervals: str | None) -> "SystemWithInputs":
         if not isinstance(system, Coupled):
             raise UQError(
                 f"This method needs a Coupled system, but got a {type(system).__name__}. Any other "
@@ -47,7 +47,7 @@ class Setting(eqx.Module):
             )
         problem = make_problem(system, inputs, intervals=check_intervals(intervals))
         prepared: Any = problem.model
-        if prepared._found_wiring is None:
+        if prepared._known_wiring is None:
             prepared = prepared._traced(medians(problem.inputs))
         if not problem.inputs.blocks:
             raise UQError("Every input is fixed. Call the system itself, as in system(load=1.0).")
@@ -56,7 +56,7 @@ class Setting(eqx.Module):
     @classmethod
     def on_host(
         cls, system: Any, inputs: Any, intervals: str | None, key: Any, on_failure: str
-    ) -> "Setting":
+    ) -> "SystemWithInputs":
         check_key(key)
         check_choice("on_failure", on_failure, ON_FAILURE)
         if not is_eager():
@@ -99,45 +99,49 @@ class Setting(eqx.Module):
 
     def draw(self, key: Array, count: int, **extra: Any) -> tuple[Columns, Columns]:
         """Columns of the inputs, and of `extra` quantities that are independent of them."""
-        inputs = Inputs(self.inputs, **{_HELD + name: own for name, own in extra.items()})
+        inputs = Inputs(self.inputs, **{_HELD + name: quantity for name, quantity in extra.items()})
         drawn = space_filling(inputs, key=key, num_samples=count)
         return {n: drawn[n] for n in self.inputs}, {n: drawn[_HELD + n] for n in extra}
 
     def solve(self, x: Columns, progress: bool | None) -> Columns:
         """Every variable, with the columns `CALLS`, `CONVERGED` and `RESIDUAL`."""
-        return self._in_stretches(_SystemRows(self, None), x, "Solving", progress)
+        return self._in_batches(_SystemRows(self, None), x, "Solving", progress)
 
     def run_pass(self, x: Columns, held: Columns, progress: bool | None) -> Columns:
         columns = x | {_HELD + name: column for name, column in held.items()}
-        return self._in_stretches(_SystemRows(self, tuple(held)), columns, "One pass", progress)
+        return self._in_batches(_SystemRows(self, tuple(held)), columns, "One pass", progress)
 
-    def _in_stretches(self, model: Model, x: Columns, label: str, progress: bool | None) -> Columns:
+    def _in_batches(self, model: Model, x: Columns, label: str, progress: bool | None) -> Columns:
         length, parts = len(next(iter(x.values()))), []
         # A simulator shows a bar of its own.
         with Progress(
             label, length, False if self.system.is_costly else progress, "samples"
         ) as bar:
-            for start in range(0, length, _STRETCH):
+            for start in range(0, length, _BATCH_SIZE):
                 parts.append(
-                    outputs_at(model, {n: own[start : start + _STRETCH] for n, own in x.items()})
+                    outputs_at(
+                        model, {n: column[start : start + _BATCH_SIZE] for n, column in x.items()}
+                    )
                 )
-                bar.update(start + _STRETCH)
+                bar.update(start + _BATCH_SIZE)
         return {
-            name: np.concatenate([own[name] for own in parts]).astype(float) for name in parts[0]
+            name: np.concatenate([part[name] for part in parts]).astype(float) for name in parts[0]
         }
 
-    def working(self, x: Columns, y: Columns, on_failure: str, remedy: str) -> np.ndarray:
+    def usable_rows(self, x: Columns, y: Columns, on_failure: str, remedy: str) -> np.ndarray:
         """Which rows of `y` are finite. Unless they are to be skipped, any others are refused."""
-        finite = [np.isfinite(own).reshape(len(own), -1).all(1) for own in y.values()]
+        finite = [np.isfinite(column).reshape(len(column), -1).all(1) for column in y.values()]
         works = np.all(finite, axis=0)
         if works.all() or (on_failure == "skip" and works.sum() > 1):
             return works
-        own = self.system.own_inputs
+        own_inputs = self.system.own_inputs
         where = ", ".join(
-            f"{n}={format_number(c[works.argmin()], 8)}" for n, c in x.items() if n not in own
+            f"{n}={format_number(c[works.argmin()], 8)}"
+            for n, c in x.items()
+            if n not in own_inputs
         )
         causes = self.system._causes()
-        skip = ' To go on without them, pass on_failure="skip".' * bool(works.sum() > 1)
+        skip = ' To go on without them, pass on_failure="skip".' if works.sum() > 1 else ""
         raise EvaluationError(
             f"The system failed at {(~works).sum():,} of {len(works):,} points. One of them: "
             f"{where}.{causes} {remedy}{skip}"
@@ -147,7 +151,7 @@ class Setting(eqx.Module):
 class _SystemRows(Model):
     """A solve, or one pass with `cut` held. What the disciplines bring along is an input here."""
 
-    setting: Setting
+    setting: SystemWithInputs
     cut: tuple[str, ...] | None = eqx.field(static=True)
 
     @property
@@ -160,5 +164,5 @@ class _SystemRows(Model):
         if self.cut is not None:
             return system._run_pass(inputs, {n: values[_HELD + n] for n in self.cut}, needed)
         variables, is_converged, residual, calls = system._solve(inputs, needed)
-        found = jax.tree.map(lambda x: jnp.where(is_converged, x, jnp.nan), variables)
-        return found | {CALLS: calls, CONVERGED: is_converged, RESIDUAL: residual}
+        converged_values = jax.tree.map(lambda x: jnp.where(is_converged, x, jnp.nan), variables)
+        return converged_values | {CALLS: calls, CONVERGED: is_converged, RESIDUAL: residual}

@@ -1,4 +1,4 @@
-"""Measuring statistics at one design, through `propagate`, `pbox` and `reliability`."""
+"""Evaluating statistics at one design, through `propagate`, `pbox` and `reliability`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -19,12 +19,12 @@ from ..models import Model, as_model
 from ..numerics import as_float, normal_quantile
 from ..propagation import FEW_HITS, pbox, propagate
 from ..results import Cost
-from ._space import Placing, Space
+from ._space import DesignInputsMap, DesignSpace
 from ._statistics import StatisticTerm
-from ._views import Pick, View, find
+from ._views import Pick, View, find_output
 
 ENOUGH_HITS = 50
-_FARTHEST = 11.0
+_MAX_BETA = 11.0
 """A reliability index whose probability float32 still holds."""
 
 
@@ -40,7 +40,7 @@ class TermReading(NamedTuple):
     as_score: bool = False
 
 
-class Rare(NamedTuple):
+class ReliabilityEstimate(NamedTuple):
     """What is kept of a `Reliability`."""
 
     probability: Array
@@ -50,20 +50,20 @@ class Rare(NamedTuple):
     cost: Cost
 
 
-class GaugeSettings(NamedTuple):
+class SamplingSettings(NamedTuple):
     num_samples: int | None
     num_outer: int | None
     level: float | None
     search: Any
 
 
-class Gauge(eqx.Module):
-    """Gives `readings` at a place in the space of designs. `reported` ones are read on the host."""
+class StatisticsEvaluator(eqx.Module):
+    """Gives `readings` at a point of the design space. `reported` ones are read on the host."""
 
     model: Model
-    placing: Placing
-    space: Space
-    settings: GaugeSettings = eqx.field(static=True)
+    placing: DesignInputsMap
+    space: DesignSpace
+    settings: SamplingSettings = eqx.field(static=True)
     is_box: bool = eqx.field(static=True)
     has_beliefs: bool = eqx.field(static=True)
     has_variability: bool = eqx.field(static=True)
@@ -76,11 +76,11 @@ class Gauge(eqx.Module):
         cls,
         model: Any,
         inputs: Any,
-        space: Space,
-        settings: GaugeSettings,
+        space: DesignSpace,
+        settings: SamplingSettings,
         terms: Sequence[StatisticTerm],
-    ) -> "Gauge":
-        model, placing = as_model(model), Placing.of(inputs, space)
+    ) -> "StatisticsEvaluator":
+        model, placing = as_model(model), DesignInputsMap.of(inputs, space)
         middle = space.design(np.full(space.size, 0.5))
         placing.check(model, middle)
         with quietly():
@@ -92,14 +92,16 @@ class Gauge(eqx.Module):
         num_outer = default_count(problem, "", settings.num_outer, 256 if has_beliefs else 64)
         level = (settings.level or 0.95) if has_beliefs and is_box else None
         names = {term.output: str(term) for term in terms}
-        found = ((n, *find(n, problem.layout, problem.inputs, what)) for n, what in names.items())
+        outputs = (
+            (n, *find_output(n, problem.layout, problem.inputs, what)) for n, what in names.items()
+        )
         if not is_box and any(isinstance(term.method, FORM) for term in terms):
             placing = _smoothed(placing)
         prepared: Any = problem.model
-        settings = GaugeSettings(count, num_outer, level, settings.search)
+        settings = SamplingSettings(count, num_outer, level, settings.search)
         varies = len(blocks) < len(problem.inputs.blocks) or (bool(blocks) and not is_box)
         return cls(
-            prepared.model, placing, space, settings, is_box, has_beliefs, varies, tuple(found)
+            prepared.model, placing, space, settings, is_box, has_beliefs, varies, tuple(outputs)
         )
 
     def shape(self, term: StatisticTerm) -> tuple[int, ...]:
@@ -145,9 +147,9 @@ class Gauge(eqx.Module):
         return list(dict.fromkeys(r for r in rare if r.term.method is not None))
 
     def results(
-        self, place: Any, key: Array, progress: bool | None = False
-    ) -> tuple[Any, list[Rare]]:
-        inputs = self.placing.at(self.space.design(place))
+        self, point: Any, key: Array, progress: bool | None = False
+    ) -> tuple[Any, list[ReliabilityEstimate]]:
+        inputs = self.placing.at(self.space.design(point))
         counted = [r for r in (*self.readings, *self.reported) if r.term.method is None]
         sampled, rare = None, []
         if counted:
@@ -156,7 +158,7 @@ class Gauge(eqx.Module):
         for reading in self._rare_terms():
             term = reading.term
             margin = self._pick(reading)._replace(sign=-1.0 if term.upper else 1.0)
-            found = reliability(
+            failure = reliability(
                 View(self.model, ((None, margin._replace(offset=term.argument)),)),
                 inputs,
                 key=key,
@@ -165,8 +167,14 @@ class Gauge(eqx.Module):
                 num_outer=0,
                 progress=progress,
             )
-            own = found.probability, found.beta, found._errors[0], found.status, found.cost
-            rare.append(Rare(*own))
+            fields = (
+                failure.probability,
+                failure.beta,
+                failure._errors[0],
+                failure.status,
+                failure.cost,
+            )
+            rare.append(ReliabilityEstimate(*fields))
         return sampled, rare
 
     def _sampled(
@@ -186,7 +194,9 @@ class Gauge(eqx.Module):
         options |= {"num_inner": count, "num_outer": num_outer, "search": search}
         return pbox(view, inputs, quantiles=quantiles, moments=True, **options)
 
-    def read(self, results: tuple[Any, list[Rare]], reading: TermReading, suffix: str = "") -> Any:
+    def read(
+        self, results: tuple[Any, list[ReliabilityEstimate]], reading: TermReading, suffix: str = ""
+    ) -> Any:
         """Its value, or with the suffix "_error" its standard error."""
         (kind, _, argument, upper, method), side = reading.term, reading.side
         if method is not None:
@@ -200,15 +210,15 @@ class Gauge(eqx.Module):
         options: Any = {"tail": "upper" if upper else "lower"} if kind == "cvar" else {}
         if not self.is_box:
             name = ("sf" if upper and not suffix else "cdf") if kind == "probability" else kind
-            found = getattr(result, name + suffix)
-            return found(*arguments, **options) if arguments else found
+            statistic = getattr(result, name + suffix)
+            return statistic(*arguments, **options) if arguments else statistic
         level = None if self.settings.level == 1 else self.settings.level
         bounds = getattr(result, kind + suffix)(*arguments, level=level, **options)
         if kind == "probability" and upper:
             return bounds[side < 0] if suffix else 1 - bounds[side < 0]
         return bounds[side > 0]
 
-    def by_sampling(self) -> "Gauge":
+    def by_sampling(self) -> "StatisticsEvaluator":
         """For a check: only what is reported, and with no approximation of a probability."""
 
         def sampled(reading: TermReading) -> TermReading:
@@ -219,34 +229,38 @@ class Gauge(eqx.Module):
         return dataclasses.replace(self, readings=(), reported=tuple(map(sampled, self.reported)))
 
 
-def _smoothed(placing: Placing) -> Placing:
+def _smoothed(placing: DesignInputsMap) -> DesignInputsMap:
     """Inside the search, a fit is traced, and each of its quantiles would have to be solved for."""
     if isinstance(placing.given, Model):
         return placing
-    return Placing(smooth_inputs(placing.given, pools=True), placing.centres)
+    return DesignInputsMap(smooth_inputs(placing.given, pools=True), placing.centres)
 
 
-def _score(rare: Rare, method: Any) -> Array:
+def _score(rare: ReliabilityEstimate, method: Any) -> Array:
     if isinstance(method, FORM):
-        return -jnp.where(jnp.isinf(rare.beta), jnp.sign(rare.beta) * _FARTHEST, rare.beta)
+        return -jnp.where(jnp.isinf(rare.beta), jnp.sign(rare.beta) * _MAX_BETA, rare.beta)
     probability = jnp.clip(rare.probability, 1e-28, 1 - 1e-6)
     return normal_quantile(probability, 1 - probability)
 
 
-def measure(gauge: Gauge, place: Any, key: Array, mode: str) -> tuple[Array, Any, Any]:
+def evaluate_statistics(
+    evaluator: StatisticsEvaluator, point: Any, key: Array, mode: str
+) -> tuple[Array, Any, Any]:
     """The flat readings, their slopes by "forward" or "reverse" mode or none, and the results."""
 
-    def flat(place: Array) -> tuple[Array, tuple[Array, Any]]:
-        results = gauge.results(place, key)
-        values = jnp.concatenate([as_float(gauge.read(results, r)).ravel() for r in gauge.readings])
+    def flat(point: Array) -> tuple[Array, tuple[Array, Any]]:
+        results = evaluator.results(point, key)
+        values = jnp.concatenate(
+            [as_float(evaluator.read(results, r)).ravel() for r in evaluator.readings]
+        )
         return values, (values, results)
 
     if mode == "none":
-        values, results = flat(place)[1]
+        values, results = flat(point)[1]
         return values, None, results
     differentiate = jax.jacfwd if mode == "forward" else jax.jacrev
-    slopes, (values, results) = differentiate(flat, has_aux=True)(place)
+    slopes, (values, results) = differentiate(flat, has_aux=True)(point)
     return values, slopes, results
 
 
-compiled_measure = hot_jit(measure)
+compiled_statistics = hot_jit(evaluate_statistics)
