@@ -33,7 +33,7 @@ def lazy_imports(name: str) -> tuple[Callable[[str], Any], Callable[[], list[str
     declared = functools.cache(functools.partial(_declared, package))
 
     def find(attribute: str) -> Any:
-        module, own = declared().get(attribute, (f".{attribute}", None))
+        module, name_in_module = declared().get(attribute, (f".{attribute}", None))
         is_submodule = attribute.isidentifier() and not attribute.startswith("__")
         if attribute not in declared() and not (
             is_submodule and importlib.util.find_spec(module, name)
@@ -45,8 +45,8 @@ def lazy_imports(name: str) -> tuple[Callable[[str], Any], Callable[[], list[str
 
         # The first use may come inside a trace, whose tracers no module must keep.
         with jax.core.eval_context():
-            found = importlib.import_module(module, name)
-        value = found if own is None else getattr(found, own)
+            imported = importlib.import_module(module, name)
+        value = imported if name_in_module is None else getattr(imported, name_in_module)
         setattr(package, attribute, value)
         return value
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 from jaxuq.engine import _runner
-from jaxuq.kernels import make_room, set_disk_cache
+from jaxuq.kernels import free_memory_maps, set_disk_cache
 from jaxuq.runtime import _compiler_options
 
 CACHE = Path(__file__).parent.parent / ".cache" / "jax"
@@ -62,7 +62,7 @@ def pytest_runtest_setup(item):
 @pytest.fixture(autouse=True, scope="module")
 def room_for_kernels():
     """Made between files, so that no test which counts compilations meets it."""
-    make_room(0.55)
+    free_memory_maps(0.55)
 
 
 @pytest.fixture(autouse=True)

@@ -191,7 +191,7 @@ class JointSurrogate(Printable):
     def condition(
         self, given: Mapping[str, Any] | None = None, /, **values: Any
     ) -> ConditionedResult:
-        """The distribution of the other variables, given these values and that the disciplines agree.
+        """The distribution of the rest, given these values and that the disciplines agree.
 
         Give design variables to look forward, or outputs to ask which designs lead to them. It
         works under `jit`, `vmap` and `grad` in the values.

@@ -253,7 +253,7 @@ def one_pass(
 ) -> PassTable:
     """A table of single passes from drawn values of the cut (Nannapaneni 2017).
 
-    Fit a joint distribution with `.fit()`, and ask for the rows in which the cut did not change with
+    Fit a joint distribution with `.fit()`, and ask for the rows whose cut did not change with
     `.condition()`. That weights each sample by 1 / |det(I - G_u)| and by the density from which
     the cut was drawn, so it is biased unless both are nearly flat.
 

@@ -9,7 +9,7 @@ from jax import Array
 from ..distributions import as_number
 from ..errors import UQError, check_choice, check_count, check_level
 from ..inference import numpy_generator, without_runs
-from ..numerics import wilson
+from ..numerics import wilson_bound
 from ..results import Result, Summary, Table, format_number, jsonable
 from ..runtime import check_key
 from ._wrappers import read_sample
@@ -43,7 +43,7 @@ class CdfBand(Result):
 
         share, count, score = self.cdf(value), len(self.values), ndtri((1 + self.level) / 2)
         if self.method == "wilson":
-            return wilson(np, share, count, -score), wilson(np, share, count, score)
+            return wilson_bound(np, share, count, -score), wilson_bound(np, share, count, score)
         half_width = score * self.cdf_error(value)
         if self.method == "dkw":
             half_width = np.sqrt(np.log(2 / (1 - self.level)) / (2 * count))

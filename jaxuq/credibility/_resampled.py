@@ -10,7 +10,7 @@ from jax import Array
 
 from ..distributions import Block, Uncertain, as_number
 from ..errors import UQError, check_choice
-from ..numerics import Tails, as_float, wilson
+from ..numerics import Tails, as_float, wilson_bound
 from ..results import Printable, Summary, Table, format_number, jsonable
 from ._wrappers import read_sample
 
@@ -41,12 +41,12 @@ class Resampled(Uncertain):
     def realize(self, point: Sequence[Tails]) -> Array:
         share = point[0].lower
         if self._has_error:
-            share = wilson(jnp, share, as_float(self._count), -point[1].score)
+            share = wilson_bound(jnp, share, as_float(self._count), -point[1].score)
         return jnp.interp(share, as_float(self._levels), as_float(self._values))
 
     def _moments(self) -> tuple[float, float]:
         scores, weights = np.polynomial.hermite_e.hermegauss(40 if self._has_error else 1)
-        shares = wilson(np, (np.arange(2**14)[:, None] + 0.5) / 2**14, self._count, scores)
+        shares = wilson_bound(np, (np.arange(2**14)[:, None] + 0.5) / 2**14, self._count, scores)
         values, weights = np.interp(shares, self._levels, self._values), weights / weights.sum()
         mean = values.mean(0) @ weights
         return mean, np.sqrt(((values - mean) ** 2).mean(0) @ weights)

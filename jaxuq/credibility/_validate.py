@@ -220,12 +220,13 @@ def validate(
         Ginzburg (2008).
 
     Examples:
-        The model predicts the test exactly, and the noise is within 2 sd with a probability of 0.95.
+        The model predicts the test exactly, and the noise is within 2 sd with probability 0.95.
 
         >>> import jax
         >>> import jaxuq as uq
         >>> test = {"x": {"load": [2.0]}, "y": [6.0], "noise": 0.1}
-        >>> result = uq.validate(lambda load: 3 * load, **test, tolerance=0.2, key=jax.random.key(0))
+        >>> key = jax.random.key(0)
+        >>> result = uq.validate(lambda load: 3 * load, **test, tolerance=0.2, key=key)
         >>> print(f"{result.mean_reliability:.2f}")
         0.95
     """

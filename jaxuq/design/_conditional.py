@@ -32,7 +32,7 @@ class ConditionalMoments(NamedTuple):
     """For each row of counts.
 
     Attributes:
-        missed_variance: the variance that the grid may have missed, where it is too coarse or too short.
+        missed_variance: what the grid may have missed, where it is too coarse or too short.
     """
 
     mean: Any
@@ -42,7 +42,7 @@ class ConditionalMoments(NamedTuple):
 
 
 class GridPosterior(Model):
-    """Gives for each parameter its `ConditionalMoments` and a draw; or, if it is `bare`, only the draw.
+    """Gives each parameter's `ConditionalMoments` and a draw; if it is `bare`, only the draw.
 
     Attributes:
         counts: how often each row of the data counts, shaped (resample, row).

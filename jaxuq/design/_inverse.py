@@ -282,9 +282,8 @@ def inverse_sobol(
         missed_sd = indices[f"doubt of {name}"]
         if np.hypot(missed_sd.mean, missed_sd.sd) > _MAX_MISSED_SHARE**0.5 * indices[name].sd:
             status |= Status.NOT_CONVERGED
-    return issue_warnings(
-        InverseSobol(np.asarray(status, np.int32), cost, posterior.names, results)
-    )  # pyright: ignore[reportArgumentType]
+    flags: Any = np.asarray(status, np.int32)
+    return issue_warnings(InverseSobol(flags, cost, posterior.names, results))
 
 
 @brief_jit

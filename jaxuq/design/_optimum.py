@@ -140,7 +140,8 @@ class Optimum(Result):
         for statistic in self.constraints:
             if not statistic.is_met:
                 _, value, error = statistic._worst
-                yield f"The check violates {statistic.name}: it gives {value:.4g} ± {error:.2g}. {remedy}"
+                checked = f"{value:.4g} ± {error:.2g}"
+                yield f"The check violates {statistic.name}: it gives {checked}. {remedy}"
         for statistic in self.objectives:
             if not statistic.agrees:
                 searched, value, _ = statistic._worst

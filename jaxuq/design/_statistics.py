@@ -93,7 +93,8 @@ class Statistic:
 
     def __repr__(self) -> str:
         parts = [
-            f"{'-' if weight < 0 else '+'} {f'{abs(weight):.4g} ' if abs(weight) != 1 else ''}{term}"
+            ("- " if weight < 0 else "+ ")
+            + (f"{term}" if abs(weight) == 1 else f"{abs(weight):.4g} {term}")
             for weight, term in self._terms
         ]
         if self._constant:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..kernels import brief_jit
-from ..numerics import Tails, apart, as_float, entry
+from ..numerics import Tails, as_float, entry, materialize
 from ._base import Distribution
 from ._tabulated import memoized
 
@@ -65,7 +65,7 @@ class QuantileSpline(eqx.Module):
     def __call__(self, score: Array) -> Array:
         score = jnp.clip(score, -_MAX_SCORE, _MAX_SCORE)
         step = jnp.minimum(jnp.floor(score * _STEPS_PER_UNIT), _MAX_SCORE * _STEPS_PER_UNIT - 1)
-        index = apart(step.astype(np.int32) + _MAX_SCORE * _STEPS_PER_UNIT)
+        index = materialize(step.astype(np.int32) + _MAX_SCORE * _STEPS_PER_UNIT)
         t = score - step / _STEPS_PER_UNIT
         a, b, c, d = (entry(as_float(row), index) for row in self.pieces)
         y = as_float(self.centre) + as_float(self.unit) * jnp.sinh(((a * t + b) * t + c) * t + d)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..kernels import brief_jit, split
-from ..numerics import ScorePieces, ShapeSurface, Tails, with_local_series
+from ..numerics import PiecewisePolynomial, ShapeSurface, Tails, with_local_series
 from ..runtime import PlainModule, is_concrete, map_batches, tracing_context
 from ._base import Distribution
 from ._delegating import Delegating
@@ -74,7 +74,7 @@ class Tabulated(Delegating):
     """A member of an `RootQuantileFamily` family, with a quicker way to its quantiles."""
 
     member: RootQuantileFamily
-    table: ScorePieces | ShapeSurface | _LocalSeries
+    table: PiecewisePolynomial | ShapeSurface | _LocalSeries
 
     @property
     def _wrapped(self) -> RootQuantileFamily:
@@ -82,7 +82,7 @@ class Tabulated(Delegating):
 
     def _quantile(self, position: Tails) -> Array:
         member, score = self.member, position.score
-        if isinstance(self.table, ScorePieces):
+        if isinstance(self.table, PiecewisePolynomial):
             return member._from_root(self.table(score))
         exact = functools.partial(_exact, type(member))
         if isinstance(self.table, ShapeSurface):
@@ -94,14 +94,16 @@ class Tabulated(Delegating):
         return repr(self.member)
 
 
-def _family_pieces(content: tuple[type[RootQuantileFamily], np.ndarray]) -> ScorePieces | None:
+def _family_pieces(
+    content: tuple[type[RootQuantileFamily], np.ndarray],
+) -> PiecewisePolynomial | None:
     family, shapes = content
 
     def solve(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = _solver(family)(scores, *shapes)
         return values, 16 * np.finfo(float).eps * np.maximum(np.abs(values), 1)
 
-    return ScorePieces.of(solve)
+    return PiecewisePolynomial.of(solve)
 
 
 def _surface(
@@ -112,7 +114,9 @@ def _surface(
         return ShapeSurface.of(_solver(family), low, high)
 
 
-def table_for(family: type[RootQuantileFamily], shapes: Any) -> ScorePieces | ShapeSurface | None:
+def table_for(
+    family: type[RootQuantileFamily], shapes: Any
+) -> PiecewisePolynomial | ShapeSurface | None:
     """For the range of `shapes`, which has an array of trial values for each."""
     valid = [x[(x > 0) & (x < np.inf)] for x in map(np.asarray, shapes)]
     if not all(x.size for x in valid):
@@ -132,7 +136,7 @@ def _trial_shapes(member: RootQuantileFamily, scores: list[Array]) -> tuple[Arra
     return jax.vmap(shapes)(scores)
 
 
-def _table_of_uncertain(member: RootQuantileFamily) -> ScorePieces | ShapeSurface | None:
+def _table_of_uncertain(member: RootQuantileFamily) -> PiecewisePolynomial | ShapeSurface | None:
     """A table over the range of the uncertain shapes, which is found by sampling them.
 
     Half of the trials are plain draws, and half lie as far out as a run is likely to go.
@@ -161,7 +165,7 @@ def tabulated_member(member: RootQuantileFamily) -> Distribution:
     return member if table is None else Tabulated(member, table)
 
 
-def with_table(member: Any, table: ScorePieces | ShapeSurface) -> Distribution:
+def with_table(member: Any, table: PiecewisePolynomial | ShapeSurface) -> Distribution:
     """For a member of an `RootQuantileFamily` family, which may be truncated."""
     if isinstance(member, Truncated):
         return Truncated._unchecked(Tabulated(member.dist, table), member.low, member.high)  # pyright: ignore

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..kernels import brief_jit
-from ..numerics import ScorePieces, Tails, as_float
+from ..numerics import PiecewisePolynomial, Tails, as_float
 from ..runtime import is_concrete
 from ._base import Distribution, Pair
 from ._delegating import Delegating
@@ -24,7 +24,7 @@ class TabulatedQuantile(Delegating):
     """
 
     distribution: Distribution
-    table: ScorePieces
+    table: PiecewisePolynomial
     low: Any
     high: Any
     centre: Any
@@ -79,7 +79,7 @@ def _tabulated(distribution: Distribution) -> Distribution:
         y = above - below
         return y, rounding / np.minimum(left, right) + 4 * eps * (np.abs(above) + np.abs(below))
 
-    table = ScorePieces.of(solve)
+    table = PiecewisePolynomial.of(solve)
     bounds = [end if np.isfinite(end) else None for end in ends]
     if table is None:
         return distribution

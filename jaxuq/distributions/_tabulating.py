@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..kernels import brief_jit
-from ..numerics import ScorePieces, Tails, as_float, normal_quantile_of_logs
+from ..numerics import PiecewisePolynomial, Tails, as_float, normal_quantile_of_logs
 from ..runtime import is_concrete, may_rewrite
 from ._copulas import StudentCopula
 from ._delegating import Delegating
@@ -44,8 +44,8 @@ def as_subclass(base: Any, subclass: type[T], **more: Any) -> T:
 
 
 class _TabulatedStudentCopula(StudentCopula):
-    gamma_roots: ScorePieces
-    scores: ScorePieces
+    gamma_roots: PiecewisePolynomial
+    scores: PiecewisePolynomial
     """The normal score of t, as a function of asinh(t)."""
 
     def _chi_scale(self, position: Tails) -> Array:
@@ -67,7 +67,7 @@ def _tabulated_copula(copula: StudentCopula) -> StudentCopula:
         )
         return scores, 64 * np.finfo(float).eps * np.maximum(np.abs(scores), 1)
 
-    tables = table_for(Gamma, [np.asarray(copula.df) / 2]), ScorePieces.of(solve)
+    tables = table_for(Gamma, [np.asarray(copula.df) / 2]), PiecewisePolynomial.of(solve)
     if any(table is None for table in tables):
         return copula
     return as_subclass(copula, _TabulatedStudentCopula, gamma_roots=tables[0], scores=tables[1])

@@ -18,7 +18,7 @@ from ..runtime import (
     local_devices,
     num_threads,
     on_cpu,
-    own_share,
+    process_share,
     spans_processes,
     stretches,
 )
@@ -98,7 +98,7 @@ class EagerRun:
         return functools.reduce(lambda state, later: self.stages.lanes[1](state, later), states)
 
     def _run_steps(self, first: int, stop: int) -> None:
-        start, end = own_share(first, stop)
+        start, end = process_share(first, stop)
         count = max(1, min(self.max_lanes, (end - start) // (1 if len(self.devices) > 1 else 2)))
         is_first_process = not spans_processes() or jax.process_index() == 0
         states = [self.stages.lanes[0](self.state) for _ in range(count - is_first_process)]

@@ -14,7 +14,7 @@ from jax import Array
 from ..distributions import Block
 from ..inputs import Inputs, Part, group_alike
 from ..kernels import Prepared, split
-from ..numerics import Tails, apart
+from ..numerics import Tails, materialize
 from ._bits import seed_of
 from ._directions import MAX_DIMENSIONS, NUM_BITS, direction_numbers
 from ._points import coordinate_order, place_words
@@ -62,7 +62,7 @@ class _SobolWords(NamedTuple):
     def chunk(self, length: int) -> Array:
         is_last = (np.arange(self.coarse.shape[-1]) == self.last)[:, None]
         fine = jnp.where(is_last, self.ragged[..., None, :], self.fine[..., None, :])
-        words = apart(self.coarse[..., :, None] ^ fine)
+        words = materialize(self.coarse[..., :, None] ^ fine)
         return words.reshape(*words.shape[:2], length)
 
 
@@ -171,7 +171,7 @@ class PartPoints:
         )
 
     def of_indices(self, indices: np.ndarray) -> list[Any]:
-        """Likewise for `points_at_indices`. An index past the last point gets that of some other."""
+        """Likewise for `points_at_indices`. An index past the last point gets another point."""
         if (samplers := self.samplers) is not None:
             return self._by_group(lambda k, _: samplers[k])
         position, replicate = np.divmod(indices, NUM_REPLICATES)

@@ -157,9 +157,8 @@ class MethodRun:
             limit, problem=self._pooled(limit.problem), events=limit.events.main()
         )
         key = jax.random.fold_in(self.key, 1)
-        extremes, spent = extreme_interval_points(
-            limit, self.method, np.asarray(event, np.int32), key
-        )  # pyright: ignore
+        index: Any = np.asarray(event, np.int32)
+        extremes, spent = extreme_interval_points(limit, self.method, index, key)
         self.costs.append(spent)
         return np.asarray(extremes) if is_eager() else extremes  # pyright: ignore[reportReturnType]
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
         grid_bar,
         run_mcmc,
         run_quadrature,
-        run_tempering,
+        run_tempered_smc,
     )
     from ._frame import AffineFrame, StandardizedDensity, laplace_frame
     from ._independent import sample_from_grid
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     )
     from ._quadrature import COSTLY_WIDTH, MAX_GRID_DIMENSION, SinhGrid, sinh_quadrature
     from ._slice import sample_slice
-    from ._tempered_smc import SMCResult, sample_smc
+    from ._tempered_smc import SMCResult, sample_tempered_smc
     from ._weights import inverse_cdf_indices, normal_log_likelihood, weighted_quantile
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
@@ -88,12 +88,12 @@ __all__ = [
     "rank_normalize",
     "run_mcmc",
     "run_quadrature",
-    "run_tempering",
+    "run_tempered_smc",
     "sample_from_grid",
     "sample_metropolis",
     "sample_nuts",
     "sample_slice",
-    "sample_smc",
+    "sample_tempered_smc",
     "shaped_draws",
     "sinh_quadrature",
     "stratified_order",

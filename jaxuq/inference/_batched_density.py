@@ -16,7 +16,7 @@ from ..runtime import (
     local_devices,
     map_batches,
     one_device,
-    spread,
+    shard,
 )
 
 LogDensity = Callable[[Array], Array]
@@ -31,7 +31,7 @@ def on_device(log_density: Any) -> Any:
 
 @brief_jit
 def _at_each(log_density: LogDensity, positions: Any) -> Array:
-    return jax.vmap(log_density)(spread(positions))
+    return jax.vmap(log_density)(shard(positions))
 
 
 class BatchedDensity:

@@ -17,7 +17,7 @@ from ._metropolis import sample_metropolis
 from ._nuts import Chains, sample_nuts
 from ._quadrature import COSTLY_WIDTH, SinhGrid, sinh_quadrature
 from ._slice import sample_slice
-from ._tempered_smc import sample_smc
+from ._tempered_smc import sample_tempered_smc
 
 HEAVY_TAIL_DF = 4.0
 """Of the Student t from which SMC starts, where that must cover the posterior's tails."""
@@ -71,7 +71,7 @@ def run_quadrature(
     return sample_from_grid(density, grid, key=key, **sizes), grid
 
 
-def run_tempering(
+def run_tempered_smc(
     density: BatchedDensity,
     start: AffineFrame,
     settings: ChainSettings,
@@ -82,7 +82,7 @@ def run_tempering(
 ) -> tuple[Chains, LogIntegral]:
     sizes = {"num_chains": settings.num_chains, "num_draws": settings.num_draws}
     with Progress(label, settings.total, progress, "draws") as bar:
-        runs = sample_smc(density, start, key=key, df=df, progress=bar, **sizes)
+        runs = sample_tempered_smc(density, start, key=key, df=df, progress=bar, **sizes)
     return runs.chains, LogIntegral(runs.log_integral, runs.error)
 
 
@@ -113,7 +113,7 @@ def evidence_by_smc(
     density: BatchedDensity, frame: AffineFrame, key: Array, progress: bool | None
 ) -> LogIntegral:
     settings = ChainSettings("smc", _NUM_PARTICLES, 0, _NUM_RUNS)
-    return run_tempering(density, frame, settings, key, "evidence", progress, HEAVY_TAIL_DF)[1]
+    return run_tempered_smc(density, frame, settings, key, "evidence", progress, HEAVY_TAIL_DF)[1]
 
 
 def estimate_evidence(

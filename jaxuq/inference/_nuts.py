@@ -19,7 +19,7 @@ from ..runtime import (
     local_devices,
     num_threads,
     on_cpu,
-    own_share,
+    process_share,
     waits_on_pool,
 )
 from ._batched_density import LogDensity
@@ -116,7 +116,7 @@ def sample_nuts(
         positions, diverged, steps = jax.vmap(whole_chain)(starts, jnp.asarray(numbers))
         return Chains(positions[:, kept], diverged[:, kept].sum(1), steps.sum(1))
 
-    first, stop = own_share(0, len(starts))
+    first, stop = process_share(0, len(starts))
     records = [np.zeros((*np.shape(starts)[:1], length, *np.shape(starts)[1:]), default_float())]
     records += [np.zeros((len(starts), length), dtype) for dtype in (np.int32, np.int32)]
     devices, settings = local_devices(), carry_settings()

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..distributions import Block, Uncertain
 from ..errors import UQError, check_choice, check_count, check_level
-from ..numerics import NUM_REPLICATES, Tails, apart, as_float, entry
+from ..numerics import NUM_REPLICATES, Tails, as_float, entry, materialize
 from ..results import (
     Cost,
     Result,
@@ -222,7 +222,7 @@ class Posterior(Result, Uncertain):
         return self._by_name(self._rows.swapaxes(-1, -2))
 
     def _index(self, position: Tails) -> Array:
-        return apart(position.cell(self._rows.shape[1]))
+        return materialize(position.cell(self._rows.shape[1]))
 
     def _row(self, position: Tails) -> dict[str, Array]:
         """The one joint draw at this position of the cube."""

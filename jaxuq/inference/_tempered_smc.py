@@ -174,7 +174,7 @@ class _Particles:
                 return
 
 
-def sample_smc(
+def sample_tempered_smc(
     density: BatchedDensity,
     start: AffineFrame,
     *,

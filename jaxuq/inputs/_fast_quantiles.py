@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..distributions import RandomField, tabulate
-from ..numerics import Tails, as_float, once
+from ..numerics import Tails, as_float, materialize_if_reused
 from ..rewriting import vectorized
 from ..runtime import may_rewrite, once_per_object, tracing_context
 from ._inputs import Inputs, Part
@@ -22,7 +22,7 @@ class _VectorizedPart(Part):
                 centre = Tails.below(as_float(np.full(self.blocks[0].shape, 0.5)))
                 return self._checked(value)[0], self._checked(self.quantity.realize([centre]))[1]
             # Or else the test for NaN would compute it all a second time.
-            return self._checked(value if self._is_known else once(value))
+            return self._checked(value if self._is_known else materialize_if_reused(value))
 
         return vectorized(realize, is_sample=True)(point)
 

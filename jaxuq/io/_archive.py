@@ -26,6 +26,11 @@ def save(obj: Any, path: str | os.PathLike[str]) -> None:
     """Write inputs, a fit, a surrogate, a result, or a dict or list of them, to one file.
 
     The file holds no code. An earlier file of this name stays whole until the new one is.
+
+    Examples:
+        >>> uq.save(uq.Normal(10, 2), "load.uq")
+        >>> print(f"{uq.load('load.uq').sd:g}")
+        2
     """
     if not isinstance(path, str | os.PathLike):
         raise UQError("save takes the object first, and then the path.")
@@ -39,8 +44,8 @@ def save(obj: Any, path: str | os.PathLike[str]) -> None:
         raise UQError("The lists and dicts are past the limit of 256 MB. Save them as arrays.")
     with replacing(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_CONTENT), content)
-        for place, array in enumerate(encoder.arrays):
-            with archive.open(zipfile.ZipInfo(f"{place}.npy"), "w", force_zip64=True) as member:
+        for index, array in enumerate(encoder.arrays):
+            with archive.open(zipfile.ZipInfo(f"{index}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
         archive.writestr(zipfile.ZipInfo(_SEAL), _seal(archive))
 
@@ -51,8 +56,8 @@ def _seal(archive: zipfile.ZipFile) -> str:
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
 
 
-def _read_array(archive: zipfile.ZipFile, place: int) -> np.ndarray:
-    info = archive.getinfo(f"{place}.npy")
+def _read_array(archive: zipfile.ZipFile, index: int) -> np.ndarray:
+    info = archive.getinfo(f"{index}.npy")
     with archive.open(info) as member:
         is_short = np.lib.format.read_magic(member) == (1, 0)
         read = (
@@ -93,7 +98,11 @@ def _read(archive: zipfile.ZipFile, path: Path) -> Any:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """What `save` wrote. No code in or named by the file is run."""
+    """What `save` wrote. No code in or named by the file is run.
+
+    Returns:
+        The saved object, also from a file that an earlier release wrote.
+    """
     if not isinstance(path, str | os.PathLike):
         raise UQError(f"load takes the path of a file, but got {path!r:.60}.")
     path = Path(path)

@@ -35,7 +35,7 @@ def _splits(text: str, gap: re.Pattern[str]) -> list[tuple[str, str]]:
     return [pair for pair in pairs if all(map(is_number, pair))]
 
 
-def _readings(cell: str) -> list[tuple[str, str]]:
+def _possible_ends(cell: str) -> list[tuple[str, str]]:
     """Each way to read the cell, as the text of its low and its high end."""
     cell = folded(cell)
     if len(cell) > _MAX_LENGTH:
@@ -52,7 +52,7 @@ def _readings(cell: str) -> list[tuple[str, str]]:
 
 
 def is_observation(cell: str) -> bool:
-    return bool(_readings(cell))
+    return bool(_possible_ends(cell))
 
 
 def looks_numeric(cell: str) -> bool:
@@ -99,10 +99,10 @@ def refuse_bare_exponents(cells: Sequence[tuple[int, str]]) -> None:
 
 def ends_of(row: int, cell: str) -> tuple[str, str]:
     """The text of the low and the high end, which are the same for a point."""
-    readings = _readings(cell)
-    if len(readings) == 1:
-        return readings[0]
-    if readings:
+    possible = _possible_ends(cell)
+    if len(possible) == 1:
+        return possible[0]
+    if possible:
         cause = "is ambiguous. Put a semicolon between its ends"
     elif "±" in cell or "+/-" in cell:
         cause = "could mean bounds or a standard deviation. Write bounds as [low, high]"

@@ -46,6 +46,9 @@ def read_runs(
     Args:
         columns: the headings to read. By default, all that hold numbers, but for Dakota's
             eval_id and interface.
+
+    Returns:
+        An array for each heading, with one entry for each run.
     """
     if isinstance(columns, str):
         raise UQError(f"columns must be a list of headings, but got {columns!r}.")
@@ -63,19 +66,19 @@ def read_runs(
             table.notes.append("left out its blank lines. For a missing value, write nan.")
         if columns:
             return {name: run_values(table, table.column(name), decimal) for name in columns}
-        found = {}
+        runs = {}
         repeated = {x for x, count in Counter(table.header).items() if x and count > 1}
-        for place, heading in ((k, x) for k, x in enumerate(table.header) if x):
-            name = heading if place else heading.removeprefix("%")
-            column = table.column(heading) if heading in repeated else table.column_at(place)
+        for index, heading in ((k, x) for k, x in enumerate(table.header) if x):
+            name = heading if index else heading.removeprefix("%")
+            column = table.column(heading) if heading in repeated else table.column_at(index)
             cells = [cell for _, cell in column]
             if name.casefold() in _BOOKKEEPING:
                 continue
             if any(map(looks_numeric, cells)) or all(map(_is_failure, cells)):
-                found[name] = run_values(table, column, decimal)
+                runs[name] = run_values(table, column, decimal)
             else:
                 table.notes.append(f"left out the column {name!r}, which holds no numbers.")
-        return found
+        return runs
 
     return read_table(
         source, columns[0] if columns else None, interpret, sheet, decimal, encoding, separator

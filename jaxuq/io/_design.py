@@ -24,7 +24,7 @@ from ._text import MAX_BYTES
 
 FORMAT_VERSION = 2
 """Its base points are one sequence, in blocks. In version 1 the replicates take turns."""
-OWN_HEADINGS = ("run", "design", "role")
+BOOKKEEPING_HEADINGS = ("run", "design", "role")
 _TAG = re.compile(r"jaxuq-sobol-v(\d+)-(.*)")
 _FIELDS = re.compile(r"n(\d{1,9})-r(\d{1,9})-c(\d{1,9})-([0-9a-f]{8})")
 _RUN = re.compile(r"run-([0-9a-f]{6})-(\d{1,9})", re.I)
@@ -68,11 +68,11 @@ def stamp_of(design: SobolDesign) -> str:
 
 def run_numbers(table: TextTable) -> tuple[str, np.ndarray]:
     """The design's stamp, and each row's run, counted from 0."""
-    found = [(row, cell, _RUN.fullmatch(cell)) for row, cell in table.column("run")]
-    if not found:
+    matches = [(row, cell, _RUN.fullmatch(cell)) for row, cell in table.column("run")]
+    if not matches:
         raise UQError("it has no rows.")
     stamps, runs = [], []
-    for row, cell, match in found:
+    for row, cell, match in matches:
         if match is None or int(match[2]) == 0:
             raise UQError(
                 f"row {row}: {cell[:40]!r} is no run of a design. Keep the column run as written."
@@ -85,7 +85,12 @@ def run_numbers(table: TextTable) -> tuple[str, np.ndarray]:
 
 
 def list_runs(runs: np.ndarray) -> str:
-    return ", ".join(str(k + 1) for k in runs[:8]) + ", ..." * (len(runs) > 8)
+    return ", ".join(str(k + 1) for k in runs[:8]) + (", ..." if len(runs) > 8 else "")
+
+
+def _as_text(heading: str) -> str:
+    """A spreadsheet would run a heading that starts like a formula."""
+    return f"'{heading}" if heading.startswith(_FORMULA) else heading
 
 
 def headings_of(table: TextTable) -> list[str]:
@@ -114,7 +119,7 @@ def write_design(
     if path.exists() and not overwrite:
         raise UQError(f"{path} exists already. Rename it, or pass overwrite=True (--overwrite).")
     headings, values = design_table(design)
-    for heading in (x for x in headings if x.casefold() in OWN_HEADINGS):
+    for heading in (x for x in headings if x.casefold() in BOOKKEEPING_HEADINGS):
         raise UQError(f"The file has a column {heading!r} of its own. Rename that input.")
     roles, stamp = _roles(design.names, design.second_order), stamp_of(design)
     sizes = f"n{design.num_samples}-r{len(roles)}-c{len(headings)}"
@@ -122,8 +127,7 @@ def write_design(
     tag = f"jaxuq-sobol-v{version}-{sizes}-{_seal(headings, roles, values)}"
     text, width = io.StringIO(), max(len(str(len(values))), 3)
     writer = csv.writer(text, lineterminator="\n")
-    # A spreadsheet would run a heading that starts like a formula.
-    writer.writerow([*OWN_HEADINGS, *("'" * x.startswith(_FORMULA) + x for x in headings)])
+    writer.writerow([*BOOKKEEPING_HEADINGS, *map(_as_text, headings)])
     for k, row in enumerate(values.tolist()):
         cells = (repr(x).removesuffix(".0") for x in row)
         writer.writerow([f"run-{stamp}-{k + 1:0{width}}", tag, roles[k % len(roles)], *cells])
@@ -139,7 +143,7 @@ def _fields(table: TextTable) -> tuple[int, int, int, str, bool]:
     if not (table.has("design") and table.has("role")):
         raise UQError("this is no design file, as it lacks the columns design and role.")
     tags = table.column("design")
-    for row, tag in (own for own in tags if own[1] != tags[0][1]):
+    for row, tag in (cell for cell in tags if cell[1] != tags[0][1]):
         raise UQError(f"row {row}: the column design differs from the first row's: {tag[:60]!r}.")
     tag = _TAG.fullmatch(tags[0][1])
     version = tag and tag[1]
@@ -176,6 +180,9 @@ def read_design(
     """The design in a file from `write_design`, also after a spreadsheet has saved or sorted it.
 
     Columns added after the inputs are passed over. The options are those of `read_data`.
+
+    Returns:
+        The `SobolDesign`, with its runs in their first order.
     """
 
     def interpret(table: TextTable) -> SobolDesign:
@@ -199,7 +206,7 @@ def read_design(
         for (row, role), run in zip(cells, runs, strict=True):
             if role != roles[run % num_roles]:
                 raise UQError(f"row {row}: the role does not fit the run. Was one column sorted?")
-        if max(map(table.place, OWN_HEADINGS)) != table.place("role"):
+        if max(map(table.place, BOOKKEEPING_HEADINGS)) != table.place("role"):
             raise UQError("its columns were moved. Keep run, design and role before the inputs.")
         places = list(range(table.place("role") + 1, len(table.header)))[:num_columns]
         if len(places) < max(num_columns, 1) or num_roles < 3:

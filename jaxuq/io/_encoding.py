@@ -21,13 +21,13 @@ _SEQUENCES = {"list": list, "tuple": tuple, "frozenset": frozenset}
 class Encoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
-        self._places: dict[int, tuple[int, Any]] = {}
+        self._array_indices: dict[int, tuple[int, Any]] = {}
 
-    def _place(self, value: Any) -> int:
-        if id(value) not in self._places:
-            self._places[id(value)] = len(self.arrays), value
+    def _array_index(self, value: Any) -> int:
+        if id(value) not in self._array_indices:
+            self._array_indices[id(value)] = len(self.arrays), value
             self.arrays.append(np.asarray(value))
-        return self._places[id(value)][0]
+        return self._array_indices[id(value)][0]
 
     def encode(self, value: Any, where: str) -> Any:
         kind = type(value)
@@ -40,11 +40,11 @@ class Encoder:
         if isinstance(value, jax.core.Tracer):
             raise UQError(f"{where} is being traced. Save it outside jit, vmap and grad.")
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            words = self._place(jax.random.key_data(value))
+            words = self._array_index(jax.random.key_data(value))
             return {"key": words, "generator": str(jax.random.key_impl(value))}
         if isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind in "biufU":
             tag = "device" if isinstance(value, jax.Array) else "array"
-            return {"scalar" if isinstance(value, np.generic) else tag: self._place(value)}
+            return {"scalar" if isinstance(value, np.generic) else tag: self._array_index(value)}
         return self._composite(value, where)
 
     def _composite(self, value: Any, where: str) -> Any:
@@ -59,7 +59,7 @@ class Encoder:
         if isinstance(value, type) and (entry := entry_of(value)):
             return {"class": entry.name}
         if (entry := entry_of(kind)) is None:
-            what = f", which is a {kind.__name__}" * (where != kind.__name__)
+            what = "" if where == kind.__name__ else f", which is a {kind.__name__}"
             raise UQError(
                 f"Cannot save {where}{what}. A file holds jaxuq's inputs, "
                 "fits, surrogates and results, with numbers and text, but no code. Of a composed "
@@ -67,12 +67,12 @@ class Encoder:
             )
         if isinstance(value, enum.Enum):
             return {"enum": entry.name, "value": self.encode(value.value, where)}
-        own = {
+        fields = {
             stored: self.encode(getattr(value, name), f"{where}.{name}")
             for stored, name in entry.fields().items()
             if not is_default(stored, getattr(value, name))
         }
-        return {"object": entry.name, "fields": own}
+        return {"object": entry.name, "fields": fields}
 
 
 class Decoder:

@@ -127,7 +127,7 @@ def observations(table: TextTable, columns: DataColumns, decimal: str | None) ->
     texts = [(row, end) for row, pair in zip(rows, ends, strict=True) for end in pair]
     lows, highs = numbers(table, texts, decimal).reshape(-1, 2).T
     entries = _entries(table, columns.entry, rows, highs, decimal)
-    found = ObservedRows(np.array(rows), lows, highs, _counts(table, counts, decimal), entries)
+    observed = ObservedRows(np.array(rows), lows, highs, _counts(table, counts, decimal), entries)
     for k in np.flatnonzero((lows > highs) | (np.isinf(lows) & np.isinf(highs)))[:1]:
         cause = "its low end is above its high end" if lows[k] > highs[k] else "it is not finite"
         raise UQError(
@@ -135,7 +135,7 @@ def observations(table: TextTable, columns: DataColumns, decimal: str | None) ->
         )
     table.check_summaries(rows, np.where(np.isfinite(lows), lows, highs)[:, None])
     flagged = [row for row, flag in cells[-1] if _FLAGS.get(flag.casefold()) and flag not in ">≥"]
-    _doubt_direction(table, columns.censored, found, np.isin(rows, flagged))
+    _check_censoring_side(table, columns.censored, observed, np.isin(rows, flagged))
     if skipped:
         table.notes.append(
             f"skipped {len(skipped):,} empty or missing cells ({list_rows(skipped)})."
@@ -144,11 +144,11 @@ def observations(table: TextTable, columns: DataColumns, decimal: str | None) ->
         table.notes.append(
             f"took an empty end for censoring in {list_rows(opened)}. Write inf to confirm it."
         )
-    return found
+    return observed
 
 
-def _doubt_direction(
-    table: TextTable, heading: str | None, found: ObservedRows, flagged: Any
+def _check_censoring_side(
+    table: TextTable, heading: str | None, observed: ObservedRows, flagged: Any
 ) -> None:
     """A laboratory flags what lies below a limit, and a life test what lies above."""
     if heading is None or not flagged.any():
@@ -156,7 +156,7 @@ def _doubt_direction(
     remedy = "Write < in place of the flag if the true value is lower, and > if it is higher."
     if re.search(r"below|detect|\b(lo[dq]|nd)\b|<", heading.casefold()):
         raise UQError(f"a flag under {heading!r} would make its value a lower bound. {remedy}")
-    if (~flagged).sum() > 2 and found.lows[flagged].max() <= found.lows[~flagged].min():
+    if (~flagged).sum() > 2 and observed.lows[flagged].max() <= observed.lows[~flagged].min():
         table.notes.append(
             f"took the values flagged under {heading!r} for lower bounds, though they are the "
             f"smallest. {remedy}"

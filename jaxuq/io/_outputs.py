@@ -10,7 +10,7 @@ from ..sensitivity import SobolDesign, gathered_columns
 from ._cells import looks_numeric
 from ._dakota import run_values
 from ._design import (
-    OWN_HEADINGS,
+    BOOKKEEPING_HEADINGS,
     design_table,
     headings_of,
     input_values,
@@ -29,11 +29,11 @@ def _check_inputs(
     table: TextTable, design: SobolDesign, runs: np.ndarray, decimal: Decimal
 ) -> None:
     headings, values = design_table(design)
-    found = headings_of(table)
-    shared = [k for k, heading in enumerate(headings) if heading in found]
+    table_headings = headings_of(table)
+    shared = [k for k, heading in enumerate(headings) if heading in table_headings]
     if not shared:
         return
-    given = input_values(table, [found.index(headings[k]) for k in shared], decimal)
+    given = input_values(table, [table_headings.index(headings[k]) for k in shared], decimal)
     wanted, values = values[runs][:, shared], values[:, shared]
     spread = (values - values[0]).std(0)
     slack = np.where(spread > 0, _ROUNDING * spread, 1e-5 * np.abs(values[0]))
@@ -52,15 +52,17 @@ def _output_places(
     others = [
         k
         for k, heading in enumerate(headings)
-        if heading not in taken and heading.lstrip("#% ").casefold() not in OWN_HEADINGS
+        if heading not in taken and heading.lstrip("#% ").casefold() not in BOOKKEEPING_HEADINGS
     ]
     if wanted is not None:
         places = []
         for name in [wanted] if isinstance(wanted, str) else wanted:
-            own = [k for k in others if re.fullmatch(re.escape(name) + r"(\[\d+\])*", headings[k])]
-            if not (own or table.has(name)):
+            matching = [
+                k for k in others if re.fullmatch(re.escape(name) + r"(\[\d+\])*", headings[k])
+            ]
+            if not (matching or table.has(name)):
                 raise UQError(f"there is no column {name!r}. {suggest(name, headings)}")
-            places += own or [table.place(name)]
+            places += matching or [table.place(name)]
         return list(dict.fromkeys(places))
     places = []
     for k in others:
@@ -100,6 +102,9 @@ def read_outputs(
         design: from `read_design` or `sobol_design`.
         outputs: the headings to take; by default all other columns of numbers.
         allow_missing: count runs that have no row as failed. Otherwise they are an error.
+
+    Returns:
+        An array for each output, with the runs on its first axis, for `design.analyze`.
     """
     if not isinstance(design, SobolDesign):
         raise UQError(f"design must come from read_design or sobol_design, but is {design!r}.")

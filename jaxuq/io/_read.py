@@ -19,7 +19,7 @@ from ._observations import (
     observations,
 )
 from ._table import TextTable, find_keyed_table, find_table
-from ._text import read_bytes, readings
+from ._text import decodings, read_bytes
 from ._workbooks import workbook_grids
 
 T = TypeVar("T")
@@ -28,7 +28,7 @@ Heading = str | int | None
 Decimal = Literal[".", ","] | None
 
 
-def _views(
+def _candidate_grids(
     raw: bytes, sheet: str | None, encoding: str | None, separator: str | None
 ) -> Iterator[list[CellGrid]]:
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
@@ -38,7 +38,7 @@ def _views(
     elif sheet is not None:
         raise UQError("this is no workbook, so it has no sheets. Leave out sheet.")
     else:
-        yield from (text_grids(text, separator) for text in readings(raw, encoding))
+        yield from (text_grids(text, separator) for text in decodings(raw, encoding))
 
 
 def read_table(
@@ -52,14 +52,14 @@ def read_table(
     *,
     is_keyed: bool = False,
 ) -> T:
-    """`interpret` of the first reading of the source in which it finds what it needs."""
+    """`interpret` of the table, under the first encoding in which it finds what it needs."""
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     if separator is not None:
         separator = read_separator(separator)
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
-        views = _views(read_bytes(Path(source)), sheet, encoding, separator)
+        views = _candidate_grids(read_bytes(Path(source)), sheet, encoding, separator)
     elif hasattr(source, "iloc"):
         name, views = type(source).__name__, iter([[frame_grid(source)]])
     else:
@@ -128,6 +128,17 @@ def read_data(
         encoding: if it is not detected.
         separator: between the cells of a text file, if it is not detected: "tab", "space" for any
             run of spaces, or a mark such as ";".
+
+    Returns:
+        The observations as `Data`, for `fit`.
+
+    Examples:
+        >>> with open("coupons.csv", "w") as file:
+        ...     for line in ("strength", "410", "395 to 405", ">430"):
+        ...         print(line, file=file)
+        >>> data = uq.io.read_data("coupons.csv")
+        >>> data.points.tolist(), data.intervals.tolist()
+        ([410.0], [[395.0, 405.0], [430.0, inf]])
     """
     given = _columns(column, low, high, count, censored, entry)
 
@@ -153,20 +164,25 @@ def read_lots(
     encoding: str | None = None,
     separator: str | None = None,
 ) -> dict[str, Data]:
-    """`read_data`, with the rows grouped by their label in the column `lot`."""
+    """`read_data`, with the rows grouped by their label in the column `lot`.
+
+    Returns:
+        The `Data` of each lot by its label, for `fit_lots`.
+    """
     given = _columns(column, low, high, count, censored)
     if not (given.column or given.low):
         raise UQError("Name the column of the observations as well as that of the lots.")
 
     def interpret(table: TextTable) -> dict[str, Data]:
-        found = observations(table, choose_columns(table, given), decimal)
+        observed = observations(table, choose_columns(table, given), decimal)
         labels, groups = dict(table.labels(str(lot))), {}
-        for k, row in enumerate(found.rows):
+        for k, row in enumerate(observed.rows):
             if not labels[row]:
                 raise UQError(f"row {row} has an observation but no lot. Fill it in.")
             groups.setdefault(str(labels[row]), []).append(k)
         return {
-            name: ObservedRows(*(x[own] for x in found)).as_data() for name, own in groups.items()
+            name: ObservedRows(*(x[indices] for x in observed)).as_data()
+            for name, indices in groups.items()
         }
 
     return read_table(
@@ -183,23 +199,27 @@ def read_columns(
     encoding: str | None = None,
     separator: str | None = None,
 ) -> dict[str, np.ndarray]:
-    """Paired numbers by heading, as `read_data` reads them. A row that lacks one is skipped."""
+    """Paired numbers by heading, as `read_data` reads them. A row that lacks one is skipped.
+
+    Returns:
+        An array for each heading, all of one length.
+    """
     names = [] if isinstance(columns, str) else [str(name) for name in columns]
     if not names:
         raise UQError(f"columns must be a list of headings, but got {columns!r}.")
 
     def interpret(table: TextTable) -> dict[str, np.ndarray]:
         by_row = list(zip(*map(table.column, names), strict=True))
-        whole = [row for row in by_row if not any(is_missing(cell) for _, cell in row)]
-        if not whole:
+        complete = [row for row in by_row if not any(is_missing(cell) for _, cell in row)]
+        if not complete:
             raise UQError(f"no row has a number in each of {', '.join(names)}.")
-        values = numbers(table, [cell for row in whole for cell in row], decimal).reshape(
-            len(whole), -1
+        values = numbers(table, [cell for row in complete for cell in row], decimal).reshape(
+            len(complete), -1
         )
         for k in np.flatnonzero(~np.isfinite(values).all(1))[:1]:
-            raise UQError(f"row {whole[k][0][0]} holds a number that is not finite.")
-        table.check_summaries([row[0][0] for row in whole], values)
-        if skipped := sorted({row[0][0] for row in by_row} - {row[0][0] for row in whole}):
+            raise UQError(f"row {complete[k][0][0]} holds a number that is not finite.")
+        table.check_summaries([row[0][0] for row in complete], values)
+        if skipped := sorted({row[0][0] for row in by_row} - {row[0][0] for row in complete}):
             table.notes.append(f"skipped {len(skipped):,} incomplete rows ({list_rows(skipped)}).")
         return dict(zip(names, values.T, strict=True))
 

@@ -16,7 +16,7 @@ from ..errors import UQError, check_choice, suggest, warn
 from ..inputs import Inputs
 from ._grids import UNSPLIT, Row, text_grids
 from ._numbers import folded, is_number, parse_numbers
-from ._text import read_bytes, readings
+from ._text import decodings, read_bytes
 
 
 class SALibProblem(NamedTuple):
@@ -96,7 +96,7 @@ def _from_dict(problem: Mapping[str, Any]) -> SALibProblem:
     known = (_DISTRIBUTIONS[kind] for kind in map(str, lists["dists"]) if kind in _DISTRIBUTIONS)
     most = max((max(counts) for _, counts, _ in known), default=0)
     inputs = Inputs(
-        {name: _distribution(name, str(kind), own, most) for name, kind, own in entries}
+        {name: _distribution(name, str(kind), bounds, most) for name, kind, bounds in entries}
     )
     groups: dict[str, list[str]] = {}
     for name, group in zip(names, lists["groups"], strict=True):
@@ -121,7 +121,7 @@ def _rows(text: str) -> tuple[list[Row], str | None]:
         for grid in text_grids(text)
         if grid.separator != UNSPLIT
     ]
-    return max(options, key=lambda own: sum(_is_entry(cells) for _, cells in own[0]))
+    return max(options, key=lambda option: sum(_is_entry(cells) for _, cells in option[0]))
 
 
 def _from_text(text: str, decimal: str | None) -> SALibProblem:
@@ -146,10 +146,10 @@ def _from_text(text: str, decimal: str | None) -> SALibProblem:
             )
     return _from_dict(
         {
-            "names": [own[0] for own in entries],
+            "names": [entry[0] for entry in entries],
             "bounds": list(zip(ends[::2], ends[1::2], strict=True)),
-            "groups": [own[0] if own[3] in ("", "NA") else own[3] for own in entries],
-            "dists": [own[4] or "unif" for own in entries],
+            "groups": [entry[0] if entry[3] in ("", "NA") else entry[3] for entry in entries],
+            "dists": [entry[4] or "unif" for entry in entries],
         }
     )
 
@@ -165,6 +165,9 @@ def read_salib(
     Args:
         source: a problem dict or `ProblemSpec`, or the path of a parameter file.
         decimal, encoding: of a file, where it leaves them open.
+
+    Returns:
+        A `SALibProblem`, which unpacks to the inputs and the groups.
     """
     if isinstance(source, Mapping):
         return _from_dict(source)
@@ -174,6 +177,6 @@ def read_salib(
         check_choice("decimal", decimal, (".", ","))
     raw = read_bytes(Path(source))
     try:
-        return _from_text(next(readings(raw, encoding), ""), decimal)
+        return _from_text(next(decodings(raw, encoding), ""), decimal)
     except UQError as error:
         raise UQError(f"{os.fspath(source)}: {error}") from None

@@ -36,16 +36,16 @@ def _label(cells: list[str]) -> str:
     return next(filter(None, cells), "")
 
 
-def _form(cell: str) -> str:
+def _cell_kind(cell: str) -> str:
     """Alike for the labels of a series, as A1 and B12 are."""
     if is_observation(cell) or cell.casefold() in MISSING:
         return "number"
     return "code" if len(cell) < 3 or re.search(r"\d", cell) else "words"
 
 
-def _look(cells: list[str]) -> tuple[int, int, str]:
+def _row_pattern(cells: list[str]) -> tuple[int, int, str]:
     filled = [k for k, cell in enumerate(cells) if cell]
-    return len(filled), filled[0], _form(cells[filled[0]])
+    return len(filled), filled[0], _cell_kind(cells[filled[0]])
 
 
 def refuse_labelled_summaries(rows: Sequence[Row]) -> None:
@@ -68,7 +68,7 @@ def refuse_labelled_summaries(rows: Sequence[Row]) -> None:
             raise UQError(f"row {row} is labelled {label!r}, so it is no observation. Remove it.")
 
 
-def _breaks(rows: Sequence[Row]) -> list[int]:
+def _rows_after_gaps(rows: Sequence[Row]) -> list[int]:
     """The places of the rows that follow a wider gap than is usual in the file."""
     steps = np.diff([row for row, _ in rows])
     return (np.flatnonzero(steps > steps.min()) + 1).tolist() if steps.size else []
@@ -79,11 +79,11 @@ def without_repeated_headers(rows: list[Row], header: list[str], notes: list[str
     repeats = [k for k, (_, cells) in enumerate(rows) if cells == header]
     if not repeats:
         return rows
-    breaks, dropped, apart = set(_breaks(rows)), set(repeats), []
-    usual = {_look(cells) for _, cells in rows[: repeats[0]][:3]}
+    breaks, dropped, apart = set(_rows_after_gaps(rows)), set(repeats), []
+    usual = {_row_pattern(cells) for _, cells in rows[: repeats[0]][:3]}
     for k in repeats:
         top = k
-        while top > max(k - 3, 1) and _look(cells := rows[top - 1][1]) not in usual:
+        while top > max(k - 3, 1) and _row_pattern(cells := rows[top - 1][1]) not in usual:
             # A title may hold a number, as "Lot, 2" does, but then a gap sets it off.
             if any(map(looks_numeric, cells)) and top - 1 not in breaks:
                 break
@@ -101,15 +101,15 @@ def without_repeated_headers(rows: list[Row], header: list[str], notes: list[str
 
 def check_blocks(rows: Sequence[Row], notes: list[str]) -> None:
     """Under a blank row may stand a block of settings, each with its name and its value."""
-    starts = _breaks(rows)
+    starts = _rows_after_gaps(rows)
     if not starts:
         return
     first = [_label(cells) for _, cells in rows[: starts[0]]]
-    forms, known = set(map(_form, first)), set(first)
+    forms, known = set(map(_cell_kind, first)), set(first)
     for start, stop in itertools.pairwise([*starts, len(rows)]):
         block = [(row, cells) for row, cells in rows[start:stop] if any(map(is_observation, cells))]
         labels = [_label(cells) for _, cells in block]
-        names = {x for x in labels if x not in known and _form(x) == "words"}
+        names = {x for x in labels if x not in known and _cell_kind(x) == "words"}
         if not block or len(names) < len(block):
             continue
         place = f"{list_rows([row for row, _ in block])} ({labels[0]!r:.40})"
@@ -212,16 +212,21 @@ def check_unlabelled_summaries(
     note, if chance would hardly put its values there.
     """
     tail = table_rows[-200:]
-    by_row, after_gap = dict(tail), {tail[k][0] for k in _breaks(tail)}
+    by_row, after_gap = dict(tail), {tail[k][0] for k in _rows_after_gaps(tail)}
     columns = [column for column in values.T if not _is_progression(column)]
     for k in range(max(len(rows) - _NUM_LAST, 3), len(rows)):
         row, before = rows[k], rows[k - 3 : k]
         if not columns or not by_row.keys() >= {row, *before}:
             continue
         entries = [_Entry(column[k], column[:k][np.isfinite(column[:k])]) for column in columns]
-        look, looks = _look(by_row[row]), [_look(by_row[earlier]) for earlier in before]
-        is_apart = look not in looks or (row in after_gap and after_gap.isdisjoint(before[1:]))
-        is_named = look[2] == "words" and all(form != "words" for *_, form in looks)
+        pattern, patterns_above = (
+            _row_pattern(by_row[row]),
+            [_row_pattern(by_row[earlier]) for earlier in before],
+        )
+        is_apart = pattern not in patterns_above or (
+            row in after_gap and after_gap.isdisjoint(before[1:])
+        )
+        is_named = pattern[2] == "words" and all(form != "words" for *_, form in patterns_above)
         # Data meet a count or a rounded mean by chance, so those need one of these signs too.
         stands_out = is_named or all(entry.is_far() for entry in entries)
         name = _statistic_of_most(entries, as_rounded=False)

@@ -108,14 +108,14 @@ def _uncommented(grid: CellGrid, cells: list[str]) -> list[str]:
 
 
 class _Candidate(NamedTuple):
-    doubt: tuple[int, ...]
+    penalty: tuple[int, ...]
     """Lower is likelier."""
     grid: CellGrid
     row: int
     header: list[str]
 
 
-def _fits(grid: CellGrid, header: list[str], body: list[Row]) -> tuple[int, int]:
+def _count_misfits(grid: CellGrid, header: list[str], body: list[Row]) -> tuple[int, int]:
     """How many of the rows have cells beyond the header, and how many fall short of it."""
     is_text = grid.separator is not None
     rows = [cells for _, cells in body[:20] if not _is_comment(cells)]
@@ -123,27 +123,29 @@ def _fits(grid: CellGrid, header: list[str], body: list[Row]) -> tuple[int, int]
     return longer, sum(is_text and len(cells) < len(header) for cells in rows)
 
 
-def _named(grid: CellGrid, name: str, is_only_grid: bool) -> list[_Candidate]:
-    rows, found, most_words = _head(grid), [], 0
-    for k, (row, whole) in enumerate(rows[:_HEADER_DEPTH]):
-        cells, has_numbers = _uncommented(grid, whole), any(map(is_observation, whole))
+def _candidates_with_column(grid: CellGrid, name: str, is_only_grid: bool) -> list[_Candidate]:
+    rows, candidates, most_words = _head(grid), [], 0
+    for k, (row, all_cells) in enumerate(rows[:_HEADER_DEPTH]):
+        cells, has_numbers = _uncommented(grid, all_cells), any(map(is_observation, all_cells))
         places = _matches(cells, name)
         # Under a row of words, a row with numbers is data, even if a label in it is the name.
         is_data = has_numbers and most_words >= len(cells)
-        most_words = most_words if has_numbers else max(most_words, sum(map(bool, whole)))
+        most_words = most_words if has_numbers else max(most_words, sum(map(bool, all_cells)))
         may_be_alone = is_only_grid or grid.separator in (UNSPLIT, None)
         if places and not is_data and (len(cells) > 1 or may_be_alone):
-            below = [own[places[0]] for _, own in rows[k + 1 :] if places[0] < len(own)]
+            below = [later[places[0]] for _, later in rows[k + 1 :] if places[0] < len(later)]
             first = [cell for cell in below if cell.casefold() not in MISSING][:2]
             # A title may hold the column's name too, but no number follows it.
             wait = next((n for n, cell in enumerate(first) if looks_numeric(cell)), 2)
-            found.append(
-                _Candidate((wait, sum(_fits(grid, cells, rows[k + 1 :])) > 10), grid, row, cells)
+            candidates.append(
+                _Candidate(
+                    (wait, sum(_count_misfits(grid, cells, rows[k + 1 :])) > 10), grid, row, cells
+                )
             )
-    return found
+    return candidates
 
 
-def _guessed(grid: CellGrid) -> list[_Candidate]:
+def _guessed_candidates(grid: CellGrid) -> list[_Candidate]:
     """The header is the last row of words above the first row with an observation."""
     rows = _head(grid)
     starts = (
@@ -157,11 +159,11 @@ def _guessed(grid: CellGrid) -> list[_Candidate]:
         above.pop()  # A row of units.
     width = len(rows[first][1])
     row, header = above[-1] if above else (rows[first][0] - 1, [str(k + 1) for k in range(width)])
-    misfits = sum(_fits(grid, header, rows[first:])) > 0
+    misfits = sum(_count_misfits(grid, header, rows[first:])) > 0
     is_words = grid.separator == " " and bool(above)
     # Spaces split titles too, so they count for less than any other separator.
-    doubt = rows[first][0], misfits, is_words, -len(header) * bool(above)
-    return [_Candidate(doubt, grid, row, header)]
+    penalty = rows[first][0], misfits, is_words, -len(header) * bool(above)
+    return [_Candidate(penalty, grid, row, header)]
 
 
 def _check_one_sheet(candidates: list[_Candidate]) -> None:
@@ -173,46 +175,50 @@ def _check_one_sheet(candidates: list[_Candidate]) -> None:
 def find_table(grids: Sequence[CellGrid], name: str | None, decimal: str | None) -> TextTable:
     """The table that has a column of this name; without one, the likeliest table."""
     is_one = len(grids) == 1
-    candidates = [each for grid in grids for each in _named(grid, name, is_one)] if name else []
+    candidates = (
+        [each for grid in grids for each in _candidates_with_column(grid, name, is_one)]
+        if name
+        else []
+    )
     if name and name.isdecimal():
         candidates = [each for each in candidates if each.row < 0 or not _all_numeric(each.header)]
-    guesses = [] if candidates else [each for grid in grids for each in _guessed(grid)]
+    guesses = [] if candidates else [each for grid in grids for each in _guessed_candidates(grid)]
     if name and name.isdecimal():
         guesses = [each for each in guesses if len(each.header) >= int(name)] or guesses
     if not candidates and not guesses:
         missing = f"there is no column {name!r}, and " if name else ""
         raise UQError(f"{missing}no numbers were found.")
-    best = _settle(sorted(candidates or guesses, key=lambda each: each.doubt), decimal)
+    best = _resolve_commas(sorted(candidates or guesses, key=lambda each: each.penalty), decimal)
     _check_one_sheet(candidates or guesses)
-    return _body(_settle_spaces(best, grids, name))
+    return _body(_resolve_spaces(best, grids, name))
 
 
 def find_keyed_table(grids: Sequence[CellGrid], key: str) -> TextTable:
     """The table with a column headed `key`, whose cells are labels and not numbers."""
-    found = [
-        _Candidate((), grid, row, own)
+    candidates = [
+        _Candidate((), grid, row, header)
         for grid in grids
         for row, cells in _head(grid)[:_HEADER_DEPTH]
-        for own in [_uncommented(grid, cells)]
-        if own[1:] and key in (cell.lstrip("#% ").casefold() for cell in own)
+        for header in [_uncommented(grid, cells)]
+        if header[1:] and key in (cell.lstrip("#% ").casefold() for cell in header)
     ]
-    if not found:
+    if not candidates:
         raise UQError(f"there is no column {key!r}. Copy it from the design, beside the others.")
-    _check_one_sheet(found)
+    _check_one_sheet(candidates)
 
     # A title may hold the word too, but a label of that kind does not follow it.
     def is_followed(each: _Candidate) -> bool:
         below = (cells for row, cells in _head(each.grid) if row > each.row)
         return any(cell.casefold().startswith(f"{key}-") for cell in next(below, ()))
 
-    return _body(_settle_spaces(next(filter(is_followed, found), found[0]), grids, None))
+    return _body(_resolve_spaces(next(filter(is_followed, candidates), candidates[0]), grids, None))
 
 
-def _settle(ranked: list[_Candidate], decimal: str | None) -> _Candidate:
+def _resolve_commas(ranked: list[_Candidate], decimal: str | None) -> _Candidate:
     """The likeliest, unless a comma would do as well between cells as in a number."""
     best = ranked[0]
     split = [
-        x for x in ranked if x.grid.separator == "," and x.doubt == best.doubt and x.header[1:]
+        x for x in ranked if x.grid.separator == "," and x.penalty == best.penalty and x.header[1:]
     ]
     if best.grid.separator != UNSPLIT or not split or decimal == ",":
         return best
@@ -226,27 +232,27 @@ def _settle(ranked: list[_Candidate], decimal: str | None) -> _Candidate:
     return split[0]
 
 
-def _settle_spaces(found: _Candidate, grids: Sequence[CellGrid], name: str | None) -> _Candidate:
+def _resolve_spaces(best: _Candidate, grids: Sequence[CellGrid], name: str | None) -> _Candidate:
     """Wide gaps divide aligned columns, but a value that fills its width leaves only one space."""
     narrow = next((grid for grid in grids if grid.separator == " "), None)
-    if found.grid.separator != WIDE_GAP or narrow is None:
-        return found
-    words = [(row, cells) for row, cells in narrow.rows() if row >= found.row]
-    body = [cells for row, cells in words if row > found.row and not _is_comment(cells)]
-    is_headed = words[0][0] == found.row
+    if best.grid.separator != WIDE_GAP or narrow is None:
+        return best
+    words = [(row, cells) for row, cells in narrow.rows() if row >= best.row]
+    body = [cells for row, cells in words if row > best.row and not _is_comment(cells)]
+    is_headed = words[0][0] == best.row
     header = _uncommented(narrow, words[0][1]) if is_headed else None
     if not body or any(len(cells) != len(header or body[0]) for cells in body):
-        return found
+        return best
     header = header or [str(k + 1) for k in range(len(body[0]))]
-    split = found._replace(grid=narrow, header=header)
-    wide = [cells for row, cells in found.grid.rows() if row > found.row and not _is_comment(cells)]
+    split = best._replace(grid=narrow, header=header)
+    wide = [cells for row, cells in best.grid.rows() if row > best.row and not _is_comment(cells)]
     joined = (cell for cells in wide for cell in cells if " " in cell and not is_number(cell))
     are_numbers_joined = any(all(map(is_number, cell.split())) for cell in joined)
-    are_headings_joined = any(len(cells) > len(found.header) for cells in wide)
+    are_headings_joined = any(len(cells) > len(best.header) for cells in wide)
     if header[0] == "%eval_id" or are_numbers_joined or are_headings_joined:
         return split
-    wide_at, split_at = _matches(found.header, name or ""), _matches(header, name or "")
-    if name and wide_at and split_at and all(len(cells) == len(found.header) for cells in wide):
+    wide_at, split_at = _matches(best.header, name or ""), _matches(header, name or "")
+    if name and wide_at and split_at and all(len(cells) == len(best.header) for cells in wide):
         by_gaps = [cells[wide_at[0]] for cells in wide]
         by_spaces = [cells[split_at[0]] for cells in body]
         if by_gaps != by_spaces and all(map(is_observation, by_spaces)):
@@ -254,25 +260,25 @@ def _settle_spaces(found: _Candidate, grids: Sequence[CellGrid], name: str | Non
                 "its spaces are ambiguous: a single one could divide two columns, or lie within a "
                 'cell. Give separator="space" if each divides, or else save it as CSV.'
             )
-    return found
+    return best
 
 
 def _all_numeric(cells: list[str]) -> bool:
     return all(is_observation(cell) for cell in cells if cell)
 
 
-def _body(found: _Candidate) -> TextTable:
-    grid, header, notes = found.grid, found.header, []
+def _body(candidate: _Candidate) -> TextTable:
+    grid, header, notes = candidate.grid, candidate.header, []
     if len(header) > MAX_COLUMNS:
         raise UQError(f"it is past the limit of {MAX_COLUMNS:,} columns. Put runs in rows.")
     is_headed = not _all_numeric(header)
-    below = [(row, cells) for row, cells in grid.rows() if row > found.row]
+    below = [(row, cells) for row, cells in grid.rows() if row > candidate.row]
     rows = [(row, cells) for row, cells in below if not _is_comment(cells)]
     numbered = [row for row, cells in below if _NUMBERED.fullmatch(cells[0]) and cells[1:]]
     if numbered:
         notes.append(f"took {list_rows(numbered)} for comments. For data, remove the #.")
     rows = without_repeated_headers(rows, header, notes) if is_headed else rows
-    if is_headed and found.row >= 0 and rows[1:] and _is_units(rows[0][1]):
+    if is_headed and candidate.row >= 0 and rows[1:] and _is_units(rows[0][1]):
         row, cells = rows.pop(0)
         if not all(re.fullmatch(r"([(\[].*[)\]]|-+|=+)?", cell) for cell in cells):
             notes.append(f"took row {row} ({' '.join(filter(None, cells))}) for units.")
@@ -287,7 +293,8 @@ def _body(found: _Candidate) -> TextTable:
             raise UQError(
                 f"row {row} has {len(cells)} cells, but the header has {len(header)}. {remedy}."
             )
-        short += [row] * bool(grid.separator and any(header[len(cells) :]))
+        if grid.separator and any(header[len(cells) :]):
+            short.append(row)
     refuse_labelled_summaries(rows)
     check_blocks(rows, notes)
     if hidden := [row for row, _ in rows if row in grid.hidden]:

@@ -42,10 +42,10 @@ def read_text(path: Path, limit: int) -> str:
         raise UQError(f"{path}: {error}") from None
 
 
-def readings(raw: bytes, encoding: str | None) -> Iterator[str]:
+def decodings(raw: bytes, encoding: str | None) -> Iterator[str]:
     """What the text may be, the likeliest first.
 
-    A code page cannot be told for sure, so the caller takes the first reading in which it finds
+    A code page cannot be told for sure, so the caller takes the first decoding in which it finds
     its headings. Digits are the same in all of them, so a wrong one cannot change a number.
     """
     form = encoding or _unicode_form(raw)

@@ -89,7 +89,7 @@ def _grids(raw: bytes, wanted: str | None) -> Iterator[CellGrid]:
         books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
         is_pending = any(_ASKS_TO_CALCULATE.search(archive.read(name)) for name in books)
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        sheets: dict[str, Any] = {own.title: own for own in book.worksheets}
+        sheets: dict[str, Any] = {sheet.title: sheet for sheet in book.worksheets}
         if wanted is not None and wanted not in sheets:
             raise UQError(f"there is no sheet {wanted!r}. {suggest(wanted, sheets)}")
         for name, sheet in sheets.items():

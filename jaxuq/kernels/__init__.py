@@ -7,14 +7,14 @@ from ._kernel import (
     Kernel,
     Prepared,
     brief_jit,
+    cached_on_disk,
     hot_jit,
     inspected,
-    kept_on_disk,
     tiny_jit,
 )
-from ._reading import checked_indices
-from ._room import make_room
+from ._memory_maps import free_memory_maps
 from ._skeleton import expects_separate_scramblings, remembers_points, shape_of, split, type_of
+from ._traces import checked_indices
 
 __all__ = [
     "Kernel",
@@ -23,16 +23,16 @@ __all__ = [
     "UserFunction",
     "brief_jit",
     "cache_folder",
+    "cached_on_disk",
     "checked_indices",
     "compile_ahead",
     "compiling_ahead",
     "expects_separate_scramblings",
+    "free_memory_maps",
     "hot_jit",
     "inspected",
     "is_ahead",
     "is_in_kernel",
-    "kept_on_disk",
-    "make_room",
     "remembers_points",
     "set_disk_cache",
     "shape_of",

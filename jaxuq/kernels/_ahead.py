@@ -31,7 +31,7 @@ def is_ahead() -> bool:
 
 
 @contextlib.contextmanager
-def in_earnest() -> Iterator[None]:
+def not_compiling_ahead() -> Iterator[None]:
     """Around a trace, which is kept, and so must not depend on when it was made."""
     tokens = _is_ahead.set(False), _planned.set(None)
     try:
@@ -51,6 +51,6 @@ def compile_ahead(calls: Callable[[], Any]) -> None:
         _is_ahead.reset(token)
 
 
-def use_the_wait() -> None:
+def compile_planned_kernels() -> None:
     if planned := _planned.get():
         compile_ahead(planned.pop())

@@ -22,7 +22,7 @@ _CACHE_ASKED = "/jax/compilation_cache/compile_requests_use_cache"
 _this_thread = threading.local()
 
 
-class Outline(NamedTuple):
+class TraceSummary(NamedTuple):
     """What is known of a kernel once it is traced.
 
     Attributes:
@@ -40,7 +40,7 @@ class Outline(NamedTuple):
 class Executable(NamedTuple):
     """`function` may still be compiling, so that the caller can trace the next kernel meanwhile."""
 
-    outline: Outline
+    summary: TraceSummary
     function: Future[Callable[..., list[Any]]]
 
 
@@ -59,16 +59,16 @@ def _in_background(work: Callable[[], Any]) -> Future[Any]:
     return future
 
 
-def outline_of(traced: Any, results: Skeleton) -> Outline:
+def summarize_trace(traced: Any, results: Skeleton) -> TraceSummary:
     jaxpr = traced.jaxpr.jaxpr
     shapes = [shape_of(aval) for aval in traced.jaxpr.out_avals]
-    return Outline(results, shapes, waits_on_pool(jaxpr), uses_lapack(jaxpr))
+    return TraceSummary(results, shapes, waits_on_pool(jaxpr), uses_lapack(jaxpr))
 
 
-def as_it_is(outline: Outline, function: Callable[..., list[Any]]) -> Executable:
+def ready_executable(summary: TraceSummary, function: Callable[..., list[Any]]) -> Executable:
     future: Future[Any] = Future()
     future.set_result(function)
-    return Executable(outline, future)
+    return Executable(summary, future)
 
 
 @functools.cache
@@ -97,7 +97,9 @@ def _compile_afresh(lowered: Any, options: Any) -> tuple[Any, bool]:
     return _compile(lowered, options), _CACHE_ASKED in events and _CACHE_HIT not in events
 
 
-def compile_kernel(traced: Any, outline: Outline, options: Any, path: Path | None) -> Executable:
+def compile_kernel(
+    traced: Any, summary: TraceSummary, options: Any, path: Path | None
+) -> Executable:
     with warnings.catch_warnings():
         # Only the large tables of a state find a place in what is made from it.
         warnings.filterwarnings("ignore", "Some donated buffers were not usable")
@@ -111,10 +113,10 @@ def compile_kernel(traced: Any, outline: Outline, options: Any, path: Path | Non
                 code = serialize_executable.serialize(compiled)
             except (ValueError, NotImplementedError, TypeError, jax.errors.JaxRuntimeError):
                 return compiled
-            write_entry(path, (outline, code))
+            write_entry(path, (summary, code))
         return compiled
 
-    return Executable(outline, _in_background(work))
+    return Executable(summary, _in_background(work))
 
 
 @functools.cache
@@ -127,12 +129,12 @@ def load_kernel(path: Path) -> Executable | None:
     entry = read_entry(path)
     if entry is None:
         return None
-    outline, code = entry
-    if outline.uses_lapack:
+    summary, code = entry
+    if summary.uses_lapack:
         _start_lapack()
     devices: Sequence[Any] = jax.devices()[:1]
     load = functools.partial(serialize_executable.deserialize_and_load, execution_devices=devices)
     try:
-        return as_it_is(outline, load(*code))
+        return ready_executable(summary, load(*code))
     except Exception:  # The driver or the runtime has changed in some way that the key lacks.
         return None

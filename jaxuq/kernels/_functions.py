@@ -11,13 +11,13 @@ import jax.numpy as jnp
 
 from ..runtime import marking_needed
 from ._program import Lifting
-from ._reading import Reading, Signature, TracedCall
+from ._traces import FunctionTraces, Signature, TracedCall
 
 T = TypeVar("T")
-_tracing: contextvars.ContextVar[frozenset[Reading] | None] = contextvars.ContextVar(
+_tracing: contextvars.ContextVar[frozenset[FunctionTraces] | None] = contextvars.ContextVar(
     "tracing", default=None
 )
-"""The readings of the kernels that are being traced; None outside any."""
+"""The function traces of the kernels that are being traced; None outside any."""
 
 
 class RemembersPoints(abc.ABC):
@@ -41,7 +41,7 @@ class UserFunction:
     """A callable that may be edited at any time, so that no kernel is keyed on its identity.
 
     At first it only holds the callable. On its way into a kernel it is bound: `source` becomes a
-    `Reading`, with a traced call for each signature that the kernel uses, and their `arrays`.
+    `FunctionTraces`, with a traced call and its `arrays` for each signature that the kernel uses.
     """
 
     __slots__ = ("arrays", "calls", "source")
@@ -60,7 +60,7 @@ class UserFunction:
 
     @property
     def is_bound(self) -> bool:
-        return isinstance(self.source, Reading)
+        return isinstance(self.source, FunctionTraces)
 
     @property
     def function(self) -> Callable[..., Any]:
@@ -71,13 +71,14 @@ class UserFunction:
 
     def extended(self, signatures: Sequence[Signature], lifting: Lifting) -> "UserFunction":
         """Bound for these signatures too, with no more lifted than `lifting` allows."""
-        known = {
-            call.signature: (call, own) for call, own in zip(self.calls, self.arrays, strict=True)
+        bound_calls = {
+            call.signature: (call, arrays)
+            for call, arrays in zip(self.calls, self.arrays, strict=True)
         }
-        for signature in dict.fromkeys([*known, *signatures]):
-            if signature not in known or known[signature][0].lifting < lifting:
-                known[signature] = self.source.call_for(signature, lifting)
-        calls, arrays = zip(*known.values(), strict=True) if known else ((), ())
+        for signature in dict.fromkeys([*bound_calls, *signatures]):
+            if signature not in bound_calls or bound_calls[signature][0].lifting < lifting:
+                bound_calls[signature] = self.source.call_for(signature, lifting)
+        calls, arrays = zip(*bound_calls.values(), strict=True) if bound_calls else ((), ())
         return UserFunction(self.source, calls, arrays)
 
     def __call__(self, needed: Any, /, *arguments: Any, **named: Any) -> Any:
@@ -86,7 +87,7 @@ class UserFunction:
             signature, given = Signature.of(arguments, named)
             in_kernel = self.source in (_tracing.get() or ())
             pairs = zip(self.calls, self.arrays, strict=True)
-            traced = next((own for own in pairs if own[0].signature == signature), None)
+            traced = next((pair for pair in pairs if pair[0].signature == signature), None)
             if traced is None and in_kernel:
                 # This trace of the kernel will be thrown away, once it has shown all that it needs.
                 with outside_kernels():
@@ -107,26 +108,26 @@ def is_in_kernel() -> bool:
     return _tracing.get() is not None
 
 
-def readings_in_kernel() -> frozenset[Reading] | None:
+def traces_in_kernel() -> frozenset[FunctionTraces] | None:
     return _tracing.get()
 
 
 @contextlib.contextmanager
-def _with_readings(readings: frozenset[Reading] | None) -> Iterator[None]:
-    token = _tracing.set(readings)
+def _with_traces(traces: frozenset[FunctionTraces] | None) -> Iterator[None]:
+    token = _tracing.set(traces)
     try:
         yield
     finally:
         _tracing.reset(token)
 
 
-def inside_kernel(readings: Sequence[Reading]) -> contextlib.AbstractContextManager[None]:
-    return _with_readings(frozenset((*(_tracing.get() or ()), *readings)))
+def inside_kernel(traces: Sequence[FunctionTraces]) -> contextlib.AbstractContextManager[None]:
+    return _with_traces(frozenset((*(_tracing.get() or ()), *traces)))
 
 
 def outside_kernels() -> contextlib.AbstractContextManager[None]:
     """For running a user's function, which may hold analyses of its own."""
-    return _with_readings(None)
+    return _with_traces(None)
 
 
 def unbound(tree: T) -> T:

@@ -24,37 +24,37 @@ from ..runtime import (
     tracing_context,
     wanted_options,
 )
-from ._ahead import is_ahead, use_the_wait
+from ._ahead import compile_planned_kernels, is_ahead
 from ._disk import cache_folder, entry_path, read_entry, source_digest, write_entry
-from ._executables import Executable, as_it_is, compile_kernel, load_kernel, outline_of
+from ._executables import Executable, compile_kernel, load_kernel, ready_executable, summarize_trace
 from ._fingerprint import fingerprint
-from ._functions import readings_in_kernel
-from ._room import clear_when_crowded, make_room
+from ._functions import traces_in_kernel
+from ._memory_maps import clear_when_maps_run_low, free_memory_maps
 from ._skeleton import Skeleton, shape_of, split, type_of, with_functions_bound
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_MAX_KEPT = 2048
+_MAX_CACHED = 2048
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
-_kept: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_memory_cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.RLock()
-clear_when_crowded(_kept.clear)
+clear_when_maps_run_low(_memory_cache.clear)
 
 
-def _remembered(key: Any, make: Callable[[], T]) -> T:
+def _cached_in_memory(key: Any, make: Callable[[], T]) -> T:
     with _lock:
-        if (found := _kept.get(key)) is not None:
-            _kept.move_to_end(key)
-            return found
-    if readings_in_kernel() is None:
-        make_room()
-    found = make()
+        if (value := _memory_cache.get(key)) is not None:
+            _memory_cache.move_to_end(key)
+            return value
+    if traces_in_kernel() is None:
+        free_memory_maps()
+    value = make()
     with _lock:
-        _kept[key] = found
-        if len(_kept) > _MAX_KEPT:
-            _kept.popitem(last=False)
-    return found
+        _memory_cache[key] = value
+        if len(_memory_cache) > _MAX_CACHED:
+            _memory_cache.popitem(last=False)
+    return value
 
 
 @functools.cache
@@ -68,7 +68,7 @@ def _is_on_first_device(arrays: Sequence[Any]) -> bool:
     if not first or chosen_devices() or any(map(setting, _DEBUGGING)):
         return False
     placed = (x.sharding.device_set for x in arrays if isinstance(x, jax.Array))
-    return (default is None or default in first) and all(own == first for own in placed)
+    return (default is None or default in first) and all(devices == first for devices in placed)
 
 
 _text_of = functools.cache(str)
@@ -106,12 +106,12 @@ class Prepared(Generic[T]):
 
     def __init__(self, executable: Executable, fixed: Sequence[Any], key: Any) -> None:
         self._executable, self.fixed, self._key = executable, fixed, key
-        self.runs_alone = executable.outline.runs_alone and on_cpu()
+        self.runs_alone = executable.summary.runs_alone and on_cpu()
 
     @property
     def shapes(self) -> T:
         """What it returns, with a `ShapeDtypeStruct` for each array."""
-        return self._executable.outline.results.fill(self._executable.outline.shapes)
+        return self._executable.summary.results.fill(self._executable.summary.shapes)
 
     def with_arrays(self, fixed: Sequence[Any]) -> "Prepared[T]":
         """For leading arguments that differ only in their numbers."""
@@ -125,14 +125,14 @@ class Prepared(Generic[T]):
         if is_ahead():
             return self.shapes
         if not self._executable.function.done():
-            use_the_wait()
+            compile_planned_kernels()
         try:
             function = self._executable.function.result()
         except Exception:
-            _kept.pop(self._key, None)
+            _memory_cache.pop(self._key, None)
             raise
         outputs = function(*self.fixed, *jax.tree.leaves(varying))
-        return self._executable.outline.results.fill(outputs)
+        return self._executable.summary.results.fill(outputs)
 
 
 class Kernel(Generic[P, T]):
@@ -183,7 +183,9 @@ class Kernel(Generic[P, T]):
         def attempt(arrays: list[Any], skeleton: Skeleton) -> Prepared[T]:
             is_placed = not moves and _is_on_first_device(arrays)
             key = self, skeleton.key, tuple(map(type_of, arrays)), self._context(), is_placed
-            executable = _remembered(key, lambda: self._executable(skeleton, arrays, is_placed))
+            executable = _cached_in_memory(
+                key, lambda: self._executable(skeleton, arrays, is_placed)
+            )
             return Prepared(executable, arrays[: len(arrays) - len(jax.tree.leaves(like))], key)
 
         with full_precision():
@@ -211,9 +213,9 @@ class Kernel(Generic[P, T]):
     def _donated(self, skeleton: Skeleton, count: int) -> list[int]:
         if not self.donates:
             return []
-        places = skeleton.fill([_Place(k) for k in range(count)])[0]
+        places = skeleton.fill([_ArrayIndex(k) for k in range(count)])[0]
         leaves = jax.tree.leaves([places[k] for k in self.donates if k < len(places)])
-        return [x.index for x in leaves if isinstance(x, _Place)]
+        return [x.index for x in leaves if isinstance(x, _ArrayIndex)]
 
     def _executable(self, skeleton: Skeleton, arrays: list[Any], is_placed: bool) -> Executable:
         shapes, path = list(map(shape_of, arrays)), None
@@ -227,10 +229,10 @@ class Kernel(Generic[P, T]):
             options["compiler_options"] = known_options(wanted_options(self.purpose))
         jitted = jax.jit(self._flat(skeleton, returned), **options)
         traced = jitted.trace(*shapes)
-        outline = outline_of(traced, returned[0])
+        summary = summarize_trace(traced, returned[0])
         if not is_placed:
-            return as_it_is(outline, jitted)
-        return compile_kernel(traced, outline, wanted_options(self.purpose), path)
+            return ready_executable(summary, jitted)
+        return compile_kernel(traced, summary, wanted_options(self.purpose), path)
 
     def _call_traced(self, arrays: list[Any], skeleton: Skeleton) -> T:
         def make() -> tuple[Any, list[Skeleton]]:
@@ -238,11 +240,11 @@ class Kernel(Generic[P, T]):
             return jax.jit(self._flat(skeleton, returned)), returned
 
         key = self, skeleton.key, tuple(map(type_of, arrays)), self._context()
-        jitted, returned = _remembered(key, make)
+        jitted, returned = _cached_in_memory(key, make)
         try:
             outputs = jitted(*arrays)
         except BaseException:
-            _kept.pop(key, None)  # It holds this call's readings, and the next must see its own.
+            _memory_cache.pop(key, None)  # It holds this call's traces of the functions.
             raise
         return returned[0].fill(outputs)
 
@@ -264,7 +266,7 @@ class Kernel(Generic[P, T]):
         return with_functions_bound(self, (arguments, {}), attempt)
 
 
-class _Place:
+class _ArrayIndex:
     """A leaf that stands for the array at this index."""
 
     def __init__(self, index: int) -> None:
@@ -282,38 +284,38 @@ def inspected(
 
     def attempt(arrays: list[Any], skeleton: Skeleton) -> tuple[Any, T]:
         def trace() -> list[T]:
-            shapes, found = list(map(shape_of, arrays)), []
+            shapes, results = list(map(shape_of, arrays)), []
             path = _path_for(skeleton, shapes, function, context)
             if path is not None and (stored := read_entry(path)) is not None:
                 return stored
 
             def flat(*arrays: Any) -> None:
                 with skeleton.tracing():
-                    found.append(function(*skeleton.fill(arrays)))
+                    results.append(function(*skeleton.fill(arrays)))
 
             jax.make_jaxpr(flat)(*shapes)
             if path is not None:
-                write_entry(path, found)
-            return found
+                write_entry(path, results)
+            return results
 
         context = tracing_context()
         key = function, skeleton.key, tuple(map(type_of, arrays)), context
-        (found,) = _remembered(key, trace)
-        return skeleton.fill(arrays) if skeleton.functions else arguments, found
+        (result,) = _cached_in_memory(key, trace)
+        return skeleton.fill(arrays) if skeleton.functions else arguments, result
 
     with full_precision():
         return with_functions_bound(function, arguments, attempt, with_rules=with_rules)
 
 
-def kept_on_disk(make: Callable[[], T], content: Any) -> T:
+def cached_on_disk(make: Callable[[], T], content: Any) -> T:
     """`make()`, or what it gave in an earlier process. `content` must be all that it depends on."""
     key = not chosen_devices() and cache_folder() and fingerprint((content, tracing_context()))
     path = entry_path(key.digest) if key and key.is_portable else None
     if path is None:
         return make()
-    if (found := read_entry(path)) is None:
-        write_entry(path, found := make())
-    return found
+    if (value := read_entry(path)) is None:
+        write_entry(path, value := make())
+    return value
 
 
 def brief_jit(function: Callable[P, T]) -> Kernel[P, T]:

@@ -193,8 +193,12 @@ _BODY_NAMES = ("jaxpr", "call_jaxpr", "cond_jaxpr", "body_jaxpr", "branches")
 
 
 def _bodies_of(equation: JaxprEqn) -> list[Any]:
-    found = [equation.params[name] for name in _BODY_NAMES if name in equation.params]
-    return [body for own in found for body in (own if isinstance(own, tuple) else [own])]
+    parameters = [equation.params[name] for name in _BODY_NAMES if name in equation.params]
+    return [
+        body
+        for parameter in parameters
+        for body in (parameter if isinstance(parameter, tuple) else [parameter])
+    ]
 
 
 def _location(body: Any) -> str:
@@ -211,19 +215,21 @@ def _can_replay(equation: JaxprEqn) -> bool:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
         placed = (*params["in_shardings"], *params["out_shardings"])
-        if any(type(own).__name__ != "UnspecifiedValue" for own in placed):
+        if any(type(sharding).__name__ != "UnspecifiedValue" for sharding in placed):
             return False
     # A branch by platform must stay one, since the others may not compile here.
     return name in _REPLAYS and params.get("branches_platforms") is None
 
 
-def _buys_speed(equation: JaxprEqn, place: int, value: Any) -> bool:
+def _buys_speed(equation: JaxprEqn, position: int, value: Any) -> bool:
     """Whether the compiler does much better if it knows this operand."""
     name = equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
-    if name in _POWERS and place == 1 and np.ndim(value) == 0 and np.isrealobj(value):
+    if name in _POWERS and position == 1 and np.ndim(value) == 0 and np.isrealobj(value):
         return float(value).is_integer() or abs(float(value)) == 0.5
     return (
-        place > 0 and name in _FASTER_WITH_KNOWN_INTEGERS and np.asarray(value).dtype.kind in "iu"
+        position > 0
+        and name in _FASTER_WITH_KNOWN_INTEGERS
+        and np.asarray(value).dtype.kind in "iu"
     )
 
 
@@ -232,7 +238,9 @@ def _jax_primitives() -> frozenset[Primitive]:
     """Those whose name says all about them."""
     known = "jax.", "jaxuq.numerics."
     modules = (module for name, module in list(sys.modules.items()) if name.startswith(known))
-    return frozenset(x for own in modules for x in vars(own).values() if isinstance(x, Primitive))
+    return frozenset(
+        x for module in modules for x in vars(module).values() if isinstance(x, Primitive)
+    )
 
 
 class _Lifter:
@@ -250,11 +258,11 @@ class _Lifter:
         self.constants.append(value if is_array else np.asarray(value, aval.dtype))
         return _Slot(len(self.constants) - 1)
 
-    def operand(self, atom: Any, equation: JaxprEqn | None = None, place: int = 0) -> Any:
+    def operand(self, atom: Any, equation: JaxprEqn | None = None, position: int = 0) -> Any:
         if not isinstance(atom, Literal):
             self.key.words.append(self.numbers[atom])
             return atom
-        is_known = equation is not None and _buys_speed(equation, place, atom.val)
+        is_known = equation is not None and _buys_speed(equation, position, atom.val)
         if self.lifting < Lifting.NOTHING and not is_known:
             return self.slot(atom.val, atom.aval)
         self.key.add(np.asarray(atom.val, getattr(atom.aval, "dtype", None)))

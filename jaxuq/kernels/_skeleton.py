@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..runtime import is_eager
-from ._ahead import in_earnest
+from ._ahead import not_compiling_ahead
 from ._fingerprint import Fingerprint, Identity, fingerprint
 from ._functions import (
     RemembersPoints,
@@ -18,10 +18,10 @@ from ._functions import (
     inside_kernel,
     is_user_function,
     outside_kernels,
-    readings_in_kernel,
+    traces_in_kernel,
 )
 from ._program import DerivativeNeeded, Lifting
-from ._reading import Reading, Signature
+from ._traces import FunctionTraces, Signature
 
 T = TypeVar("T")
 _ARRAYS = (np.ndarray, np.generic, jax.Array, jax.ShapeDtypeStruct)
@@ -48,8 +48,8 @@ class Skeleton:
 
         def filled(leaf: Any) -> Any:
             if is_user_function(leaf):
-                own = [tuple(next(remaining) for _ in group) for group in leaf.arrays]
-                return UserFunction(leaf.source, leaf.calls, own)
+                groups = [tuple(next(remaining) for _ in group) for group in leaf.arrays]
+                return UserFunction(leaf.source, leaf.calls, groups)
             return next(remaining) if leaf is _ARRAY else leaf
 
         return self.structure.unflatten(map(filled, self.leaves))
@@ -61,10 +61,10 @@ class Skeleton:
     @contextlib.contextmanager
     def tracing(self) -> Iterator[None]:
         """Around the trace of a kernel, which is of no use if a function was not bound for it."""
-        readings = [function.source for function in self.functions]
-        with inside_kernel(readings):
+        all_traces = [function.source for function in self.functions]
+        with inside_kernel(all_traces):
             yield
-        if any(reading.missed for reading in readings):
+        if any(traces.missed for traces in all_traces):
             raise _SignatureNeeded
 
 
@@ -131,22 +131,24 @@ def expects_separate_scramblings(tree: Any) -> bool:
 
 
 def _remembering(skeleton: Skeleton) -> list[RemembersPoints]:
-    called = (x for own in skeleton.functions for call in own.calls for x in call.key.objects)
+    called = (
+        x for function in skeleton.functions for call in function.calls for x in call.key.objects
+    )
     objects = (x.value if isinstance(x, Identity) else x for x in called)
-    found = (*skeleton.leaves, *objects)
-    return [x for x in found if isinstance(x, RemembersPoints) and x.remembers_points]
+    candidates = (*skeleton.leaves, *objects)
+    return [x for x in candidates if isinstance(x, RemembersPoints) and x.remembers_points]
 
 
-def _opened(leaves: list[Any]) -> list[Any]:
-    """With a reading for each function. One that stands in several places gets only one."""
+def _with_new_traces(leaves: list[Any]) -> list[Any]:
+    """The leaves with a `FunctionTraces` for each function, shared by all of its occurrences."""
     opened: dict[int, UserFunction] = {}
     for leaf in leaves:
         if is_user_function(leaf) and not leaf.is_bound and id(leaf.source) not in opened:
-            opened[id(leaf.source)] = UserFunction(Reading(leaf.source))
+            opened[id(leaf.source)] = UserFunction(FunctionTraces(leaf.source))
     return [opened.get(id(x.source), x) if is_user_function(x) else x for x in leaves]
 
 
-@in_earnest()
+@not_compiling_ahead()
 def with_functions_bound(
     name: Any, tree: Any, attempt: Callable[[list[Any], Skeleton], T], *, with_rules: bool = False
 ) -> T:
@@ -157,8 +159,8 @@ def with_functions_bound(
     saves that attempt: the key always comes from new traces of the functions.
     """
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_user_function)
-    enclosing = readings_in_kernel() or frozenset()
-    leaves = _opened(leaves) if any(map(is_user_function, leaves)) else leaves
+    enclosing = traces_in_kernel() or frozenset()
+    leaves = _with_new_traces(leaves) if any(map(is_user_function, leaves)) else leaves
     owned = [k for k, x in enumerate(leaves) if is_user_function(x) and x.source not in enclosing]
     arrays, skeleton = _arrays_in(leaves), Skeleton(structure, leaves)
     if not owned:

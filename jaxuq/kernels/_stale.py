@@ -25,16 +25,18 @@ _BODY_CACHES = (
 )
 _JIT_CACHE = "jax._src.pjit", "_infer_params_cached"
 _MAX_REMEMBERED = 4096
-_kept_by: dict[Any, frozenset[str]] = {}
+_cached_bodies_by_code: dict[Any, frozenset[str]] = {}
 """For the code of a function, the loops and the solvers that its earlier traces held."""
 
 
 @functools.cache
 def _is_exported(name: str) -> bool:
     """Whether an installed package offers a function of this name under Equinox's `jit`."""
-    packages = [own for label, own in list(sys.modules.items()) if "." not in label]
-    installed = (own for own in packages if "-packages" in str(getattr(own, "__file__", "")))
-    return any(type(vars(own).get(name)).__name__ == "_JitWrapper" for own in installed)
+    packages = [package for label, package in list(sys.modules.items()) if "." not in label]
+    installed = (
+        package for package in packages if "-packages" in str(getattr(package, "__file__", ""))
+    )
+    return any(type(vars(package).get(name)).__name__ == "_JitWrapper" for package in installed)
 
 
 def is_solver(equation: JaxprEqn) -> bool:
@@ -44,12 +46,14 @@ def is_solver(equation: JaxprEqn) -> bool:
     return equation.params["name"] in _SOLVERS_OF_JAX or _is_exported(equation.params["name"])
 
 
-def _kept_in(traced: ClosedJaxpr) -> frozenset[str]:
-    met = equations_in(traced.jaxpr, lambda own: own.primitive.name != "jit" or is_solver(own))
+def _cached_bodies_in(traced: ClosedJaxpr) -> frozenset[str]:
+    met = equations_in(
+        traced.jaxpr, lambda equation: equation.primitive.name != "jit" or is_solver(equation)
+    )
     return frozenset(
-        own.params["name"] if is_solver(own) else own.primitive.name
-        for own in met
-        if own.primitive.name in _BODIES or is_solver(own)
+        equation.params["name"] if is_solver(equation) else equation.primitive.name
+        for equation in met
+        if equation.primitive.name in _BODIES or is_solver(equation)
     )
 
 
@@ -59,7 +63,7 @@ def _cache(module: str, name: str) -> Any:
 
 
 def _forget(names: frozenset[str]) -> None:
-    for cache in filter(None, (_cache(*own) for own in _BODY_CACHES)):
+    for cache in filter(None, (_cache(*location) for location in _BODY_CACHES)):
         cache.cache_clear()
     if names.difference(_BODIES) and hasattr(cache := _cache(*_JIT_CACHE), "evict_weakref"):
         for function in [key[0]() for key in cache.cache_keys()]:
@@ -71,11 +75,11 @@ def traced_afresh(function: Callable[..., Any], trace: Callable[[], T]) -> T:
     """`trace()`, whose first entry is the jaxpr of `function`, with no part of it from before."""
     code = getattr(function, "__code__", type(function))
     while True:
-        if expected := _kept_by.get(code, frozenset()):
+        if expected := _cached_bodies_by_code.get(code, frozenset()):
             _forget(expected)
         traced = trace()
-        if (found := _kept_in(traced[0])) <= expected:
+        if (cached := _cached_bodies_in(traced[0])) <= expected:
             return traced
-        if len(_kept_by) > _MAX_REMEMBERED:
-            _kept_by.clear()
-        _kept_by[code] = expected | found
+        if len(_cached_bodies_by_code) > _MAX_REMEMBERED:
+            _cached_bodies_by_code.clear()
+        _cached_bodies_by_code[code] = expected | cached

@@ -1,8 +1,7 @@
 """Special functions, roots, quadrature and mergeable reducers."""
 
-from ._apart import RARELY, apart, once, samples_first
 from ._bins import Binning, Histogram, accumulate, tally, usable_points
-from ._curves import Curves, SideCounts
+from ._curves import BinnedCDFs, SideCounts
 from ._elementary import (
     LOG_2,
     array_module,
@@ -23,6 +22,7 @@ from ._elementary import (
     safe_log,
     safe_sqrt,
 )
+from ._fusion_hints import RARELY, materialize, materialize_if_reused, samples_first
 from ._incomplete import (
     beta_log_density,
     beta_log_tails,
@@ -41,7 +41,7 @@ from ._normal import (
     normal_quantile,
     normal_quantile_of_logs,
 )
-from ._pieces import ScorePieces
+from ._pieces import PiecewisePolynomial
 from ._quadrature import gauss_legendre, tanh_sinh
 from ._roots import increasing_root, invert_tails
 from ._slopes import (
@@ -49,11 +49,11 @@ from ._slopes import (
     Slope,
     add_drift,
     by_column,
-    local_fit,
+    local_quadratic_weights,
     probability_slope,
     quantile_slope,
+    score_bandwidth,
     tail_mean_slope,
-    window,
     with_slope,
 )
 from ._sums import (
@@ -65,7 +65,7 @@ from ._sums import (
     jackknife,
     proportion_error,
     student_factor,
-    wilson,
+    wilson_bound,
 )
 from ._surface import ShapeSurface, with_local_series
 from ._tables import count_below, entry, products, sum_of_products
@@ -76,20 +76,19 @@ __all__ = [
     "NUM_REPLICATES",
     "RARELY",
     "Z_95",
+    "BinnedCDFs",
     "BinnedColumns",
     "Binning",
-    "Curves",
     "Histogram",
     "OutputFrame",
+    "PiecewisePolynomial",
     "RunningSum",
-    "ScorePieces",
     "ShapeSurface",
     "SideCounts",
     "Slope",
     "Tails",
     "accumulate",
     "add_drift",
-    "apart",
     "array_module",
     "as_float",
     "beta_log_density",
@@ -116,20 +115,21 @@ __all__ = [
     "is_double",
     "jackknife",
     "just_below",
-    "local_fit",
+    "local_quadratic_weights",
     "log1mexp",
     "log1prel",
     "log_add",
     "log_beta",
     "log_gamma_curvature",
     "log_sum",
+    "materialize",
+    "materialize_if_reused",
     "normal_cdf",
     "normal_distance",
     "normal_logcdf",
     "normal_logpdf",
     "normal_quantile",
     "normal_quantile_of_logs",
-    "once",
     "probability_slope",
     "products",
     "proportion_error",
@@ -137,14 +137,14 @@ __all__ = [
     "safe_log",
     "safe_sqrt",
     "samples_first",
+    "score_bandwidth",
     "student_factor",
     "sum_of_products",
     "tail_mean_slope",
     "tally",
     "tanh_sinh",
     "usable_points",
-    "wilson",
-    "window",
+    "wilson_bound",
     "with_local_series",
     "with_slope",
     "word_type",

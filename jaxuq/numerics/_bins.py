@@ -29,11 +29,11 @@ _LOGARITHMIC_SHARE = 0.2
 _OCTAVES = 24
 _WIDE_SHARE, _MARGIN, _MAX_OCTAVES = 0.65, 10, 126
 """Of an output that spans many octaves: the logarithm's share, and its reach past the pilot."""
-_FAR = 1e30
-_CROWDED = 16
+_MAX_OFFSET = 1e30
+_SORT_FROM_VALUES_PER_BIN = 16
 """Values for each counter, from which a GPU sorts tied ones before it counts them."""
-_NARROW = 64
-_CACHED = 2**16
+_MAX_NARROW_COLUMNS = 64
+_MAX_CACHED_COUNTS = 2**16
 """The counts that stay in the cache."""
 _ONE = 127 << 23
 """The bits of 1.0 in float32."""
@@ -51,14 +51,14 @@ def _column(table: Array, k: int, like: Array) -> Array:
     return table[:, k].reshape((-1,) + (1,) * (like.ndim - 1))
 
 
-def _logarithmic_part(marks: Array, width: Array, resolution: int) -> tuple[Array, ...]:
-    """Its pivot and width, and the `weights` and `reach` of a `Binning`.
+def _logarithmic_part(pilot_quantiles: Array, width: Array, resolution: int) -> tuple[Array, ...]:
+    """The pivot and width of the logarithmic part, and the `weights` and `reach` of a `Binning`.
 
     As a rule it lies about the median. For a pilot that spans many octaves it reaches further and
     gets more bins, and if that has one sign, it is the logarithm of the value itself.
     """
-    least, median, greatest = (marks[:, 0, k] for k in (0, _CENTRE, -1))
-    near, far = jnp.abs(marks[:, 1, 0]), jnp.abs(marks[:, 2, -1])
+    least, median, greatest = (pilot_quantiles[:, 0, k] for k in (0, _CENTRE, -1))
+    near, far = jnp.abs(pilot_quantiles[:, 1, 0]), jnp.abs(pilot_quantiles[:, 2, -1])
     near, far = jnp.minimum(near, far), jnp.maximum(near, far)
     sign = jnp.where(least > 0, 1, jnp.where(greatest < 0, -1, 0))
     size = jnp.abs(median)
@@ -116,9 +116,9 @@ class Binning(PlainModule):
         keys = to_ordinal(jnp.where(usable, lax.stop_gradient(pilot), jnp.inf))
         ordered = from_ordinal(lax.sort(keys, is_stable=False))
         ranks = np.concatenate([_ANCHORS[None], _NEIGHBOURS]) * jnp.maximum(count - 1, 0)
-        marks = jnp.where(count > 0, ordered[:, ranks.astype(np.int32)], 0)
-        anchors = marks[:, 0]
-        gaps = jnp.abs(marks[:, 1:] - anchors[:, None])
+        pilot_quantiles = jnp.where(count > 0, ordered[:, ranks.astype(np.int32)], 0)
+        anchors = pilot_quantiles[:, 0]
+        gaps = jnp.abs(pilot_quantiles[:, 1:] - anchors[:, None])
         span = anchors[:, -1:] - anchors[:, :1]
         fallback = jnp.where(span > 0, span / 4, jnp.where(anchors != 0, jnp.abs(anchors), 1))
         widths = jnp.minimum(jnp.where(gaps > 0, gaps, jnp.inf).min(1), fallback)
@@ -132,7 +132,9 @@ class Binning(PlainModule):
         cuts = jnp.concatenate([lax.stop_gradient(thresholds), just_below(atoms), atoms], axis=1)
         # One pair of equal values is common in float32, and says nothing.
         has_ties = (lengths > 1).any() | (64 * repeats.sum(1) > count).any()
-        pivot, width, weights, reach = _logarithmic_part(marks, widths[:, _CENTRE], resolution)
+        pivot, width, weights, reach = _logarithmic_part(
+            pilot_quantiles, widths[:, _CENTRE], resolution
+        )
         anchors, widths = anchors.at[:, _CENTRE].set(pivot), widths.at[:, _CENTRE].set(width)
         return cls(anchors, 1 / widths, cuts, has_ties, weights, reach, resolution)
 
@@ -147,19 +149,22 @@ class Binning(PlainModule):
         return ((lax.stop_gradient(values) - origin) * unit).astype(np.float32)
 
     def cuts_below(self, values: Array, cuts: slice) -> Array | int:
-        own, values = self.cuts[:, cuts], lax.stop_gradient(values)
-        if own.shape[1] > 32:
-            return jax.vmap(count_below)(jnp.sort(own, axis=1), values)
-        return sum((values > _column(own, k, values)).astype(np.int32) for k in range(own.shape[1]))
+        selected, values = self.cuts[:, cuts], lax.stop_gradient(values)
+        if selected.shape[1] > 32:
+            return jax.vmap(count_below)(jnp.sort(selected, axis=1), values)
+        return sum(
+            (values > _column(selected, k, values)).astype(np.int32)
+            for k in range(selected.shape[1])
+        )
 
     def index(self, values: Array) -> Array:
         """The bin of each finite value, which never falls as the value rises."""
         return self.uncut_index(self.offsets(values)) + self.cuts_below(values, slice(None))
 
     def uncut_index(self, offsets: Array) -> Array:
-        centres = jnp.clip(self.offsets(self.anchors), -_FAR, _FAR)
+        centres = jnp.clip(self.offsets(self.anchors), -_MAX_OFFSET, _MAX_OFFSET)
         ratios = self.inverse_widths / self.inverse_widths[:, _CENTRE, None]
-        ratios = jnp.clip(ratios, 1 / _FAR, _FAR).astype(np.float32)
+        ratios = jnp.clip(ratios, 1 / _MAX_OFFSET, _MAX_OFFSET).astype(np.float32)
 
         def distance(k: int) -> Array:
             return (offsets - _column(centres, k, offsets)) * _column(ratios, k, offsets)
@@ -187,18 +192,23 @@ class Binning(PlainModule):
         bins = np.arange(self.resolution, dtype=np.int32)
         shape, most = (len(least), self.resolution), np.finfo(np.float32).max
         # In two stages, so that the costly search is in float32.
-        limits = _greatest(lambda x: self.uncut_index(x) <= bins, shape, np.float32)
+        limits = _greatest_float_where(lambda x: self.uncut_index(x) <= bins, shape, np.float32)
         limits = jnp.where(limits == most, np.inf, jnp.where(limits == -most, np.nan, limits))
-        uncut = _greatest(lambda x: self.offsets(x) <= limits, shape, least.dtype)
-        tops = to_ordinal(jax.vmap(_merged)(uncut, jnp.sort(self.cuts, axis=1)))
+        uncut = _greatest_float_where(lambda x: self.offsets(x) <= limits, shape, least.dtype)
+        tops = to_ordinal(jax.vmap(_merge_sorted)(uncut, jnp.sort(self.cuts, axis=1)))
         first, last = to_ordinal(least)[:, None], to_ordinal(greatest)[:, None]
         top = jnp.maximum(jnp.minimum(tops, last), first - 1)
         bottom = jnp.concatenate([first, top[:, :-1] + 1], axis=1)
         return from_ordinal(jnp.minimum(bottom, top)), from_ordinal(top)
 
 
-def _greatest(holds: Callable[[Array], Array], shape: tuple[int, ...], dtype: Any) -> Array:
-    """The greatest finite float that `holds`, digit by digit. All less than it must hold too."""
+def _greatest_float_where(
+    predicate: Callable[[Array], Array], shape: tuple[int, ...], dtype: Any
+) -> Array:
+    """The greatest finite float for which `predicate` is true, by bisection on its bits.
+
+    It must be true for all smaller floats too.
+    """
     most = to_ordinal(jnp.asarray(np.finfo(dtype).max))
     num_bits = 8 * most.dtype.itemsize
 
@@ -208,13 +218,13 @@ def _greatest(holds: Callable[[Array], Array], shape: tuple[int, ...], dtype: An
     def try_bit(k: Array, ordinal: Array) -> Array:
         # The first flips the sign of the least integer.
         trial = ordinal ^ (jnp.ones_like(most) << (num_bits - 1 - k).astype(most.dtype))
-        return jnp.where(holds(finite(trial)), trial, ordinal)
+        return jnp.where(predicate(finite(trial)), trial, ordinal)
 
     start = jnp.full(shape, np.iinfo(most.dtype).min, most.dtype)
     return finite(lax.fori_loop(0, num_bits, try_bit, start, unroll=1 if on_cpu() else 8))
 
 
-def _merged(many: Array, few: Array) -> Array:
+def _merge_sorted(many: Array, few: Array) -> Array:
     """Two sorted arrays as one."""
     places = jnp.arange(len(few)) + jnp.searchsorted(many, few)
     slots = jnp.arange(len(many) + len(few))
@@ -275,8 +285,11 @@ class Histogram(PlainModule):
 
         # From the cells: computed a second time, a bin may round otherwise and lose its ties.
         def widened(least: Array, greatest: Array) -> tuple[Array, Array]:
-            rows = lax.div(found, np.asarray(num_columns, found.dtype)) - outputs * num_rows
-            bins = jnp.where(found < self.counts.size, rows - 1, num_rows)
+            rows = (
+                lax.div(cell_indices, np.asarray(num_columns, cell_indices.dtype))
+                - outputs * num_rows
+            )
+            bins = jnp.where(cell_indices < self.counts.size, rows - 1, num_rows)
             if not on_cpu():
                 low, high = _sorted_ranges(values, bins, self.binning.size)
                 return jnp.minimum(least, low), jnp.maximum(greatest, high)
@@ -284,17 +297,22 @@ class Histogram(PlainModule):
             return ends, greatest.at[outputs, bins].max(values, mode="drop")
 
         tied = self.binning.has_ties
-        found = (
+        cell_indices = (
             lax.cond(tied, lambda: cells(True), lambda: cells(False)) if on_cpu() else cells(True)
         )
-        ranges = lax.cond(tied, widened, lambda *own: own, self.bin_least, self.bin_greatest)
-        return Histogram(self.binning, self.counts, *ranges), found
+        ranges = lax.cond(
+            tied, widened, lambda *unchanged: unchanged, self.bin_least, self.bin_greatest
+        )
+        return Histogram(self.binning, self.counts, *ranges), cell_indices
 
     def count(self, cells: Array) -> "Histogram":
         table = self.counts[0]
-        if on_cpu() and table.size <= min(_CACHED, 16 * cells[0].size) < self.counts.size / 4:
+        if (
+            on_cpu()
+            and table.size <= min(_MAX_CACHED_COUNTS, 16 * cells[0].size) < self.counts.size / 4
+        ):
             counts = _tally_by_output(self.counts, cells)
-        elif on_cpu() or cells.size < _CROWDED * self.counts.size:
+        elif on_cpu() or cells.size < _SORT_FROM_VALUES_PER_BIN * self.counts.size:
             counts = tally(self.counts, cells)
         else:
             counts = lax.cond(self.binning.has_ties, _tally_sorted, tally, self.counts, cells)
@@ -335,8 +353,10 @@ def _tally_by_output(counts: Array, cells: Array) -> Array:
     """Copying each output's table streams it into the cache, where counting would wait for it."""
 
     def add(k: Array, counts: Array) -> Array:
-        table, own = (lax.dynamic_index_in_dim(x, k, 0, False) for x in (counts, cells))
-        return lax.dynamic_update_index_in_dim(counts, tally(table, own - k * table.size), k, 0)
+        table, output_cells = (lax.dynamic_index_in_dim(x, k, 0, False) for x in (counts, cells))
+        return lax.dynamic_update_index_in_dim(
+            counts, tally(table, output_cells - k * table.size), k, 0
+        )
 
     return lax.fori_loop(np.int32(0), np.int32(len(counts)), add, counts)
 
@@ -388,7 +408,7 @@ def accumulate(counts: Array) -> Array:
 
     if not on_cpu():
         return jnp.cumsum(counts, 1, counts.dtype)
-    if counts.shape[2] <= _NARROW:
+    if counts.shape[2] <= _MAX_NARROW_COLUMNS:
         return lax.map(_accumulate_blocks, counts)
     # Row by row and in place, because XLA's cumulative sum takes several passes on the CPU.
     return lax.fori_loop(1, counts.shape[1], add_row, (counts, counts[:, :1]))[0]

@@ -12,7 +12,7 @@ class SideCounts(NamedTuple):
 
     below: Any
     above: Any
-    doubt: Any
+    interpolation_error: Any
     """The likely error of interpolating inside a bin, as a count."""
 
 
@@ -24,7 +24,7 @@ def _take(xp: Any, table: Any, index: Any, axis: int) -> Any:
     return xp.take_along_axis(table, index, axis)
 
 
-class Curves(PlainModule):
+class BinnedCDFs(PlainModule):
     """Empirical CDFs on shared bins, linear inside a bin. Leading axes are the output's.
 
     Methods take `xp`, which is NumPy or jax.numpy, and arguments that broadcast with the output.
@@ -45,11 +45,11 @@ class Curves(PlainModule):
     def totals(self) -> Any:
         return self.cumulative[..., -1, :]
 
-    def pooled(self, xp: Any) -> "Curves":
+    def pooled(self, xp: Any) -> "BinnedCDFs":
         """All columns as one. Its counts are floats, since they may pass 2**32."""
         cumulative = (self.cumulative * 1.0).sum(-1, keepdims=True)
         extremes = self.least.min(-1, keepdims=True), self.greatest.max(-1, keepdims=True)
-        return Curves(self.low, self.high, cumulative, *extremes)
+        return BinnedCDFs(self.low, self.high, cumulative, *extremes)
 
     def _bin(self, xp: Any, index: Any) -> tuple[Any, Any, Any, Any]:
         """The counts before and through bin `index` (..., 1 or column), and its ends by column."""
@@ -70,8 +70,8 @@ class Curves(PlainModule):
         mass, after = (through - before) * 1.0, (self.totals - through) * 1.0
         # The density changes across a bin by about the bin's part of the nearer tail.
         change = 2 * mass / xp.maximum(xp.minimum(before * 1.0, after) + mass, 1)
-        doubt = share * (1 - share) * mass * change / 2
-        return SideCounts(before + share * mass, after + (1 - share) * mass, doubt)
+        error = share * (1 - share) * mass * change / 2
+        return SideCounts(before + share * mass, after + (1 - share) * mass, error)
 
     def _bin_of_rank(self, xp: Any, wanted: Any) -> Any:
         num_bins = self.low.shape[-1]

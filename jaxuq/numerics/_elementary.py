@@ -61,6 +61,8 @@ def log_positive(x: Array) -> Array:
     """The logarithm of a positive, finite float, from operations that vectorize.
 
     XLA's own float64 logarithm calls the C library once per element on the CPU.
+
+    It sums the series log(m) = 2 atanh((m - 1) / (m + 1)) for the mantissa m.
     """
     exponent, mantissa = binary_parts(x)
     s = (mantissa - 1) / (mantissa + 1)
@@ -79,7 +81,7 @@ fast_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def log1mexp(x: Array) -> Array:
-    """log(1 - exp(x)) for x <= 0."""
+    """log(1 - exp(x)) for x <= 0, by whichever of two forms is accurate (Maechler 2012)."""
     near = x > -LOG_2
     return jnp.where(
         near,

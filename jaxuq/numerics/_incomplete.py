@@ -57,22 +57,22 @@ def _steed_step(
     return total + increment, increment, next_ratio
 
 
-def _unsettled(state: Any) -> Array:
+def _is_unconverged(state: Any) -> Array:
     return (jnp.abs(state[1]) > epsilon() * jnp.abs(state[0])).any()
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _fraction(terms: _Terms, arguments: tuple[Array, ...]) -> Array:
+def _continued_fraction(terms: _Terms, arguments: tuple[Array, ...]) -> Array:
     """a1 / (b1 + a2 / (b2 + ...)) by Steed's method, for `terms(m, arguments)` = (a_m, b_m)."""
     _, state = lax.while_loop(
-        lambda carry: (carry[0] < _MAX_TERMS) & _unsettled(carry[1]),
+        lambda carry: (carry[0] < _MAX_TERMS) & _is_unconverged(carry[1]),
         lambda carry: (carry[0] + 1, _steed_step(terms, carry[0], arguments, carry[1])),
         (jnp.full((), 2, arguments[0].dtype), _steed_start(terms, arguments)),
     )
     return jnp.where(jnp.abs(state[1]) > epsilon() * jnp.abs(state[0]), jnp.nan, state[0])
 
 
-@_fraction.defjvp
+@_continued_fraction.defjvp
 def _(
     terms: _Terms, primals: tuple[tuple[Array, ...]], tangents: tuple[tuple[Array, ...]]
 ) -> tuple[Array, Array]:
@@ -88,7 +88,9 @@ def _(
 
         # At a whole shape the fraction ends early but its derivative does not: watch both.
         return lax.while_loop(
-            lambda carry: (carry[0] < _MAX_TERMS) & (_unsettled(carry[1]) | _unsettled(carry[2])),
+            lambda carry: (
+                (carry[0] < _MAX_TERMS) & (_is_unconverged(carry[1]) | _is_unconverged(carry[2]))
+            ),
             step,
             (
                 jnp.full((), 2, direction.dtype),
@@ -97,7 +99,7 @@ def _(
         )[2][0]
 
     slopes = jax.vmap(partial_derivative)(jnp.eye(len(arguments), dtype=arguments[0].dtype))
-    return _fraction(terms, arguments), (slopes * jnp.stack(tangents[0])).sum(0)
+    return _continued_fraction(terms, arguments), (slopes * jnp.stack(tangents[0])).sum(0)
 
 
 def _both_tails(log_tail: Array, is_lower: Array) -> tuple[Array, Array]:
@@ -128,12 +130,12 @@ def gamma_log_tails(a: Array, t: Array) -> tuple[Array, Array]:
     excess = a * jnp.expm1(t)
     is_lower = excess < 1
     first = jnp.where(is_lower, a * (1 - excess) / (a + 1), excess + 1)
-    fraction = first + _fraction(_gamma_terms, tuple(jnp.broadcast_arrays(a, excess)))
+    fraction = first + _continued_fraction(_gamma_terms, tuple(jnp.broadcast_arrays(a, excess)))
     return _both_tails(gamma_log_density(a, t) - fast_log(fraction), is_lower)
 
 
 def gamma_log_quantile(a: Array, target: Tails) -> Array:
-    """log(x / a) for the quantile x of Gamma(a)."""
+    """log(x / a) for the quantile x of Gamma(a), by Newton from the Wilson-Hilferty guess."""
     low = (target.log_lower + gammaln(a + 1)) / a - jnp.log(a)
     chernoff = -target.log_upper / a
     high = jnp.log1p(jnp.sqrt(2 * chernoff) + chernoff)
@@ -188,7 +190,7 @@ def beta_log_tails(a: Array, b: Array, s: Array) -> tuple[Array, Array]:
     a, b, s = jnp.where(is_lower, a, b), jnp.where(is_lower, b, a), jnp.where(is_lower, s, -s)
     x = jax.nn.sigmoid(s)
     gap = a * jax.nn.sigmoid(-s) - b * x
-    fraction = a * (gap + 1) / (a + 1) + _fraction(_beta_terms, (a, b, x, gap))
+    fraction = a * (gap + 1) / (a + 1) + _continued_fraction(_beta_terms, (a, b, x, gap))
     return _both_tails(log_density - fast_log(fraction), is_lower)
 
 

@@ -51,7 +51,7 @@ normal_logcdf.defjvps(lambda tangent, value, z: tangent * jnp.exp(normal_logpdf(
 
 @jax.jit
 def normal_distance(v: Array) -> Array:
-    """|z| at which the two tails together hold exp(-v)."""
+    """|z| at which the two tails together hold exp(-v), from a fitted rational function."""
     top, bottom = _DOUBLE if is_double(v) else _SINGLE
     r = jnp.sqrt(v + 0.5)
     return v * horner(top, r) / horner(bottom, r)
@@ -73,7 +73,10 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 @jax.custom_jvp
 def normal_quantile_of_logs(log_lower: Array, log_upper: Array) -> Array:
-    """`normal_quantile` for tails so thin that only their logarithms are floats."""
+    """`normal_quantile` for tails so thin that only their logarithms are floats.
+
+    Far out it iterates on the asymptotic series of the Mills ratio.
+    """
     log_tail = jnp.minimum(log_lower, log_upper)
     v = -log_tail - LOG_2
     far = jnp.sqrt(-2 * log_tail)

@@ -9,14 +9,14 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from ..runtime import PlainModule
-from ._apart import apart, once
 from ._elementary import as_float, epsilon
+from ._fusion_hints import materialize, materialize_if_reused
 from ._tables import count_below, entry
 
 _OCTAVES, _BITS = 10, 5
 """The plain pieces split each octave of |z| + 2 in 2**_BITS, since the tails are smoother."""
 _HALF = _OCTAVES << _BITS
-_REACH = 2.0 ** (_OCTAVES + 1) - 2.25
+_MAX_SCORE = 2.0 ** (_OCTAVES + 1) - 2.25
 _NODES = chebyshev.chebpts1(8)
 _MAX_PIECES = 4095
 _NARROWEST = 1e-13
@@ -33,7 +33,9 @@ def _plain_edges() -> np.ndarray:
     return np.concatenate([-distances[:0:-1], distances])
 
 
-def _fit(solve: Solve, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fit_chebyshev(
+    solve: Solve, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Chebyshev coefficients (term, piece), and whether the last two may be left out."""
     middle, half = (low + high) / 2, (high - low) / 2
     values, rounding = solve(middle + half * _NODES[:, None])
@@ -42,11 +44,11 @@ def _fit(solve: Solve, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, n
     series[0] += level
     slope = np.abs(np.diff(values, axis=0) / np.diff(_NODES)[:, None]).min(0) / half
     allowed = _TOLERANCE * (1 + np.abs(middle)) * slope + rounding.min(0)
-    holds = np.abs(series[6:]).sum(0) <= allowed
+    is_accurate = np.abs(series[6:]).sum(0) <= allowed
     # What is still steep at this width is a gap, and no value may fall inside it.
     is_step = half < _NARROWEST * (1 + np.abs(middle))
     series = np.where(is_step, np.eye(8, 1) * values[-1], series)
-    return series, holds | is_step
+    return series, is_accurate | is_step
 
 
 @functools.cache
@@ -57,7 +59,7 @@ def _to_powers(count: int) -> np.ndarray:
     return np.stack([np.pad(x, (0, count - len(x))) for x in columns], 1)
 
 
-class ScorePieces(PlainModule):
+class PiecewisePolynomial(PlainModule):
     """Quintics, or cubics in float32, out to a score of 2,045. Beyond that they stay level.
 
     Attributes:
@@ -69,18 +71,18 @@ class ScorePieces(PlainModule):
     edges: Array | np.ndarray | None
 
     @classmethod
-    def of(cls, solve: Solve) -> "ScorePieces | None":
-        """Pieces are split until they hold. None if that takes too many."""
+    def of(cls, solve: Solve) -> "PiecewisePolynomial | None":
+        """Pieces are halved until each is accurate. None if that takes too many."""
         edges, count = _plain_edges(), 6 if epsilon() < 1e-10 else 4
         low, high, starts, kept = edges[:-1], edges[1:], [], []
         while len(low):
             if len(low) + sum(map(len, starts)) > _MAX_PIECES:
                 return None
             with np.errstate(all="ignore"):
-                series, holds = _fit(solve, low, high)
-            starts.append(low[holds])
-            kept.append(series[:count, holds])
-            cuts = np.linspace(low[~holds], high[~holds], 3)
+                series, is_accurate = _fit_chebyshev(solve, low, high)
+            starts.append(low[is_accurate])
+            kept.append(series[:count, is_accurate])
+            cuts = np.linspace(low[~is_accurate], high[~is_accurate], 3)
             low, high = cuts[:-1].ravel(), cuts[1:].ravel()
         order = np.argsort(np.concatenate(starts))
         powers = _to_powers(count) @ np.hstack(kept)[:, order] * 2.0 ** np.arange(count)[:, None]
@@ -105,11 +107,15 @@ class ScorePieces(PlainModule):
         density = lax.bitcast_convert_type(((254 + _BITS) - (bits >> 23)) << 23, np.float32)
         is_below = frozen < 0
         fraction = (z + jnp.where(is_below, start, -start)) * density + is_below
-        return apart(_HALF + jnp.where(is_below, ~outward, outward)), once(fraction)
+        return materialize(_HALF + jnp.where(is_below, ~outward, outward)), materialize_if_reused(
+            fraction
+        )
 
     def __call__(self, score: Array) -> Array:
-        index, fraction = self._piece(once(jnp.clip(score, -_REACH, _REACH)))
+        index, fraction = self._piece(
+            materialize_if_reused(jnp.clip(score, -_MAX_SCORE, _MAX_SCORE))
+        )
         *lower, total = (entry(row, index) for row in as_float(self.powers))
         for term in reversed(lower):
             total = total * fraction + term
-        return once(total)
+        return materialize_if_reused(total)

@@ -1,9 +1,13 @@
 """Derivatives of what is read from counts, which have none of their own.
 
 Beside its count, each bin has a drift: a zero whose derivative is the sum of those of the bin's
-values. It costs nothing unless it is differentiated. A quantile then moves as the values around it
-do, and a probability moves against them, times the density (Hong 2009). Both are read from local
-parabolas in the normal score, where most distributions are nearly straight.
+values. It costs nothing unless it is differentiated. The drift over the count estimates
+E[dY/dt | Y = y] for a parameter t, which gives both derivatives (Hong 2009):
+
+    dq/dt = E[dY/dt | Y = q]  for a quantile q,    dP(Y <= y)/dt = -f(y) E[dY/dt | Y = y].
+
+The conditional mean and the density f come from local quadratic regression in the normal score,
+where most distributions are nearly straight.
 """
 
 import functools
@@ -15,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..runtime import refuse_gradient
-from ._curves import Curves
+from ._curves import BinnedCDFs
 from ._elementary import as_float
 from ._normal import normal_logpdf, normal_quantile
 
@@ -61,13 +65,16 @@ def with_slope(value: Array, slope: Callable[..., Array], moving: Any, constants
     return _with_slope(slope, lax.stop_gradient(value), moving, lax.stop_gradient(constants))
 
 
-def window(xp: Any, score: Any, count: Any) -> Any:
+def score_bandwidth(xp: Any, score: Any, count: Any) -> Any:
     """The half-width in normal scores of the fit at `score`, among `count` values."""
     return 1.2 * (count * 0.4 * xp.exp(-(score**2) / 2)) ** -0.2
 
 
-def local_fit(offsets: Array, masses: Array) -> tuple[Array, Array]:
-    """Weights that give the value and the slope at 0 of a parabola through points in (-1, 1)."""
+def local_quadratic_weights(offsets: Array, masses: Array) -> tuple[Array, Array]:
+    """Local quadratic regression with the Epanechnikov kernel, through points in (-1, 1).
+
+    Its two sets of weights give the fitted value and the fitted slope at 0.
+    """
     u = jnp.clip(offsets, -1, 1)
     weights = masses * (1 - u**2)
     total = weights.sum(-1, keepdims=True)
@@ -98,7 +105,7 @@ class BinnedColumns(NamedTuple):
     after: Array
 
     @classmethod
-    def of(cls, curves: Curves, chosen: Array | None = None) -> "BinnedColumns":
+    def of(cls, curves: BinnedCDFs, chosen: Array | None = None) -> "BinnedColumns":
         counts = by_column(curves.cumulative, chosen)
         least, greatest = (
             by_column(x[..., None, :], chosen) for x in (curves.least, curves.greatest)
@@ -140,11 +147,13 @@ class Slope(NamedTuple):
     is_unresolved: Array
 
     def __call__(self, drift: Array | None, argument: Array) -> Array:
-        own = self.by_argument * argument
-        return own if drift is None else own + (self.by_drift * drift).sum(-1)
+        direct = self.by_argument * argument
+        return direct if drift is None else direct + (self.by_drift * drift).sum(-1)
 
 
-def _around(columns: BinnedColumns, below: Array, above: Array, passed: Array) -> tuple[Array, ...]:
+def _local_regression(
+    columns: BinnedColumns, below: Array, above: Array, passed: Array
+) -> tuple[Array, ...]:
     """At a rank: weights for the mean drift, dy/dz, the score z, and whether the bins are too few.
 
     The density jumps at an atom, so only the bins between two atoms are used: those that follow
@@ -157,16 +166,16 @@ def _around(columns: BinnedColumns, below: Array, above: Array, passed: Array) -
     first, middle, last = (
         columns.score(before + share * mass, after + (1 - share) * mass) for share in (0, 0.5, 1)
     )
-    holds = (masses > 0) & (first <= z) & (z <= last)
-    own_width = jnp.where(holds, last - first, 0).max(-1, keepdims=True)
-    reach = jnp.maximum(window(jnp, z, jnp.maximum(columns.total, 1)), 2.5 * own_width)
-    level = local_fit((middle - z) / reach, masses)[0]
-    offsets = jnp.concatenate([first - z, last - z], -1) / reach
-    rise = local_fit(offsets, jnp.concatenate([masses, masses], -1))[1]
+    holds_rank = (masses > 0) & (first <= z) & (z <= last)
+    bin_width = jnp.where(holds_rank, last - first, 0).max(-1, keepdims=True)
+    bandwidth = jnp.maximum(score_bandwidth(jnp, z, jnp.maximum(columns.total, 1)), 2.5 * bin_width)
+    level = local_quadratic_weights((middle - z) / bandwidth, masses)[0]
+    offsets = jnp.concatenate([first - z, last - z], -1) / bandwidth
+    rise = local_quadratic_weights(offsets, jnp.concatenate([masses, masses], -1))[1]
     origin = (level * columns.low).sum(-1, keepdims=True)
     ends = jnp.concatenate([columns.low - origin, columns.high - origin], -1)
-    steepness = (rise * ends).sum(-1, keepdims=True) / reach
-    is_coarse = (holds & (mass > _MOST_IN_A_BIN * columns.total)).any(-1, keepdims=True)
+    steepness = (rise * ends).sum(-1, keepdims=True) / bandwidth
+    is_coarse = (holds_rank & (mass > _MOST_IN_A_BIN * columns.total)).any(-1, keepdims=True)
     return level / jnp.maximum(mass, 1), steepness, z, is_coarse | ~(steepness > 0)
 
 
@@ -177,7 +186,7 @@ def probability_slope(columns: BinnedColumns, value: Array) -> Slope:
     ramp = (jnp.clip(value, low, high) - low) / jnp.where(high > low, high - low, 1)
     share = jnp.where(value >= high, 1, ramp)
     below, above = ((x * mass).sum(-1, keepdims=True) for x in (share, 1 - share))
-    weights, steepness, z, is_unresolved = _around(columns, below, above, high <= value)
+    weights, steepness, z, is_unresolved = _local_regression(columns, below, above, high <= value)
     least = jnp.where(filled, low, jnp.inf).min(-1, keepdims=True)
     greatest = jnp.where(filled, high, -jnp.inf).max(-1, keepdims=True)
     beyond = jnp.maximum(jnp.maximum(least - value, value - greatest), 0)
@@ -188,7 +197,7 @@ def probability_slope(columns: BinnedColumns, value: Array) -> Slope:
     return Slope(-density * weights, density[..., 0], (is_unresolved & is_inside)[..., 0])
 
 
-def _holding(columns: BinnedColumns, probability: Array) -> Array:
+def _quantile_bin(columns: BinnedColumns, probability: Array) -> Array:
     """The bin of the quantile."""
     rank = jnp.clip(probability * columns.total, 0.5, columns.total)
     return (columns.before < rank) & (rank <= columns.before + columns.mass)
@@ -197,8 +206,10 @@ def _holding(columns: BinnedColumns, probability: Array) -> Array:
 def quantile_slope(columns: BinnedColumns, probability: Array) -> Slope:
     p, total = probability[..., None], columns.total
     passed = columns.before + columns.mass < p * total
-    weights, steepness, z, is_unresolved = _around(columns, p * total, (1 - p) * total, passed)
-    atom = _holding(columns, p) & columns.is_atom
+    weights, steepness, z, is_unresolved = _local_regression(
+        columns, p * total, (1 - p) * total, passed
+    )
+    atom = _quantile_bin(columns, p) & columns.is_atom
     in_atom = atom.any(-1, keepdims=True)
     weights = jnp.where(in_atom, atom / jnp.maximum(columns.mass, 1), weights)
     by_argument = jnp.where(in_atom, 0, steepness * jnp.exp(-normal_logpdf(z)))
@@ -213,7 +224,7 @@ def tail_mean_slope(columns: BinnedColumns, probability: Array, *, upper: bool) 
     size = jnp.maximum(share * columns.total, 1)
     taken = jnp.clip((size - (after if upper else before)) / jnp.maximum(mass, 1), 0, 1)
     outer, width = high if upper else low, sign * (high - low)
-    holds = _holding(columns, p)
+    holds = _quantile_bin(columns, p)
     edge = jnp.where(holds, outer - taken * width, 0).sum(-1, keepdims=True)
     excess = (taken * mass * (outer - taken * width / 2 - edge)).sum(-1, keepdims=True) / size
     is_coarse = holds & ~columns.is_atom & (mass > jnp.maximum(2 * size, _LEAST_ATOM))

@@ -20,7 +20,7 @@ NUM_REPLICATES = 16
 
 
 class RunningSum(PlainModule):
-    """A sum held in two floats, so that a small term still counts when the total is large."""
+    """Compensated summation: a sum held in two floats, so that a small term still counts."""
 
     leading: Array
     trailing: Array
@@ -132,8 +132,8 @@ def student_factor(xp: Any, counts: Any) -> Any:
     return xp.asarray(factors)[xp.maximum((counts > 0).sum(-1) - 2, 0)]
 
 
-def wilson(xp: Any, share: Any, count: Any, score: Any) -> Any:
-    """The Wilson bound on a probability at a normal score. Over all scores, a law for it."""
+def wilson_bound(xp: Any, share: Any, count: Any, score: Any) -> Any:
+    """Wilson's score bound on a probability. A random normal `score` gives its distribution."""
     spread = xp.sqrt(share * (1 - share) / count + (score / (2 * count)) ** 2)
     # For the lower bound, this form of the root does not cancel when the share is small.
     centre, shrink = share + score**2 / (2 * count), 1 + score**2 / count

@@ -17,12 +17,12 @@ from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev
 
 from ..runtime import PlainModule
-from ._apart import rarely
 from ._elementary import as_float, epsilon, fast_log
+from ._fusion_hints import rarely_run
 
-_REACH, _SQUASH = 5.4, 7.0
+_MAX_SCORE, _SQUASH = 5.4, 7.0
 """One score in 15 million is beyond the reach. Squashing the tails saves a quarter of the terms."""
-_STRETCH = float(np.hypot(_REACH, _SQUASH) / _REACH)
+_STRETCH = float(np.hypot(_MAX_SCORE, _SQUASH) / _MAX_SCORE)
 _SIDES = {1: (8, 8), 2: (4, 4, 4)}
 """The terms of a block along each axis, by the count of shapes that vary."""
 _DEGREES = {1: (64, 32), 2: (48, 24, 24)}
@@ -67,7 +67,9 @@ def _with_partials(function: Callable[..., Array]) -> Callable[..., Array]:
     return wrapped
 
 
-def _mended(value: Array, misses: Array, exact: Exact, z: Array, shapes: Sequence[Array]) -> Array:
+def _with_exact_fallback(
+    value: Array, misses: Array, exact: Exact, z: Array, shapes: Sequence[Array]
+) -> Array:
     """`value`, with the exact one where it `misses`.
 
     Over many points a branch would become a select and run both sides. A loop runs only if some
@@ -76,7 +78,9 @@ def _mended(value: Array, misses: Array, exact: Exact, z: Array, shapes: Sequenc
 
     def solve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         value, misses = state
-        solved = rarely(exact)(jnp.where(misses, z, 0), *(jnp.where(misses, x, 1) for x in shapes))
+        solved = rarely_run(exact)(
+            jnp.where(misses, z, 0), *(jnp.where(misses, x, 1) for x in shapes)
+        )
         return jnp.where(misses, solved, value), jnp.zeros_like(misses)
 
     return lax.while_loop(lambda state: state[1].any(), solve, (value, misses))[0]
@@ -200,11 +204,14 @@ class ShapeSurface(PlainModule):
         shape = jnp.broadcast_shapes(*(x.shape for x in (z, *shapes)))
         total = lax.fori_loop(np.int32(0), self.num_blocks, add_block, jnp.zeros(shape, z.dtype))
         misses = functools.reduce(jnp.logical_or, (jnp.abs(x) > 1 for x in axes))
-        return _mended(total, jnp.broadcast_to(misses, shape), exact, z, shapes)
+        return _with_exact_fallback(total, jnp.broadcast_to(misses, shape), exact, z, shapes)
 
 
 def with_local_series(exact: Exact, score: Array, *shapes: Array) -> Array:
-    """For shapes that many points share, but that are not known until the kernel runs."""
+    """For shapes that many points share, but that are not known until the kernel runs.
+
+    A Chebyshev series in the score is fitted in the kernel, and summed by Clenshaw's recurrence.
+    """
 
     def value(z: Array, *shapes: Array) -> Array:
         count = _LOCAL_TERMS if epsilon() < 1e-10 else _LOCAL_TERMS // 2
@@ -212,11 +219,13 @@ def with_local_series(exact: Exact, score: Array, *shapes: Array) -> Array:
         values = exact(as_float(scores), *shapes)
         terms = jnp.unstack((as_float(_analysis_matrix(count)) * values).sum(1))
         allowed = _tolerance() * (jnp.diff(values) / np.diff(scores)).min()
-        holds = abs(terms[-1]) + abs(terms[-2]) < allowed + epsilon() * abs(values).max()
+        is_accurate = abs(terms[-1]) + abs(terms[-2]) < allowed + epsilon() * abs(values).max()
         x = _squashed(z)
         last, before = terms[-1], 0.0
         for term in terms[-2:0:-1]:
             last, before = 2 * x * last + (term - before), last
-        return _mended(terms[0] + x * last - before, (abs(x) > 1) | ~holds, exact, z, shapes)
+        return _with_exact_fallback(
+            terms[0] + x * last - before, (abs(x) > 1) | ~is_accurate, exact, z, shapes
+        )
 
     return _with_partials(value)(score, *shapes)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._apart import apart
+from ._fusion_hints import materialize
 
 _MAX_COMPARED = 24
 
@@ -30,7 +30,7 @@ def count_below(
     num_halvings = (max(len(table) - 1, 0) // _MAX_COMPARED).bit_length()
     stride = 1 << num_halvings
     passed = (is_below(x, key) for x in jnp.unstack(table[stride - 1 :: stride]))
-    count = apart(stride * sum(passed, jnp.zeros(key.shape, np.int32)))
+    count = materialize(stride * sum(passed, jnp.zeros(key.shape, np.int32)))
     if not num_halvings:
         return count
 

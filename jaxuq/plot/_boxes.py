@@ -38,6 +38,9 @@ def boxes(
     Args:
         results: boxes by their labels; or the result of `swap_kinds`, drawn at its own level.
         level, log, label, index: as for `pbox`.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     if isinstance(results, KindSwaps):
         results, level = results.boxes, results.level
@@ -54,7 +57,8 @@ def boxes(
         shown = str(name)
         ax.plot(low, levels, color=colour, linestyle=dashes, linewidth=1.2, label=shown)
         ax.plot(high, levels, color=colour, linestyle=dashes, linewidth=1.2)
-        floors += [levels[0]] * bool(log and levels[0] > 0)
+        if log and levels[0] > 0:
+            floors.append(levels[0])
     assert ax is not None
     label_probability(ax, label, min(floors, default=None))
     return ax
@@ -64,6 +68,9 @@ def pinch(result: Pinching, *, ax: "Axes | None" = None, index: Any = None) -> "
     """Bars of the share of the box's area that knowing each unknown would remove.
 
     Whiskers span the values that were tried. At most the 20 largest are drawn.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, result, Pinching)
     chosen = element(np.shape(result.area), index)

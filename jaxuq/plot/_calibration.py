@@ -22,7 +22,7 @@ _NUM_STEPS = 41
 _GREY = "#b0b0b0"
 
 
-def _places(posterior: Posterior, names: Any, limit: int) -> dict[str, int]:
+def _label_indices(posterior: Posterior, names: Any, limit: int) -> dict[str, int]:
     places = chosen(posterior, names)
     if len(places) > limit:
         raise UQError(f"{len(places)} parameters are too many for this figure. Pick {limit} names.")
@@ -53,9 +53,13 @@ def _density(draws: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def prior_posterior(
     posterior: Calibration, *, ax: "Axes | None" = None, names: Any = None
 ) -> "Axes":
-    """Each parameter's posterior density over its prior, in panels that are `ax.child_axes`."""
+    """Each parameter's posterior density over its prior, in panels that are `ax.child_axes`.
+
+    Returns:
+        The axes, whose `child_axes` are the panels.
+    """
     ax = prepare(ax, posterior, Calibration)
-    places = _places(posterior, names, _MAX_PANELS)
+    places = _label_indices(posterior, names, _MAX_PANELS)
     columns = min(len(places), 2 if len(places) == 4 else 3)
     rows = math.ceil(len(places) / columns)
     ax.set_axis_off()
@@ -86,13 +90,17 @@ def prior_posterior(
 
 
 def pairs(posterior: Posterior, *, ax: "Axes | None" = None, names: Any = None) -> "Axes":
-    """The draws of each two parameters. A thin ridge shows what the data cannot tell apart."""
+    """The draws of each two parameters. A thin ridge shows what the data cannot tell apart.
+
+    Returns:
+        The axes, whose `child_axes` are the panels.
+    """
     is_new, ax = ax is None, prepare(ax, posterior, Posterior)
-    places = _places(posterior, names, _MAX_PAIRED)
+    places = _label_indices(posterior, names, _MAX_PAIRED)
     labels, count = [label.replace(".", ".\n", 1) for label in places], len(places)
     draws = np.asarray(posterior._rows)[list(places.values())]
     edges, some = (
-        [_edges(own, 0.1) for own in draws],
+        [_edges(row, 0.1) for row in draws],
         draws[:, :: -(-draws.shape[1] // _MAX_POINTS)],
     )
     ax.set_axis_off()
@@ -108,9 +116,11 @@ def pairs(posterior: Posterior, *, ax: "Axes | None" = None, names: Any = None) 
                 some[column], some[row], ".", color=BLUE, markersize=2, alpha=0.3, rasterized=True
             )
             panel.set_ylim(edges[row][0], edges[row][-1])
-            panel.set_ylabel(labels[row] * (column == 0), fontsize="small", parse_math=False)
+            panel.set_ylabel(labels[row] if column == 0 else "", fontsize="small", parse_math=False)
         panel.set_xlim(edges[column][0], edges[column][-1])
-        panel.set_xlabel(labels[column] * (row == count - 1), fontsize="small", parse_math=False)
+        panel.set_xlabel(
+            labels[column] if row == count - 1 else "", fontsize="small", parse_math=False
+        )
         panel.tick_params(labelbottom=row == count - 1, labelleft=column == 0)
     return ax
 
@@ -126,25 +136,27 @@ def _ends(column: Any) -> np.ndarray:
 
 
 def _varying(x: dict[str, Any]) -> list[str]:
-    return [name for name, own in x.items() if np.ptp(_centre(own), axis=0).any()]
+    return [name for name, column in x.items() if np.ptp(_centre(column), axis=0).any()]
 
 
 def _tests_of(posterior: Calibration, output: str | None) -> tuple[Any, str]:
     """The first experiment that measured the output with the calibration's own model."""
-    tests = [own for own in posterior._tests if own.has_main_model]
-    names = list(dict.fromkeys(name for own in tests for name in own.y))
+    tests = [experiment for experiment in posterior._tests if experiment.has_main_model]
+    names = list(dict.fromkeys(name for experiment in tests for name in experiment.y))
     if not names:
         raise UQError("Every experiment has a model of its own, so there is nothing to draw.")
     output = names[0] if output is None and len(names) == 1 else output
     check_choice("output", output, names)
-    return next(own for own in tests if output in own.y), str(output)
+    return next(experiment for experiment in tests if output in experiment.y), str(output)
 
 
 def _sweep(x: dict[str, Any], along: str, reach: Any, count: int) -> dict[str, np.ndarray]:
     """One input across its range, and the others at their medians."""
-    check_choice("along", along, (name for name, own in x.items() if _centre(own).ndim == 1))
+    check_choice("along", along, (name for name, column in x.items() if _centre(column).ndim == 1))
     low, high = (_ends(x[along]).min(), _ends(x[along]).max()) if reach is None else reach
-    held = {name: np.median(_centre(own), 0)[None].repeat(count, 0) for name, own in x.items()}
+    held = {
+        name: np.median(_centre(column), 0)[None].repeat(count, 0) for name, column in x.items()
+    }
     return held | {along: np.linspace(low, high, count)}
 
 
@@ -160,8 +172,8 @@ def _observations(ax: "Axes", across: np.ndarray, observed: np.ndarray) -> None:
         middle[both], observed[:, both].mean(0), fmt="o", ms=3.5, color=INK, label="tests", **errors
     )
     for side, (marker, word) in enumerate((("^", "at least"), ("v", "at most"))):
-        if (own := is_finite[side] & ~both).any():
-            ax.plot(middle[own], observed[side, own], marker, color=RED, label=word)
+        if (is_censored := is_finite[side] & ~both).any():
+            ax.plot(middle[is_censored], observed[side, is_censored], marker, color=RED, label=word)
 
 
 def bands(
@@ -179,18 +191,21 @@ def bands(
 
     They run along the one input that varies, over `reach` or else the tests' range; along the
     times of one `test`, for an output that is an array; and otherwise from test to test.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax, _ = prepare(ax, posterior, Calibration), check_level(level)
     tests, output = _tests_of(posterior, output)
     model = calibrated(model, posterior)
     required, optional, takes_any = model.arguments
-    x = {n: own for n, own in tests.x.items() if takes_any or n in (*required, *optional)}
+    x = {n: column for n, column in tests.x.items() if takes_any or n in (*required, *optional)}
     if drawn := [name for name in required if name not in x]:
         raise UQError(f"The tests have no values of {', '.join(drawn)}, so bands cannot be drawn.")
     observed, varying = _ends(tests.y[output]), _varying(x)
     if observed.ndim > 2:
         check_choice("test", str(test), map(str, range(observed.shape[1])))
-        at = {name: _centre(own)[test][None] for name, own in x.items()}
+        at = {name: _centre(column)[test][None] for name, column in x.items()}
         name, steps = "time", np.asarray(posterior._predictive_state.times[output])
         across, observed = np.stack([steps] * 2), observed[:, test].reshape(2, -1)
     elif len(varying) == 1 and _centre(x[varying[0]]).ndim == 1:
@@ -198,7 +213,7 @@ def bands(
         steps, across = at[name], _ends(x[name])
     else:
         name, steps = "test", np.arange(1, observed.shape[1] + 1)
-        at, across = {n: _centre(own) for n, own in x.items()}, np.stack([steps] * 2)
+        at, across = {n: _centre(column) for n, column in x.items()}, np.stack([steps] * 2)
     middle = steps
     for noise, colour, words in ((True, SKY, "a new test"), (False, BLUE, "without noise")):
         draws = model.predictions(at, noise=noise)
@@ -232,6 +247,9 @@ def discrepancy(
     """The discrepancy along one input, with the others at their medians and the tests as ticks.
 
     `of` names an output, or the argument that it is embedded in, if there are several.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     from scipy.special import ndtri
 
@@ -239,8 +257,8 @@ def discrepancy(
     inputs = list(
         dict.fromkeys(n for term in posterior._predictive_state.own_terms for n in term.inputs)
     )
-    fullest = max(posterior._tests, key=lambda own: len(own.x.keys() & inputs))
-    x = {name: own for name, own in fullest.x.items() if _centre(own).ndim == 1}
+    fullest = max(posterior._tests, key=lambda experiment: len(experiment.x.keys() & inputs))
+    x = {name: column for name, column in fullest.x.items() if _centre(column).ndim == 1}
     along = along or next((n for n in (*inputs, *_varying(x)) if n in x), None)
     at = {} if along is None else _sweep(x, along, reach, _NUM_STEPS)
     means, sds = discrepancy_at(posterior, at, of=of)
@@ -253,7 +271,7 @@ def discrepancy(
     scores = np.random.default_rng(0).permutation(ndtri((np.arange(4096) + 0.5) / 4096))[:, None]
     rows = np.arange(4096) * len(means) // 4096
     ends = np.quantile(means[rows] + sds[rows] * scores, [(1 - level) / 2, (1 + level) / 2], 0)
-    low, high, mean = (np.broadcast_to(own, steps.shape) for own in (*ends, means.mean(0)))
+    low, high, mean = (np.broadcast_to(curve, steps.shape) for curve in (*ends, means.mean(0)))
     ax.axhline(0, color=INK, linewidth=0.8)
     ax.fill_between(
         steps, low, high, color=SKY, alpha=0.5, linewidth=0, label=f"{100 * level:g}% band"

@@ -29,6 +29,9 @@ def wiring(system: Coupled, *, ax: "Axes | None" = None) -> "Axes":
     """The disciplines in the order of a pass. Each gives along its row and takes down its column.
 
     Links below the diagonal feed back, and are cut.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, system, Coupled)
     links: Wiring = system._wiring
@@ -43,7 +46,7 @@ def wiring(system: Coupled, *, ax: "Axes | None" = None) -> "Axes":
         elif names:
             colour = RED if column < row else INK
             ax.plot([row, column, column], [row, row, column], color=colour, linewidth=1)
-            text = "\n".join(names[:4] + ["..."] * (len(names) > 4))
+            text = "\n".join([*names[:4], "..."] if len(names) > 4 else names)
             box = {"facecolor": "white", "edgecolor": colour}
             ax.text(column, row, text, color=colour, fontsize="small", bbox=box, **style)
     ax.set(xlim=(-0.5, len(order) - 0.5), ylim=(len(order) - 0.5, -0.5))
@@ -55,21 +58,30 @@ def coupling(results: Any, name: str, *, ax: "Axes | None" = None) -> "Axes":
     """One variable by one method, or by a list or a dict of them.
 
     A number is drawn as its CDF, and an array as its mean with a band of two sds.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
-    found = {label: own for label, own in labelled(results).items() if name in own.names}
-    first = next(iter(found.values()), None) or next(iter(labelled(results).values()))
+    by_method = {
+        label: result for label, result in labelled(results).items() if name in result.names
+    }
+    first = next(iter(by_method.values()), None) or next(iter(labelled(results).values()))
     ax, shape = prepare(ax, first, CoupledResult), np.shape(first.mean[first._known(name)])
-    ends = [own.mean[name] + k * own.sd[name] for own in found.values() for k in (-3.5, 3.5)]
+    ends = [
+        result.mean[name] + k * result.sd[name]
+        for result in by_method.values()
+        for k in (-3.5, 3.5)
+    ]
     grid = np.linspace(np.min(ends), np.max(ends), 200)
     styles = zip(itertools.cycle(_STYLES), itertools.cycle(["-", "--", "-.", ":"]))
-    for (label, own), (colour, dashes) in zip(found.items(), styles, strict=False):
-        mean, sd = np.ravel(own.mean[name]), np.ravel(own.sd[name])
+    for (label, result), (colour, dashes) in zip(by_method.items(), styles, strict=False):
+        mean, sd = np.ravel(result.mean[name]), np.ravel(result.sd[name])
         if shape:
             places = np.arange(len(mean))
             ax.plot(places, mean, dashes, color=colour, label=label)
             ax.fill_between(places, mean - 2 * sd, mean + 2 * sd, color=colour, alpha=0.15)
         else:
-            ax.plot(grid, own.cdf(name, grid), dashes, color=colour, label=label)
+            ax.plot(grid, result.cdf(name, grid), dashes, color=colour, label=label)
     if shape:
         ax.set_xlabel("element")
         ax.set_ylabel(f"{name}, mean ± 2 sd", parse_math=False)
@@ -80,7 +92,11 @@ def coupling(results: Any, name: str, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def accuracy(comparison: CoupledComparison, *, ax: "Axes | None" = None) -> "Axes":
-    """For each method, its worst error in a mean or an sd, against its calls."""
+    """For each method, its worst error in a mean or an sd, against its calls.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, comparison, CoupledComparison)
     styles = zip(itertools.cycle(_STYLES), itertools.cycle("osD^vP"))
     for method, (colour, marker) in zip(comparison.methods, styles, strict=False):
@@ -98,6 +114,9 @@ def passes(table: PassTable, name: str | None = None, *, ax: "Axes | None" = Non
     """How one pass changes a variable of the cut. The cloud must cross zero well inside its range.
 
     For an array, that is its first principal component.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax, name = prepare(ax, table, PassTable), name or table.cut[0]
     if name not in table.cut:

@@ -43,7 +43,11 @@ _MAX_SUBSETS = 6
 def mesh_convergence(
     result: MeshConvergence, *, ax: "Axes | None" = None, label: str = "output", index: Any = None
 ) -> "Axes":
-    """The result on each mesh, and its way to a size of zero. `index` picks one of an array."""
+    """The result on each mesh, and its way to a size of zero. `index` picks one of an array.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, result, MeshConvergence)
     chosen = element(np.shape(result.value), index)
     sizes, values = np.asarray(result.sizes), np.asarray(result.values)[(slice(None), *chosen)]
@@ -72,23 +76,33 @@ def error_budget(
     max_shown: int = 20,
     index: Any = None,
 ) -> "Axes":
-    """Every source as a bar with its 95% interval, coloured by its kind, the largest on top."""
+    """Every source as a bar with its 95% interval, coloured by its kind, the largest on top.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, result, ErrorBudget)
-    found = estimates(result, measure, element(np.shape(result.mean), index))
-    names, remark = largest({name: own[0] for name, own in found.items()}, max_shown)
+    by_name = estimates(result, measure, element(np.shape(result.mean), index))
+    names, remark = largest({name: estimate[0] for name, estimate in by_name.items()}, max_shown)
     for category, colour in _CATEGORY_COLOURS.items():
         if rows := [k for k, name in enumerate(names) if result.categories[name] == category]:
-            values, reaches = np.array([found[names[k]] for k in rows]).T
+            values, half_widths = np.array([by_name[names[k]] for k in rows]).T
             style = {"ecolor": INK, "linewidth": 1}
-            ax.barh(rows, values, 0.7, xerr=reaches, color=colour, label=category, error_kw=style)
-    units = ", in the output's units" * (measure in ("effect", "shift"))
+            ax.barh(
+                rows, values, 0.7, xerr=half_widths, color=colour, label=category, error_kw=style
+            )
+    units = ", in the output's units" if measure in ("effect", "shift") else ""
     name_rows(ax, names, result._titles[measure] + units + remark)
     legend(ax, loc="lower right")
     return ax
 
 
 def cdf_band(result: CdfBand, *, ax: "Axes | None" = None, label: str = "value") -> "Axes":
-    """The empirical CDF and its band."""
+    """The empirical CDF and its band.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, result, CdfBand)
     margin = 0.1 * (np.ptp(result.values) or abs(result.values.max()) or 1)
     places = np.concatenate(
@@ -106,16 +120,16 @@ def _picker(result: Validation, output: str | None) -> Any:
     if output is not None or len(result.names) > 1:
         check_choice("output", output, result.names)
     name = output or next(iter(result.names))
-    return lambda own: np.asarray(own[name] if isinstance(own, dict) else own)
+    return lambda values: np.asarray(values[name] if isinstance(values, dict) else values)
 
 
-def _places(ax: "Axes", result: Validation, along: str | None, shape: Any) -> Any:
+def _horizontal_positions(ax: "Axes", result: Validation, along: str | None, shape: Any) -> Any:
     """Where each observation lies on the horizontal axis, flat."""
     if along is None:
         ax.set_xlabel("observation" if shape[1:] else "test")
         ax.locator_params(axis="x", integer=True)
         return np.arange(1, np.prod(shape) + 1)
-    check_choice("along", along, (name for name, own in result.x.items() if own.ndim == 1))
+    check_choice("along", along, (name for name, column in result.x.items() if column.ndim == 1))
     ax.set_xlabel(along, parse_math=False)
     return np.repeat(result.x[along], np.prod(shape[1:], dtype=int))
 
@@ -128,15 +142,19 @@ def validation(
     output: str | None = None,
     label: str = "output",
 ) -> "Axes":
-    """Each observation beside its prediction, by test or `along` a column of x."""
+    """Each observation beside its prediction, by test or `along` a column of x.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, result, Validation)
     pick = _picker(result, output)
-    places = _places(ax, result, along, pick(result.mean).shape)
+    places = _horizontal_positions(ax, result, along, pick(result.mean).shape)
     ends = np.nanquantile(pick(result.samples), [0.025, 0.25, 0.75, 0.975], 0).reshape(4, -1)
     width = float(np.clip(200 / len(places), 1.5, 12))
     ax.vlines(places, ends[0], ends[3], color=SKY, alpha=0.6, lw=width, label="predicted, 95%")
     ax.vlines(places, ends[1], ends[2], color=BLUE, lw=width, label="predicted, 50%")
-    low, high = (pick(own).ravel() for own in result.observed)
+    low, high = (pick(end).ravel() for end in result.observed)
     marks = {
         "observed": ("o", low == high, low),
         "above this": ("^", np.isfinite(low) & np.isinf(high), low),
@@ -164,12 +182,15 @@ def agreement(
     """The reliability metric `along` a column of x; or its three forms over time.
 
     Time runs along the array output of one `test`, or else along the tests.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, result, Validation)
     pick = _picker(result, output)
     each = pick(result.reliability)
     if along is not None:
-        ax.plot(_places(ax, result, along, each.shape), each.ravel(), "o", color=BLUE)
+        ax.plot(_horizontal_positions(ax, result, along, each.shape), each.ravel(), "o", color=BLUE)
     else:
         if each.ndim > 1 and test is None and len(each) > 1:
             raise UQError(f"There are {len(each)} series. Pick one with test=, or pass along=.")
@@ -177,9 +198,9 @@ def agreement(
         forms = {"at this time": each, "share of times so far": pick(result.cumulative)}
         if result._holds("first_passage"):
             forms["at all times so far"] = pick(result.first_passage)
-        places = _places(ax, result, None, each[row].shape)
-        for (title, own), colour in zip(forms.items(), COLOURS, strict=False):
-            ax.plot(places, own[row].ravel(), ".-", color=colour, label=title)
+        places = _horizontal_positions(ax, result, None, each[row].shape)
+        for (title, values), colour in zip(forms.items(), COLOURS, strict=False):
+            ax.plot(places, values[row].ravel(), ".-", color=colour, label=title)
         ax.set_xlabel("time, by number")
         legend(ax)
     ax.set_ylim(-0.02, 1.02)
@@ -188,7 +209,11 @@ def agreement(
 
 
 def u_pooling(result: Validation, *, ax: "Axes | None" = None) -> "Axes":
-    """The CDF of the pooled u-values against the uniform one, with the area between them."""
+    """The CDF of the pooled u-values against the uniform one, with the area between them.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, result, Validation)
     grid = np.linspace(0, 1, 1001)
     most, least = (np.searchsorted(np.sort(u), grid, "right") / len(u) for u in result._pooled())
@@ -207,19 +232,29 @@ def u_pooling(result: Validation, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def roll_up(result: RollUp, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """The CDF of one parameter under the heaviest subsets of levels, and under their mixture."""
+    """The CDF of one parameter under the heaviest subsets of levels, and under their mixture.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, result, RollUp)
     name = result.labels[0] if name is None else name
     check_choice("name", name, result.labels)
     place = result.labels.index(name)
-    draws = {subset: np.sort(own._rows[place]) for subset, own in result.components.items()}
-    grid = np.unique([np.quantile(own, np.linspace(0.002, 0.998, 60)) for own in draws.values()])
-    curves = {subset: np.searchsorted(own, grid) / len(own) for subset, own in draws.items()}
+    draws = {
+        subset: np.sort(component._rows[place]) for subset, component in result.components.items()
+    }
+    grid = np.unique(
+        [np.quantile(values, np.linspace(0.002, 0.998, 60)) for values in draws.values()]
+    )
+    curves = {
+        subset: np.searchsorted(values, grid) / len(values) for subset, values in draws.items()
+    }
     for subset, colour in zip(list(curves)[:_MAX_SUBSETS], COLOURS, strict=False):
         title = f"{subset_name(subset)} ({result.weights[subset]:.2g})"
         ax.plot(grid, curves[subset], color=colour, lw=1.2, label=title)
-    whole = sum(weight * curves[subset] for subset, weight in result.weights.items())
-    ax.plot(grid, whole, color=INK, lw=2.2, label="rolled up")
+    mixture = sum(weight * curves[subset] for subset, weight in result.weights.items())
+    ax.plot(grid, mixture, color=INK, lw=2.2, label="rolled up")
     label_probability(ax, name, None)
     legend(ax)
     return ax

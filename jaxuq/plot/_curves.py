@@ -66,17 +66,20 @@ def pbox(
         log: put probability on a log scale, to show the lower tail.
         label: the name of the output.
         index: the element to draw, if the output is an array.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, box, PBox)
     levels = box_levels(box, log=log)
     layers: list[tuple[float | None, str, str, float]] = [(None, "envelope", SKY, 0.3)]
     if box.has_beliefs and level is not None:
         layers.append((level, f"{100 * level:g}% credible box", BLUE, 0.45))
-    for own_level, name, colour, alpha in layers:
-        low, high = box_edges(box, levels, own_level, index)
+    for layer_level, name, colour, alpha in layers:
+        low, high = box_edges(box, levels, layer_level, index)
         ax.fill_betweenx(levels, low, high, color=colour, alpha=alpha, linewidth=0, label=name)
         ax.plot(low, levels, high, levels, color=colour, linewidth=1)
-        if own_level is not None:
+        if layer_level is not None:
             # One wild outer point must not squeeze the credible box out of sight.
             first, last = low[0], high[levels <= 0.98][-1]
             reach, (left, right) = (last - first) / 4, ax.get_xlim()
@@ -98,6 +101,9 @@ def cdf(
     """The pooled CDF from `propagate`, with the 95% band of its sampling error.
 
     The arguments are those of `pbox`.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, result, Propagation)
     shape = result.mean.shape

@@ -32,13 +32,13 @@ def _read(given: Any) -> Drawn:
         return given
     if isinstance(given, Uncertain) and not isinstance(given, Distribution):
         raise UQError(f"A {type(given).__name__} has no one curve. Draw its pbox instead.")
-    found = as_distribution(given)
-    if found.value_shape:
-        raise UQError(f"{found!r} is an array of distributions. Draw one element of it.")
-    return found
+    distribution = as_distribution(given)
+    if distribution.value_shape:
+        raise UQError(f"{distribution!r} is an array of distributions. Draw one element of it.")
+    return distribution
 
 
-def _reach(item: Drawn) -> tuple[float, float]:
+def _plot_range(item: Drawn) -> tuple[float, float]:
     """Nearly all of the probability, unless a long tail would squeeze the rest out of sight."""
     if isinstance(item, EmpiricalBox):
         return float(item.lows.min()), float(item.highs.max())
@@ -159,6 +159,9 @@ def distribution(
         data: a `Data`, or a list of points.
         kind: by default "pdf", or "cdf" for an empirical box, which has no density.
         label: the name of the quantity.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     entries = _entries(dist)
     has_box = any(isinstance(item, EmpiricalBox) for _, item, _ in entries)
@@ -168,7 +171,7 @@ def distribution(
         raise UQError('An empirical box has no density. Draw it with kind="cdf".')
     data = data if isinstance(data, Data | None) else Data(data)
     data = data and data._refusing_entry()
-    ends = [end for _, item, _ in entries for end in _reach(item)]
+    ends = [end for _, item, _ in entries for end in _plot_range(item)]
     is_few = data is not None and data.num_observations <= _MAX_MARKS
     if data is not None:
         seen = np.concatenate(data.ranges[:2])

@@ -26,8 +26,8 @@ _POOLED = "Intervals are drawn as if uniform"
 def _realized(inputs: Inputs, key: Array, count: int) -> Any:
     blocks = inputs.blocks
     points = [
-        Tails.from_words(jax.random.bits(own, (count, *block.shape), word_type()))
-        for block, own in zip(blocks, jax.random.split(key, len(blocks)), strict=True)
+        Tails.from_words(jax.random.bits(block_key, (count, *block.shape), word_type()))
+        for block, block_key in zip(blocks, jax.random.split(key, len(blocks)), strict=True)
     ]
     return jax.vmap(inputs.realize)(points)
 
@@ -54,7 +54,11 @@ def scatter(
     ax: "Axes | None" = None,
     num_samples: int = 2000,
 ) -> "Axes":
-    """Draws of two inputs against each other, with variability and lack of knowledge pooled."""
+    """Draws of two inputs against each other, with variability and lack of knowledge pooled.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     from scipy.stats import spearmanr
 
     inputs = Inputs(inputs)
@@ -123,6 +127,9 @@ def field(
         num_realizations: how many are drawn on a line.
         level: of the band, which holds pointwise and pools all sources.
         label: the name of the quantity.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     check_level(level)
     count = check_count("num_realizations", num_realizations, 256)

@@ -30,7 +30,11 @@ def _whole_ticks(ax: "Axes") -> None:
 
 
 def optimization(optimum: Optimum, *, ax: "Axes | None" = None) -> "Axes":
-    """The objective at each step from each start. Hollow marks violate a constraint."""
+    """The objective at each step from each start. Hollow marks violate a constraint.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, optimum, Optimum)
     for k, history in reversed(list(enumerate(optimum.histories))):
         colour, steps = SKY if k else BLUE, np.arange(len(history))
@@ -53,7 +57,11 @@ def optimization(optimum: Optimum, *, ax: "Axes | None" = None) -> "Axes":
 def pareto(
     front: ParetoFront, *, ax: "Axes | None" = None, objectives: tuple[int, int] = (0, 1)
 ) -> "Axes":
-    """Two objectives, by their places, with two standard errors. Points carry their numbers."""
+    """Two objectives, by their places, with two standard errors. Points carry their numbers.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, front, ParetoFront)
     if len(objectives) != 2 or not set(objectives) <= set(range(len(front.names))):
         raise UQError(f"objectives must be two of 0 to {len(front.names) - 1}, not {objectives!r}.")
@@ -70,7 +78,7 @@ def pareto(
     if (rest := ~front.is_efficient).any():
         ax.plot(x[rest], y[rest], "x", color=RED, label="dominated or not feasible")
         legend(ax)
-    places = np.stack([own / (np.ptp(own) or 1) for own in (x, y)], 1)
+    places = np.stack([values / (np.ptp(values) or 1) for values in (x, y)], 1)
     named: list[int] = []
     for k in range(len(x)):
         if all(np.linalg.norm(places[k] - places[j]) > 0.04 for j in named):
@@ -82,14 +90,18 @@ def pareto(
 
 
 def allocation(plan: TestAllocation, *, ax: "Axes | None" = None) -> "Axes":
-    """The expected variance against cost, with two standard errors and the other allocations."""
+    """The expected variance against cost, with two standard errors and the other allocations.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, plan, TestAllocation)
     some = slice(None, None, -(-len(plan.tried) // _MAX_DOTS))
     ax.plot(
         plan.tried_costs[some], plan.tried_variances[some], ".", color=SKY, alpha=0.4, label="tried"
     )
     costs, variances, errors = (
-        np.array([own[n] for own in plan.curve]) for n in ("cost", "variance", "variance_error")
+        np.array([point[n] for point in plan.curve]) for n in ("cost", "variance", "variance_error")
     )
     label = "after each stage" if plan.is_staged else "the best for the money"
     ax.errorbar(costs, variances, 2 * errors, fmt="o-", color=BLUE, markersize=4, label=label)
@@ -110,22 +122,26 @@ def allocation(plan: TestAllocation, *, ax: "Axes | None" = None) -> "Axes":
 def marginal_posterior(
     results: Any, name: str | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """The density of one parameter from `cut_posterior` or `bayes_marginals`, or a list of both."""
+    """The density of one parameter from `cut_posterior` or `bayes_marginals`, or a list of both.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     each: list[Any] = list(results) if isinstance(results, list | tuple) and results else [results]
-    for own in each:
-        ax = prepare(ax, own, MarginalPosterior)
+    for result in each:
+        ax = prepare(ax, result, MarginalPosterior)
     assert ax is not None
     name = name or each[0].names[0]
-    for own, colour in zip(each, itertools.cycle(COLOURS)):
-        check_choice("name", name, own.names)
-        count = int(np.clip(own.ess[str(name)] ** 0.5 / 2, 8, 40))
-        low, high = own.quantile(name, [5e-4, 1 - 5e-4])
+    for result, colour in zip(each, itertools.cycle(COLOURS)):
+        check_choice("name", name, result.names)
+        count = int(np.clip(result.ess[str(name)] ** 0.5 / 2, 8, 40))
+        low, high = result.quantile(name, [5e-4, 1 - 5e-4])
         edges = np.linspace(low, high, count + 1)
-        heights = np.histogram(own.samples[name], edges, weights=own.weights[name])[0] / np.diff(
-            edges
-        )
+        heights = np.histogram(result.samples[name], edges, weights=result.weights[name])[
+            0
+        ] / np.diff(edges)
         ax.stairs(heights, edges, color=colour, fill=True, alpha=0.2)
-        ax.stairs(heights, edges, color=colour, label=KINDS[own.kind])
+        ax.stairs(heights, edges, color=colour, label=KINDS[result.kind])
     ax.set_xlabel(str(name), parse_math=False)
     ax.set_ylabel("probability density")
     legend(ax)
@@ -133,7 +149,11 @@ def marginal_posterior(
 
 
 def data_sensitivity(result: DataSensitivity, *, ax: "Axes | None" = None) -> "Axes":
-    """The variance after more points of each experiment. Bars hold 90% of its bootstrap."""
+    """The variance after more points of each experiment. Bars hold 90% of its bootstrap.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, result, DataSensitivity)
     for k, (name, colour) in enumerate(zip(result.names, itertools.cycle(COLOURS))):
         shares, errors = np.append(1, result.added[name]), np.append(0, result.added_error[name])

@@ -68,6 +68,9 @@ def ensemble(
         scale: of the colours. Counts pile up near probabilities 0 and 1, and hide the rest.
         outline: also draw the box, at `level`.
         label, index: as for `pbox`.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     from matplotlib import colors, ticker
 
@@ -130,6 +133,9 @@ def probability_slice(
 
     The ends of the interval are marked on both. The histogram is the figure's last axes. With
     both beliefs and intervals, it shows each draw of the beliefs at its lowest and at its highest.
+
+    Returns:
+        The axes of the box.
     """
     if as_number(value, "value").shape:
         raise UQError("A slice is at one value. Draw a figure for each.")
@@ -154,8 +160,8 @@ def probability_slice(
     bins = np.minimum(np.arange(least - step / 2, most + width, width), most + step / 2)
     bins = bins if box.has_variability else [-0.1, 0.1, 0.9, 1.1]
     side = _beside(ax)
-    for (name, own), colour in zip(groups.items(), (SKY, INK), strict=False):
-        counts = np.histogram(own[np.isfinite(own)], bins)[0]
+    for (name, values), colour in zip(groups.items(), (SKY, INK), strict=False):
+        counts = np.histogram(values[np.isfinite(values)], bins)[0]
         side.stairs(
             counts, bins, orientation="horizontal", fill=colour == SKY, color=colour, label=name
         )

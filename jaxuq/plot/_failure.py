@@ -38,6 +38,9 @@ def failure_convergence(result: Reliability, *, ax: "Axes | None" = None) -> "Ax
 
     For subset simulation those are the levels on the way down, and for FORM and SORM the steps of
     the search. For active learning the band moves every margin by 2 sd.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, result, Reliability)
     if result.convergence is None:
@@ -66,7 +69,11 @@ def failure_convergence(result: Reliability, *, ax: "Axes | None" = None) -> "Ax
 def importance(
     result: Any, *, ax: "Axes | None" = None, by: str = "input", max_shown: int = 20
 ) -> "Axes":
-    """Importance factors, the largest on top. `by` is "input" or "source"."""
+    """Importance factors, the largest on top. `by` is "input" or "source".
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, result, Located)
     check_choice("by", by, ("input", "source"))
     shares = result.importance if by == "input" else result.importance_by_source
@@ -88,7 +95,7 @@ def _two_inputs(result: Reliability, x: str | None, y: str | None) -> tuple[str,
 
     def share(name: str) -> float:
         return np.nansum(
-            [own for label, own in shares.items() if name in (label, *label.split("+"))]
+            [factor for label, factor in shares.items() if name in (label, *label.split("+"))]
         )
 
     others = sorted((name for name in known if name not in (x, y)), key=share, reverse=True)
@@ -102,7 +109,7 @@ def _contour(
 ) -> None:
     given = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
     samples, failed = result._samples.values, np.asarray(result._samples.failed)
-    held = {name: own for name, own in given.items() if isinstance(own, np.ndarray)}
+    held = {name: value for name, value in given.items() if isinstance(value, np.ndarray)}
     held |= {
         n: np.nanmedian(np.asarray(x)[failed] if failed.any() else x) for n, x in samples.items()
     }
@@ -144,6 +151,9 @@ def limit_state(
 
     With the `g`, `inputs` and `system` of the analysis, the limit state is drawn too, from 9,216
     evaluations. The other inputs are then held at the design point, or at the failures' median.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, result, Reliability)
     if (g is None) != (inputs is None):
@@ -159,8 +169,8 @@ def limit_state(
             style: Any = {"color": colour, "marker": marker, "linewidths": 0.8 * (marker == "x")}
             ax.scatter(across[chosen], up[chosen], size, label=label, rasterized=True, **style)
     if points := [point for _, point in result.design_points]:
-        own = ([point[name] for point in points] for name in pair)
-        ax.plot(*own, "*", color=INK, markersize=12, label="design point")
+        coordinates = ([point[name] for point in points] for name in pair)
+        ax.plot(*coordinates, "*", color=INK, markersize=12, label="design point")
     if g is not None:
         _contour(ax, result, pair, g, inputs, system)
     ax.set_xlabel(pair[0], parse_math=False)
@@ -177,6 +187,9 @@ def failure_distribution(
     Args:
         of: "knowledge" is its spread over what is not known. "estimate" is its spread from the
             surrogates and the sampling of active learning. By default, the first that there is.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax, spread = prepare(ax, result, Reliability), result.spread
     choices = {}
@@ -213,7 +226,11 @@ def failure_distribution(
 def first_passage(
     result: Reliability, times: Any = None, *, ax: "Axes | None" = None, label: str | None = None
 ) -> "Axes":
-    """The probability of having failed by each time, with two standard errors around it."""
+    """The probability of having failed by each time, with two standard errors around it.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, result, Reliability)
     if result.first_passage is None:
         raise UQError(

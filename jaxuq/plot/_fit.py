@@ -56,10 +56,10 @@ def mean_curves(result: Fitted, x: np.ndarray, curves: np.ndarray) -> list[tuple
     shares = result.probabilities
     return [
         (
-            own.cdfs(x, NUM_MEMBERS).mean(0),
+            family_fit.cdfs(x, NUM_MEMBERS).mean(0),
             {"color": colour, "label": f"{name}, {shares[name]:.0%}"},
         )
-        for (name, own), colour in zip(result.fits.items(), itertools.cycle(COLOURS))
+        for (name, family_fit), colour in zip(result.fits.items(), itertools.cycle(COLOURS))
     ]
 
 
@@ -93,6 +93,9 @@ def fit(
         result: from `fit`, `fit_akaike`, `fit_mixture` or `fit_lots`.
         level: of the band, which holds pointwise.
         label: the name of the quantity.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     check_level(level)
     ax = prepare(ax, result, Fitted)
@@ -116,17 +119,23 @@ def cdfs(
     Args:
         result: from `fit`, `fit_akaike`, `fit_mixture` or `fit_lots`.
         label: the name of the quantity.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     num_curves = check_count("num_curves", num_curves, NUM_MEMBERS)
     ax = prepare(ax, result, Fitted)
     x, parts = span(result.data), [(title(result), result, 1.0)]
     if isinstance(result, FamilyFit):
         shares = result.probabilities
-        parts = [(f"{n}, {shares[n]:.0%}", own, shares[n]) for n, own in result.fits.items()]
+        parts = [
+            (f"{n}, {shares[n]:.0%}", family_fit, shares[n])
+            for n, family_fit in result.fits.items()
+        ]
     counts = np.diff(np.round(num_curves * np.cumsum([0, *(part[2] for part in parts)])))
     generator = np.random.default_rng(0)
-    for (name, own, _), count, colour in zip(parts, counts, itertools.cycle(COLOURS)):
-        curves = generator.choice(own.cdfs(x, NUM_MEMBERS), int(count), replace=False)
+    for (name, family_fit, _), count, colour in zip(parts, counts, itertools.cycle(COLOURS)):
+        curves = generator.choice(family_fit.cdfs(x, NUM_MEMBERS), int(count), replace=False)
         if count:
             lines = ax.plot(x, curves.T, color=colour, linewidth=0.7, alpha=0.45)
             lines[0].set_label(name)

@@ -30,12 +30,14 @@ def _graph(drawn: Any) -> Any:
     slices, graph = drawn._slices, nx.DiGraph()
     kinds = {n: kind for v in (*slices.first, *slices.later) for n, kind in v.kinds.items()}
     graph.add_nodes_from(drawn.parents)
-    graph.add_edges_from((parent, name) for name, own in drawn.parents.items() for parent in own)
+    graph.add_edges_from(
+        (parent, name) for name, parents in drawn.parents.items() for parent in parents
+    )
     nx.set_node_attributes(graph, {name: kinds.get(name, "fixed") for name in graph}, "kind")
     return graph
 
 
-def _places(graph: Any) -> dict[str, tuple[float, float]]:
+def _node_positions(graph: Any) -> dict[str, tuple[float, float]]:
     """Each node sits just above its highest child, near the middle of its neighbours."""
     import networkx as nx
 
@@ -54,12 +56,15 @@ def network(network: Network | DynamicNetwork, *, ax: "Axes | None" = None) -> "
 
     Continuous nodes are blue, discrete ones green, computed ones white and given ones grey. An arc
     that was learned, and whose direction the data leave open, is dashed.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, network, DynamicNetwork if isinstance(network, DynamicNetwork) else Network)
     graph = _graph(network)
     if len(graph) > _MAX_NODES:
         raise UQError(f"{len(graph):,} nodes are too many to draw. Pick some with .select().")
-    places, boxes = _places(graph), {}
+    places, boxes = _node_positions(graph), {}
     heights = [height for _, height in places.values()]
     widest = np.bincount(np.array(heights, int), [len(name) + _PADDING for name in places]).max()
     size = np.clip(ax.bbox.width * 72 / ax.figure.dpi / (0.55 * widest), 4, 10)
@@ -98,22 +103,25 @@ def track(
     Args:
         readings: a node whose readings to mark.
         index: the element to draw, if the node is an array.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, result, NetworkTrack)
     check_choice("name", name, result.names)
-    own = (slice(None), *element(np.shape(result.mean[name])[1:], index))
+    chosen = (slice(None), *element(np.shape(result.mean[name])[1:], index))
     is_filter = isinstance(result, FilterTrack)
     line, fill = (BLUE, SKY) if is_filter else (RED, "#f0b48a")
     what = "filtered" if is_filter else "predicted"
-    low, high = (end[own] for end in result.band(name, level))
+    low, high = (end[chosen] for end in result.band(name, level))
     ax.fill_between(result.steps, low, high, color=fill, alpha=0.5, linewidth=0)
     label = f"{what}: median and {100 * level:g}% band"
-    ax.plot(result.steps, result.quantile(name, 0.5)[own], color=line, label=label)
+    ax.plot(result.steps, result.quantile(name, 0.5)[chosen], color=line, label=label)
     if readings is not None:
         seen = getattr(result, "readings", {})
         check_choice("readings", readings, seen)
         values = np.asarray(seen[readings])
-        values = values[own] if values.ndim > 1 else values
+        values = values[chosen] if values.ndim > 1 else values
         ax.plot(result.steps, values, "o", color=INK, markersize=3, label="readings")
     ax.set_xlabel("step")
     ax.locator_params(axis="x", integer=True)
@@ -123,7 +131,11 @@ def track(
 
 
 def remaining_life(life: RemainingLife, *, ax: "Axes | None" = None) -> "Axes":
-    """The probability of failure against the further steps, with two standard errors."""
+    """The probability of failure against the further steps, with two standard errors.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, life, RemainingLife)
     last = int(min(1.1 * life.quantile(0.999) + 1, life.max_steps))
     steps = np.unique(np.linspace(0, last, 200).round())

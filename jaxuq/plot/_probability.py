@@ -35,6 +35,9 @@ def probability(
         level: of the fitted CDF's band, which holds pointwise.
         log: put values on a log scale, where a lognormal is a straight line.
         label: the name of the quantity.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     from scipy.special import ndtr, ndtri
 

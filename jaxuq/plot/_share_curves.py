@@ -16,12 +16,14 @@ _MAX_DOTS = 4000
 
 
 def _curves(ax: "Axes", x: Any, curves: dict[str, Any], title: str, max_shown: int) -> None:
-    sizes = {name: np.nan_to_num(np.abs(own[0])).mean() for name, own in curves.items()}
+    sizes = {name: np.nan_to_num(np.abs(curve[0])).mean() for name, curve in curves.items()}
     (names, remark), lines = largest(sizes, max_shown), []
     for k, name in enumerate(names):
-        (values, reaches), colour = curves[name], COLOURS[k % len(COLOURS)]
+        (values, half_widths), colour = curves[name], COLOURS[k % len(COLOURS)]
         lines += ax.plot(x, values, color=colour, linestyle="-" if k < len(COLOURS) else "--")
-        ax.fill_between(x, values - reaches, values + reaches, color=colour, alpha=0.2, linewidth=0)
+        ax.fill_between(
+            x, values - half_widths, values + half_widths, color=colour, alpha=0.2, linewidth=0
+        )
     legend(ax, handles=lines, labels=names, loc="upper left", bbox_to_anchor=(1, 1))
     ax.set_ylabel(title + remark)
 
@@ -42,6 +44,9 @@ def sensitivity_over_time(
         measure: such as "total"; by default the result's first.
         max_shown: the number of groups to show.
         label: of the horizontal axis.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, result, Measures)
     shape, measure = result.mean.shape, str(measure or result.measures[0])
@@ -65,12 +70,18 @@ def sensitivity_convergence(
     max_shown: int = 8,
     index: Any = None,
 ) -> "Axes":
-    """A measure against the number of base points, for a run with `convergence=True`."""
+    """A measure against the number of base points, for a run with `convergence=True`.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     ax = prepare(ax, result, Measures)
     chosen, measure = element(result.mean.shape, index), str(measure or result.measures[0])
-    stages = {count: estimates(own, measure, chosen) for count, own in result.convergence.items()}
+    stages = {
+        count: estimates(stage, measure, chosen) for count, stage in result.convergence.items()
+    }
     names = next(iter(stages.values()))
-    curves = {name: np.array([own[name] for own in stages.values()]).T for name in names}
+    curves = {name: np.array([stage[name] for stage in stages.values()]).T for name in names}
     _curves(ax, list(stages), curves, result._titles[measure], max_shown)
     ax.set_xscale("log")
     ax.set_xlabel("base points")
@@ -92,6 +103,9 @@ def conditional_means(
         x: a dict of columns or a DataFrame, of which `name` is drawn.
         y: one output for each run. Those that are not finite are left out.
         label: of the output's axis.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     from scipy.special import stdtrit
 

@@ -29,7 +29,7 @@ def largest(sizes: dict[str, Any], max_shown: int) -> tuple[list[str], str]:
     """The names to draw, and a remark for the axis if there are others."""
     max_shown = check_count("max_shown", max_shown, 10**4)
     names = sorted(sizes, key=lambda name: -abs(np.nan_to_num(sizes[name])))[:max_shown]
-    return names, f" (largest {max_shown} of {len(sizes)})" * (len(sizes) > max_shown)
+    return names, f" (largest {max_shown} of {len(sizes)})" if len(sizes) > max_shown else ""
 
 
 def name_rows(ax: "Axes", names: list[str], label: str) -> None:
@@ -53,22 +53,28 @@ def sensitivity(
         measures: such as "kl", "second" or ["delta", "pawn"]; by default the result's first.
         max_shown: the number of groups to show.
         index: the element to draw, if the output is an array.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, result, Measures)
     chosen = element(result.mean.shape, index)
     measures = [measures] if isinstance(measures, str) else list(measures or result.measures[:1])
-    found = [estimates(result, measure, chosen) for measure in measures]
-    if any(own.keys() != found[0].keys() for own in found):
+    by_measure = [estimates(result, measure, chosen) for measure in measures]
+    if any(by_name.keys() != by_measure[0].keys() for by_name in by_measure):
         raise UQError(f"{' and '.join(measures)} have different rows. Draw them one at a time.")
-    sizes = {name: np.fmax.reduce([abs(own[name][0]) for own in found]) for name in found[0]}
+    sizes = {
+        name: np.fmax.reduce([abs(by_name[name][0]) for by_name in by_measure])
+        for name in by_measure[0]
+    }
     (names, remark), height = largest(sizes, max_shown), 0.8 / len(measures)
-    for k, (measure, own) in enumerate(zip(measures, found, strict=True)):
-        values, reaches = np.array([own[name] for name in names]).T
+    for k, (measure, by_name) in enumerate(zip(measures, by_measure, strict=True)):
+        values, half_widths = np.array([by_name[name] for name in names]).T
         ax.barh(
             np.arange(len(names)) + (k + 0.5) * height - 0.4,
             values,
             0.95 * height,
-            xerr=reaches,
+            xerr=half_widths,
             color=(BLUE, SKY, *COLOURS[1:])[k],
             label=_MEANINGS.get(measure) if "total" in measures else result._titles[measure],
             error_kw={"ecolor": INK, "linewidth": 1},
@@ -77,7 +83,8 @@ def sensitivity(
         legend(ax, loc="lower right")
     label = result._titles[measures[0]] if len(measures) == 1 else "sensitivity"
     if set(measures) <= set(result._shares):
-        label = "share of the variance" + f" ({label})" * (len(measures) == 1 and label != "share")
+        is_named = len(measures) == 1 and label != "share"
+        label = f"share of the variance ({label})" if is_named else "share of the variance"
     name_rows(ax, names, label + remark)
     return ax
 
@@ -90,6 +97,9 @@ def sobol(
     Args:
         max_shown: the number of groups to show.
         index: the element to draw, if the output is an array.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, indices, SobolIndices)
     return sensitivity(indices, ["first", "total"], ax=ax, max_shown=max_shown, index=index)
@@ -102,26 +112,29 @@ def sources(
 
     The result must come from `by="source"`. Variability is blue, and all that knowledge could
     remove has other colours. Whiskers are the 95% intervals of the single pieces.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, result, Measures)
     if not result._shares or not all("." in name for name in result.names):
         raise UQError('This figure draws shares of the variance that were found with by="source".')
     measure = result._shares[0]
     pieces: dict[str, dict[str, Any]] = {}
-    for label, own in estimates(result, measure, element(result.mean.shape, index)).items():
+    for label, estimate in estimates(result, measure, element(result.mean.shape, index)).items():
         name, _, source = label.rpartition(".")
-        pieces.setdefault(name, {})[source] = (np.maximum(own[0], 0), own[1])
+        pieces.setdefault(name, {})[source] = (np.maximum(estimate[0], 0), estimate[1])
     names, remark = largest(
-        {n: sum(x for x, _ in own.values()) for n, own in pieces.items()}, max_shown
+        {n: sum(x for x, _ in by_source.values()) for n, by_source in pieces.items()}, max_shown
     )
     others = dict.fromkeys(x for name in names for x in pieces[name] if x != "variability")
     left = np.zeros(len(names))
     for k, source in enumerate(["variability", *others]):
         rows = [row for row, name in enumerate(names) if source in pieces[name]]
         if rows:
-            widths, reaches = np.array([pieces[names[row]][source] for row in rows]).T
+            widths, half_widths = np.array([pieces[names[row]][source] for row in rows]).T
             style: Any = {"color": COLOURS[k and 1 + (k - 1) % 7], "label": source}
-            ax.barh(rows, widths, 0.7, left[rows], xerr=reaches, ecolor=INK, **style)
+            ax.barh(rows, widths, 0.7, left[rows], xerr=half_widths, ecolor=INK, **style)
             left[rows] += widths
     legend(ax, loc="lower right")
     name_rows(ax, names, f"share of the variance ({result._titles[measure]}){remark}")
@@ -134,15 +147,20 @@ def morris(
     """sigma against mu*, with 95% intervals. High points act nonlinearly or with others.
 
     The `max_shown` largest are named. If some group has no sigma, this draws bars of mu* instead.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     ax = prepare(ax, effects, MorrisEffects)
     chosen = element(effects.mean.shape, index)
     sizes, spreads = (estimates(effects, measure, chosen) for measure in ("mu_star", "sigma"))
-    (x, x_reach), (y, y_reach) = (np.array(list(own.values())).T for own in (sizes, spreads))
+    (x, x_reach), (y, y_reach) = (
+        np.array(list(by_name.values())).T for by_name in (sizes, spreads)
+    )
     if np.isnan(y).any():
         return sensitivity(effects, ax=ax, max_shown=max_shown, index=index)
     ax.errorbar(x, y, y_reach, x_reach, "o", color=BLUE, ecolor=SKY, elinewidth=1, clip_on=False)
-    for name in largest({name: own[0] for name, own in sizes.items()}, max_shown)[0]:
+    for name in largest({name: estimate[0] for name, estimate in sizes.items()}, max_shown)[0]:
         place = sizes[name][0], spreads[name][0]
         if max(place) > 0.03 * x.max():  # The names of the others would cover each other.
             ax.annotate(name, place, (5, 5), textcoords="offset points", parse_math=False)

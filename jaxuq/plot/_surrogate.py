@@ -40,6 +40,9 @@ def surrogate(
         at: values of the others. By default, their medians over the runs.
         key: with one, five functions that the surrogate cannot rule out are drawn too.
         index: the element to draw, if the output is an array.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     _one_output(model)
     ax = prepare(ax, model, Surrogate)
@@ -85,6 +88,9 @@ def parity(
         checked: a surrogate, whose runs are each predicted without themselves, or what its
             `validate` gave.
         errors: draw the prediction less the run, which shows more of a good fit.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     _one_output(checked)
     check: Any = checked.validation if isinstance(checked, Surrogate) else checked
@@ -100,10 +106,10 @@ def parity(
         (inside, BLUE, "o", f"inside the 95% band ({share:.0%})"),
         (~inside, RED, "s", f"outside ({1 - share:.0%})"),
     )
-    for own, colour, mark, name in groups:
-        if own.any():
+    for chosen, colour, mark, name in groups:
+        if chosen.any():
             style: Any = {"color": colour, "markersize": 3, "elinewidth": 0.7, "label": name}
-            ax.errorbar(observed[own], heights[own], halves[own], fmt=mark, **style)
+            ax.errorbar(observed[chosen], heights[chosen], halves[chosen], fmt=mark, **style)
     ax.set_xlabel(f"{label}, from the runs", parse_math=False)
     ax.set_ylabel(f"{check.method} {'error' if errors else 'prediction'}")
     legend_above(ax, 2)
@@ -111,7 +117,11 @@ def parity(
 
 
 def learning_curve(model: Surrogate, *, ax: "Axes | None" = None) -> "Axes":
-    """The estimated error after each batch of `fit_adaptive`, and its target."""
+    """The estimated error after each batch of `fit_adaptive`, and its target.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
+    """
     if isinstance(model, Surrogate) and model.history is None:
         raise UQError("This figure needs an adaptive design, from fit_adaptive.")
     ax = prepare(ax, model, Surrogate)

@@ -38,6 +38,9 @@ def traces(result: Any, *, ax: "Axes | None" = None, names: Any = None) -> "Axes
     Args:
         result: a `Posterior`, or a fit that has one.
         names: the parameter or the parameters to draw; all by default.
+
+    Returns:
+        The Matplotlib axes, to adjust or to save.
     """
     if isinstance(result, FamilyFit):
         raise UQError(f"Pick one family to draw, as in result.fits[{result.most_probable!r}].")

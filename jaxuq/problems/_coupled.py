@@ -32,6 +32,9 @@ def two_disciplines() -> ReferenceProblem:
     """Two disciplines that exchange u12 and u21 (after Du and Chen 2005).
 
     The exact moments are by quadrature of the closed-form solution.
+
+    Returns:
+        A `ReferenceProblem` whose model is `Coupled`, with the exact means and sds.
     """
     model = Coupled(first=_first, second=_second, system=_system, start={"u12": 5.0})
     exact = {
@@ -101,6 +104,9 @@ def firesat() -> ReferenceProblem:
     """A satellite that detects fires (Sankararaman 2012), in SI units and with theta in degrees.
 
     Its orbit feeds attitude control and power, which exchange P_ACS and the moments of inertia.
+
+    Returns:
+        A `ReferenceProblem` whose model is `Coupled`, with no exact answers.
     """
     model = Coupled(
         orbit=_orbit,

@@ -50,7 +50,11 @@ class _FourBranch:
 
 
 def four_branch(k: float = 7.0) -> ReferenceProblem:
-    """A series system with four design points (Waarts 2000). Some papers take k = 6."""
+    """A series system with four design points (Waarts 2000). Some papers take k = 6.
+
+    Returns:
+        A `ReferenceProblem`, with the exact probability of failure.
+    """
 
     def given(v: float) -> Any:
         return 1.0 if abs(v) >= k / 2 else 2 * _tail(3 + 0.2 * v * v)
@@ -116,7 +120,11 @@ def _hyperplane(x: Array) -> Array:
 
 
 def failure_suite() -> dict[str, ReferenceProblem]:
-    """Limit states with `exact["probability"]`, from 3e-2 down to 1e-9."""
+    """Limit states with `exact["probability"]`, from 3e-2 down to 1e-9.
+
+    Returns:
+        The `ReferenceProblem`s by name.
+    """
     from scipy.special import chdtr, gammainc
 
     strength = LogNormal(mean=3e6, sd=3e5)

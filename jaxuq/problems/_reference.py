@@ -30,7 +30,11 @@ def _ishigami(x1: Array, x2: Array, x3: Array) -> Array:
 
 
 def ishigami() -> ReferenceProblem:
-    """The function of Ishigami and Homma (1990), with a = 7 and b = 0.1."""
+    """The function of Ishigami and Homma (1990), with a = 7 and b = 0.1.
+
+    Returns:
+        A `ReferenceProblem`, with the exact mean, sd and Sobol indices.
+    """
     alone = {"x1": (1 + 0.1 * math.pi**4 / 5) ** 2 / 2, "x2": 49 / 8, "x3": 0.0}
     joint = 0.08 * math.pi**8 / 225
     variance = sum(alone.values()) + joint
@@ -57,7 +61,11 @@ class _GFunction:
 
 
 def g_function(weights: Sequence[float] = (0, 1, 4.5, 9, 99, 99, 99, 99)) -> ReferenceProblem:
-    """Sobol's G function of x1, x2 and so on. The larger its weight, the less an input matters."""
+    """Sobol's G function of x1, x2 and so on. The larger its weight, the less an input matters.
+
+    Returns:
+        A `ReferenceProblem`, with the exact mean, sd and Sobol indices.
+    """
     names = [f"x{k + 1}" for k in range(len(weights))]
     parts = 1 / (3 * (1 + np.asarray(weights, float)) ** 2)
     variance = np.prod(1 + parts) - 1
@@ -80,7 +88,11 @@ def _borehole(
 
 
 def borehole() -> ReferenceProblem:
-    """Water flow through a borehole, in cubic metres a year (Harper and Gupta 1983)."""
+    """Water flow through a borehole, in cubic metres a year (Harper and Gupta 1983).
+
+    Returns:
+        A `ReferenceProblem`, with no exact answers.
+    """
     inputs = Inputs(
         rw=Normal(0.1, 0.0161812),
         r=LogNormal(log_mean=7.71, log_sd=1.0056),
@@ -99,7 +111,11 @@ def _beam(b: Array, h: Array, S: Array, L: Array, P: Array) -> Array:
 
 
 def beam() -> ReferenceProblem:
-    """The safety factor of a timber beam, with an unknown span and load (Isaac 2020)."""
+    """The safety factor of a timber beam, with an unknown span and load (Isaac 2020).
+
+    Returns:
+        A `ReferenceProblem`, with no exact answers.
+    """
     inputs = Inputs(
         b=Normal(3.5, 0.02),
         h=Normal(1.5, 0.01),

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..distributions import as_number
 from ..errors import UQError, warn
-from ..numerics import NUM_REPLICATES, Curves, binomial_upper_bound
+from ..numerics import NUM_REPLICATES, BinnedCDFs, binomial_upper_bound
 from ..results import Status, Summary, Table, format_number, jsonable, summary_text
 from ..runtime import host_or_traced, is_concrete, once_per_object, refuse_gradient
 from ._box_errors import inner_error, moment_errors
@@ -80,7 +80,7 @@ class PBox(Ensemble):
         if xp is np:
             return unwrap(low), unwrap(high)
 
-        def with_gradient(bound: Any, sign: int, curves: Curves, threshold: Any) -> Any:
+        def with_gradient(bound: Any, sign: int, curves: BinnedCDFs, threshold: Any) -> Any:
             if not self.has_variability:
                 return refuse_gradient(_STEP_FUNCTION_GRADIENT, bound, (self._witness, threshold))
             keys = sign * self._extended_probabilities(xp, curves, without_gradient(xp, threshold))
@@ -98,7 +98,7 @@ class PBox(Ensemble):
         """
         return self._probability(value, level, quietly=False)
 
-    def _at_probability(self, probability: Any, level: float | None) -> tuple[Any, Curves, Any]:
+    def _at_probability(self, probability: Any, level: float | None) -> tuple[Any, BinnedCDFs, Any]:
         xp, curves, p = self._prepare(probability, "probability", supplies_gradient=True)
         if xp is np and p.ndim == 0:
             self._warn_if_few_draws(level)
@@ -242,7 +242,7 @@ class PBox(Ensemble):
         return errors[0][0], errors[-1][1]
 
     def _probability_error(
-        self, xp: Any, curves: Curves, value: Any, level: float | None
+        self, xp: Any, curves: BinnedCDFs, value: Any, level: float | None
     ) -> Bounds:
         values, interpolation_errors = self._probabilities(xp, curves, value)
 
@@ -394,7 +394,8 @@ class PBox(Ensemble):
         """How the intervals were treated, and by how much the box was widened."""
         notes, locator = [], self._locator
         if locator is not None and locator.names:
-            tried = f"Intervals were tried at {locator.places.sampled.shape[-1]:,} points, corners first"
+            num_tried = locator.places.sampled.shape[-1]
+            tried = f"Intervals were tried at {num_tried:,} points, corners first"
             notes.append(
                 f"{tried}, and searched from the best. The bounds are inner estimates only in that "
                 "a narrow peak can escape any search."

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..engine import NUM_REPLICATES
-from ..numerics import Curves, proportion_error
+from ..numerics import BinnedCDFs, proportion_error
 from ._moments import bin_spans
 from ._reading import fraction
 
@@ -42,7 +42,7 @@ def outer_error(xp: Any, draws: Any, bound: Any, share: float) -> Any:
 
 
 def inner_error(
-    xp: Any, audited: Curves, value: Any, probability: Any, num_inner: int, *, averaged: bool
+    xp: Any, audited: BinnedCDFs, value: Any, probability: Any, num_inner: int, *, averaged: bool
 ) -> Any:
     """The standard error of an estimate `probability` of P(Y <= value) from the inner points.
 
@@ -66,7 +66,7 @@ def inner_error(
     return xp.sqrt(xp.maximum(scaled_variance, rounding))
 
 
-def moment_errors(xp: Any, audited: Curves, num_inner: int) -> tuple[Any, Any]:
+def moment_errors(xp: Any, audited: BinnedCDFs, num_inner: int) -> tuple[Any, Any]:
     """The standard errors of each audited outer point's mean and sd, relative to its sd.
 
     They are computed from the bins. Too few filled bins would hide the noise, so the error is then
@@ -75,7 +75,7 @@ def moment_errors(xp: Any, audited: Curves, num_inner: int) -> tuple[Any, Any]:
     counts = xp.diff(audited.cumulative * 1.0, axis=-2)
     counts = counts.reshape(*counts.shape[:-1], -1, NUM_REPLICATES)
     first = (x[..., ::NUM_REPLICATES] for x in (audited.least, audited.greatest))
-    values = bin_spans(xp, Curves(audited.low, audited.high, None, *first))[2]
+    values = bin_spans(xp, BinnedCDFs(audited.low, audited.high, None, *first))[2]
     totals = counts.sum(-3)
 
     def average(terms: Any) -> tuple[Any, Any]:

@@ -13,8 +13,8 @@ from jax import Array, lax
 from ..engine import NUM_REPLICATES, Chunk, FirstFailure, Problem, flag_if, masked, precision_flag
 from ..errors import UQError
 from ..numerics import (
+    BinnedCDFs,
     Binning,
-    Curves,
     Histogram,
     accumulate,
     add_drift,
@@ -218,7 +218,7 @@ class BoxCounter(PlainModule):
         cost = Cost(per_curve, num_inner - cumulative[0, -1].astype(np.uint32), traits.num_inner)
         least, greatest = (x[:, : self.num_columns] for x in (state.least, state.greatest))
         ranges = state.histogram.ranges(least.min(-1), greatest.max(-1))
-        curves = Curves(*ranges, cumulative, least, greatest)
+        curves = BinnedCDFs(*ranges, cumulative, least, greatest)
         audit = accumulate(state.audit)
         is_invalid = failed & (not traits.skip_failures)
 
@@ -229,7 +229,7 @@ class BoxCounter(PlainModule):
             moments = jnp.stack([mean, jnp.where(greatest > least, sd, 0)], 1)
             moments = jnp.where(is_invalid | (count[:, None] == 0), jnp.nan, moments)
 
-        def build(k: int, of_output: tuple[Curves, Array, Array, Array, Any]) -> PBox:
+        def build(k: int, of_output: tuple[BinnedCDFs, Array, Array, Array, Any]) -> PBox:
             curves, audit, moments, thresholds, drift = of_output
             low, high = curves.least.min(-1), curves.greatest.max(-1)
             rounded = precision_flag(high, (high - low) / 4) * traits.is_random
@@ -288,7 +288,7 @@ def trimmed(box: PBox, traits: BoxTraits) -> PBox:
     return dataclasses.replace(
         box,
         cost=Cost(first(box.cost.points), first(box.cost.failures), traits.num_inner),
-        _curves=Curves(low, high, *map(first, columns)),
+        _curves=BinnedCDFs(low, high, *map(first, columns)),
         _audit=first(box._audit, min(count, _NUM_AUDITED) * NUM_REPLICATES),
         _moments=first(box._moments),
         outer_shape=traits.outer_shape,

@@ -10,7 +10,7 @@ from jax import Array
 from ..distributions import as_number
 from ..engine import NUM_REPLICATES
 from ..errors import UQError, check_level
-from ..numerics import Curves
+from ..numerics import BinnedCDFs
 from ..results import OutputResult, check_probability
 from ..runtime import host_or_traced, is_concrete, refuse_gradient
 from ._box_errors import outer_error
@@ -31,7 +31,7 @@ class Ensemble(OutputResult):
 
     thresholds: Array
     """The values at which probabilities are exact counts."""
-    _curves: Curves
+    _curves: BinnedCDFs
     _audit: Array
     """The counts of the first outer points, by inner replicate."""
     _moments: Array | None
@@ -64,7 +64,7 @@ class Ensemble(OutputResult):
 
     def _prepare(
         self, argument: Any, what: str, *, supplies_gradient: bool = False
-    ) -> tuple[Any, Curves, Any]:
+    ) -> tuple[Any, BinnedCDFs, Any]:
         if what == "probability":
             check_probability(argument)
         xp, (curves, void), argument = prepare(
@@ -81,14 +81,14 @@ class Ensemble(OutputResult):
             xp.where(void, xp.nan, argument) if xp is not np or void.any() else argument,
         )
 
-    def _probabilities(self, xp: Any, curves: Curves, value: Any) -> tuple[Any, Any]:
+    def _probabilities(self, xp: Any, curves: BinnedCDFs, value: Any) -> tuple[Any, Any]:
         """P(Y <= value) at each outer point, and its interpolation error."""
         reading = curves.read(xp, value)
         return fraction(xp, reading.below, curves.totals), fraction(
-            xp, reading.doubt, curves.totals
+            xp, reading.interpolation_error, curves.totals
         )
 
-    def _extended_probabilities(self, xp: Any, curves: Curves, value: Any) -> Any:
+    def _extended_probabilities(self, xp: Any, curves: BinnedCDFs, value: Any) -> Any:
         """P(Y <= value), extended below 0 and above 1 by the distance to the nearest sample.
 
         This orders the outer points also where all of their samples lie on one side of `value`.
@@ -101,7 +101,7 @@ class Ensemble(OutputResult):
 
     def _sides(
         self, value: Any, *, supplies_gradient: bool = False
-    ) -> list[tuple[Any, Curves, Any]]:
+    ) -> list[tuple[Any, BinnedCDFs, Any]]:
         """Where the low and the high bound are read: at one value for both, unless widened."""
         if self.margin is None:
             return [self._prepare(value, "value", supplies_gradient=supplies_gradient)]
@@ -144,7 +144,9 @@ class Ensemble(OutputResult):
         values = curves.quantile(xp, without_gradient(xp, p)[..., None])
         return self._by_outer_point(self._with_gradient(xp, "quantile", values, curves, p))
 
-    def _with_gradient(self, xp: Any, rule: str, values: Any, curves: Curves, argument: Any) -> Any:
+    def _with_gradient(
+        self, xp: Any, rule: str, values: Any, curves: BinnedCDFs, argument: Any
+    ) -> Any:
         return (
             values
             if xp is np
@@ -155,7 +157,7 @@ class Ensemble(OutputResult):
         return self.outer_shape, self._tail(level)
 
     def _horizontal_bounds(
-        self, xp: Any, rule: str, values: Any, curves: Curves, p: Any, level: float | None
+        self, xp: Any, rule: str, values: Any, curves: BinnedCDFs, p: Any, level: float | None
     ) -> Bounds:
         """The bounds of `values`, which `rule` read at the probability `p`."""
         low, high = self._bounds(xp, values, level)
@@ -205,14 +207,14 @@ class Ensemble(OutputResult):
             return low, high
         return quantile(lows, tail, axis=-1), quantile(highs, 1 - tail, axis=-1)
 
-    def _audited(self, xp: Any, curves: Curves) -> Curves:
+    def _audited(self, xp: Any, curves: BinnedCDFs) -> BinnedCDFs:
         """The first outer points, with a column for each inner replicate."""
         audit = xp.asarray(self._audit)
         count = audit.shape[-1] // NUM_REPLICATES
         extremes = (
             xp.repeat(x[..., :count], NUM_REPLICATES, -1) for x in (curves.least, curves.greatest)
         )
-        return Curves(curves.low, curves.high, audit, *extremes)
+        return BinnedCDFs(curves.low, curves.high, audit, *extremes)
 
     def _errors(self, xp: Any, values: Any, level: float | None, inner: Any) -> Bounds:
         tail = self._tail(level)

@@ -23,17 +23,17 @@ from jax import Array
 
 from ..engine import Problem
 from ..numerics import (
+    BinnedCDFs,
     BinnedColumns,
-    Curves,
     Slope,
     as_float,
     by_column,
-    local_fit,
+    local_quadratic_weights,
     normal_quantile,
     probability_slope,
     quantile_slope,
+    score_bandwidth,
     tail_mean_slope,
-    window,
     with_slope,
 )
 from ..runtime import refuse_gradient
@@ -70,7 +70,7 @@ def _tangent_by_column(
 
 
 def with_column_gradients(
-    rule: str, values: Array, curves: Curves, drift: Any, argument: Any
+    rule: str, values: Array, curves: BinnedCDFs, drift: Any, argument: Any
 ) -> Array:
     """`values` (..., column), which `rule` read at `argument`, with their derivatives."""
 
@@ -95,7 +95,7 @@ def _points_near_bound(keys: Array, shape: tuple[int, int], tail: float) -> tupl
         first = jnp.take_along_axis(index, worst.argmin(-1)[..., None], -1)
         return first, jnp.ones(first.shape, keys.dtype)
     z = float(scipy.special.ndtri(tail))
-    half_width = float(window(np, z, shape[0]))
+    half_width = float(score_bandwidth(np, z, shape[0]))
     start, stop = (float(scipy.special.ndtr(z + sign * half_width)) for sign in (-1, 1))
     count = as_float((worst < jnp.inf).sum(-1, keepdims=True))
     ranks = jnp.floor(start * count) + jnp.arange(math.ceil((stop - start) * shape[0]) + 1)
@@ -103,7 +103,7 @@ def _points_near_bound(keys: Array, shape: tuple[int, int], tail: float) -> tupl
     ranks = jnp.where(is_real, ranks, 0)
     scores = normal_quantile((ranks + 0.5) / count, (count - ranks - 0.5) / count)
     draws = jnp.take_along_axis(jnp.argsort(worst, -1), ranks.astype(np.int32), -1)
-    return jnp.take_along_axis(index, draws, -1), local_fit(
+    return jnp.take_along_axis(index, draws, -1), local_quadratic_weights(
         (scores - z) / half_width, is_real * 1.0
     )[0]
 
@@ -113,7 +113,7 @@ def with_bound_gradient(
     bound: Array,
     keys: Array,
     outer: tuple[tuple[int, int], float],
-    curves: Curves,
+    curves: BinnedCDFs,
     drift: Any,
     argument: Any,
 ) -> Array:

@@ -37,7 +37,8 @@ def compass_search_moves(size: int, *, is_costly: bool) -> tuple[np.ndarray, np.
         corners = np.repeat([[0.0], [0.5], [1.0]], size, axis=1)
     num_spans = 4 if is_costly else 10 if size == 1 else 18
     shrinking = (0.5 if size == 1 or is_costly else 0.65) ** np.arange(num_spans)
-    spans = [1.0, 0.5] * (size > 1) + list(shrinking * 0.5 * num_halton ** (-1 / size))
+    widest = [1.0, 0.5] if size > 1 else []
+    spans = widest + list(shrinking * 0.5 * num_halton ** (-1 / size))
     steps = [sign * span * axis for span in spans for axis in np.eye(size) for sign in (1, -1)]
     moves = np.concatenate([corners, halton, steps])
     return moves, np.arange(len(moves)) >= len(moves) - len(steps)

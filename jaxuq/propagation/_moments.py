@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..engine import masked
-from ..numerics import Curves, default_float
+from ..numerics import BinnedCDFs, default_float
 
 
 class Moments(NamedTuple):
@@ -54,7 +54,7 @@ class Moments(NamedTuple):
         )
 
 
-def bin_spans(xp: Any, curves: Curves) -> tuple[Any, Any, Any, Any]:
+def bin_spans(xp: Any, curves: BinnedCDFs) -> tuple[Any, Any, Any, Any]:
     """Each column's least value and range, and its bins' middles and widths as shares of that."""
     least, greatest = (
         xp.where(xp.isfinite(x), x, 0)[..., None, :] for x in (curves.least, curves.greatest)
@@ -67,7 +67,7 @@ def bin_spans(xp: Any, curves: Curves) -> tuple[Any, Any, Any, Any]:
     return least[..., 0, :], unit[..., 0, :], (low + high) / 2, high - low
 
 
-def binned_moments(xp: Any, curves: Curves) -> tuple[Any, Any, Any]:
+def binned_moments(xp: Any, curves: BinnedCDFs) -> tuple[Any, Any, Any]:
     """The mean and the sd of each column from its bins, and their likely error from binning.
 
     The error is the variance within the bins, sum(mass * width^2) / 12, over the sd.

@@ -36,8 +36,8 @@ from ..engine import (
 from ..inputs import Part, merge_values
 from ..kernels import Kernel, brief_jit, hot_jit
 from ..numerics import (
+    BinnedCDFs,
     Binning,
-    Curves,
     Histogram,
     OutputFrame,
     RunningSum,
@@ -318,10 +318,10 @@ class MonteCarloSweep(Sweep):
         )
         ranges = state.histogram.ranges(state.least.min(-1), state.greatest.max(-1))
         counts = accumulate(jnp.where(is_invalid, 0, state.histogram.counts))
-        curves = Curves(*ranges, counts, state.least, state.greatest)
+        curves = BinnedCDFs(*ranges, counts, state.least, state.greatest)
         samples, values = jax.tree.map(self._in_order, state.kept) or (None, None)
 
-        def build(k: int, of_output: tuple[_Moments, Curves, Array, Any, Any]) -> Propagation:
+        def build(k: int, of_output: tuple[_Moments, BinnedCDFs, Array, Any, Any]) -> Propagation:
             (mean, _, sd, _), curves, thresholds, samples, drift = of_output
             largest_deviation = jnp.maximum(
                 curves.greatest.max(-1) - mean, mean - curves.least.min(-1)

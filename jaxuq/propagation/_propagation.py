@@ -9,12 +9,12 @@ from jax import Array
 from ..errors import UQError
 from ..numerics import (
     Z_95,
-    Curves,
+    BinnedCDFs,
     array_module,
     binomial_upper_bound,
     proportion_error,
     student_factor,
-    wilson,
+    wilson_bound,
 )
 from ..results import (
     OutputResult,
@@ -62,7 +62,7 @@ class Propagation(OutputResult):
     """The standard error of `sd`."""
     thresholds: Array
     """The values at which `cdf` is an exact count."""
-    _curves: Curves
+    _curves: BinnedCDFs
     _kept: tuple[Array, dict[str, Array]] | None
     _drift: Array | None = None
     """Under a JAX transformation, the surrogate gradient of the counts; see `_gradients`."""
@@ -113,7 +113,9 @@ class Propagation(OutputResult):
         low, high = self._student_interval(self.sd, self.sd_error)
         return unwrap(array_module(low).maximum(low, 0)), high
 
-    def _with_gradient(self, xp: Any, rule: str, values: Any, pooled: Curves, argument: Any) -> Any:
+    def _with_gradient(
+        self, xp: Any, rule: str, values: Any, pooled: BinnedCDFs, argument: Any
+    ) -> Any:
         if xp is not np:
             values = with_column_gradients(rule, values, pooled, self._drift, argument)
         return unwrap(values[..., 0])
@@ -123,7 +125,7 @@ class Propagation(OutputResult):
         pooled = curves.pooled(xp)
         reading = pooled.read(xp, without_gradient(xp, value))
         total = (reading.below + reading.above)[..., 0]
-        warn_if_coarse(xp, value, fraction(xp, reading.doubt[..., 0], total))
+        warn_if_coarse(xp, value, fraction(xp, reading.interpolation_error[..., 0], total))
         share = fraction(xp, reading.below if below else reading.above, total[..., None])
         return self._with_gradient(xp, "cdf" if below else "sf", share, pooled, value)
 
@@ -161,12 +163,12 @@ class Propagation(OutputResult):
         few = xp.minimum(below, above) < FEW_HITS
         share, count = fraction(xp, below, total), xp.maximum(total, 1)
         low, high = (
-            xp.where(few, wilson(xp, share, count, sign * Z_95), share + sign * half_width)
+            xp.where(few, wilson_bound(xp, share, count, sign * Z_95), share + sign * half_width)
             for sign in (-1, 1)
         )
         return unwrap(xp.clip(low, 0, 1)), unwrap(xp.clip(high, 0, 1))
 
-    def _at_probability(self, probability: Any) -> tuple[Any, Curves, Any]:
+    def _at_probability(self, probability: Any) -> tuple[Any, BinnedCDFs, Any]:
         check_probability(probability)
         xp, curves, p = prepare(
             self._curves, self.mean, probability, "probability", supplies_gradient=True
@@ -196,7 +198,7 @@ class Propagation(OutputResult):
         check_probability(probability)
         xp, curves, p = prepare(self._curves, self.mean, probability, "probability")
         pooled, upper = curves.pooled(xp), is_upper(tail)
-        replicates = Curves(
+        replicates = BinnedCDFs(
             curves.low, curves.high, curves.cumulative, pooled.least, pooled.greatest
         )
         edge = pooled.quantile(xp, p[..., None])
@@ -290,15 +292,17 @@ class Propagation(OutputResult):
         )
 
 
-def _cdf_error(xp: Any, curves: Curves, value: Any) -> Any:
+def _cdf_error(xp: Any, curves: BinnedCDFs, value: Any) -> Any:
     # Replicates are read with the pooled extremes, so that each interpolates in the same way.
     pooled = curves.pooled(xp)
-    replicates = Curves(curves.low, curves.high, curves.cumulative, pooled.least, pooled.greatest)
+    replicates = BinnedCDFs(
+        curves.low, curves.high, curves.cumulative, pooled.least, pooled.greatest
+    )
     reading, totals = replicates.read(xp, value), curves.totals * 1.0
     fewer = reading.below.sum(-1, keepdims=True) < reading.above.sum(-1, keepdims=True)
     sampling = proportion_error(xp, xp.where(fewer, reading.below, reading.above), totals)
     total = totals.sum(-1)
     # Replicates that agree to the last count still leave each count's rounding unknown.
     rounding = fraction(xp, xp.sqrt((totals > 0).sum(-1) / 12), total)
-    interpolation = fraction(xp, pooled.read(xp, value).doubt[..., 0], total)
+    interpolation = fraction(xp, pooled.read(xp, value).interpolation_error[..., 0], total)
     return xp.hypot(xp.maximum(sampling, rounding), interpolation)

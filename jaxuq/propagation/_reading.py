@@ -9,7 +9,7 @@ from jax import lax
 
 from ..distributions import as_number
 from ..errors import check_choice, warn
-from ..numerics import NUM_REPLICATES, Curves, as_float, proportion_error
+from ..numerics import NUM_REPLICATES, BinnedCDFs, as_float, proportion_error
 from ..runtime import host_or_traced, is_concrete, refuse_gradient
 
 FEW_HITS = 10
@@ -61,7 +61,7 @@ def is_upper(tail: str) -> bool:
     return tail == "upper"
 
 
-def tail_mean_error(xp: Any, replicates: Curves, edge: Any, share: Any, upper: bool) -> Any:
+def tail_mean_error(xp: Any, replicates: BinnedCDFs, edge: Any, share: Any, upper: bool) -> Any:
     """The standard error of the mean of the `share` beyond `edge`, from 16 `replicates` a column.
 
     To first order, the noise of the edge cancels (Rockafellar and Uryasev 2000).
@@ -95,7 +95,7 @@ def warn_if_coarse(xp: Any, value: Any, interpolation_error: Any) -> None:
         )
 
 
-def warn_if_tail_is_in_one_bin(xp: Any, pooled: Curves, p: Any, quantile: Any) -> None:
+def warn_if_tail_is_in_one_bin(xp: Any, pooled: BinnedCDFs, p: Any, quantile: Any) -> None:
     """Warns if a tail far heavier than the pilot's ran past the bins, and ended up in the last."""
     if xp is not np or p.ndim:
         return

@@ -252,8 +252,8 @@ def search_intervals(
     layout, size, num_objectives = loops.problem.layout, len(sampled), len(objectives.sign)
     if num_draws * num_objectives > 2**22 or size * num_draws * num_objectives > _MAX_OPTIMA_SIZE:
         raise UQError(
-            f"Searching {num_objectives:,} bounds for each of {num_draws:,} draws is past the limit. "
-            "Return fewer outputs, lower num_outer, or pass search=False."
+            f"Searching {num_objectives:,} bounds for each of {num_draws:,} draws is past the "
+            "limit. Return fewer outputs, lower num_outer, or pass search=False."
         )
     effort, count = _search_budget(loops, size, num_draws, num_inner)
     width = (layout.widest + layout.size) * (layout.size if loops.has_free_bounds else 1)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from importlib import metadata
 from typing import Any
 
-from ..kernels import kept_on_disk
+from ..kernels import cached_on_disk
 from ..plot import blank_figure
 
 # A long name widens the figure, and is not cut off.
@@ -24,7 +24,7 @@ def draw_figure(
     Drawing takes most of a rerun, so a figure of the same numbers is read from the disk cache.
     """
     content = draw, result, size, options, metadata.version("matplotlib")
-    return kept_on_disk(lambda: _render_svg(draw, result, size, options), content)
+    return cached_on_disk(lambda: _render_svg(draw, result, size, options), content)
 
 
 def _render_svg(

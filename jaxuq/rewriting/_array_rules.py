@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from ..numerics import apart, once
+from ..numerics import materialize, materialize_if_reused
 from ..runtime import bind
 
 Shape = tuple[int, ...]
@@ -34,7 +34,7 @@ _REDUCTIONS = {
     **{"reduce_prod": lax.mul, "reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or},
 }
 _CUMULATIVE = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
-_MAX_WRITTEN_OUT = 16
+_MAX_UNROLLED_TERMS = 16
 """The terms of a sum, or the entries to sort, that get an operation each."""
 _MAX_TERMS = 1024
 """Of a sum that is taken in order, whose rounding grows with their count."""
@@ -50,13 +50,15 @@ def samples_of(atom: Any, x: Array) -> Shape:
     return x.shape[rank_of(atom) :]
 
 
-def spread(atom: Any, x: Array, samples: Shape) -> Array:
+def broadcast_to_samples(atom: Any, x: Array, samples: Shape) -> Array:
     """With the axes of the samples at these lengths."""
     return lax.broadcast_in_dim(x, atom.aval.shape + samples, range(x.ndim))
 
 
-def _all_spread(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) -> list[Array]:
-    return [spread(*pair, samples) for pair in zip(equation.invars, operands, strict=True)]
+def _all_broadcast(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) -> list[Array]:
+    return [
+        broadcast_to_samples(*pair, samples) for pair in zip(equation.invars, operands, strict=True)
+    ]
 
 
 def _trailing(rank: int, samples: Shape) -> Shape:
@@ -83,7 +85,7 @@ def _selecting(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) ->
 
 
 def _joining(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) -> Any:
-    return bind(equation, _all_spread(equation, operands, samples))
+    return bind(equation, _all_broadcast(equation, operands, samples))
 
 
 def _broadcast_in_dim(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) -> Any:
@@ -102,17 +104,19 @@ def _row(x: Array, place: Array) -> Array:
     return lax.dynamic_index_in_dim(x, place, 0, False, allow_negative_indices=False)
 
 
-def _folded(combine: Any, term: Callable[..., Array], *arrays: Array) -> Array:
+def _reduce_unrolled(combine: Any, term: Callable[..., Array], *arrays: Array) -> Array:
     """The terms along the first axis of `arrays`, a few in each pass over the samples.
 
     XLA's own reductions would read each sample's terms in turn, far apart as they lie.
     """
     count = len(arrays[0])
-    passes = (count - 1) // _MAX_WRITTEN_OUT
-    head = count - passes * _MAX_WRITTEN_OUT
+    passes = (count - 1) // _MAX_UNROLLED_TERMS
+    head = count - passes * _MAX_UNROLLED_TERMS
 
     def add(k: Array, total: Array) -> Array:
-        places = (k * _MAX_WRITTEN_OUT + offset for offset in range(head, head + _MAX_WRITTEN_OUT))
+        places = (
+            k * _MAX_UNROLLED_TERMS + offset for offset in range(head, head + _MAX_UNROLLED_TERMS)
+        )
         terms = (term(*(_row(x, place) for x in arrays)) for place in places)
         return combine(total, functools.reduce(combine, terms))
 
@@ -127,7 +131,7 @@ def _reduction(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) ->
         return None
     x = jnp.moveaxis(x, axes, tuple(range(len(axes))))
     combine = _REDUCTIONS[equation.primitive.name]
-    return [_folded(combine, lambda own: own, x.reshape(count, *x.shape[len(axes) :]))]
+    return [_reduce_unrolled(combine, lambda term: term, x.reshape(count, *x.shape[len(axes) :]))]
 
 
 def _cumulative(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) -> Any:
@@ -138,19 +142,19 @@ def _cumulative(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) -
 
     def extend(k: Array, x: Array) -> Array:
         place, before = (x.shape[axis] - 1 - k, x.shape[axis] - k) if reverse else (k, k - 1)
-        total = combine(*(lax.dynamic_index_in_dim(x, own, axis) for own in (before, place)))
-        return lax.dynamic_update_index_in_dim(x, apart(total), place, axis)
+        total = combine(*(lax.dynamic_index_in_dim(x, index, axis) for index in (before, place)))
+        return lax.dynamic_update_index_in_dim(x, materialize(total), place, axis)
 
     return [lax.fori_loop(np.int32(1), np.int32(x.shape[axis]), extend, x)]
 
 
 def _sort(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) -> Any:
-    """Each entry's place is the count of those that come before it."""
+    """Rank sort: each entry's position is the count of those that come before it."""
     axis, count = equation.params["dimension"], operands[0].shape[equation.params["dimension"]]
     is_real = jnp.issubdtype(operands[0].dtype, jnp.floating)
-    if equation.params["num_keys"] != 1 or not is_real or not 1 < count <= _MAX_WRITTEN_OUT:
+    if equation.params["num_keys"] != 1 or not is_real or not 1 < count <= _MAX_UNROLLED_TERMS:
         return None
-    arrays = once(_all_spread(equation, operands, samples))
+    arrays = materialize_if_reused(_all_broadcast(equation, operands, samples))
     keys = arrays[0]
     places = lax.broadcasted_iota(np.int32, keys.shape, axis)
 
@@ -158,12 +162,14 @@ def _sort(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) -> Any:
         is_tied = (key == keys) | (jnp.isnan(key) & jnp.isnan(keys))
         return jnp.where(is_tied, k < places, (key < keys) | jnp.isnan(keys)).astype(np.int32)
 
-    ranks = apart(sum(comes_first(*pair) for pair in enumerate(jnp.split(keys, count, axis))))
+    ranks = materialize(sum(comes_first(*pair) for pair in enumerate(jnp.split(keys, count, axis))))
 
     def ordered(x: Array) -> Array:
-        for rank, own in zip(jnp.split(ranks, count, axis), jnp.split(x, count, axis), strict=True):
-            x = jnp.where(rank == places, own, x)
-        return once(x)
+        for rank, entry in zip(
+            jnp.split(ranks, count, axis), jnp.split(x, count, axis), strict=True
+        ):
+            x = jnp.where(rank == places, entry, x)
+        return materialize_if_reused(x)
 
     return list(map(ordered, arrays))
 
@@ -188,11 +194,11 @@ def _dot_general(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) 
         return None
     a = a.transpose(*inner_a, *batch_a, *free_a, *_trailing(rank_a, samples))
     b = b.transpose(*inner_b, *batch_b, *free_b, *_trailing(rank_b, samples))
-    a, b = (x.reshape(count, *x.shape[len(inner_a) :]) for x in once((a, b)))
+    a, b = (x.reshape(count, *x.shape[len(inner_a) :]) for x in materialize_if_reused((a, b)))
     start = 1 + len(batch_a)
     a = lax.expand_dims(a, range(start + len(free_a), 1 + result.ndim))
     b = lax.expand_dims(b, range(start, start + len(free_a)))
-    return [once(_folded(lax.add, lax.mul, a, b))]
+    return [materialize_if_reused(_reduce_unrolled(lax.add, lax.mul, a, b))]
 
 
 def _are_shared(equation: JaxprEqn, operands: Sequence[Array], places: slice) -> bool:
@@ -214,7 +220,7 @@ def _dynamic_slice(equation: JaxprEqn, operands: Sequence[Array], samples: Shape
 def _dynamic_update_slice(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) -> Any:
     if not _are_shared(equation, operands, slice(2, None)):
         return None
-    whole, part = (spread(equation.invars[k], operands[k], samples) for k in (0, 1))
+    whole, part = (broadcast_to_samples(equation.invars[k], operands[k], samples) for k in (0, 1))
     return bind(equation, [whole, part, *_starts(operands[2:], samples)])
 
 
@@ -230,7 +236,9 @@ def _gather(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) -> An
 def _scatter(equation: JaxprEqn, operands: Sequence[Array], samples: Shape) -> Any:
     if not _are_shared(equation, operands, slice(1, 2)):
         return None
-    whole, updates = (spread(equation.invars[k], operands[k], samples) for k in (0, 2))
+    whole, updates = (
+        broadcast_to_samples(equation.invars[k], operands[k], samples) for k in (0, 2)
+    )
     numbers = equation.params["dimension_numbers"]
     window = (*numbers.update_window_dims, *_trailing(rank_of(equation.invars[2]), samples))
     numbers = numbers._replace(update_window_dims=window)

@@ -11,7 +11,7 @@ from ._floats import (
     LOG_2,
     Series,
     clamp,
-    flipped,
+    flip_sign,
     leading_half,
     nearest_whole,
     pieces_of,
@@ -61,7 +61,7 @@ def log1p(x: Array) -> Array:
     return select(x == 0, x, _with_edges_of_log(1 + x, value))
 
 
-def _reduced(x: Array, low: Array | None = None) -> tuple[Array, Array]:
+def _range_reduced(x: Array, low: Array | None = None) -> tuple[Array, Array]:
     """n and p such that exp(x + low) = 2^n (1 + p)."""
     first, second = pieces_of(LOG_2, np.finfo(x.dtype).nmant - 11, 2)
     n = nearest_whole((x if low is None else x + low) * (1 / _LOG_2))
@@ -79,13 +79,13 @@ def _scaled(x: Array, n: Array) -> Array:
 def exp(x: Array, low: Array | None = None) -> Array:
     """exp(x + low), where the sum need not be a float."""
     reach = float(np.finfo(x.dtype).maxexp)
-    n, p = _reduced(clamp(x, -reach, reach), low)
+    n, p = _range_reduced(clamp(x, -reach, reach), low)
     return _scaled(1 + p, n)
 
 
 def _quarters(x: Array) -> tuple[Array, Array]:
     """exp(x) / 4 and expm1(x) / 4, which overflow later than sinh does."""
-    n, p = _reduced(clamp(x, -40, (np.finfo(x.dtype).maxexp + 1.25) * _LOG_2))
+    n, p = _range_reduced(clamp(x, -40, (np.finfo(x.dtype).maxexp + 1.25) * _LOG_2))
     unit = power_of_two(n - 2)
     return unit * p + unit, unit * p + (unit - 0.25)
 
@@ -100,7 +100,7 @@ def expm1(x: Array) -> Array:
 
 def sinh(x: Array) -> Array:
     whole, excess = _quarters(abs(x))
-    return select(_is_tiny(x), x, flipped(2 * excess + 0.5 * (excess / whole), sign_bit(x)))
+    return select(_is_tiny(x), x, flip_sign(2 * excess + 0.5 * (excess / whole), sign_bit(x)))
 
 
 def cosh(x: Array) -> Array:
@@ -117,7 +117,7 @@ def _log_twice_if_large(x: Array, excess: Array) -> Array:
 
 def asinh(x: Array) -> Array:
     excess = abs(x) + x * x / (1 + lax.sqrt(1 + x * x))
-    return flipped(_log_twice_if_large(abs(x), excess), sign_bit(x))
+    return flip_sign(_log_twice_if_large(abs(x), excess), sign_bit(x))
 
 
 def acosh(x: Array) -> Array:
@@ -126,17 +126,17 @@ def acosh(x: Array) -> Array:
 
 
 def atanh(x: Array) -> Array:
-    return flipped(0.5 * log1p(2 * abs(x) / (1 - abs(x))), sign_bit(x))
+    return flip_sign(0.5 * log1p(2 * abs(x) / (1 - abs(x))), sign_bit(x))
 
 
 def cbrt(x: Array) -> Array:
     """An estimate from the logarithm, and one step of Newton's method."""
     size = abs(x)
     exponent, mantissa = binary_parts(size)
-    n, p = _reduced(_log_of_parts(exponent, mantissa - 1) * (1 / 3))
+    n, p = _range_reduced(_log_of_parts(exponent, mantissa - 1) * (1 / 3))
     y = (1 + p) * power_of_two(n)
     y = y - (y - size / (y * y)) * (1 / 3)
-    return select((size > 0) & (size < np.inf), flipped(y, sign_bit(x)), x)
+    return select((size > 0) & (size < np.inf), flip_sign(y, sign_bit(x)), x)
 
 
 def _split_sum(larger: Array, smaller: Array, smallest: Array) -> tuple[Array, Array]:
@@ -181,7 +181,7 @@ def _with_edges_of_power(x: Array, y: Array, value: Array) -> Array:
     value = select((size > 0) & (size < np.inf), value, select(size == size, edge, size))
     is_whole, half = lax.floor(y) == y, 0.5 * y
     is_odd = is_whole & (lax.floor(half) != half)
-    value = flipped(value, jnp.where(is_odd, sign_bit(x), 0))
+    value = flip_sign(value, jnp.where(is_odd, sign_bit(x), 0))
     value = select((x < 0) & (x > -np.inf) & ~is_whole, np.nan, value)
     return select((y == 0) | (x == 1), 1, value)
 

@@ -44,7 +44,7 @@ def sign_bit(x: Array) -> Array:
     return float_bits(x) & np.iinfo(f"i{x.dtype.itemsize}").min
 
 
-def flipped(x: Array, sign: Array) -> Array:
+def flip_sign(x: Array, sign: Array) -> Array:
     """-x where the bit `sign` is set, and otherwise x."""
     return from_bits(float_bits(x) ^ sign, x)
 

@@ -13,7 +13,14 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from ..numerics import apart, count_below, entry, once, samples_first, sum_of_products
+from ..numerics import (
+    count_below,
+    entry,
+    materialize,
+    materialize_if_reused,
+    samples_first,
+    sum_of_products,
+)
 from ..runtime import equations_in
 from ._primitives import Rewrite, make_batched
 from ._solves import MAX_UNKNOWNS, plain_solve, solve
@@ -34,7 +41,7 @@ def _search_right(table: Array, key: Array) -> Array:
 
 def _by_term(table: Array, factors: Array, coefficients: Array) -> Array:
     """With the samples last, a factor is a row to read, and not an entry to look up for each."""
-    rows = apart(jnp.moveaxis(table, -1, 0))
+    rows = materialize(jnp.moveaxis(table, -1, 0))
 
     def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
         chosen = (lax.dynamic_index_in_dim(rows, k, 0, False) for k in jnp.unstack(term[0]))
@@ -49,13 +56,16 @@ def product(a: Array, b: Array, **params: Any) -> Array:
     is_plain = a.dtype == b.dtype in FLOATS and params["preferred_element_type"] in (None, a.dtype)
     if not is_plain or batch or len(inner_a) != 1 or not 0 < a.shape[inner_a[0]] <= _MAX_TERMS:
         # The reshape after it would keep that loop from vectorizing, as would other strides.
-        return apart(samples_first(lax.dot_general_p.bind(a, b, **params)))
-    columns, rows = jnp.unstack(once(a), axis=inner_a[0]), jnp.unstack(once(b), axis=inner_b[0])
+        return materialize(samples_first(lax.dot_general_p.bind(a, b, **params)))
+    columns, rows = (
+        jnp.unstack(materialize_if_reused(a), axis=inner_a[0]),
+        jnp.unstack(materialize_if_reused(b), axis=inner_b[0]),
+    )
     pairs = zip(columns, rows, strict=True)
     terms = (
         x.reshape(x.shape + (1,) * y.ndim) * lax.expand_dims(y, range(x.ndim)) for x, y in pairs
     )
-    return once(functools.reduce(jnp.add, terms))
+    return materialize_if_reused(functools.reduce(jnp.add, terms))
 
 
 def quicker_function(call: JaxprEqn, rewrite: Rewrite) -> Callable[..., Array] | None:

@@ -1,4 +1,4 @@
-"""A twin for each of JAX's primitives that does not vectorize on the CPU.
+"""A twin, which is a stand-in primitive, for each of JAX's that does not vectorize on the CPU.
 
 A twin has its original's shapes, derivatives and batching. Only when it is compiled, and the count
 of samples is known, does it choose between the original and the form of this package.
@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..numerics import once
+from ..numerics import materialize_if_reused
 from ..runtime import FEWEST_MATRICES
 from . import _exponentials, _solves, _special, _trigonometry
 
@@ -26,7 +26,7 @@ _SHARING = 64
 """The bases for each exponent, from which it pays to look at the exponents first."""
 
 
-class Form(NamedTuple):
+class VectorizedForm(NamedTuple):
     """A function that vectorizes, and where it does not hold."""
 
     function: Callable[..., Any]
@@ -36,29 +36,29 @@ class Form(NamedTuple):
 
 
 ELEMENTWISE = {
-    lax.log_p: Form(_exponentials.log, in_float32=False),
-    lax.log1p_p: Form(_exponentials.log1p, in_float32=False),
-    lax.exp_p: Form(_exponentials.exp, in_float32=False),
-    lax.expm1_p: Form(_exponentials.expm1, in_float32=False),
-    lax.sinh_p: Form(_exponentials.sinh, in_float32=False),
-    lax.cosh_p: Form(_exponentials.cosh, in_float32=False),
-    lax.asinh_p: Form(_exponentials.asinh),
-    lax.acosh_p: Form(_exponentials.acosh),
-    lax.atanh_p: Form(_exponentials.atanh),
-    lax.cbrt_p: Form(_exponentials.cbrt),
-    lax.pow_p: Form(_exponentials.power),
-    lax.sin_p: Form(_trigonometry.sin, _trigonometry.is_huge_angle),
-    lax.cos_p: Form(_trigonometry.cos, _trigonometry.is_huge_angle),
-    lax.tan_p: Form(_trigonometry.tan, _trigonometry.is_huge_angle),
-    lax.asin_p: Form(_trigonometry.asin),
-    lax.acos_p: Form(_trigonometry.acos),
-    lax.atan_p: Form(_trigonometry.atan),
-    lax.atan2_p: Form(_trigonometry.atan2),
-    lax.rem_p: Form(_trigonometry.remainder, _trigonometry.is_hard_remainder),
-    lax.erf_p: Form(_special.erf, in_float32=False),
-    lax.erfc_p: Form(_special.erfc, in_float32=False),
-    lax.erf_inv_p: Form(_special.erf_inv, in_float32=False),
-    lax.lgamma_p: Form(_special.lgamma, _special.is_not_positive),
+    lax.log_p: VectorizedForm(_exponentials.log, in_float32=False),
+    lax.log1p_p: VectorizedForm(_exponentials.log1p, in_float32=False),
+    lax.exp_p: VectorizedForm(_exponentials.exp, in_float32=False),
+    lax.expm1_p: VectorizedForm(_exponentials.expm1, in_float32=False),
+    lax.sinh_p: VectorizedForm(_exponentials.sinh, in_float32=False),
+    lax.cosh_p: VectorizedForm(_exponentials.cosh, in_float32=False),
+    lax.asinh_p: VectorizedForm(_exponentials.asinh),
+    lax.acosh_p: VectorizedForm(_exponentials.acosh),
+    lax.atanh_p: VectorizedForm(_exponentials.atanh),
+    lax.cbrt_p: VectorizedForm(_exponentials.cbrt),
+    lax.pow_p: VectorizedForm(_exponentials.power),
+    lax.sin_p: VectorizedForm(_trigonometry.sin, _trigonometry.is_huge_angle),
+    lax.cos_p: VectorizedForm(_trigonometry.cos, _trigonometry.is_huge_angle),
+    lax.tan_p: VectorizedForm(_trigonometry.tan, _trigonometry.is_huge_angle),
+    lax.asin_p: VectorizedForm(_trigonometry.asin),
+    lax.acos_p: VectorizedForm(_trigonometry.acos),
+    lax.atan_p: VectorizedForm(_trigonometry.atan),
+    lax.atan2_p: VectorizedForm(_trigonometry.atan2),
+    lax.rem_p: VectorizedForm(_trigonometry.remainder, _trigonometry.is_hard_remainder),
+    lax.erf_p: VectorizedForm(_special.erf, in_float32=False),
+    lax.erfc_p: VectorizedForm(_special.erfc, in_float32=False),
+    lax.erf_inv_p: VectorizedForm(_special.erf_inv, in_float32=False),
+    lax.lgamma_p: VectorizedForm(_special.lgamma, _special.is_not_positive),
 }
 SOLVES = {
     lax.linalg.lu_p: _solves.lu,
@@ -88,7 +88,7 @@ def _elementwise(original: Primitive, *operands: Array, **params: Any) -> Array:
         forms = _exponentials.modest_power, _exponentials.power
         return lax.cond(is_modest, *(lambda f=f: f(*spread()) for f in forms))
     if form.fails is None:
-        return once(form.function(*spread()))
+        return materialize_if_reused(form.function(*spread()))
     return lax.cond(form.fails(*spread()).any(), as_it_is, lambda: form.function(*spread()))
 
 

@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, ja
 from jax.interpreters import ad, batching, mlir
 
 from ..runtime import SIDE_BY_SIDE, bind, calls_host, equations_in, scan_counts
-from ._array_rules import RULES, Shape, rank_of, samples_of, spread
+from ._array_rules import RULES, Shape, broadcast_to_samples, rank_of, samples_of
 from ._primitives import jvp_of
 
 _SHORTEST_ROW = 32
@@ -29,7 +29,7 @@ _BODIES = {
 }
 
 
-def _span(atoms: Sequence[Any], arrays: Sequence[Array]) -> Shape:
+def _sample_shape(atoms: Sequence[Any], arrays: Sequence[Array]) -> Shape:
     return np.broadcast_shapes(*map(samples_of, atoms, arrays))
 
 
@@ -40,13 +40,13 @@ def _mapped(
     lengths = [samples_of(*pair) or (1,) * len(samples) for pair in zip(atoms, arrays, strict=True)]
     for axis in range(-1, -len(samples) - 1, -1):
         places = (
-            rank_of(atom) if own[axis] != 1 else None
-            for atom, own in zip(atoms, lengths, strict=True)
+            rank_of(atom) if sizes[axis] != 1 else None
+            for atom, sizes in zip(atoms, lengths, strict=True)
         )
         function = jax.vmap(function, tuple(places), axis, axis_size=samples[axis])
     squeezed = (
-        x.reshape(atom.aval.shape + tuple(size for size in own if size != 1))
-        for atom, x, own in zip(atoms, arrays, lengths, strict=True)
+        x.reshape(atom.aval.shape + tuple(size for size in sizes if size != 1))
+        for atom, x, sizes in zip(atoms, arrays, lengths, strict=True)
     )
     return function(*squeezed)
 
@@ -72,7 +72,10 @@ def _row_by_row(
     def one(row: Array) -> list[Array]:
         given = [cut(*pair, row) for pair in zip(loop.invars, operands, strict=True)]
         pairs = zip(loop.outvars, step(given), strict=True)
-        return [spread(*pair, _span(loop.invars, given)).squeeze(axis) for pair in pairs]
+        return [
+            broadcast_to_samples(*pair, _sample_shape(loop.invars, given)).squeeze(axis)
+            for pair in pairs
+        ]
 
     rows = lax.map(one, jnp.arange(samples[axis], dtype=np.int32))
     return [jnp.moveaxis(x, 0, axis) for x in rows]
@@ -105,7 +108,7 @@ class _Interpreter:
         return list(map(read, jaxpr.outvars))
 
     def _step(self, equation: JaxprEqn, operands: list[Array]) -> Sequence[Array]:
-        name, samples = equation.primitive.name, _span(equation.invars, operands)
+        name, samples = equation.primitive.name, _sample_shape(equation.invars, operands)
         if not samples:
             return bind(equation, operands)
         if name in _BODIES:
@@ -116,7 +119,7 @@ class _Interpreter:
         rule = rule or RULES.get(name)
         if rule and (results := rule(equation, operands, samples)) is not None:
             return results
-        return _mapped(lambda *own: bind(equation, own), equation.invars, operands, samples)
+        return _mapped(lambda *arrays: bind(equation, arrays), equation.invars, operands, samples)
 
     def _scan(self, equation: JaxprEqn, operands: list[Array], _: Shape) -> list[Array]:
         (num_fixed, num_carried), body = scan_counts(equation.params), equation.params["jaxpr"]
@@ -128,7 +131,9 @@ class _Interpreter:
             results = self.of(body)(*fixed, *carry, *row)
             return _widened(atoms, results[:num_carried], carry), results[num_carried:]
 
-        carry = _settled(atoms, rest[:num_carried], lambda own: jax.eval_shape(step, own, row)[0])
+        carry = _carry_fixed_point(
+            atoms, rest[:num_carried], lambda state: jax.eval_shape(step, state, row)[0]
+        )
         options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
         carry, rows = lax.scan(step, carry, rows, **options)
         return [*carry, *rows]
@@ -144,13 +149,15 @@ class _Interpreter:
             results = self.of(params["body_jaxpr"])(*operands[first:second], *carry)
             if not is_live.ndim:
                 return _widened(atoms, results, carry)
-            return [_selected(is_live, *own) for own in zip(atoms, carry, results, strict=True)]
+            return [
+                _selected(is_live, *triple) for triple in zip(atoms, carry, results, strict=True)
+            ]
 
         def take(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
             return (carry := step(*state)), goes_on(carry)
 
-        after = functools.partial(jax.eval_shape, lambda own: step(own, goes_on(own)))
-        carry = _settled(atoms, operands[second:], after)
+        after = functools.partial(jax.eval_shape, lambda state: step(state, goes_on(state)))
+        carry = _carry_fixed_point(atoms, operands[second:], after)
         return lax.while_loop(lambda state: state[1].any(), take, (carry, goes_on(carry)))[0]
 
     def _cond(self, equation: JaxprEqn, operands: list[Array], _: Shape) -> list[Array] | None:
@@ -160,21 +167,28 @@ class _Interpreter:
         branches = [self.of(branch) for branch in equation.params["branches"]]
         if index.ndim:
             options = zip(atoms, *(branch(*given) for branch in branches), strict=True)
-            return [_selected(index, *own) for own in options]
+            return [_selected(index, *option) for option in options]
         options = [jax.eval_shape(branch, *given) for branch in branches]
-        evened = (lambda own=own: _widened(atoms, own(*given), *options) for own in branches)
+        evened = (
+            lambda branch_function=branch_function: _widened(
+                atoms, branch_function(*given), *options
+            )
+            for branch_function in branches
+        )
         return lax.switch(index, list(evened))
 
 
 def _widened(atoms: Sequence[Any], arrays: Sequence[Array], *others: Sequence[Any]) -> list[Array]:
     """Each of `arrays` over all the samples that it or its counterparts in `others` span."""
     return [
-        spread(atom, own[0], _span([atom] * len(own), own))
-        for atom, *own in zip(atoms, arrays, *others, strict=True)
+        broadcast_to_samples(
+            atom, counterparts[0], _sample_shape([atom] * len(counterparts), counterparts)
+        )
+        for atom, *counterparts in zip(atoms, arrays, *others, strict=True)
     ]
 
 
-def _settled(
+def _carry_fixed_point(
     atoms: Sequence[Any], carry: list[Array], after: Callable[[list[Array]], Sequence[Any]]
 ) -> list[Array]:
     """The state of a loop, over all the samples on which it comes to depend."""
@@ -186,9 +200,9 @@ def _settled(
 
 
 def _selected(index: Array, atom: Any, *options: Array) -> Array:
-    samples = np.broadcast_shapes(index.shape, _span([atom] * len(options), options))
+    samples = np.broadcast_shapes(index.shape, _sample_shape([atom] * len(options), options))
     index = jnp.broadcast_to(index, atom.aval.shape + samples)
-    return lax.select_n(index, *(spread(atom, x, samples) for x in options))
+    return lax.select_n(index, *(broadcast_to_samples(atom, x, samples) for x in options))
 
 
 # One primitive holds the whole function. `vmap` only adds to its `samples`, and gives each operand
@@ -200,7 +214,7 @@ _BLOCK.multiple_results = True
 _BLOCK.is_high = lambda *_, **__: False  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _plainly(*operands: Array, jaxpr: Jaxpr, samples: Shape) -> list[Array]:
+def _by_vmap(*operands: Array, jaxpr: Jaxpr, samples: Shape) -> list[Array]:
     function = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
     return _mapped(function, jaxpr.invars, operands, samples)
 
@@ -211,12 +225,14 @@ def _bare_if_shared(atom: Any, x: Array) -> Array:
 
 def _on_cpu(*operands: Array, jaxpr: Jaxpr, samples: Shape) -> list[Array]:
     if not samples or 0 in samples or samples[-1] < _SHORTEST_ROW:
-        return _plainly(*operands, jaxpr=jaxpr, samples=samples)
+        return _by_vmap(*operands, jaxpr=jaxpr, samples=samples)
     results = _Interpreter().evaluate(jaxpr, *map(_bare_if_shared, jaxpr.invars, operands))
-    return [spread(*pair, samples) for pair in zip(jaxpr.outvars, results, strict=True)]
+    return [
+        broadcast_to_samples(*pair, samples) for pair in zip(jaxpr.outvars, results, strict=True)
+    ]
 
 
-def _kinds(*_: Any, jaxpr: Jaxpr, samples: Shape) -> list[Any]:
+def _abstract_results(*_: Any, jaxpr: Jaxpr, samples: Shape) -> list[Any]:
     kinds: list[Any] = [atom.aval for atom in jaxpr.outvars]
     return [jax.core.ShapedArray(x.shape + samples, x.dtype, x.weak_type) for x in kinds]
 
@@ -231,12 +247,12 @@ def _batched(operands: Sequence[Any], axes: Sequence[Any], *, jaxpr: Jaxpr, samp
     return results, list(map(rank_of, jaxpr.outvars))
 
 
-_BLOCK.def_impl(_plainly)
-_BLOCK.def_abstract_eval(_kinds)
-mlir.register_lowering(_BLOCK, mlir.lower_fun(_plainly))
+_BLOCK.def_impl(_by_vmap)
+_BLOCK.def_abstract_eval(_abstract_results)
+mlir.register_lowering(_BLOCK, mlir.lower_fun(_by_vmap))
 mlir.register_lowering(_BLOCK, mlir.lower_fun(_on_cpu), platform="cpu")
 batching.primitive_batchers[_BLOCK] = _batched
-ad.primitive_jvps[_BLOCK] = functools.partial(jvp_of, lambda f, *x: f(*x), _plainly)
+ad.primitive_jvps[_BLOCK] = functools.partial(jvp_of, lambda f, *x: f(*x), _by_vmap)
 
 
 def side_by_side(traced: ClosedJaxpr, *arguments: Array) -> list[Array]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..numerics import apart, once
+from ..numerics import materialize, materialize_if_reused
 
 MAX_UNKNOWNS = 16
 _SHORTEST_ROW = 32
@@ -34,7 +34,9 @@ def _with_samples_last(function: Callable[..., Any], *operands: Array) -> Any:
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1).reshape(*batch, *x.shape[1:-1]), results)
 
 
-def _checked(quick: Callable[..., Any], plain: Callable[..., Any], *operands: Array) -> Any:
+def _with_lapack_fallback(
+    quick: Callable[..., Any], plain: Callable[..., Any], *operands: Array
+) -> Any:
     """The results of `quick`, which also gives each pivot and the size of what it came from.
 
     Whether a matrix that is singular, or holds an infinity, has an answer depends on the order of
@@ -43,11 +45,13 @@ def _checked(quick: Callable[..., Any], plain: Callable[..., Any], *operands: Ar
     """
 
     def one_by_one() -> Any:
-        results = lax.map(lambda own: plain(*own), [jnp.moveaxis(x, -1, 0) for x in operands])
+        results = lax.map(
+            lambda matrices: plain(*matrices), [jnp.moveaxis(x, -1, 0) for x in operands]
+        )
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), results)
 
     results, pivots, sizes = quick(*operands)
-    margins = apart(abs(pivots) - float(jnp.finfo(sizes.dtype).eps) ** 0.75 * sizes)
+    margins = materialize(abs(pivots) - float(jnp.finfo(sizes.dtype).eps) ** 0.75 * sizes)
     return lax.cond((functools.reduce(jnp.minimum, margins) > 0).all(), lambda: results, one_by_one)
 
 
@@ -79,7 +83,7 @@ def _picked(options: Array, choice: Array) -> Array:
     return first
 
 
-def _greatest(sizes: Array) -> Array:
+def _argmax(sizes: Array) -> Array:
     greatest, *others = jnp.unstack(sizes)
     best = jnp.zeros_like(greatest)
     for place, size in enumerate(others, 1):
@@ -90,20 +94,21 @@ def _greatest(sizes: Array) -> Array:
 
 def _pivot(a: Array, k: Array, is_spent: Array) -> tuple[Array, Array, Array]:
     """Column k, the place of its greatest entry among the rows that are left, and that row."""
-    column = once(_at(a, k, 1))
+    column = materialize_if_reused(_at(a, k, 1))
     sizes = jnp.where(is_spent, -1, abs(column))
-    best = once(_greatest(sizes))
-    return column, best, once(_picked(a, best))
+    best = materialize_if_reused(_argmax(sizes))
+    return column, best, materialize_if_reused(_picked(a, best))
 
 
 def _gauss_jordan(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Gauss-Jordan elimination with partial pivoting: the solution, pivots and column sizes."""
     size = len(a)
     rows = jnp.arange(size, dtype=a.dtype)[:, None]
 
     def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         both, pivots, steps = state
         column, best, row = _pivot(both, k, steps >= 0)
-        ratios = once(jnp.where(rows == best, 0, column * (1 / _at(row, k))))
+        ratios = materialize_if_reused(jnp.where(rows == best, 0, column * (1 / _at(row, k))))
         steps = jnp.where(rows == best, k.astype(a.dtype), steps)
         return both - ratios[:, None] * row, _put(pivots, k, _at(row, k)), steps
 
@@ -122,7 +127,7 @@ def plain_solve(a: Array, b: Array) -> Array:
 def solve(matrices: Array, sides: Array) -> Array:
     """In one loop, where factors and two triangular solves take three."""
     return _with_samples_last(
-        functools.partial(_checked, _gauss_jordan, plain_solve), matrices, sides
+        functools.partial(_with_lapack_fallback, _gauss_jordan, plain_solve), matrices, sides
     )
 
 
@@ -134,7 +139,7 @@ def _lu(a: Array) -> tuple[list[Array], Array, Array]:
     def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         a, upper, multipliers, order, is_spent = state
         column, best, row = _pivot(a, k, is_spent)
-        ratios = once(column / _at(row, k))
+        ratios = materialize_if_reused(column / _at(row, k))
         kept = _put(upper, k, row), _put(multipliers, k, ratios), _put(order, k, best)
         return a - ratios[:, None] * row, *kept, is_spent | (rows == best)
 
@@ -144,7 +149,7 @@ def _lu(a: Array) -> tuple[list[Array], Array, Array]:
     lower = _picked(multipliers.swapaxes(0, 1), order[:, None])
 
     def swap(k: Array, places: Array) -> Array:
-        return jnp.where((rows > k) & (places == k), once(_at(places, k)), places)
+        return jnp.where((rows > k) & (places == k), materialize_if_reused(_at(places, k)), places)
 
     swaps = _for_each_row(size, swap, order)
     factors = jnp.where(rows[:, None] > rows, lower, upper)
@@ -154,7 +159,9 @@ def _lu(a: Array) -> tuple[list[Array], Array, Array]:
 
 def lu(matrices: Array) -> list[Array]:
     """Gaussian elimination with partial pivoting: the factors, the swaps and the permutation."""
-    return _with_samples_last(functools.partial(_checked, _lu, lax.linalg.lu_p.bind), matrices)
+    return _with_samples_last(
+        functools.partial(_with_lapack_fallback, _lu, lax.linalg.lu_p.bind), matrices
+    )
 
 
 def _cholesky(a: Array) -> tuple[Array, Array, Array]:
@@ -163,7 +170,7 @@ def _cholesky(a: Array) -> tuple[Array, Array, Array]:
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         a, columns = state
         pivot = _at(_at(a, k, 1), k)
-        column = once(_at(a, k, 1) * (1 / lax.sqrt(pivot)))
+        column = materialize_if_reused(_at(a, k, 1) * (1 / lax.sqrt(pivot)))
         return a - column[:, None] * column, _put(columns, k, column)
 
     factor = _for_each_row(len(a), eliminate, (a, jnp.zeros_like(a)))[1].swapaxes(0, 1)
@@ -172,15 +179,15 @@ def _cholesky(a: Array) -> tuple[Array, Array, Array]:
 
 def cholesky(matrices: Array) -> Array:
     """From the lower triangles."""
-    checked = functools.partial(_checked, _cholesky, lax.linalg.cholesky_p.bind)
+    checked = functools.partial(_with_lapack_fallback, _cholesky, lax.linalg.cholesky_p.bind)
     return _with_samples_last(checked, matrices)
 
 
-def _substituted(a: Array, b: Array, *, axis: int, goes_down: bool, unit_diagonal: bool) -> Array:
+def _substitution(a: Array, b: Array, *, axis: int, goes_down: bool, unit_diagonal: bool) -> Array:
     def substitute(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (b, solved), k = state, step if goes_down else len(a) - 1 - step
         column = _at(a, k, axis)
-        x = once(_at(b, k)) if unit_diagonal else _at(b, k) / _at(column, k)
+        x = materialize_if_reused(_at(b, k)) if unit_diagonal else _at(b, k) / _at(column, k)
         return b - column[:, None] * x, _put(solved, k, x)
 
     return _for_each_row(len(a), substitute, (b, jnp.zeros_like(b)))[1]
@@ -198,7 +205,7 @@ def triangular_solve(
 ) -> Array:
     is_transposed = transpose_a == left_side
     solve = functools.partial(
-        _substituted,
+        _substitution,
         axis=0 if is_transposed else 1,
         goes_down=lower != is_transposed,
         unit_diagonal=unit_diagonal,

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..numerics import horner, is_double, normal_distance
 from ._exponentials import exp, log, log1p
-from ._floats import Series, clamp, flipped, leading_half, nearest_whole, select, sign_bit
+from ._floats import Series, clamp, flip_sign, leading_half, nearest_whole, select, sign_bit
 
 # exp(x^2) erfc(x), from scripts/fit_rationals.py. All are positive, so nothing cancels.
 # fmt: off
@@ -55,12 +55,12 @@ def erfc(x: Array) -> Array:
 
 
 def erf(x: Array) -> Array:
-    return select(abs(x) < 0.5, x * _ERF(x * x), flipped(1 - _upper_tail(abs(x)), sign_bit(x)))
+    return select(abs(x) < 0.5, x * _ERF(x * x), flip_sign(1 - _upper_tail(abs(x)), sign_bit(x)))
 
 
 def erf_inv(x: Array) -> Array:
     v = abs(log1p(-abs(x)))
-    return flipped(select(v < np.inf, normal_distance(v) * math.sqrt(0.5), v), sign_bit(x))
+    return flip_sign(select(v < np.inf, normal_distance(v) * math.sqrt(0.5), v), sign_bit(x))
 
 
 def is_not_positive(x: Array) -> Array:

@@ -10,7 +10,7 @@ from ..numerics import is_double
 from ._floats import (
     PI,
     Series,
-    flipped,
+    flip_sign,
     leading_half,
     nearest_whole,
     odd_bit,
@@ -60,19 +60,19 @@ def _odd(series: Series, r: Array) -> Array:
 
 def sin(x: Array) -> Array:
     count = nearest_whole(abs(x) * (1 / math.pi))
-    return flipped(_odd(_SINE, _less_multiple(abs(x), count, PI)), odd_bit(count) ^ sign_bit(x))
+    return flip_sign(_odd(_SINE, _less_multiple(abs(x), count, PI)), odd_bit(count) ^ sign_bit(x))
 
 
 def cos(x: Array) -> Array:
     count = lax.floor(abs(x) * (1 / math.pi))
-    return flipped(_odd(_SINE, -_less_multiple(abs(x), count + 0.5, PI)), odd_bit(count))
+    return flip_sign(_odd(_SINE, -_less_multiple(abs(x), count + 0.5, PI)), odd_bit(count))
 
 
 def tan(x: Array) -> Array:
     count = nearest_whole(abs(x) * (2 / math.pi))
     r, is_odd = _less_multiple(abs(x), count, PI / 2), odd_bit(count) < 0
     sine, cosine = _odd(_NEAR_SINE, r), 1 + r * r * _NEAR_COSINE(r * r)
-    return flipped(select(is_odd, -cosine, sine) / select(is_odd, sine, cosine), sign_bit(x))
+    return flip_sign(select(is_odd, -cosine, sine) / select(is_odd, sine, cosine), sign_bit(x))
 
 
 def atan2(y: Array, x: Array) -> Array:
@@ -86,7 +86,7 @@ def atan2(y: Array, x: Array) -> Array:
     angle = _odd(_ARCTANGENT, select(short == long, 0, ratio))
     angle = select(is_diagonal & (short > 0), angle + math.pi / 4, angle)
     angle = select(is_steep, math.pi / 2 - angle, angle)
-    return flipped(select(sign_bit(x) < 0, math.pi - angle, angle), sign_bit(y))
+    return flip_sign(select(sign_bit(x) < 0, math.pi - angle, angle), sign_bit(y))
 
 
 def atan(x: Array) -> Array:
@@ -95,7 +95,7 @@ def atan(x: Array) -> Array:
     top = select(is_steep, -1, select(is_diagonal, size - 1, size))
     angle = _odd(_ARCTANGENT, top / select(is_steep, size, select(is_diagonal, size + 1, 1)))
     angle = select(is_steep, angle + math.pi / 2, select(is_diagonal, angle + math.pi / 4, angle))
-    return flipped(angle, sign_bit(x))
+    return flip_sign(angle, sign_bit(x))
 
 
 def _small_arcsine(x: Array) -> tuple[Array, Array]:
@@ -108,13 +108,13 @@ def _small_arcsine(x: Array) -> tuple[Array, Array]:
 
 def asin(x: Array) -> Array:
     is_large, angle = _small_arcsine(x)
-    return flipped(select(is_large, math.pi / 2 - 2 * angle, angle), sign_bit(x))
+    return flip_sign(select(is_large, math.pi / 2 - 2 * angle, angle), sign_bit(x))
 
 
 def acos(x: Array) -> Array:
     is_large, angle = _small_arcsine(x)
     near_end = select(x < 0, math.pi - 2 * angle, 2 * angle)
-    return select(is_large, near_end, math.pi / 2 - flipped(angle, sign_bit(x)))
+    return select(is_large, near_end, math.pi / 2 - flip_sign(angle, sign_bit(x)))
 
 
 def is_hard_remainder(x: Array, y: Array) -> Array:
@@ -129,4 +129,4 @@ def remainder(x: Array, y: Array) -> Array:
     size, divisor = abs(x), abs(y)
     count, high = nearest_whole(size / divisor), leading_half(divisor)
     rest = (size - count * high) - count * (divisor - high)
-    return flipped(select(rest < 0, rest + divisor, rest), sign_bit(x))
+    return flip_sign(select(rest < 0, rest + divisor, rest), sign_bit(x))

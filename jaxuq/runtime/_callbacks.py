@@ -18,7 +18,7 @@ _interrupted, _has_called_back = threading.Event(), threading.Event()
 _stoppers: list[Callable[[], None]] = []
 
 
-def _is_news(record: logging.LogRecord) -> bool:
+def _should_log(record: logging.LogRecord) -> bool:
     """JAX would log the traceback of an error that `host_errors` is about to raise."""
     return not (record.exc_info and record.exc_info[1] in _raised)
 
@@ -31,7 +31,7 @@ def inside_callback() -> Iterator[None]:
         raise_if_interrupted()
         yield
     except BaseException as error:
-        logging.getLogger("jax._src.callback").addFilter(_is_news)
+        logging.getLogger("jax._src.callback").addFilter(_should_log)
         _raised[:] = [error]
         raise
 

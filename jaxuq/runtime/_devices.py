@@ -21,16 +21,18 @@ _chosen: Any = jax.make_user_context(())
 def _listed(devices: Any) -> tuple[Any, ...]:
     if devices is None:
         return tuple(jax.devices())
-    found = list(devices.devices.flat) if isinstance(devices, Mesh) else devices
-    is_list = isinstance(found, Sequence) and all(isinstance(own, jax.Device) for own in found)
-    if not is_list or not found or len(set(found)) < len(found):
+    listed = list(devices.devices.flat) if isinstance(devices, Mesh) else devices
+    is_list = isinstance(listed, Sequence) and all(
+        isinstance(device, jax.Device) for device in listed
+    )
+    if not is_list or not listed or len(set(listed)) < len(listed):
         raise UQError(f"Give a Mesh, or a list of distinct devices from jax.devices(): {devices!r}")
-    if len({own.platform for own in found}) > 1:
+    if len({device.platform for device in listed}) > 1:
         raise UQError("The devices must be of one kind: all CPUs or all GPUs.")
-    owners = {own.process_index for own in found}
+    owners = {device.process_index for device in listed}
     if owners != {jax.process_index()} and len(owners) != jax.process_count():
         raise UQError("The devices must all be this process's own, or include some of every one.")
-    return tuple(found)
+    return tuple(listed)
 
 
 @contextlib.contextmanager
@@ -39,6 +41,9 @@ def use_devices(devices: Mesh | Sequence[Any] | None = None) -> Iterator[None]:
 
     The answer is that of one device, up to rounding. If the devices belong to several processes,
     each must run the same analyses in the same order, and each gets the whole result.
+
+    Returns:
+        A context manager, for a `with` block.
     """
     with _chosen(_listed(devices)), jax.default_device(local_devices()[0]):
         yield
@@ -69,7 +74,7 @@ def chosen_devices() -> tuple[Any, ...]:
 
 def local_devices() -> tuple[Any, ...]:
     """This process's part of the chosen devices; empty outside `use_devices`."""
-    return tuple(own for own in _chosen.value if own.process_index == jax.process_index())
+    return tuple(device for device in _chosen.value if device.process_index == jax.process_index())
 
 
 def num_devices() -> int:
@@ -80,11 +85,11 @@ def spans_processes() -> bool:
     return len(local_devices()) < len(_chosen.value)
 
 
-def own_share(first: int, stop: int) -> tuple[int, int]:
+def process_share(first: int, stop: int) -> tuple[int, int]:
     """This process's stretch of a range, in proportion to its devices."""
     if not spans_processes():
         return first, stop
-    owners, rank = [own.process_index for own in _chosen.value], jax.process_index()
+    owners, rank = [device.process_index for device in _chosen.value], jax.process_index()
     counts = sum(k < rank for k in owners), sum(k <= rank for k in owners)
     start, end = (first + (stop - first) * count // len(owners) for count in counts)
     return start, end
@@ -119,7 +124,7 @@ def local_mesh() -> Mesh | None:
     return Mesh(np.array(devices), (AXIS,), (AxisType.Auto,)) if len(devices) > 1 else None
 
 
-def spread(tree: T, axis: int = 0) -> T:
+def shard(tree: T, axis: int = 0) -> T:
     """Inside a kernel: have the local devices share `axis` of each array, and the work on it."""
     mesh = local_mesh()
     if mesh is None:

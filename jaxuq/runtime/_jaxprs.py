@@ -29,8 +29,8 @@ def constants_in(traced: ClosedJaxpr) -> Iterator[Any]:
     for body in _bodies(traced.jaxpr, lambda _: True):
         # Only newer JAX lets an inner body hold constants.
         yield from getattr(body, "consts", ())
-        used = [*(own for equation in body.eqns for own in equation.invars), *body.outvars]
-        yield from (own.val for own in used if isinstance(own, Literal))
+        used = [*(atom for equation in body.eqns for atom in equation.invars), *body.outvars]
+        yield from (atom.val for atom in used if isinstance(atom, Literal))
 
 
 def bind(equation: JaxprEqn, operands: Sequence[Any], **changed: Any) -> list[Any]:

@@ -1,13 +1,14 @@
 """Sobol indices of a model that runs elsewhere: the points first, and the outputs later."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..engine import (
     NUM_REPLICATES,
@@ -73,8 +74,19 @@ class SobolDesign(Printable):
     def _estimator(self) -> SobolEstimator:
         return SobolEstimator(self.names, self.second_order)
 
+    @overload
+    def analyze(
+        self, y: Mapping[str, Any], *, on_failure: OnFailure = "raise"
+    ) -> Outputs[SobolIndices]: ...
+
+    @overload
+    def analyze(self, y: ArrayLike, *, on_failure: OnFailure = "raise") -> SobolIndices: ...
+
+    @overload
+    def analyze(self, y: Any, *, on_failure: OnFailure = "raise") -> Any: ...
+
     @analysis
-    def analyze(self, y: Any, *, on_failure: OnFailure = "raise") -> SobolIndices:
+    def analyze(self, y: Any, *, on_failure: OnFailure = "raise") -> Any:
         """The `SobolIndices`, from outputs in the order of `x`. It works in float64.
 
         Args:
@@ -101,10 +113,11 @@ class SobolDesign(Printable):
         cost: Any = (replicate_sizes(self.num_samples), failures)
         with jax.enable_x64(True):
             arrays = (self._by_replicate(reduced), (origin, unit), counts, cost)
-            result = jax.device_get(_indices_from_outputs(self._estimator, layout, *arrays))
+            result: Any = jax.device_get(_indices_from_outputs(self._estimator, layout, *arrays))
         for text in result.warnings:
             warn(text)
-        if any(map(_looks_like_noise, result.results if isinstance(result, Outputs) else [result])):
+        by_output = result.results if isinstance(result, Outputs) else [result]
+        if any(map(_looks_like_noise, by_output)):
             caution(
                 "Every group has a total index near 1 and explains nothing alone. That is what "
                 "outputs in the wrong order give, so check that they belong to these runs."

@@ -25,8 +25,8 @@ class RunSensitivity(Measures):
     """Measures of one output from existing runs.
 
     `first` is the first-order Sobol index, and `binned` its classic estimate, the variance of the
-    bins' means, which is biased. `borgonovo_delta` is Borgonovo's moment-independent measure. `pawn` is the
-    PAWN index, and `pawn_floor` what an input with no effect would get for it.
+    bins' means, which is biased. `borgonovo_delta` is Borgonovo's moment-independent measure.
+    `pawn` is the PAWN index, and `pawn_floor` what an input with no effect would get for it.
     """
 
     _titles: ClassVar = {"first": "first-order", "delta": "delta", "pawn": "PAWN"}
@@ -161,8 +161,8 @@ def sensitivity_from_runs(
     succeeded = np.isfinite(outputs).all(1)
     if not succeeded.all() and on_failure == "raise":
         raise EvaluationError(
-            f"The outputs are NaN or infinite in {(~succeeded).sum():,} of {num_runs:,} runs, first at "
-            f'index {succeeded.argmin()}. To go on without them, pass on_failure="skip".'
+            f"The outputs are NaN or infinite in {(~succeeded).sum():,} of {num_runs:,} runs, "
+            f'first at index {succeeded.argmin()}. To go on without them, pass on_failure="skip".'
         )
     if succeeded.sum() < _LEAST_RUNS:
         raise UQError(

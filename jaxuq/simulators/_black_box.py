@@ -51,6 +51,16 @@ class BlackBox(Simulator):
         depends_on: files and folders that the function reads. A change to them is a new model.
         version: any text, to be changed when the model changes in a way that jaxuq cannot see.
         progress: show a bar. By default one appears in a terminal after two seconds.
+
+    Examples:
+        >>> import math
+        >>> def period(length):
+        ...     return 2 * math.pi * math.sqrt(length / 9.81)
+        >>> model = uq.BlackBox(period, executor="serial")
+        >>> inputs = {"length": uq.Uniform(0.9, 1.1)}
+        >>> result = uq.propagate(model, inputs, key=jax.random.key(0), num_samples=64)
+        >>> print(f"{result.mean:.2f}")
+        2.01
     """
 
     def __init__(

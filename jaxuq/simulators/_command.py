@@ -64,7 +64,7 @@ def _reader(outputs: Any, protocol: str | None, inputs: Any) -> Any:
     if protocol is not None:
         check_choice("protocol", protocol, ("dakota", "aprepro"))
         names = as_names("inputs", inputs), as_names("outputs", outputs)
-        for name in (name for own in names for name in own if len(name.split()) != 1):
+        for name in (name for side in names for name in side if len(name.split()) != 1):
             raise UQError(f"Dakota's files cannot hold the name {name!r}, which has a space.")
         return Exchange(*names, aprepro=protocol == "aprepro")
     if inputs is not None:
@@ -108,17 +108,17 @@ def _template(path: Path) -> tuple[str, int]:
 
 def _located(arguments: list[str], folder: Path, local: set[str]) -> dict[int, Path]:
     """By position, the program and the arguments that name a file outside the run's folder."""
-    found = {}
+    paths = {}
     for k, argument in enumerate(arguments):
         parts = PurePath(argument).parts
         if parts and parts[0] not in local and os.path.isfile(folder / argument):
-            found[k] = Path(os.path.abspath(folder / argument))
+            paths[k] = Path(os.path.abspath(folder / argument))
     first = PurePath(arguments[0]).parts
-    if 0 not in found and not (first and first[0] in local):
+    if 0 not in paths and not (first and first[0] in local):
         program = shutil.which(arguments[0])
         if program is not None:
-            found[0] = Path(program).absolute()
-    return found
+            paths[0] = Path(program).absolute()
+    return paths
 
 
 class Command(Simulator):
@@ -276,8 +276,8 @@ def _plain(reader: Any) -> Any:
 def _input_names(program: Program) -> tuple[str, ...]:
     texts = [*program.arguments, *(text for text, _ in program.templates.values())]
     listed = program.outputs.inputs if isinstance(program.outputs, Exchange) else ()
-    found = (match[1] for text in texts for match in PLACEHOLDER.finditer(text))
-    names = tuple(dict.fromkeys((*listed, *found)))
+    in_placeholders = (match[1] for text in texts for match in PLACEHOLDER.finditer(text))
+    names = tuple(dict.fromkeys((*listed, *in_placeholders)))
     if not names:
         raise UQError(
             "The command has no inputs. Write each as {{name}}, with two braces, in an argument or "

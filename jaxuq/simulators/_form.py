@@ -13,8 +13,8 @@ from ..errors import ModelError, UQError
 
 def _layout(shapes: Any) -> OutputLayout:
     names = tuple(shapes) if isinstance(shapes, Mapping) else None
-    own: Any = tuple(shapes.values()) if names else (shapes,)
-    return OutputLayout(names, own, widest=1, calls_host=True, integers=())
+    each_shape: Any = tuple(shapes.values()) if names else (shapes,)
+    return OutputLayout(names, each_shape, widest=1, calls_host=True, integers=())
 
 
 def layout_of(output: Any, skip: int = 0) -> OutputLayout:
@@ -99,8 +99,8 @@ class CallForm:
             each = [given[name] for name in self.layout.names] if self.layout.names else [given]
             return np.block(
                 [
-                    [own[name].reshape(math.prod(shape), sizes[name]) for name in wanted]
-                    for own, shape in zip(each, self.layout.shapes, strict=True)
+                    [by_input[name].reshape(math.prod(shape), sizes[name]) for name in wanted]
+                    for by_input, shape in zip(each, self.layout.shapes, strict=True)
                 ]
             )
         except (KeyError, IndexError, ValueError, AttributeError) as error:

@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeGuard
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ._first_release import VERSION, definition_parts, is_jaxuqs, stored_state, undecorated
@@ -177,6 +179,8 @@ def _labels(value: Any) -> list[Any]:
 
 
 def _library_object_parts(value: Any) -> list[Any]:
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return [np.asarray(jax.random.key_data(value)), str(jax.random.key_impl(value))]
     if hasattr(value, "__array__") and (array := np.asarray(value)).dtype != object:
         return [array, list(getattr(value, "columns", ())), *_labels(value)]
     try:

@@ -274,14 +274,14 @@ class _Bridge:
         # Doubles cross as pairs of words. A callback may run on a thread of its own, which
         # `with jax.enable_x64` does not reach, and there JAX would round them to float32.
         def in_words(*arguments: Any) -> np.ndarray:
-            own = [np.ascontiguousarray(x).reshape(x.shape) for x in arguments]
-            own = [x if x.dtype == bool else x.view(np.float64)[..., 0] for x in own]
-            return self._on_host(work, result, *own)[..., None].view(np.uint32)
+            doubles = [np.ascontiguousarray(x).reshape(x.shape) for x in arguments]
+            doubles = [x if x.dtype == bool else x.view(np.float64)[..., 0] for x in doubles]
+            return self._on_host(work, result, *doubles)[..., None].view(np.uint32)
 
         words = (x if x.dtype == bool else lax.bitcast_convert_type(x, np.uint32) for x in arrays)
         pairs = jax.ShapeDtypeStruct((*shape, 2), np.uint32)
-        found = jax.pure_callback(in_words, pairs, *words, vmap_method="expand_dims")
-        return lax.bitcast_convert_type(found, np.float64)
+        returned = jax.pure_callback(in_words, pairs, *words, vmap_method="expand_dims")
+        return lax.bitcast_convert_type(returned, np.float64)
 
     def _on_host(self, work: Callable[..., np.ndarray], result: Any, *arguments: Any) -> np.ndarray:
         with inside_callback():

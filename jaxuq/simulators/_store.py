@@ -141,16 +141,16 @@ class Store:
             connection.executemany(query, ((model, point) for point in points))
 
     def _find(self, model: str, points: Sequence[bytes]) -> dict[bytes, Run]:
-        found = {}
+        runs = {}
         with self._open() as connection:
             for start in range(0, len(points), _BATCH):
-                own = points[start : start + _BATCH]
-                marks = ", ".join("?" * len(own))
+                batch = points[start : start + _BATCH]
+                marks = ", ".join("?" * len(batch))
                 query = f"SELECT point, {_FIELDS} FROM runs WHERE model = ? AND point IN ({marks})"
-                found |= {
-                    key: _decode(*row) for key, *row in connection.execute(query, (model, *own))
+                runs |= {
+                    key: _decode(*row) for key, *row in connection.execute(query, (model, *batch))
                 }
-        return found
+        return runs
 
     def _add(self, model: str, name: str, kind: str, runs: Mapping[bytes, Run]) -> None:
         rows: Iterable[Any] = (

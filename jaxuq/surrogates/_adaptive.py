@@ -97,9 +97,7 @@ class _PlannedCovariance:
         return np.maximum(self.covariance.diagonal()[:_NUM_REFERENCE], 0).mean() + self.floor
 
     def gains(self, criterion: str) -> np.ndarray:
-        """The criterion of each candidate: its variance, or the integrated variance it removes
-        (ALC).
-        """
+        """Each candidate's variance, or the integrated variance that it would remove (ALC)."""
         candidates = slice(_NUM_REFERENCE, _NUM_REFERENCE + _NUM_CANDIDATES)
         variances = np.maximum(self.covariance.diagonal()[candidates], 0)
         if criterion == "variance":

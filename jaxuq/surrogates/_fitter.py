@@ -20,7 +20,7 @@ _MAX_SEARCHED = 1024
 
 
 class Component(NamedTuple):
-    """One standardized output, fitted, with a cross-validated residual and variance for each run."""
+    """The fit of a standardized output, with cross-validated residuals and variances."""
 
     conditioned: ProcessFit
     noise: float

@@ -48,7 +48,9 @@ def test_the_heated_wire(tmp_path):
     assert alone["current"].sf(1.165) < 1e-5
     assert mixed["current"].sf(1.165) == pytest.approx(0.003394, rel=0.05)
     trusted = results.steps["roll_up"].trusted
-    doubted = eqx.tree_at(lambda own: own.models[0].validity.chance_wrong, trusted, np.float64(0.16))
+    doubted = eqx.tree_at(
+        lambda own: own.models[0].validity.chance_wrong, trusted, np.float64(0.16)
+    )
     inputs = {name: results.inputs[name] for name in ("k", "T0", "TL")}
     again = uq.propagate(doubted, inputs, key=KEY, **results._study.tables["propagate"].arguments())
     assert again["temperature"].sf(25) == pytest.approx(0.07629, rel=0.03)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq.numerics import local_fit
+from jaxuq.numerics import local_quadratic_weights
 from jaxuq.propagation._reading import prepare
 from tests.helpers import KEY, assert_covers, assert_within, identity
 
@@ -178,7 +178,7 @@ def test_reverse_mode_holds_no_samples_and_lowers_for_cuda():
 @given(st.lists(st.floats(-3, 3), min_size=3, max_size=3), st.floats(-0.9, 0))
 def test_a_local_fit_is_exact_for_a_parabola_even_from_one_side(terms, start):
     offsets = np.linspace(start, 0.9, 12)
-    level, rise = jax.jit(local_fit)(offsets, np.arange(1.0, 13))
+    level, rise = jax.jit(local_quadratic_weights)(offsets, np.arange(1.0, 13))
     values = np.polyval(terms, offsets)
     assert_allclose([np.dot(rise, values), np.dot(level, values)], terms[1:], atol=1e-9)
 

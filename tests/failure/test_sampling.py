@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 import jaxuq as uq
 from jaxuq.failure.simulation._subset_levels import LevelPlan, _seeds, _threshold
-from jaxuq.numerics import wilson
+from jaxuq.numerics import wilson_bound
 from tests.failure.cases import PLANAR, SUITE, inputs_of, planar, repeat, solve
 from tests.helpers import KEY, assert_covers, assert_same, assert_within
 
@@ -50,7 +50,7 @@ def test_wilson_quantiles():
         (0.005, 1000, (0.00213754, 0.01165096)),
         (0.0, 1000, (0, 0.00382676)),
     ]:
-        np.testing.assert_allclose(wilson(np, share, count, scores), ends, atol=1e-8)
+        np.testing.assert_allclose(wilson_bound(np, share, count, scores), ends, atol=1e-8)
 
 
 @given(st.lists(st.floats(-5, 5, allow_subnormal=False), min_size=40, max_size=40))

@@ -15,7 +15,7 @@ from jaxuq.inference import (
     sample_from_grid,
     sample_nuts,
     sample_slice,
-    sample_smc,
+    sample_tempered_smc,
     sinh_quadrature,
 )
 from jaxuq.runtime._progress import Progress
@@ -85,7 +85,7 @@ class TwoModes(eqx.Module):
 
 
 def test_tempering_weighs_two_modes_in_six_dimensions():
-    runs = sample_smc(
+    runs = sample_tempered_smc(
         BatchedDensity(TwoModes(), 1),
         AffineFrame.standard(6),
         key=KEY,

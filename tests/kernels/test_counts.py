@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxuq as uq
-from jaxuq.kernels import Prepared, _room, is_ahead
+from jaxuq.kernels import Prepared, _memory_maps, is_ahead
 from jaxuq.runtime._jaxprs import equations_in
 from tests.helpers import KEY, assert_within
 
@@ -184,8 +184,8 @@ def test_a_simulator_inside_a_function_compiles_once(compilations):
 )
 def test_any_kernel_makes_room_before_it_compiles(analysis, monkeypatch):
     cleared = []
-    monkeypatch.setattr(_room, "_caches", [lambda: cleared.append(True)])
-    monkeypatch.setattr(_room, "_share_of_maps", lambda: 0.9)
+    monkeypatch.setattr(_memory_maps, "_caches", [lambda: cleared.append(True)])
+    monkeypatch.setattr(_memory_maps, "_share_of_maps", lambda: 0.9)
     monkeypatch.setattr(jax, "clear_caches", lambda: None)
     analysis(new_formula())
     assert cleared

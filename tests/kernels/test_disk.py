@@ -49,8 +49,8 @@ def folder(tmp_path, monkeypatch):
 
 def run_anew(function=lambda x: x + 1.0):
     """As a new process would."""
-    for key in [key for key in _kernel._kept if key[0] is doubled]:
-        del _kernel._kept[key]
+    for key in [key for key in _kernel._memory_cache if key[0] is doubled]:
+        del _kernel._memory_cache[key]
     return float(doubled(UserFunction(function), np.array(3.0)))
 
 

@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,6 +21,7 @@ from hypothesis import strategies as st
 
 import jaxuq as uq
 from benchmarks.baseline import checked_out
+from jaxuq.simulators._identity import digest
 from jaxuq.study import run_study
 from tests.helpers import KEY, ROOT
 from tests.simulators.test_released_stores import RELEASED, has_history
@@ -352,6 +354,11 @@ def test_what_a_script_or_a_deck_refers_to_is_part_of_a_command(command, edited,
     assert model.num_runs == 1
     (tmp_path / edited).write_text('echo 2 "$1"')
     assert model(3.0).tolist() == [2, 3]
+
+
+def test_a_random_key_is_known_by_its_content():
+    first, again, other = (digest({"key": jax.random.key(seed)}) for seed in (1, 1, 2))
+    assert first == again != other
 
 
 def test_a_variable_that_a_script_reads_is_part_of_a_command(tmp_path):

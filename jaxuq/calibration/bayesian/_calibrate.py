@@ -206,7 +206,8 @@ def calibrate(
         >>> import jaxuq as uq
         >>> tests = {"x": {"load": [1.0, 2.0, 2.0]}, "y": [3.0, 5.8, 6.2], "noise": 0.3}
         >>> prior = {"k": uq.Normal(0.0, 10.0)}
-        >>> posterior = uq.calibrate(lambda k, load: k * load, prior, **tests, key=jax.random.key(0))
+        >>> key = jax.random.key(0)
+        >>> posterior = uq.calibrate(lambda k, load: k * load, prior, **tests, key=key)
         >>> print(f"{posterior.mean['k']:.1f} {posterior.sd['k']:.1f}")
         3.0 0.1
     """

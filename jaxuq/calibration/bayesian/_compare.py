@@ -68,7 +68,8 @@ class DiscrepancyComparison(Result):
         for form, probability in self.probabilities.items():
             calibration = self[form]
             cells = calibration._cells()
-            evidence = f"{calibration.log_evidence:.3f} ± {format_number(calibration.log_evidence_error, 1)}"
+            error = format_number(calibration.log_evidence_error, 1)
+            evidence = f"{calibration.log_evidence:.3f} ± {error}"
             moments = (" ± ".join(cells[label][:2]) for label in shown)
             rows.append((form, f"{probability:.3f}", evidence, *moments))
         return ("form", "probability", "log evidence", *shown), rows

@@ -33,7 +33,7 @@ from ...inference import (
     quadratic_expansion,
     run_mcmc,
     run_quadrature,
-    run_tempering,
+    run_tempered_smc,
 )
 from ...kernels import brief_jit, compile_ahead, inspected, is_ahead
 from ...numerics import as_float, default_float
@@ -279,7 +279,7 @@ def _without_gradients(
     start = best_start(plan, density, logs_at, key)
     if method == "smc":
         frame = AffineFrame.standard(density.size)
-        chains, evidence = run_tempering(logs_at, frame, sizes, key, "calibrate", progress)
+        chains, evidence = run_tempered_smc(logs_at, frame, sizes, key, "calibrate", progress)
         return CalibrationDraws(method, chains, (evidence.value, evidence.error))
     frame = laplace_frame(logs_at, start)
     starts = numpy_generator(key).normal(size=(sizes.num_chains, density.size))

@@ -260,7 +260,8 @@ def pair_with_outputs(
         if observed_shape[1:] != shape or not observed_shape:
             raise UQError(
                 f"The model's output has shape {shape}, so {what} needs one such row for each "
-                f"test, but has shape {observed_shape}. Intervals are tuples (low, high), or Bounds."
+                f"test, but has shape {observed_shape}. Intervals are tuples (low, high), or "
+                "Bounds."
             )
         lengths[what] = observed_shape[0]
     if len(set(lengths.values())) > 1:

@@ -100,8 +100,8 @@ class Priors:
         parameter_names = posterior.parameter_names if is_calibration else posterior.names
         if names not in (parameter_names, posterior.names):
             raise UQError(
-                f"The posterior holds ({', '.join(parameter_names)}), not ({', '.join(names)}). List it beside "
-                "the other priors, as in priors=[posterior, {...}]."
+                f"The posterior holds ({', '.join(parameter_names)}), not ({', '.join(names)}). "
+                "List it beside the other priors, as in priors=[posterior, {...}]."
             )
         self.posteriors.append(posterior)
         self.inherited_names += parameter_names

@@ -170,8 +170,9 @@ class CalibratedModel(ModelWrapper):
             if target not in outputs or jnp.size(outputs[target]) != discrepancy.size:
                 raise ModelError(
                     f"The discrepancy is of {repr(target) if target else 'one unnamed output'}, "
-                    f"with {discrepancy.size} value(s), which this model does not return. An additive one "
-                    'does not carry over: pass discrepancy="none", or give the new times.'
+                    f"with {discrepancy.size} value(s), which this model does not return. An "
+                    'additive one does not carry over: pass discrepancy="none", or give the new '
+                    "times."
                 )
             outputs[target] = jnp.asarray(outputs[target]) + discrepancy.reshape(
                 jnp.shape(outputs[target])
@@ -316,7 +317,8 @@ def calibrated(
         >>> def spring(k, load):
         ...     return k * load
         >>> tests = {"x": {"load": [1.0, 2.0, 2.0]}, "y": [3.0, 5.8, 6.2], "noise": 0.3}
-        >>> posterior = uq.calibrate(spring, {"k": uq.Normal(0, 10)}, **tests, key=jax.random.key(0))
+        >>> prior = {"k": uq.Normal(0, 10)}
+        >>> posterior = uq.calibrate(spring, prior, **tests, key=jax.random.key(0))
         >>> mean, sd = uq.calibrated(spring, posterior).predict({"load": [2.0]})
         >>> print(f"{mean[0]:.1f} {sd[0]:.1f}")
         6.0 0.2

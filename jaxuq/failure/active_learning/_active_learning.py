@@ -95,7 +95,7 @@ class Training(NamedTuple):
         return dataclasses.replace(self.model, caution=caution).in_place_of(limit)
 
     def widen(self, limit: ModelLimitState, event: int, estimate: EventEstimate, key: Array) -> Any:
-        """The estimate from the posterior mean with the surrogate's error added, and draws of it."""
+        """The posterior mean's estimate with the surrogate's error added, and draws of it."""
         cautious, rng = (
             self.surrogate_limit_state(limit, np.asarray(CERTAIN_SIGN_SDS)),
             numpy_generator(key),
@@ -306,6 +306,5 @@ class _Learner:
         key = jax.random.fold_in(self.key, len(self.batches))
         proposal = adapt_proposal(cautious, index, key, _NUM_SEARCH, False).proposal
         pool = draw_pool(cautious, proposal, key, np.zeros((), np.uint32), _POOL_SIZE)  # pyright: ignore
-        return bounds_and_next_runs(
-            cautious, index, pool, self.method.criterion, self.method.batch_size
-        )  # pyright: ignore
+        criterion, batch_size = self.method.criterion, self.method.batch_size
+        return bounds_and_next_runs(cautious, index, pool, criterion, batch_size)  # pyright: ignore

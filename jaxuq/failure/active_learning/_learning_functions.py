@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics import normal_cdf, normal_logcdf, normal_logpdf, wilson
+from ...numerics import normal_cdf, normal_logcdf, normal_logpdf, wilson_bound
 
 CERTAIN_SIGN_SDS = 3.1
 """Beyond this many standard deviations from zero, a sign is wrong less than once in 1,000."""
@@ -77,4 +77,4 @@ def changes_by_draw(
 
 def with_sampling_error(draws: np.ndarray, count: float, rng: np.random.Generator) -> np.ndarray:
     """Each draw moved to a random quantile of Wilson's confidence distribution."""
-    return np.asarray(wilson(jnp, draws, count, rng.standard_normal(len(draws))))
+    return np.asarray(wilson_bound(jnp, draws, count, rng.standard_normal(len(draws))))

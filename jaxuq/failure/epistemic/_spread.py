@@ -106,7 +106,8 @@ class Spread(Printable):
     def _summary(self) -> Summary:
         level = 0.95 if self.has_beliefs else None
         (low, high), errors = self.bounds(level), self.bounds_error(level)
-        over = ["95% of the beliefs"] * self.has_beliefs + ["the intervals"] * self.has_intervals
+        kinds = {"95% of the beliefs": self.has_beliefs, "the intervals": self.has_intervals}
+        over = [words for words, is_present in kinds.items() if is_present]
         lines = [
             f"Over {' and '.join(over)}, it runs from "
             f"{format_number(low, 3)} to {format_number(high, 3)}"

@@ -68,7 +68,7 @@ def _margin(limit: LimitState, event: Array) -> Function:
 def _on_sphere(
     method: FORM, limit: LimitState, event: Array, beta: Array
 ) -> tuple[SearchEnd, Array]:
-    """The least margin on the sphere of radius `beta`, or the greatest if beta < 0; and the cost."""
+    """The least margin at the radius `beta` (the greatest if beta < 0), and the cost."""
     search, num_starts = method._search(limit)
     key, sign, radius = (
         jax.random.key(0),

@@ -39,7 +39,7 @@ from ...numerics import (
     default_float,
     proportion_error,
     student_factor,
-    wilson,
+    wilson_bound,
 )
 from ...propagation import FEW_HITS
 from ...results import Cost, Result, Status, Summary
@@ -289,9 +289,9 @@ class _FailureCountSweep(Sweep):
         error = proportion_error(jnp, hits, sizes) * unit
         half_width = student_factor(jnp, sizes) * error * jnp.sqrt(count / counts)
         ratio = jnp.exp(half_width / jnp.where(shares > 0, shares, 1))
-        lows = jnp.where(is_plain, wilson(jnp, shares, counts, -Z_95), shares / ratio)
+        lows = jnp.where(is_plain, wilson_bound(jnp, shares, counts, -Z_95), shares / ratio)
         highs = jnp.where(
-            is_plain, wilson(jnp, shares, counts, Z_95), jnp.minimum(shares * ratio, 1)
+            is_plain, wilson_bound(jnp, shares, counts, Z_95), jnp.minimum(shares * ratio, 1)
         )
         error = jnp.where(is_plain, jnp.sqrt(share * (1 - share) / count), error)
         effective = jnp.where(sums.squares > 0, hits.sum() ** 2 / sums.squares, 0)
@@ -319,7 +319,7 @@ class _FailureCountSweep(Sweep):
             ),
             convergence=EstimateHistory(counts, shares, lows, highs),
             plotted=(state.plotted[0], failed),
-            with_crashes=(with_crashes, wilson(jnp, with_crashes, count, Z_95))
+            with_crashes=(with_crashes, wilson_bound(jnp, with_crashes, count, Z_95))
             if self.proposal is None
             else None,
         )

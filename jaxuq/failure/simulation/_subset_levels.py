@@ -17,7 +17,7 @@ from jax import Array, lax
 from ...engine import float32_normals, materialized
 from ...kernels import Kernel, brief_jit
 from ...numerics import array_module, default_float, normal_cdf, word_type
-from ...runtime import select, spread, while_loop
+from ...runtime import select, shard, while_loop
 from ..limit_state._limit_state import LimitState, Margins, scales_of
 from ..limit_state._method import RunTally, comparison_flag
 from ..limit_state._systems import Events
@@ -40,7 +40,7 @@ class Population(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """`current` is a sample of a level with the probability `mass`; `previous` is the one before."""
+    """`current` is a sample of a level of probability `mass`; `previous` is the one before."""
 
     current: Population
     previous: Population | None
@@ -131,7 +131,7 @@ class LevelRun(NamedTuple):
 
 
 def _assess(limit: LimitState, z: Array, needed: Any) -> Margins:
-    shared = z if limit.problem.layout.calls_host else spread(z, -1)
+    shared = z if limit.problem.layout.calls_host else shard(z, -1)
     return limit.assess(shared.astype(default_float()), needed)
 
 

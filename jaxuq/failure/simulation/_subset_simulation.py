@@ -11,7 +11,7 @@ from jax import Array
 from ...engine import default_count, flag_if
 from ...errors import UQError, check_count
 from ...kernels import brief_jit
-from ...numerics import Z_95, as_float, default_float, wilson
+from ...numerics import Z_95, as_float, default_float, wilson_bound
 from ...propagation import FEW_HITS
 from ...results import Status
 from ...runtime import is_eager
@@ -79,13 +79,13 @@ def summarize(limit: LimitState, levels: Levels, plan: LevelPlan) -> EventEstima
     probability, hits, is_first = levels.probability, failed.sum(), levels.level == 0
     variance, freedom = _relative_variance(jnp.where(hits > 0, failed, 1), last.ancestors)
     # With no failure, the chains stand for as many independent trials.
-    zero_hit_bound = _log_interval(levels.mass, variance, freedom)[1] * wilson(
+    zero_hit_bound = _log_interval(levels.mass, variance, freedom)[1] * wilson_bound(
         jnp, 0.0, plan.num_chains, Z_95
     )
     low, high = _log_interval(probability, variance, freedom)
-    low = jnp.where(is_first, wilson(jnp, probability, plan.num_points, -Z_95), low)
+    low = jnp.where(is_first, wilson_bound(jnp, probability, plan.num_points, -Z_95), low)
     high = jnp.where(hits > 0, high, zero_hit_bound)
-    high = jnp.where(is_first, wilson(jnp, probability, plan.num_points, Z_95), high)
+    high = jnp.where(is_first, wilson_bound(jnp, probability, plan.num_points, Z_95), high)
     error = probability * jnp.sqrt(variance)
     onsets = (
         jnp.zeros(limit.events.num_times, failed.dtype).at[last.onsets].add(failed, mode="drop")

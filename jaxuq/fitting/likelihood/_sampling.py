@@ -25,7 +25,7 @@ from ...inference import (
     on_device,
     run_mcmc,
     run_quadrature,
-    run_tempering,
+    run_tempered_smc,
 )
 from ...runtime import check_key, is_eager
 
@@ -72,7 +72,9 @@ def sample_posterior(
     if method == "smc":
         density = BatchedDensity(log_density, cost)
         frame = laplace_frame(density, origin)
-        return method, *run_tempering(density, frame, settings, key, "fit", progress, HEAVY_TAIL_DF)
+        return method, *run_tempered_smc(
+            density, frame, settings, key, "fit", progress, HEAVY_TAIL_DF
+        )
 
     starts = numpy_generator(key).uniform(-1, 1, (settings.num_chains, dimension))
     chains = run_mcmc(method, on_device(log_density), starts, settings, key, "fit", progress)

@@ -18,7 +18,7 @@ from ...inference import (
     ChainSettings,
     LogIntegral,
     Posterior,
-    run_tempering,
+    run_tempered_smc,
 )
 from ...numerics import Tails, as_float, normal_logcdf, normal_logpdf
 from .._data import Data, as_data
@@ -238,7 +238,7 @@ def estimate_mixture(
         components = tuple(_make_component(plan, min_spread_ratio) for plan in plans.values())
         target = _MixtureTarget(data, components, exchangeable)
         density = BatchedDensity(target, data._likelihood_cost * len(plans))
-        chains, evidence = run_tempering(density, start, settings, key, "fit_mixture", progress)
+        chains, evidence = run_tempered_smc(density, start, settings, key, "fit_mixture", progress)
         parameters = parameters_at(target, chains.positions.reshape(-1, len(start.centre)))
         return target, chains, evidence, parameters
 

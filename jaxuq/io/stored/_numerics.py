@@ -1,8 +1,8 @@
 """The stored classes of `numerics`."""
 
-from ._entry import unchanged
+from ._entry import Stored, unchanged
 
 CLASSES = (
-    *unchanged("numerics._curves", "Curves"),
+    Stored("Curves", "numerics._curves", "BinnedCDFs"),
     *unchanged("numerics._tails", "Tails"),
 )

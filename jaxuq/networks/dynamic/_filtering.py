@@ -19,7 +19,7 @@ from ...kernels import brief_jit, remembers_points
 from ...numerics import Tails, as_float
 from ...results import Cost, Status
 from ...rewriting import vectorized
-from ...runtime import spread
+from ...runtime import shard
 from .._vertex import Values, Vertex, names_of, shapes_of, with_ancestors, with_descendants
 from ..updating._posterior import MAX_INNOVATION_SDS
 from ..updating._target import SlotLayout
@@ -294,7 +294,7 @@ def filter_step(
     def propagate() -> Any:
         particles = state._values, state._factor, noise
         each = vectorized(jax.vmap(one), for_store=remembers_points(slices))
-        *outcomes, logs = each(*(spread(particles) if plan.has_particles else particles))
+        *outcomes, logs = each(*(shard(particles) if plan.has_particles else particles))
         logs = jnp.where(state._log_weights > -jnp.inf, logs + state._log_weights, -jnp.inf)
         return *outcomes, logs
 

@@ -133,7 +133,7 @@ class RemainingLife(Result):
     """The family of first particles that each path descends from."""
 
     def _error(self, terms: Any) -> Any:
-        """The standard error of a mean over the paths, which are clustered by their first particle."""
+        """The standard error of a mean over the paths, clustered by their first particle."""
         xp, (terms, groups) = host_or_traced((terms, self._groups))
         deviations = (terms - terms.mean()) / terms.size
         sums = (

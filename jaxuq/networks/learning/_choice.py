@@ -103,7 +103,7 @@ def _polynomial(columns: Cases, child: str, parents: Sequence[str], degree: int)
 def _has_correlated_residuals(
     columns: Cases, child: str, parents: Sequence[str], best: Choice
 ) -> bool:
-    """Whether neighbouring cases have similar residuals, which is cheaper to test than to fit a GP."""
+    """Whether neighbouring cases have similar residuals: a cheap test before a GP is fitted."""
     from scipy.spatial import KDTree
 
     discrete, continuous = columns.split(parents)

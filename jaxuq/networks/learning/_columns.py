@@ -134,8 +134,8 @@ def read_cases(data: Any, discrete: Any, labels: Mapping[str, Any] | None = None
         raise UQError(f"Learning needs at least 8 complete rows, but data has {is_complete.sum()}.")
     if not is_complete.all():
         warn(
-            f"{(~is_complete).sum():,} of {is_complete.size:,} rows lack a value and were left out. That "
-            "biases the network if values are missing for a reason."
+            f"{(~is_complete).sum():,} of {is_complete.size:,} rows lack a value and were left "
+            "out. That biases the network if values are missing for a reason."
         )
     return Cases(
         (

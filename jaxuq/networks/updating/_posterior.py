@@ -152,9 +152,9 @@ class NetworkPosterior(Posterior, Joint):
     def _own_warnings(self) -> Iterator[str]:
         if self._has(Status.PRIOR_MATTERS):
             yield (
-                f"Some evidence lies over {MAX_INNOVATION_SDS} sds from what the network expects, so the "
-                "posterior is not to be trusted. Check its units, and look for a code for missing "
-                "values."
+                f"Some evidence lies over {MAX_INNOVATION_SDS} sds from what the network expects, "
+                "so the posterior is not to be trusted. Check its units, and look for a code for "
+                "missing values."
             )
         if self.method != "exact":
             yield from super()._own_warnings()

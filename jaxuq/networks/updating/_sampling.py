@@ -19,7 +19,7 @@ from ...inference import (
     numpy_generator,
     on_device,
     run_mcmc,
-    run_tempering,
+    run_tempered_smc,
 )
 from ...kernels import brief_jit
 from ...runtime import map_batches
@@ -80,7 +80,7 @@ def _tempered(
 ) -> tuple[Chains, LogIntegral] | None:
     """None if no run finds a position that agrees with the evidence."""
     try:
-        sampled = run_tempering(density, AffineFrame.standard(size), sizes, key, label, progress)
+        sampled = run_tempered_smc(density, AffineFrame.standard(size), sizes, key, label, progress)
     except UQError as error:
         if type(error) is not UQError:
             raise

@@ -72,9 +72,9 @@ def _blocks(lengths: Array, cycles: Array) -> Array:
         return (state[1] <= cycles[-1]) & (ends[-1] > 0)
 
     def walk(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        block, end, found = state
+        block, end, blocks = state
         block = jnp.where(block + 1 < count, block + 1, 0)
-        return block, end + lengths[block], jnp.where(cycles >= end, block, found)
+        return block, end + lengths[block], jnp.where(cycles >= end, block, blocks)
 
     start = first, cycles[0] - place + ends[first], jnp.full_like(cycles, first, np.int32)
     return lax.while_loop(goes_on, walk, start)[2]
@@ -88,7 +88,11 @@ def _scrambled(words: Array) -> Array:
 
 
 def constant_loading(maximum: Any, minimum: Any = 0.0) -> Loading:
-    """Every cycle goes from the stress `minimum` to `maximum`."""
+    """Every cycle goes from the stress `minimum` to `maximum`.
+
+    Returns:
+        The `Loading`, for `grow`.
+    """
     return Loading(1, maximum, minimum)
 
 
@@ -104,6 +108,9 @@ def block_loading(
 
     `history`, an input `Uniform(0, 1)`, seeds them all, so that the whole sequence is one source.
     It repeats after `num_blocks`.
+
+    Returns:
+        The `Loading`, for `grow`.
     """
     seed = lax.bitcast_convert_type(lax.stop_gradient(jnp.asarray(history, np.float32)), np.uint32)
     counters = _scrambled(jnp.arange(1, 3 * num_blocks + 1, dtype=np.uint32)).reshape(3, -1)
@@ -181,7 +188,7 @@ def grow(
         "size", shaped like `at`; "failed", whether the critical size was reached; and "life", the
         cycles until then, which is `num_cycles` for a part that did not fail.
     """
-    if not all(isinstance(own, int) and own > 0 for own in (num_cycles, stride)):
+    if not all(isinstance(count, int) and count > 0 for count in (num_cycles, stride)):
         raise UQError("num_cycles and stride must be positive integers that are not traced.")
     if num_cycles % stride or num_cycles > _MAX_CYCLES:
         raise UQError(f"num_cycles must be a multiple of stride, and at most {_MAX_CYCLES:,}.")
@@ -245,6 +252,9 @@ def cycles_to_size(
     """The life at constant amplitude, by quadrature; infinite below the threshold.
 
     With an exponent of 3 or more, `final_size` may be infinite.
+
+    Returns:
+        The number of cycles in which the crack grows from `initial_size` to `final_size`.
     """
     nodes, weights = np.polynomial.legendre.leggauss(48)
     # In 1 / sqrt(size) the integrand is nearly constant, and squares crowd the nodes at the start.
@@ -254,7 +264,7 @@ def cycles_to_size(
         lax.rsqrt(jnp.asarray(final_size, float)),
     )
     roots = first + (last - first) * shares**2
-    spans = stress_range * jax.vmap(lambda own: _intensity(shape_factor, own))(roots**-2)
+    spans = stress_range * jax.vmap(lambda size: _intensity(shape_factor, size))(roots**-2)
     slopes = 2 * roots**-3 * (first - last) * shares * weights
     starts = stress_range * _intensity(shape_factor, first**-2) > material.threshold
     cycles = jnp.where(starts, (slopes / _rate(material, spans, None)).sum(), jnp.inf)

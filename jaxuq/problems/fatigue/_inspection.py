@@ -37,7 +37,11 @@ class Inspection(NamedTuple):
     def observations(self, outcomes: Sequence[Any]) -> list[Any]:
         """Each outcome, "missed", "detected" or a measured signal, as a value or its bounds."""
         bounds = {"missed": (-math.inf, self.threshold), "detected": (self.threshold, math.inf)}
-        for own in outcomes:
-            if isinstance(own, str) and own not in bounds:
-                raise UQError(f'An outcome is "missed", "detected" or a number, but got {own!r}.')
-        return [bounds[own] if isinstance(own, str) else float(own) for own in outcomes]
+        for outcome in outcomes:
+            if isinstance(outcome, str) and outcome not in bounds:
+                raise UQError(
+                    f'An outcome is "missed", "detected" or a number, but got {outcome!r}.'
+                )
+        return [
+            bounds[outcome] if isinstance(outcome, str) else float(outcome) for outcome in outcomes
+        ]

@@ -38,8 +38,8 @@ def read_output(path: Path) -> str:
 def _numbers(words: list[str], place: str) -> Any:
     values = [to_number(word) for word in words]
     if None in values or not values:
-        found = f"{words[values.index(None)]!r:.60}" if values else "nothing"
-        raise RunFailed(f"{place} holds {found} where a number should be")
+        content = f"{words[values.index(None)]!r:.60}" if values else "nothing"
+        raise RunFailed(f"{place} holds {content} where a number should be")
     return values
 
 
@@ -113,7 +113,7 @@ class Field(NamedTuple):
             raise RunFailed(f"{self.file} is no table with rows of one length under its header")
         known = [*header, *range(1, widths.pop() + 1)]
         if self.column not in known:
-            found = ", ".join(header)[:200] or "nothing"
-            raise RunFailed(f"{self.file} has no column {self.column!r}; its header is {found}")
+            headings = ", ".join(header)[:200] or "nothing"
+            raise RunFailed(f"{self.file} has no column {self.column!r}; its header is {headings}")
         place = self.column - 1 if isinstance(self.column, int) else known.index(self.column)
         return np.asarray(_numbers([row[place] for row in body], self.file))

@@ -196,8 +196,8 @@ class Program(NamedTuple):
         if isinstance(self.outputs, Field):
             return self.outputs.read(folder)
         if isinstance(self.outputs, Mapping):
-            found = {name: field.read(folder) for name, field in self.outputs.items()}
-            return {n: x.get(n) if isinstance(x, dict) else x for n, x in found.items()}
+            by_name = {name: field.read(folder) for name, field in self.outputs.items()}
+            return {n: x.get(n) if isinstance(x, dict) else x for n, x in by_name.items()}
         try:
             return self.outputs(folder)
         except Exception as error:

@@ -36,7 +36,7 @@ from ...fitting.nonparametric import (
     read_limits,
 )
 from ...inputs import DempsterShafer, DistributionFree, Interval, epistemic, membership
-from ...kernels import kept_on_disk
+from ...kernels import cached_on_disk
 from ...results import Summarized
 from .._job import Job
 from ..files._data_files import DATA_KEYS, Files
@@ -276,7 +276,7 @@ class InputBuilder:
                 result = _PARAMETRIC_FITS[constructor](family, data, **options)
             return result, issued
 
-        result, issued = kept_on_disk(run, (constructor, family, data, given, self.seed, key))
+        result, issued = cached_on_disk(run, (constructor, family, data, given, self.seed, key))
         for text in issued:
             warn(text)
         return result

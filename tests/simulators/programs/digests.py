@@ -1,5 +1,6 @@
 """Prints the digest of each public name, and of each object in the saved files of a folder."""
 
+import contextlib
 import json
 import lzma
 import sys
@@ -25,5 +26,7 @@ with tempfile.TemporaryDirectory() as folder:
             objects = uq.load(unpacked)["objects"]
         except uq.UQError:  # The first release cannot open what only later ones write.
             continue
-        digests |= {f"{path.name}: {name}": digest(value) for name, value in objects.items()}
+        for name, value in objects.items():
+            with contextlib.suppress(TypeError):  # The first release fails at a random key.
+                digests[f"{path.name}: {name}"] = digest(value)
 print(json.dumps(digests))

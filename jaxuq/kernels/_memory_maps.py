@@ -9,7 +9,7 @@ import jax
 _caches: list[Callable[[], None]] = []
 
 
-def clear_when_crowded(clear: Callable[[], None]) -> None:
+def clear_when_maps_run_low(clear: Callable[[], None]) -> None:
     _caches.append(clear)
 
 
@@ -21,7 +21,7 @@ def _share_of_maps() -> float:
         return 0.0
 
 
-def make_room(share: float = 0.85) -> None:
+def free_memory_maps(share: float = 0.85) -> None:
     """Drop all compiled kernels once the process has this share of its memory maps.
 
     Each kernel takes hundreds of the 65,530 that Linux allows, and XLA crashes when none is left.

@@ -126,7 +126,7 @@ class TracedCall:
     program: Program | None
     returned: _Returned
     packing: tuple[tuple[int, int | None], ...]
-    num_own: int
+    num_function_arrays: int
     """The function's own arrays, such as an Equinox module's, which come first."""
     key: Fingerprint
 
@@ -141,7 +141,9 @@ class TracedCall:
         vectors = {k for k, index in self.packing if index is not None}
         scalars = {k: jnp.unstack(arrays[k]) for k in vectors}
         constants = [arrays[k] if at is None else scalars[k][at] for k, at in self.packing]
-        return self.program.replay(constants, *arrays[: self.num_own], needed, *arguments)
+        return self.program.replay(
+            constants, *arrays[: self.num_function_arrays], needed, *arguments
+        )
 
     @functools.cached_property
     def _jitted(self) -> Callable[..., list[Any]]:
@@ -151,9 +153,9 @@ class TracedCall:
         return self.returned.fill(self._jitted(arrays, needed, arguments))
 
 
-def _packed(own: list[Any], constants: list[Any]) -> tuple[Any, tuple[Any, ...]]:
+def _packed(function_arrays: list[Any], constants: list[Any]) -> tuple[Any, tuple[Any, ...]]:
     """Scalars go into one vector for each type, since every argument slows a call."""
-    arrays, packing = list(own), []
+    arrays, packing = list(function_arrays), []
     vectors: dict[np.dtype, int] = {}
     for value in constants:
         if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -192,10 +194,10 @@ def _checksum(array: Any) -> Any:
     return zlib.crc32(array.data if is_plain else bytes_of(array))
 
 
-class Reading:
-    """One look at a function: it is traced once for each signature, however many kernels ask.
+class FunctionTraces:
+    """The traces of a function as it stands now, one for each signature.
 
-    An analysis takes a new reading, so its answer is that of the function as it would run now.
+    Each analysis makes new ones, so its answer is that of the function as it would run now.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -205,13 +207,13 @@ class Reading:
         self._traces: dict[Signature, tuple[ClosedJaxpr, _Returned]] = {}
         self._calls: dict[tuple[Signature, Lifting], tuple[TracedCall, tuple[Any, ...]]] = {}
         self._leaves, self._structure = jax.tree.flatten(function)
-        self._own = [leaf for leaf in self._leaves if eqx.is_array(leaf)]
+        self._function_arrays = [leaf for leaf in self._leaves if eqx.is_array(leaf)]
 
     def _trace_once(self, signature: Signature) -> tuple[ClosedJaxpr, _Returned]:
         returned = []
 
-        def call(own: list[Any], needed: Any, arrays: list[Any]) -> list[Any]:
-            remaining = iter(own)
+        def call(traced_arrays: list[Any], needed: Any, arrays: list[Any]) -> list[Any]:
+            remaining = iter(traced_arrays)
             leaves = (next(remaining) if eqx.is_array(x) else x for x in self._leaves)
             arguments, named = signature.fill(arrays)
             with marking_needed(needed):
@@ -220,9 +222,13 @@ class Reading:
             returned.append(rest)
             return outputs
 
-        own = [jax.ShapeDtypeStruct(x.shape, _canonical(x.dtype)) for x in self._own]
+        function_arrays = [
+            jax.ShapeDtypeStruct(x.shape, _canonical(x.dtype)) for x in self._function_arrays
+        ]
         with checked_indices():
-            traced = jax.make_jaxpr(call)(own, jax.ShapeDtypeStruct((), bool), signature.shapes)
+            traced = jax.make_jaxpr(call)(
+                function_arrays, jax.ShapeDtypeStruct((), bool), signature.shapes
+            )
         return traced, returned[0]
 
     def _trace(self, signature: Signature) -> tuple[ClosedJaxpr, _Returned]:
@@ -256,7 +262,7 @@ class Reading:
 
     def _lift_once(self, signature: Signature, lifting: Lifting) -> Any:
         """Once for good, if it is jaxuq's own code and holds nothing that an edit could change."""
-        content = None if self._own else fingerprint(self.function)
+        content = None if self._function_arrays else fingerprint(self.function)
         if content is None or not content.is_portable:
             return self._lift(signature, lifting)
         key = content.digest, signature, lifting, tracing_context()
@@ -278,8 +284,10 @@ class Reading:
             self._traces[signature] = traced, returned
         if lifting is Lifting.NOTHING or (lifting is Lifting.DERIVATIVES and program.lacks_rules):
             program, constants = lift(traced, lifting)
-        packing, arrays = _packed(self._own, constants)
-        key = fingerprint((signature, program.fingerprint, returned, packing, len(self._own)))
+        packing, arrays = _packed(self._function_arrays, constants)
+        key = fingerprint(
+            (signature, program.fingerprint, returned, packing, len(self._function_arrays))
+        )
         return TracedCall(
-            signature, lifting, program, returned, packing, len(self._own), key
+            signature, lifting, program, returned, packing, len(self._function_arrays), key
         ), arrays

@@ -19,7 +19,7 @@ RARELY = "rarely run"
 _FEWEST_ELEMENTS = 64
 
 
-def _hint(name: str, form: Callable[[Array], Array]) -> Primitive:
+def _fusion_hint(name: str, form: Callable[[Array], Array]) -> Primitive:
     def on_cpu(x: Array) -> Array:
         return x if x.size < _FEWEST_ELEMENTS else form(x)
 
@@ -43,8 +43,8 @@ def _through_branch(x: Array) -> Array:
     return lax.cond(lax.optimization_barrier(np.True_), lambda x: x, jnp.zeros_like, x)
 
 
-_ONCE, _APART = _hint("once", _divided), _hint("apart", _through_branch)
-_FIRST = _hint("samples_first", lambda x: x)
+_ONCE, _APART = _fusion_hint("once", _divided), _fusion_hint("apart", _through_branch)
+_FIRST = _fusion_hint("samples_first", lambda x: x)
 batching.primitive_batchers[_FIRST] = lambda x, axes: (
     _FIRST.bind(jnp.moveaxis(x[0], axes[0], 0)),
     0,
@@ -56,7 +56,7 @@ def samples_first(x: Array) -> Array:
     return _FIRST.bind(x)
 
 
-def rarely(function: Callable[..., T]) -> Callable[..., T]:
+def rarely_run(function: Callable[..., T]) -> Callable[..., T]:
     """For code that seldom runs, and so is not worth rewriting."""
 
     def call(*arguments: Array) -> T:
@@ -66,11 +66,11 @@ def rarely(function: Callable[..., T]) -> Callable[..., T]:
     return jax.jit(call)
 
 
-def once(tree: T) -> T:
+def materialize_if_reused(tree: T) -> T:
     """Written to memory if it is read more than once."""
     return jax.tree.map(_ONCE.bind, tree)
 
 
-def apart(tree: T) -> T:
+def materialize(tree: T) -> T:
     """Written to memory in any case, which keeps it out of a loop that does not vectorize."""
     return jax.tree.map(_APART.bind, tree)
