@@ -19,6 +19,8 @@ _MIN_ESS_FRACTION = 0.6
 _MAX_AUTOCORRELATION = 0.3
 _MAX_MOVES = 60
 _MAX_STAGES = 500
+_PROPOSAL_DF = 7
+"""Of the fitted Student t proposals, whose tails should be heavier than the target's."""
 _STRAY_LOG_GAP, _NUM_STRAY_MOVES = 12.0, 16
 
 
@@ -88,12 +90,16 @@ class _Particles:
         self.beta = 1.0 if increment == 1 - self.beta else self.beta + increment
         count, total = len(self.log_ratio), log_sum_exp(increment * self.log_ratio)
         self.log_integral += total - math.log(count)
-        positions = (np.arange(count) + self.generator.uniform()) / count
-        ancestors = inverse_cdf_indices(np, np.exp(increment * self.log_ratio - total), positions)
+        grid = (np.arange(count) + self.generator.uniform()) / count
+        ancestors = inverse_cdf_indices(np, np.exp(increment * self.log_ratio - total), grid)
         self.positions, self.log_ratio = self.positions[ancestors], self.log_ratio[ancestors]
 
     def _differential_evolution_steps(self, others: np.ndarray) -> np.ndarray:
-        """Differences of two other particles, in a random subspace and at a random scale."""
+        """Differences of two other particles, in a random subspace and at a random scale.
+
+        For d moved coordinates the scale is about 2.38 / sqrt(2 d) (ter Braak 2006). The chance to
+        move each is drawn from 0 to 1.3, so that about a quarter of the steps move all.
+        """
         (count, dimension), generator = others.shape, self.generator
         moved = generator.uniform(size=others.shape) < generator.uniform(0, 1.3, (count, 1))
         moved[np.arange(count), generator.integers(dimension, size=count)] = True
@@ -124,7 +130,7 @@ class _Particles:
             return
         pairs = zip(halves, halves[::-1], strict=True)
         fits = [
-            (half, _Reference(AffineFrame.of(self.positions[other][is_main[other]]), 7))
+            (half, _Reference(AffineFrame.of(self.positions[other][is_main[other]]), _PROPOSAL_DF))
             for half, other in pairs
         ]
         for _ in range(_NUM_STRAY_MOVES):
@@ -152,7 +158,7 @@ class _Particles:
         # shaped would bias the integral.
         middle = len(start) // 2
         halves, others = (slice(middle), slice(middle, None)), (start[middle:], start[:middle])
-        proposals = [_Reference(AffineFrame.of(other), 7) for other in others]
+        proposals = [_Reference(AffineFrame.of(other), _PROPOSAL_DF) for other in others]
         if self.beta == 1:
             self._move_strays(halves)
         for _ in range(_MAX_MOVES):

@@ -28,6 +28,7 @@ def save(obj: Any, path: str | os.PathLike[str]) -> None:
     The file holds no code. An earlier file of this name stays whole until the new one is.
 
     Examples:
+        >>> import jaxuq as uq
         >>> uq.save(uq.Normal(10, 2), "load.uq")
         >>> print(f"{uq.load('load.uq').sd:g}")
         2

@@ -133,6 +133,7 @@ def read_data(
         The observations as `Data`, for `fit`.
 
     Examples:
+        >>> import jaxuq as uq
         >>> with open("coupons.csv", "w") as file:
         ...     for line in ("strength", "410", "395 to 405", ">430"):
         ...         print(line, file=file)

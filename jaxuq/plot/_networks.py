@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import UQError, check_choice
-from ..networks import DynamicNetwork, FilterTrack, Network, NetworkTrack, RemainingLife
+from ..networks import (
+    DynamicNetwork,
+    FilterTrack,
+    LearnedNetwork,
+    Network,
+    NetworkTrack,
+    RemainingLife,
+)
 from ._axes import BLUE, GREEN, INK, RED, SKY, element, legend, prepare
 
 if TYPE_CHECKING:
@@ -73,10 +80,11 @@ def network(network: Network | DynamicNetwork, *, ax: "Axes | None" = None) -> "
         box = {"boxstyle": shape, "facecolor": fill, "edgecolor": INK if fill == "white" else fill}
         style: Any = {"ha": "center", "va": "center", "fontsize": size, "parse_math": False}
         boxes[name] = ax.text(*places[name], name, color=ink, bbox=box, **style).get_bbox_patch()
+    reversible = network.reversible if isinstance(network, LearnedNetwork) else ()
     for parent, child in graph.edges:
         (x, top), (_, bottom) = places[parent], places[child]
         bend = (0.2 if x < 0.5 else -0.2) * (top - bottom > 1)
-        is_open = (parent, child) in getattr(network, "reversible", ())
+        is_open = (parent, child) in reversible
         arrow = {"arrowstyle": "-|>", "color": "#555555", "linestyle": "--" if is_open else "-"}
         ends = {
             "patchA": boxes[parent],
@@ -118,7 +126,7 @@ def track(
     label = f"{what}: median and {100 * level:g}% band"
     ax.plot(result.steps, result.quantile(name, 0.5)[chosen], color=line, label=label)
     if readings is not None:
-        seen = getattr(result, "readings", {})
+        seen = result.readings if is_filter else {}
         check_choice("readings", readings, seen)
         values = np.asarray(seen[readings])
         values = values[chosen] if values.ndim > 1 else values

@@ -397,8 +397,8 @@ class PBox(Ensemble):
             num_tried = locator.places.sampled.shape[-1]
             tried = f"Intervals were tried at {num_tried:,} points, corners first"
             notes.append(
-                f"{tried}, and searched from the best. The bounds are inner estimates only in that "
-                "a narrow peak can escape any search."
+                f"{tried}, and searched from the best. The bounds are inner estimates: the true "
+                "ones are wider if the search missed a narrow peak."
                 if locator.places.searched.shape[-1]
                 else f"{tried}, with no search, so these are inner estimates of the bounds."
             )

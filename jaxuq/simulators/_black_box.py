@@ -54,13 +54,15 @@ class BlackBox(Simulator):
 
     Examples:
         >>> import math
+        >>> import jax
+        >>> import jaxuq as uq
         >>> def period(length):
         ...     return 2 * math.pi * math.sqrt(length / 9.81)
         >>> model = uq.BlackBox(period, executor="serial")
-        >>> inputs = {"length": uq.Uniform(0.9, 1.1)}
+        >>> inputs = {"length": uq.Uniform(0.8, 1.0)}
         >>> result = uq.propagate(model, inputs, key=jax.random.key(0), num_samples=64)
         >>> print(f"{result.mean:.2f}")
-        2.01
+        1.90
     """
 
     def __init__(

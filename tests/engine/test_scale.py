@@ -60,7 +60,7 @@ def test_stretches_cover_a_range_once(first, length, count):
 def test_four_devices_give_the_answer_of_one():
     program = Path(__file__).parent / "programs" / "on_devices.py"
     answers = json.loads(subprocess.check_output([sys.executable, program]))
-    assert len(answers) == 8
+    assert len(answers) == 9
     for name, (alone, together, devices) in answers.items():
         assert devices == [0, 1, 2, 3], name
         assert_allclose(together, alone, rtol=1e-9, err_msg=name)

@@ -24,13 +24,17 @@ from ..limit_state._systems import Events
 
 SMALLEST_PROBABILITY = 1e-16
 _TARGET_ACCEPTANCE = 0.38
+"""Within the range of 0.3 to 0.5 in which the chains mix best (Zuev and others 2012)."""
 _ENOUGH_TO_RANK = 500
+# Each use of a key draws from a random stream of its own number.
+_MOVE_STREAM, _FIRST_OFFSET_STREAM = 3, 16
 
 
 class Population(NamedTuple):
     """Points along the last axis, with the first-level sample from which each descends.
 
-    `z` is in float32, which is fine enough for a chain and twice as fast to move.
+    `z` is in float32, which is fine enough for a chain and twice as fast to move. `onsets` is the
+    first time index at which each point has failed, for an output that is a history.
     """
 
     z: Array
@@ -52,8 +56,10 @@ class Levels(NamedTuple):
     level: Array
     step_size: Array
     scales: Array
+    """Of each component's margin, which makes the components of a system comparable."""
     tally: RunTally
     masses: Array
+    """The probability of each level so far, and then NaN."""
     status: Array
 
     @property
@@ -66,16 +72,18 @@ class Levels(NamedTuple):
 
 
 class LevelPlan(NamedTuple):
+    """The size of every level. `chain_length` is 1 / p0, for the level probability p0."""
+
     num_chains: int
-    length: int
+    chain_length: int
 
     @property
     def num_points(self) -> int:
-        return self.num_chains * self.length
+        return self.num_chains * self.chain_length
 
     @property
     def max_levels(self) -> int:
-        return math.ceil(math.log(SMALLEST_PROBABILITY) / -math.log(self.length))
+        return math.ceil(math.log(SMALLEST_PROBABILITY) / -math.log(self.chain_length))
 
 
 def _count(flags: Any) -> Any:
@@ -115,8 +123,8 @@ class NextThreshold(NamedTuple):
 def next_threshold_of(levels: Levels, plan: LevelPlan) -> NextThreshold:
     margins, count = levels.current.margins, plan.num_chains
     # Any threshold is valid, so in a large level the ends of the chains suffice to place it.
-    is_large = count >= _ENOUGH_TO_RANK * plan.length
-    some, count = (margins[-count:], count // plan.length) if is_large else (margins, count)
+    is_large = count >= _ENOUGH_TO_RANK * plan.chain_length
+    some, count = (margins[-count:], count // plan.chain_length) if is_large else (margins, count)
     threshold = _threshold(some, count)
     is_flat = (margins <= threshold).all()
     has_arrived = _count(levels.failed) >= plan.num_chains
@@ -143,8 +151,8 @@ def assess_points(limit: LimitState, z: Array, needed: Any, step: Array) -> Marg
 
 @brief_jit
 def normals(key: Array, stream: Any, number: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Standard normal points, and one uniform number for a mixture that they are placed on."""
-    offset = normal_cdf(float32_normals(key, stream + 16, number, (1,)))
+    """Standard normal points, and a uniform offset that allots them to a mixture's components."""
+    offset = normal_cdf(float32_normals(key, stream + _FIRST_OFFSET_STREAM, number, (1,)))
     return float32_normals(key, stream, number, shape).astype(default_float()), offset
 
 
@@ -186,10 +194,11 @@ def _seeds(is_inside: Array, plan: LevelPlan) -> tuple[Array, Array]:
     """Systematic resampling of the points inside: the seed of each chain, and their count."""
     xp, count, real = array_module(is_inside), plan.num_chains, default_float()
     # A chain has at most 100 points, so ranks within one fit in a byte.
-    rows = list(is_inside.reshape(plan.length, -1).astype(np.int8))
+    rows = list(is_inside.reshape(plan.chain_length, -1).astype(np.int8))
     ranks = xp.stack(list(itertools.accumulate(rows)))
     ends = xp.cumsum(ranks[-1], dtype=np.int32)
-    # Seed j has the rank ceil((j + 1/2) k / n). Counting where the chains end avoids a search.
+    # Of k points inside and n chains, seed j is the point of rank ceil((j + 1/2) k / n). Counting
+    # where the chains end avoids a search.
     # XLA takes the reciprocal of a constant divisor, so NumPy must too, to break ties alike.
     spacing = ends[-1].astype(real) * (1 / real.type(count))
     passed = xp.floor(ends[:-1].astype(real) / spacing + 0.5).astype(np.int32)
@@ -238,7 +247,7 @@ def next_level(run: LevelRun, levels: Levels, seeded: _Seeded) -> Levels:
         table, chains, step_size, tally = state
         # The two halves of the chains take opposite steps, which halves the cost of drawing them.
         noise = float32_normals(
-            key, 3, levels.level * plan.length + step, (limit.size, -(-count // 2))
+            key, _MOVE_STREAM, levels.level * plan.chain_length + step, (limit.size, -(-count // 2))
         )
         noise, sigma = jnp.concatenate([noise, -noise], 1)[:, :count], step_size.astype(np.float32)
         z = materialized(step, lambda: jnp.sqrt(1 - sigma**2) * chains.z + sigma * noise)
@@ -258,7 +267,9 @@ def next_level(run: LevelRun, levels: Levels, seeded: _Seeded) -> Levels:
         )
 
     first = record(levels.current, seeds, jnp.int32(0)), seeds, levels.step_size, levels.tally
-    table, _, step_size, tally = lax.fori_loop(np.int32(1), np.int32(plan.length), move, first)
+    table, _, step_size, tally = lax.fori_loop(
+        np.int32(1), np.int32(plan.chain_length), move, first
+    )
     return levels._replace(
         current=table,
         previous=levels.previous and levels.current,

@@ -31,7 +31,7 @@ from ._subset_driver import run_subset_levels
 from ._subset_levels import LevelPlan, Levels
 
 _LEAST_ANCESTORS = 4
-_ENOUGH_FOR_SHARES = 20_000
+_NUM_STATES_FOR_IMPORTANCE = 20_000
 _FEW_FLOATS = 2**15
 
 
@@ -50,9 +50,11 @@ def _boundary_flux(limit: LimitState, event: Array, levels: Levels) -> Array:
 
 
 def _relative_variance(weights: Array, ancestors: Array) -> tuple[Array, Array]:
-    """The squared c.o.v. from the first-level ancestors (Chan and Lai 2013), and its freedom.
+    """The squared c.o.v. of the estimate, and its degrees of freedom.
 
-    Unlike the usual sum over the levels, this includes their correlation.
+    It is sum(s_i^2) - 1 / N, where s_i is the share of the failures that descend from sample i of
+    the first level (Chan and Lai 2013). Unlike the usual sum over the levels, this includes their
+    correlation.
     """
     shares = jnp.zeros_like(weights).at[ancestors].add(weights / jnp.maximum(weights.sum(), 1))
     squares = jnp.square(shares)
@@ -60,9 +62,13 @@ def _relative_variance(weights: Array, ancestors: Array) -> tuple[Array, Array]:
     return variance, jnp.maximum(squares.sum() ** 2 / (jnp.square(squares).sum() + 1e-30), 1)
 
 
-def _log_interval(estimate: Array, variance: Array, freedom: Array) -> tuple[Array, Array]:
-    """A 95% interval for a lognormal estimate. `factor` approximates Student's t quantile."""
-    factor = Z_95 + (2.372 + (2.823 + 5.55 / freedom**1.4) / freedom) / freedom
+def _log_interval(estimate: Array, variance: Array, dof: Array) -> tuple[Array, Array]:
+    """A 95% interval for a lognormal estimate.
+
+    `factor` is Student's t quantile: two terms of its Cornish-Fisher series in 1 / dof, and a third
+    that makes it exact at one degree of freedom.
+    """
+    factor = Z_95 + (2.372 + (2.823 + 5.55 / dof**1.4) / dof) / dof
     log_variance = jnp.log1p(variance)
     half_width = factor * jnp.sqrt(log_variance)
     low, high = (estimate * jnp.exp(log_variance / 2 + sign * half_width) for sign in (-1, 1))
@@ -70,19 +76,24 @@ def _log_interval(estimate: Array, variance: Array, freedom: Array) -> tuple[Arr
 
 
 def summary_purpose(limit: LimitState, plan: LevelPlan) -> str:
+    """The compiler options for `summarize`: a small level is not worth optimizing."""
     return "tiny" if limit.size * plan.num_points <= _FEW_FLOATS else "brief"
 
 
 @brief_jit
 def summarize(limit: LimitState, levels: Levels, plan: LevelPlan) -> EventEstimate:
+    """The estimate P(last level) * (its share of failures), with its interval and diagnostics.
+
+    If the first level is the last, this is plain Monte Carlo, and the interval is Wilson's.
+    """
     last, failed = levels.current, as_float(levels.failed)
     probability, hits, is_first = levels.probability, failed.sum(), levels.level == 0
-    variance, freedom = _relative_variance(jnp.where(hits > 0, failed, 1), last.ancestors)
+    variance, dof = _relative_variance(jnp.where(hits > 0, failed, 1), last.ancestors)
     # With no failure, the chains stand for as many independent trials.
-    zero_hit_bound = _log_interval(levels.mass, variance, freedom)[1] * wilson_bound(
+    zero_hit_bound = _log_interval(levels.mass, variance, dof)[1] * wilson_bound(
         jnp, 0.0, plan.num_chains, Z_95
     )
-    low, high = _log_interval(probability, variance, freedom)
+    low, high = _log_interval(probability, variance, dof)
     low = jnp.where(is_first, wilson_bound(jnp, probability, plan.num_points, -Z_95), low)
     high = jnp.where(hits > 0, high, zero_hit_bound)
     high = jnp.where(is_first, wilson_bound(jnp, probability, plan.num_points, Z_95), high)
@@ -90,15 +101,15 @@ def summarize(limit: LimitState, levels: Levels, plan: LevelPlan) -> EventEstima
     onsets = (
         jnp.zeros(limit.events.num_times, failed.dtype).at[last.onsets].add(failed, mode="drop")
     )
-    passed = jnp.cumsum(onsets)
-    passage = levels.mass * passed / plan.num_points
+    num_failed_by_then = jnp.cumsum(onsets)
+    first_passage = levels.mass * num_failed_by_then / plan.num_points
     # An earlier time has fewer of the failures, which come from correlated chains.
-    extra = (1 / jnp.maximum(passed, 1) - 1 / jnp.maximum(hits, 1)) * jnp.where(
-        is_first, 1, plan.length
-    )
+    added_variance = (
+        1 / jnp.maximum(num_failed_by_then, 1) - 1 / jnp.maximum(hits, 1)
+    ) * jnp.where(is_first, 1, plan.chain_length)
     entries = jnp.arange(plan.max_levels + 2)
     is_end, masses = entries == levels.level + 1, jnp.append(levels.masses, jnp.nan)
-    spent = plan.num_points + jnp.minimum(entries - 1, levels.level) * (
+    num_evaluations = plan.num_points + jnp.minimum(entries - 1, levels.level) * (
         plan.num_points - plan.num_chains
     )
     history = (
@@ -107,21 +118,22 @@ def summarize(limit: LimitState, levels: Levels, plan: LevelPlan) -> EventEstima
     plotted = np.linspace(0, plan.num_points - 1, min(num_shown(limit), plan.num_points)).astype(
         int
     )
-    late = slice(-max(_ENOUGH_FOR_SHARES, plan.num_chains), None)
-    is_narrow = (hits > 0) & ~is_first & (variance > 1 / _LEAST_ANCESTORS)
+    last_states = slice(-max(_NUM_STATES_FOR_IMPORTANCE, plan.num_chains), None)
+    has_few_ancestors = (hits > 0) & ~is_first & (variance > 1 / _LEAST_ANCESTORS)
     return EventEstimate(
         probability=probability,
         beta=reliability_index(probability),
         error=error,
         low=low,
         high=high,
-        status=levels.status | flag_if(Status.FEW_FAILURES, (hits < FEW_HITS) | is_narrow),
+        status=levels.status | flag_if(Status.FEW_FAILURES, (hits < FEW_HITS) | has_few_ancestors),
         tally=levels.tally,
         importance=importance_factors(
-            (limit.squares(last.z[:, late]) * failed[late]).sum(1) / failed[late].sum()
+            (limit.squares(last.z[:, last_states]) * failed[last_states]).sum(1)
+            / failed[last_states].sum()
         ),
-        passage=(passage, passage * jnp.sqrt(variance + extra)),
-        convergence=EstimateHistory(as_float(jnp.where(entries > 0, spent, 0)), *history),
+        passage=(first_passage, first_passage * jnp.sqrt(variance + added_variance)),
+        convergence=EstimateHistory(as_float(jnp.where(entries > 0, num_evaluations, 0)), *history),
         plotted=(last.z[:, plotted].astype(default_float()), levels.failed[plotted]),
     )
 

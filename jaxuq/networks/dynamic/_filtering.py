@@ -251,8 +251,8 @@ def _kalman_step(
         indices = by_name(names, node_shapes, np.arange(len(mean)))
         rows = np.concatenate([np.ravel(indices[name]) for name in seen])
         computed = names_of(vertex for vertex in vertices if not vertex.is_random)
-        is_exact = np.repeat([n in computed for n in seen], [np.size(indices[n]) for n in seen])
-        mean, wide, log, miss = kalman_update(mean, wide, rows, flat(readings, seen), is_exact)
+        is_noiseless = np.repeat([n in computed for n in seen], [np.size(indices[n]) for n in seen])
+        mean, wide, log, miss = kalman_update(mean, wide, rows, flat(readings, seen), is_noiseless)
     variances = by_name(names, node_shapes, (wide**2).sum(1))
     return (
         by_name(names, node_shapes, mean),

@@ -43,7 +43,7 @@ def propagate_moments(
     return mean, factor
 
 
-def _direction(row: Array) -> tuple[Array, Array]:
+def _unit_and_norm(row: Array) -> tuple[Array, Array]:
     peak = lax.stop_gradient(jnp.abs(row).max(initial=0))
     scaled = row / jnp.where(peak > 0, peak, 1)
     length = safe_sqrt((scaled * scaled).sum())
@@ -51,27 +51,29 @@ def _direction(row: Array) -> tuple[Array, Array]:
 
 
 def kalman_update(
-    mean: Array, factor: Array, rows: np.ndarray, seen: Array, is_exact: np.ndarray
+    mean: Array, factor: Array, rows: np.ndarray, seen: Array, is_noiseless: np.ndarray
 ) -> tuple[Array, Array, Array, Array]:
     """The Kalman update for the values `seen` of these `rows`, one at a time. NaN is skipped.
 
-    The noise of a reading is among the columns of S, so each reading is exact. With s its row of S
-    and u = s / |s|, the update is mean += S u (y - mean[row]) / |s| and S -= (S u) u^T. It also
-    returns the log density of the readings, and the largest innovation in sds.
+    This is Potter's square-root form, for a covariance S S^T. A reading's noise is among the
+    columns of S, so the reading is a row of the state. With s that row of S and u = s / |s|, the
+    update is mean += S u (y - mean[row]) / |s| and S -= (S u) u^T. `is_noiseless` marks readings
+    with no noise at all. It also returns the readings' log density, and their largest innovation
+    in sds.
     """
 
     def one(belief: tuple[Array, Array], reading: Any) -> tuple[tuple[Array, Array], Any]:
-        (mean, factor), (row, y, before) = belief, reading
-        unit, sd = _direction(factor[row])
+        (mean, factor), (row, y, initial_size) = belief, reading
+        unit, sd = _unit_and_norm(factor[row])
         # A row without noise that earlier readings have settled is left with only rounding.
-        is_new = ~jnp.isnan(y) & ~(sd <= 8 * epsilon() * before)
+        is_new = ~jnp.isnan(y) & ~(sd <= 8 * epsilon() * initial_size)
         sd = jnp.where(is_new, sd, 1)
         innovation = (jnp.where(is_new, y, mean[row]) - mean[row]) / sd
         gain = jnp.where(is_new, matvec(factor, unit), 0)
         log = jnp.where(is_new, normal_logpdf(innovation) - jnp.log(sd), 0)
         return (mean + gain * innovation, factor - gain[:, None] * unit), (log, innovation)
 
-    readings: Any = rows, seen, is_exact * jnp.abs(factor[rows]).max(1, initial=0)
+    readings: Any = rows, seen, is_noiseless * jnp.abs(factor[rows]).max(1, initial=0)
     (mean, factor), (logs, innovations) = lax.scan(
         one, (mean, factor), readings, unroll=len(rows) <= 2
     )
@@ -82,7 +84,7 @@ def square_factor(factor: Array) -> Array:
     """A square factor of the same covariance, by Gram-Schmidt. It may be singular."""
 
     def one(rest: Array, row: Array) -> tuple[Array, Array]:
-        unit = _direction(rest[row])[0]
+        unit = _unit_and_norm(rest[row])[0]
         column = matvec(rest, unit)
         return rest - column[:, None] * unit, column
 

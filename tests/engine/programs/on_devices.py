@@ -68,7 +68,14 @@ def particles():
     return network.filter({"y": [0.5, 2, 1]}, key=KEY, method="sir", num_particles=1024).mean["x"]
 
 
+def validate():
+    tests = {"x": {"x": [0, 1, 2]}, "y": [9.1, 7.8, 5.2], "noise": 0.3, "tolerance": 0.5}
+    unknowns = {"a": uq.epistemic(uq.Normal(9, 0.3)), "y": 0.0}
+    return uq.validate(margin, unknowns, key=KEY, num_samples=2**15, **tests).reliability
+
+
 CASES = {
+    "validate": validate,
     "particles": particles,
     "propagate": propagate,
     "pbox": lambda: uq.pbox(margin, inputs(), key=KEY, chunk_size=2**14).quantile(0.1, level=0.9),
