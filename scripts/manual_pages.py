@@ -48,7 +48,8 @@ def core_page():
             summary = docstring.partition("\n\n")[0]
             example = re.search(r"(?ms)^Examples:\n(.*?)(?=^\S|\Z)", docstring)[1]
             lines += [f"### [`{name}`][jaxuq.{name}]", "", summary, ""]
-            lines += [f"```pycon\n{textwrap.dedent(example).strip()}\n```", ""]
+            remark, prompt, code = textwrap.dedent(example).strip().partition(">>>")
+            lines += [remark, f"```pycon\n{prompt}{code}\n```", ""]
     return "\n".join(lines)
 
 
