@@ -341,7 +341,7 @@ def _diagnose(
     distance, is_beside = 1.0, np.zeros(len(nodes), bool)
     if nodes.shape[1] <= 2:
         distance = 1.01 * np.abs(nodes[1] - nodes[0]).max()
-    for node in nodes[densities.is_lost]:
+    for node in nodes[densities.search_failed]:
         is_beside |= np.abs(nodes - node).max(1) < distance
     if shares[is_beside].sum() > 0.01:
         text = (

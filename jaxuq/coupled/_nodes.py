@@ -32,7 +32,7 @@ class NodeDensity(NamedTuple):
         log_factor: of |det(I - G_u)|.
         variables: where the line crosses, side by side. Only the exact form needs them.
         distance: from the origin to the nearest point, signed by the first normal there.
-        is_lost: whether the search failed.
+        search_failed: whether the search failed.
         passes: of the disciplines that feed the cut; and of all.
     """
 
@@ -40,7 +40,7 @@ class NodeDensity(NamedTuple):
     log_factor: Any
     variables: Any
     distance: Any
-    is_lost: Any
+    search_failed: Any
     passes: Any
 
 
@@ -109,7 +109,7 @@ class Surface(eqx.Module):
         origin = jnp.zeros(self.setting.inputs.num_coordinates)
         solved, passes = self.design_point(node, 0, origin, needed)
         (z, normals), has_point = solved.rest, solved.is_converged
-        is_lost, distance = needed & ~has_point, _signed_distance(z, normals)
+        search_failed, distance = needed & ~has_point, _signed_distance(z, normals)
         if lines is not None:
             # Any direction that crosses the surface will do, so the search need not have settled.
             is_usable = needed & jnp.isfinite(normals).all()
@@ -118,7 +118,9 @@ class Surface(eqx.Module):
                 functools.partial(self._line_crossing, node, axes, solved.u, is_usable)
             )(lines)
             counts = each.passes.sum(0) + jnp.stack([passes, 0 * passes])
-            return each._replace(distance=distance, is_lost=needed & ~is_usable, passes=counts)
+            return each._replace(
+                distance=distance, search_failed=needed & ~is_usable, passes=counts
+            )
         gram = jnp.matmul(normals, normals.T, precision="highest")
         log_likelihood = -(jnp.square(z).sum() + _log_determinant(2 * np.pi * gram)) / 2
         if self.by_difference:
@@ -136,7 +138,7 @@ class Surface(eqx.Module):
             log_factor[None],
             jnp.zeros((1, 0)),
             distance,
-            is_lost,
+            search_failed,
             jnp.stack([passes + more, 0 * passes]),
         )
 

@@ -107,10 +107,10 @@ def _rounding_warnings(name: str, quantity: Uncertain) -> Iterator[str]:
     sizes, sds = np.atleast_1d(sizes, sds)
     if float(np.finfo(default_float()).max) < greatest < np.inf:
         yield f"Input {name!r} reaches {greatest:.2g}, past what float32 holds. So {_USE_FLOAT64}."
-    is_lost = (sds > _NEGLIGIBLE_DIFFERENCE * sizes * (not is_double)) & (
+    is_rounded_away = (sds > _NEGLIGIBLE_DIFFERENCE * sizes * (not is_double)) & (
         sds < _MIN_FLOATS_PER_SD * _spacing(sizes)
     )
-    for k in np.flatnonzero(is_lost)[:1]:
+    for k in np.flatnonzero(is_rounded_away)[:1]:
         yield (
             f"The scatter of input {name!r} is lost to rounding: its sd is {sds[k]:.2g}, and near "
             f"{sizes[k]:.3g} {default_float()} takes steps of {_spacing(sizes[k]):.2g}. {_remedy()}"

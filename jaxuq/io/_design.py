@@ -99,7 +99,8 @@ def headings_of(table: TextTable) -> list[str]:
 
 def input_values(table: TextTable, places: list[int], decimal: Decimal) -> np.ndarray:
     cells = [cell for place in places for cell in table.column_at(place)]
-    for row, _ in (cell for cell in cells if is_missing(cell[1])):
+    if missing_rows := [row for row, cell in cells if is_missing(cell)]:
+        row = missing_rows[0]
         raise UQError(f"row {row}: the value of an input is missing. Restore it.")
     return numbers(table, cells, decimal).reshape(len(places), -1).T
 
@@ -119,7 +120,7 @@ def write_design(
     if path.exists() and not overwrite:
         raise UQError(f"{path} exists already. Rename it, or pass overwrite=True (--overwrite).")
     headings, values = design_table(design)
-    for heading in (x for x in headings if x.casefold() in BOOKKEEPING_HEADINGS):
+    if heading := next((x for x in headings if x.casefold() in BOOKKEEPING_HEADINGS), None):
         raise UQError(f"The file has a column {heading!r} of its own. Rename that input.")
     roles, stamp = _roles(design.names, design.second_order), stamp_of(design)
     sizes = f"n{design.num_samples}-r{len(roles)}-c{len(headings)}"
@@ -143,7 +144,8 @@ def _fields(table: TextTable) -> tuple[int, int, int, str, bool]:
     if not (table.has("design") and table.has("role")):
         raise UQError("this is no design file, as it lacks the columns design and role.")
     tags = table.column("design")
-    for row, tag in (cell for cell in tags if cell[1] != tags[0][1]):
+    if different := [cell for cell in tags if cell[1] != tags[0][1]]:
+        row, tag = different[0]
         raise UQError(f"row {row}: the column design differs from the first row's: {tag[:60]!r}.")
     tag = _TAG.fullmatch(tags[0][1])
     version = tag and tag[1]

@@ -128,7 +128,9 @@ def observations(table: TextTable, columns: DataColumns, decimal: str | None) ->
     lows, highs = numbers(table, texts, decimal).reshape(-1, 2).T
     entries = _entries(table, columns.entry, rows, highs, decimal)
     observed = ObservedRows(np.array(rows), lows, highs, _counts(table, counts, decimal), entries)
-    for k in np.flatnonzero((lows > highs) | (np.isinf(lows) & np.isinf(highs)))[:1]:
+    is_invalid = (lows > highs) | (np.isinf(lows) & np.isinf(highs))
+    if is_invalid.any():
+        k = is_invalid.argmax()
         cause = "its low end is above its high end" if lows[k] > highs[k] else "it is not finite"
         raise UQError(
             f"row {rows[k]}: the observation ({lows[k]:g}, {highs[k]:g}) is not valid: {cause}."
@@ -183,10 +185,13 @@ def _entries(
     if heading is None:
         return np.full(len(rows), -np.inf)
     cells = dict(table.column(heading))
-    for row in (row for row in rows if is_missing(cells[row])):
+    if missing_rows := [row for row in rows if is_missing(cells[row])]:
+        row = missing_rows[0]
         raise UQError(f"row {row} has an observation but no entry. Write 0 for a new unit.")
     entries = numbers(table, [(row, cells[row]) for row in rows], decimal)
-    for k in np.flatnonzero(entries > highs)[:1]:
+    is_late = entries > highs
+    if is_late.any():
+        k = is_late.argmax()
         raise UQError(
             f"row {rows[k]}: the entry {entries[k]:g} lies past the observation {highs[k]:g}. "
             "Count both from the same origin."
@@ -196,7 +201,9 @@ def _entries(
 
 def _counts(table: TextTable, cells: list[tuple[int, str]], decimal: str | None) -> np.ndarray:
     counts = numbers(table, cells, decimal)
-    for k in np.flatnonzero(~np.isfinite(counts) | (counts < 0) | (counts != np.floor(counts)))[:1]:
+    is_invalid = ~np.isfinite(counts) | (counts < 0) | (counts != np.floor(counts))
+    if is_invalid.any():
+        k = is_invalid.argmax()
         raise UQError(
             f"row {cells[k][0]}: the count {cells[k][1]!r} is no whole number of 0 or more."
         )

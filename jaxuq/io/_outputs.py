@@ -37,7 +37,9 @@ def _check_inputs(
     wanted, values = values[runs][:, shared], values[:, shared]
     spread = (values - values[0]).std(0)
     slack = np.where(spread > 0, _ROUNDING * spread, 1e-5 * np.abs(values[0]))
-    for k, j in np.argwhere(~(np.abs(given - wanted) <= slack))[:1]:
+    differs = ~(np.abs(given - wanted) <= slack)
+    if differs.any():
+        k, j = np.argwhere(differs)[0]
         raise UQError(
             f"row {table.rows[k][0]}: {headings[shared[j]]} is {given[k, j]:.12g}, but the design "
             f"has {wanted[k, j]:.12g} for that run. The row was edited or rounded too far, or the "
@@ -116,7 +118,9 @@ def read_outputs(
                 f"these are runs of another design (run-{stamp}, not run-{stamp_of(design)}). "
                 "Use the design file that they were made from."
             )
-        for k in np.flatnonzero(runs >= design.num_runs)[:1]:
+        is_unknown = runs >= design.num_runs
+        if is_unknown.any():
+            k = is_unknown.argmax()
             raise UQError(f"row {table.rows[k][0]}: the design has no run {runs[k] + 1}.")
         _check_inputs(table, design, runs, decimal)
         places = _output_places(table, design, outputs)
@@ -131,7 +135,9 @@ def read_outputs(
         works = np.isfinite(values).all(1)
         ordered[runs[~works]] = values[~works]
         ordered[runs[works]] = values[works]
-        for k in np.flatnonzero(works & (ordered[runs] != values).any(1))[:1]:
+        conflicts = works & (ordered[runs] != values).any(1)
+        if conflicts.any():
+            k = conflicts.argmax()
             raise UQError(
                 f"row {table.rows[k][0]}: run {runs[k] + 1} is there again with other outputs. "
                 "Remove one of its rows."

@@ -217,7 +217,9 @@ def read_columns(
         values = numbers(table, [cell for row in complete for cell in row], decimal).reshape(
             len(complete), -1
         )
-        for k in np.flatnonzero(~np.isfinite(values).all(1))[:1]:
+        is_infinite = ~np.isfinite(values).all(1)
+        if is_infinite.any():
+            k = is_infinite.argmax()
             raise UQError(f"row {complete[k][0][0]} holds a number that is not finite.")
         table.check_summaries([row[0][0] for row in complete], values)
         if skipped := sorted({row[0][0] for row in by_row} - {row[0][0] for row in complete}):

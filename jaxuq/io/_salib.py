@@ -77,7 +77,7 @@ def _from_dict(problem: Mapping[str, Any]) -> SALibProblem:
     for key in (key for key in problem if key not in _KEYS):
         if meant := difflib.get_close_matches(str(key).lower(), _KEYS, n=1, cutoff=0.75):
             raise UQError(f"A SALib problem has no key {key!r}. Did you mean {meant[0]!r}?")
-    for key in (key for key in ("names", "bounds") if problem.get(key) is None):
+    if key := next((key for key in ("names", "bounds") if problem.get(key) is None), None):
         raise UQError(f"A SALib problem needs {key!r}.")
     names = [str(name) for name in problem["names"]]
     lists = {"bounds": problem["bounds"], "dists": ["unif"] * len(names), "groups": names}
@@ -90,7 +90,8 @@ def _from_dict(problem: Mapping[str, Any]) -> SALibProblem:
             raise UQError(f"There are {len(names)} names, but {key} counts {count}.")
     if not names:
         raise UQError("No parameter is listed. Give at least one name with its bounds.")
-    for name in (name for name, count in Counter(names).items() if count > 1):
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        name = repeated[0]
         raise UQError(f"The name {name!r} is there twice. Rename one.")
     entries = zip(names, lists["dists"], lists["bounds"], strict=True)
     known = (_DISTRIBUTIONS[kind] for kind in map(str, lists["dists"]) if kind in _DISTRIBUTIONS)

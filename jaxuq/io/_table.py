@@ -64,7 +64,8 @@ class TextTable(NamedTuple):
 
     @staticmethod
     def _calculated(cells: list[tuple[int, str]]) -> list[tuple[int, str]]:
-        for row in (row for row, cell in cells if cell == UNCALCULATED):
+        if rows := [row for row, cell in cells if cell == UNCALCULATED]:
+            row = rows[0]
             raise UQError(
                 f"row {row} holds {UNCALCULATED}. Open the workbook in a spreadsheet, recalculate "
                 "it, and save it."

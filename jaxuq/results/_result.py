@@ -175,7 +175,8 @@ class Outputs(Result, Generic[R_co]):
     def to_dict(self, **options: Any) -> dict[str, Any]:
         """Each output's own dict, under "outputs". `options` go to its `to_dict`."""
         known = inspect.signature(self.results[0].to_dict).parameters
-        for word in options.keys() - known.keys():
+        if unknown := options.keys() - known.keys():
+            word = min(unknown)
             raise UQError(f"to_dict of a {type(self.results[0]).__name__} takes no {word}.")
         outputs = {name: result.to_dict(**options) for name, result in self.items()}
         return {"outputs": outputs, **self._common()}

@@ -10,7 +10,7 @@ from typing import Any, Literal
 from ..errors import UQError
 from ..models import FunctionModel, as_model
 from ._identity import file_digest, identify
-from ._runner import Edition, Runner
+from ._runner import Runner, Snapshot
 from ._simulator import Simulator, check_timeout
 from ._store import Store
 from .remote.jobs import call_by_position
@@ -91,16 +91,16 @@ class BlackBox(Simulator):
         derivatives = jacobian if callable(jacobian) else None
         by_name = functools.partial(call_by_position, function, plain.positional)
 
-        def look() -> Edition:
+        def take_snapshot() -> Snapshot:
             contents = [file_digest(path) for path in paths]
             identity = identify(function, derivatives, vectorized, version, contents)
             call = by_name if plain.positional else function
-            return Edition(identity, call, derivatives, paths, function)
+            return Snapshot(identity, call, derivatives, paths, function)
 
         inner = getattr(function, "func", function)
         runner = Runner(
             getattr(inner, "__name__", type(inner).__name__),
-            look,
+            take_snapshot,
             executor=executor,
             num_workers=num_workers,
             store=store,

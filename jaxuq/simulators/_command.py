@@ -20,7 +20,7 @@ from ._command_reads import (
     variables_read,
 )
 from ._identity import digest, file_digest, identify
-from ._runner import Edition, Runner
+from ._runner import Runner, Snapshot
 from ._simulator import Simulator, as_names, check_timeout
 from ._sources import with_local_imports
 from ._store import Store
@@ -44,7 +44,8 @@ def _field(what: str, entry: Any) -> Field:
     given = {"pattern": entry} if isinstance(entry, str) else entry
     if not isinstance(given, Mapping):
         raise UQError(f"{what} must be a pattern, or a dict with file, pattern or column.")
-    for key in given.keys() - set(Field._fields):
+    if unknown := [key for key in given if key not in Field._fields]:
+        key = unknown[0]
         raise UQError(f"{what} has no key {key!r}. {suggest(key, Field._fields)}")
     field = Field(**given)
     if field.pattern is not None:
@@ -64,7 +65,8 @@ def _reader(outputs: Any, protocol: str | None, inputs: Any) -> Any:
     if protocol is not None:
         check_choice("protocol", protocol, ("dakota", "aprepro"))
         names = as_names("inputs", inputs), as_names("outputs", outputs)
-        for name in (name for side in names for name in side if len(name.split()) != 1):
+        if spaced := [name for side in names for name in side if len(name.split()) != 1]:
+            name = spaced[0]
             raise UQError(f"Dakota's files cannot hold the name {name!r}, which has a space.")
         return Exchange(*names, aprepro=protocol == "aprepro")
     if inputs is not None:
@@ -216,7 +218,7 @@ class Command(Simulator):
         tag = new_tag()
         read = [path for path in located.values() if path.suffix != ".log"]
 
-        def look() -> Edition:
+        def take_snapshot() -> Snapshot:
             texts = {name: _template(path) for name, path in sources.items()}
             program = plan._replace(arguments=placed, templates=texts, guarded=guarded, tag=tag)
             if set(_input_names(program)) != set(names):
@@ -243,11 +245,11 @@ class Command(Simulator):
             gradients = None
             if jacobian == "driver":
                 gradients = program._replace(outputs=reader._replace(wants_gradients=True))
-            return Edition(identity, program, gradients, watched, reader)
+            return Snapshot(identity, program, gradients, watched, reader)
 
         runner = Runner(
             " ".join(Path(x).name if k in located else x for k, x in enumerate(words))[:80],
-            look,
+            take_snapshot,
             executor=executor,
             num_workers=num_workers,
             store=None if store is None else store if isinstance(store, Store) else base / store,

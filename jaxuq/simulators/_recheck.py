@@ -34,17 +34,17 @@ class Recheck:
 
     def __init__(self, name: str, *, is_wanted: bool) -> None:
         self.name, self.is_wanted = name, is_wanted
-        self.ledgers: AnalysisScopes = ()
+        self.scopes: AnalysisScopes = ()
         self.verdict: Verdict = None
         self.message: str | None = None
         self.new_points: set[bytes] = set()
 
     def begin(self, *, is_changed: bool) -> None:
-        ledgers = active_scopes()
-        is_another = bool(ledgers) and not (self.ledgers and self.ledgers[0] is ledgers[0])
+        scopes = active_scopes()
+        is_another = bool(scopes) and not (self.scopes and self.scopes[0] is scopes[0])
         if is_changed or is_another:
             self.verdict, self.message, self.new_points = None, None, set()
-        self.ledgers = ledgers or self.ledgers[:1]
+        self.scopes = scopes or self.scopes[:1]
 
     def note_new(self, runs: Mapping[bytes, Run]) -> None:
         if self.is_wanted:
@@ -59,7 +59,7 @@ class Recheck:
             point = min(earlier, key=lambda point: runs[point].seconds)
             self.verdict, self.message = self._judge(runs[point], lambda: repeat(point))
         if earlier and self.message is not None:
-            caution(self.message, self.ledgers)
+            caution(self.message, self.scopes)
 
     def _judge(self, stored: Run, repeat: Callable[[], Run]) -> tuple[Verdict, str | None]:
         try:

@@ -31,7 +31,7 @@ from .remote.jobs import is_finite, run_rows, run_whole
 Columns = Mapping[str, np.ndarray]
 _REMEMBERED_FLOATS = 2**22
 _MAX_FAILURES = 1000
-_HOPELESS = 32
+_MAX_INITIAL_FAILURES = 32
 _NUM_PROBES = 8
 _NOT_THE_POINTS_FAULT = re.compile(
     r"signal (1|2|9|15) ended|it exited with code (129|130|137|143)\b|every worker that tried|"
@@ -40,7 +40,7 @@ _NOT_THE_POINTS_FAULT = re.compile(
 """Failures that the first release stored, though the machine may have caused them."""
 
 
-class Edition(NamedTuple):
+class Snapshot(NamedTuple):
     """A simulator as it is at one time. `watched` files must not change while it runs."""
 
     identity: Identity
@@ -74,7 +74,7 @@ class Runner(RemembersPoints, Identified):
     """The state behind a simulator.
 
     Args:
-        look: gives its current `Edition`.
+        take_snapshot: gives its current `Snapshot`.
         unseen: what its identity does not cover, in words.
         may_be_cut_short: whether an output of one number may be the first of several.
     """
@@ -82,7 +82,7 @@ class Runner(RemembersPoints, Identified):
     def __init__(
         self,
         name: str,
-        look: Callable[[], Edition],
+        take_snapshot: Callable[[], Snapshot],
         *,
         executor: Any,
         num_workers: int | None,
@@ -98,7 +98,12 @@ class Runner(RemembersPoints, Identified):
         may_be_cut_short: bool = False,
         tag: str | None = None,
     ) -> None:
-        self.name, self.look, self.progress, self.unseen = name, look, progress, unseen
+        self.name, self.take_snapshot, self.progress, self.unseen = (
+            name,
+            take_snapshot,
+            progress,
+            unseen,
+        )
         self.vectorized, self.may_be_cut_short = vectorized, may_be_cut_short
         self.workers = Workers(executor, num_workers, kill_after, in_threads=in_threads, tag=tag)
         self.max_retries = check_count("max_retries", max_retries, 100, least=0)
@@ -124,32 +129,32 @@ class Runner(RemembersPoints, Identified):
         return self.store_version == 1
 
     def identifying_parts(self) -> list[Any]:
-        return list(self.look().identity[:2])
+        return list(self.take_snapshot().identity[:2])
 
     def refresh(self) -> None:
         """Take up any change to the model, so that nothing stale is served."""
-        edition = self.look()
-        self.watched = [file for path in edition.watched for file in files_under(path)]
+        snapshot = self.take_snapshot()
+        self.watched = [file for path in snapshot.watched for file in files_under(path)]
         self.stamps = _stamps(self.watched)
         self.workers.follow_caller()
-        is_changed = edition.identity[:2] != self.digests
+        is_changed = snapshot.identity[:2] != self.digests
         self.recheck.begin(is_changed=is_changed)
         while self.transient:
             self.memory.pop(self.transient.pop(), None)
         if is_changed:
-            self._begin(edition)
+            self._begin(snapshot)
 
-    def _begin(self, edition: Edition) -> None:
+    def _begin(self, snapshot: Snapshot) -> None:
         self.workers.close()
-        whole, detail = edition.identity[:2]
-        is_first = self.store._claim(whole, detail) if self.store else not detail
-        self.identity = whole if is_first else digest(whole, detail)
+        base, detail = snapshot.identity[:2]
+        is_first = self.store._claim(base, detail) if self.store else not detail
+        self.identity = base if is_first else digest(base, detail)
         self.layouts: dict[Any, OutputLayout] = {}
         self.agreed: set[Any] = set()
         self.memory, self.misshapen = {}, set()
-        self.num_remembered = self.num_hopeless = 0
+        self.num_remembered = self.num_failed_in_snapshot = 0
         self.jobs = {}
-        for kind, function in (("value", edition.function), ("jacobian", edition.jacobian)):
+        for kind, function in (("value", snapshot.function), ("jacobian", snapshot.jacobian)):
             if function is None:
                 continue
             is_whole = self.vectorized and kind == "value"
@@ -160,14 +165,14 @@ class Runner(RemembersPoints, Identified):
                 vectorized=is_whole,
                 singly=self.workers.kill_after is not None and not is_whole,
             )
-            self.jobs[kind] = Parcel(job, edition.origin, edition.identity), dispatcher
+            self.jobs[kind] = Parcel(job, snapshot.origin, snapshot.identity), dispatcher
         known = [x for x in self.store.models() if x["name"] == self.name] if self.store else []
         worked = self.store.runs(self.identity, failed=False, max_runs=1) if self.store else []
         self.has_worked = bool(worked)
         for parcel, _ in self.jobs.values():
             if parcel.content is None:
                 self.workers.stay_here(f"{self.name} cannot be sent to other processes", parcel)
-        self.digests = whole, detail
+        self.digests = base, detail
         if known and all(x["identity"] != self.identity for x in known):
             warn(
                 f"{self.name} has changed since its {sum(x['num_runs'] for x in known):,} runs in "
@@ -203,25 +208,28 @@ class Runner(RemembersPoints, Identified):
                 self.num_runs, done = self.num_runs + num_new, done + num_new
                 self.seconds += sum(outcome.seconds for _, outcome in settled)
                 bar.update(done)
-                if not self.has_worked and self.num_hopeless >= _HOPELESS:
+                if not self.has_worked and self.num_failed_in_snapshot >= _MAX_INITIAL_FAILURES:
                     raise self._never_works()
 
     def _never_works(self) -> EvaluationError:
         return EvaluationError(
-            f"All {self.num_hopeless} runs of {self.name} so far have failed. "
+            f"All {self.num_failed_in_snapshot} runs of {self.name} so far have failed. "
             f"{self.failures[-1]._describe()}."
         )
 
     def _note(self, run: Run) -> None:
         self.has_worked |= run.error is None
         if run.error is not None:
-            self.num_failed, self.num_hopeless = self.num_failed + 1, self.num_hopeless + 1
+            self.num_failed, self.num_failed_in_snapshot = (
+                self.num_failed + 1,
+                self.num_failed_in_snapshot + 1,
+            )
             self.failures.append(run)
-            self._take_blame()
+            self._explain_failures_in_scopes()
 
-    def _take_blame(self) -> None:
-        for ledger in self.recheck.ledgers:
-            ledger.explain_failure = self.explain_failure
+    def _explain_failures_in_scopes(self) -> None:
+        for scope in self.recheck.scopes:
+            scope.explain_failure = self.explain_failure
 
     def explain_failure(self) -> str:
         return f" The last run to fail: {self.failures[-1]._describe()}." if self.failures else ""
@@ -266,7 +274,7 @@ class Runner(RemembersPoints, Identified):
                 known |= self._make(kind, missing, chosen, layout)
             runs = [self._held_to(layout, point, known[point]) for point in points]
         if any(run.error for run in runs):
-            self._take_blame()
+            self._explain_failures_in_scopes()
         return runs
 
     def _held_to(self, layout: OutputLayout | None, point: bytes, run: Run) -> Run:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from ..errors import UQError, check_choice
 from ..models import Arguments
 from ._identity import Identity, digest
-from ._runner import Edition, Runner
+from ._runner import Runner, Snapshot
 from ._simulator import Simulator, as_names, check_timeout
 from ._store import Store
 from .remote.jobs import CannotRun, RunFailed
@@ -121,7 +121,7 @@ class UMBridge(Simulator):
         runner = Runner(
             served.name,
             # With no version to go by, no run outlasts the analysis that made it.
-            lambda: Edition(
+            lambda: Snapshot(
                 Identity(identity if version else os.urandom(16).hex()),
                 served.evaluate,
                 served.jacobian,

@@ -154,18 +154,18 @@ class Slices(eqx.Module):
             ]
             drawn = vertex.realize(values, point)
             if vertex.name in readings:
-                distribution, is_lost = (
+                distribution, is_missing = (
                     vertex.distribution(values, point),
                     jnp.isnan(readings[vertex.name]),
                 )
-                y = jnp.where(is_lost, 0, readings[vertex.name])
+                y = jnp.where(is_missing, 0, readings[vertex.name])
                 if vertex.form.is_normal:
                     mean, sd = normal_parameters(distribution)
                     logs = normal_logpdf((y - mean) / sd) - jnp.log(sd)
                 else:
                     logs = jnp.where(distribution.is_valid(), distribution.log_density(y), jnp.nan)
-                total += jnp.where(is_lost, 0, logs).sum()
-                drawn = {vertex.name: jnp.where(is_lost, drawn[vertex.name], y)}
+                total += jnp.where(is_missing, 0, logs).sum()
+                drawn = {vertex.name: jnp.where(is_missing, drawn[vertex.name], y)}
             values |= drawn
         return values, total
 

@@ -48,7 +48,7 @@ def _words(text: str) -> list[str]:
 
 
 def _refuse_commas_in_numbers(words: list[str], place: str) -> None:
-    for word in filter(_ONE_OR_SEVERAL.fullmatch, words):
+    if word := next(filter(_ONE_OR_SEVERAL.fullmatch, words), None):
         raise RunFailed(
             f"{place} holds {word!r:.60}, which may be one number with a decimal comma or a "
             "thousands separator. Print plain numbers, and a space after a comma between two"
