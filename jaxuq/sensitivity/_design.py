@@ -1,6 +1,6 @@
 """Sobol indices of a model that runs elsewhere: the points first, and the outputs later."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, overload
 
 import equinox as eqx
@@ -80,7 +80,9 @@ class SobolDesign(Printable):
     ) -> Outputs[SobolIndices]: ...
 
     @overload
-    def analyze(self, y: ArrayLike, *, on_failure: OnFailure = "raise") -> SobolIndices: ...
+    def analyze(
+        self, y: ArrayLike | Sequence[Any], *, on_failure: OnFailure = "raise"
+    ) -> SobolIndices: ...
 
     @overload
     def analyze(self, y: Any, *, on_failure: OnFailure = "raise") -> Any: ...

@@ -221,13 +221,13 @@ def test_a_damaged_checkpoint_is_named_and_left_out(steps, tmp_path):
 def test_kernels_give_back_their_memory_maps():
     program = """
 import jax, jaxuq as uq
-from jaxuq.kernels import make_room
+from jaxuq.kernels import free_memory_maps
 count = lambda: len(open("/proc/self/maps").readlines())
 uq.propagate(lambda x: x, {"x": uq.Uniform(0, 1)}, key=jax.random.key(0))
 full = count()
-make_room()
+free_memory_maps()
 kept = count()
-make_room(0)
+free_memory_maps(0)
 print(full - kept, full - count())
 """
     kept, freed = map(int, subprocess.check_output([sys.executable, "-c", program]).split())
