@@ -7,11 +7,11 @@ from typing import Any
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
 
 from ..errors import UQError
 from ..kernels import UserFunction
+from ..runtime import is_typed_key
 from ._registry import OPTIONAL, entry_of, is_default, migrated
 from .stored import SCRATCH, STORED, Stored
 
@@ -39,7 +39,7 @@ class Encoder:
             return {"float": repr(value)}
         if isinstance(value, jax.core.Tracer):
             raise UQError(f"{where} is being traced. Save it outside jit, vmap and grad.")
-        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if isinstance(value, jax.Array) and is_typed_key(value):
             words = self._array_index(jax.random.key_data(value))
             return {"key": words, "generator": str(jax.random.key_impl(value))}
         if isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind in "biufU":

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from .._lazy import lazy_imports
+from ._tracing import is_typed_key
 
 if TYPE_CHECKING:
     from ._batches import Batch, map_batches, padded_batches
@@ -97,6 +98,7 @@ __all__ = [
     "is_concrete",
     "is_eager",
     "is_needed",
+    "is_typed_key",
     "known_options",
     "local_devices",
     "local_mesh",

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from ._tracing import is_typed_key
 
 
 def _bodies(jaxpr: Jaxpr, enters: Callable[[JaxprEqn], bool]) -> Iterator[Jaxpr]:
@@ -50,8 +51,7 @@ def scan_counts(params: Any) -> tuple[int, int]:
 
 
 def bytes_of(array: Any) -> bytes:
-    is_key = jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
+    return np.asarray(jax.random.key_data(array) if is_typed_key(array) else array).tobytes()
 
 
 def work_in(jaxpr: Jaxpr) -> float:

@@ -58,9 +58,15 @@ def select(is_true: Any, if_true: T, if_false: T) -> T:
     return if_true if is_true else if_false
 
 
+def is_typed_key(value: Any) -> bool:
+    """Whether it holds keys from `jax.random.key`, which NumPy cannot read."""
+    dtype = getattr(value, "dtype", None)
+    return dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+
+
 def check_key(key: Any) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    typed = is_typed_key(key)
     if not (shape == () if typed else dtype == "uint32" and shape is not None and len(shape) == 1):
         raise UQError(f"key must be one JAX key, such as jax.random.key(0), but got {key!r}.")
 

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any, TypeGuard
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from ..runtime import is_typed_key
 from ._first_release import VERSION, definition_parts, is_jaxuqs, stored_state, undecorated
 from ._sources import is_users
 
@@ -179,7 +179,7 @@ def _labels(value: Any) -> list[Any]:
 
 
 def _library_object_parts(value: Any) -> list[Any]:
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and is_typed_key(value):
         return [np.asarray(jax.random.key_data(value)), str(jax.random.key_impl(value))]
     if hasattr(value, "__array__") and (array := np.asarray(value)).dtype != object:
         return [array, list(getattr(value, "columns", ())), *_labels(value)]

@@ -175,9 +175,9 @@ def test_the_descent_finds_the_nearest_point_of_a_disc_in_any_units(first, secon
         lambda x: units * np.array([np.sum((x - target) ** 2), x @ x - radius**2]),
         lambda x: units[:, None] * np.array([2 * (x - target), 2 * x]),
     )
-    found = minimize_by_slsqp(program, np.array([0.2, 0.9]), 100)
-    assert found.has_converged
-    assert_allclose(found.point, radius * target / np.linalg.norm(target), atol=2e-4)
+    solution = minimize_by_slsqp(program, np.array([0.2, 0.9]), 100)
+    assert solution.has_converged
+    assert_allclose(solution.point, radius * target / np.linalg.norm(target), atol=2e-4)
 
 
 def test_an_approximation_steers_but_sampling_checks():
