@@ -187,7 +187,15 @@ if TYPE_CHECKING:
         fit_kernel_density,
     )
     from .inference import Posterior
-    from .inputs import DempsterShafer, DistributionFree, Inputs, Interval, epistemic, membership
+    from .inputs import (
+        DempsterShafer,
+        DistributionFree,
+        Inputs,
+        Interval,
+        RandomKey,
+        epistemic,
+        membership,
+    )
     from .io import load, save
     from .networks import (
         ClosedLoop,
@@ -381,6 +389,7 @@ __all__ = [
     "Posterior",
     "Propagation",
     "RandomField",
+    "RandomKey",
     "Rayleigh",
     "Refinement",
     "Reliability",

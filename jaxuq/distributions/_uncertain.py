@@ -34,6 +34,8 @@ class Block:
         picks_draw: the coordinate picks one of finitely many stored draws. The engine then gives
             each replicate a separate part of them, so that error bars include their noise.
         picks_member: the coordinate picks by weight among members that are in no useful order.
+        picks_key: the coordinates are hashed to a random key. A method may hold them or draw them
+            afresh, but must not adapt, search or interpolate along them.
         input: the name of the input; `Inputs` fills it in.
     """
 
@@ -46,6 +48,7 @@ class Block:
     picks_draw: bool = False
     picks_member: bool = False
     input: str = ""
+    picks_key: bool = False
 
     @property
     def size(self) -> int:

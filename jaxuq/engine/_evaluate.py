@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from ..errors import UQError, warn
-from ..inputs import Inputs
+from ..inputs import Inputs, RandomKey, holds_keys, key_words
 from ..kernels import brief_jit
 from ..models import as_model
 from ..numerics import Tails, array_module, default_float
 from ..results import analysis
-from ..runtime import Batch, host_errors, is_concrete, is_eager, map_batches
+from ..runtime import Batch, host_errors, is_concrete, is_eager, is_typed_key, map_batches
 from ._problem import Problem, make_problem
 from ._runner import chunk_points
 
@@ -26,6 +26,7 @@ def as_columns(x: Any, what: str = "x") -> dict[str, Any]:
     xp = array_module(dict(x.items()))
     columns = {}
     for name, column in x.items():
+        column = key_words(column) if is_typed_key(column) else column
         try:
             array = xp.asarray(column)
         except (TypeError, ValueError):
@@ -113,7 +114,7 @@ def outputs_at(model: Any, x: Any) -> Any:
         for name, column in columns.items():
             if np.isnan(column).any():
                 raise UQError(f"x[{name!r}] holds NaN. Leave out those rows.")
-    first = Inputs({name: column[0] for name, column in columns.items()})
+    first = Inputs({n: RandomKey() if holds_keys(x, 1) else x[0] for n, x in columns.items()})
     problem = make_problem(model, first, intervals="bounds", sample=columns)
     columns |= {
         name: columns[name].astype(int) for name in problem.layout.integers if name in columns

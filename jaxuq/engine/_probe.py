@@ -11,12 +11,19 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from ..errors import ModelError
+from ..inputs import holds_keys, typed_key
 from ..models import Model
 from ..numerics import as_float
 
 
 def _is_integer(value: Any) -> bool:
-    return jnp.issubdtype(value.dtype, jnp.integer)
+    return jnp.issubdtype(value.dtype, jnp.integer) and not holds_keys(value)
+
+
+def _as_argument(value: Array, keeps_integer: bool) -> Array:
+    if holds_keys(value):
+        return typed_key(value)
+    return as_float(value) if _is_integer(value) and not keeps_integer else value
 
 
 def call_model(
@@ -26,7 +33,7 @@ def call_model(
     arguments = model.arguments
     wanted = {*arguments.required, *arguments.optional, *model.own_inputs}
     taken = {
-        name: as_float(x) if _is_integer(x) and name not in integers else x
+        name: _as_argument(x, name in integers)
         for name, x in values.items()
         if arguments.takes_any or name in wanted
     }

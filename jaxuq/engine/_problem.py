@@ -19,6 +19,7 @@ from ..errors import ModelError, UQError, caution, check_choice, suggest
 from ..inputs import (
     Inputs,
     Part,
+    RandomKey,
     StackedInputs,
     as_inputs,
     group_alike,
@@ -371,7 +372,13 @@ def make_problem(
     model, inputs = unbound((as_model(model), as_inputs(inputs)))
     inputs = with_current_definitions(inputs)
     check_names(model.arguments, inputs.keys(), inputs.spare_names)
-    given, inputs = inputs, Inputs(inputs, **model.own_inputs) if model.own_inputs else inputs
+    # A key that the model brings along may also be given, as it was before a calibration.
+    brought = {
+        name: quantity
+        for name, quantity in model.own_inputs.items()
+        if not (isinstance(quantity, RandomKey) and name in inputs.keys())  # noqa: SIM118
+    }
+    given, inputs = inputs, Inputs(inputs, **brought) if brought else inputs
     blocks = inputs.blocks
     if sum(block.size for block in blocks) > MAX_COORDINATES:
         raise UQError(f"The inputs have more than {MAX_COORDINATES:,} random elements, the limit.")

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..distributions import Categorical, Distribution, Empirical, Family, Uncertain, without_records
 from ..errors import caution
-from ..inputs import Belief, Dependent, Fixed, Inputs, Interval, Joint, Part
+from ..inputs import Belief, Dependent, Fixed, Inputs, Interval, Joint, Part, holds_keys
 from ..kernels import tiny_jit
 from ..numerics import Tails, default_float
 from ..runtime import is_concrete, once_per_object
@@ -97,6 +97,7 @@ def _rounding_warnings(name: str, quantity: Uncertain) -> Iterator[str]:
     if (
         not is_concrete(quantity)
         or quantity.is_integer
+        or any(block.picks_key for block in quantity.blocks)
         or _is_clearly_resolved(quantity)
         or is_large
     ):
@@ -147,6 +148,7 @@ def check_fixed_values(columns: Mapping[str, Any]) -> None:
         name: x.astype(float)
         for name, x in columns.items()
         if isinstance(x, np.ndarray) and x.size and x.dtype.kind in "fiu" and np.isfinite(x).all()
+        if not (holds_keys(x) or holds_keys(x, 1))
     }
     singles = sorted((x.flat[0], name) for name, x in arrays.items() if np.ptp(x) == 0)
     for (low, first), (high, second) in zip(singles, singles[1:], strict=False):  # noqa: RUF007

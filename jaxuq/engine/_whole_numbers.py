@@ -9,7 +9,7 @@ import numpy as np
 
 from ..distributions import Categorical
 from ..errors import caution
-from ..inputs import Belief, Fixed, Inputs, Part, Whole, WrittenInteger
+from ..inputs import Belief, Fixed, Inputs, Part, Whole, WrittenInteger, holds_keys
 from ..models import Model
 from ..numerics import default_float
 from ._integers import IntegerFlow, Range, range_of
@@ -20,6 +20,7 @@ _EXACT_IN_FLOAT32, _INT32 = 2**24, 2**31
 
 def _are_integers(values: Any) -> bool:
     is_numbers = isinstance(values, np.ndarray) and values.dtype.kind in "iuf" and values.size
+    is_numbers = is_numbers and not (holds_keys(values) or holds_keys(values, 1))
     return bool(is_numbers and np.all((values == np.round(values)) & (np.abs(values) < 2**53)))
 
 

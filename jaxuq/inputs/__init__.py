@@ -21,7 +21,20 @@ from ._kinds import Relabelled as Relabelled
 from ._kinds import Whole as Whole
 from ._kinds import WrittenInteger as WrittenInteger
 from ._named import named_intervals as named_intervals
+from ._random_key import RandomKey
+from ._random_key import holds_keys as holds_keys
+from ._random_key import integer_seeds as integer_seeds
+from ._random_key import key_words as key_words
+from ._random_key import typed_key as typed_key
 from ._stacking import StackedInputs as StackedInputs
 from ._stacking import group_alike as group_alike
 
-__all__ = ["DempsterShafer", "DistributionFree", "Inputs", "Interval", "epistemic", "membership"]
+__all__ = [
+    "DempsterShafer",
+    "DistributionFree",
+    "Inputs",
+    "Interval",
+    "RandomKey",
+    "epistemic",
+    "membership",
+]

@@ -30,11 +30,12 @@ from ..distributions import (
 from ..errors import UQError, suggest, warn
 from ..numerics import Tails
 from ..results import Table, summary_html
-from ..runtime import PlainModule, is_concrete, is_eager, once_per_object
+from ..runtime import PlainModule, is_concrete, is_eager, is_typed_key, once_per_object
 from ._copula_solving import solve_copula
 from ._dependent import Dependent, Statement
 from ._joint import Joint
-from ._kinds import Fixed, Membership, WrittenInteger
+from ._kinds import Fixed, FixedKey, Membership, WrittenInteger
+from ._random_key import key_words
 from ._statements import make_copula, restate
 
 _MAX_CHECKED_INTERVALS = 6
@@ -380,6 +381,10 @@ def _as_quantity(value: Any) -> Uncertain:
         raise UQError(
             "a pair is ambiguous. Write Interval(low, high), or a list for a fixed array."
         )
+    if is_typed_key(value):
+        if value.shape:
+            raise UQError("this holds several keys. For a new one at each sample, use RandomKey().")
+        return FixedKey(key_words(value))
     if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_:
         return Fixed(np.asarray(value) if is_concrete(value) else value)
     number = as_number(value, "a fixed input")

@@ -213,6 +213,16 @@ class Fixed(Uncertain):
         return describe(self.value)
 
 
+class FixedKey(Fixed):
+    """One JAX key for all samples, held as its words."""
+
+    def realize(self, point: Sequence[Tails]) -> Array:
+        return jnp.asarray(self.value)
+
+    def __repr__(self) -> str:
+        return f"key({describe(self.value)})"
+
+
 class WrittenInteger(Fixed):
     """A fixed number that was written as 250 rather than 250.0, which a simulator is told."""
 

@@ -20,7 +20,7 @@ from .stored import STORED, Stored
 
 FORMAT_VERSION = 1
 Fields = dict[str, Any]
-OPTIONAL: Fields = {"_cautions": (), "_is_one_sequence": False} | dict.fromkeys(
+OPTIONAL: Fields = {"_cautions": (), "_is_one_sequence": False, "picks_key": False} | dict.fromkeys(
     ("entry", "interval_entry", "_truncation")
 )
 """Fields that a file leaves out where they have these values."""

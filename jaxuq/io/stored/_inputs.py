@@ -6,5 +6,6 @@ CLASSES = (
     *unchanged("inputs._dependent", "Dependent MovingNataf Statement"),
     *unchanged("inputs._imprecise", "DempsterShafer DistributionFree"),
     *unchanged("inputs._inputs", "Inputs Part"),
-    *unchanged("inputs._kinds", "Belief Fixed Interval Membership Whole WrittenInteger"),
+    *unchanged("inputs._kinds", "Belief Fixed FixedKey Interval Membership Whole WrittenInteger"),
+    *unchanged("inputs._random_key", "RandomKey"),
 )
