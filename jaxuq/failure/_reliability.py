@@ -16,7 +16,7 @@ from ._assembly import assemble
 from ._result import Reliability
 from ._solve import MethodRun, raise_on_crash, solve
 from .active_learning._active_learning import ActiveLearning, varying_inputs
-from .limit_state._limit_state import ModelLimitState
+from .limit_state._limit_state import ModelLimitState, key_names
 from .limit_state._method import Method
 from .limit_state._systems import Events, System
 from .simulation._importance_sampling import ImportanceSampling
@@ -31,6 +31,7 @@ def _default_method(problem: Problem) -> Method | ActiveLearning:
     if (
         problem.model.is_costly
         and is_eager()
+        and not key_names(problem)
         and varying_inputs(problem)[1] <= _MAX_INPUTS_FOR_ACTIVE_LEARNING
     ):
         return ActiveLearning()
@@ -88,6 +89,7 @@ def reliability(
         method: `MonteCarlo()`, `FORM()`, `SORM()`, `ImportanceSampling()`, `SubsetSimulation()` or
             `ActiveLearning()`. By default it is active learning for a costly model of up to 12
             inputs, subset simulation past 250 random elements, and otherwise importance sampling.
+            With a `RandomKey` only the three methods that sample can serve.
         system: how the outputs make up one failure: "series", "parallel", or a nesting such as
             `series("a", parallel("b", "c"))`.
         intervals: "bounds" searches each `Interval` for the worst and the best case, and "uniform"

@@ -160,9 +160,12 @@ class Reliability(Located):
         if self._outer is not None and self._outer.num_doubtful > _MAX_UNCONVERGED_SHARE * len(
             self._outer.low
         ):
+            cause, remedy = "did not converge or missed a design point", ""
+            if not is_search:
+                cause, remedy = "did not converge or saw too few failures", " Raise num_samples."
             yield (
                 f"At {int(self._outer.num_doubtful)} of {len(self._outer.low)} outer points the "
-                f"method did not converge or missed a design point, so the spread is in doubt."
+                f"method {cause}, so the spread is in doubt.{remedy}"
             )
 
     def _few_failures(self, is_search: bool) -> str:
@@ -213,6 +216,12 @@ class Reliability(Located):
             for name, result in events.items()
         }
         return Table.by_row("event", rows)
+
+    def _case_cells(self) -> dict[str, Any]:
+        cells = Table.one_row(attributes(self, "probability error interval beta")).flat_cells()
+        if self._outer is not None:
+            cells |= Table.one_row({"bounds": self.bounds(0.95)}).flat_cells()
+        return cells | {f"probability[{n}]": x.probability for n, x in self.components.items()}
 
     def to_dict(self, *, level: float = 0.95) -> dict[str, Any]:
         """Plain Python values, ready for JSON. `level` is that of the spread's bounds."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..engine import Problem
-from ..errors import EvaluationError
+from ..errors import EvaluationError, caution
 from ..inputs import change_uncorrelated
 from ..kernels import brief_jit, compiling_ahead
 from ..results import Status
@@ -28,6 +28,7 @@ from .form._form import FORM
 from .limit_state._discrete_scores import squared_scores
 from .limit_state._limit_state import ModelLimitState
 from .limit_state._method import EventEstimate, Method, RunTally, reliability_index, row_of
+from .simulation._importance_sampling import ImportanceSampling
 
 
 def raise_on_crash(limit: ModelLimitState, tally: RunTally) -> None:
@@ -160,6 +161,16 @@ class MethodRun:
         index: Any = np.asarray(event, np.int32)
         extremes, spent = extreme_interval_points(limit, self.method, index, key)
         self.costs.append(spent)
+        if limit.key_rows and is_eager():
+            worst = dataclasses.replace(limit, interval_point=np.asarray(extremes[1]))
+            seen = ImportanceSampling().lighter().estimate(worst, index, key, False)
+            self.costs.append(seen.tally)
+            if seen.status & Status.FEW_FAILURES:
+                caution(
+                    "The search of the intervals saw too few failures to tell where they are "
+                    "likeliest, as the random key seldom fails. The worst case may lie elsewhere: "
+                    "fix each interval at its ends in turn, and compare."
+                )
         return np.asarray(extremes) if is_eager() else extremes  # pyright: ignore[reportReturnType]
 
     def spread(

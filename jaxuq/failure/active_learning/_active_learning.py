@@ -19,7 +19,7 @@ from ...propagation import single_sobol_net
 from ...results import Status
 from ...runtime import Progress, is_eager
 from ...surrogates import GrowingProcess
-from ..limit_state._limit_state import ModelLimitState, normal_block
+from ..limit_state._limit_state import ModelLimitState, normal_block, refuse_keys
 from ..limit_state._method import EstimateHistory, EventEstimate, RunTally
 from ..simulation._importance_sampling import adapt_proposal
 from ._learning_functions import CERTAIN_SIGN_SDS, changes_by_draw, with_sampling_error
@@ -205,6 +205,12 @@ class ActiveLearning(eqx.Module):
                 "Active learning runs on the host. Call it outside jit, vmap and grad, or use "
                 "ImportanceSampling on a surrogate from fit_adaptive."
             )
+        refuse_keys(
+            limit.problem,
+            "ActiveLearning",
+            "Use ImportanceSampling: on the model, or on a surrogate from fit_adaptive or fit_gp, "
+            "which carries the scatter.",
+        )
         columns, width = varying_inputs(limit.problem)
         if not 0 < width <= MAX_COLUMNS:
             raise UQError(

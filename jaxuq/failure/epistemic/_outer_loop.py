@@ -112,7 +112,8 @@ def _is_differentiable(limit: ModelLimitState) -> bool:
         held = dataclasses.replace(limit, interval_point=point)
         return held.at(jnp.zeros(held.size)).sum()
 
-    is_smooth = limit.problem.model.is_differentiable
+    # With a random key the count runs until it is precise, in a loop that has no gradient.
+    is_smooth = limit.problem.model.is_differentiable and not limit.key_rows
     return is_smooth and can_trace(jax.grad(total), jnp.zeros(num_interval_coordinates(limit)))
 
 

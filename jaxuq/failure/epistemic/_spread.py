@@ -196,7 +196,9 @@ def make_spread(
         )
         low, high = low.min(1), high.max(1)
         noise = jnp.nanmedian(failing.error[:count] / failing.probability[:count])
-        num_doubtful = (status & np.int32(_DOUBTFUL) > 0).any(1).sum(dtype=np.int32)
+        # No search leads to rare keys, so with them a short count may see too few failures.
+        doubtful = _DOUBTFUL | Status.FEW_FAILURES if limit.key_rows else _DOUBTFUL
+        num_doubtful = (status & np.int32(doubtful) > 0).any(1).sum(dtype=np.int32)
     else:
         assert ends is not None
         least, most, bound, error = ends

@@ -16,7 +16,7 @@ from ...inputs import Belief, Inputs, Membership, change_uncorrelated
 from ...kernels import brief_jit
 from ...numerics import Z_95, as_float, normal_cdf
 from ...results import Status
-from ..limit_state._limit_state import LimitState
+from ..limit_state._limit_state import LimitState, refuse_keys
 from ..limit_state._method import EstimateHistory, EventEstimate, Method, RunTally, for_each, row_of
 from ..limit_state._systems import System
 from ..simulation._importance_sampling import ImportanceSampling, adapt_proposal
@@ -48,6 +48,12 @@ def smooth_inputs(inputs: Inputs, pools: bool) -> Inputs:
 
 def smooth_problem(problem: Problem, pools: bool = True) -> Problem:
     """If it `pools`, each fit becomes its predictive, and inputs that still jump are refused."""
+    refuse_keys(
+        problem,
+        "A design point",
+        "Use reliability with ImportanceSampling, or draw the noise as an input of its own, such "
+        "as Normal(0, 1).",
+    )
     inputs = smooth_inputs(problem.inputs, pools)
     jumping = [block.input for block in inputs.blocks if block.picks_draw]
     jumping += [

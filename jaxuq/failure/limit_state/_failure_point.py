@@ -13,7 +13,7 @@ from jax import Array, lax
 from ...results import Result, Summary, Table, format_number
 from ...runtime import host_or_traced, is_concrete, refuse_gradient
 from ._discrete_scores import is_pick
-from ._limit_state import ModelLimitState
+from ._limit_state import ModelLimitState, key_names
 
 _MAX_ROWS = 12
 NO_GRADIENT = (
@@ -42,7 +42,9 @@ def locate(limit: ModelLimitState, shares: Array, z: Array | None, betas: Array 
         values = jax.vmap(limit.values)(z)
         blank = jnp.where(jnp.isnan(betas), jnp.nan, 1)
         points = tuple((values[name].T * blank).T for name in names)
-    labels = tuple((block.input, block.source) for block in limit.blocks)
+    # The share of the keys is a remainder, which cannot be split among them.
+    keys = "+".join(key_names(limit.problem))
+    labels = tuple((keys if b.picks_key else b.input, b.source) for b in limit.blocks)
     return lax.stop_gradient(Location(labels, by_block / by_block.sum(), names, points, betas))
 
 

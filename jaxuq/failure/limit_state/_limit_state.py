@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -13,11 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from ...distributions import Block
-from ...engine import Points, Problem, replicate_sizes
-from ...numerics import Tails, array_module, as_float, normal_cdf
+from ...engine import Points, Problem, replicate_sizes, sample_in_slices
+from ...errors import UQError
+from ...numerics import Tails, array_module, as_float, default_float, normal_cdf
 from ...propagation import Loops
 from ...rewriting import vectorized
-from ...runtime import PlainModule
+from ...runtime import PlainModule, memory_share
 from ._discrete_scores import cell_of, is_pick
 from ._systems import Events
 
@@ -64,6 +66,11 @@ class LimitState(PlainModule):
         return sum(self.sizes)
 
     @property
+    def key_rows(self) -> tuple[int, ...]:
+        """The coordinates that are hashed to random keys, along which nothing may adapt."""
+        return ()
+
+    @property
     def width(self) -> int:
         """The floats that one evaluation needs."""
         return self.problem.layout.widest + self.problem.layout.size + self.size
@@ -76,7 +83,14 @@ class LimitState(PlainModule):
         from_scores = vectorized(_drawn_tails, for_store=self.problem.serves_store)
         tails = points if isinstance(points, Tails) else from_scores(points)
         needed = jnp.broadcast_to(needed, tails.lower.shape[1:])
-        flat = jax.vmap(self.outputs, -1, -1)(tails, needed)
+        # A level of subset simulation may be far larger than any chunk.
+        is_large = 4 * needed.size * self.width * default_float().itemsize > memory_share()
+
+        def outputs(position: Tails, needed: Array) -> Array:
+            compute = functools.partial(self.outputs, position, needed)
+            return sample_in_slices(compute) if is_large and self.problem.may_slice else compute()
+
+        flat = jax.vmap(outputs, -1, -1)(tails, needed)
         margins = self.events.components(flat)
         crashed = jnp.isnan(margins[0])
         crash_margin = jnp.where(self.crashes_fail, -jnp.inf, jnp.inf)
@@ -145,6 +159,11 @@ class ModelLimitState(LimitState):
     def sizes(self) -> tuple[int, ...]:
         return tuple(block.size for block in self.blocks)
 
+    @property
+    def key_rows(self) -> tuple[int, ...]:
+        picks_key = (block.picks_key for block in self.blocks for _ in range(block.size))
+        return tuple(itertools.compress(itertools.count(), picks_key))
+
     def squares(self, z: Array) -> Array:
         squares, starts = jnp.square(z), itertools.accumulate(self.sizes, initial=0)
         rows = [pair for pair in zip(self.blocks, starts, strict=False) if is_pick(pair[0])]
@@ -208,6 +227,19 @@ def by_block(blocks: Sequence[Block], position: Tails) -> list[Tails]:
         jax.tree.map(lambda x, rows=slice(*rows), b=block: x[rows].reshape(b.shape), position)
         for block, rows in zip(blocks, ends, strict=True)
     ]
+
+
+def key_names(problem: Problem) -> tuple[str, ...]:
+    """The inputs that are random keys."""
+    return tuple(dict.fromkeys(block.input for block in problem.inputs.blocks if block.picks_key))
+
+
+def refuse_keys(problem: Problem, method: str, remedy: str) -> None:
+    if names := key_names(problem):
+        raise UQError(
+            f"{method} needs a limit state that is smooth in its inputs, but {', '.join(names)} is "
+            f"a RandomKey, and neighbouring keys are unrelated. {remedy}"
+        )
 
 
 def normal_block(size: int) -> Block:

@@ -12,7 +12,14 @@ from jax import Array, lax
 
 from ...engine import flag_if
 from ...kernels import is_ahead
-from ...numerics import NUM_REPLICATES, array_module, as_float, default_float, normal_quantile
+from ...numerics import (
+    NUM_REPLICATES,
+    array_module,
+    as_float,
+    default_float,
+    normal_logpdf,
+    normal_quantile,
+)
 from ...results import Status
 from ...runtime import cond, is_eager
 from ._limit_state import LimitState
@@ -116,13 +123,22 @@ class EventEstimate(NamedTuple):
     curvatures: Array | None = None
 
 
-def importance_factors(squares: Array) -> Array:
+def importance_factors(limit: LimitState, squares: Array, probability: Array) -> Array:
     """Importance factors from the mean squares of the coordinates among the failures.
 
     For a linear limit state these are FORM's, and several failure regions do not cancel.
+
+    The coordinates of a random key show nothing. For a linear limit state the excesses of all
+    coordinates sum to beta phi(beta) / p, so the keys get what the others leave of that.
     """
     excess = squares - 1
-    return excess / excess.sum()
+    if not limit.key_rows:
+        return excess / excess.sum()
+    probability, is_key = lax.stop_gradient(probability), np.isin(range(limit.size), limit.key_rows)
+    beta = reliability_index(probability)
+    shares = jnp.where(is_key, 0, excess) / (beta * jnp.exp(normal_logpdf(beta)) / probability)
+    shares = jnp.where(is_key, jnp.maximum(1 - shares.sum(), 0) / is_key.sum(), shares)
+    return shares / shares.sum()
 
 
 def comparison_flag(components: Array) -> Array:

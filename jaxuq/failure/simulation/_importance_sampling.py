@@ -1,6 +1,8 @@
 """Adaptive importance sampling, from a Gaussian mixture fitted to the failure regions."""
 
+import dataclasses
 import functools
+import itertools
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -18,8 +20,8 @@ from ...runtime import is_eager
 from ..limit_state._limit_state import LimitState, Margins
 from ..limit_state._method import EventEstimate, RunTally, row_of
 from ..limit_state._systems import Events
-from ._monte_carlo import Counting
-from ._proposal import Proposal, fit_proposal
+from ._monte_carlo import Counting, Sequel
+from ._proposal import Proposal, fit_proposal, without_rows
 from ._subset_driver import helper_kernel_purpose, run_subset_levels
 from ._subset_levels import LevelPlan, Levels, assess_points, normals
 from ._subset_simulation import summarize, summary_purpose
@@ -31,6 +33,9 @@ _CHAIN_SAMPLE_WEIGHT = 0.03
 """The effective sample size of a Markov-chain point, relative to an independent one."""
 _MAX_SEARCH_RADIUS = 6.0
 _NEGLIGIBLE = 1e-3
+_MAX_KEY_SAMPLES = 2**24
+_FREE_REPEATS, _HOST_REPEATS = 32, 512
+"""A model whose operations run more often for one sample has its cap cut in proportion."""
 
 
 class AdaptedProposal(NamedTuple):
@@ -71,7 +76,9 @@ def _no_trial(levels: Levels) -> _TrialOutcome:
 
 
 @brief_jit
-def _refit_proposal(sizes: tuple[int, ...], levels: Levels, tried: _TrialOutcome) -> Proposal:
+def _refit_proposal(
+    sizes: tuple[int, ...], key_rows: tuple[int, ...], levels: Levels, tried: _TrialOutcome
+) -> Proposal:
     """The mixture fitted to the failures of the last level and of the last trial."""
     log_weights, failed, count = tried.log_weights, tried.failed, len(tried.failed)
     xp, real = array_module(levels, tried), default_float()
@@ -80,14 +87,16 @@ def _refit_proposal(sizes: tuple[int, ...], levels: Levels, tried: _TrialOutcome
     weighted_estimate = xp.where(failed.any(), xp.exp(top) * weights.mean(), 0)
     # Each set counts by its effective size.
     weights *= weights.sum() / xp.maximum(xp.square(weights).sum(), 1)
-    return fit_proposal(
-        xp.concatenate([levels.current.z.astype(real), tried.z], axis=1),
+    starts = itertools.accumulate(sizes, initial=0)
+    fitted = fit_proposal(
+        without_rows(xp.concatenate([levels.current.z.astype(real), tried.z], axis=1), key_rows),
         xp.concatenate([levels.failed * real.type(_CHAIN_SAMPLE_WEIGHT), weights]),
         np.repeat([_CHAIN_SAMPLE_WEIGHT, 1], count),
         xp.concatenate([levels.failed, failed]),
-        sizes,
+        [size for size, start in zip(sizes, starts, strict=False) if start not in key_rows],
         xp.clip(xp.maximum(levels.probability, weighted_estimate), 1e-30, 1),
     )
+    return dataclasses.replace(fitted, key_rows=key_rows)
 
 
 @brief_jit
@@ -134,7 +143,9 @@ def adapt_proposal(
         helper_kernel_purpose(limit, plan),
     )
     limit, tried = limit if is_eager() else limit.frozen(), _no_trial.compiled_as(purpose)(levels)
-    fit = functools.partial(_refit_proposal.compiled_as(purpose), limit.sizes, levels)
+    fit = functools.partial(
+        _refit_proposal.compiled_as(purpose), limit.sizes, limit.key_rows, levels
+    )
 
     def test(proposal: Proposal, tried: _TrialOutcome, number: Any) -> _TrialOutcome:
         draws = normals(key, np.uint32(4), number, tried.z.shape)
@@ -171,13 +182,25 @@ def _checked_against_levels(counted: EventEstimate, adapted: AdaptedProposal) ->
         rough.probability > 0, rough.high, xp.minimum(rough.high, counted.high)
     )
     has_missed = ~is_unseen & (rough.low > 3 * counted.high)
+    high = xp.where(is_unseen, zero_hit_bound, xp.where(has_missed, rough.high, counted.high))
     history = counted.convergence
     return counted._replace(
-        high=xp.where(is_unseen, zero_hit_bound, xp.where(has_missed, rough.high, counted.high)),
+        # Along a key they went no deeper, and so they never narrow its interval.
+        high=xp.where(has_missed, high, counted.high) if adapted.proposal.key_rows else high,
         status=counted.status | flag_if(Status.NOT_CONVERGED, has_missed),
         tally=adapted.tally.merge(counted.tally),
         convergence=history._replace(num_evaluations=history.num_evaluations + spent),
     )
+
+
+def _sequel_for_keys(limit: LimitState, least: int, most: int, error: float) -> Sequel | None:
+    """With a random key no fixed count suits all models. One with long loops gets fewer samples."""
+    problem = limit.problem
+    if not limit.key_rows or problem.model.is_costly or problem.inputs.is_costly:
+        return None
+    work = max(problem.layout.repeats or 1, _HOST_REPEATS * problem.layout.calls_host)
+    most >>= int(max(work / _FREE_REPEATS, 1)).bit_length() - 1
+    return Sequel(least, most, error) if most > least else None
 
 
 class ImportanceSampling(Counting):
@@ -185,6 +208,9 @@ class ImportanceSampling(Counting):
 
     A short subset simulation finds the regions, and two wide trials look for any that it missed.
     The count then uses fresh points, so it is unbiased. No gradient is needed.
+
+    Nothing adapts along a `RandomKey`, so rare noise takes many samples. With one, the default
+    count of a cheap model goes on to an error of 5%, up to 2**24 samples, outside `jit` and `grad`.
 
     Args:
         num_samples: for the count; 2**15 by default. With a target it is the cap.
@@ -217,9 +243,18 @@ class ImportanceSampling(Counting):
     def estimate(
         self, limit: LimitState, event: Any, key: Array, progress: bool | None
     ) -> EventEstimate:
+        sequel = self._sequel(limit)
+        if len(limit.key_rows) == limit.size:
+            return row_of(self._count(limit, None, event, key, progress, sequel), 0)
         adapted = adapt_proposal(limit, event, key, self._search_count(limit), progress)
-        counted = row_of(self._count(limit, adapted.proposal, event, key, progress), 0)
+        counted = row_of(self._count(limit, adapted.proposal, event, key, progress, sequel), 0)
         return _checked_against_levels(counted, adapted)
+
+    def _sequel(self, limit: LimitState) -> Sequel | None:
+        is_default = self.num_samples is None and self.target_relative_error is None
+        if is_default and is_eager() and self.sampler != "lhs":
+            return _sequel_for_keys(limit, self._default_samples, _MAX_KEY_SAMPLES, 0.05)
+        return None
 
     def typical_cost(self, limit: LimitState) -> int:
         return 6 * self._search_count(limit) + (self.num_samples or self._default_samples)
@@ -232,3 +267,7 @@ class ImportanceSampling(Counting):
 
 class _OuterLoopImportanceSampling(ImportanceSampling):
     _least_search: ClassVar[int] = 600
+
+    def _sequel(self, limit: LimitState) -> Sequel | None:
+        count = self.num_samples or self._default_samples
+        return _sequel_for_keys(limit, count, 64 * count, 0.09)

@@ -61,10 +61,31 @@ from ..limit_state._method import (
 )
 from ._proposal import Proposal
 
-_MIN_EFFECTIVE_FAILURES = 30
+_MIN_EFFECTIVE_FAILURES, _MIN_SCARCE_FAILURES = 30, 100
 _MAX_SMALL_WORK = 2**20
 _NUM_NEAR = 64
 """While no more points of a chunk lie near the limit state, only those are differentiated."""
+
+
+class Sequel(NamedTuple):
+    """A count that goes on past `least` samples until it has this relative error, or `most`."""
+
+    least: int
+    most: int
+    relative_error: float
+
+
+def _gamma_bound(mean: Array, variance: Array, score: float) -> Array:
+    """The quantile at a normal score of a gamma distribution, by Wilson and Hilferty (1931)."""
+    spread = jnp.sqrt(variance) / jnp.where(mean > 0, 3 * mean, 1)
+    return mean * jnp.maximum(1 - spread**2 + score * spread, 0) ** 3
+
+
+def _gamma_interval(total: Array, variance: Array, next_weight: Array) -> tuple[Array, Array]:
+    """Fay and Feuer's (1997) 95% interval for a sum of weights. One more hit sets its upper end."""
+    # In units of that weight, whose square may leave float32.
+    high = _gamma_bound(total / next_weight + 1, variance / next_weight / next_weight + 1, Z_95)
+    return _gamma_bound(total, variance, -Z_95), high * next_weight
 
 
 class _Sums(NamedTuple):
@@ -153,6 +174,7 @@ class _FailureCountSweep(Sweep):
     length: int = eqx.field(static=True)
     has_slope: bool = eqx.field(static=True)
     """Whether it may be differentiated, which an eager run never is."""
+    sequel: Sequel | None = eqx.field(static=True, default=None)
     label: ClassVar[str] = "reliability"
 
     @property
@@ -293,11 +315,25 @@ class _FailureCountSweep(Sweep):
         highs = jnp.where(
             is_plain, wilson_bound(jnp, shares, counts, Z_95), jnp.minimum(shares * ratio, 1)
         )
-        error = jnp.where(is_plain, jnp.sqrt(share * (1 - share) / count), error)
         effective = jnp.where(sums.squares > 0, hits.sum() ** 2 / sums.squares, 0)
-        status = flag_if(
-            Status.FEW_FAILURES, effective < jnp.where(is_plain, FEW_HITS, _MIN_EFFECTIVE_FAILURES)
-        )
+        enough = _MIN_EFFECTIVE_FAILURES
+        if self.proposal is not None and self.proposal.key_rows:
+            # Where few points fail, the key matters, and light hits can hide heavy ones for longer.
+            enough = jnp.clip(count / 100, enough, _MIN_SCARCE_FAILURES)
+            # Hits are scarce and their weights differ, so the replicates are far from normal.
+            # The heaviest come last: the next may outweigh any so far, or with few be the greatest.
+            variance = jnp.maximum(sums.squares - hits.sum() ** 2 / count, 0)
+            next_weight = jnp.where(
+                effective < enough,
+                self.proposal.greatest_weight / unit,
+                jnp.sqrt(sums.squares),
+            )
+            low, high = _gamma_interval(jnp.cumsum(hits), variance * counts / count, next_weight)
+            lows = jnp.where(is_plain, lows, low / counts * unit)
+            highs = jnp.where(is_plain, highs, jnp.minimum(high / counts * unit, 1))
+            error = jnp.sqrt(variance) / count * unit
+        error = jnp.where(is_plain, jnp.sqrt(share * (1 - share) / count), error)
+        status = flag_if(Status.FEW_FAILURES, effective < jnp.where(is_plain, FEW_HITS, enough))
         if self.target is not None:
             status |= flag_if(Status.TARGET_NOT_REACHED, ~self.target.is_met(share, error))
         passed = jnp.cumsum(sums.onsets.T, axis=0)
@@ -312,7 +348,7 @@ class _FailureCountSweep(Sweep):
             high=highs[-1],
             status=status | state.status,
             tally=state.tally,
-            importance=importance_factors(sums.shifts / hits.sum()),
+            importance=importance_factors(self.limit, sums.shifts / hits.sum(), share),
             passage=(
                 passage,
                 jnp.where(is_plain, binomial, proportion_error(jnp, passed, sizes) * unit),
@@ -330,9 +366,13 @@ class _FailureCountSweep(Sweep):
 
     @property
     def may_stop(self) -> bool:
-        return self.target is not None
+        return self.target is not None or self.sequel is not None
 
     def is_precise(self, state: _CountState) -> Array:
+        if self.sequel is not None:
+            estimates = self._estimates(state)
+            is_met = estimates.error < self.sequel.relative_error * estimates.probability
+            return is_met.all() & (state.tally.evaluations.sum() >= self.sequel.least)
         if self.target is None:
             return jnp.asarray(False)
         return (self._estimates(state).status[: self.limit.events.num_main] == 0).all()
@@ -376,6 +416,7 @@ class Counting(Method):
         event: Any,
         key: Array,
         progress: bool | None,
+        sequel: Sequel | None = None,
     ) -> EventEstimate:
         """Along a first axis, for every event if `event` is None, or else for that one."""
         target = ErrorTarget.of(None, self.target_relative_error, self.sampler)
@@ -386,6 +427,7 @@ class Counting(Method):
         # A target is checked between chunks, and a costly run should not wait for a large one.
         is_careful = target is not None and limit.problem.model.is_costly
         length = chunk_length(min(points, 256) if is_careful else points, count)
+        count = count if sequel is None else sequel.most
         sweep = _FailureCountSweep(
             problem=limit.problem,
             key=key,
@@ -397,7 +439,8 @@ class Counting(Method):
             target=target,
             sampler=self.sampler,
             length=length,
-            has_slope=not is_eager(),
+            has_slope=not is_eager() and sequel is None,
+            sequel=sequel,
         )
         num_steps = -(-count // (NUM_REPLICATES * length))
         return run_sweep(

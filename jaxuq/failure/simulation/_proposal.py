@@ -19,6 +19,8 @@ _NUM_EM_STEPS = 3
 _MIN_HIGH_DIMENSION = 8
 _MIN_VARIANCE = 0.7
 _NEGLIGIBLE = 1e-4
+_DEFENSIVE_SHARES = 0.5, 0.3, 0.2
+"""Of the fitted members, of those at half their shift, and of the standard normal itself."""
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -33,6 +35,10 @@ def _inner(a: Array, b: Array) -> Array:
     return _product(a, b)
 
 
+def without_rows(z: Array, rows: tuple[int, ...]) -> Array:
+    return z[np.delete(np.arange(len(z)), rows)] if rows else z
+
+
 class Proposal(PlainModule):
     """The mixture. Each member's variance is well above 1/2, so the weights' variance is finite.
 
@@ -40,6 +46,7 @@ class Proposal(PlainModule):
         means: shaped (member, coordinate).
         guess: roughly the probability that it is meant for.
         is_plain: whether it is the standard normal itself, so that all weights are one.
+        key_rows: the coordinates of random keys. They stay standard normal, and `means` lacks them.
     """
 
     means: Any
@@ -47,6 +54,7 @@ class Proposal(PlainModule):
     shares: Any
     guess: Any
     is_plain: Any
+    key_rows: tuple[int, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def around(cls, means: Array, shares: Array, guess: Any) -> "Proposal":
@@ -56,14 +64,19 @@ class Proposal(PlainModule):
     def or_plain(self, is_plain: Array) -> "Proposal":
         xp = array_module(self, is_plain)
         means, shares = xp.zeros_like(self.means), xp.full_like(self.shares, 1 / len(self.shares))
-        plain = Proposal(means, 1.0, shares, 1.0, True)
+        plain = Proposal(means, 1.0, shares, 1.0, True, self.key_rows)
         return jax.tree.map(lambda x, y: xp.where(is_plain, x, y), plain, self)
 
     def transform_scores(self, scores: Array, position: Array) -> Array:
         """Points (coordinate, point), from normal ones and a uniform that picks the members."""
         ends = self.shares.cumsum()[:-1]
         member = (position >= ends[:, None]).sum(0, dtype=np.int32)
-        return self.means.T[:, member] + self.scales[member] * scores
+        moved = self.means.T[:, member] + self.scales[member] * without_rows(scores, self.key_rows)
+        if not self.key_rows:
+            return moved
+        order = np.append(np.delete(np.arange(len(scores)), self.key_rows), self.key_rows)
+        keys = scores[np.array(self.key_rows)]
+        return array_module(moved).concatenate([moved, keys])[order.argsort()]
 
     def draw(self, scores: Array, offset: Array, number: Array) -> Array:
         """From normal points and one uniform number. Each member has its share of the points."""
@@ -73,7 +86,7 @@ class Proposal(PlainModule):
 
     def log_ratios(self, z: Array) -> Array:
         """For each member, the log of its share and its density over the standard normal one."""
-        xp = array_module(self, z)
+        xp, z = array_module(self, z), without_rows(z, self.key_rows)
         precision, squares = self.scales[:, None] ** -2, xp.square(z).sum(0)
         log_factors = xp.log(self.shares) - len(z) * xp.log(self.scales)
         along = _inner(self.means, z) - xp.square(self.means).sum(1)[:, None] / 2
@@ -98,12 +111,35 @@ class Proposal(PlainModule):
             xp.append(shares, 1 - shares.sum()),
             self.guess,
             xp.asarray(False),
+            self.key_rows,
         )
 
     def for_count(self) -> "Proposal":
         """The proposal of the final count: a light member keeps some points, unless negligible."""
         shares = jnp.where(self.shares > _NEGLIGIBLE, self.shares + 0.1 / len(self.shares), 0)
-        return eqx.tree_at(lambda proposal: proposal.shares, self, shares / shares.sum())
+        fitted = eqx.tree_at(lambda proposal: proposal.shares, self, shares / shares.sum())
+        return fitted._defensive() if self.key_rows else fitted
+
+    def _defensive(self) -> "Proposal":
+        """A defensive mixture (Hesterberg 1995), in which no weight exceeds `greatest_weight`.
+
+        The search met few of the keys that cause failure, and made up for them by going too far out
+        in the other inputs. Those keys fail nearer the origin.
+        """
+        fitted, halfway, origin = _DEFENSIVE_SHARES
+        return Proposal(
+            jnp.concatenate([self.means, self.means / 2, jnp.zeros_like(self.means[:1])]),
+            jnp.concatenate([self.scales, jnp.ones(len(self.scales) + 1, self.scales.dtype)]),
+            jnp.append(jnp.concatenate([fitted * self.shares, halfway * self.shares]), origin),
+            self.guess,
+            self.is_plain,
+            self.key_rows,
+        )
+
+    @property
+    def greatest_weight(self) -> Array:
+        """Of a defensive mixture, whose last member is the standard normal."""
+        return 1 / self.shares[-1]
 
 
 def _initial_clusters(z: Array, weights: Array, failed: Array) -> Array:

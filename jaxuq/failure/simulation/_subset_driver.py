@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ...errors import UQError
 from ...kernels import Kernel, is_ahead
-from ...runtime import Progress, chosen_devices, is_eager, on_cpu
+from ...runtime import Progress, chosen_devices, format_bytes, is_eager, memory_budget, on_cpu
 from ..limit_state._limit_state import LimitState
 from ._subset_levels import (
     LevelPlan,
@@ -24,7 +24,8 @@ from ._subset_levels import (
     seed_chains,
 )
 
-_MAX_FLOATS = 2**28
+_BYTES_PER_VALUE = 24
+"""Of a level, for each coordinate and output of a sample: its copies, and their positions."""
 _MANY_FLOATS = 2**17
 """In a level this large the fused loop runs a fifth faster, though it compiles twice as long."""
 _SEGMENT_SECONDS = 0.25
@@ -101,8 +102,13 @@ def run_subset_levels(
     limit: LimitState, event: Any, key: Array, plan: LevelPlan, progress: bool | None
 ) -> Levels:
     """Subset simulation's levels, until failures are common, margins tie or the levels run out."""
-    if (limit.size + limit.width) * plan.num_points > _MAX_FLOATS:
-        raise UQError(f"{plan.num_points:,} samples a level would not fit in memory. Use fewer.")
+    needed = _BYTES_PER_VALUE * (limit.size + limit.problem.layout.size) * plan.num_points
+    if needed > memory_budget():
+        raise UQError(
+            f"{plan.num_points:,} samples a level would not fit in memory: they need "
+            f"{format_bytes(needed)}, and the budget is {format_bytes(memory_budget())}. Use "
+            "fewer, or raise the budget with use_memory."
+        )
     if not is_eager():
         run = LevelRun(limit.frozen(), jnp.asarray(event), key, plan)
         first, next_threshold = _begin(run)

@@ -2,6 +2,9 @@
 
 A chain proposes z' = sqrt(1 - sigma^2) z + sigma * noise, which leaves the standard normal
 invariant, and accepts if z' is inside the level. The step size sigma adapts to the acceptance rate.
+
+A random key cannot be moved a little. So the moves take turns: one holds the keys, and the next
+draws new keys and holds the rest.
 """
 
 import functools
@@ -250,6 +253,11 @@ def next_level(run: LevelRun, levels: Levels, seeded: _Seeded) -> Levels:
             key, _MOVE_STREAM, levels.level * plan.chain_length + step, (limit.size, -(-count // 2))
         )
         noise, sigma = jnp.concatenate([noise, -noise], 1)[:, :count], step_size.astype(np.float32)
+        redraws = None
+        if limit.key_rows:
+            is_key = np.isin(range(limit.size), limit.key_rows)[:, None]
+            redraws = ((levels.level * (plan.chain_length - 1) + step) % 2 == 0) | is_key.all()
+            sigma = jnp.where(redraws, is_key.astype(np.float32), sigma * ~is_key)
         z = materialized(step, lambda: jnp.sqrt(1 - sigma**2) * chains.z + sigma * noise)
         assessed = materialized(step, lambda: _assess(limit, z, needed))
         margins = limit.margin(assessed, levels.scales, event)
@@ -258,6 +266,7 @@ def next_level(run: LevelRun, levels: Levels, seeded: _Seeded) -> Levels:
         trial = Population(z, margins, onsets, chains.ancestors)
         chains = jax.tree.map(lambda new, old: jnp.where(is_taken, new, old), trial, chains)
         taken = is_taken.sum(dtype=np.int32).astype(step_size.dtype) / count
+        taken = taken if redraws is None else jnp.where(redraws, _TARGET_ACCEPTANCE, taken)
         step_size = jnp.clip(step_size * jnp.exp(taken - _TARGET_ACCEPTANCE), 1e-4, 1)
         return (
             record(table, chains, step),

@@ -30,7 +30,7 @@ from ..limit_state._method import (
 from ._subset_driver import run_subset_levels
 from ._subset_levels import LevelPlan, Levels
 
-_LEAST_ANCESTORS = 4
+_LEAST_ANCESTORS, _LEAST_ANCESTORS_WITH_KEYS = 4, 16
 _NUM_STATES_FOR_IMPORTANCE = 20_000
 _FEW_FLOATS = 2**15
 
@@ -97,6 +97,12 @@ def summarize(limit: LimitState, levels: Levels, plan: LevelPlan) -> EventEstima
     low = jnp.where(is_first, wilson_bound(jnp, probability, plan.num_points, -Z_95), low)
     high = jnp.where(hits > 0, high, zero_hit_bound)
     high = jnp.where(is_first, wilson_bound(jnp, probability, plan.num_points, Z_95), high)
+    least_ancestors = _LEAST_ANCESTORS_WITH_KEYS if limit.key_rows else _LEAST_ANCESTORS
+    has_few_ancestors = (hits > 0) & ~is_first & (variance > 1 / least_ancestors)
+    if limit.key_rows:
+        # Chains cannot climb towards rare keys, so worse ones than they met may be out there.
+        plain = wilson_bound(jnp, probability, plan.num_points, Z_95)
+        high = jnp.where(has_few_ancestors | (hits == 0), jnp.maximum(high, plain), high)
     error = probability * jnp.sqrt(variance)
     onsets = (
         jnp.zeros(limit.events.num_times, failed.dtype).at[last.onsets].add(failed, mode="drop")
@@ -119,7 +125,6 @@ def summarize(limit: LimitState, levels: Levels, plan: LevelPlan) -> EventEstima
         int
     )
     last_states = slice(-max(_NUM_STATES_FOR_IMPORTANCE, plan.num_chains), None)
-    has_few_ancestors = (hits > 0) & ~is_first & (variance > 1 / _LEAST_ANCESTORS)
     return EventEstimate(
         probability=probability,
         beta=reliability_index(probability),
@@ -129,8 +134,10 @@ def summarize(limit: LimitState, levels: Levels, plan: LevelPlan) -> EventEstima
         status=levels.status | flag_if(Status.FEW_FAILURES, (hits < FEW_HITS) | has_few_ancestors),
         tally=levels.tally,
         importance=importance_factors(
+            limit,
             (limit.squares(last.z[:, last_states]) * failed[last_states]).sum(1)
-            / failed[last_states].sum()
+            / failed[last_states].sum(),
+            probability,
         ),
         passage=(first_passage, first_passage * jnp.sqrt(variance + added_variance)),
         convergence=EstimateHistory(as_float(jnp.where(entries > 0, num_evaluations, 0)), *history),
