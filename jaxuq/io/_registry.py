@@ -20,9 +20,13 @@ from .stored import STORED, Stored
 
 FORMAT_VERSION = 1
 Fields = dict[str, Any]
-OPTIONAL: Fields = {"_cautions": (), "_is_one_sequence": False, "picks_key": False} | dict.fromkeys(
-    ("entry", "interval_entry", "_truncation")
-)
+OPTIONAL: Fields = {
+    "_cautions": (),
+    "_is_one_sequence": False,
+    "picks_key": False,
+    "_key_names": (),
+    "_scatters": (),
+} | dict.fromkeys(("entry", "interval_entry", "_truncation", "_sample"))
 """Fields that a file leaves out where they have these values."""
 
 MIGRATIONS: dict[tuple[int, str], Callable[[Fields], tuple[str, Fields]]] = {}

@@ -22,7 +22,7 @@ from ..engine import (
     replicate_sizes,
 )
 from ..errors import EvaluationError, UQError, caution, check_choice, check_count, warn
-from ..inputs import Inputs, as_inputs
+from ..inputs import Inputs, as_inputs, holds_keys, integer_seeds
 from ..kernels import brief_jit
 from ..numerics import OutputFrame
 from ..results import Cost, Outputs, Printable, Status, Summary, Table, analysis, jsonable
@@ -211,7 +211,8 @@ def sobol_design(
     """The points at which `sobol` would run a model, for one that runs elsewhere.
 
     There are `num_samples` times (groups + 2) runs, or (2 groups + 2) with `second_order`. The
-    arguments are those of `sobol`. `jaxuq.io.write_design` puts the design in a file.
+    arguments are those of `sobol`. `jaxuq.io.write_design` puts the design in a file. A
+    `RandomKey` is a column of integer seeds.
 
     Returns:
         A `SobolDesign`. Run the model at its `x`, and pass the outputs to its `analyze`.
@@ -252,6 +253,7 @@ def sobol_design(
         return array.reshape(-1, *array.shape[2:])
 
     columns = {name: rows(values[name]) for name in inputs}
+    columns |= {name: integer_seeds(x) for name, x in columns.items() if holds_keys(x, 1)}
     if not rows(valid).all():
         bad = next((n for n, x in flat_columns(columns).items() if np.isnan(x).any()), "an input")
         raise UQError(

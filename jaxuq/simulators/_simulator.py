@@ -15,9 +15,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from ..engine import OutputLayout
 from ..errors import EvaluationError, ModelError, UQError, check_choice
+from ..inputs import holds_keys, integer_seeds
 from ..models import Arguments, Model
 from ..numerics import default_float
-from ..runtime import inside_callback, is_concrete, is_needed, spans_processes
+from ..runtime import inside_callback, is_concrete, is_needed, is_typed_key, spans_processes
 from ._differences import STEPS, finite_differences
 from ._form import CallForm, misfit, stated_layout, usual_layout
 from ._runner import Runner
@@ -47,6 +48,14 @@ def _check_callbacks() -> None:
             "A simulator runs on the host, and JAX was started without its CPU. Set "
             "JAX_PLATFORMS=cuda,cpu, or unset it."
         ) from None
+
+
+def _with_seeds(values: Mapping[str, Any], num_leading_axes: int = 0) -> dict[str, Any]:
+    """With an integer seed for each random key, which a program on the host could not use."""
+    return {
+        name: integer_seeds(x) if is_typed_key(x) or holds_keys(x, num_leading_axes) else x
+        for name, x in values.items()
+    }
 
 
 def _as_sent(array: Any) -> Any:
@@ -133,7 +142,11 @@ class Simulator(Model):
         return self._runner.identity
 
     def stored_runs(self) -> tuple[dict[str, np.ndarray], Any]:
-        """(x, y) of this model's stored runs, as `fit_gp` takes them. A failed one has NaN."""
+        """(x, y) of this model's stored runs, as `fit_gp` takes them. A failed one has NaN.
+
+        A store knows seeds only as integers. To fit their effect as scatter, pass
+        `x | {"seed": RandomKey()}`.
+        """
         runs = self.store.runs(self.identity) if self.store else []
         layout = usual_layout(run.output for run in runs if run.error is None)[0]
         if layout is None:
@@ -189,7 +202,7 @@ class Simulator(Model):
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Model:
         self._runner.refresh()
-        taken = self._taken(sample)
+        taken = _with_seeds(self._taken(sample), 1)
         integers = self._integers | {name for name, x in taken.items() if x.dtype.kind in "iu"}
         columns = self._columns({name: _as_sent(x) for name, x in taken.items()}, integers)
         if not columns:
@@ -220,7 +233,10 @@ class Simulator(Model):
             )
         _check_callbacks()
         taken = self._taken(values)
+        seeds = [name for name, x in taken.items() if is_typed_key(x) or holds_keys(x)]
+        taken = _with_seeds(taken)
         form = self._form_for(taken)
+        form = dataclasses.replace(form, integers=form.integers.union(seeds)) if seeds else form
         arrays = [_as_sent(jnp.asarray(x)) for x in taken.values()]
         return form.layout.unflatten(
             _flat_outputs(_Bridge(self, form), jnp.asarray(needed), *arrays)
@@ -240,7 +256,7 @@ class Simulator(Model):
         if not is_concrete(values):
             return self.evaluate(values, is_needed())
         self._runner.refresh()
-        row = {name: np.asarray(x)[None] for name, x in self._taken(values).items()}
+        row = {name: np.asarray(x)[None] for name, x in _with_seeds(self._taken(values)).items()}
         integers = self._integers | {name for name, x in row.items() if x.dtype.kind in "iu"}
         (run,) = self._runner.runs("value", columns := self._columns(row, integers))
         if run.error is not None:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ._process import default_jitter as default_jitter
     from ._process import log_likelihood as log_likelihood
     from ._runs import Response
+    from ._scatter import non_normality as non_normality
     from ._surrogate import Surrogate
     from ._validation import SurrogateValidation
 else:

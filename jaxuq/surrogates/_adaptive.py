@@ -11,7 +11,7 @@ from jax import Array
 from ..engine import outputs_at
 from ..errors import EvaluationError, UQError, check_choice, check_count, warn
 from ..inference import numpy_generator
-from ..inputs import Inputs, as_inputs
+from ..inputs import Inputs, RandomKey, as_inputs
 from ..models import Model, as_model
 from ..results import Printable, Summary, Table, analysis, attributes, jsonable
 from ..runtime import Progress, check_key, is_eager
@@ -21,7 +21,7 @@ from ._fitter import Fitter
 from ._gp import GaussianProcess, fit_runs
 from ._host import in_double
 from ._process import TRENDS, Process, Trend
-from ._runs import TrainingRuns, outputs_of, read_runs
+from ._runs import TrainingRuns, outputs_of, read_runs, split_keys
 from ._units import kernels_to_try, search_for
 
 MAX_RUNS = 1024
@@ -114,7 +114,7 @@ class _BatchPlanner:
         rows = np.vstack([points, failed, padding])
         self.outlooks: list[tuple[float, _PlannedCovariance]] = []
         self.errors = []
-        for output in gp._outputs:
+        for k, output in enumerate(gp._outputs):
             latents: Any = output.latents
             outlooks = [
                 _PlannedCovariance(latent.process, float(noise), gp._columns.standardize(rows))
@@ -127,6 +127,7 @@ class _BatchPlanner:
             response = output.response
             means = np.stack([outlook.mean[:_NUM_REFERENCE] for outlook in outlooks], axis=1)
             spread = (means @ response.loadings).std(0)
+            spread = np.hypot(spread, gp._scatters[k].typical_sd) if gp._scatters else spread
             scale = (
                 (spread > 0) / np.where(spread > 0, spread, 1) / max(np.sum(spread > 0), 1) ** 0.5
             )
@@ -212,7 +213,8 @@ def fit_adaptive(
         key: a JAX key.
         target_relative_rmse: the rms error over the inputs, as a share of the sd of the output;
             for a dict, of each output. The estimate is raised if the last batch missed its
-            predictions.
+            predictions. With a `RandomKey` it is the error of the mean, and the sd includes the
+            scatter. That error falls only as the root of the runs, so ask for 0.1 or so.
         max_runs: the budget, failed runs included. If it ends the design, there is a warning.
         num_initial: the runs of the first design; by default 6 for each input that varies, plus 4.
         batch_size: the runs between fits, which can go in parallel.
@@ -248,8 +250,11 @@ def fit_adaptive(
     inputs = as_inputs(inputs)
     if not inputs.blocks:
         raise UQError("Every input is fixed, so there is no space to fill.")
-    if model.own_inputs:
-        warn(f"The model's own uncertainty ({', '.join(model.own_inputs)}) is held at its median.")
+    brought = {n: x for n, x in model.own_inputs.items() if n not in inputs.keys()}  # noqa: SIM118
+    if keys := {name: x for name, x in brought.items() if isinstance(x, RandomKey)}:
+        inputs = Inputs(inputs, **keys)
+    if held := [name for name, x in model.own_inputs.items() if not isinstance(x, RandomKey)]:
+        warn(f"The model's own uncertainty ({', '.join(held)}) is held at its median.")
 
     required, optional, takes_any = model.arguments
     unused = set() if takes_any else inputs.spare_names - {*required, *optional}
@@ -259,7 +264,7 @@ def fit_adaptive(
         return {name: values for name, values in drawn.items() if name not in unused}
 
     reference = design(jax.random.fold_in(key, 1), 0, _NUM_REFERENCE, 1)
-    columns = InputColumns.of({name: values.astype(float) for name, values in reference.items()})
+    columns = InputColumns.of({n: x.astype(float) for n, x in split_keys(reference)[0].items()})
     size = int(np.sum(columns.half_range > 0))
     least = Trend(TRENDS[trend]).size(size) + 2
     default = min(max(6 * size + 4, 2 * least), max_runs)
@@ -282,8 +287,9 @@ def fit_adaptive(
             gp = fit_runs(runs, fitter, trend, noise, num_components, name, False)
             start = (len(counts) + 1) * _NUM_CANDIDATES
             candidates = design(key, start, start + _NUM_CANDIDATES, spread)
-            failed = np.delete(side_by_side(x), runs.kept, axis=0)
-            planner = _BatchPlanner(gp, side_by_side(_joined(reference, candidates)), failed)
+            failed = np.delete(side_by_side(split_keys(x)[0]), runs.kept, axis=0)
+            points = side_by_side(split_keys(_joined(reference, candidates))[0])
+            planner = _BatchPlanner(gp, points, failed)
             counts.append(count)
             errors.append(max(planner.errors) * max(rms_score or 1, 1))
             # A first design cannot be trusted to judge itself, so one batch always checks it.

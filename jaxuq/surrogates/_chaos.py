@@ -13,6 +13,7 @@ from ..results import Summary, Table, format_number
 from ._draws import Latent, Waves
 from ._kernels import inner_products
 from ._polynomials import PolynomialBasis, tabulate
+from ._scatter import Scatter
 from ._surrogate import Surrogate
 
 _NUM_DRAWS = 400
@@ -65,7 +66,8 @@ class ChaosLatent(Latent):
 class _Spectrum:
     """One output's coefficients (term, element) over the terms of all its components."""
 
-    def __init__(self, output: Any) -> None:
+    def __init__(self, output: Any, scatter: Scatter | None) -> None:
+        self.scatter = scatter
         self.latents, self.response = output.latents, output.response
         stacked = np.concatenate([latent.terms for latent in self.latents])
         _, first, positions = np.unique(stacked, axis=0, return_index=True, return_inverse=True)
@@ -87,9 +89,32 @@ class _Spectrum:
     def shaped(self, values: np.ndarray) -> Any:
         return values.reshape(self.response.shape)[()]
 
-    def shares(self, members: np.ndarray, coefficients: np.ndarray | None = None) -> np.ndarray:
+    def _with_scatter(self, coefficients: np.ndarray, error_score: float = 0.0) -> np.ndarray:
+        """The scatter is one more orthonormal term, whose coefficient is its sd."""
+        if self.scatter is None:
+            return coefficients
+        sd = self.scatter.typical_sd * np.exp(self.scatter.log_error * error_score)
+        return np.vstack([coefficients, sd])
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.linalg.norm(self._with_scatter(self.coefficients)[1:], axis=0)
+
+    @property
+    def residual_sd(self) -> np.ndarray:
+        return np.sqrt(self.unexplained + (self.scatter.typical_sd**2 if self.scatter else 0))
+
+    @property
+    def has_indices(self) -> bool:
+        """Scatter that varies with the inputs interacts with them, which no term shows."""
+        return self.scatter is None or not self.scatter.varies
+
+    def shares(
+        self, members: np.ndarray, coefficients: np.ndarray | None = None, error_score: float = 0.0
+    ) -> np.ndarray:
         """(group, element), for `members` (group, term). NaN where the output is constant."""
-        squares = (self.coefficients if coefficients is None else coefficients)[1:] ** 2
+        coefficients = self.coefficients if coefficients is None else coefficients
+        squares = self._with_scatter(coefficients, error_score)[1:] ** 2
         variance = squares.sum(0)
         return members[:, 1:] @ squares / np.where(variance > 0, variance, np.nan)
 
@@ -102,12 +127,11 @@ class _Spectrum:
                 latent.root @ rng.standard_normal(len(latent.root)) for latent in self.latents
             )
             pairs = zip(self.latents, changes, strict=True)
-            return self.shares(
-                members, self._gather([latent.coefficients + c for latent, c in pairs])
-            )
+            coefficients = self._gather([latent.coefficients + c for latent, c in pairs])
+            return self.shares(members, coefficients, rng.standard_normal() if self.scatter else 0)
 
         low, high = np.quantile([draw() for _ in range(_NUM_DRAWS)], [0.025, 0.975], axis=0)
-        total = np.sum(self.coefficients[1:] ** 2, axis=0) + self.unexplained
+        total = self.sd**2 + self.unexplained
         missing = self.unexplained / np.where(total > 0, total, np.nan)
         return low * (1 - missing), high * (1 - missing) + missing
 
@@ -131,7 +155,15 @@ class PolynomialChaos(Surrogate):
                 "Coefficients hold moments and indices only for independent distributions, but "
                 f"{self._basis.why_inexact}. Pass this surrogate to propagate or sobol instead."
             )
-        return self._by_output([read(_Spectrum(output)) for output in self._outputs])
+        return self._by_output([read(self._spectrum(k)) for k in range(len(self._outputs))])
+
+    def _spectrum(self, index: int) -> _Spectrum:
+        return _Spectrum(self._outputs[index], self._scatters[index] if self._scatters else None)
+
+    @property
+    def _group_names(self) -> tuple[str, ...]:
+        keys = ("+".join(self._key_names),) if self._key_names else ()
+        return (*self._columns.names, *keys)
 
     @property
     def terms(self) -> Any:
@@ -155,7 +187,7 @@ class PolynomialChaos(Surrogate):
     def residual_sd(self) -> Any:
         """The size of what the polynomial leaves out, noise included."""
         return self._read(
-            lambda spectrum: spectrum.shaped(np.sqrt(spectrum.unexplained)), is_statistic=False
+            lambda spectrum: spectrum.shaped(spectrum.residual_sd), is_statistic=False
         )
 
     @property
@@ -175,14 +207,21 @@ class PolynomialChaos(Surrogate):
 
     @property
     def sd(self) -> Any:
-        """Of the output, over the inputs."""
-        return self._read(
-            lambda spectrum: spectrum.shaped(np.linalg.norm(spectrum.coefficients[1:], axis=0))
-        )
+        """Of the output, over the inputs. It includes the scatter from a random key."""
+        return self._read(lambda spectrum: spectrum.shaped(spectrum.sd))
 
     def _involved(self, spectrum: _Spectrum) -> np.ndarray:
         """Whether each input (row) is in each term."""
-        return np.array([spectrum.terms[:, k].any(1) for k in self._columns.slices.values()])
+        if not spectrum.has_indices:
+            raise UQError(
+                "Coefficients hold indices only where the scatter is constant, but that from "
+                f"{self._group_names[-1]} varies with the inputs. Pass this surrogate to sobol."
+            )
+        involved = np.array([spectrum.terms[:, k].any(1) for k in self._columns.slices.values()])
+        if spectrum.scatter is not None:
+            involved = np.pad(involved, (0, 1))
+            involved[-1, -1] = True
+        return involved
 
     def _indices(
         self, spectrum: _Spectrum, *, alone: bool, interval: bool = False
@@ -196,7 +235,7 @@ class PolynomialChaos(Surrogate):
             ]
         else:
             values = list(map(spectrum.shaped, spectrum.shares(members)))
-        return dict(zip(self._columns.names, values, strict=True))
+        return dict(zip(self._group_names, values, strict=True))
 
     @property
     def first(self) -> Any:
@@ -220,7 +259,7 @@ class PolynomialChaos(Surrogate):
 
     def interaction(self, *names: str) -> Any:
         """The share of the variance that needs all of these inputs, and no other."""
-        known = self._columns.names
+        known = self._group_names
         for name in names:
             if name not in known:
                 raise UQError(f"There is no input {name!r}. {suggest(name, known)}")
@@ -232,7 +271,7 @@ class PolynomialChaos(Surrogate):
         )
 
     def _details(self, index: int) -> dict[str, Any]:
-        spectrum = _Spectrum(self._outputs[index])
+        spectrum = self._spectrum(index)
         details: dict[str, Any] = {
             "num_terms": len(spectrum.terms),
             "degree": spectrum.terms.sum(1).max(),
@@ -241,10 +280,11 @@ class PolynomialChaos(Surrogate):
         if not self._basis.why_inexact:
             details |= {
                 "mean": spectrum.shaped(spectrum.coefficients[0]),
-                "sd": spectrum.shaped(np.linalg.norm(spectrum.coefficients[1:], axis=0)),
-                "first": self._indices(spectrum, alone=True),
-                "total": self._indices(spectrum, alone=False),
+                "sd": spectrum.shaped(spectrum.sd),
             }
+            if spectrum.has_indices:
+                details["first"] = self._indices(spectrum, alone=True)
+                details["total"] = self._indices(spectrum, alone=False)
             text += f"; mean {format_number(details['mean'])}, sd {format_number(details['sd'])}"
         return details | {"description": text}
 

@@ -13,7 +13,7 @@ from ..results import format_number
 from ..runtime import Progress, check_key
 from ._columns import InputColumns, side_by_side
 from ._fitter import Component, Fitter
-from ._gp import GaussianOutput, GaussianProcess, assemble, fields, trend_for
+from ._gp import GaussianOutput, GaussianProcess, assemble, fields, fit_components, trend_for
 from ._host import in_double
 from ._kernels import Kernel, KernelSum
 from ._noise import component_noise, read_noise
@@ -183,7 +183,7 @@ def fit_cokriging(
         for pair in zip(low.y, high.y, strict=True)
     ]
     num_steps = 3 * (len(kernels) + 1) * sum(len(pair[0].loadings) for pair in responses)
-    built = []
+    built, scatters = [], []
     with Progress("fit_cokriging", num_steps, progress, "steps") as bar:
         fitter = Fitter(kernels, columns, numpy_generator(key), num_starts, tick=ticker(bar))
         for k, (cheap, costly) in enumerate(responses):
@@ -193,11 +193,14 @@ def fit_cokriging(
             searches = fitter.searches(cheap, low_noises[k])
             lows = [fitter.fit(searches, Trend(0), at_low, *pair).conditioned for pair in below]
             above = costly.components(high.y[k]), component_noise(costly, high_noises[k])
-            searches = fitter.searches(costly, high_noises[k])
-            components = [
-                _correct(fitter, searches, fit.process, basis, at_high, *pair)
-                for fit, *pair in zip(lows, *above, strict=True)
-            ]
+
+            def correct(fit: Any, y: Any, noise: Any, costly: Response = costly) -> Component:
+                searches = fitter.searches(costly, noise)
+                return _correct(fitter, searches, fit.process, basis, at_high, y, noise)
+
+            data = zip(lows, *above, strict=True)
+            components, scatter = fit_components(correct, data, at_high, bool(high.keys))
+            scatters.append(scatter)
             output, validation = assemble(costly, components, points, high.y[k])
             factors = np.array(
                 [component.conditioned.process.coefficients[0] for component in components]
@@ -205,8 +208,9 @@ def fit_cokriging(
             factor = np.asarray(factors if costly.shape else factors[0] * costly.unit / cheap.unit)
             parts = costly, output.latents, output.noise, output.log_likelihood
             built.append((TwoLevelOutput(*parts, factor), validation))
-    return CoKriging(
+    surrogate = CoKriging(
         *fields(columns, high, built, name),
         num_low_runs=np.asarray(low.num_given),
         num_low_failed=np.asarray(low.num_failed),
-    )._announce()
+    )
+    return surrogate._with_scatter(tuple(high.keys), scatters, at_high)._announce()

@@ -12,6 +12,7 @@ from jax import Array
 from ..distributions import Uncertain
 from ..engine import outputs_at
 from ..errors import EvaluationError, ModelError
+from ..inputs import RandomKey
 from ..models import Arguments, Model, as_model
 
 _MAX_PROBES = 8
@@ -60,11 +61,16 @@ class Composed(Model):
     def _labels(self, index: int) -> dict[str, str]:
         """What one model calls its own inputs, and what they are called here."""
         own_inputs = self.models[index].own_inputs
+        # A random key keeps its name, under which the user may give it too.
+        keys = {name: name for name, x in own_inputs.items() if isinstance(x, RandomKey)}
+        errors = [name for name in own_inputs if name not in keys]
         if index == len(self.names):
-            return {key: f"output.{key}" if key in self.names else key for key in own_inputs}
-        if len(own_inputs) > 1:
-            return {key: f"{self.names[index]}.{key}" for key in own_inputs}
-        return dict.fromkeys(own_inputs, self.names[index])
+            return {
+                name: f"output.{name}" if name in self.names else name for name in errors
+            } | keys
+        if len(errors) > 1:
+            return {name: f"{self.names[index]}.{name}" for name in errors} | keys
+        return dict.fromkeys(errors, self.names[index]) | keys
 
     @property
     def own_inputs(self) -> Mapping[str, Uncertain]:
@@ -93,7 +99,8 @@ class Composed(Model):
         return Composed(self.names, tuple(prepared))
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        known = {name: x for name, x in values.items() if name not in self.own_inputs}
+        hidden = {name for name, x in self.own_inputs.items() if not isinstance(x, RandomKey)}
+        known = {name: x for name, x in values.items() if name not in hidden}
         output = None
         for index, model in enumerate(self.models):
             errors = {key: values[label] for key, label in self._labels(index).items()}

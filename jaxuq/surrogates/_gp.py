@@ -1,6 +1,6 @@
 """Gaussian-process surrogates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ from ._noise import component_noise, read_noise
 from ._output import Output, validation_of
 from ._process import TRENDS, Trend, default_jitter
 from ._runs import Response, TrainingRuns, read_runs
+from ._scatter import ComponentScatter
 from ._surrogate import RunRecord, Surrogate, ticker
 from ._units import in_units, kernels_to_try
 from ._validation import SurrogateValidation
@@ -129,7 +130,9 @@ def fit_gp(
     to about 20 inputs that matter. For more, or to read off Sobol indices, see `fit_pce`.
 
     Args:
-        x: maps each input's name to a column with a row per run; a dict or a DataFrame.
+        x: maps each input's name to a column with a row per run; a dict or a DataFrame. A
+            column of random keys is no regressor: the noise is fitted, and the surrogate draws it
+            from that key. For a column of seeds, put `RandomKey()` in its place.
         y: a row per run: numbers, arrays (reduced to principal components), or a dict of those.
         key: a JAX key, for the starts of the search.
         kernel: a `Matern` or `SquaredExponential`, a sum or product of them, a name such as
@@ -192,17 +195,50 @@ def fit_runs(
     basis = trend_for(trend, fitter.columns, len(points))
     responses = [Response.of(output, num_components, centred=trend != "none") for output in runs.y]
     num_steps = sum(len(response.loadings) for response in responses) * (len(fitter.kernels) + 1)
-    built = []
+    built, scatters = [], []
     with Progress("fit_gp", num_steps, progress, "steps") as bar:
         fitter = fitter._replace(tick=ticker(bar))
         for response, values, run_noise in zip(responses, runs.y, noises, strict=True):
-            searches = fitter.searches(response, run_noise)
+
+            def fit(y: np.ndarray, noise: Any, response: Response = response) -> Component:
+                return fitter.fit(fitter.searches(response, noise), basis, points, y, noise)
+
             pairs = zip(
                 response.components(values), component_noise(response, run_noise), strict=True
             )
-            components = [fitter.fit(searches, basis, points, *pair) for pair in pairs]
+            components, scatter = fit_components(fit, pairs, points, bool(runs.keys))
             built.append(assemble(response, components, points, values))
-    return GaussianProcess(*fields(fitter.columns, runs, built, name))
+            scatters.append(scatter)
+    return GaussianProcess(*fields(fitter.columns, runs, built, name))._with_scatter(
+        tuple(runs.keys), scatters, points
+    )
+
+
+def fit_components(
+    fit: Callable[..., Component], data: Iterable[tuple[Any, ...]], x: np.ndarray, has_keys: bool
+) -> tuple[list[Component], list[ComponentScatter]]:
+    """`fit(*row)` for each row of `data`, which ends with the noise; and with keys, the scatter."""
+    components, scatters = [], []
+
+    def residuals_of(component: Component) -> np.ndarray:
+        conditioned = component.conditioned
+        return conditioned.residuals[: len(x)] / np.sqrt(conditioned.variances[: len(x)])
+
+    for *arguments, noise in data:
+        component = fit(*arguments, noise)
+        if has_keys and isinstance(noise, str):
+            scatter = ComponentScatter.fit(x, residuals_of(component), component.noise)
+            if scatter.slopes.any():
+                # Weighted, so that the quiet runs count for more, and the error follows the noise.
+                component = fit(*arguments, scatter.variances)
+                residuals = residuals_of(component) * np.sqrt(scatter.variances)
+                scatter = ComponentScatter.fit(x, residuals, float(np.mean(residuals**2)))
+            scatters.append(scatter)
+        elif has_keys:
+            residuals = residuals_of(component) * np.sqrt(noise)
+            scatters.append(ComponentScatter.fit(x, residuals, component.noise))
+        components.append(component)
+    return components, scatters
 
 
 def fields(

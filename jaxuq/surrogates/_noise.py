@@ -30,7 +30,7 @@ def read_noise(noise: Any, runs: TrainingRuns) -> tuple[TrainingRuns, list[Any]]
     for k, (stated, y) in enumerate(zip(each, runs.y, strict=True)):
         differs = np.abs(y - y[first]) > 1e-9 * np.ptp(y, axis=0)
         if isinstance(stated, str):
-            each[k] = "fit" if differs.any() else stated
+            each[k] = "fit" if differs.any() or runs.keys else stated
             continue
         each[k] = stated = stated[runs.kept]
         if (clash := differs & (stated == 0) & (stated[first] == 0)).any():

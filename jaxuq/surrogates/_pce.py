@@ -1,25 +1,30 @@
 """Fitting a polynomial chaos to runs."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from ..engine import check_intervals
 from ..errors import UQError, check_count
-from ..inputs import Inputs, as_inputs
+from ..inputs import Inputs, RandomKey, as_inputs
 from ..numerics import epsilon
 from ..runtime import Progress
 from ._chaos import ChaosLatent, PolynomialChaos
 from ._columns import InputColumns, side_by_side
+from ._designs import design_points
 from ._draws import Waves
 from ._output import Output, validation_of
 from ._polynomials import MAX_DEGREE, PolynomialBasis, tabulate
 from ._runs import Response, read_runs
+from ._scatter import ComponentScatter
 from ._selection import MAX_TERMS, Regression, design_matrix, select, total_degree
 from ._surrogate import RunRecord, ticker
 
 _NUM_FOLDS = 8
+_NUM_AVERAGED = 4096
 _DEFAULT_MAX_DEGREE = 20
 Chooser = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -65,9 +70,17 @@ def _cross_validate(
 
 
 def _expand(
-    table: np.ndarray, y: np.ndarray, basis: PolynomialBasis, choose: Chooser, is_sparse: bool
-) -> tuple[ChaosLatent, np.ndarray, np.ndarray]:
-    """The expansion, and each run's residual and variance when it is left out."""
+    table: np.ndarray,
+    y: np.ndarray,
+    basis: PolynomialBasis,
+    choose: Chooser,
+    is_sparse: bool,
+    scattered: np.ndarray | None,
+) -> tuple[ChaosLatent, ComponentScatter | None, np.ndarray, np.ndarray]:
+    """The expansion, its scatter, and each run's residual and variance when it is left out.
+
+    `scattered` are the points of the runs, if those have random keys.
+    """
     terms = choose(table, y)
     fit, dof = _solve(table, y, terms), len(y) - len(terms)
     variance = fit.residuals @ fit.residuals / dof
@@ -77,17 +90,26 @@ def _expand(
         residuals, leverages = _cross_validate(table, y, choose)
         stretch = 1 + leverages
         variance = max(variance, np.mean(residuals**2 / stretch))
-    sd = np.sqrt(variance + (4 * epsilon()) ** 2 * np.sum(fit.coefficients**2) * len(terms))
+    rounding = (4 * epsilon()) ** 2 * np.sum(fit.coefficients**2) * len(terms)
+    sd = np.sqrt(variance + rounding)
+    root, variances, scatter = sd * fit.root, sd**2 * stretch, None
+    if scattered is not None:
+        # What the terms leave out is scatter, so only their coefficients are in error.
+        scatter = ComponentScatter.fit(scattered, residuals / np.sqrt(stretch), variance)
+        sd, weighted = np.sqrt(rounding), design_matrix(table, terms).T @ fit.root
+        weighted *= np.sqrt(scatter.variances + rounding)[:, None]
+        root = fit.root @ np.linalg.qr(weighted, mode="r").T  # White's sandwich.
+        variances = (scatter.variances + rounding) * stretch
     size, top = terms.shape[1], int(terms.max()) + 1
     order = np.argsort(terms == 0, axis=1, kind="stable")[:, : max((terms > 0).sum(1).max(), 1)]
     factors = np.take_along_axis(terms, order, axis=1).astype(np.int32) * size + order
     # What is left out begins one degree above what is kept.
     waves = Waves.create((terms.max(0) + 1) * (basis.factor > 0) / np.sqrt(size))
-    parts = terms, factors.T.astype(np.int32), fit.coefficients, sd * fit.root
+    parts = terms, factors.T.astype(np.int32), fit.coefficients, root
     expansion = ChaosLatent(
         basis.a[:top], basis.b[:top], *parts, np.asarray(sd), np.asarray(dof), waves
     )
-    return expansion, residuals, sd**2 * stretch
+    return expansion, scatter, residuals, variances
 
 
 def fit_pce(
@@ -112,6 +134,7 @@ def fit_pce(
         x: maps each input's name to a column with a row per run; a dict or a DataFrame.
         y: a row per run: numbers, arrays (reduced to principal components), or a dict of those.
         inputs: an `Inputs`, or a dict for one. The polynomials are orthonormal under them.
+            With a `RandomKey` among them, what the polynomial leaves out is that key's scatter.
         degree: the highest total degree. By default the leave-one-out error chooses it, up to 20.
         sparse: keep only the terms that earn their place. That is the default, unless `degree` is
             given and there are two runs for each of its terms.
@@ -142,7 +165,8 @@ def fit_pce(
         _DEFAULT_MAX_DEGREE if degree is None else check_count("degree", degree, MAX_DEGREE)
     )
     inputs = as_inputs(inputs)
-    runs = read_runs(x, y, on_failure, least=3).distinct(least=3)
+    key_names = [name for name, quantity in inputs.items() if isinstance(quantity, RandomKey)]
+    runs = read_runs(x, y, on_failure, least=3, key_names=key_names).distinct(least=3)
     columns, rows = InputColumns.of(runs.x), side_by_side(runs.x)
     basis = PolynomialBasis.matched(inputs, columns, check_intervals(intervals))
     points = basis.standardize(columns, rows)
@@ -166,7 +190,7 @@ def fit_pce(
         )
     responses = [Response.of(output, num_components) for output in runs.y]
     num_steps = sum(len(response.loadings) for response in responses) * (1 + _NUM_FOLDS * is_sparse)
-    outputs, validations = [], []
+    outputs, validations, scatters = [], [], []
     with Progress("fit_pce", num_steps, progress, "steps") as bar:
         tick = ticker(bar)
 
@@ -178,16 +202,30 @@ def fit_pce(
 
         for response, values in zip(responses, runs.y, strict=True):
             fits = [
-                _expand(table, component, basis, choose, is_sparse)
+                _expand(table, component, basis, choose, is_sparse, points if runs.keys else None)
                 for component in response.components(values)
             ]
-            latents, *checks = zip(*fits, strict=True)
+            latents, scatter, *checks = zip(*fits, strict=True)
+            scatters.append(scatter)
             method = "cross-validated" if is_sparse else "leave-one-out"
             outputs.append(Output(response, latents, np.zeros(len(latents))))
             validations.append(validation_of(method, response, values, *checks))
     record = RunRecord(
         rows, tuple(validations), np.asarray(runs.num_given), np.asarray(runs.num_failed)
     )
-    return PolynomialChaos(
-        columns, tuple(outputs), record, runs.names, name, False, basis
-    )._announce()
+    chaos = PolynomialChaos(columns, tuple(outputs), record, runs.names, name, False, basis)
+    chaos = chaos._with_scatter(tuple(runs.keys), scatters, points)
+    return _averaged_over(chaos, inputs)._announce()
+
+
+def _averaged_over(chaos: PolynomialChaos, inputs: Inputs) -> PolynomialChaos:
+    """With the typical scatter of the inputs, which the runs need not follow."""
+    if not any(scatter.varies for scatter in chaos._scatters):
+        return chaos
+    sample = design_points(inputs, "sobol", jax.random.key(0), 0, _NUM_AVERAGED, 1)
+    points = chaos._points(sample, check=False)[0]
+    pairs = zip(chaos._scatters, chaos._outputs, strict=True)
+    scatters = (
+        scatter.averaged_over(output.response.loadings, points) for scatter, output in pairs
+    )
+    return dataclasses.replace(chaos, _scatters=tuple(scatters))

@@ -158,7 +158,8 @@ class PolynomialBasis(eqx.Module):
         for name in columns.names:
             if name not in inputs.keys():  # noqa: SIM118
                 raise UQError(f"x has {name!r}, but no input does. {suggest(name, inputs.keys())}")
-        for name in (name for part in inputs.parts if part.blocks for name in part.names):
+        parts = (part for part in inputs.parts if not all(b.picks_key for b in part.blocks))
+        for name in (name for part in parts for name in part.names):
             if name not in columns.names and name not in inputs.spare_names:
                 raise UQError(f"Input {name!r} has no column in x. {suggest(name, columns.names)}")
         rules, by_column = [_rule(name, inputs, intervals) for name in columns.names], []

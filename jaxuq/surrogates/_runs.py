@@ -1,15 +1,16 @@
 """The runs that a surrogate learns from, and their outputs as a few standardized components."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from ..engine import ON_FAILURE
-from ..errors import EvaluationError, UQError, check_choice, check_count
-from ..runtime import is_concrete, is_eager
+from ..errors import EvaluationError, UQError, caution, check_choice, check_count
+from ..inputs import RandomKey, holds_keys, key_words
+from ..runtime import is_concrete, is_eager, is_typed_key
 from ._columns import named, numbers, side_by_side
 
 MAX_COLUMNS = 512
@@ -27,7 +28,10 @@ def outputs_of(label: str, y: Any) -> tuple[tuple[str, ...] | None, list[np.ndar
 
 
 class TrainingRuns(NamedTuple):
-    """The runs that worked. `kept` gives their indices among those given."""
+    """The runs that worked. `kept` gives their indices among those given.
+
+    `keys` holds the columns of random keys, which `x` leaves out. Equal rows mean equal keys.
+    """
 
     x: dict[str, np.ndarray]
     names: tuple[str, ...] | None
@@ -35,14 +39,19 @@ class TrainingRuns(NamedTuple):
     kept: np.ndarray
     num_given: int
     num_failed: int
+    keys: dict[str, np.ndarray]
 
     def take(self, rows: np.ndarray) -> "TrainingRuns":
         x = {name: values[rows] for name, values in self.x.items()}
-        return self._replace(x=x, y=[values[rows] for values in self.y], kept=self.kept[rows])
+        keys = {name: words[rows] for name, words in self.keys.items()}
+        y = [values[rows] for values in self.y]
+        return self._replace(x=x, y=y, kept=self.kept[rows], keys=keys)
 
     def distinct(self, least: int = 2) -> "TrainingRuns":
         """Without exact copies, which tell nothing new and would flatter the validation."""
-        rows = np.hstack([side_by_side(self.x), *(v.reshape(len(v), -1) for v in self.y)])
+        rows = np.hstack(
+            [side_by_side(self.x | self.keys), *(v.reshape(len(v), -1) for v in self.y)]
+        )
         runs = self.take(np.sort(np.unique(rows, axis=0, return_index=True)[1]))
         if len(runs.kept) < least:
             raise UQError(
@@ -51,12 +60,57 @@ class TrainingRuns(NamedTuple):
         return runs
 
 
-def read_runs(x: Any, y: Any, on_failure: str, *, least: int = 2) -> TrainingRuns:
+def split_keys(x: Any, known: Collection[str] = ()) -> tuple[Any, dict[str, Any]]:
+    """`x` without its random keys, and those. A `known` one may be seeds, or have no column."""
+    if not hasattr(x, "items") or getattr(x, "ndim", 2) != 2:
+        return x, {}
+    keys: dict[str, Any] = dict.fromkeys(known)
+    for name, column in x.items():
+        if isinstance(column, RandomKey):
+            keys[name] = None
+        elif is_typed_key(column):
+            keys[name] = np.asarray(key_words(column), float)
+        elif name in known or holds_keys(column, 1):
+            keys[name] = numbers(f"x[{name!r}]", column)
+    others = {name: column for name, column in x.items() if name not in keys}
+    if keys and not others:
+        raise UQError(
+            f"Only the random key {', '.join(keys)} varies, and no surrogate can follow a key. Fit "
+            "a distribution to the outputs instead, with fit."
+        )
+    return others if keys else x, keys
+
+
+def _looks_like_seeds(values: np.ndarray) -> bool:
+    """Whole numbers strewn over the range of `integer_seeds`, with no round ones to speak of."""
+    if values.ndim > 1 or len(values) < 8 or np.ptp(values) < 2**29:
+        return False
+    is_seed = (values == np.round(values)) & (values > 0) & (values < 2**31)
+    return bool(is_seed.all() and np.mean(values % 2) > 0.1)
+
+
+def _check_keys(runs: TrainingRuns) -> None:
+    for name in (name for name, values in runs.x.items() if _looks_like_seeds(values)):
+        caution(
+            f"x[{name!r}] looks like the seeds of a stochastic model, but is fitted as a number. "
+            f"If it is, pass x | {{{name!r}: RandomKey()}}, which makes its effect scatter."
+        )
+    if runs.keys and 2 * len(np.unique(side_by_side(runs.keys), axis=0)) <= len(runs.kept):
+        caution(
+            f"Many runs share their key {', '.join(runs.keys)}, so the surrogate takes their "
+            "common noise for a trend, and understates the scatter. Give each run its own key."
+        )
+
+
+def read_runs(
+    x: Any, y: Any, on_failure: str, *, least: int = 2, key_names: Collection[str] = ()
+) -> TrainingRuns:
     check_choice("on_failure", on_failure, ON_FAILURE)
     if not is_eager() or not is_concrete((x, y)):
         raise UQError("A surrogate is fitted on the host. Fit it outside jit, vmap and grad.")
+    x, keys = split_keys(x, key_names)
     columns, (names, outputs) = named("x", x), outputs_of("y", y)
-    labelled = {f"x[{name!r}]": values for name, values in columns.items()}
+    labelled = {f"x[{name!r}]": v for name, v in (columns | keys).items() if v is not None}
     labelled |= zip([f"y[{name!r}]" for name in names] if names else ["y"], outputs, strict=True)
     lengths = {label: len(values) if values.ndim else None for label, values in labelled.items()}
     if None in lengths.values() or len(set(lengths.values())) > 1:
@@ -84,7 +138,10 @@ def read_runs(x: Any, y: Any, on_failure: str, *, least: int = 2) -> TrainingRun
             f"y is NaN or infinite in {num_failed:,} of {count:,} runs, first in row "
             f"{worked.argmin()}. {remedy}"
         )
-    return TrainingRuns(columns, names, outputs, np.arange(count), count, num_failed).take(worked)
+    keys = {name: np.arange(count) if words is None else words for name, words in keys.items()}
+    runs = TrainingRuns(columns, names, outputs, np.arange(count), count, num_failed, keys)
+    _check_keys(runs)
+    return runs.take(worked)
 
 
 class Response(eqx.Module):

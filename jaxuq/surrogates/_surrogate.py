@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import dataclasses
 import itertools
 import math
 import operator
@@ -16,14 +17,16 @@ from jax import Array
 
 from ..distributions import Uncertain, as_shape
 from ..errors import ModelError, UQError, caution, check_count, suggest, warn
+from ..inputs import key_words
 from ..models import Arguments, Model
 from ..numerics import default_float
-from ..results import Printable, Summary, SummaryPart, Table, jsonable, warning_lines
-from ..runtime import Progress, check_key, full_precision, is_concrete
+from ..results import Printable, Summary, SummaryPart, Table, format_number, jsonable, warning_lines
+from ..runtime import Progress, check_key, full_precision, is_concrete, is_typed_key
 from ._columns import InputColumns
 from ._host import over_rows
 from ._output import Output, SurrogateError, draw_of, draws_of, means_of, moments_of
 from ._runs import read_runs
+from ._scatter import ComponentScatter, Scatter, moments_with_scatter, with_scatter
 from ._validation import SurrogateValidation, critical_value
 
 
@@ -44,6 +47,9 @@ class Surrogate(Model, Printable):
 
     In an analysis that error is one more epistemic source, labelled "<name>.surrogate". Where the
     runs' outputs were a dict, every method gives a dict of what it says.
+
+    If the runs had a `RandomKey`, the surrogate takes it too, and draws the scatter of the runs
+    from it. That is variability, and stays apart from the error.
     """
 
     _columns: InputColumns
@@ -54,6 +60,9 @@ class Surrogate(Model, Printable):
     name: str = eqx.field(static=True)
     """Of the surrogate's error in an analysis."""
     _needs_float64: bool = eqx.field(static=True)
+    _key_names: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
+    _scatters: tuple[Scatter, ...] = eqx.field(default=(), kw_only=True)
+    """For a stochastic model, what each output draws from the keys."""
     _title: ClassVar[str]
 
     def __check_init__(self) -> None:
@@ -73,6 +82,14 @@ class Surrogate(Model, Printable):
 
     def _dof(self, index: int) -> Any:
         return np.inf
+
+    def _with_scatter(
+        self, key_names: tuple[str, ...], fits: Sequence[Sequence[ComponentScatter]], x: np.ndarray
+    ) -> Self:
+        if not key_names:
+            return self
+        outputs, scatters = with_scatter(self._outputs, fits, x)
+        return dataclasses.replace(self, _outputs=outputs, _key_names=key_names, _scatters=scatters)
 
     def _usable(self) -> tuple[Output, ...]:
         if self._needs_float64 and default_float() != np.float64:
@@ -107,15 +124,16 @@ class Surrogate(Model, Printable):
 
     @property
     def arguments(self) -> Arguments:
-        return Arguments(self._columns.names)
+        return Arguments((*self._columns.names, *self._key_names))
 
     @property
     def _error(self) -> SurrogateError:
-        return SurrogateError(sum(output.num_scores for output in self._outputs))
+        # The last scores are the errors of the scatter's sds.
+        return SurrogateError(sum(o.num_scores for o in self._outputs) + len(self._scatters))
 
     @property
     def _error_name(self) -> str:
-        return f"{self.name}_error" if self.name in self._columns.names else self.name
+        return f"{self.name}_error" if self.name in self.arguments.required else self.name
 
     @property
     def definition(self) -> str:
@@ -133,9 +151,25 @@ class Surrogate(Model, Printable):
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         x, batch = self._points(values, check=False)
-        return self._shaped(
-            draw_of(self._usable(), jnp.asarray(x), values[self._error_name]), batch
-        )
+        x, scores = jnp.asarray(x), values[self._error_name]
+        draws = draw_of(self._usable(), x, scores)
+        for k, scatter in enumerate(self._scatters):
+            loadings, error_score = self._outputs[k].response.loadings, scores[-1 - k]
+            draws[k] += scatter.draw(loadings, x, self._key_among(values), error_score)
+        return self._shaped(draws, batch)
+
+    def _key_among(self, values: Mapping[str, Array]) -> Array:
+        """One key from all that it takes, since the runs do not show which caused what."""
+        for name in self._key_names:
+            if not is_typed_key(values[name]):
+                raise ModelError(
+                    f"The surrogate draws its scatter from {name!r}, so that input must be "
+                    "RandomKey(). To leave the scatter out, use its mean_model."
+                )
+        first, *others = (values[name] for name in self._key_names)
+        for key in others:
+            first = jax.random.fold_in(first, key_words(key)[0])
+        return first
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Self:
         try:
@@ -148,7 +182,7 @@ class Surrogate(Model, Printable):
 
     @property
     def mean_model(self) -> "MeanModel":
-        """The mean alone, as a model without error. It can also be called like a function."""
+        """The mean alone, as a model without error or scatter. It can be called like a function."""
         return MeanModel(self)
 
     def named(self, name: str) -> Self:
@@ -178,7 +212,10 @@ class Surrogate(Model, Printable):
     def _predict(
         self, points: Any, batch: tuple[int, ...], noise: bool, progress: bool | None
     ) -> tuple[Any, Any]:
-        both = over_rows(moments_of, (self._usable(), np.asarray(float(noise))), points, progress)
+        function, subject = moments_of, np.asarray(float(noise))
+        if noise and self._scatters:
+            function, subject = moments_with_scatter, self._scatters
+        both = over_rows(function, (self._usable(), subject), points, progress)
         means, sds = zip(*both, strict=True)
         return self._shaped(means, batch), self._shaped(sds, batch)
 
@@ -223,7 +260,7 @@ class Surrogate(Model, Printable):
 
     def validate(self, x: Any, y: Any) -> Any:
         """A `SurrogateValidation` on other runs."""
-        runs = read_runs(x, y, "raise", least=1)
+        runs = read_runs(x, y, "raise", least=1, key_names=self._key_names)
         shapes = {n: v.shape[1:] for n, v in zip(runs.names or [None], runs.y, strict=True)}
         names = self.output_names or [None]
         wanted = {n: output.response.shape for n, output in zip(names, self._outputs, strict=True)}
@@ -244,13 +281,14 @@ class Surrogate(Model, Printable):
         parts = (self._outputs[k : k + 1], self._record.validations[k : k + 1])
         single = eqx.tree_at(lambda s: (s._outputs, s._record.validations), self.named(name), parts)
         object.__setattr__(single, "output_names", None)
+        object.__setattr__(single, "_scatters", self._scatters[k : k + 1])
         return single
 
     # The record.
 
     @property
     def runs(self) -> tuple[dict[str, np.ndarray], Any]:
-        """The x and the y that were fitted, without failed runs and exact copies."""
+        """The x and the y that were fitted, without failed runs, exact copies and random keys."""
         observed = [validation.observed for validation in self._record.validations]
         return self._columns.split(self._record.x), self._by_output(observed)
 
@@ -277,10 +315,10 @@ class Surrogate(Model, Printable):
             )
         if self.history is not None:
             yield from self.history._warnings()
-        for name, validation in zip(
-            self.output_names or [""], self._record.validations, strict=True
-        ):
-            yield from (f"{name}: {text}" if name else text for text in validation._warnings())
+        for k, name in enumerate(self.output_names or [""]):
+            texts = list(self._record.validations[k]._warnings(bool(self._scatters)))
+            texts += self._scatters[k]._warnings() if self._scatters else ()
+            yield from (f"{name}: {text}" if name else text for text in texts)
 
     @property
     def warnings(self) -> list[str]:
@@ -306,8 +344,15 @@ class Surrogate(Model, Printable):
             lines += [f"[{name}]"] if name else []
             details = self._details(k)
             lines += [details["description"], *self._record.validations[k]._summary()]
+            lines += [self._scatter_in_words(k)] if self._scatters else []
             lines += self._table(details)
         return [*lines, *warning_lines(self.warnings)]
+
+    def _scatter_in_words(self, index: int) -> str:
+        scatter = self._scatters[index]
+        sd = format_number(np.sqrt(np.mean(scatter.typical_sd**2)), 3)
+        varying = " on average, which varies with the inputs" if scatter.varies else ""
+        return f"scatter from {', '.join(self._key_names)}: sd {sd}{varying}"
 
     def _main_table(self) -> Table:
         checks = zip(self.output_names or ["output"], self._record.validations, strict=True)
@@ -320,7 +365,9 @@ class Surrogate(Model, Printable):
             self._details(k) | {"validation": validation.to_dict()}
             for k, validation in enumerate(self._record.validations)
         ]
-        fields = {"method": self._title, "inputs": self._columns.names}
+        for details, scatter, output in zip(each, self._scatters, self._outputs, strict=False):
+            details["scatter_sd"] = scatter.typical_sd.reshape(output.response.shape)
+        fields = {"method": self._title, "inputs": self.arguments.required}
         fields |= each[0] if self.output_names is None else {"outputs": self._by_output(each)}
         fields |= {} if self.history is None else {"history": self.history.to_dict()}
         counts = {"num_runs": self.num_runs, "num_failed": self.num_failed}
@@ -334,7 +381,7 @@ class MeanModel(Model):
 
     @property
     def arguments(self) -> Arguments:
-        return self.surrogate.arguments
+        return Arguments(self.surrogate._columns.names, self.surrogate._key_names)
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         x, batch = self.surrogate._points(values, check=False)

@@ -71,11 +71,12 @@ class SurrogateValidation(Printable):
         """The share of the runs inside their bands at `level`."""
         return float(np.mean(self.inside(level)))
 
-    def _warnings(self) -> Iterator[str]:
+    def _warnings(self, has_scatter: bool = False) -> Iterator[str]:
         count = len(self.observed)
         if count < _LEAST_RUNS:
             return
-        if self.q2 < 0.5:
+        # No number of runs would predict the scatter of a stochastic model.
+        if self.q2 < 0.5 and not has_scatter:
             yield (
                 f"The surrogate predicts only {max(self.q2, 0):.0%} of the variance of runs that "
                 "it has not seen. Add runs, or fit a smoother quantity such as a logarithm."

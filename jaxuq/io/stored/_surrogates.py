@@ -18,6 +18,7 @@ CLASSES = (
     Stored("PolynomialBasis", "surrogates._polynomials", aliases={"doubt": "why_inexact"}),
     *unchanged("surrogates._process", "Process Trend"),
     *unchanged("surrogates._runs", "Response"),
+    *unchanged("surrogates._scatter", "Scatter"),
     *unchanged("surrogates._surrogate", "MeanModel RunRecord"),
     *unchanged("surrogates._validation", "SurrogateValidation"),
 )

@@ -49,7 +49,9 @@ def read_named_runs(
     for name in input_headings:
         if name not in set(inputs):
             raise UQError(f"columns names {name!r}, which is no input. {suggest(name, inputs)}")
-    varying = {name for part in inputs.parts if part.blocks for name in part.names}
+    # Runs need not record their seeds.
+    parts = (part for part in inputs.parts if not all(block.picks_key for block in part.blocks))
+    varying = {name for part in parts for name in part.names}
     needed = {*input_headings, *output_headings, *(varying - set(optional))}
     values_by_name, unused = {}, dict.fromkeys(table)
     for name, heading in (

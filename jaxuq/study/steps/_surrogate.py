@@ -14,7 +14,7 @@ from ... import report
 from ...distributions import Uncertain
 from ...engine import outputs_at, typical_values
 from ...errors import EvaluationError, UQError, warn
-from ...inputs import Inputs
+from ...inputs import Inputs, RandomKey
 from ...models import Arguments, Model
 from ...report import Section
 from ...surrogates import (
@@ -165,6 +165,10 @@ def _argument_names(job: Job) -> tuple[str, ...]:
     return () if job.model is None else job.model.arguments.required + job.model.arguments.optional
 
 
+def _keys_among(inputs: Inputs) -> dict[str, Any]:
+    return {str(name): x for name, x in inputs.items() if isinstance(x, RandomKey)}
+
+
 def _read_runs(table: SurrogateTable, job: Job, file_key: str) -> tuple[dict[str, np.ndarray], Any]:
     """x and y from the file under `file_key`.
 
@@ -180,9 +184,9 @@ def _read_runs(table: SurrogateTable, job: Job, file_key: str) -> tuple[dict[str
         x, y, unused = read_named_runs(
             job.files, file, job.inputs, table.columns, table.outputs, optional, options
         )
-        typical = typical_values(job.inputs)
+        typical, keys = typical_values(job.inputs), _keys_among(job.inputs)
         for name, values in x.items():
-            if values.shape[1:] != typical[name].shape[1:]:
+            if name not in keys and values.shape[1:] != typical[name].shape[1:]:
                 raise UQError(
                     f"input {name!r} has shape {typical[name].shape[1:]}, but {values.shape[1:]} "
                     f"in {file}. List one heading for each element under columns."
@@ -193,6 +197,8 @@ def _read_runs(table: SurrogateTable, job: Job, file_key: str) -> tuple[dict[str
             "belongs in [inputs], and an output in surrogate.outputs. To leave columns out, "
             "list those of the inputs under surrogate.columns."
         )
+    # A key that only the study's own model takes made no scatter in these runs.
+    x |= {name: key for name, key in keys.items() if name in x or name not in optional}
     return x, y[table.outputs] if isinstance(table.outputs, str) and table.design != "file" else y
 
 
@@ -237,7 +243,7 @@ def _with_fixed_columns(
     x_low: dict[str, np.ndarray], x: dict[str, np.ndarray], inputs: Inputs
 ) -> dict[str, np.ndarray]:
     """A design has columns for the fixed inputs too, which a file may leave out."""
-    count = len(next(iter(x_low.values())))
+    count = len(next(column for column in x_low.values() if not isinstance(column, RandomKey)))
     return {name: np.repeat(x[name][:1], count, axis=0) for name in inputs} | x_low
 
 
