@@ -17,7 +17,7 @@ class _Masked(LogPosterior):
     mask: Any
 
     def _assess(self, values: Values) -> Assessment:
-        parts = []
+        parts, cumulants = [], ()
         for k, trial in enumerate(self._trials):
             is_included = self.mask[k] > 0
             # A level that is left out may give NaN here, which must not reach the gradient.
@@ -28,10 +28,11 @@ class _Masked(LogPosterior):
                 self._parameters, (trial,), self._terms, self._errors, None
             )._assess(masked_values)
             parts.append([jnp.where(is_included, x, jnp.zeros_like(x)) for x in assessment[:4]])
+            cumulants += assessment.cumulants
         total, failed, squares, count = (
             jnp.stack(column).sum() for column in zip(*parts, strict=True)
         )
-        return Assessment(total, failed > 0, squares, count, ())
+        return Assessment(total, failed > 0, squares, count, (), cumulants)
 
 
 class RollUpPlan(CalibrationPlan):

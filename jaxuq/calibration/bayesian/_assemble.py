@@ -16,9 +16,16 @@ from ...runtime import Batch, Progress, host_or_traced, is_eager, map_batches
 from ..likelihood._log_posterior import Assessment, LogPosterior, assessed
 from ..likelihood._parameters import Parameters
 from ..likelihood._plan import CalibrationPlan
+from ..likelihood._synthetic import key_error
 from ..posterior._calibration import Calibration
 from ..posterior._predictive import Forecast
-from ._diagnostics import Finding, diagnose_misfit, diagnose_posterior, diagnose_rounding
+from ._diagnostics import (
+    Finding,
+    diagnose_misfit,
+    diagnose_normality,
+    diagnose_posterior,
+    diagnose_rounding,
+)
 from ._sampling import CalibrationDraws, width_of
 
 _NUM_PROBES = 32
@@ -27,6 +34,8 @@ _MAX_STORED = 2**24
 _MIN_KEPT_DRAWS = 128
 NODE_TOLERANCE = 0.05
 """The RMS change of the log likelihood between two sets of quadrature nodes that is accepted."""
+_KEY_TOLERANCE = 0.25
+"""The same for two sets of keys, for one unknown. Either set then moves it by 0.18 of its sd."""
 
 
 @brief_jit
@@ -77,6 +86,11 @@ class LikelihoodChecks(NamedTuple):
     assessments: Assessment
     node_error: Any
     num_evaluations: int
+    node_tolerance: float = NODE_TOLERANCE
+
+    @property
+    def needs_more_nodes(self) -> Any:
+        return self.node_error > self.node_tolerance
 
 
 def check_likelihood(
@@ -95,9 +109,13 @@ def check_likelihood(
         differences = (
             assess(plan, moved, draws).log_likelihood - assessments.log_likelihood[: len(draws)]
         )
-    return LikelihoodChecks(
-        assessments, xp.sqrt(xp.mean(xp.minimum(xp.abs(differences), 1e6) ** 2)), 3 * len(draws)
-    )
+    differences, tolerance = xp.clip(differences, -1e6, 1e6), NODE_TOLERANCE
+    if plan.has_keys:
+        # Other keys also shift it by a constant, which leaves the posterior as it is.
+        differences = differences - differences.mean()
+        tolerance = _KEY_TOLERANCE * density._parameters.num_visible**0.5
+    error = xp.sqrt(xp.mean(differences**2))
+    return LikelihoodChecks(assessments, error, 3 * len(draws), tolerance)
 
 
 def _predictive_state(
@@ -156,11 +174,20 @@ def _diagnose(
     if sampled.has_other_mode:
         text = 'The posterior has several modes, and NUTS kept to one. Use method="smc".'
         findings.append(Finding(Status.NOT_CONVERGED, text))
-    if checks.node_error > NODE_TOLERANCE:
+    synthetic = [trial for trial in density._trials if trial.is_synthetic]
+    for trial, cumulants in zip(synthetic, checks.assessments.cumulants, strict=True):
+        findings += diagnose_normality(trial, np.median(cumulants[: len(cumulants) // 2], 0))
+    if checks.needs_more_nodes:
         text = (
             f"Other nodes for the unmeasured inputs move the log likelihood by "
             f"{checks.node_error:.2g}. Raise num_nodes, or sample them with integrate=False."
         )
+        if synthetic:
+            text = (
+                f"Other random keys change the shape of the log likelihood by "
+                f"{checks.node_error:.2g}, and so move the posterior. Raise num_nodes from "
+                f"{synthetic[0].inner.size:,}."
+            )
         findings.append(Finding(Status.POOR_APPROXIMATION, text))
     if sampled.grid is not None and sampled.grid.error > 0.05:
         text = f'The quadrature is off by up to {sampled.grid.error:.0%}. Use method="smc".'
@@ -209,9 +236,12 @@ def assemble(
     failures = checks.assessments.failed.sum() + sampled.found_no_mode
     status = base.status | (failures > 0) * int(Status.FAILED_EVALUATIONS)
     status |= sampled.has_other_mode * int(Status.NOT_CONVERGED)
-    status |= (checks.node_error > NODE_TOLERANCE) * int(Status.POOR_APPROXIMATION)
+    status |= checks.needs_more_nodes * int(Status.POOR_APPROXIMATION)
     for flag, _ in findings:
         status |= int(flag)
+    evidence = sampled.evidence
+    if evidence is not None and plan.has_keys:
+        evidence = evidence[0], np.hypot(evidence[1], key_error(density._trials))
     counts = xp.append(chains.evaluations, checks.num_evaluations + num_extra)
     fields = {field.name: getattr(base, field.name) for field in dataclasses.fields(base)}
     fields["status"] = xp.asarray(status, np.int32)
@@ -227,6 +257,6 @@ def assemble(
         _frame=frame,
         _prior_rows=_flat(_values(parameters, prior)),
         _exact=_quadrature_moments(parameters, sampled),
-        _evidence=None if sampled.evidence is None else np.array(sampled.evidence),
+        _evidence=None if evidence is None else np.array(evidence),
         _findings=tuple(text for _, text in findings),
     )

@@ -23,7 +23,7 @@ from ..likelihood._terms import listed
 from ..posterior._calibration import Calibration
 from ..specification._discrepancy import Discrepancy
 from ..specification._observations import Experiment
-from ._assemble import NODE_TOLERANCE, assemble, assess, check_likelihood
+from ._assemble import assemble, assess, check_likelihood
 from ._modular import hyperparameter_mode
 from ._sampling import Method, SamplerSettings, sample, with_evidence
 
@@ -133,7 +133,7 @@ def run_calibration(
             probed = check_likelihood(plan, density, shifted, sampled)
             can_grow = num_nodes is None and is_eager() and not plan.is_costly and growth < 64
             can_grow = can_grow and density.num_runs * 4**depth <= _MAX_GROWN_RUNS
-            if not (can_grow and probed.node_error > NODE_TOLERANCE):
+            if not (can_grow and probed.needs_more_nodes):
                 break
             growth *= 4
         if evidence:
@@ -169,6 +169,9 @@ def calibrate(
     Where the model gives NaN, the likelihood is zero. A surrogate's error enters the likelihood.
     With NUTS this works under `jit` and `vmap`, and new data of one shape compile nothing.
 
+    A stochastic model has `RandomKey()` among the priors, and gets a synthetic likelihood: each
+    test's outputs are taken as jointly normal, with their mean and covariance over many keys.
+
     Args:
         priors: a distribution for each parameter, a number for a fixed one, and `per_test`,
             `per_specimen` or `shared` for an input that was not measured. Also `Inputs`, an
@@ -178,7 +181,7 @@ def calibrate(
         y: a column, or a dict of them by output. An entry may be a tuple (low, high) with an
             infinite end for censoring, or None if it is missing; a column may be `Bounds`.
         noise: the sd of a measurement, a prior on it, "infer" for the prior 1/sd, or a `Noise`;
-            also a dict of those by output.
+            also a dict of those by output. With a `RandomKey` it may be left out.
         discrepancy: a `Discrepancy` or the name of its form, a list of them, or a dict by output.
         specimen: a label for each test. Without it, all tests are of one specimen.
         times: of the elements of an output that is an array; by default 0, 1, 2 and so on.
@@ -189,6 +192,7 @@ def calibrate(
         evidence: also find `log_evidence`, which "smc" and "quadrature" always give.
         num_draws, num_warmup: of each chain.
         num_nodes: of each average over unmeasured inputs. By default it grows until it suffices.
+            With a `RandomKey` it is the keys of each test, from 256 by default.
         target_acceptance: of NUTS. Raise it towards 1 against divergences.
         progress: show a bar. By default one appears in a terminal after two seconds.
 
@@ -197,7 +201,8 @@ def calibrate(
 
     References:
         Kennedy and O'Hagan (2001), Bayesian calibration of computer models; Hoffman and Gelman
-        (2014) for NUTS; Ching and Chen (2007) for tempered SMC.
+        (2014) for NUTS; Ching and Chen (2007) for tempered SMC; Wood (2010) for the synthetic
+        likelihood.
 
     Examples:
         With a wide prior, the slope is that of least squares, and its sd is 0.3 / sqrt(1 + 4 + 4).

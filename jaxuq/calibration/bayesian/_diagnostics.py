@@ -3,16 +3,20 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ...distributions import Truncated, known_distribution
 from ...inference import rank_normalize
-from ...numerics import epsilon
+from ...numerics import Tails, as_float, epsilon
 from ...results import Status
+from ...surrogates import non_normality
 from ..likelihood._parameters import Parameters, spans_of
+from ..likelihood._prepared_experiment import PreparedExperiment
 
 _MAX_SHARE_NEAR_BOUND = 0.09
 """The share within a quarter sd of a bound is 0.07 if flat, and 0.12 if the peak is on it."""
+_MIN_ROWS = 50
 _OR_FLOAT64 = ', or turn on float64 with jax.config.update("jax_enable_x64", True)'
 
 
@@ -102,6 +106,23 @@ def _outlying_draws(labels: list[str], scores: np.ndarray) -> Iterator[Finding]:
         )
 
 
+def _too_few_rows(part: Any, scores: np.ndarray) -> Iterator[Finding]:
+    """A prior that is a table of draws can only be reweighted, which may leave few of its rows."""
+
+    def effective_rows(scores: np.ndarray) -> float:
+        values = jax.vmap(lambda z: part.realize([Tails.from_score(z)])[0])(as_float(scores))
+        rows = np.hstack([np.reshape(x, (len(scores), -1)) for x in values.values()])
+        return len(scores) ** 2 / np.sum(np.unique(rows, axis=0, return_counts=True)[1] ** 2)
+
+    before = effective_rows(np.random.default_rng(0).normal(size=len(scores)))
+    if (after := effective_rows(scores)) < min(_MIN_ROWS, before / 4):
+        yield Finding(
+            Status.PRIOR_MATTERS,
+            f"The posterior of {', '.join(part.names)} rests on about {after:.0f} rows of the "
+            "prior's draws. Give more draws, or a distribution such as MultivariateNormal.",
+        )
+
+
 def _labels(part: Any, count: int) -> list[str]:
     """One for each coordinate. Those of a prior's own unknown parameters share its name."""
     if count == len(part.names):
@@ -119,7 +140,9 @@ def diagnose_posterior(
     labels, coordinates = [], []
     for part in parameters.priors.parts:
         span = spans_of(parameters.priors)[part.names[0]]
-        if part.names[0] in arguments and span:
+        if [block.picks_draw for block in part.blocks] == [True]:  # Its score is only a row number.
+            yield from _too_few_rows(part, positions[:, span[0]])
+        elif part.names[0] in arguments and span:
             labels += _labels(part, len(span))
             coordinates += span
     if coordinates:
@@ -152,6 +175,20 @@ def diagnose_rounding(values: dict[str, Any]) -> Iterator[Finding]:
                 f"The posterior of {name} is only a few floats wide, so rounding blurs it. "
                 f"Calibrate its difference from a nominal value"
                 f"{_OR_FLOAT64 if epsilon() > 1e-10 else ''}.",
+            )
+
+
+def diagnose_normality(trial: PreparedExperiment, cumulants: np.ndarray) -> Iterator[Finding]:
+    """`cumulants` are the skewness and the excess kurtosis of each number that a test observes."""
+    for record in trial.records:
+        these, cumulants = np.split(cumulants, [record.low[0].size], axis=1)
+        texts = (non_normality(*pair, trial.inner.size * len(trial.specimen)) for pair in these.T)
+        if text := next(filter(None, texts), None):
+            yield Finding(
+                Status.POOR_APPROXIMATION,
+                f"Over the random keys, {record.name or 'the output'} is not normal ({text}), as "
+                "the synthetic likelihood assumes, so the posterior may be too narrow or too wide. "
+                "Transform the model's output and y alike, as by a logarithm, or use averages.",
             )
 
 

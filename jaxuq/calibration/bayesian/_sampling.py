@@ -47,6 +47,7 @@ _NUM_SCANNED = 64
 _LIGHT_WORK = 2**14
 _MANY_MODES = 4
 _FAST_GENERATOR = "philox4x32"
+_NEEDS_SCATTER = " An output that the random key leaves constant needs some noise, or leaving out."
 
 
 class SamplerSettings(NamedTuple):
@@ -153,6 +154,7 @@ def refuse_zero_likelihood(plan: CalibrationPlan, density: LogPosterior) -> None
     raise EvaluationError(
         f"The likelihood or its gradient is NaN, infinite or zero at every point tried, as at "
         f"{point}. Check that the model works there for every test, and move the priors."
+        + (_NEEDS_SCATTER if plan.has_keys else "")
         + "".join(
             experiment.problem.model.explain_failure() for experiment in plan.experiments_read
         )
@@ -199,7 +201,9 @@ def _traits(plan: CalibrationPlan, density: LogPosterior) -> PosteriorTraits:
         density.size,
         why_no_gradient if plan.is_differentiable else "the model has no derivatives",
         suits_grid=is_smooth,
-        is_costly=plan.is_costly or has_many_nodes,
+        is_costly=plan.is_costly or has_many_nodes or plan.has_keys,
+        # At fixed keys, a model that counts random events jumps, and so has many small modes.
+        modes="several" if plan.has_keys else "one",
     )
 
 

@@ -22,13 +22,13 @@ from ...engine import (
 )
 from ...errors import UQError, suggest
 from ...fitting import Data
-from ...inputs import Inputs
+from ...inputs import Inputs, RandomKey, holds_keys
 from ...kernels import brief_jit
 from ...models import Model
 from ...numerics import Tails
-from ...runtime import host_or_traced, is_concrete
+from ...runtime import host_or_traced, is_concrete, is_typed_key
 from ..specification._observations import Bounds, Experiment, low_end, read_column, read_observed
-from ..specification._unmeasured import Variable, distribution_of
+from ..specification._unmeasured import Variable, distribution_of, key_words_from
 from ._prepared_experiment import NoiseSeries
 from ._priors import Priors
 
@@ -55,6 +55,13 @@ class CheckedExperiment:
     outputs: dict[str, Any]
     starts: dict[str, int]
     specimen: np.ndarray
+    has_keys: bool
+    """Whether the model takes a random key, and so has a synthetic likelihood."""
+
+    @property
+    def num_outputs(self) -> int:
+        """The numbers that one test observes."""
+        return sum(low_end(column).size for column in self.outputs.values()) // self.count
 
     def times(self, output: str) -> Any:
         """Of each element of an output that is an array, along its last axis."""
@@ -128,6 +135,11 @@ def read_x(
         what = f"x[{name!r}]"
         if not isinstance(name, str):
             raise UQError(f"The columns of x need names that are text, but one is {name!r}.")
+        if isinstance(column, RandomKey) or is_typed_key(column) or holds_keys(column, 1):
+            raise UQError(
+                f"{what} holds random keys, but those of real tests are not known. Move it to the "
+                f"priors, as {{{name!r}: RandomKey()}}."
+            )
         is_fit = isinstance(column, Uncertain) and column.has_predictive
         if is_fit or isinstance(column, Data | Distribution) or is_foreign_distribution(column):
             uncertain_inputs[name] = priors.variable(
@@ -169,7 +181,7 @@ def _prepare_model(
         error = part.quantity if is_kept else np.zeros(shape)
         first |= {name: error for name in part.names if name in priors.arguments}
     first |= {name: np.zeros(x.shape[1:]) for name, x in columns.items()}
-    first |= dict.fromkeys(variables, 0.0)
+    first |= {name: RandomKey() if x.is_key else 0.0 for name, x in variables.items()}
     check_scatter(inputs)
     if not set(required) <= set(first):
         check_names(model.arguments, list(first))
@@ -181,7 +193,9 @@ def _prepare_model(
                 typical_values(inputs) if inputs.blocks else {n: inputs[n][None] for n in inputs}
             )
             sample |= {
-                n: np.ravel(typical_values_of(variable, inputs))
+                n: key_words_from(np.random.default_rng(0), 16)
+                if variable.is_key
+                else np.ravel(typical_values_of(variable, inputs))
                 for n, variable in variables.items()
             }
         sample |= {name: np.atleast_1d(x) for name, x in columns.items()}
@@ -294,4 +308,5 @@ def read_experiment(
         outputs,
         {name: start for name, (start, _) in spans.items()},
         read_specimens(given.specimen, count),
+        any(variable.is_key and model.arguments.takes(name) for name, variable in free.items()),
     )

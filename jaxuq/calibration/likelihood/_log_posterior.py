@@ -18,6 +18,7 @@ from ..specification._discrepancy import DiscrepancyTerm, Values, anchor_jitter
 from ..specification._noise import log_observed, score_within, standardized
 from ._parameters import Parameters
 from ._prepared_experiment import IMPOSSIBLE, OutputRecord, PreparedExperiment
+from ._synthetic import Simulated, synthetic_likelihood
 
 INTERVAL_SCORES = "intervals.scores"
 
@@ -30,6 +31,8 @@ class Assessment(NamedTuple):
     squares: Any
     num_points: Any
     conditionals: tuple[ConditionedDiscrepancy, ...]
+    cumulants: tuple[Any, ...] = ()
+    """For each synthetic likelihood, the skewness and the excess kurtosis of each output."""
 
 
 class _CorrelatedRecord(NamedTuple):
@@ -146,7 +149,9 @@ class LogPosterior(eqx.Module):
 
     def _assess(self, values: Values) -> Assessment:
         total, failed, pieces, residuals = as_float(0), jnp.asarray(False), [], [jnp.zeros(0)]
+        cumulants = []
         for trial in self._trials:
+            simulated = []
             settings = trial.settings(values)
             flat, modes = self._outputs(trial, values, settings)
             is_finite = jnp.stack(
@@ -164,6 +169,9 @@ class LogPosterior(eqx.Module):
                     shift, variance = self._terms[k].effect(values, term_points)
                     mean, extra = mean + shift, extra + variance
                 sd = record.noise.spread(values, mean.reshape(shape)).ravel()
+                if trial.is_synthetic:
+                    simulated.append(Simulated(record, mean, sd, extra + 0 * sd))
+                    continue
                 if record.is_dense:
                     covariance = _noise_covariance(record, values, sd) + jnp.diag(extra + 0 * sd)
                     slopes = None if modes is None else modes[:, record.span].reshape(len(sd), -1)
@@ -173,7 +181,13 @@ class LogPosterior(eqx.Module):
                 log_terms, white = record.log_terms(values, mean.reshape(shape), sd.reshape(shape))
                 logs += log_terms.reshape(trial.size, -1).sum(1)
                 residuals += [] if trial.has_nodes else [white.ravel()]
-            total += trial.total(jnp.where(is_finite, logs, IMPOSSIBLE))
+            if trial.is_synthetic:
+                synthetic = synthetic_likelihood(trial, values, simulated, is_finite)
+                total += trial.over_specimens(synthetic.logs)
+                residuals += [] if trial.outer.positions else [synthetic.residuals.ravel()]
+                cumulants.append(synthetic.cumulants)
+            else:
+                total += trial.total(jnp.where(is_finite, logs, IMPOSSIBLE))
         conditionals = [self._sampled(t, values) for t in self._terms if t.anchors is not None]
         if pieces:
             log_joint, white, conditional = self._correlated_log_likelihood(pieces, values)
@@ -182,7 +196,7 @@ class LogPosterior(eqx.Module):
         total = jnp.where((total > IMPOSSIBLE / 10) & (total < jnp.inf), total, -jnp.inf)
         white = jnp.concatenate(residuals)
         squares, count = jnp.nansum(white**2), (~jnp.isnan(white)).sum()
-        return Assessment(total, failed, squares, count, tuple(conditionals))
+        return Assessment(total, failed, squares, count, tuple(conditionals), tuple(cumulants))
 
     def _sampled(self, term: DiscrepancyTerm, values: Values) -> ConditionedDiscrepancy:
         ones, white = jnp.ones(len(term.anchors)), values[term.scores_name]

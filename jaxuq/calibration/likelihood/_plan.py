@@ -1,6 +1,7 @@
 """Putting a calibration together: what is integrated out, what is averaged, and what is sampled."""
 
 import dataclasses
+import zlib
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -20,13 +21,14 @@ from ..posterior._predictive import Forecast
 from ..specification._discrepancy import Discrepancy, DiscrepancyTerm
 from ..specification._noise import Noise, NoiseTerm
 from ..specification._observations import Bounds, Experiment, low_end
-from ..specification._unmeasured import Variable, default_nodes, nodes_for
+from ..specification._unmeasured import Variable, default_nodes, nodes_for, simulated_nodes
 from ._experiment_layout import CheckedExperiment, read_experiment
 from ._log_posterior import INTERVAL_SCORES, LogPosterior
 from ._model_gradients import needs_forward
 from ._parameters import Parameters
 from ._prepared_experiment import OutputRecord, PreparedExperiment
 from ._priors import Priors
+from ._synthetic import check_records, num_keys
 from ._terms import Use, for_output, listed, make_term, noise_term, with_anchors
 
 MAX_RUNS = 2**22
@@ -169,6 +171,9 @@ class CalibrationPlan:
             given = for_output(given, output, "noise", self.output_names)
             groups.setdefault(name, (given, []))[1].append((experiment, output))
             self.noise_names[experiment.label, output] = name
+        for name, (given, uses) in groups.items():
+            if given is None and all(experiment.has_keys for experiment, _ in uses):
+                groups[name] = 0.0, uses
         self.noises: dict[str, NoiseTerm] = {
             name: noise_term(name, given, uses, self.priors)
             for name, (given, uses) in groups.items()
@@ -271,6 +276,9 @@ class CalibrationPlan:
         self.records = {
             d.label: tuple(self._record(d, o) for o in d.outputs) for d in self.experiments_read
         }
+        for experiment in self.experiments_read:
+            if experiment.has_keys:
+                check_records(self.records[experiment.label])
         self.order = self._order(
             [r for records in self.records.values() for r in records if r.is_dense]
         )
@@ -285,7 +293,14 @@ class CalibrationPlan:
         high = column.high if isinstance(column, Bounds) else None
         is_dense = bool(self.errors) or any(t.is_correlated and t.anchors is None for t in terms)
         series = None if noise.length is None else experiment.series(output, self.alongs[name])
-        if series is not None:
+        if experiment.has_keys:
+            is_across = not low_end(column).shape[1:] or self.alongs[name] in experiment.columns
+            if series is not None and is_across:
+                raise UQError(
+                    "With a RandomKey the tests are independent, so noise cannot be correlated "
+                    "from test to test. Return the series as one array, with times=."
+                )
+        elif series is not None:
             levels = {variable.level for variable in self.variables[experiment.label][0]}
             is_dense |= high is not None or any(t.is_independent for t in terms)
             is_across = not low_end(column).shape[1:] or self.alongs[name] in experiment.columns
@@ -294,7 +309,9 @@ class CalibrationPlan:
                     "With this correlated noise, uncertain inputs cannot be averaged test by test. "
                     "State them among the priors, as per_test(distribution, integrate=False)."
                 )
-        if not (terms or self.errors or noise.relative or self.priors.hidden):
+        if not (
+            terms or self.errors or noise.relative or self.priors.hidden or experiment.has_keys
+        ):
             sd = self.priors.entries[str(noise.sd)]
             if isinstance(sd, np.ndarray) and np.any(sd == 0):
                 raise UQError(f'{name} must be positive. If it is not known, write "infer".')
@@ -333,6 +350,10 @@ class CalibrationPlan:
         return any(experiment.problem.model.is_costly for experiment in self.experiments_read)
 
     @property
+    def has_keys(self) -> bool:
+        return any(experiment.has_keys for experiment in self.experiments_read)
+
+    @property
     def calls_host(self) -> bool:
         return any(experiment.problem.layout.calls_host for experiment in self.experiments_read)
 
@@ -358,14 +379,19 @@ class CalibrationPlan:
         self, experiment: CheckedExperiment, num_nodes: int | None, growth: int, is_moved: bool
     ) -> PreparedExperiment:
         integrated, sampled = self.variables[experiment.label]
-        levels = (
+        levels = [
             [variable for variable in integrated if variable.level == name]
             for name in ("specimen", "test")
-        )
+        ]
         nodes = [
             nodes_for(of_level, (num_nodes or default_nodes(len(of_level))) * growth, is_moved)
-            for of_level in levels
+            for of_level in levels[: 1 if experiment.has_keys else 2]
         ]
+        if experiment.has_keys:
+            count = num_keys(experiment.num_outputs, num_nodes, self.is_costly) * growth
+            self._check_runs(count * experiment.count)
+            seed = zlib.crc32(experiment.label.encode()), int(is_moved)
+            nodes.append(simulated_nodes(levels[1], count, experiment.count, seed))
         shared = tuple(n for n in experiment.unmeasured if self.unmeasured[n].level == "shared")
         return PreparedExperiment(
             label=experiment.label,
@@ -406,12 +432,16 @@ class CalibrationPlan:
             for experiment in self.experiments_read
         )
         density = LogPosterior(parameters, trials, tuple(self.terms), self.errors, self.order)
-        if density.num_runs > MAX_RUNS:
+        self._check_runs(density.num_runs)
+        return density
+
+    @staticmethod
+    def _check_runs(count: int) -> None:
+        if count > MAX_RUNS:
             raise UQError(
-                f"One likelihood would take {density.num_runs:,} runs of the model, past the limit "
+                f"One likelihood would take {count:,} runs of the model, past the limit "
                 f"of {MAX_RUNS:,}. Lower num_nodes, or sample some inputs with integrate=False."
             )
-        return density
 
     def forecast(self, parameters: Parameters) -> Forecast:
         """What a prediction needs, except the draws."""

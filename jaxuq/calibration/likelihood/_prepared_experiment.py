@@ -116,6 +116,11 @@ class PreparedExperiment(eqx.Module):
     def has_nodes(self) -> bool:
         return bool(self.outer.positions or self.inner.positions)
 
+    @property
+    def is_synthetic(self) -> bool:
+        """Whether its inner nodes are random keys, over which the outputs are taken as normal."""
+        return any(variable.is_key for variable in self.variables)
+
     def scores_name(self, variable: Variable) -> str:
         return f"{self.label}{variable.name}.scores"
 
@@ -139,6 +144,10 @@ class PreparedExperiment(eqx.Module):
             for name, x in self.columns.items()
         }
         for variable in self.variables:
+            if variable.is_key:
+                words = self.inner.positions[variable.name]
+                inputs[variable.name] = jnp.broadcast_to(words, (*self.shape, 2)).reshape(-1, 2)
+                continue
             inputs[variable.name] = jnp.broadcast_to(
                 self._value(variable, values), self.shape
             ).ravel()
@@ -187,7 +196,11 @@ class PreparedExperiment(eqx.Module):
         logs = logs.reshape(self.shape)
         if self.inner.positions:
             logs = jax.nn.logsumexp(logs + self.inner.log_weights[None, :, None], 1, keepdims=True)
+        return self.over_specimens(logs[:, 0]) if self.outer.positions else logs.sum()
+
+    def over_specimens(self, logs: Array) -> Array:
+        """The log likelihood, from each test's, shaped (specimen's node, test)."""
         if not self.outer.positions:
             return logs.sum()
-        by_specimen = jax.ops.segment_sum(logs[:, 0].T, self.specimen, self.num_specimens)
+        by_specimen = jax.ops.segment_sum(logs.T, self.specimen, self.num_specimens)
         return jax.nn.logsumexp(by_specimen + self.outer.log_weights[None], 1).sum()

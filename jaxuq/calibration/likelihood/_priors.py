@@ -23,7 +23,7 @@ from ...distributions import (
 )
 from ...errors import UQError, caution
 from ...inference import AffineFrame, Posterior
-from ...inputs import Inputs, Joint
+from ...inputs import Inputs, Joint, RandomKey
 from ...runtime import is_concrete
 from ..posterior._calibration import Calibration
 from ..specification._unmeasured import Level, Unmeasured, Variable, unknowns_by_name
@@ -39,6 +39,8 @@ def _entries(priors: Any) -> Iterator[tuple[tuple[str, ...], Any]]:
         yield priors.parameter_names, priors
     elif isinstance(priors, Inputs):
         yield from ((part.names, part.quantity) for part in priors.parts)
+    elif isinstance(priors, Joint) and not isinstance(priors, Posterior):
+        yield from _entries(Inputs(priors))  # pyright: ignore[reportArgumentType]
     elif isinstance(priors, Mapping | Posterior):
         yield from ((k if isinstance(k, tuple) else (k,), prior) for k, prior in priors.items())
     else:
@@ -87,7 +89,9 @@ class Priors:
             if repeated := set(names) & set(self.arguments):
                 raise UQError(f"The priors name {repeated.pop()!r} twice. Keep one.")
             self.arguments += names
-            if isinstance(quantity, Unmeasured):
+            if isinstance(quantity, RandomKey):
+                self.unmeasured[names[0]] = Unmeasured(quantity, "test", True)
+            elif isinstance(quantity, Unmeasured):
                 self.unmeasured[names[0]] = quantity
             elif isinstance(quantity, Posterior):
                 self._add_posterior(names, quantity)
@@ -140,6 +144,11 @@ class Priors:
     def inputs(self) -> Inputs:
         inputs = Inputs(self.entries)
         for block in inputs.blocks:
+            if block.picks_key:
+                raise UQError(
+                    f"{block.input} holds a RandomKey, which cannot be inferred. Give the key by "
+                    "itself among the priors, as an argument of the model."
+                )
             if block.is_interval:
                 raise UQError(
                     f"The prior of {block.input} is a bare interval, which has no density. If all "

@@ -13,12 +13,14 @@ from jax import Array, lax
 from ...distributions import Uncertain, as_number, describe
 from ...errors import EvaluationError, UQError, check_count, check_level
 from ...inference import NewtonMinimum, by_name, central_differences, damped_newton, issue_warnings
+from ...inputs import RandomKey
 from ...kernels import brief_jit
 from ...numerics import as_float, epsilon
 from ...results import Cost, Status, analysis
 from ...runtime import Progress, host_errors, host_or_traced, is_concrete, is_eager
 from ..likelihood._log_posterior import LogPosterior
 from ..likelihood._plan import CalibrationPlan
+from ..likelihood._synthetic import NO_POINT_ESTIMATE
 from ..specification._observations import Experiment, spread_of
 from ..specification._unmeasured import Unmeasured
 from ._results import LeastSquares, inverse_curvature
@@ -168,6 +170,8 @@ def _read_start(start: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         )
     guesses, unmeasured = {}, {}
     for name, guess in start.items():
+        if isinstance(guess.distribution if isinstance(guess, Unmeasured) else guess, RandomKey):
+            raise UQError(NO_POINT_ESTIMATE)
         if isinstance(guess, Unmeasured):
             unmeasured[name] = Unmeasured(guess.distribution, "test", True)
         elif isinstance(guess, Uncertain):

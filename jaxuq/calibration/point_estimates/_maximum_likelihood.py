@@ -28,6 +28,7 @@ from ..likelihood._log_posterior import LogPosterior
 from ..likelihood._parameters import Parameters, spans_of
 from ..likelihood._plan import CalibrationPlan
 from ..likelihood._prepared_experiment import IMPOSSIBLE
+from ..likelihood._synthetic import NO_POINT_ESTIMATE
 from ..specification._observations import Experiment
 from ..specification._unmeasured import node_scores
 from ._results import PointEstimate, inverse_curvature
@@ -103,6 +104,8 @@ def _maximize(
 ) -> PointEstimate:
     with host_errors():
         plan = CalibrationPlan(model, priors, **data)
+        if plan.has_keys:
+            raise UQError(NO_POINT_ESTIMATE)
         parameters = inferred_parameters(plan)
         density = without_gradient(plan.density(parameters, num_nodes))
         shapes = tuple(

@@ -13,12 +13,13 @@ from jax import Array
 from ...distributions import Block, Uncertain, as_number
 from ...engine import as_columns, make_problem
 from ...errors import EvaluationError, ModelError, UQError, check_choice, check_level
-from ...inputs import Inputs
+from ...inputs import Inputs, RandomKey, holds_keys
 from ...kernels import brief_jit
 from ...models import Arguments, Model, ModelWrapper, as_model
 from ...numerics import Tails, as_float
 from ...runtime import Progress, host_errors, is_concrete, is_eager
 from ..specification._discrepancy import TIME, DiscrepancyTerm
+from ..specification._unmeasured import key_words_from
 from ._calibration import Calibration
 from ._predictive import Forecast
 
@@ -92,6 +93,7 @@ class CalibratedModel(ModelWrapper):
         forecast, (required, optional, takes_any) = self._predictive_state, self.model.arguments
         drawn = {*(n for n in forecast.arguments if n not in forecast.fixed)}
         drawn |= {variable.name for variable in forecast.variables}
+        keys = tuple(variable.name for variable in forecast.variables if variable.is_key)
         needed = [
             name
             for term in forecast.own_terms
@@ -101,13 +103,15 @@ class CalibratedModel(ModelWrapper):
         fixed = [name for name in forecast.arguments if name in forecast.fixed]
         left = tuple(n for n in dict.fromkeys((*required, *needed)) if n not in (*drawn, *fixed))
         others = (*optional, *(name for name in required if name in fixed))
-        return Arguments(left, tuple(n for n in others if n not in (*drawn, *left)), takes_any)
+        others = tuple(name for name in others if name not in (*drawn, *left))
+        return Arguments(left, others + keys, takes_any)
 
     @property
     def own_inputs(self) -> Mapping[str, Uncertain]:
         inputs = {**self.model.own_inputs, DRAW: Draws(self._predictive_state.rows)}
         for variable in self._predictive_state.variables:
-            inputs[variable.name] = Scores(Block("variability", "aleatory", wants_score=True))
+            score = Scores(Block("variability", "aleatory", wants_score=True))
+            inputs[variable.name] = RandomKey() if variable.is_key else score
         if tied := self._correlated_targets():
             size = len(tied) if self._has_one_score else sum(self._predictive_state.score_sizes)
             inputs[DISCREPANCY] = Scores(
@@ -128,6 +132,9 @@ class CalibratedModel(ModelWrapper):
             size=(count, len(self._predictive_state.variables))
         )
         known = jax.device_get(_arguments_at(self._predictive_state, rows, scores))
+        for variable in self._predictive_state.variables:
+            if variable.is_key:
+                known[variable.name] = key_words_from(np.random.default_rng(0), count)
         known |= {name: np.resize(x, (count, *x.shape[1:])) for name, x in sample.items()}
         prepared = self.model.prepare(
             {name: x for name, x in known.items() if self.model.arguments.takes(name)}
@@ -233,7 +240,10 @@ def _arguments(forecast: Forecast, known: Mapping[str, Array], scores: Any) -> d
         n: known[n].astype(int) if n in forecast.integers else known[n] for n in forecast.arguments
     }
     pairs = zip(forecast.variables, scores, strict=True)
-    return given | {variable.name: variable.at(known, Tails.from_score(z)) for variable, z in pairs}
+    return given | {
+        variable.name: z if variable.is_key else variable.at(known, Tails.from_score(z))
+        for variable, z in pairs
+    }
 
 
 @brief_jit
@@ -269,7 +279,8 @@ def _predict(problem: Any, row: Any, point: Any, scores: Any) -> Array:
         values = {
             name: quantity.realize(point[name]) for name, quantity in model.own_inputs.items()
         }
-        flat = problem.outputs(values | {name: as_float(x) for name, x in row.items()}, yes, yes)
+        values |= {name: x if holds_keys(x) else as_float(x) for name, x in row.items()}
+        flat = problem.outputs(values, yes, yes)
         outputs, known = layout.unflatten(flat), model._predictive_state.values(values[DRAW][:-1])
         sds = [
             model._predictive_state.noise_sd(name, known, output)
@@ -294,7 +305,7 @@ def calibrated(
 
     It takes the model's other arguments, and brings the sources "calibration.parameters",
     "discrepancy.model_form" and, for a discrepancy that is drawn by test, "scatter.model_form".
-    Inputs that were not measured are drawn afresh, as variability.
+    Inputs that were not measured are drawn afresh, as variability, and so is a `RandomKey`.
 
     Args:
         model: the one that was calibrated, or another that takes some of its parameters.

@@ -21,6 +21,7 @@ from ...distributions import (
 )
 from ...errors import UQError
 from ...fitting import Data
+from ...inputs import RandomKey
 from ...kernels import brief_jit
 from ...numerics import Tails, as_float
 from ._observations import Bounds
@@ -70,6 +71,13 @@ class Unmeasured(eqx.Module):
 
 
 def _unmeasured(given: Any, what: str, level: Level, integrate: bool | None) -> Unmeasured:
+    if isinstance(given, RandomKey):
+        if level != "test" or not integrate:
+            raise UQError(
+                "A RandomKey is drawn afresh for each test, and cannot be shared or inferred. Put "
+                "RandomKey() itself among the priors, and give shared noise a distribution."
+            )
+        return Unmeasured(given, level, integrate)
     distribution = distribution_of(given, what)
     if isinstance(distribution, Distribution) and distribution.value_shape:
         raise UQError(f"{what} takes the distribution of one number. Name each element.")
@@ -119,6 +127,10 @@ class Variable(eqx.Module):
     parameters: tuple[str, ...] = eqx.field(static=True, default=())
     spline: QuantileSpline | None = None
     """For a predictive, each of whose quantiles would be a search among thousands of members."""
+
+    @property
+    def is_key(self) -> bool:
+        return isinstance(self.source, RandomKey)
 
     def at(self, values: Mapping[str, Array], position: Tails) -> Array:
         source = self.source
@@ -238,3 +250,25 @@ def nodes_for(variables: Sequence[Variable], count: int, is_moved: bool) -> Node
         )
         positions[variable.name] = placed
     return Nodes(positions, log_weights)
+
+
+def key_words_from(generator: np.random.Generator, *shape: int) -> np.ndarray:
+    return generator.integers(2**32, size=(*shape, 2), dtype=np.uint32)
+
+
+def simulated_nodes(variables: Sequence[Variable], count: int, num_tests: int, seed: Any) -> Nodes:
+    """For a synthetic likelihood: each test's own keys, with a Latin hypercube of the rest."""
+    from scipy.special import ndtr, ndtri
+
+    generator, positions = np.random.default_rng(seed), {}
+    for variable in variables:
+        if variable.is_key:
+            positions[variable.name] = key_words_from(generator, count, num_tests)
+            continue
+        ranks = generator.random((count, num_tests)).argsort(0)
+        z = ndtri((ranks + 0.5) / count)
+        position = Tails(ndtr(z), ndtr(-z), z)
+        positions[variable.name] = (
+            position if variable.parameters else _placed(variable.source, variable.spline, position)
+        )
+    return Nodes(positions, np.full(count, -np.log(count)))
