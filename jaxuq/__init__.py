@@ -109,11 +109,13 @@ if TYPE_CHECKING:
         GEV,
         Bernoulli,
         Beta,
+        Binomial,
         Categorical,
         Distribution,
         Empirical,
         Exponential,
         Gamma,
+        GeneralizedPareto,
         Gumbel,
         GumbelMin,
         HalfNormal,
@@ -125,7 +127,9 @@ if TYPE_CHECKING:
         LogNormal,
         LogUniform,
         Mixture,
+        MultivariateNormal,
         Normal,
+        Poisson,
         RandomField,
         Rayleigh,
         StudentT,
@@ -196,7 +200,7 @@ if TYPE_CHECKING:
         epistemic,
         membership,
     )
-    from .io import load, save
+    from .io import Samples, load, save
     from .networks import (
         ClosedLoop,
         ConditionalTable,
@@ -233,7 +237,7 @@ if TYPE_CHECKING:
         swap_kinds,
     )
     from .results import Outputs, Result, Status
-    from .runtime import use_devices
+    from .runtime import use_devices, use_memory
     from .sensitivity import (
         DerivativeMeasures,
         MorrisEffects,
@@ -281,6 +285,7 @@ __all__ = [
     "AreaMetric",
     "Bernoulli",
     "Beta",
+    "Binomial",
     "BlackBox",
     "Bounds",
     "CalibratedModel",
@@ -328,6 +333,7 @@ __all__ = [
     "FittedDensity",
     "Gamma",
     "GaussianProcess",
+    "GeneralizedPareto",
     "GradientCheck",
     "Gumbel",
     "GumbelMin",
@@ -369,6 +375,7 @@ __all__ = [
     "MomentMatched",
     "MonteCarlo",
     "MorrisEffects",
+    "MultivariateNormal",
     "MultivariateReliability",
     "Network",
     "NetworkPosterior",
@@ -385,6 +392,7 @@ __all__ = [
     "Pinching",
     "PlannedTest",
     "PointEstimate",
+    "Poisson",
     "PolynomialChaos",
     "Posterior",
     "Propagation",
@@ -398,6 +406,7 @@ __all__ = [
     "RollUp",
     "Run",
     "RunSensitivity",
+    "Samples",
     "ShapleyEffects",
     "SobolDesign",
     "SobolIndices",
@@ -518,6 +527,7 @@ __all__ = [
     "switch_off",
     "use_checkpoints",
     "use_devices",
+    "use_memory",
     "validate",
     "with_error",
     "with_validity",

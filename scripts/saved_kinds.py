@@ -343,7 +343,16 @@ def integers():
     yield "written_integer", uq.Inputs(steps=250, load=uq.Normal(0, 1))
 
 
+def joint_inputs():
+    yield "poisson", uq.Poisson(rate=uq.epistemic(uq.Gamma(shape=3, scale=1)))
+    yield "binomial", uq.Binomial(12, 0.3)
+    yield "generalized_pareto", uq.GeneralizedPareto(shape=0.1, loc=5, scale=2)
+    yield "multivariate_normal", uq.MultivariateNormal([1, 2], [[1, 0.5], [0.5, 2]])
+    yield "samples", uq.Inputs(uq.Samples({"a": [0.5, 1.5, 4.0], "k": [2, 0, 1]}, epistemic=True))
+
+
 TOPICS = (
+    joint_inputs,
     *(inputs, fits, propagation, failure, surrogates, calibration),
     *(credibility, coupled, networks, design, problems, rarer, integers),
 )

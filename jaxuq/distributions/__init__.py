@@ -4,9 +4,11 @@ from . import _foreign as _foreign  # It registers itself with `as_distribution`
 from ._base import Distribution, known_distribution
 from ._bounded import Beta, LogUniform, Triangular, Uniform
 from ._conversion import as_distribution, as_parameter
+from ._conversion import as_uncertain as as_uncertain
+from ._counts import Binomial, Poisson
 from ._delegating import Delegating as Delegating
 from ._discrete import Bernoulli, Categorical, Empirical, Integer
-from ._extreme import GEV, Gumbel, GumbelMin
+from ._extreme import GEV, GeneralizedPareto, Gumbel, GumbelMin
 from ._family import Family
 from ._family import RootQuantileFamily as RootQuantileFamily
 from ._field import RandomField
@@ -14,6 +16,7 @@ from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
 from ._marginal import Marginal as Marginal
 from ._marginal import smooth_in_score
 from ._mixture import AbstractMixture, Mixture
+from ._multivariate import MultivariateNormal
 from ._normal import HalfNormal, JohnsonSB, JohnsonSL, JohnsonSU, LogNormal, Normal
 from ._observed import Observed
 from ._parameters import (
@@ -50,6 +53,7 @@ __all__ = [
     "AbstractMixture",
     "Bernoulli",
     "Beta",
+    "Binomial",
     "Block",
     "Categorical",
     "Distribution",
@@ -57,6 +61,7 @@ __all__ = [
     "Exponential",
     "Family",
     "Gamma",
+    "GeneralizedPareto",
     "Gumbel",
     "GumbelMin",
     "HalfNormal",
@@ -68,8 +73,10 @@ __all__ = [
     "LogUniform",
     "Logistic",
     "Mixture",
+    "MultivariateNormal",
     "Normal",
     "Observed",
+    "Poisson",
     "QuantileSpline",
     "RandomField",
     "Rayleigh",
@@ -110,6 +117,7 @@ FAMILIES: dict[str, type[Family]] = {
     "gumbel": Gumbel,
     "gumbel_min": GumbelMin,
     "gev": GEV,
+    "generalized_pareto": GeneralizedPareto,
     "exponential": Exponential,
     "rayleigh": Rayleigh,
     "logistic": Logistic,
@@ -119,6 +127,8 @@ FAMILIES: dict[str, type[Family]] = {
     "johnson_sb": JohnsonSB,
     "johnson_sl": JohnsonSL,
     "bernoulli": Bernoulli,
+    "binomial": Binomial,
+    "poisson": Poisson,
     "integer": Integer,
 }
 """The parametric families, by the names that study files and the command line use."""

@@ -8,7 +8,7 @@ from ._base import Distribution
 from ._parameters import Unknown, as_number, is_foreign_distribution
 from ._uncertain import Uncertain
 
-Converter = Callable[[Any], Distribution]
+Converter = Callable[[Any], Uncertain]
 _from_foreign: Converter
 
 
@@ -34,20 +34,26 @@ def _with_remedy(value: Uncertain) -> str:
     return f"{name}. Use it as an input of its own, or pass Empirical with draws from it"
 
 
-def as_distribution(value: Any) -> Distribution:
+def as_uncertain(value: Any) -> Uncertain:
     """`value` itself, or the jaxuq equal of a frozen SciPy or a NumPyro distribution."""
-    if isinstance(value, Distribution):
-        return value
     if isinstance(value, Uncertain):
-        raise UQError(
-            f"Expected one distribution, such as Normal(0, 1), but got {_with_remedy(value)}."
-        )
+        return value
     if not is_foreign_distribution(value):
         raise UQError(f"Expected a distribution, such as Normal(0, 1), but got {value!r}.")
     return _from_foreign(value)
 
 
+def as_distribution(value: Any) -> Distribution:
+    """`value` itself, or the jaxuq equal of a frozen SciPy or a NumPyro distribution."""
+    value = as_uncertain(value)
+    if not isinstance(value, Distribution):
+        raise UQError(
+            f"Expected one distribution, such as Normal(0, 1), but got {_with_remedy(value)}."
+        )
+    return value
+
+
 def as_parameter(value: Any, what: str) -> Any:
     if is_foreign_distribution(value):
-        value = as_distribution(value)
+        value = as_uncertain(value)
     return Unknown(value) if isinstance(value, Uncertain) else as_number(value, what)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -151,4 +151,65 @@ class GEV(LocationScale):
         spread = 4 * log_gamma_curvature(-2 * shape_2) - 2 * log_gamma_curvature(-shape_2)
         sd = jnp.exp(shape * slope) * jnp.sqrt(spread * exprel(shape_2**2 * spread))
         mean = slope * exprel(shape * slope)
+        return jnp.where(has_mean, mean, jnp.inf), jnp.where(has_sd, sd, jnp.inf)
+
+
+class GeneralizedPareto(LocationScale):
+    """For values above the threshold `loc`: P(X > x) = (1 + shape z)**(-1 / shape).
+
+    Here z = (x - loc) / scale. A positive `shape` gives a heavy tail, a negative one an upper
+    bound, and zero the exponential distribution. SciPy's `c` is the same as `shape`.
+
+    References:
+        Pickands (1975).
+    """
+
+    _names = ("shape", "loc", "scale")
+    _forms = ("shape scale loc?", "shape mean spread")
+    _defaults: ClassVar[Mapping[str, float]] = {"loc": 0.0}
+
+    def __init__(
+        self,
+        *unnamed: Any,
+        shape: Parameter = None,
+        loc: Parameter = None,
+        scale: Parameter = None,
+        mean: Parameter = None,
+        sd: Parameter = None,
+        cov: Parameter = None,
+    ) -> None:
+        self._store(*unnamed, shape=shape, loc=loc, scale=scale, mean=mean, sd=sd, cov=cov)
+
+    def _requirements(self, given: Mapping[str, Any]) -> Iterator[Condition]:
+        if "mean" in given:
+            yield given["shape"] < 0.5, "a finite sd needs a shape under 0.5"
+
+    @classmethod
+    def _unit_support(cls, *shapes: Array) -> tuple[Any, Any]:
+        (shape,) = shapes
+        return 0.0, jnp.where(shape < 0, -1 / jnp.where(shape < 0, shape, -1), jnp.inf)
+
+    @classmethod
+    def _unit_logpdf(cls, z: Array, *shapes: Array) -> Array:
+        (shape,) = shapes
+        at_end = shape * z <= -1
+        z = jnp.where(at_end, 0, z)
+        end = jnp.where(shape == -1, 0, jnp.where(shape < -1, jnp.inf, -jnp.inf))
+        return jnp.where(at_end, end, -(1 + shape) * z * log1prel(shape * z))
+
+    @classmethod
+    def _unit_log_tails(cls, z: Array, *shapes: Array) -> Pair:
+        log_upper = -z * log1prel(jnp.maximum(shapes[0] * z, -1))
+        return log1mexp(log_upper), log_upper
+
+    @classmethod
+    def _unit_quantile(cls, position: Tails, *shapes: Array) -> Array:
+        hazard = -position.log_upper
+        return hazard * exprel(shapes[0] * hazard)
+
+    @classmethod
+    def _unit_moments(cls, *shapes: Array) -> tuple[Any, Any]:
+        has_mean, has_sd = shapes[0] < 1, shapes[0] < 0.5
+        mean = 1 / (1 - jnp.where(has_mean, shapes[0], 0))
+        sd = mean / jnp.sqrt(1 - 2 * jnp.where(has_sd, shapes[0], 0))
         return jnp.where(has_mean, mean, jnp.inf), jnp.where(has_sd, sd, jnp.inf)

@@ -11,14 +11,17 @@ from ..errors import UQError, warn
 from ._base import Distribution
 from ._bounded import Beta, LogUniform, Triangular, Uniform
 from ._conversion import as_distribution, converts_foreign
+from ._counts import Binomial, Poisson
 from ._discrete import Bernoulli, Categorical, Integer
-from ._extreme import GEV, Gumbel, GumbelMin
+from ._extreme import GEV, GeneralizedPareto, Gumbel, GumbelMin
 from ._family import Family
 from ._lifetime import Exponential, Gamma, Rayleigh, Weibull
 from ._mixture import Mixture
+from ._multivariate import MultivariateNormal
 from ._normal import HalfNormal, JohnsonSB, JohnsonSL, JohnsonSU, LogNormal, Normal
 from ._symmetric import Logistic, StudentT
 from ._truncated import Truncated
+from ._uncertain import Uncertain
 
 
 def _lognorm(s: Any, loc: Any, scale: Any) -> Distribution:
@@ -42,6 +45,16 @@ def _bernoulli(p: Any, loc: Any, scale: Any) -> Distribution:
     return Bernoulli(p)
 
 
+def _binom(n: Any, p: Any, loc: Any, scale: Any) -> Distribution:
+    _unshifted("binom", loc)
+    return Binomial(n, p)
+
+
+def _poisson(mu: Any, loc: Any, scale: Any) -> Distribution:
+    _unshifted("poisson", loc)
+    return Poisson(mu)
+
+
 _SCIPY: dict[str, Callable[..., Distribution]] = {
     "norm": lambda loc, scale: Normal(loc, scale),
     "lognorm": _lognorm,
@@ -56,6 +69,7 @@ _SCIPY: dict[str, Callable[..., Distribution]] = {
     "gumbel_r": Gumbel,
     "gumbel_l": GumbelMin,
     "genextreme": lambda c, loc, scale: GEV(shape=-c, loc=loc, scale=scale),
+    "genpareto": lambda c, loc, scale: GeneralizedPareto(shape=c, loc=loc, scale=scale),
     "expon": Exponential,
     "rayleigh": Rayleigh,
     "logistic": Logistic,
@@ -75,6 +89,8 @@ _SCIPY: dict[str, Callable[..., Distribution]] = {
         Weibull(shape=c, scale=scale, loc=loc), loc + a * scale, loc + b * scale
     ),
     "bernoulli": _bernoulli,
+    "binom": _binom,
+    "poisson": _poisson,
     "randint": lambda low, high, loc, scale: Integer(low + loc, high + loc - 1),
 }
 
@@ -128,12 +144,17 @@ def _from_random_variable(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Distribut
         return Uniform(np.minimum(*ends), np.maximum(*ends))
     if class_name == "Logistic":
         return Logistic(loc=loc, scale=np.abs(scale))
+    if class_name == "Binomial" and np.all(np.equal(scale, 1)):
+        return _binom(x.n, x.p, loc, scale)
     # make_distribution leaves the family's own methods on the class that it makes.
-    formula = getattr(type(x), "_pdf_formula", None) if class_name == "CustomDistribution" else None
+    method = "_pmf_formula" if "_pmf_formula" in vars(type(x)) else "_pdf_formula"
+    formula = getattr(type(x), method, None) if class_name == "CustomDistribution" else None
     family = getattr(formula, "__self__", None)
     if family is None or np.any(np.asarray(scale) < 0):
         return None
     shapes = [getattr(x, name) for name in _shape_names(family)]
+    if hasattr(family, "pmf"):
+        return _from_frozen(family(*shapes, loc=loc)) if np.all(np.equal(scale, 1)) else None
     return _from_frozen(family(*shapes, loc=loc, scale=scale))
 
 
@@ -166,7 +187,13 @@ def _truncated(d: Any) -> Distribution:
     return Truncated(d.base_dist, getattr(d, "low", None), getattr(d, "high", None))
 
 
-_NUMPYRO: dict[str, Callable[[Any], Distribution]] = {
+def _multivariate_normal(d: Any) -> MultivariateNormal:
+    if d.batch_shape:
+        raise UQError("This is a batch of multivariate normals. Give each as an input of its own.")
+    return MultivariateNormal(d.mean, d.covariance_matrix)
+
+
+_NUMPYRO: dict[str, Callable[[Any], Uncertain]] = {
     "Normal": lambda d: Normal(d.loc, d.scale),
     "LogNormal": lambda d: LogNormal(log_mean=d.loc, log_sd=d.scale),
     "Uniform": lambda d: Uniform(d.low, d.high),
@@ -185,6 +212,12 @@ _NUMPYRO: dict[str, Callable[[Any], Distribution]] = {
     "HalfNormal": lambda d: HalfNormal(d.scale),
     "BernoulliProbs": lambda d: Bernoulli(d.probs),
     "BernoulliLogits": lambda d: Bernoulli(d.probs),
+    "BinomialProbs": lambda d: Binomial(d.total_count, d.probs),
+    "BinomialLogits": lambda d: Binomial(d.total_count, d.probs),
+    "Poisson": lambda d: Poisson(d.rate),
+    "Pareto": lambda d: GeneralizedPareto(shape=1 / d.alpha, loc=d.scale, scale=d.scale / d.alpha),
+    "MultivariateNormal": _multivariate_normal,
+    "LowRankMultivariateNormal": _multivariate_normal,
     "CategoricalProbs": lambda d: Categorical(d.probs),
     "CategoricalLogits": lambda d: Categorical(d.probs),
     "DiscreteUniform": lambda d: Integer(d.low, d.high),
@@ -199,10 +232,12 @@ _NUMPYRO: dict[str, Callable[[Any], Distribution]] = {
 
 
 @converts_foreign
-def _from_foreign(value: Any) -> Distribution:
+def _from_foreign(value: Any) -> Uncertain:
     name = type(value).__name__
     if type(value).__module__.startswith("numpyro"):
         converted = _NUMPYRO[name](value) if name in _NUMPYRO else None
+    elif name == "multivariate_normal_frozen":
+        converted = MultivariateNormal(value.mean, value.cov)
     elif hasattr(value, "iccdf"):
         converted, name = _from_random_variable(value), str(value)
     else:

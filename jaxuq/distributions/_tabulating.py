@@ -14,6 +14,7 @@ from ..kernels import brief_jit
 from ..numerics import PiecewisePolynomial, Tails, as_float, normal_quantile_of_logs
 from ..runtime import is_concrete, may_rewrite
 from ._copulas import StudentCopula
+from ._counts import CountFamily
 from ._delegating import Delegating
 from ._family import Family, RootQuantileFamily
 from ._lifetime import Gamma
@@ -21,6 +22,7 @@ from ._marginal import Marginal
 from ._mixture import Mixture
 from ._symmetric import StudentT
 from ._tabulated import evaluate_in_float64, memoized, table_for, tabulated_member
+from ._tabulated_counts import with_tabulated_counts
 from ._tabulated_quantile import with_tabulated_quantile
 from ._truncated import Truncated
 
@@ -73,11 +75,11 @@ def _tabulated_copula(copula: StudentCopula) -> StudentCopula:
     return as_subclass(copula, _TabulatedStudentCopula, gamma_roots=tables[0], scores=tables[1])
 
 
-def _needs_root_search(tree: Any) -> bool:
-    def is_costly(node: Any) -> bool:
-        return isinstance(node, RootQuantileFamily | Mixture)
+def _holds(tree: Any, kind: Any) -> bool:
+    def is_of_kind(node: Any) -> bool:
+        return isinstance(node, kind)
 
-    return any(map(is_costly, jax.tree.leaves(tree, is_leaf=is_costly)))
+    return any(map(is_of_kind, jax.tree.leaves(tree, is_leaf=is_of_kind)))
 
 
 def _in_fields(node: T, by_score: bool = False) -> T:
@@ -98,8 +100,10 @@ def _swapped(node: Any, by_score: bool) -> Any:
         return tabulated_member(_in_fields(node))
     if not isinstance(node, Family | Mixture | Truncated):
         return node
+    if _holds(node, CountFamily) and (tabulated := with_tabulated_counts(node)) is not node:
+        return tabulated
     # Under a copula, a table also spares converting the normal score to tail probabilities.
-    is_costly = _needs_root_search(node) or (by_score and not node._wants_score)
+    is_costly = _holds(node, RootQuantileFamily | Mixture) or (by_score and not node._wants_score)
     if is_costly and (tabulated := with_tabulated_quantile(node)) is not node:
         return tabulated
     return _in_fields(node)

@@ -20,8 +20,8 @@ from ..distributions import (
     RandomField,
     Uncertain,
     Unknown,
-    as_distribution,
     as_number,
+    as_uncertain,
     is_foreign_distribution,
     known_distribution,
     replace_unknowns,
@@ -374,7 +374,7 @@ def _as_quantity(value: Any) -> Uncertain:
     if isinstance(value, Uncertain):
         return value
     if is_foreign_distribution(value):
-        return as_distribution(value)
+        return as_uncertain(value)
     if isinstance(value, type):
         raise UQError(f"{value.__name__} has no parameters yet. Call it with them.")
     if isinstance(value, tuple) and len(value) == 2:

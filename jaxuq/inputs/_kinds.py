@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..distributions import Block, Uncertain, as_distribution, as_number, describe
+from ..distributions import Block, Uncertain, as_number, as_uncertain, describe
 from ..errors import UQError
 from ..numerics import Tails, as_float
 from ..runtime import is_concrete
@@ -131,8 +131,7 @@ def epistemic(distribution: Any) -> Belief:
         >>> print(f"{shares.first['epistemic']:.1f}")  # 10**2 / (10**2 + 20**2)
         0.2
     """
-    is_ready = isinstance(distribution, Uncertain)
-    return Belief(distribution if is_ready else as_distribution(distribution))
+    return Belief(as_uncertain(distribution))
 
 
 class Membership(Relabelled):
@@ -180,7 +179,7 @@ def membership(distribution: Any, *, aleatory: Any) -> Membership:
         Isaac (2020), A Bayesian Markov Chain Monte Carlo Approach to Uncertainty Quantification,
         where this is the third loop.
     """
-    about = distribution if isinstance(distribution, Uncertain) else as_distribution(distribution)
+    about = as_uncertain(distribution)
     if not any(block.kind == "aleatory" for block in about.blocks):
         raise UQError(f"membership needs a plain distribution, but {about!r} does not vary.")
     if any(block.is_free for block in about.blocks):

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ._registry import entry_of as entry_of
     from ._registry import is_default as is_default
     from ._salib import SALibProblem, read_salib
+    from ._samples import Samples as Samples
     from ._table import TextTable as TextTable
     from ._text import read_text as read_text
 else:

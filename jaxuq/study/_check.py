@@ -112,6 +112,7 @@ def check_study(path: str | os.PathLike[str]) -> StudyCheck:
     with collecting_warnings():
         _start_analyses(study, jobs, is_exact=not (study.steps or builder.stand_ins))
     descriptions = {name: describe(value) for name, value in jobs.first.inputs.items()}
+    descriptions |= builder.joint_descriptions
     descriptions |= {key.removeprefix("inputs."): text for key, text in builder.stand_ins.items()}
     unchecked = ["whether the fits and the analyses converge, and whether the model gives NaN."]
     if is_simulator(jobs.first.model) and "surrogate" not in study.steps:

@@ -35,9 +35,11 @@ class DryRun(NamedTuple):
 def build_inputs(study: Study, builder: InputBuilder) -> Inputs:
     parts = []
     for name, entry in study.inputs.items():
-        quantity = builder.quantity(f"inputs.{name}", entry)
+        named = builder.named(name, entry)
         try:
-            parts.append(Inputs({name: quantity}))
+            parts.append(Inputs(named))
+            if repeated := set(parts[-1]).intersection(n for part in parts[:-1] for n in part):
+                raise UQError(f"an earlier entry gives {min(repeated)!r} too. Keep one of them.")
         except UQError as error:
             cause = str(error).removeprefix(f"Input {name!r}: ")
             raise StudyError(f"inputs.{name}: {cause}") from None

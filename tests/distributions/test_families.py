@@ -125,6 +125,7 @@ MOMENT_FORMS = [
     *((family, {}) for family in (uq.Exponential, uq.Rayleigh, uq.HalfNormal)),
     (uq.Beta, {"high": 1e4}),
     (uq.GEV, {"shape": 0.1}),
+    (uq.GeneralizedPareto, {"shape": 0.1}),
     (uq.StudentT, {"df": 5}),
     *((f, {"gamma": 1, "delta": 2}) for f in (uq.JohnsonSU, uq.JohnsonSB, uq.JohnsonSL)),
 ]

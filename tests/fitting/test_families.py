@@ -15,6 +15,7 @@ CASES = {
     "logistic": (stats.logistic(5, 2), {}),
     "student_t": (stats.t(3, 5, 2), {}),
     "gev": (stats.genextreme(-0.2, 5, 2), {}),
+    "generalized_pareto": (stats.genpareto(0.2, 0, 2), AT_ZERO),
     "gamma": (stats.gamma(3, 0, 2), AT_ZERO),
     "weibull": (stats.weibull_min(3, 0, 2), AT_ZERO),
     "exponential": (stats.expon(0, 2), AT_ZERO),

@@ -173,3 +173,30 @@ def test_the_fit_command_weighs_families_and_draws_them(tmp_path):
     assert content["probabilities"]["lognormal"] == pytest.approx(odds / (1 + odds))
     assert content["mle"]["normal"]["mean"] == pytest.approx(4.58)
     assert "<svg" in (tmp_path / "fit.svg").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_joint_draws_vectors_and_counts(tmp_path):
+    text = """
+        model.expression = { rows = "x * width", pair = "a * b", counts = "k + m + peak" }
+        [inputs]
+        boards = { samples = "tests.csv", columns = { x = "x", width = "y" } }
+        k = { dist = "poisson", rate = 2 }
+        m = { dist = "binomial", n = 10, p = 0.3 }
+        peak = { dist = "generalized_pareto", shape = -1, loc = 1, scale = 2 }
+        [inputs.pair]
+        dist = "multivariate_normal"
+        names = ["a", "b"]
+        mean = [1, 2]
+        covariance = [[1, 0.5], [0.5, 1]]
+        [propagate]
+        """
+    results, _ = study(tmp_path, text)
+    assert_means(results, pair=2.5, counts=7)
+    # A point may fall to either side of each of the steps between five rows.
+    assert results.analyses["propagate"]["rows"].mean == pytest.approx(8.648, abs=0.02)
+    checked = CliRunner().invoke(app, ["check", str(tmp_path / "study.toml")])
+    assert "boards: Samples(5 rows of x, width)" in checked.output
+    (tmp_path / "study.toml").write_text(text.replace('["a", "b"]', '["a", "x"]'))
+    with pytest.raises(uq.UQError, match="gives 'x' too"):
+        run_study(tmp_path / "study.toml")

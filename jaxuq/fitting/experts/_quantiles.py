@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...distributions import FAMILIES, Bernoulli, Delegating, Family
+from ...distributions import FAMILIES, Delegating, Family
 from ...errors import UQError, suggest
 from ...inference import check_host, issue_warnings
 from ...kernels import brief_jit
@@ -103,7 +103,7 @@ class ElicitedDistribution(Delegating, SummarizedInput):
 
 def _read_family(family: Any) -> type[Family]:
     family = as_family(family) if isinstance(family, str) else family
-    if not isinstance(family, type) or family not in RECIPES or family is Bernoulli:
+    if not isinstance(family, type) or family not in RECIPES or RECIPES[family].is_discrete:
         raise UQError(
             f"fit_quantiles needs a continuous family, such as LogNormal, but got {family!r}."
         )

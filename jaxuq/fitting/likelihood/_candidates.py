@@ -6,10 +6,11 @@ from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 
-from ...distributions import FAMILIES, Bernoulli, Family, as_number
+from ...distributions import FAMILIES, Family, as_number
 from ...errors import UQError, suggest
 from .._data import Data, as_data
 from ._plan import FitPlan, SupportError, as_family, make_plan
+from ._recipes import RECIPES
 
 T = TypeVar("T")
 Families = list[Any] | tuple[Any, ...]
@@ -57,10 +58,11 @@ def as_families(families: Any) -> dict[str, type[Family]]:
     for family in classes:
         if classes.count(family) > 1:
             raise UQError(f"{family.__name__} is listed twice. List each family once.")
-    if Bernoulli in classes and len(classes) > 1:
+    discrete = [family for family in classes if RECIPES[family].is_discrete]
+    if 0 < len(discrete) < len(classes):
         raise UQError(
-            "A Bernoulli gives probabilities and the other families densities, so they cannot be "
-            "compared. Fit it alone."
+            f"A {discrete[0].__name__} gives probabilities and the continuous families densities, "
+            "so they cannot be compared. Fit it alone."
         )
     return {family_name(family): family for family in classes}
 

@@ -15,7 +15,7 @@ from ._plan import FitPlan
 from ._roles import Role
 from ._target import FitTarget
 
-_DIMENSIONLESS = (Role.PROBABILITY, Role.DEGREES_OF_FREEDOM, Role.TAIL_INDEX)
+_DIMENSIONLESS = (Role.PROBABILITY, Role.MEAN_COUNT, Role.DEGREES_OF_FREEDOM, Role.TAIL_INDEX)
 _TAIL, _MAX_TAIL_RATIO = 0.025, 1.4
 _log_likelihood = brief_jit(Data.log_likelihood)
 

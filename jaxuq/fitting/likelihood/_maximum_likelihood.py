@@ -203,7 +203,7 @@ def _check_profiles(
         )
         keeps_improving = not loss_outward > loss - 1e-3 / count
         bound = target.bounds(axis.name, values)[side]
-        is_reachable = role is Role.PROBABILITY or (
+        is_reachable = role in (Role.PROBABILITY, Role.MEAN_COUNT) or (
             role in LOCATIONS and bound != role.domain[side]
         )
         if is_reachable and loss_outward <= loss + tolerance and not keeps_improving:

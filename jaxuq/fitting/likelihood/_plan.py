@@ -132,6 +132,12 @@ def make_plan(family: Any, data: Any, priors: Any, *, drop_unsupported: bool = F
     free = {name: value for name, value in chosen.items() if isinstance(value, Prior)}
     if not free:
         raise UQError(f"Every parameter is fixed. Use {family.__name__} itself as the input.")
+    for name, role in parameterization.items():
+        if role is Role.NUM_TRIALS and not fixed.get(name, 0.5).is_integer():
+            raise UQError(
+                f"A fit of {family.__name__} needs the number of trials behind each count, a "
+                f'whole number. Give it as in priors={{"{name}": 20}}.'
+            )
     for name, value in fixed.items():
         low, high = parameterization[name].domain
         if not low < value < high:
@@ -220,6 +226,8 @@ def _choose_parameterization(family: type[Family], given: Mapping[str, Any]) -> 
 def outside_support(family: type[Family], data: Data, low: float, high: float) -> np.ndarray:
     """Which rows of `data.ranges` are impossible under a support from `low` to `high`."""
     lows, highs, _ = data.ranges
+    if RECIPES[family].is_discrete:  # An interval of counts includes its ends.
+        return (highs < low) | (lows > high)
     outside = (highs <= low) | (lows >= high)
     if RECIPES[family].includes_ends:
         outside &= ~((lows == highs) & ((lows == low) | (lows == high)))
@@ -230,6 +238,14 @@ def _check_support(family: type[Family], data: Data, low: float, high: float) ->
     (lows, highs, _), outside = data.ranges, outside_support(family, data, low, high)
     if family is Bernoulli and np.any((lows != highs) | ((lows != 0) & (lows != 1))):
         raise UQError("A Bernoulli is fitted to points that are 0 or 1.")
+    is_empty = np.ceil(lows) > np.floor(highs)
+    if RECIPES[family].is_discrete and is_empty.any():
+        k = is_empty.argmax()
+        observation = f"{lows[k]:g}" if lows[k] == highs[k] else f"({lows[k]:g}, {highs[k]:g})"
+        raise SupportError(
+            f"A {family.__name__} gives whole numbers, and not the observation {observation}.",
+            "Give counts and not rates or shares, or choose a continuous family.",
+        )
     if outside.any():
         k = outside.argmax()
         observation = f"{lows[k]:g}" if lows[k] == highs[k] else f"({lows[k]:g}, {highs[k]:g})"

@@ -68,6 +68,7 @@ class Recipe:
         order: the parameters that come last, in this order, since their bounds depend on others.
         support: the range of possible observations, given the fixed parameters.
         includes_ends: whether a point may lie on an end of that range.
+        is_discrete: whether observations are whole numbers, with probabilities and no density.
     """
 
     parameterizations: tuple[Parameterization, ...]
@@ -77,6 +78,7 @@ class Recipe:
     order: tuple[str, ...] = ()
     support: Callable[[Values], tuple[float, float]] = lambda _: (-math.inf, math.inf)
     includes_ends: bool = False
+    is_discrete: bool = False
 
 
 def _guess_spreads(sd: float, prefix: str = "") -> dict[str, float]:
@@ -120,6 +122,19 @@ def _guess_gamma(x: ImputedSample, fixed: Values) -> dict[str, float]:
 
 def _guess_exponential(x: ImputedSample, fixed: Values) -> dict[str, float]:
     return _guess_gamma(x, {**fixed, "shape": 1.0})
+
+
+def _guess_pareto(x: ImputedSample, fixed: Values) -> dict[str, float]:
+    return {**_guess_exponential(x, fixed), "shape": 0.0}
+
+
+def _guess_poisson(x: ImputedSample, _: Values) -> dict[str, float]:
+    return dict.fromkeys(("mean", "rate"), max(x.mean, 0.5 / x.weights.sum()))
+
+
+def _guess_binomial(x: ImputedSample, fixed: Values) -> dict[str, float]:
+    count = x.weights.sum()
+    return {"p": (count * x.mean + 0.5) / (count * fixed["n"] + 1)}
 
 
 def _guess_weibull(x: ImputedSample, fixed: Values) -> dict[str, float]:
@@ -190,6 +205,18 @@ def _gev_bounds(xp: Any, known: Values, data_min: Any, data_max: Any) -> Bounds:
         return 1 / xp.maximum(distance / known["scale"], 0.05)
 
     return {"shape": (-shape_limit(data_max - known["loc"]), shape_limit(known["loc"] - data_min))}
+
+
+def _pareto_bounds(xp: Any, known: Values, data_min: Any, data_max: Any) -> Bounds:
+    """The threshold lies below the data, and 1 + shape (x - loc) / scale > 0 at all of them."""
+    bounds = _threshold_bounds(xp, known, data_min, data_max)
+    if "loc" in known:
+        reach = xp.maximum(data_max - known["loc"], 0)
+        if "scale" in known:
+            bounds["shape"] = -1 / xp.maximum(reach / known["scale"], 1), math.inf
+        if "shape" in known:
+            bounds["scale"] = -known["shape"] * reach, math.inf
+    return bounds
 
 
 def _above_zero(_: Values) -> tuple[float, float]:
@@ -266,6 +293,15 @@ RECIPES: dict[type[Family], Recipe] = {
         bounds=_gev_bounds,
         order=("shape",),
     ),
+    families.GeneralizedPareto: Recipe(
+        ({"shape": Role.TAIL_INDEX, **_SCALED},),
+        _guess_pareto,
+        {"loc": 0.0},
+        _pareto_bounds,
+        order=("shape",),
+        support=_above_loc,
+        includes_ends=True,
+    ),
     families.Gamma: _half_line_recipe(
         _guess_gamma,
         {"shape": _POSITIVE, **_SCALED},
@@ -307,5 +343,20 @@ RECIPES: dict[type[Family], Recipe] = {
         lambda x, _: {"p": min(max(x.mean, 0.01), 0.99)},
         support=lambda _: (0.0, 1.0),
         includes_ends=True,
+        is_discrete=True,
+    ),
+    families.Binomial: Recipe(
+        ({"n": Role.NUM_TRIALS, "p": Role.PROBABILITY},),
+        _guess_binomial,
+        support=lambda fixed: (0.0, fixed["n"]),
+        includes_ends=True,
+        is_discrete=True,
+    ),
+    families.Poisson: Recipe(
+        ({"mean": Role.MEAN_COUNT}, {"rate": Role.MEAN_COUNT}),
+        _guess_poisson,
+        support=_above_zero,
+        includes_ends=True,
+        is_discrete=True,
     ),
 }

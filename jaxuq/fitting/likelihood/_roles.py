@@ -20,6 +20,10 @@ class Role(enum.Enum):
     TAIL_INDEX = enum.auto()
     SKEW = enum.auto()
     PROBABILITY = enum.auto()
+    MEAN_COUNT = enum.auto()
+    """A Poisson's mean, whose estimate may be zero."""
+    NUM_TRIALS = enum.auto()
+    """A binomial's n, which is always fixed."""
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -47,6 +51,8 @@ class Role(enum.Enum):
             return Gamma(shape=2, rate=0.1)  # Juarez and Steel (2010).
         if self is Role.PROBABILITY:
             return Beta(0.5, 0.5)
+        if self is Role.MEAN_COUNT:
+            return Gamma(shape=0.5, scale=1e3 * max(estimate, 1))  # Jeffreys', made proper.
         return Normal(0, 0.5) if self is Role.TAIL_INDEX else Normal(estimate, 5)
 
     def component_prior(

@@ -133,6 +133,8 @@ def _unit_scale(plan: FitPlan, name: str, centre: Mapping[str, float]) -> float:
         return plan.spread(name, centre)
     if role is Role.LOG_LOCATION:
         return centre[name] * min(plan.spread(name, centre), 1)
+    if role is Role.MEAN_COUNT:
+        return math.sqrt(max(centre[name], 1))
     return 1.0 if role in (Role.SKEW, Role.TAIL_INDEX, Role.PROBABILITY) else centre[name]
 
 

@@ -31,6 +31,7 @@ from ..likelihood._candidates import (
 )
 from ..likelihood._plan import FitPlan, as_family, make_plan, outside_support
 from ..likelihood._prior_mass import log_valid_mass
+from ..likelihood._recipes import RECIPES
 from ..likelihood._roles import LOCATIONS, SPREAD_POWERS, Role
 from ..likelihood._target import parameters_at
 from ..parametric._predictive import PooledFamilies
@@ -99,6 +100,8 @@ def components_of(families: Any) -> dict[str, type[Family]]:
     as_families(list(dict.fromkeys(classes)) if is_list(families) else families)
     if Bernoulli in classes[1:]:
         raise UQError("A mixture of Bernoullis is one Bernoulli. Use fit.")
+    if any(RECIPES[family].is_discrete and family is not Bernoulli for family in classes):
+        raise UQError("fit_mixture takes continuous families. Fit counts with fit.")
     names = list(map(family_name, classes))
     return {
         f"{name}_{names[: k + 1].count(name)}" if names.count(name) > 1 else name: classes[k]

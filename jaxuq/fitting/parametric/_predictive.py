@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from ...distributions import (
     AbstractMixture,
-    Bernoulli,
     Block,
     Distribution,
     Family,
@@ -27,6 +26,7 @@ from ...distributions import (
 from ...inference import inverse_cdf_indices
 from ...numerics import Tails, as_float, entry
 from ...runtime import is_concrete
+from ..likelihood._recipes import RECIPES
 
 NUM_MEMBERS = 129**2
 """The mixture's size for one or two parameters. It is fixed, so new data compile nothing."""
@@ -84,7 +84,7 @@ class Predictive(AbstractMixture, HasMembers):
 
     @property
     def has_atoms(self) -> bool:
-        return self.family is Bernoulli
+        return RECIPES[self.family].is_discrete
 
     @property
     def is_integer(self) -> bool:

@@ -5,7 +5,7 @@ import importlib
 from collections.abc import Mapping
 from typing import Any
 
-SCRATCH = frozenset({"_quick_priors", "repeats", "feeds_store"})
+SCRATCH = frozenset({"_quick_priors", "repeats", "feeds_store", "footprint"})
 """Fields that no file holds. They come back as None."""
 
 

@@ -13,6 +13,6 @@ CLASSES = (
     Stored("Places", "propagation._outer", "IntervalPoints", aliases={"found": "searched"}),
     Stored("Whereabouts", "propagation._outer", "IntervalLocator"),
     *unchanged("propagation._pinch", "Pinching"),
-    *unchanged("propagation._propagation", "Propagation"),
+    Stored("Propagation", "propagation._propagation", aliases={"_curves": "_binned"}),
     *unchanged("propagation._refine", "Refinement"),
 )

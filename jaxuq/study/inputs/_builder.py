@@ -11,9 +11,11 @@ from ...distributions import (
     Empirical,
     LogNormal,
     Mixture,
+    MultivariateNormal,
     RandomField,
     Truncated,
     Uniform,
+    describe,
 )
 from ...errors import UQError, check_choice, check_count, collecting_warnings, suggest, warn
 from ...fitting import (
@@ -36,18 +38,20 @@ from ...fitting.nonparametric import (
     read_limits,
 )
 from ...inputs import DempsterShafer, DistributionFree, Interval, epistemic, membership
+from ...io import Samples
 from ...kernels import cached_on_disk
 from ...results import Summarized
 from .._job import Job
-from ..files._data_files import DATA_KEYS, Files
+from ..files._data_files import DATA_KEYS, FileOptions, Files
 from ..schema._entries import as_pair, check_keys, is_numeric, key_for
-from ..schema._tables import StudyError, at_key
+from ..schema._tables import StudyError, at_key, read_keys
 
 _DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
     **FAMILIES,
     "categorical": Categorical,
     "empirical": Empirical,
     "mixture": Mixture,
+    "multivariate_normal": MultivariateNormal,
     "dempster_shafer": DempsterShafer,
     "distribution_free": DistributionFree,
     "johnson": johnson_from_moments,
@@ -71,7 +75,14 @@ CONSTRUCTOR_KEYS = (
     "fit_quantiles",
     *_POOLS,
     "field",
+    "samples",
 )
+
+
+class SamplesTable(FileOptions):
+    samples: str
+    epistemic: bool = False
+    columns: list[str] | dict[str, str | int] | None = None
 
 
 class DerivedInput(NamedTuple):
@@ -95,7 +106,8 @@ class InputBuilder:
     """Builds quantities, and lists in `derived` those that the report describes.
 
     In a dry run, a slow fit is only checked, and a stand-in takes its place. `stand_ins` describes
-    those by key. Every mistake in a file is thus found before any fit runs.
+    those by key. Every mistake in a file is thus found before any fit runs. `joint_descriptions`
+    describes the entries that give several names.
     """
 
     def __init__(self, files: Files, seed: int, progress: bool | None, *, is_dry_run: bool) -> None:
@@ -103,6 +115,7 @@ class InputBuilder:
         self.is_dry_run = is_dry_run or files.is_check
         self.derived: dict[str, DerivedInput] = {}
         self.stand_ins: dict[str, str] = {}
+        self.joint_descriptions: dict[str, str] = {}
         self._built: dict[str, Any] = {}
 
     @classmethod
@@ -114,6 +127,34 @@ class InputBuilder:
         """From now on, make the fits. Quantities that hold no stand-in are not built again."""
         self.is_dry_run = False
         self.stand_ins.clear()
+
+    def named(self, name: str, entry: Any) -> dict[Any, Any]:
+        """An entry of [inputs], as an argument of `Inputs`.
+
+        Joint draws bring their own names, and `names` gives one to each element of a vector.
+        """
+        key = f"inputs.{name}"
+        if not isinstance(entry, dict) or not {"samples", "names"} & entry.keys():
+            return {name: self.quantity(key, entry)}
+        if "samples" in entry:
+            samples = self.quantity(key, entry)
+            self.joint_descriptions[name] = repr(samples)
+            return dict(samples.items())
+        entry = dict(entry)
+        names = entry.pop("names")
+        if not isinstance(names, list) or not names[1:] or {*map(type, names)} != {str}:
+            raise StudyError(f'{key}.names: should be a list like ["a", "b"], but is {names!r}.')
+        vector = self.quantity(key, entry)
+        self.joint_descriptions[name] = f"{', '.join(names)} are {describe(vector)}"
+        return {tuple(names): vector}
+
+    def _samples(self, key: str, given: dict[str, Any]) -> Samples:
+        table = read_keys(SamplesTable, given, f"{key}.")
+        path = self.files.path_of(table.samples)
+        with at_key(f"{key}.samples"):
+            samples = Samples(path, **table.model_dump(exclude={"samples"}))
+        self.files.paths.append(path)
+        return samples
 
     def quantity(self, key: str, entry: Any) -> Any:
         """A number, an array, or anything uncertain, whose parameters are any of these."""
@@ -144,6 +185,8 @@ class InputBuilder:
             )
             raise StudyError(next((text for text in hints if text.endswith("?")), fallback))
         (constructor,) = constructors
+        if constructor == "samples":
+            return self._samples(key, given)
         is_epistemic, truncation = given.pop("epistemic", False), given.pop("truncate", None)
         if not isinstance(is_epistemic, bool):
             raise StudyError(f"{key}.epistemic: should be true or false, but is {is_epistemic!r}.")

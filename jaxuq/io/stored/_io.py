@@ -1,0 +1,5 @@
+"""The stored classes of `io`."""
+
+from ._entry import unchanged
+
+CLASSES = (*unchanged("io._samples", "Samples"),)
