@@ -165,6 +165,7 @@ def _linearize(setting: SystemWithInputs, feedback: bool) -> tuple[Any, ...]:
 
 def linearized(setting: SystemWithInputs, feedback: bool = True) -> FirstOrderResult:
     system = setting.system
+    setting.refuse_keys()
     if integers := setting.problem.layout.integers:
         raise UQError(f"{integers[0]!r} indexes an array, so it has no slope. Use solve_coupled.")
     with host_errors():

@@ -176,6 +176,7 @@ def _surface(setting: SystemWithInputs, form: str, num_lines: int) -> tuple[Surf
     cut = setting.system.cut
     if not cut:
         raise UQError("The system has no loop, so there is nothing to approximate. Use propagate.")
+    setting.refuse_keys()
     for part in setting.inputs.parts:
         if part.is_discrete and not num_lines:
             raise UQError(

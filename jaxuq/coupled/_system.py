@@ -18,7 +18,7 @@ from ..inference import by_name, quietly
 from ..models import Arguments, Model
 from ..numerics import as_float, epsilon
 from ..results import Table, summary_text
-from ..runtime import is_concrete
+from ..runtime import is_concrete, is_typed_key
 from ._discipline import Discipline, as_disciplines, find_wiring, guess_wiring
 from ._implicit import solve_loop
 from ._solvers import SOLVERS, Solver
@@ -314,7 +314,7 @@ class Coupled(Model):
     def __call__(self, /, **x: Any) -> Values:
         """The outputs at one point. Under a JAX transformation, a failure gives NaN."""
         outputs = outputs_at(
-            self, {name: as_number(value, name)[None] for name, value in x.items()}
+            self, {n: (v if is_typed_key(v) else as_number(v, n))[None] for n, v in x.items()}
         )
         if is_concrete(outputs) and not all(
             np.isfinite(output).all() for output in outputs.values()

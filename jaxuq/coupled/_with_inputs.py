@@ -11,11 +11,11 @@ from jax import Array
 
 from ..engine import ON_FAILURE, Problem, check_intervals, default_count, make_problem, outputs_at
 from ..errors import EvaluationError, UQError, check_choice, check_count
-from ..inputs import Inputs
+from ..inputs import Inputs, holds_keys, typed_key
 from ..models import Arguments, Model
 from ..numerics import Tails, as_float
 from ..results import format_number
-from ..runtime import Progress, check_key, is_eager
+from ..runtime import Progress, check_key, is_eager, is_typed_key
 from ..surrogates import space_filling
 from ._result import Calls
 from ._system import Coupled
@@ -47,8 +47,15 @@ class SystemWithInputs(eqx.Module):
             )
         problem = make_problem(system, inputs, intervals=check_intervals(intervals))
         prepared: Any = problem.model
+        if not isinstance(prepared, Coupled):
+            raise UQError(
+                "This method takes numbers and arrays. Name a container's leaves as inputs."
+            )
         if prepared._known_wiring is None:
-            prepared = prepared._traced(medians(problem.inputs))
+            values = medians(problem.inputs)
+            prepared = prepared._traced(
+                {name: typed_key(x) if holds_keys(x) else x for name, x in values.items()}
+            )
         if not problem.inputs.blocks:
             raise UQError("Every input is fixed. Call the system itself, as in system(load=1.0).")
         return cls(prepared, problem)
@@ -70,13 +77,27 @@ class SystemWithInputs(eqx.Module):
     def inputs(self) -> Inputs:
         return self.problem.inputs
 
+    def refuse_keys(self) -> None:
+        """For a method that linearizes the system, or searches along its inputs."""
+        if keys := [block.input for block in self.inputs.blocks if block.picks_key]:
+            raise UQError(
+                f"This method needs a system that is smooth in its inputs, but {keys[0]} is a "
+                "RandomKey. Use propagate or solve_coupled, or draw that noise as an input of its "
+                "own, such as Normal(0, 1)."
+            )
+
     def typed(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """As the disciplines take them: floats, unless they are truth values or index an array."""
         integers = self.problem.layout.integers
-        return {
-            n: x if x.dtype == bool else jnp.round(x).astype(int) if n in integers else as_float(x)
-            for n, x in values.items()
-        }
+
+        def cast(name: str, x: Any) -> Any:
+            if holds_keys(x):
+                return typed_key(x)
+            if is_typed_key(x) or x.dtype == bool:
+                return x
+            return jnp.round(x).astype(int) if name in integers else as_float(x)
+
+        return {name: cast(name, x) for name, x in values.items()}
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Of the variables that are reported."""

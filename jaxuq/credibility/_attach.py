@@ -12,7 +12,7 @@ from ..distributions import Uncertain, as_number
 from ..errors import ModelError, UQError, check_choice, suggest
 from ..models import Arguments, Model, as_model, taken_by
 from ..numerics import as_float
-from ..runtime import is_concrete
+from ..runtime import is_concrete, is_typed_key
 from ._wrappers import Correcting, Labelled, as_uncertain, pick_output
 
 ERROR_SOURCES = ("input_error", "discretization", "numerical", "surrogate", "model_form")
@@ -64,6 +64,11 @@ class WithError(Correcting):
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
         given = self._inner_arguments(values)
         if self.input is not None:
+            if is_typed_key(given[self.input]):
+                raise ModelError(
+                    f"{self.input} is a RandomKey, to which no error can be added. Put the error "
+                    "on the output."
+                )
             given[self.input] = self._added_to(given[self.input], values, needed)
             return self.model.evaluate(given, needed)
         output = self.model.evaluate(given, needed)
@@ -125,6 +130,8 @@ def with_error(
     label = source or ("model_form" if input is None else "input_error")
     check_choice("source", label, ERROR_SOURCES)
     uncertain = as_uncertain(error)
+    if uncertain is not None and any(block.picks_key for block in uncertain.blocks):
+        raise UQError("A RandomKey is no number to add. Give the error a distribution.")
     built = WithError(
         model=model,
         name=f"{input or output or 'model'}_error" if name is None else name,

@@ -1,7 +1,7 @@
 """Every error of a model chain, ranked beside variability and the uncertainty of the data."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engine import MAX_SAMPLES, check_intervals, default_count, make_problem
+from ..engine import MAX_SAMPLES, check_intervals, default_count, make_problem, taking_leaves
 from ..errors import ModelError, UQError, check_count
 from ..inference import issue_warnings, quietly
-from ..inputs import Inputs, with_draws_matched
+from ..inputs import Inputs, as_inputs, with_draws_matched
 from ..models import Arguments, Model, as_model, taken_by
 from ..numerics import Tails, as_float
 from ..results import (
@@ -210,8 +210,22 @@ class _Switchable(Wrapper):
         return output
 
 
+def _fill_in_keys(values: dict[str, Any], errors: dict[str, Any], is_key: Any, sd: Any) -> None:
+    """A random key is off in the mean over all keys, which takes away its total index."""
+    xp, (total, total_error, sd) = host_or_traced((values["total"], errors["total"], sd))
+    root = xp.sqrt(xp.maximum(total, 0))
+    root_error = xp.sqrt(root**2 + total_error) - root
+    for table, share, effect in ((values, total, root), (errors, total_error, root_error)):
+        for name, x in {
+            "effect": sd * effect,
+            "shift": 0,
+            "variance_change": sd**2 * share,
+        }.items():
+            table[name] = xp.where(is_key, x, table[name])
+
+
 def _budget_of_output(
-    shares: Any, changes: Any, categories: Mapping[str, str], cost: Cost
+    shares: Any, changes: Any, categories: Mapping[str, str], cost: Cost, keys: Collection[str]
 ) -> ErrorBudget:
     """From the Sobol indices and the effects of switching off, for one output."""
     count, tables = len(shares.names), []
@@ -227,6 +241,10 @@ def _budget_of_output(
                 measure_name: effects[measure_name]
                 for measure_name in ("effect", "shift", "variance_change", "kl")
             }
+        )
+    if keys:
+        _fill_in_keys(
+            tables[0], tables[1], np.isin(changes.names, list(keys)), shares.sd[..., None]
         )
     return ErrorBudget(
         shares.status | changes.status,
@@ -259,7 +277,7 @@ def error_budget(
     Each source is switched off in turn under common random numbers, an error to zero and a model
     to valid, and each also gets its Sobol indices. A correction, from `mesh_corrected` or
     `with_error`, is the row "<name>.correction". The cost is `num_samples` times
-    (2 sources + corrections + 3).
+    (2 sources + corrections + 3). A `RandomKey` is off in the mean over all keys, and has no `kl`.
 
     Args:
         num_samples: base points, 2**14 by default.
@@ -292,7 +310,10 @@ def error_budget(
     count, model = check_count("num_samples", count, MAX_SAMPLES, least=64), problem.model
     if not isinstance(uncorrected or {}, Mapping):
         raise UQError('uncorrected must map names to models, as in {"mesh": raw_model}.')
-    others = {f"{name}{CORRECTION}": as_model(other) for name, other in (uncorrected or {}).items()}
+    others = {
+        f"{name}{CORRECTION}": taking_leaves(as_model(other), as_inputs(inputs).trees)
+        for name, other in (uncorrected or {}).items()
+    }
     switches: list[tuple[str, str]] = []
     _with_correction_weights(model, lambda label, node: switches.append((label, node.source)))
     switches += [(label, "discretization") for label in others]
@@ -323,12 +344,13 @@ def error_budget(
     runs = shares.cost.runs_per_point + changes.cost.runs_per_point
     xp, failures = host_or_traced([shares.cost.failures, changes.cost.failures])
     cost = Cost(shares.cost.points, xp.concatenate(failures, -1), runs)
+    keys = [block.label for block in problem.inputs.blocks if block.picks_key]
     if isinstance(shares, Outputs):
         each = tuple(
-            _budget_of_output(indices, changes[name], categories, cost)
+            _budget_of_output(indices, changes[name], categories, cost, keys)
             for name, indices in shares.items()
         )
         result = Outputs(shares.status | changes.status, cost, shares.names, each)
     else:
-        result = _budget_of_output(shares, changes, categories, cost)
+        result = _budget_of_output(shares, changes, categories, cost, keys)
     return issue_warnings(result)

@@ -25,9 +25,9 @@ from ..calibration import (
     read_x,
 )
 from ..distributions import Block, Uncertain, as_number
-from ..engine import Problem, make_problem, typical_values
+from ..engine import Problem, make_problem, taking_leaves, typical_values
 from ..errors import UQError, suggest
-from ..inputs import Inputs
+from ..inputs import Inputs, InputTree, split_trees
 from ..models import Model
 from ..numerics import Tails, as_float
 
@@ -111,14 +111,18 @@ class Setup:
         )
 
 
-def _unmarked(inputs: Any, columns: Sequence[str]) -> tuple[Inputs, dict[str, str]]:
-    """The inputs that have no column, and the levels of those that came as `per_test(d)`."""
-    entries, levels = {}, {}
+def _unmarked(
+    inputs: Any, columns: Sequence[str]
+) -> tuple[Inputs, dict[str, str], list[InputTree]]:
+    """The inputs that have no column, the levels of those that came as `per_test(d)`, and trees."""
+    entries, levels, trees = {}, {}, []
     for group in inputs if isinstance(inputs, list | tuple) else [inputs]:
         if isinstance(group, Inputs):
             pairs = [(p.names if p.names[1:] else p.names[0], p.quantity) for p in group.parts]
+            trees += group.trees
         elif hasattr(group, "items"):
-            pairs = list(group.items())
+            leaves, containers = split_trees(group)
+            pairs, trees = list(leaves.items()), [*trees, *containers]
         else:
             raise UQError(f"inputs must be Inputs, a dict or a posterior, but got {group!r:.80}.")
         for key, quantity in pairs:
@@ -134,7 +138,7 @@ def _unmarked(inputs: Any, columns: Sequence[str]) -> tuple[Inputs, dict[str, st
                 levels[key], quantity = quantity.level, quantity.distribution
                 quantity = _PooledInput(quantity) if isinstance(quantity, PooledData) else quantity
             entries[key] = quantity
-    return Inputs(entries), levels
+    return Inputs(entries), levels, trees
 
 
 def needs_role(name: str) -> UQError:
@@ -163,7 +167,8 @@ def block_levels(
         varies = [block for block in part.blocks if block.kind == "aleatory"]
         if len(roles) > 1:
             raise UQError(f"{', '.join(part.names)} depend on each other. Give them one role.")
-        if not roles and any(block.source == "variability" for block in varies):
+        # Each test has noise of its own, so a random key needs no role.
+        if not roles and any(b.source == "variability" and not b.picks_key for b in varies):
             raise needs_role(part.names[0])
         level = roles.pop() if roles else "test" if varies else "shared"
         levels += [level if b.kind == "aleatory" or not varies else "shared" for b in part.blocks]
@@ -193,7 +198,8 @@ def read_setup(
     lengths = column_lengths(columns, uncertain_inputs)
     columns = {name: x if x.ndim else x[None] for name, x in columns.items()}
     is_unpaired = check_rows(tests.y, outputs, lengths)
-    inputs, marked = _unmarked(inputs, [*columns, *uncertain_inputs])
+    inputs, marked, trees = _unmarked(inputs, [*columns, *uncertain_inputs])
+    model = taking_leaves(model, trees)
     first = {name: x[0] for name, x in columns.items()} | dict.fromkeys(uncertain_inputs, 0.0)
     is_plain = not model.needs_preparing
     sample = None if is_plain else _sample_for(inputs, columns, uncertain_inputs)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..engine import default_count, make_problem
+from ..engine import default_count, make_problem, taking_containers, taking_leaves
 from ..errors import UQError
 from ..failure import FORM, ImportanceSampling, reliability, smooth_inputs
 from ..inference import quietly
+from ..inputs import as_inputs, without_trees
 from ..kernels import hot_jit
 from ..models import Model, as_model
 from ..numerics import as_float, normal_quantile
@@ -67,6 +68,7 @@ class StatisticsEvaluator(eqx.Module):
     is_box: bool = eqx.field(static=True)
     has_beliefs: bool = eqx.field(static=True)
     has_variability: bool = eqx.field(static=True)
+    has_keys: bool = eqx.field(static=True)
     outputs: tuple[tuple[str | None, Pick, tuple[int, ...]], ...] = eqx.field(static=True)
     readings: tuple[TermReading, ...] = eqx.field(static=True, default=())
     reported: tuple[TermReading, ...] = eqx.field(static=True, default=())
@@ -80,9 +82,13 @@ class StatisticsEvaluator(eqx.Module):
         settings: SamplingSettings,
         terms: Sequence[StatisticTerm],
     ) -> "StatisticsEvaluator":
-        model, placing = as_model(model), DesignInputsMap.of(inputs, space)
+        model = as_model(model)
+        if not callable(inputs):
+            inputs = as_inputs(inputs)
+            model, inputs = taking_leaves(model, inputs.trees), without_trees(inputs)
+        placing = DesignInputsMap.of(inputs, space)
         middle = space.design(np.full(space.size, 0.5))
-        placing.check(model, middle)
+        placing.check(taking_leaves(model, placing.at(middle).trees), middle)
         with quietly():
             problem = make_problem(View(model), placing.at(middle), intervals="bounds")
         blocks = [block for block in problem.inputs.blocks if block.kind == "epistemic"]
@@ -97,12 +103,11 @@ class StatisticsEvaluator(eqx.Module):
         )
         if not is_box and any(isinstance(term.method, FORM) for term in terms):
             placing = _smoothed(placing)
-        prepared: Any = problem.model
+        prepared: Any = taking_containers(problem.model)
         settings = SamplingSettings(count, num_outer, level, settings.search)
         varies = len(blocks) < len(problem.inputs.blocks) or (bool(blocks) and not is_box)
-        return cls(
-            prepared.model, placing, space, settings, is_box, has_beliefs, varies, tuple(outputs)
-        )
+        traits = is_box, has_beliefs, varies, any(b.picks_key for b in problem.inputs.blocks)
+        return cls(prepared.model, placing, space, settings, *traits, tuple(outputs))
 
     def shape(self, term: StatisticTerm) -> tuple[int, ...]:
         return next(shape for name, _, shape in self.outputs if name == term.output)

@@ -241,6 +241,11 @@ class DesignTask:
             for flag, text in _INNER_WARNINGS.items()
             if any(status & flag for status in inner)
         ]
+        if search.evaluator.has_keys and any(int(x.status) & Status.FEW_FAILURES for x in seen[1]):
+            notes.append(
+                "Too few samples failed to place this design, since none can be steered along a "
+                "RandomKey. Give the probability more, as in method=ImportanceSampling(2**20)."
+            )
         notes += self._thin_tails(before)
         flags = {
             Status.FAILED_EVALUATIONS: search.num_failed > 0,

@@ -56,4 +56,6 @@ def as_distribution(value: Any) -> Distribution:
 def as_parameter(value: Any, what: str) -> Any:
     if is_foreign_distribution(value):
         value = as_uncertain(value)
+    if isinstance(value, Uncertain) and any(block.picks_key for block in value.blocks):
+        raise UQError(f"{what} cannot be a RandomKey, which is no number. Give it a distribution.")
     return Unknown(value) if isinstance(value, Uncertain) else as_number(value, what)

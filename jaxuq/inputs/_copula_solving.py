@@ -75,6 +75,8 @@ def _prepare(statement: Statement, relation: Relation) -> Any:
 
 def _member(name: str, quantity: Uncertain, statement: Statement) -> Marginal:
     try:
+        if any(block.picks_key for block in quantity.blocks):
+            raise UQError("it is a RandomKey. Draw that noise as an input, such as Normal(0, 1).")
         if quantity.value_shape:
             raise UQError("it is an array. Name its elements as inputs, or use RandomField.")
         member = Marginal(quantity)

@@ -231,6 +231,13 @@ def _states(distribution: Any) -> tuple[float, ...] | None:
 
 def _form(spec: Spec, outcome: Any, casts: str, model_blocks: tuple[Block, ...]) -> NodeForm:
     label = "+".join(spec.names)
+    drawn_blocks = outcome.blocks if isinstance(outcome, Uncertain) else ()
+    if any(block.picks_key for block in (*drawn_blocks, *model_blocks)):
+        raise UQError(
+            "A network cannot hold a RandomKey, since evidence could not update it. Have the node "
+            "return a distribution, as in lambda x: Normal(x, 2); or give the key to the model "
+            "that follows the network, with Inputs(network, noise=RandomKey())."
+        )
     model_blocks = tuple(dataclasses.replace(block, input=label) for block in model_blocks)
     if not isinstance(outcome, Uncertain):
         kinds = (x.dtype.kind.replace("u", "i") for x in outcome)

@@ -26,7 +26,7 @@ from ..inputs import Inputs, Part
 from ..numerics import Tails, as_float, safe_sqrt
 from ..results import Outputs, per_output_analysis
 from ._estimator import Estimator, safe_divisor
-from ._groups import Groups, groups_of
+from ._groups import Groups, groups_of, inputs_for
 from ._measures import Labels, Measures, measure
 from ._sweep import By, OnFailure, Options, RunState, RunSweep, Sampler
 
@@ -245,9 +245,11 @@ def derivative_measures(
         Sobol' and Kucherenko (2009); Lamboni, Iooss, Popelin and Gamboa (2013).
     """
     options = Options(key, sampler, on_failure, chunk_size, progress)
-    problem = make_problem(model, inputs, intervals=check_intervals(intervals))
+    problem = make_problem(model, inputs_for(inputs, by), intervals=check_intervals(intervals))
     if not problem.model.is_differentiable:
         raise ModelError("This model has no derivatives. Give it a Jacobian, or use morris.")
+    if keys := [block.input for block in problem.inputs.blocks if block.picks_key]:
+        raise UQError(f"{keys[0]} is a RandomKey, which has no derivative. Use sobol or morris.")
     count = default_count(problem, "num_samples", num_samples, 2**12)
     groups = groups_of(problem.inputs.blocks, by)
     if not _continuous(problem.inputs):

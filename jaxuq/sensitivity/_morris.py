@@ -15,7 +15,7 @@ from ..inputs import Inputs
 from ..numerics import Tails, safe_sqrt
 from ..results import Outputs, per_output_analysis
 from ._estimator import Estimator
-from ._groups import groups_of
+from ._groups import groups_of, inputs_for
 from ._measures import Labels, Measures, measure
 from ._mixing import MixSweep, side_by_side
 from ._sweep import By, OnFailure, Options, Sampler
@@ -86,8 +86,8 @@ class _RadialDesign(MixSweep):
         lengths = [length] * len(starts)
         for k, block in enumerate(self.problem.inputs.blocks):
             # Stored draws are sorted within each replicate, so a grid would meet the same rank in
-            # all of them.
-            if (levels := self.num_levels) and not block.picks_draw:
+            # all of them. On a grid, a random key would be only a few keys.
+            if (levels := self.num_levels) and not (block.picks_draw or block.picks_key):
                 starts[k] = Tails.below(
                     (starts[k].cell(levels).astype(length.dtype) + 0.5) / levels
                 )
@@ -154,7 +154,7 @@ def morris(
         num_levels = check_count("num_levels", num_levels, 2**16, least=2)
         if num_levels % 2:
             raise UQError(f"num_levels must be even, so that steps stay on the grid: {num_levels}.")
-    problem = make_problem(model, inputs, intervals=check_intervals(intervals))
+    problem = make_problem(model, inputs_for(inputs, by), intervals=check_intervals(intervals))
     count = default_count(problem, "num_samples", num_samples, 256)
     groups = groups_of(problem.inputs.blocks, by)
     sizes = np.array([block.size for block in problem.inputs.blocks])

@@ -25,7 +25,7 @@ from ..numerics import Binning, Tails, as_float, default_float, safe_log, safe_s
 from ..results import Outputs, per_output_analysis
 from ..runtime import is_concrete
 from ._estimator import Estimator, safe_divisor
-from ._groups import Groups, groups_of
+from ._groups import Groups, groups_of, inputs_for
 from ._measures import Labels, Measures, measure
 from ._mixing import MixSweep, side_by_side
 from ._nominal import nominal
@@ -55,6 +55,12 @@ class SwitchOffEffects(Measures):
 
     def _own_warnings(self) -> Iterator[str]:
         yield from super()._own_warnings()
+        is_blank = np.isnan(self._values["variance_change"]).reshape(-1, len(self.names)).all(0)
+        if is_blank.any() and np.isfinite(self.mean).all():
+            yield (
+                f"{' and '.join(np.array(self.names)[is_blank])} cannot be switched off, since no "
+                "value of a RandomKey is free of noise. For its share, see sobol."
+            )
         crowding = np.asarray(self._values.get("crowding", np.zeros(len(self.names))))
         if (is_narrow := (crowding > _MAX_BIN_GAIN).reshape(-1, len(self.names)).any(0)).any():
             yield (
@@ -66,6 +72,8 @@ class SwitchOffEffects(Measures):
 class _SwitchOffEstimator(Estimator):
     names: tuple[str, ...] = eqx.field(static=True)
     resolution: int = eqx.field(static=True)
+    has_key: tuple[bool, ...] = eqx.field(static=True)
+    """Whether each group holds a random key. One key is as noisy as another, so none is off."""
     result: ClassVar = SwitchOffEffects
 
     @property
@@ -104,7 +112,7 @@ class _SwitchOffEstimator(Estimator):
         kl = (off * safe_log(jnp.where(differs, off / on, 1))).sum(2)
         # Noise in the counts raises a divergence. The jackknife's subsamples show by how much.
         bias = (NUM_REPLICATES - 1) * (kl[..., 1:] - kl[..., :1]).mean(-1, keepdims=True)
-        return {
+        measures = {
             "variance_change": change,
             "share": change / safe_divisor(variance),
             "kl": kl - bias,
@@ -114,6 +122,8 @@ class _SwitchOffEstimator(Estimator):
             "effect": safe_sqrt(squared_drop),
             "effect_share": (squared_drop - drop**2) / safe_divisor(variance),
         }
+        has_key = np.array(self.has_key)[:, None]
+        return {name: jnp.where(has_key, jnp.nan, x) for name, x in measures.items()}
 
 
 class _SwitchOffSweep(MixSweep):
@@ -220,7 +230,7 @@ def switch_off(
         A `SwitchOffEffects`; for a model that returns a dict, one per output.
     """
     options = Options(key, sampler, on_failure, chunk_size, progress)
-    problem = make_problem(model, inputs, intervals=check_intervals(intervals))
+    problem = make_problem(model, inputs_for(inputs, by), intervals=check_intervals(intervals))
     count = default_count(problem, "num_samples", num_samples, 2**16)
     count = check_count("num_samples", count, MAX_SAMPLES, least=64)
     if num_bins is None:
@@ -228,7 +238,10 @@ def switch_off(
     groups = groups_of(problem.inputs.blocks, by)
     fields = _plan(problem.inputs, groups, _stated(problem.inputs, {} if at is None else at))
     names = tuple(name for name, _ in fields["groups"])
-    estimator = _SwitchOffEstimator(names, check_count("num_bins", num_bins, 2**14, least=4))
+    picks_key = np.array([block.picks_key for block in problem.inputs.blocks], bool)
+    has_key = tuple(bool(picks_key[np.array(row, bool)].any()) for _, row in fields["groups"])
+    num_bins = check_count("num_bins", num_bins, 2**14, least=4)
+    estimator = _SwitchOffEstimator(names, num_bins, has_key)
     try:
         return options.run(_SwitchOffSweep, problem, estimator, count, **fields)
     except EvaluationError as error:
