@@ -351,7 +351,22 @@ def joint_inputs():
     yield "samples", uq.Inputs(uq.Samples({"a": [0.5, 1.5, 4.0], "k": [2, 0, 1]}, epistemic=True))
 
 
+def stochastic():
+    inputs = {"force": uq.Normal(2.5, 1), "noise": uq.RandomKey()}
+    force = 2.5 + NOISE[0, :8]
+    chaos = uq.fit_pce({"force": force}, 2 * force + NOISE[1, :8], inputs, degree=1)
+    yield "scatter", chaos
+    yield "synthetic_likelihood", uq.log_posterior(chaos, inputs, y=TESTS["y"], num_nodes=8)
+
+
+def padded_fits():
+    data, families = [4.1, 5.6, 3.8, 4.4, 5.0], [uq.Exponential, uq.Rayleigh]
+    yield "padded_fits", uq.fit(families, data, key=KEY, num_draws=256)
+
+
 TOPICS = (
+    padded_fits,
+    stochastic,
     joint_inputs,
     *(inputs, fits, propagation, failure, surrogates, calibration),
     *(credibility, coupled, networks, design, problems, rarer, integers),

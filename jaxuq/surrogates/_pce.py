@@ -95,10 +95,10 @@ def _expand(
     root, variances, scatter = sd * fit.root, sd**2 * stretch, None
     if scattered is not None:
         # What the terms leave out is scatter, so only their coefficients are in error.
-        scatter = ComponentScatter.fit(scattered, residuals / np.sqrt(stretch), variance)
+        scatter = ComponentScatter.fit(scattered, residuals / np.sqrt(stretch), float(variance))
         sd, weighted = np.sqrt(rounding), design_matrix(table, terms).T @ fit.root
         weighted *= np.sqrt(scatter.variances + rounding)[:, None]
-        root = fit.root @ np.linalg.qr(weighted, mode="r").T  # White's sandwich.
+        root = fit.root @ np.linalg.qr(weighted).R.T  # White's sandwich.
         variances = (scatter.variances + rounding) * stretch
     size, top = terms.shape[1], int(terms.max()) + 1
     order = np.argsort(terms == 0, axis=1, kind="stable")[:, : max((terms > 0).sum(1).max(), 1)]
@@ -165,7 +165,7 @@ def fit_pce(
         _DEFAULT_MAX_DEGREE if degree is None else check_count("degree", degree, MAX_DEGREE)
     )
     inputs = as_inputs(inputs)
-    key_names = [name for name, quantity in inputs.items() if isinstance(quantity, RandomKey)]
+    key_names = [str(name) for name, quantity in inputs.items() if isinstance(quantity, RandomKey)]
     runs = read_runs(x, y, on_failure, least=3, key_names=key_names).distinct(least=3)
     columns, rows = InputColumns.of(runs.x), side_by_side(runs.x)
     basis = PolynomialBasis.matched(inputs, columns, check_intervals(intervals))

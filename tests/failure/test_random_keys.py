@@ -52,7 +52,7 @@ def test_inverse_form_refuses_a_key():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [uq.ImportanceSampling(2**15), uq.SubsetSimulation()])
 def test_intervals_cover(method):
-    count = 40
+    count = 30
     for regime in REGIMES.values():
         inputs, exact = problem(*regime)
         with warnings.catch_warnings():

@@ -182,7 +182,8 @@ def diagnose_normality(trial: PreparedExperiment, cumulants: np.ndarray) -> Iter
     """`cumulants` are the skewness and the excess kurtosis of each number that a test observes."""
     for record in trial.records:
         these, cumulants = np.split(cumulants, [record.low[0].size], axis=1)
-        texts = (non_normality(*pair, trial.inner.size * len(trial.specimen)) for pair in these.T)
+        count = trial.inner.size * len(trial.specimen)
+        texts = (non_normality(skewness, kurtosis, count) for skewness, kurtosis in these.T)
         if text := next(filter(None, texts), None):
             yield Finding(
                 Status.POOR_APPROXIMATION,

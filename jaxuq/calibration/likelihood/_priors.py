@@ -17,13 +17,14 @@ from ...distributions import (
     as_number,
     as_predictive,
     describe,
+    for_store,
     is_foreign_distribution,
     smooth_in_score,
     unknowns_in,
 )
 from ...errors import UQError, caution
 from ...inference import AffineFrame, Posterior
-from ...inputs import Inputs, Joint, RandomKey
+from ...inputs import Inputs, InputTree, Joint, RandomKey, inputs_for_store, split_trees
 from ...runtime import is_concrete
 from ..posterior._calibration import Calibration
 from ..specification._unmeasured import Level, Unmeasured, Variable, unknowns_by_name
@@ -31,18 +32,23 @@ from ._mixture_prior import MixturePrior
 from ._parameters import spans_of
 
 
-def _entries(priors: Any) -> Iterator[tuple[tuple[str, ...], Any]]:
+def _entries(priors: Any, trees: list[InputTree]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """With containers taken apart, and added to `trees`."""
     if isinstance(priors, list | tuple):
         for group in priors:
-            yield from _entries(group)
+            yield from _entries(group, trees)
     elif isinstance(priors, Calibration):
+        trees += priors.input_trees
         yield priors.parameter_names, priors
     elif isinstance(priors, Inputs):
-        yield from ((part.names, part.quantity) for part in priors.parts)
+        trees += priors.trees
+        yield from ((part.names, part.quantity) for part in inputs_for_store(priors).parts)
     elif isinstance(priors, Joint) and not isinstance(priors, Posterior):
-        yield from _entries(Inputs(priors))  # pyright: ignore[reportArgumentType]
+        yield from _entries(Inputs(priors), trees)  # pyright: ignore[reportArgumentType]
     elif isinstance(priors, Mapping | Posterior):
-        yield from ((k if isinstance(k, tuple) else (k,), prior) for k, prior in priors.items())
+        leaves, containers = split_trees(priors)
+        trees += containers
+        yield from ((k if isinstance(k, tuple) else (k,), prior) for k, prior in leaves.items())
     else:
         raise UQError(
             'priors must map names to distributions, as in {"k": Normal(5, 1)}, or be a posterior, '
@@ -76,6 +82,7 @@ class Priors:
     Attributes:
         arguments: the names that the user gave for the models.
         inherited_names: those of an earlier posterior or a network, which no model has to take.
+        trees: the containers whose leaves are among the arguments.
     """
 
     def __init__(self, given: Any) -> None:
@@ -85,7 +92,9 @@ class Priors:
         self.posteriors: list[Posterior] = []
         self.arguments: list[str] = []
         self.inherited_names: list[str] = []
-        for names, quantity in _entries(given):
+        self.trees: list[InputTree] = []
+        for names, prior in _entries(given, self.trees):
+            quantity = for_store(prior)  # This model, or one after it, may have a store.
             if repeated := set(names) & set(self.arguments):
                 raise UQError(f"The priors name {repeated.pop()!r} twice. Keep one.")
             self.arguments += names
@@ -116,9 +125,16 @@ class Priors:
             if part.names[0] in parameter_names:
                 self.entries[_key(part.names)] = part.quantity
 
+    def _is_taken(self, name: str) -> bool:
+        """A random key is never among the parameters' values, so it may be called "noise" too."""
+        stated = self.unmeasured.get(name)
+        return name in self.arguments and not (
+            stated and isinstance(stated.distribution, RandomKey)
+        )
+
     def add(self, name: str, value: Any, *, least: float = -np.inf) -> str:
         """A number must reach `least`; unless that is negative, a prior is cut at 0."""
-        if name in self.arguments:
+        if self._is_taken(name):
             raise UQError(f"The priors hold {name!r}, a name that jaxuq needs. Rename it.")
         value = as_distribution(value) if is_foreign_distribution(value) else value
         if not isinstance(value, Uncertain):
@@ -168,7 +184,7 @@ class Priors:
                 part
                 for part in priors.parts
                 if part.blocks and before.get(part.names[0])
-                if "noise" not in part.names[0].split(".") or part.names[0] in self.arguments
+                if "noise" not in part.names[0].split(".") or self._is_taken(part.names[0])
             ]
             self.entries |= {_key(part.names): part.quantity for part in parts}
             kept.append((posterior, [part.names[0] for part in parts], priors, scores, frame))

@@ -169,7 +169,7 @@ def _one_test(
 def synthetic_likelihood(
     trial: PreparedExperiment, values: Values, outputs: Sequence[Simulated], is_finite: Array
 ) -> SyntheticLikelihood:
-    columns = (
+    simulated, noise, added = (
         jnp.concatenate([x.reshape(*trial.shape, -1) for x in arrays], -1)
         for arrays in list(zip(*outputs, strict=True))[1:]
     )
@@ -177,7 +177,7 @@ def synthetic_likelihood(
     links = block_diag(*(_noise_correlation(record, values) for record in trial.records))
     by_test = jax.vmap(_one_test, (1, 1, 1, 1, 0, 0, None))
     each = jax.vmap(by_test, (0, 0, 0, 0, None, None, None))(
-        *columns, is_finite.reshape(trial.shape), low, high, links
+        simulated, noise, added, is_finite.reshape(trial.shape), low, high, links
     )
     weights = jnp.exp(as_float(trial.outer.log_weights))
     return each._replace(cumulants=jnp.tensordot(weights, each.cumulants.mean(1), 1))
