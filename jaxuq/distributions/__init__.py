@@ -45,6 +45,7 @@ from ._uncertain import (
     unwrapped,
     value_shape_of,
 )
+from ._uncertain import for_store as for_store
 from ._uncertain import without_records as without_records
 
 __all__ = [

@@ -50,6 +50,10 @@ class Marginal(Uncertain):
         if costly is not None and is_concrete(costly) and not (costly.has_atoms or driver.shape):
             self.spline = QuantileSpline.of(costly)
 
+    def for_store(self) -> "Marginal":
+        quantity = self.quantity.for_store()
+        return self if quantity is self.quantity else Marginal(quantity)
+
     @property
     def _shortcut(self) -> Distribution | None:
         """The quantity, if it is a pooled distribution, which is sampled from several blocks."""

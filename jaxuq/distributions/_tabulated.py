@@ -128,7 +128,7 @@ def table_for(
 
 
 @brief_jit
-def _trial_shapes(member: RootQuantileFamily, scores: list[Array]) -> tuple[Array, ...]:
+def _trial_shapes(member: RootQuantileFamily, scores: list[Any]) -> tuple[Array, ...]:
     def shapes(scores: list[Array]) -> tuple[Array, ...]:
         values = iter(realize_each(unknowns_in(member), list(map(Tails.from_score, scores))))
         return replace_unknowns(member, lambda _: next(values))._shapes()

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -111,6 +112,11 @@ class Uncertain(PublicModule):
         return None
 
     @property
+    def input_trees(self) -> tuple[Any, ...]:
+        """The containers whose leaves its named values are, as those of a calibration may be."""
+        return ()
+
+    @property
     def definition(self) -> str:
         """One line for a table of inputs."""
         return repr(self).partition("\n")[0]
@@ -126,6 +132,15 @@ class Uncertain(PublicModule):
     def with_matched_draws(self) -> "Uncertain":
         """The same quantity, in which a change of family alone keeps like parameters."""
         return self
+
+    def for_store(self) -> "Uncertain":
+        """The same quantity, rounded as a simulator's store from any release expects it.
+
+        A fit pads its data, which moves the last digits of its draws. This redoes it without.
+        """
+        children, structure = eqx.tree_flatten_one_level(self)
+        changed = for_store(children)
+        return self if changed is children else structure.unflatten(changed)
 
     @property
     def certain_range(self) -> tuple[Array, Array] | None:
@@ -151,6 +166,14 @@ def unwrapped(given: Any) -> Any:
 def as_predictive(given: Any) -> Any:
     """`Uncertain.as_predictive`, for what may also be a sample or a foreign distribution."""
     return given.as_predictive() if isinstance(given, Uncertain) else given
+
+
+def for_store(tree: T) -> T:
+    """`Uncertain.for_store` of every quantity in `tree`; the same object if that changes none."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Uncertain))
+    changed = [leaf.for_store() if isinstance(leaf, Uncertain) else leaf for leaf in leaves]
+    is_same = all(new is old for new, old in zip(changed, leaves, strict=True))
+    return tree if is_same else structure.unflatten(changed)
 
 
 def value_shape_of(given: Any) -> tuple[int, ...]:

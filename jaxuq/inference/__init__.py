@@ -5,7 +5,13 @@ from typing import TYPE_CHECKING
 from .._lazy import lazy_imports
 
 if TYPE_CHECKING:
-    from ._batched_density import BatchedDensity, log_sum_exp, numpy_generator, on_device
+    from ._batched_density import (
+        BatchedDensity,
+        PaddedDensity,
+        log_sum_exp,
+        numpy_generator,
+        on_device,
+    )
     from ._calls import check_host, check_options, issue_warnings, quietly, without_runs
     from ._choice import MAX_TEMPERED_DIMENSION, PosteriorTraits, choose_sampler
     from ._diagnostics import effective_sample_size, r_hat, rank_normalize
@@ -56,6 +62,7 @@ __all__ = [
     "Chains",
     "LogIntegral",
     "NewtonMinimum",
+    "PaddedDensity",
     "Posterior",
     "PosteriorTraits",
     "SMCResult",

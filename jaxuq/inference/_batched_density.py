@@ -1,5 +1,6 @@
 """A log density that methods on the host can call at any number of positions."""
 
+import abc
 import contextlib
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +22,19 @@ from ..runtime import (
 
 LogDensity = Callable[[Array], Array]
 """A module over unconstrained coordinates. Its arrays are traced, so new ones compile nothing."""
+
+
+_CALL_WORK = 2**13
+"""What calling a kernel costs, counted in densities of single points."""
+
+
+class PaddedDensity(eqx.Module):
+    """A log density whose arrays keep their shapes as its data grow. It has no reverse mode."""
+
+    @property
+    @abc.abstractmethod
+    def batch_sizes(self) -> tuple[int, int]:
+        """A small and a large one, which do not depend on the work of an evaluation."""
 
 
 def on_device(log_density: Any) -> Any:
@@ -57,6 +71,16 @@ class BatchedDensity:
         if not skips_nan:
             self.size *= max(min(len(local_devices()), 1024 // self.size), 1)
         self.count, self.num_failed, self.skips_nan = 0, 0, skips_nan
+        self._sizes = log_density.batch_sizes if isinstance(log_density, PaddedDensity) else None
+
+    def compile(self, dimension: int) -> None:
+        """For every size of batch, whether or not these data come to need it."""
+        for size in self._sizes or [self.size]:
+            _at_each(self.log_density, np.zeros((size, dimension)))
+
+    def _size_for(self, count: int) -> int:
+        sizes = self._sizes or [self.size]
+        return min(sizes, key=lambda size: -(-count // size) * (_CALL_WORK + size * self.width))
 
     def __call__(self, positions: np.ndarray) -> np.ndarray:
         """The log density at each row; -inf where it is NaN or infinite."""
@@ -74,7 +98,7 @@ class BatchedDensity:
                 self.progress.update(self.count)
             return logs
 
-        logs = map_batches(evaluate, len(positions), self.size)
+        logs = map_batches(evaluate, len(positions), self._size_for(len(positions)))
         self.num_failed += int(np.isnan(logs).sum())
         return np.where(logs < np.inf, logs, -np.inf)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +23,7 @@ from ..distributions import (
     Unknown,
     as_number,
     as_uncertain,
+    for_store,
     is_foreign_distribution,
     known_distribution,
     replace_unknowns,
@@ -37,6 +39,7 @@ from ._joint import Joint
 from ._kinds import Fixed, FixedKey, Membership, WrittenInteger
 from ._random_key import key_words
 from ._statements import make_copula, restate
+from ._trees import InputTree, Vector, is_tree, is_vector
 
 _MAX_CHECKED_INTERVALS = 6
 _MAX_RECENT = 256
@@ -108,6 +111,9 @@ class Inputs(PlainModule):
     `correlate` joins them or one vector-valued quantity has several names:
     `Inputs({("a", "b"): ab})`.
 
+    A list of distributions is one vector. A dict, a NamedTuple, a dataclass or an Equinox module
+    reaches the model whole, and each uncertain leaf is an input named by its path, as "steel.E".
+
     Examples:
         >>> import jaxuq as uq
         >>> inputs = uq.Inputs(load=uq.Normal(10, 1), span=uq.Interval(2, 3), area=0.5)
@@ -122,6 +128,8 @@ class Inputs(PlainModule):
     parts: tuple[Part, ...]
     _names: tuple[str, ...] = eqx.field(static=True)
     """In the order given, which a dependent group need not follow."""
+    trees: tuple[InputTree, ...]
+    """The containers, with their fixed leaves."""
 
     def __init__(
         self, mapping: "Mapping[Any, Any] | Inputs | None" = None, /, **named: Any
@@ -132,13 +140,28 @@ class Inputs(PlainModule):
             raise UQError(
                 f"Inputs need names, as in Inputs(load=Normal(10, 1)), but got {mapping!r}."
             )
-        given = mapping.parts if isinstance(mapping, Inputs) else _parts(mapping or {})
-        self.parts = (*given, *_parts(named))
+        if isinstance(mapping, Inputs):
+            given, trees = mapping.parts, mapping.trees
+        else:
+            entries, trees = split_trees({} if mapping is None else mapping)
+            given = _parts(entries)
+        named, named_trees = split_trees(named)
+        self.parts, self.trees = (*given, *_parts(named)), (*trees, *named_trees)
         first = mapping.keys() if isinstance(mapping, Inputs) else ()
         self._names = first + tuple(n for part in self.parts for n in part.names)[len(first) :]
-        repeated = [name for name, count in Counter(self.keys()).items() if count > 1]
+        counts = Counter([*self.keys(), *(tree.name for tree in self.trees)])
+        repeated = [name for name, count in counts.items() if count > 1]
         if repeated:
             raise UQError(f"Input {repeated[0]!r} is given twice. To change one, use .replace().")
+
+    @classmethod
+    def _of_parts(cls, parts: Sequence[Part], trees: Sequence[InputTree] = ()) -> "Inputs":
+        """From parts with distinct names. Nothing is checked."""
+        inputs = object.__new__(cls)
+        names = tuple(name for part in parts for name in part.names)
+        for field, value in (("parts", tuple(parts)), ("_names", names), ("trees", tuple(trees))):
+            object.__setattr__(inputs, field, value)
+        return inputs
 
     def keys(self) -> tuple[str, ...]:
         """The names, in the order in which they were given."""
@@ -187,12 +210,18 @@ class Inputs(PlainModule):
 
     def __getitem__(self, name: str | tuple[str, ...]) -> Any:
         entries = dict(self.items())
+        for tree in self.trees:
+            if tree.name == name:
+                return tree.build(entries)  # pyright: ignore[reportArgumentType]
         if name not in entries:
             raise KeyError(f"There is no input {name!r}. {suggest(name, map(str, entries))}")
         return entries[name]
 
     def replace(self, /, **changes: Any) -> "Inputs":
         """A copy with some inputs changed. Correlations hold as stated for the new marginals."""
+        replaced = [tree for tree in self.trees if tree.name in changes]
+        if replaced or any(map(is_tree, changes.values())):
+            return self._with_trees_replaced(replaced, changes)
         quantities = self._quantities()
         for name in changes:
             if name not in quantities:
@@ -203,6 +232,25 @@ class Inputs(PlainModule):
         quantities |= {part.names[0]: part.quantity for part in _parts(changes)}
         touched = [old for old in self.correlations if not changes.keys().isdisjoint(old.names)]
         return self._rebuilt(quantities, touched, touched)
+
+    def _with_trees_replaced(self, replaced: list[InputTree], changes: dict[str, Any]) -> "Inputs":
+        """Leaves that keep their path keep their place, and their correlations."""
+        entries, trees = split_trees(changes)
+        roots = {tree.name for tree in replaced}
+        for name in changes.keys() - roots - set(self.keys()):
+            self.replace(**{name: 0.0})  # It raises, with the nearest name.
+        old = {*changes, *(name for tree in replaced for name in tree.leaf_names)}
+        dropped = old - entries.keys()
+        for part in self.parts:
+            if part.names[1:] and not dropped.isdisjoint(part.names):
+                raise UQError(
+                    f"{' and '.join(part.names)} depend on each other, so none can be dropped. "
+                    "State the inputs anew."
+                )
+        kept = self.replace(**{name: x for name, x in entries.items() if name in self._names})
+        parts = [part for part in kept.parts if part.names[0] not in dropped]
+        parts += _parts({name: x for name, x in entries.items() if name not in self._names})
+        return Inputs._of_parts(parts, [*(t for t in self.trees if t.name not in roots), *trees])
 
     def correlate(
         self,
@@ -318,7 +366,8 @@ class Inputs(PlainModule):
             f"    {key if isinstance(key, str) else ', '.join(key)}={quantity.definition},\n"
             for key, quantity in self._quantities().items()
         )
-        return f"Inputs(\n{''.join(lines)})" + "".join(
+        fixed = (f"    {tree.name}=...,\n" for tree in self.trees if not tree.leaf_names)
+        return f"Inputs(\n{''.join([*lines, *fixed])})" + "".join(
             f".{statement!r}" for statement in self.correlations
         )
 
@@ -329,7 +378,8 @@ def as_inputs(inputs: Any) -> Inputs:
 
 def concatenate_inputs(several: Sequence[Inputs]) -> Inputs:
     """Inputs with distinct names as one, without checking each again."""
-    combined = Inputs().with_parts(tuple(part for inputs in several for part in inputs.parts))
+    parts = [part for inputs in several for part in inputs.parts]
+    combined = Inputs._of_parts(parts, [tree for inputs in several for tree in inputs.trees])
     object.__setattr__(combined, "_names", tuple(name for inputs in several for name in inputs))
     return combined
 
@@ -342,6 +392,35 @@ def merge_values(
     for part_values, part_valid in pieces:
         values, valid = values | part_values, valid & part_valid
     return values, valid
+
+
+def with_trees(inputs: Inputs, trees: Sequence[InputTree]) -> Inputs:
+    """With these containers in place of its own."""
+    if not (inputs.trees or trees):
+        return inputs
+    changed = copy.copy(inputs)
+    object.__setattr__(changed, "trees", tuple(trees))
+    return changed
+
+
+def without_trees(inputs: Inputs) -> Inputs:
+    """For a kernel, which has no use for the containers and could not be keyed on all of them."""
+    return with_trees(inputs, ())
+
+
+def split_trees(given: Any) -> tuple[dict[Any, Any], tuple[InputTree, ...]]:
+    """The entries with each container replaced by its uncertain leaves, and the containers."""
+    entries, pairs = {}, given.items()
+    trees: list[InputTree] = [*given.input_trees] if isinstance(given, Uncertain) else []
+    for key, value in pairs:
+        named = {key: value}
+        if isinstance(key, str) and not isinstance(value, Uncertain) and is_tree(value):
+            tree, named = InputTree.of(key, value)
+            trees.append(tree)
+        if repeated := entries.keys() & named.keys():
+            raise UQError(f"Input {repeated.pop()!r} is given twice. Keep one.")
+        entries |= named
+    return entries, tuple(trees)
 
 
 def _parts(entries: Mapping[Any, Any]) -> Iterator[Part]:
@@ -375,16 +454,18 @@ def _as_quantity(value: Any) -> Uncertain:
         return value
     if is_foreign_distribution(value):
         return as_uncertain(value)
+    if is_vector(value):
+        return Vector(tuple(map(_as_quantity, value)))
     if isinstance(value, type):
         raise UQError(f"{value.__name__} has no parameters yet. Call it with them.")
-    if isinstance(value, tuple) and len(value) == 2:
-        raise UQError(
-            "a pair is ambiguous. Write Interval(low, high), or a list for a fixed array."
-        )
     if is_typed_key(value):
         if value.shape:
             raise UQError("this holds several keys. For a new one at each sample, use RandomKey().")
         return FixedKey(key_words(value))
+    if isinstance(value, tuple) and len(value) == 2:
+        raise UQError(
+            "a pair is ambiguous. Write Interval(low, high), or a list for a fixed array."
+        )
     if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_:
         return Fixed(np.asarray(value) if is_concrete(value) else value)
     number = as_number(value, "a fixed input")
@@ -398,6 +479,8 @@ def _check_ranges(quantity: Uncertain) -> None:
     """A p-box visits the ends of interval parameters, so each end must be valid."""
     if isinstance(quantity, RandomField):
         _check_ranges(quantity.marginal)
+    for element in quantity.elements if isinstance(quantity, Vector) else ():
+        _check_ranges(element)
     if not isinstance(quantity, Distribution) or not is_concrete(quantity):
         return
     unknowns = unknowns_in(quantity)
@@ -430,6 +513,21 @@ def change_uncorrelated(inputs: Inputs, change: Callable[[Uncertain], Uncertain]
         if isinstance(name, str) and name not in tied and (new := change(old)) is not old
     }
     return inputs.replace(**changes) if changes else inputs
+
+
+def inputs_for_store(inputs: Inputs) -> Inputs:
+    """`Uncertain.for_store` of each, with the copulas solved again for marginals that changed."""
+    if (exact := for_store(inputs)) is inputs:
+        return inputs
+
+    def solved(old: Part, new: Part) -> Part:
+        group = new.quantity
+        if group is old.quantity or not isinstance(group, Dependent):
+            return new
+        return Part(new.names, solve_copula(group.statement, group.marginals))
+
+    with jax.core.eval_context():
+        return exact.with_parts(tuple(map(solved, inputs.parts, exact.parts)))
 
 
 def with_current_definitions(inputs: Inputs) -> Inputs:

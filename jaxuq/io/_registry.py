@@ -22,11 +22,12 @@ FORMAT_VERSION = 1
 Fields = dict[str, Any]
 OPTIONAL: Fields = {
     "_cautions": (),
+    "trees": (),
     "_is_one_sequence": False,
     "picks_key": False,
     "_key_names": (),
     "_scatters": (),
-} | dict.fromkeys(("entry", "interval_entry", "_truncation", "_sample"))
+} | dict.fromkeys(("entry", "interval_entry", "_truncation", "_origin", "_weighing", "_sample"))
 """Fields that a file leaves out where they have these values."""
 
 MIGRATIONS: dict[tuple[int, str], Callable[[Fields], tuple[str, Fields]]] = {}

@@ -1,6 +1,6 @@
 """A table of joint draws as inputs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -145,7 +145,7 @@ class Samples(Joint):
 def _as_headings(columns: Any) -> Headings:
     if columns is None:
         return None
-    if isinstance(columns, str) or not np.iterable(columns) or not len(columns):
+    if isinstance(columns, str) or not isinstance(columns, Collection) or len(columns) == 0:
         raise UQError(f"columns must be a list of headings or a dict of them, not {columns!r}.")
     if isinstance(columns, Mapping):
         return {name: str(heading) for name, heading in columns.items()}
@@ -216,7 +216,8 @@ def _is_sorted(values: np.ndarray) -> bool:
     between = np.mean([part.mean() ** 2 for part in parts])
     total = np.mean([np.mean(part**2) for part in parts])
     steps = np.diff(values)
-    return between > _MAX_VARIANCE_BETWEEN_PARTS * total or steps.min() >= 0 or steps.max() <= 0
+    is_monotone = steps.min() >= 0 or steps.max() <= 0
+    return bool(is_monotone or between > _MAX_VARIANCE_BETWEEN_PARTS * total)
 
 
 def _row_order(columns: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..distributions import Uncertain, is_foreign_distribution
 from ..errors import UQError, suggest
-from ..inputs import Inputs, Joint
+from ..inputs import Inputs, Joint, inputs_for_store
 from ..models import Model, as_model
 from ._vertex import Spec, Vertex, make_vertex, names_of
 
@@ -95,7 +95,8 @@ def read_specs(entries: Mapping[Any, Any], others: Collection[str] = ()) -> list
             elif node.parents or node.output:
                 raise UQError("only a function, a model or a network has parents to tie.")
             else:
-                specs.append(Spec(names, Inputs({names: definition}).parts[0].quantity))
+                # Filters and inference may feed a store without making a problem of the network.
+                specs.append(Spec(names, Inputs({names: definition}).parts[0].quantity.for_store()))
         except UQError as error:
             cause = str(error).removeprefix(f"Input {names!r}: ")
             raise type(error)(f"Node {'+'.join(names)!r}: {cause}") from None
@@ -108,7 +109,7 @@ def specs_from(first: Any, named: Mapping[str, Any], others: Collection[str] = (
         ready = [vertex.spec for vertex in first._vertices]
     elif isinstance(first, Inputs | Uncertain) and hasattr(first, "items"):
         ready = []
-        for part in Inputs(first).parts:  # pyright: ignore[reportArgumentType]
+        for part in inputs_for_store(Inputs(first)).parts:  # pyright: ignore[reportArgumentType]
             inner = part.quantity._vertices if isinstance(part.quantity, Graph) else ()
             is_network = names_of(inner) == part.names
             ready += [v.spec for v in inner] if is_network else [Spec(part.names, part.quantity)]

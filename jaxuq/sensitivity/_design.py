@@ -22,14 +22,14 @@ from ..engine import (
     replicate_sizes,
 )
 from ..errors import EvaluationError, UQError, caution, check_choice, check_count, warn
-from ..inputs import Inputs, as_inputs, holds_keys, integer_seeds
+from ..inputs import Inputs, as_inputs, holds_keys, inputs_for_store, integer_seeds, without_trees
 from ..kernels import brief_jit
 from ..numerics import OutputFrame
 from ..results import Cost, Outputs, Printable, Status, Summary, Table, analysis, jsonable
 from ..runtime import check_key, is_eager
 from ._columns import flat_columns, host_frame, output_columns
 from ._estimator import Totals
-from ._groups import Groups, groups_of
+from ._groups import Groups, groups_of, inputs_for
 from ._mixing import Mixing
 from ._sobol import SobolEstimator, SobolIndices
 from ._sweep import By, OnFailure, Sampler
@@ -225,7 +225,7 @@ def sobol_design(
     count = check_count("num_samples", num_samples, MAX_CELLS, least=2)
     if not is_eager():
         raise UQError("A design is made on the host, so call sobol_design outside jit and vmap.")
-    inputs = as_inputs(inputs)
+    inputs = inputs_for_store(without_trees(as_inputs(inputs_for(inputs, by))))
     bare = dict.fromkeys(block.input for block in inputs.blocks if block.is_interval)
     if check_intervals(intervals) is None and bare:
         raise UQError(

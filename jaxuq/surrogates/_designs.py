@@ -11,7 +11,7 @@ from jax import Array
 
 from ..engine import NUM_REPLICATES, Points, in_replicate_stratum
 from ..errors import UQError, check_choice, check_count
-from ..inputs import Inputs, as_inputs
+from ..inputs import Columns, Inputs, as_inputs, inputs_for_store, without_trees
 from ..kernels import brief_jit
 from ..numerics import Tails
 from ..runtime import check_key, is_eager
@@ -45,6 +45,7 @@ def design_points(
     inputs: Inputs, sampler: str, key: Array, start: int, stop: int, spread: float
 ) -> dict[str, np.ndarray]:
     """Points `start` to `stop` of a design."""
+    inputs = inputs_for_store(without_trees(inputs))
     blocks = [
         _block(inputs, sampler, key, np.uint32(stop), np.uint32(first), np.asarray(float(spread)))
         for first in range(start, stop, _BLOCK)
@@ -97,4 +98,4 @@ def space_filling(
         raise UQError("A design is made on the host. Make it outside jit, vmap and grad.")
     if not inputs.blocks:
         raise UQError("Every input is fixed, so there is no space to fill.")
-    return design_points(inputs, sampler, key, 0, count, spread)
+    return Columns.of(design_points(inputs, sampler, key, 0, count, spread), inputs.trees)

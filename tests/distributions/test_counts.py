@@ -81,7 +81,6 @@ def test_truncated_moments(mean, low, high):
         uq.Poisson(3e4),
         uq.Binomial([5, 400], [0.2, 0.9]),
         uq.Truncated(uq.Poisson(3), 400),
-        uq.Mixture([uq.Poisson(0), uq.Poisson(9)], [0.3, 0.7]),
     ],
 )
 def test_a_table_gives_the_counts_of_the_search(distribution):

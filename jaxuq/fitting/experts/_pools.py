@@ -15,6 +15,7 @@ from ...distributions import (
     Uncertain,
     as_distribution,
     as_number,
+    for_store,
     unknowns_in,
 )
 from ...errors import UQError
@@ -144,7 +145,7 @@ def _read_experts(given: Any) -> tuple[tuple[str, ...], tuple[Distribution, ...]
                 f"{name!r} is a {type(entry).__name__}, not a plain distribution. Pool plain ones, "
                 "such as a fit's .predictive, and wrap the pool in epistemic if it is a belief."
             )
-        part = as_distribution(entry)
+        part = for_store(as_distribution(entry))  # A pool's table cannot be redone later.
         if part.value_shape or unknowns_in(part):
             raise UQError(
                 f"{name!r} needs a distribution of one variable with known parameters, but has "

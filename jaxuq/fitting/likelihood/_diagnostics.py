@@ -9,7 +9,6 @@ from ...distributions import Distribution, LogNormal, LogUniform
 from ...errors import UQError
 from ...inference import Posterior
 from ...kernels import brief_jit
-from .._data import Data
 from ._maximum_likelihood import LikelihoodMaximum
 from ._plan import FitPlan
 from ._roles import Role
@@ -17,7 +16,11 @@ from ._target import FitTarget
 
 _DIMENSIONLESS = (Role.PROBABILITY, Role.MEAN_COUNT, Role.DEGREES_OF_FREEDOM, Role.TAIL_INDEX)
 _TAIL, _MAX_TAIL_RATIO = 0.025, 1.4
-_log_likelihood = brief_jit(Data.log_likelihood)
+
+
+@brief_jit
+def _log_likelihood(target: FitTarget, parameters: dict[str, Any]) -> Any:
+    return target.data.log_likelihood(target.family.unchecked({**target.fixed, **parameters}))
 
 
 def check_flat_priors(plan: FitPlan, maximum: LikelihoodMaximum) -> None:
@@ -121,5 +124,4 @@ def _posterior_fits_poorly(
 ) -> bool:
     """Whether the log likelihood at the posterior median is far below its maximum."""
     centre = {name: np.asarray(np.median(posterior.draws[name])) for name in target.priors}
-    member = target.family.unchecked({**target.fixed, **centre})
-    return maximum.log_likelihood - float(_log_likelihood(target.data, member)) > 10
+    return maximum.log_likelihood - float(_log_likelihood(target, centre)) > 10

@@ -13,7 +13,7 @@ from ...distributions import Triangular
 from ...kernels import brief_jit
 from ._plan import FitPlan, SupportError
 from ._roles import LOCATIONS, Role
-from ._target import FitTarget, make_target
+from ._target import FitTarget, PaddedFitTarget, make_target
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _MAX_LOG_COORDINATE = 28.0
@@ -38,7 +38,12 @@ class LikelihoodMaximum(NamedTuple):
 
 @brief_jit
 def _evaluate(target: FitTarget, position: Any) -> tuple[Array, Array, dict[str, Array]]:
-    value, gradient = jax.value_and_grad(target.log_likelihood)(position)
+    if isinstance(target, PaddedFitTarget):  # Its loop has no reverse mode.
+        gradient, value = jax.jacfwd(lambda x: (target.log_likelihood(x),) * 2, has_aux=True)(
+            position
+        )
+    else:
+        value, gradient = jax.value_and_grad(target.log_likelihood)(position)
     return value, gradient, target.parameters(position)[0]
 
 

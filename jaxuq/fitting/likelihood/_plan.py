@@ -15,12 +15,14 @@ from ...distributions import (
     Uncertain,
     as_distribution,
     as_number,
+    for_store,
     is_foreign_distribution,
     unknowns_in,
 )
 from ...errors import UQError, check_choice, suggest
 from ...inputs import Belief, Interval
 from .._data import Data, as_data
+from .._padded import PaddedData
 from ._recipes import RECIPES, ImputedSample, Recipe
 from ._roles import SPREAD_POWERS, Role
 
@@ -79,6 +81,8 @@ class FitPlan:
     fixed: dict[str, float]
     imputed: ImputedSample
     stated: StatedPriors
+    padded: PaddedData | None = None
+    """What kernels get in place of `data`, if they are to serve other data sets too."""
 
     @property
     def prior_keywords(self) -> set[str]:
@@ -199,7 +203,7 @@ def as_prior(name: str, prior: Any) -> Prior | float:
             f"priors: {name} needs a continuous distribution of one variable with known "
             f"parameters, but got {prior!r}."
         )
-    return distribution
+    return for_store(distribution)
 
 
 def _choose_parameterization(family: type[Family], given: Mapping[str, Any]) -> dict[str, Role]:

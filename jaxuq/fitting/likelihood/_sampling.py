@@ -14,6 +14,7 @@ from ...inference import (
     Chains,
     ChainSettings,
     LogIntegral,
+    PaddedDensity,
     PosteriorTraits,
     choose_sampler,
     estimate_evidence,
@@ -32,6 +33,18 @@ from ...runtime import check_key, is_eager
 Method = Literal["auto", "quadrature", "nuts", "slice", "smc"]
 _MAX_GRID_ERROR = 0.05
 _MIN_ACCEPTANCE = 0.5
+
+
+class NeedsChainsError(Exception):
+    """The grid did not resolve a padded density, which no other sampler takes."""
+
+
+def starts_with_grid(settings: ChainSettings, dimension: int) -> bool:
+    return choose_sampler(settings.method, _traits(dimension)) == "quadrature"
+
+
+def _traits(dimension: int) -> PosteriorTraits:
+    return PosteriorTraits(dimension, suits_grid=True, needs_evidence=True)
 
 
 def checked_settings(
@@ -56,19 +69,22 @@ def sample_posterior(
     `cost` is the work of one evaluation. Returns the method that was used, the chains and the log
     evidence. "auto" falls back from quadrature to MCMC if the grid does not resolve the density.
     """
-    traits = PosteriorTraits(dimension, suits_grid=True, needs_evidence=True)
+    traits = _traits(dimension)
     method, evidence, origin = choose_sampler(settings.method, traits), None, np.zeros(dimension)
     if method == "quadrature":
         with grid_bar("fit", cost, progress) as bar:
-            chains, grid = run_quadrature(
-                BatchedDensity(log_density, cost, bar), origin, settings, key
-            )
+            density = BatchedDensity(log_density, cost, bar)
+            if isinstance(log_density, PaddedDensity):
+                density.compile(dimension)
+            chains, grid = run_quadrature(density, origin, settings, key)
         evidence = evidence_from_grid(grid)
         acceptance = np.diff(chains.positions[..., 0]).astype(bool).mean()
         is_resolved = grid.error < _MAX_GRID_ERROR and acceptance > _MIN_ACCEPTANCE
         method = choose_sampler(settings.method, traits._replace(suits_grid=is_resolved))
         if method == "quadrature":
             return method, chains, evidence
+    if isinstance(log_density, PaddedDensity):
+        raise NeedsChainsError
     if method == "smc":
         density = BatchedDensity(log_density, cost)
         frame = laplace_frame(density, origin)

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 
 from ...distributions import Distribution, Family
+from ...inference import PaddedDensity
 from ...kernels import brief_jit, is_ahead
 from ...numerics import as_float
 from ...runtime import map_batches
 from .._data import Data
+from .._padded import PaddedData
 from ._plan import FitPlan, SupportError
 from ._recipes import RECIPES
 from ._roles import LOCATIONS, SPREAD_POWERS, Role
@@ -48,7 +50,7 @@ class FitTarget(eqx.Module):
     """
 
     family: type[Family] = eqx.field(static=True)
-    data: Data
+    data: Data | PaddedData
     fixed: dict[str, Any]
     transforms: tuple[ParameterTransform, ...]
     data_range: Any
@@ -89,6 +91,13 @@ class FitTarget(eqx.Module):
         index = [axis.name for axis in self.transforms].index(name)
         known = {**self.fixed, **{axis.name: values[axis.name] for axis in self.transforms[:index]}}
         return _bounds(np, self.family, name, self.transforms[index].limits, known, self.data_range)
+
+
+class PaddedFitTarget(FitTarget, PaddedDensity):
+    @property
+    def batch_sizes(self) -> tuple[int, int]:
+        capacity = self.data.capacity  # pyright: ignore[reportAttributeAccessIssue]
+        return max(2**14 // capacity, 1), max(2**21 // capacity, 1)
 
 
 def _bounds(
@@ -187,9 +196,8 @@ def make_target(
         numbers = limits, origin, step, pivot, known[scaled_by] if scaled_by else 1.0, power
         axes.append(ParameterTransform(name, scaled_by, *(np.asarray(x, float) for x in numbers)))
     fixed = {name: np.asarray(value) for name, value in plan.fixed.items()}
-    return FitTarget(
-        plan.family, plan.data, fixed, tuple(axes), data_range, dict(priors), np.array(1.0)
-    )
+    kind, data = (FitTarget, plan.data) if plan.padded is None else (PaddedFitTarget, plan.padded)
+    return kind(plan.family, data, fixed, tuple(axes), data_range, dict(priors), np.array(1.0))
 
 
 def scale_steps(target: FitTarget, factor: float) -> FitTarget:

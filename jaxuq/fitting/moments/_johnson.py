@@ -82,7 +82,7 @@ def _solve_sb(skewness: float, excess: float, e_lognormal: float) -> SystemMembe
         def skewness_residual(gamma: float) -> float:
             return _sb_moments(gamma, delta)[2] - skewness
 
-        if skewness == 0 or skewness_residual(0) >= 0:
+        if skewness < 1e-15 or skewness_residual(0) >= 0:  # The residual cannot resolve less.
             return 0.0
         high = 1.0 + delta
         while skewness_residual(high) < 0:

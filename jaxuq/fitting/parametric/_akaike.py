@@ -23,15 +23,8 @@ from ..likelihood._candidates import (
     check_fit,
 )
 from ..likelihood._sampling import Method, checked_settings
-from ._model_averaging import FamilyFit, fit_candidates
+from ._model_averaging import FamilyFit, aic_of, fit_candidates
 from ._single_family import Fit
-
-
-def _aic(fit: Fit, corrected: bool) -> float:
-    """AIC = 2k - 2 log L at the maximum. AICc adds 2k (k + 1) / (n - k - 1)."""
-    k, n = len(fit.names), fit.num_observations
-    correction = 2 * k * (k + 1) / (n - k - 1) if corrected else 0
-    return 2 * k - 2 * fit.max_log_likelihood + correction
 
 
 class AkaikeFit(FamilyFit):
@@ -44,16 +37,13 @@ class AkaikeFit(FamilyFit):
     def _from_aic(
         cls, candidates: Candidates, fits: Mapping[str, Fit], corrected: bool
     ) -> "AkaikeFit":
-        log_weights = {name: -_aic(fit, corrected) / 2 for name, fit in fits.items()}
         equal = np.full(len(candidates.names), 1 / len(candidates.names))
-        return cls._of(
-            candidates, fits, log_weights, _prior_probabilities=equal, corrected=corrected
-        )
+        return cls._of(candidates, fits, "aicc" if corrected else "aic", equal, corrected=corrected)
 
     @property
     def aic(self) -> ByFamily[Any]:
         """Akaike's information criterion for each family. Lower is better."""
-        return ByFamily((name, _aic(fit, self.corrected)) for name, fit in self.fits.items())
+        return ByFamily((name, aic_of(fit, self.corrected)) for name, fit in self.fits.items())
 
     @property
     def weights(self) -> ByFamily[Any]:
@@ -75,7 +65,7 @@ class AkaikeFit(FamilyFit):
         return self._refit(fit_akaike, data, key, progress, corrected=self.corrected)
 
     def _columns(self, fit: Fit) -> dict[str, str]:
-        return {"AICc" if self.corrected else "AIC": format_number(_aic(fit, self.corrected), 6)}
+        return {"AICc" if self.corrected else "AIC": format_number(aic_of(fit, self.corrected), 6)}
 
     def _heading(self) -> tuple[str, str, list[str]]:
         return "by Akaike's criterion", "weight", []

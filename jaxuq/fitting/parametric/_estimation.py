@@ -170,7 +170,7 @@ def compile_plan(plan: FitPlan) -> None:
         target = _posterior_density(plan, LikelihoodMaximum(plan.guess, 0.0, (), False, 1), 1)
         origin = np.zeros((1, len(plan.roles)))
         compile_objective(plan)
-        BatchedDensity(target, plan.data._likelihood_cost)(origin)
+        BatchedDensity(target, plan.data._likelihood_cost).compile(len(plan.roles))
         parameters_at(target, origin)
 
 

@@ -65,6 +65,10 @@ class MatchedFamilies(Uncertain):
         ]
         return cls(family_fit, midpoints[np.stack(orders, 1)])
 
+    def for_store(self) -> "MatchedFamilies":
+        exact = self.family_fit.for_store()
+        return self if exact is self.family_fit else MatchedFamilies.of(exact)
+
     @property
     def value_shape(self) -> tuple[int, ...]:
         return ()

@@ -4,7 +4,7 @@ import dataclasses
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...distributions import Block, Uncertain
+from ...distributions import Block, Uncertain, as_subclass, for_store
 from ...errors import UQError
 from ...inference import ChainSettings, issue_warnings, log_sum_exp
 from ...numerics import Tails, as_float
@@ -26,9 +26,54 @@ from ._estimation import compile_plan
 from ._fitted import Fitted
 from ._matched_families import MatchedFamilies
 from ._predictive import GridFit, PooledFamilies, categorical_index
-from ._single_family import Fit, fit_plan
+from ._single_family import Fit, first_attempt, fit_plan
 
 _MAX_PROBABILITY_ERROR = 0.02
+
+
+def aic_of(fit: Fit, corrected: bool) -> float:
+    """AIC = 2k - 2 log L at the maximum. AICc adds 2k (k + 1) / (n - k - 1)."""
+    k, n = len(fit.names), fit.num_observations
+    correction = 2 * k * (k + 1) / (n - k - 1) if corrected else 0
+    return 2 * k - 2 * fit.max_log_likelihood + correction
+
+
+class Weighing(eqx.Module):
+    """How the families of a list got their probabilities, so that they can be weighed again.
+
+    Attributes:
+        criterion: "evidence", "aic" or "aicc".
+        places: in the list, of the families that have a fit.
+    """
+
+    criterion: str = eqx.field(static=True)
+    places: tuple[int, ...] = eqx.field(static=True)
+    log_priors: Any
+    log_weights: Any
+
+    @classmethod
+    def of(cls, criterion: str, fits: Sequence[Fit | None], priors: np.ndarray) -> "Weighing":
+        places = tuple(k for k, fit in enumerate(fits) if fit is not None)
+        unweighed = cls(criterion, places, np.log(priors), np.full(len(fits), -np.inf))
+        return cls(criterion, places, np.log(priors), unweighed._logs([fits[k] for k in places]))
+
+    def _logs(self, fits: Sequence[Fit | None]) -> np.ndarray:
+        logs = np.array(self.log_weights)
+        for place, fit in zip(self.places, fits, strict=True):
+            if fit is not None and self.criterion == "evidence":
+                logs[place] = fit.log_evidence + self.log_priors[place]
+            elif fit is not None:
+                logs[place] = -aic_of(fit, self.criterion == "aicc") / 2
+        return logs
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        return np.exp(self.log_weights - log_sum_exp(self.log_weights))
+
+    def with_fits(self, fits: Sequence[Fit | None]) -> np.ndarray:
+        """The probability at each of `places` with these fits there. None keeps the old one."""
+        logs = self._logs(fits)
+        return np.exp(logs - log_sum_exp(logs))[list(self.places)]
 
 
 class FamilyFit(Fitted):
@@ -47,16 +92,20 @@ class FamilyFit(Fitted):
     _prior_probabilities: Any
     _excluded: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _stated: tuple[StatedPriors, ...]
+    _weighing: Weighing | None = eqx.field(default=None, kw_only=True)
+    _records: ClassVar[tuple[str, ...]] = ("data", "_weighing")
 
     @classmethod
     def _of(
         cls,
         candidates: Candidates,
         fits: Mapping[str, Fit],
-        log_weights: Mapping[str, float],
+        criterion: str,
+        prior_probabilities: np.ndarray,
         **fields: Any,
     ) -> Any:
-        logs = np.array([log_weights.get(name, -np.inf) for name in candidates.names])
+        in_order = tuple(map(fits.get, candidates.names))
+        weighing = Weighing.of(criterion, in_order, prior_probabilities)
         status = np.bitwise_or.reduce([fit.status for fit in fits.values()])
         points = np.concatenate([fit.cost.points for fit in fits.values()])
         return cls(
@@ -64,20 +113,14 @@ class FamilyFit(Fitted):
             cost=Cost(points, 0 * points),  # pyright: ignore
             families=candidates.names,
             data=candidates.data._with_truncation(None),
-            _fits=tuple(map(fits.get, candidates.names)),
-            _probabilities=np.exp(logs - log_sum_exp(logs)),
+            _fits=in_order,
+            _probabilities=weighing.probabilities,
+            _prior_probabilities=prior_probabilities,
+            _weighing=weighing,
             _excluded=tuple(candidates.excluded.items()),
             _stated=tuple(StatedPriors.of(candidates.priors[name]) for name in candidates.names),
             **fields,
         )
-
-    @classmethod
-    def _from_evidence(
-        cls, candidates: Candidates, fits: Mapping[str, Fit], prior_probabilities: np.ndarray
-    ) -> "FamilyFit":
-        log_priors = dict(zip(candidates.names, np.log(prior_probabilities), strict=True))
-        log_weights = {name: fit.log_evidence + log_priors[name] for name, fit in fits.items()}
-        return cls._of(candidates, fits, log_weights, _prior_probabilities=prior_probabilities)
 
     def _by_family(self, values: Any) -> ByFamily[Any]:
         return ByFamily(zip(self.families, values, strict=True))
@@ -110,13 +153,14 @@ class FamilyFit(Fitted):
         """
         chosen = self.fits[family]
         certain = np.array([float(fit is chosen) for fit in self._fits])
-        return eqx.tree_at(lambda result: result._probabilities, self, certain)
+        return as_subclass(self, type(self), _probabilities=certain, _weighing=None)
 
     @property
     def predictive(self) -> PooledFamilies:
         """The posterior predictive distribution, which pools all three sources."""
         weights = [self.probabilities[name] for name in self.fits]
-        return PooledFamilies(tuple(fit.predictive for fit in self.fits.values()), tuple(weights))
+        parts = tuple(fit.predictive for fit in self.fits.values())
+        return PooledFamilies(parts, tuple(weights), self._weighing)
 
     @property
     def log_evidence(self) -> float:
@@ -161,6 +205,19 @@ class FamilyFit(Fitted):
         parameters = [Block("parameters", "epistemic", picks_draw=True)] * len(self.families)
         variability = Block("variability", "aleatory", wants_score=wants_score)
         return variability, *parameters, Block("family", "epistemic")
+
+    def for_store(self) -> "FamilyFit":
+        fits = for_store(self._fits)
+        if fits is self._fits:
+            return self
+        probabilities = self._probabilities
+        if (old := self._weighing) is not None:
+            probabilities = Weighing.of(
+                old.criterion, fits, self._prior_probabilities
+            ).probabilities
+        return as_subclass(
+            self, type(self), _fits=fits, _probabilities=probabilities, _weighing=None
+        )
 
     def for_rare_events(self) -> Uncertain:
         return GridFit.of(self.predictive) or self
@@ -293,7 +350,7 @@ def fit_candidates(
 
     def compile_in_background(plan: Any) -> None:
         with caller_settings():
-            compile_plan(plan)
+            compile_plan(first_attempt(plan, settings))
 
     with ThreadPoolExecutor(1) as pool:
         # Compiling takes most of the time, so a second thread compiles from the end of the list.
@@ -334,4 +391,4 @@ def fit_family_list(
         candidates = check_fit(families, data, priors)
         probabilities = _prior_probabilities(prior_probabilities, list(candidates.names))
         fits = fit_candidates(candidates, settings, key, progress, _training_fraction(candidates))
-    return issue_warnings(FamilyFit._from_evidence(candidates, fits, probabilities))
+    return issue_warnings(FamilyFit._of(candidates, fits, "evidence", probabilities))

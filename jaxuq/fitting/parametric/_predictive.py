@@ -20,6 +20,7 @@ from ...distributions import (
     Truncated,
     Uncertain,
     as_subclass,
+    for_store,
     table_for,
     with_table,
 )
@@ -70,6 +71,13 @@ class Predictive(AbstractMixture, HasMembers):
     weights: Any
     is_outermost: Any
     _truncation: Any = None
+    _origin: Any = None
+    """The `FitOrigin`, if it comes from padded data."""
+    _records: ClassVar[tuple[str, ...]] = ("_origin",)
+
+    def for_store(self) -> "Predictive":
+        exact = self._origin and self._origin.unpadded_fit()
+        return self if exact is None else exact.predictive
 
     @property
     def _needs_float64(self) -> bool:
@@ -178,6 +186,16 @@ class PooledFamilies(AbstractMixture):
 
     parts: tuple[Any, ...]
     weights: tuple[Any, ...]
+    _weighing: Any = None
+    """The `Weighing` that gave the weights, if they come from a list of families."""
+    _records: ClassVar[tuple[str, ...]] = ("_weighing",)
+
+    def for_store(self) -> "PooledFamilies":
+        parts = for_store(self.parts)
+        if parts is self.parts or self._weighing is None:
+            return self if parts is self.parts else PooledFamilies(parts, self.weights)
+        fits = [part._origin and part._origin.unpadded_fit() for part in self.parts]
+        return PooledFamilies(parts, tuple(self._weighing.with_fits(fits)))
 
     @property
     def _needs_float64(self) -> bool:

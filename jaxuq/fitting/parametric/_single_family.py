@@ -1,11 +1,13 @@
 """`Fit`, the result of fitting one family, and the call that builds it."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,17 +35,60 @@ from ...results import (
     jsonable,
     warning_lines,
 )
-from ...runtime import is_concrete, on_cpu_if_small
+from ...runtime import is_concrete, on_cpu_if_small, once_per_object
 from .._data import Data, as_data
+from .._padded import PaddedData
 from ..likelihood._candidates import family_name
 from ..likelihood._plan import FitPlan, StatedPriors, make_plan
-from ..likelihood._sampling import checked_settings
+from ..likelihood._sampling import NeedsChainsError, checked_settings, starts_with_grid
 from ._estimation import estimate_family
 from ._fitted import Fitted, member_cdfs, thin_draws
 from ._gamma_series import gamma_log_ratio
 from ._predictive import GridFit, Predictive, member_of, table_of
 
 _MAX_EVIDENCE_ERROR = 0.05
+
+
+class FitOrigin(eqx.Module):
+    """The arguments of a fit to padded data, from which it can be redone without the padding.
+
+    Its arrays have the same shapes for any data, so that what holds it still shares its kernels.
+    """
+
+    family: type[Family] = eqx.field(static=True)
+    data: PaddedData
+    stated: StatedPriors
+    settings: ChainSettings = eqx.field(static=True)
+    key_words: Any
+    generator: str = eqx.field(static=True)
+    fraction: Any
+
+    @once_per_object
+    def unpadded_fit(self) -> "Fit | None":
+        """None if this is traced, or is a batch."""
+        if not is_concrete(self) or np.ndim(self.fraction):
+            return None
+        data = self.data.unpadded()
+        size = self.settings.num_chains * data.num_observations
+        with jax.core.eval_context(), jax.enable_x64(True), on_cpu_if_small(size):
+            plan = make_plan(self.family, data, self.stated.as_argument())
+            key = jax.random.wrap_key_data(self.key_words, impl=self.generator)
+            return _fit_as_planned(plan, self.settings, key, False, float(self.fraction))
+
+
+class FitPosterior(Posterior):
+    """Posterior draws from padded data."""
+
+    _origin: FitOrigin
+    _records: ClassVar[tuple[str, ...]] = ("_origin",)
+
+    def select(self, *names: str) -> "FitPosterior":
+        """The joint posterior of some of the parameters."""
+        return as_subclass(super().select(*names), FitPosterior, _origin=self._origin)
+
+    def for_store(self) -> Posterior:
+        exact = self._origin and self._origin.unpadded_fit()
+        return self if exact is None else exact.posterior.select(*self.names)
 
 
 class Fit(Fitted, HasMembers):
@@ -126,7 +171,9 @@ class Fit(Fitted, HasMembers):
         """The distribution at `mle`, which ignores the uncertainty of the parameters."""
         if np.isnan(self.max_log_likelihood):
             raise UQError("These data have no maximum-likelihood estimate. Use .predictive.")
-        member = self.family.unchecked({**self._fixed, **{n: self._mle[n] for n in self.names}})
+        # It keeps no link to this fit, and so has to be ready for a simulator's store.
+        mle = self.for_store()._mle
+        member = self.family.unchecked({**self._fixed, **{n: mle[n] for n in self.names}})
         return member if self.truncate is None else Truncated(member, *self.truncate)
 
     def _member(self, parameters: dict[str, Any]) -> Any:
@@ -168,6 +215,11 @@ class Fit(Fitted, HasMembers):
         wants_score = self.family._wants_score or self._gamma_series is not None
         variability = Block("variability", "aleatory", wants_score=wants_score)
         return variability, Block("parameters", "epistemic", picks_draw=True)
+
+    def for_store(self) -> "Fit":
+        origin = self._predictive._origin
+        exact = origin and origin.unpadded_fit()
+        return self if exact is None else exact
 
     def for_rare_events(self) -> Uncertain:
         return GridFit.of(self.predictive) or self
@@ -279,12 +331,35 @@ class _TabulatedFit(Fit):
         return with_table(member, self.table).quantile(point[0])
 
 
+def first_attempt(plan: FitPlan, settings: ChainSettings) -> FitPlan:
+    """Quadrature runs on padded data, so that data of another size compile nothing."""
+    if not starts_with_grid(settings, len(plan.roles)):
+        return plan
+    return dataclasses.replace(plan, padded=PaddedData.of(plan.data))
+
+
 def fit_plan(
     plan: FitPlan, settings: ChainSettings, key: Array, progress: bool | None, fraction: float = 0.0
 ) -> Fit:
-    """Run `estimate_family`, and pack its results into a `Fit`. Call it in float64."""
+    """Fit one family. Call it in float64."""
+    with contextlib.suppress(NeedsChainsError):
+        return _fit_as_planned(first_attempt(plan, settings), settings, key, progress, fraction)
+    return _fit_as_planned(plan, settings, key, progress, fraction)
+
+
+def _fit_as_planned(
+    plan: FitPlan, settings: ChainSettings, key: Array, progress: bool | None, fraction: float
+) -> Fit:
+    """Run `estimate_family`, and pack its results into a `Fit`."""
     estimate = estimate_family(plan, settings, key, progress, fraction)
-    posterior = estimate.posterior
+    posterior, predictive = estimate.posterior, estimate.predictive
+    if plan.padded is not None:
+        words, generator = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
+        origin = FitOrigin(
+            plan.family, plan.padded, plan.stated, settings, words, generator, np.asarray(fraction)
+        )
+        posterior = as_subclass(posterior, FitPosterior, _origin=origin)
+        predictive = as_subclass(predictive, Predictive, _origin=origin)
     prior_matters = estimate.unidentified or estimate.limited or estimate.conflicting
     status = posterior.status | (Status.PRIOR_MATTERS if prior_matters else 0)
 
@@ -297,7 +372,7 @@ def fit_plan(
         family=plan.family,
         data=plan.data._with_truncation(None),
         posterior=posterior,
-        _predictive=estimate.predictive,
+        _predictive=predictive,
         max_log_likelihood=np.float64(estimate.max_log_likelihood),
         log_evidence=np.float64(estimate.log_evidence),
         log_evidence_error=np.float64(estimate.log_evidence_error),

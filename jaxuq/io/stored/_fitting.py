@@ -4,6 +4,7 @@ from ._entry import Stored, unchanged
 
 CLASSES = (
     *unchanged("fitting._data", "Data"),
+    *unchanged("fitting._padded", "PaddedData"),
     *unchanged("fitting.correlation._fit", "CorrelationFit"),
     *unchanged("fitting.experts._cooke", "CookeWeights"),
     *unchanged("fitting.experts._pools", "LinearPool LogPool"),
@@ -28,7 +29,8 @@ CLASSES = (
     Stored("DensityTable", "fitting.nonparametric._table", aliases={"stretch": "transform"}),
     Stored("Stretch", "fitting.nonparametric._table", "AxisTransform"),
     *unchanged("fitting.parametric._akaike", "AkaikeFit"),
-    *unchanged("fitting.parametric._model_averaging", "FamilyFit"),
+    *unchanged("fitting.parametric._model_averaging", "FamilyFit Weighing"),
+    *unchanged("fitting.parametric._single_family", "FitOrigin FitPosterior"),
     Stored("PooledFamilies", "fitting.parametric._predictive", aliases={"shares": "weights"}),
     Stored("Predictive", "fitting.parametric._predictive", aliases={"is_remote": "is_outermost"}),
     Stored(
