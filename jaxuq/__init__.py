@@ -271,6 +271,7 @@ if TYPE_CHECKING:
         fit_pce,
         space_filling,
     )
+    from .sweeps import grid, sweep
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 
@@ -469,6 +470,7 @@ __all__ = [
     "fit_pce",
     "fit_quantiles",
     "gp_extrapolation",
+    "grid",
     "independence_test",
     "inverse_form",
     "inverse_sobol",
@@ -524,6 +526,7 @@ __all__ = [
     "solve_coupled",
     "space_filling",
     "swap_kinds",
+    "sweep",
     "switch_off",
     "use_checkpoints",
     "use_devices",

@@ -119,7 +119,8 @@ def _run(
     )
     size = len(scoring.output_indices) * (NUM_OFFSETS if is_smeared else 2)
     width = scoring.num_runs * (problem.layout.widest + size + scoring.test_nodes.shape[1])
-    if NUM_REPLICATES * width > _MAX_CHUNK:
+    unsliced = width - scoring.num_runs * problem.layout.widest if problem.is_sliced else width
+    if NUM_REPLICATES * unsliced > _MAX_CHUNK:
         raise UQError(
             f"Each shared draw would take {scoring.num_runs:,} runs of the model at once, which is "
             "past the limit of memory. Lower num_nodes, or use fewer tests."

@@ -7,7 +7,10 @@ from .._lazy import lazy_imports
 if TYPE_CHECKING:
     from ._allocation import TestAllocation, in_words
     from ._campaign import PlannedTest
+    from ._case_statistics import case_statistics as case_statistics
+    from ._case_statistics import case_variables as case_variables
     from ._conditional import SUBJECTIVITY
+    from ._evaluator import SamplingSettings as SamplingSettings
     from ._gradient_check import GradientCheck, check_gradient
     from ._inverse import bayes_marginals, cut_posterior, data_sensitivity, inverse_sobol
     from ._marginals import KINDS, DataSensitivity, InverseSobol, MarginalPosterior

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..calibration import Noise
 from ..distributions import as_number
-from ..engine import Problem, make_problem
+from ..engine import Problem, make_problem, taking_leaves
 from ..errors import UQError, caution, check_count
 from ..inputs import Inputs, as_inputs
 from ..models import Model, as_model
@@ -186,6 +186,7 @@ def read_sources(
     if not is_sound or not tests or not all(isinstance(name, str) for name in tests):
         raise UQError('tests must be such as {"coupon": PlannedTest("strength", cost=5, noise=2)}.')
     system_model, inputs, unknowns = as_model(model), as_inputs(inputs), Unknowns()
+    system_model = taking_leaves(system_model, inputs.trees)
     problem = _problem(system_model, inputs, output, "output", intervals)
     if problem.layout.size != 1:
         raise UQError("The prediction must be one number. Return the element that matters.")
@@ -202,6 +203,8 @@ def read_sources(
         is_named, what = isinstance(test.measures, str), f"Test {name!r}"
         given = model if is_named else test.measures
         test_model, read = as_model(given), test.measures if is_named else test.output
+        trees = {tree.name: tree for tree in (*inputs.trees, *test.inputs.trees)}
+        test_model = taking_leaves(test_model, list(trees.values()))
         if extra := [n for n in test.inputs if not test_model.arguments.takes(n) and n != read]:
             raise UQError(f"{what}: its model does not take the input {extra[0]!r}.")
         problem = _problem(test_model, _joined(inputs, test.inputs, what), read, what, intervals)

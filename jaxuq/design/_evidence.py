@@ -22,9 +22,9 @@ from ..calibration import (
     read_observed,
 )
 from ..distributions import Uncertain, as_number, is_foreign_distribution
-from ..engine import as_columns, make_problem
+from ..engine import as_columns, make_problem, taking_leaves
 from ..errors import UQError, suggest
-from ..inputs import Inputs
+from ..inputs import Inputs, without_trees
 from ..models import Model, as_model, taken_by
 from ..numerics import as_float
 from ._views import View, select_inputs
@@ -199,6 +199,7 @@ def evidence(
     if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
         raise UQError("Give the data as x and y, or as experiments=[Experiment(...), ...].")
     inputs, extra, row_sets = _priors(priors), {}, []
+    inputs, trees = without_trees(inputs), inputs.trees
     for k, experiment in enumerate(listed):
         name, is_main = (
             experiment.name or f"experiment {k + 1}",
@@ -207,7 +208,7 @@ def evidence(
         if name in (series.name for series in row_sets):
             raise UQError(f"Two experiments are named {name!r}. Rename one.")
         given = (
-            as_model(model if is_main else experiment.model),
+            taking_leaves(as_model(model if is_main else experiment.model), trees),
             experiment,
             noise if experiment.noise is None else experiment.noise,
         )

@@ -1,8 +1,9 @@
 """Point sets, and the chunked runner that every sampling analysis goes through."""
 
 from ._bits import seed_of, threefry
-from ._checkpoint import use_checkpoints
+from ._checkpoint import CheckpointFile, use_checkpoints
 from ._chunk import Chunk, masked, materialized, sums_along
+from ._containers import taking_containers, taking_leaves
 from ._evaluate import as_columns, evaluate, outputs_at
 from ._failures import ON_FAILURE, FirstFailure, flag_if, precision_flag
 from ._points import Points, float32_normals, in_replicate_stratum
@@ -38,6 +39,7 @@ from ._separate import (
     points_in_chunk,
 )
 from ._sequence import ONE_SEQUENCE, SEQUENCE_IN_ROWS, SequenceBlocks
+from ._slicing import analysis_in_slices, sample_in_slices
 from ._sweep import ErrorTarget, Sweep
 from ._traced import saved_for_backward
 
@@ -48,6 +50,7 @@ __all__ = [
     "ON_FAILURE",
     "SAMPLERS",
     "SEQUENCE_IN_ROWS",
+    "CheckpointFile",
     "Chunk",
     "ErrorTarget",
     "FirstFailure",
@@ -58,6 +61,7 @@ __all__ = [
     "SeparateSteps",
     "SequenceBlocks",
     "Sweep",
+    "analysis_in_slices",
     "as_columns",
     "can_trace",
     "check_intervals",
@@ -85,10 +89,13 @@ __all__ = [
     "replicate_sizes",
     "resolve_sampler",
     "run_sweep",
+    "sample_in_slices",
     "saved_for_backward",
     "seed_of",
     "stopping_sweeps",
     "sums_along",
+    "taking_containers",
+    "taking_leaves",
     "threefry",
     "typical_values",
     "untraceable_message",

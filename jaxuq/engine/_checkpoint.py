@@ -10,13 +10,15 @@ import time
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
 
 from ..errors import UQError, warn
 from ..runtime import make_folder, replacing
+
+T = TypeVar("T")
 
 FORMAT_VERSION = 1
 _WORTH_KEEPING_SECONDS = 1.0
@@ -71,18 +73,16 @@ def use_checkpoints(folder: str | os.PathLike[str], *, every: float = 60.0) -> I
             settings.folder.rmdir()  # Only if it is empty.
 
 
-class Checkpoint:
-    """The file of one range of steps of one run. `name` is costly, and called only if needed."""
+class CheckpointFile:
+    """The file of one part of one run. `name` is costly, and called only if needed."""
 
     def __init__(self, settings: _CheckpointSettings, name: Callable[[], str]) -> None:
         self.settings, self.name = settings, name
-        self.began, self.lock = time.monotonic(), threading.Lock()
-        self.copies: list[Lane] = []
-        self.times: list[float] = []
+        self.began = self.written = time.monotonic()
         self.write_error: UQError | None = None
 
     @classmethod
-    def open(cls, name: Callable[[], str]) -> "Checkpoint | None":
+    def open(cls, name: Callable[[], str]) -> Self | None:
         settings = _settings.get()
         return settings and cls(settings, name)
 
@@ -90,74 +90,93 @@ class Checkpoint:
     def path(self) -> Path:
         return self.settings.folder / f"{self.name()}.npz"
 
-    def resume(self, fresh: list[Lane]) -> list[Lane]:
-        """The lanes in the checkpoint, whose number may differ, or `fresh` if there is none."""
-        lanes = fresh
-        path = self.path if any(self.settings.folder.glob("*.npz*")) else None
-        if path is not None:
-            self.settings.used.update(
-                path.parent.glob(f".{path.name}.*")
-            )  # Half written, at a kill.
-        if path is not None and path.exists():
-            self.settings.used.add(self.path)
-            try:
-                lanes = _read(self.path, fresh[0].state)
-                num_left, num_steps = (
-                    sum(x.stop - x.first for x in group) for group in (lanes, fresh)
-                )
-                done = 1 - num_left / max(num_steps, 1)
-                print(f"Going on from a checkpoint, at {done:.0%}.", file=sys.stderr)
-            except UQError:
-                raise
-            except (zipfile.BadZipFile, OSError, EOFError, ValueError, LookupError) as error:
-                warn(f"The checkpoint {self.path} is damaged ({error}), so its run starts again.")
-        self.copies, self.times = [_copy(lane) for lane in lanes], [self.began] * len(lanes)
-        return lanes
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() - self.written >= self.settings.every
 
-    def record(self, number: int, lane: Lane, *, is_last: bool) -> None:
-        """Write a checkpoint if one is due. A lane's thread calls this between its segments."""
-        now = time.monotonic()
-        is_worth_saving = is_last and now - self.began >= min(
-            _WORTH_KEEPING_SECONDS, self.settings.every
-        )
-        is_due = is_worth_saving or now - self.times[number] >= self.settings.every
-        if is_last or is_due:
-            self.copies[number], self.times[number] = _copy(lane), now
-        if is_due:
-            with self.lock:
-                try:
-                    _write(make_folder(self.settings.folder) / self.path.name, list(self.copies))
-                    self.settings.used.add(self.path)
-                except UQError as error:
-                    self.write_error = error  # A full disk should not end a run that needs no disk.
+    @property
+    def is_worth_keeping(self) -> bool:
+        """Once finished, for the sake of a later run in the same block that may not finish."""
+        return time.monotonic() - self.began >= min(_WORTH_KEEPING_SECONDS, self.settings.every)
+
+    def load(self, read: Callable[[Any], T]) -> T | None:
+        """`read` of its arrays by name; None if there is no such file, or it is damaged."""
+        if not any(self.settings.folder.glob("*.npz*")):
+            return None
+        path = self.path
+        self.settings.used.update(path.parent.glob(f".{path.name}.*"))  # Half written, at a kill.
+        if not path.exists():
+            return None
+        self.settings.used.add(path)
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+                if (version := saved["format_version"]) > FORMAT_VERSION:
+                    raise UQError(
+                        f"{path} is a checkpoint of version {version}, and this jaxuq reads "
+                        f"version {FORMAT_VERSION}. Upgrade jaxuq, or delete it."
+                    )
+                return read(saved)
+        except UQError:
+            raise
+        except (zipfile.BadZipFile, OSError, EOFError, ValueError, LookupError) as error:
+            warn(f"The checkpoint {path} is damaged ({error}), so its run starts again.")
+            return None
+
+    def announce(self, share_done: float) -> None:
+        print(f"Going on from a checkpoint, at {share_done:.0%}.", file=sys.stderr)
+
+    def save(self, **arrays: Any) -> None:
+        try:
+            with replacing(make_folder(self.settings.folder) / self.path.name) as file:
+                np.savez(file, format_version=FORMAT_VERSION, **arrays)
+            self.settings.used.add(self.path)
+        except UQError as error:
+            self.write_error = error  # A full disk should not end a run that needs no disk.
+        self.written = time.monotonic()
 
     def close(self) -> None:
         if self.write_error is not None:
             warn(f"A checkpoint was not saved. {self.write_error}")
 
 
+class Checkpoint(CheckpointFile):
+    """Of one range of a sweep's steps."""
+
+    def resume(self, fresh: list[Lane]) -> list[Lane]:
+        """The lanes in the checkpoint, whose number may differ, or `fresh` if there is none."""
+        lanes = self.load(lambda saved: _lanes_in(saved, fresh[0].state)) or fresh
+        if lanes is not fresh:
+            num_left, num_steps = (sum(x.stop - x.first for x in group) for group in (lanes, fresh))
+            self.announce(1 - num_left / max(num_steps, 1))
+        self.copies, self.times = [_copy(lane) for lane in lanes], [self.began] * len(lanes)
+        self.lock = threading.Lock()
+        return lanes
+
+    def record(self, number: int, lane: Lane, *, is_last: bool) -> None:
+        """Write a checkpoint if one is due. A lane's thread calls this between its segments."""
+        now = time.monotonic()
+        is_due = now - self.times[number] >= self.settings.every
+        is_due = is_due or (is_last and self.is_worth_keeping)
+        if is_last or is_due:
+            self.copies[number], self.times[number] = _copy(lane), now
+        if is_due:
+            with self.lock:
+                self.save(**_arrays_of(list(self.copies)))
+
+
 def _copy(lane: Lane) -> Lane:
     return Lane(lane.first, lane.stop, jax.tree.map(np.array, lane.state))
 
 
-def _write(path: Path, lanes: Sequence[Lane]) -> None:
+def _arrays_of(lanes: Sequence[Lane]) -> dict[str, np.ndarray]:
     by_leaf = zip(*(jax.tree.leaves(lane.state) for lane in lanes), strict=True)
-    arrays: Any = {f"leaf_{k}": np.stack(leaves) for k, leaves in enumerate(by_leaf)}
-    spans = np.array([(lane.first, lane.stop) for lane in lanes])
-    with replacing(path) as file:
-        np.savez(file, format_version=FORMAT_VERSION, spans=spans, **arrays)
+    arrays = {f"leaf_{k}": np.stack(leaves) for k, leaves in enumerate(by_leaf)}
+    return {"spans": np.array([(lane.first, lane.stop) for lane in lanes]), **arrays}
 
 
-def _read(path: Path, like: Any) -> list[Lane]:
+def _lanes_in(saved: Any, like: Any) -> list[Lane]:
     leaves, structure = jax.tree.flatten(like)
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-        if (version := saved["format_version"]) > FORMAT_VERSION:
-            raise UQError(
-                f"{path} is a checkpoint of version {version}, and this jaxuq reads version "
-                f"{FORMAT_VERSION}. Upgrade jaxuq, or delete it."
-            )
-        spans = saved["spans"]
-        stacks = [saved[f"leaf_{k}"] for k in range(len(leaves))]
+    spans, stacks = saved["spans"], [saved[f"leaf_{k}"] for k in range(len(leaves))]
     wanted = [((len(spans), *x.shape), x.dtype) for x in leaves]
     if [(x.shape, x.dtype) for x in stacks] != wanted:
         raise ValueError("its arrays are not those of this run")

@@ -16,6 +16,7 @@ from ..runtime import (
     carry_settings,
     from_every_process,
     local_devices,
+    memory_budget,
     num_threads,
     on_cpu,
     process_share,
@@ -36,7 +37,10 @@ def _num_lanes(sweep: Sweep, state: Any) -> int:
     if len(local_devices()) > 1 or not on_cpu():
         return max(len(local_devices()), 1)
     num_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
-    return min(num_threads(), 1 + _FORKED_BYTES // num_bytes)
+    footprint = sweep.problem.layout.footprint
+    for_models = memory_budget() // (2 * max(footprint.forward if footprint else 0, 1))
+    for_states = 1 + min(_FORKED_BYTES, memory_budget() // 4) // num_bytes
+    return max(min(num_threads(), for_states, for_models), 1)
 
 
 class EagerRun:

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from ..errors import UQError, warn
-from ..inputs import Inputs, RandomKey, holds_keys, key_words
+from ..inputs import Inputs, RandomKey, flat_columns_and_trees, holds_keys, key_words
 from ..kernels import brief_jit
 from ..models import as_model
 from ..numerics import Tails, array_module, default_float
 from ..results import analysis
 from ..runtime import Batch, host_errors, is_concrete, is_eager, is_typed_key, map_batches
+from ._containers import taking_leaves
 from ._problem import Problem, make_problem
 from ._runner import chunk_points
 
@@ -105,11 +106,12 @@ def evaluate(model: Any, x: Any) -> np.ndarray | dict[str, np.ndarray]:
 
 def outputs_at(model: Any, x: Any) -> Any:
     """`evaluate` for a caller that deals with failed rows itself."""
+    x, trees = flat_columns_and_trees(x) if hasattr(x, "items") else (x, ())
     columns = as_columns(x)
     length = len(next(iter(columns.values())))
     if length == 0:
         raise UQError("x has no rows. Give it at least one.")
-    model = as_model(model)
+    model = taking_leaves(as_model(model), trees)
     if is_concrete(columns):
         for name, column in columns.items():
             if np.isnan(column).any():

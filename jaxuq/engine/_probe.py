@@ -1,14 +1,11 @@
 """Calling a model, and finding out by tracing it what it needs and what it gets wrong."""
 
-import itertools
-import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from ..errors import ModelError
 from ..inputs import holds_keys, typed_key
@@ -54,7 +51,7 @@ def _as_output(value: Any) -> Array:
         array = None
     if array is None or array.size == 0 or jnp.iscomplexobj(array):
         raise ModelError(
-            "The model must return a real number, an array of them or a flat dict of those, but "
+            "The model must return a real number, an array of them or a dict of those, but "
             f"returned {value!r}."
         )
     return array
@@ -68,27 +65,6 @@ def untraceable_message(error: Exception) -> str:
         cause = "hands an input to NumPy, math or float()"
         remedy = "the same function from jax.numpy"
     return f"JAX cannot trace the model, because it {cause}. Use {remedy}, or wrap it in BlackBox."
-
-
-def widest_value(jaxpr: Jaxpr, varying: Sequence[Any]) -> int:
-    """The size of the largest value that depends on the `varying` arguments."""
-    depends, widest = set(varying), 1
-    for equation in jaxpr.eqns:
-        flags = [not isinstance(v, Literal) and v in depends for v in equation.invars]
-        if any(flags):
-            depends.update(equation.outvars)
-            sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
-            bodies = jaxprs_in_params(equation.params)
-            inner = [widest_value(body, _varying_in(equation, body, flags)) for body in bodies]
-            widest = max(widest, *sizes, *inner, 1)
-    return widest
-
-
-def _varying_in(equation: JaxprEqn, body: Jaxpr, flags: list[bool]) -> Sequence[Any]:
-    """The arguments of `body` that differ between samples; in a loop, conservatively all."""
-    if equation.primitive.name in ("scan", "while") or len(flags) != len(body.invars):
-        return body.invars
-    return list(itertools.compress(body.invars, flags))
 
 
 def can_trace(function: Any, *arguments: Any) -> bool:

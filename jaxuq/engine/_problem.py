@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..distributions import as_number, precompute_truncations, without_records
-from ..errors import ModelError, UQError, caution, check_choice, suggest
+from ..distributions import as_number, for_store, precompute_truncations, without_records
+from ..errors import ModelError, UQError, all_observations, caution, check_choice, suggest
 from ..inputs import (
     Inputs,
     Part,
@@ -23,20 +23,33 @@ from ..inputs import (
     StackedInputs,
     as_inputs,
     group_alike,
+    inputs_for_store,
     with_current_definitions,
     with_fast_quantiles,
+    without_trees,
 )
 from ..kernels import brief_jit, checked_indices, inspected, remembers_points, unbound
 from ..models import Arguments, Model, as_model
 from ..numerics import Tails, array_module, as_float, default_float
 from ..results import Cost, Outputs, Result
 from ..rewriting import vectorized
-from ..runtime import PlainModule, calls_host, equations_in, is_concrete, on_cpu, work_in
+from ..runtime import (
+    PlainModule,
+    calls_host,
+    equations_in,
+    is_concrete,
+    memory_budget,
+    on_cpu,
+    work_in,
+)
+from ._containers import taking_leaves
+from ._footprint import Footprint, footprint_of, widest_value
 from ._integers import range_of
 from ._points import Points
-from ._probe import call_model, needed_integers, widest_value
+from ._probe import call_model, needed_integers
 from ._rounding import check_fixed_values, check_scatter, fixed_values
 from ._samplers import replicate_sizes
+from ._slicing import sample_in_slices
 from ._whole_numbers import (
     check_overflow,
     meant_as_integers,
@@ -51,6 +64,8 @@ MAX_THRESHOLDS = 10_000
 _MIN_STACKED = 6
 _NUM_TYPICAL = 1024
 _MIN_OPERATIONS_TO_REWRITE = 2**19
+_MOST_AT_ONCE_ON_CPU = 2**17
+"""Samples in the largest chunk that an analysis takes by itself."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +86,7 @@ class OutputLayout:
     """How often an operation of the model runs for one sample, on average."""
     feeds_store: bool | None = None
     """Whether the model chooses the points of a simulator that has a store."""
+    footprint: Footprint | None = None
 
     @property
     def size(self) -> int:
@@ -146,7 +162,24 @@ class Problem(PlainModule):
             arrays = call_model(self.model, values, needed, self.layout.integers)[1]
             return jnp.concatenate([as_float(array).ravel() for array in arrays])
 
-        return jnp.where(valid, self._rewritten(flat)(values, needed & valid), jnp.nan)
+        def compute() -> Array:
+            return self._rewritten(flat)(values, needed & valid)
+
+        return jnp.where(valid, sample_in_slices(compute) if self.is_sliced else compute(), jnp.nan)
+
+    @property
+    def may_slice(self) -> bool:
+        """A simulator must get its points all at once, and a store to the last bit."""
+        is_costly = self.model.is_costly or self.inputs.is_costly
+        return not (is_costly or self.serves_store)
+
+    @property
+    def is_sliced(self) -> bool:
+        """Whether a chunk of the model, or its gradient, might not fit in the memory budget."""
+        if (footprint := self.layout.footprint) is None:
+            return False
+        most_at_once = _MOST_AT_ONCE_ON_CPU if on_cpu() else 2**27 // self.layout.widest
+        return footprint.reverse * max(most_at_once, 16) > memory_budget() and self.may_slice
 
     def _rewritten(self, function: Callable[..., Array]) -> Callable[..., Array]:
         return vectorized(function, is_sample=True, for_store=self.serves_store)
@@ -245,7 +278,7 @@ def _input_layout(inputs: Inputs) -> InputLayout:
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in traced.out_avals]
         for index in group:
             values |= dict(zip(inputs.parts[index].names, shapes, strict=True))
-        widest = max(widest, widest_value(traced.jaxpr, traced.jaxpr.invars))
+        widest = max(widest, widest_value(traced.jaxpr, [True]))
         on_host |= calls_host(traced.jaxpr)
     return InputLayout(values, widest, on_host)
 
@@ -271,11 +304,12 @@ def _output_layout(
     integers = needed_integers(trace, values, exact)
     with checked_indices():
         jaxpr = trace(integers).jaxpr
-    varying = [x for name, x in zip(sorted(values), jaxpr.invars, strict=False) if name in random]
     names, shapes, booleans = output_forms[-1]
-    widest = widest_value(jaxpr, varying)
+    widest = widest_value(jaxpr, [*(name in random for name in sorted(values)), False])
+    footprint = footprint_of(jaxpr, [True] * len(jaxpr.invars))
     repeats = max(work_in(jaxpr) / max(sum(1 for _ in equations_in(jaxpr)), 1), 1)
-    return OutputLayout(names, shapes, widest, calls_host(jaxpr), integers, booleans, repeats)
+    traits = widest, calls_host(jaxpr), integers, booleans, repeats
+    return OutputLayout(names, shapes, *traits, footprint=footprint)
 
 
 def _traced_problem(model: Model, inputs: Inputs, exact: tuple[str, ...]) -> Problem:
@@ -370,8 +404,12 @@ def make_problem(
     if hasattr(model, "items") and not hasattr(inputs, "items"):
         raise UQError("The model comes first, and then the inputs.")
     model, inputs = unbound((as_model(model), as_inputs(inputs)))
-    inputs = with_current_definitions(inputs)
-    check_names(model.arguments, inputs.keys(), inputs.spare_names)
+    unused = [t.name for t in inputs.trees if not (t.leaf_names or model.arguments.takes(t.name))]
+    model = taking_leaves(model, inputs.trees)
+    inputs = with_current_definitions(without_trees(inputs))
+    if is_stored := remembers_points((model, inputs)):
+        model, inputs = for_store(model), inputs_for_store(inputs)
+    check_names(model.arguments, (*inputs.keys(), *unused), inputs.spare_names)
     # A key that the model brings along may also be given, as it was before a calibration.
     brought = {
         name: quantity
@@ -392,12 +430,22 @@ def make_problem(
     if model.needs_preparing and is_concrete((given, sample)):
         with jax.core.eval_context():
             model = _prepared(model, given, sample)
+    elif model.needs_preparing:
+        for observations in all_observations():
+            observations.has_unchecked_model = True
     check_scatter(given)
     inputs = with_fixed(precompute_truncations(without_records(inputs)))
     exact = _exact_integer_names(
         model, inputs, fixed_values(given) | dict(sample or {}), not by_rows
     )
     problem = _with_tabulated_inputs(model, with_fixed(inputs, exact) if exact else inputs, exact)
+    # Only tracing may reveal a simulator with a store.
+    if not is_stored and remembers_points(problem):
+        unpadded = inputs_for_store(given)
+        if unpadded is not given:
+            return make_problem(
+                model, unpadded, intervals=intervals, sample=sample, by_rows=by_rows
+            )
     with jax.core.eval_context():
         _check_integers(model, inputs, set(problem.layout.integers) - set(exact))
     return problem

@@ -12,7 +12,7 @@ from ..errors import EvaluationError, UQError, check_count, warn
 from ..kernels import expects_separate_scramblings, is_ahead
 from ..numerics import default_float
 from ..results import Result, Status
-from ..runtime import Progress, host_errors, is_eager, on_cpu
+from ..runtime import Progress, host_errors, is_eager, mapped_size, memory_share, on_cpu
 from ._eager import EagerRun
 from ._problem import Problem
 from ._samplers import NUM_REPLICATES
@@ -41,7 +41,8 @@ def stopping_sweeps(error: type[BaseException]) -> Iterator[None]:
 def chunk_points(width: int, requested: int | None, *, cpu_points: int = 2**14) -> int:
     """The points in a chunk, a power of two, when each needs `width` floats.
 
-    A CPU is fastest with a chunk in its cache. A GPU needs enough points to fill it.
+    A CPU is fastest with a chunk in its cache. A GPU needs enough points to fill it. The budget
+    bounds the arrays around the model here, and `sample_in_slices` those within it.
     """
     if requested is not None:
         points = check_count("chunk_size", requested, 2**28)
@@ -49,6 +50,8 @@ def chunk_points(width: int, requested: int | None, *, cpu_points: int = 2**14) 
         points = min(cpu_points, max(2**19 // width, min(1024, 2**23 // width)))
     else:
         points = min(2**26, 2**29 // width) // default_float().itemsize
+    if requested is None:
+        points = min(points, memory_share() // (2 * width * default_float().itemsize))
     return 1 << (max(points, NUM_REPLICATES).bit_length() - 1)
 
 
@@ -93,7 +96,11 @@ def run_sweep(sweep: Sweep, *, num_steps: int, num_evaluations: int, progress: b
     if (stop := _stop_with.get()) is not None:
         raise stop
     if not is_eager():
-        return run_traced(sweep, num_steps)
+        num_designs = mapped_size(sweep)
+        # Rounded, so that few counts of designs are traced anew.
+        return run_traced(
+            sweep, num_steps, 1 if num_designs < 64 else 2 ** num_designs.bit_length()
+        )
     sweep = copy.copy(sweep)
     object.__setattr__(sweep, "problem", sweep.problem.for_evaluations(num_evaluations))
     if is_ahead():

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from ..kernels import hot_jit
 from ..results import Result
 from ..runtime import AXIS, local_mesh, one_device
+from ._slicing import analysis_in_slices
 from ._sweep import Sweep
 
 _SAVED = "saved"
@@ -64,11 +65,18 @@ def _run_sharded(sweep: Sweep, tables: Any, state: Any, num_steps: int, mesh: Me
     return lax.scan(lambda merged, later: (sweep.merge(merged, later), None), state, parts)[0]
 
 
-@hot_jit
-def run_traced(sweep: Sweep, num_steps: int) -> Result:
+def _run(sweep: Sweep, num_steps: int) -> Result:
     mesh = local_mesh()
     with one_device():
         tables, state = sweep.start()
         if mesh is None or num_steps < 3 or sweep.may_stop or sweep.problem.layout.calls_host:
             return sweep.finish(_run_serially(sweep, tables, state, num_steps))
         return sweep.finish(_run_sharded(sweep, tables, state, num_steps, mesh))
+
+
+@hot_jit
+def run_traced(sweep: Sweep, num_steps: int, num_designs: int) -> Result:
+    """`num_designs` are those of the `vmap`s around the call, as far as they are known."""
+    run = functools.partial(_run, sweep, num_steps)
+    is_sliced = sweep.problem.may_slice and local_mesh() is None
+    return analysis_in_slices(run, num_designs) if is_sliced else run()

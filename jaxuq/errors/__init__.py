@@ -4,11 +4,15 @@ from ._checks import check_choice, check_count, check_level, suggest
 from ._exceptions import CountError, EvaluationError, ModelError, UQError, UQWarning
 from ._warnings import (
     AnalysisScopes,
+    Observations,
     active_scopes,
+    all_observations,
     analysis_scope,
     caution,
     collecting_warnings,
+    observations_of_caller,
     warn,
+    warn_if,
 )
 
 __all__ = [
@@ -16,15 +20,19 @@ __all__ = [
     "CountError",
     "EvaluationError",
     "ModelError",
+    "Observations",
     "UQError",
     "UQWarning",
     "active_scopes",
+    "all_observations",
     "analysis_scope",
     "caution",
     "check_choice",
     "check_count",
     "check_level",
     "collecting_warnings",
+    "observations_of_caller",
     "suggest",
     "warn",
+    "warn_if",
 ]

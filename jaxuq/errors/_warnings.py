@@ -8,6 +8,9 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
+
+import jax.core
 
 from ._exceptions import UQWarning
 
@@ -23,6 +26,21 @@ def warn(message: str) -> None:
 
 
 @dataclasses.dataclass(eq=False)
+class Observations:
+    """What a caller of several analyses learns of them, even under a trace, where none can warn.
+
+    Attributes:
+        results: of the analyses that were called directly.
+        conditions: warnings, each with a traced flag that says whether it applies.
+        has_unchecked_model: some model was not prepared for its inputs, since they were traced.
+    """
+
+    results: list[Any] = dataclasses.field(default_factory=list)
+    conditions: list[tuple[Any, str]] = dataclasses.field(default_factory=list)
+    has_unchecked_model: bool = False
+
+
+@dataclasses.dataclass(eq=False)
 class AnalysisScope:
     """What one running analysis gathers from the code below it. Scopes nest, as analyses do."""
 
@@ -31,6 +49,7 @@ class AnalysisScope:
     """Describes the simulator run that failed last, however deep that simulator is in the model."""
     is_quiet: bool = False
     """Whether cautions stop here, and are not passed on to the enclosing scopes."""
+    observations: Observations | None = None
 
 
 AnalysisScopes = tuple[AnalysisScope, ...]
@@ -50,6 +69,24 @@ def analysis_scope(*, is_quiet: bool = False) -> Iterator[AnalysisScope]:
         yield scope
     finally:
         _scopes.reset(token)
+
+
+def observations_of_caller() -> Observations | None:
+    """Those of the innermost scope, if it keeps any."""
+    return next((scope.observations for scope in active_scopes()[-1:]), None)
+
+
+def all_observations() -> list[Observations]:
+    return [scope.observations for scope in active_scopes() if scope.observations is not None]
+
+
+def warn_if(condition: Any, message: str) -> None:
+    """`warn`, for a condition that may be traced. A sweep then marks the cases where it holds."""
+    if not isinstance(condition, jax.core.Tracer):
+        if condition:
+            warn(message)
+    elif (observations := observations_of_caller()) is not None:
+        observations.conditions.append((condition, message))
 
 
 def caution(message: str, scopes: AnalysisScopes | None = None) -> None:

@@ -19,6 +19,7 @@ from ..runtime import (
     full_precision,
     is_eager,
     known_options,
+    memory_share,
     on_cpu,
     setting,
     tracing_context,
@@ -194,7 +195,7 @@ class Kernel(Generic[P, T]):
     def _context(self) -> tuple[Any, ...]:
         options = wanted_options(self.purpose)
         is_plain = jax.config.read("jax_disable_most_optimizations")
-        return chosen_devices(), options, is_plain, tracing_context()
+        return chosen_devices(), options, is_plain, tracing_context(), memory_share()
 
     def _flat(self, skeleton: Skeleton, returned: list[Skeleton]) -> Callable[..., list[Any]]:
         function: Callable[..., Any] = self.function

@@ -17,9 +17,18 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from ..errors import ModelError
-from ..runtime import bytes_of, marking_needed, tracing_context
+from ..runtime import (
+    Structure,
+    build_tree,
+    bytes_of,
+    flatten_tree,
+    is_plain_dataclass,
+    marking_needed,
+    tracing_context,
+)
 from ._fingerprint import Fingerprint, Identity, fingerprint
 from ._program import Lifting, Program, lift
+from ._runtime_checks import with_failed_checks_as_nan
 from ._stale import traced_afresh
 
 _MAX_REMEMBERED = 4096
@@ -81,18 +90,18 @@ def _plain(value: Any) -> Any:
 
 
 class _Returned(NamedTuple):
-    """What a function returned, less its arrays. `keys` are those of a dict, in their order."""
+    """What a function returned, less its arrays. Its dicts keep their order."""
 
-    keys: tuple[Any, ...] | None
+    containers: Structure
     rest: Signature
 
     @classmethod
     def of(cls, output: Any) -> tuple["_Returned", list[Any]]:
-        keys = tuple(output) if isinstance(output, Mapping) else None
-        entries = [output] if keys is None else list(output.values())
+        leaves, containers = flatten_tree(output, _is_left_to_jax)
+        entries = [leaf for _, leaf in leaves]
         entries = jax.tree.map(_as_array, entries, is_leaf=lambda x: isinstance(x, eqx.Module))
         rest, arrays = Signature.of(tuple(entries), {})
-        return cls(keys, rest), arrays
+        return cls(containers, rest), arrays
 
     @property
     def holds_code(self) -> bool:
@@ -101,8 +110,12 @@ class _Returned(NamedTuple):
         return any(callable(x) and not isinstance(x, type) for x in others)
 
     def fill(self, arrays: Sequence[Any]) -> Any:
-        entries = self.rest.fill(arrays)[0]
-        return entries[0] if self.keys is None else dict(zip(self.keys, entries, strict=True))
+        return build_tree(self.containers, iter(self.rest.fill(arrays)[0]))
+
+
+def _is_left_to_jax(value: Any) -> bool:
+    is_own = type(value).__module__.startswith("jaxuq.")
+    return is_own or not (isinstance(value, Mapping | list | tuple) or is_plain_dataclass(value))
 
 
 def _as_array(leaf: Any) -> Any:
@@ -232,7 +245,9 @@ class FunctionTraces:
         return traced, returned[0]
 
     def _trace(self, signature: Signature) -> tuple[ClosedJaxpr, _Returned]:
-        return traced_afresh(self.function, functools.partial(self._trace_once, signature))
+        once = functools.partial(self._trace_once, signature)
+        traced, returned = traced_afresh(self.function, once)
+        return with_failed_checks_as_nan(traced), returned
 
     def _check_repeatable(self, signature: Signature, lifted: Any) -> None:
         """Two traces must hold the same numbers, or one random draw would stand for all."""

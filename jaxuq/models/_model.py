@@ -14,7 +14,7 @@ from jax import Array
 from ..distributions import Uncertain
 from ..errors import ModelError, active_scopes
 from ..kernels import UserFunction
-from ..runtime import PublicModule
+from ..runtime import PublicModule, flatten_tree
 
 
 class Arguments(NamedTuple):
@@ -131,7 +131,40 @@ class FunctionModel(Model):
         # In one order wherever the function cannot tell, so that it is traced only once.
         names = values if self.signature.takes_any else sorted(values)
         named = {name: values[name] for name in names if name not in self.positional}
-        return self.function(needed, *(values[name] for name in self.positional), **named)
+        output = self.function(needed, *(values[name] for name in self.positional), **named)
+        return _by_path(output)
+
+
+def _is_one_output(value: Any) -> bool:
+    """Tuples and lists of numbers, named or not, make one array wherever their shapes allow."""
+
+    def shape(entry: Any) -> tuple[int, ...] | None:
+        if not isinstance(entry, list | tuple):
+            return np.shape(entry) if eqx.is_array_like(entry) else None
+        shapes = set(map(shape, entry))
+        return (
+            (len(entry), *inner)
+            if len(shapes) == 1 and (inner := shapes.pop()) is not None
+            else None
+        )
+
+    return shape(value) is not None or type(value).__module__.startswith(("jaxuq.", "numpyro."))
+
+
+def _by_path(output: Any) -> Any:
+    """Nested numbers as a flat dict. A function may also return inputs, which stay as they are."""
+    leaves, structure = flatten_tree(output, _is_one_output)
+    has_text_keys = not isinstance(output, Mapping) or all(isinstance(k, str) for k in output)
+    is_numbers = all(eqx.is_array_like(x) or isinstance(x, list | tuple) for _, x in leaves)
+    if (
+        structure is None
+        or type(output) in (list, tuple)
+        or not (leaves and has_text_keys and is_numbers)
+    ):
+        return output
+    if len(flat := dict(leaves)) < len(leaves):
+        raise ModelError("Two of the model's nested outputs have the same path. Rename one.")
+    return flat
 
 
 class _Evaluation(eqx.Module):

@@ -41,6 +41,7 @@ from ._normal import (
     normal_quantile,
     normal_quantile_of_logs,
 )
+from ._order_statistics import SampleCDF
 from ._pieces import PiecewisePolynomial
 from ._quadrature import gauss_legendre, tanh_sinh
 from ._roots import increasing_root, invert_tails
@@ -83,6 +84,7 @@ __all__ = [
     "OutputFrame",
     "PiecewisePolynomial",
     "RunningSum",
+    "SampleCDF",
     "ShapeSurface",
     "SideCounts",
     "Slope",

@@ -53,6 +53,7 @@ if TYPE_CHECKING:
     from ._share_curves import conditional_means, sensitivity_convergence, sensitivity_over_time
     from ._shares import morris, sensitivity, sobol, sources
     from ._surrogate import learning_curve, parity, surrogate
+    from ._sweep import sweep
     from ._traces import traces
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
@@ -104,6 +105,7 @@ __all__ = [
     "sobol",
     "sources",
     "surrogate",
+    "sweep",
     "traces",
     "track",
     "u_pooling",

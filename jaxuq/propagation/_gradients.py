@@ -9,6 +9,7 @@ the sum of the tangents dY of the samples in the bin. With f the density of Y,
 and `numerics/_slopes.py` estimates both by local regression over the bins.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -25,6 +26,7 @@ from ..engine import Problem
 from ..numerics import (
     BinnedCDFs,
     BinnedColumns,
+    SampleCDF,
     Slope,
     as_float,
     by_column,
@@ -37,6 +39,7 @@ from ..numerics import (
     with_slope,
 )
 from ..runtime import refuse_gradient
+from ._late_binning import binned
 
 Rule = Callable[[BinnedColumns, Array], Slope]
 _BOOLEAN_GRADIENT = (
@@ -80,6 +83,26 @@ def with_column_gradients(
 
     argument = as_float(argument)
     return with_slope(values, slope, (drift, argument), (curves, argument))
+
+
+def with_sample_gradients(
+    rule: str, values: Array, sample: SampleCDF, thresholds: Array, argument: Array
+) -> Array:
+    """`values`, which `rule` read from a small sample. Only their derivatives need it binned."""
+
+    def slope(tangents: Any, constants: Any) -> Array:
+        sample, thresholds, argument = constants
+
+        def drift_of(outputs: Array) -> tuple[Array, BinnedCDFs]:
+            curves, drift = binned(dataclasses.replace(sample, values=outputs), thresholds)
+            return drift, curves
+
+        _, drift, curves = jax.jvp(drift_of, (sample.values,), tangents[:1], has_aux=True)
+        given = (drift, tangents[1]), (curves.pooled(jnp), argument)
+        change, is_unresolved = _tangent_by_column(rule, *given, None)
+        return (change * jnp.where(is_unresolved, jnp.nan, 1))[..., 0]
+
+    return with_slope(values, slope, (sample.values, argument), (sample, thresholds, argument))
 
 
 def _points_near_bound(keys: Array, shape: tuple[int, int], tail: float) -> tuple[Array, Array]:

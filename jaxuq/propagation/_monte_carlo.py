@@ -41,6 +41,7 @@ from ..numerics import (
     Histogram,
     OutputFrame,
     RunningSum,
+    SampleCDF,
     Tails,
     accumulate,
     add_drift,
@@ -52,16 +53,16 @@ from ..numerics import (
 )
 from ..results import Cost, Status
 from ._gradients import guard_boolean_output
+from ._late_binning import PILOT_LENGTH
 from ._propagation import Propagation
 
-_PILOT_LENGTH = 64
 MAX_SHORT_RUN = 2**18
 """A run with up to this many samples takes its steps as separate kernels."""
 
 
 class _PooledState(NamedTuple):
     frame: OutputFrame
-    histogram: Histogram
+    histogram: Histogram | None
     power_sums: RunningSum
     least: Array
     greatest: Array
@@ -70,6 +71,7 @@ class _PooledState(NamedTuple):
     failure: FirstFailure
     kept: Any
     drift: Array | None
+    sample: Array | None
 
 
 class _Moments(NamedTuple):
@@ -95,6 +97,8 @@ class MonteCarloSweep(Sweep):
     is_random: bool = eqx.field(static=True)
     kept_inputs: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     """The name and the type of each input, if samples are kept."""
+    sample_length: int = eqx.field(static=True)
+    """The positions of a run so small that its result holds all outputs; otherwise 0."""
     label: ClassVar[str] = "propagate"
 
     def start(self) -> tuple[Points, _PooledState]:
@@ -106,9 +110,11 @@ class MonteCarloSweep(Sweep):
     def blank(self) -> _PooledState:
         size = self.problem.layout.size
         shape = (size, NUM_REPLICATES)
-        histogram = Histogram.empty(
-            as_float(self.thresholds), self.resolution, NUM_REPLICATES, self.count_type
-        )
+        histogram = drift = None
+        if not (self.is_traced and self.sample_length):
+            thresholds = as_float(self.thresholds)
+            histogram = Histogram.empty(thresholds, self.resolution, shape[1], self.count_type)
+            drift = as_float(np.zeros((*histogram.counts.shape[:2], 1))) if self.is_traced else None
         return _PooledState(
             OutputFrame.identity(size),
             histogram,
@@ -119,7 +125,10 @@ class MonteCarloSweep(Sweep):
             jnp.zeros(NUM_REPLICATES, np.uint32),
             FirstFailure.none(),
             self._sample_buffers() if self.num_kept else None,
-            as_float(np.zeros((*histogram.counts.shape[:2], 1))) if self.is_traced else None,
+            drift,
+            jnp.zeros((*shape, self.sample_length), default_float())
+            if self.sample_length
+            else None,
         )
 
     def _sample_buffers(self) -> Any:
@@ -184,11 +193,12 @@ class MonteCarloSweep(Sweep):
             start, take, any(kernel.runs_alone for kernel in (evaluate, *parts) if kernel)
         )
 
-    def _pilot(self, outputs: Array) -> tuple[OutputFrame, Binning]:
-        first = outputs[..., :_PILOT_LENGTH]
+    def _pilot(self, outputs: Array, has_bins: bool) -> tuple[OutputFrame, Binning | None]:
+        first = outputs[..., :PILOT_LENGTH]
         usable = Chunk(first, needed_in_chunk(self.sizes, jnp.int32(0), first.shape[-1])).usable
         pilot, usable = first.reshape(len(first), -1), usable.ravel()
-        binning = Binning.fit(pilot, usable, as_float(self.thresholds), self.resolution)
+        thresholds = as_float(self.thresholds)
+        binning = Binning.fit(pilot, usable, thresholds, self.resolution) if has_bins else None
         return OutputFrame.around(pilot, usable), binning
 
     def reduce(
@@ -196,10 +206,11 @@ class MonteCarloSweep(Sweep):
     ) -> _PooledState:
         chunk = Chunk(outputs, needed_in_chunk(self.sizes, index, self.length))
         frozen = lax.stop_gradient(chunk.outputs)
+        histogram, drift = state.histogram, state.drift
         frame, binning = lax.cond(
             index == 0,
-            lambda: self._pilot(frozen),
-            lambda: (state.frame, state.histogram.binning),
+            lambda: self._pilot(frozen, histogram is not None),
+            lambda: (state.frame, histogram and histogram.binning),
         )
 
         def powers(outputs: Array, usable: Array | None) -> tuple[Array, Array]:
@@ -220,22 +231,20 @@ class MonteCarloSweep(Sweep):
         stop = (index.astype(np.uint32) + 1) * self.length
         sums, least, greatest, count, failure = chunk.reduce(stop <= self.sizes[-1], reduction)
         replicates = jnp.arange(NUM_REPLICATES, dtype=np.int32)[:, None]
-        kept = state.kept and jax.tree.map(
-            lambda buffer, new: lax.dynamic_update_slice_in_dim(
-                buffer, new, index * self.length, -1
-            ),
-            state.kept,
-            (chunk.outputs, values),
-        )
-        histogram, cells = state.histogram.with_binning(binning).locate(
-            frozen, chunk.needed, replicates
-        )
-        drift = state.drift
-        if drift is not None:
-            drift = add_drift(drift, cells // NUM_REPLICATES, chunk.outputs)
+
+        def stored(buffer: Array, new: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(buffer, new, index * self.length, -1)
+
+        kept = state.kept and jax.tree.map(stored, state.kept, (chunk.outputs, values))
+        if histogram is not None and binning is not None:
+            histogram = histogram.with_binning(binning)
+            histogram, cells = histogram.locate(frozen, chunk.needed, replicates)
+            histogram = histogram.count(cells)
+            if drift is not None:
+                drift = add_drift(drift, cells // NUM_REPLICATES, chunk.outputs)
         return _PooledState(
             frame,
-            histogram.count(cells),
+            histogram,
             state.power_sums.add(sums),
             jnp.minimum(state.least, least),
             jnp.maximum(state.greatest, greatest),
@@ -244,25 +253,27 @@ class MonteCarloSweep(Sweep):
             failure,
             kept,
             drift,
+            None if state.sample is None else stored(state.sample, chunk.outputs),
         )
 
     def fork(self, state: _PooledState) -> _PooledState:
-        sums, usable, kept, drift = jax.tree.map(
-            jnp.zeros_like, (state.power_sums, state.usable, state.kept, state.drift)
+        sums, usable, kept, drift, sample = jax.tree.map(
+            jnp.zeros_like, (state.power_sums, state.usable, state.kept, state.drift, state.sample)
         )
         return state._replace(
-            histogram=state.histogram.emptied(),
+            histogram=state.histogram and state.histogram.emptied(),
             power_sums=sums,
             usable=usable,
             failure=FirstFailure.none(),
             kept=kept,
             drift=drift,
+            sample=sample,
         )
 
     def merge(self, state: _PooledState, later: _PooledState) -> _PooledState:
         return _PooledState(
             state.frame,
-            state.histogram.merge(later.histogram),
+            state.histogram and later.histogram and state.histogram.merge(later.histogram),
             state.power_sums.merge(later.power_sums),
             jnp.minimum(state.least, later.least),
             jnp.maximum(state.greatest, later.greatest),
@@ -271,6 +282,7 @@ class MonteCarloSweep(Sweep):
             state.failure.merge(later.failure),
             jax.tree.map(jnp.add, state.kept, later.kept),
             jax.tree.map(jnp.add, state.drift, later.drift),
+            jax.tree.map(jnp.add, state.sample, later.sample),
         )
 
     def _moments(self, state: _PooledState) -> _Moments:
@@ -316,16 +328,19 @@ class MonteCarloSweep(Sweep):
         moments = jax.tree.map(
             lambda x: x * jnp.where(is_invalid, jnp.nan, 1), self._moments(state)
         )
-        ranges = state.histogram.ranges(state.least.min(-1), state.greatest.max(-1))
-        counts = accumulate(jnp.where(is_invalid, 0, state.histogram.counts))
-        curves = BinnedCDFs(*ranges, counts, state.least, state.greatest)
+        extremes = state.least.min(-1), state.greatest.max(-1)
+        curves = None
+        if state.histogram is not None:
+            counts = accumulate(jnp.where(is_invalid, 0, state.histogram.counts))
+            ranges = state.histogram.ranges(*extremes)
+            curves = BinnedCDFs(*ranges, counts, state.least, state.greatest)
         samples, values = jax.tree.map(self._in_order, state.kept) or (None, None)
 
-        def build(k: int, of_output: tuple[_Moments, BinnedCDFs, Array, Any, Any]) -> Propagation:
-            (mean, _, sd, _), curves, thresholds, samples, drift = of_output
-            largest_deviation = jnp.maximum(
-                curves.greatest.max(-1) - mean, mean - curves.least.min(-1)
+        def build(k: int, of_output: tuple[Any, ...]) -> Propagation:
+            (mean, _, sd, _), (least, greatest), curves, thresholds, samples, drift, sample = (
+                of_output
             )
+            largest_deviation = jnp.maximum(greatest - mean, mean - least)
             heavy = (count >= 1000) & (sd > 0) & (largest_deviation > jnp.sqrt(count / 5) * sd)
             output_status = (
                 flag_if(Status.HEAVY_TAIL, heavy) | precision_flag(mean, sd) * self.is_random
@@ -334,12 +349,20 @@ class MonteCarloSweep(Sweep):
             kept = None if samples is None else (jnp.moveaxis(samples, -1, 0), input_samples)
             moments: _Moments = guard_boolean_output(self.problem, k, of_output[0])
             return Propagation(
-                status | output_status, cost, *moments, thresholds, curves, kept, drift
+                status | output_status, cost, *moments, thresholds, curves, kept, drift, sample
             )
 
         input_samples = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), values)
-        arrays = moments, curves, as_float(self.thresholds), samples, state.drift
-        return self.problem.layout.results(arrays, build, cost)
+        arrays = moments, extremes, curves, as_float(self.thresholds), samples, state.drift
+        return self.problem.layout.results((*arrays, self._sample(state, is_invalid)), build, cost)
+
+    def _sample(self, state: _PooledState, is_invalid: Array) -> SampleCDF | None:
+        if state.sample is None:
+            return None
+        needed = needed_in_chunk(self.sizes, jnp.int32(0), self.sample_length) & ~is_invalid
+        values = jnp.where(Chunk(state.sample, needed).usable, state.sample, jnp.nan)
+        totals = jnp.broadcast_to(jnp.where(is_invalid, 0, state.usable), state.least.shape)
+        return SampleCDF(values, state.least, state.greatest, totals)
 
     def _in_order(self, buffer: Array) -> Array:
         """The kept samples in sequence order, so that the first few are those of a shorter run."""

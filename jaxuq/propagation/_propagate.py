@@ -31,6 +31,7 @@ from ..numerics import (
 from ..results import Outputs, per_output_analysis
 from ..runtime import check_key, is_eager
 from ._box_histogram import count_type_for
+from ._late_binning import RESOLUTION
 from ._monte_carlo import MAX_SHORT_RUN, MonteCarloSweep
 from ._propagation import Propagation
 
@@ -38,6 +39,8 @@ _COSTLY_CHUNK = 256
 """The runs of a costly model before a target error is first checked."""
 _MAX_KEPT_BYTES = 2**33
 _MAX_CELLS = 2**24
+_MAX_SMALL_RUN, _MAX_SMALL_VALUES = 2**14, 2**18
+"""Up to so many samples, and values of all outputs, a result holds them and reads them exactly."""
 
 
 @per_output_analysis
@@ -108,7 +111,7 @@ def propagate(
     if keep_samples and 8 * num_samples * (layout.size + num_coordinates) > _MAX_KEPT_BYTES:
         raise UQError("The kept samples would pass the limit of 8 GB. Lower num_samples.")
     table, num_thresholds = layout.thresholds(thresholds)
-    resolution = int(np.clip(_MAX_CELLS // (NUM_REPLICATES * layout.size), 16, 2048))
+    resolution = int(np.clip(_MAX_CELLS // (NUM_REPLICATES * layout.size), 16, RESOLUTION))
     if NUM_REPLICATES * layout.size * Binning.count_bins(resolution, table.shape[1]) > 2**28:
         raise UQError("There are too many outputs and thresholds to count. Return fewer outputs.")
     # Separate kernels write each input out, so a short run gains nothing from a smaller chunk.
@@ -120,6 +123,9 @@ def propagate(
         # Each chunk draws every output's counts through the cache, however few points it has.
         points = max(points, chunk_points(layout.size // 4 + 1 + drawn, None))
     length = chunk_length(points, num_samples)
+    num_steps = -(-num_samples // (NUM_REPLICATES * length))
+    is_small = num_samples <= _MAX_SMALL_RUN and num_samples * layout.size <= _MAX_SMALL_VALUES
+    is_small = is_small and target is None and resolution == RESOLUTION
     sweep = MonteCarloSweep(
         problem=problem,
         key=key,
@@ -136,6 +142,6 @@ def propagate(
         is_traced=not is_eager(),
         is_random=num_coordinates > 0,
         kept_inputs=tuple(input_layout(problem.inputs).values.items()) if keep_samples else (),
+        sample_length=length << (num_steps - 1).bit_length() if is_small else 0,
     )
-    num_steps = -(-num_samples // (NUM_REPLICATES * length))
     return run_sweep(sweep, num_steps=num_steps, num_evaluations=num_samples, progress=progress)

@@ -1,15 +1,18 @@
 """The result of `propagate`."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
 from jax import Array
 
+from ..distributions import as_number
 from ..errors import UQError
 from ..numerics import (
     Z_95,
     BinnedCDFs,
+    SampleCDF,
     array_module,
     binomial_upper_bound,
     proportion_error,
@@ -26,8 +29,9 @@ from ..results import (
     format_number,
     jsonable,
 )
-from ..runtime import host_or_traced, is_concrete, refuse_gradient
-from ._gradients import with_column_gradients
+from ..runtime import host_or_traced, is_concrete, is_eager, once_per_object, refuse_gradient
+from ._gradients import with_column_gradients, with_sample_gradients
+from ._late_binning import binned
 from ._reading import (
     FEW_HITS,
     NO_GRADIENT,
@@ -62,10 +66,23 @@ class Propagation(OutputResult):
     """The standard error of `sd`."""
     thresholds: Array
     """The values at which `cdf` is an exact count."""
-    _curves: BinnedCDFs
+    _binned: BinnedCDFs | None
     _kept: tuple[Array, dict[str, Array]] | None
     _drift: Array | None = None
     """Under a JAX transformation, the surrogate gradient of the counts; see `_gradients`."""
+    _sample: SampleCDF | None = None
+    """The outputs of a small run. Under a transformation they stand in for the counts."""
+
+    @property
+    def _curves(self) -> BinnedCDFs:
+        if self._binned is not None:
+            return self._binned
+        return _binned_once(self) if is_eager() else _binned_now(self)
+
+    @property
+    def _by_replicate(self) -> Any:
+        """Whichever is at hand of the two that know each replicate's extremes and count."""
+        return self._binned if self._sample is None else self._sample
 
     def _without_gradient(self, extreme: Array) -> Array:
         return (
@@ -75,12 +92,12 @@ class Propagation(OutputResult):
     @property
     def min(self) -> Array:
         """The least value seen."""
-        return self._without_gradient(self._curves.least.min(-1))
+        return self._without_gradient(self._by_replicate.least.min(-1))
 
     @property
     def max(self) -> Array:
         """The greatest value seen."""
-        return self._without_gradient(self._curves.greatest.max(-1))
+        return self._without_gradient(self._by_replicate.greatest.max(-1))
 
     @property
     def samples(self) -> Array:
@@ -98,8 +115,8 @@ class Propagation(OutputResult):
         return self._kept
 
     def _student_interval(self, estimate: Any, error: Any) -> tuple[Any, Any]:
-        xp, (estimate, error, curves) = host_or_traced((estimate, error, self._curves))
-        half_width = student_factor(xp, curves.totals) * error
+        xp, (estimate, error, totals) = host_or_traced((estimate, error, self._by_replicate.totals))
+        half_width = student_factor(xp, totals) * error
         return unwrap(estimate - half_width), unwrap(estimate + half_width)
 
     @property
@@ -120,7 +137,32 @@ class Propagation(OutputResult):
             values = with_column_gradients(rule, values, pooled, self._drift, argument)
         return unwrap(values[..., 0])
 
+    def _from_sample(self, rule: str, argument: Any) -> Any:
+        """What `rule` of `_gradients` reads, exactly."""
+        is_share = rule in ("cdf", "sf")
+        what = "value" if is_share else "probability"
+        xp, sample, argument = prepare(
+            self._sample, self.mean, argument, what, supplies_gradient=True
+        )
+        at = without_gradient(xp, argument)
+        if is_share:
+            count = sample.count_below(xp, at)
+            share = fraction(xp, count if rule == "cdf" else sample.size - count, sample.size)
+            values = xp.where(xp.isnan(at), xp.nan, share).astype(sample.values.dtype)
+        else:
+            is_tail = rule != "quantile"
+            values = (
+                sample.tail_mean(xp, at, upper=rule == "upper")
+                if is_tail
+                else sample.quantile(xp, at)
+            )
+        if xp is np:
+            return unwrap(np.asarray(values))
+        return with_sample_gradients(rule, values, sample, self.thresholds, argument)
+
     def _probability(self, value: Any, *, below: bool) -> Any:
+        if self._sample is not None:
+            return self._from_sample("cdf" if below else "sf", value)
         xp, curves, value = prepare(self._curves, self.mean, value, "value", supplies_gradient=True)
         pooled = curves.pooled(xp)
         reading = pooled.read(xp, without_gradient(xp, value))
@@ -130,7 +172,7 @@ class Propagation(OutputResult):
         return self._with_gradient(xp, "cdf" if below else "sf", share, pooled, value)
 
     def cdf(self, value: Any) -> Any:
-        """P(Y <= value): an exact count at a threshold, and interpolated in a bin elsewhere."""
+        """P(Y <= value): a count at a threshold or in a small run, and otherwise interpolated."""
         return self._probability(value, below=True)
 
     def sf(self, value: Any) -> Any:
@@ -168,17 +210,23 @@ class Propagation(OutputResult):
         )
         return unwrap(xp.clip(low, 0, 1)), unwrap(xp.clip(high, 0, 1))
 
-    def _at_probability(self, probability: Any) -> tuple[Any, BinnedCDFs, Any]:
+    def _check_probability(self, probability: Any) -> None:
         check_probability(probability)
+        xp, totals = host_or_traced(self._by_replicate.totals)
+        count = xp.min((totals * 1.0).sum(-1))
+        warn_if_few_beyond(as_number(probability, "probability"), count, "samples", "num_samples")
+
+    def _at_probability(self, probability: Any) -> tuple[Any, BinnedCDFs, Any]:
         xp, curves, p = prepare(
             self._curves, self.mean, probability, "probability", supplies_gradient=True
         )
-        pooled = curves.pooled(xp)
-        warn_if_few_beyond(p, pooled.totals.min(), "samples", "num_samples")
-        return xp, pooled, p
+        return xp, curves.pooled(xp), p
 
     def quantile(self, probability: Any) -> Any:
         """The value with this probability at or below it."""
+        self._check_probability(probability)
+        if self._sample is not None:
+            return self._from_sample("quantile", probability)
         xp, pooled, p = self._at_probability(probability)
         values = pooled.quantile(xp, without_gradient(xp, p)[..., None])
         warn_if_tail_is_in_one_bin(xp, pooled, p, values[..., 0])
@@ -189,6 +237,9 @@ class Propagation(OutputResult):
 
         `cvar(0.99)` is the mean of the greatest 1%, and `cvar(0.01, tail="lower")` of the least.
         """
+        self._check_probability(probability)
+        if self._sample is not None:
+            return self._from_sample("upper" if is_upper(tail) else "lower", probability)
         xp, pooled, p = self._at_probability(probability)
         values = pooled.tail_mean(xp, without_gradient(xp, p)[..., None], upper=is_upper(tail))
         return self._with_gradient(xp, tail, values, pooled, p)
@@ -245,6 +296,15 @@ class Propagation(OutputResult):
                 "confidence; raise num_samples to resolve it."
             )
 
+    def _warning_conditions(self) -> Iterator[tuple[Any, str]]:
+        if self.thresholds.size and self.mean.ndim == 0:
+            shares, total = self.cdf(self.thresholds), (self._by_replicate.totals * 1.0).sum()
+            hits = array_module(shares).minimum(shares, 1 - shares) * total
+            yield (
+                hits.min() < FEW_HITS - 0.5,
+                f"Fewer than {FEW_HITS} samples lie on one side of a threshold. Raise num_samples.",
+            )
+
     def _shown_quantiles(self) -> Iterator[tuple[float, Any, Any]]:
         for p in _SHOWN_QUANTILES:
             # A probability given as an array raises no warning about too few samples.
@@ -261,6 +321,15 @@ class Propagation(OutputResult):
             (name, format_number(value, 6), format_number(error, 2)) for name, value, error in rows
         ]
         return [Table(("", "estimate", "standard error"), cells), *self._footer()]
+
+    def _batch_columns(self) -> dict[str, Any]:
+        """The cases as the elements of one output, which is many times faster than one by one."""
+        shape, thresholds = np.shape(self.status), np.asarray(self.thresholds)
+        first = thresholds[(0,) * len(shape)]
+        if (thresholds != first).any():
+            return super()._batch_columns()
+        columns = dataclasses.replace(self, thresholds=first)._case_cells()
+        return {n: np.reshape(x, (-1, *np.shape(x)[len(shape) :])) for n, x in columns.items()}
 
     def _main_table(self) -> Table:
         cells = attributes(self, "mean mean_error sd sd_error min max")
@@ -290,6 +359,14 @@ class Propagation(OutputResult):
         return jsonable(
             {**fields, "quantiles": quantiles, "thresholds": thresholds, **self._common()}
         )
+
+
+def _binned_now(result: Propagation) -> BinnedCDFs:
+    assert result._sample is not None
+    return binned(result._sample, result.thresholds)[0]
+
+
+_binned_once = once_per_object(_binned_now)
 
 
 def _cdf_error(xp: Any, curves: BinnedCDFs, value: Any) -> Any:

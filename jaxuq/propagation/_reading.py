@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from ..distributions import as_number
-from ..errors import check_choice, warn
+from ..errors import check_choice, warn, warn_if
 from ..numerics import NUM_REPLICATES, BinnedCDFs, as_float, proportion_error
 from ..runtime import host_or_traced, is_concrete, refuse_gradient
 
@@ -49,10 +49,11 @@ def without_gradient(xp: Any, argument: Any) -> Any:
 
 
 def warn_if_few_beyond(p: Any, count: Any, samples: str, option: str) -> None:
-    if is_concrete((p, count)) and p.ndim == 0 and 0 < min(p, 1 - p) * count < FEW_HITS:
-        warn(
+    if is_concrete(p) and p.ndim == 0 and 0 < p < 1:
+        warn_if(
+            (count > 0) & (count < FEW_HITS / min(p, 1 - p)),
             f"Fewer than {FEW_HITS} {samples} lie beyond the {p:g} quantile, so it is poorly "
-            f"known. Use {option} of at least {FEW_HITS / min(p, 1 - p):,.0f}."
+            f"known. Use {option} of at least {FEW_HITS / min(p, 1 - p):,.0f}.",
         )
 
 

@@ -104,6 +104,7 @@ if TYPE_CHECKING:
     )
     from .topics._simulator import simulator_sections
     from .topics._surrogate import surrogate_sections, surrogate_sentences
+    from .topics._sweep import sweep_sections, sweep_sentences
     from .topics._validation import fails_validation, validation_sections, validation_sentences
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
@@ -193,6 +194,8 @@ __all__ = [
     "stated_error_sentences",
     "surrogate_sections",
     "surrogate_sentences",
+    "sweep_sections",
+    "sweep_sentences",
     "switch_off_sections",
     "switch_off_sentences",
     "untested_outputs_sentence",

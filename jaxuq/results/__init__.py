@@ -1,9 +1,10 @@
 """What all results share: a status, a cost, and a summary for text, HTML and pandas."""
 
 from ._analysis import analysis, per_output_analysis, with_cautions
+from ._batches import batch_shape, case_of, cell_text, shortened_table, stacked_columns
 from ._printable import Printable, Summarized
 from ._result import Cost, OutputResult, Outputs, Result, check_probability, exact_total
-from ._status import Status
+from ._status import Status, status_names
 from ._summary import (
     Summary,
     SummaryPart,
@@ -30,11 +31,17 @@ __all__ = [
     "WarningLine",
     "analysis",
     "attributes",
+    "batch_shape",
+    "case_of",
+    "cell_text",
     "check_probability",
     "exact_total",
     "format_number",
     "jsonable",
     "per_output_analysis",
+    "shortened_table",
+    "stacked_columns",
+    "status_names",
     "summary_html",
     "summary_text",
     "warning_lines",

@@ -8,7 +8,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, cast, overloa
 import jax
 import numpy as np
 
-from ..errors import analysis_scope
+from ..errors import analysis_scope, observations_of_caller
 from ..runtime import host_errors
 from ._result import Outputs, Result
 from ._status import Status
@@ -41,7 +41,10 @@ def analysis(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def run(*arguments: P.args, **named: P.kwargs) -> T:
         with analysis_scope() as scope, host_errors():
-            return with_cautions(function(*arguments, **named), scope.cautions)
+            result = with_cautions(function(*arguments, **named), scope.cautions)
+        if isinstance(result, Result) and (observations := observations_of_caller()) is not None:
+            observations.results.append(result)
+        return result
 
     return run
 

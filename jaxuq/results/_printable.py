@@ -17,7 +17,17 @@ class Summarized(PublicModule):
 
     def summary(self) -> str:
         """A table for people to read."""
-        return summary_text(self._summary())
+        return summary_text(self._shown_summary())
+
+    def _shown_summary(self) -> Summary:
+        return self._summary()
+
+    def _shown_table(self) -> Table:
+        return self._main_table()
+
+    def _case_cells(self) -> dict[str, Any]:
+        """Its cells in a table that has a row for each of many cases."""
+        return self._main_table().flat_cells()
 
     @abc.abstractmethod
     def to_dict(self) -> dict[str, Any]:
@@ -31,7 +41,7 @@ class Summarized(PublicModule):
         """
         if (reason := self._why_unprintable()) is not None:
             raise UQError(f"This {type(self).__name__} has no one table, since it is {reason}.")
-        return self._main_table().to_pandas(self._listed_warnings())
+        return self._shown_table().to_pandas(self._listed_warnings())
 
     def _main_table(self) -> Table:
         """By default one row, of the single values and the intervals in `to_dict`."""
@@ -55,7 +65,7 @@ class Summarized(PublicModule):
     def _repr_html_(self) -> str | None:
         if self._why_unprintable():
             return None
-        return summary_html(self._summary(), self._listed_warnings())
+        return summary_html(self._shown_summary(), self._listed_warnings())
 
 
 class Printable(Summarized):
@@ -69,5 +79,4 @@ class Printable(Summarized):
         reason = self._why_unprintable()
         if reason is None:
             return self.summary()
-        advice = "" if reason == "traced" else ": read its attributes"
-        return f"{type(self).__name__}({reason}{advice})"
+        return f"{type(self).__name__}({reason})"

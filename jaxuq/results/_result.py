@@ -1,6 +1,9 @@
 """What the results of all analyses share."""
 
+import dataclasses
+import functools
 import inspect
+import operator
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
@@ -11,6 +14,17 @@ from jax import Array
 
 from ..errors import UQError, suggest
 from ..runtime import PlainModule, host_or_traced, is_concrete
+from ._batches import (
+    batch_shape,
+    batch_summary,
+    batch_table,
+    batch_warnings,
+    case_of,
+    cases_of,
+    indexing_batches,
+    listing_batches,
+    stacked_columns,
+)
 from ._printable import Printable
 from ._status import Status, status_names
 from ._summary import Summary, SummaryPart, warning_lines
@@ -44,6 +58,24 @@ class Result(Printable):
     cost: Cost
     _cautions: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, for_batches in (("__getitem__", indexing_batches), ("to_dict", listing_batches)):
+            if name in vars(cls):
+                setattr(cls, name, for_batches(vars(cls)[name]))
+
+    def __getitem__(self, index: Any) -> Any:
+        """One case of a batch from `vmap`, or some."""
+        return case_of(self, index)
+
+    def __len__(self) -> int:
+        if not batch_shape(self):
+            raise TypeError(f"This {type(self).__name__} is one result, and no batch from vmap.")
+        return batch_shape(self)[0]
+
+    def __bool__(self) -> bool:
+        return True
+
     @property
     def ok(self) -> Array:
         """Whether the status is clear. Unlike `warnings`, this works under `jit` and `vmap`."""
@@ -62,14 +94,22 @@ class Result(Printable):
     @property
     def warnings(self) -> list[str]:
         """What needs attention, each with its remedy. An eager call also issues them."""
+        if batch_shape(self):
+            return batch_warnings(self)
         return [*self._cautions, *self._run_warnings(), *self._own_warnings()]
 
     def _listed_warnings(self) -> list[str]:
         return self.warnings
 
-    def _why_unprintable(self) -> str | None:
-        is_batch = np.ndim(self.status) > 0
-        return super()._why_unprintable() or ("a batch from vmap" if is_batch else None)
+    def _shown_summary(self) -> Summary:
+        return batch_summary(self) if batch_shape(self) else self._summary()
+
+    def _shown_table(self) -> Table:
+        return batch_table(self) if batch_shape(self) else self._main_table()
+
+    def _batch_columns(self) -> dict[str, Any]:
+        """Of a batch, the `_case_cells` of all cases along a first axis."""
+        return stacked_columns([case._case_cells() for case in cases_of(self)])
 
     def _has(self, flag: Status) -> bool:
         return bool(int(self.status) & flag)
@@ -100,6 +140,10 @@ class Result(Printable):
                 "or use quantiles or the logarithm of the output."
             )
 
+    def _warning_conditions(self) -> Iterator[tuple[Any, str]]:
+        """For a sweep: the warnings that no status stands for, each with its traced condition."""
+        return iter(())
+
     def _footer(self) -> list[SummaryPart]:
         failed = f", {self.num_failed:,} failed" if self.num_failed else ""
         return [f"{self.num_evaluations:,} evaluations{failed}", *warning_lines(self.warnings)]
@@ -119,7 +163,7 @@ class OutputResult(Result):
     if TYPE_CHECKING:
         # A simulator's or a surrogate's type does not say whether it returns a dict, so its result
         # is typed as this class, and may be an `Outputs` all the same.
-        def __getitem__(self, name: str) -> Self: ...
+        def __getitem__(self, name: Any) -> Self: ...
         def __iter__(self) -> Iterator[str]: ...
         def keys(self) -> tuple[str, ...]: ...
         def items(self) -> Iterator[tuple[str, Self]]: ...
@@ -135,8 +179,24 @@ class Outputs(Result, Generic[R_co]):
 
     def __getitem__(self, name: str) -> R_co:
         if name not in self.names:
+            if (branch := self._branch(name)) is not None:
+                return branch
             raise KeyError(f"The model has no output {name!r}. {suggest(name, self.names)}")
         return self.results[self.names.index(name)]
+
+    def _branch(self, name: Any) -> Any:
+        """Of nested outputs, those whose path begins with `name`."""
+        below = {
+            path.removeprefix(f"{name}."): result
+            for path, result in self.items()
+            if path.startswith(f"{name}.")
+        }
+        if not below:
+            return None
+        status = functools.reduce(operator.or_, (result.status for result in below.values()))
+        return dataclasses.replace(
+            self, status=status, names=tuple(below), results=tuple(below.values())
+        )
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
@@ -166,6 +226,10 @@ class Outputs(Result, Generic[R_co]):
         for name, result in self.items():
             yield from (f"{name}: {text}" for text in result._own_warnings())
 
+    def _warning_conditions(self) -> Iterator[tuple[Any, str]]:
+        for name, result in self.items():
+            yield from ((x, f"{name}: {text}") for x, text in result._warning_conditions())
+
     def _summary(self) -> Summary:
         parts: list[SummaryPart] = []
         for name, result in self.items():
@@ -185,6 +249,12 @@ class Outputs(Result, Generic[R_co]):
         return Table.stacked(
             "output", {name: result._main_table() for name, result in self.items()}
         )
+
+    def _case_cells(self) -> dict[str, Any]:
+        return {f"{n}.{k}": x for n, each in self.items() for k, x in each._case_cells().items()}
+
+    def _batch_columns(self) -> dict[str, Any]:
+        return {f"{n}.{k}": x for n, each in self.items() for k, x in each._batch_columns().items()}
 
 
 def check_probability(probability: Any) -> None:

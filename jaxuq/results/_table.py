@@ -82,6 +82,14 @@ class Table:
             for row in self.rows
         }
 
+    def flat_cells(self) -> dict[str, Any]:
+        """All cells as one row, headed like "mean", "first[load]" or "interval_low[g]"."""
+        return {
+            name + (f"[{', '.join(map(str, labels))}]" if labels else ""): cell[()]
+            for labels, cells in self.records().items()
+            for name, cell in _split_pairs(cells).items()
+        }
+
     def word_columns(self) -> set[int]:
         """The columns that hold words, which HTML sets flush left. Numbers are set flush right."""
         filled = [(column, cell) for row in self.rows for column, cell in enumerate(row) if cell]

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     )
     from ._compiler_options import (
         FEWEST_MATRICES,
+        IN_SLICES,
         SIDE_BY_SIDE,
         full_precision,
         known_options,
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     )
     from ._devices import (
         AXIS,
+        bytes_from_every_process,
         carry_settings,
         chosen_devices,
         from_every_process,
@@ -56,6 +58,7 @@ if TYPE_CHECKING:
         scan_counts,
         work_in,
     )
+    from ._memory import format_bytes, memory_budget, memory_share, use_memory
     from ._modules import PlainModule, PublicModule, once_per_object
     from ._progress import Progress, logging_progress
     from ._tracing import (
@@ -65,22 +68,28 @@ if TYPE_CHECKING:
         host_or_traced,
         is_concrete,
         is_eager,
+        mapped_size,
         refuse_gradient,
         select,
         while_loop,
     )
+    from ._trees import Structure, build_tree, flatten_tree, is_plain_dataclass
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 
 __all__ = [
     "AXIS",
     "FEWEST_MATRICES",
+    "IN_SLICES",
     "SIDE_BY_SIDE",
     "Batch",
     "PlainModule",
     "Progress",
     "PublicModule",
+    "Structure",
     "bind",
+    "build_tree",
+    "bytes_from_every_process",
     "bytes_of",
     "calls_host",
     "carry_settings",
@@ -89,7 +98,9 @@ __all__ = [
     "cond",
     "constants_in",
     "equations_in",
+    "flatten_tree",
     "fori_loop",
+    "format_bytes",
     "from_every_process",
     "full_precision",
     "host_errors",
@@ -98,6 +109,7 @@ __all__ = [
     "is_concrete",
     "is_eager",
     "is_needed",
+    "is_plain_dataclass",
     "is_typed_key",
     "known_options",
     "local_devices",
@@ -105,8 +117,11 @@ __all__ = [
     "logging_progress",
     "make_folder",
     "map_batches",
+    "mapped_size",
     "marking_needed",
     "may_rewrite",
+    "memory_budget",
+    "memory_share",
     "num_devices",
     "num_threads",
     "on_cpu",
@@ -128,6 +143,7 @@ __all__ = [
     "stretches",
     "tracing_context",
     "use_devices",
+    "use_memory",
     "uses_lapack",
     "waits_on_pool",
     "wanted_options",

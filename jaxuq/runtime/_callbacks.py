@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import logging
+import re
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -11,7 +12,10 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from ..errors import EvaluationError, UQError
+
 _DRAIN_SECONDS = 5
+_EQUINOX_ERROR = re.compile(r"EquinoxRuntimeError: (.*)")
 _raised: list[BaseException] = []
 _needed: contextvars.ContextVar[Any] = contextvars.ContextVar("needed", default=(None, True))
 _interrupted, _has_called_back = threading.Event(), threading.Event()
@@ -83,10 +87,16 @@ def host_errors() -> Iterator[None]:
     except KeyboardInterrupt:
         stop_host_work()
         raise
-    except (jax.errors.JaxRuntimeError, ValueError):
-        if not _raised:
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if _raised:
+            raise _raised.pop() from None
+        if isinstance(error, UQError) or not (said := _EQUINOX_ERROR.search(str(error))):
             raise
-        raise _raised.pop() from None
+        raise EvaluationError(
+            f"A solver or a check in the model failed at some point: {said[1].strip()} That ends "
+            "the whole batch. Pass throw=False to the solver, and return NaN where its result is "
+            "not successful. Such points are then named and counted, as failed evaluations."
+        ) from None
 
 
 @contextlib.contextmanager

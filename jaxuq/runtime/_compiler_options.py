@@ -15,7 +15,7 @@ from ._jaxprs import equations_in
 
 FEWEST_MATRICES = 32
 """With fewer, a rewritten solve goes to LAPACK after all."""
-SIDE_BY_SIDE = "side_by_side"
+SIDE_BY_SIDE, IN_SLICES = "side_by_side", "in_slices"
 _MAX_THREADS = 32
 _LAPACK = (
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
@@ -102,7 +102,7 @@ def num_threads() -> int:
     return int(wanted)
 
 
-def waits_on_pool(jaxpr: Jaxpr) -> bool:
+def waits_on_pool(jaxpr: Jaxpr, *, counts_fft: bool = True) -> bool:
     """Whether a kernel must not run beside another on the CPU.
 
     XLA hands a batch of matrices, or an FFT, to its own threads, and one of those waits for the
@@ -110,12 +110,21 @@ def waits_on_pool(jaxpr: Jaxpr) -> bool:
     """
     for equation in equations_in(jaxpr):
         name, first = equation.primitive.name, equation.invars[:1]
-        if name == "fft":
+        if name == "fft" and counts_fft:
+            return True
+        # The slices of a model keep to one matrix, but those of a whole analysis do not.
+        is_analysis = name == IN_SLICES and equation.params["limits"].per_sample is None
+        if (
+            is_analysis
+            and equation.params["mapped"].shape
+            and uses_lapack(equation.params["jaxpr"])
+        ):
             return True
         if name == SIDE_BY_SIDE and uses_lapack(equation.params["jaxpr"]):
             # Its own jaxpr is that of one sample.
             opened = functools.partial(equation.primitive.impl, **equation.params)
-            if waits_on_pool(jax.make_jaxpr(opened)(*(x.aval for x in equation.invars)).jaxpr):
+            traced = jax.make_jaxpr(opened)(*(x.aval for x in equation.invars))
+            if waits_on_pool(traced.jaxpr, counts_fft=counts_fft):
                 return True
         if name.removeprefix("vectorized_") in _LAPACK:
             shape = getattr(first[0].aval, "shape", ())

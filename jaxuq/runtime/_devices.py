@@ -118,6 +118,13 @@ def from_every_process(tree: T) -> list[T]:
     return [unpack(row) for row in np.asarray(rows)]
 
 
+def bytes_from_every_process(content: bytes) -> list[bytes]:
+    """Likewise for contents of unequal lengths."""
+    lengths = [int(x) for x in from_every_process(np.int64(len(content)))]
+    padded = np.frombuffer(content.ljust(max(lengths), b"\0"), np.uint8)
+    return [x[:n].tobytes() for x, n in zip(from_every_process(padded), lengths, strict=True)]
+
+
 def local_mesh() -> Mesh | None:
     """None unless this process has several of the chosen devices."""
     devices = local_devices()

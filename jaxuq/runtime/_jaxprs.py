@@ -54,14 +54,20 @@ def bytes_of(array: Any) -> bytes:
     return np.asarray(jax.random.key_data(array) if is_typed_key(array) else array).tobytes()
 
 
-def work_in(jaxpr: Jaxpr) -> float:
-    """The elements that its equations compute. A loop of unknown length makes that infinite."""
+def work_in(jaxpr: Jaxpr, num_iterations: float = math.inf) -> float:
+    """The elements that its equations compute, if a loop of unknown length has `num_iterations`."""
 
     def work(equation: JaxprEqn) -> float:
-        if equation.primitive.name == "while":
+        is_while = equation.primitive.name == "while"
+        if is_while and num_iterations == math.inf:
             return math.inf
         if bodies := list(jaxprs_in_params(equation.params)):
-            return equation.params.get("length", 1) * sum(map(work_in, bodies))
+            count = num_iterations if is_while else equation.params.get("length", 1)
+            count *= math.prod(equation.params.get("samples", ()))
+            count *= math.prod(
+                equation.params["mapped"].shape if "mapped" in equation.params else ()
+            )
+            return count * sum(work_in(body, num_iterations) for body in bodies)
         return sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
 
     return sum(map(work, jaxpr.eqns))

@@ -26,6 +26,20 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def mapped_size(tree: Any) -> int:
+    """How many cases the `vmap`s around a call make of its arrays, unless a `jit` hides them."""
+
+    def size(value: Any) -> int:
+        if not isinstance(value, jax.core.Tracer):
+            return np.size(value) if isinstance(value, np.ndarray | jax.Array) else 0
+        # JAX's tracers of `vmap` and of derivatives wrap the value of the level below.
+        below = getattr(value, "val" if type(value).__name__ == "BatchTracer" else "primal", None)
+        return value.size if below is None else size(below)
+
+    traced = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer) and x.size)
+    return max((size(x) // x.size for x in traced), default=1) or 1
+
+
 def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     """`lax.while_loop` in a trace, and otherwise Python's, which compiles nothing."""
     if not is_eager():

@@ -6,13 +6,20 @@ from typing import Any
 
 from ..distributions import Block
 from ..errors import UQError, check_choice, suggest
+from ..inputs import as_inputs, by_element
 
 _LABELS = {
     "input": lambda block: block.input,
+    "element": lambda block: block.input,
     "source": lambda block: block.label,
     "kind": lambda block: block.kind,
 }
 Groups = tuple[tuple[str, tuple[bool, ...]], ...]
+
+
+def inputs_for(inputs: Any, by: Any) -> Any:
+    """With their arrays taken apart, if elements are to be measured."""
+    return by_element(as_inputs(inputs)) if isinstance(by, str) and by == "element" else inputs
 
 
 def groups_of(blocks: Sequence[Block], by: Any) -> Groups:
@@ -24,7 +31,9 @@ def groups_of(blocks: Sequence[Block], by: Any) -> Groups:
             raise UQError('by must name at least one group, as in by={"loads": ["P", "Q"]}.')
         return tuple((str(name), _members(blocks, name, labels)) for name, labels in by.items())
     check_choice("by", by, _LABELS)
-    labels = _owners(blocks) if by == "input" else [_LABELS[by](block) for block in blocks]
+    labels = (
+        _owners(blocks) if by in ("input", "element") else [_LABELS[by](block) for block in blocks]
+    )
     names = ("aleatory", "epistemic") if by == "kind" else dict.fromkeys(labels)
     return tuple((name, tuple(label == name for label in labels)) for name in names)
 

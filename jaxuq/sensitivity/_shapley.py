@@ -28,7 +28,7 @@ from ..numerics import Tails
 from ..results import Outputs, per_output_analysis
 from ._conditional import Placed, resample_conditionally
 from ._estimator import Estimator, safe_divisor
-from ._groups import check_disjoint, groups_of
+from ._groups import check_disjoint, groups_of, inputs_for
 from ._measures import Labels, Measures, measure
 from ._sweep import By, OnFailure, Options, RunSweep, Sampler
 
@@ -234,7 +234,7 @@ def shapley(
     """
     options = Options(key, sampler, on_failure, chunk_size, progress)
     target = ErrorTarget.of(target_error, None, sampler)
-    problem = make_problem(model, inputs, intervals=check_intervals(intervals))
+    problem = make_problem(model, inputs_for(inputs, by), intervals=check_intervals(intervals))
     count = default_count(problem, "num_samples", num_samples, 2**16 if target is None else 2**24)
     names, owners = _players(problem.inputs, by)
     per_run = problem.inputs.num_coordinates + max(len(names), *map(len, owners)) ** 2 // 2

@@ -24,7 +24,7 @@ from ..inputs import Inputs
 from ..results import Outputs, per_output_analysis
 from ..runtime import on_cpu
 from ._estimator import Estimator, safe_divisor
-from ._groups import Groups, check_disjoint, groups_of
+from ._groups import Groups, check_disjoint, groups_of, inputs_for
 from ._measures import Labels, Measures, measure
 from ._mixing import MixSweep
 from ._short_run import separate_steps
@@ -238,8 +238,9 @@ def sobol(
         inputs: an `Inputs`, or a dict for one.
         key: a JAX key. The same key gives the same points.
         num_samples: base points, 2**14 by default. With a target it is the cap, 2**24 by default.
-        by: "input"; "source", such as "S.variability" and "S.parameters"; "kind", which is
-            "aleatory" and "epistemic"; or a dict from names to lists of any of those labels.
+        by: "input"; "element", such as "load[2]", for arrays whose elements are independent;
+            "source", such as "S.variability" and "S.parameters"; "kind", which is "aleatory" and
+            "epistemic"; or a dict from names to lists of inputs, sources and kinds.
         second_order: also find the share of each pair's interaction, as `second["a", "b"]`.
         convergence: keep the indices after each doubling of the points, as `convergence`.
         intervals: "uniform" treats each `Interval` as a uniform belief. Otherwise one is refused.
@@ -267,7 +268,7 @@ def sobol(
     """
     options = Options(key, sampler, on_failure, chunk_size, progress)
     target = ErrorTarget.of(target_error, None, sampler)
-    problem = make_problem(model, inputs, intervals=check_intervals(intervals))
+    problem = make_problem(model, inputs_for(inputs, by), intervals=check_intervals(intervals))
     count = default_count(problem, "num_samples", num_samples, 2**14 if target is None else 2**24)
     groups = groups_of(problem.inputs.blocks, by)
     return options.run(

@@ -42,7 +42,7 @@ from ..results import Cost, Outputs, Status
 from ..runtime import check_key, on_cpu
 from ._estimator import Estimator, Totals
 
-By = Literal["input", "source", "kind"] | Mapping[str, Sequence[str]]
+By = Literal["input", "element", "source", "kind"] | Mapping[str, Sequence[str]]
 Sampler = Literal["sobol", "replicated_sobol", "lhs", "random"]
 OnFailure = Literal["raise", "skip"]
 _MAX_SUMS = 2**26

@@ -2,6 +2,7 @@
 
 from ._black_box import BlackBox
 from ._command import Command
+from ._identity import identify
 from ._simulator import Simulator, as_names
 from ._sources import is_installed, with_local_imports
 from ._store import Run, Store
@@ -18,6 +19,7 @@ __all__ = [
     "as_names",
     "check_server",
     "close_simulators",
+    "identify",
     "is_installed",
     "with_local_imports",
 ]

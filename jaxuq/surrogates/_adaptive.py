@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..engine import outputs_at
+from ..engine import outputs_at, taking_leaves
 from ..errors import EvaluationError, UQError, check_choice, check_count, warn
 from ..inference import numpy_generator
 from ..inputs import Inputs, RandomKey, as_inputs
@@ -246,8 +246,8 @@ def fit_adaptive(
         raise UQError("An adaptive design runs on the host. Call it outside jit, vmap and grad.")
     max_runs = check_count("max_runs", max_runs, MAX_RUNS, least=3)
     batch_size = check_count("batch_size", batch_size, _NUM_CANDIDATES // 4)
-    model, kernels = as_model(model), kernels_to_try(kernel)
-    inputs = as_inputs(inputs)
+    inputs, kernels = as_inputs(inputs), kernels_to_try(kernel)
+    model = taking_leaves(as_model(model), inputs.trees)
     if not inputs.blocks:
         raise UQError("Every input is fixed, so there is no space to fill.")
     brought = {n: x for n, x in model.own_inputs.items() if n not in inputs.keys()}  # noqa: SIM118

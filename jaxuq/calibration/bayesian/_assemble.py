@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ...fitting import parameters_at
 from ...inference import AffineFrame, Posterior, numpy_generator, stratified_order
+from ...inputs import with_trees
 from ...kernels import brief_jit, is_ahead
 from ...results import Cost, Status
 from ...runtime import Batch, Progress, host_or_traced, is_eager, map_batches
@@ -250,7 +251,7 @@ def assemble(
         **fields,
         method=sampled.method,
         held=held,
-        priors=parameters.priors,
+        priors=with_trees(parameters.priors, plan.priors.trees),
         _predictive_state=forecast,
         _tests=plan.tests(),
         _scores=scores,

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ...distributions import Normal, Uncertain, tabulate
-from ...engine import Problem
+from ...engine import Problem, taking_leaves
 from ...errors import ModelError, UQError, caution, check_count, suggest
 from ...inputs import Inputs
 from ...kernels import remembers_points
@@ -67,7 +67,8 @@ class CalibrationPlan:
     ) -> None:
         if hasattr(model, "items") and callable(priors):
             raise UQError("The model comes first, and then its parameters.")
-        self.model, self.priors = as_model(model), Priors(priors)
+        self.priors = Priors(priors)
+        self.model = taking_leaves(as_model(model), self.priors.trees)
         experiments = [experiments] if isinstance(experiments, Experiment) else list(experiments)
         if not all(isinstance(tests, Experiment) for tests in experiments):
             raise UQError("experiments must be a list of Experiment(x=..., y=...).")
@@ -98,7 +99,9 @@ class CalibrationPlan:
         self._arrange()
 
     def _read(self, given: Experiment, label: str) -> CheckedExperiment:
-        model = self.model if given.model is None else as_model(given.model)
+        model = self.model
+        if given.model is not None:
+            model = taking_leaves(as_model(given.model), self.priors.trees)
         try:
             return read_experiment(given, model, self.priors, self.unmeasured, label)
         except UQError as error:

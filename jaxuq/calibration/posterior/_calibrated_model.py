@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ...distributions import Block, Uncertain, as_number
-from ...engine import as_columns, make_problem
+from ...engine import as_columns, make_problem, taking_leaves
 from ...errors import EvaluationError, ModelError, UQError, check_choice, check_level
 from ...inputs import Inputs, RandomKey, holds_keys
 from ...kernels import brief_jit
@@ -339,7 +339,8 @@ def calibrated(
     check_choice("discrepancy", discrepancy, ("function", "score", "none"))
     if is_concrete(posterior.status) and np.ndim(posterior.status):
         raise UQError("This is a batch from vmap. Take one posterior, or use vmap here too.")
-    model, forecast = as_model(model), posterior._predictive_state
+    model = taking_leaves(as_model(model), posterior.priors.trees)
+    forecast = posterior._predictive_state
     given, is_taken = [given] if isinstance(given, str) else given, model.arguments.takes
     for name in given:
         check_choice("given", name, (variable.name for variable in forecast.variables))

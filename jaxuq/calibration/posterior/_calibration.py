@@ -50,6 +50,10 @@ class Calibration(Posterior):
         return tuple(name for name in self.names if name in self._predictive_state.arguments)
 
     @property
+    def input_trees(self) -> tuple[Any, ...]:
+        return tuple(tree for tree in self.priors.trees if tree.leaf_names)
+
+    @property
     def prior_draws(self) -> dict[str, Any]:
         """A sample of the prior, flat."""
         return self._by_name(self._prior_rows)

@@ -20,6 +20,7 @@ from . import (
     _results,
     _sensitivity,
     _surrogates,
+    _sweeps,
 )
 from ._entry import SCRATCH, Stored
 
@@ -43,6 +44,7 @@ _TABLES = (
     _results,
     _sensitivity,
     _surrogates,
+    _sweeps,
 )
 STORED = {entry.name: entry for table in _TABLES for entry in table.CLASSES}
 

@@ -7,5 +7,6 @@ CLASSES = (
     *unchanged("inputs._imprecise", "DempsterShafer DistributionFree"),
     *unchanged("inputs._inputs", "Inputs Part"),
     *unchanged("inputs._kinds", "Belief Fixed FixedKey Interval Membership Whole WrittenInteger"),
+    *unchanged("inputs._trees", "InputTree Vector"),
     *unchanged("inputs._random_key", "RandomKey"),
 )

@@ -11,12 +11,14 @@ from . import (
     _propagate,
     _reliability,
     _sensitivity,
+    _sweep,
 )
 from ._analysis import Analysis
 
 _CLASSES = (
     _design.OptimizeAnalysis,
     _design.ParetoAnalysis,
+    _sweep.SweepAnalysis,
     _plan_tests.PlanAnalysis,
     _inverse.InverseAnalysis,
     _reliability.ReliabilityAnalysis,
