@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import ModelError
-from ..inputs import InputTree
+from ..inputs import InputTree, assemble
 from ..models import Arguments, Model, ModelWrapper, TracedModel
 
 
@@ -31,18 +31,10 @@ class _TakingLeaves(ModelWrapper):
 
     def prepare(self, sample: Mapping[str, np.ndarray]) -> Model:
         arrays = [tree for tree in self.trees if tree.is_stacked]
-        return dataclasses.replace(self, model=self.model.prepare(_built(sample, arrays, 1)))
+        return dataclasses.replace(self, model=self.model.prepare(assemble(sample, arrays, 1)))
 
     def evaluate(self, values: Mapping[str, Array], needed: Array) -> Any:
-        return self.model.evaluate(_built(values, self.trees, 0), needed)
-
-
-def _built(values: Mapping[str, Any], trees: Sequence[InputTree], num_axes: int) -> dict[str, Any]:
-    values = dict(values)
-    for tree in trees:
-        built = tree.value(values, num_axes)
-        values = {n: x for n, x in values.items() if n not in tree.leaf_names} | {tree.name: built}
-    return values
+        return self.model.evaluate(assemble(values, self.trees, 0), needed)
 
 
 def taking_leaves(model: Model, trees: Sequence[InputTree]) -> Model:

@@ -5,6 +5,7 @@ from ._elements import by_element as by_element
 from ._fast_quantiles import with_fast_quantiles as with_fast_quantiles
 from ._imprecise import DempsterShafer, DistributionFree
 from ._imprecise import FocalElements as FocalElements
+from ._inputs import USE_SAMPLES as USE_SAMPLES
 from ._inputs import Inputs
 from ._inputs import Part as Part
 from ._inputs import as_inputs as as_inputs
@@ -36,6 +37,7 @@ from ._stacking import group_alike as group_alike
 from ._trees import Columns as Columns
 from ._trees import InputTree as InputTree
 from ._trees import Vector as Vector
+from ._trees import assemble as assemble
 from ._trees import flat_columns_and_trees as flat_columns_and_trees
 from ._trees import is_tree as is_tree
 

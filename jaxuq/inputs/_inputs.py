@@ -41,6 +41,7 @@ from ._random_key import key_words
 from ._statements import make_copula, restate
 from ._trees import InputTree, Vector, is_tree, is_vector
 
+USE_SAMPLES = "If the rows are joint draws, write Samples(table)."
 _MAX_CHECKED_INTERVALS = 6
 _MAX_RECENT = 256
 _recent: dict[tuple[tuple[str, ...], int], "Part"] = {}
@@ -140,6 +141,8 @@ class Inputs(PlainModule):
             raise UQError(
                 f"Inputs need names, as in Inputs(load=Normal(10, 1)), but got {mapping!r}."
             )
+        if hasattr(mapping, "iloc") and getattr(mapping, "ndim", 1) == 2:
+            warn(f"Each column of this DataFrame is taken as one fixed array. {USE_SAMPLES}")
         if isinstance(mapping, Inputs):
             given, trees = mapping.parts, mapping.trees
         else:

@@ -153,6 +153,17 @@ def _stacked(rows: Any, axis: int) -> Any:
     return array_module(stacks).stack(stacks, axis)
 
 
+def assemble(
+    values: Mapping[str, Any], trees: Sequence[InputTree], num_axes: int
+) -> dict[str, Any]:
+    """With each of the `trees` in place of its leaves, which have `num_axes` leading axes."""
+    values = dict(values)
+    for tree in trees:
+        built = tree.value(values, num_axes)
+        values = {n: x for n, x in values.items() if n not in tree.leaf_names} | {tree.name: built}
+    return values
+
+
 class Columns(dict[str, Any]):
     """A design's columns by path, which remember the containers that their inputs came in."""
 

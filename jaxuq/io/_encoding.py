@@ -10,8 +10,9 @@ import jax.core
 import numpy as np
 
 from ..errors import UQError
+from ..inputs import InputTree
 from ..kernels import UserFunction
-from ..runtime import is_typed_key
+from ..runtime import holds_classes, is_typed_key
 from ._registry import OPTIONAL, entry_of, is_default, migrated
 from .stored import SCRATCH, STORED, Stored
 
@@ -58,6 +59,11 @@ class Encoder:
             return {"dict": pairs}
         if isinstance(value, type) and (entry := entry_of(value)):
             return {"class": entry.name}
+        if isinstance(value, InputTree) and holds_classes(value.structure):
+            raise UQError(
+                f"Cannot save the input {value.name!r}, since its class is code. Make it a dict, "
+                "or save its leaves and put them together again after loading."
+            )
         if (entry := entry_of(kind)) is None:
             what = "" if where == kind.__name__ else f", which is a {kind.__name__}"
             raise UQError(

@@ -23,8 +23,8 @@ from ..engine import (
     resolve_sampler,
     run_sweep,
 )
-from ..errors import UQError, check_choice, check_count
-from ..inputs import Inputs
+from ..errors import UQError, check_choice, check_count, warn
+from ..inputs import USE_SAMPLES, Inputs
 from ..numerics import (
     Binning,
 )
@@ -41,6 +41,13 @@ _MAX_KEPT_BYTES = 2**33
 _MAX_CELLS = 2**24
 _MAX_SMALL_RUN, _MAX_SMALL_VALUES = 2**14, 2**18
 """Up to so many samples, and values of all outputs, a result holds them and reads them exactly."""
+
+
+def _warn_if_draws(inputs: Inputs) -> None:
+    """Columns of draws, taken for fixed arrays, would give as many outputs with no scatter."""
+    shapes = {part.quantity.value_shape for part in inputs.parts} - {()}
+    if not inputs.blocks and len(shapes) == 1 and len(shapes.pop()) == 1:
+        warn(f"Every input is fixed, so each array is one value and nothing varies. {USE_SAMPLES}")
 
 
 @per_output_analysis
@@ -101,6 +108,7 @@ def propagate(
     if num_samples is not None:
         num_samples = check_count("num_samples", num_samples, MAX_SAMPLES)
     problem = make_problem(model, inputs, intervals=check_intervals(intervals))
+    _warn_if_draws(problem.inputs)
     default = 2**16 if target is None else 2**28
     num_samples = int(default_count(problem, "num_samples", num_samples, default))
     if target is not None and chunk_size is None and problem.model.is_costly:

@@ -73,7 +73,7 @@ if TYPE_CHECKING:
         select,
         while_loop,
     )
-    from ._trees import Structure, build_tree, flatten_tree, is_plain_dataclass
+    from ._trees import Structure, build_tree, flatten_tree, holds_classes, is_plain_dataclass
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 
@@ -103,6 +103,7 @@ __all__ = [
     "format_bytes",
     "from_every_process",
     "full_precision",
+    "holds_classes",
     "host_errors",
     "host_or_traced",
     "inside_callback",

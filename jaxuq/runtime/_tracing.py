@@ -75,7 +75,8 @@ def select(is_true: Any, if_true: T, if_false: T) -> T:
 def is_typed_key(value: Any) -> bool:
     """Whether it holds keys from `jax.random.key`, which NumPy cannot read."""
     dtype = getattr(value, "dtype", None)
-    return dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    is_extended = type(dtype).__module__.startswith("jax.")  # JAX raises on those of pandas.
+    return is_extended and jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def check_key(key: Any) -> None:

@@ -54,6 +54,13 @@ def flatten_tree(
     return leaves, (kind, tuple(keys), tuple(structure for _, structure in parts))
 
 
+def holds_classes(structure: Structure) -> bool:
+    """Whether any of its containers is more than a dict, a list or a tuple."""
+    if structure is None:
+        return False
+    return not isinstance(structure[0], str) or any(map(holds_classes, structure[2]))
+
+
 def build_tree(structure: Structure, leaves: Iterator[Any]) -> Any:
     if structure is None:
         return next(leaves)

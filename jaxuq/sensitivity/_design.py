@@ -22,7 +22,15 @@ from ..engine import (
     replicate_sizes,
 )
 from ..errors import EvaluationError, UQError, caution, check_choice, check_count, warn
-from ..inputs import Inputs, as_inputs, holds_keys, inputs_for_store, integer_seeds, without_trees
+from ..inputs import (
+    Inputs,
+    as_inputs,
+    assemble,
+    holds_keys,
+    inputs_for_store,
+    integer_seeds,
+    without_trees,
+)
 from ..kernels import brief_jit
 from ..numerics import OutputFrame
 from ..results import Cost, Outputs, Printable, Status, Summary, Table, analysis, jsonable
@@ -225,7 +233,9 @@ def sobol_design(
     count = check_count("num_samples", num_samples, MAX_CELLS, least=2)
     if not is_eager():
         raise UQError("A design is made on the host, so call sobol_design outside jit and vmap.")
-    inputs = inputs_for_store(without_trees(as_inputs(inputs_for(inputs, by))))
+    given = without_trees(as_inputs(inputs))
+    inputs = inputs_for_store(as_inputs(inputs_for(given, by)))
+    inputs, arrays = without_trees(inputs), inputs.trees
     bare = dict.fromkeys(block.input for block in inputs.blocks if block.is_interval)
     if check_intervals(intervals) is None and bare:
         raise UQError(
@@ -252,7 +262,8 @@ def sobol_design(
         ]
         return array.reshape(-1, *array.shape[2:])
 
-    columns = {name: rows(values[name]) for name in inputs}
+    whole = assemble({name: rows(values[name]) for name in inputs}, arrays, 1)
+    columns = {name: whole[name] for name in given}
     columns |= {name: integer_seeds(x) for name, x in columns.items() if holds_keys(x, 1)}
     if not rows(valid).all():
         bad = next((n for n, x in flat_columns(columns).items() if np.isnan(x).any()), "an input")

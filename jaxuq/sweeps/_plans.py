@@ -137,15 +137,15 @@ def _refuse_batch(entry: Summarized, num_axes: int) -> None:
         raise UQError("The function returned a batch of results. Return numbers from it instead.")
 
 
-class _Traced(NamedTuple):
+class _Traced(eqx.Module):
     """One case. The texts are the same for all, and `conditions` say where each applies."""
 
     entries: dict[str, Any]
     status: Array
     costs: list[Any]
     conditions: list[Array]
-    texts: tuple[str, ...]
-    has_unchecked_model: bool
+    texts: tuple[str, ...] = eqx.field(static=True)
+    has_unchecked_model: bool = eqx.field(static=True)
 
 
 def _at_level_of(witness: Any, value: Any) -> Any:
@@ -205,7 +205,7 @@ def _needs(case: UserFunction, values: dict[str, Array]) -> _Needs:
     return _Needs(
         work_in(traced.jaxpr, _TYPICAL_ITERATIONS),
         sum(x.size * x.dtype.itemsize for x in avals),
-        bool(traced_cases[0].has_unchecked_model),
+        traced_cases[0].has_unchecked_model,
         calls_host(traced.jaxpr),
     )
 

@@ -72,7 +72,9 @@ def test_the_budget_changes_no_answer():
 def test_a_vmap_over_ten_thousand_designs_keeps_to_the_budget():
     def quantile(scale):
         inputs = {"scale": scale, "x": uq.Normal(0, 1)}
-        return uq.propagate(lambda scale, x: scale * x, inputs, key=KEY, num_samples=4096).quantile(0.9)
+        return uq.propagate(lambda scale, x: scale * x, inputs, key=KEY, num_samples=4096).quantile(
+            0.9
+        )
 
     scales = np.linspace(1, 2, 10_000)
     with uq.use_memory(5e8):
@@ -86,7 +88,12 @@ def test_a_vmap_over_ten_thousand_designs_keeps_to_the_budget():
 @pytest.mark.optimized
 @pytest.mark.parametrize(
     ("size", "budget", "method"),
-    [(480, None, "form"), (480, None, "auto"), (60, 2e7, "subset_simulation")],
+    [
+        (480, None, uq.FORM()),
+        (480, None, uq.ImportanceSampling(512)),
+        (60, 2e7, uq.SubsetSimulation()),
+    ],
+    ids=repr,
 )
 def test_the_reliability_of_a_dense_solve_runs_in_chunks(size, budget, method):
     chain = 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
@@ -97,8 +104,7 @@ def test_the_reliability_of_a_dense_solve_runs_in_chunks(size, budget, method):
 
     inputs = {"stiffness": uq.LogNormal(log_mean=0, log_sd=0.3)}
     inputs["load"] = uq.LogNormal(log_mean=0, log_sd=0.4)
-    counts = {} if method == "form" else {"num_samples": 512}
     with uq.use_memory(budget):
-        result = uq.reliability(margin, inputs, key=KEY, method=method, **counts)
-    error = 1e-8 if method == "form" else result.probability_error
+        result = uq.reliability(margin, inputs, key=KEY, method=method)
+    error = 1e-8 if isinstance(method, uq.FORM) else result.error
     assert_within(result.probability, stats.norm.sf(3), error)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -98,18 +97,20 @@ def test_inputs_that_are_all_fixed_give_their_one_value():
 @pytest.mark.parametrize("table", [dict, pd.DataFrame])
 def test_draws_given_as_inputs_point_to_samples(table):
     draws = table(dict(zip("ab", np.random.default_rng(0).normal(size=(2, 200)), strict=True)))
-    with pytest.raises(uq.UQError, match="Samples") if table is pd.DataFrame else pytest.warns(uq.UQWarning, match="Samples"):
+    with pytest.warns(uq.UQWarning, match="Samples"):
         uq.propagate(lambda a, b: a * b, draws, **RUN)
 
 
 LEAVES = st.integers(0, 9) | st.none() | st.text(max_size=2)
 TREES = st.recursive(
     LEAVES,
-    lambda inner: st.lists(inner, max_size=3)
-    | st.tuples(inner, inner)
-    | st.dictionaries(st.sampled_from("zab"), inner)
-    | st.builds(Plain, inner, inner, inner)
-    | st.builds(Tuple, inner, inner, inner),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.tuples(inner, inner)
+        | st.dictionaries(st.sampled_from("zab"), inner)
+        | st.builds(Plain, inner, inner, inner)
+        | st.builds(Tuple, inner, inner, inner)
+    ),
     max_leaves=8,
 )
 
@@ -126,7 +127,10 @@ def test_a_list_is_one_vector_and_its_elements_have_indices():
     def model(loads, sizes):
         return loads @ jnp.array([1.0, 2.0, 5.0]) + sizes.sum()
 
-    inputs = {"loads": [uq.Normal(0, 3), uq.Uniform(0, 12**0.5), 1.0], "sizes": uq.Normal([0, 0], [1, 2])}
+    inputs = {
+        "loads": [uq.Normal(0, 3), uq.Uniform(0, 12**0.5), 1.0],
+        "sizes": uq.Normal([0, 0], [1, 2]),
+    }
     whole = uq.sobol(model, inputs, key=KEY)
     assert_within(whole.total["loads"], 13 / 18, whole.total_error["loads"])
     each = uq.sobol(model, inputs, key=KEY, by="element")
@@ -145,7 +149,7 @@ def test_gradients_reach_the_weights_of_a_network():
 
     def variance(network):
         inputs = {"network": network, "x": [uq.Normal(0, 1), uq.Normal(0, 2)]}
-        return uq.propagate(lambda network, x: network(x), inputs, key=KEY).variance
+        return uq.propagate(lambda network, x: network(x), inputs, key=KEY).sd ** 2
 
     slopes = eqx.filter_jit(eqx.filter_grad(variance))(network)
     exact = 2 * network.weight * np.array([1, 4])
@@ -157,7 +161,7 @@ def test_every_kind_of_analysis_takes_a_container():
     indices = uq.sobol(response, INPUTS, key=KEY)
     assert_within(indices.total["part.gain"], 9 / 25, indices.total_error["part.gain"])
     risk = uq.reliability(lambda part, load: 20 + response(part, load), INPUTS, key=KEY)
-    assert_within(risk.probability, stats.norm.cdf(-3), risk.probability_error)
+    assert_within(risk.probability, stats.norm.cdf(-3), risk.error)
     box = uq.pbox(response, inputs_with(Module, uq.Interval(1, 2)), key=KEY)
     assert_allclose(box.mean_bounds(), [-5, -2], atol=4.5 * 4 / 32)
     tied = INPUTS.correlate({("part.gain", "load"): 0.5})
@@ -169,10 +173,13 @@ def test_every_kind_of_analysis_takes_a_container():
 
 @pytest.mark.slow
 def test_a_surrogate_is_fitted_and_used_by_path():
-    x = uq.space_filling(INPUTS, key=KEY, num_samples=32)
+    x = uq.space_filling(INPUTS, key=KEY, num_samples=32, spread=2)
     y = uq.evaluate(response, x)
     assert_allclose(y, x["load"] - 3 * x["part.gain"])
-    for surrogate in (uq.fit_gp(x, y), uq.fit_adaptive(response, INPUTS, key=KEY, max_runs=20)):
+    for surrogate in (
+        uq.fit_gp(x, y, key=KEY),
+        uq.fit_adaptive(response, INPUTS, key=KEY, max_runs=20, spread=2),
+    ):
         result = uq.propagate(surrogate, INPUTS, **RUN)
         assert_within(result.sd, 5, np.hypot(result.sd_error, 0.01))
 
@@ -182,8 +189,9 @@ def test_leaves_are_calibrated_and_carried_forward():
     priors = {"part": Tuple(uq.Normal(0, 10), 3, jnp.negative)}
     tests = {"x": {"load": [1.0, 2.0, 3.0, 4.0]}, "y": [-5.0, -4.0, -3.0, -2.0], "noise": 0.6}
     posterior = uq.calibrate(response, priors, **tests, key=KEY)
-    assert_allclose(posterior.mean["part.gain"], 2 * 100 / 100.01, rtol=1e-4)
-    assert_allclose(posterior.sd["part.gain"], 100.01**-0.5, rtol=1e-3)
+    size, sd = posterior.ess_bulk["part.gain"], 100.01**-0.5
+    assert_within(posterior.mean["part.gain"], 2 * 100 / 100.01, sd / np.sqrt(size))
+    assert_within(posterior.sd["part.gain"], sd, sd / np.sqrt(size))
     load = {"load": uq.Normal(0, 0.4)}
     for model, inputs in (
         (response, uq.Inputs(posterior, **load)),
@@ -192,19 +200,19 @@ def test_leaves_are_calibrated_and_carried_forward():
         result = uq.propagate(model, inputs, **RUN)
         assert_within(result.sd, 0.5, 0.5 / np.sqrt(2 * 1024))
     again = uq.calibrate(response, posterior, **tests, key=KEY)
-    assert_allclose(again.sd["part.gain"], 200.01**-0.5, rtol=0.05)
+    assert_within(again.sd["part.gain"], 200.01**-0.5, sd / np.sqrt(size))
     assert_allclose(uq.least_squares(response, priors, **tests).estimate["part.gain"], 2, rtol=1e-6)
 
 
 def test_a_simulator_is_told_to_take_the_leaves():
-    simulator = uq.black_box(lambda part, load: 1.0)
+    simulator = uq.BlackBox(lambda part, load: 1.0)
     with pytest.raises(uq.ModelError, match="'part' is a container"):
         uq.propagate(simulator, INPUTS, **RUN)
 
 
 def test_a_dict_is_saved_and_a_class_is_refused(tmp_path):
     inputs = uq.Inputs(part={"gain": uq.Normal(2, 1), "count": 3}, x=[uq.Normal(0, 1), 2.0])
-    uq.save(tmp_path / "inputs.uq", inputs)
+    uq.save(inputs, tmp_path / "inputs.uq")
     assert repr(uq.load(tmp_path / "inputs.uq")["part"]) == repr(inputs["part"])
     with pytest.raises(uq.UQError, match="dict"):
-        uq.save(tmp_path / "class.uq", INPUTS)
+        uq.save(INPUTS, tmp_path / "class.uq")

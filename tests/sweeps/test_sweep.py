@@ -52,7 +52,7 @@ def test_it_prints_tabulates_and_is_saved(table, tmp_path):
     assert (len(frame), list(frame)[:2]) == (12, ["width", "depth"])
     assert list(frame)[-2:] == ["status", "message"]
     assert json.loads(json.dumps(table.to_dict()))["columns"]["mean"] == table["mean"].tolist()
-    uq.save(tmp_path / "table.uq", table)
+    uq.save(table, tmp_path / "table.uq")
     pd.testing.assert_frame_equal(uq.load(tmp_path / "table.uq").to_pandas(), frame)
     with pytest.raises(KeyError, match="mean"):
         table["meen"]
@@ -114,7 +114,10 @@ class Section(NamedTuple):
 def test_columns_of_text_sizes_arrays_and_keys():
     def function(shape, count, weights, key):
         scale = {"round": 2.0, "square": 3.0}[shape]
-        return {"total": scale * jnp.ones(count).sum() * weights.sum(), "u": jax.random.uniform(key)}
+        return {
+            "total": scale * jnp.ones(count).sum() * weights.sum(),
+            "u": jax.random.uniform(key),
+        }
 
     keys = jax.random.split(KEY, 8)
     cases = uq.grid(shape=["round", "square"], count=[2, 3], weights=np.array([[1.0, 2], [3, 4]]))
@@ -184,19 +187,23 @@ def test_rows_pass_through_bytes_whole(cells):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["form", "importance_sampling", "subset_simulation"])
+@pytest.mark.parametrize(
+    "method", [uq.FORM(), uq.ImportanceSampling(), uq.SubsetSimulation()], ids=repr
+)
 def test_reliability_is_compiled(method):
     def risk(strength):
         inputs = {"strength": strength, "a": uq.Normal(0, 0.6), "b": uq.Normal(0, 0.8)}
-        return uq.reliability(lambda strength, a, b: strength - a - b, inputs, key=KEY, method=method)
+        return uq.reliability(
+            lambda strength, a, b: strength - a - b, inputs, key=KEY, method=method
+        )
 
     strengths = np.linspace(2.5, 4.5, 8)
     table = uq.sweep(risk, {"strength": strengths})
     assert table.why_one_by_one is None
-    if method == "form":
+    if isinstance(method, uq.FORM):
         assert_allclose(table["probability"], stats.norm.sf(strengths), rtol=1e-5)
     else:
-        assert_within(table["probability"], stats.norm.sf(strengths), table["probability_error"])
+        assert_within(table["probability"], stats.norm.sf(strengths), table["error"])
 
 
 @pytest.mark.slow
@@ -215,7 +222,7 @@ def test_gradients_and_several_results_in_one_case():
     assert table.why_one_by_one is None
     assert_within(table["slope"], 2 * scales, 2 * scales * np.sqrt(2 / 4096))
     share = scales**2 / (1 + scales**2)
-    assert_within(table["sobol.a.total"], share, table["sobol.a.total_error"])
+    assert_within(table["sobol.total[a]"], share, table["sobol.total_error[a]"])
 
 
 @pytest.mark.slow
@@ -224,7 +231,7 @@ def test_data_sets_of_unequal_sizes_are_fitted_one_by_one():
     samples = [random.normal(10, 1, size) for size in (9, 12, 15)] + [np.full(5, np.nan)]
 
     def assess(data):
-        return {"mean": uq.fit_mle(data, uq.Normal).distribution.mean}
+        return {"mean": uq.fit(uq.Normal, data, key=KEY).mle["mean"]}
 
     with pytest.warns(uq.UQWarning, match="1 of 4 cases failed"):
         table = uq.sweep(assess, {"data": samples})
