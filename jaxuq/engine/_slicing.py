@@ -6,6 +6,7 @@ and otherwise slice after slice. Its derivatives are the same primitive around o
 reverse mode keeps the intermediates of one slice at a time.
 """
 
+import contextvars
 import dataclasses
 import functools
 import itertools
@@ -76,6 +77,7 @@ class _Map:
         return tuple(map(any, self.operands))
 
 
+_is_reversing = contextvars.ContextVar("is_reversing", default=False)
 _IN_SLICES = Primitive(IN_SLICES)
 _IN_SLICES.multiple_results = True
 _IN_SLICES.is_high = lambda *_, **__: False  # pyright: ignore[reportAttributeAccessIssue]
@@ -130,30 +132,30 @@ def _over_axes(jaxpr: Jaxpr, mapped: _Map, count: float, axis: int, *operands: A
     size = -(-length // num_slices)
 
     @jax.jit  # Traced once, for its shapes and for the loop.
-    def of_slice(first: Array) -> tuple[list[Array], list[Array]]:
-        rows = first + jnp.arange(size, dtype=np.int32)
+    def of_slice(first: Array) -> list[Array]:
         pairs = zip(operands, has_axis, strict=True)
         if size == 1:  # Without a `vmap`, a branch stays one.
-            results = [x[None] for x in inner(*(x[first] if flag else x for x, flag in pairs))]
-        else:
-            taken = (x[jnp.minimum(rows, length - 1)] if flag else x for x, flag in pairs)
-            results = jax.vmap(inner, in_axes, axis_size=size)(*taken)
-        sums = [
-            jnp.where((rows < length).reshape(-1, *[1] * (x.ndim - 1)), x, 0).sum(0)
-            for x, flag in zip(results, is_stacked, strict=True)
-            if not flag
-        ]
-        return sums, list(itertools.compress(results, is_stacked))
+            return [x[None] for x in inner(*(x[first] if flag else x for x, flag in pairs))]
+        taken = (lax.dynamic_slice_in_dim(x, first, size) if flag else x for x, flag in pairs)
+        return jax.vmap(inner, in_axes, axis_size=size)(*taken)
 
-    def step(totals: list[Array], first: Array) -> tuple[list[Array], list[Array]]:
-        sums, stacked = of_slice(first)
-        return list(map(jnp.add, totals, sums)), stacked
+    def step(totals: list[Array], start: Array) -> tuple[list[Array], None]:
+        # The last slice overlaps the one before, so that the results need no trimmed copy.
+        first = jnp.minimum(start, length - size)
+        is_new = first + jnp.arange(size, dtype=np.int32) >= start
+        return [
+            lax.dynamic_update_slice_in_dim(total, x, first, 0)
+            if flag
+            else total + jnp.where(is_new.reshape(-1, *[1] * total.ndim), x, 0).sum(0)
+            for total, x, flag in zip(totals, of_slice(first), is_stacked, strict=True)
+        ], None
 
     starts = jnp.arange(0, length, size, dtype=np.int32)
-    zeros = [jnp.zeros(x.shape, x.dtype) for x in of_slice.eval_shape(starts[0])[0]]
-    totals, stacks = map(iter, lax.scan(step, zeros, starts))
-    joined = (x.reshape(len(starts) * size, *x.shape[2:])[:length] for x in stacks)
-    return [next(joined if flag else totals) for flag in is_stacked]
+    zeros = [
+        jnp.zeros((length, *x.shape[1:]) if flag else x.shape[1:], x.dtype)
+        for x, flag in zip(of_slice.eval_shape(starts[0]), is_stacked, strict=True)
+    ]
+    return lax.scan(step, zeros, starts)[0]
 
 
 def _opened(*operands: Any, jaxpr: Jaxpr, mapped: _Map, limits: _Limits) -> list[Array]:
@@ -206,6 +208,26 @@ def _with(values: Sequence[Any], places: Sequence[int], others: Sequence[Any]) -
     return [replaced.get(k, x) for k, x in enumerate(values)]
 
 
+def _check_gradient_fits(
+    jaxpr: Jaxpr, moving: Sequence[int], real: Sequence[int], mapped: _Map, limits: _Limits
+) -> None:
+    """Outside `jit`, the whole forward pass would run before the backward one is compiled."""
+    if limits.per_sample is None or residual_bytes(jaxpr, mapped.varies) <= limits.per_sample:
+        return
+
+    def gradient(*at: Any) -> Any:
+        def function(moved: list[Any]) -> list[Any]:
+            results = jax.core.eval_jaxpr(jaxpr, (), *_with(at, moving, moved))
+            return [results[k] for k in real]
+
+        results, pull_back = jax.vjp(function, [at[k] for k in moving])
+        return pull_back(results)
+
+    traced = jax.make_jaxpr(gradient)(*(variable.aval for variable in jaxpr.invars)).jaxpr
+    if not traced.constvars:
+        _samples_per_slice(traced, mapped, dataclasses.replace(limits, is_reversed=True))
+
+
 def _jvp(
     primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: Jaxpr, mapped: _Map, limits: _Limits
 ) -> tuple[list[Any], list[Any]]:
@@ -227,6 +249,8 @@ def _jvp(
         whole = functools.partial(_over_axes, jaxpr, mapped, math.inf, 0)
         results, changes = derivative(whole, primals, along)
     else:
+        if _is_reversing.get():
+            _check_gradient_fits(jaxpr, moving, real, mapped, limits)
         results = _IN_SLICES.bind(*primals, jaxpr=jaxpr, mapped=mapped, limits=limits)
         one, first = functools.partial(jax.core.eval_jaxpr, jaxpr, ()), len(primals)
         linear = _Map(
@@ -242,6 +266,16 @@ def _jvp(
         changes = list(map(jnp.multiply, changes, factors))
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
     return results, _with(zeros, real, changes)
+
+
+def _jvp_or_linearized(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
+    """Only the outermost primitive sees, from its tangents, that reverse mode will follow."""
+    is_linearized = any(isinstance(x, pe.JaxprTracer) for x in tangents)
+    token = _is_reversing.set(_is_reversing.get() or is_linearized)
+    try:
+        return _jvp(primals, tangents, **params)
+    finally:
+        _is_reversing.reset(token)
 
 
 def _transposed(
@@ -294,7 +328,7 @@ _IN_SLICES.def_impl(_opened)
 _IN_SLICES.def_abstract_eval(_abstract_results)
 mlir.register_lowering(_IN_SLICES, mlir.lower_fun(_opened))
 batching.primitive_batchers[_IN_SLICES] = _batched
-ad.primitive_jvps[_IN_SLICES] = _jvp
+ad.primitive_jvps[_IN_SLICES] = _jvp_or_linearized
 ad.primitive_transposes[_IN_SLICES] = _transposed
 pe.dce_rules[_IN_SLICES] = _without_unused
 

@@ -4,11 +4,14 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..distributions import as_number
+from ..engine import analysis_in_slices
 from ..errors import UQError
+from ..kernels import brief_jit
 from ..numerics import (
     Z_95,
     BinnedCDFs,
@@ -139,25 +142,13 @@ class Propagation(OutputResult):
 
     def _from_sample(self, rule: str, argument: Any) -> Any:
         """What `rule` of `_gradients` reads, exactly."""
-        is_share = rule in ("cdf", "sf")
-        what = "value" if is_share else "probability"
+        what = "value" if rule in ("cdf", "sf") else "probability"
         xp, sample, argument = prepare(
             self._sample, self.mean, argument, what, supplies_gradient=True
         )
-        at = without_gradient(xp, argument)
-        if is_share:
-            count = sample.count_below(xp, at)
-            share = fraction(xp, count if rule == "cdf" else sample.size - count, sample.size)
-            values = xp.where(xp.isnan(at), xp.nan, share).astype(sample.values.dtype)
-        else:
-            is_tail = rule != "quantile"
-            values = (
-                sample.tail_mean(xp, at, upper=rule == "upper")
-                if is_tail
-                else sample.quantile(xp, at)
-            )
         if xp is np:
-            return unwrap(np.asarray(values))
+            return unwrap(np.asarray(_read_sample(np, rule, sample, argument)))
+        values = _read_in_slices(rule, *lax.stop_gradient((sample, argument)))
         return with_sample_gradients(rule, values, sample, self.thresholds, argument)
 
     def _probability(self, value: Any, *, below: bool) -> Any:
@@ -359,6 +350,22 @@ class Propagation(OutputResult):
         return jsonable(
             {**fields, "quantiles": quantiles, "thresholds": thresholds, **self._common()}
         )
+
+
+def _read_sample(xp: Any, rule: str, sample: SampleCDF, at: Any) -> Any:
+    if rule == "quantile":
+        return sample.quantile(xp, at)
+    if rule in ("upper", "lower"):
+        return sample.tail_mean(xp, at, upper=rule == "upper")
+    count = sample.count_below(xp, at)
+    share = fraction(xp, count if rule == "cdf" else sample.size - count, sample.size)
+    return xp.where(xp.isnan(at), xp.nan, share).astype(sample.values.dtype)
+
+
+@brief_jit
+def _read_in_slices(rule: str, sample: SampleCDF, at: Array) -> Array:
+    """Under a `vmap`, a few designs at a time: a selection passes over its sample many times."""
+    return analysis_in_slices(lambda: _read_sample(jnp, rule, sample, at))
 
 
 def _binned_now(result: Propagation) -> BinnedCDFs:

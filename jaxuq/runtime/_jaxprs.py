@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
@@ -51,7 +52,8 @@ def scan_counts(params: Any) -> tuple[int, int]:
 
 
 def bytes_of(array: Any) -> bytes:
-    return np.asarray(jax.random.key_data(array) if is_typed_key(array) else array).tobytes()
+    with jax.core.eval_context():
+        return np.asarray(jax.random.key_data(array) if is_typed_key(array) else array).tobytes()
 
 
 def work_in(jaxpr: Jaxpr, num_iterations: float = math.inf) -> float:

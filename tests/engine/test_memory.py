@@ -16,11 +16,11 @@ def working_bytes(function, *arguments):
     return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
 
 
-def cooling(rate, start, num_steps=5000, step=lambda f: f):
+def cooling(rate, start, num_steps=5000):
     def advance(field, _):
         return field * jnp.exp(-rate * field / num_steps), None
 
-    return jax.lax.scan(step(advance), jnp.full(100, start), length=num_steps)[0].mean()
+    return jax.lax.scan(advance, jnp.full(100, start), length=num_steps)[0].mean()
 
 
 def mean_of(model, num_samples=None):
@@ -45,7 +45,7 @@ def test_the_budget_is_set_for_good_or_for_a_block():
 
 def test_a_sample_that_cannot_fit_is_refused_before_it_runs():
     with uq.use_memory(2e6), pytest.raises(uq.UQError, match=r"jax\.checkpoint"):
-        jax.grad(mean_of(lambda rate, start: cooling(rate, start)))(0.5)
+        jax.eval_shape(jax.grad(mean_of(lambda rate, start: cooling(rate, start))), 0.5)
 
 
 @pytest.mark.slow
@@ -93,7 +93,7 @@ def test_a_vmap_over_ten_thousand_designs_keeps_to_the_budget():
         (480, None, uq.ImportanceSampling(512)),
         (60, 2e7, uq.SubsetSimulation()),
     ],
-    ids=repr,
+    ids=["form", "importance", "subset"],
 )
 def test_the_reliability_of_a_dense_solve_runs_in_chunks(size, budget, method):
     chain = 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)

@@ -114,3 +114,19 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
         "assert not heavy & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_a_batch_from_vmap_is_indexed_printed_and_tabulated():
+    def run(mean):
+        inputs = {"x": uq.Normal(mean, 1)}
+        options = {"key": KEY, "num_samples": 1024, "on_failure": "skip"}
+        return uq.propagate(lambda x: jnp.sqrt(x), inputs, **options)
+
+    batch = jax.vmap(run)(np.array([100.0, 1.0, 400.0]))
+    assert (len(batch), len(batch[1:]), len(batch.to_pandas())) == (3, 2, 3)
+    assert_allclose(batch[2].quantile(0.9), run(400.0).quantile(0.9))
+    assert_allclose(batch.to_pandas()["mean"][[0, 2]], [10, 20], rtol=1e-4)
+    assert (batch[0].warnings, len(batch[1].warnings)) == ([], 1)
+    assert "1 of 3" in batch.warnings[0]
+    assert batch.warnings[0] in " ".join(str(batch).split())
+    assert batch.to_dict()["num_evaluations"] == 3 * 1024

@@ -138,7 +138,7 @@ def test_a_list_is_one_vector_and_its_elements_have_indices():
     assert list(each.total) == list(shares)
     for name, share in shares.items():
         assert_within(each.total[name], share / 18, each.total_error[name])
-    design = uq.sobol_design(inputs, key=KEY, by="element")
+    design = uq.sobol_design(inputs, key=KEY, by="element", num_samples=4096)
     outside = design.analyze(uq.evaluate(model, design.x))
     assert_within(outside.total["loads[0]"], 0.5, outside.total_error["loads[0]"])
 
@@ -163,7 +163,7 @@ def test_every_kind_of_analysis_takes_a_container():
     risk = uq.reliability(lambda part, load: 20 + response(part, load), INPUTS, key=KEY)
     assert_within(risk.probability, stats.norm.cdf(-3), risk.error)
     box = uq.pbox(response, inputs_with(Module, uq.Interval(1, 2)), key=KEY)
-    assert_allclose(box.mean_bounds(), [-5, -2], atol=4.5 * 4 / 32)
+    assert_within(box.mean(), [-5, -2], box.mean_error())
     tied = INPUTS.correlate({("part.gain", "load"): 0.5})
     result = uq.propagate(response, tied, key=KEY)
     assert_within(result.sd, np.sqrt(25 - 12), result.sd_error)
@@ -187,9 +187,9 @@ def test_a_surrogate_is_fitted_and_used_by_path():
 @pytest.mark.slow
 def test_leaves_are_calibrated_and_carried_forward():
     priors = {"part": Tuple(uq.Normal(0, 10), 3, jnp.negative)}
-    tests = {"x": {"load": [1.0, 2.0, 3.0, 4.0]}, "y": [-5.0, -4.0, -3.0, -2.0], "noise": 0.6}
+    tests = {"x": {"load": [1.0, 2.0, 3.0, 4.0]}, "y": [-4.5, -4.5, -2.5, -2.5], "noise": 0.6}
     posterior = uq.calibrate(response, priors, **tests, key=KEY)
-    size, sd = posterior.ess_bulk["part.gain"], 100.01**-0.5
+    size, sd = posterior.ess["part.gain"], 100.01**-0.5
     assert_within(posterior.mean["part.gain"], 2 * 100 / 100.01, sd / np.sqrt(size))
     assert_within(posterior.sd["part.gain"], sd, sd / np.sqrt(size))
     load = {"load": uq.Normal(0, 0.4)}
@@ -201,7 +201,8 @@ def test_leaves_are_calibrated_and_carried_forward():
         assert_within(result.sd, 0.5, 0.5 / np.sqrt(2 * 1024))
     again = uq.calibrate(response, posterior, **tests, key=KEY)
     assert_within(again.sd["part.gain"], 200.01**-0.5, sd / np.sqrt(size))
-    assert_allclose(uq.least_squares(response, priors, **tests).estimate["part.gain"], 2, rtol=1e-6)
+    start = {"part": Tuple(1.0, 3, jnp.negative)}
+    assert_allclose(uq.least_squares(response, start, **tests).estimate["part.gain"], 2, rtol=1e-6)
 
 
 def test_a_simulator_is_told_to_take_the_leaves():

@@ -188,7 +188,7 @@ def test_rows_pass_through_bytes_whole(cells):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", [uq.FORM(), uq.ImportanceSampling(), uq.SubsetSimulation()], ids=repr
+    "method", [uq.FORM(), uq.ImportanceSampling(), uq.SubsetSimulation()], ids=lambda method: type(method).__name__
 )
 def test_reliability_is_compiled(method):
     def risk(strength):

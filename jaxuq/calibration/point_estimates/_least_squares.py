@@ -13,7 +13,7 @@ from jax import Array, lax
 from ...distributions import Uncertain, as_number, describe
 from ...errors import EvaluationError, UQError, check_count, check_level
 from ...inference import NewtonMinimum, by_name, central_differences, damped_newton, issue_warnings
-from ...inputs import RandomKey
+from ...inputs import Inputs, InputTree, RandomKey, is_tree, with_trees
 from ...kernels import brief_jit
 from ...numerics import as_float, epsilon
 from ...results import Cost, Status, analysis
@@ -163,6 +163,24 @@ def _profile_region(
     return (centre[axes] + signs * distance * units).reshape(2, size), count
 
 
+def _is_guess(leaf: Any) -> bool:
+    return isinstance(leaf, float | Uncertain | Unmeasured) or eqx.is_inexact_array(leaf)
+
+
+def _leaves_and_trees(start: Any) -> tuple[Any, list[InputTree]]:
+    """In a container, each float is a parameter."""
+    if not hasattr(start, "items"):
+        return start, []
+    leaves, trees = {}, []
+    for name, guess in start.items():
+        named = {name: guess}
+        if not _is_guess(guess) and is_tree(guess):
+            tree, named = InputTree.of(name, guess, _is_guess)
+            trees.append(tree)
+        leaves |= named
+    return leaves, trees
+
+
 def _read_start(start: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if not isinstance(start, Mapping):
         raise UQError(
@@ -272,12 +290,12 @@ def least_squares(
     from scipy import stats
 
     check_level(level)
+    start, trees = _leaves_and_trees(start)
     guesses, unmeasured = _read_start(start)
+    priors = [guesses | unmeasured, with_trees(Inputs(), trees)]
     with host_errors():
         sds = 1.0 if noise is None else noise
-        plan = CalibrationPlan(
-            model, guesses | unmeasured, x=x, y=y, noise=sds, experiments=experiments
-        )
+        plan = CalibrationPlan(model, priors, x=x, y=y, noise=sds, experiments=experiments)
         residuals, first = _residuals(plan, guesses, num_nodes)
         size = len(first)
         dof = sum(r.low.size for records in plan.records.values() for r in records) - size
