@@ -364,7 +364,20 @@ def padded_fits():
     yield "padded_fits", uq.fit(families, data, key=KEY, num_draws=256)
 
 
+def sweeps():
+    def spread(shape, area):
+        inputs = {"load": uq.Normal(5, {"round": 1.0, "square": 2.0}[shape]), "area": area}
+        return uq.propagate(lambda load, area: load / area, inputs, key=KEY, num_samples=64)
+
+    part = {"gain": uq.Normal(2, 1), "count": 3, "layers": [{"depth": uq.Uniform(1, 2)}]}
+    yield "containers", uq.Inputs(part=part, loads=[uq.Normal(0, 1), 2.0])
+    yield "keys", uq.Inputs(noise=uq.RandomKey(), held=KEY)
+    yield "small_run", spread("round", 2.0)
+    yield "sweep", uq.sweep(spread, uq.grid(shape=["round", "square"], area=[1.0, 2.0]))
+
+
 TOPICS = (
+    sweeps,
     padded_fits,
     stochastic,
     joint_inputs,

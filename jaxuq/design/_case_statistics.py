@@ -30,6 +30,14 @@ def case_variables(inputs: Inputs, names: Sequence[str]) -> tuple[list[str], Des
         if name not in known:
             raise UQError(f"{name!r} is no input, or parameter of one. {suggest(name, known)}")
     whole = tuple(name for name in names if name in inputs.keys())  # noqa: SIM118
+    for name in names:
+        # The shift that moves an input's mean is worked out from its parameters as they were given.
+        if name not in whole and (owner := name.rpartition(".")[0]) in whole:
+            known = [x for x in _parameters_of(inputs) if x.rpartition(".")[0] == owner]
+            raise UQError(
+                f"{owner!r} and {name!r} cannot both be swept. Sweep only its parameters: "
+                f"{', '.join(known)}."
+            )
     # On the unit cube, a point is its own design.
     space = DesignSpace(whole, ((),) * len(whole), np.zeros(len(whole)), np.ones(len(whole)))
     DesignInputsMap.of(inputs, space)

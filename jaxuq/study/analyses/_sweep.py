@@ -91,8 +91,10 @@ class SweepAnalysis(Analysis):
     can_start_in_check = False
 
     def check(self, table: SweepTable, job: Job) -> None:
-        case_variables(job.inputs, list(_cases(table, job)))
-        _stated_statistics(table)
+        names = list(_cases(table, job))
+        case_variables(job.inputs, names)
+        if taken := _stated_statistics(table).keys() & {*names, "status", "message"}:
+            raise UQError(f"the table has a column {min(taken)!r} already. Rename that statistic.")
 
     def run(self, table: SweepTable, job: Job) -> Any:
         cases, statistics = _cases(table, job), _stated_statistics(table)

@@ -37,7 +37,7 @@ from ...fitting.nonparametric import (
     fit_kernel_density,
     read_limits,
 )
-from ...inputs import DempsterShafer, DistributionFree, Interval, epistemic, membership
+from ...inputs import DempsterShafer, DistributionFree, Interval, RandomKey, epistemic, membership
 from ...io import Samples
 from ...kernels import cached_on_disk
 from ...results import Summarized
@@ -76,6 +76,7 @@ CONSTRUCTOR_KEYS = (
     *_POOLS,
     "field",
     "samples",
+    "random_key",
 )
 
 
@@ -187,6 +188,8 @@ class InputBuilder:
         (constructor,) = constructors
         if constructor == "samples":
             return self._samples(key, given)
+        if constructor == "random_key":
+            return _random_key(key, given)
         is_epistemic, truncation = given.pop("epistemic", False), given.pop("truncate", None)
         if not isinstance(is_epistemic, bool):
             raise StudyError(f"{key}.epistemic: should be true or false, but is {is_epistemic!r}.")
@@ -397,6 +400,14 @@ class InputBuilder:
         given["length"] = self.quantity(f"{key}.length", given["length"])
         marginal = self.quantity(f"{key}.field", marginal)
         return self._record(key, RandomField(points, marginal, progress=self.progress, **given))
+
+
+def _random_key(key: str, given: dict[str, Any]) -> RandomKey:
+    if (value := given.pop("random_key")) is not True:
+        raise StudyError(f"{key}.random_key: should be true, but is {value!r}.")
+    if given:
+        raise StudyError(f"{key}.{next(iter(given))}: a random key takes no options. Remove it.")
+    return RandomKey()
 
 
 def _describe_data(data: Any) -> str:
