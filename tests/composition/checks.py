@@ -15,7 +15,7 @@ from scipy.special import ndtr
 
 import jaxuq as uq
 from tests.composition import inputs, models
-from tests.composition.oracle import ROUGHNESS, Oracle
+from tests.composition.oracle import ROUGHNESS, Oracle, Stepped
 from tests.composition.table import INPUTS, TAKE_BOUNDS
 from tests.helpers import KEY, assert_within
 
@@ -24,6 +24,7 @@ LEVEL = 0.8
 TOLERATED = {
     "": "Too few samples|sampling noise|known only to|narrower than the bins",
     "derivative_measures": "Derivatives cannot bound",
+    "switch_off": "no value of a RandomKey",
     "fit_adaptive": "held at its median",
     "validate": "extrapolates",
     # The chains are short, so under ten draws may diverge. One bounded prior is pushed to its end.
@@ -74,7 +75,7 @@ class Case:
 
     def owner(self, label):
         """The input of the table that a name or a label of jaxuq's belongs to."""
-        first = re.split(r"[_.+]", label)[0]
+        first = re.split(r"[_.+[]", label)[0]
         return first if first in self.given or first == "w" else OWN
 
     def summed(self, result, measure, owner):
@@ -140,7 +141,10 @@ class Run:
         for owner, share in self.case.shares().items():
             for measure in measures:
                 estimate, error = self.case.summed(found, measure, owner)
-                close(estimate, share, error)
+                if (owner, self.cell.analysis) == ("seed", "switch_off"):
+                    assert np.isnan(estimate)
+                else:
+                    close(estimate, share, error)
 
     def sobol(self):
         found = self.call(uq.sobol, num_samples=self.count(2**13, 2**8))
@@ -170,6 +174,8 @@ class Run:
         found = self.call(uq.morris, num_samples=self.count(2**11, 2**7), by=groups)
         for name in groups:
             exact = self.oracle.mu_star(name)
+            if name == "seed":  # Any step draws new noise.
+                exact = 2 * inputs.NOISE_SD / np.sqrt(np.pi) * np.mean(1 / Stepped.step)
             estimate, error = case.summed(found, "mu_star", name)
             close(estimate, exact, error, scale=2 * exact)
 
@@ -179,7 +185,7 @@ class Run:
             self.case,
         )
         for name, shape in case.shapes.items():
-            if name != "discrete":
+            if name not in ("discrete", "count"):
                 assert case.element(found.slope[name]) == pytest.approx(np.prod(shape), rel=1e-3)
         for owner, share in case.shares().items():
             bound, error = case.summed(found, "bound", owner)
@@ -279,6 +285,9 @@ class Run:
     def fit_adaptive(self):
         """The runs are spread as the inputs are, and the surrogate has learned the sum."""
         case = self.case
+        if self.cell.has("key"):
+            self.fit_adaptive_with_noise()
+            return
         kernel = uq.SquaredExponential(length=10.0, sd=None if case.built.element else 0.01)
         options = {"kernel": kernel, "trend": "linear", "num_initial": 48, "spread": 1}
         found = uq.fit_adaptive(case.model, case.inputs, **self.options, **options)
@@ -293,8 +302,22 @@ class Run:
         error = self.oracle.terms[OWN]
         assert np.min(error) - 0.01 < offsets[0] < np.max(error) + 0.01
 
+    def fit_adaptive_with_noise(self):
+        """The surrogate has learned the sum within its own error, and the sd of the noise."""
+        case, num_runs = self.case, 192
+        kernel = uq.SquaredExponential(length=10.0, sd=None if case.built.element else 0.01)
+        options = {"kernel": kernel, "trend": "linear", "num_initial": num_runs, "spread": 1}
+        options |= {"target_relative_rmse": 0.2}
+        surrogate = uq.fit_adaptive(case.model, case.inputs, **self.options, **options)
+        x = {name: surrogate.runs[0][name][:8] for name in case.shapes if name != "seed"}
+        mean, sd = (case.element(case.output(part)) for part in surrogate.predict(x))
+        close(mean, models.row_totals(x) + np.median(self.oracle.terms[OWN]), sd)
+        scatter = case.element(case.output(surrogate.predict(x, noise=True)[1]))
+        error = inputs.NOISE_SD / np.sqrt(2 * num_runs)
+        close(np.sqrt(scatter**2 - sd**2), inputs.NOISE_SD, error)
+
     def calibrate(self):
-        """The inputs are priors, which one test moves."""
+        """The inputs are priors, which one test moves. A key only adds to the test's noise."""
         case, y = self.case, self.oracle.total.mean() + 2
         found = uq.calibrate(
             case.model,
@@ -309,6 +332,9 @@ class Run:
         )
         weights = stats.norm.pdf((y - self.oracle.total) / 1.5)
         for name, own in case.given.items():
+            if name == "seed":
+                assert name not in found.mean
+                continue
             mean, error = (
                 sum(np.sum(table[n]) for n in own.shapes)
                 for table in (found.mean, found.mean_error)

@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -17,11 +18,16 @@ from tests.composition.oracle import pick
 from tests.helpers import KEY
 
 SAMPLE = np.array([4.1, 5.6, 3.8, 6.3, 5.0, 4.6, 5.9, 3.4, 5.3, 4.4, 6.8, 4.9])
+NOISE_SD = 0.8
+"""Of the normal noise that every model draws from the input `seed`."""
 
 
 @dataclasses.dataclass
 class Given:
-    """`entries` go into `Inputs`. The model adds up all elements of the inputs in `shapes`."""
+    """`entries` go into `Inputs`. The model adds up all elements of the inputs in `shapes`.
+
+    A container's leaves are there by path, and a `RandomKey` adds the noise drawn from it.
+    """
 
     entries: dict
     truth: Callable
@@ -203,8 +209,75 @@ def pool():
     return uq.epistemic(found), lambda u: np.interp(u.unknown(), cdf, grid)
 
 
+@kind
+def seed():
+    return Given({"seed": uq.RandomKey()}, lambda u: NOISE_SD * ndtri(u.varies()), {"seed": ()})
+
+
+@kind
+def count():
+    return uq.Poisson(1.2), lambda u: stats.poisson.ppf(u.varies(), 1.2)
+
+
+def _table(name, epistemic):
+    """Two correlated columns, whose sum has the wrong spread unless the rows stay whole."""
+    first, other = np.random.default_rng(len(name)).normal(size=(2, 512))
+    table = {f"{name}_a": 1 + 0.5 * first, f"{name}_b": 0.4 * first + 0.3 * other}
+    totals = sum(table.values())
+
+    def truth(u):
+        return pick(totals, u.unknown() if epistemic else u.varies())
+
+    return Given(dict(uq.Samples(table, epistemic).items()), truth, dict.fromkeys(table, ()))
+
+
+@kind
+def rows():
+    return _table("rows", epistemic=False)
+
+
+@kind
+def draws():
+    return _table("draws", epistemic=True)
+
+
+@kind
+def multivariate():
+    covariance = np.array([[0.36, 0.15], [0.15, 0.25]])
+
+    def truth(u):
+        return 3 + sum(x * ndtri(u.varies()) for x in np.linalg.cholesky(covariance).sum(0))
+
+    return uq.MultivariateNormal([1, 2], covariance), truth
+
+
+@kind
+def listed():
+    def truth(u):
+        return 1 + 0.6 * ndtri(u.varies()) + 2 * u.varies() + 0.5
+
+    return Given({"listed": [uq.Normal(1, 0.6), uq.Uniform(0, 2), 0.5]}, truth, {"listed": (3,)})
+
+
+class Part(NamedTuple):
+    size: Any
+    material: dict
+
+
+@kind
+def container():
+    def truth(u):
+        return 1 + 0.7 * ndtri(u.varies()) + 2 * u.unknown()
+
+    part = Part(uq.Normal(1, 0.7), {"bias": uq.epistemic(uq.Uniform(0, 2))})
+    paths = ("container.size", "container.material.bias")
+    return Given({"container": part}, truth, dict.fromkeys(paths, ()))
+
+
 def keywords(names):
-    return [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
+    """The leaves of a container make one argument."""
+    arguments = dict.fromkeys(name.partition(".")[0] for name in names)
+    return [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in arguments]
 
 
 def taking(names, function):

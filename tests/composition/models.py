@@ -11,12 +11,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
 import jaxuq as uq
-from tests.composition.inputs import calibration, keywords, taking
+from tests.composition.inputs import NOISE_SD, calibration, keywords, taking
 from tests.composition.oracle import pick
 from tests.helpers import KEY
 
@@ -41,11 +42,29 @@ def kind(build):
 
 
 def total(values):
-    return sum(jnp.sum(x) for x in values.values())
+    if "seed" in values:
+        values = values | {"seed": NOISE_SD * jax.random.normal(values["seed"])}
+    return sum(jnp.sum(x) for x in jax.tree.leaves(values))
+
+
+def simulated_total(values):
+    if "seed" in values:
+        values = values | {"seed": np.random.default_rng(values["seed"]).normal(0, NOISE_SD)}
+    return sum(map(np.sum, values.values()))
 
 
 def row_totals(x):
     return sum(np.reshape(column, (len(column), -1)).sum(1) for column in x.values())
+
+
+def noisy_runs(x):
+    """Runs with noise of exactly the true sd, and no trend in it, so that a fit finds the truth."""
+    x = {name: column for name, column in x.items() if name != "seed"}
+    y = row_totals(x)
+    trend = np.column_stack([np.ones(len(y)), *x.values()])
+    noise = np.random.default_rng(1).normal(size=len(y))
+    noise -= trend @ np.linalg.lstsq(trend, noise)[0]
+    return x | {"seed": uq.RandomKey()}, y + NOISE_SD * noise / noise.std(ddof=trend.shape[1])
 
 
 def scatter(u):
@@ -85,20 +104,26 @@ def vector(shapes, inputs):
 @kind
 def gp(shapes, inputs):
     """Noisy runs far and wide pin the slopes down, and leave the intercept an sd of 0.5."""
-    generator = np.random.default_rng(0)
-    halves = {name: generator.normal(0, 1e4, (32, *shape)) for name, shape in shapes.items()}
+    generator, half = np.random.default_rng(0), 256 if "seed" in shapes else 32
+    halves = {name: generator.normal(0, 1e4, (half, *shape)) for name, shape in shapes.items()}
     x = {name: np.concatenate([half, -half]) for name, half in halves.items()}
     kernel = uq.SquaredExponential(length=1e4, sd=1e-3)
-    options = {"kernel": kernel, "trend": "linear", "noise": 4.0, "widen": False}
-    found = uq.fit_gp(x, row_totals(x), key=KEY, **options)
+    options = {"kernel": kernel, "trend": "linear", "widen": False}
+    if "seed" in shapes:
+        # The noise is now the model's own, and many runs pin the intercept down too.
+        surrogate = uq.fit_gp(*noisy_runs(x), key=KEY, **options)
+        return Built(surrogate, lambda u: NOISE_SD / np.sqrt(2 * half) * ndtri(u.unknown()))
+    found = uq.fit_gp(x, row_totals(x), key=KEY, noise=4.0, **options)
     return Built(found, lambda u: 0.5 * ndtri(u.unknown()))
 
 
 @kind
 def pce(shapes, inputs):
-    design = uq.space_filling(inputs, key=KEY, num_samples=256, spread=2)
+    is_noisy = "seed" in shapes
+    design = uq.space_filling(inputs, key=KEY, num_samples=4096 if is_noisy else 256, spread=2)
     x = {name: design[name] for name in shapes}
-    return Built(uq.fit_pce(x, row_totals(x), inputs, degree=1))
+    runs = noisy_runs(x) if is_noisy else (x, row_totals(x))
+    return Built(uq.fit_pce(*runs, inputs, degree=1))
 
 
 @kind
@@ -154,16 +179,21 @@ def conditioned(shapes, inputs):
 
 @kind
 def black_box(shapes, inputs):
-    return Built(uq.BlackBox(taking(shapes, lambda x: sum(map(np.sum, x.values()))), shapes=()))
+    return Built(uq.BlackBox(taking(shapes, simulated_total), shapes=()))
 
 
 @kind
 def command(shapes, inputs):
+    # Box and Muller's normal, from the seed's high and low bits.
+    noise = "sqrt(-2 * log(ARGV[2] / 2^31)) * cos(6.283185307 * (ARGV[2] % 4096) / 4096)"
     program = (
-        'BEGIN { n = split(ARGV[1], x); for (k = 1; k <= n; k++) s += x[k]; printf "%.17g", s }'
+        f"BEGIN {{ if (ARGC > 2) s = {NOISE_SD} * {noise}; "
+        'n = split(ARGV[1], x); for (k = 1; k <= n; k++) s += x[k]; printf "%.17g", s }'
     )
-    values = " " + " ".join("{{" + name + "}}" for name in shapes)
-    return Built(uq.Command(["awk", program, values], shapes=()))
+    names = [argument.name for argument in keywords(shapes)]
+    values = " " + " ".join("{{" + name + "}}" for name in names if name != "seed")
+    seed = ["{{seed}}"] if "seed" in names else []
+    return Built(uq.Command(["awk", program, values, *seed], shapes=()))
 
 
 @functools.cache
@@ -176,5 +206,8 @@ def _server():
 
 @kind
 def umbridge(shapes, inputs):
-    size = sum(map(math.prod, shapes.values()))
-    return Built(uq.UMBridge(_server(), inputs=list(shapes), config={"size": size}))
+    names = sorted((argument.name for argument in keywords(shapes)), key=lambda x: x == "seed")
+    config = {"size": sum(map(math.prod, shapes.values()))}
+    if "seed" in shapes:
+        config["noise_sd"] = NOISE_SD
+    return Built(uq.UMBridge(_server(), inputs=names, config=config))

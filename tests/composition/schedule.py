@@ -24,6 +24,8 @@ BUNDLES = {
     "imprecise": ("interval", "bounded", "free", "evidence", "membership"),
     "fitted": ("fitted", "families", "lots", "density", "pool"),
     "inferred": ("network", "discrete", "posterior", "rolled", "updated"),
+    "joint": ("multivariate", "listed", "container", "rows", "draws"),
+    "stochastic": ("count", "seed"),
 }
 _MANY_RUNS = ("optimize", "calibrate")
 """These take so many runs of a costly model that it gets one input at a time."""
@@ -81,8 +83,10 @@ def usual(bundle):
     by_model = [
         (bundled(bundle, model, "propagate"), (name, model))
         for name, model in itertools.product(names, MODELS)
+        if Cell((name,), model, "propagate").refusal is None
     ]
     refused = [Cell((name,), "function", own) for name, own in itertools.product(names, ANALYSES)]
+    refused += [Cell((name,), own, "propagate") for name, own in itertools.product(names, MODELS)]
     return _completed(cells, by_analysis + by_model) + [own for own in refused if own.refusal]
 
 

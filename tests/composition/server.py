@@ -1,6 +1,7 @@
 """A UM-Bridge server that adds up its inputs, held to the loopback interface."""
 
 import functools
+import random
 import socket
 
 import umbridge
@@ -15,7 +16,10 @@ class Total(umbridge.Model):
         return [1]
 
     def __call__(self, parameters, config):
-        return [[sum(parameters[0])]]
+        values = list(parameters[0])
+        if "noise_sd" in config:  # The last value is then a seed.
+            values[-1] = random.Random(int(values[-1])).gauss(0, config["noise_sd"])
+        return [[sum(values)]]
 
     def gradient(self, out_wrt, in_wrt, parameters, sens, config):
         return [sens[0]] * config["size"]

@@ -36,6 +36,13 @@ INPUTS = {
     "rolled": Kind("`roll_up`", "unknown draws"),
     "network": Kind("`Network`", "varies unknown"),
     "updated": Kind("A network after `infer`", "varies unknown draws"),
+    "rows": Kind("`Samples`", "varies draws"),
+    "draws": Kind("`Samples` with `epistemic=True`", "unknown draws"),
+    "multivariate": Kind("`MultivariateNormal`", "varies"),
+    "listed": Kind("A list of distributions", "varies"),
+    "container": Kind("A container", "varies unknown container"),
+    "count": Kind("`Poisson`", "varies steps"),
+    "seed": Kind("`RandomKey`", "varies key"),
 }
 MODELS = {
     "function": Kind("A function"),
@@ -76,15 +83,22 @@ TAKE_BOUNDS = ("pbox", "optimize", "fit_adaptive", "calibrate")
 
 
 class Refusal(NamedTuple):
-    """`analysis` refuses a cell that has `trait`, or with "not" lacks it, and says `words`."""
+    """`analysis` refuses a cell that has `trait`, or with "not" lacks it, and says `words`.
 
-    analysis: str
+    With no `analysis` they all do. With a `model_trait`, the model must have that as well.
+    """
+
+    analysis: str | None
     trait: str
     words: str
+    model_trait: str | None = None
 
 
 REFUSALS = (
+    Refusal(None, "container", "is a container", model_trait="costly"),
     Refusal("derivative_measures", "opaque", "no derivatives"),
+    Refusal("derivative_measures", "key", "RandomKey, which has no derivative"),
+    Refusal("FORM", "key", "neighbouring keys are unrelated"),
     Refusal("FORM", "draws", "needs smooth inputs"),
     Refusal("FORM", "steps", "needs smooth inputs"),
     Refusal("plan_tests", "costly", "Fit a surrogate"),
@@ -114,7 +128,8 @@ class Cell(NamedTuple):
     @property
     def refusal(self):
         """The first that applies, or None."""
-        rules = (rule for rule in REFUSALS if rule.analysis == self.analysis)
+        rules = (rule for rule in REFUSALS if rule.analysis in (None, self.analysis))
+        rules = (rule for rule in rules if not rule.model_trait or self.has(rule.model_trait))
         return next((rule for rule in rules if self.has(rule.trait)), None)
 
     @property

@@ -59,9 +59,13 @@ def test_the_manual_lists_the_rows_and_columns():
 
 
 def test_the_manual_lists_each_refusal():
+    def refused(rule):
+        if rule.model_trait:
+            return f"{titles(rule.trait)}, with {titles(rule.model_trait)}"
+        return titles(rule.trait) or "Inputs and a model with nothing unknown"
+
     expected = [
-        [f"`{rule.analysis}`", titles(rule.trait) or "Inputs and a model with nothing unknown"]
-        for rule in REFUSALS
+        [f"`{rule.analysis}`" if rule.analysis else "All", refused(rule)] for rule in REFUSALS
     ]
     assert [row[:2] for row in rows("## Refusals")] == expected
 
