@@ -48,6 +48,7 @@ nav:
   - choosing.md
   - Inputs:
       - inputs.md
+      - containers.md
       - data-files.md
       - fitting.md
       - families.md
@@ -56,6 +57,7 @@ nav:
       - dependence.md
   - Models:
       - simulators.md
+      - stochastic-models.md
       - surrogates.md
       - coupled.md
       - coupled-methods.md
@@ -83,6 +85,8 @@ nav:
   - Decisions:
       - gradients.md
       - optimization.md
+      - robust-beam.md
+      - overheating.md
       - test-planning.md
       - inverse-sensitivity.md
   - Study files:
@@ -94,6 +98,7 @@ nav:
       - rerunning.md
       - speed.md
       - jax.md
+      - sweeps.md
       - scale.md
       - saving.md
       - notebooks.md
