@@ -159,11 +159,28 @@ def _scan(params: Any, bodies: Sequence[_Body], constants: Any, operands: list[A
 def _while(params: Any, bodies: Sequence[_Body], constants: Any, operands: list[Any]) -> Any:
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     goes_on, step = (body.bind(constants) for body in bodies)
-    return lax.while_loop(
-        lambda carry: goes_on(*operands[:first], *carry)[0],
-        lambda carry: step(*operands[first:second], *carry),
-        operands[second:],
-    )
+
+    def holds(carry: list[Any]) -> Any:
+        return goes_on(*operands[:first], *carry)[0]
+
+    def advance(carry: list[Any]) -> list[Any]:
+        return step(*operands[first:second], *carry)
+
+    if not params["cond_jaxpr"].out_avals[0].shape:
+        return lax.while_loop(holds, advance, operands[second:])
+
+    # `vmap` gives a loop a condition for each lane, along the leading axes of all that it carries.
+    def advance_lanes(state: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+        is_running, carry = state
+        axes = tuple(range(is_running.ndim))
+        carry = [
+            lax.select(lax.broadcast_in_dim(is_running, old.shape, axes), new, old)
+            for old, new in zip(carry, advance(carry), strict=True)
+        ]
+        return holds(carry), carry
+
+    start = holds(operands[second:]), operands[second:]
+    return lax.while_loop(lambda state: state[0].any(), advance_lanes, start)[1]
 
 
 def _without_rule(_: Any, bodies: Sequence[_Body], constants: Any, operands: list[Any]) -> Any:

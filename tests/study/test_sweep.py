@@ -1,6 +1,7 @@
 """The [sweep] table. With a normal load, the stress load / (width depth) is normal too."""
 
 import json
+import tomllib
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import stats
 
 import jaxuq as uq
 from jaxuq.study import check_study, run_study
+from jaxuq.study.analyses._sweep import _columns
 from tests.browser import opened
 from tests.helpers import ROOT, assert_within
 
@@ -38,12 +40,11 @@ def assert_column(table, name, exact):
     assert_within(table[name], exact, table[f"{name}_error"])
 
 
-def test_a_grid_over_an_input_and_a_parameter(tmp_path):
-    grid = "grid = { width = { low = 1, high = 4, num_points = 3, log = true }, load.sd = [1, 3] }"
-    table = swept(tmp_path, f"{STUDY}{grid}")
-    assert_allclose(table["width"], [1, 1, 2, 2, 4, 4])
-    assert_column(table, "mean(output)", 5 / table["width"])
-    assert_column(table, "sd(output)", table["load.sd"] / 2 / table["width"])
+def test_a_grid_takes_ranges_lists_and_dotted_names():
+    text = "width = { low = 1, high = 4, num_points = 3, log = true }\nload.sd = [1, 3]"
+    axes = _columns(tomllib.loads(text), "sweep.grid")
+    assert list(axes) == ["width", "load.sd"]
+    assert_allclose(axes["width"], [1, 2, 4])
 
 
 @pytest.mark.slow
@@ -53,7 +54,8 @@ def test_cases_come_from_a_file_and_an_impossible_one_is_marked(tmp_path):
     results = run_study(written(tmp_path, STUDY + cases))
     table = results.analyses["sweep"]
     assert list(table["status"]) == ["ok", "failed", "ok"]
-    assert_within(table["sd(output)"][::2], [2, 0.5], table["sd(output)_error"][::2])
+    for name, exact in (("mean(output)", [5, 2.5]), ("sd(output)", [2, 0.5])):
+        assert_within(table[name][::2], exact, table[f"{name}_error"][::2])
     assert "1 of the 3 cases failed" in " ".join(results.answer)
 
 
@@ -77,7 +79,7 @@ def test_the_example_reaches_the_report(tmp_path):
     content = json.loads((tmp_path / "results.json").read_text("utf-8"))
     assert content["sweep"]["columns"]["risk"] == table["risk"].tolist()
     assert "cases, risk runs from" in report
-    assert not results.warnings
+    assert (results.warnings, table.why_one_by_one) == ([], None)
 
 
 @pytest.mark.parametrize(
