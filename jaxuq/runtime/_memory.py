@@ -19,7 +19,7 @@ _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.lim
 _budget: Any = jax.make_user_context(None)
 
 
-def use_memory(num_bytes: float | None, /) -> contextlib.AbstractContextManager[Any]:
+def use_memory(budget: float | None, /) -> contextlib.AbstractContextManager[Any]:
     """Set the memory that an analysis may work in, on each device.
 
     It holds from now on and for all threads, or to the end of the block if used in a `with`. It
@@ -27,8 +27,8 @@ def use_memory(num_bytes: float | None, /) -> contextlib.AbstractContextManager[
     are not counted.
 
     Args:
-        num_bytes: such as 2e9. None restores the default: a quarter of the machine's memory, or
-            half of what JAX may use of a GPU's.
+        budget: in bytes, such as 2e9. None restores the default: a quarter of the machine's
+            memory, or half of what JAX may use of a GPU's.
 
     Returns:
         A context manager, which puts the earlier budget back.
@@ -41,15 +41,15 @@ def use_memory(num_bytes: float | None, /) -> contextlib.AbstractContextManager[
         >>> print(f"{result.mean:.1f}")
         3.0
     """
-    is_number = isinstance(num_bytes, numbers.Real) and not isinstance(num_bytes, bool)
-    if num_bytes is not None and not (is_number and _LEAST_BUDGET <= num_bytes < math.inf):
+    is_number = isinstance(budget, numbers.Real) and not isinstance(budget, bool)
+    if budget is not None and not (is_number and _LEAST_BUDGET <= budget < math.inf):
         raise UQError(
             f"use_memory takes a number of bytes, at least {_LEAST_BUDGET:,}, such as 2e9 for "
-            f"2 GB, but got {num_bytes!r}."
+            f"2 GB, but got {budget!r}."
         )
     restore = contextlib.ExitStack()
     restore.callback(_budget.set_global, _budget.get_global())
-    _budget.set_global(None if num_bytes is None else int(num_bytes))
+    _budget.set_global(None if budget is None else int(budget))
     return restore
 
 
