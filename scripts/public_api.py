@@ -28,7 +28,7 @@ TOPICS = {
     "Networks": ("networks",),
     "Coupled systems": ("coupled",),
     "Design": ("design",),
-    "Running, results and errors": ("engine", "runtime", "results", "errors"),
+    "Running, results and errors": ("engine", "sweeps", "runtime", "results", "errors"),
     "Files and studies": ("io", "study"),
     "Figures": ("plot",),
     "Reference problems": ("problems",),
