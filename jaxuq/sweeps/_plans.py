@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import hashlib
 import warnings
+from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -140,7 +141,8 @@ def _refuse_batch(entry: Summarized, num_axes: int) -> None:
 class _Traced(eqx.Module):
     """One case. The texts are the same for all, and `conditions` say where each applies."""
 
-    entries: dict[str, Any]
+    entries: OrderedDict[str, Any]
+    """JAX would sort a plain dict."""
     status: Array
     costs: list[Any]
     conditions: list[Array]
@@ -178,7 +180,9 @@ class _Case(eqx.Module):
         conditions = [(x, text) for x, text in conditions if x is not None]
         conditions += [(True, text) for text in texts]
         flags, texts = [jnp.any(x) for x, _ in conditions], tuple(text for _, text in conditions)
-        entries = {n: np.asarray(x) if type(x) is list else x for n, x in entries.items()}
+        entries = OrderedDict(
+            (name, np.asarray(x) if type(x) is list else x) for name, x in entries.items()
+        )
         return _Traced(entries, status, costs, flags, texts, observations.has_unchecked_model)
 
 

@@ -127,6 +127,6 @@ def test_a_batch_from_vmap_is_indexed_printed_and_tabulated():
     assert_allclose(batch[2].quantile(0.9), run(400.0).quantile(0.9))
     assert_allclose(batch.to_pandas()["mean"][[0, 2]], [10, 20], rtol=1e-4)
     assert (batch[0].warnings, len(batch[1].warnings)) == ([], 1)
-    assert "1 of 3" in batch.warnings[0]
+    assert batch.warnings[0].startswith("Case 1: ")
     assert batch.warnings[0] in " ".join(str(batch).split())
     assert batch.to_dict()["num_evaluations"] == 3 * 1024

@@ -116,7 +116,7 @@ def test_columns_of_text_sizes_arrays_and_keys():
         scale = {"round": 2.0, "square": 3.0}[shape]
         return {
             "total": scale * jnp.ones(count).sum() * weights.sum(),
-            "u": jax.random.uniform(key),
+            "first": jax.random.uniform(key),
         }
 
     keys = jax.random.split(KEY, 8)
@@ -124,7 +124,8 @@ def test_columns_of_text_sizes_arrays_and_keys():
     table = uq.sweep(function, cases | {"key": keys})
     assert table.why_one_by_one is None
     assert_allclose(table["total"], np.einsum("i,j,k", [2, 3], [2, 3], [3, 7]).ravel())
-    assert_allclose(table["u"], jax.vmap(jax.random.uniform)(keys))
+    assert table.output_names == ("total", "first")
+    assert_allclose(table["first"], jax.vmap(jax.random.uniform)(keys))
     table = uq.sweep(lambda section: section.area, {"section": [Section(1.0), Section(2.5)]})
     assert list(table["value"]) == [1.0, 2.5]
 
@@ -188,7 +189,9 @@ def test_rows_pass_through_bytes_whole(cells):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", [uq.FORM(), uq.ImportanceSampling(), uq.SubsetSimulation()], ids=lambda method: type(method).__name__
+    "method",
+    [uq.FORM(), uq.ImportanceSampling(), uq.SubsetSimulation()],
+    ids=lambda method: type(method).__name__,
 )
 def test_reliability_is_compiled(method):
     def risk(strength):
