@@ -53,7 +53,10 @@ def test_the_likelihood_of_a_series_with_a_gap_and_a_censored_value():
         (lambda: uq.per_specimen(uq.RandomKey()), "drawn afresh for each test"),
         (lambda: uq.maximum_likelihood(draw, PRIORS, y=[1.0, 2.0]), "Use calibrate"),
         (lambda: uq.least_squares(draw, {"noise_key": uq.RandomKey()}, y=[1.0]), "Use calibrate"),
-        (lambda: uq.log_posterior(walk, PRIORS, y=uq.Bounds([STEPS], [STEPS + 1])), "one censored value"),
+        (
+            lambda: uq.log_posterior(walk, PRIORS, y=uq.Bounds([STEPS], [STEPS + 1])),
+            "one censored value",
+        ),
         (lambda: uq.log_posterior(walk, PRIORS, y=[STEPS], num_nodes=8), "at least 14"),
         (lambda: uq.log_posterior(draw, {}, x={"k": uq.RandomKey()}, y=[1.0]), "Move it to the"),
     ],

@@ -129,4 +129,4 @@ def test_a_batch_from_vmap_is_indexed_printed_and_tabulated():
     assert (batch[0].warnings, len(batch[1].warnings)) == ([], 1)
     assert batch.warnings[0].startswith("Case 1: ")
     assert batch.warnings[0] in " ".join(str(batch).split())
-    assert batch.to_dict()["num_evaluations"] == 3 * 1024
+    assert [case["num_failed"] > 0 for case in batch.to_dict()["cases"]] == [False, True, False]

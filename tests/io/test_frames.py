@@ -57,11 +57,13 @@ def test_inputs_show_their_kinds():
     assert [cell.text for cell in page.find("table/tbody/tr")][:2] == ["<b>", "interval"]
 
 
-def test_what_cannot_be_converted_says_why(result, monkeypatch):
+def test_a_batch_has_a_row_for_each_case(result):
     batch = jax.tree.map(lambda x: np.stack([x, x]), result["<sum>"])
-    assert batch._repr_html_() is None
-    with pytest.raises(uq.UQError, match="a batch from vmap"):
-        batch.to_pandas()
+    assert "A batch of 2" in batch._repr_html_()
+    assert batch.to_pandas()["mean"].tolist() == [result["<sum>"].mean] * 2
+
+
+def test_what_cannot_be_converted_says_why(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(uq.UQError, match="pip install pandas"):
         result.to_pandas()

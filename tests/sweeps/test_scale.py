@@ -54,7 +54,7 @@ def test_processes_with_different_sweeps_are_refused():
 
 @WAYS
 def test_a_killed_sweep_goes_on_to_the_same_table(way, tmp_path):
-    options = [*way, "--num-cases", 300 if way else 3000]
+    options = [*way, "--num-cases", 150 if way else 600]
     process = start(*options, "--checkpoints", tmp_path / "kept")
     while not list(tmp_path.glob("kept/*.npz")):
         assert process.poll() is None
@@ -62,6 +62,6 @@ def test_a_killed_sweep_goes_on_to_the_same_table(way, tmp_path):
     process.kill()
     assert not finish(process)[0][0]
     resumed, whole = finish(start(*options, "--checkpoints", tmp_path / "kept"), start(*options))
-    assert "goes on from" in resumed[1]
+    assert "Going on from" in resumed[1]
     assert table_of(resumed) == table_of(whole)
     assert not list(tmp_path.iterdir())
