@@ -38,6 +38,13 @@ def call_model(
         output = model.evaluate(taken, needed)
     except jax.errors.JAXTypeError as error:
         raise ModelError(untraceable_message(error)) from error
+    except TypeError as error:
+        if "key<" not in str(error) or "Tracer" not in str(error):
+            raise
+        raise ModelError(
+            f"The model uses a random key as a seed or a number ({error}). Draw from it with "
+            "jax.random, or wrap the model in BlackBox, which gets an integer seed."
+        ) from error
     names = tuple(output) if isinstance(output, Mapping) else None
     if names is not None and not (names and all(isinstance(name, str) for name in names)):
         raise ModelError(f"The model's dict must have text keys, but has {list(names)}.")

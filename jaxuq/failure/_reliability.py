@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from ..engine import ON_FAILURE, Problem, make_problem
-from ..errors import UQError, check_choice, check_count, warn
-from ..inputs import Inputs
-from ..results import analysis
+from ..errors import UQError, caution, check_choice, check_count, warn
+from ..inputs import Inputs, Joint
+from ..propagation import FEW_HITS
+from ..results import Outputs, analysis
 from ..runtime import check_key, host_errors, is_eager
 from ._assembly import assemble
 from ._result import Reliability
@@ -25,6 +26,22 @@ from .simulation._subset_simulation import SubsetSimulation
 _NUM_OUTER = 256
 _MAX_INPUTS_FOR_ACTIVE_LEARNING = 12
 _MAX_COORDINATES_FOR_IMPORTANCE_SAMPLING = 250
+
+
+def _caution_beyond_tables(inputs: Inputs, result: Any) -> None:
+    """However often a table of draws is sampled, it has nothing beyond its extreme rows."""
+    events = [x for _, x in result.items()] if isinstance(result, Outputs) else [result]
+    for part in inputs.parts:
+        if not isinstance(part.quantity, Joint) or not (count := part.quantity.num_rows):
+            continue
+        label = "+".join(part.names)
+        rare = (event for event in events if event.probability * count < FEW_HITS)
+        if any(event.probability == 0 or event.importance.get(label, 0) > 0.5 for event in rare):
+            caution(
+                f"The table of {', '.join(part.names)} has {count:,} rows, and so cannot show a "
+                f"probability under about {min(3 / count, 1):.2g}. The interval and any bound hold "
+                "for those rows alone. For the tail beyond them, fit distributions to the columns."
+            )
 
 
 def _default_method(problem: Problem) -> Method | ActiveLearning:
@@ -155,6 +172,8 @@ def reliability(
     result = assemble(
         events, problem.layout.names is not None, solved, spreads, job.costs, **shared
     )
-    for text in result.warnings if is_eager() else ():
-        warn(text)
+    if is_eager():
+        for text in result.warnings:
+            warn(text)
+        _caution_beyond_tables(problem.inputs, result)
     return result

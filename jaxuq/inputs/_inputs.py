@@ -222,6 +222,7 @@ class Inputs(PlainModule):
 
     def replace(self, /, **changes: Any) -> "Inputs":
         """A copy with some inputs changed. Correlations hold as stated for the new marginals."""
+        changes = self._with_fixed_leaves_in_place(changes)
         replaced = [tree for tree in self.trees if tree.name in changes]
         if replaced or any(map(is_tree, changes.values())):
             return self._with_trees_replaced(replaced, changes)
@@ -235,6 +236,16 @@ class Inputs(PlainModule):
         quantities |= {part.names[0]: part.quantity for part in _parts(changes)}
         touched = [old for old in self.correlations if not changes.keys().isdisjoint(old.names)]
         return self._rebuilt(quantities, touched, touched)
+
+    def _with_fixed_leaves_in_place(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """A fixed leaf is no input, so its whole container is replaced."""
+        changes = dict(changes)
+        for tree in self.trees:
+            paths = changes.keys() & tree.all_paths
+            if tree.name not in changes and not paths <= set(tree.leaf_names):
+                entries = dict(self.items()) | {path: changes.pop(path) for path in paths}
+                changes[tree.name] = tree.build(entries)  # pyright: ignore[reportArgumentType]
+        return changes
 
     def _with_trees_replaced(self, replaced: list[InputTree], changes: dict[str, Any]) -> "Inputs":
         """Leaves that keep their path keep their place, and their correlations."""

@@ -18,6 +18,11 @@ class Joint(Uncertain):
         """Whether each point takes a real run of a simulator."""
         return False
 
+    @property
+    def num_rows(self) -> int | None:
+        """How many different values it has, if it is a table of them."""
+        return None
+
     def _current(self) -> "Joint":
         """As it would be if it were made now, from functions that may have been edited."""
         return self

@@ -15,7 +15,7 @@ from jax import Array
 from ..distributions import Block, Uncertain, is_foreign_distribution, realize_each
 from ..errors import UQError
 from ..numerics import Tails, array_module
-from ..runtime import Structure, build_tree, flatten_tree
+from ..runtime import Structure, build_tree, flatten_tree, leaf_paths
 
 
 def _is_uncertain(value: Any) -> bool:
@@ -135,9 +135,17 @@ class InputTree(eqx.Module):
     def leaf_names(self) -> tuple[str, ...]:
         return tuple(path for path in self.paths if path is not None)
 
+    @property
+    def all_paths(self) -> list[str]:
+        """Those of the fixed leaves too."""
+        return leaf_paths(self.structure, self.name)
+
     def build(self, values: Mapping[str, Any]) -> Any:
-        pairs = zip(self.paths, self.fixed, strict=True)
-        leaves = [fixed if path is None else values[path] for path, fixed in pairs]
+        """`values` has every uncertain leaf, and any fixed one that is to change."""
+        leaves = [
+            values.get(path, fixed) if name is None else values[name]
+            for name, path, fixed in zip(self.paths, self.all_paths, self.fixed, strict=True)
+        ]
         return build_tree(self.structure, iter(leaves))
 
     def value(self, values: Mapping[str, Any], num_leading_axes: int = 0) -> Any:

@@ -73,7 +73,14 @@ if TYPE_CHECKING:
         select,
         while_loop,
     )
-    from ._trees import Structure, build_tree, flatten_tree, holds_classes, is_plain_dataclass
+    from ._trees import (
+        Structure,
+        build_tree,
+        flatten_tree,
+        holds_classes,
+        is_plain_dataclass,
+        leaf_paths,
+    )
 else:
     __getattr__, __dir__ = lazy_imports(__name__)
 
@@ -113,6 +120,7 @@ __all__ = [
     "is_plain_dataclass",
     "is_typed_key",
     "known_options",
+    "leaf_paths",
     "local_devices",
     "local_mesh",
     "logging_progress",

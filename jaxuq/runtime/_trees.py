@@ -54,6 +54,13 @@ def flatten_tree(
     return leaves, (kind, tuple(keys), tuple(structure for _, structure in parts))
 
 
+def leaf_paths(structure: Structure, path: str) -> list[str]:
+    if structure is None:
+        return [path]
+    pairs = zip(*structure[1:], strict=True)
+    return [leaf for key, inner in pairs for leaf in leaf_paths(inner, path + _step(key))]
+
+
 def holds_classes(structure: Structure) -> bool:
     """Whether any of its containers is more than a dict, a list or a tuple."""
     if structure is None:

@@ -96,6 +96,13 @@ def read_cases(given: Any) -> dict[str, Any]:
     }
 
 
+def index_levels(cases: Any) -> list[Any] | None:
+    """Those of a DataFrame. pandas lines columns up by them, so the table must keep them."""
+    if not hasattr(cases, "iloc"):
+        return None
+    return [cases.index.get_level_values(k) for k in range(cases.index.nlevels)]
+
+
 def case_at(columns: Mapping[str, Any], row: int) -> dict[str, Any]:
     """With single numbers as Python's own."""
     entries = {name: column[row] for name, column in columns.items()}

@@ -1,5 +1,6 @@
 """The table that a sweep gives."""
 
+import datetime
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
@@ -28,8 +29,8 @@ OK, WARNING, FAILED = "ok", "warning", "failed"
 
 
 def _label(entry: Any) -> str:
-    if isinstance(entry, str):
-        return entry
+    if isinstance(entry, str | datetime.date | np.datetime64):
+        return str(entry)
     is_array = isinstance(entry, list | np.ndarray | jax.Array) and not is_typed_key(entry)
     text = f"{len(entry):,} values" if is_array else getattr(entry, "__name__", None) or repr(entry)
     text = " ".join(text.split())
@@ -47,6 +48,14 @@ def _case_column(column: Any) -> Any:
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({k})" for k, label in enumerate(labels)]
     return [labels[code] for code in codes]
+
+
+def _index_level(level: Any) -> tuple[str | None, str, Any]:
+    """Its name, dtype and values, in forms that can be saved."""
+    name, values = None if level.name is None else str(level.name), np.asarray(level)
+    if values.dtype == object:
+        return name, "object", [x if isinstance(x, int | float) else str(x) for x in values]
+    return name, str(values.dtype), values.view(np.int64) if values.dtype.kind in "mM" else values
 
 
 def _as_array(column: Any) -> np.ndarray:
@@ -73,9 +82,17 @@ class SweepResult(Result):
     _messages: tuple[str, ...] = eqx.field(static=True)
     why_one_by_one: str | None = eqx.field(static=True)
     """Why the cases ran one by one on the host; None if they were compiled together."""
+    _index: Any
+    """The levels of the index of a DataFrame of cases; otherwise None."""
 
     @classmethod
-    def _of(cls, cases: Mapping[str, Any], rows: Rows, why_one_by_one: str | None) -> Self:
+    def _of(
+        cls,
+        cases: Mapping[str, Any],
+        index: list[Any] | None,
+        rows: Rows,
+        why_one_by_one: str | None,
+    ) -> Self:
         has_clash = not rows.columns.keys().isdisjoint((*cases, *RESERVED))
         names = tuple(f"result.{name}" if has_clash else name for name in rows.columns)
         outputs = (list(x) if x.dtype == object else x for x in rows.columns.values())
@@ -91,6 +108,7 @@ class SweepResult(Result):
             rows.has_failed,
             tuple(rows.messages),
             why_one_by_one,
+            index and [_index_level(level) for level in index],
         )
 
     def keys(self) -> tuple[str, ...]:
@@ -144,7 +162,10 @@ class SweepResult(Result):
         return Table.by_column("case", {name: self[name] for name in self})
 
     def to_pandas(self) -> Any:
-        """A DataFrame with a row for each case. A cell of an array output holds that array."""
+        """A DataFrame with a row for each case, and the index that the cases had.
+
+        A cell of an array output holds that array.
+        """
         try:
             import pandas
         except ImportError:
@@ -152,6 +173,11 @@ class SweepResult(Result):
         columns = {name: self[name] for name in self}
         frame = pandas.DataFrame({n: list(x) if x.ndim > 1 else x for n, x in columns.items()})
         frame.index.name, frame.attrs["warnings"] = "case", self.warnings
+        if self._index is not None:
+            names = [name for name, _, _ in self._index]
+            levels = [np.asarray(values, dtype) for _, dtype, values in self._index]
+            index = pandas.MultiIndex.from_arrays(levels, names=names)
+            frame.index = index if levels[1:] else index.get_level_values(0)
         return frame
 
     def _grid(self) -> tuple[dict[str, np.ndarray], np.ndarray] | None:

@@ -18,7 +18,9 @@ VALUE = "value"
 """The column of a function that returns one number."""
 
 _EXPLANATIONS = {
-    Status.FAILED_EVALUATIONS: "The model gave NaN or infinity at some points.",
+    Status.FAILED_EVALUATIONS: (
+        "The model gave NaN or infinity at some points, or an input's parameters are not valid."
+    ),
     Status.TARGET_NOT_REACHED: "The requested error was not reached.",
     Status.CONSTANT_OUTPUT: "An output does not vary.",
     Status.LOW_PRECISION: "An output varies by little more than its rounding.",

@@ -11,7 +11,7 @@ from ..errors import ModelError, UQError, warn
 from ..models import as_model
 from ..results import analysis
 from ..runtime import is_eager, is_typed_key
-from ._cases import is_numbers, read_cases
+from ._cases import index_levels, is_numbers, read_cases
 from ._plans import Compiled, OneByOne, Plan
 from ._result import SweepResult
 from ._running import run_plan
@@ -124,7 +124,7 @@ def sweep(function: Callable[..., Any], cases: Any, *, progress: bool | None = N
     rows = run_plan(plan, progress)
     if isinstance(plan, OneByOne) and plan.first_error and plan.num_errors == len(rows.flags):
         raise plan.first_error
-    result = SweepResult._of(columns, rows, plan.why_one_by_one)
+    result = SweepResult._of(columns, index_levels(cases), rows, plan.why_one_by_one)
     for text in result.warnings:
         warn(text)
     return result

@@ -148,3 +148,11 @@ def test_models_with_linear_algebra_do_not_hang():
     program = [sys.executable, "-m", "tests.engine.programs.linear_algebra"]
     found = np.array(json.loads(subprocess.check_output(program, cwd=ROOT, timeout=600)))
     assert_within(found[:, 0], [np.log(2) / 4, np.log(2) / 4, 1], found[:, 1])
+
+
+def test_a_key_used_as_a_seed_is_pointed_to_black_box():
+    def model(noise):
+        return np.random.default_rng(noise).normal()
+
+    with pytest.raises(uq.ModelError, match="BlackBox"):
+        uq.propagate(model, {"noise": uq.RandomKey()}, key=KEY)

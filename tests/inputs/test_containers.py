@@ -67,6 +67,8 @@ def test_leaves_are_named_and_replaced_by_path():
     assert_within(result.mean, -2, result.mean_error)
     result = uq.propagate(response, INPUTS.replace(part=Tuple(1.0, 2, jnp.abs)), **RUN)
     assert_within(result.mean, 3, result.mean_error)
+    assert INPUTS.replace(**{"part.count": 4, "part.gain": 1.0})["part"][:2] == (1.0, 4)
+    assert list(INPUTS.replace(**{"part.count": uq.Integer(1, 3)})) == [*INPUTS, "part.count"]
     with pytest.raises(uq.UQError, match="given twice"):
         uq.Inputs(INPUTS, **{"part.gain": 1.0})
 

@@ -146,3 +146,13 @@ def test_as_a_prior_its_rows_are_reweighted():
     with pytest.warns(uq.UQWarning) as caught:
         uq.calibrate(lambda a: a, uq.Samples(rows), y=y + 2, noise=0.2, key=KEY)
     assert any("rows of the prior's draws" in str(each.message) for each in caught)
+
+
+@pytest.mark.slow
+def test_reliability_warns_where_a_table_has_too_few_rows():
+    inputs = uq.Inputs(uq.Samples({"a": np.linspace(0, 1, 50)}), b=uq.Normal(0, 1))
+    options = {"key": KEY, "method": uq.MonteCarlo(2**14)}
+    with pytest.warns(uq.UQWarning, match="has 50 rows"):
+        result = uq.reliability(lambda a, b: 0.99 - a + 1e-6 * b, inputs, **options)
+    assert "under about 0.06" in result.warnings[0]
+    assert uq.reliability(lambda a, b: 2 - b + 0.1 * a, inputs, **options).ok

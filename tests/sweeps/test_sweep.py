@@ -66,9 +66,27 @@ def test_a_grid_in_any_order_has_a_dimension_for_each_axis():
     assert dict(profile.sizes) == {"width": 3, "depth": 4, "profile_dim_0": 5}
     assert_allclose(profile.sel(width=4, depth=3), 12 * np.arange(5))
     assert_array_equal(table["label"], cases["label"])
-    assert_allclose(table.to_pandas()["profile"][0], table["profile"][0])
+    assert_allclose(table.to_pandas()["profile"].iloc[0], table["profile"][0])
     ragged = uq.sweep(lambda width, depth: width * depth, cases[1:]).to_xarray()
     assert dict(ragged.sizes) == {"case": 11}
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([2, 0, 1]),
+        pd.Index(["c", "a", "b"], name="part"),
+        pd.DatetimeIndex(["2020-01-03", "2020-01-01", "2020-01-02"]),
+        pd.MultiIndex.from_tuples([("a", 2), ("a", 1), ("b", 1)]),
+    ],
+)
+def test_the_index_of_a_frame_is_kept_so_that_columns_line_up(index, tmp_path):
+    cases = pd.DataFrame({"x": [3.0, 1.0, 2.0], "day": pd.date_range("2021", periods=3)}, index)
+    uq.save(uq.sweep(lambda x: 10 * x, cases), tmp_path / "table.uq")
+    frame = uq.load(tmp_path / "table.uq").to_pandas()
+    pd.testing.assert_index_equal(frame.index, index)
+    assert (frame["value"] == 10 * cases["x"]).all()
+    assert (pd.to_datetime(frame["day"]) == cases["day"]).all()
 
 
 def test_the_function_is_traced_a_fixed_number_of_times():
