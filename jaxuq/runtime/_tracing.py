@@ -74,9 +74,9 @@ def select(is_true: Any, if_true: T, if_false: T) -> T:
 
 def is_typed_key(value: Any) -> bool:
     """Whether it holds keys from `jax.random.key`, which NumPy cannot read."""
-    dtype = getattr(value, "dtype", None)
-    is_extended = type(dtype).__module__.startswith("jax.")  # JAX raises on those of pandas.
-    return is_extended and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    dtype: Any = getattr(value, "dtype", None)
+    # JAX raises on the dtypes of pandas.
+    return type(dtype).__module__.startswith("jax.") and jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def check_key(key: Any) -> None:
