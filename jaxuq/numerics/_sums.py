@@ -64,7 +64,8 @@ class OutputFrame(PlainModule):
         values = lax.stop_gradient(values)
         top = jnp.where(usable.any(), jnp.where(usable, values, -jnp.inf).max(-1), 0)
         drop = jnp.where(usable, top[:, None] - values, 0)
-        origin = top - (drop / jnp.maximum(usable.sum(), 1)).sum(-1)
+        # With the mask last, XLA does not fuse the division into the sum, where it is slow.
+        origin = top - jnp.where(usable, drop / jnp.maximum(usable.sum(), 1), 0).sum(-1)
         unit = jnp.where(drop.max(-1) > 0, drop.max(-1), jnp.abs(origin))
         return cls(origin, jnp.where(unit > 0, unit, 1))
 

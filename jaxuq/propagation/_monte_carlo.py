@@ -229,7 +229,11 @@ class MonteCarloSweep(Sweep):
             return sums, *extremes, count, state.failure.note(index, chunk.failed)
 
         stop = (index.astype(np.uint32) + 1) * self.length
-        sums, least, greatest, count, failure = chunk.reduce(stop <= self.sizes[-1], reduction)
+        sums, least, greatest, count, failure = (
+            reduction(chunk.usable)  # Under a `vmap` over designs, both branches would run.
+            if self.is_traced and self.sample_length
+            else chunk.reduce(stop <= self.sizes[-1], reduction)
+        )
         replicates = jnp.arange(NUM_REPLICATES, dtype=np.int32)[:, None]
 
         def stored(buffer: Array, new: Array) -> Array:
