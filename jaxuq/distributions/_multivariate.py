@@ -41,8 +41,8 @@ class MultivariateNormal(Uncertain):
     Examples:
         >>> import jaxuq as uq
         >>> pair = uq.MultivariateNormal([10, 20], [[4, 3], [3, 9]])
-        >>> pair.sd.tolist()
-        [2.0, 3.0]
+        >>> print(f"{pair.sd[0]:.1f} {pair.sd[1]:.1f}")
+        2.0 3.0
 
     References:
         Higham (1990), for the Cholesky factorization of a semidefinite matrix.

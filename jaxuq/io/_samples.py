@@ -45,10 +45,10 @@ class Samples(Joint):
     Examples:
         >>> import jax
         >>> import jaxuq as uq
-        >>> pairs = uq.Samples({"width": [1.0, 2.0], "height": [6.0, 3.0]})
+        >>> pairs = uq.Samples({"width": [1.0, 2.0], "height": [6.0, 4.0]})
         >>> area = uq.propagate(lambda width, height: width * height, pairs, key=jax.random.key(0))
         >>> print(f"{area.mean:.1f} {area.sd:.1f}")
-        6.0 0.0
+        7.0 1.0
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
