@@ -307,7 +307,8 @@ def _transposed(
     return _with([None] * len(operands), linear, _bind(pull_back, given, reverse, limits))
 
 
-def _without_unused(is_used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _without_unused(is_used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # Newer versions of JAX first say which references are live.
     if not any(is_used):
         return [False] * len(equation.invars), None
     jaxpr, is_read = pe.dce_jaxpr(equation.params["jaxpr"], is_used)
