@@ -1,7 +1,14 @@
 """What all results share: a status, a cost, and a summary for text, HTML and pandas."""
 
 from ._analysis import analysis, per_output_analysis, with_cautions
-from ._batches import batch_shape, case_of, cell_text, shortened_table, stacked_columns
+from ._batches import (
+    batch_shape,
+    case_of,
+    cell_text,
+    object_column,
+    shortened_table,
+    stacked_columns,
+)
 from ._printable import Printable, Summarized
 from ._result import Cost, OutputResult, Outputs, Result, check_probability, exact_total
 from ._status import Status, status_names
@@ -38,6 +45,7 @@ __all__ = [
     "exact_total",
     "format_number",
     "jsonable",
+    "object_column",
     "per_output_analysis",
     "shortened_table",
     "stacked_columns",

@@ -89,6 +89,14 @@ def batch_warnings(result: Any) -> list[str]:
     return warnings
 
 
+def object_column(cells: Sequence[Any]) -> np.ndarray:
+    """One entry for each cell. NumPy's constructor would unpack those that are sequences."""
+    column = np.empty(len(cells), object)
+    for k, cell in enumerate(cells):
+        column[k] = cell
+    return column
+
+
 def _column_of(cells: Sequence[Any]) -> np.ndarray:
     """With NaN, or None among text, where a case has no cell."""
     arrays = [None if cell is None else np.asarray(cell) for cell in cells]
@@ -96,10 +104,7 @@ def _column_of(cells: Sequence[Any]) -> np.ndarray:
     if given and len({x.shape for x in given}) == 1 and all(x.dtype.kind in "biuf" for x in given):
         blank = np.full(given[0].shape, np.nan)
         return np.stack([blank if x is None else x for x in arrays])
-    column = np.empty(len(cells), object)
-    for k, cell in enumerate(cells):
-        column[k] = cell
-    return column
+    return object_column(cells)
 
 
 def stacked_columns(rows: Sequence[Mapping[str, Any]]) -> Columns:

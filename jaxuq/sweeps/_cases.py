@@ -2,24 +2,18 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..errors import UQError
+from ..results import object_column
 from ..runtime import is_typed_key
 
 MAX_CASES = 2**24
 RESERVED = ("status", "message")
-
-
-def _objects(entries: Sequence[Any]) -> np.ndarray:
-    column = np.empty(len(entries), object)
-    for k, entry in enumerate(entries):
-        column[k] = entry
-    return column
 
 
 def _is_column(given: Any) -> bool:
@@ -52,7 +46,7 @@ def _column(given: Any) -> Any:
     except ValueError:  # Lists within a list, of unequal lengths.
         is_even = False
     column = np.asarray(entries) if is_even else None
-    return column if column is not None and column.dtype != object else _objects(entries)
+    return column if column is not None and column.dtype != object else object_column(entries)
 
 
 def is_numbers(column: Any) -> bool:

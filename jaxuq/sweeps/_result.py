@@ -18,6 +18,7 @@ from ..results import (
     Table,
     cell_text,
     jsonable,
+    object_column,
     shortened_table,
 )
 from ..runtime import is_typed_key
@@ -59,12 +60,7 @@ def _index_level(level: Any) -> tuple[str | None, str, Any]:
 
 
 def _as_array(column: Any) -> np.ndarray:
-    if not isinstance(column, list):
-        return np.asarray(column)
-    array = np.empty(len(column), object)
-    for k, cell in enumerate(column):
-        array[k] = cell
-    return array
+    return object_column(column) if isinstance(column, list) else np.asarray(column)
 
 
 class SweepResult(Result):

@@ -11,7 +11,7 @@ import equinox as eqx
 import numpy as np
 
 from ..errors import UQError
-from ..results import Result, Status, Summarized, stacked_columns
+from ..results import Result, Status, Summarized, object_column, stacked_columns
 from ..runtime import flatten_tree
 
 VALUE = "value"
@@ -154,8 +154,10 @@ def from_bytes(content: bytes) -> dict[int, Rows]:
         flags, has_failed, counts = (np.load(stream) for _ in range(3))
         columns = {}
         for name in names:
-            columns[name] = np.empty(len(flags), object) if name in texts else np.load(stream)
-            for k, cell in enumerate(texts.get(name, ())):
-                columns[name][k] = np.array(cell) if isinstance(cell, list) else cell
+            if name in texts:
+                cells = [np.array(x) if isinstance(x, list) else x for x in texts[name]]
+                columns[name] = object_column(cells)
+            else:
+                columns[name] = np.load(stream)
         batches[number] = Rows(columns, flags, has_failed, messages, counts)
     return batches
