@@ -43,3 +43,11 @@ def test_a_case_of_a_sweep_is_marked():
     with pytest.warns(uq.UQWarning, match="1 of 3 cases failed"):
         table = uq.sweep(inverse_at_one, {"start": [0.5, 1.5, -1.0]})
     assert list(table["status"]) == ["ok", "failed", "ok"]
+
+
+def test_a_solve_inside_a_loop_gets_the_remedy():
+    def looped(start):
+        return jax.lax.scan(lambda _, x: (None, inverse_at_one(x)), None, start[None])[1][0]
+
+    with pytest.raises(uq.EvaluationError, match="throw=False"):
+        uq.propagate(looped, INPUTS, **RUN, on_failure="skip")
